@@ -1,0 +1,1 @@
+"""Repeated outcomes and survival with shared random effects."""

@@ -1,0 +1,1 @@
+"""Time-varying odds with normal random effects and penalised smooths."""

@@ -1,0 +1,1 @@
+"""Transformation models whose subgroup is known only as a probability."""

@@ -1,0 +1,1 @@
+"""Splines, quadrature, guarded Newton and acceleration."""

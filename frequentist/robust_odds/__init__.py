@@ -1,0 +1,1 @@
+"""Time-varying odds with a distribution-free cluster effect."""

@@ -1,0 +1,1 @@
+"""Kaplan-Meier, pseudo-values and censoring weights."""
