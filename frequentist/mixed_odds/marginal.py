@@ -1,0 +1,41 @@
+"""Probabilities of one row, and of two, with normal random effects integrated out."""
+
+import numpy as np
+
+from frequentist.arrays import Array, blocks
+from frequentist.numerics.links import Link
+from frequentist.numerics.quadrature import normal_grid_for
+
+
+def marginal_curve(link: Link, eta: Array, variance: Array) -> tuple[Array, Array, Array]:
+    """Return the mean probability, and its derivatives in `eta` and in the variance (by Stein's identity)."""
+    nodes, weights = normal_grid_for(float(np.sqrt(variance.max())), link.resolution)
+    result = np.empty((3, len(eta)))
+    for block in blocks(len(eta), 8 * len(nodes)):
+        for row, values in enumerate(link.curve(eta[block, None] + np.sqrt(variance[block, None]) * nodes)):
+            result[row, block] = values @ weights
+    return result[0], result[1], result[2] / 2
+
+
+def both_events(link: Link, eta: Array, variance: Array, covariance: Array) -> Array:
+    """Return the chance that both rows of a pair have the event, and its derivatives.
+
+    `eta` and `variance` are 2 by pairs. The rows returned are the chance, and its derivatives in the two linear
+    predictors, the two variances and the covariance.
+    """
+    nodes, weights = normal_grid_for(float(np.sqrt(variance.max())), link.resolution)
+    sd = np.sqrt(variance[0])
+    shared = covariance / np.maximum(sd, 1e-12)
+    rest = np.maximum(variance[1] - shared**2, 0.0)
+    result = np.empty((6, len(sd)))
+    for block in blocks(len(sd), 16 * len(nodes)):
+        first = link.curve(eta[0, block, None] + sd[block, None] * nodes)
+        given_first = eta[1, block, None] + shared[block, None] * nodes
+        if rest[block].max() < 1e-12:
+            second = link.curve(given_first)
+        else:
+            flat = marginal_curve(link, given_first.ravel(), np.repeat(rest[block], len(nodes)))
+            second = (flat[0].reshape(-1, len(nodes)), flat[1].reshape(-1, len(nodes)), 2 * flat[2].reshape(-1, len(nodes)))
+        for row, (a, b, factor) in enumerate([(0, 0, 1), (1, 0, 1), (0, 1, 1), (2, 0, 0.5), (0, 2, 0.5), (1, 1, 1)]):
+            result[row, block] = factor * (first[a] * second[b]) @ weights
+    return result

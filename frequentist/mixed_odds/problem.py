@@ -1,0 +1,57 @@
+"""The design that both mixed-odds estimators take."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from frequentist.arrays import Array
+from frequentist.mixed_odds.smoothing import Penalty
+from frequentist.numerics.covariance import to_triangle
+from frequentist.numerics.links import Link
+from frequentist.time_fit import TimeFit
+
+# Past this, clusters are all-or-nothing and the likelihood is flat in the variance.
+MAX_SD = 20.0
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Fixed and random designs, with standardised columns. `variance`, if given, fixes the covariance."""
+
+    design: Array
+    random: Array
+    cluster: Array
+    n_clusters: int
+    link: Link
+    penalty: Penalty
+    variance: Array | None = None
+
+    @property
+    def estimates_variance(self) -> bool:
+        """Tell whether there is a covariance to estimate."""
+        return self.random.shape[1] > 0 and self.variance is None
+
+    def failed(self, status: str, culprits: Array | None = None) -> TimeFit:
+        """Return an empty fit of the right size."""
+        q = self.random.shape[1]
+        return TimeFit.failed(self.design.shape[1] + q * (q + 1) // 2, self.n_clusters, status, culprits)
+
+    def uninformed(self, inverse: Array) -> Array:
+        """Mark the unpenalised coefficients whose rows have all been fitted as certain, which is separation."""
+        return (np.diag(inverse) > 1e6) & (self.penalty.blocks.sum(axis=0) == 0)
+
+    def details(self, log_free: Array, inverse: Array, covariance: Array) -> dict[str, float]:
+        """Return each smooth's parameter and degrees of freedom, and whether the covariance is singular."""
+        kept = 1 - np.diag(inverse) * self.penalty.diagonal(log_free)
+        details = {"edf": float(kept.sum())}
+        for k, (value, block) in enumerate(zip(self.penalty.values(log_free), self.penalty.blocks)):
+            details[f"smoothing_{k}"], details[f"edf_{k}"] = float(value), float(block @ kept + 1)
+        if self.estimates_variance:
+            details["singular"] = float(np.linalg.eigvalsh(covariance)[0] < 1e-8)
+        return details
+
+
+def limit_growth(covariance: Array, proposal: Array) -> float:
+    """Return the fraction of a covariance step to take, so that a variance at most about doubles."""
+    change = np.abs(proposal - to_triangle(covariance)).max()
+    return min(1.0, (1 + np.trace(covariance)) / max(change, 1e-300))
