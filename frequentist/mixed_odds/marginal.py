@@ -39,3 +39,13 @@ def both_events(link: Link, eta: Array, variance: Array, covariance: Array) -> A
         for row, (a, b, factor) in enumerate([(0, 0, 1), (1, 0, 1), (0, 1, 1), (2, 0, 0.5), (0, 2, 0.5), (1, 1, 1)]):
             result[row, block] = factor * (first[a] * second[b]) @ weights
     return result
+
+
+def mean_probability(link: Link, eta: Array, variance: Array, rough: bool = False) -> Array:
+    """Return the mean probability alone, for arrays of any shape. `rough` is good to about 1e-5, and faster."""
+    sd = np.sqrt(np.maximum(variance, 0.0))
+    if not (sd > 0).any():
+        return link.probability(eta)
+    largest = float(np.nanmax(sd))
+    nodes, weights = normal_grid_for(largest, link.resolution * (1.7 if rough else 1.0), 5.0 if rough else 6.4)
+    return sum(weight * link.probability(eta + sd * node) for node, weight in zip(nodes, weights))

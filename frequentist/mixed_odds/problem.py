@@ -31,23 +31,24 @@ class Problem:
         """Tell whether there is a covariance to estimate."""
         return self.random.shape[1] > 0 and self.variance is None
 
-    def failed(self, status: str, culprits: Array | None = None) -> TimeFit:
+    def failed(self, status: str, direction: Array | None = None) -> TimeFit:
         """Return an empty fit of the right size."""
         q = self.random.shape[1]
-        return TimeFit.failed(self.design.shape[1] + q * (q + 1) // 2, self.n_clusters, status, culprits)
+        return TimeFit.failed(self.design.shape[1] + q * (q + 1) // 2, self.n_clusters, status, direction)
 
     def uninformed(self, inverse: Array) -> Array:
-        """Mark the unpenalised coefficients whose rows have all been fitted as certain, which is separation."""
-        return (np.diag(inverse) > 1e6) & (self.penalty.blocks.sum(axis=0) == 0)
+        """Return a direction whose rows have all been fitted as certain, which is separation; or zeros."""
+        variances = np.diag(inverse) * (self.penalty.blocks.sum(axis=0) == 0)
+        return inverse[variances.argmax()] * (variances.max() > 1e6)
 
     def details(self, log_free: Array, inverse: Array, covariance: Array) -> dict[str, float]:
-        """Return each smooth's parameter and degrees of freedom, and whether the covariance is singular."""
+        """Return each smooth's parameter and degrees of freedom, and the typical sd of a row's random part."""
         kept = 1 - np.diag(inverse) * self.penalty.diagonal(log_free)
         details = {"edf": float(kept.sum())}
         for k, (value, block) in enumerate(zip(self.penalty.values(log_free), self.penalty.blocks)):
-            details[f"smoothing_{k}"], details[f"edf_{k}"] = float(value), float(block @ kept + 1)
+            details[f"smoothing {k}"], details[f"edf {k}"] = float(value), float(block @ kept + 1)
         if self.estimates_variance:
-            details["singular"] = float(np.linalg.eigvalsh(covariance)[0] < 1e-8)
+            details["random_sd"] = float(np.sqrt(np.trace(covariance)))
         return details
 
 

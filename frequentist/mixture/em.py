@@ -71,6 +71,6 @@ def em(likelihood: Likelihood) -> MixtureFit:
         change = max(np.abs(update[0] - coefficients).max(initial=0.0), np.abs(update[1] - levels).max())
         (coefficients, levels), value = update, new_value
         if change < 1e-9:
-            return MixtureFit(coefficients, levels, value, True, rounds + 1, np.zeros(likelihood.size, bool))
+            return MixtureFit(coefficients, levels, value, True, rounds + 1, np.zeros(likelihood.size))
     fit = newton(likelihood, coefficients, levels)
     return replace(fit, iterations=rounds + fit.iterations, note=f"{note}; Newton's method finished the fit.")

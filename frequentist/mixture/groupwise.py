@@ -27,6 +27,6 @@ def groupwise(sample: Sample, group: Array, event_times: Array, knots: Array) ->
             total += share**2 * covariance(likelihood, fit, np.maximum(place[knots], 0))
         fits.append(fit)
     levels[~started] = FAR_BELOW
-    diverging = np.any([fit.diverging for fit in fits], axis=0)
+    diverging = np.sum([fit.diverging for fit in fits], axis=0)
     converged, iterations = all(fit.converged for fit in fits), max(fit.iterations for fit in fits)
     return MixtureFit(coefficients, levels, np.nan, converged, iterations, diverging), total

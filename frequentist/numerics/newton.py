@@ -16,7 +16,7 @@ RUNAWAY_STEP = 0.02
 
 @dataclass(frozen=True)
 class Maximum:
-    """Where the search ended. `diverging` marks the coordinates that are running to infinity."""
+    """Where the search ended. `diverging` is the direction in which it is running to infinity, or zeros."""
 
     x: Array
     value: float
@@ -37,15 +37,15 @@ def positive_definite(matrix: Array, floor: float = 1e-12) -> Array:
 
 
 def unidentified(information: Array, tolerance: float = 1e-10) -> Array:
-    """Mark the coordinates that take part in a null direction of an information matrix."""
+    """Return a direction about which an information matrix says nothing, or zeros."""
     values, vectors = np.linalg.eigh(information)
     null = values <= tolerance * values.max(initial=0.0)
-    return np.abs(vectors[:, null]).max(axis=1, initial=0.0) > 1e-3
+    return vectors[:, null] @ np.sqrt(1 + np.arange(null.sum()))
 
 
 def runaway(step: Array) -> Array:
-    """Mark the coordinates of a gainless step that are still moving."""
-    return np.abs(step) > max(RUNAWAY_STEP, 0.05 * np.abs(step).max(initial=0.0))
+    """Return a gainless step if it is still long, and otherwise zeros."""
+    return step * (np.abs(step).max(initial=0.0) > RUNAWAY_STEP)
 
 
 def maximise(

@@ -54,10 +54,10 @@ def normal_grid(n: int, half_width: float) -> tuple[Array, Array]:
     return nodes, weights / weights.sum()
 
 
-def normal_grid_for(sd: float, resolution: float) -> tuple[Array, Array]:
+def normal_grid_for(sd: float, resolution: float, half_width: float = 6.4) -> tuple[Array, Array]:
     """Return a grid whose nodes, multiplied by `sd`, lie at most `resolution` apart.
 
     Gauss-Hermite nodes spread as the standard deviation grows, and then step over a link function's bend.
     """
     spacing = min(0.8, resolution / max(sd, 1e-12))
-    return normal_grid(2 * int(np.ceil(6.4 / spacing)) + 1, 6.4)
+    return normal_grid(2 * int(np.ceil(half_width / spacing)) + 1, half_width)

@@ -62,3 +62,15 @@ def monotone_basis(knots: Array, x: Array) -> tuple[Array, Array]:
     cumulate = np.tri(size, size - 1, -1) * np.diff(greville)
     slopes = spline(np.clip(x, knots[0], knots[-1]), 1) @ cumulate
     return evaluate(spline, knots, x) @ cumulate, np.maximum(slopes, 0.0)
+
+
+def quantile_knots(x: Array, n_splines: int) -> Array:
+    """Return knots, bounds included, for up to `n_splines` I-splines; ties leave fewer."""
+    knots = np.unique(np.quantile(x, np.linspace(0, 1, n_splines - 1)))
+    return knots if len(knots) > 1 else knots + np.array([-0.5, 0.5])
+
+
+def log_time_basis(knots: Array, centre: float, times: Array) -> tuple[Array, Array]:
+    """Return I-splines in log time that are zero at `centre`, and their derivatives in log time."""
+    values, slopes = monotone_basis(knots, np.append(np.log(np.maximum(times, 1e-300)), centre))
+    return values[:-1] - values[-1], slopes[:-1]

@@ -1,0 +1,1 @@
+"""Data frames and formulas, checked once, to arrays. Internal."""

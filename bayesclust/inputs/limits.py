@@ -1,0 +1,25 @@
+"""Sizes past which a fit is refused before any memory is spent on it. The manual lists them."""
+
+from bayesclust._problems import DataError
+
+LIMITS = {
+    "columns in a design": 500,
+    "times": 200,
+    "coefficients over all times": 6_000,
+    "members in a cluster": 1_000,
+    "censored members in a cluster": 200,
+    "within-cluster pairs": 20_000_000,
+    "rows in a kernel-weighted group": 30_000,
+    "knots in a smooth": 50,
+    "random terms": 4,
+    "quadrature nodes per subject": 20_000,
+    "subgroups": 20,
+    "strata": 200,
+    "values in a prediction": 500_000_000,
+}
+
+
+def check_limit(what: str, found: float, remedy: str) -> None:
+    """Raise if there are more than the limit allows."""
+    if found > LIMITS[what]:
+        raise DataError(f"The limit on {what} is {LIMITS[what]:,}, and this needs {int(found):,}. {remedy}")

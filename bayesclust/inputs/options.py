@@ -1,0 +1,88 @@
+"""Checks on arguments."""
+
+import difflib
+import functools
+import inspect
+from collections.abc import Callable, Iterable
+from numbers import Integral, Real
+from typing import Any, ParamSpec, TypeVar
+
+import numpy as np
+
+from bayesclust._problems import DataError, listing
+from frequentist.arrays import Array
+
+P = ParamSpec("P")
+R = TypeVar("R")
+
+
+def suggestion(name: Any, known: Iterable[Any]) -> str:
+    """Return a sentence that offers the nearest known name, or else lists them."""
+    known = list(known)
+    folded = {str(option).casefold().strip(): option for option in known}
+    near = difflib.get_close_matches(str(name).casefold().strip(), folded, n=1)
+    if near:
+        return f"Did you mean {listing([folded[near[0]]])}?"
+    return f"Choose from {listing(known, 15)}." if known else "There are none."
+
+
+def one_of(option: str, value: Any, allowed: Iterable[Any]) -> Any:
+    """Return `value` if it is allowed."""
+    allowed = list(allowed)
+    if not (value is None or np.isscalar(value)) or value not in allowed:
+        raise DataError(f"{option} cannot be {value!r}. {suggestion(value, allowed)}")
+    return allowed[allowed.index(value)]
+
+
+def whole_number(option: str, value: Any, least: int = 1) -> int:
+    """Return `value` if it is an integer of at least `least`."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise DataError(f"{option} must be a whole number, at least {least}; found {value!r}.")
+    return int(value)
+
+
+def positive(option: str, value: Any) -> float:
+    """Return `value` if it is a finite number above zero."""
+    if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < np.inf:
+        raise DataError(f"{option} must be a positive number; found {value!r}.")
+    return float(value)
+
+
+def proportion(option: str, value: Any) -> float:
+    """Return `value` if it lies strictly between 0 and 1."""
+    if not isinstance(value, Real) or not 0 < float(value) < 1:
+        raise DataError(f"{option} must lie between 0 and 1, such as 0.95; found {value!r}.")
+    return float(value)
+
+
+def numbers(option: str, values: Any, least: float = -np.inf) -> Array:
+    """Return one or more finite numbers as a vector."""
+    array = np.atleast_1d(np.asarray(values))
+    try:
+        if array.dtype.kind in "mMUS":
+            raise TypeError
+        array = array.astype(float)
+    except (TypeError, ValueError):
+        raise DataError(f"{option} must be plain numbers; found {listing(array.ravel())}.") from None
+    if array.ndim > 1 or not len(array):
+        raise DataError(f"{option} must be a number or a flat list of at least one; found shape {array.shape}.")
+    wrong = ~np.isfinite(array) | (array < least)
+    if wrong.any():
+        floor = f" and at least {least:g}" if np.isfinite(least) else ""
+        raise DataError(f"{option} must be finite{floor}; found {listing(array[wrong])}.")
+    return array
+
+
+def suggests_keywords(function: Callable[P, R]) -> Callable[P, R]:
+    """Make a misspelt keyword's error offer the near name, which Python itself does only from 3.13."""
+    known = [name for name in inspect.signature(function).parameters if name != "self"]
+
+    @functools.wraps(function)
+    def checked(*args: P.args, **kwargs: P.kwargs) -> R:
+        for name in kwargs:
+            if name not in known:
+                owner = function.__qualname__.removesuffix(".__init__")
+                raise TypeError(f"{owner}() has no option {name!r}. {suggestion(name, known)}")
+        return function(*args, **kwargs)
+
+    return checked

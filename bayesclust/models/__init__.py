@@ -1,0 +1,1 @@
+"""The four model classes. Import them from `bayesclust`."""

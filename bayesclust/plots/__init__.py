@@ -1,0 +1,1 @@
+"""Figures; the only package that imports Matplotlib. Internal."""

@@ -1,0 +1,1 @@
+"""Summaries, predictions, tests, comparison and saving. Import the classes from `bayesclust`."""

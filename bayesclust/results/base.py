@@ -1,0 +1,208 @@
+"""What every result can do, with or without its model's data."""
+
+import os
+from abc import ABC, abstractmethod
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtr
+
+from bayesclust._problems import FitWarning
+from bayesclust.inputs.options import suggests_keywords
+from bayesclust.results import display, files
+from bayesclust.results.quantity import KEY_ORDER, Quantity
+from bayesclust.results.state import State
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+def visible(table: pd.DataFrame) -> pd.DataFrame:
+    """Drop the internal key columns, and put the others in their usual order."""
+    keys = [column for column in table if not column.startswith("_")]
+    order = sorted(keys, key=lambda column: KEY_ORDER.index(column) if column in KEY_ORDER else len(KEY_ORDER))
+    return table[[column for column in order if column not in KEY_ORDER or len(table) == 0 or table[column].notna().any()]]
+
+
+def key_index(keys: pd.DataFrame) -> pd.Index:
+    """Return keys as an index, with blanks for those that do not apply."""
+    keys = visible(keys).astype(object).fillna("")
+    return pd.MultiIndex.from_frame(keys) if keys.shape[1] > 1 else pd.Index(keys.iloc[:, 0] if keys.shape[1] else [])
+
+
+class Result(ABC):
+    """A fit, a bootstrap or a posterior.
+
+    Every table has ``estimate``, ``se``, ``lower`` and ``upper``, and the key columns that apply: ``part``,
+    ``term``, ``time``, ``event_type``, ``versus``, ``study`` and ``subgroup``. A posterior gives its median,
+    standard deviation and equal-tailed interval.
+    """
+
+    _state: State
+    _groups: dict[str, Any]
+
+    @abstractmethod
+    def _summary(self) -> Quantity:
+        """Return the rows of `summary`."""
+
+    @abstractmethod
+    def _curves(self) -> Quantity:
+        """Return every smooth at a few values, for comparisons."""
+
+    @abstractmethod
+    def _about(self) -> dict[str, Any]:
+        """Return what a file or a comparison must know of the model."""
+
+    @abstractmethod
+    def _heading(self) -> tuple[str, dict[str, str]]:
+        """Return the title and the facts shown above the table."""
+
+    @property
+    def method(self) -> str:
+        """The estimator's name, or for a posterior ``"posterior (normal)"`` and the like."""
+        return self._state.method
+
+    @property
+    def warnings(self) -> tuple[FitWarning, ...]:
+        """The warnings raised while the data were read and the result was computed."""
+        return self._state.warnings
+
+    @property
+    def converged(self) -> bool:
+        """Whether every estimate was found, or a posterior passed its diagnostics."""
+        return bool(self._state.facts["converged"])
+
+    @property
+    def _label(self) -> str:
+        return self.method + (" bootstrap" if self._state.kind == "bootstrap" else "")
+
+    def _tabulate(self, quantity: Quantity, level: float, simultaneous: bool = False) -> pd.DataFrame:
+        table = visible(quantity.table(level, simultaneous))
+        if quantity.kind == "posterior":
+            from bayesclust.bayes.compat import convergence
+
+            r_hat, ess = convergence(quantity.natural(), self._state.options["chains"])
+            return table.assign(r_hat=r_hat, ess_bulk=ess)
+        p_value = 2 * ndtr(-np.abs(table["estimate"] / table["se"]))
+        return table.assign(p_value=p_value.where(quantity.scales == "identity"))
+
+    @suggests_keywords
+    def summary(self, level: float = 0.95) -> pd.DataFrame:
+        """Return the coefficients and variance terms.
+
+        Parameters
+        ----------
+        level
+            The intervals' coverage.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Fits add ``p_value``; posteriors add ``r_hat`` and ``ess_bulk``. Smooths are in ``curve``.
+        """
+        return self._tabulate(self._summary(), level)
+
+    def draws(self) -> pd.DataFrame:
+        """Return the posterior draws or bootstrap replicates of the rows of `summary`, a column for each.
+
+        A plain fit gives 1000 repeatable draws from its normal approximation.
+        """
+        quantity = self._summary()
+        if quantity.kind == "fit":
+            deviations = quantity.deviations()
+            noise = np.random.default_rng(0).standard_normal((1000, len(deviations))) @ deviations
+            quantity = Quantity(quantity.keys, quantity.centre() + noise, "posterior", quantity.scales)
+        return pd.DataFrame(quantity.natural()[quantity.kind == "bootstrap" :], columns=key_index(quantity.keys))
+
+    def plot(self, *, level: float = 0.95) -> "Figure":
+        """Plot the rows of `summary` with their intervals: against time if they vary with it.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        from bayesclust.plots.estimates import plot_estimates
+
+        table = self._summary().table(level) if len(self._summary()) else self._curves().table(level)
+        return plot_estimates(visible(table).assign(method=self._label), self._about()["axes"], level)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the result to a netCDF file, atomically. The file holds no rows of the data and no ids.
+
+        Parameters
+        ----------
+        path
+            Where to write; ``.nc`` is the usual ending.
+        """
+        title, facts = self._heading()
+        about = self._about() | {"title": title, "heading": facts} | self._identity()
+        files.write(files.Record(self._state, about, self._summary(), self._curves(), self._groups), path)
+
+    def _identity(self) -> dict[str, Any]:
+        """Return the parts of the description that only a file needs, since they take time to compute."""
+        return {}
+
+    @cached_property
+    def _shown(self) -> list[pd.DataFrame]:
+        return [self.summary()]
+
+    def __repr__(self) -> str:
+        return display.as_text(*self._heading(), self._shown, self.warnings)
+
+    def _repr_html_(self) -> str:
+        return display.as_html(*self._heading(), self._shown, self.warnings)
+
+
+class SavedResult(Result):
+    """A result read without its data: summaries, draws, plots and comparisons, but no predictions."""
+
+    def __init__(self, record: files.Record) -> None:
+        self._record, self._state, self._groups = record, record.state, record.groups
+
+    def _summary(self) -> Quantity:
+        return self._record.summary
+
+    def _curves(self) -> Quantity:
+        return self._record.curves
+
+    def _about(self) -> dict[str, Any]:
+        return self._record.about
+
+    def _heading(self) -> tuple[str, dict[str, str]]:
+        return self._record.about["title"], self._record.about["heading"]
+
+    @cached_property
+    def idata(self) -> Any:
+        """A posterior's draws for ArviZ, with clusters numbered and not named; None for a fit."""
+        if not self._groups:
+            return None
+        from bayesclust.bayes.compat import inference_data
+
+        return inference_data(self._groups)
+
+    def __getattr__(self, name: str) -> Any:
+        if name in ("predict", "curve", "baseline", "test", "odds_ratio", "bootstrap", "difference"):
+            raise AttributeError(f"{name} needs the data. Build the model again, and use model.load(path).")
+        raise AttributeError(f"A saved result has no attribute {name!r}.")
+
+
+def load(path: str | os.PathLike[str]) -> SavedResult:
+    """Read a saved result without the data. For predictions too, use ``model.load``.
+
+    Parameters
+    ----------
+    path
+        A file written by ``save``.
+
+    Returns
+    -------
+    SavedResult
+
+    Raises
+    ------
+    DataError
+        If the file is damaged, of a newer format, or not a bayesclust result.
+    """
+    return SavedResult(files.read(path))

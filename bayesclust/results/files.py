@@ -1,0 +1,126 @@
+"""The netCDF file of a saved result.
+
+Format 1: the root's attribute ``bayesclust`` is JSON that describes the result, and the root's variables are its
+arrays, each flattened. A posterior also has ArviZ's groups.
+"""
+
+import json
+import os
+import uuid
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from bayesclust._problems import WARNING_CLASSES, DataError
+from bayesclust._version import __version__
+from bayesclust.results.quantity import Quantity, key_frame
+from bayesclust.results.state import State
+from frequentist.arrays import Array
+
+FORMAT_VERSION = 1
+ARVIZ_GROUPS = ("posterior", "sample_stats", "log_likelihood")
+
+
+@dataclass(frozen=True)
+class Record:
+    """A result apart from its data. `about` describes the model; `groups` are ArviZ's, as xarray datasets."""
+
+    state: State
+    about: dict[str, Any]
+    summary: Quantity
+    curves: Quantity
+    groups: dict[str, Any]
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, np.generic | np.ndarray):
+        return value.tolist()
+    raise TypeError(f"cannot store {type(value).__name__}")
+
+
+def write(record: Record, path: str | os.PathLike[str]) -> None:
+    """Write beside the target and then rename, so that the path holds the old file or the whole new one."""
+    import xarray as xr
+
+    state, target = record.state, Path(path).expanduser()
+    if not target.parent.is_dir():
+        raise FileNotFoundError(f"Cannot save to {str(target)!r}: the folder {str(target.parent)!r} does not exist.")
+    arrays = {"uncertainty": state.uncertainty, "summary": record.summary.values, "curves": record.curves.values}
+    arrays |= {f"parameters.{name}": values for name, values in state.parameters.items()}
+    arrays |= {f"extras.{name}": values for name, values in state.extras.items()}
+    header = {
+        "written_by": __version__,
+        "about": record.about,
+        "kind": state.kind,
+        "method": state.method,
+        "options": state.options,
+        "facts": state.facts,
+        "warnings": [[type(warning).__name__, str(warning)] for warning in state.warnings],
+        "shapes": {name: values.shape for name, values in arrays.items()},
+        "summary": {"keys": record.summary.keys.to_dict("list"), "scales": record.summary.scales},
+        "curves": {"keys": record.curves.keys.to_dict("list"), "scales": record.curves.scales},
+    }
+    root = xr.Dataset(
+        {name: (f"{name}.size", values.ravel()) for name, values in arrays.items() if values.size},
+        attrs={"bayesclust_format": FORMAT_VERSION, "bayesclust": json.dumps(header, default=_plain)},
+    )
+    temporary = target.with_name(f".{target.name}.{uuid.uuid4().hex}.part")
+    try:
+        for group, dataset in [(None, root), *record.groups.items()]:
+            checked = {name: {"zlib": True, "complevel": 1, "fletcher32": True} for name in dataset.data_vars}
+            dataset.to_netcdf(temporary, mode="a" if group else "w", group=group, engine="h5netcdf", encoding=checked)
+        with temporary.open("rb+") as written:
+            os.fsync(written.fileno())
+        temporary.replace(target)
+    finally:
+        temporary.unlink(missing_ok=True)
+
+
+def read(path: str | os.PathLike[str]) -> Record:
+    """Read a saved result. Nothing in the file is evaluated."""
+    source = Path(path).expanduser()
+    if not source.is_file():
+        raise FileNotFoundError(f"There is no file {str(source)!r}.")
+    try:
+        return _read(source)
+    except DataError:
+        raise
+    except (OSError, ValueError, KeyError, TypeError, RuntimeError) as error:
+        raise DataError(f"{str(source)!r} is damaged, cut short, or not a netCDF file ({error}). Restore it or fit again.") from error
+
+
+def _read(source: Path) -> Record:
+    import xarray as xr
+
+    root = xr.load_dataset(source, engine="h5netcdf", phony_dims="sort")
+    if "bayesclust_format" not in root.attrs:
+        raise DataError(f"{str(source)!r} was not written by bayesclust's save().")
+    if (version := int(root.attrs["bayesclust_format"])) > FORMAT_VERSION:
+        raise DataError(
+            f"{str(source)!r} has the newer format {version}, and bayesclust {__version__} reads up to format "
+            f"{FORMAT_VERSION}. Upgrade bayesclust."
+        )
+    header = json.loads(root.attrs["bayesclust"])
+    arrays = {name: root[name].to_numpy().reshape(shape) if np.prod(shape) else np.zeros(shape) for name, shape in header["shapes"].items()}
+
+    def under(prefix: str) -> dict[str, Array]:
+        return {name.removeprefix(prefix): values for name, values in arrays.items() if name.startswith(prefix)}
+
+    def quantity(name: str) -> Quantity:
+        scales = np.array(header[name]["scales"], dtype=object)
+        return Quantity(key_frame(header[name]["keys"]), arrays[name], header["kind"], scales)
+
+    state = State(
+        header["kind"],
+        header["method"],
+        header["options"],
+        under("parameters."),
+        arrays["uncertainty"],
+        under("extras."),
+        header["facts"],
+        tuple(WARNING_CLASSES[kind](message) for kind, message in header["warnings"]),
+    )
+    groups = {name: xr.load_dataset(source, group=name, engine="h5netcdf") for name in ARVIZ_GROUPS if state.kind == "posterior"}
+    return Record(state, header["about"], quantity("summary"), quantity("curves"), groups)

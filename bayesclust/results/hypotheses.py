@@ -1,0 +1,75 @@
+"""Tests that some quantities are zero, and the contrasts that turn other hypotheses into that one."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from bayesclust._problems import DataError
+from bayesclust.results.quantity import Quantity, join_keys, stack
+
+
+def chi_square_tail(statistic: float, df: int) -> float:
+    """Return the upper tail probability, or NaN with no degrees of freedom."""
+    return float(special.chdtrc(df, max(statistic, 0.0))) if df else np.nan
+
+
+def wald(quantity: Quantity) -> dict[str, Any]:
+    """Test by the quadratic form in the inverse covariance."""
+    se = quantity.se()
+    usable = se > 0
+    standard = quantity.deviations()[:, usable] / se[usable]
+    values, vectors = np.linalg.eigh(standard.T @ standard)
+    kept = values > 1e-9
+    statistic = float(((quantity.centre()[usable] / se[usable] @ vectors[:, kept]) ** 2 / values[kept]).sum())
+    df = int(kept.sum())
+    return {"method": "wald", "statistic": statistic if df else np.nan, "df": df, "p_value": chi_square_tail(statistic, df)}
+
+
+def supremum(quantity: Quantity) -> dict[str, Any]:
+    """Test by the largest standardised estimate, which rejects just when the simultaneous band excludes zero."""
+    se = quantity.se()
+    if not (se > 0).any():
+        return {"method": "supremum", "statistic": np.nan, "df": np.nan, "p_value": np.nan}
+    statistic = float((np.abs(quantity.centre()[se > 0]) / se[se > 0]).max())
+    null = quantity.largest_deviations()
+    p_value = (1 + (null >= statistic).sum()) / (1 + len(null))
+    if quantity.kind == "fit":
+        # Simulation cannot resolve the far tail, where Bonferroni's bound is the sharper.
+        alone = 2 * special.ndtr(-statistic)
+        p_value = np.clip(p_value, alone, alone * (se > 0).sum())
+    return {"method": "supremum", "statistic": statistic, "df": np.nan, "p_value": float(p_value)}
+
+
+def between_levels(quantity: Quantity, column: str) -> Quantity:
+    """Return each level of a key column less its first level. Rows that are such contrasts already are kept."""
+    keys = quantity.keys
+    labelled = keys[column].notna().to_numpy() if column in keys else np.zeros(len(keys), bool)
+    ready = labelled & keys["versus"].notna().to_numpy() if "versus" in keys else np.zeros(len(keys), bool)
+    found = [quantity.select(ready)]
+    plain = quantity.select(labelled & ~ready)
+    for rows in plain.groups([column]) if len(plain) else []:
+        contrast_keys = plain.keys.iloc[rows[1:]].assign(versus=plain.keys[column].iloc[rows[0]])
+        found.append(plain.derived(contrast_keys, plain.values[:, rows[1:]] - plain.values[:, rows[:1]]))
+    result = stack(found)
+    if not len(result):
+        raise DataError(f"This has one value for every {column.replace('_', ' ')} in the model, so there is no difference to take.")
+    return result
+
+
+def from_time_average(quantity: Quantity) -> Quantity:
+    """Return each thing less its average over the times at which it was estimated."""
+    values = quantity.values.copy()
+    for rows in quantity.groups(["time"]):
+        found = rows[np.isfinite(quantity.centre()[rows])]
+        if len(found) < 2:
+            raise DataError("Testing that an effect is constant needs estimates at two or more times.")
+        values[:, rows] -= quantity.values[:, found].mean(axis=1, keepdims=True)
+    return quantity.derived(quantity.keys, values)
+
+
+def test_table(rows: list[tuple[dict[str, Any], dict[str, Any]]], null: str) -> pd.DataFrame:
+    """Return the tidy table of tests, from each one's keys and outcome."""
+    keys = join_keys([pd.DataFrame([key], dtype=object) for key, _ in rows])
+    return pd.concat([keys, pd.DataFrame([{"null": null, **outcome} for _, outcome in rows])], axis=1)

@@ -1,0 +1,223 @@
+"""Numbers with their uncertainty, whatever kind of fit they came from.
+
+Anything a result reports is computed for a leading axis of draws. For a posterior those are its draws. For a fit,
+draw 0 is the estimate, and the rest are either bootstrap replicates or tiny steps from the estimate along a square
+root of its covariance, which gives the delta method with no derivative written by hand.
+"""
+
+import warnings
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from bayesclust.inputs.options import proportion
+from frequentist.arrays import Array
+from frequentist.numerics.covariance import square_root
+
+DELTA_STEP = 1e-6
+KEY_ORDER = ["part", "term", "time", "event_type", "versus", "study", "subgroup"]
+# Scales on which a fit's normal interval is taken: forward, back, and the forward map's slope.
+_SCALES: dict[str, Any] = {
+    "log": (np.log, np.exp, lambda x: 1 / x),
+    "probability": (special.logit, special.expit, lambda x: 1 / (x * (1 - x))),
+    "correlation": (np.arctanh, np.tanh, lambda x: 1 / (1 - x**2)),
+}
+
+
+@dataclass(frozen=True)
+class Draws:
+    """Named arrays with a leading axis of draws. `kind` is "fit", "bootstrap" or "posterior"."""
+
+    arrays: dict[str, Array]
+    kind: str
+
+    def __getitem__(self, name: str) -> Array:
+        return self.arrays[name]
+
+    def __len__(self) -> int:
+        return len(next(iter(self.arrays.values())))
+
+    def thinned(self, most: int) -> "Draws":
+        """Return at most `most` evenly spaced draws of a posterior; other kinds need all of theirs."""
+        step = -(-len(self) // most) if self.kind == "posterior" else 1
+        return Draws({name: values[::step] for name, values in self.arrays.items()}, self.kind)
+
+    def point(self) -> "Draws":
+        """Return a fit's estimate alone, or a few hundred draws of a posterior."""
+        if self.kind == "posterior":
+            return self.thinned(200)
+        return Draws({name: values[:1] for name, values in self.arrays.items()}, self.kind)
+
+    def quantity(self, keys: pd.DataFrame, values: Array, scale: str = "identity") -> "Quantity":
+        """Label values computed from these draws. With the scale "variance", its square root is reported."""
+        return Quantity(keys.reset_index(drop=True), values.reshape(len(values), len(keys)), self.kind, np.full(len(keys), scale, dtype=object))
+
+
+@dataclass(frozen=True)
+class Quantity:
+    """Draws (rows of `values`) of the things that the rows of `keys` describe."""
+
+    keys: pd.DataFrame
+    values: Array
+    kind: str
+    scales: Array
+
+    def __len__(self) -> int:
+        return len(self.keys)
+
+    def select(self, rows: Any) -> "Quantity":
+        """Return some of the things, by mask or position."""
+        rows = np.asarray(rows)
+        return Quantity(self.keys.iloc[rows].reset_index(drop=True), self.values[:, rows], self.kind, self.scales[rows])
+
+    def derived(self, keys: pd.DataFrame, values: Array) -> "Quantity":
+        """Return other things computed from the same draws."""
+        return Draws({}, self.kind).quantity(keys, values)
+
+    def natural(self) -> Array:
+        """Return the draws as they are reported."""
+        return np.where(self.scales == "variance", np.sqrt(np.maximum(self.values, 0.0)), self.values)
+
+    def centre(self) -> Array:
+        """Return the estimate, or the posterior median."""
+        return np.median(self.values, axis=0) if self.kind == "posterior" else self.values[0]
+
+    def deviations(self) -> Array:
+        """Return rows whose cross-product is the covariance. A failed replicate's are zero."""
+        if self.kind == "fit":
+            return (self.values[1:] - self.values[0]) / DELTA_STEP
+        sample = self.values if self.kind == "posterior" else self.values[1:]
+        found = np.isfinite(sample)
+        count = found.sum(axis=0)
+        centred = np.where(found, sample - np.where(found, sample, 0.0).sum(axis=0) / np.maximum(count, 1), 0.0)
+        return centred / np.sqrt(np.where(count > 1, count - 1, np.nan))
+
+    def se(self) -> Array:
+        """Return the standard errors."""
+        with np.errstate(invalid="ignore"):
+            return np.where(np.isnan(self.centre()), np.nan, np.sqrt((self.deviations() ** 2).sum(axis=0)))
+
+    def largest_deviations(self) -> Array:
+        """Return draws, under no effect, of the greatest standardised deviation over all the things."""
+        se = self.se()
+        usable = se > 0
+        if not usable.any():
+            return np.array([np.nan])
+        if self.kind == "fit":
+            standard = self.deviations()[:, usable] / se[usable]
+            # The symmetric root is unique, so the fixed normal draws give one answer in any coordinates.
+            values, vectors = np.linalg.eigh(standard.T @ standard)
+            root = (vectors * np.sqrt(np.maximum(values, 0.0))) @ vectors.T
+            return np.abs(np.random.default_rng(0).standard_normal((20_000, len(root))) @ root).max(axis=1)
+        sample = self.values if self.kind == "posterior" else self.values[1:]
+        standard = np.abs(sample - self.centre())[:, usable] / se[usable]
+        return np.nanmax(standard[np.isfinite(standard).any(axis=1)], axis=1)
+
+    def groups(self, across: list[str]) -> list[Array]:
+        """Return the positions of things that differ only in the key columns `across`."""
+        others = [column for column in self.keys if column not in across]
+        if not others:
+            return [np.arange(len(self))]
+        codes = self.keys.groupby(others, dropna=False, sort=False).ngroup().to_numpy()
+        return [np.flatnonzero(codes == code) for code in range(codes.max(initial=-1) + 1)]
+
+    def table(self, level: float, simultaneous: bool = False) -> pd.DataFrame:
+        """Return the keys with estimate, se, lower and upper; `simultaneous` intervals hold over all times at once."""
+        tail = (1 - proportion("level", level)) / 2
+        critical = np.full(len(self), -special.ndtri(tail))
+        with warnings.catch_warnings(), np.errstate(all="ignore"):
+            warnings.simplefilter("ignore", RuntimeWarning)
+            for rows in self.groups(["time"]) if simultaneous else []:
+                if len(rows) > 1 or self.kind != "fit":
+                    critical[rows] = np.quantile(self.select(rows).largest_deviations(), level)
+            reported = self if self.kind == "fit" else replace(self, values=self.natural())
+            estimate, se = reported.centre().copy(), reported.se()
+            if self.kind == "fit" or simultaneous:
+                lower, upper = self._normal_interval(estimate, se, critical)
+            else:
+                sample = reported.values if self.kind == "posterior" else reported.values[1:]
+                quantile = np.nanquantile if np.isnan(sample).any() else np.quantile
+                lower, upper = quantile(np.clip(sample, -1e300, 1e300), [tail, 1 - tail], axis=0)
+                lower, upper = (np.where(np.abs(end) > 1e200, end * np.inf, end) + 0 * se for end in (lower, upper))
+            if self.kind == "fit":
+                rows = self.scales == "variance"
+                estimate[rows] = np.sqrt(np.maximum(estimate[rows], 0.0))
+                se[rows] = np.where(estimate[rows] > 0, se[rows] / (2 * estimate[rows]), np.nan)
+        return self.keys.assign(estimate=estimate, se=se, lower=lower, upper=upper)
+
+    def _normal_interval(self, estimate: Array, se: Array, critical: Array) -> tuple[Array, Array]:
+        ends = estimate + np.array([[-1], [1]]) * critical * se
+        for scale, (forward, back, slope) in _SCALES.items():
+            rows = (self.scales == scale) & (se > 0) & np.isfinite(forward(estimate))
+            ends[:, rows] = back(forward(estimate[rows]) + (ends - estimate)[:, rows] * slope(estimate[rows]))
+        ends = np.where(self.scales == "probability", np.clip(ends, 0, 1), ends)
+        rows = self.scales == "variance"
+        ends[:, rows] = np.maximum(ends[:, rows], 0.0)
+        if self.kind == "fit":
+            # Satterthwaite's interval; under one degree of freedom it no longer surrounds the estimate sensibly.
+            df = 2 * (estimate / se) ** 2
+            chance = special.ndtr(np.array([[-1], [1]]) * critical)
+            satterthwaite = df * estimate / special.chdtri(df, chance)
+            ends[:, rows] = np.sqrt(np.where((df >= 1) & np.isfinite(df), satterthwaite, ends)[:, rows])
+        return ends[0], ends[1]
+
+
+def stack(quantities: list[Quantity]) -> Quantity:
+    """Join quantities that come from the same draws."""
+    quantities = [quantity for quantity in quantities if len(quantity)] or quantities[:1]
+    return Quantity(
+        join_keys([quantity.keys for quantity in quantities]),
+        np.hstack([quantity.values for quantity in quantities]),
+        quantities[0].kind,
+        np.concatenate([quantity.scales for quantity in quantities]),
+    )
+
+
+def join_keys(frames: list[pd.DataFrame]) -> pd.DataFrame:
+    """Concatenate key frames, in the usual column order, without turning whole-number labels into floats."""
+    columns = list(dict.fromkeys(column for frame in frames for column in frame))
+    columns.sort(key=lambda column: KEY_ORDER.index(column) if column in KEY_ORDER else len(KEY_ORDER))
+    return key_frame({column: [v for f in frames for v in (f[column] if column in f else [None] * len(f))] for column in columns})
+
+
+def key_frame(columns: dict[str, Any]) -> pd.DataFrame:
+    """Build keys, leaving out label columns that never apply."""
+    frame = {}
+    for name, values in columns.items():
+        if name not in KEY_ORDER or name == "time":
+            frame[name] = pd.Series(values)
+        elif name == "term" or any(not pd.isna(value) for value in values):
+            frame[name] = pd.Series([None if pd.isna(value) else value for value in values], dtype=object)
+    return pd.DataFrame(frame)
+
+
+def crossed(keys: pd.DataFrame, name: str, values: Any) -> pd.DataFrame:
+    """Repeat each row of `keys` for each of `values`, which become the column `name`."""
+    repeated = keys.iloc[np.repeat(np.arange(len(keys)), len(values))].reset_index(drop=True)
+    repeated[name] = np.tile(values, len(keys))
+    return repeated
+
+
+def delta_draws(point: Array, covariance: Array) -> Array:
+    """Return the estimate, and then a tiny step from it along each column of a root of the covariance."""
+    if not np.isfinite(covariance).all():
+        return np.vstack([point, np.full(len(point), np.nan)])
+    scale = np.sqrt(np.maximum(np.diag(covariance), 0.0))
+    varies = scale > 0
+    steps = np.zeros((varies.sum() + 1, len(point)))
+    correlation = covariance[varies][:, varies] / np.outer(scale[varies], scale[varies])
+    steps[1:, varies] = square_root(correlation).T * scale[varies]
+    return point + DELTA_STEP * steps
+
+
+def variance_terms(draws: Draws, keys: pd.DataFrame, names: list[str], covariance: Array) -> Quantity:
+    """Return standard deviations and correlations, from draws by rows of `keys` by terms by terms."""
+    found = [draws.quantity(keys.assign(term=f"sd({name})"), covariance[..., a, a], "variance") for a, name in enumerate(names)]
+    for b, a in zip(*np.tril_indices(len(names), -1)):
+        with np.errstate(all="ignore"):
+            correlation = covariance[..., a, b] / np.sqrt(covariance[..., a, a] * covariance[..., b, b])
+        found.append(draws.quantity(keys.assign(term=f"cor({names[a]}, {names[b]})"), np.clip(correlation, -1, 1), "correlation"))
+    return stack(found)

@@ -1,0 +1,64 @@
+"""Everything that a result is, as plain arrays and JSON: what gets saved."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from bayesclust._problems import FitWarning
+from bayesclust.results.quantity import Draws, delta_draws
+from frequentist.arrays import Array
+
+
+@dataclass(frozen=True)
+class State:
+    """A fit, a bootstrap or a posterior.
+
+    `parameters` are the estimates, or the posterior's draws with chains run together. A fit's `uncertainty` is the
+    covariance of all of them laid end to end, and a bootstrap's is its replicates of that vector. `extras` are
+    arrays that carry no uncertainty. `options` repeat the fit, and `facts` describe how it went.
+    """
+
+    kind: str
+    method: str
+    options: dict[str, Any]
+    parameters: dict[str, Array]
+    uncertainty: Array = field(default_factory=lambda: np.zeros((0, 0)))
+    extras: dict[str, Array] = field(default_factory=dict)
+    facts: dict[str, Any] = field(default_factory=dict)
+    warnings: tuple[FitWarning, ...] = ()
+
+    def vector(self) -> Array:
+        """Return a fit's parameters end to end."""
+        return np.concatenate([values.ravel() for values in self.parameters.values()])
+
+    def draws(self) -> Draws:
+        """Return the parameters with a leading axis of draws."""
+        if self.kind == "posterior":
+            return Draws(self.parameters, self.kind)
+        point = self.vector()
+        flat = delta_draws(point, self.uncertainty) if self.kind == "fit" else np.vstack([point, self.uncertainty])
+        parts = np.split(flat, np.cumsum([values.size for values in self.parameters.values()])[:-1], axis=1)
+        shaped = {name: part.reshape(len(flat), *values.shape) for (name, values), part in zip(self.parameters.items(), parts)}
+        return Draws(shaped, self.kind)
+
+
+def baseline_knots(n_jumps: int, most: int) -> Array:
+    """Return the jumps at which a step function's uncertainty is kept: all, or `most` that crowd to both ends."""
+    if n_jumps <= most:
+        return np.arange(n_jumps)
+    half = np.arange(most // 2)
+    half = half + np.round((n_jumps / 2 - most // 2) * (half / (most // 2)) ** 3).astype(int)
+    return np.unique(np.concatenate([half, n_jumps - 1 - half]))
+
+
+def between_knots(at_knots: Array, knots: Array, full: Array, places: Array) -> Array:
+    """Return draws of a step function at the jumps numbered `places`.
+
+    The estimate, `full`, is exact at every jump. Each draw's departure from it is interpolated between knots.
+    """
+    position = np.interp(places, knots, np.arange(len(knots)))
+    left = position.astype(int)
+    right, share = np.minimum(left + 1, len(knots) - 1), position - left
+    departure = at_knots - at_knots[:1]
+    return full[places] + departure[:, left] * (1 - share) + np.where(share > 0, departure[:, right], 0.0) * share
