@@ -53,3 +53,17 @@ def log_sum_exp(values: Array, axis: int = -1) -> Array:
     peak = np.where(np.isfinite(peak), peak, 0.0)
     with np.errstate(divide="ignore"):
         return np.log(np.exp(values - peak).sum(axis=axis)) + np.squeeze(peak, axis)
+
+
+def rows_by_group(group: Array) -> list[Array]:
+    """Return the row numbers of each group that has any."""
+    order = np.argsort(group, kind="stable")
+    return np.split(order, np.flatnonzero(np.diff(group[order])) + 1)
+
+
+def resample_clusters(cluster: Array, stratum: Array, rng: np.random.Generator) -> tuple[Array, Array]:
+    """Draw whole clusters with replacement, within strata. Return the rows drawn, and their new cluster numbers."""
+    order, sizes = np.argsort(cluster, kind="stable"), np.bincount(cluster)
+    first = np.cumsum(sizes) - sizes
+    drawn = np.concatenate([rng.choice(own, len(own)) for own in rows_by_group(stratum[order[first]])])
+    return order[ragged_range(first[drawn], sizes[drawn])], np.repeat(np.arange(len(drawn)), sizes[drawn])

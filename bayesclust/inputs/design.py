@@ -41,6 +41,7 @@ class Design:
         self.names = [re.sub(r"\.0\]", "]", restore(name)) for name in self._spec.column_names]
         self.terms = [restore(str(term)) for term, columns in self._spec.term_indices.items() for _ in columns]
         self.terms = ["Intercept" if term == "1" else term for term in self.terms]
+        self.uses = [columns_in(str(term)) for term, columns in self._spec.term_indices.items() for _ in columns]
         self.has_intercept = "Intercept" in self.terms
         self._skip = int(intercept == "absorbed")
         self.names, self.terms = self.names[self._skip :], self.terms[self._skip :]

@@ -184,6 +184,15 @@ class Table:
         """Return these rows, by position."""
         return Table({name: values[rows] for name, values in self.columns.items()}, self.index[rows], self.missing, self.n_dropped)
 
+    def frame(self) -> pd.DataFrame:
+        """Return the rows as a data frame."""
+        return pd.DataFrame(self.columns, index=self.index)
+
+    def row_titles(self) -> list[str]:
+        """Return each row as text, for a legend."""
+        cells = [[f"{name} = {value:g}" if isinstance(value, float) else f"{name} = {value}" for value in values] for name, values in self.columns.items()]
+        return [", ".join(row) for row in zip(*cells)] or [""] * len(self)
+
     def warnings(self, unit: str = "rows", exempt: Collection[str] = ()) -> list[FitWarning]:
         """Return a warning for dropped rows, and for look-alike levels in all columns but the `exempt`."""
         found: list[FitWarning] = []

@@ -16,9 +16,9 @@ from bayesclust.inputs.limits import check_limit
 from bayesclust.inputs.options import numbers, one_of, positive
 from bayesclust.inputs.outcome import align, merge_ties, read_survival
 from bayesclust.inputs.queries import spread_of_events
-from frequentist.arrays import Array, ragged_range
+from frequentist.arrays import Array, resample_clusters
 from frequentist.survival import censoring, pseudo
-from frequentist.survival.kaplan_meier import rows_by_group
+from frequentist.arrays import rows_by_group
 
 
 def name_list(value: Any) -> list[Any]:
@@ -84,10 +84,7 @@ class FollowUp:
 
     def resample(self, rng: np.random.Generator) -> "FollowUp":
         """Draw whole clusters with replacement, within each study."""
-        order, sizes = np.argsort(self.cluster, kind="stable"), np.bincount(self.cluster)
-        first = np.cumsum(sizes) - sizes
-        drawn = np.concatenate([rng.choice(own, len(own)) for own in rows_by_group(self.study[order[first]])])
-        return self.take(order[ragged_range(first[drawn], sizes[drawn])], np.repeat(np.arange(len(drawn)), sizes[drawn]))
+        return self.take(*resample_clusters(self.cluster, self.study, rng))
 
     def responses(self, times: Array, shared: bool | None = None) -> Iterator[Response]:
         """Yield each time's responses; with `shared` true or false, the weighted pairs too."""

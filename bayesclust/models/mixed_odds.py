@@ -14,7 +14,8 @@ from bayesclust.inputs.odds_layout import Layout, mixed_layout
 from bayesclust.inputs.options import numbers, one_of, positive, suggests_keywords
 from bayesclust.inputs.random_terms import random_design
 from bayesclust.inputs.whitening import whiten
-from bayesclust.models.odds import FEW_CLUSTERS, OddsModel
+from bayesclust.models.base import FEW_CLUSTERS
+from bayesclust.models.odds import OddsModel
 from bayesclust.results.odds import OddsFit, OddsPosterior
 from frequentist.arrays import Array
 from frequentist.mixed_odds.dpql import dpql
@@ -22,7 +23,7 @@ from frequentist.mixed_odds.problem import Problem
 from frequentist.mixed_odds.smoothing import Penalty
 from frequentist.mixed_odds.two_stage import two_stage
 from frequentist.numerics.links import LINKS
-from frequentist.survival.kaplan_meier import rows_by_group
+from frequentist.arrays import rows_by_group
 from frequentist.time_fit import TimeFit, side_by_side
 
 

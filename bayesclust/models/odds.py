@@ -14,6 +14,7 @@ from bayesclust.inputs.frames import Table, as_frame, read_table, require
 from bayesclust.inputs.limits import check_limit
 from bayesclust.inputs.odds import FollowUp, OddsData, Response, name_list
 from bayesclust.inputs.odds_layout import Layout
+from bayesclust.inputs.odds_priors import prior_columns
 from bayesclust.inputs.options import numbers, one_of
 from bayesclust.inputs.whitening import blame
 from bayesclust.models.base import Model
@@ -28,7 +29,6 @@ if TYPE_CHECKING:
 
 # Above this share of replaced rows, the papers' estimators are noticeably pulled toward zero.
 HEAVY_REPLACEMENT = 0.1
-FEW_CLUSTERS = 30
 
 
 class OddsModel(Model[OddsFit, OddsPosterior]):
@@ -147,7 +147,6 @@ class OddsModel(Model[OddsFit, OddsPosterior]):
 
     def _counterpart(self, options: dict[str, Any]) -> "Counterpart":
         from bayesclust.bayes.odds import OddsCounterpart
-        from bayesclust.bayes.odds_columns import prior_columns
 
         data = self._data
         columns = prior_columns(data, self._layout, self._nuisance, options)

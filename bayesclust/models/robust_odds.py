@@ -12,7 +12,8 @@ from bayesclust.inputs.odds import FollowUp, OddsData, Response
 from bayesclust.inputs.odds_layout import robust_layouts, within_clusters
 from bayesclust.inputs.options import one_of, suggests_keywords
 from bayesclust.inputs.whitening import whiten
-from bayesclust.models.odds import FEW_CLUSTERS, OddsModel
+from bayesclust.models.base import FEW_CLUSTERS
+from bayesclust.models.odds import OddsModel
 from bayesclust.results.odds import OddsFit, OddsPosterior
 from frequentist.arrays import Array
 from frequentist.robust_odds.estimators import conditional_score, weighted_pairs

@@ -138,7 +138,13 @@ class Result(ABC):
         """
         title, facts = self._heading()
         about = self._about() | {"title": title, "heading": facts} | self._identity()
-        files.write(files.Record(self._state, about, self._summary(), self._curves(), self._groups), path)
+        files.write(files.Record(self._state, about, self._summary(), self._curves(), self._arviz_groups()), path)
+
+    def _arviz_groups(self) -> dict[str, Any]:
+        """Return ArviZ's groups. The pointwise log-likelihood is computed only when first needed."""
+        for name, group in self._groups.items():
+            self._groups[name] = group() if callable(group) else group
+        return self._groups
 
     def _identity(self) -> dict[str, Any]:
         """Return the parts of the description that only a file needs, since they take time to compute."""

@@ -73,3 +73,9 @@ def test_table(rows: list[tuple[dict[str, Any], dict[str, Any]]], null: str) -> 
     """Return the tidy table of tests, from each one's keys and outcome."""
     keys = join_keys([pd.DataFrame([key], dtype=object) for key, _ in rows])
     return pd.concat([keys, pd.DataFrame([{"null": null, **outcome} for _, outcome in rows])], axis=1)
+
+
+def likelihood_ratio(full: float, null: float, df: int) -> dict[str, Any]:
+    """Test by twice the difference of two maximised log-likelihoods."""
+    statistic = float(np.maximum(2 * (full - null), 0.0))
+    return {"method": "lr", "statistic": statistic, "df": df, "p_value": chi_square_tail(statistic, df)}

@@ -7,6 +7,7 @@ import pandas as pd
 from scipy.optimize import isotonic_regression
 
 from bayesclust._problems import DataError, ExtrapolationWarning, listing, warn
+from bayesclust.inputs.odds_priors import cluster_mean_columns
 from bayesclust.inputs.outcome import align
 from bayesclust.inputs.queries import warn_past_follow_up
 from bayesclust.results.fit import Fit
@@ -188,8 +189,6 @@ class OddsPosterior(OddsResult, Posterior):
             effects = draw_effects(draws, len(distinct), own.random.shape[1], rng)[:, place]
             eta += np.einsum("ra,drab,drb->dr", own.random, draws["root"][:, _owner(self._model, own)], effects)[:, :, None]
         if "cluster_means" in draws.arrays:
-            from bayesclust.bayes.odds_columns import cluster_mean_columns
-
             means = cluster_mean_columns(self._model._data, self._model._layout, self._model._nuisance)
             eta += (draws["cluster_means"] @ means[cluster].T)[:, :, None]
         return LINKS[self._model._link].probability(eta)

@@ -89,7 +89,7 @@ class Posterior(AttachedResult):
         """The draws for ArviZ: the reported terms, sampler statistics, and a log-likelihood for each cluster."""
         from bayesclust.bayes.compat import inference_data
 
-        pointwise = self._groups["log_likelihood"]
+        pointwise = self._arviz_groups()["log_likelihood"]
         unit = next(name for name in pointwise.dims if name not in ("chain", "draw"))
         labels = pd.Index(self._model._unit_labels)
         named = pointwise.assign_coords({unit: labels.to_numpy()}) if labels.is_unique else pointwise

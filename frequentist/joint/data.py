@@ -19,6 +19,7 @@ class Cohort:
     """Visits and follow-up intervals, each sorted by subject (and intervals then by time).
 
     Random term a enters subject i's hazard at time t as ``factors[i, a] * shapes(t)[a]`` if `associated[a]`.
+    `final_design` holds those values at the end of each subject's follow-up.
     """
 
     family: Family
@@ -36,6 +37,7 @@ class Cohort:
     factors: Array
     shapes: Callable[[Array], Array]
     associated: Array
+    final_design: Array
 
     @property
     def n_subjects(self) -> int:
@@ -53,7 +55,8 @@ class Cohort:
         (visits, subject), (intervals, row_subject) = rows(self.subject), rows(self.row_subject)
         changes = {name: getattr(self, name)[visits] for name in ("outcome", "trials", "fixed", "random")}
         changes |= {name: getattr(self, name)[intervals] for name in ("start", "stop", "event", "covariates", "stratum")}
-        return replace(self, subject=subject, row_subject=row_subject, factors=self.factors[subjects], **changes)
+        changes |= {name: getattr(self, name)[subjects] for name in ("factors", "final_design")}
+        return replace(self, subject=subject, row_subject=row_subject, **changes)
 
     def given(self, parameters: "Parameters", exposure: Array, node_shapes: Array) -> Subjects:
         """Return the model for the effects alone; `node_shapes` are the shapes at the exposure's time nodes."""
@@ -76,10 +79,7 @@ class Cohort:
     @cached_property
     def event_design(self) -> Array:
         """Return each subject's random terms at their event, or zeros if they had none."""
-        design = np.zeros(self.factors.shape)
-        if self.event.any():
-            design[self.row_subject[self.event]] = self.shapes(self.stop[self.event])
-        return design * self.factors
+        return self.final_design * np.bincount(self.row_subject, self.event, self.n_subjects)[:, None]
 
 
 @dataclass(frozen=True)
@@ -113,20 +113,24 @@ class RiskSets:
     """The baseline hazard's jumps, ordered by stratum and time, and which of them each interval is at risk for."""
 
     def __init__(self, cohort: Cohort) -> None:
-        distinct = np.unique(cohort.stop[cohort.event])
-
-        def key(time: Array) -> Array:
-            return cohort.stratum * (len(distinct) + 1) + np.searchsorted(distinct, time, side="right")
-
-        keys, self.ties = np.unique(key(cohort.stop)[cohort.event], return_counts=True)
+        distinct = self._distinct = np.unique(cohort.stop[cohort.event])
+        keys, self.ties = np.unique(self._key(cohort.stratum, cohort.stop)[cohort.event], return_counts=True)
+        self._keys = keys
         self.stratum, self.times = keys // (len(distinct) + 1), distinct[keys % (len(distinct) + 1) - 1]
         # An interval that starts at 0 is at risk for an event at 0.
-        self.first = np.searchsorted(keys, key(np.where(cohort.start > 0, cohort.start, -1.0)), side="right")
-        self.last = np.searchsorted(keys, key(cohort.stop), side="right")
+        self.first = self.passed(cohort.stratum, np.where(cohort.start > 0, cohort.start, -1.0))
+        self.last = self.passed(cohort.stratum, cohort.stop)
         basis = time_basis(self.times, lambda times: cohort.shapes(times) * cohort.associated)
         self.weights, self.node_shapes = basis.weights, cohort.shapes(basis.nodes)
         size = len(keys) + 1
         self._edges = (summation_matrix(self.first, size) - summation_matrix(self.last, size)).tocsr()
+
+    def _key(self, stratum: Array, time: Array) -> Array:
+        return stratum * (len(self._distinct) + 1) + np.searchsorted(self._distinct, time, side="right")
+
+    def passed(self, stratum: Array, time: Array) -> Array:
+        """Count the jumps in earlier strata, and in this one up to and at `time`."""
+        return np.searchsorted(self._keys, self._key(stratum, time), side="right")
 
     def accumulate(self, jumps: Array) -> Array:
         """Return each interval's cumulative baseline hazard, shared out over the time nodes.

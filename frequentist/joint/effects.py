@@ -2,13 +2,24 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from frequentist.arrays import Array, group_sum, log_sum_exp, summation_matrix
 from frequentist.joint.families import Family
 from frequentist.numerics.covariance import invert_each
+from frequentist.numerics.quadrature import gauss_hermite, normal_grid, product_rule
+
+# Weights, means and their common sd.
+NormalMixture: TypeAlias = tuple[Array, Array, float]
+
+
+def working_rule(q: int, mixture: bool) -> tuple[Array, Array]:
+    """Return a rule good to about 1e-3 a subject. A mixture's bumps need an even grid in the first effect."""
+    nodes, weights = gauss_hermite({1: 21, 2: 9, 3: 6, 4: 4}[q], 1)
+    rules = [(nodes[:, 0], weights)] * q
+    return product_rule([normal_grid(33, 6.0), *rules[1:]] if mixture else rules)
 
 
 @dataclass(frozen=True)
@@ -99,13 +110,19 @@ class Subjects:
             mode = mode + step
         return mode, inverse
 
-    def integrate(self, mode: Array, spread: Array, rule: tuple[Array, Array]) -> Nodes:
-        """Apply a rule for the standard normal, moved to each `mode` and scaled to covariance `spread`."""
+    def integrate(self, mode: Array, spread: Array, rule: tuple[Array, Array], shape: NormalMixture | None = None) -> Nodes:
+        """Apply a rule for the standard normal, moved to each `mode` and scaled to covariance `spread`.
+
+        `shape` is the law of the first effect over its sd, if that is not normal.
+        """
         standard, weights = rule
         root = np.sqrt(spread) if spread.shape[1] == 1 else np.linalg.cholesky(spread)
         effects = mode[:, None] + standard @ root.transpose(0, 2, 1)
         value, eta, mean, variance, risk = self._log_joint(effects)
         value += np.log(weights) + (standard**2).sum(axis=1) / 2
+        if shape is not None:
+            first = effects[:, :, 0] / np.sqrt(self.covariance[0, 0])
+            value += log_sum_exp(np.log(shape[0] / shape[2] + 1e-300) - ((first[..., None] - shape[1]) / shape[2]) ** 2 / 2) + first**2 / 2
         total = log_sum_exp(value)
         constant = self._add_up @ self.family.constant(self.outcome, self.trials, self.dispersion)
         jacobian = np.log(np.einsum("naa->na", root)).sum(axis=1) - np.linalg.slogdet(self.covariance)[1] / 2

@@ -47,9 +47,11 @@ def step_from(fit: JointFit, at: Quadrature, newton: bool = True) -> Step:
     return Step(step, log_jumps, float(at.score @ step + at.jump_score @ log_jumps))
 
 
-def _climb(
-    cohort: Cohort, risk_sets: RiskSets, fit: JointFit, at: Quadrature, n_nodes: int, tolerance: float
+def climb(
+    cohort: Cohort, risk_sets: RiskSets, fit: JointFit, n_nodes: int, at: Quadrature | None = None, tolerance: float = 1e-9
 ) -> tuple[JointFit, Quadrature]:
+    """Maximise with a fixed number of nodes; `at` is the evaluation at `fit`, if it is known."""
+    at = at or Quadrature(cohort, risk_sets, fit, n_nodes)
     for _ in range(MAX_STEPS):
         step = step_from(fit, at, newton=fit.iterations >= 2)
         if step.decrement < tolerance and fit.iterations >= 2:
@@ -85,7 +87,7 @@ def maximum_likelihood(
     number was given, more nodes) would move the estimates.
     """
     if n_nodes is not None:
-        fit, at = _climb(cohort, risk_sets, start, Quadrature(cohort, risk_sets, start, n_nodes), n_nodes, 1e-9)
+        fit, at = climb(cohort, risk_sets, start, n_nodes)
         finer = Quadrature(cohort, risk_sets, fit, n_nodes + max(4, n_nodes // 2))
         return fit, at, n_nodes, float(np.sqrt(max(step_from(fit, finer).decrement, 0.0)))
     fit, shift = start, np.inf
@@ -93,7 +95,7 @@ def maximum_likelihood(
         at = Quadrature(cohort, risk_sets, fit, n_nodes)
         if rung and fit.converged:
             shift = float(np.sqrt(max(step_from(fit, at).decrement, 0.0)))
-        fit, at = _climb(cohort, risk_sets, fit, at, n_nodes, 1e-9 if shift < NODE_TOLERANCE else 1e-6)
+        fit, at = climb(cohort, risk_sets, fit, n_nodes, at, 1e-9 if shift < NODE_TOLERANCE else 1e-6)
         if shift < NODE_TOLERANCE or (rung > 1 and not fit.converged):
             break
     return fit, at, n_nodes, shift

@@ -44,8 +44,8 @@ def variance_floor(covariance: Array) -> Array:
     return (vectors * np.maximum(values / 5, VARIANCE_FLOOR)) @ vectors.T
 
 
-def _round(cohort: Cohort, risk_sets: RiskSets, fit: JointFit, final_design: Array) -> JointFit:
-    now, n, chosen = fit.parameters, cohort.n_subjects, cohort.associated
+def _round(cohort: Cohort, risk_sets: RiskSets, fit: JointFit) -> JointFit:
+    now, n, chosen, final_design = fit.parameters, cohort.n_subjects, cohort.associated, cohort.final_design
     exposure = subject_exposure(cohort, now.gamma, risk_sets.accumulate(fit.jumps))
     subjects = cohort.given(now, exposure, risk_sets.node_shapes)
     modes, spread = subjects.modes(fit.modes)
@@ -102,8 +102,6 @@ def _round(cohort: Cohort, risk_sets: RiskSets, fit: JointFit, final_design: Arr
 
 def mple(cohort: Cohort, risk_sets: RiskSets, start: JointFit, max_rounds: int = MAX_ROUNDS) -> JointFit:
     """Iterate to the fixed point, with Anderson mixing."""
-    last_row = np.searchsorted(cohort.row_subject, np.arange(cohort.n_subjects), side="right") - 1
-    final_design = cohort.factors * cohort.shapes(cohort.stop[last_row])
     has_dispersion, weight = cohort.family.has_dispersion, 1 / np.sqrt(len(start.jumps))
 
     def pack(fit: JointFit) -> Array:
@@ -113,7 +111,7 @@ def mple(cohort: Cohort, risk_sets: RiskSets, start: JointFit, max_rounds: int =
     for rounds in range(1, max_rounds + 1):
         try:
             with np.errstate(all="ignore"):
-                update = _round(cohort, risk_sets, fit, final_design)
+                update = _round(cohort, risk_sets, fit)
                 change = np.abs(pack(update) - pack(fit)).max()
         except np.linalg.LinAlgError:
             break

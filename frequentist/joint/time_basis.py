@@ -25,7 +25,7 @@ def time_basis(times: Array, shapes: Callable[[Array], Array]) -> TimeBasis:
     varying = np.ptp(values, axis=0) > 0 if len(times) else np.zeros(0, bool)
     if not varying.any():
         return TimeBasis(times[:1] if len(times) else np.zeros(1), np.ones((len(times), 1)))
-    distinct, place = np.unique(times, return_inverse=True)
+    distinct = np.unique(times)
 
     def probes(at: Array) -> Array:
         # A hazard ratio of e^8 between the start and the end of follow-up.

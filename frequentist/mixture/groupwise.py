@@ -5,10 +5,10 @@ import numpy as np
 from frequentist.arrays import Array
 from frequentist.mixture.likelihood import Likelihood, Sample
 from frequentist.mixture.npmle import MixtureFit, covariance, maximum
-from frequentist.survival.kaplan_meier import rows_by_group
+from frequentist.arrays import rows_by_group
 
 # A group's H is minus infinity before its first event, and so is any average of it. This stands in for that.
-FAR_BELOW = -1e3
+FAR_BELOW = -1e150
 
 
 def groupwise(sample: Sample, group: Array, event_times: Array, knots: Array) -> tuple[MixtureFit, Array]:

@@ -1,5 +1,6 @@
 """Error laws: log density and log survival, each with two derivatives, stable far into the tails."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol, TypeAlias
 
@@ -79,6 +80,29 @@ class StudentT:
             # Where the tail underflows, the hazard is the density's own rate of decay.
             value = np.where(np.isfinite(value), value, density - np.log(-slope * self.df / (self.df + 1)))
         hazard = np.exp(density - value)
+        return value, -hazard, -hazard * (slope + hazard)
+
+
+@dataclass(frozen=True)
+class Numerical:
+    """A law given by two functions, differentiated numerically. Where they underflow, the law is floored."""
+
+    density: Callable[[Array], Array]
+    survival: Callable[[Array], Array]
+
+    def log_density(self, u: Array) -> Derivatives:
+        """Return log f(u) and its first two derivatives."""
+        with np.errstate(all="ignore"):
+            below, value, above = (np.fmax(self.density(u + step), -1e12) for step in (-1e-4, 0.0, 1e-4))
+        return value, (above - below) / 2e-4, (above - 2 * value + below) / 1e-8
+
+    def log_survival(self, u: Array) -> Derivatives:
+        """Return log S(u) and its first two derivatives."""
+        density, slope, _ = self.log_density(u)
+        with np.errstate(all="ignore"):
+            value = np.asarray(self.survival(u))
+        value = np.where(np.isfinite(value), value, density - np.log(np.maximum(-slope, 1e-12)))
+        hazard = np.exp(np.minimum(density - value, 300.0))
         return value, -hazard, -hazard * (slope + hazard)
 
 

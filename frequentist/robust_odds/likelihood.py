@@ -6,7 +6,7 @@ import numpy as np
 
 from frequentist.arrays import Array, blocks
 from frequentist.robust_odds.chain import conditional_moments, node_count
-from frequentist.survival.kaplan_meier import rows_by_group
+from frequentist.arrays import rows_by_group
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from frequentist.arrays import Array, blocks, pairs_within
-from frequentist.survival.kaplan_meier import censoring_curve, rows_by_group
+from frequentist.survival.kaplan_meier import censoring_curve
+from frequentist.arrays import rows_by_group
 from frequentist.survival.pseudo import is_known
 
 

@@ -42,9 +42,3 @@ def censoring_curve(time: Array, event: Array) -> StepCurve:
     distinct, place, events, at_risk = risk_table(time, event)
     censored = np.bincount(place, ~event, len(distinct))
     return StepCurve(distinct, np.cumprod(1 - censored / np.maximum(at_risk - events, 1)))
-
-
-def rows_by_group(group: Array) -> list[Array]:
-    """Return the row numbers of each group that has any."""
-    order = np.argsort(group, kind="stable")
-    return np.split(order, np.flatnonzero(np.diff(group[order])) + 1)

@@ -1,0 +1,66 @@
+"""Pseudo-values as a function of their own."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesclust._problems import DataError
+from bayesclust.inputs.frames import as_frame, as_numbers, encode_labels, read_table
+from bayesclust.inputs.limits import check_limit
+from bayesclust.inputs.odds import combined_codes, kernel_bandwidth
+from bayesclust.inputs.options import numbers, suggests_keywords
+from bayesclust.inputs.outcome import align, as_events, as_times, merge_ties
+from frequentist.arrays import Array
+from frequentist.survival import pseudo
+
+
+@suggests_keywords
+def pseudo_values(time: Any, event: Any, times: Any, strata: Any = None, *, covariate: Any = None, bandwidth: float | None = None) -> Array:
+    """Return exact leave-one-out pseudo-values of the risk, one minus the Kaplan-Meier curve.
+
+    They are valid when censoring is independent of the covariates, within strata.
+
+    Parameters
+    ----------
+    time, event
+        Each row's follow-up time, and 1 if it ended in an event or 0 if it was censored.
+    times
+        The times to evaluate the risk at.
+    strata
+        Labels, or a frame of them, whose groups each get their own curve: event types, studies, censoring strata.
+    covariate, bandwidth
+        A continuous variable that censoring depends on, and the sd of the normal kernel that weights by it. The
+        default is Silverman's rule.
+
+    Returns
+    -------
+    numpy.ndarray
+        Rows by times. The values are not clipped, and many lie just outside 0 and 1.
+
+    Examples
+    --------
+    >>> import bayesclust as bc
+    >>> bc.pseudo_values([1, 2, 3, 4], [1, 0, 1, 1], [3]).round(2).ravel().tolist()
+    [1.0, 0.5, 1.25, -0.25]
+    """
+    columns = {"time": time, "event": event} | ({} if covariate is None else {"covariate": covariate})
+    if strata is not None:
+        frame = as_frame(strata) if hasattr(strata, "columns") else pd.DataFrame(strata)
+        columns |= {f"strata {k + 1}": frame.iloc[:, k] for k in range(frame.shape[1])}
+    lengths = {name: np.shape(values) for name, values in columns.items()}
+    if len(set(lengths.values())) > 1 or len(lengths["time"]) != 1:
+        raise DataError(f"The arguments must be vectors of one length; their shapes are {lengths}.")
+    by_position = {name: values.array if isinstance(values, pd.Series) else np.asarray(values) for name, values in columns.items()}
+    table = read_table(pd.DataFrame(by_position), columns, table="the arguments", drop=False).columns
+    time = merge_ties(as_times("time", table["time"]))
+    times = align(numbers("times", times, 0.0), np.unique(time))
+    check_limit("values in a prediction", len(time) * len(times), "Ask for fewer times at once.")
+    group = combined_codes(np.zeros(len(time), int), *(encode_labels(table[name])[0] for name in table if name.startswith("strata")))
+    event = as_events("event", table["event"], "{}")
+    if covariate is None:
+        if bandwidth is not None:
+            raise DataError("bandwidth needs covariate=.")
+        return pseudo.pseudo_values(time, event, times, group)
+    covariate = as_numbers("covariate", table["covariate"])
+    return pseudo.pseudo_values(time, event, times, group, covariate, kernel_bandwidth(covariate, group, bandwidth))
