@@ -21,7 +21,9 @@ _SHARING = {
 
 
 @suggests_keywords
-def carrier_probability(proband_alleles: Any, relationship: Any, allele_frequency: float, *, inheritance: str = "dominant") -> Array:
+def carrier_probability(
+    proband_alleles: Any, relationship: Any, allele_frequency: float, *, inheritance: str = "dominant"
+) -> Array:
     """Return the chance that a relative carries a variant, by Mendel's rules and Hardy-Weinberg equilibrium.
 
     Parameters
@@ -50,7 +52,9 @@ def carrier_probability(proband_alleles: Any, relationship: Any, allele_frequenc
     if not np.isin(copies, [0, 1, 2]).all():
         raise DataError(f"proband_alleles must be 0, 1 or 2; found {listing(copies)}.")
     codes, names = pd.factorize(np.atleast_1d(np.asarray(relationship, dtype=object)), use_na_sentinel=False)
-    sharing = np.array([_SHARING[one_of("relationship", str(name).strip().casefold(), _SHARING)] for name in names])[codes]
+    sharing = np.array([_SHARING[one_of("relationship", str(name).strip().casefold(), _SHARING)] for name in names])[
+        codes
+    ]
     if 1 not in (len(copies), len(sharing)) and len(copies) != len(sharing):
         raise DataError(f"There are {len(copies)} values of proband_alleles and {len(sharing)} of relationship.")
     if one_of("inheritance", inheritance, ["dominant", "recessive"]) == "dominant":

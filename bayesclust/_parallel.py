@@ -43,7 +43,12 @@ def _run_batch(work: Callable[[int], T], numbers: Sequence[int]) -> list[tuple[i
 
 
 def run_replicates(
-    work: Callable[[int], T], numbers: Sequence[int], n_jobs: int | None, label: str, progress: bool, batch: int | None = None
+    work: Callable[[int], T],
+    numbers: Sequence[int],
+    n_jobs: int | None,
+    label: str,
+    progress: bool,
+    batch: int | None = None,
 ) -> Iterator[tuple[int, T]]:
     """Yield each number with ``work(number)``, in order."""
     import joblib

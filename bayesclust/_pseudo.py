@@ -16,7 +16,9 @@ from frequentist.survival import pseudo
 
 
 @suggests_keywords
-def pseudo_values(time: Any, event: Any, times: Any, strata: Any = None, *, covariate: Any = None, bandwidth: float | None = None) -> Array:
+def pseudo_values(
+    time: Any, event: Any, times: Any, strata: Any = None, *, covariate: Any = None, bandwidth: float | None = None
+) -> Array:
     """Return exact leave-one-out pseudo-values of the risk, one minus the Kaplan-Meier curve.
 
     They are valid when censoring is independent of the covariates, within strata.
@@ -51,12 +53,16 @@ def pseudo_values(time: Any, event: Any, times: Any, strata: Any = None, *, cova
     lengths = {name: np.shape(values) for name, values in columns.items()}
     if len(set(lengths.values())) > 1 or len(lengths["time"]) != 1:
         raise DataError(f"The arguments must be vectors of one length; their shapes are {lengths}.")
-    by_position = {name: values.array if isinstance(values, pd.Series) else np.asarray(values) for name, values in columns.items()}
+    by_position = {
+        name: values.array if isinstance(values, pd.Series) else np.asarray(values) for name, values in columns.items()
+    }
     table = read_table(pd.DataFrame(by_position), columns, table="the arguments", drop=False).columns
     time = merge_ties(as_times("time", table["time"]))
     times = align(numbers("times", times, 0.0), np.unique(time))
     check_limit("values in a prediction", len(time) * len(times), "Ask for fewer times at once.")
-    group = combined_codes(np.zeros(len(time), int), *(encode_labels(table[name])[0] for name in table if name.startswith("strata")))
+    group = combined_codes(
+        np.zeros(len(time), int), *(encode_labels(table[name])[0] for name in table if name.startswith("strata"))
+    )
     event = as_events("event", table["event"], "{}")
     if covariate is None:
         if bandwidth is not None:

@@ -48,7 +48,11 @@ class ErrorLaw(ABC):
     def _identity(self) -> str:
         """Return a description that is the same in every release, for a saved result's fingerprint."""
         shape = [f"{value:.12g}" for name, value in vars(self).items() if name not in ("location", "scale")]
-        shape += [f"{name}={value:.12g}" for name, default in (("location", 0), ("scale", 1)) if (value := getattr(self, name)) != default]
+        shape += [
+            f"{name}={value:.12g}"
+            for name, default in (("location", 0), ("scale", 1))
+            if (value := getattr(self, name)) != default
+        ]
         return f"{type(self).__name__}({', '.join(shape)})"
 
 
@@ -115,8 +119,14 @@ class Custom(ErrorLaw):
         law = self._standard()
         density, survival = law.log_density(at)[0], law.log_survival(at)[0]
         slope = (np.exp(law.log_survival(at - 1e-5)[0]) - np.exp(law.log_survival(at + 1e-5)[0])) / 2e-5
-        if not (np.isfinite(self.log_density(at)).all() and (survival <= 0).all() and np.allclose(np.exp(density), slope, atol=1e-5)):
-            raise DataError("log_density and log_survival must describe one law, with a positive density on the whole real line.")
+        if not (
+            np.isfinite(self.log_density(at)).all()
+            and (survival <= 0).all()
+            and np.allclose(np.exp(density), slope, atol=1e-5)
+        ):
+            raise DataError(
+                "log_density and log_survival must describe one law, with a positive density on the whole real line."
+            )
 
     def _standard(self) -> laws.Law:
         return laws.Numerical(self.log_density, self.log_survival)

@@ -68,7 +68,9 @@ class Design:
                 refuse_numbers_as_text(name, values)
             self._levels[name] = choices.value(f"{name} levels", lambda values=values: encode_labels(values)[1])  # type: ignore[misc]
             if len(self._levels[name]) == 1:
-                raise DataError(f"{name!r} is {self._levels[name][0]!r} in every row used, so it has no effect to estimate. Remove it.")
+                raise DataError(
+                    f"{name!r} is {self._levels[name][0]!r} in every row used, so it has no effect to estimate. Remove it."
+                )
 
     def _check_width(self, table: Table) -> None:
         """Count columns from the levels alone, before a factor of ids can fill memory."""
@@ -99,7 +101,9 @@ class Design:
             with warnings.catch_warnings(), np.errstate(all="ignore"):
                 warnings.simplefilter("error", formulaic.errors.DataMismatchWarning)
                 if self._spec is None:
-                    matrix = formulaic.model_matrix(self._linear, frame, context=_CONTEXT, na_action="ignore", output="numpy")
+                    matrix = formulaic.model_matrix(
+                        self._linear, frame, context=_CONTEXT, na_action="ignore", output="numpy"
+                    )
                     self._spec = matrix.model_spec
                 else:
                     matrix = self._spec.get_model_matrix(frame, context=_CONTEXT)
@@ -125,6 +129,11 @@ class Design:
     def term_named(self, option: str, name: Any) -> str:
         """Return the formula term that a user means, allowing ``x`` for ``s(x)``."""
         for term in self.terms:
-            if str(name).replace(" ", "").replace("`", "") in (term.replace(" ", ""), term.replace(" ", "").removeprefix("s(").removesuffix(")")):
+            if str(name).replace(" ", "").replace("`", "") in (
+                term.replace(" ", ""),
+                term.replace(" ", "").removeprefix("s(").removesuffix(")"),
+            ):
                 return term
-        raise DataError(f"{option} names {name!r}, which is not a term of the formula. {suggestion(name, dict.fromkeys(self.terms))}")
+        raise DataError(
+            f"{option} names {name!r}, which is not a term of the formula. {suggestion(name, dict.fromkeys(self.terms))}"
+        )

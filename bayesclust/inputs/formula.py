@@ -13,7 +13,25 @@ from bayesclust._problems import DataError
 from bayesclust.inputs.options import suggestion
 
 FUNCTIONS: dict[str, Any] = {"np": np, "log": np.log, "exp": np.exp, "sqrt": np.sqrt, "abs": np.abs, "I": lambda x: x}
-_RESERVED = {"np", "contr", "True", "False", "None", "and", "or", "not", "in", "is", "if", "else", "Treatment", "Sum", "Poly", "Helmert", "Diff"}
+_RESERVED = {
+    "np",
+    "contr",
+    "True",
+    "False",
+    "None",
+    "and",
+    "or",
+    "not",
+    "in",
+    "is",
+    "if",
+    "else",
+    "Treatment",
+    "Sum",
+    "Poly",
+    "Helmert",
+    "Diff",
+}
 _TOKEN = re.compile(
     r"""`(?P<ticked>[^`]*)`|\bQ\(\s*(?P<quote>["'])(?P<quoted>.*?)(?P=quote)\s*\)|"[^"]*"|'[^']*'"""
     r"|(?<![\w.])(?P<bare>[^\W\d][\w.]*)(?P<after>\s*(?:\(|=(?!=)))?"
@@ -193,7 +211,11 @@ def parse_terms(terms: str, response: list[str] | None = None, is_survival: bool
         elif body[:1] + body[-1:] == "()" and "|" in body and len(halves := _split(body[1:-1], "|")) == 2:
             random.append((halves[0], halves[1][1:].strip()))
         elif special := re.search(r"(?<![\w.])(s|strata|Surv|cluster|frailty|offset)\(", body):
-            hint = "must stand alone, not inside another term" if special[1] in ("s", "strata", "Surv") else "is not supported"
+            hint = (
+                "must stand alone, not inside another term"
+                if special[1] in ("s", "strata", "Surv")
+                else "is not supported"
+            )
             hint += "; give clusters as cluster=" if special[1] in ("cluster", "frailty") else ""
             raise DataError(f"{special[1]}() {hint}. Found {restore(body)!r}.")
         elif body == ".":

@@ -82,7 +82,15 @@ def plain(column: pd.Series) -> Any:
         return column.to_numpy(dtype=float)
     values = column.to_numpy(dtype=object)
     kind = pd.api.types.infer_dtype(values)
-    if column.dtype.kind in "mM" or kind in ("datetime", "datetime64", "date", "timedelta", "timedelta64", "period", "time"):
+    if column.dtype.kind in "mM" or kind in (
+        "datetime",
+        "datetime64",
+        "date",
+        "timedelta",
+        "timedelta64",
+        "period",
+        "time",
+    ):
         raise DataError(
             f"Column {column.name!r} holds dates or durations, such as {values[0]}. Give plain numbers in a unit of "
             "your choice, for example (end - start).dt.days."
@@ -96,7 +104,11 @@ def tidy_labels(values: Iterable[Any]) -> list[Any]:
     """Return labels as Python text and numbers, with 2.0 as 2."""
     labels = [value.item() if isinstance(value, np.generic) else value for value in values]
     return [
-        int(label) if isinstance(label, float) and label.is_integer() else label if isinstance(label, int | float) else str(label)
+        int(label)
+        if isinstance(label, float) and label.is_integer()
+        else label
+        if isinstance(label, int | float)
+        else str(label)
         for label in labels
     ]
 
@@ -114,20 +126,29 @@ def codes_among(name: str, values: Any, levels: list[Any]) -> Array:
     codes, labels = encode_labels(values)
     unseen = [label for label in labels if label not in levels]
     if unseen:
-        raise DataError(f"{name!r} has the level {listing(unseen)}, which the fit never saw. It knows {listing(levels, 12)}.")
+        raise DataError(
+            f"{name!r} has the level {listing(unseen)}, which the fit never saw. It knows {listing(levels, 12)}."
+        )
     return np.array([levels.index(label) for label in labels], dtype=int)[codes]
 
 
 def as_numbers(name: str, values: Any) -> Array:
     """Return finite floats, or explain why the column is not."""
     array = np.asarray(values)
-    if array.dtype.kind == "O" and pd.api.types.infer_dtype(array) in ("integer", "floating", "mixed-integer-float", "boolean"):
+    if array.dtype.kind == "O" and pd.api.types.infer_dtype(array) in (
+        "integer",
+        "floating",
+        "mixed-integer-float",
+        "boolean",
+    ):
         array = array.astype(float)
     if array.dtype.kind not in "iubf":
         raise DataError(_text_message(name, array))
     if not np.isfinite(array).all():
         wrong = array[~np.isfinite(array)]
-        raise DataError(f"{name!r} must be finite, but is {listing(wrong.astype(str))} in {len(wrong)} rows. Correct or remove them.")
+        raise DataError(
+            f"{name!r} must be finite, but is {listing(wrong.astype(str))} in {len(wrong)} rows. Correct or remove them."
+        )
     return array.astype(float, copy=False)
 
 
@@ -148,7 +169,9 @@ def refuse_numbers_as_text(name: str, values: Array) -> None:
     if np.mean([bool(_NUMBER_LIKE.fullmatch(value)) for value in distinct[:1000]]) >= 0.4:
         raise DataError(_text_message(name, values) + escape)
     if len(distinct) > MAX_TEXT_LEVELS:
-        raise DataError(f"Column {name!r} is text with {len(distinct)} different values: {listing(distinct, 4)}.{escape}")
+        raise DataError(
+            f"Column {name!r} is text with {len(distinct)} different values: {listing(distinct, 4)}.{escape}"
+        )
 
 
 def look_alike_levels(name: str, values: Any) -> list[FitWarning]:
@@ -182,7 +205,12 @@ class Table:
 
     def take(self, rows: Array) -> "Table":
         """Return these rows, by position."""
-        return Table({name: values[rows] for name, values in self.columns.items()}, self.index[rows], self.missing, self.n_dropped)
+        return Table(
+            {name: values[rows] for name, values in self.columns.items()},
+            self.index[rows],
+            self.missing,
+            self.n_dropped,
+        )
 
     def frame(self) -> pd.DataFrame:
         """Return the rows as a data frame."""
@@ -190,7 +218,10 @@ class Table:
 
     def row_titles(self) -> list[str]:
         """Return each row as text, for a legend."""
-        cells = [[f"{name} = {value:g}" if isinstance(value, float) else f"{name} = {value}" for value in values] for name, values in self.columns.items()]
+        cells = [
+            [f"{name} = {value:g}" if isinstance(value, float) else f"{name} = {value}" for value in values]
+            for name, values in self.columns.items()
+        ]
         return [", ".join(row) for row in zip(*cells)] or [""] * len(self)
 
     def warnings(self, unit: str = "rows", exempt: Collection[str] = ()) -> list[FitWarning]:
@@ -220,7 +251,9 @@ class Table:
         return digest.hexdigest()
 
 
-def read_table(data: Any, names: Iterable[str], *, table: str = "the data", drop: bool = True, empty: bool = False) -> Table:
+def read_table(
+    data: Any, names: Iterable[str], *, table: str = "the data", drop: bool = True, empty: bool = False
+) -> Table:
     """Copy the named columns. Rows with a missing value are dropped and counted, or refused if not `drop`."""
     frame, names = as_frame(data, table), list(names)
     require(frame, names, table)

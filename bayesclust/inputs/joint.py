@@ -37,7 +37,9 @@ class Formulas:
     def visit_columns(self) -> list[str]:
         """Return the columns that a visit needs."""
         named = [name for name in (self.visit_time, self.trials) if isinstance(name, str)]
-        return list(dict.fromkeys(self.outcome.response_columns + self.outcome.covariates + self.random.columns + named))
+        return list(
+            dict.fromkeys(self.outcome.response_columns + self.outcome.covariates + self.random.columns + named)
+        )
 
     @property
     def hazard_columns(self) -> list[str]:
@@ -69,11 +71,22 @@ class JointData:
     A normal outcome is `level` plus `unit` times the internal one. The random terms are divided by `random_scale`.
     """
 
-    def __init__(self, formulas: Formulas, visits: Table, rows: Table, labels: list[Any], options: dict[str, Any], choices: Choices) -> None:
+    def __init__(
+        self,
+        formulas: Formulas,
+        visits: Table,
+        rows: Table,
+        labels: list[Any],
+        options: dict[str, Any],
+        choices: Choices,
+    ) -> None:
         self.formulas, self.family, self.labels = formulas, options["family"], labels
         fixed = Design(formulas.outcome, visits, choices.within("longitudinal"))
         hazard = Design(formulas.survival, rows, choices.within("survival"), intercept="absorbed")
-        self.designs, self.random = {"longitudinal": fixed, "survival": hazard}, random_design(formulas.random, visits, choices)
+        self.designs, self.random = (
+            {"longitudinal": fixed, "survival": hazard},
+            random_design(formulas.random, visits, choices),
+        )
         if not fixed.names:
             raise DataError("The outcome's formula has no fixed terms. Keep at least the intercept.")
         if any(smooth.penalty for design in self.designs.values() for smooth in design.smooths.values()):
@@ -91,14 +104,18 @@ class JointData:
         whiten(self.random.values, self.random.names, where=" among the random terms")
         self.random_scale = choices.array("random scale", lambda: np.sqrt((self.random.values**2).mean(axis=0)))
 
-        self._strata_levels = [choices.value(f"strata {restore(text)}", lambda text=text: encode_labels(column_of(text, rows))[1]) for text in formulas.survival.strata]  # type: ignore[misc]
+        self._strata_levels = [
+            choices.value(f"strata {restore(text)}", lambda text=text: encode_labels(column_of(text, rows))[1])
+            for text in formulas.survival.strata
+        ]  # type: ignore[misc]
         self._strata = choices.value("strata", lambda: np.unique(self._stratum_codes(rows)).tolist())
         check_limit("strata", len(self._strata), "Use a covariate in place of strata().")
         stratum = self.stratum_of(rows)
         self.hazard_centre = choices.array("hazard centre", lambda: hazard.values.mean(axis=0))
         size, where = np.sqrt((hazard.values**2).mean(axis=0)), " within strata" * bool(formulas.survival.strata)
         self.hazard_transform = choices.array(
-            "hazard transform", lambda: whiten(within_clusters(hazard.values, stratum), hazard.names, where=where, size=size)
+            "hazard transform",
+            lambda: whiten(within_clusters(hazard.values, stratum), hazard.names, where=where, size=size),
         )
 
         self.associated = self._read_association(options["association"])
@@ -108,7 +125,14 @@ class JointData:
         survival = read_survival(formulas.survival, rows, ids[row_subject])
         start = np.zeros(len(rows)) if survival.start is None else survival.start
         self.row_order = order = np.lexsort([start, row_subject])
-        check_intervals(ids, row_subject[order], start[order], survival.time[order], survival.event[order], survival.start is not None)
+        check_intervals(
+            ids,
+            row_subject[order],
+            start[order],
+            survival.time[order],
+            survival.event[order],
+            survival.start is not None,
+        )
         self.last_row = order[np.searchsorted(row_subject[order], np.arange(len(ids)), side="right") - 1]
         end = survival.time[self.last_row]
         when = self.visit_times(visits)
@@ -139,12 +163,20 @@ class JointData:
         outcome = as_numbers(name, values if binary is None else binary)
         trials = np.ones(len(visits))
         if given is not None:
-            trials = as_numbers(given, visits.columns[given]) if isinstance(given, str) else trials * whole_number("trials", given)
+            trials = (
+                as_numbers(given, visits.columns[given])
+                if isinstance(given, str)
+                else trials * whole_number("trials", given)
+            )
             if (wrong := (trials < 1) | (trials % 1 != 0)).any():
-                raise DataError(f"trials must be whole numbers, at least 1; found {listing(trials[wrong])} for ids {listing(ids[wrong])}.")
+                raise DataError(
+                    f"trials must be whole numbers, at least 1; found {listing(trials[wrong])} for ids {listing(ids[wrong])}."
+                )
         top = np.inf if self.family == "poisson" else trials
         if self.family != "normal" and (wrong := (outcome < 0) | (outcome > top) | (outcome % 1 != 0)).any():
-            rule = {"bernoulli": "0 or 1", "binomial": "a whole number from 0 to its trials", "poisson": "a count"}[self.family]
+            rule = {"bernoulli": "0 or 1", "binomial": "a whole number from 0 to its trials", "poisson": "a count"}[
+                self.family
+            ]
             raise DataError(
                 f"With family={self.family!r}, {name!r} must be {rule}, but is {listing(outcome[wrong])} for ids "
                 f"{listing(ids[wrong])}. Correct it, or choose another family."
@@ -225,9 +257,18 @@ def check_intervals(ids: Array, subject: Array, start: Array, stop: Array, event
             raise DataError(problem.format(listing(ids[rows])))
 
     if not counting:
-        refuse(subject[1:][same], "subjects has more than one row for ids {}. Keep one, or give intervals as Surv(start, stop, event).")
-    refuse(subject[1:][same & (start[1:] < stop[:-1])], "The follow-up intervals overlap for ids {}. Each must start where, or after, the last stops.")
-    refuse(subject[1:][same & event[:-1]], "Follow-up goes on after an event for ids {}. The model takes one final event for each subject.")
+        refuse(
+            subject[1:][same],
+            "subjects has more than one row for ids {}. Keep one, or give intervals as Surv(start, stop, event).",
+        )
+    refuse(
+        subject[1:][same & (start[1:] < stop[:-1])],
+        "The follow-up intervals overlap for ids {}. Each must start where, or after, the last stops.",
+    )
+    refuse(
+        subject[1:][same & event[:-1]],
+        "Follow-up goes on after an event for ids {}. The model takes one final event for each subject.",
+    )
     refuse(
         subject[np.append(True, ~same) & (start > 0)],
         "Follow-up starts after time 0 for ids {}. JointModel does not allow for delayed entry: measure time from entry.",

@@ -53,7 +53,9 @@ def read_new_subjects(
     visits, visit_ids = visits[~stranger], visit_ids[~stranger]
     history, seen_ids, when = Table({}, pd.RangeIndex(0), {}, 0), np.zeros(0, int), np.zeros(0)
     if len(visits):
-        seen = gather(visits, visit_ids, frame, row_ids, [column, *formulas.visit_columns], labels, ("visits", "new_data"))
+        seen = gather(
+            visits, visit_ids, frame, row_ids, [column, *formulas.visit_columns], labels, ("visits", "new_data")
+        )
         history, seen_ids = complete_rows(seen, visit_ids, np.zeros(len(seen), bool), "visits")
         warn(*history.warnings("visits", exempt=list(history.columns)))
         when = data.visit_times(history)
@@ -71,7 +73,9 @@ def read_new_subjects(
     history, subject = history.take(used[past]), subject[past]
 
     empty = data.cohort.take(np.zeros(0, int))
-    outcome, trials, fixed, random = data.new_visits(history) if len(subject) else (empty.outcome, empty.trials, empty.fixed, empty.random)
+    outcome, trials, fixed, random = (
+        data.new_visits(history) if len(subject) else (empty.outcome, empty.trials, empty.fixed, empty.random)
+    )
     hazard = (data.designs["survival"].at(rows)[order] - data.hazard_centre) @ data.hazard_transform
     factors = data.new_factors(rows)[source]
     cohort = replace(
@@ -96,16 +100,25 @@ def _paths(data: JointData, frame: pd.DataFrame, ids: Array, labels: Array) -> t
     subject, start = subject[order], start[order]
     stop = np.where(np.append(subject[1:] == subject[:-1], False), np.roll(start, -1), np.inf)
     # Two rows with one start would otherwise pass as an empty interval.
-    check_intervals(labels[pd.unique(ids)], subject, start, np.maximum(stop, np.nextafter(start, np.inf)), np.zeros(len(stop), bool), True)
+    check_intervals(
+        labels[pd.unique(ids)],
+        subject,
+        start,
+        np.maximum(stop, np.nextafter(start, np.inf)),
+        np.zeros(len(stop), bool),
+        True,
+    )
     return order, subject, start, stop
 
 
-def _carried(
-    data: JointData, frame: pd.DataFrame, source: Array, history: Table, subject: Array
-) -> Table:
+def _carried(data: JointData, frame: pd.DataFrame, source: Array, history: Table, subject: Array) -> Table:
     """Return the outcome's covariates from each subject's last visit used, or else from their row of `frame`."""
     formulas = data.formulas
-    names = [name for name in dict.fromkeys(formulas.outcome.covariates + formulas.random.columns) if name != formulas.visit_time]
+    names = [
+        name
+        for name in dict.fromkeys(formulas.outcome.covariates + formulas.random.columns)
+        if name != formulas.visit_time
+    ]
     last = np.full(len(source), -1)
     last[subject] = np.arange(len(subject))
     columns = {}
@@ -116,7 +129,9 @@ def _carried(
         if len(subject):
             values[last >= 0] = np.asarray(history.columns[name], dtype=object)[last[last >= 0]]
         if is_missing(column := pd.Series(values, dtype=object)).any():
-            raise DataError(f"The expected outcome needs {name!r} for every subject. Put it in new_data for those with no visit by the landmark.")
+            raise DataError(
+                f"The expected outcome needs {name!r} for every subject. Put it in new_data for those with no visit by the landmark."
+            )
         columns[name] = column
     return read_table(pd.DataFrame(columns, index=range(len(source))), names, table="new_data", drop=False)
 

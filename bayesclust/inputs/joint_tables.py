@@ -40,7 +40,13 @@ def matched_ids(visits: pd.DataFrame, subjects: pd.DataFrame, column: str) -> tu
 
 
 def gather(
-    own: pd.DataFrame, own_ids: Array, other: pd.DataFrame, other_ids: Array, names: list[str], labels: list[Any], tables: tuple[str, str]
+    own: pd.DataFrame,
+    own_ids: Array,
+    other: pd.DataFrame,
+    other_ids: Array,
+    names: list[str],
+    labels: list[Any],
+    tables: tuple[str, str],
 ) -> pd.DataFrame:
     """Return `own`'s rows with the named columns, taking those that it lacks from the `other` table by id."""
     names = list(dict.fromkeys(names))
@@ -48,7 +54,9 @@ def gather(
     result = own[[name for name in names if name in own.columns]].copy()
     for name in (name for name in names if name not in own.columns):
         if name not in other.columns:
-            raise DataError(f"There is no column {name!r} in {tables[0]} or {tables[1]}. {suggestion(name, [*own.columns, *other.columns])}")
+            raise DataError(
+                f"There is no column {name!r} in {tables[0]} or {tables[1]}. {suggestion(name, [*own.columns, *other.columns])}"
+            )
         require(other, [name], tables[1])
         known = np.flatnonzero(~is_missing(other[name]) & (other_ids >= 0))
         source = np.full(len(labels) + 1, -1)
@@ -63,7 +71,9 @@ def gather(
     return result
 
 
-def complete_rows(frame: pd.DataFrame, ids: Array, excluded: Array, table: str, drop: bool = True) -> tuple[Table, Array]:
+def complete_rows(
+    frame: pd.DataFrame, ids: Array, excluded: Array, table: str, drop: bool = True
+) -> tuple[Table, Array]:
     """Return the complete rows that are not `excluded`, and their ids. Excluded rows count as dropped."""
     holes = {name: is_missing(frame[name]) for name in frame.columns}
     keep = ~np.any([excluded, *holes.values()], axis=0)
@@ -81,7 +91,9 @@ def join_tables(
     """
     visit_ids, subject_ids, labels = matched_ids(visits, subjects, column)
     if len(unknown := np.setdiff1d(visit_ids[visit_ids >= 0], subject_ids)):
-        raise DataError(f"visits has ids that subjects lacks: {listing(labels[k] for k in unknown)}. Add those subjects, or remove their visits.")
+        raise DataError(
+            f"visits has ids that subjects lacks: {listing(labels[k] for k in unknown)}. Add those subjects, or remove their visits."
+        )
     rows = gather(subjects, subject_ids, visits, visit_ids, [column, *subject_columns], labels, ("subjects", "visits"))
     lost = np.unique(subject_ids[np.any([is_missing(rows[name]) for name in rows.columns], axis=0)])
     follow_up, row_ids = complete_rows(rows, subject_ids, np.isin(subject_ids, lost), "subjects")
@@ -93,5 +105,7 @@ def join_tables(
         if not len(table):
             raise DataError(f"No rows of {name} can be used (missing, by column: {table.missing}).")
     kept = np.unique(row_ids)
-    follow_up.columns[column], measured.columns[column] = (np.searchsorted(kept, ids).astype(float) for ids in (row_ids, owner))
+    follow_up.columns[column], measured.columns[column] = (
+        np.searchsorted(kept, ids).astype(float) for ids in (row_ids, owner)
+    )
     return measured, follow_up, [labels[k] for k in kept]

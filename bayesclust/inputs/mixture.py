@@ -28,7 +28,9 @@ def read_laws(given: Any, subgroups: list[Any]) -> list[errors.ErrorLaw]:
         each = [given[name] for name in subgroups]
     else:
         each = [given] * len(subgroups)
-    return [law if isinstance(law, errors.ErrorLaw) else _NAMED_LAWS[one_of("errors", law, _NAMED_LAWS)] for law in each]
+    return [
+        law if isinstance(law, errors.ErrorLaw) else _NAMED_LAWS[one_of("errors", law, _NAMED_LAWS)] for law in each
+    ]
 
 
 def read_membership(table: Table, columns: list[str]) -> Array:
@@ -41,7 +43,9 @@ def read_membership(table: Table, columns: list[str]) -> Array:
         if (column < -1e-12).any():
             raise DataError(f"Probabilities cannot be negative, but {name!r} has {listing(column[column < 0])}.")
     if np.abs(np.median(total) - 100) < 2:
-        raise DataError(f"The membership columns {listing(columns)} sum to 100, so they are in percent. Divide them by 100.")
+        raise DataError(
+            f"The membership columns {listing(columns)} sum to 100, so they are in percent. Divide them by 100."
+        )
     if (wrong := np.abs(total - 1) > 0.005 * len(columns) + 1e-9).any():
         raise DataError(
             f"The membership columns {listing(columns)} must sum to 1, but sum to {listing(total[wrong].round(6))} in "
@@ -58,13 +62,20 @@ class MixtureData:
     """
 
     def __init__(
-        self, formula: Formula, varying: Formula, table: Table, membership: dict[Any, str], laws: list[errors.ErrorLaw], choices: Choices
+        self,
+        formula: Formula,
+        varying: Formula,
+        table: Table,
+        membership: dict[Any, str],
+        laws: list[errors.ErrorLaw],
+        choices: Choices,
     ) -> None:
         survival, self.subgroups = read_survival(formula, table), list(membership) or [None]
         self.membership_columns = list(membership.values())
         shares = read_membership(table, self.membership_columns)
         self.designs = {
-            name: Design(part, table, choices.within(name), intercept="absorbed") for name, part in (("common", formula), ("varying", varying))
+            name: Design(part, table, choices.within(name), intercept="absorbed")
+            for name, part in (("common", formula), ("varying", varying))
         }
         common, own, groups = self.designs["common"], self.designs["varying"], range(len(self.subgroups))
         if any(smooth.penalty for design in self.designs.values() for smooth in design.smooths.values()):
@@ -85,20 +96,34 @@ class MixtureData:
 
         def whitening() -> Array:
             stacked = np.vstack([np.sqrt(share[:, None]) * (raw @ to) for share, to in zip(shares.T, maps)])
-            return whiten(stacked, ["Intercept", *self.names()], remedy="Remove a term, or keep it in only one of the formula and varying=.")
+            return whiten(
+                stacked,
+                ["Intercept", *self.names()],
+                remedy="Remove a term, or keep it in only one of the formula and varying=.",
+            )
 
         whole = choices.array("transform", whitening)
         self.transform, self.level_shift = whole[1:, 1:], whole[0, 1:]
         self.spread = raw.std(axis=0)[maps.max(axis=0).argmax(axis=0)[1:]]
         maps[:, 0] += self._centre @ maps
         design = raw - self._centre
-        self.sample = Sample(survival.time, survival.event, survival.start, shares, design, maps @ whole[:, 1:], [law._law() for law in laws])
+        self.sample = Sample(
+            survival.time,
+            survival.event,
+            survival.start,
+            shares,
+            design,
+            maps @ whole[:, 1:],
+            [law._law() for law in laws],
+        )
         self.event_times = np.unique(survival.time[survival.event])
 
     def _check_identified(self, shares: Array) -> None:
         values = np.linalg.eigvalsh(shares.T @ shares)
         if (empty := shares.max(axis=0) == 0).any():
-            raise DataError(f"Subgroup {listing(np.array(self.subgroups, dtype=object)[empty])} has probability 0 in every row. Remove it.")
+            raise DataError(
+                f"Subgroup {listing(np.array(self.subgroups, dtype=object)[empty])} has probability 0 in every row. Remove it."
+            )
         if values[0] < 1e-10 * values[-1]:
             vectors = ", ".join(str(tuple(row)) for row in np.unique(shares.round(4), axis=0)[:4].tolist())
             raise DataError(
@@ -127,7 +152,10 @@ class MixtureData:
 
     def design_at(self, table: Table) -> Array:
         """Return new rows in the coordinates of the sample's design."""
-        return np.column_stack([np.ones(len(table)), *(design.at(table) for design in self.designs.values())]) - self._centre
+        return (
+            np.column_stack([np.ones(len(table)), *(design.at(table) for design in self.designs.values())])
+            - self._centre
+        )
 
 
 def cluster_codes(table: Table, column: str | None) -> tuple[Array | None, list[Any]]:

@@ -16,9 +16,8 @@ from bayesclust.inputs.limits import check_limit
 from bayesclust.inputs.options import numbers, one_of, positive
 from bayesclust.inputs.outcome import align, merge_ties, read_survival
 from bayesclust.inputs.queries import spread_of_events
-from frequentist.arrays import Array, resample_clusters
+from frequentist.arrays import Array, resample_clusters, rows_by_group
 from frequentist.survival import censoring, pseudo
-from frequentist.arrays import rows_by_group
 
 
 def name_list(value: Any) -> list[Any]:
@@ -80,7 +79,9 @@ class FollowUp:
         """Return these rows, as members of the clusters given."""
         names = ("rows", "time", "event", "study", "pseudo_group", "censoring_group")
         covariate = None if self.covariate is None else self.covariate[rows]
-        return replace(self, cluster=cluster, covariate=covariate, **{name: getattr(self, name)[rows] for name in names})
+        return replace(
+            self, cluster=cluster, covariate=covariate, **{name: getattr(self, name)[rows] for name in names}
+        )
 
     def resample(self, rng: np.random.Generator) -> "FollowUp":
         """Draw whole clusters with replacement, within each study."""
@@ -91,9 +92,15 @@ class FollowUp:
         values = pseudo.pseudo_values(self.time, self.event, times, self.pseudo_group, self.covariate, self.bandwidth)
         if shared is not None:
             cluster = self.cluster if shared else None
-            chance = censoring.chance_seen(self.time, self.event, times, self.censoring_group, cluster, self.covariate, self.bandwidth)
+            chance = censoring.chance_seen(
+                self.time, self.event, times, self.censoring_group, cluster, self.covariate, self.bandwidth
+            )
         for k, t in enumerate(times):
-            pairs = None if shared is None else censoring.seen_pairs(self.time, self.event, self.cluster, t, chance[:, k], shared)
+            pairs = (
+                None
+                if shared is None
+                else censoring.seen_pairs(self.time, self.event, self.cluster, t, chance[:, k], shared)
+            )
             yield Response(*pseudo.replace_censored(self.time, self.event, t, values[:, k]), values[:, k], pairs)
 
 
@@ -136,11 +143,21 @@ class OddsData:
         covariate, bandwidth = None, 1.0
         if (name := options["censoring_covariate"]) is not None:
             covariate = as_numbers(name, table.columns[name])
-            bandwidth = choices.value("bandwidth", lambda: kernel_bandwidth(covariate, pseudo_group, options["bandwidth"]))
+            bandwidth = choices.value(
+                "bandwidth", lambda: kernel_bandwidth(covariate, pseudo_group, options["bandwidth"])
+            )
         elif options["bandwidth"] is not None:
             raise DataError("bandwidth needs censoring_covariate=.")
         self.follow_up = FollowUp(
-            np.arange(len(table)), survival.time, survival.event, cluster, study, pseudo_group, group, covariate, bandwidth
+            np.arange(len(table)),
+            survival.time,
+            survival.event,
+            cluster,
+            study,
+            pseudo_group,
+            group,
+            covariate,
+            bandwidth,
         )
         self._check_cells()
         self.times = choices.array("times", lambda: self._times(options["times"]))
@@ -149,7 +166,11 @@ class OddsData:
 
     @staticmethod
     def _levels(column: str | None, table: Table, choices: Choices) -> list[Any]:
-        return [None] if column is None else choices.value(f"{column} levels", lambda: encode_labels(table.columns[column])[1])
+        return (
+            [None]
+            if column is None
+            else choices.value(f"{column} levels", lambda: encode_labels(table.columns[column])[1])
+        )
 
     def codes(self, table: Table) -> tuple[Array, Array]:
         """Return each row's event type and study, as numbers; -1 where the table lacks the column."""
@@ -201,5 +222,9 @@ class OddsData:
         for cell, rows in enumerate(rows_by_group(self.cell)):
             if len(late := self.times[self.times > (last := self.follow_up.time[rows].max())]):
                 keys = self.cell_keys(np.array([cell])).iloc[0]
-                where = " and ".join(f"{name.replace('_', ' ')} {label!r}" for name, label in keys.items()) or "the data"
-                raise DataError(f"Follow-up in {where} ends at {last:g}, before times {listing(late)}. Use times up to {last:g}.")
+                where = (
+                    " and ".join(f"{name.replace('_', ' ')} {label!r}" for name, label in keys.items()) or "the data"
+                )
+                raise DataError(
+                    f"Follow-up in {where} ends at {last:g}, before times {listing(late)}. Use times up to {last:g}."
+                )

@@ -35,7 +35,9 @@ class Layout:
         study, kind = np.divmod(np.arange(data.n_cells), len(data.event_types))
         self.active = np.ones((data.n_cells, len(coefficients)), bool)
         for j, c in enumerate(coefficients):
-            self.active[:, j] = ((kind == c.event_type) | (c.event_type is None)) & ((study == c.study) | (c.study is None))
+            self.active[:, j] = ((kind == c.event_type) | (c.event_type is None)) & (
+                (study == c.study) | (c.study is None)
+            )
 
     def __len__(self) -> int:
         return len(self.coefficients)
@@ -113,7 +115,10 @@ def mixed_layout(data: OddsData, by_event: Any, pooling: Any) -> Layout:
     """Return the coefficients of the paper's model A, B or C, or of pooling term by term."""
     design, types, studies = data.design, range(len(data.event_types)), range(len(data.studies))
     if isinstance(pooling, Mapping):
-        rule = {design.term_named("pooling", term): one_of(f"pooling of {term}", how, ["distinct", "shared"]) for term, how in pooling.items()}
+        rule = {
+            design.term_named("pooling", term): one_of(f"pooling of {term}", how, ["distinct", "shared"])
+            for term, how in pooling.items()
+        }
     else:
         rule = dict.fromkeys(design.terms, one_of("pooling", pooling, ["distinct", "shared", "separate"]))
     found: list[Coefficient] = []

@@ -51,9 +51,17 @@ def prior_columns(data: OddsData, layout: Layout, nuisance: Layout, options: dic
     share = both.active[data.cell].mean(axis=0)
 
     # Each recipe is a column's weights over `full`. Under partial pooling, the studies' columns add to a shared one.
-    pooled = np.array([c.study is not None for c in both.coefficients]) & (terms != "Intercept") & options.get("partial_pooling", False)
-    if options.get("partial_pooling") and (not pooled.any() or any(c.study == 0 for c in np.array(both.coefficients)[terms == "Intercept"])):
-        raise DataError("partial_pooling needs study= with two or more studies, and some term whose pooling is 'distinct'.")
+    pooled = (
+        np.array([c.study is not None for c in both.coefficients])
+        & (terms != "Intercept")
+        & options.get("partial_pooling", False)
+    )
+    if options.get("partial_pooling") and (
+        not pooled.any() or any(c.study == 0 for c in np.array(both.coefficients)[terms == "Intercept"])
+    ):
+        raise DataError(
+            "partial_pooling needs study= with two or more studies, and some term whose pooling is 'distinct'."
+        )
     groups: dict[Any, list[int]] = {}
     for j, c in enumerate(both.coefficients):
         groups.setdefault((c.column, c.event_type) if pooled[j] else j, []).append(j)

@@ -37,7 +37,9 @@ def as_times(name: str, values: Any) -> Array:
     """Return finite times that are not negative."""
     times = as_numbers(name, values)
     if (times < 0).any():
-        raise DataError(f"Times cannot be negative, but {name!r} has {listing(times[times < 0])}. Correct or remove those rows.")
+        raise DataError(
+            f"Times cannot be negative, but {name!r} has {listing(times[times < 0])}. Correct or remove those rows."
+        )
     return times
 
 
@@ -85,7 +87,10 @@ def read_survival(formula: Formula, table: Table, ids: Any = None, need_events: 
         raise DataError(f"The response must be written Surv(time, event); found {restore(formula.response[0])!r}.")
     *clocks, status = formula.response
     times = [as_times(restore(clock), column_of(clock, table)) for clock in clocks]
-    names = [name if (name := restore(clock)).isidentifier() or name not in table.columns else f"`{name}`" for clock in clocks]
+    names = [
+        name if (name := restore(clock)).isidentifier() or name not in table.columns else f"`{name}`"
+        for clock in clocks
+    ]
     event = as_events(restore(status), column_of(status, table), f"Surv({', '.join(names)}, {{}})")
     if need_events and not event.any():
         raise DataError(f"There are no events: {restore(status)!r} is 0 or false in every row. Check its coding.")
@@ -94,5 +99,7 @@ def read_survival(formula: Formula, table: Table, ids: Any = None, need_events: 
         return Survival(None, merged[0], event)
     if (empty := merged[0] >= merged[1]).any():
         where = f"rows {listing(table.index[empty])}" if ids is None else f"ids {listing(np.asarray(ids)[empty])}"
-        raise DataError(f"{names[0]!r} must come before {names[1]!r}, but does not for {where}. Correct or remove them.")
+        raise DataError(
+            f"{names[0]!r} must come before {names[1]!r}, but does not for {where}. Correct or remove them."
+        )
     return Survival(merged[0], merged[1], event)

@@ -45,7 +45,9 @@ def read_query(frame: pd.DataFrame, times: Any, landmark: Any, horizon: Any, def
             landmark = landmark.loc[frame.index]
         landmark = numbers("landmark", landmark, 0.0)
         if len(landmark) not in (1, len(frame)):
-            raise DataError(f"landmark must be one number, or one for each of the {len(frame)} rows; found {len(landmark)}.")
+            raise DataError(
+                f"landmark must be one number, or one for each of the {len(frame)} rows; found {len(landmark)}."
+            )
         landmark = np.broadcast_to(landmark, len(frame))
     if horizon is None:
         shared = default if times is None else numbers("times", times, 0.0)

@@ -30,7 +30,9 @@ class Smooth:
         self.knots = choices.array(f"{self.label} knots", lambda: self._place_knots(x, term.options))
         self.width = self.knots[-1] - self.knots[0]
         self._unit_knots = (self.knots - self.knots[0]) / self.width
-        self._spline = splines.natural_splines(self._unit_knots) if natural else splines.b_splines(self._unit_knots, self._degree)
+        self._spline = (
+            splines.natural_splines(self._unit_knots) if natural else splines.b_splines(self._unit_knots, self._degree)
+        )
         unit = (x - self.knots[0]) / self.width
         size = self._spline(0.0).size
         if len(np.unique(x)) < size:
@@ -39,11 +41,14 @@ class Smooth:
                 "Use fewer knots=, or a linear term or a factor."
             )
         self._wiggles = choices.array(
-            f"{self.label} basis", lambda: splines.wiggle_coefficients(self._spline, self._unit_knots, self._degree, unit)
+            f"{self.label} basis",
+            lambda: splines.wiggle_coefficients(self._spline, self._unit_knots, self._degree, unit),
         )
         self._centre = choices.array(f"{self.label} centre", lambda: self._uncentred(x).mean(axis=0))
         self.reference = float(choices.value(f"{self.label} reference", lambda: float(np.median(x))))
-        self.quantiles = choices.array(f"{self.label} quantiles", lambda: np.quantile(x, [0.02, 0.1, 0.3, 0.7, 0.9, 0.98]))
+        self.quantiles = choices.array(
+            f"{self.label} quantiles", lambda: np.quantile(x, [0.02, 0.1, 0.3, 0.7, 0.9, 0.98])
+        )
         self.penalty = term.options.get("penalty")
         if self.penalty is not None:
             self.penalty = float(numbers(f"penalty in {self.label}", self.penalty, 0.0)[0])
@@ -73,9 +78,14 @@ class Smooth:
         given = numbers(f"knots in {self.label}", wanted) if len(wanted) else np.zeros(0)
         check_limit("knots in a smooth", len(given), "Use fewer.")
         if "bounds" in options and ((given < bounds[0]) | (given > bounds[1])).any():
-            raise DataError(f"knots in {self.label} must lie within its bounds, {listing(bounds)}; found {listing(given)}.")
+            raise DataError(
+                f"knots in {self.label} must lie within its bounds, {listing(bounds)}; found {listing(given)}."
+            )
         every = np.unique(np.append(given, bounds))
-        return every[((every != bounds[0]) | (every == every[0])) & ((every != bounds[1]) | (every == every[-1])) | np.isin(every, given)]
+        return every[
+            ((every != bounds[0]) | (every == every[0])) & ((every != bounds[1]) | (every == every[-1]))
+            | np.isin(every, given)
+        ]
 
     def variable(self, table: Table) -> Array:
         """Return the smoothed variable."""

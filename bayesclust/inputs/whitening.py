@@ -33,7 +33,9 @@ def whiten(matrix: Array, names: list[str], *, where: str = "", remedy: str = ""
         mix = solve_triangular(triangle[:column, :column], triangle[:column, column]) if column else np.zeros(0)
         others = [names[j] for j in np.flatnonzero(np.abs(mix) * norms[:column] > 1e-6 * norms[column])]
         problem = f"is collinear with {listing(others, 10)}" if others and others != ["Intercept"] else "does not vary"
-        raise DataError(f"{names[column]!r} {problem}{where}, so its effect cannot be estimated. {remedy or 'Remove a term.'}")
+        raise DataError(
+            f"{names[column]!r} {problem}{where}, so its effect cannot be estimated. {remedy or 'Remove a term.'}"
+        )
     return solve_triangular(triangle * np.sign(np.diag(triangle))[:, None], np.eye(len(triangle)))
 
 

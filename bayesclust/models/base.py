@@ -115,7 +115,9 @@ class Model(ABC, Generic[F, P]):
         """
         record = files.read(path)
         if record.about["model"] != type(self).__name__:
-            raise DataError(f"This file holds a {record.about['model']} result, and the model is a {type(self).__name__}.")
+            raise DataError(
+                f"This file holds a {record.about['model']} result, and the model is a {type(self).__name__}."
+            )
         if record.about["fingerprint"] != self._fingerprint:
             raise DataError(
                 f"This file came from other data or options: {'; '.join(record.about['facts'].values())}. Build the "
@@ -212,7 +214,12 @@ class Model(ABC, Generic[F, P]):
 
     @suggests_keywords
     def plot_prior_predictive(
-        self, *, by: str | None = None, random_effects: str | None = "normal", priors: Priors | None = None, seed: int = 0
+        self,
+        *,
+        by: str | None = None,
+        random_effects: str | None = "normal",
+        priors: Priors | None = None,
+        seed: int = 0,
     ) -> "Figure":
         """Plot the risk curves that the priors allow for these rows, over the Kaplan-Meier estimate.
 

@@ -82,19 +82,33 @@ class JointModel(Model[JointFit, JointPosterior]):
         outcome, self._formula = parse(formula, known), parse(survival, known)
         if (one_of("family", family, FAMILIES) == "binomial") != (trials is not None):
             raise DataError("trials= goes with family='binomial': give both, or neither.")
-        if outcome.is_survival or len(outcome.random) != 1 or columns_in(outcome.random[0][1]) != [restore(outcome.random[0][1])]:
-            raise DataError(f"The first formula needs an outcome and one random part, as in 'y ~ x + (1 | id)'; found {formula!r}.")
+        if (
+            outcome.is_survival
+            or len(outcome.random) != 1
+            or columns_in(outcome.random[0][1]) != [restore(outcome.random[0][1])]
+        ):
+            raise DataError(
+                f"The first formula needs an outcome and one random part, as in 'y ~ x + (1 | id)'; found {formula!r}."
+            )
         outcome.refuse("The outcome's formula", strata="Strata belong in the survival formula.")
-        self._formula.refuse("The survival formula", random="Choose the random terms that enter the hazard with association=.")
+        self._formula.refuse(
+            "The survival formula", random="Choose the random terms that enter the hazard with association=."
+        )
         require(visits, [] if visit_time is None else [visit_time], "visits")
         terms, column = outcome.random[0]
-        formulas = self._formulas = Formulas(outcome, parse_terms(terms), self._formula, restore(column), visit_time, trials)
-        measured, rows, self._unit_labels = join_tables(visits, subjects, formulas.id, formulas.visit_columns, self._formula.columns)
+        formulas = self._formulas = Formulas(
+            outcome, parse_terms(terms), self._formula, restore(column), visit_time, trials
+        )
+        measured, rows, self._unit_labels = join_tables(
+            visits, subjects, formulas.id, formulas.visit_columns, self._formula.columns
+        )
         options = {
             "formula": formula, "survival": survival, "visit_time": visit_time, "family": family, "trials": trials,
             "association": association if isinstance(association, str | None) else list(association),
         }  # fmt: skip
-        found = rows.warnings("rows of subjects", self._formula.response_columns) + measured.warnings("visits", outcome.response_columns)
+        found = rows.warnings("rows of subjects", self._formula.response_columns) + measured.warnings(
+            "visits", outcome.response_columns
+        )
         dropped = [str(warning) for warning in found if str(warning).startswith("Dropped")]
         alike = dict.fromkeys(str(warning) for warning in found if str(warning) not in dropped)
         messages = [" ".join(dropped)] * bool(dropped) + list(alike)
@@ -102,17 +116,25 @@ class JointModel(Model[JointFit, JointPosterior]):
 
     def _encode(self) -> list[FitWarning]:
         tables = self._tables
-        data = self._data = JointData(self._formulas, tables["visits"], tables["subjects"], self._unit_labels, self._options, self._choices)
+        data = self._data = JointData(
+            self._formulas, tables["visits"], tables["subjects"], self._unit_labels, self._options, self._choices
+        )
         cohort, self._designs = data.cohort, data.designs
         try:
             self._risk_sets = RiskSets(cohort)
         except ValueError as error:
-            raise DataError(f"Could not put the random terms in the hazard: {error}. Leave that term out of association=.") from error
+            raise DataError(
+                f"Could not put the random terms in the hazard: {error}. Leave that term out of association=."
+            ) from error
         self._counts = {"subjects": cohort.n_subjects, "visits": len(cohort.subject), "events": int(cohort.event.sum())}
         if unseen := cohort.n_subjects - len(np.unique(cohort.subject)):
             self._counts["subjects with no visit"] = unseen
         quiet = [data.strata[s] for s in np.setdiff1d(cohort.stratum, self._risk_sets.stratum)]
-        return [DataWarning(f"Stratum {listing(quiet)} has no events. It is kept, and a fit gives it a baseline hazard of zero.")] * bool(quiet)
+        return [
+            DataWarning(
+                f"Stratum {listing(quiet)} has no events. It is kept, and a fit gives it a baseline hazard of zero."
+            )
+        ] * bool(quiet)
 
     def _facts(self) -> dict[str, str]:
         return super()._facts() | {"Family": self._options["family"]}
@@ -144,10 +166,14 @@ class JointModel(Model[JointFit, JointPosterior]):
         one_of("se", se, [None, "model"])
         cohort, risk_sets, q = self._data.cohort, self._risk_sets, len(self._data.associated)
         if nodes is not None:
-            check_limit("quadrature nodes per subject", max(whole_number("nodes", nodes, 3) ** q, nodes**2), "Use fewer nodes.")
+            check_limit(
+                "quadrature nodes per subject", max(whole_number("nodes", nodes, 3) ** q, nodes**2), "Use fewer nodes."
+            )
         start = starting_values(cohort, risk_sets)
         # Each knot costs a solve with all subjects, so large cohorts get fewer.
-        most = max(16, (200 if cohort.n_subjects * len(risk_sets.node_shapes) <= 20_000 else 48) // len(self._data.strata))
+        most = max(
+            16, (200 if cohort.n_subjects * len(risk_sets.node_shapes) <= 20_000 else 48) // len(self._data.strata)
+        )
         knots = np.concatenate([own[baseline_knots(len(own), most)] for own in rows_by_group(risk_sets.stratum)])
         with one_thread():
             if method == "em":
@@ -162,28 +188,52 @@ class JointModel(Model[JointFit, JointPosterior]):
                 covariance, definite = np.full((len(vector) + len(knots),) * 2, np.nan), False
         problems, converged = self._doubts(found, covariance, definite)
         if converged and shift > em.NODE_TOLERANCE:
-            problems.append(ConvergenceWarning(f"{used} quadrature nodes may be too few: changing them moves the estimates by {shift:.2g} standard errors. Raise nodes=."))
+            problems.append(
+                ConvergenceWarning(
+                    f"{used} quadrature nodes may be too few: changing them moves the estimates by {shift:.2g} standard errors. Raise nodes=."
+                )
+            )
         visits = len(cohort.subject) / cohort.n_subjects
-        if method == "mple" and not cohort.family.has_dispersion and visits < FEW_VISITS and (self._options["family"] == "bernoulli" or cohort.outcome.mean() < 5):
-            problems.append(BiasWarning(f"With {visits:.1f} visits a subject, the MPLE shrinks the random-effect variance, and the coefficients with it. method='em' is maximum likelihood."))
+        if (
+            method == "mple"
+            and not cohort.family.has_dispersion
+            and visits < FEW_VISITS
+            and (self._options["family"] == "bernoulli" or cohort.outcome.mean() < 5)
+        ):
+            problems.append(
+                BiasWarning(
+                    f"With {visits:.1f} visits a subject, the MPLE shrinks the random-effect variance, and the coefficients with it. method='em' is maximum likelihood."
+                )
+            )
         facts = {
             "converged": converged, "iterations": found.iterations, "nodes": used,
             "log_likelihood": at.value - len(cohort.subject) * float(np.log(self._data.unit)),
         }  # fmt: skip
         levels = _log_cumulative(risk_sets, found.jumps)
         parameters, extras = {"theta": vector, "levels": levels[knots]}, {"knots": knots, "levels": levels}
-        return self._finish(State("fit", method, {"nodes": nodes}, parameters, covariance, extras, facts, tuple(problems)))
+        return self._finish(
+            State("fit", method, {"nodes": nodes}, parameters, covariance, extras, facts, tuple(problems))
+        )
 
     def _doubts(self, found: joint_data.JointFit, covariance: Array, definite: bool) -> tuple[list[FitWarning], bool]:
         data, (beta, gamma, *_) = self._data, found.parameters.slices()
         runaway = []
-        for part, transform, name in ((beta, data.fixed_transform, "longitudinal"), (gamma, data.hazard_transform, "survival")):
+        for part, transform, name in (
+            (beta, data.fixed_transform, "longitudinal"),
+            (gamma, data.hazard_transform, "survival"),
+        ):
             block = covariance[part, part]
             if block.size and np.diag(block).max() > 400:
-                spread = np.sqrt(((data.designs[name].values - (data.hazard_centre if name == "survival" else 0)) ** 2).mean(axis=0))
+                spread = np.sqrt(
+                    ((data.designs[name].values - (data.hazard_centre if name == "survival" else 0)) ** 2).mean(axis=0)
+                )
                 runaway += blame(block[np.diag(block).argmax()], transform, spread, data.designs[name].names)
         if runaway:
-            return [ConvergenceWarning(f"The coefficient of {listing(runaway)} is running to infinity. Remove the term, or use sample().")], False
+            return [
+                ConvergenceWarning(
+                    f"The coefficient of {listing(runaway)} is running to infinity. Remove the term, or use sample()."
+                )
+            ], False
         if np.linalg.eigvalsh(found.parameters.covariance)[0] < 100 * VARIANCE_FLOOR:
             message = (
                 "A random-effect variance is at zero, or a correlation at 1, so the association is not identified and "
@@ -191,9 +241,17 @@ class JointModel(Model[JointFit, JointPosterior]):
             )
             return [ConvergenceWarning(message)], found.converged and not data.associated.any()
         if not found.converged:
-            return [ConvergenceWarning(f"The fit did not converge in {found.iterations} steps. Try the other method, fewer random terms, or sample().")], False
+            return [
+                ConvergenceWarning(
+                    f"The fit did not converge in {found.iterations} steps. Try the other method, fewer random terms, or sample()."
+                )
+            ], False
         if not definite:
-            return [ConvergenceWarning("Louis's information is not positive definite, so the standard errors are unreliable. Use method='em' or bootstrap().")], True
+            return [
+                ConvergenceWarning(
+                    "Louis's information is not positive definite, so the standard errors are unreliable. Use method='em' or bootstrap()."
+                )
+            ], True
         return [], True
 
     def _refit(self, cohort: Cohort, state: State) -> tuple[joint_data.JointFit, RiskSets, float]:

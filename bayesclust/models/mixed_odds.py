@@ -17,13 +17,12 @@ from bayesclust.inputs.whitening import whiten
 from bayesclust.models.base import FEW_CLUSTERS
 from bayesclust.models.odds import OddsModel
 from bayesclust.results.odds import OddsFit, OddsPosterior
-from frequentist.arrays import Array
+from frequentist.arrays import Array, rows_by_group
 from frequentist.mixed_odds.dpql import dpql
 from frequentist.mixed_odds.problem import Problem
 from frequentist.mixed_odds.smoothing import Penalty
 from frequentist.mixed_odds.two_stage import two_stage
 from frequentist.numerics.links import LINKS
-from frequentist.arrays import rows_by_group
 from frequentist.time_fit import TimeFit, side_by_side
 
 
@@ -105,7 +104,9 @@ class MixedOdds(OddsModel):
         self._whitened = columns @ self._transform
         if self._random_formula is not None:
             random = self._random = random_design(self._random_formula, table, self._choices)
-            self._random_transform = self._choices.array("random transform", lambda: whiten(random.values, random.names))
+            self._random_transform = self._choices.array(
+                "random transform", lambda: whiten(random.values, random.names)
+            )
         return []
 
     def _whitening(self, columns: Array) -> Array:
@@ -114,7 +115,9 @@ class MixedOdds(OddsModel):
         names, remedy = np.array(layout.names()), "Remove a term, or share it through by_event= or pooling=."
         for own in self._study_columns():
             straight = own[~layout.curved[own]]
-            transform[np.ix_(straight, straight)] = whiten(columns[:, straight], names[straight].tolist(), remedy=remedy)
+            transform[np.ix_(straight, straight)] = whiten(
+                columns[:, straight], names[straight].tolist(), remedy=remedy
+            )
         return transform
 
     def _study_columns(self) -> list[Array]:
@@ -166,7 +169,9 @@ class MixedOdds(OddsModel):
         options = {
             "method": method,
             "se": se or ("model" if method == "dpql" else "sandwich"),
-            "criterion": one_of("smoothing", smoothing, ["gacv", "reml", "ml"]) if isinstance(smoothing, str) else "gacv",
+            "criterion": one_of("smoothing", smoothing, ["gacv", "reml", "ml"])
+            if isinstance(smoothing, str)
+            else "gacv",
             "smoothing": self._given_smoothing(smoothing),
             "variance": None if variance is None else self._given_variance(variance).tolist(),
             "scale": None if scale is None else positive("scale", scale),
@@ -184,8 +189,15 @@ class MixedOdds(OddsModel):
         if not isinstance(smoothing, Mapping):
             smoothing = {} if isinstance(smoothing, str) else {smooth.label: smoothing for _, smooth in smooths}
         for name in smoothing:
-            one_of("A key of smoothing", name, dict.fromkeys(text for name, smooth in smooths for text in (name, smooth.label)))
-        given = [smoothing.get(name, smoothing.get(smooth.label)) if smooth.penalty is None else smooth.penalty for name, smooth in smooths]
+            one_of(
+                "A key of smoothing",
+                name,
+                dict.fromkeys(text for name, smooth in smooths for text in (name, smooth.label)),
+            )
+        given = [
+            smoothing.get(name, smoothing.get(smooth.label)) if smooth.penalty is None else smooth.penalty
+            for name, smooth in smooths
+        ]
         return [None if value is None else float(numbers("smoothing", value, 0.0)[0]) for value in given]
 
     def _given_variance(self, variance: Any) -> Array:
@@ -194,14 +206,20 @@ class MixedOdds(OddsModel):
         q, values = len(self._random.names), numbers("variance", np.ravel(variance))
         matrix = values.reshape(q, q) if len(values) == q * q else np.full((q, q), np.nan)
         if not np.allclose(matrix, matrix.T) or np.linalg.eigvalsh(matrix)[0] < -1e-12 * np.abs(matrix).max():
-            raise DataError(f"variance must be a valid {q} by {q} covariance of {listing(self._random.names)}; found {variance!r}.")
+            raise DataError(
+                f"variance must be a valid {q} by {q} covariance of {listing(self._random.names)}; found {variance!r}."
+            )
         return matrix
 
-    def _fit_times(self, follow_up: FollowUp, options: dict[str, Any], start: Array | None) -> Iterator[tuple[TimeFit, Response]]:
+    def _fit_times(
+        self, follow_up: FollowUp, options: dict[str, Any], start: Array | None
+    ) -> Iterator[tuple[TimeFit, Response]]:
         smooths, blocks = self._smooths(), self._layout.smooth_blocks()
         cubed = np.array([smooth.width**3 for _, smooth in smooths])
         given = np.array(options["smoothing"], dtype=float) / cubed
-        random = np.zeros((len(self._whitened), 0)) if self._random is None else self._random.values @ self._random_transform
+        random = (
+            np.zeros((len(self._whitened), 0)) if self._random is None else self._random.values @ self._random_transform
+        )
         variance = options["variance"]
         if variance is not None:
             back = np.linalg.inv(self._random_transform)
@@ -214,7 +232,9 @@ class MixedOdds(OddsModel):
             # A zero penalty becomes a negligible one, which keeps a smooth solvable where its cell has no rows.
             penalty = Penalty(blocks[mine][:, own], np.maximum(given[mine], 1e-14), options["criterion"])
             design = self._whitened[part.rows][:, own]
-            problem = Problem(design, random[part.rows], part.cluster, part.n_clusters, LINKS[self._link], penalty, variance)
+            problem = Problem(
+                design, random[part.rows], part.cluster, part.n_clusters, LINKS[self._link], penalty, variance
+            )
             parts.append((problem, self._responses(part, options), np.flatnonzero(mine)))
         for _ in self._data.times:
             responses, fits = [next(part[1]) for part in parts], []
@@ -228,7 +248,10 @@ class MixedOdds(OddsModel):
                         details[f"{kind} {smooths[k][0]}"] = value * (cubed[k] if kind == "smoothing" else 1.0)
                     else:
                         details[name if len(parts) == 1 else f"{name} [{study}]"] = value
-            whole = Response(*(np.concatenate([getattr(r, name) for r in responses]) for name in ("values", "replaced", "pseudo")), None)
+            whole = Response(
+                *(np.concatenate([getattr(r, name) for r in responses]) for name in ("values", "replaced", "pseudo")),
+                None,
+            )
             yield side_by_side(fits, columns, details), whole
 
     def _covariance_at(self, fit: TimeFit, se: str | None) -> Array:
@@ -237,7 +260,9 @@ class MixedOdds(OddsModel):
     def _doubts(self, by_time: list[dict[str, Any]], options: dict[str, Any]) -> list[FitWarning]:
         found: list[FitWarning] = []
         if options["se"] == "sandwich" and len(self._data.sizes) < FEW_CLUSTERS:
-            found.append(DataWarning(f"With {len(self._data.sizes)} clusters the sandwich is too small. Prefer the posterior."))
+            found.append(
+                DataWarning(f"With {len(self._data.sizes)} clusters the sandwich is too small. Prefer the posterior.")
+            )
         large = [row["time"] for row in by_time if any(name.startswith("random_sd") and row[name] > 4 for name in row)]
         if large:
             found.append(
@@ -277,15 +302,24 @@ class MixedOdds(OddsModel):
         -------
         OddsPosterior
         """
-        options = self._bayes_options(random_effects, priors, partial_pooling=partial_pooling, cluster_means=cluster_means)
+        options = self._bayes_options(
+            random_effects, priors, partial_pooling=partial_pooling, cluster_means=cluster_means
+        )
         return self._sample(options, draws, tune, chains, cores, target_accept, seed, progress)
 
     @suggests_keywords
     def to_pymc(
-        self, *, random_effects: str | None = "normal", partial_pooling: bool = False, cluster_means: bool = False, priors: Priors | None = None
+        self,
+        *,
+        random_effects: str | None = "normal",
+        partial_pooling: bool = False,
+        cluster_means: bool = False,
+        priors: Priors | None = None,
     ) -> Any:
         """Build the ``pymc.Model`` that `sample` would, on the internal standardised scale."""
-        options = self._bayes_options(random_effects, priors, partial_pooling=partial_pooling, cluster_means=cluster_means)
+        options = self._bayes_options(
+            random_effects, priors, partial_pooling=partial_pooling, cluster_means=cluster_means
+        )
         return self._counterpart(options).model()
 
 

@@ -17,12 +17,11 @@ from bayesclust.inputs.whitening import blame, whiten
 from bayesclust.models.base import FEW_CLUSTERS, Model
 from bayesclust.results.mixture import MixtureFit, MixturePosterior
 from bayesclust.results.state import State, baseline_knots
-from frequentist.arrays import Array, resample_clusters
+from frequentist.arrays import Array, resample_clusters, rows_by_group
 from frequentist.mixture import npmle
 from frequentist.mixture.em import em
 from frequentist.mixture.groupwise import FAR_BELOW, groupwise
 from frequentist.mixture.likelihood import Likelihood, Sample
-from frequentist.arrays import rows_by_group
 
 if TYPE_CHECKING:
     from bayesclust.bayes.counterpart import Counterpart
@@ -98,7 +97,9 @@ class MixtureTransformation(Model[MixtureFit, MixturePosterior]):
 
     def _encode(self) -> list[FitWarning]:
         table = self._tables["data"]
-        data = self._data = MixtureData(self._formula, self._varying, table, self._membership, self._laws, self._choices)
+        data = self._data = MixtureData(
+            self._formula, self._varying, table, self._membership, self._laws, self._choices
+        )
         self._cluster, self._unit_labels = cluster_codes(table, self._options["cluster"])
         self._designs = data.designs
         self._counts = {"rows": len(table), "events": int(data.sample.event.sum())}
@@ -167,11 +168,19 @@ class MixtureTransformation(Model[MixtureFit, MixturePosterior]):
                 )
             )
         elif not converged:
-            problems.append(ConvergenceWarning(f"The fit did not converge in {found.iterations} steps. Simplify the model, or use sample()."))
+            problems.append(
+                ConvergenceWarning(
+                    f"The fit did not converge in {found.iterations} steps. Simplify the model, or use sample()."
+                )
+            )
         if found.note:
             problems.append(ConvergenceWarning(found.note))
         if se == "sandwich" and self._counts.get("clusters", len(sample.time)) < FEW_CLUSTERS:
-            problems.append(DataWarning(f"With fewer than {FEW_CLUSTERS} clusters the sandwich is too small. Compare with se='model'."))
+            problems.append(
+                DataWarning(
+                    f"With fewer than {FEW_CLUSTERS} clusters the sandwich is too small. Compare with se='model'."
+                )
+            )
         facts = {
             "converged": converged, "iterations": found.iterations, "other_maxima": found.other_maxima,
             "log_likelihood": None if method == "groupwise" else found.log_likelihood,
@@ -183,9 +192,13 @@ class MixtureTransformation(Model[MixtureFit, MixturePosterior]):
     def _check_groups(self, se: str) -> None:
         data, sample = self._data, self._data.sample
         if any(j is not None for _, _, j in data.slots) and self._membership:
-            raise DataError("Within one membership vector the subgroups' own effects are not identified: method='groupwise' needs varying='~ 0'.")
+            raise DataError(
+                "Within one membership vector the subgroups' own effects are not identified: method='groupwise' needs varying='~ 0'."
+            )
         if se == "sandwich":
-            raise DataError("method='groupwise' has no sandwich. Use se='model', and then bootstrap() to allow for clusters.")
+            raise DataError(
+                "method='groupwise' has no sandwich. Use se='model', and then bootstrap() to allow for clusters."
+            )
         for rows in rows_by_group(_membership_groups(sample)):
             vector = tuple(sample.membership[rows[0]].round(4).tolist())
             if sample.event[rows].sum() < max(5, 2 * len(data.slots)):
@@ -193,7 +206,12 @@ class MixtureTransformation(Model[MixtureFit, MixturePosterior]):
                     f"method='groupwise' fits each membership vector alone, and {vector} has only "
                     f"{sample.event[rows].sum()} events. Use method='newton'."
                 )
-            whiten(sample.design[rows], ["Intercept", *data.names()], where=f" where the membership is {vector}", remedy="Use method='newton'.")
+            whiten(
+                sample.design[rows],
+                ["Intercept", *data.names()],
+                where=f" where the membership is {vector}",
+                remedy="Use method='newton'.",
+            )
 
     def _replicate(self, state: State, rng: np.random.Generator) -> tuple[Array, str]:
         sample, failed = self._data.sample, np.full(len(state.vector()), np.nan)

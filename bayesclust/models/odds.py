@@ -57,7 +57,11 @@ class OddsModel(Model[OddsFit, OddsPosterior]):
             random="Give the cluster as cluster=, and MixedOdds's random terms as random=.",
         )  # fmt: skip
         roles = [options.get(name) for name in ("event_type", "study", "censoring_covariate")]
-        named = [options["cluster"], *(name for name in roles if name is not None), *name_list(options["censoring_strata"])]
+        named = [
+            options["cluster"],
+            *(name for name in roles if name is not None),
+            *name_list(options["censoring_strata"]),
+        ]
         require(frame, named)
         table = read_table(frame, self._formula.columns + named + (extra.columns if extra else []))
         if options["times"] is not None:
@@ -88,15 +92,23 @@ class OddsModel(Model[OddsFit, OddsPosterior]):
                 raise DataError(f"censoring= applies only to method={self._consistent_method!r}.")
             return {"censoring": None}
         sizes, follow_up = self._data.sizes, self._data.follow_up
-        check_limit("within-cluster pairs", (sizes * (sizes - 1) / 2).sum(), "Use the default method, or smaller clusters.")
-        guess = "shared" if censoring_looks_shared(follow_up.time, follow_up.event, follow_up.cluster) else "independent"
+        check_limit(
+            "within-cluster pairs", (sizes * (sizes - 1) / 2).sum(), "Use the default method, or smaller clusters."
+        )
+        guess = (
+            "shared" if censoring_looks_shared(follow_up.time, follow_up.event, follow_up.cluster) else "independent"
+        )
         return {"censoring": censoring or guess, "censoring_inferred": censoring is None}
 
     def _responses(self, follow_up: FollowUp, options: dict[str, Any]) -> Iterator[Response]:
-        return follow_up.responses(self._data.times, None if options["censoring"] is None else options["censoring"] == "shared")
+        return follow_up.responses(
+            self._data.times, None if options["censoring"] is None else options["censoring"] == "shared"
+        )
 
     @abstractmethod
-    def _fit_times(self, follow_up: FollowUp, options: dict[str, Any], start: Array | None) -> Iterator[tuple[TimeFit, Response]]:
+    def _fit_times(
+        self, follow_up: FollowUp, options: dict[str, Any], start: Array | None
+    ) -> Iterator[tuple[TimeFit, Response]]:
         """Yield the fit and the responses at each time."""
 
     @abstractmethod
@@ -119,9 +131,15 @@ class OddsModel(Model[OddsFit, OddsPosterior]):
             failures.setdefault(row["status"], []).append(row["time"])
         if failures.keys() - {"ok"}:
             reasons = "; ".join(f"{status} at {listing(times)}" for status, times in failures.items() if status != "ok")
-            problems.append(ConvergenceWarning(f"Some times have no estimate: {reasons}. Choose other times or fewer terms."))
+            problems.append(
+                ConvergenceWarning(f"Some times have no estimate: {reasons}. Choose other times or fewer terms.")
+            )
         worst = max(by_time, key=lambda row: row["replaced"] * (row["status"] == "ok"))
-        if options["method"] != self._consistent_method and worst["replaced"] > HEAVY_REPLACEMENT and worst["status"] == "ok":
+        if (
+            options["method"] != self._consistent_method
+            and worst["replaced"] > HEAVY_REPLACEMENT
+            and worst["status"] == "ok"
+        ):
             problems.append(
                 BiasWarning(
                     f"At time {worst['time']:g}, {worst['replaced']:.0%} of rows are replaced by pseudo-values, which "
@@ -130,7 +148,9 @@ class OddsModel(Model[OddsFit, OddsPosterior]):
             )
         parameters = {"estimates": np.array([fit.parameters for fit in fits])}
         facts = {"by_time": by_time, "converged": list(failures) == ["ok"]}
-        return self._finish(State("fit", options["method"], options, parameters, covariance, {}, facts, tuple(problems)))
+        return self._finish(
+            State("fit", options["method"], options, parameters, covariance, {}, facts, tuple(problems))
+        )
 
     def _status(self, fit: TimeFit) -> str:
         if fit.direction is None or not fit.direction.any():
@@ -142,7 +162,9 @@ class OddsModel(Model[OddsFit, OddsPosterior]):
     def _replicate(self, state: State, rng: np.random.Generator) -> tuple[Array, str]:
         start = state.parameters["estimates"]
         fits = [fit for fit, _ in self._fit_times(self._data.follow_up.resample(rng), state.options, start)]
-        reasons = [fit.status for fit, original in zip(fits, start) if fit.status != "ok" and np.isfinite(original).all()]
+        reasons = [
+            fit.status for fit, original in zip(fits, start) if fit.status != "ok" and np.isfinite(original).all()
+        ]
         return np.concatenate([fit.parameters for fit in fits]), reasons[0] if reasons else ""
 
     def _counterpart(self, options: dict[str, Any]) -> "Counterpart":

@@ -84,9 +84,13 @@ class RobustOdds(OddsModel):
     def _encode(self) -> list[FitWarning]:
         data = self._data = OddsData(self._formula, self._tables["data"], self._options, self._choices, mixed=False)
         if data.sizes.max() < 2:
-            raise DataError(f"Every value of {self._options['cluster']!r} has one row, so there is nothing to compare within clusters.")
+            raise DataError(
+                f"Every value of {self._options['cluster']!r} has one row, so there is nothing to compare within clusters."
+            )
         if any(smooth.penalty for smooth in data.design.smooths.values()):
-            raise DataError("RobustOdds does not penalise smooths. Remove penalty=, and set their flexibility with knots=.")
+            raise DataError(
+                "RobustOdds does not penalise smooths. Remove penalty=, and set their flexibility with knots=."
+            )
         self._layout, self._nuisance = robust_layouts(data, self._options["by_event"])
         self._describe()
         columns = self._layout.expand()
@@ -94,7 +98,8 @@ class RobustOdds(OddsModel):
         remedy = "Remove a term, leave it out of by_event, or use MixedOdds."
         size = np.sqrt((columns**2).mean(axis=0))
         self._transform = self._choices.array(
-            "transform", lambda: whiten(centred, self._layout.names(), where=" within clusters", remedy=remedy, size=size)
+            "transform",
+            lambda: whiten(centred, self._layout.names(), where=" within clusters", remedy=remedy, size=size),
         )
         self._whitened = centred @ self._transform
         return []
@@ -123,10 +128,16 @@ class RobustOdds(OddsModel):
         if method == "conditional-score":
             rows = self._data.follow_up
             unknown = ~is_known(rows.time, rows.event, min(self._data.times[-1], rows.time.max()))
-            check_limit("censored members in a cluster", np.bincount(rows.cluster, unknown).max(), "Use method='weighted-pairs'.")
+            check_limit(
+                "censored members in a cluster",
+                np.bincount(rows.cluster, unknown).max(),
+                "Use method='weighted-pairs'.",
+            )
         return self._estimate({"method": method, "se": se, **self._censoring(method, censoring)})
 
-    def _fit_times(self, follow_up: FollowUp, options: dict[str, Any], start: Array | None) -> Iterator[tuple[TimeFit, Response]]:
+    def _fit_times(
+        self, follow_up: FollowUp, options: dict[str, Any], start: Array | None
+    ) -> Iterator[tuple[TimeFit, Response]]:
         design, cluster, n = self._whitened[follow_up.rows], follow_up.cluster, follow_up.n_clusters
         previous = None
         for k, response in enumerate(self._responses(follow_up, options)):
@@ -156,7 +167,11 @@ class RobustOdds(OddsModel):
         if not thin or options["se"] == "model":
             return []
         action = "The larger of it and the model-based error is reported" if options["se"] is None else "Use se=None"
-        return [DataWarning(f"Fewer than {FEW_CLUSTERS} clusters are informative at times {listing(thin)}, where the sandwich is too small. {action}.")]
+        return [
+            DataWarning(
+                f"Fewer than {FEW_CLUSTERS} clusters are informative at times {listing(thin)}, where the sandwich is too small. {action}."
+            )
+        ]
 
     @suggests_keywords
     def sample(
@@ -188,6 +203,8 @@ class RobustOdds(OddsModel):
         return self._sample(options, draws, tune, chains, cores, target_accept, seed, progress)
 
     @suggests_keywords
-    def to_pymc(self, *, random_effects: str | None = "normal", cluster_means: bool = True, priors: Priors | None = None) -> Any:
+    def to_pymc(
+        self, *, random_effects: str | None = "normal", cluster_means: bool = True, priors: Priors | None = None
+    ) -> Any:
         """Build the ``pymc.Model`` that `sample` would, on the internal standardised scale."""
         return self._counterpart(self._bayes_options(random_effects, priors, cluster_means=cluster_means)).model()

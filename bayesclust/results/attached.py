@@ -104,12 +104,16 @@ class AttachedResult(Result):
             grid = np.linspace(smooth.quantiles[0], smooth.quantiles[-1], count) if at is None else numbers("at", at)
             base = smooth.reference if reference is None else float(numbers("reference", reference)[0])
             basis = smooth.columns(grid) - smooth.columns(np.array([base]))
-            own = coefficients.select((coefficients.keys["_term"] == smooth.label) & (coefficients.keys["_design"] == design))
+            own = coefficients.select(
+                (coefficients.keys["_term"] == smooth.label) & (coefficients.keys["_design"] == design)
+            )
             for rows in own.groups(["term"]):
                 keys = crossed(own.keys.iloc[rows[:1]].assign(term=smooth.label), "at", grid).assign(reference=base)
                 found.append(own.derived(keys, own.values[:, rows] @ basis.T))
         if not found:
-            raise DataError(f"The formula has no smooth s({name}). {suggestion(name, [s.name for _, s in self._smooths()])}")
+            raise DataError(
+                f"The formula has no smooth s({name}). {suggestion(name, [s.name for _, s in self._smooths()])}"
+            )
         return stack(found)
 
     def _curves(self) -> Quantity:
@@ -119,7 +123,14 @@ class AttachedResult(Result):
 
     @suggests_keywords
     def curve(
-        self, term: str, *, at: Any = None, reference: float | None = None, times: Any = None, level: float = 0.95, simultaneous: bool = False
+        self,
+        term: str,
+        *,
+        at: Any = None,
+        reference: float | None = None,
+        times: Any = None,
+        level: float = 0.95,
+        simultaneous: bool = False,
     ) -> pd.DataFrame:
         """Return a smooth, as differences from its value at one point.
 
@@ -144,7 +155,9 @@ class AttachedResult(Result):
         return visible(self._curve(term, at, reference, times).table(level, simultaneous))
 
     @suggests_keywords
-    def plot_curve(self, term: str, *, reference: float | None = None, times: Any = None, level: float = 0.95) -> "Figure":
+    def plot_curve(
+        self, term: str, *, reference: float | None = None, times: Any = None, level: float = 0.95
+    ) -> "Figure":
         """Plot a smooth against its variable, with a panel for each time. The options are those of `curve`.
 
         Returns
@@ -166,7 +179,9 @@ class AttachedResult(Result):
             names = coefficients.keys[column].astype(str).str.replace(" ", "")
             if (rows := (names == wanted) | (names == f"s({wanted})")).any():
                 return coefficients.select(rows)
-        raise DataError(f"The model has no term {term!r}. {suggestion(term, dict.fromkeys(coefficients.keys['_term']))}")
+        raise DataError(
+            f"The model has no term {term!r}. {suggestion(term, dict.fromkeys(coefficients.keys['_term']))}"
+        )
 
     def _default_times(self) -> Array:
         return spread_of_events(*self._model._outcomes()[1:3])
@@ -195,7 +210,11 @@ class AttachedResult(Result):
             codes, labels = encode_labels(table.columns[name])
             if len(labels) > 12:
                 raise DataError(f"by needs a column with at most 12 levels, and {name!r} has {len(labels)}.")
-            panels = [(f"{title}, {name} = {label}".lstrip(", "), rows[codes[rows] == k]) for title, rows in panels for k, label in enumerate(labels)]
+            panels = [
+                (f"{title}, {name} = {label}".lstrip(", "), rows[codes[rows] == k])
+                for title, rows in panels
+                for k, label in enumerate(labels)
+            ]
         found = []
         for title, rows in (panel for panel in panels if len(panel[1])):
             risk = 1 - kaplan_meier(time[rows], event[rows], None if entry is None else entry[rows]).at(grid)

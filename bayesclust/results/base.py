@@ -23,7 +23,9 @@ def visible(table: pd.DataFrame) -> pd.DataFrame:
     """Drop the internal key columns, and put the others in their usual order."""
     keys = [column for column in table if not column.startswith("_")]
     order = sorted(keys, key=lambda column: KEY_ORDER.index(column) if column in KEY_ORDER else len(KEY_ORDER))
-    return table[[column for column in order if column not in KEY_ORDER or len(table) == 0 or table[column].notna().any()]]
+    return table[
+        [column for column in order if column not in KEY_ORDER or len(table) == 0 or table[column].notna().any()]
+    ]
 
 
 def key_index(keys: pd.DataFrame) -> pd.Index:

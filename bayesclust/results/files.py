@@ -88,7 +88,9 @@ def read(path: str | os.PathLike[str]) -> Record:
     except DataError:
         raise
     except (OSError, ValueError, KeyError, TypeError, RuntimeError) as error:
-        raise DataError(f"{str(source)!r} is damaged, cut short, or not a netCDF file ({error}). Restore it or fit again.") from error
+        raise DataError(
+            f"{str(source)!r} is damaged, cut short, or not a netCDF file ({error}). Restore it or fit again."
+        ) from error
 
 
 def _read(source: Path) -> Record:
@@ -103,7 +105,10 @@ def _read(source: Path) -> Record:
             f"{FORMAT_VERSION}. Upgrade bayesclust."
         )
     header = json.loads(root.attrs["bayesclust"])
-    arrays = {name: root[name].to_numpy().reshape(shape) if np.prod(shape) else np.zeros(shape) for name, shape in header["shapes"].items()}
+    arrays = {
+        name: root[name].to_numpy().reshape(shape) if np.prod(shape) else np.zeros(shape)
+        for name, shape in header["shapes"].items()
+    }
 
     def under(prefix: str) -> dict[str, Array]:
         return {name.removeprefix(prefix): values for name, values in arrays.items() if name.startswith(prefix)}
@@ -122,5 +127,9 @@ def _read(source: Path) -> Record:
         header["facts"],
         tuple(WARNING_CLASSES[kind](message) for kind, message in header["warnings"]),
     )
-    groups = {name: xr.load_dataset(source, group=name, engine="h5netcdf") for name in ARVIZ_GROUPS if state.kind == "posterior"}
+    groups = {
+        name: xr.load_dataset(source, group=name, engine="h5netcdf")
+        for name in ARVIZ_GROUPS
+        if state.kind == "posterior"
+    }
     return Record(state, header["about"], quantity("summary"), quantity("curves"), groups)

@@ -46,7 +46,9 @@ class Fit(AttachedResult):
         return pd.DataFrame(deviations.T @ deviations, index=index, columns=index)
 
     @suggests_keywords
-    def bootstrap(self, n: int = 200, *, seed: int | None = None, n_jobs: int | None = None, progress: bool = True) -> Self:
+    def bootstrap(
+        self, n: int = 200, *, seed: int | None = None, n_jobs: int | None = None, progress: bool = True
+    ) -> Self:
         """Resample clusters or subjects, and repeat the whole fit, pseudo-values included.
 
         Parameters
@@ -73,7 +75,9 @@ class Fit(AttachedResult):
         failures = dict(Counter(reason for _, reason in outcomes if reason))
         reasons = ", ".join(f"{reason}: {count}" for reason, count in failures.items())
         if len(replicates) < 2:
-            raise DataError(f"Only {len(replicates)} of {n} bootstrap replicates could be fitted ({reasons}). Simplify the model.")
+            raise DataError(
+                f"Only {len(replicates)} of {n} bootstrap replicates could be fitted ({reasons}). Simplify the model."
+            )
         kept = self.warnings[: self._state.facts.get("fit_warnings")]
         problems = []
         if failures:
@@ -92,7 +96,9 @@ class Fit(AttachedResult):
         facts = self._state.facts
         if self._state.kind != "bootstrap":
             return {"Errors": analytic}
-        return {"Errors": f"bootstrap percentiles; {facts['replicates']} replicates, {self.n_failed} failed, seed {facts['seed']}"}
+        return {
+            "Errors": f"bootstrap percentiles; {facts['replicates']} replicates, {self.n_failed} failed, seed {facts['seed']}"
+        }
 
     def _convergence_facts(self) -> dict[str, str]:
         facts = self._state.facts

@@ -24,7 +24,12 @@ def wald(quantity: Quantity) -> dict[str, Any]:
     kept = values > 1e-9
     statistic = float(((quantity.centre()[usable] / se[usable] @ vectors[:, kept]) ** 2 / values[kept]).sum())
     df = int(kept.sum())
-    return {"method": "wald", "statistic": statistic if df else np.nan, "df": df, "p_value": chi_square_tail(statistic, df)}
+    return {
+        "method": "wald",
+        "statistic": statistic if df else np.nan,
+        "df": df,
+        "p_value": chi_square_tail(statistic, df),
+    }
 
 
 def supremum(quantity: Quantity) -> dict[str, Any]:
@@ -54,7 +59,9 @@ def between_levels(quantity: Quantity, column: str) -> Quantity:
         found.append(plain.derived(contrast_keys, plain.values[:, rows[1:]] - plain.values[:, rows[:1]]))
     result = stack(found)
     if not len(result):
-        raise DataError(f"This has one value for every {column.replace('_', ' ')} in the model, so there is no difference to take.")
+        raise DataError(
+            f"This has one value for every {column.replace('_', ' ')} in the model, so there is no difference to take."
+        )
     return result
 
 

@@ -28,12 +28,16 @@ class JointFit(JointResult, Fit):
         return "conditional"
 
     def _run_facts(self) -> dict[str, str]:
-        return self._convergence_facts() | self._error_facts(f"Louis's information, {self._state.facts['nodes']} quadrature nodes a random term")
+        return self._convergence_facts() | self._error_facts(
+            f"Louis's information, {self._state.facts['nodes']} quadrature nodes a random term"
+        )
 
     def _jumps(self, draws: Draws) -> Array:
         extras, stratum = self._state.extras, self._model._risk_sets.stratum
         cumulative = np.exp(between_knots(draws["levels"], extras["knots"], extras["levels"], np.arange(len(stratum))))
-        return np.hstack([np.diff(np.maximum.accumulate(cumulative[:, own], axis=1), prepend=0.0) for own in rows_by_group(stratum)])
+        return np.hstack(
+            [np.diff(np.maximum.accumulate(cumulative[:, own], axis=1), prepend=0.0) for own in rows_by_group(stratum)]
+        )
 
     def _position(self, stratum: Array, times: Array) -> Array:
         risk_sets = self._model._risk_sets
@@ -46,7 +50,9 @@ class JointFit(JointResult, Fit):
     def _likelihood_ratio(self) -> dict[str, Any]:
         cohort = self._model._data.cohort
         found, _, null = self._model._refit(replace(cohort, associated=np.zeros_like(cohort.associated)), self._state)
-        return hypotheses.likelihood_ratio(self.log_likelihood, null if found.converged else np.nan, int(cohort.associated.sum()))
+        return hypotheses.likelihood_ratio(
+            self.log_likelihood, null if found.converged else np.nan, int(cohort.associated.sum())
+        )
 
 
 class JointPosterior(JointResult, Posterior):
@@ -54,7 +60,9 @@ class JointPosterior(JointResult, Posterior):
 
     @property
     def _mesh(self) -> Array:
-        return np.interp(np.linspace(0, 1, MESH_CELLS + 1), np.linspace(0, 1, len(knots := self._state.extras["knots"])), knots)
+        return np.interp(
+            np.linspace(0, 1, MESH_CELLS + 1), np.linspace(0, 1, len(knots := self._state.extras["knots"])), knots
+        )
 
     def _jumps(self, draws: Draws) -> Array:
         steps = np.diff(monotone_basis(self._state.extras["knots"], self._mesh)[0], axis=0)
@@ -84,7 +92,9 @@ class JointPosterior(JointResult, Posterior):
             every = self._coefficients()
             psi = every.select(every.keys["part"] == "association")
             sd = np.sqrt(np.einsum("daa->da", self._covariances(self._draws))) * data.unit / data.random_scale
-            found.append(psi.derived(psi.keys.assign(term=psi.keys["term"] + "_per_sd"), psi.values * sd[:, data.associated]))
+            found.append(
+                psi.derived(psi.keys.assign(term=psi.keys["term"] + "_per_sd"), psi.values * sd[:, data.associated])
+            )
         return found
 
     def _replicate_risk(self, draws: Draws, rows: Array, grid: Array, rng: np.random.Generator) -> Array:

@@ -59,7 +59,9 @@ class JointEstimates(AttachedResult):
         model, data, draws = self._model, self._model._data, self._draws
         beta, gamma, psi = (draws["theta"][:, part] for part in self._template.slices()[:3])
         names = np.array(data.random.names)[data.associated].tolist()
-        association = pd.DataFrame({"term": names, "_term": names, "_design": "random", "part": "association"}, dtype=object)
+        association = pd.DataFrame(
+            {"term": names, "_term": names, "_design": "random", "part": "association"}, dtype=object
+        )
         beta = data.unit * beta @ data.fixed_transform.T + data.level * data.designs["longitudinal"].at_zero()
         found = [
             draws.quantity(model._term_keys("longitudinal", part="longitudinal"), beta),
@@ -72,17 +74,27 @@ class JointEstimates(AttachedResult):
         data, draws, keys = self._model._data, self._draws, pd.DataFrame({"part": ["variance"]})
         triangle, dispersion = (draws["theta"][:, part] for part in self._template.slices()[3:])
         scale = data.unit / data.random_scale
-        found = [variance_terms(draws, keys, data.random.names, (from_triangle(triangle) * np.outer(scale, scale))[:, None])]
-        residual = [draws.quantity(keys.assign(term="sd(residual)"), dispersion * data.unit**2, "variance")] if dispersion.size else []
+        found = [
+            variance_terms(draws, keys, data.random.names, (from_triangle(triangle) * np.outer(scale, scale))[:, None])
+        ]
+        residual = (
+            [draws.quantity(keys.assign(term="sd(residual)"), dispersion * data.unit**2, "variance")]
+            if dispersion.size
+            else []
+        )
         return found * self._has_effects + residual
 
     def _clock(self, cohort: Cohort, times: Array) -> Clock:
         """Place each interval, up to its subject's `times`. A landmark of 0 comes before any event at 0."""
         start = np.where(cohort.start > 0, cohort.start, -1.0)
         reached = np.clip(times[cohort.row_subject], start[:, None], cohort.stop[:, None])
-        return Clock(self._position(cohort.stratum, start), self._position(cohort.stratum[:, None], reached), *self._time_basis())
+        return Clock(
+            self._position(cohort.stratum, start), self._position(cohort.stratum[:, None], reached), *self._time_basis()
+        )
 
-    def _histories(self, draws: Draws, cohort: Cohort, times: Array) -> Iterator[tuple[Parameters, Nodes, Array, Array]]:
+    def _histories(
+        self, draws: Draws, cohort: Cohort, times: Array
+    ) -> Iterator[tuple[Parameters, Nodes, Array, Array]]:
         """Yield, by draw, the parameters, the effects given data up to ``times[:, 0]``, their modes, and later survival."""
         clock, modes = self._clock(cohort, times), np.zeros(cohort.factors.shape)
         for d, jumps in enumerate(self._jumps(draws)):
@@ -90,8 +102,12 @@ class JointEstimates(AttachedResult):
             values, vectors = np.linalg.eigh(parameters.covariance)
             if values[0] < 1e-10:
                 covariance = (vectors * np.maximum(values, 1e-10)) @ vectors.T
-                parameters = Parameters(parameters.beta, parameters.gamma, parameters.psi, covariance, parameters.dispersion)
-            shape = (draws["dp_weights"][d], draws["dp_means"][d], draws["dp_sd"][d]) if "dp_sd" in draws.arrays else None
+                parameters = Parameters(
+                    parameters.beta, parameters.gamma, parameters.psi, covariance, parameters.dispersion
+                )
+            shape = (
+                (draws["dp_weights"][d], draws["dp_means"][d], draws["dp_sd"][d]) if "dp_sd" in draws.arrays else None
+            )
             nodes, modes, survival = given_history(cohort, clock, parameters, jumps, shape, modes)
             yield parameters, nodes, modes, survival
 
@@ -141,8 +157,18 @@ class JointEstimates(AttachedResult):
         from bayesclust.plots.curves import plot_curves
 
         table = self.baseline(level=level)
-        curves = [(f"stratum {name}", rows) for name, rows in table.groupby("stratum", sort=False)] if "stratum" in table else [("", table)]
-        return plot_curves(curves, self._label, self._about()["axes"]["time"], "cumulative baseline hazard", self._state.kind != "posterior")
+        curves = (
+            [(f"stratum {name}", rows) for name, rows in table.groupby("stratum", sort=False)]
+            if "stratum" in table
+            else [("", table)]
+        )
+        return plot_curves(
+            curves,
+            self._label,
+            self._about()["axes"]["time"],
+            "cumulative baseline hazard",
+            self._state.kind != "posterior",
+        )
 
     def _own_histories(self) -> Iterator[tuple[Parameters, Nodes, Array, Array]]:
         cohort = self._model._data.cohort
@@ -169,7 +195,13 @@ class JointEstimates(AttachedResult):
         mean, square = np.mean(moments, axis=0)
         scale, critical = data.unit / data.random_scale, ndtri((1 + proportion("level", level)) / 2)
         estimate, se = (mean * scale).ravel(), (np.sqrt(np.maximum(square - mean**2, 0.0)) * scale).ravel()
-        table = {"term": data.random.names * len(mean), "estimate": estimate, "se": se, "lower": estimate - critical * se, "upper": estimate + critical * se}
+        table = {
+            "term": data.random.names * len(mean),
+            "estimate": estimate,
+            "se": se,
+            "lower": estimate - critical * se,
+            "upper": estimate + critical * se,
+        }
         return pd.DataFrame(table, index=pd.Index(data.labels, name=data.formulas.id).repeat(len(scale)))
 
     def residuals(self, kind: str = "pearson") -> pd.Series:
@@ -189,7 +221,9 @@ class JointEstimates(AttachedResult):
         clock = self._clock(cohort, np.full((cohort.n_subjects, 1), np.inf))
         for (parameters, nodes, _, _), jumps in zip(self._own_histories(), self._jumps(self._draws.point())):
             if kind == "martingale":
-                expected = np.einsum("nq,nqm,nm->n", nodes.weights, nodes.risk, clock.exposure(cohort, parameters.gamma, jumps)[:, 0])
+                expected = np.einsum(
+                    "nq,nqm,nm->n", nodes.weights, nodes.risk, clock.exposure(cohort, parameters.gamma, jumps)[:, 0]
+                )
                 found.append(np.bincount(cohort.row_subject, cohort.event) - expected)
                 continue
             _, mean, variance = cohort.family.moments((nodes.eta * nodes.weights[cohort.subject]).sum(axis=1))
@@ -197,10 +231,14 @@ class JointEstimates(AttachedResult):
             found.append((cohort.outcome - cohort.trials * mean) / scale)
         if kind == "martingale":
             return pd.Series(np.mean(found, axis=0), pd.Index(data.labels, name=data.formulas.id), name=kind)
-        return pd.Series(np.mean(found, axis=0)[np.argsort(data.visit_order)], self._model._tables["visits"].index, name=kind)
+        return pd.Series(
+            np.mean(found, axis=0)[np.argsort(data.visit_order)], self._model._tables["visits"].index, name=kind
+        )
 
     @suggests_keywords
-    def test(self, term: str = "association", *, part: str | None = None, null: str = "zero", method: str = "wald") -> pd.DataFrame:
+    def test(
+        self, term: str = "association", *, part: str | None = None, null: str = "zero", method: str = "wald"
+    ) -> pd.DataFrame:
         """Test that there is no association, or that a term has no effect.
 
         Parameters
@@ -222,7 +260,9 @@ class JointEstimates(AttachedResult):
         """
         one_of("null", null, ["zero"])
         found = self._coefficients() if term == "association" else self._term(term)
-        part = "association" if term == "association" else one_of("part", part, [None, *dict.fromkeys(found.keys["part"])])
+        part = (
+            "association" if term == "association" else one_of("part", part, [None, *dict.fromkeys(found.keys["part"])])
+        )
         parts = [name for name in dict.fromkeys(found.keys["part"]) if part in (None, name)]
         if not parts:
             raise DataError("The model has no association to test.")
@@ -230,7 +270,9 @@ class JointEstimates(AttachedResult):
             if term != "association" or self.method != "em":
                 raise DataError("The likelihood-ratio test is for the association of a method='em' fit.")
             return hypotheses.test_table([({"part": part, "term": term}, self._likelihood_ratio())], null)
-        rows = [({"part": name, "term": term}, hypotheses.wald(found.select(found.keys["part"] == name))) for name in parts]
+        rows = [
+            ({"part": name, "term": term}, hypotheses.wald(found.select(found.keys["part"] == name))) for name in parts
+        ]
         return hypotheses.test_table(rows, null)
 
     def _likelihood_ratio(self) -> dict[str, Any]:

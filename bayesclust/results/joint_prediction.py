@@ -93,10 +93,26 @@ class JointResult(JointEstimates):
         outcome_scale = {"normal": "identity", "poisson": "log"}.get(self._model._data.family, "probability")
         scale, keys = outcome_scale if kind == "outcome" else "probability", pd.DataFrame(index=range(len(new.source)))
         cost = max(len(draws), 10 ** len(self._model._data.associated) * 4)
-        return self._by_row(lambda rows: self._forecast(draws, new, rows, kind), keys, new.query, frame.index[new.source], cost, scale, level)
+        return self._by_row(
+            lambda rows: self._forecast(draws, new, rows, kind),
+            keys,
+            new.query,
+            frame.index[new.source],
+            cost,
+            scale,
+            level,
+        )
 
     @suggests_keywords
-    def plot_prediction(self, new_data: Any, *, visits: Any = None, landmark: Any = None, until: float | None = None, level: float = 0.95) -> "Figure":
+    def plot_prediction(
+        self,
+        new_data: Any,
+        *,
+        visits: Any = None,
+        landmark: Any = None,
+        until: float | None = None,
+        level: float = 0.95,
+    ) -> "Figure":
         """Plot one subject's visits and expected outcome, above their survival past the landmark.
 
         Parameters
@@ -117,7 +133,11 @@ class JointResult(JointEstimates):
         if len(new.source) != 1:
             raise DataError(f"plot_prediction shows one subject, and new_data has {len(new.source)}.")
         start = float(new.query.with_landmark()[0, 0])
-        end = max(self._model._risk_sets.times.max(), start) if until is None else float(numbers("until", until, start)[0])
+        end = (
+            max(self._model._risk_sets.times.max(), start)
+            if until is None
+            else float(numbers("until", until, start)[0])
+        )
         options = {"visits": visits, "landmark": start, "level": level}
         outcome = self.predict(frame, times=np.linspace(0, end, 40), kind="outcome", **options)
         survival = self.predict(frame, times=np.linspace(start, end, 120), kind="survival", **options)
@@ -127,7 +147,9 @@ class JointResult(JointEstimates):
         return plot_forecast(seen, outcome, survival, self._label, names)
 
     @suggests_keywords
-    def accuracy(self, new_data: Any, *, visits: Any, landmark: Any, horizon: float, level: float = 0.95, seed: int = 0) -> pd.DataFrame:
+    def accuracy(
+        self, new_data: Any, *, visits: Any, landmark: Any, horizon: float, level: float = 0.95, seed: int = 0
+    ) -> pd.DataFrame:
         """Return the time-dependent AUC and Brier score of the predicted risks, weighted for censoring.
 
         Use subjects that the model was not fitted to. Censoring is taken to be independent of their risk.
@@ -159,7 +181,9 @@ class JointResult(JointEstimates):
             rows = rows[outcome.time[new.source[rows]] > start]
             time, event = outcome.time[new.source[rows]], outcome.event[new.source[rows]]
             if not len(rows) or time.max() < end:
-                raise DataError(f"No subject in new_data is followed from the landmark {start:g} to {end:g}. Choose an earlier window.")
+                raise DataError(
+                    f"No subject in new_data is followed from the landmark {start:g} to {end:g}. Choose an earlier window."
+                )
             risk = np.median(self._forecast(self._draws.point(), new, slice(None), "risk")[:, rows, 0], axis=0)
             samples = [np.arange(len(rows)), *rng.integers(len(rows), size=(200, len(rows)))]
             values = np.array([auc_and_brier(time[drawn], event[drawn], risk[drawn], end) for drawn in samples])

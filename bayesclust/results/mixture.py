@@ -45,11 +45,15 @@ class MixtureFit(MixtureResult, Fit):
     def _top(self, what: str) -> tuple[Any, Array, Array]:
         """Return the sample and the maximum, if the likelihood is one to draw inference from."""
         if self.log_likelihood is None or self._model._cluster is not None:
-            raise DataError(f"{what} needs method='newton' or 'em', and independent rows. Use the Wald form or bootstrap().")
+            raise DataError(
+                f"{what} needs method='newton' or 'em', and independent rows. Use the Wald form or bootstrap()."
+            )
         return self._model._data.sample, self._state.parameters["coefficients"], self._state.extras["levels"]
 
     def _likelihood_ratio(self, weights: Array) -> dict[str, Any]:
-        null = constrained_maximum(*self._top("A likelihood-ratio test"), weights @ self._model._data.transform, np.zeros(len(weights)))
+        null = constrained_maximum(
+            *self._top("A likelihood-ratio test"), weights @ self._model._data.transform, np.zeros(len(weights))
+        )
         return likelihood_ratio(self.log_likelihood, null, len(weights))
 
     def profile(self, level: float = 0.95) -> pd.DataFrame:
@@ -92,7 +96,11 @@ class MixturePosterior(MixtureResult, Posterior):
 
     def _also_monitored(self) -> list[Quantity]:
         times = self._default_times()
-        return [self._draws.quantity(pd.DataFrame({"term": "average_predictor", "time": times}), self._levels(self._draws, times))]
+        return [
+            self._draws.quantity(
+                pd.DataFrame({"term": "average_predictor", "time": times}), self._levels(self._draws, times)
+            )
+        ]
 
     def _effect_nodes(self, draws: Draws) -> tuple[Array, Array]:
         if "root" not in draws.arrays:
@@ -113,5 +121,7 @@ class MixturePosterior(MixtureResult, Posterior):
             survival += share[:, None] * np.exp(law.log_survival(u + shift)[0])
         if sample.entry is not None:
             # The Kaplan-Meier curve starts at the earliest entry.
-            survival = np.minimum(survival / survival[:, :, [np.searchsorted(grid, sample.entry.min())]].clip(1e-300), 1.0)
+            survival = np.minimum(
+                survival / survival[:, :, [np.searchsorted(grid, sample.entry.min())]].clip(1e-300), 1.0
+            )
         return 1 - survival

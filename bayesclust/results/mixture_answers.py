@@ -66,7 +66,10 @@ class MixtureResult(AttachedResult):
         if mixed:
             return source, pd.DataFrame(index=source), design, read_membership(table, data.membership_columns)
         chosen = data.subgroups if subgroup is None else [one_of("subgroup", subgroup, data.subgroups)]
-        which, source = np.tile([data.subgroups.index(name) for name in chosen], len(table)), np.repeat(source, len(chosen))
+        which, source = (
+            np.tile([data.subgroups.index(name) for name in chosen], len(table)),
+            np.repeat(source, len(chosen)),
+        )
         keys = key_frame({"subgroup": [data.subgroups[j] for j in which]})
         return source, keys, design[source], np.eye(len(data.subgroups))[which]
 
@@ -113,9 +116,15 @@ class MixtureResult(AttachedResult):
         draws = self._draws.thinned(PREDICTION_DRAWS)
         if one_of("kind", kind, ["risk", "survival", "membership"]) == "membership":
             if any(option is not None for option in (times, landmark, horizon)):
-                raise DataError("kind='membership' conditions on each row's own outcome, and takes no times, landmark or horizon.")
+                raise DataError(
+                    "kind='membership' conditions on each row's own outcome, and takes no times, landmark or horizon."
+                )
             table = self._membership(draws, frame, level)
-            return table if subgroup is None else table[table["subgroup"] == one_of("subgroup", subgroup, self._model._data.subgroups)]
+            return (
+                table
+                if subgroup is None
+                else table[table["subgroup"] == one_of("subgroup", subgroup, self._model._data.subgroups)]
+            )
         source, keys, design, membership = self._rows(frame, subgroup)
         query = read_query(frame, times, landmark, horizon, self._default_times()).take(source)
         moments = query.with_landmark()
@@ -127,25 +136,38 @@ class MixtureResult(AttachedResult):
                 survival[:, :, 0] = 1.0
             return conditional_risk(survival, kind)
 
-        return self._by_row(compute, keys, query, frame.index[source], len(draws) * membership.shape[1], "probability", level)
+        return self._by_row(
+            compute, keys, query, frame.index[source], len(draws) * membership.shape[1], "probability", level
+        )
 
     def _membership(self, draws: Draws, frame: pd.DataFrame, level: float) -> pd.DataFrame:
         data, formula = self._model._data, self._model._formula
         if not data.membership_columns:
             raise DataError("The model has one subgroup, so there is no membership to predict.")
-        table = read_table(frame, formula.response_columns + data.covariates + data.membership_columns, table="new_data", drop=False)
-        outcome, design, count = read_survival(formula, table, need_events=False), data.design_at(table), len(data.subgroups)
+        table = read_table(
+            frame, formula.response_columns + data.covariates + data.membership_columns, table="new_data", drop=False
+        )
+        outcome, design, count = (
+            read_survival(formula, table, need_events=False),
+            data.design_at(table),
+            len(data.subgroups),
+        )
         with np.errstate(divide="ignore"):
             prior = np.log(read_membership(table, data.membership_columns))
 
         def compute(rows: slice) -> Array:
             at = outcome.time[rows, None]
-            seen = np.where(outcome.event[rows, None], *(self._subgroup_terms(draws, design[rows], at, flag) for flag in (True, False)))
+            seen = np.where(
+                outcome.event[rows, None],
+                *(self._subgroup_terms(draws, design[rows], at, flag) for flag in (True, False)),
+            )
             joint = seen[..., 0].transpose(1, 2, 0) + prior[rows]
             return np.exp(joint - log_sum_exp(joint)[..., None])
 
         query = Query(np.tile(np.arange(count), (len(table), 1)), None)
-        result = self._by_row(compute, pd.DataFrame(index=range(len(table))), query, frame.index, len(draws), "probability", level)
+        result = self._by_row(
+            compute, pd.DataFrame(index=range(len(table))), query, frame.index, len(draws), "probability", level
+        )
         result.insert(0, "subgroup", np.array(data.subgroups, dtype=object)[result.pop("time").to_numpy()])
         return result
 
@@ -154,7 +176,9 @@ class MixtureResult(AttachedResult):
         return times[np.unique(np.linspace(0, len(times) - 1, most).round().astype(int))]
 
     @suggests_keywords
-    def quantile(self, new_data: Any, probabilities: Any = 0.5, *, subgroup: Any = None, level: float = 0.95) -> pd.DataFrame:
+    def quantile(
+        self, new_data: Any, probabilities: Any = 0.5, *, subgroup: Any = None, level: float = 0.95
+    ) -> pd.DataFrame:
         """Return the ages by which given shares have had their onset.
 
         Parameters
@@ -181,7 +205,12 @@ class MixtureResult(AttachedResult):
             return np.where(reached.any(axis=2), grid[reached.argmax(axis=2)], np.nan).ravel()
 
         lower, upper = first_reaching("upper"), first_reaching("lower")
-        return table.assign(estimate=first_reaching("estimate"), se=(upper - lower) / (2 * ndtri((1 + level) / 2)), lower=lower, upper=upper)
+        return table.assign(
+            estimate=first_reaching("estimate"),
+            se=(upper - lower) / (2 * ndtri((1 + level) / 2)),
+            lower=lower,
+            upper=upper,
+        )
 
     @suggests_keywords
     def effect_in_time(self, term: str, *, change: float = 1.0, level: float = 0.95) -> pd.DataFrame:
@@ -249,11 +278,15 @@ class MixtureResult(AttachedResult):
         if one_of("null", null, ["zero", "equal"]) == "equal":
             chosen = every.keys.iloc[place]
             if "subgroup" not in chosen or chosen["subgroup"].isna().any():
-                raise DataError(f"{listing([terms])} is common to the subgroups already. Put it in varying= to test that.")
+                raise DataError(
+                    f"{listing([terms])} is common to the subgroups already. Put it in varying= to test that."
+                )
             names = chosen["term"].to_numpy()
             first = np.array([np.flatnonzero(names == name)[0] for name in names])
             # The reference's intercept is zero, so intercepts are equal when the others are too.
-            weights = (weights - weights[first] * (names != "Intercept")[:, None])[(first != np.arange(len(place))) | (names == "Intercept")]
+            weights = (weights - weights[first] * (names != "Intercept")[:, None])[
+                (first != np.arange(len(place))) | (names == "Intercept")
+            ]
         return every.derived(pd.DataFrame(index=range(len(weights))), every.values @ weights.T), weights
 
     @suggests_keywords
@@ -275,11 +308,17 @@ class MixtureResult(AttachedResult):
             One row, with ``statistic``, ``df`` and ``p_value``.
         """
         contrasts, weights = self._hypothesis(term, null)
-        outcome = hypotheses.wald(contrasts) if one_of("method", method, ["wald", "lr"]) == "wald" else self._likelihood_ratio(weights)
+        outcome = (
+            hypotheses.wald(contrasts)
+            if one_of("method", method, ["wald", "lr"]) == "wald"
+            else self._likelihood_ratio(weights)
+        )
         return hypotheses.test_table([({"term": term if isinstance(term, str) else ", ".join(term)}, outcome)], null)
 
     def _likelihood_ratio(self, weights: Array) -> dict[str, Any]:
-        raise DataError("A posterior has no likelihood-ratio test. Use a fit, or compare posteriors by LOO with bayesclust.compare.")
+        raise DataError(
+            "A posterior has no likelihood-ratio test. Use a fit, or compare posteriors by LOO with bayesclust.compare."
+        )
 
     def plot_baseline(self, *, level: float = 0.95) -> "Figure":
         """Plot H against time, with pointwise intervals.
@@ -290,7 +329,13 @@ class MixtureResult(AttachedResult):
         """
         from bayesclust.plots.curves import plot_curves
 
-        return plot_curves([("", self.baseline(level=level))], self._label, self._about()["axes"]["time"], "transformation H", self._state.kind != "posterior")
+        return plot_curves(
+            [("", self.baseline(level=level))],
+            self._label,
+            self._about()["axes"]["time"],
+            "transformation H",
+            self._state.kind != "posterior",
+        )
 
     @suggests_keywords
     def plot_risk(self, new_data: Any = None, *, level: float = 0.95) -> "Figure":

@@ -49,9 +49,13 @@ class OddsFit(OddsResult, Fit):
         found = (table["status"] == "ok").sum()
         facts = {"Converged": f"{'yes, at all' if self.converged else f'NO, only at {found} of'} {len(table)} times"}
         if options["censoring"] is None:
-            facts["Replaced"] = f"up to {table['replaced'].max():.0%} of rows, and {table['clipped'].max():.0%} clipped; see by_time"
+            facts["Replaced"] = (
+                f"up to {table['replaced'].max():.0%} of rows, and {table['clipped'].max():.0%} clipped; see by_time"
+            )
         else:
-            facts["Censoring"] = f"{options['censoring']} within clusters ({'inferred' if options['censoring_inferred'] else 'as given'})"
+            facts["Censoring"] = (
+                f"{options['censoring']} within clusters ({'inferred' if options['censoring_inferred'] else 'as given'})"
+            )
         return facts | self._error_facts("model-based" if options["se"] == "model" else "cluster sandwich")
 
     def _require_level(self, what: str) -> None:
@@ -137,7 +141,11 @@ class OddsPosterior(OddsResult, Posterior):
         found = super()._variances(times)
         if "study_spread" in self._draws.arrays:
             keys = pd.DataFrame({"term": "sd(between studies)", "time": self._times(times)})
-            found.append(self._draws.quantity(keys, np.repeat(self._draws["study_spread"][:, None] ** 2, len(keys), 1), "variance"))
+            found.append(
+                self._draws.quantity(
+                    keys, np.repeat(self._draws["study_spread"][:, None] ** 2, len(keys), 1), "variance"
+                )
+            )
         return found
 
     def _also_monitored(self) -> list[Quantity]:
@@ -171,7 +179,11 @@ class OddsPosterior(OddsResult, Posterior):
         ordered = np.take_along_axis(risk, order, axis=2)
         rising = np.maximum.accumulate(ordered, axis=2)
         if ((rising - ordered).max(axis=2) > 1e-4).mean(axis=0).max() > 0.05:
-            warn(ExtrapolationWarning("Some rows lie so far outside the data that their risk would fall with time. It is held level there."))
+            warn(
+                ExtrapolationWarning(
+                    "Some rows lie so far outside the data that their risk would fall with time. It is held level there."
+                )
+            )
         np.put_along_axis(risk, order, rising, axis=2)
         return risk[:, place.ravel()]
 
@@ -187,7 +199,9 @@ class OddsPosterior(OddsResult, Posterior):
         if "root" in draws.arrays:
             distinct, place = np.unique(cluster, return_inverse=True)
             effects = draw_effects(draws, len(distinct), own.random.shape[1], rng)[:, place]
-            eta += np.einsum("ra,drab,drb->dr", own.random, draws["root"][:, _owner(self._model, own)], effects)[:, :, None]
+            eta += np.einsum("ra,drab,drb->dr", own.random, draws["root"][:, _owner(self._model, own)], effects)[
+                :, :, None
+            ]
         if "cluster_means" in draws.arrays:
             means = cluster_mean_columns(self._model._data, self._model._layout, self._model._nuisance)
             eta += (draws["cluster_means"] @ means[cluster].T)[:, :, None]

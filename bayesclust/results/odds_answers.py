@@ -113,7 +113,13 @@ class OddsResult(AttachedResult):
 
     @suggests_keywords
     def odds_ratio(
-        self, new_data: Any, *, reference: Any = None, times: Any = None, level: float = 0.95, simultaneous: bool = False
+        self,
+        new_data: Any,
+        *,
+        reference: Any = None,
+        times: Any = None,
+        level: float = 0.95,
+        simultaneous: bool = False,
     ) -> pd.DataFrame:
         """Return odds ratios within a cluster, of an event by each time.
 
@@ -134,7 +140,9 @@ class OddsResult(AttachedResult):
             gives the ratio between event types of that odds ratio, and fills in ``versus``.
         """
         if self._model._link != "logit":
-            raise DataError("Odds ratios need link='logit'. With 'cloglog', exp(coefficient) is a ratio of cumulative hazards.")
+            raise DataError(
+                "Odds ratios need link='logit'. With 'cloglog', exp(coefficient) is a ratio of cumulative hazards."
+            )
         frame, times = as_frame(new_data, "new_data"), self._times(times)
         source, keys, weights = odds_contrasts(self._model, frame, reference)
         coefficients = self._coefficients_at(self._draws, times)[:, :, : weights.shape[1]]
@@ -211,7 +219,13 @@ class OddsResult(AttachedResult):
         data, times, draws = self._model._data, self._times(times), self._draws.thinned(PREDICTION_DRAWS)
         frame = as_frame(new_data, "new_data")
         rows = new_rows(self._model, frame)
-        keys = crossed(data.cell_keys(rows.cell).assign(term="risk", row=frame.index[rows.source].to_flat_index(), _row=rows.source), "time", times)
+        keys = crossed(
+            data.cell_keys(rows.cell).assign(
+                term="risk", row=frame.index[rows.source].to_flat_index(), _row=rows.source
+            ),
+            "time",
+            times,
+        )
         return draws.quantity(keys, self._risk(draws, rows, np.tile(times, (len(rows.cell), 1)), None))
 
     @suggests_keywords
@@ -317,10 +331,16 @@ class OddsResult(AttachedResult):
         for title, rows, observed in self._observed_curves(by, grid):
             rows = rows if len(rows) <= 400 else np.random.default_rng(0).choice(rows, 400, replace=False)
             risk = self._risk(draws, every.take(rows), np.tile(times, (len(rows), 1)), None).mean(axis=1)
-            panels.append((title, observed, draws.quantity(pd.DataFrame({"time": times}), risk, "probability").table(level)))
-        return plot_over_kaplan_meier(grid, panels, self._label, f"{self._label}, {self._model._link} link", self._about()["axes"])
+            panels.append(
+                (title, observed, draws.quantity(pd.DataFrame({"time": times}), risk, "probability").table(level))
+            )
+        return plot_over_kaplan_meier(
+            grid, panels, self._label, f"{self._label}, {self._model._link} link", self._about()["axes"]
+        )
 
     def _own_rows(self) -> Rows:
         model, data = self._model, self._model._data
-        random = np.ones((len(data.cell), 1)) if model._random is None else model._random.values @ model._random_transform
+        random = (
+            np.ones((len(data.cell), 1)) if model._random is None else model._random.values @ model._random_transform
+        )
         return Rows(np.arange(len(data.cell)), data.design.values, data.cell, random)

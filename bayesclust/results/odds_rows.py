@@ -65,9 +65,13 @@ def odds_contrasts(model: Any, frame: pd.DataFrame, reference: Any) -> tuple[Arr
         if len(other) not in (1, len(frame)):
             raise DataError(f"reference must have one row, or {len(frame)} as new_data has; found {len(other)}.")
         known = [*data.design.covariates, data.event_column, data.study_column]
-        if not set(other.columns) & set(known) or (stray := [c for c in other.columns if c not in known and c not in frame.columns]):
+        if not set(other.columns) & set(known) or (
+            stray := [c for c in other.columns if c not in known and c not in frame.columns]
+        ):
             stray = [column for column in other.columns if column not in known] or [""]
-            raise DataError(f"reference sets {stray[0]!r}, which the model does not use. {suggestion(stray[0], filter(None, known))}")
+            raise DataError(
+                f"reference sets {stray[0]!r}, which the model does not use. {suggestion(stray[0], filter(None, known))}"
+            )
         other = other.iloc[np.arange(len(frame)) % len(other)].reset_index(drop=True)
         merged = pd.concat([frame.drop(columns=other.columns, errors="ignore").reset_index(drop=True), other], axis=1)
         table = _table(model, merged, with_random=False)
@@ -76,13 +80,19 @@ def odds_contrasts(model: Any, frame: pd.DataFrame, reference: Any) -> tuple[Arr
         values = data.design.at(table)[rows.source]
         weights = layout.expand(rows.values, rows.cell) - layout.expand(values, cell)
         # What differs between clusters cancels, and leaves only the ratio of two odds ratios between event types.
-        is_contrast = ~np.isclose(model._nuisance.expand(rows.values, rows.cell), model._nuisance.expand(values, cell), rtol=1e-12, atol=0).all(axis=1)
+        is_contrast = ~np.isclose(
+            model._nuisance.expand(rows.values, rows.cell), model._nuisance.expand(values, cell), rtol=1e-12, atol=0
+        ).all(axis=1)
         if (is_contrast & (cell != rows.cell)).any():
-            raise DataError("RobustOdds cannot compare rows that differ both in event type and in a covariate that is constant within clusters.")
+            raise DataError(
+                "RobustOdds cannot compare rows that differ both in event type and in a covariate that is constant within clusters."
+            )
         ratio = between_types - layout.expand(values, cell) + layout.expand(values, first_type)
         weights = np.where(is_contrast[:, None], ratio, weights)
     keep = ~is_contrast | (rows.cell != first_type)
     if not keep.any():
-        raise DataError(f"Every row has the reference event type, {data.event_types[0]!r}, so each ratio is 1. Leave out that column.")
+        raise DataError(
+            f"Every row has the reference event type, {data.event_types[0]!r}, so each ratio is 1. Leave out that column."
+        )
     versus = pd.Series([data.event_types[0] if contrast else None for contrast in is_contrast[keep]], dtype=object)
     return rows.source[keep], data.cell_keys(rows.cell[keep]).assign(versus=versus), weights[keep]

@@ -170,7 +170,9 @@ class Posterior(AttachedResult):
         slowest = table.sort_values("ess_bulk").drop_duplicates(named).head(5).sort_index().index
         chosen = quantity.select(slowest)
         values = chosen.natural().reshape(self._state.options["chains"], -1, len(chosen))
-        return plot_traces(visible(chosen.keys), values, self._groups["sample_stats"], f"{self._label}. {self.diagnostics['verdict']}")
+        return plot_traces(
+            visible(chosen.keys), values, self._groups["sample_stats"], f"{self._label}. {self.diagnostics['verdict']}"
+        )
 
     @suggests_keywords
     def plot_predictive(self, *, by: str | None = None, seed: int = 0) -> "Figure":
@@ -200,5 +202,7 @@ class Posterior(AttachedResult):
             risk = self._replicate_risk(self._draws.thinned(200), rows, grid, rng)
             curves = (rng.random((*risk.shape[:2], 1)) < risk).mean(axis=1)
             lower, estimate, upper = np.quantile(curves, [0.025, 0.5, 0.975], axis=0)
-            panels.append((title, observed, pd.DataFrame({"time": grid, "estimate": estimate, "lower": lower, "upper": upper})))
+            panels.append(
+                (title, observed, pd.DataFrame({"time": grid, "estimate": estimate, "lower": lower, "upper": upper}))
+            )
         return plot_over_kaplan_meier(grid, panels, self._label, f"{stage} predictive, 95%", self._about()["axes"])

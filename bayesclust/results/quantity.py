@@ -53,7 +53,12 @@ class Draws:
 
     def quantity(self, keys: pd.DataFrame, values: Array, scale: str = "identity") -> "Quantity":
         """Label values computed from these draws. With the scale "variance", its square root is reported."""
-        return Quantity(keys.reset_index(drop=True), values.reshape(len(values), len(keys)), self.kind, np.full(len(keys), scale, dtype=object))
+        return Quantity(
+            keys.reset_index(drop=True),
+            values.reshape(len(values), len(keys)),
+            self.kind,
+            np.full(len(keys), scale, dtype=object),
+        )
 
 
 @dataclass(frozen=True)
@@ -180,7 +185,9 @@ def join_keys(frames: list[pd.DataFrame]) -> pd.DataFrame:
     """Concatenate key frames, in the usual column order, without turning whole-number labels into floats."""
     columns = list(dict.fromkeys(column for frame in frames for column in frame))
     columns.sort(key=lambda column: KEY_ORDER.index(column) if column in KEY_ORDER else len(KEY_ORDER))
-    return key_frame({column: [v for f in frames for v in (f[column] if column in f else [None] * len(f))] for column in columns})
+    return key_frame(
+        {column: [v for f in frames for v in (f[column] if column in f else [None] * len(f))] for column in columns}
+    )
 
 
 def key_frame(columns: dict[str, Any]) -> pd.DataFrame:
@@ -215,9 +222,14 @@ def delta_draws(point: Array, covariance: Array) -> Array:
 
 def variance_terms(draws: Draws, keys: pd.DataFrame, names: list[str], covariance: Array) -> Quantity:
     """Return standard deviations and correlations, from draws by rows of `keys` by terms by terms."""
-    found = [draws.quantity(keys.assign(term=f"sd({name})"), covariance[..., a, a], "variance") for a, name in enumerate(names)]
+    found = [
+        draws.quantity(keys.assign(term=f"sd({name})"), covariance[..., a, a], "variance")
+        for a, name in enumerate(names)
+    ]
     for b, a in zip(*np.tril_indices(len(names), -1)):
         with np.errstate(all="ignore"):
             correlation = covariance[..., a, b] / np.sqrt(covariance[..., a, a] * covariance[..., b, b])
-        found.append(draws.quantity(keys.assign(term=f"cor({names[a]}, {names[b]})"), np.clip(correlation, -1, 1), "correlation"))
+        found.append(
+            draws.quantity(keys.assign(term=f"cor({names[a]}, {names[b]})"), np.clip(correlation, -1, 1), "correlation")
+        )
     return stack(found)

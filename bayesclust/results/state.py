@@ -39,7 +39,9 @@ class State:
         point = self.vector()
         flat = delta_draws(point, self.uncertainty) if self.kind == "fit" else np.vstack([point, self.uncertainty])
         parts = np.split(flat, np.cumsum([values.size for values in self.parameters.values()])[:-1], axis=1)
-        shaped = {name: part.reshape(len(flat), *values.shape) for (name, values), part in zip(self.parameters.items(), parts)}
+        shaped = {
+            name: part.reshape(len(flat), *values.shape) for (name, values), part in zip(self.parameters.items(), parts)
+        }
         return Draws(shaped, self.kind)
 
 

@@ -54,7 +54,9 @@ class Cohort:
 
         (visits, subject), (intervals, row_subject) = rows(self.subject), rows(self.row_subject)
         changes = {name: getattr(self, name)[visits] for name in ("outcome", "trials", "fixed", "random")}
-        changes |= {name: getattr(self, name)[intervals] for name in ("start", "stop", "event", "covariates", "stratum")}
+        changes |= {
+            name: getattr(self, name)[intervals] for name in ("start", "stop", "event", "covariates", "stratum")
+        }
         changes |= {name: getattr(self, name)[subjects] for name in ("factors", "final_design")}
         return replace(self, subject=subject, row_subject=row_subject, **changes)
 

@@ -110,7 +110,9 @@ class Subjects:
             mode = mode + step
         return mode, inverse
 
-    def integrate(self, mode: Array, spread: Array, rule: tuple[Array, Array], shape: NormalMixture | None = None) -> Nodes:
+    def integrate(
+        self, mode: Array, spread: Array, rule: tuple[Array, Array], shape: NormalMixture | None = None
+    ) -> Nodes:
         """Apply a rule for the standard normal, moved to each `mode` and scaled to covariance `spread`.
 
         `shape` is the law of the first effect over its sd, if that is not normal.
@@ -122,7 +124,10 @@ class Subjects:
         value += np.log(weights) + (standard**2).sum(axis=1) / 2
         if shape is not None:
             first = effects[:, :, 0] / np.sqrt(self.covariance[0, 0])
-            value += log_sum_exp(np.log(shape[0] / shape[2] + 1e-300) - ((first[..., None] - shape[1]) / shape[2]) ** 2 / 2) + first**2 / 2
+            value += (
+                log_sum_exp(np.log(shape[0] / shape[2] + 1e-300) - ((first[..., None] - shape[1]) / shape[2]) ** 2 / 2)
+                + first**2 / 2
+            )
         total = log_sum_exp(value)
         constant = self._add_up @ self.family.constant(self.outcome, self.trials, self.dispersion)
         jacobian = np.log(np.einsum("naa->na", root)).sum(axis=1) - np.linalg.slogdet(self.covariance)[1] / 2

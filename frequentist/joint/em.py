@@ -48,7 +48,12 @@ def step_from(fit: JointFit, at: Quadrature, newton: bool = True) -> Step:
 
 
 def climb(
-    cohort: Cohort, risk_sets: RiskSets, fit: JointFit, n_nodes: int, at: Quadrature | None = None, tolerance: float = 1e-9
+    cohort: Cohort,
+    risk_sets: RiskSets,
+    fit: JointFit,
+    n_nodes: int,
+    at: Quadrature | None = None,
+    tolerance: float = 1e-9,
 ) -> tuple[JointFit, Quadrature]:
     """Maximise with a fixed number of nodes; `at` is the evaluation at `fit`, if it is known."""
     at = at or Quadrature(cohort, risk_sets, fit, n_nodes)
@@ -60,7 +65,9 @@ def climb(
         length = min(1.0, 1 / np.abs(step.parameters / (1 + np.abs(vector))).max())
         for _ in range(12):
             parameters = fit.parameters.like(vector + length * step.parameters)
-            trial = JointFit(parameters, fit.jumps * np.exp(length * step.log_jumps), at.modes, False, fit.iterations + 1)
+            trial = JointFit(
+                parameters, fit.jumps * np.exp(length * step.log_jumps), at.modes, False, fit.iterations + 1
+            )
             length /= 3
             if parameters.dispersion <= 0:
                 continue

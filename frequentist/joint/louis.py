@@ -87,7 +87,9 @@ class Quadrature:
         self.jump_score = risk_sets.ties - self.diagonal
 
         row_risk = mean_risk[cohort.row_subject] * self._rate[:, None]
-        complete[gamma, gamma] = cohort.covariates.T @ (cohort.covariates * (row_risk * cumulative).sum(axis=1)[:, None])
+        complete[gamma, gamma] = cohort.covariates.T @ (
+            cohort.covariates * (row_risk * cumulative).sum(axis=1)[:, None]
+        )
         complete[gamma, psi] = np.einsum("nmr,nma->ra", covariate_exposure, risk_slopes)
         complete[psi, gamma] = complete[gamma, psi].T
         border = np.zeros((len(at.jumps), size))

@@ -35,7 +35,11 @@ def both_events(link: Link, eta: Array, variance: Array, covariance: Array) -> A
             second = link.curve(given_first)
         else:
             flat = marginal_curve(link, given_first.ravel(), np.repeat(rest[block], len(nodes)))
-            second = (flat[0].reshape(-1, len(nodes)), flat[1].reshape(-1, len(nodes)), 2 * flat[2].reshape(-1, len(nodes)))
+            second = (
+                flat[0].reshape(-1, len(nodes)),
+                flat[1].reshape(-1, len(nodes)),
+                2 * flat[2].reshape(-1, len(nodes)),
+            )
         for row, (a, b, factor) in enumerate([(0, 0, 1), (1, 0, 1), (0, 1, 1), (2, 0, 0.5), (0, 2, 0.5), (1, 1, 1)]):
             result[row, block] = factor * (first[a] * second[b]) @ weights
     return result

@@ -128,5 +128,9 @@ def two_stage(problem: Problem, pseudo: Array, response: Array, pairs: Pairs) ->
     prior = np.pad(scale * (inverse * diagonal) @ inverse, (0, len(triangle)))
     details = problem.details(log_smoothing, inverse, covariance) | {"iterations": rounds}
     return TimeFit(
-        np.append(beta, triangle), influence.T @ influence + prior, influence, details=details, smoothing_covariance=prior
+        np.append(beta, triangle),
+        influence.T @ influence + prior,
+        influence,
+        details=details,
+        smoothing_covariance=prior,
     )

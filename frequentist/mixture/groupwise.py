@@ -2,10 +2,9 @@
 
 import numpy as np
 
-from frequentist.arrays import Array
+from frequentist.arrays import Array, rows_by_group
 from frequentist.mixture.likelihood import Likelihood, Sample
 from frequentist.mixture.npmle import MixtureFit, covariance, maximum
-from frequentist.arrays import rows_by_group
 
 # A group's H is minus infinity before its first event, and so is any average of it. This stands in for that.
 FAR_BELOW = -1e150

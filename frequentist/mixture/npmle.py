@@ -8,7 +8,7 @@ from scipy import sparse
 from frequentist.arrays import Array, blocks, group_sum
 from frequentist.mixture.banded import Bordered
 from frequentist.mixture.laws import mixture_quantile
-from frequentist.mixture.likelihood import Evaluation, Likelihood, Sample
+from frequentist.mixture.likelihood import Evaluation, Likelihood
 from frequentist.numerics.newton import positive_definite, runaway
 from frequentist.survival.kaplan_meier import kaplan_meier
 
@@ -38,7 +38,9 @@ def starting_levels(likelihood: Likelihood) -> Array:
     hazard = np.clip(1 - after / np.maximum(before, 1e-300), 1e-9, 0.5)
     if after[:-1].min(initial=1.0) < 1e-3:
         # A tiny early risk set can take the curve to zero under delayed entry.
-        hazard = likelihood.ties / (len(sample.time) + 1 - np.searchsorted(np.sort(sample.time), likelihood.event_times))
+        hazard = likelihood.ties / (
+            len(sample.time) + 1 - np.searchsorted(np.sort(sample.time), likelihood.event_times)
+        )
     risk = -np.expm1(np.cumsum(np.log1p(-hazard)))
     levels = mixture_quantile(sample.laws, sample.membership.mean(axis=0), risk)
     return levels[0] + np.append(0.0, np.cumsum(np.maximum(np.diff(levels), 1e-9)))

@@ -4,9 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from frequentist.arrays import Array, blocks
+from frequentist.arrays import Array, blocks, rows_by_group
 from frequentist.robust_odds.chain import conditional_moments, node_count
-from frequentist.arrays import rows_by_group
 
 
 @dataclass(frozen=True)

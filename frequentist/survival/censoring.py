@@ -4,9 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from frequentist.arrays import Array, blocks, pairs_within
+from frequentist.arrays import Array, blocks, pairs_within, rows_by_group
 from frequentist.survival.kaplan_meier import censoring_curve
-from frequentist.arrays import rows_by_group
 from frequentist.survival.pseudo import is_known
 
 

@@ -2,9 +2,8 @@
 
 import numpy as np
 
-from frequentist.arrays import Array, blocks
+from frequentist.arrays import Array, blocks, rows_by_group
 from frequentist.survival.kaplan_meier import risk_table
-from frequentist.arrays import rows_by_group
 
 
 def pseudo_values(

@@ -1,0 +1,70 @@
+"""Every difference between PyMC 5 with ArviZ 0.x, and PyMC 6 with ArviZ 1.x."""
+
+import logging
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from frequentist.arrays import Array
+
+
+@contextmanager
+def quiet() -> Iterator[None]:
+    """Silence the libraries' notices about themselves. Sampling problems are reported from the draws instead."""
+    previous = logging.root.manager.disable
+    logging.disable(logging.WARNING)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            yield
+    finally:
+        logging.disable(previous)
+
+
+with quiet():
+    import arviz as az
+    import xarray as xr
+
+_ARVIZ_1 = int(az.__version__.split(".")[0]) >= 1
+
+
+def inference_data(groups: dict[str, Any]) -> Any:
+    """Return this generation's container for ArviZ's groups."""
+    return xr.DataTree.from_dict(groups) if _ARVIZ_1 else az.InferenceData(**groups)
+
+
+def group(idata: Any, name: str) -> Any:
+    """Return one group as an xarray dataset."""
+    found = idata[name]
+    return found.to_dataset() if isinstance(found, xr.DataTree) else found
+
+
+def convergence(values: Array, chains: int) -> tuple[Array, Array]:
+    """Return rank-normalised R-hat and bulk ESS for each column of draws, whose chains are run together."""
+    if not values.size:
+        return np.zeros(0), np.zeros(0)
+    dataset = xr.Dataset({"x": (("chain", "draw", "k"), values.reshape(chains, -1, values.shape[1]))})
+    with quiet():
+        r_hat = az.rhat(dataset)["x"].to_numpy() if chains > 1 else np.full(values.shape[1], np.nan)
+        return r_hat, az.ess(dataset, method="bulk")["x"].to_numpy()
+
+
+def leave_one_out(groups: dict[str, Any]) -> tuple[Array, float, Array]:
+    """Return PSIS-LOO's pointwise elpd, its effective number of parameters, and the Pareto shapes."""
+    with quiet():
+        result = az.loo(inference_data(groups), pointwise=True)
+    pointwise, effective = (result.elpd_i, result.p) if _ARVIZ_1 else (result.loo_i, result.p_loo)
+    return np.asarray(pointwise), float(effective), np.asarray(result.pareto_k)
+
+
+def trace_axes(posterior: Any, sample_stats: Any, size: tuple[float, float]) -> Array:
+    """Draw ArviZ's densities and traces, and return the axes: a row of two for each variable."""
+    idata = inference_data({"posterior": posterior, "sample_stats": sample_stats})
+    with quiet():
+        if not _ARVIZ_1:
+            return az.plot_trace(idata, figsize=size, backend="matplotlib", show=False)
+        plots = az.plot_trace_dist(idata, backend="matplotlib", figure_kwargs={"figsize": size})
+    return np.reshape(plots.viz["figure"].item().axes, (-1, 2))

@@ -1,0 +1,75 @@
+"""Real data sets, from the R package survival (Terry Therneau; LGPL 2 or later).
+
+Each function returns a new data frame. ``status`` is 1 for an event and 0 for censoring, and other 0/1 columns are
+named for what 1 means.
+"""
+
+from importlib import resources
+
+import pandas as pd
+
+__all__ = ["colon", "pbc", "pbcseq", "rats", "retinopathy", "veteran", "wilms"]
+
+
+def _read(name: str) -> pd.DataFrame:
+    with (resources.files(__name__) / "data" / f"{name}.csv").open("rb") as file:
+        return pd.read_csv(file)
+
+
+def retinopathy() -> pd.DataFrame:
+    """Return 197 pairs of eyes: months to loss of vision, with one eye of each ``id`` treated by laser (``trt``).
+
+    From the Diabetic Retinopathy Study; Huster, Brookmeyer and Self (1989).
+    """
+    return _read("retinopathy")
+
+
+def rats() -> pd.DataFrame:
+    """Return 100 litters of three rats: time to tumour, with one of each ``litter`` given a drug (``rx``).
+
+    From Mantel, Bohidar and Ciminera (1977).
+    """
+    return _read("rats")
+
+
+def colon() -> pd.DataFrame:
+    """Return 929 colon cancer patients, with a row for each ``event``: days to recurrence, and to death.
+
+    From Laurie et al. (1989) and Moertel et al. (1990, 1995).
+    """
+    return _read("colon")
+
+
+def veteran() -> pd.DataFrame:
+    """Return 137 lung cancer patients: days to death, with ``trt`` for the test therapy.
+
+    From Kalbfleisch and Prentice (1980).
+    """
+    return _read("veteran")
+
+
+def pbc() -> pd.DataFrame:
+    """Return 312 patients with primary biliary cirrhosis: years to death, which a transplant censors.
+
+    From the Mayo Clinic; Murtaugh et al. (1994), and Therneau and Grambsch (2000). Their visits are in `pbcseq`.
+    """
+    return _read("pbc")
+
+
+def pbcseq() -> pd.DataFrame:
+    """Return the 1945 visits of the `pbc` patients; ``time`` is in years since enrolment."""
+    return _read("pbcseq")
+
+
+def wilms() -> pd.DataFrame:
+    """Return 4028 children with Wilms' tumour: days to relapse, and histology read locally and centrally.
+
+    From the National Wilms Tumor Study; Breslow and Chatterjee (1999). The columns ``p_unfavourable`` and
+    ``p_favourable`` are derived, as if central histology were known only for the random ``subcohort``. There they
+    are 0 or 1, and elsewhere the subcohort's share with that central reading, given the local one.
+    """
+    children = _read("wilms")
+    sampled = children["subcohort"] == 1
+    share = children[sampled].groupby("unfavourable_local")["unfavourable_central"].mean()
+    chance = children["unfavourable_local"].map(share).where(~sampled, children["unfavourable_central"])
+    return children.assign(p_unfavourable=chance, p_favourable=1 - chance)

@@ -1,0 +1,160 @@
+"""The Hausman test of whether the cluster effect depends on the covariates."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from scipy.linalg import eigh
+
+from bayesclust._parallel import one_thread
+from bayesclust._problems import BiasWarning, DataError, FitWarning, listing, warn
+from bayesclust.inputs.odds_layout import within_clusters
+from bayesclust.inputs.options import one_of, suggests_keywords
+from bayesclust.results import display
+from bayesclust.results.comparison import Comparison, labelled
+from bayesclust.results.hypotheses import chi_square_tail
+from bayesclust.results.odds import OddsFit
+from bayesclust.results.odds_rows import encode_rows
+from frequentist.arrays import Array
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class HausmanTest:
+    """The outcome of `hausman`.
+
+    Attributes
+    ----------
+    table : pandas.DataFrame
+        ``statistic``, ``df`` and ``p_value`` at each ``time``. ``df`` is the rank of the covariance used.
+    warnings : tuple
+        Reasons to doubt the test.
+    """
+
+    def __init__(
+        self, table: pd.DataFrame, fits: tuple[OddsFit, OddsFit], covariance: str, warnings: tuple[FitWarning, ...]
+    ) -> None:
+        self.table, self.warnings, self._fits, self._covariance = table, warnings, fits, covariance
+
+    def plot(self, *, level: float = 0.95) -> "Figure":
+        """Plot both fits with bands simultaneous in time: the paper's graphical form of the test.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        comparison = Comparison(labelled(self._fits, None), level, simultaneous=True)
+        shared = comparison.table[comparison.table.duplicated(comparison._keys, keep=False)]
+        comparison.table = shared
+        return comparison.plot(list(dict.fromkeys(shared["term"])))
+
+    def _shown(self) -> tuple[str, dict[str, str], list[pd.DataFrame], Any]:
+        facts = {
+            "Null": "the cluster effect is independent of the covariates",
+            "Fits": f"{self._fits[0].method} against {self._fits[1].method}; {self._covariance} covariance",
+        }
+        return "Hausman test", facts, [self.table], self.warnings
+
+    def __repr__(self) -> str:
+        return display.as_text(*self._shown())
+
+    def _repr_html_(self) -> str:
+        return display.as_html(*self._shown())
+
+
+def _projection(robust: Any, mixed: Any) -> Array:
+    """Return the map from the mixed model's coefficients to the contrasts that the robust model estimates."""
+    table = mixed._tables["data"]
+    same = robust._unit_labels == mixed._unit_labels or (
+        len(mixed._data.studies) > 1 and robust._counts["clusters"] == mixed._counts["clusters"]
+    )
+    if (
+        not same
+        or robust._options["cluster"] != mixed._options["cluster"]
+        or robust._options["event_type"] != mixed._options["event_type"]
+    ):
+        raise DataError(
+            "Both fits must have the same cluster= and event_type=, and with study= no id may repeat across studies."
+        )
+    if lacking := [name for name in robust._data.design.covariates if name not in table.columns]:
+        raise DataError(f"The MixedOdds fit lacks {listing(lacking)}. Give both fits the same covariates.")
+    rows, cluster = encode_rows(robust, table, with_random=False), mixed._data.follow_up.cluster
+    own = within_clusters(robust._layout.expand(rows.values, rows.cell), cluster) @ robust._transform
+    return np.linalg.lstsq(own, within_clusters(mixed._whitened, cluster), rcond=None)[0]
+
+
+@suggests_keywords
+def hausman(robust_fit: OddsFit, mixed_fit: OddsFit, *, covariance: str = "joint") -> HausmanTest:
+    """Test, at each time, whether the cluster effect is independent of the covariates.
+
+    `RobustOdds` is valid either way and `MixedOdds` only if it is, so the test compares their estimates of the
+    contrasts within clusters. Use ``method="weighted-pairs"`` and ``method="two-stage"``: the bias of the papers'
+    estimators can make it reject a true null.
+
+    Parameters
+    ----------
+    robust_fit, mixed_fit
+        Fits to the same rows and times, with the logit link.
+    covariance : {"joint", "classical"}
+        The sandwich covariance of the difference; or the paper's difference of the two covariances, on its
+        positive eigenspace, which assumes that the mixed fit is efficient.
+
+    Returns
+    -------
+    HausmanTest
+    """
+    one_of("covariance", covariance, ["joint", "classical"])
+    fits = (robust_fit, mixed_fit)
+    if not all(isinstance(fit, OddsFit) for fit in fits) or not robust_fit._is_robust or mixed_fit._is_robust:
+        raise DataError("hausman takes a fit of RobustOdds, and then a fit of MixedOdds.")
+    robust, mixed = robust_fit._model, mixed_fit._model
+    if mixed._link != "logit" or mixed._random is None:
+        raise DataError(
+            "The MixedOdds fit must have link='logit' and a random effect, to estimate what RobustOdds does."
+        )
+    outcomes = [
+        np.sort(np.where(rows.event, rows.time, -rows.time)) for rows in (robust._data.follow_up, mixed._data.follow_up)
+    ]
+    if not np.array_equal(robust.times, mixed.times) or not np.array_equal(*outcomes):
+        raise DataError("Both fits must use the same rows and the same times=.")
+    projection = _projection(robust, mixed)
+    ids = mixed._tables["data"].columns[mixed._options["cluster"]]
+    partner = pd.factorize(ids, sort=True)[0][np.unique(mixed._data.follow_up.cluster, return_index=True)[1]]
+    p, rows = projection.shape[1], []
+    refits = (fit._model._fit_times(fit._model._data.follow_up, fit._state.options, None) for fit in fits)
+    with one_thread():
+        for t, (first, _), (second, _) in zip(robust.times, *refits):
+            if first.status != "ok" or second.status != "ok":
+                rows.append([t, np.nan, 0, np.nan])
+                continue
+            own = robust._covariance_at(first, robust_fit._state.options["se"])
+            if covariance == "joint":
+                influence = first.influence[partner] - second.influence[:, :p] @ projection.T
+                spread = (
+                    influence.T @ influence
+                    + projection
+                    @ np.broadcast_to(second.smoothing_covariance, second.model_covariance.shape)[:p, :p]
+                    @ projection.T
+                )
+            else:
+                spread = (
+                    own
+                    - projection @ mixed._covariance_at(second, mixed_fit._state.options["se"])[:p, :p] @ projection.T
+                )
+            values, vectors = eigh(spread, own)
+            kept = values > 1e-6
+            statistic = float(
+                (((first.parameters - projection @ second.parameters[:p]) @ vectors[:, kept]) ** 2 / values[kept]).sum()
+            )
+            rows.append(
+                [t, statistic if kept.any() else np.nan, int(kept.sum()), chi_square_tail(statistic, int(kept.sum()))]
+            )
+    problems: tuple[FitWarning, ...] = ()
+    if mixed_fit.method == "dpql" or (
+        robust_fit.method == "conditional-score" and robust_fit.by_time["replaced"].any()
+    ):
+        message = "The papers' estimators are biased, which can make this test reject a true null. Use method='weighted-pairs' and method='two-stage'."
+        problems = (BiasWarning(message),)
+    warn(*problems)
+    return HausmanTest(pd.DataFrame(rows, columns=["time", "statistic", "df", "p_value"]), fits, covariance, problems)
