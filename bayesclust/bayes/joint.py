@@ -1,5 +1,6 @@
 """The joint model's counterpart: sampled effects, and a spline for each stratum's baseline hazard."""
 
+import itertools
 from typing import Any
 
 import numpy as np
@@ -24,7 +25,7 @@ def _hazard_weights(cohort: Cohort, knots: Array, end: Array, count: int) -> Arr
     nodes, weights = unit_gauss(count // 2 + 2)
     found = np.zeros((len(cohort.stop), count, len(knots) + 1))
     span = np.maximum(end, 1e-300)[cohort.row_subject, None]
-    for left, right in zip(knots[:-1], knots[1:]):
+    for left, right in itertools.pairwise(knots):
         start, stop = np.clip(cohort.start, left, right), np.clip(cohort.stop, left, right)
         times = start[:, None] + (stop - start)[:, None] * nodes
         hazards = (

@@ -41,7 +41,7 @@ class Model(ABC, Generic[F, P]):
 
     _fit_class: ClassVar[type]
     _posterior_class: ClassVar[type]
-    _default_draws = 1000
+    _default_draws: ClassVar[dict[str | None, int]] = {}
     _designs: dict[str, Design]
     _counts: dict[str, int]
     _unit_labels: list[Any]
@@ -146,7 +146,7 @@ class Model(ABC, Generic[F, P]):
     ) -> P:  # fmt: skip
         default_accept = 0.95 if options["random_effects"] == "dp" else 0.9
         settings = {
-            "draws": whole_number("draws", self._default_draws if draws is None else draws, 4),
+            "draws": whole_number("draws", self._default_draws.get(options["random_effects"], 1000) if draws is None else draws, 4),
             "tune": whole_number("tune", tune),
             "chains": whole_number("chains", chains),
             "target_accept": proportion("target_accept", default_accept if target_accept is None else target_accept),
@@ -184,7 +184,8 @@ class Model(ABC, Generic[F, P]):
         priors
             Prior scales; by default ``Priors()``.
         draws, tune, chains
-            Draws kept and tuning steps, for each chain. `draws` is 1000 by default, and 2000 for `JointModel`.
+            Draws kept and tuning steps, for each chain. `draws` is 1000 by default. For `JointModel` it is 2000,
+            or 4000 with a Dirichlet process.
         cores
             Chains to run at once; by default one for each core. It does not change the draws.
         target_accept

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
@@ -62,7 +62,7 @@ class JointModel(Model[JointFit, JointPosterior]):
     """
 
     _fit_class, _posterior_class = JointFit, JointPosterior
-    _default_draws = 2000
+    _default_draws: ClassVar[dict[str | None, int]] = {"normal": 2000, "dp": 4000}
 
     @suggests_keywords
     def __init__(

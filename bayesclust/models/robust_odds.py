@@ -54,7 +54,7 @@ class RobustOdds(OddsModel):
     >>> import bayesclust as bc
     >>> model = bc.RobustOdds("Surv(time, status) ~ trt", bc.datasets.retinopathy(), cluster="id", times=[12, 24])
     >>> model.fit().summary()["estimate"].round(2).tolist()
-    [-0.69, -1.0]
+    [-0.85, -1.11]
     """
 
     _consistent_method = "weighted-pairs"

@@ -49,9 +49,11 @@ def baseline_knots(n_jumps: int, most: int) -> Array:
     """Return the jumps at which a step function's uncertainty is kept: all, or `most` that crowd to both ends."""
     if n_jumps <= most:
         return np.arange(n_jumps)
-    half = np.arange(most // 2)
-    half = half + np.round((n_jumps / 2 - most // 2) * (half / (most // 2)) ** 3).astype(int)
-    return np.unique(np.concatenate([half, n_jumps - 1 - half]))
+    # Gaps grow by a constant factor, as the precision does, once that factor moves more than one jump.
+    half = [0]
+    for left in range(most // 2 - 1, 0, -1):
+        half.append(max(half[-1] + 1, round((half[-1] + 1) * (n_jumps / 2 / (half[-1] + 1)) ** (1 / left)) - 1))
+    return np.unique([*half, *(n_jumps - 1 - np.array(half))])
 
 
 def between_knots(at_knots: Array, knots: Array, full: Array, places: Array) -> Array:

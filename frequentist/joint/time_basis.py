@@ -28,8 +28,8 @@ def time_basis(times: Array, shapes: Callable[[Array], Array]) -> TimeBasis:
     distinct = np.unique(times)
 
     def probes(at: Array) -> Array:
-        # A hazard ratio of e^8 between the start and the end of follow-up.
-        scaled = 8 * (shapes(at) - values[0])[:, varying] / np.ptp(values, axis=0)[varying]
+        # A hazard ratio of e^16 between the start and the end of follow-up.
+        scaled = 16 * (shapes(at) - values[0])[:, varying] / np.ptp(values, axis=0)[varying]
         return np.exp(np.hstack([scaled, -scaled]))
 
     for panels in (3, 6, 12, 24):

@@ -70,7 +70,8 @@ def em(likelihood: Likelihood) -> MixtureFit:
             break
         change = max(np.abs(update[0] - coefficients).max(initial=0.0), np.abs(update[1] - levels).max())
         (coefficients, levels), value = update, new_value
-        if change < 1e-9:
-            return MixtureFit(coefficients, levels, value, True, rounds + 1, np.zeros(likelihood.size))
+        if change < 1e-9 or np.abs(coefficients).max(initial=0.0) > 30:
+            # Newton's method has nothing left to do, but it recognises a runaway coefficient.
+            return replace(newton(likelihood, coefficients, levels), iterations=rounds + 1)
     fit = newton(likelihood, coefficients, levels)
     return replace(fit, iterations=rounds + fit.iterations, note=f"{note}; Newton's method finished the fit.")

@@ -55,10 +55,11 @@ def _advance(levels: Array, step: Array) -> Array:
     return moved + (levels[middle] + step[middle] - moved[middle])
 
 
-def _direction(at: Evaluation) -> tuple[Array, Array]:
+def _direction(at: Evaluation) -> tuple[Array, Array, Array]:
+    """Return Newton's step in the coefficients and in H, and the coefficients' information."""
     factor = Bordered(at)
     step = np.linalg.solve(positive_definite(factor.schur), at.gradient - at.level_gradient @ factor.drag)
-    return step, factor.solve(at.level_gradient) - factor.drag @ step
+    return step, factor.solve(at.level_gradient) - factor.drag @ step, factor.schur
 
 
 def newton(likelihood: Likelihood, coefficients: Array, levels: Array) -> MixtureFit:
@@ -66,15 +67,17 @@ def newton(likelihood: Likelihood, coefficients: Array, levels: Array) -> Mixtur
     at, converged, step = likelihood(coefficients, levels), False, np.zeros(likelihood.size)
     for iteration in range(MAX_STEPS):  # noqa: B007
         try:
-            step, level_step = _direction(at)
+            step, level_step, information = _direction(at)
         except np.linalg.LinAlgError:
             try:
-                step, level_step = _direction(likelihood(coefficients, levels, cautious=True))
+                step, level_step, information = _direction(likelihood(coefficients, levels, cautious=True))
             except np.linalg.LinAlgError:
                 break
         decrement = at.gradient @ step + at.level_gradient @ level_step
         if decrement < 1e-15 * max(1e3, abs(at.value)) or (decrement < 1e-7 and runaway(step).any()):
-            converged = True
+            # Far enough out, the gradient underflows and only the flat curvature shows a runaway.
+            values, vectors = np.linalg.eigh(information)
+            converged, step = True, step + vectors[:, np.abs(values) < 1e-8].sum(axis=1)
             break
         length = min(1.0, 3 / np.abs(step).max(initial=1e-9))
         for _ in range(40):

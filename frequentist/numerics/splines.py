@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 from scipy.interpolate import BSpline, CubicSpline
+from scipy.linalg import null_space
 
 from frequentist.arrays import Array
 from frequentist.numerics.quadrature import unit_gauss
@@ -44,14 +45,13 @@ def roughness(spline: Any, knots: Array, degree: int) -> Array:
 def wiggle_coefficients(spline: Any, knots: Array, degree: int, x: Array) -> Array:
     """Return the coefficients of the curved part of a basis, a column for each function.
 
-    With a constant and x itself these span the basis. Each function has unit roughness and the penalty is
-    diagonal in them. They are uncorrelated with a straight line over `x`, so that the line is a fair linear trend.
+    With a constant and x itself these span the basis. Each function has unit roughness, and sums to zero over `x`.
+    The split from the straight line is mgcv's, which matters when the curved part is a random effect.
     """
-    values, vectors = np.linalg.eigh(roughness(spline, knots, degree))
-    wiggles = vectors[:, 2:] / np.sqrt(values[2:])
-    basis = evaluate(spline, knots, x)
-    line = vectors[:, :2]
-    return wiggles - line @ np.linalg.lstsq(basis @ line, basis @ wiggles, rcond=None)[0]
+    centred = null_space(evaluate(spline, knots, x).mean(axis=0, keepdims=True))
+    values, vectors = np.linalg.eigh(centred.T @ roughness(spline, knots, degree) @ centred)
+    wiggles = centred @ vectors[:, 1:] / np.sqrt(values[1:])
+    return wiggles * np.sign(wiggles[0])
 
 
 def monotone_basis(knots: Array, x: Array) -> tuple[Array, Array]:

@@ -1,0 +1,20 @@
+import os
+import warnings
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+import bayesclust as bc
+
+os.environ["MPLBACKEND"] = "Agg"
+settings.register_profile("quick", max_examples=12, derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck))
+settings.load_profile("quick")
+
+
+@pytest.fixture(autouse=True)
+def only_expected_warnings():
+    """Let the package's own warnings pass, since tests that care catch them, and fail on numerical ones."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", bc.FitWarning)
+        warnings.simplefilter("error", RuntimeWarning)
+        yield

@@ -1,0 +1,290 @@
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import case, close, gradient, hessian, same_numbers
+from scipy import optimize, stats
+from scipy.special import expit, logsumexp
+
+import bayesclust as bc
+from frequentist.survival.accuracy import auc_and_brier
+
+HAZARD = "Surv(time, status) ~ trt + age"
+
+
+def pbc_model(formula, survival=HAZARD, **options):
+    return bc.JointModel(formula, bc.datasets.pbcseq(), survival, bc.datasets.pbc(), visit_time="time", **options)
+
+
+def simulated_model(simulated, random="1", survival="Surv(time, status) ~ x1 + x2", **options):
+    return bc.JointModel(f"y ~ x1 + x2 + year + ({random} | id)", simulated.visits, survival, simulated.data, visit_time="year", **options)
+
+
+def part(fit, name, column="estimate"):
+    return fit.summary().query("part == @name")[column].to_numpy()
+
+
+def variances(fit):
+    """Return the random effects' covariance matrix, and the residual variance."""
+    *random, residual = part(fit, "variance")
+    if len(random) == 1:
+        return [[random[0] ** 2]], residual**2
+    return np.outer(random[:2], random[:2]) * [[1, random[2]], [random[2], 1]], residual**2
+
+
+@pytest.mark.parametrize(
+    ("name", "outcome", "family"),
+    [("binary-hepato", "hepato", "bernoulli"), ("binary-ascites", "ascites", "bernoulli"), ("poisson-signs", "n_signs", "poisson"), ("poisson-platelet", "platelet", "poisson")],
+)
+def test_without_association_matches_glmer(name, outcome, family):
+    reference = case(f"5-separate-{name}")
+    fit, tolerance = pbc_model(f"{outcome} ~ time + trt + (1 | id)", family=family, association=None).fit(method="em"), reference["tolerance"]
+    close(part(fit, "longitudinal"), reference["coef"], abs=tolerance["coef_abs"])
+    close(part(fit, "longitudinal", "se"), reference["se"], rel=tolerance["se_rel"])
+    close(part(fit, "variance"), [reference["sd"]], abs=tolerance["sd_abs"])
+    close(fit.log_likelihood - case("5-separate-cox")["npmle_loglik"], reference["loglik"], abs=tolerance["loglik_abs"])
+
+
+@pytest.mark.parametrize(("name", "random"), [("intercept", "1"), ("slope", "1 + time")])
+@pytest.mark.parametrize("method", ["em", "mple"])
+def test_without_association_matches_lmer(name, random, method):
+    reference = case(f"5-separate-normal-{name}")
+    fit, tolerance = pbc_model(f"log_bili ~ time + trt + ({random} | id)", family="normal", association=None).fit(method=method), reference["tolerance"]
+    close(part(fit, "longitudinal"), reference["coef"], abs=tolerance["coef_abs"])
+    close(np.ravel(variances(fit)[0]), np.ravel(reference["random_covariance"]), rel=tolerance["variance_rel"])
+    close(variances(fit)[1], reference["residual_variance"], rel=tolerance["variance_rel"])
+    close(fit.log_likelihood - case("5-separate-cox")["npmle_loglik"], reference["loglik"], abs=tolerance["loglik_abs"])
+
+
+@pytest.mark.parametrize(("name", "strata"), [("5-separate-cox", ""), ("5-separate-cox-stratified", " + strata(female)")])
+@pytest.mark.parametrize("method", ["em", "mple"])
+def test_without_association_matches_coxph(name, strata, method):
+    reference = case(name)
+    fit, tolerance = pbc_model("hepato ~ time + (1 | id)", HAZARD + strata, association=None).fit(method=method), reference["tolerance"]
+    close(part(fit, "survival"), reference["coef"], abs=tolerance["coef_abs"])
+    close(part(fit, "survival", "se"), reference["se"], rel=tolerance["se_rel"])
+    baseline = reference["baseline_cumhaz"]
+    close(fit.baseline(baseline["time"])["estimate"], np.ravel(list(baseline["value"].values())), rel=tolerance["cumhaz_rel"])
+
+
+@pytest.mark.parametrize(("name", "terms"), [("intercept", "time + trt + (1 | id)"), ("no-time", "trt + (1 | id)"), ("slope", "time + trt + (1 + time | id)")])
+def test_matches_joiner(name, terms):
+    reference = case(f"5-joint-{name}-joiner")
+    fit, tolerance = pbc_model(f"log_bili ~ {terms}", family="normal").fit(method="em"), reference["tolerance"]
+    for ours, theirs in (("longitudinal", "beta"), ("survival", "gamma"), ("association", "psi")):
+        close(part(fit, ours), reference[theirs], abs=tolerance[f"{theirs}_abs"])
+        close(part(fit, ours, "se"), reference["direct_maximum"]["se"][theirs], rel=tolerance["se_rel_to_direct_maximum"])
+    close(np.ravel(variances(fit)[0]), np.ravel(reference["random_covariance"]), rel=tolerance["variance_rel"])
+    close(variances(fit)[1], reference["residual_variance"], rel=tolerance["variance_rel"])
+    close(fit.log_likelihood, reference["loglik"], abs=tolerance["loglik_abs"])
+    close(fit.baseline(reference["baseline_cumhaz"]["time"])["estimate"], reference["baseline_cumhaz"]["value"], rel=tolerance["cumhaz_rel"])
+
+
+class Direct:
+    """The binary joint likelihood written out, with strata, ties and a covariate that switches on at time 0.4.
+
+    Its parameters are beta (2), gamma, psi, the variance, and the baseline's jumps.
+    """
+
+    def __init__(self):
+        simulated = bc.simulate.joint(70, spacing=0.15, association=0.7, effect_sd=1.3, seed=1)
+        subjects = simulated.data.assign(time=np.ceil(simulated.data["time"] / 0.4) * 0.4, site=np.arange(70) % 2)
+        subjects["time"] = subjects["time"].round(6)
+        self.subjects, self.visits = subjects, simulated.visits.query("id != 3")
+        early = subjects.assign(start=0.0, time=0.4, status=subjects["status"] * (subjects["time"] == 0.4), w=0.0)
+        self.rows = pd.concat([early, subjects.query("time > 0.4").eval("w = x1").assign(start=0.4)], ignore_index=True)
+        self.jumps = subjects.query("status == 1")[["site", "time"]].drop_duplicates().sort_values(["site", "time"])
+        site, time = self.jumps.to_numpy().T
+        mine = subjects[["site"]].to_numpy() == site
+        self.at_risk = mine & (subjects[["time"]].to_numpy() >= time)
+        self.fails = mine & (subjects[["time"]].to_numpy() == time) & (subjects[["status"]].to_numpy() == 1)
+        self.w = subjects[["x1"]].to_numpy() * (time > 0.4)
+        self.owner = self.visits["id"].to_numpy() == np.arange(70)[:, None]
+        self.y, self.year = self.visits[["y"]].to_numpy(), self.visits[["year"]].to_numpy()
+        self.grid = np.linspace(-9, 9, 91)
+        formulas = "y ~ year + (1 | id)", self.visits, "Surv(start, time, status) ~ w + strata(site)", self.rows
+        self.model = bc.JointModel(*formulas, visit_time="year")
+
+    def given_effects(self, theta, b):
+        """Return subjects by values of b of the log joint density; b may differ by subject."""
+        b = np.broadcast_to(b, (70, np.shape(b)[-1]))
+        eta = theta[0] + theta[1] * self.year + b[self.visits["id"]]
+        rate = theta[5:] * np.exp(theta[2] * self.w)
+        survival = (self.fails * np.log(rate)).sum(axis=1)[:, None] + self.fails.sum(axis=1)[:, None] * theta[3] * b
+        survival -= (self.at_risk * rate).sum(axis=1)[:, None] * np.exp(theta[3] * b)
+        return self.owner @ (self.y * eta - np.logaddexp(0, eta)) + survival - (b**2 / theta[4] + np.log(2 * np.pi * theta[4])) / 2
+
+    def log_likelihood(self, theta):
+        return (logsumexp(self.given_effects(theta, self.grid), axis=1) + np.log(0.2)).sum()
+
+    def parameters(self, fit):
+        estimate = fit.summary()["estimate"].to_numpy()
+        cumulative = self.jumps.merge(fit.baseline(self.jumps["time"].unique()), left_on=["site", "time"], right_on=["stratum", "time"])
+        jumps = cumulative.groupby("site")["estimate"].diff().fillna(cumulative["estimate"])
+        return np.concatenate([estimate[:4], estimate[4:] ** 2, jumps])
+
+
+@pytest.fixture(scope="module")
+def direct():
+    return Direct()
+
+
+def test_em_equals_a_direct_maximisation(direct):
+    def natural(x):
+        return np.append(x[:4], np.exp(x[4:]))
+
+    best = optimize.minimize(lambda x: -direct.log_likelihood(natural(x)), np.append(np.zeros(5), np.full(len(direct.jumps), -1.0)), jac="3-point")
+    fit = direct.model.fit(method="em")
+    close(direct.parameters(fit), natural(best.x), abs=1e-4)
+    close(fit.log_likelihood, -best.fun, abs=1e-5)
+
+
+@pytest.mark.parametrize("method", ["em", "mple"])
+def test_louis_equals_numerical_derivatives(direct, method):
+    fit = direct.model.fit(method=method, nodes=41)
+    theta = direct.parameters(fit)
+
+    # Away from the maximum a Hessian depends on coordinates. The package's are the jumps at the mean covariate.
+    def moved(x, sign):
+        return np.append(x[:5], x[5:] * np.exp(sign * x[2] * direct.rows["w"].mean()))
+
+    back = gradient(lambda x: moved(x, -1), moved(theta, 1))
+    covariance = back.T @ np.linalg.inv(-hessian(lambda x: direct.log_likelihood(moved(x, -1)), moved(theta, 1))) @ back
+    close(fit.summary()["se"] * [1, 1, 1, 1, 2 * np.sqrt(theta[4])], np.sqrt(np.diag(covariance))[:5], rel=1e-4)
+    first = 5 + np.flatnonzero(direct.jumps["site"] == 0)
+    close(fit.baseline([2.4])["se"][0], np.sqrt(covariance[np.ix_(first, first)].sum()), rel=1e-4)
+    df = 2 * theta[4] ** 2 / covariance[4, 4]
+    close(fit.summary().iloc[4][["lower", "upper"]], np.sqrt(df * theta[4] / stats.chi2.ppf([0.975, 0.025], df)), rel=1e-3)
+
+
+def test_the_mple_solves_the_papers_equations(direct):
+    theta = direct.parameters(direct.model.fit())
+    modes = optimize.minimize(lambda b: -direct.given_effects(theta, b[:, None]).sum(), np.zeros(70), jac="3-point", options={"gtol": 1e-8}).x
+    mean = expit(theta[0] + theta[1] * direct.year[:, 0] + modes[direct.visits["id"]])
+    weight = direct.owner @ (mean * (1 - mean))
+    expected = (direct.at_risk * theta[5:] * np.exp(theta[2] * direct.w)).sum(axis=1) * np.exp(theta[3] * modes)
+
+    def penalised(x):
+        return direct.given_effects(x, modes[:, None]).sum() - np.log(1 / x[4] + weight + expected * x[3] ** 2).sum() / 2
+
+    close(gradient(penalised, theta), np.zeros(len(theta)), abs=1e-4)
+
+
+def test_predictions_effects_and_residuals_equal_brute_force(direct):
+    fit = direct.model.fit(method="em")
+    theta, grid = direct.parameters(fit), direct.grid
+    weights = np.exp(direct.given_effects(theta, grid))
+    weights /= weights.sum(axis=1, keepdims=True)
+    close(fit.random_effects()["estimate"], weights @ grid, abs=1e-5)
+    close(fit.residuals("response"), direct.y[:, 0] - expit(theta[0] + theta[1] * direct.year[:, 0] + (weights @ grid)[direct.visits["id"]]), abs=1e-5)
+    close(fit.residuals("martingale").sum(), 0, abs=1e-3)
+
+    visits = pd.DataFrame({"id": "new", "year": [0.0, 0.3, 0.9], "y": [1, 0, 1]})
+    path = pd.DataFrame({"id": "new", "start": [0.4, 0.0], "w": [1.0, 0.0], "site": 1})
+    site, time = direct.jumps.to_numpy().T
+    rate = theta[5:] * (site == 1) * np.exp(theta[2] * (time > 0.4))
+    alive = [np.exp(-rate[time <= t].sum() * np.exp(theta[3] * grid)) for t in (0.5, 1.3)]
+    belief = stats.norm.pdf(grid, 0, np.sqrt(theta[4])) * expit(theta[0] + grid) * expit(-theta[0] - 0.3 * theta[1] - grid)
+    options = {"visits": visits, "landmark": 0.5, "times": [1.3]}
+    close(fit.predict(path, kind="survival", **options)["estimate"], [belief @ alive[1] / (belief @ alive[0])], abs=1e-5)
+    close(fit.predict(path, kind="outcome", **options)["estimate"], [np.average(expit(theta[0] + 1.3 * theta[1] + grid), weights=belief * alive[0])], abs=1e-5)
+    assert fit.predict(path, visits=visits, horizon=0.4)["landmark"].item() == 0.9
+
+
+@pytest.mark.parametrize("family", ["bernoulli", "binomial", "poisson", "normal"])
+def test_families_with_a_slope_are_recovered(family):
+    simulated = bc.simulate.joint(700, spacing=0.12, family=family, association=0.6, effect_sd=1.0, slope_sd=0.9, seed=2)
+    fit = simulated_model(simulated, "1 + year", family=family, trials="trials" if family == "binomial" else None).fit(method="em")
+    table = fit.summary().merge(simulated.truth)
+    assert fit.converged and len(table) == len(simulated.truth)
+    assert (np.abs(table["estimate"] - table["truth"]) < 3.5 * table["se"]).all()
+    assert fit.test()["df"].item() == 2 and fit.test()["p_value"].item() < 1e-6
+
+
+def test_interpolating_the_hazard_in_time_changes_nothing(monkeypatch):
+    def fit():
+        return pbc_model("log_bili ~ time + (1 + time | id)", family="normal", association=["time"]).fit(method="em", nodes=7)
+
+    interpolated = fit()
+    monkeypatch.setattr("frequentist.joint.time_basis.PANEL_NODES", 1000)
+    exact = fit()
+    assert len(exact._model._risk_sets.node_shapes) > 100 > len(interpolated._model._risk_sets.node_shapes)
+    same_numbers(interpolated.summary(), exact.summary(), 1e-5)
+
+
+def test_the_likelihood_ratio_equals_two_fits():
+    simulated = bc.simulate.joint(association=0.8, seed=3)
+    fit, null = (simulated_model(simulated, association=choice).fit(method="em") for choice in ("all", None))
+    close(fit.test(method="lr")["statistic"], [2 * (fit.log_likelihood - null.log_likelihood)], abs=1e-4)
+    assert fit.test("x1")["part"].tolist() == ["longitudinal", "survival"]
+
+
+def test_too_few_nodes_and_few_visits_are_warned_of():
+    model = pbc_model("hepato ~ time + (1 | id)")
+    with pytest.warns(bc.ConvergenceWarning, match="5 quadrature nodes may be too few"):
+        model.fit(method="em", nodes=5)
+    with pytest.warns(bc.BiasWarning, match="method='em'"):
+        model.fit()
+
+
+def test_accuracy_without_censoring_is_the_plain_auc_and_brier():
+    rng = np.random.default_rng(4)
+    risk = rng.uniform(size=5000).round(2)
+    time = rng.exponential(1 / -np.log1p(-0.99 * risk - 0.005))
+    case_ = time <= 1
+    expected = [stats.mannwhitneyu(risk[case_], risk[~case_]).statistic / case_.sum() / (~case_).sum(), np.mean((case_ - risk) ** 2)]
+    close(auc_and_brier(time, np.ones(5000, bool), risk, 1.0), expected, abs=1e-12)
+    censoring = rng.exponential(1.5, 5000)
+    close(auc_and_brier(np.minimum(time, censoring), time <= censoring, risk, 1.0), expected, abs=0.015)
+
+
+def test_visits_improve_held_out_accuracy():
+    train, held = (bc.simulate.joint(600, family="normal", association=1.5, seed=seed) for seed in (5, 6))
+    tables = [
+        simulated_model(train, family="normal", association=choice).fit().accuracy(held.data, visits=held.visits, landmark=0.3, horizon=0.5).set_index("term")
+        for choice in ("all", None)
+    ]
+    assert tables[0].loc["auc", "lower"] > tables[1].loc["auc", "upper"] and tables[0].loc["brier", "estimate"] < tables[1].loc["brier", "estimate"]
+    assert tables[0].loc["auc", "at_risk"] == (held.data["time"] > 0.3).sum()
+
+
+def test_tables_are_joined_by_id_and_covariates_may_stand_in_either():
+    simulated = bc.simulate.joint(seed=7)
+    visits = simulated.visits.merge(simulated.data[["id", "x1"]]).sample(frac=1, random_state=0).assign(id=lambda d: d["id"].map("{:04d}".format))
+    moved = bc.simulate.Simulated(simulated.data.drop(columns="x1").iloc[::-1], simulated.truth, visits)
+    first, second = simulated_model(simulated).fit(), simulated_model(moved).fit()
+    same_numbers(second.summary(), first.summary())
+    close(second.residuals(), first.residuals().loc[visits.index], abs=1e-6)
+
+
+def test_a_stratum_with_no_events_is_kept_and_reported():
+    simulated = bc.simulate.joint(seed=8)
+    simulated.data["site"] = np.where((simulated.data["status"] == 0) & (simulated.data["id"] < 40), "quiet", "usual")
+    with pytest.warns(bc.DataWarning, match="'quiet' has no events"):
+        fit = simulated_model(simulated, survival="Surv(time, status) ~ x1 + strata(site)").fit(method="em")
+    assert "200 subjects" in repr(fit) and fit.baseline([1.0])["estimate"].tolist()[0] == 0
+    assert fit.bootstrap(4, seed=1, progress=False).baseline([1.0])["se"].gt(0).tolist() == [False, True]
+
+
+@pytest.mark.parametrize(
+    ("visits", "subjects", "message"),
+    [
+        (lambda v: v.assign(year=v["year"] + 9 * (v["id"] == 4)), None, "Ids 4 have visits after"),
+        (None, lambda s: s.query("id != 5"), "ids that subjects lacks: 5"),
+        (None, lambda s: pd.concat([s, s.query("id == 6")]), "overlap for ids 6"),
+        (None, lambda s: s.assign(start=1e-4 * (s["id"] == 7)), "ids 7.*delayed entry"),
+        (lambda v: v.assign(y=v["y"].mask(v["id"] == 8, 2)), None, "0 or 1, but is 2 for ids 8"),
+        (lambda v: v.assign(id=v["id"].astype(str).replace("9", "nine")), None, "'nine' cannot be matched"),
+        (lambda v: v.assign(x1=v["year"]), lambda s: s.drop(columns="x1"), "'x1' is taken from visits, where it changes"),
+    ],
+)
+def test_bad_input_names_the_ids(visits, subjects, message):
+    simulated = bc.simulate.joint(30, seed=9)
+    changed = bc.simulate.Simulated(simulated.data.assign(start=0.0).pipe(subjects or (lambda s: s)), None, simulated.visits.pipe(visits or (lambda v: v)))
+    with pytest.raises(bc.DataError, match=message):
+        simulated_model(changed, survival="Surv(start, time, status) ~ x1")
+
+
+def test_duplicate_subjects_are_refused():
+    simulated = bc.simulate.joint(30, seed=9)
+    with pytest.raises(bc.DataError, match="more than one row for ids 0, 1"):
+        simulated_model(bc.simulate.Simulated(pd.concat([simulated.data, simulated.data.head(2)]), None, simulated.visits))

@@ -1,0 +1,245 @@
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import REFERENCE, case, close, gradient, same_numbers
+from scipy import integrate, stats
+from scipy.special import expit
+
+import bayesclust as bc
+from bayesclust.inputs.odds import Response
+from frequentist.mixed_odds.marginal import both_events
+from frequentist.numerics.covariance import from_triangle, nearest_valid
+from frequentist.numerics.links import LINKS
+
+FORMULA = "Surv(time, status) ~ z + s(x, knots=4)"
+STUDIES = {"cluster": "id", "study": "study", "event_type": "event", "times": [42, 50, 58]}
+
+
+def stored_response_model(terms, rows=None, **options):
+    """Return a colon model that fits the response stored with R's answers."""
+    data = pd.read_csv(REFERENCE / "colon_t2190.csv").assign(time=3000, status=1)
+    data = data.dropna(subset=["nodes"]) if "nodes" in terms else data
+    data = data.query(rows) if rows else data
+    options = {"event_type": "event", "reference_event": "recurrence", "times": [2190]} | options
+    model = bc.MixedOdds(f"Surv(time, status) ~ lev5fu + male + {terms}", data, cluster="id", **options)
+    y = data["y"].to_numpy()
+    model._responses = lambda *_: iter([Response(y, data["observed"].to_numpy() == 0, y, None)])
+    return model
+
+
+def check_against_mgcv(fit, reference, x, tolerance):
+    table = fit.summary().query("term != 'sd(Intercept)'")
+    close(table["estimate"], reference["coef"], abs=tolerance["coef_abs"])
+    close(table["se"], reference["se"], rel=tolerance["se_rel"])
+    curves = fit.curve(x, at=reference["grid"], reference=reference["reference"])
+    for kind, expected in reference["curves"].items():
+        close(curves.query("event_type == @kind")["estimate"], expected["difference"], abs=tolerance["curve_abs"])
+        if "edf_abs" in tolerance:
+            close(curves.query("event_type == @kind")["se"], expected["difference_se"], rel=tolerance["se_rel"], abs=1e-12)
+            close(fit.by_time[f"edf s({x}) [{kind}]"], reference["edf"][kind], abs=tolerance["edf_abs"])
+        if "log_lambda_abs" in tolerance and reference["edf"][kind] > 1.01:
+            close(np.log(fit.by_time[f"smoothing s({x}) [{kind}]"]), np.log(reference["lambda"][kind]), abs=tolerance["log_lambda_abs"])
+
+
+@pytest.mark.parametrize(("name", "x", "rows"), [("3a-gam-colon-fixed", "age", None), ("3b-gam-colon-random-reml", "nodes", "id <= 250")])
+def test_matches_mgcv_at_given_smoothing_and_variance(name, x, rows):
+    reference = case(name)
+    model = stored_response_model(f"s({x}, knots={reference['knots']})", rows, by_event=[x])
+    smoothing = {f"s({x}) [{kind}]": value for kind, value in reference["lambda"].items()}
+    fit = model.fit(smoothing=smoothing, variance=reference["variance"], scale=1)
+    check_against_mgcv(fit, reference, x, reference["tolerance"])
+    close(fit.by_time["deviance"], reference["deviance"], abs=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("name", "x", "options"),
+    [
+        ("3b-gam-colon-reml", "nodes", {"smoothing": "reml", "scale": 1}),
+        ("3b-gam-colon-age-reml", "age", {"smoothing": "reml", "scale": 1}),
+        ("3b-gam-colon-ubre", "nodes", {"scale": 1}),
+        ("3b-gam-colon-gacv", "nodes", {}),
+    ],
+)
+def test_chooses_smoothing_as_mgcv_does(name, x, options):
+    reference = case(name)
+    fit = stored_response_model(f"s({x}, knots={reference['knots']})", by_event=[x], random=None).fit(**options)
+    check_against_mgcv(fit, reference, x, reference["tolerance"])
+
+
+def test_matches_gamm():
+    reference = case("3c-gamm-colon")
+    fit = stored_response_model(f"s(age, knots={reference['knots']})", by_event=["age"]).fit(smoothing="ml", scale=1)
+    check_against_mgcv(fit, reference, "age", reference["tolerance"])
+    close(fit.summary()["estimate"].iloc[-1] ** 2, reference["variance"], rel=reference["tolerance"]["variance_rel"])
+
+
+def test_matches_glmmpql():
+    reference = case("3c-pql-colon")
+    table, tolerance = stored_response_model("age", by_event=[]).fit(scale=1).summary(), reference["tolerance"]
+    close(table["estimate"][:-1], reference["coef"], abs=tolerance["coef_abs"])
+    close(table["se"][:-1], reference["se"], rel=tolerance["se_rel"])
+    close(table["estimate"].iloc[-1] ** 2, reference["variance"], rel=tolerance["variance_rel"])
+
+
+@pytest.mark.parametrize("link", ["logit", "cloglog"])
+def test_two_stage_is_near_glmer_without_censoring(link):
+    reference = case(f"3d-glmer-retinopathy-{link}-agq25")
+    eyes = bc.datasets.retinopathy().query("status == 1 or time >= 36")
+    table = bc.MixedOdds("Surv(time, status) ~ trt + adult + risk", eyes, cluster="id", times=[36], link=link).fit(method="two-stage").summary()
+    errors = [*reference["se"].values(), table["se"].iloc[-1]]
+    assert (np.abs(table["estimate"] - [*reference["coef"].values(), reference["sd"]]) < 0.5 * np.array(errors)).all()
+    close(table["se"][:-1], reference["se"], rel=0.15)
+
+
+@pytest.mark.parametrize("by", ["event", "cluster"])
+def test_two_stage_is_consistent_where_dpql_is_not(by):
+    simulated = bc.simulate.mixed_odds(20_000, setting="constant", censoring=0.6, censoring_by=by, times=[50], seed=1)
+    model = bc.MixedOdds("Surv(time, status) ~ z", simulated.data, cluster="id", times=[50])
+    table = model.fit(method="two-stage").summary().merge(simulated.truth)
+    assert len(table) == 3 and (np.abs(table["estimate"] - table["truth"]) < 3 * table["se"]).all()
+    with pytest.warns(bc.BiasWarning, match="two-stage"):
+        assert model.fit().summary()["upper"][1] < 0.8
+
+
+def test_random_slopes_are_recovered():
+    rng = np.random.default_rng(2)
+    effects = np.repeat(rng.multivariate_normal([0, 0], [[1.0, 0.4], [0.4, 0.64]], 1000), 5, axis=0)
+    z = rng.normal(size=5000)
+    time = np.exp(rng.logistic(size=5000) - effects[:, 0] - (0.5 + effects[:, 1]) * z)
+    data = pd.DataFrame({"id": np.arange(5000) // 5, "z": z, "time": time, "status": 1})
+    model = bc.MixedOdds("Surv(time, status) ~ z", data, cluster="id", times=[1.0], random="~ 1 + z")
+    table = model.fit(method="two-stage").summary()
+    assert table["term"].tolist() == ["Intercept", "z", "sd(Intercept)", "sd(z)", "cor(Intercept, z)"]
+    assert (np.abs(table["estimate"] - [0, 0.5, 1, 0.8, 0.5]) < 3 * table["se"]).all()
+    shrunk = model.fit().summary()["estimate"][1:4] / table["estimate"][1:4]
+    assert shrunk.between(0.5, 1).all()
+
+
+@pytest.mark.parametrize("link", ["logit", "cloglog"])
+def test_pair_probability_and_its_derivatives(link):
+    def chance(x):
+        return both_events(LINKS[link], x[:2, None], x[2:4, None], x[4:])[:, 0]
+
+    at = np.array([0.3, -0.8, 2.0, 1.2, 0.7])
+    nodes, weights = np.polynomial.hermite_e.hermegauss(150)
+    root = np.linalg.cholesky([[2.0, 0.7], [0.7, 1.2]])
+    first, second = (LINKS[link].probability(at[k] + root[k, 0] * nodes[:, None] + root[k, 1] * nodes) for k in (0, 1))
+    close(chance(at)[0], weights @ (first * second) @ weights / weights.sum() ** 2, abs=1e-7)
+    close(chance(at)[1:], gradient(lambda x: chance(x)[0], at), abs=1e-6)
+
+
+def test_projection_onto_covariances_is_the_constrained_minimum():
+    rng = np.random.default_rng(3)
+    metric, target = np.cov(rng.normal(size=(3, 8))), np.array([1.0, 1.5, 0.5])
+    found = nearest_valid(target, metric)
+    others = np.array([[a * a, a * b, b * b] for a, b in rng.uniform(0, 1.6, (20_000, 2))]) - target
+    assert np.linalg.eigvalsh(from_triangle(found))[0] > -1e-9
+    assert (found - target) @ metric @ (found - target) <= np.einsum("na,ab,nb->n", others, metric, others).min() + 1e-9
+
+
+def test_a_variance_of_zero_is_an_ordinary_result():
+    data = bc.simulate.mixed_odds(600, setting="constant", effect_sd=0.0, censoring=0.5, seed=4).data
+    fit = bc.MixedOdds("Surv(time, status) ~ z", data, cluster="id", times=[50]).fit(scale=1)
+    assert fit.converged and fit.summary()["estimate"].iloc[-1] == 0 and fit.by_time["iterations"].item() < 12
+    without = bc.MixedOdds("Surv(time, status) ~ z", data, cluster="id", times=[50], random=None).fit(scale=1)
+    same_numbers(fit.predict({"z": 1}), without.predict({"z": 1}), 0.02)
+
+
+@pytest.fixture(scope="module")
+def studies():
+    return bc.simulate.mixed_odds(seed=5).data
+
+
+@pytest.fixture(scope="module")
+def fit(studies):
+    return bc.MixedOdds(FORMULA, studies, **STUDIES).fit()
+
+
+@pytest.mark.parametrize("method", ["dpql", "two-stage"])
+def test_separate_pooling_is_a_fit_for_each_study(studies, method):
+    together = bc.MixedOdds(FORMULA, studies, pooling="separate", **STUDIES).fit(method=method)
+    alone = bc.MixedOdds(FORMULA.replace("4", str(together._model._data.design.smooths["x"].knots.tolist())), studies.query("study == 2"), **STUDIES)
+    rows = {"x": [0.3, 0.6], "z": [0, 1], "study": 2}
+    same_numbers(together.predict(rows), alone.fit(method=method).predict(rows), 1e-4)
+
+
+def test_pooling_decides_which_effects_are_by_study(studies):
+    def by_study(pooling):
+        table = bc.MixedOdds("Surv(time, status) ~ z + x", studies, pooling=pooling, **STUDIES).fit().summary()
+        return set(table["term"][table["study"].notna()]) if "study" in table else set()
+
+    assert [by_study(pooling) for pooling in ("distinct", "shared", {"z": "shared"})] == [{"Intercept", "z", "x"}, set(), {"Intercept", "x"}]
+
+
+def test_ids_may_repeat_across_studies(studies, fit):
+    renumbered = studies.assign(id=studies["id"] - 400 * (studies["study"] - 1))
+    same_numbers(bc.MixedOdds(FORMULA, renumbered, **STUDIES).fit().summary(), fit.summary())
+
+
+def test_marginal_risk_integrates_the_conditional_curve(fit):
+    row = {"x": 0.4, "z": 1, "study": 1, "event": "first"}
+    sd = fit.summary().query("term == 'sd(Intercept)'")["estimate"]
+    conditional = stats.logistic.ppf(fit.predict(row, random_effect=0)["estimate"])
+    expected = [integrate.quad(lambda r, eta=eta, s=s: expit(eta + s * r) * stats.norm.pdf(r), -9, 9)[0] for eta, s in zip(conditional, sd)]
+    risk = fit.predict(row)["estimate"].to_numpy()
+    close(risk, expected, abs=1e-8)
+    close(fit.predict(row, landmark=42, horizon=16)["estimate"], [(risk[2] - risk[0]) / (1 - risk[0])], abs=1e-9)
+
+
+def test_risk_never_falls(studies):
+    dense = bc.MixedOdds(FORMULA, studies, **(STUDIES | {"times": np.linspace(45, 50, 12)})).fit()
+    risk = dense.predict(studies.head(30))["estimate"].to_numpy().reshape(30, 12)
+    assert (np.diff(risk) >= -1e-12).all() and (np.abs(np.diff(risk)) < 1e-12).any()
+
+
+def test_differences_between_studies_and_types(fit):
+    table = fit.summary().query("term == 'z' and event_type == 'first'")
+    found = fit.difference("z", between="study", simultaneous=False).query("event_type == 'first'")
+    close(found["estimate"], table.query("study == 2")["estimate"].to_numpy() - table.query("study == 1")["estimate"], abs=1e-10)
+    resampled = fit.bootstrap(20, seed=1, progress=False)
+    band = resampled.difference(new_data={"x": 0.5, "z": 0}, between="event_type")
+    assert len(band) == 6 and set(band["versus"]) == {"first"}
+    assert len(resampled.test("x", between="study")) == 2
+
+
+def test_a_real_difference_between_studies_is_found():
+    data = bc.simulate.mixed_odds((3000, 3000), censoring=0.1, seed=6).data
+    fit = bc.MixedOdds(FORMULA, data, **(STUDIES | {"times": [15, 30, 50]})).fit(method="two-stage")
+    assert (fit.test("z", between="study")["p_value"] < 0.01).all()
+
+
+@pytest.mark.parametrize("dependent", [False, True])
+def test_hausman_rejects_only_dependence(dependent):
+    data = bc.simulate.robust_odds(1500, dependent=dependent, seed=7).data
+    arguments, options = ("Surv(time, status) ~ z + x", data), {"cluster": "id", "times": [46, 50]}
+    robust, mixed = bc.RobustOdds(*arguments, **options), bc.MixedOdds(*arguments, **options)
+    test = bc.hausman(robust.fit(method="weighted-pairs"), mixed.fit(method="two-stage"))
+    assert test.table["df"].tolist() == [2, 2] and ((test.table["p_value"] < 0.001) == dependent).all()
+    with pytest.warns(bc.BiasWarning, match="true null"):
+        bc.hausman(robust.fit(), mixed.fit())
+
+
+def test_classical_hausman_is_the_textbook_statistic():
+    options = {"cluster": "id", "times": [50]}
+    data = bc.simulate.robust_odds(500, dependent=True, seed=8).data
+    fits = [model("Surv(time, status) ~ z", data, **options).fit() for model in (bc.RobustOdds, bc.MixedOdds)]
+    first, second = (fit.summary().set_index("term").loc["z"] for fit in fits)
+    expected = (first["estimate"] - second["estimate"]) ** 2 / (first["se"] ** 2 - second["se"] ** 2)
+    close(bc.hausman(*fits, covariance="classical").table["statistic"], [expected], rel=1e-6)
+
+
+def test_bad_input_names_its_cause(studies, fit):
+    with pytest.raises(bc.DataError, match="Study 2 has no rows of event type 'second'"):
+        bc.MixedOdds(FORMULA, studies.query("study == 1 or event == 'first'"), **STUDIES)
+    with pytest.raises(bc.DataError, match=r"s\(z\) has too few distinct values"):
+        bc.MixedOdds("Surv(time, status) ~ s(z)", studies, **STUDIES)
+    with pytest.raises(bc.DataError, match=r"study 1 ends at 45, before times 50, 58"):
+        bc.MixedOdds(FORMULA, studies.assign(time=studies["time"].clip(upper=45 * studies["study"])), **STUDIES)
+    with pytest.raises(bc.DataError, match="'study' has the level 3"):
+        fit.predict({"x": 0.5, "z": 1, "study": 3})
+
+
+def test_outside_its_knots_a_smooth_is_a_line_and_warns(fit):
+    with pytest.warns(bc.ExtrapolationWarning, match="straight line"):
+        values = fit.curve("x", at=[1.1, 1.2, 1.3], times=[50])["estimate"].to_numpy().reshape(-1, 3)
+    close(np.diff(values, 2), np.zeros((4, 1)), abs=1e-10)

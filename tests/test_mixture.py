@@ -1,0 +1,254 @@
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import case, close, data_of, gradient, hessian, same_numbers
+from scipy import optimize, stats
+
+import bayesclust as bc
+from bayesclust import errors
+
+MEMBERSHIP = {"first": "p_first", "second": "p_second"}
+DESIGNS = {
+    1: ("x1 + x2", "~ 0", {"first": "extreme-value", "second": "logistic"}),
+    2: ("1", "~ x1 + x2", {"first": "normal", "second": errors.StudentT(5)}),
+    3: ("x1 + x2", "~ z", {"first": "normal", "second": errors.Normal(scale=2)}),
+}
+VETERAN = "Surv(time, status) ~ trt + karno + age + smallcell + adeno + large"
+
+
+def design_model(design, data, **options):
+    terms, varying, laws = DESIGNS[(design - 1) % 3 + 1]
+    options = {"membership": MEMBERSHIP, "varying": varying, "errors": laws} | options
+    return bc.MixtureTransformation(f"Surv(time, status) ~ {terms}", data, **options)
+
+
+def check_cox(fit, reference):
+    tolerance, baseline = reference["tolerance"], reference["baseline_cumhaz"]
+    close(fit.summary()["estimate"], reference["coef"], abs=tolerance["coef_abs"])
+    close(fit.summary()["se"], reference["se"], rel=tolerance["se_rel"])
+    close(fit.log_likelihood, reference["npmle_loglik"], abs=tolerance["loglik_abs"])
+    close(np.exp(fit.baseline(baseline["time"])["estimate"]), baseline["value"]["all"], rel=tolerance["cumhaz_rel"])
+
+
+@pytest.mark.parametrize(
+    ("name", "formula", "method"),
+    [
+        ("4-cox-veteran", VETERAN, "newton"),
+        ("4-cox-veteran", VETERAN, "em"),
+        ("4-cox-pbc-delayed-entry", "Surv(age, exit_age, status) ~ trt + female + log_bili0 + albumin0", "newton"),
+    ],
+)
+def test_matches_coxph(name, formula, method):
+    check_cox(bc.MixtureTransformation(formula, data_of(case(name))).fit(method=method), case(name))
+
+
+def test_matches_coxph_with_clusters():
+    reference = case("4-cox-retinopathy-cluster")
+    model = bc.MixtureTransformation("Surv(time, status) ~ trt + adult + risk + trt:adult", data_of(reference), cluster="id")
+    check_cox(model.fit(se="model"), reference)
+    close(model.fit().summary()["se"], reference["se_cluster_robust"], rel=reference["tolerance"]["se_rel"])
+
+
+def test_known_groups_match_coxph():
+    data = bc.datasets.veteran().eval("standard = 1 - trt")
+    model = bc.MixtureTransformation("Surv(time, status) ~ age", data, membership={"standard": "standard", "test": "trt"}, varying="~ karno")
+    check_cox(model.fit(), case("4-cox-veteran-known-groups"))
+
+
+@pytest.mark.parametrize("name", ["4-odds-pbc", "4-odds-veteran", "4-odds-veteran-r0.5"])
+@pytest.mark.parametrize("method", ["newton", "em"])
+def test_matches_proportional_odds(name, method):
+    reference = case(name)
+    formula, tolerance = f"Surv(time, status) ~ {' + '.join(reference['coef'])}", reference["tolerance"]
+    fit = bc.MixtureTransformation(formula, data_of(reference), errors=errors.OddsRate(reference["r"])).fit(method=method)
+    close(fit.summary()["estimate"], reference["coef"], abs=tolerance["coef_abs"])
+    close(fit.summary()["se"], reference["se"], rel=tolerance["se_rel"])
+    close(fit.log_likelihood, reference["loglik"], abs=tolerance["loglik_abs"])
+    baseline = fit.baseline(reference["baseline"]["time"])
+    close(np.exp(baseline["estimate"]), reference["baseline"]["Phi"], rel=tolerance["Phi_rel"])
+    close(np.exp(baseline["estimate"]) * baseline["se"], reference["baseline"]["Phi_se"], rel=tolerance["se_rel"])
+
+
+@pytest.mark.parametrize(
+    ("law", "peer"),
+    [
+        (errors.ExtremeValue(location=1, scale=2), stats.gumbel_l(1, 2)), (errors.Logistic(), stats.logistic()),
+        (errors.Normal(scale=0.2), stats.norm(0, 0.2)), (errors.StudentT(5), stats.t(5)),
+        (errors.Custom(stats.hypsecant.logpdf, stats.hypsecant.logsf), stats.hypsecant()),
+    ],
+)  # fmt: skip
+def test_laws_match_scipy_and_stay_finite(law, peer):
+    u = np.linspace(-4, 4, 9)
+    for function, expected in ((law._law().log_density, peer.logpdf), (law._law().log_survival, peer.logsf)):
+        value, slope, bend = function(u)
+        close(value, expected(u), rel=1e-9, abs=1e-12)
+        close(slope, (expected(u + 1e-5) - expected(u - 1e-5)) / 2e-5, rel=1e-6, abs=1e-6)
+        close(bend, (expected(u + 1e-3) - 2 * expected(u) + expected(u - 1e-3)) / 1e-6, rel=1e-4, abs=1e-5)
+        assert np.isfinite(function(np.array([-1e6, -800.0, 800.0, 1e6]))).all()
+
+
+def test_equals_a_direct_maximisation_with_ties_and_delayed_entry():
+    data = bc.simulate.mixture(40, design=3, seed=1).data
+    data["time"] = data["time"].rank().floordiv(4) + 1
+    data["entry"] = np.where(np.arange(40) % 3 == 0, data["time"] // 2, 0)
+    times, event = np.unique(data["time"][data["status"] == 1]), data["status"].to_numpy() == 1
+    place, entered = (np.searchsorted(times, data[column], side="right") for column in ("time", "entry"))
+    laws, shares = (stats.norm(), stats.t(5)), data[["p_first", "p_second"]].to_numpy().T
+    x = data["x2"].to_numpy()
+
+    def by_row(theta):
+        levels = np.append(-np.inf, np.log(np.cumsum(np.exp(theta[2:]))))
+        shifts = theta[0] * x, theta[0] * x + theta[1]
+        seen = sum(q * np.where(event, law.pdf(levels[place] + s), law.sf(levels[place] + s)) for q, law, s in zip(shares, laws, shifts))
+        reached = sum(q * law.sf(levels[entered] + s) for q, law, s in zip(shares, laws, shifts))
+        return np.log(seen / reached) + np.where(event, theta[2:][place - 1] - levels[place], 0)
+
+    best = optimize.minimize(lambda theta: -by_row(theta).sum(), np.append([0, 0], np.full(len(times), -1.0)), options={"gtol": 1e-7}, jac="3-point")
+    inverse = np.linalg.inv(-hessian(lambda theta: by_row(theta).sum(), best.x))
+    scores = gradient(by_row, best.x)
+    to_levels = gradient(lambda theta: np.append(theta[:2], np.log(np.cumsum(np.exp(theta[2:])))), best.x)
+    laws_by_name = {"first": "normal", "second": errors.StudentT(5)}
+    model = bc.MixtureTransformation("Surv(entry, time, status) ~ x2", data, membership=MEMBERSHIP, errors=laws_by_name)
+    for se, covariance in (("model", inverse), ("sandwich", inverse @ scores @ scores.T @ inverse)):
+        fit = model.fit(se=se)
+        close(fit.log_likelihood, -best.fun, abs=1e-8)
+        close(fit.summary()["estimate"], best.x[:2], abs=1e-5)
+        close([*fit.summary()["se"], *fit.baseline(times)["se"]], np.sqrt(np.diag(to_levels.T @ covariance @ to_levels)), rel=1e-4)
+
+
+@pytest.mark.parametrize("design", [1, 2, 3, 4, 5, 6])
+def test_designs_are_recovered_and_em_reaches_the_same_maximum(design):
+    simulated = bc.simulate.mixture(1500, design=design, seed=design)
+    model = design_model(design, simulated.data)
+    fit, by_em = model.fit(), model.fit(method="em")
+    table = fit.summary().merge(simulated.truth)
+    assert fit.converged and len(table) == len(simulated.truth)
+    assert (np.abs(table["estimate"] - table["truth"]) < 3.5 * table["se"]).all()
+    same_numbers(by_em.summary(), fit.summary(), 1e-5)
+    assert any("negative" in str(warning) for warning in by_em.warnings) == (design % 3 != 1)
+
+
+def test_groupwise_averages_the_groups_by_size(monkeypatch):
+    monkeypatch.setattr("bayesclust.models.mixture.BASELINE_KNOTS", 800)
+    data = bc.simulate.mixture(800, seed=2).data
+    fit = design_model(1, data).fit(method="groupwise")
+    parts = [(len(rows) / 800, design_model(1, rows).fit()) for _, rows in data.groupby("p_first")]
+    for ask in (lambda result: result.summary(), lambda result: result.baseline([0.3])):
+        close(ask(fit)["estimate"], sum(share * ask(part)["estimate"] for share, part in parts), abs=1e-6)
+        close(ask(fit)["se"] ** 2, sum((share * ask(part)["se"]) ** 2 for share, part in parts), rel=1e-5)
+    assert fit.bootstrap(5, seed=1, progress=False).n_failed == 0
+    with pytest.raises(bc.DataError, match="varying='~ 0'"):
+        design_model(2, data).fit(method="groupwise")
+
+
+def test_errors_between_the_stored_knots_of_h_are_close(monkeypatch):
+    model, times = design_model(1, bc.simulate.mixture(2000, seed=3).data), np.geomspace(0.001, 3, 40)
+    thinned = model.fit().baseline(times)
+    monkeypatch.setattr("bayesclust.models.mixture.BASELINE_KNOTS", 2000)
+    exact = model.fit().baseline(times)
+    close(thinned["estimate"], exact["estimate"], abs=1e-12)
+    close(thinned["se"], exact["se"], rel=0.01)
+
+
+@pytest.fixture(scope="module")
+def wilms():
+    membership = {"favourable": "p_favourable", "unfavourable": "p_unfavourable"}
+    return bc.MixtureTransformation("Surv(time, status) ~ I(stage > 2)", bc.datasets.wilms(), membership=membership).fit()
+
+
+def test_wilms_is_near_the_full_data_and_far_from_the_local_reading(wilms):
+    def known(column):
+        return bc.MixtureTransformation(f"Surv(time, status) ~ I(stage > 2) + {column}", bc.datasets.wilms()).fit().summary()["estimate"][1]
+
+    close([wilms.summary()["estimate"][1], known("unfavourable_central"), known("unfavourable_local")], [1.64, 1.60, 1.33], abs=0.005)
+
+
+def test_predictions_follow_from_the_parameters(wilms):
+    (stage, histology), level = wilms.summary()["estimate"], wilms.baseline([730])["estimate"].item()
+    survival = np.exp(-np.exp(level + stage + np.array([0, histology])))
+    close(wilms.predict({"stage": 3}, times=[730], kind="survival")["estimate"], survival, abs=1e-10)
+    child = {"stage": 3, "p_favourable": 0.7, "p_unfavourable": 0.3, "time": 730, "status": 0}
+    close(wilms.predict(child, times=[730])["estimate"], [1 - survival @ [0.7, 0.3]], abs=1e-10)
+    for status, weight in ((0, survival * [0.7, 0.3]), (1, survival * [0.7, 0.3 * np.exp(histology)])):
+        close(wilms.predict(child | {"status": status}, kind="membership")["estimate"], weight / weight.sum(), abs=1e-10)
+    assert wilms.predict(child, times=[0])["estimate"].item() == 0
+    quartile = wilms.quantile({"stage": 3}, [0.25, 0.9], subgroup="unfavourable")
+    around = wilms.predict({"stage": 3}, times=quartile["estimate"].iloc[0] - np.array([0.5, 0]), subgroup="unfavourable")["estimate"]
+    assert around.iloc[0] < 0.25 <= around.iloc[1] and np.isnan(quartile["estimate"].iloc[1])
+
+
+def test_a_positive_coefficient_brings_onset_forward_by_its_years():
+    rng = np.random.default_rng(4)
+    x = rng.integers(2, size=4000)
+    data = pd.DataFrame({"age": 50 - 4 * x + 8 * rng.standard_normal(4000), "status": 1, "x": x})
+    fit = bc.MixtureTransformation("Surv(age, status) ~ x", data, errors="normal").fit()
+    shift = fit.effect_in_time("x").iloc[0]
+    assert fit.summary()["estimate"].item() > 0 and abs(shift["estimate"] + 4) < 3 * shift["se"]
+    close(shift["se"], 8 * np.sqrt(4 / 4000), rel=0.2)
+
+
+def test_likelihood_ratio_and_profile_equal_refits():
+    data = bc.simulate.mixture(400, design=3, seed=5).data
+    fit = design_model(3, data).fit()
+    common = bc.MixtureTransformation("Surv(time, status) ~ x1 + x2 + z", data, membership=MEMBERSHIP, errors=DESIGNS[3][2]).fit()
+    close(fit.test("z", null="equal", method="lr")["statistic"], [2 * (fit.log_likelihood - common.log_likelihood)], abs=1e-6)
+    contrast = np.array([0, 0, 0, -1, 1])
+    close(fit.test("z", null="equal")["statistic"], [(contrast @ fit.summary()["estimate"]) ** 2 / (contrast @ fit.cov().to_numpy() @ contrast)], rel=1e-5)
+    assert fit.test(["x1", "z"])["df"].item() == 3
+    # A known shift of the second subgroup's errors fixes its intercept.
+    limit = fit.profile().set_index("term").loc["Intercept", "upper"]
+    fixed = design_model(3, data, varying="~ 0 + z", errors={"first": "normal", "second": errors.Normal(location=-limit, scale=2)}).fit()
+    close(2 * (fit.log_likelihood - fixed.log_likelihood), stats.chi2.ppf(0.95, 1), abs=1e-4)
+
+
+def test_the_cluster_bootstrap_sees_duplicated_rows():
+    data = bc.simulate.mixture(200, seed=6).data.assign(family=np.arange(200))
+    single = design_model(1, data).fit(se="sandwich").summary()
+    fit = design_model(1, pd.concat([data] * 3), cluster="family").fit()
+    same_numbers(fit.summary(), single)
+    close(fit.bootstrap(200, seed=1, progress=False).summary()["se"], single["se"], rel=0.2)
+
+
+def test_carrier_probabilities():
+    f = 0.1
+    close(bc.carrier_probability([0, 1, 2], "parent", f), [f, (1 + f) / 2, 1], abs=1e-12)
+    close(bc.carrier_probability([0, 1, 2], ["Sister"] * 3, f), [f - f**2 / 4, (2 + 3 * f - f**2) / 4, 1 - (1 - f) ** 2 / 4], abs=1e-12)
+    population = np.array([(1 - f) ** 2, 2 * f * (1 - f), f**2])
+    close(bc.carrier_probability([0, 1, 2], "cousin", f, inheritance="recessive") @ population, f**2, abs=1e-12)
+    with pytest.raises(bc.DataError, match="Did you mean 'sibling'"):
+        bc.carrier_probability(1, "sibbling", f)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda d: d.assign(p_first=d["p_first"] - 0.2, p_second=d["p_second"] + 0.2), "negative.*'p_first'"),
+        (lambda d: d.assign(p_first=d["p_first"].mask(d.index == 7)), "'p_first' is missing in rows 7"),
+        (lambda d: d.assign(p_first=100 * d["p_first"], p_second=100 * d["p_second"]), "percent"),
+        (lambda d: d.assign(p_first=0.9 * d["p_first"]), "must sum to 1"),
+        (lambda d: d.assign(p_first=0.3, p_second=0.7), "cannot identify 2 subgroups"),
+        (lambda d: d.assign(status=0), "no events"),
+        (lambda d: d.assign(x2=2 * d["x1"]), "'x2' is collinear with 'x1'"),
+    ],
+)
+def test_bad_input_names_its_cause(change, message):
+    with pytest.raises(bc.DataError, match=message):
+        design_model(3, change(bc.simulate.mixture(100, design=3, seed=7).data))
+
+
+def test_rounded_thirds_are_accepted():
+    data = bc.simulate.mixture(300, seed=8).data
+    shares = np.array([[0.33, 0.33, 0.33], [1, 0, 0], [0, 1, 0], [0, 0, 1]])[np.arange(300) % 4]
+    fits = [
+        bc.MixtureTransformation("Surv(time, status) ~ x1", data.assign(**dict(zip("abc", values.T))), membership=dict(zip("ABC", "abc"))).fit()
+        for values in (shares, shares / shares.sum(axis=1, keepdims=True))
+    ]
+    same_numbers(fits[0].summary(), fits[1].summary())
+
+
+@pytest.mark.parametrize("method", ["newton", "em"])
+def test_an_infinite_coefficient_is_named(method):
+    data = bc.datasets.veteran().eval("spared = 1 - status")
+    with pytest.warns(bc.ConvergenceWarning) as caught:
+        fit = bc.MixtureTransformation("Surv(time, status) ~ karno + spared", data).fit(method=method)
+    assert not fit.converged and "of 'spared' is running to infinity" in str(caught[0].message)

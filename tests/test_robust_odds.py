@@ -1,0 +1,214 @@
+import itertools
+
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import case, cases, close, data_of, gradient, same_numbers
+from scipy.special import comb, factorial
+
+import bayesclust as bc
+from frequentist.robust_odds.likelihood import ConditionalLikelihood
+
+MODELS = {
+    "2-clogit-pbc-spline": ("block", "trt + edema0"),
+    "2-clogit-rats-linear": ("litter", "rx"),
+    "2-clogit-retinopathy-linear": ("id", "trt + risk + trt:adult"),
+    "2-clogit-retinopathy-spline": ("id", "trt"),
+    "2-clogit-veteran-large-clusters": ("celltype", "trt + karno + age"),
+}
+
+
+def uncensored_model(name):
+    reference, (cluster, terms) = case(name), MODELS[name]
+    data = data_of(reference)
+    early = (data["status"] == 0) & (data["time"] < reference["t0"])
+    if spline := reference.get("spline"):
+        terms += f" + s({spline['x']}, knots={np.atleast_1d(spline['interior_knots']).tolist()}, bounds={spline['boundary_knots']})"
+    kept = data[~early.groupby(data[cluster]).transform("any")]
+    return reference, bc.RobustOdds(f"Surv(time, status) ~ {terms}", kept, cluster=cluster, times=[reference["t0"]])
+
+
+@pytest.mark.parametrize("name", cases("2-*"))
+@pytest.mark.parametrize(("se", "column"), [("model", "se"), ("sandwich", "se_sandwich")])
+def test_matches_clogit(name, se, column):
+    reference, model = uncensored_model(name)
+    fit, tolerance = model.fit(se=se), reference["tolerance"]
+    close(fit.summary()["estimate"], reference["coef"], abs=tolerance["coef_abs"])
+    close(fit.summary()["se"], reference[column], rel=tolerance["se_rel"])
+    close(fit.log_likelihood, [reference["loglik"]], abs=tolerance["loglik_abs"])
+    assert fit.by_time["informative_clusters"].item() == reference["n_informative_clusters"]
+    if curve := reference.get("curve"):
+        found = fit.curve(reference["spline"]["x"], at=curve["x"], reference=curve["reference"])
+        close(found["estimate"], curve["difference"], abs=tolerance["curve_abs"])
+        close(found["se"], curve[column], rel=tolerance["se_rel"], abs=1e-12)
+
+
+def test_few_clusters_get_the_larger_error():
+    reference, model = uncensored_model("2-clogit-veteran-large-clusters")
+    with pytest.warns(bc.DataWarning, match="Fewer than 30"):
+        found = model.fit().summary()["se"]
+    close(found, np.maximum(list(reference["se"].values()), list(reference["se_sandwich"].values())), rel=1e-6)
+
+
+def slice_integral(eta, total):
+    """Return the integral of exp(eta'y) over the unit cube's slice at `total`, and y's first moments, by nested rules."""
+    if len(eta) == 1:
+        inside = (total >= 0) & (total <= 1)
+        return inside * np.exp(eta[0] * total) * np.array([1.0, total])
+    nodes, weights = np.polynomial.legendre.leggauss(12)
+    found = np.zeros(len(eta) + 1)
+    for low, high in itertools.pairwise([0, total % 1, 1]):
+        for y, weight in zip(low + (high - low) * (nodes + 1) / 2, weights * (high - low) / 2):
+            rest = slice_integral(eta[1:], total - y) * weight * np.exp(eta[0] * y)
+            found += [rest[0], y * rest[0], *rest[1:]]
+    return found
+
+
+def brute_force_mean(eta, response, replaced):
+    mass, first = 0.0, np.zeros(len(eta))
+    for pattern in map(np.array, itertools.product([0.0, 1.0], repeat=int((~replaced).sum()))):
+        rest = response.sum() - pattern.sum()
+        inner = slice_integral(eta[replaced], rest) if replaced.any() else np.array([float(rest == 0)])
+        weight = np.exp(eta[~replaced] @ pattern)
+        mass += weight * inner[0]
+        first[~replaced] += weight * inner[0] * pattern
+        first[replaced] += weight * inner[1:]
+    return first / mass
+
+
+@pytest.mark.parametrize(
+    ("observed", "replaced"),
+    [
+        ([1, 0, 0, 1, 1], []), ([1, 0, 0], [0.4]), ([1, 0], [1.0]), ([0, 1], [0.0]), ([], [0.3, 0.5]), ([1], [0.9, 0.8]),
+        ([1, 0], [0.25, 0.75]), ([], [0.2, 0.9, 0.6]), ([1, 0, 1, 1, 0], [0.2, 0.1, 0.3]), ([0], [0.7, 1.0, 0.2, 0.5]), ([0, 0], [0.001, 0.002, 0.0]),
+    ],
+)  # fmt: skip
+@pytest.mark.parametrize("spread", [1.0, 5.0])
+def test_conditional_mean_equals_brute_force(observed, replaced, spread):
+    rng = np.random.default_rng(0)
+    order = rng.permutation(size := len(observed) + len(replaced))
+    response, flags = np.array(observed + replaced, dtype=float)[order], (np.arange(size) >= len(observed))[order]
+    eta = spread * rng.uniform(-1, 1, size)
+    score = ConditionalLikelihood(np.eye(size), response, flags, np.zeros(size, int), 1)(eta)[1]
+    close(response - score, brute_force_mean(eta, response, flags), abs=1e-8)
+
+
+def test_a_large_cluster_has_the_irwin_hall_normaliser():
+    rng = np.random.default_rng(0)
+    replaced = np.arange(50) < 16
+    response = np.where(replaced, rng.uniform(size=50), rng.random(50) < 0.3)
+    value = ConditionalLikelihood(rng.normal(size=(50, 1)), response, replaced, np.zeros(50, int), 1)(np.zeros(1))[0]
+
+    def density(x):
+        x, k = min(x, 16 - x), np.arange(17)
+        return ((-1.0) ** k * comb(16, k) * np.maximum(x - k, 0) ** 15).sum() / factorial(15)
+
+    close(-value, np.log(sum(comb(34, k) * density(response.sum() - k) for k in range(35))), abs=1e-9)
+
+
+def test_derivatives_in_unequal_clusters():
+    rng = np.random.default_rng(1)
+    cluster = rng.permutation(np.repeat(np.arange(14), [1, 2, 2, 3, 3, 4, 5, 5, 7, 9, 11, 12, 13, 40]))
+    replaced = rng.random(len(cluster)) < 0.4
+    response = np.where(replaced, rng.uniform(-0.2, 1.2, len(cluster)).clip(0, 1), rng.random(len(cluster)) < 0.6)
+    likelihood, at = ConditionalLikelihood(rng.normal(size=(len(cluster), 3)), response, replaced, cluster, 14), np.array([0.5, -1, 0.2])
+    _, score, information = likelihood(at)
+    close(score, gradient(lambda x: likelihood(x)[0], at), abs=1e-6)
+    close(information, -gradient(lambda x: likelihood(x)[1], at), abs=1e-6)
+
+
+def test_weighted_pairs_are_the_conditional_score_for_uncensored_pairs():
+    _, model = uncensored_model("2-clogit-retinopathy-linear")
+    same_numbers(model.fit(method="weighted-pairs").summary(), model.fit().summary())
+
+
+@pytest.mark.parametrize("shared", [True, False])
+def test_weighted_pairs_are_consistent_where_the_paper_is_not(shared):
+    simulated = bc.simulate.robust_odds(30_000, shift=1.5, censoring=0.7, shared_censoring=shared, times=[46], seed=2)
+    model = bc.RobustOdds("Surv(time, status) ~ z + s(x)", simulated.data, cluster="id", times=[46])
+    truth = simulated.truth["truth"][0]
+    weighted = model.fit(method="weighted-pairs")
+    assert ("shared" if shared else "independent") in repr(weighted)
+    assert abs(weighted.summary()["estimate"][0] - truth) < 3 * weighted.summary()["se"][0]
+    with pytest.warns(bc.BiasWarning, match="weighted-pairs"):
+        assert model.fit().summary()["upper"][0] < truth
+
+
+def test_contrast_model_recovers_its_truth_and_gives_odds_ratios():
+    simulated = bc.simulate.robust_odds(20_000, contrast=True, censoring=0, times=[40], seed=3)
+    fit = bc.RobustOdds("Surv(time, status) ~ z + s(x)", simulated.data, cluster="id", event_type="event", times=[40]).fit()
+    assert fit.summary()[["term", "event_type", "versus"]].values.tolist() == [["Intercept", "second", "first"], ["z", "second", "first"]]
+    ratio = fit.odds_ratio({"x": 0.5, "z": 1.5}, level=0.999).iloc[0]
+    assert ratio["lower"] < np.exp((3 + 2 * 1.5) * np.log(40 / 50)) < ratio["upper"]
+    change = fit.odds_ratio({"x": 0.5, "z": 2.0}, reference={"z": 1.0})
+    close(np.log(change["estimate"]), fit.summary()["estimate"][[1]], abs=1e-9)
+    assert change["versus"].tolist() == ["first"]
+
+
+def test_without_intercepts_the_smooth_is_zero_at_its_lower_bound():
+    data = bc.simulate.robust_odds(500, contrast=True, seed=3).data
+    fit = bc.RobustOdds("Surv(time, status) ~ 0 + z + s(x, bounds=(0, 1))", data, cluster="id", event_type="event", times=[40]).fit()
+    close(fit.odds_ratio({"x": 0.0, "z": 0.0})["estimate"], [1.0], abs=1e-12)
+
+
+def test_effects_by_event_type_equal_an_interaction():
+    data = bc.simulate.robust_odds(300, cluster_size=4, seed=4).data.assign(kind=np.tile(["a", "a", "b", "b"], 300))
+    options = {"cluster": "id", "times": [45]}
+    typed = bc.RobustOdds("Surv(time, status) ~ x + z", data, event_type="kind", by_event=["z"], **options).fit().summary()
+    by_hand = bc.RobustOdds("Surv(time, status) ~ kind + x + z:kind", data, censoring_strata="kind", **options).fit().summary()
+    same_numbers(typed, by_hand)
+
+
+@pytest.fixture(scope="module")
+def eyes_fit():
+    return bc.RobustOdds("Surv(time, status) ~ trt", bc.datasets.retinopathy(), cluster="id", times=[12, 18, 24, 30]).fit()
+
+
+def test_interpolation_and_odds_ratios(eyes_fit):
+    table = eyes_fit.summary()
+    close(eyes_fit.summary(times=[15])["estimate"], [table["estimate"][:2].mean()], abs=1e-12)
+    close(eyes_fit.summary(times=[15])["se"], [np.sqrt(eyes_fit.cov().to_numpy()[:2, :2].sum() / 4)], rel=1e-6)
+    ratio = eyes_fit.odds_ratio({"trt": 1}, reference={"trt": 0})
+    close(ratio[["estimate", "lower", "upper"]], np.exp(table[["estimate", "lower", "upper"]]), rel=1e-5)
+    with pytest.raises(bc.DataError, match="runs from time 12 to 30"):
+        eyes_fit.summary(times=[60])
+    with pytest.raises(bc.DataError, match="odds_ratio"):
+        eyes_fit.predict({"trt": 1})
+
+
+def test_the_band_has_its_coverage_and_agrees_with_the_test(eyes_fit):
+    band = eyes_fit.summary(simultaneous=True)
+    noise = np.random.default_rng(5).multivariate_normal(band["estimate"], eyes_fit.cov(), 100_000)
+    close(((noise > band["lower"].to_numpy()) & (noise < band["upper"].to_numpy())).all(axis=1).mean(), 0.95, abs=0.005)
+    assert eyes_fit.test("trt")["p_value"].item() < 0.01 < 0.2 < eyes_fit.test("trt", null="constant")["p_value"].item()
+
+
+def test_the_bootstrap_agrees_with_the_sandwich_across_times(eyes_fit):
+    resampled = eyes_fit.bootstrap(400, seed=6, progress=False)
+    close(resampled.summary()["estimate"], eyes_fit.summary()["estimate"], abs=0)
+    close(resampled.summary()["lower"], resampled.draws().quantile(0.025), abs=1e-12)
+    close(np.corrcoef(resampled.draws().T), np.corrcoef(eyes_fit.draws().T), abs=0.15)
+    close(resampled.summary()["se"], eyes_fit.summary()["se"], rel=0.2)
+
+
+def test_a_changing_effect_is_not_constant():
+    data = bc.simulate.robust_odds(2000, censoring=0, seed=7).data
+    fit = bc.RobustOdds("Surv(time, status) ~ z + s(x)", data, cluster="id", times=[35, 50, 70]).fit()
+    assert max(fit.test(term, null="constant")["p_value"].item() for term in ("z", "x")) < 0.001
+
+
+def test_failed_times_are_flagged_and_spoil_nothing(eyes_fit):
+    eyes = bc.datasets.retinopathy()
+    with pytest.warns(bc.ConvergenceWarning, match=r"no informative cluster at 0.1; separation \(trt\) at 0.5"):
+        fit = bc.RobustOdds("Surv(time, status) ~ trt", eyes, cluster="id", times=[0.1, 0.5, 12, 18, 24, 30, 500]).fit()
+    assert not fit.converged
+    assert fit.summary()["estimate"].isna().tolist() == [True, True, False, False, False, False, True]
+    same_numbers(fit.summary(simultaneous=True).dropna(), eyes_fit.summary(simultaneous=True))
+    assert fit.bootstrap(5, seed=1, progress=False).summary()["se"].notna().sum() == 4
+
+
+def test_a_term_that_cancels_is_named():
+    with pytest.raises(bc.DataError, match=r"'age' is constant within every cluster.*event_type=.*MixedOdds"):
+        bc.RobustOdds("Surv(time, status) ~ trt + age", bc.datasets.retinopathy(), cluster="id")
+    with pytest.raises(bc.DataError, match="one row"):
+        bc.RobustOdds("Surv(t, d) ~ x", pd.DataFrame({"t": [1, 2], "d": 1, "x": [0, 1], "id": [1, 2]}), cluster="id")
