@@ -32,7 +32,7 @@ class Counterpart(ABC):
         self.priors, self.effects = options["priors"], options["random_effects"]
 
     @abstractmethod
-    def build(self, data: dict[str, Any]) -> dict[str, Any]:
+    def build(self, data: dict[str, Any], scales: dict[str, Any]) -> dict[str, Any]:
         """Add the priors and likelihood to the model in context, and return the values to keep."""
 
     @abstractmethod
@@ -53,12 +53,20 @@ class Counterpart(ABC):
 
     def key(self) -> str:
         """Return what determines the compiled model."""
-        return json.dumps([type(self).__name__, self.priors, self.effects, self.structure], sort_keys=True)
+        return json.dumps([type(self).__name__, self.priors["dp_sticks"], self.effects, self.structure], sort_keys=True)
+
+    def inputs(self) -> dict[str, Array]:
+        """Return the data and the prior scales by their names in the model. Changing them needs no compilation."""
+        scales = {name: value for name, value in self.priors.items() if name not in ("dp_sticks", "baseline_splines")}
+        named = {f"prior_{name}": np.array(float(value)) for name, value in scales.items()}
+        return named | {f"data_{name}": values for name, values in self.data.items()}
 
     def model(self) -> Any:
         """Build the PyMC model. The values kept are its deterministic variables."""
         with quiet(), pm.Model() as model:
-            kept = self.build({name: pm.Data(f"data_{name}", values) for name, values in self.data.items()})
+            shared = {name: pm.Data(name, values) for name, values in self.inputs().items()}
+            scales = {name: shared.get(f"prior_{name}", value) for name, value in self.priors.items()}
+            kept = self.build({name: shared[f"data_{name}"] for name in self.data}, scales)
             for name, value in kept.items():
                 pm.Deterministic(name, value)
         return model

@@ -71,9 +71,9 @@ class JointCounterpart(Counterpart):
             "associated": cohort.associated.tolist(), "strata": int(cohort.stratum.max()) + 1, "splines": len(knots) + 1,
         }  # fmt: skip
 
-    def build(self, data: dict[str, Any]) -> dict[str, Any]:
+    def build(self, data: dict[str, Any], scales: dict[str, Any]) -> dict[str, Any]:
         """Add the priors and the likelihood."""
-        scales, shape = self.priors, self.structure
+        shape = self.structure
         kept = {
             "beta": data["beta_mean"] + data["beta_sd"] * pm.Normal("standard_beta", shape=shape["fixed"]),
             "slopes": priors.baseline_slopes((shape["strata"], shape["splines"]), data["log_rate"], 1.5, scales),
@@ -83,7 +83,7 @@ class JointCounterpart(Counterpart):
             kept["gamma"] = scales["hazard_coefficient"] * pm.Normal("standard_gamma", shape=shape["covariates"])
             log_risk, total = (data["covariates"] @ kept["gamma"])[:, None], data["event_covariates"] @ kept["gamma"]
         if self.effects:
-            effects, associated = self._effects(data, kept), np.flatnonzero(shape["associated"])
+            effects, associated = self._effects(data, scales, kept), np.flatnonzero(shape["associated"])
             eta = eta + sum(data["random"][a] * effect[data["subject"]] for a, effect in enumerate(effects))
             if len(associated):
                 # The log hazard ratio per sd stays identified as the sd shrinks; psi does not.
@@ -111,9 +111,9 @@ class JointCounterpart(Counterpart):
         pm.Potential("likelihood", total + pt.log(hazard).sum() - cumulative.sum())
         return kept
 
-    def _effects(self, data: dict[str, Any], kept: dict[str, Any]) -> list[Any]:
+    def _effects(self, data: dict[str, Any], scales: dict[str, Any], kept: dict[str, Any]) -> list[Any]:
         size = len(self.structure["associated"])
-        root = kept["root"] = priors.covariance_root(1, size, self.priors)[0]
+        root = kept["root"] = priors.covariance_root(1, size, scales)[0]
         standard, inverse = (
             pm.Normal("standard_effects", shape=(size, self.structure["subjects"])),
             lower_inverse(root, size),
@@ -122,7 +122,7 @@ class JointCounterpart(Counterpart):
         white = [sum(inverse[a][k] * effects[k] for k in range(a + 1)) for a in range(size)]
         density = [-(value**2).sum() / 2 for value in white]
         if self.effects == "dp":
-            kept |= priors.dirichlet_mixture(self.priors)
+            kept |= priors.dirichlet_mixture(scales)
             distance = (white[0][:, None] - kept["dp_means"][None, :]) / kept["dp_sd"]
             density[0] = TENSORS.log_sum_exp(
                 pt.log(kept["dp_weights"] / kept["dp_sd"] + 1e-200)[None, :] - distance**2 / 2

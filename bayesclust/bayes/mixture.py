@@ -56,9 +56,9 @@ class MixtureCounterpart(GridCounterpart):
             "columns": sample.maps.shape[2],
         }
 
-    def build(self, data: dict[str, Any]) -> dict[str, Any]:
+    def build(self, data: dict[str, Any], scales: dict[str, Any]) -> dict[str, Any]:
         """Add the priors and the likelihood."""
-        scales, spread = self.priors, data["spread"]
+        spread = data["spread"]
         kept = {
             "intercept": data["typical"] + spread * scales["intercept"] * pm.Normal("standard_intercept"),
             "slopes": priors.baseline_slopes((self.structure["splines"],), data["log_slope"], 1.0, scales),

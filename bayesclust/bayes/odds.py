@@ -67,9 +67,9 @@ class OddsCounterpart(GridCounterpart):
                 "member_event": event[members] * (slot < sizes) * 1.0,
             }
 
-    def build(self, data: dict[str, Any]) -> dict[str, Any]:
+    def build(self, data: dict[str, Any], scales: dict[str, Any]) -> dict[str, Any]:
         """Add the priors and the likelihood."""
-        scales, shape = self.priors, self.structure
+        shape = self.structure
         k, p = shape["splines"], shape["columns"]
         kept = {
             "intercept": scales["intercept"] * pm.Normal("standard_intercept"),
@@ -81,9 +81,7 @@ class OddsCounterpart(GridCounterpart):
                 kept["study_spread"] = pm.HalfNormal("spread", scales["study_spread"])
                 size = pt.where(np.arange(p) >= p - shape["deviations"], kept["study_spread"], 1.0)
             kept["coefficients"] = scales["coefficient"] * size * pm.Normal("standard_coefficients", shape=p)
-            walk = np.vstack(
-                [np.full(k, scales["time_trend"]), scales["time_roughness"] * priors.random_walk_basis(k).T]
-            )
+            walk = pt.concatenate([scales["time_trend"] * np.ones((1, k)), scales["time_roughness"] * priors.random_walk_basis(k).T])
             free = size[:, None] * (pm.Normal("standard_drift", shape=(p, k)) @ walk)
             kept["drift"] = free / (1 + (pt.maximum(-data["distinct"] @ free, 0.0) ** 8).sum(axis=0)) ** (1 / 8)
         if shape["means"]:

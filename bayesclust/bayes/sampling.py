@@ -38,11 +38,7 @@ def compiled(counterpart: Counterpart, progress: bool) -> tuple[Any, list[str]]:
             _COMPILED.popitem(last=False)
     _COMPILED.move_to_end(key)
     program, names = _COMPILED[key]
-    used = {
-        name: values
-        for name, values in ((f"data_{k}", v) for k, v in counterpart.data.items())
-        if name in program.shared_data
-    }
+    used = {name: values for name, values in counterpart.inputs().items() if name in program.shared_data}
     return program.with_data(**used), names
 
 

@@ -25,6 +25,7 @@ def robust_odds(
     *,
     cluster_size: int = 3,
     effects: str = "normal",
+    effect_sd: float = 1.0,
     dependent: bool = False,
     contrast: bool = False,
     shift: float = 0.0,
@@ -44,6 +45,8 @@ def robust_odds(
         The size of the data set.
     effects : {"normal", "normal-mixture", "normal-beta", "uniform", "bimodal"}
         The law of R: the paper's four, or two clear modes.
+    effect_sd
+        A factor that multiplies R.
     dependent
         Whether x and z depend on R.
     contrast
@@ -65,7 +68,7 @@ def robust_odds(
     """
     rng, times = np.random.default_rng(seed), numbers("times", times, 1e-12)
     n, m = whole_number("n_clusters", n_clusters), 2 if contrast else whole_number("cluster_size", cluster_size, 2)
-    effect, drawn = cluster_effects(effects, n, rng)[:, None], (n, 1 if contrast else m)
+    effect, drawn = effect_sd * cluster_effects(effects, n, rng)[:, None], (n, 1 if contrast else m)
     x, z = rng.uniform(size=drawn), rng.uniform(1, 2, drawn)
     if dependent:
         link = rng.normal(0, 0.05, (n, 1))
@@ -129,7 +132,7 @@ def mixed_odds(
         The paper's distinct and shared parameters, or ``logit F = 3 log(t / 50) + z + R`` with z drawn for each
         row. In B the intercept is ``log(t / 50)``, four times the paper's, which lets some curves fall with t.
     effects, effect_sd
-        The law of R, as in `robust_odds`, and a factor that multiplies it.
+        As in `robust_odds`.
     censoring
         The share censored by uniform times: one number, or two for the groups of `censoring_by`.
     censoring_by : {"event", "z", "cluster"}
@@ -141,7 +144,8 @@ def mixed_odds(
     -------
     Simulated
         Columns ``id``, ``study``, ``event``, ``time``, ``status``, ``x`` and ``z``. The truth has the keys of
-        ``pooling="distinct"``, and gives each smooth at x = 0.5 against 0.
+        ``pooling="distinct"``, and gives each smooth at x = 0.5 against 0. With smooths it has no intercepts,
+        since those depend on how the smooths are centred.
     """
     rng, times = np.random.default_rng(seed), numbers("times", times, 1e-12)
     terms = _SETTINGS[one_of("setting", setting, _SETTINGS)]
@@ -182,15 +186,10 @@ def mixed_odds(
     data = pd.DataFrame({name: np.broadcast_to(values, (n, 2)).ravel() for name, values in columns.items()})
 
     g = np.log(times / 50)
-    truth: list[dict[str, Any]] = [
-        {"term": "Intercept", "truth": terms["intercept"] * g},
-        {"term": "sd(Intercept)", "truth": effect_sd + 0 * g},
-    ]
+    truth: list[dict[str, Any]] = [{"term": "sd(Intercept)", "truth": effect_sd + 0 * g}]
     if setting == "constant":
-        truth.append({"term": "z", "truth": 1 + 0 * g})
+        truth += [{"term": "Intercept", "truth": terms["intercept"] * g}, {"term": "z", "truth": 1 + 0 * g}]
     else:
-        truth.append({"term": "Intercept", "event_type": "second", "versus": "first", "truth": type_effect * g})
-        truth += [{"term": "Intercept", "study": 2, "versus": 1, "truth": terms["study"] * g}] * (len(sizes) > 1)
         for e, s in np.ndindex(2, len(sizes)):
             cell = {"event_type": types[e], "study": s + 1 if len(sizes) > 1 else None}
             truth.append({"term": "z", **cell, "truth": terms["z"][e][s] * g})
