@@ -7,7 +7,9 @@ from hypothesis import HealthCheck, settings
 import bayesclust as bc
 
 os.environ["MPLBACKEND"] = "Agg"
-settings.register_profile("quick", max_examples=12, derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck))
+settings.register_profile(
+    "quick", max_examples=12, derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
+)
 settings.load_profile("quick")
 
 

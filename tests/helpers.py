@@ -22,13 +22,17 @@ def data_of(reference):
 
 def close(found, expected, *, rel=0.0, abs=0.0):
     expected = list(expected.values()) if isinstance(expected, dict) else expected
-    np.testing.assert_allclose(np.asarray(found, dtype=float), np.asarray(expected, dtype=float), rtol=rel, atol=abs, equal_nan=False)
+    np.testing.assert_allclose(
+        np.asarray(found, dtype=float), np.asarray(expected, dtype=float), rtol=rel, atol=abs, equal_nan=False
+    )
 
 
 def same_numbers(first, second, tolerance=1e-6):
     columns = ["estimate", "se", "lower", "upper"]
     assert len(first) > 0 and np.isfinite(first["estimate"]).all()
-    np.testing.assert_allclose(first[columns].to_numpy(float), second[columns].to_numpy(float), rtol=tolerance, atol=tolerance)
+    np.testing.assert_allclose(
+        first[columns].to_numpy(float), second[columns].to_numpy(float), rtol=tolerance, atol=tolerance
+    )
 
 
 def gradient(function, x, step=1e-5):

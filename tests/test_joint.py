@@ -16,7 +16,14 @@ def pbc_model(formula, survival=HAZARD, **options):
 
 
 def simulated_model(simulated, random="1", survival="Surv(time, status) ~ x1 + x2", **options):
-    return bc.JointModel(f"y ~ x1 + x2 + year + ({random} | id)", simulated.visits, survival, simulated.data, visit_time="year", **options)
+    return bc.JointModel(
+        f"y ~ x1 + x2 + year + ({random} | id)",
+        simulated.visits,
+        survival,
+        simulated.data,
+        visit_time="year",
+        **options,
+    )
 
 
 def part(fit, name, column="estimate"):
@@ -33,11 +40,19 @@ def variances(fit):
 
 @pytest.mark.parametrize(
     ("name", "outcome", "family"),
-    [("binary-hepato", "hepato", "bernoulli"), ("binary-ascites", "ascites", "bernoulli"), ("poisson-signs", "n_signs", "poisson"), ("poisson-platelet", "platelet", "poisson")],
+    [
+        ("binary-hepato", "hepato", "bernoulli"),
+        ("binary-ascites", "ascites", "bernoulli"),
+        ("poisson-signs", "n_signs", "poisson"),
+        ("poisson-platelet", "platelet", "poisson"),
+    ],
 )
 def test_without_association_matches_glmer(name, outcome, family):
     reference = case(f"5-separate-{name}")
-    fit, tolerance = pbc_model(f"{outcome} ~ time + trt + (1 | id)", family=family, association=None).fit(method="em"), reference["tolerance"]
+    fit, tolerance = (
+        pbc_model(f"{outcome} ~ time + trt + (1 | id)", family=family, association=None).fit(method="em"),
+        reference["tolerance"],
+    )
     close(part(fit, "longitudinal"), reference["coef"], abs=tolerance["coef_abs"])
     close(part(fit, "longitudinal", "se"), reference["se"], rel=tolerance["se_rel"])
     close(part(fit, "variance"), [reference["sd"]], abs=tolerance["sd_abs"])
@@ -48,35 +63,56 @@ def test_without_association_matches_glmer(name, outcome, family):
 @pytest.mark.parametrize("method", ["em", "mple"])
 def test_without_association_matches_lmer(name, random, method):
     reference = case(f"5-separate-normal-{name}")
-    fit, tolerance = pbc_model(f"log_bili ~ time + trt + ({random} | id)", family="normal", association=None).fit(method=method), reference["tolerance"]
+    fit, tolerance = (
+        pbc_model(f"log_bili ~ time + trt + ({random} | id)", family="normal", association=None).fit(method=method),
+        reference["tolerance"],
+    )
     close(part(fit, "longitudinal"), reference["coef"], abs=tolerance["coef_abs"])
     close(np.ravel(variances(fit)[0]), np.ravel(reference["random_covariance"]), rel=tolerance["variance_rel"])
     close(variances(fit)[1], reference["residual_variance"], rel=tolerance["variance_rel"])
     close(fit.log_likelihood - case("5-separate-cox")["npmle_loglik"], reference["loglik"], abs=tolerance["loglik_abs"])
 
 
-@pytest.mark.parametrize(("name", "strata"), [("5-separate-cox", ""), ("5-separate-cox-stratified", " + strata(female)")])
+@pytest.mark.parametrize(
+    ("name", "strata"), [("5-separate-cox", ""), ("5-separate-cox-stratified", " + strata(female)")]
+)
 @pytest.mark.parametrize("method", ["em", "mple"])
 def test_without_association_matches_coxph(name, strata, method):
     reference = case(name)
-    fit, tolerance = pbc_model("hepato ~ time + (1 | id)", HAZARD + strata, association=None).fit(method=method), reference["tolerance"]
+    fit, tolerance = (
+        pbc_model("hepato ~ time + (1 | id)", HAZARD + strata, association=None).fit(method=method),
+        reference["tolerance"],
+    )
     close(part(fit, "survival"), reference["coef"], abs=tolerance["coef_abs"])
     close(part(fit, "survival", "se"), reference["se"], rel=tolerance["se_rel"])
     baseline = reference["baseline_cumhaz"]
-    close(fit.baseline(baseline["time"])["estimate"], np.ravel(list(baseline["value"].values())), rel=tolerance["cumhaz_rel"])
+    close(
+        fit.baseline(baseline["time"])["estimate"],
+        np.ravel(list(baseline["value"].values())),
+        rel=tolerance["cumhaz_rel"],
+    )
 
 
-@pytest.mark.parametrize(("name", "terms"), [("intercept", "time + trt + (1 | id)"), ("no-time", "trt + (1 | id)"), ("slope", "time + trt + (1 + time | id)")])
+@pytest.mark.parametrize(
+    ("name", "terms"),
+    [("intercept", "time + trt + (1 | id)"), ("no-time", "trt + (1 | id)"), ("slope", "time + trt + (1 + time | id)")],
+)
 def test_matches_joiner(name, terms):
     reference = case(f"5-joint-{name}-joiner")
     fit, tolerance = pbc_model(f"log_bili ~ {terms}", family="normal").fit(method="em"), reference["tolerance"]
     for ours, theirs in (("longitudinal", "beta"), ("survival", "gamma"), ("association", "psi")):
         close(part(fit, ours), reference[theirs], abs=tolerance[f"{theirs}_abs"])
-        close(part(fit, ours, "se"), reference["direct_maximum"]["se"][theirs], rel=tolerance["se_rel_to_direct_maximum"])
+        close(
+            part(fit, ours, "se"), reference["direct_maximum"]["se"][theirs], rel=tolerance["se_rel_to_direct_maximum"]
+        )
     close(np.ravel(variances(fit)[0]), np.ravel(reference["random_covariance"]), rel=tolerance["variance_rel"])
     close(variances(fit)[1], reference["residual_variance"], rel=tolerance["variance_rel"])
     close(fit.log_likelihood, reference["loglik"], abs=tolerance["loglik_abs"])
-    close(fit.baseline(reference["baseline_cumhaz"]["time"])["estimate"], reference["baseline_cumhaz"]["value"], rel=tolerance["cumhaz_rel"])
+    close(
+        fit.baseline(reference["baseline_cumhaz"]["time"])["estimate"],
+        reference["baseline_cumhaz"]["value"],
+        rel=tolerance["cumhaz_rel"],
+    )
 
 
 class Direct:
@@ -111,14 +147,20 @@ class Direct:
         rate = theta[5:] * np.exp(theta[2] * self.w)
         survival = (self.fails * np.log(rate)).sum(axis=1)[:, None] + self.fails.sum(axis=1)[:, None] * theta[3] * b
         survival -= (self.at_risk * rate).sum(axis=1)[:, None] * np.exp(theta[3] * b)
-        return self.owner @ (self.y * eta - np.logaddexp(0, eta)) + survival - (b**2 / theta[4] + np.log(2 * np.pi * theta[4])) / 2
+        return (
+            self.owner @ (self.y * eta - np.logaddexp(0, eta))
+            + survival
+            - (b**2 / theta[4] + np.log(2 * np.pi * theta[4])) / 2
+        )
 
     def log_likelihood(self, theta):
         return (logsumexp(self.given_effects(theta, self.grid), axis=1) + np.log(0.2)).sum()
 
     def parameters(self, fit):
         estimate = fit.summary()["estimate"].to_numpy()
-        cumulative = self.jumps.merge(fit.baseline(self.jumps["time"].unique()), left_on=["site", "time"], right_on=["stratum", "time"])
+        cumulative = self.jumps.merge(
+            fit.baseline(self.jumps["time"].unique()), left_on=["site", "time"], right_on=["stratum", "time"]
+        )
         jumps = cumulative.groupby("site")["estimate"].diff().fillna(cumulative["estimate"])
         return np.concatenate([estimate[:4], estimate[4:] ** 2, jumps])
 
@@ -132,7 +174,11 @@ def test_em_equals_a_direct_maximisation(direct):
     def natural(x):
         return np.append(x[:4], np.exp(x[4:]))
 
-    best = optimize.minimize(lambda x: -direct.log_likelihood(natural(x)), np.append(np.zeros(5), np.full(len(direct.jumps), -1.0)), jac="3-point")
+    best = optimize.minimize(
+        lambda x: -direct.log_likelihood(natural(x)),
+        np.append(np.zeros(5), np.full(len(direct.jumps), -1.0)),
+        jac="3-point",
+    )
     fit = direct.model.fit(method="em")
     close(direct.parameters(fit), natural(best.x), abs=1e-4)
     close(fit.log_likelihood, -best.fun, abs=1e-5)
@@ -153,18 +199,24 @@ def test_louis_equals_numerical_derivatives(direct, method):
     first = 5 + np.flatnonzero(direct.jumps["site"] == 0)
     close(fit.baseline([2.4])["se"][0], np.sqrt(covariance[np.ix_(first, first)].sum()), rel=1e-4)
     df = 2 * theta[4] ** 2 / covariance[4, 4]
-    close(fit.summary().iloc[4][["lower", "upper"]], np.sqrt(df * theta[4] / stats.chi2.ppf([0.975, 0.025], df)), rel=1e-3)
+    close(
+        fit.summary().iloc[4][["lower", "upper"]], np.sqrt(df * theta[4] / stats.chi2.ppf([0.975, 0.025], df)), rel=1e-3
+    )
 
 
 def test_the_mple_solves_the_papers_equations(direct):
     theta = direct.parameters(direct.model.fit())
-    modes = optimize.minimize(lambda b: -direct.given_effects(theta, b[:, None]).sum(), np.zeros(70), jac="3-point", options={"gtol": 1e-8}).x
+    modes = optimize.minimize(
+        lambda b: -direct.given_effects(theta, b[:, None]).sum(), np.zeros(70), jac="3-point", options={"gtol": 1e-8}
+    ).x
     mean = expit(theta[0] + theta[1] * direct.year[:, 0] + modes[direct.visits["id"]])
     weight = direct.owner @ (mean * (1 - mean))
     expected = (direct.at_risk * theta[5:] * np.exp(theta[2] * direct.w)).sum(axis=1) * np.exp(theta[3] * modes)
 
     def penalised(x):
-        return direct.given_effects(x, modes[:, None]).sum() - np.log(1 / x[4] + weight + expected * x[3] ** 2).sum() / 2
+        return (
+            direct.given_effects(x, modes[:, None]).sum() - np.log(1 / x[4] + weight + expected * x[3] ** 2).sum() / 2
+        )
 
     close(gradient(penalised, theta), np.zeros(len(theta)), abs=1e-4)
 
@@ -175,7 +227,11 @@ def test_predictions_effects_and_residuals_equal_brute_force(direct):
     weights = np.exp(direct.given_effects(theta, grid))
     weights /= weights.sum(axis=1, keepdims=True)
     close(fit.random_effects()["estimate"], weights @ grid, abs=1e-5)
-    close(fit.residuals("response"), direct.y[:, 0] - expit(theta[0] + theta[1] * direct.year[:, 0] + (weights @ grid)[direct.visits["id"]]), abs=1e-5)
+    close(
+        fit.residuals("response"),
+        direct.y[:, 0] - expit(theta[0] + theta[1] * direct.year[:, 0] + (weights @ grid)[direct.visits["id"]]),
+        abs=1e-5,
+    )
     close(fit.residuals("martingale").sum(), 0, abs=1e-3)
 
     visits = pd.DataFrame({"id": "new", "year": [0.0, 0.3, 0.9], "y": [1, 0, 1]})
@@ -183,17 +239,29 @@ def test_predictions_effects_and_residuals_equal_brute_force(direct):
     site, time = direct.jumps.to_numpy().T
     rate = theta[5:] * (site == 1) * np.exp(theta[2] * (time > 0.4))
     alive = [np.exp(-rate[time <= t].sum() * np.exp(theta[3] * grid)) for t in (0.5, 1.3)]
-    belief = stats.norm.pdf(grid, 0, np.sqrt(theta[4])) * expit(theta[0] + grid) * expit(-theta[0] - 0.3 * theta[1] - grid)
+    belief = (
+        stats.norm.pdf(grid, 0, np.sqrt(theta[4])) * expit(theta[0] + grid) * expit(-theta[0] - 0.3 * theta[1] - grid)
+    )
     options = {"visits": visits, "landmark": 0.5, "times": [1.3]}
-    close(fit.predict(path, kind="survival", **options)["estimate"], [belief @ alive[1] / (belief @ alive[0])], abs=1e-5)
-    close(fit.predict(path, kind="outcome", **options)["estimate"], [np.average(expit(theta[0] + 1.3 * theta[1] + grid), weights=belief * alive[0])], abs=1e-5)
+    close(
+        fit.predict(path, kind="survival", **options)["estimate"], [belief @ alive[1] / (belief @ alive[0])], abs=1e-5
+    )
+    close(
+        fit.predict(path, kind="outcome", **options)["estimate"],
+        [np.average(expit(theta[0] + 1.3 * theta[1] + grid), weights=belief * alive[0])],
+        abs=1e-5,
+    )
     assert fit.predict(path, visits=visits, horizon=0.4)["landmark"].item() == 0.9
 
 
 @pytest.mark.parametrize("family", ["bernoulli", "binomial", "poisson", "normal"])
 def test_families_with_a_slope_are_recovered(family):
-    simulated = bc.simulate.joint(700, spacing=0.12, family=family, association=0.6, effect_sd=1.0, slope_sd=0.9, seed=2)
-    fit = simulated_model(simulated, "1 + year", family=family, trials="trials" if family == "binomial" else None).fit(method="em")
+    simulated = bc.simulate.joint(
+        700, spacing=0.12, family=family, association=0.6, effect_sd=1.0, slope_sd=0.9, seed=2
+    )
+    fit = simulated_model(simulated, "1 + year", family=family, trials="trials" if family == "binomial" else None).fit(
+        method="em"
+    )
     table = fit.summary().merge(simulated.truth)
     assert fit.converged and len(table) == len(simulated.truth)
     assert (np.abs(table["estimate"] - table["truth"]) < 3.5 * table["se"]).all()
@@ -202,7 +270,9 @@ def test_families_with_a_slope_are_recovered(family):
 
 def test_interpolating_the_hazard_in_time_changes_nothing(monkeypatch):
     def fit():
-        return pbc_model("log_bili ~ time + (1 + time | id)", family="normal", association=["time"]).fit(method="em", nodes=7)
+        return pbc_model("log_bili ~ time + (1 + time | id)", family="normal", association=["time"]).fit(
+            method="em", nodes=7
+        )
 
     interpolated = fit()
     monkeypatch.setattr("frequentist.joint.time_basis.PANEL_NODES", 1000)
@@ -231,7 +301,10 @@ def test_accuracy_without_censoring_is_the_plain_auc_and_brier():
     risk = rng.uniform(size=5000).round(2)
     time = rng.exponential(1 / -np.log1p(-0.99 * risk - 0.005))
     case_ = time <= 1
-    expected = [stats.mannwhitneyu(risk[case_], risk[~case_]).statistic / case_.sum() / (~case_).sum(), np.mean((case_ - risk) ** 2)]
+    expected = [
+        stats.mannwhitneyu(risk[case_], risk[~case_]).statistic / case_.sum() / (~case_).sum(),
+        np.mean((case_ - risk) ** 2),
+    ]
     close(auc_and_brier(time, np.ones(5000, bool), risk, 1.0), expected, abs=1e-12)
     censoring = rng.exponential(1.5, 5000)
     close(auc_and_brier(np.minimum(time, censoring), time <= censoring, risk, 1.0), expected, abs=0.015)
@@ -240,16 +313,26 @@ def test_accuracy_without_censoring_is_the_plain_auc_and_brier():
 def test_visits_improve_held_out_accuracy():
     train, held = (bc.simulate.joint(600, family="normal", association=1.5, seed=seed) for seed in (5, 6))
     tables = [
-        simulated_model(train, family="normal", association=choice).fit().accuracy(held.data, visits=held.visits, landmark=0.3, horizon=0.5).set_index("term")
+        simulated_model(train, family="normal", association=choice)
+        .fit()
+        .accuracy(held.data, visits=held.visits, landmark=0.3, horizon=0.5)
+        .set_index("term")
         for choice in ("all", None)
     ]
-    assert tables[0].loc["auc", "lower"] > tables[1].loc["auc", "upper"] and tables[0].loc["brier", "estimate"] < tables[1].loc["brier", "estimate"]
+    assert (
+        tables[0].loc["auc", "lower"] > tables[1].loc["auc", "upper"]
+        and tables[0].loc["brier", "estimate"] < tables[1].loc["brier", "estimate"]
+    )
     assert tables[0].loc["auc", "at_risk"] == (held.data["time"] > 0.3).sum()
 
 
 def test_tables_are_joined_by_id_and_covariates_may_stand_in_either():
     simulated = bc.simulate.joint(seed=7)
-    visits = simulated.visits.merge(simulated.data[["id", "x1"]]).sample(frac=1, random_state=0).assign(id=lambda d: d["id"].map("{:04d}".format))
+    visits = (
+        simulated.visits.merge(simulated.data[["id", "x1"]])
+        .sample(frac=1, random_state=0)
+        .assign(id=lambda d: d["id"].map("{:04d}".format))
+    )
     moved = bc.simulate.Simulated(simulated.data.drop(columns="x1").iloc[::-1], simulated.truth, visits)
     first, second = simulated_model(simulated).fit(), simulated_model(moved).fit()
     same_numbers(second.summary(), first.summary())
@@ -274,12 +357,20 @@ def test_a_stratum_with_no_events_is_kept_and_reported():
         (None, lambda s: s.assign(start=1e-4 * (s["id"] == 7)), "ids 7.*delayed entry"),
         (lambda v: v.assign(y=v["y"].mask(v["id"] == 8, 2)), None, "0 or 1, but is 2 for ids 8"),
         (lambda v: v.assign(id=v["id"].astype(str).replace("9", "nine")), None, "'nine' cannot be matched"),
-        (lambda v: v.assign(x1=v["year"]), lambda s: s.drop(columns="x1"), "'x1' is taken from visits, where it changes"),
+        (
+            lambda v: v.assign(x1=v["year"]),
+            lambda s: s.drop(columns="x1"),
+            "'x1' is taken from visits, where it changes",
+        ),
     ],
 )
 def test_bad_input_names_the_ids(visits, subjects, message):
     simulated = bc.simulate.joint(30, seed=9)
-    changed = bc.simulate.Simulated(simulated.data.assign(start=0.0).pipe(subjects or (lambda s: s)), None, simulated.visits.pipe(visits or (lambda v: v)))
+    changed = bc.simulate.Simulated(
+        simulated.data.assign(start=0.0).pipe(subjects or (lambda s: s)),
+        None,
+        simulated.visits.pipe(visits or (lambda v: v)),
+    )
     with pytest.raises(bc.DataError, match=message):
         simulated_model(changed, survival="Surv(start, time, status) ~ x1")
 
@@ -287,4 +378,28 @@ def test_bad_input_names_the_ids(visits, subjects, message):
 def test_duplicate_subjects_are_refused():
     simulated = bc.simulate.joint(30, seed=9)
     with pytest.raises(bc.DataError, match="more than one row for ids 0, 1"):
-        simulated_model(bc.simulate.Simulated(pd.concat([simulated.data, simulated.data.head(2)]), None, simulated.visits))
+        simulated_model(
+            bc.simulate.Simulated(pd.concat([simulated.data, simulated.data.head(2)]), None, simulated.visits)
+        )
+
+
+def test_the_mple_does_not_shrink_a_slopes_association():
+    model = pbc_model("log_bili ~ time + (1 + time | id)", family="normal")
+    first, second = (model.fit(method=method) for method in ("mple", "em"))
+    assert (
+        np.abs(part(first, "association") - part(second, "association")) < 0.5 * part(second, "association", "se")
+    ).all()
+
+
+def test_accuracy_does_not_see_covariates_from_after_the_landmark(direct):
+    fit, options = direct.model.fit(), {"visits": direct.visits, "landmark": 0.3, "horizon": 0.9}
+    leaked = direct.rows.assign(w=direct.rows["w"].mask(direct.rows["start"] > 0, 9.0 * direct.rows["status"]))
+    same_numbers(fit.accuracy(leaked, **options), fit.accuracy(direct.rows, **options))
+
+
+def test_a_subject_with_no_visit_keeps_a_constant_random_term():
+    simulated = bc.simulate.joint(300, family="normal", seed=10)
+    unseen = bc.simulate.Simulated(simulated.data, None, simulated.visits.query("id >= 20"))
+    model = simulated_model(unseen, "1 + x1", family="normal")
+    assert "20 subjects with no visit" in repr(model)
+    close(model._data.cohort.factors[:, 1] > 0, simulated.data["x1"], abs=0)

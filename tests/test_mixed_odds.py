@@ -35,13 +35,21 @@ def check_against_mgcv(fit, reference, x, tolerance):
     for kind, expected in reference["curves"].items():
         close(curves.query("event_type == @kind")["estimate"], expected["difference"], abs=tolerance["curve_abs"])
         if "edf_abs" in tolerance:
-            close(curves.query("event_type == @kind")["se"], expected["difference_se"], rel=tolerance["se_rel"], abs=1e-12)
+            close(
+                curves.query("event_type == @kind")["se"], expected["difference_se"], rel=tolerance["se_rel"], abs=1e-12
+            )
             close(fit.by_time[f"edf s({x}) [{kind}]"], reference["edf"][kind], abs=tolerance["edf_abs"])
         if "log_lambda_abs" in tolerance and reference["edf"][kind] > 1.01:
-            close(np.log(fit.by_time[f"smoothing s({x}) [{kind}]"]), np.log(reference["lambda"][kind]), abs=tolerance["log_lambda_abs"])
+            close(
+                np.log(fit.by_time[f"smoothing s({x}) [{kind}]"]),
+                np.log(reference["lambda"][kind]),
+                abs=tolerance["log_lambda_abs"],
+            )
 
 
-@pytest.mark.parametrize(("name", "x", "rows"), [("3a-gam-colon-fixed", "age", None), ("3b-gam-colon-random-reml", "nodes", "id <= 250")])
+@pytest.mark.parametrize(
+    ("name", "x", "rows"), [("3a-gam-colon-fixed", "age", None), ("3b-gam-colon-random-reml", "nodes", "id <= 250")]
+)
 def test_matches_mgcv_at_given_smoothing_and_variance(name, x, rows):
     reference = case(name)
     model = stored_response_model(f"s({x}, knots={reference['knots']})", rows, by_event=[x])
@@ -85,7 +93,11 @@ def test_matches_glmmpql():
 def test_two_stage_is_near_glmer_without_censoring(link):
     reference = case(f"3d-glmer-retinopathy-{link}-agq25")
     eyes = bc.datasets.retinopathy().query("status == 1 or time >= 36")
-    table = bc.MixedOdds("Surv(time, status) ~ trt + adult + risk", eyes, cluster="id", times=[36], link=link).fit(method="two-stage").summary()
+    table = (
+        bc.MixedOdds("Surv(time, status) ~ trt + adult + risk", eyes, cluster="id", times=[36], link=link)
+        .fit(method="two-stage")
+        .summary()
+    )
     errors = [*reference["se"].values(), table["se"].iloc[-1]]
     assert (np.abs(table["estimate"] - [*reference["coef"].values(), reference["sd"]]) < 0.5 * np.array(errors)).all()
     close(table["se"][:-1], reference["se"], rel=0.15)
@@ -158,7 +170,11 @@ def fit(studies):
 @pytest.mark.parametrize("method", ["dpql", "two-stage"])
 def test_separate_pooling_is_a_fit_for_each_study(studies, method):
     together = bc.MixedOdds(FORMULA, studies, pooling="separate", **STUDIES).fit(method=method)
-    alone = bc.MixedOdds(FORMULA.replace("4", str(together._model._data.design.smooths["x"].knots.tolist())), studies.query("study == 2"), **STUDIES)
+    alone = bc.MixedOdds(
+        FORMULA.replace("4", str(together._model._data.design.smooths["x"].knots.tolist())),
+        studies.query("study == 2"),
+        **STUDIES,
+    )
     rows = {"x": [0.3, 0.6], "z": [0, 1], "study": 2}
     same_numbers(together.predict(rows), alone.fit(method=method).predict(rows), 1e-4)
 
@@ -168,7 +184,11 @@ def test_pooling_decides_which_effects_are_by_study(studies):
         table = bc.MixedOdds("Surv(time, status) ~ z + x", studies, pooling=pooling, **STUDIES).fit().summary()
         return set(table["term"][table["study"].notna()]) if "study" in table else set()
 
-    assert [by_study(pooling) for pooling in ("distinct", "shared", {"z": "shared"})] == [{"Intercept", "z", "x"}, set(), {"Intercept", "x"}]
+    assert [by_study(pooling) for pooling in ("distinct", "shared", {"z": "shared"})] == [
+        {"Intercept", "z", "x"},
+        set(),
+        {"Intercept", "x"},
+    ]
 
 
 def test_ids_may_repeat_across_studies(studies, fit):
@@ -180,7 +200,10 @@ def test_marginal_risk_integrates_the_conditional_curve(fit):
     row = {"x": 0.4, "z": 1, "study": 1, "event": "first"}
     sd = fit.summary().query("term == 'sd(Intercept)'")["estimate"]
     conditional = stats.logistic.ppf(fit.predict(row, random_effect=0)["estimate"])
-    expected = [integrate.quad(lambda r, eta=eta, s=s: expit(eta + s * r) * stats.norm.pdf(r), -9, 9)[0] for eta, s in zip(conditional, sd)]
+    expected = [
+        integrate.quad(lambda r, eta=eta, s=s: expit(eta + s * r) * stats.norm.pdf(r), -9, 9)[0]
+        for eta, s in zip(conditional, sd)
+    ]
     risk = fit.predict(row)["estimate"].to_numpy()
     close(risk, expected, abs=1e-8)
     close(fit.predict(row, landmark=42, horizon=16)["estimate"], [(risk[2] - risk[0]) / (1 - risk[0])], abs=1e-9)
@@ -195,7 +218,11 @@ def test_risk_never_falls(studies):
 def test_differences_between_studies_and_types(fit):
     table = fit.summary().query("term == 'z' and event_type == 'first'")
     found = fit.difference("z", between="study", simultaneous=False).query("event_type == 'first'")
-    close(found["estimate"], table.query("study == 2")["estimate"].to_numpy() - table.query("study == 1")["estimate"], abs=1e-10)
+    close(
+        found["estimate"],
+        table.query("study == 2")["estimate"].to_numpy() - table.query("study == 1")["estimate"],
+        abs=1e-10,
+    )
     resampled = fit.bootstrap(20, seed=1, progress=False)
     band = resampled.difference(new_data={"x": 0.5, "z": 0}, between="event_type")
     assert len(band) == 6 and set(band["versus"]) == {"first"}
@@ -243,3 +270,51 @@ def test_outside_its_knots_a_smooth_is_a_line_and_warns(fit):
     with pytest.warns(bc.ExtrapolationWarning, match="straight line"):
         values = fit.curve("x", at=[1.1, 1.2, 1.3], times=[50])["estimate"].to_numpy().reshape(-1, 3)
     close(np.diff(values, 2), np.zeros((4, 1)), abs=1e-10)
+
+
+def test_a_time_past_a_censoring_stratum_is_refused_or_flagged():
+    data = bc.simulate.mixed_odds(400, setting="constant", seed=9).data
+    late = (data["z"] == 1) & (data["time"] > 40)
+    arguments = (
+        "Surv(time, status) ~ z",
+        data.assign(time=data["time"].mask(late, 40), status=data["status"].mask(late, 0)),
+    )
+    options = {"cluster": "id", "censoring_strata": "z", "times": [35, 60]}
+    with pytest.raises(bc.DataError, match="Follow-up in z 1 ends at 40"):
+        bc.MixedOdds(*arguments, **options)
+    assert bc.RobustOdds(*arguments, **options).fit().by_time["status"].tolist() == [
+        "ok",
+        "past the end of follow-up in z 1",
+    ]
+
+
+def test_censoring_that_is_partly_shared_is_warned_of():
+    data = bc.simulate.mixed_odds(1000, setting="constant", censoring_by="cluster", seed=10).data
+    early = np.random.default_rng(0).random(len(data)) < 0.1
+    data = data.assign(time=data["time"].mask(early, data["time"] / 2), status=data["status"].mask(early, 0))
+    with pytest.warns(bc.BiasWarning, match="only partly shared.*taken as shared"):
+        bc.MixedOdds("Surv(time, status) ~ z", data, cluster="id", times=[50]).fit(method="two-stage")
+
+
+def test_study_differences_of_intercepts_and_of_type_effects(studies, fit):
+    separate = bc.MixedOdds("Surv(time, status) ~ z", studies, pooling="separate", **(STUDIES | {"times": [50]})).fit()
+    own = separate.summary().query("term == 'Intercept'")["estimate"].to_numpy()
+    found = separate.difference("Intercept", between="study")
+    close(found["estimate"], own[2:] - own[:2], abs=1e-10)
+    assert found["event_type"].tolist() == [None, "second vs first"]
+    forward, backward = (fit.difference("Intercept", between="study", versus=level) for level in (1, 2))
+    close(backward["estimate"], -forward["estimate"], abs=1e-12)
+
+
+def test_hausman_refuses_fits_of_different_terms():
+    data = bc.simulate.mixed_odds((200, 200), setting="constant", seed=11).data
+    arguments, options = ("Surv(time, status) ~ z", data), {"cluster": "id", "times": [50]}
+    robust = bc.RobustOdds(*arguments, **options).fit()
+    with pytest.raises(bc.DataError, match="pooling='shared'"):
+        bc.hausman(robust, bc.MixedOdds(*arguments, study="study", **options).fit())
+    assert (
+        bc.hausman(robust, bc.MixedOdds(*arguments, study="study", pooling="shared", **options).fit())
+        .table["df"]
+        .item()
+        == 1
+    )

@@ -44,14 +44,18 @@ def test_matches_coxph(name, formula, method):
 
 def test_matches_coxph_with_clusters():
     reference = case("4-cox-retinopathy-cluster")
-    model = bc.MixtureTransformation("Surv(time, status) ~ trt + adult + risk + trt:adult", data_of(reference), cluster="id")
+    model = bc.MixtureTransformation(
+        "Surv(time, status) ~ trt + adult + risk + trt:adult", data_of(reference), cluster="id"
+    )
     check_cox(model.fit(se="model"), reference)
     close(model.fit().summary()["se"], reference["se_cluster_robust"], rel=reference["tolerance"]["se_rel"])
 
 
 def test_known_groups_match_coxph():
     data = bc.datasets.veteran().eval("standard = 1 - trt")
-    model = bc.MixtureTransformation("Surv(time, status) ~ age", data, membership={"standard": "standard", "test": "trt"}, varying="~ karno")
+    model = bc.MixtureTransformation(
+        "Surv(time, status) ~ age", data, membership={"standard": "standard", "test": "trt"}, varying="~ karno"
+    )
     check_cox(model.fit(), case("4-cox-veteran-known-groups"))
 
 
@@ -60,7 +64,9 @@ def test_known_groups_match_coxph():
 def test_matches_proportional_odds(name, method):
     reference = case(name)
     formula, tolerance = f"Surv(time, status) ~ {' + '.join(reference['coef'])}", reference["tolerance"]
-    fit = bc.MixtureTransformation(formula, data_of(reference), errors=errors.OddsRate(reference["r"])).fit(method=method)
+    fit = bc.MixtureTransformation(formula, data_of(reference), errors=errors.OddsRate(reference["r"])).fit(
+        method=method
+    )
     close(fit.summary()["estimate"], reference["coef"], abs=tolerance["coef_abs"])
     close(fit.summary()["se"], reference["se"], rel=tolerance["se_rel"])
     close(fit.log_likelihood, reference["loglik"], abs=tolerance["loglik_abs"])
@@ -99,11 +105,19 @@ def test_equals_a_direct_maximisation_with_ties_and_delayed_entry():
     def by_row(theta):
         levels = np.append(-np.inf, np.log(np.cumsum(np.exp(theta[2:]))))
         shifts = theta[0] * x, theta[0] * x + theta[1]
-        seen = sum(q * np.where(event, law.pdf(levels[place] + s), law.sf(levels[place] + s)) for q, law, s in zip(shares, laws, shifts))
+        seen = sum(
+            q * np.where(event, law.pdf(levels[place] + s), law.sf(levels[place] + s))
+            for q, law, s in zip(shares, laws, shifts)
+        )
         reached = sum(q * law.sf(levels[entered] + s) for q, law, s in zip(shares, laws, shifts))
         return np.log(seen / reached) + np.where(event, theta[2:][place - 1] - levels[place], 0)
 
-    best = optimize.minimize(lambda theta: -by_row(theta).sum(), np.append([0, 0], np.full(len(times), -1.0)), options={"gtol": 1e-7}, jac="3-point")
+    best = optimize.minimize(
+        lambda theta: -by_row(theta).sum(),
+        np.append([0, 0], np.full(len(times), -1.0)),
+        options={"gtol": 1e-7},
+        jac="3-point",
+    )
     inverse = np.linalg.inv(-hessian(lambda theta: by_row(theta).sum(), best.x))
     scores = gradient(by_row, best.x)
     to_levels = gradient(lambda theta: np.append(theta[:2], np.log(np.cumsum(np.exp(theta[2:])))), best.x)
@@ -113,7 +127,11 @@ def test_equals_a_direct_maximisation_with_ties_and_delayed_entry():
         fit = model.fit(se=se)
         close(fit.log_likelihood, -best.fun, abs=1e-8)
         close(fit.summary()["estimate"], best.x[:2], abs=1e-5)
-        close([*fit.summary()["se"], *fit.baseline(times)["se"]], np.sqrt(np.diag(to_levels.T @ covariance @ to_levels)), rel=1e-4)
+        close(
+            [*fit.summary()["se"], *fit.baseline(times)["se"]],
+            np.sqrt(np.diag(to_levels.T @ covariance @ to_levels)),
+            rel=1e-4,
+        )
 
 
 @pytest.mark.parametrize("design", [1, 2, 3, 4, 5, 6])
@@ -153,14 +171,24 @@ def test_errors_between_the_stored_knots_of_h_are_close(monkeypatch):
 @pytest.fixture(scope="module")
 def wilms():
     membership = {"favourable": "p_favourable", "unfavourable": "p_unfavourable"}
-    return bc.MixtureTransformation("Surv(time, status) ~ I(stage > 2)", bc.datasets.wilms(), membership=membership).fit()
+    return bc.MixtureTransformation(
+        "Surv(time, status) ~ I(stage > 2)", bc.datasets.wilms(), membership=membership
+    ).fit()
 
 
 def test_wilms_is_near_the_full_data_and_far_from_the_local_reading(wilms):
     def known(column):
-        return bc.MixtureTransformation(f"Surv(time, status) ~ I(stage > 2) + {column}", bc.datasets.wilms()).fit().summary()["estimate"][1]
+        return (
+            bc.MixtureTransformation(f"Surv(time, status) ~ I(stage > 2) + {column}", bc.datasets.wilms())
+            .fit()
+            .summary()["estimate"][1]
+        )
 
-    close([wilms.summary()["estimate"][1], known("unfavourable_central"), known("unfavourable_local")], [1.64, 1.60, 1.33], abs=0.005)
+    close(
+        [wilms.summary()["estimate"][1], known("unfavourable_central"), known("unfavourable_local")],
+        [1.64, 1.60, 1.33],
+        abs=0.005,
+    )
 
 
 def test_predictions_follow_from_the_parameters(wilms):
@@ -170,10 +198,14 @@ def test_predictions_follow_from_the_parameters(wilms):
     child = {"stage": 3, "p_favourable": 0.7, "p_unfavourable": 0.3, "time": 730, "status": 0}
     close(wilms.predict(child, times=[730])["estimate"], [1 - survival @ [0.7, 0.3]], abs=1e-10)
     for status, weight in ((0, survival * [0.7, 0.3]), (1, survival * [0.7, 0.3 * np.exp(histology)])):
-        close(wilms.predict(child | {"status": status}, kind="membership")["estimate"], weight / weight.sum(), abs=1e-10)
+        close(
+            wilms.predict(child | {"status": status}, kind="membership")["estimate"], weight / weight.sum(), abs=1e-10
+        )
     assert wilms.predict(child, times=[0])["estimate"].item() == 0
     quartile = wilms.quantile({"stage": 3}, [0.25, 0.9], subgroup="unfavourable")
-    around = wilms.predict({"stage": 3}, times=quartile["estimate"].iloc[0] - np.array([0.5, 0]), subgroup="unfavourable")["estimate"]
+    around = wilms.predict(
+        {"stage": 3}, times=quartile["estimate"].iloc[0] - np.array([0.5, 0]), subgroup="unfavourable"
+    )["estimate"]
     assert around.iloc[0] < 0.25 <= around.iloc[1] and np.isnan(quartile["estimate"].iloc[1])
 
 
@@ -190,14 +222,26 @@ def test_a_positive_coefficient_brings_onset_forward_by_its_years():
 def test_likelihood_ratio_and_profile_equal_refits():
     data = bc.simulate.mixture(400, design=3, seed=5).data
     fit = design_model(3, data).fit()
-    common = bc.MixtureTransformation("Surv(time, status) ~ x1 + x2 + z", data, membership=MEMBERSHIP, errors=DESIGNS[3][2]).fit()
-    close(fit.test("z", null="equal", method="lr")["statistic"], [2 * (fit.log_likelihood - common.log_likelihood)], abs=1e-6)
+    common = bc.MixtureTransformation(
+        "Surv(time, status) ~ x1 + x2 + z", data, membership=MEMBERSHIP, errors=DESIGNS[3][2]
+    ).fit()
+    close(
+        fit.test("z", null="equal", method="lr")["statistic"],
+        [2 * (fit.log_likelihood - common.log_likelihood)],
+        abs=1e-6,
+    )
     contrast = np.array([0, 0, 0, -1, 1])
-    close(fit.test("z", null="equal")["statistic"], [(contrast @ fit.summary()["estimate"]) ** 2 / (contrast @ fit.cov().to_numpy() @ contrast)], rel=1e-5)
+    close(
+        fit.test("z", null="equal")["statistic"],
+        [(contrast @ fit.summary()["estimate"]) ** 2 / (contrast @ fit.cov().to_numpy() @ contrast)],
+        rel=1e-5,
+    )
     assert fit.test(["x1", "z"])["df"].item() == 3
     # A known shift of the second subgroup's errors fixes its intercept.
     limit = fit.profile().set_index("term").loc["Intercept", "upper"]
-    fixed = design_model(3, data, varying="~ 0 + z", errors={"first": "normal", "second": errors.Normal(location=-limit, scale=2)}).fit()
+    fixed = design_model(
+        3, data, varying="~ 0 + z", errors={"first": "normal", "second": errors.Normal(location=-limit, scale=2)}
+    ).fit()
     close(2 * (fit.log_likelihood - fixed.log_likelihood), stats.chi2.ppf(0.95, 1), abs=1e-4)
 
 
@@ -212,7 +256,11 @@ def test_the_cluster_bootstrap_sees_duplicated_rows():
 def test_carrier_probabilities():
     f = 0.1
     close(bc.carrier_probability([0, 1, 2], "parent", f), [f, (1 + f) / 2, 1], abs=1e-12)
-    close(bc.carrier_probability([0, 1, 2], ["Sister"] * 3, f), [f - f**2 / 4, (2 + 3 * f - f**2) / 4, 1 - (1 - f) ** 2 / 4], abs=1e-12)
+    close(
+        bc.carrier_probability([0, 1, 2], ["Sister"] * 3, f),
+        [f - f**2 / 4, (2 + 3 * f - f**2) / 4, 1 - (1 - f) ** 2 / 4],
+        abs=1e-12,
+    )
     population = np.array([(1 - f) ** 2, 2 * f * (1 - f), f**2])
     close(bc.carrier_probability([0, 1, 2], "cousin", f, inheritance="recessive") @ population, f**2, abs=1e-12)
     with pytest.raises(bc.DataError, match="Did you mean 'sibling'"):
@@ -240,7 +288,9 @@ def test_rounded_thirds_are_accepted():
     data = bc.simulate.mixture(300, seed=8).data
     shares = np.array([[0.33, 0.33, 0.33], [1, 0, 0], [0, 1, 0], [0, 0, 1]])[np.arange(300) % 4]
     fits = [
-        bc.MixtureTransformation("Surv(time, status) ~ x1", data.assign(**dict(zip("abc", values.T))), membership=dict(zip("ABC", "abc"))).fit()
+        bc.MixtureTransformation(
+            "Surv(time, status) ~ x1", data.assign(**dict(zip("abc", values.T))), membership=dict(zip("ABC", "abc"))
+        ).fit()
         for values in (shares, shares / shares.sum(axis=1, keepdims=True))
     ]
     same_numbers(fits[0].summary(), fits[1].summary())

@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import bayesclust as bc
-from frequentist.survival.censoring import censoring_looks_shared, chance_seen
+from frequentist.survival.censoring import chance_seen, share_censored_alone
 
 
 def weighted_risk(time, event, weight, t):
@@ -21,7 +21,10 @@ def refitted(time, event, t, weights):
     values = []
     for i, weight in enumerate(weights):
         without = np.where(np.arange(len(time)) == i, 0.0, weight)
-        values.append(weight.sum() * weighted_risk(time, event, weight, t) - without.sum() * weighted_risk(time, event, without, t))
+        values.append(
+            weight.sum() * weighted_risk(time, event, weight, t)
+            - without.sum() * weighted_risk(time, event, without, t)
+        )
     return values
 
 
@@ -48,14 +51,27 @@ def test_kernel_weights_equal_refitting(rows, t):
     time, event = map(np.array, zip(*rows))
     covariate = np.cos(np.arange(len(time)))
     weights = np.exp(-(((covariate[:, None] - covariate) / 0.7) ** 2) / 2)
-    close(bc.pseudo_values(time, event, [t], covariate=covariate, bandwidth=0.7)[:, 0], refitted(time, event, t, weights), abs=1e-9)
+    close(
+        bc.pseudo_values(time, event, [t], covariate=covariate, bandwidth=0.7)[:, 0],
+        refitted(time, event, t, weights),
+        abs=1e-9,
+    )
 
 
 def test_a_narrow_kernel_on_a_binary_covariate_is_stratification():
     eyes = bc.datasets.retinopathy()
     arguments = eyes["time"], eyes["status"], [24, 48]
-    close(bc.pseudo_values(*arguments, covariate=eyes["trt"], bandwidth=0.01), bc.pseudo_values(*arguments, eyes["trt"]), abs=1e-9)
-    time, event, times, trt = eyes["time"].to_numpy(), eyes["status"].to_numpy() == 1, np.array([24.0, 48]), eyes["trt"].to_numpy()
+    close(
+        bc.pseudo_values(*arguments, covariate=eyes["trt"], bandwidth=0.01),
+        bc.pseudo_values(*arguments, eyes["trt"]),
+        abs=1e-9,
+    )
+    time, event, times, trt = (
+        eyes["time"].to_numpy(),
+        eyes["status"].to_numpy() == 1,
+        np.array([24.0, 48]),
+        eyes["trt"].to_numpy(),
+    )
     close(chance_seen(time, event, times, 0 * trt, None, trt, 0.01), chance_seen(time, event, times, trt), abs=1e-12)
 
 
@@ -69,12 +85,20 @@ def test_weights_for_censoring_reproduce_kaplan_meier():
 @pytest.mark.parametrize("shared", [True, False])
 def test_shared_censoring_is_recognised(shared):
     data = bc.simulate.robust_odds(200, shared_censoring=shared, seed=1).data
-    assert censoring_looks_shared(data["time"].to_numpy(), data["status"].to_numpy() == 1, data["id"].to_numpy()) == shared
+    assert (
+        share_censored_alone(data["time"].to_numpy(), data["status"].to_numpy() == 1, data["id"].to_numpy())
+        == 1 - shared
+    )
 
 
 @pytest.mark.parametrize(
     ("arguments", "message"),
-    [(([1, 2], [1], [1]), "one length"), (([1, None], [1, 0], [1]), "missing"), (([1, 2], [1, 2], [1]), "event == 2"), (([1, -2], [1, 0], [1]), "negative")],
+    [
+        (([1, 2], [1], [1]), "one length"),
+        (([1, None], [1, 0], [1]), "missing"),
+        (([1, 2], [1, 2], [1]), "event == 2"),
+        (([1, -2], [1, 0], [1]), "negative"),
+    ],
 )
 def test_bad_input(arguments, message):
     with pytest.raises(bc.DataError, match=message):

@@ -111,7 +111,10 @@ def test_derivatives_in_unequal_clusters():
     cluster = rng.permutation(np.repeat(np.arange(14), [1, 2, 2, 3, 3, 4, 5, 5, 7, 9, 11, 12, 13, 40]))
     replaced = rng.random(len(cluster)) < 0.4
     response = np.where(replaced, rng.uniform(-0.2, 1.2, len(cluster)).clip(0, 1), rng.random(len(cluster)) < 0.6)
-    likelihood, at = ConditionalLikelihood(rng.normal(size=(len(cluster), 3)), response, replaced, cluster, 14), np.array([0.5, -1, 0.2])
+    likelihood, at = (
+        ConditionalLikelihood(rng.normal(size=(len(cluster), 3)), response, replaced, cluster, 14),
+        np.array([0.5, -1, 0.2]),
+    )
     _, score, information = likelihood(at)
     close(score, gradient(lambda x: likelihood(x)[0], at), abs=1e-6)
     close(information, -gradient(lambda x: likelihood(x)[1], at), abs=1e-6)
@@ -136,8 +139,13 @@ def test_weighted_pairs_are_consistent_where_the_paper_is_not(shared):
 
 def test_contrast_model_recovers_its_truth_and_gives_odds_ratios():
     simulated = bc.simulate.robust_odds(20_000, contrast=True, censoring=0, times=[40], seed=3)
-    fit = bc.RobustOdds("Surv(time, status) ~ z + s(x)", simulated.data, cluster="id", event_type="event", times=[40]).fit()
-    assert fit.summary()[["term", "event_type", "versus"]].values.tolist() == [["Intercept", "second", "first"], ["z", "second", "first"]]
+    fit = bc.RobustOdds(
+        "Surv(time, status) ~ z + s(x)", simulated.data, cluster="id", event_type="event", times=[40]
+    ).fit()
+    assert fit.summary()[["term", "event_type", "versus"]].values.tolist() == [
+        ["Intercept", "second", "first"],
+        ["z", "second", "first"],
+    ]
     ratio = fit.odds_ratio({"x": 0.5, "z": 1.5}, level=0.999).iloc[0]
     assert ratio["lower"] < np.exp((3 + 2 * 1.5) * np.log(40 / 50)) < ratio["upper"]
     change = fit.odds_ratio({"x": 0.5, "z": 2.0}, reference={"z": 1.0})
@@ -147,21 +155,31 @@ def test_contrast_model_recovers_its_truth_and_gives_odds_ratios():
 
 def test_without_intercepts_the_smooth_is_zero_at_its_lower_bound():
     data = bc.simulate.robust_odds(500, contrast=True, seed=3).data
-    fit = bc.RobustOdds("Surv(time, status) ~ 0 + z + s(x, bounds=(0, 1))", data, cluster="id", event_type="event", times=[40]).fit()
+    fit = bc.RobustOdds(
+        "Surv(time, status) ~ 0 + z + s(x, bounds=(0, 1))", data, cluster="id", event_type="event", times=[40]
+    ).fit()
     close(fit.odds_ratio({"x": 0.0, "z": 0.0})["estimate"], [1.0], abs=1e-12)
 
 
 def test_effects_by_event_type_equal_an_interaction():
     data = bc.simulate.robust_odds(300, cluster_size=4, seed=4).data.assign(kind=np.tile(["a", "a", "b", "b"], 300))
     options = {"cluster": "id", "times": [45]}
-    typed = bc.RobustOdds("Surv(time, status) ~ x + z", data, event_type="kind", by_event=["z"], **options).fit().summary()
-    by_hand = bc.RobustOdds("Surv(time, status) ~ kind + x + z:kind", data, censoring_strata="kind", **options).fit().summary()
+    typed = (
+        bc.RobustOdds("Surv(time, status) ~ x + z", data, event_type="kind", by_event=["z"], **options).fit().summary()
+    )
+    by_hand = (
+        bc.RobustOdds("Surv(time, status) ~ kind + x + z:kind", data, censoring_strata="kind", **options)
+        .fit()
+        .summary()
+    )
     same_numbers(typed, by_hand)
 
 
 @pytest.fixture(scope="module")
 def eyes_fit():
-    return bc.RobustOdds("Surv(time, status) ~ trt", bc.datasets.retinopathy(), cluster="id", times=[12, 18, 24, 30]).fit()
+    return bc.RobustOdds(
+        "Surv(time, status) ~ trt", bc.datasets.retinopathy(), cluster="id", times=[12, 18, 24, 30]
+    ).fit()
 
 
 def test_interpolation_and_odds_ratios(eyes_fit):
@@ -212,3 +230,11 @@ def test_a_term_that_cancels_is_named():
         bc.RobustOdds("Surv(time, status) ~ trt + age", bc.datasets.retinopathy(), cluster="id")
     with pytest.raises(bc.DataError, match="one row"):
         bc.RobustOdds("Surv(t, d) ~ x", pd.DataFrame({"t": [1, 2], "d": 1, "x": [0, 1], "id": [1, 2]}), cluster="id")
+
+
+def test_an_odds_ratio_across_clusters_is_refused():
+    fit = bc.RobustOdds(
+        "Surv(time, status) ~ trt + trt:adult", bc.datasets.retinopathy(), cluster="id", times=[24]
+    ).fit()
+    with pytest.raises(bc.DataError, match="'adult' is constant within clusters"):
+        fit.odds_ratio({"trt": 0, "adult": 1}, reference={"adult": 0})

@@ -21,5 +21,7 @@ if __name__ == "__main__":
     arguments.folder.mkdir(parents=True, exist_ok=True)
     warnings.simplefilter("ignore", bc.FitWarning)
     for name in arguments.studies or STUDIES:
-        blocks = importlib.import_module(f"validation.{name}").tables(Runner(arguments.runs, arguments.jobs, arguments.folder))
+        blocks = importlib.import_module(f"validation.{name}").tables(
+            Runner(arguments.runs, arguments.jobs, arguments.folder)
+        )
         fill("validation.md", blocks | {"runs": f"An ordinary cell has {arguments.runs} runs."})

@@ -28,7 +28,9 @@ class Runner:
         path = self.folder / f"{re.sub(r'[^A-Za-z0-9.]+', '-', name)}.jsonl"
         print(name, flush=True)
         runs = max(2, round(share * self.runs))
-        return bc.simulation_study(simulator, methods, runs, seed=zlib.crc32(name.encode()), n_jobs=self.jobs, checkpoint=path, progress=False)
+        return bc.simulation_study(
+            simulator, methods, runs, seed=zlib.crc32(name.encode()), n_jobs=self.jobs, checkpoint=path, progress=False
+        )
 
 
 def published(name: str) -> pd.DataFrame:
@@ -49,9 +51,13 @@ def against(ours: Any, theirs: Any, their_runs: int = 1000) -> dict[str, str]:
     pooled = (ours["coverage"] + theirs["coverage"]) / 2
     return {
         "bias": beside(ours["bias"], theirs["bias"], spread),
-        "variance": beside(ours["empirical_variance"], theirs["empirical_variance"], ours["empirical_variance_mcse"] * both),
+        "variance": beside(
+            ours["empirical_variance"], theirs["empirical_variance"], ours["empirical_variance_mcse"] * both
+        ),
         "estimated": beside(ours["estimated_variance"], theirs["estimated_variance"]),
-        "coverage": beside(ours["coverage"], theirs["coverage"], np.sqrt(pooled * (1 - pooled) / ours["runs"]) * both, 2),
+        "coverage": beside(
+            ours["coverage"], theirs["coverage"], np.sqrt(pooled * (1 - pooled) / ours["runs"]) * both, 2
+        ),
     }
 
 

@@ -12,7 +12,9 @@ from validation.common import Runner
 
 
 def _eyes(model: Any, terms: str = "trt", **options: Any) -> Any:
-    return model(f"Surv(time, status) ~ {terms}", bc.datasets.retinopathy(), cluster="id", times=[12, 24, 36, 48], **options)
+    return model(
+        f"Surv(time, status) ~ {terms}", bc.datasets.retinopathy(), cluster="id", times=[12, 24, 36, 48], **options
+    )
 
 
 def _wilms() -> Any:
@@ -22,12 +24,20 @@ def _wilms() -> Any:
 
 def pbc(random: str = "1") -> Any:
     """Return the joint model of hepatomegaly and death."""
-    return bc.JointModel(f"hepato ~ time + trt + ({random} | id)", bc.datasets.pbcseq(), "Surv(time, status) ~ trt + age", bc.datasets.pbc(), visit_time="time")
+    return bc.JointModel(
+        f"hepato ~ time + trt + ({random} | id)",
+        bc.datasets.pbcseq(),
+        "Surv(time, status) ~ trt + age",
+        bc.datasets.pbc(),
+        visit_time="time",
+    )
 
 
 def _studies() -> Any:
     data = bc.simulate.mixed_odds((200, 250), seed=0).data
-    return bc.MixedOdds("Surv(time, status) ~ z + x", data, cluster="id", study="study", event_type="event", times=[40, 50, 60])
+    return bc.MixedOdds(
+        "Surv(time, status) ~ z + x", data, cluster="id", study="study", event_type="event", times=[40, 50, 60]
+    )
 
 
 def _rats() -> Any:
@@ -35,7 +45,9 @@ def _rats() -> Any:
 
 
 def _colon() -> Any:
-    return bc.MixedOdds("Surv(time, status) ~ lev5fu", bc.datasets.colon(), cluster="id", event_type="event", times=[180, 730, 1826])
+    return bc.MixedOdds(
+        "Surv(time, status) ~ lev5fu", bc.datasets.colon(), cluster="id", event_type="event", times=[180, 730, 1826]
+    )
 
 
 DP = {"random_effects": "dp"}
@@ -45,19 +57,31 @@ CASES: dict[str, tuple[Callable[[], Any], dict[str, Any]]] = {
     "RobustOdds, rats": (_rats, {}),
     "RobustOdds, rats, DP": (_rats, DP),
     "MixedOdds, retinopathy, with a smooth": (lambda: _eyes(bc.MixedOdds, "trt + s(age)"), {}),
-    "MixedOdds, retinopathy, cloglog and a random slope": (lambda: _eyes(bc.MixedOdds, link="cloglog", random="~ 1 + trt"), {}),
+    "MixedOdds, retinopathy, cloglog and a random slope": (
+        lambda: _eyes(bc.MixedOdds, link="cloglog", random="~ 1 + trt"),
+        {},
+    ),
     "MixedOdds, two simulated studies": (_studies, {}),
     "MixedOdds, two simulated studies, partial pooling": (_studies, {"partial_pooling": True}),
     "MixedOdds, colon": (_colon, {}),
     "MixtureTransformation, Wilms": (_wilms, {}),
-    **{f"MixtureTransformation, design {k}": (lambda k=k: mixture.model(k, bc.simulate.mixture(design=k, seed=0).data), {}) for k in (1, 2, 3)},
+    **{
+        f"MixtureTransformation, design {k}": (
+            lambda k=k: mixture.model(k, bc.simulate.mixture(design=k, seed=0).data),
+            {},
+        )
+        for k in (1, 2, 3)
+    },
     "JointModel, PBC": (pbc, {}),
     "JointModel, PBC, DP": (pbc, DP),
     "JointModel, PBC, random slope": (lambda: pbc("1 + time"), {}),
 }
 CHANGES: dict[str, list[dict[str, Any]]] = {
     "baseline_roughness halved, doubled": [{"baseline_roughness": 0.25}, {"baseline_roughness": 1.0}],
-    "time_trend and time_roughness halved, doubled": [{"time_trend": 0.1, "time_roughness": 0.075}, {"time_trend": 0.4, "time_roughness": 0.3}],
+    "time_trend and time_roughness halved, doubled": [
+        {"time_trend": 0.1, "time_roughness": 0.075},
+        {"time_trend": 0.4, "time_roughness": 0.3},
+    ],
     "smooth halved, doubled": [{"smooth": 0.375}, {"smooth": 1.5}],
     "dp_sticks 20": [{"dp_sticks": 20}],
 }
@@ -75,9 +99,21 @@ def _sampled(run: Runner, name: str, priors: dict[str, Any]) -> dict[str, Any]:
     if not path.exists():
         print(path.stem, flush=True)
         build, options = CASES[name]
-        posterior = build().sample(priors=bc.Priors(**priors), seed=1, cores=max(run.jobs, 1), progress=False, **options)
-        notes = [str(warning).split(":")[0] for warning in posterior.warnings if isinstance(warning, bc.SamplingWarning)]
-        path.write_text(json.dumps({**posterior.diagnostics, "notes": notes, **bc.compare(posterior).table[["estimate", "se"]].to_dict("list")}))
+        posterior = build().sample(
+            priors=bc.Priors(**priors), seed=1, cores=max(run.jobs, 1), progress=False, **options
+        )
+        notes = [
+            str(warning).split(":")[0] for warning in posterior.warnings if isinstance(warning, bc.SamplingWarning)
+        ]
+        path.write_text(
+            json.dumps(
+                {
+                    **posterior.diagnostics,
+                    "notes": notes,
+                    **bc.compare(posterior).table[["estimate", "se"]].to_dict("list"),
+                }
+            )
+        )
     return json.loads(path.read_text())
 
 
@@ -86,8 +122,25 @@ def tables(run: Runner) -> dict[str, Any]:
     clean, moved = [], []
     for name in CASES:
         base = _sampled(run, name, {})
-        clean.append({"model": name, "R-hat": f"{base['r_hat']:.3f}", "bulk ESS": round(base["ess_bulk"]), "divergences": base["divergences"], "warning": "; ".join(base["notes"])})
+        clean.append(
+            {
+                "model": name,
+                "R-hat": f"{base['r_hat']:.3f}",
+                "bulk ESS": round(base["ess_bulk"]),
+                "divergences": base["divergences"],
+                "warning": "; ".join(base["notes"]),
+            }
+        )
         for change in SENSITIVITY.get(name, []):
-            shifts = [((pd.Series(_sampled(run, name, priors)["estimate"]) - base["estimate"]).abs() / base["se"]).max() for priors in CHANGES[change]]
-            moved.append({"model": name, "change": change, "largest move, in posterior sds": ", ".join(f"{shift:.2f}" for shift in shifts)})
+            shifts = [
+                ((pd.Series(_sampled(run, name, priors)["estimate"]) - base["estimate"]).abs() / base["se"]).max()
+                for priors in CHANGES[change]
+            ]
+            moved.append(
+                {
+                    "model": name,
+                    "change": change,
+                    "largest move, in posterior sds": ", ".join(f"{shift:.2f}" for shift in shifts),
+                }
+            )
     return {"default sampling": pd.DataFrame(clean), "sensitivity": pd.DataFrame(moved)}

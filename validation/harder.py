@@ -10,7 +10,12 @@ import bayesclust as bc
 from validation import joint
 from validation.common import Runner, plain_cells
 
-ODDS_METHODS = {"conditional-score": bc.RobustOdds, "weighted-pairs": bc.RobustOdds, "dpql": bc.MixedOdds, "two-stage": bc.MixedOdds}
+ODDS_METHODS = {
+    "conditional-score": bc.RobustOdds,
+    "weighted-pairs": bc.RobustOdds,
+    "dpql": bc.MixedOdds,
+    "two-stage": bc.MixedOdds,
+}
 ODDS_DESIGNS: dict[str, dict[str, Any]] = {
     "no censoring": {"censoring": 0.0},
     "40% censored": {},
@@ -23,7 +28,9 @@ ODDS_DESIGNS: dict[str, dict[str, Any]] = {
 
 def odds_fit(method: str, simulated: Any, terms: str = "z + s(x)") -> Any:
     """Fit one of the four odds methods."""
-    return ODDS_METHODS[method](f"Surv(time, status) ~ {terms}", simulated.data, cluster="id", times=simulated.times).fit(method=method)
+    return ODDS_METHODS[method](
+        f"Surv(time, status) ~ {terms}", simulated.data, cluster="id", times=simulated.times
+    ).fit(method=method)
 
 
 def _bootstrapped(method: str, simulated: Any) -> Any:
@@ -41,13 +48,23 @@ def _test_data(seed: int, dependence: float, **design: Any) -> Any:
     z = (rng.logistic(size=(n, 2)) < dependence * effect).astype(int)
     onset = 50 * np.exp((rng.logistic(size=(n, 2)) - design["beta"] * z - effect) / 3)
     censoring = design["end"] * rng.uniform(size=(n, 2))
-    columns = {"id": np.repeat(np.arange(n), 2), "z": z, "time": np.minimum(onset, censoring), "status": onset <= censoring}
-    return bc.simulate.Simulated(pd.DataFrame({k: np.ravel(v) for k, v in columns.items()}), pd.DataFrame({"term": ["rejects"], "time": 50.0, "truth": 0.0}))
+    columns = {
+        "id": np.repeat(np.arange(n), 2),
+        "z": z,
+        "time": np.minimum(onset, censoring),
+        "status": onset <= censoring,
+    }
+    return bc.simulate.Simulated(
+        pd.DataFrame({k: np.ravel(v) for k, v in columns.items()}),
+        pd.DataFrame({"term": ["rejects"], "time": 50.0, "truth": 0.0}),
+    )
 
 
 def _rejects(methods: tuple[str, str], covariance: str, simulated: Any) -> pd.DataFrame:
     table = bc.hausman(*(odds_fit(method, simulated, "z") for method in methods), covariance=covariance).table
-    return table.assign(term="rejects", estimate=(table["p_value"] < 0.05).astype(float).where(table["p_value"].notna()))
+    return table.assign(
+        term="rejects", estimate=(table["p_value"] < 0.05).astype(float).where(table["p_value"].notna())
+    )
 
 
 def tables(run: Runner) -> dict[str, Any]:
@@ -56,33 +73,66 @@ def tables(run: Runner) -> dict[str, Any]:
     for name, design in ODDS_DESIGNS.items():
         simulator = partial(bc.simulate.robust_odds, shift=1.5, times=[46], **design)
         table = run(f"strong {name}", simulator, {method: partial(odds_fit, method) for method in ODDS_METHODS}).table
-        odds += [{"design": name, "method": row["method"], **plain_cells(row)} for _, row in table.query("term == 'z'").iterrows()]
-    resampled = {f"{method}, bootstrap": partial(_bootstrapped, method) for method in ("conditional-score", "weighted-pairs")}
+        odds += [
+            {"design": name, "method": row["method"], **plain_cells(row)}
+            for _, row in table.query("term == 'z'").iterrows()
+        ]
+    resampled = {
+        f"{method}, bootstrap": partial(_bootstrapped, method) for method in ("conditional-score", "weighted-pairs")
+    }
     table = run("strong bootstrap", partial(bc.simulate.robust_odds, shift=1.5, times=[46]), resampled, 0.5).table
-    odds += [{"design": "40% censored", "method": row["method"], **plain_cells(row)} for _, row in table.query("term == 'z'").iterrows()]
+    odds += [
+        {"design": "40% censored", "method": row["method"], **plain_cells(row)}
+        for _, row in table.query("term == 'z'").iterrows()
+    ]
 
     for censoring in (0.42, 0.66):
         for by in ("event", "cluster"):
-            simulator = partial(bc.simulate.mixed_odds, 900, setting="constant", censoring=censoring, censoring_by=by, times=[50])
+            simulator = partial(
+                bc.simulate.mixed_odds, 900, setting="constant", censoring=censoring, censoring_by=by, times=[50]
+            )
             methods = {method: partial(odds_fit, method, terms="z") for method in ("two-stage", "dpql")}
             table = run(f"two-stage {censoring} {by}", simulator, methods, 5).table
             rows = simulator(seed=0).data.eval("status == 0 and time < 50").mean()
             design = {"replaced": f"{rows:.0%}", "censoring": "shared" if by == "cluster" else "independent"}
-            two_stage += [{**design, "method": row["method"], "term": row["term"], **plain_cells(row)} for _, row in table.query("term != 'Intercept'").iterrows()]
+            two_stage += [
+                {**design, "method": row["method"], "term": row["term"], **plain_cells(row)}
+                for _, row in table.query("term != 'Intercept'").iterrows()
+            ]
 
     for spacing in (0.3, 0.05):
         simulator = partial(bc.simulate.joint, 400, spacing=spacing, association=1.0, effect_sd=1.5)
-        table = run(f"joint strong {spacing}", simulator, {method: partial(_joint_fit, method) for method in ("mple", "em")}).table
-        shown = table[((table["part"] == "longitudinal") & (table["term"] == "x1")) | table["part"].isin(["association", "variance"])]
-        joints += [{"spacing": spacing, "method": row["method"], "term": f"{row['part']} {row['term']}", **plain_cells(row)} for _, row in shown.iterrows()]
+        table = run(
+            f"joint strong {spacing}", simulator, {method: partial(_joint_fit, method) for method in ("mple", "em")}
+        ).table
+        shown = table[
+            ((table["part"] == "longitudinal") & (table["term"] == "x1"))
+            | table["part"].isin(["association", "variance"])
+        ]
+        joints += [
+            {"spacing": spacing, "method": row["method"], "term": f"{row['part']} {row['term']}", **plain_cells(row)}
+            for _, row in shown.iterrows()
+        ]
 
     pairs = {"papers'": ("conditional-score", "dpql"), "consistent": ("weighted-pairs", "two-stage")}
-    methods = {f"{name}, {kind}": partial(_rejects, pair, kind) for name, pair in pairs.items() for kind in ("joint", "classical")}
+    methods = {
+        f"{name}, {kind}": partial(_rejects, pair, kind)
+        for name, pair in pairs.items()
+        for kind in ("joint", "classical")
+    }
     for dependence in (0.0, 0.5):
         for end in (1e9, 125.0, 62.0):
             simulator = partial(_test_data, dependence=dependence, beta=1.5, end=end)
             table = run(f"hausman {dependence} {end}", simulator, methods, 2).table
-            rates = {row["method"]: f"{row['bias']:.3f}" + f" ({row['failures']} undefined)" * bool(row["failures"]) for _, row in table.iterrows()}
+            rates = {
+                row["method"]: f"{row['bias']:.3f}" + f" ({row['failures']} undefined)" * bool(row["failures"])
+                for _, row in table.iterrows()
+            }
             replaced = simulator(seed=0).data.eval("status == 0 and time < 50").mean()
             tests.append({"null": "false" if dependence else "true", "replaced": f"{replaced:.0%}", **rates})
-    return {"strong odds": pd.DataFrame(odds), "two-stage": pd.DataFrame(two_stage), "strong joint": pd.DataFrame(joints), "hausman": pd.DataFrame(tests)}
+    return {
+        "strong odds": pd.DataFrame(odds),
+        "two-stage": pd.DataFrame(two_stage),
+        "strong joint": pd.DataFrame(joints),
+        "hausman": pd.DataFrame(tests),
+    }

@@ -16,7 +16,14 @@ SHOWN = ["beta0", "beta1", "psi", "variance", "cumhaz(1.4)"]
 
 def model(simulated: Any, **options: Any) -> Any:
     """Return the paper's model."""
-    return bc.JointModel("y ~ x1 + x2 + year + (1 | id)", simulated.visits, "Surv(time, status) ~ x1 + x2", simulated.data, visit_time="year", **options)
+    return bc.JointModel(
+        "y ~ x1 + x2 + year + (1 | id)",
+        simulated.visits,
+        "Surv(time, status) ~ x1 + x2",
+        simulated.data,
+        visit_time="year",
+        **options,
+    )
 
 
 def _simulate(seed: int, n: int, spacing: float) -> Any:
@@ -41,17 +48,39 @@ def tables(run: Runner) -> dict[str, Any]:
     found, counts, methods = {}, [], {method: partial(_fit, method) for method in ("em", "mple")}
     for n in (200, 400):
         for visits, spacing in ((4, 0.3), (4, 0.2), (8, 0.1), (15, 0.05), (25, 0.03)):
-            table = run(f"joint {n} {spacing}", partial(_simulate, n=n, spacing=spacing), methods).table.set_index(["method", "term"])
+            table = run(f"joint {n} {spacing}", partial(_simulate, n=n, spacing=spacing), methods).table.set_index(
+                ["method", "term"]
+            )
             seen = len(bc.simulate.joint(20_000, spacing=spacing, seed=0).visits) / 20_000
             theirs = published("joint").query("n == @n and visits == @visits").set_index(["method", "term"])
             cells = {}
             for key, row in theirs.iterrows():
-                figures = {"bias": row["mean"] - table.loc[key, "truth"], "empirical_variance": row["sd"] ** 2, "estimated_variance": row["mean_se"] ** 2, "coverage": row["coverage"]}
+                figures = {
+                    "bias": row["mean"] - table.loc[key, "truth"],
+                    "empirical_variance": row["sd"] ** 2,
+                    "estimated_variance": row["mean_se"] ** 2,
+                    "coverage": row["coverage"],
+                }
                 cells[key] = against(table.loc[key], figures)
             for term in SHOWN:
-                shown = {f"{method} {name}": cells[method, term][name] for method in methods for name in ("bias", "variance", "coverage")}
+                shown = {
+                    f"{method} {name}": cells[method, term][name]
+                    for method in methods
+                    for name in ("bias", "variance", "coverage")
+                }
                 found.setdefault(f"joint {n}", []).append({"spacing": spacing, "term": term, **shown})
-            differ = {name: int(np.sum(["**" in cell[name] for cell in cells.values()])) for name in ("bias", "variance", "coverage")}
+            differ = {
+                name: int(np.sum(["**" in cell[name] for cell in cells.values()]))
+                for name in ("bias", "variance", "coverage")
+            }
             failed = " / ".join(str(table.loc[method, "failures"].max()) for method in methods)
-            counts.append({"n": n, "spacing": spacing, "visits": f"{seen:.1f} / {visits}", **{f"{k} differs": v for k, v in differ.items()}, "failed, em / mple": failed})
+            counts.append(
+                {
+                    "n": n,
+                    "spacing": spacing,
+                    "visits": f"{seen:.1f} / {visits}",
+                    **{f"{k} differs": v for k, v in differ.items()},
+                    "failed, em / mple": failed,
+                }
+            )
     return {"joint counts": pd.DataFrame(counts)} | {name: pd.DataFrame(rows) for name, rows in found.items()}

@@ -25,14 +25,30 @@ def _simulate(seed: int, setting: str, by: str) -> Any:
     parts = [truth]
     for z in (0, 1):
         eta = (level + wide["alpha"] + z * wide["beta"]).to_numpy(float)
-        parts.append(wide[KEYS[1:]].assign(term=f"F z={z}", truth=expit(eta[:, None] + nodes) @ weights / weights.sum()))
+        parts.append(
+            wide[KEYS[1:]].assign(term=f"F z={z}", truth=expit(eta[:, None] + nodes) @ weights / weights.sum())
+        )
     first = wide.assign(event_type=None)[KEYS[1:]][wide["event_type"] == "first"]
-    parts += [first.assign(term="beta0", truth=level), first.assign(term="gamma", truth=0.25 * g), first[first["study"] == 2].assign(term="omega", truth=shift * g)]
-    return bc.simulate.Simulated(simulated.data, pd.concat([part.astype(object) for part in parts]).astype({"truth": float, "time": float}))
+    parts += [
+        first.assign(term="beta0", truth=level),
+        first.assign(term="gamma", truth=0.25 * g),
+        first[first["study"] == 2].assign(term="omega", truth=shift * g),
+    ]
+    return bc.simulate.Simulated(
+        simulated.data, pd.concat([part.astype(object) for part in parts]).astype({"truth": float, "time": float})
+    )
 
 
 def _model(simulated: Any, **options: Any) -> Any:
-    return bc.MixedOdds("Surv(time, status) ~ z + s(x)", simulated.data, cluster="id", study="study", event_type="event", times=simulated.times, **options)
+    return bc.MixedOdds(
+        "Surv(time, status) ~ z + s(x)",
+        simulated.data,
+        cluster="id",
+        study="study",
+        event_type="event",
+        times=simulated.times,
+        **options,
+    )
 
 
 def _fit(simulated: Any, smoothing: Any = "gacv", **options: Any) -> pd.DataFrame:
@@ -76,14 +92,28 @@ def _compare(name: str, table: pd.DataFrame, label: str | None = None) -> list[d
         ours = table[table["term"] == term]
         # The paper lists the shared intercept and type effect under both studies, and they are study 1's.
         ours = ours[ours["study"] == 1] if term in ("beta0", "gamma") and name != "model C" else ours
-        rows.append({"fit": label or name, "term": term, **against(averaged(ours), own.mean(numeric_only=True), 250), "failed": int(ours["failures"].max())})
+        rows.append(
+            {
+                "fit": label or name,
+                "term": term,
+                **against(averaged(ours), own.mean(numeric_only=True), 250),
+                "failed": int(ours["failures"].max()),
+            }
+        )
     return rows
 
 
 def tables(run: Runner) -> dict[str, Any]:
     """Return the three tables, with each term averaged over times, event types and studies."""
-    models = {"model A": {}, "model B": {"pooling": "shared"}, "model C": {"pooling": "separate"}, "independent, stratified": {"censoring_strata": "z"}}
-    methods = {name: partial(_fit, **options) for name, options in models.items()} | {"unpenalised": partial(_fit, smoothing=0.0)}
+    models = {
+        "model A": {},
+        "model B": {"pooling": "shared"},
+        "model C": {"pooling": "separate"},
+        "independent, stratified": {"censoring_strata": "z"},
+    }
+    methods = {name: partial(_fit, **options) for name, options in models.items()} | {
+        "unpenalised": partial(_fit, smoothing=0.0)
+    }
     independent = run("mixed A", partial(_simulate, setting="A", by="event"), methods).table
     methods = {"dependent, stratified": partial(_fit, censoring_strata="z"), "dependent, unstratified": _fit}
     every = pd.concat([independent, run("mixed A by z", partial(_simulate, setting="A", by="z"), methods).table])
@@ -94,13 +124,30 @@ def tables(run: Runner) -> dict[str, Any]:
     first += _compare("model A", every[every["method"] == "unpenalised"], "model A, unpenalised")
 
     bands, theirs = {}, published("mixed_odds_bands")
-    for column, setting, replicates in (("A, sandwich correlation", "A", 0), ("B, sandwich correlation", "B", 0), ("B, bootstrap", "B", 50)):
+    for column, setting, replicates in (
+        ("A, sandwich correlation", "A", 0),
+        ("B, sandwich correlation", "B", 0),
+        ("B, bootstrap", "B", 50),
+    ):
         simulator = partial(_differences, setting=setting, times=[40, 50, 60] if replicates else None)
-        estimates = run(f"mixed bands {column}", simulator, {"band": partial(_bands, replicates=replicates)}, 0.5 if replicates else 1).estimates.dropna(subset="lower")
+        estimates = run(
+            f"mixed bands {column}",
+            simulator,
+            {"band": partial(_bands, replicates=replicates)},
+            0.5 if replicates else 1,
+        ).estimates.dropna(subset="lower")
         inside = estimates["truth"].between(estimates["lower"], estimates["upper"])
-        covered = inside.groupby([estimates["term"], estimates["event_type"].map(TYPES).fillna(0), estimates["run"]]).all()
+        covered = inside.groupby(
+            [estimates["term"], estimates["event_type"].map(TYPES).fillna(0), estimates["run"]]
+        ).all()
         for row in theirs.query("setting == @setting").fillna(0).itertuples():
             own = covered.loc[row.term, row.event]
             error = np.sqrt(0.94 * 0.06 * (1 / len(own) + 1 / 250))
-            bands.setdefault(f"{row.term}" + f", event {row.event:.0f}" * bool(row.event), {})[column] = beside(own.mean(), row.coverage, error, 2)
-    return {"mixed 1": pd.DataFrame(first), "mixed 2": pd.DataFrame(bands).T.reset_index(names="difference"), "mixed 3": pd.DataFrame(third)}
+            bands.setdefault(f"{row.term}" + f", event {row.event:.0f}" * bool(row.event), {})[column] = beside(
+                own.mean(), row.coverage, error, 2
+            )
+    return {
+        "mixed 1": pd.DataFrame(first),
+        "mixed 2": pd.DataFrame(bands).T.reset_index(names="difference"),
+        "mixed 3": pd.DataFrame(third),
+    }

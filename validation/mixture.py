@@ -20,14 +20,18 @@ def model(form: Any, data: pd.DataFrame, **options: Any) -> Any:
     """Return the model that fits one of the three forms of design."""
     terms, varying, errors = MODELS[form]
     membership = {"first": "p_first", "second": "p_second"}
-    return bc.MixtureTransformation(f"Surv(time, status) ~ {terms}", data, membership=membership, varying=varying, errors=errors, **options)
+    return bc.MixtureTransformation(
+        f"Surv(time, status) ~ {terms}", data, membership=membership, varying=varying, errors=errors, **options
+    )
 
 
 def _simulate(seed: int, design: int, by_subgroup: bool, n: int) -> Any:
     simulated = bc.simulate.mixture(n, design=design, seed=seed)
     if not by_subgroup:
         return simulated
-    return bc.simulate.Simulated(simulated.data, pd.concat([simulated.truth.assign(subgroup=name) for name in ("first", "second")]))
+    return bc.simulate.Simulated(
+        simulated.data, pd.concat([simulated.truth.assign(subgroup=name) for name in ("first", "second")])
+    )
 
 
 def _fit(form: Any, simulated: Any) -> Any:
@@ -40,9 +44,28 @@ def tables(run: Runner) -> dict[str, Any]:
     for name, theirs in published("mixture").groupby("simulation", sort=False):
         design = int(name[0])
         form = name if name == "1.2" else (design - 1) % 3 + 1
-        table = run(f"mixture {name}", partial(_simulate, design=design, by_subgroup=name == "1.2", n=300), {"newton": partial(_fit, form)}).table
+        table = run(
+            f"mixture {name}",
+            partial(_simulate, design=design, by_subgroup=name == "1.2", n=300),
+            {"newton": partial(_fit, form)},
+        ).table
         for row in theirs.fillna("").itertuples():
-            ours = table[(table["term"] == row.term) & (table.get("subgroup", pd.Series("", table.index)).fillna("") == row.subgroup)].iloc[0]
-            figures = {"bias": row.mean - row.truth, "empirical_variance": row.sd**2, "estimated_variance": row.mean_se**2, "coverage": row.coverage}
-            rows.append({"simulation": name, "term": f"{row.term} {row.subgroup}".strip(), **against(ours, figures), "failed": ours["failures"]})
+            ours = table[
+                (table["term"] == row.term)
+                & (table.get("subgroup", pd.Series("", table.index)).fillna("") == row.subgroup)
+            ].iloc[0]
+            figures = {
+                "bias": row.mean - row.truth,
+                "empirical_variance": row.sd**2,
+                "estimated_variance": row.mean_se**2,
+                "coverage": row.coverage,
+            }
+            rows.append(
+                {
+                    "simulation": name,
+                    "term": f"{row.term} {row.subgroup}".strip(),
+                    **against(ours, figures),
+                    "failed": ours["failures"],
+                }
+            )
     return {"mixture": pd.DataFrame(rows)}

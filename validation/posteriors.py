@@ -19,8 +19,12 @@ def _families(seed: int) -> Any:
     """Design 1 in families of three, with a normal family effect."""
     simulated, rng = bc.simulate.mixture(150, censoring=0, seed=seed), np.random.default_rng([seed, 1])
     onset, censoring = simulated.data["time"] / np.exp(np.repeat(rng.standard_normal(50), 3)), rng.exponential(4, 150)
-    data = simulated.data.assign(family=np.arange(150) // 3, time=np.minimum(onset, censoring), status=onset <= censoring)
-    return bc.simulate.Simulated(data, pd.concat([simulated.truth, pd.DataFrame({"term": ["sd(Intercept)"], "truth": 1.0})]))
+    data = simulated.data.assign(
+        family=np.arange(150) // 3, time=np.minimum(onset, censoring), status=onset <= censoring
+    )
+    return bc.simulate.Simulated(
+        data, pd.concat([simulated.truth, pd.DataFrame({"term": ["sd(Intercept)"], "truth": 1.0})])
+    )
 
 
 def _odds(model: Any, terms: str, simulated: Any) -> Any:
@@ -41,7 +45,11 @@ COUNTERPARTS: dict[str, tuple[Any, Any, tuple[str | None, ...]]] = {
 def _with_terms(simulator: Any, terms: dict[str, float], seed: int) -> Any:
     simulated = simulator(seed=seed)
     extra = pd.DataFrame({"term": list(terms), "truth": list(terms.values())})
-    return bc.simulate.Simulated(simulated.data, pd.concat([simulated.truth.astype(object), extra], ignore_index=True).astype({"truth": float}), simulated.visits)
+    return bc.simulate.Simulated(
+        simulated.data,
+        pd.concat([simulated.truth.astype(object), extra], ignore_index=True).astype({"truth": float}),
+        simulated.visits,
+    )
 
 
 def _sample(build: Any, effects: str | None, simulated: Any) -> pd.DataFrame:
@@ -57,20 +65,39 @@ def _shape(simulated: Any) -> pd.DataFrame:
     posteriors = {name: model.sample(random_effects=name, **SHORT) for name in ("normal", "dp")}
     loo = bc.compare(*posteriors.values(), names=list(posteriors)).loo.set_index("method")
     gain = loo.loc["dp", "elpd"] - loo.loc["normal", "elpd"]
-    parts = [post.effect_density(MODES).assign(term=[f"{name} {at}" for at in MODES]).drop(columns="at") for name, post in posteriors.items()]
+    parts = [
+        post.effect_density(MODES).assign(term=[f"{name} {at}" for at in MODES]).drop(columns="at")
+        for name, post in posteriors.items()
+    ]
     return pd.concat([*parts, pd.DataFrame({"term": ["gain"], "estimate": gain, "se": loo["difference_se"].max()})])
 
 
 def _two_modes(seed: int, size: int, law: str) -> Any:
     rng, n = np.random.default_rng(seed), 150
-    effect = 2 * (rng.choice([-0.95, 0.95], n) + np.sqrt(1 - 0.95**2) * rng.standard_normal(n) if law == "bimodal" else rng.standard_normal(n))
+    effect = 2 * (
+        rng.choice([-0.95, 0.95], n) + np.sqrt(1 - 0.95**2) * rng.standard_normal(n)
+        if law == "bimodal"
+        else rng.standard_normal(n)
+    )
     z = rng.integers(2, size=n * size)
-    onset, censoring = 50 * np.exp((rng.logistic(size=n * size) - z - np.repeat(effect, size)) / 3), rng.uniform(0, 200, n * size)
-    data = pd.DataFrame({"id": np.repeat(np.arange(n), size), "z": z, "time": np.minimum(onset, censoring), "status": onset <= censoring})
+    onset, censoring = (
+        50 * np.exp((rng.logistic(size=n * size) - z - np.repeat(effect, size)) / 3),
+        rng.uniform(0, 200, n * size),
+    )
+    data = pd.DataFrame(
+        {
+            "id": np.repeat(np.arange(n), size),
+            "z": z,
+            "time": np.minimum(onset, censoring),
+            "status": onset <= censoring,
+        }
+    )
     bumps = stats.norm.pdf(MODES[:, None], [-1.9, 1.9], 2 * np.sqrt(1 - 0.95**2)).mean(axis=1)
     density = bumps if law == "bimodal" else stats.norm.pdf(MODES, 0, 2)
     terms = [f"{name} {at}" for name in ("normal", "dp") for at in MODES]
-    truth = pd.DataFrame({"term": [*terms, "gain", "z"], "time": [np.nan] * 7 + [50.0], "truth": [*density, *density, 0.0, 1.0]})
+    truth = pd.DataFrame(
+        {"term": [*terms, "gain", "z"], "time": [np.nan] * 7 + [50.0], "truth": [*density, *density, 0.0, 1.0]}
+    )
     return bc.simulate.Simulated(data, truth)
 
 
@@ -79,7 +106,9 @@ def tables(run: Runner) -> dict[str, Any]:
     coverage, shapes = [], []
     for name, (simulator, build, priors) in COUNTERPARTS.items():
         marked = partial(_with_terms, simulator, {"divergent": 0.0, "unmixed": 0.0})
-        study = run(f"posterior {name}", marked, {str(effects): partial(_sample, build, effects) for effects in priors}, 0.3)
+        study = run(
+            f"posterior {name}", marked, {str(effects): partial(_sample, build, effects) for effects in priors}, 0.3
+        )
         for effects, table in study.table.groupby("method", sort=False):
             checks, terms = table.set_index("term"), table[table["coverage"].notna()]
             coverage.append({
@@ -91,7 +120,10 @@ def tables(run: Runner) -> dict[str, Any]:
             })  # fmt: skip
     for law, size in (("bimodal", 2), ("bimodal", 6), ("normal", 6)):
         study = run(f"shape {law} {size}", partial(_two_modes, size=size, law=law), {"both": _shape}, 0.05)
-        mean, gains = study.estimates.groupby("term")[["truth", "estimate"]].mean(), study.estimates.query("term == 'gain'")
+        mean, gains = (
+            study.estimates.groupby("term")[["truth", "estimate"]].mean(),
+            study.estimates.query("term == 'gain'"),
+        )
 
         def heights(name: str, column: str, mean: pd.DataFrame = mean) -> str:
             return ", ".join(f"{mean.loc[f'{name} {at}', column]:.2f}" for at in MODES)

@@ -22,7 +22,9 @@ def _fit(model: Any, simulated: Any) -> pd.DataFrame:
     contrast = "event" in simulated.data
     smooth = "s(x, bounds=(-0.3, 1.3))" if simulated.data["x"].min() < 0 else "s(x, bounds=(0, 1))"
     formula = f"Surv(time, status) ~ z + {smooth if model is bc.RobustOdds else 's(x)'}"
-    fit = model(formula, simulated.data, cluster="id", times=simulated.times, event_type="event" if contrast else None).fit()
+    fit = model(
+        formula, simulated.data, cluster="id", times=simulated.times, event_type="event" if contrast else None
+    ).fit()
     if contrast:
         rows = [{"x": 0.5, "z": z, "event": event} for z in (0, 1) for event in ("second", "first")]
         beta, alpha = predictor(fit, rows, [-1, 1, 1, -1]), predictor(fit, rows, [1, -1, 0, 0])
@@ -44,12 +46,19 @@ def tables(run: Runner) -> dict[str, Any]:
         for table in ["S.4"] if not censoring else ["S.2", "S.3"] if contrast else ["1", "2"]:
             pointwise = table in ("2", "S.3")
             for method in methods:
-                label = ("two types, " if contrast else "one type, ") * (not censoring) + f"{law}, {'dependent' if dependent else 'independent'}"
+                label = ("two types, " if contrast else "one type, ") * (
+                    not censoring
+                ) + f"{law}, {'dependent' if dependent else 'independent'}"
                 row = {"design": label, "method": method}
                 for term in ("beta", "alpha"):
                     ours = study.table.query("method == @method and term == @term")
-                    match = theirs.query("table == @table and contrast == @contrast and dependent == @dependent and effects == @law and method == @method and term == @term")
-                    shown = against(ours.query("time == 46").iloc[0] if pointwise else averaged(ours), match.reset_index().reindex([0]).iloc[0])
+                    match = theirs.query(
+                        "table == @table and contrast == @contrast and dependent == @dependent and effects == @law and method == @method and term == @term"
+                    )
+                    shown = against(
+                        ours.query("time == 46").iloc[0] if pointwise else averaged(ours),
+                        match.reset_index().reindex([0]).iloc[0],
+                    )
                     row |= {f"{term} {name}": cell for name, cell in shown.items() if pointwise or name != "estimated"}
                 found.setdefault(f"robust {table}", []).append(row | {"failed": int(ours["failures"].max())})
     return {name: pd.DataFrame(rows) for name, rows in found.items()}

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from bayesclust._problems import DataError
 from bayesclust.bayes import priors
 from bayesclust.bayes.counterpart import Counterpart
 from bayesclust.bayes.operations import TENSORS, pm, pt
@@ -50,6 +51,13 @@ class JointCounterpart(Counterpart):
         knots = np.unique([0.0, *inner, end.max()])
         count = TIME_NODES if len(risk_sets.node_shapes) > 1 and self.effects else 1
         shapes = cohort.shapes((end[:, None] * unit_gauss(count)[0]).ravel()).reshape(n, count, -1)
+        if count > 1:
+            probe = np.linspace(0, 1, 50)
+            exact, coarse = cohort.shapes(end.max() * probe), cohort.shapes(end.max() * unit_gauss(count)[0])
+            if (np.abs(lagrange_basis(probe, count) @ coarse - exact) > 0.01 * np.ptp(exact, axis=0) + 1e-9).any():
+                raise DataError(
+                    "The posterior needs the hazard's random terms to be smooth in time. Leave steps and kinks out of association=."
+                )
         self._cohort, self._shapes, self.extras = cohort, shapes, {"knots": knots}
         self._jacobian = -np.bincount(cohort.subject, minlength=n) * np.log(outcome_unit)
         level = cohort.family.link(cohort.outcome.sum() / cohort.trials.sum())

@@ -81,7 +81,9 @@ class OddsCounterpart(GridCounterpart):
                 kept["study_spread"] = pm.HalfNormal("spread", scales["study_spread"])
                 size = pt.where(np.arange(p) >= p - shape["deviations"], kept["study_spread"], 1.0)
             kept["coefficients"] = scales["coefficient"] * size * pm.Normal("standard_coefficients", shape=p)
-            walk = pt.concatenate([scales["time_trend"] * np.ones((1, k)), scales["time_roughness"] * priors.random_walk_basis(k).T])
+            walk = pt.concatenate(
+                [scales["time_trend"] * np.ones((1, k)), scales["time_roughness"] * priors.random_walk_basis(k).T]
+            )
             free = size[:, None] * (pm.Normal("standard_drift", shape=(p, k)) @ walk)
             kept["drift"] = free / (1 + (pt.maximum(-data["distinct"] @ free, 0.0) ** 8).sum(axis=0)) ** (1 / 8)
         if shape["means"]:

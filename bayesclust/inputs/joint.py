@@ -142,7 +142,7 @@ class JointData:
                 f"{formulas.visit_time!r} and the survival times share a unit and an origin, or remove those visits."
             )
         self.visit_order = by_time = np.lexsort([outcome, when, subject])
-        factors = self._factors(subject, timed)
+        factors = self._factors(subject, timed, rows.take(self.last_row))
         self.cohort = Cohort(
             FAMILIES[self.family], subject[by_time], (outcome[by_time] - self.level) / self.unit, trials[by_time],
             fixed.values[by_time] @ self.fixed_transform, self.random.values[by_time] / self.random_scale,
@@ -191,19 +191,20 @@ class JointData:
         chosen = [one_of("A term of association", name, dict.fromkeys(names + self.random.terms)) for name in chosen]
         return np.isin(names, chosen) | np.isin(self.random.terms, chosen)
 
-    def _factors(self, subject: Array, timed: Array) -> Array:
+    def _factors(self, subject: Array, timed: Array, subjects: Table) -> Array:
         """Return each subject's value of the associated random terms that do not depend on time."""
         factors = np.ones((len(self.labels), len(timed)))
         for a in np.flatnonzero(self.associated):
             name, values = self.random.names[a], self.random.values[:, a] / self.random_scale[a]
             if self.random.uses[a] in ([], [self.formulas.visit_time]):
                 continue
-            factors[:, a] = np.nan
+            known = set(self.constant_random_columns) <= set(subjects.columns)
+            factors[:, a] = self.new_factors(subjects)[:, a] if known else np.nan
             factors[subject, a] = values
             if timed[a] or (factors[subject, a] != values).any() or np.isnan(factors[:, a]).any():
                 raise DataError(
                     f"The hazard needs the random term {name!r} at every time, so it must depend on visit_time= alone, "
-                    "or be constant within subjects who all have a visit. Leave it out of association=."
+                    "or be constant within subjects and known for each. Leave it out of association=."
                 )
         return factors
 

@@ -80,6 +80,10 @@ class MixtureData:
         common, own, groups = self.designs["common"], self.designs["varying"], range(len(self.subgroups))
         if any(smooth.penalty for design in self.designs.values() for smooth in design.smooths.values()):
             raise DataError("MixtureTransformation does not penalise smooths. Remove penalty=, and choose knots=.")
+        if not own.wrote_intercept and any("[T." in name for name in own.names):
+            raise DataError(
+                "varying= with a factor needs the subgroups' intercepts, or the fit would depend on its first level. Remove '0 +'."
+            )
         self.slots: list[tuple[str, int | None, int | None]] = [("common", k, None) for k in range(len(common.names))]
         self.slots += [("varying", None, j) for j in groups[1:] if own.wrote_intercept]
         self.slots += [("varying", k, j) for k in range(len(own.names)) for j in groups]

@@ -11,7 +11,7 @@ from bayesclust._problems import DataError, listing
 from bayesclust.inputs.choices import Choices
 from bayesclust.inputs.design import Design
 from bayesclust.inputs.formula import Formula
-from bayesclust.inputs.frames import Table, as_numbers, codes_among, encode_labels
+from bayesclust.inputs.frames import Table, as_numbers, codes_among, encode_labels, tidy_labels
 from bayesclust.inputs.limits import check_limit
 from bayesclust.inputs.options import numbers, one_of, positive
 from bayesclust.inputs.outcome import align, merge_ties, read_survival
@@ -139,7 +139,10 @@ class OddsData:
                 f"censoring_strata cuts {len(group)} rows into {group.max() + 1} groups, too small for Kaplan-Meier "
                 "curves. For a continuous column use censoring_covariate=."
             )
-        pseudo_group = combined_codes(kind, *strata) if options.get("pseudo_values") == "pooled" else group
+        pooled = options.get("pseudo_values") == "pooled" or (
+            options.get("pseudo_values") is None and options.get("pooling") == "shared"
+        )
+        pseudo_group = combined_codes(kind, *strata) if pooled else group
         covariate, bandwidth = None, 1.0
         if (name := options["censoring_covariate"]) is not None:
             covariate = as_numbers(name, table.columns[name])
@@ -160,6 +163,7 @@ class OddsData:
             bandwidth,
         )
         self._check_cells()
+        self.horizon, self.first_to_end = self._horizon(table, name_list(options["censoring_strata"]), mixed)
         self.times = choices.array("times", lambda: self._times(options["times"]))
         intercept = "as written" if mixed or len(self.event_types) > 1 else "absorbed"
         self.design = Design(formula, table, choices.within("design"), intercept=intercept, natural=mixed)
@@ -213,18 +217,31 @@ class OddsData:
             return np.unique(align(merge_ties(times), np.unique(time)))
         cells = rows_by_group(self.cell)
         opens = max(time[rows][event[rows]].min(initial=np.inf) for rows in cells)
-        closes = min(time[rows].max() for rows in cells)
+        closes = min(self.horizon, *(time[rows].max() for rows in cells))
         usable = event & (time >= opens) & (time < closes)
         return spread_of_events(time, usable if usable.any() else event)
 
+    def _horizon(self, table: Table, strata: list[str], mixed: bool) -> tuple[float, str]:
+        """Return the time past which some group's Kaplan-Meier curve is unknown, and that group's name."""
+        time, event = self.follow_up.time, self.follow_up.event
+        last = [
+            rows[np.lexsort((~event[rows], time[rows]))[-1]] for rows in rows_by_group(self.follow_up.censoring_group)
+        ]
+        # A curve that has reached zero is known for ever, but a cell with no one left cannot be fitted.
+        ends = [
+            row for row in last if not event[row] or (mixed and time[row] == time[self.cell == self.cell[row]].max())
+        ]
+        if not ends:
+            return float(time.max()), "the data"
+        row = min(ends, key=lambda row: time[row])
+        labels = {name.replace("_", " "): label for name, label in self.cell_keys(self.cell[[row]]).iloc[0].items()}
+        labels |= {name: tidy_labels([table.columns[name][row]])[0] for name in strata}
+        return float(time[row]), " and ".join(f"{name} {label!r}" for name, label in labels.items()) or "the data"
+
     def check_follow_up(self) -> None:
-        """Refuse times that some study, or event type within it, did not reach."""
-        for cell, rows in enumerate(rows_by_group(self.cell)):
-            if len(late := self.times[self.times > (last := self.follow_up.time[rows].max())]):
-                keys = self.cell_keys(np.array([cell])).iloc[0]
-                where = (
-                    " and ".join(f"{name.replace('_', ' ')} {label!r}" for name, label in keys.items()) or "the data"
-                )
-                raise DataError(
-                    f"Follow-up in {where} ends at {last:g}, before times {listing(late)}. Use times up to {last:g}."
-                )
+        """Refuse times that some study, event type or censoring stratum did not reach."""
+        if len(late := self.times[self.times > self.horizon]):
+            raise DataError(
+                f"Follow-up in {self.first_to_end} ends at {self.horizon:g}, before times {listing(late)}. "
+                f"Use times up to {self.horizon:g}."
+            )

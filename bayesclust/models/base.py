@@ -146,7 +146,9 @@ class Model(ABC, Generic[F, P]):
     ) -> P:  # fmt: skip
         default_accept = 0.95 if options["random_effects"] == "dp" else 0.9
         settings = {
-            "draws": whole_number("draws", self._default_draws.get(options["random_effects"], 1000) if draws is None else draws, 4),
+            "draws": whole_number(
+                "draws", self._default_draws.get(options["random_effects"], 1000) if draws is None else draws, 4
+            ),
             "tune": whole_number("tune", tune),
             "chains": whole_number("chains", chains),
             "target_accept": proportion("target_accept", default_accept if target_accept is None else target_accept),

@@ -99,8 +99,9 @@ class JointModel(Model[JointFit, JointPosterior]):
         formulas = self._formulas = Formulas(
             outcome, parse_terms(terms), self._formula, restore(column), visit_time, trials
         )
+        by_subject = [name for name in formulas.random.columns if name not in visits.columns]
         measured, rows, self._unit_labels = join_tables(
-            visits, subjects, formulas.id, formulas.visit_columns, self._formula.columns
+            visits, subjects, formulas.id, formulas.visit_columns, self._formula.columns + by_subject
         )
         options = {
             "formula": formula, "survival": survival, "visit_time": visit_time, "family": family, "trials": trials,
@@ -235,15 +236,16 @@ class JointModel(Model[JointFit, JointPosterior]):
                 )
             ], False
         if np.linalg.eigvalsh(found.parameters.covariance)[0] < 100 * VARIANCE_FLOOR:
-            message = (
-                "A random-effect variance is at zero, or a correlation at 1, so the association is not identified and "
-                "its errors are unreliable. Remove a random term, or use sample()."
+            message = "A random-effect variance is at zero, or a correlation at 1"
+            message += ", so the association is not identified and its errors are unreliable" * bool(
+                data.associated.any()
             )
+            message += ". Remove a random term, or use sample()."
             return [ConvergenceWarning(message)], found.converged and not data.associated.any()
         if not found.converged:
             return [
                 ConvergenceWarning(
-                    f"The fit did not converge in {found.iterations} steps. Try the other method, fewer random terms, or sample()."
+                    f"The fit did not converge in {found.iterations} steps. Try the other method, more nodes=, fewer random terms, or sample()."
                 )
             ], False
         if not definite:
@@ -273,6 +275,15 @@ class JointModel(Model[JointFit, JointPosterior]):
         found, risk_sets, _ = self._refit(cohort, state)
         if not found.converged:
             return failed, "did not converge"
+        if (
+            np.abs(
+                np.append(found.parameters.beta, found.parameters.gamma)
+                - state.parameters["theta"][: found.parameters.slices()[1].stop]
+            ).max()
+            > 4
+        ):
+            # In these units that is many standard errors in any data set that can be fitted at all.
+            return failed, "a coefficient running to infinity"
         knots, levels = state.extras["knots"], np.append(_log_cumulative(risk_sets, found.jumps), -700.0)
         stratum = self._risk_sets.stratum[knots]
         place = risk_sets.passed(stratum, self._risk_sets.times[knots]) - 1

@@ -1,6 +1,7 @@
 """MixedOdds."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -48,7 +49,7 @@ class MixedOdds(OddsModel):
     link : {"logit", "cloglog"}
         With "cloglog", effects are log hazard ratios if they are constant in time.
     pseudo_values : {None, "by-study", "pooled"}
-        Where the Kaplan-Meier curves come from. By default by study, and pooled under "shared".
+        Where the Kaplan-Meier curves come from. By default by study; DPQL pools them under "shared", as the paper does.
     """
 
     _consistent_method = "two-stage"
@@ -79,7 +80,7 @@ class MixedOdds(OddsModel):
             "formula": formula, "cluster": cluster, "times": times, "censoring_strata": censoring_strata,
             "event_type": event_type, "reference_event": reference_event, "by_event": by_event, "study": study,
             "pooling": dict(pooling) if isinstance(pooling, Mapping) else pooling, "random": random, "link": link,
-            "pseudo_values": pseudo_values or ("pooled" if pooling == "shared" else "by-study"),
+            "pseudo_values": pseudo_values,
             "censoring_covariate": censoring_covariate, "bandwidth": bandwidth,
         }  # fmt: skip
         frame = as_frame(data)
@@ -240,7 +241,12 @@ class MixedOdds(OddsModel):
             responses, fits = [next(part[1]) for part in parts], []
             details: dict[str, float] = {}
             for (problem, _, mine), response, study in zip(parts, responses, self._data.studies):
-                fits.append(fit := _fit_one(problem, response, options["scale"]))
+                fit = _fit_one(problem, response, options["scale"])
+                fits.append(
+                    fit
+                    if fit.status == "ok" or len(parts) == 1
+                    else replace(fit, status=f"{fit.status} in study {study!r}")
+                )
                 for name, value in fit.details.items():
                     kind, _, number = name.partition(" ")
                     if number:
@@ -295,6 +301,7 @@ class MixedOdds(OddsModel):
         ----------
         partial_pooling
             Whether to shrink the studies' distinct effects toward common ones, by an amount learnt from the data.
+            Each study keeps its own intercept.
         cluster_means
             Whether the cluster effect may depend on the clusters' mean covariates.
 

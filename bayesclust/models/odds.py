@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -21,7 +22,7 @@ from bayesclust.models.base import Model
 from bayesclust.results.odds import OddsFit, OddsPosterior
 from bayesclust.results.state import State
 from frequentist.arrays import Array
-from frequentist.survival.censoring import censoring_looks_shared
+from frequentist.survival.censoring import share_censored_alone
 from frequentist.time_fit import TimeFit, covariance_over_times
 
 if TYPE_CHECKING:
@@ -95,12 +96,14 @@ class OddsModel(Model[OddsFit, OddsPosterior]):
         check_limit(
             "within-cluster pairs", (sizes * (sizes - 1) / 2).sum(), "Use the default method, or smaller clusters."
         )
-        guess = (
-            "shared" if censoring_looks_shared(follow_up.time, follow_up.event, follow_up.cluster) else "independent"
-        )
-        return {"censoring": censoring or guess, "censoring_inferred": censoring is None}
+        alone = share_censored_alone(follow_up.time, follow_up.event, follow_up.cluster)
+        guess = "shared" if alone < 0.5 else "independent"
+        return {"censoring": censoring or guess, "censoring_inferred": censoring is None, "censored_alone": alone}
 
     def _responses(self, follow_up: FollowUp, options: dict[str, Any]) -> Iterator[Response]:
+        if options["censoring"] is not None and self._options.get("pseudo_values") is None:
+            # Pooled pseudo-values are biased when studies differ in both censoring and covariates.
+            follow_up = replace(follow_up, pseudo_group=follow_up.censoring_group)
         return follow_up.responses(
             self._data.times, None if options["censoring"] is None else options["censoring"] == "shared"
         )
@@ -115,6 +118,10 @@ class OddsModel(Model[OddsFit, OddsPosterior]):
     def _covariance_at(self, fit: TimeFit, se: str | None) -> Array:
         """Return one time's covariance, of the kind asked for."""
 
+    def _cancelled_covariates(self) -> list[str]:
+        """Return the columns whose main effects the model does not estimate."""
+        return []
+
     def _doubts(self, by_time: list[dict[str, Any]], options: dict[str, Any]) -> list[FitWarning]:
         return []
 
@@ -126,6 +133,13 @@ class OddsModel(Model[OddsFit, OddsPosterior]):
                 by_time.append({"time": float(t), "status": self._status(fit), **response.shares(), **fit.details})
             covariance = covariance_over_times(fits, [self._covariance_at(fit, options["se"]) for fit in fits])
         problems = self._doubts(by_time, options)
+        if options.get("censoring_inferred") and 0.1 < options["censored_alone"] < 0.7:
+            problems.append(
+                BiasWarning(
+                    f"Censoring is only partly shared within clusters ({options['censored_alone']:.0%} of it leaves "
+                    f"other members followed), and is taken as {options['censoring']}. Compare with the other censoring=."
+                )
+            )
         failures: dict[str, list[float]] = {}
         for row in by_time:
             failures.setdefault(row["status"], []).append(row["time"])

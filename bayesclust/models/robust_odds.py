@@ -7,6 +7,7 @@ import numpy as np
 
 from bayesclust._priors import Priors
 from bayesclust._problems import DataError, DataWarning, FitWarning, listing
+from bayesclust.inputs.frames import encode_labels
 from bayesclust.inputs.limits import check_limit
 from bayesclust.inputs.odds import FollowUp, OddsData, Response
 from bayesclust.inputs.odds_layout import robust_layouts, within_clusters
@@ -142,14 +143,22 @@ class RobustOdds(OddsModel):
         previous = None
         for k, response in enumerate(self._responses(follow_up, options)):
             guess = previous if start is None else start[k]
-            if self._data.times[k] > self._data.follow_up.time.max():
-                fit = TimeFit.failed(design.shape[1], n, "past the end of follow-up")
+            if self._data.times[k] > self._data.horizon:
+                fit = TimeFit.failed(design.shape[1], n, f"past the end of follow-up in {self._data.first_to_end}")
             elif response.pairs is None:
                 fit = conditional_score(design, response.values, response.replaced, cluster, n, guess)
             else:
                 fit = weighted_pairs(design, response.values, response.pairs, cluster, n, guess)
             previous = fit.parameters
             yield fit, response
+
+    def _cancelled_covariates(self) -> list[str]:
+        codes = {name: encode_labels(self._tables["data"].columns[name])[0] for name in self._data.design.covariates}
+        return [
+            name
+            for name, code in codes.items()
+            if not within_clusters(code[:, None], self._data.follow_up.cluster).any()
+        ]
 
     def _covariance_at(self, fit: TimeFit, se: str | None) -> Array:
         sandwich = fit.influence.T @ fit.influence

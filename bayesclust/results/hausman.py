@@ -38,7 +38,7 @@ class HausmanTest:
         self.table, self.warnings, self._fits, self._covariance = table, warnings, fits, covariance
 
     def plot(self, *, level: float = 0.95) -> "Figure":
-        """Plot both fits with bands simultaneous in time: the paper's graphical form of the test.
+        """Plot both fits over time, as in the paper's graphical form of the test, but with simultaneous bands.
 
         Returns
         -------
@@ -81,7 +81,15 @@ def _projection(robust: Any, mixed: Any) -> Array:
         raise DataError(f"The MixedOdds fit lacks {listing(lacking)}. Give both fits the same covariates.")
     rows, cluster = encode_rows(robust, table, with_random=False), mixed._data.follow_up.cluster
     own = within_clusters(robust._layout.expand(rows.values, rows.cell), cluster) @ robust._transform
-    return np.linalg.lstsq(own, within_clusters(mixed._whitened, cluster), rcond=None)[0]
+    other = within_clusters(mixed._whitened, cluster)
+    projection = np.linalg.lstsq(own, other, rcond=None)[0]
+    # Two bases of one smooth differ a little. Any other difference would be taken for dependence.
+    if (beyond := (np.abs(other - own @ projection).max(axis=0) > 1e-5) & ~mixed._layout.curved).any():
+        raise DataError(
+            f"The MixedOdds fit has {mixed._layout.names()[beyond.argmax()]!r}, which the RobustOdds fit lacks. Give "
+            "both the same terms and by_event=, and with study= use pooling='shared'."
+        )
+    return projection
 
 
 @suggests_keywords
@@ -95,7 +103,7 @@ def hausman(robust_fit: OddsFit, mixed_fit: OddsFit, *, covariance: str = "joint
     Parameters
     ----------
     robust_fit, mixed_fit
-        Fits to the same rows and times, with the logit link.
+        Fits of the same terms to the same rows and times, with the logit link. Bootstrap replicates are not used.
     covariance : {"joint", "classical"}
         The sandwich covariance of the difference; or the paper's difference of the two covariances, on its
         positive eigenspace, which assumes that the mixed fit is efficient.

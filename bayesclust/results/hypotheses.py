@@ -1,5 +1,6 @@
 """Tests that some quantities are zero, and the contrasts that turn other hypotheses into that one."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -7,6 +8,7 @@ import pandas as pd
 from scipy import special
 
 from bayesclust._problems import DataError
+from bayesclust.inputs.options import one_of
 from bayesclust.results.quantity import Quantity, join_keys, stack
 
 
@@ -47,16 +49,28 @@ def supremum(quantity: Quantity) -> dict[str, Any]:
     return {"method": "supremum", "statistic": statistic, "df": np.nan, "p_value": float(p_value)}
 
 
-def between_levels(quantity: Quantity, column: str) -> Quantity:
-    """Return each level of a key column less its first level. Rows that are such contrasts already are kept."""
-    keys = quantity.keys
-    labelled = keys[column].notna().to_numpy() if column in keys else np.zeros(len(keys), bool)
-    ready = labelled & keys["versus"].notna().to_numpy() if "versus" in keys else np.zeros(len(keys), bool)
-    found = [quantity.select(ready)]
-    plain = quantity.select(labelled & ~ready)
-    for rows in plain.groups([column]) if len(plain) else []:
-        contrast_keys = plain.keys.iloc[rows[1:]].assign(versus=plain.keys[column].iloc[rows[0]])
-        found.append(plain.derived(contrast_keys, plain.values[:, rows[1:]] - plain.values[:, rows[:1]]))
+def between_levels(quantity: Quantity, column: str, versus: Any = None) -> Quantity:
+    """Return each level of a key column less the level `versus`, by default the first."""
+    keys = quantity.keys.reindex(columns=[*dict.fromkeys([*quantity.keys, "event_type", "versus", column])]).astype(
+        {"event_type": object, "versus": object}
+    )
+    # A contrast is between event types if its row has one, and otherwise between studies.
+    ready = (keys["versus"].notna() & (keys["event_type"].notna() == (column == "event_type"))).to_numpy()
+    other = keys["versus"].notna() & ~ready
+    keys.loc[other, "event_type"] = [
+        f"{a} vs {b}" if column == "study" else a for a, b in keys.loc[other, ["event_type", "versus"]].to_numpy()
+    ]
+    quantity = replace(quantity, keys=keys.assign(versus=keys["versus"].where(ready, None)))
+    labelled, found = quantity.select(keys[column].notna()), [quantity.select(np.zeros(0, int))]
+    for rows in labelled.groups([column]) if len(labelled) else []:
+        own, values = labelled.keys.iloc[rows], labelled.values[:, rows]
+        if not pd.isna(reference := own["versus"].iloc[0]):
+            own = pd.concat([own.head(1).assign(**{column: reference}), own]).astype({column: object})
+            values = np.column_stack([0 * values[:, 0], values])
+        levels = own[column].tolist()
+        base = 0 if versus is None else levels.index(one_of("versus", versus, levels))
+        rest = np.arange(len(levels)) != base
+        found.append(labelled.derived(own[rest].assign(versus=levels[base]), values[:, rest] - values[:, [base]]))
     result = stack(found)
     if not len(result):
         raise DataError(

@@ -18,6 +18,7 @@ from bayesclust.results.quantity import Draws, Quantity, crossed, stack, varianc
 from frequentist.arrays import Array
 from frequentist.joint.data import Cohort, Parameters
 from frequentist.joint.effects import Nodes
+from frequentist.joint.mple import VARIANCE_FLOOR
 from frequentist.joint.prediction import Clock, given_history
 from frequentist.numerics.covariance import from_triangle
 
@@ -74,9 +75,13 @@ class JointEstimates(AttachedResult):
         data, draws, keys = self._model._data, self._draws, pd.DataFrame({"part": ["variance"]})
         triangle, dispersion = (draws["theta"][:, part] for part in self._template.slices()[3:])
         scale = data.unit / data.random_scale
-        found = [
-            variance_terms(draws, keys, data.random.names, (from_triangle(triangle) * np.outer(scale, scale))[:, None])
-        ]
+        covariance = from_triangle(triangle)
+        if draws.kind != "posterior":
+            # The solver stops a variance just above zero.
+            covariance = covariance - np.diag(
+                np.where(np.diag(covariance[0]) < 2 * VARIANCE_FLOOR, np.diag(covariance[0]), 0.0)
+            )
+        found = [variance_terms(draws, keys, data.random.names, (covariance * np.outer(scale, scale))[:, None])]
         residual = (
             [draws.quantity(keys.assign(term="sd(residual)"), dispersion * data.unit**2, "variance")]
             if dispersion.size
@@ -113,7 +118,7 @@ class JointEstimates(AttachedResult):
 
     @suggests_keywords
     def baseline(self, times: Any = None, *, level: float = 0.95) -> pd.DataFrame:
-        """Return the cumulative baseline hazard, with covariates and random effects at zero.
+        """Return the cumulative baseline hazard, with covariates, centred smooths and random effects at zero.
 
         Parameters
         ----------

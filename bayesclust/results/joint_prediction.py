@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from bayesclust._problems import DataError
+from bayesclust._problems import DataError, DataWarning, warn
 from bayesclust.inputs.formula import restore
 from bayesclust.inputs.frames import as_frame, encode_labels, read_table
 from bayesclust.inputs.joint_new import NewSubjects, future_designs, read_new_subjects
@@ -28,6 +28,8 @@ class JointResult(JointEstimates):
     """A fit or a posterior of `JointModel`."""
 
     def _new(self, frame: pd.DataFrame, visits: Any, times: Any, landmark: Any, horizon: Any, kind: str) -> NewSubjects:
+        if landmark is not None and visits is not None and self._model._data.formulas.visit_time is None:
+            warn(DataWarning("The model has no visit_time=, so every visit given is used, whatever the landmark."))
         request = (times, landmark, horizon, self._default_times())
         new = read_new_subjects(self._model._data, frame, visits, request, kind == "outcome")
         warn_past_follow_up(new.query.times, self._model._data.cohort.stop.max())
@@ -173,13 +175,22 @@ class JointResult(JointEstimates):
         formulas, frame, tables = self._model._data.formulas, as_frame(new_data, "new_data"), []
         table = read_table(frame, [formulas.id, *formulas.survival.response_columns], table="new_data", drop=False)
         outcome, ids = read_survival(formulas.survival, table), encode_labels(table.columns[formulas.id])[0]
+        if formulas.visit_time is None:
+            raise DataError("accuracy must leave out visits after the landmark, and so needs a model with visit_time=.")
+        if outcome.start is None and len(np.unique(ids)) < len(ids):
+            raise DataError(f"new_data must have one row for each {formulas.id!r}.")
+        order = np.lexsort([outcome.time, ids])
+        final_row = order[np.append(np.diff(ids[order]) > 0, True)]
         rng, known = np.random.default_rng(seed), np.unique(outcome.time)
         for start in align(numbers("landmark", landmark, 0.0), known):
             end = float(align(np.array([start + positive("horizon", horizon)]), known)[0])
-            new = self._new(frame, visits, end, start, None, "risk")
-            rows = np.argsort(ids[new.source], kind="stable")
-            rows = rows[outcome.time[new.source[rows]] > start]
-            time, event = outcome.time[new.source[rows]], outcome.event[new.source[rows]]
+            # Covariate values that begin after the landmark are not yet known at it.
+            seen = np.flatnonzero(np.ones(len(ids)) if outcome.start is None else outcome.start <= start)
+            new = self._new(frame.iloc[seen], visits, end, start, None, "risk")
+            last = final_row[ids[seen[new.source]]]
+            rows = np.argsort(ids[last], kind="stable")
+            rows = rows[outcome.time[last[rows]] > start]
+            time, event = outcome.time[last[rows]], outcome.event[last[rows]]
             if not len(rows) or time.max() < end:
                 raise DataError(
                     f"No subject in new_data is followed from the landmark {start:g} to {end:g}. Choose an earlier window."

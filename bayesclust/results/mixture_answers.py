@@ -156,7 +156,8 @@ class MixtureResult(AttachedResult):
             prior = np.log(read_membership(table, data.membership_columns))
 
         def compute(rows: slice) -> Array:
-            at = outcome.time[rows, None]
+            # A fit gives no chance to an event before the first one seen, so such an event counts as that early.
+            at = np.maximum(outcome.time, data.event_times[0] * outcome.event)[rows, None]
             seen = np.where(
                 outcome.event[rows, None],
                 *(self._subgroup_terms(draws, design[rows], at, flag) for flag in (True, False)),
@@ -246,7 +247,7 @@ class MixtureResult(AttachedResult):
 
     @suggests_keywords
     def baseline(self, times: Any = None, *, level: float = 0.95) -> pd.DataFrame:
-        """Return the transformation H, for the reference subgroup with covariates at zero.
+        """Return the transformation H, for the reference subgroup with covariates and centred smooths at zero.
 
         Parameters
         ----------

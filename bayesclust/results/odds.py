@@ -158,17 +158,17 @@ class OddsPosterior(OddsResult, Posterior):
         return self._draws["root"][:, 0, 0, 0]
 
     def _risk(self, draws: Draws, rows: Rows, times: Array, effect: float | None) -> Array:
-        table = np.column_stack([rows.values, rows.cell, rows.random, times])
+        table = np.column_stack([rows.values, rows.cell, rows.random, rows.cluster, times])
         _, first, place = np.unique(table, axis=0, return_index=True, return_inverse=True)
         rows, times, link = rows.take(first), times[first], LINKS[self._model._link]
-        eta = self._predictor(draws, rows.values, rows.cell, times)
+        eta = self._predictor(draws, rows.values, rows.cell, times) + self._own_offsets(draws, rows)
         if effect is not None or "root" not in draws.arrays:
             risk = link.probability(eta + (effect or 0.0))
         else:
             loading = np.einsum("ra,drab->drb", rows.random, draws["root"][:, _owner(self._model, rows)])[:, :, None]
             weights, means, sd = effect_components(draws)
             variance = (loading[..., 0] * sd[:, :, None]) ** 2 + (loading[..., 1:] ** 2).sum(axis=-1)
-            offsets, leftover = self._cluster_offsets(draws)
+            offsets, leftover = self._cluster_offsets(draws, rows)
             risk = np.zeros(eta.shape)
             for weight, mean in zip(weights.T[:, :, None, None], means.T[:, :, None, None]):
                 for offset in offsets.T[:, :, None, None]:
@@ -187,25 +187,29 @@ class OddsPosterior(OddsResult, Posterior):
         np.put_along_axis(risk, order, rising, axis=2)
         return risk[:, place.ravel()]
 
-    def _cluster_offsets(self, draws: Draws) -> tuple[Array, Array]:
+    def _own_offsets(self, draws: Draws, rows: Rows) -> Array:
+        """Return what the cluster means add to the predictor of the data's own rows."""
+        if "cluster_means" not in draws.arrays or (rows.cluster < 0).any():
+            return np.zeros(1)
+        means = cluster_mean_columns(self._model._data, self._model._layout, self._model._nuisance)
+        return (draws["cluster_means"] @ means[rows.cluster].T)[:, :, None]
+
+    def _cluster_offsets(self, draws: Draws, rows: Rows) -> tuple[Array, Array]:
         """Summarise the clusters' mean-covariate terms as a few equally likely values and a normal remainder."""
-        if "offsets" not in draws.arrays:
+        if "offsets" not in draws.arrays or (rows.cluster >= 0).all():
             return np.zeros((len(draws), 1)), np.zeros(1)
         return draws["offsets"], draws["offset_variance"][:, None, None]
 
     def _replicate_risk(self, draws: Draws, rows: Array, grid: Array, rng: np.random.Generator) -> Array:
-        own, cluster = self._own_rows().take(rows), self._model._data.follow_up.cluster[rows]
+        own = self._own_rows().take(rows)
         eta = self._predictor(draws, own.values, own.cell, np.tile(grid, (len(rows), 1)))
         if "root" in draws.arrays:
-            distinct, place = np.unique(cluster, return_inverse=True)
+            distinct, place = np.unique(own.cluster, return_inverse=True)
             effects = draw_effects(draws, len(distinct), own.random.shape[1], rng)[:, place]
             eta += np.einsum("ra,drab,drb->dr", own.random, draws["root"][:, _owner(self._model, own)], effects)[
                 :, :, None
             ]
-        if "cluster_means" in draws.arrays:
-            means = cluster_mean_columns(self._model._data, self._model._layout, self._model._nuisance)
-            eta += (draws["cluster_means"] @ means[cluster].T)[:, :, None]
-        return LINKS[self._model._link].probability(eta)
+        return LINKS[self._model._link].probability(eta + self._own_offsets(draws, own))
 
 
 def _owner(model: Any, rows: Rows) -> Array:

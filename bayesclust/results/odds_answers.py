@@ -182,7 +182,8 @@ class OddsResult(AttachedResult):
             In place of `times`, lengths of time after the landmark.
         random_effect
             By default the risk is marginal: averaged over clusters. A number gives the curve of a cluster whose
-            random part has that value, such as 0 for a typical one.
+            random part has that value, such as 0 for a typical one. With cluster means in a posterior, the
+            average is over the observed clusters whatever the row's covariates: a standardised risk.
         level, simultaneous
             As in `summary`.
 
@@ -234,6 +235,7 @@ class OddsResult(AttachedResult):
         term: str | None = None,
         *,
         between: str,
+        versus: Any = None,
         new_data: Any = None,
         at: Any = None,
         reference: float | None = None,
@@ -248,7 +250,9 @@ class OddsResult(AttachedResult):
         term
             A coefficient or a smooth.
         between : {"study", "event_type"}
-            Each level is compared with the first.
+            The key whose levels are compared.
+        versus
+            The level that the others are compared with; by default the first.
         new_data
             In place of `term`, covariates at which to compare marginal risks; leave out the `between` column.
         at, reference
@@ -261,10 +265,10 @@ class OddsResult(AttachedResult):
         pandas.DataFrame
         """
         subject = self._subject(term, new_data, times, at, reference)
-        return visible(self._between(subject, between).table(level, simultaneous))
+        return visible(self._between(subject, between, versus).table(level, simultaneous))
 
-    def _between(self, subject: Quantity, between: Any) -> Quantity:
-        return hypotheses.between_levels(subject, one_of("between", between, ["study", "event_type"]))
+    def _between(self, subject: Quantity, between: Any, versus: Any) -> Quantity:
+        return hypotheses.between_levels(subject, one_of("between", between, ["study", "event_type"]), versus)
 
     @suggests_keywords
     def test(
@@ -273,6 +277,7 @@ class OddsResult(AttachedResult):
         *,
         null: str | None = None,
         between: str | None = None,
+        versus: Any = None,
         new_data: Any = None,
         at: Any = None,
         reference: float | None = None,
@@ -287,7 +292,7 @@ class OddsResult(AttachedResult):
         null : {"zero", "constant", "equal"}
             That the effect is zero at every time (the default), the same at every time, or the same `between`
             levels (the default if that is given).
-        between, new_data, at, reference, times
+        between, versus, new_data, at, reference, times
             As in `difference`.
 
         Returns
@@ -299,7 +304,7 @@ class OddsResult(AttachedResult):
         null = one_of("null", null or ("equal" if between else "zero"), ["zero", "constant", "equal"])
         subject = self._subject(term, new_data, times, at, reference)
         if null == "equal" or between is not None:
-            subject = self._between(subject, between)
+            subject = self._between(subject, between, versus)
         if null == "constant":
             subject = hypotheses.from_time_average(subject)
         varying, rows = ["time", "term", "at", "reference"], []
@@ -343,4 +348,4 @@ class OddsResult(AttachedResult):
         random = (
             np.ones((len(data.cell), 1)) if model._random is None else model._random.values @ model._random_transform
         )
-        return Rows(np.arange(len(data.cell)), data.design.values, data.cell, random)
+        return Rows(np.arange(len(data.cell)), data.design.values, data.cell, random, data.follow_up.cluster)

@@ -14,16 +14,17 @@ from frequentist.arrays import Array
 
 @dataclass(frozen=True)
 class Rows:
-    """Design rows in their cells. `source` is each one's position in the caller's frame."""
+    """Design rows in their cells. `source` is each one's position in the caller's frame; `cluster` is -1 if new."""
 
     source: Array
     values: Array
     cell: Array
     random: Array
+    cluster: Array
 
     def take(self, rows: Any) -> "Rows":
         """Return these rows."""
-        return Rows(self.source[rows], self.values[rows], self.cell[rows], self.random[rows])
+        return Rows(self.source[rows], self.values[rows], self.cell[rows], self.random[rows], self.cluster[rows])
 
 
 def _table(model: Any, frame: pd.DataFrame, with_random: bool) -> Table:
@@ -42,7 +43,7 @@ def encode_rows(model: Any, table: Table, with_random: bool = True) -> Rows:
     random = np.ones((len(table), 1))
     if with_random and model._random is not None:
         random = model._random.at(table) @ model._random_transform
-    return Rows(source, data.design.at(table)[source], cell, random[source])
+    return Rows(source, data.design.at(table)[source], cell, random[source], np.full(len(cell), -1))
 
 
 def new_rows(model: Any, frame: pd.DataFrame, with_random: bool = True) -> Rows:
@@ -87,6 +88,12 @@ def odds_contrasts(model: Any, frame: pd.DataFrame, reference: Any) -> tuple[Arr
             raise DataError(
                 "RobustOdds cannot compare rows that differ both in event type and in a covariate that is constant within clusters."
             )
+        own = _table(model, frame, with_random=False)
+        for name in model._cancelled_covariates():
+            if ((np.asarray(own.columns[name]) != np.asarray(table.columns[name]))[rows.source] & ~is_contrast).any():
+                raise DataError(
+                    f"{name!r} is constant within clusters, so RobustOdds cannot compare its values. Keep it the same in reference=."
+                )
         ratio = between_types - layout.expand(values, cell) + layout.expand(values, first_type)
         weights = np.where(is_contrast[:, None], ratio, weights)
     keep = ~is_contrast | (rows.cell != first_type)

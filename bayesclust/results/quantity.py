@@ -98,7 +98,7 @@ class Quantity:
         found = np.isfinite(sample)
         count = found.sum(axis=0)
         centred = np.where(found, sample - np.where(found, sample, 0.0).sum(axis=0) / np.maximum(count, 1), 0.0)
-        return centred / np.sqrt(np.where(count > 1, count - 1, np.nan))
+        return centred / np.sqrt(np.where((count > 1) & ~np.isinf(sample).any(axis=0), count - 1, np.nan))
 
     def se(self) -> Array:
         """Return the standard errors."""
@@ -146,7 +146,9 @@ class Quantity:
                 sample = reported.values if self.kind == "posterior" else reported.values[1:]
                 quantile = np.nanquantile if np.isnan(sample).any() else np.quantile
                 lower, upper = quantile(np.clip(sample, -1e300, 1e300), [tail, 1 - tail], axis=0)
-                lower, upper = (np.where(np.abs(end) > 1e200, end * np.inf, end) + 0 * se for end in (lower, upper))
+                lower, upper = (
+                    np.where(np.abs(end) > 1e200, end * np.inf, end) + 0 * estimate for end in (lower, upper)
+                )
             if self.kind == "fit":
                 rows = self.scales == "variance"
                 estimate[rows] = np.sqrt(np.maximum(estimate[rows], 0.0))

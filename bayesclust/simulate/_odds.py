@@ -72,8 +72,7 @@ def robust_odds(
     x, z = rng.uniform(size=drawn), rng.uniform(1, 2, drawn)
     if dependent:
         link = rng.normal(0, 0.05, (n, 1))
-        effect, x = effect + link, x + link
-        z = effect + rng.uniform(-1, 1, drawn)
+        effect, x, z = effect + link, x + link, effect + rng.uniform(-1, 1, drawn)
     scale = np.array([0.0, 1.0]) if contrast else np.ones(m)
     slope = (3 * np.sin(np.pi * x) + 2 * z) * scale
     slope = slope + np.maximum((2 if contrast else 1) - slope.min(axis=1, keepdims=True), 0.0)

@@ -148,7 +148,9 @@ class RiskSets:
 
         This is the transpose of `accumulate`. It sums from the end, where the risk sets are small.
         """
-        edges = (self._edges @ values.reshape(len(values), values[0].size)).reshape(len(self.ties) + 1, *values.shape[1:])
+        edges = (self._edges @ values.reshape(len(values), values[0].size)).reshape(
+            len(self.ties) + 1, *values.shape[1:]
+        )
         return -np.einsum("km,km...->k...", self.weights, np.cumsum(edges[:0:-1], axis=0)[::-1])
 
 

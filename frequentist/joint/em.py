@@ -103,7 +103,8 @@ def maximum_likelihood(
         if rung and fit.converged:
             shift = float(np.sqrt(max(step_from(fit, at).decrement, 0.0)))
         fit, at = climb(cohort, risk_sets, fit, n_nodes, at, 1e-9 if shift < NODE_TOLERANCE else 1e-6)
-        if shift < NODE_TOLERANCE or (rung > 1 and not fit.converged):
+        # A failed line search usually means too few nodes; running out of steps does not.
+        if shift < NODE_TOLERANCE or fit.iterations >= MAX_STEPS:
             break
     return fit, at, n_nodes, shift
 

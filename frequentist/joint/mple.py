@@ -45,7 +45,7 @@ def variance_floor(covariance: Array) -> Array:
 
 
 def _round(cohort: Cohort, risk_sets: RiskSets, fit: JointFit) -> JointFit:
-    now, n, chosen, final_design = fit.parameters, cohort.n_subjects, cohort.associated, cohort.final_design
+    now, n, chosen = fit.parameters, cohort.n_subjects, cohort.associated
     exposure = subject_exposure(cohort, now.gamma, risk_sets.accumulate(fit.jumps))
     subjects = cohort.given(now, exposure, risk_sets.node_shapes)
     modes, spread = subjects.modes(fit.modes)
@@ -61,15 +61,18 @@ def _round(cohort: Cohort, risk_sets: RiskSets, fit: JointFit) -> JointFit:
     beta_step = np.linalg.solve(positive_definite(information), residual @ cohort.fixed / now.dispersion)
 
     risk = np.exp(np.einsum("nma,na->nm", subjects.loading, modes))
-    expected = (risk * exposure).sum(axis=1)
+    # The paper's appendix takes a random slope's design at the end of follow-up, which triples this term and
+    # shrinks the slope's association by a third. Its equation 3.8, followed here, integrates over time.
+    shapes = cohort.factors[:, None] * risk_sets.node_shapes
+    squares = (shapes * (risk * exposure)[:, :, None]).swapaxes(1, 2) @ shapes
+    psi = np.zeros(len(chosen))
+    psi[chosen] = now.psi
     visit_curvature = subjects.visit_curvature(variance)
-    loading = np.zeros(final_design.shape)
-    loading[:, chosen] = final_design[:, chosen] * now.psi
-    curvature = visit_curvature + expected[:, None, None] * loading[:, :, None] * loading[:, None]
+    curvature = visit_curvature + squares * np.outer(psi, psi)
     posterior = invert_each(subjects.precision + curvature)
 
     # One Newton step of the Cox fit in which the modes are covariates.
-    slopes = ((cohort.factors * modes)[:, None] * risk_sets.node_shapes)[:, :, chosen][cohort.row_subject]
+    slopes = (shapes * modes[:, None])[:, :, chosen][cohort.row_subject]
     shape = (*slopes.shape[:2], len(now.gamma))
     design = np.concatenate([np.broadcast_to(cohort.covariates[:, None], shape), slopes], axis=2)
     rate = risk[cohort.row_subject] * np.exp(cohort.covariates @ now.gamma)[:, None]
@@ -80,7 +83,7 @@ def _round(cohort: Cohort, risk_sets: RiskSets, fit: JointFit) -> JointFit:
     information -= means.T @ (means * risk_sets.ties[:, None])
     score = np.append(cohort.event @ cohort.covariates, (cohort.event_design * modes).sum(axis=0)[chosen])
     score -= risk_sets.ties @ means
-    ridge = np.einsum("n,na,nab,nb->ab", expected, final_design, posterior, final_design)[chosen][:, chosen]
+    ridge = (squares * posterior).sum(axis=0)[chosen][:, chosen]
     r = len(now.gamma)
     score[r:] -= ridge @ now.psi
     information[r:, r:] += ridge

@@ -28,7 +28,7 @@ class Maximum:
 
 def positive_definite(matrix: Array, floor: float = 1e-12) -> Array:
     """Reflect negative curvature, so that a Newton step with the result climbs."""
-    scale = np.sqrt(np.maximum(np.abs(np.diag(matrix)), 1e-300))
+    scale = np.sqrt(np.maximum(np.abs(np.diag(matrix)), 1e-100))
     values, vectors = np.linalg.eigh(matrix / np.outer(scale, scale))
     if not len(values) or values[0] > floor:
         return matrix

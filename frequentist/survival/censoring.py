@@ -24,14 +24,18 @@ def _cluster_follow_up(time: Array, event: Array, cluster: Array) -> tuple[Array
     return last, np.bincount(cluster, ~event) > 0
 
 
-def censoring_looks_shared(time: Array, event: Array, cluster: Array) -> bool:
-    """Tell whether nearly all clusters with a censored member could have had one censoring time."""
+def share_censored_alone(time: Array, event: Array, cluster: Array) -> float:
+    """Return how often a censored row leaves others of its cluster still followed, when there were any.
+
+    It is 0 if clusters share a censoring time, near 1 if members are censored independently, and NaN if unknown.
+    """
     last, _ = _cluster_follow_up(time, event, cluster)
     # A common end of study looks shared whatever the rest of the censoring does.
     early = ~event & (time < time.max())
-    telling = (np.bincount(cluster, early) > 0) & (np.bincount(cluster) > 1)
-    outlived = np.bincount(cluster, early & (time < last[cluster])) > 0
-    return bool(telling.any() and outlived[telling].mean() <= 0.05)
+    at_end = time == last[cluster]
+    alone = np.bincount(cluster, early & ~at_end) > 0
+    together = np.bincount(cluster, early & at_end) > 1
+    return float(alone.sum() / (alone.sum() + together.sum())) if alone.any() or together.any() else np.nan
 
 
 def chance_seen(
