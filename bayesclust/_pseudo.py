@@ -44,7 +44,7 @@ def pseudo_values(
     --------
     >>> import bayesclust as bc
     >>> bc.pseudo_values([1, 2, 3, 4], [1, 0, 1, 1], [3]).round(2).ravel().tolist()
-    [1.0, 0.5, 1.25, -0.25]
+    [1.0, 0.5, 1.5, -0.5]
     """
     columns = {"time": time, "event": event} | ({} if covariate is None else {"covariate": covariate})
     if strata is not None:

@@ -1,7 +1,9 @@
 import os
+import sys
 import warnings
 
 import pytest
+from examples import NAMES, Example
 from hypothesis import HealthCheck, settings
 
 import bayesclust as bc
@@ -20,3 +22,22 @@ def only_expected_warnings():
         warnings.simplefilter("ignore", bc.FitWarning)
         warnings.simplefilter("error", RuntimeWarning)
         yield
+
+
+@pytest.fixture(params=NAMES, scope="session")
+def example(request):
+    return Example(request.param)
+
+
+@pytest.fixture(scope="session")
+def plain_fit(example):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", bc.FitWarning)
+        return example.model().fit()
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    if "matplotlib.pyplot" in sys.modules:
+        sys.modules["matplotlib.pyplot"].close("all")

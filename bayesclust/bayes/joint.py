@@ -147,16 +147,16 @@ class JointCounterpart(Counterpart):
         return Parameters(draw["beta"], gamma, psi, covariance, float(draw.get("dispersion", 1.0)))
 
     def pointwise(self, draw: dict[str, Array]) -> Array:
-        """Return each subject's log-likelihood, by quadrature about the pilot approximation."""
+        """Return each subject's log-likelihood, by adaptive quadrature."""
         cohort, data, now = self._cohort, self.data, self._unpack(draw)
         log_risk = cohort.covariates @ now.gamma
         by_row = np.einsum("rmk,rk->rm", data["weights"], draw["slopes"][cohort.stratum]) * np.exp(log_risk)[:, None]
         subjects = cohort.given(now, group_sum(by_row, cohort.row_subject, cohort.n_subjects), self._shapes)
+        centre = np.zeros(cohort.factors.shape)
         if self.effects:
             spread = invert_each(data["curvature"].transpose(2, 0, 1) + subjects.precision)
             centre = np.einsum("nab,bn->na", spread, data["pull"] - data["cross"] @ now.beta)
-        else:
-            centre, spread = subjects.modes(np.zeros(cohort.factors.shape))
+        centre, spread = subjects.modes(centre, tolerance=0.3)
         shape = (draw["dp_weights"], draw["dp_means"], float(draw["dp_sd"])) if self.effects == "dp" else None
         nodes = subjects.integrate(centre, spread, working_rule(len(now.covariance), shape is not None), shape)
         at_event = (

@@ -15,7 +15,7 @@ from bayesclust.bayes.operations import NUMBERS, TENSORS, Operations, pm, pt
 from bayesclust.inputs.odds import FollowUp
 from bayesclust.inputs.odds_priors import PriorColumns
 from frequentist.arrays import Array, log_sum_exp
-from frequentist.numerics.quadrature import gauss_hermite
+from frequentist.numerics.quadrature import gauss_hermite, normal_grid_for, product_rule
 from frequentist.numerics.splines import log_time_basis
 
 # Up to this size, a cluster's likelihood is a product with one logarithm, which is several times as fast.
@@ -153,8 +153,10 @@ class OddsCounterpart(GridCounterpart):
         constant = self._jacobian + np.bincount(data["event_cluster"], log_slope, len(self._jacobian))
         if not others:
             return self._clusters(NUMBERS, data, draw, eta) + constant
-        nodes, weights = gauss_hermite({1: 9, 2: 5, 3: 3}[others], others)
-        shifts = nodes @ self._loading(data, draw)[:, 1:].T
+        loading = self._loading(data, draw)[:, 1:]
+        rule = normal_grid_for(float(np.abs(loading).max()), 2 * self._resolution, 5.0)
+        nodes, weights = product_rule([rule]) if others == 1 else gauss_hermite(11 - 2 * others, others)
+        shifts = nodes @ loading.T
         given = np.array([self._clusters(NUMBERS, data, draw, eta + shift) for shift in shifts])
         return log_sum_exp(given + np.log(weights)[:, None], axis=0) + constant
 

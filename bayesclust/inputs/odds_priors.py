@@ -93,7 +93,7 @@ def prior_columns(data: OddsData, layout: Layout, nuisance: Layout, options: dic
 
     candidates = np.flatnonzero(terms == "Intercept" if data.design.has_intercept and "Intercept" in terms else ~curved)
     constant = np.linalg.lstsq(full[:, candidates], full[:, -1], rcond=None)[0].round(10)
-    if np.allclose(full[:, candidates] @ constant, 1.0):
+    if len(candidates) not in independent_columns(full[:, [*candidates, -1]]):
         to_user[candidates] += np.outer(constant, to_user[-1])
         to_user[-1] = 0.0
     wanted = options["cluster_means"] and options["random_effects"] is not None

@@ -79,9 +79,9 @@ class MixtureTransformation(Model[MixtureFit, MixturePosterior]):
         check_limit("subgroups", len(self._membership), "Merge some.")
         self._laws = read_laws(errors, list(self._membership) or [None])
         named = [*self._membership.values(), *([] if cluster is None else [cluster])]
-        require(frame, named)
         others = self._formula.columns + self._varying.columns
-        complete = ~np.any([is_missing(frame[name]) for name in others if name in frame.columns] or [False], axis=0)
+        require(frame, named + others)
+        complete = ~np.any([is_missing(frame[name]) for name in others], axis=0)
         for name in self._membership.values():
             if (holes := is_missing(frame[name]) & complete).any():
                 raise DataError(

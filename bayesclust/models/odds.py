@@ -49,6 +49,7 @@ class OddsModel(Model[OddsFit, OddsPosterior]):
     _random: Design | None = None
     _random_transform = np.ones((1, 1))
     _n_covariances = 1
+    _cluster_means = False
 
     def _read(self, data: Any, options: dict[str, Any], extra: Formula | None = None) -> None:
         frame = as_frame(data)
@@ -184,7 +185,7 @@ class OddsModel(Model[OddsFit, OddsPosterior]):
     def _counterpart(self, options: dict[str, Any]) -> "Counterpart":
         from bayesclust.bayes.odds import OddsCounterpart
 
-        data = self._data
+        data, options = self._data, {"cluster_means": self._cluster_means} | options
         columns = prior_columns(data, self._layout, self._nuisance, options)
         random = np.ones((len(data.cell), 1)) if self._random is None else self._random.values @ self._random_transform
         owner = data.follow_up.study if self._n_covariances > 1 else np.zeros(len(data.cell), int)

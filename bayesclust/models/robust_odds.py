@@ -59,6 +59,7 @@ class RobustOdds(OddsModel):
     """
 
     _consistent_method = "weighted-pairs"
+    _cluster_means = True
 
     @suggests_keywords
     def __init__(

@@ -87,7 +87,7 @@ class Subjects:
         weighted = self.random * (self.trials * variance / self.dispersion)[:, None]
         return group_sum(weighted[:, :, None] * self.random[:, None], self.subject, len(self.exposure))
 
-    def modes(self, start: Array) -> tuple[Array, Array]:
+    def modes(self, start: Array, tolerance: float = 1e-9) -> tuple[Array, Array]:
         """Return each subject's mode, and the inverse of the curvature there."""
         mode, at = start, self._log_joint(start[:, None])
         for _ in range(100):
@@ -99,7 +99,7 @@ class Subjects:
             curvature = self.visit_curvature(variance[:, 0]) + self.precision
             inverse = invert_each(curvature + np.einsum("nma,nmb->nab", expected, self.loading))
             step = np.einsum("nab,nb->na", inverse, gradient)
-            if (step * gradient).sum(axis=1).max(initial=0.0) < 1e-9:
+            if (step * gradient).sum(axis=1).max(initial=0.0) < tolerance:
                 return mode + step, inverse
             for _ in range(40):
                 at = self._log_joint((mode + step)[:, None])

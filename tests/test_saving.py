@@ -1,0 +1,90 @@
+from pathlib import Path
+
+import h5py
+import pandas as pd
+import pytest
+import xarray as xr
+from examples import Example, table
+from helpers import same_numbers
+
+import bayesclust as bc
+
+FIXTURES = Path(__file__).parent / "format_1"
+
+
+@pytest.mark.parametrize("replicates", [0, 5])
+def test_a_fit_round_trips(example, replicates, tmp_path):
+    data = table(example.name)
+    fit = example.model(terms="s(x, knots=1) + g").fit()
+    fit = fit.bootstrap(replicates, seed=1, progress=False) if replicates else fit
+    fit.save(tmp_path / "fit.nc")
+    restored = example.model(data.iloc[::-1].assign(other=1), "s(x, knots=1) + g").load(tmp_path / "fit.nc")
+    alone = bc.load(tmp_path / "fit.nc")
+    for result in (restored, alone):
+        pd.testing.assert_frame_equal(result.summary(0.9), fit.summary(0.9))
+        assert repr(result) == repr(fit) and list(map(type, result.warnings)) == list(map(type, fit.warnings))
+        pd.testing.assert_frame_equal(bc.compare(result).table, bc.compare(fit).table)
+    same_numbers(example.ask(restored, data.head(3)), example.ask(fit, data.head(3)), 1e-9)
+    same_numbers(*(result.bootstrap(3, seed=2, progress=False).curve("x") for result in (restored, fit)), 1e-5)
+    with pytest.raises(AttributeError, match=r"model\.load"):
+        alone.predict(data)
+
+
+def test_a_later_default_cannot_change_a_saved_result(monkeypatch, tmp_path):
+    def model():
+        return bc.MixedOdds("Surv(time, status) ~ s(x)", table("mixed"), cluster="id")
+
+    fit = model().fit()
+    fit.save(tmp_path / "fit.nc")
+    monkeypatch.setattr("bayesclust.inputs.odds.spread_of_events", lambda *_: [0.5])
+    monkeypatch.setattr("bayesclust.inputs.smooths.Smooth._place_knots", lambda *_: [0.0, 0.5, 1.0])
+    later = model()
+    same_numbers(later.load(tmp_path / "fit.nc").predict({"x": 0.3}), fit.predict({"x": 0.3}), 1e-12)
+    assert later.times.tolist() == [0.5]
+
+
+def test_wrong_and_damaged_files_get_clear_errors(example, plain_fit, tmp_path):
+    path, data = tmp_path / "fit.nc", table(example.name)
+    plain_fit.save(path)
+    for other in (example.model(terms="x"), example.model(data.assign(x=data["x"].mask(data.index == 3, 0.5)))):
+        with pytest.raises(bc.DataError, match="other data or options"):
+            other.load(path)
+    with pytest.raises(bc.DataError, match=r"holds a \w+ result"):
+        Example("mixed" if example.name == "robust" else "robust").model().load(path)
+    for size in (0, 100, path.stat().st_size - 100):
+        (tmp_path / "cut.nc").write_bytes(path.read_bytes()[:size])
+        with pytest.raises(bc.DataError, match="cut short"):
+            bc.load(tmp_path / "cut.nc")
+    xr.Dataset({"a": ("k", [1.0])}).to_netcdf(tmp_path / "other.nc", engine="h5netcdf")
+    with pytest.raises(bc.DataError, match="not written by bayesclust"):
+        bc.load(tmp_path / "other.nc")
+    with h5py.File(path, "r+") as file:
+        file.attrs["bayesclust_format"] = 2
+    with pytest.raises(bc.DataError, match="newer format 2"):
+        bc.load(path)
+
+
+def test_a_failed_write_leaves_the_old_file(monkeypatch, tmp_path):
+    fit, path = Example("robust").model().fit(), tmp_path / "fit.nc"
+    fit.save(path)
+    before = path.read_bytes()
+
+    def fill_the_disk(self, target, **_):
+        Path(target).write_bytes(b"half")
+        raise OSError("disk full")
+
+    monkeypatch.setattr(xr.Dataset, "to_netcdf", fill_the_disk)
+    with pytest.raises(OSError, match="disk full"):
+        fit.save(path)
+    assert path.read_bytes() == before and list(tmp_path.iterdir()) == [path]
+
+
+@pytest.mark.parametrize("kind", ["fit", pytest.param("posterior", marks=pytest.mark.bayes)])
+def test_files_of_format_1_still_open(example, kind):
+    from format_1.make import answers, stored_model
+
+    path = FIXTURES / f"{example.name}-{kind}.nc"
+    expected = pd.read_csv(path.with_suffix(".csv"))
+    same_numbers(answers(example, stored_model(example).load(path)), expected, 1e-6)
+    summary = bc.load(path).summary()
+    same_numbers(summary, expected.head(len(summary)), 1e-9)
