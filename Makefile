@@ -9,10 +9,10 @@ BIN = $(VENV)/bin
 $(VENV)/.installed-%: pyproject.toml
 	@echo "Installing into $(VENV) ..."
 	@test -x $(BIN)/python || $(PYTHON) -m venv $(VENV)
-	@$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable ".[$*]"
+	@$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable "$(if $(filter core,$*),.,.[$*])"
 	@touch $@
 
-demo: $(VENV)/.installed-test
+demo: $(VENV)/.installed-core
 	@mkdir -p output
 	@cd output && MPLBACKEND=Agg $(abspath $(BIN))/python ../scripts/run_examples.py ../README.md
 	@echo "The plots are in output/."

@@ -10,6 +10,7 @@ from test_plots import drawn
 import bayesclust as bc
 
 pytestmark = pytest.mark.bayes
+one_worker = pytest.mark.xdist_group("contrast")
 QUIET = {"seed": 1, "progress": False}
 
 
@@ -45,6 +46,7 @@ def round_trip(model, posterior, ask, path):
     assert len(az.summary(az.from_netcdf(path))) == len(az.summary(restored.idata)) >= len(posterior.summary())
 
 
+@one_worker
 def test_fit_and_posterior_recover_the_same_contrasts(contrast):
     simulated, model, posterior = contrast
     agree(model.fit(method="weighted-pairs"), posterior)
@@ -52,6 +54,7 @@ def test_fit_and_posterior_recover_the_same_contrasts(contrast):
     assert len(found) == 2 and (np.abs(found["estimate"] - found["truth"]) < 3 * found["se"]).all()
 
 
+@one_worker
 def test_arviz_works_on_it_unaided(contrast):
     import arviz as az
 
@@ -65,6 +68,7 @@ def test_arviz_works_on_it_unaided(contrast):
     assert 3 < ranking["p_loo"].item() < 30
 
 
+@one_worker
 def test_marginal_risk_matches_the_data_and_plots_draw(contrast, tmp_path):
     simulated, model, posterior = contrast
     rows = simulated.data.query("event == 'second'")
@@ -80,6 +84,7 @@ def test_marginal_risk_matches_the_data_and_plots_draw(contrast, tmp_path):
     )
 
 
+@one_worker
 def test_other_data_and_priors_reuse_the_compiled_model(contrast, monkeypatch):
     monkeypatch.setattr("nutpie.compile_pymc_model", None)
     simulated, model = contrast_model(2, n=90)
@@ -91,6 +96,7 @@ def test_other_data_and_priors_reuse_the_compiled_model(contrast, monkeypatch):
     pd.testing.assert_frame_equal(first.draws(), model.sample(cores=2, **options).draws(), check_exact=True)
 
 
+@one_worker
 def test_a_large_effect_gets_a_finer_grid_and_a_warning(contrast):
     with pytest.warns(bc.SamplingWarning) as caught:
         posterior = contrast_model(3, n=200, effect_sd=8.0)[1].sample(draws=150, tune=200, chains=2, **QUIET)

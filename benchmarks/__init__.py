@@ -1,0 +1,1 @@
+"""The timings behind docs/benchmarks.md. Run them with ``make benchmark``."""

@@ -1,0 +1,66 @@
+"""Time and peak memory at two sizes, each in a fresh process."""
+
+import resource
+import sys
+from collections.abc import Callable
+from typing import Any
+
+import pandas as pd
+
+import bayesclust as bc
+from benchmarks.common import converged, in_fresh_process, median_seconds, verdict
+from validation import joint, mixture
+
+
+def _robust(n: int) -> Callable[[], Any]:
+    rows = bc.simulate.robust_odds(n, seed=1).data
+    return lambda: bc.RobustOdds("Surv(time, status) ~ z + s(x)", rows, cluster="id", times=[46]).fit()
+
+
+def _mixed(n: int, method: str) -> Callable[[], Any]:
+    rows, options = bc.simulate.mixed_odds((n // 2, n // 2), seed=1).data, {"cluster": "id", "study": "study", "event_type": "event", "times": [50]}
+    return lambda: bc.MixedOdds("Surv(time, status) ~ z + s(x)", rows, **options).fit(method=method)
+
+
+def _mixture(n: int) -> Callable[[], Any]:
+    rows = bc.simulate.mixture(n, design=3, seed=1).data
+    return lambda: mixture.model(3, rows).fit()
+
+
+def _joint(n: int, method: str) -> Callable[[], Any]:
+    simulated = bc.simulate.joint(n, spacing=0.075, seed=1)
+    return lambda: joint.model(simulated).fit(method=method)
+
+
+# Each case's builder, larger size, and limit in GB.
+CASES: dict[str, tuple[Callable[[int], Any], int, float | None]] = {
+    "RobustOdds, clusters of 3, 40% censored": (_robust, 100_000, None),
+    "MixedOdds by DPQL, subjects, four smooths": (lambda n: _mixed(n, "dpql"), 100_000, 2),
+    "MixedOdds by two-stage, the same": (lambda n: _mixed(n, "two-stage"), 100_000, 2),
+    "MixtureTransformation, rows, two subgroups": (_mixture, 1_000_000, 2),
+    "JointModel by EM, subjects with 10 visits": (lambda n: _joint(n, "em"), 100_000, 4),
+    "JointModel by MPLE, the same": (lambda n: _joint(n, "mple"), 100_000, 4),
+}
+
+
+def measure(name: str, size: int, repeats: int) -> list[float]:
+    """Return the seconds to a table with standard errors, and this process's peak memory in GB."""
+    fit = CASES[name][0](size)
+    seconds = median_seconds(lambda: converged(fit()).summary(), repeats)
+    return [seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e9 if sys.platform == "darwin" else 1e6)]
+
+
+def tables() -> dict[str, Any]:
+    """Return the growth table."""
+    rows = []
+    for name, (_, size, limit) in CASES.items():
+        small, large = (
+            in_fresh_process(f"from benchmarks.growth import measure; print(measure({name!r}, {n}, {repeats}))") for n, repeats in ((size // 10, 3), (size, 1))
+        )
+        linear = large[0] / small[0] < 15
+        rows.append({
+            "task": name, "size": f"{size:,}", "seconds, at a tenth and in full": f"{small[0]:.2f}, {large[0]:.1f}",
+            "growth": f"{large[0] / small[0]:.1f}", "peak GB": f"{small[1]:.2f}, {large[1]:.2f}",
+            "target": verdict("linear" + f", under {limit} GB" * bool(limit), linear and large[1] < (limit or 10 * small[1])),
+        })  # fmt: skip
+    return {"growth": pd.DataFrame(rows)}
