@@ -64,7 +64,8 @@ def test_arviz_works_on_it_unaided(contrast):
     close(ours["ess_bulk"], theirs["ess_bulk"], rel=1e-6)
     assert posterior.idata["log_likelihood"]["cluster"].values.tolist() == simulated.data["id"].unique().tolist()
     ranking = bc.compare(posterior).loo
-    close(ranking["elpd"], [az.compare({"a": posterior.idata, "b": posterior.idata}).iloc[0, 1]], abs=10)
+    theirs = az.loo(posterior.idata)
+    close(ranking["elpd"], [theirs.elpd_loo if hasattr(theirs, "elpd_loo") else theirs.elpd], abs=1e-6)
     assert 3 < ranking["p_loo"].item() < 30
 
 
@@ -88,7 +89,7 @@ def test_marginal_risk_matches_the_data_and_plots_draw(contrast, tmp_path):
 def test_other_data_and_priors_reuse_the_compiled_model(contrast, monkeypatch):
     monkeypatch.setattr("nutpie.compile_pymc_model", None)
     simulated, model = contrast_model(2, n=90)
-    options = {"draws": 50, "tune": 150, "chains": 2, "priors": bc.Priors(coefficient=1e-3), **QUIET}
+    options = {"draws": 50, "tune": 150, "chains": 2, "priors": bc.Priors(coefficient=1e-3, smooth=1e-3), **QUIET}
     with pytest.warns(bc.SamplingWarning, match="bulk ESS falls"):
         first = model.sample(cores=1, **options)
     assert not first.converged and first.idata["log_likelihood"].sizes["cluster"] == 90

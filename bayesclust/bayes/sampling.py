@@ -1,5 +1,6 @@
 """Compiling a counterpart once, and sampling it with nutpie."""
 
+import contextlib
 import time
 from collections import OrderedDict
 from functools import partial
@@ -38,8 +39,11 @@ def compiled(counterpart: Counterpart, progress: bool) -> tuple[Any, list[str]]:
             _COMPILED.popitem(last=False)
     _COMPILED.move_to_end(key)
     program, names = _COMPILED[key]
-    used = {name: values for name, values in counterpart.inputs().items() if name in program.shared_data}
-    return program.with_data(**used), names
+    for name, values in counterpart.inputs().items():
+        # nutpie keeps only the inputs that the graph reads, and has no public list of them.
+        with contextlib.suppress(KeyError):
+            program = program.with_data(**{name: values})
+    return program, names
 
 
 def _pointwise(counterpart: Counterpart, kept: dict[str, Array], chains: int, progress: bool) -> Any:

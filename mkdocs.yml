@@ -1,0 +1,42 @@
+site_name: bayesclust
+strict: true
+theme:
+  name: readthedocs
+  highlightjs: false
+validation:
+  anchors: warn
+  omitted_files: warn
+nav:
+  - Choosing a model: index.md
+  - Models:
+      - RobustOdds: robust-odds.md
+      - MixedOdds: mixed-odds.md
+      - MixtureTransformation: mixture-transformation.md
+      - JointModel: joint-model.md
+  - Using them:
+      - Priors and sampling: priors.md
+      - Reading a comparison: comparing.md
+      - Data rules and limits: data.md
+      - Saving and parallel work: saving.md
+      - Coming from R: from-r.md
+  - Evidence:
+      - Validation: validation.md
+      - Benchmarks: benchmarks.md
+  - Reference:
+      - API: api.md
+      - Architecture: architecture.md
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            docstring_style: numpy
+            docstring_section_style: list
+            filters: ["!^_"]
+            heading_level: 3
+            merge_init_into_class: true
+            show_bases: false
+            show_root_full_path: false
+            show_root_heading: true
+            show_source: false
