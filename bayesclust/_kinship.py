@@ -61,4 +61,4 @@ def carrier_probability(
         given = [1 - (1 - f) ** 2, 1 - (1 - copies / 2) * (1 - f), copies > 0]
     else:
         given = [f**2, copies / 2 * f, copies == 2]
-    return sum(chance * value for chance, value in zip(sharing.T, given))
+    return sharing[:, 0] * given[0] + sharing[:, 1] * given[1] + sharing[:, 2] * given[2]

@@ -34,7 +34,7 @@ class SamplingWarning(FitWarning):
     """The posterior draws fail a diagnostic."""
 
 
-WARNING_CLASSES = {kind.__name__: kind for kind in (FitWarning, *FitWarning.__subclasses__())}
+WARNING_CLASSES: dict[str, type[FitWarning]] = {kind.__name__: kind for kind in FitWarning.__subclasses__()}
 
 
 def warn(*problems: FitWarning) -> None:

@@ -44,7 +44,10 @@ class SimulationStudy:
 
     def _shown(self) -> tuple[str, dict[str, str], list[pd.DataFrame], list[str]]:
         facts = {
-            "Runs": f"{self.estimates['run'].nunique()}, with {len(self.failures)} failed fits; Monte Carlo errors are in table"
+            "Runs": (
+                f"{self.estimates['run'].nunique()}, with {len(self.failures)} failed fits; Monte Carlo errors are in"
+                " table"
+            )
         }
         return (
             "Simulation study",
@@ -98,7 +101,8 @@ def _run(simulator: Callable[..., Simulated], methods: Mapping[str, Any], seed: 
                             _key(t, names) == _key(row, names) for t in truth
                         ):
                             raise TypeError(
-                                f"Method {method!r} gives several rows for {_key(row, names)}. Add their key columns to the truth."
+                                f"Method {method!r} gives several rows for {_key(row, names)}. Add their key columns to"
+                                " the truth."
                             )
         except (ValueError, ArithmeticError) as error:
             failures.append({"method": method, "reason": f"{type(error).__name__}: {error}"})
@@ -137,9 +141,11 @@ def _summarise(rows: pd.DataFrame) -> dict[str, float]:
     bounded = good.dropna(subset=["lower", "upper"])
     covered = (bounded["lower"] <= bounded["truth"]) & (bounded["truth"] <= bounded["upper"])
     samples = {
-        "bias": error, "empirical_variance": (error - error.mean()) ** 2 * n / max(n - 1, 1),
-        "estimated_variance": good["se"] ** 2, "coverage": covered.astype(float),
-    }  # fmt: skip
+        "bias": error,
+        "empirical_variance": (error - error.mean()) ** 2 * n / max(n - 1, 1),
+        "estimated_variance": good["se"] ** 2,
+        "coverage": covered.astype(float),
+    }
     found = {"truth": rows["truth"].mean()}
     for name, values in samples.items():
         found |= {name: values.mean(), f"{name}_mcse": values.sem()}

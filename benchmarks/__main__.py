@@ -19,7 +19,10 @@ def _machine() -> str:
     info = Path("/proc/cpuinfo")
     found = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
     libraries = ", ".join(f"{name} {version(name)}" for name in ("numpy", "scipy", "pymc", "nutpie"))
-    return f"{found[1] if found else platform.machine()}, {os.cpu_count()} cores, {platform.system()}; Python {platform.python_version()}, {libraries}."
+    return (
+        f"{found[1] if found else platform.machine()}, {os.cpu_count()} cores, {platform.system()}; Python"
+        f" {platform.python_version()}, {libraries}."
+    )
 
 
 if __name__ == "__main__":

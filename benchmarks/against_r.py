@@ -20,7 +20,9 @@ def run_r(case: str, rows: pd.DataFrame) -> str:
     """Run one of R's cases, first installing R from conda-forge if need be."""
     if not (R_PREFIX / "bin" / "Rscript").exists():
         if shutil.which("micromamba") is None:
-            raise SystemExit("Install micromamba, or set R_PREFIX to a folder with bin/Rscript, survival, mgcv and lme4.")
+            raise SystemExit(
+                "Install micromamba, or set R_PREFIX to a folder with bin/Rscript, survival, mgcv and lme4."
+            )
         packages = ["r-base", "r-survival", "r-mgcv", "r-lme4"]
         subprocess.run(["micromamba", "create", "-y", "-q", "-p", R_PREFIX, "-c", "conda-forge", *packages], check=True)
     with tempfile.TemporaryDirectory() as folder:
@@ -29,16 +31,23 @@ def run_r(case: str, rows: pd.DataFrame) -> str:
         return subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True).stdout.strip()
 
 
-def _row(task: str, peer: str, rows: pd.DataFrame, ours: Any, answer: Any, tolerance: float, target: float) -> dict[str, Any]:
+def _row(
+    task: str, peer: str, rows: pd.DataFrame, ours: Any, answer: Any, tolerance: float, target: float
+) -> dict[str, Any]:
     theirs, *expected = map(float, run_r(peer.split("::")[1], rows).split())
     gap = np.abs(np.asarray(answer) - expected).max()
     if not gap < tolerance:
         raise RuntimeError(f"{peer} differs from our answer by {gap:g}, so the times cannot be compared.")
     seconds = median_seconds(ours, 5)
     return {
-        "task": task, "peer": f"`{peer}`", "largest difference": f"{gap:.0e}", "ours (s)": f"{seconds:.3f}", "R (s)": f"{theirs:.2f}",
-        "R / ours": f"{theirs / seconds:.1f}", "target": verdict(f"at least {target:g}", theirs / seconds >= target),
-    }  # fmt: skip
+        "task": task,
+        "peer": f"`{peer}`",
+        "largest difference": f"{gap:.0e}",
+        "ours (s)": f"{seconds:.3f}",
+        "R (s)": f"{theirs:.2f}",
+        "R / ours": f"{theirs / seconds:.1f}",
+        "target": verdict(f"at least {target:g}", theirs / seconds >= target),
+    }
 
 
 def _pseudo() -> dict[str, Any]:
@@ -57,7 +66,9 @@ def _clogit() -> dict[str, Any]:
     def ours() -> Any:
         return converged(bc.RobustOdds("Surv(time, status) ~ z + x", rows, cluster="id", times=[46]).fit()).summary()
 
-    return _row("RobustOdds, 100,000 uncensored clusters of 3", "survival::clogit", rows, ours, ours()["estimate"], 1e-6, 1)
+    return _row(
+        "RobustOdds, 100,000 uncensored clusters of 3", "survival::clogit", rows, ours, ours()["estimate"], 1e-6, 1
+    )
 
 
 def _gamm() -> dict[str, Any]:
@@ -67,7 +78,9 @@ def _gamm() -> dict[str, Any]:
     rows = rows.assign(y=response, cell=rows["study"].astype(str) + rows["event"])
 
     def ours(smoothing: str = "gacv") -> Any:
-        model = bc.MixedOdds("Surv(time, status) ~ z + s(x)", rows, cluster="id", study="study", event_type="event", times=[50])
+        model = bc.MixedOdds(
+            "Surv(time, status) ~ z + s(x)", rows, cluster="id", study="study", event_type="event", times=[50]
+        )
         return converged(model.fit(smoothing=smoothing)).summary()
 
     answer = ours("ml").query("term == 'z'")["estimate"]
@@ -81,18 +94,35 @@ def _coxph() -> dict[str, Any]:
         return converged(bc.MixtureTransformation("Surv(time, status) ~ x1 + x2 + z", rows).fit()).summary()
 
     # coxph merges times within 1.5e-8 of their mean, and so sees ties that we do not.
-    return _row("MixtureTransformation as Cox, 100,000 rows", "survival::coxph", rows, ours, ours()["estimate"], 1e-4, 0.5)
+    return _row(
+        "MixtureTransformation as Cox, 100,000 rows", "survival::coxph", rows, ours, ours()["estimate"], 1e-4, 0.5
+    )
 
 
 def _glmer() -> dict[str, Any]:
     patients, visits = bc.datasets.pbc(), bc.datasets.pbcseq().dropna(subset="hepato")
 
     def ours(association: str | None = "all") -> Any:
-        model = bc.JointModel("hepato ~ time + trt + (1 | id)", visits, "Surv(time, status) ~ trt + age", patients, visit_time="time", association=association)
+        model = bc.JointModel(
+            "hepato ~ time + trt + (1 | id)",
+            visits,
+            "Surv(time, status) ~ trt + age",
+            patients,
+            visit_time="time",
+            association=association,
+        )
         return converged(model.fit(method="em")).summary()
 
     rows = visits.merge(patients[["id", "trt"]])
-    return _row("JointModel by EM on PBC; R fits the binary outcome alone", "lme4::glmer", rows, ours, ours(None)["estimate"][:3], 1e-4, 1)
+    return _row(
+        "JointModel by EM on PBC; R fits the binary outcome alone",
+        "lme4::glmer",
+        rows,
+        ours,
+        ours(None)["estimate"][:3],
+        1e-4,
+        1,
+    )
 
 
 def tables() -> dict[str, Any]:

@@ -22,7 +22,13 @@ def median_seconds(work: Callable[[], Any], repeats: int = 3) -> float:
 
 def in_fresh_process(code: str, **environment: str) -> Any:
     """Run Python code whose last printed line is JSON, and return that."""
-    done = subprocess.run([sys.executable, "-W", "ignore", "-c", code], env=os.environ | environment, stdout=subprocess.PIPE, text=True, check=True)
+    done = subprocess.run(
+        [sys.executable, "-W", "ignore", "-c", code],
+        env=os.environ | environment,
+        stdout=subprocess.PIPE,
+        text=True,
+        check=True,
+    )
     return json.loads(done.stdout.splitlines()[-1])
 
 

@@ -18,7 +18,10 @@ def _robust(n: int) -> Callable[[], Any]:
 
 
 def _mixed(n: int, method: str) -> Callable[[], Any]:
-    rows, options = bc.simulate.mixed_odds((n // 2, n // 2), seed=1).data, {"cluster": "id", "study": "study", "event_type": "event", "times": [50]}
+    rows, options = (
+        bc.simulate.mixed_odds((n // 2, n // 2), seed=1).data,
+        {"cluster": "id", "study": "study", "event_type": "event", "times": [50]},
+    )
     return lambda: bc.MixedOdds("Surv(time, status) ~ z + s(x)", rows, **options).fit(method=method)
 
 
@@ -55,12 +58,20 @@ def tables() -> dict[str, Any]:
     rows = []
     for name, (_, size, limit) in CASES.items():
         small, large = (
-            in_fresh_process(f"from benchmarks.growth import measure; print(measure({name!r}, {n}, {repeats}))") for n, repeats in ((size // 10, 3), (size, 1))
+            in_fresh_process(f"from benchmarks.growth import measure; print(measure({name!r}, {n}, {repeats}))")
+            for n, repeats in ((size // 10, 3), (size, 1))
         )
         linear = large[0] / small[0] < 15
-        rows.append({
-            "task": name, "size": f"{size:,}", "seconds, at a tenth and in full": f"{small[0]:.2f}, {large[0]:.1f}",
-            "growth": f"{large[0] / small[0]:.1f}", "peak GB": f"{small[1]:.2f}, {large[1]:.2f}",
-            "target": verdict("linear" + f", under {limit} GB" * bool(limit), linear and large[1] < (limit or 10 * small[1])),
-        })  # fmt: skip
+        rows.append(
+            {
+                "task": name,
+                "size": f"{size:,}",
+                "seconds, at a tenth and in full": f"{small[0]:.2f}, {large[0]:.1f}",
+                "growth": f"{large[0] / small[0]:.1f}",
+                "peak GB": f"{small[1]:.2f}, {large[1]:.2f}",
+                "target": verdict(
+                    "linear" + f", under {limit} GB" * bool(limit), linear and large[1] < (limit or 10 * small[1])
+                ),
+            }
+        )
     return {"growth": pd.DataFrame(rows)}

@@ -16,7 +16,12 @@ IMPORT = "import time; started = time.perf_counter(); import bayesclust; print(t
 
 def _pbc(random: str) -> Any:
     model = bc.JointModel(
-        f"log_bili ~ time + trt + ({random} | id)", bc.datasets.pbcseq(), "Surv(time, status) ~ trt + age", bc.datasets.pbc(), visit_time="time", family="normal"
+        f"log_bili ~ time + trt + ({random} | id)",
+        bc.datasets.pbcseq(),
+        "Surv(time, status) ~ trt + age",
+        bc.datasets.pbc(),
+        visit_time="time",
+        family="normal",
     )
     return converged(model.fit(method="em")).summary()
 
@@ -27,10 +32,17 @@ def _odds(rows: pd.DataFrame, times: Any) -> Any:
 
 def tables() -> dict[str, Any]:
     """Return the table of tasks."""
-    paper, large = bc.simulate.robust_odds(seed=1).data, bc.simulate.robust_odds(200, cluster_size=50, censoring=0.63, seed=1).data
+    paper, large = (
+        bc.simulate.robust_odds(seed=1).data,
+        bc.simulate.robust_odds(200, cluster_size=50, censoring=0.63, seed=1).data,
+    )
     replaced = _odds(large, [46]).by_time["replaced"].item()
     timed = [
-        ("RobustOdds: 500 clusters, 18 times, 100 bootstrap replicates", lambda: _odds(paper, np.linspace(40, 50, 18)).bootstrap(100, seed=1, progress=False), 20),
+        (
+            "RobustOdds: 500 clusters, 18 times, 100 bootstrap replicates",
+            lambda: _odds(paper, np.linspace(40, 50, 18)).bootstrap(100, seed=1, progress=False),
+            20,
+        ),
         (f"RobustOdds: 200 clusters of 50, {replaced:.0%} replaced, one time", lambda: _odds(large, [46]), 10),
         ("JointModel by EM: bilirubin, random intercept (joineR: 12 s)", lambda: _pbc("1"), 12 / 20),
         ("JointModel by EM: bilirubin, random slope (joineR: 87 s)", lambda: _pbc("1 + time"), 87 / 20),
@@ -43,6 +55,18 @@ def tables() -> dict[str, Any]:
         model = joint.model(bc.simulate.joint(n, spacing=spacing, seed=1))
         mple, em = (median_seconds(partial(model.fit, method=method), 7) for method in ("mple", "em"))
         task = f"JointModel: MPLE and EM with errors, {n} subjects, visits every {spacing}"
-        rows.append({"task": task, "seconds": f"{mple:.3f}, {em:.3f}", "target": f"EM / MPLE = {em / mple:.1f}; the paper has 3 to 4"})
-    rows.append({"task": "`import bayesclust`", "seconds": f"{statistics.median(in_fresh_process(IMPORT) for _ in range(3)):.2f}", "target": ""})
+        rows.append(
+            {
+                "task": task,
+                "seconds": f"{mple:.3f}, {em:.3f}",
+                "target": f"EM / MPLE = {em / mple:.1f}; the paper has 3 to 4",
+            }
+        )
+    rows.append(
+        {
+            "task": "`import bayesclust`",
+            "seconds": f"{statistics.median(in_fresh_process(IMPORT) for _ in range(3)):.2f}",
+            "target": "",
+        }
+    )
     return {"tasks": pd.DataFrame(rows)}

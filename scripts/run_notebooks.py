@@ -10,7 +10,10 @@ from nbclient import NotebookClient
 
 SCRIPTS = Path(__file__).resolve().parent
 # Python's own form of a warning names a temporary file, which would change the notebook at every run.
-SETUP = "import sys, warnings; warnings.showwarning = lambda message, kind, *_: print(f'{kind.__name__}: {message}', file=sys.stderr)"
+SETUP = (
+    "import sys, warnings; warnings.showwarning = lambda message, kind, *_: print(f'{kind.__name__}: {message}',"
+    " file=sys.stderr)"
+)
 QUICK = f"; sys.path.insert(0, {str(SCRIPTS)!r}); import quick; quick.shorten()"
 
 
@@ -32,7 +35,9 @@ def run(path: Path, quick: bool) -> None:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("notebooks", nargs="*", type=Path, default=sorted((SCRIPTS.parent / "notebooks").glob("*.ipynb")))
+    parser.add_argument(
+        "notebooks", nargs="*", type=Path, default=sorted((SCRIPTS.parent / "notebooks").glob("*.ipynb"))
+    )
     parser.add_argument("--quick", action="store_true", help="take few draws, and leave the files as they are")
     arguments = parser.parse_args()
     os.environ["PATH"] = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"

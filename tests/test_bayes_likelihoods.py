@@ -72,10 +72,14 @@ def odds_predictor(point, data, times):
 @pytest.mark.parametrize(
     ("kind", "effects", "size", "options"),
     [
-        (bc.RobustOdds, "normal", 3, {}), (bc.RobustOdds, "dp", 3, {}), (bc.RobustOdds, None, 3, {}), (bc.MixedOdds, "normal", 9, {}),
-        (bc.MixedOdds, "dp", 3, {"link": "cloglog"}), (bc.MixedOdds, "normal", 3, {"random": "~ 1 + x"}),
+        (bc.RobustOdds, "normal", 3, {}),
+        (bc.RobustOdds, "dp", 3, {}),
+        (bc.RobustOdds, None, 3, {}),
+        (bc.MixedOdds, "normal", 9, {}),
+        (bc.MixedOdds, "dp", 3, {"link": "cloglog"}),
+        (bc.MixedOdds, "normal", 3, {"random": "~ 1 + x"}),
     ],
-)  # fmt: skip
+)
 def test_odds_likelihood(kind, effects, size, options):
     data = bc.simulate.robust_odds(20, cluster_size=size, seed=1).data.drop([0, 7]).sample(frac=1, random_state=0)
     point = Point(kind("Surv(time, status) ~ z + x", data, cluster="id", **options), effects, cluster_means=False)
@@ -204,9 +208,10 @@ def test_joint_likelihood(family, effects, random):
             rate = hazard(t, row, b)
             total += row.status * np.log(rate[:, -1]) - integrate.simpson(rate, x=t)
         white = np.linalg.solve(root, b.T)
-        return total, point.log_weights(white[0]) + stats.norm.logpdf(white[1:]).sum(axis=0) - np.log(
-            np.diag(root)
-        ).sum()
+        return (
+            total,
+            point.log_weights(white[0]) + stats.norm.logpdf(white[1:]).sum(axis=0) - np.log(np.diag(root)).sum(),
+        )
 
     axis = np.linspace(-6, 6, 121 if q == 1 else 61)
     grid = np.stack(np.meshgrid(*[axis] * q), -1).reshape(-1, q) @ root.T

@@ -19,8 +19,8 @@ SAME_FIT = {
     "worded status": lambda d: d.assign(status=np.where(d["status"] == 1, ["Yes", "TRUE"] * (len(d) // 2), " false")),
     "unused level": lambda d: d.assign(g=pd.Categorical(d["g"], ["never", "a", "b", "c"])),
     "text ids": lambda d: d.assign(id=d["id"].astype(str)),
-    "polars": lambda d: pl.DataFrame({name: d[name].tolist() for name in d}).with_columns(
-        pl.col("g").cast(pl.Categorical)
+    "polars": (
+        lambda d: pl.DataFrame({name: d[name].tolist() for name in d}).with_columns(pl.col("g").cast(pl.Categorical))
     ),
 }
 
@@ -71,10 +71,12 @@ def test_bad_columns_are_named(example, change):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda d: d.assign(x=["1,5", "2"]), "'x' is text"), (lambda d: d.assign(x=[1, None]), "missing values"),
-        (lambda d: d.assign(g="new"), "'g' has the level 'new'"), (lambda d: d.rename(columns={"x": "X"}), "Did you mean 'X'"),
+        (lambda d: d.assign(x=["1,5", "2"]), "'x' is text"),
+        (lambda d: d.assign(x=[1, None]), "missing values"),
+        (lambda d: d.assign(g="new"), "'g' has the level 'new'"),
+        (lambda d: d.rename(columns={"x": "X"}), "Did you mean 'X'"),
     ],
-)  # fmt: skip
+)
 def test_bad_new_data_is_named(example, plain_fit, change, message):
     with pytest.raises(bc.DataError, match=message):
         example.ask(plain_fit, change(table(example.name).head(2)))
@@ -172,11 +174,19 @@ def test_a_spreadsheets_file_gives_the_same_result_or_an_error(example, plain_fi
 @pytest.mark.parametrize(
     ("terms", "message"),
     [
-        ("x + (g", "brackets"), ("x +* g", "Could not read"), ("nofunction(x)", "Could not evaluate"), ("s(x):g", "stand alone"),
-        ("s(x, knot=2)", "Did you mean 'knots'"), ("x + s(x)", "twice"), ("x + cluster(id)", "cluster="), ("log(x - 9)", "finite"),
-        ("s(x, bounds=(0.4, 0.5))", "enclose the data"), ("s(x, knots=1000)", "limit on knots"), ("C(id):C(time)", "limit on columns"),
+        ("x + (g", "brackets"),
+        ("x +* g", "Could not read"),
+        ("nofunction(x)", "Could not evaluate"),
+        ("s(x):g", "stand alone"),
+        ("s(x, knot=2)", "Did you mean 'knots'"),
+        ("x + s(x)", "twice"),
+        ("x + cluster(id)", "cluster="),
+        ("log(x - 9)", "finite"),
+        ("s(x, bounds=(0.4, 0.5))", "enclose the data"),
+        ("s(x, knots=1000)", "limit on knots"),
+        ("C(id):C(time)", "limit on columns"),
     ],
-)  # fmt: skip
+)
 def test_bad_formulas(example, terms, message):
     with pytest.raises(bc.DataError, match=message):
         example.model(terms=terms)

@@ -23,7 +23,10 @@ def uncensored_model(name):
     data = data_of(reference)
     early = (data["status"] == 0) & (data["time"] < reference["t0"])
     if spline := reference.get("spline"):
-        terms += f" + s({spline['x']}, knots={np.atleast_1d(spline['interior_knots']).tolist()}, bounds={spline['boundary_knots']})"
+        terms += (
+            f" + s({spline['x']}, knots={np.atleast_1d(spline['interior_knots']).tolist()},"
+            f" bounds={spline['boundary_knots']})"
+        )
     kept = data[~early.groupby(data[cluster]).transform("any")]
     return reference, bc.RobustOdds(f"Surv(time, status) ~ {terms}", kept, cluster=cluster, times=[reference["t0"]])
 
@@ -51,7 +54,7 @@ def test_few_clusters_get_the_larger_error():
 
 
 def slice_integral(eta, total):
-    """Return the integral of exp(eta'y) over the unit cube's slice at `total`, and y's first moments, by nested rules."""
+    """Integrate exp(eta'y), and y times that, over the unit cube's slice at `total`, by nested rules."""
     if len(eta) == 1:
         inside = (total >= 0) & (total <= 1)
         return inside * np.exp(eta[0] * total) * np.array([1.0, total])
@@ -79,10 +82,19 @@ def brute_force_mean(eta, response, replaced):
 @pytest.mark.parametrize(
     ("observed", "replaced"),
     [
-        ([1, 0, 0, 1, 1], []), ([1, 0, 0], [0.4]), ([1, 0], [1.0]), ([0, 1], [0.0]), ([], [0.3, 0.5]), ([1], [0.9, 0.8]),
-        ([1, 0], [0.25, 0.75]), ([], [0.2, 0.9, 0.6]), ([1, 0, 1, 1, 0], [0.2, 0.1, 0.3]), ([0], [0.7, 1.0, 0.2, 0.5]), ([0, 0], [0.001, 0.002, 0.0]),
+        ([1, 0, 0, 1, 1], []),
+        ([1, 0, 0], [0.4]),
+        ([1, 0], [1.0]),
+        ([0, 1], [0.0]),
+        ([], [0.3, 0.5]),
+        ([1], [0.9, 0.8]),
+        ([1, 0], [0.25, 0.75]),
+        ([], [0.2, 0.9, 0.6]),
+        ([1, 0, 1, 1, 0], [0.2, 0.1, 0.3]),
+        ([0], [0.7, 1.0, 0.2, 0.5]),
+        ([0, 0], [0.001, 0.002, 0.0]),
     ],
-)  # fmt: skip
+)
 @pytest.mark.parametrize("spread", [1.0, 5.0])
 def test_conditional_mean_equals_brute_force(observed, replaced, spread):
     rng = np.random.default_rng(0)

@@ -69,9 +69,12 @@ def averaged(table: pd.DataFrame) -> pd.Series:
 def plain_cells(row: Any) -> dict[str, Any]:
     """Return the cells for a row that has no published counterpart."""
     return {
-        "truth": f"{row['truth']:.2f}", "bias (MC error)": f"{row['bias']:+.3f} ({row['bias_mcse']:.3f})",
-        "sd": f"{np.sqrt(row['empirical_variance']):.3f}", "coverage": f"{row['coverage']:.3f}", "failed": int(row["failures"]),
-    }  # fmt: skip
+        "truth": f"{row['truth']:.2f}",
+        "bias (MC error)": f"{row['bias']:+.3f} ({row['bias_mcse']:.3f})",
+        "sd": f"{np.sqrt(row['empirical_variance']):.3f}",
+        "coverage": f"{row['coverage']:.3f}",
+        "failed": int(row["failures"]),
+    }
 
 
 def predictor(fit: Any, rows: list[dict[str, Any]], signs: list[int]) -> pd.DataFrame:

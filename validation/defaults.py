@@ -64,7 +64,10 @@ CASES: dict[str, tuple[Callable[[], Any], dict[str, Any]]] = {
     "MixedOdds, retinopathy, with a smooth": (lambda: _eyes(bc.MixedOdds, "trt + s(age)"), {}),
     "MixedOdds, retinopathy, cloglog": (lambda: _eyes(bc.MixedOdds, link="cloglog"), {}),
     "MixedOdds, simulated clusters of 6, random slope": (_slopes, {}),
-    "MixedOdds, retinopathy, cloglog and a random slope": (lambda: _eyes(bc.MixedOdds, link="cloglog", random="~ 1 + trt"), {}),
+    "MixedOdds, retinopathy, cloglog and a random slope": (
+        lambda: _eyes(bc.MixedOdds, link="cloglog", random="~ 1 + trt"),
+        {},
+    ),
     "MixedOdds, two simulated studies": (_studies, {}),
     "MixedOdds, two simulated studies, partial pooling": (_studies, {"partial_pooling": True}),
     "MixedOdds, colon": (_colon, {}),

@@ -33,13 +33,31 @@ def _odds(model: Any, terms: str, simulated: Any) -> Any:
 
 COUNTERPARTS: dict[str, tuple[Any, Any, tuple[str | None, ...]]] = {
     "RobustOdds, 80 clusters of 3, R depends on z": (
-        partial(bc.simulate.robust_odds, 80, dependent=True, shift=1.0, times=[35, 50]), partial(_odds, bc.RobustOdds, "z + s(x)"), ("normal", "dp"),
+        partial(bc.simulate.robust_odds, 80, dependent=True, shift=1.0, times=[35, 50]),
+        partial(_odds, bc.RobustOdds, "z + s(x)"),
+        ("normal", "dp"),
     ),
-    "MixedOdds, 120 pairs": (partial(bc.simulate.mixed_odds, 120, setting="constant", times=[35, 50]), partial(_odds, bc.MixedOdds, "z"), ("normal", "dp")),
-    "MixtureTransformation, design 2, 200 rows": (partial(bc.simulate.mixture, 200, design=2), lambda s: mixture.model(2, s.data), (None,)),
-    "MixtureTransformation, design 1, 50 families": (_families, lambda s: mixture.model(1, s.data, cluster="family"), ("normal", "dp")),
-    "JointModel, 100 subjects": (partial(bc.simulate.joint, 100, association=0.5, effect_sd=1.0), joint.model, ("normal", "dp")),
-}  # fmt: skip
+    "MixedOdds, 120 pairs": (
+        partial(bc.simulate.mixed_odds, 120, setting="constant", times=[35, 50]),
+        partial(_odds, bc.MixedOdds, "z"),
+        ("normal", "dp"),
+    ),
+    "MixtureTransformation, design 2, 200 rows": (
+        partial(bc.simulate.mixture, 200, design=2),
+        lambda s: mixture.model(2, s.data),
+        (None,),
+    ),
+    "MixtureTransformation, design 1, 50 families": (
+        _families,
+        lambda s: mixture.model(1, s.data, cluster="family"),
+        ("normal", "dp"),
+    ),
+    "JointModel, 100 subjects": (
+        partial(bc.simulate.joint, 100, association=0.5, effect_sd=1.0),
+        joint.model,
+        ("normal", "dp"),
+    ),
+}
 
 
 def _with_terms(simulator: Any, terms: dict[str, float], seed: int) -> Any:
@@ -111,13 +129,19 @@ def tables(run: Runner) -> dict[str, Any]:
         )
         for effects, table in study.table.groupby("method", sort=False):
             checks, terms = table.set_index("term"), table[table["coverage"].notna()]
-            coverage.append({
-                "model": name, "prior": effects, "values": len(terms), "mean coverage": f"{terms['coverage'].mean():.3f}",
-                "range": f"{terms['coverage'].min():.2f} to {terms['coverage'].max():.2f}",
-                "largest bias, in sds": f"{(terms['bias'].abs() / np.sqrt(terms['estimated_variance'])).max():.2f}",
-                "runs with a divergence": round(checks.loc["divergent", "bias"] * checks.loc["divergent", "runs"]),
-                "with R-hat over 1.05": round(checks.loc["unmixed", "bias"] * checks.loc["unmixed", "runs"]), "failed": terms["failures"].max(),
-            })  # fmt: skip
+            coverage.append(
+                {
+                    "model": name,
+                    "prior": effects,
+                    "values": len(terms),
+                    "mean coverage": f"{terms['coverage'].mean():.3f}",
+                    "range": f"{terms['coverage'].min():.2f} to {terms['coverage'].max():.2f}",
+                    "largest bias, in sds": f"{(terms['bias'].abs() / np.sqrt(terms['estimated_variance'])).max():.2f}",
+                    "runs with a divergence": round(checks.loc["divergent", "bias"] * checks.loc["divergent", "runs"]),
+                    "with R-hat over 1.05": round(checks.loc["unmixed", "bias"] * checks.loc["unmixed", "runs"]),
+                    "failed": terms["failures"].max(),
+                }
+            )
     for law, size in (("bimodal", 2), ("bimodal", 6), ("normal", 6)):
         study = run(f"shape {law} {size}", partial(_two_modes, size=size, law=law), {"both": _shape}, 0.05)
         mean, gains = (
@@ -128,9 +152,15 @@ def tables(run: Runner) -> dict[str, Any]:
         def heights(name: str, column: str, mean: pd.DataFrame = mean) -> str:
             return ", ".join(f"{mean.loc[f'{name} {at}', column]:.2f}" for at in MODES)
 
-        shapes.append({
-            "effects": law, "cluster size": size, "true density": heights("dp", "truth"), "normal prior": heights("normal", "estimate"),
-            "DP prior": heights("dp", "estimate"), "mean elpd gain (se)": f"{gains['estimate'].mean():+.1f} ({gains['se'].mean():.1f})",
-            "DP ahead by 2 se": f"{(gains['estimate'] > 2 * gains['se']).sum()} of {len(gains)}",
-        })  # fmt: skip
+        shapes.append(
+            {
+                "effects": law,
+                "cluster size": size,
+                "true density": heights("dp", "truth"),
+                "normal prior": heights("normal", "estimate"),
+                "DP prior": heights("dp", "estimate"),
+                "mean elpd gain (se)": f"{gains['estimate'].mean():+.1f} ({gains['se'].mean():.1f})",
+                "DP ahead by 2 se": f"{(gains['estimate'] > 2 * gains['se']).sum()} of {len(gains)}",
+            }
+        )
     return {"posterior coverage": pd.DataFrame(coverage), "posterior shape": pd.DataFrame(shapes)}

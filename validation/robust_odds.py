@@ -53,7 +53,8 @@ def tables(run: Runner) -> dict[str, Any]:
                 for term in ("beta", "alpha"):
                     ours = study.table.query("method == @method and term == @term")
                     match = theirs.query(
-                        "table == @table and contrast == @contrast and dependent == @dependent and effects == @law and method == @method and term == @term"
+                        "table == @table and contrast == @contrast and dependent == @dependent and effects == @law and"
+                        " method == @method and term == @term"
                     )
                     shown = against(
                         ours.query("time == 46").iloc[0] if pointwise else averaged(ours),

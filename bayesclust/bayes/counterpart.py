@@ -122,6 +122,7 @@ class GridCounterpart(Counterpart):
             return []
         return [
             SamplingWarning(
-                f"The cluster effect needs {self._nodes_needed(kept)} nodes and has {len(self.data['nodes'])}, so the likelihood is inexact."
+                f"The cluster effect needs {self._nodes_needed(kept)} nodes and has {len(self.data['nodes'])}, so the"
+                " likelihood is inexact."
             )
         ]

@@ -56,28 +56,44 @@ class JointCounterpart(Counterpart):
             exact, coarse = cohort.shapes(end.max() * probe), cohort.shapes(end.max() * unit_gauss(count)[0])
             if (np.abs(lagrange_basis(probe, count) @ coarse - exact) > 0.01 * np.ptp(exact, axis=0) + 1e-9).any():
                 raise DataError(
-                    "The posterior needs the hazard's random terms to be smooth in time. Leave steps and kinks out of association=."
+                    "The posterior needs the hazard's random terms to be smooth in time. Leave steps and kinks out of"
+                    " association=."
                 )
         self._cohort, self._shapes, self.extras = cohort, shapes, {"knots": knots}
         self._jacobian = -np.bincount(cohort.subject, minlength=n) * np.log(outcome_unit)
         level = cohort.family.link(cohort.outcome.sum() / cohort.trials.sum())
         typical = np.linalg.lstsq(cohort.fixed, np.ones(len(cohort.fixed)), rcond=None)[0]
         self.data = {
-            "subject": cohort.subject, "outcome": cohort.outcome, "trials": cohort.trials, "fixed": cohort.fixed, "random": cohort.random.T,
-            "beta_mean": level * typical, "beta_sd": np.where(np.abs(typical) > 0.99, self.priors["intercept"], self.priors["coefficient"]),
-            "row_subject": cohort.row_subject, "covariates": cohort.covariates, "stratum": cohort.stratum,
-            "weights": _hazard_weights(cohort, knots, end, count), "event_stratum": cohort.stratum[event],
-            "event_hazards": monotone_basis(knots, cohort.stop[event])[1], "event_covariates": event @ cohort.covariates,
-            "event_design": cohort.event_design.T, "shapes": (cohort.factors[:, None] * shapes)[cohort.row_subject].transpose(2, 0, 1),
+            "subject": cohort.subject,
+            "outcome": cohort.outcome,
+            "trials": cohort.trials,
+            "fixed": cohort.fixed,
+            "random": cohort.random.T,
+            "beta_mean": level * typical,
+            "beta_sd": np.where(np.abs(typical) > 0.99, self.priors["intercept"], self.priors["coefficient"]),
+            "row_subject": cohort.row_subject,
+            "covariates": cohort.covariates,
+            "stratum": cohort.stratum,
+            "weights": _hazard_weights(cohort, knots, end, count),
+            "event_stratum": cohort.stratum[event],
+            "event_hazards": monotone_basis(knots, cohort.stop[event])[1],
+            "event_covariates": event @ cohort.covariates,
+            "event_design": cohort.event_design.T,
+            "shapes": (cohort.factors[:, None] * shapes)[cohort.row_subject].transpose(2, 0, 1),
             "log_rate": np.array(np.log(event.sum() / (cohort.stop - cohort.start).sum())),
-        }  # fmt: skip
+        }
         if self.effects:
             self.data |= pilot_approximation(cohort, risk_sets)
         self.structure = {
             "family": next(name for name, family in FAMILIES.items() if family.moments is cohort.family.moments),
-            "subjects": n, "fixed": cohort.fixed.shape[1], "covariates": cohort.covariates.shape[1], "time_nodes": count,
-            "associated": cohort.associated.tolist(), "strata": int(cohort.stratum.max()) + 1, "splines": len(knots) + 1,
-        }  # fmt: skip
+            "subjects": n,
+            "fixed": cohort.fixed.shape[1],
+            "covariates": cohort.covariates.shape[1],
+            "time_nodes": count,
+            "associated": cohort.associated.tolist(),
+            "strata": int(cohort.stratum.max()) + 1,
+            "splines": len(knots) + 1,
+        }
 
     def build(self, data: dict[str, Any], scales: dict[str, Any]) -> dict[str, Any]:
         """Add the priors and the likelihood."""
@@ -127,8 +143,8 @@ class JointCounterpart(Counterpart):
             lower_inverse(root, size),
         )
         effects, log_jacobian = transported(pt, data, kept["beta"], inverse, standard)
-        white = [sum(inverse[a][k] * effects[k] for k in range(a + 1)) for a in range(size)]
-        density = [-(value**2).sum() / 2 for value in white]
+        white: list[Any] = [sum(inverse[a][k] * effects[k] for k in range(a + 1)) for a in range(size)]
+        density: list[Any] = [-(value**2).sum() / 2 for value in white]
         if self.effects == "dp":
             kept |= priors.dirichlet_mixture(scales)
             distance = (white[0][:, None] - kept["dp_means"][None, :]) / kept["dp_sd"]

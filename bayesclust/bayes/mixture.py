@@ -29,10 +29,12 @@ class MixtureCounterpart(GridCounterpart):
         knots, centre = self._start(sample.time, sample.event, widths.min() * min(0.45, 1.2 / np.sqrt(sizes.max())))
         risk = np.clip(1 - kaplan_meier(sample.time, sample.event, sample.entry).at(np.exp(centre)), 1e-3, 0.9)
         self.data |= {
-            "spread": np.array(spread), "typical": mixture_quantile(sample.laws, shares, risk[None]).reshape(()),
+            "spread": np.array(spread),
+            "typical": mixture_quantile(sample.laws, shares, risk[None]).reshape(()),
             "log_slope": np.array(np.log(1.1 * spread / np.log(sample.time[sample.event]).std())),
-            "maps": sample.maps, "n_clusters": np.array(len(sizes)),
-        }  # fmt: skip
+            "maps": sample.maps,
+            "n_clusters": np.array(len(sizes)),
+        }
         forms = []
         for j, law in enumerate(sample.laws):
             form, arrays = law_data(law)
@@ -45,9 +47,12 @@ class MixtureCounterpart(GridCounterpart):
         for kind, (time, rows) in kinds.items():
             basis, slopes = log_time_basis(knots, centre, time[rows])
             self.data |= {
-                f"{kind}_basis": basis, f"{kind}_slopes": slopes, f"{kind}_design": sample.design[rows], f"{kind}_cluster": cluster[rows],
+                f"{kind}_basis": basis,
+                f"{kind}_slopes": slopes,
+                f"{kind}_design": sample.design[rows],
+                f"{kind}_cluster": cluster[rows],
                 f"{kind}_membership": np.log(np.maximum(sample.membership[rows].T, 1e-300)),
-            }  # fmt: skip
+            }
         self._jacobian = -np.bincount(cluster[sample.event], np.log(sample.time[sample.event]), len(sizes))
         self.structure = {
             "laws": forms,

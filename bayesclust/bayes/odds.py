@@ -45,18 +45,34 @@ class OddsCounterpart(GridCounterpart):
         row, plain = row.ravel(), random.shape[1] == 1 and np.ptp(random) < 1e-9
         self._columns, self._jacobian = columns, -np.bincount(cluster[event], np.log(time[event]), len(sizes))
         self.structure = {
-            "link": link, "splines": basis.shape[1], "columns": distinct.shape[1], "means": columns.means.shape[1],
-            "deviations": int(columns.deviation.sum()), "covariances": int(owner.max()) + 1, "terms": random.shape[1],
+            "link": link,
+            "splines": basis.shape[1],
+            "columns": distinct.shape[1],
+            "means": columns.means.shape[1],
+            "deviations": int(columns.deviation.sum()),
+            "covariances": int(owner.max()) + 1,
+            "terms": random.shape[1],
             "product": int(sizes.max()) if plain and link == "logit" and sizes.max() <= PRODUCT_SIZE else 0,
-            "clusters": len(sizes) if random.shape[1] > 1 else None, "plain": bool(plain),
-        }  # fmt: skip
+            "clusters": len(sizes) if random.shape[1] > 1 else None,
+            "plain": bool(plain),
+        }
         self.data |= {
-            "distinct": distinct, "row": row, "basis": basis, "event_row": row[event], "event_slopes": slopes[event],
-            "event": event.astype(float), "cluster": cluster, "event_cluster": cluster[event], "n_clusters": np.array(len(sizes)),
+            "distinct": distinct,
+            "row": row,
+            "basis": basis,
+            "event_row": row[event],
+            "event_slopes": slopes[event],
+            "event": event.astype(float),
+            "cluster": cluster,
+            "event_cluster": cluster[event],
+            "n_clusters": np.array(len(sizes)),
             # A row censored at time 0 tells nothing.
-            "floor": np.where(time > 0, 0.0, -200.0), "means": columns.means, "random": random, "owner": owner,
+            "floor": np.where(time > 0, 0.0, -200.0),
+            "means": columns.means,
+            "random": random,
+            "owner": owner,
             "log_slope": np.array(np.log(1.8 / np.log(time[event]).std())),
-        }  # fmt: skip
+        }
         if self.structure["product"]:
             order = np.argsort(cluster, kind="stable")
             slot = np.arange(sizes.max())[:, None]
@@ -170,8 +186,9 @@ class OddsCounterpart(GridCounterpart):
         if self.effects and (sd := np.median(kept["root"][:, :, 0, 0], axis=0).max()) > 4:
             found.append(
                 SamplingWarning(
-                    f"The cluster effect's sd is {sd:.1f}: members of a cluster nearly always agree. Conditional effects "
-                    "then depend strongly on the effect's law and prior; report marginal risks from predict()."
+                    f"The cluster effect's sd is {sd:.1f}: members of a cluster nearly always agree. Conditional"
+                    " effects then depend strongly on the effect's law and prior; report marginal risks from"
+                    " predict()."
                 )
             )
         return found

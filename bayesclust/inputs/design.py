@@ -2,6 +2,7 @@
 
 import re
 import warnings
+from functools import partial
 from typing import Any
 
 import formulaic
@@ -11,7 +12,7 @@ import pandas as pd
 from bayesclust._problems import DataError
 from bayesclust.inputs.choices import Choices
 from bayesclust.inputs.formula import FUNCTIONS, Formula, alias, columns_in, restore
-from bayesclust.inputs.frames import Table, as_numbers, codes_among, encode_labels, refuse_numbers_as_text
+from bayesclust.inputs.frames import Table, as_numbers, codes_among, levels_of, refuse_numbers_as_text
 from bayesclust.inputs.limits import check_limit
 from bayesclust.inputs.options import suggestion
 from bayesclust.inputs.smooths import Smooth
@@ -27,6 +28,8 @@ class Design:
     An `intercept` of "absorbed" codes factors as if there were one, and leaves its column out.
     """
 
+    _spec: Any = None
+
     def __init__(
         self, formula: Formula, table: Table, choices: Choices, *, intercept: str = "as written", natural: bool = False
     ) -> None:
@@ -34,7 +37,6 @@ class Design:
         self._linear = formula.linear + (" + 1" if intercept == "absorbed" else "")
         self._levels: dict[str, list[Any]] = {}
         self._read_levels(table, choices)
-        self._spec: Any = None
         self._check_width(table)
         self.wrote_intercept = "1" in map(str, formulaic.Formula(formula.linear))
         linear = self._linear_columns(table)
@@ -66,10 +68,11 @@ class Design:
                 continue
             if isinstance(values, np.ndarray) and name not in declared:
                 refuse_numbers_as_text(name, values)
-            self._levels[name] = choices.value(f"{name} levels", lambda values=values: encode_labels(values)[1])  # type: ignore[misc]
+            self._levels[name] = choices.value(f"{name} levels", partial(levels_of, values))
             if len(self._levels[name]) == 1:
                 raise DataError(
-                    f"{name!r} is {self._levels[name][0]!r} in every row used, so it has no effect to estimate. Remove it."
+                    f"{name!r} is {self._levels[name][0]!r} in every row used, so it has no effect to estimate."
+                    " Remove it."
                 )
 
     def _check_width(self, table: Table) -> None:
@@ -135,5 +138,6 @@ class Design:
             ):
                 return term
         raise DataError(
-            f"{option} names {name!r}, which is not a term of the formula. {suggestion(name, dict.fromkeys(self.terms))}"
+            f"{option} names {name!r}, which is not a term of the formula."
+            f" {suggestion(name, dict.fromkeys(self.terms))}"
         )

@@ -104,11 +104,13 @@ def tidy_labels(values: Iterable[Any]) -> list[Any]:
     """Return labels as Python text and numbers, with 2.0 as 2."""
     labels = [value.item() if isinstance(value, np.generic) else value for value in values]
     return [
-        int(label)
-        if isinstance(label, float) and label.is_integer()
-        else label
-        if isinstance(label, int | float)
-        else str(label)
+        (
+            int(label)
+            if isinstance(label, float) and label.is_integer()
+            else label
+            if isinstance(label, int | float)
+            else str(label)
+        )
         for label in labels
     ]
 
@@ -119,6 +121,11 @@ def encode_labels(values: Any) -> tuple[Array, list[Any]]:
     if labels.dtype.kind == "f" and (np.abs(labels) < 2**53).all() and (labels % 1 == 0).all():
         return codes, np.asarray(labels).astype(np.int64).tolist()
     return codes, tidy_labels(labels)
+
+
+def levels_of(values: Any) -> list[Any]:
+    """Return the labels alone."""
+    return encode_labels(values)[1]
 
 
 def codes_among(name: str, values: Any, levels: list[Any]) -> Array:
@@ -147,7 +154,8 @@ def as_numbers(name: str, values: Any) -> Array:
     if not np.isfinite(array).all():
         wrong = array[~np.isfinite(array)]
         raise DataError(
-            f"{name!r} must be finite, but is {listing(wrong.astype(str))} in {len(wrong)} rows. Correct or remove them."
+            f"{name!r} must be finite, but is {listing(wrong.astype(str))} in {len(wrong)} rows. Correct or remove"
+            " them."
         )
     return array.astype(float, copy=False)
 

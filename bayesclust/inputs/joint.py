@@ -1,6 +1,7 @@
 """The data of the joint model, checked and encoded."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ from bayesclust._problems import DataError, listing
 from bayesclust.inputs.choices import Choices
 from bayesclust.inputs.design import Design
 from bayesclust.inputs.formula import Formula, columns_in, restore
-from bayesclust.inputs.frames import Table, as_numbers, codes_among, encode_labels
+from bayesclust.inputs.frames import Table, as_numbers, codes_among, levels_of
 from bayesclust.inputs.limits import check_limit
 from bayesclust.inputs.odds import name_list
 from bayesclust.inputs.odds_layout import within_clusters
@@ -105,9 +106,9 @@ class JointData:
         self.random_scale = choices.array("random scale", lambda: np.sqrt((self.random.values**2).mean(axis=0)))
 
         self._strata_levels = [
-            choices.value(f"strata {restore(text)}", lambda text=text: encode_labels(column_of(text, rows))[1])
+            choices.value(f"strata {restore(text)}", partial(levels_of, column_of(text, rows)))
             for text in formulas.survival.strata
-        ]  # type: ignore[misc]
+        ]
         self._strata = choices.value("strata", lambda: np.unique(self._stratum_codes(rows)).tolist())
         check_limit("strata", len(self._strata), "Use a covariate in place of strata().")
         stratum = self.stratum_of(rows)
@@ -144,12 +145,23 @@ class JointData:
         self.visit_order = by_time = np.lexsort([outcome, when, subject])
         factors = self._factors(subject, timed, rows.take(self.last_row))
         self.cohort = Cohort(
-            FAMILIES[self.family], subject[by_time], (outcome[by_time] - self.level) / self.unit, trials[by_time],
-            fixed.values[by_time] @ self.fixed_transform, self.random.values[by_time] / self.random_scale,
-            row_subject[order], start[order], survival.time[order], survival.event[order],
-            (hazard.values[order] - self.hazard_centre) @ self.hazard_transform, stratum[order],
-            factors, self.shapes, self.associated, factors * self.shapes(end),
-        )  # fmt: skip
+            FAMILIES[self.family],
+            subject[by_time],
+            (outcome[by_time] - self.level) / self.unit,
+            trials[by_time],
+            fixed.values[by_time] @ self.fixed_transform,
+            self.random.values[by_time] / self.random_scale,
+            row_subject[order],
+            start[order],
+            survival.time[order],
+            survival.event[order],
+            (hazard.values[order] - self.hazard_centre) @ self.hazard_transform,
+            stratum[order],
+            factors,
+            self.shapes,
+            self.associated,
+            factors * self.shapes(end),
+        )
 
     def visit_times(self, visits: Table) -> Array:
         """Return the visits' times; 0 if the model has none."""
@@ -170,7 +182,8 @@ class JointData:
             )
             if (wrong := (trials < 1) | (trials % 1 != 0)).any():
                 raise DataError(
-                    f"trials must be whole numbers, at least 1; found {listing(trials[wrong])} for ids {listing(ids[wrong])}."
+                    f"trials must be whole numbers, at least 1; found {listing(trials[wrong])} for ids"
+                    f" {listing(ids[wrong])}."
                 )
         top = np.inf if self.family == "poisson" else trials
         if self.family != "normal" and (wrong := (outcome < 0) | (outcome > top) | (outcome % 1 != 0)).any():
@@ -272,5 +285,6 @@ def check_intervals(ids: Array, subject: Array, start: Array, stop: Array, event
     )
     refuse(
         subject[np.append(True, ~same) & (start > 0)],
-        "Follow-up starts after time 0 for ids {}. JointModel does not allow for delayed entry: measure time from entry.",
+        "Follow-up starts after time 0 for ids {}. JointModel does not allow for delayed entry: measure time from"
+        " entry.",
     )

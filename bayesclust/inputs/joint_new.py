@@ -79,10 +79,21 @@ def read_new_subjects(
     hazard = (data.designs["survival"].at(rows)[order] - data.hazard_centre) @ data.hazard_transform
     factors = data.new_factors(rows)[source]
     cohort = replace(
-        empty, subject=subject, outcome=outcome, trials=trials, fixed=fixed, random=random, row_subject=owner, start=start,
-        stop=stop, event=np.zeros(len(owner), bool), covariates=hazard, stratum=data.stratum_of(rows)[order],
-        factors=factors, final_design=factors,
-    )  # fmt: skip
+        empty,
+        subject=subject,
+        outcome=outcome,
+        trials=trials,
+        fixed=fixed,
+        random=random,
+        row_subject=owner,
+        start=start,
+        stop=stop,
+        event=np.zeros(len(owner), bool),
+        covariates=hazard,
+        stratum=data.stratum_of(rows)[order],
+        factors=factors,
+        final_design=factors,
+    )
     carried = _carried(data, frame, source, history, subject) if for_outcome else None
     return NewSubjects(cohort, source, query, history, carried)
 
@@ -130,7 +141,8 @@ def _carried(data: JointData, frame: pd.DataFrame, source: Array, history: Table
             values[last >= 0] = np.asarray(history.columns[name], dtype=object)[last[last >= 0]]
         if is_missing(column := pd.Series(values, dtype=object)).any():
             raise DataError(
-                f"The expected outcome needs {name!r} for every subject. Put it in new_data for those with no visit by the landmark."
+                f"The expected outcome needs {name!r} for every subject. Put it in new_data for those with no visit by"
+                " the landmark."
             )
         columns[name] = column
     return read_table(pd.DataFrame(columns, index=range(len(source))), names, table="new_data", drop=False)

@@ -27,8 +27,9 @@ def matched_ids(visits: pd.DataFrame, subjects: pd.DataFrame, column: str) -> tu
         numeric = pd.to_numeric(pd.Series(labels[side], dtype=object), errors="coerce")
         if (unclear := (numeric.isna() | numeric.duplicated(keep=False)).to_numpy()).any():
             raise DataError(
-                f"{column!r} is text in {('visits', 'subjects')[side]} and numeric in the other table, and "
-                f"{listing(np.array(labels[side], dtype=object)[unclear])} cannot be matched to one number each. Give both the same type."
+                f"{column!r} is text in {('visits', 'subjects')[side]} and numeric in the other table, and"
+                f" {listing(np.array(labels[side], dtype=object)[unclear])} cannot be matched to one number each. Give"
+                " both the same type."
             )
         labels[side] = tidy_labels(numeric)
     every = pd.Index(sorted({*labels[0], *labels[1]}, key=lambda label: (isinstance(label, str), label)), dtype=object)
@@ -55,7 +56,8 @@ def gather(
     for name in (name for name in names if name not in own.columns):
         if name not in other.columns:
             raise DataError(
-                f"There is no column {name!r} in {tables[0]} or {tables[1]}. {suggestion(name, [*own.columns, *other.columns])}"
+                f"There is no column {name!r} in {tables[0]} or {tables[1]}."
+                f" {suggestion(name, [*own.columns, *other.columns])}"
             )
         require(other, [name], tables[1])
         known = np.flatnonzero(~is_missing(other[name]) & (other_ids >= 0))
@@ -92,7 +94,8 @@ def join_tables(
     visit_ids, subject_ids, labels = matched_ids(visits, subjects, column)
     if len(unknown := np.setdiff1d(visit_ids[visit_ids >= 0], subject_ids)):
         raise DataError(
-            f"visits has ids that subjects lacks: {listing(labels[k] for k in unknown)}. Add those subjects, or remove their visits."
+            f"visits has ids that subjects lacks: {listing(labels[k] for k in unknown)}. Add those subjects, or remove"
+            " their visits."
         )
     rows = gather(subjects, subject_ids, visits, visit_ids, [column, *subject_columns], labels, ("subjects", "visits"))
     lost = np.unique(subject_ids[np.any([is_missing(rows[name]) for name in rows.columns], axis=0)])

@@ -1,5 +1,7 @@
 """Sizes past which a fit is refused before any memory is spent on it. The manual lists them."""
 
+from typing import SupportsInt
+
 from bayesclust._problems import DataError
 
 LIMITS = {
@@ -19,7 +21,7 @@ LIMITS = {
 }
 
 
-def check_limit(what: str, found: float, remedy: str) -> None:
+def check_limit(what: str, found: SupportsInt, remedy: str) -> None:
     """Raise if there are more than the limit allows."""
-    if found > LIMITS[what]:
+    if int(found) > LIMITS[what]:
         raise DataError(f"The limit on {what} is {LIMITS[what]:,}, and this needs {int(found):,}. {remedy}")

@@ -82,7 +82,8 @@ class MixtureData:
             raise DataError("MixtureTransformation does not penalise smooths. Remove penalty=, and choose knots=.")
         if not own.wrote_intercept and any("[T." in name for name in own.names):
             raise DataError(
-                "varying= with a factor needs the subgroups' intercepts, or the fit would depend on its first level. Remove '0 +'."
+                "varying= with a factor needs the subgroups' intercepts, or the fit would depend on its first level."
+                " Remove '0 +'."
             )
         self.slots: list[tuple[str, int | None, int | None]] = [("common", k, None) for k in range(len(common.names))]
         self.slots += [("varying", None, j) for j in groups[1:] if own.wrote_intercept]
@@ -126,13 +127,15 @@ class MixtureData:
         values = np.linalg.eigvalsh(shares.T @ shares)
         if (empty := shares.max(axis=0) == 0).any():
             raise DataError(
-                f"Subgroup {listing(np.array(self.subgroups, dtype=object)[empty])} has probability 0 in every row. Remove it."
+                f"Subgroup {listing(np.array(self.subgroups, dtype=object)[empty])} has probability 0 in every row."
+                " Remove it."
             )
         if values[0] < 1e-10 * values[-1]:
             vectors = ", ".join(str(tuple(row)) for row in np.unique(shares.round(4), axis=0)[:4].tolist())
             raise DataError(
-                f"The membership vectors cannot identify {len(values)} subgroups: they have rank "
-                f"{(values > 1e-10 * values[-1]).sum()}, such as {vectors}. Rows must differ in their probabilities; or merge subgroups."
+                f"The membership vectors cannot identify {len(values)} subgroups: they have rank"
+                f" {(values > 1e-10 * values[-1]).sum()}, such as {vectors}. Rows must differ in their probabilities;"
+                " or merge subgroups."
             )
 
     def keys(self) -> dict[str, list[Any]]:

@@ -58,7 +58,8 @@ class Smooth:
         spare = len(distinct) - (2 if self._natural else self._degree + 1)
         if spare < self._natural or len(distinct) < 3:
             raise DataError(
-                f"{self.label} has too few distinct values to smooth: {listing(distinct)}. Use a linear term or a factor."
+                f"{self.label} has too few distinct values to smooth: {listing(distinct)}. Use a linear term or a"
+                " factor."
             )
         wanted = options.get("knots", min(8 if self._natural else 2, spare))
         bounds = numbers(f"bounds in {self.label}", options.get("bounds", distinct[[0, -1]]))

@@ -39,8 +39,8 @@ FEW_CLUSTERS = 30
 class Model(ABC, Generic[F, P]):
     """A formula and its data, checked and encoded once for both kinds of fit."""
 
-    _fit_class: ClassVar[type]
-    _posterior_class: ClassVar[type]
+    _fit_class: type[F]
+    _posterior_class: type[P]
     _default_draws: ClassVar[dict[str | None, int]] = {}
     _designs: dict[str, Design]
     _counts: dict[str, int]

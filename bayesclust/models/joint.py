@@ -104,9 +104,13 @@ class JointModel(Model[JointFit, JointPosterior]):
             visits, subjects, formulas.id, formulas.visit_columns, self._formula.columns + by_subject
         )
         options = {
-            "formula": formula, "survival": survival, "visit_time": visit_time, "family": family, "trials": trials,
+            "formula": formula,
+            "survival": survival,
+            "visit_time": visit_time,
+            "family": family,
+            "trials": trials,
             "association": association if isinstance(association, str | None) else list(association),
-        }  # fmt: skip
+        }
         found = rows.warnings("rows of subjects", self._formula.response_columns) + measured.warnings(
             "visits", outcome.response_columns
         )
@@ -191,7 +195,8 @@ class JointModel(Model[JointFit, JointPosterior]):
         if converged and shift > em.NODE_TOLERANCE:
             problems.append(
                 ConvergenceWarning(
-                    f"{used} quadrature nodes may be too few: changing them moves the estimates by {shift:.2g} standard errors. Raise nodes=."
+                    f"{used} quadrature nodes may be too few: changing them moves the estimates by {shift:.2g} standard"
+                    " errors. Raise nodes=."
                 )
             )
         visits = len(cohort.subject) / cohort.n_subjects
@@ -203,13 +208,16 @@ class JointModel(Model[JointFit, JointPosterior]):
         ):
             problems.append(
                 BiasWarning(
-                    f"With {visits:.1f} visits a subject, the MPLE shrinks the random-effect variance, and the coefficients with it. method='em' is maximum likelihood."
+                    f"With {visits:.1f} visits a subject, the MPLE shrinks the random-effect variance, and the"
+                    " coefficients with it. method='em' is maximum likelihood."
                 )
             )
         facts = {
-            "converged": converged, "iterations": found.iterations, "nodes": used,
+            "converged": converged,
+            "iterations": found.iterations,
+            "nodes": used,
             "log_likelihood": at.value - len(cohort.subject) * float(np.log(self._data.unit)),
-        }  # fmt: skip
+        }
         levels = _log_cumulative(risk_sets, found.jumps)
         parameters, extras = {"theta": vector, "levels": levels[knots]}, {"knots": knots, "levels": levels}
         return self._finish(
@@ -245,13 +253,15 @@ class JointModel(Model[JointFit, JointPosterior]):
         if not found.converged:
             return [
                 ConvergenceWarning(
-                    f"The fit did not converge in {found.iterations} steps. Try the other method, more nodes=, fewer random terms, or sample()."
+                    f"The fit did not converge in {found.iterations} steps. Try the other method, more nodes=, fewer"
+                    " random terms, or sample()."
                 )
             ], False
         if not definite:
             return [
                 ConvergenceWarning(
-                    "Louis's information is not positive definite, so the standard errors are unreliable. Use method='em' or bootstrap()."
+                    "Louis's information is not positive definite, so the standard errors are unreliable. Use"
+                    " method='em' or bootstrap()."
                 )
             ], True
         return [], True

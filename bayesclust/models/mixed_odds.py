@@ -229,14 +229,14 @@ class MixedOdds(OddsModel):
         for study, own in enumerate(columns):
             rows = np.flatnonzero((follow_up.study == study) | (len(columns) == 1))
             part = follow_up.take(rows, follow_up.cluster[rows] - follow_up.cluster[rows].min())
-            mine = blocks[:, own].any(axis=1)
+            mine = np.flatnonzero(blocks[:, own].any(axis=1))
             # A zero penalty becomes a negligible one, which keeps a smooth solvable where its cell has no rows.
             penalty = Penalty(blocks[mine][:, own], np.maximum(given[mine], 1e-14), options["criterion"])
             design = self._whitened[part.rows][:, own]
             problem = Problem(
                 design, random[part.rows], part.cluster, part.n_clusters, LINKS[self._link], penalty, variance
             )
-            parts.append((problem, self._responses(part, options), np.flatnonzero(mine)))
+            parts.append((problem, self._responses(part, options), mine))
         for _ in self._data.times:
             responses, fits = [next(part[1]) for part in parts], []
             details: dict[str, float] = {}
@@ -254,11 +254,8 @@ class MixedOdds(OddsModel):
                         details[f"{kind} {smooths[k][0]}"] = value * (cubed[k] if kind == "smoothing" else 1.0)
                     else:
                         details[name if len(parts) == 1 else f"{name} [{study}]"] = value
-            whole = Response(
-                *(np.concatenate([getattr(r, name) for r in responses]) for name in ("values", "replaced", "pseudo")),
-                None,
-            )
-            yield side_by_side(fits, columns, details), whole
+            values, replaced, pseudo = map(np.concatenate, zip(*((r.values, r.replaced, r.pseudo) for r in responses)))
+            yield side_by_side(fits, columns, details), Response(values, replaced, pseudo, None)
 
     def _covariance_at(self, fit: TimeFit, se: str | None) -> Array:
         return fit.model_covariance if se == "model" else fit.influence.T @ fit.influence + fit.smoothing_covariance

@@ -90,9 +90,12 @@ class MixtureTransformation(Model[MixtureFit, MixturePosterior]):
                 )
         table = read_table(frame, others + named)
         options = {
-            "formula": formula, "varying": varying, "cluster": cluster, "membership": list(self._membership.items()),
+            "formula": formula,
+            "varying": varying,
+            "cluster": cluster,
+            "membership": list(self._membership.items()),
             "errors": [law._identity() for law in self._laws],
-        }  # fmt: skip
+        }
         self._set_up(options, {"data": table}, table.warnings(exempt=self._formula.response_columns))
 
     def _encode(self) -> list[FitWarning]:
@@ -163,8 +166,9 @@ class MixtureTransformation(Model[MixtureFit, MixturePosterior]):
             names = blame(found.diverging, data.transform, np.where(data.spread > 0, data.spread, 0.5), data.names())
             problems.append(
                 ConvergenceWarning(
-                    f"The coefficient of {listing(names)} is running to infinity, so its estimate and interval mean "
-                    "nothing. A group may have no events. Remove the term, or use sample(), whose prior keeps it finite."
+                    f"The coefficient of {listing(names)} is running to infinity, so its estimate and interval mean"
+                    " nothing. A group may have no events. Remove the term, or use sample(), whose prior keeps it"
+                    " finite."
                 )
             )
         elif not converged:
@@ -182,9 +186,11 @@ class MixtureTransformation(Model[MixtureFit, MixturePosterior]):
                 )
             )
         facts = {
-            "converged": converged, "iterations": found.iterations, "other_maxima": found.other_maxima,
+            "converged": converged,
+            "iterations": found.iterations,
+            "other_maxima": found.other_maxima,
             "log_likelihood": None if method == "groupwise" else found.log_likelihood,
-        }  # fmt: skip
+        }
         parameters = {"coefficients": found.coefficients, "levels": found.levels[knots]}
         extras = {"knots": knots, "levels": found.levels}
         return self._finish(State("fit", method, {"se": se}, parameters, covariance, extras, facts, tuple(problems)))
@@ -193,7 +199,8 @@ class MixtureTransformation(Model[MixtureFit, MixturePosterior]):
         data, sample = self._data, self._data.sample
         if any(j is not None for _, _, j in data.slots) and self._membership:
             raise DataError(
-                "Within one membership vector the subgroups' own effects are not identified: method='groupwise' needs varying='~ 0'."
+                "Within one membership vector the subgroups' own effects are not identified: method='groupwise' needs"
+                " varying='~ 0'."
             )
         if se == "sandwich":
             raise DataError(

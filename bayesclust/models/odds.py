@@ -55,9 +55,10 @@ class OddsModel(Model[OddsFit, OddsPosterior]):
         frame = as_frame(data)
         self._formula = parse(options["formula"], frame.columns)
         self._formula.refuse(
-            type(self).__name__, strata="For censoring that differs by group, use censoring_strata=.",
+            type(self).__name__,
+            strata="For censoring that differs by group, use censoring_strata=.",
             random="Give the cluster as cluster=, and MixedOdds's random terms as random=.",
-        )  # fmt: skip
+        )
         roles = [options.get(name) for name in ("event_type", "study", "censoring_covariate")]
         named = [
             options["cluster"],
@@ -127,7 +128,8 @@ class OddsModel(Model[OddsFit, OddsPosterior]):
         return []
 
     def _estimate(self, options: dict[str, Any]) -> OddsFit:
-        fits, by_time = [], []
+        fits: list[TimeFit] = []
+        by_time: list[dict[str, Any]] = []
         with one_thread():
             for t, (fit, response) in zip(self._data.times, self._fit_times(self._data.follow_up, options, None)):
                 fits.append(fit)
@@ -137,8 +139,9 @@ class OddsModel(Model[OddsFit, OddsPosterior]):
         if options.get("censoring_inferred") and 0.1 < options["censored_alone"] < 0.7:
             problems.append(
                 BiasWarning(
-                    f"Censoring is only partly shared within clusters ({options['censored_alone']:.0%} of it leaves "
-                    f"other members followed), and is taken as {options['censoring']}. Compare with the other censoring=."
+                    f"Censoring is only partly shared within clusters ({options['censored_alone']:.0%} of it leaves"
+                    f" other members followed), and is taken as {options['censoring']}. Compare with the other"
+                    " censoring=."
                 )
             )
         failures: dict[str, list[float]] = {}

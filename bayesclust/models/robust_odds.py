@@ -77,17 +77,24 @@ class RobustOdds(OddsModel):
         bandwidth: float | None = None,
     ) -> None:
         options = {
-            "formula": formula, "cluster": cluster, "times": times, "censoring_strata": censoring_strata,
-            "event_type": event_type, "reference_event": reference_event, "by_event": by_event,
-            "censoring_covariate": censoring_covariate, "bandwidth": bandwidth,
-        }  # fmt: skip
+            "formula": formula,
+            "cluster": cluster,
+            "times": times,
+            "censoring_strata": censoring_strata,
+            "event_type": event_type,
+            "reference_event": reference_event,
+            "by_event": by_event,
+            "censoring_covariate": censoring_covariate,
+            "bandwidth": bandwidth,
+        }
         self._read(data, options)
 
     def _encode(self) -> list[FitWarning]:
         data = self._data = OddsData(self._formula, self._tables["data"], self._options, self._choices, mixed=False)
         if data.sizes.max() < 2:
             raise DataError(
-                f"Every value of {self._options['cluster']!r} has one row, so there is nothing to compare within clusters."
+                f"Every value of {self._options['cluster']!r} has one row, so there is nothing to compare within"
+                " clusters."
             )
         if any(smooth.penalty for smooth in data.design.smooths.values()):
             raise DataError(
@@ -179,7 +186,8 @@ class RobustOdds(OddsModel):
         action = "The larger of it and the model-based error is reported" if options["se"] is None else "Use se=None"
         return [
             DataWarning(
-                f"Fewer than {FEW_CLUSTERS} clusters are informative at times {listing(thin)}, where the sandwich is too small. {action}."
+                f"Fewer than {FEW_CLUSTERS} clusters are informative at times {listing(thin)}, where the sandwich is"
+                f" too small. {action}."
             )
         ]
 

@@ -49,7 +49,7 @@ def plot_density(table: pd.DataFrame, sd: float, method: str) -> Figure:
 
 
 @styled
-def plot_traces(keys: pd.DataFrame, values: Array, statistics: Any, verdict: str) -> Figure:
+def plot_traces(keys: pd.DataFrame, values: Array, statistics: Any, method: str, verdict: str) -> Figure:
     """Plot ArviZ's density and trace for each row of `keys`; `values` is chains by draws by rows."""
     from bayesclust.bayes.compat import trace_axes, xr
 
@@ -60,9 +60,11 @@ def plot_traces(keys: pd.DataFrame, values: Array, statistics: Any, verdict: str
         trace.set(title="", xlabel="draw", ylabel=textwrap.shorten(str(row["term"]), 20, placeholder="..."))
         for ax in (density, trace):
             ax.tick_params(labelsize=8)
+            for line in (line for line in ax.lines if line.get_linestyle() != "None"):
+                line.set(color=colours([method])[method], linewidth=0.5 if ax is trace else 1.2, alpha=0.7)
             for text in (ax.xaxis.label, ax.yaxis.label):
                 text.set_fontsize(9)
     figure = axes[0, 0].figure
-    figure.suptitle(textwrap.fill(verdict, 120))
+    figure.suptitle(textwrap.fill(f"{method}. {verdict}", 120))
     figure.set_layout_engine("constrained")
     return figure

@@ -28,14 +28,30 @@ BLUE, ORANGE, GREEN, VERMILION, PURPLE, SKY, GREY = (
 PALETTE = [BLUE, VERMILION, GREEN, PURPLE, ORANGE, SKY, GREY, "#000000"]
 MARKERS = "osD^vP<>"
 _BY_METHOD = {
-    "conditional-score": BLUE, "newton": BLUE, "mple": BLUE, "dpql": SKY, "groupwise": SKY,
-    "weighted-pairs": GREEN, "em": GREEN, "two-stage": ORANGE,
-    "posterior (normal)": VERMILION, "posterior (dp)": PURPLE, "posterior (no random effect)": ORANGE, "prior": GREY,
-}  # fmt: skip
+    "conditional-score": BLUE,
+    "newton": BLUE,
+    "mple": BLUE,
+    "dpql": SKY,
+    "groupwise": SKY,
+    "weighted-pairs": GREEN,
+    "em": GREEN,
+    "two-stage": ORANGE,
+    "posterior (normal)": VERMILION,
+    "posterior (dp)": PURPLE,
+    "posterior (no random effect)": ORANGE,
+    "prior": SKY,
+}
 _SETTINGS: Any = {
-    "text.parse_math": False, "axes.spines.top": False, "axes.spines.right": False, "axes.titlesize": 10, "font.size": 9.5,
-    "legend.frameon": False, "figure.titlesize": 10.5, "figure.labelsize": 9.5, "axes.formatter.use_mathtext": False,
-}  # fmt: skip
+    "text.parse_math": False,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.titlesize": 10,
+    "font.size": 9.5,
+    "legend.frameon": False,
+    "figure.titlesize": 10.5,
+    "figure.labelsize": 9.5,
+    "axes.formatter.use_mathtext": False,
+}
 
 
 class _Figure(Figure):
@@ -53,6 +69,8 @@ def styled(draw: Callable[P, Figure]) -> Callable[P, Figure]:
 
     @functools.wraps(draw)
     def wrapped(*args: P.args, **kwargs: P.kwargs) -> Figure:
+        # This loads the back end. Inside the context, a notebook's settings for showing figures would be undone.
+        plt.draw_if_interactive()
         with mpl.rc_context(_SETTINGS):
             figure = draw(*args, **kwargs)
         figure.__class__ = _Figure
@@ -63,7 +81,8 @@ def styled(draw: Callable[P, Figure]) -> Callable[P, Figure]:
 
 def colours(methods: Iterable[str]) -> dict[str, str]:
     """Return each method's own colour, or a free one if it has none or that is taken."""
-    methods, found = list(dict.fromkeys(methods)), {}
+    methods = list(dict.fromkeys(methods))
+    found: dict[str, str] = {}
     for method in methods:
         if (own := _BY_METHOD.get(method.removesuffix(" bootstrap"))) and own not in found.values():
             found[method] = own

@@ -187,10 +187,17 @@ class AttachedResult(Result):
         return spread_of_events(*self._model._outcomes()[1:3])
 
     def _by_row(
-        self, compute: Callable[[slice], Array], keys: pd.DataFrame, query: Query, index: pd.Index, cost: float,
-        scale: str, level: float, simultaneous: bool = False,
-    ) -> pd.DataFrame:  # fmt: skip
-        """Tabulate ``compute(rows)``, draws by rows by times, in blocks; `index` has the caller's label for each row."""
+        self,
+        compute: Callable[[slice], Array],
+        keys: pd.DataFrame,
+        query: Query,
+        index: pd.Index,
+        cost: float,
+        scale: str,
+        level: float,
+        simultaneous: bool = False,
+    ) -> pd.DataFrame:
+        """Tabulate ``compute(rows)``, draws by rows by times, in blocks, under the caller's `index`."""
         check_limit("values in a prediction", query.times.size * 10, "Predict for fewer rows or times at once.")
         keys, tables = keys.assign(_row=np.arange(len(keys))), []
         for block in blocks(len(keys), cost * (query.times.shape[1] + 1) / 4):

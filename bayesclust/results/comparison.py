@@ -24,8 +24,11 @@ _VALUES = ["estimate", "se", "lower", "upper"]
 def _as_contrasts(quantities: list[Quantity]) -> list[Quantity]:
     """Where one result has a term only as contrasts between event types, give the others' that form too."""
     contrasted = {
-        term for q in quantities if {"versus", "event_type"} <= set(q.keys) for term in q.keys["term"][q.keys[["versus", "event_type"]].notna().all(axis=1)]
-    }  # fmt: skip
+        term
+        for q in quantities
+        if {"versus", "event_type"} <= set(q.keys)
+        for term in q.keys["term"][q.keys[["versus", "event_type"]].notna().all(axis=1)]
+    }
     found = []
     for quantity in quantities:
         keys = quantity.keys.reindex(columns=["term", "event_type", "versus"])
@@ -109,7 +112,8 @@ class Comparison:
         if table["unreliable"].any():
             warn(
                 SamplingWarning(
-                    f"LOO is unreliable for up to {table['unreliable'].max()} clusters, whose Pareto shape is above 0.7."
+                    f"LOO is unreliable for up to {table['unreliable'].max()} clusters, whose Pareto shape is above"
+                    " 0.7."
                 )
             )
         return table
@@ -176,7 +180,8 @@ def labelled(results: Sequence[Any], names: Sequence[str] | None) -> dict[str, R
     """Check results, and give each a distinct name."""
     if not results or not all(isinstance(result, Result) for result in results):
         raise DataError(
-            f"Give results of fit(), bootstrap() or sample(), one after another; found {listing(type(r).__name__ for r in results)}."
+            "Give results of fit(), bootstrap() or sample(), one after another; found"
+            f" {listing(type(r).__name__ for r in results)}."
         )
     models = {result._about()["model"] for result in results}
     if len(models) > 1 and models != {"RobustOdds", "MixedOdds"}:

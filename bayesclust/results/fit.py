@@ -97,7 +97,9 @@ class Fit(AttachedResult):
         if self._state.kind != "bootstrap":
             return {"Errors": analytic}
         return {
-            "Errors": f"bootstrap percentiles; {facts['replicates']} replicates, {self.n_failed} failed, seed {facts['seed']}"
+            "Errors": (
+                f"bootstrap percentiles; {facts['replicates']} replicates, {self.n_failed} failed, seed {facts['seed']}"
+            )
         }
 
     def _convergence_facts(self) -> dict[str, str]:

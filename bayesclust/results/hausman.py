@@ -162,7 +162,10 @@ def hausman(robust_fit: OddsFit, mixed_fit: OddsFit, *, covariance: str = "joint
     if mixed_fit.method == "dpql" or (
         robust_fit.method == "conditional-score" and robust_fit.by_time["replaced"].any()
     ):
-        message = "The papers' estimators are biased, which can make this test reject a true null. Use method='weighted-pairs' and method='two-stage'."
+        message = (
+            "The papers' estimators are biased, which can make this test reject a true null. Use"
+            " method='weighted-pairs' and method='two-stage'."
+        )
         problems = (BiasWarning(message),)
     warn(*problems)
     return HausmanTest(pd.DataFrame(rows, columns=["time", "statistic", "df", "p_value"]), fits, covariance, problems)

@@ -100,7 +100,7 @@ class JointEstimates(AttachedResult):
     def _histories(
         self, draws: Draws, cohort: Cohort, times: Array
     ) -> Iterator[tuple[Parameters, Nodes, Array, Array]]:
-        """Yield, by draw, the parameters, the effects given data up to ``times[:, 0]``, their modes, and later survival."""
+        """Yield, by draw, the parameters and what `given_history` finds; ``times[:, 0]`` are the landmarks."""
         clock, modes = self._clock(cohort, times), np.zeros(cohort.factors.shape)
         for d, jumps in enumerate(self._jumps(draws)):
             parameters = self._template.like(draws["theta"][d])

@@ -193,7 +193,8 @@ class JointResult(JointEstimates):
             time, event = outcome.time[last[rows]], outcome.event[last[rows]]
             if not len(rows) or time.max() < end:
                 raise DataError(
-                    f"No subject in new_data is followed from the landmark {start:g} to {end:g}. Choose an earlier window."
+                    f"No subject in new_data is followed from the landmark {start:g} to {end:g}. Choose an earlier"
+                    " window."
                 )
             risk = np.median(self._forecast(self._draws.point(), new, slice(None), "risk")[:, rows, 0], axis=0)
             samples = [np.arange(len(rows)), *rng.integers(len(rows), size=(200, len(rows)))]

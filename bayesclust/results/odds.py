@@ -54,7 +54,8 @@ class OddsFit(OddsResult, Fit):
             )
         else:
             facts["Censoring"] = (
-                f"{options['censoring']} within clusters ({'inferred' if options['censoring_inferred'] else 'as given'})"
+                f"{options['censoring']} within clusters"
+                f" ({'inferred' if options['censoring_inferred'] else 'as given'})"
             )
         return facts | self._error_facts("model-based" if options["se"] == "model" else "cluster sandwich")
 
@@ -181,7 +182,8 @@ class OddsPosterior(OddsResult, Posterior):
         if ((rising - ordered).max(axis=2) > 1e-4).mean(axis=0).max() > 0.05:
             warn(
                 ExtrapolationWarning(
-                    "Some rows lie so far outside the data that their risk would fall with time. It is held level there."
+                    "Some rows lie so far outside the data that their risk would fall with time. It is held level"
+                    " there."
                 )
             )
         np.put_along_axis(risk, order, rising, axis=2)

@@ -71,7 +71,8 @@ def odds_contrasts(model: Any, frame: pd.DataFrame, reference: Any) -> tuple[Arr
         ):
             stray = [column for column in other.columns if column not in known] or [""]
             raise DataError(
-                f"reference sets {stray[0]!r}, which the model does not use. {suggestion(stray[0], filter(None, known))}"
+                f"reference sets {stray[0]!r}, which the model does not use."
+                f" {suggestion(stray[0], filter(None, known))}"
             )
         other = other.iloc[np.arange(len(frame)) % len(other)].reset_index(drop=True)
         merged = pd.concat([frame.drop(columns=other.columns, errors="ignore").reset_index(drop=True), other], axis=1)
@@ -86,20 +87,23 @@ def odds_contrasts(model: Any, frame: pd.DataFrame, reference: Any) -> tuple[Arr
         ).all(axis=1)
         if (is_contrast & (cell != rows.cell)).any():
             raise DataError(
-                "RobustOdds cannot compare rows that differ both in event type and in a covariate that is constant within clusters."
+                "RobustOdds cannot compare rows that differ both in event type and in a covariate that is constant"
+                " within clusters."
             )
         own = _table(model, frame, with_random=False)
         for name in model._cancelled_covariates():
             if ((np.asarray(own.columns[name]) != np.asarray(table.columns[name]))[rows.source] & ~is_contrast).any():
                 raise DataError(
-                    f"{name!r} is constant within clusters, so RobustOdds cannot compare its values. Keep it the same in reference=."
+                    f"{name!r} is constant within clusters, so RobustOdds cannot compare its values. Keep it the same"
+                    " in reference=."
                 )
         ratio = between_types - layout.expand(values, cell) + layout.expand(values, first_type)
         weights = np.where(is_contrast[:, None], ratio, weights)
     keep = ~is_contrast | (rows.cell != first_type)
     if not keep.any():
         raise DataError(
-            f"Every row has the reference event type, {data.event_types[0]!r}, so each ratio is 1. Leave out that column."
+            f"Every row has the reference event type, {data.event_types[0]!r}, so each ratio is 1. Leave out that"
+            " column."
         )
     versus = pd.Series([data.event_types[0] if contrast else None for contrast in is_contrast[keep]], dtype=object)
     return rows.source[keep], data.cell_keys(rows.cell[keep]).assign(versus=versus), weights[keep]

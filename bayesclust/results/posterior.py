@@ -171,7 +171,7 @@ class Posterior(AttachedResult):
         chosen = quantity.select(slowest)
         values = chosen.natural().reshape(self._state.options["chains"], -1, len(chosen))
         return plot_traces(
-            visible(chosen.keys), values, self._groups["sample_stats"], f"{self._label}. {self.diagnostics['verdict']}"
+            visible(chosen.keys), values, self._groups["sample_stats"], self._label, self.diagnostics["verdict"]
         )
 
     @suggests_keywords

@@ -167,7 +167,7 @@ def mixed_odds(
 
     shares, censored = np.broadcast_to(numbers("censoring", censoring), 2), np.empty((n, 2))
     by = one_of("censoring_by", censoring_by, ["event", "z", "cluster"])
-    group = np.broadcast_to({"event": kind, "z": 1 - z, "cluster": 0}[by], (n, 2))
+    group = np.broadcast_to({"event": kind, "z": 1 - z, "cluster": 0 * kind}[by], (n, 2))
     uniform = np.broadcast_to(rng.uniform(size=(n, 1 if by == "cluster" else 2)), (n, 2))
     for k in np.unique(group):
         censored[group == k] = _uniform_censoring(

@@ -98,15 +98,15 @@ def maximum_likelihood(
         finer = Quadrature(cohort, risk_sets, fit, n_nodes + max(4, n_nodes // 2))
         return fit, at, n_nodes, float(np.sqrt(max(step_from(fit, finer).decrement, 0.0)))
     fit, shift = start, np.inf
-    for rung, n_nodes in enumerate(NODE_LADDERS[cohort.random.shape[1]]):
-        at = Quadrature(cohort, risk_sets, fit, n_nodes)
+    for rung, used in enumerate(NODE_LADDERS[cohort.random.shape[1]]):
+        at = Quadrature(cohort, risk_sets, fit, used)
         if rung and fit.converged:
             shift = float(np.sqrt(max(step_from(fit, at).decrement, 0.0)))
-        fit, at = climb(cohort, risk_sets, fit, n_nodes, at, 1e-9 if shift < NODE_TOLERANCE else 1e-6)
+        fit, at = climb(cohort, risk_sets, fit, used, at, 1e-9 if shift < NODE_TOLERANCE else 1e-6)
         # A failed line search usually means too few nodes; running out of steps does not.
         if shift < NODE_TOLERANCE or fit.iterations >= MAX_STEPS:
             break
-    return fit, at, n_nodes, shift
+    return fit, at, used, shift
 
 
 def covariance(risk_sets: RiskSets, fit: JointFit, at: Quadrature, knots: Array) -> tuple[Array, bool]:

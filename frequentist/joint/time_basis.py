@@ -38,7 +38,7 @@ def time_basis(times: Array, shapes: Callable[[Array], Array]) -> TimeBasis:
         width = (distinct[-1] - distinct[0]) / panels
         position = (times - distinct[0]) / width
         panel = np.minimum(position.astype(int), panels - 1)
-        weights = np.zeros((len(times), panels, PANEL_NODES))
+        weights: Array = np.zeros((len(times), panels, PANEL_NODES))
         weights[np.arange(len(times)), panel] = lagrange_basis(position - panel, PANEL_NODES)
         nodes = distinct[0] + width * (np.arange(panels)[:, None] + unit_gauss(PANEL_NODES)[0]).ravel()
         weights = weights.reshape(len(times), -1)

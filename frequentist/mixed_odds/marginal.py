@@ -52,4 +52,4 @@ def mean_probability(link: Link, eta: Array, variance: Array, rough: bool = Fals
         return link.probability(eta)
     largest = float(np.nanmax(sd))
     nodes, weights = normal_grid_for(largest, link.resolution * (1.7 if rough else 1.0), 5.0 if rough else 6.4)
-    return sum(weight * link.probability(eta + sd * node) for node, weight in zip(nodes, weights))
+    return sum((weight * link.probability(eta + sd * node) for node, weight in zip(nodes, weights)), np.zeros(()))

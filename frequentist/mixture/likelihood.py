@@ -5,6 +5,7 @@ information is tridiagonal, with a border for the coefficients.
 """
 
 from dataclasses import dataclass, replace
+from functools import reduce
 
 import numpy as np
 
@@ -103,7 +104,7 @@ class Likelihood:
 
     def spread(self, terms: Terms, by_subgroup: Array) -> Array:
         """Return the sum over subgroups of a weight times that subgroup's design row."""
-        return sum((terms.design * w[:, None]) @ to for w, to in zip(by_subgroup, self.sample.maps))
+        return reduce(np.add, ((terms.design * w[:, None]) @ to for w, to in zip(by_subgroup, self.sample.maps)))
 
     def __call__(self, coefficients: Array, levels: Array, cautious: bool = False) -> Evaluation:
         """Evaluate. If `cautious`, leave out of the information whatever could make it indefinite."""
