@@ -2,6 +2,7 @@
 
 import hashlib
 import re
+import unicodedata
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -187,13 +188,13 @@ def look_alike_levels(name: str, values: Any) -> list[FitWarning]:
     groups: dict[str, list[str]] = {}
     for label in pd.unique(values):
         if isinstance(label, str):
-            groups.setdefault("".join(label.split()).casefold(), []).append(label)
+            groups.setdefault("".join(unicodedata.normalize("NFKC", label).split()).casefold().rstrip("."), []).append(label)
     alike = [label for group in groups.values() if len(group) > 1 for label in sorted(group)]
     if not alike:
         return []
     return [
         DataWarning(
-            f"Column {name!r} has levels that differ only by case or spaces, and they are kept apart: "
+            f"Column {name!r} has levels that differ only by case, spaces or the like, and they are kept apart: "
             f"{listing(alike, 8)}. If they mean the same, clean them with .str.strip().str.lower()."
         )
     ]
