@@ -50,3 +50,7 @@ __all__ = [
     "simulate",
     "simulation_study",
 ]
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from bayesclust._parallel import replicate_seed, run_replicates
-from bayesclust._problems import DataError, FitWarning
+from bayesclust._problems import ConvergenceWarning, DataError, FitWarning, listing, warn
 from bayesclust.inputs.options import suggests_keywords, whole_number
 from bayesclust.results import display
 from bayesclust.results.attached import AttachedResult
@@ -81,7 +81,9 @@ def _key(row: Mapping[str, Any], names: list[str]) -> tuple[Any, ...]:
 
 
 def _run(simulator: Callable[..., Simulated], methods: Mapping[str, Any], seed: int, run: int) -> dict[str, Any]:
-    simulated = simulator(seed=int(replicate_seed(seed, run).generate_state(1, np.uint64)[0] >> 1))
+    simulated = simulator(seed=int(replicate_seed(seed, run).generate_state(1, np.uint64)[0]) >> 1)
+    if not isinstance(simulated, Simulated) or "truth" not in simulated.truth:
+        raise DataError("The simulator must return bayesclust.simulate.Simulated(data, truth), with a column 'truth'.")
     names = [name for name in simulated.truth if name != "truth"]
     truth, rows, failures = simulated.truth.astype(object).to_dict("records"), [], []
     for method, fit in methods.items():
@@ -233,4 +235,10 @@ def simulation_study(
         [pd.concat([rows[keys].head(1) for rows in groups], ignore_index=True), pd.DataFrame(map(_summarise, groups))],
         axis=1,
     )
+    for method in table.groupby("method", sort=False)["runs"].sum().loc[lambda runs: runs == 0].index:
+        reasons = [
+            *failures["reason"][failures["method"] == method],
+            f"no row matches the truth's keys, {listing(keys[1:])}",
+        ]
+        warn(ConvergenceWarning(f"Method {method!r} gave no estimate in any run: {reasons[0]}"))
     return SimulationStudy(table, estimates, failures)

@@ -134,3 +134,7 @@ class Custom(ErrorLaw):
     def _identity(self) -> str:
         probes = ", ".join(f"{value:.6g}" for value in np.exp(self._law().log_survival(np.array([-2.0, 0.0, 1.0]))[0]))
         return f"Custom(survival at -2, 0, 1: {probes})"
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

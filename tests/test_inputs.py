@@ -202,3 +202,30 @@ def test_limits_refuse_at_once():
         bc.JointModel(
             "y ~ 1 + (poly(year, 5) | id)", visits(), "Surv(time, status) ~ x", table("joint"), visit_time="year"
         )
+
+
+@pytest.mark.parametrize("term", ["I(x - x.mean())", "I(x > np.median(x))", "s(x / x.std(), knots=1)"])
+def test_a_term_that_summarises_other_rows_is_not_predicted_from(example, term):
+    with pytest.raises(bc.DataError, match="depends on the other rows"):
+        example.ask(example.model(terms=f"{term} + g").fit(), table(example.name).head(2))
+
+
+def test_stateful_transforms_keep_their_state(example, plain_fit):
+    rows = table(example.name).head(2)
+    same_numbers(
+        example.ask(example.model(terms="scale(x) + factor(g)").fit(), rows), example.ask(plain_fit, rows), 1e-5
+    )
+
+
+@pytest.mark.parametrize(
+    ("terms", "message"), [("x + x^2", r"I\(x\*\*2\)"), ("x**2", r"I\(x\*\*2\)"), ("1 | id", "cluster=")]
+)
+def test_habits_from_r_are_caught(example, terms, message):
+    with pytest.raises(bc.DataError, match=message):
+        example.model(terms=terms)
+
+
+def test_a_time_before_the_landmark_is_warned_of(example, plain_fit):
+    if example.name != "robust":
+        with pytest.warns(bc.DataWarning, match="landmark after times 0.85"):
+            assert example.ask(plain_fit, table(example.name).head(1), landmark=0.9)["estimate"].iloc[0] == 0

@@ -403,3 +403,9 @@ def test_a_subject_with_no_visit_keeps_a_constant_random_term():
     model = simulated_model(unseen, "1 + x1", family="normal")
     assert "20 subjects with no visit" in repr(model)
     close(model._data.cohort.factors[:, 1] > 0, simulated.data["x1"], abs=0)
+
+
+def test_visits_in_another_unit_are_warned_of():
+    simulated = bc.simulate.joint(30, seed=9)
+    with pytest.warns(bc.DataWarning, match="same unit"):
+        simulated_model(bc.simulate.Simulated(simulated.data.eval("time = time * 365"), None, simulated.visits))

@@ -250,3 +250,12 @@ def test_an_odds_ratio_across_clusters_is_refused():
     ).fit()
     with pytest.raises(bc.DataError, match="'adult' is constant within clusters"):
         fit.odds_ratio({"trt": 0, "adult": 1}, reference={"adult": 0})
+
+
+def test_a_factor_may_be_crossed_with_a_cluster_level_modifier():
+    eyes = bc.datasets.retinopathy().assign(arm=lambda d: d["trt"].map({0: "control", 1: "laser"}))
+    with pytest.warns(bc.DataWarning, match="'adult' is constant.*only its interactions"):
+        crossed = bc.RobustOdds("Surv(time, status) ~ arm * adult", eyes, cluster="id", times=[24, 36]).fit()
+    plain = bc.RobustOdds("Surv(time, status) ~ trt + trt:adult", eyes, cluster="id", times=[24, 36]).fit()
+    same_numbers(crossed.summary(), plain.summary())
+    close(crossed.test("adult:arm")["statistic"], plain.test("trt:adult")["statistic"], rel=1e-6)

@@ -73,3 +73,7 @@ def wilms() -> pd.DataFrame:
     share = children[sampled].groupby("unfavourable_local")["unfavourable_central"].mean()
     chance = children["unfavourable_local"].map(share).where(~sampled, children["unfavourable_central"])
     return children.assign(p_unfavourable=chance, p_favourable=1 - chance)
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

@@ -24,7 +24,8 @@ _CONTEXT = {name: function for name, function in FUNCTIONS.items() if name != "I
 class Design:
     """The columns of one formula, in the user's units.
 
-    `names` and `terms` give each column's name and its formula term; `curved` marks a smooth's penalised columns.
+    `names` and `terms` give each column's name and its formula term, and `uses` the data's columns in it;
+    `curved` marks a smooth's penalised columns.
     An `intercept` of "absorbed" codes factors as if there were one, and leaves its column out.
     """
 
@@ -46,7 +47,7 @@ class Design:
         self.uses = [columns_in(str(term)) for term, columns in self._spec.term_indices.items() for _ in columns]
         self.has_intercept = "Intercept" in self.terms
         self._skip = int(intercept == "absorbed")
-        self.names, self.terms = self.names[self._skip :], self.terms[self._skip :]
+        self.names, self.terms, self.uses = (labels[self._skip :] for labels in (self.names, self.terms, self.uses))
         self.smooths: dict[str, Smooth] = {}
         curved = [False] * len(self.names)
         for term in formula.smooths:
@@ -56,9 +57,11 @@ class Design:
             size = smooth.columns(smooth.knots[:1]).shape[1]
             self.names += [f"{smooth.label}[{k}]" for k in range(size)]
             self.terms += [smooth.label] * size
+            self.uses += [columns_in(term.expression)] * size
             curved += [False] + [True] * (size - 1)
         self.curved = np.array(curved, dtype=bool)
         self.values = self._assemble(linear, table)
+        self._unchecked: Table | None = table
 
     def _read_levels(self, table: Table, choices: Choices) -> None:
         declared = columns_in(*re.findall(r"C\(\s*(v_[0-9a-f]*_)\s*[,)]", self._linear))
@@ -123,7 +126,27 @@ class Design:
 
     def at(self, table: Table) -> Array:
         """Return the columns for new rows."""
+        if self._unchecked is not None:
+            self._check_row_by_row(self._unchecked)
+            self._unchecked = None
         return self._assemble(self._linear_columns(table), table)
+
+    def _check_row_by_row(self, table: Table) -> None:
+        """Refuse a term such as ``I(x - x.mean())``, which would mean something else on other rows."""
+        computed = {name for term, used in zip(self.terms, self.uses) if "(" in term for name in used}
+        for name in sorted(computed - self._levels.keys()):
+            order = np.argsort(table.columns[name], kind="stable")
+            for rows in (order[:3], order[-3:]):
+                part = table.take(rows)
+                again, before = self._assemble(self._linear_columns(part), part), self.values[rows]
+                if (
+                    moved := np.abs(again - before).max(axis=0)
+                    > 1e-6 * self.values.std(axis=0) + 1e-12 * np.abs(before).max(axis=0)
+                ).any():
+                    raise DataError(
+                        f"{self.terms[moved.argmax()]!r} depends on the other rows, so it cannot be computed for new"
+                        " ones. Use center(x) or scale(x), or write the number into the formula."
+                    )
 
     def at_zero(self) -> Array:
         """Return the row in which every column but the intercept is zero."""

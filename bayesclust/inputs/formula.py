@@ -218,8 +218,19 @@ def parse_terms(terms: str, response: list[str] | None = None, is_survival: bool
             )
             hint += "; give clusters as cluster=" if special[1] in ("cluster", "frailty") else ""
             raise DataError(f"{special[1]}() {hint}. Found {restore(body)!r}.")
+        elif len(_split(body, "|")) > 1:
+            raise DataError(
+                f"Found {restore(body)!r}. Give the cluster as cluster= and random terms alone, as in random='~ 1 + x';"
+                " only JointModel's formula takes (1 + x | id)."
+            )
+        elif power := re.search(r"(v_[0-9a-f]*_)\s*\^\s*(\d+)", body) or re.fullmatch(
+            r"(v_[0-9a-f]*_)\s*\*\*\s*(\d+)", body
+        ):
+            raise DataError(f"Write a power as I({restore(power[1])}**{power[2]}); found {restore(body)!r}.")
         elif body == ".":
             raise DataError("Write the terms out: '.' for all other columns is not supported.")
         elif body:
             linear += piece
-    return Formula(response or [], is_survival, re.sub(r"(?<![\w.])factor\(", "C(", linear), smooths, strata, random)
+    return Formula(
+        response or [], is_survival, re.sub(r"(?<![\w.])(as\.)?factor\(", "C(", linear), smooths, strata, random
+    )

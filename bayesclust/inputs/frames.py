@@ -28,10 +28,12 @@ def as_frame(data: Any, name: str = "data") -> pd.DataFrame:
         return data.to_frame().T.infer_objects()
     if isinstance(data, Mapping):
         try:
-            return pd.DataFrame(dict(data), index=[0] if all(map(np.isscalar, data.values())) else None)
+            return pd.DataFrame(dict(data), index=[0] if all(map(pd.api.types.is_scalar, data.values())) else None)
         except ValueError as error:
             raise DataError(f"{name} could not be read as columns: {error}.") from None
-    raise DataError(f"{name} must be a pandas or Polars data frame; found {type(data).__name__}.")
+    raise DataError(
+        f"{name} must be a pandas or Polars data frame, or a mapping of columns; found {type(data).__name__}."
+    )
 
 
 def _from_polars(column: Any) -> Any:
@@ -55,7 +57,9 @@ def require(frame: pd.DataFrame, names: Iterable[Any], table: str = "the data") 
             hint = "It is in the index: call reset_index() first."
         elif any(re.search(r"[;\t|]", str(column)) for column in columns):
             hint = f"The header reads {listing(columns, 2)}: read the file again with the right sep=."
-        elif len(columns) == 1 or sum(str(column).startswith("Unnamed:") for column in columns) >= len(columns) / 2:
+        elif (len(columns) == 1 and len(frame) > 5) or sum(
+            str(column).startswith("Unnamed:") for column in columns
+        ) >= len(columns) / 2:
             hint = f"The header reads {listing(columns, 3)}: if the file has a title row, read it with skiprows=."
         raise DataError(f"There is no column {name!r} in {table}. {hint}")
 
@@ -188,7 +192,9 @@ def look_alike_levels(name: str, values: Any) -> list[FitWarning]:
     groups: dict[str, list[str]] = {}
     for label in pd.unique(values):
         if isinstance(label, str):
-            groups.setdefault("".join(unicodedata.normalize("NFKC", label).split()).casefold().rstrip("."), []).append(label)
+            groups.setdefault("".join(unicodedata.normalize("NFKC", label).split()).casefold().rstrip("."), []).append(
+                label
+            )
     alike = [label for group in groups.values() if len(group) > 1 for label in sorted(group)]
     if not alike:
         return []

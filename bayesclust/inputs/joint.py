@@ -12,9 +12,8 @@ from bayesclust.inputs.design import Design
 from bayesclust.inputs.formula import Formula, columns_in, restore
 from bayesclust.inputs.frames import Table, as_numbers, codes_among, levels_of
 from bayesclust.inputs.limits import check_limit
-from bayesclust.inputs.odds import name_list
 from bayesclust.inputs.odds_layout import within_clusters
-from bayesclust.inputs.options import one_of, whole_number
+from bayesclust.inputs.options import name_list, one_of, whole_number
 from bayesclust.inputs.outcome import TIE_TOLERANCE, as_binary, column_of, read_survival
 from bayesclust.inputs.random_terms import random_design
 from bayesclust.inputs.whitening import whiten

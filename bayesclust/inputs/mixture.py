@@ -28,6 +28,8 @@ def read_laws(given: Any, subgroups: list[Any]) -> list[errors.ErrorLaw]:
         each = [given[name] for name in subgroups]
     else:
         each = [given] * len(subgroups)
+    if classes := [law.__name__ for law in each if isinstance(law, type)]:
+        raise DataError(f"errors needs a law, not its class: write {classes[0]}(...).")
     return [
         law if isinstance(law, errors.ErrorLaw) else _NAMED_LAWS[one_of("errors", law, _NAMED_LAWS)] for law in each
     ]

@@ -13,16 +13,11 @@ from bayesclust.inputs.design import Design
 from bayesclust.inputs.formula import Formula
 from bayesclust.inputs.frames import Table, as_numbers, codes_among, encode_labels, tidy_labels
 from bayesclust.inputs.limits import check_limit
-from bayesclust.inputs.options import numbers, one_of, positive
+from bayesclust.inputs.options import name_list, numbers, one_of, positive
 from bayesclust.inputs.outcome import align, merge_ties, read_survival
 from bayesclust.inputs.queries import spread_of_events
 from frequentist.arrays import Array, resample_clusters, rows_by_group
 from frequentist.survival import censoring, pseudo
-
-
-def name_list(value: Any) -> list[Any]:
-    """Return None, one name or several as a list."""
-    return [] if value is None else list(value) if isinstance(value, list | tuple) else [value]
 
 
 def combined_codes(*codes: Array) -> Array:

@@ -9,8 +9,8 @@ import pandas as pd
 
 from bayesclust._problems import DataError, listing
 from bayesclust.inputs.limits import check_limit
-from bayesclust.inputs.odds import OddsData, name_list
-from bayesclust.inputs.options import one_of
+from bayesclust.inputs.odds import OddsData
+from bayesclust.inputs.options import name_list, one_of
 from frequentist.arrays import Array, group_sum
 
 
@@ -93,8 +93,11 @@ def robust_layouts(data: OddsData, by_event: Any) -> tuple[Layout, Layout]:
     spread = np.abs(within_clusters(design.values, data.follow_up.cluster)).max(axis=0, initial=0.0)
     constant = spread <= 1e-13 * np.abs(design.values).max(axis=0, initial=0.0)
     split = _by_event(data, by_event)
-    if (constant & ~split).any():
-        names = listing(np.array(Layout(data, [Coefficient(j) for j in range(len(split))]).names())[constant & ~split])
+    # The main effect of an interaction, as in trt * sex, is needed to code that; it cancels harmlessly.
+    varying = [set(used) for used, fixed in zip(design.uses, constant) if not fixed]
+    lost = constant & ~split & np.array([not any(set(used) < other for other in varying) for used in design.uses], bool)
+    if lost.any():
+        names = listing(np.array(Layout(data, [Coefficient(j) for j in range(len(split))]).names())[lost])
         remedy = "Add it to by_event" if len(types) > 1 else "Interact it with a term that varies, give event_type="
         raise DataError(
             f"{names} is constant within every cluster, so it cancels from the conditional score. {remedy} to "
@@ -103,7 +106,7 @@ def robust_layouts(data: OddsData, by_event: Any) -> tuple[Layout, Layout]:
     kept: list[Coefficient] = []
     for j in range(len(split)):
         if constant[j]:
-            kept += [Coefficient(j, e, versus=data.event_types[0]) for e in types[1:]]
+            kept += [Coefficient(j, e, versus=data.event_types[0]) for e in types[1:] if split[j]]
         else:
             kept += [Coefficient(j, e) for e in types] if split[j] else [Coefficient(j)]
     if not kept:

@@ -34,6 +34,11 @@ def one_of(option: str, value: Any, allowed: Iterable[Any]) -> Any:
     return allowed[allowed.index(value)]
 
 
+def name_list(value: Any) -> list[Any]:
+    """Return None, one name or several as a list."""
+    return [] if value is None else list(value) if isinstance(value, list | tuple) else [value]
+
+
 def whole_number(option: str, value: Any, least: int = 1) -> int:
     """Return `value` if it is an integer of at least `least`."""
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
@@ -51,7 +56,7 @@ def positive(option: str, value: Any) -> float:
 def proportion(option: str, value: Any) -> float:
     """Return `value` if it lies strictly between 0 and 1."""
     if not isinstance(value, Real) or not 0 < float(value) < 1:
-        raise DataError(f"{option} must lie between 0 and 1, such as 0.95; found {value!r}.")
+        raise DataError(f"{option} must lie between 0 and 1, and not be a percentage; found {listing([value])}.")
     return float(value)
 
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesclust._problems import DataError, ExtrapolationWarning, listing, warn
+from bayesclust._problems import DataError, DataWarning, ExtrapolationWarning, listing, warn
 from bayesclust.inputs.frames import read_table
 from bayesclust.inputs.options import numbers
 from bayesclust.inputs.outcome import TIE_TOLERANCE, as_times
@@ -55,6 +55,17 @@ def read_query(frame: pd.DataFrame, times: Any, landmark: Any, horizon: Any, def
     if landmark is None or times is not None:
         raise DataError("horizon counts from a landmark: give it with landmark=, and without times=.")
     return Query(landmark[:, None] + numbers("horizon", horizon, 0.0), landmark)
+
+
+def warn_before_landmark(query: Query) -> None:
+    """Warn of times that come before their landmark."""
+    if query.landmark is not None and (early := query.times < query.landmark[:, None] * (1 - TIE_TOLERANCE)).any():
+        warn(
+            DataWarning(
+                f"{early.any(axis=1).sum()} rows have a landmark after times {listing(query.times[early])}, so their"
+                " risk by then is 0 by assumption. Give an earlier landmark=, or use horizon=."
+            )
+        )
 
 
 def warn_past_follow_up(times: Array, last: float) -> None:

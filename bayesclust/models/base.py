@@ -74,6 +74,8 @@ class Model(ABC, Generic[F, P]):
     def _fingerprint(self) -> str:
         parts = [table.fingerprint() for table in self._tables.values()]
         explicit = {name: value for name, value in self._options.items() if value is not None}
+        for name in {"formula", "survival", "varying", "random"} & explicit.keys():
+            explicit[name] = "".join(explicit[name].split())
         text = json.dumps([parts, explicit], sort_keys=True, default=lambda value: np.asarray(value).tolist())
         return hashlib.sha256(text.encode()).hexdigest()
 

@@ -135,11 +135,21 @@ class JointModel(Model[JointFit, JointPosterior]):
         if unseen := cohort.n_subjects - len(np.unique(cohort.subject)):
             self._counts["subjects with no visit"] = unseen
         quiet = [data.strata[s] for s in np.setdiff1d(cohort.stratum, self._risk_sets.stratum)]
-        return [
-            DataWarning(
-                f"Stratum {listing(quiet)} has no events. It is kept, and a fit gives it a baseline hazard of zero."
+        found: list[FitWarning] = []
+        if quiet:
+            found.append(
+                DataWarning(
+                    f"Stratum {listing(quiet)} has no events. It is kept, and a fit gives it a baseline hazard of zero."
+                )
             )
-        ] * bool(quiet)
+        if 0 < (latest := data.visit_times(tables["visits"]).max()) < 0.1 * cohort.stop.max():
+            found.append(
+                DataWarning(
+                    f"The last visit is at {latest:g}, and follow-up runs to {cohort.stop.max():g}. Check that "
+                    f"{data.formulas.visit_time!r} and the survival times are in the same unit."
+                )
+            )
+        return found
 
     def _facts(self) -> dict[str, str]:
         return super()._facts() | {"Family": self._options["family"]}

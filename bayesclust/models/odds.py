@@ -13,10 +13,10 @@ from bayesclust.inputs.design import Design
 from bayesclust.inputs.formula import Formula, parse
 from bayesclust.inputs.frames import Table, as_frame, read_table, require
 from bayesclust.inputs.limits import check_limit
-from bayesclust.inputs.odds import FollowUp, OddsData, Response, name_list
+from bayesclust.inputs.odds import FollowUp, OddsData, Response
 from bayesclust.inputs.odds_layout import Layout
 from bayesclust.inputs.odds_priors import prior_columns
-from bayesclust.inputs.options import numbers, one_of
+from bayesclust.inputs.options import name_list, numbers, one_of
 from bayesclust.inputs.whitening import blame
 from bayesclust.models.base import Model
 from bayesclust.results.odds import OddsFit, OddsPosterior

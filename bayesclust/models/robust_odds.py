@@ -111,7 +111,12 @@ class RobustOdds(OddsModel):
             lambda: whiten(centred, self._layout.names(), where=" within clusters", remedy=remedy, size=size),
         )
         self._whitened = centred @ self._transform
-        return []
+        dropped = [data.design.terms[j] for j in np.setdiff1d(self._nuisance.column, self._layout.column)]
+        message = (
+            f"{listing(dropped)} is constant within every cluster, so only its interactions are estimated. MixedOdds"
+            " gives its own effect."
+        )
+        return [DataWarning(message)] * bool(dropped)
 
     @suggests_keywords
     def fit(self, *, method: str = "conditional-score", se: str | None = None, censoring: str | None = None) -> OddsFit:

@@ -72,12 +72,17 @@ def _against_time(table: pd.DataFrame, names: dict[str, str], palette: dict[str,
         spread = (
             {"sd(": "standard deviation", "cor": "correlation"}[keys["term"][:3]] if _is_spread(keys["term"]) else None
         )
-        ax.set(title=key_label(keys), xlabel=names["time"], ylabel=spread or names["effect"])
+        is_level = keys["term"] == "Intercept" and pd.isna(keys.get("versus"))
+        ax.set(
+            title=key_label(keys),
+            xlabel=names["time"],
+            ylabel=spread or ("linear predictor" if is_level else names["effect"]),
+        )
     return figure
 
 
 def _forest(table: pd.DataFrame, names: dict[str, str], palette: dict[str, str]) -> Figure:
-    # Terms are in different units, so each has an axis of its own.
+    # Terms are in different units, so only a factor's levels, or a term's subgroups, share an axis.
     groups = _groups(table, _KEYS)
     height = len(groups) * (0.34 + 0.13 * len(palette)) + 1.1
     figure, axes = plt.subplots(len(groups), 1, figsize=(7.0, height), squeeze=False, layout="constrained")
@@ -89,6 +94,11 @@ def _forest(table: pd.DataFrame, names: dict[str, str], palette: dict[str, str])
         ax.tick_params(axis="y", length=0)
         ax.tick_params(axis="x", labelsize=8)
         ax.spines["left"].set_visible(False)
+    first_of_factor: dict[Any, Any] = {}
+    for ax, (keys, _) in zip(axes[:, 0], groups):
+        if (first := first_of_factor.setdefault((keys.get("part"), keys["term"].split("[")[0]), ax)) is not ax:
+            ax.sharex(first)
+            ax.autoscale(axis="x")
     axes[-1, 0].set_xlabel(names["effect"])
     return figure
 

@@ -1,6 +1,7 @@
 """What a result can do while it has its model: smooths, terms by name, and tables by row of new data."""
 
 import hashlib
+import re
 from abc import abstractmethod
 from collections.abc import Callable
 from functools import cached_property
@@ -174,10 +175,9 @@ class AttachedResult(Result):
     def _term(self, term: str, times: Any = None) -> Quantity:
         """Return the coefficients of a formula term, a smoothed variable, or one column."""
         coefficients = self._coefficients(times)
-        wanted = str(term).replace("`", "").replace(" ", "")
+        wanted = _spelling(str(term))
         for column in ("_term", "term"):
-            names = coefficients.keys[column].astype(str).str.replace(" ", "")
-            if (rows := (names == wanted) | (names == f"s({wanted})")).any():
+            if (rows := coefficients.keys[column].map(_spelling) == wanted).any():
                 return coefficients.select(rows)
         raise DataError(
             f"The model has no term {term!r}. {suggestion(term, dict.fromkeys(coefficients.keys['_term']))}"
@@ -227,6 +227,12 @@ class AttachedResult(Result):
             risk = 1 - kaplan_meier(time[rows], event[rows], None if entry is None else entry[rows]).at(grid)
             found.append((title, rows, np.where(grid <= time[rows].max(), risk, np.nan)))
         return found
+
+
+def _spelling(term: str) -> str:
+    """Reduce a term to what a user must get right: not its spaces, the order of its factors, or s() and C()."""
+    factors = re.sub(r"[ `]", "", term).split(":")
+    return ":".join(sorted(re.sub(r"^[sC]\((.*)\)$", r"\1", factor) for factor in factors))
 
 
 def conditional_risk(survival: Array, kind: str) -> Array:

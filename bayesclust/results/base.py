@@ -2,6 +2,7 @@
 
 import os
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -10,9 +11,9 @@ import pandas as pd
 from scipy.special import ndtr
 
 from bayesclust._problems import FitWarning
-from bayesclust.inputs.options import suggests_keywords
+from bayesclust.inputs.options import name_list, one_of, suggests_keywords
 from bayesclust.results import display, files
-from bayesclust.results.quantity import KEY_ORDER, Quantity
+from bayesclust.results.quantity import KEY_ORDER, Quantity, stack
 from bayesclust.results.state import State
 
 if TYPE_CHECKING:
@@ -26,6 +27,14 @@ def visible(table: pd.DataFrame) -> pd.DataFrame:
     return table[
         [column for column in order if column not in KEY_ORDER or len(table) == 0 or table[column].notna().any()]
     ]
+
+
+def rows_to_plot(table: pd.DataFrame, terms: str | Sequence[str] | None) -> pd.DataFrame:
+    """Return the rows of the terms named; by default all but smooths, unless there is nothing else."""
+    if terms is not None:
+        known = dict.fromkeys(table["term"])
+        return table[table["term"].isin([one_of("terms", term, known) for term in name_list(terms)])]
+    return table[table["at"].isna()] if "at" in table and table["at"].isna().any() else table
 
 
 def key_index(keys: pd.DataFrame) -> pd.Index:
@@ -118,8 +127,15 @@ class Result(ABC):
             quantity = Quantity(quantity.keys, quantity.centre() + noise, "posterior", quantity.scales)
         return pd.DataFrame(quantity.natural()[quantity.kind == "bootstrap" :], columns=key_index(quantity.keys))
 
-    def plot(self, *, level: float = 0.95) -> "Figure":
+    def plot(self, terms: str | Sequence[str] | None = None, *, level: float = 0.95) -> "Figure":
         """Plot the rows of `summary` with their intervals: against time if they vary with it.
+
+        Parameters
+        ----------
+        terms
+            The terms to show; by default all.
+        level
+            The intervals' coverage.
 
         Returns
         -------
@@ -127,7 +143,7 @@ class Result(ABC):
         """
         from bayesclust.plots.estimates import plot_estimates
 
-        table = self._summary().table(level) if len(self._summary()) else self._curves().table(level)
+        table = rows_to_plot(stack([self._summary(), self._curves()]).table(level), terms)
         return plot_estimates(visible(table).assign(method=self._label), self._about()["axes"], level)
 
     def save(self, path: str | os.PathLike[str]) -> None:

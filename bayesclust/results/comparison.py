@@ -7,11 +7,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from bayesclust._problems import DataError, SamplingWarning, listing, warn
-from bayesclust.inputs.odds import name_list
-from bayesclust.inputs.options import one_of, suggests_keywords
+from bayesclust._problems import DataError, DataWarning, SamplingWarning, listing, warn
+from bayesclust.inputs.options import suggests_keywords
 from bayesclust.results import display
-from bayesclust.results.base import Result, visible
+from bayesclust.results.base import Result, rows_to_plot, visible
 from bayesclust.results.hypotheses import between_levels
 from bayesclust.results.quantity import Quantity, join_keys, stack
 
@@ -19,6 +18,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _VALUES = ["estimate", "se", "lower", "upper"]
+_OTHER_ROWS = "These results were not all fitted to the same rows."
 
 
 def _as_contrasts(quantities: list[Quantity]) -> list[Quantity]:
@@ -73,6 +73,8 @@ class Comparison:
         order = np.argsort(first, kind="stable")
         self.table, self._row = table.iloc[order].reset_index(drop=True), first[order]
         self._outcomes = {name: facts["outcomes"] for name, facts in about.items()}
+        if len(set(self._outcomes.values())) > 1:
+            warn(DataWarning(_OTHER_ROWS))
 
     def _posteriors(self) -> dict[str, Result]:
         return {name: result for name, result in self._results.items() if result._state.kind == "posterior"}
@@ -133,13 +135,7 @@ class Comparison:
         """
         from bayesclust.plots.estimates import plot_estimates
 
-        table = self.table
-        if terms is not None:
-            table = table[
-                table["term"].isin([one_of("terms", term, dict.fromkeys(table["term"])) for term in name_list(terms)])
-            ]
-        elif "at" in table and table["at"].isna().any():
-            table = table[table["at"].isna()]
+        table = rows_to_plot(self.table, terms)
         if table["estimand"].nunique() > 1:
             table = table.assign(method=table["method"] + " [" + table["estimand"] + "]")
         return plot_estimates(
@@ -165,7 +161,7 @@ class Comparison:
             )
         notes = [f"{name}: {warning}" for name, result in self._results.items() for warning in result.warnings]
         if len(set(self._outcomes.values())) > 1:
-            notes.append("These results were not all fitted to the same rows.")
+            notes.append(_OTHER_ROWS)
         ranked = len(self._posteriors()) > 1 and len({self._outcomes[name] for name in self._posteriors()}) == 1
         return "Comparison", facts, [wide, *([self.loo] if ranked else [])], notes
 

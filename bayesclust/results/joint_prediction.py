@@ -11,7 +11,7 @@ from bayesclust.inputs.frames import as_frame, encode_labels, read_table
 from bayesclust.inputs.joint_new import NewSubjects, future_designs, read_new_subjects
 from bayesclust.inputs.options import numbers, one_of, positive, suggests_keywords
 from bayesclust.inputs.outcome import align, read_survival
-from bayesclust.inputs.queries import warn_past_follow_up
+from bayesclust.inputs.queries import warn_before_landmark, warn_past_follow_up
 from bayesclust.results.joint_answers import JointEstimates
 from bayesclust.results.quantity import Draws
 from frequentist.arrays import Array
@@ -92,6 +92,8 @@ class JointResult(JointEstimates):
         one_of("kind", kind, ["risk", "survival", "outcome"])
         frame, draws = as_frame(new_data, "new_data"), self._draws.thinned(JOINT_PREDICTION_DRAWS)
         new = self._new(frame, visits, times, landmark, horizon, kind)
+        if kind != "outcome":
+            warn_before_landmark(new.query)
         outcome_scale = {"normal": "identity", "poisson": "log"}.get(self._model._data.family, "probability")
         scale, keys = outcome_scale if kind == "outcome" else "probability", pd.DataFrame(index=range(len(new.source)))
         cost = max(len(draws), 10 ** len(self._model._data.associated) * 4)

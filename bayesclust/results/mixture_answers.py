@@ -12,7 +12,7 @@ from bayesclust.inputs.frames import Table, as_frame, read_table
 from bayesclust.inputs.mixture import read_membership
 from bayesclust.inputs.options import numbers, one_of, proportion, suggests_keywords
 from bayesclust.inputs.outcome import read_survival
-from bayesclust.inputs.queries import Query, read_query, warn_past_follow_up
+from bayesclust.inputs.queries import Query, read_query, warn_before_landmark, warn_past_follow_up
 from bayesclust.results import hypotheses
 from bayesclust.results.attached import PREDICTION_DRAWS, AttachedResult, conditional_risk
 from bayesclust.results.base import visible
@@ -128,6 +128,7 @@ class MixtureResult(AttachedResult):
         source, keys, design, membership = self._rows(frame, subgroup)
         query = read_query(frame, times, landmark, horizon, self._default_times()).take(source)
         moments = query.with_landmark()
+        warn_before_landmark(query)
         warn_past_follow_up(query.times, self._model._data.sample.time.max())
 
         def compute(rows: slice) -> Array:
@@ -238,12 +239,20 @@ class MixtureResult(AttachedResult):
         # A coarse grid smooths H, whose steps would otherwise make the shift's derivative erratic.
         grid = self._time_grid(40)
         onsets = np.quantile(sample.time[sample.event], (np.arange(400) + 0.5) / 400)
-        shifts = np.empty(found.values.shape)
-        for draw, levels in enumerate(self._levels(self._draws, grid)):
+        every, amounts = self._levels(self._draws, grid), float(numbers("change", change)[0]) * found.values
+
+        def shift(levels: Array, amount: Array) -> Array:
             times, levels = grid[levels > -np.inf], np.maximum.accumulate(levels[levels > -np.inf])
-            moved = np.interp(onsets, times, levels) - float(numbers("change", change)[0]) * found.values[draw, :, None]
-            shifts[draw] = (np.interp(moved, levels, times) - np.clip(onsets, times[0], times[-1])).mean(axis=1)
-        return visible(found.derived(found.keys, shifts).table(level))
+            moved = np.interp(onsets, times, levels) - amount[:, None]
+            return (np.interp(moved, levels, times) - np.clip(onsets, times[0], times[-1])).mean(axis=1)
+
+        table = visible(found.derived(found.keys, np.array(list(map(shift, every, amounts)))).table(level))
+        if self._state.kind != "fit":
+            return table
+        # The shift is curved in the coefficient, so the normal interval is taken on the coefficient's scale.
+        slope = (shift(every[0], amounts[0]) - shift(every[0], amounts[0] + 1e-6)) / 1e-6
+        reach = (table["upper"] - table["estimate"]).to_numpy() / np.maximum(slope, 1e-300)
+        return table.assign(lower=shift(every[0], amounts[0] + reach), upper=shift(every[0], amounts[0] - reach))
 
     @suggests_keywords
     def baseline(self, times: Any = None, *, level: float = 0.95) -> pd.DataFrame:

@@ -9,7 +9,7 @@ import pandas as pd
 from bayesclust._problems import DataError
 from bayesclust.inputs.frames import as_frame
 from bayesclust.inputs.options import numbers, one_of, suggests_keywords
-from bayesclust.inputs.queries import Query, read_query
+from bayesclust.inputs.queries import Query, read_query, warn_before_landmark
 from bayesclust.results import hypotheses
 from bayesclust.results.attached import PREDICTION_DRAWS, AttachedResult, conditional_risk
 from bayesclust.results.base import visible
@@ -199,6 +199,7 @@ class OddsResult(AttachedResult):
         rows = new_rows(self._model, frame)
         query = read_query(frame, times, landmark, horizon, self._default_times()).take(rows.source)
         moments = query.with_landmark()
+        warn_before_landmark(query)
 
         def compute(block: slice) -> Array:
             values = conditional_risk(1 - self._risk(draws, rows.take(block), moments[block], effect), kind)

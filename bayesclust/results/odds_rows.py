@@ -85,6 +85,7 @@ def odds_contrasts(model: Any, frame: pd.DataFrame, reference: Any) -> tuple[Arr
         is_contrast = ~np.isclose(
             model._nuisance.expand(rows.values, rows.cell), model._nuisance.expand(values, cell), rtol=1e-12, atol=0
         ).all(axis=1)
+        is_contrast &= n_types > 1
         if (is_contrast & (cell != rows.cell)).any():
             raise DataError(
                 "RobustOdds cannot compare rows that differ both in event type and in a covariate that is constant"
