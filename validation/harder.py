@@ -16,6 +16,7 @@ ODDS_METHODS = {
     "dpql": bc.MixedOdds,
     "two-stage": bc.MixedOdds,
 }
+PAIRS = {"papers'": ("conditional-score", "dpql"), "consistent": ("weighted-pairs", "two-stage")}
 ODDS_DESIGNS: dict[str, dict[str, Any]] = {
     "no censoring": {"censoring": 0.0},
     "40% censored": {},
@@ -56,15 +57,25 @@ def _test_data(seed: int, dependence: float, **design: Any) -> Any:
     }
     return bc.simulate.Simulated(
         pd.DataFrame({k: np.ravel(v) for k, v in columns.items()}),
-        pd.DataFrame({"term": ["rejects"], "time": 50.0, "truth": 0.0}),
+        pd.DataFrame(
+            {
+                "term": [f"{name}, {kind}" for name in PAIRS for kind in ("joint", "classical")],
+                "time": 50.0,
+                "truth": 0.0,
+            }
+        ),
     )
 
 
-def _rejects(methods: tuple[str, str], covariance: str, simulated: Any) -> pd.DataFrame:
-    table = bc.hausman(*(odds_fit(method, simulated, "z") for method in methods), covariance=covariance).table
-    return table.assign(
-        term="rejects", estimate=(table["p_value"] < 0.05).astype(float).where(table["p_value"].notna())
-    )
+def _rejects(simulated: Any) -> pd.DataFrame:
+    found = []
+    for name, methods in PAIRS.items():
+        fits = [odds_fit(method, simulated, "z") for method in methods]
+        found += [
+            bc.hausman(*fits, covariance=kind).table.assign(term=f"{name}, {kind}") for kind in ("joint", "classical")
+        ]
+    table = pd.concat(found)
+    return table.assign(estimate=(table["p_value"] < 0.05).astype(float).where(table["p_value"].notna()))
 
 
 def tables(run: Runner) -> dict[str, Any]:
@@ -114,18 +125,12 @@ def tables(run: Runner) -> dict[str, Any]:
             for _, row in shown.iterrows()
         ]
 
-    pairs = {"papers'": ("conditional-score", "dpql"), "consistent": ("weighted-pairs", "two-stage")}
-    methods = {
-        f"{name}, {kind}": partial(_rejects, pair, kind)
-        for name, pair in pairs.items()
-        for kind in ("joint", "classical")
-    }
     for dependence in (0.0, 0.5):
         for end in (1e9, 125.0, 62.0):
             simulator = partial(_test_data, dependence=dependence, beta=1.5, end=end)
-            table = run(f"hausman {dependence} {end}", simulator, methods, 2).table
+            table = run(f"hausman {dependence} {end}", simulator, {"hausman": _rejects}).table
             rates = {
-                row["method"]: f"{row['bias']:.3f}" + f" ({row['failures']} undefined)" * bool(row["failures"])
+                row["term"]: f"{row['bias']:.3f}" + f" ({row['failures']} undefined)" * bool(row["failures"])
                 for _, row in table.iterrows()
             }
             replaced = simulator(seed=0).data.eval("status == 0 and time < 50").mean()

@@ -56,12 +56,13 @@ _SETTINGS: Any = {
 
 class _Figure(Figure):
     def _ipython_display_(self) -> None:
-        """Show once: the inline back end shows open figures itself when the cell ends."""
-        if not (plt.fignum_exists(getattr(self, "number", -1)) and "inline" in mpl.get_backend()):
-            buffer = io.BytesIO()
-            self.savefig(buffer, format="png")
-            module = sys.modules["IPython.display"]
-            module.display(module.Image(buffer.getvalue()))
+        """Show once: a figure left open would be shown again by the inline back end when the cell ends."""
+        buffer = io.BytesIO()
+        self.savefig(buffer, format="png")
+        module = sys.modules["IPython.display"]
+        module.display(module.Image(buffer.getvalue()))
+        if "inline" in mpl.get_backend():
+            plt.close(self)
 
 
 def styled(draw: Callable[P, Figure]) -> Callable[P, Figure]:

@@ -159,7 +159,11 @@ class Comparison:
                 "; ".join(f"{kind}: {names}" for kind, names in estimands.items())
                 + ". These differ by design, so no difference is taken between them."
             )
-        notes = [f"{name}: {warning}" for name, result in self._results.items() for warning in result.warnings]
+        sources: dict[str, list[str]] = {}
+        for name, result in self._results.items():
+            for warning in result.warnings:
+                sources.setdefault(str(warning), []).append(name)
+        notes = [f"{', '.join(names)}: {warning}" for warning, names in sources.items()]
         if len(set(self._outcomes.values())) > 1:
             notes.append(_OTHER_ROWS)
         ranked = len(self._posteriors()) > 1 and len({self._outcomes[name] for name in self._posteriors()}) == 1
