@@ -409,3 +409,11 @@ def test_visits_in_another_unit_are_warned_of():
     simulated = bc.simulate.joint(30, seed=9)
     with pytest.warns(bc.DataWarning, match="same unit"):
         simulated_model(bc.simulate.Simulated(simulated.data.eval("time = time * 365"), None, simulated.visits))
+
+
+def test_a_strong_association_with_few_visits_converges():
+    fits = [
+        simulated_model(bc.simulate.joint(200, spacing=0.3, association=1.0, effect_sd=1.5, seed=seed)).fit(method="em")
+        for seed in range(12)
+    ]
+    assert all(fit.converged for fit in fits)

@@ -97,13 +97,13 @@ def tables(run: Runner) -> dict[str, Any]:
         for _, row in table.query("term == 'z'").iterrows()
     ]
 
-    for censoring in (0.42, 0.66):
+    for censoring in (0.39, 0.625):
         for by in ("event", "cluster"):
             simulator = partial(
                 bc.simulate.mixed_odds, 900, setting="constant", censoring=censoring, censoring_by=by, times=[50]
             )
             methods = {method: partial(odds_fit, method, terms="z") for method in ("two-stage", "dpql")}
-            table = run(f"two-stage {censoring} {by}", simulator, methods, 5).table
+            table = run(f"two-stage {censoring} {by}", simulator, methods, 2.5).table
             rows = simulator(seed=0).data.eval("status == 0 and time < 50").mean()
             design = {"replaced": f"{rows:.0%}", "censoring": "shared" if by == "cluster" else "independent"}
             two_stage += [

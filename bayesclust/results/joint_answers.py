@@ -81,9 +81,13 @@ class JointEstimates(AttachedResult):
             covariance = covariance - np.diag(
                 np.where(np.diag(covariance[0]) < 2 * VARIANCE_FLOOR, np.diag(covariance[0]), 0.0)
             )
-        found = [variance_terms(draws, keys, data.random.names, (covariance * np.outer(scale, scale))[:, None])]
+        found = [
+            variance_terms(
+                draws, keys, data.random.names, (covariance * np.outer(scale, scale))[:, None], "chi-square variance"
+            )
+        ]
         residual = (
-            [draws.quantity(keys.assign(term="sd(residual)"), dispersion * data.unit**2, "variance")]
+            [draws.quantity(keys.assign(term="sd(residual)"), dispersion * data.unit**2, "chi-square variance")]
             if dispersion.size
             else []
         )

@@ -17,6 +17,7 @@ from bayesclust.results import hypotheses
 from bayesclust.results.attached import PREDICTION_DRAWS, AttachedResult, conditional_risk
 from bayesclust.results.base import visible
 from bayesclust.results.quantity import Draws, Quantity, key_frame, stack
+from bayesclust.results.state import baseline_knots
 from frequentist.arrays import Array, log_sum_exp
 
 if TYPE_CHECKING:
@@ -175,7 +176,7 @@ class MixtureResult(AttachedResult):
 
     def _time_grid(self, most: int) -> Array:
         times = self._model._data.event_times
-        return times[np.unique(np.linspace(0, len(times) - 1, most).round().astype(int))]
+        return times[baseline_knots(len(times), most)]
 
     @suggests_keywords
     def quantile(
@@ -237,7 +238,7 @@ class MixtureResult(AttachedResult):
         if found.keys["_term"].isin([smooth.label for _, smooth in self._smooths()]).any():
             raise DataError(f"{term!r} is a smooth, which has no single coefficient. Use curve().")
         # A coarse grid smooths H, whose steps would otherwise make the shift's derivative erratic.
-        grid = self._time_grid(40)
+        grid = np.unique(np.quantile(self._model._data.event_times, np.linspace(0, 1, 40), method="nearest"))
         onsets = np.quantile(sample.time[sample.event], (np.arange(400) + 0.5) / 400)
         every, amounts = self._levels(self._draws, grid), float(numbers("change", change)[0]) * found.values
 
@@ -261,7 +262,7 @@ class MixtureResult(AttachedResult):
         Parameters
         ----------
         times
-            By default the event times, or 200 of them.
+            By default the event times, or 256 of them.
         level
             The intervals' coverage.
 
@@ -271,7 +272,7 @@ class MixtureResult(AttachedResult):
             With extreme-value errors, exp(H) is the cumulative hazard. A fit's H is minus infinity before the
             first event.
         """
-        times = self._time_grid(200) if times is None else numbers("times", times, 0.0)
+        times = self._time_grid(256) if times is None else numbers("times", times, 0.0)
         warn_past_follow_up(times, self._model._data.sample.time.max())
         return visible(self._baseline(times).table(level))
 
@@ -364,7 +365,7 @@ class MixtureResult(AttachedResult):
         """
         from bayesclust.plots.curves import plot_curves
 
-        data, grid, draws = self._model._data, self._time_grid(200), self._draws.thinned(PREDICTION_DRAWS)
+        data, grid, draws = self._model._data, self._time_grid(256), self._draws.thinned(PREDICTION_DRAWS)
         if new_data is None:
             design, titles = np.eye(1, data.sample.design.shape[1]), [""]
         else:

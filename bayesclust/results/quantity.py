@@ -52,7 +52,7 @@ class Draws:
         return Draws({name: values[:1] for name, values in self.arrays.items()}, self.kind)
 
     def quantity(self, keys: pd.DataFrame, values: Array, scale: str = "identity") -> "Quantity":
-        """Label values computed from these draws. With the scale "variance", its square root is reported."""
+        """Label values computed from these draws. A variance is reported as its square root."""
         return Quantity(
             keys.reset_index(drop=True),
             values.reshape(len(values), len(keys)),
@@ -73,6 +73,10 @@ class Quantity:
     def __len__(self) -> int:
         return len(self.keys)
 
+    @property
+    def _is_variance(self) -> Array:
+        return (self.scales == "variance") | (self.scales == "chi-square variance")
+
     def select(self, rows: Any) -> "Quantity":
         """Return some of the things, by mask or position."""
         rows = np.asarray(rows)
@@ -84,7 +88,7 @@ class Quantity:
 
     def natural(self) -> Array:
         """Return the draws as they are reported."""
-        return np.where(self.scales == "variance", np.sqrt(np.maximum(self.values, 0.0)), self.values)
+        return np.where(self._is_variance, np.sqrt(np.maximum(self.values, 0.0)), self.values)
 
     def centre(self) -> Array:
         """Return the estimate, or the posterior median."""
@@ -150,7 +154,7 @@ class Quantity:
                     np.where(np.abs(end) > 1e200, end * np.inf, end) + 0 * estimate for end in (lower, upper)
                 )
             if self.kind == "fit":
-                rows = self.scales == "variance"
+                rows = self._is_variance
                 estimate[rows] = np.sqrt(np.maximum(estimate[rows], 0.0))
                 se[rows] = np.where(estimate[rows] > 0, se[rows] / (2 * estimate[rows]), np.nan)
         return self.keys.assign(estimate=estimate, se=se, lower=lower, upper=upper)
@@ -161,14 +165,18 @@ class Quantity:
             rows = (self.scales == scale) & (se > 0) & np.isfinite(forward(estimate))
             ends[:, rows] = back(forward(estimate[rows]) + (ends - estimate)[:, rows] * slope(estimate[rows]))
         ends = np.where(self.scales == "probability", np.clip(ends, 0, 1), ends)
-        rows = self.scales == "variance"
+        rows = self._is_variance
         ends[:, rows] = np.maximum(ends[:, rows], 0.0)
         if self.kind == "fit":
             # Satterthwaite's interval; under one degree of freedom it no longer surrounds the estimate sensibly.
             df = 2 * (estimate / se) ** 2
             chance = special.ndtr(np.array([[-1], [1]]) * critical)
             satterthwaite = df * estimate / special.chdtri(df, chance)
-            ends[:, rows] = np.sqrt(np.where((df >= 1) & np.isfinite(df), satterthwaite, ends)[:, rows])
+            ends[:, rows] = np.sqrt(
+                np.where((self.scales == "chi-square variance") & (df >= 1) & np.isfinite(df), satterthwaite, ends)[
+                    :, rows
+                ]
+            )
         return ends[0], ends[1]
 
 
@@ -222,11 +230,12 @@ def delta_draws(point: Array, covariance: Array) -> Array:
     return point + DELTA_STEP * steps
 
 
-def variance_terms(draws: Draws, keys: pd.DataFrame, names: list[str], covariance: Array) -> Quantity:
+def variance_terms(
+    draws: Draws, keys: pd.DataFrame, names: list[str], covariance: Array, scale: str = "variance"
+) -> Quantity:
     """Return standard deviations and correlations, from draws by rows of `keys` by terms by terms."""
     found = [
-        draws.quantity(keys.assign(term=f"sd({name})"), covariance[..., a, a], "variance")
-        for a, name in enumerate(names)
+        draws.quantity(keys.assign(term=f"sd({name})"), covariance[..., a, a], scale) for a, name in enumerate(names)
     ]
     for b, a in zip(*np.tril_indices(len(names), -1)):
         with np.errstate(all="ignore"):

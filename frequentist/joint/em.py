@@ -57,8 +57,13 @@ def climb(
 ) -> tuple[JointFit, Quadrature]:
     """Maximise with a fixed number of nodes; `at` is the evaluation at `fit`, if it is known."""
     at = at or Quadrature(cohort, risk_sets, fit, n_nodes)
+    least, stalled = np.inf, 0
     for _ in range(MAX_STEPS):
         step = step_from(fit, at, newton=fit.iterations >= 2)
+        # With too few nodes Louis's matrix is inexact, and the steps circle the top without reaching it.
+        least, stalled = min(least, step.decrement), stalled + (least < step.decrement < 0.5)
+        if stalled == 4:
+            break
         if step.decrement < tolerance and fit.iterations >= 2:
             return replace(fit, modes=at.modes, converged=True), at
         vector = fit.parameters.vector(cohort.family.has_dispersion)
@@ -103,7 +108,7 @@ def maximum_likelihood(
         if rung and fit.converged:
             shift = float(np.sqrt(max(step_from(fit, at).decrement, 0.0)))
         fit, at = climb(cohort, risk_sets, fit, used, at, 1e-9 if shift < NODE_TOLERANCE else 1e-6)
-        # A failed line search usually means too few nodes; running out of steps does not.
+        # A climb that stalls usually needs more nodes; one that runs out of steps does not.
         if shift < NODE_TOLERANCE or fit.iterations >= MAX_STEPS:
             break
     return fit, at, used, shift
