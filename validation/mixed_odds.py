@@ -124,11 +124,9 @@ def tables(run: Runner) -> dict[str, Any]:
     first += _compare("model A", every[every["method"] == "unpenalised"], "model A, unpenalised")
 
     bands, theirs = {}, published("mixed_odds_bands")
-    for column, setting, replicates in (
-        ("A, sandwich correlation", "A", 0),
-        ("B, sandwich correlation", "B", 0),
-        ("B, bootstrap", "B", 50),
-    ):
+    for column, setting, replicates in (("setting A", "A", 0), ("setting B", "B", 0)) + (
+        ("setting B, bootstrap", "B", 50),
+    ) * run.slow:
         simulator = partial(_differences, setting=setting, times=[40, 50, 60] if replicates else None)
         estimates = run(
             f"mixed bands {column}",

@@ -143,7 +143,7 @@ def tables(run: Runner) -> dict[str, Any]:
                 }
             )
     for law, size in (("bimodal", 2), ("bimodal", 6), ("normal", 6)):
-        study = run(f"shape {law} {size}", partial(_two_modes, size=size, law=law), {"both": _shape}, 0.05)
+        study = run(f"shape {law} {size}", partial(_two_modes, size=size, law=law), {"both": _shape}, 0.025)
         mean, gains = (
             study.estimates.groupby("term")[["truth", "estimate"]].mean(),
             study.estimates.query("term == 'gain'"),

@@ -42,6 +42,7 @@ class Model(ABC, Generic[F, P]):
     _fit_class: type[F]
     _posterior_class: type[P]
     _default_draws: ClassVar[dict[str | None, int]] = {}
+    _dp_accept = 0.95
     _designs: dict[str, Design]
     _counts: dict[str, int]
     _unit_labels: list[Any]
@@ -88,10 +89,10 @@ class Model(ABC, Generic[F, P]):
         return {name: count for table in self._tables.values() for name, count in table.missing.items()}
 
     def __repr__(self) -> str:
-        return display.as_text(f"{type(self).__name__} model", self._facts(), [], self._warnings)
+        return display.as_text(f"{type(self).__name__}, not yet fitted", self._facts(), [], self._warnings)
 
     def _repr_html_(self) -> str:
-        return display.as_html(f"{type(self).__name__} model", self._facts(), [], self._warnings)
+        return display.as_html(f"{type(self).__name__}, not yet fitted", self._facts(), [], self._warnings)
 
     def _finish(self, state: State) -> F:
         warn(*state.warnings)
@@ -146,7 +147,7 @@ class Model(ABC, Generic[F, P]):
         self, options: dict[str, Any], draws: int | None, tune: int, chains: int, cores: int | None,
         target_accept: float | None, seed: int | None, progress: bool,
     ) -> P:  # fmt: skip
-        default_accept = 0.95 if options["random_effects"] == "dp" else 0.9
+        default_accept = self._dp_accept if options["random_effects"] == "dp" else 0.9
         settings = {
             "draws": whole_number(
                 "draws", self._default_draws.get(options["random_effects"], 1000) if draws is None else draws, 4
@@ -189,11 +190,11 @@ class Model(ABC, Generic[F, P]):
             Prior scales; by default ``Priors()``.
         draws, tune, chains
             Draws kept and tuning steps, for each chain. `draws` is 1000 by default. For `JointModel` it is 2000,
-            or 4000 with a Dirichlet process.
+            or 3000 with a Dirichlet process.
         cores
             Chains to run at once; by default one for each core. It does not change the draws.
         target_accept
-            By default 0.9, and 0.95 with a Dirichlet process.
+            By default 0.9; with a Dirichlet process 0.95, or 0.98 for `JointModel`.
         seed
             Makes the draws repeatable.
         progress

@@ -62,7 +62,9 @@ class JointModel(Model[JointFit, JointPosterior]):
     """
 
     _fit_class, _posterior_class = JointFit, JointPosterior
-    _default_draws: ClassVar[dict[str | None, int]] = {"normal": 2000, "dp": 4000}
+    _default_draws: ClassVar[dict[str | None, int]] = {"normal": 2000, "dp": 3000}
+    # Here the mixture is met by sampled effects, not a grid, and its narrow components need smaller steps.
+    _dp_accept = 0.98
 
     @suggests_keywords
     def __init__(
