@@ -21,7 +21,8 @@ def _machine() -> str:
     libraries = ", ".join(f"{name} {version(name)}" for name in ("numpy", "scipy", "pymc", "nutpie"))
     return (
         f"{found[1] if found else platform.machine()}, {os.cpu_count()} cores, {platform.system()}; Python"
-        f" {platform.python_version()}, {libraries}."
+        f" {platform.python_version()}, {libraries}. The load average was {os.getloadavg()[1]:.1f}; above 1, other work"
+        " shared the machine."
     )
 
 

@@ -61,8 +61,7 @@ def as_html(title: str, facts: Mapping[str, str], tables: Sequence[pd.DataFrame]
     style = "border-left:4px solid #E69F00;padding:.2em .7em;margin:.5em 0;max-width:60em"
     parts += [f'<div style="{style}"><strong>Warning:</strong> {html.escape(str(note))}</div>' for note in notes]
     for cells, rest in (_formatted(table) for table in tables if len(table)):
-        parts += [
-            f'<div style="white-space:nowrap;overflow-x:auto;margin-bottom:1em">{cells.to_html(index=False, border=0)}{rest}</div>'
-        ]
+        box = "white-space:nowrap;overflow-x:auto;margin-bottom:1em"
+        parts.append(f'<div style="{box}">{cells.to_html(index=False, border=0, escape=True)}{rest}</div>')
     # The classes keep MathJax from reading a label's dollar signs as mathematics.
     return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
