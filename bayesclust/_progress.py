@@ -30,7 +30,10 @@ def progress_bar(label: str, total: int | None, show: bool) -> Iterator[Callable
             yield lambda done: bar.update(task, completed=done)
     else:
         print(f"{label} ...", file=sys.stderr, flush=True)
-        yield _at_most_every(10, lambda done: print(f"{label}: {done} of {total}", file=sys.stderr, flush=True))
+        yield _at_most_every(
+            10,
+            lambda done: print(f"{label}: {done} of {total}" if total else f"{label} ...", file=sys.stderr, flush=True),
+        )
 
 
 def _at_most_every(seconds: float, action: Callable[[int], None]) -> Callable[[int], None]:

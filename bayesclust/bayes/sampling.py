@@ -1,6 +1,7 @@
 """Compiling a counterpart once, and sampling it with nutpie."""
 
 import contextlib
+import inspect
 import time
 from collections import OrderedDict
 from functools import partial
@@ -17,6 +18,9 @@ from frequentist.arrays import Array
 
 with quiet():
     import nutpie
+
+# The last nutpie for Python 3.11 cannot say how far it has got.
+REPORTS_PROGRESS = "progress_callback" in inspect.signature(nutpie.sample).parameters
 
 _COMPILED: OrderedDict[str, tuple[Any, list[str]]] = OrderedDict()
 _CACHE_SIZE = 12
@@ -67,7 +71,7 @@ def sample(
     """Return the posterior's state and ArviZ's groups, with the log-likelihood as a function that computes it."""
     seconds = {"compile": 0.0, "sample": 0.0}
     settings = {name: options[name] for name in ("draws", "tune", "chains", "seed", "target_accept")}
-    total = options["chains"] * (options["draws"] + options["tune"])
+    total = options["chains"] * (options["draws"] + options["tune"]) if REPORTS_PROGRESS else None
     for attempt in range(3):
         started = time.perf_counter()
         program, names = compiled(counterpart, progress)
@@ -116,9 +120,8 @@ def _run(program: Any, settings: dict[str, Any], cores: int | None, update: Any)
     def note(chains: list[Any]) -> None:
         done[0] = sum(chain.finished_draws for chain in chains)
 
-    sampler = nutpie.sample(
-        program, cores=cores, save_warmup=False, progress_bar=False, progress_callback=note, blocking=False, **settings
-    )
+    settings = settings | ({"progress_callback": note} if REPORTS_PROGRESS else {})
+    sampler = nutpie.sample(program, cores=cores, save_warmup=False, progress_bar=False, blocking=False, **settings)
     try:
         while True:
             try:
