@@ -7,7 +7,7 @@ rows <- read.csv(arguments[2], stringsAsFactors = TRUE)
 cases <- list(
   pseudo = function() {
     curve <- survfit(Surv(time, status) ~ 1, data = rows)
-    as.vector(t(pseudo(curve, times = c(40, 50, 60), type = "pstate")[1:50, ]))
+    1 - as.vector(t(pseudo(curve, times = c(40, 50, 60), type = "pstate")[1:50, ]))
   },
   clogit = function() coef(clogit(I(time <= 46) ~ z + x + strata(id), data = rows)),
   gamm = function() {

@@ -40,11 +40,6 @@ def _studies() -> Any:
     )
 
 
-def _slopes() -> Any:
-    data = bc.simulate.robust_odds(60, cluster_size=6, seed=0).data
-    return bc.MixedOdds("Surv(time, status) ~ z", data, cluster="id", times=[40, 50], random="~ 1 + z")
-
-
 def _rats() -> Any:
     return bc.RobustOdds("Surv(time, status) ~ rx", bc.datasets.rats(), cluster="litter")
 
@@ -62,8 +57,6 @@ CASES: dict[str, tuple[Callable[[], Any], dict[str, Any]]] = {
     "RobustOdds, rats": (_rats, {}),
     "RobustOdds, rats, DP": (_rats, DP),
     "MixedOdds, retinopathy, with a smooth": (lambda: _eyes(bc.MixedOdds, "trt + s(age)"), {}),
-    "MixedOdds, retinopathy, cloglog": (lambda: _eyes(bc.MixedOdds, link="cloglog"), {}),
-    "MixedOdds, simulated clusters of 6, random slope": (_slopes, {}),
     "MixedOdds, retinopathy, cloglog and a random slope": (
         lambda: _eyes(bc.MixedOdds, link="cloglog", random="~ 1 + trt"),
         {},

@@ -47,7 +47,7 @@ class Design:
         self.uses = [columns_in(str(term)) for term, columns in self._spec.term_indices.items() for _ in columns]
         self.has_intercept = "Intercept" in self.terms
         self._skip = int(intercept == "absorbed")
-        self.names, self.terms, self.uses = (labels[self._skip :] for labels in (self.names, self.terms, self.uses))
+        del self.names[: self._skip], self.terms[: self._skip], self.uses[: self._skip]
         self.smooths: dict[str, Smooth] = {}
         curved = [False] * len(self.names)
         for term in formula.smooths:

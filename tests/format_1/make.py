@@ -12,7 +12,9 @@ HERE = Path(__file__).parent
 
 
 def _rows(name):
-    return pd.read_csv(HERE / f"{name}-rows.csv", float_precision="round_trip")
+    # Python's own parser gives the same bits under every pandas, which the fingerprint needs.
+    text = pd.read_csv(HERE / f"{name}-rows.csv", dtype=str)
+    return text.assign(**{column: text[column].map(float) for column in text if column not in ("g", "subgroup")})
 
 
 def stored_model(example):
