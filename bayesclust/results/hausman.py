@@ -124,7 +124,7 @@ def hausman(robust_fit: OddsFit, mixed_fit: OddsFit, *, covariance: str = "joint
     outcomes = [
         np.sort(np.where(rows.event, rows.time, -rows.time)) for rows in (robust._data.follow_up, mixed._data.follow_up)
     ]
-    if not np.array_equal(robust.times, mixed.times) or not np.array_equal(*outcomes):
+    if not np.array_equal(robust.times, mixed.times) or not np.array_equal(outcomes[0], outcomes[1]):
         raise DataError("Both fits must use the same rows and the same times=.")
     projection = _projection(robust, mixed)
     ids = mixed._tables["data"].columns[mixed._options["cluster"]]
