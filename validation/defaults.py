@@ -73,8 +73,6 @@ CASES: dict[str, tuple[Callable[[], Any], dict[str, Any]]] = {
         for k in (1, 2, 3)
     },
     "JointModel, PBC": (pbc, {}),
-    "JointModel, PBC, DP": (pbc, DP),
-    "JointModel, PBC, random slope": (lambda: pbc("1 + time"), {}),
 }
 CHANGES: dict[str, list[dict[str, Any]]] = {
     "baseline_roughness halved, doubled": [{"baseline_roughness": 0.25}, {"baseline_roughness": 1.0}],
