@@ -156,6 +156,7 @@ def test_mixture_likelihood(effects):
     ("family", "effects", "random"),
     [
         ("bernoulli", "normal", "1"),
+        ("bernoulli", "dp", "1"),
         ("poisson", "dp", "1"),
         ("normal", "normal", "1 + year"),
         ("binomial", "dp", "1 + year"),
@@ -216,7 +217,11 @@ def test_joint_likelihood(family, effects, random):
     axis = np.linspace(-6, 6, 121 if q == 1 else 61)
     grid = np.stack(np.meshgrid(*[axis] * q), -1).reshape(-1, q) @ root.T
     cell = np.log((axis[1] - axis[0]) ** q * np.diag(root).prod())
-    close(point.pointwise, [logsumexp(np.add(*given(subject, grid))) + cell for subject in range(25)], abs=5e-3)
+    expected = [logsumexp(np.add(*given(subject, grid))) + cell for subject in range(25)]
+    close(point.pointwise, expected, abs=5e-3)
+    if (family, effects) == ("bernoulli", "dp"):
+        close(point.values["likelihood"], sum(expected), abs=1e-3)
+        return
 
     # The sampled model holds the same terms at the transported effects, up to constants.
     def at(standard):

@@ -4,6 +4,7 @@ import json
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 import bayesclust as bc
@@ -40,6 +41,16 @@ def _studies() -> Any:
     )
 
 
+def _slopes() -> Any:
+    """Clusters of six, whose intercept and effect of z both have sd 1."""
+    rng, cluster = np.random.default_rng(0), np.arange(600) // 6
+    z, effects = rng.standard_normal(600), rng.standard_normal((100, 2))[cluster]
+    onset = 50 * np.exp((rng.logistic(size=600) - effects[:, 0] - (1 + effects[:, 1]) * z) / 3)
+    censoring = rng.uniform(0, 200, 600)
+    data = pd.DataFrame({"id": cluster, "z": z, "time": np.minimum(onset, censoring), "status": onset <= censoring})
+    return bc.MixedOdds("Surv(time, status) ~ z", data, cluster="id", random="~ 1 + z", times=[35, 50])
+
+
 def _rats() -> Any:
     return bc.RobustOdds("Surv(time, status) ~ rx", bc.datasets.rats(), cluster="litter")
 
@@ -61,6 +72,7 @@ CASES: dict[str, tuple[Callable[[], Any], dict[str, Any]]] = {
         lambda: _eyes(bc.MixedOdds, link="cloglog", random="~ 1 + trt"),
         {},
     ),
+    "MixedOdds, simulated, with a random slope": (_slopes, {}),
     "MixedOdds, two simulated studies": (_studies, {}),
     "MixedOdds, two simulated studies, partial pooling": (_studies, {"partial_pooling": True}),
     "MixedOdds, colon": (_colon, {}),
@@ -73,6 +85,8 @@ CASES: dict[str, tuple[Callable[[], Any], dict[str, Any]]] = {
         for k in (1, 2, 3)
     },
     "JointModel, PBC": (pbc, {}),
+    "JointModel, PBC, DP": (pbc, DP),
+    "JointModel, PBC, random slope": (lambda: pbc("1 + time"), {}),
 }
 CHANGES: dict[str, list[dict[str, Any]]] = {
     "baseline_roughness halved, doubled": [{"baseline_roughness": 0.25}, {"baseline_roughness": 1.0}],

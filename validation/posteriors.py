@@ -27,12 +27,34 @@ def _families(seed: int) -> Any:
     )
 
 
+def _dependent(seed: int) -> Any:
+    """The robust odds paper's dependent design, made to rise by a steeper baseline, so that R is constant in time."""
+    rng, cluster, times = np.random.default_rng(seed), np.arange(240) // 3, np.array([43.0, 50.0])
+    effect, x = rng.standard_normal(80)[cluster].clip(-3, 3), rng.uniform(size=240)
+    z = effect + rng.uniform(-1, 1, 240)
+    onset = 50 * np.exp((rng.logistic(size=240) - effect - z) / (9 + 3 * np.sin(np.pi * x) + 2 * z))
+    censoring, log_time = rng.uniform(0, 140, 240), np.log(times / 50)
+    data = pd.DataFrame(
+        {"id": cluster, "x": x, "z": z, "time": np.minimum(onset, censoring), "status": onset <= censoring}
+    )
+    truth = [
+        pd.DataFrame({"term": "z", "time": times, "truth": 1 + 2 * log_time}),
+        pd.DataFrame({"term": "s(x)", "time": times, "at": 0.5, "reference": 0.0, "truth": 3 * log_time}),
+    ]
+    return bc.simulate.Simulated(data, pd.concat(truth))
+
+
 def _odds(model: Any, terms: str, simulated: Any) -> Any:
     return model(f"Surv(time, status) ~ {terms}", simulated.data, cluster="id", times=simulated.times)
 
 
 COUNTERPARTS: dict[str, tuple[Any, Any, tuple[str | None, ...]]] = {
     "RobustOdds, 80 clusters of 3, R depends on z": (
+        _dependent,
+        partial(_odds, bc.RobustOdds, "z + s(x)"),
+        ("normal", "dp"),
+    ),
+    "The same, but R changes with time": (
         partial(bc.simulate.robust_odds, 80, dependent=True, shift=1.0, times=[35, 50]),
         partial(_odds, bc.RobustOdds, "z + s(x)"),
         ("normal", "dp"),

@@ -14,7 +14,17 @@ from frequentist.arrays import Array
 from frequentist.numerics.splines import quantile_knots
 
 GRID_HALF_WIDTH = 4.5
-MAX_GRID = 401
+MIN_GRID, MAX_GRID = 41, 401
+
+
+def grid_size(sd: float, resolution: float) -> int:
+    """Return how many nodes keep an effect of this sd within the spacing `resolution`."""
+    return int(np.ceil(2 * GRID_HALF_WIDTH * sd / resolution)) + 1
+
+
+def logistic_resolution(members: int) -> float:
+    """Return the widest spacing that resolves the likelihood of so many logistic outcomes."""
+    return min(0.9, 2.3 / np.sqrt(members))
 
 
 class Counterpart(ABC):
@@ -42,6 +52,10 @@ class Counterpart(ABC):
     @abstractmethod
     def parameters(self, kept: dict[str, Array]) -> dict[str, Array]:
         """Return the draws in the form that the result reads."""
+
+    def sampler_defaults(self) -> dict[str, Any]:
+        """Return the ``draws`` and ``target_accept`` that suit this model."""
+        return {"draws": 1000, "target_accept": 0.95 if self.effects == "dp" else 0.9}
 
     def refine(self, kept: dict[str, Array]) -> bool:
         """Make the data more exact if these draws show that it must be, and tell whether to sample again."""
@@ -81,39 +95,26 @@ class Counterpart(ABC):
 
 
 class GridCounterpart(Counterpart):
-    """A counterpart in log time whose cluster effect is summed over an even grid, which is refined as needed."""
+    """A counterpart whose cluster effect is summed over an even grid, which is refined as needed."""
 
-    def _start(self, time: Array, event: Array, resolution: float) -> tuple[Array, float]:
-        """Return the spline's knots and centre. `resolution` is the widest spacing that the effect's nodes may have."""
-        if (event & (time == 0)).any():
-            raise DataError(
-                f"The posterior works in log time, and {(event & (time == 0)).sum()} events are at time 0. Give them "
-                "a small positive time, such as half the recording unit."
-            )
-        logs = np.log(time[event])
-        if np.ptp(logs) == 0:
-            raise DataError(
-                f"Every event is at time {listing(time[event])}, which says nothing about the curve's shape. Use fit()."
-            )
-        knots, centre = quantile_knots(logs, self.priors["baseline_splines"]), float(np.median(logs))
-        self.extras, self._resolution = {"knots": knots, "centre": np.array(centre)}, resolution
-        self.data = {"nodes": np.linspace(-GRID_HALF_WIDTH, GRID_HALF_WIDTH, 41)} if self.effects else {}
-        return knots, centre
+    def _lay_grid(self, resolution: float, sd: float = 0.0) -> None:
+        """Place enough nodes for this sd. `resolution` is the widest spacing that the effect's nodes may have."""
+        self._resolution = resolution
+        count = min(max(grid_size(sd, resolution) | 1, MIN_GRID), MAX_GRID)
+        self.data["nodes"] = np.linspace(-GRID_HALF_WIDTH, GRID_HALF_WIDTH, count)
 
     def _grid_sd(self, kept: dict[str, Array]) -> Array:
         """Return draws of the largest amount that the grid's unit moves a predictor."""
         return kept["root"][:, :, 0, 0].max(axis=1)
 
     def _nodes_needed(self, kept: dict[str, Array]) -> int:
-        return int(np.ceil(2 * GRID_HALF_WIDTH * np.quantile(self._grid_sd(kept), 0.99) / self._resolution)) + 1
+        return grid_size(np.quantile(self._grid_sd(kept), 0.99), self._resolution)
 
     def refine(self, kept: dict[str, Array]) -> bool:
         """Add nodes if the effect's sd turned out too large for their spacing."""
         if not self.effects or min(self._nodes_needed(kept), MAX_GRID) <= len(self.data["nodes"]):
             return False
-        self.data["nodes"] = np.linspace(
-            -GRID_HALF_WIDTH, GRID_HALF_WIDTH, min(int(1.2 * self._nodes_needed(kept)) | 1, MAX_GRID)
-        )
+        self._lay_grid(self._resolution, 1.2 * np.quantile(self._grid_sd(kept), 0.99))
         return True
 
     def doubts(self, kept: dict[str, Array]) -> list[FitWarning]:
@@ -126,3 +127,25 @@ class GridCounterpart(Counterpart):
                 " likelihood is inexact."
             )
         ]
+
+
+class LogTimeCounterpart(GridCounterpart):
+    """A counterpart whose baseline is a spline in log time."""
+
+    def _start(self, time: Array, event: Array, resolution: float) -> tuple[Array, float]:
+        """Return the spline's knots and centre, and lay the effect's grid."""
+        if (event & (time == 0)).any():
+            raise DataError(
+                f"The posterior works in log time, and {(event & (time == 0)).sum()} events are at time 0. Give them "
+                "a small positive time, such as half the recording unit."
+            )
+        logs = np.log(time[event])
+        if np.ptp(logs) == 0:
+            raise DataError(
+                f"Every event is at time {listing(time[event])}, which says nothing about the curve's shape. Use fit()."
+            )
+        knots, centre = quantile_knots(logs, self.priors["baseline_splines"]), float(np.median(logs))
+        self.extras, self.data = {"knots": knots, "centre": np.array(centre)}, {}
+        if self.effects:
+            self._lay_grid(resolution)
+        return knots, centre

@@ -83,7 +83,8 @@ class JointCounterpart(Counterpart):
             "log_rate": np.array(np.log(event.sum() / (cohort.stop - cohort.start).sum())),
         }
         if self.effects:
-            self.data |= pilot_approximation(cohort, risk_sets)
+            self._pilot, approximation = pilot_approximation(cohort, risk_sets)
+            self.data |= approximation
         self.structure = {
             "family": next(name for name, family in FAMILIES.items() if family.moments is cohort.family.moments),
             "subjects": n,
@@ -95,49 +96,70 @@ class JointCounterpart(Counterpart):
             "splines": len(knots) + 1,
         }
 
+    def sampler_defaults(self) -> dict[str, Any]:
+        """Sampled effects mix more slowly than a grid, and a mixture's narrow components need smaller steps."""
+        if self.effects == "dp":
+            return {"draws": 3000, "target_accept": 0.98}
+        return super().sampler_defaults() | ({"draws": 2000} if self.effects else {})
+
     def build(self, data: dict[str, Any], scales: dict[str, Any]) -> dict[str, Any]:
         """Add the priors and the likelihood."""
+        shape, kept = self.structure, self._priors(data, scales)
+        eta = data["fixed"] @ kept["beta"]
+        exposure, total = self._baseline_terms(data, kept)
+        if self.effects:
+            effects, log_risk = self._effects(data, kept), pt.zeros((1, 1))
+            eta = eta + sum(data["random"][a] * effect[data["subject"]] for a, effect in enumerate(effects))
+            for place, a in enumerate(np.flatnonzero(shape["associated"])):
+                scaled = kept["psi"][place] * effects[a]
+                log_risk = log_risk + scaled[data["row_subject"]][:, None] * data["shapes"][a]
+                total = total + scaled @ data["event_design"][a]
+            exposure = exposure * pt.exp(log_risk)
+        if shape["family"] == "normal":
+            total = total - ((data["outcome"] - eta) ** 2 / kept["dispersion"] + pt.log(kept["dispersion"])).sum() / 2
+        else:
+            cumulant = pt.exp(eta) if shape["family"] == "poisson" else pt.softplus(eta)
+            total = total + (data["outcome"] * eta - data["trials"] * cumulant).sum()
+        # Interpolation weights can be negative, and far from the posterior their sum could be too.
+        pm.Potential("likelihood", total - pt.maximum(exposure.sum(axis=1), 0.0).sum())
+        return kept
+
+    def _priors(self, data: dict[str, Any], scales: dict[str, Any]) -> dict[str, Any]:
         shape = self.structure
         kept = {
             "beta": data["beta_mean"] + data["beta_sd"] * pm.Normal("standard_beta", shape=shape["fixed"]),
             "slopes": priors.baseline_slopes((shape["strata"], shape["splines"]), data["log_rate"], 1.5, scales),
         }
-        eta, log_risk, total = data["fixed"] @ kept["beta"], pt.zeros((1, 1)), 0.0
         if shape["covariates"]:
             kept["gamma"] = scales["hazard_coefficient"] * pm.Normal("standard_gamma", shape=shape["covariates"])
-            log_risk, total = (data["covariates"] @ kept["gamma"])[:, None], data["event_covariates"] @ kept["gamma"]
         if self.effects:
-            effects, associated = self._effects(data, scales, kept), np.flatnonzero(shape["associated"])
-            eta = eta + sum(data["random"][a] * effect[data["subject"]] for a, effect in enumerate(effects))
-            if len(associated):
+            kept["root"] = priors.covariance_root(1, len(shape["associated"]), scales)[0]
+            if len(associated := np.flatnonzero(shape["associated"])):
                 # The log hazard ratio per sd stays identified as the sd shrinks; psi does not.
                 per_sd = scales["hazard_coefficient"] * pm.Normal("standard_association", shape=len(associated))
                 kept["psi"] = per_sd / pt.sqrt((kept["root"][associated] ** 2).sum(axis=1))
-            for place, a in enumerate(associated):
-                scaled = kept["psi"][place] * effects[a]
-                log_risk = log_risk + scaled[data["row_subject"]][:, None] * data["shapes"][a]
-                total = total + scaled @ data["event_design"][a]
-
+        if self.effects == "dp":
+            kept |= priors.dirichlet_mixture(scales)
         if shape["family"] == "normal":
             kept["dispersion"] = pm.Gamma("residual_sd", scales["effect_sd_shape"], scales["effect_sd_rate"]) ** 2
-            total = total - ((data["outcome"] - eta) ** 2 / kept["dispersion"] + pt.log(kept["dispersion"])).sum() / 2
-        else:
-            cumulant = pt.exp(eta) if shape["family"] == "poisson" else pt.softplus(eta)
-            total = total + (data["outcome"] * eta - data["trials"] * cumulant).sum()
+        return kept
+
+    def _baseline_terms(self, data: dict[str, Any], kept: dict[str, Any]) -> tuple[Any, Any]:
+        """Return the exposure by interval and time node, and the events' total log hazard, with effects at zero."""
+        shape = self.structure
         if shape["strata"] == 1:
             flat = data["weights"].reshape((-1, shape["splines"])) @ kept["slopes"][0]
             exposure, hazard = flat.reshape((-1, shape["time_nodes"])), data["event_hazards"] @ kept["slopes"][0]
         else:
             exposure = (data["weights"] * kept["slopes"][data["stratum"]][:, None, :]).sum(axis=2)
             hazard = (data["event_hazards"] * kept["slopes"][data["event_stratum"]]).sum(axis=1)
-        # Interpolation weights can be negative, and far from the posterior their sum could be too.
-        cumulative = pt.maximum((exposure * pt.exp(log_risk)).sum(axis=1), 0.0)
-        pm.Potential("likelihood", total + pt.log(hazard).sum() - cumulative.sum())
-        return kept
+        if "gamma" not in kept:
+            return exposure, pt.log(hazard).sum()
+        relative_risk = pt.exp(data["covariates"] @ kept["gamma"])[:, None]
+        return exposure * relative_risk, pt.log(hazard).sum() + data["event_covariates"] @ kept["gamma"]
 
-    def _effects(self, data: dict[str, Any], scales: dict[str, Any], kept: dict[str, Any]) -> list[Any]:
-        size = len(self.structure["associated"])
-        root = kept["root"] = priors.covariance_root(1, size, scales)[0]
+    def _effects(self, data: dict[str, Any], kept: dict[str, Any]) -> list[Any]:
+        size, root = len(self.structure["associated"]), kept["root"]
         standard, inverse = (
             pm.Normal("standard_effects", shape=(size, self.structure["subjects"])),
             lower_inverse(root, size),
@@ -146,7 +168,6 @@ class JointCounterpart(Counterpart):
         white: list[Any] = [sum(inverse[a][k] * effects[k] for k in range(a + 1)) for a in range(size)]
         density: list[Any] = [-(value**2).sum() / 2 for value in white]
         if self.effects == "dp":
-            kept |= priors.dirichlet_mixture(scales)
             distance = (white[0][:, None] - kept["dp_means"][None, :]) / kept["dp_sd"]
             density[0] = TENSORS.log_sum_exp(
                 pt.log(kept["dp_weights"] / kept["dp_sd"] + 1e-200)[None, :] - distance**2 / 2

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from bayesclust.bayes import priors
-from bayesclust.bayes.counterpart import GridCounterpart
+from bayesclust.bayes.counterpart import LogTimeCounterpart
 from bayesclust.bayes.laws import law_data, log_law
 from bayesclust.bayes.operations import NUMBERS, TENSORS, Operations, pm
 from frequentist.arrays import Array
@@ -15,7 +15,7 @@ from frequentist.numerics.splines import log_time_basis
 from frequentist.survival.kaplan_meier import kaplan_meier
 
 
-class MixtureCounterpart(GridCounterpart):
+class MixtureCounterpart(LogTimeCounterpart):
     """Priors are in units of the errors' spread, so that they mean the same under any law."""
 
     def __init__(self, sample: Sample, cluster: Array | None, options: dict[str, Any]) -> None:

@@ -10,7 +10,7 @@ import numpy as np
 
 from bayesclust._problems import FitWarning, SamplingWarning
 from bayesclust.bayes import priors
-from bayesclust.bayes.counterpart import GridCounterpart
+from bayesclust.bayes.counterpart import LogTimeCounterpart, logistic_resolution
 from bayesclust.bayes.operations import NUMBERS, TENSORS, Operations, pm, pt
 from bayesclust.inputs.odds import FollowUp
 from bayesclust.inputs.odds_priors import PriorColumns
@@ -23,7 +23,7 @@ PRODUCT_SIZE = 6
 OFFSET_BINS = 6
 
 
-class OddsCounterpart(GridCounterpart):
+class OddsCounterpart(LogTimeCounterpart):
     """The first random effect is summed over a grid, and any others are sampled."""
 
     def __init__(
@@ -38,7 +38,7 @@ class OddsCounterpart(GridCounterpart):
         super().__init__(options)
         time, event, cluster = follow_up.time, follow_up.event, follow_up.cluster
         sizes = np.bincount(cluster)
-        resolution = min(0.9, 2.3 / np.sqrt(sizes.max())) / (1 if link == "logit" else 2)
+        resolution = logistic_resolution(sizes.max()) / (1 if link == "logit" else 2)
         knots, centre = self._start(time, event, resolution)
         basis, slopes = log_time_basis(knots, centre, np.where(time > 0, time, np.exp(centre)))
         distinct, row = np.unique(columns.values.round(10), axis=0, return_inverse=True)

@@ -12,13 +12,13 @@ import numpy as np
 
 from frequentist.arrays import Array, group_sum
 from frequentist.joint import em
-from frequentist.joint.data import Cohort, RiskSets
+from frequentist.joint.data import Cohort, Parameters, RiskSets
 from frequentist.joint.louis import Quadrature
 from frequentist.joint.mple import mple, starting_values
 
 
-def pilot_approximation(cohort: Cohort, risk_sets: RiskSets) -> dict[str, Array]:
-    """Return each subject's log-likelihood as ``(pull - cross beta)'b - b'curvature b / 2``, with subjects last."""
+def pilot_approximation(cohort: Cohort, risk_sets: RiskSets) -> tuple[Parameters, dict[str, Array]]:
+    """Return a pilot fit, and each subject's log-likelihood as ``(pull - cross beta)'b - b'curvature b / 2``."""
     nodes = em.NODE_LADDERS[len(cohort.associated)][1]
     start = starting_values(cohort, risk_sets)
     fit, at = em.climb(cohort, risk_sets, start, nodes, tolerance=1e-2)
@@ -40,7 +40,7 @@ def pilot_approximation(cohort: Cohort, risk_sets: RiskSets) -> dict[str, Array]
     )
     cross = (curvature + precision) @ np.linalg.solve(own + precision, mixed)
     pull = np.einsum("nab,nb->na", curvature + precision, at.means) + cross @ now.beta
-    return {"curvature": curvature.transpose(1, 2, 0), "cross": cross.swapaxes(0, 1), "pull": pull.T}
+    return now, {"curvature": curvature.transpose(1, 2, 0), "cross": cross.swapaxes(0, 1), "pull": pull.T}
 
 
 def lower_inverse(root: Any, size: int) -> list[list[Any]]:

@@ -7,7 +7,7 @@ import os
 from abc import ABC, abstractmethod
 from dataclasses import asdict, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, ClassVar, Generic, TypeVar
+from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -41,8 +41,6 @@ class Model(ABC, Generic[F, P]):
 
     _fit_class: type[F]
     _posterior_class: type[P]
-    _default_draws: ClassVar[dict[str | None, int]] = {}
-    _dp_accept = 0.95
     _designs: dict[str, Design]
     _counts: dict[str, int]
     _unit_labels: list[Any]
@@ -147,20 +145,19 @@ class Model(ABC, Generic[F, P]):
         self, options: dict[str, Any], draws: int | None, tune: int, chains: int, cores: int | None,
         target_accept: float | None, seed: int | None, progress: bool,
     ) -> P:  # fmt: skip
-        default_accept = self._dp_accept if options["random_effects"] == "dp" else 0.9
         settings = {
-            "draws": whole_number(
-                "draws", self._default_draws.get(options["random_effects"], 1000) if draws is None else draws, 4
-            ),
+            "draws": None if draws is None else whole_number("draws", draws, 4),
             "tune": whole_number("tune", tune),
             "chains": whole_number("chains", chains),
-            "target_accept": proportion("target_accept", default_accept if target_accept is None else target_accept),
+            "target_accept": None if target_accept is None else proportion("target_accept", target_accept),
             "seed": resolve_seed(seed),
         }
         cores = None if cores is None else whole_number("cores", cores)
         from bayesclust.bayes.sampling import sample
 
-        state, groups = sample(self._counterpart(options), options | settings, cores, progress)
+        counterpart = self._counterpart(options)
+        settings |= {name: value for name, value in counterpart.sampler_defaults().items() if settings[name] is None}
+        state, groups = sample(counterpart, options | settings, cores, progress)
         posterior = self._posterior_class._diagnosed(self, state, groups)
         warn(*posterior.warnings[len(self._warnings) :])
         return posterior
@@ -189,12 +186,12 @@ class Model(ABC, Generic[F, P]):
         priors
             Prior scales; by default ``Priors()``.
         draws, tune, chains
-            Draws kept and tuning steps, for each chain. `draws` is 1000 by default. For `JointModel` it is 2000,
-            or 3000 with a Dirichlet process.
+            Draws kept and tuning steps, for each chain. `draws` is 1000 by default. Where `JointModel` samples each
+            subject's effects it is 2000, or 3000 with a Dirichlet process.
         cores
             Chains to run at once; by default one for each core. It does not change the draws.
         target_accept
-            By default 0.9; with a Dirichlet process 0.95, or 0.98 for `JointModel`.
+            By default 0.9; with a Dirichlet process 0.95, or 0.98 where each subject's effects are sampled.
         seed
             Makes the draws repeatable.
         progress

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -62,9 +62,6 @@ class JointModel(Model[JointFit, JointPosterior]):
     """
 
     _fit_class, _posterior_class = JointFit, JointPosterior
-    _default_draws: ClassVar[dict[str | None, int]] = {"normal": 2000, "dp": 3000}
-    # Here the mixture is met by sampled effects, not a grid, and its narrow components need smaller steps.
-    _dp_accept = 0.98
 
     @suggests_keywords
     def __init__(
@@ -314,8 +311,10 @@ class JointModel(Model[JointFit, JointPosterior]):
 
     def _counterpart(self, options: dict[str, Any]) -> "Counterpart":
         from bayesclust.bayes.joint import JointCounterpart
+        from bayesclust.bayes.joint_grid import JointGridCounterpart, suits_grid
 
-        return JointCounterpart(self._data.cohort, self._risk_sets, self._data.unit, options)
+        kind = JointGridCounterpart if suits_grid(self._data.cohort, options) else JointCounterpart
+        return kind(self._data.cohort, self._risk_sets, self._data.unit, options)
 
 
 def _log_cumulative(risk_sets: RiskSets, jumps: Array) -> Array:
