@@ -49,6 +49,6 @@ def warn(*problems: FitWarning) -> None:
 
 def listing(values: Iterable[Any], most: int = 6) -> str:
     """Return the first few distinct values as text, for a message."""
-    distinct = list(dict.fromkeys(value.item() if hasattr(value, "item") else value for value in values))
-    shown = ", ".join(f"{value:.10g}" if isinstance(value, float) else repr(value) for value in distinct[:most])
-    return shown + (f" and {len(distinct) - most} more" if len(distinct) > most else "")
+    plain = (value.tolist() if hasattr(value, "tolist") else value for value in values)
+    distinct = list(dict.fromkeys(f"{value:.10g}" if isinstance(value, float) else repr(value) for value in plain))
+    return ", ".join(distinct[:most]) + (f" and {len(distinct) - most} more" if len(distinct) > most else "")

@@ -11,7 +11,8 @@ from bayesclust.inputs.limits import check_limit
 from bayesclust.inputs.odds import combined_codes, kernel_bandwidth
 from bayesclust.inputs.options import numbers, suggests_keywords
 from bayesclust.inputs.outcome import align, as_events, as_times, merge_ties
-from frequentist.arrays import Array
+from bayesclust.inputs.queries import warn_past_follow_up
+from frequentist.arrays import Array, rows_by_group
 from frequentist.survival import pseudo
 
 
@@ -30,7 +31,8 @@ def pseudo_values(
     times
         The times to evaluate the risk at.
     strata
-        Labels, or a frame of them, whose groups each get their own curve: event types, studies, censoring strata.
+        Labels, or a frame or list of several sets of them, whose groups each get their own curve: event types,
+        studies, censoring strata.
     covariate, bandwidth
         A continuous variable that censoring depends on, and the sd of the normal kernel that weights by it. The
         default is Silverman's rule.
@@ -47,9 +49,12 @@ def pseudo_values(
     [1.0, 0.5, 1.5, -0.5]
     """
     columns = {"time": time, "event": event} | ({} if covariate is None else {"covariate": covariate})
-    if strata is not None:
+    if hasattr(strata, "columns") or np.ndim(strata) == 2:
         frame = as_frame(strata) if hasattr(strata, "columns") else pd.DataFrame(strata)
+        frame = frame.T if frame.shape[0] != np.size(time) == frame.shape[1] else frame
         columns |= {f"strata {k + 1}": frame.iloc[:, k] for k in range(frame.shape[1])}
+    elif strata is not None:
+        columns["strata"] = strata
     lengths = {name: np.shape(values) for name, values in columns.items()}
     if len(set(lengths.values())) > 1 or len(lengths["time"]) != 1:
         raise DataError(f"The arguments must be vectors of one length; their shapes are {lengths}.")
@@ -64,6 +69,9 @@ def pseudo_values(
         np.zeros(len(time), int), *(encode_labels(table[name])[0] for name in table if name.startswith("strata"))
     )
     event = as_events("event", table["event"], "{}")
+    # A curve that has reached zero is known for ever.
+    ends = [time[rows].max() for rows in rows_by_group(group) if not event[rows][time[rows] == time[rows].max()].all()]
+    warn_past_follow_up(times, min(ends, default=np.inf))
     if covariate is None:
         if bandwidth is not None:
             raise DataError("bandwidth needs covariate=.")

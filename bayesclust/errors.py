@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from bayesclust._problems import DataError
-from bayesclust.inputs.options import numbers, positive
+from bayesclust.inputs.options import number, positive
 from frequentist.arrays import Array
 from frequentist.mixture import laws
 
@@ -33,7 +33,7 @@ class ErrorLaw(ABC):
     scale: float = 1.0
 
     def __post_init__(self) -> None:
-        numbers("location", self.location)
+        number("location", self.location)
         positive("scale", self.scale)
         self._standard()
 
@@ -79,7 +79,7 @@ class OddsRate(ErrorLaw):
     r: float
 
     def _standard(self) -> laws.Law:
-        return laws.OddsRate(float(numbers("r", self.r, 0.0)[0]))
+        return laws.OddsRate(number("r", self.r, 0.0))
 
 
 @dataclass(frozen=True)

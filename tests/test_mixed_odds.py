@@ -70,7 +70,9 @@ def test_matches_mgcv_at_given_smoothing_and_variance(name, x, rows):
 )
 def test_chooses_smoothing_as_mgcv_does(name, x, options):
     reference = case(name)
-    fit = stored_response_model(f"s({x}, knots={reference['knots']})", by_event=[x], random=None).fit(**options)
+    fit = stored_response_model(f"s({x}, knots={reference['knots']})", by_event=[x], random=None).fit(
+        se="model", **options
+    )
     check_against_mgcv(fit, reference, x, reference["tolerance"])
 
 
@@ -155,6 +157,7 @@ def test_a_variance_of_zero_is_an_ordinary_result():
     assert fit.converged and fit.summary()["estimate"].iloc[-1] == 0 and fit.by_time["iterations"].item() < 12
     without = bc.MixedOdds("Surv(time, status) ~ z", data, cluster="id", times=[50], random=None).fit(scale=1)
     same_numbers(fit.predict({"z": 1}), without.predict({"z": 1}), 0.02)
+    assert fit.cov().iloc[-1].isna().all() and fit.cov().iloc[:2, :2].notna().all(axis=None)
 
 
 @pytest.fixture(scope="module")
@@ -318,3 +321,84 @@ def test_hausman_refuses_fits_of_different_terms():
         .item()
         == 1
     )
+
+
+def test_hausman_refuses_other_terms_or_values_and_doubts_few_clusters():
+    data = bc.simulate.robust_odds(12, cluster_size=15, censoring=0, seed=12).data
+
+    def test(robust, mixed, other=data):
+        options = {"cluster": "id", "times": [50]}
+        return bc.hausman(
+            bc.RobustOdds(f"Surv(time, status) ~ {robust}", data, **options).fit(),
+            bc.MixedOdds(f"Surv(time, status) ~ {mixed}", other, **options).fit(method="two-stage"),
+        )
+
+    for robust in ("z + s(x)", "z * x"):
+        with pytest.raises(bc.DataError, match="RobustOdds fit has a term"):
+            test(robust, "z + x")
+    with pytest.raises(bc.DataError, match="different values"):
+        test("z", "z", data.eval("z = 10 * z"))
+    with pytest.warns(bc.DataWarning, match="rejects a true null too often"):
+        test("z + x", "x + z", data.iloc[::-1])
+
+
+def test_the_origin_matters_only_with_the_papers_additive_intercepts(studies):
+    def fitted(term, **options):
+        model = bc.MixedOdds(f"Surv(time, status) ~ {term}", studies, **(STUDIES | {"times": [42]}), **options)
+        return model.fit(method="two-stage")
+
+    fits = fitted("z"), fitted("I(z + 2000)")
+    same_numbers(*(fit.summary().query("term != 'Intercept'") for fit in fits))
+    same_numbers(*(fit.predict({"z": [0, 1]}) for fit in fits))
+    assert fits[0].difference("Intercept", between="study")["event_type"].tolist() == ["second vs first", None]
+    additive = fitted("z", pooling={"Intercept": "additive"}).baseline()["estimate"]
+    close(additive[1] - additive[0], additive[3] - additive[2], abs=1e-10)
+
+
+def test_dpql_with_rare_events_warns_and_reports_the_sandwich():
+    model = bc.MixedOdds("Surv(time, status) ~ trt", bc.datasets.retinopathy(), cluster="id", times=[3])
+    with pytest.warns(bc.BiasWarning, match="estimated scale is under"):
+        default = model.fit().summary()
+    same_numbers(default, model.fit(se="sandwich").summary())
+    assert default["se"][1] > 2 * model.fit(se="model").summary()["se"][1]
+
+
+def test_a_covariance_that_the_clusters_cannot_show_is_refused_or_doubted():
+    def fit(random):
+        return bc.MixedOdds(
+            "Surv(time, status) ~ trt + adult", bc.datasets.retinopathy(), cluster="id", times=[24], random=random
+        ).fit(scale=1)
+
+    with pytest.raises(bc.DataError, match="cannot identify the covariance"):
+        fit("~ 1 + adult")
+    with pytest.warns(bc.DataWarning, match="too small or too alike"):
+        fit("~ 1 + trt")
+    assert not any("too alike" in str(warning) for warning in fit("~ 1 + risk").warnings)
+
+
+def test_a_saturated_models_risks_do_not_depend_on_a_variance_of_zero():
+    options = {"formula": "Surv(time, status) ~ trt", "data": bc.datasets.retinopathy(), "cluster": "id", "times": [4]}
+    with_effect, without = (bc.MixedOdds(**options, random=random).fit(method="two-stage") for random in ("~ 1", None))
+    assert with_effect.summary()["estimate"].iloc[-1] == 0
+    same_numbers(with_effect.predict({"trt": [0, 1]}), without.predict({"trt": [0, 1]}), 1e-5)
+
+
+def test_a_tiny_risk_does_not_get_an_interval_from_0_to_1(studies):
+    fit = bc.MixedOdds(FORMULA, studies, **(STUDIES | {"times": [44, 46]})).fit()
+    risks = fit.predict(studies.head(200), landmark=44, horizon=2).query("0 < estimate < se / 4")
+    assert len(risks) and (risks["upper"] < 3 * risks["se"]).all()
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda fit: fit.predict({"x": 0.5, "z": 1}, random_effect=[-1, 1]), "one number"),
+        (lambda fit: fit.curve("x", reference=[0.1, 0.7]), "one number"),
+        (lambda fit: fit._model.fit(smoothing=[0.1, 10]), "one number"),
+        (lambda fit: fit.summary([50]), "level must lie between"),
+        (lambda fit: fit.test("z", versus=2), "needs between="),
+    ],
+)
+def test_options_are_never_cut_short_or_ignored(fit, call, message):
+    with pytest.raises(bc.DataError, match=message):
+        call(fit)

@@ -103,3 +103,13 @@ def test_shared_censoring_is_recognised(shared):
 def test_bad_input(arguments, message):
     with pytest.raises(bc.DataError, match=message):
         bc.pseudo_values(*arguments)
+
+
+def test_strata_may_be_a_list_and_times_past_follow_up_warn():
+    eyes = bc.datasets.retinopathy()
+    outcome = eyes["time"], eyes["status"]
+    close(*(bc.pseudo_values(*outcome, [24], by) for by in ([eyes["trt"], eyes["adult"]], eyes[["trt", "adult"]])))
+    with pytest.raises(bc.DataError, match="vectors of one length"):
+        bc.pseudo_values(*outcome, [24], "trt")
+    with pytest.warns(bc.ExtrapolationWarning, match="times 1000"):
+        bc.pseudo_values(*outcome, [24, 1000])

@@ -259,3 +259,13 @@ def test_a_factor_may_be_crossed_with_a_cluster_level_modifier():
     plain = bc.RobustOdds("Surv(time, status) ~ trt + trt:adult", eyes, cluster="id", times=[24, 36]).fit()
     same_numbers(crossed.summary(), plain.summary())
     close(crossed.test("adult:arm")["statistic"], plain.test("trt:adult")["statistic"], rel=1e-6)
+
+
+def test_a_bootstraps_bands_and_p_values_agree_with_its_intervals():
+    model = bc.RobustOdds("Surv(time, status) ~ trt", bc.datasets.retinopathy(), cluster="id", times=[6, 12, 48])
+    resampled = model.fit(method="weighted-pairs").bootstrap(199, seed=1, progress=False)
+    ratio = resampled.odds_ratio({"trt": 1}, reference={"trt": 0}, simultaneous=True)
+    close(np.log(ratio[["lower", "upper"]]), resampled.summary(simultaneous=True)[["lower", "upper"]], abs=1e-9)
+    for level in (0.7, 0.9, 0.95):
+        table = resampled.summary(level)
+        assert ((table["p_value"] < 1 - level) == (table["upper"] < 0)).all()

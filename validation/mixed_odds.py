@@ -40,6 +40,7 @@ def _simulate(seed: int, setting: str, by: str) -> Any:
 
 
 def _model(simulated: Any, **options: Any) -> Any:
+    """Return the paper's own model A, unless the options say otherwise."""
     return bc.MixedOdds(
         "Surv(time, status) ~ z + s(x)",
         simulated.data,
@@ -47,12 +48,12 @@ def _model(simulated: Any, **options: Any) -> Any:
         study="study",
         event_type="event",
         times=simulated.times,
-        **options,
+        **({"pooling": {"Intercept": "additive"}} | options),
     )
 
 
-def _fit(simulated: Any, smoothing: Any = "gacv", **options: Any) -> pd.DataFrame:
-    fit, parts = _model(simulated, **options).fit(smoothing=smoothing), []
+def _fit(simulated: Any, smoothing: Any = "gacv", se: str | None = "model", **options: Any) -> pd.DataFrame:
+    fit, parts = _model(simulated, **options).fit(smoothing=smoothing, se=se), []
     for study in (1, 2):
         origin = {"x": 0.0, "z": 0, "study": study, "event": "first"}
         parts.append(predictor(fit, [origin], [1]).assign(term="beta0", study=study))
@@ -74,7 +75,7 @@ def _differences(seed: int, setting: str, times: list[float] | None) -> Any:
 
 
 def _bands(simulated: Any, replicates: int) -> pd.DataFrame:
-    fit = _model(simulated).fit()
+    fit = _model(simulated).fit(se="model")
     fit = fit.bootstrap(replicates, seed=0, progress=False) if replicates else fit
     at_zero = [{"x": 0.0, "z": 0, "event": "first", "study": study} for study in (2, 1)]
     parts = [
@@ -112,7 +113,8 @@ def tables(run: Runner) -> dict[str, Any]:
         "independent, stratified": {"censoring_strata": "z"},
     }
     methods = {name: partial(_fit, **options) for name, options in models.items()} | {
-        "unpenalised": partial(_fit, smoothing=0.0)
+        "unpenalised": partial(_fit, smoothing=0.0),
+        "our defaults": partial(_fit, pooling="distinct", se=None),
     }
     independent = run("mixed A", partial(_simulate, setting="A", by="event"), methods).table
     methods = {"dependent, stratified": partial(_fit, censoring_strata="z"), "dependent, unstratified": _fit}
@@ -121,7 +123,8 @@ def tables(run: Runner) -> dict[str, Any]:
         [row for name in names for row in _compare(name, every[every["method"] == name])]
         for names in (list(models)[:3], [*methods, "independent, stratified"])
     )
-    first += _compare("model A", every[every["method"] == "unpenalised"], "model A, unpenalised")
+    for variant in ("unpenalised", "our defaults"):
+        first += _compare("model A", every[every["method"] == variant], f"model A, {variant}")
 
     bands, theirs = {}, published("mixed_odds_bands")
     for column, setting, replicates in (("setting A", "A", 0), ("setting B", "B", 0)) + (

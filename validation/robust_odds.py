@@ -24,7 +24,7 @@ def _fit(model: Any, simulated: Any) -> pd.DataFrame:
     formula = f"Surv(time, status) ~ z + {smooth if model is bc.RobustOdds else 's(x)'}"
     fit = model(
         formula, simulated.data, cluster="id", times=simulated.times, event_type="event" if contrast else None
-    ).fit()
+    ).fit(se=None if model is bc.RobustOdds else "model")
     if contrast:
         rows = [{"x": 0.5, "z": z, "event": event} for z in (0, 1) for event in ("second", "first")]
         beta, alpha = predictor(fit, rows, [-1, 1, 1, -1]), predictor(fit, rows, [1, -1, 0, 0])

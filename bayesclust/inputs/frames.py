@@ -227,6 +227,10 @@ class Table:
             self.n_dropped,
         )
 
+    def only(self, names: Iterable[str]) -> "Table":
+        """Return these columns."""
+        return Table({name: self.columns[name] for name in names}, self.index, self.missing, self.n_dropped)
+
     def frame(self) -> pd.DataFrame:
         """Return the rows as a data frame."""
         return pd.DataFrame(self.columns, index=self.index)

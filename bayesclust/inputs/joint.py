@@ -89,8 +89,6 @@ class JointData:
         )
         if not fixed.names:
             raise DataError("The outcome's formula has no fixed terms. Keep at least the intercept.")
-        if any(smooth.penalty for design in self.designs.values() for smooth in design.smooths.values()):
-            raise DataError("JointModel does not penalise smooths. Remove penalty=, and choose knots=.")
         subject, row_subject = (table.columns[formulas.id].astype(int) for table in (visits, rows))
         ids = np.array(labels, dtype=object)
 

@@ -19,6 +19,8 @@ LIMITS = {
     "strata": 200,
     "values in a prediction": 500_000_000,
 }
+# Below this many clusters a sandwich variance is too small.
+FEW_CLUSTERS = 30
 
 
 def check_limit(what: str, found: SupportsInt, remedy: str) -> None:

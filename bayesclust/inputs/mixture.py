@@ -80,8 +80,6 @@ class MixtureData:
             for name, part in (("common", formula), ("varying", varying))
         }
         common, own, groups = self.designs["common"], self.designs["varying"], range(len(self.subgroups))
-        if any(smooth.penalty for design in self.designs.values() for smooth in design.smooths.values()):
-            raise DataError("MixtureTransformation does not penalise smooths. Remove penalty=, and choose knots=.")
         if not own.wrote_intercept and any("[T." in name for name in own.names):
             raise DataError(
                 "varying= with a factor needs the subgroups' intercepts, or the fit would depend on its first level."

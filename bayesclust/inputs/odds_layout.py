@@ -118,20 +118,31 @@ def mixed_layout(data: OddsData, by_event: Any, pooling: Any) -> Layout:
     """Return the coefficients of the paper's model A, B or C, or of pooling term by term."""
     design, types, studies = data.design, range(len(data.event_types)), range(len(data.studies))
     if isinstance(pooling, Mapping):
-        rule = {
-            design.term_named("pooling", term): one_of(f"pooling of {term}", how, ["distinct", "shared"])
-            for term, how in pooling.items()
-        }
+        rule = {}
+        for name, how in pooling.items():
+            term = design.term_named("pooling", name)
+            rule[term] = one_of(
+                f"pooling of {name}", how, ["distinct", "shared"] + ["additive"] * (term == "Intercept")
+            )
     else:
         rule = dict.fromkeys(design.terms, one_of("pooling", pooling, ["distinct", "shared", "separate"]))
+    by_event = _by_event(data, by_event)
+    # Slopes for every cell, about intercepts that only add up, would make the fit depend on the covariates' origins.
+    interacts = rule.get("Intercept") != "additive" and any(
+        split and term != "Intercept" and rule.get(term) != "shared" for term, split in zip(design.terms, by_event)
+    )
     found: list[Coefficient] = []
-    for j, (term, split) in enumerate(zip(design.terms, _by_event(data, by_event))):
+    for j, (term, split) in enumerate(zip(design.terms, by_event)):
         own: list[int | None] = [*studies] if len(studies) > 1 and rule.get(term) != "shared" else [None]
         if term != "Intercept":
             found += [Coefficient(j, e, s) for s in own for e in (types if split else [None])]
-            continue
-        for s in own if pooling == "separate" else [None]:
-            found += [Coefficient(j, None, s), *(Coefficient(j, e, s, data.event_types[0]) for e in types[1:])]
-        if pooling != "separate":
+        elif pooling == "separate":
+            for s in own:
+                found += [Coefficient(j, None, s), *(Coefficient(j, e, s, data.event_types[0]) for e in types[1:])]
+        else:
+            found.append(Coefficient(j))
+            found += [
+                Coefficient(j, e, s, data.event_types[0]) for s in (own if interacts else [None]) for e in types[1:]
+            ]
             found += [Coefficient(j, None, s, data.studies[0]) for s in own[1:]]
     return Layout(data, found)

@@ -56,9 +56,7 @@ def prior_columns(data: OddsData, layout: Layout, nuisance: Layout, options: dic
         & (terms != "Intercept")
         & options.get("partial_pooling", False)
     )
-    if options.get("partial_pooling") and (
-        not pooled.any() or any(c.study == 0 for c in np.array(both.coefficients)[terms == "Intercept"])
-    ):
+    if options.get("partial_pooling") and not pooled.any():
         raise DataError(
             "partial_pooling needs study= with two or more studies, and some term whose pooling is 'distinct'."
         )

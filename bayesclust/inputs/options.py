@@ -62,7 +62,7 @@ def proportion(option: str, value: Any) -> float:
 
 def numbers(option: str, values: Any, least: float = -np.inf) -> Array:
     """Return one or more finite numbers as a vector."""
-    array = np.atleast_1d(np.asarray(values))
+    array = np.atleast_1d(np.asarray(sorted(values) if isinstance(values, set | frozenset) else values))
     try:
         if array.dtype.kind in "mMUS":
             raise TypeError
@@ -76,6 +76,13 @@ def numbers(option: str, values: Any, least: float = -np.inf) -> Array:
         floor = f" and at least {least:g}" if np.isfinite(least) else ""
         raise DataError(f"{option} must be finite{floor}; found {listing(array[wrong])}.")
     return array
+
+
+def number(option: str, value: Any, least: float = -np.inf) -> float:
+    """Return one finite number."""
+    if len(found := numbers(option, value, least)) > 1:
+        raise DataError(f"{option} must be one number; found {listing(found)}.")
+    return float(found[0])
 
 
 def suggests_keywords(function: Callable[P, R]) -> Callable[P, R]:

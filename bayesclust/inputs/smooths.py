@@ -1,6 +1,5 @@
 """An ``s(...)`` term's knots and columns."""
 
-from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -10,7 +9,7 @@ from bayesclust.inputs.choices import Choices
 from bayesclust.inputs.formula import SmoothTerm
 from bayesclust.inputs.frames import Table, as_numbers
 from bayesclust.inputs.limits import check_limit
-from bayesclust.inputs.options import numbers, one_of, whole_number
+from bayesclust.inputs.options import number, numbers, one_of, whole_number
 from bayesclust.inputs.outcome import column_of
 from frequentist.arrays import Array
 from frequentist.numerics import splines
@@ -19,7 +18,7 @@ from frequentist.numerics import splines
 class Smooth:
     """A straight line and then curved columns of unit roughness, all centred over the data.
 
-    With `natural` the basis is a cubic regression spline, and otherwise B-splines.
+    With `natural` the basis is a cubic regression spline, and otherwise unpenalised B-splines.
     """
 
     def __init__(self, term: SmoothTerm, table: Table, choices: Choices, natural: bool) -> None:
@@ -51,7 +50,12 @@ class Smooth:
         )
         self.penalty = term.options.get("penalty")
         if self.penalty is not None:
-            self.penalty = float(numbers(f"penalty in {self.label}", self.penalty, 0.0)[0])
+            self.penalty = number(f"penalty in {self.label}", self.penalty, 0.0)
+        if self.penalty and not natural:
+            raise DataError(
+                f"Only MixedOdds penalises smooths. Remove penalty= from {self.label}, and set its flexibility with"
+                " knots=."
+            )
 
     def _place_knots(self, x: Array, options: dict[str, Any]) -> Array:
         distinct = np.unique(x)
@@ -68,7 +72,7 @@ class Smooth:
                 f"bounds in {self.label} must be two numbers that enclose the data, which run from {distinct[0]:g} "
                 f"to {distinct[-1]:g}; found {listing(bounds)}."
             )
-        if isinstance(wanted, Integral | float):
+        if not isinstance(wanted, list | tuple):
             count = whole_number(f"knots in {self.label}, as a count of interior knots,", wanted, int(self._natural))
             check_limit("knots in a smooth", count, "Use fewer.")
             levels = np.linspace(0, 1, count + 2)

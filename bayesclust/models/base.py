@@ -32,8 +32,6 @@ if TYPE_CHECKING:
 
 F = TypeVar("F", bound="Fit")
 P = TypeVar("P", bound="Posterior")
-# Below this many clusters a sandwich variance is too small.
-FEW_CLUSTERS = 30
 
 
 class Model(ABC, Generic[F, P]):

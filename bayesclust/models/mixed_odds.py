@@ -7,24 +7,28 @@ from typing import Any
 import numpy as np
 
 from bayesclust._priors import Priors
-from bayesclust._problems import ConvergenceWarning, DataError, DataWarning, FitWarning, listing
+from bayesclust._problems import BiasWarning, ConvergenceWarning, DataError, DataWarning, FitWarning, listing
 from bayesclust.inputs.formula import parse
 from bayesclust.inputs.frames import as_frame
+from bayesclust.inputs.limits import FEW_CLUSTERS
 from bayesclust.inputs.odds import FollowUp, OddsData, Response
 from bayesclust.inputs.odds_layout import Layout, mixed_layout
-from bayesclust.inputs.options import numbers, one_of, positive, suggests_keywords
+from bayesclust.inputs.options import number, numbers, one_of, positive, suggests_keywords
 from bayesclust.inputs.random_terms import random_design
 from bayesclust.inputs.whitening import whiten
-from bayesclust.models.base import FEW_CLUSTERS
-from bayesclust.models.odds import OddsModel
+from bayesclust.models.odds import HEAVY_REPLACEMENT, OddsModel
 from bayesclust.results.odds import OddsFit, OddsPosterior
 from frequentist.arrays import Array, rows_by_group
 from frequentist.mixed_odds.dpql import dpql
-from frequentist.mixed_odds.problem import Problem
+from frequentist.mixed_odds.problem import Problem, identifies_covariance
 from frequentist.mixed_odds.smoothing import Penalty
 from frequentist.mixed_odds.two_stage import two_stage
 from frequentist.numerics.links import LINKS
+from frequentist.survival.pseudo import is_known
 from frequentist.time_fit import TimeFit, side_by_side
+
+# Responses that are nearly all 0 or 1 have a scale near 1. Well under that, random effects have absorbed the noise.
+LOW_SCALE = 0.6
 
 
 class MixedOdds(OddsModel):
@@ -44,6 +48,8 @@ class MixedOdds(OddsModel):
     pooling : {"distinct", "shared", "separate"} or mapping
         The paper's models A (effects by study, one covariance), B (one set of effects) and C (a fit for each
         study). A mapping such as ``{"age": "shared"}`` pools term by term; terms left out are distinct.
+        Where a term has an effect for every study and event type, so does the intercept, or the fit would depend on
+        the term's origin. ``{"Intercept": "additive"}`` gives the paper's form, which has no such interaction.
     random
         The random terms, such as ``"~ 1 + z"``, or None for none.
     link : {"logit", "cloglog"}
@@ -144,7 +150,8 @@ class MixedOdds(OddsModel):
         method : {"dpql", "two-stage"}
             The paper's estimator, or a consistent one.
         se : {None, "model", "sandwich"}
-            By default DPQL reports the paper's model-based errors, and two-stage the cluster sandwich.
+            By default the cluster sandwich. DPQL with a fixed scale reports the paper's model-based errors, which
+            can be far too small once the scale is estimated.
         smoothing : {"gacv", "reml", "ml"}, number or mapping
             How to choose the smoothing parameters, or their values: the multipliers of the integrated squared
             second derivative. A mapping's keys are as in ``by_time``, such as ``"s(age) [death]"`` or ``"s(age)"``;
@@ -165,19 +172,36 @@ class MixedOdds(OddsModel):
         one_of("se", se, [None, "sandwich"] + ["model"] * (method == "dpql"))
         if scale is not None and method != "dpql":
             raise DataError("scale= applies only to method='dpql'.")
-        if self._random is not None and variance is None and self._data.sizes.max() < 2:
-            raise DataError("Every cluster has one row, so a random effect cannot be estimated. Use random=None.")
+        if self._random is not None and variance is None:
+            self._check_covariance()
+        rows = self._data.follow_up
+        fixed_scale = scale is not None or is_known(rows.time, rows.event, self._data.times[-1]).all()
         options = {
             "method": method,
-            "se": se or ("model" if method == "dpql" else "sandwich"),
-            "criterion": one_of("smoothing", smoothing, ["gacv", "reml", "ml"])
-            if isinstance(smoothing, str)
-            else "gacv",
+            "se": se or ("model" if method == "dpql" and fixed_scale else "sandwich"),
+            "criterion": (
+                one_of("smoothing", smoothing, ["gacv", "reml", "ml"]) if isinstance(smoothing, str) else "gacv"
+            ),
             "smoothing": self._given_smoothing(smoothing),
             "variance": None if variance is None else self._given_variance(variance).tolist(),
             "scale": None if scale is None else positive("scale", scale),
         }
         return self._estimate(options | self._censoring(method, censoring))
+
+    def _check_covariance(self) -> None:
+        if self._data.sizes.max() < 2:
+            raise DataError("Every cluster has one row, so a random effect cannot be estimated. Use random=None.")
+        if not self._covariance_is_identified(pairs_only=False):
+            raise DataError(
+                f"The data cannot identify the covariance of {self._options['random']!r}. A random term needs to vary"
+                " within clusters, or take three or more values. Remove it, or fix variance=."
+            )
+
+    def _covariance_is_identified(self, pairs_only: bool) -> bool:
+        random, cluster = self._random_rows(), self._data.follow_up.cluster
+        return all(
+            identifies_covariance(random[rows], cluster[rows], pairs_only) for rows in rows_by_group(self._owners())
+        )
 
     def _smooths(self) -> list[tuple[str, Any]]:
         """Return each penalised block's name and smooth."""
@@ -199,7 +223,7 @@ class MixedOdds(OddsModel):
             smoothing.get(name, smoothing.get(smooth.label)) if smooth.penalty is None else smooth.penalty
             for name, smooth in smooths
         ]
-        return [None if value is None else float(numbers("smoothing", value, 0.0)[0]) for value in given]
+        return [None if value is None else number("smoothing", value, 0.0) for value in given]
 
     def _given_variance(self, variance: Any) -> Array:
         if self._random is None:
@@ -218,9 +242,7 @@ class MixedOdds(OddsModel):
         smooths, blocks = self._smooths(), self._layout.smooth_blocks()
         cubed = np.array([smooth.width**3 for _, smooth in smooths])
         given = np.array(options["smoothing"], dtype=float) / cubed
-        random = (
-            np.zeros((len(self._whitened), 0)) if self._random is None else self._random.values @ self._random_transform
-        )
+        random = np.zeros((len(self._whitened), 0)) if self._random is None else self._random_rows()
         variance = options["variance"]
         if variance is not None:
             back = np.linalg.inv(self._random_transform)
@@ -271,7 +293,31 @@ class MixedOdds(OddsModel):
             found.append(
                 ConvergenceWarning(
                     f"The random-effect sd is above 4 at times {listing(large)}: members of a cluster nearly always "
-                    "agree. Conditional effects are then poorly determined; report marginal risks from predict()."
+                    "agree. Conditional effects are then poorly determined; report marginal risks from predict(),"
+                    " by method='two-stage'."
+                )
+            )
+        if self._random is None or options["variance"] is not None:
+            return found
+        if not self._covariance_is_identified(pairs_only=True):
+            found.append(
+                DataWarning(
+                    "The clusters are too small or too alike to separate the random terms"
+                    f" {listing(self._random.names)}. Their covariance rests on the link's shape alone. Remove a term."
+                )
+            )
+        shrunk = [
+            row["time"]
+            for row in by_time
+            if row["replaced"] <= HEAVY_REPLACEMENT
+            and any(name.startswith("scale") and row[name] < LOW_SCALE for name in row)
+        ]
+        if shrunk and options["scale"] is None:
+            found.append(
+                BiasWarning(
+                    f"The estimated scale is under {LOW_SCALE} at times {listing(shrunk)}, as happens when events are"
+                    " rare or clusters agree closely. That inflates the random effect and the coefficients."
+                    " method='two-stage' is consistent."
                 )
             )
         return found

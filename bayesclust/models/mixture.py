@@ -10,11 +10,11 @@ from bayesclust._problems import ConvergenceWarning, DataError, DataWarning, Fit
 from bayesclust.errors import ErrorLaw
 from bayesclust.inputs.formula import parse
 from bayesclust.inputs.frames import Table, as_frame, is_missing, read_table, require, tidy_labels
-from bayesclust.inputs.limits import check_limit
+from bayesclust.inputs.limits import FEW_CLUSTERS, check_limit
 from bayesclust.inputs.mixture import MixtureData, cluster_codes, read_laws
 from bayesclust.inputs.options import one_of, suggests_keywords
 from bayesclust.inputs.whitening import blame, whiten
-from bayesclust.models.base import FEW_CLUSTERS, Model
+from bayesclust.models.base import Model
 from bayesclust.results.mixture import MixtureFit, MixturePosterior
 from bayesclust.results.state import State, baseline_knots
 from frequentist.arrays import Array, resample_clusters, rows_by_group

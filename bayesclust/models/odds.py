@@ -87,6 +87,16 @@ class OddsModel(Model[OddsFit, OddsPosterior]):
     def _outcomes(self) -> tuple[Array | None, Array, Array, Table]:
         return None, self._data.follow_up.time, self._data.follow_up.event, self._tables["data"]
 
+    def _random_rows(self) -> Array:
+        """Return the whitened random design, or an intercept if the model states none."""
+        if self._random is None:
+            return np.ones((len(self._data.cell), 1))
+        return self._random.values @ self._random_transform
+
+    def _owners(self) -> Array:
+        """Return which covariance each row has."""
+        return self._data.follow_up.study * (self._n_covariances > 1)
+
     def _censoring(self, method: str, censoring: str | None) -> dict[str, Any]:
         """Settle how pairs are weighted, for the method that weights them."""
         one_of("censoring", censoring, [None, "shared", "independent"])
@@ -189,7 +199,7 @@ class OddsModel(Model[OddsFit, OddsPosterior]):
         from bayesclust.bayes.odds import OddsCounterpart
 
         data, options = self._data, {"cluster_means": self._cluster_means} | options
+        if options.get("partial_pooling") and self._n_covariances > 1:
+            raise DataError("partial_pooling joins the studies, and pooling='separate' keeps them apart. Choose one.")
         columns = prior_columns(data, self._layout, self._nuisance, options)
-        random = np.ones((len(data.cell), 1)) if self._random is None else self._random.values @ self._random_transform
-        owner = data.follow_up.study if self._n_covariances > 1 else np.zeros(len(data.cell), int)
-        return OddsCounterpart(data.follow_up, columns, random, owner, self._link, options)
+        return OddsCounterpart(data.follow_up, columns, self._random_rows(), self._owners(), self._link, options)

@@ -8,12 +8,11 @@ import numpy as np
 from bayesclust._priors import Priors
 from bayesclust._problems import DataError, DataWarning, FitWarning, listing
 from bayesclust.inputs.frames import encode_labels
-from bayesclust.inputs.limits import check_limit
+from bayesclust.inputs.limits import FEW_CLUSTERS, check_limit
 from bayesclust.inputs.odds import FollowUp, OddsData, Response
 from bayesclust.inputs.odds_layout import robust_layouts, within_clusters
 from bayesclust.inputs.options import one_of, suggests_keywords
 from bayesclust.inputs.whitening import whiten
-from bayesclust.models.base import FEW_CLUSTERS
 from bayesclust.models.odds import OddsModel
 from bayesclust.results.odds import OddsFit, OddsPosterior
 from frequentist.arrays import Array
@@ -95,10 +94,6 @@ class RobustOdds(OddsModel):
             raise DataError(
                 f"Every value of {self._options['cluster']!r} has one row, so there is nothing to compare within"
                 " clusters."
-            )
-        if any(smooth.penalty for smooth in data.design.smooths.values()):
-            raise DataError(
-                "RobustOdds does not penalise smooths. Remove penalty=, and set their flexibility with knots=."
             )
         self._layout, self._nuisance = robust_layouts(data, self._options["by_event"])
         self._describe()
@@ -188,11 +183,15 @@ class RobustOdds(OddsModel):
         thin = [row["time"] for row in by_time if row.get("informative_clusters", np.inf) < FEW_CLUSTERS]
         if not thin or options["se"] == "model":
             return []
-        action = "The larger of it and the model-based error is reported" if options["se"] is None else "Use se=None"
+        action = (
+            "Analytic errors are the larger of the sandwich and the model-based one"
+            if options["se"] is None
+            else "Use se=None"
+        )
         return [
             DataWarning(
-                f"Fewer than {FEW_CLUSTERS} clusters are informative at times {listing(thin)}, where the sandwich is"
-                f" too small. {action}."
+                f"Fewer than {FEW_CLUSTERS} clusters are informative at times {listing(thin)}, too few for the sandwich"
+                f" or a bootstrap. {action}."
             )
         ]
 

@@ -1,7 +1,6 @@
 """What a result can do while it has its model: smooths, terms by name, and tables by row of new data."""
 
 import hashlib
-import re
 from abc import abstractmethod
 from collections.abc import Callable
 from functools import cached_property
@@ -14,10 +13,10 @@ from bayesclust._problems import DataError
 from bayesclust.inputs.formula import restore
 from bayesclust.inputs.frames import encode_labels
 from bayesclust.inputs.limits import check_limit
-from bayesclust.inputs.options import numbers, one_of, suggestion, suggests_keywords
+from bayesclust.inputs.options import name_list, number, numbers, one_of, suggestion, suggests_keywords
 from bayesclust.inputs.queries import Query, spread_of_events
 from bayesclust.inputs.smooths import Smooth
-from bayesclust.results.base import Result, visible
+from bayesclust.results.base import Result, spelling, visible
 from bayesclust.results.quantity import Draws, Quantity, crossed, stack
 from bayesclust.results.state import State
 from frequentist.arrays import Array, blocks
@@ -84,7 +83,8 @@ class AttachedResult(Result):
     def _outcome_digest(self) -> str:
         _, time, event, _ = self._model._outcomes()
         signed = np.sort(np.where(event, time, -time)).astype("<f8")
-        return hashlib.sha256(signed.tobytes() + repr(self._model._counts).encode()).hexdigest()
+        counts = {name: count for name, count in self._model._counts.items() if name != "studies"}
+        return hashlib.sha256(signed.tobytes() + repr(counts).encode()).hexdigest()
 
     def _identity(self) -> dict[str, Any]:
         return {"fingerprint": self._model._fingerprint, "choices": self._model._choices.stored}
@@ -94,16 +94,17 @@ class AttachedResult(Result):
 
     def _summary(self, times: Any = None) -> Quantity:
         coefficients = self._coefficients(times)
-        straight = ~coefficients.keys["_term"].isin([smooth.label for _, smooth in self._smooths()])
-        return stack([coefficients.select(straight), *self._variances(times)])
+        return stack([coefficients.select(~self._is_smooth(coefficients)), *self._variances(times)])
 
     def _curve(self, name: str, at: Any, reference: float | None, times: Any, count: int = 25) -> Quantity:
+        if times is not None and not hasattr(self._model, "times"):
+            raise DataError("This model's effects do not vary with time, so times= does not apply.")
         coefficients, found = self._coefficients(times), []
         for design, smooth in self._smooths():
             if name not in (smooth.name, smooth.label):
                 continue
             grid = np.linspace(smooth.quantiles[0], smooth.quantiles[-1], count) if at is None else numbers("at", at)
-            base = smooth.reference if reference is None else float(numbers("reference", reference)[0])
+            base = smooth.reference if reference is None else number("reference", reference)
             basis = smooth.columns(grid) - smooth.columns(np.array([base]))
             own = coefficients.select(
                 (coefficients.keys["_term"] == smooth.label) & (coefficients.keys["_design"] == design)
@@ -175,13 +176,27 @@ class AttachedResult(Result):
     def _term(self, term: str, times: Any = None) -> Quantity:
         """Return the coefficients of a formula term, a smoothed variable, or one column."""
         coefficients = self._coefficients(times)
-        wanted = _spelling(str(term))
+        wanted = spelling(str(term))
         for column in ("_term", "term"):
-            if (rows := coefficients.keys[column].map(_spelling) == wanted).any():
+            if (rows := coefficients.keys[column].map(spelling) == wanted).any():
                 return coefficients.select(rows)
         raise DataError(
             f"The model has no term {term!r}. {suggestion(term, dict.fromkeys(coefficients.keys['_term']))}"
         )
+
+    def _terms(self, terms: Any, times: Any = None) -> dict[str, Quantity]:
+        """Return the coefficients of one or more terms, under the formula's spelling of each."""
+        if not (names := name_list(terms)):
+            raise DataError("Name at least one term.")
+        found = {}
+        for name in names:
+            own = self._term(name, times)
+            whole = own.keys["_term"].iloc[0]
+            found[whole if spelling(whole) == spelling(str(name)) else own.keys["term"].iloc[0]] = own
+        return found
+
+    def _is_smooth(self, coefficients: Quantity) -> pd.Series:
+        return coefficients.keys["_term"].isin([smooth.label for _, smooth in self._smooths()])
 
     def _default_times(self) -> Array:
         return spread_of_events(*self._model._outcomes()[1:3])
@@ -227,12 +242,6 @@ class AttachedResult(Result):
             risk = 1 - kaplan_meier(time[rows], event[rows], None if entry is None else entry[rows]).at(grid)
             found.append((title, rows, np.where(grid <= time[rows].max(), risk, np.nan)))
         return found
-
-
-def _spelling(term: str) -> str:
-    """Reduce a term to what a user must get right: not its spaces, the order of its factors, or s() and C()."""
-    factors = re.sub(r"[ `]", "", term).split(":")
-    return ":".join(sorted(re.sub(r"^[sC]\((.*)\)$", r"\1", factor) for factor in factors))
 
 
 def conditional_risk(survival: Array, kind: str) -> Array:

@@ -1,6 +1,7 @@
 """What every result can do, with or without its model's data."""
 
 import os
+import re
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from functools import cached_property
@@ -8,7 +9,6 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr
 
 from bayesclust._problems import FitWarning
 from bayesclust.inputs.options import name_list, one_of, suggests_keywords
@@ -29,11 +29,21 @@ def visible(table: pd.DataFrame) -> pd.DataFrame:
     ]
 
 
+def spelling(term: str) -> str:
+    """Reduce a term to what a user must get right: not its spaces, the order of its factors, or s() and C()."""
+    factors = re.sub(r"[ `]", "", term).split(":")
+    return ":".join(sorted(re.sub(r"^[sC]\((.*)\)$", r"\1", factor) for factor in factors))
+
+
 def rows_to_plot(table: pd.DataFrame, terms: str | Sequence[str] | None) -> pd.DataFrame:
     """Return the rows of the terms named; by default all but smooths, unless there is nothing else."""
     if terms is not None:
-        known = dict.fromkeys(table["term"])
-        return table[table["term"].isin([one_of("terms", term, known) for term in name_list(terms)])]
+        known, chosen = list(dict.fromkeys(table["term"])), []
+        for term in name_list(terms):
+            # A factor's name stands for all its levels.
+            alike = [name for name in known if spelling(re.sub(r"\[.*?\]", "", name)) == spelling(str(term))]
+            chosen += alike or [one_of("terms", term, known)]
+        return table[table["term"].isin(chosen)]
     return table[table["at"].isna()] if "at" in table and table["at"].isna().any() else table
 
 
@@ -96,8 +106,7 @@ class Result(ABC):
 
             r_hat, ess = convergence(quantity.natural(), self._state.options["chains"])
             return table.assign(r_hat=r_hat, ess_bulk=ess)
-        p_value = 2 * ndtr(-np.abs(table["estimate"] / table["se"]))
-        return table.assign(p_value=p_value.where(quantity.scales == "identity"))
+        return table.assign(p_value=np.where(quantity.scales == "identity", quantity.p_values(), np.nan))
 
     @suggests_keywords
     def summary(self, level: float = 0.95) -> pd.DataFrame:
@@ -111,7 +120,8 @@ class Result(ABC):
         Returns
         -------
         pandas.DataFrame
-            Fits add ``p_value``; posteriors add ``r_hat`` and ``ess_bulk``. Smooths are in ``curve``.
+            Fits add ``p_value``, which a bootstrap takes from its percentiles; posteriors add ``r_hat`` and
+            ``ess_bulk``. Smooths are in ``curve``.
         """
         return self._tabulate(self._summary(), level)
 

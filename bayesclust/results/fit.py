@@ -42,6 +42,9 @@ class Fit(AttachedResult):
         """Return the covariance of the rows of ``summary``, labelled by their keys."""
         quantity = self._summary()
         deviations = replace(quantity, values=quantity.natural()).deviations()
+        if quantity.kind == "fit":
+            # An sd at zero has no standard error.
+            deviations[:, np.isnan(quantity.table(0.95)["se"])] = np.nan
         index = key_index(quantity.keys)
         return pd.DataFrame(deviations.T @ deviations, index=index, columns=index)
 

@@ -7,7 +7,8 @@ import pandas as pd
 from scipy.linalg import eigh
 
 from bayesclust._parallel import one_thread
-from bayesclust._problems import BiasWarning, DataError, FitWarning, listing, warn
+from bayesclust._problems import BiasWarning, DataError, DataWarning, FitWarning, listing, warn
+from bayesclust.inputs.limits import FEW_CLUSTERS
 from bayesclust.inputs.odds_layout import within_clusters
 from bayesclust.inputs.options import one_of, suggests_keywords
 from bayesclust.results import display
@@ -79,6 +80,9 @@ def _projection(robust: Any, mixed: Any) -> Array:
         )
     if lacking := [name for name in robust._data.design.covariates if name not in table.columns]:
         raise DataError(f"The MixedOdds fit lacks {listing(lacking)}. Give both fits the same covariates.")
+    shared = {*robust._data.design.covariates, robust._options["cluster"]}
+    if len({own.only(shared).fingerprint() for own in (table, robust._tables["data"])}) > 1:
+        raise DataError(f"The two fits have different values in {listing(sorted(shared))}. Fit both to one data frame.")
     rows, cluster = encode_rows(robust, table, with_random=False), mixed._data.follow_up.cluster
     own = within_clusters(robust._layout.expand(rows.values, rows.cell), cluster) @ robust._transform
     other = within_clusters(mixed._whitened, cluster)
@@ -89,6 +93,12 @@ def _projection(robust: Any, mixed: Any) -> Array:
             f"The MixedOdds fit has {mixed._layout.names()[beyond.argmax()]!r}, which the RobustOdds fit lacks. Give "
             "both the same terms and by_event=, and with study= use pooling='shared'."
         )
+    straight = within_clusters(robust._layout.expand(rows.values, rows.cell), cluster)[:, ~robust._layout.curved]
+    missed = np.abs(straight - other @ np.linalg.lstsq(other, straight, rcond=None)[0]).max(
+        axis=0
+    ) > 1e-5 * straight.std(axis=0)
+    if missed.any() or robust._data.design.smooths.keys() - mixed._data.design.smooths.keys():
+        raise DataError("The RobustOdds fit has a term that the MixedOdds fit lacks. Give both the same terms.")
     return projection
 
 
@@ -158,14 +168,26 @@ def hausman(robust_fit: OddsFit, mixed_fit: OddsFit, *, covariance: str = "joint
             rows.append(
                 [t, statistic if kept.any() else np.nan, int(kept.sum()), chi_square_tail(statistic, int(kept.sum()))]
             )
-    problems: tuple[FitWarning, ...] = ()
-    if mixed_fit.method == "dpql" or (
-        robust_fit.method == "conditional-score" and robust_fit.by_time["replaced"].any()
-    ):
-        message = (
-            "The papers' estimators are biased, which can make this test reject a true null. Use"
-            " method='weighted-pairs' and method='two-stage'."
-        )
-        problems = (BiasWarning(message),)
+    problems = _doubts(robust_fit, mixed_fit)
     warn(*problems)
     return HausmanTest(pd.DataFrame(rows, columns=["time", "statistic", "df", "p_value"]), fits, covariance, problems)
+
+
+def _doubts(robust_fit: OddsFit, mixed_fit: OddsFit) -> tuple[FitWarning, ...]:
+    found: list[FitWarning] = []
+    by_time = robust_fit.by_time
+    if mixed_fit.method == "dpql" or (robust_fit.method == "conditional-score" and by_time["replaced"].any()):
+        found.append(
+            BiasWarning(
+                "The papers' estimators are biased, which can make this test reject a true null. Use"
+                " method='weighted-pairs' and method='two-stage'."
+            )
+        )
+    if "informative_clusters" in by_time and (thin := by_time["informative_clusters"] < FEW_CLUSTERS).any():
+        found.append(
+            DataWarning(
+                f"Fewer than {FEW_CLUSTERS} clusters are informative at times {listing(by_time['time'][thin])}, where"
+                " this test rejects a true null too often."
+            )
+        )
+    return tuple(found)

@@ -55,8 +55,6 @@ class JointEstimates(AttachedResult):
         return Parameters(beta, gamma, psi, np.eye(len(cohort.associated)), 1.0)
 
     def _coefficients(self, times: Any = None) -> Quantity:
-        if times is not None:
-            raise DataError("This model's effects do not vary with time, so times= does not apply.")
         model, data, draws = self._model, self._model._data, self._draws
         beta, gamma, psi = (draws["theta"][:, part] for part in self._template.slices()[:3])
         names = np.array(data.random.names)[data.associated].tolist()

@@ -9,7 +9,7 @@ from bayesclust._problems import DataError, DataWarning, warn
 from bayesclust.inputs.formula import restore
 from bayesclust.inputs.frames import as_frame, encode_labels, read_table
 from bayesclust.inputs.joint_new import NewSubjects, future_designs, read_new_subjects
-from bayesclust.inputs.options import numbers, one_of, positive, suggests_keywords
+from bayesclust.inputs.options import number, numbers, one_of, positive, suggests_keywords
 from bayesclust.inputs.outcome import align, read_survival
 from bayesclust.inputs.queries import warn_before_landmark, warn_past_follow_up
 from bayesclust.results.joint_answers import JointEstimates
@@ -137,11 +137,7 @@ class JointResult(JointEstimates):
         if len(new.source) != 1:
             raise DataError(f"plot_prediction shows one subject, and new_data has {len(new.source)}.")
         start = float(new.query.with_landmark()[0, 0])
-        end = (
-            max(self._model._risk_sets.times.max(), start)
-            if until is None
-            else float(numbers("until", until, start)[0])
-        )
+        end = max(self._model._risk_sets.times.max(), start) if until is None else number("until", until, start)
         options = {"visits": visits, "landmark": start, "level": level}
         outcome = self.predict(frame, times=np.linspace(0, end, 40), kind="outcome", **options)
         survival = self.predict(frame, times=np.linspace(start, end, 120), kind="survival", **options)

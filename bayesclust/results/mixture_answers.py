@@ -10,7 +10,7 @@ from scipy.special import ndtri
 from bayesclust._problems import DataError, listing
 from bayesclust.inputs.frames import Table, as_frame, read_table
 from bayesclust.inputs.mixture import read_membership
-from bayesclust.inputs.options import numbers, one_of, proportion, suggests_keywords
+from bayesclust.inputs.options import number, numbers, one_of, proportion, suggests_keywords
 from bayesclust.inputs.outcome import read_survival
 from bayesclust.inputs.queries import Query, read_query, warn_before_landmark, warn_past_follow_up
 from bayesclust.results import hypotheses
@@ -38,8 +38,6 @@ class MixtureResult(AttachedResult):
         return np.zeros((len(draws), 1)), np.ones((len(draws), 1))
 
     def _coefficients(self, times: Any = None) -> Quantity:
-        if times is not None:
-            raise DataError("This model's effects do not vary with time, so times= does not apply.")
         data = self._model._data
         return self._draws.quantity(key_frame(data.keys()), self._draws["coefficients"] @ data.transform.T)
 
@@ -240,7 +238,7 @@ class MixtureResult(AttachedResult):
         # A coarse grid smooths H, whose steps would otherwise make the shift's derivative erratic.
         grid = np.unique(np.quantile(self._model._data.event_times, np.linspace(0, 1, 40), method="nearest"))
         onsets = np.quantile(sample.time[sample.event], (np.arange(400) + 0.5) / 400)
-        every, amounts = self._levels(self._draws, grid), float(numbers("change", change)[0]) * found.values
+        every, amounts = self._levels(self._draws, grid), number("change", change) * found.values
 
         def shift(levels: Array, amount: Array) -> Array:
             times, levels = grid[levels > -np.inf], np.maximum.accumulate(levels[levels > -np.inf])

@@ -1,6 +1,7 @@
 """The questions that any result of an odds model answers."""
 
 from abc import abstractmethod
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -8,13 +9,13 @@ import pandas as pd
 
 from bayesclust._problems import DataError
 from bayesclust.inputs.frames import as_frame
-from bayesclust.inputs.options import numbers, one_of, suggests_keywords
+from bayesclust.inputs.options import number, numbers, one_of, suggests_keywords
 from bayesclust.inputs.queries import Query, read_query, warn_before_landmark
 from bayesclust.results import hypotheses
 from bayesclust.results.attached import PREDICTION_DRAWS, AttachedResult, conditional_risk
 from bayesclust.results.base import visible
 from bayesclust.results.odds_rows import Rows, new_rows, odds_contrasts
-from bayesclust.results.quantity import Draws, Quantity, crossed, key_frame, variance_terms
+from bayesclust.results.quantity import Draws, Quantity, crossed, key_frame, stack, variance_terms
 from frequentist.arrays import Array
 
 if TYPE_CHECKING:
@@ -194,7 +195,9 @@ class OddsResult(AttachedResult):
         """
         self._require_level("predict")
         one_of("kind", kind, ["risk", "survival"])
-        effect = None if random_effect is None else float(numbers("random_effect", random_effect)[0])
+        effect = None if random_effect is None else number("random_effect", random_effect)
+        if effect and self._estimand() == "marginal":
+            raise DataError("random_effect= needs a result with a random effect.")
         frame, draws = as_frame(new_data, "new_data"), self._draws.thinned(PREDICTION_DRAWS)
         rows = new_rows(self._model, frame)
         query = read_query(frame, times, landmark, horizon, self._default_times()).take(rows.source)
@@ -208,15 +211,20 @@ class OddsResult(AttachedResult):
         keys, index = self._model._data.cell_keys(rows.cell), frame.index[rows.source]
         return self._by_row(compute, keys, query, index, len(draws), "probability", level, simultaneous)
 
-    def _subject(self, term: str | None, new_data: Any, times: Any, at: Any, reference: float | None) -> Quantity:
-        """Return what a difference or a test is about: a term, a smooth's curve, or risks."""
+    def _subject(self, term: Any, new_data: Any, times: Any, at: Any, reference: float | None) -> tuple[str, Quantity]:
+        """Return the name and values of what a difference or a test is about: terms, smooths' curves, or risks."""
         if (term is None) == (new_data is None):
             raise DataError("Give either a term's name, or new_data= for risks.")
         if term is not None:
-            found = self._term(term, times)
-            if found.keys["_term"].iloc[0] in [smooth.label for _, smooth in self._smooths()]:
-                return self._curve(found.keys["_term"].iloc[0], at, reference, times, 10)
-            return found
+            found = {
+                name: (
+                    self._curve(own.keys["_term"].iloc[0], at, reference, times, 10)
+                    if self._is_smooth(own).any()
+                    else own
+                )
+                for name, own in self._terms(term, times).items()
+            }
+            return ", ".join(found), stack(list(found.values()))
         self._require_level("A risk")
         data, times, draws = self._model._data, self._times(times), self._draws.thinned(PREDICTION_DRAWS)
         frame = as_frame(new_data, "new_data")
@@ -228,7 +236,7 @@ class OddsResult(AttachedResult):
             "time",
             times,
         )
-        return draws.quantity(keys, self._risk(draws, rows, np.tile(times, (len(rows.cell), 1)), None))
+        return "risk", draws.quantity(keys, self._risk(draws, rows, np.tile(times, (len(rows.cell), 1)), None))
 
     @suggests_keywords
     def difference(
@@ -265,7 +273,7 @@ class OddsResult(AttachedResult):
         -------
         pandas.DataFrame
         """
-        subject = self._subject(term, new_data, times, at, reference)
+        _, subject = self._subject(term, new_data, times, at, reference)
         return visible(self._between(subject, between, versus).table(level, simultaneous))
 
     def _between(self, subject: Quantity, between: Any, versus: Any) -> Quantity:
@@ -274,7 +282,7 @@ class OddsResult(AttachedResult):
     @suggests_keywords
     def test(
         self,
-        term: str | None = None,
+        term: str | Sequence[str] | None = None,
         *,
         null: str | None = None,
         between: str | None = None,
@@ -289,7 +297,7 @@ class OddsResult(AttachedResult):
         Parameters
         ----------
         term
-            A coefficient, a factor or a smooth.
+            A coefficient, a factor or a smooth; or several, to test together.
         null : {"zero", "constant", "equal"}
             That the effect is zero at every time (the default), the same at every time, or the same `between`
             levels (the default if that is given).
@@ -303,15 +311,17 @@ class OddsResult(AttachedResult):
             probability outside the narrowest simultaneous band that holds the null.
         """
         null = one_of("null", null or ("equal" if between else "zero"), ["zero", "constant", "equal"])
-        subject = self._subject(term, new_data, times, at, reference)
+        if versus is not None and between is None:
+            raise DataError("versus= needs between=, the key whose levels are compared.")
+        name, subject = self._subject(term, new_data, times, at, reference)
         if null == "equal" or between is not None:
             subject = self._between(subject, between, versus)
         if null == "constant":
             subject = hypotheses.from_time_average(subject)
-        varying, rows = ["time", "term", "at", "reference"], []
+        varying, rows = ["time", "term", "_term", "at", "reference"], []
         for group in subject.groups(varying):
             keys = subject.keys.iloc[group[0]].drop(varying, errors="ignore").to_dict()
-            rows.append(({"term": term or "risk", **keys}, hypotheses.supremum(subject.select(group))))
+            rows.append(({"term": name, **keys}, hypotheses.supremum(subject.select(group))))
         return visible(hypotheses.test_table(rows, null))
 
     @suggests_keywords
@@ -345,8 +355,5 @@ class OddsResult(AttachedResult):
         )
 
     def _own_rows(self) -> Rows:
-        model, data = self._model, self._model._data
-        random = (
-            np.ones((len(data.cell), 1)) if model._random is None else model._random.values @ model._random_transform
-        )
+        data, random = self._model._data, self._model._random_rows()
         return Rows(np.arange(len(data.cell)), data.design.values, data.cell, random, data.follow_up.cluster)

@@ -18,6 +18,8 @@ from frequentist.arrays import Array
 from frequentist.numerics.covariance import square_root
 
 DELTA_STEP = 1e-6
+# Past this error on the logit scale, an interval taken there would run from 0 to 1 however small the true error.
+MAX_LOGIT_SE = 1.5
 KEY_ORDER = ["part", "term", "time", "event_type", "versus", "study", "subgroup"]
 # Scales on which a fit's normal interval is taken: forward, back, and the forward map's slope.
 _SCALES: dict[str, Any] = {
@@ -109,6 +111,18 @@ class Quantity:
         with np.errstate(invalid="ignore"):
             return np.where(np.isnan(self.centre()), np.nan, np.sqrt((self.deviations() ** 2).sum(axis=0)))
 
+    def p_values(self) -> Array:
+        """Return two-sided p-values against zero, of the same kind as the intervals: normal, or by percentiles."""
+        with np.errstate(divide="ignore", invalid="ignore"):
+            normal = 2 * special.ndtr(-np.abs(self.centre() / self.se()))
+        if self.kind == "fit":
+            return normal
+        sample = self.values[1:]
+        beyond = np.minimum((sample <= 0).sum(axis=0), (sample >= 0).sum(axis=0))
+        return np.where(
+            np.isnan(normal), np.nan, np.minimum(2 * (beyond + 1) / ((~np.isnan(sample)).sum(axis=0) + 1), 1)
+        )
+
     def largest_deviations(self) -> Array:
         """Return draws, under no effect, of the greatest standardised deviation over all the things."""
         se = self.se()
@@ -136,48 +150,65 @@ class Quantity:
     def table(self, level: float, simultaneous: bool = False) -> pd.DataFrame:
         """Return the keys with estimate, se, lower and upper; `simultaneous` intervals hold over all times at once."""
         tail = (1 - proportion("level", level)) / 2
-        critical = np.full(len(self), -special.ndtri(tail))
         with warnings.catch_warnings(), np.errstate(all="ignore"):
             warnings.simplefilter("ignore", RuntimeWarning)
-            for rows in self.groups(["time"]) if simultaneous else []:
-                if len(rows) > 1 or self.kind != "fit":
-                    critical[rows] = np.quantile(self.select(rows).largest_deviations(), level)
-            reported = self if self.kind == "fit" else replace(self, values=self.natural())
-            estimate, se = reported.centre().copy(), reported.se()
-            if self.kind == "fit" or simultaneous:
-                lower, upper = self._normal_interval(estimate, se, critical)
-            else:
-                sample = reported.values if self.kind == "posterior" else reported.values[1:]
-                quantile = np.nanquantile if np.isnan(sample).any() else np.quantile
-                lower, upper = quantile(np.clip(sample, -1e300, 1e300), [tail, 1 - tail], axis=0)
-                lower, upper = (
-                    np.where(np.abs(end) > 1e200, end * np.inf, end) + 0 * estimate for end in (lower, upper)
-                )
             if self.kind == "fit":
+                estimate, se = self.centre().copy(), self.se()
+                critical = self._band_critical(level) if simultaneous else np.full(len(self), -special.ndtri(tail))
+                lower, upper = self._normal_interval(estimate, se, critical)
                 rows = self._is_variance
                 estimate[rows] = np.sqrt(np.maximum(estimate[rows], 0.0))
                 se[rows] = np.where(estimate[rows] > 0, se[rows] / (2 * estimate[rows]), np.nan)
+            else:
+                reported = replace(self, values=self.natural())
+                estimate, se = reported.centre(), reported.se()
+                lower, upper = reported._band_of_draws(level) if simultaneous else reported._percentiles(tail)
         return self.keys.assign(estimate=estimate, se=se, lower=lower, upper=upper)
 
-    def _normal_interval(self, estimate: Array, se: Array, critical: Array) -> tuple[Array, Array]:
+    def _band_critical(self, level: float) -> Array:
+        """Return the multiple of its standard error that holds each thing at all its times at once."""
+        critical = np.full(len(self), special.ndtri((1 + level) / 2))
+        for rows in self.groups(["time"]):
+            if len(rows) > 1 or self.kind != "fit":
+                critical[rows] = np.quantile(self.select(rows).largest_deviations(), level)
+        return critical
+
+    def _percentiles(self, tail: float) -> Array:
+        sample = self.values if self.kind == "posterior" else self.values[1:]
+        quantile = np.nanquantile if np.isnan(sample).any() else np.quantile
+        ends = quantile(np.clip(sample, -1e300, 1e300), [tail, 1 - tail], axis=0)
+        return np.where(np.abs(ends) > 1e200, ends * np.inf, ends) + 0 * self.centre()
+
+    def _band_of_draws(self, level: float) -> Array:
+        """Return a band built on the scale where the draws are most nearly symmetric, unless some lie on its edge."""
+        values, moved = self.values.copy(), []
+        for scale, (forward, back, _) in _SCALES.items():
+            rows = (self.scales == scale) & (np.isfinite(forward(values)) | np.isnan(values)).all(axis=0)
+            values[:, rows] = forward(values[:, rows])
+            moved.append((rows, back))
+        working = replace(self, values=values)
+        ends = working.centre() + np.array([[-1], [1]]) * working._band_critical(level) * working.se()
+        for rows, back in moved:
+            ends[:, rows] = back(ends[:, rows])
+        return self._within_range(ends)
+
+    def _within_range(self, ends: Array) -> Array:
+        least = np.select([self.scales == "identity", self.scales == "correlation"], [-np.inf, -1.0], 0.0)
+        return np.clip(ends, least, np.where(np.isin(self.scales, ["probability", "correlation"]), 1.0, np.inf))
+
+    def _normal_interval(self, estimate: Array, se: Array, critical: Array) -> Array:
         ends = estimate + np.array([[-1], [1]]) * critical * se
         for scale, (forward, back, slope) in _SCALES.items():
             rows = (self.scales == scale) & (se > 0) & np.isfinite(forward(estimate))
+            if scale == "probability":
+                rows &= se * slope(estimate) < MAX_LOGIT_SE
             ends[:, rows] = back(forward(estimate[rows]) + (ends - estimate)[:, rows] * slope(estimate[rows]))
-        ends = np.where(self.scales == "probability", np.clip(ends, 0, 1), ends)
-        rows = self._is_variance
-        ends[:, rows] = np.maximum(ends[:, rows], 0.0)
-        if self.kind == "fit":
-            # Satterthwaite's interval; under one degree of freedom it no longer surrounds the estimate sensibly.
-            df = 2 * (estimate / se) ** 2
-            chance = special.ndtr(np.array([[-1], [1]]) * critical)
-            satterthwaite = df * estimate / special.chdtri(df, chance)
-            ends[:, rows] = np.sqrt(
-                np.where((self.scales == "chi-square variance") & (df >= 1) & np.isfinite(df), satterthwaite, ends)[
-                    :, rows
-                ]
-            )
-        return ends[0], ends[1]
+        # Satterthwaite's interval; under one degree of freedom it no longer surrounds the estimate sensibly.
+        df = 2 * (estimate / se) ** 2
+        satterthwaite = df * estimate / special.chdtri(df, special.ndtr(np.array([[-1], [1]]) * critical))
+        usable = (self.scales == "chi-square variance") & (df >= 1) & np.isfinite(df)
+        ends = np.where(usable, satterthwaite, self._within_range(ends))
+        return np.where(self._is_variance, np.sqrt(ends), ends)
 
 
 def stack(quantities: list[Quantity]) -> Quantity:

@@ -48,8 +48,10 @@ def both_events(link: Link, eta: Array, variance: Array, covariance: Array) -> A
 def mean_probability(link: Link, eta: Array, variance: Array, rough: bool = False) -> Array:
     """Return the mean probability alone, for arrays of any shape. `rough` is good to about 1e-5, and faster."""
     sd = np.sqrt(np.maximum(variance, 0.0))
+    # Going on in a straight line below zero keeps numerical derivatives right at a variance of zero.
+    below = np.minimum(variance, 0.0) * link.curve(eta)[2] / 2 if (variance < 0).any() else np.zeros(())
     if not (sd > 0).any():
-        return link.probability(eta)
+        return link.probability(eta) + below
     largest = float(np.nanmax(sd))
     nodes, weights = normal_grid_for(largest, link.resolution * (1.7 if rough else 1.0), 5.0 if rough else 6.4)
-    return sum((weight * link.probability(eta + sd * node) for node, weight in zip(nodes, weights)), np.zeros(()))
+    return sum((weight * link.probability(eta + sd * node) for node, weight in zip(nodes, weights)), below)

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from frequentist.arrays import Array
+from frequentist.arrays import Array, group_sum
 from frequentist.mixed_odds.smoothing import Penalty
-from frequentist.numerics.covariance import to_triangle
+from frequentist.numerics.covariance import symmetric_basis, to_triangle
 from frequentist.numerics.links import Link
 from frequentist.time_fit import TimeFit
 
@@ -56,3 +56,17 @@ def limit_growth(covariance: Array, proposal: Array) -> float:
     """Return the fraction of a covariance step to take, so that a variance at most about doubles."""
     change = np.abs(proposal - to_triangle(covariance)).max()
     return min(1.0, (1 + np.trace(covariance)) / max(change, 1e-300))
+
+
+def identifies_covariance(random: Array, cluster: Array, pairs_only: bool) -> bool:
+    """Tell whether the covariances within clusters, with the rows' variances unless `pairs_only`, determine it."""
+    if random.shape[1] == 1:
+        return True
+    basis, products = symmetric_basis(random.shape[1]), random[:, :, None] * random[:, None]
+    totals = np.einsum("kab,cbd->kcad", basis, group_sum(products, cluster, cluster.max() + 1))
+    gram = np.einsum("kcab,lcba->kl", totals, totals)
+    if pairs_only:
+        own = np.einsum("kab,nab->nk", basis, products)
+        gram -= own.T @ own
+    values = np.linalg.eigvalsh(gram)
+    return bool(values[0] > 1e-9 * values[-1])

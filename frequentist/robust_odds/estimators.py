@@ -1,5 +1,6 @@
 """The conditional score and the weighted-pairs estimator, at one time."""
 
+from dataclasses import replace
 from typing import Protocol
 
 import numpy as np
@@ -50,7 +51,9 @@ def weighted_pairs(
     design: Array, response: Array, pairs: Pairs, cluster: Array, n_clusters: int, start: Array | None = None
 ) -> TimeFit:
     """Fit the conditional logit to the discordant pairs seen, weighted for censoring."""
-    return _solve(_PairLikelihood(design, response, pairs, cluster, n_clusters), design.shape[1], n_clusters, start)
+    fit = _solve(_PairLikelihood(design, response, pairs, cluster, n_clusters), design.shape[1], n_clusters, start)
+    # What is maximised is a weighted sum over pairs, and no likelihood.
+    return replace(fit, details={name: value for name, value in fit.details.items() if name != "log_likelihood"})
 
 
 def _solve(likelihood: _Likelihood, size: int, n_clusters: int, start: Array | None) -> TimeFit:
