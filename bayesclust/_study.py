@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from bayesclust._parallel import replicate_seed, run_replicates
-from bayesclust._problems import ConvergenceWarning, DataError, FitWarning, listing, warn
+from bayesclust._problems import ConvergenceWarning, DataError, FitWarning, SamplingWarning, listing, warn
 from bayesclust.inputs.options import suggests_keywords, whole_number
 from bayesclust.results import display
 from bayesclust.results.attached import AttachedResult
@@ -31,7 +31,8 @@ class SimulationStudy:
     table : pandas.DataFrame
         For each method and true value: ``bias``, ``empirical_variance``, ``estimated_variance`` (the mean squared
         standard error), ``coverage`` and ``failure_rate``, each with its Monte Carlo error in a column ending in
-        ``_mcse``; and the counts ``runs`` that gave an estimate and ``failures`` that did not.
+        ``_mcse``; and the counts ``runs`` that gave an estimate, ``intervals`` among them that the coverage is of,
+        and ``failures`` that gave no estimate.
     estimates : pandas.DataFrame
         Every run's estimates.
     failures : pandas.DataFrame
@@ -80,6 +81,18 @@ def _key(row: Mapping[str, Any], names: list[str]) -> tuple[Any, ...]:
     return tuple(None if pd.isna(value := row.get(name)) else value for name in names)
 
 
+def _reason(result: Any) -> str:
+    kinds = ConvergenceWarning | SamplingWarning
+    return " ".join(str(warning) for warning in getattr(result, "warnings", ()) if isinstance(warning, kinds))
+
+
+def _mark(simulated: Simulated) -> list[Any]:
+    """Return a few numbers that tell one simulator from another, and survive a change of library versions."""
+    tables = [table for table in (simulated.data, simulated.visits) if table is not None]
+    sums = [[*table.shape, f"{np.abs(table.select_dtypes('number')).sum().sum():.9g}"] for table in tables]
+    return [*sums, simulated.truth["truth"].round(9).tolist()]
+
+
 def _run(simulator: Callable[..., Simulated], methods: Mapping[str, Any], seed: int, run: int) -> dict[str, Any]:
     simulated = simulator(seed=int(replicate_seed(seed, run).generate_state(1, np.uint64)[0]) >> 1)
     if not isinstance(simulated, Simulated) or "truth" not in simulated.truth:
@@ -94,9 +107,7 @@ def _run(simulator: Callable[..., Simulated], methods: Mapping[str, Any], seed: 
                 result = fit(simulated)
                 # An odds fit marks its failed times one by one; any other unconverged result fails whole.
                 if not getattr(result, "converged", True):
-                    failures.append(
-                        {"method": method, "reason": str(result.warnings[-1]) if hasattr(result, "warnings") else ""}
-                    )
+                    failures.append({"method": method, "reason": _reason(result)})
                 if getattr(result, "converged", True) or hasattr(result, "by_time"):
                     for row in _tidy(result, simulated.truth).to_dict("records"):
                         if found.setdefault(_key(row, names), row) is not row and any(
@@ -155,6 +166,7 @@ def _summarise(rows: pd.DataFrame) -> dict[str, float]:
         "failure_rate": failed,
         "failure_rate_mcse": np.sqrt(failed * (1 - failed) / len(rows)),
         "runs": n,
+        "intervals": len(bounded),
         "failures": len(rows) - n,
     }
 
@@ -197,14 +209,11 @@ def simulation_study(
     n, seed = whole_number("n", n, 2), whole_number("seed", seed, 0)
     if not isinstance(methods, Mapping) or not methods or not all(map(callable, [simulator, *methods.values()])):
         raise DataError("Give a simulator function, and methods as a mapping from names to functions.")
+    if not all(isinstance(name, str) for name in methods):
+        raise DataError(f"The methods' names must be text; found {listing(methods)}.")
     path, done = None if checkpoint is None else Path(checkpoint), {}
     if path is not None:
-        probe = simulator(seed=seed)
-        mark = [
-            list(probe.data.shape),
-            f"{np.abs(probe.data.select_dtypes('number')).sum().sum():.9g}",
-            probe.truth["truth"].round(9).tolist(),
-        ]
+        mark = _mark(simulator(seed=seed))
         done = _read_checkpoint(
             path, {"bayesclust_study": 1, "seed": seed, "methods": list(methods), "simulator": mark}
         )

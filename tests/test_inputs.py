@@ -184,7 +184,7 @@ def test_a_spreadsheets_file_gives_the_same_result_or_an_error(example, plain_fi
         ("log(x - 9)", "finite"),
         ("s(x, bounds=(0.4, 0.5))", "enclose the data"),
         ("s(x, knots=1000)", "limit on knots"),
-        ("C(id):C(time)", "limit on columns"),
+        ("C(id):C(x)", "limit on columns"),
     ],
 )
 def test_bad_formulas(example, terms, message):
@@ -229,3 +229,17 @@ def test_a_time_before_the_landmark_is_warned_of(example, plain_fit):
     if example.name != "robust":
         with pytest.warns(bc.DataWarning, match="landmark after times 0.85"):
             assert example.ask(plain_fit, table(example.name).head(1), landmark=0.9)["estimate"].iloc[0] == 0
+
+
+def test_the_outcome_cannot_be_a_covariate(example):
+    with pytest.raises(bc.DataError, match="'time' is the outcome"):
+        example.model(terms="x + x:time")
+
+
+def test_terms_are_named_alike_in_every_model(example):
+    fit = example.model(terms="s(x, knots=1) + g").fit()
+    assert fit.test("x")["term"].tolist() == ["s(x)"] and fit.test(["g", "x"])["term"].tolist() == ["g, s(x)"]
+    assert fit.test(["g", "x"])["statistic"].item() >= max(fit.test(term)["statistic"].item() for term in "gx")
+    assert fit.plot(["g", "x"]).axes
+    with pytest.raises(bc.DataError, match="at least one term"):
+        fit.test([])

@@ -417,3 +417,56 @@ def test_a_strong_association_with_few_visits_converges():
         for seed in range(12)
     ]
     assert all(fit.converged for fit in fits)
+
+
+def test_the_survival_time_cannot_be_borrowed_as_a_covariate():
+    renamed = bc.datasets.pbcseq().rename(columns={"time": "year"})
+    with pytest.raises(bc.DataError, match=r"visits has no column 'time'.*is 'year'"):
+        bc.JointModel("hepato ~ time + (1 | id)", renamed, HAZARD, bc.datasets.pbc(), visit_time="year")
+
+
+def test_without_visit_times_a_prediction_needs_a_landmark():
+    visits, one = bc.datasets.pbcseq().dropna(subset="hepato"), bc.datasets.pbc().query("id == 2")
+    fit = bc.JointModel("hepato ~ trt + (1 | id)", visits, HAZARD, bc.datasets.pbc()).fit()
+    with pytest.raises(bc.DataError, match="Give landmark="):
+        fit.predict(one, visits=visits, times=[10])
+    with pytest.warns(bc.DataWarning, match="the same at all times"):
+        fit.predict(one, times=[1, 2], kind="outcome")
+    with pytest.raises(bc.DataError, match="no column 'id' in new_data"):
+        fit.predict(one.drop(columns="id"), visits=visits, landmark=9)
+
+
+def test_prediction_from_intervals_names_its_traps(direct):
+    fit, rows = direct.model.fit(), pd.DataFrame({"id": 1, "start": [0.0, 0.4], "w": [0.0, 1.0], "site": 0})
+    with pytest.warns(bc.DataWarning, match="Ids 1 have covariate rows that start after the landmark"):
+        fit.predict(rows, landmark=0.2, times=[1.0])
+    with pytest.raises(bc.DataError, match="different landmarks"):
+        fit.predict(rows, landmark=[0.2, 0.5], times=[1.0])
+    with pytest.raises(bc.DataError, match="rows from time 0"):
+        fit.predict(rows.tail(1), landmark=0.5, times=[1.0])
+    assert (
+        fit.predict(rows, visits=direct.visits, times=[2.0])["landmark"].item()
+        == direct.visits.query("id == 1")["year"].max()
+    )
+
+
+def test_a_stratum_says_nothing_past_its_own_follow_up():
+    patients = bc.datasets.pbc().eval("early = time < 3")
+    survival = "Surv(time, status) ~ age + strata(early)"
+    fit = bc.JointModel("hepato ~ trt + (1 | id)", bc.datasets.pbcseq(), survival, patients, visit_time="time").fit()
+    with pytest.warns(bc.ExtrapolationWarning, match="Follow-up in stratum 1 ends at 2.9"):
+        fit.predict({"age": 50, "early": True}, landmark=3.5, times=[10])
+    last = fit.baseline().groupby("stratum")["time"].max()
+    assert last[1] < 3 < 10 < last[0]
+
+
+def test_a_part_without_a_term_is_refused():
+    with pytest.raises(bc.DataError, match="With no term, part"):
+        pbc_model("hepato ~ time + (1 | id)").fit().test(part="survival")
+
+
+@pytest.mark.parametrize("law", ["normal-mixture", "normal-beta", "uniform", "bimodal"])
+def test_the_simulators_true_sd_is_that_of_its_law(law):
+    simulated = bc.simulate.joint(200_000, spacing=9, family="normal", effects=law, effect_sd=2.0, seed=1)
+    noise = simulated.visits["y"] - simulated.data.eval("x1 - 0.5 * x2")
+    close(simulated.truth.query("term == 'sd(Intercept)'")["truth"], [np.sqrt(noise.var() - 0.25)], rel=0.006)

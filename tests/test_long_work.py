@@ -45,9 +45,10 @@ def test_a_local_dask_cluster_gives_the_same_numbers():
     methods = {"cox": lambda s: bc.MixtureTransformation("Surv(time, status) ~ x1 + x2", s.data).fit()}
 
     def work():
-        return fit.bootstrap(8, seed=1, progress=False).draws(), bc.simulation_study(
-            simulator, methods, 4, progress=False
-        ).table
+        return (
+            fit.bootstrap(8, seed=1, progress=False).draws(),
+            bc.simulation_study(simulator, methods, 4, progress=False).table,
+        )
 
     expected = work()
     options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
@@ -148,3 +149,17 @@ def test_a_study_resumes_after_an_interruption(tmp_path):
     )
     with pytest.raises(bc.DataError, match="not this study's checkpoint"):
         bc.simulation_study(sample_of_ten, {"shifted": shifted_mean}, 12, seed=1, checkpoint=path)
+
+
+def test_a_joint_study_knows_its_visits_and_why_a_fit_failed(tmp_path):
+    def mple(simulated):
+        return bc.JointModel("y ~ year + (1 | id)", simulated.visits, "Surv(time, status) ~ x1", simulated.data).fit()
+
+    def study(spacing):
+        simulator = partial(bc.simulate.joint, 60, spacing=spacing, effect_sd=0.1)
+        return bc.simulation_study(simulator, {"mple": mple}, 6, checkpoint=tmp_path / "study.jsonl", progress=False)
+
+    reasons = study(0.3).failures["reason"]
+    assert len(reasons) and reasons.str.contains("variance is at zero").all()
+    with pytest.raises(bc.DataError, match="not this study's checkpoint"):
+        study(0.03)

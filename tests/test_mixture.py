@@ -302,3 +302,30 @@ def test_an_infinite_coefficient_is_named(method):
     with pytest.warns(bc.ConvergenceWarning) as caught:
         fit = bc.MixtureTransformation("Surv(time, status) ~ karno + spared", data).fit(method=method)
     assert not fit.converged and "of 'spared' is running to infinity" in str(caught[0].message)
+
+
+@pytest.mark.parametrize(("earliest", "biased"), [(10, False), (50, True)])
+def test_onsets_before_anyone_enters_are_warned_of(earliest, biased):
+    rng = np.random.default_rng(5)
+    x, entry = rng.normal(size=8000), rng.uniform(earliest, 60, 8000)
+    onset = 60 * np.exp((rng.logistic(size=8000) - x) / 4)
+    data = pd.DataFrame({"entry": entry, "time": np.minimum(onset, 90), "status": onset <= 90, "x": x})[onset > entry]
+    fit = bc.MixtureTransformation("Surv(entry, time, status) ~ x", data, errors="logistic").fit()
+    row = fit.summary().iloc[0]
+    assert (abs(row["estimate"] - 1) > 3 * row["se"]) == biased
+    assert ["before the earliest entry" in str(warning) for warning in fit.warnings] == [True] * biased
+
+
+def test_a_shift_past_the_last_onset_is_warned_of():
+    rng = np.random.default_rng(6)
+    x = rng.integers(2, size=2000)
+    onset = 60 + 5 * x + 8 * rng.standard_normal(2000)
+    data = pd.DataFrame({"age": np.minimum(onset, 65), "status": onset <= 65, "x": x})
+    with pytest.warns(bc.ExtrapolationWarning, match="understated"):
+        bc.MixtureTransformation("Surv(age, status) ~ x", data, errors="normal").fit().effect_in_time("x")
+
+
+def test_groupwise_says_where_it_has_no_curve():
+    data = bc.simulate.mixture(300, seed=2).data
+    with pytest.warns(bc.ExtrapolationWarning, match="every group has had an event"):
+        design_model(1, data).fit(method="groupwise").baseline([data.query("status == 1")["time"].min()])

@@ -27,15 +27,15 @@ ODDS_DESIGNS: dict[str, dict[str, Any]] = {
 }
 
 
-def odds_fit(method: str, simulated: Any, terms: str = "z + s(x)") -> Any:
+def odds_fit(simulated: Any, method: str, terms: str = "z + s(x)", **options: Any) -> Any:
     """Fit one of the four odds methods."""
     return ODDS_METHODS[method](
         f"Surv(time, status) ~ {terms}", simulated.data, cluster="id", times=simulated.times
-    ).fit(method=method)
+    ).fit(method=method, **options)
 
 
 def _bootstrapped(method: str, simulated: Any) -> Any:
-    return odds_fit(method, simulated).bootstrap(100, seed=0, progress=False)
+    return odds_fit(simulated, method).bootstrap(100, seed=0, progress=False)
 
 
 def _joint_fit(method: str, simulated: Any) -> Any:
@@ -67,10 +67,37 @@ def _test_data(seed: int, dependence: float, **design: Any) -> Any:
     )
 
 
+def _rare_events(seed: int) -> Any:
+    """Pairs with no effect of z, at a time when about a tenth have had the event and few are censored."""
+    rng, cluster = np.random.default_rng(seed), np.arange(400) // 2
+    onset = 50 * np.exp((rng.logistic(size=400) - rng.standard_normal(200)[cluster]) / 3)
+    censoring = rng.uniform(0, 700, 400)
+    data = pd.DataFrame(
+        {"id": cluster, "z": np.arange(400) % 2, "time": np.minimum(onset, censoring), "status": onset <= censoring}
+    )
+    return bc.simulate.Simulated(
+        data, pd.DataFrame({"term": ["z", "sd(Intercept)"], "time": 21.0, "truth": [0.0, 1.0]})
+    )
+
+
+def _rare_table(run: Runner) -> pd.DataFrame:
+    fits: dict[str, dict[str, Any]] = {
+        "dpql, se='model'": {"se": "model"},
+        "dpql": {},
+        "dpql, scale=1": {"scale": 1},
+        "two-stage": {"method": "two-stage"},
+    }
+    methods = {name: partial(odds_fit, terms="z", **({"method": "dpql"} | options)) for name, options in fits.items()}
+    table = run("rare events", _rare_events, methods).table
+    return pd.DataFrame(
+        [{"method": row["method"], "term": row["term"], **plain_cells(row)} for _, row in table.iterrows()]
+    )
+
+
 def _rejects(simulated: Any) -> pd.DataFrame:
     found = []
     for name, methods in PAIRS.items():
-        fits = [odds_fit(method, simulated, "z") for method in methods]
+        fits = [odds_fit(simulated, method, "z") for method in methods]
         found += [
             bc.hausman(*fits, covariance=kind).table.assign(term=f"{name}, {kind}") for kind in ("joint", "classical")
         ]
@@ -83,7 +110,9 @@ def tables(run: Runner) -> dict[str, Any]:
     odds, two_stage, joints, tests = [], [], [], []
     for name, design in ODDS_DESIGNS.items():
         simulator = partial(bc.simulate.robust_odds, shift=1.5, times=[46], **design)
-        table = run(f"strong {name}", simulator, {method: partial(odds_fit, method) for method in ODDS_METHODS}).table
+        table = run(
+            f"strong {name}", simulator, {method: partial(odds_fit, method=method) for method in ODDS_METHODS}
+        ).table
         odds += [
             {"design": name, "method": row["method"], **plain_cells(row)}
             for _, row in table.query("term == 'z'").iterrows()
@@ -102,7 +131,7 @@ def tables(run: Runner) -> dict[str, Any]:
             simulator = partial(
                 bc.simulate.mixed_odds, 900, setting="constant", censoring=censoring, censoring_by=by, times=[50]
             )
-            methods = {method: partial(odds_fit, method, terms="z") for method in ("two-stage", "dpql")}
+            methods = {method: partial(odds_fit, method=method, terms="z") for method in ("two-stage", "dpql")}
             table = run(f"two-stage {censoring} {by}", simulator, methods, 2.5).table
             rows = simulator(seed=0).data.eval("status == 0 and time < 50").mean()
             design = {"replaced": f"{rows:.0%}", "censoring": "shared" if by == "cluster" else "independent"}
@@ -137,6 +166,7 @@ def tables(run: Runner) -> dict[str, Any]:
             tests.append({"null": "false" if dependence else "true", "replaced": f"{replaced:.0%}", **rates})
     return {
         "strong odds": pd.DataFrame(odds),
+        "rare events": _rare_table(run),
         "two-stage": pd.DataFrame(two_stage),
         "strong joint": pd.DataFrame(joints),
         "hausman": pd.DataFrame(tests),

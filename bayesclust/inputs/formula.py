@@ -147,6 +147,12 @@ class Formula:
         return columns_in(*self.response)
 
     @property
+    def ending_columns(self) -> list[str]:
+        """Return the columns that alone give Surv's last time or its status, and so can predict neither."""
+        used = [columns_in(text) for text in self.response[-2:]] if self.is_survival else []
+        return [names[0] for names in used if len(names) == 1]
+
+    @property
     def columns(self) -> list[str]:
         """Return every column used."""
         extra = columns_in(*self.strata, *(text for pair in self.random for text in pair))
@@ -196,7 +202,13 @@ def parse(text: Any, known: Iterable[Any], *, response: bool = True) -> Formula:
         sides = ["", "~" + sides[0]]
     if len(sides) != 2 or bool(sides[0].strip()) != response or not sides[1][1:].strip():
         raise DataError(f"The formula {text!r} should look like {example}.")
-    return parse_terms(sides[1][1:], *(_response(sides[0]) if response else ([], False)))
+    formula = parse_terms(sides[1][1:], *(_response(sides[0]) if response else ([], False)))
+    for name in set(formula.ending_columns) & set(formula.covariates):
+        raise DataError(
+            f"{name!r} is the outcome, so it cannot be a covariate too. For effects that change with time: the odds"
+            " models have them already, and JointModel takes Surv(start, stop, event) rows."
+        )
+    return formula
 
 
 def parse_terms(terms: str, response: list[str] | None = None, is_survival: bool = False) -> Formula:

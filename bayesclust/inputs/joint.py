@@ -197,7 +197,7 @@ class JointData:
         names = self.random.names
         if association == "all":
             return np.ones(len(names), bool)
-        chosen = ["Intercept" if name in (1, "1") else name for name in name_list(association)]
+        chosen = ["Intercept" if str(name) == "1" else name for name in name_list(association)]
         chosen = [one_of("A term of association", name, dict.fromkeys(names + self.random.terms)) for name in chosen]
         return np.isin(names, chosen) | np.isin(self.random.terms, chosen)
 
@@ -213,8 +213,9 @@ class JointData:
             factors[subject, a] = values
             if timed[a] or (factors[subject, a] != values).any() or np.isnan(factors[:, a]).any():
                 raise DataError(
-                    f"The hazard needs the random term {name!r} at every time, so it must depend on visit_time= alone, "
-                    "or be constant within subjects and known for each. Leave it out of association=."
+                    f"The hazard needs the random term {name!r} at every time, so it must depend on visit_time= alone,"
+                    " or be constant within subjects and known for each. Give visit_time=, or leave it out of"
+                    " association=."
                 )
         return factors
 

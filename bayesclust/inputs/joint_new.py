@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesclust._problems import DataError, DataWarning, warn
+from bayesclust._problems import DataError, DataWarning, listing, warn
 from bayesclust.inputs.formula import columns_in
-from bayesclust.inputs.frames import Table, as_frame, as_numbers, is_missing, read_table
+from bayesclust.inputs.frames import Table, as_frame, as_numbers, is_missing, read_table, require
 from bayesclust.inputs.joint import JointData, check_intervals
 from bayesclust.inputs.joint_tables import complete_rows, gather, matched_ids
 from bayesclust.inputs.outcome import TIE_TOLERANCE, as_times, column_of, merge_ties
@@ -40,6 +40,7 @@ def read_new_subjects(
         frame = frame if column in frame.columns else frame.assign(**{column: np.arange(len(frame))})
         visits = pd.DataFrame({name: [] for name in [column, *formulas.outcome.response_columns]})
     visits = as_frame(visits, "visits")
+    require(frame, [column], "new_data")
     visit_ids, row_ids, labels = matched_ids(visits, frame, column)
     needed = [column, *formulas.hazard_columns, *data.constant_random_columns]
     joined = gather(frame, row_ids, visits, visit_ids, needed, labels, ("new_data", "visits"))
@@ -68,7 +69,21 @@ def read_new_subjects(
     if landmark is None:
         landmark = np.zeros(len(frame))
         np.maximum.at(landmark, source[subject], when[used])
-    query = read_query(frame, times, landmark, horizon, default).take(source)
+        landmark[order] = landmark[source[owner]]
+    query = read_query(frame, times, landmark, horizon, default)
+    row_landmark, row_labels = query.with_landmark()[order, 0], np.array(labels, dtype=object)[row_ids[order]]
+    query = query.take(source)
+    if (differs := row_landmark != query.with_landmark()[owner, 0]).any():
+        raise DataError(
+            f"The rows of ids {listing(row_labels[differs])} have different landmarks. Give each subject one."
+        )
+    if (future := start > row_landmark * (1 + TIE_TOLERANCE)).any():
+        warn(
+            DataWarning(
+                f"Ids {listing(row_labels[future])} have covariate rows that start after the landmark, and the"
+                " prediction uses them. Remove them, unless those values were planned in advance."
+            )
+        )
     past = when[used] <= query.with_landmark()[subject, 0] * (1 + TIE_TOLERANCE)
     history, subject = history.take(used[past]), subject[past]
 
@@ -110,6 +125,11 @@ def _paths(data: JointData, frame: pd.DataFrame, ids: Array, labels: Array) -> t
     order = np.lexsort([start, subject])
     subject, start = subject[order], start[order]
     stop = np.where(np.append(subject[1:] == subject[:-1], False), np.roll(start, -1), np.inf)
+    if (late := np.append(True, subject[1:] != subject[:-1]) & (start > 0)).any():
+        raise DataError(
+            f"new_data starts after time 0 for ids {listing(labels[ids[order][late]])}. Give each subject's rows from"
+            " time 0, since their survival so far says something about their effects."
+        )
     # Two rows with one start would otherwise pass as an empty interval.
     check_intervals(
         labels[pd.unique(ids)],

@@ -52,7 +52,8 @@ class JointModel(Model[JointFit, JointPosterior]):
         A frame with a row for each subject, or interval. The two are joined by id, and each formula looks for a
         column in its own table first.
     visit_time
-        The column of visit times, on the survival clock. In the hazard it is read as t.
+        The column of visit times, on the survival clock. A random term in the hazard reads it as t. Predictions need
+        it to tell which visits came before a landmark.
     family : {"bernoulli", "binomial", "poisson", "normal"}
         The outcome's law, with its canonical link.
     trials
@@ -98,6 +99,11 @@ class JointModel(Model[JointFit, JointPosterior]):
         formulas = self._formulas = Formulas(
             outcome, parse_terms(terms), self._formula, restore(column), visit_time, trials
         )
+        for name in set(formulas.visit_columns) & set(self._formula.ending_columns) - set(visits.columns):
+            raise DataError(
+                f"visits has no column {name!r}, and in subjects it is the survival outcome, which cannot be a"
+                " covariate." + f" The visits' time is {visit_time!r}." * (visit_time is not None)
+            )
         by_subject = [name for name in formulas.random.columns if name not in visits.columns]
         measured, rows, self._unit_labels = join_tables(
             visits, subjects, formulas.id, formulas.visit_columns, self._formula.columns + by_subject
@@ -108,7 +114,7 @@ class JointModel(Model[JointFit, JointPosterior]):
             "visit_time": visit_time,
             "family": family,
             "trials": trials,
-            "association": association if isinstance(association, str | None) else list(association),
+            "association": list(association) if isinstance(association, list | tuple | np.ndarray) else association,
         }
         found = rows.warnings("rows of subjects", self._formula.response_columns) + measured.warnings(
             "visits", outcome.response_columns

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from bayesclust._parallel import one_thread
-from bayesclust._problems import ConvergenceWarning, DataError, DataWarning, FitWarning, listing
+from bayesclust._problems import BiasWarning, ConvergenceWarning, DataError, DataWarning, FitWarning, listing
 from bayesclust.errors import ErrorLaw
 from bayesclust.inputs.formula import parse
 from bayesclust.inputs.frames import Table, as_frame, is_missing, read_table, require, tidy_labels
@@ -27,6 +27,7 @@ if TYPE_CHECKING:
     from bayesclust.bayes.counterpart import Counterpart
 
 BASELINE_KNOTS = 256
+EARLY_RISK = 0.02
 
 
 class MixtureTransformation(Model[MixtureFit, MixturePosterior]):
@@ -146,7 +147,7 @@ class MixtureTransformation(Model[MixtureFit, MixturePosterior]):
         se = one_of("se", se, [None, "model", "sandwich"]) or ("model" if self._cluster is None else "sandwich")
         data, sample = self._data, self._data.sample
         knots = baseline_knots(len(data.event_times), BASELINE_KNOTS)
-        problems: list[FitWarning] = []
+        problems = self._late_entry_doubts()
         if method == "em" and sample.entry is not None:
             raise DataError("The paper's EM does not allow for delayed entry. Use method='newton'.")
         with one_thread():
@@ -194,6 +195,25 @@ class MixtureTransformation(Model[MixtureFit, MixturePosterior]):
         parameters = {"coefficients": found.coefficients, "levels": found.levels[knots]}
         extras = {"knots": knots, "levels": found.levels}
         return self._finish(State("fit", method, {"se": se}, parameters, covariance, extras, facts, tuple(problems)))
+
+    def _late_entry_doubts(self) -> list[FitWarning]:
+        """The NPMLE has no onset before the earliest entry. Warn if onsets are already common just after it."""
+        sample = self._data.sample
+        if sample.entry is None or (first := sample.entry.min()) == 0:
+            return []
+        followed = np.maximum(np.minimum(sample.time, 1.25 * first) - sample.entry, 0.0).sum()
+        events = (sample.event & (sample.time <= 1.25 * first)).sum()
+        # This is the risk by the earliest entry, if the cumulative hazard grows as the fourth power of age.
+        if events < 2 or events / followed * first / 4 < EARLY_RISK:
+            return []
+        is_cox = sample.membership.max(axis=1).min() == 1 and set(self._options["errors"]) == {"ExtremeValue()"}
+        harm = "Risks are conditional on reaching it." if is_cox else "If some do, coefficients and risks are biased."
+        return [
+            BiasWarning(
+                f"The fit assumes that no one has an onset before the earliest entry, {first:g}, yet onsets are common"
+                f" just after it. {harm} sample() extends H below that age."
+            )
+        ]
 
     def _check_groups(self, se: str) -> None:
         data, sample = self._data, self._data.sample

@@ -1,7 +1,7 @@
 """What any result of the joint model says about the data it was fitted to."""
 
 from abc import abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -125,7 +125,7 @@ class JointEstimates(AttachedResult):
         Parameters
         ----------
         times
-            By default the event times, or 200 of them.
+            By default the event times, or 200 of them, within each stratum's follow-up.
         level
             The intervals' coverage.
 
@@ -134,12 +134,23 @@ class JointEstimates(AttachedResult):
         pandas.DataFrame
             With a column ``stratum`` if the model has strata.
         """
-        if times is None:
-            every = np.unique(self._model._risk_sets.times)
-            times = every[np.unique(np.linspace(0, len(every) - 1, 200).round().astype(int))]
-        times = numbers("times", times, 0.0)
-        warn_past_follow_up(times, self._model._data.cohort.stop.max())
-        return visible(self._baseline(times, at_zero=True).table(level))
+        data = self._model._data
+        strata = np.arange(len(data.strata))
+        if times is not None:
+            times = numbers("times", times, 0.0)
+            self._warn_past_strata(np.tile(times, (len(strata), 1)), strata)
+            return visible(self._baseline(times, at_zero=True).table(level))
+        every = np.unique(self._model._risk_sets.times)
+        times = every[np.unique(np.linspace(0, len(every) - 1, 200).round().astype(int))]
+        followed = [times <= data.cohort.stop[data.cohort.stratum == own].max() for own in strata]
+        return visible(self._baseline(times, at_zero=True).select(np.concatenate(followed)).table(level))
+
+    def _warn_past_strata(self, times: Array, stratum: Array) -> None:
+        """Warn where a row of `times` runs past the follow-up of that row's stratum."""
+        data = self._model._data
+        for own in np.unique(stratum):
+            where = f" in stratum {data.strata[own]!r}" * (len(data.strata) > 1)
+            warn_past_follow_up(times[stratum == own], data.cohort.stop[data.cohort.stratum == own].max(), where)
 
     def _baseline(self, times: Array, at_zero: bool) -> Quantity:
         data, draws = self._model._data, self._draws
@@ -244,14 +255,19 @@ class JointEstimates(AttachedResult):
 
     @suggests_keywords
     def test(
-        self, term: str = "association", *, part: str | None = None, null: str = "zero", method: str = "wald"
+        self,
+        term: str | Sequence[str] = "association",
+        *,
+        part: str | None = None,
+        null: str = "zero",
+        method: str = "wald",
     ) -> pd.DataFrame:
         """Test that there is no association, or that a term has no effect.
 
         Parameters
         ----------
         term
-            "association" for all the association parameters together, or a term's name.
+            "association" for all the association parameters together; or a term's name, or several to test together.
         part : {None, "longitudinal", "survival", "association"}
             Where the term is. By default there is a test for each part that has it.
         null : {"zero"}
@@ -266,20 +282,22 @@ class JointEstimates(AttachedResult):
             With ``statistic``, ``df`` and ``p_value``.
         """
         one_of("null", null, ["zero"])
-        found = self._coefficients() if term == "association" else self._term(term)
-        part = (
-            "association" if term == "association" else one_of("part", part, [None, *dict.fromkeys(found.keys["part"])])
-        )
-        parts = [name for name in dict.fromkeys(found.keys["part"]) if part in (None, name)]
-        if not parts:
+        if is_association := isinstance(term, str) and term == "association":
+            part = one_of("With no term, part", part, [None, "association"]) or "association"
+        named = {"association": self._coefficients()} if is_association else self._terms(term)
+        found = stack(list(named.values()))
+        parts = [own for own in dict.fromkeys(found.keys["part"]) if part in (None, own)]
+        if is_association and not parts:
             raise DataError("The model has no association to test.")
+        one_of("part", part, [None, *dict.fromkeys(found.keys["part"])])
         if one_of("method", method, ["wald", "lr"]) == "lr":
-            if term != "association" or self.method != "em":
+            if not is_association or self.method != "em":
                 raise DataError("The likelihood-ratio test is for the association of a method='em' fit.")
             return hypotheses.test_table([({"part": part, "term": term}, self._likelihood_ratio())], null)
-        rows = [
-            ({"part": name, "term": term}, hypotheses.wald(found.select(found.keys["part"] == name))) for name in parts
-        ]
+        rows = []
+        for own in parts:
+            present = ", ".join(name for name, quantity in named.items() if (quantity.keys["part"] == own).any())
+            rows.append(({"part": own, "term": present}, hypotheses.wald(found.select(found.keys["part"] == own))))
         return hypotheses.test_table(rows, null)
 
     def _likelihood_ratio(self) -> dict[str, Any]:

@@ -11,7 +11,7 @@ from bayesclust.inputs.frames import as_frame, encode_labels, read_table
 from bayesclust.inputs.joint_new import NewSubjects, future_designs, read_new_subjects
 from bayesclust.inputs.options import number, numbers, one_of, positive, suggests_keywords
 from bayesclust.inputs.outcome import align, read_survival
-from bayesclust.inputs.queries import warn_before_landmark, warn_past_follow_up
+from bayesclust.inputs.queries import warn_before_landmark
 from bayesclust.results.joint_answers import JointEstimates
 from bayesclust.results.quantity import Draws
 from frequentist.arrays import Array
@@ -28,11 +28,21 @@ class JointResult(JointEstimates):
     """A fit or a posterior of `JointModel`."""
 
     def _new(self, frame: pd.DataFrame, visits: Any, times: Any, landmark: Any, horizon: Any, kind: str) -> NewSubjects:
-        if landmark is not None and visits is not None and self._model._data.formulas.visit_time is None:
+        data = self._model._data
+        if visits is not None and data.formulas.visit_time is None:
+            if landmark is None:
+                raise DataError(
+                    "The model has no visit_time=, so it cannot tell how long these subjects are known to have"
+                    " survived. Give landmark=, or build the model with visit_time=."
+                )
             warn(DataWarning("The model has no visit_time=, so every visit given is used, whatever the landmark."))
+        if kind == "outcome" and data.formulas.visit_time is None:
+            warn(DataWarning("The model has no visit_time=, so the expected outcome is the same at all times."))
         request = (times, landmark, horizon, self._default_times())
-        new = read_new_subjects(self._model._data, frame, visits, request, kind == "outcome")
-        warn_past_follow_up(new.query.times, self._model._data.cohort.stop.max())
+        new = read_new_subjects(data, frame, visits, request, kind == "outcome")
+        self._warn_past_strata(
+            new.query.times, new.cohort.stratum[np.append(np.diff(new.cohort.row_subject) > 0, True)]
+        )
         return new
 
     def _forecast(self, draws: Draws, new: NewSubjects, rows: slice, kind: str) -> Array:
@@ -69,7 +79,8 @@ class JointResult(JointEstimates):
         ----------
         new_data
             A row for each subject, with their id and covariates. For covariates that change, give rows with the
-            start column too; the last values are carried forward.
+            start column too; the last values are carried forward. Rows that start after the landmark are taken as
+            planned, with a warning.
         visits
             Their visits. Those after the landmark, or of other ids, are not used.
         times
@@ -133,6 +144,8 @@ class JointResult(JointEstimates):
         from bayesclust.plots.curves import plot_forecast
 
         data, frame = self._model._data, as_frame(new_data, "new_data")
+        if data.formulas.visit_time is None:
+            raise DataError("plot_prediction places the visits in time, and so needs a model with visit_time=.")
         new = self._new(frame, visits, None, landmark, None, "risk")
         if len(new.source) != 1:
             raise DataError(f"plot_prediction shows one subject, and new_data has {len(new.source)}.")

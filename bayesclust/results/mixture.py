@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from bayesclust._problems import DataError
+from bayesclust._problems import DataError, ExtrapolationWarning, listing, warn
 from bayesclust.inputs.options import proportion
 from bayesclust.inputs.outcome import align
 from bayesclust.results.fit import Fit
@@ -40,13 +40,21 @@ class MixtureFit(MixtureResult, Fit):
         known, extras = self._model._data.event_times, self._state.extras
         place = np.searchsorted(known, align(times, known), side="right") - 1
         levels = between_knots(draws["levels"], extras["knots"], extras["levels"], np.maximum(place, 0))
+        if (early := (place >= 0) & (extras["levels"][place] < -1e100)).any():
+            warn(
+                ExtrapolationWarning(
+                    "The groupwise H starts only once every group has had an event, so it gives no risk at times"
+                    f" {listing(times[early])}. Use method='newton'."
+                )
+            )
         return np.where((place >= 0) & ~(levels < -1e100), levels, -np.inf)
 
     def _top(self, what: str) -> tuple[Any, Array, Array]:
         """Return the sample and the maximum, if the likelihood is one to draw inference from."""
-        if self.log_likelihood is None or self._model._cluster is not None:
+        if self.log_likelihood is None or self._model._cluster is not None or self._state.options["se"] != "model":
             raise DataError(
-                f"{what} needs method='newton' or 'em', and independent rows. Use the Wald form or bootstrap()."
+                f"{what} needs method='newton' or 'em', independent rows and se='model'. Use the Wald form or"
+                " bootstrap()."
             )
         return self._model._data.sample, self._state.parameters["coefficients"], self._state.extras["levels"]
 

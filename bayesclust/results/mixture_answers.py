@@ -1,13 +1,14 @@
 """The questions that any result of the mixture transformation model answers."""
 
 from abc import abstractmethod
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from bayesclust._problems import DataError, listing
+from bayesclust._problems import DataError, ExtrapolationWarning, listing, warn
 from bayesclust.inputs.frames import Table, as_frame, read_table
 from bayesclust.inputs.mixture import read_membership
 from bayesclust.inputs.options import number, numbers, one_of, proportion, suggests_keywords
@@ -22,6 +23,9 @@ from frequentist.arrays import Array, log_sum_exp
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+# An effect in time is noticeably understated once this share of shifted onsets leaves the observed range.
+MOST_CLIPPED = 0.1
 
 
 class MixtureResult(AttachedResult):
@@ -178,7 +182,7 @@ class MixtureResult(AttachedResult):
 
     @suggests_keywords
     def quantile(
-        self, new_data: Any, probabilities: Any = 0.5, *, subgroup: Any = None, level: float = 0.95
+        self, new_data: Any = None, probabilities: Any = 0.5, *, subgroup: Any = None, level: float = 0.95
     ) -> pd.DataFrame:
         """Return the ages by which given shares have had their onset.
 
@@ -196,8 +200,8 @@ class MixtureResult(AttachedResult):
             where the curve does not reach the share within follow-up.
         """
         shares = np.array([proportion("probabilities", share) for share in numbers("probabilities", probabilities)])
-        frame, grid = as_frame(new_data, "new_data"), self._time_grid(2000)
-        risk = self.predict(frame, times=grid, subgroup=subgroup, level=level)
+        grid = self._time_grid(2000)
+        risk = self.predict(new_data, times=grid, subgroup=subgroup, level=level)
         keys = risk.iloc[:: len(grid)].drop(columns=["time", "estimate", "se", "lower", "upper"])
         table = keys.iloc[np.repeat(np.arange(len(keys)), len(shares))].assign(probability=np.tile(shares, len(keys)))
 
@@ -230,10 +234,10 @@ class MixtureResult(AttachedResult):
         -------
         pandas.DataFrame
             Negative means earlier. Shifted onsets are kept within the range of the observed ones, so a shift that
-            is large against that range is understated.
+            is large against that range is understated, with a warning.
         """
         found, sample = self._term(term), self._model._data.sample
-        if found.keys["_term"].isin([smooth.label for _, smooth in self._smooths()]).any():
+        if self._is_smooth(found).any():
             raise DataError(f"{term!r} is a smooth, which has no single coefficient. Use curve().")
         # A coarse grid smooths H, whose steps would otherwise make the shift's derivative erratic.
         grid = np.unique(np.quantile(self._model._data.event_times, np.linspace(0, 1, 40), method="nearest"))
@@ -245,6 +249,16 @@ class MixtureResult(AttachedResult):
             moved = np.interp(onsets, times, levels) - amount[:, None]
             return (np.interp(moved, levels, times) - np.clip(onsets, times[0], times[-1])).mean(axis=1)
 
+        level_at, amount = np.median(every, axis=0) if self._state.kind == "posterior" else every[0], found.centre()
+        started = level_at > -np.inf
+        moved = np.interp(onsets, grid[started], level_at[started]) - number("change", change) * amount[:, None]
+        if (share := ((moved < level_at[started][0]) | (moved > level_at[-1])).mean(axis=1).max()) > MOST_CLIPPED:
+            warn(
+                ExtrapolationWarning(
+                    f"{share:.0%} of the shifted onsets fall outside the observed ones and are held at the edge, so the"
+                    " shift and its interval are understated. Compare quantile() at two values instead."
+                )
+            )
         table = visible(found.derived(found.keys, np.array(list(map(shift, every, amounts)))).table(level))
         if self._state.kind != "fit":
             return table
@@ -281,11 +295,13 @@ class MixtureResult(AttachedResult):
     def _hypothesis(self, terms: Any, null: str) -> tuple[Quantity, Array]:
         """Return the contrasts that are zero under the null, and their weights on the user's coefficients."""
         every = self._coefficients()
-        numbered = stack([self._term(term) for term in ([terms] if isinstance(terms, str) else terms)]).keys
+        numbered = stack(list(self._terms(terms).values())).keys
         place = every.keys.reset_index().merge(numbered.drop_duplicates())["index"].to_numpy()
         weights = np.eye(len(every))[place]
         if one_of("null", null, ["zero", "equal"]) == "equal":
             chosen = every.keys.iloc[place]
+            if len(self._model._data.subgroups) == 1:
+                raise DataError("null='equal' compares subgroups, and the model has no membership=.")
             if "subgroup" not in chosen or chosen["subgroup"].isna().any():
                 raise DataError(
                     f"{listing([terms])} is common to the subgroups already. Put it in varying= to test that."
@@ -299,7 +315,7 @@ class MixtureResult(AttachedResult):
         return every.derived(pd.DataFrame(index=range(len(weights))), every.values @ weights.T), weights
 
     @suggests_keywords
-    def test(self, term: Any, *, null: str = "zero", method: str = "wald") -> pd.DataFrame:
+    def test(self, term: str | Sequence[str], *, null: str = "zero", method: str = "wald") -> pd.DataFrame:
         """Test that effects are zero, or the same in every subgroup.
 
         Parameters
@@ -322,7 +338,7 @@ class MixtureResult(AttachedResult):
             if one_of("method", method, ["wald", "lr"]) == "wald"
             else self._likelihood_ratio(weights)
         )
-        return hypotheses.test_table([({"term": term if isinstance(term, str) else ", ".join(term)}, outcome)], null)
+        return hypotheses.test_table([({"term": ", ".join(self._terms(term))}, outcome)], null)
 
     def _likelihood_ratio(self, weights: Array) -> dict[str, Any]:
         raise DataError(

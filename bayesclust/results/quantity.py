@@ -176,7 +176,9 @@ class Quantity:
     def _percentiles(self, tail: float) -> Array:
         sample = self.values if self.kind == "posterior" else self.values[1:]
         quantile = np.nanquantile if np.isnan(sample).any() else np.quantile
-        ends = quantile(np.clip(sample, -1e300, 1e300), [tail, 1 - tail], axis=0)
+        # Replicates take the rank (n + 1) p, as in R's boot. NumPy's rule would narrow the interval when they are few.
+        method: Any = "linear" if self.kind == "posterior" else "weibull"
+        ends = quantile(np.clip(sample, -1e300, 1e300), [tail, 1 - tail], axis=0, method=method)
         return np.where(np.abs(ends) > 1e200, ends * np.inf, ends) + 0 * self.centre()
 
     def _band_of_draws(self, level: float) -> Array:

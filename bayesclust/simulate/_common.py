@@ -13,7 +13,14 @@ from bayesclust.inputs.options import one_of
 from bayesclust.results.quantity import join_keys
 from frequentist.arrays import Array
 
-EFFECT_LAWS = ("normal", "normal-mixture", "normal-beta", "uniform", "bimodal")
+# Each law of the cluster effect, and its sd.
+EFFECT_LAWS = {
+    "normal": 1.0,
+    "normal-mixture": ((1 + 1) / 2 + (1 + 0.25**2) / 2) ** 0.5,
+    "normal-beta": ((1 + 1) / 2 + 10 / 21 / 2 - (1 / 6) ** 2) ** 0.5,
+    "uniform": 5 / 12**0.5,
+    "bimodal": 1.0,
+}
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ import pandas as pd
 from scipy.special import expit
 
 from bayesclust.inputs.options import one_of, positive, suggests_keywords, whole_number
-from bayesclust.simulate._common import Simulated, cluster_effects, observe, truth_table
+from bayesclust.simulate._common import EFFECT_LAWS, Simulated, cluster_effects, observe, truth_table
 from frequentist.arrays import ragged_range
 from frequentist.joint.families import FAMILIES
 
@@ -76,9 +76,11 @@ def joint(
         "longitudinal": {"Intercept": -1.0, "x1": 1.0, "x2": -0.5, "year": -0.2},
         "survival": {"x1": -0.1, "x2": 0.1},
         "association": dict.fromkeys(["Intercept", "year"] if slope_sd else ["Intercept"], association),
-        "variance": {"sd(Intercept)": effect_sd}
-        | ({"sd(year)": slope_sd, "cor(Intercept, year)": 0.0} if slope_sd else {})
-        | ({"sd(residual)": 0.5} if family == "normal" else {}),
+        "variance": (
+            {"sd(Intercept)": effect_sd * EFFECT_LAWS[effects]}
+            | ({"sd(year)": slope_sd, "cor(Intercept, year)": 0.0} if slope_sd else {})
+            | ({"sd(residual)": 0.5} if family == "normal" else {})
+        ),
     }
     truth = [
         {"part": part, "term": term, "truth": value} for part, terms in parts.items() for term, value in terms.items()

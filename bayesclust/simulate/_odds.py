@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from bayesclust.inputs.options import numbers, one_of, suggests_keywords, whole_number
-from bayesclust.simulate._common import Simulated, censoring_scale, cluster_effects, observe, truth_table
+from bayesclust.simulate._common import EFFECT_LAWS, Simulated, censoring_scale, cluster_effects, observe, truth_table
 from frequentist.arrays import Array
 
 
@@ -185,7 +185,7 @@ def mixed_odds(
     data = pd.DataFrame({name: np.broadcast_to(values, (n, 2)).ravel() for name, values in columns.items()})
 
     g = np.log(times / 50)
-    truth: list[dict[str, Any]] = [{"term": "sd(Intercept)", "truth": effect_sd + 0 * g}]
+    truth: list[dict[str, Any]] = [{"term": "sd(Intercept)", "truth": effect_sd * EFFECT_LAWS[effects] + 0 * g}]
     if setting == "constant":
         truth += [{"term": "Intercept", "truth": terms["intercept"] * g}, {"term": "z", "truth": 1 + 0 * g}]
     else:
