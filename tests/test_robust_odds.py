@@ -216,7 +216,8 @@ def test_the_band_has_its_coverage_and_agrees_with_the_test(eyes_fit):
 def test_the_bootstrap_agrees_with_the_sandwich_across_times(eyes_fit):
     resampled = eyes_fit.bootstrap(400, seed=6, progress=False)
     close(resampled.summary()["estimate"], eyes_fit.summary()["estimate"], abs=0)
-    close(resampled.summary()["lower"], resampled.draws().quantile(0.025), abs=1e-12)
+    ordered = np.sort(resampled.draws(), axis=0)
+    close(resampled.summary(1 - 20 / 401)[["lower", "upper"]].T, ordered[[9, -10]], abs=1e-12)
     close(np.corrcoef(resampled.draws().T), np.corrcoef(eyes_fit.draws().T), abs=0.15)
     close(resampled.summary()["se"], eyes_fit.summary()["se"], rel=0.2)
 

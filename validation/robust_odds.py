@@ -3,35 +3,42 @@
 from functools import partial
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 import bayesclust as bc
 from validation.common import Runner, against, averaged, predictor, published
 
 LAWS = ["normal", "normal-mixture", "normal-beta", "uniform"]
+SPOTS = np.linspace(0.1, 0.9, 5)
 
 
 def _simulate(seed: int, **design: Any) -> Any:
     simulated = bc.simulate.robust_odds(seed=seed, **design)
     truth = simulated.truth[["term", "time", "truth"]].replace({"z": "beta", "s(x)": "alpha"})
-    return bc.simulate.Simulated(simulated.data, truth)
+    curve = {"term": "alpha over x", "time": 46.0, "at": SPOTS, "truth": 3 * np.sin(np.pi * SPOTS) * np.log(46 / 50)}
+    return bc.simulate.Simulated(simulated.data, pd.concat([truth, pd.DataFrame(curve)]))
 
 
 def _fit(model: Any, simulated: Any) -> pd.DataFrame:
-    """Return beta and alpha(0.5). The paper's alpha holds the intercept wherever that is identified."""
+    """Return beta, and alpha at 0.5 and over x. The paper's alpha holds the intercept wherever that is identified."""
     contrast = "event" in simulated.data
-    smooth = "s(x, bounds=(-0.3, 1.3))" if simulated.data["x"].min() < 0 else "s(x, bounds=(0, 1))"
+    # The paper gives no number of knots. Its variances are those of four.
+    smooth = f"s(x, knots=4, bounds={(-0.3, 1.3) if simulated.data['x'].min() < 0 else (0, 1)})"
     formula = f"Surv(time, status) ~ z + {smooth if model is bc.RobustOdds else 's(x)'}"
     fit = model(
         formula, simulated.data, cluster="id", times=simulated.times, event_type="event" if contrast else None
     ).fit(se=None if model is bc.RobustOdds else "model")
-    if contrast:
-        rows = [{"x": 0.5, "z": z, "event": event} for z in (0, 1) for event in ("second", "first")]
-        beta, alpha = predictor(fit, rows, [-1, 1, 1, -1]), predictor(fit, rows, [1, -1, 0, 0])
-    else:
-        rows = [{"x": 0.5, "z": 1}, {"x": 0.5, "z": 0}, {"x": 0, "z": 0}]
-        beta, alpha = predictor(fit, rows, [1, -1, 0]), predictor(fit, rows, [0, 1, -(model is bc.RobustOdds)])
-    return pd.concat([beta.assign(term="beta"), alpha.assign(term="alpha")])
+
+    def at(x: float, z: int) -> tuple[list[dict[str, Any]], list[int]]:
+        if contrast:
+            return [{"x": x, "z": z, "event": event} for event in ("second", "first")], [1, -1]
+        return [{"x": x, "z": z}, {"x": 0, "z": 0}], [1, -(model is bc.RobustOdds)]
+
+    (high, signs), (low, _) = at(0.5, 1), at(0.5, 0)
+    parts = [predictor(fit, high + low, signs + [-sign for sign in signs]).assign(term="beta")]
+    parts.append(predictor(fit, low, signs).assign(term="alpha"))
+    return pd.concat(parts + [predictor(fit, *at(x, 0)).assign(term="alpha over x", at=x) for x in SPOTS])
 
 
 def tables(run: Runner) -> dict[str, Any]:
@@ -50,7 +57,7 @@ def tables(run: Runner) -> dict[str, Any]:
                     not censoring
                 ) + f"{law}, {'dependent' if dependent else 'independent'}"
                 row = {"design": label, "method": method}
-                for term in ("beta", "alpha"):
+                for term in ["beta", "alpha"] + ["alpha over x"] * (not pointwise):
                     ours = study.table.query("method == @method and term == @term")
                     match = theirs.query(
                         "table == @table and contrast == @contrast and dependent == @dependent and effects == @law and"
