@@ -11,10 +11,12 @@ from bayesclust._problems import BiasWarning, ConvergenceWarning, DataError, Dat
 from bayesclust.inputs.formula import parse
 from bayesclust.inputs.frames import as_frame
 from bayesclust.inputs.limits import FEW_CLUSTERS
+from bayesclust.inputs.mixed_options import given_smoothing, given_variance
 from bayesclust.inputs.odds import FollowUp, OddsData, Response
 from bayesclust.inputs.odds_layout import Layout, mixed_layout
-from bayesclust.inputs.options import number, numbers, one_of, positive, suggests_keywords
+from bayesclust.inputs.options import one_of, positive, suggests_keywords
 from bayesclust.inputs.random_terms import random_design
+from bayesclust.inputs.smooths import Smooth
 from bayesclust.inputs.whitening import whiten
 from bayesclust.models.odds import HEAVY_REPLACEMENT, OddsModel
 from bayesclust.results.odds import OddsFit, OddsPosterior
@@ -182,8 +184,8 @@ class MixedOdds(OddsModel):
             "criterion": (
                 one_of("smoothing", smoothing, ["gacv", "reml", "ml"]) if isinstance(smoothing, str) else "gacv"
             ),
-            "smoothing": self._given_smoothing(smoothing),
-            "variance": None if variance is None else self._given_variance(variance).tolist(),
+            "smoothing": given_smoothing(smoothing, self._smooths()),
+            "variance": None if variance is None else given_variance(variance, self._random).tolist(),
             "scale": None if scale is None else positive("scale", scale),
         }
         return self._estimate(options | self._censoring(method, censoring))
@@ -203,38 +205,11 @@ class MixedOdds(OddsModel):
             identifies_covariance(random[rows], cluster[rows], pairs_only) for rows in rows_by_group(self._owners())
         )
 
-    def _smooths(self) -> list[tuple[str, Any]]:
+    def _smooths(self) -> list[tuple[str, Smooth]]:
         """Return each penalised block's name and smooth."""
         names, terms = self._layout.names(), self._layout.keys()["_term"]
         by_label = {smooth.label: smooth for smooth in self._data.design.smooths.values()}
         return [(names[j], by_label[terms[j]]) for j in self._layout.smooth_blocks().argmax(axis=1)]
-
-    def _given_smoothing(self, smoothing: Any) -> list[float | None]:
-        smooths = self._smooths()
-        if not isinstance(smoothing, Mapping):
-            smoothing = {} if isinstance(smoothing, str) else {smooth.label: smoothing for _, smooth in smooths}
-        for name in smoothing:
-            one_of(
-                "A key of smoothing",
-                name,
-                dict.fromkeys(text for name, smooth in smooths for text in (name, smooth.label)),
-            )
-        given = [
-            smoothing.get(name, smoothing.get(smooth.label)) if smooth.penalty is None else smooth.penalty
-            for name, smooth in smooths
-        ]
-        return [None if value is None else number("smoothing", value, 0.0) for value in given]
-
-    def _given_variance(self, variance: Any) -> Array:
-        if self._random is None:
-            raise DataError("variance= needs a random effect, and the model has random=None.")
-        q, values = len(self._random.names), numbers("variance", np.ravel(variance))
-        matrix = values.reshape(q, q) if len(values) == q * q else np.full((q, q), np.nan)
-        if not np.allclose(matrix, matrix.T) or np.linalg.eigvalsh(matrix)[0] < -1e-12 * np.abs(matrix).max():
-            raise DataError(
-                f"variance must be a valid {q} by {q} covariance of {listing(self._random.names)}; found {variance!r}."
-            )
-        return matrix
 
     def _fit_times(
         self, follow_up: FollowUp, options: dict[str, Any], start: Array | None
@@ -288,15 +263,6 @@ class MixedOdds(OddsModel):
             found.append(
                 DataWarning(f"With {len(self._data.sizes)} clusters the sandwich is too small. Prefer the posterior.")
             )
-        large = [row["time"] for row in by_time if any(name.startswith("random_sd") and row[name] > 4 for name in row)]
-        if large:
-            found.append(
-                ConvergenceWarning(
-                    f"The random-effect sd is above 4 at times {listing(large)}: members of a cluster nearly always "
-                    "agree. Conditional effects are then poorly determined; report marginal risks from predict(),"
-                    " by method='two-stage'."
-                )
-            )
         if self._random is None or options["variance"] is not None:
             return found
         if not self._covariance_is_identified(pairs_only=True):
@@ -306,21 +272,7 @@ class MixedOdds(OddsModel):
                     f" {listing(self._random.names)}. Their covariance rests on the link's shape alone. Remove a term."
                 )
             )
-        shrunk = [
-            row["time"]
-            for row in by_time
-            if row["replaced"] <= HEAVY_REPLACEMENT
-            and any(name.startswith("scale") and row[name] < LOW_SCALE for name in row)
-        ]
-        if shrunk and options["scale"] is None:
-            found.append(
-                BiasWarning(
-                    f"The estimated scale is under {LOW_SCALE} at times {listing(shrunk)}, as happens when events are"
-                    " rare or clusters agree closely. That inflates the random effect and the coefficients."
-                    " method='two-stage' is consistent."
-                )
-            )
-        return found
+        return found + _inflation_doubts(by_time, options["scale"] is None)
 
     @suggests_keywords
     def sample(
@@ -378,3 +330,30 @@ def _fit_one(problem: Problem, response: Response, scale: float | None) -> TimeF
         return two_stage(problem, response.pseudo, response.values, response.pairs)
     binary = ((response.values == 0) | (response.values == 1)).all()
     return dpql(problem, response.values, 1.0 if scale is None and binary else scale)
+
+
+def _inflation_doubts(by_time: list[dict[str, Any]], estimates_scale: bool) -> list[FitWarning]:
+    """Warn of the times whose random effect is very large, or has absorbed the residual noise."""
+
+    def each_study(row: dict[str, Any], name: str) -> Array:
+        return np.array([value for key, value in row.items() if key.startswith(name)])
+
+    found: list[FitWarning] = []
+    if large := [row["time"] for row in by_time if (each_study(row, "random_sd") > 4).any()]:
+        found.append(
+            ConvergenceWarning(
+                f"The random-effect sd is above 4 at times {listing(large)}: members of a cluster nearly always agree."
+                " Conditional effects are then poorly determined; report marginal risks from predict(), by"
+                " method='two-stage'."
+            )
+        )
+    light = [row for row in by_time if row["replaced"] <= HEAVY_REPLACEMENT and estimates_scale]
+    if shrunk := [row["time"] for row in light if (each_study(row, "scale") < LOW_SCALE).any()]:
+        found.append(
+            BiasWarning(
+                f"The estimated scale is under {LOW_SCALE} at times {listing(shrunk)}, as happens when events are rare"
+                " or clusters agree closely. That inflates the random effect and the coefficients. method='two-stage'"
+                " is consistent."
+            )
+        )
+    return found

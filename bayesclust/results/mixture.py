@@ -11,7 +11,7 @@ from bayesclust.inputs.options import proportion
 from bayesclust.inputs.outcome import align
 from bayesclust.results.fit import Fit
 from bayesclust.results.hypotheses import likelihood_ratio
-from bayesclust.results.mixture_answers import MixtureResult
+from bayesclust.results.mixture_prediction import MixtureResult
 from bayesclust.results.posterior import Posterior, draw_effects, effect_components
 from bayesclust.results.quantity import Draws, Quantity, variance_terms
 from bayesclust.results.state import between_knots
