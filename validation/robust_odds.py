@@ -23,7 +23,7 @@ def _simulate(seed: int, **design: Any) -> Any:
 def _fit(model: Any, simulated: Any) -> pd.DataFrame:
     """Return beta, and alpha at 0.5 and over x. The paper's alpha holds the intercept wherever that is identified."""
     contrast = "event" in simulated.data
-    # The paper gives no number of knots. Its variances are those of four.
+    # The paper gives no number of knots. Its variances lie between those of two and of four.
     smooth = f"s(x, knots=4, bounds={(-0.3, 1.3) if simulated.data['x'].min() < 0 else (0, 1)})"
     formula = f"Surv(time, status) ~ z + {smooth if model is bc.RobustOdds else 's(x)'}"
     fit = model(
