@@ -402,3 +402,19 @@ def test_a_tiny_risk_does_not_get_an_interval_from_0_to_1(studies):
 def test_options_are_never_cut_short_or_ignored(fit, call, message):
     with pytest.raises(bc.DataError, match=message):
         call(fit)
+
+
+def test_a_bootstrap_does_not_take_repeated_rows_for_a_wiggle():
+    def fit(seed):
+        rng = np.random.default_rng(seed)
+        rows = pd.DataFrame({"id": range(300), "x": rng.uniform(size=300), "time": rng.exponential(size=300)})
+        model = bc.MixedOdds("Surv(time, status) ~ s(x)", rows.assign(status=1), cluster="id", random=None, times=[0.7])
+        return model.fit()
+
+    def rise(result):
+        return result.curve("x", at=[0.3, 0.5, 0.7, 0.9], reference=0.1)
+
+    fits = [fit(seed) for seed in range(100)]
+    spread = np.mean([rise(own)["estimate"] ** 2 for own in fits])
+    reported = np.mean([rise(own.bootstrap(10, seed=k, progress=False))["se"] ** 2 for k, own in enumerate(fits[:25])])
+    assert np.sqrt(reported / spread) == pytest.approx(1, abs=0.2)

@@ -222,13 +222,15 @@ class MixedOdds(OddsModel):
         if variance is not None:
             back = np.linalg.inv(self._random_transform)
             variance = back @ variance @ back.T
+        # A resample holds the data's noise and its own. Unless told, the criterion takes repeated rows for signal.
+        noise_factor = 1.0 if start is None else 2.0
         columns, parts = self._study_columns(), []
         for study, own in enumerate(columns):
             rows = np.flatnonzero((follow_up.study == study) | (len(columns) == 1))
             part = follow_up.take(rows, follow_up.cluster[rows] - follow_up.cluster[rows].min())
             mine = np.flatnonzero(blocks[:, own].any(axis=1))
             # A zero penalty becomes a negligible one, which keeps a smooth solvable where its cell has no rows.
-            penalty = Penalty(blocks[mine][:, own], np.maximum(given[mine], 1e-14), options["criterion"])
+            penalty = Penalty(blocks[mine][:, own], np.maximum(given[mine], 1e-14), options["criterion"], noise_factor)
             design = self._whitened[part.rows][:, own]
             problem = Problem(
                 design, random[part.rows], part.cluster, part.n_clusters, LINKS[self._link], penalty, variance

@@ -1,6 +1,6 @@
 """Choosing smoothing parameters for a penalised least-squares working model."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -13,11 +13,13 @@ class Penalty:
     """Ridge penalties: `blocks` has a 0/1 row over the columns for each smooth.
 
     `given` holds each smoothing parameter, or NaN where `criterion` ("gacv", "reml" or "ml") chooses it.
+    The criterion takes the noise to be `noise_factor` times what the residuals show.
     """
 
     blocks: Array
     given: Array
     criterion: str
+    noise_factor: float = 1.0
 
     @property
     def free(self) -> Array:
@@ -71,7 +73,8 @@ def choose(model: WorkingModel, penalty: Penalty, start: Array) -> Array:
     """Return the log smoothing parameters that minimise the criterion, searching from `start`."""
     if not len(start):
         return start
-    neutral = penalty.neutral(model.normal)
+    neutral, factor = penalty.neutral(model.normal), penalty.noise_factor
+    model = replace(model, scale=factor * model.scale, pearson=model.pearson and factor * model.pearson)
 
     def objective(log_free: Array) -> tuple[float, Array, Array]:
         value, gradient, hessian = _criterion(model, penalty, log_free)
