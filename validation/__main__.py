@@ -17,12 +17,11 @@ if __name__ == "__main__":
     parser.add_argument("--runs", type=int, default=200, help="data sets in an ordinary cell")
     parser.add_argument("--jobs", type=int, default=2, help="worker processes")
     parser.add_argument("--folder", type=Path, default=Path("output/validation"), help="where finished runs are kept")
-    parser.add_argument("--slow", action="store_true", help="add a bootstrap cell to the mixed odds bands")
     arguments = parser.parse_args()
     arguments.folder.mkdir(parents=True, exist_ok=True)
     warnings.simplefilter("ignore", bc.FitWarning)
     for name in arguments.studies or STUDIES:
         blocks = importlib.import_module(f"validation.{name}").tables(
-            Runner(arguments.runs, arguments.jobs, arguments.folder, arguments.slow)
+            Runner(arguments.runs, arguments.jobs, arguments.folder)
         )
         fill("validation.md", blocks | {"runs": f"An ordinary cell has {arguments.runs} runs."})

@@ -22,7 +22,6 @@ class Runner:
     runs: int
     jobs: int
     folder: Path
-    slow: bool
 
     def __call__(self, name: str, simulator: Callable[..., Any], methods: Mapping[str, Any], share: float = 1.0) -> Any:
         """Run `share` times the usual number of data sets."""

@@ -127,9 +127,11 @@ def tables(run: Runner) -> dict[str, Any]:
         first += _compare("model A", every[every["method"] == variant], f"model A, {variant}")
 
     bands, theirs = {}, published("mixed_odds_bands")
-    for column, setting, replicates in (("setting A", "A", 0), ("setting B", "B", 0)) + (
+    for column, setting, replicates in (
+        ("setting A", "A", 0),
+        ("setting B", "B", 0),
         ("setting B, bootstrap", "B", 50),
-    ) * run.slow:
+    ):
         simulator = partial(_differences, setting=setting, times=[40, 50, 60] if replicates else None)
         estimates = run(
             f"mixed bands {column}",
