@@ -11,7 +11,7 @@ cases <- list(
   },
   clogit = function() coef(clogit(I(time <= 46) ~ z + x + strata(id), data = rows)),
   gamm = function() {
-    fit <- suppressMessages(gamm(y ~ event + factor(study) + z:cell + s(x, by = cell, bs = "cr", k = 10),
+    fit <- suppressMessages(gamm(y ~ event * factor(study) + z:cell + s(x, by = cell, bs = "cr", k = 10),
                                  random = list(id = ~1), family = quasibinomial, data = rows, verbosePQL = FALSE))
     coef(fit$gam)[grep("^z:", names(coef(fit$gam)))]
   },
