@@ -3,6 +3,7 @@
 import resource
 import sys
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import pandas as pd
@@ -46,11 +47,17 @@ CASES: dict[str, tuple[Callable[[int], Any], int, float | None]] = {
 }
 
 
-def measure(name: str, size: int, repeats: int) -> list[float]:
+def _peak_gb() -> float:
+    if sys.platform == "linux":
+        # There, getrusage counts the parent's peak too.
+        return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e9
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e9
+
+
+def measure(name: str, size: int) -> list[float]:
     """Return the seconds to a table with standard errors, and this process's peak memory in GB."""
     fit = CASES[name][0](size)
-    seconds = median_seconds(lambda: converged(fit()).summary(), repeats)
-    return [seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e9 if sys.platform == "darwin" else 1e6)]
+    return [median_seconds(lambda: converged(fit()).summary(), 3), _peak_gb()]
 
 
 def tables() -> dict[str, Any]:
@@ -58,8 +65,8 @@ def tables() -> dict[str, Any]:
     rows = []
     for name, (_, size, limit) in CASES.items():
         small, large = (
-            in_fresh_process(f"from benchmarks.growth import measure; print(measure({name!r}, {n}, {repeats}))")
-            for n, repeats in ((size // 10, 3), (size, 1))
+            in_fresh_process(f"from benchmarks.growth import measure; print(measure({name!r}, {n}))")
+            for n in (size // 10, size)
         )
         linear = large[0] / small[0] < 15
         rows.append(
