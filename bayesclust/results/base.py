@@ -49,7 +49,9 @@ def rows_to_plot(table: pd.DataFrame, terms: str | Sequence[str] | None) -> pd.D
 
 def key_index(keys: pd.DataFrame) -> pd.Index:
     """Return keys as an index, with blanks for those that do not apply."""
-    keys = visible(keys).astype(object).fillna("")
+    shown = visible(keys)
+    # pandas 2 warns of fillna on objects.
+    keys = pd.DataFrame(np.where(shown.isna(), "", shown.to_numpy(object)), columns=shown.columns, dtype=object)
     return pd.MultiIndex.from_frame(keys) if keys.shape[1] > 1 else pd.Index(keys.iloc[:, 0] if keys.shape[1] else [])
 
 
