@@ -84,8 +84,8 @@ def _projection(robust: Any, mixed: Any) -> Array:
     if len({own.only(shared).fingerprint() for own in (table, robust._tables["data"])}) > 1:
         raise DataError(f"The two fits have different values in {listing(sorted(shared))}. Fit both to one data frame.")
     rows, cluster = encode_rows(robust, table, with_random=False), mixed._data.follow_up.cluster
-    own = within_clusters(robust._layout.expand(rows.values, rows.cell), cluster) @ robust._transform
-    other = within_clusters(mixed._whitened, cluster)
+    centred = within_clusters(robust._layout.expand(rows.values, rows.cell), cluster)
+    own, other = centred @ robust._transform, within_clusters(mixed._whitened, cluster)
     projection = np.linalg.lstsq(own, other, rcond=None)[0]
     # Two bases of one smooth differ a little. Any other difference would be taken for dependence.
     if (beyond := (np.abs(other - own @ projection).max(axis=0) > 1e-5) & ~mixed._layout.curved).any():
@@ -93,10 +93,9 @@ def _projection(robust: Any, mixed: Any) -> Array:
             f"The MixedOdds fit has {mixed._layout.names()[beyond.argmax()]!r}, which the RobustOdds fit lacks. Give "
             "both the same terms and by_event=, and with study= use pooling='shared'."
         )
-    straight = within_clusters(robust._layout.expand(rows.values, rows.cell), cluster)[:, ~robust._layout.curved]
-    missed = np.abs(straight - other @ np.linalg.lstsq(other, straight, rcond=None)[0]).max(
-        axis=0
-    ) > 1e-5 * straight.std(axis=0)
+    straight = centred[:, ~robust._layout.curved]
+    residual = straight - other @ np.linalg.lstsq(other, straight, rcond=None)[0]
+    missed = np.abs(residual).max(axis=0) > 1e-5 * straight.std(axis=0)
     if missed.any() or robust._data.design.smooths.keys() - mixed._data.design.smooths.keys():
         raise DataError("The RobustOdds fit has a term that the MixedOdds fit lacks. Give both the same terms.")
     return projection

@@ -134,23 +134,26 @@ class JointEstimates(AttachedResult):
         pandas.DataFrame
             With a column ``stratum`` if the model has strata.
         """
-        data = self._model._data
-        strata = np.arange(len(data.strata))
+        strata = np.arange(len(self._model._data.strata))
         if times is not None:
             times = numbers("times", times, 0.0)
             self._warn_past_strata(np.tile(times, (len(strata), 1)), strata)
             return visible(self._baseline(times, at_zero=True).table(level))
         every = np.unique(self._model._risk_sets.times)
         times = every[np.unique(np.linspace(0, len(every) - 1, 200).round().astype(int))]
-        followed = [times <= data.cohort.stop[data.cohort.stratum == own].max() for own in strata]
+        followed = [times <= self._last_followed(own) for own in strata.tolist()]
         return visible(self._baseline(times, at_zero=True).select(np.concatenate(followed)).table(level))
+
+    def _last_followed(self, stratum: int) -> float:
+        cohort = self._model._data.cohort
+        return float(cohort.stop[cohort.stratum == stratum].max())
 
     def _warn_past_strata(self, times: Array, stratum: Array) -> None:
         """Warn where a row of `times` runs past the follow-up of that row's stratum."""
         data = self._model._data
         for own in np.unique(stratum):
             where = f" in stratum {data.strata[own]!r}" * (len(data.strata) > 1)
-            warn_past_follow_up(times[stratum == own], data.cohort.stop[data.cohort.stratum == own].max(), where)
+            warn_past_follow_up(times[stratum == own], self._last_followed(own), where)
 
     def _baseline(self, times: Array, at_zero: bool) -> Quantity:
         data, draws = self._model._data, self._draws

@@ -66,7 +66,8 @@ class MixtureEstimates(AttachedResult):
         # A coarse grid smooths H, whose steps would otherwise make the shift's derivative erratic.
         grid = np.unique(np.quantile(self._model._data.event_times, np.linspace(0, 1, 40), method="nearest"))
         onsets = np.quantile(sample.time[sample.event], (np.arange(400) + 0.5) / 400)
-        every, amounts = self._levels(self._draws, grid), number("change", change) * found.values
+        change = number("change", change)
+        every, amounts = self._levels(self._draws, grid), change * found.values
 
         def shift(levels: Array, amount: Array) -> Array:
             times, levels = grid[levels > -np.inf], np.maximum.accumulate(levels[levels > -np.inf])
@@ -75,7 +76,7 @@ class MixtureEstimates(AttachedResult):
 
         level_at, amount = np.median(every, axis=0) if self._state.kind == "posterior" else every[0], found.centre()
         started = level_at > -np.inf
-        moved = np.interp(onsets, grid[started], level_at[started]) - number("change", change) * amount[:, None]
+        moved = np.interp(onsets, grid[started], level_at[started]) - change * amount[:, None]
         if (share := ((moved < level_at[started][0]) | (moved > level_at[-1])).mean(axis=1).max()) > MOST_CLIPPED:
             warn(
                 ExtrapolationWarning(
