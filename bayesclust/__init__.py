@@ -4,8 +4,6 @@ The public interface is the names in ``__all__``, and the methods of the objects
 """
 
 from bayesclust import datasets, errors, simulate
-from bayesclust._kinship import carrier_probability
-from bayesclust._priors import Priors
 from bayesclust._problems import (
     BiasWarning,
     ConvergenceWarning,
@@ -15,16 +13,18 @@ from bayesclust._problems import (
     FitWarning,
     SamplingWarning,
 )
-from bayesclust._pseudo import pseudo_values
 from bayesclust._study import simulation_study
 from bayesclust._version import __version__
-from bayesclust.models.joint import JointModel
-from bayesclust.models.mixed_odds import MixedOdds
-from bayesclust.models.mixture import MixtureTransformation
-from bayesclust.models.robust_odds import RobustOdds
+from bayesclust.bayes.settings import Priors
+from bayesclust.joint.model import JointModel
+from bayesclust.mixture.kinship import carrier_probability
+from bayesclust.mixture.model import MixtureTransformation
+from bayesclust.odds.hausman import hausman
+from bayesclust.odds.mixed import MixedOdds
+from bayesclust.odds.pseudo import pseudo_values
+from bayesclust.odds.robust import RobustOdds
 from bayesclust.results.base import load
 from bayesclust.results.comparison import compare
-from bayesclust.results.hausman import hausman
 
 __all__ = [
     "BiasWarning",

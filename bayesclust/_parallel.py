@@ -8,9 +8,9 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from bayesclust._options import whole_number
 from bayesclust._problems import DataError
 from bayesclust._progress import progress_bar
-from bayesclust.inputs.options import whole_number
 
 T = TypeVar("T")
 

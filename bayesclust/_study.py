@@ -12,11 +12,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayesclust._options import suggests_keywords, whole_number
 from bayesclust._parallel import replicate_seed, run_replicates
 from bayesclust._problems import ConvergenceWarning, DataError, FitWarning, SamplingWarning, listing, warn
-from bayesclust.inputs.options import suggests_keywords, whole_number
+from bayesclust.models.attached import AttachedResult
 from bayesclust.results import display
-from bayesclust.results.attached import AttachedResult
 from bayesclust.simulate import Simulated
 
 _VALUES = ["truth", "estimate", "se", "lower", "upper"]

@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
+from bayesclust._options import number, positive
 from bayesclust._problems import DataError
-from bayesclust.inputs.options import number, positive
 from frequentist.arrays import Array
 from frequentist.mixture import laws
 

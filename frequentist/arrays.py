@@ -27,6 +27,13 @@ def group_sum(values: Array, group: Array, n_groups: int) -> Array:
     return (summation_matrix(group, n_groups) @ flat).reshape(n_groups, *values.shape[1:])
 
 
+def within_clusters(values: Array, cluster: Array) -> Array:
+    """Subtract each cluster's mean from its rows of `values` (rows, columns)."""
+    sizes = np.bincount(cluster)
+    means = group_sum(values, cluster, len(sizes)) / sizes[:, None]
+    return values - means[cluster]
+
+
 def blocks(n: int, cost: float) -> Iterator[slice]:
     """Cut `n` items, of `cost` numbers each, into slices of bounded memory."""
     size = max(1, int(BLOCK_SIZE / max(cost, 1)))

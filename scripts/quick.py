@@ -2,7 +2,7 @@
 
 import bayesclust as bc
 from bayesclust.models.base import Model
-from bayesclust.results.fit import Fit
+from bayesclust.models.fit import Fit
 
 
 def shorten() -> None:

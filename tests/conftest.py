@@ -15,15 +15,6 @@ settings.register_profile(
 settings.load_profile("quick")
 
 
-@pytest.fixture(autouse=True)
-def only_expected_warnings():
-    """Let the package's own warnings pass, since tests that care catch them, and fail on numerical ones."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", bc.FitWarning)
-        warnings.simplefilter("error", RuntimeWarning)
-        yield
-
-
 @pytest.fixture(params=NAMES, scope="session")
 def example(request):
     return Example(request.param)

@@ -11,7 +11,7 @@ from scipy.special import expit, logsumexp
 import bayesclust as bc
 from bayesclust.results.state import State
 
-pytestmark = pytest.mark.bayes
+pytestmark = [pytest.mark.bayes, pytest.mark.filterwarnings("ignore::bayesclust.FitWarning")]
 GRID = np.linspace(-8, 8, 321)
 
 
@@ -163,7 +163,7 @@ def test_mixture_likelihood(effects):
     ],
 )
 def test_joint_likelihood(family, effects, random):
-    from bayesclust.bayes.transport import lower_inverse, transported
+    from bayesclust.joint.transport import lower_inverse, transported
     from frequentist.numerics.splines import monotone_basis
 
     simulated = bc.simulate.joint(25, spacing=0.25, family=family, effect_sd=1.0, slope_sd=0.7, seed=3)
@@ -242,8 +242,8 @@ def test_joint_likelihood(family, effects, random):
 
 
 def test_the_priors_have_their_stated_laws():
-    from bayesclust.bayes import priors
     from bayesclust.bayes.operations import pm
+    from bayesclust.models import priors
 
     scales = vars(bc.Priors())
     with pm.Model():

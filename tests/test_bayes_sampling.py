@@ -9,7 +9,7 @@ from test_plots import drawn
 
 import bayesclust as bc
 
-pytestmark = pytest.mark.bayes
+pytestmark = [pytest.mark.bayes, pytest.mark.filterwarnings("ignore::bayesclust.FitWarning")]
 one_worker = pytest.mark.xdist_group("contrast")
 QUIET = {"seed": 1, "progress": False}
 

@@ -11,6 +11,8 @@ from helpers import same_numbers
 
 import bayesclust as bc
 
+pytestmark = pytest.mark.filterwarnings("ignore::bayesclust.FitWarning")
+
 SAME_FIT = {
     "nullable": lambda d: d.convert_dtypes(),
     "arrow": lambda d: d.convert_dtypes(dtype_backend="pyarrow"),

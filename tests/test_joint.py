@@ -8,6 +8,8 @@ from scipy.special import expit, logsumexp
 import bayesclust as bc
 from frequentist.survival.accuracy import auc_and_brier
 
+pytestmark = pytest.mark.filterwarnings("ignore::bayesclust.FitWarning")
+
 HAZARD = "Surv(time, status) ~ trt + age"
 
 

@@ -64,6 +64,8 @@ def test_an_interruption_leaves_no_worker(tmp_path):
     script = f"""
 import os, pathlib, signal, time
 import bayesclust as bc
+
+pytestmark = pytest.mark.filterwarnings("ignore::bayesclust.FitWarning")
 signal.signal(signal.SIGINT, signal.default_int_handler)
 def slow(simulated):
     pathlib.Path({str(tmp_path)!r}, str(os.getpid())).touch()

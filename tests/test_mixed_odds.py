@@ -6,10 +6,12 @@ from scipy import integrate, stats
 from scipy.special import expit
 
 import bayesclust as bc
-from bayesclust.inputs.odds import Response
+from bayesclust.odds.data import Response
 from frequentist.mixed_odds.marginal import both_events
 from frequentist.numerics.covariance import from_triangle, nearest_valid
 from frequentist.numerics.links import LINKS
+
+pytestmark = pytest.mark.filterwarnings("ignore::bayesclust.FitWarning")
 
 FORMULA = "Surv(time, status) ~ z + s(x, knots=4)"
 STUDIES = {"cluster": "id", "study": "study", "event_type": "event", "times": [42, 50, 58]}

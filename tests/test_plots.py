@@ -5,6 +5,8 @@ from examples import Example, table, visits
 
 import bayesclust as bc
 
+pytestmark = pytest.mark.filterwarnings("ignore::bayesclust.FitWarning")
+
 
 def drawn(figure):
     """Render a figure, and return its text."""

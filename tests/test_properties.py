@@ -9,6 +9,8 @@ from hypothesis import strategies as st
 
 import bayesclust as bc
 
+pytestmark = pytest.mark.filterwarnings("ignore::bayesclust.FitWarning")
+
 few = settings(max_examples=4)
 seeds = st.integers(0, 10_000)
 

@@ -7,6 +7,8 @@ from hypothesis import strategies as st
 import bayesclust as bc
 from frequentist.survival.censoring import chance_seen, share_censored_alone
 
+pytestmark = pytest.mark.filterwarnings("ignore::bayesclust.FitWarning")
+
 
 def weighted_risk(time, event, weight, t):
     survival = 1.0

@@ -9,6 +9,8 @@ from scipy.special import comb, factorial
 import bayesclust as bc
 from frequentist.robust_odds.likelihood import ConditionalLikelihood
 
+pytestmark = pytest.mark.filterwarnings("ignore::bayesclust.FitWarning")
+
 MODELS = {
     "2-clogit-pbc-spline": ("block", "trt + edema0"),
     "2-clogit-rats-linear": ("litter", "rx"),

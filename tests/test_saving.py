@@ -9,6 +9,8 @@ from helpers import same_numbers
 
 import bayesclust as bc
 
+pytestmark = pytest.mark.filterwarnings("ignore::bayesclust.FitWarning")
+
 FIXTURES = Path(__file__).parent / "format_1"
 
 
@@ -36,8 +38,8 @@ def test_a_later_default_cannot_change_a_saved_result(monkeypatch, tmp_path):
 
     fit = model().fit()
     fit.save(tmp_path / "fit.nc")
-    monkeypatch.setattr("bayesclust.inputs.odds.spread_of_events", lambda *_: [0.5])
-    monkeypatch.setattr("bayesclust.inputs.smooths.Smooth._place_knots", lambda *_: [0.0, 0.5, 1.0])
+    monkeypatch.setattr("bayesclust.odds.data.spread_of_events", lambda *_: [0.5])
+    monkeypatch.setattr("bayesclust.data.smooths.Smooth._place_knots", lambda *_: [0.0, 0.5, 1.0])
     later = model()
     same_numbers(later.load(tmp_path / "fit.nc").predict({"x": 0.3}), fit.predict({"x": 0.3}), 1e-12)
     assert later.times.tolist() == [0.5]

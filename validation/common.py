@@ -82,7 +82,7 @@ def predictor(fit: Any, rows: list[dict[str, Any]], signs: list[int]) -> pd.Data
 
     The papers tabulate such sums, which the package does not report because they depend on where smooths are zero.
     """
-    from bayesclust.results.odds_rows import new_rows
+    from bayesclust.odds.rows import new_rows
 
     encoded, times = new_rows(fit._model, pd.DataFrame(rows)), fit._model.times
     values = fit._coefficients_at(fit._draws, times) @ (np.array(signs) @ fit._columns(encoded.values, encoded.cell))

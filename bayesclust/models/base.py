@@ -12,13 +12,13 @@ from typing import TYPE_CHECKING, Any, Generic, TypeVar
 import numpy as np
 import pandas as pd
 
+from bayesclust._options import one_of, proportion, suggests_keywords, whole_number
 from bayesclust._parallel import resolve_seed
-from bayesclust._priors import Priors
 from bayesclust._problems import DataError, FitWarning, warn
-from bayesclust.inputs.choices import Choices
-from bayesclust.inputs.design import Design
-from bayesclust.inputs.frames import Table
-from bayesclust.inputs.options import one_of, proportion, suggests_keywords, whole_number
+from bayesclust.bayes.settings import Priors
+from bayesclust.data.choices import Choices
+from bayesclust.data.design import Design
+from bayesclust.data.frames import Table
 from bayesclust.results import display, files
 from bayesclust.results.state import State
 from frequentist.arrays import Array
@@ -26,9 +26,9 @@ from frequentist.arrays import Array
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from bayesclust.bayes.counterpart import Counterpart
-    from bayesclust.results.fit import Fit
-    from bayesclust.results.posterior import Posterior
+    from bayesclust.models.counterpart import Counterpart
+    from bayesclust.models.fit import Fit
+    from bayesclust.models.posterior import Posterior
 
 F = TypeVar("F", bound="Fit")
 P = TypeVar("P", bound="Posterior")
@@ -151,7 +151,7 @@ class Model(ABC, Generic[F, P]):
             "seed": resolve_seed(seed),
         }
         cores = None if cores is None else whole_number("cores", cores)
-        from bayesclust.bayes.sampling import sample
+        from bayesclust.models.sampling import sample
 
         counterpart = self._counterpart(options)
         settings |= {name: value for name, value in counterpart.sampler_defaults().items() if settings[name] is None}

@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from bayesclust._options import name_list, one_of, suggests_keywords
 from bayesclust._problems import FitWarning
-from bayesclust.inputs.options import name_list, one_of, suggests_keywords
 from bayesclust.results import display, files
 from bayesclust.results.quantity import KEY_ORDER, Quantity, stack
 from bayesclust.results.state import State

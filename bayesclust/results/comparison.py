@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from bayesclust._options import suggests_keywords
 from bayesclust._problems import DataError, DataWarning, SamplingWarning, listing, warn
-from bayesclust.inputs.options import suggests_keywords
 from bayesclust.results import display
 from bayesclust.results.base import Result, rows_to_plot, visible
 from bayesclust.results.hypotheses import between_levels

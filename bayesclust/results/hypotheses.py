@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from bayesclust._options import one_of
 from bayesclust._problems import DataError
-from bayesclust.inputs.options import one_of
 from bayesclust.results.quantity import Quantity, join_keys, stack
 
 

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from bayesclust.inputs.options import proportion
+from bayesclust._options import proportion
 from frequentist.arrays import Array
 from frequentist.numerics.covariance import square_root
 

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 from scipy.optimize import brentq
 
+from bayesclust._options import one_of
 from bayesclust._problems import DataError
-from bayesclust.inputs.options import one_of
 from bayesclust.results.quantity import join_keys
 from frequentist.arrays import Array
 

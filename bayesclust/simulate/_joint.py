@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
-from bayesclust.inputs.options import one_of, positive, suggests_keywords, whole_number
+from bayesclust._options import one_of, positive, suggests_keywords, whole_number
 from bayesclust.simulate._common import EFFECT_LAWS, Simulated, cluster_effects, observe, truth_table
 from frequentist.arrays import ragged_range
 from frequentist.joint.families import FAMILIES

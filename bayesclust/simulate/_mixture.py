@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
-from bayesclust.inputs.options import one_of, suggests_keywords, whole_number
+from bayesclust._options import one_of, suggests_keywords, whole_number
 from bayesclust.simulate._common import Simulated, censoring_scale, observe, truth_table
 
 _CENSORING = {1: 0.25, 2: 0.2, 3: 0.2, 4: 0.25, 5: 0.2, 6: 0.25}

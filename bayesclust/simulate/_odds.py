@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesclust.inputs.options import numbers, one_of, suggests_keywords, whole_number
+from bayesclust._options import numbers, one_of, suggests_keywords, whole_number
 from bayesclust.simulate._common import EFFECT_LAWS, Simulated, censoring_scale, cluster_effects, observe, truth_table
 from frequentist.arrays import Array
 

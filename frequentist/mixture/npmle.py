@@ -10,6 +10,7 @@ from frequentist.mixture.banded import Bordered
 from frequentist.mixture.laws import mixture_quantile
 from frequentist.mixture.likelihood import Evaluation, Likelihood
 from frequentist.numerics.newton import positive_definite, runaway
+from frequentist.outcome import Outcome
 from frequentist.survival.kaplan_meier import kaplan_meier
 
 MAX_STEPS = 200
@@ -33,7 +34,7 @@ class MixtureFit:
 def starting_levels(likelihood: Likelihood) -> Array:
     """Return the H that would reproduce the Kaplan-Meier curve if no covariate mattered."""
     sample = likelihood.sample
-    curve = kaplan_meier(sample.time, sample.event, sample.entry)
+    curve = kaplan_meier(Outcome.right_censored(sample.time, sample.event, entry=sample.entry))
     after, before = curve.at(likelihood.event_times), curve.before(likelihood.event_times)
     hazard = np.clip(1 - after / np.maximum(before, 1e-300), 1e-9, 0.5)
     if after[:-1].min(initial=1.0) < 1e-3:

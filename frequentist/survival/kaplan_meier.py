@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from frequentist.arrays import Array
+from frequentist.outcome import Outcome
 
 
 @dataclass(frozen=True)
@@ -29,11 +30,11 @@ def risk_table(time: Array, event: Array) -> tuple[Array, Array, Array, Array]:
     return distinct, place, np.bincount(place, event, len(distinct)), np.cumsum(counts[::-1])[::-1]
 
 
-def kaplan_meier(time: Array, event: Array, entry: Array | None = None) -> StepCurve:
-    """Estimate survival, with delayed entry if given. At a tie, events come before censorings."""
-    distinct, _, events, at_risk = risk_table(time, event)
-    if entry is not None:
-        at_risk = at_risk - (len(entry) - np.searchsorted(np.sort(entry), distinct, side="left"))
+def kaplan_meier(outcome: Outcome) -> StepCurve:
+    """Estimate survival, allowing for delayed entry. At a tie, events come before censorings."""
+    distinct, _, events, at_risk = risk_table(outcome.time, outcome.event)
+    if outcome.entry is not None:
+        at_risk = at_risk - (len(outcome) - np.searchsorted(np.sort(outcome.entry), distinct, side="left"))
     return StepCurve(distinct, np.cumprod(1 - events / np.maximum(at_risk, 1)))
 
 

@@ -1,0 +1,18 @@
+"""Small designs that take no smooths, such as the random terms'."""
+
+from bayesclust._problems import DataError
+from bayesclust.data.choices import Choices
+from bayesclust.data.design import Design
+from bayesclust.data.formula import Formula
+from bayesclust.data.frames import Table
+from bayesclust.data.limits import check_limit
+
+
+def random_design(formula: Formula, table: Table, choices: Choices) -> Design:
+    """Encode the random terms."""
+    formula.refuse("The random part", smooths="", strata="", random="Write the terms alone, as in '~ 1 + x'.")
+    design = Design(formula, table, choices.within("random"))
+    if not design.names:
+        raise DataError("The random part has no terms. Keep at least the intercept.")
+    check_limit("random terms", len(design.names), "Keep fewer: integration costs grow exponentially with them.")
+    return design

@@ -1,0 +1,1 @@
+"""The joint model: its data, fit, PyMC counterpart and results. Import it from `bayesclust`."""

@@ -1,0 +1,1 @@
+"""The two odds models: their data, fits, PyMC counterpart and results. Import them from `bayesclust`."""
