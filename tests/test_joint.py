@@ -6,6 +6,7 @@ from scipy import optimize, stats
 from scipy.special import expit, logsumexp
 
 import bayesclust as bc
+from frequentist.outcome import Outcome
 from frequentist.survival.accuracy import auc_and_brier
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayesclust.FitWarning")
@@ -307,9 +308,13 @@ def test_accuracy_without_censoring_is_the_plain_auc_and_brier():
         stats.mannwhitneyu(risk[case_], risk[~case_]).statistic / case_.sum() / (~case_).sum(),
         np.mean((case_ - risk) ** 2),
     ]
-    close(auc_and_brier(time, np.ones(5000, bool), risk, 1.0), expected, abs=1e-12)
+    close(auc_and_brier(Outcome.right_censored(time, np.ones(5000, bool)), risk, 1.0), expected, abs=1e-12)
     censoring = rng.exponential(1.5, 5000)
-    close(auc_and_brier(np.minimum(time, censoring), time <= censoring, risk, 1.0), expected, abs=0.015)
+    close(
+        auc_and_brier(Outcome.right_censored(np.minimum(time, censoring), time <= censoring), risk, 1.0),
+        expected,
+        abs=0.015,
+    )
 
 
 def test_visits_improve_held_out_accuracy():

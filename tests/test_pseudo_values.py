@@ -5,7 +5,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import bayesclust as bc
+from frequentist.outcome import Outcome
 from frequentist.survival.censoring import chance_seen, share_censored_alone
+from frequentist.survival.kernel import Kernel
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayesclust.FitWarning")
 
@@ -74,13 +76,14 @@ def test_a_narrow_kernel_on_a_binary_covariate_is_stratification():
         np.array([24.0, 48]),
         eyes["trt"].to_numpy(),
     )
-    close(chance_seen(time, event, times, 0 * trt, None, trt, 0.01), chance_seen(time, event, times, trt), abs=1e-12)
+    outcome = Outcome.right_censored(time, event)
+    close(chance_seen(outcome, times, 0 * trt, None, Kernel(trt, 0.01)), chance_seen(outcome, times, trt), abs=1e-12)
 
 
 def test_weights_for_censoring_reproduce_kaplan_meier():
     rats = bc.datasets.rats()
     time, event = rats["time"].to_numpy(float), rats["status"].to_numpy() == 1
-    chance = chance_seen(time, event, np.array([90.0]), np.zeros(len(time), int))[:, 0]
+    chance = chance_seen(Outcome.right_censored(time, event), np.array([90.0]), np.zeros(len(time), int))[:, 0]
     close(np.mean((event & (time <= 90)) / chance), weighted_risk(time, event, np.ones(len(time)), 90), abs=1e-12)
 
 
@@ -88,7 +91,9 @@ def test_weights_for_censoring_reproduce_kaplan_meier():
 def test_shared_censoring_is_recognised(shared):
     data = bc.simulate.robust_odds(200, shared_censoring=shared, seed=1).data
     assert (
-        share_censored_alone(data["time"].to_numpy(), data["status"].to_numpy() == 1, data["id"].to_numpy())
+        share_censored_alone(
+            Outcome.right_censored(data["time"].to_numpy(), data["status"].to_numpy() == 1), data["id"].to_numpy()
+        )
         == 1 - shared
     )
 

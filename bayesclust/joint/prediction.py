@@ -15,6 +15,7 @@ from bayesclust.joint.answers import JointEstimates
 from bayesclust.joint.new_subjects import NewSubjects, future_designs, read_new_subjects
 from bayesclust.results.quantity import Draws
 from frequentist.arrays import Array
+from frequentist.outcome import Outcome
 from frequentist.survival.accuracy import auc_and_brier
 
 if TYPE_CHECKING:
@@ -209,7 +210,8 @@ class JointResult(JointEstimates):
                 )
             risk = np.median(self._forecast(self._draws.point(), new, slice(None), "risk")[:, rows, 0], axis=0)
             samples = [np.arange(len(rows)), *rng.integers(len(rows), size=(200, len(rows)))]
-            values = np.array([auc_and_brier(time[drawn], event[drawn], risk[drawn], end) for drawn in samples])
+            followed = Outcome.right_censored(time, event)
+            values = np.array([auc_and_brier(followed.take(drawn), risk[drawn], end) for drawn in samples])
             counts = {"at_risk": len(rows), "events": int((event & (time <= end)).sum())}
             keys = pd.DataFrame({"term": ["auc", "brier"], "landmark": start, "time": end, **counts})
             tables.append(Draws({}, "bootstrap").quantity(keys, values).table(level))

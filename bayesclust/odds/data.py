@@ -17,7 +17,9 @@ from bayesclust.data.limits import check_limit
 from bayesclust.data.outcome import align, merge_ties, read_survival
 from bayesclust.data.queries import spread_of_events
 from frequentist.arrays import Array, resample_clusters, rows_by_group
+from frequentist.outcome import Outcome
 from frequentist.survival import censoring, pseudo
+from frequentist.survival.kernel import Kernel
 
 
 def combined_codes(*codes: Array) -> Array:
@@ -70,6 +72,11 @@ class FollowUp:
         """Return the number of clusters."""
         return int(self.cluster.max()) + 1
 
+    @property
+    def outcome(self) -> Outcome:
+        """Return the rows' outcome."""
+        return Outcome.right_censored(self.time, self.event)
+
     def take(self, rows: Array, cluster: Array) -> "FollowUp":
         """Return these rows, as members of the clusters given."""
         names = ("rows", "time", "event", "study", "pseudo_group", "censoring_group")
@@ -84,19 +91,15 @@ class FollowUp:
 
     def responses(self, times: Array, shared: bool | None = None) -> Iterator[Response]:
         """Yield each time's responses; with `shared` true or false, the weighted pairs too."""
-        values = pseudo.pseudo_values(self.time, self.event, times, self.pseudo_group, self.covariate, self.bandwidth)
+        outcome = self.outcome
+        kernel = None if self.covariate is None else Kernel(self.covariate, self.bandwidth)
+        values = pseudo.pseudo_values(outcome, times, self.pseudo_group, kernel)
         if shared is not None:
             cluster = self.cluster if shared else None
-            chance = censoring.chance_seen(
-                self.time, self.event, times, self.censoring_group, cluster, self.covariate, self.bandwidth
-            )
+            chance = censoring.chance_seen(outcome, times, self.censoring_group, cluster, kernel)
         for k, t in enumerate(times):
-            pairs = (
-                None
-                if shared is None
-                else censoring.seen_pairs(self.time, self.event, self.cluster, t, chance[:, k], shared)
-            )
-            yield Response(*pseudo.replace_censored(self.time, self.event, t, values[:, k]), values[:, k], pairs)
+            pairs = None if shared is None else censoring.seen_pairs(outcome, self.cluster, t, chance[:, k], shared)
+            yield Response(*pseudo.replace_censored(outcome, t, values[:, k]), values[:, k], pairs)
 
 
 class OddsData:

@@ -26,7 +26,6 @@ from frequentist.mixed_odds.problem import Problem, identifies_covariance
 from frequentist.mixed_odds.smoothing import Penalty
 from frequentist.mixed_odds.two_stage import two_stage
 from frequentist.numerics.links import LINKS
-from frequentist.survival.pseudo import is_known
 from frequentist.time_fit import TimeFit, side_by_side
 
 # Responses that are nearly all 0 or 1 have a scale near 1. Well under that, random effects have absorbed the noise.
@@ -177,7 +176,7 @@ class MixedOdds(OddsModel):
         if self._random is not None and variance is None:
             self._check_covariance()
         rows = self._data.follow_up
-        fixed_scale = scale is not None or is_known(rows.time, rows.event, self._data.times[-1]).all()
+        fixed_scale = scale is not None or rows.outcome.known_at(self._data.times[-1]).all()
         options = {
             "method": method,
             "se": se or ("model" if method == "dpql" and fixed_scale else "sandwich"),

@@ -108,7 +108,7 @@ class OddsModel(Model[OddsFit, OddsPosterior]):
         check_limit(
             "within-cluster pairs", (sizes * (sizes - 1) / 2).sum(), "Use the default method, or smaller clusters."
         )
-        alone = share_censored_alone(follow_up.time, follow_up.event, follow_up.cluster)
+        alone = share_censored_alone(follow_up.outcome, follow_up.cluster)
         guess = "shared" if alone < 0.5 else "independent"
         return {"censoring": censoring or guess, "censoring_inferred": censoring is None, "censored_alone": alone}
 

@@ -13,7 +13,9 @@ from bayesclust.data.outcome import align, as_events, as_times, merge_ties
 from bayesclust.data.queries import warn_past_follow_up
 from bayesclust.odds.data import combined_codes, kernel_bandwidth
 from frequentist.arrays import Array, rows_by_group
+from frequentist.outcome import Outcome
 from frequentist.survival import pseudo
+from frequentist.survival.kernel import Kernel
 
 
 @suggests_keywords
@@ -72,9 +74,10 @@ def pseudo_values(
     # A curve that has reached zero is known for ever.
     ends = [time[rows].max() for rows in rows_by_group(group) if not event[rows][time[rows] == time[rows].max()].all()]
     warn_past_follow_up(times, min(ends, default=np.inf))
+    outcome = Outcome.right_censored(time, event)
     if covariate is None:
         if bandwidth is not None:
             raise DataError("bandwidth needs covariate=.")
-        return pseudo.pseudo_values(time, event, times, group)
+        return pseudo.pseudo_values(outcome, times, group)
     covariate = as_numbers("covariate", table["covariate"])
-    return pseudo.pseudo_values(time, event, times, group, covariate, kernel_bandwidth(covariate, group, bandwidth))
+    return pseudo.pseudo_values(outcome, times, group, Kernel(covariate, kernel_bandwidth(covariate, group, bandwidth)))

@@ -17,7 +17,6 @@ from bayesclust.odds.model import OddsModel
 from bayesclust.odds.results import OddsFit, OddsPosterior
 from frequentist.arrays import Array, within_clusters
 from frequentist.robust_odds.estimators import conditional_score, weighted_pairs
-from frequentist.survival.pseudo import is_known
 from frequentist.time_fit import TimeFit
 
 
@@ -136,7 +135,7 @@ class RobustOdds(OddsModel):
         one_of("se", se, [None, "sandwich", "model"] if method == "conditional-score" else [None, "sandwich"])
         if method == "conditional-score":
             rows = self._data.follow_up
-            unknown = ~is_known(rows.time, rows.event, min(self._data.times[-1], rows.time.max()))
+            unknown = ~rows.outcome.known_at(min(self._data.times[-1], rows.time.max()))
             check_limit(
                 "censored members in a cluster",
                 np.bincount(rows.cluster, unknown).max(),

@@ -3,17 +3,19 @@
 import numpy as np
 
 from frequentist.arrays import Array
+from frequentist.outcome import Outcome
 from frequentist.survival.kaplan_meier import censoring_curve
 
 
-def auc_and_brier(time: Array, event: Array, risk: Array, end: float) -> Array:
+def auc_and_brier(outcome: Outcome, risk: Array, end: float) -> Array:
     """Return the cumulative-dynamic AUC and the Brier score of `risk` for an event by `end`.
 
     All rows must be at risk at the start of the window. Censoring is taken to be independent of the risk.
     """
-    case = event & (time <= end)
+    time = outcome.time
+    case = outcome.event_by(end)
     control = ~case & (time >= end)
-    chance = censoring_curve(time, event).before(np.minimum(time, end))
+    chance = censoring_curve(outcome).before(np.minimum(time, end))
     weight = np.where(case | control, 1 / np.maximum(chance, 1e-300), 0.0)
     brier = float(weight @ (case - risk) ** 2) / len(time)
     if not case.any() or not control.any():

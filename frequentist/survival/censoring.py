@@ -5,8 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from frequentist.arrays import Array, blocks, pairs_within, rows_by_group
+from frequentist.outcome import Outcome
 from frequentist.survival.kaplan_meier import censoring_curve
-from frequentist.survival.pseudo import is_known
+from frequentist.survival.kernel import Kernel, leaving_order, weighted_survival
 
 
 @dataclass(frozen=True)
@@ -18,20 +19,23 @@ class Pairs:
     weight: Array
 
 
-def _cluster_follow_up(time: Array, event: Array, cluster: Array) -> tuple[Array, Array]:
+def _cluster_follow_up(outcome: Outcome, cluster: Array) -> Outcome:
+    """Return a row for each cluster, which ends at its members' last time and is censored if any of them is."""
     last = np.zeros(cluster.max() + 1)
-    np.maximum.at(last, cluster, time)
-    return last, np.bincount(cluster, ~event) > 0
+    np.maximum.at(last, cluster, outcome.time)
+    n_censored = np.bincount(cluster, outcome.censored)
+    return Outcome.right_censored(last, n_censored == 0)
 
 
-def share_censored_alone(time: Array, event: Array, cluster: Array) -> float:
+def share_censored_alone(outcome: Outcome, cluster: Array) -> float:
     """Return how often a censored row leaves others of its cluster still followed, when there were any.
 
     It is 0 if clusters share a censoring time, near 1 if members are censored independently, and NaN if unknown.
     """
-    last, _ = _cluster_follow_up(time, event, cluster)
+    time = outcome.time
+    last = _cluster_follow_up(outcome, cluster).time
     # A common end of study looks shared whatever the rest of the censoring does.
-    early = ~event & (time < time.max())
+    early = outcome.censored & (time < time.max())
     at_end = time == last[cluster]
     alone = np.bincount(cluster, early & ~at_end) > 0
     together = np.bincount(cluster, early & at_end) > 1
@@ -39,39 +43,37 @@ def share_censored_alone(time: Array, event: Array, cluster: Array) -> float:
 
 
 def chance_seen(
-    time: Array,
-    event: Array,
-    times: Array,
-    group: Array,
-    cluster: Array | None = None,
-    covariate: Array | None = None,
-    bandwidth: float = 1.0,
+    outcome: Outcome, times: Array, group: Array, cluster: Array | None = None, kernel: Kernel | None = None
 ) -> Array:
     """Return G(min(time, t)-), rows by times. With `cluster`, its members share one censoring time."""
-    source_time, source_event = time, event
-    if cluster is not None:
-        last, censored = _cluster_follow_up(time, event, cluster)
-        source_time, source_event = last[cluster], ~censored[cluster]
-    needed = np.minimum(time[:, None], times)
+    follow_up = outcome if cluster is None else _cluster_follow_up(outcome, cluster).take(cluster)
+    needed = np.minimum(outcome.time[:, None], times)
     chance = np.empty(needed.shape)
     for rows in rows_by_group(group):
-        source = rows if cluster is None else rows[np.unique(cluster[rows], return_index=True)[1]]
-        if covariate is None:
-            chance[rows] = censoring_curve(source_time[source], source_event[source]).before(needed[rows])
-            continue
-        source = source[np.lexsort((~source_event[source], source_time[source]))]
-        for block in blocks(len(rows), len(source)):
-            weights = np.exp(-(((covariate[rows[block], None] - covariate[source]) / bandwidth) ** 2) / 2)
-            at_risk = np.maximum(np.cumsum(weights[:, ::-1], axis=1)[:, ::-1], 1e-300)
-            curve = np.cumprod(1 - weights * ~source_event[source] / at_risk, axis=1)
-            passed = np.searchsorted(source_time[source], needed[rows[block]], side="left")
-            chance[rows[block]] = np.where(passed > 0, np.take_along_axis(curve, passed - 1, axis=1), 1.0)
+        units = rows if cluster is None else rows[np.unique(cluster[rows], return_index=True)[1]]
+        if kernel is None:
+            chance[rows] = censoring_curve(follow_up.take(units)).before(needed[rows])
+        else:
+            chance[rows] = _local_chance(
+                follow_up.take(units), kernel.take(units), kernel.covariate[rows], needed[rows]
+            )
     return chance
 
 
-def seen_pairs(time: Array, event: Array, cluster: Array, t: float, chance: Array, shared: bool) -> Pairs:
+def _local_chance(follow_up: Outcome, kernel: Kernel, centres: Array, needed: Array) -> Array:
+    order = leaving_order(follow_up)
+    follow_up = follow_up.take(order)
+    kernel = kernel.take(order)
+    n_left = np.searchsorted(follow_up.time, needed, side="left")
+    chance = np.empty(needed.shape)
+    for block in blocks(len(centres), len(follow_up)):
+        chance[block] = weighted_survival(kernel.weights(centres[block]), follow_up.censored, n_left[block])
+    return chance
+
+
+def seen_pairs(outcome: Outcome, cluster: Array, t: float, chance: Array, shared: bool) -> Pairs:
     """Return the pairs whose states at `t` are both known; `chance` is that time's column of `chance_seen`."""
-    known = np.flatnonzero(is_known(time, event, t))
+    known = np.flatnonzero(outcome.known_at(t))
     first, second = (known[rows] for rows in pairs_within(cluster[known]))
     both = np.minimum(chance[first], chance[second]) if shared else chance[first] * chance[second]
     return Pairs(first, second, 1 / both)
