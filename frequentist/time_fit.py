@@ -1,12 +1,60 @@
 """What an odds estimator returns at one time, and how such fits are put together."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg import block_diag
 
 from frequentist.arrays import Array
 from frequentist.arrays import blocks as row_blocks
+
+
+@dataclass(frozen=True)
+class SmoothDetails:
+    """One smooth's smoothing parameter, and its effective degrees of freedom, which count its straight line."""
+
+    parameter: float
+    edf: float
+
+
+@dataclass(frozen=True)
+class FitDetails:
+    """What an estimator reports beside its estimates. A field is None, or empty, where it does not apply.
+
+    Attributes
+    ----------
+    informative_clusters
+        How many clusters add to a conditional likelihood.
+    edf
+        The effective degrees of freedom of the whole fit.
+    smooths
+        An entry for each row of `Penalty.blocks`.
+    random_sd
+        The typical standard deviation of a row's random part, if the covariance is estimated.
+    scale, deviance
+        DPQL's residual scale, and its deviance given the predicted random effects.
+    iterations
+        How many the solver took.
+    log_likelihood
+        The maximised conditional log-likelihood.
+    studies
+        Each study's own details, where `side_by_side` has joined separate fits. No other field is then set.
+    """
+
+    informative_clusters: int | None = None
+    edf: float | None = None
+    smooths: tuple[SmoothDetails, ...] = ()
+    random_sd: float | None = None
+    scale: float | None = None
+    deviance: float | None = None
+    iterations: int | None = None
+    log_likelihood: float | None = None
+    studies: tuple["FitDetails", ...] = ()
+
+    @property
+    def by_study(self) -> tuple["FitDetails", ...]:
+        """Return the details of each separate fit, or these alone if there was one fit."""
+        return self.studies or (self,)
 
 
 @dataclass(frozen=True)
@@ -22,7 +70,7 @@ class TimeFit:
     influence: Array
     status: str = "ok"
     direction: Array | None = None
-    details: dict[str, float] = field(default_factory=dict)
+    details: FitDetails = FitDetails()
     smoothing_covariance: Array | float = 0.0
 
     @classmethod
@@ -31,10 +79,10 @@ class TimeFit:
         return cls(np.full(size, np.nan), np.zeros((size, size)), np.zeros((n_clusters, size)), status, direction)
 
 
-def side_by_side(fits: list[TimeFit], columns: list[Array], details: dict[str, float]) -> TimeFit:
+def side_by_side(fits: list[TimeFit], columns: list[Array]) -> TimeFit:
     """Join fits to separate clusters. Each owns the coefficients `columns`; their covariances follow in order."""
     if len(fits) == 1:
-        return replace(fits[0], details=details)
+        return fits[0]
     p, k = sum(map(len, columns)), len(fits[0].parameters) - len(columns[0])
     order = np.argsort(np.concatenate([np.append(own, p + k * s + np.arange(k)) for s, own in enumerate(columns)]))
     influence = block_diag(*[fit.influence for fit in fits])[:, order]
@@ -47,6 +95,7 @@ def side_by_side(fits: list[TimeFit], columns: list[Array], details: dict[str, f
         for name in ("model_covariance", "smoothing_covariance")
     )
     parameters = np.concatenate([fit.parameters for fit in fits])[order]
+    details = FitDetails(studies=tuple(fit.details for fit in fits))
     return TimeFit(parameters, model, influence, details=details, smoothing_covariance=smoothing)
 
 

@@ -16,6 +16,7 @@ from bayesclust.data.random_terms import random_design
 from bayesclust.data.smooths import Smooth
 from bayesclust.data.whitening import whiten
 from bayesclust.odds.data import FollowUp, OddsData, Response
+from bayesclust.odds.detail_columns import detail_columns
 from bayesclust.odds.layout import Layout, mixed_layout
 from bayesclust.odds.mixed_options import given_smoothing, given_variance
 from bayesclust.odds.model import HEAVY_REPLACEMENT, OddsModel
@@ -26,7 +27,7 @@ from frequentist.mixed_odds.problem import Problem, identifies_covariance
 from frequentist.mixed_odds.smoothing import Penalty
 from frequentist.mixed_odds.two_stage import two_stage
 from frequentist.numerics.links import LINKS
-from frequentist.time_fit import TimeFit, side_by_side
+from frequentist.time_fit import FitDetails, TimeFit, side_by_side
 
 # Responses that are nearly all 0 or 1 have a scale near 1. Well under that, random effects have absorbed the noise.
 LOW_SCALE = 0.6
@@ -234,31 +235,36 @@ class MixedOdds(OddsModel):
             problem = Problem(
                 design, random[part.rows], part.cluster, part.n_clusters, LINKS[self._link], penalty, variance
             )
-            parts.append((problem, self._responses(part, options), mine))
+            parts.append((problem, self._responses(part, options)))
         for _ in self._data.times:
             responses, fits = [next(part[1]) for part in parts], []
-            details: dict[str, float] = {}
-            for (problem, _, mine), response, study in zip(parts, responses, self._data.studies):
+            for (problem, _), response, study in zip(parts, responses, self._data.studies):
                 fit = _fit_one(problem, response, options["scale"])
                 fits.append(
                     fit
                     if fit.status == "ok" or len(parts) == 1
                     else replace(fit, status=f"{fit.status} in study {study!r}")
                 )
-                for name, value in fit.details.items():
-                    kind, _, number = name.partition(" ")
-                    if number:
-                        k = mine[int(number)]
-                        details[f"{kind} {smooths[k][0]}"] = value * (cubed[k] if kind == "smoothing" else 1.0)
-                    else:
-                        details[name if len(parts) == 1 else f"{name} [{study}]"] = value
             values, replaced, pseudo = map(np.concatenate, zip(*((r.values, r.replaced, r.pseudo) for r in responses)))
-            yield side_by_side(fits, columns, details), Response(values, replaced, pseudo, None)
+            yield side_by_side(fits, columns), Response(values, replaced, pseudo, None)
+
+    def _detail_columns(self, details: FitDetails) -> dict[str, float]:
+        smooths = self._smooths()
+        if not details.studies:
+            return detail_columns(details, smooths)
+        blocks = self._layout.smooth_blocks()
+        columns: dict[str, float] = {}
+        for study, own, in_study in zip(self._data.studies, self._study_columns(), details.studies):
+            own_smooths = [smooths[k] for k in np.flatnonzero(blocks[:, own].any(axis=1))]
+            columns |= detail_columns(in_study, own_smooths, suffix=f" [{study}]")
+        return columns
 
     def _covariance_at(self, fit: TimeFit, se: str | None) -> Array:
         return fit.model_covariance if se == "model" else fit.influence.T @ fit.influence + fit.smoothing_covariance
 
-    def _doubts(self, by_time: list[dict[str, Any]], options: dict[str, Any]) -> list[FitWarning]:
+    def _doubts(
+        self, by_time: list[dict[str, Any]], details: list[FitDetails], options: dict[str, Any]
+    ) -> list[FitWarning]:
         found: list[FitWarning] = []
         if options["se"] == "sandwich" and len(self._data.sizes) < FEW_CLUSTERS:
             found.append(
@@ -273,7 +279,7 @@ class MixedOdds(OddsModel):
                     f" {listing(self._random.names)}. Their covariance rests on the link's shape alone. Remove a term."
                 )
             )
-        return found + _inflation_doubts(by_time, options["scale"] is None)
+        return found + _inflation_doubts(by_time, details, options["scale"] is None)
 
     @suggests_keywords
     def sample(
@@ -333,14 +339,20 @@ def _fit_one(problem: Problem, response: Response, scale: float | None) -> TimeF
     return dpql(problem, response.values, 1.0 if scale is None and binary else scale)
 
 
-def _inflation_doubts(by_time: list[dict[str, Any]], estimates_scale: bool) -> list[FitWarning]:
+def _inflation_doubts(
+    by_time: list[dict[str, Any]], details: list[FitDetails], estimates_scale: bool
+) -> list[FitWarning]:
     """Warn of the times whose random effect is very large, or has absorbed the residual noise."""
-
-    def each_study(row: dict[str, Any], name: str) -> Array:
-        return np.array([value for key, value in row.items() if key.startswith(name)])
-
+    large = []
+    shrunk = []
+    for row, at_time in zip(by_time, details):
+        if any(study.random_sd is not None and study.random_sd > 4 for study in at_time.by_study):
+            large.append(row["time"])
+        low_scale = any(study.scale is not None and study.scale < LOW_SCALE for study in at_time.by_study)
+        if low_scale and estimates_scale and row["replaced"] <= HEAVY_REPLACEMENT:
+            shrunk.append(row["time"])
     found: list[FitWarning] = []
-    if large := [row["time"] for row in by_time if (each_study(row, "random_sd") > 4).any()]:
+    if large:
         found.append(
             ConvergenceWarning(
                 f"The random-effect sd is above 4 at times {listing(large)}: members of a cluster nearly always agree."
@@ -348,8 +360,7 @@ def _inflation_doubts(by_time: list[dict[str, Any]], estimates_scale: bool) -> l
                 " method='two-stage'."
             )
         )
-    light = [row for row in by_time if row["replaced"] <= HEAVY_REPLACEMENT and estimates_scale]
-    if shrunk := [row["time"] for row in light if (each_study(row, "scale") < LOW_SCALE).any()]:
+    if shrunk:
         found.append(
             BiasWarning(
                 f"The estimated scale is under {LOW_SCALE} at times {listing(shrunk)}, as happens when events are rare"

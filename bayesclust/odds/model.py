@@ -17,13 +17,14 @@ from bayesclust.data.limits import check_limit
 from bayesclust.data.whitening import blame
 from bayesclust.models.base import Model
 from bayesclust.odds.data import FollowUp, OddsData, Response
+from bayesclust.odds.detail_columns import detail_columns
 from bayesclust.odds.layout import Layout
 from bayesclust.odds.prior_columns import prior_columns
 from bayesclust.odds.results import OddsFit, OddsPosterior
 from bayesclust.results.state import State
 from frequentist.arrays import Array
 from frequentist.survival.censoring import share_censored_alone
-from frequentist.time_fit import TimeFit, covariance_over_times
+from frequentist.time_fit import FitDetails, TimeFit, covariance_over_times
 
 if TYPE_CHECKING:
     from bayesclust.models.counterpart import Counterpart
@@ -134,7 +135,13 @@ class OddsModel(Model[OddsFit, OddsPosterior]):
         """Return the columns whose main effects the model does not estimate."""
         return []
 
-    def _doubts(self, by_time: list[dict[str, Any]], options: dict[str, Any]) -> list[FitWarning]:
+    def _detail_columns(self, details: FitDetails) -> dict[str, float]:
+        """Return the columns that one time's details add to ``by_time``."""
+        return detail_columns(details)
+
+    def _doubts(
+        self, by_time: list[dict[str, Any]], details: list[FitDetails], options: dict[str, Any]
+    ) -> list[FitWarning]:
         return []
 
     def _estimate(self, options: dict[str, Any]) -> OddsFit:
@@ -143,9 +150,10 @@ class OddsModel(Model[OddsFit, OddsPosterior]):
         with one_thread():
             for t, (fit, response) in zip(self._data.times, self._fit_times(self._data.follow_up, options, None)):
                 fits.append(fit)
-                by_time.append({"time": float(t), "status": self._status(fit), **response.shares(), **fit.details})
+                details = self._detail_columns(fit.details)
+                by_time.append({"time": float(t), "status": self._status(fit), **response.shares(), **details})
             covariance = covariance_over_times(fits, [self._covariance_at(fit, options["se"]) for fit in fits])
-        problems = self._doubts(by_time, options)
+        problems = self._doubts(by_time, [fit.details for fit in fits], options)
         if options.get("censoring_inferred") and 0.1 < options["censored_alone"] < 0.7:
             problems.append(
                 BiasWarning(

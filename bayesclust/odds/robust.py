@@ -17,7 +17,7 @@ from bayesclust.odds.model import OddsModel
 from bayesclust.odds.results import OddsFit, OddsPosterior
 from frequentist.arrays import Array, within_clusters
 from frequentist.robust_odds.estimators import conditional_score, weighted_pairs
-from frequentist.time_fit import TimeFit
+from frequentist.time_fit import FitDetails, TimeFit
 
 
 class RobustOdds(OddsModel):
@@ -171,15 +171,17 @@ class RobustOdds(OddsModel):
         sandwich = fit.influence.T @ fit.influence
         if se == "model":
             return fit.model_covariance
-        if se == "sandwich" or fit.details.get("informative_clusters", np.inf) >= FEW_CLUSTERS:
+        if se == "sandwich" or not _has_few_clusters(fit.details):
             return sandwich
         to_user = self._transform
         ratio = np.diag(to_user @ sandwich @ to_user.T) / np.diag(to_user @ fit.model_covariance @ to_user.T)
         widen = np.linalg.solve(to_user, np.sqrt(np.maximum(ratio, 1.0))[:, None] * to_user)
         return widen @ fit.model_covariance @ widen.T
 
-    def _doubts(self, by_time: list[dict[str, Any]], options: dict[str, Any]) -> list[FitWarning]:
-        thin = [row["time"] for row in by_time if row.get("informative_clusters", np.inf) < FEW_CLUSTERS]
+    def _doubts(
+        self, by_time: list[dict[str, Any]], details: list[FitDetails], options: dict[str, Any]
+    ) -> list[FitWarning]:
+        thin = [row["time"] for row, at_time in zip(by_time, details) if _has_few_clusters(at_time)]
         if not thin or options["se"] == "model":
             return []
         action = (
@@ -229,3 +231,8 @@ class RobustOdds(OddsModel):
     ) -> Any:
         """Build the ``pymc.Model`` that `sample` would, on the internal standardised scale."""
         return self._counterpart(self._bayes_options(random_effects, priors, cluster_means=cluster_means)).model()
+
+
+def _has_few_clusters(details: FitDetails) -> bool:
+    """Tell whether a time was fitted, from too few informative clusters for the sandwich."""
+    return details.informative_clusters is not None and details.informative_clusters < FEW_CLUSTERS

@@ -192,7 +192,7 @@ def dpql(problem: Problem, response: Array, scale: float | None) -> TimeFit:
     scores = solver.add_up @ (problem.design * state.weighted_residual[:, None])
     covariance = state.relative * state.scale
     details = problem.details(state.log_smoothing, state.inverse, covariance)
-    details |= {"edf": state.total_edf, "scale": state.scale, "deviance": float(deviance), "iterations": rounds}
+    details = replace(details, edf=state.total_edf, scale=state.scale, deviance=float(deviance), iterations=rounds)
     prior = state.scale * (state.inverse * problem.penalty.diagonal(state.log_smoothing)) @ state.inverse
     return TimeFit(
         np.append(state.beta, to_triangle(covariance)),

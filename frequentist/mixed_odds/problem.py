@@ -8,7 +8,7 @@ from frequentist.arrays import Array, group_sum
 from frequentist.mixed_odds.smoothing import Penalty
 from frequentist.numerics.covariance import symmetric_basis, to_triangle
 from frequentist.numerics.links import Link
-from frequentist.time_fit import TimeFit
+from frequentist.time_fit import FitDetails, SmoothDetails, TimeFit
 
 # Past this, clusters are all-or-nothing and the likelihood is flat in the variance.
 MAX_SD = 20.0
@@ -41,15 +41,15 @@ class Problem:
         variances = np.diag(inverse) * (self.penalty.blocks.sum(axis=0) == 0)
         return inverse[variances.argmax()] * (variances.max() > 1e6)
 
-    def details(self, log_free: Array, inverse: Array, covariance: Array) -> dict[str, float]:
+    def details(self, log_free: Array, inverse: Array, covariance: Array) -> FitDetails:
         """Return each smooth's parameter and degrees of freedom, and the typical sd of a row's random part."""
         kept = 1 - np.diag(inverse) * self.penalty.diagonal(log_free)
-        details = {"edf": float(kept.sum())}
-        for k, (value, block) in enumerate(zip(self.penalty.values(log_free), self.penalty.blocks)):
-            details[f"smoothing {k}"], details[f"edf {k}"] = float(value), float(block @ kept + 1)
-        if self.estimates_variance:
-            details["random_sd"] = float(np.sqrt(np.trace(covariance)))
-        return details
+        smooths = tuple(
+            SmoothDetails(parameter=float(value), edf=float(block @ kept + 1))
+            for value, block in zip(self.penalty.values(log_free), self.penalty.blocks)
+        )
+        random_sd = float(np.sqrt(np.trace(covariance))) if self.estimates_variance else None
+        return FitDetails(edf=float(kept.sum()), smooths=smooths, random_sd=random_sd)
 
 
 def limit_growth(covariance: Array, proposal: Array) -> float:

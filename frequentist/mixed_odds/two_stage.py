@@ -4,7 +4,7 @@ The coefficients solve the marginal mean equation against unclipped pseudo-value
 censoring-weighted likelihood of pairs. Both sets of equations are solved, and their errors found, together.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -126,7 +126,7 @@ def two_stage(problem: Problem, pseudo: Array, response: Array, pairs: Pairs) ->
         influence = influence - variance_influence @ knock_on.T
     influence = np.hstack([influence, variance_influence])
     prior = np.pad(scale * (inverse * diagonal) @ inverse, (0, len(triangle)))
-    details = problem.details(log_smoothing, inverse, covariance) | {"iterations": rounds}
+    details = replace(problem.details(log_smoothing, inverse, covariance), iterations=rounds)
     return TimeFit(
         np.append(beta, triangle),
         influence.T @ influence + prior,

@@ -10,7 +10,7 @@ from frequentist.arrays import Array, group_sum
 from frequentist.numerics.newton import maximise, unidentified
 from frequentist.robust_odds.likelihood import ConditionalLikelihood
 from frequentist.survival.censoring import Pairs
-from frequentist.time_fit import TimeFit
+from frequentist.time_fit import FitDetails, TimeFit
 
 
 class _Likelihood(Protocol):
@@ -53,7 +53,7 @@ def weighted_pairs(
     """Fit the conditional logit to the discordant pairs seen, weighted for censoring."""
     fit = _solve(_PairLikelihood(design, response, pairs, cluster, n_clusters), design.shape[1], n_clusters, start)
     # What is maximised is a weighted sum over pairs, and no likelihood.
-    return replace(fit, details={name: value for name, value in fit.details.items() if name != "log_likelihood"})
+    return replace(fit, details=replace(fit.details, log_likelihood=None))
 
 
 def _solve(likelihood: _Likelihood, size: int, n_clusters: int, start: Array | None) -> TimeFit:
@@ -75,9 +75,7 @@ def _solve(likelihood: _Likelihood, size: int, n_clusters: int, start: Array | N
     if not best.converged:
         return TimeFit.failed(size, n_clusters, "did not converge")
     covariance = np.linalg.inv(best.information)
-    details = {
-        "informative_clusters": likelihood.n_informative,
-        "iterations": best.iterations,
-        "log_likelihood": best.value,
-    }
+    details = FitDetails(
+        informative_clusters=likelihood.n_informative, iterations=best.iterations, log_likelihood=best.value
+    )
     return TimeFit(best.x, covariance, likelihood.scores @ covariance, details=details)
