@@ -3,7 +3,7 @@ import sys
 import warnings
 
 import pytest
-from examples import NAMES, Example
+from examples import KNOWN_BIASES, NAMES, Example
 from hypothesis import HealthCheck, settings
 
 import bayesclust as bc
@@ -23,7 +23,7 @@ def example(request):
 @pytest.fixture(scope="session")
 def plain_fit(example):
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore", bc.FitWarning)
+        warnings.filterwarnings("ignore", KNOWN_BIASES, bc.BiasWarning)
         return example.model().fit()
 
 

@@ -3,10 +3,17 @@
 from dataclasses import dataclass
 
 import numpy as np
+import pytest
 
 import bayesclust as bc
 
 NAMES = ["robust", "mixed", "mixture", "joint"]
+
+# The papers' estimators warn that they are biased on these small examples. Each pattern starts a BiasWarning.
+MANY_PSEUDO_VALUES = r"At time \S+, \d+% of rows are replaced by pseudo-values"
+FEW_VISITS = r"With \S+ visits a subject, the MPLE shrinks"
+KNOWN_BIASES = f"{MANY_PSEUDO_VALUES}|{FEW_VISITS}"
+expects_known_biases = pytest.mark.filterwarnings(f"ignore:{KNOWN_BIASES}:bayesclust.BiasWarning")
 
 
 def table(name, seed=1):

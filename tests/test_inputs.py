@@ -6,12 +6,12 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
-from examples import table, visits
+from examples import Example, expects_known_biases, table, visits
+from format_1.make import HERE as SAVED
+from format_1.make import stored_model
 from helpers import same_numbers
 
 import bayesclust as bc
-
-pytestmark = pytest.mark.filterwarnings("ignore::bayesclust.FitWarning")
 
 SAME_FIT = {
     "nullable": lambda d: d.convert_dtypes(),
@@ -28,6 +28,7 @@ SAME_FIT = {
 
 
 @pytest.mark.parametrize("change", SAME_FIT)
+@expects_known_biases
 def test_storage_does_not_matter(example, plain_fit, change):
     data = table(example.name)
     fit = example.model(SAME_FIT[change](data)).fit()
@@ -84,11 +85,13 @@ def test_bad_new_data_is_named(example, plain_fit, change, message):
         example.ask(plain_fit, change(table(example.name).head(2)))
 
 
+@expects_known_biases
 def test_the_suggested_recoding_works(example, plain_fit):
     data = table(example.name).eval("status = status + 1")
     same_numbers(example.model(data, response="Surv(time, status == 2)").fit().summary(), plain_fit.summary())
 
 
+@expects_known_biases
 def test_times_equal_but_for_rounding_are_tied(example):
     data = table(example.name)
     tenths = np.ceil(data["time"] * 10).clip(upper=30)
@@ -99,6 +102,7 @@ def test_times_equal_but_for_rounding_are_tied(example):
     same_numbers(example.ask(fits[0], data.head(2), 1 - 3e-16), example.ask(fits[1], data.head(2)))
 
 
+@expects_known_biases
 def test_missing_and_blank_rows_are_dropped_first_and_counted(example):
     data = table(example.name).convert_dtypes()
     holed = data.assign(x=data["x"].mask(data.index < 2), g=data["g"].mask(data.index == 4, " "), unused=pd.NA).reindex(
@@ -121,6 +125,7 @@ def test_look_alike_levels_are_warned_of(example):
         example.model(table(example.name).replace({"g": {"c": "A "}}))
 
 
+@expects_known_biases
 def test_an_event_at_time_zero_is_an_earliest_event(example):
     data = table(example.name)
     first = data.query("status == 1")["time"].idxmin()
@@ -132,6 +137,7 @@ def test_an_event_at_time_zero_is_an_earliest_event(example):
 
 
 @pytest.mark.parametrize("name", ["my dose", "dose.mg", "âge", "class", "C", "cost/$<i>", "2nd"])
+@expects_known_biases
 def test_any_column_name_works(example, plain_fit, name, tmp_path):
     data = table(example.name).rename(columns={"x": name})
     written = name if name in ("dose.mg", "âge", "C") else f"`{name}`"
@@ -163,6 +169,7 @@ SPREADSHEETS = {
 
 
 @pytest.mark.parametrize("form", SPREADSHEETS)
+@expects_known_biases
 def test_a_spreadsheets_file_gives_the_same_result_or_an_error(example, plain_fit, form):
     save, remedy = SPREADSHEETS[form]
     data = pd.read_csv(io.BytesIO(save(table(example.name))), on_bad_lines="skip")
@@ -207,11 +214,15 @@ def test_limits_refuse_at_once():
 
 
 @pytest.mark.parametrize("term", ["I(x - x.mean())", "I(x > np.median(x))", "s(x / x.std(), knots=1)"])
+@pytest.mark.filterwarnings("ignore:'x / x.std..' is outside its boundary knots:bayesclust.ExtrapolationWarning")
+@expects_known_biases
 def test_a_term_that_summarises_other_rows_is_not_predicted_from(example, term):
+    fit = example.model(terms=f"{term} + g").fit()
     with pytest.raises(bc.DataError, match="depends on the other rows"):
-        example.ask(example.model(terms=f"{term} + g").fit(), table(example.name).head(2))
+        example.ask(fit, table(example.name).head(2))
 
 
+@expects_known_biases
 def test_stateful_transforms_keep_their_state(example, plain_fit):
     rows = table(example.name).head(2)
     same_numbers(
@@ -227,10 +238,28 @@ def test_habits_from_r_are_caught(example, terms, message):
         example.model(terms=terms)
 
 
-def test_a_time_before_the_landmark_is_warned_of(example, plain_fit):
-    if example.name != "robust":
-        with pytest.warns(bc.DataWarning, match="landmark after times 0.85"):
-            assert example.ask(plain_fit, table(example.name).head(1), landmark=0.9)["estimate"].iloc[0] == 0
+@pytest.mark.parametrize(
+    ("name", "kind"),
+    [
+        pytest.param("robust", "posterior", marks=pytest.mark.bayes),
+        ("mixed", "fit"),
+        ("mixture", "fit"),
+        ("joint", "fit"),
+    ],
+)
+def test_a_time_before_the_landmark_is_warned_of(name, kind):
+    example = Example(name)
+    result = stored_model(example).load(SAVED / f"{name}-{kind}.nc")
+    with pytest.warns(bc.DataWarning, match="landmark after times 0.85"):
+        before, after = example.ask(result, table(name).head(1), landmark=0.9)["estimate"]
+    assert before == 0 < after
+
+
+@expects_known_biases
+def test_a_robust_fit_has_no_risks_to_predict():
+    fit = Example("robust").model().fit()
+    with pytest.raises(bc.DataError, match="odds_ratio"):
+        fit.predict(table("robust").head(1), landmark=0.9)
 
 
 def test_the_outcome_cannot_be_a_covariate(example):
@@ -238,10 +267,11 @@ def test_the_outcome_cannot_be_a_covariate(example):
         example.model(terms="x + x:time")
 
 
+@expects_known_biases
 def test_terms_are_named_alike_in_every_model(example):
     fit = example.model(terms="s(x, knots=1) + g").fit()
     assert fit.test("x")["term"].tolist() == ["s(x)"] and fit.test(["g", "x"])["term"].tolist() == ["g, s(x)"]
     assert fit.test(["g", "x"])["statistic"].item() >= max(fit.test(term)["statistic"].item() for term in "gx")
-    assert fit.plot(["g", "x"]).axes
+    assert len(fit.plot(["g", "x"]).axes) > len(fit.plot("x").axes) > 0
     with pytest.raises(bc.DataError, match="at least one term"):
         fit.test([])

@@ -1,6 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from examples import FEW_VISITS
 from helpers import case, close, gradient, hessian, same_numbers
 from scipy import optimize, stats
 from scipy.special import expit, logsumexp
@@ -9,9 +10,10 @@ import bayesclust as bc
 from frequentist.outcome import Outcome
 from frequentist.survival.accuracy import auc_and_brier
 
-pytestmark = pytest.mark.filterwarnings("ignore::bayesclust.FitWarning")
-
 HAZARD = "Surv(time, status) ~ trt + age"
+
+expects_few_visits = pytest.mark.filterwarnings(f"ignore:{FEW_VISITS}:bayesclust.BiasWarning")
+expects_gaps_in_pbc = pytest.mark.filterwarnings(r"ignore:Dropped \d+ of 1945 visits:bayesclust.DataWarning")
 
 
 def pbc_model(formula, survival=HAZARD, **options):
@@ -50,6 +52,7 @@ def variances(fit):
         ("poisson-platelet", "platelet", "poisson"),
     ],
 )
+@expects_gaps_in_pbc
 def test_without_association_matches_glmer(name, outcome, family):
     reference = case(f"5-separate-{name}")
     fit, tolerance = (
@@ -80,6 +83,8 @@ def test_without_association_matches_lmer(name, random, method):
     ("name", "strata"), [("5-separate-cox", ""), ("5-separate-cox-stratified", " + strata(female)")]
 )
 @pytest.mark.parametrize("method", ["em", "mple"])
+@expects_few_visits
+@expects_gaps_in_pbc
 def test_without_association_matches_coxph(name, strata, method):
     reference = case(name)
     fit, tolerance = (
@@ -188,6 +193,7 @@ def test_em_equals_a_direct_maximisation(direct):
 
 
 @pytest.mark.parametrize("method", ["em", "mple"])
+@expects_few_visits
 def test_louis_equals_numerical_derivatives(direct, method):
     fit = direct.model.fit(method=method, nodes=41)
     theta = direct.parameters(fit)
@@ -207,6 +213,7 @@ def test_louis_equals_numerical_derivatives(direct, method):
     )
 
 
+@expects_few_visits
 def test_the_mple_solves_the_papers_equations(direct):
     theta = direct.parameters(direct.model.fit())
     modes = optimize.minimize(
@@ -271,6 +278,7 @@ def test_families_with_a_slope_are_recovered(family):
     assert fit.test()["df"].item() == 2 and fit.test()["p_value"].item() < 1e-6
 
 
+@pytest.mark.filterwarnings("ignore:7 quadrature nodes may be too few:bayesclust.ConvergenceWarning")
 def test_interpolating_the_hazard_in_time_changes_nothing(monkeypatch):
     def fit():
         return pbc_model("log_bili ~ time + (1 + time | id)", family="normal", association=["time"]).fit(
@@ -280,7 +288,7 @@ def test_interpolating_the_hazard_in_time_changes_nothing(monkeypatch):
     interpolated = fit()
     monkeypatch.setattr("frequentist.joint.time_basis.PANEL_NODES", 1000)
     exact = fit()
-    assert len(exact._model._risk_sets.node_shapes) > 100 > len(interpolated._model._risk_sets.node_shapes)
+    assert interpolated.log_likelihood != exact.log_likelihood, "both fits took the same route"
     same_numbers(interpolated.summary(), exact.summary(), 1e-5)
 
 
@@ -291,6 +299,7 @@ def test_the_likelihood_ratio_equals_two_fits():
     assert fit.test("x1")["part"].tolist() == ["longitudinal", "survival"]
 
 
+@expects_gaps_in_pbc
 def test_too_few_nodes_and_few_visits_are_warned_of():
     model = pbc_model("hepato ~ time + (1 | id)")
     with pytest.warns(bc.ConvergenceWarning, match="5 quadrature nodes may be too few"):
@@ -333,6 +342,7 @@ def test_visits_improve_held_out_accuracy():
     assert tables[0].loc["auc", "at_risk"] == (held.data["time"] > 0.3).sum()
 
 
+@expects_few_visits
 def test_tables_are_joined_by_id_and_covariates_may_stand_in_either():
     simulated = bc.simulate.joint(seed=7)
     visits = (
@@ -393,11 +403,13 @@ def test_duplicate_subjects_are_refused():
 def test_the_mple_does_not_shrink_a_slopes_association():
     model = pbc_model("log_bili ~ time + (1 + time | id)", family="normal")
     first, second = (model.fit(method=method) for method in ("mple", "em"))
+    assert len(part(first, "association")) == 2
     assert (
         np.abs(part(first, "association") - part(second, "association")) < 0.5 * part(second, "association", "se")
     ).all()
 
 
+@expects_few_visits
 def test_accuracy_does_not_see_covariates_from_after_the_landmark(direct):
     fit, options = direct.model.fit(), {"visits": direct.visits, "landmark": 0.3, "horizon": 0.9}
     leaked = direct.rows.assign(w=direct.rows["w"].mask(direct.rows["start"] > 0, 9.0 * direct.rows["status"]))
@@ -409,7 +421,13 @@ def test_a_subject_with_no_visit_keeps_a_constant_random_term():
     unseen = bc.simulate.Simulated(simulated.data, None, simulated.visits.query("id >= 20"))
     model = simulated_model(unseen, "1 + x1", family="normal")
     assert "20 subjects with no visit" in repr(model)
-    close(model._data.cohort.factors[:, 1] > 0, simulated.data["x1"], abs=0)
+    fit = model.fit(method="em")
+    # By Stein's identity, E(b | survival) is the covariance times psi * z times the martingale residual.
+    design = simulated.data.head(20).assign(one=1)[["one", "x1"]].to_numpy()
+    martingale = fit.residuals("martingale").to_numpy()[:20, None]
+    expected = (martingale * design * part(fit, "association")) @ variances(fit)[0]
+    # The identity holds for exact integrals, and both sides come from nine nodes a term.
+    close(fit.random_effects()["estimate"].head(40), expected.ravel(), abs=1e-4)
 
 
 def test_visits_in_another_unit_are_warned_of():
@@ -432,6 +450,7 @@ def test_the_survival_time_cannot_be_borrowed_as_a_covariate():
         bc.JointModel("hepato ~ time + (1 | id)", renamed, HAZARD, bc.datasets.pbc(), visit_time="year")
 
 
+@expects_few_visits
 def test_without_visit_times_a_prediction_needs_a_landmark():
     visits, one = bc.datasets.pbcseq().dropna(subset="hepato"), bc.datasets.pbc().query("id == 2")
     fit = bc.JointModel("hepato ~ trt + (1 | id)", visits, HAZARD, bc.datasets.pbc()).fit()
@@ -439,10 +458,14 @@ def test_without_visit_times_a_prediction_needs_a_landmark():
         fit.predict(one, visits=visits, times=[10])
     with pytest.warns(bc.DataWarning, match="the same at all times"):
         fit.predict(one, times=[1, 2], kind="outcome")
-    with pytest.raises(bc.DataError, match="no column 'id' in new_data"):
+    with (
+        pytest.warns(bc.DataWarning, match="every visit given is used"),
+        pytest.raises(bc.DataError, match="no column 'id' in new_data"),
+    ):
         fit.predict(one.drop(columns="id"), visits=visits, landmark=9)
 
 
+@expects_few_visits
 def test_prediction_from_intervals_names_its_traps(direct):
     fit, rows = direct.model.fit(), pd.DataFrame({"id": 1, "start": [0.0, 0.4], "w": [0.0, 1.0], "site": 0})
     with pytest.warns(bc.DataWarning, match="Ids 1 have covariate rows that start after the landmark"):
@@ -451,12 +474,13 @@ def test_prediction_from_intervals_names_its_traps(direct):
         fit.predict(rows, landmark=[0.2, 0.5], times=[1.0])
     with pytest.raises(bc.DataError, match="rows from time 0"):
         fit.predict(rows.tail(1), landmark=0.5, times=[1.0])
-    assert (
-        fit.predict(rows, visits=direct.visits, times=[2.0])["landmark"].item()
-        == direct.visits.query("id == 1")["year"].max()
-    )
+    with pytest.warns(bc.DataWarning, match="Ids 1 have covariate rows that start after the landmark"):
+        from_last_visit = fit.predict(rows, visits=direct.visits, times=[2.0])
+    assert from_last_visit["landmark"].item() == direct.visits.query("id == 1")["year"].max()
 
 
+@expects_few_visits
+@expects_gaps_in_pbc
 def test_a_stratum_says_nothing_past_its_own_follow_up():
     patients = bc.datasets.pbc().eval("early = time < 3")
     survival = "Surv(time, status) ~ age + strata(early)"
@@ -467,6 +491,8 @@ def test_a_stratum_says_nothing_past_its_own_follow_up():
     assert last[1] < 3 < 10 < last[0]
 
 
+@expects_few_visits
+@expects_gaps_in_pbc
 def test_a_part_without_a_term_is_refused():
     with pytest.raises(bc.DataError, match="With no term, part"):
         pbc_model("hepato ~ time + (1 | id)").fit().test(part="survival")

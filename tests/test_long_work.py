@@ -9,13 +9,12 @@ import joblib
 import numpy as np
 import pandas as pd
 import pytest
-from examples import Example
+from examples import Example, expects_known_biases
 from helpers import close
 from scipy import stats
-from threadpoolctl import threadpool_info
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import bayesclust as bc
-from bayesclust._parallel import run_replicates
 
 
 def test_a_seed_gives_the_same_bootstrap_on_any_number_of_workers(plain_fit):
@@ -24,19 +23,25 @@ def test_a_seed_gives_the_same_bootstrap_on_any_number_of_workers(plain_fit):
     assert not alone.equals(plain_fit.bootstrap(6, seed=2, progress=False).draws())
 
 
-def test_workers_use_one_thread():
-    found = dict(
-        run_replicates(
-            lambda _: {pool["num_threads"] for pool in threadpool_info() if "numpy" in pool["filepath"]},
-            range(2),
-            2,
-            "",
-            False,
-        )
-    )
-    assert all(threads <= {1} for threads in found.values()) and len(found) == 2
+@pytest.mark.parametrize("n_jobs", [1, 2])
+def test_workers_use_one_thread(n_jobs):
+    def blas_threads():
+        return [pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"]
+
+    def count_threads(_):
+        return pd.DataFrame({"term": ["mean"], "estimate": max(blas_threads())})
+
+    if not blas_threads():
+        pytest.skip("this BLAS has no thread pool that can be limited")
+    simulated = sample_of_ten(0)
+    # Two threads are offered, so that neither the environment nor joblib is what holds the work to one.
+    with threadpool_limits(2), joblib.parallel_config(backend="loky", inner_max_num_threads=2):
+        study = bc.simulation_study(lambda seed: simulated, {"count": count_threads}, 2, n_jobs=n_jobs, progress=False)
+        assert set(blas_threads()) == {2}
+    assert study.estimates["estimate"].tolist() == [1, 1]
 
 
+@expects_known_biases
 def test_a_local_dask_cluster_gives_the_same_numbers():
     from distributed import Client, LocalCluster
 
@@ -64,8 +69,6 @@ def test_an_interruption_leaves_no_worker(tmp_path):
     script = f"""
 import os, pathlib, signal, time
 import bayesclust as bc
-
-pytestmark = pytest.mark.filterwarnings("ignore::bayesclust.FitWarning")
 signal.signal(signal.SIGINT, signal.default_int_handler)
 def slow(simulated):
     pathlib.Path({str(tmp_path)!r}, str(os.getpid())).touch()

@@ -2,19 +2,18 @@
 
 import numpy as np
 import pytest
-from examples import table, visits
+from examples import expects_known_biases, table, visits
 from helpers import close, same_numbers
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import bayesclust as bc
 
-pytestmark = pytest.mark.filterwarnings("ignore::bayesclust.FitWarning")
-
 few = settings(max_examples=4)
 seeds = st.integers(0, 10_000)
 
 
+@expects_known_biases
 @few
 @given(seed=seeds)
 def test_row_order_and_index(example, plain_fit, seed):
@@ -28,11 +27,13 @@ def test_row_order_and_index(example, plain_fit, seed):
     same_numbers(answers, example.ask(plain_fit, data.head(5).reset_index(drop=True)), 1e-5)
 
 
+@expects_known_biases
 def test_row_order_does_not_change_a_seeded_bootstrap(example, plain_fit):
     shuffled = example.model(table(example.name).sample(frac=1, random_state=0)).fit()
     same_numbers(*(fit.bootstrap(4, seed=1, progress=False).summary() for fit in (shuffled, plain_fit)), 1e-5)
 
 
+@expects_known_biases
 @few
 @given(seed=seeds, prefix=st.text(min_size=1, max_size=3).filter(str.strip))
 def test_labels(example, plain_fit, seed, prefix):
@@ -44,6 +45,7 @@ def test_labels(example, plain_fit, seed, prefix):
     same_numbers(fit.summary().query("term == 'g[T.z/$]'"), plain_fit.summary().query("term == 'g[T.b]'"), 1e-5)
 
 
+@expects_known_biases
 @few
 @given(
     unit=st.sampled_from([365.25, 1e-3, 12.0]),
@@ -55,11 +57,13 @@ def test_units_and_shifts(example, plain_fit, unit, scale, shift):
     moved = data.assign(time=data["time"] * unit, x=(data["x"] + shift) * scale)
     fit = example.model(moved, unit=unit).fit()
     ours, theirs = (result.summary().query("term == 'x'") for result in (fit, plain_fit))
+    assert len(ours) > 0
     close(ours["estimate"] * scale, theirs["estimate"], abs=1e-5)
     close(ours["se"] * abs(scale), theirs["se"], rel=1e-4)
     same_numbers(example.ask(fit, moved.head(3), unit), example.ask(plain_fit, data.head(3)), 1e-4)
 
 
+@expects_known_biases
 def test_a_smooth_and_an_interaction_do_not_depend_on_origin_or_unit(example):
     data = table(example.name).assign(w=lambda d: np.cos(np.arange(len(d))))
     moved = data.assign(x=2020 + 1e3 * data["x"], w=data["w"] + 1e6)

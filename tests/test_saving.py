@@ -4,17 +4,16 @@ import h5py
 import pandas as pd
 import pytest
 import xarray as xr
-from examples import Example, table
+from examples import Example, expects_known_biases, table
 from helpers import same_numbers
 
 import bayesclust as bc
-
-pytestmark = pytest.mark.filterwarnings("ignore::bayesclust.FitWarning")
 
 FIXTURES = Path(__file__).parent / "format_1"
 
 
 @pytest.mark.parametrize("replicates", [0, 5])
+@expects_known_biases
 def test_a_fit_round_trips(example, replicates, tmp_path):
     data = table(example.name)
     fit = example.model(terms="s(x, knots=1) + g").fit()
@@ -32,17 +31,24 @@ def test_a_fit_round_trips(example, replicates, tmp_path):
         alone.predict(data)
 
 
+@expects_known_biases
 def test_a_later_default_cannot_change_a_saved_result(monkeypatch, tmp_path):
-    def model():
-        return bc.MixedOdds("Surv(time, status) ~ s(x)", table("mixed"), cluster="id")
+    def model(**options):
+        return bc.MixedOdds("Surv(time, status) ~ s(x)", table("mixed"), cluster="id", **options)
+
+    def smooth_at_one_time():
+        return model(times=[0.8]).fit().curve("x")
 
     fit = model().fit()
     fit.save(tmp_path / "fit.nc")
+    with_default_knots = smooth_at_one_time()
     monkeypatch.setattr("bayesclust.odds.data.spread_of_events", lambda *_: [0.5])
     monkeypatch.setattr("bayesclust.data.smooths.Smooth._place_knots", lambda *_: [0.0, 0.5, 1.0])
     later = model()
     same_numbers(later.load(tmp_path / "fit.nc").predict({"x": 0.3}), fit.predict({"x": 0.3}), 1e-12)
+    # Both defaults did change for a fresh fit.
     assert later.times.tolist() == [0.5]
+    assert not smooth_at_one_time().equals(with_default_knots)
 
 
 def test_wrong_and_damaged_files_get_clear_errors(example, plain_fit, tmp_path):
@@ -66,6 +72,7 @@ def test_wrong_and_damaged_files_get_clear_errors(example, plain_fit, tmp_path):
         bc.load(path)
 
 
+@expects_known_biases
 def test_a_failed_write_leaves_the_old_file(monkeypatch, tmp_path):
     fit, path = Example("robust").model().fit(), tmp_path / "fit.nc"
     fit.save(path)
