@@ -2,12 +2,14 @@ import numpy as np
 import pandas as pd
 import pytest
 from helpers import case, close, data_of, gradient, hessian, same_numbers
-from scipy import optimize, stats
+from scipy import integrate, optimize, stats
 
 import bayesclust as bc
 from bayesclust import errors
-
-pytestmark = pytest.mark.filterwarnings("ignore::bayesclust.FitWarning")
+from frequentist.mixture import em, laws, npmle
+from frequentist.mixture.likelihood import Likelihood
+from frequentist.mixture.sample import Parameters, Sample
+from frequentist.outcome import Outcome
 
 MEMBERSHIP = {"first": "p_first", "second": "p_second"}
 DESIGNS = {
@@ -19,8 +21,8 @@ VETERAN = "Surv(time, status) ~ trt + karno + age + smallcell + adeno + large"
 
 
 def design_model(design, data, **options):
-    terms, varying, laws = DESIGNS[(design - 1) % 3 + 1]
-    options = {"membership": MEMBERSHIP, "varying": varying, "errors": laws} | options
+    terms, varying, error_laws = DESIGNS[(design - 1) % 3 + 1]
+    options = {"membership": MEMBERSHIP, "varying": varying, "errors": error_laws} | options
     return bc.MixtureTransformation(f"Surv(time, status) ~ {terms}", data, **options)
 
 
@@ -88,11 +90,12 @@ def test_matches_proportional_odds(name, method):
 def test_laws_match_scipy_and_stay_finite(law, peer):
     u = np.linspace(-4, 4, 9)
     for function, expected in ((law._law().log_density, peer.logpdf), (law._law().log_survival, peer.logsf)):
-        value, slope, bend = function(u)
-        close(value, expected(u), rel=1e-9, abs=1e-12)
-        close(slope, (expected(u + 1e-5) - expected(u - 1e-5)) / 2e-5, rel=1e-6, abs=1e-6)
-        close(bend, (expected(u + 1e-3) - 2 * expected(u) + expected(u - 1e-3)) / 1e-6, rel=1e-4, abs=1e-5)
-        assert np.isfinite(function(np.array([-1e6, -800.0, 800.0, 1e6]))).all()
+        found = function(u)
+        close(found.value, expected(u), rel=1e-9, abs=1e-12)
+        close(found.slope, (expected(u + 1e-5) - expected(u - 1e-5)) / 2e-5, rel=1e-6, abs=1e-6)
+        close(found.curvature, (expected(u + 1e-3) - 2 * expected(u) + expected(u - 1e-3)) / 1e-6, rel=1e-4, abs=1e-5)
+        far = function(np.array([-1e6, -800.0, 800.0, 1e6]))
+        assert np.isfinite([far.value, far.slope, far.curvature]).all()
 
 
 def test_equals_a_direct_maximisation_with_ties_and_delayed_entry():
@@ -101,7 +104,7 @@ def test_equals_a_direct_maximisation_with_ties_and_delayed_entry():
     data["entry"] = np.where(np.arange(40) % 3 == 0, data["time"] // 2, 0)
     times, event = np.unique(data["time"][data["status"] == 1]), data["status"].to_numpy() == 1
     place, entered = (np.searchsorted(times, data[column], side="right") for column in ("time", "entry"))
-    laws, shares = (stats.norm(), stats.t(5)), data[["p_first", "p_second"]].to_numpy().T
+    peers, shares = (stats.norm(), stats.t(5)), data[["p_first", "p_second"]].to_numpy().T
     x = data["x2"].to_numpy()
 
     def by_row(theta):
@@ -109,9 +112,9 @@ def test_equals_a_direct_maximisation_with_ties_and_delayed_entry():
         shifts = theta[0] * x, theta[0] * x + theta[1]
         seen = sum(
             q * np.where(event, law.pdf(levels[place] + s), law.sf(levels[place] + s))
-            for q, law, s in zip(shares, laws, shifts)
+            for q, law, s in zip(shares, peers, shifts)
         )
-        reached = sum(q * law.sf(levels[entered] + s) for q, law, s in zip(shares, laws, shifts))
+        reached = sum(q * law.sf(levels[entered] + s) for q, law, s in zip(shares, peers, shifts))
         return np.log(seen / reached) + np.where(event, theta[2:][place - 1] - levels[place], 0)
 
     best = optimize.minimize(
@@ -140,12 +143,16 @@ def test_equals_a_direct_maximisation_with_ties_and_delayed_entry():
 def test_designs_are_recovered_and_em_reaches_the_same_maximum(design):
     simulated = bc.simulate.mixture(1500, design=design, seed=design)
     model = design_model(design, simulated.data)
-    fit, by_em = model.fit(), model.fit(method="em")
+    fit = model.fit()
+    if design in (1, 4):
+        by_em = model.fit(method="em")
+    else:
+        with pytest.warns(bc.ConvergenceWarning, match="EM's weights turned negative in round 1"):
+            by_em = model.fit(method="em")
     table = fit.summary().merge(simulated.truth)
     assert fit.converged and len(table) == len(simulated.truth)
     assert (np.abs(table["estimate"] - table["truth"]) < 3.5 * table["se"]).all()
     same_numbers(by_em.summary(), fit.summary(), 1e-5)
-    assert any("negative" in str(warning) for warning in by_em.warnings) == (design % 3 != 1)
 
 
 def test_groupwise_averages_the_groups_by_size(monkeypatch):
@@ -306,6 +313,7 @@ def test_an_infinite_coefficient_is_named(method):
     assert not fit.converged and "of 'spared' is running to infinity" in str(caught[0].message)
 
 
+@pytest.mark.filterwarnings("ignore:The fit assumes that no one has an onset before:bayesclust.BiasWarning")
 @pytest.mark.parametrize(("earliest", "biased"), [(10, False), (50, True)])
 def test_onsets_before_anyone_enters_are_warned_of(earliest, biased):
     rng = np.random.default_rng(5)
@@ -331,3 +339,127 @@ def test_groupwise_says_where_it_has_no_curve():
     data = bc.simulate.mixture(300, seed=2).data
     with pytest.warns(bc.ExtrapolationWarning, match="every group has had an event"):
         design_model(1, data).fit(method="groupwise").baseline([data.query("status == 1")["time"].min()])
+
+
+# The variances of the gamma frailties that give the two subgroups their odds-rate laws.
+FRAILTY_VARIANCES = (0.5, 1.0)
+
+
+def tied_sample(n, error_laws):
+    """Return two uncertain subgroups with tied times. The coefficients: x1, an intercept, and x2 in each."""
+    data = bc.simulate.mixture(n, seed=11).data
+    time = data["time"].rank().floordiv(3).to_numpy()
+    maps = np.zeros((2, 3, 4))
+    maps[:, 1, 0] = 1.0
+    maps[1, 0, 1] = 1.0
+    maps[0, 2, 2] = 1.0
+    maps[1, 2, 3] = 1.0
+    return Sample(
+        outcome=Outcome.right_censored(time, data["status"].to_numpy() == 1),
+        membership=data[["p_first", "p_second"]].to_numpy(),
+        design=np.column_stack([np.ones(n), data["x1"], data["x2"]]),
+        maps=maps,
+        laws=error_laws,
+    )
+
+
+class PaperRound:
+    """One round of the EM as section 2.2 writes it, integrating over the gamma frailty numerically."""
+
+    def __init__(self, sample, at):
+        self.sample = sample
+        self.time = sample.outcome.time
+        self.event = sample.outcome.event
+        self.event_times = np.unique(self.time[self.event])
+        self.ties = np.array([(self.event & (self.time == t)).sum() for t in self.event_times])
+        phi = np.append(0.0, np.exp(at.levels))[np.searchsorted(self.event_times, self.time, side="right")]
+        relative_risk = np.exp(self.predictor(at.coefficients))
+        variance = np.array(FRAILTY_VARIANCES)
+
+        def a_and_ra(r):
+            psi = stats.gamma.pdf(r, 1 / variance, scale=variance)
+            a = (r * relative_risk) ** self.event[:, None] * np.exp(-r * phi[:, None] * relative_risk)
+            return np.array([1, r])[:, None, None] * a * sample.membership * psi
+
+        a, ra = integrate.quad_vec(a_and_ra, 0, np.inf, epsabs=1e-12, epsrel=1e-12)[0]
+        self.posterior = a / a.sum(axis=1, keepdims=True)
+        self.frailty = ra / a.sum(axis=1, keepdims=True)
+
+    def predictor(self, coefficients):
+        common, intercept, first, second = coefficients
+        _, x1, x2 = self.sample.design.T
+        return np.column_stack([common * x1 + first * x2, common * x1 + intercept + second * x2])
+
+    def jumps(self, coefficients):
+        """Equation 2."""
+        risk = (self.frailty * np.exp(self.predictor(coefficients))).sum(axis=1)
+        return self.ties / np.array([risk[self.time >= t].sum() for t in self.event_times])
+
+    def profiled_q(self, coefficients):
+        """Q with equation 2 put in, less constants. Its gradient is equation 3."""
+        of_events = (self.posterior * self.predictor(coefficients))[self.event].sum()
+        return of_events + self.ties @ np.log(self.jumps(coefficients))
+
+
+@pytest.fixture(scope="module")
+def one_round():
+    sample = tied_sample(90, [laws.OddsRate(variance) for variance in FRAILTY_VARIANCES])
+    likelihood = Likelihood(sample)
+    at = Parameters(np.array([0.6, -0.2, 1.4, 1.9]), npmle.null_start(likelihood).levels)
+    assert likelihood.ties.max() == 3
+    return likelihood, at, PaperRound(sample, at)
+
+
+def test_the_e_step_equals_the_papers_integrals(one_round):
+    likelihood, at, paper = one_round
+    risk_weight = paper.frailty * np.exp(paper.predictor(at.coefficients))
+    expectations = em.e_step(likelihood, at)
+    for expected in expectations:
+        close(expected.posterior.T, paper.posterior[expected.block.rows], abs=1e-9)
+        close(expected.risk_weight.T, risk_weight[expected.block.rows], rel=1e-8)
+    rows = np.concatenate([expected.block.rows for expected in expectations])
+    assert sorted(rows) == np.flatnonzero(paper.time >= paper.event_times[0]).tolist()
+
+
+def test_the_m_step_is_a_newton_step_on_equation_3_and_then_equation_2(one_round):
+    likelihood, at, paper = one_round
+    step = np.linalg.solve(-hessian(paper.profiled_q, at.coefficients), gradient(paper.profiled_q, at.coefficients))
+    assert 0.05 < np.abs(step).max() < em.LONGEST_STEP
+    update = em.m_step(likelihood, at, em.e_step(likelihood, at))
+    close(update.coefficients, at.coefficients + step, abs=1e-5)
+    close(np.exp(update.levels), np.cumsum(paper.jumps(update.coefficients)), rel=1e-8)
+
+
+def test_the_em_climbs_in_every_round():
+    likelihood = Likelihood(tied_sample(300, [laws.OddsRate(0.0), laws.OddsRate(1.0)]))
+    at = npmle.null_start(likelihood)
+    values = [likelihood.evaluate(at).value]
+    for _ in range(15):
+        at = em.m_step(likelihood, at, em.e_step(likelihood, at))
+        values.append(likelihood.evaluate(at).value)
+    assert (np.diff(values) > 0).all()
+
+
+def test_the_em_reaches_the_maximum_without_newton():
+    likelihood = Likelihood(tied_sample(300, [laws.OddsRate(0.0), laws.OddsRate(1.0)]))
+    run = em.iterate(likelihood, npmle.null_start(likelihood))
+    maximum = npmle.maximum(likelihood, extra_starts=4).parameters
+    assert run.breakdown == ""
+    close(run.parameters.coefficients, maximum.coefficients, abs=1e-6)
+    close(run.parameters.levels, maximum.levels, abs=1e-6)
+
+
+def test_an_em_that_runs_out_of_rounds_says_so(monkeypatch):
+    monkeypatch.setattr(em, "MAX_ROUNDS", 3)
+    model = design_model(1, bc.simulate.mixture(200, seed=1).data)
+    with pytest.warns(bc.ConvergenceWarning, match="EM had not converged after 3 rounds; Newton's method finished"):
+        fit = model.fit(method="em")
+    same_numbers(fit.summary(), model.fit().summary())
+
+
+def test_an_em_that_goes_downhill_says_so(monkeypatch):
+    monkeypatch.setattr(em, "m_step", lambda likelihood, at, _: Parameters(at.coefficients - 1, at.levels))
+    model = design_model(1, bc.simulate.mixture(200, seed=1).data)
+    with pytest.warns(bc.ConvergenceWarning, match="EM lowered the likelihood in round 1; Newton's method finished"):
+        fit = model.fit(method="em")
+    same_numbers(fit.summary(), model.fit().summary())

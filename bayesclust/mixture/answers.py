@@ -65,7 +65,7 @@ class MixtureEstimates(AttachedResult):
             raise DataError(f"{term!r} is a smooth, which has no single coefficient. Use curve().")
         # A coarse grid smooths H, whose steps would otherwise make the shift's derivative erratic.
         grid = np.unique(np.quantile(self._model._data.event_times, np.linspace(0, 1, 40), method="nearest"))
-        onsets = np.quantile(sample.time[sample.event], (np.arange(400) + 0.5) / 400)
+        onsets = np.quantile(sample.outcome.time[sample.outcome.event], (np.arange(400) + 0.5) / 400)
         change = number("change", change)
         every, amounts = self._levels(self._draws, grid), change * found.values
 
@@ -110,7 +110,7 @@ class MixtureEstimates(AttachedResult):
             first event.
         """
         times = self._time_grid(256) if times is None else numbers("times", times, 0.0)
-        warn_past_follow_up(times, self._model._data.sample.time.max())
+        warn_past_follow_up(times, self._model._data.sample.outcome.time.max())
         return visible(self._baseline(times).table(level))
 
     def _baseline(self, times: Array) -> Quantity:

@@ -10,9 +10,8 @@ from bayesclust.models import priors
 from bayesclust.models.counterpart import LogTimeCounterpart
 from frequentist.arrays import Array
 from frequentist.mixture.laws import mixture_quantile
-from frequentist.mixture.likelihood import Sample
+from frequentist.mixture.sample import Sample
 from frequentist.numerics.splines import log_time_basis
-from frequentist.outcome import Outcome
 from frequentist.survival.kaplan_meier import kaplan_meier
 
 
@@ -22,21 +21,23 @@ class MixtureCounterpart(LogTimeCounterpart):
     def __init__(self, sample: Sample, cluster: Array | None, options: dict[str, Any]) -> None:
         super().__init__(options)
         self.unit = "row" if cluster is None else "cluster"
-        cluster = np.arange(len(sample.time)) if cluster is None else cluster
+        cluster = np.arange(len(sample.outcome.time)) if cluster is None else cluster
         quartiles, one = np.array([0.25, 0.75]), np.ones(1)
         widths = np.array([np.ptp(mixture_quantile([law], one, quartiles)) for law in sample.laws]) / 1.35
         shares, sizes = sample.membership.mean(axis=0), np.bincount(cluster)
         spread = float(shares @ widths)
-        knots, centre = self._start(sample.time, sample.event, widths.min() * min(0.45, 1.2 / np.sqrt(sizes.max())))
+        knots, centre = self._start(
+            sample.outcome.time, sample.outcome.event, widths.min() * min(0.45, 1.2 / np.sqrt(sizes.max()))
+        )
         risk = np.clip(
-            1 - kaplan_meier(Outcome.right_censored(sample.time, sample.event, entry=sample.entry)).at(np.exp(centre)),
+            1 - kaplan_meier(sample.outcome).at(np.exp(centre)),
             1e-3,
             0.9,
         )
         self.data |= {
             "spread": np.array(spread),
             "typical": mixture_quantile(sample.laws, shares, risk[None]).reshape(()),
-            "log_slope": np.array(np.log(1.1 * spread / np.log(sample.time[sample.event]).std())),
+            "log_slope": np.array(np.log(1.1 * spread / np.log(sample.outcome.time[sample.outcome.event]).std())),
             "maps": sample.maps,
             "n_clusters": np.array(len(sizes)),
         }
@@ -45,9 +46,12 @@ class MixtureCounterpart(LogTimeCounterpart):
             form, arrays = law_data(law)
             forms.append(form)
             self.data |= {f"law{j}_{name}": values for name, values in arrays.items()}
-        kinds = {"event": (sample.time, sample.event), "censored": (sample.time, ~sample.event & (sample.time > 0))}
-        if sample.entry is not None:
-            kinds["entry"] = (sample.entry, sample.entry > 0)
+        kinds = {
+            "event": (sample.outcome.time, sample.outcome.event),
+            "censored": (sample.outcome.time, sample.outcome.censored & (sample.outcome.time > 0)),
+        }
+        if sample.outcome.entry is not None:
+            kinds["entry"] = (sample.outcome.entry, sample.outcome.entry > 0)
         kinds = {kind: pair for kind, pair in kinds.items() if pair[1].any()}
         for kind, (time, rows) in kinds.items():
             basis, slopes = log_time_basis(knots, centre, time[rows])
@@ -58,7 +62,9 @@ class MixtureCounterpart(LogTimeCounterpart):
                 f"{kind}_cluster": cluster[rows],
                 f"{kind}_membership": np.log(np.maximum(sample.membership[rows].T, 1e-300)),
             }
-        self._jacobian = -np.bincount(cluster[sample.event], np.log(sample.time[sample.event]), len(sizes))
+        self._jacobian = -np.bincount(
+            cluster[sample.outcome.event], np.log(sample.outcome.time[sample.outcome.event]), len(sizes)
+        )
         self.structure = {
             "laws": forms,
             "kinds": list(kinds),

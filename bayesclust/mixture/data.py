@@ -15,7 +15,8 @@ from bayesclust.data.frames import Table, as_numbers, encode_labels
 from bayesclust.data.outcome import read_survival
 from bayesclust.data.whitening import whiten
 from frequentist.arrays import Array
-from frequentist.mixture.likelihood import Sample
+from frequentist.mixture.sample import Sample
+from frequentist.outcome import Outcome
 
 _NAMED_LAWS = {"extreme-value": errors.ExtremeValue(), "logistic": errors.Logistic(), "normal": errors.Normal()}
 
@@ -113,9 +114,7 @@ class MixtureData:
         maps[:, 0] += self._centre @ maps
         design = raw - self._centre
         self.sample = Sample(
-            survival.time,
-            survival.event,
-            survival.start,
+            Outcome.right_censored(survival.time, survival.event, entry=survival.start),
             shares,
             design,
             maps @ whole[:, 1:],

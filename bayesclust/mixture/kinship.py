@@ -1,9 +1,8 @@
 """Carrier probabilities for a kin-cohort study."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from bayesclust._options import numbers, one_of, proportion, suggests_keywords
 from bayesclust._problems import DataError, listing
@@ -20,9 +19,17 @@ _SHARING = {
 }
 
 
+def _sharing(relationship: ArrayLike) -> Array:
+    """Return each relative's chances of sharing 0, 1 and 2 alleles by descent, as (relatives, 3)."""
+    labels = np.atleast_1d(np.asarray(relationship, dtype=object))
+    codes, distinct = pd.factorize(labels, use_na_sentinel=False)
+    names = [one_of("relationship", str(label).strip().casefold(), _SHARING) for label in distinct]
+    return np.array([_SHARING[name] for name in names])[codes]
+
+
 @suggests_keywords
 def carrier_probability(
-    proband_alleles: Any, relationship: Any, allele_frequency: float, *, inheritance: str = "dominant"
+    proband_alleles: ArrayLike, relationship: ArrayLike, allele_frequency: float, *, inheritance: str = "dominant"
 ) -> Array:
     """Return the chance that a relative carries a variant, by Mendel's rules and Hardy-Weinberg equilibrium.
 
@@ -48,17 +55,22 @@ def carrier_probability(
     >>> bc.carrier_probability([1, 0], "parent", 0.01).round(3).tolist()
     [0.505, 0.01]
     """
-    copies, f = numbers("proband_alleles", proband_alleles), proportion("allele_frequency", allele_frequency)
+    copies = numbers("proband_alleles", proband_alleles)
+    frequency = proportion("allele_frequency", allele_frequency)
     if not np.isin(copies, [0, 1, 2]).all():
         raise DataError(f"proband_alleles must be 0, 1 or 2; found {listing(copies)}.")
-    codes, names = pd.factorize(np.atleast_1d(np.asarray(relationship, dtype=object)), use_na_sentinel=False)
-    sharing = np.array([_SHARING[one_of("relationship", str(name).strip().casefold(), _SHARING)] for name in names])[
-        codes
-    ]
+    sharing = _sharing(relationship)
     if 1 not in (len(copies), len(sharing)) and len(copies) != len(sharing):
         raise DataError(f"There are {len(copies)} values of proband_alleles and {len(sharing)} of relationship.")
+
+    # A shared allele is one of the proband's two, at random. An allele that is not shared comes from the population.
+    shared_is_variant = copies / 2
     if one_of("inheritance", inheritance, ["dominant", "recessive"]) == "dominant":
-        given = [1 - (1 - f) ** 2, 1 - (1 - copies / 2) * (1 - f), copies > 0]
+        if_none_shared = 1 - (1 - frequency) ** 2
+        if_one_shared = 1 - (1 - shared_is_variant) * (1 - frequency)
+        if_both_shared = copies > 0
     else:
-        given = [f**2, copies / 2 * f, copies == 2]
-    return sharing[:, 0] * given[0] + sharing[:, 1] * given[1] + sharing[:, 2] * given[2]
+        if_none_shared = frequency**2
+        if_one_shared = shared_is_variant * frequency
+        if_both_shared = copies == 2
+    return sharing[:, 0] * if_none_shared + sharing[:, 1] * if_one_shared + sharing[:, 2] * if_both_shared

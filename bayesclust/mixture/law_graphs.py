@@ -20,7 +20,8 @@ def law_data(law: laws.Law) -> tuple[str, dict[str, Array]]:
         return ("odds-rate", data | {"r": np.array(base.r)}) if base.r else ("extreme-value", data)
     z = np.linspace(-_REACH, _REACH, _CELLS + 1)
     for name, function in (("density", base.log_density), ("survival", base.log_survival)):
-        value, slope, _ = function(np.sinh(z))
+        found = function(np.sinh(z))
+        value, slope = found.value, found.slope
         rise, slope = np.diff(value), slope * np.cosh(z) * (z[1] - z[0])
         # Cubic Hermite coefficients of each cell.
         data[name] = np.array(

@@ -19,9 +19,11 @@ from bayesclust.models.base import Model
 from bayesclust.results.state import State, baseline_knots
 from frequentist.arrays import Array, resample_clusters, rows_by_group
 from frequentist.mixture import npmle
+from frequentist.mixture.covariance import model_covariance, sandwich_covariance
 from frequentist.mixture.em import em
-from frequentist.mixture.groupwise import FAR_BELOW, groupwise
-from frequentist.mixture.likelihood import Likelihood, Sample
+from frequentist.mixture.groupwise import FAR_BELOW, groupwise, membership_groups
+from frequentist.mixture.likelihood import Likelihood
+from frequentist.mixture.sample import Parameters
 
 if TYPE_CHECKING:
     from bayesclust.models.counterpart import Counterpart
@@ -106,7 +108,7 @@ class MixtureTransformation(Model[MixtureFit, MixturePosterior]):
         )
         self._cluster, self._unit_labels = cluster_codes(table, self._options["cluster"])
         self._designs = data.designs
-        self._counts = {"rows": len(table), "events": int(data.sample.event.sum())}
+        self._counts = {"rows": len(table), "events": int(data.sample.outcome.event.sum())}
         if self._cluster is not None:
             self._counts["clusters"] = len(self._unit_labels)
         return []
@@ -124,7 +126,7 @@ class MixtureTransformation(Model[MixtureFit, MixturePosterior]):
 
     def _outcomes(self) -> tuple[Array | None, Array, Array, Table]:
         sample = self._data.sample
-        return sample.entry, sample.time, sample.event, self._tables["data"]
+        return sample.outcome.entry, sample.outcome.time, sample.outcome.event, self._tables["data"]
 
     @suggests_keywords
     def fit(self, *, method: str = "newton", se: str | None = None) -> MixtureFit:
@@ -148,20 +150,25 @@ class MixtureTransformation(Model[MixtureFit, MixturePosterior]):
         data, sample = self._data, self._data.sample
         knots = baseline_knots(len(data.event_times), BASELINE_KNOTS)
         problems = self._late_entry_doubts()
-        if method == "em" and sample.entry is not None:
+        if method == "em" and sample.outcome.entry is not None:
             raise DataError("The paper's EM does not allow for delayed entry. Use method='newton'.")
         with one_thread():
             if method == "groupwise":
                 self._check_groups(se)
-                found, covariance = groupwise(sample, _membership_groups(sample), data.event_times, knots)
+                average = groupwise(sample, data.event_times, knots)
+                found, covariance = average.estimate, average.covariance
             else:
                 likelihood = Likelihood(sample)
                 found = em(likelihood) if method == "em" else npmle.maximum(likelihood, extra_starts=4)
-                cluster = np.arange(len(sample.time)) if self._cluster is None else self._cluster
+                cluster = np.arange(len(sample.outcome.time)) if self._cluster is None else self._cluster
                 try:
-                    covariance = npmle.covariance(likelihood, found, knots, cluster if se == "sandwich" else None)
+                    covariance = (
+                        sandwich_covariance(likelihood, found.parameters, knots, cluster)
+                        if se == "sandwich"
+                        else model_covariance(likelihood, found.parameters, knots)
+                    )
                 except np.linalg.LinAlgError:
-                    covariance = np.full((len(found.coefficients) + len(knots),) * 2, np.nan)
+                    covariance = np.full((len(found.parameters.coefficients) + len(knots),) * 2, np.nan)
         converged = found.converged and not found.diverging.any() and bool(np.isfinite(covariance).all())
         if found.diverging.any():
             names = blame(found.diverging, data.transform, np.where(data.spread > 0, data.spread, 0.5), data.names())
@@ -180,7 +187,7 @@ class MixtureTransformation(Model[MixtureFit, MixturePosterior]):
             )
         if found.note:
             problems.append(ConvergenceWarning(found.note))
-        if se == "sandwich" and self._counts.get("clusters", len(sample.time)) < FEW_CLUSTERS:
+        if se == "sandwich" and self._counts.get("clusters", len(sample.outcome.time)) < FEW_CLUSTERS:
             problems.append(
                 DataWarning(
                     f"With fewer than {FEW_CLUSTERS} clusters the sandwich is too small. Compare with se='model'."
@@ -192,17 +199,17 @@ class MixtureTransformation(Model[MixtureFit, MixturePosterior]):
             "other_maxima": found.other_maxima,
             "log_likelihood": None if method == "groupwise" else found.log_likelihood,
         }
-        parameters = {"coefficients": found.coefficients, "levels": found.levels[knots]}
-        extras = {"knots": knots, "levels": found.levels}
+        parameters = {"coefficients": found.parameters.coefficients, "levels": found.parameters.levels[knots]}
+        extras = {"knots": knots, "levels": found.parameters.levels}
         return self._finish(State("fit", method, {"se": se}, parameters, covariance, extras, facts, tuple(problems)))
 
     def _late_entry_doubts(self) -> list[FitWarning]:
         """The NPMLE has no onset before the earliest entry. Warn if onsets are already common just after it."""
         sample = self._data.sample
-        if sample.entry is None or (first := sample.entry.min()) == 0:
+        if sample.outcome.entry is None or (first := sample.outcome.entry.min()) == 0:
             return []
-        followed = np.maximum(np.minimum(sample.time, 1.25 * first) - sample.entry, 0.0).sum()
-        events = (sample.event & (sample.time <= 1.25 * first)).sum()
+        followed = np.maximum(np.minimum(sample.outcome.time, 1.25 * first) - sample.outcome.entry, 0.0).sum()
+        events = (sample.outcome.event & (sample.outcome.time <= 1.25 * first)).sum()
         # This is the risk by the earliest entry, if the cumulative hazard grows as the fourth power of age.
         if events < 2 or events / followed * first / 4 < EARLY_RISK:
             return []
@@ -226,12 +233,12 @@ class MixtureTransformation(Model[MixtureFit, MixturePosterior]):
             raise DataError(
                 "method='groupwise' has no sandwich. Use se='model', and then bootstrap() to allow for clusters."
             )
-        for rows in rows_by_group(_membership_groups(sample)):
+        for rows in rows_by_group(membership_groups(sample)):
             vector = tuple(sample.membership[rows[0]].round(4).tolist())
-            if sample.event[rows].sum() < max(5, 2 * len(data.slots)):
+            if sample.outcome.event[rows].sum() < max(5, 2 * len(data.slots)):
                 raise DataError(
                     f"method='groupwise' fits each membership vector alone, and {vector} has only "
-                    f"{sample.event[rows].sum()} events. Use method='newton'."
+                    f"{sample.outcome.event[rows].sum()} events. Use method='newton'."
                 )
             whiten(
                 sample.design[rows],
@@ -243,38 +250,36 @@ class MixtureTransformation(Model[MixtureFit, MixturePosterior]):
     def _replicate(self, state: State, rng: np.random.Generator) -> tuple[Array, str]:
         sample, failed = self._data.sample, np.full(len(state.vector()), np.nan)
         if self._cluster is None:
-            rows = rng.choice(self._canonical_order(), len(sample.time))
+            rows = rng.choice(self._canonical_order(), len(sample.outcome.time))
         else:
-            rows = resample_clusters(self._cluster, np.zeros(len(sample.time), int), rng)[0]
+            rows = resample_clusters(self._cluster, np.zeros(len(sample.outcome.time), int), rng)[0]
         sample, at = sample.take(rows), self._data.event_times[state.extras["knots"]]
         if state.method == "groupwise":
-            groups = _membership_groups(sample)
-            if np.bincount(groups, sample.event).min() == 0:
+            groups = membership_groups(sample)
+            if np.bincount(groups, sample.outcome.event).min() == 0:
                 return failed, "a group with no events"
-            found = groupwise(sample, groups, at, np.zeros(0, int))[0]
-            levels = found.levels
+            found = groupwise(sample, at, np.zeros(0, int)).estimate
+            levels = found.parameters.levels
         else:
-            if not sample.event.any():
+            if not sample.outcome.event.any():
                 return failed, "no events"
             likelihood = Likelihood(sample)
             start = state.extras["levels"][np.searchsorted(self._data.event_times, likelihood.event_times)]
-            found = npmle.newton(likelihood, state.parameters["coefficients"], start)
-            levels = np.append(FAR_BELOW, found.levels)[np.searchsorted(likelihood.event_times, at, side="right")]
+            found = npmle.newton(likelihood, Parameters(state.parameters["coefficients"], start))
+            levels = np.append(FAR_BELOW, found.parameters.levels)[
+                np.searchsorted(likelihood.event_times, at, side="right")
+            ]
         if found.diverging.any() or not found.converged:
             return failed, "a coefficient running to infinity" if found.diverging.any() else "did not converge"
-        return np.append(found.coefficients, levels), ""
+        return np.append(found.parameters.coefficients, levels), ""
 
     def _canonical_order(self) -> Array:
         """Return an order of the rows that does not depend on the caller's."""
         sample = self._data.sample
-        entry = [] if sample.entry is None else [sample.entry]
-        return np.lexsort([*sample.design.T, *sample.membership.T, *entry, sample.event, sample.time])
+        entry = [] if sample.outcome.entry is None else [sample.outcome.entry]
+        return np.lexsort([*sample.design.T, *sample.membership.T, *entry, sample.outcome.event, sample.outcome.time])
 
     def _counterpart(self, options: dict[str, Any]) -> "Counterpart":
         from bayesclust.mixture.counterpart import MixtureCounterpart
 
         return MixtureCounterpart(self._data.sample, self._cluster, options)
-
-
-def _membership_groups(sample: Sample) -> Array:
-    return np.unique(sample.membership.round(9), axis=0, return_inverse=True)[1].ravel()

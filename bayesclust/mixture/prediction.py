@@ -37,7 +37,7 @@ class MixtureResult(MixtureEstimates):
             u = np.where(started, levels, 0.0) + (draws["coefficients"] @ (design @ to).T)[:, :, None]
             total = np.full(u.shape, -np.inf)
             for node, weight in zip(nodes.T[:, :, None, None], weights.T[:, :, None, None]):
-                value = (law.log_density if density else law.log_survival)(u + node)[0]
+                value = (law.log_density if density else law.log_survival)(u + node).value
                 total = np.logaddexp(total, value + np.log(np.maximum(weight, 1e-300)))
             found.append(np.where(started, total, 0.0))
         return np.array(found)
@@ -115,7 +115,7 @@ class MixtureResult(MixtureEstimates):
         query = read_query(frame, times, landmark, horizon, self._default_times()).take(source)
         moments = query.with_landmark()
         warn_before_landmark(query)
-        warn_past_follow_up(query.times, self._model._data.sample.time.max())
+        warn_past_follow_up(query.times, self._model._data.sample.outcome.time.max())
 
         def compute(rows: slice) -> Array:
             survival = self._survival(draws, design[rows], membership[rows], moments[rows])

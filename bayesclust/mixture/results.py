@@ -17,6 +17,7 @@ from bayesclust.results.quantity import Draws, Quantity, variance_terms
 from bayesclust.results.state import between_knots
 from frequentist.arrays import Array
 from frequentist.mixture.constrained import constrained_maximum, profile_limit
+from frequentist.mixture.sample import Parameters, Sample
 from frequentist.numerics.quadrature import normal_grid
 from frequentist.numerics.splines import log_time_basis
 
@@ -49,14 +50,16 @@ class MixtureFit(MixtureResult, Fit):
             )
         return np.where((place >= 0) & ~(levels < -1e100), levels, -np.inf)
 
-    def _top(self, what: str) -> tuple[Any, Array, Array]:
+    def _top(self, what: str) -> tuple[Sample, Parameters]:
         """Return the sample and the maximum, if the likelihood is one to draw inference from."""
         if self.log_likelihood is None or self._model._cluster is not None or self._state.options["se"] != "model":
             raise DataError(
                 f"{what} needs method='newton' or 'em', independent rows and se='model'. Use the Wald form or"
                 " bootstrap()."
             )
-        return self._model._data.sample, self._state.parameters["coefficients"], self._state.extras["levels"]
+        return self._model._data.sample, Parameters(
+            self._state.parameters["coefficients"], self._state.extras["levels"]
+        )
 
     def _likelihood_ratio(self, weights: Array) -> dict[str, Any]:
         null = constrained_maximum(
@@ -126,10 +129,10 @@ class MixturePosterior(MixtureResult, Posterior):
         survival = np.zeros((len(draws), len(rows), len(grid)))
         for law, to, share in zip(sample.laws, sample.maps, sample.membership[rows].T):
             shift = (draws["coefficients"] @ (sample.design[rows] @ to).T)[:, :, None]
-            survival += share[:, None] * np.exp(law.log_survival(u + shift)[0])
-        if sample.entry is not None:
+            survival += share[:, None] * np.exp(law.log_survival(u + shift).value)
+        if sample.outcome.entry is not None:
             # The Kaplan-Meier curve starts at the earliest entry.
             survival = np.minimum(
-                survival / survival[:, :, [np.searchsorted(grid, sample.entry.min())]].clip(1e-300), 1.0
+                survival / survival[:, :, [np.searchsorted(grid, sample.outcome.entry.min())]].clip(1e-300), 1.0
             )
         return 1 - survival

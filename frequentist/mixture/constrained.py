@@ -1,4 +1,8 @@
-"""Fits under linear constraints, for likelihood-ratio tests and profile intervals."""
+"""The profile likelihood: maxima under linear constraints, for likelihood-ratio tests and profile intervals.
+
+Section 2.4 profiles out H to get the information for Wald's intervals. The tests and intervals here use the height
+of the profile itself, and are not in the paper.
+"""
 
 from dataclasses import replace
 
@@ -7,32 +11,49 @@ from scipy.linalg import null_space
 from scipy.optimize import brentq
 
 from frequentist.arrays import Array
-from frequentist.mixture.likelihood import Likelihood, Sample
-from frequentist.mixture.npmle import newton, starting_levels
+from frequentist.mixture.likelihood import Likelihood
+from frequentist.mixture.npmle import newton, null_start
+from frequentist.mixture.sample import Parameters, Sample
+
+# How many steps from the estimate to look for a limit, in turn. Past the last, it is taken to be infinite.
+SEARCH_STEPS = (1.2, 2, 4, 8, 16)
 
 
-def constrained_maximum(sample: Sample, coefficients: Array, levels: Array, contrast: Array, value: Array) -> float:
-    """Return the greatest log-likelihood with ``contrast @ coefficients == value``, or NaN if none is found."""
-    fixed, free = np.linalg.lstsq(contrast, value, rcond=None)[0], null_space(contrast)
-    likelihood = Likelihood(replace(sample, maps=sample.maps @ free, offset=sample.design @ (sample.maps @ fixed).T))
-    starts = [(free.T @ coefficients, levels), (np.zeros(free.shape[1]), starting_levels(likelihood))]
-    fits = [newton(likelihood, *start) for start in starts]
-    return max((fit.log_likelihood for fit in fits if fit.converged), default=np.nan)
+def constrained_maximum(sample: Sample, estimate: Parameters, contrasts: Array, values: Array) -> float:
+    """Return the greatest log-likelihood with ``contrasts @ coefficients == values``, or NaN if none is found.
+
+    `contrasts` is (constraints, coefficients) and `values` is (constraints,). The coefficients that satisfy them are
+    ``particular + basis @ free``, so the constrained model is an ordinary one in `free`, with an offset. The search
+    starts from the unconstrained `estimate`, and again from zero.
+    """
+    particular = np.linalg.lstsq(contrasts, values, rcond=None)[0]
+    basis = null_space(contrasts)
+    offset = sample.design @ (sample.maps @ particular).T
+    likelihood = Likelihood(replace(sample, maps=sample.maps @ basis, offset=offset))
+
+    projected = Parameters(basis.T @ estimate.coefficients, estimate.levels)
+    ends = [newton(likelihood, start) for start in (projected, null_start(likelihood))]
+    return max((end.log_likelihood for end in ends if end.converged), default=np.nan)
 
 
-def profile_limit(sample: Sample, coefficients: Array, levels: Array, row: Array, step: float, target: float) -> float:
-    """Return where the profile log-likelihood of ``row @ coefficients`` falls to `target`, searching by `step`."""
+def profile_limit(sample: Sample, estimate: Parameters, contrast: Array, step: float, target: float) -> float:
+    """Return the value of ``contrast @ coefficients`` at which the profile log-likelihood falls to `target`.
+
+    `contrast` is (coefficients,). The search leaves the `estimate` in multiples of `step`, whose sign picks the
+    lower or the upper limit. The result is infinite if the profile never falls so far, and NaN if a fit fails.
+    """
 
     def excess(value: float) -> float:
-        return constrained_maximum(sample, coefficients, levels, row[None], np.array([value])) - target
+        return constrained_maximum(sample, estimate, contrast[None], np.array([value])) - target
 
-    inner = float(row @ coefficients)
-    for multiple in (1.2, 2, 4, 8, 16):
-        outer = float(row @ coefficients) + multiple * step
-        gap = excess(outer)
-        if np.isnan(gap):
+    centre = float(contrast @ estimate.coefficients)
+    inner = centre
+    for multiple in SEARCH_STEPS:
+        outer = centre + multiple * step
+        outer_excess = excess(outer)
+        if np.isnan(outer_excess):
             return np.nan
-        if gap < 0:
+        if outer_excess < 0:
             return float(brentq(excess, inner, outer, xtol=1e-6 * abs(step)))
         inner = outer
     return float(np.sign(step) * np.inf)

@@ -1,31 +1,70 @@
 """Section 3's estimator: a fit for each distinct membership vector, averaged by group size."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from frequentist.arrays import Array, rows_by_group
-from frequentist.mixture.likelihood import Likelihood, Sample
-from frequentist.mixture.npmle import MixtureFit, covariance, maximum
+from frequentist.mixture.covariance import model_covariance
+from frequentist.mixture.likelihood import Likelihood
+from frequentist.mixture.npmle import Estimate, maximum
+from frequentist.mixture.sample import Parameters, Sample
 
 # A group's H is minus infinity before its first event, and so is any average of it. This stands in for that.
 FAR_BELOW = -1e150
 
 
-def groupwise(sample: Sample, group: Array, event_times: Array, knots: Array) -> tuple[MixtureFit, Array]:
-    """Return the averaged fit on the pooled `event_times`, and its covariance with H at `knots` among them."""
-    p = sample.maps.shape[2]
-    coefficients, levels, total = np.zeros(p), np.zeros(len(event_times)), np.zeros((p + len(knots),) * 2)
-    fits, started = [], np.ones(len(event_times), bool)
-    for rows in rows_by_group(group):
-        share, likelihood = len(rows) / len(group), Likelihood(sample.take(rows))
-        fit = maximum(likelihood, extra_starts=0)
-        place = np.searchsorted(likelihood.event_times, event_times, side="right") - 1
-        started &= place >= 0
-        coefficients += share * fit.coefficients
-        levels += share * fit.levels[np.maximum(place, 0)]
-        if len(knots) and fit.converged:
-            total += share**2 * covariance(likelihood, fit, np.maximum(place[knots], 0))
-        fits.append(fit)
-    levels[~started] = FAR_BELOW
-    diverging = np.sum([fit.diverging for fit in fits], axis=0)
-    converged, iterations = all(fit.converged for fit in fits), max(fit.iterations for fit in fits)
-    return MixtureFit(coefficients, levels, np.nan, converged, iterations, diverging), total
+@dataclass(frozen=True)
+class Average:
+    """The averaged estimate, which has no log-likelihood, and the covariance of its coefficients and H at the knots."""
+
+    estimate: Estimate
+    covariance: Array
+
+
+def membership_groups(sample: Sample) -> Array:
+    """Return which of the distinct membership vectors u_1, ..., u_m each row has, as (rows,) numbered from 0."""
+    _, group = np.unique(sample.membership.round(9), axis=0, return_inverse=True)
+    return group.ravel()
+
+
+def groupwise(sample: Sample, times: Array, knots: Array) -> Average:
+    """Fit each group alone, and average.
+
+    Group k holds r_k of the n rows, and the groups are independent, so
+
+        beta = sum_k w_k beta_k        H(t) = sum_k w_k H_k(t)        covariance = sum_k w_k^2 covariance_k
+
+    The weights are w_k = r_k / n. Section 3 prints 1 / r_k, which favours small groups and does not sum to one.
+
+    H is averaged at the sorted `times`. The covariance covers those of them numbered `knots`; with no knots it is
+    not computed, and is zero.
+    """
+    coefficients = np.zeros(sample.n_coefficients)
+    levels = np.zeros(len(times))
+    covariance = np.zeros((sample.n_coefficients + len(knots),) * 2)
+    all_started = np.ones(len(times), bool)
+    estimates = []
+    for rows in rows_by_group(membership_groups(sample)):
+        weight = len(rows) / len(sample)
+        likelihood = Likelihood(sample.take(rows))
+        own = maximum(likelihood, extra_starts=0)
+        estimates.append(own)
+
+        level_index = np.searchsorted(likelihood.event_times, times, side="right") - 1
+        all_started &= level_index >= 0
+        level_index = np.maximum(level_index, 0)
+        coefficients += weight * own.parameters.coefficients
+        levels += weight * own.parameters.levels[level_index]
+        if len(knots) and own.converged:
+            covariance += weight**2 * model_covariance(likelihood, own.parameters, level_index[knots])
+    levels[~all_started] = FAR_BELOW
+
+    estimate = Estimate(
+        parameters=Parameters(coefficients, levels),
+        log_likelihood=np.nan,
+        converged=all(own.converged for own in estimates),
+        iterations=max(own.iterations for own in estimates),
+        diverging=np.sum([own.diverging for own in estimates], axis=0),
+    )
+    return Average(estimate, covariance)

@@ -1,28 +1,58 @@
-"""The nonparametric maximum likelihood estimate by banded Newton, and its covariance."""
+"""The nonparametric maximum likelihood estimate of section 2.2, by Newton's method.
+
+The estimate is the paper's, and the way to it is not. A banded solve makes each step linear in the rows, and unlike
+the EM algorithm it works for any error law. The likelihood is not concave, so steps are guarded and a mixture gets
+several starts.
+"""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import sparse
 
-from frequentist.arrays import Array, blocks, group_sum
-from frequentist.mixture.banded import Bordered
-from frequentist.mixture.laws import mixture_quantile
+from frequentist.arrays import Array
+from frequentist.mixture.banded import Factorisation
+from frequentist.mixture.laws import interquartile_range, mixture_quantile
 from frequentist.mixture.likelihood import Evaluation, Likelihood
+from frequentist.mixture.sample import Parameters, Sample
 from frequentist.numerics.newton import positive_definite, runaway
-from frequentist.outcome import Outcome
 from frequentist.survival.kaplan_meier import kaplan_meier
 
 MAX_STEPS = 200
+MAX_HALVINGS = 40
+# The most that one step may change a standardised coefficient.
+LONGEST_STEP = 3.0
+# A step may lower the log-likelihood by this share of it, which is rounding.
+ROUNDING = 1e-13
+# The search ends when the Newton decrement is under this share of the log-likelihood.
+TOLERANCE = 1e-15
+# A long step with a decrement under this gains nothing: its coefficient is on its way to infinity.
+GAINLESS_DECREMENT = 1e-7
+# An eigenvalue of the profile information under this marks a direction in which the likelihood is flat.
+FLAT = 1e-8
+
+# A sample of over twice this many rows tries its several starts on a part of about this size.
 PILOT_ROWS = 20_000
+PILOT_EVENTS = 100
+# Two starts found different maxima if their log-likelihoods are further apart than this.
+DISTINCT_MAXIMA = 1e-3
 
 
 @dataclass(frozen=True)
-class MixtureFit:
-    """Coefficients, and `levels` of H at the event times. `other_maxima` counts starts that ended lower."""
+class Estimate:
+    """Where a search ended.
 
-    coefficients: Array
-    levels: Array
+    Attributes
+    ----------
+    parameters, log_likelihood, converged, iterations
+    diverging : (coefficients,)
+        The direction in which the coefficients are running to infinity, or zeros.
+    other_maxima
+        The number of starts that ended at a lower maximum.
+    note
+        What the user should be told of the search, if anything.
+    """
+
+    parameters: Parameters
     log_likelihood: float
     converged: bool
     iterations: int
@@ -30,131 +60,185 @@ class MixtureFit:
     other_maxima: int = 0
     note: str = ""
 
+    @property
+    def is_finite_maximum(self) -> bool:
+        """Whether the search converged with no coefficient running to infinity."""
+        return self.converged and not self.diverging.any()
 
-def starting_levels(likelihood: Likelihood) -> Array:
-    """Return the H that would reproduce the Kaplan-Meier curve if no covariate mattered."""
+
+@dataclass(frozen=True)
+class _Direction:
+    """A full Newton step, and the profile information (coefficients, coefficients) that it was solved with."""
+
+    step: Parameters
+    profile_information: Array
+
+
+def null_start(likelihood: Likelihood) -> Parameters:
+    """Return zero coefficients, and the H that then reproduces the Kaplan-Meier curve. Not from the paper.
+
+    It solves ``sum_j share_j F_j{H(t_k)} = 1 - KM(t_k)``, with each hazard held inside (0, 1/2] so that H is finite.
+    """
     sample = likelihood.sample
-    curve = kaplan_meier(Outcome.right_censored(sample.time, sample.event, entry=sample.entry))
-    after, before = curve.at(likelihood.event_times), curve.before(likelihood.event_times)
+    curve = kaplan_meier(sample.outcome)
+    after = curve.at(likelihood.event_times)
+    before = curve.before(likelihood.event_times)
     hazard = np.clip(1 - after / np.maximum(before, 1e-300), 1e-9, 0.5)
     if after[:-1].min(initial=1.0) < 1e-3:
-        # A tiny early risk set can take the curve to zero under delayed entry.
-        hazard = likelihood.ties / (
-            len(sample.time) + 1 - np.searchsorted(np.sort(sample.time), likelihood.event_times)
-        )
+        # A tiny early risk set can take the curve to zero under delayed entry, so the entries are ignored.
+        ended = np.searchsorted(np.sort(sample.outcome.time), likelihood.event_times)
+        hazard = likelihood.ties / (len(sample) + 1 - ended)
     risk = -np.expm1(np.cumsum(np.log1p(-hazard)))
-    levels = mixture_quantile(sample.laws, sample.membership.mean(axis=0), risk)
-    return levels[0] + np.append(0.0, np.cumsum(np.maximum(np.diff(levels), 1e-9)))
+    quantiles = mixture_quantile(sample.laws, sample.shares, risk)
+    gaps = np.maximum(np.diff(quantiles), 1e-9)
+    levels = quantiles[0] + np.append(0.0, np.cumsum(gaps))
+    return Parameters(np.zeros(sample.n_coefficients), levels)
 
 
-def _advance(levels: Array, step: Array) -> Array:
-    """Move H along `step` with its gaps changed by factors, so that it keeps rising."""
-    gaps = np.diff(levels)
-    change = np.diff(step) / gaps
-    moved = np.append(0.0, np.cumsum(gaps * np.where(change > 0, 1 + change, 1 / (1 + np.abs(change)))))
-    middle = len(levels) // 2
-    return moved + (levels[middle] + step[middle] - moved[middle])
+def _solve(evaluation: Evaluation) -> _Direction:
+    """Return the step ``information^-1 score``, by eliminating the levels.
 
+    In the notation of `banded`,
 
-def _direction(at: Evaluation) -> tuple[Array, Array, Array]:
-    """Return Newton's step in the coefficients and in H, and the coefficients' information."""
-    factor = Bordered(at)
-    step = np.linalg.solve(positive_definite(factor.schur), at.gradient - at.level_gradient @ factor.drag)
-    return step, factor.solve(at.level_gradient) - factor.drag @ step, factor.schur
-
-
-def newton(likelihood: Likelihood, coefficients: Array, levels: Array) -> MixtureFit:
-    """Climb from one start."""
-    at, converged, step = likelihood(coefficients, levels), False, np.zeros(likelihood.size)
-    for iteration in range(MAX_STEPS):  # noqa: B007
-        try:
-            step, level_step, information = _direction(at)
-        except np.linalg.LinAlgError:
-            try:
-                step, level_step, information = _direction(likelihood(coefficients, levels, cautious=True))
-            except np.linalg.LinAlgError:
-                break
-        decrement = at.gradient @ step + at.level_gradient @ level_step
-        if decrement < 1e-15 * max(1e3, abs(at.value)) or (decrement < 1e-7 and runaway(step).any()):
-            # Far enough out, the gradient underflows and only the flat curvature shows a runaway.
-            values, vectors = np.linalg.eigh(information)
-            converged, step = True, step + vectors[:, np.abs(values) < 1e-8].sum(axis=1)
-            break
-        length = min(1.0, 3 / np.abs(step).max(initial=1e-9))
-        for _ in range(40):
-            trial = coefficients + length * step, _advance(levels, length * level_step)
-            with np.errstate(over="ignore", invalid="ignore"):
-                result = likelihood(*trial)
-            if result.value >= at.value - 1e-13 * abs(at.value):
-                break
-            length /= 2
-        else:
-            break
-        (coefficients, levels), at = trial, result
-    return MixtureFit(coefficients, levels, at.value, converged, iteration, runaway(step))
-
-
-def maximum(likelihood: Likelihood, extra_starts: int) -> MixtureFit:
-    """Climb from zero and, if membership is uncertain, from `extra_starts` other points; keep the best."""
-    sample, zero = likelihood.sample, np.zeros(likelihood.size)
-    uncertain = sample.membership.max(axis=1).min() < 1
-    if len(sample.time) > 2 * PILOT_ROWS and uncertain:
-        # Thinning by time, not by position, keeps the answer free of row order.
-        rows = np.argsort(sample.time, kind="stable")[:: len(sample.time) // PILOT_ROWS]
-        if sample.event[rows].sum() > 100:
-            pilot = maximum(Likelihood(sample.take(rows)), extra_starts)
-            if pilot.converged and not pilot.diverging.any():
-                return newton(likelihood, pilot.coefficients, starting_levels(likelihood))
-    levels = starting_levels(likelihood)
-    fits = [newton(likelihood, zero, levels)]
-    differs = np.abs(sample.maps - sample.maps[0]).max(axis=(0, 1), initial=0.0) > 1e-12
-    if uncertain and differs.any():
-        width = np.ptp(mixture_quantile(sample.laws, sample.membership.mean(axis=0), np.array([0.25, 0.75])))
-        directions = np.random.default_rng(0).choice([-1.0, 1.0], (extra_starts, likelihood.size))
-        directions[1::2] = -directions[: extra_starts - extra_starts % 2 : 2]
-        fits += [newton(likelihood, width * direction * differs / 2, levels) for direction in directions]
-    best = max(fits, key=lambda fit: (fit.converged, round(fit.log_likelihood - fits[0].log_likelihood, 5)))
-    lower = sum(fit.converged and fit.log_likelihood < best.log_likelihood - 1e-3 for fit in fits)
-    return replace(best, other_maxima=lower)
-
-
-def covariance(likelihood: Likelihood, fit: MixtureFit, knots: Array, cluster: Array | None = None) -> Array:
-    """Return the covariance of the coefficients and of H at the event times numbered `knots`.
-
-    It inverts the whole information matrix; with `cluster` it is the sandwich.
+        coefficient step = (A - B' D^-1 B)^-1 (coefficient score - B' D^-1 level score)
+        level step = D^-1 (level score - B coefficient step)
     """
-    at = likelihood(fit.coefficients, fit.levels)
-    factor = Bordered(at)
-    inverse = np.linalg.inv(positive_definite(factor.schur))
-    carry = np.vstack([np.eye(likelihood.size), -factor.drag[knots]])
-    if cluster is None:
-        result = carry @ inverse @ carry.T
-        result[likelihood.size :, likelihood.size :] += factor.inverse_at(knots)
-        return result
-    scores, level_scores = _cluster_scores(likelihood, fit, cluster)
-    influence = (scores - level_scores @ factor.drag) @ inverse
-    meat = carry @ (influence.T @ influence) @ carry.T
-    p, products = likelihood.size, (level_scores.T @ level_scores).tocsr()
-    cross = carry @ factor.solve(level_scores.T @ influence)[knots].T
-    meat[:, p:] += cross
-    meat[p:] += cross.T
-    for block in blocks(len(knots), len(fit.levels) / 8):
-        picks = np.zeros((len(fit.levels), len(knots[block])))
-        picks[knots[block], np.arange(picks.shape[1])] = 1.0
-        meat[p:, p:][:, block] += factor.solve(products @ factor.solve(picks))[knots]
-    return meat
+    score = evaluation.score
+    factors = Factorisation(evaluation.information)
+    profile_score = score.coefficients + score.levels @ factors.level_sensitivity
+    coefficient_step = np.linalg.solve(positive_definite(factors.profile_information), profile_score)
+    level_step = factors.solve_levels(score.levels) + factors.level_sensitivity @ coefficient_step
+    return _Direction(Parameters(coefficient_step, level_step), factors.profile_information)
 
 
-def _cluster_scores(likelihood: Likelihood, fit: MixtureFit, cluster: Array) -> tuple[Array, sparse.csr_array]:
-    n_clusters, pull = cluster.max() + 1, np.append(0.0, 1 / np.expm1(np.diff(fit.levels)))
-    scores, entries = np.zeros((n_clusters, likelihood.size)), []
-    for terms in likelihood.terms:
-        _, posterior, _, slope, _ = likelihood.subgroup_terms(terms, fit.coefficients, fit.levels)
-        weighted, owner = terms.sign * posterior * slope, cluster[terms.rows]
-        scores += group_sum(likelihood.spread(terms, weighted), owner, n_clusters)
-        entries.append((weighted.sum(axis=0), owner, terms.level))
-        if terms.is_event:
-            entries.append((pull[terms.level], owner, terms.level))
-            entries.append((-pull[terms.level], owner, np.maximum(terms.level - 1, 0)))
-    values, rows, columns = map(np.concatenate, zip(*entries))
-    return scores, sparse.csr_array((values, (rows, columns)), shape=(n_clusters, len(fit.levels)))
+def _direction(likelihood: Likelihood, at: Parameters, evaluation: Evaluation) -> _Direction | None:
+    """Return Newton's step, or the cautious one where the likelihood is not concave in H; None if both fail."""
+    try:
+        return _solve(evaluation)
+    except np.linalg.LinAlgError:
+        pass
+    try:
+        return _solve(likelihood.evaluate(at, cautious=True))
+    except np.linalg.LinAlgError:
+        return None
+
+
+def _advance_levels(levels: Array, step: Array) -> Array:
+    """Return ``levels + step`` to first order, in a way that keeps H rising. Both are (event times,).
+
+    A gap that the step would shrink by the share c is divided by 1 + c, so it stays positive. The middle level moves
+    by exactly its step.
+    """
+    gaps = np.diff(levels)
+    relative_change = np.diff(step) / gaps
+    factor = np.where(relative_change > 0, 1 + relative_change, 1 / (1 + np.abs(relative_change)))
+    above_first = np.append(0.0, np.cumsum(gaps * factor))
+    middle = len(levels) // 2
+    return above_first + (levels[middle] + step[middle] - above_first[middle])
+
+
+def _line_search(
+    likelihood: Likelihood, at: Parameters, value: float, step: Parameters
+) -> tuple[Parameters, Evaluation] | None:
+    """Halve the step until the log-likelihood is no lower than `value`. Return None if it never is."""
+    length = min(1.0, LONGEST_STEP / np.abs(step.coefficients).max(initial=1e-9))
+    for _ in range(MAX_HALVINGS):
+        trial = Parameters(
+            coefficients=at.coefficients + length * step.coefficients,
+            levels=_advance_levels(at.levels, length * step.levels),
+        )
+        with np.errstate(over="ignore", invalid="ignore"):
+            evaluation = likelihood.evaluate(trial)
+        if evaluation.value >= value - ROUNDING * abs(value):
+            return trial, evaluation
+        length /= 2
+    return None
+
+
+def _has_converged(evaluation: Evaluation, step: Parameters) -> bool:
+    """Judge by the Newton decrement ``score' step``, which is twice the gain that the step promises."""
+    decrement = evaluation.score.coefficients @ step.coefficients + evaluation.score.levels @ step.levels
+    if decrement < TOLERANCE * max(1e3, abs(evaluation.value)):
+        return True
+    return bool(decrement < GAINLESS_DECREMENT and runaway(step.coefficients).any())
+
+
+def _flat_directions(profile_information: Array) -> Array:
+    """Return the sum of the unit directions in which the likelihood has no curvature, or zeros."""
+    eigenvalues, eigenvectors = np.linalg.eigh(profile_information)
+    return eigenvectors[:, np.abs(eigenvalues) < FLAT].sum(axis=1)
+
+
+def newton(likelihood: Likelihood, start: Parameters) -> Estimate:
+    """Climb from one start to a local maximum."""
+    at = start
+    evaluation = likelihood.evaluate(at)
+    last_step = np.zeros(len(start.coefficients))
+    for iteration in range(MAX_STEPS):
+        direction = _direction(likelihood, at, evaluation)
+        if direction is None:
+            break
+        last_step = direction.step.coefficients
+        if _has_converged(evaluation, direction.step):
+            # Far enough out, the gradient underflows and only the flat curvature shows a runaway.
+            diverging = runaway(last_step + _flat_directions(direction.profile_information))
+            return Estimate(at, evaluation.value, converged=True, iterations=iteration, diverging=diverging)
+        accepted = _line_search(likelihood, at, evaluation.value, direction.step)
+        if accepted is None:
+            break
+        at, evaluation = accepted
+    return Estimate(at, evaluation.value, converged=False, iterations=iteration, diverging=runaway(last_step))
+
+
+def _pilot_coefficients(sample: Sample, extra_starts: int) -> Array | None:
+    """Return the estimate from an evenly spaced part of a large sample, or None if that gives no safe start."""
+    # Thinning by time, not by position, keeps the answer free of row order.
+    by_time = np.argsort(sample.outcome.time, kind="stable")
+    rows = by_time[:: len(sample) // PILOT_ROWS]
+    if sample.outcome.event[rows].sum() <= PILOT_EVENTS:
+        return None
+    pilot = maximum(Likelihood(sample.take(rows)), extra_starts)
+    return pilot.parameters.coefficients if pilot.is_finite_maximum else None
+
+
+def _scattered_coefficients(sample: Sample, count: int) -> list[Array]:
+    """Return `count` starts that set the subgroups apart, or none if no coefficient does.
+
+    Each moves every subgroup's own coefficient up or down by half the errors' interquartile range. They come in
+    opposite pairs, since a lower maximum tends to have the subgroups the wrong way round.
+    """
+    is_own = np.abs(sample.maps - sample.maps[0]).max(axis=(0, 1), initial=0.0) > 1e-12
+    if not is_own.any():
+        return []
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], (count, sample.n_coefficients))
+    for second in range(1, count, 2):
+        signs[second] = -signs[second - 1]
+    distance = interquartile_range(sample.laws, sample.shares) / 2
+    return list(distance * signs * is_own)
+
+
+def maximum(likelihood: Likelihood, extra_starts: int) -> Estimate:
+    """Climb from zero and, if membership is uncertain, from `extra_starts` other points. Keep the best."""
+    sample = likelihood.sample
+    start = null_start(likelihood)
+    if not sample.has_uncertain_membership:
+        return newton(likelihood, start)
+
+    if len(sample) > 2 * PILOT_ROWS:
+        pilot = _pilot_coefficients(sample, extra_starts)
+        if pilot is not None:
+            return newton(likelihood, Parameters(pilot, start.levels))
+
+    from_zero = newton(likelihood, start)
+    estimates = [from_zero]
+    for coefficients in _scattered_coefficients(sample, extra_starts):
+        estimates.append(newton(likelihood, Parameters(coefficients, start.levels)))
+
+    def merit(estimate: Estimate) -> tuple[bool, float]:
+        # Rounding lets the earliest start win among those that found the same maximum.
+        return estimate.converged, round(estimate.log_likelihood - from_zero.log_likelihood, 5)
+
+    best = max(estimates, key=merit)
+    maxima = [estimate.log_likelihood for estimate in estimates if estimate.converged]
+    other_maxima = sum(value < best.log_likelihood - DISTINCT_MAXIMA for value in maxima)
+    return replace(best, other_maxima=other_maxima)

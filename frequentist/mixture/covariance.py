@@ -1,0 +1,117 @@
+"""The covariance of the estimate: of the coefficients, and after them of H at some of the event times.
+
+`knots` (knots,) holds the sorted numbers of those event times, so each result is square with a side of
+coefficients + knots. A, B and D are the blocks of the information I, as in `banded`, and
+
+    I^-1 = G P^-1 G' + | 0  0    |        P = A - B' D^-1 B        G = | identity |
+                       | 0  D^-1 |                                     | -D^-1 B  |
+
+Both functions raise `LinAlgError` unless D is positive definite.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from frequentist.arrays import Array, blocks, group_sum
+from frequentist.mixture.banded import Factorisation
+from frequentist.mixture.likelihood import Kind, Likelihood, jump_slopes
+from frequentist.mixture.sample import Parameters
+from frequentist.numerics.newton import positive_definite
+
+
+@dataclass(frozen=True)
+class ClusterScores:
+    """Each cluster's share of the score.
+
+    Attributes
+    ----------
+    coefficients : (clusters, coefficients)
+    levels : (clusters, event times), sparse
+    """
+
+    coefficients: Array
+    levels: sparse.csr_array
+
+
+def _sensitivity(factors: Factorisation, knots: Array) -> Array:
+    """Return G at the coefficients and the knots, as (coefficients + knots, coefficients)."""
+    n_coefficients = len(factors.profile_information)
+    return np.vstack([np.eye(n_coefficients), factors.level_sensitivity[knots]])
+
+
+def model_covariance(likelihood: Likelihood, at: Parameters, knots: Array) -> Array:
+    """Return I^-1, the variance of theorem 1.
+
+    The theorem differentiates in Phi. At a maximum, differentiating in H = log Phi is the delta method applied to it.
+    Section 2.4's interval inverts one diagonal entry of P, which is too narrow for correlated estimates; this
+    inverts the whole.
+    """
+    factors = Factorisation(likelihood.evaluate(at).information)
+    coefficient_covariance = np.linalg.inv(positive_definite(factors.profile_information))
+    sensitivity = _sensitivity(factors, knots)
+    covariance = sensitivity @ coefficient_covariance @ sensitivity.T
+    of_levels = slice(len(at.coefficients), None)
+    covariance[of_levels, of_levels] += factors.level_inverse(knots)
+    return covariance
+
+
+def sandwich_covariance(likelihood: Likelihood, at: Parameters, knots: Array, cluster: Array) -> Array:
+    """Return ``I^-1 (sum_c s_c s_c') I^-1``, where s_c is cluster c's score. `cluster` is (rows,), numbered from 0.
+
+    Not from the paper, whose section 6 leaves families open. With s_c = (e_c, l_c), in the coefficients and the
+    levels, a cluster's influence is
+
+        I^-1 s_c = G m_c + (0, D^-1 l_c)        m_c = P^-1 (e_c - B' D^-1 l_c)
+
+    The sum of its outer products is taken term by term, since D^-1 l_c for all clusters is dense and too large.
+    """
+    factors = Factorisation(likelihood.evaluate(at).information)
+    scores = cluster_scores(likelihood, at, cluster)
+    sensitivity = _sensitivity(factors, knots)
+    of_levels = slice(len(at.coefficients), None)
+
+    # G (sum_c m_c m_c') G'
+    profile_scores = scores.coefficients + scores.levels @ factors.level_sensitivity
+    influence = profile_scores @ np.linalg.inv(positive_definite(factors.profile_information))
+    covariance = sensitivity @ (influence.T @ influence) @ sensitivity.T
+
+    # G (sum_c m_c l_c') D^-1, and its transpose
+    cross = sensitivity @ factors.solve_levels(scores.levels.T @ influence)[knots].T
+    covariance[:, of_levels] += cross
+    covariance[of_levels, :] += cross.T
+
+    # D^-1 (sum_c l_c l_c') D^-1, a few columns at a time
+    level_products = (scores.levels.T @ scores.levels).tocsr()
+    level_covariance = covariance[of_levels, of_levels]
+    for part in blocks(len(knots), len(at.levels) / 8):
+        chosen = knots[part]
+        unit_columns = np.zeros((len(at.levels), len(chosen)))
+        unit_columns[chosen, np.arange(len(chosen))] = 1.0
+        inverse_columns = factors.solve_levels(unit_columns)
+        level_covariance[:, part] += factors.solve_levels(level_products @ inverse_columns)[knots]
+    return covariance
+
+
+def cluster_scores(likelihood: Likelihood, at: Parameters, cluster: Array) -> ClusterScores:
+    """Add up the rows' scores within clusters. Each event owns one of the d_k terms log(phi_k / Phi(t_k))."""
+    n_clusters = cluster.max() + 1
+    jump_slope = np.append(0.0, jump_slopes(at.levels))
+    coefficient_scores = np.zeros((n_clusters, len(at.coefficients)))
+    # Each entry holds some scores in the levels, with the clusters and the levels that they belong to.
+    entries = []
+    for block in likelihood.blocks:
+        terms = likelihood.row_terms(block, at)
+        weighted_slope = block.kind.sign * terms.posterior * terms.slope
+        owner = cluster[block.rows]
+        coefficient_scores += group_sum(likelihood.weighted_covariates(block, weighted_slope), owner, n_clusters)
+        entries.append((weighted_slope.sum(axis=0), owner, block.level_index))
+        if block.kind is Kind.EVENT:
+            # The first event time has no level before it, and a slope of zero.
+            previous_index = np.maximum(block.level_index - 1, 0)
+            entries.append((jump_slope[block.level_index], owner, block.level_index))
+            entries.append((-jump_slope[block.level_index], owner, previous_index))
+    values, owners, level_indices = (np.concatenate(parts) for parts in zip(*entries))
+    level_scores = sparse.csr_array((values, (owners, level_indices)), shape=(n_clusters, len(at.levels)))
+    return ClusterScores(coefficient_scores, level_scores)
