@@ -23,8 +23,8 @@ from bayesclust.odds.hausman import hausman
 from bayesclust.odds.mixed import MixedOdds
 from bayesclust.odds.pseudo import pseudo_values
 from bayesclust.odds.robust import RobustOdds
-from bayesclust.results.base import load
 from bayesclust.results.comparison import compare
+from bayesclust.results.saved import load
 
 __all__ = [
     "BiasWarning",

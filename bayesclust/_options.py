@@ -3,9 +3,9 @@
 import difflib
 import functools
 import inspect
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from numbers import Integral, Real
-from typing import Any, ParamSpec, TypeVar
+from typing import ParamSpec, TypeVar
 
 import numpy as np
 
@@ -14,9 +14,10 @@ from frequentist.arrays import Array
 
 P = ParamSpec("P")
 R = TypeVar("R")
+T = TypeVar("T")
 
 
-def suggestion(name: Any, known: Iterable[Any]) -> str:
+def suggestion(name: object, known: Iterable[object]) -> str:
     """Return a sentence that offers the nearest known name, or else lists them."""
     known = list(known)
     folded = {str(option).casefold().strip(): option for option in known}
@@ -26,43 +27,51 @@ def suggestion(name: Any, known: Iterable[Any]) -> str:
     return f"Choose from {listing(known, 15)}." if known else "There are none."
 
 
-def one_of(option: str, value: Any, allowed: Iterable[Any]) -> Any:
-    """Return `value` if it is allowed."""
+def one_of(option: str, value: object, allowed: Iterable[T]) -> T:
+    """Return the allowed value that equals `value`."""
     allowed = list(allowed)
-    if not (value is None or np.isscalar(value)) or value not in allowed:
-        raise DataError(f"{option} cannot be {value!r}. {suggestion(value, allowed)}")
-    return allowed[allowed.index(value)]
+    if value is None or np.isscalar(value):
+        for candidate in allowed:
+            if candidate == value:
+                return candidate
+    raise DataError(f"{option} cannot be {value!r}. {suggestion(value, allowed)}")
 
 
-def name_list(value: Any) -> list[Any]:
+def name_list(value: str | Sequence[str] | None) -> list[str]:
     """Return None, one name or several as a list."""
-    return [] if value is None else list(value) if isinstance(value, list | tuple) else [value]
+    if value is None:
+        return []
+    if isinstance(value, list | tuple):
+        return list(value)
+    return [value]  # type: ignore[list-item]
 
 
-def whole_number(option: str, value: Any, least: int = 1) -> int:
+def whole_number(option: str, value: object, least: int = 1) -> int:
     """Return `value` if it is an integer of at least `least`."""
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise DataError(f"{option} must be a whole number, at least {least}; found {value!r}.")
     return int(value)
 
 
-def positive(option: str, value: Any) -> float:
+def positive(option: str, value: object) -> float:
     """Return `value` if it is a finite number above zero."""
     if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < np.inf:
         raise DataError(f"{option} must be a positive number; found {value!r}.")
     return float(value)
 
 
-def proportion(option: str, value: Any) -> float:
+def proportion(option: str, value: object) -> float:
     """Return `value` if it lies strictly between 0 and 1."""
     if not isinstance(value, Real) or not 0 < float(value) < 1:
         raise DataError(f"{option} must lie between 0 and 1, and not be a percentage; found {listing([value])}.")
     return float(value)
 
 
-def numbers(option: str, values: Any, least: float = -np.inf) -> Array:
+def numbers(option: str, values: object, least: float = -np.inf) -> Array:
     """Return one or more finite numbers as a vector."""
-    array = np.atleast_1d(np.asarray(sorted(values) if isinstance(values, set | frozenset) else values))
+    if isinstance(values, set | frozenset):
+        values = sorted(values)
+    array = np.atleast_1d(np.asarray(values))
     try:
         if array.dtype.kind in "mMUS":
             raise TypeError
@@ -78,9 +87,10 @@ def numbers(option: str, values: Any, least: float = -np.inf) -> Array:
     return array
 
 
-def number(option: str, value: Any, least: float = -np.inf) -> float:
+def number(option: str, value: object, least: float = -np.inf) -> float:
     """Return one finite number."""
-    if len(found := numbers(option, value, least)) > 1:
+    found = numbers(option, value, least)
+    if len(found) > 1:
         raise DataError(f"{option} must be one number; found {listing(found)}.")
     return float(found[0])
 
@@ -98,3 +108,22 @@ def suggests_keywords(function: Callable[P, R]) -> Callable[P, R]:
         return function(*args, **kwargs)
 
     return checked
+
+
+def with_switches(method: Callable[P, R], owner: type, defaults: Mapping[str, bool]) -> Callable[P, R]:
+    """Return `method` for the class `owner`, with these keywords in place of the ``**`` in its signature.
+
+    Help and completion then show that class's own options, and any other keyword is refused.
+    """
+
+    @functools.wraps(method)
+    def own(*args: P.args, **kwargs: P.kwargs) -> R:
+        return method(*args, **kwargs)
+
+    signature = inspect.signature(method)
+    parameters = [parameter for parameter in signature.parameters.values() if parameter.kind != parameter.VAR_KEYWORD]
+    for name, default in defaults.items():
+        parameters.append(inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=default, annotation=bool))
+    own.__qualname__ = f"{owner.__name__}.{method.__name__}"
+    own.__dict__["__signature__"] = signature.replace(parameters=parameters)
+    return suggests_keywords(own)

@@ -17,6 +17,7 @@ from bayesclust._parallel import replicate_seed, run_replicates
 from bayesclust._problems import ConvergenceWarning, DataError, FitWarning, SamplingWarning, listing, warn
 from bayesclust.models.attached import AttachedResult
 from bayesclust.results import display
+from bayesclust.results.model_result import ModelResult
 from bayesclust.simulate import Simulated
 
 _VALUES = ["truth", "estimate", "se", "lower", "upper"]
@@ -58,17 +59,17 @@ class SimulationStudy:
         )
 
     def __repr__(self) -> str:
-        return display.as_text(*self._shown())
+        return display.Page(*self._shown()).as_text()
 
     def _repr_html_(self) -> str:
-        return display.as_html(*self._shown())
+        return display.Page(*self._shown()).as_html()
 
 
 def _tidy(result: Any, truth: pd.DataFrame) -> pd.DataFrame:
     """Return a result's summary, with its smooths at the points where the truth has them."""
     if isinstance(result, pd.DataFrame):
         return result
-    if not isinstance(result, AttachedResult):
+    if not isinstance(result, AttachedResult | ModelResult):
         raise TypeError(f"A method must return a fit, a posterior or a data frame; found {type(result).__name__}.")
     tables, labels = [result.summary()], [smooth.label for _, smooth in result._smooths()]
     if "at" in truth:

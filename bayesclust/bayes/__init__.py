@@ -1,1 +1,1 @@
-"""PyMC models and sampling; the only package that imports PyMC or ArviZ. Internal."""
+"""What the PyMC counterparts share: priors, random effects and sampling. It names no model. Internal."""

@@ -2,11 +2,13 @@
 
 import logging
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from typing import Any
+from dataclasses import dataclass
+from typing import TypeAlias
 
 import numpy as np
+import xarray as xr
 
 from frequentist.arrays import Array
 
@@ -26,17 +28,18 @@ def quiet() -> Iterator[None]:
 
 with quiet():
     import arviz as az
-    import xarray as xr
 
 _ARVIZ_1 = int(az.__version__.split(".")[0]) >= 1
+# What ArviZ reads: its own InferenceData in 0.x, and xarray's DataTree in 1.x.
+InferenceData: TypeAlias = "az.InferenceData | xr.DataTree"
 
 
-def inference_data(groups: dict[str, Any]) -> Any:
+def inference_data(groups: Mapping[str, xr.Dataset]) -> InferenceData:
     """Return this generation's container for ArviZ's groups."""
     return xr.DataTree.from_dict(groups) if _ARVIZ_1 else az.InferenceData(**groups)
 
 
-def group(idata: Any, name: str) -> Any:
+def group(idata: InferenceData, name: str) -> xr.Dataset:
     """Return one group as an xarray dataset."""
     found = idata[name]
     return found.to_dataset() if isinstance(found, xr.DataTree) else found
@@ -52,15 +55,24 @@ def convergence(values: Array, chains: int) -> tuple[Array, Array]:
         return r_hat, az.ess(dataset, method="bulk")["x"].to_numpy()
 
 
-def leave_one_out(groups: dict[str, Any]) -> tuple[Array, float, Array]:
-    """Return PSIS-LOO's pointwise elpd, its effective number of parameters, and the Pareto shapes."""
+@dataclass(frozen=True)
+class LeaveOneOut:
+    """PSIS-LOO: each unit's elpd and Pareto shape, and the effective number of parameters."""
+
+    pointwise: Array
+    effective_parameters: float
+    pareto_shapes: Array
+
+
+def leave_one_out(groups: Mapping[str, xr.Dataset]) -> LeaveOneOut:
+    """Return ArviZ's PSIS-LOO."""
     with quiet():
         result = az.loo(inference_data(groups), pointwise=True)
     pointwise, effective = (result.elpd_i, result.p) if _ARVIZ_1 else (result.loo_i, result.p_loo)
-    return np.asarray(pointwise), float(effective), np.asarray(result.pareto_k)
+    return LeaveOneOut(np.asarray(pointwise), float(effective), np.asarray(result.pareto_k))
 
 
-def trace_axes(posterior: Any, sample_stats: Any, size: tuple[float, float]) -> Array:
+def trace_axes(posterior: xr.Dataset, sample_stats: xr.Dataset, size: tuple[float, float]) -> Array:
     """Draw ArviZ's densities and traces, and return the axes: a row of two for each variable."""
     idata = inference_data({"posterior": posterior, "sample_stats": sample_stats})
     with quiet():

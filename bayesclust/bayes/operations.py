@@ -4,10 +4,11 @@ Each likelihood is written once against these. PyTensor's version is sampled, an
 log-likelihood afterwards with no second compilation.
 """
 
-from typing import Any
+from types import ModuleType
 
 import numpy as np
 
+from bayesclust._types import Tensor
 from bayesclust.bayes.compat import quiet
 from frequentist import arrays
 
@@ -22,26 +23,26 @@ __all__ = ["NUMBERS", "TENSORS", "Operations", "pm", "pt"]
 class Operations:
     """Operations on NumPy arrays; `xp` is the module with the names that both libraries share."""
 
-    xp: Any = np
+    xp: ModuleType = np
 
-    def softplus(self, x: Any) -> Any:
+    def softplus(self, x: Tensor) -> Tensor:
         """Return log(1 + exp(x))."""
         return np.logaddexp(0.0, x)
 
-    def constant(self, x: Any) -> Any:
+    def constant(self, x: Tensor) -> Tensor:
         """Return `x`, with no gradient taken through it."""
         return x
 
-    def group_sum(self, values: Any, group: Any, n_groups: Any) -> Any:
+    def group_sum(self, values: Tensor, group: Tensor, n_groups: Tensor) -> Tensor:
         """Add up the rows of a matrix within groups."""
         return arrays.group_sum(values, group, int(n_groups))
 
-    def log_sum_exp(self, values: Any) -> Any:
+    def log_sum_exp(self, values: Tensor) -> Tensor:
         """Return log(sum(exp(values))) along each row of a matrix."""
         peak = self.constant(values.max(axis=1))
         return self.xp.log(self.xp.exp(values - peak[:, None]).sum(axis=1)) + peak
 
-    def log_add(self, terms: list[Any]) -> Any:
+    def log_add(self, terms: list[Tensor]) -> Tensor:
         """Return the log of the sum of the exponentials of several arrays."""
         if len(terms) == 1:
             return terms[0]
@@ -55,13 +56,13 @@ class Operations:
 class _TensorOperations(Operations):
     xp = pt
 
-    def softplus(self, x: Any) -> Any:
+    def softplus(self, x: Tensor) -> Tensor:
         return pt.softplus(x)
 
-    def constant(self, x: Any) -> Any:
+    def constant(self, x: Tensor) -> Tensor:
         return disconnected_grad(x)
 
-    def group_sum(self, values: Any, group: Any, n_groups: Any) -> Any:
+    def group_sum(self, values: Tensor, group: Tensor, n_groups: Tensor) -> Tensor:
         return pt.inc_subtensor(pt.zeros((n_groups, values.shape[1]))[group], values)
 
 

@@ -1,8 +1,14 @@
-"""The priors of the PyMC models."""
+"""What a user sets for a posterior: priors, other assumptions, and the sampler. Nothing here imports PyMC."""
 
-from dataclasses import dataclass, fields
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, fields
+from typing import Literal, TypeAlias
 
 from bayesclust._options import positive, whole_number
+from bayesclust._types import Json
+
+# Normal, or a Dirichlet-process mixture of normals.
+EffectLaw: TypeAlias = Literal["normal", "dp"]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -38,6 +44,13 @@ class Priors:
         Components at which the Dirichlet process is truncated.
     dp_concentration_shape, dp_concentration_rate
         Gamma prior of its concentration.
+
+    Examples
+    --------
+    >>> import bayesclust as bc
+    >>> sceptical = bc.Priors(coefficient=0.5)
+    >>> sceptical.coefficient, sceptical.intercept
+    (0.5, 3.0)
     """
 
     intercept: float = 3.0
@@ -58,6 +71,51 @@ class Priors:
 
     def __post_init__(self) -> None:
         for field in fields(self):
-            positive(f"The prior's {field.name}", getattr(self, field.name))
+            value = positive(f"The prior's {field.name}", getattr(self, field.name))
+            if field.type is float:
+                # A scale written as 2 is still a float, which a compiled model takes as an input.
+                object.__setattr__(self, field.name, value)
         whole_number("baseline_splines", self.baseline_splines, 3)
         whole_number("dp_sticks", self.dp_sticks, 2)
+
+
+@dataclass(frozen=True)
+class Assumptions:
+    """What decides the posterior, apart from the data.
+
+    Attributes
+    ----------
+    random_effects
+        The law of the cluster or subject effect, or None for no effect.
+    priors
+        The prior scales.
+    switches
+        The options that only this model has, by name.
+    """
+
+    random_effects: EffectLaw | None
+    priors: Priors
+    switches: Mapping[str, bool]
+
+    def as_options(self) -> dict[str, Json]:
+        """Return them as a saved result holds them."""
+        return {"random_effects": self.random_effects, "priors": asdict(self.priors), **self.switches}
+
+
+@dataclass(frozen=True)
+class SamplerDefaults:
+    """The draws for each chain, and the target acceptance rate, that suit a model."""
+
+    draws: int
+    target_accept: float
+
+
+@dataclass(frozen=True)
+class SamplerSettings:
+    """What decides the draws, given the posterior. The fields have nutpie's names."""
+
+    draws: int
+    tune: int
+    chains: int
+    target_accept: float
+    seed: int

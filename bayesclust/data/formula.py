@@ -147,6 +147,11 @@ class Formula:
         return columns_in(*self.response)
 
     @property
+    def time_name(self) -> str:
+        """Return the time at which follow-up ends, as Surv names it."""
+        return restore(self.response[-2])
+
+    @property
     def ending_columns(self) -> list[str]:
         """Return the columns that alone give Surv's last time or its status, and so can predict neither."""
         used = [columns_in(text) for text in self.response[-2:]] if self.is_survival else []

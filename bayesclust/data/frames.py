@@ -245,11 +245,19 @@ class Table:
 
     def warnings(self, unit: str = "rows", exempt: Collection[str] = ()) -> list[FitWarning]:
         """Return a warning for dropped rows, and for look-alike levels in all columns but the `exempt`."""
+        return self.dropped_warnings(unit) + self.look_alike_warnings(exempt)
+
+    def dropped_warnings(self, unit: str = "rows") -> list[FitWarning]:
+        """Return a warning that counts the dropped rows, if there were any."""
+        if not self.n_dropped:
+            return []
+        counts = ", ".join(f"{name}: {count}" for name, count in self.missing.items())
+        total = len(self) + self.n_dropped
+        return [DataWarning(f"Dropped {self.n_dropped} of {total} {unit} for missing values ({counts}).")]
+
+    def look_alike_warnings(self, exempt: Collection[str] = ()) -> list[FitWarning]:
+        """Return a warning for each column, but the `exempt`, with levels that look alike."""
         found: list[FitWarning] = []
-        if self.n_dropped:
-            counts = ", ".join(f"{name}: {count}" for name, count in self.missing.items())
-            total = len(self) + self.n_dropped
-            found.append(DataWarning(f"Dropped {self.n_dropped} of {total} {unit} for missing values ({counts})."))
         for name, values in self.columns.items():
             if values.dtype.kind == "O" and name not in exempt:
                 found += look_alike_levels(name, values)

@@ -1,5 +1,6 @@
 """Times and event indicators, with one rule for ties."""
 
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,6 +11,7 @@ from bayesclust._problems import DataError, listing
 from bayesclust.data.formula import Formula, evaluate, restore
 from bayesclust.data.frames import Table, as_numbers
 from frequentist.arrays import Array
+from frequentist.outcome import Feature, Outcome
 
 TIE_TOLERANCE = 1e-9
 _WORDS = {"yes": 1, "y": 1, "true": 1, "t": 1, "1": 1, "no": 0, "n": 0, "false": 0, "f": 0, "0": 0}
@@ -103,3 +105,22 @@ def read_survival(formula: Formula, table: Table, ids: Any = None, need_events: 
             f"{names[0]!r} must come before {names[1]!r}, but does not for {where}. Correct or remove them."
         )
     return Survival(merged[0], merged[1], event)
+
+
+def read_outcome(formula: Formula, table: Table, ids: Array | None = None, need_events: bool = True) -> Outcome:
+    """Evaluate and check the response. Errors name `ids` if given, and otherwise the frame's index."""
+    survival = read_survival(formula, table, ids, need_events)
+    return Outcome.right_censored(survival.time, survival.event, entry=survival.start)
+
+
+def require_features(
+    outcome: Outcome, who: str, takes: Collection[Feature], messages: Mapping[Feature, str] | None = None
+) -> None:
+    """Refuse an outcome with any feature that a model or method does not list in `takes`.
+
+    Listing what is taken, not what is refused, means that no feature is ever ignored. `messages` replace the plain
+    refusal where there is a reason or a remedy to give.
+    """
+    for feature in outcome.features():
+        if feature not in takes:
+            raise DataError((messages or {}).get(feature, f"{who} does not allow for {feature.value}."))

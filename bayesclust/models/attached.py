@@ -16,9 +16,11 @@ from bayesclust.data.frames import encode_labels
 from bayesclust.data.limits import check_limit
 from bayesclust.data.queries import Query, spread_of_events
 from bayesclust.data.smooths import Smooth
-from bayesclust.results.base import Result, spelling, visible
+from bayesclust.results import files
+from bayesclust.results.base import Result, visible
 from bayesclust.results.quantity import Draws, Quantity, crossed, stack
 from bayesclust.results.state import State
+from bayesclust.results.terms import spelling
 from frequentist.arrays import Array, blocks
 from frequentist.outcome import Outcome
 from frequentist.survival.kaplan_meier import kaplan_meier
@@ -30,13 +32,18 @@ if TYPE_CHECKING:
 PREDICTION_DRAWS = 1000
 
 
+class _About(files.About):
+    def __getitem__(self, name: str) -> Any:
+        return getattr(self, name)
+
+
 class AttachedResult(Result):
     """A result with its model. Subclasses give the coefficients and variance terms as quantities."""
 
     _effect_axis: str
 
     def __init__(self, model: Any, state: State, groups: dict[str, Any] | None = None) -> None:
-        self._model, self._state, self._groups = model, state, groups or {}
+        self._model, self._state, self._groups = model, state, groups or None
 
     @cached_property
     def _draws(self) -> Draws:
@@ -69,9 +76,9 @@ class AttachedResult(Result):
             facts["Smooths"] = f"{', '.join(dict.fromkeys(smooths))}; see curve() and plot_curve()"
         return f"{type(self._model).__name__}: {self._label}", facts
 
-    def _about(self) -> dict[str, Any]:
+    def _about(self) -> Any:
         formula = self._model._formula
-        return {
+        about = {
             "model": type(self._model).__name__,
             "facts": self._model._facts(),
             "estimand": self._estimand(),
@@ -79,6 +86,7 @@ class AttachedResult(Result):
             "axes": {"time": restore(formula.response[-2]), "effect": self._effect_axis},
             "outcomes": self._outcome_digest,
         }
+        return _About(**about)
 
     @cached_property
     def _outcome_digest(self) -> str:
@@ -87,8 +95,10 @@ class AttachedResult(Result):
         counts = {name: count for name, count in self._model._counts.items() if name != "studies"}
         return hashlib.sha256(signed.tobytes() + repr(counts).encode()).hexdigest()
 
-    def _identity(self) -> dict[str, Any]:
-        return {"fingerprint": self._model._fingerprint, "choices": self._model._choices.stored}
+    def _record(self) -> files.Record:
+        identity = self._model._fingerprint, self._model._choices.stored
+        quantities = self._summary(), self._curves()
+        return files.Record(self._state, self._about(), *self._heading(), *identity, *quantities, self._groups)
 
     def _smooths(self) -> list[tuple[str, Smooth]]:
         return [(name, smooth) for name, design in self._model._designs.items() for smooth in design.smooths.values()]

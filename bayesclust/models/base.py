@@ -85,10 +85,10 @@ class Model(ABC, Generic[F, P]):
         return {name: count for table in self._tables.values() for name, count in table.missing.items()}
 
     def __repr__(self) -> str:
-        return display.as_text(f"{type(self).__name__}, not yet fitted", self._facts(), [], self._warnings)
+        return display.Page(f"{type(self).__name__}, not yet fitted", self._facts(), [], self._warnings).as_text()
 
     def _repr_html_(self) -> str:
-        return display.as_html(f"{type(self).__name__}, not yet fitted", self._facts(), [], self._warnings)
+        return display.Page(f"{type(self).__name__}, not yet fitted", self._facts(), [], self._warnings).as_html()
 
     def _finish(self, state: State) -> F:
         warn(*state.warnings)
@@ -113,17 +113,15 @@ class Model(ABC, Generic[F, P]):
             If the file is damaged or of a newer format, or came from other data, options or another model.
         """
         record = files.read(path)
-        if record.about["model"] != type(self).__name__:
+        if record.about.model != type(self).__name__:
+            raise DataError(f"This file holds a {record.about.model} result, and the model is a {type(self).__name__}.")
+        if record.fingerprint != self._fingerprint:
             raise DataError(
-                f"This file holds a {record.about['model']} result, and the model is a {type(self).__name__}."
-            )
-        if record.about["fingerprint"] != self._fingerprint:
-            raise DataError(
-                f"This file came from other data or options: {'; '.join(record.about['facts'].values())}. Build the "
+                f"This file came from other data or options: {'; '.join(record.about.facts.values())}. Build the "
                 "model as it was, or use bayesclust.load for the summaries alone."
             )
         model = copy.copy(self)
-        model._choices = Choices(record.about["choices"])
+        model._choices = Choices(record.choices)
         model._encode()
         if record.state.kind == "posterior":
             return self._posterior_class(model, record.state, record.groups)

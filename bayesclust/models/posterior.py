@@ -13,7 +13,7 @@ from bayesclust._options import numbers, suggests_keywords
 from bayesclust._problems import DataError, SamplingWarning
 from bayesclust.models.attached import AttachedResult
 from bayesclust.results.base import visible
-from bayesclust.results.labelled import labelled_draws
+from bayesclust.results.groups import Groups, labelled_draws
 from bayesclust.results.quantity import Draws, Quantity, stack
 from bayesclust.results.state import State
 from frequentist.arrays import Array
@@ -82,18 +82,18 @@ class Posterior(AttachedResult):
         problems = [SamplingWarning(f"Do not report this posterior yet: {'; '.join(faults)}.")] if faults else []
         warnings = (*model._warnings, *state.warnings, *problems)
         state = replace(state, facts=facts | {"converged": not faults}, warnings=warnings)
-        return cls(model, state, {"posterior": labelled_draws(everything, chains), **groups})
+        return cls(model, state, Groups(labelled_draws(everything, chains), **groups))
 
     @cached_property
     def idata(self) -> Any:
         """The draws for ArviZ: the reported terms, sampler statistics, and a log-likelihood for each cluster."""
         from bayesclust.bayes.compat import inference_data
 
-        pointwise = self._arviz_groups()["log_likelihood"]
+        pointwise = self._groups.log_likelihood
         unit = next(name for name in pointwise.dims if name not in ("chain", "draw"))
         labels = pd.Index(self._model._unit_labels)
         named = pointwise.assign_coords({unit: labels.to_numpy()}) if labels.is_unique else pointwise
-        return inference_data(self._groups | {"log_likelihood": named})
+        return inference_data(self._groups.by_name() | {"log_likelihood": named})
 
     @property
     def diagnostics(self) -> dict[str, Any]:
@@ -171,7 +171,7 @@ class Posterior(AttachedResult):
         chosen = quantity.select(slowest)
         values = chosen.natural().reshape(self._state.options["chains"], -1, len(chosen))
         return plot_traces(
-            visible(chosen.keys), values, self._groups["sample_stats"], self._label, self.diagnostics["verdict"]
+            visible(chosen.keys), values, self._groups.sample_stats, self._label, self.diagnostics["verdict"]
         )
 
     @suggests_keywords

@@ -57,10 +57,10 @@ class HausmanTest:
         return "Hausman test", facts, [self.table], self.warnings
 
     def __repr__(self) -> str:
-        return display.as_text(*self._shown())
+        return display.Page(*self._shown()).as_text()
 
     def _repr_html_(self) -> str:
-        return display.as_html(*self._shown())
+        return display.Page(*self._shown()).as_html()
 
 
 def _projection(robust: Any, mixed: Any) -> Array:

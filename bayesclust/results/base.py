@@ -1,61 +1,29 @@
 """What every result can do, with or without its model's data."""
 
 import os
-import re
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
-from bayesclust._options import name_list, one_of, suggests_keywords
+from bayesclust._options import suggests_keywords
 from bayesclust._problems import FitWarning
 from bayesclust.results import display, files
-from bayesclust.results.quantity import KEY_ORDER, Quantity, stack
+from bayesclust.results.groups import Groups
+from bayesclust.results.quantity import Quantity, key_index, stack, visible
 from bayesclust.results.state import State
+from bayesclust.results.terms import rows_to_plot
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-
-def visible(table: pd.DataFrame) -> pd.DataFrame:
-    """Drop the internal key columns, and put the others in their usual order."""
-    keys = [column for column in table if not column.startswith("_")]
-    order = sorted(keys, key=lambda column: KEY_ORDER.index(column) if column in KEY_ORDER else len(KEY_ORDER))
-    return table[
-        [column for column in order if column not in KEY_ORDER or len(table) == 0 or table[column].notna().any()]
-    ]
+NORMAL_DRAWS = 1000
 
 
-def spelling(term: str) -> str:
-    """Reduce a term to what a user must get right: not its spaces, the order of its factors, or s() and C()."""
-    factors = re.sub(r"[ `]", "", term).split(":")
-    return ":".join(sorted(re.sub(r"^[sC]\((.*)\)$", r"\1", factor) for factor in factors))
-
-
-def rows_to_plot(table: pd.DataFrame, terms: str | Sequence[str] | None) -> pd.DataFrame:
-    """Return the rows of the terms named; by default all but smooths, unless there is nothing else."""
-    if terms is not None:
-        known, chosen = list(dict.fromkeys(table["term"])), []
-        for term in name_list(terms):
-            # A factor's name stands for all its levels.
-            alike = [name for name in known if spelling(re.sub(r"\[.*?\]", "", name)) == spelling(str(term))]
-            chosen += alike or [one_of("terms", term, known)]
-        return table[table["term"].isin(chosen)]
-    return table[table["at"].isna()] if "at" in table and table["at"].isna().any() else table
-
-
-def key_index(keys: pd.DataFrame) -> pd.Index:
-    """Return keys as an index, with blanks for those that do not apply."""
-    shown = visible(keys)
-    # pandas 2 warns of fillna on objects.
-    keys = pd.DataFrame(np.where(shown.isna(), "", shown.to_numpy(object)), columns=shown.columns, dtype=object)
-    return pd.MultiIndex.from_frame(keys) if keys.shape[1] > 1 else pd.Index(keys.iloc[:, 0] if keys.shape[1] else [])
-
-
-class Result(ABC):
+class Result(display.Shown):
     """A fit, a bootstrap or a posterior.
 
     Every table has ``estimate``, ``se``, ``lower`` and ``upper``, and the key columns that apply: ``part``,
@@ -64,7 +32,7 @@ class Result(ABC):
     """
 
     _state: State
-    _groups: dict[str, Any]
+    _groups: Groups | None
 
     @abstractmethod
     def _summary(self) -> Quantity:
@@ -75,12 +43,16 @@ class Result(ABC):
         """Return every smooth at a few values, for comparisons."""
 
     @abstractmethod
-    def _about(self) -> dict[str, Any]:
-        """Return what a file or a comparison must know of the model."""
+    def _about(self) -> files.About:
+        """Return what a comparison or a plot must know of the model."""
 
     @abstractmethod
     def _heading(self) -> tuple[str, dict[str, str]]:
         """Return the title and the facts shown above the table."""
+
+    @abstractmethod
+    def _record(self) -> files.Record:
+        """Return what a file holds."""
 
     @property
     def method(self) -> str:
@@ -99,9 +71,10 @@ class Result(ABC):
 
     @property
     def _label(self) -> str:
-        return self.method + (" bootstrap" if self._state.kind == "bootstrap" else "")
+        return f"{self.method} bootstrap" if self._state.kind == "bootstrap" else self.method
 
     def _tabulate(self, quantity: Quantity, level: float, simultaneous: bool = False) -> pd.DataFrame:
+        """Return a quantity's table, with a fit's p-values or a posterior's diagnostics."""
         table = visible(quantity.table(level, simultaneous))
         if quantity.kind == "posterior":
             from bayesclust.bayes.compat import convergence
@@ -124,20 +97,42 @@ class Result(ABC):
         pandas.DataFrame
             Fits add ``p_value``, which a bootstrap takes from its percentiles; posteriors add ``r_hat`` and
             ``ess_bulk``. Smooths are in ``curve``.
+
+        Examples
+        --------
+        >>> import bayesclust as bc
+        >>> fit = bc.MixtureTransformation("Surv(time, status) ~ karno", bc.datasets.veteran()).fit()
+        >>> fit.summary(level=0.9)[["term", "estimate", "lower", "upper"]].round(3)
+            term  estimate  lower  upper
+        0  karno    -0.033 -0.042 -0.025
         """
         return self._tabulate(self._summary(), level)
 
     def draws(self) -> pd.DataFrame:
         """Return the posterior draws or bootstrap replicates of the rows of `summary`, a column for each.
 
-        A plain fit gives 1000 repeatable draws from its normal approximation.
+        Returns
+        -------
+        pandas.DataFrame
+            A plain fit gives 1000 repeatable draws from its normal approximation.
+
+        Examples
+        --------
+        >>> import bayesclust as bc
+        >>> fit = bc.MixtureTransformation("Surv(time, status) ~ karno + age", bc.datasets.veteran()).fit()
+        >>> fit.draws().shape
+        (1000, 2)
         """
         quantity = self._summary()
         if quantity.kind == "fit":
             deviations = quantity.deviations()
-            noise = np.random.default_rng(0).standard_normal((1000, len(deviations))) @ deviations
+            noise = np.random.default_rng(0).standard_normal((NORMAL_DRAWS, len(deviations))) @ deviations
             quantity = Quantity(quantity.keys, quantity.centre() + noise, "posterior", quantity.scales)
-        return pd.DataFrame(quantity.natural()[quantity.kind == "bootstrap" :], columns=key_index(quantity.keys))
+        values = quantity.natural()
+        if quantity.kind == "bootstrap":
+            # The first row is the estimate itself.
+            values = values[1:]
+        return pd.DataFrame(values, columns=key_index(quantity.keys))
 
     def plot(self, terms: str | Sequence[str] | None = None, *, level: float = 0.95) -> "Figure":
         """Plot the rows of `summary` with their intervals: against time if they vary with it.
@@ -152,11 +147,17 @@ class Result(ABC):
         Returns
         -------
         matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> import bayesclust as bc
+        >>> fit = bc.MixtureTransformation("Surv(time, status) ~ karno + age", bc.datasets.veteran()).fit()
+        >>> fit.plot("karno").savefig("karno.png")
         """
         from bayesclust.plots.estimates import plot_estimates
 
         table = rows_to_plot(stack([self._summary(), self._curves()]).table(level), terms)
-        return plot_estimates(visible(table).assign(method=self._label), self._about()["axes"], level)
+        return plot_estimates(visible(table).assign(method=self._label), self._about().axes, level)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the result to a netCDF file, atomically. The file holds no rows of the data and no ids.
@@ -165,80 +166,18 @@ class Result(ABC):
         ----------
         path
             Where to write; ``.nc`` is the usual ending.
+
+        Examples
+        --------
+        >>> import bayesclust as bc
+        >>> bc.MixtureTransformation("Surv(time, status) ~ karno", bc.datasets.veteran()).fit().save("veteran.nc")
         """
+        files.write(self._record(), path)
+
+    @cached_property
+    def _shown_summary(self) -> pd.DataFrame:
+        return self.summary()
+
+    def _page(self) -> display.Page:
         title, facts = self._heading()
-        about = self._about() | {"title": title, "heading": facts} | self._identity()
-        files.write(files.Record(self._state, about, self._summary(), self._curves(), self._arviz_groups()), path)
-
-    def _arviz_groups(self) -> dict[str, Any]:
-        """Return ArviZ's groups. The pointwise log-likelihood is computed only when first needed."""
-        for name, group in self._groups.items():
-            self._groups[name] = group() if callable(group) else group
-        return self._groups
-
-    def _identity(self) -> dict[str, Any]:
-        """Return the parts of the description that only a file needs, since they take time to compute."""
-        return {}
-
-    @cached_property
-    def _shown(self) -> list[pd.DataFrame]:
-        return [self.summary()]
-
-    def __repr__(self) -> str:
-        return display.as_text(*self._heading(), self._shown, self.warnings)
-
-    def _repr_html_(self) -> str:
-        return display.as_html(*self._heading(), self._shown, self.warnings)
-
-
-class SavedResult(Result):
-    """A result read without its data: summaries, draws, plots and comparisons, but no predictions."""
-
-    def __init__(self, record: files.Record) -> None:
-        self._record, self._state, self._groups = record, record.state, record.groups
-
-    def _summary(self) -> Quantity:
-        return self._record.summary
-
-    def _curves(self) -> Quantity:
-        return self._record.curves
-
-    def _about(self) -> dict[str, Any]:
-        return self._record.about
-
-    def _heading(self) -> tuple[str, dict[str, str]]:
-        return self._record.about["title"], self._record.about["heading"]
-
-    @cached_property
-    def idata(self) -> Any:
-        """A posterior's draws for ArviZ, with clusters numbered and not named; None for a fit."""
-        if not self._groups:
-            return None
-        from bayesclust.bayes.compat import inference_data
-
-        return inference_data(self._groups)
-
-    def __getattr__(self, name: str) -> Any:
-        if name in ("predict", "curve", "baseline", "test", "odds_ratio", "bootstrap", "difference"):
-            raise AttributeError(f"{name} needs the data. Build the model again, and use model.load(path).")
-        raise AttributeError(f"A saved result has no attribute {name!r}.")
-
-
-def load(path: str | os.PathLike[str]) -> SavedResult:
-    """Read a saved result without the data. For predictions too, use ``model.load``.
-
-    Parameters
-    ----------
-    path
-        A file written by ``save``.
-
-    Returns
-    -------
-    SavedResult
-
-    Raises
-    ------
-    DataError
-        If the file is damaged, of a newer format, or not a bayesclust result.
-    """
-    return SavedResult(files.read(path))
+        return display.Page(title, facts, [self._shown_summary], self.warnings)

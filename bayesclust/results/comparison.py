@@ -1,47 +1,44 @@
 """Several results side by side."""
 
+from collections import Counter
 from collections.abc import Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from bayesclust._options import suggests_keywords
-from bayesclust._problems import DataError, DataWarning, SamplingWarning, listing, warn
+from bayesclust._problems import DataError, DataWarning, listing, warn
 from bayesclust.results import display
-from bayesclust.results.base import Result, rows_to_plot, visible
+from bayesclust.results.base import Result
+from bayesclust.results.groups import Groups
 from bayesclust.results.hypotheses import between_levels
-from bayesclust.results.quantity import Quantity, join_keys, stack
+from bayesclust.results.loo import loo_table
+from bayesclust.results.quantity import Quantity, join_keys, stack, visible
+from bayesclust.results.terms import rows_to_plot
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_VALUES = ["estimate", "se", "lower", "upper"]
+_NOT_KEYS = ["method", "estimand", "estimate", "se", "lower", "upper"]
 _OTHER_ROWS = "These results were not all fitted to the same rows."
 
 
 def _as_contrasts(quantities: list[Quantity]) -> list[Quantity]:
     """Where one result has a term only as contrasts between event types, give the others' that form too."""
-    contrasted = {
-        term
-        for q in quantities
-        if {"versus", "event_type"} <= set(q.keys)
-        for term in q.keys["term"][q.keys[["versus", "event_type"]].notna().all(axis=1)]
-    }
+    every_keys = [quantity.keys.reindex(columns=["term", "event_type", "versus"]) for quantity in quantities]
+    contrasted = {term for keys in every_keys for term in keys.dropna()["term"]}
     found = []
-    for quantity in quantities:
-        keys = quantity.keys.reindex(columns=["term", "event_type", "versus"])
-        rows = (keys["term"].isin(contrasted) & keys["event_type"].notna() & keys["versus"].isna()).to_numpy()
-        found.append(
-            stack([quantity.select(~rows), between_levels(quantity.select(rows), "event_type")])
-            if rows.any()
-            else quantity
-        )
+    for quantity, keys in zip(quantities, every_keys):
+        by_type = (keys["term"].isin(contrasted) & keys["event_type"].notna() & keys["versus"].isna()).to_numpy()
+        if by_type.any():
+            quantity = stack([quantity.select(~by_type), between_levels(quantity.select(by_type), "event_type")])
+        found.append(quantity)
     return found
 
 
-class Comparison:
+class Comparison(display.Shown):
     """Results lined up by term. Made by `compare`.
 
     Attributes
@@ -49,35 +46,53 @@ class Comparison:
     table : pandas.DataFrame
         A row for each term and ``method``. ``difference_in_se`` is the estimate less that of the first result with
         the term, in that result's standard errors. It is missing where the two have different ``estimand``.
+
+    Examples
+    --------
+    >>> import bayesclust as bc
+    >>> model = bc.RobustOdds("Surv(time, status) ~ trt", bc.datasets.retinopathy(), cluster="id", times=[12])
+    >>> bc.compare(model.fit(), model.fit(method="weighted-pairs")).table["method"].tolist()
+    ['conditional-score', 'weighted-pairs']
     """
 
     def __init__(self, results: dict[str, Result], level: float, simultaneous: bool = False) -> None:
-        self._results, self._level, self._simultaneous = results, level, simultaneous
-        about = {name: result._about() for name, result in results.items()}
-        self._axes = next(iter(about.values()))["axes"]
-        several_links = len({facts["link"] for facts in about.values()}) > 1
-        quantities = _as_contrasts([stack([result._summary(), result._curves()]) for result in results.values()])
-        tables = []
-        for (name, facts), quantity in zip(about.items(), quantities):
-            estimand = facts["estimand"] + f", {facts['link']}" * several_links
-            tables.append(visible(quantity.table(level, simultaneous)).assign(method=name, estimand=estimand))
-        keys = join_keys([table.drop(columns=[*_VALUES, "method", "estimand"]) for table in tables])
-        table = pd.concat(
-            [keys, pd.concat([table[["method", "estimand", *_VALUES]] for table in tables], ignore_index=True)], axis=1
-        )
-        self._keys, self._row = list(keys), keys.groupby(list(keys), dropna=False, sort=False).ngroup().to_numpy()
-        first = np.unique(self._row, return_index=True)[1][self._row]
-        base = table.iloc[first].reset_index(drop=True)
-        alike = (table["estimand"] == base["estimand"]) & (first != table.index)
-        table["difference_in_se"] = ((table["estimate"] - base["estimate"]) / base["se"]).where(alike)
-        order = np.argsort(first, kind="stable")
-        self.table, self._row = table.iloc[order].reset_index(drop=True), first[order]
-        self._outcomes = {name: facts["outcomes"] for name, facts in about.items()}
-        if len(set(self._outcomes.values())) > 1:
+        self._results = results
+        self._level = level
+        self._simultaneous = simultaneous
+        self._about = {name: result._about() for name, result in results.items()}
+        keys, values = self._long_table()
+        self._keys = list(keys)
+        table = pd.concat([keys, values], axis=1)
+
+        # Each row is set against the first row with the same keys, and is moved up beside it.
+        term = keys.groupby(self._keys, dropna=False, sort=False).ngroup().to_numpy()
+        first_row = np.unique(term, return_index=True)[1][term]
+        first = table.iloc[first_row].reset_index(drop=True)
+        comparable = (table["estimand"] == first["estimand"]) & (first_row != table.index)
+        table["difference_in_se"] = ((table["estimate"] - first["estimate"]) / first["se"]).where(comparable)
+        order = np.argsort(first_row, kind="stable")
+        self.table = table.iloc[order].reset_index(drop=True)
+        self._term_of_row = first_row[order]
+        if not self._same_rows(list(results)):
             warn(DataWarning(_OTHER_ROWS))
 
-    def _posteriors(self) -> dict[str, Result]:
-        return {name: result for name, result in self._results.items() if result._state.kind == "posterior"}
+    def _long_table(self) -> tuple[pd.DataFrame, pd.DataFrame]:
+        """Return the key columns and the other columns of all the results' rows, one result after another."""
+        several_links = len({about.link for about in self._about.values()}) > 1
+        quantities = [stack([result._summary(), result._curves()]) for result in self._results.values()]
+        tables = []
+        for (name, about), quantity in zip(self._about.items(), _as_contrasts(quantities)):
+            estimand = f"{about.estimand}, {about.link}" if several_links else about.estimand
+            table = visible(quantity.table(self._level, self._simultaneous))
+            tables.append(table.assign(method=name, estimand=estimand))
+        keys = join_keys([table.drop(columns=_NOT_KEYS) for table in tables])
+        return keys, pd.concat([table[_NOT_KEYS] for table in tables], ignore_index=True)
+
+    def _same_rows(self, names: Sequence[str]) -> bool:
+        return len({self._about[name].outcomes for name in names}) == 1
+
+    def _posteriors(self) -> dict[str, Groups]:
+        return {name: result._groups for name, result in self._results.items() if result._groups is not None}
 
     @cached_property
     def loo(self) -> pd.DataFrame:
@@ -86,39 +101,10 @@ class Comparison:
         ``elpd_difference`` is from the best, with its own standard error. ``unreliable`` counts the clusters whose
         Pareto shape is above 0.7.
         """
-        from bayesclust.bayes.compat import leave_one_out
-
         posteriors = self._posteriors()
-        if not posteriors or len({self._outcomes[name] for name in posteriors}) > 1:
+        if not self._same_rows(list(posteriors)):
             raise DataError("LOO ranks posteriors of the same outcomes and clusters, and these results are not.")
-        found = {name: leave_one_out(result._arviz_groups()) for name, result in posteriors.items()}
-        ranked = sorted(found, key=lambda name: -found[name][0].sum())
-        rows = []
-        for name in ranked:
-            pointwise, effective, shapes = found[name]
-            gap, root = pointwise - found[ranked[0]][0], np.sqrt(len(pointwise))
-            rows.append(
-                [
-                    name,
-                    pointwise.sum(),
-                    root * pointwise.std(),
-                    effective,
-                    gap.sum(),
-                    root * gap.std(),
-                    int((shapes > 0.7).sum()),
-                ]
-            )
-        table = pd.DataFrame(
-            rows, columns=["method", "elpd", "se", "p_loo", "elpd_difference", "difference_se", "unreliable"]
-        )
-        if table["unreliable"].any():
-            warn(
-                SamplingWarning(
-                    f"LOO is unreliable for up to {table['unreliable'].max()} clusters, whose Pareto shape is above"
-                    " 0.7."
-                )
-            )
-        return table
+        return loo_table(posteriors)
 
     @suggests_keywords
     def plot(self, terms: str | Sequence[str] | None = None) -> "Figure":
@@ -132,69 +118,84 @@ class Comparison:
         Returns
         -------
         matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> import bayesclust as bc
+        >>> model = bc.RobustOdds("Surv(time, status) ~ trt", bc.datasets.retinopathy(), cluster="id", times=[12, 24])
+        >>> figure = bc.compare(model.fit(), model.fit(method="weighted-pairs")).plot("trt")
         """
         from bayesclust.plots.estimates import plot_estimates
 
         table = rows_to_plot(self.table, terms)
         if table["estimand"].nunique() > 1:
             table = table.assign(method=table["method"] + " [" + table["estimand"] + "]")
-        return plot_estimates(
-            table, self._axes, self._level, "simultaneous bands" if self._simultaneous else "intervals"
-        )
+        axes = next(iter(self._about.values())).axes
+        return plot_estimates(table, axes, self._level, "simultaneous bands" if self._simultaneous else "intervals")
 
-    def _shown(self) -> tuple[str, dict[str, str], list[pd.DataFrame], list[Any]]:
-        table = self.table.set_axis(self._row)
+    def _wide_table(self) -> pd.DataFrame:
+        """Return a row for each term, and a column of text for each result."""
+        table = self.table.set_axis(self._term_of_row)
         wide = table[self._keys][~table.index.duplicated()].copy()
         for name in self._results:
             own = table[table["method"] == name]
-            cells = [
-                f"{display.number(estimate)} ({display.number(se)})" + ("" if np.isnan(gap) else f" [{gap:+.1f}]")
-                for estimate, se, gap in zip(own["estimate"], own["se"], own["difference_in_se"])
-            ]
+            cells = []
+            for estimate, se, difference in zip(own["estimate"], own["se"], own["difference_in_se"]):
+                cell = f"{display.number(estimate)} ({display.number(se)})"
+                cells.append(cell if np.isnan(difference) else f"{cell} [{difference:+.1f}]")
             wide[name] = pd.Series(cells, own.index, dtype=object)
-        facts = {"Cells": "estimate (standard error) [difference from the first method, in its standard errors]"}
-        estimands = table.drop_duplicates("method").groupby("estimand", sort=False)["method"].agg(", ".join)
-        if len(estimands) > 1:
-            facts["Estimands"] = (
-                "; ".join(f"{kind}: {names}" for kind, names in estimands.items())
-                + ". These differ by design, so no difference is taken between them."
-            )
+        return wide
+
+    def _notes(self) -> list[str]:
+        """Return each distinct warning once, after the names of the results that raised it."""
         sources: dict[str, list[str]] = {}
         for name, result in self._results.items():
             for warning in result.warnings:
                 sources.setdefault(str(warning), []).append(name)
         notes = [f"{', '.join(names)}: {warning}" for warning, names in sources.items()]
-        if len(set(self._outcomes.values())) > 1:
+        if not self._same_rows(list(self._results)):
             notes.append(_OTHER_ROWS)
-        ranked = len(self._posteriors()) > 1 and len({self._outcomes[name] for name in self._posteriors()}) == 1
-        return "Comparison", facts, [wide, *([self.loo] if ranked else [])], notes
+        return notes
 
-    def __repr__(self) -> str:
-        return display.as_text(*self._shown())
+    def _page(self) -> display.Page:
+        facts = {"Cells": "estimate (standard error) [difference from the first method, in its standard errors]"}
+        methods = self.table.drop_duplicates("method").groupby("estimand", sort=False)["method"].agg(", ".join)
+        if len(methods) > 1:
+            kinds = "; ".join(f"{estimand}: {names}" for estimand, names in methods.items())
+            facts["Estimands"] = f"{kinds}. These differ by design, so no difference is taken between them."
+        tables = [self._wide_table()]
+        posteriors = list(self._posteriors())
+        if len(posteriors) > 1 and self._same_rows(posteriors):
+            tables.append(self.loo)
+        return display.Page("Comparison", facts, tables, self._notes())
 
-    def _repr_html_(self) -> str:
-        return display.as_html(*self._shown())
 
-
-def labelled(results: Sequence[Any], names: Sequence[str] | None) -> dict[str, Result]:
+def labelled(results: Sequence[Result], names: Sequence[str] | None) -> dict[str, Result]:
     """Check results, and give each a distinct name."""
     if not results or not all(isinstance(result, Result) for result in results):
         raise DataError(
             "Give results of fit(), bootstrap() or sample(), one after another; found"
-            f" {listing(type(r).__name__ for r in results)}."
+            f" {listing(type(result).__name__ for result in results)}."
         )
-    models = {result._about()["model"] for result in results}
-    if len(models) > 1 and models != {"RobustOdds", "MixedOdds"}:
+    abouts = [result._about() for result in results]
+    models = {about.model for about in abouts}
+    # Models that state the risk by each time on a link have coefficients of one kind.
+    if len(models) > 1 and any(about.link is None for about in abouts):
         raise DataError(f"Results of {listing(sorted(models))} estimate different things, and cannot be lined up.")
     if names is None:
-        labels = [result._label for result in results]
-        names = [
-            label if labels.count(label) == 1 else f"{label} {labels[: k + 1].count(label)}"
-            for k, label in enumerate(labels)
-        ]
+        names = _numbered_if_repeated([result._label for result in results])
     if len(set(names)) != len(results) or len(names) != len(results):
         raise DataError(f"names must be {len(results)} different names; found {names!r}.")
     return dict(zip(map(str, names), results))
+
+
+def _numbered_if_repeated(labels: list[str]) -> list[str]:
+    seen: Counter[str] = Counter()
+    names = []
+    for label in labels:
+        seen[label] += 1
+        names.append(label if labels.count(label) == 1 else f"{label} {seen[label]}")
+    return names
 
 
 def compare(*results: Result, names: Sequence[str] | None = None, level: float = 0.95) -> Comparison:
@@ -215,5 +216,13 @@ def compare(*results: Result, names: Sequence[str] | None = None, level: float =
     -------
     Comparison
         With ``table``, ``loo`` and ``plot()``.
+
+    Examples
+    --------
+    >>> import bayesclust as bc
+    >>> model = bc.RobustOdds("Surv(time, status) ~ trt", bc.datasets.retinopathy(), cluster="id", times=[12])
+    >>> comparison = bc.compare(model.fit(), model.fit(method="weighted-pairs"), names=["paper", "pairs"])
+    >>> comparison.table["estimate"].round(1).tolist()
+    [-0.8, -0.8]
     """
     return Comparison(labelled(results, names), level)

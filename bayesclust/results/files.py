@@ -7,34 +7,65 @@ arrays, each flattened. A posterior also has ArviZ's groups.
 import json
 import os
 import uuid
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass, fields
 from pathlib import Path
-from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from bayesclust._problems import WARNING_CLASSES, DataError
+from bayesclust._types import Json
 from bayesclust._version import __version__
+from bayesclust.results.groups import Groups
 from bayesclust.results.quantity import Quantity, key_frame
 from bayesclust.results.state import State
 from frequentist.arrays import Array
 
 FORMAT_VERSION = 1
-ARVIZ_GROUPS = ("posterior", "sample_stats", "log_likelihood")
+
+
+@dataclass(frozen=True)
+class About:
+    """What a comparison or a plot must know of a result's model.
+
+    Attributes
+    ----------
+    model, facts
+        The model's class name, and the lines that describe it.
+    estimand
+        "conditional" if the coefficients hold a random effect fixed, and else "marginal".
+    link
+        The link on which the model states the risk by each time, if that is its form.
+    axes
+        The labels of the ``time`` and ``effect`` axes.
+    outcomes
+        A hash of the times and events.
+    """
+
+    model: str
+    facts: dict[str, str]
+    estimand: str
+    link: str | None
+    axes: dict[str, str]
+    outcomes: str
 
 
 @dataclass(frozen=True)
 class Record:
-    """A result apart from its data. `about` describes the model; `groups` are ArviZ's, as xarray datasets."""
+    """A result apart from its data. `fingerprint` and `choices` let its model take it back."""
 
     state: State
-    about: dict[str, Any]
+    about: About
+    title: str
+    heading: dict[str, str]
+    fingerprint: str
+    choices: dict[str, Json]
     summary: Quantity
     curves: Quantity
-    groups: dict[str, Any]
+    groups: Groups | None
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: object) -> Json:
     if isinstance(value, np.generic | np.ndarray):
         return value.tolist()
     raise TypeError(f"cannot store {type(value).__name__}")
@@ -42,9 +73,8 @@ def _plain(value: Any) -> Any:
 
 def write(record: Record, path: str | os.PathLike[str]) -> None:
     """Write beside the target and then rename, so that the path holds the old file or the whole new one."""
-    import xarray as xr
-
-    state, target = record.state, Path(path).expanduser()
+    state = record.state
+    target = Path(path).expanduser()
     if not target.parent.is_dir():
         raise FileNotFoundError(f"Cannot save to {str(target)!r}: the folder {str(target.parent)!r} does not exist.")
     arrays = {"uncertainty": state.uncertainty, "summary": record.summary.values, "curves": record.curves.values}
@@ -52,7 +82,13 @@ def write(record: Record, path: str | os.PathLike[str]) -> None:
     arrays |= {f"extras.{name}": values for name, values in state.extras.items()}
     header = {
         "written_by": __version__,
-        "about": record.about,
+        "about": {
+            **asdict(record.about),
+            "title": record.title,
+            "heading": record.heading,
+            "fingerprint": record.fingerprint,
+            "choices": record.choices,
+        },
         "kind": state.kind,
         "method": state.method,
         "options": state.options,
@@ -66,9 +102,10 @@ def write(record: Record, path: str | os.PathLike[str]) -> None:
         {name: (f"{name}.size", values.ravel()) for name, values in arrays.items() if values.size},
         attrs={"bayesclust_format": FORMAT_VERSION, "bayesclust": json.dumps(header, default=_plain)},
     )
+    groups = {} if record.groups is None else record.groups.by_name()
     temporary = target.with_name(f".{target.name}.{uuid.uuid4().hex}.part")
     try:
-        for group, dataset in [(None, root), *record.groups.items()]:
+        for group, dataset in [(None, root), *groups.items()]:
             checked = {name: {"zlib": True, "complevel": 1, "fletcher32": True} for name in dataset.data_vars}
             dataset.to_netcdf(temporary, mode="a" if group else "w", group=group, engine="h5netcdf", encoding=checked)
         with temporary.open("rb+") as written:
@@ -94,8 +131,6 @@ def read(path: str | os.PathLike[str]) -> Record:
 
 
 def _read(source: Path) -> Record:
-    import xarray as xr
-
     root = xr.load_dataset(source, engine="h5netcdf", phony_dims="sort")
     if "bayesclust_format" not in root.attrs:
         raise DataError(f"{str(source)!r} was not written by bayesclust's save().")
@@ -127,9 +162,22 @@ def _read(source: Path) -> Record:
         header["facts"],
         tuple(WARNING_CLASSES[kind](message) for kind, message in header["warnings"]),
     )
-    groups = {
-        name: xr.load_dataset(source, group=name, engine="h5netcdf")
-        for name in ARVIZ_GROUPS
-        if state.kind == "posterior"
-    }
-    return Record(state, header["about"], quantity("summary"), quantity("curves"), groups)
+    about = header["about"]
+    return Record(
+        state,
+        About(**{field.name: about[field.name] for field in fields(About)}),
+        about["title"],
+        about["heading"],
+        about["fingerprint"],
+        about["choices"],
+        quantity("summary"),
+        quantity("curves"),
+        _read_groups(source) if state.kind == "posterior" else None,
+    )
+
+
+def _read_groups(source: Path) -> Groups:
+    def group(name: str) -> xr.Dataset:
+        return xr.load_dataset(source, group=name, engine="h5netcdf")
+
+    return Groups(group("posterior"), group("sample_stats"), group("log_likelihood"))

@@ -1,7 +1,8 @@
 """Tests that some quantities are zero, and the contrasts that turn other hypotheses into that one."""
 
+from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -11,20 +12,24 @@ from bayesclust._options import one_of
 from bayesclust._problems import DataError
 from bayesclust.results.quantity import Quantity, join_keys, stack
 
+# A test's ``method``, ``statistic``, ``df`` and ``p_value``: its cells in a table of tests.
+TestCells: TypeAlias = dict[str, str | float]
+
 
 def chi_square_tail(statistic: float, df: int) -> float:
     """Return the upper tail probability, or NaN with no degrees of freedom."""
     return float(special.chdtrc(df, max(statistic, 0.0))) if df else np.nan
 
 
-def wald(quantity: Quantity) -> dict[str, Any]:
+def wald(quantity: Quantity) -> TestCells:
     """Test by the quadratic form in the inverse covariance."""
     se = quantity.se()
     usable = se > 0
     standard = quantity.deviations()[:, usable] / se[usable]
     values, vectors = np.linalg.eigh(standard.T @ standard)
     kept = values > 1e-9
-    statistic = float(((quantity.centre()[usable] / se[usable] @ vectors[:, kept]) ** 2 / values[kept]).sum())
+    z_scores = quantity.centre()[usable] / se[usable]
+    statistic = float(((z_scores @ vectors[:, kept]) ** 2 / values[kept]).sum())
     df = int(kept.sum())
     return {
         "method": "wald",
@@ -34,7 +39,7 @@ def wald(quantity: Quantity) -> dict[str, Any]:
     }
 
 
-def supremum(quantity: Quantity) -> dict[str, Any]:
+def supremum(quantity: Quantity) -> TestCells:
     """Test by the largest standardised estimate, which rejects just when the simultaneous band excludes zero."""
     se = quantity.se()
     if not (se > 0).any():
@@ -49,34 +54,43 @@ def supremum(quantity: Quantity) -> dict[str, Any]:
     return {"method": "supremum", "statistic": statistic, "df": np.nan, "p_value": float(p_value)}
 
 
-def between_levels(quantity: Quantity, column: str, versus: Any = None) -> Quantity:
+def between_levels(quantity: Quantity, column: str, versus: object = None) -> Quantity:
     """Return each level of a key column less the level `versus`, by default the first."""
-    keys = quantity.keys.reindex(columns=[*dict.fromkeys([*quantity.keys, "event_type", "versus", column])]).astype(
-        {"event_type": object, "versus": object}
-    )
-    # A contrast is between event types if its row has one, and otherwise between studies.
-    ready = (keys["versus"].notna() & (keys["event_type"].notna() == (column == "event_type"))).to_numpy()
-    other = keys["versus"].notna() & ~ready
-    keys.loc[other, "event_type"] = [
-        f"{a} vs {b}" if column == "study" else a for a, b in keys.loc[other, ["event_type", "versus"]].to_numpy()
-    ]
-    quantity = replace(quantity, keys=keys.assign(versus=keys["versus"].where(ready, None)))
-    labelled, found = quantity.select(keys[column].notna()), [quantity.select(np.zeros(0, int))]
+    quantity = _contrasts_only_along(quantity, column)
+    labelled = quantity.select(quantity.keys[column].notna())
+    found = [quantity.select(np.zeros(0, int))]
     for rows in labelled.groups([column]) if len(labelled) else []:
-        own, values = labelled.keys.iloc[rows], labelled.values[:, rows]
-        if not pd.isna(reference := own["versus"].iloc[0]):
-            own = pd.concat([own.head(1).assign(**{column: reference}), own]).astype({column: object})
+        keys = labelled.keys.iloc[rows]
+        values = labelled.values[:, rows]
+        reference = keys["versus"].iloc[0]
+        if not pd.isna(reference):
+            # These are differences already, so their reference level joins them with a value of zero.
+            keys = pd.concat([keys.head(1).assign(**{column: reference}), keys]).astype({column: object})
             values = np.column_stack([0 * values[:, 0], values])
-        levels = own[column].tolist()
+        levels = keys[column].tolist()
         base = 0 if versus is None else levels.index(one_of("versus", versus, levels))
-        rest = np.arange(len(levels)) != base
-        found.append(labelled.derived(own[rest].assign(versus=levels[base]), values[:, rest] - values[:, [base]]))
+        others = np.arange(len(levels)) != base
+        found.append(labelled.derived(keys[others].assign(versus=levels[base]), values[:, others] - values[:, [base]]))
     result = stack(found)
     if not len(result):
         raise DataError(
             f"This has one value for every {column.replace('_', ' ')} in the model, so there is no difference to take."
         )
     return result
+
+
+def _contrasts_only_along(quantity: Quantity, column: str) -> Quantity:
+    """Clear ``versus`` where it refers to another key than `column`. A contrast of event types keeps it in its label."""
+    names = dict.fromkeys([*quantity.keys, "event_type", "versus", column])
+    keys = quantity.keys.reindex(columns=list(names)).astype({"event_type": object, "versus": object})
+    # A contrast is between event types if its row has one, and otherwise between studies.
+    is_contrast = keys["versus"].notna()
+    along_column = is_contrast & (keys["event_type"].notna() == (column == "event_type"))
+    if column == "study":
+        across = is_contrast & ~along_column
+        pairs = keys.loc[across, ["event_type", "versus"]].to_numpy()
+        keys.loc[across, "event_type"] = [f"{level} vs {reference}" for level, reference in pairs]
+    return replace(quantity, keys=keys.assign(versus=keys["versus"].where(along_column, None)))
 
 
 def from_time_average(quantity: Quantity) -> Quantity:
@@ -90,13 +104,13 @@ def from_time_average(quantity: Quantity) -> Quantity:
     return quantity.derived(quantity.keys, values)
 
 
-def test_table(rows: list[tuple[dict[str, Any], dict[str, Any]]], null: str) -> pd.DataFrame:
+def test_table(rows: list[tuple[Mapping[str, object], TestCells]], null: str) -> pd.DataFrame:
     """Return the tidy table of tests, from each one's keys and outcome."""
     keys = join_keys([pd.DataFrame([key], dtype=object) for key, _ in rows])
     return pd.concat([keys, pd.DataFrame([{"null": null, **outcome} for _, outcome in rows])], axis=1)
 
 
-def likelihood_ratio(full: float, null: float, df: int) -> dict[str, Any]:
+def likelihood_ratio(full: float, null: float, df: int) -> TestCells:
     """Test by twice the difference of two maximised log-likelihoods."""
     statistic = float(np.maximum(2 * (full - null), 0.0))
     return {"method": "lr", "statistic": statistic, "df": df, "p_value": chi_square_tail(statistic, df)}

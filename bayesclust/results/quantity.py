@@ -6,8 +6,9 @@ root of its covariance, which gives the delta method with no derivative written 
 """
 
 import warnings
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Literal, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -21,20 +22,34 @@ DELTA_STEP = 1e-6
 # Past this error on the logit scale, an interval taken there would run from 0 to 1 however small the true error.
 MAX_LOGIT_SE = 1.5
 KEY_ORDER = ["part", "term", "time", "event_type", "versus", "study", "subgroup"]
-# Scales on which a fit's normal interval is taken: forward, back, and the forward map's slope.
-_SCALES: dict[str, Any] = {
-    "log": (np.log, np.exp, lambda x: 1 / x),
-    "probability": (special.logit, special.expit, lambda x: 1 / (x * (1 - x))),
-    "correlation": (np.arctanh, np.tanh, lambda x: 1 / (1 - x**2)),
+
+Kind: TypeAlias = Literal["fit", "bootstrap", "posterior"]
+
+
+@dataclass(frozen=True)
+class _Scale:
+    """A scale on which a fit's normal interval is taken: the map to it, the map back, and the first map's slope."""
+
+    forward: Callable[[Array], Array]
+    back: Callable[[Array], Array]
+    slope: Callable[[Array], Array]
+
+
+_SCALES = {
+    "log": _Scale(np.log, np.exp, lambda x: 1 / x),
+    "probability": _Scale(special.logit, special.expit, lambda x: 1 / (x * (1 - x))),
+    "correlation": _Scale(np.arctanh, np.tanh, lambda x: 1 / (1 - x**2)),
 }
+# Times a half-width, this gives the steps from an estimate to its lower and its upper limit.
+_BOTH_WAYS = np.array([[-1], [1]])
 
 
 @dataclass(frozen=True)
 class Draws:
-    """Named arrays with a leading axis of draws. `kind` is "fit", "bootstrap" or "posterior"."""
+    """Named arrays with a leading axis of draws."""
 
     arrays: dict[str, Array]
-    kind: str
+    kind: Kind
 
     def __getitem__(self, name: str) -> Array:
         return self.arrays[name]
@@ -69,7 +84,7 @@ class Quantity:
 
     keys: pd.DataFrame
     values: Array
-    kind: str
+    kind: Kind
     scales: Array
 
     def __len__(self) -> int:
@@ -79,7 +94,11 @@ class Quantity:
     def _is_variance(self) -> Array:
         return (self.scales == "variance") | (self.scales == "chi-square variance")
 
-    def select(self, rows: Any) -> "Quantity":
+    def is_variance_at_zero(self) -> Array:
+        """Mark the variances estimated as zero, whose square roots have no standard error."""
+        return self._is_variance & ~(self.centre() > 0)
+
+    def select(self, rows: Array | pd.Series | pd.Index) -> "Quantity":
         """Return some of the things, by mask or position."""
         rows = np.asarray(rows)
         return Quantity(self.keys.iloc[rows].reset_index(drop=True), self.values[:, rows], self.kind, self.scales[rows])
@@ -177,21 +196,22 @@ class Quantity:
         sample = self.values if self.kind == "posterior" else self.values[1:]
         quantile = np.nanquantile if np.isnan(sample).any() else np.quantile
         # Replicates take the rank (n + 1) p, as in R's boot. NumPy's rule would narrow the interval when they are few.
-        method: Any = "linear" if self.kind == "posterior" else "weibull"
+        method: Literal["linear", "weibull"] = "linear" if self.kind == "posterior" else "weibull"
         ends = quantile(np.clip(sample, -1e300, 1e300), [tail, 1 - tail], axis=0, method=method)
         return np.where(np.abs(ends) > 1e200, ends * np.inf, ends) + 0 * self.centre()
 
     def _band_of_draws(self, level: float) -> Array:
         """Return a band built on the scale where the draws are most nearly symmetric, unless some lie on its edge."""
-        values, moved = self.values.copy(), []
-        for scale, (forward, back, _) in _SCALES.items():
-            rows = (self.scales == scale) & (np.isfinite(forward(values)) | np.isnan(values)).all(axis=0)
-            values[:, rows] = forward(values[:, rows])
-            moved.append((rows, back))
+        values = self.values.copy()
+        rows_by_scale = {}
+        for name, scale in _SCALES.items():
+            inside = (np.isfinite(scale.forward(values)) | np.isnan(values)).all(axis=0)
+            rows = rows_by_scale[scale] = (self.scales == name) & inside
+            values[:, rows] = scale.forward(values[:, rows])
         working = replace(self, values=values)
-        ends = working.centre() + np.array([[-1], [1]]) * working._band_critical(level) * working.se()
-        for rows, back in moved:
-            ends[:, rows] = back(ends[:, rows])
+        ends = working.centre() + _BOTH_WAYS * working._band_critical(level) * working.se()
+        for scale, rows in rows_by_scale.items():
+            ends[:, rows] = scale.back(ends[:, rows])
         return self._within_range(ends)
 
     def _within_range(self, ends: Array) -> Array:
@@ -199,15 +219,16 @@ class Quantity:
         return np.clip(ends, least, np.where(np.isin(self.scales, ["probability", "correlation"]), 1.0, np.inf))
 
     def _normal_interval(self, estimate: Array, se: Array, critical: Array) -> Array:
-        ends = estimate + np.array([[-1], [1]]) * critical * se
-        for scale, (forward, back, slope) in _SCALES.items():
-            rows = (self.scales == scale) & (se > 0) & np.isfinite(forward(estimate))
-            if scale == "probability":
-                rows &= se * slope(estimate) < MAX_LOGIT_SE
-            ends[:, rows] = back(forward(estimate[rows]) + (ends - estimate)[:, rows] * slope(estimate[rows]))
+        ends = estimate + _BOTH_WAYS * critical * se
+        for name, scale in _SCALES.items():
+            rows = (self.scales == name) & (se > 0) & np.isfinite(scale.forward(estimate))
+            if name == "probability":
+                rows &= se * scale.slope(estimate) < MAX_LOGIT_SE
+            half_widths = (ends - estimate)[:, rows] * scale.slope(estimate[rows])
+            ends[:, rows] = scale.back(scale.forward(estimate[rows]) + half_widths)
         # Satterthwaite's interval; under one degree of freedom it no longer surrounds the estimate sensibly.
         df = 2 * (estimate / se) ** 2
-        satterthwaite = df * estimate / special.chdtri(df, special.ndtr(np.array([[-1], [1]]) * critical))
+        satterthwaite = df * estimate / special.chdtri(df, special.ndtr(_BOTH_WAYS * critical))
         usable = (self.scales == "chi-square variance") & (df >= 1) & np.isfinite(df)
         ends = np.where(usable, satterthwaite, self._within_range(ends))
         return np.where(self._is_variance, np.sqrt(ends), ends)
@@ -226,14 +247,36 @@ def stack(quantities: list[Quantity]) -> Quantity:
 
 def join_keys(frames: list[pd.DataFrame]) -> pd.DataFrame:
     """Concatenate key frames, in the usual column order, without turning whole-number labels into floats."""
-    columns = list(dict.fromkeys(column for frame in frames for column in frame))
-    columns.sort(key=lambda column: KEY_ORDER.index(column) if column in KEY_ORDER else len(KEY_ORDER))
-    return key_frame(
-        {column: [v for f in frames for v in (f[column] if column in f else [None] * len(f))] for column in columns}
-    )
+    names = in_key_order(dict.fromkeys(name for frame in frames for name in frame))
+    columns: dict[str, list[object]] = {name: [] for name in names}
+    for frame in frames:
+        for name, values in columns.items():
+            values.extend(frame[name] if name in frame else [None] * len(frame))
+    return key_frame(columns)
 
 
-def key_frame(columns: dict[str, Any]) -> pd.DataFrame:
+def in_key_order(names: Iterable[str]) -> list[str]:
+    """Return column names with the usual keys first, in their usual order."""
+    return sorted(names, key=lambda name: KEY_ORDER.index(name) if name in KEY_ORDER else len(KEY_ORDER))
+
+
+def visible(table: pd.DataFrame) -> pd.DataFrame:
+    """Drop the internal key columns and those that never apply, and put the others in their usual order."""
+    names = in_key_order(name for name in table if not name.startswith("_"))
+    return table[[name for name in names if name not in KEY_ORDER or len(table) == 0 or table[name].notna().any()]]
+
+
+def key_index(keys: pd.DataFrame) -> pd.Index:
+    """Return keys as an index, with blanks for those that do not apply."""
+    shown = visible(keys)
+    # pandas 2 warns of fillna on objects.
+    keys = pd.DataFrame(np.where(shown.isna(), "", shown.to_numpy(object)), columns=shown.columns, dtype=object)
+    if keys.shape[1] > 1:
+        return pd.MultiIndex.from_frame(keys)
+    return pd.Index(keys.iloc[:, 0] if keys.shape[1] else [])
+
+
+def key_frame(columns: Mapping[str, Iterable[object]]) -> pd.DataFrame:
     """Build keys, leaving out label columns that never apply."""
     frame = {}
     for name, values in columns.items():
@@ -244,7 +287,7 @@ def key_frame(columns: dict[str, Any]) -> pd.DataFrame:
     return pd.DataFrame(frame)
 
 
-def crossed(keys: pd.DataFrame, name: str, values: Any) -> pd.DataFrame:
+def crossed(keys: pd.DataFrame, name: str, values: Array) -> pd.DataFrame:
     """Repeat each row of `keys` for each of `values`, which become the column `name`."""
     repeated = keys.iloc[np.repeat(np.arange(len(keys)), len(values))].reset_index(drop=True)
     repeated[name] = np.tile(values, len(keys))

@@ -1,12 +1,12 @@
 """Everything that a result is, as plain arrays and JSON: what gets saved."""
 
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 
 from bayesclust._problems import FitWarning
-from bayesclust.results.quantity import Draws, delta_draws
+from bayesclust._types import Json
+from bayesclust.results.quantity import Draws, Kind, delta_draws
 from frequentist.arrays import Array
 
 
@@ -19,13 +19,13 @@ class State:
     arrays that carry no uncertainty. `options` repeat the fit, and `facts` describe how it went.
     """
 
-    kind: str
+    kind: Kind
     method: str
-    options: dict[str, Any]
+    options: dict[str, Json]
     parameters: dict[str, Array]
     uncertainty: Array = field(default_factory=lambda: np.zeros((0, 0)))
     extras: dict[str, Array] = field(default_factory=dict)
-    facts: dict[str, Any] = field(default_factory=dict)
+    facts: dict[str, Json] = field(default_factory=dict)
     warnings: tuple[FitWarning, ...] = ()
 
     def vector(self) -> Array:
@@ -38,10 +38,11 @@ class State:
             return Draws(self.parameters, self.kind)
         point = self.vector()
         flat = delta_draws(point, self.uncertainty) if self.kind == "fit" else np.vstack([point, self.uncertainty])
-        parts = np.split(flat, np.cumsum([values.size for values in self.parameters.values()])[:-1], axis=1)
-        shaped = {
-            name: part.reshape(len(flat), *values.shape) for (name, values), part in zip(self.parameters.items(), parts)
-        }
+        shaped = {}
+        start = 0
+        for name, values in self.parameters.items():
+            shaped[name] = flat[:, start : start + values.size].reshape(len(flat), *values.shape)
+            start += values.size
         return Draws(shaped, self.kind)
 
 
@@ -51,8 +52,10 @@ def baseline_knots(n_jumps: int, most: int) -> Array:
         return np.arange(n_jumps)
     # Gaps grow by a constant factor, as the precision does, once that factor moves more than one jump.
     half = [0]
-    for left in range(most // 2 - 1, 0, -1):
-        half.append(max(half[-1] + 1, round((half[-1] + 1) * (n_jumps / 2 / (half[-1] + 1)) ** (1 / left)) - 1))
+    for knots_left in range(most // 2 - 1, 0, -1):
+        passed = half[-1] + 1
+        factor = (n_jumps / 2 / passed) ** (1 / knots_left)
+        half.append(max(passed, round(passed * factor) - 1))
     return np.unique([*half, *(n_jumps - 1 - np.array(half))])
 
 
@@ -63,6 +66,7 @@ def between_knots(at_knots: Array, knots: Array, full: Array, places: Array) -> 
     """
     position = np.interp(places, knots, np.arange(len(knots)))
     left = position.astype(int)
-    right, share = np.minimum(left + 1, len(knots) - 1), position - left
+    right = np.minimum(left + 1, len(knots) - 1)
+    share = position - left
     departure = at_knots - at_knots[:1]
     return full[places] + departure[:, left] * (1 - share) + np.where(share > 0, departure[:, right], 0.0) * share

@@ -1,0 +1,60 @@
+"""Draws of the law of a standardised random effect, for a result to read. Nothing here imports PyMC."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import ndtr
+
+from frequentist.arrays import Array
+
+# A grid over the effect reaches this many standard deviations each way.
+GRID_HALF_WIDTH = 4.5
+# The kept values that describe a Dirichlet process.
+DIRICHLET_VALUES = ("dp_weights", "dp_means", "dp_sd")
+
+
+@dataclass(frozen=True)
+class EffectMixture:
+    """The first random effect over its sd, as a mixture of normals. A normal effect has one component.
+
+    Attributes
+    ----------
+    weights, means : (draws, components)
+    sd : (draws, 1)
+        Common to the components.
+    """
+
+    weights: Array
+    means: Array
+    sd: Array
+
+    @classmethod
+    def of(cls, parameters: Mapping[str, Array]) -> "EffectMixture":
+        """Return the law within a posterior's parameters, each of which has a leading axis of draws."""
+        if "dp_weights" in parameters:
+            return cls(parameters["dp_weights"], parameters["dp_means"], parameters["dp_sd"][:, None])
+        shape = (len(next(iter(parameters.values()))), 1)
+        return cls(np.ones(shape), np.zeros(shape), np.ones(shape))
+
+    def _distances(self, at: Array) -> Array:
+        """Return (draws, components, points) of the points in each component's own standard units."""
+        return (at[..., None, :] - self.means[:, :, None]) / self.sd[:, :, None]
+
+    def density(self, at: Array) -> Array:
+        """Return the density (draws, points) at `at`, which is (points,) or (draws, points)."""
+        components = np.exp(-(self._distances(at) ** 2) / 2) / np.sqrt(2 * np.pi)
+        return np.einsum("dk,dka->da", self.weights / self.sd, components)
+
+    def cdf(self, at: Array) -> Array:
+        """Return the distribution function, with the shapes of `density`."""
+        return np.einsum("dk,dka->da", self.weights, ndtr(self._distances(at)))
+
+    def draw(self, n_clusters: int, n_terms: int, rng: np.random.Generator) -> Array:
+        """Return new standardised effects (draws, clusters, terms). Terms after the first are normal."""
+        effects = rng.standard_normal((len(self.weights), n_clusters, n_terms))
+        uniform = rng.random((len(self.weights), n_clusters, 1))
+        component = (uniform > np.cumsum(self.weights, axis=1)[:, None, :-1]).sum(axis=2)
+        centres = np.take_along_axis(self.means, component, axis=1)
+        effects[:, :, :1] = centres[:, :, None] + self.sd[:, :, None] * effects[:, :, :1]
+        return effects

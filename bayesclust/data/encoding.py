@@ -1,0 +1,129 @@
+"""What every model makes of its data: one frozen object, which its fits, results and PyMC counterpart read."""
+
+import hashlib
+import json
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from bayesclust._problems import FitWarning
+from bayesclust._types import Json, Label
+from bayesclust.data.choices import Choices
+from bayesclust.data.design import Design
+from bayesclust.data.frames import Table
+from frequentist.outcome import Outcome
+
+_OPTIONS_THAT_ARE_FORMULAS = ("formula", "survival", "varying", "random")
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    """What the user gave, checked but not yet encoded.
+
+    Attributes
+    ----------
+    model
+        The model's class name.
+    options
+        The constructor's arguments but for the data, as JSON. They are here to be shown and fingerprinted. The
+        fingerprint leaves out those that are None, so an option that a release adds must default to None.
+    tables
+        The complete rows of the columns used, from each data frame.
+    warnings
+        What reading them raised.
+    """
+
+    model: str
+    options: Mapping[str, Json]
+    tables: Sequence[Table]
+    warnings: tuple[FitWarning, ...]
+
+    @cached_property
+    def fingerprint(self) -> str:
+        """A hash by which a saved result knows its model. Row order and a formula's spacing do not change it."""
+        given = {name: value for name, value in self.options.items() if value is not None}
+        for name in _OPTIONS_THAT_ARE_FORMULAS:
+            if name in given:
+                given[name] = "".join(given[name].split())
+        tables = [table.fingerprint() for table in self.tables]
+        text = json.dumps([tables, given], sort_keys=True, default=lambda value: np.asarray(value).tolist())
+        return hashlib.sha256(text.encode()).hexdigest()
+
+    @property
+    def formulas(self) -> list[str]:
+        """The model's main formulas, as written."""
+        return [self.options[name] for name in ("formula", "survival") if name in self.options]
+
+    @property
+    def missing(self) -> dict[str, int]:
+        """The number of missing values in each column that has any."""
+        return {name: count for table in self.tables for name, count in table.missing.items()}
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Encoding:
+    """A model's data as arrays. Each model adds its own fields.
+
+    Attributes
+    ----------
+    source
+        What it was made from.
+    choices
+        The decisions that were taken from the data, or read from a saved result.
+    outcome, table
+        The times to event that Kaplan-Meier curves are drawn from, and the columns of the same rows.
+    time_name
+        The time's name in the formula, for axes.
+    designs
+        The designs whose coefficients are reported, by the name in a coefficient's key ``_design``.
+    counts
+        The numbers of rows, events and so on, to be shown.
+    unit_labels
+        The clusters, subjects or rows that each have a pointwise log-likelihood.
+    doubts
+        Warnings that encoding raised.
+    """
+
+    source: Source
+    choices: Choices
+    outcome: Outcome
+    table: Table
+    time_name: str
+    designs: Mapping[str, Design]
+    counts: Mapping[str, int]
+    unit_labels: Sequence[Label]
+    doubts: tuple[FitWarning, ...] = ()
+
+    @property
+    def warnings(self) -> tuple[FitWarning, ...]:
+        """Every warning about the data. Each result starts with these."""
+        return self.source.warnings + self.doubts
+
+    @property
+    def has_random_effects(self) -> bool:
+        """Whether a posterior can have a cluster or subject effect."""
+        return True
+
+    @property
+    def risk_link(self) -> str | None:
+        """The link on which the model states the risk by each time, if that is its form."""
+        return None
+
+    @property
+    def panel_columns(self) -> list[str]:
+        """The columns whose levels always get their own Kaplan-Meier panel."""
+        return []
+
+    def facts(self) -> dict[str, str]:
+        """Return the lines that describe the model above a table."""
+        counts = ", ".join(f"{count:,} {name}" for name, count in self.counts.items())
+        return {"Formula": ";  ".join(self.source.formulas), "Data": counts}
+
+    @cached_property
+    def outcome_digest(self) -> str:
+        """A hash of the times, events and counts, by which a comparison knows results of the same rows."""
+        signed_times = np.where(self.outcome.event, self.outcome.time, -self.outcome.time)
+        counts = {name: count for name, count in self.counts.items() if name != "studies"}
+        return hashlib.sha256(np.sort(signed_times).astype("<f8").tobytes() + repr(counts).encode()).hexdigest()

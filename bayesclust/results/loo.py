@@ -1,0 +1,49 @@
+"""Ranking posteriors by leave-one-out predictive density."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+
+from bayesclust._problems import SamplingWarning, warn
+from bayesclust.results.groups import Groups
+
+MAX_PARETO_SHAPE = 0.7
+
+
+def loo_table(posteriors: Mapping[str, Groups]) -> pd.DataFrame:
+    """Return a row for each posterior, best first.
+
+    With elpd_i each unit's log predictive density when it is left out, ``elpd = sum_i elpd_i``, and its standard
+    error is ``sqrt(n var(elpd_i))``. A difference's error is that of the units' own differences.
+    """
+    from bayesclust.bayes.compat import leave_one_out
+
+    found = {name: leave_one_out(groups.by_name()) for name, groups in posteriors.items()}
+    ranked = sorted(found, key=lambda name: -found[name].pointwise.sum())
+    best = found[ranked[0]].pointwise
+    root_n = np.sqrt(len(best))
+    rows = []
+    for name in ranked:
+        loo = found[name]
+        differences = loo.pointwise - best
+        rows.append(
+            {
+                "method": name,
+                "elpd": loo.pointwise.sum(),
+                "se": root_n * loo.pointwise.std(),
+                "p_loo": loo.effective_parameters,
+                "elpd_difference": differences.sum(),
+                "difference_se": root_n * differences.std(),
+                "unreliable": int((loo.pareto_shapes > MAX_PARETO_SHAPE).sum()),
+            }
+        )
+    table = pd.DataFrame(rows)
+    if table["unreliable"].any():
+        warn(
+            SamplingWarning(
+                f"LOO is unreliable for up to {table['unreliable'].max()} clusters, whose Pareto shape is above"
+                f" {MAX_PARETO_SHAPE}."
+            )
+        )
+    return table

@@ -1,0 +1,279 @@
+"""What a result can do while it has its model's encoded data: smooths, terms by name, and a check of a saved file."""
+
+from abc import abstractmethod
+from collections.abc import Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING, Generic, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from bayesclust._options import name_list, number, numbers, suggestion, suggests_keywords
+from bayesclust._problems import DataError, listing
+from bayesclust._types import Numbers
+from bayesclust.data.encoding import Encoding
+from bayesclust.data.queries import spread_of_events
+from bayesclust.data.smooths import Smooth
+from bayesclust.results import files
+from bayesclust.results.base import Result
+from bayesclust.results.groups import Groups
+from bayesclust.results.quantity import Draws, Quantity, crossed, key_index, stack, visible
+from bayesclust.results.state import State
+from bayesclust.results.terms import spelling
+from frequentist.arrays import Array
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+E = TypeVar("E", bound=Encoding)
+
+# A recomputed estimate must be this near the stored one, relative to its size plus its standard error.
+RESTORE_TOLERANCE = 1e-6
+
+
+class ModelResult(Result, Generic[E]):
+    """A result with its model's encoded data. Each model's result class gives its coefficients and variance terms."""
+
+    def __init__(self, encoding: E, state: State, groups: Groups | None = None) -> None:
+        self._encoding = encoding
+        self._state = state
+        self._groups = groups
+
+    @cached_property
+    def _draws(self) -> Draws:
+        return self._state.draws()
+
+    @abstractmethod
+    def _coefficients(self, times: Numbers | None = None) -> Quantity:
+        """Return every coefficient, with its formula term in ``_term`` and its design's name in ``_design``."""
+
+    @abstractmethod
+    def _variances(self, times: Numbers | None = None) -> list[Quantity]:
+        """Return the variance terms."""
+
+    @abstractmethod
+    def _estimand(self) -> str:
+        """Return "conditional" if the coefficients hold a random effect fixed, and else "marginal"."""
+
+    @abstractmethod
+    def _effect_axis(self) -> str:
+        """Return what a coefficient is, for an axis."""
+
+    @abstractmethod
+    def _run_facts(self) -> dict[str, str]:
+        """Return how the fit or the sampler went."""
+
+    def _coefficient_times(self) -> Array | None:
+        """Return the times at which coefficients are reported; None if they do not vary with time."""
+        return None
+
+    def _default_times(self) -> Array:
+        """Return the times to predict at when none are given."""
+        return spread_of_events(self._encoding.outcome.time, self._encoding.outcome.event)
+
+    @property
+    def missing(self) -> dict[str, int]:
+        """The number of missing values in each column, for which rows were dropped."""
+        return self._encoding.source.missing
+
+    def _heading(self) -> tuple[str, dict[str, str]]:
+        facts = self._encoding.facts() | self._run_facts()
+        labels = dict.fromkeys(smooth.label for _, smooth in self._smooths())
+        if labels:
+            facts["Smooths"] = f"{', '.join(labels)}; see curve() and plot_curve()"
+        return f"{self._encoding.source.model}: {self._label}", facts
+
+    def _about(self) -> files.About:
+        encoding = self._encoding
+        return files.About(
+            model=encoding.source.model,
+            facts=encoding.facts(),
+            estimand=self._estimand(),
+            link=encoding.risk_link,
+            axes={"time": encoding.time_name, "effect": self._effect_axis()},
+            outcomes=encoding.outcome_digest,
+        )
+
+    def _record(self) -> files.Record:
+        title, heading = self._heading()
+        return files.Record(
+            state=self._state,
+            about=self._about(),
+            title=title,
+            heading=heading,
+            fingerprint=self._encoding.source.fingerprint,
+            choices=self._encoding.choices.stored,
+            summary=self._summary(),
+            curves=self._curves(),
+            groups=self._groups,
+        )
+
+    def _check_against(self, record: files.Record) -> None:
+        """Refuse a file whose parameters, read through this encoding, do not give the answers stored beside them.
+
+        Parameters are stored by position. This keeps a change in the order of a design's columns from swapping them.
+        """
+        try:
+            differing = _differing_terms(self._summary(), record.summary)
+            differing += _differing_terms(self._curves(), record.curves)
+        except (ValueError, IndexError, KeyError):
+            # The parameters do not even have this encoding's shape.
+            differing = list(record.summary.keys["term"]) + list(record.curves.keys["term"])
+        if differing:
+            raise DataError(
+                f"This model does not reproduce the file's estimates of {listing(differing)}, so its predictions would"
+                " be wrong. bayesclust.load gives the summaries as they were saved; for the rest, fit again."
+            )
+
+    def _summary(self, times: Numbers | None = None) -> Quantity:
+        coefficients = self._coefficients(times)
+        return stack([coefficients.select(~self._is_smooth(coefficients)), *self._variances(times)])
+
+    def _smooths(self) -> list[tuple[str, Smooth]]:
+        """Return each smooth, with the name of its design."""
+        designs = self._encoding.designs
+        return [(name, smooth) for name, design in designs.items() for smooth in design.smooths.values()]
+
+    def _is_smooth(self, coefficients: Quantity) -> pd.Series:
+        return coefficients.keys["_term"].isin([smooth.label for _, smooth in self._smooths()])
+
+    def _curve(
+        self, name: str, at: Numbers | None, reference: float | None, times: Numbers | None, count: int = 25
+    ) -> Quantity:
+        """Return ``s(at) - s(reference)``; by default at `count` values across the data."""
+        if times is not None and self._coefficient_times() is None:
+            raise DataError("This model's effects do not vary with time, so times= does not apply.")
+        coefficients = self._coefficients(times)
+        found = []
+        for design, smooth in self._smooths():
+            if name not in (smooth.name, smooth.label):
+                continue
+            grid = np.linspace(smooth.quantiles[0], smooth.quantiles[-1], count) if at is None else numbers("at", at)
+            base = smooth.reference if reference is None else number("reference", reference)
+            basis = smooth.columns(grid) - smooth.columns(np.array([base]))
+            is_own = (coefficients.keys["_term"] == smooth.label) & (coefficients.keys["_design"] == design)
+            own = coefficients.select(is_own)
+            # Each time, study or subgroup has a curve of its own.
+            for rows in own.groups(["term"]):
+                keys = own.keys.iloc[rows[:1]].assign(term=smooth.label)
+                keys = crossed(keys, "at", grid).assign(reference=base)
+                found.append(own.derived(keys, own.values[:, rows] @ basis.T))
+        if not found:
+            known = [smooth.name for _, smooth in self._smooths()]
+            raise DataError(f"The formula has no smooth s({name}). {suggestion(name, known)}")
+        return stack(found)
+
+    def _curves(self) -> Quantity:
+        spots = {smooth.name: np.setdiff1d(smooth.quantiles[1:-1], [smooth.reference]) for _, smooth in self._smooths()}
+        found = [self._curve(name, at, None, None) for name, at in spots.items() if len(at)]
+        return stack(found) if found else self._coefficients().select(np.zeros(0, int))
+
+    @suggests_keywords
+    def curve(
+        self,
+        term: str,
+        *,
+        at: Numbers | None = None,
+        reference: float | None = None,
+        times: Numbers | None = None,
+        level: float = 0.95,
+        simultaneous: bool = False,
+    ) -> pd.DataFrame:
+        """Return a smooth, as differences from its value at one point.
+
+        Parameters
+        ----------
+        term
+            The variable x of a term ``s(x)``.
+        at
+            Values of x; by default 25, across the data.
+        reference
+            The value of x to take differences from; by default its median.
+        times
+            For the odds models, the times; by default the model's.
+        level, simultaneous
+            The intervals' coverage, and whether it holds at all times at once.
+
+        Returns
+        -------
+        pandas.DataFrame
+            With the columns ``at`` and ``reference``.
+
+        Examples
+        --------
+        >>> import bayesclust as bc
+        >>> fit = bc.MixtureTransformation("Surv(time, status) ~ s(karno)", bc.datasets.veteran()).fit()
+        >>> fit.curve("karno", at=[30, 80], reference=60)["estimate"].round(1).tolist()
+        [1.2, -0.5]
+        """
+        return visible(self._curve(term, at, reference, times).table(level, simultaneous))
+
+    @suggests_keywords
+    def plot_curve(
+        self, term: str, *, reference: float | None = None, times: Numbers | None = None, level: float = 0.95
+    ) -> "Figure":
+        """Plot a smooth against its variable, with a panel for each time.
+
+        Parameters
+        ----------
+        term, reference, level
+            As in `curve`.
+        times
+            For the odds models, the panels' times; by default the model's first, middle and last.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> import bayesclust as bc
+        >>> fit = bc.MixtureTransformation("Surv(time, status) ~ s(karno)", bc.datasets.veteran()).fit()
+        >>> figure = fit.plot_curve("karno", reference=60)
+        """
+        from bayesclust.plots.estimates import plot_smooth
+
+        fitted_times = self._coefficient_times()
+        if times is None and fitted_times is not None:
+            times = np.unique(np.quantile(fitted_times, [0, 0.5, 1], method="nearest"))
+        table = visible(self._curve(term, None, reference, times, count=80).table(level))
+        return plot_smooth(table.assign(method=self._label), self._about().axes)
+
+    def _term(self, term: str, times: Numbers | None = None) -> Quantity:
+        """Return the coefficients of a formula term, a smoothed variable, or one column."""
+        coefficients = self._coefficients(times)
+        for column in ("_term", "term"):
+            rows = coefficients.keys[column].map(spelling) == spelling(str(term))
+            if rows.any():
+                return coefficients.select(rows)
+        known = dict.fromkeys(coefficients.keys["_term"])
+        raise DataError(f"The model has no term {term!r}. {suggestion(term, known)}")
+
+    def _terms(self, terms: str | Sequence[str] | None, times: Numbers | None = None) -> dict[str, Quantity]:
+        """Return the coefficients of one or more terms, under the formula's spelling of each."""
+        names = name_list(terms)
+        if not names:
+            raise DataError("Name at least one term.")
+        found = {}
+        for name in names:
+            coefficients = self._term(name, times)
+            first = coefficients.keys.iloc[0]
+            names_whole_term = spelling(first["_term"]) == spelling(str(name))
+            found[first["_term"] if names_whole_term else first["term"]] = coefficients
+        return found
+
+
+def _differing_terms(computed: Quantity, stored: Quantity) -> list[str]:
+    """Return the stored terms whose keys or estimates are not those computed at the same place."""
+    if not len(computed) and not len(stored):
+        return []
+    if len(computed) != len(stored):
+        return [*stored.keys["term"], *computed.keys["term"]]
+    same_keys = [ours == theirs for ours, theirs in zip(_labels(computed), _labels(stored))]
+    slack = RESTORE_TOLERANCE * np.nan_to_num(stored.se())
+    same_values = np.isclose(computed.centre(), stored.centre(), rtol=RESTORE_TOLERANCE, atol=slack, equal_nan=True)
+    return list(stored.keys["term"][~(same_values & same_keys)])
+
+
+def _labels(quantity: Quantity) -> pd.Index:
+    return key_index(quantity.keys[sorted(quantity.keys)])

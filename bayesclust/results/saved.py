@@ -1,0 +1,87 @@
+"""A result read from a file without its model."""
+
+import os
+from functools import cached_property
+from typing import TYPE_CHECKING, NoReturn
+
+from bayesclust.results import files
+from bayesclust.results.base import Result
+from bayesclust.results.quantity import Quantity
+
+if TYPE_CHECKING:
+    from bayesclust.bayes.compat import InferenceData
+
+_NEED_THE_DATA = ("predict", "curve", "baseline", "test", "odds_ratio", "bootstrap", "difference")
+
+
+class SavedResult(Result):
+    """A result read without its data: summaries, draws, plots and comparisons, but no predictions. Made by `load`.
+
+    Examples
+    --------
+    >>> import bayesclust as bc
+    >>> bc.MixtureTransformation("Surv(time, status) ~ karno", bc.datasets.veteran()).fit().save("veteran.nc")
+    >>> bc.load("veteran.nc").method
+    'newton'
+    """
+
+    def __init__(self, record: files.Record) -> None:
+        self._stored = record
+        self._state = record.state
+        self._groups = record.groups
+
+    def _summary(self) -> Quantity:
+        return self._stored.summary
+
+    def _curves(self) -> Quantity:
+        return self._stored.curves
+
+    def _about(self) -> files.About:
+        return self._stored.about
+
+    def _heading(self) -> tuple[str, dict[str, str]]:
+        return self._stored.title, self._stored.heading
+
+    def _record(self) -> files.Record:
+        return self._stored
+
+    @cached_property
+    def idata(self) -> "InferenceData | None":
+        """A posterior's draws for ArviZ, with clusters numbered and not named; None for a fit."""
+        if self._groups is None:
+            return None
+        from bayesclust.bayes.compat import inference_data
+
+        return inference_data(self._groups.by_name())
+
+    def __getattr__(self, name: str) -> NoReturn:
+        if name in _NEED_THE_DATA:
+            raise AttributeError(f"{name} needs the data. Build the model again, and use model.load(path).")
+        raise AttributeError(f"A saved result has no attribute {name!r}.")
+
+
+def load(path: str | os.PathLike[str]) -> SavedResult:
+    """Read a saved result without the data. For predictions too, use ``model.load``.
+
+    Parameters
+    ----------
+    path
+        A file written by ``save``.
+
+    Returns
+    -------
+    SavedResult
+
+    Raises
+    ------
+    DataError
+        If the file is damaged, of a newer format, or not a bayesclust result.
+
+    Examples
+    --------
+    >>> import bayesclust as bc
+    >>> bc.MixtureTransformation("Surv(time, status) ~ karno", bc.datasets.veteran()).fit().save("veteran.nc")
+    >>> bc.load("veteran.nc").summary()["estimate"].round(3).tolist()
+    [-0.033]
+    """
+    return SavedResult(files.read(path))
