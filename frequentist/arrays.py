@@ -1,4 +1,7 @@
-"""The array type, and grouped sums."""
+"""The array type, and sums, pairs and resampling within groups of rows.
+
+A `group` or `cluster` array has shape (rows,), and numbers each row's group from 0. The rows may be in any order.
+"""
 
 from collections.abc import Iterator
 from typing import Any, TypeAlias
@@ -7,24 +10,29 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-Array: TypeAlias = NDArray[Any]
+# Of floats, integers or marks, which NumPy's annotations cannot follow through arithmetic. Docstrings give the shapes.
+Array: TypeAlias = NDArray[Any]  # type: ignore[explicit-any, unused-ignore]
 
 # Work arrays of about this many numbers stay in cache and keep memory flat.
 BLOCK_SIZE = 1_000_000
 
 
-def summation_matrix(group: Array, n_groups: int, weights: Array | None = None) -> Any:
-    """Return the sparse matrix that adds up (weighted) rows within each group."""
-    data = np.ones(len(group)) if weights is None else weights
-    return sparse.csc_array((data, group, np.arange(len(group) + 1)), shape=(n_groups, len(group)))
+def summation_matrix(group: Array, n_groups: int, weights: Array | None = None) -> sparse.csc_array:
+    """Return the sparse (groups, rows) matrix that adds up rows within each group, with `weights` (rows,) if given."""
+    n_rows = len(group)
+    entries = np.ones(n_rows) if weights is None else weights
+    # Each column has one entry, in its group's row.
+    column_starts = np.arange(n_rows + 1)
+    return sparse.csc_array((entries, group, column_starts), shape=(n_groups, n_rows))
 
 
 def group_sum(values: Array, group: Array, n_groups: int) -> Array:
-    """Add up the leading axis of `values` within each group."""
+    """Add up `values` (rows, ...) within each group, giving (groups, ...)."""
     if values.ndim == 1:
         return np.bincount(group, values, n_groups)
-    flat = values.reshape(len(values), int(np.prod(values.shape[1:])))
-    return (summation_matrix(group, n_groups) @ flat).reshape(n_groups, *values.shape[1:])
+    row_shape = values.shape[1:]
+    flat = values.reshape(len(values), int(np.prod(row_shape)))
+    return (summation_matrix(group, n_groups) @ flat).reshape(n_groups, *row_shape)
 
 
 def within_clusters(values: Array, cluster: Array) -> Array:
@@ -42,20 +50,23 @@ def blocks(n: int, cost: float) -> Iterator[slice]:
 
 
 def ragged_range(starts: Array, counts: Array) -> Array:
-    """Concatenate ``range(start, start + count)`` over the pairs given."""
-    return np.repeat(starts - (np.cumsum(counts) - counts), counts) + np.arange(counts.sum())
+    """Concatenate ``range(start, start + count)`` over the pairs given: [5, 0] and [2, 3] give [5, 6, 0, 1, 2]."""
+    place_in_result = np.cumsum(counts) - counts
+    return np.repeat(starts - place_in_result, counts) + np.arange(counts.sum())
 
 
 def pairs_within(group: Array) -> tuple[Array, Array]:
-    """Return the row numbers of every unordered pair that shares a group."""
+    """Return the earlier and the later row number, each (pairs,), of every pair of rows that shares a group."""
     order = np.argsort(group, kind="stable")
-    position = np.arange(len(group))
-    later = np.searchsorted(group[order], group[order], side="right") - position - 1
-    return np.repeat(order, later), order[ragged_range(position + 1, later)]
+    sorted_group = group[order]
+    next_place = np.arange(len(group)) + 1
+    end_of_group = np.searchsorted(sorted_group, sorted_group, side="right")
+    n_later = end_of_group - next_place
+    return np.repeat(order, n_later), order[ragged_range(next_place, n_later)]
 
 
 def log_sum_exp(values: Array, axis: int = -1) -> Array:
-    """Return log(sum(exp(values))); several times as fast as SciPy's general version."""
+    """Return log(sum(exp(values))) over `axis`; several times as fast as SciPy's general version."""
     peak = values.max(axis=axis, keepdims=True)
     peak = np.where(np.isfinite(peak), peak, 0.0)
     with np.errstate(divide="ignore"):
@@ -63,14 +74,22 @@ def log_sum_exp(values: Array, axis: int = -1) -> Array:
 
 
 def rows_by_group(group: Array) -> list[Array]:
-    """Return the row numbers of each group that has any."""
+    """Return the row numbers of each group that has any. The groups are in order, and so are the rows of each."""
     order = np.argsort(group, kind="stable")
-    return np.split(order, np.flatnonzero(np.diff(group[order])) + 1)
+    group_starts = np.flatnonzero(np.diff(group[order])) + 1
+    return np.split(order, group_starts)
 
 
 def resample_clusters(cluster: Array, stratum: Array, rng: np.random.Generator) -> tuple[Array, Array]:
-    """Draw whole clusters with replacement, within strata. Return the rows drawn, and their new cluster numbers."""
-    order, sizes = np.argsort(cluster, kind="stable"), np.bincount(cluster)
-    first = np.cumsum(sizes) - sizes
-    drawn = np.concatenate([rng.choice(own, len(own)) for own in rows_by_group(stratum[order[first]])])
-    return order[ragged_range(first[drawn], sizes[drawn])], np.repeat(np.arange(len(drawn)), sizes[drawn])
+    """Draw whole clusters with replacement, as many in each stratum as it had.
+
+    `stratum` has shape (rows,), and is constant within a cluster. Return the rows drawn and their cluster numbers,
+    each of shape (rows drawn,). A cluster that is drawn twice gets two numbers.
+    """
+    order = np.argsort(cluster, kind="stable")
+    sizes = np.bincount(cluster)
+    first_place = np.cumsum(sizes) - sizes
+    stratum_of_cluster = stratum[order[first_place]]
+    drawn = np.concatenate([rng.choice(clusters, len(clusters)) for clusters in rows_by_group(stratum_of_cluster)])
+    rows = order[ragged_range(first_place[drawn], sizes[drawn])]
+    return rows, np.repeat(np.arange(len(drawn)), sizes[drawn])

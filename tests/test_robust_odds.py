@@ -103,7 +103,7 @@ def test_conditional_mean_equals_brute_force(observed, replaced, spread):
     order = rng.permutation(size := len(observed) + len(replaced))
     response, flags = np.array(observed + replaced, dtype=float)[order], (np.arange(size) >= len(observed))[order]
     eta = spread * rng.uniform(-1, 1, size)
-    score = ConditionalLikelihood(np.eye(size), response, flags, np.zeros(size, int), 1)(eta)[1]
+    score = ConditionalLikelihood(np.eye(size), response, flags, np.zeros(size, int), 1)(eta).gradient
     close(response - score, brute_force_mean(eta, response, flags), abs=1e-8)
 
 
@@ -111,7 +111,7 @@ def test_a_large_cluster_has_the_irwin_hall_normaliser():
     rng = np.random.default_rng(0)
     replaced = np.arange(50) < 16
     response = np.where(replaced, rng.uniform(size=50), rng.random(50) < 0.3)
-    value = ConditionalLikelihood(rng.normal(size=(50, 1)), response, replaced, np.zeros(50, int), 1)(np.zeros(1))[0]
+    value = ConditionalLikelihood(rng.normal(size=(50, 1)), response, replaced, np.zeros(50, int), 1)(np.zeros(1)).value
 
     def density(x):
         x, k = min(x, 16 - x), np.arange(17)
@@ -129,9 +129,8 @@ def test_derivatives_in_unequal_clusters():
         ConditionalLikelihood(rng.normal(size=(len(cluster), 3)), response, replaced, cluster, 14),
         np.array([0.5, -1, 0.2]),
     )
-    _, score, information = likelihood(at)
-    close(score, gradient(lambda x: likelihood(x)[0], at), abs=1e-6)
-    close(information, -gradient(lambda x: likelihood(x)[1], at), abs=1e-6)
+    close(likelihood(at).gradient, gradient(lambda x: likelihood(x).value, at), abs=1e-6)
+    close(likelihood(at).information, -gradient(lambda x: likelihood(x).gradient, at), abs=1e-6)
 
 
 def test_weighted_pairs_are_the_conditional_score_for_uncensored_pairs():

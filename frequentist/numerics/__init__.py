@@ -1,1 +1,4 @@
-"""Splines, quadrature, guarded Newton and acceleration."""
+"""Numerical tools that the estimators share: splines, quadrature, links, covariances, Newton's method, acceleration.
+
+None of them is particular to a paper.
+"""

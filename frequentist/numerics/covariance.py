@@ -1,4 +1,7 @@
-"""Covariance matrices as parameters: their lower triangles, and steps that keep them valid."""
+"""Covariance matrices as parameters: their lower triangles, and steps that keep them valid.
+
+A matrix is (q, q). Its triangle lists the q (q + 1) / 2 entries on and below the diagonal, row by row.
+"""
 
 from functools import cache
 
@@ -6,85 +9,150 @@ import numpy as np
 
 from frequentist.arrays import Array
 
+_PROJECTION_ROUNDS = 500
+_PROJECTION_TOLERANCE = 1e-11
+# In choosing the projection's penalty, a metric counts as no worse conditioned than this.
+_SMALLEST_CURVATURE_RATIO = 1e-6
+
 
 @cache
 def symmetric_basis(q: int) -> Array:
-    """Return the derivative of a symmetric matrix in each entry of its lower triangle, taken row by row."""
+    """Return E_k, the derivative of a symmetric matrix in entry k of its triangle, of shape (entries, q, q)."""
     rows, columns = np.tril_indices(q)
-    basis = np.zeros((len(rows), q, q))
-    basis[np.arange(len(rows)), rows, columns] = basis[np.arange(len(rows)), columns, rows] = 1.0
+    entries = np.arange(len(rows))
+    basis = np.zeros((len(entries), q, q))
+    basis[entries, rows, columns] = 1.0
+    basis[entries, columns, rows] = 1.0
     return basis
 
 
 @cache
-def _triangle(q: int) -> tuple[Array, ...]:
+def _triangle_indices(q: int) -> tuple[Array, ...]:
     return np.tril_indices(q)
 
 
 def to_triangle(matrix: Array) -> Array:
-    """Return the lower triangle of the last two axes."""
-    rows, columns = _triangle(matrix.shape[-1])
+    """Return the triangles (..., entries) of matrices (..., q, q)."""
+    rows, columns = _triangle_indices(matrix.shape[-1])
     return matrix[..., rows, columns]
 
 
 def from_triangle(triangle: Array) -> Array:
-    """Invert `to_triangle`."""
-    q = int(np.sqrt(2 * triangle.shape[-1]))
-    return (triangle @ symmetric_basis(q).reshape(triangle.shape[-1], q * q)).reshape(*triangle.shape[:-1], q, q)
+    """Return the symmetric matrices (..., q, q) with these triangles (..., entries)."""
+    n_entries = triangle.shape[-1]
+    # Twice the number of entries is q^2 + q, whose root lies between q and q + 1.
+    q = int(np.sqrt(2 * n_entries))
+    flat = triangle @ symmetric_basis(q).reshape(n_entries, q * q)
+    return flat.reshape(*triangle.shape[:-1], q, q)
 
 
 def square_root(covariance: Array) -> Array:
-    """Return L with L L' equal to `covariance`, which may be singular."""
+    """Return L with L L' equal to `covariance` (..., q, q), which may be singular. Negative eigenvalues count as 0."""
     values, vectors = np.linalg.eigh(covariance)
     return vectors * np.sqrt(np.maximum(values, 0.0))[..., None, :]
 
 
 def invert_each(matrices: Array) -> Array:
-    """Invert a stack of small matrices; LAPACK's overhead would dominate at sizes 1 and 2."""
-    if matrices.shape[-1] == 1:
+    """Invert a stack (..., q, q) of small matrices; LAPACK's overhead would dominate at sizes 1 and 2."""
+    q = matrices.shape[-1]
+    if q == 1:
         return 1 / matrices
-    if matrices.shape[-1] == 2:
-        a, b, c, d = (matrices[..., i, j] for i in (0, 1) for j in (0, 1))
-        return (np.stack([d, -b, -c, a], -1) / (a * d - b * c)[..., None]).reshape(matrices.shape)
+    if q == 2:
+        a = matrices[..., 0, 0]
+        b = matrices[..., 0, 1]
+        c = matrices[..., 1, 0]
+        d = matrices[..., 1, 1]
+        adjugate = np.stack([d, -b, -c, a], axis=-1)
+        determinant = a * d - b * c
+        return (adjugate / determinant[..., None]).reshape(matrices.shape)
     return np.linalg.inv(matrices)
 
 
 def scoring_terms(residuals: Array, precisions: Array) -> tuple[Array, Array]:
     """Return each cluster's score, and the expected information, for a linear mixed model's covariance.
 
-    `residuals` are Z'V^-1 (y - X beta) and `precisions` are Z'V^-1 Z, a row for each cluster.
+    Cluster i has responses y of mean X beta and covariance V, and the random-effect design Z. With E_k from
+    `symmetric_basis`,
+
+        score_ik = tr[(r_i r_i' - P_i) E_k] / 2,    information_kl = sum_i tr(P_i E_k P_i E_l) / 2
+
+    Parameters
+    ----------
+    residuals : (clusters, q)
+        r = Z' V^-1 (y - X beta).
+    precisions : (clusters, q, q)
+        P = Z' V^-1 Z.
+
+    Returns
+    -------
+    scores : (clusters, entries)
+    information : (entries, entries)
     """
-    n, q = residuals.shape
+    n_clusters, q = residuals.shape
     basis = symmetric_basis(q)
+
     excess = residuals[:, :, None] * residuals[:, None, :] - precisions
-    flat = precisions.reshape(n, q * q)
-    products = (flat.T @ flat).reshape(q, q, q, q)
+    scores = excess.reshape(n_clusters, q * q) @ basis.reshape(len(basis), q * q).T / 2
+
+    # Summing the products P_ab P_cd over clusters first leaves only small arrays to contract.
+    flat_precisions = precisions.reshape(n_clusters, q * q)
+    products = (flat_precisions.T @ flat_precisions).reshape(q, q, q, q)
     information = np.einsum("abcd,kbc,lda->kl", products, basis, basis) / 2
-    return excess.reshape(n, q * q) @ basis.reshape(len(basis), q * q).T / 2, information
+    return scores, information
 
 
 def nearest_valid(target: Array, metric: Array, floor: Array | None = None) -> Array:
-    """Return the triangle nearest `target`, in `metric`, whose matrix less `floor` is positive semi-definite.
+    """Return the triangle x that minimises (x - target)' metric (x - target), among valid covariances.
 
     Projecting a Newton step in its own metric makes the constrained maximum a fixed point; clipping
-    eigenvalues alone would not. The projection is by alternating directions.
+    eigenvalues alone would not.
+
+    Parameters
+    ----------
+    target : (entries,)
+    metric : (entries, entries)
+    floor : (q, q) or None
+        A matrix is valid if it is positive semi-definite once this is subtracted.
     """
     shift = 0.0 if floor is None else to_triangle(floor)
-    goal = target - shift
-    if len(goal) == 1:
-        return np.maximum(goal, 0.0) + shift
-    if np.linalg.eigvalsh(from_triangle(goal))[0] >= 0:
+    above_floor = target - shift
+    if len(above_floor) == 1:
+        return np.maximum(above_floor, 0.0) + shift
+    if np.linalg.eigvalsh(from_triangle(above_floor))[0] >= 0:
         return target
-    frobenius = symmetric_basis(len(from_triangle(goal))).sum(axis=(1, 2))
-    curvature = np.abs(np.linalg.eigvalsh(metric))
-    pull = np.diag(frobenius) * np.sqrt(max(curvature.min(), 1e-6 * curvature.max()) * curvature.max())
-    inverse = np.linalg.inv(metric + pull)
-    free, dual, valid = goal, np.zeros(len(goal)), goal
-    for _ in range(500):
-        root = square_root(from_triangle(free + dual))
-        previous, valid = valid, to_triangle(root @ root.T)
-        if np.abs(valid - previous).max() + np.abs(valid - free).max() < 1e-11:
+    return _project(above_floor, metric) + shift
+
+
+def _project(target: Array, metric: Array) -> Array:
+    """Return the nearest positive semi-definite triangle, by the alternating direction method of multipliers.
+
+    It keeps a free copy x, a valid copy v, and the scaled multiplier u of the constraint x = v. With metric M and
+    a penalty matrix A, a round is
+
+        v = x + u, with its negative eigenvalues set to 0
+        u = u + x - v
+        x = (M + A)^-1 (M target + A (v - u))
+    """
+    # The first step is a projection in the Frobenius norm, which counts each off-diagonal entry twice. So must A.
+    q = len(from_triangle(target))
+    frobenius_weights = symmetric_basis(q).sum(axis=(1, 2))
+    curvatures = np.abs(np.linalg.eigvalsh(metric))
+    largest = curvatures.max()
+    smallest = max(curvatures.min(), _SMALLEST_CURVATURE_RATIO * largest)
+    penalty = np.diag(frobenius_weights) * np.sqrt(smallest * largest)
+    inverse = np.linalg.inv(metric + penalty)
+
+    free = target
+    valid = target
+    multiplier = np.zeros(len(target))
+    for _ in range(_PROJECTION_ROUNDS):
+        previous = valid
+        root = square_root(from_triangle(free + multiplier))
+        valid = to_triangle(root @ root.T)
+        change = np.abs(valid - previous).max()
+        disagreement = np.abs(valid - free).max()
+        if change + disagreement < _PROJECTION_TOLERANCE:
             break
-        dual = dual + free - valid
-        free = inverse @ (metric @ goal + pull @ (valid - dual))
-    return valid + shift
+        multiplier = multiplier + free - valid
+        free = inverse @ (metric @ target + penalty @ (valid - multiplier))
+    return valid

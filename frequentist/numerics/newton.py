@@ -1,4 +1,8 @@
-"""Newton's method with a line search, for small dense problems."""
+"""Newton's method with a line search, for small dense problems.
+
+Points, gradients, steps and directions have shape (parameters,). An information matrix is the negative Hessian, of
+shape (parameters, parameters).
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -8,15 +12,36 @@ import numpy as np
 
 from frequentist.arrays import Array
 
+# From a point to the value, the gradient and the information there.
 Objective: TypeAlias = Callable[[Array], tuple[float, Array, Array]]
 
 # A step this long that gains nothing is how a coefficient on its way to infinity looks (columns are standardised).
 RUNAWAY_STEP = 0.02
+# A step whose Newton decrement is under this gains nothing.
+_NO_GAIN = 1e-8
+
+_MOST_HALVINGS = 30
+# A fall in the value by less than this share of it is rounding.
+_RELATIVE_ROUNDING = 1e-12
+# Keeps a zero on the diagonal from being divided by.
+_SMALLEST_DIAGONAL = 1e-100
 
 
 @dataclass(frozen=True)
 class Maximum:
-    """Where the search ended. `diverging` is the direction in which it is running to infinity, or zeros."""
+    """Where the search ended.
+
+    Attributes
+    ----------
+    x, value, information
+        The last point accepted, and the objective's value and information there.
+    converged
+        Whether nothing was left to gain. That includes a point on its way to infinity.
+    iterations
+        The Newton steps taken.
+    diverging
+        The direction in which the point is running to infinity, or zeros.
+    """
 
     x: Array
     value: float
@@ -27,25 +52,36 @@ class Maximum:
 
 
 def positive_definite(matrix: Array, floor: float = 1e-12) -> Array:
-    """Reflect negative curvature, so that a Newton step with the result climbs."""
-    scale = np.sqrt(np.maximum(np.abs(np.diag(matrix)), 1e-100))
+    """Reflect negative curvature, so that a Newton step with the result climbs.
+
+    The matrix is scaled to a unit diagonal, so that the parameters' units do not matter. Each eigenvalue of that is
+    replaced by its absolute value, or by `floor` if that is larger.
+    """
+    scale = np.sqrt(np.maximum(np.abs(np.diag(matrix)), _SMALLEST_DIAGONAL))
     values, vectors = np.linalg.eigh(matrix / np.outer(scale, scale))
     if not len(values) or values[0] > floor:
         return matrix
-    vectors = vectors * scale[:, None]
-    return (vectors * np.maximum(np.abs(values), floor)) @ vectors.T
+    unscaled_vectors = vectors * scale[:, None]
+    return (unscaled_vectors * np.maximum(np.abs(values), floor)) @ unscaled_vectors.T
 
 
 def unidentified(information: Array, tolerance: float = 1e-10) -> Array:
-    """Return a direction about which an information matrix says nothing, or zeros."""
+    """Return a direction about which an information matrix says nothing, or zeros.
+
+    It combines the eigenvectors whose eigenvalues are at most `tolerance` times the largest.
+    """
     values, vectors = np.linalg.eigh(information)
     null = values <= tolerance * values.max(initial=0.0)
-    return vectors[:, null] @ np.sqrt(1 + np.arange(null.sum()))
+    # With equal weights, two eigenvectors could cancel in a parameter that both involve.
+    unequal_weights = np.sqrt(1 + np.arange(null.sum()))
+    return vectors[:, null] @ unequal_weights
 
 
 def runaway(step: Array) -> Array:
     """Return a gainless step if it is still long, and otherwise zeros."""
-    return step * (np.abs(step).max(initial=0.0) > RUNAWAY_STEP)
+    if np.abs(step).max(initial=0.0) > RUNAWAY_STEP:
+        return step
+    return np.zeros_like(step)
 
 
 def maximise(
@@ -57,31 +93,64 @@ def maximise(
     max_step: float = 10.0,
     max_iterations: int = 100,
 ) -> Maximum:
-    """Maximise a function that returns its value, gradient and negative Hessian.
+    """Maximise by the steps information^-1 gradient, each halved until the value does not fall.
 
-    The search stops when the Newton decrement, the squared step in standard errors, is under `tolerance`.
+    Parameters
+    ----------
+    objective
+        Returns its value, gradient and information at a point.
+    start
+        The first point.
+    bounds
+        The lowest and the highest value of each parameter.
+    tolerance
+        The search stops when the Newton decrement, gradient' step, is under this. It is the squared length of the
+        step in standard errors.
+    max_step
+        The furthest that any parameter may move in one step.
+    max_iterations
+        The most steps to take.
     """
-    x = start if bounds is None else np.clip(start, *bounds)
+    x = _within(start, bounds)
     value, gradient, information = objective(x)
     step = np.zeros(len(x))
     for iteration in range(max_iterations):
-        free = np.ones(len(x), bool)
-        if bounds is not None:
-            free = ~(((x <= bounds[0]) & (gradient < 0)) | ((x >= bounds[1]) & (gradient > 0)))
-        step = np.zeros(len(x))
-        step[free] = np.linalg.solve(positive_definite(information[free][:, free]), gradient[free])
+        step = _newton_step(x, gradient, information, bounds)
         decrement = gradient @ step
-        if decrement < tolerance or (decrement < 1e-8 and runaway(step).any()):
-            return Maximum(x, value, information, True, iteration, runaway(step))
+        running_away = decrement < _NO_GAIN and runaway(step).any()
+        if decrement < tolerance or running_away:
+            return Maximum(x, value, information, converged=True, iterations=iteration, diverging=runaway(step))
+
         length = min(1.0, max_step / np.abs(step).max())
-        rounding = 1e-12 * (1 + abs(value))
-        for _ in range(30):
-            trial = x + length * step if bounds is None else np.clip(x + length * step, *bounds)
-            result = objective(trial)
-            if result[0] >= value - rounding and np.isfinite(result[2]).all():
+        lowest_accepted = value - _RELATIVE_ROUNDING * (1 + abs(value))
+        for _ in range(_MOST_HALVINGS):
+            trial = _within(x + length * step, bounds)
+            trial_value, trial_gradient, trial_information = objective(trial)
+            if trial_value >= lowest_accepted and np.isfinite(trial_information).all():
                 break
             length /= 2
         else:
-            break
-        x, (value, gradient, information) = trial, result
-    return Maximum(x, value, information, False, iteration + 1, runaway(step))
+            return Maximum(x, value, information, converged=False, iterations=iteration + 1, diverging=runaway(step))
+
+        x = trial
+        value = trial_value
+        gradient = trial_gradient
+        information = trial_information
+    return Maximum(x, value, information, converged=False, iterations=max_iterations, diverging=runaway(step))
+
+
+def _within(x: Array, bounds: tuple[Array, Array] | None) -> Array:
+    return x if bounds is None else np.clip(x, *bounds)
+
+
+def _newton_step(x: Array, gradient: Array, information: Array, bounds: tuple[Array, Array] | None) -> Array:
+    """Return Newton's step, holding still the parameters that the gradient presses against a bound."""
+    free = np.ones(len(x), bool)
+    if bounds is not None:
+        lowest, highest = bounds
+        held_low = (x <= lowest) & (gradient < 0)
+        held_high = (x >= highest) & (gradient > 0)
+        free = ~(held_low | held_high)
+    step = np.zeros(len(x))
+    step[free] = np.linalg.solve(positive_definite(information[free][:, free]), gradient[free])
+    return step

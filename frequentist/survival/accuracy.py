@@ -1,4 +1,4 @@
-"""Censoring-weighted accuracy of predicted risks over a window of time."""
+"""Censoring-weighted accuracy of predicted risks over a window of time. It is from none of the four papers."""
 
 import numpy as np
 
@@ -6,21 +6,51 @@ from frequentist.arrays import Array
 from frequentist.outcome import Outcome
 from frequentist.survival.kaplan_meier import censoring_curve
 
+# Keeps the division finite for rows whose weight is then set to zero.
+_SMALLEST_CHANCE = 1e-300
+
 
 def auc_and_brier(outcome: Outcome, risk: Array, end: float) -> Array:
     """Return the cumulative-dynamic AUC and the Brier score of `risk` for an event by `end`.
 
-    All rows must be at risk at the start of the window. Censoring is taken to be independent of the risk.
+    A case (D_i = 1) has its event by `end`, and a control (D_i = 0) is known to be free then. They have the weight
+    w_i = 1 / G(min(T_i, end)-), where G is the chance of staying uncensored. Rows censored earlier have none.
+
+        Brier = sum_i w_i (D_i - risk_i)^2 / rows
+
+        AUC = sum_{i case, j control} w_i w_j [I(risk_i > risk_j) + I(risk_i = risk_j) / 2]
+              / sum_{i case, j control} w_i w_j
+
+    Censoring is taken to be independent of the risk.
+
+    Parameters
+    ----------
+    outcome : (rows,)
+        Rows that are all at risk at the start of the window.
+    risk : (rows,)
+        Each one's predicted chance of an event in the window.
+    end
+        The end of the window.
+
+    Returns
+    -------
+    (2,)
+        The AUC, which is NaN if there is no case or no control, and the Brier score.
     """
-    time = outcome.time
+    known = outcome.known_at(end)
     case = outcome.event_by(end)
-    control = ~case & (time >= end)
-    chance = censoring_curve(outcome).before(np.minimum(time, end))
-    weight = np.where(case | control, 1 / np.maximum(chance, 1e-300), 0.0)
-    brier = float(weight @ (case - risk) ** 2) / len(time)
+    control = known & ~case
+    chance = censoring_curve(outcome).before(np.minimum(outcome.time, end))
+    weight = np.where(known, 1 / np.maximum(chance, _SMALLEST_CHANCE), 0.0)
+
+    brier = float(weight @ (case - risk) ** 2) / len(outcome)
     if not case.any() or not control.any():
         return np.array([np.nan, brier])
-    # Controls all have the same weight.
-    ordered = np.sort(risk[control])
-    below = (np.searchsorted(ordered, risk[case], side="left") + np.searchsorted(ordered, risk[case], side="right")) / 2
-    return np.array([np.average(below, weights=weight[case]) / len(ordered), brier])
+
+    # Controls all have the weight 1 / G(end-), which cancels.
+    control_risks = np.sort(risk[control])
+    n_lower = np.searchsorted(control_risks, risk[case], side="left")
+    n_lower_or_tied = np.searchsorted(control_risks, risk[case], side="right")
+    n_outranked = (n_lower + n_lower_or_tied) / 2
+    auc = np.average(n_outranked, weights=weight[case]) / len(control_risks)
+    return np.array([auc, brier])

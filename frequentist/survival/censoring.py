@@ -1,4 +1,13 @@
-"""The chance that a pair of rows is seen, for inverse-probability weights."""
+"""The chance that a pair of rows is seen, for inverse-probability weights.
+
+None of this is from the papers. It serves the two consistent methods, which use only the pairs whose states at t are
+both known. Row j's state is known if its censoring time C_j is at least min(T_j, t), which has the chance
+
+    p_j = G(min(T_j, t)-),    G(u) = P(C > u)
+
+Both states are known with chance p_j p_k if members are censored independently, and min(p_j, p_k) if a cluster has
+one censoring time.
+"""
 
 from dataclasses import dataclass
 
@@ -12,7 +21,15 @@ from frequentist.survival.kernel import Kernel, leaving_order, weighted_survival
 
 @dataclass(frozen=True)
 class Pairs:
-    """Within-cluster pairs whose states at a time are both known, with inverse-probability weights."""
+    """Within-cluster pairs whose states at a time are both known.
+
+    Attributes
+    ----------
+    first, second : (pairs,)
+        The two members' row numbers. Each pair appears in one order only.
+    weight : (pairs,)
+        One over the chance that both states are known.
+    """
 
     first: Array
     second: Array
@@ -20,60 +37,103 @@ class Pairs:
 
 
 def _cluster_follow_up(outcome: Outcome, cluster: Array) -> Outcome:
-    """Return a row for each cluster, which ends at its members' last time and is censored if any of them is."""
-    last = np.zeros(cluster.max() + 1)
-    np.maximum.at(last, cluster, outcome.time)
+    """Return what is seen of a censoring time that a cluster shares, as an outcome with a row for each cluster.
+
+    If any member is censored, that time is the cluster's last. Otherwise it is only known to be later.
+    """
+    last_time = np.zeros(cluster.max() + 1)
+    np.maximum.at(last_time, cluster, outcome.time)
     n_censored = np.bincount(cluster, outcome.censored)
-    return Outcome.right_censored(last, n_censored == 0)
+    return Outcome.right_censored(last_time, event=n_censored == 0)
 
 
 def share_censored_alone(outcome: Outcome, cluster: Array) -> float:
-    """Return how often a censored row leaves others of its cluster still followed, when there were any.
+    """Return the evidence against a shared censoring time: alone / (alone + together).
 
-    It is 0 if clusters share a censoring time, near 1 if members are censored independently, and NaN if unknown.
+    "Alone" counts the clusters in which a member is censored while another is still followed, and "together" those
+    that end with two or more censored at once. The share is 0 if clusters share a censoring time, near 1 if members
+    are censored independently, and NaN if no cluster tells. `cluster` has shape (rows,).
     """
-    time = outcome.time
-    last = _cluster_follow_up(outcome, cluster).time
     # A common end of study looks shared whatever the rest of the censoring does.
-    early = outcome.censored & (time < time.max())
-    at_end = time == last[cluster]
-    alone = np.bincount(cluster, early & ~at_end) > 0
-    together = np.bincount(cluster, early & at_end) > 1
-    return float(alone.sum() / (alone.sum() + together.sum())) if alone.any() or together.any() else np.nan
+    censored_early = outcome.censored & (outcome.time < outcome.time.max())
+    ends_cluster = outcome.time == _cluster_follow_up(outcome, cluster).time[cluster]
+    n_alone = np.count_nonzero(np.bincount(cluster, censored_early & ~ends_cluster) > 0)
+    n_together = np.count_nonzero(np.bincount(cluster, censored_early & ends_cluster) > 1)
+    if n_alone + n_together == 0:
+        return np.nan
+    return float(n_alone / (n_alone + n_together))
 
 
 def chance_seen(
     outcome: Outcome, times: Array, group: Array, cluster: Array | None = None, kernel: Kernel | None = None
 ) -> Array:
-    """Return G(min(time, t)-), rows by times. With `cluster`, its members share one censoring time."""
-    follow_up = outcome if cluster is None else _cluster_follow_up(outcome, cluster).take(cluster)
-    needed = np.minimum(outcome.time[:, None], times)
-    chance = np.empty(needed.shape)
+    """Return p_j = G(min(T_j, t)-), the chance that each row's state at each time is known.
+
+    Parameters
+    ----------
+    outcome : (rows,)
+    times : (times,)
+    group : (rows,)
+        The rows that share a curve G.
+    cluster : (rows,) or None
+        If given, its members share one censoring time, and each cluster counts once in a group's G.
+    kernel
+        If given, each row has a G of its own, weighted toward the rows near it. A cluster that counts once has the
+        covariate of its first row in the group.
+
+    Returns
+    -------
+    (rows, times)
+        Meaningful only where the state is known.
+    """
+    follow_up = outcome
+    if cluster is not None:
+        follow_up = _cluster_follow_up(outcome, cluster).take(cluster)
+    needed_until = np.minimum(outcome.time[:, None], times)
+    chance = np.empty(needed_until.shape)
     for rows in rows_by_group(group):
-        units = rows if cluster is None else rows[np.unique(cluster[rows], return_index=True)[1]]
+        counted = rows
+        if cluster is not None:
+            _, first_of_cluster = np.unique(cluster[rows], return_index=True)
+            counted = rows[first_of_cluster]
         if kernel is None:
-            chance[rows] = censoring_curve(follow_up.take(units)).before(needed[rows])
+            chance[rows] = censoring_curve(follow_up.take(counted)).before(needed_until[rows])
         else:
-            chance[rows] = _local_chance(
-                follow_up.take(units), kernel.take(units), kernel.covariate[rows], needed[rows]
-            )
+            centres = kernel.covariate[rows]
+            chance[rows] = _local_chance(follow_up.take(counted), kernel.take(counted), centres, needed_until[rows])
     return chance
 
 
-def _local_chance(follow_up: Outcome, kernel: Kernel, centres: Array, needed: Array) -> Array:
+def _local_chance(follow_up: Outcome, kernel: Kernel, centres: Array, needed_until: Array) -> Array:
+    """Return the kernel-weighted G(u- | centre), for `centres` (rows,) and the u in `needed_until` (rows, times)."""
     order = leaving_order(follow_up)
     follow_up = follow_up.take(order)
     kernel = kernel.take(order)
-    n_left = np.searchsorted(follow_up.time, needed, side="left")
-    chance = np.empty(needed.shape)
-    for block in blocks(len(centres), len(follow_up)):
-        chance[block] = weighted_survival(kernel.weights(centres[block]), follow_up.censored, n_left[block])
+    n_left = np.searchsorted(follow_up.time, needed_until, side="left")
+    chance = np.empty(needed_until.shape)
+    for block in blocks(len(centres), cost=len(follow_up)):
+        weights = kernel.weights(centres[block])
+        chance[block] = weighted_survival(weights, follow_up.censored, n_left[block])
     return chance
 
 
 def seen_pairs(outcome: Outcome, cluster: Array, t: float, chance: Array, shared: bool) -> Pairs:
-    """Return the pairs whose states at `t` are both known; `chance` is that time's column of `chance_seen`."""
+    """Return the pairs whose states at `t` are both known, with weights 1 / min(p_j, p_k) or 1 / (p_j p_k).
+
+    Parameters
+    ----------
+    outcome, cluster : (rows,)
+    t
+        The time.
+    chance : (rows,)
+        p: that time's column of `chance_seen`.
+    shared
+        Whether a cluster has one censoring time.
+    """
     known = np.flatnonzero(outcome.known_at(t))
-    first, second = (known[rows] for rows in pairs_within(cluster[known]))
-    both = np.minimum(chance[first], chance[second]) if shared else chance[first] * chance[second]
-    return Pairs(first, second, 1 / both)
+    first_among_known, second_among_known = pairs_within(cluster[known])
+    first = known[first_among_known]
+    second = known[second_among_known]
+    if shared:
+        return Pairs(first, second, 1 / np.minimum(chance[first], chance[second]))
+    return Pairs(first, second, 1 / (chance[first] * chance[second]))

@@ -1,4 +1,4 @@
-"""Kaplan-Meier curves that are local in a continuous covariate."""
+"""Kaplan-Meier curves that are local in a continuous covariate. The papers suggest them, and give no formula."""
 
 from dataclasses import dataclass
 
