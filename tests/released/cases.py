@@ -1,0 +1,192 @@
+"""The pinned models. Between them they use every feature that changes what a saved file holds."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from released import rows
+
+import bayesclust as bc
+
+TIMES = [40, 50, 60]
+MEMBERSHIP = {"first": "p_first", "second": "p_second"}
+
+
+def robust_factors():
+    formula = "Surv(time, status) ~ z * site + grade + scale(w) + s(x, knots=1)"
+    return bc.RobustOdds(formula, rows.read("triples"), cluster="id", times=[44, 50, 56], censoring_strata="site")
+
+
+def robust_events():
+    return bc.RobustOdds(
+        "Surv(time, status) ~ z + C(dose) + x",
+        rows.read("studies"),
+        cluster="id",
+        times=TIMES,
+        event_type="event",
+        reference_event="second",
+        by_event=["z", "x"],
+    )
+
+
+def robust_kernel():
+    formula = "Surv(time, status) ~ z + poly(w, 2)"
+    return bc.RobustOdds(
+        formula, rows.read("studies"), cluster="id", times=TIMES, censoring_covariate="x", bandwidth=0.3
+    )
+
+
+def _mixed(terms, **options):
+    return bc.MixedOdds(f"Surv(time, status) ~ {terms}", rows.read("studies"), cluster="id", times=TIMES, **options)
+
+
+def mixed_distinct():
+    return _mixed("z + s(x, knots=2)", study="study", event_type="event")
+
+
+def mixed_shared():
+    return _mixed("z + poly(w, 2)", study="study", pooling="shared")
+
+
+def mixed_separate():
+    return _mixed("z + grade + s(x, knots=1)", study="study", pooling="separate", link="cloglog")
+
+
+def mixed_by_term():
+    return _mixed(
+        "z + site + center(w)",
+        study="study",
+        event_type="event",
+        by_event="z",
+        pooling={"site": "shared", "Intercept": "additive"},
+        pseudo_values="pooled",
+        random="~ 1 + scale(w)",
+    )
+
+
+def mixed_slopes():
+    formula = "Surv(time, status) ~ z + bs(x, df=3)"
+    return bc.MixedOdds(formula, rows.read("triples"), cluster="id", random="~ 1 + z", times=[46, 54])
+
+
+def mixed_marginal():
+    return bc.MixedOdds("Surv(time, status) ~ z + s(x)", rows.read("triples"), cluster="id", random=None)
+
+
+def mixture_families():
+    return bc.MixtureTransformation(
+        "Surv(entry, time, status) ~ x1 + grade + s(x2, knots=1)",
+        rows.read("relatives"),
+        membership=MEMBERSHIP,
+        errors={"first": "normal", "second": bc.errors.StudentT(5, scale=2)},
+        varying="~ 1 + z",
+        cluster="family",
+    )
+
+
+def mixture_varying():
+    return bc.MixtureTransformation(
+        "Surv(time, status) ~ x1 * site + center(x2)",
+        rows.read("relatives"),
+        membership=MEMBERSHIP,
+        errors={"first": "logistic", "second": bc.errors.OddsRate(2)},
+        varying="~ 1 + z",
+    )
+
+
+def mixture_common():
+    return bc.MixtureTransformation(
+        "Surv(time, status) ~ x1 + x2",
+        rows.read("relatives"),
+        membership=MEMBERSHIP,
+        errors={"first": "extreme-value", "second": "logistic"},
+        varying="~ 0",
+    )
+
+
+def mixture_cox():
+    return bc.MixtureTransformation("Surv(entry, time, status) ~ x1 + C(dose) + bs(x2, df=3)", rows.read("relatives"))
+
+
+def joint_normal():
+    return bc.JointModel(
+        "y ~ year * x1 + scale(w) + (1 + year | id)",
+        rows.read("normal-visits"),
+        "Surv(start, stop, status) ~ x1 + treated + strata(site)",
+        rows.read("intervals"),
+        visit_time="year",
+        family="normal",
+    )
+
+
+def joint_poisson():
+    return bc.JointModel(
+        "y ~ x1 + s(year, knots=1) + (1 | id)",
+        rows.read("count-visits"),
+        "Surv(time, status) ~ x1 + grade + s(x2, knots=1)",
+        rows.read("subjects"),
+        visit_time="year",
+        family="poisson",
+    )
+
+
+def joint_binomial():
+    return bc.JointModel(
+        "y ~ x1 + poly(year, 2) + (1 | id)",
+        rows.read("count-visits"),
+        "Surv(time, status) ~ x1 + C(dose)",
+        rows.read("subjects"),
+        visit_time="year",
+        family="binomial",
+        trials="trials",
+    )
+
+
+@dataclass(frozen=True)
+class Case:
+    """One result: a model, whether it is a "fit", a "bootstrap" or a "posterior", and the options of the call."""
+
+    build: Callable
+    kind: str
+    options: dict
+
+    @property
+    def name(self):
+        return f"{self.build.__name__.replace('_', '-')}-{self.kind}"
+
+    @property
+    def path(self):
+        return rows.FOLDER / f"{self.name}.nc"
+
+    def compute(self):
+        model = self.build()
+        if self.kind == "posterior":
+            return model.sample(draws=8, tune=60, chains=2, cores=1, seed=1, progress=False, **self.options)
+        fit = model.fit(**self.options)
+        if self.kind == "bootstrap":
+            return fit.bootstrap(4, seed=1, progress=False)
+        return fit
+
+
+_CASES = [
+    Case(robust_factors, "fit", {}),
+    Case(robust_events, "fit", {"method": "weighted-pairs"}),
+    Case(robust_kernel, "fit", {"method": "weighted-pairs", "censoring": "independent"}),
+    Case(mixed_distinct, "fit", {}),
+    Case(mixed_shared, "fit", {"method": "two-stage"}),
+    Case(mixed_separate, "fit", {"smoothing": "reml"}),
+    Case(mixed_by_term, "fit", {"variance": [[0.8, 0.1], [0.1, 0.2]], "scale": 1.0}),
+    Case(mixed_slopes, "fit", {}),
+    Case(mixed_marginal, "fit", {"smoothing": 0.01}),
+    Case(mixture_families, "fit", {}),
+    Case(mixture_varying, "fit", {"method": "em"}),
+    Case(mixture_common, "fit", {"method": "groupwise"}),
+    Case(mixture_cox, "fit", {}),
+    Case(joint_normal, "fit", {"method": "em"}),
+    Case(joint_poisson, "fit", {}),
+    Case(joint_binomial, "fit", {"method": "em"}),
+    Case(robust_events, "bootstrap", {}),
+    Case(mixed_distinct, "bootstrap", {}),
+    Case(mixture_families, "bootstrap", {}),
+    Case(joint_poisson, "bootstrap", {}),
+]
+CASES = {case.name: case for case in _CASES}

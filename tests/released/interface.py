@@ -1,0 +1,223 @@
+"""A description of the public interface, and the ways in which a later one can break it.
+
+A description has three parts. "names" gives each name's parameters in order, as ``"level=0.95"`` with a ``"*"`` before
+those that are keyword-only, or null for what is read and not called. "bases" gives each class's public ancestors.
+"columns" gives the columns of tables, and the keys of mappings, in order.
+"""
+
+import inspect
+import json
+from dataclasses import dataclass
+from pathlib import Path
+
+from released import answers, current, questions
+from released.cases import CASES
+from scipy import stats
+
+import bayesclust as bc
+
+PATH = Path(__file__).parent / "interface.json"
+MODULES = {"bc": bc, "bc.datasets": bc.datasets, "bc.errors": bc.errors, "bc.simulate": bc.simulate}
+
+# Results are named by where they come from, since the names of their classes are not public.
+FITS = {
+    "RobustOdds.fit()": "robust-factors-fit",
+    "RobustOdds.fit().bootstrap()": "robust-events-bootstrap",
+    "MixedOdds.fit()": "mixed-distinct-fit",
+    "MixedOdds.fit().bootstrap()": "mixed-distinct-bootstrap",
+    "MixtureTransformation.fit()": "mixture-families-fit",
+    "MixtureTransformation.fit().bootstrap()": "mixture-families-bootstrap",
+    "JointModel.fit()": "joint-normal-fit",
+    "JointModel.fit().bootstrap()": "joint-poisson-bootstrap",
+}
+POSTERIORS = {
+    "RobustOdds.sample()": "robust-events-posterior",
+    "MixedOdds.sample()": "mixed-by-term-posterior",
+    "MixtureTransformation.sample()": "mixture-families-posterior",
+    "JointModel.sample()": "joint-normal-posterior",
+}
+
+
+def read():
+    return json.loads(PATH.read_text())
+
+
+def write(descriptions):
+    """Write a line for each name."""
+    sections = []
+    for section, description in descriptions.items():
+        parts = []
+        for part, entries in description.items():
+            lines = [f"   {json.dumps(name)}: {json.dumps(entry)}" for name, entry in entries.items()]
+            parts.append(f"  {json.dumps(part)}: {{\n" + ",\n".join(lines) + "\n  }")
+        sections.append(f" {json.dumps(section)}: {{\n" + ",\n".join(parts) + "\n }")
+    with PATH.open("x") as file:
+        file.write("{\n" + ",\n".join(sections) + "\n}\n")
+
+
+def describe_without_arviz():
+    names = {}
+    bases = {}
+    for prefix, module in MODULES.items():
+        for name in module.__all__:
+            value = getattr(module, name)
+            is_exception = inspect.isclass(value) and issubclass(value, Exception)
+            names[f"{prefix}.{name}"] = parameters(value) if callable(value) and not is_exception else None
+            if inspect.isclass(value):
+                bases[f"{prefix}.{name}"] = _public_ancestors(value)
+    for label, value in _objects().items():
+        names |= _members(label, value)
+    columns = {}
+    fits = [name for name, case in CASES.items() if case.kind == "fit"]
+    for file in ["functions", "data", *fits]:
+        columns |= _columns(file)
+    return {"names": names, "bases": bases, "columns": columns}
+
+
+def describe_posteriors():
+    names = {}
+    columns = {}
+    for label, file in POSTERIORS.items():
+        posterior = current.restored(file)
+        saved = bc.load(CASES[file].path)
+        names |= _members(label, posterior)
+        columns |= _columns(file)
+        columns |= _arviz_names(f"{file}: idata", posterior.idata)
+        columns |= _arviz_names(f"{file}: bc.load().idata", saved.idata)
+    # Sixteen draws are too few for LOO, which says so.
+    loo, _ = answers.with_warnings(lambda: bc.compare(posterior).loo)
+    columns["compare().loo"] = list(loo)
+    return {"names": names, "bases": {}, "columns": columns}
+
+
+def _objects():
+    """Return one of each kind of object that the package gives, apart from posteriors."""
+    # The study warns of its method that always fails.
+    study, _ = answers.with_warnings(questions.study)
+    objects = {
+        "RobustOdds()": CASES["robust-events-fit"].build(),
+        "MixedOdds()": CASES["mixed-distinct-fit"].build(),
+        "MixtureTransformation()": CASES["mixture-families-fit"].build(),
+        "JointModel()": CASES["joint-normal-fit"].build(),
+        "load()": bc.load(CASES["robust-events-fit"].path),
+        "compare()": questions.comparison(),
+        "hausman()": questions.hausman_test(),
+        "simulation_study()": study,
+        "Simulated()": bc.simulate.joint(5, seed=1),
+        "Priors()": bc.Priors(),
+        "ExtremeValue()": bc.errors.ExtremeValue(),
+        "Logistic()": bc.errors.Logistic(),
+        "Normal()": bc.errors.Normal(),
+        "OddsRate()": bc.errors.OddsRate(2),
+        "StudentT()": bc.errors.StudentT(5),
+        "Custom()": bc.errors.Custom(stats.norm.logpdf, stats.norm.logsf),
+    }
+    return objects | {label: current.restored(file) for label, file in FITS.items()}
+
+
+def _members(label, value):
+    """Describe an object's public members, without computing its properties."""
+    members = {}
+    for name in dir(value):
+        if name.startswith("_"):
+            continue
+        is_method = inspect.isfunction(getattr(type(value), name, None))
+        members[f"{label}.{name}"] = parameters(getattr(value, name)) if is_method else None
+    return members
+
+
+def _public_ancestors(kind):
+    public = [getattr(module, name) for module in MODULES.values() for name in module.__all__]
+    return [base.__name__ for base in kind.__mro__[1:-1] if base in public or base.__module__ == "builtins"]
+
+
+def _columns(file):
+    columns = {}
+    for question, answer in current.answers_of(file).items():
+        named = [column for column in answer if not column.startswith("(")]
+        if named:
+            columns[f"{file}: {question}"] = named
+    return columns
+
+
+def _arviz_names(label, idata):
+    """Describe each group's variables with their dimensions, sorted, since their order means nothing."""
+    names = {}
+    for group in ("posterior", "sample_stats", "log_likelihood"):
+        variables = idata[group].data_vars
+        names[f"{label}.{group}"] = sorted(f"{name}[{', '.join(variables[name].dims)}]" for name in variables)
+    return names
+
+
+def parameters(function):
+    """Return a function's parameters as they are written in its definition, without annotations."""
+    bare = [one.replace(annotation=one.empty) for one in inspect.signature(function).parameters.values()]
+    written = []
+    for parameter in bare:
+        after_star = any(text.startswith("*") for text in written)
+        if parameter.kind is parameter.KEYWORD_ONLY and not after_star:
+            written.append("*")
+        written.append(str(parameter))
+    positional_only = sum(parameter.kind is parameter.POSITIONAL_ONLY for parameter in bare)
+    if positional_only:
+        written.insert(positional_only, "/")
+    return written
+
+
+@dataclass(frozen=True)
+class _Parameter:
+    """`position` is None if it cannot be passed by position, and `default` is None if it has none."""
+
+    position: int | None
+    by_keyword: bool
+    default: str | None
+
+
+def _parsed(written):
+    found = {}
+    after_star = False
+    for place, text in enumerate(written):
+        if text not in ("*", "/"):
+            name, _, default = text.partition("=")
+            position = None if after_star else len(found)
+            found[name] = _Parameter(position, "/" not in written[place:], default or None)
+        after_star = after_star or text.startswith("*")
+    return found
+
+
+def _signature_breaks(released, later):
+    """Yield the reasons why a call that suited the released parameters may fail, or mean something else."""
+    old = _parsed(released)
+    new = _parsed(later)
+    for name, before in old.items():
+        after = new.get(name)
+        if after is None:
+            yield f"{name} is gone"
+            continue
+        if before.position is not None and after.position != before.position:
+            yield f"{name} is no longer at position {before.position}"
+        if before.by_keyword and not after.by_keyword:
+            yield f"{name} is no longer a keyword"
+        if before.default is not None and after.default != before.default:
+            yield f"the default of {name} was {before.default}, and is {after.default}"
+    for name in new.keys() - old.keys():
+        if new[name].default is None and not name.startswith("*"):
+            yield f"{name} is added without a default"
+
+
+def breaks(released, later):
+    """Describe everything released that a later description lacks or has changed. Additions do not count."""
+    found = []
+    for part, entries in released.items():
+        for name, before in entries.items():
+            if name not in later[part]:
+                found.append(f"{name} is gone")
+                continue
+            after = later[part][name]
+            if (before is None) != (after is None):
+                found.append(f"{name} changed between an attribute and a call")
+            elif part == "names" and before is not None:
+                found += [f"{name}: {reason}" for reason in _signature_breaks(before, after)]
+            elif part != "names" and [entry for entry in after if entry in before] != before:
+                found.append(f"{name} had the {part} {before}, and has {after}")
+    return found

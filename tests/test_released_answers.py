@@ -1,0 +1,112 @@
+"""The release's saved results still open with their answers, and fresh fits still give the release's numbers.
+
+`released/corrections.py` says how to correct an answer on purpose.
+"""
+
+from pathlib import Path
+
+import pytest
+from released import answers, current, questions
+from released.cases import CASES
+from released.corrections import CORRECTIONS, Correction, still_pinned
+
+import bayesclust as bc
+
+# A saved result holds its estimates, so only rounding and numerical derivatives can move its answers.
+SAVED_TOLERANCE = 1e-6
+# A fresh fit may also stop elsewhere within its solver's tolerance.
+FRESH_TOLERANCE = 1e-5
+
+FITS = [name for name, case in CASES.items() if case.kind != "posterior"]
+SAVED = FITS + [pytest.param(name, marks=pytest.mark.bayes) for name in CASES if name not in FITS]
+
+
+def assert_unchanged(released, found, tolerance):
+    differences = answers.differences(released, found, tolerance)
+    assert not differences, "\n".join(differences)
+
+
+@pytest.mark.parametrize("name", SAVED)
+def test_a_saved_result_gives_its_answers_with_its_model(name):
+    released = still_pinned(name, answers.read(name), saved=True)
+    assert_unchanged(released, current.answers_of(name), SAVED_TOLERANCE)
+
+
+@pytest.mark.parametrize("name", SAVED)
+def test_a_saved_result_gives_its_answers_alone(name):
+    case = CASES[name]
+    found = answers.ask(questions.of_saved(case, bc.load(case.path)))
+    released = still_pinned(name, answers.read(name), saved=True)
+    assert_unchanged({question: released[question] for question in found}, found, SAVED_TOLERANCE)
+
+
+@pytest.mark.parametrize("name", FITS)
+def test_a_fresh_fit_gives_the_released_answers(name):
+    case = CASES[name]
+    result, raised = answers.with_warnings(case.compute)
+    assert raised == sorted({type(warning).__name__ for warning in result.warnings})
+    released = still_pinned(name, answers.read(name), saved=False)
+    assert_unchanged(released, answers.ask(questions.of_result(case, result)), FRESH_TOLERANCE)
+
+
+def test_the_functions_give_the_released_answers():
+    released = still_pinned("functions", answers.read("functions"), saved=False)
+    assert_unchanged(released, current.answers_of("functions"), FRESH_TOLERANCE)
+
+
+def test_the_simulators_and_data_sets_give_the_released_rows():
+    released = still_pinned("data", answers.read("data"), saved=False)
+    assert_unchanged(released, current.answers_of("data"), 1e-8)
+
+
+def test_every_stored_file_is_checked():
+    assert {path.stem for path in answers.FOLDER.glob("*.json")} == {"functions", "data", *CASES}
+    assert {path.stem for path in CASES[FITS[0]].path.parent.glob("*.nc")} == set(CASES)
+
+
+def test_each_correction_names_a_pinned_answer_and_its_test():
+    pinned = [
+        (path.stem, question, column)
+        for path in answers.FOLDER.glob("*.json")
+        for question, columns in answers.read(path.stem).items()
+        for column in columns
+    ]
+    assert pinned
+    for correction in CORRECTIONS:
+        assert any(correction.covers(*place) for place in pinned), correction
+        file, function = correction.checked_by.split("::")
+        assert f"def {function}(" in (Path(__file__).parent / file).read_text(), correction
+
+
+RELEASED = {"summary": {"term": ["x", "z"], "estimate": [1.5, None], "se": [0.2, 0.3], "(warnings)": []}}
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        {"estimate": [1.5001, None]},
+        {"estimate": [1.5, 0.0]},
+        {"estimate": [None, None]},
+        {"estimate": [1.5]},
+        {"estimate": None},
+        {"term": ["z", "x"]},
+        {"(warnings)": ["BiasWarning"]},
+    ],
+    ids=str,
+)
+def test_a_changed_answer_is_noticed(change):
+    changed = {"summary": RELEASED["summary"] | change}
+    assert len(answers.differences(RELEASED, changed, FRESH_TOLERANCE)) == 1
+
+
+def test_a_correction_frees_only_what_it_names():
+    corrections = [Correction("mixed-*", "summary", ("se",), reason="An example.", checked_by="")]
+    changed = {"summary": RELEASED["summary"] | {"se": [0.25, 0.35], "added": [1, 2]}}
+
+    def differences(file, found, saved):
+        return answers.differences(still_pinned(file, RELEASED, saved=saved, corrections=corrections), found, 1e-6)
+
+    assert not differences("mixed-fit", changed, saved=False)
+    assert differences("mixed-fit", changed, saved=True)
+    assert differences("joint-fit", changed, saved=False)
+    assert differences("mixed-fit", {"summary": changed["summary"] | {"estimate": [2.0, None]}}, saved=False)
