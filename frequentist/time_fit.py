@@ -59,10 +59,24 @@ class FitDetails:
 
 @dataclass(frozen=True)
 class TimeFit:
-    """Estimates at one time: the coefficients, then the lower triangle of any random-effect covariance.
+    """Estimates at one time.
 
-    `influence` has a row per cluster, and its cross-product is the sandwich. `smoothing_covariance` is what a
-    penalty's bias adds to that. `direction` shows which coefficients are to blame for a status other than "ok".
+    Attributes
+    ----------
+    parameters
+        The coefficients, then the lower triangle of any random-effect covariance; (size,).
+    model_covariance
+        Their model-based covariance, (size, size).
+    influence
+        A row for each cluster, (clusters, size). Its cross-product is the sandwich.
+    status
+        "ok", or why there are no estimates.
+    direction
+        Shows which coefficients are to blame for a status other than "ok", if that is known.
+    details
+        What else the estimator reports.
+    smoothing_covariance
+        What a penalty's bias adds to the sandwich, (size, size), or 0.
     """
 
     parameters: Array
@@ -80,43 +94,67 @@ class TimeFit:
 
 
 def side_by_side(fits: list[TimeFit], columns: list[Array]) -> TimeFit:
-    """Join fits to separate clusters. Each owns the coefficients `columns`; their covariances follow in order."""
+    """Join fits to separate clusters, as in the mixed odds paper's model C. If any of them failed, the whole fails.
+
+    Each fit's coefficients go to its `columns` of the joined fit. The fits' covariance triangles follow, in order.
+    """
     if len(fits) == 1:
         return fits[0]
-    p, k = sum(map(len, columns)), len(fits[0].parameters) - len(columns[0])
-    order = np.argsort(np.concatenate([np.append(own, p + k * s + np.arange(k)) for s, own in enumerate(columns)]))
-    influence = block_diag(*[fit.influence for fit in fits])[:, order]
+    n_coefficients = sum(len(own) for own in columns)
+    triangle_size = len(fits[0].parameters) - len(columns[0])
+    destinations = []
+    for study, own in enumerate(columns):
+        destinations.append(own)
+        destinations.append(n_coefficients + study * triangle_size + np.arange(triangle_size))
+    order = np.argsort(np.concatenate(destinations))
+
     for fit, own in zip(fits, columns):
         if fit.status != "ok":
-            direction = None if fit.direction is None else np.bincount(own, fit.direction, p)
-            return TimeFit.failed(len(order), len(influence), fit.status, direction)
-    model, smoothing = (
-        block_diag(*[getattr(fit, name) for fit in fits])[order][:, order]
-        for name in ("model_covariance", "smoothing_covariance")
+            n_clusters = sum(len(each.influence) for each in fits)
+            direction = None if fit.direction is None else np.bincount(own, fit.direction, n_coefficients)
+            return TimeFit.failed(len(order), n_clusters, fit.status, direction)
+    return TimeFit(
+        parameters=np.concatenate([fit.parameters for fit in fits])[order],
+        model_covariance=block_diag(*[fit.model_covariance for fit in fits])[np.ix_(order, order)],
+        influence=block_diag(*[fit.influence for fit in fits])[:, order],
+        details=FitDetails(studies=tuple(fit.details for fit in fits)),
+        smoothing_covariance=block_diag(*[fit.smoothing_covariance for fit in fits])[np.ix_(order, order)],
     )
-    parameters = np.concatenate([fit.parameters for fit in fits])[order]
-    details = FitDetails(studies=tuple(fit.details for fit in fits))
-    return TimeFit(parameters, model, influence, details=details, smoothing_covariance=smoothing)
-
-
-def _power(matrix: Array, exponent: float) -> Array:
-    values, vectors = np.linalg.eigh(matrix)
-    kept = values > 1e-13 * values.max(initial=0.0)
-    return (vectors[:, kept] * values[kept] ** exponent) @ vectors[:, kept].T
 
 
 def covariance_over_times(fits: list[TimeFit], blocks: list[Array]) -> Array:
-    """Return the covariance of all times' estimates: `blocks` on its diagonal, and the influence's correlation."""
+    """Return the covariance of all times' estimates, (times * size, times * size). Not from the papers.
+
+    `blocks` holds each time's own covariance, (size, size), and these go on the diagonal. Between two times it is the
+    sum over clusters of the product of their influences, each first rescaled so that its cross-product is its time's
+    block. So the whole is positive semi-definite, whether or not the blocks are sandwiches.
+    """
     size = len(blocks[0])
-    rescale = []
-    for fit, block in zip(fits, blocks):
-        standardise = _power(block, -0.5)
-        sandwich = standardise @ (fit.influence.T @ fit.influence) @ standardise
-        rescale.append(standardise @ _power(sandwich, -0.5) @ _power(block, 0.5))
-    covariance = np.zeros((len(fits) * size,) * 2)
-    for rows in row_blocks(len(fits[0].influence), len(covariance)):
-        influence = np.hstack([fit.influence[rows] @ scale for fit, scale in zip(fits, rescale)])
+    rescalings = [_rescaling(fit.influence, block) for fit, block in zip(fits, blocks)]
+    total_size = len(fits) * size
+    covariance = np.zeros((total_size, total_size))
+    for clusters in row_blocks(len(fits[0].influence), total_size):
+        influence = np.hstack([fit.influence[clusters] @ rescaling for fit, rescaling in zip(fits, rescalings)])
         covariance += influence.T @ influence
-    for k, block in enumerate(blocks):
-        covariance[k * size : (k + 1) * size, k * size : (k + 1) * size] = block
+    # A sandwich of lower rank than its block, as from few clusters, cannot be rescaled to all of it.
+    for time, block in enumerate(blocks):
+        own = slice(time * size, (time + 1) * size)
+        covariance[own, own] = block
     return covariance
+
+
+def _rescaling(influence: Array, block: Array) -> Array:
+    """Return R = B^-1/2 (B^-1/2 M B^-1/2)^-1/2 B^1/2, for which R' M R is the `block` B, where M is the sandwich.
+
+    With this choice of R, the result does not depend on how the parameters are scaled or rotated.
+    """
+    inverse_root = _power(block, -0.5)
+    standardised_sandwich = inverse_root @ (influence.T @ influence) @ inverse_root
+    return inverse_root @ _power(standardised_sandwich, -0.5) @ _power(block, 0.5)
+
+
+def _power(matrix: Array, exponent: float) -> Array:
+    """Return a power of a positive semi-definite matrix, in which eigenvalues of zero stay zero."""
+    values, vectors = np.linalg.eigh(matrix)
+    kept = values > 1e-13 * values.max(initial=0.0)
+    return (vectors[:, kept] * values[kept] ** exponent) @ vectors[:, kept].T

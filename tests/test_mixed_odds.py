@@ -134,14 +134,15 @@ def test_random_slopes_are_recovered():
 @pytest.mark.parametrize("link", ["logit", "cloglog"])
 def test_pair_probability_and_its_derivatives(link):
     def chance(x):
-        return both_events(LINKS[link], x[:2, None], x[2:4, None], x[4:])[:, 0]
+        return both_events(LINKS[link], x[:2, None], x[2:4, None], x[4:])
 
     at = np.array([0.3, -0.8, 2.0, 1.2, 0.7])
     nodes, weights = np.polynomial.hermite_e.hermegauss(150)
     root = np.linalg.cholesky([[2.0, 0.7], [0.7, 1.2]])
     first, second = (LINKS[link].probability(at[k] + root[k, 0] * nodes[:, None] + root[k, 1] * nodes) for k in (0, 1))
-    close(chance(at)[0], weights @ (first * second) @ weights / weights.sum() ** 2, abs=1e-7)
-    close(chance(at)[1:], gradient(lambda x: chance(x)[0], at), abs=1e-6)
+    close(chance(at).value[0], weights @ (first * second) @ weights / weights.sum() ** 2, abs=1e-7)
+    slopes = np.append(chance(at).predictor_slopes, chance(at).moment_slopes)
+    close(slopes, gradient(lambda x: chance(x).value[0], at), abs=1e-6)
 
 
 def test_projection_onto_covariances_is_the_constrained_minimum():

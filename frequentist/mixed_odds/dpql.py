@@ -1,7 +1,11 @@
-"""Double penalised quasi-likelihood at one time.
+"""Double penalised quasi-likelihood at one time: the estimator of sections 2.2 and 2.3.3.
 
-Each round linearises the model, eliminates the random effects cluster by cluster, and updates the smoothing
-parameters, coefficients and covariance of that linear mixed model. `relative` is the covariance over the scale.
+It maximises equation 2.5,
+
+    -deviance / (2 phi) - sum of r' Omega^-1 r / 2 - xi' S xi / (2 phi),
+
+in xi and r. The paper's phi is 1. Each round linearises the model, and updates in turn the smoothing parameters,
+xi and r, the scale, and the covariance of that working model. The estimate is the rounds' fixed point.
 """
 
 from dataclasses import dataclass, replace
@@ -10,194 +14,216 @@ import numpy as np
 from scipy.linalg import block_diag
 from scipy.special import xlogy
 
-from frequentist.arrays import Array, summation_matrix
-from frequentist.mixed_odds.problem import MAX_SD, Problem, limit_growth
-from frequentist.mixed_odds.smoothing import WorkingModel, choose
-from frequentist.numerics.acceleration import Anderson
-from frequentist.numerics.covariance import (
-    from_triangle,
-    invert_each,
-    nearest_valid,
-    scoring_terms,
-    square_root,
-    symmetric_basis,
-    to_triangle,
+from frequentist.arrays import Array, group_sum
+from frequentist.mixed_odds.criteria import LeastSquares
+from frequentist.mixed_odds.problem import MAX_SD, Problem
+from frequentist.mixed_odds.smoothing import choose
+from frequentist.mixed_odds.variance_components import (
+    CovarianceScore,
+    covariance_score,
+    fletcher_scale,
+    likelihood_scale,
+    scoring_step,
 )
+from frequentist.mixed_odds.working_model import (
+    Linearised,
+    cluster_blocks,
+    eliminate_effects,
+    linearise,
+    reweighting_gradient,
+)
+from frequentist.numerics.acceleration import DampedIteration
+from frequentist.numerics.covariance import from_triangle, square_root, to_triangle
 from frequentist.numerics.newton import runaway
-from frequentist.time_fit import TimeFit
+from frequentist.time_fit import FitDetails, TimeFit
 
 MAX_ROUNDS = 300
+TOLERANCE = 1e-7
+# Smoothing parameters can swap between two minima for ever, so they are held after these rounds.
+SMOOTHING_ROUNDS = range(2, 100)
+DAMPING_ROUNDS = range(21, MAX_ROUNDS)
+MIXING_ROUNDS = range(2, 150)
+LONGEST_STEP = 5.0
+# Under this the responses are fitted exactly, by effects or coefficients on their way to infinity.
+SMALLEST_SCALE = 1e-3
+
+
+@dataclass(frozen=True)
+class _Start:
+    """Where a round starts: X xi + W r, (n,); Psi, (q, q); log(lambda), (m,), or None at first; and phi."""
+
+    predictor: Array
+    relative_covariance: Array
+    log_smoothing: Array | None
+    scale: float
 
 
 @dataclass(frozen=True)
 class _Round:
-    """The solution of one working model."""
+    """The solution of one working model. `weighted_residual`, (n,), is D (u - X xi - W r) = V^-1 (u - X xi)."""
 
-    beta: Array
+    coefficients: Array
     effects: Array
-    relative: Array
+    relative_covariance: Array
     log_smoothing: Array
     scale: float
     inverse: Array
+    edf: float
     weighted_residual: Array
-    total_edf: float
-    variance_scores: Array
-    variance_covariance: Array
-
-
-class _Solver:
-    def __init__(self, problem: Problem, response: Array, scale: float | None) -> None:
-        self.problem, self.response, self.known_scale = problem, response, scale
-        self.add_up = summation_matrix(problem.cluster, problem.n_clusters).tocsr()
-
-    def predictor(self, beta: Array, effects: Array) -> Array:
-        return self.problem.design @ beta + (self.problem.random * effects[self.problem.cluster]).sum(axis=1)
-
-    def by_cluster(self, weights: Array, columns: Array) -> Array:
-        """Return Z'W `columns` for each cluster."""
-        result = np.empty((self.problem.n_clusters, self.problem.random.shape[1], columns.shape[1]))
-        for a, z in enumerate(self.problem.random.T):
-            weighted = self.add_up.copy()
-            weighted.data = (weights * z)[weighted.indices]
-            result[:, a] = weighted @ columns
-        return result
-
-    def round(self, eta: Array, relative: Array, log_smoothing: Array, scale: float, tune: bool) -> _Round:
-        problem, x, y = self.problem, self.problem.design, self.response
-        (n, p), q = x.shape, problem.random.shape[1]
-        mean, slope, bend = problem.link.curve(eta)
-        slope, spread = np.maximum(slope, 1e-14), np.maximum(mean * (1 - mean), 1e-14)
-        weights = slope**2 / spread
-        working = eta + (y - mean) / slope
-
-        weighted = x * weights[:, None]
-        gram, cross = weighted.T @ x, working @ weighted
-        zwz, zwx = self.by_cluster(weights, problem.random), self.by_cluster(weights, x)
-        zwy = self.by_cluster(weights, working[:, None])
-        root = square_root(relative)
-        shrink = root @ invert_each(np.eye(q) + root.T @ zwz @ root) @ root.T
-        moved = np.einsum("cab,cbp->cap", shrink, zwx)
-        flat = moved.reshape(-1, p)
-        normal, right = gram - flat.T @ zwx.reshape(-1, p), cross - zwy.ravel() @ flat
-        # X'V^-1 Z, by cluster.
-        leftover = zwx - np.einsum("cab,cbp->cap", zwz, moved)
-        gram = normal - flat.T @ leftover.reshape(-1, p)
-        cross = right - (shrink @ zwy).ravel() @ leftover.reshape(-1, p)
-        pearson = float(((y - mean) ** 2 / spread).sum())
-        random_edf = float((shrink * zwz).sum())
-        unknown = self.known_scale is None
-        model = WorkingModel(normal, right, gram, cross, scale, n, random_edf, pearson if unknown else None)
-
-        if not len(log_smoothing) and problem.penalty.free.any():
-            log_smoothing = problem.penalty.neutral(normal)
-        if tune and len(log_smoothing):
-            if not q and problem.penalty.criterion != "ml":
-                model = replace(model, tilt=self.tilt(model, log_smoothing, mean, slope, bend, spread))
-            log_smoothing = choose(model, problem.penalty, log_smoothing)
-        diagonal = problem.penalty.diagonal(log_smoothing)
-        matrix = normal + np.diag(diagonal)
-        inverse = np.linalg.inv(matrix)
-        beta = inverse @ right
-        raw = zwy[:, :, 0] - zwx @ beta
-        effects = np.einsum("cab,cb->ca", shrink, raw)
-        residual = weights * (working - self.predictor(beta, effects))
-        total_edf = float((inverse * gram).sum() + random_edf)
-        if unknown and q:
-            scale = float(residual @ working) / n
-        elif unknown:
-            # Fletcher's estimate, as in mgcv.
-            skew = max(float(np.mean((1 - 2 * mean) * (y - mean) / spread)), -0.9)
-            scale = pearson / max(n - total_edf, 1.0) / (1 + skew)
-
-        k = q * (q + 1) // 2
-        scores, covariance = np.zeros((problem.n_clusters, k)), np.zeros((k, k))
-        if problem.estimates_variance:
-            precisions = zwz - zwz @ shrink @ zwz
-            # Smooths are random effects of the working model too, so they take their share.
-            curved = leftover[:, :, diagonal > 0]
-            solved = curved.reshape(len(curved) * q, -1) @ np.linalg.inv(matrix[diagonal > 0][:, diagonal > 0])
-            precisions -= np.einsum("cap,cbp->cab", solved.reshape(curved.shape), curved)
-            residuals = (raw - np.einsum("cab,cb->ca", zwz, effects)) / np.sqrt(scale)
-            scores, information = scoring_terms(residuals, precisions)
-            if unknown:
-                shared = (symmetric_basis(q) * precisions.sum(axis=0)).sum(axis=(1, 2)) / 2
-                information -= np.outer(shared, shared) / (n / 2)
-            covariance = np.linalg.pinv(information, hermitian=True)
-            current = to_triangle(relative)
-            proposal = nearest_valid(current + covariance @ scores.sum(axis=0), information)
-            relative = from_triangle(current + limit_growth(relative, proposal) * (proposal - current))
-        elif problem.variance is not None:
-            relative = problem.variance / scale
-        return _Round(beta, effects, relative, log_smoothing, scale, inverse, residual, total_edf, scores, covariance)
-
-    def tilt(
-        self, model: WorkingModel, log_smoothing: Array, mean: Array, slope: Array, bend: Array, spread: Array
-    ) -> Array:
-        """Return how the criterion moves with the coefficients through the weights and the Pearson statistic."""
-        x, error = self.problem.design, self.response - mean
-        diagonal = self.problem.penalty.diagonal(log_smoothing)
-        inverse = np.linalg.inv(model.normal + np.diag(diagonal))
-        weight_slope = slope / spread * (2 * bend - slope**2 * (1 - 2 * mean) / spread)
-        solved = x @ inverse
-        if self.problem.penalty.criterion == "reml":
-            return (weight_slope * (solved * x).sum(axis=1)) @ x
-        charge, rate, _ = model.price(float((inverse * model.gram).sum()))
-        per_row = rate * weight_slope * (solved**2 @ diagonal)
-        if model.pearson is not None:
-            per_row -= charge / model.pearson * slope * error / spread * (2 + error * (1 - 2 * mean) / spread)
-        return per_row @ x
+    covariance_score: CovarianceScore
 
 
 def dpql(problem: Problem, response: Array, scale: float | None) -> TimeFit:
-    """Fit by DPQL. With `scale` None it is estimated."""
-    p, q = problem.design.shape[1], problem.random.shape[1]
+    """Fit by DPQL. `response`, (n,), lies in [0, 1]. With `scale` None it is estimated."""
     if np.ptp(response) == 0:
         return problem.failed("every response is the same")
-    solver, mixer = _Solver(problem, response, scale), Anderson()
-    relative = np.eye(q) / 2 if problem.variance is None else problem.variance
-    eta = problem.link.forward((response + 0.5) / 2)
-    state = solver.round(eta, relative, np.zeros(0), scale or 1.0, tune=False)
-    # Cluster effects are weighted down, so that together they count as one coefficient.
-    weight = 1 / np.sqrt(problem.n_clusters)
-
-    def pack(state: _Round) -> Array:
-        return np.concatenate([state.beta, to_triangle(state.relative), weight * state.effects.ravel()])
-
-    point, k, damping, last_move = pack(state), q * (q + 1) // 2, 1.0, 0.0 * pack(state)
-    for rounds in range(2, MAX_ROUNDS):
-        root = square_root(from_triangle(point[p : p + k])) if q else relative
-        eta = solver.predictor(point[:p], point[p + k :].reshape(problem.n_clusters, q) / weight)
-        previous = state
+    scale_is_known = scale is not None
+    start = _Start(
+        # Halfway from the responses to one half, as glm() starts.
+        predictor=problem.link.forward((response + 0.5) / 2),
+        relative_covariance=problem.starting_covariance(),
+        log_smoothing=None,
+        scale=1.0 if scale is None else scale,
+    )
+    solved = _solve_round(problem, response, start, scale_is_known, chooses_smoothing=False)
+    point = _as_point(solved)
+    iteration = DampedIteration(len(point), DAMPING_ROUNDS, MIXING_ROUNDS)
+    for round_number in range(2, MAX_ROUNDS):
+        start = _start_at(problem, point, solved)
         try:
-            state = solver.round(eta, root @ root.T, state.log_smoothing, state.scale, tune=rounds < 100)
+            solved = _solve_round(problem, response, start, scale_is_known, round_number in SMOOTHING_ROUNDS)
         except np.linalg.LinAlgError:
-            return problem.failed("separation", runaway(last_move[:p]))
-        move = pack(state) - point
-        if not np.isfinite(move).all() or state.scale < 1e-3 or np.trace(state.relative) * state.scale > MAX_SD**2:
-            return problem.failed("variance running to infinity" if q else "separation")
-        if problem.uninformed(state.inverse).any():
-            return problem.failed("separation", problem.uninformed(state.inverse))
-        if np.abs(move).max() < 1e-7 and abs(state.scale / previous.scale - 1) < 1e-7:
-            break
-        if rounds > 20 and move @ last_move < -0.5 * last_move @ last_move:
-            damping = max(damping / 2, 0.1)
-        last_move = move
-        step = damping * min(1.0, 5 / np.abs(move).max()) * move
-        point = mixer.next(point, point + step) if np.abs(move).max() < 0.3 and rounds < 150 else point + step
-    else:
-        return problem.failed("did not converge")
+            return problem.failed("separation", runaway(iteration.last_correction[: problem.n_coefficients]))
+        correction = _as_point(solved) - point
+        failure = _failure(problem, solved, correction)
+        if failure is not None:
+            return failure
+        largest = np.abs(correction).max()
+        if largest < TOLERANCE and abs(solved.scale / start.scale - 1) < TOLERANCE:
+            deviance = _deviance(response, problem.link.probability(start.predictor))
+            return _time_fit(problem, solved, deviance, round_number)
+        point = iteration.next(round_number, point, correction, fraction=min(1.0, LONGEST_STEP / largest))
+    return problem.failed("did not converge")
 
-    mean = np.clip(problem.link.probability(eta), 1e-300, 1 - 1e-16)
-    deviance = 2 * (xlogy(response, response / mean) + xlogy(1 - response, (1 - response) / (1 - mean))).sum()
-    scores = solver.add_up @ (problem.design * state.weighted_residual[:, None])
-    covariance = state.relative * state.scale
-    details = problem.details(state.log_smoothing, state.inverse, covariance)
-    details = replace(details, edf=state.total_edf, scale=state.scale, deviance=float(deviance), iterations=rounds)
-    prior = state.scale * (state.inverse * problem.penalty.diagonal(state.log_smoothing)) @ state.inverse
+
+def _solve_round(
+    problem: Problem, response: Array, start: _Start, scale_is_known: bool, chooses_smoothing: bool
+) -> _Round:
+    """Fit the working model at `start`. Its coefficients are xi = (N + S)^-1 X'V^-1 u."""
+    linearised = linearise(problem, response, start.predictor)
+    blocks = cluster_blocks(problem, linearised, start.relative_covariance)
+    model = eliminate_effects(problem, linearised, blocks, start.scale, scale_is_known)
+
+    log_smoothing = problem.penalty.neutral(model.information) if start.log_smoothing is None else start.log_smoothing
+    if chooses_smoothing and len(log_smoothing):
+        log_smoothing = _choose_smoothing(problem, linearised, model, log_smoothing)
+
+    ridge = problem.penalty.diagonal(log_smoothing)
+    inverse = np.linalg.inv(model.information + np.diag(ridge))
+    coefficients = inverse @ model.right_side
+    effects = blocks.effects(coefficients)
+    weighted_residual = linearised.weights * (linearised.working_response - problem.predictor(coefficients, effects))
+    edf = model.edf(inverse)
+
+    if scale_is_known:
+        scale = start.scale
+    elif problem.n_random_terms:
+        scale = likelihood_scale(linearised, weighted_residual)
+    else:
+        scale = fletcher_scale(linearised, edf)
+
+    if problem.estimates_variance:
+        score = covariance_score(model, blocks, ridge, coefficients, scale, scale_is_known)
+        relative_covariance = scoring_step(start.relative_covariance, score)
+    else:
+        score = CovarianceScore.of_fixed_covariance(problem.n_clusters, problem.triangle_size)
+        relative_covariance = problem.starting_covariance() / scale
+
+    return _Round(
+        coefficients=coefficients,
+        effects=effects,
+        relative_covariance=relative_covariance,
+        log_smoothing=log_smoothing,
+        scale=scale,
+        inverse=inverse,
+        edf=edf,
+        weighted_residual=weighted_residual,
+        covariance_score=score,
+    )
+
+
+def _choose_smoothing(problem: Problem, linearised: Linearised, model: LeastSquares, log_smoothing: Array) -> Array:
+    """Return the working model's best log(lambda), (m,), searching from the last round's."""
+    gradient = reweighting_gradient(problem, linearised, model, log_smoothing)
+    return choose(replace(model, reweighting_gradient=gradient), problem.penalty, log_smoothing)
+
+
+def _effect_weight(n_clusters: int) -> float:
+    """Return the weight of the effects in a point, which makes all the clusters together count as one coefficient."""
+    return 1 / np.sqrt(n_clusters)
+
+
+def _as_point(solved: _Round) -> Array:
+    """Return what the rounds iterate on, (p + k + c q,): xi, the triangle of Psi, and the weighted r."""
+    weighted_effects = _effect_weight(len(solved.effects)) * solved.effects.ravel()
+    return np.concatenate([solved.coefficients, to_triangle(solved.relative_covariance), weighted_effects])
+
+
+def _start_at(problem: Problem, point: Array, previous: _Round) -> _Start:
+    """Undo `_as_point`, and carry over the smoothing parameters and the scale of the `previous` round."""
+    p = problem.n_coefficients
+    coefficients, triangle, weighted_effects = np.split(point, [p, p + problem.triangle_size])
+    effects = weighted_effects.reshape(previous.effects.shape) / _effect_weight(problem.n_clusters)
+    # Mixing can leave the valid covariances, and the root drops any negative eigenvalue.
+    root = square_root(from_triangle(triangle))
+    return _Start(problem.predictor(coefficients, effects), root @ root.T, previous.log_smoothing, previous.scale)
+
+
+def _failure(problem: Problem, solved: _Round, correction: Array) -> TimeFit | None:
+    """Return a failed fit if a round shows that the estimates are running to infinity."""
+    total_variance = np.trace(solved.relative_covariance) * solved.scale
+    if not np.isfinite(correction).all() or solved.scale < SMALLEST_SCALE or total_variance > MAX_SD**2:
+        return problem.failed("variance running to infinity" if problem.n_random_terms else "separation")
+    direction = problem.separation(solved.inverse)
+    if direction is not None:
+        return problem.failed("separation", direction)
+    return None
+
+
+def _deviance(response: Array, mean: Array) -> float:
+    """Return the sum of equation 2.5's d = 2 y log(y / theta) + 2 (1 - y) log{(1 - y) / (1 - theta)}."""
+    mean = np.clip(mean, 1e-300, 1 - 1e-16)
+    of_event = xlogy(response, response / mean)
+    of_no_event = xlogy(1 - response, (1 - response) / (1 - mean))
+    return float(2 * (of_event + of_no_event).sum())
+
+
+def _time_fit(problem: Problem, solved: _Round, deviance: float, n_rounds: int) -> TimeFit:
+    """Return xi and the triangle of Omega = phi Psi, with their errors. The paper's main text gives no formula.
+
+    With J the information for Psi, and phi held at its estimate,
+
+                   model-based covariance    a cluster's influence
+        xi         phi H^-1                  H^-1 X'V^-1 (u - X xi), over its rows
+        omega      phi^2 J^-1                phi J^-1 (its score)
+    """
+    scale = solved.scale
+    score = solved.covariance_score
+    covariance = scale * solved.relative_covariance
+    row_scores = problem.design * solved.weighted_residual[:, None]
+    coefficient_influence = group_sum(row_scores, problem.cluster, problem.n_clusters) @ solved.inverse
+    triangle_influence = scale * score.scores @ score.inverse_information
     return TimeFit(
-        np.append(state.beta, to_triangle(covariance)),
-        block_diag(state.scale * state.inverse, state.scale**2 * state.variance_covariance),
-        np.hstack([scores @ state.inverse, state.scale * state.variance_scores @ state.variance_covariance]),
-        details=details,
-        smoothing_covariance=np.pad(prior, (0, k)),
+        parameters=np.append(solved.coefficients, to_triangle(covariance)),
+        model_covariance=block_diag(scale * solved.inverse, scale**2 * score.inverse_information),
+        influence=np.hstack([coefficient_influence, triangle_influence]),
+        smoothing_covariance=problem.smoothing_covariance(solved.log_smoothing, solved.inverse, scale),
+        details=FitDetails(
+            edf=solved.edf,
+            smooths=problem.smooth_details(solved.log_smoothing, solved.inverse),
+            random_sd=problem.random_sd(covariance),
+            scale=scale,
+            deviance=deviance,
+            iterations=n_rounds,
+        ),
     )

@@ -1,4 +1,15 @@
-"""Probabilities of one row, and of two, with normal random effects integrated out."""
+"""Probabilities of one row, and of two, with normal random effects integrated out.
+
+The paper's marginal distribution (section 2.1, after equation 2.2) is
+
+    F = E theta(eta + sqrt(v) Z),    Z ~ Normal(0, 1),
+
+where theta is the inverse link, eta = X xi, and v = W' Omega W is the variance of the row's random part. The paper
+names no rule for the integral. Derivatives in a variance or covariance come from Stein's identity, so they use the
+same nodes and hold at a variance of zero.
+"""
+
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -6,52 +17,105 @@ from frequentist.arrays import Array, blocks
 from frequentist.numerics.links import Link
 from frequentist.numerics.quadrature import normal_grid_for
 
-
-def marginal_curve(link: Link, eta: Array, variance: Array) -> tuple[Array, Array, Array]:
-    """Return the mean probability, and its derivatives in `eta` and in the variance (by Stein's identity)."""
-    nodes, weights = normal_grid_for(float(np.sqrt(variance.max())), link.resolution)
-    result = np.empty((3, len(eta)))
-    for block in blocks(len(eta), 8 * len(nodes)):
-        for row, values in enumerate(link.curve(eta[block, None] + np.sqrt(variance[block, None]) * nodes)):
-            result[row, block] = values @ weights
-    return result[0], result[1], result[2] / 2
+NEGLIGIBLE = 1e-12
 
 
-def both_events(link: Link, eta: Array, variance: Array, covariance: Array) -> Array:
-    """Return the chance that both rows of a pair have the event, and its derivatives.
+@dataclass(frozen=True)
+class MarginalCurve:
+    """F, and its first two derivatives in eta."""
 
-    `eta` and `variance` are 2 by pairs. The rows returned are the chance, and its derivatives in the two linear
-    predictors, the two variances and the covariance.
+    mean: Array
+    slope: Array
+    curvature: Array
+
+    @property
+    def variance_slope(self) -> Array:
+        """Return the derivative of F in v, which is half of the curvature."""
+        return self.curvature / 2
+
+
+def marginal_curve(link: Link, fixed_predictor: Array, variance: Array) -> MarginalCurve:
+    """Return F = E theta, E theta' and E theta'', at eta = `fixed_predictor` and v = `variance`. All are (n,)."""
+    sd = np.sqrt(variance)
+    nodes, weights = normal_grid_for(float(sd.max()), link.resolution)
+    integrals = np.empty((3, len(sd)))
+    for rows in blocks(len(sd), 8 * len(nodes)):
+        at_nodes = link.curve(fixed_predictor[rows, None] + sd[rows, None] * nodes)
+        integrals[:, rows] = [derivative @ weights for derivative in at_nodes]
+    return MarginalCurve(*integrals)
+
+
+@dataclass(frozen=True)
+class PairChance:
+    """The chance of something about each pair of rows, and its derivatives.
+
+    Attributes
+    ----------
+    value
+        The chance, (pairs,).
+    predictor_slopes
+        Its derivatives in the first row's eta and the second's, (2, pairs).
+    moment_slopes
+        Its derivatives in the first row's v, the second's, and their covariance, (3, pairs).
+    """
+
+    value: Array
+    predictor_slopes: Array
+    moment_slopes: Array
+
+
+def both_events(link: Link, fixed_predictor: Array, variance: Array, covariance: Array) -> PairChance:
+    """Return E(theta_1 theta_2), the chance that both rows of a pair have the event. Not from the paper.
+
+    `fixed_predictor` and `variance` are (2, pairs), and `covariance`, of the two random parts, is (pairs,).
+    The derivatives are E(theta_1' theta_2) in eta_1, E(theta_1'' theta_2) / 2 in v_1, the like for the second row,
+    and E(theta_1' theta_2') in the covariance.
     """
     nodes, weights = normal_grid_for(float(np.sqrt(variance.max())), link.resolution)
-    sd = np.sqrt(variance[0])
-    shared = covariance / np.maximum(sd, 1e-12)
-    rest = np.maximum(variance[1] - shared**2, 0.0)
-    result = np.empty((6, len(sd)))
-    for block in blocks(len(sd), 16 * len(nodes)):
-        first = link.curve(eta[0, block, None] + sd[block, None] * nodes)
-        given_first = eta[1, block, None] + shared[block, None] * nodes
-        if rest[block].max() < 1e-12:
-            second = link.curve(given_first)
-        else:
-            flat = marginal_curve(link, given_first.ravel(), np.repeat(rest[block], len(nodes)))
-            second = (
-                flat[0].reshape(-1, len(nodes)),
-                flat[1].reshape(-1, len(nodes)),
-                2 * flat[2].reshape(-1, len(nodes)),
-            )
-        for row, (a, b, factor) in enumerate([(0, 0, 1), (1, 0, 1), (0, 1, 1), (2, 0, 0.5), (0, 2, 0.5), (1, 1, 1)]):
-            result[row, block] = factor * (first[a] * second[b]) @ weights
-    return result
+    # The first random part is first_sd Z. Given Z, the second is normal about regression Z.
+    first_sd = np.sqrt(variance[0])
+    regression = covariance / np.maximum(first_sd, NEGLIGIBLE)
+    remaining_variance = np.maximum(variance[1] - regression**2, 0.0)
+
+    n_pairs = len(covariance)
+    value = np.empty(n_pairs)
+    predictor_slopes = np.empty((2, n_pairs))
+    moment_slopes = np.empty((3, n_pairs))
+    for pairs in blocks(n_pairs, 16 * len(nodes)):
+        first = MarginalCurve(*link.curve(fixed_predictor[0, pairs, None] + first_sd[pairs, None] * nodes))
+        second_predictor = fixed_predictor[1, pairs, None] + regression[pairs, None] * nodes
+        second = _curve_at_nodes(link, second_predictor, remaining_variance[pairs])
+        value[pairs] = (first.mean * second.mean) @ weights
+        predictor_slopes[0, pairs] = (first.slope * second.mean) @ weights
+        predictor_slopes[1, pairs] = (first.mean * second.slope) @ weights
+        moment_slopes[0, pairs] = (first.curvature * second.mean) @ weights / 2
+        moment_slopes[1, pairs] = (first.mean * second.curvature) @ weights / 2
+        moment_slopes[2, pairs] = (first.slope * second.slope) @ weights
+    return PairChance(value, predictor_slopes, moment_slopes)
+
+
+def _curve_at_nodes(link: Link, predictor: Array, variance: Array) -> MarginalCurve:
+    """Return `marginal_curve` for a `predictor` that is (pairs, nodes), and a `variance` that is (pairs,)."""
+    # With one random term nothing is left to integrate.
+    if variance.max() < NEGLIGIBLE:
+        return MarginalCurve(*link.curve(predictor))
+    shape = predictor.shape
+    flat = marginal_curve(link, predictor.ravel(), np.repeat(variance, shape[1]))
+    return MarginalCurve(flat.mean.reshape(shape), flat.slope.reshape(shape), flat.curvature.reshape(shape))
 
 
 def mean_probability(link: Link, eta: Array, variance: Array, rough: bool = False) -> Array:
-    """Return the mean probability alone, for arrays of any shape. `rough` is good to about 1e-5, and faster."""
+    """Return F alone, for arrays of any shapes that broadcast. `rough` is good to about 1e-5, and faster."""
+    below_zero = np.zeros(())
+    if (variance < 0).any():
+        # Going on in a straight line below zero keeps numerical derivatives right at a variance of zero.
+        below_zero = np.minimum(variance, 0.0) * MarginalCurve(*link.curve(eta)).variance_slope
     sd = np.sqrt(np.maximum(variance, 0.0))
-    # Going on in a straight line below zero keeps numerical derivatives right at a variance of zero.
-    below = np.minimum(variance, 0.0) * link.curve(eta)[2] / 2 if (variance < 0).any() else np.zeros(())
     if not (sd > 0).any():
-        return link.probability(eta) + below
-    largest = float(np.nanmax(sd))
-    nodes, weights = normal_grid_for(largest, link.resolution * (1.7 if rough else 1.0), 5.0 if rough else 6.4)
-    return sum((weight * link.probability(eta + sd * node) for node, weight in zip(nodes, weights)), below)
+        return link.probability(eta) + below_zero
+    resolution = 1.7 * link.resolution if rough else link.resolution
+    reach_in_sds = 5.0 if rough else 6.4
+    nodes, weights = normal_grid_for(float(np.nanmax(sd)), resolution, reach_in_sds)
+    # One node at a time, so that memory does not grow with their number.
+    terms = (weight * link.probability(eta + sd * node) for node, weight in zip(nodes, weights))
+    return sum(terms, start=below_zero)

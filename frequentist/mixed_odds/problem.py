@@ -1,4 +1,4 @@
-"""The design that both mixed-odds estimators take."""
+"""The design that both mixed-odds estimators take, and the checks and summaries that they share."""
 
 from dataclasses import dataclass
 
@@ -8,15 +8,33 @@ from frequentist.arrays import Array, group_sum
 from frequentist.mixed_odds.smoothing import Penalty
 from frequentist.numerics.covariance import symmetric_basis, to_triangle
 from frequentist.numerics.links import Link
-from frequentist.time_fit import FitDetails, SmoothDetails, TimeFit
+from frequentist.time_fit import SmoothDetails, TimeFit
 
 # Past this, clusters are all-or-nothing and the likelihood is flat in the variance.
 MAX_SD = 20.0
+# Columns are standardised, so a coefficient with a variance past this has no rows left that inform it.
+MAX_COEFFICIENT_VARIANCE = 1e6
 
 
 @dataclass(frozen=True)
 class Problem:
-    """Fixed and random designs, with standardised columns. `variance`, if given, fixes the covariance."""
+    """The model of equation 2.4, without its responses. The designs' columns are standardised.
+
+    Attributes
+    ----------
+    design
+        X, (n, p).
+    random
+        W, (n, q). With no random effects, q is 0.
+    cluster, n_clusters
+        Each row's cluster, (n,), numbered from 0; and c.
+    link
+        The logit in the paper.
+    penalty
+        The last term of equation 2.5.
+    variance
+        Omega, (q, q), if it is fixed and not estimated.
+    """
 
     design: Array
     random: Array
@@ -27,46 +45,103 @@ class Problem:
     variance: Array | None = None
 
     @property
+    def n_coefficients(self) -> int:
+        """Return p."""
+        return self.design.shape[1]
+
+    @property
+    def n_random_terms(self) -> int:
+        """Return q."""
+        return self.random.shape[1]
+
+    @property
+    def triangle_size(self) -> int:
+        """Return k = q (q + 1) / 2, the number of distinct entries in Omega."""
+        return self.n_random_terms * (self.n_random_terms + 1) // 2
+
+    @property
     def estimates_variance(self) -> bool:
         """Tell whether there is a covariance to estimate."""
-        return self.random.shape[1] > 0 and self.variance is None
+        return self.n_random_terms > 0 and self.variance is None
+
+    def starting_covariance(self) -> Array:
+        """Return the Omega, (q, q), from which a search starts."""
+        return np.eye(self.n_random_terms) / 2 if self.variance is None else self.variance
+
+    def predictor(self, coefficients: Array, effects: Array) -> Array:
+        """Return X xi + W r (equation 2.4), (n,), from `coefficients` (p,) and `effects` (c, q)."""
+        return self.design @ coefficients + (self.random * effects[self.cluster]).sum(axis=1)
 
     def failed(self, status: str, direction: Array | None = None) -> TimeFit:
         """Return an empty fit of the right size."""
-        q = self.random.shape[1]
-        return TimeFit.failed(self.design.shape[1] + q * (q + 1) // 2, self.n_clusters, status, direction)
+        return TimeFit.failed(self.n_coefficients + self.triangle_size, self.n_clusters, status, direction)
 
-    def uninformed(self, inverse: Array) -> Array:
-        """Return a direction whose rows have all been fitted as certain, which is separation; or zeros."""
-        variances = np.diag(inverse) * (self.penalty.blocks.sum(axis=0) == 0)
-        return inverse[variances.argmax()] * (variances.max() > 1e6)
+    def separation(self, inverse: Array) -> Array | None:
+        """Return a direction, (p,), whose rows have all been fitted as certain, if H^-1, (p, p), shows one."""
+        unpenalised = self.penalty.blocks.sum(axis=0) == 0
+        variances = np.where(unpenalised, np.diag(inverse), 0.0)
+        if variances.max() > MAX_COEFFICIENT_VARIANCE:
+            return inverse[variances.argmax()]
+        return None
 
-    def details(self, log_free: Array, inverse: Array, covariance: Array) -> FitDetails:
-        """Return each smooth's parameter and degrees of freedom, and the typical sd of a row's random part."""
-        kept = 1 - np.diag(inverse) * self.penalty.diagonal(log_free)
-        smooths = tuple(
-            SmoothDetails(parameter=float(value), edf=float(block @ kept + 1))
-            for value, block in zip(self.penalty.values(log_free), self.penalty.blocks)
-        )
-        random_sd = float(np.sqrt(np.trace(covariance))) if self.estimates_variance else None
-        return FitDetails(edf=float(kept.sum()), smooths=smooths, random_sd=random_sd)
+    def coefficient_edf(self, log_smoothing: Array, inverse: Array) -> Array:
+        """Return each coefficient's degrees of freedom, (p,): the diagonal of H^-1 N = I - H^-1 S."""
+        return 1 - np.diag(inverse) * self.penalty.diagonal(log_smoothing)
+
+    def smooth_details(self, log_smoothing: Array, inverse: Array) -> tuple[SmoothDetails, ...]:
+        """Return each smooth's parameter and degrees of freedom."""
+        parameters = self.penalty.values(log_smoothing)
+        # A smooth's straight line is a column outside its block, and is not penalised.
+        edfs = 1 + self.penalty.blocks @ self.coefficient_edf(log_smoothing, inverse)
+        return tuple(SmoothDetails(float(parameter), float(edf)) for parameter, edf in zip(parameters, edfs))
+
+    def random_sd(self, covariance: Array) -> float | None:
+        """Return the typical sd of a row's random part, which is sqrt(tr Omega) for standardised columns."""
+        return float(np.sqrt(np.trace(covariance))) if self.estimates_variance else None
+
+    def smoothing_covariance(self, log_smoothing: Array, inverse: Array, scale: float) -> Array:
+        """Return phi H^-1 S H^-1, bordered with zeros for omega to (p + k, p + k). Not from the paper.
+
+        It is the mean square of the penalty's bias, when the penalised coefficients are drawn from the normal prior
+        that the penalty stands for.
+        """
+        squared_bias = scale * (inverse * self.penalty.diagonal(log_smoothing)) @ inverse
+        return np.pad(squared_bias, (0, self.triangle_size))
 
 
-def limit_growth(covariance: Array, proposal: Array) -> float:
-    """Return the fraction of a covariance step to take, so that a variance at most about doubles."""
-    change = np.abs(proposal - to_triangle(covariance)).max()
-    return min(1.0, (1 + np.trace(covariance)) / max(change, 1e-300))
+def limited_change(covariance: Array, proposal: Array) -> Array:
+    """Return the change, (k,), from a (q, q) `covariance` toward the triangle `proposal`.
+
+    It is shortened so that a variance at most about doubles.
+    """
+    change = proposal - to_triangle(covariance)
+    largest = max(np.abs(change).max(), 1e-300)
+    return min(1.0, (1 + np.trace(covariance)) / largest) * change
+
+
+def moment_design(left: Array, right: Array) -> Array:
+    """Return the (n, k) matrix that takes omega to left' Omega right, for each row of `left` and `right`, (n, q)."""
+    return np.einsum("na,kab,nb->nk", left, symmetric_basis(left.shape[1]), right)
 
 
 def identifies_covariance(random: Array, cluster: Array, pairs_only: bool) -> bool:
-    """Tell whether the covariances within clusters, with the rows' variances unless `pairs_only`, determine it."""
+    """Tell whether the covariances within clusters, with the rows' variances unless `pairs_only`, determine Omega.
+
+    Not from the paper. The covariance of rows a and b of a cluster, W_a' Omega W_b, is linear in omega, so Omega is
+    determined when that map has full rank. With E_j the derivative of Omega in omega_j, the map's cross-product is
+
+        the sum over clusters of tr(E_j W'W E_l W'W),    (k, k),
+
+    which needs no list of the pairs. `random` is (n, q) and `cluster` is (n,).
+    """
     if random.shape[1] == 1:
         return True
-    basis, products = symmetric_basis(random.shape[1]), random[:, :, None] * random[:, None]
-    totals = np.einsum("kab,cbd->kcad", basis, group_sum(products, cluster, cluster.max() + 1))
-    gram = np.einsum("kcab,lcba->kl", totals, totals)
+    row_products = random[:, :, None] * random[:, None, :]
+    cluster_products = group_sum(row_products, cluster, cluster.max() + 1)
+    factors = np.einsum("kab,cbd->kcad", symmetric_basis(random.shape[1]), cluster_products)
+    cross_product = np.einsum("kcab,lcba->kl", factors, factors)
     if pairs_only:
-        own = np.einsum("kab,nab->nk", basis, products)
-        gram -= own.T @ own
-    values = np.linalg.eigvalsh(gram)
-    return bool(values[0] > 1e-9 * values[-1])
+        variance_design = moment_design(random, random)
+        cross_product -= variance_design.T @ variance_design
+    eigenvalues = np.linalg.eigvalsh(cross_product)
+    return bool(eigenvalues[0] > 1e-9 * eigenvalues[-1])

@@ -1,19 +1,34 @@
-"""Choosing smoothing parameters for a penalised least-squares working model."""
+"""The smooths' penalty, and the search for its parameters."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from frequentist.arrays import Array
+from frequentist.mixed_odds.criteria import CRITERIA, LeastSquares, Solution
 from frequentist.numerics.newton import maximise
+
+# How far log(lambda) may go from its neutral value: down to a smooth that is in effect unpenalised, and up to a line.
+SEARCH_BELOW = 12.0
+SEARCH_ABOVE = 18.0
 
 
 @dataclass(frozen=True)
 class Penalty:
-    """Ridge penalties: `blocks` has a 0/1 row over the columns for each smooth.
+    """The penalty xi' S xi of equation 2.5, where S is the sum of lambda K over the smooths.
 
-    `given` holds each smoothing parameter, or NaN where `criterion` ("gacv", "reml" or "ml") chooses it.
-    The criterion takes the noise to be `noise_factor` times what the residuals show.
+    Each smooth's basis is rotated so that its K is 1 on the diagonal for its curved columns, and 0 elsewhere.
+
+    Attributes
+    ----------
+    blocks
+        The diagonal of each K, (smooths, p).
+    given
+        Each lambda, (smooths,), or NaN for the m that are to be chosen.
+    criterion
+        What chooses them: "gacv", "reml" or "ml".
+    noise_factor
+        The criterion takes the noise to be this many times what the residuals show.
     """
 
     blocks: Array
@@ -26,98 +41,36 @@ class Penalty:
         """Mark the smooths whose parameter is to be chosen."""
         return np.isnan(self.given)
 
-    def diagonal(self, log_free: Array) -> Array:
-        """Return the penalty matrix's diagonal."""
-        return self.values(log_free) @ self.blocks
-
-    def values(self, log_free: Array) -> Array:
-        """Return every smoothing parameter."""
+    def values(self, log_smoothing: Array) -> Array:
+        """Return every lambda, (smooths,), from the logs of the chosen ones, (m,)."""
         values = self.given.copy()
-        values[self.free] = np.exp(log_free)
+        values[self.free] = np.exp(log_smoothing)
         return values
 
-    def neutral(self, curvature: Array) -> Array:
-        """Return the log parameters at which each penalty matches the data's typical curvature."""
+    def diagonal(self, log_smoothing: Array) -> Array:
+        """Return the diagonal of S, (p,)."""
+        return self.values(log_smoothing) @ self.blocks
+
+    def neutral(self, information: Array) -> Array:
+        """Return each log(lambda), (m,), that matches the geometric mean of its columns' `information`, (p, p)."""
         blocks = self.blocks[self.free]
-        return blocks @ np.log(np.maximum(np.diag(curvature), 1e-300)) / blocks.sum(axis=1)
+        log_information = np.log(np.maximum(np.diag(information), 1e-300))
+        return blocks @ log_information / blocks.sum(axis=1)
 
 
-@dataclass(frozen=True)
-class WorkingModel:
-    """Coefficients solve (`normal` + penalty) b = `right`; the residual sum of squares is b'`gram` b - 2 `cross`'b + c.
-
-    The two pairs differ once random effects are eliminated. GACV charges `price(edf)` for degrees of freedom,
-    and `tilt` is the gradient in b of what the criterion owes to the weights, which least squares holds fixed.
-    """
-
-    normal: Array
-    right: Array
-    gram: Array
-    cross: Array
-    scale: float
-    n_rows: int
-    other_edf: float = 0.0
-    pearson: float | None = None
-    tilt: Array | float = 0.0
-
-    def price(self, edf: float) -> tuple[float, float, float]:
-        """Return the charge and its first two derivatives: GACV's with a Pearson statistic, else UBRE's."""
-        if self.pearson is None:
-            return 2 * self.scale * edf, 2 * self.scale, 0.0
-        left = max(self.n_rows - edf, 1e-3)
-        slope = 2 * self.pearson * self.n_rows / left**2
-        return 2 * self.pearson * edf / left, slope, 2 * slope / left
-
-
-def choose(model: WorkingModel, penalty: Penalty, start: Array) -> Array:
-    """Return the log smoothing parameters that minimise the criterion, searching from `start`."""
+def choose(model: LeastSquares, penalty: Penalty, start: Array) -> Array:
+    """Return the log(lambda), (m,), that minimise the penalty's criterion, by Newton's method from `start`."""
     if not len(start):
         return start
-    neutral, factor = penalty.neutral(model.normal), penalty.noise_factor
-    model = replace(model, scale=factor * model.scale, pearson=model.pearson and factor * model.pearson)
+    criterion = CRITERIA[penalty.criterion]
+    noisier = model.with_noise_times(penalty.noise_factor)
+    free_blocks = penalty.blocks[penalty.free]
 
-    def objective(log_free: Array) -> tuple[float, Array, Array]:
-        value, gradient, hessian = _criterion(model, penalty, log_free)
-        return -value, -gradient, hessian
+    def objective(log_smoothing: Array) -> tuple[float, Array, Array]:
+        solution = Solution.solve(noisier, penalty.diagonal(log_smoothing), free_blocks, log_smoothing)
+        score = criterion(noisier, solution)
+        return -score.value, -score.gradient, score.hessian
 
-    return maximise(objective, start, bounds=(neutral - 12, neutral + 18), tolerance=1e-7, max_step=3.0).x
-
-
-def _criterion(model: WorkingModel, penalty: Penalty, log_free: Array) -> tuple[float, Array, Array]:
-    diagonal = penalty.diagonal(log_free)
-    each = penalty.blocks[penalty.free] * diagonal
-    matrix = model.normal + np.diag(diagonal)
-    inverse = np.linalg.inv(matrix)
-    beta = inverse @ model.right
-    pulls = each * beta
-    moves = -pulls @ inverse
-
-    def through_coefficients(slope: Array) -> tuple[Array, Array]:
-        first = moves @ slope
-        bend = (each * (inverse @ slope)) @ moves.T
-        return first, np.diag(first) - bend - bend.T
-
-    if penalty.criterion == "gacv":
-        fitted = model.gram @ beta
-        gradient, hessian = through_coefficients(2 * (fitted - model.cross) + model.tilt)
-        hat = inverse @ model.gram
-        sandwich = hat @ inverse
-        edf_slope = -each @ np.diag(sandwich)
-        edf_bend = np.diag(edf_slope) + 2 * each @ (inverse * sandwich) @ each.T
-        charge, rate, bend = model.price(np.trace(hat) + model.other_edf)
-        hessian += 2 * moves @ model.gram @ moves.T + rate * edf_bend + bend * np.outer(edf_slope, edf_slope)
-        return float(beta @ (fitted - 2 * model.cross + model.tilt) + charge), gradient + rate * edf_slope, hessian
-
-    tilt = model.tilt + np.zeros(len(beta))
-    gradient, hessian = through_coefficients(tilt)
-    size = pulls @ beta / model.scale
-    gradient += size
-    hessian += np.diag(size) + 2 * pulls @ moves.T / model.scale
-    if penalty.criterion == "ml":
-        penalised = diagonal > 0
-        matrix, each = matrix[penalised][:, penalised], each[:, penalised]
-        inverse = np.linalg.inv(matrix)
-    ranks = penalty.blocks[penalty.free].sum(axis=1)
-    traces = each @ np.diag(inverse)
-    value = beta @ (tilt - model.right / model.scale) + np.linalg.slogdet(matrix)[1] - ranks @ log_free
-    return float(value), gradient + traces - ranks, hessian + np.diag(traces) - each @ inverse**2 @ each.T
+    neutral = penalty.neutral(model.information)
+    bounds = (neutral - SEARCH_BELOW, neutral + SEARCH_ABOVE)
+    return maximise(objective, start, bounds=bounds, tolerance=1e-7, max_step=3.0).x

@@ -1,136 +1,262 @@
-"""A consistent alternative to DPQL at one time.
+"""A consistent alternative to DPQL at one time. Not from the paper, whose model (equation 2.4) it fits.
 
-The coefficients solve the marginal mean equation against unclipped pseudo-values. The covariance maximises the
-censoring-weighted likelihood of pairs. Both sets of equations are solved, and their errors found, together.
+The coefficients solve the marginal mean equation, against the unclipped pseudo-values y of all rows:
+
+    U = X' diag(F' / h) (y - F) - S xi = 0,    h = F (1 - F),
+
+where F' is the derivative of F in X xi. The covariance solves the equation T = 0 of `pair_likelihood`. Minus the
+expected derivatives of the two are
+
+               in xi        in omega
+        U      H = N + S    B
+        T      C            J
+
+Each round takes a step of Fisher scoring with that matrix, and the same matrix is the bread of the sandwich.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from frequentist.arrays import Array, group_sum
-from frequentist.mixed_odds.marginal import both_events, marginal_curve
-from frequentist.mixed_odds.problem import MAX_SD, Problem, limit_growth
-from frequentist.mixed_odds.smoothing import WorkingModel, choose
-from frequentist.numerics.acceleration import Anderson
-from frequentist.numerics.covariance import from_triangle, nearest_valid, square_root, symmetric_basis, to_triangle
+from frequentist.mixed_odds.criteria import LeastSquares
+from frequentist.mixed_odds.marginal import MarginalCurve, marginal_curve
+from frequentist.mixed_odds.pair_likelihood import PairEquation, pair_equation
+from frequentist.mixed_odds.problem import MAX_SD, Problem, limited_change, moment_design
+from frequentist.mixed_odds.smoothing import choose
+from frequentist.numerics.acceleration import DampedIteration
+from frequentist.numerics.covariance import from_triangle, nearest_valid, square_root, to_triangle
 from frequentist.survival.censoring import Pairs
-from frequentist.time_fit import TimeFit
+from frequentist.time_fit import FitDetails, TimeFit
 
 MAX_ROUNDS = 200
+TOLERANCE = 1e-7
+# The coefficients start at zero, and the covariance waits this many rounds for them to come near.
+WARM_UP_ROUNDS = 2
+# Smoothing parameters can swap between two minima for ever, so they are held after these rounds.
+SMOOTHING_ROUNDS = range(2, 60)
+DAMPING_ROUNDS = range(9, MAX_ROUNDS)
+MIXING_ROUNDS = range(WARM_UP_ROUNDS + 1, 100)
+# The most that a row's X xi may change in a round, in units of sqrt(1 + tr Omega), by which F is flattened.
+LONGEST_STEP = 4.0
+SMALLEST_BINOMIAL_VARIANCE = 1e-12
 
 
 @dataclass(frozen=True)
-class _PairEquations:
-    """Cluster scores for the covariance, and their expected derivatives in it and in the coefficients, negated."""
+class _MeanEquation:
+    """The marginal mean equation at some xi and omega, without its penalty.
 
-    scores: Array
-    own: Array
-    cross: Array
+    Attributes
+    ----------
+    coefficients, covariance
+        xi, (p,), and Omega, (q, q).
+    fixed_predictor, marginal, residual
+        X xi, F and y - F; all (n,).
+    instruments
+        diag(F' / h) X, (n, p).
+    score, information
+        U + S xi, (p,), and N = X' diag(F'^2 / h) X, (p, p).
+    pearson, scale
+        P, the sum of (y - F)^2 / h; and phi = P / (n - p), which only the smooths use.
+    """
+
+    coefficients: Array
+    covariance: Array
+    fixed_predictor: Array
+    marginal: MarginalCurve
+    residual: Array
+    instruments: Array
+    score: Array
+    information: Array
+    pearson: float
+    scale: float
 
 
-def _loadings(left: Array, right: Array) -> Array:
-    """Return the derivative of each left' Sigma right in Sigma's lower triangle."""
-    return np.einsum("na,kab,nb->nk", left, symmetric_basis(left.shape[1]), right)
+@dataclass(frozen=True)
+class _Profile:
+    """The pair equation, when xi follows omega so that the mean equation stays solved.
 
+    Attributes
+    ----------
+    equation
+        T, J and C.
+    coefficient_slopes
+        The derivative of that xi in omega, -H^-1 B, (p, k).
+    inverse_information
+        (J - C H^-1 B)^-1, (k, k).
+    """
 
-def _pair_equations(
-    problem: Problem, response: Array, pairs: Pairs, eta: Array, triangle: Array, marginal: tuple[Array, ...]
-) -> _PairEquations:
-    rows = np.stack([pairs.first, pairs.second])
-    z = problem.random[rows]
-    loadings = np.stack([_loadings(z[0], z[0]), _loadings(z[1], z[1]), _loadings(z[0], z[1])])
-    moments = loadings @ triangle
-    both = both_events(problem.link, eta[rows], np.maximum(moments[:2], 0.0), moments[2])
-    # The chance, then its derivatives as in `both_events`, for each row alone.
-    alone = np.zeros((2, *both.shape))
-    for member in (0, 1):
-        alone[member, [0, 1 + member, 3 + member]] = [values[rows[member]] for values in marginal]
-    neither = both - alone[0] - alone[1]
-    neither[0] += 1
-    cells = np.stack([neither, alone[1] - both, alone[0] - both, both])
-    chance = np.maximum(cells[:, 0], 1e-12)
-    slopes = np.einsum("cvn,vnk->cnk", cells[:, 3:], loadings)
-    weighted = slopes * (pairs.weight / chance)[:, :, None]
-    seen = (2 * response[pairs.first] + response[pairs.second]).astype(int)
-    scores = group_sum(weighted[seen, np.arange(len(seen))], problem.cluster[pairs.first], problem.n_clusters)
-    per_row = np.einsum("cnk,cmn->mnk", weighted, cells[:, 1:3]).reshape(rows.size, -1)
-    cross = group_sum(per_row, rows.ravel(), len(eta)).T @ problem.design
-    return _PairEquations(scores, np.einsum("cnk,cnl->kl", weighted, slopes), cross)
+    equation: PairEquation
+    coefficient_slopes: Array
+    inverse_information: Array
+
+    def triangle_change(self, pair_score: Array, coefficient_change: Array) -> Array:
+        """Return (J - C H^-1 B)^-1 (T - C H^-1 U), (..., k), from T, (..., k), and H^-1 U, (..., p)."""
+        return (pair_score - coefficient_change @ self.equation.cross_information.T) @ self.inverse_information.T
+
+    def joint_change(self, coefficient_change: Array, triangle_change: Array) -> Array:
+        """Return the change in xi and omega, (..., p + k), from H^-1 U, (..., p), and the change in omega."""
+        following = triangle_change @ self.coefficient_slopes.T
+        return np.concatenate([coefficient_change + following, triangle_change], axis=-1)
 
 
 def two_stage(problem: Problem, pseudo: Array, response: Array, pairs: Pairs) -> TimeFit:
-    """Fit from unclipped `pseudo` values of all rows, and the 0/1 `response` of the `pairs` seen."""
-    x, penalty = problem.design, problem.penalty
-    (n, p), q = x.shape, problem.random.shape[1]
+    """Fit from the unclipped `pseudo` values of all rows, and the 0/1 `response` of the `pairs` seen; both (n,)."""
     if np.ptp(pseudo) == 0:
         return problem.failed("every response is the same")
     if problem.estimates_variance and not len(pairs.weight):
         return problem.failed("no pair seen")
-    loadings = _loadings(problem.random, problem.random)
-    k = loadings.shape[1] if problem.estimates_variance else 0
-    covariance = np.eye(q) / 2 if problem.variance is None else problem.variance
-    beta, log_smoothing, mixer, damping, last_move = np.zeros(p), np.zeros(0), Anderson(), 1.0, np.zeros(p + k)
-    for rounds in range(1, MAX_ROUNDS):
-        eta, triangle = x @ beta, to_triangle(covariance)
-        marginal = marginal_curve(problem.link, eta, np.maximum(loadings @ triangle, 0.0))
-        mean, slope, variance_slope = marginal
-        spread = np.maximum(mean * (1 - mean), 1e-12)
-        instruments = x * (slope / spread)[:, None]
-        normal = instruments.T @ (x * slope[:, None])
-        score = (pseudo - mean) @ instruments
-        pearson = float(((pseudo - mean) ** 2 / spread).sum())
-        scale = pearson / max(n - p, 1)
-        if rounds == 1:
-            log_smoothing = penalty.neutral(normal)
-        if 1 < rounds < 60:
-            right = normal @ beta + score
-            model = WorkingModel(normal, right, normal, right, scale, n, pearson=pearson)
-            log_smoothing = choose(model, penalty, log_smoothing)
-        diagonal = penalty.diagonal(log_smoothing)
+    variance_design = moment_design(problem.random, problem.random)
+    point = _as_point(problem, np.zeros(problem.n_coefficients), problem.starting_covariance())
+    equation = _mean_equation(problem, pseudo, variance_design, point)
+    log_smoothing = problem.penalty.neutral(equation.information)
+    iteration = DampedIteration(len(point), DAMPING_ROUNDS, MIXING_ROUNDS)
+    for round_number in range(1, MAX_ROUNDS):
+        warming_up = round_number <= WARM_UP_ROUNDS
+        if round_number in SMOOTHING_ROUNDS:
+            log_smoothing = choose(_as_least_squares(equation), problem.penalty, log_smoothing)
+        ridge = problem.penalty.diagonal(log_smoothing)
         try:
-            inverse = np.linalg.inv(normal + np.diag(diagonal))
+            inverse = np.linalg.inv(equation.information + np.diag(ridge))
         except np.linalg.LinAlgError:
             return problem.failed("separation")
-        if problem.uninformed(inverse).any():
-            return problem.failed("separation", problem.uninformed(inverse))
-        move = inverse @ (score - diagonal * beta)
-        if k:
-            equations = _pair_equations(problem, response, pairs, eta, triangle, marginal)
-            knock_on = inverse @ (instruments.T @ (loadings * variance_slope[:, None]))
-            profiled = np.linalg.pinv(equations.own - equations.cross @ knock_on)
-            target = triangle + profiled @ (equations.scores.sum(axis=0) - equations.cross @ move)
-            proposal = nearest_valid(target, equations.own) if rounds > 2 else triangle
-            change = limit_growth(covariance, proposal) * (proposal - triangle)
-            move = np.append(move - knock_on @ change, change)
-        if not np.isfinite(move).all() or np.trace(covariance) > MAX_SD**2:
-            return problem.failed("variance running to infinity")
-        if np.abs(move).max() < 1e-7 and rounds > 2:
-            break
-        if rounds > 8 and move @ last_move < -0.5 * last_move @ last_move:
-            damping = max(damping / 2, 0.1)
-        last_move, point = move, np.append(beta, triangle[:k])
-        step = damping * min(1.0, 4 * (1 + np.trace(covariance)) ** 0.5 / np.abs(x @ move[:p]).max(initial=1e-9)) * move
-        point = mixer.next(point, point + step) if np.abs(move).max() < 0.3 and 2 < rounds < 100 else point + step
-        beta = point[:p]
-        if k:
-            root = square_root(from_triangle(point[p:]))
-            covariance = root @ root.T
-    else:
-        return problem.failed("did not converge")
+        direction = problem.separation(inverse)
+        if direction is not None:
+            return problem.failed("separation", direction)
 
-    influence = group_sum(instruments * (pseudo - mean)[:, None], problem.cluster, problem.n_clusters) @ inverse
-    variance_influence = np.zeros((problem.n_clusters, len(triangle)))
-    if k:
-        variance_influence = (equations.scores - influence @ equations.cross.T) @ profiled.T
-        influence = influence - variance_influence @ knock_on.T
-    influence = np.hstack([influence, variance_influence])
-    prior = np.pad(scale * (inverse * diagonal) @ inverse, (0, len(triangle)))
-    details = replace(problem.details(log_smoothing, inverse, covariance), iterations=rounds)
+        correction = inverse @ (equation.score - ridge * equation.coefficients)
+        profile = None
+        if problem.estimates_variance:
+            profile = _profile(problem, response, pairs, variance_design, equation, inverse)
+            correction = _joint_correction(profile, equation.covariance, correction, warming_up)
+        if not np.isfinite(correction).all() or np.trace(equation.covariance) > MAX_SD**2:
+            return problem.failed("variance running to infinity")
+        if np.abs(correction).max() < TOLERANCE and not warming_up:
+            return _time_fit(problem, equation, profile, log_smoothing, inverse, round_number)
+
+        point = _as_point(problem, equation.coefficients, equation.covariance)
+        fraction = _safe_fraction(problem, equation.covariance, correction)
+        point = iteration.next(round_number, point, correction, fraction)
+        equation = _mean_equation(problem, pseudo, variance_design, point)
+    return problem.failed("did not converge")
+
+
+def _as_point(problem: Problem, coefficients: Array, covariance: Array) -> Array:
+    """Return what the rounds iterate on: xi, and then omega if it is estimated."""
+    return np.append(coefficients, to_triangle(covariance)) if problem.estimates_variance else coefficients
+
+
+def _covariance_at(problem: Problem, point: Array) -> Array:
+    """Return the Omega, (q, q), of a point."""
+    if not problem.estimates_variance:
+        return problem.starting_covariance()
+    # Mixing can leave the valid covariances, and the root drops any negative eigenvalue.
+    root = square_root(from_triangle(point[problem.n_coefficients :]))
+    return root @ root.T
+
+
+def _mean_equation(problem: Problem, pseudo: Array, variance_design: Array, point: Array) -> _MeanEquation:
+    """Evaluate the mean equation at a point. `variance_design`, (n, k), takes omega to each row's W' Omega W."""
+    n, p = problem.design.shape
+    coefficients = point[:p]
+    covariance = _covariance_at(problem, point)
+    fixed_predictor = problem.design @ coefficients
+    row_variance = np.maximum(variance_design @ to_triangle(covariance), 0.0)
+    marginal = marginal_curve(problem.link, fixed_predictor, row_variance)
+    residual = pseudo - marginal.mean
+    binomial_variance = np.maximum(marginal.mean * (1 - marginal.mean), SMALLEST_BINOMIAL_VARIANCE)
+    instruments = problem.design * (marginal.slope / binomial_variance)[:, None]
+    pearson = float((residual**2 / binomial_variance).sum())
+    return _MeanEquation(
+        coefficients=coefficients,
+        covariance=covariance,
+        fixed_predictor=fixed_predictor,
+        marginal=marginal,
+        residual=residual,
+        instruments=instruments,
+        score=residual @ instruments,
+        information=instruments.T @ (problem.design * marginal.slope[:, None]),
+        pearson=pearson,
+        scale=pearson / max(n - p, 1),
+    )
+
+
+def _as_least_squares(equation: _MeanEquation) -> LeastSquares:
+    """Return the least-squares problem that a scoring step for xi solves: (N + S) new xi = N xi + the score."""
+    right_side = equation.information @ equation.coefficients + equation.score
+    return LeastSquares(
+        information=equation.information,
+        right_side=right_side,
+        rss_quadratic=equation.information,
+        rss_linear=right_side,
+        scale=equation.scale,
+        n_rows=len(equation.residual),
+        pearson=equation.pearson,
+    )
+
+
+def _profile(
+    problem: Problem, response: Array, pairs: Pairs, variance_design: Array, equation: _MeanEquation, inverse: Array
+) -> _Profile:
+    """Evaluate the pair equation, and eliminate xi with B = X' diag(F' / h) (d F / d omega), (p, k)."""
+    triangle = to_triangle(equation.covariance)
+    of_pairs = pair_equation(problem, response, pairs, equation.fixed_predictor, triangle, equation.marginal)
+    mean_slopes = variance_design * equation.marginal.variance_slope[:, None]
+    coefficient_slopes = -inverse @ (equation.instruments.T @ mean_slopes)
+    information = of_pairs.information + of_pairs.cross_information @ coefficient_slopes
+    return _Profile(of_pairs, coefficient_slopes, np.linalg.pinv(information))
+
+
+def _joint_correction(profile: _Profile, covariance: Array, coefficient_change: Array, warming_up: bool) -> Array:
+    """Return the scoring step for xi and omega, (p + k,), from H^-1 U. It keeps Omega positive semi-definite."""
+    triangle = to_triangle(covariance)
+    if warming_up:
+        return profile.joint_change(coefficient_change, np.zeros_like(triangle))
+    target = triangle + profile.triangle_change(profile.equation.scores.sum(axis=0), coefficient_change)
+    proposal = nearest_valid(target, profile.equation.information)
+    return profile.joint_change(coefficient_change, limited_change(covariance, proposal))
+
+
+def _safe_fraction(problem: Problem, covariance: Array, correction: Array) -> float:
+    """Return the most of a `correction` that can be taken within `LONGEST_STEP`."""
+    predictor_change = problem.design @ correction[: problem.n_coefficients]
+    allowed = LONGEST_STEP * np.sqrt(1 + np.trace(covariance))
+    return min(1.0, allowed / np.abs(predictor_change).max(initial=1e-9))
+
+
+def _influence(problem: Problem, equation: _MeanEquation, profile: _Profile | None, inverse: Array) -> Array:
+    """Return each cluster's influence, (c, p + k): the scoring step that its own terms of U and T would give.
+
+    The pseudo-values and the pairs' weights are taken as given, though they come from Kaplan-Meier curves.
+    """
+    row_scores = equation.instruments * equation.residual[:, None]
+    coefficient_change = group_sum(row_scores, problem.cluster, problem.n_clusters) @ inverse
+    if profile is None:
+        return np.hstack([coefficient_change, np.zeros((problem.n_clusters, problem.triangle_size))])
+    triangle_change = profile.triangle_change(profile.equation.scores, coefficient_change)
+    return profile.joint_change(coefficient_change, triangle_change)
+
+
+def _time_fit(
+    problem: Problem,
+    equation: _MeanEquation,
+    profile: _Profile | None,
+    log_smoothing: Array,
+    inverse: Array,
+    n_rounds: int,
+) -> TimeFit:
+    """Return xi and omega, with their errors. Neither equation is a likelihood's, so there is only the sandwich."""
+    influence = _influence(problem, equation, profile, inverse)
+    smoothing_covariance = problem.smoothing_covariance(log_smoothing, inverse, equation.scale)
     return TimeFit(
-        np.append(beta, triangle),
-        influence.T @ influence + prior,
-        influence,
-        details=details,
-        smoothing_covariance=prior,
+        parameters=np.append(equation.coefficients, to_triangle(equation.covariance)),
+        model_covariance=influence.T @ influence + smoothing_covariance,
+        influence=influence,
+        smoothing_covariance=smoothing_covariance,
+        details=FitDetails(
+            edf=float(problem.coefficient_edf(log_smoothing, inverse).sum()),
+            smooths=problem.smooth_details(log_smoothing, inverse),
+            random_sd=problem.random_sd(equation.covariance),
+            iterations=n_rounds,
+        ),
     )

@@ -1,18 +1,27 @@
-"""Faster convergence for fixed-point iterations."""
+"""Faster and steadier convergence for fixed-point iterations."""
 
 import numpy as np
 
 from frequentist.arrays import Array
 
+# Mixing takes the iteration to be linear, which it nearly is once no entry of a correction is longer than this.
+MIXING_RADIUS = 0.3
+# A correction that takes back this share of the last one is an oscillation.
+OSCILLATION = 0.5
+SMALLEST_DAMPING = 0.1
+
 
 class Anderson:
     """Anderson mixing: combine the last few updates so that their residuals cancel.
 
-    A residual that grows clears the history, which falls back to the plain iteration.
+    With updates g and residuals f = g - x, and the rows of dG and dF their successive differences, the next point is
+    g - dG' a, where a minimises |f - dF' a|. `memory` is the most differences kept, and `max_jump` is the furthest
+    that any entry goes from g. A residual that grows clears the history, which falls back to the plain iteration.
     """
 
     def __init__(self, memory: int = 6, max_jump: float = 1.0) -> None:
-        self._memory, self._max_jump = memory, max_jump
+        self._memory = memory
+        self._max_jump = max_jump
         self._updates: list[Array] = []
         self._residuals: list[Array] = []
 
@@ -20,7 +29,8 @@ class Anderson:
         """Return the point to try next, given that the iteration maps `current` to `update`."""
         residual = update - current
         if self._residuals and residual @ residual > 2 * self._residuals[-1] @ self._residuals[-1]:
-            self._updates, self._residuals = [], []
+            self._updates = []
+            self._residuals = []
         self._updates = [*self._updates[-self._memory :], update]
         self._residuals = [*self._residuals[-self._memory :], residual]
         if len(self._updates) == 1:
@@ -31,4 +41,40 @@ class Anderson:
         # A jump against the iteration's own direction heads for a fixed point that repels it.
         if (residual + jump) @ residual < 0:
             return update
-        return update + jump * min(1.0, self._max_jump / max(np.abs(jump).max(), 1e-300))
+        longest = max(np.abs(jump).max(), 1e-300)
+        return update + jump * min(1.0, self._max_jump / longest)
+
+
+class DampedIteration:
+    """Steps toward a fixed point, shortened when they oscillate, and mixed by `Anderson` when they are small.
+
+    Parameters
+    ----------
+    size
+        The length of a point.
+    damping_rounds
+        The rounds in which an oscillation halves all later steps. Early rounds overshoot and then settle unaided.
+    mixing_rounds
+        The rounds in which small steps are mixed. After them the plain iteration has its turn.
+    """
+
+    def __init__(self, size: int, damping_rounds: range, mixing_rounds: range) -> None:
+        self.last_correction = np.zeros(size)
+        self._damping_rounds = damping_rounds
+        self._mixing_rounds = mixing_rounds
+        self._damping = 1.0
+        self._mixer = Anderson()
+
+    def next(self, round_number: int, point: Array, correction: Array, fraction: float) -> Array:
+        """Return the point to try next, given that this round maps `point` to `point + correction`.
+
+        `fraction` is the most of the correction that the caller trusts.
+        """
+        last = self.last_correction
+        if round_number in self._damping_rounds and correction @ last < -OSCILLATION * (last @ last):
+            self._damping = max(self._damping / 2, SMALLEST_DAMPING)
+        self.last_correction = correction
+        update = point + self._damping * fraction * correction
+        if round_number in self._mixing_rounds and np.abs(correction).max() < MIXING_RADIUS:
+            return self._mixer.next(point, update)
+        return update

@@ -1,0 +1,95 @@
+"""Two-stage's estimating equation for the covariance. Not from the paper.
+
+A pair of rows in a cluster has one of four outcomes: neither has the event by t0, the second alone, the first alone,
+or both. The equation is the score, in omega, of
+
+    the sum over the pairs seen of w log(pi of the pair's outcome),
+
+where pi is a chance with the random effects integrated out, and w is one over the chance that the pair is seen.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from frequentist.arrays import Array, group_sum
+from frequentist.mixed_odds.marginal import MarginalCurve, PairChance, both_events
+from frequentist.mixed_odds.problem import Problem, moment_design
+from frequentist.survival.censoring import Pairs
+
+# An outcome's chance is a difference of integrals, so under this it is rounding.
+SMALLEST_CHANCE = 1e-12
+
+
+@dataclass(frozen=True)
+class PairEquation:
+    """The equation at some xi and omega. With sums over the pairs seen, and in J and C over all four outcomes:
+
+    Attributes
+    ----------
+    scores
+        The sum of w (d pi / d omega) / pi in each cluster, (c, k).
+    information
+        J, the sum of w (d pi / d omega) (d pi / d omega)' / pi, (k, k): minus the expected derivative in omega.
+    cross_information
+        C, the sum of w (d pi / d omega) (d pi / d xi)' / pi, (k, p): minus the expected derivative in xi.
+    """
+
+    scores: Array
+    information: Array
+    cross_information: Array
+
+
+def pair_equation(
+    problem: Problem, response: Array, pairs: Pairs, fixed_predictor: Array, triangle: Array, marginal: MarginalCurve
+) -> PairEquation:
+    """Evaluate the equation at X xi, (n,), and omega, (k,), where the rows have the curve `marginal`.
+
+    `response`, (n,), is 0 or 1 in the rows of `pairs`.
+    """
+    members = np.stack([pairs.first, pairs.second])
+    moments_design = _moments_design(problem.random[pairs.first], problem.random[pairs.second])
+    moments = moments_design @ triangle
+    both = both_events(problem.link, fixed_predictor[members], np.maximum(moments[:2], 0.0), moments[2])
+    first = _one_event(marginal, pairs.first, member=0)
+    second = _one_event(marginal, pairs.second, member=1)
+
+    # Axes: o is the outcome, m the member, v the moment, n the pair, and k and l are entries of omega.
+    chance = _four_outcomes(first.value, second.value, both.value, certain=1.0)
+    predictor_slopes = _four_outcomes(first.predictor_slopes, second.predictor_slopes, both.predictor_slopes)
+    moment_slopes = _four_outcomes(first.moment_slopes, second.moment_slopes, both.moment_slopes)
+    triangle_slopes = np.einsum("ovn,vnk->onk", moment_slopes, moments_design)
+    outcome_scores = triangle_slopes * (pairs.weight / np.maximum(chance, SMALLEST_CHANCE))[:, :, None]
+
+    outcome = (2 * response[pairs.first] + response[pairs.second]).astype(int)
+    pair_scores = outcome_scores[outcome, np.arange(len(outcome))]
+    cross_by_member = np.einsum("onk,omn->mnk", outcome_scores, predictor_slopes)
+    cross_by_row = group_sum(cross_by_member.reshape(members.size, -1), members.ravel(), len(response))
+    return PairEquation(
+        scores=group_sum(pair_scores, problem.cluster[pairs.first], problem.n_clusters),
+        information=np.einsum("onk,onl->kl", outcome_scores, triangle_slopes),
+        cross_information=cross_by_row.T @ problem.design,
+    )
+
+
+def _moments_design(first: Array, second: Array) -> Array:
+    """Return what takes omega to a pair's two variances and its covariance, (3, pairs, k), from its rows of W."""
+    return np.stack([moment_design(first, first), moment_design(second, second), moment_design(first, second)])
+
+
+def _one_event(marginal: MarginalCurve, rows: Array, member: int) -> PairChance:
+    """Return F, the chance that one `member` (0 or 1) of each pair has the event. Its rows are `rows`, (pairs,)."""
+    predictor_slopes = np.zeros((2, len(rows)))
+    predictor_slopes[member] = marginal.slope[rows]
+    moment_slopes = np.zeros((3, len(rows)))
+    moment_slopes[member] = marginal.variance_slope[rows]
+    return PairChance(marginal.mean[rows], predictor_slopes, moment_slopes)
+
+
+def _four_outcomes(first: Array, second: Array, both: Array, certain: float = 0.0) -> Array:
+    """Stack the chances, or their derivatives, of the outcomes numbered 2 y_first + y_second.
+
+    `certain` is the same quantity for a sure event: 1 for a chance, and 0 for a derivative.
+    """
+    neither = both - first - second + certain
+    return np.stack([neither, second - both, first - both, both])

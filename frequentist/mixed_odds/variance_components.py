@@ -1,0 +1,94 @@
+"""DPQL's scale and covariance, from one round's working model.
+
+The paper gives no equations for them. Section 2.2 takes Omega from equation 2.5, which has no maximum in Omega, and
+has no scale. Here both maximise the likelihood of the working linear mixed model, as in mgcv's gamm().
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from frequentist.arrays import Array
+from frequentist.mixed_odds.criteria import LeastSquares
+from frequentist.mixed_odds.problem import limited_change
+from frequentist.mixed_odds.working_model import ClusterBlocks, Linearised
+from frequentist.numerics.covariance import from_triangle, nearest_valid, scoring_terms, symmetric_basis, to_triangle
+
+# mgcv's floor, which keeps Fletcher's divisor away from zero.
+SMALLEST_FLETCHER_CORRECTION = -0.9
+
+
+def likelihood_scale(linearised: Linearised, weighted_residual: Array) -> float:
+    """Return the phi that maximises the likelihood, u' V^-1 (u - X xi) / n, given V^-1 (u - X xi), (n,)."""
+    return float(weighted_residual @ linearised.working_response) / len(weighted_residual)
+
+
+def fletcher_scale(linearised: Linearised, edf: float) -> float:
+    """Return Fletcher's estimate of phi, which mgcv's gam() uses, for a model without random effects.
+
+    It is P / (n - tau) / (1 + s), where s is the mean of (1 - 2 theta) (y - theta) / h.
+    """
+    correction = float(np.mean(linearised.log_variance_slope * linearised.residual))
+    residual_df = max(len(linearised.residual) - edf, 1.0)
+    return linearised.pearson / residual_df / (1 + max(correction, SMALLEST_FLETCHER_CORRECTION))
+
+
+@dataclass(frozen=True)
+class CovarianceScore:
+    """For the triangle of Psi: each cluster's score, (c, k), and the expected information and its inverse, (k, k)."""
+
+    scores: Array
+    information: Array
+    inverse_information: Array
+
+    @classmethod
+    def of_fixed_covariance(cls, n_clusters: int, k: int) -> "CovarianceScore":
+        """Return the zeros that give a covariance which is not estimated no error."""
+        return cls(np.zeros((n_clusters, k)), np.zeros((k, k)), np.zeros((k, k)))
+
+
+def covariance_score(
+    model: LeastSquares, blocks: ClusterBlocks, ridge: Array, coefficients: Array, scale: float, scale_is_known: bool
+) -> CovarianceScore:
+    """Return the working likelihood's score and information for Psi.
+
+    With e = W'V^-1 (u - X xi) / sqrt(phi), (c, q), the precisions A of `_effect_precisions`, and E_j the derivative
+    of Psi in the j-th entry of its triangle,
+
+        a cluster's score    tr{E_j (e e' - A)} / 2
+        the information      the sum of tr(E_j A E_l A) / 2, less what an estimated scale takes of it.
+    """
+    explained = np.einsum("cab,cb->ca", blocks.random_by_random, blocks.effects(coefficients))
+    residuals = (blocks.random_by_residual(coefficients) - explained) / np.sqrt(scale)
+    precisions = _effect_precisions(model, blocks, ridge)
+    scores, information = scoring_terms(residuals, precisions)
+    if not scale_is_known:
+        # The information for log(phi) is n / 2, and its cross-term with Psi is the sum of tr(E_j A) / 2.
+        basis = symmetric_basis(residuals.shape[1])
+        with_scale = (basis * precisions.sum(axis=0)).sum(axis=(1, 2)) / 2
+        information -= np.outer(with_scale, with_scale) / (model.n_rows / 2)
+    return CovarianceScore(scores, information, np.linalg.pinv(information, hermitian=True))
+
+
+def _effect_precisions(model: LeastSquares, blocks: ClusterBlocks, ridge: Array) -> Array:
+    """Return A = W'V^-1 W - W'V^-1 X_c H_c^-1 X_c' V^-1 W for each cluster, (c, q, q).
+
+    X_c holds the smooths' curved columns. Their coefficients are random effects of the working model too, and the
+    second term integrates them out.
+    """
+    random_by_random = blocks.random_by_random
+    marginal_random_by_random = random_by_random - random_by_random @ blocks.effect_covariance @ random_by_random
+    curved = ridge > 0
+    curved_inverse = np.linalg.inv(model.information[curved][:, curved] + np.diag(ridge[curved]))
+    random_by_curved = blocks.marginal_random_by_design[:, :, curved]
+    c, q, n_curved = random_by_curved.shape
+    solved = (random_by_curved.reshape(c * q, n_curved) @ curved_inverse).reshape(c, q, n_curved)
+    return marginal_random_by_random - np.einsum("cap,cbp->cab", solved, random_by_curved)
+
+
+def scoring_step(relative_covariance: Array, score: CovarianceScore) -> Array:
+    """Return Psi, (q, q), after one step of Fisher scoring that keeps it positive semi-definite."""
+    triangle = to_triangle(relative_covariance)
+    target = triangle + score.inverse_information @ score.scores.sum(axis=0)
+    proposal = nearest_valid(target, score.information)
+    return from_triangle(triangle + limited_change(relative_covariance, proposal))
