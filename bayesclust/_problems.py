@@ -3,35 +3,97 @@
 import sys
 import warnings
 from collections.abc import Iterable
-from typing import Any
+
+import numpy as np
 
 
 class DataError(ValueError):
-    """The data, a formula, an option or a file cannot be used. The message says why, and what to do."""
+    """The data, a formula, an option or a file cannot be used. The message says why, and what to do.
+
+    Examples
+    --------
+    >>> import bayesclust as bc
+    >>> try:
+    ...     bc.MixtureTransformation("Surv(time, status) ~ karn", bc.datasets.veteran())
+    ... except bc.DataError as error:
+    ...     print(error)
+    There is no column 'karn' in the data. Did you mean 'karno'?
+    """
 
 
 class FitWarning(UserWarning):
-    """A result is doubtful. Every such warning is also kept in the result's ``warnings``."""
+    """A result is doubtful. Every such warning is also kept in the result's ``warnings``.
+
+    Examples
+    --------
+    To stop a script at the first one:
+
+    >>> import warnings
+    >>> import bayesclust as bc
+    >>> with warnings.catch_warnings(action="error", category=bc.FitWarning):
+    ...     fit = bc.MixtureTransformation("Surv(time, status) ~ karno", bc.datasets.veteran()).fit()
+    """
 
 
 class DataWarning(FitWarning):
-    """Rows were dropped, or the data look mistaken or too thin."""
+    """Rows were dropped, or the data look mistaken or too thin.
+
+    Examples
+    --------
+    >>> import bayesclust as bc
+    >>> fit = bc.MixtureTransformation("Surv(time, status) ~ nodes", bc.datasets.colon(), cluster="id").fit()
+    >>> fit.warnings[0]
+    DataWarning('Dropped 36 of 1858 rows for missing values (nodes: 36).')
+    """
 
 
 class ConvergenceWarning(FitWarning):
-    """An estimate, or some of a bootstrap's replicates, could not be found or lies on a boundary."""
+    """An estimate, or some of a bootstrap's replicates, could not be found or lies on a boundary.
+
+    Examples
+    --------
+    >>> import bayesclust as bc
+    >>> too_early = bc.RobustOdds("Surv(time, status) ~ trt", bc.datasets.retinopathy(), cluster="id", times=[0.1])
+    >>> isinstance(too_early.fit().warnings[0], bc.ConvergenceWarning)
+    True
+    """
 
 
 class BiasWarning(FitWarning):
-    """The method is known to be biased for data like these. The message names one that is not."""
+    """The method is known to be biased for data like these. The message names one that is not.
+
+    Examples
+    --------
+    >>> import bayesclust as bc
+    >>> late = bc.RobustOdds("Surv(time, status) ~ trt", bc.datasets.retinopathy(), cluster="id", times=[48])
+    >>> isinstance(late.fit().warnings[0], bc.BiasWarning)
+    True
+    """
 
 
 class ExtrapolationWarning(FitWarning):
-    """A prediction lies outside what the data cover."""
+    """A prediction lies outside what the data cover.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> import bayesclust as bc
+    >>> fit = bc.MixtureTransformation("Surv(time, status) ~ karno", bc.datasets.veteran()).fit()
+    >>> with warnings.catch_warnings(action="ignore", category=bc.ExtrapolationWarning):
+    ...     risk = fit.predict({"karno": 60}, times=[2000])
+    """
 
 
 class SamplingWarning(FitWarning):
-    """The posterior draws fail a diagnostic."""
+    """The posterior draws fail a diagnostic.
+
+    Examples
+    --------
+    >>> import bayesclust as bc
+    >>> model = bc.RobustOdds("Surv(time, status) ~ trt", bc.datasets.retinopathy(), cluster="id", times=[24])
+    >>> isinstance(model.sample(draws=20, seed=1).warnings[-1], bc.SamplingWarning)
+    True
+    """
 
 
 WARNING_CLASSES: dict[str, type[FitWarning]] = {kind.__name__: kind for kind in FitWarning.__subclasses__()}
@@ -39,16 +101,18 @@ WARNING_CLASSES: dict[str, type[FitWarning]] = {kind.__name__: kind for kind in 
 
 def warn(*problems: FitWarning) -> None:
     """Issue warnings at the line of the user's code that called into the package."""
-    frame: Any = sys._getframe()
+    frame = sys._getframe()
     depth = 1
     while frame.f_back is not None and frame.f_globals.get("__name__", "").startswith("bayesclust."):
-        frame, depth = frame.f_back, depth + 1
+        frame = frame.f_back
+        depth += 1
     for problem in problems:
         warnings.warn(problem, stacklevel=depth)
 
 
-def listing(values: Iterable[Any], most: int = 6) -> str:
+def listing(values: Iterable[object], most: int = 6) -> str:
     """Return the first few distinct values as text, for a message."""
-    plain = (value.tolist() if hasattr(value, "tolist") else value for value in values)
+    plain = (value.tolist() if isinstance(value, np.generic | np.ndarray) else value for value in values)
     distinct = list(dict.fromkeys(f"{value:.10g}" if isinstance(value, float) else repr(value) for value in plain))
-    return ", ".join(distinct[:most]) + (f" and {len(distinct) - most} more" if len(distinct) > most else "")
+    shown = ", ".join(distinct[:most])
+    return f"{shown} and {len(distinct) - most} more" if len(distinct) > most else shown

@@ -1,13 +1,22 @@
 """Cut every sampler, bootstrap and study short, to check that examples run. Their numbers then mean nothing."""
 
+from collections.abc import Callable
+from dataclasses import replace
+
 import bayesclust as bc
-from bayesclust.models.base import Model
-from bayesclust.models.fit import Fit
+from bayesclust.bayes import sampling
+from bayesclust.results.fit import Fit
 
 
-def shorten() -> None:
-    """Patch the package for the rest of this process."""
-    sample, bootstrap, study = Model._sample, Fit.bootstrap, bc.simulation_study
-    Model._sample = lambda self, options, draws, tune, chains, *rest: sample(self, options, 60, 100, 2, *rest)
-    Fit.bootstrap = lambda self, n=0, **options: bootstrap(self, 8, **options)
-    bc.simulation_study = lambda simulator, methods, n=0, **options: study(simulator, methods, 3, **options)
+def shorten(patch: Callable[[object, str, object], None] = setattr) -> None:
+    """Patch the package; by default for the rest of this process."""
+    sample = sampling.sample
+    bootstrap = Fit.bootstrap
+    study = bc.simulation_study
+
+    def short_sample(counterpart, settings, *rest):
+        return sample(counterpart, replace(settings, draws=60, tune=100, chains=2), *rest)
+
+    patch(sampling, "sample", short_sample)
+    patch(Fit, "bootstrap", lambda self, n=0, **options: bootstrap(self, 8, **options))
+    patch(bc, "simulation_study", lambda simulator, methods, n=0, **options: study(simulator, methods, 3, **options))

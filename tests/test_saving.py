@@ -1,3 +1,4 @@
+from dataclasses import replace
 from pathlib import Path
 
 import h5py
@@ -8,6 +9,7 @@ from examples import Example, expects_known_biases, table
 from helpers import same_numbers
 
 import bayesclust as bc
+from bayesclust.results import files
 
 FIXTURES = Path(__file__).parent / "format_1"
 
@@ -49,6 +51,24 @@ def test_a_later_default_cannot_change_a_saved_result(monkeypatch, tmp_path):
     # Both defaults did change for a fresh fit.
     assert later.times.tolist() == [0.5]
     assert not smooth_at_one_time().equals(with_default_knots)
+
+
+def test_a_change_in_the_order_of_columns_cannot_swap_estimates(monkeypatch, tmp_path):
+    model = bc.MixtureTransformation("Surv(time, status) ~ trt + karno + age", bc.datasets.veteran())
+    model.fit().save(tmp_path / "fit.nc")
+    swapped = bc.MixtureTransformation("Surv(time, status) ~ karno + trt + age", bc.datasets.veteran())
+    # As if a later release ordered this formula's columns differently.
+    monkeypatch.setitem(vars(swapped._encoding.source), "fingerprint", model._encoding.source.fingerprint)
+    with pytest.raises(bc.DataError, match="does not reproduce the file's estimates of 'trt', 'karno', so"):
+        swapped.load(tmp_path / "fit.nc")
+
+
+def test_parameters_that_do_not_give_the_stored_summary_are_refused(example, plain_fit, tmp_path):
+    record = plain_fit._record()
+    reversed_order = {name: values[..., ::-1] for name, values in record.state.parameters.items()}
+    files.write(replace(record, state=replace(record.state, parameters=reversed_order)), tmp_path / "fit.nc")
+    with pytest.raises(bc.DataError, match="does not reproduce the file's estimates"):
+        example.model().load(tmp_path / "fit.nc")
 
 
 def test_wrong_and_damaged_files_get_clear_errors(example, plain_fit, tmp_path):

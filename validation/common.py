@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 import bayesclust as bc
+from bayesclust.odds.rows import new_rows
 
 VALUES = ["estimate", "se", "lower", "upper"]
 
@@ -82,8 +83,7 @@ def predictor(fit: Any, rows: list[dict[str, Any]], signs: list[int]) -> pd.Data
 
     The papers tabulate such sums, which the package does not report because they depend on where smooths are zero.
     """
-    from bayesclust.odds.rows import new_rows
-
-    encoded, times = new_rows(fit._model, pd.DataFrame(rows)), fit._model.times
-    values = fit._coefficients_at(fit._draws, times) @ (np.array(signs) @ fit._columns(encoded.values, encoded.cell))
-    return fit._draws.quantity(pd.DataFrame({"time": times}), values).table(0.95)
+    encoded = new_rows(fit._encoding, pd.DataFrame(rows))
+    times = fit._encoding.data.times
+    predictors = fit._predictor(fit._draws, encoded.values, encoded.cell, times)
+    return fit._draws.quantity(pd.DataFrame({"time": times}), np.array(signs) @ predictors).table(0.95)

@@ -42,7 +42,7 @@ def structure(value: object) -> Hashable:
         array = np.asarray(value)
         return array.dtype.name, array.ndim
     if is_dataclass(value) or isinstance(value, tuple):
-        return type(value), *(structure(part) for _, part in _parts(value))
+        return cast(Hashable, (type(value), *(structure(part) for _, part in _parts(value))))
     return value
 
 

@@ -1,24 +1,24 @@
 """What a model decides from its data: knots, levels, centring and times."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
+from bayesclust._types import Json
 from frequentist.arrays import Array
 
 
 class Choices:
     """Decisions by name. A saved result carries them, so that a later default cannot change what it means."""
 
-    def __init__(self, stored: dict[str, Any]) -> None:
+    def __init__(self, stored: dict[str, Json]) -> None:
         self.stored = stored
 
     def within(self, name: str) -> "Choices":
         """Return the decisions about one part of a model."""
         return Choices(self.stored.setdefault(name, {}))
 
-    def value(self, name: str, decide: Callable[[], Any]) -> Any:
+    def value(self, name: str, decide: Callable[[], Json]) -> Json:
         """Return the stored decision, making it if there is none. It must be representable in JSON."""
         if name not in self.stored:
             self.stored[name] = decide()
@@ -27,7 +27,7 @@ class Choices:
     def array(self, name: str, decide: Callable[[], Array]) -> Array:
         """Do the same for an array."""
 
-        def listed() -> dict[str, Any]:
+        def listed() -> dict[str, Json]:
             array = np.asarray(decide(), dtype=float)
             return {"shape": list(array.shape), "values": array.ravel().tolist()}
 

@@ -3,7 +3,6 @@
 import re
 import warnings
 from functools import partial
-from typing import Any
 
 import formulaic
 import numpy as np
@@ -11,6 +10,7 @@ import pandas as pd
 
 from bayesclust._options import suggestion
 from bayesclust._problems import DataError
+from bayesclust._types import Label
 from bayesclust.data.choices import Choices
 from bayesclust.data.formula import FUNCTIONS, Formula, alias, columns_in, restore
 from bayesclust.data.frames import Table, as_numbers, codes_among, levels_of, refuse_numbers_as_text
@@ -29,14 +29,14 @@ class Design:
     An `intercept` of "absorbed" codes factors as if there were one, and leaves its column out.
     """
 
-    _spec: Any = None
+    _spec: "formulaic.ModelSpec" = None
 
     def __init__(
         self, formula: Formula, table: Table, choices: Choices, *, intercept: str = "as written", natural: bool = False
     ) -> None:
         self.covariates = formula.covariates
         self._linear = formula.linear + (" + 1" if intercept == "absorbed" else "")
-        self._levels: dict[str, list[Any]] = {}
+        self._levels: dict[str, list[Label]] = {}
         self._read_levels(table, choices)
         self._check_width(table)
         self.wrote_intercept = "1" in map(str, formulaic.Formula(formula.linear))
@@ -152,7 +152,7 @@ class Design:
         """Return the row in which every column but the intercept is zero."""
         return np.array([term == "Intercept" for term in self.terms], dtype=float)
 
-    def term_named(self, option: str, name: Any) -> str:
+    def term_named(self, option: str, name: str) -> str:
         """Return the formula term that a user means, allowing ``x`` for ``s(x)``."""
         for term in self.terms:
             if str(name).replace(" ", "").replace("`", "") in (

@@ -13,6 +13,7 @@ from bayesclust._types import Json, Label
 from bayesclust.data.choices import Choices
 from bayesclust.data.design import Design
 from bayesclust.data.frames import Table
+from frequentist.arrays import Array
 from frequentist.outcome import Outcome
 
 _OPTIONS_THAT_ARE_FORMULAS = ("formula", "survival", "varying", "random")
@@ -121,9 +122,13 @@ class Encoding:
         counts = ", ".join(f"{count:,} {name}" for name, count in self.counts.items())
         return {"Formula": ";  ".join(self.source.formulas), "Data": counts}
 
+    @property
+    def signed_times(self) -> Array:
+        """The times, negated where censored, in sorted order: the outcome, whatever the order of the rows."""
+        return np.sort(np.where(self.outcome.censored, -self.outcome.time, self.outcome.time))
+
     @cached_property
     def outcome_digest(self) -> str:
         """A hash of the times, events and counts, by which a comparison knows results of the same rows."""
-        signed_times = np.where(self.outcome.event, self.outcome.time, -self.outcome.time)
         counts = {name: count for name, count in self.counts.items() if name != "studies"}
-        return hashlib.sha256(np.sort(signed_times).astype("<f8").tobytes() + repr(counts).encode()).hexdigest()
+        return hashlib.sha256(self.signed_times.astype("<f8").tobytes() + repr(counts).encode()).hexdigest()

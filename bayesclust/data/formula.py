@@ -4,15 +4,22 @@ import ast
 import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bayesclust._options import suggestion
 from bayesclust._problems import DataError
+from bayesclust._types import Column, Json
 
-FUNCTIONS: dict[str, Any] = {"np": np, "log": np.log, "exp": np.exp, "sqrt": np.sqrt, "abs": np.abs, "I": lambda x: x}
+FUNCTIONS: dict[str, object] = {
+    "np": np,
+    "log": np.log,
+    "exp": np.exp,
+    "sqrt": np.sqrt,
+    "abs": np.abs,
+    "I": lambda x: x,
+}
 _RESERVED = {
     "np",
     "contr",
@@ -54,7 +61,7 @@ def columns_in(*texts: str) -> list[str]:
     return list(dict.fromkeys(restore(match[0]) for text in texts for match in _ALIAS.finditer(text)))
 
 
-def _with_aliases(text: str, known: Iterable[Any]) -> str:
+def _with_aliases(text: str, known: Iterable[object]) -> str:
     names = [name for name in known if isinstance(name, str)]
     for name in names:
         loose = re.search(rf"(?<![\w`'\"]){re.escape(name)}(?![\w`'\"])", text)
@@ -100,7 +107,7 @@ def _call(text: str, function: str) -> ast.Call | None:
     return node if isinstance(node, ast.Call) and ast.unparse(node.func) == function else None
 
 
-def evaluate(expression: str, columns: Mapping[str, Any]) -> Any:
+def evaluate(expression: str, columns: Mapping[str, Column]) -> Column:
     """Evaluate an aliased expression on plain columns."""
     if _ALIAS.fullmatch(expression.strip()):
         return columns[restore(expression.strip())]
@@ -117,7 +124,7 @@ class SmoothTerm:
     """An ``s(...)`` term as written."""
 
     expression: str
-    options: dict[str, Any]
+    options: dict[str, Json]
 
     @property
     def name(self) -> str:
@@ -197,7 +204,7 @@ def _response(text: str) -> tuple[list[str], bool]:
     return [ast.unparse(node) for node in (*call.args, *(keyword.value for keyword in named))], True
 
 
-def parse(text: Any, known: Iterable[Any], *, response: bool = True) -> Formula:
+def parse(text: str, known: Iterable[object], *, response: bool = True) -> Formula:
     """Read a formula; `known` are the data's column names. Without `response` it is one-sided."""
     example = "'Surv(time, status) ~ x'" if response else "'~ 1 + x'"
     if not isinstance(text, str):

@@ -3,22 +3,22 @@
 import hashlib
 import re
 import unicodedata
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bayesclust._options import suggestion
 from bayesclust._problems import DataError, DataWarning, FitWarning, listing
+from bayesclust._types import Column, Frame, Label
 from frequentist.arrays import Array
 
 _NUMBER_LIKE = re.compile(r"\s*[<>~$€£]?\s*[-+\u2212]?[\d.,'\s]*\d[\d.,\s]*([eE][-+]?\d+)?\s*%?\s*")
 MAX_TEXT_LEVELS = 50
 
 
-def as_frame(data: Any, name: str = "data") -> pd.DataFrame:
+def as_frame(data: Frame, name: str = "data") -> pd.DataFrame:
     """Return a pandas frame, from one of pandas or Polars or from a mapping of columns."""
     if isinstance(data, pd.DataFrame):
         return data
@@ -36,13 +36,13 @@ def as_frame(data: Any, name: str = "data") -> pd.DataFrame:
     )
 
 
-def _from_polars(column: Any) -> Any:
+def _from_polars(column: pd.Series) -> Column | pd.Series:
     if type(column.dtype).__name__ == "Enum":
         return pd.Categorical(column.to_list(), categories=column.dtype.categories.to_list())
     return column.to_numpy() if column.dtype.is_float() else pd.Series(column.to_list())
 
 
-def require(frame: pd.DataFrame, names: Iterable[Any], table: str = "the data") -> None:
+def require(frame: pd.DataFrame, names: Iterable[object], table: str = "the data") -> None:
     """Check that each name is exactly one column."""
     columns = list(frame.columns)
     for name in names:
@@ -76,7 +76,7 @@ def is_missing(column: pd.Series) -> Array:
     return missing | blank[codes]
 
 
-def plain(column: pd.Series) -> Any:
+def plain(column: pd.Series) -> Column:
     """Return a column with no missing cell as floats, a categorical with only its used levels, or text."""
     if isinstance(column.dtype, pd.CategoricalDtype):
         used = pd.Categorical(column).remove_unused_categories()
@@ -105,7 +105,7 @@ def plain(column: pd.Series) -> Any:
     return values if kind == "string" else np.array([str(value) for value in values], dtype=object)
 
 
-def tidy_labels(values: Iterable[Any]) -> list[Any]:
+def tidy_labels(values: Iterable[object]) -> list[Label]:
     """Return labels as Python text and numbers, with 2.0 as 2."""
     labels = [value.item() if isinstance(value, np.generic) else value for value in values]
     return [
@@ -120,7 +120,7 @@ def tidy_labels(values: Iterable[Any]) -> list[Any]:
     ]
 
 
-def encode_labels(values: Any) -> tuple[Array, list[Any]]:
+def encode_labels(values: Column) -> tuple[Array, list[Label]]:
     """Return integer codes and their labels, in a categorical's own order or else sorted."""
     codes, labels = pd.factorize(values, sort=True)
     if labels.dtype.kind == "f" and (np.abs(labels) < 2**53).all() and (labels % 1 == 0).all():
@@ -128,12 +128,12 @@ def encode_labels(values: Any) -> tuple[Array, list[Any]]:
     return codes, tidy_labels(labels)
 
 
-def levels_of(values: Any) -> list[Any]:
+def levels_of(values: Column) -> list[Label]:
     """Return the labels alone."""
     return encode_labels(values)[1]
 
 
-def codes_among(name: str, values: Any, levels: list[Any]) -> Array:
+def codes_among(name: str, values: Column, levels: Sequence[Label | None]) -> Array:
     """Return each value's place among the levels seen in the fit."""
     codes, labels = encode_labels(values)
     unseen = [label for label in labels if label not in levels]
@@ -144,7 +144,7 @@ def codes_among(name: str, values: Any, levels: list[Any]) -> Array:
     return np.array([levels.index(label) for label in labels], dtype=int)[codes]
 
 
-def as_numbers(name: str, values: Any) -> Array:
+def as_numbers(name: str, values: Column) -> Array:
     """Return finite floats, or explain why the column is not."""
     array = np.asarray(values)
     if array.dtype.kind == "O" and pd.api.types.infer_dtype(array) in (
@@ -187,7 +187,7 @@ def refuse_numbers_as_text(name: str, values: Array) -> None:
         )
 
 
-def look_alike_levels(name: str, values: Any) -> list[FitWarning]:
+def look_alike_levels(name: str, values: Column) -> list[FitWarning]:
     """Warn of labels that differ only by case or spaces."""
     groups: dict[str, list[str]] = {}
     for label in pd.unique(values):
@@ -210,7 +210,7 @@ def look_alike_levels(name: str, values: Any) -> list[FitWarning]:
 class Table:
     """The complete rows of the columns that a model uses. `index` is the caller's, for those rows."""
 
-    columns: dict[str, Any]
+    columns: dict[str, Column]
     index: pd.Index
     missing: dict[str, int]
     n_dropped: int
@@ -279,7 +279,7 @@ class Table:
 
 
 def read_table(
-    data: Any, names: Iterable[str], *, table: str = "the data", drop: bool = True, empty: bool = False
+    data: Frame, names: Iterable[str], *, table: str = "the data", drop: bool = True, empty: bool = False
 ) -> Table:
     """Copy the named columns. Rows with a missing value are dropped and counted, or refused if not `drop`."""
     frame, names = as_frame(data, table), list(names)

@@ -2,12 +2,12 @@
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bayesclust._problems import DataError, listing
+from bayesclust._types import Column
 from bayesclust.data.formula import Formula, evaluate, restore
 from bayesclust.data.frames import Table, as_numbers
 from frequentist.arrays import Array
@@ -35,7 +35,7 @@ def align(times: Array, known: Array) -> Array:
     return np.where(np.abs(nearest - times) <= TIE_TOLERANCE * np.abs(times), nearest, times)
 
 
-def as_times(name: str, values: Any) -> Array:
+def as_times(name: str, values: Column) -> Array:
     """Return finite times that are not negative."""
     times = as_numbers(name, values)
     if (times < 0).any():
@@ -45,14 +45,14 @@ def as_times(name: str, values: Any) -> Array:
     return times
 
 
-def as_binary(values: Any) -> Array | None:
+def as_binary(values: Column) -> Array | None:
     """Return 0/1, true/false or yes/no as booleans, or None if the values are something else."""
     codes, distinct = pd.factorize(np.asarray(values))
     meaning = [_WORDS.get(value.strip().casefold()) if isinstance(value, str) else value for value in distinct]
     return np.array(meaning, dtype=bool)[codes] if all(value in (0, 1) for value in meaning) else None
 
 
-def as_events(name: str, values: Any, written: str) -> Array:
+def as_events(name: str, values: Column, written: str) -> Array:
     """Return event indicators; `written` is how the caller would spell a recoded one, with ``{}`` in its place."""
     events = as_binary(values)
     if events is None:
@@ -75,7 +75,7 @@ class Survival:
     event: Array
 
 
-def column_of(expression: str, table: Table) -> Any:
+def column_of(expression: str, table: Table) -> Column:
     """Evaluate an expression to one value for each row."""
     values = evaluate(expression, table.columns)
     if np.shape(values) not in ((), (len(table),)):
@@ -83,7 +83,7 @@ def column_of(expression: str, table: Table) -> Any:
     return np.full(len(table), values) if np.shape(values) == () else values
 
 
-def read_survival(formula: Formula, table: Table, ids: Any = None, need_events: bool = True) -> Survival:
+def read_survival(formula: Formula, table: Table, ids: Array | None = None, need_events: bool = True) -> Survival:
     """Evaluate and check the response. Errors name `ids` if given, and otherwise the frame's index."""
     if not formula.is_survival:
         raise DataError(f"The response must be written Surv(time, event); found {restore(formula.response[0])!r}.")

@@ -1,13 +1,13 @@
 """The times and landmarks that a prediction is asked for."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bayesclust._options import numbers
 from bayesclust._problems import DataError, DataWarning, ExtrapolationWarning, listing, warn
+from bayesclust._types import Numbers
 from bayesclust.data.frames import read_table
 from bayesclust.data.outcome import TIE_TOLERANCE, as_times
 from frequentist.arrays import Array
@@ -20,7 +20,7 @@ class Query:
     times: Array
     landmark: Array | None
 
-    def take(self, rows: Any) -> "Query":
+    def take(self, rows: Array | slice) -> "Query":
         """Return these rows."""
         return Query(self.times[rows], None if self.landmark is None else self.landmark[rows])
 
@@ -36,30 +36,37 @@ class Query:
         return keys if self.landmark is None else keys.assign(landmark=np.repeat(self.landmark, count))
 
 
-def read_query(frame: pd.DataFrame, times: Any, landmark: Any, horizon: Any, default: Array) -> Query:
-    """Check the arguments. A landmark is a number, one for each row, or a column's name."""
-    if isinstance(landmark, str):
-        landmark = as_times(landmark, read_table(frame, [landmark], table="new_data", drop=False).columns[landmark])
-    elif landmark is not None:
-        if isinstance(landmark, pd.Series) and landmark.index.is_unique and frame.index.isin(landmark.index).all():
-            landmark = landmark.loc[frame.index]
-        landmark = numbers("landmark", landmark, 0.0)
-        if len(landmark) not in (1, len(frame)):
-            raise DataError(
-                f"landmark must be one number, or one for each of the {len(frame)} rows; found {len(landmark)}."
-            )
-        landmark = np.broadcast_to(landmark, len(frame))
+def read_query(
+    frame: pd.DataFrame, times: Numbers | None, landmark: Numbers | str | None, horizon: Numbers | None, default: Array
+) -> Query:
+    """Check the arguments, for the rows of `frame`. With neither `times` nor `horizon`, the times are `default`."""
+    landmarks = None if landmark is None else _read_landmarks(frame, landmark)
     if horizon is None:
         shared = default if times is None else numbers("times", times, 0.0)
-        return Query(np.tile(shared, (len(frame), 1)), landmark)
-    if landmark is None or times is not None:
+        return Query(np.tile(shared, (len(frame), 1)), landmarks)
+    if landmarks is None or times is not None:
         raise DataError("horizon counts from a landmark: give it with landmark=, and without times=.")
-    return Query(landmark[:, None] + numbers("horizon", horizon, 0.0), landmark)
+    return Query(landmarks[:, None] + numbers("horizon", horizon, 0.0), landmarks)
+
+
+def _read_landmarks(frame: pd.DataFrame, landmark: Numbers | str) -> Array:
+    """Return each row's landmark, from a column's name, one number, or one for each row."""
+    if isinstance(landmark, str):
+        return as_times(landmark, read_table(frame, [landmark], table="new_data", drop=False).columns[landmark])
+    if isinstance(landmark, pd.Series) and landmark.index.is_unique and frame.index.isin(landmark.index).all():
+        landmark = landmark.loc[frame.index]
+    values = numbers("landmark", landmark, 0.0)
+    if len(values) not in (1, len(frame)):
+        raise DataError(f"landmark must be one number, or one for each of the {len(frame)} rows; found {len(values)}.")
+    return np.broadcast_to(values, len(frame))
 
 
 def warn_before_landmark(query: Query) -> None:
     """Warn of times that come before their landmark."""
-    if query.landmark is not None and (early := query.times < query.landmark[:, None] * (1 - TIE_TOLERANCE)).any():
+    if query.landmark is None:
+        return
+    early = query.times < query.landmark[:, None] * (1 - TIE_TOLERANCE)
+    if early.any():
         warn(
             DataWarning(
                 f"{early.any(axis=1).sum()} rows have a landmark after times {listing(query.times[early])}, so their"
@@ -79,6 +86,6 @@ def warn_past_follow_up(times: Array, last: float, where: str = "") -> None:
         )
 
 
-def spread_of_events(time: Array, event: Array, count: int = 8) -> Array:
+def spread_of_events(event_times: Array, count: int = 8) -> Array:
     """Return event times that span the middle of their distribution."""
-    return np.unique(np.quantile(time[event], np.linspace(0.2, 0.9, count), method="inverted_cdf"))
+    return np.unique(np.quantile(event_times, np.linspace(0.2, 0.9, count), method="inverted_cdf"))

@@ -1,11 +1,10 @@
 """An ``s(...)`` term's knots and columns."""
 
-from typing import Any
-
 import numpy as np
 
 from bayesclust._options import number, numbers, one_of, whole_number
 from bayesclust._problems import DataError, ExtrapolationWarning, listing, warn
+from bayesclust._types import Json
 from bayesclust.data.choices import Choices
 from bayesclust.data.formula import SmoothTerm
 from bayesclust.data.frames import Table, as_numbers
@@ -57,7 +56,7 @@ class Smooth:
                 " knots=."
             )
 
-    def _place_knots(self, x: Array, options: dict[str, Any]) -> Array:
+    def _place_knots(self, x: Array, options: dict[str, Json]) -> Array:
         distinct = np.unique(x)
         spare = len(distinct) - (2 if self._natural else self._degree + 1)
         if spare < self._natural or len(distinct) < 3:

@@ -1,7 +1,5 @@
 """Well-conditioned coordinates for a design, so that units and offsets cannot matter to a solver or a prior."""
 
-from typing import Any
-
 import numpy as np
 from scipy.linalg import solve_triangular
 
@@ -10,7 +8,7 @@ from frequentist.arrays import Array, blocks
 
 
 def _triangle(matrix: Array) -> Array:
-    triangle: Any = np.zeros((matrix.shape[1],) * 2)
+    triangle: Array = np.zeros((matrix.shape[1],) * 2)
     for block in blocks(len(matrix), matrix.shape[1]):
         triangle = np.linalg.qr(np.vstack([triangle, matrix[block]]), mode="r")
     return triangle / np.sqrt(len(matrix))

@@ -210,7 +210,7 @@ class AttachedResult(Result):
         return coefficients.keys["_term"].isin([smooth.label for _, smooth in self._smooths()])
 
     def _default_times(self) -> Array:
-        return spread_of_events(*self._model._outcomes()[1:3])
+        return spread_of_events(self._model._outcomes()[1][self._model._outcomes()[2]])
 
     def _by_row(
         self,

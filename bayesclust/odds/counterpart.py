@@ -1,189 +1,148 @@
-"""The odds models' counterpart: the exact censored likelihood, with coefficients that are splines in log time.
+"""The odds models' PyMC counterpart: its data, its priors, and its draws in the user's terms.
 
-With x a whitened row, the predictor is ``a + x'b + sum_k c_k (1 + x'r_k) I_k(log t)``. It rises with t for every
-row in the data's convex hull, because the r_k are scaled to keep ``1 + x'r_k`` positive there.
+`likelihood.py` states the model.
 """
-
-from typing import Any
 
 import numpy as np
 
-from bayesclust._problems import FitWarning, SamplingWarning
-from bayesclust.bayes.operations import NUMBERS, TENSORS, Operations, pm, pt
-from bayesclust.models import priors
-from bayesclust.models.counterpart import LogTimeCounterpart, logistic_resolution
-from bayesclust.odds.data import FollowUp
-from bayesclust.odds.prior_columns import PriorColumns
+from bayesclust._problems import DataError, FitWarning, SamplingWarning
+from bayesclust._types import Tensor
+from bayesclust.bayes import priors as shared_priors
+from bayesclust.bayes.counterpart import KeptDraws, Values
+from bayesclust.bayes.grid import SD_QUANTILE, GridCounterpart, grid_nodes, logistic_resolution
+from bayesclust.bayes.log_time import LogTimeSplines
+from bayesclust.bayes.operations import NUMBERS, TENSORS, pm, pt
+from bayesclust.bayes.settings import Assumptions, EffectLaw, Priors
+from bayesclust.odds import likelihood
+from bayesclust.odds.encoding import OddsEncoding
+from bayesclust.odds.likelihood import OddsGraphData, SmallClusters
+from bayesclust.odds.mixed_estimation import LARGE_SD
+from bayesclust.odds.prior_columns import cluster_mean_columns, prior_columns
 from frequentist.arrays import Array, log_sum_exp
 from frequentist.numerics.quadrature import gauss_hermite, normal_grid_for, product_rule
-from frequentist.numerics.splines import log_time_basis
 
-# Up to this size, a cluster's likelihood is a product with one logarithm, which is several times as fast.
+# Up to this size, a cluster's likelihood is taken as a product.
 PRODUCT_SIZE = 6
+# What the cluster means add to a new cluster is summarised by this many equally likely values.
 OFFSET_BINS = 6
+# About this many clusters, or distinct rows, stand for all where only their spread matters.
+SPREAD_SAMPLE = 2000
+# The standard logistic law's sd. Over the sd of the log event times, it is a typical slope in log time.
+LOGISTIC_SD = 1.8
+# The order of the norm that stands, smoothly, for the largest of the rows' downward drifts.
+DRIFT_NORM = 8
 
 
-class OddsCounterpart(LogTimeCounterpart):
+class OddsCounterpart(GridCounterpart[OddsGraphData]):
     """The first random effect is summed over a grid, and any others are sampled."""
 
-    def __init__(
-        self,
-        follow_up: FollowUp,
-        columns: PriorColumns,
-        random: Array,
-        owner: Array,
-        link: str,
-        options: dict[str, Any],
-    ) -> None:
-        super().__init__(options)
-        time, event, cluster = follow_up.time, follow_up.event, follow_up.cluster
-        sizes = np.bincount(cluster)
-        resolution = logistic_resolution(sizes.max()) / (1 if link == "logit" else 2)
-        knots, centre = self._start(time, event, resolution)
-        basis, slopes = log_time_basis(knots, centre, np.where(time > 0, time, np.exp(centre)))
-        distinct, row = np.unique(columns.values.round(10), axis=0, return_inverse=True)
-        row, plain = row.ravel(), random.shape[1] == 1 and np.ptp(random) < 1e-9
-        self._columns, self._jacobian = columns, -np.bincount(cluster[event], np.log(time[event]), len(sizes))
-        self.structure = {
-            "link": link,
-            "splines": basis.shape[1],
-            "columns": distinct.shape[1],
-            "means": columns.means.shape[1],
-            "deviations": int(columns.deviation.sum()),
-            "covariances": int(owner.max()) + 1,
-            "terms": random.shape[1],
-            "product": int(sizes.max()) if plain and link == "logit" and sizes.max() <= PRODUCT_SIZE else 0,
-            "clusters": len(sizes) if random.shape[1] > 1 else None,
-            "plain": bool(plain),
-        }
-        self.data |= {
-            "distinct": distinct,
-            "row": row,
-            "basis": basis,
-            "event_row": row[event],
-            "event_slopes": slopes[event],
-            "event": event.astype(float),
-            "cluster": cluster,
-            "event_cluster": cluster[event],
-            "n_clusters": np.array(len(sizes)),
-            # A row censored at time 0 tells nothing.
-            "floor": np.where(time > 0, 0.0, -200.0),
-            "means": columns.means,
-            "random": random,
-            "owner": owner,
-            "log_slope": np.array(np.log(1.8 / np.log(time[event]).std())),
-        }
-        if self.structure["product"]:
-            order = np.argsort(cluster, kind="stable")
-            slot = np.arange(sizes.max())[:, None]
-            members = order[(np.cumsum(sizes) - sizes) + np.minimum(slot, sizes - 1)]
-            self.data |= {
-                "members": members,
-                "present": (slot < sizes).astype(float),
-                "member_event": event[members] * (slot < sizes) * 1.0,
-            }
+    def __init__(self, encoding: OddsEncoding, assumptions: Assumptions) -> None:
+        super().__init__(assumptions)
+        self._partial_pooling = assumptions.switches.get("partial_pooling", False)
+        if self._partial_pooling and encoding.n_covariances > 1:
+            raise DataError("partial_pooling joins the studies, and pooling='separate' keeps them apart. Choose one.")
+        outcome = encoding.outcome
+        cluster = encoding.data.follow_up.cluster
+        sizes = encoding.data.sizes
+        self._columns = prior_columns(encoding, self.priors, self._partial_pooling)
+        means = np.zeros((len(sizes), 0))
+        if assumptions.switches["cluster_means"] and self.effects:
+            means = cluster_mean_columns(encoding)
+        is_logit = encoding.risk_link == "logit"
+        # The complementary log-log curve bends about twice as sharply.
+        self.resolution = logistic_resolution(sizes.max()) / (1 if is_logit else 2)
+        splines = LogTimeSplines.spanning(outcome, self.priors.baseline_splines)
+        self.extras = splines.as_extras()
+        self._event_cluster = cluster[outcome.event]
+        log_event_times = np.log(outcome.event_times)
+        # This turns a density in log time into one in time.
+        self._log_jacobian = -np.bincount(self._event_cluster, log_event_times, len(sizes))
 
-    def build(self, data: dict[str, Any], scales: dict[str, Any]) -> dict[str, Any]:
-        """Add the priors and the likelihood."""
-        shape = self.structure
-        k, p = shape["splines"], shape["columns"]
-        kept = {
-            "intercept": scales["intercept"] * pm.Normal("standard_intercept"),
-            "slopes": priors.baseline_slopes((k,), data["log_slope"], 1.0, scales),
-        }
-        if p:
-            size: Any = np.ones(p)
-            if shape["deviations"]:
-                kept["study_spread"] = pm.HalfNormal("spread", scales["study_spread"])
-                size = pt.where(np.arange(p) >= p - shape["deviations"], kept["study_spread"], 1.0)
-            kept["coefficients"] = scales["coefficient"] * size * pm.Normal("standard_coefficients", shape=p)
-            walk = pt.concatenate(
-                [scales["time_trend"] * np.ones((1, k)), scales["time_roughness"] * priors.random_walk_basis(k).T]
-            )
-            free = size[:, None] * (pm.Normal("standard_drift", shape=(p, k)) @ walk)
-            kept["drift"] = free / (1 + (pt.maximum(-data["distinct"] @ free, 0.0) ** 8).sum(axis=0)) ** (1 / 8)
-        if shape["means"]:
-            kept["cluster_means"] = scales["coefficient"] * pm.Normal("standard_cluster_means", shape=shape["means"])
-        if self.effects:
-            kept["root"] = priors.covariance_root(shape["covariances"], shape["terms"], scales)
-        if self.effects == "dp":
-            kept |= priors.dirichlet_mixture(scales)
-        eta, log_slope = self._predictor(TENSORS, data, kept)
-        if self.effects and shape["terms"] > 1:
-            others = pm.Normal("other_effects", shape=(shape["clusters"], shape["terms"] - 1))
-            eta = eta + (self._loading(data, kept)[:, 1:] * others[data["cluster"]]).sum(axis=1)
-        pm.Potential("likelihood", self._clusters(TENSORS, data, kept, eta).sum() + log_slope.sum())
-        return kept
-
-    def _predictor(self, ops: Operations, data: dict[str, Any], values: dict[str, Any]) -> tuple[Any, Any]:
-        """Return each row's predictor at its own time, and the log of its slope in log time for each event."""
-        eta = values["intercept"] + data["floor"] + data["basis"] @ values["slopes"]
-        slope = data["event_slopes"] @ values["slopes"]
-        if "drift" in values:
-            extra = data["distinct"] @ (values["drift"] * values["slopes"][None, :])
-            eta = (
-                eta
-                + (data["distinct"] @ values["coefficients"])[data["row"]]
-                + (extra[data["row"]] * data["basis"]).sum(axis=1)
-            )
-            slope = slope + (extra[data["event_row"]] * data["event_slopes"]).sum(axis=1)
-        if "cluster_means" in values:
-            eta = eta + (data["means"] @ values["cluster_means"])[data["cluster"]]
-        return eta, ops.xp.log(ops.xp.maximum(slope, 1e-300))
-
-    def _loading(self, data: dict[str, Any], values: dict[str, Any]) -> Any:
-        if self.structure["covariances"] == 1:
-            return data["random"] @ values["root"][0]
-        return (data["random"][:, :, None] * values["root"][data["owner"]]).sum(axis=1)
-
-    def _clusters(self, ops: Operations, data: dict[str, Any], values: dict[str, Any], eta: Any) -> Any:
-        """Return each cluster's log-likelihood, less the log slopes."""
-        xp, shape, event = ops.xp, self.structure, data["event"][:, None]
-        nodes, weights = priors.effect_grid(ops, data["nodes"], values) if self.effects else (np.zeros(1), np.ones(1))
-        if not self.effects:
-            shift = 0.0
-        elif shape["plain"] and shape["covariances"] == 1:
-            shift = values["root"][0, 0, 0] * nodes[None, :]
-        else:
-            loading = self._loading(data, values)[:, 0]
-            shift = (loading[data["members"][0]] if shape["product"] else loading)[:, None] * nodes[None, :]
-        if self.effects and shape["product"]:
-            frailty, product, outside = xp.exp(shift), 1.0, 0.0
-            for slot in range(shape["product"]):
-                own, had_event = eta[data["members"][slot]], data["member_event"][slot]
-                odds = (xp.exp(own) * data["present"][slot])[:, None] * frailty
-                flag = had_event[:, None]
-                product = product * (1 - flag + flag * frailty) / ((1 + odds) * (1 + flag * odds))
-                outside = outside + had_event * own
-            return xp.log(product @ weights) + outside
-        total = eta[:, None] + shift
-        rows = event * total - (
-            (1 + event) * ops.softplus(total) if shape["link"] == "logit" else xp.exp(xp.minimum(total, 100.0))
+        distinct, row = np.unique(self._columns.values.round(10), axis=0, return_inverse=True)
+        random = encoding.random_rows()
+        only_intercept = bool(random.shape[1] == 1 and np.ptp(random) < 1e-9)
+        is_product = only_intercept and is_logit and sizes.max() <= PRODUCT_SIZE
+        self.data = OddsGraphData(
+            nodes=grid_nodes(self.resolution),
+            link=encoding.risk_link,
+            distinct=distinct,
+            row=row.ravel(),
+            event_row=row.ravel()[outcome.event],
+            basis=splines.values(np.where(outcome.time > 0, outcome.time, np.exp(splines.centre))),
+            event_derivatives=splines.derivatives(outcome.event_times),
+            event=outcome.event.astype(float),
+            floor=np.where(outcome.time > 0, 0.0, -200.0),
+            cluster=cluster,
+            n_clusters=np.array(len(sizes)),
+            cluster_means=means,
+            random=random,
+            covariance_of_row=encoding.covariance_of(encoding.data.cell),
+            typical_log_slope=float(np.log(LOGISTIC_SD / log_event_times.std())),
+            n_splines=len(splines),
+            n_columns=distinct.shape[1],
+            n_means=means.shape[1],
+            n_deviations=self._columns.n_deviations,
+            n_covariances=encoding.n_covariances,
+            n_terms=random.shape[1],
+            n_sampled_clusters=len(sizes) if random.shape[1] > 1 else 0,
+            only_intercept=only_intercept,
+            small_clusters=_padded(cluster, sizes, outcome.event) if is_product else None,
         )
-        return ops.log_sum_exp(ops.group_sum(rows, data["cluster"], data["n_clusters"]) + xp.log(weights)[None, :])
 
-    def pointwise(self, draw: dict[str, Array]) -> Array:
+    @classmethod
+    def build(cls, data: OddsGraphData, priors: Priors, effects: EffectLaw | None) -> Values:
+        """Add the priors and the likelihood."""
+        values = {
+            "intercept": priors.intercept * pm.Normal("standard_intercept"),
+            "slopes": shared_priors.baseline_slopes((data.n_splines,), data.typical_log_slope, 1.0, priors),
+        }
+        if data.n_columns:
+            values |= _coefficient_priors(data, priors)
+        if data.n_means:
+            values["cluster_means"] = priors.coefficient * pm.Normal("standard_cluster_means", shape=data.n_means)
+        if effects:
+            values["root"] = shared_priors.covariance_root(data.n_covariances, data.n_terms, priors)
+        if effects == "dp":
+            values |= shared_priors.dirichlet_mixture(priors)
+        eta, log_derivative = likelihood.predictor(TENSORS, data, values)
+        if effects and data.n_terms > 1:
+            others = pm.Normal("other_effects", shape=(data.n_sampled_clusters, data.n_terms - 1))
+            eta = eta + (likelihood.loadings(data, values)[:, 1:] * others[data.cluster]).sum(axis=1)
+        clusters = likelihood.cluster_log_likelihood(TENSORS, data, values, eta)
+        pm.Potential("likelihood", clusters.sum() + log_derivative.sum())
+        return values
+
+    def pointwise(self, draw: Values) -> Array:
         """Return each cluster's log density on the scale of time."""
-        data, others = self.data, (self.structure["terms"] - 1) * bool(self.effects)
-        eta, log_slope = self._predictor(NUMBERS, data, draw)
-        constant = self._jacobian + np.bincount(data["event_cluster"], log_slope, len(self._jacobian))
-        if not others:
-            return self._clusters(NUMBERS, data, draw, eta) + constant
-        loading = self._loading(data, draw)[:, 1:]
-        rule = normal_grid_for(float(np.abs(loading).max()), 2 * self._resolution, 5.0)
-        nodes, weights = product_rule([rule]) if others == 1 else gauss_hermite(11 - 2 * others, others)
-        shifts = nodes @ loading.T
-        given = np.array([self._clusters(NUMBERS, data, draw, eta + shift) for shift in shifts])
-        return log_sum_exp(given + np.log(weights)[:, None], axis=0) + constant
+        data = self.data
+        eta, log_derivative = likelihood.predictor(NUMBERS, data, draw)
+        free_of_effects = self._log_jacobian + np.bincount(self._event_cluster, log_derivative, len(self._log_jacobian))
+        if not self.effects or data.n_terms == 1:
+            return likelihood.cluster_log_likelihood(NUMBERS, data, draw, eta) + free_of_effects
+        # The effects that were sampled are integrated out here.
+        loadings = likelihood.loadings(data, draw)[:, 1:]
+        n_sampled = data.n_terms - 1
+        if n_sampled == 1:
+            nodes, weights = product_rule([normal_grid_for(float(np.abs(loadings).max()), 2 * self.resolution, 5.0)])
+        else:
+            nodes, weights = gauss_hermite(11 - 2 * n_sampled, n_sampled)
+        given = [likelihood.cluster_log_likelihood(NUMBERS, data, draw, eta + shift) for shift in nodes @ loadings.T]
+        return log_sum_exp(np.array(given) + np.log(weights)[:, None], axis=0) + free_of_effects
 
-    def _grid_sd(self, kept: dict[str, Array]) -> Array:
-        rows = np.unique(self.data["random"], axis=0)[:: max(1, len(self.data["random"]) // 2000)]
-        return np.quantile(np.abs(kept["root"][..., 0] @ rows.T), 0.99, axis=2).max(axis=1)
+    def grid_sd(self, kept: KeptDraws) -> Array:
+        """Return draws of the first effect's loading on a row where it is large."""
+        rows = np.unique(self.data.random, axis=0)[:: max(1, len(self.data.random) // SPREAD_SAMPLE)]
+        return np.quantile(np.abs(kept["root"][..., 0] @ rows.T), SD_QUANTILE, axis=2).max(axis=1)
 
-    def doubts(self, kept: dict[str, Array]) -> list[FitWarning]:
+    def qualities(self) -> list[str]:
+        """Add partial pooling, if it was asked for."""
+        return [*super().qualities(), "partial pooling"] if self._partial_pooling else super().qualities()
+
+    def doubts(self, kept: KeptDraws) -> list[FitWarning]:
         """Warn of an effect so large that its law, more than the data, sets the conditional coefficients."""
         found = super().doubts(kept)
-        if self.effects and (sd := np.median(kept["root"][:, :, 0, 0], axis=0).max()) > 4:
+        sd = np.median(kept["root"][:, :, 0, 0], axis=0).max() if self.effects else 0.0
+        if sd > LARGE_SD:
             found.append(
                 SamplingWarning(
                     f"The cluster effect's sd is {sd:.1f}: members of a cluster nearly always agree. Conditional"
@@ -193,21 +152,51 @@ class OddsCounterpart(LogTimeCounterpart):
             )
         return found
 
-    def parameters(self, kept: dict[str, Array]) -> dict[str, Array]:
-        """Return the user's coefficients as a level, and a shape that multiplies the I-splines."""
-        count, k = kept["slopes"].shape
-        level = np.column_stack([kept["intercept"], kept.get("coefficients", np.zeros((count, 0)))])
-        drift = np.concatenate([np.ones((count, 1, k)), kept.get("drift", np.zeros((count, 0, k)))], axis=1)
-        shape = (drift * kept["slopes"][:, None]).swapaxes(1, 2)
-        found = {
-            name: values
-            for name, values in kept.items()
-            if name not in ("intercept", "slopes", "coefficients", "drift")
-        }
-        if "cluster_means" in kept:
-            means = self._columns.means[:: max(1, len(self._columns.means) // 2000)]
-            offsets = np.sort(np.tile(kept["cluster_means"] @ means.T, OFFSET_BINS), axis=1).reshape(
-                count, OFFSET_BINS, -1
-            )
-            found |= {"offsets": offsets.mean(axis=2), "offset_variance": offsets.var(axis=2).mean(axis=1)}
+    def parameters(self, kept: KeptDraws) -> dict[str, Array]:
+        """Return the user's coefficients as a level, and a shape (draws, splines, coefficients) on the I-splines."""
+        found = dict(kept)
+        slopes = found.pop("slopes")
+        n_draws, n_splines = slopes.shape
+        level = np.column_stack([found.pop("intercept"), found.pop("coefficients", np.zeros((n_draws, 0)))])
+        drift = found.pop("drift", np.zeros((n_draws, 0, n_splines)))
+        multipliers = np.concatenate([np.ones((n_draws, 1, n_splines)), drift], axis=1)
+        shape = (multipliers * slopes[:, None]).swapaxes(1, 2)
+        if self.data.n_means:
+            found |= self._offset_summary(kept["cluster_means"])
         return {"level": level @ self._columns.to_user.T, "shape": shape @ self._columns.to_user.T, **found}
+
+    def _offset_summary(self, coefficients: Array) -> dict[str, Array]:
+        """Cut what the cluster means add into equally likely bins; return their means, and the variance within."""
+        means = self.data.cluster_means[:: max(1, len(self.data.cluster_means) // SPREAD_SAMPLE)]
+        # Repeating the clusters lets any number of them divide evenly.
+        offsets = np.sort(np.tile(coefficients @ means.T, OFFSET_BINS), axis=1)
+        bins = offsets.reshape(len(offsets), OFFSET_BINS, -1)
+        return {"offsets": bins.mean(axis=2), "offset_variance": bins.var(axis=2).mean(axis=1)}
+
+
+def _padded(cluster: Array, sizes: Array, event: Array) -> SmallClusters:
+    order = np.argsort(cluster, kind="stable")
+    first = np.cumsum(sizes) - sizes
+    place = np.arange(sizes.max())[:, None]
+    members = order[first + np.minimum(place, sizes - 1)]
+    present = (place < sizes).astype(float)
+    return SmallClusters(int(sizes.max()), members, present, event[members] * present)
+
+
+def _coefficient_priors(data: OddsGraphData, priors: Priors) -> Values:
+    """Return the coefficients b, and their drift r in time: a trend and a random walk over the splines."""
+    values = {}
+    size: Tensor = np.ones(data.n_columns)
+    if data.n_deviations:
+        values["study_spread"] = pm.HalfNormal("spread", priors.study_spread)
+        is_deviation = np.arange(data.n_columns) >= data.n_columns - data.n_deviations
+        size = pt.where(is_deviation, values["study_spread"], 1.0)
+    values["coefficients"] = priors.coefficient * size * pm.Normal("standard_coefficients", shape=data.n_columns)
+    trend = priors.time_trend * np.ones((1, data.n_splines))
+    walk = priors.time_roughness * shared_priors.random_walk_basis(data.n_splines).T
+    standard = pm.Normal("standard_drift", shape=(data.n_columns, data.n_splines))
+    free_drift = size[:, None] * (standard @ pt.concatenate([trend, walk]))
+    # Dividing by more than the largest downward drift keeps 1 + x'r positive in every row.
+    downward = pt.maximum(-data.distinct @ free_drift, 0.0)
+    values["drift"] = free_drift / (1 + (downward**DRIFT_NORM).sum(axis=0)) ** (1 / DRIFT_NORM)
+    return values

@@ -1,245 +1,168 @@
-"""The data of the two odds models, checked and encoded."""
+"""The rows of the two odds models, checked and coded: cells, clusters, censoring groups, times and the design."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
-import pandas as pd
 
-from bayesclust._options import name_list, numbers, one_of, positive
-from bayesclust._problems import DataError, listing
+from bayesclust._options import name_list, numbers
+from bayesclust._problems import DataError
+from bayesclust._types import Label
 from bayesclust.data.choices import Choices
 from bayesclust.data.design import Design
-from bayesclust.data.formula import Formula
-from bayesclust.data.frames import Table, as_numbers, codes_among, encode_labels, tidy_labels
+from bayesclust.data.frames import as_numbers, encode_labels, tidy_labels
 from bayesclust.data.limits import check_limit
-from bayesclust.data.outcome import align, merge_ties, read_survival
+from bayesclust.data.outcome import align, merge_ties, read_outcome, require_features
 from bayesclust.data.queries import spread_of_events
-from frequentist.arrays import Array, resample_clusters, rows_by_group
-from frequentist.outcome import Outcome
-from frequentist.survival import censoring, pseudo
+from bayesclust.odds.cells import Cells, read_cells
+from bayesclust.odds.follow_up import FollowUp, combined_codes, kernel_bandwidth
+from bayesclust.odds.specification import Specification
+from frequentist.arrays import Array, rows_by_group
+from frequentist.outcome import Feature, Outcome
 from frequentist.survival.kernel import Kernel
 
-
-def combined_codes(*codes: Array) -> Array:
-    """Number the combinations that occur, in sorted order."""
-    result = codes[0]
-    for code in codes[1:]:
-        result = np.unique(result * (code.max() + 1) + code, return_inverse=True)[1]
-    return result
-
-
-def kernel_bandwidth(covariate: Array, group: Array, bandwidth: float | None) -> float:
-    """Return the bandwidth given, or Silverman's rule for a group of average size."""
-    check_limit("rows in a kernel-weighted group", np.bincount(group).max(), "Cut the covariate into strata instead.")
-    if bandwidth is not None:
-        return positive("bandwidth", bandwidth)
-    return float(1.06 * covariate.std() * (len(covariate) / len(np.unique(group))) ** -0.2) or 1.0
+# A Kaplan-Meier curve from fewer rows than this, in a typical group, means that the strata are really a number.
+MIN_GROUP_SIZE = 5
+_NO_ENTRY = "The odds models take Surv(time, event): pseudo-values do not allow for delayed entry."
 
 
 @dataclass(frozen=True)
-class Response:
-    """The responses at one time. `pairs` is None unless they were asked for."""
+class Horizon:
+    """The `time` past which some group's Kaplan-Meier curve is unknown, and that `group` in words."""
 
-    values: Array
-    replaced: Array
-    pseudo: Array
-    pairs: censoring.Pairs | None
-
-    def shares(self) -> dict[str, float]:
-        """Return the shares of all rows that were replaced, and that were clipped too."""
-        clipped = self.replaced & ((self.pseudo < 0) | (self.pseudo > 1))
-        return {"replaced": float(self.replaced.mean()), "clipped": float(clipped.mean())}
+    time: float
+    group: str
 
 
 @dataclass(frozen=True)
-class FollowUp:
-    """Outcomes and clusters. `rows` point into the design; the groups are those of the Kaplan-Meier curves."""
-
-    rows: Array
-    time: Array
-    event: Array
-    cluster: Array
-    study: Array
-    pseudo_group: Array
-    censoring_group: Array
-    covariate: Array | None
-    bandwidth: float
-
-    @property
-    def n_clusters(self) -> int:
-        """Return the number of clusters."""
-        return int(self.cluster.max()) + 1
-
-    @property
-    def outcome(self) -> Outcome:
-        """Return the rows' outcome."""
-        return Outcome.right_censored(self.time, self.event)
-
-    def take(self, rows: Array, cluster: Array) -> "FollowUp":
-        """Return these rows, as members of the clusters given."""
-        names = ("rows", "time", "event", "study", "pseudo_group", "censoring_group")
-        covariate = None if self.covariate is None else self.covariate[rows]
-        return replace(
-            self, cluster=cluster, covariate=covariate, **{name: getattr(self, name)[rows] for name in names}
-        )
-
-    def resample(self, rng: np.random.Generator) -> "FollowUp":
-        """Draw whole clusters with replacement, within each study."""
-        return self.take(*resample_clusters(self.cluster, self.study, rng))
-
-    def responses(self, times: Array, shared: bool | None = None) -> Iterator[Response]:
-        """Yield each time's responses; with `shared` true or false, the weighted pairs too."""
-        outcome = self.outcome
-        kernel = None if self.covariate is None else Kernel(self.covariate, self.bandwidth)
-        values = pseudo.pseudo_values(outcome, times, self.pseudo_group, kernel)
-        if shared is not None:
-            cluster = self.cluster if shared else None
-            chance = censoring.chance_seen(outcome, times, self.censoring_group, cluster, kernel)
-        for k, t in enumerate(times):
-            pairs = None if shared is None else censoring.seen_pairs(outcome, self.cluster, t, chance[:, k], shared)
-            yield Response(*pseudo.replace_censored(outcome, t, values[:, k]), values[:, k], pairs)
-
-
 class OddsData:
-    """Both odds models' rows. A cell is a study and an event type, numbered with the event type fastest."""
+    """What both odds models make of their rows.
 
-    def __init__(self, formula: Formula, table: Table, options: dict[str, Any], choices: Choices, mixed: bool) -> None:
-        survival = read_survival(formula, table)
-        if survival.start is not None:
-            raise DataError("The odds models take Surv(time, event): pseudo-values do not allow for delayed entry.")
-        self.event_column, self.study_column = options["event_type"], options.get("study")
-        if self.event_column is None and (options["reference_event"] is not None or options["by_event"] is not None):
-            raise DataError("reference_event and by_event need event_type=, the column that holds each row's type.")
-        self.event_types = self._levels(self.event_column, table, choices)
-        if options["reference_event"] is not None:
-            reference = one_of("reference_event", options["reference_event"], self.event_types)
-            self.event_types = [reference, *(label for label in self.event_types if label != reference)]
-        self.studies = self._levels(self.study_column, table, choices)
-        kind, study = self.codes(table)
-        self.cell = study * len(self.event_types) + kind
-        check_limit("columns in a design", len(self.event_types) * len(self.studies), "Check event_type= and study=.")
+    Attributes
+    ----------
+    cells, cell
+        The studies and event types, and each row's cell.
+    follow_up
+        The outcomes, in their clusters and groups.
+    cluster_labels, sizes
+        Each cluster's name and number of rows.
+    times, horizon
+        The times to fit at, and the last time at which every group can be.
+    design
+        The formula's columns.
+    """
 
-        ids, labels = encode_labels(table.columns[options["cluster"]])
-        cluster = combined_codes(study, ids)
-        first = np.unique(cluster, return_index=True)[1]
-        self.cluster_labels = [labels[k] for k in ids[first]]
-        if len(self.studies) > 1:
-            self.cluster_labels = [f"{self.studies[s]}: {label}" for s, label in zip(study[first], self.cluster_labels)]
-        self.sizes = np.bincount(cluster)
-        check_limit("members in a cluster", self.sizes.max(), f"Check that {options['cluster']!r} is the cluster's id.")
+    cells: Cells
+    cell: Array
+    follow_up: FollowUp
+    cluster_labels: list[Label]
+    sizes: Array
+    times: Array
+    horizon: Horizon
+    design: Design
 
-        strata = [encode_labels(table.columns[name])[0] for name in name_list(options["censoring_strata"])]
-        group = combined_codes(self.cell, *strata)
-        if strata and np.median(np.bincount(group)) < 5:
-            raise DataError(
-                f"censoring_strata cuts {len(group)} rows into {group.max() + 1} groups, too small for Kaplan-Meier "
-                "curves. For a continuous column use censoring_covariate=."
-            )
-        pooled = options.get("pseudo_values") == "pooled" or (
-            options.get("pseudo_values") is None and options.get("pooling") == "shared"
+
+def read_data(specification: Specification, choices: Choices, *, models_risk: bool) -> OddsData:
+    """Code the rows.
+
+    A model that `models_risk`, and not only contrasts within clusters, has an intercept and penalised smooths, and
+    needs someone at risk in every cell.
+    """
+    arguments = specification.arguments
+    table = specification.table
+    outcome = read_outcome(specification.formula, table)
+    require_features(outcome, specification.source.model, takes=[], messages={Feature.ENTRY: _NO_ENTRY})
+    cells = read_cells(arguments, table, choices)
+    cell = cells.number(cells.study_codes(table), cells.type_codes(table))
+    cluster, cluster_labels = _clusters(specification, cells, cell)
+    follow_up = _follow_up(specification, choices, outcome, cells, cell, cluster)
+    _require_every_cell(cells, cell)
+    horizon = _horizon(specification, follow_up, cells, cell, models_risk)
+    times = choices.array("times", lambda: _times(specification, outcome, cell, horizon))
+    # Within clusters an intercept cancels, unless event types each have one.
+    intercept = "as written" if models_risk or cells.n_types > 1 else "absorbed"
+    design = Design(specification.formula, table, choices.within("design"), intercept=intercept, natural=models_risk)
+    return OddsData(cells, cell, follow_up, cluster_labels, np.bincount(cluster), times, horizon, design)
+
+
+def _clusters(specification: Specification, cells: Cells, cell: Array) -> tuple[Array, list[Label]]:
+    """Return each row's cluster, which is an id within a study, and the clusters' labels."""
+    column = specification.arguments.cluster
+    ids, id_labels = encode_labels(specification.table.columns[column])
+    study = cells.study_of(cell)
+    cluster = combined_codes(study, ids)
+    check_limit("members in a cluster", np.bincount(cluster).max(), f"Check that {column!r} is the cluster's id.")
+    first_rows = np.unique(cluster, return_index=True)[1]
+    if cells.n_studies == 1:
+        return cluster, [id_labels[code] for code in ids[first_rows]]
+    return cluster, [f"{cells.studies[study[row]]}: {id_labels[ids[row]]}" for row in first_rows]
+
+
+def _follow_up(
+    specification: Specification, choices: Choices, outcome: Outcome, cells: Cells, cell: Array, cluster: Array
+) -> FollowUp:
+    """Put the rows into the groups that each have their own Kaplan-Meier curves."""
+    arguments = specification.arguments
+    columns = specification.table.columns
+    strata = [encode_labels(columns[name])[0] for name in name_list(arguments.censoring_strata)]
+    censoring_group = combined_codes(cell, *strata)
+    if strata and np.median(np.bincount(censoring_group)) < MIN_GROUP_SIZE:
+        raise DataError(
+            f"censoring_strata cuts {len(cell)} rows into {censoring_group.max() + 1} groups, too small for"
+            " Kaplan-Meier curves. For a continuous column use censoring_covariate=."
         )
-        pseudo_group = combined_codes(kind, *strata) if pooled else group
-        covariate, bandwidth = None, 1.0
-        if (name := options["censoring_covariate"]) is not None:
-            covariate = as_numbers(name, table.columns[name])
-            bandwidth = choices.value(
-                "bandwidth", lambda: kernel_bandwidth(covariate, pseudo_group, options["bandwidth"])
-            )
-        elif options["bandwidth"] is not None:
-            raise DataError("bandwidth needs censoring_covariate=.")
-        self.follow_up = FollowUp(
-            np.arange(len(table)),
-            survival.time,
-            survival.event,
-            cluster,
-            study,
-            pseudo_group,
-            group,
-            covariate,
-            bandwidth,
-        )
-        self._check_cells()
-        self.horizon, self.first_to_end = self._horizon(table, name_list(options["censoring_strata"]), mixed)
-        self.times = choices.array("times", lambda: self._times(options["times"]))
-        intercept = "as written" if mixed or len(self.event_types) > 1 else "absorbed"
-        self.design = Design(formula, table, choices.within("design"), intercept=intercept, natural=mixed)
+    as_in_model_b = arguments.pseudo_values is None and arguments.pooling == "shared"
+    pooled = arguments.pseudo_values == "pooled" or as_in_model_b
+    pseudo_group = combined_codes(cells.type_of(cell), *strata) if pooled else censoring_group
+    kernel = None
+    if arguments.censoring_covariate is not None:
+        covariate = as_numbers(arguments.censoring_covariate, columns[arguments.censoring_covariate])
+        bandwidth = choices.value("bandwidth", lambda: kernel_bandwidth(covariate, pseudo_group, arguments.bandwidth))
+        kernel = Kernel(covariate, bandwidth)
+    elif arguments.bandwidth is not None:
+        raise DataError("bandwidth needs censoring_covariate=.")
+    return FollowUp(np.arange(len(cell)), outcome, cluster, cells.study_of(cell), pseudo_group, censoring_group, kernel)
 
-    @staticmethod
-    def _levels(column: str | None, table: Table, choices: Choices) -> list[Any]:
-        return (
-            [None]
-            if column is None
-            else choices.value(f"{column} levels", lambda: encode_labels(table.columns[column])[1])
+
+def _require_every_cell(cells: Cells, cell: Array) -> None:
+    empty = np.flatnonzero(np.bincount(cell, minlength=len(cells)) == 0)
+    if len(empty):
+        keys = cells.keys(empty).iloc[0]
+        raise DataError(
+            f"Study {keys['study']!r} has no rows of event type {keys['event_type']!r}, so that cell's effects "
+            "cannot be estimated. Drop the study or the type, or fit the study on its own."
         )
 
-    def codes(self, table: Table) -> tuple[Array, Array]:
-        """Return each row's event type and study, as numbers; -1 where the table lacks the column."""
 
-        def coded(column: str | None, levels: list[Any]) -> Array:
-            if column in table.columns:
-                return codes_among(str(column), table.columns[str(column)], levels)
-            return np.full(len(table), -1 if len(levels) > 1 else 0)
+def _horizon(
+    specification: Specification, follow_up: FollowUp, cells: Cells, cell: Array, models_risk: bool
+) -> Horizon:
+    outcome = follow_up.outcome
+    limiting_rows = []
+    for rows in rows_by_group(follow_up.censoring_group):
+        last = rows[np.lexsort((outcome.censored[rows], outcome.time[rows]))[-1]]
+        empties_cell = outcome.time[last] == outcome.time[cell == cell[last]].max()
+        # A curve that has reached zero is known for ever, but a cell with no one left has no risk to fit.
+        if outcome.censored[last] or (models_risk and empties_cell):
+            limiting_rows.append(last)
+    if not limiting_rows:
+        return Horizon(float(outcome.time.max()), "the data")
+    row = min(limiting_rows, key=lambda row: outcome.time[row])
+    labels = {name.replace("_", " "): label for name, label in cells.keys(cell[[row]]).iloc[0].items()}
+    for name in name_list(specification.arguments.censoring_strata):
+        labels[name] = tidy_labels([specification.table.columns[name][row]])[0]
+    group = " and ".join(f"{name} {label!r}" for name, label in labels.items())
+    return Horizon(float(outcome.time[row]), group or "the data")
 
-        return coded(self.event_column, self.event_types), coded(self.study_column, self.studies)
 
-    def cell_keys(self, cells: Array) -> pd.DataFrame:
-        """Return the event type and study of these cells, for the columns that the model has."""
-        study, kind = np.divmod(cells, len(self.event_types))
-        keys = pd.DataFrame(index=range(len(cells)))
-        if self.event_column is not None:
-            keys["event_type"] = pd.Series(np.array(self.event_types, dtype=object)[kind], dtype=object)
-        if self.study_column is not None:
-            keys["study"] = pd.Series(np.array(self.studies, dtype=object)[study], dtype=object)
-        return keys
-
-    @property
-    def n_cells(self) -> int:
-        """Return the number of cells."""
-        return len(self.event_types) * len(self.studies)
-
-    def _check_cells(self) -> None:
-        for cell in np.flatnonzero(np.bincount(self.cell, minlength=self.n_cells) == 0):
-            keys = self.cell_keys(np.array([cell])).iloc[0]
-            raise DataError(
-                f"Study {keys['study']!r} has no rows of event type {keys['event_type']!r}, so that cell's effects "
-                "cannot be estimated. Drop the study or the type, or fit the study on its own."
-            )
-
-    def _times(self, given: Any) -> Array:
-        time, event = self.follow_up.time, self.follow_up.event
-        if given is not None:
-            times = numbers("times", given, 0.0)
-            check_limit("times", len(times), "Use fewer: results are interpolated between them.")
-            return np.unique(align(merge_ties(times), np.unique(time)))
-        cells = rows_by_group(self.cell)
-        opens = max(time[rows][event[rows]].min(initial=np.inf) for rows in cells)
-        closes = min(self.horizon, *(time[rows].max() for rows in cells))
-        usable = event & (time >= opens) & (time < closes)
-        return spread_of_events(time, usable if usable.any() else event)
-
-    def _horizon(self, table: Table, strata: list[str], mixed: bool) -> tuple[float, str]:
-        """Return the time past which some group's Kaplan-Meier curve is unknown, and that group's name."""
-        time, event = self.follow_up.time, self.follow_up.event
-        last = [
-            rows[np.lexsort((~event[rows], time[rows]))[-1]] for rows in rows_by_group(self.follow_up.censoring_group)
-        ]
-        # A curve that has reached zero is known for ever, but a cell with no one left cannot be fitted.
-        ends = [
-            row for row in last if not event[row] or (mixed and time[row] == time[self.cell == self.cell[row]].max())
-        ]
-        if not ends:
-            return float(time.max()), "the data"
-        row = min(ends, key=lambda row: time[row])
-        labels = {name.replace("_", " "): label for name, label in self.cell_keys(self.cell[[row]]).iloc[0].items()}
-        labels |= {name: tidy_labels([table.columns[name][row]])[0] for name in strata}
-        return float(time[row]), " and ".join(f"{name} {label!r}" for name, label in labels.items()) or "the data"
-
-    def check_follow_up(self) -> None:
-        """Refuse times that some study, event type or censoring stratum did not reach."""
-        if len(late := self.times[self.times > self.horizon]):
-            raise DataError(
-                f"Follow-up in {self.first_to_end} ends at {self.horizon:g}, before times {listing(late)}. "
-                f"Use times up to {self.horizon:g}."
-            )
+def _times(specification: Specification, outcome: Outcome, cell: Array, horizon: Horizon) -> Array:
+    """Return the times given; or event times at which every cell has had an event, and is still followed."""
+    if specification.arguments.times is not None:
+        times = numbers("times", specification.arguments.times, 0.0)
+        check_limit("times", len(times), "Use fewer: results are interpolated between them.")
+        return np.unique(align(merge_ties(times), np.unique(outcome.time)))
+    by_cell = [outcome.take(rows) for rows in rows_by_group(cell)]
+    opens = max(rows.event_times.min(initial=np.inf) for rows in by_cell)
+    closes = min(horizon.time, *(rows.time.max() for rows in by_cell))
+    event_times = outcome.event_times
+    usable = event_times[(event_times >= opens) & (event_times < closes)]
+    return spread_of_events(usable if len(usable) else event_times)

@@ -1,6 +1,6 @@
 """The Hausman test of whether the cluster effect depends on the covariates."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -9,8 +9,10 @@ from scipy.linalg import eigh
 from bayesclust._options import one_of, suggests_keywords
 from bayesclust._parallel import one_thread
 from bayesclust._problems import BiasWarning, DataError, DataWarning, FitWarning, listing, warn
+from bayesclust.data.frames import encode_labels
 from bayesclust.data.limits import FEW_CLUSTERS
-from bayesclust.odds.results import OddsFit
+from bayesclust.odds.encoding import OddsEncoding
+from bayesclust.odds.fit import OddsFit
 from bayesclust.odds.rows import encode_rows
 from bayesclust.results import display
 from bayesclust.results.comparison import Comparison, labelled
@@ -20,8 +22,13 @@ from frequentist.arrays import Array, within_clusters
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+# A direction in which the difference varies less than this, relative to the robust fit, adds no degree of freedom.
+RANK_TOLERANCE = 1e-6
+# One design spans another's column if what it leaves of it is this small.
+SPAN_TOLERANCE = 1e-5
 
-class HausmanTest:
+
+class HausmanTest(display.Shown):
     """The outcome of `hausman`.
 
     Attributes
@@ -30,74 +37,55 @@ class HausmanTest:
         ``statistic``, ``df`` and ``p_value`` at each ``time``. ``df`` is the rank of the covariance used.
     warnings : tuple
         Reasons to doubt the test.
+
+    Examples
+    --------
+    >>> import bayesclust as bc
+    >>> eyes = {"formula": "Surv(time, status) ~ trt", "data": bc.datasets.retinopathy(), "cluster": "id"}
+    >>> robust = bc.RobustOdds(**eyes).fit(method="weighted-pairs")
+    >>> bc.hausman(robust, bc.MixedOdds(**eyes).fit(method="two-stage")).table.columns.tolist()
+    ['time', 'statistic', 'df', 'p_value']
     """
 
     def __init__(
         self, table: pd.DataFrame, fits: tuple[OddsFit, OddsFit], covariance: str, warnings: tuple[FitWarning, ...]
     ) -> None:
-        self.table, self.warnings, self._fits, self._covariance = table, warnings, fits, covariance
+        self.table = table
+        self.warnings = warnings
+        self._fits = fits
+        self._covariance = covariance
 
     def plot(self, *, level: float = 0.95) -> "Figure":
         """Plot both fits over time, as in the paper's graphical form of the test, but with simultaneous bands.
 
+        Parameters
+        ----------
+        level
+            The bands' coverage.
+
         Returns
         -------
         matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> import bayesclust as bc
+        >>> eyes = {"formula": "Surv(time, status) ~ trt", "data": bc.datasets.retinopathy(), "cluster": "id"}
+        >>> robust = bc.RobustOdds(**eyes).fit(method="weighted-pairs")
+        >>> figure = bc.hausman(robust, bc.MixedOdds(**eyes).fit(method="two-stage")).plot()
         """
         comparison = Comparison(labelled(self._fits, None), level, simultaneous=True)
-        shared = comparison.table[comparison.table.duplicated(comparison._keys, keep=False)]
-        comparison.table = shared
-        return comparison.plot(list(dict.fromkeys(shared["term"])))
+        in_both = comparison.table.duplicated(comparison._keys, keep=False)
+        comparison.table = comparison.table[in_both]
+        return comparison.plot(list(dict.fromkeys(comparison.table["term"])))
 
-    def _shown(self) -> tuple[str, dict[str, str], list[pd.DataFrame], Any]:
+    def _page(self) -> display.Page:
+        robust_fit, mixed_fit = self._fits
         facts = {
             "Null": "the cluster effect is independent of the covariates",
-            "Fits": f"{self._fits[0].method} against {self._fits[1].method}; {self._covariance} covariance",
+            "Fits": f"{robust_fit.method} against {mixed_fit.method}; {self._covariance} covariance",
         }
-        return "Hausman test", facts, [self.table], self.warnings
-
-    def __repr__(self) -> str:
-        return display.Page(*self._shown()).as_text()
-
-    def _repr_html_(self) -> str:
-        return display.Page(*self._shown()).as_html()
-
-
-def _projection(robust: Any, mixed: Any) -> Array:
-    """Return the map from the mixed model's coefficients to the contrasts that the robust model estimates."""
-    table = mixed._tables["data"]
-    same = robust._unit_labels == mixed._unit_labels or (
-        len(mixed._data.studies) > 1 and robust._counts["clusters"] == mixed._counts["clusters"]
-    )
-    if (
-        not same
-        or robust._options["cluster"] != mixed._options["cluster"]
-        or robust._options["event_type"] != mixed._options["event_type"]
-    ):
-        raise DataError(
-            "Both fits must have the same cluster= and event_type=, and with study= no id may repeat across studies."
-        )
-    if lacking := [name for name in robust._data.design.covariates if name not in table.columns]:
-        raise DataError(f"The MixedOdds fit lacks {listing(lacking)}. Give both fits the same covariates.")
-    shared = {*robust._data.design.covariates, robust._options["cluster"]}
-    if len({own.only(shared).fingerprint() for own in (table, robust._tables["data"])}) > 1:
-        raise DataError(f"The two fits have different values in {listing(sorted(shared))}. Fit both to one data frame.")
-    rows, cluster = encode_rows(robust, table, with_random=False), mixed._data.follow_up.cluster
-    centred = within_clusters(robust._layout.expand(rows.values, rows.cell), cluster)
-    own, other = centred @ robust._transform, within_clusters(mixed._whitened, cluster)
-    projection = np.linalg.lstsq(own, other, rcond=None)[0]
-    # Two bases of one smooth differ a little. Any other difference would be taken for dependence.
-    if (beyond := (np.abs(other - own @ projection).max(axis=0) > 1e-5) & ~mixed._layout.curved).any():
-        raise DataError(
-            f"The MixedOdds fit has {mixed._layout.names()[beyond.argmax()]!r}, which the RobustOdds fit lacks. Give "
-            "both the same terms and by_event=, and with study= use pooling='shared'."
-        )
-    straight = centred[:, ~robust._layout.curved]
-    residual = straight - other @ np.linalg.lstsq(other, straight, rcond=None)[0]
-    missed = np.abs(residual).max(axis=0) > 1e-5 * straight.std(axis=0)
-    if missed.any() or robust._data.design.smooths.keys() - mixed._data.design.smooths.keys():
-        raise DataError("The RobustOdds fit has a term that the MixedOdds fit lacks. Give both the same terms.")
-    return projection
+        return display.Page("Hausman test", facts, [self.table], self.warnings)
 
 
 @suggests_keywords
@@ -119,56 +107,119 @@ def hausman(robust_fit: OddsFit, mixed_fit: OddsFit, *, covariance: str = "joint
     Returns
     -------
     HausmanTest
+
+    Examples
+    --------
+    >>> import bayesclust as bc
+    >>> formula, eyes = "Surv(time, status) ~ trt + risk", bc.datasets.retinopathy()
+    >>> robust = bc.RobustOdds(formula, eyes, cluster="id", times=[36]).fit(method="weighted-pairs")
+    >>> mixed = bc.MixedOdds(formula, eyes, cluster="id", times=[36]).fit(method="two-stage")
+    >>> bc.hausman(robust, mixed).table["df"].tolist()
+    [2]
     """
     one_of("covariance", covariance, ["joint", "classical"])
-    fits = (robust_fit, mixed_fit)
-    if not all(isinstance(fit, OddsFit) for fit in fits) or not robust_fit._is_robust or mixed_fit._is_robust:
+    _check_fits(robust_fit, mixed_fit)
+    robust = robust_fit._estimator
+    mixed = mixed_fit._estimator
+    projection = _projection(robust.encoding, mixed.encoding)
+    coefficients = slice(projection.shape[1])
+    same_cluster = _robust_clusters(mixed.encoding)
+    rows = []
+    # A fit does not keep its clusters' influences, so both are made again.
+    with one_thread():
+        for t, (within, _), (overall, _) in zip(robust.encoding.data.times, robust.fit_times(), mixed.fit_times()):
+            if within.status != "ok" or overall.status != "ok":
+                rows.append([t, np.nan, 0, np.nan])
+                continue
+            difference = within.parameters - projection @ overall.parameters[coefficients]
+            robust_covariance = robust.covariance_at(within)
+            if covariance == "joint":
+                influence = within.influence[same_cluster] - overall.influence[:, coefficients] @ projection.T
+                smoothing = np.broadcast_to(overall.smoothing_covariance, overall.model_covariance.shape)
+                spread = influence.T @ influence + projection @ smoothing[coefficients, coefficients] @ projection.T
+            else:
+                mixed_covariance = mixed.covariance_at(overall)[coefficients, coefficients]
+                spread = robust_covariance - projection @ mixed_covariance @ projection.T
+            statistic, df = _quadratic_form(difference, spread, robust_covariance)
+            rows.append([t, statistic, df, chi_square_tail(statistic, df)])
+    problems = _doubts(robust_fit, mixed_fit)
+    warn(*problems)
+    table = pd.DataFrame(rows, columns=["time", "statistic", "df", "p_value"])
+    return HausmanTest(table, (robust_fit, mixed_fit), covariance, problems)
+
+
+def _quadratic_form(difference: Array, spread: Array, metric: Array) -> tuple[float, int]:
+    """Return ``d' V^- d`` on the positive eigenspace of V, which is `spread`, relative to `metric`; and its rank."""
+    values, vectors = eigh(spread, metric)
+    kept = values > RANK_TOLERANCE
+    if not kept.any():
+        return np.nan, 0
+    return float(((difference @ vectors[:, kept]) ** 2 / values[kept]).sum()), int(kept.sum())
+
+
+def _check_fits(robust_fit: OddsFit, mixed_fit: OddsFit) -> None:
+    are_fits = isinstance(robust_fit, OddsFit) and isinstance(mixed_fit, OddsFit)
+    if not are_fits or not robust_fit._encoding.is_robust or mixed_fit._encoding.is_robust:
         raise DataError("hausman takes a fit of RobustOdds, and then a fit of MixedOdds.")
-    robust, mixed = robust_fit._model, mixed_fit._model
-    if mixed._link != "logit" or mixed._random is None:
+    robust = robust_fit._encoding
+    mixed = mixed_fit._encoding
+    if mixed.risk_link != "logit" or mixed.random is None:
         raise DataError(
             "The MixedOdds fit must have link='logit' and a random effect, to estimate what RobustOdds does."
         )
-    outcomes = [
-        np.sort(np.where(rows.event, rows.time, -rows.time)) for rows in (robust._data.follow_up, mixed._data.follow_up)
-    ]
-    if not np.array_equal(robust.times, mixed.times) or not np.array_equal(outcomes[0], outcomes[1]):
+    same_outcomes = np.array_equal(robust.signed_times, mixed.signed_times)
+    if not same_outcomes or not np.array_equal(robust.data.times, mixed.data.times):
         raise DataError("Both fits must use the same rows and the same times=.")
-    projection = _projection(robust, mixed)
-    ids = mixed._tables["data"].columns[mixed._options["cluster"]]
-    partner = pd.factorize(ids, sort=True)[0][np.unique(mixed._data.follow_up.cluster, return_index=True)[1]]
-    p, rows = projection.shape[1], []
-    refits = (fit._model._fit_times(fit._model._data.follow_up, fit._state.options, None) for fit in fits)
-    with one_thread():
-        for t, (first, _), (second, _) in zip(robust.times, *refits):
-            if first.status != "ok" or second.status != "ok":
-                rows.append([t, np.nan, 0, np.nan])
-                continue
-            own = robust._covariance_at(first, robust_fit._state.options["se"])
-            if covariance == "joint":
-                influence = first.influence[partner] - second.influence[:, :p] @ projection.T
-                spread = (
-                    influence.T @ influence
-                    + projection
-                    @ np.broadcast_to(second.smoothing_covariance, second.model_covariance.shape)[:p, :p]
-                    @ projection.T
-                )
-            else:
-                spread = (
-                    own
-                    - projection @ mixed._covariance_at(second, mixed_fit._state.options["se"])[:p, :p] @ projection.T
-                )
-            values, vectors = eigh(spread, own)
-            kept = values > 1e-6
-            statistic = float(
-                (((first.parameters - projection @ second.parameters[:p]) @ vectors[:, kept]) ** 2 / values[kept]).sum()
-            )
-            rows.append(
-                [t, statistic if kept.any() else np.nan, int(kept.sum()), chi_square_tail(statistic, int(kept.sum()))]
-            )
-    problems = _doubts(robust_fit, mixed_fit)
-    warn(*problems)
-    return HausmanTest(pd.DataFrame(rows, columns=["time", "statistic", "df", "p_value"]), fits, covariance, problems)
+    if mixed.data.cells.n_studies > 1:
+        same_clusters = len(robust.unit_labels) == len(mixed.unit_labels)
+    else:
+        same_clusters = robust.unit_labels == mixed.unit_labels
+    if (
+        not same_clusters
+        or robust.arguments.cluster != mixed.arguments.cluster
+        or robust.arguments.event_type != mixed.arguments.event_type
+    ):
+        raise DataError(
+            "Both fits must have the same cluster= and event_type=, and with study= no id may repeat across studies."
+        )
+    lacking = [name for name in robust.data.design.covariates if name not in mixed.table.columns]
+    if lacking:
+        raise DataError(f"The MixedOdds fit lacks {listing(lacking)}. Give both fits the same covariates.")
+    shared = {*robust.data.design.covariates, robust.arguments.cluster}
+    if robust.table.only(shared).fingerprint() != mixed.table.only(shared).fingerprint():
+        raise DataError(f"The two fits have different values in {listing(sorted(shared))}. Fit both to one data frame.")
+
+
+def _robust_clusters(mixed: OddsEncoding) -> Array:
+    """Return the robust fit's number for each of the mixed fit's clusters, which are ordered by study first."""
+    ids, _ = encode_labels(mixed.table.columns[mixed.arguments.cluster])
+    first_rows = np.unique(mixed.data.follow_up.cluster, return_index=True)[1]
+    return ids[first_rows]
+
+
+def _projection(robust: OddsEncoding, mixed: OddsEncoding) -> Array:
+    """Return the map from the mixed model's coefficients to the contrasts that the robust model estimates."""
+    rows = encode_rows(robust, mixed.table, with_random=False)
+    cluster = mixed.data.follow_up.cluster
+    robust_columns = within_clusters(robust.layout.expand(rows.values, rows.cell), cluster)
+    robust_design = robust_columns @ robust.transform
+    mixed_design = within_clusters(mixed.whitened, cluster)
+    projection = np.linalg.lstsq(robust_design, mixed_design, rcond=None)[0]
+
+    # Two bases of one smooth differ a little. Any other difference would be taken for dependence.
+    unexplained = np.abs(mixed_design - robust_design @ projection).max(axis=0)
+    only_in_mixed = (unexplained > SPAN_TOLERANCE) & ~mixed.layout.curved
+    if only_in_mixed.any():
+        raise DataError(
+            f"The MixedOdds fit has {mixed.layout.names()[only_in_mixed.argmax()]!r}, which the RobustOdds fit lacks."
+            " Give both the same terms and by_event=, and with study= use pooling='shared'."
+        )
+    straight = robust_columns[:, ~robust.layout.curved]
+    residual = straight - mixed_design @ np.linalg.lstsq(mixed_design, straight, rcond=None)[0]
+    only_in_robust = np.abs(residual).max(axis=0) > SPAN_TOLERANCE * straight.std(axis=0)
+    if only_in_robust.any() or robust.data.design.smooths.keys() - mixed.data.design.smooths.keys():
+        raise DataError("The RobustOdds fit has a term that the MixedOdds fit lacks. Give both the same terms.")
+    return projection
 
 
 def _doubts(robust_fit: OddsFit, mixed_fit: OddsFit) -> tuple[FitWarning, ...]:
@@ -181,7 +232,8 @@ def _doubts(robust_fit: OddsFit, mixed_fit: OddsFit) -> tuple[FitWarning, ...]:
                 " method='weighted-pairs' and method='two-stage'."
             )
         )
-    if "informative_clusters" in by_time and (thin := by_time["informative_clusters"] < FEW_CLUSTERS).any():
+    thin = by_time.reindex(columns=["informative_clusters"])["informative_clusters"] < FEW_CLUSTERS
+    if thin.any():
         found.append(
             DataWarning(
                 f"Fewer than {FEW_CLUSTERS} clusters are informative at times {listing(by_time['time'][thin])}, where"

@@ -1,99 +1,135 @@
-"""The columns on which an odds model's posterior puts independent, equal priors."""
+"""The columns on which an odds model's posterior puts independent, equal priors.
+
+Each is a combination of the coefficients' own columns and a constant. Its weights in that combination are its recipe,
+and the same weights turn its coefficient back into the user's.
+"""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from bayesclust._problems import DataError
+from bayesclust.bayes.settings import Priors
 from bayesclust.data.whitening import independent_columns, whiten
-from bayesclust.odds.data import OddsData
+from bayesclust.odds.encoding import OddsEncoding
 from bayesclust.odds.layout import Layout
 from frequentist.arrays import Array, group_sum
 
 
 @dataclass(frozen=True)
 class PriorColumns:
-    """Centred columns, and the map from their coefficients, after a constant's, to the user's.
+    """Centred columns, and the way back to the user's coefficients.
 
-    The user's are the layout's, the nuisance layout's, and a constant that is zero if the formula spans one.
-    `deviation` marks a study's departures from a shared effect. `means` has a row for each cluster.
+    Attributes
+    ----------
+    values : (rows, columns)
+    to_user : (user's coefficients, 1 + columns)
+        From the coefficients of a constant and of these columns. The user's are the layout's, the nuisance layout's,
+        and a constant that is zero if the formula spans one.
+    n_deviations
+        So many of the last columns are studies' departures from a shared effect.
     """
 
     values: Array
     to_user: Array
-    deviation: Array
-    means: Array
+    n_deviations: int
 
 
-def _whitened(matrix: Array) -> tuple[list[int], Array]:
-    kept = independent_columns(matrix)
-    return kept, whiten(matrix[:, kept], [""] * len(kept))
+def cluster_mean_columns(encoding: OddsEncoding) -> Array:
+    """Return whitened cluster means (clusters, columns) of the linear terms, but those constant or in the model."""
+    cluster = encoding.data.follow_up.cluster
+    sizes = encoding.data.sizes
+    linear = encoding.layout.own_columns()[:, ~encoding.layout.curved]
+    nuisance = encoding.nuisance.own_columns()[:, ~encoding.nuisance.curved]
+    means = group_sum(linear, cluster, len(sizes)) / sizes[:, None]
+    in_model = np.column_stack([np.ones(len(cluster)), linear, nuisance])
+    independent = np.array(independent_columns(np.hstack([in_model, means[cluster]]))) - in_model.shape[1]
+    columns = np.column_stack([np.ones(len(means)), means[:, independent[independent >= 0]]])
+    return (columns @ _orthonormal_recipes(columns, np.eye(columns.shape[1])))[:, 1:]
 
 
-def cluster_mean_columns(data: OddsData, layout: Layout, nuisance: Layout) -> Array:
-    """Return whitened cluster means of the linear terms, without those that are constant or already in the model."""
-    cluster = data.follow_up.cluster
-    straight = layout.expand()[:, ~layout.curved]
-    means = group_sum(straight, cluster, len(data.sizes)) / data.sizes[:, None]
-    known = np.column_stack([np.ones(len(cluster)), straight, nuisance.expand()[:, ~nuisance.curved]])
-    new = [j - known.shape[1] for j in independent_columns(np.hstack([known, means[cluster]])) if j >= known.shape[1]]
-    columns = np.column_stack([np.ones(len(means)), means[:, new]])
-    return (columns @ _whitened(columns)[1])[:, 1:]
-
-
-def prior_columns(data: OddsData, layout: Layout, nuisance: Layout, options: dict[str, Any]) -> PriorColumns:
+def prior_columns(encoding: OddsEncoding, priors: Priors, partial_pooling: bool) -> PriorColumns:
     """Whiten the linear terms, and scale each smooth's curved columns together, which makes its prior a penalty."""
-    both = Layout(data, layout.coefficients + nuisance.coefficients)
-    full = np.column_stack([both.expand(), np.ones(len(data.cell))])
-    unit, n = np.eye(full.shape[1]), len(full)
-    terms, curved = np.array(both.keys()["_term"]), both.curved
-    share = both.active[data.cell].mean(axis=0)
+    layout = Layout(encoding.data, encoding.layout.coefficients + encoding.nuisance.coefficients)
+    columns = np.column_stack([layout.own_columns(), np.ones(len(encoding.outcome))])
+    alone = np.eye(columns.shape[1])
+    constant = alone[:, -1:]
+    is_intercept = np.array(layout.terms) == "Intercept"
+    share_of_rows = layout.active[encoding.data.cell].mean(axis=0)
+    scaler = _Scaler(layout, columns, priors.smooth / priors.coefficient)
 
-    # Each recipe is a column's weights over `full`. Under partial pooling, the studies' columns add to a shared one.
-    pooled = (
-        np.array([c.study is not None for c in both.coefficients])
-        & (terms != "Intercept")
-        & options.get("partial_pooling", False)
-    )
-    if options.get("partial_pooling") and not pooled.any():
+    # Under partial pooling a term's columns for all studies add up to one shared column, and each study deviates.
+    pooled = _partly_pooled(layout, is_intercept) if partial_pooling else np.zeros(0, int)
+    groups = _sharing_groups(layout, pooled)
+    leaders = np.array([members[0] for members in groups])
+    shared = np.column_stack([alone[:, members].sum(axis=1) for members in groups])
+    shares = np.array([share_of_rows[members].sum() for members in groups])
+    curved = layout.curved[leaders]
+
+    straight = _orthonormal_recipes(columns, np.hstack([constant, shared[:, ~curved]]))
+    wiggles = scaler.recipes(shared[:, curved], leaders[curved], shares[curved], against=straight)
+    levels = _orthonormal_recipes(columns, np.hstack([constant, alone[:, np.flatnonzero(is_intercept)]]))
+    deviations = scaler.recipes(alone[:, pooled], pooled, share_of_rows[pooled], against=levels)
+    recipes = np.hstack([straight, wiggles, deviations])
+
+    may_span_constant = is_intercept if is_intercept.any() else ~layout.curved
+    to_user = _with_constant_absorbed(recipes, columns, np.flatnonzero(may_span_constant))
+    return PriorColumns((columns @ recipes)[:, 1:], to_user, len(pooled))
+
+
+def _orthonormal_recipes(columns: Array, recipes: Array) -> Array:
+    """Return recipes with the same span as these, whose columns are orthonormal in mean square."""
+    made = columns @ recipes
+    kept = independent_columns(made)
+    return recipes[:, kept] @ whiten(made[:, kept], [""] * len(kept))
+
+
+def _partly_pooled(layout: Layout, is_intercept: Array) -> Array:
+    by_study = np.array([coefficient.study is not None for coefficient in layout.coefficients])
+    pooled = np.flatnonzero(by_study & ~is_intercept)
+    if not len(pooled):
         raise DataError(
             "partial_pooling needs study= with two or more studies, and some term whose pooling is 'distinct'."
         )
-    groups: dict[Any, list[int]] = {}
-    for j, c in enumerate(both.coefficients):
-        groups.setdefault((c.column, c.event_type) if pooled[j] else j, []).append(j)
-    leaders = np.array([members[0] for members in groups.values()])
-    recipes = np.column_stack([unit[:, members].sum(axis=1) for members in groups.values()])
-    shares = np.array([share[members].sum() for members in groups.values()])
+    return pooled
 
-    straight = np.column_stack([unit[:, -1], recipes[:, ~curved[leaders]]])
-    kept, transform = _whitened(full @ straight)
-    straight = straight[:, kept] @ transform
 
-    def scaled(chosen: Array, owners: Array, cell_share: Array, against: Array) -> Array:
-        """Remove what `against` explains, and give each linear term, or each smooth's curved part, unit size."""
-        chosen = chosen - against @ ((full @ against).T @ (full @ chosen) / n)
-        power = ((full @ chosen) ** 2).mean(axis=0) / cell_share
-        block = np.array([f"{both.names()[j]} {both.coefficients[j].versus}" if curved[j] else str(j) for j in owners])
-        total = np.array([power[block == name].sum() for name in block])
-        size = np.where(curved[owners], options["priors"]["smooth"] / options["priors"]["coefficient"], 1.0)
-        return chosen * size / np.sqrt(total)
+def _sharing_groups(layout: Layout, pooled: Array) -> list[list[int]]:
+    """Group the `pooled` coefficients that differ only in their study. Every other one stands alone."""
+    groups: dict[object, list[int]] = {}
+    for j, coefficient in enumerate(layout.coefficients):
+        groups.setdefault((coefficient.column, coefficient.event_type) if j in pooled else j, []).append(j)
+    return list(groups.values())
 
-    bent = curved[leaders]
-    wiggles = scaled(recipes[:, bent], leaders[bent], shares[bent], straight)
-    levels = unit[:, [-1, *np.flatnonzero(terms == "Intercept")]]
-    kept, transform = _whitened(full @ levels)
-    own = np.flatnonzero(pooled)
-    deviations = scaled(unit[:, own], own, share[own], levels[:, kept] @ transform)
-    to_user = np.hstack([straight, wiggles, deviations])
-    values = (full @ to_user)[:, 1:]
 
-    candidates = np.flatnonzero(terms == "Intercept" if data.design.has_intercept and "Intercept" in terms else ~curved)
-    constant = np.linalg.lstsq(full[:, candidates], full[:, -1], rcond=None)[0].round(10)
-    if len(candidates) not in independent_columns(full[:, [*candidates, -1]]):
-        to_user[candidates] += np.outer(constant, to_user[-1])
-        to_user[-1] = 0.0
-    wanted = options["cluster_means"] and options["random_effects"] is not None
-    means = cluster_mean_columns(data, layout, nuisance) if wanted else np.zeros((len(data.sizes), 0))
-    return PriorColumns(values, to_user, np.arange(values.shape[1]) >= values.shape[1] - len(own), means)
+@dataclass(frozen=True)
+class _Scaler:
+    """Gives a linear term a mean square of 1 in its cells, and a smooth's curved part that of `smooth_size`."""
+
+    layout: Layout
+    columns: Array
+    smooth_size: float
+
+    def recipes(self, recipes: Array, owners: Array, share_of_rows: Array, against: Array) -> Array:
+        """Scale the recipes of the coefficients `owners`, after removing what the orthonormal `against` explains."""
+        overlap = (self.columns @ against).T @ (self.columns @ recipes) / len(self.columns)
+        recipes = recipes - against @ overlap
+        mean_square = ((self.columns @ recipes) ** 2).mean(axis=0) / share_of_rows
+        names = self.layout.names()
+        curved = self.layout.curved[owners]
+        blocks = [
+            (names[j], self.layout.coefficients[j].versus) if self.layout.curved[j] else j for j in owners.tolist()
+        ]
+        block_total = np.array([mean_square[[other == block for other in blocks]].sum() for block in blocks])
+        return recipes * np.where(curved, self.smooth_size, 1.0) / np.sqrt(block_total)
+
+
+def _with_constant_absorbed(recipes: Array, columns: Array, candidates: Array) -> Array:
+    """Move the added constant's weight onto the `candidates` among the user's columns, if those span a constant."""
+    if len(candidates) in independent_columns(columns[:, [*candidates, -1]]):
+        return recipes
+    as_constant = np.linalg.lstsq(columns[:, candidates], columns[:, -1], rcond=None)[0].round(10)
+    absorbed = recipes.copy()
+    absorbed[candidates] += np.outer(as_constant, recipes[-1])
+    absorbed[-1] = 0.0
+    return absorbed

@@ -1,17 +1,17 @@
 """Pseudo-values as a function of their own."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from bayesclust._options import numbers, suggests_keywords
 from bayesclust._problems import DataError
-from bayesclust.data.frames import as_frame, as_numbers, encode_labels, read_table
+from bayesclust._types import Frame, Numbers
+from bayesclust.data.frames import Table, as_frame, as_numbers, encode_labels, read_table
 from bayesclust.data.limits import check_limit
 from bayesclust.data.outcome import align, as_events, as_times, merge_ties
 from bayesclust.data.queries import warn_past_follow_up
-from bayesclust.odds.data import combined_codes, kernel_bandwidth
+from bayesclust.odds.follow_up import combined_codes, kernel_bandwidth
 from frequentist.arrays import Array, rows_by_group
 from frequentist.outcome import Outcome
 from frequentist.survival import pseudo
@@ -20,7 +20,13 @@ from frequentist.survival.kernel import Kernel
 
 @suggests_keywords
 def pseudo_values(
-    time: Any, event: Any, times: Any, strata: Any = None, *, covariate: Any = None, bandwidth: float | None = None
+    time: Numbers,
+    event: ArrayLike,
+    times: Numbers,
+    strata: ArrayLike | Frame | None = None,
+    *,
+    covariate: Numbers | None = None,
+    bandwidth: float | None = None,
 ) -> Array:
     """Return exact leave-one-out pseudo-values of the risk, one minus the Kaplan-Meier curve.
 
@@ -50,34 +56,51 @@ def pseudo_values(
     >>> bc.pseudo_values([1, 2, 3, 4], [1, 0, 1, 1], [3]).round(2).ravel().tolist()
     [1.0, 0.5, 1.5, -0.5]
     """
-    columns = {"time": time, "event": event} | ({} if covariate is None else {"covariate": covariate})
-    if hasattr(strata, "columns") or np.ndim(strata) == 2:
-        frame = as_frame(strata) if hasattr(strata, "columns") else pd.DataFrame(strata)
-        frame = frame.T if frame.shape[0] != np.size(time) == frame.shape[1] else frame
-        columns |= {f"strata {k + 1}": frame.iloc[:, k] for k in range(frame.shape[1])}
-    elif strata is not None:
-        columns["strata"] = strata
-    lengths = {name: np.shape(values) for name, values in columns.items()}
-    if len(set(lengths.values())) > 1 or len(lengths["time"]) != 1:
-        raise DataError(f"The arguments must be vectors of one length; their shapes are {lengths}.")
-    by_position = {
-        name: values.array if isinstance(values, pd.Series) else np.asarray(values) for name, values in columns.items()
-    }
-    table = read_table(pd.DataFrame(by_position), columns, table="the arguments", drop=False).columns
-    time = merge_ties(as_times("time", table["time"]))
+    strata_columns = _strata_columns(strata, np.size(time))
+    covariate_column = {} if covariate is None else {"covariate": covariate}
+    columns = _as_table({"time": time, "event": event, **covariate_column, **strata_columns}).columns
+    time = merge_ties(as_times("time", columns["time"]))
     times = align(numbers("times", times, 0.0), np.unique(time))
     check_limit("values in a prediction", len(time) * len(times), "Ask for fewer times at once.")
-    group = combined_codes(
-        np.zeros(len(time), int), *(encode_labels(table[name])[0] for name in table if name.startswith("strata"))
-    )
-    event = as_events("event", table["event"], "{}")
-    # A curve that has reached zero is known for ever.
-    ends = [time[rows].max() for rows in rows_by_group(group) if not event[rows][time[rows] == time[rows].max()].all()]
-    warn_past_follow_up(times, min(ends, default=np.inf))
-    outcome = Outcome.right_censored(time, event)
-    if covariate is None:
-        if bandwidth is not None:
-            raise DataError("bandwidth needs covariate=.")
-        return pseudo.pseudo_values(outcome, times, group)
-    covariate = as_numbers("covariate", table["covariate"])
-    return pseudo.pseudo_values(outcome, times, group, Kernel(covariate, kernel_bandwidth(covariate, group, bandwidth)))
+    group = combined_codes(np.zeros(len(time), int), *(encode_labels(columns[name])[0] for name in strata_columns))
+    outcome = Outcome.right_censored(time, as_events("event", columns["event"], "{}"))
+    warn_past_follow_up(times, min(_last_known_time(outcome.take(rows)) for rows in rows_by_group(group)))
+    kernel = None
+    if covariate is not None:
+        covariate = as_numbers("covariate", columns["covariate"])
+        kernel = Kernel(covariate, kernel_bandwidth(covariate, group, bandwidth))
+    elif bandwidth is not None:
+        raise DataError("bandwidth needs covariate=.")
+    return pseudo.pseudo_values(outcome, times, group, kernel)
+
+
+def _strata_columns(strata: ArrayLike | Frame | None, n_rows: int) -> dict[str, ArrayLike]:
+    """Return one set of labels, a frame of several or a list of several, as named columns."""
+    if strata is None:
+        return {}
+    if hasattr(strata, "columns"):
+        frame = as_frame(strata)
+    elif np.ndim(np.asarray(strata, dtype=object)) == 2:
+        frame = pd.DataFrame(strata)
+    else:
+        return {"strata": strata}  # type: ignore[dict-item]
+    if frame.shape[0] != n_rows and frame.shape[1] == n_rows:
+        frame = frame.T
+    return {f"strata {k + 1}": frame.iloc[:, k] for k in range(frame.shape[1])}
+
+
+def _as_table(vectors: dict[str, ArrayLike]) -> Table:
+    """Line the vectors up by position, whatever their indexes."""
+    shapes = {name: np.shape(values) for name, values in vectors.items()}
+    if len(set(shapes.values())) > 1 or len(shapes["time"]) != 1:
+        raise DataError(f"The arguments must be vectors of one length; their shapes are {shapes}.")
+    by_position = {
+        name: values.array if isinstance(values, pd.Series) else np.asarray(values) for name, values in vectors.items()
+    }
+    return read_table(pd.DataFrame(by_position), vectors, table="the arguments", drop=False)
+
+
+def _last_known_time(outcome: Outcome) -> float:
+    """Return the time up to which the Kaplan-Meier curve is known. One that has reached zero is known for ever."""
+    last = outcome.time.max()
+    return float(last) if outcome.censored[outcome.time == last].any() else np.inf

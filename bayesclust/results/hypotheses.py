@@ -1,6 +1,6 @@
 """Tests that some quantities are zero, and the contrasts that turn other hypotheses into that one."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import TypeAlias
 
@@ -80,7 +80,7 @@ def between_levels(quantity: Quantity, column: str, versus: object = None) -> Qu
 
 
 def _contrasts_only_along(quantity: Quantity, column: str) -> Quantity:
-    """Clear ``versus`` where it refers to another key than `column`. A contrast of event types keeps it in its label."""
+    """Clear ``versus`` where it refers to another key than `column`. A contrast of types keeps it in its label."""
     names = dict.fromkeys([*quantity.keys, "event_type", "versus", column])
     keys = quantity.keys.reindex(columns=list(names)).astype({"event_type": object, "versus": object})
     # A contrast is between event types if its row has one, and otherwise between studies.
@@ -104,7 +104,7 @@ def from_time_average(quantity: Quantity) -> Quantity:
     return quantity.derived(quantity.keys, values)
 
 
-def test_table(rows: list[tuple[Mapping[str, object], TestCells]], null: str) -> pd.DataFrame:
+def test_table(rows: Sequence[tuple[Mapping[str, object], TestCells]], null: str) -> pd.DataFrame:
     """Return the tidy table of tests, from each one's keys and outcome."""
     keys = join_keys([pd.DataFrame([key], dtype=object) for key, _ in rows])
     return pd.concat([keys, pd.DataFrame([{"null": null, **outcome} for _, outcome in rows])], axis=1)

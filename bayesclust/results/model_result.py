@@ -69,7 +69,7 @@ class ModelResult(Result, Generic[E]):
 
     def _default_times(self) -> Array:
         """Return the times to predict at when none are given."""
-        return spread_of_events(self._encoding.outcome.time, self._encoding.outcome.event)
+        return spread_of_events(self._encoding.outcome.event_times)
 
     @property
     def missing(self) -> dict[str, int]:

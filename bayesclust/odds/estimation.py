@@ -1,0 +1,164 @@
+"""What the two odds models' estimators share: gathering fits at single times into one result."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import asdict, dataclass, replace
+from typing import ClassVar
+
+import numpy as np
+
+from bayesclust._parallel import one_thread
+from bayesclust._problems import BiasWarning, ConvergenceWarning, FitWarning, listing
+from bayesclust.data.whitening import blame
+from bayesclust.odds.encoding import OddsEncoding
+from bayesclust.odds.fit_options import FitOptions
+from bayesclust.odds.follow_up import FollowUp, Response
+from bayesclust.results.fit import Replicate
+from bayesclust.results.state import State
+from frequentist.arrays import Array
+from frequentist.time_fit import FitDetails, TimeFit, covariance_over_times
+
+# Above this share of replaced rows, the papers' estimators are noticeably pulled toward zero.
+HEAVY_REPLACEMENT = 0.1
+# Between these shares of censoring that leaves other members followed, neither kind of weight is right.
+PARTLY_SHARED = (0.1, 0.7)
+
+
+@dataclass(frozen=True)
+class TimeReport:
+    """How one time went: its `fit`, its `status` in the user's terms, and the shares of rows replaced and clipped."""
+
+    time: float
+    fit: TimeFit
+    status: str
+    replaced: float
+    clipped: float
+
+
+@dataclass(frozen=True)
+class OddsEstimator(ABC):
+    """One method, with its options, on one model's data."""
+
+    encoding: OddsEncoding
+    options: FitOptions
+
+    # The method that stays consistent under censoring, by weighting pairs.
+    PAIRWISE_METHOD: ClassVar[str]
+
+    @abstractmethod
+    def fit_times(self) -> Iterator[tuple[TimeFit, Response]]:
+        """Yield the fit and the responses at each time."""
+
+    @abstractmethod
+    def refit_times(self, resample: FollowUp, estimates: Array) -> Iterator[tuple[TimeFit, Response]]:
+        """Do the same for a bootstrap resample, given the data's own `estimates` (times, parameters)."""
+
+    @abstractmethod
+    def covariance_at(self, fit: TimeFit) -> Array:
+        """Return one time's covariance, of the kind that the options ask for."""
+
+    @abstractmethod
+    def detail_columns(self, details: FitDetails) -> dict[str, float]:
+        """Return the columns that one time's details add to ``by_time``."""
+
+    @abstractmethod
+    def doubts(self, reports: list[TimeReport]) -> list[FitWarning]:
+        """Return the warnings that belong to this model."""
+
+    def responses(self, follow_up: FollowUp) -> Iterator[Response]:
+        """Yield each time's responses, with the pairs if the method weights them."""
+        times = self.encoding.data.times
+        if self.options.censoring is None:
+            return follow_up.responses(times)
+        if self.encoding.arguments.pseudo_values is None:
+            # Pooled pseudo-values are biased when studies differ in both censoring and covariates.
+            follow_up = replace(follow_up, pseudo_group=follow_up.censoring_group)
+        return follow_up.responses_with_pairs(times, shared=self.options.censoring == "shared")
+
+    def estimate(self) -> State:
+        """Fit every time, and return the estimates with their covariance over all times."""
+        with one_thread():
+            reports = [
+                TimeReport(float(t), fit, self._status(fit), float(rows.replaced.mean()), float(rows.clipped.mean()))
+                for t, (fit, rows) in zip(self.encoding.data.times, self.fit_times())
+            ]
+            fits = [report.fit for report in reports]
+            covariance = covariance_over_times(fits, [self.covariance_at(fit) for fit in fits])
+        by_time = [
+            {
+                "time": report.time,
+                "status": report.status,
+                "replaced": report.replaced,
+                "clipped": report.clipped,
+                **self.detail_columns(report.fit.details),
+            }
+            for report in reports
+        ]
+        warnings = [*self.doubts(reports), *self._censoring_doubts(), *_failures(reports), *self._shrinkage(reports)]
+        return State(
+            kind="fit",
+            method=self.options.method,
+            options=asdict(self.options),
+            parameters={"estimates": np.array([fit.parameters for fit in fits])},
+            uncertainty=covariance,
+            facts={"by_time": by_time, "converged": all(fit.status == "ok" for fit in fits)},
+            warnings=tuple(warnings),
+        )
+
+    def replicate(self, estimates: Array, rng: np.random.Generator) -> Replicate:
+        """Refit a resample of the clusters. A time that failed in the data is no failure of the replicate."""
+        resample = self.encoding.data.follow_up.resample(rng)
+        fits = [fit for fit, _ in self.refit_times(resample, estimates)]
+        was_fitted = np.isfinite(estimates).all(axis=1)
+        failures = [fit.status for fit, expected in zip(fits, was_fitted) if expected and fit.status != "ok"]
+        return Replicate(np.concatenate([fit.parameters for fit in fits]), failures[0] if failures else None)
+
+    def _status(self, fit: TimeFit) -> str:
+        """Return a fit's status, with the terms that are to blame."""
+        if fit.direction is None or not fit.direction.any():
+            return fit.status
+        layout = self.encoding.layout
+        spread = layout.own_columns().std(axis=0)
+        names = blame(fit.direction, self.encoding.transform, np.where(spread > 0, spread, 1.0), layout.names())
+        return f"{fit.status} ({', '.join(names)})"
+
+    def _censoring_doubts(self) -> list[FitWarning]:
+        alone = self.options.censored_alone
+        if not self.options.censoring_inferred or alone is None or not PARTLY_SHARED[0] < alone < PARTLY_SHARED[1]:
+            return []
+        return [
+            BiasWarning(
+                f"Censoring is only partly shared within clusters ({alone:.0%} of it leaves other members followed),"
+                f" and is taken as {self.options.censoring}. Compare with the other censoring=."
+            )
+        ]
+
+    def _shrinkage(self, reports: list[TimeReport]) -> list[FitWarning]:
+        fitted = [report for report in reports if report.status == "ok"]
+        if self.options.method == self.PAIRWISE_METHOD or not fitted:
+            return []
+        worst = max(fitted, key=lambda report: report.replaced)
+        if worst.replaced <= HEAVY_REPLACEMENT:
+            return []
+        return [
+            BiasWarning(
+                f"At time {worst.time:g}, {worst.replaced:.0%} of rows are replaced by pseudo-values, which "
+                f"pulls effects toward zero. method={self.PAIRWISE_METHOD!r} is consistent."
+            )
+        ]
+
+
+def _failures(reports: list[TimeReport]) -> list[FitWarning]:
+    times_by_status: dict[str, list[float]] = {}
+    for report in reports:
+        if report.status != "ok":
+            times_by_status.setdefault(report.status, []).append(report.time)
+    if not times_by_status:
+        return []
+    reasons = "; ".join(f"{status} at {listing(times)}" for status, times in times_by_status.items())
+    return [ConvergenceWarning(f"Some times have no estimate: {reasons}. Choose other times or fewer terms.")]
+
+
+def reported(columns: dict[str, float | None]) -> dict[str, float]:
+    """Return the details that apply."""
+    return {name: value for name, value in columns.items() if value is not None}

@@ -1,0 +1,146 @@
+"""A posterior of an odds model: coefficients that are splines in log time."""
+
+import numpy as np
+import pandas as pd
+
+from bayesclust._problems import ExtrapolationWarning, warn
+from bayesclust._types import Numbers
+from bayesclust.bayes.effect_law import EffectMixture
+from bayesclust.bayes.log_time import LogTimeSplines
+from bayesclust.data.queries import warn_past_follow_up
+from bayesclust.odds.encoding import OddsEncoding
+from bayesclust.odds.prior_columns import cluster_mean_columns
+from bayesclust.odds.result import OddsResult
+from bayesclust.odds.rows import NEW_CLUSTER, Rows, own_rows
+from bayesclust.results.posterior import Posterior
+from bayesclust.results.quantity import Draws, Quantity
+from frequentist.arrays import Array
+from frequentist.mixed_odds.marginal import mean_probability
+
+# A risk that falls by this much with time, in this share of the draws, is warned of.
+NOTICEABLE_FALL = 1e-4
+NOTICEABLE_SHARE = 0.05
+
+
+class OddsPosterior(OddsResult, Posterior[OddsEncoding]):
+    """A posterior of `RobustOdds` or `MixedOdds`. It is continuous in time, and its cluster effect is constant.
+
+    Examples
+    --------
+    >>> import bayesclust as bc
+    >>> model = bc.RobustOdds("Surv(time, status) ~ trt", bc.datasets.retinopathy(), cluster="id", times=[24])
+    >>> model.sample(seed=1).predict({"trt": 1}, times=[6, 60])["time"].tolist()
+    [6.0, 60.0]
+    """
+
+    # A coefficient at time t is ``level + I(log t) @ shape``. They are the layout's, then the nuisance layout's, then
+    # that of a constant which the formula may lack.
+
+    def _basis(self, times: Array) -> Array:
+        """Return the I-splines at `times`, along a new last axis."""
+        warn_past_follow_up(times.ravel(), self._encoding.outcome.time.max())
+        return LogTimeSplines.from_extras(self._state.extras).values(times.ravel()).reshape(*times.shape, -1)
+
+    def _coefficients_at(self, draws: Draws, times: Array) -> Array:
+        every = draws["level"][:, None] + self._basis(times) @ draws["shape"]
+        return every[:, :, : len(self._encoding.layout)]
+
+    def _predictor(self, draws: Draws, values: Array, cell: Array, times: Array) -> Array:
+        """Each row may have its own `times`."""
+        layouts = (self._encoding.layout, self._encoding.nuisance)
+        design = np.column_stack([*(layout.expand(values, cell) for layout in layouts), np.ones(len(cell))])
+        level = draws["level"] @ design.T
+        spline_weights = (draws["shape"] @ design.T).transpose(2, 0, 1)
+        rise = spline_weights @ self._basis(times).swapaxes(-1, -2)
+        return level[:, :, None] + rise.swapaxes(0, 1)
+
+    def _covariance_at(self, draws: Draws, times: Array) -> Array | None:
+        if self._effect_law is None:
+            return None
+        return (draws["root"] @ draws["root"].swapaxes(2, 3))[:, :, None]
+
+    def _variances(self, times: Numbers | None = None) -> list[Quantity]:
+        found = super()._variances(times)
+        if "study_spread" in self._draws.arrays:
+            keys = pd.DataFrame({"term": "sd(between studies)", "time": self._times(times)})
+            variance = np.repeat(self._draws["study_spread"][:, None] ** 2, len(keys), axis=1)
+            found.append(self._draws.quantity(keys, variance, "variance"))
+        return found
+
+    def _also_monitored(self) -> list[Quantity]:
+        data = self._encoding.data
+        average_row = data.design.values.mean(axis=0, keepdims=True)
+        values = self._predictor(self._draws, average_row, np.zeros(1, int), data.times)
+        return [self._draws.quantity(pd.DataFrame({"term": "average_predictor", "time": data.times}), values)]
+
+    def _effect_sd(self) -> Array:
+        return self._draws["root"][:, 0, 0, 0]
+
+    def _loadings(self, draws: Draws, rows: Rows) -> Array:
+        """Return what each standardised effect adds to each row's predictor: (draws, rows, terms)."""
+        return np.einsum("ra,drab->drb", rows.random, draws["root"][:, self._encoding.covariance_of(rows.cell)])
+
+    def _risk(self, draws: Draws, rows: Rows, times: Array, effect: float | None) -> Array:
+        # Rows often repeat, and each distinct one needs an integral for every draw.
+        described = np.column_stack([rows.values, rows.cell, rows.random, rows.cluster, times])
+        _, first, place = np.unique(described, axis=0, return_index=True, return_inverse=True)
+        rows = rows.take(first)
+        times = times[first]
+        eta = self._predictor(draws, rows.values, rows.cell, times) + self._own_cluster_means(draws, rows)
+        if effect is None and self._effect_law is not None:
+            risk = self._marginal_risk(draws, rows, eta)
+        else:
+            risk = self._encoding.link.probability(eta + (effect or 0.0))
+        return _held_level(np.where(times > 0, risk, 0.0), times)[:, place.ravel()]
+
+    def _marginal_risk(self, draws: Draws, rows: Rows, eta: Array) -> Array:
+        """Average the risk over the random effects: a normal integral for each component and each cluster offset."""
+        loadings = self._loadings(draws, rows)[:, :, None]
+        first = loadings[..., 0]
+        mixture = EffectMixture.of(draws.arrays)
+        offsets, offset_variance = self._new_cluster_means(draws, rows)
+        variance = (first * mixture.sd[:, :, None]) ** 2 + (loadings[..., 1:] ** 2).sum(axis=-1) + offset_variance
+        risk = np.zeros(eta.shape)
+        for weight, mean in zip(mixture.weights.T[:, :, None, None], mixture.means.T[:, :, None, None]):
+            for offset in offsets.T[:, :, None, None]:
+                given = mean_probability(self._encoding.link, eta + offset + first * mean, variance, rough=True)
+                risk += weight / offsets.shape[1] * given
+        return risk
+
+    def _own_cluster_means(self, draws: Draws, rows: Rows) -> Array:
+        """Return what the cluster means add to the predictor of the data's own rows."""
+        if "cluster_means" not in draws.arrays or (rows.cluster == NEW_CLUSTER).any():
+            return np.zeros(1)
+        means = cluster_mean_columns(self._encoding)
+        return (draws["cluster_means"] @ means[rows.cluster].T)[:, :, None]
+
+    def _new_cluster_means(self, draws: Draws, rows: Rows) -> tuple[Array, Array]:
+        """Return what they add for a new cluster: a few equally likely values, and a normal remainder's variance."""
+        if "offsets" not in draws.arrays or (rows.cluster != NEW_CLUSTER).all():
+            return np.zeros((len(draws), 1)), np.zeros(1)
+        return draws["offsets"], draws["offset_variance"][:, None, None]
+
+    def _replicate_risk(self, draws: Draws, rows: Array, grid: Array, rng: np.random.Generator) -> Array:
+        own = own_rows(self._encoding).take(rows)
+        eta = self._predictor(draws, own.values, own.cell, grid) + self._own_cluster_means(draws, own)
+        if self._effect_law is not None:
+            clusters, place = np.unique(own.cluster, return_inverse=True)
+            effects = EffectMixture.of(draws.arrays).draw(len(clusters), own.random.shape[1], rng)
+            eta += (self._loadings(draws, own) * effects[:, place]).sum(axis=2, keepdims=True)
+        return self._encoding.link.probability(eta)
+
+
+def _held_level(risk: Array, times: Array) -> Array:
+    """Keep `risk` (draws, rows, times) from falling with time, which it can do only far outside the data."""
+    order = np.argsort(times, axis=1)[None]
+    in_order = np.take_along_axis(risk, order, axis=2)
+    rising = np.maximum.accumulate(in_order, axis=2)
+    falls = (rising - in_order).max(axis=2) > NOTICEABLE_FALL
+    if falls.mean(axis=0).max() > NOTICEABLE_SHARE:
+        warn(
+            ExtrapolationWarning(
+                "Some rows lie so far outside the data that their risk would fall with time. It is held level there."
+            )
+        )
+    np.put_along_axis(risk, order, rising, axis=2)
+    return risk

@@ -1,0 +1,477 @@
+"""The questions that any result of an odds model answers."""
+
+from abc import abstractmethod
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from bayesclust._options import number, numbers, one_of, suggests_keywords
+from bayesclust._problems import DataError
+from bayesclust._types import Frame, Label, Numbers
+from bayesclust.data.frames import as_frame
+from bayesclust.data.queries import Query, read_query, warn_before_landmark
+from bayesclust.odds.contrasts import odds_contrasts
+from bayesclust.odds.encoding import OddsEncoding
+from bayesclust.odds.rows import Rows, new_rows, own_rows
+from bayesclust.results import hypotheses
+from bayesclust.results.model_result import ModelResult
+from bayesclust.results.prediction import PREDICTION_DRAWS, conditional_risk, kaplan_meier_panels, table_by_row
+from bayesclust.results.quantity import Draws, Quantity, crossed, key_frame, stack, variance_terms, visible
+from frequentist.arrays import Array
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+# A plotted risk is averaged over at most so many rows, for so many of a posterior's draws.
+PLOTTED_ROWS = 400
+PLOTTED_DRAWS = 200
+# A smooth is compared, or tested, at this many values.
+TESTED_POINTS = 10
+
+
+class OddsResult(ModelResult[OddsEncoding]):
+    """A fit or a posterior of `RobustOdds` or `MixedOdds`. A fit interpolates linearly between its times.
+
+    Examples
+    --------
+    >>> import bayesclust as bc
+    >>> eyes = bc.datasets.retinopathy()
+    >>> fit = bc.RobustOdds("Surv(time, status) ~ trt", eyes, cluster="id", times=[12, 24]).fit()
+    >>> fit.summary(times=[18])["estimate"].round(2).tolist()
+    [-0.98]
+    """
+
+    @abstractmethod
+    def _coefficients_at(self, draws: Draws, times: Array) -> Array:
+        """Return the layout's coefficients (draws, times, coefficients), in the user's units."""
+
+    @abstractmethod
+    def _predictor(self, draws: Draws, values: Array, cell: Array, times: Array) -> Array:
+        """Return the linear predictor (draws, rows, times) of design rows in given cells, with no random part."""
+
+    @abstractmethod
+    def _covariance_at(self, draws: Draws, times: Array) -> Array | None:
+        """Return the whitened random terms' covariance: (draws, studies or 1, times or 1, terms, terms)."""
+
+    @abstractmethod
+    def _risk(self, draws: Draws, rows: Rows, times: Array, effect: float | None) -> Array:
+        """Return the risk (draws, rows, times) at `times` (rows, times): marginal, or given a random `effect`."""
+
+    def _require_level(self, what: str) -> None:
+        """Raise if the result has no absolute risk."""
+
+    def _effect_axis(self) -> str:
+        return "log odds ratio" if self._encoding.risk_link == "logit" else "effect on log cumulative hazard"
+
+    def _coefficient_times(self) -> Array:
+        return self._encoding.data.times
+
+    def _default_times(self) -> Array:
+        return self._encoding.data.times
+
+    def _times(self, times: Numbers | None) -> Array:
+        return self._default_times() if times is None else numbers("times", times, 0.0)
+
+    def _coefficients(self, times: Numbers | None = None) -> Quantity:
+        times = self._times(times)
+        keys = key_frame(self._encoding.layout.keys()).assign(_design="fixed")
+        values = self._coefficients_at(self._draws, times)
+        return self._draws.quantity(crossed(keys, "time", times), values.transpose(0, 2, 1))
+
+    def _variances(self, times: Numbers | None = None) -> list[Quantity]:
+        encoding = self._encoding
+        times = self._times(times)
+        covariance = self._covariance_at(self._draws, times)
+        if covariance is None:
+            return []
+        names = ["Intercept"]
+        if encoding.random is not None:
+            names = encoding.random.design.names
+            covariance = encoding.random.transform @ covariance @ encoding.random.transform.T
+        n_draws, n_covariances = covariance.shape[:2]
+        at_every_time = np.broadcast_to(covariance, (n_draws, n_covariances, len(times), len(names), len(names)))
+        keys = key_frame({"study": encoding.data.cells.studies}) if n_covariances > 1 else pd.DataFrame(index=[0])
+        return [variance_terms(self._draws, crossed(keys, "time", times), names, at_every_time)]
+
+    @suggests_keywords
+    def summary(self, level: float = 0.95, *, times: Numbers | None = None, simultaneous: bool = False) -> pd.DataFrame:
+        """Return the coefficients and variance terms at each time.
+
+        Parameters
+        ----------
+        level
+            The intervals' coverage.
+        times
+            By default the model's.
+        simultaneous
+            Whether each term's intervals form a band that holds at all these times at once.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row with ``versus`` is a difference from that event type or study.
+
+        Examples
+        --------
+        >>> import bayesclust as bc
+        >>> eyes = bc.datasets.retinopathy()
+        >>> fit = bc.RobustOdds("Surv(time, status) ~ trt", eyes, cluster="id", times=[12, 24]).fit()
+        >>> fit.summary(simultaneous=True)[["term", "time", "estimate"]].round(2)
+          term  time  estimate
+        0  trt  12.0     -0.85
+        1  trt  24.0     -1.11
+        """
+        return self._tabulate(self._summary(times), level, simultaneous)
+
+    @suggests_keywords
+    def baseline(
+        self, times: Numbers | None = None, *, level: float = 0.95, simultaneous: bool = False
+    ) -> pd.DataFrame:
+        """Return the linear predictor with covariates, centred smooths and random effects at zero.
+
+        A `RobustOdds` fit has no baseline.
+
+        Parameters
+        ----------
+        times, level, simultaneous
+            As in `summary`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each event type, study and time, on the link's scale.
+
+        Examples
+        --------
+        >>> import bayesclust as bc
+        >>> model = bc.MixedOdds("Surv(time, status) ~ trt", bc.datasets.retinopathy(), cluster="id", times=[12, 24])
+        >>> fit = model.fit(method="two-stage")
+        >>> fit.baseline()["estimate"].round(1).tolist()
+        [-1.5, -0.7]
+        """
+        self._require_level("baseline")
+        return visible(self._baseline(self._times(times)).table(level, simultaneous))
+
+    def _baseline(self, times: Array) -> Quantity:
+        data = self._encoding.data
+        every_cell = np.arange(len(data.cells))
+        at_zero = np.tile(data.design.at_zero(), (len(every_cell), 1))
+        keys = crossed(data.cells.keys(every_cell), "time", times)
+        return self._draws.quantity(keys, self._predictor(self._draws, at_zero, every_cell, times))
+
+    @suggests_keywords
+    def odds_ratio(
+        self,
+        new_data: Frame,
+        *,
+        reference: Frame | None = None,
+        times: Numbers | None = None,
+        level: float = 0.95,
+        simultaneous: bool = False,
+    ) -> pd.DataFrame:
+        """Return odds ratios within a cluster, of an event by each time.
+
+        Parameters
+        ----------
+        new_data
+            Covariates. Rows without an event type or a study are repeated for each.
+        reference
+            The covariates to compare with: a mapping, one row, or a row for each. Columns left out keep the row's
+            own values. With none, each event type is compared with the reference type at the row's covariates.
+        times, level, simultaneous
+            As in `summary`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            With `new_data`'s index. If `RobustOdds` is asked about a covariate that is constant within clusters, it
+            gives the ratio between event types of that odds ratio, and fills in ``versus``.
+
+        Examples
+        --------
+        >>> import bayesclust as bc
+        >>> eyes = bc.datasets.retinopathy()
+        >>> fit = bc.RobustOdds("Surv(time, status) ~ trt", eyes, cluster="id", times=[12, 24]).fit()
+        >>> fit.odds_ratio({"trt": 1}, reference={"trt": 0})["estimate"].round(2).tolist()
+        [0.43, 0.33]
+        """
+        if self._encoding.risk_link != "logit":
+            raise DataError(
+                "Odds ratios need link='logit'. With 'cloglog', exp(coefficient) is a ratio of cumulative hazards."
+            )
+        frame = as_frame(new_data, "new_data")
+        times = self._times(times)
+        contrasts = odds_contrasts(self._encoding, frame, reference)
+        coefficients = self._coefficients_at(self._draws, times)
+
+        def compute(rows: slice) -> Array:
+            return np.exp(coefficients @ contrasts.weights[rows].T).transpose(0, 2, 1)
+
+        return table_by_row(
+            self._draws,
+            compute,
+            contrasts.keys,
+            Query(np.tile(times, (len(contrasts.source), 1)), None),
+            frame.index[contrasts.source],
+            cost=len(self._draws),
+            scale="log",
+            level=level,
+            simultaneous=simultaneous,
+        )
+
+    @suggests_keywords
+    def predict(
+        self,
+        new_data: Frame,
+        *,
+        times: Numbers | None = None,
+        kind: str = "risk",
+        landmark: Numbers | str | None = None,
+        horizon: Numbers | None = None,
+        random_effect: float | None = None,
+        level: float = 0.95,
+        simultaneous: bool = False,
+    ) -> pd.DataFrame:
+        """Return the risk of an event by each time, which never falls with time.
+
+        Parameters
+        ----------
+        new_data
+            Covariates. Rows without an event type or a study are repeated for each.
+        times
+            By default the model's. A fit answers only from its first time to its last.
+        kind : {"risk", "survival"}
+            The chance of an event by each time, or of none.
+        landmark
+            Condition on no event by this time: a number, one for each row, or a column's name.
+        horizon
+            In place of `times`, lengths of time after the landmark.
+        random_effect
+            By default the risk is marginal: averaged over clusters. A number gives the curve of a cluster whose
+            random part has that value, such as 0 for a typical one. With cluster means in a posterior, the
+            average is over the observed clusters whatever the row's covariates: a standardised risk.
+        level, simultaneous
+            As in `summary`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            With `new_data`'s index and order.
+
+        Examples
+        --------
+        >>> import bayesclust as bc
+        >>> model = bc.MixedOdds("Surv(time, status) ~ trt", bc.datasets.retinopathy(), cluster="id", times=[12, 24])
+        >>> fit = model.fit(method="two-stage")
+        >>> fit.predict({"trt": [0, 1]}, times=[24])["estimate"].round(2).tolist()
+        [0.37, 0.19]
+        """
+        self._require_level("predict")
+        one_of("kind", kind, ["risk", "survival"])
+        effect = None if random_effect is None else number("random_effect", random_effect)
+        if effect and self._estimand() == "marginal":
+            raise DataError("random_effect= needs a result with a random effect.")
+        frame = as_frame(new_data, "new_data")
+        draws = self._draws.thinned(PREDICTION_DRAWS)
+        rows = new_rows(self._encoding, frame)
+        query = read_query(frame, times, landmark, horizon, self._default_times()).take(rows.source)
+        warn_before_landmark(query)
+        landmark_and_times = query.with_landmark()
+
+        def compute(block: slice) -> Array:
+            survival = 1 - self._risk(draws, rows.take(block), landmark_and_times[block], effect)
+            values = conditional_risk(survival, kind)
+            # A plain fit's draws are tiny steps that stand for derivatives, and clipping would spoil those.
+            return values if draws.kind == "fit" else np.clip(values, 0, 1)
+
+        return table_by_row(
+            draws,
+            compute,
+            self._encoding.data.cells.keys(rows.cell),
+            query,
+            frame.index[rows.source],
+            cost=len(draws),
+            scale="probability",
+            level=level,
+            simultaneous=simultaneous,
+        )
+
+    def _subject(
+        self,
+        term: str | Sequence[str] | None,
+        new_data: Frame | None,
+        times: Numbers | None,
+        at: Numbers | None,
+        reference: float | None,
+    ) -> tuple[str, Quantity]:
+        """Return the name and values of what a difference or a test is about: terms, smooths' curves, or risks."""
+        if (term is None) == (new_data is None):
+            raise DataError("Give either a term's name, or new_data= for risks.")
+        if new_data is not None:
+            return "risk", self._marginal_risks(new_data, times)
+        found = self._terms(term, times)
+        for name, coefficients in found.items():
+            if self._is_smooth(coefficients).any():
+                found[name] = self._curve(coefficients.keys["_term"].iloc[0], at, reference, times, TESTED_POINTS)
+        return ", ".join(found), stack(list(found.values()))
+
+    def _marginal_risks(self, new_data: Frame, times: Numbers | None) -> Quantity:
+        self._require_level("A risk")
+        times = self._times(times)
+        draws = self._draws.thinned(PREDICTION_DRAWS)
+        frame = as_frame(new_data, "new_data")
+        rows = new_rows(self._encoding, frame)
+        keys = self._encoding.data.cells.keys(rows.cell)
+        keys = keys.assign(term="risk", row=frame.index[rows.source].to_flat_index(), _row=rows.source)
+        risk = self._risk(draws, rows, np.tile(times, (len(rows), 1)), None)
+        return draws.quantity(crossed(keys, "time", times), risk)
+
+    @suggests_keywords
+    def difference(
+        self,
+        term: str | None = None,
+        *,
+        between: str,
+        versus: Label | None = None,
+        new_data: Frame | None = None,
+        at: Numbers | None = None,
+        reference: float | None = None,
+        times: Numbers | None = None,
+        level: float = 0.95,
+        simultaneous: bool = True,
+    ) -> pd.DataFrame:
+        """Return differences between studies or event types, with a band that holds at all times at once.
+
+        Parameters
+        ----------
+        term
+            A coefficient or a smooth.
+        between : {"study", "event_type"}
+            The key whose levels are compared.
+        versus
+            The level that the others are compared with; by default the first.
+        new_data
+            In place of `term`, covariates at which to compare marginal risks; leave out the `between` column.
+        at, reference
+            For a smooth, as in `curve`.
+        times, level, simultaneous
+            As in `summary`. Call this on a bootstrap for the paper's joint band.
+
+        Returns
+        -------
+        pandas.DataFrame
+
+        Examples
+        --------
+        >>> import bayesclust as bc
+        >>> rows = bc.simulate.mixed_odds(seed=1).data  # simulated
+        >>> model = bc.MixedOdds("Surv(time, status) ~ z", rows, cluster="id", study="study", times=[45, 55])
+        >>> model.fit(method="two-stage").difference("z", between="study")[["time", "versus", "study"]]
+           time versus study
+        0  45.0      1     2
+        1  55.0      1     2
+        """
+        _, subject = self._subject(term, new_data, times, at, reference)
+        return visible(_between(subject, between, versus).table(level, simultaneous))
+
+    @suggests_keywords
+    def test(
+        self,
+        term: str | Sequence[str] | None = None,
+        *,
+        null: str | None = None,
+        between: str | None = None,
+        versus: Label | None = None,
+        new_data: Frame | None = None,
+        at: Numbers | None = None,
+        reference: float | None = None,
+        times: Numbers | None = None,
+    ) -> pd.DataFrame:
+        """Test a hypothesis at all times at once, by the largest standardised estimate.
+
+        Parameters
+        ----------
+        term
+            A coefficient, a factor or a smooth; or several, to test together.
+        null : {"zero", "constant", "equal"}
+            That the effect is zero at every time (the default), the same at every time, or the same `between`
+            levels (the default if that is given).
+        between, versus, new_data, at, reference, times
+            As in `difference`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``statistic`` and ``p_value`` for each event type and study. From a posterior, ``p_value`` is the
+            probability outside the narrowest simultaneous band that holds the null.
+
+        Examples
+        --------
+        >>> import bayesclust as bc
+        >>> eyes = bc.datasets.retinopathy()
+        >>> fit = bc.RobustOdds("Surv(time, status) ~ trt", eyes, cluster="id", times=[12, 24]).fit()
+        >>> bool(fit.test("trt")["p_value"].item() < 0.01)
+        True
+        >>> bool(fit.test("trt", null="constant")["p_value"].item() < 0.05)
+        False
+        """
+        null = one_of("null", null or ("equal" if between else "zero"), ["zero", "constant", "equal"])
+        if versus is not None and between is None:
+            raise DataError("versus= needs between=, the key whose levels are compared.")
+        name, subject = self._subject(term, new_data, times, at, reference)
+        if null == "equal" or between is not None:
+            subject = _between(subject, between, versus)
+        if null == "constant":
+            subject = hypotheses.from_time_average(subject)
+        tested_together = ["time", "term", "_term", "at", "reference"]
+        tests = []
+        for rows in subject.groups(tested_together):
+            keys = subject.keys.iloc[rows[0]].drop(tested_together, errors="ignore").to_dict()
+            tests.append(({"term": name, **keys}, hypotheses.supremum(subject.select(rows))))
+        return visible(hypotheses.test_table(tests, null))
+
+    @suggests_keywords
+    def plot_risk(self, *, by: str | None = None, level: float = 0.95) -> "Figure":
+        """Plot the fitted risk, averaged over the data's rows, on the Kaplan-Meier estimate: a check of the link.
+
+        Parameters
+        ----------
+        by
+            A column of the model whose levels each get a panel. Studies and event types always do.
+        level
+            The band's pointwise coverage.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> import bayesclust as bc
+        >>> model = bc.MixedOdds("Surv(time, status) ~ trt", bc.datasets.retinopathy(), cluster="id", times=[12, 24])
+        >>> fit = model.fit(method="two-stage")
+        >>> figure = fit.plot_risk(by="trt")
+        """
+        from bayesclust.plots.checks import plot_over_kaplan_meier
+
+        self._require_level("plot_risk")
+        times = self._default_times()
+        draws = self._draws.thinned(PLOTTED_DRAWS)
+        every_row = own_rows(self._encoding)
+        grid = np.linspace(0, self._encoding.outcome.time.max(), 400)
+        found = []
+        for panel in kaplan_meier_panels(self._encoding, by, grid):
+            rows = panel.rows
+            if len(rows) > PLOTTED_ROWS:
+                rows = np.random.default_rng(0).choice(rows, PLOTTED_ROWS, replace=False)
+            risk = self._risk(draws, every_row.take(rows), np.tile(times, (len(rows), 1)), None).mean(axis=1)
+            band = draws.quantity(pd.DataFrame({"time": times}), risk, "probability").table(level)
+            found.append((panel.title, panel.risk, band))
+        legend = f"{self._label}, {self._encoding.risk_link} link"
+        return plot_over_kaplan_meier(grid, found, self._label, legend, self._about().axes)
+
+
+def _between(subject: Quantity, between: str | None, versus: Label | None) -> Quantity:
+    return hypotheses.between_levels(subject, one_of("between", between, ["study", "event_type"]), versus)

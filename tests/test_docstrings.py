@@ -1,0 +1,83 @@
+"""Every public class, function and method documents all of its parameters, and ends in an example that holds."""
+
+import doctest
+import inspect
+import re
+import typing
+
+import pytest
+
+import bayesclust as bc
+
+
+def public_classes_and_functions():
+    """Return the public names, and the classes of the package that any of them returns."""
+    found = [getattr(module, name) for module in (bc, bc.datasets, bc.errors, bc.simulate) for name in module.__all__]
+    found = [item for item in found if callable(item)]
+    for model in (bc.RobustOdds, bc.MixtureTransformation, bc.JointModel):
+        found += [model._fit_class, model._posterior_class]
+    for function in (bc.compare, bc.hausman, bc.load, bc.simulation_study):
+        found.append(typing.get_type_hints(function)["return"])
+    return found
+
+
+def documented():
+    """Return each public thing once, under the name where it is defined."""
+    found = {}
+    for item in public_classes_and_functions():
+        for owner in inspect.getmro(item) if inspect.isclass(item) else [item]:
+            if owner is item:
+                found[item.__qualname__] = item
+            if inspect.isclass(owner) and owner.__module__.startswith("bayesclust"):
+                for name, member in vars(owner).items():
+                    if inspect.isfunction(member) and not name.startswith("_"):
+                        found[inspect.unwrap(member).__qualname__] = inspect.unwrap(member)
+    return found
+
+
+DOCUMENTED = documented()
+MADE_BY_USERS = {name for module in (bc, bc.errors, bc.simulate) for name in module.__all__}
+
+
+def names_listed(docstring):
+    """Return the names that head the entries under Parameters and Attributes."""
+    sections = re.findall(
+        r"^(?:Parameters|Attributes)\n-+\n(.*?)(?=^\w+\n-+\n|\Z)", docstring, re.MULTILINE | re.DOTALL
+    )
+    heads = [line.split(" : ")[0] for section in sections for line in section.splitlines() if re.match(r"\S", line)]
+    return {name.strip(" *") for head in heads for name in head.split(",")}
+
+
+def parameters_of(item):
+    if inspect.isclass(item) and (item.__name__ not in MADE_BY_USERS or issubclass(item, Exception)):
+        return set()
+    return set(inspect.signature(item).parameters) - {"self"}
+
+
+@pytest.mark.parametrize("name", DOCUMENTED)
+def test_every_parameter_is_documented(name):
+    docstring = inspect.cleandoc(DOCUMENTED[name].__doc__)
+    assert parameters_of(DOCUMENTED[name]) - names_listed(docstring) == set()
+    assert re.findall(r"^(\w+)\n-+$", docstring, re.MULTILINE)[-1:] == ["Examples"]
+
+
+def marks(item):
+    if ".sample(" in item.__doc__:
+        return [pytest.mark.sampling_example]
+    return [pytest.mark.bayes] if re.search(r"\.to_pymc\(|\.plot_prior_predictive\(", item.__doc__) else []
+
+
+# An example shows a call, as the manual does; which warnings a fit raises is tested elsewhere.
+@pytest.mark.filterwarnings("ignore::bayesclust.FitWarning")
+@pytest.mark.parametrize("name", [pytest.param(name, marks=marks(item)) for name, item in DOCUMENTED.items()])
+def test_the_example_holds(name, tmp_path, monkeypatch):
+    docstring = DOCUMENTED[name].__doc__
+    monkeypatch.chdir(tmp_path)
+    if ".sample(" in docstring:
+        from quick import shorten
+
+        shorten(monkeypatch.setattr)
+    example = doctest.DocTestParser().get_doctest(docstring, {}, name, None, 0)
+    outcome = doctest.DocTestRunner(optionflags=doctest.NORMALIZE_WHITESPACE).run(example)
+    assert outcome.attempted > 0
+    assert outcome.failed == 0
