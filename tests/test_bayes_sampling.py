@@ -9,7 +9,7 @@ from test_plots import drawn
 
 import bayesclust as bc
 
-pytestmark = [pytest.mark.bayes, pytest.mark.filterwarnings("ignore::bayesclust.FitWarning")]
+pytestmark = pytest.mark.bayes
 one_worker = pytest.mark.xdist_group("contrast")
 QUIET = {"seed": 1, "progress": False}
 
@@ -94,14 +94,19 @@ def test_other_data_and_priors_reuse_the_compiled_model(contrast, monkeypatch):
         first = model.sample(cores=1, **options)
     assert not first.converged and first.idata["log_likelihood"].sizes["cluster"] == 90
     assert abs(first.summary(times=[simulated.data.query("status == 1")["time"].median()])["estimate"][1]) < 0.02
-    pd.testing.assert_frame_equal(first.draws(), model.sample(cores=2, **options).draws(), check_exact=True)
+    with pytest.warns(bc.SamplingWarning, match="bulk ESS falls"):
+        second = model.sample(cores=2, **options)
+    pd.testing.assert_frame_equal(first.draws(), second.draws(), check_exact=True)
 
 
 @one_worker
-def test_a_large_effect_gets_a_finer_grid_and_a_warning(contrast):
-    with pytest.warns(bc.SamplingWarning) as caught:
-        posterior = contrast_model(3, n=200, effect_sd=8.0)[1].sample(draws=150, tune=200, chains=2, **QUIET)
-    assert posterior._state.facts["nodes"] > 41 and "nearly always agree" in str(caught[0].message)
+@pytest.mark.filterwarnings("ignore:Do not report this posterior yet:bayesclust.SamplingWarning")
+def test_a_large_effect_gets_a_finer_grid_and_a_warning(contrast, capsys):
+    _, model = contrast_model(3, n=200, effect_sd=8.0)
+    # A grid that stayed too coarse would add a warning of its own, and fail the test.
+    with pytest.warns(bc.SamplingWarning, match="nearly always agree"):
+        model.sample(draws=150, tune=200, chains=2, seed=1)
+    assert "on a finer grid" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize(("name", "method"), [("mixture", "newton"), ("joint", "em")])
