@@ -326,6 +326,61 @@ def test_accuracy_without_censoring_is_the_plain_auc_and_brier():
     )
 
 
+def test_accuracy_equals_weighted_sums_over_pairs():
+    train, held = (bc.simulate.joint(150, family="normal", association=1.0, seed=seed) for seed in (5, 6))
+    fit = simulated_model(train, family="normal").fit()
+    at_risk = held.data.query("time > 0.25")
+    known = held.visits.query("year <= 0.25")
+    risk = fit.predict(at_risk, visits=known, landmark=0.25, times=[1.25])["estimate"].to_numpy()
+    time = at_risk["time"].to_numpy()
+    event = at_risk["status"].to_numpy() == 1
+    cases = event & (time <= 1.25)
+    controls = time > 1.25
+
+    censoring = stats.ecdf(stats.CensoredData.right_censored(time, event)).sf
+    weight = (cases | controls) / censoring.evaluate(np.minimum(time, 1.25))
+    pair_weights = np.outer(weight[cases], weight[controls])
+    auc = np.average(risk[cases, None] > risk[controls], weights=pair_weights)
+    brier = np.mean(weight * (cases - risk) ** 2)
+
+    found = fit.accuracy(held.data, visits=held.visits, landmark=0.25, horizon=1.0)
+    close(found["estimate"], [auc, brier], abs=1e-8)
+    assert found["events"].tolist() == [cases.sum()] * 2
+
+
+@pytest.mark.parametrize("method", ["em", "mple"])
+def test_a_bootstrap_replicate_is_a_fit_to_subjects_drawn_with_replacement(method):
+    simulated = bc.simulate.joint(80, spacing=0.2, family="normal", association=0.6, slope_sd=1.0, seed=11)
+    simulated.data["site"] = simulated.data["id"] % 2
+    times = np.sort(simulated.data.query("status == 1")["time"])[20::10]
+
+    def fit(data):
+        model = simulated_model(data, "1 + year", "Surv(time, status) ~ x1 + strata(site)", family="normal")
+        return model.fit(method=method, nodes=9)
+
+    def resampled(replicate):
+        rng = np.random.default_rng(np.random.SeedSequence(1, spawn_key=(replicate,)))
+        new_ids = pd.DataFrame({"id": rng.integers(80, size=80), "new": np.arange(80)})
+        subjects = new_ids.merge(simulated.data).eval("id = new")
+        visits = new_ids.merge(simulated.visits).eval("id = new")
+        return bc.simulate.Simulated(subjects, None, visits)
+
+    bootstrap = fit(simulated).bootstrap(2, seed=1, progress=False)
+    refits = [fit(resampled(replicate)) for replicate in range(2)]
+    close(bootstrap.draws(), [refit.summary()["estimate"] for refit in refits], abs=1e-4)
+    # The percentile interval of two replicates runs from one to the other.
+    baselines = np.sort([refit.baseline(times)["estimate"] for refit in refits], axis=0)
+    close(bootstrap.baseline(times)[["lower", "upper"]].T, baselines, rel=1e-4)
+
+
+def test_everyone_is_at_risk_for_an_event_at_time_zero():
+    simulated = bc.simulate.joint(40, family="normal", seed=9)
+    simulated.data.loc[:2, ["time", "status"]] = [0.0, 1]
+    at_entry = bc.simulate.Simulated(simulated.data, None, simulated.visits.query("id > 2 or year == 0"))
+    fit = simulated_model(at_entry, survival="Surv(time, status) ~ 1", family="normal", association=None).fit()
+    close(fit.baseline([0.0])["estimate"], [3 / 40], rel=1e-6)
+
+
 def test_visits_improve_held_out_accuracy():
     train, held = (bc.simulate.joint(600, family="normal", association=1.5, seed=seed) for seed in (5, 6))
     tables = [
