@@ -1,12 +1,15 @@
 """Seeded replicates through joblib, with the same numbers on any number of workers."""
 
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
+from contextlib import AbstractContextManager
 from functools import cache
 from numbers import Integral
-from typing import Any, TypeVar
+from typing import TypeVar
 
+import joblib
 import numpy as np
+from threadpoolctl import ThreadpoolController
 
 from bayesclust._options import whole_number
 from bayesclust._problems import DataError
@@ -14,10 +17,17 @@ from bayesclust._progress import progress_bar
 
 T = TypeVar("T")
 
+# Each batch is sent the data anew, so fewer are cheaper; more keep the workers evenly busy and the progress moving.
+BATCHES_PER_WORKER = 10
+# A fresh seed is below this, which keeps it short enough to copy from a printed result.
+FRESH_SEED_LIMIT = 2**31
+
 
 def resolve_seed(seed: int | None) -> int:
     """Return the seed, or a fresh one that the result can record."""
-    return int(np.random.default_rng().integers(2**31)) if seed is None else whole_number("seed", seed, 0)
+    if seed is None:
+        return int(np.random.default_rng().integers(FRESH_SEED_LIMIT))
+    return whole_number("seed", seed, 0)
 
 
 def replicate_seed(seed: int, number: int) -> np.random.SeedSequence:
@@ -26,20 +36,14 @@ def replicate_seed(seed: int, number: int) -> np.random.SeedSequence:
 
 
 @cache
-def _thread_pools() -> Any:
-    from threadpoolctl import ThreadpoolController
-
+def _thread_pools() -> ThreadpoolController:
+    """Return the process's thread pools. Finding them means a search of every loaded library, so it is done once."""
     return ThreadpoolController()
 
 
-def one_thread() -> Any:
+def one_thread() -> AbstractContextManager[object]:
     """Return a context that holds BLAS to one thread: workers then do not compete, and sums round alike."""
     return _thread_pools().limit(limits=1)
-
-
-def _run_batch(work: Callable[[int], T], numbers: Sequence[int]) -> list[tuple[int, T]]:
-    with one_thread():
-        return [(number, work(number)) for number in numbers]
 
 
 def run_replicates(
@@ -50,25 +54,42 @@ def run_replicates(
     progress: bool,
     batch: int | None = None,
 ) -> Iterator[tuple[int, T]]:
-    """Yield each number with ``work(number)``, in order."""
-    import joblib
-
+    """Yield each number with ``work(number)``, in order. A worker is given `batch` numbers at a time."""
     if n_jobs is not None and (not isinstance(n_jobs, Integral) or n_jobs == 0):
         raise DataError(f"n_jobs must be a number of workers, or -1 for every core; found {n_jobs!r}.")
-    workers = joblib.effective_n_jobs(n_jobs)
-    size = batch or (1 if workers == 1 else max(1, len(numbers) // (10 * workers)))
-    tasks = (joblib.delayed(_run_batch)(work, numbers[start : start + size]) for start in range(0, len(numbers), size))
-    backend = joblib.parallel.get_active_backend()[0]
-    streaming = getattr(backend, "supports_return_generator", False)
+    size = batch or _batch_size(len(numbers), n_jobs)
+    batches = [numbers[start : start + size] for start in range(0, len(numbers), size)]
+    tasks = (joblib.delayed(_run_batch)(work, own_numbers) for own_numbers in batches)
+
     with progress_bar(label, len(numbers), progress) as update:
-        outcomes, done = joblib.Parallel(n_jobs=n_jobs, return_as="generator" if streaming else "list")(tasks), 0
+        outcomes = _workers(n_jobs)(tasks)
+        done = 0
         try:
             for finished in outcomes:
                 done += len(finished)
                 update(done)
                 yield from finished
         finally:
-            # Closing early is what makes joblib stop its workers; it would also warn of the unused results.
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")
-                getattr(outcomes, "close", lambda: None)()
+            if isinstance(outcomes, Generator):
+                # Closing early is what makes joblib stop its workers; it would also warn of the unused results.
+                with warnings.catch_warnings(action="ignore"):
+                    outcomes.close()
+
+
+def _batch_size(count: int, n_jobs: int | None) -> int:
+    workers = joblib.effective_n_jobs(n_jobs)
+    if workers == 1:
+        return 1
+    return max(1, count // (BATCHES_PER_WORKER * workers))
+
+
+def _workers(n_jobs: int | None) -> joblib.Parallel:
+    """Return workers that hand back each batch as it ends, if the user's back end can, or else all at the end."""
+    backend, _ = joblib.parallel.get_active_backend()
+    can_stream = getattr(backend, "supports_return_generator", False)
+    return joblib.Parallel(n_jobs=n_jobs, return_as="generator" if can_stream else "list")
+
+
+def _run_batch(work: Callable[[int], T], numbers: Sequence[int]) -> list[tuple[int, T]]:
+    with one_thread():
+        return [(number, work(number)) for number in numbers]

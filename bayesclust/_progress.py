@@ -4,61 +4,84 @@ import html
 import sys
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from typing import TypeAlias
+
+from rich.console import Console
+from rich.progress import Progress
+
+# Takes the amount done so far.
+Update: TypeAlias = Callable[[int], None]
+
+SECONDS_BETWEEN_LOG_LINES = 10.0
+SECONDS_BETWEEN_NOTEBOOK_UPDATES = 0.3
 
 
 def in_notebook() -> bool:
     """Tell whether output goes to a Jupyter front end."""
-    shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
+    if "IPython" not in sys.modules:
+        return False
+    shell = sys.modules["IPython"].get_ipython()
     return hasattr(shell, "kernel")
 
 
-@contextmanager
-def progress_bar(label: str, total: int | None, show: bool) -> Iterator[Callable[[int], None]]:
-    """Yield a function that takes the amount done so far. With no `total`, only the label is shown."""
+def progress_bar(label: str, total: int | None, show: bool) -> AbstractContextManager[Update]:
+    """Return a context whose value takes the amount done so far. With no `total`, only the label is shown."""
     if not show:
-        yield lambda done: None
-    elif in_notebook():
-        with _notebook_bar(label, total) as update:
-            yield update
-    elif sys.stderr.isatty():
-        from rich.console import Console
-        from rich.progress import Progress
-
-        with Progress(console=Console(stderr=True), transient=True) as bar:
-            task = bar.add_task(label, total=total)
-            yield lambda done: bar.update(task, completed=done)
-    else:
-        print(f"{label} ...", file=sys.stderr, flush=True)
-        yield _at_most_every(
-            10,
-            lambda done: print(f"{label}: {done} of {total}" if total else f"{label} ...", file=sys.stderr, flush=True),
-        )
-
-
-def _at_most_every(seconds: float, action: Callable[[int], None]) -> Callable[[int], None]:
-    last = time.monotonic()
-
-    def throttled(done: int) -> None:
-        nonlocal last
-        if time.monotonic() - last > seconds:
-            last = time.monotonic()
-            action(done)
-
-    return throttled
+        return nullcontext(lambda done: None)
+    if in_notebook():
+        return _notebook_bar(label, total)
+    if sys.stderr.isatty():
+        return _terminal_bar(label, total)
+    return _log_lines(label, total)
 
 
 @contextmanager
-def _notebook_bar(label: str, total: int | None) -> Iterator[Callable[[int], None]]:
+def _terminal_bar(label: str, total: int | None) -> Iterator[Update]:
+    with Progress(console=Console(stderr=True), transient=True) as bar:
+        task = bar.add_task(label, total=total)
+        yield lambda done: bar.update(task, completed=done)
+
+
+@contextmanager
+def _log_lines(label: str, total: int | None) -> Iterator[Update]:
+    def write_line(done: int) -> None:
+        line = f"{label}: {done} of {total}" if total else f"{label} ..."
+        print(line, file=sys.stderr, flush=True)
+
+    print(f"{label} ...", file=sys.stderr, flush=True)
+    yield _at_most_every(SECONDS_BETWEEN_LOG_LINES, write_line)
+
+
+@contextmanager
+def _notebook_bar(label: str, total: int | None) -> Iterator[Update]:
     # Rich's own notebook bar needs ipywidgets, and warns without it.
-    display = sys.modules["IPython.display"]
+    ipython = sys.modules["IPython.display"]
 
     def bar(done: int) -> object:
         amount = f' value="{done}" max="{total}"' if total else ""
-        return display.HTML(f"<progress{amount}></progress> {html.escape(label)}")
+        return ipython.HTML(f"<progress{amount}></progress> {html.escape(label)}")
 
-    handle = display.display(bar(0), display_id=True)
+    output = ipython.display(bar(0), display_id=True)
+
+    def redraw(done: int) -> None:
+        output.update(bar(done))
+
     try:
-        yield _at_most_every(0.3, lambda done: handle.update(bar(done)))
+        yield _at_most_every(SECONDS_BETWEEN_NOTEBOOK_UPDATES, redraw)
     finally:
-        handle.update(display.HTML(""))
+        output.update(ipython.HTML(""))
+
+
+def _at_most_every(seconds: float, update: Update) -> Update:
+    """Return `update`, made to do nothing until `seconds` have passed since it last acted."""
+    last_acted = time.monotonic()
+
+    def throttled(done: int) -> None:
+        nonlocal last_acted
+        now = time.monotonic()
+        if now - last_acted > seconds:
+            last_acted = now
+            update(done)
+
+    return throttled

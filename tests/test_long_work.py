@@ -135,6 +135,29 @@ def test_a_study_recovers_known_operating_characteristics():
     )
 
 
+def test_a_study_asks_for_a_smooth_where_the_truth_has_it():
+    simulated = bc.simulate.robust_odds(150, times=[40], seed=1)
+    fit = bc.RobustOdds("Surv(time, status) ~ z + s(x, knots=1)", simulated.data, cluster="id", times=[40]).fit(
+        method="weighted-pairs"
+    )
+    study = bc.simulation_study(lambda seed: simulated, {"pairs": lambda _: fit}, 2, progress=False)
+    true_curve = simulated.truth.query("term == 's(x)'")
+    with pytest.warns(bc.ExtrapolationWarning, match="outside its boundary knots.* at 0"):
+        curve = fit.curve("x", at=true_curve["at"], reference=0)
+    close(study.table.query("term == 's(x)'")["bias"], curve["estimate"] - true_curve["truth"].to_numpy(), abs=1e-12)
+
+
+def test_a_study_names_a_method_whose_rows_do_not_fit_the_truth():
+    def study(terms):
+        rows = pd.DataFrame({"term": terms, "estimate": 2.0})
+        return bc.simulation_study(sample_of_ten, {"odd": lambda _: rows}, 2, progress=False)
+
+    with pytest.warns(bc.ConvergenceWarning, match="'odd' gave no estimate in any run: no row matches"):
+        assert study(["median"]).table["failures"].tolist() == [2]
+    with pytest.raises(TypeError, match="'odd' gives several rows"):
+        study(["mean", "mean"])
+
+
 def test_a_study_resumes_after_an_interruption(tmp_path):
     path, calls = tmp_path / "study.jsonl", []
 

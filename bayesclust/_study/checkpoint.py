@@ -1,0 +1,57 @@
+"""A study's checkpoint: a file of JSON lines. The first describes the study, and each of the rest is a finished run."""
+
+import json
+import os
+from collections.abc import Iterable
+from pathlib import Path
+
+import pandas as pd
+
+from bayesclust._problems import DataError
+from bayesclust._study.runs import Run
+from bayesclust.simulate import Simulated
+
+FORMAT_VERSION = 1
+
+
+def header(seed: int, methods: Iterable[str], example: Simulated) -> str:
+    """Return the line that describes a study. Its simulator is known by `example`, the data set of this seed."""
+    tables = [table for table in (example.data, example.visits) if table is not None]
+    true_values = example.truth["truth"].round(9).tolist()
+    simulator = [*map(_size_and_total, tables), true_values]
+    return json.dumps(
+        {"bayesclust_study": FORMAT_VERSION, "seed": seed, "methods": list(methods), "simulator": simulator}
+    )
+
+
+def _size_and_total(table: pd.DataFrame) -> list[int | str]:
+    """Return a few numbers that tell one table from another, rounded to survive a change of library versions."""
+    total = table.select_dtypes("number").abs().sum().sum()
+    return [*table.shape, f"{total:.9g}"]
+
+
+def resume(path: Path, expected_header: str) -> list[Run]:
+    """Return the runs that the file holds, and leave it ready for more. A missing or empty file is started."""
+    if not path.exists() or path.stat().st_size == 0:
+        _append_line(path, expected_header)
+        return []
+    content = path.read_bytes()
+    found_header, _, body = content.partition(b"\n")
+    if found_header != expected_header.encode():
+        raise DataError(
+            f"{str(path)!r} is not this study's checkpoint: its seed, methods or simulator differ. Use another path."
+        )
+    # An interruption can leave the last line half written.
+    *lines, unfinished = body.split(b"\n")
+    os.truncate(path, len(content) - len(unfinished))
+    return [Run.from_json(line) for line in lines]
+
+
+def append(path: Path, run: Run) -> None:
+    """Add a finished run to the file."""
+    _append_line(path, run.to_json())
+
+
+def _append_line(path: Path, line: str) -> None:
+    with path.open("ab") as file:
+        file.write(line.encode() + b"\n")
