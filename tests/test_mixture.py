@@ -7,6 +7,7 @@ from scipy import integrate, optimize, stats
 import bayesclust as bc
 from bayesclust import errors
 from frequentist.mixture import em, laws, npmle
+from frequentist.mixture.banded import Factorisation
 from frequentist.mixture.likelihood import Likelihood
 from frequentist.mixture.sample import Parameters, Sample
 from frequentist.outcome import Outcome
@@ -156,7 +157,7 @@ def test_designs_are_recovered_and_em_reaches_the_same_maximum(design):
 
 
 def test_groupwise_averages_the_groups_by_size(monkeypatch):
-    monkeypatch.setattr("bayesclust.mixture.model.BASELINE_KNOTS", 800)
+    monkeypatch.setattr("bayesclust.mixture.estimation.BASELINE_KNOTS", 800)
     data = bc.simulate.mixture(800, seed=2).data
     fit = design_model(1, data).fit(method="groupwise")
     parts = [(len(rows) / 800, design_model(1, rows).fit()) for _, rows in data.groupby("p_first")]
@@ -171,7 +172,7 @@ def test_groupwise_averages_the_groups_by_size(monkeypatch):
 def test_errors_between_the_stored_knots_of_h_are_close(monkeypatch):
     model, times = design_model(1, bc.simulate.mixture(2000, seed=3).data), np.geomspace(0.001, 3, 40)
     thinned = model.fit().baseline(times)
-    monkeypatch.setattr("bayesclust.mixture.model.BASELINE_KNOTS", 2000)
+    monkeypatch.setattr("bayesclust.mixture.estimation.BASELINE_KNOTS", 2000)
     exact = model.fit().baseline(times)
     close(thinned["estimate"], exact["estimate"], abs=1e-12)
     close(thinned["se"], exact["se"], rel=0.01)
@@ -339,6 +340,110 @@ def test_groupwise_says_where_it_has_no_curve():
     data = bc.simulate.mixture(300, seed=2).data
     with pytest.warns(bc.ExtrapolationWarning, match="every group has had an event"):
         design_model(1, data).fit(method="groupwise").baseline([data.query("status == 1")["time"].min()])
+
+
+def test_groupwise_keeps_each_groups_delayed_entry():
+    data = bc.simulate.mixture(600, seed=2).data
+    data["entry"] = np.where(data.index % 2, 0.8 * data["time"], 0.0)
+
+    def estimates(rows, method):
+        model = bc.MixtureTransformation(
+            "Surv(entry, time, status) ~ x1 + x2", rows, membership=MEMBERSHIP, varying="~ 0", errors=DESIGNS[1][2]
+        )
+        return model.fit(method=method).summary()["estimate"]
+
+    average = sum(len(rows) / len(data) * estimates(rows, "newton") for _, rows in data.groupby("p_first"))
+    close(estimates(data, "groupwise"), average, abs=1e-6)
+
+
+def test_groupwise_names_a_coefficient_that_is_infinite_in_one_group():
+    data = bc.simulate.mixture(400, seed=2).data
+    data["x1"] = data["x1"].mask(data["p_first"] == 1, 1 - data["status"])
+    with pytest.warns(bc.ConvergenceWarning, match="of 'x1' is running to infinity"):
+        assert not design_model(1, data).fit(method="groupwise").converged
+
+
+def test_a_lone_early_event_leaves_cox_coefficients_alone():
+    # Its risk set is itself, so it takes the Kaplan-Meier curve to zero and adds nothing to the partial likelihood.
+    late = bc.simulate.mixture(1000, seed=1).data.eval("time = time + 1").assign(entry=1.0)
+    lone = late.head(1).assign(entry=0.0, time=0.5, status=1)
+    with_lone, without = (
+        bc.MixtureTransformation("Surv(entry, time, status) ~ x1 + x2", rows).fit()
+        for rows in (pd.concat([lone, late]), late.assign(entry=0.0))
+    )
+    same_numbers(with_lone.summary(), without.summary())
+
+
+def test_other_starts_escape_a_maximum_with_the_subgroups_swapped():
+    rng = np.random.default_rng(4)
+    p_first = rng.choice([0.4, 0.6], 150)
+    z = rng.normal(size=150)
+    slope = np.where(rng.random(150) < p_first, 3, -3)
+    time = rng.exponential(size=150) * np.exp(-slope * z)
+    data = pd.DataFrame({"time": time, "status": 1, "z": z, "p_first": p_first, "p_second": 1 - p_first})
+    model = bc.MixtureTransformation("Surv(time, status) ~ 1", data, membership=MEMBERSHIP, varying="~ 0 + z")
+    from_zero = npmle.maximum(Likelihood(model._encoding.sample), extra_starts=0)
+    assert from_zero.is_finite_maximum, "these data must have a second maximum, and zero must lead to it"
+
+    fit = model.fit()
+    assert fit.log_likelihood > from_zero.log_likelihood + 1
+    close(fit.summary()["estimate"], [3, -3], abs=0.5)
+    assert "other starts ended at lower maxima" in repr(fit)
+
+
+def test_a_pilot_fit_changes_no_answer(monkeypatch):
+    model = design_model(3, bc.simulate.mixture(1000, design=3, seed=1).data)
+    whole = model.fit()
+    monkeypatch.setattr(npmle, "PILOT_ROWS", 250)
+    assert npmle._pilot_coefficients(model._encoding.sample, extra_starts=0) is not None
+    same_numbers(model.fit().summary(), whole.summary())
+
+
+@pytest.mark.parametrize("method", ["newton", "em"])
+def test_the_size_of_a_block_changes_no_answer(method, monkeypatch):
+    data = bc.simulate.mixture(200, seed=1).data.assign(family=np.arange(200) // 2)
+    model = design_model(1, data.assign(time=data["time"].rank() // 3), cluster="family")
+    whole = model.fit(method=method)
+    monkeypatch.setattr("frequentist.arrays.BLOCK_SIZE", 1000)
+    assert len(Likelihood(model._encoding.sample).blocks) > 5
+    cut = model.fit(method=method)
+    same_numbers(cut.summary(), whole.summary())
+    same_numbers(cut.baseline(), whole.baseline())
+
+
+def test_newton_climbs_from_where_the_likelihood_is_not_concave():
+    likelihood = Likelihood(tied_sample(200, [laws.StudentT(3), laws.StudentT(3)]))
+    near = npmle.null_start(likelihood)
+    far = Parameters(near.coefficients, near.levels + 8)
+    with pytest.raises(np.linalg.LinAlgError):
+        Factorisation(likelihood.evaluate(far).information)
+    found = npmle.newton(likelihood, far)
+    assert found.is_finite_maximum
+    close(found.parameters.coefficients, npmle.newton(likelihood, near).parameters.coefficients, abs=1e-5)
+
+
+@pytest.mark.filterwarnings("ignore:The coefficient of 'spared' is running to infinity:bayesclust.ConvergenceWarning")
+def test_profile_limits_equal_those_of_the_partial_likelihood():
+    data = bc.datasets.veteran().eval("spared = 1 - status")
+    at_risk = data["time"].to_numpy() >= data.query("status == 1")[["time"]].to_numpy()
+
+    def partial_likelihood(beta, name):
+        predictor = beta * data[name]
+        return predictor @ data["status"] - np.log(at_risk @ np.exp(predictor)).sum()
+
+    def limits(name):
+        fit = bc.MixtureTransformation(f"Surv(time, status) ~ {name}", data).fit()
+        estimate, lower, upper = fit.profile().loc[0, ["estimate", "lower", "upper"]]
+        return partial_likelihood(estimate, name) - stats.chi2.ppf(0.95, 1) / 2, estimate, lower, upper
+
+    target, estimate, lower, upper = limits("karno")
+    assert lower < estimate < upper
+    close([partial_likelihood(lower, "karno"), partial_likelihood(upper, "karno")], [target, target], abs=1e-4)
+
+    # No one who is spared has an event, so the likelihood never falls on one side.
+    target, _, lower, upper = limits("spared")
+    assert lower == -np.inf
+    close(partial_likelihood(upper, "spared"), target, abs=1e-4)
 
 
 # The variances of the gamma frailties that give the two subgroups their odds-rate laws.

@@ -1,47 +1,130 @@
-"""Error laws as graphs: in closed form for the odds-rate family, and from a table for any other."""
+"""Error laws as graphs: in closed form for the odds-rate family, and from a table for any other.
 
-from typing import Any
+A law's class is structure, and its floats and arrays are inputs, so laws of one class share a compiled model.
+"""
+
+from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
+from bayesclust._types import Tensor
 from bayesclust.bayes.operations import Operations
-from frequentist.arrays import Array
 from frequentist.mixture import laws
 
-# The table is even in asinh(u), so that it is fine near zero and still reaches 80,000 each way.
-_REACH, _CELLS = 12.0, 3000
+# A table is even in asinh(u), so that it is fine near zero and still reaches 80,000 each way.
+TABLE_REACH = 12.0
+TABLE_CELLS = 3000
+# Keeps a wild proposal's log-likelihood finite.
+LARGEST_EXPONENT = 100.0
 
 
-def law_data(law: laws.Law) -> tuple[str, dict[str, Array]]:
-    """Return the form of a law's graph, and the arrays that it reads."""
-    base, location, scale = (law.base, law.location, law.scale) if isinstance(law, laws.Shifted) else (law, 0.0, 1.0)
-    data = {"location": np.array(float(location)), "scale": np.array(float(scale))}
-    if isinstance(base, laws.OddsRate):
-        return ("odds-rate", data | {"r": np.array(base.r)}) if base.r else ("extreme-value", data)
-    z = np.linspace(-_REACH, _REACH, _CELLS + 1)
-    for name, function in (("density", base.log_density), ("survival", base.log_survival)):
-        found = function(np.sinh(z))
-        value, slope = found.value, found.slope
-        rise, slope = np.diff(value), slope * np.cosh(z) * (z[1] - z[0])
-        # Cubic Hermite coefficients of each cell.
-        data[name] = np.array(
-            [value[:-1], slope[:-1], 3 * rise - 2 * slope[:-1] - slope[1:], slope[:-1] + slope[1:] - 2 * rise]
-        )
-    return "table", data
+class LawGraph(Protocol):
+    """What the counterpart needs of an error law. Both methods work elementwise."""
+
+    def log_density(self, ops: Operations, u: Tensor) -> Tensor:
+        """Return log f(u)."""
+
+    def log_survival(self, ops: Operations, u: Tensor) -> Tensor:
+        """Return log S(u)."""
 
 
-def log_law(ops: Operations, form: str, data: dict[str, Any], u: Any, density: bool) -> Any:
-    """Return the log density or the log survival at `u`."""
+@dataclass(frozen=True)
+class ExtremeValue:
+    """The extreme-value law."""
+
+    def log_density(self, ops: Operations, u: Tensor) -> Tensor:
+        """Return log f(u) = u + log S(u)."""
+        return u + self.log_survival(ops, u)
+
+    def log_survival(self, ops: Operations, u: Tensor) -> Tensor:
+        """Return log S(u) = -e^u."""
+        return -ops.xp.exp(ops.xp.minimum(u, LARGEST_EXPONENT))
+
+
+@dataclass(frozen=True)
+class OddsRate:
+    """The odds-rate law with r above zero."""
+
+    r: float
+
+    def log_density(self, ops: Operations, u: Tensor) -> Tensor:
+        """Return log f(u) = u + (1 + r) log S(u)."""
+        return u + (1 + self.r) * self.log_survival(ops, u)
+
+    def log_survival(self, ops: Operations, u: Tensor) -> Tensor:
+        """Return log S(u) = -log(1 + r e^u) / r."""
+        return -ops.softplus(u + ops.xp.log(self.r)) / self.r
+
+
+@dataclass(frozen=True)
+class Tabulated:
+    """Any law, by cubic Hermite interpolation. Each table is (powers 0 to 3, cells)."""
+
+    density_table: Tensor
+    survival_table: Tensor
+
+    @classmethod
+    def of(cls, law: laws.Law) -> "Tabulated":
+        """Tabulate a law from its values and slopes at the cells' edges."""
+        edges = np.linspace(-TABLE_REACH, TABLE_REACH, TABLE_CELLS + 1)
+        # The derivative of u in the position within a cell.
+        stretch = np.cosh(edges) * (edges[1] - edges[0])
+
+        def cubics(at_edges: laws.Derivatives) -> Tensor:
+            rise = np.diff(at_edges.value)
+            slope = at_edges.slope * stretch
+            left = slope[:-1]
+            right = slope[1:]
+            return np.array([at_edges.value[:-1], left, 3 * rise - 2 * left - right, left + right - 2 * rise])
+
+        return cls(cubics(law.log_density(np.sinh(edges))), cubics(law.log_survival(np.sinh(edges))))
+
+    def log_density(self, ops: Operations, u: Tensor) -> Tensor:
+        """Return log f(u)."""
+        return _interpolate(ops, self.density_table, u)
+
+    def log_survival(self, ops: Operations, u: Tensor) -> Tensor:
+        """Return log S(u)."""
+        return _interpolate(ops, self.survival_table, u)
+
+
+def _interpolate(ops: Operations, table: Tensor, u: Tensor) -> Tensor:
     xp = ops.xp
-    u = (u - data["location"]) / data["scale"]
-    jacobian = xp.log(data["scale"]) if density else 0.0
-    if form == "table":
-        position = (xp.clip(xp.arcsinh(u), -_REACH, _REACH - 1e-9) + _REACH) * (_CELLS / (2 * _REACH))
-        # Clipped again as integers, since a NaN must not become an index outside the table.
-        cell = xp.clip(ops.constant(xp.floor(position)).astype("int64"), 0, _CELLS - 1)
-        x, table = position - cell, data["density" if density else "survival"]
-        a, b, c, d = (table[power][cell.ravel()].reshape(x.shape) for power in range(4))
-        return a + x * (b + x * (c + x * d)) - jacobian
-    r = data.get("r", 0.0)
-    survival = -xp.exp(xp.minimum(u, 100.0)) if form == "extreme-value" else -ops.softplus(u + xp.log(r)) / r
-    return u + (1 + r) * survival - jacobian if density else survival
+    within_reach = xp.clip(xp.arcsinh(u), -TABLE_REACH, TABLE_REACH - 1e-9)
+    position = (within_reach + TABLE_REACH) * (TABLE_CELLS / (2 * TABLE_REACH))
+    # Clipped again as integers, since a NaN must not become an index outside the table.
+    cell = xp.clip(ops.constant(xp.floor(position)).astype("int64"), 0, TABLE_CELLS - 1)
+    fraction = position - cell
+    constant, linear, quadratic, cubic = (table[power][cell.ravel()].reshape(fraction.shape) for power in range(4))
+    return constant + fraction * (linear + fraction * (quadratic + fraction * cubic))
+
+
+@dataclass(frozen=True)
+class Shifted:
+    """The law of ``location + scale * e``, where e has the law `base`."""
+
+    base: LawGraph
+    location: float
+    scale: float
+
+    def log_density(self, ops: Operations, u: Tensor) -> Tensor:
+        """Return log f(u) = log f_base{(u - location) / scale} - log scale."""
+        return self.base.log_density(ops, (u - self.location) / self.scale) - ops.xp.log(self.scale)
+
+    def log_survival(self, ops: Operations, u: Tensor) -> Tensor:
+        """Return log S(u) = log S_base{(u - location) / scale}."""
+        return self.base.log_survival(ops, (u - self.location) / self.scale)
+
+
+def _standard_graph(law: laws.Law) -> LawGraph:
+    if not isinstance(law, laws.OddsRate):
+        return Tabulated.of(law)
+    return ExtremeValue() if law.r == 0 else OddsRate(float(law.r))
+
+
+def law_graph(law: laws.Law) -> LawGraph:
+    """Return a law's graph. It always has a location and a scale, so that giving either needs no compilation."""
+    if isinstance(law, laws.Shifted):
+        return Shifted(_standard_graph(law.base), float(law.location), float(law.scale))
+    return Shifted(_standard_graph(law), location=0.0, scale=1.0)

@@ -1,229 +1,166 @@
-"""Risks, quantiles and subgroups predicted from any result of the mixture transformation model."""
+"""Tables of risks, subgroups and quantiles for new rows."""
 
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from bayesclust._options import numbers, one_of, proportion, suggests_keywords
+from bayesclust._options import one_of
 from bayesclust._problems import DataError
-from bayesclust.data.frames import Table, as_frame, read_table
-from bayesclust.data.outcome import read_survival
-from bayesclust.data.queries import Query, read_query, warn_before_landmark, warn_past_follow_up
-from bayesclust.mixture.answers import MixtureEstimates
-from bayesclust.mixture.data import read_membership
-from bayesclust.models.attached import PREDICTION_DRAWS, conditional_risk
-from bayesclust.results.quantity import Draws, key_frame
+from bayesclust._types import Frame, Label
+from bayesclust.data.frames import as_frame, read_table
+from bayesclust.data.outcome import read_outcome
+from bayesclust.data.queries import Query, warn_before_landmark, warn_past_follow_up
+from bayesclust.mixture.curves import SubgroupCurves
+from bayesclust.mixture.encoding import MixtureEncoding
+from bayesclust.mixture.membership import read_membership
+from bayesclust.results.prediction import conditional_risk, table_by_row
+from bayesclust.results.quantity import crossed, key_frame
 from frequentist.arrays import Array, log_sum_exp
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+
+@dataclass(frozen=True)
+class Cases:
+    """What to predict for: each new row as the mixture that it is, or once in each of some subgroups.
+
+    Attributes
+    ----------
+    source_row : (cases,)
+        Each case's position in the new data.
+    index, keys
+        Each case's label in the new data, and its key columns.
+    design : (cases, columns)
+    membership : (cases, subgroups)
+    """
+
+    source_row: Array
+    index: pd.Index
+    keys: pd.DataFrame
+    design: Array
+    membership: Array
 
 
-class MixtureResult(MixtureEstimates):
-    """A fit or a posterior of `MixtureTransformation`."""
-
-    def _effect_nodes(self, draws: Draws) -> tuple[Array, Array]:
-        """Return the family effect as draws by nodes, and the nodes' weights."""
-        return np.zeros((len(draws), 1)), np.ones((len(draws), 1))
-
-    def _subgroup_terms(self, draws: Draws, design: Array, times: Array, density: bool = False) -> Array:
-        """Return subgroups by draws by rows by times of the log survival, or of the log density on H's scale."""
-        sample = self._model._data.sample
-        levels = self._levels(draws, times.ravel()).reshape(len(draws), *times.shape)
-        started, (nodes, weights), found = levels > -np.inf, self._effect_nodes(draws), []
-        for law, to in zip(sample.laws, sample.maps):
-            u = np.where(started, levels, 0.0) + (draws["coefficients"] @ (design @ to).T)[:, :, None]
-            total = np.full(u.shape, -np.inf)
-            for node, weight in zip(nodes.T[:, :, None, None], weights.T[:, :, None, None]):
-                value = (law.log_density if density else law.log_survival)(u + node).value
-                total = np.logaddexp(total, value + np.log(np.maximum(weight, 1e-300)))
-            found.append(np.where(started, total, 0.0))
-        return np.array(found)
-
-    def _rows(self, frame: pd.DataFrame, subgroup: Any) -> tuple[Array, pd.DataFrame, Array, Array]:
-        """Return the source rows, keys, design and membership to predict for."""
-        data = self._model._data
-        given = [name for name in data.membership_columns if name in frame.columns]
-        mixed = subgroup is None and (bool(given) or not data.membership_columns)
-        table = read_table(frame, data.covariates + data.membership_columns * mixed, table="new_data", drop=False)
-        design, source = data.design_at(table), np.arange(len(table))
-        if mixed:
-            return source, pd.DataFrame(index=source), design, read_membership(table, data.membership_columns)
-        chosen = data.subgroups if subgroup is None else [one_of("subgroup", subgroup, data.subgroups)]
-        which, source = (
-            np.tile([data.subgroups.index(name) for name in chosen], len(table)),
-            np.repeat(source, len(chosen)),
-        )
-        keys = key_frame({"subgroup": [data.subgroups[j] for j in which]})
-        return source, keys, design[source], np.eye(len(data.subgroups))[which]
-
-    def _survival(self, draws: Draws, design: Array, membership: Array, times: Array) -> Array:
-        return np.einsum("rj,jdrt->drt", membership, np.exp(self._subgroup_terms(draws, design, times)))
-
-    @suggests_keywords
-    def predict(
-        self,
-        new_data: Any = None,
-        *,
-        times: Any = None,
-        kind: str = "risk",
-        subgroup: Any = None,
-        landmark: Any = None,
-        horizon: Any = None,
-        level: float = 0.95,
-    ) -> pd.DataFrame:
-        """Return the risk by each age (penetrance), or each row's subgroup given its outcome.
-
-        Parameters
-        ----------
-        new_data
-            Covariates; by default the model's own rows. With the membership columns the risk is the mixture's, and
-            without them there is a row for each subgroup.
-        times
-            By default eight that span the event times.
-        kind : {"risk", "survival", "membership"}
-            "membership" needs the outcome and membership columns too, and takes no times.
-        subgroup
-            Predict for this subgroup alone.
-        landmark, horizon
-            Condition on no event by the landmark (a number, one for each row, or a column's name); and, in place
-            of `times`, lengths of time after it.
-        level
-            The intervals' coverage.
-
-        Returns
-        -------
-        pandas.DataFrame
-            With `new_data`'s index and order. Any family effect is averaged over.
-        """
-        frame = self._model._tables["data"].frame() if new_data is None else as_frame(new_data, "new_data")
-        draws = self._draws.thinned(PREDICTION_DRAWS)
-        if one_of("kind", kind, ["risk", "survival", "membership"]) == "membership":
-            if any(option is not None for option in (times, landmark, horizon)):
-                raise DataError(
-                    "kind='membership' conditions on each row's own outcome, and takes no times, landmark or horizon."
-                )
-            table = self._membership(draws, frame, level)
-            return (
-                table
-                if subgroup is None
-                else table[table["subgroup"] == one_of("subgroup", subgroup, self._model._data.subgroups)]
-            )
-        source, keys, design, membership = self._rows(frame, subgroup)
-        query = read_query(frame, times, landmark, horizon, self._default_times()).take(source)
-        moments = query.with_landmark()
-        warn_before_landmark(query)
-        warn_past_follow_up(query.times, self._model._data.sample.outcome.time.max())
-
-        def compute(rows: slice) -> Array:
-            survival = self._survival(draws, design[rows], membership[rows], moments[rows])
-            if query.landmark is None:
-                survival[:, :, 0] = 1.0
-            return conditional_risk(survival, kind)
-
-        return self._by_row(
-            compute, keys, query, frame.index[source], len(draws) * membership.shape[1], "probability", level
+def read_cases(encoding: MixtureEncoding, frame: pd.DataFrame, subgroup: Label | None) -> Cases:
+    """Return the rows in one `subgroup`; or else as mixtures if they have membership, and in every subgroup if not."""
+    subgroups = encoding.specification.subgroups
+    membership_columns = encoding.specification.membership_columns
+    has_membership = not membership_columns or any(name in frame.columns for name in membership_columns)
+    rows = np.arange(len(frame))
+    if subgroup is None and has_membership:
+        table = read_table(frame, encoding.covariates + membership_columns, table="new_data", drop=False)
+        return Cases(
+            source_row=rows,
+            index=frame.index[rows],
+            keys=pd.DataFrame(index=rows),
+            design=encoding.design_at(table),
+            membership=read_membership(table, membership_columns),
         )
 
-    def _membership(self, draws: Draws, frame: pd.DataFrame, level: float) -> pd.DataFrame:
-        data, formula = self._model._data, self._model._formula
-        if not data.membership_columns:
-            raise DataError("The model has one subgroup, so there is no membership to predict.")
-        table = read_table(
-            frame, formula.response_columns + data.covariates + data.membership_columns, table="new_data", drop=False
-        )
-        outcome, design, count = (
-            read_survival(formula, table, need_events=False),
-            data.design_at(table),
-            len(data.subgroups),
-        )
-        with np.errstate(divide="ignore"):
-            prior = np.log(read_membership(table, data.membership_columns))
+    design = encoding.design_at(read_table(frame, encoding.covariates, table="new_data", drop=False))
+    chosen = subgroups if subgroup is None else [one_of("subgroup", subgroup, subgroups)]
+    source_row = np.repeat(rows, len(chosen))
+    subgroup_index = np.tile([subgroups.index(name) for name in chosen], len(rows))
+    return Cases(
+        source_row=source_row,
+        index=frame.index[source_row],
+        keys=key_frame({"subgroup": [subgroups[index] for index in subgroup_index]}),
+        design=design[source_row],
+        membership=np.eye(len(subgroups))[subgroup_index],
+    )
 
-        def compute(rows: slice) -> Array:
-            # A fit gives no chance to an event before the first one seen, so such an event counts as that early.
-            at = np.maximum(outcome.time, data.event_times[0] * outcome.event)[rows, None]
-            seen = np.where(
-                outcome.event[rows, None],
-                *(self._subgroup_terms(draws, design[rows], at, flag) for flag in (True, False)),
-            )
-            joint = seen[..., 0].transpose(1, 2, 0) + prior[rows]
-            return np.exp(joint - log_sum_exp(joint)[..., None])
 
-        query = Query(np.tile(np.arange(count), (len(table), 1)), None)
-        result = self._by_row(
-            compute, pd.DataFrame(index=range(len(table))), query, frame.index, len(draws), "probability", level
-        )
-        result.insert(0, "subgroup", np.array(data.subgroups, dtype=object)[result.pop("time").to_numpy()])
-        return result
+def risk_table(curves: SubgroupCurves, cases: Cases, query: Query, kind: str, level: float) -> pd.DataFrame:
+    """Tabulate S(t) / S(landmark), or one less that, where S = sum_j q_j S_j. `query` has a row for each case."""
+    warn_before_landmark(query)
+    warn_past_follow_up(query.times, curves.sample.outcome.time.max())
+    landmark_and_times = query.with_landmark()
 
-    @suggests_keywords
-    def quantile(
-        self, new_data: Any = None, probabilities: Any = 0.5, *, subgroup: Any = None, level: float = 0.95
-    ) -> pd.DataFrame:
-        """Return the ages by which given shares have had their onset.
+    def compute(rows: "slice[int, int, None]") -> Array:
+        survival = curves.mixed_survival(cases.design[rows], cases.membership[rows], landmark_and_times[rows])
+        if query.landmark is None:
+            # With no landmark, an event at time 0 counts toward the risk.
+            survival[:, :, 0] = 1.0
+        return conditional_risk(survival, kind)
 
-        Parameters
-        ----------
-        new_data, subgroup, level
-            As in `predict`.
-        probabilities
-            The shares; 0.5 gives the median.
+    cost = len(curves.draws) * cases.membership.shape[1]
+    return table_by_row(
+        curves.draws, compute, cases.keys, query, cases.index, cost=cost, scale="probability", level=level
+    )
 
-        Returns
-        -------
-        pandas.DataFrame
-            The interval inverts the risk's, and ``se`` is that of a normal interval as wide. A value is missing
-            where the curve does not reach the share within follow-up.
-        """
-        shares = np.array([proportion("probabilities", share) for share in numbers("probabilities", probabilities)])
-        grid = self._time_grid(2000)
-        risk = self.predict(new_data, times=grid, subgroup=subgroup, level=level)
-        keys = risk.iloc[:: len(grid)].drop(columns=["time", "estimate", "se", "lower", "upper"])
-        table = keys.iloc[np.repeat(np.arange(len(keys)), len(shares))].assign(probability=np.tile(shares, len(keys)))
 
-        def first_reaching(column: str) -> Array:
-            reached = risk[column].to_numpy().reshape(-1, 1, len(grid)) >= shares[:, None] - 1e-12
-            return np.where(reached.any(axis=2), grid[reached.argmax(axis=2)], np.nan).ravel()
+def membership_table(
+    encoding: MixtureEncoding, curves: SubgroupCurves, frame: pd.DataFrame, level: float
+) -> pd.DataFrame:
+    """Tabulate each row's chance of each subgroup: in proportion to q_j f_j after an event, and q_j S_j otherwise."""
+    specification = encoding.specification
+    if not specification.membership_columns:
+        raise DataError("The model has one subgroup, so there is no membership to predict.")
+    columns = specification.formula.response_columns + encoding.covariates + specification.membership_columns
+    table = read_table(frame, columns, table="new_data", drop=False)
+    outcome = read_outcome(specification.formula, table, need_events=False)
+    design = encoding.design_at(table)
+    with np.errstate(divide="ignore"):
+        log_prior = np.log(read_membership(table, specification.membership_columns))
+    # A fit gives no chance to an event before the first one seen, so such an event counts as that early.
+    time = np.where(outcome.event, np.maximum(outcome.time, encoding.event_times[0]), outcome.time)
 
-        lower, upper = first_reaching("upper"), first_reaching("lower")
-        return table.assign(
-            estimate=first_reaching("estimate"),
-            se=(upper - lower) / (2 * ndtri((1 + level) / 2)),
-            lower=lower,
-            upper=upper,
-        )
+    def compute(rows: "slice[int, int, None]") -> Array:
+        if_event = curves.log_density(design[rows], time[rows, None])[..., 0]
+        if_censored = curves.log_survival(design[rows], time[rows, None])[..., 0]
+        log_likelihood = np.where(outcome.event[rows], if_event, if_censored)
+        log_joint = np.moveaxis(log_likelihood, 0, -1) + log_prior[rows]
+        return np.exp(log_joint - log_sum_exp(log_joint)[..., None])
 
-    @suggests_keywords
-    def plot_risk(self, new_data: Any = None, *, level: float = 0.95) -> "Figure":
-        """Plot penetrance: the risk by age in each subgroup.
+    # The table is laid out with the subgroups' numbers in the place of times, and they are then named.
+    subgroups = np.array(specification.subgroups, dtype=object)
+    query = Query(np.tile(np.arange(len(subgroups)), (len(table), 1)), landmark=None)
+    no_keys = pd.DataFrame(index=range(len(table)))
+    result = table_by_row(
+        curves.draws, compute, no_keys, query, frame.index, cost=len(curves.draws), scale="probability", level=level
+    )
+    result.insert(0, "subgroup", subgroups[result.pop("time").to_numpy()])
+    return result
 
-        Parameters
-        ----------
-        new_data
-            A few rows of covariates, each of which gets curves; by default one row of average covariates.
-        level
-            The intervals' coverage.
 
-        Returns
-        -------
-        matplotlib.figure.Figure
-        """
-        from bayesclust.plots.curves import plot_curves
+def quantile_table(risk: pd.DataFrame, grid: Array, probabilities: Array, level: float) -> pd.DataFrame:
+    """Invert a table of each case's `risk` at the times `grid`: give the first time that reaches each probability."""
 
-        data, grid, draws = self._model._data, self._time_grid(256), self._draws.thinned(PREDICTION_DRAWS)
-        if new_data is None:
-            design, titles = np.eye(1, data.sample.design.shape[1]), [""]
-        else:
-            table: Table = read_table(as_frame(new_data, "new_data"), data.covariates, table="new_data", drop=False)
-            design, titles = data.design_at(table), table.row_titles()
-        curves = []
-        for row, title in zip(design, titles):
-            log_survival = self._subgroup_terms(draws, row[None], grid[None])
-            for name, values in zip(data.subgroups, log_survival):
-                risk = draws.quantity(pd.DataFrame({"time": grid}), -np.expm1(values), "probability").table(level)
-                curves.append((", ".join(str(part) for part in (name, title) if part not in (None, "")), risk))
-        label = "risk" + " at average covariates" * (new_data is None and bool(data.covariates))
-        return plot_curves(curves, self._label, self._about()["axes"]["time"], label, self._state.kind != "posterior")
+    def first_reaching(column: str) -> Array:
+        by_case = risk[column].to_numpy().reshape(-1, 1, len(grid))
+        reached = by_case >= probabilities[:, None] - 1e-12
+        return np.where(reached.any(axis=2), grid[reached.argmax(axis=2)], np.nan).ravel()
+
+    # The higher a risk, the sooner it reaches a probability.
+    lower = first_reaching("upper")
+    upper = first_reaching("lower")
+    case_keys = risk.iloc[:: len(grid)].drop(columns=["time", "estimate", "se", "lower", "upper"])
+    keys = crossed(case_keys, "probability", probabilities).set_axis(case_keys.index.repeat(len(probabilities)))
+    return keys.assign(
+        estimate=first_reaching("estimate"),
+        se=(upper - lower) / (2 * ndtri((1 + level) / 2)),
+        lower=lower,
+        upper=upper,
+    )
+
+
+def labelled_risks(
+    encoding: MixtureEncoding, curves: SubgroupCurves, new_data: Frame | None, grid: Array, level: float
+) -> list[tuple[str, pd.DataFrame]]:
+    """Return a label and a table of the risk over `grid` for each new row in each subgroup, to be plotted."""
+    if new_data is None:
+        # The design is centred, so average covariates are a one and then zeros.
+        design = np.eye(1, len(encoding.centre))
+        titles = [""]
+    else:
+        table = read_table(as_frame(new_data, "new_data"), encoding.covariates, table="new_data", drop=False)
+        design = encoding.design_at(table)
+        titles = table.row_titles()
+    found = []
+    for row, title in zip(design, titles):
+        by_subgroup = curves.log_survival(row[None], grid[None])
+        for subgroup, log_survival in zip(encoding.specification.subgroups, by_subgroup):
+            risk = curves.draws.quantity(pd.DataFrame({"time": grid}), -np.expm1(log_survival), "probability")
+            label = ", ".join(str(part) for part in (subgroup, title) if part not in (None, ""))
+            found.append((label, risk.table(level)))
+    return found
