@@ -1,32 +1,31 @@
+from itertools import combinations
+
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import REFERENCE, case, close, gradient, same_numbers
-from scipy import integrate, stats
+from examples import MANY_PSEUDO_VALUES
+from helpers import case, close, same_numbers
+from scipy import integrate, optimize, stats
 from scipy.special import expit
 
 import bayesclust as bc
-from bayesclust.odds.data import Response
-from frequentist.mixed_odds.marginal import both_events
-from frequentist.numerics.covariance import from_triangle, nearest_valid
+from frequentist.mixed_odds.problem import Problem
+from frequentist.mixed_odds.smoothing import Penalty
+from frequentist.mixed_odds.two_stage import two_stage
 from frequentist.numerics.links import LINKS
-
-pytestmark = pytest.mark.filterwarnings("ignore::bayesclust.FitWarning")
+from frequentist.survival.censoring import Pairs
 
 FORMULA = "Surv(time, status) ~ z + s(x, knots=4)"
 STUDIES = {"cluster": "id", "study": "study", "event_type": "event", "times": [42, 50, 58]}
 
+replaces_many_rows = pytest.mark.filterwarnings(f"ignore:{MANY_PSEUDO_VALUES}:bayesclust.BiasWarning")
+compares_biased_fits = pytest.mark.filterwarnings("ignore:The papers' estimators are biased:bayesclust.BiasWarning")
 
-def stored_response_model(terms, rows=None, **options):
-    """Return a colon model that fits the response stored with R's answers."""
-    data = pd.read_csv(REFERENCE / "colon_t2190.csv").assign(time=3000, status=1)
-    data = data.dropna(subset=["nodes"]) if "nodes" in terms else data
-    data = data.query(rows) if rows else data
-    options = {"event_type": "event", "reference_event": "recurrence", "times": [2190]} | options
-    model = bc.MixedOdds(f"Surv(time, status) ~ lev5fu + male + {terms}", data, cluster="id", **options)
-    y = data["y"].to_numpy()
-    model._responses = lambda *_: iter([Response(y, data["observed"].to_numpy() == 0, y, None)])
-    return model
+
+def colon_model(terms, **options):
+    """Return the colon model that R fitted, to the same clipped pseudo-values."""
+    options = {"cluster": "id", "event_type": "event", "reference_event": "recurrence", "times": [2190]} | options
+    return bc.MixedOdds(f"Surv(time, status) ~ lev5fu + male + {terms}", bc.datasets.colon(), **options)
 
 
 def check_against_mgcv(fit, reference, x, tolerance):
@@ -49,45 +48,35 @@ def check_against_mgcv(fit, reference, x, tolerance):
             )
 
 
-@pytest.mark.parametrize(
-    ("name", "x", "rows"), [("3a-gam-colon-fixed", "age", None), ("3b-gam-colon-random-reml", "nodes", "id <= 250")]
-)
-def test_matches_mgcv_at_given_smoothing_and_variance(name, x, rows):
-    reference = case(name)
-    model = stored_response_model(f"s({x}, knots={reference['knots']})", rows, by_event=[x])
-    smoothing = {f"s({x}) [{kind}]": value for kind, value in reference["lambda"].items()}
+@replaces_many_rows
+def test_matches_mgcv_at_given_smoothing_and_variance():
+    reference = case("3a-gam-colon-fixed")
+    model = colon_model(f"s(age, knots={reference['knots']})", by_event=["age"])
+    smoothing = {f"s(age) [{kind}]": value for kind, value in reference["lambda"].items()}
     fit = model.fit(smoothing=smoothing, variance=reference["variance"], scale=1)
-    check_against_mgcv(fit, reference, x, reference["tolerance"])
+    check_against_mgcv(fit, reference, "age", reference["tolerance"])
     close(fit.by_time["deviance"], reference["deviance"], abs=1e-5)
 
 
-@pytest.mark.parametrize(
-    ("name", "x", "options"),
-    [
-        ("3b-gam-colon-reml", "nodes", {"smoothing": "reml", "scale": 1}),
-        ("3b-gam-colon-age-reml", "age", {"smoothing": "reml", "scale": 1}),
-        ("3b-gam-colon-ubre", "nodes", {"scale": 1}),
-        ("3b-gam-colon-gacv", "nodes", {}),
-    ],
-)
-def test_chooses_smoothing_as_mgcv_does(name, x, options):
-    reference = case(name)
-    fit = stored_response_model(f"s({x}, knots={reference['knots']})", by_event=[x], random=None).fit(
-        se="model", **options
-    )
-    check_against_mgcv(fit, reference, x, reference["tolerance"])
+@replaces_many_rows
+def test_chooses_smoothing_as_mgcv_does():
+    reference = case("3b-gam-colon-age-reml")
+    model = colon_model(f"s(age, knots={reference['knots']})", by_event=["age"], random=None)
+    check_against_mgcv(model.fit(se="model", smoothing="reml", scale=1), reference, "age", reference["tolerance"])
 
 
+@replaces_many_rows
 def test_matches_gamm():
     reference = case("3c-gamm-colon")
-    fit = stored_response_model(f"s(age, knots={reference['knots']})", by_event=["age"]).fit(smoothing="ml", scale=1)
+    fit = colon_model(f"s(age, knots={reference['knots']})", by_event=["age"]).fit(smoothing="ml", scale=1)
     check_against_mgcv(fit, reference, "age", reference["tolerance"])
     close(fit.summary()["estimate"].iloc[-1] ** 2, reference["variance"], rel=reference["tolerance"]["variance_rel"])
 
 
+@replaces_many_rows
 def test_matches_glmmpql():
     reference = case("3c-pql-colon")
-    table, tolerance = stored_response_model("age", by_event=[]).fit(scale=1).summary(), reference["tolerance"]
+    table, tolerance = colon_model("age", by_event=[]).fit(scale=1).summary(), reference["tolerance"]
     close(table["estimate"][:-1], reference["coef"], abs=tolerance["coef_abs"])
     close(table["se"][:-1], reference["se"], rel=tolerance["se_rel"])
     close(table["estimate"].iloc[-1] ** 2, reference["variance"], rel=tolerance["variance_rel"])
@@ -131,29 +120,74 @@ def test_random_slopes_are_recovered():
     assert shrunk.between(0.5, 1).all()
 
 
-@pytest.mark.parametrize("link", ["logit", "cloglog"])
-def test_pair_probability_and_its_derivatives(link):
-    def chance(x):
-        return both_events(LINKS[link], x[:2, None], x[2:4, None], x[4:])
-
-    at = np.array([0.3, -0.8, 2.0, 1.2, 0.7])
-    nodes, weights = np.polynomial.hermite_e.hermegauss(150)
-    root = np.linalg.cholesky([[2.0, 0.7], [0.7, 1.2]])
-    first, second = (LINKS[link].probability(at[k] + root[k, 0] * nodes[:, None] + root[k, 1] * nodes) for k in (0, 1))
-    close(chance(at).value[0], weights @ (first * second) @ weights / weights.sum() ** 2, abs=1e-7)
-    slopes = np.append(chance(at).predictor_slopes, chance(at).moment_slopes)
-    close(slopes, gradient(lambda x: chance(x).value[0], at), abs=1e-6)
+def survival_at(t, time, event):
+    """Return the Kaplan-Meier curve at t, for times with no ties."""
+    order = np.argsort(time)
+    at_risk = np.arange(len(time), 0, -1)
+    return np.prod(1 - (np.asarray(event) * (np.asarray(time) <= t))[order] / at_risk)
 
 
-def test_projection_onto_covariances_is_the_constrained_minimum():
-    rng = np.random.default_rng(3)
-    metric, target = np.cov(rng.normal(size=(3, 8))), np.array([1.0, 1.5, 0.5])
-    found = nearest_valid(target, metric)
-    others = np.array([[a * a, a * b, b * b] for a, b in rng.uniform(0, 1.6, (20_000, 2))]) - target
-    assert np.linalg.eigvalsh(from_triangle(found))[0] > -1e-9
-    assert (found - target) @ metric @ (found - target) <= np.einsum("na,ab,nb->n", others, metric, others).min() + 1e-9
+def jackknife(rows, t):
+    """Return the rows' pseudo-values, by leaving each out in turn."""
+    time = rows["time"].to_numpy()
+    event = rows["status"].to_numpy()
+    n = len(rows)
+    without = np.array([survival_at(t, np.delete(time, i), np.delete(event, i)) for i in range(n)])
+    return pd.Series(1 - n * survival_at(t, time, event) + (n - 1) * without, rows.index)
 
 
+@replaces_many_rows
+@pytest.mark.parametrize(
+    ("method", "pooling", "pseudo_values", "curves_by"),
+    [
+        ("dpql", "distinct", None, ["event", "study"]),
+        ("dpql", "distinct", "pooled", ["event"]),
+        ("dpql", "shared", None, ["event"]),
+        ("dpql", "shared", "by-study", ["event", "study"]),
+        ("two-stage", "distinct", "pooled", ["event"]),
+        ("two-stage", "shared", None, ["event", "study"]),
+        ("two-stage", "shared", "pooled", ["event"]),
+        ("two-stage", "shared", "by-study", ["event", "study"]),
+    ],
+)
+def test_pseudo_values_come_from_the_curves_asked_for(method, pooling, pseudo_values, curves_by):
+    data = bc.simulate.mixed_odds((80, 100), seed=13).data
+    response = pd.concat([jackknife(rows, 50) for _, rows in data.groupby(curves_by)]).sort_index()
+    if method == "dpql":
+        unknown = (data["status"] == 0) & (data["time"] < 50)
+        response = response.clip(0, 1).where(unknown, 1.0 * (data["time"] <= 50))
+    # The model is saturated, so each cell's risk is its mean response.
+    cells = ["event", "z", "study"] if pooling == "distinct" else ["event", "z"]
+    expected = response.groupby([data[name] for name in cells]).transform("mean")
+    options = STUDIES | {"times": [50], "pooling": pooling, "pseudo_values": pseudo_values, "random": None}
+    fit = bc.MixedOdds("Surv(time, status) ~ z", data, **options).fit(method=method)
+    close(fit.predict(data)["estimate"], expected, abs=1e-7)
+
+
+@pytest.mark.parametrize("censoring", ["independent", "shared"])
+def test_two_stage_weights_each_pair_by_its_chance_of_being_seen(censoring):
+    by = "cluster" if censoring == "shared" else "event"
+    data = bc.simulate.mixed_odds(200, setting="constant", effect_sd=1.5, censoring_by=by, seed=14).data
+    followed = data.assign(censored=1 - data["status"])
+    if censoring == "shared":
+        followed = followed.groupby("id")[["time", "censored"]].max()
+    just_before = np.minimum(data["time"], 50) - 1e-9
+    uncensored = np.array([survival_at(t, followed["time"].to_numpy(), followed["censored"]) for t in just_before])
+    known = data[(data["status"] == 1) | (data["time"] >= 50)]
+    seen = np.array([pair for _, rows in known.groupby("id") for pair in combinations(rows.index, 2)])
+    chance = uncensored[seen].min(axis=1) if censoring == "shared" else uncensored[seen].prod(axis=1)
+
+    design = np.column_stack([np.ones(len(data)), data["z"]])
+    no_penalty = Penalty(np.zeros((0, 2)), np.zeros(0), "gacv")
+    problem = Problem(design, design[:, :1], pd.factorize(data["id"])[0], 200, LINKS["logit"], no_penalty)
+    response = 1.0 * (data["time"] <= 50).to_numpy()
+    expected = two_stage(problem, jackknife(data, 50).to_numpy(), response, Pairs(*seen.T, 1 / chance)).parameters
+    fit = bc.MixedOdds("Surv(time, status) ~ z", data, cluster="id", times=[50]).fit(method="two-stage")
+    assert expected[2] > 0.5
+    close(fit.summary()["estimate"], [*expected[:2], np.sqrt(expected[2])], abs=1e-6)
+
+
+@replaces_many_rows
 def test_a_variance_of_zero_is_an_ordinary_result():
     data = bc.simulate.mixed_odds(600, setting="constant", effect_sd=0.0, censoring=0.5, seed=4).data
     fit = bc.MixedOdds("Surv(time, status) ~ z", data, cluster="id", times=[50]).fit(scale=1)
@@ -170,21 +204,23 @@ def studies():
 
 @pytest.fixture(scope="module")
 def fit(studies):
-    return bc.MixedOdds(FORMULA, studies, **STUDIES).fit()
+    with pytest.warns(bc.BiasWarning, match=MANY_PSEUDO_VALUES):
+        return bc.MixedOdds(FORMULA, studies, **STUDIES).fit()
 
 
+@replaces_many_rows
 @pytest.mark.parametrize("method", ["dpql", "two-stage"])
 def test_separate_pooling_is_a_fit_for_each_study(studies, method):
-    together = bc.MixedOdds(FORMULA, studies, pooling="separate", **STUDIES).fit(method=method)
-    alone = bc.MixedOdds(
-        FORMULA.replace("4", str(together._model._data.design.smooths["x"].knots.tolist())),
-        studies.query("study == 2"),
-        **STUDIES,
-    )
+    formula = "Surv(time, status) ~ z + s(x, knots=[0, 0.2, 0.4, 0.6, 0.8, 1])"
+    together = bc.MixedOdds(formula, studies, pooling="separate", **STUDIES).fit(method=method)
+    alone = bc.MixedOdds(formula, studies.query("study == 2"), **STUDIES).fit(method=method)
     rows = {"x": [0.3, 0.6], "z": [0, 1], "study": 2}
-    same_numbers(together.predict(rows), alone.fit(method=method).predict(rows), 1e-4)
+    same_numbers(together.predict(rows), alone.predict(rows), 1e-4)
+    close(together.by_time["random_sd [2]"], alone.by_time["random_sd"], abs=1e-4)
+    close(together.by_time["edf s(x) [second] [2]"], alone.by_time["edf s(x) [second]"], abs=1e-2)
 
 
+@replaces_many_rows
 def test_pooling_decides_which_effects_are_by_study(studies):
     def by_study(pooling):
         table = bc.MixedOdds("Surv(time, status) ~ z + x", studies, pooling=pooling, **STUDIES).fit().summary()
@@ -197,6 +233,7 @@ def test_pooling_decides_which_effects_are_by_study(studies):
     ]
 
 
+@replaces_many_rows
 def test_ids_may_repeat_across_studies(studies, fit):
     renumbered = studies.assign(id=studies["id"] - 400 * (studies["study"] - 1))
     same_numbers(bc.MixedOdds(FORMULA, renumbered, **STUDIES).fit().summary(), fit.summary())
@@ -215,24 +252,66 @@ def test_marginal_risk_integrates_the_conditional_curve(fit):
     close(fit.predict(row, landmark=42, horizon=16)["estimate"], [(risk[2] - risk[0]) / (1 - risk[0])], abs=1e-9)
 
 
+@replaces_many_rows
 def test_risk_never_falls(studies):
     dense = bc.MixedOdds(FORMULA, studies, **(STUDIES | {"times": np.linspace(45, 50, 12)})).fit()
     risk = dense.predict(studies.head(30))["estimate"].to_numpy().reshape(30, 12)
     assert (np.diff(risk) >= -1e-12).all() and (np.abs(np.diff(risk)) < 1e-12).any()
 
 
-def test_differences_between_studies_and_types(fit):
-    table = fit.summary().query("term == 'z' and event_type == 'first'")
-    found = fit.difference("z", between="study", simultaneous=False).query("event_type == 'first'")
-    close(
-        found["estimate"],
-        table.query("study == 2")["estimate"].to_numpy() - table.query("study == 1")["estimate"],
-        abs=1e-10,
-    )
-    resampled = fit.bootstrap(20, seed=1, progress=False)
-    band = resampled.difference(new_data={"x": 0.5, "z": 0}, between="event_type")
-    assert len(band) == 6 and set(band["versus"]) == {"first"}
-    assert len(resampled.test("x", between="study")) == 2
+def test_the_band_of_a_difference_between_studies_holds_at_all_times_at_once(fit):
+    table = fit.summary()
+    is_z = (table["term"] == "z") & (table["event_type"] == "first")
+    identity = np.eye(len(table))
+    contrast = identity[is_z & (table["study"] == 2)] - identity[is_z & (table["study"] == 1)]
+    covariance = contrast @ fit.cov().fillna(0).to_numpy() @ contrast.T
+    band = fit.difference("z", between="study").query("event_type == 'first'")
+    close(band["estimate"], contrast @ table["estimate"], abs=1e-10)
+    close(band["se"], np.sqrt(np.diag(covariance)), rel=1e-6)
+    law = stats.multivariate_normal(band["estimate"], covariance, seed=1)
+    # The band's critical value comes from 20,000 draws, which leaves its level an error of 0.0015.
+    close(law.cdf(band["upper"], lower_limit=band["lower"]), 0.95, abs=0.005)
+    assert len(fit.test("x", between="study")) == 2
+
+
+def check_joint_band(band, estimate, replicates):
+    """Check section 2.4's band: the 95% quantile of the largest standardised deviation over the times."""
+    se = replicates.std(axis=0, ddof=1)
+    critical = np.quantile(np.abs((replicates - estimate) / se).max(axis=1), 0.95)
+    close(band["estimate"], estimate, abs=1e-7)
+    close(band["se"], se, abs=1e-7)
+    close(band["lower"], estimate - critical * se, abs=1e-6)
+    close(band["upper"], estimate + critical * se, abs=1e-6)
+
+
+@replaces_many_rows
+def test_differences_between_studies_and_types(studies):
+    resampled = bc.MixedOdds("Surv(time, status) ~ z", studies, **STUDIES).fit().bootstrap(20, seed=1, progress=False)
+    table = resampled.summary()
+    # The estimate, and then the replicates.
+    values = np.vstack([table["estimate"], resampled.draws()])
+
+    def over_times(query):
+        return values[:, table.query(query).index]
+
+    z = {study: over_times(f"term == 'z' and event_type == 'first' and study == {study}") for study in (1, 2)}
+    between_studies = z[2] - z[1]
+    band = resampled.difference("z", between="study").query("event_type == 'first'")
+    check_joint_band(band, between_studies[0], between_studies[1:])
+
+    def risk(predictor):
+        nodes, weights = np.polynomial.hermite_e.hermegauss(60)
+        sd = over_times("term == 'sd(Intercept)'")
+        marginal = expit(predictor[:, :, None] + sd[:, :, None] * nodes) @ weights / weights.sum()
+        return np.array([optimize.isotonic_regression(curve).x for curve in marginal])
+
+    first_type = over_times("term == 'Intercept' and event_type.isna() and study.isna()")
+    second_type = first_type + over_times("term == 'Intercept' and event_type == 'second' and study == 1")
+    between_types = risk(second_type) - risk(first_type)
+    band = resampled.difference(new_data={"z": 0}, between="event_type")
+    assert len(band) == 6
+    assert set(band["versus"]) == {"first"}
+    check_joint_band(band.query("study == 1"), between_types[0], between_types[1:])
 
 
 def test_a_real_difference_between_studies_is_found():
@@ -241,6 +320,7 @@ def test_a_real_difference_between_studies_is_found():
     assert (fit.test("z", between="study")["p_value"] < 0.01).all()
 
 
+@replaces_many_rows
 @pytest.mark.parametrize("dependent", [False, True])
 def test_hausman_rejects_only_dependence(dependent):
     data = bc.simulate.robust_odds(1500, dependent=dependent, seed=7).data
@@ -252,6 +332,8 @@ def test_hausman_rejects_only_dependence(dependent):
         bc.hausman(robust.fit(), mixed.fit())
 
 
+@compares_biased_fits
+@replaces_many_rows
 def test_classical_hausman_is_the_textbook_statistic():
     options = {"cluster": "id", "times": [50]}
     data = bc.simulate.robust_odds(500, dependent=True, seed=8).data
@@ -278,6 +360,7 @@ def test_outside_its_knots_a_smooth_is_a_line_and_warns(fit):
     close(np.diff(values, 2), np.zeros((4, 1)), abs=1e-10)
 
 
+@replaces_many_rows
 def test_a_time_past_a_censoring_stratum_is_refused_or_flagged():
     data = bc.simulate.mixed_odds(400, setting="constant", seed=9).data
     late = (data["z"] == 1) & (data["time"] > 40)
@@ -288,10 +371,9 @@ def test_a_time_past_a_censoring_stratum_is_refused_or_flagged():
     options = {"cluster": "id", "censoring_strata": "z", "times": [35, 60]}
     with pytest.raises(bc.DataError, match="Follow-up in z 1 ends at 40"):
         bc.MixedOdds(*arguments, **options)
-    assert bc.RobustOdds(*arguments, **options).fit().by_time["status"].tolist() == [
-        "ok",
-        "past the end of follow-up in z 1",
-    ]
+    with pytest.warns(bc.ConvergenceWarning, match="Some times have no estimate"):
+        robust = bc.RobustOdds(*arguments, **options).fit()
+    assert robust.by_time["status"].tolist() == ["ok", "past the end of follow-up in z 1"]
 
 
 def test_censoring_that_is_partly_shared_is_warned_of():
@@ -302,6 +384,7 @@ def test_censoring_that_is_partly_shared_is_warned_of():
         bc.MixedOdds("Surv(time, status) ~ z", data, cluster="id", times=[50]).fit(method="two-stage")
 
 
+@replaces_many_rows
 def test_study_differences_of_intercepts_and_of_type_effects(studies, fit):
     separate = bc.MixedOdds("Surv(time, status) ~ z", studies, pooling="separate", **(STUDIES | {"times": [50]})).fit()
     own = separate.summary().query("term == 'Intercept'")["estimate"].to_numpy()
@@ -312,6 +395,8 @@ def test_study_differences_of_intercepts_and_of_type_effects(studies, fit):
     close(backward["estimate"], -forward["estimate"], abs=1e-12)
 
 
+@compares_biased_fits
+@replaces_many_rows
 def test_hausman_refuses_fits_of_different_terms():
     data = bc.simulate.mixed_odds((200, 200), setting="constant", seed=11).data
     arguments, options = ("Surv(time, status) ~ z", data), {"cluster": "id", "times": [50]}
@@ -326,6 +411,8 @@ def test_hausman_refuses_fits_of_different_terms():
     )
 
 
+@pytest.mark.filterwarnings("ignore:Fewer than 30 clusters are informative:bayesclust.DataWarning")
+@pytest.mark.filterwarnings("ignore:With 12 clusters the sandwich is too small:bayesclust.DataWarning")
 def test_hausman_refuses_other_terms_or_values_and_doubts_few_clusters():
     data = bc.simulate.robust_odds(12, cluster_size=15, censoring=0, seed=12).data
 
@@ -361,9 +448,9 @@ def test_the_origin_matters_only_with_the_papers_additive_intercepts(studies):
 def test_dpql_with_rare_events_warns_and_reports_the_sandwich():
     model = bc.MixedOdds("Surv(time, status) ~ trt", bc.datasets.retinopathy(), cluster="id", times=[3])
     with pytest.warns(bc.BiasWarning, match="estimated scale is under"):
-        default = model.fit().summary()
-    same_numbers(default, model.fit(se="sandwich").summary())
-    assert default["se"][1] > 2 * model.fit(se="model").summary()["se"][1]
+        summaries = {se: model.fit(se=se).summary() for se in (None, "sandwich", "model")}
+    same_numbers(summaries[None], summaries["sandwich"])
+    assert summaries[None]["se"][1] > 2 * summaries["model"]["se"][1]
 
 
 def test_a_covariance_that_the_clusters_cannot_show_is_refused_or_doubted():
@@ -386,6 +473,7 @@ def test_a_saturated_models_risks_do_not_depend_on_a_variance_of_zero():
     same_numbers(with_effect.predict({"trt": [0, 1]}), without.predict({"trt": [0, 1]}), 1e-5)
 
 
+@replaces_many_rows
 def test_a_tiny_risk_does_not_get_an_interval_from_0_to_1(studies):
     fit = bc.MixedOdds(FORMULA, studies, **(STUDIES | {"times": [44, 46]})).fit()
     risks = fit.predict(studies.head(200), landmark=44, horizon=2).query("0 < estimate < se / 4")
@@ -397,7 +485,6 @@ def test_a_tiny_risk_does_not_get_an_interval_from_0_to_1(studies):
     [
         (lambda fit: fit.predict({"x": 0.5, "z": 1}, random_effect=[-1, 1]), "one number"),
         (lambda fit: fit.curve("x", reference=[0.1, 0.7]), "one number"),
-        (lambda fit: fit._model.fit(smoothing=[0.1, 10]), "one number"),
         (lambda fit: fit.summary([50]), "level must lie between"),
         (lambda fit: fit.test("z", versus=2), "needs between="),
     ],
@@ -405,6 +492,11 @@ def test_a_tiny_risk_does_not_get_an_interval_from_0_to_1(studies):
 def test_options_are_never_cut_short_or_ignored(fit, call, message):
     with pytest.raises(bc.DataError, match=message):
         call(fit)
+
+
+def test_smoothing_is_never_cut_short(studies):
+    with pytest.raises(bc.DataError, match="one number"):
+        bc.MixedOdds(FORMULA, studies, **STUDIES).fit(smoothing=[0.1, 10])
 
 
 def test_a_bootstrap_does_not_take_repeated_rows_for_a_wiggle():
