@@ -1,11 +1,9 @@
 import io
 
 import pytest
-from examples import Example, table, visits
+from examples import Example, expects_known_biases, table, visits
 
 import bayesclust as bc
-
-pytestmark = pytest.mark.filterwarnings("ignore::bayesclust.FitWarning")
 
 
 def drawn(figure):
@@ -15,6 +13,7 @@ def drawn(figure):
     return " ".join(text.get_text() for text in figure.findobj(lambda item: hasattr(item, "get_text")))
 
 
+@expects_known_biases
 def test_plots_draw_awkward_labels_literally(example):
     data = table(example.name).replace({"g": {"b": r"b $\notmath{$ <b>"}})
     fit = example.model(data, "s(x, knots=1) + g").fit()
@@ -23,16 +22,20 @@ def test_plots_draw_awkward_labels_literally(example):
     assert f"{fit.method} bootstrap" in drawn(bc.compare(fit, fit.bootstrap(3, seed=1, progress=False)).plot())
 
 
+@expects_known_biases
 def test_each_models_own_plots():
     robust, mixed, mixture, joint = (Example(name).model().fit() for name in ("robust", "mixed", "mixture", "joint"))
     assert "Kaplan-Meier" in drawn(mixed.plot_risk(by="g"))
-    assert "simultaneous bands" in drawn(bc.hausman(robust, mixed).plot())
+    with pytest.warns(bc.BiasWarning, match="The papers' estimators are biased"):
+        hausman = bc.hausman(robust, mixed)
+    assert "simultaneous bands" in drawn(hausman.plot())
     assert "transformation H" in drawn(mixture.plot_baseline())
     assert "second, x = 0, g = a" in drawn(mixture.plot_risk({"x": 0, "g": "a"}))
     assert "cumulative baseline hazard" in drawn(joint.plot_baseline())
     assert "landmark" in drawn(joint.plot_prediction(table("joint").head(1), visits=visits(), landmark=0.2))
 
 
+@expects_known_biases
 def test_compare_takes_differences_only_between_like_estimands():
     data, options = (
         bc.simulate.robust_odds(300, contrast=True, seed=1).data,
