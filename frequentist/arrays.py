@@ -42,7 +42,7 @@ def within_clusters(values: Array, cluster: Array) -> Array:
     return values - means[cluster]
 
 
-def blocks(n: int, cost: float) -> Iterator[slice]:
+def blocks(n: int, cost: float) -> Iterator["slice[int, int, None]"]:
     """Cut `n` items, of `cost` numbers each, into slices of bounded memory."""
     size = max(1, int(BLOCK_SIZE / max(cost, 1)))
     for start in range(0, n, size):

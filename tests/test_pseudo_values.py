@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from censoring_oracles import normal_kernel, refitted, weighted_risk
 from helpers import case, cases, close, data_of
 from hypothesis import given
 from hypothesis import strategies as st
@@ -8,30 +9,10 @@ import bayesclust as bc
 from frequentist.outcome import Outcome
 from frequentist.survival.censoring import chance_seen, share_censored_alone
 from frequentist.survival.kernel import Kernel
-
-pytestmark = pytest.mark.filterwarnings("ignore::bayesclust.FitWarning")
-
-
-def weighted_risk(time, event, weight, t):
-    survival = 1.0
-    for at in np.unique(time[event & (time <= t)]):
-        at_risk = weight[time >= at].sum()
-        survival *= 1 - (weight[event & (time == at)].sum() / at_risk if at_risk else 0.0)
-    return 1 - survival
+from frequentist.survival.pseudo import replace_censored
 
 
-def refitted(time, event, t, weights):
-    """Leave each row out in turn; row i's curve weights the rows by weights[i]."""
-    values = []
-    for i, weight in enumerate(weights):
-        without = np.where(np.arange(len(time)) == i, 0.0, weight)
-        values.append(
-            weight.sum() * weighted_risk(time, event, weight, t)
-            - without.sum() * weighted_risk(time, event, without, t)
-        )
-    return values
-
-
+@pytest.mark.filterwarnings("ignore:Follow-up ends at:bayesclust.ExtrapolationWarning")
 @pytest.mark.parametrize("name", cases("1-*"))
 def test_matches_r(name):
     reference = case(name)
@@ -44,22 +25,39 @@ def test_matches_r(name):
 tied_rows = st.lists(st.tuples(st.integers(0, 5), st.booleans()), min_size=1, max_size=12)
 
 
+@pytest.mark.filterwarnings("ignore:Follow-up ends at:bayesclust.ExtrapolationWarning")
 @given(tied_rows, st.integers(0, 6))
 def test_equals_refitting_with_ties(rows, t):
     time, event = map(np.array, zip(*rows))
     close(bc.pseudo_values(time, event, [t])[:, 0], refitted(time, event, t, np.ones((len(time),) * 2)), abs=1e-9)
 
 
+@pytest.mark.filterwarnings("ignore:Follow-up ends at:bayesclust.ExtrapolationWarning")
 @given(tied_rows, st.integers(0, 6))
 def test_kernel_weights_equal_refitting(rows, t):
     time, event = map(np.array, zip(*rows))
     covariate = np.cos(np.arange(len(time)))
-    weights = np.exp(-(((covariate[:, None] - covariate) / 0.7) ** 2) / 2)
+    weights = normal_kernel(covariate, 0.7)
     close(
         bc.pseudo_values(time, event, [t], covariate=covariate, bandwidth=0.7)[:, 0],
         refitted(time, event, t, weights),
         abs=1e-9,
     )
+
+
+def test_without_censoring_pseudo_values_are_exactly_the_states():
+    time = np.random.default_rng(0).exponential(size=500)
+    times = np.array([0.3, 1.0, 2.0])
+    close(bc.pseudo_values(time, np.ones(500), times), time[:, None] <= times, abs=0)
+
+
+def test_only_rows_censored_before_the_time_are_replaced_and_they_are_clipped():
+    time = np.array([1.0, 1, 2, 2, 3, 3, 4, 4])
+    event = np.array([1, 0, 0, 0, 1, 0, 1, 0], dtype=bool)
+    pseudo = np.array([0.9, 0.4, -0.2, 1.3, 0.8, 0.1, 0.2, 0.3])
+    response, replaced = replace_censored(Outcome.right_censored(time, event), 3.0, pseudo)
+    assert np.flatnonzero(replaced).tolist() == [1, 2, 3]
+    assert response.tolist() == [1, 0.4, 0, 1, 1, 0, 0, 0]
 
 
 def test_a_narrow_kernel_on_a_binary_covariate_is_stratification():
@@ -70,13 +68,9 @@ def test_a_narrow_kernel_on_a_binary_covariate_is_stratification():
         bc.pseudo_values(*arguments, eyes["trt"]),
         abs=1e-9,
     )
-    time, event, times, trt = (
-        eyes["time"].to_numpy(),
-        eyes["status"].to_numpy() == 1,
-        np.array([24.0, 48]),
-        eyes["trt"].to_numpy(),
-    )
-    outcome = Outcome.right_censored(time, event)
+    outcome = Outcome.right_censored(eyes["time"].to_numpy(), eyes["status"].to_numpy() == 1)
+    times = np.array([24.0, 48])
+    trt = eyes["trt"].to_numpy()
     close(chance_seen(outcome, times, 0 * trt, None, Kernel(trt, 0.01)), chance_seen(outcome, times, trt), abs=1e-12)
 
 

@@ -1,15 +1,12 @@
-import itertools
-
 import numpy as np
 import pandas as pd
 import pytest
+from censoring_oracles import brute_force_mean
 from helpers import case, cases, close, data_of, gradient, same_numbers
 from scipy.special import comb, factorial
 
 import bayesclust as bc
 from frequentist.robust_odds.likelihood import ConditionalLikelihood
-
-pytestmark = pytest.mark.filterwarnings("ignore::bayesclust.FitWarning")
 
 MODELS = {
     "2-clogit-pbc-spline": ("block", "trt + edema0"),
@@ -33,6 +30,7 @@ def uncensored_model(name):
     return reference, bc.RobustOdds(f"Surv(time, status) ~ {terms}", kept, cluster=cluster, times=[reference["t0"]])
 
 
+@pytest.mark.filterwarnings("ignore:Fewer than 30 clusters:bayesclust.DataWarning")
 @pytest.mark.parametrize("name", cases("2-*"))
 @pytest.mark.parametrize(("se", "column"), [("model", "se"), ("sandwich", "se_sandwich")])
 def test_matches_clogit(name, se, column):
@@ -53,32 +51,6 @@ def test_few_clusters_get_the_larger_error():
     with pytest.warns(bc.DataWarning, match="Fewer than 30"):
         found = model.fit().summary()["se"]
     close(found, np.maximum(list(reference["se"].values()), list(reference["se_sandwich"].values())), rel=1e-6)
-
-
-def slice_integral(eta, total):
-    """Integrate exp(eta'y), and y times that, over the unit cube's slice at `total`, by nested rules."""
-    if len(eta) == 1:
-        inside = (total >= 0) & (total <= 1)
-        return inside * np.exp(eta[0] * total) * np.array([1.0, total])
-    nodes, weights = np.polynomial.legendre.leggauss(12)
-    found = np.zeros(len(eta) + 1)
-    for low, high in itertools.pairwise([0, total % 1, 1]):
-        for y, weight in zip(low + (high - low) * (nodes + 1) / 2, weights * (high - low) / 2):
-            rest = slice_integral(eta[1:], total - y) * weight * np.exp(eta[0] * y)
-            found += [rest[0], y * rest[0], *rest[1:]]
-    return found
-
-
-def brute_force_mean(eta, response, replaced):
-    mass, first = 0.0, np.zeros(len(eta))
-    for pattern in map(np.array, itertools.product([0.0, 1.0], repeat=int((~replaced).sum()))):
-        rest = response.sum() - pattern.sum()
-        inner = slice_integral(eta[replaced], rest) if replaced.any() else np.array([float(rest == 0)])
-        weight = np.exp(eta[~replaced] @ pattern)
-        mass += weight * inner[0]
-        first[~replaced] += weight * inner[0] * pattern
-        first[replaced] += weight * inner[1:]
-    return first / mass
 
 
 @pytest.mark.parametrize(
@@ -166,6 +138,7 @@ def test_contrast_model_recovers_its_truth_and_gives_odds_ratios():
     assert change["versus"].tolist() == ["first"]
 
 
+@pytest.mark.filterwarnings("ignore:At time 40:bayesclust.BiasWarning")
 def test_without_intercepts_the_smooth_is_zero_at_its_lower_bound():
     data = bc.simulate.robust_odds(500, contrast=True, seed=3).data
     fit = bc.RobustOdds(
@@ -174,6 +147,7 @@ def test_without_intercepts_the_smooth_is_zero_at_its_lower_bound():
     close(fit.odds_ratio({"x": 0.0, "z": 0.0})["estimate"], [1.0], abs=1e-12)
 
 
+@pytest.mark.filterwarnings("ignore:At time 45:bayesclust.BiasWarning")
 def test_effects_by_event_type_equal_an_interaction():
     data = bc.simulate.robust_odds(300, cluster_size=4, seed=4).data.assign(kind=np.tile(["a", "a", "b", "b"], 300))
     options = {"cluster": "id", "times": [45]}
@@ -254,6 +228,7 @@ def test_an_odds_ratio_across_clusters_is_refused():
         fit.odds_ratio({"trt": 0, "adult": 1}, reference={"adult": 0})
 
 
+@pytest.mark.filterwarnings("ignore:At time 36:bayesclust.BiasWarning")
 def test_a_factor_may_be_crossed_with_a_cluster_level_modifier():
     eyes = bc.datasets.retinopathy().assign(arm=lambda d: d["trt"].map({0: "control", 1: "laser"}))
     with pytest.warns(bc.DataWarning, match="'adult' is constant.*only its interactions"):

@@ -26,7 +26,7 @@ class Kernel:
     covariate: Array
     bandwidth: float
 
-    def take(self, rows: Array | slice) -> "Kernel":
+    def take(self, rows: Array) -> "Kernel":
         """Return the kernel of these rows."""
         return Kernel(self.covariate[rows], self.bandwidth)
 
