@@ -2,14 +2,15 @@
 
 import json
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 import bayesclust as bc
 from validation import mixture
 from validation.common import Runner
+from validation.designs import Design, uniform_censoring
 
 
 def _eyes(model: Any, terms: str = "trt", **options: Any) -> Any:
@@ -43,12 +44,20 @@ def _studies() -> Any:
 
 def _slopes() -> Any:
     """Clusters of six, whose intercept and effect of z both have sd 1."""
-    rng, cluster = np.random.default_rng(0), np.arange(600) // 6
-    z, effects = rng.standard_normal(600), rng.standard_normal((100, 2))[cluster]
-    onset = 50 * np.exp((rng.logistic(size=600) - effects[:, 0] - (1 + effects[:, 1]) * z) / 3)
-    censoring = rng.uniform(0, 200, 600)
-    data = pd.DataFrame({"id": cluster, "z": z, "time": np.minimum(onset, censoring), "status": onset <= censoring})
+    design = Design(
+        sizes=[6] * 100,
+        covariates={"z": lambda rng, rows: rng.standard_normal(len(rows))},
+        coefficients={"Intercept": 0.0, "z": 1.0},
+        random=("Intercept", "z"),
+        censoring=uniform_censoring(200),
+        draw_order=("covariates", "effects", "errors"),
+    )
+    data = design.simulate(seed=0)
     return bc.MixedOdds("Surv(time, status) ~ z", data, cluster="id", random="~ 1 + z", times=[35, 50])
+
+
+def _mixture(design: int) -> Any:
+    return mixture.model(design, bc.simulate.mixture(design=design, seed=0).data)
 
 
 def _rats() -> Any:
@@ -62,6 +71,7 @@ def _colon() -> Any:
 
 
 DP = {"random_effects": "dp"}
+# How to build each model, and the options that it is sampled with.
 CASES: dict[str, tuple[Callable[[], Any], dict[str, Any]]] = {
     "RobustOdds, retinopathy": (lambda: _eyes(bc.RobustOdds), {}),
     "RobustOdds, retinopathy, DP": (lambda: _eyes(bc.RobustOdds), DP),
@@ -77,82 +87,74 @@ CASES: dict[str, tuple[Callable[[], Any], dict[str, Any]]] = {
     "MixedOdds, two simulated studies, partial pooling": (_studies, {"partial_pooling": True}),
     "MixedOdds, colon": (_colon, {}),
     "MixtureTransformation, Wilms": (_wilms, {}),
-    **{
-        f"MixtureTransformation, design {k}": (
-            lambda k=k: mixture.model(k, bc.simulate.mixture(design=k, seed=0).data),
-            {},
-        )
-        for k in (1, 2, 3)
-    },
+    "MixtureTransformation, design 1": (partial(_mixture, 1), {}),
+    "MixtureTransformation, design 2": (partial(_mixture, 2), {}),
+    "MixtureTransformation, design 3": (partial(_mixture, 3), {}),
     "JointModel, PBC": (pbc, {}),
     "JointModel, PBC, DP": (pbc, DP),
     "JointModel, PBC, random slope": (lambda: pbc("1 + time"), {}),
 }
-CHANGES: dict[str, list[dict[str, Any]]] = {
-    "baseline_roughness halved, doubled": [{"baseline_roughness": 0.25}, {"baseline_roughness": 1.0}],
-    "time_trend and time_roughness halved, doubled": [
-        {"time_trend": 0.1, "time_roughness": 0.075},
-        {"time_trend": 0.4, "time_roughness": 0.3},
-    ],
-    "smooth halved, doubled": [{"smooth": 0.375}, {"smooth": 1.5}],
-    "dp_sticks 20": [{"dp_sticks": 20}],
+
+BASELINE = "baseline_roughness halved, doubled"
+TIME = "time_trend and time_roughness halved, doubled"
+SMOOTH = "smooth halved, doubled"
+STICKS = "dp_sticks 20"
+# The settings of the priors that each change tries, and the changes that each model is put through.
+CHANGES: dict[str, list[dict[str, float]]] = {
+    BASELINE: [{"baseline_roughness": 0.25}, {"baseline_roughness": 1.0}],
+    TIME: [{"time_trend": 0.1, "time_roughness": 0.075}, {"time_trend": 0.4, "time_roughness": 0.3}],
+    SMOOTH: [{"smooth": 0.375}, {"smooth": 1.5}],
+    STICKS: [{"dp_sticks": 20}],
 }
 SENSITIVITY = {
-    "MixedOdds, retinopathy, with a smooth": list(CHANGES)[:3],
-    "RobustOdds, retinopathy, DP": list(CHANGES)[3:],
-    "MixtureTransformation, Wilms": list(CHANGES)[:1],
-    "JointModel, PBC": list(CHANGES)[:1],
+    "MixedOdds, retinopathy, with a smooth": [BASELINE, TIME, SMOOTH],
+    "RobustOdds, retinopathy, DP": [STICKS],
+    "MixtureTransformation, Wilms": [BASELINE],
+    "JointModel, PBC": [BASELINE],
 }
 
 
 def _sampled(run: Runner, name: str, priors: dict[str, Any]) -> dict[str, Any]:
     """Sample with the defaults, or read what an earlier call kept."""
-    path = run.folder / f"default {name} {' '.join(f'{key} {value}' for key, value in priors.items())}.json"
+    settings = " ".join(f"{key} {value}" for key, value in priors.items())
+    path = run.folder / f"default {name} {settings}.json"
     if not path.exists():
         print(path.stem, flush=True)
         build, options = CASES[name]
         posterior = build().sample(
             priors=bc.Priors(**priors), seed=1, cores=max(run.jobs, 1), progress=False, **options
         )
-        notes = [
-            str(warning).split(":")[0] for warning in posterior.warnings if isinstance(warning, bc.SamplingWarning)
-        ]
-        path.write_text(
-            json.dumps(
-                {
-                    **posterior.diagnostics,
-                    "notes": notes,
-                    **bc.compare(posterior).table[["estimate", "se"]].to_dict("list"),
-                }
-            )
-        )
+        sampling_warnings = [warning for warning in posterior.warnings if isinstance(warning, bc.SamplingWarning)]
+        notes = [str(warning).split(":")[0] for warning in sampling_warnings]
+        estimates = bc.compare(posterior).table[["estimate", "se"]].to_dict("list")
+        path.write_text(json.dumps({**posterior.diagnostics, "notes": notes, **estimates}))
     return json.loads(path.read_text())
 
 
-def tables(run: Runner) -> dict[str, Any]:
+def _largest_move(run: Runner, name: str, priors: dict[str, float]) -> float:
+    """Return the furthest that any estimate moves under these priors, in the default posterior's sds."""
+    default = _sampled(run, name, {})
+    changed = _sampled(run, name, priors)
+    moves = (pd.Series(changed["estimate"]) - default["estimate"]) / default["se"]
+    return moves.abs().max()
+
+
+def tables(run: Runner) -> dict[str, pd.DataFrame]:
     """Return the diagnostics table and the sensitivity table."""
-    clean, moved = [], []
+    diagnostics = []
+    sensitivity = []
     for name in CASES:
-        base = _sampled(run, name, {})
-        clean.append(
+        default = _sampled(run, name, {})
+        diagnostics.append(
             {
                 "model": name,
-                "R-hat": f"{base['r_hat']:.3f}",
-                "bulk ESS": round(base["ess_bulk"]),
-                "divergences": base["divergences"],
-                "warning": "; ".join(base["notes"]),
+                "R-hat": f"{default['r_hat']:.3f}",
+                "bulk ESS": round(default["ess_bulk"]),
+                "divergences": default["divergences"],
+                "warning": "; ".join(default["notes"]),
             }
         )
         for change in SENSITIVITY.get(name, []):
-            shifts = [
-                ((pd.Series(_sampled(run, name, priors)["estimate"]) - base["estimate"]).abs() / base["se"]).max()
-                for priors in CHANGES[change]
-            ]
-            moved.append(
-                {
-                    "model": name,
-                    "change": change,
-                    "largest move, in posterior sds": ", ".join(f"{shift:.2f}" for shift in shifts),
-                }
-            )
-    return {"default sampling": pd.DataFrame(clean), "sensitivity": pd.DataFrame(moved)}
+            moves = [f"{_largest_move(run, name, priors):.2f}" for priors in CHANGES[change]]
+            sensitivity.append({"model": name, "change": change, "largest move, in posterior sds": ", ".join(moves)})
+    return {"default sampling": pd.DataFrame(diagnostics), "sensitivity": pd.DataFrame(sensitivity)}

@@ -38,14 +38,18 @@ def _fit(method: str, simulated: Any) -> pd.DataFrame:
     if not fit.converged:
         raise ValueError(str(fit.warnings[0]))
     table = pd.concat([fit.summary(), fit.baseline(TIMES)], ignore_index=True).assign(term=simulated.truth["term"])
-    table.loc[7, "se"] *= 2 * table.loc[7, "estimate"]
-    table.loc[7, ["estimate", "lower", "upper"]] **= 2
+    # The paper tabulates the variance, and a summary gives the sd.
+    variance = TERMS.index("variance")
+    table.loc[variance, "se"] *= 2 * table.loc[variance, "estimate"]
+    table.loc[variance, ["estimate", "lower", "upper"]] **= 2
     return table
 
 
 def tables(run: Runner) -> dict[str, Any]:
     """Return five terms of each table in full, and a count of the disagreements in all eleven."""
-    found, counts, methods = {}, [], {method: partial(_fit, method) for method in ("em", "mple")}
+    found = {}
+    counts = []
+    methods = {method: partial(_fit, method) for method in ("em", "mple")}
     for n in (200, 400):
         for visits, spacing in ((4, 0.3), (4, 0.2), (8, 0.1), (15, 0.05), (25, 0.03)):
             table = run(f"joint {n} {spacing}", partial(_simulate, n=n, spacing=spacing), methods).table.set_index(

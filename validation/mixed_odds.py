@@ -12,6 +12,9 @@ from validation.common import VALUES, Runner, against, averaged, beside, predict
 
 TYPES = {"first": 1, "second": 2}
 KEYS = ["term", "event_type", "study", "time"]
+# The data sets behind the paper's figures, and about the coverage of its bands.
+THEIR_RUNS = 250
+USUAL_COVERAGE = 0.94
 
 
 def _simulate(seed: int, setting: str, by: str) -> Any:
@@ -19,7 +22,9 @@ def _simulate(seed: int, setting: str, by: str) -> Any:
     simulated = bc.simulate.mixed_odds(setting=setting, censoring_by=by, seed=seed)
     truth = simulated.truth.query("term in ['z', 's(x)']").replace({"z": "beta", "s(x)": "alpha"})[[*KEYS, "truth"]]
     wide = truth.pivot(index=KEYS[1:], columns="term", values="truth").reset_index()
-    g, base, shift = np.log(wide["time"] / 50), *((0.25, 1.0) if setting == "A" else (1.0, 0.0))
+    g = np.log(wide["time"] / 50)
+    base = 0.25 if setting == "A" else 1.0
+    shift = 1.0 if setting == "A" else 0.0
     level = (base + 0.25 * (wide["event_type"] == "second") + shift * (wide["study"] == 2)) * g
     nodes, weights = np.polynomial.hermite_e.hermegauss(40)
     parts = [truth]
@@ -88,7 +93,8 @@ def _bands(simulated: Any, replicates: int) -> pd.DataFrame:
 
 
 def _compare(name: str, table: pd.DataFrame, label: str | None = None) -> list[dict[str, Any]]:
-    rows, theirs = [], published("mixed_odds").query("fit == @name")
+    rows = []
+    theirs = published("mixed_odds").query("fit == @name")
     for term, own in theirs.groupby("term", sort=False):
         ours = table[table["term"] == term]
         # The paper lists the shared intercept and type effect under both studies, and they are study 1's.
@@ -97,60 +103,55 @@ def _compare(name: str, table: pd.DataFrame, label: str | None = None) -> list[d
             {
                 "fit": label or name,
                 "term": term,
-                **against(averaged(ours), own.mean(numeric_only=True), 250),
+                **against(averaged(ours), own.mean(numeric_only=True), THEIR_RUNS),
                 "failed": int(ours["failures"].max()),
             }
         )
     return rows
 
 
-def tables(run: Runner) -> dict[str, Any]:
+def _compare_each(names: list[str], table: pd.DataFrame) -> list[dict[str, Any]]:
+    return [row for name in names for row in _compare(name, table[table["method"] == name])]
+
+
+def _band_table(run: Runner) -> pd.DataFrame:
+    """Return how often each joint band holds its whole curve, beside the paper's Table 2."""
+    theirs = published("mixed_odds_bands").fillna(0)
+    cells: dict[str, dict[str, str]] = {}
+    columns = [("setting A", "A", 0), ("setting B", "B", 0), ("setting B, bootstrap", "B", 50)]
+    for column, setting, replicates in columns:
+        simulator = partial(_differences, setting=setting, times=[40, 50, 60] if replicates else None)
+        methods = {"band": partial(_bands, replicates=replicates)}
+        study = run(f"mixed bands {column}", simulator, methods, share=0.5 if replicates else 1)
+        estimates = study.estimates.dropna(subset="lower")
+        inside = estimates["truth"].between(estimates["lower"], estimates["upper"])
+        event = estimates["event_type"].map(TYPES).fillna(0)
+        covered = inside.groupby([estimates["term"], event, estimates["run"]]).all()
+        for row in theirs.query("setting == @setting").itertuples():
+            own = covered.loc[row.term, row.event]
+            error = np.sqrt(USUAL_COVERAGE * (1 - USUAL_COVERAGE) * (1 / len(own) + 1 / THEIR_RUNS))
+            label = f"{row.term}, event {row.event:.0f}" if row.event else row.term
+            cells.setdefault(label, {})[column] = beside(own.mean(), row.coverage, error, digits=2)
+    return pd.DataFrame(cells).T.reset_index(names="difference")
+
+
+def tables(run: Runner) -> dict[str, pd.DataFrame]:
     """Return the three tables, with each term averaged over times, event types and studies."""
-    models = {
-        "model A": {},
-        "model B": {"pooling": "shared"},
-        "model C": {"pooling": "separate"},
-        "independent, stratified": {"censoring_strata": "z"},
-    }
-    methods = {name: partial(_fit, **options) for name, options in models.items()} | {
+    independent_methods = {
+        "model A": partial(_fit),
+        "model B": partial(_fit, pooling="shared"),
+        "model C": partial(_fit, pooling="separate"),
+        "independent, stratified": partial(_fit, censoring_strata="z"),
         "unpenalised": partial(_fit, smoothing=0.0),
         "our defaults": partial(_fit, pooling="distinct", se=None),
     }
-    independent = run("mixed A", partial(_simulate, setting="A", by="event"), methods).table
-    methods = {"dependent, stratified": partial(_fit, censoring_strata="z"), "dependent, unstratified": _fit}
-    every = pd.concat([independent, run("mixed A by z", partial(_simulate, setting="A", by="z"), methods).table])
-    first, third = (
-        [row for name in names for row in _compare(name, every[every["method"] == name])]
-        for names in (list(models)[:3], [*methods, "independent, stratified"])
-    )
-    for variant in ("unpenalised", "our defaults"):
-        first += _compare("model A", every[every["method"] == variant], f"model A, {variant}")
+    dependent_methods = {"dependent, stratified": partial(_fit, censoring_strata="z"), "dependent, unstratified": _fit}
+    independent = run("mixed A", partial(_simulate, setting="A", by="event"), independent_methods)
+    dependent = run("mixed A by z", partial(_simulate, setting="A", by="z"), dependent_methods)
+    results = pd.concat([independent.table, dependent.table])
 
-    bands, theirs = {}, published("mixed_odds_bands")
-    for column, setting, replicates in (
-        ("setting A", "A", 0),
-        ("setting B", "B", 0),
-        ("setting B, bootstrap", "B", 50),
-    ):
-        simulator = partial(_differences, setting=setting, times=[40, 50, 60] if replicates else None)
-        estimates = run(
-            f"mixed bands {column}",
-            simulator,
-            {"band": partial(_bands, replicates=replicates)},
-            0.5 if replicates else 1,
-        ).estimates.dropna(subset="lower")
-        inside = estimates["truth"].between(estimates["lower"], estimates["upper"])
-        covered = inside.groupby(
-            [estimates["term"], estimates["event_type"].map(TYPES).fillna(0), estimates["run"]]
-        ).all()
-        for row in theirs.query("setting == @setting").fillna(0).itertuples():
-            own = covered.loc[row.term, row.event]
-            error = np.sqrt(0.94 * 0.06 * (1 / len(own) + 1 / 250))
-            bands.setdefault(f"{row.term}" + f", event {row.event:.0f}" * bool(row.event), {})[column] = beside(
-                own.mean(), row.coverage, error, 2
-            )
-    return {
-        "mixed 1": pd.DataFrame(first),
-        "mixed 2": pd.DataFrame(bands).T.reset_index(names="difference"),
-        "mixed 3": pd.DataFrame(third),
-    }
+    models = _compare_each(["model A", "model B", "model C"], results)
+    for variant in ("unpenalised", "our defaults"):
+        models += _compare("model A", results[results["method"] == variant], f"model A, {variant}")
+    censoring = _compare_each([*dependent_methods, "independent, stratified"], results)
+    return {"mixed 1": pd.DataFrame(models), "mixed 2": _band_table(run), "mixed 3": pd.DataFrame(censoring)}

@@ -8,181 +8,222 @@ import pandas as pd
 from scipy import stats
 
 import bayesclust as bc
+from bayesclust.simulate import Simulated
+from frequentist.arrays import Array
 from validation import joint, mixture
 from validation.common import Runner
+from validation.designs import CENTRAL_TIME, Design, normal_effects, uniform_censoring
 
 SHORT = {"draws": 400, "tune": 300, "chains": 2, "cores": 1, "seed": 0, "progress": False}
-MODES = np.array([-1.9, 0.0, 1.9])
+UNMIXED_R_HAT = 1.05
+
+# The study of shapes has effects of sd 2. Before that scaling, the bimodal law has its modes at -0.95 and 0.95.
+EFFECT_SD = 2
+UNIT_MODE = 0.95
+UNIT_SPREAD = np.sqrt(1 - UNIT_MODE**2)
+# Where the density is read: at the two modes, and in the dip between them.
+DENSITY_POINTS = EFFECT_SD * np.array([-UNIT_MODE, 0.0, UNIT_MODE])
+EFFECT_PRIORS = ("normal", "dp")
 
 
-def _families(seed: int) -> Any:
+def _families(seed: int) -> Simulated:
     """Design 1 in families of three, with a normal family effect."""
-    simulated, rng = bc.simulate.mixture(150, censoring=0, seed=seed), np.random.default_rng([seed, 1])
-    onset, censoring = simulated.data["time"] / np.exp(np.repeat(rng.standard_normal(50), 3)), rng.exponential(4, 150)
-    data = simulated.data.assign(
-        family=np.arange(150) // 3, time=np.minimum(onset, censoring), status=onset <= censoring
-    )
-    return bc.simulate.Simulated(
-        data, pd.concat([simulated.truth, pd.DataFrame({"term": ["sd(Intercept)"], "truth": 1.0})])
-    )
+    n_families = 50
+    family = np.repeat(np.arange(n_families), 3)
+    unrelated = bc.simulate.mixture(len(family), censoring=0, seed=seed)
+    rng = np.random.default_rng([seed, 1])
+    onset = unrelated.data["time"] / np.exp(rng.standard_normal(n_families)[family])
+    censoring = rng.exponential(4, len(family))
+    data = unrelated.data.assign(family=family, time=np.minimum(onset, censoring), status=onset <= censoring)
+    family_sd = pd.DataFrame({"term": ["sd(Intercept)"], "truth": 1.0})
+    return Simulated(data, pd.concat([unrelated.truth, family_sd]))
 
 
-def _dependent(seed: int) -> Any:
+def _dependent(seed: int) -> Simulated:
     """The robust odds paper's dependent design, made to rise by a steeper baseline, so that R is constant in time."""
-    rng, cluster, times = np.random.default_rng(seed), np.arange(240) // 3, np.array([43.0, 50.0])
-    effect, x = rng.standard_normal(80)[cluster].clip(-3, 3), rng.uniform(size=240)
-    z = effect + rng.uniform(-1, 1, 240)
-    onset = 50 * np.exp((rng.logistic(size=240) - effect - z) / (9 + 3 * np.sin(np.pi * x) + 2 * z))
-    censoring, log_time = rng.uniform(0, 140, 240), np.log(times / 50)
-    data = pd.DataFrame(
-        {"id": cluster, "x": x, "z": z, "time": np.minimum(onset, censoring), "status": onset <= censoring}
+    design = Design(
+        sizes=[3] * 80,
+        effects=lambda rng, shape: rng.standard_normal(shape).clip(-3, 3),
+        covariates={
+            "x": lambda rng, rows: rng.uniform(size=len(rows)),
+            "z": lambda rng, rows: rows["effect"] + rng.uniform(-1, 1, len(rows)),
+        },
+        coefficients={"Intercept": 0.0, "z": 1.0},
+        slope=lambda rows: 9 + 3 * np.sin(np.pi * rows["x"]) + 2 * rows["z"],
+        censoring=uniform_censoring(140),
     )
+    times = np.array([43.0, 50.0])
+    log_time = np.log(times / CENTRAL_TIME)
     truth = [
         pd.DataFrame({"term": "z", "time": times, "truth": 1 + 2 * log_time}),
         pd.DataFrame({"term": "s(x)", "time": times, "at": 0.5, "reference": 0.0, "truth": 3 * log_time}),
     ]
-    return bc.simulate.Simulated(data, pd.concat(truth))
+    return Simulated(design.simulate(seed), pd.concat(truth))
 
 
-def _odds(model: Any, terms: str, simulated: Any) -> Any:
+def _odds(model: Any, terms: str, simulated: Simulated) -> Any:
     return model(f"Surv(time, status) ~ {terms}", simulated.data, cluster="id", times=simulated.times)
 
 
+# Each study's simulator, how to build its model, and the priors for the cluster effect that it is sampled with.
 COUNTERPARTS: dict[str, tuple[Any, Any, tuple[str | None, ...]]] = {
     "RobustOdds, 80 clusters of 3, R depends on z": (
         _dependent,
         partial(_odds, bc.RobustOdds, "z + s(x)"),
-        ("normal", "dp"),
+        EFFECT_PRIORS,
     ),
     "The same, but R changes with time": (
         partial(bc.simulate.robust_odds, 80, dependent=True, shift=1.0, times=[35, 50]),
         partial(_odds, bc.RobustOdds, "z + s(x)"),
-        ("normal", "dp"),
+        EFFECT_PRIORS,
     ),
     "MixedOdds, 120 pairs": (
         partial(bc.simulate.mixed_odds, 120, setting="constant", times=[35, 50]),
         partial(_odds, bc.MixedOdds, "z"),
-        ("normal", "dp"),
+        EFFECT_PRIORS,
     ),
     "MixtureTransformation, design 2, 200 rows": (
         partial(bc.simulate.mixture, 200, design=2),
-        lambda s: mixture.model(2, s.data),
+        lambda simulated: mixture.model(2, simulated.data),
         (None,),
     ),
     "MixtureTransformation, design 1, 50 families": (
         _families,
-        lambda s: mixture.model(1, s.data, cluster="family"),
-        ("normal", "dp"),
+        lambda simulated: mixture.model(1, simulated.data, cluster="family"),
+        EFFECT_PRIORS,
     ),
     "JointModel, 100 subjects": (
         partial(bc.simulate.joint, 100, association=0.5, effect_sd=1.0),
         joint.model,
-        ("normal", "dp"),
+        EFFECT_PRIORS,
     ),
 }
 
 
-def _with_terms(simulator: Any, terms: dict[str, float], seed: int) -> Any:
+def _with_terms(simulator: Any, terms: dict[str, float], seed: int) -> Simulated:
+    """Simulate, and add these terms to the truth, so that a study tabulates them too."""
     simulated = simulator(seed=seed)
     extra = pd.DataFrame({"term": list(terms), "truth": list(terms.values())})
-    return bc.simulate.Simulated(
-        simulated.data,
-        pd.concat([simulated.truth.astype(object), extra], ignore_index=True).astype({"truth": float}),
-        simulated.visits,
-    )
+    truth = pd.concat([simulated.truth.astype(object), extra], ignore_index=True)
+    return Simulated(simulated.data, truth.astype({"truth": float}), simulated.visits)
 
 
-def _sample(build: Any, effects: str | None, simulated: Any) -> pd.DataFrame:
+def _sample(build: Any, effects: str | None, simulated: Simulated) -> pd.DataFrame:
     """Short chains fall under the usual ESS, so every run is kept and its diagnostics are tabulated."""
     posterior = build(simulated).sample(random_effects=effects, **SHORT)
-    checks = {"divergent": posterior.diagnostics["divergences"] > 0, "unmixed": posterior.diagnostics["r_hat"] > 1.05}
-    parts = [posterior.summary(), pd.DataFrame({"term": list(checks), "estimate": list(map(float, checks.values()))})]
-    return pd.concat(parts + ([posterior.curve("x", at=[0.5], reference=0)] if "at" in simulated.truth else []))
+    divergent = posterior.diagnostics["divergences"] > 0
+    unmixed = posterior.diagnostics["r_hat"] > UNMIXED_R_HAT
+    checks = pd.DataFrame({"term": ["divergent", "unmixed"], "estimate": [float(divergent), float(unmixed)]})
+    parts = [posterior.summary(), checks]
+    if "at" in simulated.truth:
+        parts.append(posterior.curve("x", at=[0.5], reference=0))
+    return pd.concat(parts)
 
 
-def _shape(simulated: Any) -> pd.DataFrame:
-    model = _odds(bc.MixedOdds, "z", simulated)
-    posteriors = {name: model.sample(random_effects=name, **SHORT) for name in ("normal", "dp")}
-    loo = bc.compare(*posteriors.values(), names=list(posteriors)).loo.set_index("method")
-    gain = loo.loc["dp", "elpd"] - loo.loc["normal", "elpd"]
-    parts = [
-        post.effect_density(MODES).assign(term=[f"{name} {at}" for at in MODES]).drop(columns="at")
-        for name, post in posteriors.items()
-    ]
-    return pd.concat([*parts, pd.DataFrame({"term": ["gain"], "estimate": gain, "se": loo["difference_se"].max()})])
+def _runs_with(check: str, table: pd.DataFrame) -> int:
+    """Count the runs that failed a check. Its truth is 0, so its "bias" is their share."""
+    row = table.set_index("term").loc[check]
+    return round(row["bias"] * row["runs"])
 
 
-def _two_modes(seed: int, size: int, law: str) -> Any:
-    rng, n = np.random.default_rng(seed), 150
-    effect = 2 * (
-        rng.choice([-0.95, 0.95], n) + np.sqrt(1 - 0.95**2) * rng.standard_normal(n)
-        if law == "bimodal"
-        else rng.standard_normal(n)
-    )
-    z = rng.integers(2, size=n * size)
-    onset, censoring = (
-        50 * np.exp((rng.logistic(size=n * size) - z - np.repeat(effect, size)) / 3),
-        rng.uniform(0, 200, n * size),
-    )
-    data = pd.DataFrame(
-        {
-            "id": np.repeat(np.arange(n), size),
-            "z": z,
-            "time": np.minimum(onset, censoring),
-            "status": onset <= censoring,
-        }
-    )
-    bumps = stats.norm.pdf(MODES[:, None], [-1.9, 1.9], 2 * np.sqrt(1 - 0.95**2)).mean(axis=1)
-    density = bumps if law == "bimodal" else stats.norm.pdf(MODES, 0, 2)
-    terms = [f"{name} {at}" for name in ("normal", "dp") for at in MODES]
-    truth = pd.DataFrame(
-        {"term": [*terms, "gain", "z"], "time": [np.nan] * 7 + [50.0], "truth": [*density, *density, 0.0, 1.0]}
-    )
-    return bc.simulate.Simulated(data, truth)
-
-
-def tables(run: Runner) -> dict[str, Any]:
-    """Return the coverage table and the two-mode table."""
-    coverage, shapes = [], []
+def _coverage_table(run: Runner) -> pd.DataFrame:
+    rows = []
     for name, (simulator, build, priors) in COUNTERPARTS.items():
-        marked = partial(_with_terms, simulator, {"divergent": 0.0, "unmixed": 0.0})
-        study = run(
-            f"posterior {name}", marked, {str(effects): partial(_sample, build, effects) for effects in priors}, 0.3
-        )
-        for effects, table in study.table.groupby("method", sort=False):
-            checks, terms = table.set_index("term"), table[table["coverage"].notna()]
-            coverage.append(
+        with_checks = partial(_with_terms, simulator, {"divergent": 0.0, "unmixed": 0.0})
+        methods = {str(prior): partial(_sample, build, prior) for prior in priors}
+        study = run(f"posterior {name}", with_checks, methods, share=0.3)
+        for prior, table in study.table.groupby("method", sort=False):
+            terms = table[table["coverage"].notna()]
+            bias_in_sds = terms["bias"].abs() / np.sqrt(terms["estimated_variance"])
+            rows.append(
                 {
                     "model": name,
-                    "prior": effects,
+                    "prior": prior,
                     "values": len(terms),
                     "mean coverage": f"{terms['coverage'].mean():.3f}",
                     "range": f"{terms['coverage'].min():.2f} to {terms['coverage'].max():.2f}",
-                    "largest bias, in sds": f"{(terms['bias'].abs() / np.sqrt(terms['estimated_variance'])).max():.2f}",
-                    "runs with a divergence": round(checks.loc["divergent", "bias"] * checks.loc["divergent", "runs"]),
-                    "with R-hat over 1.05": round(checks.loc["unmixed", "bias"] * checks.loc["unmixed", "runs"]),
+                    "largest bias, in sds": f"{bias_in_sds.max():.2f}",
+                    "runs with a divergence": _runs_with("divergent", table),
+                    f"with R-hat over {UNMIXED_R_HAT}": _runs_with("unmixed", table),
                     "failed": terms["failures"].max(),
                 }
             )
+    return pd.DataFrame(rows)
+
+
+def _density_terms(prior: str) -> list[str]:
+    """Return the names under which a study keeps one prior's density at each point."""
+    return [f"{prior} {at}" for at in DENSITY_POINTS]
+
+
+def _bimodal_effects(rng: np.random.Generator, shape: tuple[int, int]) -> Array:
+    """Draw effects of sd 1, from two narrow normals."""
+    modes = rng.choice([-UNIT_MODE, UNIT_MODE], shape)
+    return modes + UNIT_SPREAD * rng.standard_normal(shape)
+
+
+def _two_modes(seed: int, size: int, law: str) -> Simulated:
+    """Simulate clusters of one `size`, whose effects are "bimodal" or "normal". The truth holds their density."""
+    if law == "bimodal":
+        unit_effects = _bimodal_effects
+        modes = EFFECT_SD * np.array([-UNIT_MODE, UNIT_MODE])
+        density = stats.norm.pdf(DENSITY_POINTS[:, None], modes, EFFECT_SD * UNIT_SPREAD).mean(axis=1)
+    else:
+        unit_effects = normal_effects
+        density = stats.norm.pdf(DENSITY_POINTS, 0, EFFECT_SD)
+    design = Design(
+        sizes=[size] * 150,
+        effects=lambda rng, shape: EFFECT_SD * unit_effects(rng, shape),
+        covariates={"z": lambda rng, rows: rng.integers(2, size=len(rows))},
+        coefficients={"z": 1.0, "Intercept": 0.0},
+        censoring=uniform_censoring(200),
+    )
+    truth = []
+    for prior in EFFECT_PRIORS:
+        truth += [(term, np.nan, height) for term, height in zip(_density_terms(prior), density)]
+    truth += [("gain", np.nan, 0.0), ("z", 50.0, 1.0)]
+    return Simulated(design.simulate(seed), pd.DataFrame(truth, columns=["term", "time", "truth"]))
+
+
+def _shape(simulated: Simulated) -> pd.DataFrame:
+    """Return the effects' density under each prior, and the Dirichlet process's gain in elpd over the normal."""
+    model = _odds(bc.MixedOdds, "z", simulated)
+    posteriors = {prior: model.sample(random_effects=prior, **SHORT) for prior in EFFECT_PRIORS}
+    parts = []
+    for prior, posterior in posteriors.items():
+        density = posterior.effect_density(DENSITY_POINTS)
+        parts.append(density.assign(term=_density_terms(prior)).drop(columns="at"))
+    loo = bc.compare(*posteriors.values(), names=list(posteriors)).loo.set_index("method")
+    gain = loo.loc["dp", "elpd"] - loo.loc["normal", "elpd"]
+    parts.append(pd.DataFrame({"term": ["gain"], "estimate": gain, "se": loo["difference_se"].max()}))
+    return pd.concat(parts)
+
+
+def _heights(by_term: pd.Series, prior: str) -> str:
+    return ", ".join(f"{height:.2f}" for height in by_term[_density_terms(prior)])
+
+
+def _shape_table(run: Runner) -> pd.DataFrame:
+    rows = []
     for law, size in (("bimodal", 2), ("bimodal", 6), ("normal", 6)):
-        study = run(f"shape {law} {size}", partial(_two_modes, size=size, law=law), {"both": _shape}, 0.025)
-        mean, gains = (
-            study.estimates.groupby("term")[["truth", "estimate"]].mean(),
-            study.estimates.query("term == 'gain'"),
-        )
-
-        def heights(name: str, column: str, mean: pd.DataFrame = mean) -> str:
-            return ", ".join(f"{mean.loc[f'{name} {at}', column]:.2f}" for at in MODES)
-
-        shapes.append(
+        study = run(f"shape {law} {size}", partial(_two_modes, size=size, law=law), {"both": _shape}, share=0.025)
+        means = study.estimates.groupby("term")[["truth", "estimate"]].mean()
+        gains = study.estimates.query("term == 'gain'")
+        clearly_ahead = gains["estimate"] > 2 * gains["se"]
+        rows.append(
             {
                 "effects": law,
                 "cluster size": size,
-                "true density": heights("dp", "truth"),
-                "normal prior": heights("normal", "estimate"),
-                "DP prior": heights("dp", "estimate"),
+                "true density": _heights(means["truth"], "dp"),
+                "normal prior": _heights(means["estimate"], "normal"),
+                "DP prior": _heights(means["estimate"], "dp"),
                 "mean elpd gain (se)": f"{gains['estimate'].mean():+.1f} ({gains['se'].mean():.1f})",
-                "DP ahead by 2 se": f"{(gains['estimate'] > 2 * gains['se']).sum()} of {len(gains)}",
+                "DP ahead by 2 se": f"{clearly_ahead.sum()} of {len(gains)}",
             }
         )
-    return {"posterior coverage": pd.DataFrame(coverage), "posterior shape": pd.DataFrame(shapes)}
+    return pd.DataFrame(rows)
+
+
+def tables(run: Runner) -> dict[str, pd.DataFrame]:
+    """Return the coverage table and the two-mode table."""
+    return {"posterior coverage": _coverage_table(run), "posterior shape": _shape_table(run)}

@@ -1,5 +1,6 @@
 """The robust odds paper's Tables 1, 2 and S.2 to S.4."""
 
+import itertools
 from functools import partial
 from typing import Any
 
@@ -41,32 +42,53 @@ def _fit(model: Any, simulated: Any) -> pd.DataFrame:
     return pd.concat(parts + [predictor(fit, *at(x, 0)).assign(term="alpha over x", at=x) for x in SPOTS])
 
 
-def tables(run: Runner) -> dict[str, Any]:
+def _designs() -> list[tuple[int, int, str, float]]:
+    """Return each design: whether it has two event types, whether it is dependent, its law, and its censoring."""
+    kinds = list(itertools.product((0, 1), (0, 1)))
+    censored = [(contrast, dependent, law, 0.7 if contrast else 0.4) for contrast, dependent in kinds for law in LAWS]
+    uncensored = [(contrast, dependent, "normal", 0.0) for contrast, dependent in kinds]
+    return censored + uncensored
+
+
+def _cells(ours: pd.DataFrame, theirs: pd.DataFrame, pointwise: bool) -> dict[str, Any]:
+    """Set one method's results beside the paper's: at time 46 if `pointwise`, and otherwise averaged."""
+    cells: dict[str, Any] = {}
+    terms = ["beta", "alpha"] if pointwise else ["beta", "alpha", "alpha over x"]
+    for term in terms:
+        own = ours[ours["term"] == term]
+        figures = own.query("time == 46").iloc[0] if pointwise else averaged(own)
+        # Where the paper has no row, this gives one of missing values.
+        printed = theirs[theirs["term"] == term].reset_index().reindex([0]).iloc[0]
+        for name, cell in against(figures, printed).items():
+            if pointwise or name != "estimated":
+                cells[f"{term} {name}"] = cell
+    cells["failed"] = int(own["failures"].max())
+    return cells
+
+
+def tables(run: Runner) -> dict[str, pd.DataFrame]:
     """Return the five tables."""
     methods = {"conditional-score": partial(_fit, bc.RobustOdds), "dpql": partial(_fit, bc.MixedOdds)}
-    theirs, found = published("robust_odds"), {}
-    cells = [(c, d, law, 0.7 if c else 0.4) for c in (0, 1) for d in (0, 1) for law in LAWS]
-    for contrast, dependent, law, censoring in cells + [(c, d, "normal", 0.0) for c in (0, 1) for d in (0, 1)]:
+    paper = published("robust_odds")
+    rows_by_table: dict[str, list[dict[str, Any]]] = {}
+    for contrast, dependent, law, censoring in _designs():
         design = {"contrast": bool(contrast), "dependent": bool(dependent), "effects": law, "censoring": censoring}
         simulator = partial(_simulate, n_clusters=1300 if censoring == 0.7 else 500, **design)
         study = run(f"robust {contrast} {dependent} {law} {censoring}", simulator, methods)
-        for table in ["S.4"] if not censoring else ["S.2", "S.3"] if contrast else ["1", "2"]:
-            pointwise = table in ("2", "S.3")
-            for method in methods:
-                label = ("two types, " if contrast else "one type, ") * (
-                    not censoring
-                ) + f"{law}, {'dependent' if dependent else 'independent'}"
-                row = {"design": label, "method": method}
-                for term in ["beta", "alpha"] + ["alpha over x"] * (not pointwise):
-                    ours = study.table.query("method == @method and term == @term")
-                    match = theirs.query(
-                        "table == @table and contrast == @contrast and dependent == @dependent and effects == @law and"
-                        " method == @method and term == @term"
-                    )
-                    shown = against(
-                        ours.query("time == 46").iloc[0] if pointwise else averaged(ours),
-                        match.reset_index().reindex([0]).iloc[0],
-                    )
-                    row |= {f"{term} {name}": cell for name, cell in shown.items() if pointwise or name != "estimated"}
-                found.setdefault(f"robust {table}", []).append(row | {"failed": int(ours["failures"].max())})
-    return {name: pd.DataFrame(rows) for name, rows in found.items()}
+        same_design = paper.query("contrast == @contrast and dependent == @dependent and effects == @law")
+
+        label = f"{law}, {'dependent' if dependent else 'independent'}"
+        if not censoring:
+            label = f"{'two types' if contrast else 'one type'}, {label}"
+            in_tables = ["S.4"]
+        elif contrast:
+            in_tables = ["S.2", "S.3"]
+        else:
+            in_tables = ["1", "2"]
+
+        for table, method in itertools.product(in_tables, methods):
+            ours = study.table.query("method == @method")
+            theirs = same_design.query("table == @table and method == @method")
+            cells = _cells(ours, theirs, pointwise=table in ("2", "S.3"))
+            rows_by_table.setdefault(f"robust {table}", []).append({"design": label, "method": method, **cells})
+    return {name: pd.DataFrame(rows) for name, rows in rows_by_table.items()}
