@@ -20,6 +20,18 @@ def retinopathy() -> pd.DataFrame:
     """Return 197 pairs of eyes: months to loss of vision, with one eye of each ``id`` treated by laser (``trt``).
 
     From the Diabetic Retinopathy Study; Huster, Brookmeyer and Self (1989).
+
+    Returns
+    -------
+    pandas.DataFrame
+        Columns ``id``, ``time``, ``status``, ``trt``, ``age``, ``adult``, ``argon`` and ``risk``.
+
+    Examples
+    --------
+    >>> import bayesclust as bc
+    >>> eyes = bc.datasets.retinopathy()
+    >>> eyes.groupby("trt")["status"].sum().to_dict()
+    {0: 101, 1: 54}
     """
     return _read("retinopathy")
 
@@ -28,6 +40,18 @@ def rats() -> pd.DataFrame:
     """Return 100 litters of three rats: time to tumour, with one of each ``litter`` given a drug (``rx``).
 
     From Mantel, Bohidar and Ciminera (1977).
+
+    Returns
+    -------
+    pandas.DataFrame
+        Columns ``litter``, ``time``, ``status``, ``rx`` and ``female``.
+
+    Examples
+    --------
+    >>> import bayesclust as bc
+    >>> rats = bc.datasets.rats()
+    >>> rats.groupby("rx")["status"].sum().to_dict()
+    {0: 21, 1: 21}
     """
     return _read("rats")
 
@@ -36,6 +60,19 @@ def colon() -> pd.DataFrame:
     """Return 929 colon cancer patients, with a row for each ``event``: days to recurrence, and to death.
 
     From Laurie et al. (1989) and Moertel et al. (1990, 1995).
+
+    Returns
+    -------
+    pandas.DataFrame
+        Columns ``id``, ``event``, ``time``, ``status``, ``is_death``, ``lev``, ``lev5fu``, ``male``, ``age``,
+        ``nodes`` and ``obstruct``.
+
+    Examples
+    --------
+    >>> import bayesclust as bc
+    >>> patients = bc.datasets.colon()
+    >>> patients.groupby("event")["status"].sum().to_dict()
+    {'death': 452, 'recurrence': 468}
     """
     return _read("colon")
 
@@ -44,6 +81,19 @@ def veteran() -> pd.DataFrame:
     """Return 137 lung cancer patients: days to death, with ``trt`` for the test therapy.
 
     From Kalbfleisch and Prentice (1980).
+
+    Returns
+    -------
+    pandas.DataFrame
+        Columns ``time``, ``status``, ``trt``, ``karno``, ``age``, ``diagtime``, ``prior`` and ``celltype``, with
+        its indicators ``smallcell``, ``adeno`` and ``large``.
+
+    Examples
+    --------
+    >>> import bayesclust as bc
+    >>> patients = bc.datasets.veteran()
+    >>> patients.groupby("trt")["status"].sum().to_dict()
+    {0: 64, 1: 64}
     """
     return _read("veteran")
 
@@ -52,12 +102,38 @@ def pbc() -> pd.DataFrame:
     """Return 312 patients with primary biliary cirrhosis: years to death, which a transplant censors.
 
     From the Mayo Clinic; Murtaugh et al. (1994), and Therneau and Grambsch (2000). Their visits are in `pbcseq`.
+
+    Returns
+    -------
+    pandas.DataFrame
+        Columns ``id``, ``time``, ``status``, ``transplant``, ``trt``, ``female``, ``age``, ``exit_age``, ``edema0``,
+        ``albumin0``, ``log_bili0`` and ``block``.
+
+    Examples
+    --------
+    >>> import bayesclust as bc
+    >>> patients = bc.datasets.pbc()
+    >>> patients[["status", "transplant"]].sum().to_dict()
+    {'status': 140, 'transplant': 29}
     """
     return _read("pbc")
 
 
 def pbcseq() -> pd.DataFrame:
-    """Return the 1945 visits of the `pbc` patients; ``time`` is in years since enrolment."""
+    """Return the 1945 visits of the `pbc` patients; ``time`` is in years since enrolment.
+
+    Returns
+    -------
+    pandas.DataFrame
+        Columns ``id``, ``time``, ``hepato``, ``ascites``, ``spiders``, ``n_signs``, ``log_bili`` and ``platelet``.
+
+    Examples
+    --------
+    >>> import bayesclust as bc
+    >>> visits = bc.datasets.pbcseq()
+    >>> visits["id"].nunique()
+    312
+    """
     return _read("pbcseq")
 
 
@@ -67,11 +143,25 @@ def wilms() -> pd.DataFrame:
     From the National Wilms Tumor Study; Breslow and Chatterjee (1999). The columns ``p_unfavourable`` and
     ``p_favourable`` are derived, as if central histology were known only for the random ``subcohort``. There they
     are 0 or 1, and elsewhere the subcohort's share with that central reading, given the local one.
+
+    Returns
+    -------
+    pandas.DataFrame
+        Columns ``id``, ``time``, ``status``, ``unfavourable_local``, ``unfavourable_central``, ``stage``,
+        ``age_months``, ``study``, ``subcohort``, ``p_unfavourable`` and ``p_favourable``.
+
+    Examples
+    --------
+    >>> import bayesclust as bc
+    >>> children = bc.datasets.wilms()
+    >>> children[["status", "subcohort"]].sum().to_dict()
+    {'status': 571, 'subcohort': 668}
     """
     children = _read("wilms")
-    sampled = children["subcohort"] == 1
-    share = children[sampled].groupby("unfavourable_local")["unfavourable_central"].mean()
-    chance = children["unfavourable_local"].map(share).where(~sampled, children["unfavourable_central"])
+    in_subcohort = children["subcohort"] == 1
+    share_by_local_reading = children[in_subcohort].groupby("unfavourable_local")["unfavourable_central"].mean()
+    chance_given_local = children["unfavourable_local"].map(share_by_local_reading)
+    chance = chance_given_local.mask(in_subcohort, children["unfavourable_central"])
     return children.assign(p_unfavourable=chance, p_favourable=1 - chance)
 
 

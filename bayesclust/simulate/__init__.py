@@ -1,8 +1,17 @@
-"""Seeded simulators of the papers' designs. Each returns simulated data together with the truth."""
+"""Seeded simulators of the papers' designs. Each returns simulated data together with the truth.
+
+Examples
+--------
+>>> import bayesclust as bc
+>>> simulated = bc.simulate.robust_odds(100, seed=1)
+>>> len(simulated.data)
+300
+"""
 
 from bayesclust.simulate._common import Simulated
 from bayesclust.simulate._joint import joint
+from bayesclust.simulate._mixed_odds import mixed_odds
 from bayesclust.simulate._mixture import mixture
-from bayesclust.simulate._odds import mixed_odds, robust_odds
+from bayesclust.simulate._robust_odds import robust_odds
 
 __all__ = ["Simulated", "joint", "mixed_odds", "mixture", "robust_odds"]

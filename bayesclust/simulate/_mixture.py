@@ -1,19 +1,73 @@
-"""The simulator of the mixture transformation paper."""
+"""The simulator of the mixture transformation paper's section 4."""
 
-from typing import Any
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 from scipy.special import expit
 
 from bayesclust._options import one_of, suggests_keywords, whole_number
-from bayesclust.simulate._common import Simulated, censoring_scale, observe, truth_table
+from bayesclust.simulate._common import Seed, Simulated, TruthRow, censoring_scale, observe, truth_table
+from frequentist.arrays import Array
 
+# The share censored in each design.
 _CENSORING = {1: 0.25, 2: 0.2, 3: 0.2, 4: 0.25, 5: 0.2, 6: 0.25}
+_CHANCES_OF_FIRST = [1.0, 0.6, 0.2, 0.16]
+
+
+@dataclass(frozen=True)
+class _Form:
+    """One of three forms of ``H(T) = error - intercept - sum of effects``.
+
+    Attributes
+    ----------
+    common, by_subgroup
+        The effects that the subgroups share, and those that each has its own of.
+    second_intercept
+        The first subgroup's is 0.
+    x2, first_error, second_error
+        Each takes the generator and a count, and draws that many.
+    """
+
+    common: Mapping[str, float]
+    by_subgroup: Mapping[str, tuple[float, float]]
+    second_intercept: float
+    x2: Callable[[np.random.Generator, int], Array]
+    first_error: Callable[[np.random.Generator, int], Array]
+    second_error: Callable[[np.random.Generator, int], Array]
+
+
+_FORMS = [
+    _Form(
+        common={"x1": 1.0, "x2": 2.0},
+        by_subgroup={},
+        second_intercept=0.0,
+        x2=lambda rng, n: rng.uniform(-1, 1, n),
+        first_error=lambda rng, n: np.log(rng.exponential(size=n)),
+        second_error=lambda rng, n: rng.logistic(size=n),
+    ),
+    _Form(
+        common={},
+        by_subgroup={"x1": (1.0, 1.5), "x2": (2.0, 3.0)},
+        second_intercept=0.5,
+        x2=lambda rng, n: rng.uniform(-1, 1, n),
+        first_error=lambda rng, n: rng.standard_normal(n),
+        second_error=lambda rng, n: rng.standard_t(5, n),
+    ),
+    _Form(
+        common={"x1": 1.0, "x2": 1.5},
+        by_subgroup={"z": (2.0, 3.0)},
+        second_intercept=0.5,
+        x2=lambda rng, n: rng.standard_normal(n),
+        first_error=lambda rng, n: rng.standard_normal(n),
+        second_error=lambda rng, n: 2 * rng.standard_normal(n),
+    ),
+]
 
 
 @suggests_keywords
-def mixture(n: int = 300, *, design: int = 1, censoring: float | None = None, seed: Any = None) -> Simulated:
+def mixture(n: int = 300, *, design: int = 1, censoring: float | None = None, seed: Seed = None) -> Simulated:
     """Simulate the mixture transformation paper's six designs, with two subgroups, "first" and "second".
 
     The paper gives no sample size, probabilities or intercepts. Here the chance of the first subgroup is 1, 0.6,
@@ -36,31 +90,58 @@ def mixture(n: int = 300, *, design: int = 1, censoring: float | None = None, se
     -------
     Simulated
         Columns ``time``, ``status``, ``x1``, ``x2``, ``z``, ``p_first``, ``p_second`` and the hidden ``subgroup``.
+
+    Examples
+    --------
+    >>> import bayesclust as bc
+    >>> simulated = bc.simulate.mixture(200, design=1, seed=1)
+    >>> simulated.data.shape
+    (200, 8)
+    >>> simulated.truth[["term", "truth"]]
+      term  truth
+    0   x1    1.0
+    1   x2    2.0
     """
-    rng, n = np.random.default_rng(seed), whole_number("n", n)
-    form = (one_of("design", design, _CENSORING) - 1) % 3 + 1
-    chance = rng.choice([1.0, 0.6, 0.2, 0.16], n)
-    second = rng.random(n) >= chance
-    columns = {
-        "x1": rng.integers(2, size=n),
-        "x2": rng.standard_normal(n) if form == 3 else rng.uniform(-1, 1, n),
-        "z": rng.uniform(-1, 1, n),
-    }
-    effects: dict[str, Any]
-    if form == 1:
-        effects, errors = {"x1": 1.0, "x2": 2.0}, (np.log(rng.exponential(size=n)), rng.logistic(size=n))
-    elif form == 2:
-        effects, errors = {"x1": (1.0, 1.5), "x2": (2.0, 3.0)}, (rng.standard_normal(n), rng.standard_t(5, n))
-    else:
-        effects, errors = {"x1": 1.0, "x2": 1.5, "z": (2.0, 3.0)}, (rng.standard_normal(n), 2 * rng.standard_normal(n))
-    level = np.where(second, errors[1] - 0.5 * (form > 1), errors[0])
-    truth: list[dict[str, Any]] = [{"term": "Intercept", "subgroup": "second", "truth": 0.5}] * (form > 1)
-    for name, effect in effects.items():
-        level = level - columns[name] * np.broadcast_to(effect, 2)[second.astype(int)]
-        groups = zip(["first", "second"], effect) if np.ndim(effect) else [(None, effect)]
-        truth += [{"term": name, "subgroup": group, "truth": value} for group, value in groups]
-    onset = np.exp(level) if design <= 3 else expit(level)
+    rng = np.random.default_rng(seed)
+    n = whole_number("n", n)
+    design = one_of("design", design, _CENSORING)
+    form = _FORMS[(design - 1) % len(_FORMS)]
+
+    chance_of_first = rng.choice(_CHANCES_OF_FIRST, n)
+    in_second = rng.random(n) >= chance_of_first
+    covariates = {"x1": rng.integers(2, size=n), "x2": form.x2(rng, n), "z": rng.uniform(-1, 1, n)}
+    first_error = form.first_error(rng, n)
+    second_error = form.second_error(rng, n)
+
+    transformed_onset = np.where(in_second, second_error - form.second_intercept, first_error)
+    for name, effect in form.common.items():
+        transformed_onset -= covariates[name] * effect
+    for name, (first_effect, second_effect) in form.by_subgroup.items():
+        transformed_onset -= covariates[name] * np.where(in_second, second_effect, first_effect)
+    onset = np.exp(transformed_onset) if design <= len(_FORMS) else expit(transformed_onset)
+
+    def censored_at(mean: float) -> float:
+        return float(-np.expm1(-onset / mean).mean())
+
     share = _CENSORING[design] if censoring is None else censoring
-    censored = rng.exponential(size=n) * censoring_scale(share, lambda mean: float(-np.expm1(-onset / mean).mean()))
-    hidden = {"p_first": chance, "p_second": 1 - chance, "subgroup": np.where(second, "second", "first")}
-    return Simulated(pd.DataFrame(observe(onset, censored) | columns | hidden), truth_table(truth))
+    censoring_time = rng.exponential(size=n) * censoring_scale(share, censored_at)
+    columns = {
+        **observe(onset, censoring_time),
+        **covariates,
+        "p_first": chance_of_first,
+        "p_second": 1 - chance_of_first,
+        "subgroup": np.where(in_second, "second", "first"),
+    }
+    return Simulated(pd.DataFrame(columns), truth_table(_truth(form)))
+
+
+def _truth(form: _Form) -> list[TruthRow]:
+    truth: list[TruthRow] = []
+    if form.by_subgroup:
+        truth.append({"term": "Intercept", "subgroup": "second", "truth": form.second_intercept})
+    for name, effect in form.common.items():
+        truth.append({"term": name, "subgroup": None, "truth": effect})
+    for name, (first_effect, second_effect) in form.by_subgroup.items():
+        truth.append({"term": name, "subgroup": "first", "truth": first_effect})
+        truth.append({"term": name, "subgroup": "second", "truth": second_effect})
+    return truth
