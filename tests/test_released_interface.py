@@ -9,6 +9,12 @@ def test_the_released_names_signatures_and_columns_are_kept():
     assert not breaks, "\n".join(breaks)
 
 
+@pytest.mark.bayes
+def test_the_released_interface_of_posteriors_is_kept():
+    breaks = interface.breaks(interface.read()["posteriors"], interface.describe_posteriors())
+    assert not breaks, "\n".join(breaks)
+
+
 def released_function(data, level=0.95, *, times=None, seed=0): ...
 
 

@@ -9,6 +9,8 @@ import bayesclust as bc
 
 TIMES = [40, 50, 60]
 MEMBERSHIP = {"first": "p_first", "second": "p_second"}
+# Such a posterior has not converged. It shows only that the same draws give the same answers.
+SHORT_RUN = {"draws": 8, "tune": 60, "chains": 2, "cores": 1, "seed": 1, "progress": False}
 
 
 def robust_factors():
@@ -160,7 +162,7 @@ class Case:
     def compute(self):
         model = self.build()
         if self.kind == "posterior":
-            return model.sample(draws=8, tune=60, chains=2, cores=1, seed=1, progress=False, **self.options)
+            return model.sample(**(SHORT_RUN | self.options))
         fit = model.fit(**self.options)
         if self.kind == "bootstrap":
             return fit.bootstrap(4, seed=1, progress=False)
@@ -188,5 +190,12 @@ _CASES = [
     Case(mixed_distinct, "bootstrap", {}),
     Case(mixture_families, "bootstrap", {}),
     Case(joint_poisson, "bootstrap", {}),
+    Case(mixed_by_term, "posterior", {"partial_pooling": True, "cluster_means": True}),
+    Case(mixture_families, "posterior", {"random_effects": "dp"}),
+    Case(joint_normal, "posterior", {}),
+    Case(robust_events, "posterior", {}),
+    Case(mixed_separate, "posterior", {"random_effects": "dp"}),
+    # LOO needs more draws than the others have.
+    Case(mixture_common, "posterior", {"random_effects": None, "draws": 16}),
 ]
 CASES = {case.name: case for case in _CASES}

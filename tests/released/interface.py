@@ -84,8 +84,8 @@ def describe_posteriors():
         columns |= _columns(file)
         columns |= _arviz_names(f"{file}: idata", posterior.idata)
         columns |= _arviz_names(f"{file}: bc.load().idata", saved.idata)
-    # Sixteen draws are too few for LOO, which says so.
-    loo, _ = answers.with_warnings(lambda: bc.compare(posterior).loo)
+    # With so few draws, LOO warns that it is unreliable.
+    loo, _ = answers.with_warnings(lambda: bc.compare(current.restored("mixture-common-posterior")).loo)
     columns["compare().loo"] = list(loo)
     return {"names": names, "bases": {}, "columns": columns}
 

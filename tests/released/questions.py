@@ -39,7 +39,8 @@ def of_result(case, result):
     if case.kind == "posterior":
         questions["diagnostics"] = lambda: result.diagnostics
         questions["timings"] = lambda: result.timings
-        questions["effect_density"] = partial(result.effect_density, [-1.0, 0.0, 0.5])
+        if case.options.get("random_effects", "normal") is not None:
+            questions["effect_density"] = partial(result.effect_density, [-1.0, 0.0, 0.5])
     else:
         questions["log_likelihood"] = lambda: result.log_likelihood
         questions["n_failed"] = lambda: result.n_failed
