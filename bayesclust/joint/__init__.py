@@ -1,1 +1,1 @@
-"""The joint model: its data, fit, PyMC counterpart and results. Import it from `bayesclust`."""
+"""A repeated outcome and a survival time that share random effects: `JointModel`, and its results."""

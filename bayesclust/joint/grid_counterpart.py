@@ -2,19 +2,30 @@
 
 Sampled effects pin narrow components far more tightly than a few binary visits do. That makes a funnel in which the
 sampler diverges, and summing the effect out removes it.
+
+The likelihood is that of `likelihood.given_effects`, factorised. All subjects share the nodes b, so with y_ij the
+visits, o_ij = exp(X_ij beta) and H_i the exposure, a subject's terms that depend on b are
+
+    b sum_j y_ij - log prod_j (1 + o_ij e^b) + Delta_i psi b - H_i e^(psi b).
+
+That takes no exponential for each visit and node, and one logarithm for several visits.
 """
 
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 
+from bayesclust._types import Tensor
+from bayesclust.bayes.counterpart import KeptDraws, Values
+from bayesclust.bayes.grid import GridCounterpart, GridData, effect_grid, grid_nodes, logistic_resolution
 from bayesclust.bayes.operations import TENSORS, pm, pt
-from bayesclust.joint.counterpart import JointCounterpart
-from bayesclust.models import priors
-from bayesclust.models.counterpart import GridCounterpart, logistic_resolution
+from bayesclust.bayes.settings import Assumptions, EffectLaw, Priors
+from bayesclust.joint.counterpart import JointCounterpart, JointData, add_priors
+from bayesclust.joint.encoding import JointEncoding
+from bayesclust.joint.likelihood import hazard_at_zero
+from bayesclust.joint.transport import Transport, pilot_fit
 from frequentist.arrays import Array, ragged_range
-from frequentist.joint.data import Cohort, RiskSets
-from frequentist.joint.families import FAMILIES
+from frequentist.joint.data import Cohort
 
 # So many visits share one logarithm, which is most of the cost.
 BLOCK = 4
@@ -22,64 +33,118 @@ BLOCK = 4
 MOST_MEAN_VISITS = 15
 # The widest spacing, on the log hazard's scale, that resolves a survival likelihood.
 HAZARD_RESOLUTION = 0.45
+# A Dirichlet process's sd has a long upper tail, and a second run costs more than spare nodes.
+PILOT_SD_MARGIN = 1.5
 
 
-def suits_grid(cohort: Cohort, options: dict[str, Any]) -> bool:
+def suits_grid(cohort: Cohort, assumptions: Assumptions) -> bool:
     """Tell whether this is a binary outcome with few visits and one Dirichlet-process intercept."""
-    return (
-        options["random_effects"] == "dp"
-        and cohort.family.moments is FAMILIES["bernoulli"].moments
-        and bool((cohort.trials == 1).all() and np.allclose(cohort.random, 1.0))
-        and len(cohort.subject) <= MOST_MEAN_VISITS * cohort.n_subjects
-    )
+    marker = cohort.marker
+    is_binary = marker.family.is_logistic and bool((marker.trials == 1).all())
+    has_only_an_intercept = np.allclose(marker.random, 1.0)
+    has_few_visits = len(marker) <= MOST_MEAN_VISITS * cohort.n_subjects
+    return assumptions.random_effects == "dp" and is_binary and has_only_an_intercept and has_few_visits
 
 
-class JointGridCounterpart(JointCounterpart, GridCounterpart):
-    """The same model and priors as its parent's, with no sampled effects."""
+@dataclass(frozen=True, kw_only=True)
+class VisitBlocks:
+    """Each subject's visits, in blocks of `BLOCK` places. Their last block may have empty places.
 
-    def __init__(self, cohort: Cohort, risk_sets: RiskSets, outcome_unit: float, options: dict[str, Any]) -> None:
-        super().__init__(cohort, risk_sets, outcome_unit, options)
-        n, visits = cohort.n_subjects, np.bincount(cohort.subject, minlength=cohort.n_subjects)
-        blocks = -(-visits // BLOCK)
-        slots = ragged_range(BLOCK * (np.cumsum(blocks) - blocks), visits)
-        members, present = np.zeros(BLOCK * blocks.sum(), int), np.zeros(BLOCK * blocks.sum())
-        members[slots], present[slots] = np.arange(len(slots)), 1.0
-        self.data |= {
-            "members": members.reshape(-1, BLOCK).T,
-            "present": present.reshape(-1, BLOCK).T,
-            "block_subject": np.repeat(np.arange(n), blocks),
-            "successes": np.bincount(cohort.subject, cohort.outcome, n),
-            "n_subjects": np.array(n),
-        }
-        self.structure["subjects"] = None
-        # A Dirichlet process's sd has a long upper tail, and a second run costs more than spare nodes.
-        self._lay_grid(logistic_resolution(visits.max()), 1.5 * np.sqrt(self._pilot.covariance[0, 0]))
+    Attributes
+    ----------
+    visit, is_filled : (BLOCK, blocks)
+        The visit in each place, and 1 if there is one.
+    subject : (blocks,)
+    """
 
-    def sampler_defaults(self) -> dict[str, Any]:
-        """Return the defaults of the other models that use a grid."""
-        return GridCounterpart.sampler_defaults(self)
+    visit: Array
+    is_filled: Array
+    subject: Array
 
-    def build(self, data: dict[str, Any], scales: dict[str, Any]) -> dict[str, Any]:
-        """Add the priors and the likelihood."""
-        kept, n = self._priors(data, scales), data["n_subjects"]
-        nodes, weights = priors.effect_grid(TENSORS, data["nodes"], kept)
-        effect, eta = kept["root"][0, 0] * nodes, data["fixed"] @ kept["beta"]
-        odds, frailty, product = pt.exp(eta), pt.exp(effect)[None, :], 1.0
-        for slot in range(BLOCK):
-            product = product * (1 + (odds[data["members"][slot]] * data["present"][slot])[:, None] * frailty)
-        exposure, total = self._baseline_terms(data, kept)
-        cumulative = TENSORS.group_sum(exposure, data["row_subject"], n)[:, 0]
-        log_risk = kept["psi"][0] * effect if "psi" in kept else pt.zeros(1)
-        given = (
-            data["successes"][:, None] * effect[None, :]
-            - TENSORS.group_sum(pt.log(product), data["block_subject"], n)
-            + data["event_design"][0][:, None] * log_risk[None, :]
-            - cumulative[:, None] * pt.exp(log_risk)[None, :]
+    @classmethod
+    def of(cls, visit_counts: Array) -> "VisitBlocks":
+        """Lay out visits that are sorted by subject, of which each has so many."""
+        block_counts = np.ceil(visit_counts / BLOCK).astype(int)
+        first_block = np.cumsum(block_counts) - block_counts
+        places = ragged_range(BLOCK * first_block, visit_counts)
+        visit = np.zeros(BLOCK * block_counts.sum(), int)
+        visit[places] = np.arange(len(places))
+        is_filled = np.zeros(len(visit))
+        is_filled[places] = 1.0
+        return cls(
+            visit=visit.reshape(-1, BLOCK).T,
+            is_filled=is_filled.reshape(-1, BLOCK).T,
+            subject=np.repeat(np.arange(len(visit_counts)), block_counts),
         )
-        marginal = TENSORS.log_sum_exp(given + pt.log(weights)[None, :])
-        pm.Potential("likelihood", total + data["outcome"] @ eta + marginal.sum())
-        return kept
 
-    def _grid_sd(self, kept: dict[str, Array]) -> Array:
-        in_hazard = np.abs(kept["psi"][:, 0]) * self._resolution / HAZARD_RESOLUTION if "psi" in kept else 0.0
-        return kept["root"][:, 0, 0] * np.maximum(in_hazard, 1.0)
+
+@dataclass(frozen=True, kw_only=True)
+class JointGridData(JointData, GridData):
+    """The data, with each subject's number of `successes`. `n_subjects` is an array, so that it may change freely."""
+
+    blocks: VisitBlocks
+    successes: Array
+    n_subjects: Array
+
+
+class JointGridCounterpart(JointCounterpart[JointGridData], GridCounterpart[JointGridData]):
+    """The same model and priors as `SampledCounterpart`, with no sampled effects."""
+
+    def __init__(self, encoding: JointEncoding, assumptions: Assumptions) -> None:
+        super().__init__(encoding, assumptions)
+        cohort = encoding.cohort
+        marker = cohort.marker
+        pilot = pilot_fit(cohort, encoding.risk_sets)
+        pilot_sd = np.sqrt(pilot.estimate.parameters.covariance[0, 0])
+        visit_counts = np.bincount(marker.subject, minlength=cohort.n_subjects)
+        self.transport = Transport.from_pilot(cohort, pilot)
+        self.resolution = logistic_resolution(visit_counts.max())
+        self.data = JointGridData(
+            **vars(self.shared_data()),
+            nodes=grid_nodes(self.resolution, PILOT_SD_MARGIN * pilot_sd),
+            blocks=VisitBlocks.of(visit_counts),
+            successes=marker.sum_by_subject(marker.values),
+            n_subjects=np.array(cohort.n_subjects),
+        )
+
+    @classmethod
+    def build(cls, data: JointGridData, priors: Priors, effects: EffectLaw | None) -> Values:
+        """Add the priors and the likelihood."""
+        values = add_priors(data, priors, effects)
+        nodes, weights = effect_grid(TENSORS, data.nodes, values)
+        effect = values["root"][0, 0] * nodes
+        eta = data.visits.fixed @ values["beta"]
+        hazard = hazard_at_zero(TENSORS, data.follow_up, values)
+        log_frailty = values["psi"][0] * effect if data.follow_up.associated_terms else pt.zeros(1)
+        given_effect = _visits_at_nodes(data, eta, effect) + _survival_at_nodes(data, hazard.exposure, log_frailty)
+        log_marginal = TENSORS.log_sum_exp(given_effect + pt.log(weights)[None, :])
+        free_of_effects = hazard.event_log_hazard.sum() + data.visits.values @ eta
+        pm.Potential("likelihood", free_of_effects + log_marginal.sum())
+        return values
+
+    def grid_sd(self, kept: KeptDraws) -> Array:
+        """Return draws of the effect's sd, scaled up where the hazard needs a finer grid than the visits do."""
+        sd = kept["root"][:, 0, 0]
+        if "psi" not in kept:
+            return sd
+        return sd * np.maximum(np.abs(kept["psi"][:, 0]) * self.resolution / HAZARD_RESOLUTION, 1.0)
+
+
+def _visits_at_nodes(data: JointGridData, eta: Tensor, effect: Tensor) -> Tensor:
+    """Return b sum_j y_ij - log prod_j (1 + o_ij e^b), as (subjects, nodes). `eta` (visits,) is log o_ij."""
+    blocks = data.blocks
+    odds = pt.exp(eta)
+    odds_ratio = pt.exp(effect)[None, :]
+    product = 1.0
+    for place in range(BLOCK):
+        own_odds = odds[blocks.visit[place]] * blocks.is_filled[place]
+        product = product * (1 + own_odds[:, None] * odds_ratio)
+    log_products = TENSORS.group_sum(pt.log(product), blocks.subject, data.n_subjects)
+    return data.successes[:, None] * effect[None, :] - log_products
+
+
+def _survival_at_nodes(data: JointGridData, exposure: Tensor, log_frailty: Tensor) -> Tensor:
+    """Return Delta_i psi b - H_i e^(psi b), as (subjects, nodes). `log_frailty` (nodes,) is psi b."""
+    subject_exposure = TENSORS.group_sum(exposure, data.follow_up.subject, data.n_subjects)[:, 0]
+    events = data.follow_up.event_design[0]
+    return events[:, None] * log_frailty[None, :] - subject_exposure[:, None] * pt.exp(log_frailty)[None, :]

@@ -1,177 +1,235 @@
-"""New subjects to predict for: their covariates, their visits up to a landmark, and their future design."""
+"""New subjects to predict for: their covariates, and their visits up to a landmark."""
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bayesclust._problems import DataError, DataWarning, listing, warn
+from bayesclust._types import Frame, Numbers
 from bayesclust.data.formula import columns_in
-from bayesclust.data.frames import Table, as_frame, as_numbers, is_missing, read_table, require
+from bayesclust.data.frames import Table, as_frame, is_missing, read_table, require
 from bayesclust.data.outcome import TIE_TOLERANCE, as_times, column_of, merge_ties
 from bayesclust.data.queries import Query, read_query
-from bayesclust.joint.data import JointData, check_intervals
-from bayesclust.joint.tables import complete_rows, gather, matched_ids
-from frequentist.arrays import Array, ragged_range
-from frequentist.joint.data import Cohort
+from bayesclust.joint.baseline import warn_past_strata
+from bayesclust.joint.encoding import JointEncoding
+from bayesclust.joint.follow_up import check_histories, is_first_row, is_last_row
+from bayesclust.joint.formulas import Formulas
+from bayesclust.joint.marker_coding import visit_times
+from bayesclust.joint.tables import FrameWithIds, match_ids
+from frequentist.arrays import Array
+from frequentist.joint.data import Cohort, rows_of
+from frequentist.outcome import Outcome
+
+
+@dataclass(frozen=True)
+class Request:
+    """The arguments of ``predict`` that say when, and the times to take if they do not."""
+
+    default_times: Array
+    times: Numbers | None = None
+    landmark: Numbers | None = None
+    horizon: Numbers | None = None
 
 
 @dataclass(frozen=True)
 class NewSubjects:
-    """A cohort whose last intervals never end. `source` is each subject's last row in the caller's frame.
+    """Subjects who are alive at their landmarks.
 
-    `carried` has each subject's covariates for future visits, and `history` the visits used.
+    Attributes
+    ----------
+    cohort
+        Their visits up to the landmark, and their rows of covariates, of which the last never ends.
+    last_rows : (subjects,)
+        Each one's last row in the caller's frame.
+    query
+        Each one's landmark and times.
+    history
+        The cohort's visits, as the caller gave them.
+    carried
+        Each one's covariates for future visits, if the marker is to be predicted.
     """
 
     cohort: Cohort
-    source: Array
+    last_rows: Array
     query: Query
     history: Table
     carried: Table | None
 
 
+@dataclass(frozen=True)
+class _Paths:
+    """The caller's rows as paths of covariates. `order` sorts them by subject and start, as the other fields are."""
+
+    order: Array
+    subject: Array
+    outcome: Outcome
+
+    @property
+    def last_rows(self) -> Array:
+        """Each subject's last row in the caller's frame."""
+        return self.order[is_last_row(self.subject)]
+
+
+@dataclass(frozen=True)
+class _History:
+    """Visits sorted by `subject` and then by their `times`."""
+
+    table: Table
+    subject: Array
+    times: Array
+
+    def up_to(self, landmarks: Array) -> "_History":
+        """Return the visits that are not after their subject's landmark."""
+        past = np.flatnonzero(self.times <= landmarks[self.subject] * (1 + TIE_TOLERANCE))
+        return _History(self.table.take(past), self.subject[past], self.times[past])
+
+
 def read_new_subjects(
-    data: JointData, frame: pd.DataFrame, visits: Any, request: tuple[Any, Any, Any, Array], for_outcome: bool
+    encoding: JointEncoding, frame: pd.DataFrame, visits: Frame | None, request: Request, *, for_marker: bool = False
 ) -> NewSubjects:
-    """Join and encode. `request` holds the times, landmark, horizon and default times."""
-    formulas, column = data.formulas, data.formulas.id
-    if visits is None:
-        frame = frame if column in frame.columns else frame.assign(**{column: np.arange(len(frame))})
-        visits = pd.DataFrame({name: [] for name in [column, *formulas.outcome.response_columns]})
-    visits = as_frame(visits, "visits")
-    require(frame, [column], "new_data")
-    visit_ids, row_ids, labels = matched_ids(visits, frame, column)
-    needed = [column, *formulas.hazard_columns, *data.constant_random_columns]
-    joined = gather(frame, row_ids, visits, visit_ids, needed, labels, ("new_data", "visits"))
+    """Join and encode new subjects' rows and visits, and warn of what would make the prediction mislead."""
+    formulas = encoding.formulas
+    if formulas.visit_time is None:
+        _check_untimed_visits(has_visits=visits is not None, request=request, for_marker=for_marker)
+    new_visits, new_data = _with_ids(formulas, frame, visits)
+    needed = [formulas.id, *formulas.hazard_columns, *encoding.association.subject_columns]
+    joined = new_data.gather(needed, new_visits).frame
     rows = read_table(joined, joined.columns, table="new_data", drop=False)
-    order, owner, start, stop = _paths(data, frame, row_ids, np.array(labels, dtype=object))
-    source = order[np.append(owner[1:] != owner[:-1], True)]
+    paths = _read_paths(formulas, new_data)
+    last_rows = paths.last_rows
 
-    stranger = ~np.isin(visit_ids, row_ids)
-    if len(visits) and stranger.all():
-        warn(DataWarning(f"No {column!r} in visits is in new_data, so the prediction uses no visit."))
-    visits, visit_ids = visits[~stranger], visit_ids[~stranger]
-    history, seen_ids, when = Table({}, pd.RangeIndex(0), {}, 0), np.zeros(0, int), np.zeros(0)
-    if len(visits):
-        seen = gather(
-            visits, visit_ids, frame, row_ids, [column, *formulas.visit_columns], labels, ("visits", "new_data")
+    history = _read_history(formulas, new_visits, new_data, new_data.ids[last_rows])
+    query = _read_subjects_query(new_data, paths, history, request)
+    history = history.up_to(query.with_landmark()[:, 0])
+
+    hazard = encoding.hazard
+    marker = encoding.marker.new_marker(formulas, history.table, history.subject, len(last_rows))
+    covariates = hazard.standardise(hazard.design.at(rows)[paths.order])
+    association = encoding.association.new_association(encoding.association.factors(rows)[last_rows])
+    cohort = Cohort(marker, paths.outcome, covariates, hazard.strata.of(rows)[paths.order], association)
+    carried = _carried_covariates(formulas, new_data.frame, last_rows, history) if for_marker else None
+    warn_past_strata(encoding, query.times, cohort.stratum[cohort.last_rows])
+    return NewSubjects(cohort, last_rows, query, history.table, carried)
+
+
+def _check_untimed_visits(*, has_visits: bool, request: Request, for_marker: bool) -> None:
+    """Say what a model without ``visit_time=`` cannot know."""
+    if has_visits:
+        if request.landmark is None:
+            raise DataError(
+                "The model has no visit_time=, so it cannot tell how long these subjects are known to have"
+                " survived. Give landmark=, or build the model with visit_time=."
+            )
+        warn(DataWarning("The model has no visit_time=, so every visit given is used, whatever the landmark."))
+    if for_marker:
+        warn(DataWarning("The model has no visit_time=, so the expected outcome is the same at all times."))
+
+
+def _with_ids(formulas: Formulas, frame: pd.DataFrame, visits: Frame | None) -> tuple[FrameWithIds, FrameWithIds]:
+    """Return the visits and the new data. With no visits to match, the new data need no ids of their own."""
+    if visits is None:
+        visits = pd.DataFrame({name: [] for name in [formulas.id, *formulas.marker.response_columns]})
+        if formulas.id not in frame.columns:
+            frame = frame.assign(**{formulas.id: np.arange(len(frame))})
+    visit_frame = as_frame(visits, "visits")
+    require(frame, [formulas.id], "new_data")
+    new_visits, new_data = match_ids(visit_frame, frame, formulas.id)
+    return new_visits, replace(new_data, name="new_data")
+
+
+def _read_paths(formulas: Formulas, new_data: FrameWithIds) -> _Paths:
+    """Let each row run until its subject's next starts. With no column of starts, each row is a subject."""
+    response = formulas.survival.response
+    n_rows = len(new_data.frame)
+    no_event = np.zeros(n_rows, bool)
+    start_columns = columns_in(response[0])
+    if len(response) == 2 or not set(start_columns) <= set(new_data.frame.columns):
+        every_row = np.arange(n_rows)
+        return _Paths(every_row, every_row, Outcome.right_censored(np.full(n_rows, np.inf), no_event))
+
+    table = read_table(new_data.frame, start_columns, table="new_data", drop=False)
+    given_starts = merge_ties(as_times(start_columns[0], column_of(response[0], table)))
+    given_subjects, ids = pd.factorize(new_data.ids)
+    labels = new_data.labels[ids]
+    order = np.lexsort([given_starts, given_subjects])
+    subject = given_subjects[order]
+    start = given_starts[order]
+    late = is_first_row(subject) & (start > 0)
+    if late.any():
+        raise DataError(
+            f"new_data starts after time 0 for ids {listing(labels[subject[late]])}. Give each subject's rows from"
+            " time 0, since their survival so far says something about their effects."
         )
-        history, seen_ids = complete_rows(seen, visit_ids, np.zeros(len(seen), bool), "visits")
-        warn(*history.warnings("visits", exempt=list(history.columns)))
-        when = data.visit_times(history)
-    by_time = np.lexsort([when, seen_ids])
-    first = np.searchsorted(seen_ids[by_time], row_ids[source])
-    counts = np.searchsorted(seen_ids[by_time], row_ids[source], side="right") - first
-    used, subject = by_time[ragged_range(first, counts)], np.repeat(np.arange(len(source)), counts)
+    stop = np.where(is_last_row(subject), np.inf, np.roll(start, -1))
+    # Two rows with one start would otherwise pass as an empty interval.
+    least_stop = np.maximum(stop, np.nextafter(start, np.inf))
+    check_histories(Outcome.right_censored(least_stop, no_event, entry=start), subject, labels)
+    return _Paths(order, subject, Outcome.right_censored(stop, no_event, entry=start, subject=subject))
 
-    times, landmark, horizon, default = request
+
+def _read_history(formulas: Formulas, visits: FrameWithIds, new_data: FrameWithIds, subject_ids: Array) -> _History:
+    """Return the complete visits of the subjects with these ids. Subjects may share an id, and so its visits."""
+    is_wanted = np.isin(visits.ids, new_data.ids)
+    if not is_wanted.any():
+        if len(visits.frame):
+            warn(DataWarning(f"No {formulas.id!r} in visits is in new_data, so the prediction uses no visit."))
+        return _History(Table({}, pd.RangeIndex(0), {}, 0), np.zeros(0, int), np.zeros(0))
+    wanted = visits.select(is_wanted).gather([formulas.id, *formulas.visit_columns], new_data)
+    table, ids = wanted.complete_rows()
+    warn(*table.dropped_warnings("visits"))
+    times = visit_times(formulas, table)
+    by_time = np.lexsort([times, ids])
+    positions, subject = rows_of(subject_ids, ids[by_time])
+    used = by_time[positions]
+    return _History(table.take(used), subject, times[used])
+
+
+def _read_subjects_query(new_data: FrameWithIds, paths: _Paths, history: _History, request: Request) -> Query:
+    """Return each subject's landmark and times. The default landmark is their last visit, or 0."""
+    landmark = request.landmark
     if landmark is None:
-        landmark = np.zeros(len(frame))
-        np.maximum.at(landmark, source[subject], when[used])
-        landmark[order] = landmark[source[owner]]
-    query = read_query(frame, times, landmark, horizon, default)
-    row_landmark, row_labels = query.with_landmark()[order, 0], np.array(labels, dtype=object)[row_ids[order]]
-    query = query.take(source)
-    if (differs := row_landmark != query.with_landmark()[owner, 0]).any():
+        last_visit = np.zeros(len(paths.last_rows))
+        np.maximum.at(last_visit, history.subject, history.times)
+        landmark = np.zeros(len(paths.order))
+        landmark[paths.order] = last_visit[paths.subject]
+    by_row = read_query(new_data.frame, request.times, landmark, request.horizon, request.default_times)
+    by_subject = by_row.take(paths.last_rows)
+
+    row_landmarks = by_row.with_landmark()[paths.order, 0]
+    row_labels = new_data.labels[new_data.ids[paths.order]]
+    differs = row_landmarks != by_subject.with_landmark()[paths.subject, 0]
+    if differs.any():
         raise DataError(
             f"The rows of ids {listing(row_labels[differs])} have different landmarks. Give each subject one."
         )
-    if (future := start > row_landmark * (1 + TIE_TOLERANCE)).any():
+    is_future = paths.outcome.start > row_landmarks * (1 + TIE_TOLERANCE)
+    if is_future.any():
         warn(
             DataWarning(
-                f"Ids {listing(row_labels[future])} have covariate rows that start after the landmark, and the"
+                f"Ids {listing(row_labels[is_future])} have covariate rows that start after the landmark, and the"
                 " prediction uses them. Remove them, unless those values were planned in advance."
             )
         )
-    past = when[used] <= query.with_landmark()[subject, 0] * (1 + TIE_TOLERANCE)
-    history, subject = history.take(used[past]), subject[past]
-
-    empty = data.cohort.take(np.zeros(0, int))
-    outcome, trials, fixed, random = (
-        data.new_visits(history) if len(subject) else (empty.outcome, empty.trials, empty.fixed, empty.random)
-    )
-    hazard = (data.designs["survival"].at(rows)[order] - data.hazard_centre) @ data.hazard_transform
-    factors = data.new_factors(rows)[source]
-    cohort = replace(
-        empty,
-        subject=subject,
-        outcome=outcome,
-        trials=trials,
-        fixed=fixed,
-        random=random,
-        row_subject=owner,
-        start=start,
-        stop=stop,
-        event=np.zeros(len(owner), bool),
-        covariates=hazard,
-        stratum=data.stratum_of(rows)[order],
-        factors=factors,
-        final_design=factors,
-    )
-    carried = _carried(data, frame, source, history, subject) if for_outcome else None
-    return NewSubjects(cohort, source, query, history, carried)
+    return by_subject
 
 
-def _paths(data: JointData, frame: pd.DataFrame, ids: Array, labels: Array) -> tuple[Array, Array, Array, Array]:
-    """Return the rows in order, with their subjects, starts and stops. Without intervals, each row is a subject."""
-    response = data.formulas.survival.response
-    if len(response) == 2 or not set(columns_in(response[0])) <= set(frame.columns):
-        every = np.arange(len(frame))
-        return every, every, np.zeros(len(frame)), np.full(len(frame), np.inf)
-    table = read_table(frame, columns_in(response[0]), table="new_data", drop=False)
-    start = merge_ties(as_times(columns_in(response[0])[0], column_of(response[0], table)))
-    subject = pd.factorize(ids)[0]
-    order = np.lexsort([start, subject])
-    subject, start = subject[order], start[order]
-    stop = np.where(np.append(subject[1:] == subject[:-1], False), np.roll(start, -1), np.inf)
-    if (late := np.append(True, subject[1:] != subject[:-1]) & (start > 0)).any():
-        raise DataError(
-            f"new_data starts after time 0 for ids {listing(labels[ids[order][late]])}. Give each subject's rows from"
-            " time 0, since their survival so far says something about their effects."
-        )
-    # Two rows with one start would otherwise pass as an empty interval.
-    check_intervals(
-        labels[pd.unique(ids)],
-        subject,
-        start,
-        np.maximum(stop, np.nextafter(start, np.inf)),
-        np.zeros(len(stop), bool),
-        True,
-    )
-    return order, subject, start, stop
-
-
-def _carried(data: JointData, frame: pd.DataFrame, source: Array, history: Table, subject: Array) -> Table:
-    """Return the outcome's covariates from each subject's last visit used, or else from their row of `frame`."""
-    formulas = data.formulas
-    names = [
-        name
-        for name in dict.fromkeys(formulas.outcome.covariates + formulas.random.columns)
-        if name != formulas.visit_time
-    ]
-    last = np.full(len(source), -1)
-    last[subject] = np.arange(len(subject))
+def _carried_covariates(formulas: Formulas, frame: pd.DataFrame, last_rows: Array, history: _History) -> Table:
+    """Return the marker's covariates from each subject's last visit used, or else from their last row of `frame`."""
+    used = dict.fromkeys(formulas.marker.covariates + formulas.random.columns)
+    names = [name for name in used if name != formulas.visit_time]
     columns = {}
     for name in names:
-        values = np.full(len(source), None, dtype=object)
+        values = np.full(len(last_rows), None, dtype=object)
         if name in frame.columns:
-            values[:] = frame[name].to_numpy(dtype=object)[source]
-        if len(subject):
-            values[last >= 0] = np.asarray(history.columns[name], dtype=object)[last[last >= 0]]
-        if is_missing(column := pd.Series(values, dtype=object)).any():
+            values[:] = frame[name].to_numpy(dtype=object)[last_rows]
+        if len(history.table):
+            is_last = is_last_row(history.subject)
+            values[history.subject[is_last]] = np.asarray(history.table.columns[name], dtype=object)[is_last]
+        columns[name] = pd.Series(values, dtype=object)
+        if is_missing(columns[name]).any():
             raise DataError(
                 f"The expected outcome needs {name!r} for every subject. Put it in new_data for those with no visit by"
                 " the landmark."
             )
-        columns[name] = column
-    return read_table(pd.DataFrame(columns, index=range(len(source))), names, table="new_data", drop=False)
-
-
-def future_designs(data: JointData, carried: Table, times: Array) -> tuple[Array, Array]:
-    """Return subjects by times by columns of the fixed and the random design."""
-    table = carried.take(np.repeat(np.arange(len(times)), times.shape[1]))
-    if data.formulas.visit_time is not None:
-        table.columns[data.formulas.visit_time] = as_numbers("times", times.ravel())
-    fixed, random = data.outcome_designs(table)
-    return fixed.reshape(*times.shape, -1), random.reshape(*times.shape, -1)
+    return read_table(pd.DataFrame(columns, index=range(len(last_rows))), names, table="new_data", drop=False)

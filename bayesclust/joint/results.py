@@ -1,112 +1,519 @@
-"""Fits and posteriors of the joint model: where their baseline hazards come from."""
+"""The results of `JointModel`: what any of them answers, and what a fit and a posterior each add."""
 
-from dataclasses import replace
-from typing import Any
+from abc import abstractmethod
+from collections.abc import Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
+import pandas as pd
 
-from bayesclust.data.outcome import align
-from bayesclust.joint.prediction import JointResult
-from bayesclust.models.fit import Fit
-from bayesclust.models.posterior import Posterior, draw_effects
+from bayesclust._options import number, numbers, one_of, suggests_keywords
+from bayesclust._problems import DataError
+from bayesclust._types import Frame, Numbers
+from bayesclust.data.frames import as_frame
+from bayesclust.data.queries import warn_before_landmark
+from bayesclust.joint import estimates, estimation, fitted
+from bayesclust.joint.accuracy import accuracy_table
+from bayesclust.joint.baseline import Baseline, SplineBaseline, StepBaseline, warn_past_strata
+from bayesclust.joint.encoding import JointEncoding
+from bayesclust.joint.marker_coding import visit_times
+from bayesclust.joint.new_subjects import Request, read_new_subjects
+from bayesclust.joint.prediction import Predictor
 from bayesclust.results import hypotheses
-from bayesclust.results.quantity import Draws, Quantity
-from bayesclust.results.state import between_knots
-from frequentist.arrays import Array, rows_by_group
-from frequentist.joint.time_basis import time_basis
-from frequentist.numerics.covariance import from_triangle
-from frequentist.numerics.splines import monotone_basis
+from bayesclust.results.fit import Fit, Replicate
+from bayesclust.results.model_result import ModelResult
+from bayesclust.results.posterior import Posterior
+from bayesclust.results.prediction import table_by_row
+from bayesclust.results.quantity import Draws, Quantity, stack, visible
+from frequentist.arrays import Array
+from frequentist.joint.parameters import Span
 
-# A posterior's smooth baseline is cut into this many steps, each of constant hazard.
-MESH_CELLS = 400
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+# A prediction from a posterior uses at most this many draws, since each needs a quadrature for every subject.
+JOINT_PREDICTION_DRAWS = 500
+# The points along each curve of `plot_prediction`.
+MARKER_CURVE_POINTS = 40
+SURVIVAL_CURVE_POINTS = 120
 
 
-class JointFit(JointResult, Fit):
-    """A fit of `JointModel`. Its cumulative baseline hazard is a step function."""
+class JointResult(ModelResult[JointEncoding]):
+    """A fit or a posterior of `JointModel`: its coefficients, baseline hazard, random effects and predictions.
+
+    Examples
+    --------
+    >>> import bayesclust as bc
+    >>> visits, patients = bc.datasets.pbcseq(), bc.datasets.pbc()
+    >>> model = bc.JointModel("log_bili ~ time + (1 | id)", visits, "Surv(time, status) ~ age", patients,
+    ...                       visit_time="time", family="normal")
+    >>> model.fit().summary()["part"].unique().tolist()
+    ['longitudinal', 'survival', 'association', 'variance']
+    """
+
+    @property
+    @abstractmethod
+    def _baseline(self) -> Baseline:
+        """The baseline hazard, in the form that this kind of result has it."""
+
+    @property
+    @abstractmethod
+    def _has_effects(self) -> bool:
+        """Whether the subjects have random effects."""
+
+    @abstractmethod
+    def _likelihood_ratio(self) -> hypotheses.TestCells:
+        """Test the association against a fit that has none."""
+
+    def _effect_axis(self) -> str:
+        return "estimate"
+
+    def _coefficients(self, times: Numbers | None = None) -> Quantity:
+        parts = [
+            estimates.marker_coefficients(self._encoding, self._draws),
+            estimates.hazard_coefficients(self._encoding, self._draws),
+        ]
+        if self._has_effects:
+            parts.append(estimates.associations(self._encoding, self._draws))
+        return stack(parts)
+
+    def _variances(self, times: Numbers | None = None) -> list[Quantity]:
+        parts = []
+        if self._has_effects:
+            parts.append(estimates.effect_variances(self._encoding, self._draws))
+        if self._encoding.marker.family.has_dispersion:
+            parts.append(estimates.residual_variance(self._encoding, self._draws))
+        return parts
+
+    def _predictor(self, draws: Draws) -> Predictor:
+        return Predictor(self._encoding, self._baseline, draws)
+
+    @suggests_keywords
+    def baseline(self, times: Numbers | None = None, *, level: float = 0.95) -> pd.DataFrame:
+        """Return the cumulative baseline hazard, with covariates, centred smooths and random effects at zero.
+
+        Parameters
+        ----------
+        times
+            By default the event times, or 200 of them, within each stratum's follow-up.
+        level
+            The intervals' coverage.
+
+        Returns
+        -------
+        pandas.DataFrame
+            With a column ``stratum`` if the model has strata.
+
+        Examples
+        --------
+        >>> import bayesclust as bc
+        >>> visits, patients = bc.datasets.pbcseq(), bc.datasets.pbc()
+        >>> model = bc.JointModel("log_bili ~ time + (1 | id)", visits, "Surv(time, status) ~ age", patients,
+        ...                       visit_time="time", family="normal")
+        >>> model.fit().baseline([5, 10])["estimate"].round(3).tolist()
+        [0.008, 0.036]
+        """
+        if times is None:
+            return visible(self._baseline.cumulative_at_events(self._draws).table(level))
+        times = numbers("times", times, 0.0)
+        strata = np.arange(len(self._encoding.hazard.strata))
+        warn_past_strata(self._encoding, np.tile(times, (len(strata), 1)), strata)
+        return visible(self._baseline.cumulative(self._draws, times, at_zero=True).table(level))
+
+    def plot_baseline(self, *, level: float = 0.95) -> "Figure":
+        """Plot the cumulative baseline hazard of each stratum.
+
+        Parameters
+        ----------
+        level
+            The bands' pointwise coverage.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> import bayesclust as bc
+        >>> visits, patients = bc.datasets.pbcseq(), bc.datasets.pbc()
+        >>> model = bc.JointModel("log_bili ~ time + (1 | id)", visits, "Surv(time, status) ~ age", patients,
+        ...                       visit_time="time", family="normal")
+        >>> figure = model.fit().plot_baseline()
+        """
+        from bayesclust.plots.curves import plot_curves
+
+        table = self.baseline(level=level)
+        if "stratum" in table:
+            curves = [(f"stratum {label}", rows) for label, rows in table.groupby("stratum", sort=False)]
+        else:
+            curves = [("", table)]
+        steps = self._state.kind != "posterior"
+        return plot_curves(curves, self._label, self._encoding.time_name, "cumulative baseline hazard", steps)
+
+    def random_effects(self, level: float = 0.95) -> pd.DataFrame:
+        """Return each subject's predicted random effects, given their visits and survival.
+
+        Parameters
+        ----------
+        level
+            Coverage of the normal interval about the conditional mean.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Indexed by id, with a row for each random term. For a fit, ``se`` takes the parameters as known.
+
+        Examples
+        --------
+        >>> import bayesclust as bc
+        >>> visits, patients = bc.datasets.pbcseq(), bc.datasets.pbc()
+        >>> model = bc.JointModel("log_bili ~ time + (1 | id)", visits, "Surv(time, status) ~ age", patients,
+        ...                       visit_time="time", family="normal")
+        >>> model.fit().random_effects().loc[[1, 2], "estimate"].round(1).tolist()
+        [2.1, -0.3]
+        """
+        if not self._has_effects:
+            raise DataError("This posterior has no random effect.")
+        return fitted.random_effects(self._predictor(self._draws.point()), level)
+
+    def residuals(self, kind: str = "pearson") -> pd.Series:
+        """Return residuals, given each subject's predicted effects.
+
+        Parameters
+        ----------
+        kind : {"pearson", "response", "martingale"}
+            The first two are by visit, with the visits' index and order. The last is by subject, indexed by id.
+
+        Returns
+        -------
+        pandas.Series
+
+        Examples
+        --------
+        >>> import bayesclust as bc
+        >>> visits, patients = bc.datasets.pbcseq(), bc.datasets.pbc()
+        >>> model = bc.JointModel("log_bili ~ time + (1 | id)", visits, "Surv(time, status) ~ age", patients,
+        ...                       visit_time="time", family="normal")
+        >>> model.fit().residuals("response").loc[[1, 2]].round(1).tolist()
+        [0.4, -0.2]
+        """
+        one_of("kind", kind, ["pearson", "response", "martingale"])
+        predictor = self._predictor(self._draws.point())
+        if kind == "martingale":
+            return fitted.martingale_residuals(predictor)
+        return fitted.visit_residuals(predictor, kind)
+
+    @suggests_keywords
+    def test(
+        self,
+        term: str | Sequence[str] = "association",
+        *,
+        part: str | None = None,
+        null: str = "zero",
+        method: str = "wald",
+    ) -> pd.DataFrame:
+        """Test that there is no association, or that a term has no effect.
+
+        Parameters
+        ----------
+        term
+            "association" for all the association parameters together; or a term's name, or several to test together.
+        part : {None, "longitudinal", "survival", "association"}
+            Where the term is. By default there is a test for each part that has it.
+        null : {"zero"}
+            The hypothesis.
+        method : {"wald", "lr"}
+            The likelihood ratio tests the association of a ``method="em"`` fit. Prefer it when the association is
+            weakly identified.
+
+        Returns
+        -------
+        pandas.DataFrame
+            With ``statistic``, ``df`` and ``p_value``.
+
+        Examples
+        --------
+        >>> import bayesclust as bc
+        >>> visits, patients = bc.datasets.pbcseq(), bc.datasets.pbc()
+        >>> model = bc.JointModel("log_bili ~ time + (1 | id)", visits, "Surv(time, status) ~ age", patients,
+        ...                       visit_time="time", family="normal")
+        >>> model.fit(method="em").test(method="lr")["statistic"].round().tolist()
+        [207.0]
+        """
+        one_of("null", null, ["zero"])
+        is_association = isinstance(term, str) and term == "association"
+        if is_association:
+            one_of("With no term, part", part, [None, "association"])
+            part = "association"
+            by_name = {"association": self._coefficients()}
+        else:
+            by_name = self._terms(term)
+        coefficients = stack(list(by_name.values()))
+        parts = list(dict.fromkeys(coefficients.keys["part"]))
+        if is_association and "association" not in parts:
+            raise DataError("The model has no association to test.")
+        one_of("part", part, [None, *parts])
+
+        if one_of("method", method, ["wald", "lr"]) == "lr":
+            if not is_association or self.method != "em":
+                raise DataError("The likelihood-ratio test is for the association of a method='em' fit.")
+            return hypotheses.test_table([({"part": part, "term": term}, self._likelihood_ratio())], null)
+
+        def wald_test(own: str) -> tuple[dict[str, str], hypotheses.TestCells]:
+            names = [name for name, quantity in by_name.items() if (quantity.keys["part"] == own).any()]
+            tested = coefficients.select(coefficients.keys["part"] == own)
+            return {"part": own, "term": ", ".join(names)}, hypotheses.wald(tested)
+
+        return hypotheses.test_table([wald_test(own) for own in parts if part in (None, own)], null)
+
+    @suggests_keywords
+    def predict(
+        self,
+        new_data: Frame,
+        *,
+        visits: Frame | None = None,
+        times: Numbers | None = None,
+        kind: str = "risk",
+        landmark: Numbers | None = None,
+        horizon: Numbers | None = None,
+        level: float = 0.95,
+    ) -> pd.DataFrame:
+        """Predict for subjects who are alive at a landmark, given their visits up to it.
+
+        Parameters
+        ----------
+        new_data
+            A row for each subject, with their id and covariates. For covariates that change, give rows with the
+            start column too; the last values are carried forward. Rows that start after the landmark are taken as
+            planned, with a warning.
+        visits
+            Their visits. Those after the landmark, or of other ids, are not used.
+        times
+            By default eight that span the event times.
+        kind : {"risk", "survival", "outcome"}
+            The chance of an event by each time, or of none; or the expected outcome (for each trial, if binomial).
+        landmark
+            A number, one for each row, or a column's name. By default each subject's last visit, or 0.
+        horizon
+            In place of `times`, lengths of time after the landmark.
+        level
+            The intervals' coverage. They show the uncertainty of the parameters, with the subject's effects
+            averaged over.
+
+        Returns
+        -------
+        pandas.DataFrame
+            With `new_data`'s index and order, and a column ``landmark``.
+
+        Examples
+        --------
+        >>> import bayesclust as bc
+        >>> visits, patients = bc.datasets.pbcseq(), bc.datasets.pbc()
+        >>> model = bc.JointModel("log_bili ~ time + (1 | id)", visits, "Surv(time, status) ~ age", patients,
+        ...                       visit_time="time", family="normal")
+        >>> risk = model.fit().predict(patients.query("id == 2"), visits=visits, landmark=5, horizon=[2, 5])
+        >>> risk["estimate"].round(2).tolist()
+        [0.13, 0.42]
+        """
+        one_of("kind", kind, ["risk", "survival", "outcome"])
+        frame = as_frame(new_data, "new_data")
+        request = Request(self._default_times(), times, landmark, horizon)
+        new = read_new_subjects(self._encoding, frame, visits, request, for_marker=kind == "outcome")
+        if kind != "outcome":
+            warn_before_landmark(new.query)
+        predictor = self._predictor(self._draws.thinned(JOINT_PREDICTION_DRAWS))
+        subjects = np.arange(new.cohort.n_subjects)
+
+        def compute(block: Span) -> Array:
+            if new.carried is not None:
+                return predictor.marker_mean(new, new.carried, subjects[block])
+            survival = predictor.survival(new, subjects[block])
+            return survival if kind == "survival" else 1 - survival
+
+        # Quadrature takes about ten nodes for each random term, and holds a few arrays over them.
+        quadrature_cost = 4 * 10**new.cohort.n_terms
+        return table_by_row(
+            predictor.draws,
+            compute,
+            pd.DataFrame(index=range(len(subjects))),
+            new.query,
+            frame.index[new.last_rows],
+            cost=max(len(predictor.draws), quadrature_cost),
+            scale=self._encoding.marker.family.interval_scale if kind == "outcome" else "probability",
+            level=level,
+        )
+
+    @suggests_keywords
+    def plot_prediction(
+        self,
+        new_data: Frame,
+        *,
+        visits: Frame | None = None,
+        landmark: Numbers | None = None,
+        until: float | None = None,
+        level: float = 0.95,
+    ) -> "Figure":
+        """Plot one subject's visits and expected outcome, above their survival past the landmark.
+
+        Parameters
+        ----------
+        new_data, visits, landmark, level
+            As in `predict`, for one subject.
+        until
+            The last time shown; by default the last event time.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> import bayesclust as bc
+        >>> visits, patients = bc.datasets.pbcseq(), bc.datasets.pbc()
+        >>> model = bc.JointModel("log_bili ~ time + (1 | id)", visits, "Surv(time, status) ~ age", patients,
+        ...                       visit_time="time", family="normal")
+        >>> figure = model.fit().plot_prediction(patients.query("id == 2"), visits=visits, landmark=5)
+        """
+        from bayesclust.plots.curves import plot_forecast
+
+        encoding = self._encoding
+        frame = as_frame(new_data, "new_data")
+        if encoding.formulas.visit_time is None:
+            raise DataError("plot_prediction places the visits in time, and so needs a model with visit_time=.")
+        new = read_new_subjects(encoding, frame, visits, Request(self._default_times(), landmark=landmark))
+        if new.cohort.n_subjects != 1:
+            raise DataError(f"plot_prediction shows one subject, and new_data has {new.cohort.n_subjects}.")
+        start = float(new.query.with_landmark()[0, 0])
+        end = max(encoding.risk_sets.times.max(), start) if until is None else number("until", until, start)
+
+        def curve(kind: str, times: Array) -> pd.DataFrame:
+            return self.predict(frame, visits=visits, times=times, kind=kind, landmark=start, level=level)
+
+        expected = curve("outcome", np.linspace(0, end, MARKER_CURVE_POINTS))
+        survival = curve("survival", np.linspace(start, end, SURVIVAL_CURVE_POINTS))
+        marker = new.cohort.marker
+        seen_times = visit_times(encoding.formulas, new.history)
+        seen_values = encoding.marker.to_user(marker.values / marker.trials)
+        axis_names = (encoding.time_name, encoding.formulas.marker_name)
+        return plot_forecast((seen_times, seen_values), expected, survival, self._label, axis_names)
+
+    @suggests_keywords
+    def accuracy(
+        self, new_data: Frame, *, visits: Frame, landmark: Numbers, horizon: float, level: float = 0.95, seed: int = 0
+    ) -> pd.DataFrame:
+        """Return the time-dependent AUC and Brier score of the predicted risks, weighted for censoring.
+
+        Use subjects that the model was not fitted to. Censoring is taken to be independent of their risk.
+
+        Parameters
+        ----------
+        new_data, visits
+            Held-out subjects with their outcomes, and their visits.
+        landmark
+            One or more times. Each scores the subjects still at risk then, on their visits up to then.
+        horizon
+            The length of the window after the landmark.
+        level, seed
+            Coverage, and the seed, of percentile intervals from 200 resamples of these subjects.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each landmark and ``term``, "auc" or "brier", with the counts ``at_risk`` and ``events``.
+
+        Examples
+        --------
+        >>> import bayesclust as bc
+        >>> visits, patients = bc.datasets.pbcseq(), bc.datasets.pbc()
+        >>> fit = bc.JointModel("log_bili ~ time + (1 | id)", visits.query("id % 2 == 0"), "Surv(time, status) ~ age",
+        ...                     patients.query("id % 2 == 0"), visit_time="time", family="normal").fit()
+        >>> scores = fit.accuracy(patients.query("id % 2 == 1"), visits=visits, landmark=2, horizon=3)
+        >>> scores.set_index("term")["estimate"].round(2).to_dict()
+        {'auc': 0.91, 'brier': 0.1}
+        """
+        predictor = self._predictor(self._draws.point())
+        frame = as_frame(new_data, "new_data")
+        return accuracy_table(predictor, frame, visits, landmarks=landmark, horizon=horizon, level=level, seed=seed)
+
+
+class JointFit(JointResult, Fit[JointEncoding]):
+    """A fit of `JointModel`, made by its ``fit``. Its cumulative baseline hazard is a step function.
+
+    Examples
+    --------
+    >>> import bayesclust as bc
+    >>> visits, patients = bc.datasets.pbcseq(), bc.datasets.pbc()
+    >>> model = bc.JointModel("log_bili ~ time + (1 | id)", visits, "Surv(time, status) ~ age", patients,
+    ...                       visit_time="time", family="normal")
+    >>> fit = model.fit()
+    >>> fit.method, fit.converged
+    ('mple', True)
+    """
+
+    @cached_property
+    def _baseline(self) -> Baseline:
+        return StepBaseline(self._encoding, self._state.extras["knots"], self._state.extras["levels"])
+
+    @property
+    def _has_effects(self) -> bool:
+        return True
 
     def _estimand(self) -> str:
         return "conditional"
 
     def _run_facts(self) -> dict[str, str]:
-        return self._convergence_facts() | self._error_facts(
-            f"Louis's information, {self._state.facts['nodes']} quadrature nodes a random term"
-        )
+        errors = f"Louis's information, {self._state.facts['nodes']} quadrature nodes a random term"
+        return self._convergence_facts() | self._error_facts(errors)
 
-    def _jumps(self, draws: Draws) -> Array:
-        extras, stratum = self._state.extras, self._model._risk_sets.stratum
-        cumulative = np.exp(between_knots(draws["levels"], extras["knots"], extras["levels"], np.arange(len(stratum))))
-        return np.hstack(
-            [np.diff(np.maximum.accumulate(cumulative[:, own], axis=1), prepend=0.0) for own in rows_by_group(stratum)]
-        )
+    def _likelihood_ratio(self) -> hypotheses.TestCells:
+        null = estimation.null_log_likelihood(self._encoding, self._state)
+        df = self._encoding.cohort.association.n_associated
+        return hypotheses.likelihood_ratio(self._state.facts["log_likelihood"], null, df)
 
-    def _position(self, stratum: Array, times: Array) -> Array:
-        risk_sets = self._model._risk_sets
-        with np.errstate(invalid="ignore"):
-            return risk_sets.passed(stratum, align(np.minimum(times, 1e300), np.unique(risk_sets.times))).astype(float)
-
-    def _time_basis(self) -> tuple[Array, Array]:
-        return self._model._risk_sets.weights, self._model._risk_sets.node_shapes
-
-    def _likelihood_ratio(self) -> dict[str, Any]:
-        cohort = self._model._data.cohort
-        found, _, null = self._model._refit(replace(cohort, associated=np.zeros_like(cohort.associated)), self._state)
-        return hypotheses.likelihood_ratio(
-            self.log_likelihood, null if found.converged else np.nan, int(cohort.associated.sum())
-        )
+    def _replicate(self, rng: np.random.Generator) -> Replicate:
+        try:
+            return Replicate(estimation.refit_resample(self._encoding, self._state, rng))
+        except estimation.FailedRefitError as failure:
+            return self._failed_replicate(str(failure))
 
 
-class JointPosterior(JointResult, Posterior):
-    """A posterior of `JointModel`. Its baseline hazard is smooth."""
+class JointPosterior(JointResult, Posterior[JointEncoding]):
+    """A posterior of `JointModel`, made by its ``sample``. Its baseline hazard is smooth.
+
+    Examples
+    --------
+    >>> import bayesclust as bc
+    >>> visits, patients = bc.datasets.pbcseq(), bc.datasets.pbc()
+    >>> model = bc.JointModel("log_bili ~ time + (1 | id)", visits, "Surv(time, status) ~ age", patients,
+    ...                       visit_time="time", family="normal")
+    >>> model.sample(seed=1).method  # doctest: +SKIP
+    'posterior (normal)'
+    """
+
+    @cached_property
+    def _baseline(self) -> Baseline:
+        return SplineBaseline(self._encoding, self._state.extras["knots"])
 
     @property
-    def _mesh(self) -> Array:
-        return np.interp(
-            np.linspace(0, 1, MESH_CELLS + 1), np.linspace(0, 1, len(knots := self._state.extras["knots"])), knots
-        )
+    def _has_effects(self) -> bool:
+        return self._effect_law is not None
 
-    def _jumps(self, draws: Draws) -> Array:
-        steps = np.diff(monotone_basis(self._state.extras["knots"], self._mesh)[0], axis=0)
-        return (draws["slopes"] @ steps.T).reshape(len(draws), -1)
-
-    def _position(self, stratum: Array, times: Array) -> Array:
-        return stratum * MESH_CELLS + np.interp(times, self._mesh, np.arange(MESH_CELLS + 1))
-
-    def _time_basis(self) -> tuple[Array, Array]:
-        data, mesh = self._model._data, self._mesh
-        basis = time_basis((mesh[1:] + mesh[:-1]) / 2, data.shapes)
-        return np.tile(basis.weights, (len(data.strata), 1)), data.shapes(basis.nodes)
-
-    def _covariances(self, draws: Draws) -> Array:
-        return from_triangle(draws["theta"][:, self._template.slices()[3]])
+    def _likelihood_ratio(self) -> hypotheses.TestCells:
+        raise DataError("A posterior has no likelihood-ratio test.")
 
     def _effect_sd(self) -> Array:
-        data = self._model._data
-        return np.sqrt(self._covariances(self._draws)[:, 0, 0]) * data.unit / data.random_scale[0]
+        return estimates.effect_sds(self._encoding, self._draws)[:, 0]
 
     def _also_monitored(self) -> list[Quantity]:
-        hazard, data = self._baseline(self._default_times()[::3], at_zero=False), self._model._data
-        stratum = hazard.keys.get("stratum", "")
-        names = "average_cumulative_hazard" + (stratum if isinstance(stratum, str) else "_" + stratum.astype(str))
-        found = [hazard.derived(hazard.keys[["time"]].assign(term=names), hazard.values)]
-        if self._has_effects and data.associated.any():
-            every = self._coefficients()
-            psi = every.select(every.keys["part"] == "association")
-            sd = np.sqrt(np.einsum("daa->da", self._covariances(self._draws))) * data.unit / data.random_scale
-            found.append(
-                psi.derived(psi.keys.assign(term=psi.keys["term"] + "_per_sd"), psi.values * sd[:, data.associated])
-            )
-        return found
+        hazard = self._baseline.cumulative(self._draws, self._default_times()[::3], at_zero=False)
+        keys = hazard.keys[["time"]].assign(term="average_cumulative_hazard")
+        if "stratum" in hazard.keys:
+            keys["term"] += "_" + hazard.keys["stratum"].astype(str)
+        monitored = [hazard.derived(keys, hazard.values)]
+        if self._has_effects and self._encoding.cohort.association.n_associated:
+            monitored.append(estimates.associations_per_sd(self._encoding, self._draws))
+        return monitored
 
     def _replicate_risk(self, draws: Draws, rows: Array, grid: Array, rng: np.random.Generator) -> Array:
-        cohort = self._model._data.cohort.take(rows)
-        is_last = np.append(np.diff(cohort.row_subject) > 0, True)
-        cohort = replace(cohort, stop=np.where(is_last, np.inf, cohort.stop))
-        clock, risk = self._clock(cohort, np.tile(grid, (len(rows), 1))), []
-        standard = draw_effects(draws, len(rows), len(cohort.associated), rng)
-        for theta, jumps, effects in zip(draws["theta"], self._jumps(draws), standard):
-            parameters = self._template.like(theta)
-            exposure = clock.exposure(cohort, parameters.gamma, jumps)
-            loading = cohort.given(parameters, exposure[:, 0], clock.node_shapes).loading
-            exponent = np.einsum("nma,na->nm", loading, effects @ np.linalg.cholesky(parameters.covariance).T)
-            risk.append(-np.expm1(-np.einsum("ntm,nm->nt", exposure, np.exp(np.minimum(exponent, 200.0))).clip(0)))
-        return np.array(risk)
+        return self._predictor(draws).replicate_risk(rows, grid, rng)

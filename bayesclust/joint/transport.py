@@ -6,73 +6,131 @@ difference. This is only a change of variables: it is non-centred where a subjec
 they say much, and a poor pilot costs speed but not accuracy.
 """
 
-from typing import Any
+from dataclasses import dataclass
+from types import ModuleType
 
 import numpy as np
 
-from frequentist.arrays import Array, group_sum
+from bayesclust._types import Tensor
+from bayesclust.joint.effects_prior import Triangle
+from frequentist.arrays import Array
 from frequentist.joint import em
-from frequentist.joint.data import Cohort, Parameters, RiskSets
-from frequentist.joint.louis import Quadrature
-from frequentist.joint.mple import mple, starting_values
+from frequentist.joint.data import Cohort
+from frequentist.joint.mple import mple
+from frequentist.joint.risk_sets import RiskSets
+from frequentist.joint.start import starting_values
+from frequentist.numerics.covariance import invert_each
+
+# A pilot need only be within about a tenth of a standard error of the maximum.
+PILOT_DECREMENT = 1e-2
+# With a smaller variance than this, the subjects' likelihoods cannot be told from the prior.
+LEAST_PILOT_VARIANCE = 1e-3
+FALLBACK_ROUNDS = 2
 
 
-def pilot_approximation(cohort: Cohort, risk_sets: RiskSets) -> tuple[Parameters, dict[str, Array]]:
-    """Return a pilot fit, and each subject's log-likelihood as ``(pull - cross beta)'b - b'curvature b / 2``."""
-    nodes = em.NODE_LADDERS[len(cohort.associated)][1]
+def pilot_fit(cohort: Cohort, risk_sets: RiskSets) -> em.Point:
+    """Return a rough maximum. If that fails or has a variance of zero, return a point near the start."""
+    n_nodes = em.moderate_nodes(cohort.n_terms)
     start = starting_values(cohort, risk_sets)
-    fit, at = em.climb(cohort, risk_sets, start, nodes, tolerance=1e-2)
-    if not fit.converged or np.linalg.eigvalsh(fit.parameters.covariance)[0] < 1e-3:
-        fit = mple(cohort, risk_sets, start, max_rounds=2)
-        at = Quadrature(cohort, risk_sets, fit, nodes)
-    now = fit.parameters
-    precision = np.linalg.inv(now.covariance)
-    values, vectors = np.linalg.eigh(np.linalg.inv(at.spreads) - precision)
-    curvature = (vectors * np.maximum(values, 0.0)[:, None]) @ vectors.swapaxes(1, 2)
-    # Beta acts as a shift of b, as far as the fixed design lies in the random one's span within a subject.
-    variance = cohort.family.moments(cohort.fixed @ now.beta + (cohort.random * at.means[cohort.subject]).sum(axis=1))[
-        2
-    ]
-    weighted = (cohort.random * (cohort.trials * variance / now.dispersion)[:, None])[:, :, None]
-    own, mixed = (
-        group_sum(weighted * columns[:, None], cohort.subject, cohort.n_subjects)
-        for columns in (cohort.random, cohort.fixed)
-    )
-    cross = (curvature + precision) @ np.linalg.solve(own + precision, mixed)
-    pull = np.einsum("nab,nb->na", curvature + precision, at.means) + cross @ now.beta
-    return now, {"curvature": curvature.transpose(1, 2, 0), "cross": cross.swapaxes(0, 1), "pull": pull.T}
+    point = em.climb(cohort, risk_sets, em.Point.at(cohort, risk_sets, start, n_nodes), PILOT_DECREMENT)
+    least_variance = np.linalg.eigvalsh(point.estimate.parameters.covariance)[0]
+    if not point.estimate.converged or least_variance < LEAST_PILOT_VARIANCE:
+        return em.Point.at(cohort, risk_sets, mple(cohort, risk_sets, start, FALLBACK_ROUNDS), n_nodes)
+    return point
 
 
-def lower_inverse(root: Any, size: int) -> list[list[Any]]:
-    """Invert a small lower-triangular matrix entry by entry."""
-    inverse: list[list[Any]] = [[0.0] * size for _ in range(size)]
-    for row in range(size):
-        inverse[row][row] = 1 / root[row, row]
-        for column in range(row):
-            inverse[row][column] = -sum(root[row, k] * inverse[k][column] for k in range(column, row)) / root[row, row]
-    return inverse
+@dataclass(frozen=True, kw_only=True)
+class Transport:
+    """Each subject's log-likelihood for b, approximated as (g_i - K_i beta)' b - b' C_i b / 2.
 
+    With P_i = C_i + Sigma_b^-1, their effects then have the mean P_i^-1 (g_i - K_i beta), and the covariance P_i^-1.
 
-def transported(
-    xp: Any, data: dict[str, Any], beta: Any, inverse_root: list[list[Any]], standard: Any
-) -> tuple[list[Any], Any]:
-    """Return the effects, a vector over subjects for each term, and the log Jacobian.
-
-    The matrices are at most 4 by 4, so the Cholesky factor and both triangular solves are written out.
+    Attributes
+    ----------
+    gradient : (terms, subjects)
+        g_i.
+    cross_curvature : (terms, subjects, fixed)
+        K_i.
+    curvature : (terms, terms, subjects)
+        C_i.
     """
-    size = len(inverse_root)
-    factor: list[list[Any]] = [[0.0] * size for _ in range(size)]
-    forward: list[Any] = []
-    for a in range(size):
-        for b in range(a + 1):
-            entry = data["curvature"][a, b] + sum(inverse_root[k][a] * inverse_root[k][b] for k in range(a, size))
-            entry = entry - sum(factor[a][k] * factor[b][k] for k in range(b))
-            factor[a][b] = xp.sqrt(entry) if a == b else entry / factor[b][b]
-        right = data["pull"][a] - data["cross"][a] @ beta
-        forward.append((right - sum(factor[a][k] * forward[k] for k in range(a))) / factor[a][a])
-    effects: list[Any] = [0.0] * size
-    for a in reversed(range(size)):
-        effects[a] = (forward[a] + standard[a] - sum(factor[k][a] * effects[k] for k in range(a + 1, size))) / factor[
-            a
-        ][a]
-    return effects, -sum(xp.log(factor[a][a]).sum() for a in range(size))
+
+    gradient: Array
+    cross_curvature: Array
+    curvature: Array
+
+    @classmethod
+    def from_pilot(cls, cohort: Cohort, pilot: em.Point) -> "Transport":
+        """Match the mean and covariance of each subject's effects at the pilot fit."""
+        parameters = pilot.estimate.parameters
+        subjects = pilot.evaluation.subjects
+        prior_precision = np.linalg.inv(parameters.covariance)
+        values, vectors = np.linalg.eigh(np.linalg.inv(subjects.effect_covariance) - prior_precision)
+        curvature = (vectors * np.maximum(values, 0.0)[:, None]) @ vectors.swapaxes(1, 2)
+        precision = curvature + prior_precision
+
+        # Beta acts as a shift of b, as far as the fixed design lies in the random one's span within a subject.
+        marker = cohort.marker
+        eta = marker.predictor(parameters.beta, subjects.effect_mean)
+        weight = marker.derivatives(eta, parameters.dispersion).weight
+        visit_precision = marker.random_cross_product(weight, marker.random) + prior_precision
+        shift = np.linalg.solve(visit_precision, marker.random_cross_product(weight, marker.fixed))
+        cross_curvature = precision @ shift
+
+        gradient = np.einsum("nab,nb->na", precision, subjects.effect_mean) + cross_curvature @ parameters.beta
+        return cls(
+            gradient=gradient.T,
+            cross_curvature=cross_curvature.swapaxes(0, 1),
+            curvature=curvature.transpose(1, 2, 0),
+        )
+
+    def mean(self, beta: Array, prior_precision: Array) -> Array:
+        """Return the approximate mean of each subject's effects: (subjects, terms)."""
+        covariances = invert_each(self.curvature.transpose(2, 0, 1) + prior_precision)
+        return np.einsum("nab,bn->na", covariances, self.gradient - self.cross_curvature @ beta)
+
+    def effects(
+        self, xp: ModuleType, beta: Tensor, inverse_root: Triangle, standard: Tensor
+    ) -> tuple[list[Tensor], Tensor]:
+        """Return the effects at `standard` (terms, subjects), as a vector for each term, and the log Jacobian.
+
+        With F_i F_i' = P_i,  b_i = F_i'^-1 {F_i^-1 (g_i - K_i beta) + standard_i}.
+        """
+        terms = range(len(inverse_root))
+        factor = self._precision_factor(xp, inverse_root)
+        linear = [self.gradient[term] - self.cross_curvature[term] @ beta for term in terms]
+        whitened_mean = _solve_lower(factor, linear)
+        effects = _solve_transposed(factor, [whitened_mean[term] + standard[term] for term in terms])
+        return effects, -sum(xp.log(factor[term][term]).sum() for term in terms)
+
+    def _precision_factor(self, xp: ModuleType, inverse_root: Triangle) -> Triangle:
+        """Return F_i, the Cholesky factor of P_i. `inverse_root` is the inverse of Sigma_b's."""
+        size = len(inverse_root)
+        factor: Triangle = []
+        for row in range(size):
+            factor.append([])
+            for column in range(row + 1):
+                prior_precision = sum(inverse_root[k][row] * inverse_root[k][column] for k in range(row, size))
+                explained = sum(factor[row][k] * factor[column][k] for k in range(column))
+                remainder = self.curvature[row, column] + prior_precision - explained
+                factor[row].append(xp.sqrt(remainder) if row == column else remainder / factor[column][column])
+        return factor
+
+
+def _solve_lower(factor: Triangle, right: list[Tensor]) -> list[Tensor]:
+    """Solve F x = right, from the first row down."""
+    solution: list[Tensor] = []
+    for row in range(len(factor)):
+        known = sum(factor[row][k] * solution[k] for k in range(row))
+        solution.append((right[row] - known) / factor[row][row])
+    return solution
+
+
+def _solve_transposed(factor: Triangle, right: list[Tensor]) -> list[Tensor]:
+    """Solve F' x = right, from the last row up."""
+    size = len(factor)
+    solution: dict[int, Tensor] = {}
+    for row in reversed(range(size)):
+        known = sum(factor[k][row] * solution[k] for k in range(row + 1, size))
+        solution[row] = (right[row] - known) / factor[row][row]
+    return [solution[row] for row in range(size)]

@@ -1,170 +1,174 @@
-"""The joint model's data and parameters, and sums over risk sets."""
+"""The joint model's data: a marker's visits, and the same subjects' follow-up."""
 
-import itertools
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
 from frequentist.arrays import Array, group_sum, ragged_range, summation_matrix
-from frequentist.joint.effects import Subjects
-from frequentist.joint.families import Family
-from frequentist.joint.time_basis import time_basis
-from frequentist.numerics.covariance import from_triangle, to_triangle
+from frequentist.joint.association import SharedEffects
+from frequentist.joint.families import NUMPY, Derivatives, Family
+from frequentist.joint.parameters import Layout
+from frequentist.outcome import Outcome
+
+
+@dataclass(frozen=True)
+class Marker:
+    """A marker's visits, sorted by subject. A subject may have none.
+
+    Attributes
+    ----------
+    subject, values, trials : (visits,)
+        Whose visit each is, Y_ij, and how many trials it is out of.
+    fixed : (visits, fixed)
+        X_ij.
+    random : (visits, terms)
+        X~_ij.
+    """
+
+    family: Family
+    n_subjects: int
+    subject: Array
+    values: Array
+    trials: Array
+    fixed: Array
+    random: Array
+
+    def __len__(self) -> int:
+        return len(self.subject)
+
+    @property
+    def is_constant(self) -> bool:
+        """Whether the visits, if there are any, all have the same value for each trial."""
+        return len(self) == 0 or bool(np.ptp(self.values / self.trials) == 0)
+
+    @property
+    def pooled_predictor(self) -> float:
+        """The eta that gives the mean of all visits."""
+        return self.family.link(self.values.sum() / self.trials.sum())
+
+    @cached_property
+    def log_constant(self) -> Array:
+        """The part of each subject's log density that no parameter changes: (subjects,)."""
+        return self.sum_by_subject(self.family.log_constant(self.values, self.trials))
+
+    @cached_property
+    def _summation(self) -> sparse.csc_array:
+        return summation_matrix(self.subject, self.n_subjects)
+
+    def sum_by_subject(self, by_visit: Array) -> Array:
+        """Add up (visits,) or (visits, columns) within subjects."""
+        return self._summation @ by_visit
+
+    def predictor(self, beta: Array, effects: Array) -> Array:
+        """Return eta_ij = X_ij beta + X~_ij b_i (equation 2.1), as (visits,), for `effects` (subjects, terms)."""
+        return self.fixed @ beta + (self.random * effects[self.subject]).sum(axis=1)
+
+    def log_kernel(self, eta: Array, dispersion: float) -> Array:
+        """Return the first sum of equation 3.3, less `log_constant`: from (visits, nodes) to (subjects, nodes)."""
+        by_visit = self.family.log_kernel(NUMPY, self.values[:, None], self.trials[:, None], eta, dispersion)
+        return self.sum_by_subject(by_visit)
+
+    def derivatives(self, eta: Array, dispersion: float) -> Derivatives:
+        """Return each visit's derivatives in `eta`, which is (visits,) or (visits, nodes)."""
+        if eta.ndim == 1:
+            return self.family.derivatives(self.values, self.trials, eta, dispersion)
+        return self.family.derivatives(self.values[:, None], self.trials[:, None], eta, dispersion)
+
+    def random_cross_product(self, weight: Array, design: Array) -> Array:
+        """Return X~_i' W_i D_i, as (subjects, terms, columns), for W (visits,) and a design D (visits, columns)."""
+        weighted = self.random * weight[:, None]
+        return group_sum(weighted[:, :, None] * design[:, None], self.subject, self.n_subjects)
+
+    def take(self, subjects: Array) -> "Marker":
+        """Return these subjects' visits, with the subjects numbered in that order."""
+        visits, subject = rows_of(subjects, self.subject)
+        return Marker(
+            family=self.family,
+            n_subjects=len(subjects),
+            subject=subject,
+            values=self.values[visits],
+            trials=self.trials[visits],
+            fixed=self.fixed[visits],
+            random=self.random[visits],
+        )
 
 
 @dataclass(frozen=True)
 class Cohort:
-    """Visits and follow-up intervals, each sorted by subject (and intervals then by time).
+    """Subjects' visits and follow-up. Every subject has at least one row of follow-up.
 
-    Random term a enters subject i's hazard at time t as ``factors[i, a] * shapes(t)[a]`` if `associated[a]`.
-    `final_design` holds those values at the end of each subject's follow-up.
+    Attributes
+    ----------
+    outcome
+        The rows of follow-up, sorted by subject and then by time. Only a subject's last row may end in an event.
+    covariates : (rows, covariates)
+        Z_i(t) over each row.
+    stratum : (rows,)
+        Numbered from 0.
     """
 
-    family: Family
-    subject: Array
-    outcome: Array
-    trials: Array
-    fixed: Array
-    random: Array
-    row_subject: Array
-    start: Array
-    stop: Array
-    event: Array
+    marker: Marker
+    outcome: Outcome
     covariates: Array
     stratum: Array
-    factors: Array
-    shapes: Callable[[Array], Array]
-    associated: Array
-    final_design: Array
+    association: SharedEffects
 
     @property
     def n_subjects(self) -> int:
-        """Return the number of subjects."""
-        return len(self.factors)
+        """The number of subjects."""
+        return self.marker.n_subjects
 
-    def take(self, subjects: Array) -> "Cohort":
-        """Return these subjects, renumbered; one drawn twice counts as two."""
+    @property
+    def n_terms(self) -> int:
+        """The number of random effects that each subject has."""
+        return self.marker.random.shape[1]
 
-        def rows(owner: Array) -> tuple[Array, Array]:
-            first = np.searchsorted(owner, subjects)
-            counts = np.searchsorted(owner, subjects, side="right") - first
-            return ragged_range(first, counts), np.repeat(np.arange(len(subjects)), counts)
+    @property
+    def row_subject(self) -> Array:
+        """Whose follow-up each row is: (rows,)."""
+        return np.arange(len(self.outcome)) if self.outcome.subject is None else self.outcome.subject
 
-        (visits, subject), (intervals, row_subject) = rows(self.subject), rows(self.row_subject)
-        changes = {name: getattr(self, name)[visits] for name in ("outcome", "trials", "fixed", "random")}
-        changes |= {
-            name: getattr(self, name)[intervals] for name in ("start", "stop", "event", "covariates", "stratum")
-        }
-        changes |= {name: getattr(self, name)[subjects] for name in ("factors", "final_design")}
-        return replace(self, subject=subject, row_subject=row_subject, **changes)
-
-    def given(self, parameters: "Parameters", exposure: Array, node_shapes: Array) -> Subjects:
-        """Return the model for the effects alone; `node_shapes` are the shapes at the exposure's time nodes."""
-        psi = np.zeros(len(self.associated))
-        psi[self.associated] = parameters.psi
-        return Subjects(
-            self.family,
-            self.subject,
-            self.outcome,
-            self.trials,
-            self.fixed @ parameters.beta,
-            self.random,
-            parameters.dispersion,
-            exposure,
-            (self.factors * psi)[:, None] * node_shapes,
-            self.event_design * psi,
-            parameters.covariance,
-        )
+    @property
+    def last_rows(self) -> Array:
+        """Each subject's last row: (subjects,)."""
+        return np.searchsorted(self.row_subject, np.arange(self.n_subjects), side="right") - 1
 
     @cached_property
-    def event_design(self) -> Array:
-        """Return each subject's random terms at their event, or zeros if they had none."""
-        return self.final_design * np.bincount(self.row_subject, self.event, self.n_subjects)[:, None]
+    def event_covariates(self) -> Array:
+        """The sum of Delta_i Z_i(V_i) over subjects: (covariates,)."""
+        return self.outcome.event @ self.covariates
 
-
-@dataclass(frozen=True)
-class Parameters:
-    """All but the baseline hazard. As a vector: beta, gamma, psi, the covariance's triangle, then any dispersion."""
-
-    beta: Array
-    gamma: Array
-    psi: Array
-    covariance: Array
-    dispersion: float
-
-    def vector(self, has_dispersion: bool) -> Array:
-        """Return the parameters as one vector."""
-        extra = [self.dispersion] * has_dispersion
-        return np.concatenate([self.beta, self.gamma, self.psi, to_triangle(self.covariance), extra])
-
-    def slices(self) -> list[slice]:
-        """Return where each field lies in the vector."""
-        q = len(self.covariance)
-        ends = np.cumsum([0, len(self.beta), len(self.gamma), len(self.psi), q * (q + 1) // 2, 1]).tolist()
-        return [slice(a, b) for a, b in itertools.pairwise(ends)]
-
-    def like(self, vector: Array) -> "Parameters":
-        """Return parameters of the same shape with these values."""
-        beta, gamma, psi, triangle, extra = (vector[part] for part in self.slices())
-        return Parameters(beta, gamma, psi, from_triangle(triangle), float(extra[0]) if len(extra) else 1.0)
-
-
-class RiskSets:
-    """The baseline hazard's jumps, ordered by stratum and time, and which of them each interval is at risk for."""
-
-    def __init__(self, cohort: Cohort) -> None:
-        distinct = self._distinct = np.unique(cohort.stop[cohort.event])
-        keys, self.ties = np.unique(self._key(cohort.stratum, cohort.stop)[cohort.event], return_counts=True)
-        self._keys = keys
-        self.stratum, self.times = keys // (len(distinct) + 1), distinct[keys % (len(distinct) + 1) - 1]
-        # An interval that starts at 0 is at risk for an event at 0.
-        self.first = self.passed(cohort.stratum, np.where(cohort.start > 0, cohort.start, -1.0))
-        self.last = self.passed(cohort.stratum, cohort.stop)
-        basis = time_basis(self.times, lambda times: cohort.shapes(times) * cohort.associated)
-        self.weights, self.node_shapes = basis.weights, cohort.shapes(basis.nodes)
-        size = len(keys) + 1
-        self._edges = (summation_matrix(self.first, size) - summation_matrix(self.last, size)).tocsr()
-
-    def _key(self, stratum: Array, time: Array) -> Array:
-        return stratum * (len(self._distinct) + 1) + np.searchsorted(self._distinct, time, side="right")
-
-    def passed(self, stratum: Array, time: Array) -> Array:
-        """Count the jumps in earlier strata, and in this one up to and at `time`."""
-        return np.searchsorted(self._keys, self._key(stratum, time), side="right")
-
-    def accumulate(self, jumps: Array) -> Array:
-        """Return each interval's cumulative baseline hazard, shared out over the time nodes.
-
-        `jumps` may have trailing axes, which are kept.
-        """
-        shared = self.weights.reshape(*self.weights.shape, *[1] * (jumps.ndim - 1)) * jumps[:, None]
-        running = np.concatenate([np.zeros((1, *shared.shape[1:])), np.cumsum(shared, axis=0)])
-        return running[self.last] - running[self.first]
-
-    def at_risk(self, values: Array) -> Array:
-        """Return, at each jump, the sum over intervals at risk of `values` (intervals by time nodes by anything).
-
-        This is the transpose of `accumulate`. It sums from the end, where the risk sets are small.
-        """
-        edges = (self._edges @ values.reshape(len(values), values[0].size)).reshape(
-            len(self.ties) + 1, *values.shape[1:]
+    @cached_property
+    def layout(self) -> Layout:
+        """Where the parameters of a model for this cohort lie in theta."""
+        return Layout.of_sizes(
+            fixed=self.marker.fixed.shape[1],
+            covariates=self.covariates.shape[1],
+            associated=self.association.n_associated,
+            terms=self.n_terms,
+            has_dispersion=self.marker.family.has_dispersion,
         )
-        return -np.einsum("km,km...->k...", self.weights, np.cumsum(edges[:0:-1], axis=0)[::-1])
+
+    def sum_by_subject(self, by_row: Array) -> Array:
+        """Add up the leading axis, of rows, within subjects."""
+        return group_sum(by_row, self.row_subject, self.n_subjects)
+
+    def take(self, subjects: Array) -> "Cohort":
+        """Return these subjects, numbered in that order. One who is drawn twice counts as two."""
+        rows, row_subject = rows_of(subjects, self.row_subject)
+        return Cohort(
+            marker=self.marker.take(subjects),
+            outcome=replace(self.outcome.take(rows), subject=row_subject),
+            covariates=self.covariates[rows],
+            stratum=self.stratum[rows],
+            association=self.association.take(subjects),
+        )
 
 
-def subject_exposure(cohort: Cohort, gamma: Array, cumulative: Array) -> Array:
-    """Return each subject's cumulative hazard at zero random effects, by time node."""
-    return group_sum(cumulative * np.exp(cohort.covariates @ gamma)[:, None], cohort.row_subject, cohort.n_subjects)
-
-
-@dataclass(frozen=True)
-class JointFit:
-    """Estimates, the baseline hazard's jumps, and each subject's modal effects."""
-
-    parameters: Parameters
-    jumps: Array
-    modes: Array
-    converged: bool
-    iterations: int
+def rows_of(subjects: Array, owner: Array) -> tuple[Array, Array]:
+    """Return the rows whose `owner`, which is sorted, is each of `subjects` in turn; and whose turn each row is."""
+    first = np.searchsorted(owner, subjects)
+    counts = np.searchsorted(owner, subjects, side="right") - first
+    return ragged_range(first, counts), np.repeat(np.arange(len(subjects)), counts)

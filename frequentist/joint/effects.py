@@ -1,134 +1,255 @@
 """Each subject's random effects given their data: the mode, and adaptive quadrature around it."""
 
 from dataclasses import dataclass
-from functools import cached_property
-from typing import Any, TypeAlias
+from functools import cache, cached_property
+from typing import TypeAlias
 
 import numpy as np
 
-from frequentist.arrays import Array, group_sum, log_sum_exp, summation_matrix
-from frequentist.joint.families import Family
+from frequentist.arrays import Array, log_sum_exp
+from frequentist.joint.data import Cohort, Marker
+from frequentist.joint.families import LARGEST_LOG_RATE
+from frequentist.joint.parameters import Parameters
 from frequentist.numerics.covariance import invert_each
 from frequentist.numerics.quadrature import gauss_hermite, normal_grid, product_rule
 
-# Weights, means and their common sd.
-NormalMixture: TypeAlias = tuple[Array, Array, float]
+# Nodes (nodes, terms) and weights (nodes,) for a standard normal vector, as `numerics.quadrature` gives them.
+Rule: TypeAlias = tuple[Array, Array]
+
+# Nodes for each term, by the number of terms, that give a subject's log-likelihood to about 1e-3.
+WORKING_NODES = {1: 21, 2: 9, 3: 6, 4: 4}
+MIXTURE_GRID_NODES = 33
+MIXTURE_GRID_HALF_WIDTH = 6.0
+MAX_MODE_STEPS = 100
+MAX_HALVINGS = 40
+# A relative fall in a log density that rounding could explain.
+ROUNDING = 1e-9
 
 
-def working_rule(q: int, mixture: bool) -> tuple[Array, Array]:
-    """Return a rule good to about 1e-3 a subject. A mixture's bumps need an even grid in the first effect."""
-    nodes, weights = gauss_hermite({1: 21, 2: 9, 3: 6, 4: 4}[q], 1)
-    rules = [(nodes[:, 0], weights)] * q
-    return product_rule([normal_grid(33, 6.0), *rules[1:]] if mixture else rules)
+@cache
+def working_rule(n_terms: int, for_mixture: bool) -> Rule:
+    """Return a rule that is good enough for predictions. A mixture's bumps need an even grid in the first effect."""
+    nodes, weights = gauss_hermite(WORKING_NODES[n_terms], 1)
+    rules = [(nodes[:, 0], weights)] * n_terms
+    if for_mixture:
+        rules[0] = normal_grid(MIXTURE_GRID_NODES, MIXTURE_GRID_HALF_WIDTH)
+    return product_rule(rules)
+
+
+@dataclass(frozen=True)
+class NormalMixture:
+    """A law of mean 0 and variance 1 for the first effect over its sd, in place of the paper's normal.
+
+    `weights` and `means` are (components,), and `sd` is common to them.
+    """
+
+    weights: Array
+    means: Array
+    sd: float
+
+    def log_ratio_to_normal(self, x: Array) -> Array:
+        """Return the log of this density at `x` over the standard normal's."""
+        distance = (x[..., None] - self.means) / self.sd
+        # The offset keeps the logarithm of an empty component finite.
+        log_heights = np.log(self.weights / self.sd + 1e-300)
+        return log_sum_exp(log_heights - distance**2 / 2) + x**2 / 2
+
+
+@dataclass(frozen=True)
+class Laplace:
+    """The normal approximation to each subject's effects, on which equation 3.5 rests.
+
+    `modes` (subjects, terms) is b~_i, and `covariances` (subjects, terms, terms) is the inverse of kappa_i''(b~_i).
+    """
+
+    modes: Array
+    covariances: Array
+
+    def adapt(self, rule: Rule) -> tuple[Array, Array]:
+        """Move a rule to each subject: b = b~_i + L_i z, where L_i L_i' is their covariance. This is R in 3.12.
+
+        Returns the effects (subjects, nodes, terms) and log weights (subjects, nodes), with which
+
+            (2 pi)^(-terms / 2) integral g(b) db = sum over nodes of exp(log weight) g(effects).
+        """
+        standard, weights = rule
+        is_scalar = self.modes.shape[1] == 1
+        roots = np.sqrt(self.covariances) if is_scalar else np.linalg.cholesky(self.covariances)
+        effects = self.modes[:, None] + standard @ roots.swapaxes(1, 2)
+        log_jacobian = np.log(np.einsum("naa->na", roots)).sum(axis=1)
+        log_weights = np.log(weights) + (standard**2).sum(axis=1) / 2
+        return effects, log_jacobian[:, None] + log_weights
+
+
+@dataclass(frozen=True)
+class Integrand:
+    """The model at some values of the effects.
+
+    Attributes
+    ----------
+    log_density : (subjects, nodes)
+        -kappa_i(b), less terms that are free of b.
+    eta : (visits, nodes)
+    frailty : (subjects, nodes, time nodes)
+    """
+
+    log_density: Array
+    eta: Array
+    frailty: Array
 
 
 @dataclass(frozen=True)
 class Nodes:
-    """Quadrature over the effects: `effects` is subjects by nodes by terms, and `weights` sum to one by subject.
+    """Each subject's effects given their data, as a discrete law: E[q(b_i)] is a weighted sum (equation 3.12).
 
-    `mean`, `variance` (per visit) and `risk` (per subject and time node) are kept for derivatives.
+    Attributes
+    ----------
+    effects : (subjects, nodes, terms)
+    weights : (subjects, nodes)
+        Each subject's sum to one.
+    log_marginal : (subjects,)
+        The log of the subject's factor in equation 3.1, less Delta_i (log lambda_s(V_i) + Z_i(V_i) gamma).
+    eta : (visits, nodes)
+    frailty : (subjects, nodes, time nodes)
     """
 
     effects: Array
     weights: Array
     log_marginal: Array
     eta: Array
-    mean: Array
-    variance: Array
-    risk: Array
+    frailty: Array
+
+    def mean(self, values: Array) -> Array:
+        """Average (subjects, nodes, columns) over the nodes, to (subjects, columns)."""
+        return (self.weights[:, None] @ values)[:, 0]
 
 
 @dataclass(frozen=True)
-class Subjects:
-    """Everything but the effects, held fixed.
+class ConditionalEffects:
+    """The law of each subject's effects, given their data and with everything else held fixed.
 
-    The survival part's log-likelihood is ``event_loading'b - sum_m exposure_m exp(loading_m'b)``, up to terms free
-    of b. `loading` is subjects by time nodes by random terms, with the association already multiplied in.
+    Attributes
+    ----------
+    exposure : (subjects, time nodes)
+        H_im.
+    loading : (subjects, time nodes, terms)
+        Z~_i(t_m) o psi, so that log r_im(b) is ``loading @ b``.
+    event_loading : (subjects, terms)
+        Delta_i Z~_i(V_i) o psi.
     """
 
-    family: Family
-    subject: Array
-    outcome: Array
-    trials: Array
-    offset: Array
-    random: Array
-    dispersion: float
+    marker: Marker
+    parameters: Parameters
     exposure: Array
     loading: Array
     event_loading: Array
-    covariance: Array
+
+    @classmethod
+    def of(cls, cohort: Cohort, parameters: Parameters, exposure: Array, node_shapes: Array) -> "ConditionalEffects":
+        """Return the law in this cohort. `node_shapes` are the association's shapes at the exposure's time nodes."""
+        association = cohort.association
+        psi = association.psi_by_term(parameters.psi)
+        loading = association.design(node_shapes * psi)
+        return cls(cohort.marker, parameters, exposure, loading, association.event_design * psi)
 
     @cached_property
     def precision(self) -> Array:
-        """Return the inverse of the covariance."""
-        return np.linalg.inv(self.covariance)
+        """The inverse of Sigma_b."""
+        return np.linalg.inv(self.parameters.covariance)
 
     @cached_property
-    def _add_up(self) -> Any:
-        return summation_matrix(self.subject, len(self.exposure))
+    def _fixed_predictor(self) -> Array:
+        return self.marker.fixed @ self.parameters.beta
 
-    def _log_joint(self, effects: Array) -> tuple[Array, ...]:
-        eta = self.offset[:, None]
-        for a in range(effects.shape[2]):
-            eta = eta + self.random[:, a, None] * effects[:, :, a][self.subject]
-        cumulant, mean, variance = self.family.moments(eta)
-        value = self._add_up @ (self.outcome[:, None] * eta - self.trials[:, None] * cumulant) / self.dispersion
-        if effects.shape[2] == 1:
-            exponent = effects * self.loading.transpose(0, 2, 1)
-        else:
-            exponent = effects @ self.loading.transpose(0, 2, 1)
-        risk = np.exp(np.minimum(exponent, 200.0, out=exponent), out=exponent)
-        value -= np.maximum(np.einsum("nqm,nm->nq", risk, self.exposure), 0.0)
-        value += np.einsum("nqa,nqa->nq", effects, self.event_loading[:, None] - effects @ self.precision / 2)
-        return value, eta, mean, variance, risk
+    def evaluate(self, effects: Array) -> Integrand:
+        """Evaluate equations 3.3 and 3.4 at `effects` (subjects, nodes, terms). Up to terms that are free of b,
 
-    def visit_curvature(self, variance: Array) -> Array:
-        """Return Z'WZ for each subject, given each visit's variance per trial."""
-        weighted = self.random * (self.trials * variance / self.dispersion)[:, None]
-        return group_sum(weighted[:, :, None] * self.random[:, None], self.subject, len(self.exposure))
-
-    def modes(self, start: Array, tolerance: float = 1e-9) -> tuple[Array, Array]:
-        """Return each subject's mode, and the inverse of the curvature there."""
-        mode, at = start, self._log_joint(start[:, None])
-        for _ in range(100):
-            value, _, mean, variance, risk = at
-            residual = (self.outcome - self.trials * mean[:, 0]) / self.dispersion
-            expected = self.loading * (risk[:, 0] * self.exposure)[:, :, None]
-            gradient = self._add_up @ (self.random * residual[:, None]) + self.event_loading
-            gradient -= expected.sum(axis=1) + mode @ self.precision
-            curvature = self.visit_curvature(variance[:, 0]) + self.precision
-            inverse = invert_each(curvature + np.einsum("nma,nmb->nab", expected, self.loading))
-            step = np.einsum("nab,nb->na", inverse, gradient)
-            if (step * gradient).sum(axis=1).max(initial=0.0) < tolerance:
-                return mode + step, inverse
-            for _ in range(40):
-                at = self._log_joint((mode + step)[:, None])
-                worse = ~(at[0] >= value - 1e-9 * (1 + np.abs(value)))[:, 0]
-                if not worse.any():
-                    break
-                step[worse] /= 2
-            mode = mode + step
-        return mode, inverse
-
-    def integrate(
-        self, mode: Array, spread: Array, rule: tuple[Array, Array], shape: NormalMixture | None = None
-    ) -> Nodes:
-        """Apply a rule for the standard normal, moved to each `mode` and scaled to covariance `spread`.
-
-        `shape` is the law of the first effect over its sd, if that is not normal.
+        -kappa_i(b) = sum_j log f(Y_ij | eta_ij) + Delta_i Z~_i(V_i) (psi o b) - sum_m H_im r_im(b)
+                      - b' Sigma_b^-1 b / 2.
         """
-        standard, weights = rule
-        root = np.sqrt(spread) if spread.shape[1] == 1 else np.linalg.cholesky(spread)
-        effects = mode[:, None] + standard @ root.transpose(0, 2, 1)
-        value, eta, mean, variance, risk = self._log_joint(effects)
-        value += np.log(weights) + (standard**2).sum(axis=1) / 2
-        if shape is not None:
-            first = effects[:, :, 0] / np.sqrt(self.covariance[0, 0])
-            value += (
-                log_sum_exp(np.log(shape[0] / shape[2] + 1e-300) - ((first[..., None] - shape[1]) / shape[2]) ** 2 / 2)
-                + first**2 / 2
-            )
-        total = log_sum_exp(value)
-        constant = self._add_up @ self.family.constant(self.outcome, self.trials, self.dispersion)
-        jacobian = np.log(np.einsum("naa->na", root)).sum(axis=1) - np.linalg.slogdet(self.covariance)[1] / 2
-        return Nodes(effects, np.exp(value - total[:, None]), total + constant + jacobian, eta, mean, variance, risk)
+        marker = self.marker
+        eta = self._fixed_predictor[:, None]
+        for term in range(effects.shape[2]):
+            eta = eta + marker.random[:, term, None] * effects[:, :, term][marker.subject]
+        frailty = self._frailty(effects)
+        # Interpolation weights can be negative, and at wild effects so could their sum be.
+        cumulative_hazard = np.maximum(np.einsum("nqm,nm->nq", frailty, self.exposure), 0.0)
+        at_event_less_penalty = np.einsum(
+            "nqa,nqa->nq", effects, self.event_loading[:, None] - effects @ self.precision / 2
+        )
+        log_density = marker.log_kernel(eta, self.parameters.dispersion) - cumulative_hazard + at_event_less_penalty
+        return Integrand(log_density, eta, frailty)
+
+    def _frailty(self, effects: Array) -> Array:
+        """Return r_im(b), as (subjects, nodes, time nodes). It is the largest array, and is worked on in place."""
+        loading = self.loading.swapaxes(1, 2)
+        # With one term the two products are equal, and the first is much the faster.
+        log_frailty = effects * loading if effects.shape[2] == 1 else effects @ loading
+        np.minimum(log_frailty, LARGEST_LOG_RATE, out=log_frailty)
+        return np.exp(log_frailty, out=log_frailty)
+
+    def _derivatives(self, effects: Array, at: Integrand) -> tuple[Array, Array]:
+        """Return -kappa' (subjects, terms) and kappa'' (subjects, terms, terms) at one b each (equations 3.6, 3.8).
+
+        With L_im the loading,
+
+            -kappa_i'(b) = X~_i' score_i + Delta_i Z~_i(V_i) o psi - sum_m H_im r_im(b) L_im - Sigma_b^-1 b
+            kappa_i''(b) = X~_i' W_i X~_i + sum_m H_im r_im(b) L_im L_im' + Sigma_b^-1.
+        """
+        marker = self.marker
+        visits = marker.derivatives(at.eta[:, 0], self.parameters.dispersion)
+        hazard = at.frailty[:, 0] * self.exposure
+        hazard_loading = self.loading * hazard[:, :, None]
+
+        gradient = marker.sum_by_subject(marker.random * visits.score[:, None])
+        gradient += self.event_loading - hazard_loading.sum(axis=1)
+        gradient -= effects @ self.precision
+
+        curvature = marker.random_cross_product(visits.weight, marker.random)
+        curvature += hazard_loading.swapaxes(1, 2) @ self.loading
+        curvature += self.precision
+        return gradient, curvature
+
+    def laplace(self, start: Array, tolerance: float = 1e-9) -> Laplace:
+        """Solve kappa_i'(b) = 0 from `start` (subjects, terms), by repeating step 1 of section 3.2.
+
+        It stops when every subject's squared step, in their own standard deviations, is under `tolerance`.
+        """
+        modes = start
+        at = self.evaluate(modes[:, None])
+        for _ in range(MAX_MODE_STEPS):
+            gradient, curvature = self._derivatives(modes, at)
+            covariances = invert_each(curvature)
+            step = np.einsum("nab,nb->na", covariances, gradient)
+            decrements = (step * gradient).sum(axis=1)
+            if decrements.max(initial=0.0) < tolerance:
+                return Laplace(modes + step, covariances)
+            modes, at = self._step_uphill(modes, step, at.log_density[:, 0])
+        return Laplace(modes, covariances)
+
+    def _step_uphill(self, effects: Array, step: Array, log_density: Array) -> tuple[Array, Integrand]:
+        """Take each subject's step, halved until it does not lower their density."""
+        lowest_allowed = log_density - ROUNDING * (1 + np.abs(log_density))
+        for _ in range(MAX_HALVINGS):
+            at = self.evaluate((effects + step)[:, None])
+            is_uphill = at.log_density[:, 0] >= lowest_allowed
+            if is_uphill.all():
+                break
+            step = np.where(is_uphill[:, None], step, step / 2)
+        return effects + step, at
+
+    def integrate(self, laplace: Laplace, rule: Rule, mixture: NormalMixture | None = None) -> Nodes:
+        """Integrate over the effects by adaptive quadrature (equations 3.2 and 3.12).
+
+        marginal_i = (2 pi)^(-terms / 2) |Sigma_b|^(-1/2) integral exp{-kappa_i(b)} db
+        """
+        covariance = self.parameters.covariance
+        effects, log_weights = laplace.adapt(rule)
+        at = self.evaluate(effects)
+        log_mass = at.log_density + log_weights
+        if mixture is not None:
+            log_mass += mixture.log_ratio_to_normal(effects[:, :, 0] / np.sqrt(covariance[0, 0]))
+        log_total = log_sum_exp(log_mass)
+        weights = np.exp(log_mass - log_total[:, None])
+        log_marginal = log_total + self.marker.log_constant - np.linalg.slogdet(covariance).logabsdet / 2
+        return Nodes(effects, weights, log_marginal, at.eta, at.frailty)

@@ -1,134 +1,203 @@
-"""Maximum likelihood: EM steps to get near, then Newton steps with Louis's information."""
+"""Maximum likelihood for equation 3.1: EM steps to get near, then Newton steps with Louis's information.
+
+The paper compares its estimator with EM, and describes that only in words. Here an M-step is one Newton step on the
+expected complete-data log-likelihood, so the two kinds of step differ only in the information that they use.
+"""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from frequentist.arrays import Array
-from frequentist.joint.data import Cohort, JointFit, RiskSets
-from frequentist.joint.louis import Quadrature
-from frequentist.joint.mple import variance_floor
+from frequentist.joint.data import Cohort
+from frequentist.joint.louis import Evaluation, Information, Score, evaluate
+from frequentist.joint.parameters import Estimate, Layout, Span, covariance_floor
+from frequentist.joint.risk_sets import RiskSets
 from frequentist.numerics.covariance import nearest_valid, to_triangle
 from frequentist.numerics.newton import positive_definite
 
 MAX_STEPS = 100
-# Nodes per random term to try in turn, by the number of terms.
+# So many EM steps come before the first of Newton's.
+EM_STEPS = 2
+# Nodes for each random term to try in turn, by the number of terms.
 NODE_LADDERS = {1: (9, 15, 25, 41, 65, 101), 2: (5, 9, 13, 19, 27, 37), 3: (4, 6, 9, 13), 4: (3, 5, 7)}
 # The nodes suffice when more of them would move the estimates by less than this many standard errors.
 NODE_TOLERANCE = 0.01
 
+# Decrements: at which the search ends; at which it moves on to more nodes; and under which it is near the top.
+FINAL_DECREMENT = 1e-9
+ROUGH_DECREMENT = 1e-6
+NEAR_DECREMENT = 0.5
+# The nodes move with the parameters, so near the top the value is less exact than the score, and may fall this much.
+VALUE_SLACK = 0.02
+MAX_STALLS = 4
+MAX_SHORTENINGS = 12
+SHORTENING = 3
+# The relative residual to which the jump block is solved for a step, and the least relative curvature of a step.
+STEP_TOLERANCE = 1e-6
+CURVATURE_FLOOR = 1e-9
+
 
 @dataclass(frozen=True)
 class Step:
-    """A search direction, and its length in standard errors, squared."""
+    """A search direction, (theta,) and (jumps,). Its `decrement` is its squared length, in standard errors."""
 
-    parameters: Array
+    theta: Array
     log_jumps: Array
     decrement: float
 
+    @property
+    def standard_errors(self) -> float:
+        """The step's length."""
+        return float(np.sqrt(max(self.decrement, 0.0)))
 
-def step_from(fit: JointFit, at: Quadrature, newton: bool = True) -> Step:
-    """Return Newton's step, or else EM's, with the covariance kept valid."""
-    information = at.observed if newton else at.complete
-    right = np.column_stack([information.border, at.jump_score])
+
+@dataclass(frozen=True)
+class Point:
+    """An estimate, and the likelihood there with `n_nodes` quadrature nodes for each random term."""
+
+    estimate: Estimate
+    evaluation: Evaluation
+    n_nodes: int
+
+    @classmethod
+    def at(cls, cohort: Cohort, risk_sets: RiskSets, estimate: Estimate, n_nodes: int) -> "Point":
+        """Evaluate the likelihood at `estimate`."""
+        return cls(estimate, evaluate(cohort, risk_sets, estimate, n_nodes), n_nodes)
+
+    def finished(self, *, converged: bool) -> "Point":
+        """Return this point as the end of a search."""
+        estimate = replace(self.estimate, modes=self.evaluation.subjects.modes, converged=converged)
+        return replace(self, estimate=estimate)
+
+
+@dataclass(frozen=True)
+class MaximumLikelihood:
+    """The maximum, and by how many standard errors another number of nodes would move it."""
+
+    point: Point
+    node_error: float
+
+
+def moderate_nodes(n_terms: int) -> int:
+    """Return enough nodes for standard errors or for a rough fit."""
+    return NODE_LADDERS[n_terms][1]
+
+
+def _step(layout: Layout, covariance: Array, score: Score, information: Information) -> Step:
+    """Solve information @ step = score by blocks, keeping Sigma_b valid. With D the jump block and B the border,
+
+    theta:      (corner - B' D^-1 B)^-1 (theta's score - B' D^-1 jumps' score)
+    log jumps:  D^-1 (jumps' score - B theta's step).
+    """
+    solved = information.jump_block.solve(np.column_stack([information.border, score.log_jumps]), STEP_TOLERANCE)
+    solved_border = solved[:, :-1]
+    solved_score = solved[:, -1]
+    inverse = np.linalg.inv(positive_definite(information.profile(solved_border), CURVATURE_FLOOR))
+    unconstrained = inverse @ (score.theta - score.log_jumps @ solved_border)
+    theta = _keep_covariance_valid(unconstrained, inverse, layout.covariance, covariance)
+    log_jumps = solved_score - solved_border @ theta
+    return Step(theta, log_jumps, float(score.theta @ theta + score.log_jumps @ log_jumps))
+
+
+def _keep_covariance_valid(step: Array, inverse_information: Array, block: Span, covariance: Array) -> Array:
+    """Return the best step (theta,), by the quadratic model, that leaves Sigma_b above its floor.
+
+    Sigma_b's `block` of the step is projected in its own profile information, and the other parameters follow it by
+    their regression on it.
+    """
+    current = to_triangle(covariance)
+    metric = np.linalg.inv(inverse_information[block, block])
+    allowed = nearest_valid(current + step[block], metric, covariance_floor(covariance)) - current
+    return step + inverse_information[:, block] @ metric @ (allowed - step[block])
+
+
+def em_step(layout: Layout, point: Point) -> Step:
+    """Return the step that the complete-data information gives."""
+    evaluation = point.evaluation
+    return _step(layout, point.estimate.parameters.covariance, evaluation.score, evaluation.complete)
+
+
+def newton_step(layout: Layout, point: Point) -> Step:
+    """Return the step that Louis's information gives, or EM's where that information cannot be solved with."""
+    evaluation = point.evaluation
     try:
-        solved = at.solve_jumps(right, at.diagonal, 1e-6) if newton else right / at.diagonal[:, None]
+        return _step(layout, point.estimate.parameters.covariance, evaluation.score, evaluation.observed)
     except np.linalg.LinAlgError:
-        return step_from(fit, at, newton=False)
-    drag, alone = solved[:, :-1], solved[:, -1]
-    schur = information.corner - information.border.T @ drag
-    inverse = np.linalg.inv(positive_definite((schur + schur.T) / 2, 1e-9))
-    step = inverse @ (at.score - at.jump_score @ drag)
-    triangle, current = fit.parameters.slices()[3], to_triangle(fit.parameters.covariance)
-    metric = np.linalg.inv(inverse[triangle, triangle])
-    allowed = nearest_valid(current + step[triangle], metric, variance_floor(fit.parameters.covariance)) - current
-    step += inverse[:, triangle] @ metric @ (allowed - step[triangle])
-    log_jumps = alone - drag @ step
-    return Step(step, log_jumps, float(at.score @ step + at.jump_score @ log_jumps))
+        return em_step(layout, point)
 
 
-def climb(
-    cohort: Cohort,
-    risk_sets: RiskSets,
-    fit: JointFit,
-    n_nodes: int,
-    at: Quadrature | None = None,
-    tolerance: float = 1e-9,
-) -> tuple[JointFit, Quadrature]:
-    """Maximise with a fixed number of nodes; `at` is the evaluation at `fit`, if it is known."""
-    at = at or Quadrature(cohort, risk_sets, fit, n_nodes)
-    least, stalled = np.inf, 0
+def _line_search(cohort: Cohort, risk_sets: RiskSets, point: Point, step: Step) -> Point | None:
+    """Shorten the step until the likelihood does not fall. Return None if no length will do."""
+    estimate = point.estimate
+    theta = cohort.layout.pack(estimate.parameters)
+    slack = VALUE_SLACK if step.decrement < NEAR_DECREMENT else 0.0
+    # No parameter moves by more than 1 plus its own size.
+    longest = min(1.0, 1 / np.abs(step.theta / (1 + np.abs(theta))).max())
+    for shortenings in range(MAX_SHORTENINGS):
+        length = longest / SHORTENING**shortenings
+        trial = Estimate(
+            parameters=cohort.layout.unpack(theta + length * step.theta),
+            jumps=estimate.jumps * np.exp(length * step.log_jumps),
+            modes=point.evaluation.subjects.modes,
+            iterations=estimate.iterations + 1,
+        )
+        if trial.parameters.dispersion <= 0:
+            continue
+        try:
+            with np.errstate(all="ignore"):
+                reached = Point.at(cohort, risk_sets, trial, point.n_nodes)
+        except np.linalg.LinAlgError:
+            continue
+        if reached.evaluation.log_likelihood >= point.evaluation.log_likelihood - slack:
+            return reached
+    return None
+
+
+def climb(cohort: Cohort, risk_sets: RiskSets, point: Point, tolerance: float = FINAL_DECREMENT) -> Point:
+    """Maximise from `point`, with its number of nodes, until Newton's decrement is under `tolerance`."""
+    least_decrement = np.inf
+    stalls = 0
     for _ in range(MAX_STEPS):
-        step = step_from(fit, at, newton=fit.iterations >= 2)
+        is_newton = point.estimate.iterations >= EM_STEPS
+        step = newton_step(cohort.layout, point) if is_newton else em_step(cohort.layout, point)
         # With too few nodes Louis's matrix is inexact, and the steps circle the top without reaching it.
-        least, stalled = min(least, step.decrement), stalled + (least < step.decrement < 0.5)
-        if stalled == 4:
+        if least_decrement < step.decrement < NEAR_DECREMENT:
+            stalls += 1
+        least_decrement = min(least_decrement, step.decrement)
+        if stalls == MAX_STALLS:
             break
-        if step.decrement < tolerance and fit.iterations >= 2:
-            return replace(fit, modes=at.modes, converged=True), at
-        vector = fit.parameters.vector(cohort.family.has_dispersion)
-        length = min(1.0, 1 / np.abs(step.parameters / (1 + np.abs(vector))).max())
-        for _ in range(12):
-            parameters = fit.parameters.like(vector + length * step.parameters)
-            trial = JointFit(
-                parameters, fit.jumps * np.exp(length * step.log_jumps), at.modes, False, fit.iterations + 1
-            )
-            length /= 3
-            if parameters.dispersion <= 0:
-                continue
-            try:
-                with np.errstate(all="ignore"):
-                    result = Quadrature(cohort, risk_sets, trial, n_nodes)
-            except np.linalg.LinAlgError:
-                continue
-            # The nodes move with the parameters, so close to the top the value is less exact than the score.
-            if result.value >= at.value - (0.02 if step.decrement < 0.5 else 0.0):
-                break
-        else:
+        if is_newton and step.decrement < tolerance:
+            return point.finished(converged=True)
+        reached = _line_search(cohort, risk_sets, point, step)
+        if reached is None:
             break
-        fit, at = trial, result
-    return replace(fit, modes=at.modes, converged=False), at
+        point = reached
+    return point.finished(converged=False)
 
 
-def maximum_likelihood(
-    cohort: Cohort, risk_sets: RiskSets, start: JointFit, n_nodes: int | None
-) -> tuple[JointFit, Quadrature, int, float]:
-    """Maximise with `n_nodes` per random term, or with as many as it takes.
+def maximum_likelihood(cohort: Cohort, risk_sets: RiskSets, start: Estimate, n_nodes: int | None) -> MaximumLikelihood:
+    """Maximise with `n_nodes` for each random term, or, if that is None, with as many as it takes."""
+    if n_nodes is None:
+        return _climb_the_ladder(cohort, risk_sets, start)
+    point = climb(cohort, risk_sets, Point.at(cohort, risk_sets, start, n_nodes))
+    more_nodes = n_nodes + max(4, n_nodes // 2)
+    finer = Point.at(cohort, risk_sets, point.estimate, more_nodes)
+    return MaximumLikelihood(point, newton_step(cohort.layout, finer).standard_errors)
 
-    Returns the fit, its last evaluation, the nodes used, and how many standard errors fewer nodes (or, if the
-    number was given, more nodes) would move the estimates.
-    """
-    if n_nodes is not None:
-        fit, at = climb(cohort, risk_sets, start, n_nodes)
-        finer = Quadrature(cohort, risk_sets, fit, n_nodes + max(4, n_nodes // 2))
-        return fit, at, n_nodes, float(np.sqrt(max(step_from(fit, finer).decrement, 0.0)))
-    fit, shift = start, np.inf
-    for rung, used in enumerate(NODE_LADDERS[cohort.random.shape[1]]):
-        at = Quadrature(cohort, risk_sets, fit, used)
-        if rung and fit.converged:
-            shift = float(np.sqrt(max(step_from(fit, at).decrement, 0.0)))
-        fit, at = climb(cohort, risk_sets, fit, used, at, 1e-9 if shift < NODE_TOLERANCE else 1e-6)
+
+def _climb_the_ladder(cohort: Cohort, risk_sets: RiskSets, start: Estimate) -> MaximumLikelihood:
+    """Add nodes until doing so no longer moves the maximum."""
+    estimate = start
+    node_error = np.inf
+    for rung, n_nodes in enumerate(NODE_LADDERS[cohort.n_terms]):
+        point = Point.at(cohort, risk_sets, estimate, n_nodes)
+        if rung > 0 and estimate.converged:
+            node_error = newton_step(cohort.layout, point).standard_errors
+        nodes_suffice = node_error < NODE_TOLERANCE
+        point = climb(cohort, risk_sets, point, FINAL_DECREMENT if nodes_suffice else ROUGH_DECREMENT)
+        estimate = point.estimate
         # A climb that stalls usually needs more nodes; one that runs out of steps does not.
-        if shift < NODE_TOLERANCE or fit.iterations >= MAX_STEPS:
+        if nodes_suffice or estimate.iterations >= MAX_STEPS:
             break
-    return fit, at, used, shift
-
-
-def covariance(risk_sets: RiskSets, fit: JointFit, at: Quadrature, knots: Array) -> tuple[Array, bool]:
-    """Return Louis's covariance of the parameters and the log cumulative hazard at the jumps numbered `knots`.
-
-    The flag is false if the information was not positive definite, so that its curvature had to be reflected.
-    """
-    upto = (np.arange(len(fit.jumps))[:, None] <= knots) & (risk_sets.stratum[:, None] == risk_sets.stratum[knots])
-    shares = upto * fit.jumps[:, None]
-    shares /= shares.sum(axis=0)
-    # The paper differentiates in the jumps themselves, which puts the counts on the diagonal.
-    diagonal, size = risk_sets.ties.astype(float), len(at.score)
-    solved = at.solve_jumps(np.hstack([at.observed.border, shares]), diagonal, 1e-7)
-    schur = at.observed.corner - at.observed.border.T @ solved[:, :size]
-    schur = (schur + schur.T) / 2
-    repaired = positive_definite(schur)
-    carry = np.vstack([np.eye(size), -shares.T @ solved[:, :size]])
-    result = carry @ np.linalg.inv(repaired) @ carry.T
-    result[size:, size:] += shares.T @ solved[:, size:]
-    return (result + result.T) / 2, repaired is schur
+    return MaximumLikelihood(point, node_error)

@@ -1,0 +1,114 @@
+"""The hazard's covariates and strata, from the user's columns and units to the estimators' and back."""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from bayesclust._types import Label
+from bayesclust.data.choices import Choices
+from bayesclust.data.design import Design
+from bayesclust.data.formula import restore
+from bayesclust.data.frames import Table, codes_among, levels_of
+from bayesclust.data.limits import check_limit
+from bayesclust.data.outcome import column_of
+from bayesclust.data.whitening import whiten
+from frequentist.arrays import Array, within_clusters
+
+_FEWER_STRATA = "Use a covariate in place of strata()."
+
+
+@dataclass(frozen=True)
+class Strata:
+    """The combinations of the formula's ``strata()`` terms that the data have. With no such term there is one.
+
+    Attributes
+    ----------
+    expressions, levels
+        Each term, and its levels.
+    combinations
+        Each stratum's position in the full cross of those levels.
+    """
+
+    expressions: list[str]
+    levels: list[list[Label]]
+    combinations: list[int]
+
+    @classmethod
+    def choose(cls, expressions: list[str], rows: Table, choices: Choices) -> "Strata":
+        """Find the strata in these rows."""
+        levels = [
+            choices.value(f"strata {restore(expression)}", partial(levels_of, column_of(expression, rows)))
+            for expression in expressions
+        ]
+        combinations = choices.value("strata", lambda: np.unique(_combination(expressions, levels, rows)).tolist())
+        check_limit("strata", len(combinations), _FEWER_STRATA)
+        return cls(expressions, levels, combinations)
+
+    def __len__(self) -> int:
+        return len(self.combinations)
+
+    def of(self, rows: Table) -> Array:
+        """Return each row's stratum."""
+        combination = _combination(self.expressions, self.levels, rows)
+        return codes_among("The combination of strata", combination, list(self.combinations))
+
+    @property
+    def labels(self) -> list[Label | None]:
+        """Each stratum's level, or its levels joined by commas; None in a model without strata."""
+        if not self.expressions:
+            return [None]
+        codes_by_term = np.unravel_index(self.combinations, [len(levels) for levels in self.levels])
+        labels: list[Label | None] = []
+        for codes in zip(*codes_by_term):
+            parts = [levels[code] for levels, code in zip(self.levels, codes)]
+            labels.append(parts[0] if len(parts) == 1 else ", ".join(map(str, parts)))
+        return labels
+
+
+def _combination(expressions: list[str], levels_by_term: list[list[Label]], rows: Table) -> Array:
+    """Return each row's position in the full cross of the terms' levels."""
+    position = np.zeros(len(rows), int)
+    for expression, levels in zip(expressions, levels_by_term):
+        check_limit("strata", len(levels), _FEWER_STRATA)
+        position = position * len(levels) + codes_among(restore(expression), column_of(expression, rows), levels)
+    return position
+
+
+@dataclass(frozen=True)
+class HazardCoding:
+    """The standardised units in which the hazard is fitted. Its baseline is that of the average covariates.
+
+    Attributes
+    ----------
+    design
+        The covariates, in the user's units.
+    centre : (covariates,)
+    transform : (covariates, covariates)
+        The covariates times this are orthonormal within strata.
+    """
+
+    design: Design
+    strata: Strata
+    centre: Array
+    transform: Array
+
+    @classmethod
+    def choose(cls, design: Design, strata: Strata, stratum: Array, choices: Choices) -> "HazardCoding":
+        """Decide the units from the data, whose rows are in each `stratum`, and refuse collinear terms."""
+
+        def whitening() -> Array:
+            size = np.sqrt((design.values**2).mean(axis=0))
+            where = " within strata" if strata.expressions else ""
+            return whiten(within_clusters(design.values, stratum), design.names, where=where, size=size)
+
+        centre = choices.array("hazard centre", lambda: design.values.mean(axis=0))
+        return cls(design, strata, centre, choices.array("hazard transform", whitening))
+
+    def standardise(self, covariates: Array) -> Array:
+        """Return (rows, covariates) in the units of the fit."""
+        return (covariates - self.centre) @ self.transform
+
+    def gamma_to_user(self, gamma: Array) -> Array:
+        """Return draws of the coefficients, (draws, covariates), in the user's units."""
+        return gamma @ self.transform.T

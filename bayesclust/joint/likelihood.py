@@ -1,0 +1,244 @@
+"""The posterior's likelihood, written once for PyTensor and for NumPy.
+
+It is equation 3.3 of the paper, with a spline for each stratum's baseline hazard:
+
+    lambda_s(t) = sum_k slopes[s, k] M_k(t).
+
+The sampled model evaluates it at one value of each subject's effects, and the pointwise log-likelihood at each of their
+quadrature nodes. So the effects are a list with an array for each random term: (subjects,), or (subjects, nodes).
+"""
+
+import itertools
+from dataclasses import dataclass
+
+import numpy as np
+
+from bayesclust._problems import DataError
+from bayesclust._types import Tensor
+from bayesclust.bayes.counterpart import Values
+from frequentist.arrays import Array
+from frequentist.joint.association import SharedEffects
+from frequentist.joint.data import Cohort, Marker
+from frequentist.joint.families import ArrayOperations, Family
+from frequentist.numerics.quadrature import lagrange_basis, unit_gauss
+from frequentist.numerics.splines import monotone_basis
+
+# A frailty that changes with time is a polynomial through this many nodes, over each subject's own follow-up.
+TIME_NODES = 8
+# That polynomial must follow each random term to within this share of the term's range.
+SHAPE_TOLERANCE = 0.01
+
+
+@dataclass(frozen=True, kw_only=True)
+class Visits:
+    """The marker as a graph reads it: the fields of `Marker`, but that `random` is (terms, visits)."""
+
+    family: Family
+    subject: Array
+    values: Array
+    trials: Array
+    fixed: Array
+    random: Array
+
+    @classmethod
+    def of(cls, marker: Marker) -> "Visits":
+        """Return the marker's visits."""
+        return cls(
+            family=marker.family,
+            subject=marker.subject,
+            values=marker.values,
+            trials=marker.trials,
+            fixed=marker.fixed,
+            random=marker.random.T,
+        )
+
+
+@dataclass(frozen=True, kw_only=True)
+class FollowUp:
+    """The rows of follow-up and their events, as a graph reads them.
+
+    Attributes
+    ----------
+    subject, stratum : (rows,)
+    covariates : (rows, covariates)
+    spline_exposure : (rows, time nodes, splines)
+        The integral, over the row, of M_k(t) times the polynomial of each time node.
+    design : (terms, rows, time nodes)
+        Z~_i(t_m).
+    event_stratum : (events,)
+    event_splines : (events, splines)
+        M_k(V_i).
+    event_covariates : (events, covariates)
+    event_design : (terms, subjects)
+        Delta_i Z~_i(V_i).
+    associated_terms
+        The numbers of the random terms that enter the hazard.
+    """
+
+    subject: Array
+    stratum: Array
+    covariates: Array
+    spline_exposure: Array
+    design: Array
+    event_stratum: Array
+    event_splines: Array
+    event_covariates: Array
+    event_design: Array
+    associated_terms: tuple[int, ...]
+    n_strata: int
+    n_splines: int
+    n_covariates: int
+    n_time_nodes: int
+
+    @classmethod
+    def of(cls, cohort: Cohort, knots: Array, node_shapes: Array) -> "FollowUp":
+        """Return the cohort's follow-up, for a baseline with these `knots` and the shapes of `shapes_at_time_nodes`."""
+        outcome = cohort.outcome
+        association = cohort.association
+        n_time_nodes = node_shapes.shape[1]
+        _, event_splines = monotone_basis(knots, outcome.event_times)
+        return cls(
+            subject=cohort.row_subject,
+            stratum=cohort.stratum,
+            covariates=cohort.covariates,
+            spline_exposure=_spline_exposure(cohort, knots, n_time_nodes),
+            design=association.design(node_shapes)[cohort.row_subject].transpose(2, 0, 1),
+            event_stratum=cohort.stratum[outcome.event],
+            event_splines=event_splines,
+            event_covariates=cohort.covariates[outcome.event],
+            event_design=association.event_design.T,
+            associated_terms=tuple(np.flatnonzero(association.associated).tolist()),
+            n_strata=int(cohort.stratum.max()) + 1,
+            n_splines=event_splines.shape[1],
+            n_covariates=cohort.covariates.shape[1],
+            n_time_nodes=n_time_nodes,
+        )
+
+
+def baseline_spline_knots(cohort: Cohort, n_splines: int) -> Array:
+    """Return knots at 0, at quantiles of the event times, and at the end of follow-up."""
+    shares = np.linspace(0, 1, n_splines - 1)[1:-1]
+    inner = np.quantile(cohort.outcome.event_times, shares)
+    return np.unique([0.0, *inner, cohort.outcome.time.max()])
+
+
+def shapes_at_time_nodes(cohort: Cohort, *, changes_with_time: bool) -> Array:
+    """Return the association's shapes at each subject's own time nodes: (subjects, time nodes, terms)."""
+    ends = cohort.outcome.time[cohort.last_rows]
+    if changes_with_time:
+        _refuse_rough_shapes(cohort.association, ends.max())
+    unit_nodes, _ = unit_gauss(TIME_NODES if changes_with_time else 1)
+    times = ends[:, None] * unit_nodes
+    return cohort.association.shapes(times.ravel()).reshape(*times.shape, -1)
+
+
+def _refuse_rough_shapes(association: SharedEffects, end: float) -> None:
+    unit_nodes, _ = unit_gauss(TIME_NODES)
+    probes = np.linspace(0, 1, 50)
+    exact = association.shapes(end * probes)
+    interpolated = lagrange_basis(probes, TIME_NODES) @ association.shapes(end * unit_nodes)
+    allowed = SHAPE_TOLERANCE * np.ptp(exact, axis=0) + 1e-9
+    if (np.abs(interpolated - exact) > allowed).any():
+        raise DataError(
+            "The posterior needs the hazard's random terms to be smooth in time. Leave steps and kinks out of"
+            " association=."
+        )
+
+
+def _spline_exposure(cohort: Cohort, knots: Array, n_time_nodes: int) -> Array:
+    """Return `FollowUp.spline_exposure`. Between knots the integrand is a polynomial, so Gauss's rule is exact."""
+    outcome = cohort.outcome
+    unit_nodes, unit_weights = unit_gauss(n_time_nodes // 2 + 2)
+    # A subject who is followed for no time at all has no exposure, and must not divide by zero.
+    subject_end = np.maximum(outcome.time[cohort.last_rows], 1e-300)[cohort.row_subject, None]
+    exposure = np.zeros((len(outcome), n_time_nodes, len(knots) + 1))
+    for left, right in itertools.pairwise(knots):
+        start = np.clip(outcome.start, left, right)[:, None]
+        width = np.clip(outcome.time, left, right)[:, None] - start
+        times = start + width * unit_nodes
+        _, splines = monotone_basis(knots, times.ravel())
+        weighted_splines = splines.reshape(*times.shape, -1) * (width * unit_weights)[:, :, None]
+        polynomials = lagrange_basis(np.minimum(times / subject_end, 1.0), n_time_nodes)
+        exposure += polynomials.swapaxes(1, 2) @ weighted_splines
+    return exposure
+
+
+@dataclass(frozen=True)
+class HazardAtZero:
+    """The hazard with the random effects at zero.
+
+    Attributes
+    ----------
+    exposure : (rows, time nodes)
+        Each row's share of H_im.
+    event_log_hazard : (events,)
+        log lambda_s(V_i) + Z_i(V_i) gamma.
+    """
+
+    exposure: Tensor
+    event_log_hazard: Tensor
+
+
+def hazard_at_zero(ops: ArrayOperations, follow_up: FollowUp, values: Values) -> HazardAtZero:
+    """Return the part of the survival likelihood that is free of the effects."""
+    slopes = values["slopes"]
+    if follow_up.n_strata == 1:
+        # A product with one vector is much faster than picking each row's stratum.
+        flat = follow_up.spline_exposure.reshape((-1, follow_up.n_splines)) @ slopes[0]
+        exposure = flat.reshape((-1, follow_up.n_time_nodes))
+        event_hazard = follow_up.event_splines @ slopes[0]
+    else:
+        exposure = (follow_up.spline_exposure * slopes[follow_up.stratum][:, None, :]).sum(axis=2)
+        event_hazard = (follow_up.event_splines * slopes[follow_up.event_stratum]).sum(axis=1)
+    event_log_hazard = ops.xp.log(event_hazard)
+    if follow_up.n_covariates:
+        exposure = exposure * ops.xp.exp(follow_up.covariates @ values["gamma"])[:, None]
+        event_log_hazard = event_log_hazard + follow_up.event_covariates @ values["gamma"]
+    return HazardAtZero(exposure, event_log_hazard)
+
+
+@dataclass(frozen=True)
+class GivenEffects:
+    """The terms of equation 3.3 that depend on the effects. Each ends in the axis of nodes, if the effects do.
+
+    Attributes
+    ----------
+    visit_log_kernel : (visits,)
+        log f(Y_ij | eta_ij), less its constant.
+    event_log_frailty : (subjects,)
+        Delta_i Z~_i(V_i) (psi o b).
+    cumulative_hazard : (rows,)
+        Each row's share of sum_m H_im r_im(b).
+    """
+
+    visit_log_kernel: Tensor
+    event_log_frailty: Tensor
+    cumulative_hazard: Tensor
+
+
+def given_effects(
+    ops: ArrayOperations, visits: Visits, follow_up: FollowUp, exposure: Tensor, values: Values, effects: list[Tensor]
+) -> GivenEffects:
+    """Evaluate the likelihood at these `effects`, of which a model without any has an empty list."""
+    has_nodes = any(effect.ndim == 2 for effect in effects)
+
+    def over_nodes(constant: Tensor) -> Tensor:
+        return constant[..., None] if has_nodes else constant
+
+    eta = over_nodes(visits.fixed @ values["beta"])
+    for term, effect in enumerate(effects):
+        eta = eta + over_nodes(visits.random[term]) * effect[visits.subject]
+    dispersion = values.get("dispersion", 1.0)
+    log_kernel = visits.family.log_kernel(ops, over_nodes(visits.values), over_nodes(visits.trials), eta, dispersion)
+
+    hazard = over_nodes(exposure)
+    event_log_frailty = over_nodes(ops.xp.zeros(1))
+    if effects and follow_up.associated_terms:
+        log_frailties = []
+        for position, term in enumerate(follow_up.associated_terms):
+            scaled = values["psi"][position] * effects[term]
+            log_frailties.append(scaled[follow_up.subject][:, None] * over_nodes(follow_up.design[term]))
+            event_log_frailty = event_log_frailty + scaled * over_nodes(follow_up.event_design[term])
+        hazard = hazard * ops.xp.exp(sum(log_frailties[1:], start=log_frailties[0]))
+    # Interpolation weights can be negative, and far from the posterior their sum could be too.
+    return GivenEffects(log_kernel, event_log_frailty, ops.xp.maximum(hazard.sum(axis=1), 0.0))

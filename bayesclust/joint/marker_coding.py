@@ -1,0 +1,141 @@
+"""The visits, from the user's columns and units to the estimators' and back."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bayesclust._options import whole_number
+from bayesclust._problems import DataError, listing
+from bayesclust.data.choices import Choices
+from bayesclust.data.design import Design
+from bayesclust.data.frames import Table, as_numbers
+from bayesclust.data.outcome import as_binary, column_of
+from bayesclust.data.whitening import whiten
+from bayesclust.joint.formulas import Formulas
+from frequentist.arrays import Array
+from frequentist.joint.data import Marker
+from frequentist.joint.families import Family
+
+
+@dataclass(frozen=True)
+class Measurements:
+    """The marker's `values` in the user's units, and their `trials`. Both are (visits,)."""
+
+    values: Array
+    trials: Array
+
+
+def read_measurements(formulas: Formulas, family: Family, visits: Table, ids: Array) -> Measurements:
+    """Evaluate the marker, and check that its family can take it. Errors name the visits' `ids`."""
+    name = formulas.marker_name
+    column = column_of(formulas.marker.response[0], visits)
+    binary = as_binary(column) if family.takes_labels and column.dtype.kind != "f" else None
+    values = as_numbers(name, column if binary is None else binary)
+    trials = _read_trials(formulas.trials, visits, ids)
+    wrong = ~family.is_valid(values, trials)
+    if wrong.any():
+        raise DataError(
+            f"With family={family.name!r}, {name!r} must be {family.rule}, but is {listing(values[wrong])} for ids "
+            f"{listing(ids[wrong])}. Correct it, or choose another family."
+        )
+    return Measurements(values, trials)
+
+
+def _read_trials(given: str | int | None, visits: Table, ids: Array) -> Array:
+    if given is None:
+        return np.ones(len(visits))
+    if not isinstance(given, str):
+        return np.full(len(visits), float(whole_number("trials", given)))
+    trials = as_numbers(given, visits.columns[given])
+    wrong = (trials < 1) | (trials % 1 != 0)
+    if wrong.any():
+        raise DataError(
+            f"trials must be whole numbers, at least 1; found {listing(trials[wrong])} for ids {listing(ids[wrong])}."
+        )
+    return trials
+
+
+def visit_times(formulas: Formulas, visits: Table) -> Array:
+    """Return the visits' times; 0 if the model has none."""
+    name = formulas.visit_time
+    if name is None or not len(visits):
+        return np.zeros(len(visits))
+    return as_numbers(name, visits.columns[name])
+
+
+@dataclass(frozen=True)
+class MarkerCoding:
+    """The standardised units in which the marker's model is fitted.
+
+    Attributes
+    ----------
+    fixed, random
+        The designs, in the user's units.
+    level, unit
+        A value in the user's units is `level` plus `unit` times the standardised one.
+    fixed_transform : (fixed, fixed)
+        The fixed design times this is orthonormal.
+    random_scale : (terms,)
+        What each random term is divided by.
+    """
+
+    family: Family
+    fixed: Design
+    random: Design
+    level: float
+    unit: float
+    fixed_transform: Array
+    random_scale: Array
+
+    @classmethod
+    def choose(cls, family: Family, fixed: Design, random: Design, values: Array, choices: Choices) -> "MarkerCoding":
+        """Decide the units from the data, and refuse collinear terms."""
+        is_centred = family.is_standardised and fixed.has_intercept
+        level = choices.value("level", lambda: float(values.mean()) if is_centred else 0.0)
+        unit = choices.value("unit", lambda: float(values.std()) if family.is_standardised else 1.0)
+        fixed_transform = choices.array("fixed transform", lambda: whiten(fixed.values, fixed.names))
+        # The random terms are checked, but not mixed: each has an association of its own.
+        whiten(random.values, random.names, where=" among the random terms")
+        random_scale = choices.array("random scale", lambda: np.sqrt((random.values**2).mean(axis=0)))
+        return cls(family, fixed, random, level, unit, fixed_transform, random_scale)
+
+    @property
+    def effect_unit(self) -> Array:
+        """The size, in the user's units, of a standardised random effect of 1: (terms,)."""
+        return self.unit / self.random_scale
+
+    def to_user(self, values: Array) -> Array:
+        """Return standardised values of the marker in the user's units."""
+        return self.level + self.unit * values
+
+    def beta_to_user(self, beta: Array) -> Array:
+        """Return draws of the coefficients, (draws, fixed), in the user's units."""
+        return self.unit * beta @ self.fixed_transform.T + self.level * self.fixed.at_zero()
+
+    def designs_at(self, table: Table) -> tuple[Array, Array]:
+        """Return the standardised fixed and random designs of new rows."""
+        return self.fixed.at(table) @ self.fixed_transform, self.random.at(table) / self.random_scale
+
+    def own_marker(self, measurements: Measurements, subject: Array, n_subjects: int, order: Array) -> Marker:
+        """Return the visits that the designs were made from, standardised and put in this `order`."""
+        return Marker(
+            family=self.family,
+            n_subjects=n_subjects,
+            subject=subject[order],
+            values=(measurements.values[order] - self.level) / self.unit,
+            trials=measurements.trials[order],
+            fixed=self.fixed.values[order] @ self.fixed_transform,
+            random=self.random.values[order] / self.random_scale,
+        )
+
+    def new_marker(self, formulas: Formulas, visits: Table, subject: Array, n_subjects: int) -> Marker:
+        """Return new visits, standardised. They must be sorted by `subject`, and there may be none."""
+        if len(visits):
+            measurements = read_measurements(formulas, self.family, visits, np.asarray(visits.columns[formulas.id]))
+            fixed, random = self.designs_at(visits)
+        else:
+            measurements = Measurements(np.zeros(0), np.zeros(0))
+            fixed = np.zeros((0, len(self.fixed.names)))
+            random = np.zeros((0, len(self.random.names)))
+        values = (measurements.values - self.level) / self.unit
+        return Marker(self.family, n_subjects, subject, values, measurements.trials, fixed, random)

@@ -1,0 +1,97 @@
+"""The baseline hazard's jumps, and sums over the rows that are at risk at each.
+
+The cumulative baseline hazard of a stratum steps only at that stratum's event times (section 3). The jumps of all
+strata lie in one vector, by stratum and then by time, so each row is at risk for one unbroken run of them. Every sum
+below is therefore a difference of running totals, and costs time in proportion to the rows.
+"""
+
+import numpy as np
+
+from frequentist.arrays import Array, summation_matrix
+from frequentist.joint.data import Cohort
+from frequentist.joint.time_basis import time_basis
+
+# A time that comes before any event, even one at 0.
+BEFORE_ORIGIN = -1.0
+
+
+def opening_times(start: Array) -> Array:
+    """Return the times after which rows are at risk. A row that starts at 0 is at risk for an event at 0."""
+    return np.where(start > 0, start, BEFORE_ORIGIN)
+
+
+class RiskSets:
+    """A cohort's jumps, and which of them each row is at risk for.
+
+    Attributes
+    ----------
+    stratum, times, events : (jumps,)
+        Where each jump is, and the number of events there.
+    node_weights : (jumps, time nodes)
+        a_km, by which a function of time at jump k is interpolated from its values at the time nodes.
+    node_shapes : (time nodes, terms)
+        The association's shapes at the time nodes.
+    """
+
+    def __init__(self, cohort: Cohort) -> None:
+        outcome = cohort.outcome
+        self._event_times = np.unique(outcome.event_times)
+        event_keys = self._sort_key(cohort.stratum[outcome.event], outcome.event_times)
+        self._keys, example, self.events = np.unique(event_keys, return_index=True, return_counts=True)
+        self.stratum = cohort.stratum[outcome.event][example]
+        self.times = outcome.event_times[example]
+
+        # Each row is at risk for the jumps in range(first, end).
+        self._first = self.passed(cohort.stratum, opening_times(outcome.start))
+        self._end = self.passed(cohort.stratum, outcome.time)
+        entering = summation_matrix(self._first, len(self) + 1)
+        leaving = summation_matrix(self._end, len(self) + 1)
+        self._net_leaving = (leaving - entering).tocsr()
+
+        association = cohort.association
+        basis = time_basis(self.times, lambda times: association.shapes(times) * association.associated)
+        self.node_weights = basis.weights
+        self.node_shapes = association.shapes(basis.nodes)
+
+    def __len__(self) -> int:
+        return len(self.events)
+
+    @property
+    def n_time_nodes(self) -> int:
+        """The number of time nodes: 1 if the association does not change with time."""
+        return len(self.node_shapes)
+
+    def _sort_key(self, stratum: Array, time: Array) -> Array:
+        """Return whole numbers that sort by stratum, and then by how many event times have passed."""
+        rank = np.searchsorted(self._event_times, time, side="right")
+        return stratum * (len(self._event_times) + 1) + rank
+
+    def passed(self, stratum: Array, time: Array) -> Array:
+        """Count the jumps in earlier strata, and in this one up to and at `time`."""
+        return np.searchsorted(self._keys, self._sort_key(stratum, time), side="right")
+
+    def accumulate(self, jumps: Array) -> Array:
+        """Return each row's cumulative baseline hazard, shared out over the time nodes.
+
+            result[row, m] = sum over the jumps k for which the row is at risk of a_km jumps[k]
+
+        From (jumps, ...) to (rows, time nodes, ...).
+        """
+        trailing_axes = tuple(range(2, jumps.ndim + 1))
+        steps = np.expand_dims(self.node_weights, trailing_axes) * jumps[:, None]
+        running = np.zeros((len(self) + 1, *steps.shape[1:]))
+        np.cumsum(steps, axis=0, out=running[1:])
+        return running[self._end] - running[self._first]
+
+    def at_risk(self, values: Array) -> Array:
+        """Return sums over each jump's risk set, as in the denominator of equation 3.11.
+
+            result[k] = sum over the rows at risk for jump k, and over m, of a_km values[row, m]
+
+        From (rows, time nodes, ...) to (jumps, ...). This is the transpose of `accumulate`.
+        """
+        flat = values.reshape(len(values), values[0].size)
+        net_leaving = (self._net_leaving @ flat).reshape(len(self) + 1, *values.shape[1:])
+        # Summing from the end, where the risk sets are small, keeps those from being lost in rounding.
+        by_time_node = np.cumsum(net_leaving[:0:-1], axis=0)[::-1]
+        return np.einsum("km,km...->k...", self.node_weights, by_time_node)
