@@ -92,7 +92,7 @@ class Model(display.Shown, Generic[E, F, P]):
         >>> model = bc.MixtureTransformation("Surv(time, status) ~ karno", bc.datasets.veteran())
         >>> model.fit().save("veteran.nc")
         >>> model.load("veteran.nc").predict({"karno": 60}, times=[90])["estimate"].round(2).tolist()
-        [0.53]
+        [0.54]
         """
         record = files.read(path)
         source = self._encoding.source

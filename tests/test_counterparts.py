@@ -1,5 +1,6 @@
 """What holds for every model's PyMC counterpart, with no sampler."""
 
+import re
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -99,4 +100,5 @@ def test_one_key_means_one_graph(example):
     second = counterpart(data.assign(x=data["x"] ** 2), bc.Priors(coefficient=2, intercept=1.0))
     assert first.key() == second.key() != counterpart(data, bc.Priors(baseline_splines=5)).key()
     graphs = [pytensor.dprint(each.model().potentials, file="str") for each in (first, second)]
-    assert graphs[0] == graphs[1]
+    # A function is printed with its address in memory.
+    assert re.sub("0x[0-9A-F]+", "", graphs[0]) == re.sub("0x[0-9A-F]+", "", graphs[1])

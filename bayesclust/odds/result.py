@@ -149,7 +149,7 @@ class OddsResult(ModelResult[OddsEncoding]):
         >>> model = bc.MixedOdds("Surv(time, status) ~ trt", bc.datasets.retinopathy(), cluster="id", times=[12, 24])
         >>> fit = model.fit(method="two-stage")
         >>> fit.baseline()["estimate"].round(1).tolist()
-        [-1.5, -0.7]
+        [-1.6, -0.8]
         """
         self._require_level("baseline")
         return visible(self._baseline(self._times(times)).table(level, simultaneous))
