@@ -12,6 +12,8 @@ from scipy import sparse
 
 # Of floats, integers or marks, which NumPy's annotations cannot follow through arithmetic. Docstrings give the shapes.
 Array: TypeAlias = NDArray[Any]  # type: ignore[explicit-any, unused-ignore]
+# Consecutive rows or parameters. A bare `slice` would be a slice of anything.
+Span: TypeAlias = "slice[int, int, None]"
 
 # Work arrays of about this many numbers stay in cache and keep memory flat.
 BLOCK_SIZE = 1_000_000
@@ -42,7 +44,7 @@ def within_clusters(values: Array, cluster: Array) -> Array:
     return values - means[cluster]
 
 
-def blocks(n: int, cost: float) -> Iterator["slice[int, int, None]"]:
+def blocks(n: int, cost: float) -> Iterator[Span]:
     """Cut `n` items, of `cost` numbers each, into slices of bounded memory."""
     size = max(1, int(BLOCK_SIZE / max(cost, 1)))
     for start in range(0, n, size):

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from frequentist.arrays import Array
+from frequentist.arrays import Array, Span
 
 
 class Feature(Enum):
@@ -99,7 +99,7 @@ class Outcome:
         """Mark the rows that were seen to have an event by `t`."""
         return self.upper <= t
 
-    def take(self, rows: Array | slice) -> "Outcome":
+    def take(self, rows: Array | Span) -> "Outcome":
         """Return these rows. Subjects keep their numbers."""
         columns = {field.name: getattr(self, field.name) for field in fields(self)}
         return replace(self, **{name: values[rows] for name, values in columns.items() if values is not None})

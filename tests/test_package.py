@@ -11,8 +11,6 @@ import bayesclust as bc
 def test_fitting_imports_no_heavy_library():
     script = """
 import sys, examples
-
-pytestmark = pytest.mark.filterwarnings("ignore::bayesclust.FitWarning")
 for name in examples.NAMES:
     repr(examples.Example(name).model().fit())
 print(sorted({"pymc", "pytensor", "arviz", "matplotlib", "numba", "jax"} & set(sys.modules)))

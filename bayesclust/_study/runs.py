@@ -16,7 +16,6 @@ from bayesclust._parallel import replicate_seed
 from bayesclust._problems import ConvergenceWarning, DataError, FitWarning, SamplingWarning
 from bayesclust._types import Json
 from bayesclust.data.encoding import Encoding
-from bayesclust.models.attached import AttachedResult
 from bayesclust.results.model_result import ModelResult
 from bayesclust.simulate import Simulated
 
@@ -99,7 +98,7 @@ def _attempt(method: Method, simulated: Simulated) -> _Attempt:
             result = method(simulated)
             if isinstance(result, pd.DataFrame):
                 return _Attempt(result.to_dict("records"), [])
-            if not isinstance(result, AttachedResult | ModelResult):
+            if not isinstance(result, ModelResult):
                 raise TypeError(
                     f"A method must return a fit, a posterior or a data frame; found {type(result).__name__}."
                 )
@@ -114,7 +113,7 @@ def _attempt(method: Method, simulated: Simulated) -> _Attempt:
         return _Attempt([], [*reasons, f"{type(error).__name__}: {error}"])
 
 
-def _estimates_of(result: AttachedResult | ModelResult[Encoding], truth: pd.DataFrame) -> list[Row]:
+def _estimates_of(result: ModelResult[Encoding], truth: pd.DataFrame) -> list[Row]:
     """Return a result's summary, and its smooths at the points where the truth has them."""
     estimates = result.summary().to_dict("records")
     if "at" in truth:

@@ -10,7 +10,7 @@ from bayesclust._problems import DataError, DataWarning, ExtrapolationWarning, l
 from bayesclust._types import Numbers
 from bayesclust.data.frames import read_table
 from bayesclust.data.outcome import TIE_TOLERANCE, as_times
-from frequentist.arrays import Array
+from frequentist.arrays import Array, Span
 
 
 @dataclass(frozen=True)
@@ -20,7 +20,7 @@ class Query:
     times: Array
     landmark: Array | None
 
-    def take(self, rows: Array | slice) -> "Query":
+    def take(self, rows: Array | Span) -> "Query":
         """Return these rows."""
         return Query(self.times[rows], None if self.landmark is None else self.landmark[rows])
 

@@ -10,7 +10,7 @@ from frequentist.arrays import Array, blocks
 def _triangle(matrix: Array) -> Array:
     triangle: Array = np.zeros((matrix.shape[1],) * 2)
     for block in blocks(len(matrix), matrix.shape[1]):
-        triangle = np.linalg.qr(np.vstack([triangle, matrix[block]]), mode="r")
+        triangle = np.asarray(np.linalg.qr(np.vstack([triangle, matrix[block]]), mode="r"))
     return triangle / np.sqrt(len(matrix))
 
 

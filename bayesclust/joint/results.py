@@ -26,8 +26,7 @@ from bayesclust.results.model_result import ModelResult
 from bayesclust.results.posterior import Posterior
 from bayesclust.results.prediction import table_by_row
 from bayesclust.results.quantity import Draws, Quantity, stack, visible
-from frequentist.arrays import Array
-from frequentist.joint.parameters import Span
+from frequentist.arrays import Array, Span
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -487,7 +486,7 @@ class JointPosterior(JointResult, Posterior[JointEncoding]):
     >>> visits, patients = bc.datasets.pbcseq(), bc.datasets.pbc()
     >>> model = bc.JointModel("log_bili ~ time + (1 | id)", visits, "Surv(time, status) ~ age", patients,
     ...                       visit_time="time", family="normal")
-    >>> model.sample(seed=1).method  # doctest: +SKIP
+    >>> model.sample(seed=1).method
     'posterior (normal)'
     """
 

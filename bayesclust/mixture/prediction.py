@@ -17,7 +17,7 @@ from bayesclust.mixture.encoding import MixtureEncoding
 from bayesclust.mixture.membership import read_membership
 from bayesclust.results.prediction import conditional_risk, table_by_row
 from bayesclust.results.quantity import crossed, key_frame
-from frequentist.arrays import Array, log_sum_exp
+from frequentist.arrays import Array, Span, log_sum_exp
 
 
 @dataclass(frozen=True)
@@ -76,7 +76,7 @@ def risk_table(curves: SubgroupCurves, cases: Cases, query: Query, kind: str, le
     warn_past_follow_up(query.times, curves.sample.outcome.time.max())
     landmark_and_times = query.with_landmark()
 
-    def compute(rows: "slice[int, int, None]") -> Array:
+    def compute(rows: Span) -> Array:
         survival = curves.mixed_survival(cases.design[rows], cases.membership[rows], landmark_and_times[rows])
         if query.landmark is None:
             # With no landmark, an event at time 0 counts toward the risk.
@@ -105,7 +105,7 @@ def membership_table(
     # A fit gives no chance to an event before the first one seen, so such an event counts as that early.
     time = np.where(outcome.event, np.maximum(outcome.time, encoding.event_times[0]), outcome.time)
 
-    def compute(rows: "slice[int, int, None]") -> Array:
+    def compute(rows: Span) -> Array:
         if_event = curves.log_density(design[rows], time[rows, None])[..., 0]
         if_censored = curves.log_survival(design[rows], time[rows, None])[..., 0]
         log_likelihood = np.where(outcome.event[rows], if_event, if_censored)

@@ -453,7 +453,7 @@ class MixturePosterior(MixtureResult, Posterior[MixtureEncoding]):
     --------
     >>> import bayesclust as bc
     >>> model = bc.MixtureTransformation("Surv(time, status) ~ karno", bc.datasets.veteran())
-    >>> model.sample(seed=1).summary()["term"].tolist()  # doctest: +SKIP
+    >>> model.sample(seed=1).summary()["term"].tolist()
     ['karno']
     """
 

@@ -86,7 +86,7 @@ def _against_covariates(encoding: OddsEncoding, rows: Rows, table: Table, refere
     cancelled = encoding.nuisance.expand(rows.values, rows.cell)
     cancelled_in_reference = encoding.nuisance.expand(reference_values, reference_cell)
     across_clusters = ~np.isclose(cancelled, cancelled_in_reference, rtol=1e-12, atol=0).all(axis=1)
-    between_types = across_clusters & (cells.n_types > 1)
+    between_types = np.asarray(across_clusters & (cells.n_types > 1))
     if (between_types & (reference_cell != rows.cell)).any():
         raise DataError(
             "RobustOdds cannot compare rows that differ both in event type and in a covariate that is constant"

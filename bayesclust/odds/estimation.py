@@ -109,7 +109,7 @@ class OddsEstimator(ABC):
         """Refit a resample of the clusters. A time that failed in the data is no failure of the replicate."""
         resample = self.encoding.data.follow_up.resample(rng)
         fits = [fit for fit, _ in self.refit_times(resample, estimates)]
-        was_fitted = np.isfinite(estimates).all(axis=1)
+        was_fitted = [np.isfinite(at_time).all() for at_time in estimates]
         failures = [fit.status for fit, expected in zip(fits, was_fitted) if expected and fit.status != "ok"]
         return Replicate(np.concatenate([fit.parameters for fit in fits]), failures[0] if failures else None)
 

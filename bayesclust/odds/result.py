@@ -19,7 +19,7 @@ from bayesclust.results import hypotheses
 from bayesclust.results.model_result import ModelResult
 from bayesclust.results.prediction import PREDICTION_DRAWS, conditional_risk, kaplan_meier_panels, table_by_row
 from bayesclust.results.quantity import Draws, Quantity, crossed, key_frame, stack, variance_terms, visible
-from frequentist.arrays import Array
+from frequentist.arrays import Array, Span
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -206,7 +206,7 @@ class OddsResult(ModelResult[OddsEncoding]):
         contrasts = odds_contrasts(self._encoding, frame, reference)
         coefficients = self._coefficients_at(self._draws, times)
 
-        def compute(rows: slice) -> Array:
+        def compute(rows: Span) -> Array:
             return np.exp(coefficients @ contrasts.weights[rows].T).transpose(0, 2, 1)
 
         return table_by_row(
@@ -280,7 +280,7 @@ class OddsResult(ModelResult[OddsEncoding]):
         warn_before_landmark(query)
         landmark_and_times = query.with_landmark()
 
-        def compute(block: slice) -> Array:
+        def compute(block: Span) -> Array:
             survival = 1 - self._risk(draws, rows.take(block), landmark_and_times[block], effect)
             values = conditional_risk(survival, kind)
             # A plain fit's draws are tiny steps that stand for derivatives, and clipping would spoil those.

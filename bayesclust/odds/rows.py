@@ -8,7 +8,7 @@ import pandas as pd
 from bayesclust.data.frames import Table, read_table
 from bayesclust.odds.cells import UNSTATED
 from bayesclust.odds.encoding import OddsEncoding
-from frequentist.arrays import Array
+from frequentist.arrays import Array, Span
 
 NEW_CLUSTER = -1
 
@@ -38,7 +38,7 @@ class Rows:
     def __len__(self) -> int:
         return len(self.cell)
 
-    def take(self, rows: Array | slice) -> "Rows":
+    def take(self, rows: Array | Span) -> "Rows":
         """Return these rows."""
         return Rows(self.source[rows], self.values[rows], self.cell[rows], self.random[rows], self.cluster[rows])
 

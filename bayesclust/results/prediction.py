@@ -13,7 +13,7 @@ from bayesclust.data.frames import encode_labels
 from bayesclust.data.limits import check_limit
 from bayesclust.data.queries import Query
 from bayesclust.results.quantity import Draws, visible
-from frequentist.arrays import Array, blocks
+from frequentist.arrays import Array, Span, blocks
 from frequentist.survival.kaplan_meier import kaplan_meier
 
 # A prediction from a posterior uses at most this many of its draws.
@@ -23,7 +23,7 @@ MAX_PANEL_LEVELS = 12
 
 def table_by_row(
     draws: Draws,
-    compute: Callable[[slice], Array],
+    compute: Callable[[Span], Array],
     keys: pd.DataFrame,
     query: Query,
     index: pd.Index,

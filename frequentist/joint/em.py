@@ -8,10 +8,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from frequentist.arrays import Array
+from frequentist.arrays import Array, Span
 from frequentist.joint.data import Cohort
 from frequentist.joint.louis import Evaluation, Information, Score, evaluate
-from frequentist.joint.parameters import Estimate, Layout, Span, covariance_floor
+from frequentist.joint.parameters import Estimate, Layout, covariance_floor
 from frequentist.joint.risk_sets import RiskSets
 from frequentist.numerics.covariance import nearest_valid, to_triangle
 from frequentist.numerics.newton import positive_definite

@@ -7,12 +7,12 @@ from dataclasses import dataclass, fields
 
 import numpy as np
 
-from frequentist.arrays import Array, blocks, summation_matrix
+from frequentist.arrays import Array, Span, blocks, summation_matrix
 from frequentist.joint.data import Cohort, Marker
 from frequentist.joint.effects import ConditionalEffects, Nodes
 from frequentist.joint.exposure import Exposure
 from frequentist.joint.families import DispersionFamily
-from frequentist.joint.parameters import Estimate, Parameters, Span
+from frequentist.joint.parameters import Estimate, Parameters
 from frequentist.numerics.covariance import symmetric_basis
 from frequentist.numerics.quadrature import gauss_hermite
 

@@ -1,15 +1,11 @@
 """The joint model's parameters, by name and as the vector theta."""
 
 from dataclasses import dataclass
-from typing import TypeAlias
 
 import numpy as np
 
-from frequentist.arrays import Array
+from frequentist.arrays import Array, Span
 from frequentist.numerics.covariance import from_triangle, to_triangle
-
-# Consecutive positions along an axis.
-Span: TypeAlias = "slice[int, int, None]"
 
 # The smallest variance allowed, in standardised units. An estimate here is zero for every purpose.
 VARIANCE_FLOOR = 1e-6

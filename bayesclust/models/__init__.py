@@ -1,1 +1,0 @@
-"""The four model classes. Import them from `bayesclust`."""
