@@ -4,7 +4,7 @@ A `group` or `cluster` array has shape (rows,), and numbers each row's group fro
 """
 
 from collections.abc import Iterator
-from typing import Any, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,8 +12,11 @@ from scipy import sparse
 
 # Of floats, integers or marks, which NumPy's annotations cannot follow through arithmetic. Docstrings give the shapes.
 Array: TypeAlias = NDArray[Any]  # type: ignore[explicit-any, unused-ignore]
-# Consecutive rows or parameters. A bare `slice` would be a slice of anything.
-Span: TypeAlias = "slice[int, int, None]"
+# Consecutive rows or parameters. To mypy a bare `slice` is a slice of anything, and Python cannot subscript one.
+if TYPE_CHECKING:
+    Span: TypeAlias = slice[int, int, None]
+else:
+    Span = slice
 
 # Work arrays of about this many numbers stay in cache and keep memory flat.
 BLOCK_SIZE = 1_000_000
