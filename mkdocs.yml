@@ -20,6 +20,7 @@ nav:
       - Saving and parallel work: saving.md
       - Coming from R: from-r.md
   - Evidence:
+      - Awkward data: awkward-data.md
       - Validation: validation.md
       - Benchmarks: benchmarks.md
   - Reference:

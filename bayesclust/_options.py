@@ -67,6 +67,12 @@ def proportion(option: str, value: object) -> float:
     return float(value)
 
 
+def as_decimals(values: Array) -> Array:
+    """Return single-precision numbers as the shortest decimals that round to them: 0.3, and not 0.30000001."""
+    distinct, place = np.unique(values, return_inverse=True)
+    return distinct.astype(str).astype(float)[place].reshape(values.shape)
+
+
 def numbers(option: str, values: object, least: float = -np.inf) -> Array:
     """Return one or more finite numbers as a vector."""
     if isinstance(values, set | frozenset):
@@ -75,7 +81,7 @@ def numbers(option: str, values: object, least: float = -np.inf) -> Array:
     try:
         if array.dtype.kind in "mMUS":
             raise TypeError
-        array = array.astype(float)
+        array = as_decimals(array) if array.dtype == np.float32 else array.astype(float)
     except (TypeError, ValueError):
         raise DataError(f"{option} must be plain numbers; found {listing(array.ravel())}.") from None
     if array.ndim > 1 or not len(array):

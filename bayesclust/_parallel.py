@@ -1,8 +1,9 @@
 """Seeded replicates through joblib, with the same numbers on any number of workers."""
 
+import threading
 import warnings
 from collections.abc import Callable, Generator, Iterator, Sequence
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, ExitStack
 from functools import cache
 from numbers import Integral
 from typing import TypeVar
@@ -14,6 +15,7 @@ from threadpoolctl import ThreadpoolController
 from bayesclust._options import whole_number
 from bayesclust._problems import DataError
 from bayesclust._progress import progress_bar
+from bayesclust._quiet import quiet
 
 T = TypeVar("T")
 
@@ -41,9 +43,33 @@ def _thread_pools() -> ThreadpoolController:
     return ThreadpoolController()
 
 
-def one_thread() -> AbstractContextManager[object]:
+class _ThreadLimit:
+    """BLAS's limit belongs to the whole process: the first thread to enter sets it, and the last lifts it."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._holders = 0
+        self._lift = ExitStack()
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if self._holders == 0:
+                self._lift.enter_context(_thread_pools().limit(limits=1))
+            self._holders += 1
+
+    def __exit__(self, *exception: object) -> None:
+        with self._lock:
+            self._holders -= 1
+            if self._holders == 0:
+                self._lift.close()
+
+
+_ONE_THREAD = _ThreadLimit()
+
+
+def one_thread() -> AbstractContextManager[None]:
     """Return a context that holds BLAS to one thread: workers then do not compete, and sums round alike."""
-    return _thread_pools().limit(limits=1)
+    return _ONE_THREAD
 
 
 def run_replicates(
@@ -61,7 +87,9 @@ def run_replicates(
     batches = [numbers[start : start + size] for start in range(0, len(numbers), size)]
     tasks = (joblib.delayed(_run_batch)(work, own_numbers) for own_numbers in batches)
 
-    with progress_bar(label, len(numbers), progress) as update:
+    # pandas and SciPy set warning filters for a moment, and in overlapping threads such a filter can stay. Whatever
+    # the workers leave, the filters are put back here.
+    with warnings.catch_warnings(), progress_bar(label, len(numbers), progress) as update:
         outcomes = _workers(n_jobs)(tasks)
         done = 0
         try:
@@ -72,7 +100,7 @@ def run_replicates(
         finally:
             if isinstance(outcomes, Generator):
                 # Closing early is what makes joblib stop its workers; it would also warn of the unused results.
-                with warnings.catch_warnings(action="ignore"):
+                with quiet():
                     outcomes.close()
 
 

@@ -2,7 +2,9 @@
 
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 
 import numpy as np
 
@@ -97,10 +99,23 @@ class SamplingWarning(FitWarning):
 
 
 WARNING_CLASSES: dict[str, type[FitWarning]] = {kind.__name__: kind for kind in FitWarning.__subclasses__()}
+_WITHHELD = ContextVar("withheld", default=False)
+
+
+@contextmanager
+def withholding_warnings() -> Iterator[None]:
+    """Keep `warn` from issuing anything, in this thread alone. Results still list their warnings."""
+    token = _WITHHELD.set(True)
+    try:
+        yield
+    finally:
+        _WITHHELD.reset(token)
 
 
 def warn(*problems: FitWarning) -> None:
     """Issue warnings at the line of the user's code that called into the package."""
+    if _WITHHELD.get():
+        return
     frame = sys._getframe()
     depth = 1
     while frame.f_back is not None and frame.f_globals.get("__name__", "").startswith("bayesclust."):

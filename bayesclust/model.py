@@ -2,7 +2,7 @@
 
 import os
 from abc import abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, ClassVar, Generic, TypeVar
 
@@ -13,6 +13,7 @@ from bayesclust.bayes.settings import Assumptions, EffectLaw, Priors, SamplerSet
 from bayesclust.data.choices import Choices
 from bayesclust.data.encoding import Encoding
 from bayesclust.results import display, files
+from bayesclust.results.checks import Check, as_facts, warnings_of
 from bayesclust.results.fit import Fit
 from bayesclust.results.posterior import Posterior
 from bayesclust.results.state import State
@@ -57,10 +58,16 @@ class Model(display.Shown, Generic[E, F, P]):
         self._encoding = self._encode(Choices({}))
         warn(*self._encoding.warnings)
 
-    def _finish(self, state: State) -> F:
-        """Raise a fit's own warnings, and return it with the data's before them."""
-        warn(*state.warnings)
-        return self._fit_class(self._encoding, replace(state, warnings=self._encoding.warnings + state.warnings))
+    def _posterior_checks(self, assumptions: Assumptions) -> Sequence[Check]:
+        """Return the checks of the data that bear on a posterior under these assumptions."""
+        return ()
+
+    def _finish(self, state: State, checks: Sequence[Check] = ()) -> F:
+        """Raise a fit's own warnings and those of its checks, and return it with the data's before them."""
+        problems = state.warnings + warnings_of(checks)
+        warn(*problems)
+        state = replace(state, facts=state.facts | as_facts(checks), warnings=self._encoding.warnings + problems)
+        return self._fit_class(self._encoding, state)
 
     def _page(self) -> display.Page:
         title = f"{self._encoding.source.model}, not yet fitted"
@@ -183,9 +190,9 @@ class Model(display.Shown, Generic[E, F, P]):
         counterpart = self._counterpart(assumptions)
         defaults = counterpart.sampler_defaults()
         settings = SamplerSettings(draws or defaults.draws, tune, chains, target_accept or defaults.target_accept, seed)
-        return self._posterior_class._from_trace(
-            self._encoding, sampling.sample(counterpart, settings, cores, progress)
-        )
+        checks = self._posterior_checks(assumptions)
+        trace = sampling.sample(counterpart, settings, cores, progress)
+        return self._posterior_class._from_trace(self._encoding, trace, checks)
 
     def to_pymc(
         self, *, random_effects: str | None = "normal", priors: Priors | None = None, **switches: bool

@@ -20,7 +20,7 @@ LAYERS = [
     ["bayes"],
     ["data"],
     ["_parallel"],
-    ["_options", "_progress"],
+    ["_options", "_paths", "_progress", "_quiet"],
     ["_problems", "_types", "_version"],
 ]
 DEPTH = {name: depth for depth, names in enumerate(LAYERS) for name in names}

@@ -45,7 +45,7 @@ def test_a_later_default_cannot_change_a_saved_result(monkeypatch, tmp_path):
     fit.save(tmp_path / "fit.nc")
     with_default_knots = smooth_at_one_time()
     monkeypatch.setattr("bayesclust.odds.data.spread_of_events", lambda *_: [0.5])
-    monkeypatch.setattr("bayesclust.data.smooths.Smooth._place_knots", lambda *_: [0.0, 0.5, 1.0])
+    monkeypatch.setattr("bayesclust.data.smooth_basis.SmoothBasis._place_knots", lambda *_: [0.0, 0.5, 1.0])
     later = model()
     same_numbers(later.load(tmp_path / "fit.nc").predict({"x": 0.3}), fit.predict({"x": 0.3}), 1e-12)
     # Both defaults did change for a fresh fit.

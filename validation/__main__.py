@@ -10,18 +10,22 @@ from validation.common import Runner
 from validation.page import fill
 
 STUDIES = ["joint", "mixture", "harder", "mixed_odds", "robust_odds", "defaults", "posteriors"]
+AWKWARD = ["awkward.odds", "awkward.mixed", "awkward.mixture", "awkward.joint"]
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(prog="python -m validation", description=__doc__)
-    parser.add_argument("studies", nargs="*", help=f"any of {', '.join(STUDIES)}; by default all")
+    parser.add_argument("studies", nargs="*", help=f"any of {', '.join(AWKWARD + STUDIES)}; by default all")
     parser.add_argument("--runs", type=int, default=200, help="data sets in an ordinary cell")
     parser.add_argument("--jobs", type=int, default=2, help="worker processes")
     parser.add_argument("--folder", type=Path, default=Path("output/validation"), help="where finished runs are kept")
     arguments = parser.parse_args()
     arguments.folder.mkdir(parents=True, exist_ok=True)
     warnings.simplefilter("ignore", bc.FitWarning)
-    for name in arguments.studies or STUDIES:
+    for name in arguments.studies or AWKWARD + STUDIES:
         blocks = importlib.import_module(f"validation.{name}").tables(
             Runner(arguments.runs, arguments.jobs, arguments.folder)
         )
-        fill("validation.md", blocks | {"runs": f"An ordinary cell has {arguments.runs} runs."})
+        if name in AWKWARD:
+            fill("awkward-data.md", blocks)
+        else:
+            fill("validation.md", blocks | {"runs": f"An ordinary cell has {arguments.runs} runs."})

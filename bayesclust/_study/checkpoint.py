@@ -37,14 +37,19 @@ def resume(path: Path, expected_header: str) -> list[Run]:
         return []
     content = path.read_bytes()
     found_header, _, body = content.partition(b"\n")
-    if found_header != expected_header.encode():
+    if found_header.rstrip() != expected_header.encode():
         raise DataError(
             f"{str(path)!r} is not this study's checkpoint: its seed, methods or simulator differ. Use another path."
         )
     # An interruption can leave the last line half written.
     *lines, unfinished = body.split(b"\n")
     os.truncate(path, len(content) - len(unfinished))
-    return [Run.from_json(line) for line in lines]
+    if b"\n" not in content:
+        _append_line(path, "")
+    try:
+        return [Run.from_json(line) for line in lines if line.strip()]
+    except (ValueError, KeyError, TypeError) as error:
+        raise DataError(f"The checkpoint {str(path)!r} has a damaged line. Restore it, or use another path.") from error
 
 
 def append(path: Path, run: Run) -> None:

@@ -4,7 +4,6 @@ A target is a row of the simulator's truth. A method's row estimates it if the t
 """
 
 import json
-import warnings
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import asdict, dataclass
 from typing import Self, TypeAlias
@@ -13,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from bayesclust._parallel import replicate_seed
-from bayesclust._problems import ConvergenceWarning, DataError, FitWarning, SamplingWarning
+from bayesclust._problems import ConvergenceWarning, DataError, SamplingWarning, withholding_warnings
 from bayesclust._types import Json
 from bayesclust.data.encoding import Encoding
 from bayesclust.results.model_result import ModelResult
@@ -93,8 +92,7 @@ class _Attempt:
 def _attempt(method: Method, simulated: Simulated) -> _Attempt:
     reasons = []
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", FitWarning)
+        with withholding_warnings():
             result = method(simulated)
             if isinstance(result, pd.DataFrame):
                 return _Attempt(result.to_dict("records"), [])

@@ -3,10 +3,10 @@
 import os
 from collections.abc import Mapping
 from functools import partial
-from pathlib import Path
 
 from bayesclust._options import suggests_keywords, whole_number
 from bayesclust._parallel import run_replicates
+from bayesclust._paths import path_to_write
 from bayesclust._problems import DataError, listing
 from bayesclust._study.checkpoint import append, header, resume
 from bayesclust._study.runs import Method, Run, Simulator, run_once
@@ -79,7 +79,7 @@ def simulation_study(
     seed = whole_number("seed", seed, 0)
     _check_functions(simulator, methods)
 
-    path = None if checkpoint is None else Path(checkpoint)
+    path = None if checkpoint is None else path_to_write("checkpoint", checkpoint)
     finished: dict[int, Run] = {}
     if path is not None:
         saved = resume(path, header(seed, methods, simulator(seed=seed)))

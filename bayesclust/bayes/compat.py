@@ -1,32 +1,16 @@
 """Every difference between PyMC 5 with ArviZ 0.x, and PyMC 6 with ArviZ 1.x."""
 
-import logging
-import warnings
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TypeAlias
 
 import numpy as np
 import xarray as xr
 
+from bayesclust._quiet import quiet, quiet_import
 from frequentist.arrays import Array
 
-
-@contextmanager
-def quiet() -> Iterator[None]:
-    """Silence the libraries' notices about themselves. Sampling problems are reported from the draws instead."""
-    previous = logging.root.manager.disable
-    logging.disable(logging.WARNING)
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            yield
-    finally:
-        logging.disable(previous)
-
-
-with quiet():
+with quiet_import():
     import arviz as az
 
 _ARVIZ_1 = int(az.__version__.split(".")[0]) >= 1
@@ -50,7 +34,7 @@ def convergence(values: Array, chains: int) -> tuple[Array, Array]:
     if not values.size:
         return np.zeros(0), np.zeros(0)
     dataset = xr.Dataset({"x": (("chain", "draw", "k"), values.reshape(chains, -1, values.shape[1]))})
-    with quiet():
+    with quiet(), np.errstate(all="ignore"):
         r_hat = az.rhat(dataset)["x"].to_numpy() if chains > 1 else np.full(values.shape[1], np.nan)
         return r_hat, az.ess(dataset, method="bulk")["x"].to_numpy()
 

@@ -5,9 +5,9 @@ from collections.abc import Hashable
 from typing import Generic, TypeAlias, TypeVar
 
 from bayesclust._problems import FitWarning
+from bayesclust._quiet import quiet
 from bayesclust._types import Tensor
 from bayesclust.bayes import graph_inputs
-from bayesclust.bayes.compat import quiet
 from bayesclust.bayes.operations import pm
 from bayesclust.bayes.settings import Assumptions, EffectLaw, Priors, SamplerDefaults
 from frequentist.arrays import Array

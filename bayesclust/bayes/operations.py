@@ -8,11 +8,11 @@ from types import ModuleType
 
 import numpy as np
 
+from bayesclust._quiet import quiet_import
 from bayesclust._types import Tensor
-from bayesclust.bayes.compat import quiet
 from frequentist import arrays
 
-with quiet():
+with quiet_import():
     import pymc as pm
     import pytensor.tensor as pt
     from pytensor.gradient import disconnected_grad

@@ -13,11 +13,12 @@ import xarray as xr
 
 from bayesclust._problems import DataError
 from bayesclust._progress import progress_bar
-from bayesclust.bayes.compat import group, quiet
+from bayesclust._quiet import quiet, quiet_import
+from bayesclust.bayes.compat import group
 from bayesclust.bayes.counterpart import Counterpart, Data, KeptDraws
 from bayesclust.bayes.settings import SamplerSettings
 
-with quiet():
+with quiet_import():
     import nutpie
 
 # The last nutpie for Python 3.11 cannot say how far it has got.

@@ -4,7 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from bayesclust._types import Json
+from bayesclust._types import Column, Json, Label
+from bayesclust.data.columns import levels_of
 from frequentist.arrays import Array
 
 
@@ -17,6 +18,17 @@ class Choices:
     def within(self, name: str) -> "Choices":
         """Return the decisions about one part of a model."""
         return Choices(self.stored.setdefault(name, {}))
+
+    def has(self, name: str) -> bool:
+        """Tell whether a decision has been made."""
+        return name in self.stored
+
+    def levels(self, name: str, values: Column) -> list[Label]:
+        """Return the stored order of a column's levels, taking the column's own if there is none."""
+        present = levels_of(values)
+        # A file can hold the levels of a bytes column as Python prints them, such as "b'yes'".
+        decoded = {repr(level.encode()): level for level in present if isinstance(level, str)}
+        return [decoded.get(level, level) for level in self.value(name, lambda: present)]
 
     def value(self, name: str, decide: Callable[[], Json]) -> Json:
         """Return the stored decision, making it if there is none. It must be representable in JSON."""

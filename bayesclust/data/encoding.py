@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 
 from bayesclust._problems import FitWarning
 from bayesclust._types import Json, Label
@@ -100,7 +101,8 @@ class Encoding:
     @property
     def warnings(self) -> tuple[FitWarning, ...]:
         """Every warning about the data. Each result starts with these."""
-        return self.source.warnings + self.doubts
+        of_designs = {str(doubt): doubt for design in self.designs.values() for doubt in design.doubts}
+        return (*self.source.warnings, *of_designs.values(), *self.doubts)
 
     @property
     def has_random_effects(self) -> bool:
@@ -117,6 +119,17 @@ class Encoding:
         """The columns whose levels always get their own Kaplan-Meier panel."""
         return []
 
+    @property
+    def unit_of_row(self) -> Array:
+        """The number of each row's unit, which is its place in `unit_labels`."""
+        return np.arange(len(self.outcome))
+
+    def unit_outcomes(self) -> Array:
+        """Return a hash of all that is observed of each unit, to tell whether two posteriors predict the same."""
+        outcome = self.outcome
+        columns = [outcome.start, outcome.lower, outcome.upper, outcome.cause]
+        return hash_by_group(columns, self.unit_of_row, len(self.unit_labels))
+
     def facts(self) -> dict[str, str]:
         """Return the lines that describe the model above a table."""
         counts = ", ".join(f"{count:,} {name}" for name, count in self.counts.items())
@@ -132,3 +145,11 @@ class Encoding:
         """A hash of the times, events and counts, by which a comparison knows results of the same rows."""
         counts = {name: count for name, count in self.counts.items() if name != "studies"}
         return hashlib.sha256(self.signed_times.astype("<f8").tobytes() + repr(counts).encode()).hexdigest()
+
+
+def hash_by_group(columns: Sequence[Array], group: Array, n_groups: int) -> Array:
+    """Return a 64-bit hash of each group's rows of these columns, whatever the order of the rows."""
+    frame = pd.DataFrame(np.column_stack(columns) + 0.0)
+    hashes = np.zeros(n_groups, np.uint64)
+    np.add.at(hashes, group, pd.util.hash_pandas_object(frame, index=False).to_numpy())
+    return hashes

@@ -1,174 +1,106 @@
-"""Reading a formula: its response, smooths, strata and random terms. The rest is left to formulaic."""
+"""Reading a formula into its response, linear terms, smooths, strata and random terms.
+
+formulaic's tokenizer cuts the text into variables and operators, and its parser expands ``a * b`` and the like. What
+R would read otherwise than it looks, such as ``x^2``, is refused.
+"""
 
 import ast
-import re
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Collection, Iterable, Iterator
+from dataclasses import dataclass, field, replace
+from typing import TypeAlias
 
-import numpy as np
-import pandas as pd
+import formulaic
+from formulaic.errors import FormulaicError
+from formulaic.parser import DefaultFormulaParser
+from formulaic.parser.algos.tokenize import tokenize
+from formulaic.parser.types import ASTNode, Token
 
 from bayesclust._options import suggestion
 from bayesclust._problems import DataError
-from bayesclust._types import Column, Json
+from bayesclust._types import Json
+from bayesclust.data.expressions import Expression, columns_in, parse_expression
 
-FUNCTIONS: dict[str, object] = {
-    "np": np,
-    "log": np.log,
-    "exp": np.exp,
-    "sqrt": np.sqrt,
-    "abs": np.abs,
-    "I": lambda x: x,
+# The variables that are multiplied together. The intercept has none.
+Term: TypeAlias = tuple[Expression, ...]
+INTERCEPT: Term = ()
+
+_SURV_ARGUMENTS = ["start", "time", "stop", "time2", "event"]
+_SMOOTH_OPTIONS = ("knots", "bounds", "degree", "penalty", "by")
+_POWERS = ("**", "^")
+_GIVE_CLUSTERS = "is not supported; give clusters as cluster="
+_NOT_IN_A_TERM = {
+    "s": "must stand alone, not inside another term; for a smooth in each group, write s(x, by=g)",
+    "strata": "must stand alone, not inside another term",
+    "Surv": "must stand alone, not inside another term",
+    "cluster": _GIVE_CLUSTERS,
+    "frailty": _GIVE_CLUSTERS,
+    "offset": "is not supported",
 }
-_RESERVED = {
-    "np",
-    "contr",
-    "True",
-    "False",
-    "None",
-    "and",
-    "or",
-    "not",
-    "in",
-    "is",
-    "if",
-    "else",
-    "Treatment",
-    "Sum",
-    "Poly",
-    "Helmert",
-    "Diff",
-}
-_TOKEN = re.compile(
-    r"""`(?P<ticked>[^`]*)`|\bQ\(\s*(?P<quote>["'])(?P<quoted>.*?)(?P=quote)\s*\)|"[^"]*"|'[^']*'"""
-    r"|(?<![\w.])(?P<bare>[^\W\d][\w.]*)(?P<after>\s*(?:\(|=(?!=)))?"
-)
-_ALIAS = re.compile(r"v_([0-9a-f]*)_")
-
-
-def alias(column: str) -> str:
-    """Return an identifier that stands for a column, whatever characters its name has."""
-    return f"v_{column.encode().hex()}_"
-
-
-def restore(text: str) -> str:
-    """Put the columns' own names back."""
-    return _ALIAS.sub(lambda match: bytes.fromhex(match[1]).decode(), text)
-
-
-def columns_in(*texts: str) -> list[str]:
-    """Return the columns that aliased texts use."""
-    return list(dict.fromkeys(restore(match[0]) for text in texts for match in _ALIAS.finditer(text)))
-
-
-def _with_aliases(text: str, known: Iterable[object]) -> str:
-    names = [name for name in known if isinstance(name, str)]
-    for name in names:
-        loose = re.search(rf"(?<![\w`'\"]){re.escape(name)}(?![\w`'\"])", text)
-        if loose and re.fullmatch(r"[^\W\d][\w.]*( +[\w.]+)+", name):
-            raise DataError(f"The column name {name!r} has a space. In a formula, put it in backticks: `{name}`.")
-
-    def swap(match: re.Match[str]) -> str:
-        if match["ticked"] is not None or match["quoted"] is not None:
-            return alias(match["ticked"] or match["quoted"] or "")
-        bare = match["bare"]
-        if bare is None:
-            return match[0]
-        if bare in names and not match["after"]:
-            return alias(bare)
-        head, _, attribute = bare.rpartition(".")
-        if head in names and match["after"]:
-            return f"{alias(head)}.{attribute}{match['after']}"
-        return match[0] if match["after"] or bare.split(".")[0] in _RESERVED else alias(bare)
-
-    return _TOKEN.sub(swap, text)
-
-
-def _split(text: str, separators: str) -> list[str]:
-    """Cut before each separator that is outside brackets and quotes."""
-    pieces, depth, start = [], 0, 0
-    for match in re.finditer(r""""[^"]*"|'[^']*'|.""", text, re.DOTALL):
-        depth += (match[0] in ("(", "[", "{")) - (match[0] in (")", "]", "}"))
-        if depth < 0:
-            break
-        if depth == 0 and len(match[0]) == 1 and match[0] in separators:
-            pieces.append(text[start : match.start()])
-            start = match.start()
-    if depth:
-        raise DataError(f"The brackets do not match in {restore(text).strip()!r}.")
-    return [*pieces, text[start:]]
-
-
-def _call(text: str, function: str) -> ast.Call | None:
-    try:
-        node = ast.parse(text.strip(), mode="eval").body
-    except SyntaxError:
-        return None
-    return node if isinstance(node, ast.Call) and ast.unparse(node.func) == function else None
-
-
-def evaluate(expression: str, columns: Mapping[str, Column]) -> Column:
-    """Evaluate an aliased expression on plain columns."""
-    if _ALIAS.fullmatch(expression.strip()):
-        return columns[restore(expression.strip())]
-    scope = {alias(name): pd.Series(columns[name]) for name in columns_in(expression)}
-    try:
-        with np.errstate(all="ignore"):
-            return np.asarray(eval(expression, dict(FUNCTIONS), scope))
-    except Exception as error:
-        raise DataError(f"Could not evaluate {restore(expression)!r}: {restore(str(error))}.") from error
 
 
 @dataclass(frozen=True)
 class SmoothTerm:
-    """An ``s(...)`` term as written."""
+    """An ``s(...)`` term as written: its variable, any variable that it varies `by`, and its other options."""
 
-    expression: str
+    variable: Expression
+    by: Expression | None
     options: dict[str, Json]
 
     @property
-    def name(self) -> str:
-        """Return the smoothed variable's name."""
-        return restore(self.expression)
+    def expressions(self) -> list[Expression]:
+        """The variables that it uses."""
+        return [self.variable] if self.by is None else [self.variable, self.by]
+
+
+@dataclass(frozen=True)
+class RandomTerm:
+    """A ``(terms | group)`` term."""
+
+    terms: "Formula"
+    group: Expression
 
 
 @dataclass(frozen=True)
 class Formula:
-    """A formula in parts, with columns under their aliases. `response` holds Surv's arguments, or one outcome."""
+    """A formula in parts. `response` holds Surv's arguments, or one outcome. Terms are in order of degree."""
 
-    response: list[str] = field(default_factory=list)
+    terms: list[Term]
+    smooths: list[SmoothTerm]
+    strata: list[Expression]
+    random: list[RandomTerm]
+    response: list[Expression] = field(default_factory=list)
     is_survival: bool = False
-    linear: str = "1"
-    smooths: list[SmoothTerm] = field(default_factory=list)
-    strata: list[str] = field(default_factory=list)
-    random: list[tuple[str, str]] = field(default_factory=list)
 
     @property
     def covariates(self) -> list[str]:
-        """Return the columns that the linear terms and smooths use."""
-        return columns_in(self.linear, *(smooth.expression for smooth in self.smooths))
+        """The columns that the linear terms and smooths use."""
+        in_terms = [variable for term in self.terms for variable in term]
+        in_smooths = [variable for smooth in self.smooths for variable in smooth.expressions]
+        return columns_in(*in_terms, *in_smooths)
 
     @property
     def response_columns(self) -> list[str]:
-        """Return the columns that the response uses."""
+        """The columns that the response uses."""
         return columns_in(*self.response)
 
     @property
     def time_name(self) -> str:
-        """Return the time at which follow-up ends, as Surv names it."""
-        return restore(self.response[-2])
+        """The time at which follow-up ends, as Surv names it."""
+        return self.response[-2].label
 
     @property
     def ending_columns(self) -> list[str]:
-        """Return the columns that alone give Surv's last time or its status, and so can predict neither."""
-        used = [columns_in(text) for text in self.response[-2:]] if self.is_survival else []
-        return [names[0] for names in used if len(names) == 1]
+        """The columns that alone give Surv's last time or its status, and so can predict neither."""
+        ending = self.response[-2:] if self.is_survival else []
+        return [argument.columns[0] for argument in ending if len(argument.columns) == 1]
 
     @property
     def columns(self) -> list[str]:
-        """Return every column used."""
-        extra = columns_in(*self.strata, *(text for pair in self.random for text in pair))
-        return list(dict.fromkeys(self.response_columns + self.covariates + extra))
+        """Every column used."""
+        names = self.response_columns + self.covariates + columns_in(*self.strata)
+        for random in self.random:
+            names += random.terms.columns + random.group.columns
+        return list(dict.fromkeys(names))
 
     def refuse(self, place: str, **remedies: str) -> None:
         """Refuse the kinds of term (smooths, strata, random) that `place` does not take."""
@@ -178,43 +110,22 @@ class Formula:
                 raise DataError(f"{place} takes no {written[kind]} term. {remedy}".strip())
 
 
-def _smooth(call: ast.Call) -> SmoothTerm:
-    if len(call.args) != 1:
-        raise DataError(f"s() takes one variable, then options by name; found {restore(ast.unparse(call))}.")
-    options = {}
-    for keyword in call.keywords:
-        if keyword.arg not in (known := ("knots", "bounds", "degree", "penalty")):
-            raise DataError(f"s() has no option {keyword.arg!r}. {suggestion(keyword.arg, known)}")
-        try:
-            options[keyword.arg] = ast.literal_eval(keyword.value)
-        except ValueError:
-            found = restore(ast.unparse(keyword.value))
-            raise DataError(f"Write {keyword.arg}= in s() as a number or a list of numbers; found {found}.") from None
-    return SmoothTerm(ast.unparse(call.args[0]), options)
-
-
-def _response(text: str) -> tuple[list[str], bool]:
-    call = _call(text, "Surv")
-    if call is None:
-        return [text.strip()], False
-    order = ["start", "time", "stop", "time2", "event"]
-    named = sorted(call.keywords, key=lambda keyword: order.index(keyword.arg) if keyword.arg in order else -1)
-    if len(call.args) + len(named) not in (2, 3) or any(keyword.arg not in order for keyword in named):
-        raise DataError(f"Write Surv(time, event) or Surv(start, stop, event); found {restore(text).strip()}.")
-    return [ast.unparse(node) for node in (*call.args, *(keyword.value for keyword in named))], True
-
-
 def parse(text: str, known: Iterable[object], *, response: bool = True) -> Formula:
     """Read a formula; `known` are the data's column names. Without `response` it is one-sided."""
     example = "'Surv(time, status) ~ x'" if response else "'~ 1 + x'"
     if not isinstance(text, str):
         raise DataError(f"A formula is text, such as {example}; found {type(text).__name__}.")
-    sides = _split(_with_aliases(" ".join(text.splitlines()), known), "~")
-    if len(sides) == 1 and not response:
-        sides = ["", "~" + sides[0]]
-    if len(sides) != 2 or bool(sides[0].strip()) != response or not sides[1][1:].strip():
-        raise DataError(f"The formula {text!r} should look like {example}.")
-    formula = parse_terms(sides[1][1:], *(_response(sides[0]) if response else ([], False)))
+    names = {name for name in known if isinstance(name, str)}
+    try:
+        *left, right = _sides(" ".join(text.splitlines()))
+        if len(left) > 1 or bool("".join(left).strip()) != response or not right.strip():
+            raise DataError(f"The formula {text!r} should look like {example}.")
+        formula = _right_side(_tokens(right), names)
+        if response:
+            formula = _with_response(formula, parse_expression(left[0], names))
+    except DataError:
+        _refuse_bare_spaces(text, names)
+        raise
     for name in set(formula.ending_columns) & set(formula.covariates):
         raise DataError(
             f"{name!r} is the outcome, so it cannot be a covariate too. For effects that change with time: the odds"
@@ -223,38 +134,216 @@ def parse(text: str, known: Iterable[object], *, response: bool = True) -> Formu
     return formula
 
 
-def parse_terms(terms: str, response: list[str] | None = None, is_survival: bool = False) -> Formula:
-    """Read an aliased right-hand side."""
-    linear, smooths, strata, random = "1", [], [], []
-    for piece in filter(str.strip, _split("+" + terms, "+-")):
-        body = piece[1:].strip() if piece[0] == "+" else piece
-        if call := _call(body, "s"):
-            smooths.append(_smooth(call))
-        elif call := _call(body, "strata"):
-            strata += [ast.unparse(node) for node in call.args]
-        elif body[:1] + body[-1:] == "()" and "|" in body and len(halves := _split(body[1:-1], "|")) == 2:
-            random.append((halves[0], halves[1][1:].strip()))
-        elif special := re.search(r"(?<![\w.])(s|strata|Surv|cluster|frailty|offset)\(", body):
-            hint = (
-                "must stand alone, not inside another term"
-                if special[1] in ("s", "strata", "Surv")
-                else "is not supported"
-            )
-            hint += "; give clusters as cluster=" if special[1] in ("cluster", "frailty") else ""
-            raise DataError(f"{special[1]}() {hint}. Found {restore(body)!r}.")
-        elif len(_split(body, "|")) > 1:
+def _refuse_bare_spaces(text: str, names: Collection[str]) -> None:
+    """Name the likeliest reason why a formula could not be read."""
+    for name in sorted(names):
+        if " " in name.strip() and name in text and f"`{name}`" not in text:
+            raise DataError(f"The column name {name!r} has a space. In a formula, put it in backticks: `{name}`.")
+
+
+def _tokens(text: str) -> list[Token]:
+    try:
+        tokens = list(tokenize(text))
+    except FormulaicError as error:
+        raise DataError(f"The brackets or quotes do not match in {text.strip()!r}.") from error
+    depths = [depth for depth, _ in _with_depth(tokens)]
+    is_closed = not tokens or depths[-1] + _opens(tokens[-1]) == 0
+    if min(depths, default=0) < 0 or not is_closed:
+        raise DataError(f"The brackets do not match in {text.strip()!r}.")
+    return tokens
+
+
+def _opens(token: Token) -> bool:
+    return token.kind is Token.Kind.CONTEXT and token.token in "(["
+
+
+def _with_depth(tokens: list[Token]) -> Iterator[tuple[int, Token]]:
+    """Yield each token with the number of brackets around it. A bracket is not inside itself."""
+    depth = 0
+    for token in tokens:
+        if token.kind is Token.Kind.CONTEXT and not _opens(token):
+            depth -= 1
+        yield depth, token
+        if _opens(token):
+            depth += 1
+
+
+def _is_operator(token: Token, symbol: str) -> bool:
+    # The tokenizer runs adjacent operators together, as in "~-".
+    return token.kind is Token.Kind.OPERATOR and symbol in token.token
+
+
+def _sides(text: str) -> list[str]:
+    """Cut a formula at each tilde."""
+    tildes = [text.index("~", token.source_start) for token in _tokens(text) if _is_operator(token, "~")]
+    starts = [0, *(tilde + 1 for tilde in tildes)]
+    return [text[start:end] for start, end in zip(starts, [*tildes, len(text)])]
+
+
+def _with_response(formula: Formula, response: Expression) -> Formula:
+    call = response.call_of("Surv")
+    if call is None:
+        if sum(bool(response.part(node).columns) for node in _added(response.tree)) > 1:
             raise DataError(
-                f"Found {restore(body)!r}. Give the cluster as cluster= and random terms alone, as in random='~ 1 + x';"
-                " only JointModel's formula takes (1 + x | id)."
+                f"The formula has several outcomes, {response.label!r}, and a model takes one. Fit a model for each;"
+                f" or, for their sum, write I({response.label})."
             )
-        elif power := re.search(r"(v_[0-9a-f]*_)\s*\^\s*(\d+)", body) or re.fullmatch(
-            r"(v_[0-9a-f]*_)\s*\*\*\s*(\d+)", body
-        ):
-            raise DataError(f"Write a power as I({restore(power[1])}**{power[2]}); found {restore(body)!r}.")
-        elif body == ".":
+        return replace(formula, response=[response])
+    by_name = {keyword.arg: keyword.value for keyword in call.keywords}
+    arguments = [*call.args, *(by_name[name] for name in _SURV_ARGUMENTS if name in by_name)]
+    if len(arguments) not in (2, 3) or by_name.keys() - _SURV_ARGUMENTS:
+        raise DataError(f"Write Surv(time, event) or Surv(start, stop, event); found {response.label}.")
+    return replace(formula, response=[response.part(node) for node in arguments], is_survival=True)
+
+
+def _added(node: ast.expr) -> list[ast.expr]:
+    """Return the operands that a chain of sums and differences adds."""
+    match node:
+        case ast.BinOp(left, ast.Add(), right):
+            return _added(left) + _added(right)
+        case ast.BinOp(left, ast.Sub()):
+            return _added(left)
+    return [node]
+
+
+def _right_side(tokens: list[Token], known: Collection[str]) -> Formula:
+    """Expand the terms, and sort them by kind."""
+    tokens, random = _without_random_terms(tokens, known)
+    formula = Formula([], [], [], random)
+    for term in _expanded(tokens, known):
+        smooth = term[0].call_of("s") if len(term) == 1 else None
+        strata = term[0].call_of("strata") if len(term) == 1 else None
+        if smooth:
+            formula.smooths.append(_smooth(term[0], smooth))
+        elif strata:
+            formula.strata.extend(term[0].part(node) for node in strata.args)
+        else:
+            _refuse_special_functions(term)
+            formula.terms.append(term)
+    return formula
+
+
+def _without_random_terms(tokens: list[Token], known: Collection[str]) -> tuple[list[Token], list[RandomTerm]]:
+    """Take out each ``+ (terms | group)``."""
+    summands: list[list[Token]] = [[]]
+    for depth, token in _with_depth(tokens):
+        if depth == 0 and token.kind is Token.Kind.OPERATOR and token.token in ("+", "-"):
+            summands.append([])
+        summands[-1].append(token)
+    others = []
+    random = []
+    for summand in summands:
+        body = summand[1:] if summand and _is_operator(summand[0], "+") else summand
+        if any(_is_operator(token, "|") for token in body):
+            random.append(_random_term(body, known))
+        else:
+            others += summand
+    return others, random
+
+
+def _random_term(tokens: list[Token], known: Collection[str]) -> RandomTerm:
+    inside = tokens[1:-1]
+    is_bracketed = _opens(tokens[0]) and all(depth > 0 for depth, _ in list(_with_depth(tokens))[1:-1])
+    bar = len(inside) - 2
+    if not is_bracketed or bar < 1 or inside[bar].token != "|" or inside[-1].kind is Token.Kind.OPERATOR:
+        raise DataError(
+            f"Found {_as_written(tokens)!r}. Give the cluster as cluster= and random terms alone, as in"
+            " random='~ 1 + x'; only JointModel's formula takes (1 + x | id)."
+        )
+    return RandomTerm(_right_side(inside[:bar], known), _variable(inside[-1], known))
+
+
+def _as_written(tokens: list[Token]) -> str:
+    return " ".join(token.token for token in tokens).replace("( ", "(").replace(" )", ")")
+
+
+def _variable(token: Token, known: Collection[str]) -> Expression:
+    return Expression.of_column(token.token) if token.kind is Token.Kind.NAME else parse_expression(token.token, known)
+
+
+def _expanded(tokens: list[Token], known: Collection[str]) -> list[Term]:
+    """Return the terms that formulaic's algebra makes of these tokens. It sees each variable under a plain name."""
+    names: dict[str, str] = {}
+    variables: dict[str, Expression] = {}
+    pieces = []
+    for token in tokens:
+        if token.kind in (Token.Kind.NAME, Token.Kind.PYTHON):
+            variable = _variable(token, known)
+            name = names.setdefault(variable.label, f"variable_{len(names)}")
+            variables[name] = variable
+            pieces.append(name)
+        elif token.token == ".":
             raise DataError("Write the terms out: '.' for all other columns is not supported.")
-        elif body:
-            linear += piece
-    return Formula(
-        response or [], is_survival, re.sub(r"(?<![\w.])(as\.)?factor\(", "C(", linear), smooths, strata, random
-    )
+        else:
+            pieces.append("%in%" if token.token == "in" else token.token)
+    text = " ".join(pieces)
+    try:
+        _refuse_arithmetic(DefaultFormulaParser().get_ast(text), variables)
+        terms = list(formulaic.Formula(text))
+    except (FormulaicError, ValueError, TypeError, StopIteration) as error:
+        if isinstance(error, DataError):
+            raise
+        raise DataError(f"Could not read the terms {_as_written(tokens)!r}. Check their operators.") from error
+    return [tuple(variables[factor.expr] for factor in term.factors if factor.expr in variables) for term in terms]
+
+
+def _refuse_arithmetic(node: ASTNode | Token, variables: dict[str, Expression]) -> None:
+    """Refuse powers and numbers that are meant as arithmetic. Among terms, they would silently vanish."""
+    if isinstance(node, Token):
+        return
+    operands = list(node.args)
+    if node.operator.symbol in _POWERS:
+        base, exponent = operands
+        crossed = [term for term in base.to_terms() if any(factor.expr in variables for factor in term.factors)]
+        if len(crossed) < 2:
+            power = f"{_shown(base, variables)}**{_shown(exponent, variables)}"
+            raise DataError(f"Write a power as I({power}). Outside I(), a power only crosses terms, as in (a + b)**2.")
+        operands = [base]
+    for operand in operands:
+        is_number = isinstance(operand, Token) and operand.kind is Token.Kind.VALUE
+        if is_number and (operand.token != "1" or node.operator.symbol not in ("+", "-")):
+            raise DataError(
+                f"{operand.token} is not a term. Write arithmetic inside I(), as in I(x / 10) or I(x - 50)."
+            )
+        _refuse_arithmetic(operand, variables)
+
+
+def _shown(node: ASTNode | Token, variables: dict[str, Expression]) -> str:
+    if isinstance(node, Token):
+        return variables[node.token].label if node.token in variables else node.token
+    return "(" + f" {node.operator.symbol} ".join(_shown(operand, variables) for operand in node.args) + ")"
+
+
+def _refuse_special_functions(variables: Iterable[Expression]) -> None:
+    for variable in variables:
+        for function in variable.functions():
+            if function in _NOT_IN_A_TERM:
+                raise DataError(f"{function}() {_NOT_IN_A_TERM[function]}. Found {variable.label!r}.")
+
+
+def _smooth(term: Expression, call: ast.Call) -> SmoothTerm:
+    if len(call.args) != 1:
+        raise DataError(f"s() takes one variable, then options by name; found {term.label}.")
+    by = None
+    options = {}
+    for keyword in call.keywords:
+        if keyword.arg == "k":
+            raise DataError("s() has no option 'k'. knots= counts the interior knots, so mgcv's k=10 is knots=8.")
+        if keyword.arg not in _SMOOTH_OPTIONS:
+            raise DataError(f"s() has no option {keyword.arg!r}. {suggestion(keyword.arg, _SMOOTH_OPTIONS)}")
+        if keyword.arg == "by":
+            by = term.part(keyword.value)
+        else:
+            options[keyword.arg] = _literal(keyword.arg, term.part(keyword.value))
+    smooth = SmoothTerm(term.part(call.args[0]), by, options)
+    _refuse_special_functions(smooth.expressions)
+    return smooth
+
+
+def _literal(option: str, value: Expression) -> Json:
+    """Return a number, or a list of them in Python's form or as R's ``c(...)``."""
+    vector = value.call_of("c")
+    try:
+        return [ast.literal_eval(node) for node in vector.args] if vector else ast.literal_eval(value.tree)
+    except ValueError:
+        raise DataError(f"Write {option}= in s() as a number or a list of numbers; found {value.label}.") from None

@@ -1,45 +1,48 @@
 """From a user's data frame to complete rows of plain columns."""
 
 import hashlib
-import re
-import unicodedata
-from collections.abc import Collection, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import dataclass, field, replace
 
+import narwhals as nw
 import numpy as np
 import pandas as pd
 
 from bayesclust._options import suggestion
 from bayesclust._problems import DataError, DataWarning, FitWarning, listing
 from bayesclust._types import Column, Frame, Label
+from bayesclust.data.columns import Origin, encode_labels, is_missing, look_alike_levels, plain, require_exact_ids
 from frequentist.arrays import Array
-
-_NUMBER_LIKE = re.compile(r"\s*[<>~$€£]?\s*[-+\u2212]?[\d.,'\s]*\d[\d.,\s]*([eE][-+]?\d+)?\s*%?\s*")
-MAX_TEXT_LEVELS = 50
 
 
 def as_frame(data: Frame, name: str = "data") -> pd.DataFrame:
-    """Return a pandas frame, from one of pandas or Polars or from a mapping of columns."""
+    """Return a pandas frame, from a frame of any library that narwhals knows, or from a mapping of columns."""
     if isinstance(data, pd.DataFrame):
         return data
-    if type(data).__module__.startswith("polars") and hasattr(data, "get_columns"):
-        return pd.DataFrame({column.name: _from_polars(column) for column in data.get_columns()})
     if isinstance(data, pd.Series):
         return data.to_frame().T.infer_objects()
     if isinstance(data, Mapping):
+        is_one_row = all(map(pd.api.types.is_scalar, data.values()))
         try:
-            return pd.DataFrame(dict(data), index=[0] if all(map(pd.api.types.is_scalar, data.values())) else None)
+            return pd.DataFrame(dict(data), index=[0] if is_one_row else None)
         except ValueError as error:
             raise DataError(f"{name} could not be read as columns: {error}.") from None
+    frame = nw.from_native(data, pass_through=True)
+    if isinstance(frame, nw.DataFrame):
+        return pd.DataFrame({column.name: _as_pandas(column) for column in frame.iter_columns()})
+    remedy = " Call collect() on it first." if isinstance(frame, nw.LazyFrame) else ""
     raise DataError(
-        f"{name} must be a pandas or Polars data frame, or a mapping of columns; found {type(data).__name__}."
+        f"{name} must be a pandas or Polars data frame, or a mapping of columns; found {type(data).__name__}.{remedy}"
     )
 
 
-def _from_polars(column: pd.Series) -> Column | pd.Series:
-    if type(column.dtype).__name__ == "Enum":
-        return pd.Categorical(column.to_list(), categories=column.dtype.categories.to_list())
-    return column.to_numpy() if column.dtype.is_float() else pd.Series(column.to_list())
+def _as_pandas(column: nw.Series) -> Column | pd.Series:
+    """Convert one column. narwhals's own conversion needs PyArrow, and sends integers with a null through floats."""
+    if isinstance(column.dtype, nw.Enum):
+        return pd.Categorical(column.to_list(), categories=list(column.dtype.categories), ordered=True)
+    if column.dtype.is_float() or (column.dtype.is_integer() and not column.null_count()):
+        return column.to_numpy()
+    return pd.Series(column.to_list(), dtype=object)
 
 
 def require(frame: pd.DataFrame, names: Iterable[object], table: str = "the data") -> None:
@@ -50,186 +53,64 @@ def require(frame: pd.DataFrame, names: Iterable[object], table: str = "the data
             raise DataError(f"Give a column by its name, as text; found {type(name).__name__}.")
         if columns.count(name) > 1:
             raise DataError(f"There are {columns.count(name)} columns named {name!r} in {table}. Keep one.")
-        if name in columns:
-            continue
-        hint = suggestion(name, columns)
-        if name in frame.index.names:
-            hint = "It is in the index: call reset_index() first."
-        elif any(re.search(r"[;\t|]", str(column)) for column in columns):
-            hint = f"The header reads {listing(columns, 2)}: read the file again with the right sep=."
-        elif (len(columns) == 1 and len(frame) > 5) or sum(
-            str(column).startswith("Unnamed:") for column in columns
-        ) >= len(columns) / 2:
-            hint = f"The header reads {listing(columns, 3)}: if the file has a title row, read it with skiprows=."
-        raise DataError(f"There is no column {name!r} in {table}. {hint}")
+        if name not in columns:
+            raise DataError(f"There is no column {name!r} in {table}. {_where_to_find(name, frame)}")
 
 
-def is_missing(column: pd.Series) -> Array:
-    """Mark the cells that are missing or blank."""
-    missing = column.isna().to_numpy(dtype=bool)
-    if pd.api.types.is_float_dtype(column.dtype):
-        return np.isnan(column.to_numpy(dtype=float, na_value=np.nan))
-    if column.dtype.kind in "iubmM":
-        return missing
-    codes, values = pd.factorize(column.astype(object))
-    blank = np.array([isinstance(value, str) and not value.strip() for value in values] + [False])
-    return missing | blank[codes]
-
-
-def plain(column: pd.Series) -> Column:
-    """Return a column with no missing cell as floats, a categorical with only its used levels, or text."""
-    if isinstance(column.dtype, pd.CategoricalDtype):
-        used = pd.Categorical(column).remove_unused_categories()
-        return pd.Categorical.from_codes(used.codes, pd.Index(tidy_labels(used.categories), dtype=object))
-    if column.dtype.kind in "iu" and len(column) and max(abs(int(column.max())), abs(int(column.min()))) > 2**53:
-        return np.array([str(value) for value in column], dtype=object)
-    if column.dtype.kind in "iubf":
-        return column.to_numpy(dtype=float)
-    values = column.to_numpy(dtype=object)
-    kind = pd.api.types.infer_dtype(values)
-    if column.dtype.kind in "mM" or kind in (
-        "datetime",
-        "datetime64",
-        "date",
-        "timedelta",
-        "timedelta64",
-        "period",
-        "time",
-    ):
-        raise DataError(
-            f"Column {column.name!r} holds dates or durations, such as {values[0]}. Give plain numbers in a unit of "
-            "your choice, for example (end - start).dt.days."
-        )
-    if kind in ("boolean", "integer", "floating", "mixed-integer-float", "decimal", "empty"):
-        return values.astype(float)
-    return values if kind == "string" else np.array([str(value) for value in values], dtype=object)
-
-
-def tidy_labels(values: Iterable[object]) -> list[Label]:
-    """Return labels as Python text and numbers, with 2.0 as 2."""
-    labels = [value.item() if isinstance(value, np.generic) else value for value in values]
-    return [
-        (
-            int(label)
-            if isinstance(label, float) and label.is_integer()
-            else label
-            if isinstance(label, int | float)
-            else str(label)
-        )
-        for label in labels
-    ]
-
-
-def encode_labels(values: Column) -> tuple[Array, list[Label]]:
-    """Return integer codes and their labels, in a categorical's own order or else sorted."""
-    codes, labels = pd.factorize(values, sort=True)
-    if labels.dtype.kind == "f" and (np.abs(labels) < 2**53).all() and (labels % 1 == 0).all():
-        return codes, np.asarray(labels).astype(np.int64).tolist()
-    return codes, tidy_labels(labels)
-
-
-def levels_of(values: Column) -> list[Label]:
-    """Return the labels alone."""
-    return encode_labels(values)[1]
-
-
-def codes_among(name: str, values: Column, levels: Sequence[Label | None]) -> Array:
-    """Return each value's place among the levels seen in the fit."""
-    codes, labels = encode_labels(values)
-    unseen = [label for label in labels if label not in levels]
-    if unseen:
-        raise DataError(
-            f"{name!r} has the level {listing(unseen)}, which the fit never saw. It knows {listing(levels, 12)}."
-        )
-    return np.array([levels.index(label) for label in labels], dtype=int)[codes]
-
-
-def as_numbers(name: str, values: Column) -> Array:
-    """Return finite floats, or explain why the column is not."""
-    array = np.asarray(values)
-    if array.dtype.kind == "O" and pd.api.types.infer_dtype(array) in (
-        "integer",
-        "floating",
-        "mixed-integer-float",
-        "boolean",
-    ):
-        array = array.astype(float)
-    if array.dtype.kind not in "iubf":
-        raise DataError(_text_message(name, array))
-    if not np.isfinite(array).all():
-        wrong = array[~np.isfinite(array)]
-        raise DataError(
-            f"{name!r} must be finite, but is {listing(wrong.astype(str))} in {len(wrong)} rows. Correct or remove"
-            " them."
-        )
-    return array.astype(float, copy=False)
-
-
-def _text_message(name: str, values: Array) -> str:
-    distinct = pd.unique(values)
-    stubborn = distinct[pd.isna(pd.to_numeric(pd.Series(distinct, dtype=object), errors="coerce")).to_numpy()]
-    cause = f"because of {listing(stubborn)}" if len(stubborn) else f"such as {listing(distinct, 3)}"
-    return (
-        f"Column {name!r} is text, not numbers, {cause}. Read the file again with decimal=, thousands= or "
-        "na_values= to suit, or convert it with pandas.to_numeric."
-    )
-
-
-def refuse_numbers_as_text(name: str, values: Array) -> None:
-    """Refuse a text covariate that was probably meant to be numeric."""
-    distinct = pd.unique(values)
-    escape = f" If these really are levels, write C({name}) or make the column categorical."
-    if np.mean([bool(_NUMBER_LIKE.fullmatch(value)) for value in distinct[:1000]]) >= 0.4:
-        raise DataError(_text_message(name, values) + escape)
-    if len(distinct) > MAX_TEXT_LEVELS:
-        raise DataError(
-            f"Column {name!r} is text with {len(distinct)} different values: {listing(distinct, 4)}.{escape}"
-        )
-
-
-def look_alike_levels(name: str, values: Column) -> list[FitWarning]:
-    """Warn of labels that differ only by case or spaces."""
-    groups: dict[str, list[str]] = {}
-    for label in pd.unique(values):
-        if isinstance(label, str):
-            groups.setdefault("".join(unicodedata.normalize("NFKC", label).split()).casefold().rstrip("."), []).append(
-                label
-            )
-    alike = [label for group in groups.values() if len(group) > 1 for label in sorted(group)]
-    if not alike:
-        return []
-    return [
-        DataWarning(
-            f"Column {name!r} has levels that differ only by case, spaces or the like, and they are kept apart: "
-            f"{listing(alike, 8)}. If they mean the same, clean them with .str.strip().str.lower()."
-        )
-    ]
+def _where_to_find(name: str, frame: pd.DataFrame) -> str:
+    """Return the likeliest remedy for a column that is not there."""
+    columns = list(frame.columns)
+    if name in frame.index.names:
+        return "It is in the index: call reset_index() first."
+    if any(separator in str(column) for column in columns for separator in ";\t|"):
+        return f"The header reads {listing(columns, 2)}: read the file again with the right sep=."
+    mostly_unnamed = sum(str(column).startswith("Unnamed:") for column in columns) >= len(columns) / 2
+    if mostly_unnamed or (len(columns) == 1 and len(frame) > 5):
+        return f"The header reads {listing(columns, 3)}: if the file has a title row, read it with skiprows=."
+    return suggestion(name, columns)
 
 
 @dataclass(frozen=True)
 class Table:
-    """The complete rows of the columns that a model uses. `index` is the caller's, for those rows."""
+    """The complete rows of the columns that a model uses.
+
+    Attributes
+    ----------
+    columns, index
+        The values by name, and the caller's index for these rows.
+    missing, n_dropped
+        The number of missing cells in each column that had any, and of the rows dropped for them.
+    origins
+        How a column was stored, where that matters.
+    """
 
     columns: dict[str, Column]
     index: pd.Index
     missing: dict[str, int]
     n_dropped: int
+    origins: dict[str, Origin] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.index)
 
     def take(self, rows: Array) -> "Table":
         """Return these rows, by position."""
-        return Table(
-            {name: values[rows] for name, values in self.columns.items()},
-            self.index[rows],
-            self.missing,
-            self.n_dropped,
-        )
+        columns = {name: values[rows] for name, values in self.columns.items()}
+        return replace(self, columns=columns, index=self.index[rows])
 
     def only(self, names: Iterable[str]) -> "Table":
         """Return these columns."""
-        return Table({name: self.columns[name] for name in names}, self.index, self.missing, self.n_dropped)
+        return replace(self, columns={name: self.columns[name] for name in names})
+
+    def with_columns(self, columns: Mapping[str, Column]) -> "Table":
+        """Return the table with these columns in place of its own of the same names."""
+        origins = {name: origin for name, origin in self.origins.items() if name not in columns}
+        return replace(self, columns={**self.columns, **columns}, origins=origins)
+
+    def ids(self, name: str) -> tuple[Array, list[Label]]:
+        """Return a column of ids as codes and labels."""
+        require_exact_ids(name, self.columns[name], self.origins.get(name))
+        return encode_labels(self.columns[name])
 
     def frame(self) -> pd.DataFrame:
         """Return the rows as a data frame."""
@@ -264,25 +145,53 @@ class Table:
         return found
 
     def fingerprint(self) -> str:
-        """Return a hash of the values that ignores the order of rows and how the columns were stored."""
-        digest, matrix = hashlib.sha256(), []
+        """Return a hash of the values that ignores the order of rows, and how most columns were stored."""
+        header, numbers = self._as_numbers()
+        in_order = np.ascontiguousarray(numbers[:, np.lexsort(numbers)])
+        return hashlib.sha256(header.encode() + in_order.tobytes()).hexdigest()
+
+    def content_order(self) -> Array:
+        """Return an order of the rows that depends on their values alone."""
+        _, numbers = self._as_numbers()
+        return np.lexsort(numbers)
+
+    def _as_numbers(self) -> tuple[str, Array]:
+        """Return the columns' names and labels as text, and their values or codes as (columns, rows)."""
+        header = ""
+        numbers = []
         for name in sorted(self.columns):
-            values = self.columns[name]
-            digest.update(name.encode())
+            values = _as_hashed(self.columns[name], self.origins.get(name))
+            header += name
             if values.dtype.kind != "f":
                 values, labels = encode_labels(values)
-                digest.update(repr(labels).encode())
-            matrix.append(np.asarray(values, dtype="<f8") + 0.0)
-        stacked = np.array(matrix)
-        digest.update(np.ascontiguousarray(stacked[:, np.lexsort(stacked)]).tobytes())
-        return digest.hexdigest()
+                header += repr(labels)
+            # Adding zero makes -0.0 the same as 0.0.
+            numbers.append(np.asarray(values, dtype="<f8") + 0.0)
+        return header, np.array(numbers)
+
+
+def _as_hashed(values: Column, origin: Origin | None) -> Column:
+    """Return a column in the form that the fingerprints of format 1 hash."""
+    if origin is Origin.SINGLE_PRECISION:
+        return values.astype(np.float32).astype(float)
+    if origin is Origin.LONG_INTEGER_OBJECTS:
+        return values.astype(float)
+    if origin is Origin.BYTES and isinstance(values, pd.Categorical):
+        return values.rename_categories(lambda text: repr(text.encode()))
+    if origin is Origin.BYTES:
+        return np.array([repr(text.encode()) for text in values], dtype=object)
+    return values
 
 
 def read_table(
     data: Frame, names: Iterable[str], *, table: str = "the data", drop: bool = True, empty: bool = False
 ) -> Table:
-    """Copy the named columns. Rows with a missing value are dropped and counted, or refused if not `drop`."""
-    frame, names = as_frame(data, table), list(names)
+    """Copy the named columns. Rows with a missing value are dropped and counted, or refused if not `drop`.
+
+    `table` names the frame in messages. It must have a complete row, unless it may be `empty`.
+    """
+    frame = as_frame(data, table)
+    names = list(names)
     require(frame, names, table)
     holes = {name: is_missing(frame[name]) for name in names}
     missing = {name: int(hole.sum()) for name, hole in holes.items() if hole.any()}
@@ -292,5 +201,11 @@ def read_table(
     if not keep.any() and not empty:
         reason = f"none is complete (missing, by column: {missing})" if len(frame) else "there are none"
         raise DataError(f"No rows of {table} can be used: {reason}.")
-    columns = {name: plain(frame[name][keep] if missing else frame[name]).copy() for name in holes}
-    return Table(columns, frame.index[keep], missing, int((~keep).sum()))
+    columns = {}
+    origins = {}
+    for name in holes:
+        values, origin = plain(frame[name][keep] if missing else frame[name])
+        columns[name] = values.copy()
+        if origin is not None:
+            origins[name] = origin
+    return Table(columns, frame.index[keep], missing, int((~keep).sum()), origins)

@@ -17,7 +17,7 @@ LIMITS = {
     "quadrature nodes per subject": 20_000,
     "subgroups": 20,
     "strata": 200,
-    "values in a prediction": 500_000_000,
+    "values in a prediction": 50_000_000,
 }
 # Below this many clusters a sandwich variance is too small.
 FEW_CLUSTERS = 30

@@ -9,8 +9,14 @@ from bayesclust._options import numbers
 from bayesclust._problems import DataError, DataWarning, ExtrapolationWarning, listing, warn
 from bayesclust._types import Numbers
 from bayesclust.data.frames import read_table
+from bayesclust.data.limits import check_limit
 from bayesclust.data.outcome import TIE_TOLERANCE, as_times
 from frequentist.arrays import Array, Span
+
+
+def check_prediction_size(n_values: int) -> None:
+    """Refuse a prediction whose table would have more rows than the limit."""
+    check_limit("values in a prediction", n_values, "Predict for fewer rows or times at once.")
 
 
 @dataclass(frozen=True)
@@ -20,8 +26,16 @@ class Query:
     times: Array
     landmark: Array | None
 
+    @classmethod
+    def of_all(cls, n_rows: int, times: Array, landmark: Array | None = None) -> "Query":
+        """Return the same `times` for each of so many rows."""
+        check_prediction_size(n_rows * len(times))
+        return cls(np.broadcast_to(times, (n_rows, len(times))), landmark)
+
     def take(self, rows: Array | Span) -> "Query":
-        """Return these rows."""
+        """Return these rows, which may be repeated."""
+        if not isinstance(rows, slice):
+            check_prediction_size(len(rows) * self.times.shape[1])
         return Query(self.times[rows], None if self.landmark is None else self.landmark[rows])
 
     def with_landmark(self) -> Array:
@@ -43,10 +57,12 @@ def read_query(
     landmarks = None if landmark is None else _read_landmarks(frame, landmark)
     if horizon is None:
         shared = default if times is None else numbers("times", times, 0.0)
-        return Query(np.tile(shared, (len(frame), 1)), landmarks)
+        return Query.of_all(len(frame), shared, landmarks)
     if landmarks is None or times is not None:
         raise DataError("horizon counts from a landmark: give it with landmark=, and without times=.")
-    return Query(landmarks[:, None] + numbers("horizon", horizon, 0.0), landmarks)
+    horizons = numbers("horizon", horizon, 0.0)
+    check_prediction_size(len(frame) * len(horizons))
+    return Query(landmarks[:, None] + horizons, landmarks)
 
 
 def _read_landmarks(frame: pd.DataFrame, landmark: Numbers | str) -> Array:

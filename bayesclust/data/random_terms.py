@@ -10,7 +10,12 @@ from bayesclust.data.limits import check_limit
 
 def random_design(formula: Formula, table: Table, choices: Choices) -> Design:
     """Encode the random terms."""
-    formula.refuse("The random part", smooths="", strata="", random="Write the terms alone, as in '~ 1 + x'.")
+    formula.refuse(
+        "The random part",
+        smooths="For a spline, write ns(x, df).",
+        strata="",
+        random="Write the terms alone, as in '~ 1 + x'.",
+    )
     design = Design(formula, table, choices.within("random"))
     if not design.names:
         raise DataError("The random part has no terms. Keep at least the intercept.")

@@ -8,7 +8,7 @@ import pandas as pd
 from bayesclust._options import numbers, positive
 from bayesclust._problems import DataError
 from bayesclust._types import Frame, Numbers
-from bayesclust.data.frames import encode_labels, read_table
+from bayesclust.data.frames import Table, read_table
 from bayesclust.data.outcome import align, read_outcome
 from bayesclust.joint.follow_up import is_last_row
 from bayesclust.joint.formulas import Formulas
@@ -43,7 +43,8 @@ def accuracy_table(
     seed: int,
 ) -> pd.DataFrame:
     """Return the AUC and the Brier score over the window that follows each landmark."""
-    held_out = _read_held_out(predictor.encoding.formulas, frame)
+    encoding = predictor.encoding
+    held_out = _read_held_out(encoding.formulas, frame, encoding.hazard.design.table)
     rng = np.random.default_rng(seed)
     observed_times = np.unique(held_out.outcome.time)
     tables = []
@@ -65,10 +66,10 @@ def accuracy_table(
     return pd.concat(tables, ignore_index=True)
 
 
-def _read_held_out(formulas: Formulas, frame: pd.DataFrame) -> _HeldOut:
+def _read_held_out(formulas: Formulas, frame: pd.DataFrame, fitted: Table) -> _HeldOut:
     table = read_table(frame, [formulas.id, *formulas.survival.response_columns], table="new_data", drop=False)
-    outcome = read_outcome(formulas.survival, table)
-    subject, labels = encode_labels(table.columns[formulas.id])
+    outcome = read_outcome(formulas.survival, table, fitted=fitted)
+    subject, labels = table.ids(formulas.id)
     if formulas.visit_time is None:
         raise DataError("accuracy must leave out visits after the landmark, and so needs a model with visit_time=.")
     if outcome.entry is None and len(labels) < len(subject):

@@ -1,7 +1,7 @@
 """Which random terms enter the hazard, and their values between visits."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -63,7 +63,7 @@ class AssociationCoding:
     def _terms_at(self, n_rows: int, columns: dict[str, Column]) -> Array:
         """Return the standardised random design (rows, terms), with these columns in place of the example's."""
         table = self.example.take(np.zeros(n_rows, int))
-        return self.random.at(replace(table, columns=table.columns | columns)) / self.scale
+        return self.random.at(table.with_columns(columns), warn_outside=False) / self.scale
 
     def shapes(self, times: Array) -> Array:
         """Return the terms as functions of time, (times, terms). Those that do not depend on it are 1."""

@@ -9,12 +9,12 @@ import pandas as pd
 from bayesclust._problems import DataError, DataWarning, FitWarning, listing
 from bayesclust.data.choices import Choices
 from bayesclust.data.design import Design
-from bayesclust.data.encoding import Encoding, Source
+from bayesclust.data.encoding import Encoding, Source, hash_by_group
 from bayesclust.data.frames import Table
 from bayesclust.data.outcome import TIE_TOLERANCE, read_outcome, require_features
 from bayesclust.data.random_terms import random_design
 from bayesclust.joint.association_coding import AssociationCoding
-from bayesclust.joint.follow_up import check_histories, is_last_row
+from bayesclust.joint.follow_up import check_histories, is_first_row, is_last_row
 from bayesclust.joint.formulas import Formulas
 from bayesclust.joint.hazard_coding import HazardCoding, Strata
 from bayesclust.joint.marker_coding import MarkerCoding, read_measurements, visit_times
@@ -69,6 +69,16 @@ class JointEncoding(Encoding):
     def facts(self) -> dict[str, str]:
         """Return the lines that describe the model above a table."""
         return super().facts() | {"Family": self.marker.family.name}
+
+    def unit_outcomes(self) -> Array:
+        """Return a hash of each subject's follow-up and measurements."""
+        cohort = self.cohort
+        n_subjects = len(self.unit_labels)
+        entry = cohort.outcome.start[is_first_row(cohort.row_subject)]
+        follow_up = hash_by_group([entry, self.outcome.time, self.outcome.cause], self.unit_of_row, n_subjects)
+        measured = read_measurements(self.formulas, self.marker.family, self.marker.fixed.table, cohort.marker.subject)
+        visits = [measured.values[self.visit_order], measured.trials[self.visit_order]]
+        return follow_up + hash_by_group(visits, cohort.marker.subject, n_subjects)
 
     @property
     def subject_index(self) -> pd.Index:

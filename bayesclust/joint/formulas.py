@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import pandas as pd
 
 from bayesclust._problems import DataError
-from bayesclust.data.formula import Formula, columns_in, parse_terms, restore
+from bayesclust.data.expressions import columns_in
+from bayesclust.data.formula import Formula
 from bayesclust.data.frames import require
 
 
@@ -26,7 +27,7 @@ class Formulas:
     @property
     def marker_name(self) -> str:
         """The repeated outcome, as the user wrote it."""
-        return restore(self.marker.response[0])
+        return self.marker.response[0].label
 
     @property
     def visit_columns(self) -> list[str]:
@@ -59,17 +60,14 @@ def check_formulas(
     survival.refuse("The survival formula", random="Choose the random terms that enter the hazard with association=.")
     if visit_time is not None:
         require(visits, [visit_time], "visits")
-    terms, grouping = marker.random[0]
-    formulas = Formulas(marker, parse_terms(terms), survival, restore(grouping), visit_time, trials)
+    random = marker.random[0]
+    formulas = Formulas(marker, random.terms, survival, random.group.columns[0], visit_time, trials)
     _refuse_borrowing_the_survival_outcome(formulas, visits)
     return formulas
 
 
 def _has_one_grouping_column(marker: Formula) -> bool:
-    if len(marker.random) != 1:
-        return False
-    _, grouping = marker.random[0]
-    return columns_in(grouping) == [restore(grouping)]
+    return len(marker.random) == 1 and marker.random[0].group.column is not None
 
 
 def _refuse_borrowing_the_survival_outcome(formulas: Formulas, visits: pd.DataFrame) -> None:

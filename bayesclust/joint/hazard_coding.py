@@ -7,11 +7,12 @@ import numpy as np
 
 from bayesclust._types import Label
 from bayesclust.data.choices import Choices
+from bayesclust.data.columns import codes_among, levels_of
 from bayesclust.data.design import Design
-from bayesclust.data.formula import restore
-from bayesclust.data.frames import Table, codes_among, levels_of
+from bayesclust.data.expressions import Expression
+from bayesclust.data.frames import Table
 from bayesclust.data.limits import check_limit
-from bayesclust.data.outcome import column_of
+from bayesclust.data.variables import column_of
 from bayesclust.data.whitening import whiten
 from frequentist.arrays import Array, within_clusters
 
@@ -28,29 +29,34 @@ class Strata:
         Each term, and its levels.
     combinations
         Each stratum's position in the full cross of those levels.
+    fitted
+        The rows that the model was given, which fix whatever a term learns from the data.
     """
 
-    expressions: list[str]
+    expressions: list[Expression]
     levels: list[list[Label]]
     combinations: list[int]
+    fitted: Table
 
     @classmethod
-    def choose(cls, expressions: list[str], rows: Table, choices: Choices) -> "Strata":
+    def choose(cls, expressions: list[Expression], rows: Table, choices: Choices) -> "Strata":
         """Find the strata in these rows."""
         levels = [
-            choices.value(f"strata {restore(expression)}", partial(levels_of, column_of(expression, rows)))
+            choices.value(f"strata {expression.label}", partial(levels_of, column_of(expression, rows)))
             for expression in expressions
         ]
-        combinations = choices.value("strata", lambda: np.unique(_combination(expressions, levels, rows)).tolist())
+        combinations = choices.value(
+            "strata", lambda: np.unique(_combination(expressions, levels, rows, None)).tolist()
+        )
         check_limit("strata", len(combinations), _FEWER_STRATA)
-        return cls(expressions, levels, combinations)
+        return cls(expressions, levels, combinations, rows)
 
     def __len__(self) -> int:
         return len(self.combinations)
 
     def of(self, rows: Table) -> Array:
         """Return each row's stratum."""
-        combination = _combination(self.expressions, self.levels, rows)
+        combination = _combination(self.expressions, self.levels, rows, None if rows is self.fitted else self.fitted)
         return codes_among("The combination of strata", combination, list(self.combinations))
 
     @property
@@ -66,12 +72,15 @@ class Strata:
         return labels
 
 
-def _combination(expressions: list[str], levels_by_term: list[list[Label]], rows: Table) -> Array:
+def _combination(
+    expressions: list[Expression], levels_by_term: list[list[Label]], rows: Table, fitted: Table | None
+) -> Array:
     """Return each row's position in the full cross of the terms' levels."""
     position = np.zeros(len(rows), int)
     for expression, levels in zip(expressions, levels_by_term):
         check_limit("strata", len(levels), _FEWER_STRATA)
-        position = position * len(levels) + codes_among(restore(expression), column_of(expression, rows), levels)
+        codes = codes_among(expression.label, column_of(expression, rows, fitted), levels)
+        position = position * len(levels) + codes
     return position
 
 

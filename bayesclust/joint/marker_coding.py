@@ -7,9 +7,11 @@ import numpy as np
 from bayesclust._options import whole_number
 from bayesclust._problems import DataError, listing
 from bayesclust.data.choices import Choices
+from bayesclust.data.columns import as_numbers
 from bayesclust.data.design import Design
-from bayesclust.data.frames import Table, as_numbers
-from bayesclust.data.outcome import as_binary, column_of
+from bayesclust.data.frames import Table
+from bayesclust.data.outcome import as_binary
+from bayesclust.data.variables import column_of
 from bayesclust.data.whitening import whiten
 from bayesclust.joint.formulas import Formulas
 from frequentist.arrays import Array
@@ -25,10 +27,15 @@ class Measurements:
     trials: Array
 
 
-def read_measurements(formulas: Formulas, family: Family, visits: Table, ids: Array) -> Measurements:
-    """Evaluate the marker, and check that its family can take it. Errors name the visits' `ids`."""
+def read_measurements(
+    formulas: Formulas, family: Family, visits: Table, ids: Array, fitted: Table | None = None
+) -> Measurements:
+    """Evaluate the marker, and check that its family can take it. Errors name the visits' `ids`.
+
+    For new visits, `fitted` are those that the model was given.
+    """
     name = formulas.marker_name
-    column = column_of(formulas.marker.response[0], visits)
+    column = column_of(formulas.marker.response[0], visits, fitted)
     binary = as_binary(column) if family.takes_labels and column.dtype.kind != "f" else None
     values = as_numbers(name, column if binary is None else binary)
     trials = _read_trials(formulas.trials, visits, ids)
@@ -131,7 +138,8 @@ class MarkerCoding:
     def new_marker(self, formulas: Formulas, visits: Table, subject: Array, n_subjects: int) -> Marker:
         """Return new visits, standardised. They must be sorted by `subject`, and there may be none."""
         if len(visits):
-            measurements = read_measurements(formulas, self.family, visits, np.asarray(visits.columns[formulas.id]))
+            ids = np.asarray(visits.columns[formulas.id])
+            measurements = read_measurements(formulas, self.family, visits, ids, self.fixed.table)
             fixed, random = self.designs_at(visits)
         else:
             measurements = Measurements(np.zeros(0), np.zeros(0))

@@ -7,10 +7,11 @@ import pandas as pd
 
 from bayesclust._problems import DataError, DataWarning, listing, warn
 from bayesclust._types import Frame, Numbers
-from bayesclust.data.formula import columns_in
-from bayesclust.data.frames import Table, as_frame, is_missing, read_table, require
-from bayesclust.data.outcome import TIE_TOLERANCE, as_times, column_of, merge_ties
+from bayesclust.data.columns import is_missing
+from bayesclust.data.frames import Table, as_frame, read_table, require
+from bayesclust.data.outcome import TIE_TOLERANCE, as_times, merge_ties
 from bayesclust.data.queries import Query, read_query
+from bayesclust.data.variables import column_of
 from bayesclust.joint.baseline import warn_past_strata
 from bayesclust.joint.encoding import JointEncoding
 from bayesclust.joint.follow_up import check_histories, is_first_row, is_last_row
@@ -96,7 +97,7 @@ def read_new_subjects(
     needed = [formulas.id, *formulas.hazard_columns, *encoding.association.subject_columns]
     joined = new_data.gather(needed, new_visits).frame
     rows = read_table(joined, joined.columns, table="new_data", drop=False)
-    paths = _read_paths(formulas, new_data)
+    paths = _read_paths(formulas, new_data, encoding.hazard.design.table)
     last_rows = paths.last_rows
 
     history = _read_history(formulas, new_visits, new_data, new_data.ids[last_rows])
@@ -138,18 +139,18 @@ def _with_ids(formulas: Formulas, frame: pd.DataFrame, visits: Frame | None) -> 
     return new_visits, replace(new_data, name="new_data")
 
 
-def _read_paths(formulas: Formulas, new_data: FrameWithIds) -> _Paths:
+def _read_paths(formulas: Formulas, new_data: FrameWithIds, fitted: Table) -> _Paths:
     """Let each row run until its subject's next starts. With no column of starts, each row is a subject."""
     response = formulas.survival.response
     n_rows = len(new_data.frame)
     no_event = np.zeros(n_rows, bool)
-    start_columns = columns_in(response[0])
+    start_columns = response[0].columns
     if len(response) == 2 or not set(start_columns) <= set(new_data.frame.columns):
         every_row = np.arange(n_rows)
         return _Paths(every_row, every_row, Outcome.right_censored(np.full(n_rows, np.inf), no_event))
 
     table = read_table(new_data.frame, start_columns, table="new_data", drop=False)
-    given_starts = merge_ties(as_times(start_columns[0], column_of(response[0], table)))
+    given_starts = merge_ties(as_times(start_columns[0], column_of(response[0], table, fitted)))
     given_subjects, ids = pd.factorize(new_data.ids)
     labels = new_data.labels[ids]
     order = np.lexsort([given_starts, given_subjects])

@@ -6,7 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bayesclust.bayes.effect_law import EffectMixture
-from bayesclust.data.frames import Table, as_numbers
+from bayesclust.data.columns import as_numbers
+from bayesclust.data.frames import Table
 from bayesclust.joint.baseline import Baseline
 from bayesclust.joint.encoding import JointEncoding
 from bayesclust.joint.follow_up import is_last_row
@@ -72,7 +73,7 @@ class Predictor:
         table = carried.take(np.repeat(np.arange(n_subjects), n_times))
         visit_time = self.encoding.formulas.visit_time
         if visit_time is not None:
-            table = replace(table, columns=table.columns | {visit_time: as_numbers("times", times.ravel())})
+            table = table.with_columns({visit_time: as_numbers("times", times.ravel())})
         fixed, random = self.encoding.marker.designs_at(table)
         return fixed.reshape(n_subjects, n_times, -1), random.reshape(n_subjects, n_times, -1)
 

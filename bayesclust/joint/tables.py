@@ -8,7 +8,8 @@ import pandas as pd
 from bayesclust._options import suggestion
 from bayesclust._problems import DataError, DataWarning, FitWarning, listing
 from bayesclust._types import Label
-from bayesclust.data.frames import Table, is_missing, plain, read_table, require, tidy_labels
+from bayesclust.data.columns import is_missing, plain, require_exact_ids, tidy_labels
+from bayesclust.data.frames import Table, read_table, require
 from bayesclust.joint.formulas import Formulas
 from frequentist.arrays import Array
 
@@ -105,7 +106,9 @@ def match_ids(visits: pd.DataFrame, subjects: pd.DataFrame, column: str) -> tupl
 def _distinct_ids(column: pd.Series) -> tuple[Array, list[Label]]:
     """Return each row's position among the column's labels, or `MISSING_ID`; and those labels."""
     is_known = ~is_missing(column)
-    known_codes, distinct = pd.factorize(plain(column[is_known]))
+    values, origin = plain(column[is_known])
+    require_exact_ids(str(column.name), values, origin)
+    known_codes, distinct = pd.factorize(values)
     codes = np.full(len(column), MISSING_ID)
     codes[is_known] = known_codes
     return codes, tidy_labels(distinct)
@@ -177,6 +180,6 @@ def join_tables(visit_frame: pd.DataFrame, subject_frame: pd.DataFrame, formulas
 
     def renumbered(table: Table, ids: Array) -> Table:
         positions = np.searchsorted(kept_ids, ids).astype(float)
-        return replace(table, columns=table.columns | {formulas.id: positions})
+        return table.with_columns({formulas.id: positions})
 
     return JointTables(renumbered(measured, visit_ids), renumbered(follow_up, row_ids), list(subjects.labels[kept_ids]))

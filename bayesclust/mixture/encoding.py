@@ -15,7 +15,7 @@ from bayesclust._types import Label
 from bayesclust.data.choices import Choices
 from bayesclust.data.design import Design
 from bayesclust.data.encoding import Encoding
-from bayesclust.data.frames import Table, encode_labels
+from bayesclust.data.frames import Table
 from bayesclust.data.outcome import read_outcome, require_features
 from bayesclust.data.whitening import whiten
 from bayesclust.mixture.membership import read_membership, require_identified
@@ -88,6 +88,11 @@ class MixtureEncoding(Encoding):
     level_shift: Array
     centre: Array
     column_sd: Array
+
+    @property
+    def unit_of_row(self) -> Array:
+        """Each row's cluster, or with no clusters its own number."""
+        return np.arange(len(self.outcome)) if self.cluster is None else self.cluster
 
     @property
     def has_random_effects(self) -> bool:
@@ -168,7 +173,7 @@ def encode(specification: Specification, choices: Choices) -> MixtureEncoding:
         cluster = None
         unit_labels = list(table.index.to_flat_index())
     else:
-        cluster, unit_labels = encode_labels(table.columns[specification.cluster_column])
+        cluster, unit_labels = table.ids(specification.cluster_column)
     return MixtureEncoding(
         source=specification.source,
         choices=choices,

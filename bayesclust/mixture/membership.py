@@ -4,7 +4,8 @@ import numpy as np
 
 from bayesclust._problems import DataError, listing
 from bayesclust._types import Label
-from bayesclust.data.frames import Table, as_numbers
+from bayesclust.data.columns import as_numbers
+from bayesclust.data.frames import Table
 from frequentist.arrays import Array
 
 # A probability given to two decimals is off by at most this.

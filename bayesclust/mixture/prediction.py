@@ -98,7 +98,7 @@ def membership_table(
         raise DataError("The model has one subgroup, so there is no membership to predict.")
     columns = specification.formula.response_columns + encoding.covariates + specification.membership_columns
     table = read_table(frame, columns, table="new_data", drop=False)
-    outcome = read_outcome(specification.formula, table, need_events=False)
+    outcome = read_outcome(specification.formula, table, fitted=encoding.table)
     design = encoding.design_at(table)
     with np.errstate(divide="ignore"):
         log_prior = np.log(read_membership(table, specification.membership_columns))

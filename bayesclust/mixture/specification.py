@@ -10,9 +10,10 @@ import pandas as pd
 from bayesclust._options import one_of
 from bayesclust._problems import DataError, listing
 from bayesclust._types import Frame, Label
+from bayesclust.data.columns import is_missing, tidy_labels
 from bayesclust.data.encoding import Source
 from bayesclust.data.formula import Formula, parse
-from bayesclust.data.frames import Table, as_frame, is_missing, read_table, require, tidy_labels
+from bayesclust.data.frames import Table, as_frame, read_table, require
 from bayesclust.data.limits import check_limit
 from bayesclust.errors import ErrorLaw, ExtremeValue, Logistic, Normal
 

@@ -9,7 +9,8 @@ from bayesclust._options import one_of
 from bayesclust._problems import DataError
 from bayesclust._types import Label
 from bayesclust.data.choices import Choices
-from bayesclust.data.frames import Table, codes_among, levels_of
+from bayesclust.data.columns import codes_among
+from bayesclust.data.frames import Table
 from bayesclust.data.limits import check_limit
 from bayesclust.odds.specification import Arguments
 from frequentist.arrays import Array
@@ -85,9 +86,7 @@ def read_cells(arguments: Arguments, table: Table, choices: Choices) -> Cells:
     """Find the levels, with the reference event type first."""
 
     def levels(column: str | None) -> list[Label | None]:
-        if column is None:
-            return [None]
-        return choices.value(f"{column} levels", lambda: levels_of(table.columns[column]))
+        return [None] if column is None else [*choices.levels(f"{column} levels", table.columns[column])]
 
     if arguments.event_type is None and (arguments.reference_event is not None or arguments.by_event is not None):
         raise DataError("reference_event and by_event need event_type=, the column that holds each row's type.")

@@ -8,7 +8,8 @@ import pandas as pd
 from bayesclust._options import suggestion
 from bayesclust._problems import DataError
 from bayesclust._types import Frame
-from bayesclust.data.frames import Table, as_frame, encode_labels
+from bayesclust.data.columns import encode_labels
+from bayesclust.data.frames import Table, as_frame
 from bayesclust.odds.cells import UNSTATED
 from bayesclust.odds.encoding import OddsEncoding
 from bayesclust.odds.rows import Rows, encode_rows, read_new_table

@@ -1,6 +1,7 @@
 """The rows of the two odds models, checked and coded: cells, clusters, censoring groups, times and the design."""
 
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 
@@ -8,8 +9,8 @@ from bayesclust._options import name_list, numbers
 from bayesclust._problems import DataError
 from bayesclust._types import Label
 from bayesclust.data.choices import Choices
+from bayesclust.data.columns import as_numbers, encode_labels, tidy_labels
 from bayesclust.data.design import Design
-from bayesclust.data.frames import as_numbers, encode_labels, tidy_labels
 from bayesclust.data.limits import check_limit
 from bayesclust.data.outcome import align, merge_ties, read_outcome, require_features
 from bayesclust.data.queries import spread_of_events
@@ -79,7 +80,7 @@ def read_data(specification: Specification, choices: Choices, *, models_risk: bo
     horizon = _horizon(specification, follow_up, cells, cell, models_risk)
     times = choices.array("times", lambda: _times(specification, outcome, cell, horizon))
     # Within clusters an intercept cancels, unless event types each have one.
-    intercept = "as written" if models_risk or cells.n_types > 1 else "absorbed"
+    intercept: Literal["as written", "absorbed"] = "as written" if models_risk or cells.n_types > 1 else "absorbed"
     design = Design(specification.formula, table, choices.within("design"), intercept=intercept, natural=models_risk)
     return OddsData(cells, cell, follow_up, cluster_labels, np.bincount(cluster), times, horizon, design)
 
@@ -87,7 +88,7 @@ def read_data(specification: Specification, choices: Choices, *, models_risk: bo
 def _clusters(specification: Specification, cells: Cells, cell: Array) -> tuple[Array, list[Label]]:
     """Return each row's cluster, which is an id within a study, and the clusters' labels."""
     column = specification.arguments.cluster
-    ids, id_labels = encode_labels(specification.table.columns[column])
+    ids, id_labels = specification.table.ids(column)
     study = cells.study_of(cell)
     cluster = combined_codes(study, ids)
     check_limit("members in a cluster", np.bincount(cluster).max(), f"Check that {column!r} is the cluster's id.")

@@ -63,6 +63,11 @@ class OddsEncoding(Encoding):
         return self.is_robust or self.random is not None
 
     @property
+    def unit_of_row(self) -> Array:
+        """Each row's cluster."""
+        return self.data.follow_up.cluster
+
+    @property
     def risk_link(self) -> str:
         """The link's name."""
         return self.arguments.link or "logit"

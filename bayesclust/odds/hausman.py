@@ -9,7 +9,7 @@ from scipy.linalg import eigh
 from bayesclust._options import one_of, suggests_keywords
 from bayesclust._parallel import one_thread
 from bayesclust._problems import BiasWarning, DataError, DataWarning, FitWarning, listing, warn
-from bayesclust.data.frames import encode_labels
+from bayesclust.data.columns import encode_labels
 from bayesclust.data.limits import FEW_CLUSTERS
 from bayesclust.odds.encoding import OddsEncoding
 from bayesclust.odds.fit import OddsFit

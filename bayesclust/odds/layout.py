@@ -84,17 +84,17 @@ class Layout:
     def names(self) -> list[str]:
         """Return names for messages, such as "age [death] [2]". A smooth's columns all go by the smooth's name."""
         keys = self.keys()
-        smooth_labels = [smooth.label for smooth in self._data.design.smooths.values()]
+        smooths = self._data.design.smooths
         names = []
         for column, term, event_type, study in zip(keys["term"], self.terms, keys["event_type"], keys["study"]):
             where = "".join(f" [{label}]" for label in (event_type, study) if label is not None)
-            names.append(f"{term if term in smooth_labels else column}{where}")
+            names.append(f"{term if term in smooths else column}{where}")
         return names
 
     def smooth_blocks(self) -> list[SmoothBlock]:
         """Return each smooth in each of its cells."""
         names = np.array(self.names())
-        smooths = {smooth.label: smooth for smooth in self._data.design.smooths.values()}
+        smooths = self._data.design.smooths
         blocks = []
         for name in dict.fromkeys(names[self.curved].tolist()):
             curved = (names == name) & self.curved
@@ -111,7 +111,8 @@ def _varies_by_event(data: OddsData, by_event: str | Sequence[str] | None) -> Ar
     design = data.design
     if data.cells.n_types == 1:
         return np.zeros(len(design.terms), bool)
-    chosen = design.terms if by_event is None else [design.term_named("by_event", name) for name in name_list(by_event)]
+    named = [term for name in name_list(by_event) for term in design.terms_named("by_event", name)]
+    chosen = design.terms if by_event is None else named
     return np.isin(design.terms, [*chosen, "Intercept"])
 
 
@@ -159,9 +160,9 @@ def _pooling_by_term(data: OddsData, pooling: str | Mapping[str, str] | None) ->
         return dict.fromkeys(data.design.terms, one_of("pooling", pooling, ["distinct", "shared", "separate"]))
     rule = dict.fromkeys(data.design.terms, "distinct")
     for name, how in pooling.items():
-        term = data.design.term_named("pooling", name)
-        allowed = ["distinct", "shared", "additive"] if term == "Intercept" else ["distinct", "shared"]
-        rule[term] = one_of(f"pooling of {name}", how, allowed)
+        for term in data.design.terms_named("pooling", name):
+            allowed = ["distinct", "shared", "additive"] if term == "Intercept" else ["distinct", "shared"]
+            rule[term] = one_of(f"pooling of {name}", how, allowed)
     return rule
 
 

@@ -154,7 +154,7 @@ class MixedEstimator(OddsEstimator):
 
 def _roughness_unit(block: SmoothBlock) -> float:
     """Return the user's smoothing parameter for each unit of the solver's, whose smooth runs over [0, 1]."""
-    return block.smooth.width**3
+    return block.smooth.basis.width**3
 
 
 def _large_sd_doubts(reports: list[TimeReport]) -> list[FitWarning]:

@@ -7,7 +7,8 @@ from numpy.typing import ArrayLike
 from bayesclust._options import numbers, suggests_keywords
 from bayesclust._problems import DataError
 from bayesclust._types import Frame, Numbers
-from bayesclust.data.frames import Table, as_frame, as_numbers, encode_labels, read_table
+from bayesclust.data.columns import as_numbers, encode_labels
+from bayesclust.data.frames import Table, as_frame, read_table
 from bayesclust.data.limits import check_limit
 from bayesclust.data.outcome import align, as_events, as_times, merge_ties
 from bayesclust.data.queries import warn_past_follow_up

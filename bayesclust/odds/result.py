@@ -213,7 +213,7 @@ class OddsResult(ModelResult[OddsEncoding]):
             self._draws,
             compute,
             contrasts.keys,
-            Query(np.tile(times, (len(contrasts.source), 1)), None),
+            Query.of_all(len(contrasts.source), times),
             frame.index[contrasts.source],
             cost=len(self._draws),
             scale="log",
@@ -314,7 +314,8 @@ class OddsResult(ModelResult[OddsEncoding]):
         found = self._terms(term, times)
         for name, coefficients in found.items():
             if self._is_smooth(coefficients).any():
-                found[name] = self._curve(coefficients.keys["_term"].iloc[0], at, reference, times, TESTED_POINTS)
+                curves = self._curve(coefficients.keys["_term"].iloc[0], at, reference, times, TESTED_POINTS)
+                found[name] = curves.select(curves.keys["term"] == coefficients.keys["_term"].iloc[0])
         return ", ".join(found), stack(list(found.values()))
 
     def _marginal_risks(self, new_data: Frame, times: Numbers | None) -> Quantity:

@@ -42,8 +42,7 @@ def plot_smooth(table: pd.DataFrame, names: dict[str, str]) -> Figure:
         for method, own in rows.groupby("method", sort=False):
             band(axes, own["at"], own, palette[method], method)
         axes.axhline(0, color="0.6", linewidth=0.7, zorder=0)
-        variable = str(keys["term"]).removeprefix("s(").removesuffix(")")
-        axes.set(title=key_label(keys), xlabel=variable)
+        axes.set(title=key_label(keys), xlabel=names["variable"])
         if is_in_first_column(axes):
             effect_without_note = names["effect"].split(" (")[0]
             axes.set_ylabel(f"{effect_without_note}\nagainst {rows['reference'].iloc[0]:.4g}")

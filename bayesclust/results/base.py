@@ -12,10 +12,12 @@ import pandas as pd
 from bayesclust._options import suggests_keywords
 from bayesclust._problems import FitWarning
 from bayesclust.results import display, files
+from bayesclust.results.checks import checks_table
 from bayesclust.results.groups import Groups
-from bayesclust.results.quantity import Quantity, key_index, stack, visible
+from bayesclust.results.quantity import Quantity, key_index, normal_draws, stack, visible
 from bayesclust.results.state import State
 from bayesclust.results.terms import rows_to_plot
+from bayesclust.results.units import Lineup, stored_lineups
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -54,6 +56,10 @@ class Result(display.Shown):
     def _record(self) -> files.Record:
         """Return what a file holds."""
 
+    def _lineups(self) -> dict[str, Lineup]:
+        """Return the ways to line up the units that have a pointwise log-likelihood, so far as they are known."""
+        return stored_lineups(self._state)
+
     @property
     def method(self) -> str:
         """The estimator's name, or for a posterior ``"posterior (normal)"`` and the like."""
@@ -68,6 +74,15 @@ class Result(display.Shown):
     def converged(self) -> bool:
         """Whether every estimate was found, or a posterior passed its diagnostics."""
         return bool(self._state.facts["converged"])
+
+    @property
+    def checks(self) -> pd.DataFrame:
+        """The checks of the model's assumptions that were made with the result, a row for each.
+
+        The columns are ``check``, the ``measure`` taken, its ``value``, its ``limit``, and whether it ``passed``.
+        One that did not pass is among the `warnings`, with a remedy.
+        """
+        return checks_table(self._state.facts)
 
     @property
     def _label(self) -> str:
@@ -124,11 +139,7 @@ class Result(display.Shown):
         (1000, 2)
         """
         quantity = self._summary()
-        if quantity.kind == "fit":
-            deviations = quantity.deviations()
-            noise = np.random.default_rng(0).standard_normal((NORMAL_DRAWS, len(deviations))) @ deviations
-            quantity = Quantity(quantity.keys, quantity.centre() + noise, "posterior", quantity.scales)
-        values = quantity.natural()
+        values = normal_draws(quantity, NORMAL_DRAWS) if quantity.kind == "fit" else quantity.natural()
         if quantity.kind == "bootstrap":
             # The first row is the estimate itself.
             values = values[1:]

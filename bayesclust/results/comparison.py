@@ -14,15 +14,21 @@ from bayesclust.results import display
 from bayesclust.results.base import Result
 from bayesclust.results.groups import Groups
 from bayesclust.results.hypotheses import between_levels
-from bayesclust.results.loo import loo_table
+from bayesclust.results.loo import loo_table, unknown_order
 from bayesclust.results.quantity import Quantity, join_keys, stack, visible
 from bayesclust.results.terms import rows_to_plot
+from bayesclust.results.units import paired, stored_lineups
+from frequentist.arrays import Array
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _NOT_KEYS = ["method", "estimand", "estimate", "se", "lower", "upper"]
 _OTHER_ROWS = "These results were not all fitted to the same rows."
+_NO_LOO = (
+    "LOO ranks posteriors of the same outcomes and clusters, and these results are not. If they are the same rows in"
+    " another order, keep the frame's index when you reorder them."
+)
 
 
 def _as_contrasts(quantities: list[Quantity]) -> list[Quantity]:
@@ -99,12 +105,31 @@ class Comparison(display.Shown):
         """The posteriors ranked by leave-one-cluster-out predictive density, best first.
 
         ``elpd_difference`` is from the best, with its own standard error. ``unreliable`` counts the clusters whose
-        Pareto shape is above 0.7.
+        Pareto shape is above 0.7. Clusters are paired by their ids, and rows by the frame's index.
         """
         posteriors = self._posteriors()
-        if not self._same_rows(list(posteriors)):
-            raise DataError("LOO ranks posteriors of the same outcomes and clusters, and these results are not.")
-        return loo_table(posteriors)
+        orders = self._unit_orders()
+        if orders is None:
+            raise DataError(_NO_LOO)
+        is_recorded = all(stored_lineups(self._results[name]._state) for name in posteriors)
+        if not is_recorded and any(groups.unit == "row" for groups in posteriors.values()):
+            warn(unknown_order())
+        return loo_table(posteriors, orders)
+
+    def _unit_orders(self) -> list[Array] | None:
+        """Return an order of each posterior's units that pairs them, or None if they are not of the same outcomes."""
+        posteriors = self._posteriors()
+        if not posteriors:
+            return None
+        results = [self._results[name] for name in posteriors]
+        recorded = [stored_lineups(result._state) for result in results]
+        if all(recorded):
+            return paired(recorded)
+        # A file that does not say how its units stand has them in the order of the data that were sampled.
+        known = [lineups for lineups in (result._lineups() for result in results) if lineups]
+        if not self._same_rows(list(posteriors)) or (known and paired(known) is None):
+            return None
+        return [np.arange(groups.log_likelihood.sizes[groups.unit]) for groups in posteriors.values()]
 
     @suggests_keywords
     def plot(self, terms: str | Sequence[str] | None = None) -> "Figure":
@@ -164,9 +189,11 @@ class Comparison(display.Shown):
             kinds = "; ".join(f"{estimand}: {names}" for estimand, names in methods.items())
             facts["Estimands"] = f"{kinds}. These differ by design, so no difference is taken between them."
         tables = [self._wide_table()]
-        posteriors = list(self._posteriors())
-        if len(posteriors) > 1 and self._same_rows(posteriors):
-            tables.append(self.loo)
+        if len(self._posteriors()) > 1:
+            if self._unit_orders() is None:
+                facts["LOO"] = _NO_LOO
+            else:
+                tables.append(self.loo)
         return display.Page("Comparison", facts, tables, self._notes())
 
 

@@ -2,17 +2,21 @@
 
 Format 1: the root's attribute ``bayesclust`` is JSON that describes the result, and the root's variables are its
 arrays, each flattened. A posterior also has ArviZ's groups.
+
+If the JSON says ``sealed``, the file ends in a seal: a mark, and the SHA-256 of all the bytes before it. Readers of
+netCDF stop before it.
 """
 
+import hashlib
 import json
 import os
-import uuid
 from dataclasses import asdict, dataclass, fields
 from pathlib import Path
 
 import numpy as np
 import xarray as xr
 
+from bayesclust._paths import path_to_read, path_to_write, replacing
 from bayesclust._problems import WARNING_CLASSES, DataError
 from bayesclust._types import Json
 from bayesclust._version import __version__
@@ -22,6 +26,8 @@ from bayesclust.results.state import State
 from frequentist.arrays import Array
 
 FORMAT_VERSION = 1
+_SEAL_MARK = b"bayesclust sha256"
+_SEAL_SIZE = len(_SEAL_MARK) + hashlib.sha256().digest_size
 
 
 @dataclass(frozen=True)
@@ -74,14 +80,13 @@ def _plain(value: object) -> Json:
 def write(record: Record, path: str | os.PathLike[str]) -> None:
     """Write beside the target and then rename, so that the path holds the old file or the whole new one."""
     state = record.state
-    target = Path(path).expanduser()
-    if not target.parent.is_dir():
-        raise FileNotFoundError(f"Cannot save to {str(target)!r}: the folder {str(target.parent)!r} does not exist.")
+    target = path_to_write("path", path)
     arrays = {"uncertainty": state.uncertainty, "summary": record.summary.values, "curves": record.curves.values}
     arrays |= {f"parameters.{name}": values for name, values in state.parameters.items()}
     arrays |= {f"extras.{name}": values for name, values in state.extras.items()}
     header = {
         "written_by": __version__,
+        "sealed": True,
         "about": {
             **asdict(record.about),
             "title": record.title,
@@ -103,25 +108,37 @@ def write(record: Record, path: str | os.PathLike[str]) -> None:
         attrs={"bayesclust_format": FORMAT_VERSION, "bayesclust": json.dumps(header, default=_plain)},
     )
     groups = {} if record.groups is None else record.groups.by_name()
-    temporary = target.with_name(f".{target.name}.{uuid.uuid4().hex}.part")
-    try:
+    with replacing(target) as temporary:
         for group, dataset in [(None, root), *groups.items()]:
             checked = {name: {"zlib": True, "complevel": 1, "fletcher32": True} for name in dataset.data_vars}
             dataset.to_netcdf(temporary, mode="a" if group else "w", group=group, engine="h5netcdf", encoding=checked)
         with temporary.open("rb+") as written:
-            os.fsync(written.fileno())
-        temporary.replace(target)
-    finally:
-        temporary.unlink(missing_ok=True)
+            digest = hashlib.file_digest(written, "sha256").digest()
+            written.write(_SEAL_MARK + digest)
+
+
+def _changed(source: Path) -> DataError:
+    return DataError(f"{str(source)!r} is damaged: it has changed since it was saved. Restore it or fit again.")
+
+
+def _has_seal(source: Path) -> bool:
+    """Return whether the file ends in a seal, and refuse it if the seal does not fit the rest."""
+    content = memoryview(source.read_bytes())
+    body = content[:-_SEAL_SIZE]
+    seal = bytes(content[-_SEAL_SIZE:])
+    if not seal.startswith(_SEAL_MARK):
+        return False
+    if seal != _SEAL_MARK + hashlib.sha256(body).digest():
+        raise _changed(source)
+    return True
 
 
 def read(path: str | os.PathLike[str]) -> Record:
     """Read a saved result. Nothing in the file is evaluated."""
-    source = Path(path).expanduser()
-    if not source.is_file():
-        raise FileNotFoundError(f"There is no file {str(source)!r}.")
+    source = path_to_read("path", path)
+    has_seal = _has_seal(source)
     try:
-        return _read(source)
+        return _read(source, has_seal)
     except DataError:
         raise
     except (OSError, ValueError, KeyError, TypeError, RuntimeError) as error:
@@ -130,7 +147,7 @@ def read(path: str | os.PathLike[str]) -> Record:
         ) from error
 
 
-def _read(source: Path) -> Record:
+def _read(source: Path, has_seal: bool) -> Record:
     root = xr.load_dataset(source, engine="h5netcdf", phony_dims="sort")
     if "bayesclust_format" not in root.attrs:
         raise DataError(f"{str(source)!r} was not written by bayesclust's save().")
@@ -140,6 +157,8 @@ def _read(source: Path) -> Record:
             f"{FORMAT_VERSION}. Upgrade bayesclust."
         )
     header = json.loads(root.attrs["bayesclust"])
+    if header.get("sealed") and not has_seal:
+        raise _changed(source)
     arrays = {
         name: root[name].to_numpy().reshape(shape) if np.prod(shape) else np.zeros(shape)
         for name, shape in header["shapes"].items()
@@ -150,7 +169,7 @@ def _read(source: Path) -> Record:
 
     def quantity(name: str) -> Quantity:
         scales = np.array(header[name]["scales"], dtype=object)
-        return Quantity(key_frame(header[name]["keys"]), arrays[name], header["kind"], scales)
+        return Quantity(key_frame(header[name]["keys"]), arrays[name], header["kind"], scales, state.df)
 
     state = State(
         header["kind"],
@@ -170,7 +189,7 @@ def _read(source: Path) -> Record:
         about["heading"],
         about["fingerprint"],
         about["choices"],
-        quantity("summary"),
+        state.with_intervals(quantity("summary")),
         quantity("curves"),
         _read_groups(source) if state.kind == "posterior" else None,
     )

@@ -34,6 +34,15 @@ class Groups:
             self._log_likelihood = self._log_likelihood()
         return self._log_likelihood
 
+    @property
+    def unit(self) -> str:
+        """What has a log-likelihood of its own: "cluster", "subject" or "row"."""
+        return next(str(name) for name in self.log_likelihood.dims if name not in ("chain", "draw"))
+
+    def __reduce__(self) -> tuple[type["Groups"], tuple[xr.Dataset, ...]]:
+        # The function that computes the log-likelihood may hold compiled code, which cannot be pickled.
+        return Groups, (self.posterior, self.sample_stats, self.log_likelihood)
+
     def by_name(self) -> dict[str, xr.Dataset]:
         """Return all three under ArviZ's names."""
         return {"posterior": self.posterior, "sample_stats": self.sample_stats, "log_likelihood": self.log_likelihood}

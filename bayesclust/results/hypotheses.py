@@ -11,6 +11,7 @@ from scipy import special
 from bayesclust._options import one_of
 from bayesclust._problems import DataError
 from bayesclust.results.quantity import Quantity, join_keys, stack
+from frequentist.arrays import Array
 
 # A test's ``method``, ``statistic``, ``df`` and ``p_value``: its cells in a table of tests.
 TestCells: TypeAlias = dict[str, str | float]
@@ -21,36 +22,46 @@ def chi_square_tail(statistic: float, df: int) -> float:
     return float(special.chdtrc(df, max(statistic, 0.0))) if df else np.nan
 
 
+def _testable(quantity: Quantity) -> Array:
+    """Mark the things that enter a test. If one has an estimate but no error, as under separation, none does."""
+    return (quantity.se() > 0) & ~quantity.lacks_errors().any()
+
+
 def wald(quantity: Quantity) -> TestCells:
-    """Test by the quadratic form in the inverse covariance."""
+    """Test by the quadratic form in the inverse covariance.
+
+    Where the covariance has only d degrees of freedom, the form in q things is Hotelling's T-squared:
+    ``T2 (d - q + 1) / (d q)`` has the F law on q and d - q + 1 degrees of freedom.
+    """
     se = quantity.se()
-    usable = se > 0
+    usable = _testable(quantity)
     standard = quantity.deviations()[:, usable] / se[usable]
     values, vectors = np.linalg.eigh(standard.T @ standard)
     kept = values > 1e-9
     z_scores = quantity.centre()[usable] / se[usable]
     statistic = float(((z_scores @ vectors[:, kept]) ** 2 / values[kept]).sum())
     df = int(kept.sum())
-    return {
-        "method": "wald",
-        "statistic": statistic if df else np.nan,
-        "df": df,
-        "p_value": chi_square_tail(statistic, df),
-    }
+    error_df = quantity.df.of(quantity.keys)[usable].min(initial=np.inf)
+    if np.isinf(error_df):
+        p_value = chi_square_tail(statistic, df)
+    else:
+        denominator_df = error_df - df + 1
+        p_value = float(special.fdtrc(df, denominator_df, statistic * denominator_df / (error_df * df)))
+    return {"method": "wald", "statistic": statistic if df else np.nan, "df": df, "p_value": p_value}
 
 
 def supremum(quantity: Quantity) -> TestCells:
     """Test by the largest standardised estimate, which rejects just when the simultaneous band excludes zero."""
-    se = quantity.se()
-    if not (se > 0).any():
+    usable = _testable(quantity)
+    if not usable.any():
         return {"method": "supremum", "statistic": np.nan, "df": np.nan, "p_value": np.nan}
-    statistic = float((np.abs(quantity.centre()[se > 0]) / se[se > 0]).max())
+    statistic = float(np.abs(quantity.z_scores()[usable]).max())
     null = quantity.largest_deviations()
     p_value = (1 + (null >= statistic).sum()) / (1 + len(null))
     if quantity.kind == "fit":
         # Simulation cannot resolve the far tail, where Bonferroni's bound is the sharper.
         alone = 2 * special.ndtr(-statistic)
-        p_value = np.clip(p_value, alone, alone * (se > 0).sum())
+        p_value = np.clip(p_value, alone, alone * usable.sum())
     return {"method": "supremum", "statistic": statistic, "df": np.nan, "p_value": float(p_value)}
 
 

@@ -1,18 +1,27 @@
 """Ranking posteriors by leave-one-out predictive density."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
 
-from bayesclust._problems import SamplingWarning, warn
+from bayesclust._problems import DataWarning, SamplingWarning, warn
 from bayesclust.results.groups import Groups
+from frequentist.arrays import Array
 
 MAX_PARETO_SHAPE = 0.7
 
 
-def loo_table(posteriors: Mapping[str, Groups]) -> pd.DataFrame:
-    """Return a row for each posterior, best first.
+def unknown_order() -> DataWarning:
+    """Return the warning for a file whose rows can be matched only by their position."""
+    return DataWarning(
+        "A posterior's file does not record the order of its rows, so they are matched by position. If the data have"
+        " been sorted or shuffled since, the pointwise log-likelihoods belong to other rows. To be sure, sample again."
+    )
+
+
+def loo_table(posteriors: Mapping[str, Groups], orders: Sequence[Array]) -> pd.DataFrame:
+    """Return a row for each posterior, best first. `orders` put the same unit at the same place in each.
 
     With elpd_i each unit's log predictive density when it is left out, ``elpd = sum_i elpd_i``, and its standard
     error is ``sqrt(n var(elpd_i))``. A difference's error is that of the units' own differences.
@@ -21,12 +30,13 @@ def loo_table(posteriors: Mapping[str, Groups]) -> pd.DataFrame:
 
     found = {name: leave_one_out(groups.by_name()) for name, groups in posteriors.items()}
     ranked = sorted(found, key=lambda name: -found[name].pointwise.sum())
-    best = found[ranked[0]].pointwise
+    pointwise = {name: loo.pointwise[order] for (name, loo), order in zip(found.items(), orders)}
+    best = pointwise[ranked[0]]
     root_n = np.sqrt(len(best))
     rows = []
     for name in ranked:
         loo = found[name]
-        differences = loo.pointwise - best
+        differences = pointwise[name] - best
         rows.append(
             {
                 "method": name,

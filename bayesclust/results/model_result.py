@@ -17,6 +17,7 @@ from bayesclust.data.smooths import Smooth
 from bayesclust.results import files
 from bayesclust.results.base import Result
 from bayesclust.results.groups import Groups
+from bayesclust.results.intervals import rows_with
 from bayesclust.results.quantity import Draws, Quantity, crossed, key_index, stack, visible
 from bayesclust.results.state import State
 from bayesclust.results.terms import spelling
@@ -127,7 +128,15 @@ class ModelResult(Result, Generic[E]):
 
     def _summary(self, times: Numbers | None = None) -> Quantity:
         coefficients = self._coefficients(times)
-        return stack([coefficients.select(~self._is_smooth(coefficients)), *self._variances(times)])
+        summary = stack([coefficients.select(~self._is_smooth(coefficients)), *self._variances(times)])
+        return self._state.with_intervals(summary)
+
+    def _without_errors_where_separated(self, coefficients: Quantity) -> Quantity:
+        """Return coefficients with no error, interval or p-value for those whose estimates are infinite."""
+        separated = np.zeros(len(coefficients), bool)
+        for keys in self._state.facts.get("separated", ()):
+            separated |= rows_with(coefficients.keys, keys)
+        return coefficients.without_errors(separated) if separated.any() else coefficients
 
     def _smooths(self) -> list[tuple[str, Smooth]]:
         """Return each smooth, with the name of its design."""
@@ -146,25 +155,27 @@ class ModelResult(Result, Generic[E]):
         coefficients = self._coefficients(times)
         found = []
         for design, smooth in self._smooths():
-            if name not in (smooth.name, smooth.label):
+            if not smooth.answers_to(name):
                 continue
-            grid = np.linspace(smooth.quantiles[0], smooth.quantiles[-1], count) if at is None else numbers("at", at)
-            base = smooth.reference if reference is None else number("reference", reference)
-            basis = smooth.columns(grid) - smooth.columns(np.array([base]))
+            basis = smooth.basis
+            grid = np.linspace(basis.quantiles[0], basis.quantiles[-1], count) if at is None else numbers("at", at)
+            base = basis.reference if reference is None else number("reference", reference)
+            differences = basis.columns(grid) - basis.columns(np.array([base]))
             is_own = (coefficients.keys["_term"] == smooth.label) & (coefficients.keys["_design"] == design)
             own = coefficients.select(is_own)
             # Each time, study or subgroup has a curve of its own.
             for rows in own.groups(["term"]):
                 keys = own.keys.iloc[rows[:1]].assign(term=smooth.label)
                 keys = crossed(keys, "at", grid).assign(reference=base)
-                found.append(own.derived(keys, own.values[:, rows] @ basis.T))
+                found.append(own.derived(keys, own.values[:, rows] @ differences.T))
         if not found:
-            known = [smooth.name for _, smooth in self._smooths()]
+            known = dict.fromkeys(smooth.name for _, smooth in self._smooths())
             raise DataError(f"The formula has no smooth s({name}). {suggestion(name, known)}")
         return stack(found)
 
     def _curves(self) -> Quantity:
-        spots = {smooth.name: np.setdiff1d(smooth.quantiles[1:-1], [smooth.reference]) for _, smooth in self._smooths()}
+        bases = {smooth.name: smooth.basis for _, smooth in self._smooths()}
+        spots = {name: np.setdiff1d(basis.quantiles[1:-1], [basis.reference]) for name, basis in bases.items()}
         found = [self._curve(name, at, None, None) for name, at in spots.items() if len(at)]
         return stack(found) if found else self._coefficients().select(np.zeros(0, int))
 
@@ -184,7 +195,7 @@ class ModelResult(Result, Generic[E]):
         Parameters
         ----------
         term
-            The variable x of a term ``s(x)``.
+            The variable x of a term ``s(x)``. With ``by=``, there is a curve for each level, named in ``term``.
         at
             Values of x; by default 25, across the data.
         reference
@@ -237,15 +248,26 @@ class ModelResult(Result, Generic[E]):
         if times is None and fitted_times is not None:
             times = np.unique(np.quantile(fitted_times, [0, 0.5, 1], method="nearest"))
         table = visible(self._curve(term, None, reference, times, count=80).table(level))
-        return plot_smooth(table.assign(method=self._label), self._about().axes)
+        variable = next(smooth.name for _, smooth in self._smooths() if smooth.answers_to(term))
+        return plot_smooth(table.assign(method=self._label), self._about().axes | {"variable": variable})
 
     def _term(self, term: str, times: Numbers | None = None) -> Quantity:
         """Return the coefficients of a formula term, a smoothed variable, or one column."""
         coefficients = self._coefficients(times)
-        for column in ("_term", "term"):
-            rows = coefficients.keys[column].map(spelling) == spelling(str(term))
-            if rows.any():
-                return coefficients.select(rows)
+        keys = coefficients.keys
+        name = str(term)
+        rows = pd.Series(False, keys.index)
+        for design, smooth in self._smooths():
+            if smooth.answers_to(name):
+                rows |= (keys["_design"] == design) & (keys["_term"] == smooth.label)
+        rows |= ~self._is_smooth(coefficients) & (keys["_term"].map(spelling) == spelling(name))
+        if not rows.any():
+            rows = keys["term"].map(spelling) == spelling(name)
+        if not rows.any():
+            # Where x has no smooth, s(x) stands for x.
+            rows = keys["_term"].map(spelling) == spelling(name.strip().removeprefix("s(").removesuffix(")"))
+        if rows.any():
+            return coefficients.select(rows)
         known = dict.fromkeys(coefficients.keys["_term"])
         raise DataError(f"The model has no term {term!r}. {suggestion(term, known)}")
 
@@ -257,19 +279,22 @@ class ModelResult(Result, Generic[E]):
         found = {}
         for name in names:
             coefficients = self._term(name, times)
-            first = coefficients.keys.iloc[0]
-            names_whole_term = spelling(first["_term"]) == spelling(str(name))
-            found[first["_term"] if names_whole_term else first["term"]] = coefficients
+            is_one_column = (coefficients.keys["term"].map(spelling) == spelling(str(name))).all()
+            labels = coefficients.keys["term" if is_one_column else "_term"]
+            for label in labels.unique():
+                found[label] = coefficients.select(labels == label)
         return found
 
 
 def _differing_terms(computed: Quantity, stored: Quantity) -> list[str]:
-    """Return the stored terms whose keys or estimates are not those computed at the same place."""
+    """Return the stored terms that are computed at another place, or with another estimate."""
     if not len(computed) and not len(stored):
         return []
     if len(computed) != len(stored):
         return [*stored.keys["term"], *computed.keys["term"]]
-    same_keys = [ours == theirs for ours, theirs in zip(_labels(computed), _labels(stored))]
+    # A label may have been corrected since the file was written. One that has moved is what shows a swap.
+    places = {label: place for place, label in enumerate(_labels(computed))}
+    same_keys = [places.get(label, place) == place for place, label in enumerate(_labels(stored))]
     slack = RESTORE_TOLERANCE * np.nan_to_num(stored.se())
     same_values = np.isclose(computed.centre(), stored.centre(), rtol=RESTORE_TOLERANCE, atol=slack, equal_nan=True)
     return list(stored.keys["term"][~(same_values & same_keys)])

@@ -1,6 +1,7 @@
 """What a posterior adds: ArviZ's view of it, diagnostics, and predictive checks."""
 
 from abc import abstractmethod
+from collections.abc import Sequence
 from dataclasses import asdict, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Self
@@ -13,11 +14,14 @@ from bayesclust._problems import DataError, warn
 from bayesclust._types import Numbers
 from bayesclust.bayes.effect_law import EffectMixture
 from bayesclust.bayes.settings import EffectLaw
+from bayesclust.results.checks import Check, as_facts, warnings_of
 from bayesclust.results.groups import Groups, labelled_draws
+from bayesclust.results.loo import unknown_order
 from bayesclust.results.model_result import E, ModelResult
 from bayesclust.results.prediction import kaplan_meier_panels
 from bayesclust.results.quantity import Draws, Quantity, stack, visible
 from bayesclust.results.state import State
+from bayesclust.results.units import Lineup, lineups_of, paired, stored_lineups, with_lineups
 from bayesclust.results.verdict import Verdict
 from frequentist.arrays import Array
 
@@ -68,7 +72,7 @@ class Posterior(ModelResult[E]):
         return cls(encoding, State("posterior", "prior", options, parameters, extras=counterpart.extras))
 
     @classmethod
-    def _from_trace(cls, encoding: E, trace: "Trace[Data]") -> Self:
+    def _from_trace(cls, encoding: E, trace: "Trace[Data]", checks: Sequence[Check]) -> Self:
         """Return a finished run with its labelled draws and its verdict, and raise its warnings."""
         from bayesclust.bayes.compat import convergence
 
@@ -90,7 +94,7 @@ class Posterior(ModelResult[E]):
             divergences=int(trace.statistics["diverging"].sum()),
             chains=chains,
         )
-        problems = (*counterpart.doubts(trace.kept), *verdict.warnings())
+        problems = (*warnings_of(checks), *counterpart.doubts(trace.kept), *verdict.warnings())
         warn(*problems)
         facts = {
             "r_hat": verdict.r_hat,
@@ -98,7 +102,8 @@ class Posterior(ModelResult[E]):
             "divergences": verdict.divergences,
             "converged": not verdict.faults(),
         }
-        state = replace(state, facts=state.facts | facts, warnings=encoding.warnings + problems)
+        state = replace(state, facts=state.facts | facts | as_facts(checks), warnings=encoding.warnings + problems)
+        state = with_lineups(state, lineups_of(encoding))
         return cls(encoding, state, Groups(labelled_draws(monitored, chains), trace.statistics, trace.log_likelihood))
 
     def _monitored(self) -> Quantity:
@@ -120,12 +125,22 @@ class Posterior(ModelResult[E]):
         """The draws for ArviZ: the reported terms, sampler statistics, and a log-likelihood for each cluster."""
         from bayesclust.bayes.compat import inference_data
 
-        pointwise = self._groups.log_likelihood
+        unit = self._groups.unit
+        pointwise = self._groups.log_likelihood.isel({unit: self._stored_places()})
         labels = pd.Index(self._encoding.unit_labels)
-        if labels.is_unique:
-            unit = next(name for name in pointwise.dims if name not in ("chain", "draw"))
-            pointwise = pointwise.assign_coords({unit: labels.to_numpy()})
-        return inference_data(self._groups.by_name() | {"log_likelihood": pointwise})
+        coordinate = labels.to_numpy() if labels.is_unique else np.arange(len(labels))
+        return inference_data(self._groups.by_name() | {"log_likelihood": pointwise.assign_coords({unit: coordinate})})
+
+    def _stored_places(self) -> Array:
+        """Return where each of the model's units is in the log-likelihood, which may have another order."""
+        places = np.arange(len(self._encoding.unit_labels))
+        orders = paired([lineups_of(self._encoding), stored_lineups(self._state)])
+        if orders is not None:
+            own_order, stored_order = orders
+            places[own_order] = stored_order
+        elif self._groups.unit == "row":
+            warn(unknown_order())
+        return places
 
     @property
     def _verdict(self) -> Verdict:
@@ -147,6 +162,9 @@ class Posterior(ModelResult[E]):
     def timings(self) -> dict[str, float]:
         """Seconds spent to ``compile`` the model (near 0 if it was reused), and to ``sample``."""
         return dict(self._state.facts["seconds"])
+
+    def _lineups(self) -> dict[str, Lineup]:
+        return lineups_of(self._encoding)
 
     def _estimand(self) -> str:
         return "marginal" if self._effect_law is None else "conditional"

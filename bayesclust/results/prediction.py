@@ -8,11 +8,10 @@ import pandas as pd
 
 from bayesclust._options import one_of
 from bayesclust._problems import DataError
+from bayesclust.data.columns import encode_labels
 from bayesclust.data.encoding import Encoding
-from bayesclust.data.frames import encode_labels
-from bayesclust.data.limits import check_limit
-from bayesclust.data.queries import Query
-from bayesclust.results.quantity import Draws, visible
+from bayesclust.data.queries import Query, check_prediction_size
+from bayesclust.results.quantity import Draws, in_key_order, visible
 from frequentist.arrays import Array, Span, blocks
 from frequentist.survival.kaplan_meier import kaplan_meier
 
@@ -48,14 +47,26 @@ def table_by_row(
     scale, level, simultaneous
         How the intervals are taken.
     """
-    check_limit("values in a prediction", query.times.size * 10, "Predict for fewer rows or times at once.")
-    keys = keys.assign(_row=np.arange(len(keys)))
-    tables = []
-    for block in blocks(len(keys), cost * (query.times.shape[1] + 1) / 4):
+    n_rows, n_times = query.times.shape
+    check_prediction_size(n_rows * n_times)
+    keys = keys.assign(_row=np.arange(n_rows))
+    # The table is filled in place: at the limit, a second copy of it would not fit in memory.
+    estimates = {column: np.empty(n_rows * n_times) for column in ("estimate", "se", "lower", "upper")}
+    for block in blocks(n_rows, cost * (n_times + 1) / 4):
         block_keys = query.take(block).keys(keys.iloc[block])
-        tables.append(draws.quantity(block_keys, compute(block), scale).table(level, simultaneous))
-    table = pd.concat(tables)
-    return visible(table).set_axis(index[table["_row"].to_numpy()])
+        found = draws.quantity(block_keys, compute(block), scale).table(level, simultaneous)
+        for column, values in estimates.items():
+            values[block.start * n_times : block.stop * n_times] = found[column].to_numpy()
+
+    shown_keys = visible(keys)
+    columns = {name: shown_keys[name].array.repeat(n_times) for name in shown_keys}
+    columns["time"] = query.times.flatten()
+    if query.landmark is not None:
+        columns["landmark"] = query.landmark.repeat(n_times)
+    if query.times.size and np.isnan(query.times).all():
+        del columns["time"]
+    columns |= estimates
+    return pd.DataFrame({name: columns[name] for name in in_key_order(columns)}, index.repeat(n_times), copy=False)
 
 
 def conditional_risk(survival: Array, kind: str) -> Array:

@@ -5,7 +5,6 @@ draw 0 is the estimate, and the rest are either bootstrap replicates or tiny ste
 root of its covariance, which gives the delta method with no derivative written by hand.
 """
 
-import warnings
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Literal, TypeAlias
@@ -15,6 +14,7 @@ import pandas as pd
 from scipy import special
 
 from bayesclust._options import proportion
+from bayesclust.results.intervals import DegreesOfFreedom, Profile, normal_quantile, rows_with, t_quantile
 from frequentist.arrays import Array
 from frequentist.numerics.covariance import square_root
 
@@ -42,6 +42,7 @@ _SCALES = {
 }
 # Times a half-width, this gives the steps from an estimate to its lower and its upper limit.
 _BOTH_WAYS = np.array([[-1], [1]])
+_NORMAL = DegreesOfFreedom()
 
 
 @dataclass(frozen=True)
@@ -50,6 +51,7 @@ class Draws:
 
     arrays: dict[str, Array]
     kind: Kind
+    df: DegreesOfFreedom = _NORMAL
 
     def __getitem__(self, name: str) -> Array:
         return self.arrays[name]
@@ -60,13 +62,13 @@ class Draws:
     def thinned(self, most: int) -> "Draws":
         """Return at most `most` evenly spaced draws of a posterior; other kinds need all of theirs."""
         step = -(-len(self) // most) if self.kind == "posterior" else 1
-        return Draws({name: values[::step] for name, values in self.arrays.items()}, self.kind)
+        return replace(self, arrays={name: values[::step] for name, values in self.arrays.items()})
 
     def point(self) -> "Draws":
         """Return a fit's estimate alone, or a few hundred draws of a posterior."""
         if self.kind == "posterior":
             return self.thinned(200)
-        return Draws({name: values[:1] for name, values in self.arrays.items()}, self.kind)
+        return replace(self, arrays={name: values[:1] for name, values in self.arrays.items()})
 
     def quantity(self, keys: pd.DataFrame, values: Array, scale: str = "identity") -> "Quantity":
         """Label values computed from these draws. A variance is reported as its square root."""
@@ -75,17 +77,23 @@ class Draws:
             values.reshape(len(values), len(keys)),
             self.kind,
             np.full(len(keys), scale, dtype=object),
+            self.df,
         )
 
 
 @dataclass(frozen=True)
 class Quantity:
-    """Draws (rows of `values`) of the things that the rows of `keys` describe."""
+    """Draws (rows of `values`) of the things that the rows of `keys` describe.
+
+    A plain fit's intervals are normal ones on each thing's scale, unless `df` or one of the `profiles` says otherwise.
+    """
 
     keys: pd.DataFrame
     values: Array
     kind: Kind
     scales: Array
+    df: DegreesOfFreedom = _NORMAL
+    profiles: tuple[Profile, ...] = ()
 
     def __len__(self) -> int:
         return len(self.keys)
@@ -101,11 +109,22 @@ class Quantity:
     def select(self, rows: Array | pd.Series | pd.Index) -> "Quantity":
         """Return some of the things, by mask or position."""
         rows = np.asarray(rows)
-        return Quantity(self.keys.iloc[rows].reset_index(drop=True), self.values[:, rows], self.kind, self.scales[rows])
+        keys = self.keys.iloc[rows].reset_index(drop=True)
+        return replace(self, keys=keys, values=self.values[:, rows], scales=self.scales[rows])
+
+    def without_errors(self, rows: Array) -> "Quantity":
+        """Return a fit's estimates with no error, interval or p-value for those marked, such as infinite ones."""
+        values = self.values.copy()
+        values[1:, rows] = np.nan
+        return replace(self, values=values)
+
+    def lacks_errors(self) -> Array:
+        """Mark the things that have an estimate and no standard error."""
+        return ~np.isnan(self.centre()) & np.isnan(self.se())
 
     def derived(self, keys: pd.DataFrame, values: Array) -> "Quantity":
         """Return other things computed from the same draws."""
-        return Draws({}, self.kind).quantity(keys, values)
+        return Draws({}, self.kind, self.df).quantity(keys, values)
 
     def natural(self) -> Array:
         """Return the draws as they are reported."""
@@ -130,11 +149,17 @@ class Quantity:
         with np.errstate(invalid="ignore"):
             return np.where(np.isnan(self.centre()), np.nan, np.sqrt((self.deviations() ** 2).sum(axis=0)))
 
-    def p_values(self) -> Array:
-        """Return two-sided p-values against zero, of the same kind as the intervals: normal, or by percentiles."""
+    def z_scores(self) -> Array:
+        """Return each estimate over its error; where that has Student's law, the normal value of the same tail."""
         with np.errstate(divide="ignore", invalid="ignore"):
-            normal = 2 * special.ndtr(-np.abs(self.centre() / self.se()))
+            return normal_quantile(self.centre() / self.se(), self.df.of(self.keys))
+
+    def p_values(self) -> Array:
+        """Return two-sided p-values against zero, of the same kind as the intervals."""
+        normal = 2 * special.ndtr(-np.abs(self.z_scores()))
         if self.kind == "fit":
+            for profile in self.profiles:
+                normal[rows_with(self.keys, profile.keys) & ~np.isnan(normal)] = profile.p_value()
             return normal
         sample = self.values[1:]
         beyond = np.minimum((sample <= 0).sum(axis=0), (sample >= 0).sum(axis=0))
@@ -169,12 +194,12 @@ class Quantity:
     def table(self, level: float, simultaneous: bool = False) -> pd.DataFrame:
         """Return the keys with estimate, se, lower and upper; `simultaneous` intervals hold over all times at once."""
         tail = (1 - proportion("level", level)) / 2
-        with warnings.catch_warnings(), np.errstate(all="ignore"):
-            warnings.simplefilter("ignore", RuntimeWarning)
+        with np.errstate(all="ignore"):
             if self.kind == "fit":
                 estimate, se = self.centre().copy(), self.se()
                 critical = self._band_critical(level) if simultaneous else np.full(len(self), -special.ndtri(tail))
-                lower, upper = self._normal_interval(estimate, se, critical)
+                ends = self._normal_interval(estimate, se, t_quantile(critical, self.df.of(self.keys)))
+                lower, upper = self._with_profiles(ends, critical)
                 rows = self._is_variance
                 estimate[rows] = np.sqrt(np.maximum(estimate[rows], 0.0))
                 se[rows] = np.where(estimate[rows] > 0, se[rows] / (2 * estimate[rows]), np.nan)
@@ -183,6 +208,16 @@ class Quantity:
                 estimate, se = reported.centre(), reported.se()
                 lower, upper = reported._band_of_draws(level) if simultaneous else reported._percentiles(tail)
         return self.keys.assign(estimate=estimate, se=se, lower=lower, upper=upper)
+
+    def _with_profiles(self, ends: Array, critical: Array) -> Array:
+        """Return the lower and upper limits, with those of each profiled thing read from its profile."""
+        if not self.profiles:
+            return ends
+        ends = ends.copy()
+        for profile in self.profiles:
+            for row in np.flatnonzero(rows_with(self.keys, profile.keys)):
+                ends[:, row] = profile.interval(critical[row])
+        return self._within_range(ends)
 
     def _band_critical(self, level: float) -> Array:
         """Return the multiple of its standard error that holds each thing at all its times at once."""
@@ -194,11 +229,15 @@ class Quantity:
 
     def _percentiles(self, tail: float) -> Array:
         sample = self.values if self.kind == "posterior" else self.values[1:]
+        # A thing with no draws at all gets zeros, of which NumPy does not warn, and its limits are blanked below.
+        has_draws = ~np.isnan(sample).all(axis=0)
+        sample = np.where(has_draws, sample, 0.0)
         quantile = np.nanquantile if np.isnan(sample).any() else np.quantile
         # Replicates take the rank (n + 1) p, as in R's boot. NumPy's rule would narrow the interval when they are few.
         method: Literal["linear", "weibull"] = "linear" if self.kind == "posterior" else "weibull"
         ends = quantile(np.clip(sample, -1e300, 1e300), [tail, 1 - tail], axis=0, method=method)
-        return np.where(np.abs(ends) > 1e200, ends * np.inf, ends) + 0 * self.centre()
+        ends = np.where(np.abs(ends) > 1e200, ends * np.inf, ends)
+        return np.where(has_draws, ends, np.nan) + 0 * self.centre()
 
     def _band_of_draws(self, level: float) -> Array:
         """Return a band built on the scale where the draws are most nearly symmetric, unless some lie on its edge."""
@@ -234,6 +273,28 @@ class Quantity:
         return np.where(self._is_variance, np.sqrt(ends), ends)
 
 
+def normal_draws(quantity: Quantity, count: int) -> Array:
+    """Return repeatable draws from a plain fit's approximation, as they are reported.
+
+    Each thing is normal on the scale of its interval, so that a correlation stays between -1 and 1.
+    """
+    deviations = quantity.deviations()
+    estimate = quantity.centre()
+    rng = np.random.default_rng(0)
+    noise = rng.standard_normal((count, len(deviations))) @ deviations
+    with np.errstate(all="ignore"):
+        se = quantity.se()
+        df = quantity.df.of(quantity.keys)
+        noise = np.where(np.isinf(df) | (se == 0), noise, se * t_quantile(noise / se, df))
+        values = estimate + noise
+        for name, scale in _SCALES.items():
+            rows = (quantity.scales == name) & np.isfinite(scale.forward(estimate))
+            values[:, rows] = scale.back(scale.forward(estimate[rows]) + noise[:, rows] * scale.slope(estimate[rows]))
+    is_correlation = quantity.scales == "correlation"
+    values[:, is_correlation] = np.clip(values[:, is_correlation], -1.0, 1.0)
+    return replace(quantity, values=values).natural()
+
+
 def stack(quantities: list[Quantity]) -> Quantity:
     """Join quantities that come from the same draws."""
     quantities = [quantity for quantity in quantities if len(quantity)] or quantities[:1]
@@ -242,6 +303,8 @@ def stack(quantities: list[Quantity]) -> Quantity:
         np.hstack([quantity.values for quantity in quantities]),
         quantities[0].kind,
         np.concatenate([quantity.scales for quantity in quantities]),
+        quantities[0].df,
+        tuple(profile for quantity in quantities for profile in quantity.profiles),
     )
 
 

@@ -1,12 +1,13 @@
 """Everything that a result is, as plain arrays and JSON: what gets saved."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from bayesclust._problems import FitWarning
 from bayesclust._types import Json
-from bayesclust.results.quantity import Draws, Kind, delta_draws
+from bayesclust.results.intervals import DegreesOfFreedom, Profile
+from bayesclust.results.quantity import Draws, Kind, Quantity, delta_draws
 from frequentist.arrays import Array
 
 
@@ -17,6 +18,8 @@ class State:
     `parameters` are the estimates, or the posterior's draws with chains run together. A fit's `uncertainty` is the
     covariance of all of them laid end to end, and a bootstrap's is its replicates of that vector. `extras` are
     arrays that carry no uncertainty. `options` repeat the fit, and `facts` describe how it went.
+    Four facts are read for every model: ``df`` and ``profiles`` (see `intervals`), ``checks`` (see `checks`), and
+    ``separated``, the keys of the coefficients whose estimates are infinite.
     """
 
     kind: Kind
@@ -43,7 +46,16 @@ class State:
         for name, values in self.parameters.items():
             shaped[name] = flat[:, start : start + values.size].reshape(len(flat), *values.shape)
             start += values.size
-        return Draws(shaped, self.kind)
+        return Draws(shaped, self.kind, self.df)
+
+    @property
+    def df(self) -> DegreesOfFreedom:
+        """The degrees of freedom of a plain fit's intervals. A bootstrap has percentiles instead."""
+        return DegreesOfFreedom.from_facts(self.facts if self.kind == "fit" else {})
+
+    def with_intervals(self, summary: Quantity) -> Quantity:
+        """Return rows of the summary, with the degrees of freedom and the profiles that their intervals take."""
+        return replace(summary, df=self.df, profiles=Profile.from_facts(self.facts) if self.kind == "fit" else ())
 
 
 def baseline_knots(n_jumps: int, most: int) -> Array:

@@ -1,6 +1,5 @@
 """Finding a term by the name that a user gives it."""
 
-import re
 from collections.abc import Sequence
 
 import pandas as pd
@@ -9,9 +8,22 @@ from bayesclust._options import name_list, one_of
 
 
 def spelling(term: str) -> str:
-    """Reduce a term to what a user must get right: not its spaces, the order of its factors, or s() and C()."""
-    factors = re.sub(r"[ `]", "", term).split(":")
-    return ":".join(sorted(re.sub(r"^[sC]\((.*)\)$", r"\1", factor) for factor in factors))
+    """Reduce a term to what a user must get right: not its spaces or quotes, the order of its factors, or C()."""
+    squeezed = term.replace(" ", "").replace("`", "").replace('"', "'")
+    return ":".join(sorted(_inside(factor, "C(") for factor in squeezed.split(":")))
+
+
+def _inside(factor: str, opening: str) -> str:
+    return factor[len(opening) : -1] if factor.startswith(opening) and factor.endswith(")") else factor
+
+
+def _stands_for(term: str, name: str) -> bool:
+    """Tell whether a user's `term` covers the row `name`: a factor covers its levels, and x its smooths."""
+    factors = [factor.partition("[")[0] if factor.endswith("]") else factor for factor in name.split(":")]
+    spellings = [spelling(":".join(factors))]
+    if name.startswith("s("):
+        spellings += [spelling(factors[0]), spelling(_inside(factors[0], "s("))]
+    return spelling(term) in spellings
 
 
 def rows_to_plot(table: pd.DataFrame, terms: str | Sequence[str] | None) -> pd.DataFrame:
@@ -21,7 +33,6 @@ def rows_to_plot(table: pd.DataFrame, terms: str | Sequence[str] | None) -> pd.D
     known = list(dict.fromkeys(table["term"]))
     chosen = []
     for term in name_list(terms):
-        # A factor's name stands for all its levels.
-        alike = [name for name in known if spelling(re.sub(r"\[.*?\]", "", name)) == spelling(str(term))]
+        alike = [name for name in known if _stands_for(str(term), name)]
         chosen += alike or [one_of("terms", term, known)]
     return table[table["term"].isin(chosen)]

@@ -1,0 +1,102 @@
+"""A factor's levels: fixed at the fit, with the reference first, and the same for new rows."""
+
+from dataclasses import dataclass, is_dataclass, replace
+
+import numpy as np
+import pandas as pd
+from formulaic.materializers.types import FactorValues
+from formulaic.transforms import C
+from formulaic.transforms.contrasts import Contrasts
+
+from bayesclust._options import suggestion
+from bayesclust._problems import DataError, DataWarning, FitWarning, listing
+from bayesclust._types import Column, Label
+from bayesclust.data.choices import Choices
+from bayesclust.data.columns import Origin, codes_among, levels_of, looks_like_numbers, text_not_numbers, tidy_labels
+from bayesclust.data.frames import Table
+from bayesclust.data.transforms import Factor
+from frequentist.arrays import Array
+
+MAX_TEXT_LEVELS = 50
+# A categorical with more numbers than the first among its levels may be a measurement. With more than the second, and
+# the marks of a statistical package's value labels, it is one.
+MANY_NUMBERS = 10
+TOO_MANY_NUMBERS = 20
+
+
+@dataclass(frozen=True)
+class Levels:
+    """The `levels` of the variable called `name`, and the `contrasts` that code them; by default against the first."""
+
+    name: str
+    levels: list[Label]
+    contrasts: Contrasts | None
+
+    def codes(self, values: Column) -> Array:
+        """Return each value's place among the levels."""
+        return codes_among(self.name, values, self.levels)
+
+    def for_formulaic(self, values: Column) -> FactorValues:
+        """Return values as a factor whose levels are the labels' own text, which then goes whole into the names."""
+        texts = [str(level) for level in self.levels]
+        return C(pd.Series(pd.Categorical.from_codes(self.codes(values), texts)), self.contrasts)
+
+
+def read_levels(name: str, factor: Factor, choices: Choices) -> Levels:
+    """Return the levels that occur, in the order that the formula or the column gives."""
+    levels = choices.levels(f"{name} levels", factor.values)
+    if factor.levels is not None:
+        written = [str(level) for level in tidy_labels(factor.levels)]
+        left_out = [level for level in levels if str(level) not in written]
+        if left_out:
+            raise DataError(f"{name!r} leaves out {listing(left_out)}. List every level that occurs, or drop its rows.")
+        levels = sorted(levels, key=lambda level: written.index(str(level)))
+    if factor.reference is not None:
+        reference = _level_named(name, factor.reference, levels)
+        levels = [reference, *(level for level in levels if level != reference)]
+    if len(levels) == 1:
+        raise DataError(f"{name!r} is {levels[0]!r} in every row used, so it has no effect to estimate. Remove it.")
+    contrasts = factor.contrasts
+    base = getattr(contrasts, "base", None)
+    if is_dataclass(contrasts) and isinstance(base, str | int | float):
+        contrasts = replace(contrasts, base=str(_level_named(name, base, levels)))  # type: ignore[type-var]
+    return Levels(name, levels, contrasts)
+
+
+def _level_named(name: str, wanted: Label, levels: list[Label]) -> Label:
+    """Return the level that a formula names. As in R, "2" names the level 2."""
+    for level in levels:
+        if level == wanted or str(level) == wanted:
+            return level
+    raise DataError(f"{name!r} has no level {wanted!r} to take as its reference. {suggestion(wanted, levels)}")
+
+
+def check_bare_factor(name: str, table: Table) -> list[FitWarning]:
+    """Refuse, or doubt, a column that a formula takes as a factor only because of how it is stored."""
+    values = table.columns[name]
+    escape = f"If these really are levels, write C({name})"
+    if isinstance(values, np.ndarray):
+        if looks_like_numbers(values):
+            raise DataError(f"{text_not_numbers(name, values)} {escape} or make the column categorical.")
+        distinct = pd.unique(values)
+        if len(distinct) > MAX_TEXT_LEVELS:
+            raise DataError(
+                f"Column {name!r} is text with {len(distinct)} different values: {listing(distinct, 4)}. {escape} or"
+                " make the column categorical."
+            )
+        return []
+    levels = levels_of(values)
+    texts = [level for level in levels if isinstance(level, str)]
+    n_numbers = len(levels) - len(texts)
+    is_mixed = bool(texts) and n_numbers > 0
+    if n_numbers <= MANY_NUMBERS and not is_mixed:
+        return []
+    labelled = f", beside the labels {listing(texts)}" if texts else ""
+    message = (
+        f"Column {name!r} is categorical, with {n_numbers} numbers as levels{labelled}, so each gets a coefficient."
+        " A numeric column loads like that from SPSS or Stata when a few of its values have labels. For a slope, read"
+        f" the file with convert_categoricals=False, and set any code for a missing value to NaN. {escape}."
+    )
+    if n_numbers > TOO_MANY_NUMBERS and table.origins.get(name) is Origin.LABELLED_NUMBERS:
+        raise DataError(message)
+    return [DataWarning(message)]

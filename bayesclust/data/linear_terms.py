@@ -1,0 +1,137 @@
+"""The columns of a formula's linear terms. We evaluate each variable, and formulaic codes and multiplies them."""
+
+import math
+from functools import cached_property
+
+import formulaic
+import numpy as np
+import pandas as pd
+from formulaic.errors import FormulaicError
+from formulaic.parser.types import Factor as FormulaicFactor
+from formulaic.parser.types import Term as FormulaicTerm
+
+from bayesclust._problems import DataError, FitWarning
+from bayesclust._types import Column
+from bayesclust.data.choices import Choices
+from bayesclust.data.columns import as_numbers, codes_among, levels_of
+from bayesclust.data.expressions import Expression
+from bayesclust.data.factors import Levels, check_bare_factor, read_levels
+from bayesclust.data.formula import Term
+from bayesclust.data.frames import Table
+from bayesclust.data.limits import check_limit
+from bayesclust.data.transforms import Factor
+from bayesclust.data.variables import Values, Variable
+from frequentist.arrays import Array
+
+
+class Covariate:
+    """A variable of a formula's terms: numbers, or a factor with its `levels`. `doubts` are about which it is."""
+
+    def __init__(self, expression: Expression, table: Table, choices: Choices) -> None:
+        self.label = expression.label
+        self._variable = Variable(expression, table)
+        self._fitted = table
+        self.levels: Levels | None = None
+        self.doubts: list[FitWarning] = []
+        values = self._variable.values
+        if _holds_labels(values) and expression.column is not None:
+            self.doubts = check_bare_factor(expression.column, table)
+        # A saved result can hold levels for a numeric column. They were fitted as levels, and so they stay.
+        if _holds_labels(values) or choices.has(f"{self.label} levels"):
+            factor = values if isinstance(values, Factor) else Factor(values)
+            self.levels = read_levels(self.label, factor, choices)
+        self.values = _without_coding(values)
+
+    @property
+    def width(self) -> int:
+        """The fewest columns that it makes."""
+        if self.levels is not None:
+            return len(self.levels.levels) - 1
+        return len(self.values) if isinstance(self.values, dict) else math.prod(np.asarray(self.values).shape[1:])
+
+    def at(self, table: Table, warn_outside: bool = True) -> Values:
+        """Return the values on new rows, whose columns must be of the kinds that were fitted."""
+        columns = {name: self._as_fitted(name, table.columns[name]) for name in self._variable.expression.columns}
+        return _without_coding(self._variable.at(table.with_columns(columns), warn_outside=warn_outside))
+
+    def _as_fitted(self, name: str, values: Column) -> Column:
+        fitted = self._fitted.columns[name]
+        if isinstance(fitted, pd.Categorical):
+            codes = codes_among(name, values, list(fitted.categories))
+            return pd.Categorical.from_codes(codes, dtype=fitted.dtype)
+        if fitted.dtype.kind == "f":
+            return as_numbers(name, values)
+        levels = self._text_levels[name]
+        return np.array(levels, dtype=object)[codes_among(name, values, levels)]
+
+    @cached_property
+    def _text_levels(self) -> dict[str, list[object]]:
+        columns = self._fitted.only(self._variable.expression.columns).columns
+        return {name: list(levels_of(values)) for name, values in columns.items() if values.dtype.kind == "O"}
+
+    def for_formulaic(self, values: Values) -> Values:
+        """Return its values, on any rows, in the form that formulaic codes."""
+        if self.levels is not None:
+            return self.levels.for_formulaic(values)
+        if isinstance(values, np.ndarray) and values.ndim == 1:
+            return as_numbers(self.label, values)
+        return values
+
+
+def _holds_labels(values: Values) -> bool:
+    return isinstance(values, Factor | pd.Categorical) or (isinstance(values, np.ndarray) and values.dtype.kind == "O")
+
+
+def _without_coding(values: Values) -> Values:
+    return values.values if isinstance(values, Factor) else values
+
+
+def term_label(term: Term) -> str:
+    """Return a term as it is shown, such as "trt:age"."""
+    return ":".join(variable.label for variable in term) or "Intercept"
+
+
+class LinearTerms:
+    """The columns of some terms.
+
+    Attributes
+    ----------
+    values : (rows, columns)
+        On the fitted rows.
+    names, terms : (columns,)
+        Each column's name, such as "trt:stage[T.2]", and its term.
+    covariates
+        The variables, by label.
+    """
+
+    def __init__(self, terms: list[Term], table: Table, choices: Choices) -> None:
+        variables = {variable.label: variable for term in terms for variable in term}
+        self.covariates = {label: Covariate(variable, table, choices) for label, variable in variables.items()}
+        # Counting first keeps a factor of ids from filling memory.
+        width = sum(math.prod(self.covariates[variable.label].width for variable in term) for term in terms)
+        check_limit("columns in a design", width, "Look for a factor with many levels, such as an id.")
+        self._spec = formulaic.ModelSpec(
+            formula=[_formulaic_term(term) for term in terms], na_action="ignore", output="numpy"
+        )
+        matrix = self._matrix({label: covariate.values for label, covariate in self.covariates.items()}, len(table))
+        self._spec = matrix.model_spec
+        self.names: list[str] = list(self._spec.column_names)
+        self.terms = [term for term, coded in zip(terms, self._spec.structure) for _ in coded.columns]
+        self.values = np.asarray(matrix, dtype=float).reshape(len(table), len(self.names))
+
+    def at(self, table: Table, warn_outside: bool) -> Array:
+        """Return the columns for new rows."""
+        values = {label: covariate.at(table, warn_outside) for label, covariate in self.covariates.items()}
+        return np.asarray(self._matrix(values, len(table)), dtype=float).reshape(len(table), len(self.names))
+
+    def _matrix(self, values: dict[str, Values], n_rows: int) -> formulaic.ModelMatrix:
+        context = {label: covariate.for_formulaic(values[label]) for label, covariate in self.covariates.items()}
+        try:
+            return self._spec.get_model_matrix(pd.DataFrame(index=pd.RangeIndex(n_rows)), context=context)
+        except (FormulaicError, ValueError, TypeError, AttributeError) as error:
+            raise DataError(f"Could not evaluate the formula: {str(error).splitlines()[0]}") from error
+
+
+def _formulaic_term(term: Term) -> FormulaicTerm:
+    factors = [FormulaicFactor(variable.label, eval_method="lookup") for variable in term]
+    return FormulaicTerm(factors or [FormulaicFactor("1", eval_method="literal")])

@@ -1,0 +1,125 @@
+"""The knots and the basis of a smooth."""
+
+import numpy as np
+
+from bayesclust._options import numbers, one_of, whole_number
+from bayesclust._problems import DataError, ExtrapolationWarning, listing, warn
+from bayesclust._types import Json
+from bayesclust.data.choices import Choices
+from bayesclust.data.limits import check_limit
+from frequentist.arrays import Array
+from frequentist.numerics import splines
+
+# Interior knots by default: many where a penalty holds the curve back, and few where nothing does.
+PENALISED_KNOTS = 8
+UNPENALISED_KNOTS = 2
+# The ends of the range that a curve is drawn over, and between them the values at which results are compared.
+QUANTILE_LEVELS = [0.02, 0.1, 0.3, 0.7, 0.9, 0.98]
+
+
+class SmoothBasis:
+    """A straight line and then curved columns of unit roughness, all centred over the data `x`.
+
+    With `natural` the basis is a cubic regression spline, and otherwise unpenalised B-splines. `name` is the
+    variable's, and `key` that of the basis among the `choices`.
+
+    Attributes
+    ----------
+    knots, width
+        The knots with the two bounds, and the distance between those.
+    reference, quantiles
+        The median of x, and its `QUANTILE_LEVELS`.
+    """
+
+    def __init__(
+        self, name: str, key: str, x: Array, options: dict[str, Json], choices: Choices, natural: bool
+    ) -> None:
+        self._name = name
+        self._label = f"s({name})"
+        self._natural = natural
+        self._degree = one_of(f"degree in {self._label}", options.get("degree", 3), [3] if natural else range(1, 6))
+        self.knots = choices.array(f"{key} knots", lambda: self._place_knots(x, options))
+        self.width = self.knots[-1] - self.knots[0]
+        self._unit_knots = self._on_unit_interval(self.knots)
+        if natural:
+            self._spline = splines.natural_splines(self._unit_knots)
+        else:
+            self._spline = splines.b_splines(self._unit_knots, self._degree)
+        self.n_columns = self._spline(0.0).size - 1
+        self.require_distinct_values(x, self._label)
+        self._wiggles = choices.array(
+            f"{key} basis",
+            lambda: splines.wiggle_coefficients(
+                self._spline, self._unit_knots, self._degree, self._on_unit_interval(x)
+            ),
+        )
+        self._centre = choices.array(f"{key} centre", lambda: self._uncentred(x).mean(axis=0))
+        self.reference = float(choices.value(f"{key} reference", lambda: float(np.median(x))))
+        self.quantiles = choices.array(f"{key} quantiles", lambda: np.quantile(x, QUANTILE_LEVELS))
+
+    def require_distinct_values(self, x: Array, label: str) -> None:
+        """Refuse values too few to determine the basis and a constant."""
+        n_distinct = len(np.unique(x))
+        if n_distinct <= self.n_columns:
+            raise DataError(
+                f"{label} needs at least {self.n_columns + 1} distinct values, and {self._name!r} has {n_distinct}. "
+                "Use fewer knots=, or a linear term or a factor."
+            )
+
+    def _place_knots(self, x: Array, options: dict[str, Json]) -> Array:
+        distinct = np.unique(x)
+        # A natural spline with no interior knot is a straight line.
+        fewest = 1 if self._natural else 0
+        most = len(distinct) - (2 if self._natural else self._degree + 1)
+        if most < fewest or len(distinct) < 3:
+            raise DataError(
+                f"{self._label} has too few distinct values to smooth: {listing(distinct)}. Use a linear term or a"
+                " factor."
+            )
+        bounds = numbers(f"bounds in {self._label}", options.get("bounds", distinct[[0, -1]]))
+        if len(bounds) != 2 or bounds[0] > distinct[0] or bounds[1] < distinct[-1]:
+            raise DataError(
+                f"bounds in {self._label} must be two numbers that enclose the data, which run from {distinct[0]:g} "
+                f"to {distinct[-1]:g}; found {listing(bounds)}."
+            )
+        wanted = options.get("knots", min(PENALISED_KNOTS if self._natural else UNPENALISED_KNOTS, most))
+        if isinstance(wanted, list | tuple):
+            return self._given_knots(wanted, bounds, bounds_were_given="bounds" in options)
+        count = whole_number(f"knots in {self._label}, as a count of interior knots,", wanted, fewest)
+        check_limit("knots in a smooth", count, "Use fewer.")
+        levels = np.linspace(0, 1, count + 2)
+        quantiles = np.quantile(x, levels)
+        if not (np.diff(quantiles) > 1e-6 * np.ptp(x)).all():
+            # Heavy ties would stack the knots.
+            quantiles = np.quantile(distinct, levels)
+        return np.concatenate([bounds[:1], quantiles[1:-1], bounds[1:]])
+
+    def _given_knots(self, wanted: list[float] | tuple[float, ...], bounds: Array, bounds_were_given: bool) -> Array:
+        given = numbers(f"knots in {self._label}", wanted) if len(wanted) else np.zeros(0)
+        check_limit("knots in a smooth", len(given), "Use fewer.")
+        if bounds_were_given and ((given < bounds[0]) | (given > bounds[1])).any():
+            raise DataError(
+                f"knots in {self._label} must lie within its bounds, {listing(bounds)}; found {listing(given)}."
+            )
+        # A knot beyond the data becomes the bound on that side.
+        with_bounds = np.append(given, bounds)
+        return np.unique([with_bounds.min(), *given, with_bounds.max()])
+
+    def _on_unit_interval(self, x: Array) -> Array:
+        return (x - self.knots[0]) / self.width
+
+    def _uncentred(self, x: Array) -> Array:
+        unit = self._on_unit_interval(x)
+        return np.column_stack([unit, splines.evaluate(self._spline, self._unit_knots, unit) @ self._wiggles])
+
+    def columns(self, x: Array, from_bound: bool = False) -> Array:
+        """Return the columns at `x`: centred, or zero at the lower bound."""
+        outside = np.abs(x - np.clip(x, self.knots[0], self.knots[-1])) > 1e-9 * self.width
+        if outside.any():
+            warn(
+                ExtrapolationWarning(
+                    f"{self._name!r} is outside its boundary knots, {self.knots[0]:g} to {self.knots[-1]:g}, at "
+                    f"{listing(x[outside])}. There the smooth goes on as a straight line."
+                )
+            )
+        return self._uncentred(x) - (self._uncentred(self.knots[:1]) if from_bound else self._centre)

@@ -1,0 +1,138 @@
+"""Where a fit's normal interval would mislead, what takes its place: Student's t, or a profile."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+import pandas as pd
+from scipy import interpolate, special
+
+from bayesclust._types import Json
+from frequentist.arrays import Array
+
+
+def rows_with(keys: pd.DataFrame, wanted: Mapping[str, Json]) -> Array:
+    """Mark the rows whose key columns hold all the `wanted` values. None stands for a key that does not apply."""
+    found = np.ones(len(keys), bool)
+    for column, value in wanted.items():
+        if column not in keys:
+            found &= value is None
+        elif value is None:
+            found &= keys[column].isna().to_numpy()
+        else:
+            found &= (keys[column] == value).to_numpy()
+    return found
+
+
+@dataclass(frozen=True)
+class DegreesOfFreedom:
+    """The degrees of freedom of Student's t at each of a fit's `times`; infinite where the normal law serves.
+
+    A fit keeps them in its fact ``df``. With no `times` there is one value, for everything.
+    """
+
+    values: Sequence[float] = (np.inf,)
+    times: Sequence[float] | None = None
+
+    def as_fact(self) -> Json:
+        """Return these as JSON, which has no infinity."""
+        values = [float(value) if np.isfinite(value) else None for value in self.values]
+        return {"values": values, "times": None if self.times is None else [float(time) for time in self.times]}
+
+    @classmethod
+    def from_facts(cls, facts: Mapping[str, Json]) -> Self:
+        """Read what `as_fact` wrote, if a fit has it."""
+        if "df" not in facts:
+            return cls()
+        values = [np.inf if value is None else value for value in facts["df"]["values"]]
+        return cls(values, facts["df"]["times"])
+
+    def of(self, keys: pd.DataFrame) -> Array:
+        """Return each row's degrees of freedom: those at its time, or the fewest if it has none."""
+        reciprocals = 1 / np.asarray(self.values, float)
+        by_row = np.full(len(keys), reciprocals.max())
+        if self.times is not None and "time" in keys:
+            at_time = np.interp(keys["time"].to_numpy(float, na_value=np.nan), self.times, reciprocals)
+            by_row = np.where(np.isnan(at_time), by_row, at_time)
+        with np.errstate(divide="ignore"):
+            return 1 / by_row
+
+
+def t_quantile(normal_quantile: Array, df: Array) -> Array:
+    """Return the point of Student's t that has the same tail as this point of the normal law."""
+    tail = special.ndtr(-np.abs(normal_quantile))
+    widened = -np.sign(normal_quantile) * special.stdtrit(np.where(np.isinf(df), 1.0, df), tail)
+    return np.where(np.isinf(df), normal_quantile, widened)
+
+
+def normal_quantile(t_statistic: Array, df: Array) -> Array:
+    """Return the point of the normal law that has the same tail as this point of Student's t."""
+    tail = special.stdtr(np.where(np.isinf(df), 1.0, df), -np.abs(t_statistic))
+    return np.where(np.isinf(df), t_statistic, -np.sign(t_statistic) * special.ndtri(tail))
+
+
+@dataclass(frozen=True)
+class Profile:
+    """A test of each value of one row of a summary, from which come its interval at any level and its p-value.
+
+    A fit keeps a list of these in its fact ``profiles``.
+
+    Attributes
+    ----------
+    keys
+        The row's key columns, such as ``{"term": "trt", "time": 24.0}``.
+    values
+        Increasing values, on the scale that is reported: an sd, and not a variance.
+    roots
+        At each value, a statistic that is standard normal if that value is the true one, and that rises with it.
+        For a profile likelihood it is ``sign(value - estimate) sqrt(2 (l_max - l(value)))``.
+    """
+
+    keys: Mapping[str, Json]
+    values: Sequence[float]
+    roots: Sequence[float]
+
+    def as_fact(self) -> Json:
+        """Return this as JSON."""
+        return {"keys": dict(self.keys), "values": list(map(float, self.values)), "roots": list(map(float, self.roots))}
+
+    @classmethod
+    def from_facts(cls, facts: Mapping[str, Json]) -> tuple[Self, ...]:
+        """Read what `as_fact` wrote, if a fit has any."""
+        return tuple(cls(**stored) for stored in facts.get("profiles", ()))
+
+    def _rising(self) -> tuple[Array, Array]:
+        """Return the values and roots from the centre outward, but for those that do not pass every nearer root.
+
+        A profile that dips again keeps the values out to its last crossing, so that the interval holds them all.
+        """
+        values = np.asarray(self.values, float)
+        roots = np.asarray(self.roots, float)
+        least_beyond = np.minimum.accumulate(roots[::-1])[::-1]
+        most_before = np.maximum.accumulate(roots)
+        envelope = np.where(roots > 0, np.maximum(least_beyond, 0.0), np.minimum(most_before, 0.0))
+        # Of equal roots, the value furthest from the centre is the one to keep.
+        rises_after = np.append(np.diff(envelope) > 0, True)
+        rises_before = np.insert(np.diff(envelope) > 0, 0, True)
+        kept = np.where(envelope > 0, rises_after, rises_before)
+        return values[kept], envelope[kept]
+
+    def interval(self, critical: float) -> tuple[float, float]:
+        """Return the values whose roots are within `critical` of zero. An end that is never reached is infinite."""
+        values, roots = self._rising()
+        if len(values) < 2:
+            return -np.inf, np.inf
+        value_at = interpolate.PchipInterpolator(roots, values)
+        lower = float(value_at(-critical)) if roots[0] <= -critical else -np.inf
+        upper = float(value_at(critical)) if roots[-1] >= critical else np.inf
+        return lower, upper
+
+    def p_value(self) -> float:
+        """Return the two-sided p-value of zero. Past the values tried, it is that of the last of them: a bound."""
+        values, roots = self._rising()
+        if len(values) < 2:
+            return 1.0
+        crossings = interpolate.PchipInterpolator(roots, values).solve(0.0, extrapolate=False)
+        root = crossings[0] if len(crossings) else np.interp(0.0, values, roots)
+        return float(2 * special.ndtr(-abs(root)))

@@ -1,0 +1,68 @@
+"""Which unit of one posterior is which of another, or of the same posterior's data in another order.
+
+A unit is a cluster, a subject or a row: whatever has a pointwise log-likelihood. A saved file holds no ids and no
+rows, so it keeps a few ways to line its units up, each with a hash of what stands in that line. Two posteriors whose
+hashes agree have the same outcomes in the same places.
+"""
+
+import hashlib
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from bayesclust.data.encoding import Encoding
+from bayesclust.results.state import State
+from frequentist.arrays import Array
+
+_ORDER_PREFIX = "units by "
+
+
+@dataclass(frozen=True)
+class Lineup:
+    """The units' numbers in one `order`, and a `digest` of what then stands in each place."""
+
+    order: Array
+    digest: str
+
+
+def lineups_of(encoding: Encoding) -> dict[str, Lineup]:
+    """Return the ways to line up a model's units, the surest first."""
+    outcomes = encoding.unit_outcomes()
+    labels = np.array([str(label) for label in encoding.unit_labels])
+    by_label = np.lexsort([outcomes, labels])
+    found = {"label": Lineup(by_label, _digest(outcomes[by_label], repr(labels[by_label].tolist())))}
+    if np.array_equal(encoding.unit_of_row, np.arange(len(outcomes))):
+        # Rows that agree in every column of a model are interchangeable in it.
+        by_content = encoding.table.content_order()
+        found["content"] = Lineup(by_content, _digest(outcomes[by_content], encoding.table.fingerprint()))
+    if len(np.unique(outcomes)) == len(outcomes):
+        by_outcome = np.argsort(outcomes)
+        found["outcome"] = Lineup(by_outcome, _digest(outcomes[by_outcome]))
+    found["position"] = Lineup(np.arange(len(outcomes)), _digest(outcomes))
+    return found
+
+
+def _digest(outcomes: Array, beside: str = "") -> str:
+    return hashlib.sha256(outcomes.astype("<u8").tobytes() + beside.encode()).hexdigest()
+
+
+def with_lineups(state: State, lineups: dict[str, Lineup]) -> State:
+    """Return a posterior's state, holding these lineups."""
+    orders = {_ORDER_PREFIX + name: lineup.order for name, lineup in lineups.items()}
+    digests = {name: lineup.digest for name, lineup in lineups.items()}
+    return replace(state, extras=state.extras | orders, facts=state.facts | {"units": digests})
+
+
+def stored_lineups(state: State) -> dict[str, Lineup]:
+    """Return the lineups that a state holds. A file may have none."""
+    digests = state.facts.get("units", {})
+    return {name: Lineup(state.extras[_ORDER_PREFIX + name], digest) for name, digest in digests.items()}
+
+
+def paired(posteriors: Sequence[dict[str, Lineup]]) -> list[Array] | None:
+    """Return an order for each posterior's units that puts the same unit in each place, or None if there is none."""
+    for name, first in posteriors[0].items():
+        if all(name in lineups and lineups[name].digest == first.digest for lineups in posteriors):
+            return [lineups[name].order for lineups in posteriors]
+    return None

@@ -1,0 +1,87 @@
+"""Pointwise log-likelihoods stay with their own rows and clusters, in a comparison and through a file."""
+
+import pickle
+
+import numpy as np
+import pytest
+from examples import Example, table, visits
+from helpers import close
+
+import bayesclust as bc
+from bayesclust.results.units import lineups_of, paired
+
+pytestmark = pytest.mark.bayes
+one_worker = pytest.mark.xdist_group("rows")
+
+
+def pairing(first, second):
+    return paired([lineups_of(first._encoding), lineups_of(second._encoding)])
+
+
+def test_units_are_paired_whatever_the_order_of_rows_and_the_covariates(example):
+    rows = table(example.name)
+    first, second = example.model(rows), example.model(rows.sample(frac=1, random_state=0), terms="x")
+    labels = [
+        np.array(model._encoding.unit_labels)[order] for model, order in zip((first, second), pairing(first, second))
+    ]
+    np.testing.assert_array_equal(*labels)
+
+
+def test_outcomes_that_are_swapped_between_units_are_other_outcomes(example):
+    rows = table(example.name).assign(time=lambda rows: np.where(rows.index % 4 == 0, 0.5, 2.0))
+    swapped = rows.copy()
+    swapped[["time", "status"]] = rows[["time", "status"]][::-1].to_numpy(float)
+    assert pairing(*(example.model(each, seen=visits().query("year < 0.5")) for each in (rows, swapped))) is None
+
+
+def test_another_marker_is_another_outcome():
+    joint = Example("joint")
+    assert pairing(joint.model(), joint.model(seen=visits().eval("y = 1 - y"))) is None
+
+
+def cox(term, rows):
+    return bc.MixtureTransformation(f"Surv(time, status) ~ {term}", rows)
+
+
+def sample(term, rows):
+    return cox(term, rows).sample(seed=1, progress=False)
+
+
+@pytest.fixture(scope="module")
+def karno():
+    return sample("karno", bc.datasets.veteran())
+
+
+def shuffled():
+    return bc.datasets.veteran().sample(frac=1, random_state=0)
+
+
+def pointwise(posterior):
+    return posterior.idata["log_likelihood"]["outcome"].mean(["chain", "draw"]).to_series()
+
+
+@one_worker
+def test_loo_pairs_rows_by_their_labels(karno, tmp_path):
+    age = sample("age", shuffled())
+    differences = (pointwise(age) - pointwise(karno)).to_numpy()
+    age.save(tmp_path / "age.nc")
+    for other in (age, bc.load(tmp_path / "age.nc"), pickle.loads(pickle.dumps(age))):
+        # With one coefficient, leaving a row out changes its log-likelihood little.
+        close(bc.compare(karno, other).loo["difference_se"].max(), differences.std() * np.sqrt(137), rel=0.1)
+
+
+@one_worker
+def test_loo_refuses_rows_that_cannot_be_paired(karno):
+    comparison = bc.compare(karno, sample("age", shuffled().reset_index(drop=True)))
+    with pytest.raises(bc.DataError, match="keep the frame's index"):
+        comparison.loo  # noqa: B018
+    assert "LOO ranks" in repr(comparison)
+
+
+@one_worker
+@pytest.mark.parametrize("keeps_index", [True, False])
+def test_a_reloaded_log_likelihood_stays_with_its_rows(karno, keeps_index, tmp_path):
+    karno.save(tmp_path / "karno.nc")
+    rows = shuffled()
+    restored = cox("karno", rows if keeps_index else rows.reset_index(drop=True)).load(tmp_path / "karno.nc")
+    close(pointwise(restored), pointwise(karno)[rows.index], rel=1e-12)

@@ -1,0 +1,1 @@
+"""Designs like the data that users really have, and whether each fit either covers the truth or warns."""
