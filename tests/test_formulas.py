@@ -58,6 +58,13 @@ def test_what_r_would_read_otherwise_is_refused(terms, message):
         cox(terms)
 
 
+def test_a_removed_term_still_decides_which_rows_are_complete():
+    rows = veteran()
+    with pytest.warns(bc.DataWarning, match="Dropped 5 of 137"):
+        fit = cox("age + karno - karno", rows.assign(karno=rows["karno"].mask(rows.index < 5)))
+    same_numbers(fit.summary(), cox("age", rows[5:]).summary())
+
+
 def test_two_outcomes_are_not_summed():
     visits, patients = bc.datasets.pbcseq().dropna(), bc.datasets.pbc()
     with pytest.raises(bc.DataError, match="several outcomes"):

@@ -26,6 +26,7 @@ INTERCEPT: Term = ()
 
 _SURV_ARGUMENTS = ["start", "time", "stop", "time2", "event"]
 _SMOOTH_OPTIONS = ("knots", "bounds", "degree", "penalty", "by")
+_VARIABLE_TOKENS = (Token.Kind.NAME, Token.Kind.PYTHON)
 _POWERS = ("**", "^")
 _GIVE_CLUSTERS = "is not supported; give clusters as cluster="
 _NOT_IN_A_TERM = {
@@ -62,7 +63,10 @@ class RandomTerm:
 
 @dataclass(frozen=True)
 class Formula:
-    """A formula in parts. `response` holds Surv's arguments, or one outcome. Terms are in order of degree."""
+    """A formula in parts. `response` holds Surv's arguments, or one outcome. Terms are in order of degree.
+
+    `removed` are the variables that were written and then taken out again, as z is in ``x + z - z``.
+    """
 
     terms: list[Term]
     smooths: list[SmoothTerm]
@@ -70,13 +74,14 @@ class Formula:
     random: list[RandomTerm]
     response: list[Expression] = field(default_factory=list)
     is_survival: bool = False
+    removed: list[Expression] = field(default_factory=list)
 
     @property
     def covariates(self) -> list[str]:
-        """The columns that the linear terms and smooths use."""
+        """The columns that the linear terms and smooths use. As in R, a row must be complete in removed ones too."""
         in_terms = [variable for term in self.terms for variable in term]
         in_smooths = [variable for smooth in self.smooths for variable in smooth.expressions]
-        return columns_in(*in_terms, *in_smooths)
+        return columns_in(*in_terms, *in_smooths, *self.removed)
 
     @property
     def response_columns(self) -> list[str]:
@@ -209,8 +214,11 @@ def _added(node: ast.expr) -> list[ast.expr]:
 def _right_side(tokens: list[Token], known: Collection[str]) -> Formula:
     """Expand the terms, and sort them by kind."""
     tokens, random = _without_random_terms(tokens, known)
-    formula = Formula([], [], [], random)
-    for term in _expanded(tokens, known):
+    terms = _expanded(tokens, known)
+    kept = {variable.label for term in terms for variable in term}
+    written = [_variable(token, known) for token in tokens if token.kind in _VARIABLE_TOKENS]
+    formula = Formula([], [], [], random, removed=[variable for variable in written if variable.label not in kept])
+    for term in terms:
         smooth = term[0].call_of("s") if len(term) == 1 else None
         strata = term[0].call_of("strata") if len(term) == 1 else None
         if smooth:
@@ -267,7 +275,7 @@ def _expanded(tokens: list[Token], known: Collection[str]) -> list[Term]:
     variables: dict[str, Expression] = {}
     pieces = []
     for token in tokens:
-        if token.kind in (Token.Kind.NAME, Token.Kind.PYTHON):
+        if token.kind in _VARIABLE_TOKENS:
             variable = _variable(token, known)
             name = names.setdefault(variable.label, f"variable_{len(names)}")
             variables[name] = variable
