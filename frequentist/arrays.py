@@ -60,16 +60,6 @@ def ragged_range(starts: Array, counts: Array) -> Array:
     return np.repeat(starts - place_in_result, counts) + np.arange(counts.sum())
 
 
-def pairs_within(group: Array) -> tuple[Array, Array]:
-    """Return the earlier and the later row number, each (pairs,), of every pair of rows that shares a group."""
-    order = np.argsort(group, kind="stable")
-    sorted_group = group[order]
-    next_place = np.arange(len(group)) + 1
-    end_of_group = np.searchsorted(sorted_group, sorted_group, side="right")
-    n_later = end_of_group - next_place
-    return np.repeat(order, n_later), order[ragged_range(next_place, n_later)]
-
-
 def log_sum_exp(values: Array, axis: int = -1) -> Array:
     """Return log(sum(exp(values))) over `axis`; several times as fast as SciPy's general version."""
     peak = values.max(axis=axis, keepdims=True)

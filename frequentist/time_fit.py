@@ -25,6 +25,10 @@ class FitDetails:
     ----------
     informative_clusters
         How many clusters add to a conditional likelihood.
+    effective_clusters
+        How many clusters of equal information would be as few as these; see `few_clusters`.
+    error_df
+        The degrees of freedom of Student's t, where the influences are a jackknife's.
     edf
         The effective degrees of freedom of the whole fit.
     smooths
@@ -42,6 +46,8 @@ class FitDetails:
     """
 
     informative_clusters: int | None = None
+    effective_clusters: float | None = None
+    error_df: float | None = None
     edf: float | None = None
     smooths: tuple[SmoothDetails, ...] = ()
     random_sd: float | None = None
@@ -56,6 +62,11 @@ class FitDetails:
         """Return the details of each separate fit, or these alone if there was one fit."""
         return self.studies or (self,)
 
+    @property
+    def least_error_df(self) -> float:
+        """Return the fewest degrees of freedom of any separate fit: infinite, unless one has a jackknife."""
+        return min(np.inf if own.error_df is None else own.error_df for own in self.by_study)
+
 
 @dataclass(frozen=True)
 class TimeFit:
@@ -68,7 +79,7 @@ class TimeFit:
     model_covariance
         Their model-based covariance, (size, size).
     influence
-        A row for each cluster, (clusters, size). Its cross-product is the sandwich.
+        A row for each cluster, (clusters, size). Its cross-product is the sandwich, or the jackknife.
     status
         "ok", or why there are no estimates.
     direction

@@ -13,7 +13,7 @@ from frequentist.mixed_odds.problem import Problem
 from frequentist.mixed_odds.smoothing import Penalty
 from frequentist.mixed_odds.two_stage import two_stage
 from frequentist.numerics.links import LINKS
-from frequentist.survival.censoring import Pairs
+from frequentist.survival.pairs import Pairs
 
 FORMULA = "Surv(time, status) ~ z + s(x, knots=4)"
 STUDIES = {"cluster": "id", "study": "study", "event_type": "event", "times": [42, 50, 58]}

@@ -21,7 +21,7 @@ from frequentist.mixed_odds.two_stage import two_stage
 from frequentist.numerics.acceleration import DampedIteration
 from frequentist.numerics.covariance import from_triangle, nearest_valid, to_triangle
 from frequentist.numerics.links import LINKS
-from frequentist.survival.censoring import Pairs
+from frequentist.survival.pairs import Pairs
 from frequentist.time_fit import TimeFit, covariance_over_times
 
 INVERSE_LINKS = {"logit": expit, "cloglog": lambda eta: 1 - np.exp(-np.exp(eta))}
@@ -316,12 +316,14 @@ class BruteForce:
         p = self.problem.design.shape[1]
         risk = self.chances(at)[0]
         slope = gradient(lambda shift: self.chances(at, shift)[0], np.zeros(1), 1e-4)[0]
-        of_rows = self.problem.design * (slope * (pseudo - risk) / (risk * (1 - risk)))[:, None]
+        size_weight = 1 / (1 + 0.2 * (np.bincount(self.problem.cluster)[self.problem.cluster] - 1))
+        size_weight /= size_weight.mean()
+        of_rows = self.problem.design * (size_weight * slope * (pseudo - risk) / (risk * (1 - risk)))[:, None]
 
         def log_likelihoods(triangle):
             return self.pairs.weight * (outcomes * np.log(self.chances(np.append(at[:p], triangle))[1])).sum(axis=1)
 
-        of_pairs = gradient(log_likelihoods, at[p:], 1e-4).T
+        of_pairs = gradient(log_likelihoods, at[p:], 1e-4).T * size_weight[self.pairs.first, None] ** 2
         member = np.eye(self.problem.n_clusters)[:, self.problem.cluster]
         return np.hstack([member @ of_rows, member[:, self.pairs.first] @ of_pairs])
 

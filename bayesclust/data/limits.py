@@ -3,6 +3,7 @@
 from typing import SupportsInt
 
 from bayesclust._problems import DataError
+from frequentist import few_clusters
 
 LIMITS = {
     "columns in a design": 500,
@@ -19,8 +20,7 @@ LIMITS = {
     "strata": 200,
     "values in a prediction": 50_000_000,
 }
-# Below this many clusters a sandwich variance is too small.
-FEW_CLUSTERS = 30
+FEW_CLUSTERS = few_clusters.FEW_CLUSTERS
 
 
 def check_limit(what: str, found: SupportsInt, remedy: str) -> None:

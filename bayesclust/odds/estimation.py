@@ -9,11 +9,13 @@ import numpy as np
 
 from bayesclust._parallel import one_thread
 from bayesclust._problems import BiasWarning, ConvergenceWarning, FitWarning, listing
+from bayesclust._types import Json
 from bayesclust.data.whitening import blame
 from bayesclust.odds.encoding import OddsEncoding
 from bayesclust.odds.fit_options import FitOptions
 from bayesclust.odds.follow_up import FollowUp, Response
 from bayesclust.results.fit import Replicate
+from bayesclust.results.intervals import DegreesOfFreedom
 from bayesclust.results.state import State
 from frequentist.arrays import Array
 from frequentist.time_fit import FitDetails, TimeFit, covariance_over_times
@@ -101,7 +103,7 @@ class OddsEstimator(ABC):
             options=asdict(self.options),
             parameters={"estimates": np.array([fit.parameters for fit in fits])},
             uncertainty=covariance,
-            facts={"by_time": by_time, "converged": all(fit.status == "ok" for fit in fits)},
+            facts={"by_time": by_time, "converged": all(fit.status == "ok" for fit in fits), **_df_facts(reports)},
             warnings=tuple(warnings),
         )
 
@@ -146,6 +148,14 @@ class OddsEstimator(ABC):
                 f"pulls effects toward zero. method={self.PAIRWISE_METHOD!r} is consistent."
             )
         ]
+
+
+def _df_facts(reports: list[TimeReport]) -> dict[str, Json]:
+    """Return the degrees of freedom at each time, if any has a jackknife's errors."""
+    values = [report.fit.details.least_error_df for report in reports]
+    if np.isinf(values).all():
+        return {}
+    return {"df": DegreesOfFreedom(values, [report.time for report in reports]).as_fact()}
 
 
 def _failures(reports: list[TimeReport]) -> list[FitWarning]:

@@ -84,7 +84,10 @@ class OddsFit(OddsResult, Fit[OddsEncoding]):
         else:
             origin = "inferred" if options.censoring_inferred else "as given"
             facts["Censoring"] = f"{options.censoring} within clusters ({origin})"
-        return facts | self._error_facts("model-based" if options.se == "model" else "cluster sandwich")
+        errors = "model-based" if options.se == "model" else "cluster sandwich"
+        if "df" in self._state.facts:
+            errors += "; jackknife and t quantiles at times with few effective clusters"
+        return facts | self._error_facts(errors)
 
     def _require_level(self, what: str) -> None:
         if self._encoding.is_robust:

@@ -11,6 +11,7 @@ from frequentist.arrays import Array, resample_clusters
 from frequentist.outcome import Outcome
 from frequentist.survival import censoring, pseudo
 from frequentist.survival.kernel import Kernel
+from frequentist.survival.pairs import SeenPairs
 
 
 def combined_codes(first: Array, *others: Array) -> Array:
@@ -49,7 +50,7 @@ class Response:
     values: Array
     replaced: Array
     pseudo: Array
-    pairs: censoring.Pairs | None = None
+    pairs: SeenPairs | None = None
 
     @classmethod
     def joined(cls, parts: Sequence["Response"]) -> "Response":

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 from scipy.linalg import eigh
+from scipy.special import fdtrc
 
 from bayesclust._options import one_of, suggests_keywords
 from bayesclust._parallel import one_thread
@@ -141,11 +142,20 @@ def hausman(robust_fit: OddsFit, mixed_fit: OddsFit, *, covariance: str = "joint
                 mixed_covariance = mixed.covariance_at(overall)[coefficients, coefficients]
                 spread = robust_covariance - projection @ mixed_covariance @ projection.T
             statistic, df = _quadratic_form(difference, spread, robust_covariance)
-            rows.append([t, statistic, df, chi_square_tail(statistic, df)])
+            error_df = min(within.details.least_error_df, overall.details.least_error_df)
+            rows.append([t, statistic, df, _p_value(statistic, df, error_df)])
     problems = _doubts(robust_fit, mixed_fit)
     warn(*problems)
     table = pd.DataFrame(rows, columns=["time", "statistic", "df", "p_value"])
     return HausmanTest(table, (robust_fit, mixed_fit), covariance, problems)
+
+
+def _p_value(statistic: float, df: int, error_df: float) -> float:
+    """Return the chi-square tail; or, if the covariance is a jackknife's on `error_df`, that of Hotelling's law."""
+    if np.isinf(error_df) or not df:
+        return chi_square_tail(statistic, df)
+    denominator_df = max(error_df - df + 1, 1.0)
+    return float(fdtrc(df, denominator_df, statistic * denominator_df / (error_df * df)))
 
 
 def _quadratic_form(difference: Array, spread: Array, metric: Array) -> tuple[float, int]:

@@ -101,7 +101,7 @@ class MixedEstimator(OddsEstimator):
 
     def _fit_one(self, problem: Problem, response: Response) -> TimeFit:
         if response.pairs is not None:
-            return two_stage(problem, response.pseudo, response.values, response.pairs)
+            return two_stage(problem, response.pseudo, response.values, response.pairs, jackknife_if_few=True)
         scale = self.options.scale
         if scale is None and np.isin(response.values, [0, 1]).all():
             scale = 1.0
@@ -128,13 +128,14 @@ class MixedEstimator(OddsEstimator):
             columns[f"scale{where}"] = own.scale
             columns[f"deviance{where}"] = own.deviance
             columns[f"iterations{where}"] = own.iterations
+            columns[f"effective_clusters{where}"] = own.effective_clusters
         return reported(columns)
 
     def doubts(self, reports: list[TimeReport]) -> list[FitWarning]:
         """Warn of too few clusters, and of a covariance that cannot be trusted."""
         found: list[FitWarning] = []
         n_clusters = len(self.encoding.data.sizes)
-        if self.options.se == "sandwich" and n_clusters < FEW_CLUSTERS:
+        if self.options.method == "dpql" and self.options.se == "sandwich" and n_clusters < FEW_CLUSTERS:
             found.append(DataWarning(f"With {n_clusters} clusters the sandwich is too small. Prefer the posterior."))
         random = self.encoding.random
         if random is None or self.options.variance is not None:

@@ -5,7 +5,8 @@ or both. The equation is the score, in omega, of
 
     the sum over the pairs seen of w log(pi of the pair's outcome),
 
-where pi is a chance with the random effects integrated out, and w is one over the chance that the pair is seen.
+where pi is a chance with the random effects integrated out. The weight w is that of the cluster's size, from
+`cluster_sizes`, over the chance that the pair is seen.
 """
 
 from dataclasses import dataclass
@@ -13,12 +14,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from frequentist.arrays import Array, group_sum
+from frequentist.mixed_odds.cluster_sizes import member_weights
 from frequentist.mixed_odds.marginal import MarginalCurve, PairChance, both_events
 from frequentist.mixed_odds.problem import Problem, moment_design
-from frequentist.survival.censoring import Pairs
+from frequentist.survival.pairs import AnyPairs, Pairs
 
 # An outcome's chance is a difference of integrals, so under this it is rounding.
 SMALLEST_CHANCE = 1e-12
+# Sizes the blocks of pairs, each of which holds a few such sets of arrays with a number for every pair.
+_ARRAYS_PER_PAIR = 16
 
 
 @dataclass(frozen=True)
@@ -29,24 +33,68 @@ class PairEquation:
     ----------
     scores
         The sum of w (d pi / d omega) / pi in each cluster, (c, k).
-    information
-        J, the sum of w (d pi / d omega) (d pi / d omega)' / pi, (k, k): minus the expected derivative in omega.
+    cluster_information
+        Each cluster's part of J, the sum of w (d pi / d omega) (d pi / d omega)' / pi, (c, k, k). J is minus the
+        expected derivative in omega.
+    cross_by_row
+        Each row's sum of w (d pi / d omega) (d pi / d eta) / pi, in its own eta = X xi, (n, k).
     cross_information
         C, the sum of w (d pi / d omega) (d pi / d xi)' / pi, (k, p): minus the expected derivative in xi.
     """
 
     scores: Array
-    information: Array
+    cluster_information: Array
+    cross_by_row: Array
     cross_information: Array
+
+    @property
+    def information(self) -> Array:
+        """Return J, (k, k)."""
+        return self.cluster_information.sum(axis=0)
+
+
+@dataclass(frozen=True)
+class _PairTerms:
+    """What each pair adds: to T, (pairs, k); to J, (pairs, k, k); and to its two rows' part of C, (2, pairs, k)."""
+
+    scores: Array
+    information: Array
+    cross_by_member: Array
 
 
 def pair_equation(
-    problem: Problem, response: Array, pairs: Pairs, fixed_predictor: Array, triangle: Array, marginal: MarginalCurve
+    problem: Problem, response: Array, pairs: AnyPairs, fixed_predictor: Array, triangle: Array, marginal: MarginalCurve
 ) -> PairEquation:
     """Evaluate the equation at X xi, (n,), and omega, (k,), where the rows have the curve `marginal`.
 
     `response`, (n,), is 0 or 1 in the rows of `pairs`.
     """
+    n_rows = len(response)
+    k = len(triangle)
+    scores = np.zeros((problem.n_clusters, k))
+    information = np.zeros((problem.n_clusters, k, k))
+    cross_by_row = np.zeros((n_rows, k))
+    for block in pairs.blocks(_ARRAYS_PER_PAIR + k**2):
+        terms = _pair_terms(problem, response, block, fixed_predictor, triangle, marginal)
+        cluster = problem.cluster[block.first]
+        scores += group_sum(terms.scores, cluster, problem.n_clusters)
+        information += group_sum(terms.information, cluster, problem.n_clusters)
+        cross_by_row += group_sum(terms.cross_by_member.reshape(-1, k), np.append(block.first, block.second), n_rows)
+
+    size_weight = member_weights(np.bincount(problem.cluster))[:, None] ** 2
+    cross_by_row *= size_weight[problem.cluster]
+    return PairEquation(
+        scores=scores * size_weight,
+        cluster_information=information * size_weight[:, :, None],
+        cross_by_row=cross_by_row,
+        cross_information=cross_by_row.T @ problem.design,
+    )
+
+
+def _pair_terms(
+    problem: Problem, response: Array, pairs: Pairs, fixed_predictor: Array, triangle: Array, marginal: MarginalCurve
+) -> _PairTerms:
+    """Return the terms of one block of pairs, weighted for censoring alone."""
     members = np.stack([pairs.first, pairs.second])
     moments_design = _moments_design(problem.random[pairs.first], problem.random[pairs.second])
     moments = moments_design @ triangle
@@ -62,13 +110,10 @@ def pair_equation(
     outcome_scores = triangle_slopes * (pairs.weight / np.maximum(chance, SMALLEST_CHANCE))[:, :, None]
 
     outcome = (2 * response[pairs.first] + response[pairs.second]).astype(int)
-    pair_scores = outcome_scores[outcome, np.arange(len(outcome))]
-    cross_by_member = np.einsum("onk,omn->mnk", outcome_scores, predictor_slopes)
-    cross_by_row = group_sum(cross_by_member.reshape(members.size, -1), members.ravel(), len(response))
-    return PairEquation(
-        scores=group_sum(pair_scores, problem.cluster[pairs.first], problem.n_clusters),
-        information=np.einsum("onk,onl->kl", outcome_scores, triangle_slopes),
-        cross_information=cross_by_row.T @ problem.design,
+    return _PairTerms(
+        scores=outcome_scores[outcome, np.arange(len(outcome))],
+        information=np.einsum("onk,onl->nkl", outcome_scores, triangle_slopes),
+        cross_by_member=np.einsum("onk,omn->mnk", outcome_scores, predictor_slopes),
     )
 
 

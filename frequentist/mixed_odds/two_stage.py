@@ -2,10 +2,10 @@
 
 The coefficients solve the marginal mean equation, against the unclipped pseudo-values y of all rows:
 
-    U = X' diag(F' / h) (y - F) - S xi = 0,    h = F (1 - F),
+    U = X' diag(a F' / h) (y - F) - S xi = 0,    h = F (1 - F),
 
-where F' is the derivative of F in X xi. The covariance solves the equation T = 0 of `pair_likelihood`. Minus the
-expected derivatives of the two are
+where F' is the derivative of F in X xi, and a is a row's weight from `cluster_sizes`, or 1 with no random effect.
+The covariance solves the equation T = 0 of `pair_likelihood`. Minus the expected derivatives of the two are
 
                in xi        in omega
         U      H = N + S    B
@@ -15,10 +15,13 @@ Each round takes a step of Fisher scoring with that matrix, and the same matrix 
 """
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from frequentist.arrays import Array, group_sum
+from frequentist.few_clusters import are_few, degrees_of_freedom, effective_number, jackknife
+from frequentist.mixed_odds.cluster_sizes import design_effects, member_weights
 from frequentist.mixed_odds.criteria import LeastSquares
 from frequentist.mixed_odds.marginal import MarginalCurve, marginal_curve
 from frequentist.mixed_odds.pair_likelihood import PairEquation, pair_equation
@@ -26,7 +29,7 @@ from frequentist.mixed_odds.problem import MAX_SD, Problem, limited_change, mome
 from frequentist.mixed_odds.smoothing import choose
 from frequentist.numerics.acceleration import DampedIteration
 from frequentist.numerics.covariance import from_triangle, nearest_valid, square_root, to_triangle
-from frequentist.survival.censoring import Pairs
+from frequentist.survival.pairs import AnyPairs, condensed
 from frequentist.time_fit import FitDetails, TimeFit
 
 MAX_ROUNDS = 200
@@ -53,11 +56,11 @@ class _MeanEquation:
     fixed_predictor, marginal, residual
         X xi, F and y - F; all (n,).
     instruments
-        diag(F' / h) X, (n, p).
+        diag(a F' / h) X, (n, p).
     score, information
-        U + S xi, (p,), and N = X' diag(F'^2 / h) X, (p, p).
+        U + S xi, (p,), and N = X' diag(a F'^2 / h) X, (p, p).
     pearson, scale
-        P, the sum of (y - F)^2 / h; and phi = P / (n - p), which only the smooths use.
+        P, the sum of a (y - F)^2 / h; and phi = P / (n - p), which only the smooths use.
     """
 
     coefficients: Array
@@ -100,12 +103,19 @@ class _Profile:
         return np.concatenate([coefficient_change + following, triangle_change], axis=-1)
 
 
-def two_stage(problem: Problem, pseudo: Array, response: Array, pairs: Pairs) -> TimeFit:
-    """Fit from the unclipped `pseudo` values of all rows, and the 0/1 `response` of the `pairs` seen; both (n,)."""
+def two_stage(
+    problem: Problem, pseudo: Array, response: Array, pairs: AnyPairs, jackknife_if_few: bool = False
+) -> TimeFit:
+    """Fit from the unclipped `pseudo` values of all rows, and the 0/1 `response` of the `pairs` seen; both (n,).
+
+    With `jackknife_if_few` and few clusters, the influences are the jackknife's.
+    """
     if np.ptp(pseudo) == 0:
         return problem.failed("every response is the same")
-    if problem.estimates_variance and not len(pairs.weight):
+    if problem.estimates_variance and not len(pairs):
         return problem.failed("no pair seen")
+    if problem.estimates_variance:
+        pairs = condensed(pairs, problem.design, problem.random, response)
     variance_design = moment_design(problem.random, problem.random)
     point = _as_point(problem, np.zeros(problem.n_coefficients), problem.starting_covariance())
     equation = _mean_equation(problem, pseudo, variance_design, point)
@@ -132,7 +142,7 @@ def two_stage(problem: Problem, pseudo: Array, response: Array, pairs: Pairs) ->
         if not np.isfinite(correction).all() or np.trace(equation.covariance) > MAX_SD**2:
             return problem.failed("variance running to infinity")
         if np.abs(correction).max() < TOLERANCE and not warming_up:
-            return _time_fit(problem, equation, profile, log_smoothing, inverse, round_number)
+            return _time_fit(problem, equation, profile, log_smoothing, inverse, round_number, jackknife_if_few)
 
         point = _as_point(problem, equation.coefficients, equation.covariance)
         fraction = _safe_fraction(problem, equation.covariance, correction)
@@ -155,6 +165,13 @@ def _covariance_at(problem: Problem, point: Array) -> Array:
     return root @ root.T
 
 
+def _size_weights(problem: Problem) -> Array:
+    """Return a for each cluster's rows, (c,). A model with no random effect is one of rows, which all count alike."""
+    if not problem.n_random_terms:
+        return np.ones(problem.n_clusters)
+    return member_weights(np.bincount(problem.cluster))
+
+
 def _mean_equation(problem: Problem, pseudo: Array, variance_design: Array, point: Array) -> _MeanEquation:
     """Evaluate the mean equation at a point. `variance_design`, (n, k), takes omega to each row's W' Omega W."""
     n, p = problem.design.shape
@@ -165,8 +182,9 @@ def _mean_equation(problem: Problem, pseudo: Array, variance_design: Array, poin
     marginal = marginal_curve(problem.link, fixed_predictor, row_variance)
     residual = pseudo - marginal.mean
     binomial_variance = np.maximum(marginal.mean * (1 - marginal.mean), SMALLEST_BINOMIAL_VARIANCE)
-    instruments = problem.design * (marginal.slope / binomial_variance)[:, None]
-    pearson = float((residual**2 / binomial_variance).sum())
+    weight = _size_weights(problem)[problem.cluster]
+    instruments = problem.design * (weight * marginal.slope / binomial_variance)[:, None]
+    pearson = float((weight * residual**2 / binomial_variance).sum())
     return _MeanEquation(
         coefficients=coefficients,
         covariance=covariance,
@@ -196,9 +214,9 @@ def _as_least_squares(equation: _MeanEquation) -> LeastSquares:
 
 
 def _profile(
-    problem: Problem, response: Array, pairs: Pairs, variance_design: Array, equation: _MeanEquation, inverse: Array
+    problem: Problem, response: Array, pairs: AnyPairs, variance_design: Array, equation: _MeanEquation, inverse: Array
 ) -> _Profile:
-    """Evaluate the pair equation, and eliminate xi with B = X' diag(F' / h) (d F / d omega), (p, k)."""
+    """Evaluate the pair equation, and eliminate xi with B = X' diag(a F' / h) (d F / d omega), (p, k)."""
     triangle = to_triangle(equation.covariance)
     of_pairs = pair_equation(problem, response, pairs, equation.fixed_predictor, triangle, equation.marginal)
     mean_slopes = variance_design * equation.marginal.variance_slope[:, None]
@@ -237,6 +255,48 @@ def _influence(problem: Problem, equation: _MeanEquation, profile: _Profile | No
     return profile.joint_change(coefficient_change, triangle_change)
 
 
+@dataclass(frozen=True)
+class _Leverage:
+    """Each cluster's `total` share of the two equations' information, (c,), and the effective number of clusters."""
+
+    total: Array
+    effective_clusters: float
+
+
+def _leverage(problem: Problem, equation: _MeanEquation, profile: _Profile | None, inverse: Array) -> _Leverage:
+    """Return tr(H^-1 N_i) + tr(J^-1 J_i), and the effective number in whichever equation has the fewer.
+
+    A cluster's noise in the mean equation is its information times a D, which is the same for all once they are
+    weighted. Without weights, a large cluster has more of the noise than of the information.
+    """
+    by_row = ((equation.instruments @ inverse) * problem.design).sum(axis=1) * equation.marginal.slope
+    of_mean = group_sum(by_row, problem.cluster, problem.n_clusters)
+    noise = of_mean * _size_weights(problem) * design_effects(np.bincount(problem.cluster))
+    if profile is None:
+        return _Leverage(of_mean, effective_number(noise))
+    pairs = profile.equation
+    of_pairs = np.einsum("kl,clk->c", np.linalg.pinv(pairs.information), pairs.cluster_information)
+    return _Leverage(of_mean + of_pairs, min(effective_number(noise), effective_number(of_pairs)))
+
+
+def _share_of_cluster(
+    problem: Problem, equation: _MeanEquation, profile: _Profile | None, inverse: Array, cluster: int
+) -> Array:
+    """Return A^-1 A_i, (p + k, p + k), where A is the matrix at the head of this file and A_i one cluster's part."""
+    rows = np.flatnonzero(problem.cluster == cluster)
+    design = problem.design[rows]
+    marginal = equation.marginal
+    variance_design = moment_design(problem.random[rows], problem.random[rows])
+    slopes = np.hstack([design * marginal.slope[rows, None], variance_design * marginal.variance_slope[rows, None]])
+    # Each column of A_i goes through the scoring step, as the terms of U and T do in `_influence`.
+    coefficient_change = slopes.T @ equation.instruments[rows] @ inverse
+    if profile is None:
+        return np.pad(coefficient_change.T, ((0, problem.triangle_size), (0, 0)))
+    pairs = profile.equation
+    pair_slopes = np.vstack([design.T @ pairs.cross_by_row[rows], pairs.cluster_information[cluster]])
+    return profile.joint_change(coefficient_change, profile.triangle_change(pair_slopes, coefficient_change)).T
+
+
 def _time_fit(
     problem: Problem,
     equation: _MeanEquation,
@@ -244,9 +304,17 @@ def _time_fit(
     log_smoothing: Array,
     inverse: Array,
     n_rounds: int,
+    jackknife_if_few: bool,
 ) -> TimeFit:
     """Return xi and omega, with their errors. Neither equation is a likelihood's, so there is only the sandwich."""
     influence = _influence(problem, equation, profile, inverse)
+    leverage = _leverage(problem, equation, profile, inverse)
+    error_df = None
+    if jackknife_if_few and are_few(problem.n_clusters, leverage.effective_clusters, np.bincount(problem.cluster)):
+        influence = jackknife(
+            influence, leverage.total, partial(_share_of_cluster, problem, equation, profile, inverse)
+        )
+        error_df = degrees_of_freedom(leverage.effective_clusters)
     smoothing_covariance = problem.smoothing_covariance(log_smoothing, inverse, equation.scale)
     return TimeFit(
         parameters=np.append(equation.coefficients, to_triangle(equation.covariance)),
@@ -254,6 +322,8 @@ def _time_fit(
         influence=influence,
         smoothing_covariance=smoothing_covariance,
         details=FitDetails(
+            effective_clusters=leverage.effective_clusters,
+            error_df=error_df,
             edf=float(problem.coefficient_edf(log_smoothing, inverse).sum()),
             smooths=problem.smooth_details(log_smoothing, inverse),
             random_sd=problem.random_sd(equation.covariance),

@@ -5,12 +5,13 @@ from functools import lru_cache
 from typing import Protocol
 
 import numpy as np
-from scipy.special import expit
 
-from frequentist.arrays import Array, group_sum
+from frequentist.arrays import Array, group_sum, within_clusters
+from frequentist.few_clusters import are_few, degrees_of_freedom, effective_number, jackknife
 from frequentist.numerics.newton import maximise, unidentified
 from frequentist.robust_odds.likelihood import ConditionalLikelihood, Evaluation
-from frequentist.survival.censoring import Pairs
+from frequentist.robust_odds.pair_criterion import PairCriterion
+from frequentist.survival.pairs import AnyPairs
 from frequentist.time_fit import FitDetails, TimeFit
 
 # Information that falls this far below its largest, on the way to the maximum, means fitted chances of 0 and 1.
@@ -49,55 +50,65 @@ def conditional_score(
         Where Newton's method starts. Zero is used if this is missing or of no use.
     """
     likelihood = ConditionalLikelihood(design, response, replaced, cluster, n_clusters)
-    return _solve(likelihood, design.shape[1], n_clusters, start)
+    fit = _solve(likelihood, design.shape[1], n_clusters, start)
+    if fit.status != "ok":
+        return fit
+    effective_clusters = effective_number(_conditional_leverages(design, response, cluster, n_clusters))
+    return replace(fit, details=replace(fit.details, effective_clusters=effective_clusters))
+
+
+def _conditional_leverages(design: Array, response: Array, cluster: Array, n_clusters: int) -> Array:
+    """Return tr(I^-1 I_i), (clusters,), where I_i is a cluster's part of the information I at theta = 0.
+
+    There I_i is the variance of the cluster's responses, times the cross-product of its centred rows of the design.
+    """
+    sizes = np.bincount(cluster, minlength=n_clusters)
+    centred = within_clusters(np.column_stack([response, design]), cluster)
+    response_variance = group_sum(centred[:, 0] ** 2, cluster, n_clusters) / np.maximum(sizes - 1, 1)
+    roots = centred[:, 1:] * np.sqrt(response_variance[cluster, None])
+    by_row = ((roots @ np.linalg.pinv(roots.T @ roots)) * roots).sum(axis=1)
+    return group_sum(by_row, cluster, n_clusters)
 
 
 def weighted_pairs(
-    design: Array, response: Array, pairs: Pairs, cluster: Array, n_clusters: int, start: Array | None = None
+    design: Array,
+    response: Array,
+    pairs: AnyPairs,
+    cluster: Array,
+    n_clusters: int,
+    start: Array | None = None,
+    *,
+    jackknife_if_few: bool = False,
 ) -> TimeFit:
     """Fit the conditional logit to the discordant pairs seen, weighted for censoring. This is not the paper's.
 
     Given that just one of two members has had the event, it is member j with the chance expit((x_j - x_k)' theta),
     whatever R is. Over the pairs in which j was seen to have had it and k was seen not to, we maximise
 
-        sum_{(j, k)} w_jk log expit((x_j - x_k)' theta)
+        sum_{(j, k)} w_jk log expit((x_j - x_k)' theta) / (m - 1)
 
-    The weight w_jk, in `pairs`, is one over the chance that both were seen. No pseudo-value is read. The other
-    arguments are those of `conditional_score`.
+    The weight w_jk, in `pairs`, is one over the chance that both were seen, and m is their cluster's size. No
+    pseudo-value is read. With `jackknife_if_few` and few clusters, the influences are the jackknife's,
+    and the model covariance is that of `PairCriterion.score_variance`. The other arguments are those of
+    `conditional_score`.
     """
-    likelihood = _PairLikelihood(design, response, pairs, cluster, n_clusters)
-    fit = _solve(likelihood, design.shape[1], n_clusters, start)
+    criterion = PairCriterion(design, response, pairs, cluster, n_clusters)
+    fit = _solve(criterion, design.shape[1], n_clusters, start)
+    if fit.status != "ok":
+        return fit
+    inverse = fit.model_covariance
+    leverage = criterion.leverages(fit.parameters, inverse)
+    effective_clusters = effective_number(leverage)
     # What is maximised is a weighted sum over pairs, and no likelihood.
-    return replace(fit, details=replace(fit.details, log_likelihood=None))
-
-
-class _PairLikelihood:
-    """The criterion of `weighted_pairs`.
-
-    With d = x_j - x_k and p = expit(d' theta), a pair adds w (1 - p) d to its cluster's score, and w p (1 - p) d d'
-    to the information.
-    """
-
-    def __init__(self, design: Array, response: Array, pairs: Pairs, cluster: Array, n_clusters: int) -> None:
-        sign = response[pairs.first] - response[pairs.second]
-        discordant = sign != 0
-        first = pairs.first[discordant]
-        second = pairs.second[discordant]
-        # (pairs, columns): the member with the event, less the member without.
-        self._difference = (design[first] - design[second]) * sign[discordant, None]
-        self._weight = pairs.weight[discordant]
-        self._cluster = cluster[first]
-        self._n_clusters = n_clusters
-        self.n_informative = len(np.unique(self._cluster))
-
-    def __call__(self, coefficients: Array) -> Evaluation:
-        eta = self._difference @ coefficients
-        value = float(-self._weight @ np.logaddexp(0, -eta))
-        residual = expit(-eta)
-        pair_scores = self._difference * (self._weight * residual)[:, None]
-        scores = group_sum(pair_scores, self._cluster, self._n_clusters)
-        information = pair_scores.T @ (self._difference * (1 - residual)[:, None])
-        return Evaluation(value, scores, information)
+    details = replace(fit.details, effective_clusters=effective_clusters, log_likelihood=None)
+    if not (jackknife_if_few and are_few(criterion.n_informative, effective_clusters, np.bincount(cluster))):
+        return replace(fit, details=details)
+    return replace(
+        fit,
+        model_covariance=inverse @ criterion.score_variance(fit.parameters) @ inverse,
+        influence=jackknife(fit.influence, leverage, lambda i: inverse @ criterion.information_of(i, fit.parameters)),
+        details=replace(details, error_df=degrees_of_freedom(effective_clusters)),
+    )
 
 
 def _solve(likelihood: _Likelihood, n_columns: int, n_clusters: int, start: Array | None) -> TimeFit:

@@ -9,31 +9,13 @@ Both states are known with chance p_j p_k if members are censored independently,
 one censoring time.
 """
 
-from dataclasses import dataclass
-
 import numpy as np
 
-from frequentist.arrays import Array, blocks, pairs_within, rows_by_group
+from frequentist.arrays import Array, blocks, rows_by_group
 from frequentist.outcome import Outcome
 from frequentist.survival.kaplan_meier import censoring_curve
 from frequentist.survival.kernel import Kernel, leaving_order, weighted_survival
-
-
-@dataclass(frozen=True)
-class Pairs:
-    """Within-cluster pairs whose states at a time are both known.
-
-    Attributes
-    ----------
-    first, second : (pairs,)
-        The two members' row numbers. Each pair appears in one order only.
-    weight : (pairs,)
-        One over the chance that both states are known.
-    """
-
-    first: Array
-    second: Array
-    weight: Array
+from frequentist.survival.pairs import SeenPairs
 
 
 def _cluster_follow_up(outcome: Outcome, cluster: Array) -> Outcome:
@@ -117,7 +99,7 @@ def _local_chance(follow_up: Outcome, kernel: Kernel, centres: Array, needed_unt
     return chance
 
 
-def seen_pairs(outcome: Outcome, cluster: Array, t: float, chance: Array, shared: bool) -> Pairs:
+def seen_pairs(outcome: Outcome, cluster: Array, t: float, chance: Array, shared: bool) -> SeenPairs:
     """Return the pairs whose states at `t` are both known, with weights 1 / min(p_j, p_k) or 1 / (p_j p_k).
 
     Parameters
@@ -131,9 +113,5 @@ def seen_pairs(outcome: Outcome, cluster: Array, t: float, chance: Array, shared
         Whether a cluster has one censoring time.
     """
     known = np.flatnonzero(outcome.known_at(t))
-    first_among_known, second_among_known = pairs_within(cluster[known])
-    first = known[first_among_known]
-    second = known[second_among_known]
-    if shared:
-        return Pairs(first, second, 1 / np.minimum(chance[first], chance[second]))
-    return Pairs(first, second, 1 / (chance[first] * chance[second]))
+    rows = known[np.argsort(cluster[known], kind="stable")]
+    return SeenPairs(rows, cluster[rows], chance[rows], np.ones(len(rows)), shared)

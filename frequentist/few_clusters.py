@@ -1,0 +1,66 @@
+"""Errors when few clusters hold most of the information. From none of the papers.
+
+The sandwich adds up the clusters' squared scores at the estimate. A cluster that decides the estimate has a score
+near zero there, so the sandwich misses most of its noise. The jackknife measures each cluster against the estimate
+from the others instead.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from frequentist.arrays import Array
+
+# Below this many clusters a sandwich variance is too small.
+FEW_CLUSTERS = 30
+# Clusters of one size differ in information by chance alone, which the sandwich bears until they count as this few.
+FEW_EFFECTIVE_OF_ONE_SIZE = 15
+# Leaving out a cluster with less leverage than this changes the information by nothing that matters.
+_NEGLIGIBLE_LEVERAGE = 1e-3
+# Where the other clusters hold less than this share of some direction's information, they cannot estimate it.
+_NO_INFORMATION_LEFT = 1e-8
+
+
+def effective_number(shares: Array) -> float:
+    """Return (sum h)^2 / sum h^2 for the clusters' `shares` h of the information: their number, if all are equal."""
+    sum_of_squares = float((shares**2).sum())
+    return float(shares.sum() ** 2 / sum_of_squares) if sum_of_squares > 0 else 0.0
+
+
+def are_few(n_informative: int, effective_clusters: float, sizes: Array) -> bool:
+    """Tell whether the clusters, of these `sizes` (clusters,), are too few for the sandwich."""
+    fewest_effective = FEW_CLUSTERS if np.ptp(sizes) > 0 else FEW_EFFECTIVE_OF_ONE_SIZE
+    return n_informative < FEW_CLUSTERS or effective_clusters < fewest_effective
+
+
+def degrees_of_freedom(effective_clusters: float) -> float:
+    """Return those of Student's t for a jackknife: one less than the effective number of clusters, and at least 1."""
+    return max(effective_clusters - 1, 1.0)
+
+
+def jackknife(influence: Array, leverage: Array, share_of: Callable[[int], Array]) -> Array:
+    """Return how far each cluster moves the estimate, by one scoring step of the equations without it.
+
+        theta - theta^(-i) = (A - A_i)^-1 U_i = (1 - A^-1 A_i)^-1 A^-1 U_i
+
+    Parameters
+    ----------
+    influence : (clusters, parameters)
+        A^-1 U_i, where U_i is a cluster's terms of the equations, and A is minus the derivative of their sum.
+    leverage : (clusters,)
+        The trace of A^-1 A_i, or a number of that size.
+    share_of
+        From a cluster's number to A^-1 A_i, (parameters, parameters).
+
+    Returns
+    -------
+    (clusters, parameters)
+        Its cross-product is the jackknife's covariance.
+    """
+    changes = influence.copy()
+    identity = np.eye(influence.shape[1])
+    for cluster in np.flatnonzero(leverage > _NEGLIGIBLE_LEVERAGE):
+        left, sizes, right = np.linalg.svd(identity - share_of(int(cluster)))
+        kept = sizes > _NO_INFORMATION_LEFT
+        changes[cluster] = (influence[cluster] @ left[:, kept] / sizes[kept]) @ right[kept]
+    return changes
