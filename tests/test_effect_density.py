@@ -7,9 +7,12 @@ from examples import Example
 from format_1.make import HERE as SAVED
 from format_1.make import stored_model
 from helpers import close
+from released.cases import CASES
 from scipy import stats
 
 import bayesclust as bc
+from bayesclust.bayes.effect_law import EffectMixture
+from bayesclust.results.state import State
 
 pytestmark = pytest.mark.bayes
 
@@ -79,3 +82,28 @@ def test_the_plot_draws_the_table_and_the_normal_of_the_same_sd():
 def test_a_posterior_without_an_effect_has_no_density():
     with pytest.raises(bc.DataError, match="no random effect"):
         saved_posterior("mixture").effect_density()
+
+
+def test_with_a_random_slope_it_is_the_density_where_the_covariate_is_zero():
+    data = bc.simulate.robust_odds(60, seed=1).data
+    data["dose"] = np.random.default_rng(0).uniform(2, 5, len(data))
+    model = bc.MixedOdds("Surv(time, status) ~ dose", data, cluster="id", random="~ 1 + dose", times=[40])
+    root = np.array([[1.2, 0.0], [0.3, 0.5]])
+    law = {"dp_weights": np.array([[0.2, 0.8]]), "dp_means": np.array([[1.6, -0.4]]), "dp_sd": np.array([0.6])}
+    state = State("posterior", "posterior (dp)", {"random_effects": "dp"}, {"root": root[None, None], **law})
+    posterior = model._posterior_class(model._encoding, state)
+
+    # The sampler's effects belong to a constant and to the standardised dose.
+    effects = EffectMixture.of(law).draw(400_000, 2, np.random.default_rng(1))[0] @ root.T
+    at_dose_zero = effects[:, 0] - effects[:, 1] * data["dose"].mean() / data["dose"].std(ddof=0)
+    edges = np.linspace(-5, 5, 41)
+    simulated = np.histogram(at_dose_zero, edges)[0] / len(at_dose_zero) / np.diff(edges)
+    close(posterior.effect_density((edges[1:] + edges[:-1]) / 2)["estimate"], simulated, abs=0.005)
+
+
+def test_a_joint_model_with_a_random_slope_has_the_summarys_sd():
+    case = CASES["joint-normal-posterior"]
+    posterior = case.build().load(case.path)
+    at = np.array([-1.0, 0.0, 0.5])
+    densities = stats.norm.pdf(at, 0, sd_draws(posterior)[:, None])
+    close(posterior.effect_density(at)["estimate"], np.median(densities, axis=0), abs=1e-12)

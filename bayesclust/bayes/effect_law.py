@@ -37,6 +37,11 @@ class EffectMixture:
         shape = (len(next(iter(parameters.values()))), 1)
         return cls(np.ones(shape), np.zeros(shape), np.ones(shape))
 
+    def blended(self, correlation: Array) -> "EffectMixture":
+        """Return the law of r u + sqrt(1 - r^2) z, for this effect u, an independent normal z, and r (draws, 1)."""
+        sd = np.sqrt((correlation * self.sd) ** 2 + 1 - correlation**2)
+        return EffectMixture(self.weights, correlation * self.means, sd)
+
     def _distances(self, at: Array) -> Array:
         """Return (draws, components, points) of the points in each component's own standard units."""
         return (at[..., None, :] - self.means[:, :, None]) / self.sd[:, :, None]

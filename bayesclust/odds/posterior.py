@@ -73,8 +73,22 @@ class OddsPosterior(OddsResult, Posterior[OddsEncoding]):
         values = self._predictor(self._draws, average_row, np.zeros(1, int), data.times)
         return [self._draws.quantity(pd.DataFrame({"term": "average_predictor", "time": data.times}), values)]
 
+    def _intercept_loadings(self) -> Array:
+        """Return what each standardised effect adds to the user's first random term: (draws, terms).
+
+        The sampler's terms are whitened, so its own first effect is the one at the slopes' mean covariates.
+        """
+        root = self._draws["root"][:, 0]
+        random = self._encoding.random
+        return root[:, 0] if random is None else random.transform[0] @ root
+
     def _effect_sd(self) -> Array:
-        return self._draws["root"][:, 0, 0, 0]
+        return np.linalg.norm(self._intercept_loadings(), axis=1)
+
+    def _effect_mixture(self) -> EffectMixture:
+        # Only the first standardised effect may be other than normal.
+        correlation = self._intercept_loadings()[:, :1] / self._effect_sd()[:, None]
+        return super()._effect_mixture().blended(correlation)
 
     def _loadings(self, draws: Draws, rows: Rows) -> Array:
         """Return what each standardised effect adds to each row's predictor: (draws, rows, terms)."""

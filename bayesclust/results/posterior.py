@@ -54,7 +54,11 @@ class Posterior(ModelResult[E]):
 
     @abstractmethod
     def _effect_sd(self) -> Array:
-        """Return draws of the first random effect's sd."""
+        """Return draws of the first random effect's sd, in the user's units."""
+
+    def _effect_mixture(self) -> EffectMixture:
+        """Return the law of that effect over its sd."""
+        return EffectMixture.of(self._draws.arrays)
 
     @abstractmethod
     def _replicate_risk(self, draws: Draws, rows: Array, grid: Array, rng: np.random.Generator) -> Array:
@@ -176,7 +180,10 @@ class Posterior(ModelResult[E]):
 
     @suggests_keywords
     def effect_density(self, at: Numbers | None = None, *, level: float = 0.95) -> pd.DataFrame:
-        """Return the fitted density of the random intercept.
+        """Return the fitted density of the random intercept, whose sd is the one in `summary`.
+
+        With a random slope, that is the effect where the slope's variable is 0. A model with no random intercept gives
+        the density of its first random term.
 
         Parameters
         ----------
@@ -201,7 +208,7 @@ class Posterior(ModelResult[E]):
             raise DataError("This posterior has no random effect.")
         sd = self._effect_sd()[:, None]
         grid = np.linspace(-3.5, 3.5, 101) * np.median(sd) if at is None else numbers("at", at)
-        density = EffectMixture.of(self._draws.arrays).density(grid / sd) / sd
+        density = self._effect_mixture().density(grid / sd) / sd
         return visible(self._draws.quantity(pd.DataFrame({"at": grid}), density).table(level))
 
     def plot_effect_density(self, *, level: float = 0.95) -> "Figure":
