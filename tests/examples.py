@@ -11,9 +11,11 @@ NAMES = ["robust", "mixed", "mixture", "joint"]
 
 # The papers' estimators warn that they are biased on these small examples. Each pattern starts a BiasWarning.
 MANY_PSEUDO_VALUES = r"At time \S+, \d+% of rows are replaced by pseudo-values"
-FEW_VISITS = r"With \S+ visits a subject, the MPLE shrinks"
+FEW_VISITS = r"A subject's visits reveal \S+ of the variance of their effects"
+TIED_TIMES = "Tied times shrink the hazard"
 KNOWN_BIASES = f"{MANY_PSEUDO_VALUES}|{FEW_VISITS}"
 expects_known_biases = pytest.mark.filterwarnings(f"ignore:{KNOWN_BIASES}:bayesclust.BiasWarning")
+expects_tied_times = pytest.mark.filterwarnings(f"ignore:{TIED_TIMES}:bayesclust.BiasWarning")
 
 
 def table(name, seed=1):

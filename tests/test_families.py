@@ -44,9 +44,6 @@ class Grade(Family):
     def is_valid(self, y, trials):
         return np.isin(y, GRADES)
 
-    def is_sparse(self, y):
-        return True
-
     def draw(self, rng, trials, eta, dispersion):
         return rng.multinomial(1, softmax(eta[:, None] * GRADES, axis=1)) @ GRADES
 
@@ -172,7 +169,7 @@ def test_a_new_family_is_simulated_and_recovered(graded):
     assert fit.converged and len(table) == len(simulated.truth)
     assert (np.abs(table["estimate"] - table["truth"]) < 3.5 * table["se"]).all()
     assert "grade" in repr(fit)
-    with pytest.warns(bc.BiasWarning, match="the MPLE shrinks"):
+    with pytest.warns(bc.BiasWarning, match="too little for the MPLE"):
         assert model.fit().converged
 
 

@@ -1,7 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from examples import FEW_VISITS
+from examples import FEW_VISITS, expects_tied_times
 from helpers import case, close, gradient, hessian, same_numbers
 from scipy import optimize, stats
 from scipy.special import expit, logsumexp
@@ -53,6 +53,7 @@ def variances(fit):
     ],
 )
 @expects_gaps_in_pbc
+@pytest.mark.filterwarnings("ignore:The counts are overdispersed.*'platelet':bayesclust.BiasWarning")
 def test_without_association_matches_glmer(name, outcome, family):
     reference = case(f"5-separate-{name}")
     fit, tolerance = (
@@ -178,6 +179,7 @@ def direct():
     return Direct()
 
 
+@expects_tied_times
 def test_em_equals_a_direct_maximisation(direct):
     def natural(x):
         return np.append(x[:4], np.exp(x[4:]))
@@ -194,6 +196,7 @@ def test_em_equals_a_direct_maximisation(direct):
 
 @pytest.mark.parametrize("method", ["em", "mple"])
 @expects_few_visits
+@expects_tied_times
 def test_louis_equals_numerical_derivatives(direct, method):
     fit = direct.model.fit(method=method, nodes=41)
     theta = direct.parameters(fit)
@@ -214,6 +217,7 @@ def test_louis_equals_numerical_derivatives(direct, method):
 
 
 @expects_few_visits
+@expects_tied_times
 def test_the_mple_solves_the_papers_equations(direct):
     theta = direct.parameters(direct.model.fit())
     modes = optimize.minimize(
@@ -231,6 +235,8 @@ def test_the_mple_solves_the_papers_equations(direct):
     close(gradient(penalised, theta), np.zeros(len(theta)), abs=1e-4)
 
 
+@expects_tied_times
+@pytest.mark.filterwarnings("ignore:The data have no event:bayesclust.ExtrapolationWarning")
 def test_predictions_effects_and_residuals_equal_brute_force(direct):
     fit = direct.model.fit(method="em")
     theta, grid = direct.parameters(fit), direct.grid
@@ -416,8 +422,11 @@ def test_a_stratum_with_no_events_is_kept_and_reported():
     simulated.data["site"] = np.where((simulated.data["status"] == 0) & (simulated.data["id"] < 40), "quiet", "usual")
     with pytest.warns(bc.DataWarning, match="'quiet' has no events"):
         fit = simulated_model(simulated, survival="Surv(time, status) ~ x1 + strata(site)").fit(method="em")
-    assert "200 subjects" in repr(fit) and fit.baseline([1.0])["estimate"].tolist()[0] == 0
-    assert fit.bootstrap(4, seed=1, progress=False).baseline([1.0])["se"].gt(0).tolist() == [False, True]
+    assert "200 subjects" in repr(fit)
+    for result in (fit, fit.bootstrap(4, seed=1, progress=False)):
+        with pytest.warns(bc.ExtrapolationWarning, match="no event"):
+            quiet, usual = result.baseline([1.0]).itertuples()
+        assert quiet.estimate == 0 and np.isnan(quiet.se) and usual.se > 0
 
 
 @pytest.mark.parametrize(
@@ -465,6 +474,7 @@ def test_the_mple_does_not_shrink_a_slopes_association():
 
 
 @expects_few_visits
+@expects_tied_times
 def test_accuracy_does_not_see_covariates_from_after_the_landmark(direct):
     fit, options = direct.model.fit(), {"visits": direct.visits, "landmark": 0.3, "horizon": 0.9}
     leaked = direct.rows.assign(w=direct.rows["w"].mask(direct.rows["start"] > 0, 9.0 * direct.rows["status"]))
@@ -521,6 +531,7 @@ def test_without_visit_times_a_prediction_needs_a_landmark():
 
 
 @expects_few_visits
+@expects_tied_times
 def test_prediction_from_intervals_names_its_traps(direct):
     fit, rows = direct.model.fit(), pd.DataFrame({"id": 1, "start": [0.0, 0.4], "w": [0.0, 1.0], "site": 0})
     with pytest.warns(bc.DataWarning, match="Ids 1 have covariate rows that start after the landmark"):
@@ -540,7 +551,10 @@ def test_a_stratum_says_nothing_past_its_own_follow_up():
     patients = bc.datasets.pbc().eval("early = time < 3")
     survival = "Surv(time, status) ~ age + strata(early)"
     fit = bc.JointModel("hepato ~ trt + (1 | id)", bc.datasets.pbcseq(), survival, patients, visit_time="time").fit()
-    with pytest.warns(bc.ExtrapolationWarning, match="Follow-up in stratum 1 ends at 2.9"):
+    with (
+        pytest.warns(bc.ExtrapolationWarning, match="no event"),
+        pytest.warns(bc.ExtrapolationWarning, match="Follow-up in stratum 1 ends at 2.9"),
+    ):
         fit.predict({"age": 50, "early": True}, landmark=3.5, times=[10])
     last = fit.baseline().groupby("stratum")["time"].max()
     assert last[1] < 3 < 10 < last[0]

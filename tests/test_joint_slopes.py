@@ -6,7 +6,7 @@ from functools import cache
 
 import numpy as np
 import pytest
-from examples import expects_known_biases
+from examples import expects_known_biases, expects_tied_times
 from helpers import close, gradient
 from numpy.polynomial.hermite_e import hermegauss
 from scipy.special import expit, gammaln, logsumexp
@@ -188,6 +188,7 @@ def normalised(log_density):
 
 
 @pytest.mark.parametrize("family", ["normal", "binomial"])
+@expects_tied_times
 def test_em_stops_where_the_score_is_zero(family):
     model = written_out(family, "em")
     close(model.fit.log_likelihood, model.log_likelihood(model.estimate), abs=1e-3)
@@ -195,6 +196,7 @@ def test_em_stops_where_the_score_is_zero(family):
 
 
 @pytest.mark.parametrize(("family", "method"), [("normal", "em"), ("normal", "mple"), ("binomial", "em")])
+@expects_tied_times
 def test_louis_equals_numerical_derivatives(family, method):
     model = written_out(family, method)
     covariance = np.linalg.inv(-second_differences(model.log_likelihood, model.estimate))
@@ -212,6 +214,7 @@ def test_louis_equals_numerical_derivatives(family, method):
 
 @pytest.mark.parametrize("family", ["normal", "binomial"])
 @expects_known_biases
+@expects_tied_times
 def test_the_mple_solves_the_papers_equations(family):
     model = written_out(family, "mple")
 
@@ -224,6 +227,7 @@ def test_the_mple_solves_the_papers_equations(family):
 
 
 @pytest.mark.parametrize("family", ["normal", "binomial"])
+@expects_tied_times
 def test_effects_and_residuals_equal_brute_force(family):
     model = written_out(family, "em")
     theta = model.theta
@@ -243,6 +247,8 @@ def test_effects_and_residuals_equal_brute_force(family):
 
 # Without ties there are enough event times for the package to interpolate the hazard between them.
 @pytest.mark.parametrize(("family", "tied"), [("normal", True), ("normal", False), ("binomial", True)])
+@expects_tied_times
+@pytest.mark.filterwarnings("ignore:The data have no event:bayesclust.ExtrapolationWarning")
 def test_predictions_equal_brute_force(family, tied):
     model = written_out(family, "em", tied)
     theta = model.theta

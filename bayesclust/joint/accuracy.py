@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from bayesclust._options import numbers, positive
-from bayesclust._problems import DataError
+from bayesclust._problems import DataError, DataWarning, warn
 from bayesclust._types import Frame, Numbers
 from bayesclust.data.frames import Table, read_table
 from bayesclust.data.outcome import align, read_outcome
@@ -15,7 +15,7 @@ from bayesclust.joint.formulas import Formulas
 from bayesclust.joint.new_subjects import Request, read_new_subjects
 from bayesclust.joint.prediction import Predictor
 from bayesclust.results.quantity import Draws
-from frequentist.arrays import Array
+from frequentist.arrays import Array, blocks
 from frequentist.outcome import Outcome
 from frequentist.survival.accuracy import auc_and_brier
 
@@ -53,7 +53,9 @@ def accuracy_table(
         endings, risk = _risks_in_window(predictor, held_out, visits, landmark, end)
         resamples = rng.integers(len(risk), size=(RESAMPLES, len(risk)))
         estimate = auc_and_brier(endings, risk, end)
-        replicates = [auc_and_brier(endings.take(drawn), risk[drawn], end) for drawn in resamples]
+        replicates = np.array([auc_and_brier(endings.take(drawn), risk[drawn], end) for drawn in resamples])
+        n_failed = np.isnan(replicates).sum(axis=0)
+        _warn_of_missing_auc(endings, landmark, end, n_failed=int(n_failed[0]))
         keys = {
             "term": ["auc", "brier"],
             "landmark": landmark,
@@ -62,8 +64,32 @@ def accuracy_table(
             "events": int(endings.event_by(end).sum()),
         }
         scores = Draws({}, "bootstrap").quantity(pd.DataFrame(keys), np.array([estimate, *replicates]))
-        tables.append(scores.table(level))
+        tables.append(scores.table(level).assign(n_failed=n_failed))
     return pd.concat(tables, ignore_index=True)
+
+
+def _warn_of_missing_auc(endings: Outcome, landmark: float, end: float, *, n_failed: int) -> None:
+    """Say why the AUC is missing, from the window or from `n_failed` of its resamples."""
+    is_case = endings.event_by(end)
+    n_cases = int(is_case.sum())
+    n_controls = int((endings.known_at(end) & ~is_case).sum())
+    window = f"between {landmark:g} and {end:g}"
+    if not n_cases:
+        message = f"No subject in new_data has an event {window}, so there is no AUC. Choose a longer horizon."
+    elif not n_controls:
+        message = (
+            f"No subject in new_data is known to stay free of the event {window}, so there is no AUC. Choose a shorter"
+            " horizon."
+        )
+    elif n_failed:
+        message = (
+            f"{n_cases} subjects have an event {window} and {n_controls} stay free of it, so {n_failed} of {RESAMPLES}"
+            " resamples lack one kind and give no AUC. The interval leaves them out, and is probably too narrow. Score"
+            " more subjects, or choose another horizon."
+        )
+    else:
+        return
+    warn(DataWarning(message))
 
 
 def _read_held_out(formulas: Formulas, frame: pd.DataFrame, fitted: Table) -> _HeldOut:
@@ -92,9 +118,13 @@ def _risks_in_window(
     by_id = np.argsort(subject, kind="stable")
     at_risk = by_id[held_out.endings.time[subject[by_id]] > landmark]
     endings = held_out.endings.take(subject[at_risk])
-    if not len(at_risk) or endings.time.max() < end:
+    if not len(at_risk):
+        raise DataError(f"No subject in new_data is at risk after the landmark {landmark:g}. Choose an earlier window.")
+    if endings.time.max() < end:
         raise DataError(
             f"No subject in new_data is followed from the landmark {landmark:g} to {end:g}. Choose an earlier window."
         )
-    risk = 1 - predictor.survival(new, np.arange(len(subject)))[:, at_risk, 0]
-    return endings, np.median(risk, axis=0)
+    risk = np.empty(len(at_risk))
+    for block in blocks(len(at_risk), predictor.cost(new.cohort, 1)):
+        risk[block] = np.median(predictor.risk(new, at_risk[block])[:, :, 0], axis=0)
+    return endings, risk

@@ -5,20 +5,17 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bayesclust._parallel import one_thread
-from bayesclust._problems import BiasWarning, ConvergenceWarning, FitWarning, listing
+from bayesclust._problems import ConvergenceWarning, FitWarning, listing
 from bayesclust.data.whitening import blame
 from bayesclust.joint.encoding import JointEncoding
 from bayesclust.results.state import State, baseline_knots
 from frequentist.arrays import Array, rows_by_group
 from frequentist.joint import em, louis
-from frequentist.joint.data import Cohort
 from frequentist.joint.mple import mple
 from frequentist.joint.parameters import VARIANCE_FLOOR, Estimate
 from frequentist.joint.risk_sets import RiskSets
 from frequentist.joint.start import starting_values
 
-# With fewer visits a subject, the MPLE's variance was over 10% low in the paper's design.
-FEW_VISITS = 15
 # The baseline's uncertainty is kept at knots. Each costs a solve with all subjects, so a large cohort gets fewer.
 KNOTS = 200
 KNOTS_IF_LARGE = 48
@@ -60,8 +57,6 @@ def fit_state(encoding: JointEncoding, method: str, nodes: int | None) -> State:
                 f" {node_error:.2g} standard errors. Raise nodes=."
             )
         )
-    if method == "mple":
-        problems += _shrinkage_warnings(cohort)
     levels = _log_cumulative_hazard(risk_sets, estimate.jumps)
     return State(
         kind="fit",
@@ -161,19 +156,6 @@ def _blame_largest_variance(covariance: Array, transform: Array, columns: Array,
         return []
     spread = np.sqrt((columns**2).mean(axis=0))
     return blame(covariance[variances.argmax()], transform, spread, names)
-
-
-def _shrinkage_warnings(cohort: Cohort) -> list[FitWarning]:
-    marker = cohort.marker
-    mean_visits = len(marker) / cohort.n_subjects
-    if mean_visits >= FEW_VISITS or not marker.family.is_sparse(marker.values):
-        return []
-    return [
-        BiasWarning(
-            f"With {mean_visits:.1f} visits a subject, the MPLE shrinks the random-effect variance, and the"
-            " coefficients with it. method='em' is maximum likelihood."
-        )
-    ]
 
 
 def null_log_likelihood(encoding: JointEncoding, state: State) -> float:

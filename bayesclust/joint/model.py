@@ -14,12 +14,14 @@ from bayesclust.data.encoding import Source
 from bayesclust.data.formula import parse
 from bayesclust.data.frames import as_frame
 from bayesclust.data.limits import check_limit
+from bayesclust.joint.checks import fit_checks, posterior_checks
 from bayesclust.joint.encoding import JointEncoding, JointSpecification, encode
 from bayesclust.joint.estimation import fit_state
 from bayesclust.joint.formulas import check_formulas
 from bayesclust.joint.results import JointFit, JointPosterior
 from bayesclust.joint.tables import join_tables
 from bayesclust.model import Model
+from bayesclust.results.checks import Check
 from frequentist.joint.families import FAMILIES
 
 if TYPE_CHECKING:
@@ -119,7 +121,8 @@ class JointModel(Model[JointEncoding, JointFit, JointPosterior]):
         Parameters
         ----------
         method : {"mple", "em"}
-            The paper's Laplace estimator, which shrinks the variance when visits are few; or maximum likelihood.
+            The paper's Laplace estimator, or maximum likelihood. The first shrinks the variance when a subject's
+            visits say little about their effects, and warns where that matters.
         nodes
             Adaptive Gauss-Hermite nodes for each random term. By default they are added until more would move no
             estimate by a hundredth of its standard error. The MPLE uses them only for its standard errors.
@@ -146,7 +149,11 @@ class JointModel(Model[JointEncoding, JointFit, JointPosterior]):
             power = max(self._encoding.cohort.n_terms, 2)
             total = whole_number("nodes", nodes, LEAST_NODES) ** power
             check_limit("quadrature nodes per subject", total, "Use fewer nodes.")
-        return self._finish(fit_state(self._encoding, method, nodes))
+        state = fit_state(self._encoding, method, nodes)
+        return self._finish(state, fit_checks(self._encoding, state))
+
+    def _posterior_checks(self, assumptions: Assumptions) -> Sequence[Check]:
+        return posterior_checks(self._encoding)
 
     def _counterpart(self, assumptions: Assumptions) -> "Counterpart":
         from bayesclust.joint.grid_counterpart import JointGridCounterpart, suits_grid

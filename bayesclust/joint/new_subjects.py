@@ -101,8 +101,9 @@ def read_new_subjects(
     last_rows = paths.last_rows
 
     history = _read_history(formulas, new_visits, new_data, new_data.ids[last_rows])
-    query = _read_subjects_query(new_data, paths, history, request)
-    history = history.up_to(query.with_landmark()[:, 0])
+    landmarks = _read_landmarks(new_data, paths, history, request.landmark)
+    query = read_query(new_data.frame.iloc[last_rows], request.times, landmarks, request.horizon, request.default_times)
+    history = history.up_to(landmarks)
 
     hazard = encoding.hazard
     marker = encoding.marker.new_marker(formulas, history.table, history.subject, len(last_rows))
@@ -186,20 +187,21 @@ def _read_history(formulas: Formulas, visits: FrameWithIds, new_data: FrameWithI
     return _History(table.take(used), subject, times[used])
 
 
-def _read_subjects_query(new_data: FrameWithIds, paths: _Paths, history: _History, request: Request) -> Query:
-    """Return each subject's landmark and times. The default landmark is their last visit, or 0."""
-    landmark = request.landmark
+def _read_landmarks(new_data: FrameWithIds, paths: _Paths, history: _History, landmark: Numbers | None) -> Array:
+    """Return each subject's landmark. The default is their last visit, or 0."""
     if landmark is None:
         last_visit = np.zeros(len(paths.last_rows))
         np.maximum.at(last_visit, history.subject, history.times)
         landmark = np.zeros(len(paths.order))
         landmark[paths.order] = last_visit[paths.subject]
-    by_row = read_query(new_data.frame, request.times, landmark, request.horizon, request.default_times)
-    by_subject = by_row.take(paths.last_rows)
+    # The times are read for subjects and not for rows, so that only values that are predicted count toward the limit.
+    no_times = np.zeros(0)
+    by_row = read_query(new_data.frame, None, landmark, None, no_times).with_landmark()[:, 0]
+    by_subject = by_row[paths.last_rows]
 
-    row_landmarks = by_row.with_landmark()[paths.order, 0]
+    row_landmarks = by_row[paths.order]
     row_labels = new_data.labels[new_data.ids[paths.order]]
-    differs = row_landmarks != by_subject.with_landmark()[paths.subject, 0]
+    differs = row_landmarks != by_subject[paths.subject]
     if differs.any():
         raise DataError(
             f"The rows of ids {listing(row_labels[differs])} have different landmarks. Give each subject one."

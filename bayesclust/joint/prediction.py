@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -12,12 +13,13 @@ from bayesclust.joint.baseline import Baseline
 from bayesclust.joint.encoding import JointEncoding
 from bayesclust.joint.follow_up import is_last_row
 from bayesclust.joint.new_subjects import NewSubjects
-from bayesclust.results.quantity import Draws
+from bayesclust.results.quantity import DELTA_STEP, Draws
 from frequentist.arrays import Array
 from frequentist.joint.data import Cohort
-from frequentist.joint.effects import NormalMixture
+from frequentist.joint.effects import NormalMixture, working_rule
 from frequentist.joint.parameters import Parameters
 from frequentist.joint.prediction import Forecast, forecast, risk_given_effects
+from frequentist.joint.prediction_errors import CovarianceRoot, DeltaMethod, Predicted
 from frequentist.joint.risk_sets import opening_times
 from frequentist.outcome import Outcome
 
@@ -33,11 +35,31 @@ class Predictor:
     baseline: Baseline
     draws: Draws
 
+    @cached_property
+    def _jumps(self) -> Array:
+        """The baseline's jumps: (draws, jumps)."""
+        return self.baseline.jumps(self.draws)
+
+    @property
+    def _uses_delta_method(self) -> bool:
+        return self.draws.kind == "fit" and len(self.draws) > 1
+
+    def cost(self, cohort: Cohort, n_times: int) -> float:
+        """Return about how many numbers a prediction holds for each of these subjects."""
+        _, weights = working_rule(cohort.n_terms, for_mixture=self._mixture(0) is not None)
+        n_nodes = len(weights)
+        n_time_nodes = len(self.baseline.node_shapes)
+        visits_each = len(cohort.marker) / max(cohort.n_subjects, 1)
+        rows_each = len(cohort.outcome) / max(cohort.n_subjects, 1)
+        for_each_node = visits_each + n_time_nodes + cohort.layout.size
+        for_each_time = n_nodes + cohort.layout.size + rows_each * (n_time_nodes + len(self.draws))
+        return n_nodes * for_each_node + n_times * for_each_time
+
     def forecasts(self, cohort: Cohort, times: Array) -> Iterator[Forecast]:
         """Yield each draw's forecast. `times` (subjects, 1 + times) has the landmark, and then the later times."""
         clock = self.baseline.clock(cohort, times)
         modes = np.zeros((cohort.n_subjects, cohort.n_terms))
-        for draw, jumps in enumerate(self.baseline.jumps(self.draws)):
+        for draw, jumps in enumerate(self._jumps):
             parameters = _with_invertible_covariance(cohort.layout.unpack(self.draws["theta"][draw]))
             found = forecast(cohort, clock, parameters, jumps, self._mixture(draw), start=modes)
             # One draw's modes are a good start for the next's.
@@ -55,17 +77,39 @@ class Predictor:
         cohort = self.encoding.cohort
         return self.forecasts(cohort, np.full((cohort.n_subjects, 1), np.inf))
 
-    def survival(self, new: NewSubjects, subjects: Array) -> Array:
-        """Return the chance of no event from the landmark to each time: (draws, subjects, times)."""
-        forecasts = self.forecasts(new.cohort.take(subjects), _landmark_and_times(new, subjects))
-        return np.array([found.survival() for found in forecasts])
+    def risk(self, new: NewSubjects, subjects: Array) -> Array:
+        """Return the chance of an event between the landmark and each time: (draws, subjects, times).
+
+        A plain fit has two draws here: the estimate, and a step along its standard error.
+        """
+        cohort = new.cohort.take(subjects)
+        times = _landmark_and_times(new, subjects)
+        if self._uses_delta_method:
+            return _as_draws(self._delta_method(cohort, times).risk())
+        return np.array([found.risk() for found in self.forecasts(cohort, times)])
 
     def marker_mean(self, new: NewSubjects, carried: Table, subjects: Array) -> Array:
-        """Return the expected marker, in the user's units and for one trial: (draws, subjects, times)."""
+        """Return the expected marker, in the user's units and for one trial, with the shape of `risk`."""
         coding = self.encoding.marker
+        cohort = new.cohort.take(subjects)
+        landmarks = _landmark_and_times(new, subjects)[:, :1]
         fixed, random = self._future_designs(carried.take(subjects), new.query.times[subjects])
-        forecasts = self.forecasts(new.cohort.take(subjects), _landmark_and_times(new, subjects)[:, :1])
-        return coding.to_user(np.array([found.marker_mean(coding.family, fixed, random) for found in forecasts]))
+        if self._uses_delta_method:
+            return coding.to_user(_as_draws(self._delta_method(cohort, landmarks).marker_mean(fixed, random)))
+        means = [found.marker_mean(coding.family, fixed, random) for found in self.forecasts(cohort, landmarks)]
+        return coding.to_user(np.array(means))
+
+    @cached_property
+    def _covariance_root(self) -> CovarianceRoot:
+        """The root along which a plain fit's draws step from its estimate."""
+        theta = self.draws["theta"]
+        jumps = self._jumps
+        return CovarianceRoot((theta[1:] - theta[0]).T / DELTA_STEP, (jumps[1:] - jumps[0]).T / DELTA_STEP)
+
+    def _delta_method(self, cohort: Cohort, times: Array) -> DeltaMethod:
+        at_estimate = next(self.forecasts(cohort, times))
+        clock = self.baseline.clock(cohort, times)
+        return DeltaMethod(cohort, clock, self._jumps[0], at_estimate, self._covariance_root)
 
     def _future_designs(self, carried: Table, times: Array) -> tuple[Array, Array]:
         """Return the fixed and the random design, each (subjects, times, columns)."""
@@ -83,16 +127,20 @@ class Predictor:
         clock = self.baseline.clock(cohort, np.tile(times, (len(subjects), 1)))
         standard_effects = EffectMixture.of(self.draws.arrays).draw(len(subjects), cohort.n_terms, rng)
         risks = []
-        for theta, jumps, standard in zip(self.draws["theta"], self.baseline.jumps(self.draws), standard_effects):
+        for theta, jumps, standard in zip(self.draws["theta"], self._jumps, standard_effects):
             parameters = cohort.layout.unpack(theta)
             effects = standard @ np.linalg.cholesky(parameters.covariance).T
             risks.append(risk_given_effects(cohort, clock, parameters, jumps, effects))
         return np.array(risks)
 
 
+def _as_draws(predicted: Predicted) -> Array:
+    return np.array([predicted.estimate, predicted.estimate + DELTA_STEP * predicted.se])
+
+
 def _landmark_and_times(new: NewSubjects, subjects: Array) -> Array:
     """Return (subjects, 1 + times). A landmark of 0 comes before any event at 0."""
-    times = new.query.with_landmark()[subjects]
+    times = new.query.take(subjects).with_landmark()
     times[:, 0] = opening_times(times[:, 0])
     return times
 

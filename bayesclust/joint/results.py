@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING
 
@@ -12,13 +13,21 @@ from bayesclust._options import number, numbers, one_of, suggests_keywords
 from bayesclust._problems import DataError
 from bayesclust._types import Frame, Numbers
 from bayesclust.data.frames import as_frame
-from bayesclust.data.queries import warn_before_landmark
+from bayesclust.data.outcome import TIE_TOLERANCE
+from bayesclust.data.queries import Query, warn_before_landmark
 from bayesclust.joint import estimates, estimation, fitted
 from bayesclust.joint.accuracy import accuracy_table
-from bayesclust.joint.baseline import Baseline, SplineBaseline, StepBaseline, warn_past_strata
+from bayesclust.joint.baseline import (
+    Baseline,
+    SplineBaseline,
+    StepBaseline,
+    blank_eventless_windows,
+    warn_of_eventless_windows,
+    warn_past_strata,
+)
 from bayesclust.joint.encoding import JointEncoding
 from bayesclust.joint.marker_coding import visit_times
-from bayesclust.joint.new_subjects import Request, read_new_subjects
+from bayesclust.joint.new_subjects import NewSubjects, Request, read_new_subjects
 from bayesclust.joint.prediction import Predictor
 from bayesclust.results import hypotheses
 from bayesclust.results.fit import Fit, Replicate
@@ -36,6 +45,13 @@ JOINT_PREDICTION_DRAWS = 500
 # The points along each curve of `plot_prediction`.
 MARKER_CURVE_POINTS = 40
 SURVIVAL_CURVE_POINTS = 120
+
+
+def _has_no_hazard(prediction: pd.DataFrame, kind: str) -> Array:
+    """Mark the rows of a table of "risk" or "survival" in which time passes, and yet no risk accrues."""
+    at_landmark = 0.0 if kind == "risk" else 1.0
+    is_later = prediction["time"].to_numpy() > prediction["landmark"].to_numpy() * (1 + TIE_TOLERANCE)
+    return is_later & (prediction["estimate"].to_numpy() == at_landmark)
 
 
 class JointResult(ModelResult[JointEncoding]):
@@ -102,7 +118,7 @@ class JointResult(ModelResult[JointEncoding]):
         Returns
         -------
         pandas.DataFrame
-            With a column ``stratum`` if the model has strata.
+            With a column ``stratum`` if the model has strata. Before a stratum's first event, a fit has no interval.
 
         Examples
         --------
@@ -114,11 +130,17 @@ class JointResult(ModelResult[JointEncoding]):
         [0.008, 0.036]
         """
         if times is None:
-            return visible(self._baseline.cumulative_at_events(self._draws).table(level))
+            table = visible(self._baseline.cumulative_at_events(self._draws).table(level)).copy()
+            blank_eventless_windows(table, table["estimate"].to_numpy() == 0)
+            return table
         times = numbers("times", times, 0.0)
         strata = np.arange(len(self._encoding.hazard.strata))
         warn_past_strata(self._encoding, np.tile(times, (len(strata), 1)), strata)
-        return visible(self._baseline.cumulative(self._draws, times, at_zero=True).table(level))
+        table = visible(self._baseline.cumulative(self._draws, times, at_zero=True).table(level)).copy()
+        is_eventless = ((table["estimate"] == 0) & (table["time"] > 0)).to_numpy()
+        blank_eventless_windows(table, is_eventless)
+        warn_of_eventless_windows(table["time"].to_numpy()[is_eventless], "time 0")
+        return table
 
     def plot_baseline(self, *, level: float = 0.95) -> "Figure":
         """Plot the cumulative baseline hazard of each stratum.
@@ -303,7 +325,8 @@ class JointResult(ModelResult[JointEncoding]):
         Returns
         -------
         pandas.DataFrame
-            With `new_data`'s index and order, and a column ``landmark``.
+            With `new_data`'s index and order, and a column ``landmark``. Where the data have no event between the
+            landmark and a time, a fit's risk is 0 and has no interval, with a warning.
 
         Examples
         --------
@@ -321,24 +344,32 @@ class JointResult(ModelResult[JointEncoding]):
         new = read_new_subjects(self._encoding, frame, visits, request, for_marker=kind == "outcome")
         if kind != "outcome":
             warn_before_landmark(new.query)
+        table = self._prediction_table(new, frame.index[new.last_rows], kind, level)
+        if kind != "outcome":
+            is_eventless = _has_no_hazard(table, kind)
+            blank_eventless_windows(table, is_eventless)
+            warn_of_eventless_windows(table["time"].to_numpy()[is_eventless], "the landmark")
+        return table
+
+    def _prediction_table(self, new: NewSubjects, index: pd.Index, kind: str, level: float) -> pd.DataFrame:
+        """Predict for a block of subjects at a time."""
         predictor = self._predictor(self._draws.thinned(JOINT_PREDICTION_DRAWS))
         subjects = np.arange(new.cohort.n_subjects)
+        n_times = new.query.times.shape[1]
 
         def compute(block: Span) -> Array:
             if new.carried is not None:
                 return predictor.marker_mean(new, new.carried, subjects[block])
-            survival = predictor.survival(new, subjects[block])
-            return survival if kind == "survival" else 1 - survival
+            risk = predictor.risk(new, subjects[block])
+            return 1 - risk if kind == "survival" else risk
 
-        # Quadrature takes about ten nodes for each random term, and holds a few arrays over them.
-        quadrature_cost = 4 * 10**new.cohort.n_terms
         return table_by_row(
             predictor.draws,
             compute,
             pd.DataFrame(index=range(len(subjects))),
             new.query,
-            frame.index[new.last_rows],
-            cost=max(len(predictor.draws), quadrature_cost),
+            index,
+            cost=predictor.cost(new.cohort, n_times) / (n_times + 1),
             scale=self._encoding.marker.family.interval_scale if kind == "outcome" else "probability",
             level=level,
         )
@@ -386,11 +417,13 @@ class JointResult(ModelResult[JointEncoding]):
         start = float(new.query.with_landmark()[0, 0])
         end = max(encoding.risk_sets.times.max(), start) if until is None else number("until", until, start)
 
-        def curve(kind: str, times: Array) -> pd.DataFrame:
-            return self.predict(frame, visits=visits, times=times, kind=kind, landmark=start, level=level)
-
-        expected = curve("outcome", np.linspace(0, end, MARKER_CURVE_POINTS))
-        survival = curve("survival", np.linspace(start, end, SURVIVAL_CURVE_POINTS))
+        marker_times = np.linspace(0, end, MARKER_CURVE_POINTS)
+        expected = self.predict(frame, visits=visits, times=marker_times, kind="outcome", landmark=start, level=level)
+        # A curve's first points come before the next event as a rule, so its band starts there without a warning.
+        survival_times = np.linspace(start, end, SURVIVAL_CURVE_POINTS)
+        along_curve = replace(new, query=Query.of_all(1, survival_times, np.array([start])))
+        survival = self._prediction_table(along_curve, pd.RangeIndex(1), "survival", level)
+        blank_eventless_windows(survival, _has_no_hazard(survival, "survival"))
         marker = new.cohort.marker
         seen_times = visit_times(encoding.formulas, new.history)
         seen_values = encoding.marker.to_user(marker.values / marker.trials)
@@ -420,6 +453,7 @@ class JointResult(ModelResult[JointEncoding]):
         -------
         pandas.DataFrame
             A row for each landmark and ``term``, "auc" or "brier", with the counts ``at_risk`` and ``events``.
+            ``n_failed`` counts the resamples that gave no value, for want of a case or of a control.
 
         Examples
         --------

@@ -84,7 +84,7 @@ class Expectations:
 
 
 @dataclass(frozen=True)
-class _Block:
+class SubjectBlock:
     """Some subjects, with their rows of `Exposure.by_subject` and `Exposure.gamma_gradient`."""
 
     cohort: Cohort
@@ -109,7 +109,9 @@ def e_step(cohort: Cohort, exposure: Exposure, estimate: Estimate, n_nodes: int)
 
     def expectations_of(subjects: Span) -> Expectations:
         own = cohort if len(subject_blocks) == 1 else cohort.take(np.arange(subjects.start, subjects.stop))
-        block = _Block(own, exposure.by_subject[subjects], exposure.gamma_gradient[subjects], risk_sets.node_shapes)
+        block = SubjectBlock(
+            own, exposure.by_subject[subjects], exposure.gamma_gradient[subjects], risk_sets.node_shapes
+        )
         return _block_expectations(block, estimate.parameters, estimate.modes[subjects], n_nodes)
 
     first = expectations_of(subject_blocks[0])
@@ -129,7 +131,7 @@ def e_step(cohort: Cohort, exposure: Exposure, estimate: Estimate, n_nodes: int)
     return Expectations(moments, np.concatenate(visit_weights), score_mean, score_covariance)
 
 
-def _block_expectations(block: _Block, parameters: Parameters, start: Array, n_nodes: int) -> Expectations:
+def _block_expectations(block: SubjectBlock, parameters: Parameters, start: Array, n_nodes: int) -> Expectations:
     """Place each subject's nodes about their mode, which is sought from `start`, and average over them."""
     cohort = block.cohort
     conditional = ConditionalEffects.of(cohort, parameters, block.exposure, block.node_shapes)
@@ -150,7 +152,7 @@ def _block_expectations(block: _Block, parameters: Parameters, start: Array, n_n
     return Expectations(moments, visit_weight, score_means.sum(axis=0), score_covariance)
 
 
-def complete_scores(block: _Block, conditional: ConditionalEffects, nodes: Nodes, visit_scores: Array) -> Array:
+def complete_scores(block: SubjectBlock, conditional: ConditionalEffects, nodes: Nodes, visit_scores: Array) -> Array:
     """Return U_i(b), the derivative in theta of the log of L_c (section 3), as (subjects, nodes, theta).
 
         beta:        sum_j X_ij dlog f / deta, where `visit_scores` (visits, nodes) is that derivative
@@ -202,7 +204,7 @@ def _dispersion_scores(marker: Marker, nodes: Nodes, dispersion: float) -> Array
     return marker.sum_by_subject(by_visit)[:, :, None]
 
 
-def _subject_moments(block: _Block, modes: Array, nodes: Nodes, centred_scores: Array) -> SubjectMoments:
+def _subject_moments(block: SubjectBlock, modes: Array, nodes: Nodes, centred_scores: Array) -> SubjectMoments:
     """Average over each subject's nodes. `centred_scores` (subjects, nodes, theta) is U_i(b) - E[U_i]."""
     weights = nodes.weights[:, :, None]
     effect_mean = nodes.mean(nodes.effects)

@@ -21,8 +21,6 @@ from frequentist.arrays import Array
 LARGEST_EXPONENT = 700.0
 # A search may try wild values. The exponential of this is still finite when it is squared and summed.
 LARGEST_LOG_RATE = 200.0
-# Counts with a lower mean say as little about a subject's effects as binary values do.
-LOW_MEAN_COUNT = 5
 
 
 class ArrayOperations(Protocol):
@@ -122,10 +120,6 @@ class Family(ABC):
         """Mark the values that the law can take."""
 
     @abstractmethod
-    def is_sparse(self, y: Array) -> bool:
-        """Tell whether one such value says so little that Laplace's approximation needs many visits."""
-
-    @abstractmethod
     def draw(self, rng: np.random.Generator, trials: Array, eta: Array, dispersion: float) -> Array:
         """Draw a value at each eta."""
 
@@ -156,6 +150,28 @@ class DispersionFamily(Family):
     @abstractmethod
     def dispersion_information(self, dispersion: float) -> float:
         """Return one visit's expected information about the dispersion."""
+
+
+class CountFamily(Family):
+    """A family of counts whose mean fixes their variance, so that data can vary more than it allows."""
+
+    @abstractmethod
+    def may_be_overdispersed(self, trials: Array) -> Array:
+        """Mark the visits at which another law could have the same mean and a larger variance."""
+
+    @abstractmethod
+    def variance_slope(self, mean: Array) -> Array:
+        """Return the derivative of one trial's variance in its `mean`."""
+
+    def excess_variance(self, y: Array, trials: Array, eta: Array) -> Array:
+        """Return the squared residual less the variance, which has mean zero if the law is right.
+
+        Its regression on the residual, whose slope is `variance_slope`, is taken out. That part says nothing of the
+        dispersion, and for small counts it is most of the noise.
+        """
+        moments = self.moments(eta)
+        residual = y - trials * moments.mean
+        return residual**2 - trials * moments.variance - self.variance_slope(moments.mean) * residual
 
 
 FAMILIES: dict[str, Family] = {}
@@ -206,15 +222,12 @@ class Bernoulli(Family):
     def is_valid(self, y: Array, trials: Array) -> Array:
         return _is_count(y) & (y <= trials)
 
-    def is_sparse(self, y: Array) -> bool:
-        return bool(y.mean() < LOW_MEAN_COUNT)
-
     def draw(self, rng: np.random.Generator, trials: Array, eta: Array, dispersion: float) -> Array:
         return rng.binomial(trials.astype(int), expit(eta))
 
 
 @register
-class Binomial(Bernoulli):
+class Binomial(Bernoulli, CountFamily):
     """The number of successes in a known number of Bernoulli trials."""
 
     name = "binomial"
@@ -222,9 +235,15 @@ class Binomial(Bernoulli):
     takes_trials = True
     takes_labels = False
 
+    def may_be_overdispersed(self, trials: Array) -> Array:
+        return trials > 1
+
+    def variance_slope(self, mean: Array) -> Array:
+        return 1 - 2 * mean
+
 
 @register
-class Poisson(Family):
+class Poisson(CountFamily):
     """A count, with the log link: B(eta) = exp(eta)."""
 
     name = "poisson"
@@ -251,11 +270,14 @@ class Poisson(Family):
     def is_valid(self, y: Array, trials: Array) -> Array:
         return _is_count(y)
 
-    def is_sparse(self, y: Array) -> bool:
-        return bool(y.mean() < LOW_MEAN_COUNT)
-
     def draw(self, rng: np.random.Generator, trials: Array, eta: Array, dispersion: float) -> Array:
         return rng.poisson(np.exp(eta))
+
+    def may_be_overdispersed(self, trials: Array) -> Array:
+        return np.ones(trials.shape, bool)
+
+    def variance_slope(self, mean: Array) -> Array:
+        return np.ones(mean.shape)
 
 
 @register
@@ -284,9 +306,6 @@ class Normal(DispersionFamily):
 
     def is_valid(self, y: Array, trials: Array) -> Array:
         return np.isfinite(y)
-
-    def is_sparse(self, y: Array) -> bool:
-        return False
 
     def draw(self, rng: np.random.Generator, trials: Array, eta: Array, dispersion: float) -> Array:
         return rng.normal(eta, np.sqrt(dispersion))

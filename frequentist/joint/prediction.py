@@ -1,6 +1,7 @@
 """Dynamic prediction for subjects who are known to be alive at a landmark. This is not from the paper."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -19,7 +20,11 @@ def sum_of_first(steps: Array, position: Array) -> Array:
     padded = np.vstack([steps, np.zeros(steps.shape[1])])
     before = np.cumsum(padded, axis=0) - padded
     whole = position.astype(int)
-    return before[whole] + (position - whole)[..., None] * padded[whole]
+    total = before.take(whole, axis=0)
+    fraction = position - whole
+    if fraction.any():
+        total += fraction[..., None] * padded.take(whole, axis=0)
+    return total
 
 
 @dataclass(frozen=True)
@@ -41,13 +46,22 @@ class Clock:
     node_weights: Array
     node_shapes: Array
 
-    def exposure(self, cohort: Cohort, gamma: Array, jumps: Array) -> Array:
-        """Return H_im(t), the exposure up to each time, as (subjects, times, time nodes)."""
+    def to_first_time(self) -> "Clock":
+        """Return the clock without its later times."""
+        return replace(self, reached=self.reached[:, :1])
+
+    def exposure_by_row(self, cohort: Cohort, gamma: Array, jumps: Array) -> Array:
+        """Return each row's share of the exposure up to each time, as (rows, times, time nodes)."""
         positions = np.column_stack([self.opened, self.reached])
         cumulative = sum_of_first(self.node_weights * jumps[:, None], positions)
         baseline = cumulative[:, 1:] - cumulative[:, :1]
-        relative_risk = np.exp(cohort.covariates @ gamma)
-        return cohort.sum_by_subject(baseline * relative_risk[:, None, None])
+        baseline *= np.exp(cohort.covariates @ gamma)[:, None, None]
+        return baseline
+
+    def exposure(self, cohort: Cohort, gamma: Array, jumps: Array) -> Array:
+        """Return H_im(t), the exposure up to each time, as (subjects, times, time nodes)."""
+        by_row = self.exposure_by_row(cohort, gamma, jumps)
+        return by_row if len(by_row) == cohort.n_subjects else cohort.sum_by_subject(by_row)
 
 
 @dataclass(frozen=True)
@@ -56,33 +70,68 @@ class Forecast:
 
     Attributes
     ----------
-    nodes
-        The law of their effects, over which every expectation below is taken.
+    conditional, nodes
+        The law of their effects, and the same as a discrete law, over which every expectation below is taken.
     modes : (subjects, terms)
     exposure : (subjects, 1 + times, time nodes)
         Up to the landmark, and then up to each later time.
     """
 
-    parameters: Parameters
+    conditional: ConditionalEffects
     nodes: Nodes
     modes: Array
     exposure: Array
 
-    def survival(self) -> Array:
-        """Return P(T > t | history) = E[exp{-sum_m r_im(b) (H_im(t) - H_im(s))}], as (subjects, times)."""
-        after_landmark = self.exposure[:, 1:] - self.exposure[:, :1]
-        cumulative_hazard = np.maximum(self.nodes.frailty @ after_landmark.swapaxes(1, 2), 0.0)
-        # Averaging the risks gives exactly 1 at the landmark, however the weights round.
-        return 1 + self.nodes.mean(np.expm1(-cumulative_hazard))
+    @property
+    def parameters(self) -> Parameters:
+        """The value of the parameters."""
+        return self.conditional.parameters
+
+    @cached_property
+    def exposure_after_landmark(self) -> Array:
+        """H_im(t) - H_im(s): (subjects, times, time nodes)."""
+        return self.exposure[:, 1:] - self.exposure[:, :1]
+
+    def average(self, at_nodes: Array) -> Array:
+        """Average (subjects, times, nodes) over the effects, to (subjects, times)."""
+        return (at_nodes @ self.nodes.weights[:, :, None])[:, :, 0]
+
+    def risk_at_nodes(self) -> Array:
+        """Return P(T <= t | T > s, b) = 1 - exp{-sum_m r_im(b) (H_im(t) - H_im(s))}, as (subjects, times, nodes).
+
+        It is a prediction's largest array, and is worked on in place.
+        """
+        # Interpolation weights can be negative, and at wild effects so could the hazard be.
+        log_survival = _products(-self.exposure_after_landmark, self.nodes.frailty)
+        np.minimum(log_survival, 0.0, out=log_survival)
+        survival = np.exp(log_survival, out=log_survival)
+        return np.subtract(1.0, survival, out=survival)
+
+    def risk(self) -> Array:
+        """Return P(T <= t | history), as (subjects, times). It is exactly 0 at the landmark."""
+        return self.average(self.risk_at_nodes())
+
+    def predictor_at_nodes(self, fixed: Array, random: Array) -> Array:
+        """Return X beta + X~ b, as (subjects, times, nodes), for designs of (subjects, times, columns)."""
+        eta = _products(random, self.nodes.effects)
+        eta += (fixed @ self.parameters.beta)[:, :, None]
+        return eta
 
     def marker_mean(self, family: Family, fixed: Array, random: Array) -> Array:
         """Return E[B'(X beta + X~ b)], as (subjects, times), for designs of (subjects, times, columns)."""
-        eta = (fixed @ self.parameters.beta)[:, None] + self.nodes.effects @ random.swapaxes(1, 2)
-        return self.nodes.mean(family.moments(eta).mean)
+        return self.average(family.moments(self.predictor_at_nodes(fixed, random)).mean)
 
     def expected_events(self) -> Array:
         """Return E[sum_m H_im(s) r_im(b)], the cumulative hazard up to the landmark, as (subjects,)."""
         return (self.nodes.mean(self.nodes.frailty) * self.exposure[:, 0]).sum(axis=1)
+
+
+def _products(by_time: Array, by_node: Array) -> Array:
+    """Return the inner products (subjects, times, nodes) of (subjects, times, size) with (subjects, nodes, size)."""
+    if by_time.shape[2] == 1:
+        # Much faster than a product of matrices, to which it is equal.
+        return np.einsum("nt,nq->ntq", by_time[:, :, 0], by_node[:, :, 0])
+    return by_time @ by_node.swapaxes(1, 2)
 
 
 def forecast(
@@ -93,7 +142,7 @@ def forecast(
     conditional = ConditionalEffects.of(cohort, parameters, exposure[:, 0], clock.node_shapes)
     laplace = conditional.laplace(start)
     rule = working_rule(cohort.n_terms, for_mixture=mixture is not None)
-    return Forecast(parameters, conditional.integrate(laplace, rule, mixture), laplace.modes, exposure)
+    return Forecast(conditional, conditional.integrate(laplace, rule, mixture), laplace.modes, exposure)
 
 
 def risk_given_effects(cohort: Cohort, clock: Clock, parameters: Parameters, jumps: Array, effects: Array) -> Array:

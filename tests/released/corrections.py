@@ -49,7 +49,30 @@ class Correction:
         )
 
 
-CORRECTIONS: list[Correction] = []
+CORRECTIONS: list[Correction] = [
+    Correction(
+        files="joint-poisson-*",
+        questions="status",
+        columns=("warnings",),
+        reason="The MPLE was warned of for a count of visits, though here it is close to maximum likelihood.",
+        checked_by="test_joint_checks.py::test_few_visits_that_say_much_are_not_warned_of",
+    ),
+    Correction(
+        files="joint-binomial-fit",
+        questions="status",
+        columns=("warnings",),
+        reason="These counts are Poisson, and vary more than binomial ones, which went unwarned.",
+        checked_by="test_joint_checks.py::test_the_dispersion_ratio_recovers_a_beta_binomials",
+    ),
+    Correction(
+        files="joint-normal-fit",
+        questions="predict risk",
+        columns=("se", "lower", "upper"),
+        reason="The errors held the derivative of the quadrature's own error, which shows in their fifth digit.",
+        checked_by="test_joint_results.py::test_a_saved_fits_prediction_errors_are_those_of_a_finer_quadrature",
+        saved_results_too=True,
+    ),
+]
 
 
 def still_pinned(file, released, *, saved, corrections=CORRECTIONS):

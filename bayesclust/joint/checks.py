@@ -1,0 +1,179 @@
+"""The checks that are made with a joint model's fit or posterior, and the wording of their warnings."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.special import ndtri
+
+from bayesclust._parallel import one_thread
+from bayesclust._problems import BiasWarning
+from bayesclust.joint import estimates
+from bayesclust.joint.baseline import StepBaseline
+from bayesclust.joint.encoding import JointEncoding
+from bayesclust.joint.estimation import fit_state
+from bayesclust.results.checks import Check
+from bayesclust.results.quantity import Draws, Quantity, stack
+from bayesclust.results.state import State
+from frequentist.arrays import Array
+from frequentist.joint import diagnostics
+from frequentist.joint.parameters import Estimate
+
+# A 95% interval covers 90% once its centre is off by 0.65 standard errors. The MPLE can be off by more, because its
+# shrunken estimates vary less than their errors say.
+LAPLACE_ERROR_LIMIT = 0.85
+LEVEL = 0.95
+# The loss to ties is measured from shrunken estimates and predicted effects. In simulations an association's bias was
+# up to three times as large.
+TIES_BIAS_LIMIT = 0.25
+# Intervals cover 90% at a variance ratio of 1.4. Where large counts carry the excess, the ratio understates the harm.
+DISPERSION_LIMIT = 1.2
+# In a small study the ratio must also be this many standard errors above 1, which chance gives in about 1% of fits.
+DISPERSION_Z = 2.5
+
+
+@dataclass(frozen=True)
+class _Fitted:
+    """A fit: its `state`, the `draws` of its delta method, and the estimators' own `estimate`."""
+
+    encoding: JointEncoding
+    state: State
+    draws: Draws
+    estimate: Estimate
+
+    @classmethod
+    def of(cls, encoding: JointEncoding, state: State) -> "_Fitted":
+        cohort = encoding.cohort
+        draws = state.draws()
+        jumps = StepBaseline(encoding, state.extras["knots"], state.extras["levels"]).jumps(draws.point())[0]
+        no_effects = np.zeros((cohort.n_subjects, cohort.n_terms))
+        estimate = Estimate(cohort.layout.unpack(state.parameters["theta"]), jumps, no_effects, iterations=0)
+        modes = diagnostics.effect_modes(cohort, encoding.risk_sets, estimate)
+        return cls(encoding, state, draws, replace(estimate, modes=modes))
+
+
+def fit_checks(encoding: JointEncoding, state: State) -> list[Check]:
+    """Return the checks that apply to this fit. One that did not converge has been warned of, and gets none."""
+    if not state.facts["converged"]:
+        return []
+    with one_thread():
+        fitted = _Fitted.of(encoding, state)
+        of_method = [_laplace_check(fitted)] if state.method == "mple" else []
+        return of_method + _data_checks(fitted)
+
+
+def posterior_checks(encoding: JointEncoding) -> list[Check]:
+    """Return the checks of the data, made at a quick fit. Ties and overdispersion harm a posterior as they do a fit."""
+    has_ties = diagnostics.has_tied_events(encoding.risk_sets)
+    if not has_ties and not diagnostics.may_be_overdispersed(encoding.cohort.marker):
+        return []
+    state = fit_state(encoding, "mple", nodes=None)
+    # A posterior is the remedy for a fit that runs away, whose numbers can overflow. What is not finite is not judged.
+    with one_thread(), np.errstate(all="ignore"):
+        checks = _data_checks(_Fitted.of(encoding, state))
+    return [check for check in checks if np.isfinite(check.value)]
+
+
+def _data_checks(fitted: _Fitted) -> list[Check]:
+    checks = []
+    if diagnostics.has_tied_events(fitted.encoding.risk_sets):
+        checks.append(_ties_check(fitted))
+    if diagnostics.may_be_overdispersed(fitted.encoding.cohort.marker):
+        checks.append(_dispersion_check(fitted))
+    return checks
+
+
+def _hazard_effects(encoding: JointEncoding, draws: Draws) -> Quantity:
+    return stack([estimates.hazard_coefficients(encoding, draws), estimates.associations(encoding, draws)])
+
+
+def _every_term(encoding: JointEncoding, draws: Draws) -> Quantity:
+    parts = [
+        estimates.marker_coefficients(encoding, draws),
+        _hazard_effects(encoding, draws),
+        estimates.effect_variances(encoding, draws),
+    ]
+    if encoding.marker.family.has_dispersion:
+        parts.append(estimates.residual_variance(encoding, draws))
+    return stack(parts)
+
+
+@dataclass(frozen=True)
+class _WorstTerm:
+    """The term, in words, whose bias is the most `standard_errors`."""
+
+    name: str
+    standard_errors: float
+
+    @classmethod
+    def among(cls, terms: Quantity, corrected: Array) -> "_WorstTerm":
+        """Compare estimates with `corrected` ones.
+
+        An sd's interval is lopsided, so the standard error is read from the side of the interval that faces them.
+        """
+        table = terms.table(LEVEL)
+        estimate = table["estimate"].to_numpy()
+        facing_limit = np.where(corrected > estimate, table["upper"], table["lower"])
+        se = np.abs(facing_limit - estimate) / ndtri((1 + LEVEL) / 2)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            ratios = np.abs(corrected - estimate) / se
+        # A term with no standard error has no interval that could mislead.
+        ratios = np.where(np.isfinite(ratios), ratios, 0.0)
+        if not len(ratios):
+            return cls("", 0.0)
+        worst = terms.keys.iloc[ratios.argmax()]
+        return cls(f"{worst['term']!r} ({worst['part']})", float(ratios.max()))
+
+
+def _laplace_check(fitted: _Fitted) -> Check:
+    """Judge the MPLE by its distance from maximum likelihood, which grows as the subjects' information falls."""
+    encoding = fitted.encoding
+    step = diagnostics.step_to_maximum_likelihood(encoding.cohort, encoding.risk_sets, fitted.estimate)
+    terms = fitted.state.with_intervals(_every_term(encoding, fitted.draws))
+    stepped = _every_term(encoding, Draws({"theta": fitted.draws["theta"][:1] + step}, "fit"))
+    worst = _WorstTerm.among(terms, stepped.natural()[0])
+    warning = None
+    if worst.standard_errors > LAPLACE_ERROR_LIMIT:
+        revealed = diagnostics.reliability(encoding.cohort.marker, fitted.estimate)
+        warning = BiasWarning(
+            f"A subject's visits reveal {revealed:.0%} of the variance of their effects, too little for the MPLE: its"
+            f" estimate of {worst.name} is about {worst.standard_errors:.1f} standard errors from maximum likelihood."
+            " Use method='em'."
+        )
+    measure = "the MPLE's largest distance from maximum likelihood, in standard errors"
+    return Check("information", measure, worst.standard_errors, LAPLACE_ERROR_LIMIT, warning)
+
+
+def _ties_check(fitted: _Fitted) -> Check:
+    encoding = fitted.encoding
+    lost = diagnostics.shrinkage_by_ties(encoding.cohort, fitted.estimate)
+    effects = _hazard_effects(encoding, fitted.draws)
+    # The share lost reaches 1 only if every event takes its whole risk set.
+    kept = max(1 - lost, np.finfo(float).eps)
+    worst = _WorstTerm.among(effects, effects.centre() / kept)
+    warning = None
+    if worst.standard_errors > TIES_BIAS_LIMIT:
+        risk_sets = encoding.risk_sets
+        warning = BiasWarning(
+            f"Tied times shrink the hazard's coefficients and the association by {lost:.0%} or more, which is at least"
+            f" {worst.standard_errors:.1f} standard errors for {worst.name}: {risk_sets.events.sum()} events fall on"
+            f" {len(np.unique(risk_sets.times))} times. Use finer times, such as days. Without them, read these effects"
+            " as too near zero; no method here allows for it."
+        )
+    measure = "the largest bias from tied times, in standard errors"
+    return Check("ties", measure, worst.standard_errors, TIES_BIAS_LIMIT, warning)
+
+
+def _dispersion_check(fitted: _Fitted) -> Check:
+    encoding = fitted.encoding
+    dispersion = diagnostics.dispersion_ratio(encoding.cohort, encoding.risk_sets, fitted.estimate)
+    limit = max(DISPERSION_LIMIT, 1 + DISPERSION_Z * dispersion.null_se)
+    warning = None
+    if dispersion.ratio > limit:
+        warning = BiasWarning(
+            f"The counts are overdispersed: given a subject's effects, {encoding.formulas.marker_name!r} has"
+            f" {dispersion.ratio:.1f} times the variance that family={encoding.marker.family.name!r} allows. Intervals"
+            " are then too narrow, the random effects' sd too large, and the association too small. Add any missing"
+            " term or random slope, or model a transformed count with family='normal'. A fit's bootstrap() widens the"
+            " intervals, but leaves the bias."
+        )
+    return Check("overdispersion", "the counts' variance over the family's", dispersion.ratio, limit, warning)

@@ -1,0 +1,127 @@
+"""Measures of what can make a fit mislead. None is from the paper."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from frequentist.arrays import Array, blocks, rows_by_group
+from frequentist.joint import em
+from frequentist.joint.data import Cohort, Marker
+from frequentist.joint.effects import ConditionalEffects, working_rule
+from frequentist.joint.exposure import Exposure
+from frequentist.joint.families import LARGEST_LOG_RATE, CountFamily
+from frequentist.joint.parameters import Estimate
+from frequentist.joint.risk_sets import RiskSets
+from frequentist.survival.ties import breslow_shrinkage
+
+
+def _conditional_effects(cohort: Cohort, risk_sets: RiskSets, estimate: Estimate) -> ConditionalEffects:
+    exposure = Exposure(cohort, risk_sets, estimate.parameters.gamma, estimate.jumps)
+    return ConditionalEffects.of(cohort, estimate.parameters, exposure.by_subject, risk_sets.node_shapes)
+
+
+def effect_modes(cohort: Cohort, risk_sets: RiskSets, estimate: Estimate) -> Array:
+    """Return each subject's most likely effects (subjects, terms). The functions below need them in the estimate."""
+    return _conditional_effects(cohort, risk_sets, estimate).laplace(estimate.modes).modes
+
+
+def step_to_maximum_likelihood(cohort: Cohort, risk_sets: RiskSets, estimate: Estimate) -> Array:
+    """Return one Newton step in theta on the exact likelihood. From the MPLE, that is the error of Laplace's method."""
+    point = em.Point.at(cohort, risk_sets, estimate, em.moderate_nodes(cohort.n_terms))
+    return em.newton_step(cohort.layout, point).theta
+
+
+def reliability(marker: Marker, estimate: Estimate) -> float:
+    """Return the share of the effects' variance that a subject's visits reveal, averaged over subjects and terms.
+
+    With the visits' information I_i = X~_i' W_i X~_i, it is the mean of 1 - tr{(1 + Sigma_b I_i)^-1} / terms. Laplace's
+    approximation becomes exact as it nears 1.
+    """
+    parameters = estimate.parameters
+    visits = marker.derivatives(marker.predictor(parameters.beta, estimate.modes), parameters.dispersion)
+    information = marker.random_cross_product(visits.weight, marker.random)
+    n_terms = len(parameters.covariance)
+    unrevealed = np.linalg.inv(np.eye(n_terms) + parameters.covariance @ information)
+    return float(1 - np.einsum("naa->n", unrevealed).mean() / n_terms)
+
+
+def has_tied_events(risk_sets: RiskSets) -> bool:
+    """Tell whether two events of one stratum share a time."""
+    return bool((risk_sets.events > 1).any())
+
+
+def shrinkage_by_ties(cohort: Cohort, estimate: Estimate) -> float:
+    """Return about what share of gamma and of psi is lost to tied times: `breslow_shrinkage`, averaged over strata.
+
+    Each row's relative risk holds its subject's effects, as they act at the middle of the event times.
+    """
+    parameters = estimate.parameters
+    association = cohort.association
+    outcome = cohort.outcome
+    middle = np.median(outcome.event_times, keepdims=True)
+    loading = association.design(association.shapes(middle))[:, 0] * association.psi_by_term(parameters.psi)
+    log_frailty = (loading * estimate.modes).sum(axis=1)
+    log_risk = cohort.covariates @ parameters.gamma + log_frailty[cohort.row_subject]
+    relative_risk = np.exp(np.clip(log_risk, -LARGEST_LOG_RATE, LARGEST_LOG_RATE))
+
+    strata = [rows for rows in rows_by_group(cohort.stratum) if outcome.event[rows].any()]
+    shrinkages = [breslow_shrinkage(outcome.take(rows), relative_risk[rows]) for rows in strata]
+    return float(np.average(shrinkages, weights=[outcome.event[rows].sum() for rows in strata]))
+
+
+@dataclass(frozen=True)
+class Dispersion:
+    """The `ratio` of the visits' variance to the family's, and its standard error if the family is right."""
+
+    ratio: float
+    null_se: float
+
+
+def may_be_overdispersed(marker: Marker) -> bool:
+    """Tell whether any visit could vary more than its family allows."""
+    family = marker.family
+    return isinstance(family, CountFamily) and bool(family.may_be_overdispersed(marker.trials).any())
+
+
+def dispersion_ratio(cohort: Cohort, risk_sets: RiskSets, estimate: Estimate) -> Dispersion:
+    """Estimate how much more counts vary, given the subjects' effects, than their family allows.
+
+    With x_ij(b) the family's `excess_variance` and v_ij(b) its variance, and expectations over the subject's effects
+    given their data,
+
+        ratio = 1 + sum_ij E[x_ij / (1 + v_ij)] / sum_ij (1 - h_ij) E[v_ij / (1 + v_ij)].
+
+    The first sum has mean zero under the model however few the visits are, which Pearson's statistic at the predicted
+    effects has not. Dividing by 1 + v keeps a rare large count from ruling the sum. The leverage
+    h_ij = w_ij Var(eta_ij) is the share of an excess that the effects absorb. A term's variance is at most
+    2 {v / (1 + v)}^2.
+    """
+    family = cohort.marker.family
+    if not isinstance(family, CountFamily):
+        raise TypeError(f"The {family.name} family does not fix the variance of a count.")
+    exposure = Exposure(cohort, risk_sets, estimate.parameters.gamma, estimate.jumps).by_subject
+    rule = working_rule(cohort.n_terms, for_mixture=False)
+    numbers_per_node = 4 * len(cohort.marker) / cohort.n_subjects + risk_sets.n_time_nodes
+    excess = 0.0
+    expected = 0.0
+    null_variance = 0.0
+    for block in blocks(cohort.n_subjects, len(rule[1]) * numbers_per_node):
+        own = cohort.take(np.arange(block.start, block.stop))
+        marker = own.marker
+        conditional = ConditionalEffects.of(own, estimate.parameters, exposure[block], risk_sets.node_shapes)
+        laplace = conditional.laplace(estimate.modes[block])
+        nodes = conditional.integrate(laplace, rule)
+
+        visit_weight = marker.derivatives(marker.predictor(estimate.parameters.beta, laplace.modes), 1.0).weight
+        eta_variance = np.einsum("va,vab,vb->v", marker.random, laplace.covariances[marker.subject], marker.random)
+        unabsorbed = 1 - visit_weight * eta_variance
+
+        trials = marker.trials[:, None]
+        node_weights = nodes.weights[marker.subject] * family.may_be_overdispersed(trials)
+        variance = trials * family.moments(nodes.eta).variance
+        scaled_excess = family.excess_variance(marker.values[:, None], trials, nodes.eta) / (1 + variance)
+        scaled_variance = variance / (1 + variance)
+        excess += (node_weights * scaled_excess).sum()
+        expected += unabsorbed @ (node_weights * scaled_variance).sum(axis=1)
+        null_variance += 2 * unabsorbed @ (node_weights * scaled_variance**2).sum(axis=1)
+    return Dispersion(float(1 + excess / expected), float(np.sqrt(null_variance) / expected))

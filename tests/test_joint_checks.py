@@ -1,0 +1,113 @@
+"""The joint model's checks: each measure against something independent, and where it fires."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import pytest
+from examples import FEW_VISITS
+from helpers import close
+from scipy import stats
+from scipy.special import expit
+
+import bayesclust as bc
+from bayesclust.joint.checks import posterior_checks
+from frequentist.joint.families import FAMILIES
+from validation.awkward.joint_checks import BINOMIAL, NEGATIVE_BINOMIAL, POISSON, RARE, WHOLE_YEARS, counts, successes
+
+
+def model_of(study, seed=1):
+    return study.model(study.simulate(seed))
+
+
+def check_of(fit, name):
+    return fit.checks.set_index("check").loc[name]
+
+
+def test_many_visits_of_a_rare_outcome_are_warned_of():
+    simulated = RARE.simulate(1)
+    assert len(simulated.visits) > 15 * len(simulated.data)
+    model = RARE.model(simulated)
+    with pytest.warns(bc.BiasWarning, match=f"{FEW_VISITS}.*method='em'"):
+        mple = model.fit()
+    exact = model.fit(method="em")
+    assert exact.checks.empty
+
+    table = mple.summary()
+    target = exact.summary()["estimate"]
+    half_width = np.where(target > table["estimate"], table["upper"], table["lower"]) - table["estimate"]
+    distance = (1.96 * (target - table["estimate"]) / half_width).max()
+    # One Newton step falls somewhat short of the maximum.
+    close(check_of(mple, "information")["value"], distance, rel=0.3)
+
+
+def test_few_visits_that_say_much_are_not_warned_of():
+    simulated = replace(POISSON, level=1.0).simulate(1)
+    assert len(simulated.visits) < 4 * len(simulated.data)
+    checks = POISSON.model(simulated).fit().checks
+    assert checks["check"].tolist() == ["information", "overdispersion"] and checks["passed"].all()
+
+
+def test_whole_years_are_warned_of_and_weeks_are_not():
+    with pytest.warns(bc.BiasWarning, match=r"Tied times shrink .* 'Intercept' \(association\).* fall on 7 times"):
+        model_of(WHOLE_YEARS).fit(method="em")
+    assert check_of(model_of(replace(WHOLE_YEARS, time_unit=1 / 52)).fit(method="em"), "ties")["passed"]
+
+
+def test_ties_between_strata_do_not_count():
+    simulated = replace(WHOLE_YEARS, time_unit=None, n_subjects=60).simulate(1)
+    subjects = simulated.data.assign(site=np.arange(60) % 2)
+    subjects["time"] = subjects.groupby(subjects.index // 2)["time"].transform("max")
+    survival = "Surv(time, status) ~ x + strata(site)"
+    model = bc.JointModel("y ~ year + (1 | id)", simulated.visits, survival, subjects, family="normal")
+    assert model.fit(method="em").checks.empty
+
+
+@pytest.mark.parametrize(
+    ("family", "trials", "law"),
+    [("poisson", 1, stats.poisson(np.exp(-0.4))), ("binomial", 6, stats.binom(6, expit(-0.4)))],
+)
+def test_the_excess_variance_has_mean_zero_and_is_uncorrelated_with_the_count(family, trials, law):
+    y = np.arange(40.0)
+    excess = FAMILIES[family].excess_variance(y, np.array([trials]), np.array([-0.4]))
+    close([law.pmf(y) @ excess, law.pmf(y) @ (y * excess)], [0, 0], abs=1e-12)
+
+
+def test_the_dispersion_ratio_recovers_a_beta_binomials():
+    study = replace(BINOMIAL, outcome=partial(successes, correlation=0.1), n_subjects=1500)
+    with pytest.warns(bc.BiasWarning, match="overdispersed.*family='binomial'"):
+        fit = model_of(study).fit(method="em")
+    # Ten trials with a correlation of 0.1 have 1 + 9 * 0.1 times the binomial variance.
+    close(check_of(fit, "overdispersion")["value"], 1.9, rel=0.1)
+
+
+@pytest.mark.parametrize("study", [replace(POISSON, level=-1.5), BINOMIAL], ids=["sparse Poisson", "binomial"])
+def test_the_dispersion_ratio_is_one_under_the_model_with_few_visits(study):
+    fit = model_of(replace(study, n_subjects=2000)).fit(method="em")
+    close(check_of(fit, "overdispersion")["value"], 1, abs=0.08)
+
+
+def test_single_trials_have_no_dispersion_to_check():
+    simulated = replace(RARE, level=0.0, n_subjects=60).simulate(1)
+    options = {"family": "binomial", "trials": 1}
+    model = bc.JointModel("y ~ x + (1 | id)", simulated.visits, "Surv(time, status) ~ x", simulated.data, **options)
+    assert model.fit(method="em").checks.empty
+
+
+@pytest.mark.filterwarnings("ignore:(Tied times|The counts are over|A subject's visits):bayesclust.BiasWarning")
+def test_the_checks_do_not_depend_on_order_or_units():
+    study = replace(NEGATIVE_BINOMIAL, time_unit=1.0, n_subjects=120)
+    simulated = study.simulate(1)
+    visits = simulated.visits.sample(frac=1, random_state=0).eval("year = 12 * year").eval("id = 500 - id")
+    subjects = simulated.data.eval("time = 12 * time").eval("x = 30 * x").eval("id = 500 - id")
+    changed = study.model(replace(simulated, data=subjects, visits=visits)).fit()
+    original = study.model(simulated).fit()
+    assert len(original.checks) == 3
+    close(changed.checks["value"], original.checks["value"], rel=1e-3)
+
+
+def test_a_posterior_gets_the_checks_of_the_data():
+    awkward = replace(POISSON, outcome=partial(counts, size=2), time_unit=1.0)
+    checks = posterior_checks(model_of(awkward)._encoding)
+    assert [check.check for check in checks if check.warning] == ["ties", "overdispersion"]
+    assert not any(check.warning for check in posterior_checks(model_of(POISSON)._encoding))
