@@ -5,6 +5,7 @@ from decimal import Decimal
 import numpy as np
 import pandas as pd
 import polars as pl
+import pyarrow as pa
 import pytest
 from examples import expects_known_biases, table, visits
 from helpers import same_numbers
@@ -106,3 +107,33 @@ def test_numbers_with_a_few_value_labels_are_not_silently_a_factor(labelled):
     age.iloc[labelled] = "unknown"
     with pytest.raises(bc.DataError, match="label"):
         bc.MixtureTransformation("Surv(time, status) ~ age", rows.assign(age=age.astype("category")))
+
+
+def cox_summary(terms, rows):
+    return bc.MixtureTransformation(f"Surv(time, status) ~ {terms}", rows).fit().summary()
+
+
+@pytest.mark.parametrize("terms", ["grade", "I(grade > 'low')"])
+@pytest.mark.parametrize("load", [lambda arrow: arrow, lambda arrow: arrow.to_pandas(types_mapper=pd.ArrowDtype)])
+def test_an_ordered_arrow_dictionary_keeps_its_order(terms, load):
+    order = ["low", "mid", "high"]
+    rows = bc.datasets.veteran().assign(grade=pd.Categorical(np.resize(order[::-1], 137), order, ordered=True))
+    same_numbers(cox_summary(terms, load(pa.Table.from_pandas(rows))), cox_summary(terms, rows))
+
+
+@pytest.mark.parametrize("buffer", [bytearray, memoryview])
+def test_a_database_s_buffers_and_sparse_columns_are_read_as_plain_ones(buffer):
+    rows = bc.datasets.veteran()
+    loaded = rows.assign(
+        celltype=pd.Series([buffer(text.encode()) for text in rows["celltype"]], dtype=object),
+        age=rows["age"].astype(pd.SparseDtype(float)),
+    )
+    same_numbers(cox_summary("age + celltype", loaded), cox_summary("age + celltype", rows))
+
+
+def test_stata_s_missing_codes_are_missing(tmp_path):
+    rows = bc.datasets.veteran()
+    rows.assign(age=rows["age"].mask(rows.index < 3)).to_stata(tmp_path / "veteran.dta")
+    with pytest.warns(bc.DataWarning, match="Dropped 3 of 137"):
+        loaded = cox_summary("age", pd.read_stata(tmp_path / "veteran.dta", convert_missing=True))
+    same_numbers(loaded, cox_summary("age", rows[3:]))

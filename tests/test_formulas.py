@@ -178,3 +178,125 @@ class TestJointFormulas:
         line = self.fit("log_bili ~ time + (1 + time | id)")
         assert spline.log_likelihood == pytest.approx(line.log_likelihood, abs=1e-4)
         same_numbers(self.predict(spline), self.predict(line), 1e-3)
+
+
+@pytest.mark.parametrize(
+    ("term", "column"),
+    [
+        ("I(age > 60 & karno > 50)", lambda d: (d.age > 60) & (d.karno > 50)),
+        ("I(trt | age > 60 & !prior)", lambda d: (d.trt != 0) | ((d.age > 60) & (d.prior == 0))),
+        ("I(!age > 60)", lambda d: d.age <= 60),
+        ("I((age > 60) + (karno > 50))", lambda d: 1 * (d.age > 60) + 1 * (d.karno > 50)),
+        ("I((age > 60) - (karno > 50))", lambda d: 1 * (d.age > 60) - 1 * (d.karno > 50)),
+        ("I(celltype %in% c('adeno', 'large'))", lambda d: d.adeno + d.large),
+        ("I(age * (dose %in% c(1, 2)))", lambda d: d.age * (d.dose > 0.5)),
+        ("I(age %/% 10 + age %% 2)", lambda d: d.age // 10 + d.age % 2),
+        ("I(factor(dose) == 2)", lambda d: d.dose == 2),
+        ("as.numeric(age > 60)", lambda d: d.age > 60),
+        ("log(age, 2)", lambda d: np.log2(d.age)),
+        ("poly(age, 1, raw=T)", lambda d: d.age),
+        ("cut(age, c(-Inf, 60, Inf))", lambda d: d.age > 60),
+        ("cut(age, c(34, 60, 81), right=FALSE, include.lowest=TRUE)", lambda d: d.age >= 60),
+        ("factor(trt, c(1, 0))", lambda d: 1 - d.trt),
+        ("factor(trt, levels=c(1, 0), labels=c('test', 'standard'))", lambda d: 1 - d.trt),
+        ("relevel(factor(age > 60), ref='TRUE')", lambda d: d.age <= 60),
+        ("relevel(factor(10 * trt), ref=2)", lambda d: 1 - d.trt),
+    ],
+)
+def test_r_s_operators_and_functions_give_the_column_that_r_would(term, column):
+    rows = veteran().assign(stored=column)
+    written = cox(term)
+    stored = cox("stored", rows)
+    close(written.summary()["estimate"], stored.summary()["estimate"], abs=1e-6)
+    close(log_cumulative_hazard(written, rows[:3]), log_cumulative_hazard(stored, rows[:3]), abs=1e-6)
+
+
+@EXTRAPOLATES
+@pytest.mark.parametrize(
+    ("terms", "coxph"),
+    [
+        ("trt + karno %in% celltype", [0.3403778, -0.02391537, -0.03580365, -0.02749559, -0.04325366]),
+        ("bs(age, knots=c(60, 50))", [0.117105, -1.381842, -0.2974375, -0.1188727, 0.4795527]),
+        (
+            "splines::bs(age, df=5, Boundary.knots=c(40, 75))",
+            [-0.5159363, -0.6733881, 0.02459398, 0.2830008, 0.4502832],
+        ),
+    ],
+)
+def test_nesting_and_knots_are_those_of_r(terms, coxph):
+    close(cox(terms).summary()["estimate"], coxph, abs=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("terms", "message"),
+    [
+        ("celltype %in% c('adeno', 'large')", r"I\(a %in% c"),
+        ("age %in% (trt + prior)", "one variable"),
+        ("I(age * dose %in% c(1, 2))", "in brackets"),
+        ("I(dose == '2' | age > 60)", "Leave out the quotes"),
+        ("relevel(factor(dose), ref=1)", "in that place, which is 0.5"),
+        ("bs(age, knots=c(50, 100))", "within its bounds, 34 to 81"),
+        ("cut(age, c(40, 60, 100))", "no interval holds"),
+        ("as.numeric(factor(dose))", "no numbers of its own"),
+        ("age + strata(arm=trt)", "variables alone"),
+        ("factor(trt) + s(age, by=trt)", r"by=C\(trt\)"),
+        ("pspline(age)", r"Write s\(x\)"),
+    ],
+)
+def test_an_ambiguous_or_unknown_form_gets_its_remedy(terms, message):
+    with pytest.raises(bc.DataError, match=message):
+        cox(terms)
+
+
+@pytest.mark.parametrize("logical", ["old", "I(age > 60)"])
+def test_a_logical_that_r_would_code_in_full_is_warned_of(logical):
+    rows = veteran().assign(old=lambda d: d.age > 60)
+    with pytest.warns(bc.DataWarning, match="R would fit an effect there too"):
+        cox(f"{logical}:karno", rows)
+    close(cox(f"factor({logical}):karno", rows).summary()["estimate"], [-0.03473203, -0.03146077], abs=1e-6)
+    assert len(cox(f"{logical} * karno", rows).summary()) == 3
+
+
+@pytest.fixture(scope="module")
+def fit_with_r_s_spellings():
+    rows = veteran().assign(site=np.resize(["a:1", "a:1", "[0,5)", "c"], 137))
+    return cox('factor(dose) * I(age^2) + relevel(site, ref="a:1") + trt + s(karno, by=trt, knots=1)', rows)
+
+
+@pytest.mark.parametrize(
+    ("typed", "label", "n_rows"),
+    [
+        ("as.factor(dose)", "C(dose)", 2),
+        ("factor(dose)[T.2]", "C(dose)[T.2]", 1),
+        ("I(age^2)", "I(age ** 2)", 1),
+        ("I(age^2):factor(dose)", "C(dose):I(age ** 2)", 2),
+        ('relevel(site,ref="a:1")', "relevel(site, ref='a:1')", 2),
+        ("site", "relevel(site, ref='a:1')", 2),
+        ("s(karno, by=trt, knots=1)", "s(karno):trt", None),
+    ],
+)
+def test_a_term_answers_to_the_name_that_it_was_written_with(fit_with_r_s_spellings, typed, label, n_rows):
+    fit = fit_with_r_s_spellings
+    assert fit.test(typed)["term"].tolist() == [label]
+    n_strips = len(fit.plot(typed).axes)
+    assert n_strips == (n_rows or len(fit.plot("karno").axes))
+
+
+def test_options_take_a_term_as_it_was_written():
+    rows = bc.datasets.retinopathy().assign(site=lambda d: d.id % 2)
+
+    def pooled(name):
+        formula = "Surv(time, status) ~ I(risk^2)"
+        return bc.MixedOdds(
+            formula, rows, cluster="id", times=[24], study="site", pooling={name: "shared"}, random=None
+        )
+
+    assert pooled("I(risk^2)").fit().summary()["term"].tolist().count("I(risk ** 2)") == 1
+    with pytest.raises(bc.DataError, match="not a term"):
+        pooled("I(risk^3)")
+
+
+def test_the_curves_of_one_time_fill_a_grid():
+    rows = bc.datasets.retinopathy().assign(group=lambda d: np.resize(list("aabbccdd"), len(d)))
+    model = bc.MixedOdds("Surv(time, status) ~ group + s(age, by=group)", rows, cluster="id", times=[24], random=None)
+    assert model.fit().plot_curve("age").axes[0].get_gridspec().ncols > 1

@@ -7,6 +7,7 @@ from enum import Enum, auto
 
 import numpy as np
 import pandas as pd
+from pandas.io.stata import StataMissingValue
 
 from bayesclust._options import as_decimals
 from bayesclust._problems import DataError, DataWarning, FitWarning, listing
@@ -30,10 +31,28 @@ class Origin(Enum):
     LONG_INTEGER_OBJECTS = auto()
     BYTES = auto()
     LABELLED_NUMBERS = auto()
+    BOOLEAN = auto()
+    ORDERED_DICTIONARY = auto()
+
+
+def unwrapped(column: pd.Series) -> pd.Series:
+    """Return a column that is not sparse, with a database's buffers as bytes and Stata's missing codes as missing."""
+    if isinstance(column.dtype, pd.SparseDtype):
+        return column.sparse.to_dense()
+    if column.dtype == object and pd.api.types.infer_dtype(column) in ("mixed", "mixed-integer", "unknown-array"):
+        return pd.Series([_unwrapped_cell(cell) for cell in column], column.index, dtype=object, name=column.name)
+    return column
+
+
+def _unwrapped_cell(cell: object) -> object:
+    if isinstance(cell, StataMissingValue):
+        return None
+    return bytes(cell) if isinstance(cell, bytearray | memoryview) else cell
 
 
 def is_missing(column: pd.Series) -> Array:
     """Mark the cells that are missing or blank."""
+    column = unwrapped(column)
     if pd.api.types.is_float_dtype(column.dtype):
         return np.isnan(column.to_numpy(dtype=float, na_value=np.nan))
     missing = column.isna().to_numpy(dtype=bool)
@@ -53,12 +72,15 @@ def plain(column: pd.Series) -> tuple[Column, Origin | None]:
     """
     if isinstance(column.dtype, pd.CategoricalDtype):
         return _plain_categorical(column)
+    if _is_ordered_dictionary(column):
+        categorical = column.array.__arrow_array__().to_pandas()
+        return _plain_categorical(categorical)[0], Origin.ORDERED_DICTIONARY
     if column.dtype.kind == "f" and column.dtype.itemsize < 8:
         return as_decimals(column.to_numpy(dtype=f"f{column.dtype.itemsize}")), Origin.SINGLE_PRECISION
     if column.dtype.kind in "iu" and len(column) and max(int(column.max()), -int(column.min())) > LARGEST_EXACT:
         return np.array([str(value) for value in column], dtype=object), None
     if column.dtype.kind in "iubf":
-        return column.to_numpy(dtype=float), None
+        return column.to_numpy(dtype=float), Origin.BOOLEAN if column.dtype.kind == "b" else None
     values = column.to_numpy(dtype=object)
     kind = pd.api.types.infer_dtype(values)
     if column.dtype.kind in "mM" or kind in _TIME_KINDS:
@@ -71,6 +93,14 @@ def plain(column: pd.Series) -> tuple[Column, Origin | None]:
     if kind == "bytes":
         return np.array(_decoded(column.name, values), dtype=object), Origin.BYTES
     return (values if kind == "string" else np.array([str(value) for value in values], dtype=object)), None
+
+
+def _is_ordered_dictionary(column: pd.Series) -> bool:
+    """Tell whether a column is Arrow's form of an ordered factor with text for levels."""
+    if not isinstance(column.dtype, pd.ArrowDtype):
+        return False
+    is_ordered = getattr(column.dtype.pyarrow_dtype, "ordered", False)
+    return is_ordered and pd.api.types.infer_dtype(column.to_numpy(dtype=object)) == "string"
 
 
 def _plain_categorical(column: pd.Series) -> tuple[Column, Origin | None]:
@@ -95,7 +125,7 @@ def _plain_numbers(values: Array, kind: str) -> tuple[Column, Origin | None]:
         return np.array([str(int(value)) for value in values], dtype=object), Origin.LONG_INTEGER_OBJECTS
     if len(values) and all(isinstance(value, np.float32) for value in values):
         return as_decimals(values.astype(np.float32)), Origin.SINGLE_PRECISION
-    return floats, None
+    return floats, Origin.BOOLEAN if kind == "boolean" else None
 
 
 def _decoded(name: object, values: Iterable[bytes]) -> list[str]:

@@ -13,6 +13,7 @@ from bayesclust.data.formula import INTERCEPT, Formula
 from bayesclust.data.frames import Table
 from bayesclust.data.linear_terms import LinearTerms, term_label
 from bayesclust.data.smooths import Smooth, read_smooths
+from bayesclust.data.term_names import label_for
 from frequentist.arrays import Array
 
 
@@ -70,8 +71,8 @@ class Design:
 
     @property
     def doubts(self) -> list[FitWarning]:
-        """Warnings about columns that were taken as factors."""
-        return [doubt for covariate in self._linear.covariates.values() for doubt in covariate.doubts]
+        """Warnings about how columns were coded."""
+        return self._linear.doubts
 
     @property
     def _from_bound(self) -> bool:
@@ -95,8 +96,8 @@ class Design:
 
     def terms_named(self, option: str, name: str) -> list[str]:
         """Return the formula terms that a user means, allowing ``x`` for the smooths of x."""
-        wanted = str(name).replace(" ", "").replace("`", "")
-        found = [term for term in dict.fromkeys(self.terms) if term.replace(" ", "") == wanted]
+        wanted = label_for(name, self.terms)
+        found = [wanted] if wanted in self.terms else []
         found = found or [label for label, smooth in self.smooths.items() if smooth.answers_to(str(name))]
         if not found:
             raise DataError(

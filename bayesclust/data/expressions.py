@@ -14,12 +14,15 @@ from dataclasses import dataclass
 from formulaic.utils.code import sanitize_variable_names
 
 from bayesclust._problems import DataError
+from bayesclust.data.operators import STAND_IN_OPERATORS, AsVectorised
 
 # Names that are no column, unless the data have one.
 _NAMESPACES = {"np", "contr", "Treatment", "Sum", "Poly", "Helmert", "Diff"}
 # R's spellings, with ours.
-_FUNCTION_SYNONYMS = {"factor": "C", "as.factor": "C"}
-_CONSTANT_SYNONYMS = {"TRUE": "True", "FALSE": "False"}
+_FUNCTION_SYNONYMS = {"factor": "C", "as.factor": "C", "as.numeric": "as_numeric", "as.integer": "as_integer"}
+_CONSTANT_SYNONYMS = {"TRUE": "True", "FALSE": "False", "Inf": "np.inf"}
+# T and F are also common names of columns, so they are constants only as the value of an option.
+_OPTION_SYNONYMS = {"T": "True", "F": "False"}
 
 
 @dataclass(frozen=True)
@@ -87,16 +90,18 @@ def columns_in(*expressions: Expression) -> list[str]:
 
 
 def parse_expression(text: str, known: Collection[str]) -> Expression:
-    """Read an expression; `known` are the data's column names. As in R, ``^`` is a power."""
+    """Read an expression; `known` are the data's column names. Operators mean what they mean in R."""
     backticked: dict[str, str] = {}
     columns = _Columns()
     try:
         code = sanitize_variable_names(text, {}, backticked, template="backticked_{}")
-        words = _words(code)
+        words = _with_percent_operators(_words(code))
         pieces = [_translated(words, place, known, backticked, columns) for place in range(len(words))]
         tree = _QuotedColumns(columns).visit(ast.parse(" ".join(pieces), mode="eval").body)
+        tree = AsVectorised({word.text for word in words}).visit(tree)
     except (SyntaxError, tokenize.TokenError, IndexError) as error:
-        raise DataError(f"Could not read {text.strip()!r} as an expression of columns.") from error
+        advice = " Write a range such as 1:3 in full, as c(1, 2, 3)." if ":" in text else ""
+        raise DataError(f"Could not read {text.strip()!r} as an expression of columns.{advice}") from error
     return Expression(ast.unparse(tree), tuple((stand_in, name) for name, stand_in in columns.stand_ins.items()))
 
 
@@ -153,6 +158,18 @@ def _words(code: str) -> list[_Word]:
     return words
 
 
+def _with_percent_operators(words: list[_Word]) -> list[_Word]:
+    """Join the pieces of R's ``%in%``, ``%/%`` and ``%%``."""
+    joined: list[_Word] = []
+    for word in words:
+        joined.append(word)
+        for length in (3, 2):
+            text = "".join(piece.text for piece in joined[-length:])
+            if text in ("%in%", "%/%", "%%"):
+                joined[-length:] = [_Word(text, False)]
+    return joined
+
+
 def _translated(
     words: list[_Word], place: int, known: Collection[str], backticked: dict[str, str], columns: _Columns
 ) -> str:
@@ -161,7 +178,7 @@ def _translated(
     before = words[place - 1].text if place else ""
     after = words[place + 1].text if place + 1 < len(words) else ""
     if not words[place].is_name or before == ".":
-        return "**" if text == "^" else text
+        return STAND_IN_OPERATORS.get(text, text)
     if after == "=":
         return text.replace(".", "_")
     if after != "(" and (text in backticked or text in known):
@@ -176,5 +193,7 @@ def _translated(
         return _FUNCTION_SYNONYMS.get(text, text)
     if keyword.iskeyword(text) or pieces[0] in _NAMESPACES:
         return text
+    if before == "=" and text in _OPTION_SYNONYMS:
+        return _OPTION_SYNONYMS[text]
     # Any other name is taken for a column, so that a misspelt one is reported as missing.
     return _CONSTANT_SYNONYMS.get(text) or columns.stand_in(text)

@@ -46,13 +46,14 @@ def read_levels(name: str, factor: Factor, choices: Choices) -> Levels:
     """Return the levels that occur, in the order that the formula or the column gives."""
     levels = choices.levels(f"{name} levels", factor.values)
     if factor.levels is not None:
-        written = [str(level) for level in tidy_labels(factor.levels)]
-        left_out = [level for level in levels if str(level) not in written]
+        written = tidy_labels(factor.levels)
+        in_order = [level for wanted in written for level in levels if _is_named(level, wanted)]
+        left_out = [level for level in levels if level not in in_order]
         if left_out:
             raise DataError(f"{name!r} leaves out {listing(left_out)}. List every level that occurs, or drop its rows.")
-        levels = sorted(levels, key=lambda level: written.index(str(level)))
+        levels = list(dict.fromkeys(in_order))
     if factor.reference is not None:
-        reference = _level_named(name, factor.reference, levels)
+        reference = _reference_level(name, factor.reference, levels)
         levels = [reference, *(level for level in levels if level != reference)]
     if len(levels) == 1:
         raise DataError(f"{name!r} is {levels[0]!r} in every row used, so it has no effect to estimate. Remove it.")
@@ -63,10 +64,29 @@ def read_levels(name: str, factor: Factor, choices: Choices) -> Levels:
     return Levels(name, levels, contrasts)
 
 
+def _is_named(level: Label, wanted: Label) -> bool:
+    """Tell whether a formula's `wanted` is this level. As in R, "2" names the level 2, and "TRUE" a true one."""
+    is_same_truth = wanted in ("TRUE", "FALSE") and level == (wanted == "TRUE")
+    return level == wanted or str(level) == str(wanted) or is_same_truth
+
+
+def _reference_level(name: str, wanted: Label, levels: list[Label]) -> Label:
+    """Return the level that ``relevel`` names. R takes a number for a place, so one that is also a level must agree."""
+    if isinstance(wanted, str | bool) or wanted not in range(1, len(levels) + 1):
+        return _level_named(name, wanted, levels)
+    by_place = levels[int(wanted) - 1]
+    if not _is_named(by_place, wanted) and any(_is_named(level, wanted) for level in levels):
+        raise DataError(
+            f"In {name!r}, R would take {wanted} for the level in that place, which is {by_place!r}. Name the level in"
+            f" quotes: ref='{wanted}' or ref='{by_place}'."
+        )
+    return by_place
+
+
 def _level_named(name: str, wanted: Label, levels: list[Label]) -> Label:
-    """Return the level that a formula names. As in R, "2" names the level 2."""
+    """Return the level that a formula names."""
     for level in levels:
-        if level == wanted or str(level) == wanted:
+        if _is_named(level, wanted):
             return level
     raise DataError(f"{name!r} has no level {wanted!r} to take as its reference. {suggestion(wanted, levels)}")
 

@@ -5,6 +5,7 @@ R would read otherwise than it looks, such as ``x^2``, is refused.
 """
 
 import ast
+import re
 from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from typing import TypeAlias
@@ -27,6 +28,7 @@ INTERCEPT: Term = ()
 _SURV_ARGUMENTS = ["start", "time", "stop", "time2", "event"]
 _SMOOTH_OPTIONS = ("knots", "bounds", "degree", "penalty", "by")
 _VARIABLE_TOKENS = (Token.Kind.NAME, Token.Kind.PYTHON)
+_R_PACKAGE = re.compile(r"\b(?:splines|survival|stats|mgcv)::(?=\w+\()")
 _POWERS = ("**", "^")
 _GIVE_CLUSTERS = "is not supported; give clusters as cluster="
 _NOT_IN_A_TERM = {
@@ -122,7 +124,7 @@ def parse(text: str, known: Iterable[object], *, response: bool = True) -> Formu
         raise DataError(f"A formula is text, such as {example}; found {type(text).__name__}.")
     names = {name for name in known if isinstance(name, str)}
     try:
-        *left, right = _sides(" ".join(text.splitlines()))
+        *left, right = _sides(_R_PACKAGE.sub("", " ".join(text.splitlines())))
         if len(left) > 1 or bool("".join(left).strip()) != response or not right.strip():
             raise DataError(f"The formula {text!r} should look like {example}.")
         formula = _right_side(_tokens(right), names)
@@ -224,6 +226,8 @@ def _right_side(tokens: list[Token], known: Collection[str]) -> Formula:
         if smooth:
             formula.smooths.append(_smooth(term[0], smooth))
         elif strata:
+            if strata.keywords or not strata.args:
+                raise DataError(f"strata() takes variables alone, as in strata(site, sex); found {term[0].label}.")
             formula.strata.extend(term[0].part(node) for node in strata.args)
         else:
             _refuse_special_functions(term)
@@ -253,10 +257,12 @@ def _random_term(tokens: list[Token], known: Collection[str]) -> RandomTerm:
     inside = tokens[1:-1]
     is_bracketed = _opens(tokens[0]) and all(depth > 0 for depth, _ in list(_with_depth(tokens))[1:-1])
     bar = len(inside) - 2
+    if any(token.token == "||" for token in inside):
+        raise DataError(f"Found {_as_written(tokens)!r}. Random effects are always correlated here, so write one bar.")
     if not is_bracketed or bar < 1 or inside[bar].token != "|" or inside[-1].kind is Token.Kind.OPERATOR:
         raise DataError(
             f"Found {_as_written(tokens)!r}. Give the cluster as cluster= and random terms alone, as in"
-            " random='~ 1 + x'; only JointModel's formula takes (1 + x | id)."
+            " random='~ 1 + x'; only JointModel's formula takes (1 + x | id), with one column of ids."
         )
     return RandomTerm(_right_side(inside[:bar], known), _variable(inside[-1], known))
 
@@ -274,7 +280,7 @@ def _expanded(tokens: list[Token], known: Collection[str]) -> list[Term]:
     names: dict[str, str] = {}
     variables: dict[str, Expression] = {}
     pieces = []
-    for token in tokens:
+    for place, token in enumerate(tokens):
         if token.kind in _VARIABLE_TOKENS:
             variable = _variable(token, known)
             name = names.setdefault(variable.label, f"variable_{len(names)}")
@@ -282,8 +288,12 @@ def _expanded(tokens: list[Token], known: Collection[str]) -> list[Term]:
             pieces.append(name)
         elif token.token == ".":
             raise DataError("Write the terms out: '.' for all other columns is not supported.")
+        elif token.token == "in":
+            _require_nesting(tokens, place)
+            # formulaic would add the outer factor as a term of its own, and R does not.
+            pieces.append(":")
         else:
-            pieces.append("%in%" if token.token == "in" else token.token)
+            pieces.append(token.token)
     text = " ".join(pieces)
     try:
         _refuse_arithmetic(DefaultFormulaParser().get_ast(text), variables)
@@ -291,8 +301,21 @@ def _expanded(tokens: list[Token], known: Collection[str]) -> list[Term]:
     except (FormulaicError, ValueError, TypeError, StopIteration) as error:
         if isinstance(error, DataError):
             raise
-        raise DataError(f"Could not read the terms {_as_written(tokens)!r}. Check their operators.") from error
+        raise DataError(
+            f"Could not read the terms {_as_written(tokens)!r}. Check their operators, and put any comparison inside"
+            " I(), as in I(age > 60)."
+        ) from error
     return [tuple(variables[factor.expr] for factor in term.factors if factor.expr in variables) for term in terms]
+
+
+def _require_nesting(tokens: list[Token], place: int) -> None:
+    """Refuse the ``%in%`` at this place unless one variable follows it, so that it means an interaction."""
+    outer = tokens[place + 1 : place + 2]
+    if not outer or outer[0].kind not in _VARIABLE_TOKENS or outer[0].token.startswith("c("):
+        raise DataError(
+            "Among terms, a %in% b nests a in one variable, and is the same as a:b. To ask whether a value is in a set,"
+            " write I(a %in% c(1, 2))."
+        )
 
 
 def _refuse_arithmetic(node: ASTNode | Token, variables: dict[str, Expression]) -> None:
@@ -337,6 +360,11 @@ def _smooth(term: Expression, call: ast.Call) -> SmoothTerm:
     for keyword in call.keywords:
         if keyword.arg == "k":
             raise DataError("s() has no option 'k'. knots= counts the interior knots, so mgcv's k=10 is knots=8.")
+        if keyword.arg == "bs":
+            raise DataError(
+                "s() has no option 'bs'. In MixedOdds a smooth is mgcv's bs='cr', and in the other models a B-spline."
+                " For bs='re', give cluster=."
+            )
         if keyword.arg not in _SMOOTH_OPTIONS:
             raise DataError(f"s() has no option {keyword.arg!r}. {suggestion(keyword.arg, _SMOOTH_OPTIONS)}")
         if keyword.arg == "by":

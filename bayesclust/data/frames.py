@@ -11,7 +11,15 @@ import pandas as pd
 from bayesclust._options import suggestion
 from bayesclust._problems import DataError, DataWarning, FitWarning, listing
 from bayesclust._types import Column, Frame, Label
-from bayesclust.data.columns import Origin, encode_labels, is_missing, look_alike_levels, plain, require_exact_ids
+from bayesclust.data.columns import (
+    Origin,
+    encode_labels,
+    is_missing,
+    look_alike_levels,
+    plain,
+    require_exact_ids,
+    unwrapped,
+)
 from frequentist.arrays import Array
 
 
@@ -40,6 +48,8 @@ def _as_pandas(column: nw.Series) -> Column | pd.Series:
     """Convert one column. narwhals's own conversion needs PyArrow, and sends integers with a null through floats."""
     if isinstance(column.dtype, nw.Enum):
         return pd.Categorical(column.to_list(), categories=list(column.dtype.categories), ordered=True)
+    if column.implementation.is_pyarrow() and nw.is_ordered_categorical(column):
+        return column.to_native().to_pandas()
     if column.dtype.is_float() or (column.dtype.is_integer() and not column.null_count()):
         return column.to_numpy()
     return pd.Series(column.to_list(), dtype=object)
@@ -176,6 +186,8 @@ def _as_hashed(values: Column, origin: Origin | None) -> Column:
         return values.astype(np.float32).astype(float)
     if origin is Origin.LONG_INTEGER_OBJECTS:
         return values.astype(float)
+    if origin is Origin.ORDERED_DICTIONARY:
+        return np.asarray(values, dtype=object)
     if origin is Origin.BYTES and isinstance(values, pd.Categorical):
         return values.rename_categories(lambda text: repr(text.encode()))
     if origin is Origin.BYTES:
@@ -204,7 +216,8 @@ def read_table(
     columns = {}
     origins = {}
     for name in holes:
-        values, origin = plain(frame[name][keep] if missing else frame[name])
+        column = unwrapped(frame[name])
+        values, origin = plain(column[keep] if missing else column)
         columns[name] = values.copy()
         if origin is not None:
             origins[name] = origin

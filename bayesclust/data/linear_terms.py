@@ -10,10 +10,10 @@ from formulaic.errors import FormulaicError
 from formulaic.parser.types import Factor as FormulaicFactor
 from formulaic.parser.types import Term as FormulaicTerm
 
-from bayesclust._problems import DataError, FitWarning
+from bayesclust._problems import DataError, DataWarning, FitWarning
 from bayesclust._types import Column
 from bayesclust.data.choices import Choices
-from bayesclust.data.columns import as_numbers, codes_among, levels_of
+from bayesclust.data.columns import Origin, as_numbers, codes_among, levels_of
 from bayesclust.data.expressions import Expression
 from bayesclust.data.factors import Levels, check_bare_factor, read_levels
 from bayesclust.data.formula import Term
@@ -41,6 +41,8 @@ class Covariate:
             factor = values if isinstance(values, Factor) else Factor(values)
             self.levels = read_levels(self.label, factor, choices)
         self.values = _without_coding(values)
+        is_comparison = isinstance(values, np.ndarray) and values.dtype.kind == "b"
+        self.is_logical = is_comparison or table.origins.get(expression.column or "") is Origin.BOOLEAN
 
     @property
     def width(self) -> int:
@@ -102,11 +104,15 @@ class LinearTerms:
         Each column's name, such as "trt:stage[T.2]", and its term.
     covariates
         The variables, by label.
+    doubts
+        Warnings about how the variables were coded.
     """
 
     def __init__(self, terms: list[Term], table: Table, choices: Choices) -> None:
         variables = {variable.label: variable for term in terms for variable in term}
         self.covariates = {label: Covariate(variable, table, choices) for label, variable in variables.items()}
+        self.doubts = [doubt for covariate in self.covariates.values() for doubt in covariate.doubts]
+        self.doubts += _logicals_that_r_codes_in_full(terms, self.covariates)
         # Counting first keeps a factor of ids from filling memory.
         width = sum(math.prod(self.covariates[variable.label].width for variable in term) for term in terms)
         check_limit("columns in a design", width, "Look for a factor with many levels, such as an id.")
@@ -130,6 +136,24 @@ class LinearTerms:
             return self._spec.get_model_matrix(pd.DataFrame(index=pd.RangeIndex(n_rows)), context=context)
         except (FormulaicError, ValueError, TypeError, AttributeError) as error:
             raise DataError(f"Could not evaluate the formula: {str(error).splitlines()[0]}") from error
+
+
+def _logicals_that_r_codes_in_full(terms: list[Term], covariates: dict[str, Covariate]) -> list[FitWarning]:
+    """Warn of ``flag:x`` without ``x``. R takes a logical for a factor, so there it fits x in the false rows too."""
+    present = [{variable.label for variable in term} for term in terms]
+    doubts: list[FitWarning] = []
+    for term, labels in zip(terms, present):
+        for variable in term:
+            others = labels - {variable.label}
+            if others and others not in present and covariates[variable.label].is_logical:
+                doubts.append(
+                    DataWarning(
+                        f"In {term_label(term)!r}, {variable.label!r} counts as 0 or 1, so the term is zero where it is"
+                        f" false. R would fit an effect there too: for that, write factor({variable.label}). To keep"
+                        f" this model, write as.numeric({variable.label})."
+                    )
+                )
+    return doubts
 
 
 def _formulaic_term(term: Term) -> FormulaicTerm:

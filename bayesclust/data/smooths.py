@@ -13,6 +13,7 @@ from bayesclust.data.formula import Formula, SmoothTerm
 from bayesclust.data.frames import Table
 from bayesclust.data.linear_terms import Covariate, LinearTerms
 from bayesclust.data.smooth_basis import SmoothBasis
+from bayesclust.data.term_names import label_for, spelling
 from bayesclust.data.variables import Values, Variable, one_column
 from frequentist.arrays import Array
 
@@ -65,7 +66,7 @@ class Smooth:
         if self.multiplier is not None:
             by = self.multiplier.covariate.label
             names += [f"s({self.name}):{by}", f"s({self.name}, by={by})"]
-        return _squeezed(name) in map(_squeezed, names)
+        return label_for(name, names) in names
 
     def fitted_columns(self, from_bound: bool) -> Array:
         """Return the columns on the fitted rows: centred, or zero at the lower bound."""
@@ -82,10 +83,6 @@ class Smooth:
         return columns * self.multiplier.of(self.multiplier.covariate.at(table))[:, None]
 
 
-def _squeezed(name: str) -> str:
-    return name.replace(" ", "").replace("`", "")
-
-
 def _as_x(variable: Variable, values: Values) -> Array:
     return as_numbers(variable.expression.label, one_column(variable, values))
 
@@ -100,6 +97,9 @@ def read_smooths(
     for term in formula.smooths:
         name = term.variable.label
         if term.by is not None and term.by.label not in main_effects:
+            for effect in main_effects:
+                if spelling(effect) == spelling(term.by.label):
+                    raise DataError(f"Write the by= of s({name}) as its own term is written: by={effect}.")
             raise DataError(
                 f"s({name}, by={term.by.label}) is centred, so it needs {term.by.label!r} as a term of its own too."
                 " Add it to the formula."

@@ -2,8 +2,10 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import numpy as np
+import pandas as pd
 from formulaic.materializers.types import FactorValues
 from formulaic.transforms import TRANSFORMS, basis_spline, stateful_transform
 from formulaic.transforms.contrasts import Contrasts
@@ -30,11 +32,72 @@ class Factor:
 
 
 def _as_factor(
-    values: Column | Factor, contrasts: Contrasts | None = None, *, levels: Sequence[Label] | None = None
+    values: Column | Factor,
+    contrasts: Contrasts | list[Label] | None = None,
+    *,
+    levels: Sequence[Label] | None = None,
+    labels: Sequence[Label] | None = None,
 ) -> Factor:
-    """``C(x)``, which a formula may also spell ``factor(x)``."""
+    """``C(x)``, which a formula may also spell ``factor(x)``. R's second argument is the levels."""
+    if isinstance(contrasts, list) and np.ndim(contrasts) == 1:
+        return _as_factor(values, levels=contrasts, labels=labels)
     factor = values if isinstance(values, Factor) else Factor(values)
+    if labels is not None:
+        return Factor(_labelled(factor.values, levels, labels), contrasts, list(labels))
     return replace(factor, contrasts=contrasts, levels=factor.levels if levels is None else list(levels))
+
+
+def _labelled(values: Column, levels: Sequence[Label] | None, labels: Sequence[Label]) -> Array:
+    """Return each value's label."""
+    if levels is None or len(levels) != len(labels):
+        raise DataError("give labels= with as many levels=, as in factor(sex, levels=c(1, 2), labels=c('m', 'f'))")
+    values = np.asarray(values, dtype=object)
+    places = pd.Index(levels, dtype=object).get_indexer(pd.Index(values, dtype=object))
+    if (places < 0).any():
+        raise DataError(f"levels= leaves out {listing(values[places < 0])}. List every level that occurs")
+    return np.array(labels, dtype=object)[places]
+
+
+def _cut(
+    x: ArrayLike,
+    breaks: ArrayLike,
+    labels: Sequence[Label] | None = None,
+    include_lowest: bool = False,
+    right: bool = True,
+) -> Factor:
+    """R's ``cut(x, breaks)``. A value outside the breaks is an error, where R would drop its row."""
+    x = np.asarray(x, dtype=float)
+    edges = np.unique(np.asarray(breaks, dtype=float))
+    if len(edges) < 3:
+        raise DataError("give three or more different breaks, as in cut(age, c(-Inf, 50, 65, Inf))")
+    places = np.searchsorted(edges, x, side="left" if right else "right") - 1
+    edge_names = [f"{edge:.12g}".replace("inf", "Inf") for edge in edges]
+    intervals = [f"({low},{high}]" if right else f"[{low},{high})" for low, high in pairwise(edge_names)]
+    if include_lowest and right:
+        places[x == edges[0]] = 0
+        intervals[0] = "[" + intervals[0][1:]
+    elif include_lowest:
+        places[x == edges[-1]] = len(intervals) - 1
+        intervals[-1] = intervals[-1][:-1] + "]"
+    outside = (places < 0) | (places >= len(intervals))
+    if outside.any():
+        raise DataError(f"no interval holds {listing(x[outside])}. Widen the breaks, to -Inf and Inf if need be")
+    if labels is not None and not (isinstance(labels, list) and len(labels) == len(intervals)):
+        raise DataError(f"give {len(intervals)} labels, one for each interval")
+    levels: Sequence[Label] = intervals if labels is None else labels
+    return Factor(np.array(levels, dtype=object)[places], levels=levels)
+
+
+def _as_numeric(values: Column | Factor) -> Array:
+    """R's ``as.numeric(x)``, but not of a factor, where R gives the levels' places and people expect their values."""
+    if isinstance(values, Factor) or isinstance(values.dtype, pd.CategoricalDtype):
+        raise DataError("a factor has no numbers of its own. Store the scores that you mean as a column")
+    return np.asarray(values, dtype=float)
+
+
+def _log(x: ArrayLike, base: float | None = None) -> Array:
+    """R's ``log(x, base)``. NumPy's second argument is where to write the answer."""
+    return np.log(x) if base is None else np.log(x) / np.log(base)
 
 
 def _relevel(values: Column | Factor, ref: Label) -> Factor:
@@ -57,6 +120,9 @@ def _warn_outside(x: Array, bounds: Array, function: str, beyond: str) -> None:
 @stateful_transform
 def _bs(
     x: ArrayLike,
+    df: int | None = None,
+    knots: ArrayLike | None = None,
+    degree: int = 3,
     *arguments: object,
     _state: dict[str, Json],
     _context: Mapping[str, object],
@@ -65,10 +131,19 @@ def _bs(
     """formulaic's B-splines. Outside their bounds they go on as polynomials, with a warning, as R's do."""
     if "Boundary_knots" in options:
         options["lower_bound"], options["upper_bound"] = numbers("Boundary.knots", options.pop("Boundary_knots"))
+    if knots is not None:
+        knots = sorted(np.ravel(knots).tolist())
     if "extrapolation" in options:
-        return basis_spline(x, *arguments, _state=_state, **options)
+        return basis_spline(x, df, knots, degree, *arguments, _state=_state, **options)
     was_fitted = "knots" in _state
-    basis = basis_spline(x, *arguments, _state=_state, extrapolation="extend", **options)
+    if not was_fitted:
+        # As in R, only the values within the bounds place the knots.
+        basis_spline(x, df, knots, degree, *arguments, _state=_state, extrapolation="clip", **options)
+        if (np.diff(_state["knots"]) < 0).any():
+            raise DataError(
+                f"bs() needs knots within its bounds, {_state['lower_bound']:g} to {_state['upper_bound']:g}"
+            )
+    basis = basis_spline(x, df, knots, degree, *arguments, _state=_state, extrapolation="extend", **options)
     if was_fitted and _context[WARN_OUTSIDE]:
         bounds = np.array([_state["lower_bound"], _state["upper_bound"]])
         _warn_outside(np.asarray(x), bounds, "bs", "a polynomial, which can swing widely")
@@ -125,6 +200,16 @@ def _vector(*values: object) -> list[object]:
 
 FUNCTIONS: dict[str, object] = {
     **TRANSFORMS,
+    "log": _log,
+    "floor": np.floor,
+    "ceiling": np.ceil,
+    "mean": np.mean,
+    "median": np.median,
+    "sd": lambda x: np.std(x, ddof=1),
+    "quantile": lambda x, probs: np.quantile(x, probs),
+    "as_numeric": _as_numeric,
+    "as_integer": lambda x: np.trunc(_as_numeric(x)),
+    "cut": _cut,
     "sqrt": np.sqrt,
     "abs": np.abs,
     "log1p": np.log1p,
@@ -137,3 +222,20 @@ FUNCTIONS: dict[str, object] = {
     "bs": _bs,
     "ns": _ns,
 }
+
+_ONE_SMOOTH_VARIABLE = "A smooth takes one variable. Write s(x, by=g), or ns(x, 3) * ns(z, 3)."
+_IN_PLACE_OF = {
+    "pspline": "Write s(x).",
+    "rcs": "Write ns(x, df), with df one less than the number of knots.",
+    "te": _ONE_SMOOTH_VARIABLE,
+    "ti": _ONE_SMOOTH_VARIABLE,
+    "ordered": "Write factor(x, levels=c(...)), which compares each level with the first.",
+    "interaction": "Write factor(a) * factor(b).",
+    "tt": "The odds models' effects change with time already, and JointModel takes Surv(start, stop, event) rows.",
+}
+
+
+def advice_on_unknown(function: str) -> str:
+    """Return what to say of a function that a formula does not have."""
+    advice = _IN_PLACE_OF.get(function, "Compute it beforehand as a column, or use NumPy's functions, as in np.sin(x).")
+    return f"formulas have no function {function}(). {advice}"

@@ -15,7 +15,8 @@ from bayesclust._types import Column, Json
 from bayesclust.data.columns import encode_labels, looks_like_numbers, text_not_numbers
 from bayesclust.data.expressions import Expression
 from bayesclust.data.frames import Table
-from bayesclust.data.transforms import FUNCTIONS, WARN_OUTSIDE, Factor
+from bayesclust.data.operators import OPERATOR_FUNCTIONS, with_coercions
+from bayesclust.data.transforms import FUNCTIONS, WARN_OUTSIDE, Factor, advice_on_unknown
 from frequentist.arrays import Array
 
 # One column; values to take as levels; or a transform's several columns.
@@ -49,9 +50,9 @@ class Variable:
 
     def _run(self, expression: Expression, table: Table, warn_outside: bool = False) -> object:
         columns = {stand_in: pd.Series(table.columns[name]) for stand_in, name in expression.stand_ins}
-        scope = {**FUNCTIONS, **columns, WARN_OUTSIDE: warn_outside}
+        scope = {**FUNCTIONS, **OPERATOR_FUNCTIONS, **columns, WARN_OUTSIDE: warn_outside}
         with np.errstate(all="ignore"):
-            return stateful_eval(expression.code, scope, None, self._learnt, None)
+            return stateful_eval(with_coercions(expression.code), scope, None, self._learnt, None)
 
     def _evaluate(self, table: Table, warn_outside: bool) -> Values:
         expression = self.expression
@@ -62,11 +63,14 @@ class Variable:
         except FitWarning:
             # The user has made warnings into errors.
             raise
+        except NameError as error:
+            raise DataError(f"Could not evaluate {expression.label!r}: {advice_on_unknown(str(error.name))}") from error
         except Exception as error:
             for name in expression.columns:
-                if looks_like_numbers(table.columns[name]):
+                if looks_like_numbers(table.columns[name]) and not isinstance(error, DataError):
                     raise text_not_numbers(name, table.columns[name]) from error
-            raise DataError(f"Could not evaluate {expression.label!r}: {str(error).splitlines()[0]}.") from error
+            cause = str(error).splitlines()[0].rstrip(".")
+            raise DataError(f"Could not evaluate {expression.label!r}: {cause}.") from error
         if isinstance(values, Factor):
             return Factor(
                 self._one_column(values.values, len(table)), values.contrasts, values.levels, values.reference

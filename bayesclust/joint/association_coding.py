@@ -10,6 +10,7 @@ from bayesclust._problems import DataError
 from bayesclust._types import Column
 from bayesclust.data.design import Design
 from bayesclust.data.frames import Table
+from bayesclust.data.term_names import label_for
 from bayesclust.joint.marker_coding import MarkerCoding
 from frequentist.arrays import Array
 from frequentist.joint.association import SharedEffects
@@ -116,6 +117,6 @@ def _chosen_terms(association: str | Sequence[str] | None, random: Design) -> Ar
     if association == "all":
         return np.ones(len(random.names), bool)
     known = dict.fromkeys(random.names + random.terms)
-    named = ["Intercept" if str(name) == "1" else name for name in name_list(association)]
+    named = ["Intercept" if str(name) == "1" else label_for(name, known) for name in name_list(association)]
     chosen = [one_of("A term of association", name, known) for name in named]
     return np.isin(random.names, chosen) | np.isin(random.terms, chosen)

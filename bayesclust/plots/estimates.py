@@ -7,6 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from bayesclust._problems import DataError
+from bayesclust.data.term_names import factors_of, without_level
 from bayesclust.plots.style import MARKERS, Keys, band, colours, is_in_first_column, key_label, legend, panels, styled
 
 _TERM_KEYS = ["part", "term", "event_type", "versus", "study", "subgroup"]
@@ -36,7 +37,8 @@ def plot_smooth(table: pd.DataFrame, names: dict[str, str]) -> Figure:
     """Plot a smooth against its variable, with a panel for each cell and time."""
     groups = _groups(table, [*_TERM_KEYS, "time"])
     palette = colours(table["method"])
-    columns = min(table["time"].nunique(), 4) if "time" in table else None
+    n_times = table["time"].nunique() if "time" in table else 1
+    columns = min(n_times, 4) if n_times > 1 else None
     figure, all_axes = panels(len(groups), columns=columns, share_y=True)
     for axes, (keys, rows) in zip(all_axes, groups):
         for method, own in rows.groupby("method", sort=False):
@@ -151,9 +153,9 @@ def _level_intervals(axes: Axes, rows: pd.DataFrame, method: str, palette: dict[
 
 def _share_axes_within_terms(strips: list[Axes], all_keys: list[Keys]) -> None:
     """Give a factor's levels, or a term's subgroups, one axis. Different terms are in different units."""
-    first_strips: dict[tuple[object, str], Axes] = {}
+    first_strips: dict[tuple[object, tuple[str, ...]], Axes] = {}
     for axes, keys in zip(strips, all_keys):
-        term_without_level = str(keys["term"]).split("[")[0]
+        term_without_level = tuple(map(without_level, factors_of(str(keys["term"]))))
         first = first_strips.setdefault((keys.get("part"), term_without_level), axes)
         if first is not axes:
             axes.sharex(first)

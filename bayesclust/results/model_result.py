@@ -14,13 +14,13 @@ from bayesclust._types import Numbers
 from bayesclust.data.encoding import Encoding
 from bayesclust.data.queries import spread_of_events
 from bayesclust.data.smooths import Smooth
+from bayesclust.data.term_names import label_for, spelling
 from bayesclust.results import files
 from bayesclust.results.base import Result
 from bayesclust.results.groups import Groups
 from bayesclust.results.intervals import rows_with
 from bayesclust.results.quantity import Draws, Quantity, crossed, key_index, stack, visible
 from bayesclust.results.state import State
-from bayesclust.results.terms import spelling
 from frequentist.arrays import Array
 
 if TYPE_CHECKING:
@@ -255,7 +255,7 @@ class ModelResult(Result, Generic[E]):
         """Return the coefficients of a formula term, a smoothed variable, or one column."""
         coefficients = self._coefficients(times)
         keys = coefficients.keys
-        name = str(term)
+        name = label_for(term, [*keys["_term"], *keys["term"]])
         rows = pd.Series(False, keys.index)
         for design, smooth in self._smooths():
             if smooth.answers_to(name):
@@ -279,7 +279,7 @@ class ModelResult(Result, Generic[E]):
         found = {}
         for name in names:
             coefficients = self._term(name, times)
-            is_one_column = (coefficients.keys["term"].map(spelling) == spelling(str(name))).all()
+            is_one_column = (coefficients.keys["term"] == label_for(name, coefficients.keys["term"])).all()
             labels = coefficients.keys["term" if is_one_column else "_term"]
             for label in labels.unique():
                 found[label] = coefficients.select(labels == label)

@@ -1,0 +1,79 @@
+"""From a term as a user types it, such as ``factor(stage):I(age^2)``, to the label that a model gave it."""
+
+import re
+from collections.abc import Iterable, Iterator
+
+from bayesclust._problems import DataError
+from bayesclust.data.formula import INTERCEPT, parse
+
+# C(x), relevel(x, ...) and the like, with x as the group.
+_CODED_COLUMN = re.compile(r"(?:relevel\(|C\()+([^(),]+)(?:\)|\)?,.*\))")
+
+
+def label_for(name: object, labels: Iterable[str]) -> str:
+    """Return the label that `name` means. If there is none, return the label that a formula would give it."""
+    typed = str(name)
+    labels = list(dict.fromkeys(labels))
+    if typed in labels:
+        return typed
+    in_a_formula = _as_a_formula_labels(typed)
+    if in_a_formula in labels:
+        return in_a_formula
+    spellings = (spelling(typed), spelling(in_a_formula))
+    return next((label for label in labels if spelling(label) in spellings), in_a_formula)
+
+
+def _as_a_formula_labels(typed: str) -> str:
+    """Return the label of one term of a formula. Any other text is returned as it is."""
+    try:
+        formula = parse(f"~ {typed}", [], response=False)
+    except DataError:
+        return typed
+    labels = [":".join(variable.label for variable in term) for term in formula.terms if term != INTERCEPT]
+    for smooth in formula.smooths:
+        by = "" if smooth.by is None else f":{smooth.by.label}"
+        labels.append(f"s({smooth.variable.label}){by}")
+    is_one_term = len(labels) == 1 and INTERCEPT in formula.terms and not formula.removed
+    return labels[0] if is_one_term else typed
+
+
+def spelling(term: str) -> str:
+    """Reduce a term to what a user must get right: not its spaces or quotes, its factors' order, or their coding."""
+    squeezed = term.replace(" ", "").replace("`", "").replace('"', "'")
+    return ":".join(sorted(_without_coding(factor) for factor in factors_of(squeezed)))
+
+
+def _without_coding(factor: str) -> str:
+    coded = _CODED_COLUMN.fullmatch(factor)
+    return coded[1] if coded else inside(factor, "C(")
+
+
+def inside(factor: str, opening: str) -> str:
+    """Return the x of "s(x)", if the `opening` is "s(". Any other text is returned as it is."""
+    return factor[len(opening) : -1] if factor.startswith(opening) and factor.endswith(")") else factor
+
+
+def factors_of(term: str) -> list[str]:
+    """Cut a term at its colons, but not at those in a level or an argument."""
+    colons = list(_places_outside_brackets(":", term))
+    starts = [0, *(colon + 1 for colon in colons)]
+    return [term[start:end] for start, end in zip(starts, [*colons, len(term)])]
+
+
+def without_level(factor: str) -> str:
+    """Return "stage" for "stage[T.2]"."""
+    if not factor.endswith("]"):
+        return factor
+    return factor[: next(_places_outside_brackets("[", factor), None)]
+
+
+def _places_outside_brackets(symbol: str, text: str) -> Iterator[int]:
+    depth = 0
+    for place, character in enumerate(text):
+        if character == symbol and depth == 0:
+            yield place
+        if character in "([":
+            depth += 1
+        elif character in ")]":
+            # A level such as "a)" closes a bracket that it never opened.
+            depth = max(depth - 1, 0)
