@@ -356,6 +356,18 @@ def test_two_stage_solves_both_equations_and_its_sandwich_is_theirs(link, q, n_n
     close(fit.influence, terms @ bread.T, abs=1e-4)
 
 
+def test_the_two_stage_jackknife_is_a_scoring_step_without_each_cluster():
+    problem, response = simulate(25, 1)
+    pseudo, pairs = pseudo_values_and_pairs(problem, response)
+    fit = two_stage(problem, pseudo, response, pairs, jackknife_if_few=True)
+    brute = BruteForce(problem, pairs, "logit", 60)
+    seen = np.eye(4)[(2 * response[pairs.first] + response[pairs.second]).astype(int)]
+    terms = brute.by_cluster(fit.parameters, pseudo, seen)
+    fitted = brute.chances(fit.parameters)
+    slopes = -gradient(lambda at: brute.by_cluster(at, *fitted), fit.parameters, 1e-3).transpose(1, 2, 0)
+    close(fit.influence, np.linalg.solve(slopes.sum(axis=0) - slopes, terms[:, :, None])[:, :, 0], abs=1e-3)
+
+
 def test_two_stage_with_a_given_variance_solves_the_mean_equation_alone():
     problem, response = simulate(40, 1)
     problem = replace(problem, variance=np.array([[0.7]]))

@@ -173,6 +173,10 @@ def encode_mixed(specification: Specification, choices: Choices) -> OddsEncoding
     if specification.random is not None:
         design = random_design(specification.random, specification.table, choices)
         random = RandomPart(design, choices.array("random transform", lambda: whiten(design.values, design.names)))
+        n_terms = len(design.names)
+        n_entries = _n_separate_fits(arguments, data) * n_terms * (n_terms + 1) // 2
+        remedy = "That counts the random terms' variances and covariances. Use fewer times or random terms."
+        check_limit("coefficients over all times", n_entries * len(data.times), remedy)
     return _encoding(specification, choices, data, layout, transform, columns, nuisance=Layout(data, []), random=random)
 
 

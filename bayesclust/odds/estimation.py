@@ -10,10 +10,10 @@ import numpy as np
 from bayesclust._parallel import one_thread
 from bayesclust._problems import BiasWarning, ConvergenceWarning, FitWarning, listing
 from bayesclust._types import Json
-from bayesclust.data.whitening import blame
 from bayesclust.odds.encoding import OddsEncoding
 from bayesclust.odds.fit_options import FitOptions
 from bayesclust.odds.follow_up import FollowUp, Response
+from bayesclust.odds.separation import Separated, blamed, separation_facts
 from bayesclust.results.fit import Replicate
 from bayesclust.results.intervals import DegreesOfFreedom
 from bayesclust.results.state import State
@@ -25,16 +25,23 @@ HEAVY_REPLACEMENT = 0.1
 # Between these shares of censoring that leaves other members followed, neither kind of weight is right.
 PARTLY_SHARED = (0.1, 0.7)
 
+# Statuses that leave nothing to say of any one term.
+NO_DATA = ("no informative cluster", "past the end of follow-up")
+
 
 @dataclass(frozen=True)
 class TimeReport:
-    """How one time went: its `fit`, its `status` in the user's terms, and the shares of rows replaced and clipped."""
+    """How one time went: its `fit`, its `status` in the user's terms, and the shares of rows replaced and clipped.
+
+    Where some terms are `separated`, the fit may still have estimates, which pseudo-values have kept finite.
+    """
 
     time: float
     fit: TimeFit
     status: str
     replaced: float
     clipped: float
+    separated: Separated | None
 
 
 @dataclass(frozen=True)
@@ -46,6 +53,8 @@ class OddsEstimator(ABC):
 
     # The method that stays consistent under censoring, by weighting pairs.
     PAIRWISE_METHOD: ClassVar[str]
+    # What gives a finite estimate under separation.
+    SEPARATION_REMEDY: ClassVar[str]
 
     @abstractmethod
     def fit_times(self) -> Iterator[tuple[TimeFit, Response]]:
@@ -67,6 +76,10 @@ class OddsEstimator(ABC):
     def doubts(self, reports: list[TimeReport]) -> list[FitWarning]:
         """Return the warnings that belong to this model."""
 
+    @abstractmethod
+    def separation_at(self, t: float, fit: TimeFit) -> Separated | None:
+        """Return the terms that the rows of known state leave unbounded at `t`, if there are any."""
+
     def responses(self, follow_up: FollowUp) -> Iterator[Response]:
         """Yield each time's responses, with the pairs if the method weights them."""
         times = self.encoding.data.times
@@ -81,8 +94,7 @@ class OddsEstimator(ABC):
         """Fit every time, and return the estimates with their covariance over all times."""
         with one_thread():
             reports = [
-                TimeReport(float(t), fit, self._status(fit), float(rows.replaced.mean()), float(rows.clipped.mean()))
-                for t, (fit, rows) in zip(self.encoding.data.times, self.fit_times())
+                self._report(float(t), fit, rows) for t, (fit, rows) in zip(self.encoding.data.times, self.fit_times())
             ]
             fits = [report.fit for report in reports]
             covariance = covariance_over_times(fits, [self.covariance_at(fit) for fit in fits])
@@ -96,14 +108,23 @@ class OddsEstimator(ABC):
             }
             for report in reports
         ]
-        warnings = [*self.doubts(reports), *self._censoring_doubts(), *_failures(reports), *self._shrinkage(reports)]
+        warnings = [
+            *self.doubts(reports),
+            *self._censoring_doubts(),
+            *self._failures(reports),
+            *self._separation_doubts(reports),
+            *self._shrinkage(reports),
+        ]
+        facts = {"by_time": by_time, "converged": all(report.status == "ok" for report in reports)}
+        facts |= _df_facts(reports)
+        facts |= separation_facts(self.encoding, [report.separated for report in reports])
         return State(
             kind="fit",
             method=self.options.method,
             options=asdict(self.options),
             parameters={"estimates": np.array([fit.parameters for fit in fits])},
             uncertainty=covariance,
-            facts={"by_time": by_time, "converged": all(fit.status == "ok" for fit in fits), **_df_facts(reports)},
+            facts=facts,
             warnings=tuple(warnings),
         )
 
@@ -115,14 +136,45 @@ class OddsEstimator(ABC):
         failures = [fit.status for fit, expected in zip(fits, was_fitted) if expected and fit.status != "ok"]
         return Replicate(np.concatenate([fit.parameters for fit in fits]), failures[0] if failures else None)
 
-    def _status(self, fit: TimeFit) -> str:
+    def _report(self, t: float, fit: TimeFit, rows: Response) -> TimeReport:
+        has_both_states = len(np.unique(self.encoding.outcome.event_by(t)[self.encoding.outcome.known_at(t)])) == 2
+        separated = None
+        if fit.status == "ok" or (has_both_states and not fit.status.startswith(NO_DATA)):
+            separated = self.separation_at(t, fit)
+        if separated is not None and fit.status != "ok" and not separated.runs_away:
+            # The fit has failed for want of information, and says so itself.
+            separated = None
+        status = self._status(fit, separated)
+        return TimeReport(t, fit, status, float(rows.replaced.mean()), float(rows.clipped.mean()), separated)
+
+    def _status(self, fit: TimeFit, separated: Separated | None) -> str:
         """Return a fit's status, with the terms that are to blame."""
+        if separated is not None:
+            return f"{'separation' if separated.runs_away else 'not identified'} ({', '.join(separated.names)})"
         if fit.direction is None or not fit.direction.any():
             return fit.status
-        layout = self.encoding.layout
-        spread = layout.own_columns().std(axis=0)
-        names = blame(fit.direction, self.encoding.transform, np.where(spread > 0, spread, 1.0), layout.names())
-        return f"{fit.status} ({', '.join(names)})"
+        return f"{fit.status} ({', '.join(blamed(self.encoding, fit.direction))})"
+
+    def _failures(self, reports: list[TimeReport]) -> list[FitWarning]:
+        failed = [report for report in reports if report.fit.status != "ok"]
+        if not failed:
+            return []
+        message = f"Some times have no estimate: {_reasons(failed)}. Choose other times or fewer terms."
+        if any(report.separated for report in failed):
+            message += f" test() gives a separated term no p-value unless times= avoids those. {self.SEPARATION_REMEDY}"
+        return [ConvergenceWarning(message)]
+
+    def _separation_doubts(self, reports: list[TimeReport]) -> list[FitWarning]:
+        kept_finite = [report for report in reports if report.fit.status == "ok" and report.separated]
+        if not kept_finite:
+            return []
+        message = (
+            f"The rows of known state do not bound some terms: {_reasons(kept_finite)}. Their estimates there mean"
+            " nothing, and have no error or p-value. Merge levels, or choose other times or fewer terms."
+        )
+        if any(report.status.startswith("separation") for report in kept_finite):
+            message += f" {self.SEPARATION_REMEDY}"
+        return [ConvergenceWarning(message)]
 
     def _censoring_doubts(self) -> list[FitWarning]:
         alone = self.options.censored_alone
@@ -136,7 +188,7 @@ class OddsEstimator(ABC):
         ]
 
     def _shrinkage(self, reports: list[TimeReport]) -> list[FitWarning]:
-        fitted = [report for report in reports if report.status == "ok"]
+        fitted = [report for report in reports if report.fit.status == "ok"]
         if self.options.method == self.PAIRWISE_METHOD or not fitted:
             return []
         worst = max(fitted, key=lambda report: report.replaced)
@@ -158,15 +210,12 @@ def _df_facts(reports: list[TimeReport]) -> dict[str, Json]:
     return {"df": DegreesOfFreedom(values, [report.time for report in reports]).as_fact()}
 
 
-def _failures(reports: list[TimeReport]) -> list[FitWarning]:
+def _reasons(reports: list[TimeReport]) -> str:
+    """Return each status, with the times that have it."""
     times_by_status: dict[str, list[float]] = {}
     for report in reports:
-        if report.status != "ok":
-            times_by_status.setdefault(report.status, []).append(report.time)
-    if not times_by_status:
-        return []
-    reasons = "; ".join(f"{status} at {listing(times)}" for status, times in times_by_status.items())
-    return [ConvergenceWarning(f"Some times have no estimate: {reasons}. Choose other times or fewer terms.")]
+        times_by_status.setdefault(report.status, []).append(report.time)
+    return "; ".join(f"{status} at {listing(times)}" for status, times in times_by_status.items())
 
 
 def reported(columns: dict[str, float | None]) -> dict[str, float]:

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.optimize import isotonic_regression
 
-from bayesclust._problems import DataError, listing
+from bayesclust._problems import BiasWarning, DataError, FitWarning, listing
 from bayesclust.data.outcome import align
 from bayesclust.odds.encoding import OddsEncoding
 from bayesclust.odds.estimation import OddsEstimator
@@ -16,8 +16,9 @@ from bayesclust.odds.mixed_estimation import MixedEstimator
 from bayesclust.odds.result import OddsResult
 from bayesclust.odds.robust_estimation import RobustEstimator
 from bayesclust.odds.rows import Rows
+from bayesclust.odds.separation import unbounded_contrasts
 from bayesclust.results.fit import Fit, Replicate
-from bayesclust.results.quantity import Draws
+from bayesclust.results.quantity import Draws, Quantity
 from frequentist.arrays import Array
 from frequentist.mixed_odds.marginal import mean_probability
 from frequentist.numerics.covariance import from_triangle
@@ -87,6 +88,10 @@ class OddsFit(OddsResult, Fit[OddsEncoding]):
         errors = "model-based" if options.se == "model" else "cluster sandwich"
         if "df" in self._state.facts:
             errors += "; jackknife and t quantiles at times with few effective clusters"
+        if options.firth:
+            facts["Penalty"] = "Firth's"
+            errors = "model-based" if options.se == "model" else "the larger of the sandwich and the model-based"
+            errors += "; the summary's intervals from the penalised profile"
         return facts | self._error_facts(errors)
 
     def _require_level(self, what: str) -> None:
@@ -115,12 +120,48 @@ class OddsFit(OddsResult, Fit[OddsEncoding]):
         return draws["estimates"][:, near.before] * (1 - share) + draws["estimates"][:, near.after] * share
 
     def _coefficients_at(self, draws: Draws, times: Array) -> Array:
-        return self._estimates_at(draws, times)[:, :, : len(self._encoding.layout)] @ self._encoding.transform.T
+        values = self._estimates_at(draws, times)[:, :, : len(self._encoding.layout)] @ self._encoding.transform.T
+        values[1:, self._rests_on_separation(self._encoding.transform, times).T] = np.nan
+        return values
+
+    def _rests_on_separation(self, contrasts: Array, times: Array, of_risks: bool = False) -> Array:
+        """Mark, in (rows, times), the solver's `contrasts` (rows, coefficients) that have no error.
+
+        `times` is (times,), or (rows, times).
+        """
+        at_fitted = unbounded_contrasts(self._state.facts, contrasts, len(self._encoding.data.times), of_risks)
+        near = self._neighbours(times)
+        row = np.arange(len(contrasts))[:, None]
+        return at_fitted[row, near.before] | at_fitted[row, near.after]
+
+    def _holds_separation(self, subject: Quantity, times: Array) -> Array:
+        if "unbounded" not in self._state.facts:
+            return np.zeros(len(subject), bool)
+        layout = self._encoding.layout
+        separated = self._rests_on_separation(self._encoding.transform, times).any(axis=1)
+        names = {name for key in ("term", "_term") for name in np.array(layout.keys()[key])[separated]}
+        if separated.any():
+            names.add("risk")
+        return (np.isnan(subject.centre()) & subject.keys["term"].isin(names)).to_numpy()
+
+    def _bootstrap_doubts(self) -> list[FitWarning]:
+        times = self._state.facts.get("finite_by_penalty")
+        if not times:
+            return []
+        return [
+            BiasWarning(
+                f"Terms are separated at times {listing(times)}, and so in every resample. The bootstrap's intervals"
+                " are far too narrow there. Report the fit's own, which come from the penalised profile."
+            )
+        ]
 
     def _predictor(self, draws: Draws, values: Array, cell: Array, times: Array) -> Array:
         # In whitened coordinates, a covariate's distant origin costs no digits.
         design = self._encoding.layout.expand(values, cell) @ self._encoding.transform
-        return (self._estimates_at(draws, times)[:, :, : design.shape[1]] @ design.T).swapaxes(1, 2)
+        eta = (self._estimates_at(draws, times)[:, :, : design.shape[1]] @ design.T).swapaxes(1, 2)
+        if "unbounded" in self._state.facts:
+            eta[1:, self._rests_on_separation(design, times, of_risks=True)] = np.nan
+        return eta
 
     def _covariance_at(self, draws: Draws, times: Array) -> Array | None:
         if self._encoding.random is None:

@@ -20,7 +20,7 @@ class FitOptions:
 
     Attributes
     ----------
-    method, se
+    method, se, firth
         As in ``fit``.
     censoring
         "shared" or "independent", for a method that weights pairs; None for the papers' methods.
@@ -34,6 +34,7 @@ class FitOptions:
 
     method: str
     se: str | None
+    firth: bool = False
     censoring: str | None = None
     censoring_inferred: bool = False
     censored_alone: float | None = None

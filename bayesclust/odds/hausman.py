@@ -125,11 +125,13 @@ def hausman(robust_fit: OddsFit, mixed_fit: OddsFit, *, covariance: str = "joint
     projection = _projection(robust.encoding, mixed.encoding)
     coefficients = slice(projection.shape[1])
     same_cluster = _robust_clusters(mixed.encoding)
+    times = robust.encoding.data.times
+    usable = (robust_fit.by_time["status"] == "ok") & (mixed_fit.by_time["status"] == "ok")
     rows = []
     # A fit does not keep its clusters' influences, so both are made again.
     with one_thread():
-        for t, (within, _), (overall, _) in zip(robust.encoding.data.times, robust.fit_times(), mixed.fit_times()):
-            if within.status != "ok" or overall.status != "ok":
+        for t, is_usable, (within, _), (overall, _) in zip(times, usable, robust.fit_times(), mixed.fit_times()):
+            if not is_usable or within.status != "ok" or overall.status != "ok":
                 rows.append([t, np.nan, 0, np.nan])
                 continue
             difference = within.parameters - projection @ overall.parameters[coefficients]

@@ -7,6 +7,7 @@ from bayesclust._options import one_of, positive, suggests_keywords
 from bayesclust._problems import DataError
 from bayesclust._types import Frame, Label, Numbers
 from bayesclust.data.choices import Choices
+from bayesclust.odds.data_checks import mixed_checks
 from bayesclust.odds.encoding import OddsEncoding, encode_mixed
 from bayesclust.odds.fit import OddsFit
 from bayesclust.odds.fit_options import FitOptions, given_smoothing, given_variance, with_censoring
@@ -160,7 +161,8 @@ class MixedOdds(OddsModel):
             scale=None if scale is None else positive("scale", scale),
         )
         options = with_censoring(options, censoring, encoding, MixedEstimator.PAIRWISE_METHOD)
-        return self._finish(MixedEstimator(encoding, options).estimate())
+        checks = mixed_checks(encoding, has_plain_sandwich=method == "dpql" and se == "sandwich")
+        return self._finish(MixedEstimator(encoding, options).estimate(), checks)
 
     def _check_covariance(self) -> None:
         if self._encoding.data.sizes.max() < 2:

@@ -12,6 +12,7 @@ from bayesclust.odds.encoding import OddsEncoding
 from bayesclust.odds.estimation import HEAVY_REPLACEMENT, OddsEstimator, TimeReport, reported
 from bayesclust.odds.follow_up import FollowUp, Response
 from bayesclust.odds.layout import SmoothBlock
+from bayesclust.odds.separation import Separated, mixed_separation
 from frequentist.arrays import Array, rows_by_group
 from frequentist.mixed_odds.dpql import dpql
 from frequentist.mixed_odds.problem import Problem, identifies_covariance
@@ -40,6 +41,7 @@ class MixedEstimator(OddsEstimator):
     """The estimators with normal random effects. Under ``pooling="separate"`` each study is a problem of its own."""
 
     PAIRWISE_METHOD = "two-stage"
+    SEPARATION_REMEDY = "sample() gives finite estimates, as does RobustOdds's fit(firth=True) within clusters."
 
     def fit_times(self) -> Iterator[tuple[TimeFit, Response]]:
         """Fit the data's own rows."""
@@ -106,6 +108,11 @@ class MixedEstimator(OddsEstimator):
         if scale is None and np.isin(response.values, [0, 1]).all():
             scale = 1.0
         return dpql(problem, response.values, scale)
+
+    def separation_at(self, t: float, fit: TimeFit) -> Separated | None:
+        """Seek separation among all the rows, and within clusters if the random effect can grow."""
+        estimates_variance = self.encoding.random is not None and self.options.variance is None
+        return mixed_separation(self.encoding, t, fit, estimates_variance)
 
     def covariance_at(self, fit: TimeFit) -> Array:
         """Return the model-based covariance, or the sandwich with the penalty's term."""

@@ -4,10 +4,12 @@ from typing import TYPE_CHECKING
 
 from bayesclust.bayes.settings import Assumptions
 from bayesclust.model import Model
+from bayesclust.odds.data_checks import posterior_checks
 from bayesclust.odds.encoding import OddsEncoding
 from bayesclust.odds.fit import OddsFit
 from bayesclust.odds.posterior import OddsPosterior
 from bayesclust.odds.specification import Specification
+from bayesclust.results.checks import Check
 from frequentist.arrays import Array
 
 if TYPE_CHECKING:
@@ -25,6 +27,9 @@ class OddsModel(Model[OddsEncoding, OddsFit, OddsPosterior]):
     def times(self) -> Array:
         """The times at which the model is fitted and reported."""
         return self._encoding.data.times.copy()
+
+    def _posterior_checks(self, assumptions: Assumptions) -> list[Check]:
+        return posterior_checks(self._encoding, has_cluster_effect=assumptions.random_effects is not None)
 
     def _counterpart(self, assumptions: Assumptions) -> "OddsCounterpart":
         from bayesclust.odds.counterpart import OddsCounterpart

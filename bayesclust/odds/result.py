@@ -62,6 +62,10 @@ class OddsResult(ModelResult[OddsEncoding]):
     def _require_level(self, what: str) -> None:
         """Raise if the result has no absolute risk."""
 
+    def _holds_separation(self, subject: Quantity, times: Array) -> Array:
+        """Mark the things, at these `times`, that have no estimate because their term is separated."""
+        return np.zeros(len(subject), bool)
+
     def _effect_axis(self) -> str:
         return "log odds ratio" if self._encoding.risk_link == "logit" else "effect on log cumulative hazard"
 
@@ -207,7 +211,13 @@ class OddsResult(ModelResult[OddsEncoding]):
         coefficients = self._coefficients_at(self._draws, times)
 
         def compute(rows: Span) -> Array:
-            return np.exp(coefficients @ contrasts.weights[rows].T).transpose(0, 2, 1)
+            weights = contrasts.weights[rows].T
+            # A separated coefficient has no draws, which must spoil only the ratios that it enters.
+            missing = np.isnan(coefficients)
+            log_ratio = np.where(missing, 0.0, coefficients) @ weights
+            if missing.any():
+                log_ratio[(missing @ (weights != 0)) | missing.all(axis=2, keepdims=True)] = np.nan
+            return np.exp(log_ratio).transpose(0, 2, 1)
 
         return table_by_row(
             self._draws,
@@ -422,6 +432,10 @@ class OddsResult(ModelResult[OddsEncoding]):
         if versus is not None and between is None:
             raise DataError("versus= needs between=, the key whose levels are compared.")
         name, subject = self._subject(term, new_data, times, at, reference)
+        separated = self._holds_separation(subject, self._times(times))
+        # A test passes over a time with no estimate, but an infinite estimate is the strongest evidence of all.
+        subject = subject.without_errors(separated)
+        subject.values[0, separated] = 0.0
         if null == "equal" or between is not None:
             subject = _between(subject, between, versus)
         if null == "constant":

@@ -6,9 +6,11 @@ from typing import ClassVar
 import numpy as np
 
 from bayesclust._options import one_of, suggests_keywords
+from bayesclust._problems import DataError
 from bayesclust._types import Frame, Label, Numbers
 from bayesclust.data.choices import Choices
 from bayesclust.data.limits import check_limit
+from bayesclust.odds.data_checks import robust_checks
 from bayesclust.odds.encoding import OddsEncoding, encode_robust
 from bayesclust.odds.fit import OddsFit
 from bayesclust.odds.fit_options import FitOptions, with_censoring
@@ -88,7 +90,14 @@ class RobustOdds(OddsModel):
         return encode_robust(self._specification, choices)
 
     @suggests_keywords
-    def fit(self, *, method: str = "conditional-score", se: str | None = None, censoring: str | None = None) -> OddsFit:
+    def fit(
+        self,
+        *,
+        method: str = "conditional-score",
+        se: str | None = None,
+        censoring: str | None = None,
+        firth: bool = False,
+    ) -> OddsFit:
         """Fit at each time.
 
         Parameters
@@ -96,10 +105,14 @@ class RobustOdds(OddsModel):
         method : {"conditional-score", "weighted-pairs"}
             The paper's estimator, or one that stays consistent under heavy censoring.
         se : {None, "sandwich", "model"}
-            By default the cluster sandwich; with under 30 informative clusters, the larger of the two. "model" is
-            valid only for the conditional score with no censoring.
+            By default the cluster sandwich. With few effective clusters it is the larger of the two, and for weighted
+            pairs a jackknife takes the sandwich's place. "model" is valid only for the conditional score with no
+            censoring.
         censoring : {None, "shared", "independent"}
             For weighted pairs: whether a cluster has one censoring time. By default inferred from the data.
+        firth
+            Whether to add Firth's penalty, which keeps the estimates finite under separation. The summary's intervals
+            and p-values then come from the penalised profile likelihood.
 
         Returns
         -------
@@ -119,10 +132,17 @@ class RobustOdds(OddsModel):
             self._check_replaced_members()
         else:
             one_of("se", se, [None, "sandwich"])
+        one_of("firth", firth, [False, True])
+        if firth and se == "sandwich":
+            raise DataError("The sandwich alone collapses under separation, so firth=True cannot take it. Use se=None.")
         options = with_censoring(
-            FitOptions(method=method, se=se), censoring, self._encoding, RobustEstimator.PAIRWISE_METHOD
+            FitOptions(method=method, se=se, firth=bool(firth)),
+            censoring,
+            self._encoding,
+            RobustEstimator.PAIRWISE_METHOD,
         )
-        return self._finish(RobustEstimator(self._encoding, options).estimate())
+        state = RobustEstimator(self._encoding, options).estimate()
+        return self._finish(state, robust_checks(self._encoding, options.censoring))
 
     def _check_replaced_members(self) -> None:
         outcome = self._encoding.outcome

@@ -1,16 +1,25 @@
 """Fitting `RobustOdds`, by the conditional score or by weighted pairs."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
+from bayesclust._parallel import one_thread
 from bayesclust._problems import DataWarning, FitWarning, listing
+from bayesclust._types import Json
 from bayesclust.data.limits import FEW_CLUSTERS
 from bayesclust.odds.estimation import OddsEstimator, TimeReport, reported
 from bayesclust.odds.follow_up import FollowUp, Response
+from bayesclust.odds.separation import Separated, coefficient_keys, conditional_separation
+from bayesclust.results.intervals import Profile
+from bayesclust.results.state import State
 from frequentist.arrays import Array
 from frequentist.few_clusters import are_few
 from frequentist.robust_odds.estimators import conditional_score, weighted_pairs
+from frequentist.robust_odds.firth import firth_fit, penalised_profile
+from frequentist.robust_odds.likelihood import ConditionalLikelihood, Likelihood
+from frequentist.robust_odds.pair_criterion import PairCriterion
 from frequentist.time_fit import FitDetails, TimeFit
 
 
@@ -18,6 +27,60 @@ class RobustEstimator(OddsEstimator):
     """The estimators that condition the cluster effect away."""
 
     PAIRWISE_METHOD = "weighted-pairs"
+    SEPARATION_REMEDY = "fit(firth=True) gives finite estimates and intervals."
+
+    def estimate(self) -> State:
+        """Fit every time. Under Firth's penalty add the profiles, and the times that only the penalty keeps finite."""
+        state = super().estimate()
+        if not self.options.firth:
+            return state
+        times = self.encoding.data.times
+        estimates = state.parameters["estimates"]
+        n_columns = estimates.shape[1]
+        covariances = state.uncertainty.reshape(len(times), n_columns, len(times), n_columns)
+        follow_up = self.encoding.data.follow_up
+        profiles = []
+        separated_times = []
+        with one_thread():
+            for place, (t, response) in enumerate(zip(times, self.responses(follow_up))):
+                if np.isfinite(estimates[place]).all():
+                    likelihood = self._penalised_likelihood(follow_up, response)
+                    profiles += self._profiles(t, likelihood, estimates[place], covariances[place, :, place])
+                    if conditional_separation(self.encoding, t) is not None:
+                        separated_times.append(float(t))
+        return replace(state, facts=state.facts | {"profiles": profiles, "finite_by_penalty": separated_times})
+
+    def _profiles(self, t: float, likelihood: Likelihood, estimate: Array, covariance: Array) -> list[Json]:
+        """Return the profiles of the summary's rows, each widened as much as `covariance` widens the model's error."""
+        design = self.encoding.data.design
+        profiles = []
+        for column, contrast in enumerate(self.encoding.transform):
+            if self.encoding.layout.terms[column] in design.smooths:
+                continue
+            profile = penalised_profile(likelihood, estimate, contrast)
+            if profile is not None:
+                widening = np.sqrt(contrast @ covariance @ contrast) / profile.se
+                keys = coefficient_keys(self.encoding, column, t)
+                profiles.append(Profile(keys, profile.values.tolist(), (profile.roots / widening).tolist()).as_fact())
+        return profiles
+
+    def separation_at(self, t: float, fit: TimeFit) -> Separated | None:
+        """Seek separation within clusters, unless the fit's own convergence rules it out or the penalty mends it."""
+        reads_pseudo_values = self.options.censoring is None and not self.encoding.outcome.known_at(t).all()
+        if fit.status == "ok" and not reads_pseudo_values:
+            return None
+        found = conditional_separation(self.encoding, t)
+        return None if found is not None and found.runs_away and self.options.firth else found
+
+    def _penalised_likelihood(self, follow_up: FollowUp, response: Response) -> Likelihood:
+        """Return what Firth's penalty is added to."""
+        design = self.encoding.whitened[follow_up.rows]
+        cluster = follow_up.cluster
+        if response.pairs is None:
+            return ConditionalLikelihood(design, response.values, response.replaced, cluster, follow_up.n_clusters)
+        criterion = PairCriterion(design, response.values, response.pairs, cluster, follow_up.n_clusters)
+        criterion.scale_as_likelihood()
+        return criterion
 
     def fit_times(self) -> Iterator[tuple[TimeFit, Response]]:
         """Start each time from the estimate at the one before."""
@@ -39,6 +102,9 @@ class RobustEstimator(OddsEstimator):
         n_clusters = follow_up.n_clusters
         if t > horizon.time:
             return TimeFit.failed(design.shape[1], n_clusters, f"past the end of follow-up in {horizon.group}")
+        if self.options.firth:
+            fit = firth_fit(self._penalised_likelihood(follow_up, response), design.shape[1], n_clusters)
+            return fit if response.pairs is None else replace(fit, details=replace(fit.details, log_likelihood=None))
         if response.pairs is None:
             return conditional_score(design, response.values, response.replaced, follow_up.cluster, n_clusters, guess)
         by_default = self.options.se is None
@@ -56,11 +122,13 @@ class RobustEstimator(OddsEstimator):
         """By default the sandwich; with few effective clusters, each coefficient gets the larger of two variances.
 
         One is model-based. The other is the conditional score's sandwich, or the weighted pairs' jackknife.
+        Under separation the sandwich collapses, so Firth's fits always take the larger.
         """
         if self.options.se == "model":
             return fit.model_covariance
         sandwich = fit.influence.T @ fit.influence
-        if self.options.se == "sandwich" or not self._are_few(fit.details):
+        takes_larger = self._are_few(fit.details) or (self.options.firth and fit.status == "ok")
+        if self.options.se == "sandwich" or not takes_larger:
             return sandwich
         to_user = self.encoding.transform
         ratio = np.diag(to_user @ sandwich @ to_user.T) / np.diag(to_user @ fit.model_covariance @ to_user.T)
@@ -91,7 +159,7 @@ class RobustEstimator(OddsEstimator):
             return []
         if self.options.se is not None:
             action = "Use se=None"
-        elif self.options.method == self.PAIRWISE_METHOD:
+        elif self.options.method == self.PAIRWISE_METHOD and not self.options.firth:
             action = "Analytic errors are the larger of the jackknife's and the model-based one, with t quantiles"
         else:
             action = "Analytic errors are the larger of the sandwich and the model-based one"

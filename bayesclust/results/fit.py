@@ -11,7 +11,7 @@ import pandas as pd
 
 from bayesclust._options import suggests_keywords, whole_number
 from bayesclust._parallel import replicate_seed, resolve_seed, run_replicates
-from bayesclust._problems import ConvergenceWarning, DataError, warn
+from bayesclust._problems import ConvergenceWarning, DataError, FitWarning, warn
 from bayesclust.results.model_result import E, ModelResult
 from bayesclust.results.quantity import key_index
 from frequentist.arrays import Array
@@ -39,6 +39,10 @@ class Fit(ModelResult[E]):
     @abstractmethod
     def _replicate(self, rng: np.random.Generator) -> Replicate:
         """Resample the data, and fit them as this fit was made."""
+
+    def _bootstrap_doubts(self) -> list[FitWarning]:
+        """Return the reasons why resampling cannot show this fit's uncertainty."""
+        return []
 
     def _failed_replicate(self, reason: str) -> Replicate:
         return Replicate(np.full(len(self._state.vector()), np.nan), reason)
@@ -124,7 +128,7 @@ class Fit(ModelResult[E]):
             raise DataError(
                 f"Only {len(parameters)} of {n} bootstrap replicates could be fitted ({reasons}). Simplify the model."
             )
-        problems = []
+        problems = self._bootstrap_doubts()
         if failures:
             problems.append(
                 ConvergenceWarning(

@@ -2,28 +2,19 @@
 
 from dataclasses import replace
 from functools import lru_cache
-from typing import Protocol
 
 import numpy as np
 
 from frequentist.arrays import Array, group_sum, within_clusters
 from frequentist.few_clusters import are_few, degrees_of_freedom, effective_number, jackknife
 from frequentist.numerics.newton import maximise, unidentified
-from frequentist.robust_odds.likelihood import ConditionalLikelihood, Evaluation
+from frequentist.robust_odds.likelihood import ConditionalLikelihood, Evaluation, Likelihood
 from frequentist.robust_odds.pair_criterion import PairCriterion
 from frequentist.survival.pairs import AnyPairs
 from frequentist.time_fit import FitDetails, TimeFit
 
 # Information that falls this far below its largest, on the way to the maximum, means fitted chances of 0 and 1.
 _SEPARATED_INFORMATION = 1e-12
-
-
-class _Likelihood(Protocol):
-    """What `_solve` maximises: a concave sum over clusters, of which `n_informative` add anything."""
-
-    n_informative: int
-
-    def __call__(self, coefficients: Array) -> Evaluation: ...
 
 
 def conditional_score(
@@ -111,7 +102,7 @@ def weighted_pairs(
     )
 
 
-def _solve(likelihood: _Likelihood, n_columns: int, n_clusters: int, start: Array | None) -> TimeFit:
+def _solve(likelihood: Likelihood, n_columns: int, n_clusters: int, start: Array | None) -> TimeFit:
     """Maximise by Newton's method, and return the estimates or the reason that there are none.
 
     With information I and the clusters' scores U_i at the maximum,

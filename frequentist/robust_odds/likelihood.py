@@ -17,6 +17,7 @@ an observed one, which can then take any value in [0, 1]. We solve it for a repl
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
@@ -52,6 +53,15 @@ class Evaluation:
     def gradient(self) -> Array:
         """The sum of the clusters' scores, of shape (columns,)."""
         return self.scores.sum(axis=0)
+
+
+class Likelihood(Protocol):
+    """What an estimator maximises: a concave sum over clusters, of which `n_informative` add anything."""
+
+    n_informative: int
+
+    def __call__(self, coefficients: Array) -> Evaluation:
+        """Evaluate at `coefficients` (columns,)."""
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,7 @@
 """What the weighted-pairs estimator maximises. Not from the paper."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy.special import expit
 
@@ -32,6 +34,7 @@ class PairCriterion:
         self._n_clusters = n_clusters
         self._sizes = np.bincount(cluster, minlength=n_clusters)
         self._blocks: list[Pairs] = []
+        self._weighted_for_censoring = 0.0
         informative = np.zeros(n_clusters, bool)
         for block in condensed(pairs, design, response).blocks(_ARRAYS_PER_PAIR + design.shape[1]):
             discordant = block.take(response[block.first] != response[block.second])
@@ -39,9 +42,24 @@ class PairCriterion:
             with_event = np.where(first_has_event, discordant.first, discordant.second)
             without_event = np.where(first_has_event, discordant.second, discordant.first)
             partners = self._sizes[cluster[with_event]] - 1
-            self._blocks.append(Pairs(with_event, without_event, discordant.weight / partners))
+            weight = discordant.weight / partners
+            self._blocks.append(Pairs(with_event, without_event, weight))
+            self._weighted_for_censoring += float(weight @ (discordant.weight / discordant.copies))
             informative[cluster[with_event]] = True
         self.n_informative = int(informative.sum())
+
+    def scale_as_likelihood(self) -> None:
+        """Divide the weights by the typical censoring weight, sum(w / P) / sum(w).
+
+        A pair that stands for several unseen ones holds the information of one. The maximum does not move, but a
+        penalty or a profile needs the criterion to be about as steep as a likelihood.
+        """
+        if not self.n_informative:
+            return
+        total = sum(pairs.weight.sum() for pairs in self._blocks)
+        self._blocks = [
+            replace(pairs, weight=pairs.weight * total / self._weighted_for_censoring) for pairs in self._blocks
+        ]
 
     def _differences(self, pairs: Pairs) -> Array:
         """Return d, (pairs, columns)."""

@@ -6,7 +6,7 @@ from typing import Self, TypeAlias
 
 import numpy as np
 
-from frequentist.arrays import BLOCK_SIZE, Array, blocks, ragged_range
+from frequentist.arrays import BLOCK_SIZE, Array, Span, blocks, ragged_range
 
 
 @dataclass(frozen=True)
@@ -18,24 +18,28 @@ class Pairs:
     first, second : (pairs,)
         The two members' row numbers. Each pair appears in one order only.
     weight : (pairs,)
-        One over the chance that both states are known.
+        One over the chance that both states are known, times the `copies`.
+    copies : (pairs,)
+        How many identical pairs each stands for.
     """
 
     first: Array
     second: Array
     weight: Array
+    copies: Array | float = 1.0
 
     def __len__(self) -> int:
         return len(self.weight)
 
-    def take(self, chosen: Array) -> "Pairs":
+    def take(self, chosen: Array | Span) -> "Pairs":
         """Return some of the pairs, by mask or position."""
-        return Pairs(self.first[chosen], self.second[chosen], self.weight[chosen])
+        copies = np.broadcast_to(self.copies, self.weight.shape)
+        return Pairs(self.first[chosen], self.second[chosen], self.weight[chosen], copies[chosen])
 
     def blocks(self, cost: float) -> Iterator["Pairs"]:
         """Yield the pairs in lists of bounded memory, if the work on each takes `cost` numbers."""
         for block in blocks(len(self), cost):
-            yield Pairs(self.first[block], self.second[block], self.weight[block])
+            yield self.take(block)
 
 
 @dataclass(frozen=True)
@@ -77,15 +81,16 @@ class SeenPairs:
         for places in np.split(paired, np.flatnonzero(np.diff(block_number)) + 1):
             first = np.repeat(places, n_partners[places])
             second = ragged_range(first_partner[places], n_partners[places])
-            yield Pairs(self.rows[first], self.rows[second], self._weights(first, second))
+            yield self._between(first, second)
 
-    def _weights(self, first: Array, second: Array) -> Array:
+    def _between(self, first: Array, second: Array) -> Pairs:
         if self.shared:
             both_seen = np.minimum(self.chance[first], self.chance[second])
         else:
             both_seen = self.chance[first] * self.chance[second]
         partner_copies = np.where(first == second, (self.copies[first] - 1) / 2, self.copies[second])
-        return self.copies[first] * partner_copies / both_seen
+        copies = self.copies[first] * partner_copies
+        return Pairs(self.rows[first], self.rows[second], copies / both_seen, copies)
 
     def merged(self, values: Array) -> Self:
         """Let one row stand for all those of its cluster that have its chance and its `values` (all rows, columns).

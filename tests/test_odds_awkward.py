@@ -1,0 +1,377 @@
+"""The odds models on unequal clusters, under separation, and where their checks should fail."""
+
+import tracemalloc
+from itertools import combinations, product
+
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import close, gradient, same_numbers
+from scipy import optimize, stats
+from scipy.special import expit, logsumexp
+
+import bayesclust as bc
+from bayesclust.bayes.settings import Assumptions
+from frequentist.mixed_odds.problem import Problem
+from frequentist.mixed_odds.smoothing import Penalty
+from frequentist.mixed_odds.two_stage import two_stage
+from frequentist.numerics.links import LINKS
+from frequentist.outcome import Outcome
+from frequentist.survival.censoring import seen_pairs
+from frequentist.survival.diagnostics import censoring_scores
+
+FORMULA = "Surv(time, status) ~ z"
+METHODS = {
+    "conditional-score": bc.RobustOdds,
+    "weighted-pairs": bc.RobustOdds,
+    "dpql": bc.MixedOdds,
+    "two-stage": bc.MixedOdds,
+}
+few_informative = pytest.mark.filterwarnings("ignore:Fewer than 30 clusters:bayesclust.DataWarning")
+many_replaced = pytest.mark.filterwarnings("ignore:At time:bayesclust.BiasWarning")
+
+
+def simulate(sizes, seed=0, effects=None, mean_censoring=np.inf):
+    """Return rows with logit P(T <= t) = 2 log(t / 10) + z + R, where R has an sd of 1. x has no effect."""
+    rng = np.random.default_rng(seed)
+    cluster = np.repeat(np.arange(len(sizes)), sizes)
+    effects = rng.normal(size=len(sizes)) if effects is None else effects
+    z = rng.integers(0, 2, len(cluster))
+    onset = 10 * np.exp((rng.logistic(size=len(z)) - z - effects[cluster]) / 2)
+    rows = pd.DataFrame({"id": cluster, "z": z, "x": rng.normal(size=len(z)), "onset": onset})
+    return censored(rows, mean_censoring * rng.exponential(size=len(z)))
+
+
+def censored(rows, at):
+    return rows.assign(time=np.minimum(rows["onset"], at), status=rows["onset"] <= at)
+
+
+def fit(method, rows, formula=FORMULA, times=(10,), firth=False, **options):
+    model = METHODS[method](formula, rows, cluster="id", times=list(times), **options)
+    return model.fit(method=method, firth=True) if firth else model.fit(method=method)
+
+
+def row_of(result, term):
+    return result.summary().set_index("term").loc[term]
+
+
+def discordant_pairs(rows, columns):
+    """Return each discordant pair's difference of `columns`, its cluster, and one over that cluster's size less 1."""
+    found = []
+    for cluster, members in rows.groupby("id"):
+        early = members["time"] <= 10
+        values = members[columns].to_numpy(float)
+        found += [[*(a - b), cluster, 1 / (len(members) - 1)] for a, b in product(values[early], values[~early])]
+    found = np.array(found)
+    return found[:, :-2], found[:, -2], found[:, -1]
+
+
+def test_weighted_pairs_weight_by_size_and_jackknife_a_dominant_cluster():
+    rows = simulate([2] * 100 + [3] * 20 + [150])
+    difference, cluster, weight = discordant_pairs(rows, ["z"])
+
+    def estimate(kept):
+        d = difference[kept, 0]
+        return optimize.brentq(lambda b: (weight[kept] * d) @ expit(-b * d), -9, 9)
+
+    result = fit("weighted-pairs", rows)
+    found = row_of(result, "z")
+    whole = estimate(cluster >= 0)
+    close(found["estimate"], whole, abs=1e-7)
+    chance = expit(whole * difference[:, 0])
+    information = np.bincount(cluster.astype(int), weight * chance * (1 - chance) * difference[:, 0] ** 2)
+    effective = information.sum() ** 2 / (information**2).sum()
+    close(result.by_time["effective_clusters"], [effective], rel=1e-6)
+    close(found["upper"] - whole, stats.t.ppf(0.975, effective - 1) * found["se"], rel=1e-6)
+    # The fit takes one Newton step toward each of these.
+    jackknife = np.sqrt(sum((estimate(cluster != left_out) - whole) ** 2 for left_out in np.unique(cluster)))
+    assert found["se"] > 0.9 * jackknife
+
+
+def test_two_stage_is_not_led_by_one_huge_cluster():
+    effects = np.append(np.random.default_rng(1).normal(size=1000), 2.5)
+    rows = simulate([2] * 1000 + [1000], effects=effects)
+    found = fit("two-stage", rows).summary()
+    without_it = fit("two-stage", rows[rows["id"] < 1000]).summary()
+    assert (np.abs(found["estimate"] - without_it["estimate"]) < without_it["se"]).all()
+
+
+def test_two_stage_and_the_hausman_test_take_few_clusters_into_their_quantiles():
+    rows = simulate([25] * 12, seed=2)
+    mixed = fit("two-stage", rows)
+    found = row_of(mixed, "z")
+    df = mixed.by_time["effective_clusters"].item() - 1
+    close(found["upper"] - found["estimate"], stats.t.ppf(0.975, df) * found["se"], rel=1e-6)
+    with pytest.warns(bc.DataWarning, match="Fewer than 30"):
+        robust = fit("weighted-pairs", rows)
+    with pytest.warns(bc.DataWarning, match="Fewer than 30"):
+        test = bc.hausman(robust, mixed).table.iloc[0]
+    df = min(df, robust.by_time["effective_clusters"].item() - 1)
+    close(test["p_value"], 2 * stats.t.sf(np.sqrt(test["statistic"]), df), rel=1e-6)
+
+
+def test_the_conditional_score_takes_the_larger_error_beside_a_huge_cluster():
+    model = bc.RobustOdds(FORMULA, simulate([2] * 200 + [600]), cluster="id", times=[10])
+    errors = [model.fit(se=se).summary()["se"].item() for se in (None, "model", "sandwich")]
+    assert errors[1] > errors[2]
+    close(errors[0], errors[1], rel=1e-6)
+
+
+@pytest.mark.parametrize("shared", [True, False])
+def test_blocks_and_merging_keep_every_pair_and_weight(shared):
+    rng = np.random.default_rng(3)
+    cluster = rng.integers(0, 4, 60)
+    kind = rng.integers(0, 3, 60)
+    chance = rng.choice([0.5, 0.8], 60)
+    outcome = Outcome.right_censored(rng.exponential(size=60), rng.random(60) < 0.7)
+    expected = np.zeros((4, 3, 3))
+    for j, k in combinations(np.flatnonzero(outcome.known_at(1.0)), 2):
+        if cluster[j] == cluster[k]:
+            expected[cluster[j], kind[j], kind[k]] += 1 / (min(chance[[j, k]]) if shared else chance[j] * chance[k])
+    pairs = seen_pairs(outcome, cluster, 1.0, chance, shared)
+    for each in (pairs, pairs.merged(kind[:, None])):
+        found = np.zeros((4, 3, 3))
+        for block in each.blocks(cost=50_000):
+            np.add.at(found, (cluster[block.first], kind[block.first], kind[block.second]), block.weight)
+        close(found + found.swapaxes(1, 2), expected + expected.swapaxes(1, 2), abs=1e-9)
+
+
+def peak_megabytes(work):
+    tracemalloc.start()
+    try:
+        work()
+        return tracemalloc.get_traced_memory()[1] / 1e6
+    finally:
+        tracemalloc.stop()
+
+
+@pytest.mark.parametrize("method", ["weighted-pairs", "two-stage"])
+@few_informative
+def test_a_fit_just_under_the_limit_on_pairs_needs_little_memory(method):
+    rows = simulate([1000] * 40)
+    assert peak_megabytes(lambda: fit(method, rows)) < 100
+
+
+def test_two_stage_holds_one_block_of_distinct_pairs_at_a_time(monkeypatch):
+    monkeypatch.setattr("frequentist.mixed_odds.two_stage.MAX_ROUNDS", 2)
+    rows = simulate([1000])
+    design = np.column_stack([np.ones(1000), rows["x"]])
+    cluster = np.zeros(1000, int)
+    problem = Problem(design, design[:, :1], cluster, 1, LINKS["logit"], Penalty(np.zeros((0, 2)), np.zeros(0), "gacv"))
+    outcome = Outcome.right_censored(rows["time"].to_numpy(), rows["status"].to_numpy())
+    response = 1.0 * outcome.event_by(10)
+    pairs = seen_pairs(outcome, cluster, 10, np.ones(1000), shared=False)
+    assert peak_megabytes(lambda: two_stage(problem, response, response, pairs)) < 80
+
+
+@pytest.mark.parametrize(
+    ("limit", "method", "sizes", "options"),
+    [
+        ("within-cluster pairs", "two-stage", [1000] * 41, {}),
+        ("within-cluster pairs", "weighted-pairs", [1000] * 41, {}),
+        ("members in a cluster", "dpql", [1001, 2], {}),
+        ("censored members", "conditional-score", [1000, 2], {}),
+        ("times", "dpql", [2] * 500, {"times": np.linspace(1, 9, 201)}),
+        ("kernel-weighted group", "two-stage", [2] * 15_001, {"censoring_covariate": "x"}),
+        (
+            "coefficients over all",
+            "dpql",
+            [2] * 500,
+            {"times": np.linspace(1, 9, 200), "formula": FORMULA + "+ s(x, knots=40)"},
+        ),
+    ],
+)
+def test_a_limit_is_refused_before_memory_is_spent(limit, method, sizes, options):
+    rows = simulate(sizes, mean_censoring=15)
+
+    def refused():
+        with pytest.raises(bc.DataError, match=f"limit on .*{limit}"):
+            fit(method, rows, **options)
+
+    assert peak_megabytes(refused) < 30
+
+
+def separated_rows(kind, mean_censoring):
+    rows = simulate([2] * 150, seed=4)
+    rng = np.random.default_rng(5)
+    rows["g"] = 1 * (rng.random(300) < 0.25)
+    if kind == "no events":
+        rows.loc[rows["g"] == 1, "onset"] = 99
+    elif kind == "all events":
+        rows.loc[rows["g"] == 1, "onset"] = rng.uniform(0, 1, rows["g"].sum())
+    elif kind == "complete":
+        rows["onset"] = np.where(rows["g"] == 1, rng.uniform(0, 9, 300), 99)
+    elif kind == "combination":
+        rows["onset"] = np.select([rows["g"] > rows["z"], rows["g"] < rows["z"]], [1, 99], rows["onset"])
+    else:
+        rows["g"] = np.tile([0, 1], 150)
+        rows["onset"] = np.sort(rows["onset"].to_numpy().reshape(-1, 2))[:, ::-1].ravel()
+    return censored(rows, np.minimum(mean_censoring * rng.exponential(size=300), 50))
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("mean_censoring", [np.inf, 25])
+@pytest.mark.parametrize("kind", ["no events", "all events", "complete", "combination", "within clusters"])
+@pytest.mark.filterwarnings("ignore:The random-effect sd is above:bayesclust.ConvergenceWarning")
+@few_informative
+@many_replaced
+def test_a_separated_term_is_named_and_has_no_p_value(kind, mean_censoring, method):
+    with pytest.warns(bc.FitWarning) as caught:
+        result = fit(method, separated_rows(kind, mean_censoring), FORMULA + " + g")
+    assert any("separation (" in str(each.message) and "firth=True" in str(each.message) for each in caught)
+    assert "g" in result.by_time["status"].item().removeprefix("separation").strip(" ()").split(", ")
+    assert not result.converged
+    assert row_of(result, "g")[["se", "lower", "upper", "p_value"]].isna().all()
+    assert result.test("g")["p_value"].isna().all()
+    assert result.odds_ratio({"g": 1, "z": 0}, reference={"g": 0})["lower"].isna().all()
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.filterwarnings("ignore:The estimated scale is under:bayesclust.BiasWarning")
+@few_informative
+@many_replaced
+def test_separation_at_one_time_withholds_only_the_tests_that_hold_it(method):
+    rows = simulate([2] * 400, seed=6).assign(g=lambda d: 1 * (d["x"] > 0.5))
+    rows["onset"] += 6 * rows["g"]
+    rows = censored(rows, np.random.default_rng(7).exponential(60, 800))
+    with pytest.warns(bc.ConvergenceWarning, match=r"separation \(g\) at 5"):
+        result = fit(method, rows, FORMULA + " + g", times=[5, 10, 12])
+    assert result.test("g")["p_value"].isna().all()
+    assert result.test("g", null="constant")["p_value"].isna().all()
+    assert result.test("g", times=[10, 12])["p_value"].item() < 0.01
+    assert result.test("z")["p_value"].notna().all()
+
+
+@many_replaced
+def test_what_does_not_rest_on_a_separated_term_keeps_its_interval(tmp_path):
+    model = bc.MixedOdds(FORMULA + " + g", separated_rows("no events", 25), cluster="id", times=[10])
+    with pytest.warns(bc.ConvergenceWarning, match="do not bound"):
+        result = model.fit()
+    result.save(tmp_path / "fit.nc")
+    for each in (result, model.load(tmp_path / "fit.nc"), result.bootstrap(4, seed=1, progress=False)):
+        assert each.predict({"z": 0, "g": [0, 1]})["upper"].isna().tolist() == [False, True]
+        assert each.odds_ratio({"z": 1, "g": 1}, reference={"z": 0})["upper"].notna().all()
+        assert row_of(each, "z")["se"] > 0
+
+
+def brute_force_penalised(method, rows, columns):
+    """Return the penalised log-likelihood, from a list of every pattern of events or of every pair."""
+    if method == "weighted-pairs":
+        difference, _, weight = discordant_pairs(rows, columns)
+        sets = [(np.array([d, 0 * d]), d, w) for d, w in zip(difference, weight)]
+    else:
+        sets = []
+        for _, members in rows.groupby("id"):
+            values = members[columns].to_numpy(float)
+            early = (members["time"] <= 10).to_numpy()
+            sums = [values[list(chosen)].sum(axis=0) for chosen in combinations(range(len(values)), early.sum())]
+            sets.append((np.array(sums), values[early].sum(axis=0), 1.0))
+
+    def penalised(coefficients):
+        value = 0.0
+        information = 0.0
+        for sums, seen, weight in sets:
+            eta = sums @ coefficients
+            normaliser = np.logaddexp.reduce(eta)
+            chance = np.exp(eta - normaliser)
+            centred = sums - chance @ sums
+            value += weight * (seen @ coefficients - normaliser)
+            information += weight * centred.T @ (centred * chance[:, None])
+        return value + np.linalg.slogdet(information)[1] / 2
+
+    return penalised
+
+
+@pytest.mark.parametrize("method", ["conditional-score", "weighted-pairs"])
+@few_informative
+def test_firth_and_its_profile_equal_brute_force(method):
+    rows = simulate([2, 3, 5] * 6, seed=8)
+    rows = censored(rows.assign(onset=rows["onset"].where(rows["z"] == 1, 99)), 50)
+    result = fit(method, rows, FORMULA + " + x", firth=True)
+    penalised = brute_force_penalised(method, rows, ["z", "x"])
+    estimate = result.summary()["estimate"].to_numpy()
+    close(gradient(penalised, estimate), [0, 0], abs=1e-5)
+
+    def root(value):
+        best = optimize.minimize_scalar(lambda x: -penalised(np.array([value, x])), bracket=(-0.5, 0.5))
+        return np.sqrt(2 * (penalised(estimate) + best.fun))
+
+    found = row_of(result, "z")
+    close([root(found["lower"]), root(found["upper"])], [1.96, 1.96], abs=0.02)
+    close(stats.norm.isf(found["p_value"] / 2), root(0.0), abs=0.02)
+
+
+@pytest.mark.parametrize("method", ["conditional-score", "weighted-pairs"])
+def test_firth_adds_a_half_to_matched_pairs_and_is_kept_by_files_and_the_bootstrap(method, tmp_path):
+    rows = separated_rows("within clusters", np.inf)
+    n_discordant = ((rows["time"] <= 10).groupby(rows["id"]).sum() == 1).sum()
+    model = bc.RobustOdds("Surv(time, status) ~ g", rows, cluster="id", times=[10])
+    result = model.fit(method=method, firth=True)
+    close(result.summary()["estimate"], [np.log((n_discordant + 0.5) / 0.5)], abs=1e-5)
+    result.save(tmp_path / "fit.nc")
+    same_numbers(bc.load(tmp_path / "fit.nc").summary(), result.summary())
+    loaded = model.load(tmp_path / "fit.nc")
+    same_numbers(loaded.summary(0.9), result.summary(0.9))
+    with pytest.warns(bc.BiasWarning, match="in every resample"):
+        resampled = loaded.bootstrap(5, seed=1, progress=False)
+    assert resampled.n_failed == 0
+    counts = (np.exp(np.ravel(resampled.draws())) - 1) / 2
+    close(counts, counts.round(), abs=1e-2)
+
+
+def test_the_censoring_score_is_the_slope_of_coxs_partial_likelihood():
+    rows = simulate([1] * 80, mean_censoring=15).round({"time": 0})
+    time = rows["time"].to_numpy()
+    event = rows["status"].to_numpy()
+    x = rows["x"].to_numpy()
+
+    def partial_likelihood(slope):
+        return sum(
+            slope[0] * x[i] - logsumexp(slope[0] * x[(time > time[i]) | ((time == time[i]) & ~event)])
+            for i in np.flatnonzero(~event & (time < 10))
+        )
+
+    score = gradient(partial_likelihood, np.zeros(1))
+    information = -gradient(lambda at: gradient(partial_likelihood, at, 1e-3), np.zeros(1), 1e-3)
+    outcome = Outcome.right_censored(time, event)
+    one_group = np.zeros(80, int)
+    # In one cluster the robust variance is the score's square.
+    found = censoring_scores(outcome, x[:, None], one_group, one_group, 10)
+    close(found, np.clip(score / np.sqrt(information[0]), -1, 1), abs=1e-4)
+
+
+@pytest.mark.parametrize("method", ["weighted-pairs", "two-stage"])
+@pytest.mark.parametrize(("term", "remedy"), [("z", "censoring_strata"), ("x", "censoring_covariate")])
+def test_censoring_that_depends_on_a_term_is_named_until_it_is_allowed_for(method, term, remedy):
+    rows = simulate([3] * 400, seed=9)
+    rows = censored(rows, np.random.default_rng(10).exponential(40, 1200) * np.exp(-rows[term]))
+    with pytest.warns(bc.BiasWarning, match=f"Censoring depends on '{term}'.*{remedy}="):
+        fit(method, rows, FORMULA + " + x")
+    assert fit(method, rows, FORMULA + " + x", **{remedy: term}).checks["passed"].all()
+
+
+def test_informative_size_is_found_and_its_remedy_passes():
+    rng = np.random.default_rng(11)
+    effects = rng.normal(size=400)
+    sizes = 1 + rng.poisson(np.exp(0.7 + 0.6 * effects))
+    rows = simulate(sizes, effects=effects).assign(size=np.repeat(sizes, sizes))
+    with pytest.warns(bc.BiasWarning, match="larger clusters have earlier events"):
+        fit("two-stage", rows)
+    assert not fit("two-stage", rows, FORMULA + " + log(size)").warnings
+    assert not fit("weighted-pairs", rows).warnings
+    assert not fit("two-stage", simulate(sizes)).warnings
+    model = bc.RobustOdds(FORMULA, rows, cluster="id", times=[10])
+    checks = model._posterior_checks(Assumptions("normal", bc.Priors(), {}))
+    assert [check.check for check in checks if check.warning] == ["informative cluster size"]
+
+
+def test_whole_years_change_no_fit_at_a_whole_year_and_are_warned_of_elsewhere():
+    rows = simulate([2] * 1000, seed=12)
+    whole = rows.assign(time=np.ceil(rows["time"]))
+    same_numbers(fit("two-stage", whole, times=[5]).summary(), fit("two-stage", rows, times=[5]).summary())
+    with pytest.warns(bc.BiasWarning, match="so coarsely that the risk at time 5.5"):
+        fit("two-stage", whole, times=[5.5])
+    for data, fails in [(rows, False), (whole, True)]:
+        model = bc.MixedOdds(FORMULA, data, cluster="id", times=[5])
+        checks = model._posterior_checks(Assumptions("normal", bc.Priors(), {}))
+        assert any(check.warning for check in checks) == fails
