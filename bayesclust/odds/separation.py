@@ -93,12 +93,28 @@ def mixed_separation(encoding: OddsEncoding, t: float, fit: TimeFit, estimates_v
         return None
     if fit.status == "ok" and ordered.mean() < NEARLY_ORDERED:
         return None
+    if _types_are_ordered(encoding, known, event):
+        return None
     found = odds_separation.within_clusters(design, event, cluster, follow_up.n_clusters)
     if found is None or not found.is_complete:
         return None
     # The intercept cancels within clusters, so its part in the direction is only the terms' means.
     names = [name for name in blamed(encoding, to_all_columns @ found.runaway) if name != "Intercept"]
     return Separated(names or ["Intercept"], to_all_columns, runs_away=True, spares_risks=True)
+
+
+def _types_are_ordered(encoding: OddsEncoding, known: Array, event: Array) -> bool:
+    """Tell whether one event type always comes before another, as recurrence does before death.
+
+    That is how the types are defined, and no effect of a term, so the papers' estimators are left to fit it.
+    """
+    if encoding.data.cells.n_types == 1:
+        return False
+    event_type = encoding.data.cells.type_of(encoding.data.cell)[known]
+    indicators = np.eye(encoding.data.cells.n_types)[event_type]
+    follow_up = encoding.data.follow_up
+    found = odds_separation.within_clusters(indicators, event, follow_up.cluster[known], follow_up.n_clusters)
+    return found is not None and found.is_complete
 
 
 def coefficient_keys(encoding: OddsEncoding, column: int, t: float) -> dict[str, Json]:
@@ -114,7 +130,7 @@ def separation_facts(encoding: OddsEncoding, by_time: list[Separated | None]) ->
     for place, (t, found) in enumerate(zip(encoding.data.times, by_time)):
         if found is not None:
             columns = np.flatnonzero(odds_separation.rests_on(encoding.transform, found.flat))
-            separated += [coefficient_keys(encoding, column, t) for column in columns]
+            separated += [coefficient_keys(encoding, column, t) for column in columns.tolist()]
             unbounded.append({"place": place, "flat": found.flat.tolist(), "spares_risks": found.spares_risks})
     return {"separated": separated, "unbounded": unbounded} if unbounded else {}
 
