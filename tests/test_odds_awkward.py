@@ -19,6 +19,7 @@ from frequentist.numerics.links import LINKS
 from frequentist.outcome import Outcome
 from frequentist.survival.censoring import seen_pairs
 from frequentist.survival.diagnostics import censoring_scores
+from frequentist.survival.pseudo import weighted_pseudo_values
 
 FORMULA = "Surv(time, status) ~ z"
 METHODS = {
@@ -134,6 +135,20 @@ def test_blocks_and_merging_keep_every_pair_and_weight(shared):
         for block in each.blocks(cost=50_000):
             np.add.at(found, (cluster[block.first], kind[block.first], kind[block.second]), block.weight)
         close(found + found.swapaxes(1, 2), expected + expected.swapaxes(1, 2), abs=1e-9)
+
+
+def test_weighted_pseudo_values_are_the_slopes_of_the_weighted_curve():
+    rows = simulate([1] * 30, mean_censoring=15).round({"time": 0})
+    time = rows["time"].to_numpy()
+    event = rows["status"].to_numpy()
+    weight = np.random.default_rng(0).uniform(0.2, 2, 30)
+
+    def risk(w):
+        steps = np.unique(time[time <= 10])
+        return 1 - np.prod([1 - w[(time == u) & event].sum() / w[time >= u].sum() for u in steps])
+
+    found = weighted_pseudo_values(Outcome.right_censored(time, event), 10, np.zeros(30, int), weight)
+    close(found, risk(weight) + weight.sum() * gradient(risk, weight), abs=1e-6)
 
 
 def peak_megabytes(work):

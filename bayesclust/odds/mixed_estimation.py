@@ -14,10 +14,12 @@ from bayesclust.odds.follow_up import FollowUp, Response
 from bayesclust.odds.layout import SmoothBlock
 from bayesclust.odds.separation import Separated, mixed_separation
 from frequentist.arrays import Array, rows_by_group
+from frequentist.mixed_odds.cluster_sizes import member_weights
 from frequentist.mixed_odds.dpql import dpql
 from frequentist.mixed_odds.problem import Problem, identifies_covariance
 from frequentist.mixed_odds.smoothing import Penalty
 from frequentist.mixed_odds.two_stage import two_stage
+from frequentist.survival.pseudo import weighted_pseudo_values
 from frequentist.time_fit import FitDetails, TimeFit, side_by_side
 
 # Responses that are nearly all 0 or 1 have a scale near 1. Well under that, random effects have absorbed the noise.
@@ -63,6 +65,21 @@ class MixedEstimator(OddsEstimator):
                     fit = replace(fit, status=f"{fit.status} in study {study!r}")
                 fits.append(fit)
             yield side_by_side(fits, coefficients), Response.joined(responses)
+
+    def responses(self, follow_up: FollowUp) -> Iterator[Response]:
+        """Yield each time's responses; for two-stage, from curves weighted as its rows are, where that matters.
+
+        A huge cluster that is censored all at once would otherwise inflate every other cluster's pseudo-values.
+        """
+        sizes = np.bincount(follow_up.cluster)
+        is_weighted = self.encoding.random is not None and np.ptp(sizes) > 0
+        if self.options.censoring != "shared" or not is_weighted or follow_up.kernel is not None:
+            yield from super().responses(follow_up)
+            return
+        weight = member_weights(sizes)[follow_up.cluster]
+        group = follow_up.censoring_group if self.encoding.arguments.pseudo_values is None else follow_up.pseudo_group
+        for t, response in zip(self.encoding.data.times, super().responses(follow_up)):
+            yield replace(response, pseudo=weighted_pseudo_values(follow_up.outcome, t, group, weight))
 
     def _separate_rows(self, follow_up: FollowUp) -> list[FollowUp]:
         if self.encoding.n_covariances == 1:

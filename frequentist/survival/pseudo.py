@@ -111,6 +111,30 @@ def _kernel_jackknife(outcome: Outcome, times: Array, kernel: Kernel) -> Array:
     return values
 
 
+def weighted_pseudo_values(outcome: Outcome, t: float, group: Array, weight: Array) -> Array:
+    """Return pseudo-values (rows,) at `t` from weighted Kaplan-Meier curves. Not from the papers.
+
+    They are the infinitesimal jackknife's. With d_k and r_k the weighted events and risk set, as shares of the
+    `group`'s weight, and dN_ik marking row i's event,
+
+        Y*_i(t) = 1 - S(t) + S(t) sum_{u_k <= min(t, its time)} (dN_ik - d_k / r_k) / (r_k - d_k)
+    """
+    values = np.empty(len(outcome))
+    for rows in rows_by_group(group):
+        own = outcome.take(rows)
+        step = risk_table(own).step
+        share = weight[rows] / weight[rows].sum()
+        event = own.event_by(t)
+        events = np.bincount(step, share * event)
+        at_risk = np.cumsum(np.bincount(step, share)[::-1])[::-1]
+        hazard = events / at_risk
+        survival = np.prod(1 - hazard)
+        # Where no one is left the curve is at zero, and so is the term that this divides.
+        left = np.where(at_risk > events, at_risk - events, 1.0)
+        values[rows] = 1 - survival + survival * (event / left[step] - np.cumsum(hazard / left)[step])
+    return values
+
+
 def replace_censored(outcome: Outcome, t: float, pseudo: Array) -> tuple[Array, Array]:
     """Return the papers' response at `t`, and which rows were replaced.
 
