@@ -99,6 +99,7 @@ def test_laws_match_scipy_and_stay_finite(law, peer):
         assert np.isfinite([far.value, far.slope, far.curvature]).all()
 
 
+@pytest.mark.filterwarnings("ignore:Event times are heavily tied:bayesclust.BiasWarning")
 def test_equals_a_direct_maximisation_with_ties_and_delayed_entry():
     data = bc.simulate.mixture(40, design=3, seed=1).data
     data["time"] = data["time"].rank().floordiv(4) + 1

@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from bayesclust._problems import BiasWarning, ConvergenceWarning, DataError, DataWarning, FitWarning, listing
-from bayesclust.data.limits import FEW_CLUSTERS
-from bayesclust.data.whitening import blame, whiten
-from bayesclust.errors import ExtremeValue
-from bayesclust.mixture.encoding import INTERCEPT, MixtureEncoding
+from bayesclust._problems import BiasWarning, ConvergenceWarning, DataError, FitWarning, listing
+from bayesclust.data.whitening import whiten
+from bayesclust.mixture.encoding import INTERCEPT, Coefficient, MixtureEncoding
+from bayesclust.mixture.histories import named
 from frequentist.arrays import rows_by_group
 from frequentist.mixture.groupwise import membership_groups
 from frequentist.mixture.npmle import Estimate
+from frequentist.survival.histories import events_recur, is_first_row, rows_after_gaps, subjects_of
 
 # The rate of onset is measured from the earliest entry to this multiple of it.
 EARLY_WINDOW = 1.25
@@ -19,8 +19,59 @@ HAZARD_POWER = 4
 EARLY_RISK = 0.02
 # A group that is fitted alone needs this many events, and at least two for each coefficient.
 FEWEST_GROUP_EVENTS = 5
-# A subgroup's intercept has a constant column. It is weighed as an even indicator would be.
-INDICATOR_SD = 0.5
+
+
+def require_known_subgroups_in_histories(encoding: MixtureEncoding) -> None:
+    """Refuse to fit a subject who has several spells and an uncertain subgroup, which ties the spells together."""
+    if encoding.histories is None:
+        return
+    refused = ~is_first_row(encoding.outcome) & (encoding.sample.membership.max(axis=1) < 1)
+    if refused.any():
+        raise DataError(
+            "fit() does not allow for recurrent events, gaps or covariates that change in a subject whose subgroup is"
+            f" uncertain, as in subjects {named(encoding.histories.labels, subjects_of(encoding.outcome)[refused])}."
+            " Use sample(), which does."
+        )
+
+
+def require_uninformative_gaps(encoding: MixtureEncoding, has_effects: bool) -> None:
+    """Refuse a gap that says something of a subject's subgroup or cluster effect.
+
+    Where an event ends follow-up, only those who had none in a gap are seen after it. Where events recur, all are.
+    """
+    outcome = encoding.outcome
+    if encoding.histories is None or events_recur(outcome):
+        return
+    rows = rows_after_gaps(outcome)
+    if not has_effects:
+        rows = rows[encoding.sample.membership[rows].max(axis=1) < 1]
+    if len(rows):
+        raise DataError(
+            "The posterior does not allow for gaps in follow-up to a single event, with a cluster effect or an"
+            f" uncertain subgroup, as in subjects {named(encoding.histories.labels, subjects_of(outcome)[rows])}."
+            " Coming back says something of both. Fill each gap with a row if it was free of the event, or end"
+            " follow-up where it starts. A row dropped for a missing value leaves a gap too."
+        )
+
+
+def _why_not_cox(encoding: MixtureEncoding) -> str | None:
+    if not encoding.has_proportional_hazards:
+        return "the errors are not all standard extreme-value"
+    if encoding.sample.has_uncertain_membership:
+        return "some subgroups are uncertain"
+    return None
+
+
+def require_partial_likelihood(encoding: MixtureEncoding, method: str) -> None:
+    """Refuse Firth's penalty unless the model is Cox's, whose partial likelihood it penalises."""
+    reason = _why_not_cox(encoding)
+    if reason is not None:
+        raise DataError(
+            f"firth=True penalises Cox's partial likelihood, and this model has none: {reason}. Use sample(), whose"
+            " prior keeps every coefficient finite."
+        )
+    if method != "newton":
+        raise DataError(f"firth=True does not go with method={method!r}, which has no penalty. Use method='newton'.")
 
 
 def require_separate_groups(encoding: MixtureEncoding, se: str) -> None:
@@ -68,8 +119,7 @@ def late_entry_doubts(encoding: MixtureEncoding) -> list[FitWarning]:
         return []
 
     # Cox's coefficients do not depend on the hazard before anyone is at risk. Any other model's do.
-    has_proportional_hazards = all(law == ExtremeValue() for law in encoding.specification.laws)
-    if has_proportional_hazards and not encoding.sample.has_uncertain_membership:
+    if _why_not_cox(encoding) is None:
         harm = "Risks are conditional on reaching it."
     else:
         harm = "If some do, coefficients and risks are biased."
@@ -81,15 +131,21 @@ def late_entry_doubts(encoding: MixtureEncoding) -> list[FitWarning]:
     ]
 
 
-def convergence_doubts(encoding: MixtureEncoding, estimate: Estimate, converged: bool) -> list[FitWarning]:
-    """Warn of a coefficient that runs away, of a search that failed, and of an EM that broke down."""
+def convergence_doubts(
+    encoding: MixtureEncoding, estimate: Estimate, separated: list[Coefficient], converged: bool
+) -> list[FitWarning]:
+    """Warn of coefficients that run away, of a search that failed, and of an EM that broke down."""
     messages = []
-    if estimate.diverging.any():
-        column_sd = np.where(encoding.column_sd > 0, encoding.column_sd, INDICATOR_SD)
-        names = blame(estimate.diverging, encoding.transform, column_sd, encoding.coefficient_labels)
+    if separated:
+        remedy = "Remove the term, or use sample(), whose prior keeps it finite."
+        if _why_not_cox(encoding) is None:
+            remedy = "Use fit(firth=True) or sample(), which keep it finite, or remove the term."
+        cause = "A group may have no events."
+        if encoding.sample.has_uncertain_membership:
+            cause = "A group may have no events, or the membership probabilities may say too little."
         messages.append(
-            f"The coefficient of {listing(names)} is running to infinity, so its estimate and interval mean nothing."
-            " A group may have no events. Remove the term, or use sample(), whose prior keeps it finite."
+            f"The coefficient of {listing([coefficient.label for coefficient in separated])} is running to infinity,"
+            f" so its estimate means nothing, and it has no interval or p-value. {cause} {remedy}"
         )
     elif not converged:
         messages.append(
@@ -98,10 +154,3 @@ def convergence_doubts(encoding: MixtureEncoding, estimate: Estimate, converged:
     if estimate.note:
         messages.append(estimate.note)
     return [ConvergenceWarning(message) for message in messages]
-
-
-def sandwich_doubts(encoding: MixtureEncoding) -> list[FitWarning]:
-    """Warn of a sandwich that rests on few clusters."""
-    if len(encoding.unit_labels) >= FEW_CLUSTERS:
-        return []
-    return [DataWarning(f"With fewer than {FEW_CLUSTERS} clusters the sandwich is too small. Compare with se='model'.")]

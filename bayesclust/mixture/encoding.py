@@ -2,10 +2,12 @@
 
 The user's columns are a one, the common terms and the varying terms, side by side. The solver and the sampler see
 them centred, and work with whitened coefficients, so that units and origins cannot matter to either.
+
+With ``subject=``, a row here is a spell: the user's rows are joined wherever one only continues another.
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -14,15 +16,18 @@ from bayesclust._problems import DataError
 from bayesclust._types import Label
 from bayesclust.data.choices import Choices
 from bayesclust.data.design import Design
-from bayesclust.data.encoding import Encoding
+from bayesclust.data.encoding import Encoding, hash_by_group
 from bayesclust.data.frames import Table
 from bayesclust.data.outcome import read_outcome, require_features
 from bayesclust.data.whitening import whiten
+from bayesclust.errors import ExtremeValue
+from bayesclust.mixture.histories import Histories, as_spells, require_one_history_each
 from bayesclust.mixture.membership import read_membership, require_identified
 from bayesclust.mixture.specification import Specification
 from frequentist.arrays import Array
 from frequentist.mixture.sample import Sample
 from frequentist.outcome import Feature, Outcome
+from frequentist.survival.histories import events_recur, find_spells, is_first_row, join
 
 INTERCEPT = "Intercept"
 
@@ -67,7 +72,9 @@ class MixtureEncoding(Encoding):
     sample
         The rows, in the solver's coordinates.
     cluster : (rows,) or None
-        Each row's family, numbered from 0.
+        Each row's family, numbered from 0. Where events recur and no families are given, it is the row's subject.
+    histories
+        None with no ``subject=``.
     coefficients
         What each of the user's coefficients is.
     transform : (coefficients, coefficients)
@@ -76,33 +83,79 @@ class MixtureEncoding(Encoding):
         The user's H, at covariates of zero, is the solver's plus this times the solver's coefficients.
     centre : (columns,)
         What is taken from the user's columns to give the sample's design.
-    column_sd : (coefficients,)
-        The standard deviation of each coefficient's column.
+    column_range : (coefficients,)
+        The range of each coefficient's column, and 1 for a subgroup's intercept.
     """
 
     specification: Specification
     sample: Sample
     cluster: Array | None
+    histories: Histories | None
     coefficients: Sequence[Coefficient]
     transform: Array
     level_shift: Array
     centre: Array
-    column_sd: Array
+    column_range: Array
 
     @property
+    def has_several_spells(self) -> bool:
+        """Whether any subject has more than one row, for a recurrence, a gap or a change of covariates."""
+        return Feature.HISTORIES in self.outcome.features()
+
+    @cached_property
     def unit_of_row(self) -> Array:
-        """Each row's cluster, or with no clusters its own number."""
-        return np.arange(len(self.outcome)) if self.cluster is None else self.cluster
+        """Each row's independent unit: its family, or else its subject, or else the row itself."""
+        if self.cluster is not None:
+            return self.cluster
+        if self.outcome.subject is not None and self.has_several_spells:
+            return self.outcome.subject
+        return np.arange(len(self.outcome))
+
+    @property
+    def follow_up(self) -> Outcome:
+        """The outcome, with each subject's rows joined whatever their covariates do."""
+        return self.outcome if self.histories is None else self.histories.follow_up
+
+    @property
+    def unit_of_follow_up(self) -> Array:
+        """The unit of each row of `follow_up`."""
+        if self.histories is None:
+            return self.unit_of_row
+        unit_of_subject = np.zeros(len(self.histories.labels), int)
+        unit_of_subject[self.outcome.subject] = self.unit_of_row
+        return unit_of_subject[self.follow_up.subject]
+
+    def unit_outcomes(self) -> Array:
+        """Return a hash of each unit's follow-up, which does not depend on how that is cut into rows."""
+        follow_up = self.follow_up
+        columns = [follow_up.start, follow_up.lower, follow_up.upper, follow_up.cause]
+        return hash_by_group(columns, self.unit_of_follow_up, len(self.unit_labels))
+
+    @property
+    def signed_times(self) -> Array:
+        """The ends of `follow_up`, negated where censored, in sorted order."""
+        return np.sort(np.where(self.follow_up.censored, -self.follow_up.time, self.follow_up.time))
 
     @property
     def has_random_effects(self) -> bool:
-        """Whether there are families."""
+        """Whether there are families, or subjects whose events recur."""
         return self.cluster is not None
 
     @property
-    def cluster_or_row(self) -> Array:
-        """Each row's independent unit: its family, or else the row itself."""
-        return np.arange(len(self.sample)) if self.cluster is None else self.cluster
+    def has_proportional_hazards(self) -> bool:
+        """Whether every subgroup's errors have the standard extreme-value law."""
+        return all(law == ExtremeValue() for law in self.specification.laws)
+
+    def first_spells(self) -> "MixtureEncoding":
+        """Return each subject's first row alone, in which a time to the first event can be seen."""
+        rows = np.flatnonzero(is_first_row(self.outcome))
+        return replace(
+            self,
+            outcome=self.outcome.take(rows),
+            table=self.table.take(rows),
+            sample=self.sample.take(rows),
+            cluster=None if self.cluster is None else self.cluster[rows],
+        )
 
     @cached_property
     def event_times(self) -> Array:
@@ -128,14 +181,19 @@ class MixtureEncoding(Encoding):
         """Return the lines that describe the model above a table, with its subgroups and their laws."""
         specification = self.specification
         laws = [law._identity() for law in specification.laws]
+        facts = super().facts()
+        if self.histories is not None:
+            facts["Subjects"] = f"{len(self.histories.labels):,}, given in {len(specification.table):,} rows"
+            if self.cluster is not None and specification.cluster_column is None:
+                facts["Subjects"] += "; events recur, so each is a cluster"
         if not specification.membership_columns:
-            return super().facts() | {"Error law": laws[0]}
+            return facts | {"Error law": laws[0]}
         parts = [
             f"{name} ({share:.0%}), {law}"
             for name, share, law in zip(specification.subgroups, self.sample.shares, laws)
         ]
         parts.append(f"varying {self.source.options['varying']}")
-        return super().facts() | {"Subgroups": "; ".join(parts)}
+        return facts | {"Subgroups": "; ".join(parts)}
 
 
 def encode(specification: Specification, choices: Choices) -> MixtureEncoding:
@@ -143,7 +201,14 @@ def encode(specification: Specification, choices: Choices) -> MixtureEncoding:
     table = specification.table
     subgroups = specification.subgroups
     outcome = read_outcome(specification.formula, table)
-    require_features(outcome, specification.source.model, takes=[Feature.ENTRY])
+    histories = None
+    if specification.subject_column is not None:
+        subject, labels = table.ids(specification.subject_column)
+        outcome = replace(outcome, subject=subject)
+        require_one_history_each(specification, table, outcome, labels)
+        histories = Histories(labels, follow_up=join(outcome, find_spells(outcome)))
+        table, outcome = as_spells(specification, table, outcome)
+    require_features(outcome, specification.source.model, takes=[Feature.ENTRY, Feature.HISTORIES])
     membership = read_membership(table, specification.membership_columns)
 
     # H absorbs the reference subgroup's intercept.
@@ -169,11 +234,8 @@ def encode(specification: Specification, choices: Choices) -> MixtureEncoding:
         laws=[law._law() for law in specification.laws],
     )
 
-    if specification.cluster_column is None:
-        cluster = None
-        unit_labels = list(table.index.to_flat_index())
-    else:
-        cluster, unit_labels = table.ids(specification.cluster_column)
+    cluster, unit_labels = _read_units(specification, table, outcome, histories)
+    column_range = np.append(1.0, np.ptp(columns[:, 1:], axis=0))
     return MixtureEncoding(
         source=specification.source,
         choices=choices,
@@ -181,17 +243,35 @@ def encode(specification: Specification, choices: Choices) -> MixtureEncoding:
         table=table,
         time_name=specification.formula.time_name,
         designs={"common": common, "varying": varying},
-        counts=_counts(outcome, cluster),
+        counts=_counts(outcome if histories is None else histories.follow_up, cluster),
         unit_labels=unit_labels,
         specification=specification,
         sample=sample,
         cluster=cluster,
+        histories=histories,
         coefficients=coefficients,
         transform=whitening[1:, 1:],
         level_shift=whitening[0, 1:],
         centre=centre,
-        column_sd=columns.std(axis=0)[[coefficient.column for coefficient in coefficients]],
+        column_range=np.where(column_range > 0, column_range, 1.0)[
+            [coefficient.column for coefficient in coefficients]
+        ],
     )
+
+
+def _read_units(
+    specification: Specification, table: Table, outcome: Outcome, histories: Histories | None
+) -> tuple[Array | None, list[Label]]:
+    """Return each row's cluster, if there are clusters, and the labels of the units of `unit_of_row`."""
+    if specification.cluster_column is not None:
+        return table.ids(specification.cluster_column)
+    if histories is None or outcome.subject is None:
+        return None, list(table.index.to_flat_index())
+    if events_recur(outcome):
+        return outcome.subject, histories.labels
+    if len(outcome) > len(histories.labels):
+        return None, histories.labels
+    return None, [histories.labels[subject] for subject in outcome.subject]
 
 
 def _list_coefficients(common: Design, varying: Design, subgroups: list[Label | None]) -> list[Coefficient]:

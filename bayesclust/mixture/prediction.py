@@ -1,23 +1,29 @@
 """Tables of risks, subgroups and quantiles for new rows."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
 from bayesclust._options import one_of
-from bayesclust._problems import DataError
+from bayesclust._problems import BiasWarning, ConvergenceWarning, DataError, ExtrapolationWarning, listing, warn
 from bayesclust._types import Frame, Label
 from bayesclust.data.frames import as_frame, read_table
-from bayesclust.data.outcome import read_outcome
+from bayesclust.data.outcome import TIE_TOLERANCE, align, read_outcome
 from bayesclust.data.queries import Query, warn_before_landmark, warn_past_follow_up
 from bayesclust.mixture.curves import SubgroupCurves
 from bayesclust.mixture.encoding import MixtureEncoding
+from bayesclust.mixture.histories import as_spells, require_one_history_each
 from bayesclust.mixture.membership import read_membership
 from bayesclust.results.prediction import conditional_risk, table_by_row
 from bayesclust.results.quantity import crossed, key_frame
 from frequentist.arrays import Array, Span, log_sum_exp
+from frequentist.survival.histories import events_recur, subjects_of
+
+# A case with more times than this is computed a time at a time, so that it need not fit in one block.
+MOST_TIMES_AT_ONCE = 2000
+BEFORE_THE_ORIGIN = -1.0
 
 
 @dataclass(frozen=True)
@@ -72,54 +78,136 @@ def read_cases(encoding: MixtureEncoding, frame: pd.DataFrame, subgroup: Label |
 
 def risk_table(curves: SubgroupCurves, cases: Cases, query: Query, kind: str, level: float) -> pd.DataFrame:
     """Tabulate S(t) / S(landmark), or one less that, where S = sum_j q_j S_j. `query` has a row for each case."""
+    outcome = curves.sample.outcome
     warn_before_landmark(query)
-    warn_past_follow_up(query.times, curves.sample.outcome.time.max())
-    landmark_and_times = query.with_landmark()
+    warn_past_follow_up(query.times, outcome.time.max())
+    n_cases, n_times = query.times.shape
+    case = np.arange(n_cases)
+    if n_times > MOST_TIMES_AT_ONCE:
+        case = case.repeat(n_times)
+        query = Query(query.times.reshape(-1, 1), None if query.landmark is None else query.landmark[case])
+    is_step_function = curves.draws.kind != "posterior"
+    event_times = np.unique(outcome.event_times)
+    eventless_times: list[Array] = []
 
     def compute(rows: Span) -> Array:
-        survival = curves.mixed_survival(cases.design[rows], cases.membership[rows], landmark_and_times[rows])
-        if query.landmark is None:
+        landmark_and_times = query.take(rows).with_landmark()
+        if query.landmark is None and is_step_function:
             # With no landmark, an event at time 0 counts toward the risk.
-            survival[:, :, 0] = 1.0
-        return conditional_risk(survival, kind)
+            landmark_and_times[:, 0] = BEFORE_THE_ORIGIN
+        survival = curves.mixed_survival(cases.design[case[rows]], cases.membership[case[rows]], landmark_and_times)
+        values = conditional_risk(survival, kind)
+        if is_step_function:
+            is_eventless = _holds_no_event(landmark_and_times, event_times)
+            values[1:, is_eventless] = np.nan
+            eventless_times.append(np.unique(landmark_and_times[:, 1:][is_eventless]))
+        return values
 
     cost = len(curves.draws) * cases.membership.shape[1]
-    return table_by_row(
-        curves.draws, compute, cases.keys, query, cases.index, cost=cost, scale="probability", level=level
+    keys = cases.keys.iloc[case]
+    table = table_by_row(
+        curves.draws, compute, keys, query, cases.index[case], cost=cost, scale="probability", level=level
     )
+    if any(len(times) for times in eventless_times):
+        _warn_of_no_events(np.concatenate(eventless_times), query)
+    warn_if_separated(curves, table)
+    if is_step_function and events_recur(outcome):
+        warn(
+            BiasWarning(
+                "Events recur, so the fit describes their mean rate. Its risks take a subject's events to be"
+                " independent, and overstate the chance of a first one if they are not. Use sample(), which models"
+                " the frailty, or fit each subject's first event alone."
+            )
+        )
+    return table
+
+
+def _holds_no_event(landmark_and_times: Array, event_times: Array) -> Array:
+    """Mark the windows (landmark, time] that have some length and no event time in them, as (rows, times)."""
+    n_passed = np.searchsorted(event_times, align(landmark_and_times, event_times), side="right")
+    start = np.maximum(landmark_and_times[:, :1], 0.0)
+    has_length = landmark_and_times[:, 1:] > start * (1 + TIE_TOLERANCE)
+    return has_length & (n_passed[:, 1:] == n_passed[:, :1])
+
+
+def _warn_of_no_events(times: Array, query: Query) -> None:
+    window = "by" if query.landmark is None else "between the landmark and"
+    warn(
+        ExtrapolationWarning(
+            f"No event was seen {window} times {listing(times)}, so the fitted risk there is 0 and has no interval."
+            " Ask for a longer window, or use sample(), whose H is smooth."
+        )
+    )
+
+
+def warn_if_separated(curves: SubgroupCurves, table: pd.DataFrame) -> None:
+    """Warn of the predictions in `table` that have no interval because a coefficient is infinite."""
+    n_lacking = table["se"].isna().sum()
+    if curves.is_separated and n_lacking:
+        warn(
+            ConvergenceWarning(
+                f"{n_lacking} of {len(table)} predictions have no interval. They rest on a coefficient that is running"
+                " to infinity: see the fit's warning for a remedy."
+            )
+        )
+
+
+def has_histories(encoding: MixtureEncoding, frame: pd.DataFrame) -> bool:
+    """Tell whether new rows say whose they are, in a model that takes subjects."""
+    return encoding.histories is not None and encoding.specification.subject_column in frame.columns
 
 
 def membership_table(
     encoding: MixtureEncoding, curves: SubgroupCurves, frame: pd.DataFrame, level: float
 ) -> pd.DataFrame:
-    """Tabulate each row's chance of each subgroup: in proportion to q_j f_j after an event, and q_j S_j otherwise."""
+    """Tabulate each person's chance of each subgroup, in proportion to q_j times the likelihood of their outcome.
+
+    A subject with several rows has one answer, under the index of the last of them.
+    """
     specification = encoding.specification
     if not specification.membership_columns:
         raise DataError("The model has one subgroup, so there is no membership to predict.")
     columns = specification.formula.response_columns + encoding.covariates + specification.membership_columns
+    subject_column = specification.subject_column if has_histories(encoding, frame) else None
+    if subject_column is not None:
+        columns.append(subject_column)
     table = read_table(frame, columns, table="new_data", drop=False)
-    outcome = read_outcome(specification.formula, table, fitted=encoding.table)
+    outcome = read_outcome(specification.formula, table, fitted=specification.table)
+    if subject_column is not None:
+        subject, labels = table.ids(subject_column)
+        require_one_history_each(specification, table, replace(outcome, subject=subject), labels)
+        outcome = replace(outcome, subject=pd.factorize(subject)[0])
+        table, outcome = as_spells(specification, table, outcome)
     design = encoding.design_at(table)
+
+    subject = subjects_of(outcome)
+    by_subject = np.lexsort([outcome.time, subject])
+    n_spells = np.bincount(subject)
+    ends = np.cumsum(n_spells)
+    last_rows = by_subject[ends - 1]
     with np.errstate(divide="ignore"):
-        log_prior = np.log(read_membership(table, specification.membership_columns))
+        log_prior = np.log(read_membership(table, specification.membership_columns))[last_rows]
     # A fit gives no chance to an event before the first one seen, so such an event counts as that early.
     time = np.where(outcome.event, np.maximum(outcome.time, encoding.event_times[0]), outcome.time)
+    outcome = replace(outcome, lower=time)
 
-    def compute(rows: Span) -> Array:
-        if_event = curves.log_density(design[rows], time[rows, None])[..., 0]
-        if_censored = curves.log_survival(design[rows], time[rows, None])[..., 0]
-        log_likelihood = np.where(outcome.event[rows], if_event, if_censored)
-        log_joint = np.moveaxis(log_likelihood, 0, -1) + log_prior[rows]
-        return np.exp(log_joint - log_sum_exp(log_joint)[..., None])
+    def compute(people: Span) -> Array:
+        rows = by_subject[ends[people.start] - n_spells[people.start] : ends[people.stop - 1]]
+        histories = replace(outcome.take(rows), subject=subject[rows] - people.start)
+        log_likelihood = np.moveaxis(curves.log_histories(design[rows], histories), 0, -1)
+        log_joint = np.where(log_prior[people] > -np.inf, log_likelihood + log_prior[people], -np.inf)
+        with np.errstate(invalid="ignore", over="ignore"):
+            return np.exp(log_joint - log_sum_exp(log_joint)[..., None])
 
     # The table is laid out with the subgroups' numbers in the place of times, and they are then named.
     subgroups = np.array(specification.subgroups, dtype=object)
-    query = Query(np.tile(np.arange(len(subgroups)), (len(table), 1)), landmark=None)
-    no_keys = pd.DataFrame(index=range(len(table)))
-    result = table_by_row(
-        curves.draws, compute, no_keys, query, frame.index, cost=len(curves.draws), scale="probability", level=level
-    )
+    query = Query(np.tile(np.arange(len(subgroups)), (len(last_rows), 1)), landmark=None)
+    no_keys = pd.DataFrame(index=range(len(last_rows)))
+    index = table.index[last_rows]
+    cost = len(curves.draws) * n_spells.mean()
+    result = table_by_row(curves.draws, compute, no_keys, query, index, cost=cost, scale="probability", level=level)
     result.insert(0, "subgroup", subgroups[result.pop("time").to_numpy()])
+    warn_if_separated(curves, result)
     return result
 
 
@@ -163,4 +251,5 @@ def labelled_risks(
             risk = curves.draws.quantity(pd.DataFrame({"time": grid}), -np.expm1(log_survival), "probability")
             label = ", ".join(str(part) for part in (subgroup, title) if part not in (None, ""))
             found.append((label, risk.table(level)))
+    warn_if_separated(curves, pd.concat([risks for _, risks in found]))
     return found

@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Sequence
-from functools import partial
+from functools import cached_property, partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -10,17 +10,21 @@ import pandas as pd
 from scipy.special import ndtri
 
 from bayesclust._options import number, numbers, one_of, proportion, suggests_keywords
-from bayesclust._problems import DataError, ExtrapolationWarning, listing, warn
+from bayesclust._problems import BiasWarning, DataError, ExtrapolationWarning, FitWarning, listing, warn
 from bayesclust._types import Frame, Label, Numbers
 from bayesclust.bayes.effect_law import GRID_HALF_WIDTH, EffectMixture
 from bayesclust.bayes.log_time import LogTimeSplines
 from bayesclust.data.frames import as_frame
 from bayesclust.data.outcome import align
 from bayesclust.data.queries import read_query, warn_past_follow_up
-from bayesclust.mixture import contrasts, estimation, prediction, time_shift
+from bayesclust.mixture import chains, contrasts, estimation, prediction, time_shift
 from bayesclust.mixture.curves import FamilyEffect, SubgroupCurves
 from bayesclust.mixture.encoding import INTERCEPT, MixtureEncoding
+from bayesclust.mixture.paired_draws import PairedDraws
+from bayesclust.mixture.profiles import profile_likelihood
+from bayesclust.mixture.separation import is_boundless
 from bayesclust.results import hypotheses
+from bayesclust.results.checks import warnings_of
 from bayesclust.results.fit import Fit, Replicate
 from bayesclust.results.model_result import ModelResult
 from bayesclust.results.posterior import Posterior
@@ -28,7 +32,9 @@ from bayesclust.results.prediction import PREDICTION_DRAWS
 from bayesclust.results.quantity import Draws, Quantity, stack, variance_terms, visible
 from bayesclust.results.state import baseline_knots, between_knots
 from frequentist.arrays import Array
-from frequentist.mixture.constrained import constrained_maximum, profile_limit
+from frequentist.mixture import npmle
+from frequentist.mixture.constrained import ProfileLikelihood, profile_limit
+from frequentist.mixture.likelihood import Likelihood
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -71,15 +77,32 @@ class MixtureResult(ModelResult[MixtureEncoding]):
 
     def _coefficients(self, times: Numbers | None = None) -> Quantity:
         values = self._draws["coefficients"] @ self._encoding.transform.T
-        return self._draws.quantity(contrasts.coefficient_keys(self._encoding), values)
+        coefficients = self._draws.quantity(contrasts.coefficient_keys(self._encoding), values)
+        return self._without_errors_where_separated(coefficients)
+
+    @property
+    def _is_separated(self) -> bool:
+        return bool(self._state.facts.get("separated"))
 
     def _baseline(self, times: Array) -> Quantity:
         shift = self._draws["coefficients"] @ self._encoding.level_shift
-        return self._draws.quantity(pd.DataFrame({"time": times}), self._levels(self._draws, times) + shift[:, None])
+        levels = self._levels(self._draws, times) + shift[:, None]
+        baseline = self._draws.quantity(pd.DataFrame({"time": times}), levels)
+        return baseline.without_errors(is_boundless(levels, baseline.kind)) if self._is_separated else baseline
+
+    def _levels_by_row(self, draws: Draws, times: Array) -> Array:
+        """Return H at `times` (rows, times), as (draws, rows, times)."""
+        return self._levels(draws, times.ravel()).reshape(len(draws), *times.shape)
+
+    def _joint_curves(self) -> SubgroupCurves:
+        """Return curves whose draws hold for any number of times together."""
+        draws = self._draws.thinned(PREDICTION_DRAWS)
+        levels_at = partial(self._levels_by_row, draws)
+        return SubgroupCurves(self._encoding.sample, draws, levels_at, self._family_effect(draws), self._is_separated)
 
     def _subgroup_curves(self) -> SubgroupCurves:
-        draws = self._draws.thinned(PREDICTION_DRAWS)
-        return SubgroupCurves(self._encoding.sample, draws, partial(self._levels, draws), self._family_effect(draws))
+        """Return curves whose draws hold at least for each time together with its row's first."""
+        return self._joint_curves()
 
     def _time_grid(self, most: int) -> Array:
         """Return the event times, or `most` of them."""
@@ -170,7 +193,7 @@ class MixtureResult(ModelResult[MixtureEncoding]):
         Returns
         -------
         pandas.DataFrame
-            One row, with ``statistic``, ``df`` and ``p_value``.
+            One row, with ``statistic``, ``df`` and ``p_value``. A term whose estimate is infinite has no p-value.
 
         Examples
         --------
@@ -189,11 +212,14 @@ class MixtureResult(ModelResult[MixtureEncoding]):
             contrast_matrix = contrasts.equal_in_subgroups(self._encoding, chosen, term)
         else:
             contrast_matrix = contrasts.all_zero(self._encoding, chosen)
+        tested = self._coefficients().select(chosen)
         if one_of("method", method, ["wald", "lr"]) == "lr":
             cells = self._likelihood_ratio(contrast_matrix)
+            if self._is_separated and tested.lacks_errors().any():
+                cells["p_value"] = np.nan
         else:
             no_keys = pd.DataFrame(index=range(len(contrast_matrix)))
-            cells = hypotheses.wald(self._draws.quantity(no_keys, self._coefficients().values @ contrast_matrix.T))
+            cells = hypotheses.wald(tested.derived(no_keys, tested.values @ contrast_matrix[:, chosen].T))
         return hypotheses.test_table([({"term": ", ".join(terms)}, cells)], null)
 
     @suggests_keywords
@@ -213,8 +239,8 @@ class MixtureResult(ModelResult[MixtureEncoding]):
         Parameters
         ----------
         new_data
-            Covariates; by default the model's own rows. With the membership columns the risk is the mixture's, and
-            without them there is a row for each subgroup.
+            Covariates; by default the model's own rows, joined where one only continues another. With the
+            membership columns the risk is the mixture's, and without them there is a row for each subgroup.
         times
             By default eight that span the event times.
         kind : {"risk", "survival", "membership"}
@@ -230,7 +256,9 @@ class MixtureResult(ModelResult[MixtureEncoding]):
         Returns
         -------
         pandas.DataFrame
-            With `new_data`'s index and order. Any family effect is averaged over.
+            With `new_data`'s index and order. Any family effect is averaged over. A subject with several rows has
+            one membership, under the last row's index. A fit's risk has no interval where no event was seen in
+            its window, or where it rests on an infinite coefficient.
 
         Examples
         --------
@@ -252,7 +280,11 @@ class MixtureResult(ModelResult[MixtureEncoding]):
             raise DataError(
                 "kind='membership' conditions on each row's own outcome, and takes no times, landmark or horizon."
             )
-        table = prediction.membership_table(encoding, self._subgroup_curves(), frame, level)
+        if new_data is None:
+            frame = encoding.specification.table.frame()
+        has_several_rows = prediction.has_histories(encoding, frame)
+        curves = self._joint_curves() if has_several_rows else self._subgroup_curves()
+        table = prediction.membership_table(encoding, curves, frame, level)
         if subgroup is None:
             return table
         return table[table["subgroup"] == one_of("subgroup", subgroup, encoding.specification.subgroups)]
@@ -352,6 +384,14 @@ class MixtureFit(MixtureResult, Fit[MixtureEncoding]):
     (True, -566.1)
     """
 
+    @property
+    def _has_penalty(self) -> bool:
+        return bool(self._state.options.get("firth"))
+
+    @property
+    def _label(self) -> str:
+        return f"{super()._label} (Firth)" if self._has_penalty else super()._label
+
     def _variances(self, times: Numbers | None = None) -> list[Quantity]:
         return []
 
@@ -366,16 +406,55 @@ class MixtureFit(MixtureResult, Fit[MixtureEncoding]):
         other_maxima = self._state.facts["other_maxima"]
         if other_maxima:
             facts["Converged"] += f"; {other_maxima} other starts ended at lower maxima"
+        if self._has_penalty:
+            facts["Penalty"] = "Firth's; the log-likelihood leaves it out"
+        if self._state.kind == "fit" and self._state.facts.get("profiles"):
+            profiled = [stored["keys"]["term"] for stored in self._state.facts["profiles"]]
+            facts["Intervals"] = f"profile likelihood for {listing(profiled)}"
         return facts | self._error_facts("full information" if self._state.options["se"] == "model" else "sandwich")
 
     def _replicate(self, rng: np.random.Generator) -> Replicate:
         refit = estimation.replicate(self._encoding, self._state, rng)
         return refit if isinstance(refit, Replicate) else self._failed_replicate(refit)
 
-    def _levels(self, draws: Draws, times: Array) -> Array:
+    def _bootstrap_doubts(self) -> list[FitWarning]:
+        doubts = list(warnings_of(chains.bootstrap_checks(self._encoding)))
+        if self._has_penalty and npmle.maximum(Likelihood(self._encoding.sample), extra_starts=0).diverging.any():
+            doubts.append(
+                BiasWarning(
+                    "A group with no events has none in any resample, so for such a term the bootstrap of Firth's"
+                    " estimate is far too narrow. Use the fit's own profile intervals for it."
+                )
+            )
+        return doubts
+
+    @cached_property
+    def _paired_draws(self) -> PairedDraws:
+        levels = self._state.extras["levels"]
+        _, n_tied = np.unique(self._encoding.outcome.event_times, return_counts=True)
+        # A step of d events has a relative error of 1 / sqrt(d).
+        steps = np.append(0.0, np.where(levels[:-1] > LOWEST_LEVEL, np.diff(levels), 0.0))
+        return PairedDraws(self._draws, self._state.extras["knots"], step_variances=steps**2 / n_tied)
+
+    def _subgroup_curves(self) -> SubgroupCurves:
+        if self._state.kind == "bootstrap" or not np.isfinite(self._state.uncertainty).all():
+            return self._joint_curves()
+        paired = self._paired_draws
+
+        def levels_at(times: Array) -> Array:
+            return paired.levels(self._levels_by_row(paired.draws, times), self._level_index(times))
+
+        no_effect = self._family_effect(paired.draws)
+        return SubgroupCurves(self._encoding.sample, paired.draws, levels_at, no_effect, self._is_separated)
+
+    def _level_index(self, times: Array) -> Array:
+        """Return the number of the last event time by each of `times`; -1 before the first."""
         event_times = self._encoding.event_times
+        return np.searchsorted(event_times, align(times, event_times), side="right") - 1
+
+    def _levels(self, draws: Draws, times: Array) -> Array:
         fitted_levels = self._state.extras["levels"]
-        level_index = np.searchsorted(event_times, align(times, event_times), side="right") - 1
+        level_index = self._level_index(times)
         started = level_index >= 0
         level_index = np.maximum(level_index, 0)
         too_early = started & (fitted_levels[level_index] < LOWEST_LEVEL)
@@ -389,26 +468,25 @@ class MixtureFit(MixtureResult, Fit[MixtureEncoding]):
         levels = between_knots(draws["levels"], self._state.extras["knots"], fitted_levels, level_index)
         return np.where(~started | (levels < LOWEST_LEVEL), -np.inf, levels)
 
-    def _maximum_for(self, purpose: str) -> float:
-        """Return the log-likelihood, if it is one to draw inference from."""
+    def _profile_for(self, purpose: str) -> ProfileLikelihood:
+        """Return the profile likelihood, if it is one to draw inference from."""
         maximum = self._state.facts["log_likelihood"]
         if maximum is None or self._encoding.cluster is not None or self._state.options["se"] != "model":
             raise DataError(
                 f"{purpose} needs method='newton' or 'em', independent rows and se='model'. Use the Wald form or"
                 " bootstrap()."
             )
-        return maximum
+        estimate = estimation.fitted_parameters(self._state)
+        has_other_maxima = self._state.facts["other_maxima"] > 0
+        return profile_likelihood(
+            self._encoding.sample, estimate, maximum, firth=self._has_penalty, has_other_maxima=has_other_maxima
+        )
 
     def _likelihood_ratio(self, contrast_matrix: Array) -> hypotheses.TestCells:
-        maximum = self._maximum_for("A likelihood-ratio test")
+        profile = self._profile_for("A likelihood-ratio test")
         df = len(contrast_matrix)
-        under_null = constrained_maximum(
-            self._encoding.sample,
-            estimation.fitted_parameters(self._state),
-            contrasts=contrast_matrix @ self._encoding.transform,
-            values=np.zeros(df),
-        )
-        return hypotheses.likelihood_ratio(maximum, under_null, df)
+        under_null = profile.constrained(contrast_matrix @ self._encoding.transform, np.zeros(df))
+        return hypotheses.likelihood_ratio(profile.maximum, under_null, df)
 
     def profile(self, level: float = 0.95) -> pd.DataFrame:
         """Return `summary` with profile-likelihood intervals, which suit small samples and rare subgroups.
@@ -431,15 +509,14 @@ class MixtureFit(MixtureResult, Fit[MixtureEncoding]):
         [[-0.34, 0.37]]
         """
         encoding = self._encoding
-        maximum = self._maximum_for("A profile interval")
+        profile = self._profile_for("A profile interval")
         critical = ndtri((1 + proportion("level", level)) / 2)
-        target = maximum - critical**2 / 2
         table = self.summary(level).drop(columns="p_value")
         # Each reported coefficient is a contrast of the solver's.
         reported = encoding.transform[contrasts.positions(encoding, self._summary().keys)]
         # A runaway coefficient's standard error is no guide to where its finite limit lies.
         steps = np.fmin(critical * table["se"], LONGEST_PROFILE_STEP * np.linalg.norm(reported, axis=1))
-        limit = partial(profile_limit, encoding.sample, estimation.fitted_parameters(self._state), target=target)
+        limit = partial(profile_limit, profile, critical=critical)
         return table.assign(
             lower=[limit(contrast, -step) for contrast, step in zip(reported, steps)],
             upper=[limit(contrast, step) for contrast, step in zip(reported, steps)],
@@ -487,11 +564,17 @@ class MixturePosterior(MixtureResult, Posterior[MixtureEncoding]):
         density = EffectMixture.of(draws.arrays).density(nodes)
         return FamilyEffect(_family_sd(draws)[:, None] * nodes, density / density.sum(axis=1, keepdims=True))
 
+    def _plot_replicates(self, by: str | None, seed: int, stage: str) -> "Figure":
+        if not self._encoding.has_several_spells:
+            return super()._plot_replicates(by, seed, stage)
+        # A Kaplan-Meier curve is of one event a person, with covariates that stay as they are.
+        return type(self)(self._encoding.first_spells(), self._state)._plot_replicates(by, seed, stage)
+
     def _new_family_effects(self, draws: Draws, rows: Array, rng: np.random.Generator) -> Array:
         """Return (draws, rows) of fresh effects, shared within each family."""
         if self._effect_law is None:
             return np.zeros((len(draws), len(rows)))
-        families, family_index = np.unique(self._encoding.cluster_or_row[rows], return_inverse=True)
+        families, family_index = np.unique(self._encoding.unit_of_row[rows], return_inverse=True)
         standard = EffectMixture.of(draws.arrays).draw(len(families), 1, rng)[:, :, 0]
         return _family_sd(draws)[:, None] * standard[:, family_index]
 

@@ -40,8 +40,8 @@ class Specification:
         The column of each subgroup's probabilities; empty with no membership.
     laws
         Each subgroup's error law.
-    cluster_column
-        The column of families, if any.
+    cluster_column, subject_column
+        The columns of families and of people, if any.
     """
 
     source: Source
@@ -51,11 +51,17 @@ class Specification:
     membership_columns: list[str]
     laws: list[ErrorLaw]
     cluster_column: str | None
+    subject_column: str | None
 
     @property
     def table(self) -> Table:
         """The complete rows of the columns used."""
         return self.source.tables[0]
+
+    @property
+    def covariates(self) -> list[str]:
+        """The columns that the terms use."""
+        return self.formula.covariates + self.varying.covariates
 
 
 def specify(
@@ -67,6 +73,7 @@ def specify(
     errors: LawOrName | Mapping[Name, LawOrName],
     varying: str,
     cluster: str | None,
+    subject: str | None,
 ) -> Specification:
     """Check the constructor's arguments, and copy the columns that they name. `model` is the class's name."""
     frame = as_frame(data)
@@ -81,7 +88,7 @@ def specify(
     laws = _read_laws(errors, subgroups)
 
     formula_columns = common_terms.columns + varying_terms.columns
-    option_columns = membership_columns if cluster is None else [*membership_columns, cluster]
+    option_columns = membership_columns + [name for name in (cluster, subject) if name is not None]
     require(frame, option_columns + formula_columns)
     _refuse_missing_membership(frame, membership_columns, formula_columns)
     table = read_table(frame, formula_columns + option_columns)
@@ -90,6 +97,7 @@ def specify(
         "formula": formula,
         "varying": varying,
         "cluster": cluster,
+        "subject": subject,
         "membership": list(columns_by_subgroup.items()),
         "errors": [law._identity() for law in laws],
     }
@@ -102,6 +110,7 @@ def specify(
         membership_columns=membership_columns,
         laws=laws,
         cluster_column=cluster,
+        subject_column=subject,
     )
 
 

@@ -61,6 +61,9 @@ class DegreesOfFreedom:
 
 def t_quantile(normal_quantile: Array, df: Array) -> Array:
     """Return the point of Student's t that has the same tail as this point of the normal law."""
+    if np.isinf(df).all():
+        # Student's quantile is slow, and a prediction can have millions of values.
+        return normal_quantile
     tail = special.ndtr(-np.abs(normal_quantile))
     widened = -np.sign(normal_quantile) * special.stdtrit(np.where(np.isinf(df), 1.0, df), tail)
     return np.where(np.isinf(df), normal_quantile, widened)

@@ -267,9 +267,10 @@ class Quantity:
             ends[:, rows] = scale.back(scale.forward(estimate[rows]) + half_widths)
         # Satterthwaite's interval; under one degree of freedom it no longer surrounds the estimate sensibly.
         df = 2 * (estimate / se) ** 2
-        satterthwaite = df * estimate / special.chdtri(df, special.ndtr(_BOTH_WAYS * critical))
         usable = (self.scales == "chi-square variance") & (df >= 1) & np.isfinite(df)
-        ends = np.where(usable, satterthwaite, self._within_range(ends))
+        ends = self._within_range(ends)
+        quantiles = special.chdtri(df[usable], special.ndtr(_BOTH_WAYS * critical[usable]))
+        ends[:, usable] = df[usable] * estimate[usable] / quantiles
         return np.where(self._is_variance, np.sqrt(ends), ends)
 
 

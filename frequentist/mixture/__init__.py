@@ -33,6 +33,7 @@ subgroup membership". Its equation 1 is the model in subgroup j:
 | `npmle`, `banded` | the same maximum by Newton's method, in linear time | not there |
 | `covariance` | the inverse information, and the sandwich | theorem 1 |
 | `constrained` | the profile likelihood | section 2.4 |
+| `firth` | the penalised estimate, where the model is Cox's | not there |
 | `groupwise` | the average of a fit for each membership vector | section 3 |
 
 Tied events, delayed entry and clusters are not in the paper. Each function says where it departs from the text.

@@ -4,7 +4,8 @@ Section 2.4 profiles out H to get the information for Wald's intervals. The test
 of the profile itself, and are not in the paper.
 """
 
-from dataclasses import replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.linalg import null_space
@@ -12,48 +13,126 @@ from scipy.optimize import brentq
 
 from frequentist.arrays import Array
 from frequentist.mixture.likelihood import Likelihood
-from frequentist.mixture.npmle import newton, null_start
+from frequentist.mixture.npmle import newton
 from frequentist.mixture.sample import Parameters, Sample
 
 # How many steps from the estimate to look for a limit, in turn. Past the last, it is taken to be infinite.
 SEARCH_STEPS = (1.2, 2, 4, 8, 16)
+# A curve of signed roots is followed until they pass this size, which serves any level up to 99.9%.
+LAST_ROOT = 3.5
+# Its steps aim to raise the root by this much, and are shortened if they raise it by over twice as much.
+ROOT_STEP = 0.7
+MOST_CURVE_STEPS = 30
+# No step is shortened below the first over this.
+SHORTEST_STEP_DIVISOR = 16
 
 
-def constrained_maximum(sample: Sample, estimate: Parameters, contrasts: Array, values: Array) -> float:
+@dataclass(frozen=True)
+class ProfileLikelihood:
+    """A log-likelihood, plain or penalised, as it falls away from its maximum.
+
+    Attributes
+    ----------
+    coefficients : (coefficients,)
+        Where the maximum is.
+    maximum
+    constrained
+        Takes `contrasts` (constraints, coefficients) and `values` (constraints,) to the greatest log-likelihood with
+        ``contrasts @ coefficients == values``, or to NaN if none is found.
+    """
+
+    coefficients: Array
+    maximum: float
+    constrained: Callable[[Array, Array], float]
+
+    def root(self, contrast: Array, value: float) -> float:
+        """Return ``sign(value - estimate) sqrt(2 {maximum - l(value)})`` for one `contrast` (coefficients,)."""
+        fall = self.maximum - self.constrained(contrast[None], np.array([value]))
+        return float(np.sign(value - contrast @ self.coefficients) * np.sqrt(2 * np.maximum(fall, 0.0)))
+
+
+@dataclass(frozen=True)
+class RootCurve:
+    """Increasing `values` of a contrast, and the signed `roots` at them."""
+
+    values: Array
+    roots: Array
+
+
+def constrained_maximum(sample: Sample, starts: Sequence[Parameters], contrasts: Array, values: Array) -> float:
     """Return the greatest log-likelihood with ``contrasts @ coefficients == values``, or NaN if none is found.
 
     `contrasts` is (constraints, coefficients) and `values` is (constraints,). The coefficients that satisfy them are
-    ``particular + basis @ free``, so the constrained model is an ordinary one in `free`, with an offset. The search
-    starts from the unconstrained `estimate`, and again from zero.
+    ``particular + basis @ free``, so the constrained model is an ordinary one in `free`, with an offset. It is
+    climbed from the allowed point nearest to each of the `starts`.
     """
     particular = np.linalg.lstsq(contrasts, values, rcond=None)[0]
     basis = null_space(contrasts)
     offset = sample.design @ (sample.maps @ particular).T
     likelihood = Likelihood(replace(sample, maps=sample.maps @ basis, offset=offset))
 
-    projected = Parameters(basis.T @ estimate.coefficients, estimate.levels)
-    ends = [newton(likelihood, start) for start in (projected, null_start(likelihood))]
+    tried: list[Parameters] = []
+    for start in starts:
+        projected = Parameters(basis.T @ start.coefficients, start.levels)
+        # Starts that differed only in what is constrained have become one.
+        if not any(np.allclose(projected.coefficients, earlier.coefficients) for earlier in tried):
+            tried.append(projected)
+    ends = [newton(likelihood, start) for start in tried]
     return max((end.log_likelihood for end in ends if end.converged), default=np.nan)
 
 
-def profile_limit(sample: Sample, estimate: Parameters, contrast: Array, step: float, target: float) -> float:
-    """Return the value of ``contrast @ coefficients`` at which the profile log-likelihood falls to `target`.
+def profile_limit(profile: ProfileLikelihood, contrast: Array, step: float, critical: float) -> float:
+    """Return the value of ``contrast @ coefficients`` at which the signed root reaches the size `critical`.
 
-    `contrast` is (coefficients,). The search leaves the `estimate` in multiples of `step`, whose sign picks the
-    lower or the upper limit. The result is infinite if the profile never falls so far, and NaN if a fit fails.
+    `contrast` is (coefficients,). The search leaves the estimate in multiples of `step`, whose sign picks the lower
+    or the upper limit. The result is infinite if the profile never falls so far, and NaN if a fit fails.
     """
 
     def excess(value: float) -> float:
-        return constrained_maximum(sample, estimate, contrast[None], np.array([value])) - target
+        return abs(profile.root(contrast, value)) - critical
 
-    centre = float(contrast @ estimate.coefficients)
+    centre = float(contrast @ profile.coefficients)
     inner = centre
     for multiple in SEARCH_STEPS:
         outer = centre + multiple * step
         outer_excess = excess(outer)
         if np.isnan(outer_excess):
             return np.nan
-        if outer_excess < 0:
+        if outer_excess > 0:
             return float(brentq(excess, inner, outer, xtol=1e-6 * abs(step)))
         inner = outer
     return float(np.sign(step) * np.inf)
+
+
+def root_curve(
+    profile: ProfileLikelihood, contrast: Array, first_step: float, *, reach: float, inflation: float = 1.0
+) -> RootCurve:
+    """Follow the signed root each way from the estimate, until it passes `LAST_ROOT` or has gone as far as `reach`.
+
+    Every root is divided by `inflation`. That at zero is always found, so that a p-value read from the curve is exact.
+    """
+
+    def root(value: float) -> float:
+        return profile.root(contrast, value) / inflation
+
+    centre = float(contrast @ profile.coefficients)
+    found = {0.0: root(0.0), centre: 0.0}
+    for direction in (-1.0, 1.0):
+        value = centre
+        step = first_step
+        for _ in range(MOST_CURVE_STEPS):
+            trial = value + direction * step
+            found[trial] = root(trial)
+            rise = abs(found[trial] - found[value])
+            if not rise < 2 * ROOT_STEP and step > first_step / SHORTEST_STEP_DIVISOR:
+                # The fit failed, or the step was too long to interpolate over.
+                step /= 2
+                continue
+            if np.isnan(rise):
+                break
+            value = trial
+            if abs(found[value]) > LAST_ROOT or abs(value - centre) > reach:
+                break
+            step *= ROOT_STEP / max(rise, ROOT_STEP / 2)
+    values, roots = np.array([point for point in sorted(found.items()) if np.isfinite(point[1])]).T
+    return RootCurve(values, roots)

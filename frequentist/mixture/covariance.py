@@ -6,13 +6,13 @@ coefficients + knots. A, B and D are the blocks of the information I, as in `ban
     I^-1 = G P^-1 G' + | 0  0    |        P = A - B' D^-1 B        G = | identity |
                        | 0  D^-1 |                                     | -D^-1 B  |
 
-Both functions raise `LinAlgError` unless D is positive definite.
+Both estimates raise `LinAlgError` unless D is positive definite.
 """
 
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse
+from scipy import linalg, sparse
 
 from frequentist.arrays import Array, blocks, group_sum
 from frequentist.mixture.banded import Factorisation
@@ -92,6 +92,22 @@ def sandwich_covariance(likelihood: Likelihood, at: Parameters, knots: Array, cl
         inverse_columns = factors.solve_levels(unit_columns)
         level_covariance[:, part] += factors.solve_levels(level_products @ inverse_columns)[knots]
     return covariance
+
+
+def raised_to_model(sandwich: Array, model: Array, n_coefficients: int, below: float) -> Array:
+    """Return the sandwich, with the model's variance in the directions where it has under `below` times as much.
+
+    A group with no events has scores of nearly zero, so the sandwich takes its coefficient to be well known. The
+    directions are the eigenvectors of the coefficients' sandwich relative to their model covariance, and H moves
+    with each as it does in the model.
+    """
+    of_coefficients = slice(n_coefficients)
+    ratios, directions = linalg.eigh(
+        sandwich[of_coefficients, of_coefficients], positive_definite(model[of_coefficients, of_coefficients])
+    )
+    is_short = ratios < below
+    loadings = model[:, of_coefficients] @ directions[:, is_short]
+    return sandwich + (loadings * (1 - ratios[is_short])) @ loadings.T
 
 
 def cluster_scores(likelihood: Likelihood, at: Parameters, cluster: Array) -> ClusterScores:

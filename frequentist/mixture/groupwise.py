@@ -60,11 +60,13 @@ def groupwise(sample: Sample, times: Array, knots: Array) -> Average:
             covariance += weight**2 * model_covariance(likelihood, own.parameters, level_index[knots])
     levels[~all_started] = FAR_BELOW
 
+    # With equal weights, a coefficient that runs up in one group and down in another would cancel.
+    unequal_weights = np.sqrt(1 + np.arange(len(estimates)))
     estimate = Estimate(
         parameters=Parameters(coefficients, levels),
         log_likelihood=np.nan,
         converged=all(own.converged for own in estimates),
         iterations=max(own.iterations for own in estimates),
-        diverging=np.sum([own.diverging for own in estimates], axis=0),
+        diverging=unequal_weights @ np.array([own.diverging for own in estimates]),
     )
     return Average(estimate, covariance)

@@ -29,7 +29,17 @@ TOLERANCE = 1e-15
 GAINLESS_DECREMENT = 1e-7
 # An eigenvalue of the profile information under this marks a direction in which the likelihood is flat.
 FLAT = 1e-8
+# A step that gains nothing at all, yet moves some row's predictor by this much, is also on its way to infinity.
+RUNAWAY_PREDICTOR = 0.05
 
+# Membership is weak with fewer informative events than this: in all, or for each coefficient that sets subgroups apart.
+WEAK_EVENTS = 30
+WEAK_EVENTS_EACH = 15
+# The scattered starts are then tried at these multiples of their distance too.
+WEAK_DISTANCES = (0.4, 2.5)
+
+# The starts, beside zero, that a mixture's search tries.
+EXTRA_STARTS = 4
 # A sample of over twice this many rows tries its several starts on a part of about this size.
 PILOT_ROWS = 20_000
 PILOT_EVENTS = 100
@@ -169,6 +179,16 @@ def _flat_directions(profile_information: Array) -> Array:
     return eigenvectors[:, np.abs(eigenvalues) < FLAT].sum(axis=1)
 
 
+def _diverging(sample: Sample, direction: _Direction) -> Array:
+    """Return the direction in which the coefficients of a converged search are running to infinity, or zeros."""
+    # Far enough out, the gradient underflows and only the flat curvature shows a runaway.
+    step = direction.step.coefficients + _flat_directions(direction.profile_information)
+    # A group of a few rows in thousands has so small a spread that its step is short in whitened coefficients.
+    if np.abs(sample.maps @ step @ sample.design.T).max() > RUNAWAY_PREDICTOR:
+        return step
+    return runaway(step)
+
+
 def newton(likelihood: Likelihood, start: Parameters) -> Estimate:
     """Climb from one start to a local maximum."""
     at = start
@@ -180,8 +200,7 @@ def newton(likelihood: Likelihood, start: Parameters) -> Estimate:
             break
         last_step = direction.step.coefficients
         if _has_converged(evaluation, direction.step):
-            # Far enough out, the gradient underflows and only the flat curvature shows a runaway.
-            diverging = runaway(last_step + _flat_directions(direction.profile_information))
+            diverging = _diverging(likelihood.sample, direction)
             return Estimate(at, evaluation.value, converged=True, iterations=iteration, diverging=diverging)
         accepted = _line_search(likelihood, at, evaluation.value, direction.step)
         if accepted is None:
@@ -201,38 +220,56 @@ def _pilot_coefficients(sample: Sample, extra_starts: int) -> Array | None:
     return pilot.parameters.coefficients if pilot.is_finite_maximum else None
 
 
+def has_weak_membership(sample: Sample) -> bool:
+    """Tell whether the subgroups' own effects rest on so little that the likelihood may be far from quadratic."""
+    n_own = sample.is_own_coefficient.sum()
+    if not n_own or not sample.has_uncertain_membership:
+        return False
+    return bool(sample.informative_events < max(WEAK_EVENTS, WEAK_EVENTS_EACH * n_own))
+
+
 def _scattered_coefficients(sample: Sample, count: int) -> list[Array]:
-    """Return `count` starts that set the subgroups apart, or none if no coefficient does.
+    """Return `count` starts that set the subgroups apart, and more if membership is weak; none if no coefficient does.
 
     Each moves every subgroup's own coefficient up or down by half the errors' interquartile range. They come in
     opposite pairs, since a lower maximum tends to have the subgroups the wrong way round.
     """
-    is_own = np.abs(sample.maps - sample.maps[0]).max(axis=(0, 1), initial=0.0) > 1e-12
+    is_own = sample.is_own_coefficient
     if not is_own.any():
         return []
     signs = np.random.default_rng(0).choice([-1.0, 1.0], (count, sample.n_coefficients))
     for second in range(1, count, 2):
         signs[second] = -signs[second - 1]
     distance = interquartile_range(sample.laws, sample.shares) / 2
-    return list(distance * signs * is_own)
+    starts = distance * signs * is_own
+    if not has_weak_membership(sample):
+        return list(starts)
+    return [multiple * start for multiple in (1.0, *WEAK_DISTANCES) for start in np.unique(starts, axis=0)]
+
+
+def starting_points(likelihood: Likelihood, extra_starts: int) -> list[Parameters]:
+    """Return zero and, if membership is uncertain, the scattered starts."""
+    zero = null_start(likelihood)
+    if not likelihood.sample.has_uncertain_membership:
+        return [zero]
+    scattered = _scattered_coefficients(likelihood.sample, extra_starts)
+    return [zero, *(Parameters(coefficients, zero.levels) for coefficients in scattered)]
 
 
 def maximum(likelihood: Likelihood, extra_starts: int) -> Estimate:
     """Climb from zero and, if membership is uncertain, from `extra_starts` other points. Keep the best."""
     sample = likelihood.sample
-    start = null_start(likelihood)
+    starts = starting_points(likelihood, extra_starts)
     if not sample.has_uncertain_membership:
-        return newton(likelihood, start)
+        return newton(likelihood, starts[0])
 
-    if len(sample) > 2 * PILOT_ROWS:
+    if len(sample) > 2 * PILOT_ROWS and not has_weak_membership(sample):
         pilot = _pilot_coefficients(sample, extra_starts)
         if pilot is not None:
-            return newton(likelihood, Parameters(pilot, start.levels))
+            return newton(likelihood, Parameters(pilot, starts[0].levels))
 
-    from_zero = newton(likelihood, start)
-    estimates = [from_zero]
-    for coefficients in _scattered_coefficients(sample, extra_starts):
-        estimates.append(newton(likelihood, Parameters(coefficients, start.levels)))
+    estimates = [newton(likelihood, start) for start in starts]
+    from_zero = estimates[0]
 
     def merit(estimate: Estimate) -> tuple[bool, float]:
         # Rounding lets the earliest start win among those that found the same maximum.

@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from frequentist.arrays import Array
 from frequentist.mixture.laws import Law
 from frequentist.outcome import Outcome
@@ -16,7 +18,8 @@ class Sample:
     Attributes
     ----------
     outcome
-        Right-censored times, with or without delayed entry.
+        Right-censored times, with or without delayed entry. Each row is mixed over the subgroups by itself, so a
+        subject may have several rows only if their subgroup is known.
     membership : (rows, subgroups)
         The known probabilities q_ij. Each row sums to one.
     design : (rows, columns)
@@ -53,6 +56,32 @@ class Sample:
     def has_uncertain_membership(self) -> bool:
         """Whether any row's subgroup is in doubt."""
         return bool(self.membership.max(axis=1).min() < 1)
+
+    @property
+    def is_own_coefficient(self) -> Array:
+        """Mark the coefficients that set the subgroups apart, as (coefficients,)."""
+        return np.abs(self.maps - self.maps[0]).max(axis=(0, 1), initial=0.0) > 1e-12
+
+    @property
+    def informative_events(self) -> float:
+        """How much the probabilities can tell the subgroups apart, in events.
+
+        The information about a small difference between two subgroups is the sum over events of (q_i - mean q)^2.
+        With known subgroups of equal size that is a quarter of the events. So this is four times that sum, for the
+        contrast of subgroups that has the least.
+        """
+        of_events = self.membership[self.outcome.event]
+        centred = of_events - of_events.mean(axis=0)
+        # The probabilities sum to one, so the least eigenvalue is zero. With two subgroups the other is twice the sum.
+        eigenvalues = np.linalg.eigvalsh(centred.T @ centred)
+        return float(2 * eigenvalues[1:].min(initial=np.inf))
+
+    def expected_covariates(self) -> Array:
+        """Return ``sum_j q_ij design[i] @ maps[j]``, as (rows, coefficients): v_i, where the subgroup is known."""
+        total = np.zeros((len(self), self.n_coefficients))
+        for probability, subgroup_map in zip(self.membership.T, self.maps):
+            total += probability[:, None] * (self.design @ subgroup_map)
+        return total
 
     def take(self, rows: Array) -> "Sample":
         """Return these rows."""

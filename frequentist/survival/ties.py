@@ -61,3 +61,13 @@ def breslow_shrinkage(outcome: Outcome, relative_risk: Array | None = None) -> f
     n_events, chance = _tied_chances(outcome, relative_risk)
     kept = np.divide(-xlog1py(1 - chance, -chance), chance, out=np.ones(len(chance)), where=chance > 0)
     return float(1 - np.average(kept, weights=n_events))
+
+
+def rounding_lag(outcome: Outcome) -> float:
+    """Return the bias, in standard errors, of a smooth risk curve that takes rounded times as exact.
+
+    Such a curve passes through the middle of each step. With D_k events by t_k, its cumulative hazard there is short
+    of about (d_k - 1) / 2 events and has an error of about sqrt(D_k). The ratio is averaged over the events.
+    """
+    _, n_events = np.unique(outcome.event_times, return_counts=True)
+    return float(np.average((n_events - 1) / 2 / np.sqrt(np.cumsum(n_events)), weights=n_events))

@@ -1,0 +1,114 @@
+"""Rows that look like pieces of one person's history, in a model that was given no ``subject=``."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bayesclust._problems import BiasWarning
+from bayesclust.mixture.encoding import MixtureEncoding
+from bayesclust.mixture.histories import distinct_rows
+from bayesclust.results.checks import Check
+from frequentist.survival.histories import count_links
+
+# Links change no answer noticeably until they are this share of the rows.
+MOST_LINKED = 0.03
+# They must also exceed what chance gives by this many of its Poisson standard deviations.
+BEYOND_CHANCE = 3
+
+
+@dataclass(frozen=True)
+class Chains:
+    """Shares of the rows that start where another, of the same cluster and membership, stops.
+
+    Attributes
+    ----------
+    linked
+        Beyond chance; 0 unless that is clearly so.
+    after_events
+        Those that can only follow an event.
+    not_mere_cuts
+        Those that follow an event or a change of covariates.
+    """
+
+    linked: float
+    after_events: float = 0.0
+    not_mere_cuts: float = 0.0
+
+
+def _find_chains(encoding: MixtureEncoding) -> Chains:
+    specification = encoding.specification
+    outcome = encoding.outcome
+    lifelong = list(specification.membership_columns)
+    if specification.cluster_column is not None:
+        lifelong.append(specification.cluster_column)
+    group = distinct_rows(encoding.table, lifelong)
+    links = count_links(outcome, group, np.ones(len(outcome), bool))
+    excess = links.found - links.by_chance
+    if excess <= BEYOND_CHANCE * np.sqrt(links.by_chance + 1):
+        return Chains(linked=0.0)
+    after_censoring = count_links(outcome, group, outcome.censored)
+    mere_cuts = count_links(outcome, distinct_rows(encoding.table, lifelong + encoding.covariates), outcome.censored)
+    return Chains(
+        linked=excess / len(outcome),
+        after_events=(links.found - after_censoring.found) / len(outcome),
+        not_mere_cuts=(links.found - mere_cuts.found) / len(outcome),
+    )
+
+
+def _could_chain(encoding: MixtureEncoding) -> bool:
+    return encoding.histories is None and bool(encoding.outcome.start.any())
+
+
+def _check(share: float, harm: str) -> Check:
+    warning = None
+    if share > MOST_LINKED:
+        warning = BiasWarning(
+            f"Rows chain: {share:.0%} of them start where another stops, as pieces of one person's history do. Each is"
+            f" taken for a new person who enters late, so {harm}. Give subject=, the column that says whose each row"
+            " is. If every row is a different person, give it a column that numbers them."
+        )
+    return Check("chained rows", "share of rows that continue another", share, MOST_LINKED, warning)
+
+
+def _mixed_anew(encoding: MixtureEncoding, chains: Chains) -> Check | None:
+    """Mere cuts cancel in the mixture's likelihood. After an event or a change of covariates, they do not."""
+    if encoding.sample.has_uncertain_membership and chains.not_mere_cuts > MOST_LINKED:
+        return _check(chains.linked, "a person's subgroup may differ between rows, which biases the estimates")
+    return None
+
+
+def fit_checks(encoding: MixtureEncoding, method: str, se: str) -> list[Check]:
+    """Check for chains that change a fit. Mere cuts change neither the likelihood nor its information."""
+    if not _could_chain(encoding):
+        return []
+    chains = _find_chains(encoding)
+    of_subgroups = _mixed_anew(encoding, chains)
+    if of_subgroups is not None:
+        return [of_subgroups]
+    if method == "groupwise":
+        return [_check(chains.linked, "the groups are weighted by their pieces")]
+    treats_rows_as_units = se == "sandwich" or chains.after_events > MOST_LINKED
+    is_harmed = encoding.cluster is None and treats_rows_as_units
+    return [_check(chains.linked if is_harmed else 0.0, "the errors treat one person's rows as independent")]
+
+
+def bootstrap_checks(encoding: MixtureEncoding) -> list[Check]:
+    """Check for chains whose pieces a bootstrap would resample apart."""
+    if not _could_chain(encoding) or encoding.cluster is not None:
+        return []
+    return [_check(_find_chains(encoding).linked, "the bootstrap resamples pieces and not people")]
+
+
+def posterior_checks(encoding: MixtureEncoding, has_effects: bool) -> list[Check]:
+    """Check for chains that change a posterior."""
+    if not _could_chain(encoding):
+        return []
+    chains = _find_chains(encoding)
+    if has_effects:
+        harm = "the cluster effect is conditioned on survival to every start, which biases its sd and the coefficients"
+        return [_check(chains.linked, harm)]
+    of_subgroups = _mixed_anew(encoding, chains)
+    if of_subgroups is not None:
+        return [of_subgroups]
+    share = chains.linked if encoding.cluster is None else 0.0
+    return [_check(share, "LOO leaves out pieces and not people, and recurrent events get no frailty")]

@@ -1,0 +1,116 @@
+"""The checks of the mixture transformation model's data: tied times, few clusters, and informative cluster size."""
+
+import numpy as np
+from scipy.special import ndtri
+
+from bayesclust._problems import BiasWarning, DataWarning
+from bayesclust.data.limits import FEW_CLUSTERS
+from bayesclust.mixture.encoding import MixtureEncoding
+from bayesclust.results.checks import Check
+from frequentist.arrays import Array
+from frequentist.few_clusters import effective_number
+from frequentist.mixture.laws import OddsRate, interquartile_range
+from frequentist.survival.diagnostics import size_trend
+from frequentist.survival.ties import breslow_shrinkage, rounding_lag, tied_share
+
+# A bias of this many standard errors takes a 95% interval's coverage to 92%.
+MOST_BIAS = 0.5
+# In simulations, ties shrank effects 1.4 times as much under normal errors as in Cox's model, and twice under logistic.
+SHRINKAGE_BEYOND_COX = 2.0
+MOST_SHRINKAGE = 0.9
+# The chance that the test of cluster size fails on data that meet its assumption.
+FALSE_ALARMS = 0.015
+
+_TIES_REMEDY = (
+    "Use finer times if you have them. Otherwise spread each event at random over the unit in which it is known to"
+    " lie, such as time - uniform(0, 1) for years that were rounded up."
+)
+
+
+def _shrinkage(encoding: MixtureEncoding, coefficients: Array) -> float:
+    """Return about what share of each effect the ties take away."""
+    sample = encoding.sample
+    # A shift in H is a log relative risk in Cox's model. Other laws are brought to that scale by their spread.
+    to_cox_scale = interquartile_range([OddsRate(0)], np.ones(1)) / interquartile_range(sample.laws, sample.shares)
+    log_risk = to_cox_scale * (sample.expected_covariates() @ coefficients)
+    shrinkage = breslow_shrinkage(encoding.outcome, np.exp(log_risk - log_risk.max()))
+    if not encoding.has_proportional_hazards:
+        shrinkage *= SHRINKAGE_BEYOND_COX
+    return min(shrinkage, MOST_SHRINKAGE)
+
+
+def ties_in_fit(encoding: MixtureEncoding, coefficients: Array, z_scores: Array) -> Check:
+    """Check that ties bias no coefficient, nor the risk, by much against its standard error.
+
+    `coefficients` are the solver's, and `z_scores` the user's estimates over their errors.
+    """
+    outcome = encoding.outcome
+    n_events = outcome.event.sum()
+    shrinkage = _shrinkage(encoding, coefficients) if len(encoding.event_times) < n_events else 0.0
+    # The cumulative hazard shrinks too. Half way through the events it is about this many errors from zero.
+    of_baseline = np.sqrt(n_events / 2)
+    bias = shrinkage / (1 - shrinkage) * np.nanmax(np.append(np.abs(z_scores), of_baseline))
+    warning = None
+    if bias > MOST_BIAS:
+        warning = BiasWarning(
+            f"Event times are heavily tied: on average {tied_share(outcome):.1%} of those at risk fail at once. That"
+            f" shrinks effects and risks by roughly {shrinkage:.0%}, or up to {bias:.1f} standard errors."
+            f" {_TIES_REMEDY}"
+        )
+    return Check("tied times", "bias, in standard errors", bias, MOST_BIAS, warning)
+
+
+def ties_in_posterior(encoding: MixtureEncoding) -> Check:
+    """Check that ties bias no risk by much. A smooth H takes up the rounding, and leaves the coefficients alone."""
+    bias = rounding_lag(encoding.outcome)
+    warning = None
+    if bias > MOST_BIAS:
+        warning = BiasWarning(
+            f"Event times are heavily tied: on average {tied_share(encoding.outcome):.1%} of those at risk fail at"
+            " once. The posterior takes them as exact. Its coefficients bear that well, but if times were rounded up"
+            f" or down, its risks are half a unit late or early, about {bias:.1f} standard errors. {_TIES_REMEDY}"
+        )
+    return Check("tied times", "bias of a risk, in standard errors", bias, MOST_BIAS, warning)
+
+
+def effective_clusters(encoding: MixtureEncoding) -> float:
+    """Return (sum of sizes)^2 / sum of squared sizes: how many equal clusters would give as steady a sandwich."""
+    return effective_number(np.bincount(encoding.unit_of_follow_up))
+
+
+def few_clusters(encoding: MixtureEncoding) -> Check:
+    """Check that a sandwich rests on enough clusters, of which none is much of the data."""
+    effective = effective_clusters(encoding)
+    n_clusters = len(encoding.unit_labels)
+    warning = None
+    if effective < FEW_CLUSTERS:
+        count = f"There are {n_clusters}"
+        if round(effective) < n_clusters:
+            count += f", so unequal in size that they count as {effective:.1f}"
+        warning = DataWarning(
+            f"With fewer than {FEW_CLUSTERS} clusters the sandwich is too small. {count}. Intervals use Student's t,"
+            " and may still be too narrow. Compare with se='model', or with sample(), which models the cluster effect."
+        )
+    return Check("few clusters", "effective number of clusters", effective, FEW_CLUSTERS, warning)
+
+
+def informative_size(encoding: MixtureEncoding) -> list[Check]:
+    """Check that a cluster's size, in people, says nothing of its effect, as the posterior's likelihood assumes."""
+    people = encoding.first_spells()
+    if people.cluster is None or np.ptp(np.bincount(people.cluster)) == 0:
+        return []
+    outcome = people.outcome
+    # The test's hazard knows nothing of entry, so the time of entry is adjusted for as a covariate.
+    design = np.column_stack([people.sample.expected_covariates(), outcome.start / outcome.time.max()])
+    trend = size_trend(outcome, design, np.zeros(len(outcome), int), people.cluster)
+    if trend is None or not trend.harm_per_z:
+        return []
+    limit = max(-ndtri(FALSE_ALARMS / 2), MOST_BIAS / trend.harm_per_z)
+    warning = None
+    if abs(trend.z) > limit:
+        warning = BiasWarning(
+            f"Cluster size is informative: members of larger clusters have {'earlier' if trend.z > 0 else 'later'}"
+            f" events (z = {abs(trend.z):.1f}). That biases the posterior's H and its predicted risks. Add the log of"
+            " each cluster's size as a term."
+        )
+    return [Check("informative cluster size", "|z| of the trend in risk with log size", abs(trend.z), limit, warning)]

@@ -1,0 +1,43 @@
+"""Coefficients whose estimates are infinite, and the predictions that rest on them.
+
+The search stops far out, where the information along the way it was running is all but zero. So whatever moves with
+such a coefficient has a standard error in the hundreds or more, and whatever does not has an ordinary one.
+"""
+
+import numpy as np
+
+from bayesclust._types import Json
+from bayesclust.mixture.encoding import Coefficient, MixtureEncoding
+from bayesclust.results.quantity import DELTA_STEP, Kind
+from frequentist.arrays import Array
+from frequentist.mixture.npmle import Estimate
+
+# In a separated fit, a linear predictor with a standard error above this moves with an infinite coefficient.
+BOUNDLESS_SE = 50.0
+# A coefficient is named if the runaway moves its term by this share of the most that it moves any.
+LEAST_SHARE = 0.1
+
+
+def separated_coefficients(encoding: MixtureEncoding, estimate: Estimate, se: Array) -> list[Coefficient]:
+    """Return the coefficients that are running to infinity. `se` (coefficients,) holds the user's errors."""
+    if not estimate.diverging.any():
+        return []
+    movement = np.abs(encoding.transform @ estimate.diverging) * encoding.column_range
+    is_separated = (movement > LEAST_SHARE * movement.max()) | (se * encoding.column_range > BOUNDLESS_SE)
+    return [coefficient for coefficient, chosen in zip(encoding.coefficients, is_separated) if chosen]
+
+
+def keys_of(coefficient: Coefficient) -> dict[str, Json]:
+    """Return the keys that pick out a coefficient's row of a summary."""
+    return {"term": coefficient.name, "subgroup": coefficient.subgroup}
+
+
+def is_boundless(predictors: Array, kind: Kind) -> Array:
+    """Mark the `predictors` (draws, ...) of a separated fit that move with an infinite coefficient, as (...).
+
+    A bootstrap keeps only the replicates in which nothing ran away, so none of its intervals can be trusted.
+    """
+    if kind == "bootstrap":
+        return np.ones(predictors.shape[1:], bool)
+    with np.errstate(invalid="ignore"):
+        return np.linalg.norm(predictors[1:] - predictors[0], axis=0) > BOUNDLESS_SE * DELTA_STEP

@@ -1,0 +1,153 @@
+"""Firth's penalty on Cox's partial likelihood, which keeps every coefficient finite. Not from the paper.
+
+With extreme-value errors and known subgroups, profiling out H leaves the partial likelihood with Breslow's ties. Row i
+has the covariates v_i and the weight w_i = exp(v_i' theta). The k-th risk set has the total weight S_k, and under the
+weights its covariates have the mean m_k and the covariance V_k. Then
+
+    l = sum over events of v_i' theta - sum_k d_k log S_k
+    I = sum_k d_k V_k
+    penalised l = l + log|I| / 2
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import optimize
+from scipy.linalg import null_space
+
+from frequentist.arrays import Array, group_sum
+from frequentist.mixture.likelihood import Likelihood
+from frequentist.mixture.npmle import Estimate
+from frequentist.mixture.sample import Parameters, Sample
+
+# A search has converged if its Newton decrement, the squared distance left in standard errors, is under this.
+TOLERANCE = 1e-8
+
+
+@dataclass(frozen=True)
+class Penalised:
+    """The penalised log-likelihood's `value` and `gradient` (coefficients,), and the plain `information` I."""
+
+    value: float
+    gradient: Array
+    information: Array
+
+
+@dataclass(frozen=True)
+class Peak:
+    """Where a search ended: its `coefficients`, the penalised log-likelihood there, and how the search went."""
+
+    coefficients: Array
+    value: float
+    converged: bool
+    iterations: int
+
+
+class PartialLikelihood:
+    """The penalised partial likelihood of a sample whose subgroups are known and whose errors are extreme-value."""
+
+    def __init__(self, sample: Sample) -> None:
+        outcome = sample.outcome
+        self.sample = sample
+        self.covariates = sample.expected_covariates()
+        times, self.ties = np.unique(outcome.event_times, return_counts=True)
+        # Row i is at risk at the event times numbered from `_enters[i]` up to, but not including, `_leaves[i]`.
+        self._leaves = np.searchsorted(times, outcome.time, side="right")
+        self._enters = np.zeros(len(sample), int)
+        if outcome.entry is not None:
+            self._enters = np.searchsorted(times, outcome.entry, side="right")
+
+    def _over_risk_sets(self, values: Array) -> Array:
+        """Add up `values` (rows, ...) over each risk set, giving (event times, ...)."""
+        n_places = len(self.ties) + 1
+        changes = group_sum(values, self._leaves, n_places) - group_sum(values, self._enters, n_places)
+        return np.cumsum(changes[:0:-1], axis=0)[::-1]
+
+    def _while_at_risk(self, values: Array) -> Array:
+        """Add up `values` (event times, ...) over the times at which each row is at risk, giving (rows, ...)."""
+        running = np.cumsum(np.insert(values, 0, 0.0, axis=0), axis=0)
+        return running[self._leaves] - running[self._enters]
+
+    def breslow_levels(self, coefficients: Array) -> Array:
+        """Return H = log sum_k d_k / S_k at each event time, which maximises the likelihood at these coefficients."""
+        return np.log(np.cumsum(self.ties / self._over_risk_sets(np.exp(self.covariates @ coefficients))))
+
+    def evaluate(self, coefficients: Array) -> Penalised:
+        """Return the penalised log-likelihood and its gradient. It raises `LinAlgError` if I is singular.
+
+        The derivative of V_k is the risk set's third central moment. So with q_i = v_i' I^-1 v_i,
+
+            d log|I| / d theta = sum_k d_k {cov_k(v, q) - 2 V_k I^-1 m_k}
+        """
+        covariates = self.covariates
+        event = self.sample.outcome.event
+        predictor = covariates @ coefficients
+        predictor -= predictor.max()
+        weight = np.exp(predictor)
+        totals = self._over_risk_sets(weight)
+        jumps = self.ties / totals
+        means = self._over_risk_sets(weight[:, None] * covariates) / totals[:, None]
+        summed_means = self.ties[:, None] * means
+        expected_events = weight * self._while_at_risk(jumps)
+
+        value = predictor[event].sum() - self.ties @ np.log(totals)
+        score = (event - expected_events) @ covariates
+        information = covariates.T @ (expected_events[:, None] * covariates) - means.T @ summed_means
+        penalty = np.log(np.diag(np.linalg.cholesky(information))).sum()
+
+        inverse = np.linalg.inv(information)
+        leverage = ((covariates @ inverse) * covariates).sum(axis=1)
+        mean_leverage = self._over_risk_sets(weight * leverage) / totals
+        with_leverage = (expected_events * leverage) @ covariates - mean_leverage @ summed_means
+
+        # V_k I^-1 m_k is E_k(v v') I^-1 m_k - m_k m_k' I^-1 m_k. The first part is summed row by row.
+        solved_means = means @ inverse
+        along_means = weight * (covariates * self._while_at_risk(jumps[:, None] * solved_means)).sum(axis=1)
+        with_means = along_means @ covariates - (solved_means * means).sum(axis=1) @ summed_means
+        return Penalised(float(value + penalty), score + with_leverage / 2 - with_means, information)
+
+    def climb(self, start: Array, basis: Array) -> Peak:
+        """Maximise over ``start + basis @ free``, where `basis` is (coefficients, free)."""
+        # The coefficients are whitened, so in these units the curvature is near one.
+        scaled_basis = basis / np.sqrt(self.ties.sum())
+
+        def loss(free: Array) -> tuple[float, Array]:
+            try:
+                at = self.evaluate(start + scaled_basis @ free)
+            except np.linalg.LinAlgError:
+                return np.inf, np.zeros(len(free))
+            return -at.value, -at.gradient @ scaled_basis
+
+        coefficients = start
+        iterations = 0
+        with np.errstate(all="ignore"):
+            if basis.size:
+                found = optimize.minimize(loss, np.zeros(basis.shape[1]), jac=True, method="BFGS", tol=1e-7)
+                coefficients = start + scaled_basis @ found.x
+                iterations = int(found.nit)
+            try:
+                end = self.evaluate(coefficients)
+            except np.linalg.LinAlgError:
+                return Peak(coefficients, np.nan, converged=False, iterations=iterations)
+        gradient = end.gradient @ basis
+        decrement = gradient @ np.linalg.solve(basis.T @ end.information @ basis, gradient)
+        return Peak(coefficients, end.value, bool(decrement < TOLERANCE), iterations)
+
+    def constrained_maximum(self, estimate: Array, contrasts: Array, values: Array) -> float:
+        """Return the greatest penalised log-likelihood with ``contrasts @ coefficients == values``, or NaN.
+
+        The penalty stays that of the whole model. The search starts at the allowed point nearest to the `estimate`.
+        """
+        start = estimate + np.linalg.lstsq(contrasts, values - contrasts @ estimate, rcond=None)[0]
+        peak = self.climb(start, null_space(contrasts))
+        return peak.value if peak.converged else np.nan
+
+
+def firth_estimate(likelihood: Likelihood) -> Estimate:
+    """Return the penalised estimate with Breslow's H, and the plain log-likelihood there."""
+    partial = PartialLikelihood(likelihood.sample)
+    n_coefficients = likelihood.sample.n_coefficients
+    peak = partial.climb(np.zeros(n_coefficients), np.eye(n_coefficients))
+    parameters = Parameters(peak.coefficients, partial.breslow_levels(peak.coefficients))
+    value = likelihood.evaluate(parameters).value
+    return Estimate(parameters, value, peak.converged, peak.iterations, diverging=np.zeros(n_coefficients))

@@ -1,0 +1,126 @@
+"""A subject's follow-up in several (start, stop] rows. From none of the papers.
+
+A row continues the one before it if it starts where that one was censored. A spell is a run of rows that continue
+each other with the same covariates. However follow-up is cut into rows, its spells are the same.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from frequentist.arrays import Array
+from frequentist.outcome import Outcome
+
+# A gap between times that is under this multiple of the smallest is one unit of recording.
+ONE_UNIT = 1.5
+
+
+@dataclass(frozen=True)
+class Successions:
+    """The row numbers of every two rows of one subject that come one after the other, each (pairs,)."""
+
+    earlier: Array
+    later: Array
+
+
+@dataclass(frozen=True)
+class Spells:
+    """The numbers of each spell's `first` and `last` row, each (spells,), in the order of the first rows."""
+
+    first: Array
+    last: Array
+
+
+def subjects_of(outcome: Outcome) -> Array:
+    """Return each row's subject, or its own number if each row is a person."""
+    return np.arange(len(outcome)) if outcome.subject is None else outcome.subject
+
+
+def _in_history_order(outcome: Outcome) -> Array:
+    return np.lexsort([outcome.time, outcome.start, subjects_of(outcome)])
+
+
+def successions(outcome: Outcome) -> Successions:
+    """Pair each row with its subject's next, in order of subject and then of time."""
+    order = _in_history_order(outcome)
+    same_subject = np.diff(subjects_of(outcome)[order]) == 0
+    return Successions(earlier=order[:-1][same_subject], later=order[1:][same_subject])
+
+
+def is_first_row(outcome: Outcome) -> Array:
+    """Mark each subject's earliest row, whose start is their entry to the study."""
+    is_first = np.ones(len(outcome), bool)
+    is_first[successions(outcome).later] = False
+    return is_first
+
+
+def events_recur(outcome: Outcome) -> bool:
+    """Tell whether anyone is followed on after an event."""
+    return bool(outcome.event[successions(outcome).earlier].any())
+
+
+def rows_after_gaps(outcome: Outcome) -> Array:
+    """Return the numbers of the rows that start later than the subject's previous row stopped."""
+    pairs = successions(outcome)
+    return pairs.later[outcome.start[pairs.later] > outcome.time[pairs.earlier]]
+
+
+def find_spells(outcome: Outcome, covariates: Array | None = None) -> Spells:
+    """Return the spells of rows that do not overlap. `covariates` (rows,) numbers the rows' distinct covariates."""
+    pairs = successions(outcome)
+    continues = outcome.censored[pairs.earlier] & (outcome.start[pairs.later] == outcome.time[pairs.earlier])
+    if covariates is not None:
+        continues &= covariates[pairs.earlier] == covariates[pairs.later]
+    order = _in_history_order(outcome)
+    first = order[~np.isin(order, pairs.later[continues])]
+    last = order[~np.isin(order, pairs.earlier[continues])]
+    as_given = np.argsort(first)
+    return Spells(first[as_given], last[as_given])
+
+
+def join(outcome: Outcome, spells: Spells) -> Outcome:
+    """Return a row for each spell, with no entries if all start at the origin."""
+    start = outcome.start[spells.first]
+    return replace(outcome.take(spells.last), entry=start if start.any() else None)
+
+
+@dataclass(frozen=True)
+class Links:
+    """How many rows start where another stops, as pieces of one history do.
+
+    Attributes
+    ----------
+    found
+        The most pairs of a start and an equal stop that can be made, with each used once.
+    by_chance
+        About how many there would be among different people, as there are when ages are in whole years.
+    """
+
+    found: int
+    by_chance: float
+
+
+def count_links(outcome: Outcome, group: Array, may_continue: Array) -> Links:
+    """Count the links within each `group` (rows,), from the stops of the rows marked in `may_continue` (rows,).
+
+    Chance is measured by moving every start one unit of recording earlier, and then one later. Where most rows are
+    one unit long, as person-years are, a moved start meets the same history again, and chance is taken to be zero.
+    """
+    times, place = np.unique(np.concatenate([outcome.start, outcome.time]), return_inverse=True)
+    start_place, stop_place = place.reshape(2, -1)
+    gaps = np.diff(times)
+    if not len(gaps):
+        return Links(0, 0.0)
+    # Times that are one unit apart get ticks that are one apart, and any others are further.
+    ticks = np.cumsum(np.append(1, np.where(gaps < ONE_UNIT * gaps.min(), 1, 2)))
+    group_origin = group * (ticks[-1] + 2)
+    starts, n_starts = np.unique((group_origin + ticks[start_place])[outcome.start > 0], return_counts=True)
+    stops, n_stops = np.unique((group_origin + ticks[stop_place])[may_continue], return_counts=True)
+
+    def links_when_moved(units: int) -> int:
+        _, of_starts, of_stops = np.intersect1d(starts + units, stops, assume_unique=True, return_indices=True)
+        return int(np.minimum(n_starts[of_starts], n_stops[of_stops]).sum())
+
+    if np.median(ticks[stop_place] - ticks[start_place]) <= 1:
+        return Links(links_when_moved(0), 0.0)
+    return Links(links_when_moved(0), (links_when_moved(-1) + links_when_moved(1)) / 2)
