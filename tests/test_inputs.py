@@ -92,6 +92,7 @@ def test_the_suggested_recoding_works(example, plain_fit):
 
 
 @expects_known_biases
+@pytest.mark.filterwarnings("ignore:Event times are heavily tied:bayesclust.BiasWarning")
 def test_times_equal_but_for_rounding_are_tied(example):
     data = table(example.name)
     tenths = np.ceil(data["time"] * 10).clip(upper=30)

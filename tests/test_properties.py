@@ -71,6 +71,7 @@ def test_a_smooth_and_an_interaction_do_not_depend_on_origin_or_unit(example):
     same_numbers(fits[0].curve("x"), fits[1].curve("x"), 1e-4)
 
 
+@pytest.mark.filterwarnings("ignore:No event was seen:bayesclust.ExtrapolationWarning")
 def test_prediction_is_row_by_row(example, plain_fit):
     rows = table(example.name).iloc[[7, 2, 5]]
     options = [{} if example.name == "robust" else {"landmark": value} for value in ([0.6, 0.7, 0.8], 0.6, 0.7, 0.8)]
