@@ -15,6 +15,8 @@ FEW_VISITS = r"A subject's visits reveal \S+ of the variance of their effects"
 TIED_TIMES = "Tied times shrink the hazard"
 KNOWN_BIASES = f"{MANY_PSEUDO_VALUES}|{FEW_VISITS}"
 expects_known_biases = pytest.mark.filterwarnings(f"ignore:{KNOWN_BIASES}:bayesclust.BiasWarning")
+WEAK_SD = "The association of .* is not identified"
+expects_weak_sd = pytest.mark.filterwarnings(f"ignore:{WEAK_SD}:bayesclust.ConvergenceWarning")
 expects_tied_times = pytest.mark.filterwarnings(f"ignore:{TIED_TIMES}:bayesclust.BiasWarning")
 
 

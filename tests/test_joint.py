@@ -1,7 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from examples import FEW_VISITS, expects_tied_times
+from examples import FEW_VISITS, expects_tied_times, expects_weak_sd
 from helpers import case, close, gradient, hessian, same_numbers
 from scipy import optimize, stats
 from scipy.special import expit, logsumexp
@@ -197,9 +197,20 @@ def test_em_equals_a_direct_maximisation(direct):
 @pytest.mark.parametrize("method", ["em", "mple"])
 @expects_few_visits
 @expects_tied_times
-def test_louis_equals_numerical_derivatives(direct, method):
+def test_louis_equals_numerical_derivatives(direct, method, monkeypatch):
+    monkeypatch.setattr("frequentist.joint.em.BASELINE_TOLERANCE", 1e-7)
+    # These few subjects leave the sd near zero, where a profile would take the place of what is tested here.
+    monkeypatch.setattr("bayesclust.joint.sd_intervals.CLEAR_OF_ZERO", 0.0)
+    monkeypatch.setattr("bayesclust.joint.sd_intervals.LEAST_DISTANCE", 0.0)
     fit = direct.model.fit(method=method, nodes=41)
     theta = direct.parameters(fit)
+    reported = theta.copy()
+    if method == "mple":
+        # The MPLE's errors are taken at the baseline that is best for its other estimates.
+        best = optimize.minimize(
+            lambda x: -direct.log_likelihood(np.append(theta[:5], np.exp(x))), np.log(theta[5:]), jac="3-point"
+        )
+        theta[5:] = np.exp(best.x)
 
     # Away from the maximum a Hessian depends on coordinates. The package's are the jumps at the mean covariate.
     def moved(x, sign):
@@ -209,7 +220,8 @@ def test_louis_equals_numerical_derivatives(direct, method):
     covariance = back.T @ np.linalg.inv(-hessian(lambda x: direct.log_likelihood(moved(x, -1)), moved(theta, 1))) @ back
     close(fit.summary()["se"] * [1, 1, 1, 1, 2 * np.sqrt(theta[4])], np.sqrt(np.diag(covariance))[:5], rel=1e-4)
     first = 5 + np.flatnonzero(direct.jumps["site"] == 0)
-    close(fit.baseline([2.4])["se"][0], np.sqrt(covariance[np.ix_(first, first)].sum()), rel=1e-4)
+    relative_error = np.sqrt(covariance[np.ix_(first, first)].sum()) / theta[first].sum()
+    close(fit.baseline([2.4])["se"][0], relative_error * reported[first].sum(), rel=1e-4)
     df = 2 * theta[4] ** 2 / covariance[4, 4]
     close(
         fit.summary().iloc[4][["lower", "upper"]], np.sqrt(df * theta[4] / stats.chi2.ppf([0.975, 0.025], df)), rel=1e-3
@@ -270,7 +282,7 @@ def test_predictions_effects_and_residuals_equal_brute_force(direct):
     assert fit.predict(path, visits=visits, horizon=0.4)["landmark"].item() == 0.9
 
 
-@pytest.mark.parametrize("family", ["bernoulli", "binomial", "poisson", "normal"])
+@pytest.mark.parametrize("family", [pytest.param("bernoulli", marks=expects_weak_sd), "binomial", "poisson", "normal"])
 def test_families_with_a_slope_are_recovered(family):
     simulated = bc.simulate.joint(
         700, spacing=0.12, family=family, association=0.6, effect_sd=1.0, slope_sd=0.9, seed=2
@@ -280,8 +292,14 @@ def test_families_with_a_slope_are_recovered(family):
     )
     table = fit.summary().merge(simulated.truth)
     assert fit.converged and len(table) == len(simulated.truth)
-    assert (np.abs(table["estimate"] - table["truth"]) < 3.5 * table["se"]).all()
-    assert fit.test()["df"].item() == 2 and fit.test()["p_value"].item() < 1e-6
+    has_error = table["se"].notna()
+    assert (np.abs(table["estimate"] - table["truth"]) < 3.5 * table["se"])[has_error].all()
+    if family == "bernoulli":
+        # Binary visits cannot tell this slope's sd from zero.
+        assert table.loc[~has_error, ["part", "term"]].to_numpy().tolist() == [["association", "year"]]
+    else:
+        assert has_error.all()
+        assert fit.test()["df"].item() == 2 and fit.test()["p_value"].item() < 1e-6
 
 
 @pytest.mark.filterwarnings("ignore:7 quadrature nodes may be too few:bayesclust.ConvergenceWarning")
@@ -481,6 +499,7 @@ def test_accuracy_does_not_see_covariates_from_after_the_landmark(direct):
     same_numbers(fit.accuracy(leaked, **options), fit.accuracy(direct.rows, **options))
 
 
+@expects_weak_sd
 def test_a_subject_with_no_visit_keeps_a_constant_random_term():
     simulated = bc.simulate.joint(300, family="normal", seed=10)
     unseen = bc.simulate.Simulated(simulated.data, None, simulated.visits.query("id >= 20"))

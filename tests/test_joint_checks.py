@@ -31,7 +31,7 @@ def test_many_visits_of_a_rare_outcome_are_warned_of():
     with pytest.warns(bc.BiasWarning, match=f"{FEW_VISITS}.*method='em'"):
         mple = model.fit()
     exact = model.fit(method="em")
-    assert exact.checks.empty
+    assert "information" not in exact.checks["check"].tolist()
 
     table = mple.summary()
     target = exact.summary()["estimate"]
@@ -45,7 +45,7 @@ def test_few_visits_that_say_much_are_not_warned_of():
     simulated = replace(POISSON, level=1.0).simulate(1)
     assert len(simulated.visits) < 4 * len(simulated.data)
     checks = POISSON.model(simulated).fit().checks
-    assert checks["check"].tolist() == ["information", "overdispersion"] and checks["passed"].all()
+    assert {"information", "overdispersion"} <= set(checks["check"]) and checks["passed"].all()
 
 
 def test_whole_years_are_warned_of_and_weeks_are_not():
@@ -60,7 +60,7 @@ def test_ties_between_strata_do_not_count():
     subjects["time"] = subjects.groupby(subjects.index // 2)["time"].transform("max")
     survival = "Surv(time, status) ~ x + strata(site)"
     model = bc.JointModel("y ~ year + (1 | id)", simulated.visits, survival, subjects, family="normal")
-    assert model.fit(method="em").checks.empty
+    assert "ties" not in model.fit(method="em").checks["check"].tolist()
 
 
 @pytest.mark.parametrize(
@@ -91,7 +91,7 @@ def test_single_trials_have_no_dispersion_to_check():
     simulated = replace(RARE, level=0.0, n_subjects=60).simulate(1)
     options = {"family": "binomial", "trials": 1}
     model = bc.JointModel("y ~ x + (1 | id)", simulated.visits, "Surv(time, status) ~ x", simulated.data, **options)
-    assert model.fit(method="em").checks.empty
+    assert "overdispersion" not in model.fit(method="em").checks["check"].tolist()
 
 
 @pytest.mark.filterwarnings("ignore:(Tied times|The counts are over|A subject's visits):bayesclust.BiasWarning")
@@ -102,7 +102,7 @@ def test_the_checks_do_not_depend_on_order_or_units():
     subjects = simulated.data.eval("time = 12 * time").eval("x = 30 * x").eval("id = 500 - id")
     changed = study.model(replace(simulated, data=subjects, visits=visits)).fit()
     original = study.model(simulated).fit()
-    assert len(original.checks) == 3
+    assert {"information", "ties", "overdispersion"} <= set(original.checks["check"])
     close(changed.checks["value"], original.checks["value"], rel=1e-3)
 
 

@@ -5,6 +5,7 @@ import tracemalloc
 import numpy as np
 import pandas as pd
 import pytest
+from examples import expects_weak_sd
 from helpers import close
 from released import answers, rows
 from released.cases import CASES
@@ -180,6 +181,7 @@ def test_a_smooths_name_does_not_label_the_association(with_slope):
     close(both.loc["association", "statistic"], (psi["estimate"] / psi["se"]) ** 2, rel=1e-10)
 
 
+@expects_weak_sd
 def test_a_fits_draws_keep_a_correlation_in_range():
     simulated = bc.simulate.joint(60, spacing=0.3, family="normal", association=0.5, slope_sd=0.4, seed=4)
     fit = fit_to(simulated, "y ~ year + (1 + year | id)")

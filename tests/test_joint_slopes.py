@@ -9,6 +9,7 @@ import pytest
 from examples import expects_known_biases, expects_tied_times
 from helpers import close, gradient
 from numpy.polynomial.hermite_e import hermegauss
+from scipy import optimize
 from scipy.special import expit, gammaln, logsumexp
 
 import bayesclust as bc
@@ -197,9 +198,16 @@ def test_em_stops_where_the_score_is_zero(family):
 
 @pytest.mark.parametrize(("family", "method"), [("normal", "em"), ("normal", "mple"), ("binomial", "em")])
 @expects_tied_times
-def test_louis_equals_numerical_derivatives(family, method):
-    model = written_out(family, method)
-    covariance = np.linalg.inv(-second_differences(model.log_likelihood, model.estimate))
+def test_louis_equals_numerical_derivatives(family, method, monkeypatch):
+    monkeypatch.setattr("frequentist.joint.em.BASELINE_TOLERANCE", 1e-7)
+    model = written_out(family, method) if method == "em" else WrittenOut(family, method, tied=True)
+    # The MPLE's errors are taken at the baseline that is best for its other estimates, as EM's already is.
+    others, jumps = np.split(model.estimate, [-len(model.events)])
+    best = optimize.minimize(
+        lambda x: -model.log_likelihood(np.append(others, np.exp(x))), np.log(jumps), jac="3-point"
+    )
+    at_best = np.append(others, np.exp(best.x))
+    covariance = np.linalg.inv(-second_differences(model.log_likelihood, at_best))
     jacobian = gradient(model.as_in_summary, model.estimate)
     expected = jacobian.T @ covariance @ jacobian
     se = np.sqrt(np.diag(expected))
@@ -209,7 +217,8 @@ def test_louis_equals_numerical_derivatives(family, method):
     first_stratum = len(se) + np.flatnonzero(model.events["site"] == 0)
     last_event = model.events.query("site == 0")["time"].max()
     variance = covariance[np.ix_(first_stratum, first_stratum)].sum()
-    close(model.fit.baseline([last_event])["se"][0], np.sqrt(variance), rel=3e-4)
+    growth = model.estimate[first_stratum].sum() / at_best[first_stratum].sum()
+    close(model.fit.baseline([last_event])["se"][0], np.sqrt(variance) * growth, rel=3e-4)
 
 
 @pytest.mark.parametrize("family", ["normal", "binomial"])

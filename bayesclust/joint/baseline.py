@@ -17,7 +17,7 @@ from frequentist.arrays import Array, rows_by_group
 from frequentist.joint.data import Cohort
 from frequentist.joint.prediction import Clock, sum_of_first
 from frequentist.joint.risk_sets import BEFORE_ORIGIN, opening_times
-from frequentist.joint.time_basis import TimeBasis, time_basis
+from frequentist.joint.time_basis import TimeBasis, prediction_basis
 from frequentist.numerics.splines import monotone_basis
 
 # A posterior's smooth baseline is cut into this many cells, each of constant hazard.
@@ -111,13 +111,17 @@ class StepBaseline(Baseline):
             aligned = align(np.minimum(times, _FAR_FUTURE), np.unique(risk_sets.times))
         return risk_sets.passed(stratum, aligned).astype(float)
 
+    @cached_property
+    def _time_basis(self) -> TimeBasis:
+        return prediction_basis(self.encoding.risk_sets.times, self.encoding.association.shapes)
+
     @property
     def node_weights(self) -> Array:
-        return self.encoding.risk_sets.node_weights
+        return self._time_basis.weights
 
     @property
     def node_shapes(self) -> Array:
-        return self.encoding.risk_sets.node_shapes
+        return self.encoding.association.shapes(self._time_basis.nodes)
 
 
 @dataclass(frozen=True)
@@ -134,7 +138,7 @@ class SplineBaseline(Baseline):
     @cached_property
     def _time_basis(self) -> TimeBasis:
         midpoints = (self._mesh[1:] + self._mesh[:-1]) / 2
-        return time_basis(midpoints, self.encoding.association.shapes)
+        return prediction_basis(midpoints, self.encoding.association.shapes)
 
     def jumps(self, draws: Draws) -> Array:
         integrals, _ = monotone_basis(self.knots, self._mesh)

@@ -10,7 +10,7 @@ from bayesclust._problems import BiasWarning
 from bayesclust.joint import estimates
 from bayesclust.joint.baseline import StepBaseline
 from bayesclust.joint.encoding import JointEncoding
-from bayesclust.joint.estimation import fit_state
+from bayesclust.joint.estimation import fit_state, on_fitted_basis
 from bayesclust.results.checks import Check
 from bayesclust.results.quantity import Draws, Quantity, stack
 from bayesclust.results.state import State
@@ -42,6 +42,7 @@ class _Fitted:
 
     @classmethod
     def of(cls, encoding: JointEncoding, state: State) -> "_Fitted":
+        encoding = on_fitted_basis(encoding, state)
         cohort = encoding.cohort
         draws = state.draws()
         jumps = StepBaseline(encoding, state.extras["knots"], state.extras["levels"]).jumps(draws.point())[0]

@@ -19,6 +19,7 @@ from bayesclust.joint.likelihood import (
     FollowUp,
     Visits,
     baseline_spline_knots,
+    fewest_time_nodes,
     given_effects,
     hazard_at_zero,
     shapes_at_time_nodes,
@@ -125,8 +126,10 @@ class JointCounterpart(Counterpart[Data]):
         cohort = encoding.cohort
         self._cohort = cohort
         self.extras = {"knots": baseline_spline_knots(cohort, self.priors.baseline_splines)}
-        changes_with_time = self.effects is not None and encoding.risk_sets.n_time_nodes > 1
-        self._node_shapes = shapes_at_time_nodes(cohort, changes_with_time=changes_with_time)
+        n_time_nodes = 1
+        if self.effects is not None and encoding.risk_sets.n_time_nodes > 1:
+            n_time_nodes = fewest_time_nodes(cohort.association, cohort.outcome.time.max())
+        self._node_shapes = shapes_at_time_nodes(cohort, n_time_nodes)
         log_jacobian = np.bincount(cohort.marker.subject, minlength=cohort.n_subjects) * np.log(encoding.marker.unit)
         self._log_constant = cohort.marker.log_constant - log_jacobian
 

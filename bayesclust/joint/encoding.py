@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -23,6 +24,7 @@ from frequentist.arrays import Array
 from frequentist.joint.data import Cohort
 from frequentist.joint.families import Family
 from frequentist.joint.risk_sets import RiskSets
+from frequentist.joint.separation import Separation
 from frequentist.joint.time_basis import RoughShapeError
 from frequentist.outcome import Feature, Outcome
 
@@ -84,6 +86,11 @@ class JointEncoding(Encoding):
     def subject_index(self) -> pd.Index:
         """The subjects' ids, in the cohort's order."""
         return pd.Index(self.unit_labels, name=self.formulas.id)
+
+    @cached_property
+    def separation(self) -> Separation:
+        """The directions in which a fit's coefficients are infinite."""
+        return Separation.of(self.cohort)
 
     def last_followed(self, stratum: int) -> float:
         """Return the time at which a stratum's follow-up ends."""

@@ -1,28 +1,32 @@
 """Fitting the encoded data, or a resample of them, and judging how the fit went."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from bayesclust._parallel import one_thread
-from bayesclust._problems import ConvergenceWarning, FitWarning, listing
-from bayesclust.data.whitening import blame
+from bayesclust._problems import ConvergenceWarning, FitWarning
 from bayesclust.joint.encoding import JointEncoding
+from bayesclust.joint.sd_intervals import sd_intervals
+from bayesclust.joint.separated import unbounded_coefficients
 from bayesclust.results.state import State, baseline_knots
 from frequentist.arrays import Array, rows_by_group
-from frequentist.joint import em, louis
+from frequentist.joint import em, louis, refinement
+from frequentist.joint.data import Cohort
 from frequentist.joint.mple import mple
 from frequentist.joint.parameters import VARIANCE_FLOOR, Estimate
+from frequentist.joint.refinement import Found
 from frequentist.joint.risk_sets import RiskSets
 from frequentist.joint.start import starting_values
+from frequentist.joint.time_basis import piecewise_basis
 
 # The baseline's uncertainty is kept at knots. Each costs a solve with all subjects, so a large cohort gets fewer.
 KNOTS = 200
 KNOTS_IF_LARGE = 48
 LEAST_KNOTS_IN_A_STRATUM = 16
 LARGE_SUBJECTS_BY_TIME_NODES = 20_000
-# In standardised units: a coefficient's variance that means it is running away, and an effect's that means zero.
-RUNAWAY_VARIANCE = 400
+# In standardised units, an effect's variance that means zero.
 BOUNDARY_VARIANCE = 100 * VARIANCE_FLOOR
 # In standardised units, this is many standard errors in any data set that can be fitted at all.
 RUNAWAY_DISTANCE = 4
@@ -32,23 +36,31 @@ LOG_OF_ZERO = -700.0
 
 def fit_state(encoding: JointEncoding, method: str, nodes: int | None) -> State:
     """Fit by `method`, with Louis's errors. `nodes` is the number for each random term, or None to choose it."""
-    cohort = encoding.cohort
-    risk_sets = encoding.risk_sets
-    start = starting_values(cohort, risk_sets)
     knots = _knots(encoding)
     with one_thread():
-        if method == "em":
-            maximum = em.maximum_likelihood(cohort, risk_sets, start, nodes)
-            point = maximum.point
-            node_error = maximum.node_error
-        else:
-            n_nodes = nodes or em.moderate_nodes(cohort.n_terms)
-            point = em.Point.at(cohort, risk_sets, mple(cohort, risk_sets, start), n_nodes)
+        separation = encoding.separation
+        cohort = separation.limiting_cohort(encoding.cohort)
+        start = starting_values(cohort, encoding.risk_sets)
+        estimator = _by_maximum_likelihood if method == "em" else _by_mple
+        solution = refinement.solve(cohort, encoding.risk_sets, start, partial(estimator, cohort, nodes))
+        risk_sets = solution.risk_sets
+        estimate = solution.found.estimate
+        maximum = solution.found.maximum
+        if maximum is None:
+            point = em.Point.at(cohort, risk_sets, estimate, solution.found.n_nodes)
+            for_errors = em.with_best_baseline(cohort, risk_sets, point)
             node_error = 0.0
-        estimate = point.estimate
-        covariance = louis.covariance(risk_sets, estimate.jumps, point.evaluation.observed, knots)
+        else:
+            point = maximum.point
+            for_errors = point
+            node_error = maximum.node_error
+        covariance = louis.covariance(risk_sets, for_errors.estimate.jumps, for_errors.evaluation.observed, knots)
+        diagnosis = _diagnose(encoding, estimate, covariance)
+        intervals = sd_intervals(encoding, cohort, estimate, None if diagnosis.warnings else covariance.matrix)
 
-    diagnosis = _diagnose(encoding, estimate, covariance)
+    embedding = separation.embedding(cohort.layout.size - cohort.layout.gamma.stop + len(knots))
+    uncertainty = embedding @ covariance.matrix @ embedding.T
+    separated = unbounded_coefficients(encoding, uncertainty)
     problems = list(diagnosis.warnings)
     if diagnosis.converged and node_error > em.NODE_TOLERANCE:
         problems.append(
@@ -62,17 +74,44 @@ def fit_state(encoding: JointEncoding, method: str, nodes: int | None) -> State:
         kind="fit",
         method=method,
         options={"nodes": nodes},
-        parameters={"theta": cohort.layout.pack(estimate.parameters), "levels": levels[knots]},
-        uncertainty=covariance.matrix,
+        parameters={"theta": separation.in_full(cohort.layout.pack(estimate.parameters)), "levels": levels[knots]},
+        uncertainty=uncertainty,
         extras={"knots": knots, "levels": levels},
         facts={
-            "converged": diagnosis.converged,
+            "converged": diagnosis.converged and not separated,
             "iterations": estimate.iterations,
             "nodes": point.n_nodes,
             "log_likelihood": _log_likelihood_in_user_units(encoding, point),
+            "separated": separated,
+            "time_panels": risk_sets.basis.edges.tolist(),
+            "time_error": solution.time_error,
+            **intervals.as_facts(),
         },
         warnings=tuple(problems),
     )
+
+
+def on_fitted_basis(encoding: JointEncoding, state: State) -> JointEncoding:
+    """Return the encoding with the interpolation in time to which this fit refined it."""
+    risk_sets = encoding.risk_sets
+    if risk_sets.basis.is_exact:
+        return encoding
+    basis = piecewise_basis(risk_sets.times, np.array(state.facts["time_panels"]))
+    return replace(encoding, risk_sets=risk_sets.on_basis(basis))
+
+
+def _by_mple(cohort: Cohort, nodes: int | None, risk_sets: RiskSets, start: Estimate) -> Found:
+    return Found(mple(cohort, risk_sets, start), nodes or em.moderate_nodes(cohort.n_terms))
+
+
+def _by_maximum_likelihood(cohort: Cohort, nodes: int | None, risk_sets: RiskSets, start: Estimate) -> Found:
+    maximum = em.maximum_likelihood(cohort, risk_sets, start, nodes)
+    return Found(maximum.point.estimate, maximum.point.n_nodes, maximum)
+
+
+def _by_one_climb(cohort: Cohort, nodes: int, risk_sets: RiskSets, start: Estimate) -> Found:
+    """Maximise on nodes that are already known to suffice."""
+    return Found(em.climb(cohort, risk_sets, em.Point.at(cohort, risk_sets, start, nodes)).estimate, nodes)
 
 
 def _knots(encoding: JointEncoding) -> Array:
@@ -104,12 +143,8 @@ class _Diagnosis:
 
 def _diagnose(encoding: JointEncoding, estimate: Estimate, covariance: louis.Covariance) -> _Diagnosis:
     """Name the first thing that is wrong. An earlier one is the usual cause of those after it."""
-    runaway = _runaway_terms(encoding, covariance.matrix)
     is_on_boundary = np.linalg.eigvalsh(estimate.parameters.covariance)[0] < BOUNDARY_VARIANCE
-    if runaway:
-        converged = False
-        message = f"The coefficient of {listing(runaway)} is running to infinity. Remove the term, or use sample()."
-    elif is_on_boundary:
+    if is_on_boundary:
         converged = estimate.converged
         message = "A random-effect variance is at zero, or a correlation at 1"
         if encoding.cohort.association.n_associated:
@@ -133,34 +168,9 @@ def _diagnose(encoding: JointEncoding, estimate: Estimate, covariance: louis.Cov
     return _Diagnosis(converged, (ConvergenceWarning(message),))
 
 
-def _runaway_terms(encoding: JointEncoding, covariance: Array) -> list[str]:
-    """Name the marker's and the hazard's terms whose coefficients the data do not bound."""
-    layout = encoding.cohort.layout
-    marker = encoding.marker
-    hazard = encoding.hazard
-    of_marker = _blame_largest_variance(
-        covariance[layout.beta, layout.beta], marker.fixed_transform, marker.fixed.values, marker.fixed.names
-    )
-    of_hazard = _blame_largest_variance(
-        covariance[layout.gamma, layout.gamma],
-        hazard.transform,
-        hazard.design.values - hazard.centre,
-        hazard.design.names,
-    )
-    return of_marker + of_hazard
-
-
-def _blame_largest_variance(covariance: Array, transform: Array, columns: Array, names: list[str]) -> list[str]:
-    variances = np.diag(covariance)
-    if not variances.max(initial=0.0) > RUNAWAY_VARIANCE:
-        return []
-    spread = np.sqrt((columns**2).mean(axis=0))
-    return blame(covariance[variances.argmax()], transform, spread, names)
-
-
 def null_log_likelihood(encoding: JointEncoding, state: State) -> float:
     """Return the maximum with no association, on the nodes of the EM fit in `state`; NaN if it is not reached."""
-    cohort = replace(encoding.cohort, association=encoding.cohort.association.removed())
+    cohort = encoding.separation.limiting_cohort(encoding.cohort).without_association()
     risk_sets = RiskSets(cohort)
     start = em.Point.at(cohort, risk_sets, starting_values(cohort, risk_sets), state.facts["nodes"])
     point = em.climb(cohort, risk_sets, start)
@@ -174,27 +184,29 @@ class FailedRefitError(Exception):
 def refit_resample(encoding: JointEncoding, state: State, rng: np.random.Generator) -> Array:
     """Draw subjects with replacement, and fit them as `state` was fitted. Return its parameters, end to end."""
     n_subjects = encoding.cohort.n_subjects
-    cohort = encoding.cohort.take(rng.integers(n_subjects, size=n_subjects))
+    separation = encoding.separation
+    cohort = separation.limiting_cohort(encoding.cohort).take(rng.integers(n_subjects, size=n_subjects))
     if not cohort.outcome.event.any() or cohort.marker.is_constant:
         raise FailedRefitError("no events, or one outcome")
 
     risk_sets = RiskSets(cohort)
-    original = cohort.layout.unpack(state.parameters["theta"])
+    original = cohort.layout.unpack(separation.in_limit(state.parameters["theta"]))
     start = replace(starting_values(cohort, risk_sets), parameters=original)
-    if state.method == "em":
-        estimate = em.climb(cohort, risk_sets, em.Point.at(cohort, risk_sets, start, state.facts["nodes"])).estimate
-    else:
-        estimate = mple(cohort, risk_sets, start)
+    estimator = _by_one_climb if state.method == "em" else _by_mple
+    solution = refinement.solve(cohort, risk_sets, start, partial(estimator, cohort, state.facts["nodes"]))
+    estimate = solution.found.estimate
+    if solution.time_error > refinement.HARMFUL_TIME_ERROR:
+        raise FailedRefitError("a hazard too steep in time")
     if not estimate.converged:
         raise FailedRefitError("did not converge")
     refitted = estimate.parameters
     changes = np.append(refitted.beta - original.beta, refitted.gamma - original.gamma)
-    if np.abs(changes).max() > RUNAWAY_DISTANCE:
+    if np.abs(changes).max(initial=0.0) > RUNAWAY_DISTANCE:
         raise FailedRefitError("a coefficient running to infinity")
 
     knots = state.extras["knots"]
     levels = _levels_at(risk_sets, estimate.jumps, encoding.risk_sets.stratum[knots], encoding.risk_sets.times[knots])
-    return np.append(cohort.layout.pack(refitted), levels)
+    return np.append(separation.in_full(cohort.layout.pack(refitted)), levels)
 
 
 def _levels_at(risk_sets: RiskSets, jumps: Array, stratum: Array, times: Array) -> Array:

@@ -23,10 +23,11 @@ from frequentist.joint.families import ArrayOperations, Family
 from frequentist.numerics.quadrature import lagrange_basis, unit_gauss
 from frequentist.numerics.splines import monotone_basis
 
-# A frailty that changes with time is a polynomial through this many nodes, over each subject's own follow-up.
-TIME_NODES = 8
-# That polynomial must follow each random term to within this share of the term's range.
+# A frailty that changes with time is a polynomial over each subject's own follow-up, through so many nodes.
+TIME_NODE_LADDER = (8, 12, 18, 27, 40)
+# The first polynomial must follow each random term to within this share of the term's range.
 SHAPE_TOLERANCE = 0.01
+SHAPE_PROBES = 50
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -122,27 +123,28 @@ def baseline_spline_knots(cohort: Cohort, n_splines: int) -> Array:
     return np.unique([0.0, *inner, cohort.outcome.time.max()])
 
 
-def shapes_at_time_nodes(cohort: Cohort, *, changes_with_time: bool) -> Array:
+def shapes_at_time_nodes(cohort: Cohort, n_time_nodes: int) -> Array:
     """Return the association's shapes at each subject's own time nodes: (subjects, time nodes, terms)."""
     ends = cohort.outcome.time[cohort.last_rows]
-    if changes_with_time:
-        _refuse_rough_shapes(cohort.association, ends.max())
-    unit_nodes, _ = unit_gauss(TIME_NODES if changes_with_time else 1)
+    unit_nodes, _ = unit_gauss(n_time_nodes)
     times = ends[:, None] * unit_nodes
     return cohort.association.shapes(times.ravel()).reshape(*times.shape, -1)
 
 
-def _refuse_rough_shapes(association: SharedEffects, end: float) -> None:
-    unit_nodes, _ = unit_gauss(TIME_NODES)
-    probes = np.linspace(0, 1, 50)
+def fewest_time_nodes(association: SharedEffects, end: float) -> int:
+    """Return the fewest nodes whose polynomial follows the association's shapes from time 0 to `end`."""
+    probes = np.linspace(0, 1, SHAPE_PROBES)
     exact = association.shapes(end * probes)
-    interpolated = lagrange_basis(probes, TIME_NODES) @ association.shapes(end * unit_nodes)
     allowed = SHAPE_TOLERANCE * np.ptp(exact, axis=0) + 1e-9
-    if (np.abs(interpolated - exact) > allowed).any():
-        raise DataError(
-            "The posterior needs the hazard's random terms to be smooth in time. Leave steps and kinks out of"
-            " association=."
-        )
+    # The last rung is kept for checking the one before it.
+    for n_time_nodes in TIME_NODE_LADDER[:-1]:
+        unit_nodes, _ = unit_gauss(n_time_nodes)
+        interpolated = lagrange_basis(probes, n_time_nodes) @ association.shapes(end * unit_nodes)
+        if (np.abs(interpolated - exact) <= allowed).all():
+            return n_time_nodes
+    raise DataError(
+        "The posterior needs the hazard's random terms to be smooth in time. Leave steps and kinks out of association=."
+    )
 
 
 def _spline_exposure(cohort: Cohort, knots: Array, n_time_nodes: int) -> Array:
@@ -240,5 +242,5 @@ def given_effects(
             log_frailties.append(scaled[follow_up.subject][:, None] * over_nodes(follow_up.design[term]))
             event_log_frailty = event_log_frailty + scaled * over_nodes(follow_up.event_design[term])
         hazard = hazard * ops.xp.exp(sum(log_frailties[1:], start=log_frailties[0]))
-    # Interpolation weights can be negative, and far from the posterior their sum could be too.
-    return GivenEffects(log_kernel, event_log_frailty, ops.xp.maximum(hazard.sum(axis=1), 0.0))
+    # Interpolation weights can be negative, and so can their sum where the hazard is huge. It must not pass for zero.
+    return GivenEffects(log_kernel, event_log_frailty, ops.xp.abs(hazard.sum(axis=1)))

@@ -93,7 +93,7 @@ class Predictor:
         coding = self.encoding.marker
         cohort = new.cohort.take(subjects)
         landmarks = _landmark_and_times(new, subjects)[:, :1]
-        fixed, random = self._future_designs(carried.take(subjects), new.query.times[subjects])
+        fixed, random = self.future_designs(carried.take(subjects), new.query.times[subjects])
         if self._uses_delta_method:
             return coding.to_user(_as_draws(self._delta_method(cohort, landmarks).marker_mean(fixed, random)))
         means = [found.marker_mean(coding.family, fixed, random) for found in self.forecasts(cohort, landmarks)]
@@ -111,7 +111,7 @@ class Predictor:
         clock = self.baseline.clock(cohort, times)
         return DeltaMethod(cohort, clock, self._jumps[0], at_estimate, self._covariance_root)
 
-    def _future_designs(self, carried: Table, times: Array) -> tuple[Array, Array]:
+    def future_designs(self, carried: Table, times: Array) -> tuple[Array, Array]:
         """Return the fixed and the random design, each (subjects, times, columns)."""
         n_subjects, n_times = times.shape
         table = carried.take(np.repeat(np.arange(n_subjects), n_times))

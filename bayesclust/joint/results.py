@@ -15,7 +15,7 @@ from bayesclust._types import Frame, Numbers
 from bayesclust.data.frames import as_frame
 from bayesclust.data.outcome import TIE_TOLERANCE
 from bayesclust.data.queries import Query, warn_before_landmark
-from bayesclust.joint import estimates, estimation, fitted
+from bayesclust.joint import estimates, estimation, fitted, separated
 from bayesclust.joint.accuracy import accuracy_table
 from bayesclust.joint.baseline import (
     Baseline,
@@ -29,6 +29,7 @@ from bayesclust.joint.encoding import JointEncoding
 from bayesclust.joint.marker_coding import visit_times
 from bayesclust.joint.new_subjects import NewSubjects, Request, read_new_subjects
 from bayesclust.joint.prediction import Predictor
+from bayesclust.joint.sd_intervals import unidentified_associations
 from bayesclust.results import hypotheses
 from bayesclust.results.fit import Fit, Replicate
 from bayesclust.results.model_result import ModelResult
@@ -90,8 +91,10 @@ class JointResult(ModelResult[JointEncoding]):
             estimates.hazard_coefficients(self._encoding, self._draws),
         ]
         if self._has_effects:
-            parts.append(estimates.associations(self._encoding, self._draws))
-        return stack(parts)
+            associations = estimates.associations(self._encoding, self._draws)
+            unidentified = unidentified_associations(self._encoding, self._state.facts)
+            parts.append(associations.without_errors(associations.keys["term"].isin(unidentified).to_numpy()))
+        return self._without_errors_where_separated(stack(parts))
 
     def _variances(self, times: Numbers | None = None) -> list[Quantity]:
         parts = []
@@ -130,17 +133,26 @@ class JointResult(ModelResult[JointEncoding]):
         [0.008, 0.036]
         """
         if times is None:
-            table = visible(self._baseline.cumulative_at_events(self._draws).table(level)).copy()
+            table = self._baseline_table(self._baseline.cumulative_at_events(self._draws), level)
             blank_eventless_windows(table, table["estimate"].to_numpy() == 0)
             return table
         times = numbers("times", times, 0.0)
         strata = np.arange(len(self._encoding.hazard.strata))
         warn_past_strata(self._encoding, np.tile(times, (len(strata), 1)), strata)
-        table = visible(self._baseline.cumulative(self._draws, times, at_zero=True).table(level)).copy()
+        table = self._baseline_table(self._baseline.cumulative(self._draws, times, at_zero=True), level)
         is_eventless = ((table["estimate"] == 0) & (table["time"] > 0)).to_numpy()
         blank_eventless_windows(table, is_eventless)
         warn_of_eventless_windows(table["time"].to_numpy()[is_eventless], "time 0")
         return table
+
+    @property
+    def _is_separated(self) -> bool:
+        return bool(self._state.facts.get("separated"))
+
+    def _baseline_table(self, cumulative: Quantity, level: float) -> pd.DataFrame:
+        if self._is_separated:
+            cumulative = separated.baseline_without_false_errors(self._encoding, cumulative)
+        return visible(cumulative.table(level)).copy()
 
     def plot_baseline(self, *, level: float = 0.95) -> "Figure":
         """Plot the cumulative baseline hazard of each stratum.
@@ -359,9 +371,13 @@ class JointResult(ModelResult[JointEncoding]):
 
         def compute(block: Span) -> Array:
             if new.carried is not None:
-                return predictor.marker_mean(new, new.carried, subjects[block])
-            risk = predictor.risk(new, subjects[block])
-            return 1 - risk if kind == "survival" else risk
+                values = predictor.marker_mean(new, new.carried, subjects[block])
+            else:
+                risk = predictor.risk(new, subjects[block])
+                values = 1 - risk if kind == "survival" else risk
+            if self._is_separated:
+                values[1:, separated.unbounded_predictions(predictor, new, subjects[block])] = np.nan
+            return values
 
         return table_by_row(
             predictor.draws,

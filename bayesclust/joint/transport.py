@@ -17,6 +17,7 @@ from frequentist.arrays import Array
 from frequentist.joint import em
 from frequentist.joint.data import Cohort
 from frequentist.joint.mple import mple
+from frequentist.joint.refinement import scouted
 from frequentist.joint.risk_sets import RiskSets
 from frequentist.joint.start import starting_values
 from frequentist.numerics.covariance import invert_each
@@ -32,6 +33,7 @@ def pilot_fit(cohort: Cohort, risk_sets: RiskSets) -> em.Point:
     """Return a rough maximum. If that fails or has a variance of zero, return a point near the start."""
     n_nodes = em.moderate_nodes(cohort.n_terms)
     start = starting_values(cohort, risk_sets)
+    risk_sets = scouted(cohort, risk_sets, start)
     point = em.climb(cohort, risk_sets, em.Point.at(cohort, risk_sets, start, n_nodes), PILOT_DECREMENT)
     least_variance = np.linalg.eigvalsh(point.estimate.parameters.covariance)[0]
     if not point.estimate.converged or least_variance < LEAST_PILOT_VARIANCE:

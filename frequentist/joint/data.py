@@ -25,6 +25,8 @@ class Marker:
         X_ij.
     random : (visits, terms)
         X~_ij.
+    offset : (visits,) or None
+        A known part of eta. See `separation`.
     """
 
     family: Family
@@ -34,6 +36,7 @@ class Marker:
     trials: Array
     fixed: Array
     random: Array
+    offset: Array | None = None
 
     def __len__(self) -> int:
         return len(self.subject)
@@ -61,9 +64,13 @@ class Marker:
         """Add up (visits,) or (visits, columns) within subjects."""
         return self._summation @ by_visit
 
+    def fixed_predictor(self, beta: Array) -> Array:
+        """Return X_ij beta, with any offset: (visits,)."""
+        return self.fixed @ beta if self.offset is None else self.fixed @ beta + self.offset
+
     def predictor(self, beta: Array, effects: Array) -> Array:
         """Return eta_ij = X_ij beta + X~_ij b_i (equation 2.1), as (visits,), for `effects` (subjects, terms)."""
-        return self.fixed @ beta + (self.random * effects[self.subject]).sum(axis=1)
+        return self.fixed_predictor(beta) + (self.random * effects[self.subject]).sum(axis=1)
 
     def log_kernel(self, eta: Array, dispersion: float) -> Array:
         """Return the first sum of equation 3.3, less `log_constant`: from (visits, nodes) to (subjects, nodes)."""
@@ -92,6 +99,7 @@ class Marker:
             trials=self.trials[visits],
             fixed=self.fixed[visits],
             random=self.random[visits],
+            offset=None if self.offset is None else self.offset[visits],
         )
 
 
@@ -107,6 +115,8 @@ class Cohort:
         Z_i(t) over each row.
     stratum : (rows,)
         Numbered from 0.
+    offset : (rows,) or None
+        A known part of the log hazard. See `separation`.
     """
 
     marker: Marker
@@ -114,6 +124,7 @@ class Cohort:
     covariates: Array
     stratum: Array
     association: SharedEffects
+    offset: Array | None = None
 
     @property
     def n_subjects(self) -> int:
@@ -151,6 +162,14 @@ class Cohort:
             has_dispersion=self.marker.family.has_dispersion,
         )
 
+    def log_relative_risk(self, gamma: Array) -> Array:
+        """Return Z gamma, with any offset: (rows,)."""
+        return self.covariates @ gamma if self.offset is None else self.covariates @ gamma + self.offset
+
+    def without_association(self) -> "Cohort":
+        """Return the cohort under the null hypothesis, that no random term enters the hazard."""
+        return replace(self, association=self.association.removed())
+
     def sum_by_subject(self, by_row: Array) -> Array:
         """Add up the leading axis, of rows, within subjects."""
         return group_sum(by_row, self.row_subject, self.n_subjects)
@@ -164,6 +183,7 @@ class Cohort:
             covariates=self.covariates[rows],
             stratum=self.stratum[rows],
             association=self.association.take(subjects),
+            offset=None if self.offset is None else self.offset[rows],
         )
 
 

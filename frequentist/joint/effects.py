@@ -159,7 +159,7 @@ class ConditionalEffects:
 
     @cached_property
     def _fixed_predictor(self) -> Array:
-        return self.marker.fixed @ self.parameters.beta
+        return self.marker.fixed_predictor(self.parameters.beta)
 
     def evaluate(self, effects: Array) -> Integrand:
         """Evaluate equations 3.3 and 3.4 at `effects` (subjects, nodes, terms). Up to terms that are free of b,
@@ -172,8 +172,9 @@ class ConditionalEffects:
         for term in range(effects.shape[2]):
             eta = eta + marker.random[:, term, None] * effects[:, :, term][marker.subject]
         frailty = self._frailty(effects)
-        # Interpolation weights can be negative, and at wild effects so could their sum be.
-        cumulative_hazard = np.maximum(np.einsum("nqm,nm->nq", frailty, self.exposure), 0.0)
+        # Interpolation weights can be negative, and so can their sum where the hazard is huge. Such effects must get
+        # no weight, and a hazard of zero would give them the most.
+        cumulative_hazard = np.abs(np.einsum("nqm,nm->nq", frailty, self.exposure))
         at_event_less_penalty = np.einsum(
             "nqa,nqa->nq", effects, self.event_loading[:, None] - effects @ self.precision / 2
         )

@@ -36,6 +36,8 @@ SHORTENING = 3
 # The relative residual to which the jump block is solved for a step, and the least relative curvature of a step.
 STEP_TOLERANCE = 1e-6
 CURVATURE_FLOOR = 1e-9
+# A baseline fits when the events that its jumps should have are within this share of those seen, on average.
+BASELINE_TOLERANCE = 0.01
 
 
 @dataclass(frozen=True)
@@ -133,7 +135,7 @@ def _line_search(cohort: Cohort, risk_sets: RiskSets, point: Point, step: Step) 
     theta = cohort.layout.pack(estimate.parameters)
     slack = VALUE_SLACK if step.decrement < NEAR_DECREMENT else 0.0
     # No parameter moves by more than 1 plus its own size.
-    longest = min(1.0, 1 / np.abs(step.theta / (1 + np.abs(theta))).max())
+    longest = 1 / np.abs(step.theta / (1 + np.abs(theta))).max(initial=1.0)
     for shortenings in range(MAX_SHORTENINGS):
         length = longest / SHORTENING**shortenings
         trial = Estimate(
@@ -174,6 +176,30 @@ def climb(cohort: Cohort, risk_sets: RiskSets, point: Point, tolerance: float = 
             break
         point = reached
     return point.finished(converged=False)
+
+
+def with_best_baseline(cohort: Cohort, risk_sets: RiskSets, point: Point) -> Point:
+    """Maximise over the jumps alone, in whose logarithms the likelihood is concave. Theta stays where it is.
+
+    Louis's information measures theta's precision only where the jumps' score is zero. The MPLE's jumps (equation 3.11)
+    take each frailty at its mode, which is below its mean, so a strong association makes them too large. The
+    information there is too small, and often not positive definite.
+    """
+    for _ in range(MAX_STEPS):
+        evaluation = point.evaluation
+        score = evaluation.score.log_jumps
+        if not np.abs(score).sum() > BASELINE_TOLERANCE * risk_sets.events.sum():
+            break
+        try:
+            log_jumps = evaluation.observed.jump_block.solve(score[:, None], STEP_TOLERANCE)[:, 0]
+        except np.linalg.LinAlgError:
+            log_jumps = evaluation.complete.jump_block.solve(score[:, None], STEP_TOLERANCE)[:, 0]
+        step = Step(np.zeros(cohort.layout.size), log_jumps, float(score @ log_jumps))
+        reached = _line_search(cohort, risk_sets, point, step)
+        if reached is None:
+            break
+        point = reached
+    return point
 
 
 def maximum_likelihood(cohort: Cohort, risk_sets: RiskSets, start: Estimate, n_nodes: int | None) -> MaximumLikelihood:

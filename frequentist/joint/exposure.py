@@ -28,7 +28,7 @@ class Exposure:
     @cached_property
     def relative_risk(self) -> Array:
         """exp(Z gamma): (rows,)."""
-        return np.exp(self.cohort.covariates @ self.gamma)
+        return np.exp(self.cohort.log_relative_risk(self.gamma))
 
     @cached_property
     def by_row(self) -> Array:

@@ -99,6 +99,11 @@ class Family(ABC):
         """Whether the dispersion is a parameter. If not, it is 1."""
         return isinstance(self, DispersionFamily)
 
+    @property
+    def can_separate(self) -> bool:
+        """Whether values can lie at an end of the mean's range, where only an infinite eta fits them best."""
+        return self.interval_scale != "identity"
+
     @abstractmethod
     def log_kernel(self, ops: ArrayOperations, y: Array, trials: Array, eta: Array, dispersion: float) -> Array:
         """Return the terms of log f that depend on eta or on the dispersion."""

@@ -153,7 +153,8 @@ def log_likelihood(cohort: Cohort, risk_sets: RiskSets, estimate: Estimate, subj
 
     sum_i [log marginal_i + Delta_i Z_i(V_i) gamma] + sum_k d_k log Lambda{t_k},  with d_k events at jump k
     """
-    at_events = cohort.event_covariates @ estimate.parameters.gamma + risk_sets.events @ np.log(estimate.jumps)
+    log_relative_risk = cohort.log_relative_risk(estimate.parameters.gamma)
+    at_events = cohort.outcome.event @ log_relative_risk + risk_sets.events @ np.log(estimate.jumps)
     return float(subjects.log_marginal.sum() + at_events)
 
 

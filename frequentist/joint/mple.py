@@ -26,7 +26,7 @@ from frequentist.arrays import Array
 from frequentist.joint.data import Cohort, Marker
 from frequentist.joint.effects import ConditionalEffects, Laplace
 from frequentist.joint.exposure import Exposure
-from frequentist.joint.families import Derivatives
+from frequentist.joint.families import LARGEST_LOG_RATE, Derivatives
 from frequentist.joint.parameters import Estimate, Layout, Parameters, covariance_floor
 from frequentist.joint.risk_sets import RiskSets
 from frequentist.numerics.acceleration import Anderson
@@ -217,7 +217,8 @@ def one_round(cohort: Cohort, risk_sets: RiskSets, estimate: Estimate) -> Estima
     eta = marker.predictor(current.beta, modes)
     visits = marker.derivatives(eta, current.dispersion)
     design = cohort.association.design(risk_sets.node_shapes)
-    frailty = np.exp(np.einsum("nma,na->nm", conditional.loading, modes))
+    log_frailty = np.einsum("nma,na->nm", conditional.loading, modes)
+    frailty = np.exp(np.minimum(log_frailty, LARGEST_LOG_RATE))
     psi_by_term = cohort.association.psi_by_term(current.psi)
     frozen = determinant(conditional, visits.weight, design, exposure.by_subject * frailty, psi_by_term)
 

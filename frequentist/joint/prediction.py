@@ -101,9 +101,10 @@ class Forecast:
 
         It is a prediction's largest array, and is worked on in place.
         """
-        # Interpolation weights can be negative, and at wild effects so could the hazard be.
         log_survival = _products(-self.exposure_after_landmark, self.nodes.frailty)
-        np.minimum(log_survival, 0.0, out=log_survival)
+        if self.exposure.shape[2] > 1:
+            # Interpolation weights can be negative, and so can their sum where the hazard is huge.
+            np.copysign(log_survival, -1.0, out=log_survival)
         survival = np.exp(log_survival, out=log_survival)
         return np.subtract(1.0, survival, out=survival)
 
@@ -152,4 +153,4 @@ def risk_given_effects(cohort: Cohort, clock: Clock, parameters: Parameters, jum
     log_frailty = np.einsum("nma,na->nm", association.design(clock.node_shapes), scaled_effects)
     frailty = np.exp(np.minimum(log_frailty, LARGEST_LOG_RATE))
     cumulative_hazard = np.einsum("ntm,nm->nt", clock.exposure(cohort, parameters.gamma, jumps), frailty)
-    return -np.expm1(-np.maximum(cumulative_hazard, 0.0))
+    return -np.expm1(-np.abs(cumulative_hazard))

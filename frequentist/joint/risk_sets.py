@@ -5,11 +5,13 @@ strata lie in one vector, by stratum and then by time, so each row is at risk fo
 below is therefore a difference of running totals, and costs time in proportion to the rows.
 """
 
+import copy
+
 import numpy as np
 
 from frequentist.arrays import Array, summation_matrix
 from frequentist.joint.data import Cohort
-from frequentist.joint.time_basis import time_basis
+from frequentist.joint.time_basis import TimeBasis, time_basis
 
 # A time that comes before any event, even one at 0.
 BEFORE_ORIGIN = -1.0
@@ -27,6 +29,8 @@ class RiskSets:
     ----------
     stratum, times, events : (jumps,)
         Where each jump is, and the number of events there.
+    basis
+        The interpolation in time. It starts as a first guess, which `refinement` improves.
     node_weights : (jumps, time nodes)
         a_km, by which a function of time at jump k is interpolated from its values at the time nodes.
     node_shapes : (time nodes, terms)
@@ -49,9 +53,23 @@ class RiskSets:
         self._net_leaving = (leaving - entering).tocsr()
 
         association = cohort.association
-        basis = time_basis(self.times, lambda times: association.shapes(times) * association.associated)
+        self._shapes = association.shapes
+        self._take_basis(time_basis(self.times, lambda times: association.shapes(times) * association.associated))
+
+    def _take_basis(self, basis: TimeBasis) -> None:
+        self.basis = basis
         self.node_weights = basis.weights
-        self.node_shapes = association.shapes(basis.nodes)
+        self.node_shapes = self._shapes(basis.nodes)
+        times_used = np.zeros((len(self) + 1, len(basis.nodes)), np.int32)
+        np.cumsum(basis.weights != 0, axis=0, out=times_used[1:])
+        # (rows, time nodes): whether any jump for which the row is at risk draws on the node.
+        self._uses_node = times_used[self._end] > times_used[self._first]
+
+    def on_basis(self, basis: TimeBasis) -> "RiskSets":
+        """Return the same risk sets, with another interpolation of their times."""
+        other = copy.copy(self)
+        other._take_basis(basis)
+        return other
 
     def __len__(self) -> int:
         return len(self.events)
@@ -90,6 +108,9 @@ class RiskSets:
 
         From (rows, time nodes, ...) to (jumps, ...). This is the transpose of `accumulate`.
         """
+        if self.n_time_nodes > 1:
+            # A steep hazard is huge at nodes past its row's end. Added and taken off again, it would swamp the others.
+            values = np.where(np.expand_dims(self._uses_node, tuple(range(2, values.ndim))), values, 0.0)
         flat = values.reshape(len(values), values[0].size)
         net_leaving = (self._net_leaving @ flat).reshape(len(self) + 1, *values.shape[1:])
         # Summing from the end, where the risk sets are small, keeps those from being lost in rounding.

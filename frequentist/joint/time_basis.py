@@ -1,6 +1,10 @@
 """Interpolation in time, so that a hazard with a random slope costs a few time nodes, not every event time.
 
 This is not from the paper, which sums over all event times for every subject and every value of the effects.
+
+Follow-up is cut into panels, each with a polynomial through a few nodes. A panel that holds no more times than that has
+those times as its nodes, and is exact. So halving panels always ends in an exact basis. How many panels it takes
+depends on how steep the subjects' hazards are, which `refinement` measures at an estimate.
 """
 
 from collections.abc import Callable
@@ -11,12 +15,18 @@ import numpy as np
 from frequentist.arrays import Array
 from frequentist.numerics.quadrature import lagrange_basis, unit_gauss
 
-# Follow-up is cut into equal panels, each with a polynomial through this many nodes.
 PANEL_NODES = 8
-PANEL_COUNTS = (3, 6, 12, 24)
-# The basis must carry a log hazard ratio this large, between the ends of a shape's range, to this relative error.
-PROBED_LOG_RATIO = 16
+FIRST_PANELS = 3
+# A first basis carries a log hazard ratio this large, between the ends of a shape's range, to this relative error.
+PROBED_LOG_RATIO = 8
+# A basis for prediction is not checked against its subjects, so it must carry more.
+PREDICTED_LOG_RATIO = 16
 RELATIVE_ERROR = 1e-4
+# Its panels are no wider than this share of the time at which they start, or than this share of all the times.
+WIDEST_SHARE_OF_START = 0.51
+NARROWEST_SHARE = 0.025
+# Louis's information holds a square matrix over the time nodes for each subject, so panels stop at this many nodes.
+MOST_TIME_NODES = 256
 # The most numbers that the weights of an exact basis may hold.
 LARGEST_EXACT_BASIS = 2e7
 
@@ -27,48 +37,112 @@ class RoughShapeError(ValueError):
 
 @dataclass(frozen=True)
 class TimeBasis:
-    """For smooth g, g(times) is ``weights @ g(nodes)``. `nodes` is (time nodes,), and `weights` (times, time nodes)."""
+    """For smooth g, g(times) is ``weights @ g(nodes)``.
 
+    Attributes
+    ----------
+    times : (times,)
+    nodes : (time nodes,)
+    weights : (times, time nodes)
+    edges : (panels + 1,)
+        The panels' ends. A basis that is exact by construction has none.
+    """
+
+    times: Array
     nodes: Array
     weights: Array
+    edges: Array
+
+    @property
+    def n_panels(self) -> int:
+        """The number of panels."""
+        return max(len(self.edges) - 1, 0)
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether every time takes its value from one node, so that nothing is interpolated."""
+        return np.count_nonzero(self.weights) == len(self.times)
+
+    def panel_of(self, times: Array) -> Array:
+        """Return the panel that each of these times is in."""
+        return _panel_of(times, self.edges)
+
+    def halved(self, panels: Array | None = None) -> "TimeBasis":
+        """Return the basis with the `panels` that are marked cut in two; by default all of them."""
+        if self.is_exact:
+            return self
+        middles = (self.edges[:-1] + self.edges[1:]) / 2
+        cuts = middles if panels is None else middles[panels]
+        return piecewise_basis(self.times, np.union1d(self.edges, cuts))
 
 
-def time_basis(times: Array, shapes: Callable[[Array], Array]) -> TimeBasis:
-    """Return a basis that carries exp(c * shape) at `times`, for each column of `shapes` and any plausible c."""
+def time_basis(times: Array, shapes: Callable[[Array], Array], probed: float = PROBED_LOG_RATIO) -> TimeBasis:
+    """Return a first basis, which carries exp(c * shape) at `times` for each column of `shapes` and a moderate c."""
     if len(times) == 0:
-        return TimeBasis(np.zeros(1), np.ones((0, 1)))
+        return TimeBasis(times, np.zeros(1), np.ones((0, 1)), edges=np.zeros(0))
     values = shapes(times)
     ranges = np.ptp(values, axis=0)
     varying = ranges > 0
     if not varying.any():
-        return TimeBasis(times[:1], np.ones((len(times), 1)))
+        return TimeBasis(times, times[:1], np.ones((len(times), 1)), edges=np.zeros(0))
 
-    def steepest_hazards(at: Array) -> Array:
-        log_ratio = PROBED_LOG_RATIO * (shapes(at) - values[0])[:, varying] / ranges[varying]
+    def steep_hazards(at: Array) -> Array:
+        log_ratio = probed * (shapes(at) - values[0])[:, varying] / ranges[varying]
         return np.exp(np.hstack([log_ratio, -log_ratio]))
 
-    n_distinct = len(np.unique(times))
-    for panels in PANEL_COUNTS:
-        if panels * PANEL_NODES >= n_distinct:
-            break
-        basis = _piecewise_polynomials(times, panels)
-        interpolated = basis.weights @ steepest_hazards(basis.nodes)
-        if np.abs(interpolated / steepest_hazards(times) - 1).max() < RELATIVE_ERROR:
+    exact = steep_hazards(times)
+    n_distinct = len(np.unique(values, axis=0))
+    basis = piecewise_basis(times, np.linspace(times.min(), times.max(), FIRST_PANELS + 1))
+    while len(basis.nodes) < min(n_distinct, MOST_TIME_NODES):
+        interpolated = basis.weights @ steep_hazards(basis.nodes)
+        is_off = np.abs(interpolated / exact - 1).max(axis=1) > RELATIVE_ERROR
+        if not is_off.any():
             return basis
+        basis = basis.halved(np.isin(np.arange(basis.n_panels), basis.panel_of(times[is_off])))
     return _exact_basis(times, values)
 
 
-def _piecewise_polynomials(times: Array, panels: int) -> TimeBasis:
-    """Interpolate within each panel, from its Gauss-Legendre nodes."""
-    earliest = times.min()
-    width = (times.max() - earliest) / panels
-    position = (times - earliest) / width
-    panel = np.minimum(position.astype(int), panels - 1)
-    weights = np.zeros((len(times), panels, PANEL_NODES))
-    weights[np.arange(len(times)), panel] = lagrange_basis(position - panel, PANEL_NODES)
+def prediction_basis(times: Array, shapes: Callable[[Array], Array]) -> TimeBasis:
+    """Return a basis for subjects whose slopes may be steeper than any that a fit has seen.
+
+    Its panels narrow toward time 0. Across any of them a slope then raises the log hazard by at most half of what it
+    has already. So where the interpolation fails, the hazard has long been so high that nobody is left.
+    """
+    basis = time_basis(times, shapes, PREDICTED_LOG_RATIO)
+    while not basis.is_exact:
+        widest = np.maximum(WIDEST_SHARE_OF_START * basis.edges[:-1], NARROWEST_SHARE * np.ptp(times))
+        is_too_wide = np.diff(basis.edges) > widest
+        if not is_too_wide.any():
+            break
+        basis = basis.halved(is_too_wide)
+    return basis
+
+
+def _panel_of(times: Array, edges: Array) -> Array:
+    return np.searchsorted(edges[1:-1], times, side="right")
+
+
+def piecewise_basis(times: Array, edges: Array) -> TimeBasis:
+    """Interpolate within each panel between `edges`, from its Gauss-Legendre nodes or else from its own few times."""
     unit_nodes, _ = unit_gauss(PANEL_NODES)
-    nodes = earliest + width * (np.arange(panels)[:, None] + unit_nodes)
-    return TimeBasis(nodes.ravel(), weights.reshape(len(times), -1))
+    panel_of_time = _panel_of(times, edges)
+    nodes = []
+    weights = []
+    for panel in np.unique(panel_of_time):
+        is_inside = panel_of_time == panel
+        distinct, position = np.unique(times[is_inside], return_inverse=True)
+        if len(distinct) <= PANEL_NODES:
+            own_nodes = distinct
+            own_weights = np.eye(len(distinct))[position]
+        else:
+            width = edges[panel + 1] - edges[panel]
+            own_nodes = edges[panel] + width * unit_nodes
+            own_weights = lagrange_basis((times[is_inside] - edges[panel]) / width, PANEL_NODES)
+        columns = np.zeros((len(times), len(own_nodes)))
+        columns[is_inside] = own_weights
+        nodes.append(own_nodes)
+        weights.append(columns)
+    return TimeBasis(times, np.concatenate(nodes), np.hstack(weights), edges)
 
 
 def _exact_basis(times: Array, values: Array) -> TimeBasis:
@@ -76,4 +150,4 @@ def _exact_basis(times: Array, values: Array) -> TimeBasis:
     _, first, node = np.unique(values, axis=0, return_index=True, return_inverse=True)
     if len(first) * len(times) > LARGEST_EXACT_BASIS:
         raise RoughShapeError("a random term's shape in time is too rough to interpolate")
-    return TimeBasis(times[first], np.eye(len(first))[node.ravel()])
+    return TimeBasis(times, times[first], np.eye(len(first))[node.ravel()], edges=np.zeros(0))

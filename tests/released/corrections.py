@@ -72,6 +72,13 @@ CORRECTIONS: list[Correction] = [
         checked_by="test_joint_results.py::test_a_saved_fits_prediction_errors_are_those_of_a_finer_quadrature",
         saved_results_too=True,
     ),
+    Correction(
+        files="joint-*-fit",
+        questions="summary",
+        columns=("lower", "upper"),
+        reason="Satterthwaite's interval for an sd cannot reach zero, and lies too high when the sd is near it.",
+        checked_by="test_joint_awkward.py::test_an_sd_near_zero_has_its_profile_interval",
+    ),
 ]
 
 

@@ -1,0 +1,66 @@
+"""Checks of a joint fit's own estimate: that it is finite, identified, and computed finely enough in time."""
+
+from bayesclust._problems import ConvergenceWarning, listing
+from bayesclust.joint.encoding import JointEncoding
+from bayesclust.joint.sd_intervals import LEAST_DISTANCE, unidentified_associations
+from bayesclust.results.checks import Check
+from bayesclust.results.state import State
+from frequentist.joint.refinement import HARMFUL_TIME_ERROR
+
+_WHERE = {"longitudinal": "the outcome's model", "survival": "the hazard"}
+_USUAL_CAUSE = {"longitudinal": "a group's outcome never varies", "survival": "a group has no events"}
+
+
+def estimate_checks(encoding: JointEncoding, state: State) -> list[Check]:
+    """Return the checks that apply to this fit, from the facts that it recorded."""
+    checks = [_separation(state)]
+    if encoding.association.names:
+        checks.append(_identified_association(encoding, state))
+    if not encoding.risk_sets.basis.is_exact:
+        checks.append(_interpolation(state))
+    return checks
+
+
+def _separation(state: State) -> Check:
+    separated = state.facts["separated"]
+    sentences = []
+    for part, where in _WHERE.items():
+        terms = [keys["term"] for keys in separated if keys["part"] == part]
+        if terms:
+            sentences.append(
+                f"The coefficient of {listing(terms)} is running to infinity in {where}, as when {_USUAL_CAUSE[part]}."
+            )
+    warning = None
+    if sentences:
+        warning = ConvergenceWarning(
+            f"{' '.join(sentences)} Such a term has no standard error or p-value, and a prediction that rests on it"
+            " has no interval. Remove the term, merge the group with another, or use sample()."
+        )
+    return Check("separation", "coefficients with no finite estimate", len(separated), 0, warning)
+
+
+def _identified_association(encoding: JointEncoding, state: State) -> Check:
+    distance = min(state.facts["sd_distances"][name] for name in encoding.association.names)
+    unidentified = unidentified_associations(encoding, state.facts)
+    warning = None
+    if unidentified:
+        warning = ConvergenceWarning(
+            f"The association of {listing(unidentified)} is not identified, because that random effect's sd may be"
+            f" zero (z = {distance:.2f}, under {LEAST_DISTANCE:.2f}). It has no standard error or p-value, and the"
+            " hazard's other coefficients may be too large. Remove the random term, leave it out of association=, or"
+            " use sample()."
+        )
+    measure = "least z of an associated sd against zero"
+    return Check("identified association", measure, distance, LEAST_DISTANCE, warning)
+
+
+def _interpolation(state: State) -> Check:
+    error = state.facts["time_error"]
+    warning = None
+    if error > HARMFUL_TIME_ERROR:
+        warning = ConvergenceWarning(
+            f"Some subjects' hazards change too fast to be interpolated in time: finer steps would move the estimates"
+            f" by about {error:.2g} standard errors. Leave the terms that depend on time out of association=, or use"
+            " sample()."
+        )
+    return Check("interpolation in time", "error of the hazard, in standard errors", error, HARMFUL_TIME_ERROR, warning)
