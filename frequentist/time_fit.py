@@ -1,6 +1,6 @@
 """What an odds estimator returns at one time, and how such fits are put together."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -69,6 +69,22 @@ class FitDetails:
 
 
 @dataclass(frozen=True)
+class Relaxation:
+    """What turns a penalised fit's errors into those of a lighter penalty.
+
+    Attributes
+    ----------
+    step
+        The linear map from the estimates to those of the lighter penalty, (size, size).
+    smoothing_covariance
+        What that penalty's bias adds to the sandwich, (size, size).
+    """
+
+    step: Array
+    smoothing_covariance: Array
+
+
+@dataclass(frozen=True)
 class TimeFit:
     """Estimates at one time.
 
@@ -88,6 +104,8 @@ class TimeFit:
         What else the estimator reports.
     smoothing_covariance
         What a penalty's bias adds to the sandwich, (size, size), or 0.
+    relaxation
+        How to allow for the choice of that penalty, if there is one.
     """
 
     parameters: Array
@@ -97,6 +115,21 @@ class TimeFit:
     direction: Array | None = None
     details: FitDetails = FitDetails()
     smoothing_covariance: Array | float = 0.0
+    relaxation: Relaxation | None = None
+
+    def relaxed(self) -> "TimeFit":
+        """Return the same estimates, with errors that allow for a penalty that was chosen too heavy."""
+        if self.relaxation is None:
+            return self
+        step = self.relaxation.step
+        sampling_covariance = step @ (self.model_covariance - self.smoothing_covariance) @ step.T
+        return replace(
+            self,
+            model_covariance=sampling_covariance + self.relaxation.smoothing_covariance,
+            influence=self.influence @ step.T,
+            smoothing_covariance=self.relaxation.smoothing_covariance,
+            relaxation=None,
+        )
 
     @classmethod
     def failed(cls, size: int, n_clusters: int, status: str, direction: Array | None = None) -> "TimeFit":
@@ -130,6 +163,18 @@ def side_by_side(fits: list[TimeFit], columns: list[Array]) -> TimeFit:
         influence=block_diag(*[fit.influence for fit in fits])[:, order],
         details=FitDetails(studies=tuple(fit.details for fit in fits)),
         smoothing_covariance=block_diag(*[fit.smoothing_covariance for fit in fits])[np.ix_(order, order)],
+        relaxation=_joined_relaxation(fits, order),
+    )
+
+
+def _joined_relaxation(fits: list[TimeFit], order: Array) -> Relaxation | None:
+    """Return the relaxation of separate fits, whose parameters are laid end to end and then put in this `order`."""
+    if all(fit.relaxation is None for fit in fits):
+        return None
+    steps = [np.eye(len(fit.parameters)) if fit.relaxation is None else fit.relaxation.step for fit in fits]
+    return Relaxation(
+        step=block_diag(*steps)[np.ix_(order, order)],
+        smoothing_covariance=block_diag(*[fit.relaxed().smoothing_covariance for fit in fits])[np.ix_(order, order)],
     )
 
 
@@ -152,6 +197,15 @@ def covariance_over_times(fits: list[TimeFit], blocks: list[Array]) -> Array:
         own = slice(time * size, (time + 1) * size)
         covariance[own, own] = block
     return covariance
+
+
+def correlated_noise(influence: Array, covariance: Array, multipliers: Array) -> Array:
+    """Return a normal draw, (size,), of this `covariance`, from a standard normal multiplier for each cluster.
+
+    Draws for several times that share their multipliers are correlated as those times' influences are. Any negative
+    eigenvalue of the covariance counts as zero.
+    """
+    return multipliers @ influence @ _rescaling(influence, covariance)
 
 
 def _rescaling(influence: Array, block: Array) -> Array:

@@ -171,10 +171,24 @@ def test_an_estimated_scale_takes_information_from_the_relative_covariance():
     problem, response = simulate(40, 1)
     response = with_fractions(response)
     fit = dpql(problem, response, None)
+
+    def score_and_variance(relative):
+        """Refit with Psi held, which with no penalty fixes all but the scale, and profile that out."""
+        held = dpql(replace(problem, variance=relative[None]), response, 1.0)
+        dense = Dense(problem, response, held)
+        residual = dense.working - problem.design @ held.parameters[:-1]
+        scale = residual @ np.linalg.solve(dense.variance(relative, 1.0), residual) / len(residual)
+        score = gradient(lambda at: dense.log_likelihood(at * scale, scale, dense.ridge), relative)
+        return np.append(score, relative * scale)
+
     dense = Dense(problem, response, fit)
-    relative_and_scale = np.append(dense.triangle / dense.scale, dense.scale)
-    information = dense.expected_information(lambda at: dense.variance(at[:1] * at[1], at[1]), relative_and_scale)
-    close(fit.model_covariance[-1, -1], dense.scale**2 * np.linalg.inv(information)[0, 0], rel=1e-5)
+    relative = dense.triangle / dense.scale
+    score_slope, variance_slope = gradient(score_and_variance, relative, 1e-3).ravel()
+    information = dense.expected_information(
+        lambda at: dense.variance(at[:1] * at[1], at[1]), np.append(relative, dense.scale)
+    )
+    through_relative = (variance_slope / score_slope) ** 2 / np.linalg.inv(information)[0, 0]
+    close(fit.model_covariance[-1, -1], through_relative + relative.item() ** 2 / information[1, 1], rel=0.01)
 
 
 @pytest.mark.parametrize("scale", [None, 0.8])

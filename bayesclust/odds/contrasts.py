@@ -1,6 +1,6 @@
 """The contrasts of coefficients that are log odds ratios."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -13,16 +13,35 @@ from bayesclust.data.frames import Table, as_frame
 from bayesclust.odds.cells import UNSTATED
 from bayesclust.odds.encoding import OddsEncoding
 from bayesclust.odds.rows import Rows, encode_rows, read_new_table
-from frequentist.arrays import Array, within_clusters
+from frequentist.arrays import Array, Span, within_clusters
 
 
 @dataclass(frozen=True)
 class Contrasts:
-    """Log odds ratios ``weights @ coefficients``, with their `keys` and their `source` rows in the caller's frame."""
+    """Log odds ratios of `rows` against `reference` rows, with their `keys`.
 
-    source: Array
+    Where `of_ratios` is set, each side is first compared with the reference event type.
+    """
+
+    encoding: OddsEncoding
     keys: pd.DataFrame
-    weights: Array
+    rows: Rows
+    reference: Rows
+    of_ratios: Array
+
+    @property
+    def source(self) -> Array:
+        """Each one's position in the caller's frame."""
+        return self.rows.source
+
+    def weights(self, block: Span) -> Array:
+        """Return what multiplies the coefficients, (rows, coefficients), for a block of the rows."""
+        return self._side(self.rows.take(block), block) - self._side(self.reference.take(block), block)
+
+    def _side(self, rows: Rows, block: Span) -> Array:
+        layout = self.encoding.layout
+        in_reference_type = layout.expand(rows.values, _in_reference_type(self.encoding, rows.cell))
+        return layout.expand(rows.values, rows.cell) - np.where(self.of_ratios[block, None], in_reference_type, 0.0)
 
 
 def odds_contrasts(encoding: OddsEncoding, frame: pd.DataFrame, reference: Frame | None) -> Contrasts:
@@ -32,9 +51,11 @@ def odds_contrasts(encoding: OddsEncoding, frame: pd.DataFrame, reference: Frame
     rows = encode_rows(encoding, table, with_random=False)
     if reference is not None:
         reference_table = _reference_table(encoding, frame, as_frame(reference, "reference"))
-        weights, between_types = _against_covariates(encoding, rows, table, reference_table)
+        reference_rows, of_ratios = _against_covariates(encoding, rows, table, reference_table)
+        between_types = of_ratios
     elif cells.n_types > 1:
-        weights = _against_reference_type(encoding, rows.values, rows.cell)
+        reference_rows = replace(rows, cell=_in_reference_type(encoding, rows.cell))
+        of_ratios = np.zeros(len(rows), bool)
         between_types = np.ones(len(rows), bool)
     else:
         raise DataError("odds_ratio needs reference=: the covariates to compare with, such as {'trt': 0}.")
@@ -46,14 +67,14 @@ def odds_contrasts(encoding: OddsEncoding, frame: pd.DataFrame, reference: Frame
             " column."
         )
     versus = pd.Series([cells.event_types[0] if flag else None for flag in between_types[kept]], dtype=object)
-    return Contrasts(rows.source[kept], cells.keys(rows.cell[kept]).assign(versus=versus), weights[kept])
+    keys = cells.keys(rows.cell[kept]).assign(versus=versus)
+    return Contrasts(encoding, keys, rows.take(kept), reference_rows.take(kept), of_ratios[kept])
 
 
-def _against_reference_type(encoding: OddsEncoding, values: Array, cell: Array) -> Array:
-    """Return the weights of each row's event type against the reference type, at the same covariates."""
+def _in_reference_type(encoding: OddsEncoding, cell: Array) -> Array:
+    """Return the cells of the reference event type in the same studies."""
     cells = encoding.data.cells
-    reference_cell = cells.number(cells.study_of(cell), 0)
-    return encoding.layout.expand(values, cell) - encoding.layout.expand(values, reference_cell)
+    return cells.number(cells.study_of(cell), 0)
 
 
 def _reference_table(encoding: OddsEncoding, frame: pd.DataFrame, reference: pd.DataFrame) -> Table:
@@ -71,8 +92,8 @@ def _reference_table(encoding: OddsEncoding, frame: pd.DataFrame, reference: pd.
     return read_new_table(encoding, pd.concat([unchanged, repeated], axis=1), with_random=False)
 
 
-def _against_covariates(encoding: OddsEncoding, rows: Rows, table: Table, reference: Table) -> tuple[Array, Array]:
-    """Return the weights against the reference rows, and which of them are also contrasts between event types."""
+def _against_covariates(encoding: OddsEncoding, rows: Rows, table: Table, reference: Table) -> tuple[Rows, Array]:
+    """Return the reference rows, and which comparisons with them are also contrasts between event types."""
     cells = encoding.data.cells
     study = cells.study_codes(reference)[rows.source]
     event_type = cells.type_codes(reference)[rows.source]
@@ -81,7 +102,6 @@ def _against_covariates(encoding: OddsEncoding, rows: Rows, table: Table, refere
         np.where(event_type == UNSTATED, cells.type_of(rows.cell), event_type),
     )
     reference_values = encoding.data.design.at(reference)[rows.source]
-    weights = encoding.layout.expand(rows.values, rows.cell) - encoding.layout.expand(reference_values, reference_cell)
 
     # What differs between clusters cancels, and leaves only the ratio of two odds ratios between event types.
     cancelled = encoding.nuisance.expand(rows.values, rows.cell)
@@ -100,9 +120,7 @@ def _against_covariates(encoding: OddsEncoding, rows: Rows, table: Table, refere
                 f"{name!r} is constant within clusters, so RobustOdds cannot compare its values. Keep it the same"
                 " in reference=."
             )
-    own_ratio = _against_reference_type(encoding, rows.values, rows.cell)
-    reference_ratio = _against_reference_type(encoding, reference_values, reference_cell)
-    return np.where(between_types[:, None], own_ratio - reference_ratio, weights), between_types
+    return replace(rows, values=reference_values, cell=reference_cell), between_types
 
 
 def _cancelled_covariates(encoding: OddsEncoding) -> list[str]:

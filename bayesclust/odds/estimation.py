@@ -96,7 +96,7 @@ class OddsEstimator(ABC):
             reports = [
                 self._report(float(t), fit, rows) for t, (fit, rows) in zip(self.encoding.data.times, self.fit_times())
             ]
-            fits = [report.fit for report in reports]
+            fits = [report.fit.relaxed() for report in reports]
             covariance = covariance_over_times(fits, [self.covariance_at(fit) for fit in fits])
         by_time = [
             {
@@ -134,7 +134,11 @@ class OddsEstimator(ABC):
         fits = [fit for fit, _ in self.refit_times(resample, estimates)]
         was_fitted = [np.isfinite(at_time).all() for at_time in estimates]
         failures = [fit.status for fit, expected in zip(fits, was_fitted) if expected and fit.status != "ok"]
-        return Replicate(np.concatenate([fit.parameters for fit in fits]), failures[0] if failures else None)
+        return Replicate(self.replicate_parameters(fits, rng), failures[0] if failures else None)
+
+    def replicate_parameters(self, fits: list[TimeFit], rng: np.random.Generator) -> Array:
+        """Return what a replicate reports of its `fits`, end to end."""
+        return np.concatenate([fit.parameters for fit in fits])
 
     def _report(self, t: float, fit: TimeFit, rows: Response) -> TimeReport:
         has_both_states = len(np.unique(self.encoding.outcome.event_by(t)[self.encoding.outcome.known_at(t)])) == 2

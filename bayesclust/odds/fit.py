@@ -1,26 +1,31 @@
 """A fit of an odds model: estimates at single times, joined by straight lines."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
-from scipy.optimize import isotonic_regression
 
 from bayesclust._problems import BiasWarning, DataError, FitWarning, listing
+from bayesclust._types import Numbers
 from bayesclust.data.outcome import align
 from bayesclust.odds.encoding import OddsEncoding
 from bayesclust.odds.estimation import OddsEstimator
 from bayesclust.odds.fit_options import FitOptions
+from bayesclust.odds.fitted_risk import fewest_steps, linear_steps, monotone_correction, risk_gradient, with_steps
 from bayesclust.odds.mixed_estimation import MixedEstimator
+from bayesclust.odds.mixed_information import PERCENTILE_DOUBT, percentile_doubts, sd_profiles
 from bayesclust.odds.result import OddsResult
 from bayesclust.odds.robust_estimation import RobustEstimator
 from bayesclust.odds.rows import Rows
 from bayesclust.odds.separation import unbounded_contrasts
 from bayesclust.results.fit import Fit, Replicate
-from bayesclust.results.quantity import Draws, Quantity
+from bayesclust.results.intervals import Profile
+from bayesclust.results.quantity import Draws, Quantity, stack
 from frequentist.arrays import Array
 from frequentist.mixed_odds.marginal import mean_probability
+from frequentist.mixed_odds.problem import moment_design
 from frequentist.numerics.covariance import from_triangle
 
 
@@ -31,6 +36,19 @@ class _Neighbours:
     before: Array
     after: Array
     share: Array
+
+    @property
+    def needed(self) -> Array:
+        """The fitted times that any of these rests on, in order."""
+        return np.union1d(self.before, self.after)
+
+    def interpolate(self, at_needed: Array) -> Array:
+        """Take (draws, rows, `needed` times) to the times asked for, which may be each row's own."""
+        needed = self.needed
+        row = np.arange(at_needed.shape[1])[:, None]
+        before = at_needed[:, row, np.searchsorted(needed, self.before)]
+        after = at_needed[:, row, np.searchsorted(needed, self.after)]
+        return before * (1 - self.share) + after * self.share
 
 
 class OddsFit(OddsResult, Fit[OddsEncoding]):
@@ -147,7 +165,7 @@ class OddsFit(OddsResult, Fit[OddsEncoding]):
     def _bootstrap_doubts(self) -> list[FitWarning]:
         times = self._state.facts.get("finite_by_penalty")
         if not times:
-            return []
+            return self._sd_percentile_doubts()
         return [
             BiasWarning(
                 f"Terms are separated at times {listing(times)}, and so in every resample. The bootstrap's intervals"
@@ -170,31 +188,101 @@ class OddsFit(OddsResult, Fit[OddsEncoding]):
         by_study = triangles.reshape(len(draws), len(times), self._encoding.n_covariances, -1)
         return from_triangle(by_study).swapaxes(1, 2)
 
-    def _risk(self, draws: Draws, rows: Rows, times: Array, effect: float | None) -> Array:
-        near = self._neighbours(np.where(times > 0, times, self._encoding.data.times[0]))
-        risk = _never_falling(self._risk_at_fitted_times(draws, rows, effect))
-        row = np.arange(len(rows))[:, None]
-        between = risk[:, row, near.before] * (1 - near.share) + risk[:, row, near.after] * near.share
-        return np.where(times > 0, between, 0.0)
+    def _sd_profiles(self, times: Numbers | None) -> tuple[Profile, ...]:
+        """Return the profiles of the sds at any times; none if the fit kept nothing to make them from."""
+        extras = self._state.extras
+        if "cluster_noise" not in extras or self._state.kind != "fit":
+            return ()
+        near = self._neighbours(self._times(times))
 
-    def _risk_at_fitted_times(self, draws: Draws, rows: Rows, effect: float | None) -> Array:
+        def by_row(at_fitted_times: Array) -> Array:
+            time_last = np.moveaxis(at_fitted_times, 0, -1)
+            return (time_last[..., near.before] * (1 - near.share) + time_last[..., near.after] * near.share).ravel()
+
+        terms = stack(self._variances(times))
+        variances = terms.select(terms.scales == "variance")
+        return sd_profiles(variances, by_row(extras["cluster_noise"]), by_row(extras["shortfall"]))
+
+    def _summary(self, times: Numbers | None = None) -> Quantity:
+        summary = super()._summary(times)
+        return summary if times is None else replace(summary, profiles=summary.profiles + self._sd_profiles(times))
+
+    def _sd_percentile_doubts(self) -> list[FitWarning]:
+        if self._state.kind == "bootstrap":
+            return [warning for warning in self.warnings if str(warning) == PERCENTILE_DOUBT]
+        return percentile_doubts(self._encoding, self._state) if "shortfall" in self._state.extras else []
+
+    def _prediction_cost(self, draws: Draws, n_times: int) -> float:
+        n_fitted = len(self._encoding.data.times)
+        held_by_row = len(draws) * n_fitted + len(self._encoding.layout)
+        draws_tabulated = n_fitted + 1 if draws.kind == "fit" else len(draws)
+        return held_by_row / (n_times + 1) + draws_tabulated
+
+    def _risk(self, draws: Draws, rows: Rows, times: Array, effect: float | None, by_row: bool = False) -> Array:
         encoding = self._encoding
-        eta = self._predictor(draws, rows.values, rows.cell, encoding.data.times)
-        covariance = self._covariance_at(draws, encoding.data.times)
-        variance = np.zeros(1)
-        if covariance is not None and effect is None:
-            by_row = covariance[:, encoding.covariance_of(rows.cell)]
-            variance = np.einsum("ra,drtab,rb->drt", rows.random, by_row, rows.random)
-        return mean_probability(encoding.link, eta + (effect or 0.0), variance)
+        # A time of zero has no risk. Another that was asked for stands in for it, and so adds no work.
+        near = self._neighbours(np.where(times > 0, times, times.max() or encoding.data.times[0]))
+        needed = near.needed
+        design = encoding.layout.expand(rows.values, rows.cell) @ encoding.transform
+        variance_design = self._variance_design(rows)
+        if effect is not None:
+            variance_design = np.zeros_like(variance_design)
+        offset = effect or 0.0
 
+        def risk_at(estimates: Array) -> Array:
+            coefficients, triangles = np.split(estimates, [design.shape[1]], axis=2)
+            predictor = np.tensordot(coefficients, design, (2, 1)) + offset
+            variance = np.tensordot(triangles, variance_design, (2, 1))
+            return mean_probability(encoding.link, predictor, variance).swapaxes(1, 2)
 
-def _never_falling(risk: Array) -> Array:
-    """Make each row's estimate in `risk` (draws, rows, times) rise with time, by isotonic regression.
+        # Only the estimate is needed at every fitted time, to make it rise.
+        estimate = risk_at(draws["estimates"][:1])[0]
+        parameters = draws["estimates"][:, needed]
+        if draws.kind == "fit":
+            gradient = risk_gradient(encoding.link, parameters[0], design, variance_design, offset)
+            steps = linear_steps(gradient, parameters)
+            risk = with_steps(estimate[:, needed], fewest_steps(steps) if by_row else steps)
+        else:
+            risk = risk_at(parameters)
+        risk += monotone_correction(estimate)[:, needed]
+        if "unbounded" in self._state.facts:
+            risk[1:, self._rests_on_separation(design, encoding.data.times[needed], of_risks=True)] = np.nan
+        return np.where(times > 0, near.interpolate(risk), 0.0)
 
-    Every draw moves with the estimate, so that pooling adjacent times does not shrink their uncertainty.
-    """
-    fitted = np.isfinite(risk[0, 0])
-    estimates = risk[0][:, fitted]
-    for row in np.flatnonzero((np.diff(estimates) < 0).any(axis=1)):
-        risk[:, row, fitted] += isotonic_regression(estimates[row]).x - estimates[row]
-    return risk
+    def _variance_design(self, rows: Rows) -> Array:
+        """Return what takes all the covariances' triangles to each row's w' Omega w: (rows, their entries)."""
+        if self._encoding.random is None:
+            return np.zeros((len(rows), 0))
+        is_own = np.eye(self._encoding.n_covariances)[self._encoding.covariance_of(rows.cell)]
+        return (is_own[:, :, None] * moment_design(rows.random, rows.random)[:, None]).reshape(len(rows), -1)
+
+    def _contrasts_by_row(self, times: Array) -> Callable[[Array], Array]:
+        if self._state.kind != "fit" or "unbounded" in self._state.facts:
+            return super()._contrasts_by_row(times)
+        near = self._neighbours(times)
+        coefficients = self._coefficients_at(self._draws, self._encoding.data.times[near.needed])
+
+        def contrasts(weights: Array) -> Array:
+            steps = fewest_steps(linear_steps(weights[None], coefficients))
+            return near.interpolate(with_steps(weights @ coefficients[0].T, steps))
+
+        return contrasts
+
+    def _spans_without_events(self, rows: Rows, landmark_and_times: Array) -> Array:
+        """Mark the spans whose fitted times have no event between them, in any cell with the row's coefficients."""
+        encoding = self._encoding
+        fitted = encoding.data.times
+        landmark = landmark_and_times[:, :1]
+        times = landmark_and_times[:, 1:]
+        first = self._neighbours(np.where(landmark > 0, landmark, fitted[0])).before
+        last = self._neighbours(np.where(times > 0, times, fitted[0])).after
+
+        outcome = encoding.outcome
+        events = outcome.event.astype(bool)
+        counts = np.zeros((len(encoding.data.cells), len(fitted) + 1))
+        np.add.at(counts, (encoding.data.cell[events], np.searchsorted(fitted, outcome.time[events])), 1)
+        active = encoding.layout.active
+        alike = (active[:, None] == active[None]).all(axis=2)
+        so_far = alike @ counts.cumsum(axis=1)
+        cell = rows.cell[:, None]
+        return (landmark > 0) & (times > landmark) & (so_far[cell, last] == so_far[cell, first])

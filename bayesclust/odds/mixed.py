@@ -1,6 +1,7 @@
 """MixedOdds."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import ClassVar
 
 from bayesclust._options import one_of, positive, suggests_keywords
@@ -12,8 +13,10 @@ from bayesclust.odds.encoding import OddsEncoding, encode_mixed
 from bayesclust.odds.fit import OddsFit
 from bayesclust.odds.fit_options import FitOptions, given_smoothing, given_variance, with_censoring
 from bayesclust.odds.mixed_estimation import MixedEstimator, covariance_is_identified
+from bayesclust.odds.mixed_information import dpql_checks, fitted_parts, interval_extras
 from bayesclust.odds.model import OddsModel
 from bayesclust.odds.specification import Arguments, read_specification
+from bayesclust.results.state import State
 from frequentist.numerics.links import LINKS
 
 
@@ -121,7 +124,8 @@ class MixedOdds(OddsModel):
         smoothing : {"gacv", "reml", "ml"}, number or mapping
             How to choose the smoothing parameters, or their values: the multipliers of the integrated squared
             second derivative. A mapping's keys are as in ``by_time``, such as ``"s(age) [death]"`` or ``"s(age)"``;
-            GACV chooses the rest. ``s(x, penalty=)`` in the formula takes precedence.
+            GACV chooses the rest. ``s(x, penalty=)`` in the formula takes precedence. Errors allow for the
+            bias of a parameter that is chosen, and take one that is given as right.
         variance
             Fixes the random-effect variance, or covariance matrix.
         scale
@@ -161,8 +165,18 @@ class MixedOdds(OddsModel):
             scale=None if scale is None else positive("scale", scale),
         )
         options = with_censoring(options, censoring, encoding, MixedEstimator.PAIRWISE_METHOD)
+        state = MixedEstimator(encoding, options).estimate()
         checks = mixed_checks(encoding, has_plain_sandwich=method == "dpql" and se == "sandwich")
-        return self._finish(MixedEstimator(encoding, options).estimate(), checks)
+        if encoding.random is not None and variance is None:
+            parts = fitted_parts(encoding, state)
+            state = self._with_sd_profiles(replace(state, extras=state.extras | interval_extras(encoding, parts)))
+            checks += dpql_checks(encoding, state, parts)
+        return self._finish(state, checks)
+
+    def _with_sd_profiles(self, state: State) -> State:
+        """Keep the sds' profiles at the fitted times, so that a file gives their intervals without its model."""
+        profiles = [profile.as_fact() for profile in OddsFit(self._encoding, state)._sd_profiles(self.times)]
+        return replace(state, facts=state.facts | {"profiles": [*state.facts.get("profiles", ()), *profiles]})
 
     def _check_covariance(self) -> None:
         if self._encoding.data.sizes.max() < 2:

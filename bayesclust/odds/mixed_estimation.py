@@ -20,7 +20,7 @@ from frequentist.mixed_odds.problem import Problem, identifies_covariance
 from frequentist.mixed_odds.smoothing import Penalty
 from frequentist.mixed_odds.two_stage import two_stage
 from frequentist.survival.pseudo import weighted_pseudo_values
-from frequentist.time_fit import FitDetails, TimeFit, side_by_side
+from frequentist.time_fit import FitDetails, TimeFit, correlated_noise, side_by_side
 
 # Responses that are nearly all 0 or 1 have a scale near 1. Well under that, random effects have absorbed the noise.
 LOW_SCALE = 0.6
@@ -52,6 +52,22 @@ class MixedEstimator(OddsEstimator):
     def refit_times(self, resample: FollowUp, estimates: Array) -> Iterator[tuple[TimeFit, Response]]:
         """Fit a resample from scratch, choosing its smoothing again."""
         return self._fit_times(resample, noise_factor=RESAMPLE_NOISE)
+
+    def replicate_parameters(self, fits: list[TimeFit], rng: np.random.Generator) -> Array:
+        """Add a draw of the bias that a chosen penalty may have. Every resample shares that bias, so none shows it."""
+        if all(fit.relaxation is None for fit in fits):
+            return super().replicate_parameters(fits, rng)
+        multipliers = rng.standard_normal(len(fits[0].influence))
+        n_coefficients = len(self.encoding.layout)
+        parameters = []
+        for fit in fits:
+            relaxed = fit.relaxed()
+            allowance = self.covariance_at(relaxed) - self.covariance_at(fit)
+            # The random effects' covariance has no penalty, and must stay valid.
+            of_coefficients = allowance[:n_coefficients, :n_coefficients]
+            noise = correlated_noise(relaxed.influence[:, :n_coefficients], of_coefficients, multipliers)
+            parameters.append(fit.parameters + np.pad(noise, (0, len(allowance) - n_coefficients)))
+        return np.concatenate(parameters)
 
     def _fit_times(self, follow_up: FollowUp, noise_factor: float) -> Iterator[tuple[TimeFit, Response]]:
         coefficients = self.encoding.separate_coefficients()

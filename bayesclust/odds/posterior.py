@@ -94,7 +94,7 @@ class OddsPosterior(OddsResult, Posterior[OddsEncoding]):
         """Return what each standardised effect adds to each row's predictor: (draws, rows, terms)."""
         return np.einsum("ra,drab->drb", rows.random, draws["root"][:, self._encoding.covariance_of(rows.cell)])
 
-    def _risk(self, draws: Draws, rows: Rows, times: Array, effect: float | None) -> Array:
+    def _risk(self, draws: Draws, rows: Rows, times: Array, effect: float | None, by_row: bool = False) -> Array:
         # Rows often repeat, and each distinct one needs an integral for every draw.
         described = np.column_stack([rows.values, rows.cell, rows.random, rows.cluster, times])
         _, first, place = np.unique(described, axis=0, return_index=True, return_inverse=True)

@@ -1,14 +1,14 @@
 """The questions that any result of an odds model answers."""
 
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from bayesclust._options import number, numbers, one_of, suggests_keywords
-from bayesclust._problems import DataError
+from bayesclust._problems import DataError, DataWarning, listing, warn
 from bayesclust._types import Frame, Label, Numbers
 from bayesclust.data.frames import as_frame
 from bayesclust.data.queries import Query, read_query, warn_before_landmark
@@ -56,8 +56,34 @@ class OddsResult(ModelResult[OddsEncoding]):
         """Return the whitened random terms' covariance: (draws, studies or 1, times or 1, terms, terms)."""
 
     @abstractmethod
-    def _risk(self, draws: Draws, rows: Rows, times: Array, effect: float | None) -> Array:
-        """Return the risk (draws, rows, times) at `times` (rows, times): marginal, or given a random `effect`."""
+    def _risk(self, draws: Draws, rows: Rows, times: Array, effect: float | None, by_row: bool = False) -> Array:
+        """Return the risk (draws, rows, times) at `times` (rows, times): marginal, or given a random `effect`.
+
+        With `by_row`, the draws need only be right for each row alone, and so may be fewer.
+        """
+
+    def _prediction_cost(self, draws: Draws, n_times: int) -> float:
+        """Return about how many numbers a prediction holds for each row and time."""
+        return len(draws)
+
+    def _spans_without_events(self, rows: Rows, landmark_and_times: Array) -> Array:
+        """Mark each row's times, (rows, times), whose risk since the landmark is zero only for want of events."""
+        return np.zeros(landmark_and_times[:, 1:].shape, bool)
+
+    def _contrasts_by_row(self, times: Array) -> Callable[[Array], Array]:
+        """Return a function from weights (rows, coefficients) to (draws, rows, times), right for each row alone."""
+        coefficients = self._coefficients_at(self._draws, times)
+        # A separated coefficient has no draws, which must spoil only the ratios that it enters.
+        missing = np.isnan(coefficients)
+        known = np.where(missing, 0.0, coefficients)
+
+        def contrasts(weights: Array) -> Array:
+            values = np.tensordot(known, weights, (2, 1))
+            if missing.any():
+                values[(missing @ (weights.T != 0)) | missing.all(axis=2, keepdims=True)] = np.nan
+            return values.swapaxes(1, 2)
+
+        return contrasts
 
     def _require_level(self, what: str) -> None:
         """Raise if the result has no absolute risk."""
@@ -208,16 +234,10 @@ class OddsResult(ModelResult[OddsEncoding]):
         frame = as_frame(new_data, "new_data")
         times = self._times(times)
         contrasts = odds_contrasts(self._encoding, frame, reference)
-        coefficients = self._coefficients_at(self._draws, times)
+        log_ratios = self._contrasts_by_row(times)
 
         def compute(rows: Span) -> Array:
-            weights = contrasts.weights[rows].T
-            # A separated coefficient has no draws, which must spoil only the ratios that it enters.
-            missing = np.isnan(coefficients)
-            log_ratio = np.where(missing, 0.0, coefficients) @ weights
-            if missing.any():
-                log_ratio[(missing @ (weights != 0)) | missing.all(axis=2, keepdims=True)] = np.nan
-            return np.exp(log_ratio).transpose(0, 2, 1)
+            return np.exp(log_ratios(contrasts.weights(rows)))
 
         return table_by_row(
             self._draws,
@@ -225,7 +245,7 @@ class OddsResult(ModelResult[OddsEncoding]):
             contrasts.keys,
             Query.of_all(len(contrasts.source), times),
             frame.index[contrasts.source],
-            cost=len(self._draws),
+            cost=self._prediction_cost(self._draws, len(times)),
             scale="log",
             level=level,
             simultaneous=simultaneous,
@@ -291,22 +311,25 @@ class OddsResult(ModelResult[OddsEncoding]):
         landmark_and_times = query.with_landmark()
 
         def compute(block: Span) -> Array:
-            survival = 1 - self._risk(draws, rows.take(block), landmark_and_times[block], effect)
+            survival = 1 - self._risk(draws, rows.take(block), landmark_and_times[block], effect, by_row=True)
             values = conditional_risk(survival, kind)
             # A plain fit's draws are tiny steps that stand for derivatives, and clipping would spoil those.
             return values if draws.kind == "fit" else np.clip(values, 0, 1)
 
-        return table_by_row(
+        table = table_by_row(
             draws,
             compute,
             self._encoding.data.cells.keys(rows.cell),
             query,
             frame.index[rows.source],
-            cost=len(draws),
+            cost=self._prediction_cost(draws, query.times.shape[1]),
             scale="probability",
             level=level,
             simultaneous=simultaneous,
         )
+        if query.landmark is not None:
+            _drop_empty_intervals(table, self._spans_without_events(rows, landmark_and_times).ravel())
+        return table
 
     def _subject(
         self,
@@ -486,6 +509,19 @@ class OddsResult(ModelResult[OddsEncoding]):
             found.append((panel.title, panel.risk, band))
         legend = f"{self._label}, {self._encoding.risk_link} link"
         return plot_over_kaplan_meier(grid, found, self._label, legend, self._about().axes)
+
+
+def _drop_empty_intervals(table: pd.DataFrame, without_events: Array) -> None:
+    """Take the errors and intervals from these rows of a prediction, which would claim that no event can happen."""
+    if not without_events.any():
+        return
+    table.loc[without_events, ["se", "lower", "upper"]] = np.nan
+    warn(
+        DataWarning(
+            f"The data have no event between the landmark and times {listing(table['time'].to_numpy()[without_events])}"
+            ", so the risk there is estimated as 0 and has no interval. Ask about a span that holds events."
+        )
+    )
 
 
 def _between(subject: Quantity, between: str | None, versus: Label | None) -> Quantity:

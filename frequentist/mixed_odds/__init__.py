@@ -46,5 +46,6 @@ effective degrees of freedom        tau         `edf`
 
 `dpql` is the paper's estimator, built on `working_model` and `variance_components`. `two_stage` is a consistent one
 that is not from the paper, built on `marginal` and `pair_likelihood`. Both take a `problem`, and choose their
-`smoothing` by one of the `criteria`.
+`smoothing` by one of the `criteria`. `smoothing_bias` widens their errors for that choice, and `cluster_information`
+gives the intervals of a variance and the size of DPQL's bias.
 """

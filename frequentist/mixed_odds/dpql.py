@@ -18,10 +18,14 @@ from frequentist.arrays import Array, group_sum
 from frequentist.mixed_odds.criteria import LeastSquares
 from frequentist.mixed_odds.problem import MAX_SD, Problem
 from frequentist.mixed_odds.smoothing import choose
+from frequentist.mixed_odds.smoothing_bias import relaxation
 from frequentist.mixed_odds.variance_components import (
     CovarianceScore,
+    ScaleFeedback,
     covariance_score,
+    estimated_scale_errors,
     fletcher_scale,
+    known_scale_errors,
     likelihood_scale,
     scoring_step,
 )
@@ -33,7 +37,7 @@ from frequentist.mixed_odds.working_model import (
     reweighting_gradient,
 )
 from frequentist.numerics.acceleration import DampedIteration
-from frequentist.numerics.covariance import from_triangle, square_root, to_triangle
+from frequentist.numerics.covariance import from_triangle, square_root, symmetric_basis, to_triangle
 from frequentist.numerics.newton import runaway
 from frequentist.time_fit import FitDetails, TimeFit
 
@@ -46,6 +50,10 @@ MIXING_ROUNDS = range(2, 150)
 LONGEST_STEP = 5.0
 # Under this the responses are fitted exactly, by effects or coefficients on their way to infinity.
 SMALLEST_SCALE = 1e-3
+# For derivatives in Psi: the step, and the rounds in which the rest follows it. The first moves the effects, and the
+# second the weights.
+DIFFERENCE_STEP = 1e-3
+FOLLOWING_ROUNDS = 2
 
 
 @dataclass(frozen=True)
@@ -67,8 +75,10 @@ class _Round:
     relative_covariance: Array
     log_smoothing: Array
     scale: float
+    information: Array
     inverse: Array
     edf: float
+    working_response: Array
     weighted_residual: Array
     covariance_score: CovarianceScore
 
@@ -101,7 +111,7 @@ def dpql(problem: Problem, response: Array, scale: float | None) -> TimeFit:
         largest = np.abs(correction).max()
         if largest < TOLERANCE and abs(solved.scale / start.scale - 1) < TOLERANCE:
             deviance = _deviance(response, problem.link.probability(start.predictor))
-            return _time_fit(problem, solved, deviance, round_number)
+            return _time_fit(problem, response, solved, deviance, round_number, scale_is_known)
         point = iteration.next(round_number, point, correction, fraction=min(1.0, LONGEST_STEP / largest))
     return problem.failed("did not converge")
 
@@ -145,8 +155,10 @@ def _solve_round(
         relative_covariance=relative_covariance,
         log_smoothing=log_smoothing,
         scale=scale,
+        information=model.information,
         inverse=inverse,
         edf=edf,
+        working_response=linearised.working_response,
         weighted_residual=weighted_residual,
         covariance_score=score,
     )
@@ -198,26 +210,59 @@ def _deviance(response: Array, mean: Array) -> float:
     return float(2 * (of_event + of_no_event).sum())
 
 
-def _time_fit(problem: Problem, solved: _Round, deviance: float, n_rounds: int) -> TimeFit:
+def _scale_feedback(problem: Problem, response: Array, solved: _Round) -> ScaleFeedback:
+    """Return the clusters' scores for log(phi), and the slopes in Psi by forward differences.
+
+    A cluster's score is half the sum over its rows of e V^-1 e / phi - 1, where e = u - X xi.
+    """
+    marginal_residual = solved.working_response - problem.design @ solved.coefficients
+    squares = marginal_residual * solved.weighted_residual / solved.scale
+    # The mean square is 1, but for the penalty's small share of it.
+    scale_scores = group_sum((squares - squares.mean()) / 2, problem.cluster, problem.n_clusters)
+
+    def score_and_log_scale(relative_covariance: Array) -> Array:
+        moved = solved
+        for _ in range(FOLLOWING_ROUNDS):
+            predictor = problem.predictor(moved.coefficients, moved.effects)
+            start = _Start(predictor, relative_covariance, solved.log_smoothing, moved.scale)
+            moved = _solve_round(problem, response, start, scale_is_known=False, chooses_smoothing=False)
+        return np.append(moved.covariance_score.scores.sum(axis=0), np.log(moved.scale))
+
+    # Each direction is positive semi-definite, so that a step from a singular Psi is valid too.
+    involved = symmetric_basis(problem.n_random_terms).sum(axis=1)
+    directions = involved[:, :, None] * involved[:, None, :]
+    step = DIFFERENCE_STEP * (1 + np.trace(solved.relative_covariance))
+    at_estimate = np.append(solved.covariance_score.scores.sum(axis=0), np.log(solved.scale))
+    changes = [
+        score_and_log_scale(solved.relative_covariance + step * direction) - at_estimate for direction in directions
+    ]
+    slopes = np.linalg.solve(to_triangle(directions), np.array(changes) / step).T
+    return ScaleFeedback(scale_scores, score_slopes=-slopes[:-1], scale_slopes=slopes[-1])
+
+
+def _time_fit(
+    problem: Problem, response: Array, solved: _Round, deviance: float, n_rounds: int, scale_is_known: bool
+) -> TimeFit:
     """Return xi and the triangle of Omega = phi Psi, with their errors. The paper's main text gives no formula.
 
-    With J the information for Psi, and phi held at its estimate,
-
-                   model-based covariance    a cluster's influence
-        xi         phi H^-1                  H^-1 X'V^-1 (u - X xi), over its rows
-        omega      phi^2 J^-1                phi J^-1 (its score)
+    The model-based covariance of xi is phi H^-1, and a cluster's influence is H^-1 X'V^-1 (u - X xi), over its rows.
+    Those of omega are in `variance_components`.
     """
     scale = solved.scale
-    score = solved.covariance_score
     covariance = scale * solved.relative_covariance
     row_scores = problem.design * solved.weighted_residual[:, None]
     coefficient_influence = group_sum(row_scores, problem.cluster, problem.n_clusters) @ solved.inverse
-    triangle_influence = scale * score.scores @ score.inverse_information
+    if problem.estimates_variance and not scale_is_known:
+        feedback = _scale_feedback(problem, response, solved)
+        of_triangle = estimated_scale_errors(solved.covariance_score, covariance, scale, feedback, len(response))
+    else:
+        of_triangle = known_scale_errors(solved.covariance_score, scale)
     return TimeFit(
         parameters=np.append(solved.coefficients, to_triangle(covariance)),
-        model_covariance=block_diag(scale * solved.inverse, scale**2 * score.inverse_information),
-        influence=np.hstack([coefficient_influence, triangle_influence]),
+        model_covariance=block_diag(scale * solved.inverse, of_triangle.model_covariance),
+        influence=np.hstack([coefficient_influence, of_triangle.influence]),
         smoothing_covariance=problem.smoothing_covariance(solved.log_smoothing, solved.inverse, scale),
+        relaxation=relaxation(problem, solved.log_smoothing, solved.information, scale),
         details=FitDetails(
             edf=solved.edf,
             smooths=problem.smooth_details(solved.log_smoothing, solved.inverse),

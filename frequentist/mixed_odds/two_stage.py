@@ -27,6 +27,7 @@ from frequentist.mixed_odds.marginal import MarginalCurve, marginal_curve
 from frequentist.mixed_odds.pair_likelihood import PairEquation, pair_equation
 from frequentist.mixed_odds.problem import MAX_SD, Problem, limited_change, moment_design
 from frequentist.mixed_odds.smoothing import choose
+from frequentist.mixed_odds.smoothing_bias import relaxation
 from frequentist.numerics.acceleration import DampedIteration
 from frequentist.numerics.covariance import from_triangle, nearest_valid, square_root, to_triangle
 from frequentist.survival.pairs import AnyPairs, condensed
@@ -321,6 +322,7 @@ def _time_fit(
         model_covariance=influence.T @ influence + smoothing_covariance,
         influence=influence,
         smoothing_covariance=smoothing_covariance,
+        relaxation=relaxation(problem, log_smoothing, equation.information, equation.scale),
         details=FitDetails(
             effective_clusters=leverage.effective_clusters,
             error_df=error_df,

@@ -35,16 +35,27 @@ def fletcher_scale(linearised: Linearised, edf: float) -> float:
 
 @dataclass(frozen=True)
 class CovarianceScore:
-    """For the triangle of Psi: each cluster's score, (c, k), and the expected information and its inverse, (k, k)."""
+    """The working likelihood's derivatives in the triangle of Psi.
+
+    Attributes
+    ----------
+    scores
+        Each cluster's score, (c, k).
+    information, inverse_information
+        J, the expected information less what an estimated scale takes of it, and its inverse; (k, k).
+    with_scale
+        a, the information's cross-term with log(phi), (k,).
+    """
 
     scores: Array
     information: Array
     inverse_information: Array
+    with_scale: Array
 
     @classmethod
     def of_fixed_covariance(cls, n_clusters: int, k: int) -> "CovarianceScore":
         """Return the zeros that give a covariance which is not estimated no error."""
-        return cls(np.zeros((n_clusters, k)), np.zeros((k, k)), np.zeros((k, k)))
+        return cls(np.zeros((n_clusters, k)), np.zeros((k, k)), np.zeros((k, k)), np.zeros(k))
 
 
 def covariance_score(
@@ -62,12 +73,69 @@ def covariance_score(
     residuals = (blocks.random_by_residual(coefficients) - explained) / np.sqrt(scale)
     precisions = _effect_precisions(model, blocks, ridge)
     scores, information = scoring_terms(residuals, precisions)
+    # The information for log(phi) is n / 2, and its cross-term with Psi is the sum of tr(E_j A) / 2.
+    basis = symmetric_basis(residuals.shape[1])
+    with_scale = (basis * precisions.sum(axis=0)).sum(axis=(1, 2)) / 2
     if not scale_is_known:
-        # The information for log(phi) is n / 2, and its cross-term with Psi is the sum of tr(E_j A) / 2.
-        basis = symmetric_basis(residuals.shape[1])
-        with_scale = (basis * precisions.sum(axis=0)).sum(axis=(1, 2)) / 2
         information -= np.outer(with_scale, with_scale) / (model.n_rows / 2)
-    return CovarianceScore(scores, information, np.linalg.pinv(information, hermitian=True))
+    return CovarianceScore(scores, information, np.linalg.pinv(information, hermitian=True), with_scale)
+
+
+@dataclass(frozen=True)
+class CovarianceErrors:
+    """For the triangle of Omega: its model-based covariance, (k, k), and each cluster's influence, (c, k)."""
+
+    model_covariance: Array
+    influence: Array
+
+
+def known_scale_errors(score: CovarianceScore, scale: float) -> CovarianceErrors:
+    """Return the errors of Omega = phi Psi when phi is known: a cluster of score s moves omega by phi J^-1 s."""
+    return CovarianceErrors(scale**2 * score.inverse_information, scale * score.scores @ score.inverse_information)
+
+
+@dataclass(frozen=True)
+class ScaleFeedback:
+    """How an estimated scale and Psi move each other.
+
+    Attributes
+    ----------
+    scale_scores
+        Each cluster's score for log(phi), (c,).
+    score_slopes, scale_slopes
+        B, minus the derivative in Psi of its total score, (k, k); and g, the derivative of log(phi), (k,). In both,
+        the coefficients, the effects, the weights and the scale follow Psi.
+    """
+
+    scale_scores: Array
+    score_slopes: Array
+    scale_slopes: Array
+
+
+def estimated_scale_errors(
+    score: CovarianceScore, covariance: Array, scale: float, feedback: ScaleFeedback, n_rows: int
+) -> CovarianceErrors:
+    """Return the errors of Omega = phi Psi when phi is estimated.
+
+    With b = a / (n / 2), a cluster whose scores are s for Psi and t for log(phi) moves
+
+        Psi         by B^-1 (s - b t)
+        log(phi)    by t / (n / 2) + g' (the move in Psi)
+        omega       by (phi I + omega g') B^-1 (s - b t) + omega t / (n / 2),
+
+    where s - b t and t are uncorrelated, with the model-based variances J and n / 2. If the weights stood still, B
+    would be J and g would be -b. But a larger Psi lowers the scale, which raises Psi again, and in pairs that makes
+    the error about half as large again.
+    """
+    triangle = to_triangle(covariance)
+    scale_information = n_rows / 2
+    adjusted_scores = score.scores - np.outer(feedback.scale_scores, score.with_scale / scale_information)
+    through_relative = scale * np.eye(len(triangle)) + np.outer(triangle, feedback.scale_slopes)
+    bread = through_relative @ np.linalg.pinv(feedback.score_slopes)
+    return CovarianceErrors(
+        model_covariance=bread @ score.information @ bread.T + np.outer(triangle, triangle) / scale_information,
+        influence=adjusted_scores @ bread.T + np.outer(feedback.scale_scores, triangle) / scale_information,
+    )
 
 
 def _effect_precisions(model: LeastSquares, blocks: ClusterBlocks, ridge: Array) -> Array:

@@ -1,0 +1,201 @@
+"""What the information in a cluster says of a `MixedOdds` fit: how to take an sd's interval, and DPQL's bias."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bayesclust._problems import BiasWarning, FitWarning
+from bayesclust.odds.encoding import OddsEncoding
+from bayesclust.odds.estimation import HEAVY_REPLACEMENT
+from bayesclust.odds.mixed_estimation import LOW_SCALE
+from bayesclust.results.checks import Check
+from bayesclust.results.intervals import Profile, normal_quantile, t_quantile
+from bayesclust.results.quantity import Quantity
+from bayesclust.results.state import State
+from frequentist.arrays import Array, rows_by_group
+from frequentist.mixed_odds.cluster_information import (
+    ClusterInformation,
+    DpqlBias,
+    cluster_information,
+    dpql_bias,
+    variance_limits,
+)
+from frequentist.numerics.covariance import from_triangle, to_triangle
+
+# A bias of this many standard errors takes a 95% interval's coverage under 90%.
+LARGEST_BIAS = 0.7
+# An sd's interval allows for DPQL's shortfall, which is known to within about this share of itself.
+UNKNOWN_SHARE = 1 / 3
+PROFILE_ROOTS = np.linspace(-6, 6, 49)
+# An sd rises from zero as a square root does, so its profile needs these further steps there.
+STEPS_FROM_ZERO = np.append(0.0, np.geomspace(1e-4, 0.3, 9))
+# A limit this many times the variance and its noise is as good as infinite.
+ENDLESS = 1e8
+PERCENTILE_DOUBT = (
+    "DPQL's sd is too small in clusters like these, and a bootstrap's percentiles do not allow for that. Take the sd's"
+    " interval from the plain fit, or use method='two-stage'."
+)
+
+
+@dataclass(frozen=True)
+class Part:
+    """One covariance's share of a fit at one time: all of it, or one study under ``pooling="separate"``.
+
+    Attributes
+    ----------
+    time_index, covariance_index
+        Which time, and which covariance.
+    information
+        That of a typical cluster.
+    bias
+        DPQL's; None for two-stage.
+    has_unit_scale
+        Whether this is DPQL with a scale of 1, whose variance always falls short.
+    is_doubted
+        Whether the fit warns of DPQL's bias here already, for its replaced rows or its low scale.
+    """
+
+    time_index: int
+    covariance_index: int
+    information: ClusterInformation
+    bias: DpqlBias | None
+    has_unit_scale: bool
+    is_doubted: bool
+
+
+def fitted_parts(encoding: OddsEncoding, state: State) -> list[Part]:
+    """Return a part for each covariance, at each time that has estimates."""
+    n_coefficients = len(encoding.layout)
+    random = encoding.random_rows()
+    cluster = encoding.data.follow_up.cluster
+    rows_by_covariance = rows_by_group(encoding.covariance_of(encoding.data.cell))
+    parts = []
+    for time_index, (estimates, report) in enumerate(zip(state.parameters["estimates"], state.facts["by_time"])):
+        if not np.isfinite(estimates).all():
+            continue
+        predictor = encoding.whitened @ estimates[:n_coefficients]
+        covariances = from_triangle(estimates[n_coefficients:].reshape(encoding.n_covariances, -1))
+        for index, (rows, covariance) in enumerate(zip(rows_by_covariance, covariances)):
+            information = cluster_information(encoding.link, predictor[rows], random[rows], cluster[rows], covariance)
+            where = f" [{encoding.data.cells.studies[index]}]" if encoding.n_covariances > 1 else ""
+            scale = report.get(f"scale{where}")
+            bias = None
+            is_doubted = False
+            if scale is not None:
+                bias = dpql_bias(encoding.link, information, float(np.trace(covariance)), scale, report["replaced"])
+                has_low_scale = scale < LOW_SCALE and state.options["scale"] is None
+                is_doubted = report["replaced"] > HEAVY_REPLACEMENT or has_low_scale
+            parts.append(Part(time_index, index, information, bias, scale == 1, is_doubted))
+    return parts
+
+
+def interval_extras(encoding: OddsEncoding, parts: list[Part]) -> dict[str, Array]:
+    """Return the ``cluster_noise`` and ``shortfall`` of each variance, both (times, terms, covariances)."""
+    assert encoding.random is not None
+    to_user = encoding.random.transform
+    shape = (len(encoding.data.times), len(to_user), encoding.n_covariances)
+    noise = np.full(shape, np.nan)
+    shortfall = np.ones(shape)
+    for part in parts:
+        noise[part.time_index, :, part.covariance_index] = np.diag(to_user @ part.information.noise @ to_user.T)
+        if part.bias is not None and part.has_unit_scale:
+            shortfall[part.time_index, :, part.covariance_index] = part.bias.shortfall
+    return {"cluster_noise": noise, "shortfall": shortfall}
+
+
+def sd_profiles(variances: Quantity, noise: Array, shortfall: Array) -> tuple[Profile, ...]:
+    """Return the profile of each sd that has an error, given the `noise` and `shortfall` of each, (rows,).
+
+    The limits are those of `variance_limits`. The upper ones are multiplied by the shortfall.
+    """
+    estimates = np.maximum(variances.centre(), 0.0)
+    errors = variances.se()
+    df = variances.df.of(variances.keys)
+    labels = variances.keys[[column for column in ("term", "time", "study") if column in variances.keys]]
+    profiles = []
+    for row, keys in enumerate(labels.to_dict("records")):
+        if not (errors[row] > 0 and noise[row] > 0):
+            continue
+        total = estimates[row] + noise[row]
+        at_zero = np.log(noise[row] / total) * total / errors[row]
+        statistics = t_quantile(PROFILE_ROOTS, df[row])
+        near_zero = at_zero + STEPS_FROM_ZERO if at_zero > statistics[0] else []
+        statistics = np.union1d(statistics[statistics > at_zero], near_zero)
+        limits = np.maximum(variance_limits(estimates[row], errors[row], noise[row], statistics), 0.0)
+        limits = np.where(statistics > 0, shortfall[row] * limits, limits)
+        reached = limits < ENDLESS * total
+        roots = normal_quantile(statistics[reached], df[row])
+        named = {str(column): label for column, label in keys.items()}
+        profiles.append(Profile(named, np.sqrt(limits[reached]).tolist(), roots.tolist()))
+    return tuple(profiles)
+
+
+@dataclass(frozen=True)
+class _Harm:
+    """DPQL's bias in one part, in standard errors: the greatest among its coefficients, and that of its variance."""
+
+    part: Part
+    coefficients: float
+    variance: float
+
+    @property
+    def to_intervals(self) -> float:
+        """The greater of them, once an sd's interval has allowed for what it can."""
+        share = UNKNOWN_SHARE if self.part.has_unit_scale else 1.0
+        return max(self.coefficients, share * self.variance)
+
+
+def _harm(encoding: OddsEncoding, state: State, part: Part, bias: DpqlBias) -> _Harm:
+    estimates = state.parameters["estimates"][part.time_index]
+    own_time = slice(part.time_index * len(estimates), (part.time_index + 1) * len(estimates))
+    covariance = state.uncertainty[own_time, own_time]
+    layout = encoding.layout
+
+    # The average predictor stands for the intercept, which depends on the covariates' origins.
+    coefficients = encoding.separate_coefficients()[part.covariance_index]
+    slopes = [j for j in coefficients if layout.terms[j] != "Intercept" and not layout.curved[j]]
+    rows = encoding.covariance_of(encoding.data.cell) == part.covariance_index
+    contrasts = np.vstack([encoding.transform[slopes], encoding.whitened.mean(axis=0, where=rows[:, None])])
+    errors = np.sqrt(((contrasts @ covariance[: len(layout), : len(layout)]) * contrasts).sum(axis=1))
+    z_scores = np.abs(contrasts @ estimates[: len(layout)]) / errors
+
+    diagonal = to_triangle(np.eye(len(part.information.matrix)))
+    trace = np.kron(np.eye(encoding.n_covariances)[part.covariance_index], diagonal)
+    trace_error = np.sqrt(trace @ covariance[len(layout) :, len(layout) :] @ trace)
+    if not trace_error > 0:
+        return _Harm(part, float((bias.dilution - 1) * z_scores.max()), 0.0)
+    # With no cluster effect there is no bias, so a variance counts only so far as it stands clear of its own noise.
+    variance_z = trace @ estimates[len(layout) :] / trace_error
+    credit = 1 - 1 / max(variance_z**2, 1.0)
+    ratio = (1 + credit * (bias.flattening - 1)) * bias.dilution
+    return _Harm(part, float(abs(ratio - 1) * z_scores.max()), float(credit * abs(bias.variance) / trace_error))
+
+
+def _harms(encoding: OddsEncoding, state: State, parts: list[Part]) -> list[_Harm]:
+    return [_harm(encoding, state, part, part.bias) for part in parts if part.bias is not None and not part.is_doubted]
+
+
+def dpql_checks(encoding: OddsEncoding, state: State, parts: list[Part]) -> list[Check]:
+    """Check that DPQL's bias is small beside its errors, at the times where nothing else warns of it."""
+    harms = _harms(encoding, state, parts)
+    if not harms:
+        return []
+    worst = max(harms, key=lambda harm: harm.to_intervals)
+    warning = None
+    if worst.to_intervals > LARGEST_BIAS:
+        warning = BiasWarning(
+            "Each cluster holds too little information for DPQL: at time"
+            f" {encoding.data.times[worst.part.time_index]:g}, as much as {4 * worst.part.information.amount:.1f} rows"
+            f" at even odds. That biases its coefficients or its sd by about {worst.to_intervals:.1f} standard errors,"
+            " and more clusters do not help. method='two-stage' is consistent."
+        )
+    measure = "DPQL's approximate bias, in standard errors"
+    return [Check("information in a cluster", measure, worst.to_intervals, LARGEST_BIAS, warning)]
+
+
+def percentile_doubts(encoding: OddsEncoding, state: State) -> list[FitWarning]:
+    """Warn if the bootstrap of this plain fit has a biased interval for an sd, where the fit's own allows for that."""
+    harms = _harms(encoding, state, fitted_parts(encoding, state))
+    if any(harm.to_intervals > LARGEST_BIAS for harm in harms) or all(harm.variance <= LARGEST_BIAS for harm in harms):
+        return []
+    return [BiasWarning(PERCENTILE_DOUBT)]
