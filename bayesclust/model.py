@@ -111,7 +111,14 @@ class Model(display.Shown, Generic[E, F, P]):
                 "model as it was, or use bayesclust.load for the summaries alone."
             )
         result_class = self._posterior_class if record.state.kind == "posterior" else self._fit_class
-        result = result_class(self._encode(Choices(record.choices)), record.state, record.groups)
+        try:
+            encoding = self._encode(Choices(record.choices))
+        except (ValueError, IndexError) as error:
+            raise DataError(
+                "This file's formula was read into other columns when it was saved, so its predictions would be wrong."
+                " bayesclust.load gives the summaries as they were saved; for the rest, fit again."
+            ) from error
+        result = result_class(encoding, record.state, record.groups)
         result._check_against(record)
         return result
 

@@ -63,6 +63,15 @@ def test_a_change_in_the_order_of_columns_cannot_swap_estimates(monkeypatch, tmp
         swapped.load(tmp_path / "fit.nc")
 
 
+def test_a_formula_that_makes_other_columns_than_the_file_s_is_refused(monkeypatch, tmp_path):
+    model = bc.MixtureTransformation("Surv(time, status) ~ celltype / karno", bc.datasets.veteran())
+    model.fit().save(tmp_path / "fit.nc")
+    narrower = bc.MixtureTransformation("Surv(time, status) ~ celltype:karno", bc.datasets.veteran())
+    monkeypatch.setitem(vars(narrower._encoding.source), "fingerprint", model._encoding.source.fingerprint)
+    with pytest.raises(bc.DataError, match="gives the summaries as they were saved"):
+        narrower.load(tmp_path / "fit.nc")
+
+
 def test_parameters_that_do_not_give_the_stored_summary_are_refused(example, plain_fit, tmp_path):
     record = plain_fit._record()
     reversed_order = {name: values[..., ::-1] for name, values in record.state.parameters.items()}
