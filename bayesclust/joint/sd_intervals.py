@@ -17,7 +17,10 @@ from frequentist.joint.sd_profile import sd_profile
 # Satterthwaite's interval never reaches zero. It serves for a variance that is this many standard errors from there.
 CLEAR_OF_ZERO = 4.0
 # An sd that is nearer to zero than this has zero in its 95% interval.
-LEAST_DISTANCE = float(special.ndtri(0.975))
+HOLDS_ZERO = float(special.ndtri(0.975))
+# Nearer than this, the data show next to no effect, and its association means nothing. Further out the association's
+# normal interval is wide, and covers.
+LEAST_DISTANCE = 0.5
 
 
 @dataclass(frozen=True)
@@ -58,7 +61,7 @@ def sd_intervals(encoding: JointEncoding, cohort: Cohort, estimate: Estimate, co
 
     # An effect that may not vary at all can have any correlation with another.
     for first, second in itertools.combinations(range(len(names)), 2):
-        if min(distances[first], distances[second]) < LEAST_DISTANCE:
+        if min(distances[first], distances[second]) < HOLDS_ZERO:
             profiles.append(_whole_range(f"cor({names[first]}, {names[second]})"))
     return SdIntervals(profiles, dict(zip(names, distances.tolist())))
 
@@ -69,7 +72,7 @@ def _whole_range(term: str) -> Profile:
 
 
 def unidentified_associations(encoding: JointEncoding, facts: dict[str, Json]) -> list[str]:
-    """Name the terms in the hazard whose sds may be zero, by a fit's facts.
+    """Name the terms in the hazard whose sds are all but zero, by a fit's facts.
 
     The data show psi only through its product with the variance, so its interval is then unbounded.
     """

@@ -92,6 +92,12 @@ DESIGNS = [
         share=0.5,
     ),
     Awkward(
+        name="the same, with visits every 0.3",
+        simulate=_design([ASSOCIATION, SD], spacing=0.3),
+        methods={"em": _both("bernoulli")["em"]},
+        meets_assumptions=True,
+    ),
+    Awkward(
         name="normal, association of 2",
         simulate=_design([ASSOCIATION, SD], family="normal", spacing=0.3, association=2.0, effect_sd=1.5),
         methods=_both("normal"),
