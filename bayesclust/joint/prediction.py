@@ -25,6 +25,8 @@ from frequentist.outcome import Outcome
 
 # Quadrature needs a covariance that can be inverted. Effects of this variance are zero for every purpose.
 NEGLIGIBLE_VARIANCE = 1e-10
+# Each block loops over a posterior's draws, which is slow if blocks are small. So their values count for less.
+KEPT_DRAW_COST = 0.25
 
 
 @dataclass(frozen=True)
@@ -52,7 +54,11 @@ class Predictor:
         visits_each = len(cohort.marker) / max(cohort.n_subjects, 1)
         rows_each = len(cohort.outcome) / max(cohort.n_subjects, 1)
         for_each_node = visits_each + n_time_nodes + cohort.layout.size
-        for_each_time = n_nodes + cohort.layout.size + rows_each * (n_time_nodes + len(self.draws))
+        if self._uses_delta_method:
+            for_the_errors = cohort.layout.size + rows_each * len(self.draws)
+        else:
+            for_the_errors = KEPT_DRAW_COST * len(self.draws)
+        for_each_time = n_nodes + rows_each * n_time_nodes + for_the_errors
         return n_nodes * for_each_node + n_times * for_each_time
 
     def forecasts(self, cohort: Cohort, times: Array) -> Iterator[Forecast]:

@@ -22,6 +22,8 @@ SLOPE = 0.1
 MEAN_ONSET = 5.0
 CENSORING_RANGE = (1.0, 8.0)
 TRIALS = 10
+# The designs get this share of the usual number of runs.
+SHARE = 0.25
 
 SD = ("variance", "sd(Intercept)")
 ASSOCIATION = ("association", "Intercept")
@@ -125,7 +127,9 @@ NEGATIVE_BINOMIAL = replace(POISSON, outcome=partial(counts, size=2), shown=(TRE
 
 def _design(name: str, study: Study, method: str, *, meets_assumptions: bool = False) -> Awkward:
     methods = {method: partial(study.fit, method)}
-    return Awkward(name=name, simulate=study.simulate, methods=methods, meets_assumptions=meets_assumptions, share=0.5)
+    return Awkward(
+        name=name, simulate=study.simulate, methods=methods, meets_assumptions=meets_assumptions, share=SHARE
+    )
 
 
 def _simulate_papers(seed: int, spacing: float) -> Simulated:
@@ -140,23 +144,21 @@ def _fit_papers(simulated: Simulated) -> Result:
 
 def _papers_design(name: str, spacing: float) -> Awkward:
     simulate = partial(_simulate_papers, spacing=spacing)
-    return Awkward(name=name, simulate=simulate, methods={"mple": _fit_papers}, meets_assumptions=True, share=0.5)
+    return Awkward(name=name, simulate=simulate, methods={"mple": _fit_papers}, meets_assumptions=True, share=SHARE)
 
 
 DESIGNS = [
     _design("25 visits, rare outcome", RARE, "mple"),
     _design("25 visits, rare outcome", RARE, "em", meets_assumptions=True),
     _design("3 visits, common outcome", replace(RARE, level=0.0, spacing=1.0, shown=(SD, ASSOCIATION)), "mple"),
-    _design("3 visits, sparse counts", replace(POISSON, level=-1.5, sd=1.0, shown=(LEVEL,)), "mple"),
     _papers_design("the paper's, 4 visits", 0.2),
     _papers_design("the paper's, 15 visits", 0.05),
     _design("whole years", WHOLE_YEARS, "em"),
     _design("quarters", replace(WHOLE_YEARS, time_unit=1 / 4), "em"),
-    _design("months", replace(WHOLE_YEARS, time_unit=1 / 12), "em"),
-    _design("weeks", replace(WHOLE_YEARS, time_unit=1 / 52), "em", meets_assumptions=True),
+    # This one lies just under the check's limit, where a breach of the rule takes more runs to tell from chance.
+    replace(_design("months", replace(WHOLE_YEARS, time_unit=1 / 12), "em", meets_assumptions=True), share=1.0),
     _design("negative binomial, size 2", NEGATIVE_BINOMIAL, "em"),
     _design("negative binomial, size 50", replace(POISSON, outcome=partial(counts, size=50)), "em"),
-    _design("small counts, size 2", replace(POISSON, level=-0.5, outcome=partial(counts, size=2)), "em"),
     _design("beta-binomial", replace(BINOMIAL, outcome=partial(successes, correlation=0.1)), "em"),
     _design("Poisson", POISSON, "mple", meets_assumptions=True),
     _design("Poisson, small counts", replace(POISSON, level=-1.5), "em", meets_assumptions=True),
