@@ -106,8 +106,8 @@ def test_the_checks_do_not_depend_on_order_or_units():
     close(changed.checks["value"], original.checks["value"], rel=1e-3)
 
 
-def test_a_posterior_gets_the_checks_of_the_data():
+def test_a_posterior_is_checked_for_overdispersion_alone():
     awkward = replace(POISSON, outcome=partial(counts, size=2), time_unit=1.0)
     checks = posterior_checks(model_of(awkward)._encoding)
-    assert [check.check for check in checks if check.warning] == ["ties", "overdispersion"]
+    assert [check.check for check in checks if check.warning] == ["overdispersion"]
     assert not any(check.warning for check in posterior_checks(model_of(POISSON)._encoding))

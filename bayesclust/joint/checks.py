@@ -58,29 +58,25 @@ def fit_checks(encoding: JointEncoding, state: State) -> list[Check]:
         return []
     with one_thread():
         fitted = _Fitted.of(encoding, state)
-        of_method = [_laplace_check(fitted)] if state.method == "mple" else []
-        return of_method + _data_checks(fitted)
+        checks = []
+        if state.method == "mple":
+            checks.append(_laplace_check(fitted))
+        if diagnostics.has_tied_events(encoding.risk_sets):
+            checks.append(_ties_check(fitted))
+        if diagnostics.may_be_overdispersed(encoding.cohort.marker):
+            checks.append(_dispersion_check(fitted))
+    return checks
 
 
 def posterior_checks(encoding: JointEncoding) -> list[Check]:
-    """Return the checks of the data, made at a quick fit. Ties and overdispersion harm a posterior as they do a fit."""
-    has_ties = diagnostics.has_tied_events(encoding.risk_sets)
-    if not has_ties and not diagnostics.may_be_overdispersed(encoding.cohort.marker):
+    """Return the check of overdispersion, made at a quick fit. Ties do not shrink effects under a smooth baseline."""
+    if not diagnostics.may_be_overdispersed(encoding.cohort.marker):
         return []
     state = fit_state(encoding, "mple", nodes=None)
     # A posterior is the remedy for a fit that runs away, whose numbers can overflow. What is not finite is not judged.
     with one_thread(), np.errstate(all="ignore"):
-        checks = _data_checks(_Fitted.of(encoding, state))
-    return [check for check in checks if np.isfinite(check.value)]
-
-
-def _data_checks(fitted: _Fitted) -> list[Check]:
-    checks = []
-    if diagnostics.has_tied_events(fitted.encoding.risk_sets):
-        checks.append(_ties_check(fitted))
-    if diagnostics.may_be_overdispersed(fitted.encoding.cohort.marker):
-        checks.append(_dispersion_check(fitted))
-    return checks
+        check = _dispersion_check(_Fitted.of(encoding, state))
+    return [check] if np.isfinite(check.value) else []
 
 
 def _hazard_effects(encoding: JointEncoding, draws: Draws) -> Quantity:
@@ -157,8 +153,8 @@ def _ties_check(fitted: _Fitted) -> Check:
         warning = BiasWarning(
             f"Tied times shrink the hazard's coefficients and the association by {lost:.0%} or more, which is at least"
             f" {worst.standard_errors:.1f} standard errors for {worst.name}: {risk_sets.events.sum()} events fall on"
-            f" {len(np.unique(risk_sets.times))} times. Use finer times, such as days. Without them, read these effects"
-            " as too near zero; no method here allows for it."
+            f" {len(np.unique(risk_sets.times))} times. Use finer times, such as days; or sample(), whose smooth"
+            " baseline avoids this shrinkage."
         )
     measure = "the largest bias from tied times, in standard errors"
     return Check("ties", measure, worst.standard_errors, TIES_BIAS_LIMIT, warning)
