@@ -122,7 +122,12 @@ class DeltaMethod:
         cohort = self.cohort
         clock = self.clock
         relative_risk = np.exp(cohort.covariates @ self.forecast.parameters.gamma)[:, None, None]
-        by_history = gradient.landmark_exposure[cohort.row_subject] * relative_risk
+        # A steep hazard is huge at time nodes that a span does not reach. There the earlier strata's baselines would be
+        # added and taken off again, and the rounding would swamp the answer.
+        exposure = self._exposure_by_row()
+        in_history = exposure[:, :1] != 0
+        after_landmark = exposure[:, 1:] != exposure[:, :1]
+        by_history = np.where(in_history, gradient.landmark_exposure[cohort.row_subject] * relative_risk, 0.0)
         n_rows, n_times, _ = by_history.shape
 
         changes = np.zeros((n_rows, n_times, self.root.theta.shape[1]))
@@ -131,7 +136,7 @@ class DeltaMethod:
         if by_later_exposure is None:
             self._add_baseline_changes(changes, by_history, clock.reached[:, 0])
         else:
-            by_later = by_later_exposure[cohort.row_subject] * relative_risk
+            by_later = np.where(after_landmark, by_later_exposure[cohort.row_subject] * relative_risk, 0.0)
             self._add_baseline_changes(changes, by_history - by_later, clock.reached[:, 0])
             # Each row and time has a position of its own. The reshaped array is a view, so `changes` is added to.
             self._add_baseline_changes(

@@ -98,13 +98,16 @@ CORRECTIONS: list[Correction] = [
         reason="Every replicate shared the penalty's bias, so their spread did not allow for it.",
         checked_by="test_mixed_odds.py::test_a_bootstraps_errors_for_a_smooth_are_near_the_fits",
     ),
-    Correction(
-        files="mixed-shared-fit",
-        questions="summary",
-        columns=("upper",),
-        reason="An sd's interval was symmetric in the variance, whose error grows with it.",
-        checked_by="test_mixed_odds_intervals.py::"
-        "test_an_sds_interval_is_normal_in_the_log_of_the_variance_and_a_clusters_noise",
+    *(
+        Correction(
+            files=files,
+            questions=questions,
+            columns=("upper",),
+            reason="An sd's interval was symmetric in the variance, whose error grows with it.",
+            checked_by="test_mixed_odds_intervals.py::"
+            "test_an_sds_interval_is_normal_in_the_log_of_the_variance_and_a_clusters_noise",
+        )
+        for files, questions in [("mixed-shared-fit", "summary"), ("functions", "compare")]
     ),
     *(
         Correction(
