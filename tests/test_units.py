@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from examples import Example, table, visits
 from helpers import close
+from released.cases import CASES, mixture_common
 
 import bayesclust as bc
 from bayesclust.results.units import lineups_of, paired
@@ -85,3 +86,9 @@ def test_a_reloaded_log_likelihood_stays_with_its_rows(karno, keeps_index, tmp_p
     rows = shuffled()
     restored = cox("karno", rows if keeps_index else rows.reset_index(drop=True)).load(tmp_path / "karno.nc")
     close(pointwise(restored), pointwise(karno)[rows.index], rel=1e-12)
+
+
+def test_a_file_that_does_not_record_the_order_of_its_rows_says_so():
+    restored = mixture_common().load(CASES["mixture-common-posterior"].path)
+    with pytest.warns(bc.DataWarning, match="does not record the order of its rows"):
+        assert len(pointwise(restored)) == len(restored._encoding.unit_labels)
