@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from examples import expects_known_biases
 from helpers import close, same_numbers
 from scipy import optimize, stats
 from scipy.special import expit
@@ -137,3 +138,19 @@ def test_a_rows_prediction_does_not_depend_on_the_others(two_stage):
 def test_one_isotonic_regression_serves_every_row():
     risk = np.random.default_rng(0).uniform(size=(50, 6))
     close(risk + monotone_correction(risk), [optimize.isotonic_regression(row).x for row in risk], abs=1e-12)
+
+
+@expects_known_biases
+def test_dpql_with_a_random_slope_seldom_misses_the_truth_unwarned():
+    rng = np.random.default_rng(0)
+    cluster = np.repeat(np.arange(60), 6)
+    misled = []
+    for _ in range(30):
+        z = rng.normal(size=360)
+        predictor = -0.5 + rng.normal(size=60)[cluster] + (1 + rng.normal(0, 0.8, 60)[cluster]) * z
+        rows = {"id": cluster, "z": z, "time": np.exp(rng.logistic(size=360) - predictor), "status": 1}
+        fit = bc.MixedOdds("Surv(time, status) ~ z", rows, cluster="id", random="~ 1 + z", times=[1]).fit()
+        slope = fit.summary().set_index("term").loc["z"]
+        misled.append(not fit.warnings and not slope["lower"] < 1 < slope["upper"])
+    # The rule allows 10%, and 30 runs have a Monte Carlo error of 5 points. Unchecked, about a third are misled.
+    assert np.mean(misled) <= 0.2

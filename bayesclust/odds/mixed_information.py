@@ -26,6 +26,9 @@ from frequentist.numerics.covariance import from_triangle, to_triangle
 LARGEST_BIAS = 0.7
 # An sd's interval allows for DPQL's shortfall, which is known to within about this share of itself.
 UNKNOWN_SHARE = 1 / 3
+# The approximate bias is that of a random intercept. With a random slope, simulated clusters of 4 to 25 rows needed it
+# this many times as large for nine fits in ten to cover or warn.
+RANDOM_SLOPE_FACTOR = 2.8
 PROFILE_ROOTS = np.linspace(-6, 6, 49)
 # An sd rises from zero as a square root does, so its profile needs these further steps there.
 STEPS_FROM_ZERO = np.append(0.0, np.geomspace(1e-4, 0.3, 9))
@@ -142,7 +145,8 @@ class _Harm:
     def to_intervals(self) -> float:
         """The greater of them, once an sd's interval has allowed for what it can."""
         share = UNKNOWN_SHARE if self.part.has_unit_scale else 1.0
-        return max(self.coefficients, share * self.variance)
+        factor = RANDOM_SLOPE_FACTOR if len(self.part.information.matrix) > 1 else 1.0
+        return factor * max(self.coefficients, share * self.variance)
 
 
 def _harm(encoding: OddsEncoding, state: State, part: Part, bias: DpqlBias) -> _Harm:
