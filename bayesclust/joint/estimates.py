@@ -32,8 +32,9 @@ def hazard_coefficients(encoding: JointEncoding, draws: Draws) -> Quantity:
 
 def associations(encoding: JointEncoding, draws: Draws) -> Quantity:
     """Return psi: the log hazard ratio for each unit that a random term adds to the marker's predictor."""
-    names = encoding.association.names
-    keys = pd.DataFrame({"term": names, "_term": names, "_design": "random", "part": "association"}, dtype=object)
+    association = encoding.association
+    keys = _design_keys(association.random, "association").assign(_design="random")
+    keys = keys[association.associated].reset_index(drop=True)
     return draws.quantity(keys, draws["theta"][:, encoding.cohort.layout.psi] / encoding.marker.unit)
 
 
