@@ -131,3 +131,10 @@ def test_a_correction_frees_only_what_it_names():
     assert differences("mixed-fit", changed, saved=True)
     assert differences("joint-fit", changed, saved=False)
     assert differences("mixed-fit", {"summary": changed["summary"] | {"estimate": [2.0, None]}}, saved=False)
+
+
+def test_a_correction_of_some_terms_leaves_the_other_rows_pinned():
+    corrections = [Correction("*", "summary", ("se",), terms=("z",), reason="An example.", checked_by="")]
+    pinned = still_pinned("joint-fit", RELEASED, saved=False, corrections=corrections)
+    assert not answers.differences(pinned, {"summary": RELEASED["summary"] | {"se": [0.2, 0.35]}}, 1e-6)
+    assert answers.differences(pinned, {"summary": RELEASED["summary"] | {"se": [0.25, 0.3]}}, 1e-6)

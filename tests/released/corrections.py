@@ -15,6 +15,7 @@ Everything that no entry names stays pinned.
 
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
+from unittest.mock import ANY
 
 
 @dataclass(frozen=True)
@@ -32,6 +33,8 @@ class Correction:
     saved_results_too
         Whether a result saved by the release also answers differently, as when a prediction's formula is corrected.
         A corrected estimator changes only fresh fits.
+    terms
+        If given, only the rows with one of these in their column ``term`` are corrected.
     """
 
     files: str
@@ -40,6 +43,7 @@ class Correction:
     reason: str
     checked_by: str
     saved_results_too: bool = False
+    terms: tuple[str, ...] = ()
 
     def covers(self, file, question, column):
         return (
@@ -80,12 +84,20 @@ CORRECTIONS: list[Correction] = [
         checked_by="test_joint_results.py::test_a_saved_fits_prediction_errors_are_those_of_a_finer_quadrature",
         saved_results_too=True,
     ),
-    Correction(
-        files="joint-*-fit",
-        questions="summary",
-        columns=("lower", "upper"),
-        reason="Satterthwaite's interval for an sd cannot reach zero, and lies too high when the sd is near it.",
-        checked_by="test_joint_awkward.py::test_an_sd_near_zero_has_its_profile_interval",
+    *(
+        Correction(
+            files=files,
+            questions="summary",
+            columns=("lower", "upper"),
+            terms=(term,),
+            reason="Satterthwaite's interval for an sd cannot reach zero, and lies too high when the sd is near it.",
+            checked_by="test_joint_awkward.py::test_an_sd_near_zero_has_its_profile_interval",
+        )
+        for files, term in [
+            ("joint-normal-fit", "sd(year)"),
+            ("joint-poisson-fit", "sd(Intercept)"),
+            ("joint-binomial-fit", "sd(Intercept)"),
+        ]
     ),
     *(
         Correction(
@@ -136,13 +148,17 @@ CORRECTIONS: list[Correction] = [
 
 
 def still_pinned(file, released, *, saved, corrections=CORRECTIONS):
-    """Return a file's answers without the corrected columns. `saved` says that a saved result is being asked."""
+    """Return a file's answers without the corrected cells. `saved` says that a saved result is being asked."""
     applying = [correction for correction in corrections if correction.saved_results_too or not saved]
     pinned = {}
     for question, columns in released.items():
-        pinned[question] = {
-            column: values
-            for column, values in columns.items()
-            if not any(correction.covers(file, question, column) for correction in applying)
-        }
+        pinned[question] = {}
+        for column, values in columns.items():
+            covering = [correction for correction in applying if correction.covers(file, question, column)]
+            if not covering:
+                pinned[question][column] = values
+            elif all(correction.terms for correction in covering):
+                freed = {term for correction in covering for term in correction.terms}
+                rows = zip(columns["term"], values, strict=True)
+                pinned[question][column] = [ANY if term in freed else value for term, value in rows]
     return pinned
