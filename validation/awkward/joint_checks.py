@@ -151,7 +151,7 @@ DESIGNS = [
     _design("25 visits, rare outcome", RARE, "mple"),
     _design("25 visits, rare outcome", RARE, "em", meets_assumptions=True),
     _design("3 visits, common outcome", replace(RARE, level=0.0, spacing=1.0, shown=(SD, ASSOCIATION)), "mple"),
-    # These false alarms are near enough to the rule's limit to need all the runs.
+    # False alarms are likeliest here, so this design gets all the runs.
     replace(_papers_design("the paper's, 4 visits", 0.2), share=1.0),
     _papers_design("the paper's, 15 visits", 0.05),
     _design("whole years", WHOLE_YEARS, "em"),
