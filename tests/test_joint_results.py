@@ -182,6 +182,32 @@ def test_a_smooths_name_does_not_label_the_association(with_slope):
 
 
 @expects_weak_sd
+def test_a_random_splines_associations_are_tested_together_by_its_name(simulated):
+    fit = fit_to(simulated, "y ~ year + (0 + ns(year, 2) | id)")
+    by_name = fit.test("ns(year, 2)")
+    assert by_name[["part", "df"]].to_numpy().tolist() == [["association", 2]]
+    close(by_name["statistic"], fit.test("association")["statistic"], rel=1e-12)
+    first_column = fit.summary().query("part == 'association'")["term"].iloc[0]
+    assert fit.test(first_column)["df"].tolist() == [1]
+
+
+@pytest.mark.filterwarnings("ignore::bayesclust.FitWarning")
+def test_the_risk_of_a_subject_whose_slope_is_unknown_equals_a_fine_sum():
+    patients = bc.datasets.pbc()
+    formula = "log_bili ~ time + (0 + time | id)"
+    visits = bc.datasets.pbcseq()
+    fit = bc.JointModel(formula, visits, "Surv(time, status) ~ 1", patients, visit_time="time", family="normal").fit()
+    estimates = fit.summary().set_index(["part", "term"])["estimate"]
+    event_times = np.unique(patients.query("status == 1")["time"])
+    jumps = np.diff(fit.baseline(event_times)["estimate"], prepend=0.0)
+    standard = np.linspace(-7, 7, 2001)
+    log_ratio = estimates["association", "time"] * estimates["variance", "sd(time)"] * standard
+    cumulative = np.cumsum(jumps * np.exp(np.outer(log_ratio, event_times)), axis=1)
+    expected = np.average(-np.expm1(-cumulative), axis=0, weights=np.exp(-(standard**2) / 2))
+    close(fit.predict({"id": [0]}, times=event_times)["estimate"], expected, abs=1e-3)
+
+
+@expects_weak_sd
 def test_a_fits_draws_keep_a_correlation_in_range():
     simulated = bc.simulate.joint(60, spacing=0.3, family="normal", association=0.5, slope_sd=0.4, seed=4)
     fit = fit_to(simulated, "y ~ year + (1 + year | id)")

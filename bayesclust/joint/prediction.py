@@ -14,12 +14,13 @@ from bayesclust.joint.encoding import JointEncoding
 from bayesclust.joint.follow_up import is_last_row
 from bayesclust.joint.new_subjects import NewSubjects
 from bayesclust.results.quantity import DELTA_STEP, Draws
-from frequentist.arrays import Array
+from frequentist.arrays import Array, blocks, rows_by_group
 from frequentist.joint.data import Cohort
-from frequentist.joint.effects import NormalMixture, working_rule
+from frequentist.joint.effects import NormalMixture, Rule, working_rule
 from frequentist.joint.parameters import Parameters
 from frequentist.joint.prediction import Forecast, forecast, risk_given_effects
 from frequentist.joint.prediction_errors import CovarianceRoot, DeltaMethod, Predicted
+from frequentist.joint.prediction_rules import grid_sizes, prediction_rule, steepness
 from frequentist.joint.risk_sets import opening_times
 from frequentist.outcome import Outcome
 
@@ -27,6 +28,8 @@ from frequentist.outcome import Outcome
 NEGLIGIBLE_VARIANCE = 1e-10
 # Each block loops over a posterior's draws, which is slow if blocks are small. So their values count for less.
 KEPT_DRAW_COST = 0.25
+# A prediction holds this many blocks' worth of numbers, as `table_by_row` does.
+BLOCKS_AT_ONCE = 4
 
 
 @dataclass(frozen=True)
@@ -46,9 +49,13 @@ class Predictor:
     def _uses_delta_method(self) -> bool:
         return self.draws.kind == "fit" and len(self.draws) > 1
 
-    def cost(self, cohort: Cohort, n_times: int) -> float:
-        """Return about how many numbers a prediction holds for each of these subjects."""
-        _, weights = working_rule(cohort.n_terms, for_mixture=self._mixture(0) is not None)
+    @property
+    def _has_mixture(self) -> bool:
+        return self._mixture(0) is not None
+
+    def cost(self, cohort: Cohort, n_times: int, rule: Rule | None = None) -> float:
+        """Return about how many numbers a prediction holds for each of these subjects, on this `rule`."""
+        _, weights = rule or working_rule(cohort.n_terms, self._has_mixture)
         n_nodes = len(weights)
         n_time_nodes = len(self.baseline.node_shapes)
         visits_each = len(cohort.marker) / max(cohort.n_subjects, 1)
@@ -61,13 +68,14 @@ class Predictor:
         for_each_time = n_nodes + rows_each * n_time_nodes + for_the_errors
         return n_nodes * for_each_node + n_times * for_each_time
 
-    def forecasts(self, cohort: Cohort, times: Array) -> Iterator[Forecast]:
+    def forecasts(self, cohort: Cohort, times: Array, rule: Rule | None = None) -> Iterator[Forecast]:
         """Yield each draw's forecast. `times` (subjects, 1 + times) has the landmark, and then the later times."""
         clock = self.baseline.clock(cohort, times)
+        rule = rule or working_rule(cohort.n_terms, self._has_mixture)
         modes = np.zeros((cohort.n_subjects, cohort.n_terms))
         for draw, jumps in enumerate(self._jumps):
             parameters = _with_invertible_covariance(cohort.layout.unpack(self.draws["theta"][draw]))
-            found = forecast(cohort, clock, parameters, jumps, self._mixture(draw), start=modes)
+            found = forecast(cohort, clock, parameters, jumps, rule=rule, mixture=self._mixture(draw), start=modes)
             # One draw's modes are a good start for the next's.
             modes = found.modes
             yield found
@@ -90,9 +98,27 @@ class Predictor:
         """
         cohort = new.cohort.take(subjects)
         times = _landmark_and_times(new, subjects)
+        n_times = times.shape[1] - 1
+        risks = np.empty((2 if self._uses_delta_method else len(self.draws), len(subjects), n_times))
+        sizes, rule_of_subject = np.unique(self._grid_sizes(cohort, times[:, 0]), axis=0, return_inverse=True)
+        for own_sizes, members in zip(sizes.tolist(), rows_by_group(rule_of_subject.ravel())):
+            rule = prediction_rule(tuple(own_sizes), self._has_mixture)
+            for block in blocks(len(members), self.cost(cohort, n_times, rule) / BLOCKS_AT_ONCE):
+                own = members[block]
+                risks[:, own] = self._risk_on(rule, cohort.take(own), times[own])
+        return risks
+
+    def _grid_sizes(self, cohort: Cohort, landmarks: Array) -> Array:
+        """Choose each subject's rule, for all the draws and for any time after the landmark."""
+        clock = self.baseline.clock(cohort, np.column_stack([landmarks, np.full(len(landmarks), np.inf)]))
+        central = slice(None) if self.draws.kind == "posterior" else slice(1)
+        parameters = _with_invertible_covariance(cohort.layout.unpack(self.draws["theta"][central].mean(axis=0)))
+        return grid_sizes(steepness(cohort, clock, parameters, self._jumps[central].mean(axis=0)))
+
+    def _risk_on(self, rule: Rule, cohort: Cohort, times: Array) -> Array:
         if self._uses_delta_method:
-            return _as_draws(self._delta_method(cohort, times).risk())
-        return np.array([found.risk() for found in self.forecasts(cohort, times)])
+            return _as_draws(self._delta_method(cohort, times, rule).risk())
+        return np.array([found.risk() for found in self.forecasts(cohort, times, rule)])
 
     def marker_mean(self, new: NewSubjects, carried: Table, subjects: Array) -> Array:
         """Return the expected marker, in the user's units and for one trial, with the shape of `risk`."""
@@ -112,8 +138,8 @@ class Predictor:
         jumps = self._jumps
         return CovarianceRoot((theta[1:] - theta[0]).T / DELTA_STEP, (jumps[1:] - jumps[0]).T / DELTA_STEP)
 
-    def _delta_method(self, cohort: Cohort, times: Array) -> DeltaMethod:
-        at_estimate = next(self.forecasts(cohort, times))
+    def _delta_method(self, cohort: Cohort, times: Array, rule: Rule | None = None) -> DeltaMethod:
+        at_estimate = next(self.forecasts(cohort, times, rule))
         clock = self.baseline.clock(cohort, times)
         return DeltaMethod(cohort, clock, self._jumps[0], at_estimate, self._covariance_root)
 

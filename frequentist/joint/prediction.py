@@ -1,13 +1,12 @@
 """Dynamic prediction for subjects who are known to be alive at a landmark. This is not from the paper."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
-from frequentist.arrays import Array
+from frequentist.arrays import Array, Span
 from frequentist.joint.data import Cohort
-from frequentist.joint.effects import ConditionalEffects, Nodes, NormalMixture, working_rule
+from frequentist.joint.effects import ConditionalEffects, Nodes, NormalMixture, Rule
 from frequentist.joint.families import LARGEST_LOG_RATE, Family
 from frequentist.joint.parameters import Parameters
 
@@ -50,6 +49,25 @@ class Clock:
         """Return the clock without its later times."""
         return replace(self, reached=self.reached[:, :1])
 
+    def from_first_time(self) -> "Clock":
+        """Return the clock that opens at its first time, and has only the later ones."""
+        return replace(self, opened=self.reached[:, 0], reached=self.reached[:, 1:])
+
+    def nodes_in_use(self) -> Span:
+        """Return a run of time nodes that holds all those with any weight in these rows' follow-up."""
+        first = np.minimum(self.opened, self.reached.min(axis=1, initial=len(self.node_weights)))
+        last = np.maximum(self.opened, self.reached.max(axis=1, initial=0))
+        n_places = len(self.node_weights) + 1
+        starts = np.bincount(np.floor(first).astype(int), minlength=n_places)
+        ends = np.bincount(np.ceil(last).astype(int), minlength=n_places)
+        is_passed = np.cumsum(starts - ends)[:-1] > 0
+        used = np.flatnonzero(self.node_weights[is_passed].any(axis=0))
+        return slice(used[0], used[-1] + 1) if len(used) else slice(0, 1)
+
+    def on_nodes(self, nodes: Span) -> "Clock":
+        """Return the clock with only these time nodes."""
+        return replace(self, node_weights=self.node_weights[:, nodes], node_shapes=self.node_shapes[nodes])
+
     def exposure_by_row(self, cohort: Cohort, gamma: Array, jumps: Array) -> Array:
         """Return each row's share of the exposure up to each time, as (rows, times, time nodes)."""
         positions = np.column_stack([self.opened, self.reached])
@@ -60,8 +78,12 @@ class Clock:
 
     def exposure(self, cohort: Cohort, gamma: Array, jumps: Array) -> Array:
         """Return H_im(t), the exposure up to each time, as (subjects, times, time nodes)."""
-        by_row = self.exposure_by_row(cohort, gamma, jumps)
-        return by_row if len(by_row) == cohort.n_subjects else cohort.sum_by_subject(by_row)
+        return by_subject(cohort, self.exposure_by_row(cohort, gamma, jumps))
+
+
+def by_subject(cohort: Cohort, by_row: Array) -> Array:
+    """Add up (rows, ...) to (subjects, ...), with no copy if each subject has one row."""
+    return by_row if len(by_row) == cohort.n_subjects else cohort.sum_by_subject(by_row)
 
 
 @dataclass(frozen=True)
@@ -73,24 +95,28 @@ class Forecast:
     conditional, nodes
         The law of their effects, and the same as a discrete law, over which every expectation below is taken.
     modes : (subjects, terms)
-    exposure : (subjects, 1 + times, time nodes)
-        Up to the landmark, and then up to each later time.
+    exposure : (subjects, time nodes)
+        H_im(s).
+    window
+        The time nodes that any subject's hazard rests on after the landmark. The others are left out of the work.
+    later_by_row : (rows, times, window's nodes)
+        Each row's share of H_im(t) - H_im(s).
+    later_exposure : (subjects, times, window's nodes)
+        H_im(t) - H_im(s).
     """
 
     conditional: ConditionalEffects
     nodes: Nodes
     modes: Array
     exposure: Array
+    window: Span
+    later_by_row: Array
+    later_exposure: Array
 
     @property
     def parameters(self) -> Parameters:
         """The value of the parameters."""
         return self.conditional.parameters
-
-    @cached_property
-    def exposure_after_landmark(self) -> Array:
-        """H_im(t) - H_im(s): (subjects, times, time nodes)."""
-        return self.exposure[:, 1:] - self.exposure[:, :1]
 
     def average(self, at_nodes: Array) -> Array:
         """Average (subjects, times, nodes) over the effects, to (subjects, times)."""
@@ -101,8 +127,8 @@ class Forecast:
 
         It is a prediction's largest array, and is worked on in place.
         """
-        log_survival = _products(-self.exposure_after_landmark, self.nodes.frailty)
-        if self.exposure.shape[2] > 1:
+        log_survival = _products(self.later_exposure, -self.nodes.frailty[:, :, self.window])
+        if self.exposure.shape[1] > 1:
             # Interpolation weights can be negative, and so can their sum where the hazard is huge.
             np.copysign(log_survival, -1.0, out=log_survival)
         survival = np.exp(log_survival, out=log_survival)
@@ -124,7 +150,7 @@ class Forecast:
 
     def expected_events(self) -> Array:
         """Return E[sum_m H_im(s) r_im(b)], the cumulative hazard up to the landmark, as (subjects,)."""
-        return (self.nodes.mean(self.nodes.frailty) * self.exposure[:, 0]).sum(axis=1)
+        return (self.nodes.mean(self.nodes.frailty) * self.exposure).sum(axis=1)
 
 
 def _products(by_time: Array, by_node: Array) -> Array:
@@ -136,14 +162,25 @@ def _products(by_time: Array, by_node: Array) -> Array:
 
 
 def forecast(
-    cohort: Cohort, clock: Clock, parameters: Parameters, jumps: Array, mixture: NormalMixture | None, start: Array
+    cohort: Cohort,
+    clock: Clock,
+    parameters: Parameters,
+    jumps: Array,
+    *,
+    rule: Rule,
+    mixture: NormalMixture | None,
+    start: Array,
 ) -> Forecast:
     """Condition on the history up to the clock's first time. The modes are sought from `start` (subjects, terms)."""
-    exposure = clock.exposure(cohort, parameters.gamma, jumps)
-    conditional = ConditionalEffects.of(cohort, parameters, exposure[:, 0], clock.node_shapes)
+    exposure = clock.to_first_time().exposure(cohort, parameters.gamma, jumps)[:, 0]
+    conditional = ConditionalEffects.of(cohort, parameters, exposure, clock.node_shapes)
     laplace = conditional.laplace(start)
-    rule = working_rule(cohort.n_terms, for_mixture=mixture is not None)
-    return Forecast(conditional, conditional.integrate(laplace, rule, mixture), laplace.modes, exposure)
+    nodes = conditional.integrate(laplace, rule, mixture)
+
+    later = clock.from_first_time()
+    window = later.nodes_in_use()
+    by_row = later.on_nodes(window).exposure_by_row(cohort, parameters.gamma, jumps)
+    return Forecast(conditional, nodes, laplace.modes, exposure, window, by_row, by_subject(cohort, by_row))
 
 
 def risk_given_effects(cohort: Cohort, clock: Clock, parameters: Parameters, jumps: Array, effects: Array) -> Array:

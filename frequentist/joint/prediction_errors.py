@@ -10,14 +10,16 @@ where U(b) is the derivative of the history's log density: `expectation.complete
 the exposure H_im(s).
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from frequentist.arrays import Array, rows_by_group
+from frequentist.arrays import Array, Span, rows_by_group
 from frequentist.joint.data import Cohort
 from frequentist.joint.expectation import SubjectBlock, complete_scores
-from frequentist.joint.prediction import Clock, Forecast
+from frequentist.joint.prediction import Clock, Forecast, by_subject
 
 
 @dataclass(frozen=True)
@@ -38,7 +40,7 @@ class Predicted:
 
 @dataclass(frozen=True)
 class _Gradient:
-    """A prediction's derivatives in theta (subjects, times, theta), and in H_im(s) (subjects, times, time nodes)."""
+    """A prediction's derivatives in theta (subjects, times, theta), and in H_im(s) (subjects, times, its nodes)."""
 
     theta: Array
     landmark_exposure: Array
@@ -64,27 +66,30 @@ class DeltaMethod:
             in psi:    sum_m E[e r_im b] o Z~_i(t_m) D_im.
         """
         cohort = self.cohort
-        nodes = self.forecast.nodes
-        risk_at_nodes = self.forecast.risk_at_nodes()
-        estimate = self.forecast.average(risk_at_nodes)
+        forecast = self.forecast
+        nodes = forecast.nodes
+        risk_at_nodes = forecast.risk_at_nodes()
+        estimate = forecast.average(risk_at_nodes)
         gradient = self._through_the_history(risk_at_nodes, estimate)
 
-        weighted_survival = (1 - risk_at_nodes) * nodes.weights[:, None]
-        by_later_exposure = weighted_survival @ nodes.frailty
+        survival = np.subtract(1.0, risk_at_nodes, out=risk_at_nodes)
+        frailty = nodes.frailty[:, :, forecast.window] * nodes.weights[:, :, None]
+        by_later_exposure = self._by_row(survival @ frailty)
 
-        by_row = self._exposure_by_row()
-        later_by_row = by_row[:, 1:] - by_row[:, :1]
-        by_log_relative_risk = np.einsum("rtm,rtm->rt", by_later_exposure[cohort.row_subject], later_by_row)
+        by_log_relative_risk = np.einsum("rtm,rtm->rt", by_later_exposure, forecast.later_by_row)
         by_gamma = by_log_relative_risk[:, :, None] * cohort.covariates[:, None]
-        gradient.theta[:, :, cohort.layout.gamma] += cohort.sum_by_subject(by_gamma)
+        gradient.theta[:, :, cohort.layout.gamma] += by_subject(cohort, by_gamma)
 
-        design = cohort.association.design(self.clock.node_shapes)
-        later_exposure = self.forecast.exposure_after_landmark
+        design = cohort.association.design(self.clock.node_shapes[forecast.window])
         for column, term in enumerate(np.flatnonzero(cohort.association.associated), start=cohort.layout.psi.start):
-            frailty_slope = nodes.frailty * nodes.effects[:, :, term, None] * design[:, None, :, term]
-            gradient.theta[:, :, column] += np.einsum("ntm,ntm->nt", weighted_survival @ frailty_slope, later_exposure)
+            frailty_slope = frailty * nodes.effects[:, :, term, None] * design[:, None, :, term]
+            by_log_frailty = survival @ frailty_slope
+            gradient.theta[:, :, column] += np.einsum("ntm,ntm->nt", by_log_frailty, forecast.later_exposure)
 
-        return Predicted(estimate, self._standard_errors(gradient, by_later_exposure))
+        changes = self._changes(gradient)
+        later = self.clock.from_first_time().on_nodes(forecast.window)
+        self._add_baseline_changes(changes, by_later_exposure, later, forecast.later_by_row)
+        return Predicted(estimate, self._standard_errors(changes))
 
     def marker_mean(self, fixed: Array, random: Array) -> Predicted:
         """Return E[B'(eta)], for designs of (subjects, times, columns). Its direct derivative in beta is E[B''] X."""
@@ -92,73 +97,93 @@ class DeltaMethod:
         estimate = self.forecast.average(moments.mean)
         gradient = self._through_the_history(moments.mean, estimate)
         gradient.theta[:, :, self.cohort.layout.beta] += self.forecast.average(moments.variance)[:, :, None] * fixed
-        return Predicted(estimate, self._standard_errors(gradient, None))
+        return Predicted(estimate, self._standard_errors(self._changes(gradient)))
 
-    def _exposure_by_row(self) -> Array:
-        return self.clock.exposure_by_row(self.cohort, self.forecast.parameters.gamma, self.jumps)
+    def _by_row(self, of_subjects: Array) -> Array:
+        """Give each row its subject's values, with no copy if each subject has one row."""
+        row_subject = self.cohort.row_subject
+        return of_subjects if len(row_subject) == len(of_subjects) else of_subjects[row_subject]
+
+    @cached_property
+    def _history_nodes(self) -> Span:
+        """The time nodes that any subject's hazard rests on up to the landmark."""
+        return self.clock.to_first_time().nodes_in_use()
+
+    @cached_property
+    def _history_by_row(self) -> Array:
+        """Each row's share of H_im(s): (rows, 1, time nodes)."""
+        return self.clock.to_first_time().exposure_by_row(self.cohort, self.forecast.parameters.gamma, self.jumps)
 
     def _through_the_history(self, at_nodes: Array, mean: Array) -> _Gradient:
         """Return Cov(g, U), for g (subjects, times, nodes) and its `mean` (subjects, times)."""
         cohort = self.cohort
         forecast = self.forecast
         nodes = forecast.nodes
-        landmark_clock = self.clock.to_first_time()
-        by_row = landmark_clock.exposure_by_row(cohort, forecast.parameters.gamma, self.jumps)[:, 0]
-        gamma_gradient = cohort.sum_by_subject(by_row[:, :, None] * cohort.covariates[:, None])
-        block = SubjectBlock(cohort, forecast.exposure[:, 0], gamma_gradient, self.clock.node_shapes)
+        gamma_gradient = cohort.sum_by_subject(self._history_by_row[:, 0, :, None] * cohort.covariates[:, None])
+        block = SubjectBlock(cohort, forecast.exposure, gamma_gradient, self.clock.node_shapes)
         visits = cohort.marker.derivatives(nodes.eta, forecast.parameters.dispersion)
         scores = complete_scores(block, forecast.conditional, nodes, visits.score)
 
-        weighted_deviations = (at_nodes - mean[:, :, None]) * nodes.weights[:, None]
-        return _Gradient(weighted_deviations @ scores, -(weighted_deviations @ nodes.frailty))
+        deviations = at_nodes - mean[:, :, None]
+        weights = nodes.weights[:, :, None]
+        exposure_scores = -nodes.frailty[:, :, self._history_nodes]
+        return _Gradient(deviations @ (weights * scores), deviations @ (weights * exposure_scores))
 
-    def _standard_errors(self, gradient: _Gradient, by_later_exposure: Array | None) -> Array:
-        """Return the length of the derivatives along the covariance's root: (subjects, times).
-
-        `by_later_exposure` (subjects, times, time nodes) is the derivative in D_im, if there is one. A row's exposure
-        is its relative risk times a difference of the cumulative baseline, so the baseline enters at three places:
-        where the row opens, at the landmark, and at the later time.
-        """
+    def _changes(self, gradient: _Gradient) -> Array:
+        """Return the derivatives along the covariance's root, as each row's share: (rows, times, directions)."""
         cohort = self.cohort
-        clock = self.clock
-        relative_risk = np.exp(cohort.covariates @ self.forecast.parameters.gamma)[:, None, None]
+        by_theta = self._by_row(gradient.theta)
+        if len(by_theta) > cohort.n_subjects:
+            by_theta = np.zeros_like(by_theta)
+            by_theta[cohort.last_rows] = gradient.theta
+        changes = _product(by_theta, self.root.theta)
+        history = self.clock.to_first_time().on_nodes(self._history_nodes)
+        exposure = self._history_by_row[:, :, self._history_nodes]
+        self._add_baseline_changes(changes, self._by_row(gradient.landmark_exposure), history, exposure)
+        return changes
+
+    def _standard_errors(self, changes: Array) -> Array:
+        """Return the length of the derivatives along the covariance's root: (subjects, times)."""
+        total = by_subject(self.cohort, changes)
+        return np.sqrt(np.einsum("ntd,ntd->nt", total, total))
+
+    def _add_baseline_changes(self, changes: Array, by_exposure: Array, clock: Clock, exposure: Array) -> None:
+        """Add to `changes` (rows, times, directions) what comes through the baseline, over the `clock`'s spans.
+
+        `by_exposure` (rows, times, time nodes), which is overwritten, is the derivative in the rows' `exposure`. That
+        is a row's relative risk times a difference of the cumulative baseline, so the baseline enters at each end.
+        """
         # A steep hazard is huge at time nodes that a span does not reach. There the earlier strata's baselines would be
         # added and taken off again, and the rounding would swamp the answer.
-        exposure = self._exposure_by_row()
-        in_history = exposure[:, :1] != 0
-        after_landmark = exposure[:, 1:] != exposure[:, :1]
-        by_history = np.where(in_history, gradient.landmark_exposure[cohort.row_subject] * relative_risk, 0.0)
-        n_rows, n_times, _ = by_history.shape
+        by_exposure *= exposure != 0
+        by_exposure *= np.exp(self.cohort.covariates @ self.forecast.parameters.gamma)[:, None, None]
 
-        changes = np.zeros((n_rows, n_times, self.root.theta.shape[1]))
-        changes[cohort.last_rows] = gradient.theta @ self.root.theta
-        self._add_baseline_changes(changes, -by_history, clock.opened)
-        if by_later_exposure is None:
-            self._add_baseline_changes(changes, by_history, clock.reached[:, 0])
-        else:
-            by_later = np.where(after_landmark, by_later_exposure[cohort.row_subject] * relative_risk, 0.0)
-            self._add_baseline_changes(changes, by_history - by_later, clock.reached[:, 0])
+        origin = int(min(clock.opened.min(), clock.reached.min()))
+        for rows, cumulative_root in self._cumulative_roots(clock, clock.opened, origin):
+            changes[rows] -= _product(by_exposure[rows], cumulative_root)
+        if clock.reached.shape[1] > 1:
             # Each row and time has a position of its own. The reshaped array is a view, so `changes` is added to.
-            self._add_baseline_changes(
-                changes.reshape(n_rows * n_times, -1),
-                by_later.reshape(n_rows * n_times, -1),
-                clock.reached[:, 1:].ravel(),
-            )
-        by_subject = changes if n_rows == cohort.n_subjects else cohort.sum_by_subject(changes)
-        return np.sqrt(np.einsum("ntd,ntd->nt", by_subject, by_subject))
+            changes = changes.reshape(-1, changes.shape[2])
+            by_exposure = by_exposure.reshape(-1, by_exposure.shape[2])
+        for items, cumulative_root in self._cumulative_roots(clock, clock.reached.ravel(), origin):
+            changes[items] += _product(by_exposure[items], cumulative_root)
 
-    def _add_baseline_changes(self, changes: Array, by_cumulative: Array, position: Array) -> None:
-        """Add to `changes` (items, ..., directions) what comes through the cumulative baseline at each item's position.
+    def _cumulative_roots(self, clock: Clock, position: Array, origin: int) -> Iterator[tuple[Array, Array]]:
+        """Yield the items at each `position` (items,), with the root of the baseline from the `origin` to there.
 
-        `by_cumulative` (items, ..., time nodes) is the derivative in it, and `position` (items,) counts whole jumps.
-        Items at one position share a matrix product, and the cumulative root is carried from each position to the next.
+        Positions count whole jumps. The root is (time nodes, directions), and at the origin, where it is zero, nothing
+        is yielded.
         """
-        node_weights = self.clock.node_weights
-        cumulative_root = np.zeros((node_weights.shape[1], changes.shape[-1]))
-        passed = 0
+        cumulative_root = np.zeros((clock.node_weights.shape[1], self.root.jumps.shape[1]))
+        passed = origin
         for items in rows_by_group(position):
             reached = int(position[items[0]])
-            if reached > 0:
-                cumulative_root += node_weights[passed:reached].T @ self.root.jumps[passed:reached]
-                changes[items] += by_cumulative[items] @ cumulative_root
+            if reached > origin:
+                cumulative_root += clock.node_weights[passed:reached].T @ self.root.jumps[passed:reached]
                 passed = reached
+                yield items, cumulative_root
+
+
+def _product(stacked: Array, matrix: Array) -> Array:
+    """Return ``stacked @ matrix`` as one product of two matrices, which is several times as fast as many small ones."""
+    return np.dot(stacked.reshape(-1, len(matrix)), matrix).reshape(*stacked.shape[:-1], matrix.shape[1])
