@@ -282,7 +282,7 @@ def test_predictions_effects_and_residuals_equal_brute_force(direct):
     assert fit.predict(path, visits=visits, horizon=0.4)["landmark"].item() == 0.9
 
 
-@pytest.mark.parametrize("family", [pytest.param("bernoulli", marks=expects_weak_sd), "binomial", "poisson", "normal"])
+@pytest.mark.parametrize("family", ["bernoulli", "binomial", "poisson", "normal"])
 def test_families_with_a_slope_are_recovered(family):
     simulated = bc.simulate.joint(
         700, spacing=0.12, family=family, association=0.6, effect_sd=1.0, slope_sd=0.9, seed=2
@@ -292,13 +292,9 @@ def test_families_with_a_slope_are_recovered(family):
     )
     table = fit.summary().merge(simulated.truth)
     assert fit.converged and len(table) == len(simulated.truth)
-    has_error = table["se"].notna()
-    assert (np.abs(table["estimate"] - table["truth"]) < 3.5 * table["se"])[has_error].all()
-    if family == "bernoulli":
-        # Binary visits cannot tell this slope's sd from zero.
-        assert table.loc[~has_error, ["part", "term"]].to_numpy().tolist() == [["association", "year"]]
-    else:
-        assert has_error.all()
+    assert (np.abs(table["estimate"] - table["truth"]) < 3.5 * table["se"]).all()
+    # Binary visits say too little of the slopes for so small a p-value.
+    if family != "bernoulli":
         assert fit.test()["df"].item() == 2 and fit.test()["p_value"].item() < 1e-6
 
 
