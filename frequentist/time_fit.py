@@ -118,16 +118,21 @@ class TimeFit:
     relaxation: Relaxation | None = None
 
     def relaxed(self) -> "TimeFit":
-        """Return the same estimates, with errors that allow for a penalty that was chosen too heavy."""
+        """Return the same estimates, with errors that allow for a penalty that was chosen too heavy.
+
+        They are the lighter penalty's, with the square of the gap between its estimates and these.
+        """
         if self.relaxation is None:
             return self
         step = self.relaxation.step
         sampling_covariance = step @ (self.model_covariance - self.smoothing_covariance) @ step.T
+        gap = step @ self.parameters - self.parameters
+        squared_bias = self.relaxation.smoothing_covariance + np.outer(gap, gap)
         return replace(
             self,
-            model_covariance=sampling_covariance + self.relaxation.smoothing_covariance,
+            model_covariance=sampling_covariance + squared_bias,
             influence=self.influence @ step.T,
-            smoothing_covariance=self.relaxation.smoothing_covariance,
+            smoothing_covariance=squared_bias,
             relaxation=None,
         )
 
@@ -172,9 +177,10 @@ def _joined_relaxation(fits: list[TimeFit], order: Array) -> Relaxation | None:
     if all(fit.relaxation is None for fit in fits):
         return None
     steps = [np.eye(len(fit.parameters)) if fit.relaxation is None else fit.relaxation.step for fit in fits]
+    squared_biases = [(fit.relaxation or fit).smoothing_covariance for fit in fits]
     return Relaxation(
         step=block_diag(*steps)[np.ix_(order, order)],
-        smoothing_covariance=block_diag(*[fit.relaxed().smoothing_covariance for fit in fits])[np.ix_(order, order)],
+        smoothing_covariance=block_diag(*squared_biases)[np.ix_(order, order)],
     )
 
 

@@ -33,7 +33,7 @@ def sd_row(fit, **options):
     return fit.summary(**options).query("term == 'sd(Intercept)'").iloc[0]
 
 
-def test_a_chosen_penalty_has_the_errors_of_one_that_leaves_five_degrees_of_freedom():
+def test_a_chosen_penalty_has_the_errors_of_a_lighter_one_and_the_gap_between_their_estimates():
     rng = np.random.default_rng(0)
     design = np.column_stack([np.ones(400), rng.normal(size=(400, 8)) / np.arange(1, 9)])
     response = rng.integers(2, size=400).astype(float)
@@ -48,10 +48,11 @@ def test_a_chosen_penalty_has_the_errors_of_one_that_leaves_five_degrees_of_free
     def inverse(smoothing):
         return np.linalg.inv(information + np.diag(smoothing * curved))
 
-    lighter = inverse(optimize.brentq(lambda at: np.trace(inverse(at) @ information) - 6, 1e-6, 1e6))
+    lighter = inverse(optimize.brentq(lambda at: np.trace(inverse(at) @ information) - 8, 1e-6, 1e6))
     relaxed = fit.relaxed()
     close(relaxed.parameters, fit.parameters, abs=0)
-    close(relaxed.model_covariance, lighter, abs=1e-6)
+    gap = lighter @ (information @ fit.parameters + (response - mean) @ design) - fit.parameters
+    close(relaxed.model_covariance, lighter + np.outer(gap, gap), abs=1e-6)
     close(relaxed.influence, (design * (response - mean)[:, None]) @ lighter, abs=1e-6)
 
 
@@ -64,6 +65,18 @@ def test_a_faint_wave_is_covered_though_it_is_often_fitted_as_a_line():
         curve = fit.curve("x", at=[0.25, 0.75], reference=0.5)
         covered += list((curve["lower"] < -0.6) & (curve["upper"] > -0.6))
     assert np.mean(covered) > 0.85
+
+
+def test_the_peak_of_a_narrow_bump_is_covered():
+    covered = []
+    for seed in range(50):
+        rows = clusters(800, 1, 0.0, seed)
+        rows["time"] *= np.exp(-0.7 * np.exp(-(((rows["x"] - 0.5) / 0.12) ** 2)) / 2)
+        fit = bc.MixedOdds(f"{FORMULA} + s(x)", rows, cluster="id", random=None, times=[8]).fit()
+        peak = fit.curve("x", at=[0.5], reference=0.75).iloc[0]
+        covered.append(peak["lower"] < 0.69 < peak["upper"])
+    # The rule asks for 90%, and 50 runs have a Monte Carlo error of 4 points. Without the gap it is about 75%.
+    assert np.mean(covered) > 0.84
 
 
 @pytest.fixture(scope="module")

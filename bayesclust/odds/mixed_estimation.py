@@ -54,7 +54,10 @@ class MixedEstimator(OddsEstimator):
         return self._fit_times(resample, noise_factor=RESAMPLE_NOISE)
 
     def replicate_parameters(self, fits: list[TimeFit], rng: np.random.Generator) -> Array:
-        """Add a draw of the bias that a chosen penalty may have. Every resample shares that bias, so none shows it."""
+        """Add a draw of the bias that a chosen penalty may have. Every resample shares that bias, so none shows it.
+
+        A resample's gap between the two penalties holds the noise that the lighter one adds, as well as the data's gap.
+        """
         if all(fit.relaxation is None for fit in fits):
             return super().replicate_parameters(fits, rng)
         multipliers = rng.standard_normal(len(fits[0].influence))
@@ -62,7 +65,9 @@ class MixedEstimator(OddsEstimator):
         parameters = []
         for fit in fits:
             relaxed = fit.relaxed()
-            allowance = self.covariance_at(relaxed) - self.covariance_at(fit)
+            allowance = np.broadcast_to(
+                relaxed.smoothing_covariance - fit.smoothing_covariance, fit.model_covariance.shape
+            )
             # The random effects' covariance has no penalty, and must stay valid.
             of_coefficients = allowance[:n_coefficients, :n_coefficients]
             noise = correlated_noise(relaxed.influence[:, :n_coefficients], of_coefficients, multipliers)

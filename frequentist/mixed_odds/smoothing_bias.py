@@ -3,9 +3,12 @@
 The usual Bayesian covariance, phi H^-1, allows for the bias at the true smoothing parameter. But a criterion often
 cannot tell a modest wiggle from noise. It then chooses a straight line, and that covariance allows for no curve at all.
 
-So the estimates keep their penalty S, and their errors are those of a lighter one, S_l, which leaves each smooth a few
-degrees of freedom whatever the criterion chose. With H_l = N + S_l, one scoring step takes the estimates to those of
-the lighter penalty, xi_l = H_l^-1 H xi, and that map carries each cluster's influence with it.
+So the estimates keep their penalty S, and their errors are those of a lighter one, S_l, which leaves each smooth
+several degrees of freedom whatever the criterion chose. With H_l = N + S_l, one scoring step takes the estimates to
+those of the lighter penalty, xi_l = H_l^-1 H xi, and that map carries each cluster's influence with it.
+
+An interval is centred on xi and not on xi_l, so `TimeFit.relaxed` adds the square of the gap between them. That widens
+it where the chosen penalty has flattened something, such as the peak of a bump.
 """
 
 import numpy as np
@@ -16,11 +19,11 @@ from frequentist.arrays import Array
 from frequentist.mixed_odds.problem import Problem
 from frequentist.time_fit import Relaxation
 
-# The errors leave a smooth this many degrees of freedom beside its line. With fewer, DPQL's risks and bands cover under
-# 92% on the paper's designs.
-CURVED_EDF = 5.0
+# The errors leave a smooth this many degrees of freedom beside its line. With fewer, the lighter penalty itself
+# flattens a narrow bump, whose peak is then covered under 90% of the time.
+CURVED_EDF = 7.0
 # A small basis keeps some penalty, without which its errors can be unbounded where rows are sparse.
-LARGEST_SHARE = 0.75
+LARGEST_SHARE = 7 / 8
 # A direction with under this share of a smooth's greatest information has no rows to inform it.
 NEGLIGIBLE_INFORMATION = 1e-9
 

@@ -106,7 +106,7 @@ CORRECTIONS: list[Correction] = [
             columns=columns,
             reason="The errors of a chosen penalty allowed too little for its bias.",
             checked_by="test_mixed_odds_intervals.py::"
-            "test_a_chosen_penalty_has_the_errors_of_one_that_leaves_five_degrees_of_freedom",
+            "test_a_chosen_penalty_has_the_errors_of_a_lighter_one_and_the_gap_between_their_estimates",
         )
         for files in ("mixed-distinct-*", "mixed-separate-fit")
         for questions, columns in [("*", ("se", "lower", "upper", "p_value")), ("cov", ("*",))]
