@@ -33,6 +33,25 @@ def are_few(n_informative: int, effective_clusters: float, sizes: Array) -> bool
     return n_informative < FEW_CLUSTERS or effective_clusters < fewest_effective
 
 
+def clusters_of_rarest_level(columns: Array, cluster: Array, within: bool) -> int | None:
+    """Count the clusters that hold the rarest level of a term, from its `columns`, (rows, columns).
+
+    If effects are estimated `within` clusters, one that holds a single level does not count. None if the term is not
+    made of indicators, or has one level.
+    """
+    is_high = columns == columns.max(axis=0)
+    if not (is_high | (columns == columns.min(axis=0))).all():
+        return None
+    level = np.unique(np.packbits(is_high, axis=1), axis=0, return_inverse=True)[1].ravel()
+    n_levels = level.max() + 1
+    if n_levels == 1:
+        return None
+    holder, held = np.divmod(np.unique(cluster * n_levels + level), n_levels)
+    if within:
+        held = held[np.bincount(holder)[holder] > 1]
+    return int(np.bincount(held, minlength=n_levels).min())
+
+
 def degrees_of_freedom(effective_clusters: float) -> float:
     """Return those of Student's t for a jackknife: one less than the effective number of clusters, and at least 1."""
     return max(effective_clusters - 1, 1.0)

@@ -6,7 +6,7 @@ import pytest
 from examples import expects_known_biases
 from helpers import close, same_numbers
 from scipy import optimize, stats
-from scipy.special import expit
+from scipy.special import expit, logit
 
 import bayesclust as bc
 from bayesclust.odds.fitted_risk import monotone_correction
@@ -96,6 +96,38 @@ def test_an_sds_interval_is_normal_in_the_log_of_the_variance_and_a_clusters_noi
     total = sd**2 + noise
     limits = total * np.exp(np.array(stats.norm.interval(level)) * 2 * sd * row["se"] / total) - noise
     close([row["lower"], row["upper"]], np.sqrt(limits), abs=2e-3)
+
+
+def test_an_sds_upper_limit_from_few_large_clusters_is_that_of_their_log_odds():
+    rows = clusters(6, 400, 1.0).assign(z=lambda rows: rows["id"] % 2)
+    fit = bc.MixedOdds(FORMULA, rows, cluster="id", times=[8]).fit(method="two-stage")
+    log_odds = logit((rows["time"] <= 8).groupby(rows["id"]).mean())
+    squares = ((log_odds - log_odds.groupby(log_odds.index % 2).transform("mean")) ** 2).sum()
+    close(sd_row(fit)["upper"], np.sqrt(squares / stats.chi2.ppf(0.025, 6 - 2)), rel=0.15)
+
+
+def test_few_clusters_are_warned_of_by_dpql_and_by_a_bootstrap():
+    model = bc.MixedOdds(FORMULA, clusters(8, 30, 1.0), cluster="id", times=[8])
+    with pytest.warns(bc.DataWarning, match="comes from 8 clusters.*two-stage"):
+        model.fit()
+    assert not model.fit(variance=1.0).warnings
+    fit = model.fit(method="two-stage")
+    assert not fit.warnings
+    with pytest.warns(bc.DataWarning, match="too few for a bootstrap"):
+        fit.bootstrap(5, seed=0, progress=False)
+
+
+def test_dpql_with_no_random_effect_warns_of_a_few_replaced_rows_by_about_their_real_bias():
+    rows = clusters(100_000, 1, 0.0)
+    end = np.random.default_rng(1).uniform(0, 80, len(rows))
+    censored = rows.assign(time=np.minimum(rows["time"], end), status=rows["time"] <= end)
+    options = {"cluster": "id", "random": None, "times": [8]}
+    with pytest.warns(bc.BiasWarning, match="8% of rows are replaced.*standard errors.*two-stage"):
+        fit = bc.MixedOdds(FORMULA, censored, **options).fit()
+    uncensored = bc.MixedOdds(FORMULA, rows, **options).fit().summary()
+    real_bias = (uncensored["estimate"][1] - fit.summary()["estimate"][1]) / fit.summary()["se"][1]
+    close(fit.checks.set_index("check").loc["replaced rows", "value"], real_bias, rel=0.3)
+    assert not bc.MixedOdds(FORMULA, censored[:400], **options).fit().warnings
 
 
 def test_an_sds_interval_is_continuous_in_time_and_is_kept_in_a_file(two_stage, tmp_path):

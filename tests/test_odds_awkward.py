@@ -390,3 +390,30 @@ def test_whole_years_change_no_fit_at_a_whole_year_and_are_warned_of_elsewhere()
         model = bc.MixedOdds(FORMULA, data, cluster="id", times=[5])
         checks = model._posterior_checks(Assumptions("normal", bc.Priors(), {}))
         assert any(check.warning for check in checks) == fails
+
+
+@pytest.mark.parametrize("method", ["conditional-score", "weighted-pairs", "two-stage"])
+def test_a_reference_level_that_few_clusters_hold_is_warned_of(method):
+    rows = simulate([10] * 80)
+
+    def fit_with_level_in(n_clusters):
+        is_rare = (rows["id"] < n_clusters) & (rows.index % 2 == 0)
+        return fit(method, rows.assign(g=np.where(is_rare, "a", np.where(rows["x"] > 0, "b", "c"))), f"{FORMULA} + g")
+
+    with pytest.warns(bc.DataWarning, match="A level of 'g' is informed by only 4 of the 80 clusters.*Merge levels"):
+        fit_with_level_in(4)
+    assert fit_with_level_in(20).checks.set_index("check").loc["rare level", ["value", "passed"]].tolist() == [20, True]
+
+
+def test_a_level_informs_a_conditional_fit_only_beside_another():
+    rows = simulate([10] * 80)
+    rows["g"] = np.where(rows["id"] < 5, rows.index % 2, rows["id"] % 2)
+    assert not fit("two-stage", rows, f"{FORMULA} + g").warnings
+    with pytest.warns(bc.DataWarning, match="only 5 of the 80 clusters"):
+        fit("weighted-pairs", rows, f"{FORMULA} + g")
+
+
+def test_a_study_of_few_clusters_is_warned_of():
+    rows = simulate([10] * 80)
+    with pytest.warns(bc.DataWarning, match="study or event type.* only 4 of the 80 clusters"):
+        fit("two-stage", rows.assign(site=rows["id"] < 4), study="site")

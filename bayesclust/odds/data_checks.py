@@ -1,4 +1,4 @@
-"""Checks of an odds model's data: censoring that depends on a term, informative cluster size, and coarse times."""
+"""Checks of an odds model's data: dependent censoring, informative cluster size, coarse times and rare levels."""
 
 import numpy as np
 from scipy.special import ndtri
@@ -8,7 +8,7 @@ from bayesclust.odds.encoding import OddsEncoding
 from bayesclust.odds.follow_up import combined_codes
 from bayesclust.results.checks import Check
 from frequentist.arrays import Array
-from frequentist.few_clusters import effective_number
+from frequentist.few_clusters import FEW_CLUSTERS, clusters_of_rarest_level, effective_number
 from frequentist.survival.diagnostics import censoring_scores, rounding_harm, size_trend
 
 # The chance that a test fails on data that meet its assumption.
@@ -22,23 +22,30 @@ MOST_BANDS = 20
 FEWEST_ROWS_IN_BAND = 25
 # With fewer effective clusters, DPQL's sandwich is well under the true error.
 FEWEST_FOR_DPQL = 15
+# With a level in fewer clusters, the sandwich's interval for its effect can cover under 90%.
+FEWEST_FOR_LEVEL = 10
 
 
-def robust_checks(encoding: OddsEncoding, censoring: str | None) -> list[Check]:
+def robust_checks(encoding: OddsEncoding, censoring: str | None, has_sandwich: bool) -> list[Check]:
     """Return the checks of a `RobustOdds` fit, whose pairs are weighted for this `censoring`, if it has pairs.
 
     Conditioning removes whatever a cluster's members share: its size, a shift in its times, and one censoring time.
     """
-    return [] if censoring == "shared" else _dependent_censoring(encoding)
+    checks = [] if censoring == "shared" else _dependent_censoring(encoding)
+    if has_sandwich:
+        checks += _rare_level(encoding, "use firth=True or sample()")
+    return checks
 
 
-def mixed_checks(encoding: OddsEncoding, has_plain_sandwich: bool) -> list[Check]:
+def mixed_checks(encoding: OddsEncoding, method: str, has_sandwich: bool) -> list[Check]:
     """Return the checks of a `MixedOdds` fit."""
     checks = _dependent_censoring(encoding) + _coarse_times_in_fit(encoding)
     if encoding.random is not None:
         checks += _informative_size(encoding)
-    if has_plain_sandwich:
+    if has_sandwich and method == "dpql":
         checks += _dominant_clusters(encoding)
+    if has_sandwich:
+        checks += _rare_level(encoding, "use sample()")
     return checks
 
 
@@ -112,7 +119,8 @@ def _informative_size(encoding: OddsEncoding) -> list[Check]:
 
 def _dominant_clusters(encoding: OddsEncoding) -> list[Check]:
     sizes = encoding.data.sizes
-    if np.ptp(sizes) == 0:
+    # With few clusters the fit warns of their number already.
+    if np.ptp(sizes) == 0 or len(sizes) < FEW_CLUSTERS:
         return []
     effective = effective_number(sizes)
     warning = None
@@ -122,6 +130,33 @@ def _dominant_clusters(encoding: OddsEncoding) -> list[Check]:
             " is too small. Use method='two-stage', which weights them by their sizes."
         )
     return [Check("dominant clusters", "effective number of clusters, by size", effective, FEWEST_FOR_DPQL, warning)]
+
+
+def _rare_level(encoding: OddsEncoding, remedy: str) -> list[Check]:
+    """Check the factors and binary terms, in each study and event type that has its own effect.
+
+    The rule for few clusters looks at all the terms together, and so serves only if clusters are few in all.
+    """
+    if len(encoding.data.sizes) < FEW_CLUSTERS:
+        return []
+    columns = encoding.layout.own_columns()
+    terms = np.array(encoding.layout.terms)
+    counts = {}
+    for term in dict.fromkeys(terms.tolist()):
+        count = clusters_of_rarest_level(columns[:, terms == term], encoding.data.follow_up.cluster, encoding.is_robust)
+        if count is not None:
+            counts["study or event type" if term == "Intercept" else term] = count
+    if not counts:
+        return []
+    fewest = min(counts.values())
+    warning = None
+    if fewest < FEWEST_FOR_LEVEL:
+        rare = [term for term, count in counts.items() if count < FEWEST_FOR_LEVEL]
+        warning = DataWarning(
+            f"A level of {listing(rare)} is informed by only {fewest} of the {len(encoding.data.sizes)} clusters, so"
+            f" the errors of its effects may be far too small, in a bootstrap too. Merge levels, or {remedy}."
+        )
+    return [Check("rare level", "fewest clusters that inform a level of a term", fewest, FEWEST_FOR_LEVEL, warning)]
 
 
 def _coarse_times(harm: Array, times: Array, cause_and_remedy: str) -> list[Check]:

@@ -1,13 +1,13 @@
 """A fit of an odds model: estimates at single times, joined by straight lines."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
-from bayesclust._problems import BiasWarning, DataError, FitWarning, listing
+from bayesclust._problems import BiasWarning, DataError, DataWarning, FitWarning, listing
 from bayesclust._types import Numbers
 from bayesclust.data.outcome import align
 from bayesclust.odds.encoding import OddsEncoding
@@ -15,7 +15,7 @@ from bayesclust.odds.estimation import OddsEstimator
 from bayesclust.odds.fit_options import FitOptions
 from bayesclust.odds.fitted_risk import fewest_steps, linear_steps, monotone_correction, risk_gradient, with_steps
 from bayesclust.odds.mixed_estimation import MixedEstimator
-from bayesclust.odds.mixed_information import PERCENTILE_DOUBT, percentile_doubts, sd_profiles
+from bayesclust.odds.mixed_information import PERCENTILE_DOUBT, VarianceFacts, percentile_doubts, sd_profiles
 from bayesclust.odds.result import OddsResult
 from bayesclust.odds.robust_estimation import RobustEstimator
 from bayesclust.odds.rows import Rows
@@ -27,6 +27,9 @@ from frequentist.arrays import Array
 from frequentist.mixed_odds.marginal import mean_probability
 from frequentist.mixed_odds.problem import moment_design
 from frequentist.numerics.covariance import from_triangle
+
+# With fewer effective clusters, a percentile interval covers about 90% at best.
+FEWEST_FOR_BOOTSTRAP = 12
 
 
 @dataclass(frozen=True)
@@ -165,11 +168,24 @@ class OddsFit(OddsResult, Fit[OddsEncoding]):
     def _bootstrap_doubts(self) -> list[FitWarning]:
         times = self._state.facts.get("finite_by_penalty")
         if not times:
-            return self._sd_percentile_doubts()
+            return self._sd_percentile_doubts() + self._few_cluster_doubts()
         return [
             BiasWarning(
                 f"Terms are separated at times {listing(times)}, and so in every resample. The bootstrap's intervals"
                 " are far too narrow there. Report the fit's own, which come from the penalised profile."
+            )
+        ]
+
+    def _few_cluster_doubts(self) -> list[FitWarning]:
+        table = self.by_time
+        effective = table.filter(like="effective_clusters").min(axis=1)
+        few = effective < FEWEST_FOR_BOOTSTRAP
+        if not few.any():
+            return []
+        return [
+            DataWarning(
+                f"The clusters count as only {effective.min():.0f} at times {listing(table['time'][few])}, too few for"
+                " a bootstrap, whose intervals are too narrow. Prefer the fit's own, with its default errors."
             )
         ]
 
@@ -201,7 +217,8 @@ class OddsFit(OddsResult, Fit[OddsEncoding]):
 
         terms = stack(self._variances(times))
         variances = terms.select(terms.scales == "variance")
-        return sd_profiles(variances, by_row(extras["cluster_noise"]), by_row(extras["shortfall"]))
+        facts = {field.name: by_row(extras[field.name]) for field in fields(VarianceFacts) if field.name in extras}
+        return sd_profiles(variances, VarianceFacts(**facts))
 
     def _summary(self, times: Numbers | None = None) -> Quantity:
         summary = super()._summary(times)

@@ -13,7 +13,7 @@ from bayesclust.odds.encoding import OddsEncoding, encode_mixed
 from bayesclust.odds.fit import OddsFit
 from bayesclust.odds.fit_options import FitOptions, given_smoothing, given_variance, with_censoring
 from bayesclust.odds.mixed_estimation import MixedEstimator, covariance_is_identified
-from bayesclust.odds.mixed_information import dpql_checks, fitted_parts, interval_extras
+from bayesclust.odds.mixed_information import dpql_checks, fitted_parts, interval_extras, replacement_checks
 from bayesclust.odds.model import OddsModel
 from bayesclust.odds.specification import Arguments, read_specification
 from bayesclust.results.state import State
@@ -166,11 +166,13 @@ class MixedOdds(OddsModel):
         )
         options = with_censoring(options, censoring, encoding, MixedEstimator.PAIRWISE_METHOD)
         state = MixedEstimator(encoding, options).estimate()
-        checks = mixed_checks(encoding, has_plain_sandwich=method == "dpql" and se == "sandwich")
+        checks = mixed_checks(encoding, method, has_sandwich=se == "sandwich")
         if encoding.random is not None and variance is None:
             parts = fitted_parts(encoding, state)
             state = self._with_sd_profiles(replace(state, extras=state.extras | interval_extras(encoding, parts)))
             checks += dpql_checks(encoding, state, parts)
+        elif method == "dpql":
+            checks += replacement_checks(encoding, state)
         return self._finish(state, checks)
 
     def _with_sd_profiles(self, state: State) -> State:

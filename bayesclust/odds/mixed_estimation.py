@@ -185,6 +185,8 @@ class MixedEstimator(OddsEstimator):
         random = self.encoding.random
         if random is None or self.options.variance is not None:
             return found
+        if self.options.se == "model":
+            found += self._known_variance_doubts()
         if not covariance_is_identified(self.encoding, pairs_only=True):
             found.append(
                 DataWarning(
@@ -196,6 +198,19 @@ class MixedEstimator(OddsEstimator):
         if self.options.scale is None:
             found += _low_scale_doubts(reports)
         return found
+
+    def _known_variance_doubts(self) -> list[FitWarning]:
+        """Warn if some covariance comes from too few clusters for model-based errors to take it as known."""
+        n_clusters = min(rows.n_clusters for rows in self._separate_rows(self.encoding.data.follow_up))
+        if n_clusters >= FEW_CLUSTERS:
+            return []
+        return [
+            DataWarning(
+                f"DPQL's errors take the random effect's variance as known, but it comes from {n_clusters} clusters."
+                " They are too small for the intercept, for risks, and for terms that are constant within clusters."
+                " method='two-stage' allows for few clusters."
+            )
+        ]
 
 
 def _roughness_unit(block: SmoothBlock) -> float:

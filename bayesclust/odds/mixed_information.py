@@ -16,8 +16,10 @@ from frequentist.arrays import Array, rows_by_group
 from frequentist.mixed_odds.cluster_information import (
     ClusterInformation,
     DpqlBias,
+    chi_square_limits,
     cluster_information,
     dpql_bias,
+    n_between_clusters,
     variance_limits,
 )
 from frequentist.numerics.covariance import from_triangle, to_triangle
@@ -29,6 +31,8 @@ UNKNOWN_SHARE = 1 / 3
 # The approximate bias is that of a random intercept. With a random slope, simulated clusters of 4 to 25 rows needed it
 # this many times as large for nine fits in ten to cover or warn.
 RANDOM_SLOPE_FACTOR = 2.8
+# With no random effect, simulated effects lost 0.7 to 0.95 times the share of rows replaced.
+REPLACEMENT_LOSS = 0.85
 PROFILE_ROOTS = np.linspace(-6, 6, 49)
 # An sd rises from zero as a square root does, so its profile needs these further steps there.
 STEPS_FROM_ZERO = np.append(0.0, np.geomspace(1e-4, 0.3, 9))
@@ -93,24 +97,60 @@ def fitted_parts(encoding: OddsEncoding, state: State) -> list[Part]:
 
 
 def interval_extras(encoding: OddsEncoding, parts: list[Part]) -> dict[str, Array]:
-    """Return the ``cluster_noise`` and ``shortfall`` of each variance, both (times, terms, covariances)."""
+    """Return the fields of `VarianceFacts`, each (times, terms, covariances)."""
     assert encoding.random is not None
     to_user = encoding.random.transform
     shape = (len(encoding.data.times), len(to_user), encoding.n_covariances)
     noise = np.full(shape, np.nan)
     shortfall = np.ones(shape)
+    n_clusters = np.full(shape, np.nan)
     for part in parts:
+        n_clusters[part.time_index, :, part.covariance_index] = part.information.n_clusters
         noise[part.time_index, :, part.covariance_index] = np.diag(to_user @ part.information.noise @ to_user.T)
         if part.bias is not None and part.has_unit_scale:
             shortfall[part.time_index, :, part.covariance_index] = part.bias.shortfall
-    return {"cluster_noise": noise, "shortfall": shortfall}
+    n_between = np.full(shape, _n_between(encoding), float)
+    return {"cluster_noise": noise, "shortfall": shortfall, "n_clusters": n_clusters, "n_between": n_between}
 
 
-def sd_profiles(variances: Quantity, noise: Array, shortfall: Array) -> tuple[Profile, ...]:
-    """Return the profile of each sd that has an error, given the `noise` and `shortfall` of each, (rows,).
+def _n_between(encoding: OddsEncoding) -> list[int]:
+    """Return, for each covariance, how many of its unpenalised coefficients are estimated between clusters alone."""
+    rows_by_covariance = rows_by_group(encoding.covariance_of(encoding.data.cell))
+    counts = []
+    for rows, coefficients in zip(rows_by_covariance, encoding.separate_coefficients()):
+        straight = coefficients[~encoding.layout.curved[coefficients]]
+        cluster = np.unique(encoding.data.follow_up.cluster[rows], return_inverse=True)[1]
+        counts.append(n_between_clusters(encoding.whitened[np.ix_(rows, straight)], cluster))
+    return counts
 
-    The limits are those of `variance_limits`. The upper ones are multiplied by the shortfall.
+
+@dataclass(frozen=True)
+class VarianceFacts:
+    """What the intervals of some variances need, beside their errors; each is (variances,).
+
+    Attributes
+    ----------
+    cluster_noise
+        The variance with which one cluster shows its own effect.
+    shortfall
+        The true variance over DPQL's, or 1.
+    n_clusters, n_between
+        The effective number of clusters, and the coefficients estimated between them. An older file has neither.
     """
+
+    cluster_noise: Array
+    shortfall: Array
+    n_clusters: Array | None = None
+    n_between: Array | None = None
+
+
+def sd_profiles(variances: Quantity, facts: VarianceFacts) -> tuple[Profile, ...]:
+    """Return the profile of each sd that has an error.
+
+    The limits are those of `variance_limits`. The upper ones are at least those of `chi_square_limits`, and are
+    multiplied by the shortfall.
+    """
+    noise = facts.cluster_noise
     estimates = np.maximum(variances.centre(), 0.0)
     errors = variances.se()
     df = variances.df.of(variances.keys)
@@ -125,11 +165,15 @@ def sd_profiles(variances: Quantity, noise: Array, shortfall: Array) -> tuple[Pr
         near_zero = at_zero + STEPS_FROM_ZERO if at_zero > statistics[0] else []
         statistics = np.union1d(statistics[statistics > at_zero], near_zero)
         limits = np.maximum(variance_limits(estimates[row], errors[row], noise[row], statistics), 0.0)
-        limits = np.where(statistics > 0, shortfall[row] * limits, limits)
+        roots = normal_quantile(statistics, df[row])
+        upper = limits
+        if facts.n_clusters is not None and facts.n_between is not None:
+            least = chi_square_limits(estimates[row], noise[row], facts.n_clusters[row], facts.n_between[row], roots)
+            upper = np.maximum(limits, least)
+        limits = np.where(statistics > 0, facts.shortfall[row] * upper, limits)
         reached = limits < ENDLESS * total
-        roots = normal_quantile(statistics[reached], df[row])
         named = {str(column): label for column, label in keys.items()}
-        profiles.append(Profile(named, np.sqrt(limits[reached]).tolist(), roots.tolist()))
+        profiles.append(Profile(named, np.sqrt(limits[reached]).tolist(), roots[reached].tolist()))
     return tuple(profiles)
 
 
@@ -149,10 +193,22 @@ class _Harm:
         return factor * max(self.coefficients, share * self.variance)
 
 
+def _at_time(state: State, time_index: int) -> tuple[Array, Array]:
+    """Return one time's estimates, (parameters,), and their covariance."""
+    estimates = state.parameters["estimates"][time_index]
+    own_time = slice(time_index * len(estimates), (time_index + 1) * len(estimates))
+    return estimates, state.uncertainty[own_time, own_time]
+
+
+def _z_scores(contrasts: Array, estimates: Array, covariance: Array) -> Array:
+    """Return |z| for each of the `contrasts`, (rows, coefficients), of one time's leading parameters."""
+    p = contrasts.shape[1]
+    errors = np.sqrt(((contrasts @ covariance[:p, :p]) * contrasts).sum(axis=1))
+    return np.abs(contrasts @ estimates[:p]) / errors
+
+
 def _harm(encoding: OddsEncoding, state: State, part: Part, bias: DpqlBias) -> _Harm:
-    estimates = state.parameters["estimates"][part.time_index]
-    own_time = slice(part.time_index * len(estimates), (part.time_index + 1) * len(estimates))
-    covariance = state.uncertainty[own_time, own_time]
+    estimates, covariance = _at_time(state, part.time_index)
     layout = encoding.layout
 
     # The average predictor stands for the intercept, which depends on the covariates' origins.
@@ -160,8 +216,7 @@ def _harm(encoding: OddsEncoding, state: State, part: Part, bias: DpqlBias) -> _
     slopes = [j for j in coefficients if layout.terms[j] != "Intercept" and not layout.curved[j]]
     rows = encoding.covariance_of(encoding.data.cell) == part.covariance_index
     contrasts = np.vstack([encoding.transform[slopes], encoding.whitened.mean(axis=0, where=rows[:, None])])
-    errors = np.sqrt(((contrasts @ covariance[: len(layout), : len(layout)]) * contrasts).sum(axis=1))
-    z_scores = np.abs(contrasts @ estimates[: len(layout)]) / errors
+    z_scores = _z_scores(contrasts, estimates, covariance)
 
     diagonal = to_triangle(np.eye(len(part.information.matrix)))
     trace = np.kron(np.eye(encoding.n_covariances)[part.covariance_index], diagonal)
@@ -195,6 +250,30 @@ def dpql_checks(encoding: OddsEncoding, state: State, parts: list[Part]) -> list
         )
     measure = "DPQL's approximate bias, in standard errors"
     return [Check("information in a cluster", measure, worst.to_intervals, LARGEST_BIAS, warning)]
+
+
+def replacement_checks(encoding: OddsEncoding, state: State) -> list[Check]:
+    """Check a DPQL fit with no variance to estimate, whose effects shrink by about the share of rows replaced.
+
+    A share too small to be warned of alone still matters when the errors are small.
+    """
+    layout = encoding.layout
+    slopes = encoding.transform[(np.array(layout.terms) != "Intercept") & ~layout.curved]
+    harms = []
+    for time_index, report in enumerate(state.facts["by_time"]):
+        if len(slopes) and report["status"] == "ok" and 0 < report["replaced"] <= HEAVY_REPLACEMENT:
+            largest_z = float(_z_scores(slopes, *_at_time(state, time_index)).max())
+            harms.append((REPLACEMENT_LOSS * report["replaced"] * largest_z, report["time"], report["replaced"]))
+    if not harms:
+        return []
+    harm, time, replaced = max(harms)
+    warning = None
+    if harm > LARGEST_BIAS:
+        warning = BiasWarning(
+            f"At time {time:g}, {replaced:.0%} of rows are replaced by pseudo-values, which pulls effects toward zero"
+            f" by about {harm:.1f} standard errors. method='two-stage' is consistent."
+        )
+    return [Check("replaced rows", "DPQL's approximate bias, in standard errors", harm, LARGEST_BIAS, warning)]
 
 
 def percentile_doubts(encoding: OddsEncoding, state: State) -> list[FitWarning]:

@@ -142,7 +142,8 @@ class RobustOdds(OddsModel):
             RobustEstimator.PAIRWISE_METHOD,
         )
         state = RobustEstimator(self._encoding, options).estimate()
-        return self._finish(state, robust_checks(self._encoding, options.censoring))
+        has_sandwich = se != "model" and not firth
+        return self._finish(state, robust_checks(self._encoding, options.censoring, has_sandwich))
 
     def _check_replaced_members(self) -> None:
         outcome = self._encoding.outcome

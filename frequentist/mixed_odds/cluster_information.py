@@ -7,14 +7,18 @@ M = W' diag(d) W. For the logit, d is at most 1/4, and is far less if events are
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import chdtri, ndtr
 
-from frequentist.arrays import Array, group_sum
+from frequentist.arrays import Array, group_sum, within_clusters
+from frequentist.few_clusters import effective_number
 from frequentist.mixed_odds.marginal import marginal_curve
 from frequentist.numerics.links import Link
 
 SMALLEST_BINOMIAL_VARIANCE = 1e-12
 # Clusters that are nearly all of one row would otherwise make DPQL's shortfall infinite.
 LARGEST_OWN_SHARE = 0.9
+# A standardised column with less variance than this within clusters has none.
+NO_SPREAD = 1e-9
 # The second-order term of that shortfall. It is fitted to large samples of clusters of 2 to 30 rows, with risks of 5%
 # to 50% and sds of 0.5 to 2.
 SHORTFALL_CURVATURE = 1.6
@@ -30,10 +34,13 @@ class ClusterInformation:
         M, (q, q).
     own_share
         The share of a cluster's squared information that is each row's with itself: 1 / m, for m rows that are alike.
+    n_clusters
+        The effective number of clusters behind the variance.
     """
 
     matrix: Array
     own_share: float
+    n_clusters: float
 
     @property
     def amount(self) -> float:
@@ -66,6 +73,7 @@ def cluster_information(
     return ClusterInformation(
         matrix=np.average(by_cluster, axis=0, weights=weights),
         own_share=min(float(own_weights.sum() / weights.sum()), LARGEST_OWN_SHARE),
+        n_clusters=effective_number(weights),
     )
 
 
@@ -79,6 +87,23 @@ def variance_limits(estimate: float, se: float, noise: float, roots: Array) -> A
     total = estimate + noise
     with np.errstate(over="ignore"):
         return estimate + total * np.expm1(roots * se / total)
+
+
+def chi_square_limits(estimate: float, noise: float, n_clusters: float, n_between: float, roots: Array) -> Array:
+    """Return the limits of a variance v at these normal `roots`, if each cluster showed its effect with normal noise.
+
+    Then c (estimate + noise) / (v + noise) is chi-square on c - b degrees of freedom, for c clusters and b coefficients
+    that are estimated between them. With few clusters its upper limit lies well above that of `variance_limits`: the
+    estimate does not allow for those b, and its error is itself uncertain.
+    """
+    df = max(n_clusters - n_between, 1.0)
+    return n_clusters * (estimate + noise) / chdtri(df, ndtr(roots)) - noise
+
+
+def n_between_clusters(design: Array, cluster: Array) -> int:
+    """Return how many directions of a standardised `design`, (n, p), are constant within every `cluster`, (n,)."""
+    centred = within_clusters(design, cluster)
+    return int((np.linalg.eigvalsh(centred.T @ centred) < NO_SPREAD * len(design)).sum())
 
 
 @dataclass(frozen=True)

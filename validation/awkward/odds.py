@@ -28,6 +28,14 @@ def _normal(rng: np.random.Generator, rows: pd.DataFrame) -> Array:
     return rng.normal(size=len(rows))
 
 
+def _in_four_clusters(rng: np.random.Generator, rows: pd.DataFrame) -> Array:
+    return (rows["id"] < 4).to_numpy(float)
+
+
+def _by_cluster(rng: np.random.Generator, rows: pd.DataFrame) -> Array:
+    return (rows["id"] % 2).to_numpy(float)
+
+
 def _never(rng: np.random.Generator, rows: pd.DataFrame) -> Array:
     return np.full(len(rows), np.inf)
 
@@ -139,6 +147,13 @@ DESIGNS = [
     _row("100 lognormal sizes", partial(_lognormal_sizes, 100, _never, Z_ONLY), _methods("weighted-pairs"), clean=True),
     _row("40 lognormal sizes, censored", partial(_lognormal_sizes, 40, LIGHT, EVERY_TERM), TWO_STAGE, clean=True),
     _row("10 clusters of 20", _fixed(_design([20] * 10, LIGHT)), CONSISTENT, clean=True),
+    _row(
+        "a trial of 8 clusters of 30",
+        _fixed(_design([30] * 8, z=_by_cluster), EVERY_TERM),
+        _methods("dpql", "two-stage"),
+        clean=True,
+    ),
+    _row("z in 4 of 100 clusters", _fixed(_design([10] * 100, LIGHT, _in_four_clusters)), TWO_STAGE),
     _row("60 pairs, often separated", _fixed(_design([2] * 60, effect=3.0), {"z": 3.0}), FIRTH, clean=True),
     _row(
         "60 triples, censored, often separated",
