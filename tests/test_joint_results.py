@@ -142,6 +142,16 @@ def test_the_baseline_before_the_first_event_has_no_interval(fit, simulated):
     assert table["upper"].isna().tolist() == [False, True, False]
 
 
+def test_a_visit_at_the_landmark_counts_after_passing_through_single_precision(fit, simulated):
+    visits = simulated.visits.round({"year": 2})
+    widened = visits.assign(year=visits["year"].astype("float32").astype(float))
+    assert (widened.loc[visits["year"] == 0.3, "year"] > 0.3).any()
+    found, expected = (
+        fit.predict(simulated.data, visits=each, landmark=0.3, horizon=[0.5])["estimate"] for each in (widened, visits)
+    )
+    close(found, expected, abs=1e-6)
+
+
 def held_out(simulated, time, status):
     return simulated.data.head(len(time)).assign(time=time, status=status)
 

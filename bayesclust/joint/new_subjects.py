@@ -9,7 +9,7 @@ from bayesclust._problems import DataError, DataWarning, listing, warn
 from bayesclust._types import Frame, Numbers
 from bayesclust.data.columns import is_missing
 from bayesclust.data.frames import Table, as_frame, read_table, require
-from bayesclust.data.outcome import TIE_TOLERANCE, as_times, merge_ties
+from bayesclust.data.outcome import SINGLE_PRECISION, as_times, merge_ties
 from bayesclust.data.queries import Query, read_query
 from bayesclust.data.variables import column_of
 from bayesclust.joint.baseline import warn_past_strata
@@ -82,8 +82,13 @@ class _History:
 
     def up_to(self, landmarks: Array) -> "_History":
         """Return the visits that are not after their subject's landmark."""
-        past = np.flatnonzero(self.times <= landmarks[self.subject] * (1 + TIE_TOLERANCE))
+        past = np.flatnonzero(~_is_after(self.times, landmarks[self.subject]))
         return _History(self.table.take(past), self.subject[past], self.times[past])
+
+
+def _is_after(times: Array, landmarks: Array) -> Array:
+    """Mark the times that are later by more than rounding. Either may have been in single precision, as in Stata."""
+    return times > landmarks * (1 + SINGLE_PRECISION)
 
 
 def read_new_subjects(
@@ -206,7 +211,7 @@ def _read_landmarks(new_data: FrameWithIds, paths: _Paths, history: _History, la
         raise DataError(
             f"The rows of ids {listing(row_labels[differs])} have different landmarks. Give each subject one."
         )
-    is_future = paths.outcome.start > row_landmarks * (1 + TIE_TOLERANCE)
+    is_future = _is_after(paths.outcome.start, row_landmarks)
     if is_future.any():
         warn(
             DataWarning(
