@@ -111,3 +111,37 @@ def test_a_posterior_is_checked_for_overdispersion_alone():
     checks = posterior_checks(model_of(awkward)._encoding)
     assert [check.check for check in checks if check.warning] == ["overdispersion"]
     assert not any(check.warning for check in posterior_checks(model_of(POISSON)._encoding))
+
+
+def normal_model(visits, subjects, formula="y ~ year + (1 | id)"):
+    return bc.JointModel(formula, visits, "Surv(time, status) ~ x1", subjects, visit_time="year", family="normal")
+
+
+@pytest.mark.filterwarnings("ignore::bayesclust.FitWarning")
+@pytest.mark.parametrize(
+    ("n_visits", "random", "is_identified"),
+    [(1, "1", False), (2, "1", True), (2, "1 + year", False), (3, "1 + year", True)],
+)
+def test_the_visits_must_outnumber_the_random_terms(n_visits, random, is_identified):
+    simulated = bc.simulate.joint(60, family="normal", slope_sd=0.8, spacing=0.3, seed=0)
+    visits = simulated.visits.groupby("id").head(n_visits)
+    fit = normal_model(visits, simulated.data, f"y ~ 1 + ({random} | id)").fit(method="em")
+    assert check_of(fit, "identified variances")["passed"] == is_identified
+
+
+def test_an_outcome_that_is_copied_to_every_visit_is_refused():
+    simulated = bc.simulate.joint(40, family="normal", seed=1)
+    copied = simulated.visits.assign(y=simulated.visits.groupby("id")["y"].transform("first"))
+    with pytest.raises(bc.DataError, match="gives every visit's 'y' exactly"):
+        normal_model(copied, simulated.data).fit()
+
+
+def test_the_mple_is_checked_beside_a_group_with_no_events():
+    simulated = RARE.simulate(1)
+    subjects = simulated.data.eval("spared = not status and id < 20")
+    model = bc.JointModel("y ~ x + year + (1 | id)", simulated.visits, "Surv(time, status) ~ x + spared", subjects)
+    with pytest.warns(bc.ConvergenceWarning, match="running to infinity"), pytest.warns(bc.BiasWarning, match="'em'"):
+        separated = model.fit()
+    with pytest.warns(bc.BiasWarning, match="'em'"):
+        plain = RARE.model(simulated).fit()
+    close(check_of(separated, "information")["value"], check_of(plain, "information")["value"], rel=0.1)

@@ -12,6 +12,7 @@ from bayesclust.joint.baseline import StepBaseline
 from bayesclust.joint.encoding import JointEncoding
 from bayesclust.joint.estimation import fit_state, on_fitted_basis
 from bayesclust.results.checks import Check
+from bayesclust.results.intervals import rows_with
 from bayesclust.results.quantity import Draws, Quantity, stack
 from bayesclust.results.state import State
 from frequentist.arrays import Array
@@ -51,10 +52,21 @@ class _Fitted:
         modes = diagnostics.effect_modes(cohort, encoding.risk_sets, estimate)
         return cls(encoding, state, draws, replace(estimate, modes=modes))
 
+    def as_reported(self, terms: Quantity) -> Quantity:
+        """Return terms with the summary's intervals, which an infinite coefficient does not have."""
+        is_separated = np.zeros(len(terms), bool)
+        for keys in self.state.facts["separated"]:
+            is_separated |= rows_with(terms.keys, keys)
+        return self.state.with_intervals(terms.without_errors(is_separated))
+
 
 def fit_checks(encoding: JointEncoding, state: State) -> list[Check]:
-    """Return the checks that apply to this fit. One that did not converge has been warned of, and gets none."""
-    if not state.facts["converged"]:
+    """Return the checks that apply to this fit. One that did not converge has been warned of, and gets none.
+
+    If its only trouble is an infinite coefficient, the other terms have errors, and so are checked.
+    """
+    is_only_separated = bool(state.facts["separated"]) and not state.warnings
+    if not state.facts["converged"] and not is_only_separated:
         return []
     with one_thread():
         fitted = _Fitted.of(encoding, state)
@@ -124,9 +136,13 @@ class _WorstTerm:
 def _laplace_check(fitted: _Fitted) -> Check:
     """Judge the MPLE by its distance from maximum likelihood, which grows as the subjects' information falls."""
     encoding = fitted.encoding
-    step = diagnostics.step_to_maximum_likelihood(encoding.cohort, encoding.risk_sets, fitted.estimate)
-    terms = fitted.state.with_intervals(_every_term(encoding, fitted.draws))
-    stepped = _every_term(encoding, Draws({"theta": fitted.draws["theta"][:1] + step}, "fit"))
+    separation = encoding.separation
+    cohort = separation.limiting_cohort(encoding.cohort)
+    theta = separation.in_limit(fitted.draws["theta"][0])
+    limiting = replace(fitted.estimate, parameters=cohort.layout.unpack(theta))
+    step = diagnostics.step_to_maximum_likelihood(cohort, encoding.risk_sets, limiting)
+    terms = fitted.as_reported(_every_term(encoding, fitted.draws))
+    stepped = _every_term(encoding, Draws({"theta": separation.in_full(theta + step)[None]}, "fit"))
     worst = _WorstTerm.among(terms, stepped.natural()[0])
     warning = None
     if worst.standard_errors > LAPLACE_ERROR_LIMIT:
@@ -143,7 +159,7 @@ def _laplace_check(fitted: _Fitted) -> Check:
 def _ties_check(fitted: _Fitted) -> Check:
     encoding = fitted.encoding
     lost = diagnostics.shrinkage_by_ties(encoding.cohort, fitted.estimate)
-    effects = _hazard_effects(encoding, fitted.draws)
+    effects = fitted.as_reported(_hazard_effects(encoding, fitted.draws))
     # The share lost reaches 1 only if every event takes its whole risk set.
     kept = max(1 - lost, np.finfo(float).eps)
     worst = _WorstTerm.among(effects, effects.centre() / kept)

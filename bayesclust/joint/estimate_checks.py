@@ -1,19 +1,36 @@
 """Checks of a joint fit's own estimate: that it is finite, identified, and computed finely enough in time."""
 
-from bayesclust._problems import ConvergenceWarning, listing
+from bayesclust._problems import ConvergenceWarning, DataError, listing
 from bayesclust.joint.encoding import JointEncoding
 from bayesclust.joint.sd_intervals import LEAST_DISTANCE, unidentified_associations
 from bayesclust.results.checks import Check
 from bayesclust.results.state import State
+from frequentist.joint import diagnostics
 from frequentist.joint.refinement import HARMFUL_TIME_ERROR
+
+# A share under this is zero but for rounding.
+LEAST_RESIDUAL_SHARE = 1e-6
 
 _WHERE = {"longitudinal": "the outcome's model", "survival": "the hazard"}
 _USUAL_CAUSE = {"longitudinal": "a group's outcome never varies", "survival": "a group has no events"}
 
 
+def require_noise(encoding: JointEncoding) -> None:
+    """Refuse an outcome whose residual variance is zero, where the likelihood is infinite."""
+    if encoding.marker.family.has_dispersion and diagnostics.leaves_no_noise(encoding.cohort.marker):
+        raise DataError(
+            f"The formula gives every visit's {encoding.formulas.marker_name!r} exactly, so there is no residual"
+            " variance to estimate. That happens when one value is copied to all of a subject's visits, or when a"
+            " covariate is the outcome itself. Use the values as they were measured."
+        )
+
+
 def estimate_checks(encoding: JointEncoding, state: State) -> list[Check]:
     """Return the checks that apply to this fit, from the facts that it recorded."""
     checks = [_separation(state)]
+    # A count's own variance is known from its mean, and shows even in a single visit.
+    if not diagnostics.may_be_overdispersed(encoding.cohort.marker):
+        checks.append(_identified_variances(encoding))
     if encoding.association.names:
         checks.append(_identified_association(encoding, state))
     if not encoding.risk_sets.basis.is_exact:
@@ -37,6 +54,19 @@ def _separation(state: State) -> Check:
             " has no interval. Remove the term, merge the group with another, or use sample()."
         )
     return Check("separation", "coefficients with no finite estimate", len(separated), 0, warning)
+
+
+def _identified_variances(encoding: JointEncoding) -> Check:
+    share = diagnostics.residual_share(encoding.cohort.marker)
+    warning = None
+    if share < LEAST_RESIDUAL_SHARE:
+        warning = ConvergenceWarning(
+            "The visits cannot tell the random effects from a visit's own noise, as when everyone has one visit, or has"
+            " two at the same times and a random slope. The sds, the association and their intervals are then not to"
+            " be trusted. Remove a random term; or, with one visit each, use the outcome as a covariate in a Cox model."
+        )
+    measure = "share of a visit's noise that the effects cannot imitate"
+    return Check("identified variances", measure, share, LEAST_RESIDUAL_SHARE, warning)
 
 
 def _identified_association(encoding: JointEncoding, state: State) -> Check:

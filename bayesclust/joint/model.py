@@ -16,7 +16,7 @@ from bayesclust.data.frames import as_frame
 from bayesclust.data.limits import check_limit
 from bayesclust.joint.checks import fit_checks, posterior_checks
 from bayesclust.joint.encoding import JointEncoding, JointSpecification, encode
-from bayesclust.joint.estimate_checks import estimate_checks
+from bayesclust.joint.estimate_checks import estimate_checks, require_noise
 from bayesclust.joint.estimation import fit_state
 from bayesclust.joint.formulas import check_formulas
 from bayesclust.joint.results import JointFit, JointPosterior
@@ -150,6 +150,7 @@ class JointModel(Model[JointEncoding, JointFit, JointPosterior]):
             power = max(self._encoding.cohort.n_terms, 2)
             total = whole_number("nodes", nodes, LEAST_NODES) ** power
             check_limit("quadrature nodes per subject", total, "Use fewer nodes.")
+        require_noise(self._encoding)
         state = fit_state(self._encoding, method, nodes)
         return self._finish(state, estimate_checks(self._encoding, state) + fit_checks(self._encoding, state))
 

@@ -12,7 +12,11 @@ from frequentist.joint.exposure import Exposure
 from frequentist.joint.families import LARGEST_LOG_RATE, CountFamily
 from frequentist.joint.parameters import Estimate
 from frequentist.joint.risk_sets import RiskSets
+from frequentist.numerics.covariance import symmetric_basis
 from frequentist.survival.ties import breslow_shrinkage
+
+# A share of a sum of squares that is only rounding.
+NEGLIGIBLE_SHARE = 1e-12
 
 
 def _conditional_effects(cohort: Cohort, risk_sets: RiskSets, estimate: Estimate) -> ConditionalEffects:
@@ -43,6 +47,38 @@ def reliability(marker: Marker, estimate: Estimate) -> float:
     n_terms = len(parameters.covariance)
     unrevealed = np.linalg.inv(np.eye(n_terms) + parameters.covariance @ information)
     return float(1 - np.einsum("naa->n", unrevealed).mean() / n_terms)
+
+
+def residual_share(marker: Marker) -> float:
+    """Return the share of the visits' own noise that the random effects cannot imitate. At 0 the two are confounded.
+
+    Subject i's visits have the covariance X~_i Sigma_b X~_i' + sigma^2 I, on the scale of the link. This is the share
+    of the identities' sum of squares that is left by their regression on the matrices X~_i B X~_i', for symmetric B.
+    With S_i = X~_i' X~_i, the inner products are tr(B S_i C S_i), and tr(B S_i) with the identity.
+    """
+    cross_products = marker.random_cross_product(np.ones(len(marker)), marker.random)
+    products = symmetric_basis(marker.random.shape[1])[:, None] @ cross_products
+    gram = np.einsum("jnab,knba->jk", products, products)
+    with_identity = np.einsum("jnaa->j", products)
+    explained = with_identity @ np.linalg.lstsq(gram, with_identity, rcond=None)[0]
+    return float(max(1 - explained / len(marker), 0.0))
+
+
+def leaves_no_noise(marker: Marker) -> bool:
+    """Tell whether the fixed terms and each subject's own effects give every visit exactly, with visits to spare."""
+    n_visits = len(marker)
+    ones = np.ones(n_visits)
+    columns = np.column_stack([marker.fixed, marker.values])
+    cross_products = marker.random_cross_product(ones, marker.random)
+    inverses = np.linalg.pinv(cross_products, rcond=NEGLIGIBLE_SHARE, hermitian=True)
+    effects = inverses @ marker.random_cross_product(ones, columns)
+    within = columns - np.einsum("va,vac->vc", marker.random, effects[marker.subject])
+    n_effects = round(float(np.einsum("nab,nba->", inverses, cross_products)))
+    if n_visits <= n_effects + marker.fixed.shape[1]:
+        return False
+    fixed, values = within[:, :-1], within[:, -1]
+    residuals = values - fixed @ np.linalg.lstsq(fixed, values, rcond=None)[0]
+    return bool(residuals @ residuals <= NEGLIGIBLE_SHARE * n_visits * marker.values.var())
 
 
 def has_tied_events(risk_sets: RiskSets) -> bool:
