@@ -14,6 +14,7 @@ from bayesclust.mixture.results import MixtureFit
 from frequentist.mixture import npmle
 from frequentist.mixture.constrained import constrained_maximum
 from frequentist.mixture.likelihood import Likelihood
+from validation.awkward.mixture import kin
 
 MEMBERSHIP = {"a": "q", "b": "p"}
 FORMULA = "Surv(time, status) ~ x"
@@ -267,3 +268,50 @@ def test_many_times_for_one_row_take_bounded_memory():
     tracemalloc.stop()
     assert peak < 100e6
     same_numbers(table.iloc[::50_000], fit.predict({"x": 0.5}, times=times[::50_000]))
+
+
+def in_centres(n_treated):
+    rows = onsets(400, seed=3).assign(centre=np.arange(400) // 4)
+    return rows.assign(treated=1.0 * (rows["centre"] < n_treated))
+
+
+def test_a_term_that_rests_on_a_few_of_many_clusters_is_named():
+    with pytest.warns(bc.DataWarning, match="coefficient of 'treated' rests on as few as 3"):
+        bc.MixtureTransformation(f"{FORMULA} + treated", in_centres(3), cluster="centre").fit()
+    fit = bc.MixtureTransformation("Surv(time, status) ~ treated", in_centres(20), cluster="centre").fit()
+    # A difference of two means gives each cluster the weight 1 / (the size of its group).
+    squared_weights = np.repeat([1 / 20, 1 / 80], [20, 80]) ** 2
+    expected = squared_weights.sum() ** 2 / (squared_weights**2).sum()
+    close(fit.checks.set_index("check").loc["few clusters for a term", "value"], expected, rel=1e-8)
+
+
+def test_one_cluster_has_no_sandwich_and_no_bootstrap():
+    model = bc.MixtureTransformation(FORMULA, onsets(60, seed=0).assign(centre=1), cluster="centre")
+    with pytest.raises(bc.DataError, match="all the rows are in one"):
+        model.fit()
+    with pytest.raises(bc.DataError, match="all the rows are in one"):
+        model.fit(se="model").bootstrap(2, seed=0, progress=False)
+
+
+def test_a_bootstrap_of_few_clusters_warns_whatever_the_fits_errors():
+    rows = onsets(60, seed=0).assign(centre=np.arange(60) % 3)
+    fit = bc.MixtureTransformation(FORMULA, rows, cluster="centre").fit(se="model")
+    with pytest.warns(bc.DataWarning, match="a bootstrap's intervals are too narrow, and these count as 3"):
+        fit.bootstrap(3, seed=0, progress=False)
+
+
+def test_a_wald_p_value_that_the_profile_contradicts_is_replaced():
+    rows = kin(seed=4, n=600, chances=(0.01, 0.08)).data
+    rows["entry"] = np.where(rows.index % 2, rows["time"] / 10, 0.0)
+    membership = {"other": "p_other", "carrier": "p_carrier"}
+    with pytest.warns(bc.BiasWarning, match="membership probabilities say little"):
+        fit = bc.MixtureTransformation("Surv(entry, time, status) ~ x", rows, membership=membership).fit()
+    assert fit.test("Intercept")["p_value"].item() < 1e-6
+    close(fit.summary()["p_value"].iloc[-1], fit.test("Intercept", method="lr")["p_value"].item(), rel=0.05)
+
+
+@pytest.mark.filterwarnings("ignore:Event times are heavily tied:bayesclust.BiasWarning")
+def test_firths_p_value_is_small_for_a_covariate_that_orders_the_events():
+    rows = bc.datasets.veteran().assign(order=lambda rows: -rows["time"].rank())
+    row = bc.MixtureTransformation("Surv(time, status) ~ order + karno", rows).fit(firth=True).summary().iloc[0]
+    assert row["lower"] > 0 and row["p_value"] < 1e-6

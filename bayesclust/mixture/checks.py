@@ -34,6 +34,15 @@ def require_known_subgroups_in_histories(encoding: MixtureEncoding) -> None:
         )
 
 
+def require_several_units(encoding: MixtureEncoding, purpose: str) -> None:
+    """Refuse to take errors from the spread between clusters if there is only one."""
+    if len(encoding.unit_labels) < 2:
+        raise DataError(
+            f"{purpose} compares clusters or subjects, and all the rows are in one, so its errors would be zero."
+            " Check the column given as cluster= or subject=, or leave it out."
+        )
+
+
 def require_uninformative_gaps(encoding: MixtureEncoding, has_effects: bool) -> None:
     """Refuse a gap that says something of a subject's subgroup or cluster effect.
 

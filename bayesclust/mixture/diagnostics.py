@@ -3,14 +3,15 @@
 import numpy as np
 from scipy.special import ndtri
 
-from bayesclust._problems import BiasWarning, DataWarning
+from bayesclust._problems import BiasWarning, DataWarning, FitWarning, listing
 from bayesclust.data.limits import FEW_CLUSTERS
 from bayesclust.mixture.encoding import MixtureEncoding
-from bayesclust.results.checks import Check
-from frequentist.arrays import Array
+from bayesclust.results.checks import Check, warnings_of
+from frequentist.arrays import Array, group_sum
 from frequentist.few_clusters import effective_number
 from frequentist.mixture.laws import OddsRate, interquartile_range
 from frequentist.survival.diagnostics import size_trend
+from frequentist.survival.histories import subjects_of
 from frequentist.survival.ties import breslow_shrinkage, rounding_lag, tied_share
 
 # A bias of this many standard errors takes a 95% interval's coverage to 92%.
@@ -20,6 +21,8 @@ SHRINKAGE_BEYOND_COX = 2.0
 MOST_SHRINKAGE = 0.9
 # The chance that the test of cluster size fails on data that meet its assumption.
 FALSE_ALARMS = 0.015
+# In simulations, intervals covered about 80% for a term that set 3 clusters apart, 90% for 6, and 92% for 10.
+FEW_CLUSTERS_FOR_A_TERM = 8
 
 _TIES_REMEDY = (
     "Use finer times if you have them. Otherwise spread each event at random over the unit in which it is known to"
@@ -92,6 +95,51 @@ def few_clusters(encoding: MixtureEncoding) -> Check:
             " and may still be too narrow. Compare with se='model', or with sample(), which models the cluster effect."
         )
     return Check("few clusters", "effective number of clusters", effective, FEW_CLUSTERS, warning)
+
+
+def bootstrap_doubts(encoding: MixtureEncoding) -> list[FitWarning]:
+    """Warn of clusters that are too few to resample. A fit with sandwich errors has been warned of them already."""
+    effective = effective_clusters(encoding)
+    if effective >= FEW_CLUSTERS:
+        return list(warnings_of(few_clusters_for_a_term(encoding)))
+    return [
+        DataWarning(
+            f"With fewer than {FEW_CLUSTERS} clusters a bootstrap's intervals are too narrow, and these count as"
+            f" {effective:.1f}. Compare with the fit's own, or with sample(), which models the cluster effect."
+        )
+    ]
+
+
+def few_clusters_for_a_term(encoding: MixtureEncoding) -> list[Check]:
+    """Check that no coefficient rests on a few of the clusters, as does a treatment that only three centres gave.
+
+    Least squares on the same covariates would estimate a coefficient as sum_i a_i y_i. A cluster's share of it is
+    taken as the sum of its a_i^2, with each row counted in proportion to its part of its subject's follow-up.
+    """
+    smooths = {label for design in encoding.designs.values() for label in design.smooths}
+    linear = [number for number, each in enumerate(encoding.coefficients) if each.term not in smooths]
+    if not linear:
+        return []
+    outcome = encoding.outcome
+    subject = subjects_of(outcome)
+    length = np.maximum(outcome.time - outcome.start, np.finfo(float).tiny)
+    weight = length / np.bincount(subject, length)[subject]
+    covariates = encoding.sample.expected_covariates()
+    centred = covariates - np.average(covariates, axis=0, weights=weight)
+    loadings = centred @ np.linalg.pinv(centred.T @ (weight[:, None] * centred)) @ encoding.transform[linear].T
+    shares = group_sum(weight[:, None] * loadings**2, encoding.unit_of_row, len(encoding.unit_labels))
+    effective = np.array([effective_number(own) for own in shares.T])
+    warning = None
+    if effective.min() < FEW_CLUSTERS_FOR_A_TERM:
+        failing = np.array(linear)[effective < FEW_CLUSTERS_FOR_A_TERM]
+        warning = DataWarning(
+            f"The coefficient of {listing([encoding.coefficients[number].label for number in failing])} rests on as"
+            f" few as {effective.min():.1f} clusters, as with a rare level or extreme values. Its sandwich error is"
+            " then too small, and so is a bootstrap's. Merge the level or transform the covariate; or compare with"
+            " se='model', or with sample(), which models the cluster effect."
+        )
+    measure = "least effective number of clusters for a coefficient"
+    return [Check("few clusters for a term", measure, float(effective.min()), FEW_CLUSTERS_FOR_A_TERM, warning)]
 
 
 def informative_size(encoding: MixtureEncoding) -> list[Check]:

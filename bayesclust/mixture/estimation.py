@@ -94,6 +94,8 @@ def fit(encoding: MixtureEncoding, method: str, se: str, *, firth: bool) -> Fitt
         n_effective = diagnostics.effective_clusters(encoding)
         if n_effective < FEW_CLUSTERS:
             facts["df"] = DegreesOfFreedom([degrees_of_freedom(n_effective)]).as_fact()
+        else:
+            made += diagnostics.few_clusters_for_a_term(encoding)
 
     options: dict[str, Json] = {"se": se}
     if firth:
@@ -117,6 +119,8 @@ def _require_method_applies(encoding: MixtureEncoding, method: str, se: str, fir
     if firth:
         checks.require_partial_likelihood(encoding, method)
     checks.require_known_subgroups_in_histories(encoding)
+    if se == "sandwich":
+        checks.require_several_units(encoding, "A sandwich")
     if method == "em":
         require_features(encoding.outcome, "The paper's EM", takes=[], messages=_EM_REFUSALS)
     if method == "groupwise":
@@ -233,6 +237,7 @@ def _replicate_from(estimate: Estimate, levels_at_knots: Array) -> Replicate | s
 
 
 def _resample(encoding: MixtureEncoding, rng: np.random.Generator) -> Sample:
+    checks.require_several_units(encoding, "A bootstrap")
     sample = encoding.sample
     if encoding.cluster is None and not encoding.has_several_spells:
         rows = rng.choice(_canonical_order(sample), len(sample))

@@ -12,7 +12,7 @@ from bayesclust.mixture.separation import keys_of
 from bayesclust.results.checks import Check
 from bayesclust.results.intervals import Profile
 from frequentist.arrays import Array
-from frequentist.mixture.constrained import ROOT_STEP, ProfileLikelihood, constrained_maximum, root_curve
+from frequentist.mixture.constrained import LAST_ROOT, ROOT_STEP, ProfileLikelihood, constrained_maximum, root_curve
 from frequentist.mixture.firth import PartialLikelihood
 from frequentist.mixture.likelihood import Likelihood
 from frequentist.mixture.npmle import EXTRA_STARTS, has_weak_membership, starting_points
@@ -115,7 +115,7 @@ class Profiler:
             coefficient = self.encoding.coefficients[number]
             if coefficient.subgroup is None:
                 continue
-            departure = self._departure(number)
+            departure = max(self._departure(number), self._departure_at_zero(number))
             if departure > MOST_DEPARTURE or needs_whole_profile:
                 profile = self._profile(number)
                 departure = max(departure, self._departure_further_out(number, profile))
@@ -124,6 +124,14 @@ class Profiler:
                 failing.append(coefficient)
             largest = max(largest, departure)
         return Profiled(tuple(profiles), (membership_check(sample, failing, largest),))
+
+    def _departure_at_zero(self, number: int) -> float:
+        """Return by how much a significant Wald statistic overstates the root at zero, as far as `LAST_ROOT`."""
+        wald = abs(self._wald_limits(number).mean()) / self.model_se[number]
+        if wald < CRITICAL:
+            return 0.0
+        root = self.likelihood.root(self.encoding.transform[number], 0.0)
+        return float(np.nan_to_num(min(wald, LAST_ROOT) - abs(root)))
 
     def _departure_further_out(self, number: int, profile: Profile) -> float:
         """Return how far under 1.96 the size of the root falls anywhere outside Wald's interval."""

@@ -17,7 +17,7 @@ from bayesclust.bayes.log_time import LogTimeSplines
 from bayesclust.data.frames import as_frame
 from bayesclust.data.outcome import align
 from bayesclust.data.queries import read_query, warn_past_follow_up
-from bayesclust.mixture import chains, contrasts, estimation, prediction, time_shift
+from bayesclust.mixture import chains, contrasts, diagnostics, estimation, prediction, time_shift
 from bayesclust.mixture.curves import FamilyEffect, SubgroupCurves
 from bayesclust.mixture.encoding import INTERCEPT, MixtureEncoding
 from bayesclust.mixture.paired_draws import PairedDraws
@@ -419,6 +419,8 @@ class MixtureFit(MixtureResult, Fit[MixtureEncoding]):
 
     def _bootstrap_doubts(self) -> list[FitWarning]:
         doubts = list(warnings_of(chains.bootstrap_checks(self._encoding)))
+        if self._encoding.cluster is not None and self._state.options["se"] == "model":
+            doubts += diagnostics.bootstrap_doubts(self._encoding)
         if self._has_penalty and npmle.maximum(Likelihood(self._encoding.sample), extra_starts=0).diverging.any():
             doubts.append(
                 BiasWarning(

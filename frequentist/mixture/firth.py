@@ -70,7 +70,10 @@ class PartialLikelihood:
 
     def breslow_levels(self, coefficients: Array) -> Array:
         """Return H = log sum_k d_k / S_k at each event time, which maximises the likelihood at these coefficients."""
-        return np.log(np.cumsum(self.ties / self._over_risk_sets(np.exp(self.covariates @ coefficients))))
+        predictor = self.covariates @ coefficients
+        largest = predictor.max()
+        with np.errstate(divide="ignore", over="ignore"):
+            return np.log(np.cumsum(self.ties / self._over_risk_sets(np.exp(predictor - largest)))) - largest
 
     def evaluate(self, coefficients: Array) -> Penalised:
         """Return the penalised log-likelihood and its gradient. It raises `LinAlgError` if I is singular.
@@ -137,10 +140,14 @@ class PartialLikelihood:
         """Return the greatest penalised log-likelihood with ``contrasts @ coefficients == values``, or NaN.
 
         The penalty stays that of the whole model. The search starts at the allowed point nearest to the `estimate`.
+        From a large estimate that point can be one where the weights underflow, and then that nearest to zero is tried.
         """
-        start = estimate + np.linalg.lstsq(contrasts, values - contrasts @ estimate, rcond=None)[0]
-        peak = self.climb(start, null_space(contrasts))
-        return peak.value if peak.converged else np.nan
+        for origin in (estimate, np.zeros(len(estimate))):
+            start = origin + np.linalg.lstsq(contrasts, values - contrasts @ origin, rcond=None)[0]
+            peak = self.climb(start, null_space(contrasts))
+            if peak.converged:
+                return peak.value
+        return np.nan
 
 
 def firth_estimate(likelihood: Likelihood) -> Estimate:

@@ -58,11 +58,14 @@ def recurrent(*, seed: int, n: int = 200) -> Simulated:
     return Simulated(data.assign(x=x[data["id"]]), _truth({"x": EFFECT}))
 
 
-def families(*, seed: int, sizes: Sequence[int]) -> Simulated:
-    """Simulate families that share x and half of a normal score, so that the marginal model is Cox's."""
+def families(*, seed: int, sizes: Sequence[int], n_exposed: int | None = None) -> Simulated:
+    """Simulate families that share x and half of a normal score, so that the marginal model is Cox's.
+
+    x is normal, or else marks the first `n_exposed` families.
+    """
     rng = np.random.default_rng(seed)
     family = np.repeat(np.arange(len(sizes)), sizes)
-    x = rng.normal(size=len(sizes))[family]
+    x = rng.normal(size=len(sizes))[family] if n_exposed is None else (family < n_exposed).astype(float)
     score = (rng.normal(size=len(sizes))[family] + rng.normal(size=len(family))) / np.sqrt(2)
     onset = -10 * log_ndtr(score) * np.exp(-EFFECT * x)
     data = pd.DataFrame(_observed(onset, rng.exponential(15, len(family))) | {"x": x, "family": family})
@@ -150,6 +153,14 @@ DESIGNS = [
         simulate=partial(families, sizes=[2] * 150 + [100]),
         methods={"newton": _fit_families},
         share=0.5,
+    ),
+    *(
+        Awkward(
+            name=f"100 families of 5, {n_exposed} exposed",
+            simulate=partial(families, sizes=[5] * 100, n_exposed=n_exposed),
+            methods={"newton": _fit_families},
+        )
+        for n_exposed in (3, 12)
     ),
     Awkward(
         name="a group with about one event",
