@@ -111,9 +111,11 @@ class Predictor:
     def _grid_sizes(self, cohort: Cohort, landmarks: Array) -> Array:
         """Choose each subject's rule, for all the draws and for any time after the landmark."""
         clock = self.baseline.clock(cohort, np.column_stack([landmarks, np.full(len(landmarks), np.inf)]))
-        central = slice(None) if self.draws.kind == "posterior" else slice(1)
+        is_posterior = self.draws.kind == "posterior"
+        central = slice(None) if is_posterior else slice(1)
         parameters = _with_invertible_covariance(cohort.layout.unpack(self.draws["theta"][central].mean(axis=0)))
-        return grid_sizes(steepness(cohort, clock, parameters, self._jumps[central].mean(axis=0)))
+        jumps = self._jumps[central].mean(axis=0)
+        return grid_sizes(steepness(cohort, clock, parameters, jumps), for_posterior=is_posterior)
 
     def _risk_on(self, rule: Rule, cohort: Cohort, times: Array) -> Array:
         if self._uses_delta_method:

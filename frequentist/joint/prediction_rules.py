@@ -18,6 +18,8 @@ from frequentist.numerics.quadrature import gauss_hermite, normal_grid, product_
 
 # The most that the log hazard may change from one node to the next. A risk is then right to about 0.001.
 LARGEST_STEP = 1.7
+# A posterior pays for each node at every draw, and has Monte Carlo error besides. It keeps the working rule up to here.
+BEARABLE_STEP = 2.5
 # An axis that needs more than the working rule gets an even grid, of the first of these sizes that will do.
 GRID_NODES = np.array([13, 17, 25, 37, 57, 85, 129, 257])
 GRID_HALF_WIDTH = 6.4
@@ -39,14 +41,15 @@ def steepness(cohort: Cohort, clock: Clock, parameters: Parameters, jumps: Array
     return np.sqrt(np.einsum("nm,nma->na", shares, loading**2))
 
 
-def grid_sizes(steepness: Array) -> Array:
+def grid_sizes(steepness: Array, *, for_posterior: bool) -> Array:
     """Return the nodes that each subject needs on each axis, or 0 where the working rule's will do."""
     n_terms = steepness.shape[1]
     working_spacing = np.pi / np.sqrt(WORKING_NODES[n_terms])
     allowed = GRID_NODES[: np.searchsorted(GRID_NODES, MOST_NODES[n_terms], side="right")]
     wanted = 1 + 2 * GRID_HALF_WIDTH * steepness / LARGEST_STEP
     sizes = allowed[np.minimum(np.searchsorted(allowed, wanted), len(allowed) - 1)]
-    return np.where(steepness * working_spacing > LARGEST_STEP, sizes, 0)
+    is_too_coarse = steepness * working_spacing > (BEARABLE_STEP if for_posterior else LARGEST_STEP)
+    return np.where(is_too_coarse, sizes, 0)
 
 
 @cache
