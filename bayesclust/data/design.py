@@ -29,6 +29,8 @@ class Design:
         The fitted rows, and the design on them.
     names, terms, uses, curved : (columns,)
         Each column's name, its formula term, the data's columns in it, and whether it is a smooth's penalised column.
+    constant_terms
+        The terms that were written inside ``const()``.
     smooths
         By label.
     covariates
@@ -58,6 +60,7 @@ class Design:
         self.names = self._linear.names[self._kept]
         self.terms = [term_label(term) for term in self._linear.terms[self._kept]]
         self.uses = [columns_in(*term) for term in self._linear.terms[self._kept]]
+        self.constant_terms = [term_label(term) for term in formula.constant]
         curved = [False] * len(self.names)
         for label, smooth in self.smooths.items():
             for k in range(smooth.n_columns):

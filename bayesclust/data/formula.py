@@ -34,6 +34,7 @@ _GIVE_CLUSTERS = "is not supported; give clusters as cluster="
 _NOT_IN_A_TERM = {
     "s": "must stand alone, not inside another term; for a smooth in each group, write s(x, by=g)",
     "strata": "must stand alone, not inside another term",
+    "const": "must stand alone, around whole terms, as in const(x) + const(x:z)",
     "Surv": "must stand alone, not inside another term",
     "cluster": _GIVE_CLUSTERS,
     "frailty": _GIVE_CLUSTERS,
@@ -67,7 +68,8 @@ class RandomTerm:
 class Formula:
     """A formula in parts. `response` holds Surv's arguments, or one outcome. Terms are in order of degree.
 
-    `removed` are the variables that were written and then taken out again, as z is in ``x + z - z``.
+    `removed` are the variables that were written and then taken out again, as z is in ``x + z - z``. `constant` are
+    the terms that were written inside ``const()``.
     """
 
     terms: list[Term]
@@ -77,6 +79,7 @@ class Formula:
     response: list[Expression] = field(default_factory=list)
     is_survival: bool = False
     removed: list[Expression] = field(default_factory=list)
+    constant: list[Term] = field(default_factory=list)
 
     @property
     def covariates(self) -> list[str]:
@@ -216,6 +219,7 @@ def _added(node: ast.expr) -> list[ast.expr]:
 def _right_side(tokens: list[Token], known: Collection[str]) -> Formula:
     """Expand the terms, and sort them by kind."""
     tokens, random = _without_random_terms(tokens, known)
+    tokens, constant = _without_const(tokens, known)
     terms = _expanded(tokens, known)
     kept = {variable.label for term in terms for variable in term}
     written = [_variable(token, known) for token in tokens if token.kind in _VARIABLE_TOKENS]
@@ -232,7 +236,28 @@ def _right_side(tokens: list[Token], known: Collection[str]) -> Formula:
         else:
             _refuse_special_functions(term)
             formula.terms.append(term)
+            if frozenset(variable.label for variable in term) in constant:
+                formula.constant.append(term)
     return formula
+
+
+def _without_const(tokens: list[Token], known: Collection[str]) -> tuple[list[Token], set[frozenset[str]]]:
+    """Write each ``+ const(terms)`` as ``+ (terms)``, and return the labels of the variables in each of those terms."""
+    unwrapped = []
+    constant = set()
+    for place, (depth, token) in enumerate(_with_depth(tokens)):
+        beside = tokens[max(place - 1, 0) : place] + tokens[place + 1 : place + 2]
+        is_summand = depth == 0 and all(other.token in ("+", "-") for other in beside)
+        if not (token.kind is Token.Kind.PYTHON and token.token.startswith("const(") and is_summand):
+            unwrapped.append(token)
+            continue
+        inside = _tokens(token.token.removeprefix("const"))
+        terms = [term for term in _expanded(inside, known) if term != INTERCEPT] if len(inside) > 2 else []
+        if not terms or any(variable.call_of("s") for term in terms for variable in term):
+            raise DataError(f"const() takes linear terms, and no smooth or intercept; found {token.token}.")
+        constant |= {frozenset(variable.label for variable in term) for term in terms}
+        unwrapped += inside
+    return unwrapped, constant
 
 
 def _without_random_terms(tokens: list[Token], known: Collection[str]) -> tuple[list[Token], list[RandomTerm]]:

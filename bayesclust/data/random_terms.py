@@ -16,6 +16,8 @@ def random_design(formula: Formula, table: Table, choices: Choices) -> Design:
         strata="",
         random="Write the terms alone, as in '~ 1 + x'.",
     )
+    if formula.constant:
+        raise DataError("const() holds a fixed effect constant, and does not apply to a random term.")
     design = Design(formula, table, choices.within("random"))
     if not design.names:
         raise DataError("The random part has no terms. Keep at least the intercept.")

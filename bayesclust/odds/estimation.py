@@ -10,6 +10,7 @@ import numpy as np
 from bayesclust._parallel import one_thread
 from bayesclust._problems import BiasWarning, ConvergenceWarning, FitWarning, listing
 from bayesclust._types import Json
+from bayesclust.odds.constant_terms import pooled
 from bayesclust.odds.encoding import OddsEncoding
 from bayesclust.odds.fit_options import FitOptions
 from bayesclust.odds.follow_up import FollowUp, Response
@@ -118,7 +119,7 @@ class OddsEstimator(ABC):
         facts = {"by_time": by_time, "converged": all(report.status == "ok" for report in reports)}
         facts |= _df_facts(reports)
         facts |= separation_facts(self.encoding, [report.separated for report in reports])
-        return State(
+        state = State(
             kind="fit",
             method=self.options.method,
             options=asdict(self.options),
@@ -127,6 +128,7 @@ class OddsEstimator(ABC):
             facts=facts,
             warnings=tuple(warnings),
         )
+        return pooled(self.encoding, state)
 
     def replicate(self, estimates: Array, rng: np.random.Generator) -> Replicate:
         """Refit a resample of the clusters. A time that failed in the data is no failure of the replicate."""

@@ -10,6 +10,7 @@ import pandas as pd
 from bayesclust._problems import BiasWarning, DataError, DataWarning, FitWarning, listing
 from bayesclust._types import Numbers
 from bayesclust.data.outcome import align
+from bayesclust.odds.constant_terms import pooled_replicate
 from bayesclust.odds.encoding import OddsEncoding
 from bayesclust.odds.estimation import OddsEstimator
 from bayesclust.odds.fit_options import FitOptions
@@ -86,7 +87,8 @@ class OddsFit(OddsResult, Fit[OddsEncoding]):
         return MixedEstimator(self._encoding, options)
 
     def _replicate(self, rng: np.random.Generator) -> Replicate:
-        return self._estimator.replicate(self._state.parameters["estimates"], rng)
+        refit = self._estimator.replicate(self._state.parameters["estimates"], rng)
+        return replace(refit, parameters=pooled_replicate(self._encoding, self._state, refit.parameters))
 
     def _estimand(self) -> str:
         return "conditional" if self._encoding.has_random_effects else "marginal"

@@ -40,6 +40,8 @@ class Layout:
     ----------
     column, curved, terms : (coefficients,)
         Each one's design column, whether that is a smooth's penalised column, and its formula term.
+    is_constant : (coefficients,)
+        Whether ``const()`` holds it the same at all times.
     active : (cells, coefficients)
         Where each applies.
     """
@@ -51,6 +53,7 @@ class Layout:
         self.column = np.array([coefficient.column for coefficient in coefficients], dtype=int)
         self.curved = data.design.curved[self.column]
         self.terms = [data.design.terms[column] for column in self.column]
+        self.is_constant = np.array([term in data.design.constant_terms for term in self.terms], dtype=bool)
         every_cell = np.arange(len(data.cells))
         self.active = np.ones((len(every_cell), len(coefficients)), bool)
         for j, coefficient in enumerate(coefficients):

@@ -462,6 +462,8 @@ class OddsResult(ModelResult[OddsEncoding]):
         if null == "equal" or between is not None:
             subject = _between(subject, between, versus)
         if null == "constant":
+            if held := set(subject.keys.get("_term", ())) & set(self._encoding.data.design.constant_terms):
+                raise DataError(f"const() holds {listing(sorted(held))} constant. To test that, fit without it.")
             subject = hypotheses.from_time_average(subject)
         tested_together = ["time", "term", "_term", "at", "reference"]
         tests = []
