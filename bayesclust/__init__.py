@@ -15,6 +15,7 @@ from bayesclust._problems import (
 )
 from bayesclust._study import simulation_study
 from bayesclust._version import __version__
+from bayesclust.bayes.prior import Prior
 from bayesclust.bayes.settings import Priors
 from bayesclust.joint.model import JointModel
 from bayesclust.mixture.kinship import carrier_probability
@@ -36,6 +37,7 @@ __all__ = [
     "JointModel",
     "MixedOdds",
     "MixtureTransformation",
+    "Prior",
     "Priors",
     "RobustOdds",
     "SamplingWarning",

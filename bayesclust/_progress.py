@@ -3,18 +3,21 @@
 import html
 import sys
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
-from typing import TypeAlias
+from typing import Protocol
 
 from rich.console import Console
 from rich.progress import Progress
 
-# Takes the amount done so far.
-Update: TypeAlias = Callable[[int], None]
-
 SECONDS_BETWEEN_LOG_LINES = 10.0
 SECONDS_BETWEEN_NOTEBOOK_UPDATES = 0.3
+
+
+class Update(Protocol):
+    """Takes the amount done so far, and a few words to show beside it."""
+
+    def __call__(self, done: int, note: str = "") -> None: ...
 
 
 def in_notebook() -> bool:
@@ -28,7 +31,7 @@ def in_notebook() -> bool:
 def progress_bar(label: str, total: int | None, show: bool) -> AbstractContextManager[Update]:
     """Return a context whose value takes the amount done so far. With no `total`, only the label is shown."""
     if not show:
-        return nullcontext(lambda done: None)
+        return nullcontext(lambda done, note="": None)
     if in_notebook():
         return _notebook_bar(label, total)
     if sys.stderr.isatty():
@@ -36,21 +39,32 @@ def progress_bar(label: str, total: int | None, show: bool) -> AbstractContextMa
     return _log_lines(label, total)
 
 
+def _with_note(label: str, note: str) -> str:
+    return f"{label} ({note})" if note else label
+
+
 @contextmanager
 def _terminal_bar(label: str, total: int | None) -> Iterator[Update]:
     with Progress(console=Console(stderr=True), transient=True) as bar:
         task = bar.add_task(label, total=total)
-        yield lambda done: bar.update(task, completed=done)
+        yield lambda done, note="": bar.update(task, completed=done, description=_with_note(label, note))
 
 
 @contextmanager
 def _log_lines(label: str, total: int | None) -> Iterator[Update]:
-    def write_line(done: int) -> None:
+    def write_line(done: int, note: str = "") -> None:
         line = f"{label}: {done} of {total}" if total else f"{label} ..."
-        print(line, file=sys.stderr, flush=True)
+        print(_with_note(line, note), file=sys.stderr, flush=True)
+
+    now_and_then = _at_most_every(SECONDS_BETWEEN_LOG_LINES, write_line)
+
+    def update(done: int, note: str = "") -> None:
+        # A log keeps the last note, however soon the work ends.
+        write = write_line if note and done == total else now_and_then
+        write(done, note)
 
     print(f"{label} ...", file=sys.stderr, flush=True)
-    yield _at_most_every(SECONDS_BETWEEN_LOG_LINES, write_line)
+    yield update
 
 
 @contextmanager
@@ -58,14 +72,14 @@ def _notebook_bar(label: str, total: int | None) -> Iterator[Update]:
     # Rich's own notebook bar needs ipywidgets, and warns without it.
     ipython = sys.modules["IPython.display"]
 
-    def bar(done: int) -> object:
+    def bar(done: int, note: str) -> object:
         amount = f' value="{done}" max="{total}"' if total else ""
-        return ipython.HTML(f"<progress{amount}></progress> {html.escape(label)}")
+        return ipython.HTML(f"<progress{amount}></progress> {html.escape(_with_note(label, note))}")
 
-    output = ipython.display(bar(0), display_id=True)
+    output = ipython.display(bar(0, ""), display_id=True)
 
-    def redraw(done: int) -> None:
-        output.update(bar(done))
+    def redraw(done: int, note: str = "") -> None:
+        output.update(bar(done, note))
 
     try:
         yield _at_most_every(SECONDS_BETWEEN_NOTEBOOK_UPDATES, redraw)
@@ -77,11 +91,11 @@ def _at_most_every(seconds: float, update: Update) -> Update:
     """Return `update`, made to do nothing until `seconds` have passed since it last acted."""
     last_acted = time.monotonic()
 
-    def throttled(done: int) -> None:
+    def throttled(done: int, note: str = "") -> None:
         nonlocal last_acted
         now = time.monotonic()
         if now - last_acted > seconds:
             last_acted = now
-            update(done)
+            update(done, note)
 
     return throttled

@@ -10,7 +10,8 @@ import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 
-_LIBRARIES = ("arviz", "arviz_base", "arviz_plots", "arviz_stats", "joblib", "numba", "nutpie", "pymc", "pytensor")
+_ARVIZ = ("arviz", "arviz_base", "arviz_plots", "arviz_stats")
+_LIBRARIES = (*_ARVIZ, "jax", "joblib", "numba", "nutpie", "pymc", "pytensor")
 # A library's warning may be laid at the door of the code that called it, or of the code that it called.
 _MODULES = re.compile(rf"({'|'.join([*_LIBRARIES, 'bayesclust', 'numpy', 'scipy', 'xarray'])})(\.|$)")
 # These speak while they are being imported, before they could be found among the existing loggers.

@@ -4,9 +4,9 @@ import os
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, ClassVar, Generic, TypeVar
+from typing import TYPE_CHECKING, ClassVar, Generic, TypeVar, cast
 
-from bayesclust._options import one_of, proportion, suggests_keywords, whole_number, with_switches
+from bayesclust._options import one_of, proportion, whole_number, with_switches
 from bayesclust._parallel import resolve_seed
 from bayesclust._problems import DataError, warn
 from bayesclust.bayes.settings import Assumptions, EffectLaw, Priors, SamplerSettings
@@ -16,19 +16,22 @@ from bayesclust.results import display, files
 from bayesclust.results.checks import Check, as_facts, warnings_of
 from bayesclust.results.fit import Fit
 from bayesclust.results.posterior import Posterior
+from bayesclust.results.priors import PriorsInForce
 from bayesclust.results.state import State
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from bayesclust.bayes.counterpart import Counterpart
-    from bayesclust.bayes.operations import pm
+    from bayesclust.bayes.tensors import pm
 
 E = TypeVar("E", bound=Encoding)
 F = TypeVar("F", bound=Fit)
 P = TypeVar("P", bound=Posterior)
 
 _EFFECT_LAWS: list[EffectLaw | None] = ["normal", "dp", None]
+# The prior predictive plot is of so many draws.
+PLOTTED_PRIOR_DRAWS = 200
 
 
 class Model(display.Shown, Generic[E, F, P]):
@@ -36,22 +39,22 @@ class Model(display.Shown, Generic[E, F, P]):
 
     _fit_class: type[F]
     _posterior_class: type[P]
-    # The options of `sample` and `to_pymc` that only this model has, with their defaults.
+    # The options of `sample` and its kin that only this model has, with their defaults.
     _switches: ClassVar[Mapping[str, bool]] = {}
     _encoding: E
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
-        for method in (Model.sample, Model.to_pymc):
+        for method in (Model.sample, Model.to_pymc, Model.priors, Model.plot_prior_predictive):
             setattr(cls, method.__name__, with_switches(method, cls, cls._switches))
 
     @abstractmethod
     def _encode(self, choices: Choices) -> E:
         """Turn the data into arrays, taking every data-driven decision through `choices`."""
 
-    @abstractmethod
     def _counterpart(self, assumptions: Assumptions) -> "Counterpart":
         """Return the PyMC model's likelihood and data."""
+        return self._posterior_class._counterpart_for(self._encoding, assumptions)
 
     def _set_up(self) -> None:
         """Encode the data for the first time, and raise what that finds."""
@@ -146,6 +149,8 @@ class Model(display.Shown, Generic[E, F, P]):
         target_accept: float | None = None,
         seed: int | None = None,
         progress: bool = True,
+        backend: str | None = None,
+        pymc_model: "pm.Model | None" = None,
         **switches: bool,
     ) -> P:
         """Sample the model's PyMC counterpart with nutpie.
@@ -156,21 +161,28 @@ class Model(display.Shown, Generic[E, F, P]):
             The law of the cluster or subject effect: normal, a Dirichlet-process mixture of normals, or no effect.
             A model with no clusters has none.
         priors
-            Prior scales; by default ``Priors()``.
+            Priors on named terms, and the scales of the others; by default ``Priors()``.
         draws, tune, chains
-            Draws kept and tuning steps, for each chain. `draws` is 1000 by default. Where `JointModel` samples each
-            subject's effects it is 2000, or 3000 with a Dirichlet process.
+            Draws kept and tuning steps, for each chain. `draws` is 1000 by default, 2000 with partial pooling, and 3000
+            where `JointModel` samples each subject's effects under a Dirichlet process.
         cores
             Chains to run at once; by default one for each core. It does not change the draws.
         target_accept
-            By default 0.9; with a Dirichlet process 0.95, or 0.98 where each subject's effects are sampled.
+            By default 0.9, or 0.95 with a Dirichlet process. Where `JointModel` samples each subject's effects, 0.8 or
+            0.98.
         seed
             Makes the draws repeatable.
         progress
             Whether to show progress.
+        backend : {"jax", "numba"}
+            What compiles the model; by default JAX, where it is installed. Numba takes much longer to compile, but
+            then serves other data too, so it suits many fits of one formula, as in a simulation study.
+        pymc_model
+            A model from `to_pymc` that you have added to. It brings its own priors, random effects and switches.
         **switches
             The odds models take ``cluster_means``: whether the cluster effect may depend on the clusters' mean
             covariates. By default it may in `RobustOdds`, as that paper allows, and may not in `MixedOdds`.
+            They take ``varying_effect``, with the same defaults: whether the cluster effect may change with time.
             `MixedOdds` also takes ``partial_pooling``: whether to shrink the studies' distinct effects toward common
             ones, by an amount learnt from the data. Each study keeps its own intercept.
 
@@ -192,14 +204,58 @@ class Model(display.Shown, Generic[E, F, P]):
         target_accept = None if target_accept is None else proportion("target_accept", target_accept)
         seed = resolve_seed(seed)
         cores = None if cores is None else whole_number("cores", cores)
-        from bayesclust.bayes import sampling
+        from bayesclust.bayes import extension, sampling
 
-        counterpart = self._counterpart(assumptions)
+        chosen_backend = sampling.choose_backend(backend)
+        if pymc_model is None:
+            counterpart = self._counterpart(assumptions)
+        else:
+            counterpart = extension.counterpart_of(pymc_model, self._encoding)
+            if assumptions not in (counterpart.assumptions, self._assumptions("normal", None, {})):
+                raise DataError(
+                    "pymc_model brings its own priors, random effects and switches. Give them to to_pymc()."
+                )
         defaults = counterpart.sampler_defaults()
-        settings = SamplerSettings(draws or defaults.draws, tune, chains, target_accept or defaults.target_accept, seed)
-        checks = self._posterior_checks(assumptions)
-        trace = sampling.sample(counterpart, settings, cores, progress)
-        return self._posterior_class._from_trace(self._encoding, trace, checks)
+        settings = SamplerSettings(
+            draws=draws or defaults.draws,
+            tune=tune,
+            chains=chains,
+            target_accept=target_accept or defaults.target_accept,
+            seed=seed,
+            backend=chosen_backend,
+        )
+        checks = self._posterior_checks(counterpart.assumptions)
+        doubts = counterpart.prior_doubts()
+        warn(*doubts)
+        trace = sampling.sample(counterpart, settings, pymc_model=pymc_model, cores=cores, progress=progress)
+        # Another model of the same data may have its rows in another order, which the pointwise values follow.
+        return self._posterior_class._from_trace(cast(E, counterpart.encoding), trace, checks, doubts, progress)
+
+    def priors(
+        self, *, random_effects: str | None = "normal", priors: Priors | None = None, **switches: bool
+    ) -> PriorsInForce:
+        """List every prior that `sample` would use, in the terms' own units.
+
+        Parameters
+        ----------
+        random_effects, priors, **switches
+            As in `sample`.
+
+        Returns
+        -------
+        PriorsInForce
+            It prints as a table, and has that as ``table``.
+
+        Examples
+        --------
+        >>> import bayesclust as bc
+        >>> model = bc.RobustOdds("Surv(time, status) ~ trt", bc.datasets.retinopathy(), cluster="id")
+        >>> historical = bc.Priors(terms={"trt": bc.Prior("Normal", mu=-0.5, sigma=0.2, time=24)})
+        >>> model.priors(priors=historical).table["prior"][0]
+        'Normal(mu=-0.5, sigma=0.2) at time 24'
+        """
+        counterpart = self._counterpart(self._assumptions(random_effects, priors, switches))
+        return PriorsInForce(self._encoding.source.model, counterpart.prior_rows())
 
     def to_pymc(
         self, *, random_effects: str | None = "normal", priors: Priors | None = None, **switches: bool
@@ -214,18 +270,18 @@ class Model(display.Shown, Generic[E, F, P]):
         Returns
         -------
         pymc.Model
-            Its variables are on the internal, standardised scale.
+            Each term of the summary is a variable of it, in the user's units and under its name in ``idata``. The
+            observed variable is ``follow_up``, and a joint model has ``marker`` too. Any other variable is internal.
 
         Examples
         --------
         >>> import bayesclust as bc
         >>> model = bc.RobustOdds("Surv(time, status) ~ trt", bc.datasets.retinopathy(), cluster="id")
-        >>> type(model.to_pymc()).__name__
-        'Model'
+        >>> model.to_pymc().named_vars_to_dims["trt"]
+        ('time',)
         """
-        return self._counterpart(self._assumptions(random_effects, priors, switches)).model()
+        return self._counterpart(self._assumptions(random_effects, priors, switches)).model().model
 
-    @suggests_keywords
     def plot_prior_predictive(
         self,
         *,
@@ -233,6 +289,7 @@ class Model(display.Shown, Generic[E, F, P]):
         random_effects: str | None = "normal",
         priors: Priors | None = None,
         seed: int = 0,
+        **switches: bool,
     ) -> "Figure":
         """Plot the risk curves that the priors allow for these rows, over the Kaplan-Meier estimate.
 
@@ -240,7 +297,7 @@ class Model(display.Shown, Generic[E, F, P]):
         ----------
         by
             A column whose levels each get a panel.
-        random_effects, priors
+        random_effects, priors, **switches
             As in `sample`.
         seed
             Makes the picture repeatable.
@@ -255,6 +312,9 @@ class Model(display.Shown, Generic[E, F, P]):
         >>> model = bc.RobustOdds("Surv(time, status) ~ trt", bc.datasets.retinopathy(), cluster="id")
         >>> figure = model.plot_prior_predictive(by="trt")
         """
-        counterpart = self._counterpart(self._assumptions(random_effects, priors, {}))
-        prior = self._posterior_class._from_prior(self._encoding, counterpart, whole_number("seed", seed, 0))
+        from bayesclust.bayes import sampling
+
+        counterpart = self._counterpart(self._assumptions(random_effects, priors, switches))
+        kept, _ = sampling.from_prior(counterpart, None, PLOTTED_PRIOR_DRAWS, whole_number("seed", seed, 0))
+        prior = self._posterior_class._from_prior(self._encoding, counterpart, kept)
         return prior._plot_replicates(by, seed, "Prior")

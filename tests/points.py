@@ -12,30 +12,35 @@ GRID = np.linspace(-8, 8, 321)
 
 
 class Point:
-    """A model at one random point: its potentials, its pointwise log-likelihood, and a posterior of that one draw."""
+    """A model at one random point: its PyMC variables, its pointwise log-likelihood, and a posterior of that one draw.
 
-    def __init__(self, model, effects, **switches):
-        import pytensor
+    `log_densities` has each random variable's, with the Jacobian of its sampled coordinates.
+    """
 
-        assumptions = model._assumptions(effects, None, switches)
+    def __init__(self, model, effects, priors=None, **switches):
+        from bayesclust.bayes.tensors import graph_work, pytensor
+
+        assumptions = model._assumptions(effects, priors, switches)
         self.counterpart = model._counterpart(assumptions)
         if self.counterpart.n_grid_nodes:
             # A random point is far from the data, so its clusters reach past the usual grid.
-            self.counterpart.data = replace(self.counterpart.data, nodes=np.linspace(-7.7, 7.7, 150))
-        graph = self.counterpart.model()
+            self.counterpart.data = replace(self.counterpart.data, nodes=np.linspace(-7.7, 7.7, 151))
+        self.built = self.counterpart.model()
+        graph = self.built.model
         rng = np.random.default_rng(0)
-        self.free = {
-            name: value + 0.4 * rng.standard_normal(value.shape) for name, value in graph.initial_point().items()
+        variables = graph.deterministics + graph.free_RVs
+        with graph_work():
+            start = graph.initial_point()
+            self.free = {name: value + 0.4 * rng.standard_normal(value.shape) for name, value in start.items()}
+            outputs = graph.replace_rvs_by_values(variables) + graph.logp(graph.basic_RVs, sum=False)
+            mode = pytensor.compile.Mode("py", None)
+            values = pytensor.function(graph.value_vars, outputs, mode=mode, on_unused_input="ignore")(**self.free)
+        self.values = {variable.name: value for variable, value in zip(variables, values)}
+        self.log_densities = {
+            variable.name: value for variable, value in zip(graph.basic_RVs, values[len(variables) :])
         }
-        outputs = graph.deterministics + graph.potentials
-        evaluate = pytensor.function(
-            graph.value_vars,
-            graph.replace_rvs_by_values(outputs),
-            mode=pytensor.Mode("py", None),
-            on_unused_input="ignore",
-        )
-        self.values = dict(zip([output.name for output in outputs], evaluate(**self.free)))
-        self.kept = {variable.name: self.values[variable.name] for variable in graph.deterministics}
+        self.log_likelihood = sum(self.log_densities[variable.name].sum() for variable in graph.observed_RVs)
+        self.kept = {name: self.values[variable.name] for name, variable in self.built.kept_variables().items()}
         draws = self.counterpart.parameters({name: values[None] for name, values in self.kept.items()})
         options = assumptions.as_options() | {"chains": 1}
         state = State("posterior", "", options, draws, extras=self.counterpart.extras, facts={"nodes": 41})

@@ -1,9 +1,14 @@
-"""A few real runs of the sampler. Each structure costs a compilation, so there are only three."""
+"""Real runs of the sampler, for every model and every law of the random effects."""
+
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
-from examples import Example, table
+from examples import NAMES, Example, expects_known_biases, table
 from helpers import close, same_numbers
 from test_plots import drawn
 
@@ -12,9 +17,11 @@ import bayesclust as bc
 pytestmark = pytest.mark.bayes
 one_worker = pytest.mark.xdist_group("contrast")
 QUIET = {"seed": 1, "progress": False}
+SHORT = {"draws": 100, "tune": 100, "chains": 2, **QUIET}
+expects_short_chains = pytest.mark.filterwarnings("ignore:Do not report this posterior yet:bayesclust.SamplingWarning")
 
 
-def contrast_model(seed, n=400, **design):
+def contrast_model(seed, n=250, **design):
     simulated = bc.simulate.robust_odds(n, contrast=True, shift=1.0, censoring=0.2, times=[35, 50], seed=seed, **design)
     return simulated, bc.RobustOdds(
         "Surv(time, status) ~ z + s(x, knots=1)",
@@ -28,7 +35,7 @@ def contrast_model(seed, n=400, **design):
 @pytest.fixture(scope="module")
 def contrast():
     simulated, model = contrast_model(1)
-    return simulated, model, model.sample(**QUIET)
+    return simulated, model, model.sample(draws=500, tune=150, **QUIET)
 
 
 def agree(fit, posterior):
@@ -85,37 +92,115 @@ def test_marginal_risk_matches_the_data_and_plots_draw(contrast, tmp_path):
     )
 
 
-@one_worker
-def test_other_data_and_priors_reuse_the_compiled_model(contrast, monkeypatch):
-    monkeypatch.setattr("nutpie.compile_pymc_model", None)
-    simulated, model = contrast_model(2, n=90)
-    options = {"draws": 50, "tune": 150, "chains": 2, "priors": bc.Priors(coefficient=1e-3, smooth=1e-3), **QUIET}
-    with pytest.warns(bc.SamplingWarning, match="bulk ESS falls"):
-        first = model.sample(cores=1, **options)
-    assert not first.converged and first.idata["log_likelihood"].sizes["cluster"] == 90
-    assert abs(first.summary(times=[simulated.data.query("status == 1")["time"].median()])["estimate"][1]) < 0.02
-    with pytest.warns(bc.SamplingWarning, match="bulk ESS falls"):
-        second = model.sample(cores=2, **options)
-    pd.testing.assert_frame_equal(first.draws(), second.draws(), check_exact=True)
+@expects_short_chains
+def test_numba_samples_the_same_posterior_and_compiles_once_for_other_data_and_priors(monkeypatch):
+    rows = bc.datasets.veteran()
+    model = bc.MixtureTransformation("Surv(time, status) ~ karno", rows)
+    other = bc.MixtureTransformation("Surv(time, status) ~ karno", rows.head(90))
+    options = SHORT | {"draws": 400}
+    first = model.sample(backend="numba", **options)
+    by_jax = model.sample(backend="jax", **options).summary()
+    close(first.summary()["estimate"], by_jax["estimate"], abs=0.25 * by_jax["se"].item())
+
+    monkeypatch.setattr("bayesclust.bayes.density._compiled", None)
+    sceptical = other.sample(backend="numba", priors=bc.Priors(coefficient=1e-3), **SHORT)
+    assert abs(sceptical.summary()["estimate"].item()) < 1e-3 and sceptical.idata["log_likelihood"].sizes["row"] == 90
+    pd.testing.assert_frame_equal(
+        model.sample(backend="numba", cores=1, **options).draws(), first.draws(), check_exact=True
+    )
 
 
-@one_worker
-@pytest.mark.filterwarnings("ignore:Do not report this posterior yet:bayesclust.SamplingWarning")
-def test_a_large_effect_gets_a_finer_grid_and_a_warning(contrast, capsys):
-    _, model = contrast_model(3, n=200, effect_sd=8.0)
+SEEDED = """
+import sys, warnings
+import jax
+import bayesclust as bc
+warnings.simplefilter("ignore")
+model = bc.MixedOdds("Surv(time, status) ~ trt", bc.datasets.retinopathy().head(100), cluster="id")
+model.sample(draws=100, tune=100, chains=2, seed=1, progress=False).draws().to_pickle(sys.argv[1])
+assert jax.numpy.ones(1).dtype == "float32", "The user's own JAX code has changed its precision."
+
+import pytensor
+x = pytensor.tensor.scalar()
+assert pytensor.function([x], 2 * x, mode="JAX")(1.0).dtype == "float64", "PyTensor has lost its precision."
+"""
+
+
+@expects_short_chains
+def test_a_seed_gives_the_same_draws_in_a_new_process_after_others_and_from_threads(tmp_path):
+    subprocess.run([sys.executable, "-c", SEEDED, tmp_path / "draws"], check=True, cwd=Path(bc.__file__).parents[1])
+    eyes = bc.datasets.retinopathy()
+    models = [bc.MixedOdds("Surv(time, status) ~ trt", eyes.head(rows), cluster="id") for rows in (80, 100, 100)]
+    with ThreadPoolExecutor(3) as threads:
+        _, *posteriors = threads.map(lambda model, cores: model.sample(cores=cores, **SHORT), models, [1, 1, 2])
+    for posterior in posteriors:
+        pd.testing.assert_frame_equal(posterior.draws(), pd.read_pickle(tmp_path / "draws"), check_exact=True)
+
+
+@expects_short_chains
+def test_a_large_effect_gets_a_finer_grid_and_a_warning(capsys):
+    _, model = contrast_model(3, n=100, effect_sd=8.0)
     # A grid that stayed too coarse would add a warning of its own, and fail the test.
     with pytest.warns(bc.SamplingWarning, match="nearly always agree"):
-        model.sample(draws=150, tune=200, chains=2, seed=1)
-    assert "on a finer grid" in capsys.readouterr().err
+        posterior = model.sample(varying_effect=False, **SHORT | {"progress": True})
+    assert posterior._state.facts["nodes"] > 60
+    lines = capsys.readouterr().err.splitlines()
+    assert all(line.startswith("Sampling 2 chains") for line in lines)
+    assert "400 of 400" in lines[-1] and f"{posterior.diagnostics['divergences']} divergence" in lines[-1]
 
 
 @pytest.mark.parametrize(("name", "method"), [("mixture", "newton"), ("joint", "em")])
 def test_posteriors_agree_with_maximum_likelihood(name, method, tmp_path):
     example, rows = Example(name), table(name).head(3)
     model = example.model()
-    fit, posterior = model.fit(method=method), model.sample(**QUIET)
+    fit, posterior = model.fit(method=method), model.sample(tune=200, **QUIET)
     agree(fit, posterior)
     for ask in (lambda result: example.ask(result, rows), lambda result: result.baseline([0.5, 1.0])):
         assert (np.abs(ask(posterior)["estimate"] - ask(fit)["estimate"]) < ask(fit)["se"]).all()
     assert "Kaplan-Meier" in drawn(posterior.plot_predictive(by="g"))
     round_trip(model, posterior, lambda result: example.ask(result, rows), tmp_path / "posterior.nc")
+
+    # The joint model's many pointwise values take a quicker rule than its single ones.
+    counterpart = posterior._sampled.counterpart
+    last_draw = {name: draws[-1] for name, draws in counterpart.kept_values(posterior._state.parameters).items()}
+    close(posterior.idata["log_likelihood"]["outcome"][-1, -1], counterpart.pointwise(last_draw), abs=0.02)
+
+
+def family_model(name):
+    if name != "mixture":
+        return Example(name).model(terms="x")
+    return bc.MixtureTransformation("Surv(time, status) ~ x", table(name), errors="logistic", cluster="id")
+
+
+@expects_short_chains
+@expects_known_biases
+@pytest.mark.parametrize("effects", ["dp", None])
+@pytest.mark.parametrize("name", NAMES)
+def test_every_model_samples_under_every_law(name, effects):
+    model = family_model(name)
+    posterior = model.sample(random_effects=effects, **SHORT)
+    both = posterior.summary().merge(
+        model.fit().summary(), on=[key for key in ("part", "term", "time") if key in posterior.summary()]
+    )
+    slopes = both.query("term == 'x'")
+    assert len(slopes) and (np.abs(slopes["estimate_x"] - slopes["estimate_y"]) < 2.5 * slopes["se_y"]).all()
+    assert posterior.diagnostics["r_hat"] < 1.2 and np.isfinite(posterior.idata["log_likelihood"]["outcome"]).all()
+    assert posterior.summary()["term"].str.startswith("sd(Intercept").any() == (effects is not None)
+
+
+@expects_short_chains
+@pytest.mark.filterwarnings("ignore:The fit assumes that no one has an onset:bayesclust.BiasWarning")
+def test_chains_start_near_the_fit_and_not_in_a_far_mode():
+    """Simulated ages at onset with late entry, and a subgroup known through a test that is 85% right."""
+    rng = np.random.default_rng(0)
+    n = 1200
+    carrier = rng.random(n) < 0.3
+    entry = rng.uniform(40, 80, n)
+    onset = entry + rng.exponential(120 / (1 + 2 * carrier))
+    end = entry + rng.exponential(12, n)
+    odds = 0.3 / 0.7 * np.where(carrier ^ (rng.random(n) > 0.85), 0.85 / 0.15, 0.15 / 0.85)
+    rows = {"entry": entry, "exit": np.minimum(onset, end), "status": onset < end, "male": rng.integers(2, size=n)}
+    rows |= {"p": odds / (1 + odds), "q": 1 / (1 + odds)}
+    model = bc.MixtureTransformation("Surv(entry, exit, status) ~ male", rows, membership={"no": "q", "yes": "p"})
+    fit = model.fit().summary().set_index("term").loc["male"]
+    by_chain = model.sample(**SHORT | {"chains": 8}).idata["posterior"]["male"].mean("draw")
+    close(by_chain, np.full(8, fit["estimate"]), abs=fit["se"])

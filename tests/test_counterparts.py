@@ -18,16 +18,30 @@ pytestmark = pytest.mark.bayes
 
 def test_the_priors_have_their_stated_laws():
     from bayesclust.bayes import priors
-    from bayesclust.bayes.operations import pm
+    from bayesclust.bayes.tensors import pm
 
     scales = bc.Priors()
     with pm.Model():
-        outputs = [priors.covariance_root(2000, 3, scales), *priors.dirichlet_mixture(scales).values()]
+        sds = priors.effect_sds(2000, [None] * 3, scales, np.ones(3))
+        outputs = [priors.covariance_root(sds, 2000, 3, scales), *priors.dirichlet_mixture(scales).values()]
     root, weights, means, sd = pm.draw(outputs, random_seed=1, mode="FAST_COMPILE")
     close([weights.sum(), weights @ means, weights @ means**2 + sd**2], [1, 0, 1], abs=1e-12)
     unit = root / np.linalg.norm(root, axis=2, keepdims=True)
     for a, b in ((0, 1), (0, 2), (1, 2)):
         assert stats.kstest(((unit[:, a] * unit[:, b]).sum(axis=1) + 1) / 2, stats.beta(2.5, 2.5).cdf).pvalue > 0.001
+
+
+@pytest.mark.parametrize("spread", [0.0, 0.5])
+def test_a_block_whose_variance_is_learned_has_the_multivariate_t_law(spread):
+    from bayesclust.bayes import priors
+    from bayesclust.bayes.tensors import pm
+
+    with pm.Model():
+        blocks = priors.student_blocks("walk", (2000, 3), bc.Priors(smoothing_spread=spread))
+    law = stats.multivariate_t(np.zeros(3), df=4) if spread else stats.multivariate_normal(np.zeros(3))
+    draws = pm.draw(blocks, random_seed=1, mode="FAST_COMPILE")
+    close(pm.logp(blocks, draws).eval(mode="FAST_COMPILE"), law.logpdf(draws).sum(), rel=1e-4)
+    assert stats.ks_2samp(law.logpdf(draws), law.logpdf(law.rvs(4000, random_state=1))).pvalue > 0.001
 
 
 def test_units_do_not_change_the_posterior(example):
@@ -89,7 +103,7 @@ def test_the_cache_key_holds_all_that_a_graph_can_see_and_no_more():
 
 
 def test_one_key_means_one_graph(example):
-    import pytensor
+    from bayesclust.bayes.tensors import pytensor
 
     def counterpart(data, priors):
         model = example.model(data)
@@ -99,6 +113,7 @@ def test_one_key_means_one_graph(example):
     first = counterpart(data, bc.Priors())
     second = counterpart(data.assign(x=data["x"] ** 2), bc.Priors(coefficient=2, intercept=1.0))
     assert first.key() == second.key() != counterpart(data, bc.Priors(baseline_splines=5)).key()
-    graphs = [pytensor.dprint(each.model().potentials, file="str") for each in (first, second)]
+    models = [each.model(lambda name, array: pytensor.shared(array, name)).model for each in (first, second)]
+    graphs = [pytensor.dprint(model.logp(), file="str") for model in models]
     # A function is printed with its address in memory.
     assert re.sub("0x[0-9A-F]+", "", graphs[0]) == re.sub("0x[0-9A-F]+", "", graphs[1])

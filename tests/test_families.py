@@ -199,11 +199,11 @@ def test_a_new_family_has_a_pymc_model(graded):
     from points import Point
 
     simulated, model = graded(30)
-    assert "likelihood" in model.to_pymc().named_vars
+    assert "marker" in model.to_pymc().named_vars
     visits = simulated.visits.merge(simulated.data)
     # With no random effect, a change in beta moves only the visits' part of the likelihood.
     point = Point(model, None)
-    close(point.values["likelihood"], point.pointwise.sum(), abs=1e-9)
+    close(point.log_likelihood, point.pointwise.sum(), abs=1e-9)
 
     def visits_log_likelihood(beta):
         eta = visits.assign(Intercept=1.0)[["Intercept", "x1", "x2", "year"]].to_numpy() @ beta

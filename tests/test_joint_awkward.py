@@ -1,5 +1,6 @@
 """The joint model with steep slopes, a strong association, separation, and an sd near zero."""
 
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -12,8 +13,8 @@ from scipy import integrate, optimize, stats
 from scipy.special import logsumexp
 
 import bayesclust as bc
-from bayesclust.joint.likelihood import given_effects, hazard_at_zero
-from frequentist.joint.families import NUMPY
+from bayesclust.bayes.operations import NUMBERS
+from bayesclust.joint.likelihood import hazard_at_zero, survival_log_likelihood
 from frequentist.numerics.splines import monotone_basis
 
 METHODS = ["mple", "em"]
@@ -291,8 +292,10 @@ def test_a_posterior_adds_time_nodes_until_its_hazard_is_exact(random, psi, is_r
 
     data = counterpart.data
     effects = [np.full(cohort.n_subjects, 0.3)] * cohort.n_terms
-    exposure = hazard_at_zero(NUMPY, data.follow_up, draw).exposure
-    found = given_effects(NUMPY, data.visits, data.follow_up, exposure, draw, effects).cumulative_hazard
+    # With no events, the log-likelihood is minus the cumulative hazard.
+    censored = replace(data.follow_up, event_design=0 * data.follow_up.event_design)
+    at_events = np.bincount(censored.event_subject, hazard_at_zero(NUMBERS, censored, draw).event_log_hazard, 60)
+    found = at_events - survival_log_likelihood(NUMBERS, censored, draw, effects, data.n_subjects)
     for subject in range(5):
         times = np.linspace(0, cohort.outcome.time[subject], 2001)
         _, splines = monotone_basis(counterpart.extras["knots"], times)

@@ -6,7 +6,7 @@ import pytest
 from helpers import close
 from points import Point
 from scipy import integrate, stats
-from scipy.special import comb, expit, gammaln, logsumexp
+from scipy.special import expit, logsumexp
 
 import bayesclust as bc
 from frequentist.numerics.splines import monotone_basis
@@ -21,13 +21,6 @@ LOG_DENSITIES = {
     "binomial": lambda y, eta, sd: stats.binom.logpmf(y, TRIALS, expit(eta)),
     "poisson": lambda y, eta, sd: stats.poisson.logpmf(y, np.exp(eta)),
     "normal": lambda y, eta, sd: stats.norm.logpdf(y, eta, sd),
-}
-# What the PyMC model leaves out of each visit's log density. It sees a normal outcome divided by its sd.
-LEFT_OUT = {
-    "bernoulli": lambda y: 0 * y,
-    "binomial": lambda y: np.log(comb(TRIALS, y)),
-    "poisson": lambda y: -gammaln(y + 1),
-    "normal": lambda y: np.full(len(y), -np.log(2 * np.pi * y.var()) / 2),
 }
 
 
@@ -105,17 +98,13 @@ class WrittenOut:
     def log_likelihoods_at(self, effects):
         return np.array([self.log_likelihood(subject, effects[[subject]])[0] for subject in range(N_SUBJECTS)])
 
-    def sampled_likelihood(self):
-        """Return the PyMC model's likelihood, with its constants put back."""
-        return self.point.values["likelihood"] + LEFT_OUT[self.family](self.visits["y"].to_numpy()).sum()
-
     def transported(self, standard):
         """Return the effects (subjects, terms), in the user's units, for which the sampler moves `standard`."""
         from bayesclust.joint.effects_prior import lower_inverse
 
         kept = self.point.kept
         inverse_root = lower_inverse(kept["root"], self.n_terms)
-        effects, _ = self.point.counterpart.transport.effects(np, kept["beta"], inverse_root, standard)
+        effects, _ = self.point.counterpart.data.transport.effects(np, kept["beta"], inverse_root, standard)
         return np.array(effects).T * self.model._encoding.marker.effect_unit
 
 
@@ -128,30 +117,30 @@ def test_joint_likelihood(family, effects, n_terms):
     point = written.point
     close(point.pointwise, written.log_marginals(), abs=5e-3)
 
-    standard = point.free["standard_effects"]
+    standard = point.free["effects_standard__"].T
     sampled = written.transported(standard)
-    close(written.sampled_likelihood(), written.log_likelihoods_at(sampled).sum(), abs=1e-3)
+    close(point.values["effects"], sampled, abs=1e-12)
+    close(written.point.log_likelihood, written.log_likelihoods_at(sampled).sum(), abs=1e-3)
 
     # The change of variables is linear, so unit steps give its Jacobian exactly.
     steps = np.array([written.transported(standard + unit[:, None]) - sampled for unit in np.eye(n_terms)])
     log_jacobian = np.linalg.slogdet(steps.swapaxes(0, 1)).logabsdet.sum()
-    sampled_prior = point.values["effects_prior"] + stats.norm.logpdf(standard).sum()
-    close(sampled_prior, written.log_prior(sampled).sum() + log_jacobian, abs=1e-6)
+    close(point.log_densities["effects"], written.log_prior(sampled).sum() + log_jacobian, abs=1e-6)
 
 
 def test_joint_likelihood_summed_over_a_grid():
     written = WrittenOut("bernoulli", "dp", 1)
     expected = written.log_marginals()
-    assert "standard_effects" not in written.point.free
+    assert "effects" not in written.point.values
     close(written.point.pointwise, expected, abs=5e-3)
-    close(written.sampled_likelihood(), expected.sum(), abs=1e-3)
+    close(written.point.log_likelihood, expected.sum(), abs=1e-3)
 
 
 def test_joint_likelihood_without_effects():
     written = WrittenOut("normal", None, 2)
     expected = written.log_likelihoods_at(np.zeros((N_SUBJECTS, 2)))
     close(written.point.pointwise, expected, abs=1e-5)
-    close(written.sampled_likelihood(), expected.sum(), abs=1e-4)
+    close(written.point.log_likelihood, expected.sum(), abs=1e-4)
 
 
 @pytest.mark.parametrize(("effects", "is_shared"), [("dp", True), ("normal", False)])

@@ -78,7 +78,7 @@ def test_mixture_likelihood(effects, laws):
     pair_seen = (seen[::2] * seen[1::2]) @ weights
     pair_reached = (reached[::2] * reached[1::2]) @ weights
     close(point.pointwise, np.log(pair_seen / pair_reached), abs=1e-5)
-    close(point.values["likelihood"] - np.log(time[event[:, 0]]).sum(), point.pointwise.sum(), abs=1e-8)
+    close(point.log_densities["follow_up"], point.pointwise, abs=1e-8)
 
 
 def test_a_prediction_averages_over_the_family_effect():

@@ -36,7 +36,8 @@ def odds_predictor(point, data, times):
 )
 def test_odds_likelihood(kind, effects, size, options):
     data = bc.simulate.robust_odds(20, cluster_size=size, seed=1).data.drop([0, 7]).sample(frac=1, random_state=0)
-    point = Point(kind("Surv(time, status) ~ z + x", data, cluster="id", **options), effects, cluster_means=False)
+    model = kind("Surv(time, status) ~ z + x", data, cluster="id", **options)
+    point = Point(model, effects, cluster_means=False, varying_effect=False)
     time, event = data["time"].to_numpy(), data["status"].to_numpy()[:, None] == 1
     eta, later, earlier = (odds_predictor(point, data, time * factor).to_numpy() for factor in (1, 1 + 1e-6, 1 - 1e-6))
     rate, law = (later - earlier) / (2e-6 * time), stats.gumbel_l if "link" in options else stats.logistic
@@ -56,7 +57,7 @@ def test_odds_likelihood(kind, effects, size, options):
     )
     close(point.pointwise, expected, abs=2e-3 if "random" in options else 1e-5)
     if "random" not in options:
-        close(point.values["likelihood"] - np.log(time[event[:, 0]]).sum(), point.pointwise.sum(), abs=1e-8)
+        close(point.log_densities["follow_up"], point.pointwise, abs=1e-8)
 
 
 def test_partial_pooling_and_smooths_reach_the_reported_coefficients():

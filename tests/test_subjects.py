@@ -54,7 +54,7 @@ def pointwise(model, effects):
     counterpart = model._counterpart(model._assumptions(effects, None, {}))
     draw = {
         "intercept": np.array(-0.5),
-        "slopes": np.linspace(0.5, 1.5, counterpart.data.n_splines),
+        "slopes": np.linspace(0.5, 1.5, counterpart.data.prior.n_splines),
         "coefficients": np.linspace(0.2, 0.6, counterpart.data.n_coefficients),
     }
     if effects:
@@ -146,7 +146,7 @@ def test_the_posterior_of_histories_equals_one_written_person_by_person(cluster,
     by_person = np.array([person(rows) for _, rows in data.groupby("id")])
     by_unit = by_person.sum(axis=2).reshape(-1, 2 if cluster else 1, 2, len(GRID)).prod(axis=1) @ weights
     close(point.pointwise, np.log(by_unit[:, 0] / by_unit[:, 1]), abs=1e-5)
-    close(point.values["likelihood"] - np.log(data.query("status == 1")["stop"]).sum(), point.pointwise.sum(), abs=1e-8)
+    close(point.log_densities["follow_up"], point.pointwise, abs=1e-8)
 
     by_subgroup = by_person[:, 0] @ weights
     expected = by_subgroup / by_subgroup.sum(axis=1, keepdims=True)

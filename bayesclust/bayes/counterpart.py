@@ -1,24 +1,83 @@
-"""What a model's PyMC counterpart provides to the sampler."""
+"""What a model's PyMC counterpart provides to the sampler and to its results."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
 from typing import Generic, TypeAlias, TypeVar
 
+import numpy as np
+import pandas as pd
+
 from bayesclust._problems import FitWarning
-from bayesclust._quiet import quiet
+from bayesclust._progress import Update
 from bayesclust._types import Tensor
-from bayesclust.bayes import graph_inputs
-from bayesclust.bayes.operations import pm
-from bayesclust.bayes.settings import Assumptions, EffectLaw, Priors, SamplerDefaults
+from bayesclust.bayes import graph_inputs, prior_checks
+from bayesclust.bayes.censoring import FIELDS, Censoring
+from bayesclust.bayes.custom_variable import add_observed
+from bayesclust.bayes.labelled import ABSENT, labelled_terms
+from bayesclust.bayes.named_terms import LinearTerms
+from bayesclust.bayes.operations import NUMBERS, Operations
+from bayesclust.bayes.prior_table import PriorRow
+from bayesclust.bayes.settings import Assumptions, Backend, EffectLaw, Priors, SamplerDefaults
+from bayesclust.bayes.tensors import TENSORS, graph_work, pm, pt
+from bayesclust.data.encoding import Encoding
 from frequentist.arrays import Array
 
-Data = TypeVar("Data")
 # The model's parameters by name: variables in the graph, or one draw of them.
 Values: TypeAlias = dict[str, Tensor]
 # The same with a leading axis of draws, in which the chains run one after another.
 KeptDraws: TypeAlias = dict[str, Array]
 
-PRIOR_DRAWS = 200
+# The variable that holds each cluster's or subject's own effects, in a model that samples any.
+EFFECTS = "effects"
+# The observed variable of times and events.
+FOLLOW_UP = "follow_up"
+
+
+@dataclass(frozen=True, kw_only=True)
+class GraphData:
+    """What every counterpart's graph reads.
+
+    Attributes
+    ----------
+    observed : (rows, 2)
+        The times and events that the observed variable holds.
+    log_constant : (units,)
+        The part of each unit's log-likelihood that no parameter enters.
+    """
+
+    observed: Array
+    log_constant: Array
+
+
+Data = TypeVar("Data", bound=GraphData)
+
+
+@dataclass(frozen=True)
+class Start:
+    """Where the search for the posterior's mode begins.
+
+    Attributes
+    ----------
+    values
+        Of some of the free variables, by name. The others begin at the centres of their priors.
+    units
+        The typical size of each variable that is in the user's units, and so may be far from 1.
+    """
+
+    values: Mapping[str, Array] = field(default_factory=dict)
+    units: Mapping[str, Array] = field(default_factory=dict)
+
+
+def one_draw(kept: KeptDraws, number: int) -> Values:
+    """Return the values of one of the draws."""
+    return {name: draws[number] for name, draws in kept.items()}
+
+
+def n_draws(kept: KeptDraws) -> int:
+    """Return the number of draws."""
+    return len(next(iter(kept.values())))
 
 
 class Counterpart(ABC, Generic[Data]):
@@ -32,33 +91,111 @@ class Counterpart(ABC, Generic[Data]):
         Arrays that a result needs beside the draws, such as a spline's knots.
     unit
         What each pointwise log-likelihood belongs to.
+    title
+        The name of the observed variable's distribution.
     """
 
     data: Data
     extras: dict[str, Array]
     unit = "cluster"
+    title: str
 
-    def __init__(self, assumptions: Assumptions) -> None:
+    def __init__(self, encoding: Encoding, assumptions: Assumptions) -> None:
+        self.encoding = encoding
         self.assumptions = assumptions
-        self.priors = assumptions.priors
+        for prior in (assumptions.priors.terms or {}).values():
+            prior_checks.require_valid(prior)
+        # Named priors reach the graph through the data.
+        self.priors = replace(assumptions.priors, terms=None)
         self.effects = assumptions.random_effects
 
     @classmethod
     @abstractmethod
     def build(cls, data: Data, priors: Priors, effects: EffectLaw | None) -> Values:
-        """Add the priors and the likelihood to the PyMC model in context, and return the values to keep.
+        """Add the priors to the PyMC model in context, and return the values to keep.
 
         In `data` and `priors`, variables stand for the arrays and floats. As a class method it can see nothing that
         `key` does not.
         """
 
+    @classmethod
     @abstractmethod
-    def pointwise(self, draw: Values) -> Array:
-        """Return each unit's log-likelihood at one draw of the kept values, with its effects integrated out."""
+    def log_likelihood(cls, ops: Operations, data: Data, values: Values) -> Tensor:
+        """Return each unit's log density of its outcomes, given the kept values and any sampled `EFFECTS`."""
+
+    @abstractmethod
+    def reported(self, values: Values) -> tuple[pd.DataFrame, Tensor]:
+        """Return the keys of the summary's rows, and the vector of their values in the user's units."""
 
     @abstractmethod
     def parameters(self, kept: KeptDraws) -> dict[str, Array]:
-        """Return the draws in the form that the result reads."""
+        """Return the draws in the form that the result reads and saves."""
+
+    @abstractmethod
+    def kept_values(self, parameters: Mapping[str, Array]) -> KeptDraws:
+        """Return kept values that have the same likelihood as a result's `parameters`."""
+
+    @abstractmethod
+    def draw_onsets(self, values: Values, rng: np.random.Generator) -> Array:
+        """Draw an uncensored event time for each observed row. Effects that are not in `values` are drawn anew."""
+
+    @abstractmethod
+    def prior_rows(self) -> list[PriorRow]:
+        """Describe every prior in force."""
+
+    @property
+    @abstractmethod
+    def linear_terms(self) -> list[LinearTerms]:
+        """The coefficients, with their priors."""
+
+    def prior_doubts(self) -> tuple[FitWarning, ...]:
+        """Return the warnings that the named priors call for, before any sampling."""
+        return tuple(doubt for terms in self.linear_terms for doubt in prior_checks.far_priors(terms))
+
+    @abstractmethod
+    def start(self) -> Start:
+        """Return where to begin the search for the mode."""
+
+    def pointwise(self, draw: Values) -> Array:
+        """Return each unit's log-likelihood at one draw of the kept values, with its effects integrated out."""
+        return self.log_likelihood(NUMBERS, self.data, draw)
+
+    def every_pointwise(self, kept: KeptDraws, backend: Backend, update: Update) -> Array:
+        """Return `pointwise` at every draw, as (draws, units)."""
+        found = np.empty((n_draws(kept), len(self.data.log_constant)))
+        with np.errstate(over="ignore", under="ignore"):
+            for number in range(len(found)):
+                found[number] = self.pointwise(one_draw(kept, number))
+                update(number)
+        return found
+
+    def effects_given_outcomes(self, draw: Values) -> tuple[list[str], Array, Array]:
+        """Return the law of each unit's effects at one draw, on nodes that the units share.
+
+        That is the terms' names, the nodes (covariances, nodes, terms) in the user's units, and the weights (units,
+        nodes). A counterpart whose units each have their own nodes does not give this.
+        """
+        raise NotImplementedError
+
+    @property
+    def covariance_of_unit(self) -> Array:
+        """Which of the random effects' covariances each unit has."""
+        return np.zeros(len(self.data.log_constant), int)
+
+    @property
+    def unit_of_observed(self) -> Array:
+        """The unit of each observed row."""
+        return self.encoding.unit_of_row
+
+    @cached_property
+    def censoring(self) -> Censoring:
+        """How the observed rows were censored."""
+        return Censoring(self.encoding.outcome)
+
+    def draw_follow_up(self, values: Values, rng: np.random.Generator) -> Array:
+        """Draw a data set like `GraphData.observed`, censored as that was."""
+        with np.errstate(over="ignore", under="ignore"):
+            return self.censoring.observe(self.draw_onsets(values, rng), rng)
 
     def qualities(self) -> list[str]:
         """Return the words by which a comparison tells this posterior from others of the same model."""
@@ -74,7 +211,7 @@ class Counterpart(ABC, Generic[Data]):
         return 0
 
     def refine(self, kept: KeptDraws) -> bool:
-        """Make the data more exact if these draws show that it must be, and tell whether to sample again."""
+        """Make the data more exact if these draws show that it must be, and tell whether that changed them."""
         return False
 
     def doubts(self, kept: KeptDraws) -> list[FitWarning]:
@@ -82,25 +219,69 @@ class Counterpart(ABC, Generic[Data]):
         return []
 
     def key(self) -> Hashable:
-        """Return what determines the compiled model."""
+        """Return what determines the graph of the log density."""
         return type(self), graph_inputs.structure((self.data, self.priors, self.effects))
 
     def inputs(self) -> dict[str, Array]:
-        """Return the data and the prior scales by their names in the model. Changing them needs no compilation."""
+        """Return the data and the prior scales, by the names that `model` gives them."""
         return graph_inputs.inputs(self.priors, "prior") | graph_inputs.inputs(self.data, "data")
 
-    def model(self) -> pm.Model:
-        """Build the PyMC model. The values kept are its deterministic variables."""
-        with quiet(), pm.Model() as model:
-            priors = graph_inputs.with_variables(self.priors, "prior", pm.Data)
-            data = graph_inputs.with_variables(self.data, "data", pm.Data)
-            for name, value in self.build(data, priors, self.effects).items():
-                pm.Deterministic(name, value)
-        return model
+    def coordinates(self) -> dict[str, Sequence[object]]:
+        """Return the labels along the axes of the observed variables and of any sampled effects."""
+        return {"row": range(len(self.data.observed)), "field": FIELDS}
 
-    def prior_draws(self, seed: int) -> KeptDraws:
-        """Return draws of the kept values from the prior."""
-        variables = self.model().deterministics
-        with quiet():
-            values = pm.draw(variables, draws=PRIOR_DRAWS, random_seed=seed, mode="FAST_COMPILE")
-        return {variable.name: draws for variable, draws in zip(variables, values)}
+    def observe(self, data: Data, values: Values) -> None:
+        """Add the observed variables, after any sampled effects, to the PyMC model in context."""
+        add_observed(
+            FOLLOW_UP,
+            self.title,
+            values,
+            observed=data.observed,
+            dims=("row", "field"),
+            log_likelihood=partial(self.log_likelihood, TENSORS, data),
+            draw=self.draw_follow_up,
+            owner=self,
+        )
+
+    def model(self, variable: Callable[[str, Array], Tensor] | None = None) -> "Built":
+        """Build the PyMC model, in which ``variable(name, array)`` stands for each input: by default, a constant."""
+        variable = variable or (lambda name, array: pt.as_tensor(array))
+        with graph_work(), pm.Model(coords=self.coordinates()) as model:
+            priors = graph_inputs.with_variables(self.priors, "prior", variable)
+            data = graph_inputs.with_variables(self.data, "data", variable)
+            built = self.build(data, priors, self.effects)
+            values = {name: pm.Deterministic(f"{KEPT_PREFIX}{name}", value) for name, value in built.items()}
+            self.observe(data, values)
+            reported = self._add_reported(model, values)
+        return Built(model, tuple(values), tuple(reported))
+
+    def _add_reported(self, model: "pm.Model", values: Values) -> list[str]:
+        """Add a variable for each term of the summary, and return their names."""
+        keys, vector = self.reported(values)
+        if not len(keys):
+            return []
+        terms = labelled_terms(keys, taken=[*model.named_vars, *model.coords])
+        for term in terms:
+            model.add_coords({name: labels.tolist() for name, labels in term.coordinates.items()})
+            value = pt.take(vector, term.rows)
+            if (term.rows == ABSENT).any():
+                value = pt.where(term.rows == ABSENT, np.nan, value)
+            pm.Deterministic(term.name, value, dims=tuple(term.coordinates))
+        return [term.name for term in terms]
+
+
+# Keeps the values that the likelihood reads apart from the user's terms, whatever those are called.
+KEPT_PREFIX = "inner_"
+
+
+@dataclass(frozen=True)
+class Built:
+    """A PyMC `model`, the names of the values that are `kept` from it, and those of the summary's variables."""
+
+    model: "pm.Model"
+    kept: tuple[str, ...]
+    reported: tuple[str, ...]
+
+    def kept_variables(self) -> dict[str, Tensor]:
+        """Return the kept values' variables."""
+        return {name: self.model[f"{KEPT_PREFIX}{name}"] for name in self.kept}

@@ -11,12 +11,13 @@ import numpy as np
 
 from bayesclust._problems import FitWarning, SamplingWarning
 from bayesclust._types import Tensor
-from bayesclust.bayes.counterpart import Counterpart, KeptDraws, Values
+from bayesclust.bayes.counterpart import Counterpart, GraphData, KeptDraws, Values
 from bayesclust.bayes.effect_law import GRID_HALF_WIDTH
 from bayesclust.bayes.operations import Operations
 from frequentist.arrays import Array
 
-MIN_NODES = 41
+# The fewest nodes for a normal effect, and for a Dirichlet process, whose components are narrower.
+MIN_NODES = {"normal": 27, "dp": 41}
 MAX_NODES = 401
 # The grid must suit this quantile of the sd's draws, and a refined one has this much to spare.
 SD_QUANTILE = 0.99
@@ -32,10 +33,16 @@ def _nodes_needed(sd: float, resolution: float) -> int:
     return int(np.ceil(2 * GRID_HALF_WIDTH * sd / resolution)) + 1
 
 
-def grid_nodes(resolution: float, sd: float = 0.0) -> Array:
+def _grid_nodes(resolution: float, sd: float, fewest: int) -> Array:
     """Return standardised nodes that, multiplied by `sd`, lie at most `resolution` apart."""
     odd_count = _nodes_needed(sd, resolution) | 1
-    return np.linspace(-GRID_HALF_WIDTH, GRID_HALF_WIDTH, np.clip(odd_count, MIN_NODES, MAX_NODES))
+    return np.linspace(-GRID_HALF_WIDTH, GRID_HALF_WIDTH, np.clip(odd_count, fewest, MAX_NODES))
+
+
+def draw_nodes(weights: Array, rng: np.random.Generator) -> Array:
+    """Draw one node for each row of `weights` (units, nodes), in proportion to them."""
+    cumulative = np.cumsum(weights, axis=1)
+    return (cumulative[:, :-1] < rng.random((len(weights), 1)) * cumulative[:, -1:]).sum(axis=1)
 
 
 def effect_grid(ops: Operations, nodes: Tensor, values: Values) -> tuple[Tensor, Tensor]:
@@ -51,8 +58,8 @@ def effect_grid(ops: Operations, nodes: Tensor, values: Values) -> tuple[Tensor,
 
 
 @dataclass(frozen=True, kw_only=True)
-class GridData:
-    """Data with a grid. `nodes` (nodes,) are those of `grid_nodes`."""
+class GridData(GraphData):
+    """Data with a grid. `nodes` (nodes,) are standardised, and evenly spaced."""
 
     nodes: Array
 
@@ -70,6 +77,10 @@ class GridCounterpart(Counterpart[Data]):
     """
 
     resolution: float
+
+    def nodes_for(self, sd: float = 0.0) -> Array:
+        """Return the nodes for an effect that may have this `sd`."""
+        return _grid_nodes(self.resolution, sd, MIN_NODES[self.effects or "normal"])
 
     def grid_sd(self, kept: KeptDraws) -> Array:
         """Return draws of the largest amount by which the grid's unit moves a predictor."""
@@ -90,7 +101,7 @@ class GridCounterpart(Counterpart[Data]):
         sd = self._large_sd(kept)
         if min(_nodes_needed(sd, self.resolution), MAX_NODES) <= self.n_grid_nodes:
             return False
-        self.data = replace(self.data, nodes=grid_nodes(self.resolution, MARGIN * sd))
+        self.data = replace(self.data, nodes=self.nodes_for(MARGIN * sd))
         return True
 
     def doubts(self, kept: KeptDraws) -> list[FitWarning]:

@@ -2,13 +2,20 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
+from scipy.interpolate import make_interp_spline
 
 from bayesclust._problems import DataError, listing
 from frequentist.arrays import Array
 from frequentist.numerics.splines import log_time_basis, quantile_knots
 from frequentist.outcome import Outcome
+
+# A curve is inverted between this many points in each span between knots.
+MESH_POINTS = 12
+# The exponential of this is finite, and so is that of its negative.
+LARGEST_LOG_TIME = 600.0
 
 
 @dataclass(frozen=True)
@@ -53,3 +60,28 @@ class LogTimeSplines:
     def derivatives(self, times: Array) -> Array:
         """Return the derivatives of I_k in log t, as (times, splines)."""
         return log_time_basis(self.knots, self.centre, times)[1]
+
+    @cached_property
+    def _mesh(self) -> tuple[Array, Array]:
+        """Log times, and I_k at them. There is one beyond each end knot, where the splines are straight."""
+        places = np.arange(MESH_POINTS * (len(self.knots) - 1) + 1) / MESH_POINTS
+        inside = np.interp(places, np.arange(len(self.knots)), self.knots)
+        log_times = np.concatenate([[self.knots[0] - 1], inside, [self.knots[-1] + 1]])
+        return log_times, self.values(np.exp(log_times))
+
+    def values_on_mesh(self, times: Array) -> Array:
+        """Return I_k as `times_reaching` takes it, straight between a mesh's points, so that each undoes the other."""
+        log_times, basis = self._mesh
+        line = make_interp_spline(log_times, basis, k=1)
+        return line(np.log(np.maximum(times, np.exp(-LARGEST_LOG_TIME))))
+
+    def times_reaching(self, slopes: Array, rises: Array) -> Array:
+        """Solve ``sum_k slopes_k I_k(log t) = rise`` for each of `rises`, with positive `slopes` (rises or 1, k)."""
+        log_times, basis = self._mesh
+        curves = np.broadcast_to(slopes @ basis.T, (len(rises), len(log_times)))
+        step = (curves[:, 1:-1] < rises[:, None]).sum(axis=1)
+        rows = np.arange(len(rises))
+        before = curves[rows, step]
+        share = (rises - before) / np.maximum(curves[rows, step + 1] - before, 1e-300)
+        reached = log_times[step] + share * np.diff(log_times)[step]
+        return np.exp(np.clip(reached, -LARGEST_LOG_TIME, LARGEST_LOG_TIME))

@@ -1,15 +1,58 @@
 """Priors that the counterparts share. Each adds its variables to the PyMC model in context."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from bayesclust._types import Tensor
 from bayesclust.bayes.counterpart import Values
-from bayesclust.bayes.operations import pm, pt
+from bayesclust.bayes.custom_variable import add_latent
+from bayesclust.bayes.named_terms import NamedCoefficients, NamedPrior
 from bayesclust.bayes.settings import Priors
+from bayesclust.bayes.tensors import pm, pt
 from frequentist.arrays import Array
 
 # The share of a Dirichlet-process effect's variance that lies within its components, if the atoms have variance 1.
 WITHIN_COMPONENTS = 0.25
+# Added to a block's mean square, so that a learned size stays away from zero.
+LEAST_MEAN_SQUARE = 0.1
+# With so many degrees of freedom, a t is a normal.
+MOST_DF = 1e6
+
+
+def named_variable(named: NamedPrior, shape: tuple[int, ...] = ()) -> Tensor:
+    """Return a variable with a user's prior."""
+    return getattr(pm, named.prior.distribution)(named.name, **named.prior.parameters, shape=shape)
+
+
+def with_named_priors(default: Tensor, named: NamedCoefficients | None, shift: Tensor = 0.0) -> Tensor:
+    """Return standardised coefficients, moved from the `default` draw so that the named ones have their own priors.
+
+    The named values are ``origin + weights @ b + shift``.
+    """
+    if named is None:
+        return default
+    wanted = pt.stack([named_variable(prior) for prior in named.priors])
+    return default + named.gain @ (wanted - shift - named.origin - named.weights @ default)
+
+
+def learned_size(sum_of_squares: Tensor, count: Tensor, priors: Priors) -> Tensor:
+    """Return the factor by which a block of `count` standard normals e is scaled, so that its size is learned.
+
+        factor = {(c + mean(e^2)) / (c + 1)}^(g / 2),    1 + g = sqrt(1 + 2 count spread^2)
+
+    The log of |e| has variance about 1 / (2 count), and that of factor |e| about spread^2 more. A separate variable
+    for the scale would give a like prior, but also a ridge against e, along which the sampler diverges.
+    """
+    power = pt.sqrt(1 + 2 * count * priors.smoothing_spread**2) - 1
+    relative = (LEAST_MEAN_SQUARE + sum_of_squares / count) / (LEAST_MEAN_SQUARE + 1)
+    return pt.exp(power / 2 * pt.log(relative))
+
+
+def heavy_tailed(standard: Tensor, priors: Priors) -> Tensor:
+    """Return standard normals with their tails stretched, as learning a scale for each would: sinh(a e) / a."""
+    stretch = 2 * priors.smoothing_spread + 1e-6
+    return pt.sinh(stretch * standard) / stretch
 
 
 def random_walk_basis(size: int) -> Array:
@@ -23,6 +66,34 @@ def random_walk_basis(size: int) -> Array:
     return basis / np.sqrt((basis**2).sum() / size)
 
 
+def random_walks(name: str, shape: tuple[int, ...], priors: Priors) -> Tensor:
+    """Return walks along the last axis of `shape`, each of a `learned_size` about 1."""
+    *curves, n_splines = shape
+    steps = pm.Normal(name, shape=(*curves, n_splines - 1))
+    size = learned_size((steps**2).sum(axis=-1, keepdims=True), n_splines - 1, priors)
+    return (size * steps) @ random_walk_basis(n_splines).T
+
+
+def student_blocks(name: str, shape: tuple[int, ...], priors: Priors) -> Tensor:
+    """Return normals with a learned variance along the last axis, which is integrated out: a multivariate t.
+
+    The variance is inverse gamma, with ``1 / spread^2`` degrees of freedom. Where the data say much about a block, this
+    samples better than `learned_size`, which shrinks more freely where they do not.
+    """
+    count = shape[-1]
+
+    def log_density(value: Tensor, given: Values) -> Tensor:
+        df = given["df"]
+        constant = pt.gammaln((df + count) / 2) - pt.gammaln(df / 2) - count / 2 * pt.log(np.pi * df)
+        return (constant - (df + count) / 2 * pt.log1p((value**2).sum(axis=-1) / df)).sum()
+
+    def draw(given: Values, rng: np.random.Generator) -> Array:
+        return rng.standard_normal(shape) / np.sqrt(rng.chisquare(given["df"], (*shape[:-1], 1)) / given["df"])
+
+    df = pt.cast(1 / (priors.smoothing_spread**2 + 1 / MOST_DF), "float64")
+    return add_latent(name, "MvStudentT", {"df": df}, shape=shape, log_density=log_density, draw=draw)
+
+
 def baseline_slopes(shape: tuple[int, ...], log_slope: Tensor, sd: float, priors: Priors) -> Tensor:
     """Return positive spline coefficients c_k, along the last axis of `shape`.
 
@@ -30,13 +101,33 @@ def baseline_slopes(shape: tuple[int, ...], log_slope: Tensor, sd: float, priors
     """
     *curves, n_splines = shape
     level = log_slope + sd * pm.Normal("baseline_level", shape=(*curves, 1))
-    walk = pm.Normal("baseline_walk", shape=(*curves, n_splines - 1)) @ random_walk_basis(n_splines).T
+    walk = student_blocks("baseline_walk", (*curves, n_splines - 1), priors) @ random_walk_basis(n_splines).T
     return pt.exp(level + priors.baseline_roughness * walk)
 
 
-def covariance_root(count: int, size: int, priors: Priors, unit: Tensor = 1.0) -> Tensor:
-    """Return Cholesky factors (count, size, size), with gamma priors on the sds and LKJ on the correlations."""
-    sd = unit * pm.Gamma("effect_sd", priors.effect_sd_shape, priors.effect_sd_rate, shape=(count, size))
+def effect_sds(
+    count: int, named: Sequence[NamedPrior | None], priors: Priors, unit: Tensor, default_size: Tensor = 1.0
+) -> Tensor:
+    """Return standardised sds (count, terms): gamma times `default_size`, or by a term's `named` prior.
+
+    A named prior is in the user's units, in which a standardised 1 is `unit` (terms,).
+    """
+    unnamed = [term for term, prior in enumerate(named) if prior is None]
+    defaults: Tensor = None
+    if unnamed:
+        gamma = pm.Gamma("effect_sd", priors.effect_sd_shape, priors.effect_sd_rate, shape=(count, len(unnamed)))
+        defaults = default_size * gamma
+    if len(unnamed) == len(named):
+        return defaults
+    columns = [
+        defaults[:, unnamed.index(term)] if prior is None else named_variable(prior, (count,)) / unit[term]
+        for term, prior in enumerate(named)
+    ]
+    return pt.stack(columns, axis=1)
+
+
+def covariance_root(sd: Tensor, count: int, size: int, priors: Priors) -> Tensor:
+    """Return Cholesky factors (count, size, size) with these sds (count, size), and LKJ priors on the correlations."""
     if size == 1:
         return sd[:, :, None]
     # Independent beta priors on the partial correlations of a vine make exactly the LKJ law.

@@ -1,109 +1,51 @@
-"""What the joint model's two PyMC counterparts share: the data, the priors, and the pointwise log-likelihood.
+"""What the joint model's two PyMC counterparts share: the data, the reported terms, and data sets drawn from them.
 
 `sampled_counterpart` samples each subject's effects, and `grid_counterpart` sums over them.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TypeVar
 
 import numpy as np
+import pandas as pd
 
-from bayesclust.bayes.counterpart import Counterpart, KeptDraws, Values
-from bayesclust.bayes.effect_law import DIRICHLET_VALUES
-from bayesclust.bayes.operations import NUMBERS, pm, pt
-from bayesclust.bayes.priors import baseline_slopes, covariance_root, dirichlet_mixture
+from bayesclust._types import Tensor
+from bayesclust.bayes.censoring import as_observed
+from bayesclust.bayes.counterpart import EFFECTS, Counterpart, GraphData, KeptDraws, Start, Values, n_draws, one_draw
+from bayesclust.bayes.effect_law import DIRICHLET_VALUES, EffectMixture
+from bayesclust.bayes.graph_terms import variance_terms
+from bayesclust.bayes.named_terms import LinearTerms
+from bayesclust.bayes.prior_table import PriorRow
 from bayesclust.bayes.settings import Assumptions, EffectLaw, Priors
-from bayesclust.joint.effects_prior import log_effect_density, lower_inverse
+from bayesclust.bayes.tensors import pt
+from bayesclust.joint import graph_priors
+from bayesclust.joint.baseline import SplineBaseline
 from bayesclust.joint.encoding import JointEncoding
-from bayesclust.joint.likelihood import (
-    FollowUp,
-    Visits,
-    baseline_spline_knots,
-    fewest_time_nodes,
-    given_effects,
-    hazard_at_zero,
-    shapes_at_time_nodes,
-)
-from bayesclust.joint.prediction import NEGLIGIBLE_VARIANCE
-from bayesclust.joint.transport import Transport
-from frequentist.arrays import Array, log_sum_exp
+from bayesclust.joint.graph_priors import JointPriorData, JointTerms, PriorCentres
+from bayesclust.joint.likelihood import FollowUp, Visits, fewest_time_nodes, shapes_at_time_nodes
+from bayesclust.joint.prediction import NEGLIGIBLE_VARIANCE, followed_for_ever
+from bayesclust.joint.transport import pilot_fit
+from bayesclust.results.quantity import Draws
+from frequentist.arrays import Array
 from frequentist.joint.data import Cohort
-from frequentist.joint.effects import ConditionalEffects, working_rule
-from frequentist.joint.families import NUMPY
 from frequentist.joint.parameters import Parameters
+from frequentist.joint.prediction import Clock, risk_given_effects
+from frequentist.numerics.covariance import from_triangle
 
-# The prior sd of the baseline hazard's log level, about the crude event rate.
-BASELINE_LEVEL_SD = 1.5
-# Quadrature nodes need only be centred near the mode: this is the squared distance allowed, in standard deviations.
-CENTRING_TOLERANCE = 0.3
-
-
-@dataclass(frozen=True, kw_only=True)
-class PriorCentres:
-    """Where the priors are centred, in standardised units.
-
-    Attributes
-    ----------
-    beta_mean, beta_sd : (fixed,)
-        At its mean, beta gives every visit the pooled mean of the marker.
-    log_rate
-        Of events, for each unit of follow-up.
-    """
-
-    beta_mean: Array
-    beta_sd: Array
-    log_rate: float
-    n_fixed: int
-    n_terms: int
-
-    @classmethod
-    def of(cls, cohort: Cohort, priors: Priors) -> "PriorCentres":
-        """Return the centres for this cohort."""
-        marker = cohort.marker
-        outcome = cohort.outcome
-        beta_of_ones = np.linalg.lstsq(marker.fixed, np.ones(len(marker)), rcond=None)[0]
-        # The columns are orthonormal, so only a constant one can make nearly all of a column of ones.
-        is_intercept = np.abs(beta_of_ones) > 0.99
-        return cls(
-            beta_mean=marker.pooled_predictor * beta_of_ones,
-            beta_sd=np.where(is_intercept, priors.intercept, priors.coefficient),
-            log_rate=float(np.log(outcome.event.sum() / (outcome.time - outcome.start).sum())),
-            n_fixed=marker.fixed.shape[1],
-            n_terms=cohort.n_terms,
-        )
+# A drawn event time is found between this many times in each span between the baseline's knots.
+MESH_POINTS = 8
 
 
 @dataclass(frozen=True, kw_only=True)
-class JointData:
-    """What both counterparts' graphs read."""
+class JointData(GraphData):
+    """What both counterparts' graphs read. `n_subjects` is an array, so that it may change freely."""
 
     visits: Visits
     follow_up: FollowUp
-    centres: PriorCentres
-
-
-def add_priors(data: JointData, priors: Priors, effects: EffectLaw | None) -> Values:
-    """Add every parameter but the subjects' effects to the PyMC model in context."""
-    centres = data.centres
-    follow_up = data.follow_up
-    values = {}
-    values["beta"] = centres.beta_mean + centres.beta_sd * pm.Normal("standard_beta", shape=centres.n_fixed)
-    baseline_shape = (follow_up.n_strata, follow_up.n_splines)
-    values["slopes"] = baseline_slopes(baseline_shape, centres.log_rate, BASELINE_LEVEL_SD, priors)
-    if follow_up.n_covariates:
-        values["gamma"] = priors.hazard_coefficient * pm.Normal("standard_gamma", shape=follow_up.n_covariates)
-    if effects:
-        values["root"] = covariance_root(1, centres.n_terms, priors)[0]
-    if effects and follow_up.associated_terms:
-        # The log hazard ratio per sd stays identified as the sd shrinks; psi does not.
-        associated = np.array(follow_up.associated_terms)
-        per_sd = priors.hazard_coefficient * pm.Normal("standard_association", shape=len(associated))
-        values["psi"] = per_sd / pt.sqrt((values["root"][associated] ** 2).sum(axis=1))
-    if effects == "dp":
-        values |= dirichlet_mixture(priors)
-    if data.visits.family.has_dispersion:
-        values["dispersion"] = pm.Gamma("residual_sd", priors.effect_sd_shape, priors.effect_sd_rate) ** 2
-    return values
+    prior: JointPriorData
+    n_subjects: Array
 
 
 Data = TypeVar("Data", bound=JointData)
@@ -112,34 +54,74 @@ Data = TypeVar("Data", bound=JointData)
 class JointCounterpart(Counterpart[Data]):
     """A joint model with a spline for each stratum's baseline hazard.
 
-    Attributes
-    ----------
-    transport
-        The approximation to each subject's effects; None if the model has none. Each subclass sets it.
+    `centres` from other data keep the priors as they were there, as a check by simulation needs.
     """
 
     unit = "subject"
-    transport: Transport | None
+    title = "JointSurvival"
+    encoding: JointEncoding
 
-    def __init__(self, encoding: JointEncoding, assumptions: Assumptions) -> None:
-        super().__init__(assumptions)
+    def __init__(self, encoding: JointEncoding, assumptions: Assumptions, centres: PriorCentres | None = None) -> None:
+        super().__init__(encoding, assumptions)
         cohort = encoding.cohort
         self._cohort = cohort
-        self.extras = {"knots": baseline_spline_knots(cohort, self.priors.baseline_splines)}
+        self.centres = centres or PriorCentres.of(encoding, self.priors)
+        self.extras = {"knots": self.centres.knots}
+        self._terms = JointTerms.of(encoding, assumptions, self.centres)
         n_time_nodes = 1
         if self.effects is not None and encoding.risk_sets.n_time_nodes > 1:
             n_time_nodes = fewest_time_nodes(cohort.association, cohort.outcome.time.max())
         self._node_shapes = shapes_at_time_nodes(cohort, n_time_nodes)
-        log_jacobian = np.bincount(cohort.marker.subject, minlength=cohort.n_subjects) * np.log(encoding.marker.unit)
-        self._log_constant = cohort.marker.log_constant - log_jacobian
+        self._pilot = pilot_fit(cohort, encoding.risk_sets) if self.effects else None
 
     def shared_data(self) -> JointData:
         """Return the data that each subclass adds to."""
+        cohort = self._cohort
+        visit_counts = np.bincount(cohort.marker.subject, minlength=cohort.n_subjects)
         return JointData(
-            visits=Visits.of(self._cohort.marker),
-            follow_up=FollowUp.of(self._cohort, self.extras["knots"], self._node_shapes),
-            centres=PriorCentres.of(self._cohort, self.priors),
+            observed=as_observed(self.encoding.outcome),
+            log_constant=cohort.marker.log_constant - visit_counts * np.log(self.encoding.marker.unit),
+            visits=Visits.of(cohort.marker),
+            follow_up=FollowUp.of(cohort, self.centres.knots, self._node_shapes),
+            prior=self._terms.for_graph(self.centres),
+            n_subjects=np.array(cohort.n_subjects),
         )
+
+    @classmethod
+    def build(cls, data: Data, priors: Priors, effects: EffectLaw | None) -> Values:
+        """Add the priors."""
+        return graph_priors.add_priors(data.prior, priors, effects)
+
+    def prior_rows(self) -> list[PriorRow]:
+        """Describe every prior in force."""
+        return self._terms.rows(self.centres, self.assumptions)
+
+    @property
+    def linear_terms(self) -> list[LinearTerms]:
+        """The coefficients, with their priors."""
+        return [self._terms.beta, self._terms.gamma]
+
+    def start(self) -> Start:
+        """Begin at the pilot fit."""
+        return self._terms.start(None if self._pilot is None else self._pilot.estimate.parameters)
+
+    def reported(self, values: Values) -> tuple[pd.DataFrame, Tensor]:
+        """Return the coefficients but for smooths', the associations and the variance terms."""
+        marker = self.encoding.marker
+        found = {}
+        for name, terms in (("beta", self._terms.beta), ("gamma", self._terms.gamma)):
+            for target, origin, weights in zip(terms.targets, terms.origin, terms.to_user):
+                if target.kind != "smooth":
+                    found[target.part, target.column] = origin + weights @ values[name]
+        for place, target in enumerate(self._terms.psi):
+            found[target.part, target.column] = values["psi"][place] / marker.unit
+        if self.effects:
+            root = marker.effect_unit[:, None] * values["root"]
+            for term, value in variance_terms(marker.random.names, root @ root.T).items():
+                found["variance", term] = value
+        if "dispersion" in values:
+            found["variance", "sd(residual)"] = marker.unit * pt.sqrt(values["dispersion"])
+        return pd.DataFrame(list(found), columns=["part", "term"]), pt.stack(list(found.values()))
 
     def _as_parameters(self, draw: Values) -> Parameters:
         cohort = self._cohort
@@ -154,37 +136,51 @@ class JointCounterpart(Counterpart[Data]):
 
     def parameters(self, kept: KeptDraws) -> dict[str, Array]:
         """Return the draws as the fit's theta, the baseline's coefficients, and any mixture."""
-        thetas = []
-        for number in range(len(kept["beta"])):
-            draw = {name: values[number] for name, values in kept.items()}
-            thetas.append(self._cohort.layout.pack(self._as_parameters(draw)))
+        layout = self._cohort.layout
+        thetas = [layout.pack(self._as_parameters(one_draw(kept, number))) for number in range(n_draws(kept))]
         others = {name: kept[name] for name in ("slopes", *DIRICHLET_VALUES) if name in kept}
         return {"theta": np.array(thetas)} | others
 
-    def pointwise(self, draw: Values) -> Array:
-        """Return each subject's log-likelihood, with their effects integrated out by adaptive quadrature."""
-        cohort = self._cohort
-        hazard = hazard_at_zero(NUMPY, self.data.follow_up, draw)
-        event_subjects = cohort.row_subject[cohort.outcome.event]
-        free_of_effects = self._log_constant + np.bincount(event_subjects, hazard.event_log_hazard, cohort.n_subjects)
-        if self.transport is None:
-            return free_of_effects + self._log_likelihood_given(draw, hazard.exposure, [])
-        effects, log_weights = self._quadrature(draw, hazard.exposure, self.transport)
-        log_prior = log_effect_density(NUMBERS, draw, lower_inverse(draw["root"], cohort.n_terms), effects)
-        log_likelihood = self._log_likelihood_given(draw, hazard.exposure, effects)
-        return free_of_effects + log_sum_exp(log_likelihood + log_prior + log_weights)
+    def kept_values(self, parameters: Mapping[str, Array]) -> KeptDraws:
+        """Undo `parameters`."""
+        layout = self._cohort.layout
+        kept = dict(parameters)
+        theta = kept.pop("theta")
+        kept |= {"beta": theta[:, layout.beta], "gamma": theta[:, layout.gamma], "psi": theta[:, layout.psi]}
+        if self.effects:
+            kept["root"] = np.linalg.cholesky(from_triangle(theta[:, layout.covariance]))
+        if self._cohort.marker.family.has_dispersion:
+            kept["dispersion"] = theta[:, layout.dispersion.start]
+        return kept
 
-    def _log_likelihood_given(self, draw: Values, exposure: Array, effects: list[Array]) -> Array:
-        """Add up the terms that depend on the effects, within subjects."""
-        terms = given_effects(NUMPY, self.data.visits, self.data.follow_up, exposure, draw, effects)
-        of_visits = self._cohort.marker.sum_by_subject(terms.visit_log_kernel)
-        return of_visits + terms.event_log_frailty - self._cohort.sum_by_subject(terms.cumulative_hazard)
-
-    def _quadrature(self, draw: Values, exposure: Array, transport: Transport) -> tuple[list[Array], Array]:
-        """Return nodes about each subject's mode, as (subjects, nodes) for each term, and their log weights."""
+    def draw_effects(self, values: Values, rng: np.random.Generator) -> Array:
+        """Draw new subjects' effects, in the user's units, as (subjects, terms)."""
         cohort = self._cohort
-        parameters = self._as_parameters(draw)
-        conditional = ConditionalEffects.of(cohort, parameters, cohort.sum_by_subject(exposure), self._node_shapes)
-        laplace = conditional.laplace(transport.mean(parameters.beta, conditional.precision), CENTRING_TOLERANCE)
-        effects, log_weights = laplace.adapt(working_rule(cohort.n_terms, for_mixture=self.effects == "dp"))
-        return [np.ascontiguousarray(effects[:, :, term]) for term in range(cohort.n_terms)], log_weights
+        law = EffectMixture.of({name: np.asarray(value)[None] for name, value in values.items()})
+        standard = law.draw(cohort.n_subjects, cohort.n_terms, rng)[0]
+        return standard @ values["root"].T * self.encoding.marker.effect_unit
+
+    @cached_property
+    def _endless(self) -> tuple[Cohort, SplineBaseline, Array, Clock]:
+        """The cohort followed for ever, its baseline, some times up to the end of follow-up, and its clock at those."""
+        knots = self.centres.knots
+        cohort = followed_for_ever(self._cohort)
+        baseline = SplineBaseline(self.encoding, knots)
+        times = np.interp(np.arange(MESH_POINTS * (len(knots) - 1) + 1) / MESH_POINTS, np.arange(len(knots)), knots)
+        return cohort, baseline, times, baseline.clock(cohort, np.tile(times, (cohort.n_subjects, 1)))
+
+    def draw_onsets(self, values: Values, rng: np.random.Generator) -> Array:
+        """Draw the time at which each subject's risk reaches a uniform number; infinite if that is after follow-up."""
+        cohort, baseline, times, clock = self._endless
+        effects = np.zeros((cohort.n_subjects, cohort.n_terms))
+        if self.effects:
+            effects = values[EFFECTS] if EFFECTS in values else self.draw_effects(values, rng)
+        jumps = baseline.jumps(Draws({"slopes": values["slopes"][None]}, "posterior"))[0]
+        standardised = effects / self.encoding.marker.effect_unit
+        risk = risk_given_effects(cohort, clock, self._as_parameters(values), jumps, standardised)
+        hazard = -np.log1p(-np.minimum(risk, 1 - 1e-16))
+        reached = rng.standard_exponential(cohort.n_subjects)
+        step = (hazard[:, 1:-1] < reached[:, None]).sum(axis=1)
+        before, after = np.take_along_axis(hazard, step[:, None] + [0, 1], axis=1).T
+        share = (reached - before) / np.maximum(after - before, 1e-300)
+        return np.where(share <= 1, times[step] + share * np.diff(times)[step], np.inf)

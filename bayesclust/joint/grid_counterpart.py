@@ -3,7 +3,7 @@
 Sampled effects pin narrow components far more tightly than a few binary visits do. That makes a funnel in which the
 sampler diverges, and summing the effect out removes it.
 
-The likelihood is that of `likelihood.given_effects`, factorised. All subjects share the nodes b, so with y_ij the
+The likelihood is that of `likelihood.py`, factorised. All subjects share the nodes b, so with y_ij the
 visits, o_ij = exp(X_ij beta) and H_i the exposure, a subject's terms that depend on b are
 
     b sum_j y_ij - log prod_j (1 + o_ij e^b) + Delta_i psi b - H_i e^(psi b).
@@ -17,13 +17,13 @@ import numpy as np
 
 from bayesclust._types import Tensor
 from bayesclust.bayes.counterpart import KeptDraws, Values
-from bayesclust.bayes.grid import GridCounterpart, GridData, effect_grid, grid_nodes, logistic_resolution
-from bayesclust.bayes.operations import TENSORS, pm, pt
-from bayesclust.bayes.settings import Assumptions, EffectLaw, Priors
-from bayesclust.joint.counterpart import JointCounterpart, JointData, add_priors
+from bayesclust.bayes.grid import GridCounterpart, GridData, effect_grid, logistic_resolution
+from bayesclust.bayes.operations import Operations
+from bayesclust.bayes.settings import Assumptions
+from bayesclust.joint.counterpart import JointCounterpart, JointData
 from bayesclust.joint.encoding import JointEncoding
+from bayesclust.joint.graph_priors import PriorCentres
 from bayesclust.joint.likelihood import hazard_at_zero
-from bayesclust.joint.transport import Transport, pilot_fit
 from frequentist.arrays import Array, ragged_range
 from frequentist.joint.data import Cohort
 
@@ -80,47 +80,47 @@ class VisitBlocks:
 
 @dataclass(frozen=True, kw_only=True)
 class JointGridData(JointData, GridData):
-    """The data, with each subject's number of `successes`. `n_subjects` is an array, so that it may change freely."""
+    """The data, with each subject's number of `successes`."""
 
     blocks: VisitBlocks
     successes: Array
-    n_subjects: Array
 
 
 class JointGridCounterpart(JointCounterpart[JointGridData], GridCounterpart[JointGridData]):
-    """The same model and priors as `SampledCounterpart`, with no sampled effects."""
+    """The same model and priors as `SampledCounterpart`, with no sampled effects.
 
-    def __init__(self, encoding: JointEncoding, assumptions: Assumptions) -> None:
-        super().__init__(encoding, assumptions)
-        cohort = encoding.cohort
-        marker = cohort.marker
-        pilot = pilot_fit(cohort, encoding.risk_sets)
-        pilot_sd = np.sqrt(pilot.estimate.parameters.covariance[0, 0])
-        visit_counts = np.bincount(marker.subject, minlength=cohort.n_subjects)
-        self.transport = Transport.from_pilot(cohort, pilot)
+    The marker and the follow-up then have one density. The observed variable holds, and draws, the follow-up alone.
+    """
+
+    def __init__(self, encoding: JointEncoding, assumptions: Assumptions, centres: PriorCentres | None = None) -> None:
+        super().__init__(encoding, assumptions, centres)
+        assert self._pilot is not None
+        marker = encoding.cohort.marker
+        pilot_sd = np.sqrt(self._pilot.estimate.parameters.covariance[0, 0])
+        visit_counts = np.bincount(marker.subject, minlength=encoding.cohort.n_subjects)
         self.resolution = logistic_resolution(visit_counts.max())
         self.data = JointGridData(
             **vars(self.shared_data()),
-            nodes=grid_nodes(self.resolution, PILOT_SD_MARGIN * pilot_sd),
+            nodes=self.nodes_for(PILOT_SD_MARGIN * pilot_sd),
             blocks=VisitBlocks.of(visit_counts),
             successes=marker.sum_by_subject(marker.values),
-            n_subjects=np.array(cohort.n_subjects),
         )
 
     @classmethod
-    def build(cls, data: JointGridData, priors: Priors, effects: EffectLaw | None) -> Values:
-        """Add the priors and the likelihood."""
-        values = add_priors(data, priors, effects)
-        nodes, weights = effect_grid(TENSORS, data.nodes, values)
+    def log_likelihood(cls, ops: Operations, data: JointGridData, values: Values) -> Tensor:
+        """Return each subject's log density of their marker and follow-up."""
+        follow_up = data.follow_up
+        nodes, weights = effect_grid(ops, data.nodes, values)
         effect = values["root"][0, 0] * nodes
         eta = data.visits.fixed @ values["beta"]
-        hazard = hazard_at_zero(TENSORS, data.follow_up, values)
-        log_frailty = values["psi"][0] * effect if data.follow_up.associated_terms else pt.zeros(1)
-        given_effect = _visits_at_nodes(data, eta, effect) + _survival_at_nodes(data, hazard.exposure, log_frailty)
-        log_marginal = TENSORS.log_sum_exp(given_effect + pt.log(weights)[None, :])
-        free_of_effects = hazard.event_log_hazard.sum() + data.visits.values @ eta
-        pm.Potential("likelihood", free_of_effects + log_marginal.sum())
-        return values
+        hazard = hazard_at_zero(ops, follow_up, values)
+        log_frailty = values["psi"][0] * effect if follow_up.associated_terms else np.zeros(1)
+        at_nodes = _visits_at_nodes(ops, data, eta, effect) + _survival_at_nodes(
+            ops, data, hazard.exposure, log_frailty
+        )
+        of_events = ops.group_sum(hazard.event_log_hazard, follow_up.event_subject, data.n_subjects)
+        of_successes = ops.group_sum(data.visits.values * eta, data.visits.subject, data.n_subjects)
+        return ops.log_sum_exp(at_nodes + ops.xp.log(weights)[None, :]) + of_events + of_successes + data.log_constant
 
     def grid_sd(self, kept: KeptDraws) -> Array:
         """Return draws of the effect's sd, scaled up where the hazard needs a finer grid than the visits do."""
@@ -130,21 +130,21 @@ class JointGridCounterpart(JointCounterpart[JointGridData], GridCounterpart[Join
         return sd * np.maximum(np.abs(kept["psi"][:, 0]) * self.resolution / HAZARD_RESOLUTION, 1.0)
 
 
-def _visits_at_nodes(data: JointGridData, eta: Tensor, effect: Tensor) -> Tensor:
+def _visits_at_nodes(ops: Operations, data: JointGridData, eta: Tensor, effect: Tensor) -> Tensor:
     """Return b sum_j y_ij - log prod_j (1 + o_ij e^b), as (subjects, nodes). `eta` (visits,) is log o_ij."""
     blocks = data.blocks
-    odds = pt.exp(eta)
-    odds_ratio = pt.exp(effect)[None, :]
+    odds = ops.xp.exp(eta)
+    odds_ratio = ops.xp.exp(effect)[None, :]
     product = 1.0
     for place in range(BLOCK):
         own_odds = odds[blocks.visit[place]] * blocks.is_filled[place]
         product = product * (1 + own_odds[:, None] * odds_ratio)
-    log_products = TENSORS.group_sum(pt.log(product), blocks.subject, data.n_subjects)
+    log_products = ops.group_sum(ops.xp.log(product), blocks.subject, data.n_subjects)
     return data.successes[:, None] * effect[None, :] - log_products
 
 
-def _survival_at_nodes(data: JointGridData, exposure: Tensor, log_frailty: Tensor) -> Tensor:
+def _survival_at_nodes(ops: Operations, data: JointGridData, exposure: Tensor, log_frailty: Tensor) -> Tensor:
     """Return Delta_i psi b - H_i e^(psi b), as (subjects, nodes). `log_frailty` (nodes,) is psi b."""
-    subject_exposure = TENSORS.group_sum(exposure, data.follow_up.subject, data.n_subjects)[:, 0]
+    subject_exposure = ops.group_sum(exposure, data.follow_up.subject, data.n_subjects)[:, 0]
     events = data.follow_up.event_design[0]
-    return events[:, None] * log_frailty[None, :] - subject_exposure[:, None] * pt.exp(log_frailty)[None, :]
+    return events[:, None] * log_frailty[None, :] - subject_exposure[:, None] * ops.xp.exp(log_frailty)[None, :]

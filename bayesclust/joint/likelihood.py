@@ -16,10 +16,11 @@ import numpy as np
 from bayesclust._problems import DataError
 from bayesclust._types import Tensor
 from bayesclust.bayes.counterpart import Values
+from bayesclust.bayes.operations import Operations
 from frequentist.arrays import Array
 from frequentist.joint.association import SharedEffects
 from frequentist.joint.data import Cohort, Marker
-from frequentist.joint.families import ArrayOperations, Family
+from frequentist.joint.families import Family
 from frequentist.numerics.quadrature import lagrange_basis, unit_gauss
 from frequentist.numerics.splines import monotone_basis
 
@@ -66,7 +67,7 @@ class FollowUp:
         The integral, over the row, of M_k(t) times the polynomial of each time node.
     design : (terms, rows, time nodes)
         Z~_i(t_m).
-    event_stratum : (events,)
+    event_subject, event_stratum : (events,)
     event_splines : (events, splines)
         M_k(V_i).
     event_covariates : (events, covariates)
@@ -74,6 +75,8 @@ class FollowUp:
         Delta_i Z~_i(V_i).
     associated_terms
         The numbers of the random terms that enter the hazard.
+    has_one_row_each
+        Whether the rows are the subjects.
     """
 
     subject: Array
@@ -81,11 +84,13 @@ class FollowUp:
     covariates: Array
     spline_exposure: Array
     design: Array
+    event_subject: Array
     event_stratum: Array
     event_splines: Array
     event_covariates: Array
     event_design: Array
     associated_terms: tuple[int, ...]
+    has_one_row_each: bool
     n_strata: int
     n_splines: int
     n_covariates: int
@@ -104,11 +109,13 @@ class FollowUp:
             covariates=cohort.covariates,
             spline_exposure=_spline_exposure(cohort, knots, n_time_nodes),
             design=association.design(node_shapes)[cohort.row_subject].transpose(2, 0, 1),
+            event_subject=cohort.row_subject[outcome.event],
             event_stratum=cohort.stratum[outcome.event],
             event_splines=event_splines,
             event_covariates=cohort.covariates[outcome.event],
             event_design=association.event_design.T,
             associated_terms=tuple(np.flatnonzero(association.associated).tolist()),
+            has_one_row_each=len(outcome) == cohort.n_subjects,
             n_strata=int(cohort.stratum.max()) + 1,
             n_splines=event_splines.shape[1],
             n_covariates=cohort.covariates.shape[1],
@@ -181,7 +188,7 @@ class HazardAtZero:
     event_log_hazard: Tensor
 
 
-def hazard_at_zero(ops: ArrayOperations, follow_up: FollowUp, values: Values) -> HazardAtZero:
+def hazard_at_zero(ops: Operations, follow_up: FollowUp, values: Values) -> HazardAtZero:
     """Return the part of the survival likelihood that is free of the effects."""
     slopes = values["slopes"]
     if follow_up.n_strata == 1:
@@ -199,48 +206,46 @@ def hazard_at_zero(ops: ArrayOperations, follow_up: FollowUp, values: Values) ->
     return HazardAtZero(exposure, event_log_hazard)
 
 
-@dataclass(frozen=True)
-class GivenEffects:
-    """The terms of equation 3.3 that depend on the effects. Each ends in the axis of nodes, if the effects do.
-
-    Attributes
-    ----------
-    visit_log_kernel : (visits,)
-        log f(Y_ij | eta_ij), less its constant.
-    event_log_frailty : (subjects,)
-        Delta_i Z~_i(V_i) (psi o b).
-    cumulative_hazard : (rows,)
-        Each row's share of sum_m H_im r_im(b).
-    """
-
-    visit_log_kernel: Tensor
-    event_log_frailty: Tensor
-    cumulative_hazard: Tensor
-
-
-def given_effects(
-    ops: ArrayOperations, visits: Visits, follow_up: FollowUp, exposure: Tensor, values: Values, effects: list[Tensor]
-) -> GivenEffects:
-    """Evaluate the likelihood at these `effects`, of which a model without any has an empty list."""
-    has_nodes = any(effect.ndim == 2 for effect in effects)
-
-    def over_nodes(constant: Tensor) -> Tensor:
-        return constant[..., None] if has_nodes else constant
-
-    eta = over_nodes(visits.fixed @ values["beta"])
+def marker_predictor(visits: Visits, values: Values, effects: list[Tensor]) -> Tensor:
+    """Return eta_ij, as (visits,) or (visits, nodes). A model without effects has an empty list of them."""
+    eta = _over_nodes(visits.fixed @ values["beta"], effects)
     for term, effect in enumerate(effects):
-        eta = eta + over_nodes(visits.random[term]) * effect[visits.subject]
-    dispersion = values.get("dispersion", 1.0)
-    log_kernel = visits.family.log_kernel(ops, over_nodes(visits.values), over_nodes(visits.trials), eta, dispersion)
+        eta = eta + _over_nodes(visits.random[term], effects) * effect[visits.subject]
+    return eta
 
-    hazard = over_nodes(exposure)
-    event_log_frailty = over_nodes(ops.xp.zeros(1))
+
+def visit_log_kernels(ops: Operations, visits: Visits, values: Values, effects: list[Tensor]) -> Tensor:
+    """Return log f(Y_ij | eta_ij) less its constant, in the shape of `marker_predictor`."""
+    eta = marker_predictor(visits, values, effects)
+    seen = _over_nodes(visits.values, effects)
+    return visits.family.log_kernel(ops, seen, _over_nodes(visits.trials, effects), eta, values.get("dispersion", 1.0))
+
+
+def survival_log_likelihood(
+    ops: Operations, follow_up: FollowUp, values: Values, effects: list[Tensor], n_subjects: Tensor
+) -> Tensor:
+    """Return each subject's, given their effects, as (subjects,) or (subjects, nodes).
+
+    Delta_i {log lambda_s(V_i) + Z_i(V_i) gamma + Z~_i(V_i) (psi o b)} - sum_m H_im r_im(b)
+    """
+    at_zero = hazard_at_zero(ops, follow_up, values)
+    at_event = _over_nodes(ops.group_sum(at_zero.event_log_hazard, follow_up.event_subject, n_subjects), effects)
+    hazard = _over_nodes(at_zero.exposure, effects)
     if effects and follow_up.associated_terms:
         log_frailties = []
         for position, term in enumerate(follow_up.associated_terms):
             scaled = values["psi"][position] * effects[term]
-            log_frailties.append(scaled[follow_up.subject][:, None] * over_nodes(follow_up.design[term]))
-            event_log_frailty = event_log_frailty + scaled * over_nodes(follow_up.event_design[term])
+            of_rows = scaled if follow_up.has_one_row_each else scaled[follow_up.subject]
+            log_frailties.append(of_rows[:, None] * _over_nodes(follow_up.design[term], effects))
+            at_event = at_event + scaled * _over_nodes(follow_up.event_design[term], effects)
         hazard = hazard * ops.xp.exp(sum(log_frailties[1:], start=log_frailties[0]))
     # Interpolation weights can be negative, and so can their sum where the hazard is huge. It must not pass for zero.
-    return GivenEffects(log_kernel, event_log_frailty, ops.xp.abs(hazard.sum(axis=1)))
+    cumulative = ops.xp.abs(hazard.sum(axis=1))
+    if follow_up.has_one_row_each:
+        return at_event - cumulative
+    return at_event - ops.group_sum(cumulative, follow_up.subject, n_subjects)
+
+
+def _over_nodes(constant: Tensor, effects: list[Tensor]) -> Tensor:
+    """Give something that is free of the effects a last axis of nodes, if they have one."""
+    return constant[..., None] if any(effect.ndim == 2 for effect in effects) else constant

@@ -1,7 +1,6 @@
 """JointModel."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -24,9 +23,6 @@ from bayesclust.joint.tables import join_tables
 from bayesclust.model import Model
 from bayesclust.results.checks import Check
 from frequentist.joint.families import FAMILIES
-
-if TYPE_CHECKING:
-    from bayesclust.bayes.counterpart import Counterpart
 
 LEAST_NODES = 3
 
@@ -156,11 +152,3 @@ class JointModel(Model[JointEncoding, JointFit, JointPosterior]):
 
     def _posterior_checks(self, assumptions: Assumptions) -> Sequence[Check]:
         return posterior_checks(self._encoding)
-
-    def _counterpart(self, assumptions: Assumptions) -> "Counterpart":
-        from bayesclust.joint.grid_counterpart import JointGridCounterpart, suits_grid
-        from bayesclust.joint.sampled_counterpart import SampledCounterpart
-
-        if suits_grid(self._encoding.cohort, assumptions):
-            return JointGridCounterpart(self._encoding, assumptions)
-        return SampledCounterpart(self._encoding, assumptions)

@@ -157,7 +157,7 @@ class Predictor:
 
     def replicate_risk(self, subjects: Array, times: Array, rng: np.random.Generator) -> Array:
         """Return the risk (draws, subjects, times) of people with these subjects' covariates and new effects."""
-        cohort = _followed_for_ever(self.encoding.cohort.take(subjects))
+        cohort = followed_for_ever(self.encoding.cohort.take(subjects))
         clock = self.baseline.clock(cohort, np.tile(times, (len(subjects), 1)))
         standard_effects = EffectMixture.of(self.draws.arrays).draw(len(subjects), cohort.n_terms, rng)
         risks = []
@@ -186,7 +186,7 @@ def _with_invertible_covariance(parameters: Parameters) -> Parameters:
     return parameters
 
 
-def _followed_for_ever(cohort: Cohort) -> Cohort:
+def followed_for_ever(cohort: Cohort) -> Cohort:
     """Return the cohort with each subject's last covariates carried on without end."""
     outcome = cohort.outcome
     stop = np.where(is_last_row(cohort.row_subject), np.inf, outcome.time)

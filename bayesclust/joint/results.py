@@ -12,6 +12,7 @@ import pandas as pd
 from bayesclust._options import number, numbers, one_of, suggests_keywords
 from bayesclust._problems import DataError
 from bayesclust._types import Frame, Numbers
+from bayesclust.bayes.settings import Assumptions
 from bayesclust.data.frames import as_frame
 from bayesclust.data.outcome import TIE_TOLERANCE
 from bayesclust.data.queries import Query, warn_before_landmark
@@ -40,6 +41,8 @@ from frequentist.arrays import Array, Span
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+    from bayesclust.bayes.counterpart import Counterpart
 
 # A prediction from a posterior uses at most this many draws, since each needs a quadrature for every subject.
 JOINT_PREDICTION_DRAWS = 500
@@ -209,6 +212,30 @@ class JointResult(ModelResult[JointEncoding]):
         if not self._has_effects:
             raise DataError("This posterior has no random effect.")
         return fitted.random_effects(self._predictor(self._draws.point()), level)
+
+    def plot_random_effects(self, *, level: float = 0.95) -> "Figure":
+        """Plot `random_effects` in order of size, with their intervals: a caterpillar plot for each term.
+
+        Parameters
+        ----------
+        level
+            The intervals' coverage.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> import bayesclust as bc
+        >>> visits, patients = bc.datasets.pbcseq(), bc.datasets.pbc()
+        >>> model = bc.JointModel("log_bili ~ time + (1 | id)", visits, "Surv(time, status) ~ age", patients,
+        ...                       visit_time="time", family="normal")
+        >>> figure = model.fit().plot_random_effects()
+        """
+        from bayesclust.plots.effects import plot_caterpillar
+
+        return plot_caterpillar(self.random_effects(level), self._label, "subject")
 
     def residuals(self, kind: str = "pearson") -> pd.Series:
         """Return residuals, given each subject's predicted effects.
@@ -539,6 +566,15 @@ class JointPosterior(JointResult, Posterior[JointEncoding]):
     >>> model.sample(seed=1).method
     'posterior (normal)'
     """
+
+    @classmethod
+    def _counterpart_for(cls, encoding: JointEncoding, assumptions: Assumptions) -> "Counterpart":
+        from bayesclust.joint.grid_counterpart import JointGridCounterpart, suits_grid
+        from bayesclust.joint.sampled_counterpart import SampledCounterpart
+
+        if suits_grid(encoding.cohort, assumptions):
+            return JointGridCounterpart(encoding, assumptions)
+        return SampledCounterpart(encoding, assumptions)
 
     @cached_property
     def _baseline(self) -> Baseline:

@@ -1,52 +1,253 @@
 """The joint model's usual counterpart, which samples each subject's effects."""
 
 import copy
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from bayesclust._problems import ConvergenceWarning, FitWarning
+from bayesclust._progress import Update
 from bayesclust._types import Tensor
-from bayesclust.bayes.counterpart import KeptDraws, Values
-from bayesclust.bayes.operations import TENSORS, pm, pt
-from bayesclust.bayes.settings import Assumptions, EffectLaw, Priors, SamplerDefaults
-from bayesclust.joint.counterpart import JointCounterpart, JointData, add_priors
+from bayesclust.bayes.counterpart import EFFECTS, FOLLOW_UP, KeptDraws, Values, n_draws, one_draw
+from bayesclust.bayes.custom_variable import add_observed, add_transported
+from bayesclust.bayes.effect_law import DIRICHLET_VALUES
+from bayesclust.bayes.operations import NUMBERS, Operations
+from bayesclust.bayes.settings import Assumptions, Backend, SamplerDefaults
+from bayesclust.bayes.tensors import TENSORS, pt
+from bayesclust.joint import likelihood
+from bayesclust.joint.counterpart import JointCounterpart, JointData
 from bayesclust.joint.effects_prior import log_effect_density, lower_inverse
 from bayesclust.joint.encoding import JointEncoding
-from bayesclust.joint.likelihood import TIME_NODE_LADDER, FollowUp, given_effects, hazard_at_zero, shapes_at_time_nodes
-from bayesclust.joint.transport import Transport, pilot_fit
+from bayesclust.joint.graph_priors import PriorCentres
+from bayesclust.joint.likelihood import TIME_NODE_LADDER, FollowUp, hazard_at_zero, shapes_at_time_nodes
+from bayesclust.joint.transport import Transport
+from frequentist.arrays import Array, log_sum_exp
+from frequentist.joint.effects import ConditionalEffects, Rule, working_rule
+from frequentist.numerics.quadrature import gauss_hermite
 
-# The time nodes are checked at so many draws. They suffice if more would move the log-likelihood's differences between
-# those draws by less than this, which changes no draw's weight by more than that share.
+# The observed variable of the repeated outcome.
+MARKER = "marker"
+# An approximation is checked at so many draws.
 CHECKED_DRAWS = 6
+# The time nodes suffice if more would move the log-likelihood's differences between those draws by less than this,
+# which changes no draw's weight by more than that share.
 TIME_TOLERANCE = 0.02
+# Quadrature nodes need only be centred near the mode: this is the squared distance allowed, in standard deviations.
+CENTRING_TOLERANCE = 0.3
+# A quicker rule, of one of these sizes for each term, is used if it gives every subject's log-likelihood this nearly.
+QUICK_NODES = (3, 4, 5, 7, 9)
+POINTWISE_TOLERANCE = 0.01
 
 
 @dataclass(frozen=True, kw_only=True)
 class SampledData(JointData):
-    """The data, and the coordinates in which the effects are sampled; None if the model has no effects."""
+    """The data, with what only this counterpart reads.
 
-    n_subjects: int
+    Attributes
+    ----------
+    transport
+        The coordinates in which the effects are sampled; None if the model has no effects.
+    measured, visit_constant : (visits,)
+        The marker in the user's units, and the part of its log density that no parameter enters.
+    shape
+        The numbers of subjects and of random terms.
+    """
+
     transport: Transport | None
+    measured: Array
+    visit_constant: Array
+    shape: tuple[int, int]
+
+
+def _by_term(data: SampledData, values: Values) -> list[Tensor]:
+    """Return the standardised effects, as (subjects,) for each term. A model without any has an empty list."""
+    if EFFECTS not in values:
+        return []
+    return [values[EFFECTS][:, term] / data.prior.effect_unit[term] for term in range(data.shape[1])]
+
+
+def _given_effects(ops: Operations, data: SampledData, values: Values, effects: list[Tensor]) -> Tensor:
+    """Return each subject's log-likelihood less its constant, as (subjects,) or (subjects, nodes)."""
+    kernels = likelihood.visit_log_kernels(ops, data.visits, values, effects)
+    of_visits = ops.group_sum(kernels, data.visits.subject, data.n_subjects)
+    return of_visits + likelihood.survival_log_likelihood(ops, data.follow_up, values, effects, data.n_subjects)
+
+
+def _by_transport(data: SampledData, rule: Rule, ops: Operations, values: Values) -> Tensor:
+    """Return each subject's log-likelihood, by a rule that is moved to where the pilot fit puts their effects."""
+    assert data.transport is not None
+    nodes, weights = rule
+    inverse_root = lower_inverse(values["root"], data.shape[1])
+    by_node, log_jacobian = data.transport.effects(ops.xp, values["beta"], inverse_root, nodes.T[:, :, None])
+    effects = [own.T for own in by_node]
+    log_mass = _given_effects(ops, data, values, effects) + log_effect_density(ops, values, inverse_root, effects)
+    return ops.log_sum_exp(log_mass + np.log(weights) + (nodes**2).sum(axis=1) / 2) + log_jacobian + data.log_constant
+
+
+def _checked_draws(kept: KeptDraws) -> list[Values]:
+    return [one_draw(kept, number) for number in np.linspace(0, n_draws(kept) - 1, CHECKED_DRAWS).astype(int)]
 
 
 class SampledCounterpart(JointCounterpart[SampledData]):
     """A joint model of any family, with normal effects, a Dirichlet process, or none."""
 
-    def __init__(self, encoding: JointEncoding, assumptions: Assumptions) -> None:
-        super().__init__(encoding, assumptions)
+    def __init__(self, encoding: JointEncoding, assumptions: Assumptions, centres: PriorCentres | None = None) -> None:
+        super().__init__(encoding, assumptions, centres)
         cohort = encoding.cohort
-        self.transport = None
-        if self.effects:
-            self.transport = Transport.from_pilot(cohort, pilot_fit(cohort, encoding.risk_sets))
-        self.data = SampledData(**vars(self.shared_data()), n_subjects=cohort.n_subjects, transport=self.transport)
+        marker = cohort.marker
+        self.data = SampledData(
+            **vars(self.shared_data()),
+            transport=None if self._pilot is None else Transport.from_pilot(cohort, self._pilot),
+            measured=encoding.marker.to_user(marker.values),
+            visit_constant=marker.family.log_constant(marker.values, marker.trials) - np.log(encoding.marker.unit),
+            shape=(cohort.n_subjects, cohort.n_terms),
+        )
 
     def sampler_defaults(self) -> SamplerDefaults:
-        """Sampled effects mix more slowly than a grid, and a mixture's narrow components need smaller steps."""
+        """A mixture's narrow components need smaller steps, and mix more slowly."""
         if self.effects == "dp":
             return SamplerDefaults(draws=3000, target_accept=0.98)
         usual = super().sampler_defaults()
-        return replace(usual, draws=2000) if self.effects else usual
+        # In the transport's coordinates the effects are so nearly normal that longer steps are safe.
+        return replace(usual, target_accept=0.8) if self.effects else usual
+
+    def coordinates(self) -> dict[str, Sequence[object]]:
+        """Add the subjects, their random terms and their visits."""
+        return super().coordinates() | {
+            "subject": self.encoding.unit_labels,
+            "effect": self.encoding.marker.random.names,
+            "visit": self.encoding.visit_order.tolist(),
+        }
+
+    def observe(self, data: SampledData, values: Values) -> None:
+        """Add the subjects' effects, and then their marker and their follow-up given those."""
+        if data.transport is not None:
+            values = values | {EFFECTS: self._add_effects(data, data.transport, values)}
+
+        def of_marker(given: Values) -> Tensor:
+            return (
+                likelihood.visit_log_kernels(TENSORS, data.visits, given, _by_term(data, given)) + data.visit_constant
+            )
+
+        def of_survival(given: Values) -> Tensor:
+            effects = _by_term(data, given)
+            return likelihood.survival_log_likelihood(TENSORS, data.follow_up, given, effects, data.n_subjects)
+
+        add_observed(
+            MARKER,
+            data.visits.family.name.title(),
+            _only(values, "beta", "dispersion", EFFECTS),
+            observed=data.measured,
+            dims=("visit",),
+            log_likelihood=of_marker,
+            draw=self.draw_marker,
+        )
+        add_observed(
+            FOLLOW_UP,
+            self.title,
+            values,
+            observed=data.observed,
+            dims=("subject", "field"),
+            log_likelihood=of_survival,
+            draw=self.draw_follow_up,
+            owner=self,
+        )
+
+    def _add_effects(self, data: SampledData, transport: Transport, values: Values) -> Tensor:
+        """Add the effects (subjects, terms) in the user's units. The sampler moves them as `Transport` says."""
+        n_subjects, n_terms = data.shape
+
+        def log_units(given: Values) -> Tensor:
+            return n_subjects * pt.log(given["unit"]).sum()
+
+        def standardised(effects: Tensor, given: Values) -> list[Tensor]:
+            return [effects[:, term] / given["unit"][term] for term in range(n_terms)]
+
+        def transport_of(given: Values) -> Transport:
+            return Transport(**_only(given, *vars(transport)))
+
+        def log_density(effects: Tensor, given: Values) -> Tensor:
+            inverse_root = lower_inverse(given["root"], n_terms)
+            kernels = log_effect_density(TENSORS, given, inverse_root, standardised(effects, given))
+            return kernels.sum() - log_units(given) - n_subjects * n_terms * np.log(2 * np.pi) / 2
+
+        def to_sampled(effects: Tensor, given: Values) -> Tensor:
+            inverse_root = lower_inverse(given["root"], n_terms)
+            by_term = transport_of(given).standard(pt, given["beta"], inverse_root, standardised(effects, given))
+            return pt.stack(by_term, axis=1)
+
+        def from_sampled(standard: Tensor, given: Values) -> tuple[Tensor, Tensor]:
+            inverse_root = lower_inverse(given["root"], n_terms)
+            by_term, log_jacobian = transport_of(given).effects(pt, given["beta"], inverse_root, standard.T)
+            return pt.stack(by_term, axis=1) * given["unit"], log_jacobian.sum() + log_units(given)
+
+        # PyMC lets a change of coordinates read only the variable's own inputs. Beta enters nothing else.
+        of_coordinates = {"beta": values["beta"], "unit": data.prior.effect_unit, **vars(transport)}
+        return add_transported(
+            EFFECTS,
+            "SubjectEffects",
+            _only(values, "root", *DIRICHLET_VALUES) | of_coordinates,
+            shape=data.shape,
+            dims=("subject", "effect"),
+            log_density=log_density,
+            draw=self.draw_effects,
+            to_sampled=to_sampled,
+            from_sampled=from_sampled,
+        )
+
+    def draw_marker(self, values: Values, rng: np.random.Generator) -> Array:
+        """Draw the marker at each observed visit, in the user's units."""
+        visits = self.data.visits
+        eta = likelihood.marker_predictor(visits, values, _by_term(self.data, values))
+        return self.encoding.marker.to_user(visits.family.draw(rng, visits.trials, eta, values.get("dispersion", 1.0)))
+
+    @classmethod
+    def log_likelihood(cls, ops: Operations, data: SampledData, values: Values) -> Tensor:
+        """Return each subject's log density of their marker and follow-up, given their effects."""
+        return _given_effects(ops, data, values, _by_term(data, values)) + data.log_constant
+
+    def pointwise(self, draw: Values) -> Array:
+        """Return each subject's log-likelihood, with their effects integrated out by adaptive quadrature."""
+        data = self.data
+        if data.transport is None:
+            return self.log_likelihood(NUMBERS, data, draw)
+        effects, log_weights = self._quadrature(draw, data.transport)
+        log_prior = log_effect_density(NUMBERS, draw, lower_inverse(draw["root"], data.shape[1]), effects)
+        return data.log_constant + log_sum_exp(_given_effects(NUMBERS, data, draw, effects) + log_prior + log_weights)
+
+    def _quadrature(self, draw: Values, transport: Transport) -> tuple[list[Array], Array]:
+        """Return nodes about each subject's mode, as (subjects, nodes) for each term, and their log weights."""
+        cohort = self._cohort
+        parameters = self._as_parameters(draw)
+        exposure = cohort.sum_by_subject(hazard_at_zero(NUMBERS, self.data.follow_up, draw).exposure)
+        conditional = ConditionalEffects.of(cohort, parameters, exposure, self._node_shapes)
+        laplace = conditional.laplace(transport.mean(parameters.beta, conditional.precision), CENTRING_TOLERANCE)
+        effects, log_weights = laplace.adapt(working_rule(cohort.n_terms, for_mixture=self.effects == "dp"))
+        return [np.ascontiguousarray(effects[:, :, term]) for term in range(cohort.n_terms)], log_weights
+
+    def every_pointwise(self, kept: KeptDraws, backend: Backend, update: Update) -> Array:
+        """Use a small rule that need not seek each subject's mode, if one agrees with `pointwise` at a few draws."""
+        rule = self._quick_rule(kept) if self.effects and backend == "jax" else None
+        if rule is None:
+            return super().every_pointwise(kept, backend, update)
+        from bayesclust.bayes import jax_backend
+
+        return jax_backend.at_every_draw(partial(_by_transport, self.data, rule), kept, update)
+
+    def _quick_rule(self, kept: KeptDraws) -> Rule | None:
+        n_terms = self.data.shape[1]
+        full_rule = working_rule(n_terms, for_mixture=self.effects == "dp")
+        draws = _checked_draws(kept)
+        with np.errstate(over="ignore", under="ignore"):
+            exact = np.array([self.pointwise(draw) for draw in draws])
+            smaller = [gauss_hermite(size, n_terms) for size in QUICK_NODES if size**n_terms < len(full_rule[1])]
+            for rule in [*smaller, full_rule]:
+                quick = np.array([_by_transport(self.data, rule, NUMBERS, draw) for draw in draws])
+                if np.abs(quick - exact).max() < POINTWISE_TOLERANCE:
+                    return rule
+        return None
 
     def refine(self, kept: KeptDraws) -> bool:
         """Add time nodes until they suffice at these draws, and tell whether any were added."""
@@ -81,31 +282,8 @@ class SampledCounterpart(JointCounterpart[SampledData]):
             return 0.0
         finer = copy.copy(self)
         finer._add_time_nodes()
-        gaps = []
-        for number in np.linspace(0, len(kept["beta"]) - 1, CHECKED_DRAWS).astype(int):
-            draw = {name: values[number] for name, values in kept.items()}
-            gaps.append((finer.pointwise(draw) - self.pointwise(draw)).sum())
-        return float(np.ptp(gaps))
-
-    @classmethod
-    def build(cls, data: SampledData, priors: Priors, effects: EffectLaw | None) -> Values:
-        """Add the priors, the subjects' effects and the likelihood."""
-        values = add_priors(data, priors, effects)
-        subject_effects = [] if data.transport is None else _add_effects(data, data.transport, values)
-        hazard = hazard_at_zero(TENSORS, data.follow_up, values)
-        terms = given_effects(TENSORS, data.visits, data.follow_up, hazard.exposure, values, subject_effects)
-        at_events = hazard.event_log_hazard.sum() + terms.event_log_frailty.sum()
-        pm.Potential("likelihood", terms.visit_log_kernel.sum() + at_events - terms.cumulative_hazard.sum())
-        return values
+        return float(np.ptp([(finer.pointwise(draw) - self.pointwise(draw)).sum() for draw in _checked_draws(kept)]))
 
 
-def _add_effects(data: SampledData, transport: Transport, values: Values) -> list[Tensor]:
-    """Add the subjects' effects and their prior to the model in context. Return (subjects,) for each term."""
-    n_terms = data.centres.n_terms
-    standard = pm.Normal("standard_effects", shape=(n_terms, data.n_subjects))
-    inverse_root = lower_inverse(values["root"], n_terms)
-    effects, log_jacobian = transport.effects(pt, values["beta"], inverse_root, standard)
-    log_prior = log_effect_density(TENSORS, values, inverse_root, effects).sum()
-    # The last term cancels the standard normal that declares the variable.
-    pm.Potential("effects_prior", log_prior + log_jacobian + (standard**2).sum() / 2)
-    return effects
+def _only(values: Values, *names: str) -> Values:
+    return {name: values[name] for name in names if name in values}

@@ -94,16 +94,28 @@ class Transport:
     def effects(
         self, xp: ModuleType, beta: Tensor, inverse_root: Triangle, standard: Tensor
     ) -> tuple[list[Tensor], Tensor]:
-        """Return the effects at `standard` (terms, subjects), as a vector for each term, and the log Jacobian.
+        """Return the effects at `standard`, as an array for each term, and each subject's log Jacobian.
 
-        With F_i F_i' = P_i,  b_i = F_i'^-1 {F_i^-1 (g_i - K_i beta) + standard_i}.
+        With F_i F_i' = P_i,  b_i = F_i'^-1 {F_i^-1 (g_i - K_i beta) + standard_i}. `standard` is (terms, subjects), or
+        (terms, nodes, 1) for effects of (nodes, subjects).
         """
         terms = range(len(inverse_root))
         factor = self._precision_factor(xp, inverse_root)
-        linear = [self.gradient[term] - self.cross_curvature[term] @ beta for term in terms]
-        whitened_mean = _solve_lower(factor, linear)
+        whitened_mean = self._whitened_mean(factor, beta)
         effects = _solve_transposed(factor, [whitened_mean[term] + standard[term] for term in terms])
-        return effects, -sum(xp.log(factor[term][term]).sum() for term in terms)
+        return effects, -sum(xp.log(factor[term][term]) for term in terms)
+
+    def standard(self, xp: ModuleType, beta: Tensor, inverse_root: Triangle, effects: list[Tensor]) -> list[Tensor]:
+        """Undo `effects`."""
+        size = len(inverse_root)
+        factor = self._precision_factor(xp, inverse_root)
+        whitened = [sum(factor[k][term] * effects[k] for k in range(term, size)) for term in range(size)]
+        return [own - mean for own, mean in zip(whitened, self._whitened_mean(factor, beta))]
+
+    def _whitened_mean(self, factor: Triangle, beta: Tensor) -> list[Tensor]:
+        """Return F_i^-1 (g_i - K_i beta)."""
+        linear = [self.gradient[term] - self.cross_curvature[term] @ beta for term in range(len(factor))]
+        return _solve_lower(factor, linear)
 
     def _precision_factor(self, xp: ModuleType, inverse_root: Triangle) -> Triangle:
         """Return F_i, the Cholesky factor of P_i. `inverse_root` is the inverse of Sigma_b's."""

@@ -16,7 +16,7 @@ from bayesclust.model import Model
 from bayesclust.results.checks import Check
 
 if TYPE_CHECKING:
-    from bayesclust.mixture.counterpart import MixtureCounterpart
+    from bayesclust.bayes.counterpart import Counterpart
 
 
 class MixtureTransformation(Model[MixtureEncoding, MixtureFit, MixturePosterior]):
@@ -88,11 +88,9 @@ class MixtureTransformation(Model[MixtureEncoding, MixtureFit, MixturePosterior]
     def _encode(self, choices: Choices) -> MixtureEncoding:
         return encode(self._specification, choices)
 
-    def _counterpart(self, assumptions: Assumptions) -> "MixtureCounterpart":
-        from bayesclust.mixture.counterpart import MixtureCounterpart
-
+    def _counterpart(self, assumptions: Assumptions) -> "Counterpart":
         checks.require_uninformative_gaps(self._encoding, has_effects=assumptions.random_effects is not None)
-        return MixtureCounterpart(self._encoding, assumptions)
+        return super()._counterpart(assumptions)
 
     def _posterior_checks(self, assumptions: Assumptions) -> Sequence[Check]:
         has_effects = assumptions.random_effects is not None

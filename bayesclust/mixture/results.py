@@ -14,6 +14,7 @@ from bayesclust._problems import BiasWarning, DataError, ExtrapolationWarning, F
 from bayesclust._types import Frame, Label, Numbers
 from bayesclust.bayes.effect_law import GRID_HALF_WIDTH, EffectMixture
 from bayesclust.bayes.log_time import LogTimeSplines
+from bayesclust.bayes.settings import Assumptions
 from bayesclust.data.frames import as_frame
 from bayesclust.data.outcome import align
 from bayesclust.data.queries import read_query, warn_past_follow_up
@@ -38,6 +39,8 @@ from frequentist.mixture.likelihood import Likelihood
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+    from bayesclust.mixture.counterpart import MixtureCounterpart
 
 # A curve is shown at no more than this many event times, and a quantile is sought among no more than this many.
 CURVE_TIMES = 256
@@ -535,6 +538,12 @@ class MixturePosterior(MixtureResult, Posterior[MixtureEncoding]):
     >>> model.sample(seed=1).summary()["term"].tolist()
     ['karno']
     """
+
+    @classmethod
+    def _counterpart_for(cls, encoding: MixtureEncoding, assumptions: Assumptions) -> "MixtureCounterpart":
+        from bayesclust.mixture.counterpart import MixtureCounterpart
+
+        return MixtureCounterpart(encoding, assumptions)
 
     def _levels(self, draws: Draws, times: Array) -> Array:
         basis = LogTimeSplines.from_extras(self._state.extras).values(times)

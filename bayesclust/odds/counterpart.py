@@ -1,147 +1,302 @@
-"""The odds models' PyMC counterpart: its data, its priors, and its draws in the user's terms.
+"""The odds models' PyMC counterpart: its data, and its draws in the user's terms.
 
-`likelihood.py` states the model.
+`likelihood.py` states the model, and `graph_priors.py` its priors.
 """
 
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
 import numpy as np
+import pandas as pd
+from scipy.special import softmax
 
 from bayesclust._problems import DataError, FitWarning, SamplingWarning
 from bayesclust._types import Tensor
-from bayesclust.bayes import priors as shared_priors
-from bayesclust.bayes.counterpart import KeptDraws, Values
-from bayesclust.bayes.grid import SD_QUANTILE, GridCounterpart, grid_nodes, logistic_resolution
+from bayesclust.bayes.censoring import Censoring, as_observed
+from bayesclust.bayes.counterpart import EFFECTS, KeptDraws, Start, Values
+from bayesclust.bayes.grid import SD_QUANTILE, GridCounterpart, draw_nodes, effect_grid, logistic_resolution
 from bayesclust.bayes.log_time import LogTimeSplines
-from bayesclust.bayes.operations import NUMBERS, TENSORS, pm, pt
-from bayesclust.bayes.settings import Assumptions, EffectLaw, Priors
-from bayesclust.odds import likelihood
+from bayesclust.bayes.named_terms import LinearTerms
+from bayesclust.bayes.operations import NUMBERS, Operations
+from bayesclust.bayes.prior_table import PriorRow
+from bayesclust.bayes.settings import Assumptions, EffectLaw, Priors, SamplerDefaults
+from bayesclust.bayes.tensors import pm
+from bayesclust.odds import graph_priors, graph_summary, likelihood
 from bayesclust.odds.encoding import OddsEncoding
-from bayesclust.odds.likelihood import OddsGraphData, SmallClusters
+from bayesclust.odds.graph_priors import OddsPriorData
+from bayesclust.odds.likelihood import OddsGraphData
 from bayesclust.odds.mixed_estimation import LARGE_SD
-from bayesclust.odds.prior_columns import cluster_mean_columns, prior_columns
+from bayesclust.odds.named_priors import OddsTerms
+from bayesclust.odds.new_clusters import summarise_clusters
+from bayesclust.odds.pace import ClusterKinds
+from bayesclust.odds.prior_columns import cluster_mean_columns, free_drift, prior_columns
 from frequentist.arrays import Array, log_sum_exp
 from frequentist.numerics.quadrature import gauss_hermite, normal_grid_for, product_rule
 
 # Up to this size, a cluster's likelihood is taken as a product.
 PRODUCT_SIZE = 6
-# What the cluster means add to a new cluster is summarised by this many equally likely values.
-OFFSET_BINS = 6
-# About this many clusters, or distinct rows, stand for all where only their spread matters.
+# About this many distinct rows stand for all where only their spread matters.
 SPREAD_SAMPLE = 2000
 # The standard logistic law's sd. Over the sd of the log event times, it is a typical slope in log time.
 LOGISTIC_SD = 1.8
-# The order of the norm that stands, smoothly, for the largest of the rows' downward drifts.
-DRIFT_NORM = 8
+# Each level of the pace has every third node, so the grid is this much finer.
+FINER_WITH_PACE = 1.2
+# The predictor of a row that tells nothing.
+FAR_BELOW = -200.0
+
+
+@dataclass(frozen=True)
+class TimeScale:
+    """What the priors take from the event times: the baseline's splines, and the centre for its log slope."""
+
+    splines: LogTimeSplines
+    typical_log_slope: float
+
+    @classmethod
+    def of(cls, encoding: OddsEncoding, priors: Priors) -> "TimeScale":
+        """Return the scale of these data."""
+        splines = LogTimeSplines.spanning(encoding.outcome, priors.baseline_splines)
+        return cls(splines, float(np.log(LOGISTIC_SD / np.log(encoding.outcome.event_times).std())))
 
 
 class OddsCounterpart(GridCounterpart[OddsGraphData]):
-    """The first random effect is summed over a grid, and any others are sampled."""
+    """The first random effect is summed over a grid, and any others are sampled.
 
-    def __init__(self, encoding: OddsEncoding, assumptions: Assumptions) -> None:
-        super().__init__(assumptions)
-        self._partial_pooling = assumptions.switches.get("partial_pooling", False)
+    A `scale` from other data keeps the priors as they were there, as a check by simulation needs.
+    """
+
+    title = "OddsOnset"
+    encoding: OddsEncoding
+
+    def __init__(self, encoding: OddsEncoding, assumptions: Assumptions, scale: TimeScale | None = None) -> None:
+        super().__init__(encoding, assumptions)
+        switches = assumptions.switches
+        self._partial_pooling = switches.get("partial_pooling", False)
         if self._partial_pooling and encoding.n_covariances > 1:
             raise DataError("partial_pooling joins the studies, and pooling='separate' keeps them apart. Choose one.")
+        self._has_pace = bool(switches.get("varying_effect") and self.effects)
+        if self._has_pace and encoding.random is not None and not encoding.random.design.has_intercept:
+            raise DataError("varying_effect lets the random intercept change with time, and random= has no intercept.")
+
+        self.scale = scale or TimeScale.of(encoding, self.priors)
+        self.extras = self.scale.splines.as_extras()
+        self._columns = prior_columns(encoding, self.priors, self._partial_pooling)
+        self._terms = OddsTerms.of(encoding, assumptions, self._columns, np.exp(self.scale.splines.centre))
+        sizes = encoding.data.sizes
+        self._means = np.zeros((len(sizes), 0))
+        if switches["cluster_means"] and self.effects:
+            self._means = cluster_mean_columns(encoding)
+        # The complementary log-log curve bends about twice as sharply.
+        self.resolution = logistic_resolution(sizes.max()) / (1 if encoding.risk_link == "logit" else 2)
+        if self._has_pace:
+            self.resolution /= FINER_WITH_PACE
+        self.data = self._graph_data()
+
+    def _prior_data(self) -> OddsPriorData:
+        encoding = self.encoding
+        columns = self._columns
+        terms = self._terms
+        to_whitened = None
+        if encoding.random is not None and any(terms.sds):
+            to_whitened = np.linalg.inv(encoding.random.transform) * terms.effect_unit
+        # A floor that binds moves whole clusters. That would blur the intercept and the effects of cluster-level terms,
+        # which only RobustOdds does not report.
+        has_floor = self._has_pace and encoding.is_robust
+        return OddsPriorData(
+            distinct=None if has_floor else np.unique(columns.values.round(10), axis=0),
+            typical_log_slope=self.scale.typical_log_slope,
+            smooth_columns=columns.smooth_columns if len(columns.smooth_columns) else None,
+            free_drift=free_drift(encoding, columns),
+            named=terms.coefficients.for_graph(),
+            named_basis=self.scale.splines.values(terms.times[terms.coefficients.named]),
+            named_sds=terms.sds,
+            named_spread=terms.spread,
+            effect_unit=terms.effect_unit,
+            to_whitened=to_whitened,
+            n_splines=len(self.scale.splines),
+            n_columns=columns.values.shape[1],
+            n_means=self._means.shape[1],
+            n_deviations=columns.n_deviations,
+            n_covariances=encoding.n_covariances,
+            has_pace=self._has_pace,
+            has_floor=has_floor,
+        )
+
+    def _graph_data(self) -> OddsGraphData:
+        encoding = self.encoding
         outcome = encoding.outcome
         cluster = encoding.data.follow_up.cluster
         sizes = encoding.data.sizes
-        self._columns = prior_columns(encoding, self.priors, self._partial_pooling)
-        means = np.zeros((len(sizes), 0))
-        if assumptions.switches["cluster_means"] and self.effects:
-            means = cluster_mean_columns(encoding)
-        is_logit = encoding.risk_link == "logit"
-        # The complementary log-log curve bends about twice as sharply.
-        self.resolution = logistic_resolution(sizes.max()) / (1 if is_logit else 2)
-        splines = LogTimeSplines.spanning(outcome, self.priors.baseline_splines)
-        self.extras = splines.as_extras()
-        self._event_cluster = cluster[outcome.event]
-        log_event_times = np.log(outcome.event_times)
-        # This turns a density in log time into one in time.
-        self._log_jacobian = -np.bincount(self._event_cluster, log_event_times, len(sizes))
-
-        distinct, row = np.unique(self._columns.values.round(10), axis=0, return_inverse=True)
+        splines = self.scale.splines
+        design = np.column_stack([np.ones(len(outcome)), self._columns.values])
         random = encoding.random_rows()
-        only_intercept = bool(random.shape[1] == 1 and np.ptp(random) < 1e-9)
-        is_product = only_intercept and is_logit and sizes.max() <= PRODUCT_SIZE
-        self.data = OddsGraphData(
-            nodes=grid_nodes(self.resolution),
+        kinds, kind_of_cluster = ClusterKinds.of(design, cluster, self._means) if self._has_pace else (None, None)
+
+        is_product = bool(self.effects) and encoding.risk_link == "logit" and sizes.max() <= PRODUCT_SIZE
+        rows, is_real = (
+            _padded(cluster, sizes) if is_product else (np.arange(len(outcome)), np.ones(len(outcome), bool))
+        )
+        # Where each of the data's own rows is among the graph's.
+        self._own_rows = np.flatnonzero(is_real)[np.argsort(rows[is_real])]
+        is_followed = is_real & (outcome.time[rows] > 0)
+        event = (is_real & outcome.event[rows]).astype(float)
+        times = np.where(is_followed, outcome.time[rows], np.exp(splines.centre))
+        return OddsGraphData(
+            observed=as_observed(outcome),
+            # This turns a density in log time into one in time.
+            log_constant=-np.bincount(cluster[outcome.event], np.log(outcome.event_times), len(sizes)),
+            nodes=self.nodes_for(),
+            prior=self._prior_data(),
             link=encoding.risk_link,
-            distinct=distinct,
-            row=row.ravel(),
-            event_row=row.ravel()[outcome.event],
-            basis=splines.values(np.where(outcome.time > 0, outcome.time, np.exp(splines.centre))),
-            event_derivatives=splines.derivatives(outcome.event_times),
-            event=outcome.event.astype(float),
-            floor=np.where(outcome.time > 0, 0.0, -200.0),
-            cluster=cluster,
+            design=design[rows],
+            basis=splines.values(times),
+            basis_derivatives=splines.derivatives(times) * event[:, None],
+            event=event,
+            floor=np.where(is_followed, 0.0, FAR_BELOW),
+            cluster=cluster[rows],
             n_clusters=np.array(len(sizes)),
-            cluster_means=means,
-            random=random,
-            covariance_of_row=encoding.covariance_of(encoding.data.cell),
-            typical_log_slope=float(np.log(LOGISTIC_SD / log_event_times.std())),
-            n_splines=len(splines),
-            n_columns=distinct.shape[1],
-            n_means=means.shape[1],
-            n_deviations=self._columns.n_deviations,
-            n_covariances=encoding.n_covariances,
-            n_terms=random.shape[1],
-            n_sampled_clusters=len(sizes) if random.shape[1] > 1 else 0,
-            only_intercept=only_intercept,
-            small_clusters=_padded(cluster, sizes, outcome.event) if is_product else None,
+            cluster_means=self._means[cluster[rows]],
+            random=random[rows],
+            covariance_of_row=encoding.covariance_of(encoding.data.cell)[rows],
+            kinds=kinds,
+            kind_of_row=None if kind_of_cluster is None else kind_of_cluster[cluster[rows]],
+            padded_size=int(sizes.max()) if is_product else 0,
         )
 
     @classmethod
     def build(cls, data: OddsGraphData, priors: Priors, effects: EffectLaw | None) -> Values:
-        """Add the priors and the likelihood."""
-        values = {
-            "intercept": priors.intercept * pm.Normal("standard_intercept"),
-            "slopes": shared_priors.baseline_slopes((data.n_splines,), data.typical_log_slope, 1.0, priors),
-        }
-        if data.n_columns:
-            values |= _coefficient_priors(data, priors)
-        if data.n_means:
-            values["cluster_means"] = priors.coefficient * pm.Normal("standard_cluster_means", shape=data.n_means)
-        if effects:
-            values["root"] = shared_priors.covariance_root(data.n_covariances, data.n_terms, priors)
-        if effects == "dp":
-            values |= shared_priors.dirichlet_mixture(priors)
-        eta, log_derivative = likelihood.predictor(TENSORS, data, values)
-        if effects and data.n_terms > 1:
-            others = pm.Normal("other_effects", shape=(data.n_sampled_clusters, data.n_terms - 1))
-            eta = eta + (likelihood.loadings(data, values)[:, 1:] * others[data.cluster]).sum(axis=1)
-        clusters = likelihood.cluster_log_likelihood(TENSORS, data, values, eta)
-        pm.Potential("likelihood", clusters.sum() + log_derivative.sum())
-        return values
+        """Add the priors."""
+        return graph_priors.add_priors(data.prior, priors, effects)
+
+    @classmethod
+    def log_likelihood(cls, ops: Operations, data: OddsGraphData, values: Values) -> Tensor:
+        """Return each cluster's log density on the scale of time."""
+        return likelihood.cluster_log_likelihood(ops, data, values) + data.log_constant
+
+    @property
+    def _sampled_shape(self) -> tuple[int, int]:
+        """The clusters, and the random terms after the first."""
+        return int(self.data.n_clusters), max(len(self._terms.sds) - 1, 0)
+
+    def key(self) -> tuple[object, ...]:
+        """Add the number of clusters, if each has effects to sample. Otherwise any number shares a compiled model."""
+        return super().key(), self._sampled_shape if self._sampled_shape[1] else None
+
+    def coordinates(self) -> dict[str, Sequence[object]]:
+        """Add the axes of any sampled effects."""
+        if not self._sampled_shape[1]:
+            return super().coordinates()
+        return super().coordinates() | {"cluster": self.encoding.unit_labels, "effect": self._terms.effect_names[1:]}
+
+    def observe(self, data: OddsGraphData, values: Values) -> None:
+        """Add the standardised effects after the first, and then the outcomes."""
+        if self._sampled_shape[1]:
+            values = values | {EFFECTS: pm.Normal(EFFECTS, shape=self._sampled_shape, dims=("cluster", "effect"))}
+        super().observe(data, values)
+
+    def reported(self, values: Values) -> tuple[pd.DataFrame, Tensor]:
+        """Return the coefficients and variance terms at the model's times."""
+        return graph_summary.summary(self.encoding, self.data, self._columns.to_user, self.scale.splines, values)
+
+    def prior_rows(self) -> list[PriorRow]:
+        """Describe every prior in force."""
+        return self._terms.rows(self.data.prior, self.assumptions)
+
+    @property
+    def linear_terms(self) -> list[LinearTerms]:
+        """The coefficients, with their priors."""
+        return [self._terms.coefficients]
+
+    def start(self) -> Start:
+        """Begin with no effects. The priors are centred on the data's own time scale."""
+        coefficients = self._terms.coefficients
+        values = coefficients.named_values(coefficients.default_mean())
+        for named, unit in zip(self._terms.sds, self._terms.effect_unit):
+            if named is not None:
+                values[named.name] = np.full(self.encoding.n_covariances, unit)
+        if self._terms.spread is not None:
+            values[self._terms.spread.name] = np.array(self.priors.study_spread)
+        return Start(values, coefficients.named_values(coefficients.default_sd()))
+
+    def _other_effects(self, draw: Values) -> tuple[Array, Array]:
+        """Return a rule for the effects that were sampled: nodes (nodes, terms after the first), and weights."""
+        n_sampled = self._sampled_shape[1]
+        if n_sampled == 0:
+            return np.zeros((1, 0)), np.ones(1)
+        if n_sampled > 1:
+            return gauss_hermite(11 - 2 * n_sampled, n_sampled)
+        largest = np.abs(likelihood.loadings(self.data, draw)[:, 1]).max()
+        return product_rule([normal_grid_for(float(largest), 2 * self.resolution, 5.0)])
+
+    def _with_effects(self, draw: Values, others: Array) -> Values:
+        return draw | {EFFECTS: np.broadcast_to(others, self._sampled_shape)} if len(others) else draw
 
     def pointwise(self, draw: Values) -> Array:
-        """Return each cluster's log density on the scale of time."""
-        data = self.data
-        eta, log_derivative = likelihood.predictor(NUMBERS, data, draw)
-        free_of_effects = self._log_jacobian + np.bincount(self._event_cluster, log_derivative, len(self._log_jacobian))
-        if not self.effects or data.n_terms == 1:
-            return likelihood.cluster_log_likelihood(NUMBERS, data, draw, eta) + free_of_effects
-        # The effects that were sampled are integrated out here.
-        loadings = likelihood.loadings(data, draw)[:, 1:]
-        n_sampled = data.n_terms - 1
-        if n_sampled == 1:
-            nodes, weights = product_rule([normal_grid_for(float(np.abs(loadings).max()), 2 * self.resolution, 5.0)])
-        else:
-            nodes, weights = gauss_hermite(11 - 2 * n_sampled, n_sampled)
-        given = [likelihood.cluster_log_likelihood(NUMBERS, data, draw, eta + shift) for shift in nodes @ loadings.T]
-        return log_sum_exp(np.array(given) + np.log(weights)[:, None], axis=0) + free_of_effects
+        """Return each cluster's log density, with the effects that were sampled integrated out too."""
+        nodes, weights = self._other_effects(draw)
+        given = [self.log_likelihood(NUMBERS, self.data, self._with_effects(draw, others)) for others in nodes]
+        return log_sum_exp(np.array(given) + np.log(weights)[:, None], axis=0)
+
+    def effects_given_outcomes(self, draw: Values) -> tuple[list[str], Array, Array]:
+        """Return each cluster's effects at the median event time, beyond what its mean covariates explain."""
+        others, weights = self._other_effects(draw)
+        first, _ = effect_grid(NUMBERS, self.data.nodes, draw)
+        log_mass = [
+            likelihood.log_mass_at_nodes(NUMBERS, self.data, self._with_effects(draw, own)) + np.log(weight)
+            for own, weight in zip(others, weights)
+        ]
+        standard = np.column_stack([np.tile(first, len(others)), np.repeat(others, len(first), axis=0)])
+        random = self.encoding.random
+        roots = draw["root"] if random is None else random.transform @ draw["root"]
+        return self._terms.effect_names, standard @ roots.swapaxes(1, 2), softmax(np.hstack(log_mass), axis=1)
+
+    @property
+    def covariance_of_unit(self) -> Array:
+        """Which covariance each cluster has."""
+        found = np.zeros(int(self.data.n_clusters), int)
+        found[self.data.cluster] = self.data.covariance_of_row
+        return found
+
+    @cached_property
+    def censoring(self) -> Censoring:
+        """Each study, event type and censoring stratum has its own."""
+        return Censoring(self.encoding.outcome, self.encoding.data.follow_up.censoring_group)
+
+    def draw_onsets(self, values: Values, rng: np.random.Generator) -> Array:
+        """Draw each cluster's node, and then the time at which each member's predictor reaches a draw of its error."""
+        if self._sampled_shape[1] and EFFECTS not in values:
+            values = values | {EFFECTS: rng.standard_normal(self._sampled_shape)}
+        curves = likelihood.curves(NUMBERS, self.data, values)
+        rows = self._own_rows
+        weights = np.broadcast_to(curves.weights, (int(self.data.n_clusters), len(curves.weights)))
+        node = draw_nodes(weights, rng)[self.data.cluster[rows]]
+        level = curves.level[rows] + curves.loading[rows] * curves.nodes[node]
+        slopes = curves.slopes[rows]
+        if curves.paced is not None and curves.extra_pace is not None:
+            slopes = slopes + curves.extra_pace[node, None] * curves.paced[rows]
+        errors = self.encoding.link.forward(rng.random(len(rows)))
+        return self.scale.splines.times_reaching(slopes, errors - level)
 
     def grid_sd(self, kept: KeptDraws) -> Array:
         """Return draws of the first effect's loading on a row where it is large."""
-        rows = np.unique(self.data.random, axis=0)[:: max(1, len(self.data.random) // SPREAD_SAMPLE)]
+        rows = np.unique(self.data.random, axis=0)
+        rows = rows[:: max(1, len(rows) // SPREAD_SAMPLE)]
         return np.quantile(np.abs(kept["root"][..., 0] @ rows.T), SD_QUANTILE, axis=2).max(axis=1)
 
     def qualities(self) -> list[str]:
         """Add partial pooling, if it was asked for."""
         return [*super().qualities(), "partial pooling"] if self._partial_pooling else super().qualities()
 
+    def sampler_defaults(self) -> SamplerDefaults:
+        """The spread between studies mixes slowly where the data fix each study's departure."""
+        usual = super().sampler_defaults()
+        return replace(usual, draws=2000) if self._partial_pooling else usual
+
     def doubts(self, kept: KeptDraws) -> list[FitWarning]:
         """Warn of an effect so large that its law, more than the data, sets the conditional coefficients."""
         found = super().doubts(kept)
-        sd = np.median(kept["root"][:, :, 0, 0], axis=0).max() if self.effects else 0.0
+        sd = np.median(np.linalg.norm(kept["root"][:, :, 0], axis=-1), axis=0).max() if self.effects else 0.0
         if sd > LARGE_SD:
             found.append(
                 SamplingWarning(
@@ -161,42 +316,31 @@ class OddsCounterpart(GridCounterpart[OddsGraphData]):
         drift = found.pop("drift", np.zeros((n_draws, 0, n_splines)))
         multipliers = np.concatenate([np.ones((n_draws, 1, n_splines)), drift], axis=1)
         shape = (multipliers * slopes[:, None]).swapaxes(1, 2)
-        if self.data.n_means:
-            found |= self._offset_summary(kept["cluster_means"])
+        if self._has_pace:
+            found["average_slopes"] = slopes
+        design = self.data.design[self._own_rows]
+        found |= summarise_clusters(kept, multipliers, design, self.encoding.data.follow_up.cluster, self._means)
         return {"level": level @ self._columns.to_user.T, "shape": shape @ self._columns.to_user.T, **found}
 
-    def _offset_summary(self, coefficients: Array) -> dict[str, Array]:
-        """Cut what the cluster means add into equally likely bins; return their means, and the variance within."""
-        means = self.data.cluster_means[:: max(1, len(self.data.cluster_means) // SPREAD_SAMPLE)]
-        # Repeating the clusters lets any number of them divide evenly.
-        offsets = np.sort(np.tile(coefficients @ means.T, OFFSET_BINS), axis=1)
-        bins = offsets.reshape(len(offsets), OFFSET_BINS, -1)
-        return {"offsets": bins.mean(axis=2), "offset_variance": bins.var(axis=2).mean(axis=1)}
+    def kept_values(self, parameters: Mapping[str, Array]) -> KeptDraws:
+        """Undo `parameters`. Under partial pooling many values give one predictor, and any of them serves."""
+        to_user = self._columns.to_user
+        size = np.linalg.norm(to_user, axis=1) + 1e-300
+        from_user = np.linalg.pinv(to_user / size[:, None]) / size
+        level = parameters["level"] @ from_user.T
+        shape = (parameters["shape"] @ from_user.T).swapaxes(1, 2)
+        slopes = shape[:, 0]
+        return dict(parameters) | {
+            "intercept": level[:, 0],
+            "coefficients": level[:, 1:],
+            "slopes": slopes,
+            "drift": shape[:, 1:] / slopes[:, None],
+        }
 
 
-def _padded(cluster: Array, sizes: Array, event: Array) -> SmallClusters:
+def _padded(cluster: Array, sizes: Array) -> tuple[Array, Array]:
+    """Return the row in each place of `OddsGraphData.padded_size`, and whether it is more than a filler there."""
     order = np.argsort(cluster, kind="stable")
     first = np.cumsum(sizes) - sizes
     place = np.arange(sizes.max())[:, None]
-    members = order[first + np.minimum(place, sizes - 1)]
-    present = (place < sizes).astype(float)
-    return SmallClusters(int(sizes.max()), members, present, event[members] * present)
-
-
-def _coefficient_priors(data: OddsGraphData, priors: Priors) -> Values:
-    """Return the coefficients b, and their drift r in time: a trend and a random walk over the splines."""
-    values = {}
-    size: Tensor = np.ones(data.n_columns)
-    if data.n_deviations:
-        values["study_spread"] = pm.HalfNormal("spread", priors.study_spread)
-        is_deviation = np.arange(data.n_columns) >= data.n_columns - data.n_deviations
-        size = pt.where(is_deviation, values["study_spread"], 1.0)
-    values["coefficients"] = priors.coefficient * size * pm.Normal("standard_coefficients", shape=data.n_columns)
-    trend = priors.time_trend * np.ones((1, data.n_splines))
-    walk = priors.time_roughness * shared_priors.random_walk_basis(data.n_splines).T
-    standard = pm.Normal("standard_drift", shape=(data.n_columns, data.n_splines))
-    free_drift = size[:, None] * (standard @ pt.concatenate([trend, walk]))
-    # Dividing by more than the largest downward drift keeps 1 + x'r positive in every row.
-    downward = pt.maximum(-data.distinct @ free_drift, 0.0)
-    values["drift"] = free_drift / (1 + (downward**DRIFT_NORM).sum(axis=0)) ** (1 / DRIFT_NORM)
-    return values
+    return order[first + np.minimum(place, sizes - 1)].ravel(), (place < sizes).ravel()

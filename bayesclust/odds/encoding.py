@@ -95,6 +95,11 @@ class OddsEncoding(Encoding):
         """Return the coefficients of each study that is fitted separately; or all of them, as one set."""
         return _separate_coefficients(self.layout, self.n_covariances)
 
+    def posterior_design(self, values: Array, cell: Array) -> Array:
+        """Return the columns of a posterior's coefficients: the layout's, the nuisance layout's, and a constant."""
+        layouts = (self.layout, self.nuisance)
+        return np.column_stack([*(layout.expand(values, cell) for layout in layouts), np.ones(len(cell))])
+
     def random_rows(self) -> Array:
         """Return the whitened random design (rows, terms), or an intercept if the model states none."""
         if self.random is None:

@@ -54,7 +54,11 @@ class MixedOdds(OddsModel):
     ['Intercept', 'trt', 'adult', 'sd(Intercept)']
     """
 
-    _switches: ClassVar[Mapping[str, bool]] = {"partial_pooling": False, "cluster_means": False}
+    _switches: ClassVar[Mapping[str, bool]] = {
+        "partial_pooling": False,
+        "cluster_means": False,
+        "varying_effect": False,
+    }
 
     @suggests_keywords
     def __init__(

@@ -1,7 +1,5 @@
 """What the two odds models share."""
 
-from typing import TYPE_CHECKING
-
 from bayesclust.bayes.settings import Assumptions
 from bayesclust.model import Model
 from bayesclust.odds.data_checks import posterior_checks
@@ -11,9 +9,6 @@ from bayesclust.odds.posterior import OddsPosterior
 from bayesclust.odds.specification import Specification
 from bayesclust.results.checks import Check
 from frequentist.arrays import Array
-
-if TYPE_CHECKING:
-    from bayesclust.odds.counterpart import OddsCounterpart
 
 
 class OddsModel(Model[OddsEncoding, OddsFit, OddsPosterior]):
@@ -30,8 +25,3 @@ class OddsModel(Model[OddsEncoding, OddsFit, OddsPosterior]):
 
     def _posterior_checks(self, assumptions: Assumptions) -> list[Check]:
         return posterior_checks(self._encoding, has_cluster_effect=assumptions.random_effects is not None)
-
-    def _counterpart(self, assumptions: Assumptions) -> "OddsCounterpart":
-        from bayesclust.odds.counterpart import OddsCounterpart
-
-        return OddsCounterpart(self._encoding, assumptions)

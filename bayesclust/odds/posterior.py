@@ -1,5 +1,7 @@
 """A posterior of an odds model: coefficients that are splines in log time."""
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 import pandas as pd
 
@@ -7,8 +9,11 @@ from bayesclust._problems import ExtrapolationWarning, warn
 from bayesclust._types import Numbers
 from bayesclust.bayes.effect_law import EffectMixture
 from bayesclust.bayes.log_time import LogTimeSplines
+from bayesclust.bayes.settings import Assumptions
 from bayesclust.data.queries import warn_past_follow_up
 from bayesclust.odds.encoding import OddsEncoding
+from bayesclust.odds.pace import PACE_LEVELS
+from bayesclust.odds.paced_risk import PacedDraws
 from bayesclust.odds.prior_columns import cluster_mean_columns
 from bayesclust.odds.result import OddsResult
 from bayesclust.odds.rows import NEW_CLUSTER, Rows, own_rows
@@ -17,13 +22,16 @@ from bayesclust.results.quantity import Draws, Quantity
 from frequentist.arrays import Array
 from frequentist.mixed_odds.marginal import mean_probability
 
+if TYPE_CHECKING:
+    from bayesclust.odds.counterpart import OddsCounterpart
+
 # A risk that falls by this much with time, in this share of the draws, is warned of.
 NOTICEABLE_FALL = 1e-4
 NOTICEABLE_SHARE = 0.05
 
 
 class OddsPosterior(OddsResult, Posterior[OddsEncoding]):
-    """A posterior of `RobustOdds` or `MixedOdds`. It is continuous in time, and its cluster effect is constant.
+    """A posterior of `RobustOdds` or `MixedOdds`. It is continuous in time.
 
     Examples
     --------
@@ -36,6 +44,16 @@ class OddsPosterior(OddsResult, Posterior[OddsEncoding]):
     # A coefficient at time t is ``level + I(log t) @ shape``. They are the layout's, then the nuisance layout's, then
     # that of a constant which the formula may lack.
 
+    @classmethod
+    def _counterpart_for(cls, encoding: OddsEncoding, assumptions: Assumptions) -> "OddsCounterpart":
+        from bayesclust.odds.counterpart import OddsCounterpart
+
+        return OddsCounterpart(encoding, assumptions)
+
+    def _paced(self, draws: Draws) -> PacedDraws | None:
+        """Return the draws as a cluster effect that changes with time reads them, if there is one."""
+        return PacedDraws(self._encoding, draws, self._state.facts["nodes"]) if "pace_sd" in draws.arrays else None
+
     def _basis(self, times: Array) -> Array:
         """Return the I-splines at `times`, along a new last axis."""
         warn_past_follow_up(times.ravel(), self._encoding.outcome.time.max())
@@ -47,16 +65,27 @@ class OddsPosterior(OddsResult, Posterior[OddsEncoding]):
 
     def _predictor(self, draws: Draws, values: Array, cell: Array, times: Array) -> Array:
         """Each row may have its own `times`."""
-        layouts = (self._encoding.layout, self._encoding.nuisance)
-        design = np.column_stack([*(layout.expand(values, cell) for layout in layouts), np.ones(len(cell))])
+        design = self._encoding.posterior_design(values, cell)
         level = draws["level"] @ design.T
         spline_weights = (draws["shape"] @ design.T).transpose(2, 0, 1)
         rise = spline_weights @ self._basis(times).swapaxes(-1, -2)
         return level[:, :, None] + rise.swapaxes(0, 1)
 
+    def _baseline(self, times: Array) -> Quantity:
+        baseline = super()._baseline(times)
+        paced = self._paced(self._draws)
+        if paced is None:
+            return baseline
+        data = self._encoding.data
+        at_zero = np.tile(data.design.at_zero(), (len(data.cells), 1))
+        lift = paced.average_lift(at_zero, np.arange(len(data.cells)), self._basis(times))
+        return baseline.derived(baseline.keys, baseline.values + lift.reshape(baseline.values.shape))
+
     def _covariance_at(self, draws: Draws, times: Array) -> Array | None:
         if self._effect_law is None:
             return None
+        if paced := self._paced(draws):
+            return paced.covariance(self._basis(times))
         return (draws["root"] @ draws["root"].swapaxes(2, 3))[:, :, None]
 
     def _variances(self, times: Numbers | None = None) -> list[Quantity]:
@@ -101,10 +130,14 @@ class OddsPosterior(OddsResult, Posterior[OddsEncoding]):
         rows = rows.take(first)
         times = times[first]
         eta = self._predictor(draws, rows.values, rows.cell, times) + self._own_cluster_means(draws, rows)
-        if effect is None and self._effect_law is not None:
+        paced = self._paced(draws)
+        if effect is None and paced:
+            risk = paced.marginal_risk(rows, eta, self._loadings(draws, rows), self._basis(times))
+        elif effect is None and self._effect_law is not None:
             risk = self._marginal_risk(draws, rows, eta)
         else:
-            risk = self._encoding.link.probability(eta + (effect or 0.0))
+            lift = paced.average_lift(rows.values, rows.cell, self._basis(times)) if paced else 0.0
+            risk = self._encoding.link.probability(eta + lift + (effect or 0.0))
         return _held_level(np.where(times > 0, risk, 0.0), times)[:, place.ravel()]
 
     def _marginal_risk(self, draws: Draws, rows: Rows, eta: Array) -> Array:
@@ -141,6 +174,9 @@ class OddsPosterior(OddsResult, Posterior[OddsEncoding]):
             clusters, place = np.unique(own.cluster, return_inverse=True)
             effects = EffectMixture.of(draws.arrays).draw(len(clusters), own.random.shape[1], rng)
             eta += (self._loadings(draws, own) * effects[:, place]).sum(axis=2, keepdims=True)
+            if paced := self._paced(draws):
+                levels = rng.choice(PACE_LEVELS, effects.shape[:2])
+                eta += paced.own_rise(own, effects[:, place, 0], levels[:, place], self._basis(grid))
         return self._encoding.link.probability(eta)
 
 

@@ -4,7 +4,9 @@ Each is a combination of the coefficients' own columns and a constant. Its weigh
 and the same weights turn its coefficient back into the user's.
 """
 
+from collections.abc import Hashable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -28,11 +30,14 @@ class PriorColumns:
         and a constant that is zero if the formula spans one.
     n_deviations
         So many of the last columns are studies' departures from a shared effect.
+    smooth_columns : (smooths, columns)
+        1 in the curved columns of each smooth, in each of its cells.
     """
 
     values: Array
     to_user: Array
     n_deviations: int
+    smooth_columns: Array
 
 
 def cluster_mean_columns(encoding: OddsEncoding) -> Array:
@@ -74,7 +79,24 @@ def prior_columns(encoding: OddsEncoding, priors: Priors, partial_pooling: bool)
 
     may_span_constant = is_intercept if is_intercept.any() else ~layout.curved
     to_user = _with_constant_absorbed(recipes, columns, np.flatnonzero(may_span_constant))
-    return PriorColumns((columns @ recipes)[:, 1:], to_user, len(pooled))
+    blocks = [scaler.block_of(leader) for leader in leaders[curved].tolist()]
+    smooth_columns = np.zeros((len(set(blocks)), recipes.shape[1]))
+    for row, block in enumerate(dict.fromkeys(blocks)):
+        smooth_columns[row, straight.shape[1] + np.flatnonzero([own == block for own in blocks])] = 1.0
+    return PriorColumns((columns @ recipes)[:, 1:], to_user, len(pooled), smooth_columns[:, 1:])
+
+
+def free_drift(encoding: OddsEncoding, columns: PriorColumns) -> Array | None:
+    """Return the projection (columns, columns) that takes from a drift all that moves a coefficient in ``const()``."""
+    held = columns.to_user[np.flatnonzero(np.append(encoding.layout.is_constant, encoding.nuisance.is_constant))]
+    if not len(held):
+        return None
+    held = held / np.linalg.norm(held, axis=1, keepdims=True)
+    if (np.abs(held[:, 0]) > 1e-8).any():
+        raise DataError(
+            "With no intercept, a term in const() would hold the baseline itself constant. Keep the intercept."
+        )
+    return np.eye(held.shape[1] - 1) - np.linalg.pinv(held[:, 1:]) @ held[:, 1:]
 
 
 def _orthonormal_recipes(columns: Array, recipes: Array) -> Array:
@@ -110,16 +132,23 @@ class _Scaler:
     columns: Array
     smooth_size: float
 
+    @cached_property
+    def _names(self) -> list[str]:
+        return self.layout.names()
+
+    def block_of(self, coefficient: int) -> Hashable:
+        """Return what is the same for the coefficients that are scaled together."""
+        if not self.layout.curved[coefficient]:
+            return coefficient
+        return self._names[coefficient], self.layout.coefficients[coefficient].versus
+
     def recipes(self, recipes: Array, owners: Array, share_of_rows: Array, against: Array) -> Array:
         """Scale the recipes of the coefficients `owners`, after removing what the orthonormal `against` explains."""
         overlap = (self.columns @ against).T @ (self.columns @ recipes) / len(self.columns)
         recipes = recipes - against @ overlap
         mean_square = ((self.columns @ recipes) ** 2).mean(axis=0) / share_of_rows
-        names = self.layout.names()
         curved = self.layout.curved[owners]
-        blocks = [
-            (names[j], self.layout.coefficients[j].versus) if self.layout.curved[j] else j for j in owners.tolist()
-        ]
+        blocks = [self.block_of(j) for j in owners.tolist()]
         block_total = np.array([mean_square[[other == block for other in blocks]].sum() for block in blocks])
         return recipes * np.where(curved, self.smooth_size, 1.0) / np.sqrt(block_total)
 

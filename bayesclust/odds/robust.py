@@ -55,7 +55,7 @@ class RobustOdds(OddsModel):
     [-0.85, -1.11]
     """
 
-    _switches: ClassVar[Mapping[str, bool]] = {"cluster_means": True}
+    _switches: ClassVar[Mapping[str, bool]] = {"cluster_means": True, "varying_effect": True}
 
     @suggests_keywords
     def __init__(
@@ -135,6 +135,8 @@ class RobustOdds(OddsModel):
         one_of("firth", firth, [False, True])
         if firth and se == "sandwich":
             raise DataError("The sandwich alone collapses under separation, so firth=True cannot take it. Use se=None.")
+        if firth and self._encoding.layout.is_constant.any():
+            raise DataError("firth=True takes its intervals from each time's own profile, which const() cannot pool.")
         options = with_censoring(
             FitOptions(method=method, se=se, firth=bool(firth)),
             censoring,

@@ -105,7 +105,8 @@ class Comparison(display.Shown):
         """The posteriors ranked by leave-one-cluster-out predictive density, best first.
 
         ``elpd_difference`` is from the best, with its own standard error. ``unreliable`` counts the clusters whose
-        Pareto shape is above 0.7. Clusters are paired by their ids, and rows by the frame's index.
+        Pareto shape is above ArviZ's threshold, which is 0.7, or less with under 2200 draws. Clusters are paired by
+        their ids, and rows by the frame's index.
         """
         posteriors = self._posteriors()
         orders = self._unit_orders()
@@ -129,7 +130,7 @@ class Comparison(display.Shown):
         known = [lineups for lineups in (result._lineups() for result in results) if lineups]
         if not self._same_rows(list(posteriors)) or (known and paired(known) is None):
             return None
-        return [np.arange(groups.log_likelihood.sizes[groups.unit]) for groups in posteriors.values()]
+        return [np.arange(groups.pointwise.values.shape[2]) for groups in posteriors.values()]
 
     @suggests_keywords
     def plot(self, terms: str | Sequence[str] | None = None) -> "Figure":

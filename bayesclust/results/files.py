@@ -1,7 +1,7 @@
 """The netCDF file of a saved result.
 
 Format 1: the root's attribute ``bayesclust`` is JSON that describes the result, and the root's variables are its
-arrays, each flattened. A posterior also has ArviZ's groups.
+arrays, each flattened. A posterior also has ArviZ's groups: three always, and any ``other groups`` that the JSON lists.
 
 If the JSON says ``sealed``, the file ends in a seal: a mark, and the SHA-256 of all the bytes before it. Readers of
 netCDF stop before it.
@@ -99,6 +99,7 @@ def write(record: Record, path: str | os.PathLike[str]) -> None:
         "options": state.options,
         "facts": state.facts,
         "warnings": [[type(warning).__name__, str(warning)] for warning in state.warnings],
+        "other groups": [] if record.groups is None else list(record.groups.others),
         "shapes": {name: values.shape for name, values in arrays.items()},
         "summary": {"keys": record.summary.keys.to_dict("list"), "scales": record.summary.scales},
         "curves": {"keys": record.curves.keys.to_dict("list"), "scales": record.curves.scales},
@@ -191,12 +192,10 @@ def _read(source: Path, has_seal: bool) -> Record:
         about["choices"],
         state.with_intervals(quantity("summary")),
         quantity("curves"),
-        _read_groups(source) if state.kind == "posterior" else None,
+        _read_groups(source, header.get("other groups", [])) if state.kind == "posterior" else None,
     )
 
 
-def _read_groups(source: Path) -> Groups:
-    def group(name: str) -> xr.Dataset:
-        return xr.load_dataset(source, group=name, engine="h5netcdf")
-
-    return Groups(group("posterior"), group("sample_stats"), group("log_likelihood"))
+def _read_groups(source: Path, others: list[str]) -> Groups:
+    names = ["posterior", "sample_stats", "log_likelihood", *others]
+    return Groups.from_names({name: xr.load_dataset(source, group=name, engine="h5netcdf") for name in names})

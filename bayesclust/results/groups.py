@@ -1,92 +1,140 @@
 """A posterior's groups for ArviZ, as xarray datasets."""
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
-import pandas as pd
 import xarray as xr
+from xarray.backends import BackendArray
+from xarray.core import indexing
 
+from bayesclust.bayes.labelled import ABSENT, labelled_terms
 from bayesclust.results.quantity import Quantity, visible
-from frequentist.arrays import Array
+from frequentist.arrays import Array, Span
 
-# The key columns that become dimensions of a term's variable.
-_DIMENSIONS = ("time", "event_type", "study", "subgroup", "at")
-_RESERVED_NAMES = (*_DIMENSIONS, "chain", "draw", "cluster", "subject", "row")
+# A variable along one of these says something of single patients.
+_PATIENT_DIMENSIONS = {"row", "cluster", "subject", "visit"}
+LOG_LIKELIHOOD = "outcome"
 
 
+class Pointwise:
+    """Each unit's log-likelihood at each draw, as (chains, draws, units), which is computed when it is first needed."""
+
+    def __init__(self, unit: str, source: Array | Callable[[], Array]) -> None:
+        self.unit = unit
+        self._source = source
+
+    @cached_property
+    def values(self) -> Array:
+        """The log-likelihoods."""
+        return self._source() if callable(self._source) else self._source
+
+    def __reduce__(self) -> tuple[type["Pointwise"], tuple[str, Array]]:
+        # The function may hold compiled code, which cannot be pickled.
+        return Pointwise, (self.unit, self.values)
+
+
+class _Deferred(BackendArray):
+    """The log-likelihoods of the units at some `places`, which xarray asks for only when their values are read."""
+
+    def __init__(self, pointwise: Pointwise, chains_and_draws: tuple[int, int], places: Array) -> None:
+        self._pointwise = pointwise
+        self._places = places
+        self.shape = (*chains_and_draws, len(places))
+        self.dtype = np.dtype(float)
+
+    def __getitem__(self, key: indexing.ExplicitIndexer) -> Array:
+        return indexing.explicit_indexing_adapter(key, self.shape, indexing.IndexingSupport.BASIC, self._read)
+
+    def _read(self, key: tuple[Span, ...]) -> Array:
+        return self._pointwise.values[:, :, self._places][key]
+
+
+@dataclass(frozen=True)
 class Groups:
-    """The labelled draws, the sampler's statistics and the pointwise log-likelihood.
+    """What a posterior holds for ArviZ.
 
-    The last can cost as much as sampling did. It may be given as a function, which is called when first needed.
+    Attributes
+    ----------
+    posterior
+        The monitored terms, and any variables that a user added to the PyMC model.
+    sample_stats, pointwise
+        The sampler's statistics, and the log-likelihoods.
+    others
+        Further groups by name, which a file may lack: "log_prior", the PyMC model's own "free_variables", and the
+        groups of ``to_arviz`` if a file was saved with its data.
     """
 
-    def __init__(
-        self, posterior: xr.Dataset, sample_stats: xr.Dataset, log_likelihood: "xr.Dataset | Callable[[], xr.Dataset]"
-    ) -> None:
-        self.posterior = posterior
-        self.sample_stats = sample_stats
-        self._log_likelihood = log_likelihood
+    posterior: xr.Dataset
+    sample_stats: xr.Dataset
+    pointwise: Pointwise
+    others: Mapping[str, xr.Dataset] = field(default_factory=dict)
 
-    @property
-    def log_likelihood(self) -> xr.Dataset:
-        """Each unit's log-likelihood at each draw, with the units numbered."""
-        if callable(self._log_likelihood):
-            self._log_likelihood = self._log_likelihood()
-        return self._log_likelihood
+    @classmethod
+    def from_names(cls, groups: Mapping[str, xr.Dataset]) -> "Groups":
+        """Undo `by_name`."""
+        others = dict(groups)
+        stored = others.pop("log_likelihood")[LOG_LIKELIHOOD]
+        pointwise = Pointwise(str(stored.dims[-1]), stored.to_numpy())
+        return cls(others.pop("posterior"), others.pop("sample_stats"), pointwise, others)
 
     @property
     def unit(self) -> str:
         """What has a log-likelihood of its own: "cluster", "subject" or "row"."""
-        return next(str(name) for name in self.log_likelihood.dims if name not in ("chain", "draw"))
+        return self.pointwise.unit
 
-    def __reduce__(self) -> tuple[type["Groups"], tuple[xr.Dataset, ...]]:
-        # The function that computes the log-likelihood may hold compiled code, which cannot be pickled.
-        return Groups, (self.posterior, self.sample_stats, self.log_likelihood)
+    def deferred_log_likelihood(self, places: Array, labels: Array) -> xr.Dataset:
+        """Return ArviZ's group for the units at these `places`, with nothing computed until its values are read."""
+        sizes = self.sample_stats.sizes
+        deferred = indexing.LazilyIndexedArray(_Deferred(self.pointwise, (sizes["chain"], sizes["draw"]), places))
+        variable = xr.Variable(("chain", "draw", self.unit), deferred)
+        return xr.Dataset({LOG_LIKELIHOOD: variable}, {**self.sample_stats.coords, self.unit: labels})
+
+    def essential(self) -> dict[str, xr.Dataset]:
+        """Return the draws, the statistics and the log-likelihood under ArviZ's names, with the units numbered."""
+        numbers = np.arange(self.pointwise.values.shape[2])
+        log_likelihood = self.deferred_log_likelihood(numbers, numbers).load()
+        return {"posterior": self.posterior, "sample_stats": self.sample_stats, "log_likelihood": log_likelihood}
 
     def by_name(self) -> dict[str, xr.Dataset]:
-        """Return all three under ArviZ's names."""
-        return {"posterior": self.posterior, "sample_stats": self.sample_stats, "log_likelihood": self.log_likelihood}
+        """Return every group."""
+        return self.essential() | dict(self.others)
+
+    def without_patients(self) -> "Groups":
+        """Return the groups without any variable, or id, that belongs to single patients."""
+
+        def dropped(group: xr.Dataset) -> xr.Dataset:
+            return group.drop_dims(_PATIENT_DIMENSIONS, errors="ignore")
+
+        others = {name: dropped(self.others[name]) for name in ("log_prior", "free_variables") if name in self.others}
+        return replace(self, posterior=dropped(self.posterior), others=others)
 
 
 def labelled_draws(quantity: Quantity, chains: int) -> xr.Dataset:
     """Return a variable for each term, with a dimension for each key that it varies over."""
-    keys = visible(quantity.keys)
     values = quantity.natural().reshape(chains, -1, len(quantity))
-    present = [column for column in _DIMENSIONS if column in keys]
-    # Rows share a variable if they have one name and the same dimensions.
-    naming = [keys[column] for column in ("part", "term", "versus") if column in keys]
-    has_dimension = [keys[column].notna() for column in present]
     coordinates = {"chain": np.arange(chains), "draw": np.arange(values.shape[1])}
-    variables: dict[str, tuple[tuple[str, ...], Array]] = {}
-    for _, rows in keys.groupby(naming + has_dimension, dropna=False, sort=False):
-        first = rows.iloc[0]
-        name = _variable_name(first, taken=variables)
-        dimensions = []
-        places = []
-        for column in present:
-            if pd.isna(first[column]):
-                continue
-            place, distinct = pd.factorize(rows[column])
-            labels = np.array(list(distinct))
-            clashes = column in coordinates and not np.array_equal(coordinates[column], labels)
-            dimension = f"{name}_{column}" if clashes else column
-            coordinates[dimension] = labels
-            dimensions.append(dimension)
-            places.append(place)
-        array = np.full((*values.shape[:2], *(place.max() + 1 for place in places)), np.nan)
-        array[:, :, *places] = values[:, :, rows.index] if places else values[:, :, rows.index[0]]
-        variables[name] = (("chain", "draw", *dimensions), array)
+    variables = {}
+    for term in labelled_terms(visible(quantity.keys)):
+        coordinates |= term.coordinates
+        own = np.where(term.rows == ABSENT, np.nan, values[:, :, term.rows])
+        variables[term.name] = (("chain", "draw", *term.coordinates), own)
     return xr.Dataset(variables, coordinates)
 
 
-def _variable_name(key: pd.Series, taken: Collection[str]) -> str:
-    name = str(key["term"])
-    if not pd.isna(key.get("part")) and key["part"] != "variance":
-        name = f"{key['part']}_{name}"
-    if not pd.isna(key.get("versus")):
-        name = f"{name}_vs_{key['versus']}"
-    # netCDF reads a slash as a group's boundary.
-    name = name.replace("/", "\N{DIVISION SLASH}")
-    while name in taken or name in _RESERVED_NAMES:
-        name += "_"
-    return name
+def with_variables(group: xr.Dataset, more: xr.Dataset) -> xr.Dataset:
+    """Return a group with further variables. A name or a dimension that it uses otherwise gets an underscore."""
+    clashes = [name for name in more.data_vars if name in group.variables]
+    clashes += [name for name in more.indexes if name in group and not group[name].equals(more[name])]
+    more = more.rename({name: f"{name}_" for name in clashes})
+    return group.assign(more.data_vars)
+
+
+def one_after_another(first: xr.Dataset, second: xr.Dataset) -> xr.Dataset:
+    """Join two runs' draws, chain by chain, of the variables that both have."""
+    common = [name for name in first.data_vars if name in second]
+    if not common:
+        return xr.Dataset()
+    joined = xr.concat([first[common], second[common]], "draw", join="exact")
+    return joined.assign_coords(draw=np.arange(joined.sizes["draw"]))

@@ -9,8 +9,6 @@ from bayesclust._problems import DataWarning, SamplingWarning, warn
 from bayesclust.results.groups import Groups
 from frequentist.arrays import Array
 
-MAX_PARETO_SHAPE = 0.7
-
 
 def unknown_order() -> DataWarning:
     """Return the warning for a file whose rows can be matched only by their position."""
@@ -28,7 +26,7 @@ def loo_table(posteriors: Mapping[str, Groups], orders: Sequence[Array]) -> pd.D
     """
     from bayesclust.bayes.compat import leave_one_out
 
-    found = {name: leave_one_out(groups.by_name()) for name, groups in posteriors.items()}
+    found = {name: leave_one_out(groups.essential()) for name, groups in posteriors.items()}
     ranked = sorted(found, key=lambda name: -found[name].pointwise.sum())
     pointwise = {name: loo.pointwise[order] for (name, loo), order in zip(found.items(), orders)}
     best = pointwise[ranked[0]]
@@ -45,7 +43,7 @@ def loo_table(posteriors: Mapping[str, Groups], orders: Sequence[Array]) -> pd.D
                 "p_loo": loo.effective_parameters,
                 "elpd_difference": differences.sum(),
                 "difference_se": root_n * differences.std(),
-                "unreliable": int((loo.pareto_shapes > MAX_PARETO_SHAPE).sum()),
+                "unreliable": int((loo.pareto_shapes > loo.good_shape).sum()),
             }
         )
     table = pd.DataFrame(rows)
@@ -53,7 +51,7 @@ def loo_table(posteriors: Mapping[str, Groups], orders: Sequence[Array]) -> pd.D
         warn(
             SamplingWarning(
                 f"LOO is unreliable for up to {table['unreliable'].max()} clusters, whose Pareto shape is above"
-                f" {MAX_PARETO_SHAPE}."
+                f" {min(loo.good_shape for loo in found.values()):.2g}."
             )
         )
     return table

@@ -1,26 +1,34 @@
-"""What a posterior adds: ArviZ's view of it, diagnostics, and predictive checks."""
+"""What a posterior adds: more draws, ArviZ's view of it, diagnostics, and predictive checks."""
 
+import os
 from abc import abstractmethod
 from collections.abc import Sequence
-from dataclasses import asdict, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Self
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
-from bayesclust._options import numbers, suggests_keywords
-from bayesclust._problems import DataError, warn
+from bayesclust._options import numbers, one_of, suggests_keywords, whole_number
+from bayesclust._parallel import replicate_seed
+from bayesclust._problems import DataError, FitWarning, SamplingWarning, warn
 from bayesclust._types import Numbers
+from bayesclust._version import __version__
 from bayesclust.bayes.effect_law import EffectMixture
-from bayesclust.bayes.settings import EffectLaw
+from bayesclust.bayes.settings import Assumptions, EffectLaw, SamplerSettings
+from bayesclust.results import files, replicates
 from bayesclust.results.checks import Check, as_facts, warnings_of
-from bayesclust.results.groups import Groups, labelled_draws
+from bayesclust.results.groups import Groups, labelled_draws, with_variables
 from bayesclust.results.loo import unknown_order
 from bayesclust.results.model_result import E, ModelResult
 from bayesclust.results.prediction import kaplan_meier_panels
+from bayesclust.results.priors import PriorsInForce
 from bayesclust.results.quantity import Draws, Quantity, stack, visible
+from bayesclust.results.runs import Draft
 from bayesclust.results.state import State
+from bayesclust.results.unit_effects import unit_effects
 from bayesclust.results.units import Lineup, lineups_of, paired, stored_lineups, with_lineups
 from bayesclust.results.verdict import Verdict
 from frequentist.arrays import Array
@@ -29,13 +37,24 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from bayesclust.bayes.compat import InferenceData
-    from bayesclust.bayes.counterpart import Counterpart, Data
+    from bayesclust.bayes.counterpart import Counterpart, Data, KeptDraws
     from bayesclust.bayes.sampling import Trace
+    from bayesclust.bayes.tensors import pm
 
 # A predictive check simulates this many data sets, each of at most so many rows a panel.
 REPLICATES = 200
 REPLICATE_ROWS = 1500
 TRACED_TERMS = 5
+# ArviZ is given so many draws from the prior.
+PRIOR_DRAWS = 1000
+
+
+@dataclass(frozen=True)
+class _Sampled:
+    """What was sampled, which neither a file nor a pickle holds: the counterpart, and any user's extension of it."""
+
+    counterpart: "Counterpart"
+    pymc_model: "pm.Model | None"
 
 
 class Posterior(ModelResult[E]):
@@ -47,10 +66,15 @@ class Posterior(ModelResult[E]):
     >>> model = bc.RobustOdds("Surv(time, status) ~ trt", bc.datasets.retinopathy(), cluster="id", times=[24])
     >>> posterior = model.sample(seed=1)
     >>> posterior.method, sorted(posterior.diagnostics)
-    ('posterior (normal)', ['divergences', 'ess_bulk', 'r_hat', 'verdict'])
+    ('posterior (normal)', ['at_max_depth', 'divergences', 'e_bfmi', 'ess_bulk', 'ess_tail', 'r_hat', 'verdict'])
     """
 
     _groups: Groups
+
+    @classmethod
+    @abstractmethod
+    def _counterpart_for(cls, encoding: E, assumptions: Assumptions) -> "Counterpart":
+        """Return the PyMC model's likelihood and data."""
 
     @abstractmethod
     def _effect_sd(self) -> Array:
@@ -69,46 +93,113 @@ class Posterior(ModelResult[E]):
         return []
 
     @classmethod
-    def _from_prior(cls, encoding: E, counterpart: "Counterpart[Data]", seed: int) -> Self:
+    def _from_prior(cls, encoding: E, counterpart: "Counterpart[Data]", kept: "KeptDraws") -> Self:
         """Return draws from the prior in the form of a posterior, to predict from."""
-        parameters = counterpart.parameters(counterpart.prior_draws(seed))
         options = counterpart.assumptions.as_options()
-        return cls(encoding, State("posterior", "prior", options, parameters, extras=counterpart.extras))
+        facts = {"nodes": counterpart.n_grid_nodes}
+        parameters = counterpart.parameters(kept)
+        return cls(encoding, State("posterior", "prior", options, parameters, extras=counterpart.extras, facts=facts))
 
     @classmethod
-    def _from_trace(cls, encoding: E, trace: "Trace[Data]", checks: Sequence[Check]) -> Self:
-        """Return a finished run with its labelled draws and its verdict, and raise its warnings."""
-        from bayesclust.bayes.compat import convergence
+    def _from_trace(
+        cls, encoding: E, trace: "Trace[Data]", checks: Sequence[Check], raised: tuple[FitWarning, ...], progress: bool
+    ) -> Self:
+        """Return a finished run with its labelled draws and its verdict, and raise the warnings not yet `raised`."""
+        draft = Draft.of(trace, progress)
+        draft = replace(draft, state=replace(draft.state, facts=draft.state.facts | as_facts(checks)))
+        warn(*warnings_of(checks))
+        posterior = cls._judged(encoding, draft, encoding.warnings + raised + warnings_of(checks))
+        posterior._sampled = _Sampled(trace.counterpart, trace.pymc_model)
+        return posterior
 
-        counterpart = trace.counterpart
-        chains = trace.settings.chains
-        state = State(
-            kind="posterior",
-            method=f"posterior ({', '.join(counterpart.qualities())})",
-            options=counterpart.assumptions.as_options() | asdict(trace.settings),
-            parameters=counterpart.parameters(trace.kept),
-            extras=counterpart.extras,
-            facts={"seconds": trace.seconds, "nodes": counterpart.n_grid_nodes},
-        )
-        monitored = cls(encoding, state)._monitored()
-        r_hat, ess = convergence(monitored.natural(), chains)
-        verdict = Verdict(
-            r_hat=float(np.fmax.reduce(r_hat)),
-            ess_bulk=float(np.fmin.reduce(ess)),
-            divergences=int(trace.statistics["diverging"].sum()),
-            chains=chains,
-        )
-        problems = (*warnings_of(checks), *counterpart.doubts(trace.kept), *verdict.warnings())
+    @classmethod
+    def _judged(cls, encoding: E, draft: Draft, earlier_warnings: tuple[FitWarning, ...]) -> Self:
+        """Label the draws, give the verdict on them and on any variables that a user added, and raise its warnings."""
+        chains = draft.state.options["chains"]
+        monitored = cls(encoding, draft.state)._monitored()
+        added = draft.groups.posterior
+        values = [monitored.natural()]
+        names = list(monitored.keys["term"])
+        for name, variable in added.items():
+            values.append(variable.to_numpy().reshape(len(values[0]), -1))
+            names += [name] * values[-1].shape[1]
+        verdict = Verdict.of(np.hstack(values), names, draft.groups.sample_stats)
+
+        problems = (*draft.doubts, *verdict.warnings())
         warn(*problems)
-        facts = {
-            "r_hat": verdict.r_hat,
-            "ess_bulk": verdict.ess_bulk,
-            "divergences": verdict.divergences,
-            "converged": not verdict.faults(),
-        }
-        state = replace(state, facts=state.facts | facts | as_facts(checks), warnings=encoding.warnings + problems)
-        state = with_lineups(state, lineups_of(encoding))
-        return cls(encoding, state, Groups(labelled_draws(monitored, chains), trace.statistics, trace.log_likelihood))
+        state = replace(draft.state, facts=draft.state.facts | verdict.as_facts(), warnings=earlier_warnings + problems)
+        groups = replace(draft.groups, posterior=with_variables(labelled_draws(monitored, chains), added))
+        return cls(encoding, with_lineups(state, lineups_of(encoding)), groups)
+
+    @cached_property
+    def _sampled(self) -> _Sampled:
+        """Build the counterpart again, as exact as these draws need it."""
+        counterpart = self._counterpart_for(self._encoding, Assumptions.from_options(self._state.options))
+        counterpart.refine(counterpart.kept_values(self._state.parameters))
+        return _Sampled(counterpart, None)
+
+    def __getstate__(self) -> dict[str, object]:
+        return {"_encoding": self._encoding, "_state": self._state, "_groups": self._groups}
+
+    @suggests_keywords
+    def extend(self, draws: int = 1000, *, cores: int | None = None, progress: bool = True) -> Self:
+        """Add draws to each chain, and judge them all again. The posterior itself changes.
+
+        The earlier draws are kept. The new ones come from a run with its own tuning, whose seed follows from the first.
+
+        Parameters
+        ----------
+        draws
+            How many to add to each chain.
+        cores, progress
+            As in ``sample``.
+
+        Returns
+        -------
+        Posterior
+            This one.
+
+        Examples
+        --------
+        >>> import bayesclust as bc
+        >>> model = bc.RobustOdds("Surv(time, status) ~ trt", bc.datasets.retinopathy(), cluster="id", times=[24])
+        >>> posterior = model.sample(seed=1)
+        >>> before = len(posterior.draws())
+        >>> len(posterior.extend(500).draws()) > before
+        True
+        """
+        from bayesclust.bayes import sampling
+
+        options = self._state.options
+        settings = SamplerSettings(
+            draws=whole_number("draws", draws, 4),
+            tune=options["tune"],
+            chains=options["chains"],
+            target_accept=options["target_accept"],
+            seed=int(replicate_seed(options["seed"], options["draws"]).generate_state(1)[0]),
+            backend=sampling.choose_backend("numba" if options.get("backend") == "numba" else None),
+        )
+        cores = None if cores is None else whole_number("cores", cores)
+        sampled = self._sampled
+        if self._lacks_added_variables:
+            raise DataError(
+                "A file does not hold what you added to the PyMC model. Sample that again, with more draws=."
+            )
+        trace = sampling.sample(
+            sampled.counterpart, settings, pymc_model=sampled.pymc_model, cores=cores, progress=progress
+        )
+        draft = Draft.of(trace, progress).after(self._state, self._groups, self._stored_places())
+        of_the_data = tuple(warning for warning in self.warnings if not isinstance(warning, SamplingWarning))
+        draft = replace(draft, doubts=[doubt for doubt in draft.doubts if isinstance(doubt, SamplingWarning)])
+        # Every cached table belongs to the earlier draws.
+        self.__dict__ = vars(self._judged(self._encoding, draft, of_the_data))
+        self._sampled = _Sampled(trace.counterpart, trace.pymc_model)
+        return self
+
+    @property
+    def _lacks_added_variables(self) -> bool:
+        """Whether a user's extension of the PyMC model was sampled, and is no longer at hand."""
+        return self._state.facts.get("added") is not None and self._sampled.pymc_model is None
 
     def _monitored(self) -> Quantity:
         """Return everything that the verdict covers and ``idata`` holds."""
@@ -124,16 +215,141 @@ class Posterior(ModelResult[E]):
     def _effect_law(self) -> EffectLaw | None:
         return self._state.options["random_effects"]
 
+    @property
+    def priors(self) -> PriorsInForce:
+        """Every prior in force, which prints as a table."""
+        rows = self._state.facts.get("priors") or self._sampled.counterpart.prior_rows()
+        return PriorsInForce(self._encoding.source.model, rows)
+
+    @property
+    def _unit_coordinate(self) -> Array:
+        labels = pd.Index(self._encoding.unit_labels)
+        return labels.to_numpy() if labels.is_unique else np.arange(len(labels))
+
+    def _essential_groups(self) -> dict[str, xr.Dataset]:
+        groups = self._groups
+        log_likelihood = groups.deferred_log_likelihood(self._stored_places(), self._unit_coordinate)
+        return {"posterior": groups.posterior, "sample_stats": groups.sample_stats, "log_likelihood": log_likelihood}
+
     @cached_property
     def idata(self) -> "InferenceData":
-        """The draws for ArviZ: the reported terms, sampler statistics, and a log-likelihood for each cluster."""
+        """The reported terms for ArviZ, with the sampler's statistics and a log-likelihood for each cluster.
+
+        The last is computed only when it is read. For predictive checks and for PyMC's own functions, use `to_arviz`.
+        """
         from bayesclust.bayes.compat import inference_data
 
-        unit = self._groups.unit
-        pointwise = self._groups.log_likelihood.isel({unit: self._stored_places()})
-        labels = pd.Index(self._encoding.unit_labels)
-        coordinate = labels.to_numpy() if labels.is_unique else np.arange(len(labels))
-        return inference_data(self._groups.by_name() | {"log_likelihood": pointwise.assign_coords({unit: coordinate})})
+        return inference_data(self._essential_groups())
+
+    @suggests_keywords
+    def to_arviz(self, *, rows: bool = False, seed: int = 0) -> "InferenceData":
+        """Return every group that ArviZ's checks read.
+
+        Beside those of `idata` there are the observed data, the prior, the log prior, and data sets replicated from the
+        posterior and the prior. The PyMC model's own variables are among the draws, so PyMC's functions can take it.
+
+        The observed variable is ``outcome``: each cluster's mean follow-up time, or each subject's own. Replicates have
+        new cluster effects, and are censored as the data were.
+
+        Parameters
+        ----------
+        rows
+            Whether to add each row's ``time`` and ``event``. LOO-PIT must then be told to use ``outcome``.
+        seed
+            Makes the replicates, and the draws from the prior, repeatable.
+
+        Returns
+        -------
+        arviz.InferenceData or xarray.DataTree
+            Whichever the installed ArviZ reads.
+
+        Examples
+        --------
+        >>> import bayesclust as bc
+        >>> model = bc.RobustOdds("Surv(time, status) ~ trt", bc.datasets.retinopathy(), cluster="id", times=[24])
+        >>> model.sample(seed=1).to_arviz()["posterior_predictive"]["outcome"].dims
+        ('chain', 'draw', 'cluster')
+        """
+        from bayesclust.bayes.compat import inference_data
+
+        groups = self._essential_groups() | self._checking_groups(rows, whole_number("seed", seed, 0))
+        groups["posterior"] = with_variables(
+            groups["posterior"], self._groups.others.get("free_variables", xr.Dataset())
+        )
+        if "log_prior" in self._groups.others:
+            groups["log_prior"] = self._groups.others["log_prior"]
+        options = self._state.options
+        attributes = {
+            "modeling_interface": "bayesclust",
+            "modeling_interface_version": __version__,
+            "inference_library": "nutpie",
+            "model": self._encoding.source.model,
+            "formula": self._encoding.facts()["Formula"],
+            "tuning_steps": options["tune"],
+            "seed": options["seed"],
+        }
+        return inference_data({name: group.assign_attrs(attributes) for name, group in groups.items()}, attributes)
+
+    def _checking_groups(self, with_rows: bool, seed: int) -> dict[str, xr.Dataset]:
+        """Return the observed data, the prior, and both kinds of replicate."""
+        from bayesclust.bayes import extension, sampling
+
+        counterpart = self._sampled.counterpart
+        if self._lacks_added_variables or extension.reweights_prior(counterpart, self._sampled.pymc_model):
+            warn(
+                SamplingWarning(
+                    "The prior and prior_predictive groups leave out what you added to the PyMC model: PyMC cannot draw"
+                    " under a potential or given an observed variable, and a file does not hold the model. The"
+                    " log_prior group includes them."
+                )
+            )
+        rng = np.random.default_rng(seed)
+        observed = replicates.observed_data(counterpart, self._unit_coordinate, with_rows, rng)
+        kept = counterpart.kept_values(self._state.parameters)
+        from_posterior = replicates.replicated_data(counterpart, kept, self._state.options["chains"], observed, rng)
+        prior_kept, variables = sampling.from_prior(counterpart, self._sampled.pymc_model, PRIOR_DRAWS, seed)
+        monitored = self._from_prior(self._encoding, counterpart, prior_kept)._monitored()
+        return {
+            "observed_data": observed,
+            "posterior_predictive": from_posterior,
+            "prior": with_variables(labelled_draws(monitored, chains=1), variables),
+            "prior_predictive": replicates.replicated_data(counterpart, prior_kept, 1, observed, rng),
+        }
+
+    def _record(self) -> files.Record:
+        return replace(super()._record(), groups=self._groups.without_patients())
+
+    def save(self, path: str | os.PathLike[str], *, data: bool = False) -> None:
+        """Write the posterior to a netCDF file, atomically. Unless asked, it holds no rows of the data and no ids.
+
+        Parameters
+        ----------
+        path
+            Where to write; ``.nc`` is the usual ending.
+        data
+            Whether to add each patient's time and event, the clusters' ids and any sampled effects, with the other
+            groups of `to_arviz`. Share such a file only as you would the data.
+
+        Examples
+        --------
+        >>> import bayesclust as bc
+        >>> model = bc.RobustOdds("Surv(time, status) ~ trt", bc.datasets.retinopathy(), cluster="id", times=[24])
+        >>> model.sample(seed=1).save("eyes.nc")
+        """
+        record = self._record()
+        if one_of("data", data, [False, True]):
+            unit = self._groups.unit
+            # The log-likelihood's units are numbered, in the order that they were sampled in.
+            order = np.argsort(self._stored_places())
+            checking = self._checking_groups(with_rows=True, seed=0)
+            for name, group in checking.items():
+                if name != "prior":
+                    ids = np.array([str(label) for label in self._encoding.unit_labels])[order]
+                    checking[name] = group.isel({unit: order}).assign_coords(
+                        {unit: np.arange(len(ids)), "id": (unit, ids)}
+                    )
+            record = replace(record, groups=replace(self._groups, others={**self._groups.others, **checking}))
+        files.write(record, path)
 
     def _stored_places(self) -> Array:
         """Return where each of the model's units is in the log-likelihood, which may have another order."""
@@ -148,19 +364,19 @@ class Posterior(ModelResult[E]):
 
     @property
     def _verdict(self) -> Verdict:
-        facts = self._state.facts
-        return Verdict(facts["r_hat"], facts["ess_bulk"], facts["divergences"], self._state.options["chains"])
+        return Verdict.from_facts(self._state.facts, self._state.options["chains"])
 
     @property
     def diagnostics(self) -> dict[str, float | str]:
-        """The largest ``r_hat``, the least ``ess_bulk``, the count of ``divergences``, and a plain ``verdict``."""
+        """The worst of each diagnostic, and a plain ``verdict``.
+
+        They are ``r_hat``, ``ess_bulk``, ``ess_tail``, ``e_bfmi``, the count of ``divergences``, and the share of draws
+        ``at_max_depth``. A file of version 1.0 holds only the first two and the divergences.
+        """
         verdict = self._verdict
-        return {
-            "r_hat": verdict.r_hat,
-            "ess_bulk": verdict.ess_bulk,
-            "divergences": verdict.divergences,
-            "verdict": str(verdict),
-        }
+        names = ["r_hat", "ess_bulk", "divergences", "ess_tail", "e_bfmi", "at_max_depth"]
+        found = {name: getattr(verdict, name) for name in names if getattr(verdict, name) is not None}
+        return found | {"verdict": str(verdict)}
 
     @property
     def timings(self) -> dict[str, float]:
@@ -183,7 +399,7 @@ class Posterior(ModelResult[E]):
         """Return the fitted density of the random intercept, whose sd is the one in `summary`.
 
         With a random slope, that is the effect where the slope's variable is 0. A model with no random intercept gives
-        the density of its first random term.
+        the density of its first random term. An effect that changes with time is taken at the median event time.
 
         Parameters
         ----------
@@ -233,8 +449,41 @@ class Posterior(ModelResult[E]):
 
         return plot_density(self.effect_density(level=level), float(np.median(self._effect_sd())), self._label)
 
-    def plot_diagnostics(self) -> "Figure":
-        """Plot ArviZ's densities and traces of the slowest-mixing terms, under the verdict.
+    def random_effects(self, level: float = 0.95) -> pd.DataFrame:
+        """Return each cluster's own random effects, given its outcomes.
+
+        An effect that changes with time is taken at the median event time. What cluster means explain is left out.
+
+        Parameters
+        ----------
+        level
+            The intervals' coverage.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Indexed by the clusters' ids, with a row for each random ``term``. The ``estimate`` is the posterior mean.
+
+        Examples
+        --------
+        >>> import bayesclust as bc
+        >>> model = bc.RobustOdds("Surv(time, status) ~ trt", bc.datasets.retinopathy(), cluster="id", times=[24])
+        >>> model.sample(seed=1).random_effects().shape
+        (197, 5)
+        """
+        if self._effect_law is None:
+            raise DataError("This posterior has no random effect.")
+        counterpart = self._sampled.counterpart
+        kept = counterpart.kept_values(self._draws.point().arrays)
+        return unit_effects(counterpart, kept, pd.Index(self._encoding.unit_labels, name=counterpart.unit), level)
+
+    def plot_random_effects(self, *, level: float = 0.95) -> "Figure":
+        """Plot `random_effects` in order of size, with their intervals: a caterpillar plot for each term.
+
+        Parameters
+        ----------
+        level
+            The intervals' coverage.
 
         Returns
         -------
@@ -244,20 +493,46 @@ class Posterior(ModelResult[E]):
         --------
         >>> import bayesclust as bc
         >>> model = bc.RobustOdds("Surv(time, status) ~ trt", bc.datasets.retinopathy(), cluster="id", times=[24])
-        >>> figure = model.sample(seed=1).plot_diagnostics()
+        >>> figure = model.sample(seed=1).plot_random_effects()
         """
-        from bayesclust.plots.checks import plot_traces
+        from bayesclust.plots.effects import plot_caterpillar
 
+        return plot_caterpillar(self.random_effects(level), self._label, self._groups.unit)
+
+    @suggests_keywords
+    def plot_diagnostics(self, kind: str = "trace") -> "Figure":
+        """Draw one of ArviZ's plots of the sampler, under the verdict.
+
+        Parameters
+        ----------
+        kind : {"trace", "rank", "energy"}
+            The densities and traces of the slowest-mixing terms; their ranks by chain; or the energy and its steps.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> import bayesclust as bc
+        >>> model = bc.RobustOdds("Surv(time, status) ~ trt", bc.datasets.retinopathy(), cluster="id", times=[24])
+        >>> figure = model.sample(seed=1).plot_diagnostics("rank")
+        """
+        from bayesclust.plots.sampler import plot_energy, plot_ranks, plot_traces
+
+        if one_of("kind", kind, ["trace", "rank", "energy"]) == "energy":
+            return plot_energy(self._groups.sample_stats, self._label, str(self._verdict))
         quantity = self._summary()
         if not len(quantity):
-            quantity = self._curves()
+            quantity = self._monitored()
         table = self._tabulate(quantity, 0.95)
         # One row for each term, so that the same term at eight times does not fill the page.
         naming = [column for column in ("part", "term") if column in table]
         slowest = table.sort_values("ess_bulk").drop_duplicates(naming).head(TRACED_TERMS)
         chosen = quantity.select(slowest.index.sort_values())
         values = chosen.natural().reshape(self._verdict.chains, -1, len(chosen))
-        return plot_traces(visible(chosen.keys), values, self._groups.sample_stats, self._label, str(self._verdict))
+        plot = plot_traces if kind == "trace" else plot_ranks
+        return plot(visible(chosen.keys), values, self._groups.sample_stats, self._label, str(self._verdict))
 
     @suggests_keywords
     def plot_predictive(self, *, by: str | None = None, seed: int = 0) -> "Figure":

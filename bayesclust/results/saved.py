@@ -6,12 +6,24 @@ from typing import TYPE_CHECKING, NoReturn
 
 from bayesclust.results import files
 from bayesclust.results.base import Result
+from bayesclust.results.priors import PriorsInForce
 from bayesclust.results.quantity import Quantity
 
 if TYPE_CHECKING:
     from bayesclust.bayes.compat import InferenceData
 
-_NEED_THE_DATA = ("predict", "curve", "baseline", "test", "odds_ratio", "bootstrap", "difference")
+_NEED_THE_DATA = (
+    "predict",
+    "curve",
+    "baseline",
+    "test",
+    "odds_ratio",
+    "bootstrap",
+    "difference",
+    "extend",
+    "to_arviz",
+    "random_effects",
+)
 
 
 class SavedResult(Result):
@@ -52,7 +64,15 @@ class SavedResult(Result):
             return None
         from bayesclust.bayes.compat import inference_data
 
-        return inference_data(self._groups.by_name())
+        groups = self._groups.by_name()
+        groups.pop("free_variables", None)
+        return inference_data(groups)
+
+    @property
+    def priors(self) -> PriorsInForce | None:
+        """A posterior's priors, which print as a table; None for a fit, or if the file does not list them."""
+        rows = self._state.facts.get("priors")
+        return None if rows is None else PriorsInForce(self._stored.about.model, rows)
 
     def __getattr__(self, name: str) -> NoReturn:
         if name in _NEED_THE_DATA:

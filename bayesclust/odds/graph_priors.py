@@ -1,0 +1,144 @@
+"""The priors of the odds models' PyMC counterpart. `likelihood.py` and `pace.py` say what the parameters are."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bayesclust._types import Tensor
+from bayesclust.bayes import priors as shared
+from bayesclust.bayes.counterpart import Values
+from bayesclust.bayes.named_terms import NamedCoefficients, NamedPrior
+from bayesclust.bayes.settings import EffectLaw, Priors
+from bayesclust.bayes.tensors import pm, pt
+from frequentist.arrays import Array
+
+# The prior sd of the baseline's log slope.
+LOG_SLOPE_SD = 1.0
+# The order of the norm that stands, smoothly, for the largest of the rows' downward drifts.
+DRIFT_NORM = 8
+# The beta prior of the floor under a cluster's pace.
+LEAST_PACE_SHAPES = (2.0, 5.0)
+PACE_SD_SHAPE = 2.0
+
+
+@dataclass(frozen=True, kw_only=True)
+class OddsPriorData:
+    """What the priors read.
+
+    Attributes
+    ----------
+    distinct : (distinct rows, columns) or None
+        The whitened rows x, each once, if the drift must keep all of their curves rising.
+    typical_log_slope
+        The prior mean of log c_k.
+    smooth_columns : (smooths, columns) or None
+        1 in the curved columns of each smooth.
+    free_drift : (columns, columns) or None
+        Projects the drift so that the coefficients in ``const()`` have none.
+    named, named_basis
+        The named priors of coefficients, and I_k at the time of each: (named, splines).
+    named_sds, named_spread
+        The named prior of each random term's sd, and that of the spread between studies.
+    effect_unit, to_whitened : (terms,), (terms, terms) or None
+        A named sd is sampled over its `effect_unit`. If any is, the root is the user's terms' and must be whitened.
+    n_splines, n_columns, n_means, n_deviations, n_covariances
+        The sizes of the parameters. The last `n_deviations` columns are studies' departures from a shared effect.
+    has_pace, has_floor
+        Whether the cluster effect changes with time; and whether its floor, and not `distinct`, keeps curves rising.
+    """
+
+    distinct: Array | None
+    typical_log_slope: float
+    smooth_columns: Array | None
+    free_drift: Array | None
+    named: NamedCoefficients | None
+    named_basis: Array
+    named_sds: tuple[NamedPrior | None, ...]
+    named_spread: NamedPrior | None
+    effect_unit: Array
+    to_whitened: Array | None
+    n_splines: int
+    n_columns: int
+    n_means: int
+    n_deviations: int
+    n_covariances: int
+    has_pace: bool
+    has_floor: bool
+
+
+def add_priors(data: OddsPriorData, priors: Priors, effects: EffectLaw | None) -> Values:
+    """Add every parameter but the clusters' own effects to the PyMC model in context."""
+    values = {"slopes": shared.baseline_slopes((data.n_splines,), data.typical_log_slope, LOG_SLOPE_SD, priors)}
+    level = priors.intercept * pm.Normal("standard_intercept")[None]
+    multipliers: Tensor = np.ones((1, data.n_splines))
+    if data.n_columns:
+        size: Tensor = np.ones(data.n_columns)
+        if data.n_deviations:
+            values["study_spread"] = _study_spread(data, priors)
+            is_deviation = np.arange(data.n_columns) >= data.n_columns - data.n_deviations
+            size = pt.where(is_deviation, values["study_spread"], 1.0)
+        values["drift"] = _drift(data, priors, size)
+        level = pt.concatenate([level, size * _coefficients(data, priors)])
+        multipliers = pt.concatenate([multipliers, values["drift"]])
+    if data.named is not None:
+        shapes = data.named.weights @ (multipliers * values["slopes"][None, :])
+        level = shared.with_named_priors(level, data.named, shift=(shapes * data.named_basis).sum(axis=1))
+    values["intercept"] = level[0]
+    if data.n_columns:
+        values["coefficients"] = level[1:]
+    if effects:
+        values |= _cluster_effect(data, priors)
+    if effects == "dp":
+        values |= shared.dirichlet_mixture(priors)
+    return values
+
+
+def _study_spread(data: OddsPriorData, priors: Priors) -> Tensor:
+    if data.named_spread is not None:
+        return shared.named_variable(data.named_spread)
+    return pm.HalfNormal("spread", priors.study_spread)
+
+
+def _coefficients(data: OddsPriorData, priors: Priors) -> Tensor:
+    """Return b. Each smooth's curved columns have one learned size."""
+    standard = pm.Normal("standard_coefficients", shape=data.n_columns)
+    if data.smooth_columns is not None:
+        sizes = shared.learned_size(data.smooth_columns @ standard**2, data.smooth_columns.sum(axis=1), priors)
+        standard = standard * (1 + (sizes - 1) @ data.smooth_columns)
+    return priors.coefficient * standard
+
+
+def _trend_and_walk(name: str, count: int, n_splines: int, priors: Priors) -> Tensor:
+    """Return (count, splines) of drifts in time: a trend, and a random walk over the splines."""
+    trend = shared.heavy_tailed(pm.Normal(f"{name}_trend", shape=(count, 1)), priors)
+    walk = shared.random_walks(f"{name}_walk", (count, n_splines), priors)
+    return priors.time_trend * trend + priors.time_roughness * walk
+
+
+def _drift(data: OddsPriorData, priors: Priors, size: Tensor) -> Tensor:
+    """Return r, as (columns, splines)."""
+    drift = size[:, None] * _trend_and_walk("drift", data.n_columns, data.n_splines, priors)
+    if data.free_drift is not None:
+        drift = data.free_drift @ drift
+    if data.distinct is None:
+        return drift
+    # Dividing by more than the largest downward drift keeps 1 + x'r positive in every row.
+    downward = pt.maximum(-data.distinct @ drift, 0.0)
+    return drift / (1 + (downward**DRIFT_NORM).sum(axis=0)) ** (1 / DRIFT_NORM)
+
+
+def _cluster_effect(data: OddsPriorData, priors: Priors) -> Values:
+    sds = shared.effect_sds(data.n_covariances, data.named_sds, priors, data.effect_unit)
+    root = shared.covariance_root(sds, data.n_covariances, len(data.named_sds), priors)
+    if data.to_whitened is not None:
+        root = (data.to_whitened[None, :, :, None] * root[:, None, :, :]).sum(axis=2)
+    values = {"root": root}
+    if data.n_means:
+        values["cluster_means"] = priors.coefficient * pm.Normal("standard_cluster_means", shape=data.n_means)
+    if data.has_pace:
+        values["pace_loading"] = priors.effect_drift * pm.Normal("standard_pace_loading")
+        values["pace_sd"] = priors.effect_drift * pm.Gamma("standard_pace_sd", PACE_SD_SHAPE, PACE_SD_SHAPE)
+        values["least_pace"] = pm.Beta("least_pace", *LEAST_PACE_SHAPES) if data.has_floor else 0 * values["pace_sd"]
+    if data.has_pace and data.n_means:
+        values["mean_drift"] = _trend_and_walk("mean_drift", data.n_means, data.n_splines, priors)
+    return values

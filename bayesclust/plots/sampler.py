@@ -1,0 +1,77 @@
+"""ArviZ's plots of a sampler, with our labels and under the verdict."""
+
+import textwrap
+
+import pandas as pd
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from bayesclust.bayes import compat
+from bayesclust.plots.style import colour_of, key_label, styled
+from frequentist.arrays import Array
+
+# In inches.
+WIDTH = 9.0
+TITLE_HEIGHT = 0.9
+
+
+@styled
+def plot_traces(keys: pd.DataFrame, values: Array, statistics: xr.Dataset, method: str, verdict: str) -> Figure:
+    """Plot ArviZ's density and trace for each row of `keys`; `values` is chains by draws by rows."""
+    grid = compat.trace_axes(_variables(values, statistics), statistics, (WIDTH, 1.5 * len(keys) + TITLE_HEIGHT))
+    for (density, trace), (_, row) in zip(grid, keys.iterrows()):
+        short_term = textwrap.shorten(str(row["term"]), 20, placeholder="...")
+        density.set(title="", xlabel=key_label(row, 60), ylabel="density", yticks=[])
+        trace.set(title="", xlabel="draw", ylabel=short_term)
+        _restyle(density, colour_of(method), linewidth=1.2)
+        _restyle(trace, colour_of(method), linewidth=0.5)
+    return _under_verdict(grid[0, 0], method, verdict)
+
+
+@styled
+def plot_ranks(keys: pd.DataFrame, values: Array, statistics: xr.Dataset, method: str, verdict: str) -> Figure:
+    """Plot ArviZ's comparison of each chain's ranks with uniform ones. The arguments are those of `plot_traces`."""
+    all_axes = compat.rank_axes(_variables(values, statistics), (WIDTH, 2.0 * len(keys) + TITLE_HEIGHT))
+    for axes, (_, row) in zip(all_axes, keys.iterrows()):
+        axes.set_title(key_label(row, 100), fontsize=10)
+        _resize(axes)
+    return _under_verdict(all_axes[0], method, verdict)
+
+
+@styled
+def plot_energy(statistics: xr.Dataset, method: str, verdict: str) -> Figure:
+    """Plot ArviZ's comparison of the energy's law with that of its steps."""
+    all_axes = compat.energy_axes(statistics, (WIDTH, 3.2 + TITLE_HEIGHT))
+    for axes in all_axes:
+        _resize(axes)
+    return _under_verdict(all_axes[0], method, verdict)
+
+
+def _variables(values: Array, statistics: xr.Dataset) -> xr.Dataset:
+    variables = {f"v{k}": (("chain", "draw"), values[:, :, k]) for k in range(values.shape[2])}
+    return xr.Dataset(variables, statistics.coords)
+
+
+def _under_verdict(axes: Axes, method: str, verdict: str) -> Figure:
+    figure = axes.get_figure(root=True)
+    assert figure is not None
+    figure.suptitle(textwrap.fill(f"{method}. {verdict}", 110))
+    figure.set_layout_engine("constrained")
+    for legend in figure.legends:
+        legend.set_loc("outside right center")
+    return figure
+
+
+def _restyle(axes: Axes, colour: str, linewidth: float) -> None:
+    """Give one of ArviZ's panels our colour and sizes. Marks with no line, which show divergences, keep theirs."""
+    _resize(axes)
+    for line in axes.lines:
+        if line.get_linestyle() != "None":
+            line.set(color=colour, linewidth=linewidth, alpha=0.7)
+
+
+def _resize(axes: Axes) -> None:
+    axes.tick_params(labelsize=8)
+    axes.xaxis.label.set_fontsize(9)
+    axes.yaxis.label.set_fontsize(9)
