@@ -12,13 +12,13 @@ from pathlib import Path
 import bayesclust as bc
 from validation.page import fill
 
-GROUPS = ["against_r", "tasks", "growth", "sampling"]
+GROUPS = ["against_r", "tasks", "growth", "sampling", "large_posterior"]
 
 
 def _machine() -> str:
     info = Path("/proc/cpuinfo")
     found = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
-    libraries = ", ".join(f"{name} {version(name)}" for name in ("numpy", "scipy", "pymc", "nutpie"))
+    libraries = ", ".join(f"{name} {version(name)}" for name in ("numpy", "scipy", "pymc", "nutpie", "jax"))
     return (
         f"{found[1] if found else platform.machine()}, {os.cpu_count()} cores, {platform.system()}; Python"
         f" {platform.python_version()}, {libraries}. The load average was {os.getloadavg()[1]:.1f}; above 1, other work"

@@ -47,7 +47,7 @@ CASES: dict[str, tuple[Callable[[int], Any], int, float | None]] = {
 }
 
 
-def _peak_gb() -> float:
+def peak_gb() -> float:
     if sys.platform == "linux":
         # There, getrusage counts the parent's peak too.
         return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e9
@@ -57,7 +57,7 @@ def _peak_gb() -> float:
 def measure(name: str, size: int) -> list[float]:
     """Return the seconds to a table with standard errors, and this process's peak memory in GB."""
     fit = CASES[name][0](size)
-    return [median_seconds(lambda: converged(fit()).summary(), 3), _peak_gb()]
+    return [median_seconds(lambda: converged(fit()).summary(), 3), peak_gb()]
 
 
 def tables() -> dict[str, Any]:

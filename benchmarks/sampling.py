@@ -1,42 +1,66 @@
-"""Time to a first posterior, and the joint model's effective draws a second."""
+"""Time to a first posterior beside version 1.0.0, each in a new process with empty caches."""
 
+import subprocess
 import tempfile
+from importlib.metadata import version
+from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 from benchmarks.common import in_fresh_process, verdict
-from validation.defaults import pbc
 
+RELEASED_COMMIT = "75e7576"
+REPOSITORY = Path(__file__).parent.parent
+TIMES_AS_FAST = 6
+POINTWISE_SECONDS = 3
+
+EYES = 'bc.RobustOdds("Surv(time, status) ~ trt", bc.datasets.retinopathy(), cluster="id", times=[12, 24, 36, 48])'
+PBC = """bc.JointModel(
+    "hepato ~ time + trt + (1 + time | id)", bc.datasets.pbcseq(), "Surv(time, status) ~ trt + age", bc.datasets.pbc(),
+    visit_time="time",
+)"""
 FIRST = """
-import time
+import json, sys, time
+sys.path.insert(0, {source!r})
 started = time.perf_counter()
 import bayesclust as bc
-seconds = []
-for rows in (bc.datasets.retinopathy(), bc.datasets.retinopathy().iloc[20:]):
-    bc.RobustOdds("Surv(time, status) ~ trt", rows, cluster="id").sample(seed=1, progress=False)
-    seconds.append(time.perf_counter() - started - sum(seconds))
-print(seconds)
+posterior = {model}.sample(seed=1, progress=False)
+sampled = time.perf_counter()
+posterior.idata["log_likelihood"]["outcome"].to_numpy()
+seconds = {{"sample": sampled - started, "pointwise": time.perf_counter() - sampled}}
+print(json.dumps(seconds | {{"passed": posterior.converged, "ess": posterior.diagnostics["ess_bulk"]}}))
 """
-JMBAYES2_RATE = 73 / 30
+
+
+def _first_posterior(model: str, source: Path | str) -> dict[str, Any]:
+    with tempfile.TemporaryDirectory() as folder:
+        caches = {"PYTENSOR_FLAGS": f"base_compiledir={folder}", "NUMBA_CACHE_DIR": folder}
+        return in_fresh_process(FIRST.format(model=model, source=str(source)), **caches)
+
+
+def _row(task: str, before: dict[str, Any], now: dict[str, Any]) -> tuple[str, ...]:
+    ratio = before["sample"] / now["sample"]
+    target = verdict(f"{TIMES_AS_FAST} times, and passing", ratio >= TIMES_AS_FAST and now["passed"])
+    shown = [
+        f"{each['sample']:.0f} s, ESS {each['ess']:.0f}" + ("" if each["passed"] else ", failed")
+        for each in (before, now)
+    ]
+    return task, *shown, f"{ratio:.1f}", target
 
 
 def tables() -> dict[str, Any]:
-    """Return the sampling table."""
-    with tempfile.TemporaryDirectory() as folder:
-        caches = {"PYTENSOR_FLAGS": f"base_compiledir={folder}", "NUMBA_CACHE_DIR": folder}
-        cold, warm = in_fresh_process(FIRST, **caches), in_fresh_process(FIRST, **caches)
-    posterior = pbc("1 + time").sample(seed=1, cores=1, progress=False)
-    seconds, ess = posterior.timings, posterior.diagnostics["ess_bulk"]
-    rate = ess / seconds["sample"]
+    """Return the table for the installed generation of PyMC."""
+    with tempfile.TemporaryDirectory() as released:
+        archive = subprocess.run(["git", "archive", RELEASED_COMMIT], cwd=REPOSITORY, capture_output=True, check=True)
+        subprocess.run(["tar", "-x", "-C", released], input=archive.stdout, check=True)
+        eyes, pbc = ([_first_posterior(model, source) for source in (released, REPOSITORY)] for model in (EYES, PBC))
+    before, now = (each["pointwise"] for each in pbc)
+    target = verdict(f"under {POINTWISE_SECONDS} s", now < POINTWISE_SECONDS)
     rows = [
-        ("First posterior on retinopathy, with imports: cold cache", f"{cold[0]:.0f} s", ""),
-        ("The same in a new process: warm cache", f"{warm[0]:.0f} s", ""),
-        ("A second data set in that process", f"{warm[1]:.1f} s", ""),
-        ("JointModel on PBC, random slope: compilation", f"{seconds['compile']:.0f} s", ""),
-        (
-            "Its sampling, on one core", f"{seconds['sample']:.0f} s for an ESS of {ess:.0f}: {rate:.0f} a second",
-            verdict(f"{10 * JMBAYES2_RATE:.0f} a second", rate >= 10 * JMBAYES2_RATE and posterior.converged),
-        ),
-    ]  # fmt: skip
-    return {"sampling": pd.DataFrame(rows, columns=["task", "result", "target"])}
+        _row("The README's first posterior", *eyes),
+        _row("JointModel on PBC, with a random slope", *pbc),
+        ("Its pointwise log-likelihood", f"{before:.0f} s", f"{now:.1f} s", f"{before / now:.1f}", target),
+    ]
+    table = pd.DataFrame(rows, columns=["task", "1.0.0", "now", "times as fast", "target"])
+    return {f"sampling PyMC {version('pymc').partition('.')[0]}": table}

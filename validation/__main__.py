@@ -10,6 +10,7 @@ from validation.common import Runner
 from validation.page import fill
 
 STUDIES = ["joint", "mixture", "harder", "mixed_odds", "robust_odds", "defaults", "posteriors"]
+STUDIES += ["calibration", "varying_effect"]
 AWKWARD = ["awkward.odds", "awkward.mixed", "awkward.mixture", "awkward.joint", "awkward.joint_checks"]
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Default sampling on real and simulated data, and how far the answers move with the priors' fixed settings."""
+"""Default sampling on real and simulated data, and how far the answers move with the smoothing priors."""
 
 import json
 from collections.abc import Callable
@@ -139,8 +139,20 @@ def _largest_move(run: Runner, name: str, priors: dict[str, float]) -> float:
     return moves.abs().max()
 
 
-def tables(run: Runner) -> dict[str, pd.DataFrame]:
-    """Return the diagnostics table and the sensitivity table."""
+def _joint_against_em(run: Runner) -> str:
+    """Say how far the joint posterior lies from maximum likelihood, whose baseline has no smoothing at all."""
+    fit = pbc().fit(method="em").summary()
+    is_slope = ((fit["part"] == "longitudinal") & (fit["term"] == "time")).to_numpy()
+    posterior = _sampled(run, "JointModel, PBC", {})
+    gaps = (posterior["estimate"] - fit["estimate"]) / posterior["se"]
+    return (
+        f"On PBC, the joint posterior's time slope is {gaps[is_slope].item():+.2f} posterior sds from EM's, and no"
+        f" term is further than {gaps.abs().max():.2f}."
+    )
+
+
+def tables(run: Runner) -> dict[str, pd.DataFrame | str]:
+    """Return the diagnostics table, the sensitivity table, and a sentence on the joint model."""
     diagnostics = []
     sensitivity = []
     for name in CASES:
@@ -150,6 +162,7 @@ def tables(run: Runner) -> dict[str, pd.DataFrame]:
                 "model": name,
                 "R-hat": f"{default['r_hat']:.3f}",
                 "bulk ESS": round(default["ess_bulk"]),
+                "tail ESS": round(default["ess_tail"]),
                 "divergences": default["divergences"],
                 "warning": "; ".join(default["notes"]),
             }
@@ -157,4 +170,8 @@ def tables(run: Runner) -> dict[str, pd.DataFrame]:
         for change in SENSITIVITY.get(name, []):
             moves = [f"{_largest_move(run, name, priors):.2f}" for priors in CHANGES[change]]
             sensitivity.append({"model": name, "change": change, "largest move, in posterior sds": ", ".join(moves)})
-    return {"default sampling": pd.DataFrame(diagnostics), "sensitivity": pd.DataFrame(sensitivity)}
+    return {
+        "default sampling": pd.DataFrame(diagnostics),
+        "sensitivity": pd.DataFrame(sensitivity),
+        "against EM": _joint_against_em(run),
+    }

@@ -14,7 +14,7 @@ from validation import joint, mixture
 from validation.common import Runner
 from validation.designs import CENTRAL_TIME, Design, normal_effects, uniform_censoring
 
-SHORT = {"draws": 400, "tune": 300, "chains": 2, "cores": 1, "seed": 0, "progress": False}
+SHORT = {"draws": 400, "tune": 300, "chains": 2, "cores": 1, "seed": 0, "progress": False, "backend": "numba"}
 UNMIXED_R_HAT = 1.05
 
 # The study of shapes has effects of sd 2. Before that scaling, the bimodal law has its modes at -0.95 and 0.95.
@@ -69,11 +69,6 @@ def _odds(model: Any, terms: str, simulated: Simulated) -> Any:
 COUNTERPARTS: dict[str, tuple[Any, Any, tuple[str | None, ...]]] = {
     "RobustOdds, 80 clusters of 3, R depends on z": (
         _dependent,
-        partial(_odds, bc.RobustOdds, "z + s(x)"),
-        EFFECT_PRIORS,
-    ),
-    "The same, but R changes with time": (
-        partial(bc.simulate.robust_odds, 80, dependent=True, shift=1.0, times=[35, 50]),
         partial(_odds, bc.RobustOdds, "z + s(x)"),
         EFFECT_PRIORS,
     ),

@@ -1,0 +1,58 @@
+"""A posterior of 10,000 simulated pairs, and how the cost of a gradient grows with the rows."""
+
+from typing import Any
+
+import pandas as pd
+
+from benchmarks.common import in_fresh_process, verdict
+
+MOST_SECONDS = 200
+MOST_GB = 2
+# At ten times the rows, a linear cost may grow by up to this factor.
+MOST_GROWTH = 15
+
+MODEL = """
+import json, time
+import bayesclust as bc
+
+def model(n):
+    rows = bc.simulate.mixed_odds(n, setting="constant", seed=1).data
+    return bc.RobustOdds("Surv(time, status) ~ z", rows, cluster="id")
+"""
+POSTERIOR = """
+from benchmarks.growth import peak_gb
+
+started = time.perf_counter()
+posterior = model(10_000).sample(seed=1, progress=False)
+print(json.dumps([time.perf_counter() - started, peak_gb(), posterior.converged]))
+"""
+GRADIENTS = """
+from bayesclust.bayes.sampling import Target
+from benchmarks.common import median_seconds
+
+def seconds(built):
+    approximation = Target(built._counterpart(built._assumptions("normal", None, {})), None, "jax").approximation()
+    start = approximation.draw_start(0)
+    return median_seconds(lambda: approximation.standard_density(start), repeats=101)
+
+print(json.dumps([seconds(model(n)) for n in (1000, 10_000)]))
+"""
+
+
+def tables() -> dict[str, Any]:
+    """Return the table."""
+    seconds, gb, passed = in_fresh_process(MODEL + POSTERIOR)
+    small, large = in_fresh_process(MODEL + GRADIENTS)
+    rows = [
+        (
+            "RobustOdds on 10,000 pairs",
+            f"{seconds:.0f} s, {gb:.2f} GB, {'passed' if passed else 'failed'}",
+            verdict(f"about 3 minutes, under {MOST_GB} GB", seconds < MOST_SECONDS and gb < MOST_GB and passed),
+        ),
+        (
+            "A gradient at 1,000 pairs, and at 10,000",
+            f"{1000 * small:.2f} ms, {1000 * large:.2f} ms",
+            verdict("linear", large / small < MOST_GROWTH),
+        ),
+    ]
+    return {"large posterior": pd.DataFrame(rows, columns=["task", "result", "target"])}

@@ -1,0 +1,193 @@
+"""Simulation-based calibration of each model's posterior.
+
+Each run draws the parameters from the prior, and a data set from them. If the model's density, its draws and the
+sampler all agree, the truth's rank among the posterior draws is uniform. The priors take their knots and centres from
+the data, so every run is given those of one pilot data set.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cache, partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+import bayesclust as bc
+from bayesclust.bayes import sampling
+from bayesclust.bayes.counterpart import EFFECTS, one_draw
+from bayesclust.bayes.settings import SamplerSettings
+from bayesclust.data.choices import Choices
+from bayesclust.simulate import Simulated
+from validation.common import Runner
+
+# The default priors are so wide that many of their data sets have no events, or nothing else.
+PRIORS = bc.Priors(intercept=1.0, coefficient=0.5, hazard_coefficient=0.5, effect_sd_shape=4, effect_sd_rate=4)
+SETTINGS = SamplerSettings(draws=300, tune=150, chains=1, target_accept=0.9, seed=0, backend="numba")
+# Ranks are among every third draw, which are nearly independent.
+THINNING = 3
+# Every run takes its truth from one long sample of the prior.
+PRIOR_DRAWS = 3000
+VISIT_TIMES = np.arange(0, 2, 0.4)
+FOLLOW_UP_END = 2.0
+
+
+@dataclass(frozen=True)
+class Case:
+    """How to `build` a model from data, the `pilot` data, and the priors."""
+
+    build: Callable[[Simulated], Any]
+    pilot: Callable[[], Simulated]
+    priors: bc.Priors = PRIORS
+
+
+def _odds(kind: Any, simulated: Simulated) -> Any:
+    return kind("Surv(time, status) ~ z + x", simulated.data, cluster="id", times=[20, 35])
+
+
+def _odds_pilot() -> Simulated:
+    return bc.simulate.robust_odds(50, shift=1.0, seed=0)
+
+
+def _mixture(simulated: Simulated) -> Any:
+    membership = {"first": "p_first", "second": "p_second"}
+    errors = {"first": "extreme-value", "second": "logistic"}
+    return bc.MixtureTransformation(
+        "Surv(entry, time, status) ~ x1", simulated.data, membership=membership, errors=errors, cluster="id"
+    )
+
+
+def _mixture_pilot() -> Simulated:
+    """Families of three, a third of whose members enter late."""
+    simulated = bc.simulate.mixture(120, seed=0)
+    row = np.arange(120)
+    entry = np.where(row % 3, 0.0, simulated.data["time"].quantile(0.25))
+    time = np.where(simulated.data["time"] > entry, 0.0, entry) + simulated.data["time"]
+    return replace(simulated, data=simulated.data.assign(id=row // 3, entry=entry, time=time))
+
+
+def _joint(simulated: Simulated) -> Any:
+    return bc.JointModel(
+        "y ~ year + (1 | id)", simulated.visits, "Surv(time, status) ~ x1", simulated.data, visit_time="year"
+    )
+
+
+def _joint_pilot() -> Simulated:
+    """Every subject has every visit, of which a run keeps those before its own end of follow-up."""
+    simulated = bc.simulate.joint(60, seed=0)
+    rng = np.random.default_rng(0)
+    visits = simulated.data[["id"]].merge(pd.DataFrame({"year": VISIT_TIMES}), how="cross")
+    subjects = simulated.data.assign(time=rng.uniform(VISIT_TIMES[-1], FOLLOW_UP_END, 60))
+    return Simulated(subjects, simulated.truth, visits.assign(y=rng.integers(2, size=len(visits))))
+
+
+CASES = {
+    "RobustOdds, 50 clusters of 3, with a varying effect": Case(partial(_odds, bc.RobustOdds), _odds_pilot),
+    "MixedOdds, the same, with named priors": Case(
+        partial(_odds, bc.MixedOdds),
+        _odds_pilot,
+        replace(
+            PRIORS,
+            terms={"z": bc.Prior("Laplace", mu=1, b=0.5, time=35), "sd(Intercept)": bc.Prior("HalfNormal", sigma=1)},
+        ),
+    ),
+    "MixtureTransformation, 40 families with late entry": Case(_mixture, _mixture_pilot),
+    "JointModel, 60 subjects, binary": Case(_joint, _joint_pilot),
+}
+
+
+@cache
+def _pilot(name: str) -> tuple[Any, Any, dict[str, np.ndarray]]:
+    """Return the pilot's counterpart, what its priors took from its data, and draws from those priors."""
+    case = CASES[name]
+    model = case.build(case.pilot())
+    counterpart = model._counterpart(model._assumptions("normal", case.priors, {}))
+    if isinstance(model, bc.JointModel):
+        taken = replace(counterpart.centres, knots=np.linspace(0, FOLLOW_UP_END, 6), log_rate=-1.0)
+    else:
+        # A flat curve would give times so near zero that a model takes them for ties.
+        taken = replace(counterpart.scale, typical_log_slope=counterpart.scale.typical_log_slope + 0.7)
+    counterpart = type(counterpart)(model._encoding, counterpart.assumptions, taken)
+    return counterpart, taken, sampling.from_prior(counterpart, None, PRIOR_DRAWS, seed=0)[0]
+
+
+def _counterpart(name: str, simulated: Simulated) -> tuple[Any, Any]:
+    """Return the model of these data, and its counterpart under the pilot's priors."""
+    pilot, taken, _ = _pilot(name)
+    model = CASES[name].build(simulated)
+    encoding = model._encode(Choices(pilot.encoding.choices.stored))
+    return model, type(pilot)(encoding, pilot.assumptions, taken)
+
+
+def _quantities(model: Any, counterpart: Any, kept: dict[str, np.ndarray]) -> pd.DataFrame:
+    """Return, for each draw, the summary's terms; and the log-likelihood, which shows data that go unused."""
+    summary = model._posterior_class._from_prior(counterpart.encoding, counterpart, kept)._summary()
+    names = [
+        " ".join(str(key) for key in keys if pd.notna(key)) for keys in summary.keys.filter(regex="^[^_]").to_numpy()
+    ]
+    totals = [counterpart.pointwise(one_draw(kept, number)).sum() for number in range(len(summary.values))]
+    return pd.DataFrame(summary.natural(), columns=names).assign(**{"log-likelihood": totals})
+
+
+def _simulate(name: str, seed: int) -> Simulated:
+    pilot, _, prior = _pilot(name)
+    rng = np.random.default_rng(seed)
+    number = rng.integers(PRIOR_DRAWS)
+    values = one_draw(prior, number)
+    template = CASES[name].pilot()
+    visits = template.visits
+    if visits is None:
+        ends = template.data.get("entry", 0.0) + rng.exponential(3 * template.data["time"].median(), len(template.data))
+    else:
+        values[EFFECTS] = pilot.draw_effects(values, rng)
+        ends = rng.uniform(FOLLOW_UP_END / 2, FOLLOW_UP_END, len(template.data))
+    onsets = pilot.draw_onsets(values, rng)
+    data = template.data.assign(time=np.minimum(onsets, ends), status=(onsets <= ends).astype(int))
+    if visits is not None:
+        visits = visits.assign(y=pilot.draw_marker(values, rng)[np.argsort(pilot.encoding.visit_order)])
+        visits = visits[visits["year"] <= visits["id"].map(data.set_index("id")["time"])]
+    terms = _quantities(
+        CASES[name].build(template), pilot, {key: draws[[number]] for key, draws in prior.items()}
+    ).columns
+    # The study tabulates each term's rank. The truth holds only where to find the parameters.
+    return Simulated(data, pd.DataFrame({"term": [*terms, "divergent"], "truth": float(number)}), visits)
+
+
+def _ranks(name: str, simulated: Simulated) -> pd.DataFrame:
+    """Return each true value's rank among the draws, as a share."""
+    model, counterpart = _counterpart(name, simulated)
+    number = int(simulated.truth["truth"].iloc[0])
+    trace = sampling.sample(counterpart, replace(SETTINGS, seed=number), pymc_model=None, cores=1, progress=False)
+    truth = _quantities(model, trace.counterpart, {key: draws[[number]] for key, draws in _pilot(name)[2].items()})
+    drawn = _quantities(model, trace.counterpart, {key: draws[::THINNING] for key, draws in trace.kept.items()})
+    ranks = ((drawn < truth.iloc[0]).sum() + 0.5) / (len(drawn) + 1)
+    ranks["divergent"] = float(trace.statistics["diverging"].any())
+    return pd.DataFrame({"term": ranks.index, "estimate": ranks.to_numpy()})
+
+
+def _row(name: str, estimates: pd.DataFrame) -> dict[str, Any]:
+    by_run = estimates.pivot(index="run", columns="term", values="estimate")
+    finished = by_run.dropna()
+    ranks = finished.drop(columns="divergent")
+    p_values = ranks.apply(lambda own: stats.kstest(own, "uniform").pvalue)
+    distance = (ranks - 0.5).abs()
+    return {
+        "model": name,
+        "runs": len(by_run),
+        "failed": len(by_run) - len(finished),
+        "with a divergence": int(finished["divergent"].sum()),
+        "quantities": ranks.shape[1],
+        "in the central 50%": f"{(distance < 0.25).to_numpy().mean():.2f}",
+        "in the central 95%": f"{(distance < 0.475).to_numpy().mean():.2f}",
+        "least p, times the quantities": f"{min(p_values.min() * len(p_values), 1):.2f}",
+    }
+
+
+def tables(run: Runner) -> dict[str, pd.DataFrame]:
+    """Return the table."""
+    rows = []
+    for name in CASES:
+        study = run(f"calibration {name}", partial(_simulate, name), {"posterior": partial(_ranks, name)}, share=0.6)
+        rows.append(_row(name, study.estimates))
+    return {"calibration": pd.DataFrame(rows)}
