@@ -99,6 +99,9 @@ def compile_density(position: Tensor, log_density: Tensor, mode: "pytensor.compi
 class _JaxOperations(Operations):
     xp = jax.numpy
 
+    def expit(self, x: Tensor) -> Tensor:
+        return jax.nn.sigmoid(x)
+
     def group_sum(self, values: Tensor, group: Tensor, n_groups: Tensor) -> Tensor:
         return jax.ops.segment_sum(values, group, int(n_groups))
 

@@ -7,6 +7,7 @@ pointwise log-likelihood afterwards with no second compilation.
 from types import ModuleType
 
 import numpy as np
+from scipy import special
 
 from bayesclust._types import Tensor
 from frequentist import arrays
@@ -23,7 +24,7 @@ class Operations:
 
     def expit(self, x: Tensor) -> Tensor:
         """Return 1 / (1 + exp(-x))."""
-        return 1 / (1 + self.xp.exp(-x))
+        return special.expit(x)
 
     def constant(self, x: Tensor) -> Tensor:
         """Return `x`, with no gradient taken through it."""
