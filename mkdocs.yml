@@ -15,6 +15,7 @@ nav:
       - JointModel: joint-model.md
   - Using them:
       - Priors and sampling: priors.md
+      - PyMC and ArviZ: pymc.md
       - Reading a comparison: comparing.md
       - Data rules and limits: data.md
       - Saving and parallel work: saving.md
