@@ -52,6 +52,7 @@ class WrittenOut:
         excess = slack + mean_drift - draw["least_pace"]
         floored = draw["least_pace"] + (excess + np.hypot(excess, 0.1)) / 2
         of_cluster = draw["average_slopes"] * (self.paces[:, None] * floored - slack)
+        offset = offset + draw["floor_level"] * np.mean(floored - slack - mean_drift)
         level = (self.design(rows) @ draw["level"])[:, None] + offset + draw["root"].item() * EFFECTS
         return level, (self.design(rows) @ draw["shape"].T)[:, None] + of_cluster
 
@@ -103,11 +104,12 @@ def test_a_typical_clusters_curve_has_the_floor_that_keeps_it_rising():
     row = written.data.head(1).assign(z=0.0, x=0.0)
     own_slack = written.design(row)[0] @ written.draw["shape"].T / written.draw["average_slopes"]
     written.paces = np.ones(len(EFFECTS))
-    slopes = [
-        written.curves(row, 0, np.minimum(slack, own_slack), drift)[1][0, 0]
+    curves = [
+        written.curves(row, 0, np.minimum(slack, own_slack), drift)
         for _, slack, drift in map(written.surroundings, range(60))
     ]
-    expected = written.draw["level"][-1] + written.splines.values(times) @ np.mean(slopes, axis=0)
+    level = np.mean([level for level, _ in curves])
+    expected = level + written.splines.values(times) @ np.mean([slopes[0, 0] for _, slopes in curves], axis=0)
     close(posterior.baseline(times)["estimate"], expected, abs=0.01)
     close(posterior.predict(row, times=times, random_effect=0.5)["estimate"], expit(expected + 0.5), abs=0.003)
 

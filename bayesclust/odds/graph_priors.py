@@ -138,7 +138,10 @@ def _cluster_effect(data: OddsPriorData, priors: Priors) -> Values:
     if data.has_pace:
         values["pace_loading"] = priors.effect_drift * pm.Normal("standard_pace_loading")
         values["pace_sd"] = priors.effect_drift * pm.Gamma("standard_pace_sd", PACE_SD_SHAPE, PACE_SD_SHAPE)
-        values["least_pace"] = pm.Beta("least_pace", *LEAST_PACE_SHAPES) if data.has_floor else 0 * values["pace_sd"]
+        values["least_pace"] = values["floor_level"] = 0 * values["pace_sd"]
+    if data.has_floor:
+        values["least_pace"] = pm.Beta("least_pace", *LEAST_PACE_SHAPES)
+        values["floor_level"] = priors.coefficient * pm.Normal("standard_floor_level")
     if data.has_pace and data.n_means:
         values["mean_drift"] = _trend_and_walk("mean_drift", data.n_means, data.n_splines, priors)
     return values

@@ -136,7 +136,9 @@ def curves(ops: Operations, data: OddsGraphData, values: Values) -> Curves:
 
     slack = pace.slack(ops, data.kinds, multipliers)
     wanted = slack + data.kinds.means @ values["mean_drift"] if data.prior.n_means else slack
-    paced = pace.floored(ops, wanted, values["least_pace"]) * values["slopes"][None, :]
+    relative_pace = pace.floored(ops, wanted, values["least_pace"])
+    level = level + pace.level_shift(values["floor_level"], relative_pace, wanted)[data.kind_of_row]
+    paced = relative_pace * values["slopes"][None, :]
     lift = paced - slack * values["slopes"][None, :]
     own_pace = pace.pace(ops, values["pace_loading"], values["pace_sd"], nodes, pace.levels_on_grid(ops, data.nodes))
     return Curves(

@@ -124,6 +124,7 @@ class OddsTerms:
             ]
         if data.has_floor:
             rows.append(PriorRow("least pace", "Beta(alpha={:g}, beta={:g})".format(*LEAST_PACE_SHAPES), "fixed"))
+            rows.append(PriorRow("level, by the floor", prior_table.normal(0, priors.coefficient), "coefficient"))
         return rows
 
 

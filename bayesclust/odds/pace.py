@@ -12,7 +12,11 @@ variance 1. The change is common to the cluster, so differences within it keep t
 far the coefficients drift. `MixedOdds` limits the drift instead, and has its floor at zero. The least and the maximum
 are both rounded off, for the sampler's sake.
 
-In `Values`, rho is "pace_loading", tau "pace_sd", the floor "least_pace", and g "mean_drift".
+The splines are zero at the median event time, so a curve that the floor steepens would turn about that time. To let it
+turn about any other, the cluster's level gains ``h mean_k(F_ik - l_ik - m_i'g_k)``. Without that term the level depends
+on the covariates in a way that the model lacks, which biases the coefficients however large the study.
+
+In `Values`, rho is "pace_loading", tau "pace_sd", the floor "least_pace", g "mean_drift", and h "floor_level".
 """
 
 from dataclasses import dataclass
@@ -86,6 +90,11 @@ def floored(ops: Operations, wanted: Tensor, floor: Tensor) -> Tensor:
     """Return F, the greater of `wanted` and `floor`, rounded off so that it exceeds both."""
     excess = wanted - floor
     return floor + (excess + ops.xp.sqrt(excess**2 + FLOOR_ROUNDING**2)) / 2
+
+
+def level_shift(coefficient: Tensor, relative_pace: Tensor, wanted: Tensor) -> Tensor:
+    """Return h times the mean over splines, the last axis, of what the floor has added to the `wanted` pace."""
+    return coefficient * (relative_pace - wanted).mean(axis=-1)
 
 
 def levels_on_grid(ops: Operations, nodes: Tensor) -> Tensor:

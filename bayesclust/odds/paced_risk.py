@@ -57,17 +57,20 @@ class PacedDraws:
         return self.draws["shape"].swapaxes(1, 2) / self.draws["average_slopes"][:, None]
 
     def _rises(self, around: _Surroundings, basis: Array) -> tuple[Array, Array]:
-        """Return ``sum_k c_k l_ik I_k`` and ``sum_k c_k F_ik I_k``, each (draws, rows or 1, times).
+        """Return what the pace replaces, and ``sum_k c_k F_ik I_k``, each (draws, rows or 1, times).
 
-        `basis` is (rows, times, splines), or has no axis of rows.
+        The first is ``sum_k c_k l_ik I_k``, less the floor's shift of the level. `basis` is (rows, times, splines), or
+        has no axis of rows.
         """
         slopes = self.draws["average_slopes"][:, None]
-        paced = pace.floored(NUMBERS, around.slack + around.mean_drift, self.draws["least_pace"][:, None, None])
+        wanted = around.slack + around.mean_drift
+        paced = pace.floored(NUMBERS, wanted, self.draws["least_pace"][:, None, None])
+        shift = pace.level_shift(self.draws["floor_level"][:, None], paced, wanted)
 
         def rise(relative: Array) -> Array:
             return ((relative * slopes).swapaxes(0, 1) @ basis.swapaxes(-1, -2)).swapaxes(0, 1)
 
-        return rise(around.slack), rise(paced)
+        return rise(around.slack) - shift[:, :, None], rise(paced)
 
     def _own_surroundings(self, rows: Rows) -> _Surroundings:
         """Return those of the data's own rows. Their offsets are left out, as being in their predictors already."""
