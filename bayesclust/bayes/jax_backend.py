@@ -22,6 +22,7 @@ with quiet_import():
     import jax
 
     _USERS_PRECISION = jax.config.jax_enable_x64
+    from jaxlib.xla_client import make_cpu_client
     from pytensor.graph.fg import FunctionGraph
     from pytensor.link.jax.dispatch import jax_funcify
 
@@ -34,6 +35,8 @@ _ONE_THREAD = {
     "xla_cpu_experimental_ynn_fusion_type": "",
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
 }
+# JAX's usual device hands each call to another thread, which takes as long as a small model's gradient.
+_DEVICE = make_cpu_client(asynchronous=False).devices()[0]
 _own_work = threading.local()
 
 
@@ -61,7 +64,7 @@ if not _PYTENSOR_HAD_SET_PRECISION:
 @contextmanager
 def _own_settings() -> Iterator[None]:
     """Set JAX for this thread alone."""
-    with jax.enable_x64(True), jax.default_device(jax.devices("cpu")[0]):
+    with jax.enable_x64(True), jax.default_device(_DEVICE):
         _own_work.is_running = True
         try:
             yield
