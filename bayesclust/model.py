@@ -32,6 +32,11 @@ P = TypeVar("P", bound=Posterior)
 _EFFECT_LAWS: list[EffectLaw | None] = ["normal", "dp", None]
 # The prior predictive plot is of so many draws.
 PLOTTED_PRIOR_DRAWS = 200
+_NO_WEIGHTED_POSTERIOR = (
+    "A posterior does not allow for sampling weights. A weighted likelihood counts each row as several people, so its"
+    " intervals would not be valid. Use fit(), whose errors are robust; or leave out weights=, and add to the formula"
+    " whatever the sampling depended on, if that is not the outcome."
+)
 
 
 class Model(display.Shown, Generic[E, F, P]):
@@ -128,6 +133,8 @@ class Model(display.Shown, Generic[E, F, P]):
     def _assumptions(
         self, random_effects: str | None, priors: Priors | None, switches: Mapping[str, bool]
     ) -> Assumptions:
+        if self._encoding.outcome.weight is not None:
+            raise DataError(_NO_WEIGHTED_POSTERIOR)
         law = one_of("random_effects", random_effects, _EFFECT_LAWS)
         if not self._encoding.has_random_effects:
             if law == "dp":

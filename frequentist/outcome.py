@@ -55,10 +55,45 @@ class Outcome:
     def __len__(self) -> int:
         return len(self.lower)
 
-    @property
+    @cached_property
     def time(self) -> Array:
-        """The end of each row's follow-up: its event or its censoring. Not for an outcome with intervals."""
-        return self.lower
+        """Each row's event or censoring time. An interval has its midpoint, which serves for starts, knots and axes."""
+        return np.where(self.is_interval, (self.lower + self.upper) / 2, self.lower)
+
+    @property
+    def end(self) -> Array:
+        """The last time at which each row was seen."""
+        return np.where(self.event, self.upper, self.lower)
+
+    @property
+    def last_time(self) -> float:
+        """The last time at which any row was seen."""
+        return float(self.end.max())
+
+    @cached_property
+    def is_exact(self) -> Array:
+        """Mark the rows whose event's time is known."""
+        return self.lower == self.upper
+
+    @cached_property
+    def is_interval(self) -> Array:
+        """Mark the rows whose event is known only to lie between two times."""
+        return self.event & (self.lower < self.upper)
+
+    @property
+    def has_intervals(self) -> bool:
+        """Whether there is any such row."""
+        return bool(self.is_interval.any())
+
+    @property
+    def n_causes(self) -> int:
+        """The highest cause that any row has, and at least 1."""
+        return int(self.cause.max(initial=1))
+
+    @cached_property
+    def weights(self) -> Array:
+        """Each row's sampling weight, or 1."""
+        return np.ones(len(self)) if self.weight is None else self.weight
 
     @cached_property
     def event(self) -> Array:
@@ -83,9 +118,9 @@ class Outcome:
     def features(self) -> list[Feature]:
         """Return what a method must allow for, to be valid on this outcome."""
         present = {
-            Feature.ENTRY: self.entry is not None,
-            Feature.INTERVALS: bool((self.event & (self.lower < self.upper)).any()),
-            Feature.CAUSES: bool((self.cause > 1).any()),
+            Feature.ENTRY: bool(self.start.any()),
+            Feature.INTERVALS: self.has_intervals,
+            Feature.CAUSES: self.n_causes > 1,
             Feature.WEIGHTS: self.weight is not None,
             Feature.HISTORIES: self.subject is not None and len(np.unique(self.subject)) < len(self),
         }
@@ -96,8 +131,17 @@ class Outcome:
         return self.event | (self.time >= t)
 
     def event_by(self, t: float) -> Array:
-        """Mark the rows that were seen to have an event by `t`."""
-        return self.upper <= t
+        """Mark the rows that were seen to have an event of the first cause by `t`."""
+        return (self.upper <= t) & (self.cause == 1)
+
+    def of_cause(self, cause: int) -> "Outcome":
+        """Return the outcome of one cause's hazard, in which the other causes censor."""
+        is_own = self.cause == cause
+        return replace(self, upper=np.where(is_own, self.upper, np.inf), cause=is_own.astype(int))
+
+    def against_the_rest(self, cause: int) -> "Outcome":
+        """Return the outcome of one cause's incidence: that cause is the first, and all others are the second."""
+        return replace(self, cause=np.select([self.censored, self.cause == cause], [0, 1], 2))
 
     def take(self, rows: Array | Span) -> "Outcome":
         """Return these rows. Subjects keep their numbers."""

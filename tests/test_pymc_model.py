@@ -9,7 +9,7 @@ from points import Point
 from scipy import stats
 
 import bayesclust as bc
-from bayesclust.bayes.censoring import Censoring
+from bayesclust.bayes.censoring import Censoring, Events, as_observed
 from bayesclust.results.groups import labelled_draws
 from frequentist.outcome import Outcome
 
@@ -77,7 +77,7 @@ def test_a_results_parameters_give_back_the_likelihood(name):
 def share_by(point, times, count=1500):
     """Return the share of drawn onsets that come by each row's `times`, as (rows, times)."""
     rng = np.random.default_rng(1)
-    onsets = np.array([point.counterpart.draw_onsets(point.kept, rng) for _ in range(count)])
+    onsets = np.array([point.counterpart.draw_events(point.kept, rng).time for _ in range(count)])
     return (onsets[:, :, None] <= times).mean(axis=0)
 
 
@@ -131,7 +131,7 @@ def test_replicates_are_censored_as_the_data_were():
     end = entry + rng.uniform(0, np.where(group, 4, 20))
     first = onsets()
     outcome = Outcome.right_censored(np.minimum(first, end), first < end, entry=entry)
-    time, event = Censoring(outcome, group).observe(onsets(), rng).T
+    time, event = as_observed(Censoring(outcome, group).observe(Events(onsets()), rng)).T
     assert (time > entry).all() and (time[outcome.censored] <= outcome.time[outcome.censored]).all()
     for own in (group == 0, group == 1):
         close(event[own].mean(), outcome.event[own].mean(), abs=0.04)

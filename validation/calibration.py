@@ -142,7 +142,7 @@ def _simulate(name: str, seed: int) -> Simulated:
     else:
         values[EFFECTS] = pilot.draw_effects(values, rng)
         ends = rng.uniform(FOLLOW_UP_END / 2, FOLLOW_UP_END, len(template.data))
-    onsets = pilot.draw_onsets(values, rng)
+    onsets = pilot.draw_events(values, rng).time
     data = template.data.assign(time=np.minimum(onsets, ends), status=(onsets <= ends).astype(int))
     if visits is not None:
         visits = visits.assign(y=pilot.draw_marker(values, rng)[np.argsort(pilot.encoding.visit_order)])

@@ -13,7 +13,7 @@ from bayesclust._problems import FitWarning
 from bayesclust._progress import Update
 from bayesclust._types import Tensor
 from bayesclust.bayes import graph_inputs, prior_checks
-from bayesclust.bayes.censoring import FIELDS, Censoring
+from bayesclust.bayes.censoring import Censoring, Events, as_observed, fields_of
 from bayesclust.bayes.custom_variable import add_observed
 from bayesclust.bayes.labelled import ABSENT, labelled_terms
 from bayesclust.bayes.named_terms import LinearTerms
@@ -23,6 +23,7 @@ from bayesclust.bayes.settings import Assumptions, Backend, EffectLaw, Priors, S
 from bayesclust.bayes.tensors import TENSORS, graph_work, pm, pt
 from bayesclust.data.encoding import Encoding
 from frequentist.arrays import Array
+from frequentist.outcome import Outcome
 
 # The model's parameters by name: variables in the graph, or one draw of them.
 Values: TypeAlias = dict[str, Tensor]
@@ -41,8 +42,8 @@ class GraphData:
 
     Attributes
     ----------
-    observed : (rows, 2)
-        The times and events that the observed variable holds.
+    observed : (rows, fields)
+        The times and events that the observed variable holds, as `censoring.fields_of` names them.
     log_constant : (units,)
         The part of each unit's log-likelihood that no parameter enters.
     """
@@ -136,8 +137,8 @@ class Counterpart(ABC, Generic[Data]):
         """Return kept values that have the same likelihood as a result's `parameters`."""
 
     @abstractmethod
-    def draw_onsets(self, values: Values, rng: np.random.Generator) -> Array:
-        """Draw an uncensored event time for each observed row. Effects that are not in `values` are drawn anew."""
+    def draw_events(self, values: Values, rng: np.random.Generator) -> Events:
+        """Draw an uncensored event for each observed row. Effects that are not in `values` are drawn anew."""
 
     @abstractmethod
     def prior_rows(self) -> list[PriorRow]:
@@ -192,10 +193,14 @@ class Counterpart(ABC, Generic[Data]):
         """How the observed rows were censored."""
         return Censoring(self.encoding.outcome)
 
+    def draw_outcome(self, values: Values, rng: np.random.Generator) -> Outcome:
+        """Draw an outcome for each observed row, censored as the data were."""
+        with np.errstate(over="ignore", under="ignore", invalid="ignore"):
+            return self.censoring.observe(self.draw_events(values, rng), rng)
+
     def draw_follow_up(self, values: Values, rng: np.random.Generator) -> Array:
-        """Draw a data set like `GraphData.observed`, censored as that was."""
-        with np.errstate(over="ignore", under="ignore"):
-            return self.censoring.observe(self.draw_onsets(values, rng), rng)
+        """Draw the same in the form of `GraphData.observed`."""
+        return as_observed(self.draw_outcome(values, rng), like=self.encoding.outcome)
 
     def qualities(self) -> list[str]:
         """Return the words by which a comparison tells this posterior from others of the same model."""
@@ -228,7 +233,7 @@ class Counterpart(ABC, Generic[Data]):
 
     def coordinates(self) -> dict[str, Sequence[object]]:
         """Return the labels along the axes of the observed variables and of any sampled effects."""
-        return {"row": range(len(self.data.observed)), "field": FIELDS}
+        return {"row": range(len(self.data.observed)), "field": fields_of(self.encoding.outcome)}
 
     def observe(self, data: Data, values: Values) -> None:
         """Add the observed variables, after any sampled effects, to the PyMC model in context."""

@@ -10,8 +10,9 @@ from bayesclust.bayes.named_terms import variable_name
 from frequentist.arrays import Array
 
 # The key columns that become dimensions of a term's variable.
-_DIMENSIONS = ("time", "event_type", "study", "subgroup", "at")
-_RESERVED_NAMES = (*_DIMENSIONS, "chain", "draw", "cluster", "subject", "row")
+_DIMENSIONS = ("cause", "time", "event_type", "study", "subgroup", "at")
+# A term may be called "cause" in a model that has none.
+_RESERVED_NAMES = ("time", "event_type", "study", "subgroup", "at", "chain", "draw", "cluster", "subject", "row")
 # In `Labelled.rows`, a combination of labels that no row has.
 ABSENT = -1
 
@@ -36,7 +37,7 @@ def labelled_terms(keys: pd.DataFrame, taken: Collection[str] = ()) -> list[Labe
     found: list[Labelled] = []
     for _, rows in keys.groupby(naming + has_dimension, dropna=False, sort=False):
         first = rows.iloc[0]
-        name = _name(first, taken=[*taken, *(term.name for term in found)])
+        name = _name(first, taken=[*taken, *present, *(term.name for term in found)])
         coordinates = {}
         places = []
         for column in present:

@@ -14,6 +14,7 @@ from bayesclust.data.frames import Table
 from bayesclust.data.linear_terms import LinearTerms, term_label
 from bayesclust.data.smooths import Smooth, read_smooths
 from bayesclust.data.term_names import label_for
+from bayesclust.data.variables import Values, Variable, one_column
 from frequentist.arrays import Array
 
 
@@ -27,6 +28,8 @@ class Design:
     ----------
     table, values : (rows, columns)
         The fitted rows, and the design on them.
+    offset : (rows,) or None
+        The sum of the formula's offsets on those rows.
     names, terms, uses, curved : (columns,)
         Each column's name, its formula term, the data's columns in it, and whether it is a smooth's penalised column.
     constant_terms
@@ -71,6 +74,20 @@ class Design:
         self.curved = np.array(curved, dtype=bool)
         smooth_columns = [smooth.fitted_columns(self._from_bound) for smooth in self.smooths.values()]
         self.values = self._side_by_side(self._linear.values, smooth_columns)
+        self._offsets = [Variable(expression, table) for expression in formula.offsets]
+        self.offset = (
+            self._total_offset([offset.values for offset in self._offsets], len(table)) if self._offsets else None
+        )
+
+    def _total_offset(self, values: list[Values], n_rows: int) -> Array:
+        total = np.zeros(n_rows)
+        for offset, own in zip(self._offsets, values):
+            total += as_numbers(f"offset({offset.expression.label})", one_column(offset, own))
+        return total
+
+    def offset_at(self, table: Table) -> Array:
+        """Return the sum of the offsets for new rows, which is zero if the formula has none."""
+        return self._total_offset([offset.at(table) for offset in self._offsets], len(table))
 
     @property
     def doubts(self) -> list[FitWarning]:

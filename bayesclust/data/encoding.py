@@ -15,7 +15,7 @@ from bayesclust.data.choices import Choices
 from bayesclust.data.design import Design
 from bayesclust.data.frames import Table
 from frequentist.arrays import Array
-from frequentist.outcome import Outcome
+from frequentist.outcome import Feature, Outcome
 
 _OPTIONS_THAT_ARE_FORMULAS = ("formula", "survival", "varying", "random")
 
@@ -86,6 +86,8 @@ class Encoding:
         The clusters, subjects or rows that each have a pointwise log-likelihood.
     doubts
         Warnings that encoding raised.
+    causes
+        The names of the causes that are reported, which the outcome numbers from 1; empty with no ``causes=``.
     """
 
     source: Source
@@ -97,6 +99,7 @@ class Encoding:
     counts: Mapping[str, int]
     unit_labels: Sequence[Label]
     doubts: tuple[FitWarning, ...] = ()
+    causes: Sequence[Label] = ()
 
     @property
     def warnings(self) -> tuple[FitWarning, ...]:
@@ -130,10 +133,31 @@ class Encoding:
         columns = [outcome.start, outcome.lower, outcome.upper, outcome.cause]
         return hash_by_group(columns, self.unit_of_row, len(self.unit_labels))
 
+    @property
+    def is_plainly_censored(self) -> bool:
+        """Whether every row is followed from the origin, to an exact event of one kind or to its censoring."""
+        return not {Feature.ENTRY, Feature.INTERVALS, Feature.CAUSES} & set(self.outcome.features())
+
     def facts(self) -> dict[str, str]:
         """Return the lines that describe the model above a table."""
         counts = ", ".join(f"{count:,} {name}" for name, count in self.counts.items())
-        return {"Formula": ";  ".join(self.source.formulas), "Data": counts}
+        facts = {"Formula": ";  ".join(self.source.formulas), "Data": counts}
+        outcome = self.outcome
+        options = self.source.options
+        if self.causes:
+            names = [*self.causes, "competing"][: outcome.n_causes]
+            facts["Causes"] = ", ".join(
+                f"{count:,} {name}" for name, count in zip(names, np.bincount(outcome.cause)[1:])
+            )
+        if outcome.has_intervals:
+            facts["Event times"] = (
+                f"{outcome.is_interval.sum():,} lie in intervals, and {outcome.is_exact.sum():,} are exact"
+            )
+        if options.get("entry") is not None:
+            facts["Entry"] = f"{options['entry']}; {np.count_nonzero(outcome.start):,} rows enter late"
+        if options.get("weights") is not None:
+            facts["Weights"] = f"{options['weights']}, as sampling weights"
+        return facts
 
     @property
     def signed_times(self) -> Array:
@@ -144,7 +168,12 @@ class Encoding:
     def outcome_digest(self) -> str:
         """A hash of the times, events and counts, by which a comparison knows results of the same rows."""
         counts = {name: count for name, count in self.counts.items() if name != "studies"}
-        return hashlib.sha256(self.signed_times.astype("<f8").tobytes() + repr(counts).encode()).hexdigest()
+        described = self.signed_times.astype("<f8").tobytes() + repr(counts).encode()
+        outcome = self.outcome
+        if outcome.n_causes > 1 or outcome.has_intervals:
+            ends = [column[outcome.event] for column in (outcome.lower, outcome.upper, outcome.cause)]
+            described += hash_by_group(ends, np.zeros(len(ends[0]), int), 1).astype("<u8").tobytes()
+        return hashlib.sha256(described).hexdigest()
 
 
 def hash_by_group(columns: Sequence[Array], group: Array, n_groups: int) -> Array:

@@ -1,4 +1,4 @@
-"""Reading a formula into its response, linear terms, smooths, strata and random terms.
+"""Reading a formula into its response, linear terms, smooths, strata, offsets and random terms.
 
 formulaic's tokenizer cuts the text into variables and operators, and its parser expands ``a * b`` and the like. What
 R would read otherwise than it looks, such as ``x^2``, is refused.
@@ -26,6 +26,7 @@ Term: TypeAlias = tuple[Expression, ...]
 INTERCEPT: Term = ()
 
 _SURV_ARGUMENTS = ["start", "time", "stop", "time2", "event"]
+_INTERVAL_ARGUMENTS = ["left", "right", "status"]
 _SMOOTH_OPTIONS = ("knots", "bounds", "degree", "penalty", "by")
 _VARIABLE_TOKENS = (Token.Kind.NAME, Token.Kind.PYTHON)
 _R_PACKAGE = re.compile(r"\b(?:splines|survival|stats|mgcv)::(?=\w+\()")
@@ -38,7 +39,8 @@ _NOT_IN_A_TERM = {
     "Surv": "must stand alone, not inside another term",
     "cluster": _GIVE_CLUSTERS,
     "frailty": _GIVE_CLUSTERS,
-    "offset": "is not supported",
+    "Interval": "must stand alone, not inside another term",
+    "offset": "must stand alone, not inside another term",
 }
 
 
@@ -66,7 +68,7 @@ class RandomTerm:
 
 @dataclass(frozen=True)
 class Formula:
-    """A formula in parts. `response` holds Surv's arguments, or one outcome. Terms are in order of degree.
+    """A formula in parts. `response` holds the arguments of Surv or Interval, or one outcome. Terms are by degree.
 
     `removed` are the variables that were written and then taken out again, as z is in ``x + z - z``. `constant` are
     the terms that were written inside ``const()``.
@@ -80,13 +82,15 @@ class Formula:
     is_survival: bool = False
     removed: list[Expression] = field(default_factory=list)
     constant: list[Term] = field(default_factory=list)
+    offsets: list[Expression] = field(default_factory=list)
+    is_interval: bool = False
 
     @property
     def covariates(self) -> list[str]:
-        """The columns that the linear terms and smooths use. As in R, a row must be complete in removed ones too."""
+        """The columns that the terms, smooths and offsets use. As in R, a row must be complete in removed ones too."""
         in_terms = [variable for term in self.terms for variable in term]
         in_smooths = [variable for smooth in self.smooths for variable in smooth.expressions]
-        return columns_in(*in_terms, *in_smooths, *self.removed)
+        return columns_in(*in_terms, *in_smooths, *self.offsets, *self.removed)
 
     @property
     def response_columns(self) -> list[str]:
@@ -96,12 +100,17 @@ class Formula:
     @property
     def time_name(self) -> str:
         """The time at which follow-up ends, as Surv names it."""
-        return self.response[-2].label
+        return "time" if self.is_interval else self.response[-2].label
+
+    @property
+    def has_starts(self) -> bool:
+        """Whether the response is ``Surv(start, stop, status)``."""
+        return self.is_survival and not self.is_interval and len(self.response) == 3
 
     @property
     def ending_columns(self) -> list[str]:
-        """The columns that alone give Surv's last time or its status, and so can predict neither."""
-        ending = self.response[-2:] if self.is_survival else []
+        """The columns that alone give the last time, an interval's end or the status, and so can predict none."""
+        ending = self.response[self.has_starts :] if self.is_survival else []
         return [argument.columns[0] for argument in ending if len(argument.columns) == 1]
 
     @property
@@ -113,8 +122,8 @@ class Formula:
         return list(dict.fromkeys(names))
 
     def refuse(self, place: str, **remedies: str) -> None:
-        """Refuse the kinds of term (smooths, strata, random) that `place` does not take."""
-        written = {"smooths": "s(...)", "strata": "strata(...)", "random": "(... | id)"}
+        """Refuse the kinds of term (smooths, strata, offsets, random) that `place` does not take."""
+        written = {"smooths": "s(...)", "strata": "strata(...)", "offsets": "offset(...)", "random": "(... | id)"}
         for kind, remedy in remedies.items():
             if getattr(self, kind):
                 raise DataError(f"{place} takes no {written[kind]} term. {remedy}".strip())
@@ -191,6 +200,12 @@ def _sides(text: str) -> list[str]:
 
 
 def _with_response(formula: Formula, response: Expression) -> Formula:
+    if interval := response.call_of("Interval"):
+        arguments = _arguments(interval, _INTERVAL_ARGUMENTS)
+        if arguments is None:
+            raise DataError(f"Write Interval(left, right) or Interval(left, right, status); found {response.label}.")
+        ends = [response.part(node) for node in arguments]
+        return replace(formula, response=ends, is_survival=True, is_interval=True)
     call = response.call_of("Surv")
     if call is None:
         if sum(bool(response.part(node).columns) for node in _added(response.tree)) > 1:
@@ -199,11 +214,20 @@ def _with_response(formula: Formula, response: Expression) -> Formula:
                 f" or, for their sum, write I({response.label})."
             )
         return replace(formula, response=[response])
-    by_name = {keyword.arg: keyword.value for keyword in call.keywords}
-    arguments = [*call.args, *(by_name[name] for name in _SURV_ARGUMENTS if name in by_name)]
-    if len(arguments) not in (2, 3) or by_name.keys() - _SURV_ARGUMENTS:
-        raise DataError(f"Write Surv(time, event) or Surv(start, stop, event); found {response.label}.")
+    arguments = _arguments(call, _SURV_ARGUMENTS)
+    if arguments is None:
+        raise DataError(
+            f"Write Surv(time, event) or Surv(start, stop, event); found {response.label}. For an event that lies"
+            " between two times, write Interval(left, right)."
+        )
     return replace(formula, response=[response.part(node) for node in arguments], is_survival=True)
+
+
+def _arguments(call: ast.Call, names: list[str]) -> list[ast.expr] | None:
+    """Return a response's two or three arguments, with those given by name in the order of `names`; or else None."""
+    by_name = {keyword.arg: keyword.value for keyword in call.keywords}
+    arguments = [*call.args, *(by_name[name] for name in names if name in by_name)]
+    return arguments if len(arguments) in (2, 3) and not by_name.keys() - names else None
 
 
 def _added(node: ast.expr) -> list[ast.expr]:
@@ -227,7 +251,12 @@ def _right_side(tokens: list[Token], known: Collection[str]) -> Formula:
     for term in terms:
         smooth = term[0].call_of("s") if len(term) == 1 else None
         strata = term[0].call_of("strata") if len(term) == 1 else None
-        if smooth:
+        offset = term[0].call_of("offset") if len(term) == 1 else None
+        if offset:
+            if offset.keywords or len(offset.args) != 1:
+                raise DataError(f"offset() takes one value, as in offset(log(dose)); found {term[0].label}.")
+            formula.offsets.append(term[0].part(offset.args[0]))
+        elif smooth:
             formula.smooths.append(_smooth(term[0], smooth))
         elif strata:
             if strata.keywords or not strata.args:

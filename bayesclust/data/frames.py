@@ -13,6 +13,7 @@ from bayesclust._problems import DataError, DataWarning, FitWarning, listing
 from bayesclust._types import Column, Frame, Label
 from bayesclust.data.columns import (
     Origin,
+    as_numbers,
     encode_labels,
     is_missing,
     look_alike_levels,
@@ -196,16 +197,26 @@ def _as_hashed(values: Column, origin: Origin | None) -> Column:
 
 
 def read_table(
-    data: Frame, names: Iterable[str], *, table: str = "the data", drop: bool = True, empty: bool = False
+    data: Frame,
+    names: Iterable[str],
+    *,
+    table: str = "the data",
+    drop: bool = True,
+    empty: bool = False,
+    blanks: Mapping[str, float] | None = None,
 ) -> Table:
     """Copy the named columns. Rows with a missing value are dropped and counted, or refused if not `drop`.
 
-    `table` names the frame in messages. It must have a complete row, unless it may be `empty`.
+    `table` names the frame in messages. It must have a complete row, unless it may be `empty`. In the columns of
+    `blanks`, a missing cell stands for the number given, unless the row lacks two of them.
     """
     frame = as_frame(data, table)
     names = list(names)
     require(frame, names, table)
     holes = {name: is_missing(frame[name]) for name in names}
+    blank_cells = {name: holes[name] for name in blanks or {}}
+    lacks_two = np.sum(list(blank_cells.values()), axis=0) > 1
+    holes |= {name: cells & lacks_two for name, cells in blank_cells.items()}
     missing = {name: int(hole.sum()) for name, hole in holes.items() if hole.any()}
     if missing and not drop:
         raise DataError(f"There are missing values in {table} (by column: {missing}). Fill them in or drop those rows.")
@@ -217,8 +228,23 @@ def read_table(
     origins = {}
     for name in holes:
         column = unwrapped(frame[name])
-        values, origin = plain(column[keep] if missing else column)
+        if blanks and name in blanks:
+            values, origin = _with_blanks_filled(column[keep], blank_cells[name][keep], blanks[name])
+        else:
+            values, origin = plain(column[keep] if missing else column)
         columns[name] = values.copy()
         if origin is not None:
             origins[name] = origin
     return Table(columns, frame.index[keep], missing, int((~keep).sum()), origins)
+
+
+def _with_blanks_filled(column: pd.Series, is_blank: Array, number: float) -> tuple[Column, Origin | None]:
+    """Return a column of numbers, which may be infinite, with `number` in its blank cells."""
+    filled = np.full(len(column), number)
+    if is_blank.all():
+        return filled, None
+    values, origin = plain(column[~is_blank])
+    is_finite = np.asarray(values != np.inf)
+    filled[~is_blank] = np.inf
+    filled[np.flatnonzero(~is_blank)[is_finite]] = as_numbers(str(column.name), values[is_finite])
+    return filled, origin

@@ -18,6 +18,7 @@ LIMITS = {
     "quadrature nodes per subject": 20_000,
     "subgroups": 20,
     "strata": 200,
+    "causes": 10,
     "values in a prediction": 50_000_000,
 }
 FEW_CLUSTERS = few_clusters.FEW_CLUSTERS

@@ -1,17 +1,19 @@
-"""Times and event indicators, with one rule for ties."""
+"""Times, intervals and causes, with one rule for ties."""
 
 from collections.abc import Collection, Mapping
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
 from bayesclust._options import as_decimals
 from bayesclust._problems import DataError, listing
-from bayesclust._types import Column
-from bayesclust.data.columns import as_numbers
+from bayesclust._types import Column, Label
+from bayesclust.data.columns import as_numbers, encode_labels, tidy_labels
 from bayesclust.data.expressions import Expression
 from bayesclust.data.formula import Formula
 from bayesclust.data.frames import Table
+from bayesclust.data.outcome_options import OutcomeOptions
 from bayesclust.data.variables import column_of
 from frequentist.arrays import Array
 from frequentist.outcome import Feature, Outcome
@@ -73,44 +75,175 @@ def as_binary(values: Column) -> Array | None:
     return np.array(meaning, dtype=bool)[codes] if all(value in (0, 1) for value in meaning) else None
 
 
-def as_events(name: str, values: Column, written: str) -> Array:
-    """Return event indicators; `written` is how the caller would spell a recoded one, with ``{}`` in its place."""
+def as_events(name: str, values: Column, written: str, *, competing: str | None = None) -> Array:
+    """Return event indicators; `written` is how the caller would spell a recoded one, with ``{}`` in its place.
+
+    `competing` tells how to ask for competing risks instead, where the caller can.
+    """
     events = as_binary(values)
     if events is None:
-        found = sorted(pd.unique(np.asarray(values)), key=lambda value: (isinstance(value, str), value))
+        found = _statuses_in(values)
         column = name if name.isidentifier() else f"`{name}`"
         recoding = written.replace("{}", f"{column} == {listing(found[-1:])}")
-        raise DataError(
+        message = (
             f"{name!r} must be 1 for an event and 0 for censoring, but has the values {listing(found)}. "
             f"Say which is the event, for example {recoding}."
         )
+        if competing is not None and len(found) > 2:
+            message += f" That treats the other events as censoring. If they are competing risks, {competing}."
+        raise DataError(message)
     return events
 
 
-def read_outcome(formula: Formula, table: Table, ids: Array | None = None, *, fitted: Table | None = None) -> Outcome:
+def _statuses_in(values: Column) -> list[Label]:
+    return sorted(tidy_labels(pd.unique(np.asarray(values))), key=lambda value: (isinstance(value, str), value))
+
+
+def _how_to_give_causes(values: Column) -> str:
+    """Return the remedy for a status with several values, written for those values."""
+    found = _statuses_in(values)
+    if 0 not in found:
+        return f"give causes={{{found[-1]!r}: 'its name', ...}} and censored=, the status of censoring"
+    named = ", ".join(f"{status!r}: 'cause {status}'" for status in found[:4] if status != 0)
+    return f"give causes={{{named}}}"
+
+
+def as_causes(name: str, values: Column, options: OutcomeOptions, index: pd.Index) -> Array:
+    """Return the number of each row's cause, from 1, or 0 for censoring."""
+    numbers = {status: 1 + options.cause_names.index(cause) for status, cause in options.causes.items()}
+    numbers |= dict.fromkeys(options.censored, 0)
+    codes, statuses = encode_labels(values)
+    cause = np.array([numbers.get(status, -1) for status in statuses])[codes]
+    if (cause < 0).any():
+        unknown = [status for status in statuses if status not in numbers]
+        raise DataError(
+            f"{name!r} is {listing(unknown)} in rows {listing(index[cause < 0])}, which is in no cause"
+            f" ({listing(options.causes, 12)}) and is not censoring ({listing(options.censored)}). Add it to causes= or"
+            " to censored=, or correct those rows."
+        )
+    return cause
+
+
+def read_outcome(
+    formula: Formula,
+    table: Table,
+    ids: Array | None = None,
+    *,
+    options: OutcomeOptions | None = None,
+    fitted: Table | None = None,
+) -> Outcome:
     """Evaluate and check the response. Errors name `ids` if given, and otherwise the frame's index.
 
-    For new rows, `fitted` are those that the model was given. New rows need not have an event.
+    `options` are those of a model that takes any. For new rows, `fitted` are those that the model was given. New rows
+    need not have an event. Weights are scaled to a mean of 1, since sampling weights have no unit.
     """
     if not formula.is_survival:
         raise DataError(f"The response must be written Surv(time, event); found {formula.response[0].label!r}.")
-    *clocks, status = formula.response
-    times = [as_times(clock.label, column_of(clock, table, fitted)) for clock in clocks]
-    names = [_as_typed(clock) for clock in clocks]
-    event = as_events(status.label, column_of(status, table, fitted), f"Surv({', '.join(names)}, {{}})")
-    if fitted is None and not event.any():
-        raise DataError(f"There are no events: {status.label!r} is 0 or false in every row. Check its coding.")
-    merged = merge_ties(np.concatenate(times)).reshape(len(times), -1)
-    if len(times) == 1:
-        return Outcome.right_censored(merged[0], event)
-    start, stop = merged
-    empty = start >= stop
-    if empty.any():
-        where = f"rows {listing(table.index[empty])}" if ids is None else f"ids {listing(np.asarray(ids)[empty])}"
-        raise DataError(
-            f"{names[0]!r} must come before {names[1]!r}, but does not for {where}. Correct or remove them."
+    reader = _Reader(formula, table, ids, options, fitted)
+    outcome = reader.intervals() if formula.is_interval else reader.right_censored()
+    if fitted is not None:
+        return outcome
+    reader.require_events(outcome)
+    if options is None or options.weights is None:
+        return outcome
+    weight = as_numbers(options.weights, table.columns[options.weights])
+    return replace(outcome, weight=weight / weight.mean())
+
+
+@dataclass(frozen=True)
+class _Reader:
+    """The arguments of `read_outcome`."""
+
+    formula: Formula
+    table: Table
+    ids: Array | None
+    options: OutcomeOptions | None
+    fitted: Table | None
+
+    def _column(self, expression: Expression) -> Column:
+        return column_of(expression, self.table, self.fitted)
+
+    def _refuse(self, wrong: Array, rule: str) -> None:
+        """Refuse the rows that are `wrong`, for breaking a rule that ends in "but does not" or the like."""
+        if not wrong.any():
+            return
+        named = f"rows {listing(self.table.index[wrong])}" if self.ids is None else f"ids {listing(self.ids[wrong])}"
+        raise DataError(f"{rule} for {named}. Correct or remove them.")
+
+    @property
+    def _entry(self) -> Expression | None:
+        if self.formula.has_starts:
+            return self.formula.response[0]
+        if self.options is None or self.options.entry is None:
+            return None
+        return Expression.of_column(self.options.entry)
+
+    def _causes(self, status: Expression, written: str) -> Array:
+        values = self._column(status)
+        if self.options is not None and self.options.causes:
+            return as_causes(status.label, values, self.options, self.table.index)
+        competing = None if self.options is None or as_binary(values) is not None else _how_to_give_causes(values)
+        return as_events(status.label, values, written, competing=competing).astype(int)
+
+    def _merged(self, *times: Array) -> tuple[Array | None, Array]:
+        """Return the entries, if any, and the other `times` as (given, rows), with one rule for ties among them all."""
+        if self._entry is None:
+            return None, merge_ties(np.concatenate(times)).reshape(len(times), -1)
+        entry = as_times(self._entry.label, self._column(self._entry))
+        merged = merge_ties(np.concatenate([entry, *times])).reshape(1 + len(times), -1)
+        return merged[0], merged[1:]
+
+    def right_censored(self) -> Outcome:
+        """Read ``Surv(...)``."""
+        *clocks, status = self.formula.response
+        entry, (stop,) = self._merged(as_times(clocks[-1].label, self._column(clocks[-1])))
+        cause = self._causes(status, f"Surv({', '.join(map(_as_typed, clocks))}, {{}})")
+        if self._entry is not None:
+            rule = f"{_as_typed(self._entry)!r} must come before {_as_typed(clocks[-1])!r}, but does not"
+            self._refuse(entry >= stop, rule)
+        return Outcome(stop, np.where(cause > 0, stop, np.inf), cause, entry=entry)
+
+    def intervals(self) -> Outcome:
+        """Read ``Interval(...)``. With a status, a censored row may repeat its last time as its right end."""
+        left, right, *status = self.formula.response
+        given_right = np.asarray(self._column(right))
+        is_open = given_right == np.inf
+        given_left = as_times(left.label, self._column(left))
+        entry, (lower, upper) = self._merged(
+            given_left, as_times(right.label, np.where(is_open, given_left, given_right))
         )
-    return Outcome.right_censored(stop, event, entry=start)
+        self._refuse(lower > upper, f"{left.label!r} cannot be after {right.label!r}, but is")
+        cause = (~is_open).astype(int)
+        if status:
+            cause = self._causes(status[0], f"Interval({_as_typed(left)}, {_as_typed(right)}, {{}})")
+            self._refuse(is_open & (cause > 0), f"An event needs a finite {right.label!r}, but has none")
+            self._refuse((lower < upper) & (cause == 0), f"A censored row has no {right.label!r}, but one is given")
+        upper = np.where(cause > 0, upper, np.inf)
+        if self._entry is not None:
+            # Someone who enters is free of the event then, so a left-censored event comes after the entry.
+            lower = np.where((lower == 0) & (cause > 0), entry, lower)
+            too_late = (entry > lower) | (entry >= upper)
+            self._refuse(
+                too_late, f"{self._entry.label!r} must come before the event, and by {left.label!r}, but does not"
+            )
+        return Outcome(lower, upper, cause, entry=entry)
+
+    def require_events(self, outcome: Outcome) -> None:
+        """Refuse an outcome in which some cause never happens."""
+        status = self.formula.response[-1].label
+        if self.options is not None and self.options.causes:
+            names = self.options.cause_names
+            absent = [name for number, name in enumerate(names, start=1) if number not in outcome.cause]
+            if absent:
+                statuses = [value for value, name in self.options.causes.items() if name in absent]
+                raise DataError(
+                    f"The cause {listing(absent)} has no events: none of the {len(outcome)} complete rows has"
+                    f" {status!r} equal to {listing(statuses)}. Check its coding, or leave it out of causes=."
+                )
+        elif outcome.censored.all():
+            is_end = self.formula.is_interval and len(self.formula.response) == 2
+            fault = "blank or infinite" if is_end else "0 or false"
+            raise DataError(f"There are no events: {status!r} is {fault} in every row. Check its coding.")
 
 
 def _as_typed(expression: Expression) -> str:

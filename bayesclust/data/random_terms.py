@@ -14,6 +14,7 @@ def random_design(formula: Formula, table: Table, choices: Choices) -> Design:
         "The random part",
         smooths="For a spline, write ns(x, df).",
         strata="",
+        offsets="",
         random="Write the terms alone, as in '~ 1 + x'.",
     )
     if formula.constant:

@@ -1,14 +1,14 @@
 """Real data sets, from the R package survival (Terry Therneau; LGPL 2 or later).
 
-Each function returns a new data frame. ``status`` is 1 for an event and 0 for censoring, and other 0/1 columns are
-named for what 1 means.
+Each function returns a new data frame. ``status`` is 1 for an event, 0 for censoring and 2 for a competing event. Other
+0/1 columns are named for what 1 means.
 """
 
 from importlib import resources
 
 import pandas as pd
 
-__all__ = ["colon", "pbc", "pbcseq", "rats", "retinopathy", "veteran", "wilms"]
+__all__ = ["colon", "mgus2", "pbc", "pbc_hepato", "pbcseq", "rats", "retinopathy", "veteran", "wilms"]
 
 
 def _read(name: str) -> pd.DataFrame:
@@ -163,6 +163,44 @@ def wilms() -> pd.DataFrame:
     chance_given_local = children["unfavourable_local"].map(share_by_local_reading)
     chance = chance_given_local.mask(in_subcohort, children["unfavourable_central"])
     return children.assign(p_unfavourable=chance, p_favourable=1 - chance)
+
+
+def mgus2() -> pd.DataFrame:
+    """Return 1384 patients with monoclonal gammopathy: months to progression (1), or to death without it (2).
+
+    From the Mayo Clinic; Kyle et al. (2002).
+
+    Returns
+    -------
+    pandas.DataFrame
+        Columns ``id``, ``time``, ``status``, ``age``, ``male``, ``mspike`` and ``hgb``. The last two have gaps.
+
+    Examples
+    --------
+    >>> import bayesclust as bc
+    >>> bc.datasets.mgus2()["status"].value_counts().sort_index().to_dict()
+    {0: 409, 1: 115, 2: 860}
+    """
+    return _read("mgus2")
+
+
+def pbc_hepato() -> pd.DataFrame:
+    """Return 142 patients of `pbc` with no enlarged liver at entry: the days of the visits around its first finding.
+
+    Derived from `pbcseq`: Mayo Clinic; Murtaugh et al. (1994). ``right`` is missing if it was never found.
+
+    Returns
+    -------
+    pandas.DataFrame
+        Columns ``id``, ``left``, ``right``, ``trt``, ``age`` and ``log_bili0``.
+
+    Examples
+    --------
+    >>> import bayesclust as bc
+    >>> int(bc.datasets.pbc_hepato()["right"].isna().sum())
+    49
+    """
+    return _read("pbc_hepato")
 
 
 def __dir__() -> list[str]:

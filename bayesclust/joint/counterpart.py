@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from bayesclust._types import Tensor
-from bayesclust.bayes.censoring import as_observed
+from bayesclust.bayes.censoring import Events, as_observed
 from bayesclust.bayes.counterpart import EFFECTS, Counterpart, GraphData, KeptDraws, Start, Values, n_draws, one_draw
 from bayesclust.bayes.effect_law import DIRICHLET_VALUES, EffectMixture
 from bayesclust.bayes.graph_terms import variance_terms
@@ -169,7 +169,7 @@ class JointCounterpart(Counterpart[Data]):
         times = np.interp(np.arange(MESH_POINTS * (len(knots) - 1) + 1) / MESH_POINTS, np.arange(len(knots)), knots)
         return cohort, baseline, times, baseline.clock(cohort, np.tile(times, (cohort.n_subjects, 1)))
 
-    def draw_onsets(self, values: Values, rng: np.random.Generator) -> Array:
+    def draw_events(self, values: Values, rng: np.random.Generator) -> Events:
         """Draw the time at which each subject's risk reaches a uniform number; infinite if that is after follow-up."""
         cohort, baseline, times, clock = self._endless
         effects = np.zeros((cohort.n_subjects, cohort.n_terms))
@@ -183,4 +183,4 @@ class JointCounterpart(Counterpart[Data]):
         step = (hazard[:, 1:-1] < reached[:, None]).sum(axis=1)
         before, after = np.take_along_axis(hazard, step[:, None] + [0, 1], axis=1).T
         share = (reached - before) / np.maximum(after - before, 1e-300)
-        return np.where(share <= 1, times[step] + share * np.diff(times)[step], np.inf)
+        return Events(np.where(share <= 1, times[step] + share * np.diff(times)[step], np.inf))

@@ -14,10 +14,11 @@ from bayesclust.data.encoding import Encoding, Source, hash_by_group
 from bayesclust.data.frames import Table
 from bayesclust.data.outcome import TIE_TOLERANCE, read_outcome, require_features
 from bayesclust.data.random_terms import random_design
+from bayesclust.data.strata import Strata
 from bayesclust.joint.association_coding import AssociationCoding
 from bayesclust.joint.follow_up import check_histories, is_first_row, is_last_row
 from bayesclust.joint.formulas import Formulas
-from bayesclust.joint.hazard_coding import HazardCoding, Strata
+from bayesclust.joint.hazard_coding import HazardCoding
 from bayesclust.joint.marker_coding import MarkerCoding, read_measurements, visit_times
 from bayesclust.joint.tables import JointTables
 from frequentist.arrays import Array

@@ -56,8 +56,12 @@ def check_formulas(
         raise DataError(
             f"The first formula needs an outcome and one random part, as in 'y ~ x + (1 | id)'; found {written!r}."
         )
-    marker.refuse("The outcome's formula", strata="Strata belong in the survival formula.")
-    survival.refuse("The survival formula", random="Choose the random terms that enter the hazard with association=.")
+    marker.refuse("The outcome's formula", strata="Strata belong in the survival formula.", offsets="")
+    survival.refuse(
+        "The survival formula", random="Choose the random terms that enter the hazard with association=.", offsets=""
+    )
+    if survival.is_interval:
+        raise DataError("JointModel does not allow for interval or left censoring. Write Surv(time, event).")
     if visit_time is not None:
         require(visits, [visit_time], "visits")
     random = marker.random[0]

@@ -1,87 +1,14 @@
 """The hazard's covariates and strata, from the user's columns and units to the estimators' and back."""
 
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 
-from bayesclust._types import Label
 from bayesclust.data.choices import Choices
-from bayesclust.data.columns import codes_among, levels_of
 from bayesclust.data.design import Design
-from bayesclust.data.expressions import Expression
-from bayesclust.data.frames import Table
-from bayesclust.data.limits import check_limit
-from bayesclust.data.variables import column_of
+from bayesclust.data.strata import Strata
 from bayesclust.data.whitening import whiten
 from frequentist.arrays import Array, within_clusters
-
-_FEWER_STRATA = "Use a covariate in place of strata()."
-
-
-@dataclass(frozen=True)
-class Strata:
-    """The combinations of the formula's ``strata()`` terms that the data have. With no such term there is one.
-
-    Attributes
-    ----------
-    expressions, levels
-        Each term, and its levels.
-    combinations
-        Each stratum's position in the full cross of those levels.
-    fitted
-        The rows that the model was given, which fix whatever a term learns from the data.
-    """
-
-    expressions: list[Expression]
-    levels: list[list[Label]]
-    combinations: list[int]
-    fitted: Table
-
-    @classmethod
-    def choose(cls, expressions: list[Expression], rows: Table, choices: Choices) -> "Strata":
-        """Find the strata in these rows."""
-        levels = [
-            choices.value(f"strata {expression.label}", partial(levels_of, column_of(expression, rows)))
-            for expression in expressions
-        ]
-        combinations = choices.value(
-            "strata", lambda: np.unique(_combination(expressions, levels, rows, None)).tolist()
-        )
-        check_limit("strata", len(combinations), _FEWER_STRATA)
-        return cls(expressions, levels, combinations, rows)
-
-    def __len__(self) -> int:
-        return len(self.combinations)
-
-    def of(self, rows: Table) -> Array:
-        """Return each row's stratum."""
-        combination = _combination(self.expressions, self.levels, rows, None if rows is self.fitted else self.fitted)
-        return codes_among("The combination of strata", combination, list(self.combinations))
-
-    @property
-    def labels(self) -> list[Label | None]:
-        """Each stratum's level, or its levels joined by commas; None in a model without strata."""
-        if not self.expressions:
-            return [None]
-        codes_by_term = np.unravel_index(self.combinations, [len(levels) for levels in self.levels])
-        labels: list[Label | None] = []
-        for codes in zip(*codes_by_term):
-            parts = [levels[code] for levels, code in zip(self.levels, codes)]
-            labels.append(parts[0] if len(parts) == 1 else ", ".join(map(str, parts)))
-        return labels
-
-
-def _combination(
-    expressions: list[Expression], levels_by_term: list[list[Label]], rows: Table, fitted: Table | None
-) -> Array:
-    """Return each row's position in the full cross of the terms' levels."""
-    position = np.zeros(len(rows), int)
-    for expression, levels in zip(expressions, levels_by_term):
-        check_limit("strata", len(levels), _FEWER_STRATA)
-        codes = codes_among(expression.label, column_of(expression, rows, fitted), levels)
-        position = position * len(levels) + codes
-    return position
 
 
 @dataclass(frozen=True)

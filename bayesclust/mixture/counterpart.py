@@ -11,7 +11,7 @@ import pandas as pd
 from scipy.special import softmax
 
 from bayesclust._types import Tensor
-from bayesclust.bayes.censoring import Censoring, as_observed
+from bayesclust.bayes.censoring import Censoring, Events, as_observed
 from bayesclust.bayes.counterpart import KeptDraws, Start, Values
 from bayesclust.bayes.grid import GridCounterpart, draw_nodes
 from bayesclust.bayes.named_terms import LinearTerms
@@ -191,7 +191,7 @@ class MixtureCounterpart(GridCounterpart[MixtureData]):
     def _entry_basis(self) -> Array:
         return self.scale.splines.values_on_mesh(self._first_sample.outcome.start)
 
-    def draw_onsets(self, values: Values, rng: np.random.Generator) -> Array:
+    def draw_events(self, values: Values, rng: np.random.Generator) -> Events:
         """Draw each family's effect, each subject's subgroup and then their error, all given that they entered."""
         data = self.data
         sample = self._first_sample
@@ -214,7 +214,9 @@ class MixtureCounterpart(GridCounterpart[MixtureData]):
         reached = borne[rows, subgroup] + rng.standard_exponential(len(rows))
         errors = np.column_stack([np.interp(reached, hazard, ERROR_MESH) for hazard in hazards])
         rises = (errors - level)[rows, subgroup]
-        return np.maximum(self.scale.splines.times_reaching(values["slopes"][None], rises), sample.outcome.start)
+        return Events(
+            np.maximum(self.scale.splines.times_reaching(values["slopes"][None], rises), sample.outcome.start)
+        )
 
 
 def _unit_name(encoding: MixtureEncoding) -> str:

@@ -13,7 +13,7 @@ from scipy.special import softmax
 
 from bayesclust._problems import DataError, FitWarning, SamplingWarning
 from bayesclust._types import Tensor
-from bayesclust.bayes.censoring import Censoring, as_observed
+from bayesclust.bayes.censoring import Censoring, Events, as_observed
 from bayesclust.bayes.counterpart import EFFECTS, KeptDraws, Start, Values
 from bayesclust.bayes.grid import SD_QUANTILE, GridCounterpart, draw_nodes, effect_grid, logistic_resolution
 from bayesclust.bayes.log_time import LogTimeSplines
@@ -263,7 +263,7 @@ class OddsCounterpart(GridCounterpart[OddsGraphData]):
         """Each study, event type and censoring stratum has its own."""
         return Censoring(self.encoding.outcome, self.encoding.data.follow_up.censoring_group)
 
-    def draw_onsets(self, values: Values, rng: np.random.Generator) -> Array:
+    def draw_events(self, values: Values, rng: np.random.Generator) -> Events:
         """Draw each cluster's node, and then the time at which each member's predictor reaches a draw of its error."""
         if self._sampled_shape[1] and EFFECTS not in values:
             values = values | {EFFECTS: rng.standard_normal(self._sampled_shape)}
@@ -276,7 +276,7 @@ class OddsCounterpart(GridCounterpart[OddsGraphData]):
         if curves.paced is not None and curves.extra_pace is not None:
             slopes = slopes + curves.extra_pace[node, None] * curves.paced[rows]
         errors = self.encoding.link.forward(rng.random(len(rows)))
-        return self.scale.splines.times_reaching(slopes, errors - level)
+        return Events(self.scale.splines.times_reaching(slopes, errors - level))
 
     def grid_sd(self, kept: KeptDraws) -> Array:
         """Return draws of the first effect's loading on a row where it is large."""

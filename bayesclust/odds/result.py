@@ -17,7 +17,8 @@ from bayesclust.odds.encoding import OddsEncoding
 from bayesclust.odds.rows import Rows, new_rows, own_rows
 from bayesclust.results import hypotheses
 from bayesclust.results.model_result import ModelResult
-from bayesclust.results.prediction import PREDICTION_DRAWS, conditional_risk, kaplan_meier_panels, table_by_row
+from bayesclust.results.panels import estimator_name, panels_of
+from bayesclust.results.prediction import PREDICTION_DRAWS, conditional_risk, table_by_row
 from bayesclust.results.quantity import Draws, Quantity, crossed, key_frame, stack, variance_terms, visible
 from frequentist.arrays import Array, Span
 
@@ -494,23 +495,25 @@ class OddsResult(ModelResult[OddsEncoding]):
         >>> fit = model.fit(method="two-stage")
         >>> figure = fit.plot_risk(by="trt")
         """
-        from bayesclust.plots.checks import plot_over_kaplan_meier
+        from bayesclust.plots.checks import plot_over_observed
 
         self._require_level("plot_risk")
         times = self._default_times()
         draws = self._draws.thinned(PLOTTED_DRAWS)
         every_row = own_rows(self._encoding)
-        grid = np.linspace(0, self._encoding.outcome.time.max(), 400)
+        outcome = self._encoding.outcome
+        grid = np.linspace(0, outcome.last_time, 400)
         found = []
-        for panel in kaplan_meier_panels(self._encoding, by, grid):
+        for panel in panels_of(self._encoding, by):
             rows = panel.rows
             if len(rows) > PLOTTED_ROWS:
                 rows = np.random.default_rng(0).choice(rows, PLOTTED_ROWS, replace=False)
             risk = self._risk(draws, every_row.take(rows), np.tile(times, (len(rows), 1)), None).mean(axis=1)
             band = draws.quantity(pd.DataFrame({"time": times}), risk, "probability").table(level)
-            found.append((panel.title, panel.risk, band))
+            found.append((panel.title, panel.risk(outcome, grid), band))
         legend = f"{self._label}, {self._encoding.risk_link} link"
-        return plot_over_kaplan_meier(grid, found, self._label, legend, self._about().axes)
+        names = self._about().axes | {"observed": estimator_name(outcome)}
+        return plot_over_observed(grid, found, self._label, legend, names)
 
 
 def _drop_empty_intervals(table: pd.DataFrame, without_events: Array) -> None:

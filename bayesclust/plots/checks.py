@@ -14,18 +14,18 @@ TOO_MANY_MARKERS = 15
 
 
 @styled
-def plot_over_kaplan_meier(
+def plot_over_observed(
     grid: Array, found: list[tuple[str, Array, pd.DataFrame]], method: str, label: str, names: dict[str, str]
 ) -> Figure:
-    """Plot, in each panel, a model's risk curve and the Kaplan-Meier estimate.
+    """Plot, in each panel, a model's risk curve and the data's own, whose estimator is ``names["observed"]``.
 
-    `found` holds each panel's title, its Kaplan-Meier risk at the times `grid`, and the model's table.
+    `found` holds each panel's title, its observed risk at the times `grid`, and the model's table.
     """
     figure, all_axes = panels(len(found), share_y=True)
     for axes, (title, observed, table) in zip(all_axes, found):
         marker = "o" if len(table) < TOO_MANY_MARKERS else None
         band(axes, table["time"], table, colour_of(method), label, marker=marker, markersize=4)
-        axes.plot(grid, observed, color="black", linewidth=1.1, drawstyle="steps-post", label="Kaplan-Meier")
+        axes.plot(grid, observed, color="black", linewidth=1.1, drawstyle="steps-post", label=names["observed"])
         axes.set(title=textwrap.fill(title, 44), xlabel=names["time"])
         if is_in_first_column(axes):
             axes.set_ylabel("risk")

@@ -23,7 +23,7 @@ from bayesclust.results.checks import Check, as_facts, warnings_of
 from bayesclust.results.groups import Groups, labelled_draws, with_variables
 from bayesclust.results.loo import unknown_order
 from bayesclust.results.model_result import E, ModelResult
-from bayesclust.results.prediction import kaplan_meier_panels
+from bayesclust.results.panels import Panel, estimator_name, panels_of
 from bayesclust.results.priors import PriorsInForce
 from bayesclust.results.quantity import Draws, Quantity, stack, visible
 from bayesclust.results.runs import Draft
@@ -86,7 +86,7 @@ class Posterior(ModelResult[E]):
 
     @abstractmethod
     def _replicate_risk(self, draws: Draws, rows: Array, grid: Array, rng: np.random.Generator) -> Array:
-        """Return (draws, rows, times) of the risk in a new data set like the observed `rows`."""
+        """Return (draws, rows, times) of the risk in a new data set like the observed `rows`, if plainly censored."""
 
     def _also_monitored(self) -> list[Quantity]:
         """Return what the verdict must cover beside the summary and the smooths."""
@@ -536,7 +536,9 @@ class Posterior(ModelResult[E]):
 
     @suggests_keywords
     def plot_predictive(self, *, by: str | None = None, seed: int = 0) -> "Figure":
-        """Plot the risk curves of data sets simulated from the posterior, over the Kaplan-Meier estimate.
+        """Plot the risk curves of data sets simulated from the posterior, over the data's own.
+
+        That is Kaplan and Meier's estimate; with competing risks Aalen and Johansen's, and with intervals Turnbull's.
 
         Parameters
         ----------
@@ -558,19 +560,49 @@ class Posterior(ModelResult[E]):
         return self._plot_replicates(by, seed, "Posterior")
 
     def _plot_replicates(self, by: str | None, seed: int, stage: str) -> "Figure":
-        from bayesclust.plots.checks import plot_over_kaplan_meier
+        from bayesclust.plots.checks import plot_over_observed
 
-        grid = np.linspace(0, self._encoding.outcome.event_times.max(), 61)[1:]
+        encoding = self._replicated_rows
+        outcome = encoding.outcome
+        grid = np.linspace(0, outcome.end[outcome.event].max(), 61)[1:]
         rng = np.random.default_rng(seed)
+        panels = panels_of(encoding, by)
+        if encoding.is_plainly_censored:
+            by_panel = [self._shares_with_event(panel.rows, grid, rng) for panel in panels]
+        else:
+            by_panel = self._replicated_estimates(panels, grid, rng)
         found = []
-        for panel in kaplan_meier_panels(self._encoding, by, grid):
-            rows = panel.rows
-            if len(rows) > REPLICATE_ROWS:
-                rows = rng.choice(rows, REPLICATE_ROWS, replace=False)
-            risk = self._replicate_risk(self._draws.thinned(REPLICATES), rows, grid, rng)
-            # One uniform for each draw and row gives that row an event time, by inversion.
-            had_event = rng.random((*risk.shape[:2], 1)) < risk
-            lower, estimate, upper = np.quantile(had_event.mean(axis=1), [0.025, 0.5, 0.975], axis=0)
+        for panel, curves in zip(panels, by_panel):
+            lower, estimate, upper = pd.DataFrame(curves).quantile([0.025, 0.5, 0.975]).to_numpy()
             band = pd.DataFrame({"time": grid, "estimate": estimate, "lower": lower, "upper": upper})
-            found.append((panel.title, panel.risk, band))
-        return plot_over_kaplan_meier(grid, found, self._label, f"{stage} predictive, 95%", self._about().axes)
+            found.append((panel.title, panel.risk(outcome, grid), band))
+        names = self._about().axes | {"observed": estimator_name(outcome)}
+        return plot_over_observed(grid, found, self._label, f"{stage} predictive, 95%", names)
+
+    @property
+    def _replicated_rows(self) -> E:
+        """The encoding of the rows that a replicate has."""
+        return self._encoding
+
+    def _shares_with_event(self, rows: Array, grid: Array, rng: np.random.Generator) -> Array:
+        """Return the share of these rows that have had their event, in uncensored replicates: (replicates, times)."""
+        if len(rows) > REPLICATE_ROWS:
+            rows = rng.choice(rows, REPLICATE_ROWS, replace=False)
+        risk = self._replicate_risk(self._draws.thinned(REPLICATES), rows, grid, rng)
+        # One uniform for each draw and row gives that row an event time, by inversion.
+        return (rng.random((*risk.shape[:2], 1)) < risk).mean(axis=1)
+
+    def _replicated_estimates(self, panels: list[Panel], grid: Array, rng: np.random.Generator) -> list[Array]:
+        """Return each panel's nonparametric estimate in replicates that are observed as the data were.
+
+        Under delayed entry, or between visits, that estimate is not of the rows' average risk, so only like can be set
+        against like. Each array is (replicates, times).
+        """
+        counterpart = self._sampled.counterpart
+        draws = self._draws.thinned(REPLICATES)
+        kept = counterpart.kept_values(draws.arrays)
+        curves = np.empty((len(panels), len(draws), len(grid)))
+        for number in range(len(draws)):
+            outcome = counterpart.draw_outcome({name: values[number] for name, values in kept.items()}, rng)
+            curves[:, number] = [panel.risk(outcome, grid) for panel in panels]
+        return list(curves)

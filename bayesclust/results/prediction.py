@@ -1,23 +1,16 @@
-"""What every model's predictions share: tables by row of new data, and Kaplan-Meier curves to set them against."""
+"""What every model's predictions share: tables by row of new data."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
-from bayesclust._options import one_of
-from bayesclust._problems import DataError
-from bayesclust.data.columns import encode_labels
-from bayesclust.data.encoding import Encoding
 from bayesclust.data.queries import Query, check_prediction_size
 from bayesclust.results.quantity import Draws, in_key_order, visible
 from frequentist.arrays import Array, Span, blocks
-from frequentist.survival.kaplan_meier import kaplan_meier
 
 # A prediction from a posterior uses at most this many of its draws.
 PREDICTION_DRAWS = 1000
-MAX_PANEL_LEVELS = 12
 
 
 def table_by_row(
@@ -74,38 +67,3 @@ def conditional_risk(survival: Array, kind: str) -> Array:
     with np.errstate(divide="ignore", invalid="ignore"):
         ratio = survival[..., 1:] / survival[..., :1]
     return 1 - ratio if kind == "risk" else ratio
-
-
-@dataclass(frozen=True)
-class Panel:
-    """Some of the data's `rows`, and their Kaplan-Meier `risk` on a grid of times; missing past their follow-up."""
-
-    title: str
-    rows: Array
-    risk: Array
-
-
-def kaplan_meier_panels(encoding: Encoding, by: str | None, grid: Array) -> list[Panel]:
-    """Return a panel for each combination of the model's own panel columns and the column `by`."""
-    columns = [name for name in encoding.panel_columns if name != by]
-    if by is not None:
-        columns.append(one_of("by", by, encoding.table.columns))
-    groups = [("", np.arange(len(encoding.outcome)))]
-    for name in columns:
-        codes, labels = encode_labels(encoding.table.columns[name])
-        if len(labels) > MAX_PANEL_LEVELS:
-            raise DataError(
-                f"by needs a column with at most {MAX_PANEL_LEVELS} levels, and {name!r} has {len(labels)}."
-            )
-        groups = [
-            (f"{title}, {name} = {label}".lstrip(", "), rows[codes[rows] == code])
-            for title, rows in groups
-            for code, label in enumerate(labels)
-        ]
-    panels = []
-    for title, rows in groups:
-        if len(rows):
-            outcome = encoding.outcome.take(rows)
-            risk = 1 - kaplan_meier(outcome).at(grid)
-            panels.append(Panel(title, rows, np.where(grid <= outcome.time.max(), risk, np.nan)))
-    return panels

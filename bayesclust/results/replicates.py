@@ -13,7 +13,7 @@ import numpy as np
 import xarray as xr
 
 from bayesclust._problems import DataError
-from bayesclust.bayes.censoring import FIELDS
+from bayesclust.bayes.censoring import fields_of
 from bayesclust.results.groups import LOG_LIKELIHOOD
 from frequentist.arrays import Array
 
@@ -47,7 +47,8 @@ def observed_data(
     if not with_rows:
         return group
     row = _row_dimension(counterpart)
-    by_row = {"time": (row, observed[:, 0]), "event": (row, observed[:, 1].astype(np.int8))}
+    by_row = {name: (row, column) for name, column in zip(fields_of(counterpart.encoding.outcome), observed.T)}
+    by_row["event"] = (row, observed[:, 1].astype(np.int8))
     return group.assign(by_row).assign_coords({row: np.arange(len(observed))})
 
 
@@ -59,9 +60,10 @@ def replicated_data(
     if "time" in like and total * like["time"].size > MOST_ROW_VALUES:
         raise DataError(f"Replicating every row would make over {MOST_ROW_VALUES:,} values. Leave the rows out.")
     found = {name: np.empty((total, *variable.shape), variable.dtype) for name, variable in like.items()}
+    fields = fields_of(counterpart.encoding.outcome)
     for number in range(total):
         follow_up = counterpart.draw_follow_up({name: draws[number] for name, draws in kept.items()}, rng)
-        values = {LOG_LIKELIHOOD: _unit_means(counterpart, follow_up, rng), **dict(zip(FIELDS, follow_up.T))}
+        values = {LOG_LIKELIHOOD: _unit_means(counterpart, follow_up, rng), **dict(zip(fields, follow_up.T))}
         for name, draws in found.items():
             draws[number] = values[name]
     variables = {

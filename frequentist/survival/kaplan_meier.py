@@ -1,4 +1,4 @@
-"""Product-limit estimates of survival, and of the chance of staying uncensored."""
+"""Product-limit estimates: of survival, of one cause's incidence, and of the chance of staying uncensored."""
 
 from dataclasses import dataclass
 
@@ -45,7 +45,7 @@ class RiskTable:
     step : (rows,)
         The k of each row's own time.
     events : (steps,)
-        d_k, the events at u_k.
+        d_k, the events of any cause at u_k.
     at_risk : (steps,)
         r_k, the rows followed until u_k or later, whenever they entered.
     """
@@ -56,28 +56,50 @@ class RiskTable:
     at_risk: Array
 
 
-def risk_table(outcome: Outcome) -> RiskTable:
-    """Count the events, and the rows still followed, at each distinct time."""
-    times, step, n_leaving = np.unique(outcome.time, return_inverse=True, return_counts=True)
-    events = np.bincount(step, outcome.event, len(times))
-    at_risk = np.cumsum(n_leaving[::-1])[::-1]
+def risk_table(outcome: Outcome, weight: Array | None = None) -> RiskTable:
+    """Count the events, and the rows still followed, at each distinct time. A row counts once, or by its `weight`."""
+    times, step = np.unique(outcome.time, return_inverse=True)
+    events = np.bincount(step, outcome.event if weight is None else weight * outcome.event, len(times))
+    at_risk = np.cumsum(np.bincount(step, weight)[::-1])[::-1]
     return RiskTable(times, step, events, at_risk)
 
 
+def _hazard(count: Array, at_risk: Array) -> Array:
+    """Return count / at_risk, which is 0 where nothing is counted. Rounding in the weights cannot take it past 1."""
+    return np.divide(count, np.maximum(at_risk, count), out=np.zeros(len(count)), where=count > 0)
+
+
+def _entered_and_at_risk(outcome: Outcome, table: RiskTable) -> Array:
+    """Return r_k less the rows that enter at u_k or later."""
+    if outcome.entry is None:
+        return table.at_risk
+    n_passed = np.searchsorted(table.times, outcome.entry, side="right")
+    by_last_step_missed = np.bincount(n_passed, outcome.weight, len(table.times) + 1)[1:]
+    return table.at_risk - np.cumsum(by_last_step_missed[::-1])[::-1]
+
+
 def kaplan_meier(outcome: Outcome) -> StepCurve:
-    """Estimate survival: the S-hat of both odds papers.
+    """Estimate freedom from every cause: the S-hat of both odds papers.
 
         S(t) = prod_{u_k <= t} (1 - d_k / r_k)
 
-    Beyond the papers, a row with delayed entry counts in r_k only if it entered before u_k.
+    Beyond the papers, rows count by their sampling weights, and one with delayed entry counts in r_k only if it entered
+    before u_k.
     """
-    table = risk_table(outcome)
-    at_risk = table.at_risk
-    if outcome.entry is not None:
-        n_entered = np.searchsorted(np.sort(outcome.entry), table.times, side="left")
-        at_risk = at_risk - (len(outcome) - n_entered)
-    hazard = table.events / np.maximum(at_risk, 1)
-    return StepCurve(table.times, np.cumprod(1 - hazard))
+    table = risk_table(outcome, outcome.weight)
+    return StepCurve(table.times, np.cumprod(1 - _hazard(table.events, _entered_and_at_risk(outcome, table))))
+
+
+def aalen_johansen(outcome: Outcome, cause: int) -> StepCurve:
+    """Estimate one minus the cumulative incidence of a cause. With no other cause, that is the Kaplan-Meier curve.
+
+    F(t) = sum_{u_k <= t} S(u_k-) e_k / r_k,    where e_k of the d_k events are of this cause
+    """
+    table = risk_table(outcome, outcome.weight)
+    at_risk = _entered_and_at_risk(outcome, table)
+    own_events = np.bincount(table.step, outcome.weights * (outcome.cause == cause), len(table.times))
+    survival_before = np.append(1.0, np.cumprod(1 - _hazard(table.events, at_risk))[:-1])
+    return StepCurve(table.times, 1 - np.cumsum(survival_before * _hazard(own_events, at_risk)))
 
 
 def censoring_curve(outcome: Outcome) -> StepCurve:
@@ -85,10 +107,9 @@ def censoring_curve(outcome: Outcome) -> StepCurve:
 
         G(t) = prod_{u_k <= t} (1 - c_k / (r_k - d_k))
 
-    Here c_k rows are censored at u_k. A row with an event at u_k is not at risk of censoring then, so that
-    weighting the events by 1 / G(T-) gives back the Kaplan-Meier curve exactly.
+    Here c_k rows are censored at u_k. A row with an event at u_k, of any cause, is not at risk of censoring then, so
+    that weighting the events by 1 / G(T-) gives back the Kaplan-Meier and Aalen-Johansen curves exactly.
     """
-    table = risk_table(outcome)
-    n_censored = np.bincount(table.step, outcome.censored, len(table.times))
-    hazard = n_censored / np.maximum(table.at_risk - table.events, 1)
-    return StepCurve(table.times, np.cumprod(1 - hazard))
+    table = risk_table(outcome, outcome.weight)
+    censored = np.bincount(table.step, outcome.weights * outcome.censored, len(table.times))
+    return StepCurve(table.times, np.cumprod(1 - _hazard(censored, table.at_risk - table.events)))

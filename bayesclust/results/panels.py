@@ -1,0 +1,63 @@
+"""The data's own risk curves, in panels, to set a model's against."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bayesclust._options import one_of
+from bayesclust._problems import DataError
+from bayesclust.data.columns import encode_labels
+from bayesclust.data.encoding import Encoding
+from frequentist.arrays import Array
+from frequentist.outcome import Outcome
+from frequentist.survival.kaplan_meier import aalen_johansen
+from frequentist.survival.turnbull import turnbull
+
+MAX_PANEL_LEVELS = 12
+
+
+@dataclass(frozen=True)
+class Panel:
+    """Some of the data's `rows`, and the number of the `cause` whose risk is shown."""
+
+    title: str
+    rows: Array
+    cause: int
+
+    def risk(self, outcome: Outcome, grid: Array) -> Array:
+        """Return the nonparametric risk of these rows of an `outcome` at the `grid`; missing past their follow-up."""
+        own = outcome.take(self.rows)
+        curve = turnbull(own, self.cause) if own.has_intervals else aalen_johansen(own, self.cause)
+        return np.where(grid <= own.last_time, 1 - curve.at(grid), np.nan)
+
+
+def estimator_name(outcome: Outcome) -> str:
+    """Name the estimate that `Panel.risk` gives."""
+    if outcome.has_intervals:
+        return "Turnbull"
+    return "Aalen-Johansen" if outcome.n_causes > 1 else "Kaplan-Meier"
+
+
+def panels_of(encoding: Encoding, by: str | None) -> list[Panel]:
+    """Return a panel for each cause, and each combination of the model's own panel columns and the column `by`."""
+    columns = [name for name in encoding.panel_columns if name != by]
+    if by is not None:
+        columns.append(one_of("by", by, encoding.table.columns))
+    groups = [("", np.arange(len(encoding.outcome)))]
+    for name in columns:
+        codes, labels = encode_labels(encoding.table.columns[name])
+        if len(labels) > MAX_PANEL_LEVELS:
+            raise DataError(
+                f"by needs a column with at most {MAX_PANEL_LEVELS} levels, and {name!r} has {len(labels)}."
+            )
+        groups = [
+            (f"{title}, {name} = {label}".lstrip(", "), rows[codes[rows] == code])
+            for title, rows in groups
+            for code, label in enumerate(labels)
+        ]
+    return [
+        Panel(", ".join(part for part in (str(name), title) if part), rows, cause)
+        for cause, name in enumerate(encoding.causes or [""], start=1)
+        for title, rows in groups
+        if len(rows)
+    ]
