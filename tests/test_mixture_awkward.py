@@ -10,7 +10,7 @@ from scipy import optimize, stats
 
 import bayesclust as bc
 from bayesclust.mixture import estimation
-from bayesclust.mixture.results import MixtureFit
+from bayesclust.mixture.fit import MixtureFit
 from frequentist.mixture import npmle
 from frequentist.mixture.constrained import constrained_maximum
 from frequentist.mixture.likelihood import Likelihood

@@ -36,9 +36,8 @@ class LogTimeSplines:
             )
         log_times = np.log(times)
         if np.ptp(log_times) == 0:
-            raise DataError(
-                f"Every event is at time {listing(times)}, which says nothing about the curve's shape. Use fit()."
-            )
+            where = "in the same interval" if outcome.has_intervals else f"at time {listing(times)}"
+            raise DataError(f"Every event is {where}, which says nothing about the curve's shape. Use fit().")
         return cls(quantile_knots(log_times, n_splines), float(np.median(log_times)))
 
     @classmethod

@@ -134,6 +134,11 @@ class Encoding:
         return hash_by_group(columns, self.unit_of_row, len(self.unit_labels))
 
     @property
+    def cause_keys(self) -> Sequence[Label | None]:
+        """Each reported cause's key in a table. With no ``causes=`` there is one, which is None."""
+        return self.causes or (None,)
+
+    @property
     def is_plainly_censored(self) -> bool:
         """Whether every row is followed from the origin, to an exact event of one kind or to its censoring."""
         return not {Feature.ENTRY, Feature.INTERVALS, Feature.CAUSES} & set(self.outcome.features())

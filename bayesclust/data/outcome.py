@@ -219,7 +219,7 @@ class _Reader:
             self._refuse(is_open & (cause > 0), f"An event needs a finite {right.label!r}, but has none")
             self._refuse((lower < upper) & (cause == 0), f"A censored row has no {right.label!r}, but one is given")
         upper = np.where(cause > 0, upper, np.inf)
-        if self._entry is not None:
+        if self._entry is not None and entry is not None:
             # Someone who enters is free of the event then, so a left-censored event comes after the entry.
             lower = np.where((lower == 0) & (cause > 0), entry, lower)
             too_late = (entry > lower) | (entry >= upper)

@@ -56,7 +56,7 @@ def _find_chains(encoding: MixtureEncoding) -> Chains:
 
 
 def _could_chain(encoding: MixtureEncoding) -> bool:
-    return encoding.histories is None and bool(encoding.outcome.start.any())
+    return encoding.histories is None and bool(encoding.outcome.start.any()) and not encoding.outcome.has_intervals
 
 
 def _check(share: float, harm: str) -> Check:

@@ -3,13 +3,16 @@
 import numpy as np
 
 from bayesclust._problems import BiasWarning, ConvergenceWarning, DataError, FitWarning, listing
+from bayesclust.data.outcome import require_features
 from bayesclust.data.whitening import whiten
 from bayesclust.mixture.encoding import INTERCEPT, Coefficient, MixtureEncoding
 from bayesclust.mixture.histories import named
-from frequentist.arrays import rows_by_group
+from frequentist.arrays import Array, rows_by_group
 from frequentist.mixture.groupwise import membership_groups
-from frequentist.mixture.npmle import Estimate
+from frequentist.mixture.newton import Estimate
+from frequentist.outcome import Feature
 from frequentist.survival.histories import events_recur, is_first_row, rows_after_gaps, subjects_of
+from frequentist.survival.steps import NO_STEP, Steps
 
 # The rate of onset is measured from the earliest entry to this multiple of it.
 EARLY_WINDOW = 1.25
@@ -19,19 +22,9 @@ HAZARD_POWER = 4
 EARLY_RISK = 0.02
 # A group that is fitted alone needs this many events, and at least two for each coefficient.
 FEWEST_GROUP_EVENTS = 5
-
-
-def require_known_subgroups_in_histories(encoding: MixtureEncoding) -> None:
-    """Refuse to fit a subject who has several spells and an uncertain subgroup, which ties the spells together."""
-    if encoding.histories is None:
-        return
-    refused = ~is_first_row(encoding.outcome) & (encoding.sample.membership.max(axis=1) < 1)
-    if refused.any():
-        raise DataError(
-            "fit() does not allow for recurrent events, gaps or covariates that change in a subject whose subgroup is"
-            f" uncertain, as in subjects {named(encoding.histories.labels, subjects_of(encoding.outcome)[refused])}."
-            " Use sample(), which does."
-        )
+# A fit is doubted if this share of the people enter when, at average covariates, survival is under so much.
+LATE_SHARE = 0.1
+NO_SURVIVAL = 1e-3
 
 
 def require_several_units(encoding: MixtureEncoding, purpose: str) -> None:
@@ -56,14 +49,17 @@ def require_uninformative_gaps(encoding: MixtureEncoding, has_effects: bool) -> 
         rows = rows[encoding.sample.membership[rows].max(axis=1) < 1]
     if len(rows):
         raise DataError(
-            "The posterior does not allow for gaps in follow-up to a single event, with a cluster effect or an"
+            "The model does not allow for gaps in follow-up to a single event, with a cluster effect or an"
             f" uncertain subgroup, as in subjects {named(encoding.histories.labels, subjects_of(outcome)[rows])}."
             " Coming back says something of both. Fill each gap with a row if it was free of the event, or end"
             " follow-up where it starts. A row dropped for a missing value leaves a gap too."
         )
 
 
-def _why_not_cox(encoding: MixtureEncoding) -> str | None:
+def why_not_cox(encoding: MixtureEncoding) -> str | None:
+    """Return the reason that the model has no partial likelihood, or None if it has one."""
+    if encoding.outcome.has_intervals:
+        return "some events lie in intervals"
     if not encoding.has_proportional_hazards:
         return "the errors are not all standard extreme-value"
     if encoding.sample.has_uncertain_membership:
@@ -73,7 +69,7 @@ def _why_not_cox(encoding: MixtureEncoding) -> str | None:
 
 def require_partial_likelihood(encoding: MixtureEncoding, method: str) -> None:
     """Refuse Firth's penalty unless the model is Cox's, whose partial likelihood it penalises."""
-    reason = _why_not_cox(encoding)
+    reason = why_not_cox(encoding)
     if reason is not None:
         raise DataError(
             f"firth=True penalises Cox's partial likelihood, and this model has none: {reason}. Use sample(), whose"
@@ -81,6 +77,20 @@ def require_partial_likelihood(encoding: MixtureEncoding, method: str) -> None:
         )
     if method != "newton":
         raise DataError(f"firth=True does not go with method={method!r}, which has no penalty. Use method='newton'.")
+    if encoding.outcome.weight is not None:
+        raise DataError("firth=True does not allow for sampling weights, whose scale would set the penalty's strength.")
+
+
+def require_efron_applies(encoding: MixtureEncoding, method: str, firth: bool) -> None:
+    """Refuse Efron's form for ties unless the fit is of Cox's partial likelihood."""
+    reason = why_not_cox(encoding)
+    if reason is not None:
+        raise DataError(
+            f"ties='efron' is a form of Cox's partial likelihood, and this model has none: {reason}. Times in whole"
+            " units can be given as Interval(time - 1, time), with no right end where censored."
+        )
+    if firth or method != "newton":
+        raise DataError(f"ties='efron' does not go with {'firth=True' if firth else f'method={method!r}'}.")
 
 
 def require_separate_groups(encoding: MixtureEncoding, se: str) -> None:
@@ -91,6 +101,9 @@ def require_separate_groups(encoding: MixtureEncoding, se: str) -> None:
             "Within one membership vector the subgroups' own effects are not identified: method='groupwise' needs"
             " varying='~ 0'."
         )
+    require_features(encoding.outcome, "method='groupwise'", takes=[Feature.ENTRY, Feature.HISTORIES])
+    if sample.n_strata > 1:
+        raise DataError("method='groupwise' does not allow for strata. Use method='newton'.")
     if se == "sandwich":
         raise DataError(
             "method='groupwise' has no sandwich. Use se='model', and then bootstrap() to allow for clusters."
@@ -119,7 +132,7 @@ def late_entry_doubts(encoding: MixtureEncoding) -> list[FitWarning]:
     if earliest == 0:
         return []
     window_end = EARLY_WINDOW * earliest
-    n_events = outcome.event_by(window_end).sum()
+    n_events = (outcome.event & (outcome.time <= window_end)).sum()
     if n_events < 2:
         return []
     time_at_risk = np.maximum(np.minimum(outcome.time, window_end) - outcome.start, 0.0).sum()
@@ -128,7 +141,7 @@ def late_entry_doubts(encoding: MixtureEncoding) -> list[FitWarning]:
         return []
 
     # Cox's coefficients do not depend on the hazard before anyone is at risk. Any other model's do.
-    if _why_not_cox(encoding) is None:
+    if why_not_cox(encoding) is None:
         harm = "Risks are conditional on reaching it."
     else:
         harm = "If some do, coefficients and risks are biased."
@@ -140,6 +153,24 @@ def late_entry_doubts(encoding: MixtureEncoding) -> list[FitWarning]:
     ]
 
 
+def early_exhaustion_doubts(encoding: MixtureEncoding, steps: Steps, levels: Array) -> list[FitWarning]:
+    """Warn if the few who enter first have taken the fitted survival to nothing before many of the others enter."""
+    sample = encoding.stacked
+    index = steps.last_by(sample.outcome.start, sample.baseline)
+    log_survival = np.max([law.log_survival(levels[index]).value for law in sample.laws], axis=0)
+    is_first = np.tile(is_first_row(encoding.outcome), sample.n_causes)
+    impossible = is_first & (index != NO_STEP) & (log_survival < np.log(NO_SURVIVAL))
+    if impossible.sum() < LATE_SHARE * is_first.sum() / sample.n_causes:
+        return []
+    return [
+        BiasWarning(
+            f"The fitted survival is under {NO_SURVIVAL:g} by time {sample.outcome.start[impossible].min():g}, yet"
+            f" {impossible.sum()} rows enter after that. Events among the few who entered first decide every risk from"
+            " the origin. Predict with a landmark= by which many have entered, or use sample()."
+        )
+    ]
+
+
 def convergence_doubts(
     encoding: MixtureEncoding, estimate: Estimate, separated: list[Coefficient], converged: bool
 ) -> list[FitWarning]:
@@ -147,7 +178,7 @@ def convergence_doubts(
     messages = []
     if separated:
         remedy = "Remove the term, or use sample(), whose prior keeps it finite."
-        if _why_not_cox(encoding) is None:
+        if why_not_cox(encoding) is None:
             remedy = "Use fit(firth=True) or sample(), which keep it finite, or remove the term."
         cause = "A group may have no events."
         if encoding.sample.has_uncertain_membership:

@@ -14,6 +14,7 @@ def coefficient_keys(encoding: MixtureEncoding) -> pd.DataFrame:
     coefficients = encoding.coefficients
     return key_frame(
         {
+            "cause": [coefficient.cause for coefficient in coefficients],
             "term": [coefficient.name for coefficient in coefficients],
             "subgroup": [coefficient.subgroup for coefficient in coefficients],
             "_term": [coefficient.term for coefficient in coefficients],

@@ -4,6 +4,7 @@
 """
 
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -20,14 +21,13 @@ from bayesclust.bayes.prior_table import PriorRow
 from bayesclust.bayes.settings import Assumptions, EffectLaw, Priors
 from bayesclust.bayes.tensors import pt
 from bayesclust.mixture import contrasts, graph_priors, likelihood
-from bayesclust.mixture.encoding import INTERCEPT, MixtureEncoding
+from bayesclust.mixture.encoding import INTERCEPT, LOADING, MixtureEncoding
 from bayesclust.mixture.graph_priors import MixtureTerms, TimeScale
 from bayesclust.mixture.law_graphs import law_graph
-from bayesclust.mixture.likelihood import MixtureData, Rows, Subjects
-from bayesclust.results.quantity import join_keys
+from bayesclust.mixture.likelihood import Factor, MixtureData, Rows, Subjects
+from bayesclust.results.quantity import join_keys, key_frame
 from frequentist.arrays import Array
 from frequentist.mixture import npmle
-from frequentist.mixture.likelihood import Likelihood
 from frequentist.survival.histories import is_first_row, subjects_of
 
 # The fit from which the chains start tries so many other starts of its own.
@@ -61,51 +61,59 @@ class MixtureCounterpart(GridCounterpart[MixtureData]):
 
     def _graph_data(self) -> MixtureData:
         encoding = self.encoding
-        sample = encoding.sample
-        outcome = encoding.outcome
-        cluster = encoding.unit_of_row
+        sample = encoding.stacked
+        outcome = sample.outcome
+        cluster = encoding.unit_of_stacked
         n_clusters = cluster.max() + 1
         splines = self.scale.splines
         log_membership = np.log(np.maximum(sample.membership.T, 1e-300))
+        subject = subjects_of(outcome)
+        _, row_of_subject = np.unique(subject, return_index=True)
+        has_subjects = len(row_of_subject) < len(sample)
 
-        def rows(time: Array, chosen: Array, are_events: bool) -> Rows:
+        def rows(factor: Factor, time: Array, chosen: Array) -> Rows:
             return Rows(
-                are_events=are_events,
+                factor=factor,
                 basis=splines.values(time[chosen]),
                 design=sample.design[chosen],
+                offset=None if sample.offset is None else sample.expected_offset()[chosen],
+                baseline=sample.baseline[chosen] if sample.n_baselines > 1 else None,
+                cause=None if sample.hazard is None else sample.hazard[chosen],
+                subject=subject[chosen] if has_subjects else None,
                 cluster=cluster[chosen],
                 log_membership=log_membership[:, chosen],
             )
 
+        is_first = np.tile(is_first_row(encoding.outcome), sample.n_causes)
         # Survival to time 0 is certain, so a censoring or an entry there adds nothing.
-        is_censored = outcome.censored & (outcome.time > 0)
-        is_first = is_first_row(outcome)
+        plain_factors: list[tuple[Factor, Array, Array]] = [
+            ("density", outcome.time, outcome.is_exact),
+            ("survival", outcome.time, outcome.censored & (outcome.time > 0)),
+            ("over survival", outcome.start, ~is_first),
+        ]
+        outcomes = [rows(factor, time, chosen) for factor, time, chosen in plain_factors if chosen.any()]
+        if outcome.has_intervals:
+            between = outcome.is_interval
+            has_left_end = outcome.lower[between] > 0
+            left_basis = splines.values(np.where(has_left_end, outcome.lower[between], outcome.upper[between]))
+            falls = rows("fall in survival", outcome.upper, between)
+            outcomes.append(replace(falls, left_basis=left_basis, has_left_end=has_left_end.astype(float)))
         enters_late = is_first & (outcome.start > 0)
-
-        subjects = None
-        if encoding.has_several_spells:
-            subject = subjects_of(outcome)
-            _, row_of_subject = np.unique(subject, return_index=True)
-            subjects = Subjects(
-                restarts=rows(outcome.start, ~is_first, are_events=False),
-                of_events=subject[outcome.event],
-                of_censorings=subject[is_censored] if is_censored.any() else None,
-                of_restarts=subject[~is_first],
-                cluster=cluster[row_of_subject],
-                log_membership=log_membership[:, row_of_subject],
-                n_subjects=np.array(len(row_of_subject)),
-            )
-
+        exact_times = outcome.time[outcome.is_exact]
+        subjects = Subjects(
+            cluster=cluster[row_of_subject],
+            log_membership=log_membership[:, row_of_subject],
+            n_subjects=np.array(len(row_of_subject)),
+        )
         return MixtureData(
             observed=as_observed(self._first_sample.outcome),
             # The graph's densities are of log time. This turns each cluster's into one of time.
-            log_constant=-np.bincount(cluster[outcome.event], np.log(outcome.event_times), n_clusters),
+            log_constant=-np.bincount(cluster[outcome.is_exact], np.log(exact_times), n_clusters).astype(float),
             nodes=self.nodes_for(),
-            events=rows(outcome.time, outcome.event, are_events=True),
-            censorings=rows(outcome.time, is_censored, are_events=False) if is_censored.any() else None,
-            entries=rows(outcome.start, enters_late, are_events=False) if enters_late.any() else None,
-            subjects=subjects,
-            event_basis_derivatives=splines.derivatives(outcome.event_times),
+            outcomes=tuple(outcomes),
+            entries=rows("survival", outcome.start, enters_late) if enters_late.any() else None,
+            subjects=subjects if has_subjects else None,
+            event_basis_derivatives=splines.derivatives(exact_times) if len(exact_times) else None,
             laws=tuple(law_graph(law) for law in sample.laws),
             maps=sample.maps,
             n_clusters=np.array(n_clusters),
@@ -124,13 +132,15 @@ class MixtureCounterpart(GridCounterpart[MixtureData]):
         return likelihood.cluster_log_likelihood(ops, data, values) + data.log_constant
 
     def reported(self, values: Values) -> tuple[pd.DataFrame, Tensor]:
-        """Return the linear terms' coefficients, and the family effect's sd."""
+        """Return the linear terms' coefficients, and the family effect's sd and loadings."""
         linear = [place for place, own in enumerate(self._terms.coefficients.targets) if own.kind != "smooth"]
         keys = [contrasts.coefficient_keys(self.encoding).iloc[linear]]
         parts = [self.encoding.transform[linear] @ values["coefficients"] if linear else pt.zeros(0)]
         if self.effects:
-            keys.append(pd.DataFrame({"term": [f"sd({INTERCEPT})"]}))
-            parts.append(values["root"][0, 0])
+            causes = self.encoding.cause_keys
+            terms = [f"sd({INTERCEPT})", *(LOADING for _ in causes[1:])]
+            keys.append(key_frame({"cause": causes, "term": terms}))
+            parts += [values["root"][0, 0], values.get("loadings", pt.zeros(0))]
         return join_keys(keys), pt.concatenate(parts)
 
     def prior_rows(self) -> list[PriorRow]:
@@ -146,10 +156,10 @@ class MixtureCounterpart(GridCounterpart[MixtureData]):
         """Begin at the coefficients of the fit to the first spells, if that finds any."""
         terms = self._terms.coefficients
         coefficients = np.zeros(len(terms.targets))
-        if len(coefficients) and self._first_sample.outcome.event.any():
+        if len(coefficients) and self._first_sample.outcome.event.any() and len(self.encoding.steps):
             with np.errstate(all="ignore"):
-                estimate = npmle.maximum(Likelihood(self._first_sample), EXTRA_STARTS)
-            if estimate.converged and not estimate.diverging.any():
+                estimate = npmle.maximum(npmle.likelihood_of(self._first_sample.stacked()), EXTRA_STARTS)
+            if estimate.is_finite_maximum:
                 coefficients = estimate.parameters.coefficients
         values = {"standard_coefficients": coefficients / terms.sd} | terms.named_values(terms.to_user @ coefficients)
         if self._terms.sd is not None:
@@ -166,10 +176,15 @@ class MixtureCounterpart(GridCounterpart[MixtureData]):
         return dict(parameters)
 
     def effects_given_outcomes(self, draw: Values) -> tuple[list[str], Array, Array]:
-        """Return each family's effect."""
+        """Return each family's effect, on the first cause."""
         effects, _ = likelihood.family_effects(NUMBERS, self.data, draw)
         weights = softmax(likelihood.log_mass_of_outcomes(NUMBERS, self.data, draw), axis=1)
-        return [INTERCEPT], effects[None, :, None], weights
+        return [INTERCEPT], effects[:1, :, None], weights
+
+    def grid_sd(self, kept: KeptDraws) -> Array:
+        """Return draws of the largest of the causes' loadings."""
+        sd = super().grid_sd(kept)
+        return np.maximum(sd, np.abs(kept["loadings"]).max(axis=1)) if "loadings" in kept else sd
 
     @property
     def unit_of_observed(self) -> Array:
@@ -192,31 +207,36 @@ class MixtureCounterpart(GridCounterpart[MixtureData]):
         return self.scale.splines.values_on_mesh(self._first_sample.outcome.start)
 
     def draw_events(self, values: Values, rng: np.random.Generator) -> Events:
-        """Draw each family's effect, each subject's subgroup and then their error, all given that they entered."""
+        """Draw each family's effect, each subject's subgroup and then their error, all given that they entered.
+
+        Each cause has an error of its own, and the one that comes first is the event.
+        """
         data = self.data
         sample = self._first_sample
         effects, weights = likelihood.family_effects(NUMBERS, data, values)
         weights = np.broadcast_to(weights, (int(data.n_clusters), len(weights)))
         if data.entries is not None:
             weights = softmax(likelihood.log_mass_of_entries(NUMBERS, data, data.entries, values), axis=1)
-        effect = effects[draw_nodes(weights, rng)][self.unit_of_observed]
+        effect = effects[:, draw_nodes(weights, rng)[self.unit_of_observed]]
 
-        # Both are (rows, subgroups).
-        coefficients = values.get("coefficients", np.zeros(0))
-        level = (values["intercept"] + effect)[:, None] + sample.design @ (sample.maps @ coefficients).T
-        at_entry = level + (self._entry_basis @ values["slopes"])[:, None]
+        # The slopes are (causes, rows, splines), and the level and the hazard are (causes, subgroups, rows).
+        baseline = sample.n_strata * np.arange(sample.n_causes)[:, None] + sample.baseline
+        slopes = np.atleast_2d(values["slopes"])[baseline]
+        coefficients = values.get("coefficients", np.zeros(0)).reshape(sample.n_causes, sample.n_coefficients)
+        known = np.atleast_1d(values["intercept"])[baseline] + effect + sample.expected_offset()
+        level = known[:, None] + np.einsum("jcp,kp->kjc", sample.maps, coefficients) @ sample.design.T
+        at_entry = level + (self._entry_basis * slopes).sum(axis=2)[:, None]
         hazards = self._cumulative_hazards
-        borne = np.column_stack([np.interp(own, ERROR_MESH, hazard) for own, hazard in zip(at_entry.T, hazards)])
-        borne[sample.outcome.start == 0] = 0.0
-        subgroup = draw_nodes(softmax(np.log(sample.membership + 1e-300) - borne, axis=1), rng)
+        borne = np.stack([np.interp(at_entry[:, j], ERROR_MESH, hazard) for j, hazard in enumerate(hazards)], axis=1)
+        borne[:, :, sample.outcome.start == 0] = 0.0
+        subgroup = draw_nodes(softmax(np.log(sample.membership + 1e-300) - borne.sum(axis=0).T, axis=1), rng)
 
         rows = np.arange(len(sample))
-        reached = borne[rows, subgroup] + rng.standard_exponential(len(rows))
-        errors = np.column_stack([np.interp(reached, hazard, ERROR_MESH) for hazard in hazards])
-        rises = (errors - level)[rows, subgroup]
-        return Events(
-            np.maximum(self.scale.splines.times_reaching(values["slopes"][None], rises), sample.outcome.start)
-        )
+        reached = borne[:, subgroup, rows] + rng.standard_exponential((sample.n_causes, len(rows)))
+        errors = np.stack([np.interp(reached, hazard, ERROR_MESH) for hazard in hazards], axis=1)
+        rises = (errors - level)[:, subgroup, rows]
+        times = np.array([self.scale.splines.times_reaching(*of_cause) for of_cause in zip(slopes, rises)])
+        return Events(np.maximum(times.min(axis=0), sample.outcome.start), 1 + times.argmin(axis=0))
 
 
 def _unit_name(encoding: MixtureEncoding) -> str:

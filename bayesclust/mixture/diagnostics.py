@@ -5,9 +5,10 @@ from scipy.special import ndtri
 
 from bayesclust._problems import BiasWarning, DataWarning, FitWarning, listing
 from bayesclust.data.limits import FEW_CLUSTERS
+from bayesclust.mixture.checks import why_not_cox
 from bayesclust.mixture.encoding import MixtureEncoding
 from bayesclust.results.checks import Check, warnings_of
-from frequentist.arrays import Array, group_sum
+from frequentist.arrays import Array, group_sum, rows_by_group
 from frequentist.few_clusters import effective_number
 from frequentist.mixture.laws import OddsRate, interquartile_range
 from frequentist.survival.diagnostics import size_trend
@@ -24,19 +25,34 @@ FALSE_ALARMS = 0.015
 # In simulations, intervals covered about 80% for a term that set 3 clusters apart, 90% for 6, and 92% for 10.
 FEW_CLUSTERS_FOR_A_TERM = 8
 
-_TIES_REMEDY = (
-    "Use finer times if you have them. Otherwise spread each event at random over the unit in which it is known to"
-    " lie, such as time - uniform(0, 1) for years that were rounded up."
-)
+
+def _ties_remedy(encoding: MixtureEncoding, *, in_fit: bool) -> str:
+    if encoding.sample.n_causes == 1 and not encoding.has_several_spells:
+        remedy = (
+            "Give each event's unit of time as Interval(left, right), such as (time - 1, time] for years rounded up."
+        )
+    else:
+        remedy = (
+            "Interval() does not go with causes or histories, so spread each event at random over the unit in which it"
+            " lies, such as time - uniform(0, 1) for years that were rounded up."
+        )
+    return (
+        f"{remedy} fit(ties='efron') removes most of the bias too."
+        if in_fit and why_not_cox(encoding) is None
+        else remedy
+    )
 
 
 def _shrinkage(encoding: MixtureEncoding, coefficients: Array) -> float:
     """Return about what share of each effect the ties take away."""
-    sample = encoding.sample
+    sample = encoding.stacked
     # A shift in H is a log relative risk in Cox's model. Other laws are brought to that scale by their spread.
     to_cox_scale = interquartile_range([OddsRate(0)], np.ones(1)) / interquartile_range(sample.laws, sample.shares)
-    log_risk = to_cox_scale * (sample.expected_covariates() @ coefficients)
-    shrinkage = breslow_shrinkage(encoding.outcome, np.exp(log_risk - log_risk.max()))
+    log_risk = to_cox_scale * (sample.expected_covariates() @ coefficients + sample.expected_offset())
+    relative_risk = np.exp(log_risk - log_risk.max())
+    with_events = [rows for rows in rows_by_group(sample.baseline) if sample.outcome.event[rows].any()]
+    by_baseline = [breslow_shrinkage(sample.outcome.take(rows), relative_risk[rows]) for rows in with_events]
+    shrinkage = float(np.average(by_baseline, weights=[sample.outcome.event[rows].sum() for rows in with_events]))
     if not encoding.has_proportional_hazards:
         shrinkage *= SHRINKAGE_BEYOND_COX
     return min(shrinkage, MOST_SHRINKAGE)
@@ -49,7 +65,7 @@ def ties_in_fit(encoding: MixtureEncoding, coefficients: Array, z_scores: Array)
     """
     outcome = encoding.outcome
     n_events = outcome.event.sum()
-    shrinkage = _shrinkage(encoding, coefficients) if len(encoding.event_times) < n_events else 0.0
+    shrinkage = _shrinkage(encoding, coefficients) if len(encoding.steps) < n_events else 0.0
     # The cumulative hazard shrinks too. Half way through the events it is about this many errors from zero.
     of_baseline = np.sqrt(n_events / 2)
     bias = shrinkage / (1 - shrinkage) * np.nanmax(np.append(np.abs(z_scores), of_baseline))
@@ -58,7 +74,7 @@ def ties_in_fit(encoding: MixtureEncoding, coefficients: Array, z_scores: Array)
         warning = BiasWarning(
             f"Event times are heavily tied: on average {tied_share(outcome):.1%} of those at risk fail at once. That"
             f" shrinks effects and risks by roughly {shrinkage:.0%}, or up to {bias:.1f} standard errors."
-            f" {_TIES_REMEDY}"
+            f" {_ties_remedy(encoding, in_fit=True)}"
         )
     return Check("tied times", "bias, in standard errors", bias, MOST_BIAS, warning)
 
@@ -71,14 +87,15 @@ def ties_in_posterior(encoding: MixtureEncoding) -> Check:
         warning = BiasWarning(
             f"Event times are heavily tied: on average {tied_share(encoding.outcome):.1%} of those at risk fail at"
             " once. The posterior takes them as exact. Its coefficients bear that well, but if times were rounded up"
-            f" or down, its risks are half a unit late or early, about {bias:.1f} standard errors. {_TIES_REMEDY}"
+            f" or down, its risks are half a unit late or early, about {bias:.1f} standard errors."
+            f" {_ties_remedy(encoding, in_fit=False)}"
         )
     return Check("tied times", "bias of a risk, in standard errors", bias, MOST_BIAS, warning)
 
 
 def effective_clusters(encoding: MixtureEncoding) -> float:
     """Return (sum of sizes)^2 / sum of squared sizes: how many equal clusters would give as steady a sandwich."""
-    return effective_number(np.bincount(encoding.unit_of_follow_up))
+    return effective_number(np.bincount(encoding.unit_of_follow_up, encoding.follow_up.weight))
 
 
 def few_clusters(encoding: MixtureEncoding) -> Check:
@@ -117,7 +134,9 @@ def few_clusters_for_a_term(encoding: MixtureEncoding) -> list[Check]:
     taken as the sum of its a_i^2, with each row counted in proportion to its part of its subject's follow-up.
     """
     smooths = {label for design in encoding.designs.values() for label in design.smooths}
-    linear = [number for number, each in enumerate(encoding.coefficients) if each.term not in smooths]
+    # Every cause has the same covariates.
+    per_cause = encoding.sample.n_coefficients
+    linear = [number for number, each in enumerate(encoding.coefficients[:per_cause]) if each.term not in smooths]
     if not linear:
         return []
     outcome = encoding.outcome
@@ -126,7 +145,9 @@ def few_clusters_for_a_term(encoding: MixtureEncoding) -> list[Check]:
     weight = length / np.bincount(subject, length)[subject]
     covariates = encoding.sample.expected_covariates()
     centred = covariates - np.average(covariates, axis=0, weights=weight)
-    loadings = centred @ np.linalg.pinv(centred.T @ (weight[:, None] * centred)) @ encoding.transform[linear].T
+    loadings = (
+        centred @ np.linalg.pinv(centred.T @ (weight[:, None] * centred)) @ encoding.transform[linear, :per_cause].T
+    )
     shares = group_sum(weight[:, None] * loadings**2, encoding.unit_of_row, len(encoding.unit_labels))
     effective = np.array([effective_number(own) for own in shares.T])
     warning = None
@@ -147,10 +168,10 @@ def informative_size(encoding: MixtureEncoding) -> list[Check]:
     people = encoding.first_spells()
     if people.cluster is None or np.ptp(np.bincount(people.cluster)) == 0:
         return []
-    outcome = people.outcome
+    outcome = people.outcome.of_cause(1)
     # The test's hazard knows nothing of entry, so the time of entry is adjusted for as a covariate.
     design = np.column_stack([people.sample.expected_covariates(), outcome.start / outcome.time.max()])
-    trend = size_trend(outcome, design, np.zeros(len(outcome), int), people.cluster)
+    trend = size_trend(outcome, design, people.sample.baseline, people.cluster)
     if trend is None or not trend.harm_per_z:
         return []
     limit = max(-ndtri(FALSE_ALARMS / 2), MOST_BIAS / trend.harm_per_z)

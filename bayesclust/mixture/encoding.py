@@ -11,25 +11,37 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 
-from bayesclust._problems import DataError
+from bayesclust._problems import DataError, DataWarning, FitWarning, listing
 from bayesclust._types import Label
 from bayesclust.data.choices import Choices
 from bayesclust.data.design import Design
 from bayesclust.data.encoding import Encoding, hash_by_group
 from bayesclust.data.frames import Table
 from bayesclust.data.outcome import read_outcome, require_features
+from bayesclust.data.strata import Strata
 from bayesclust.data.whitening import whiten
 from bayesclust.errors import ExtremeValue
 from bayesclust.mixture.histories import Histories, as_spells, require_one_history_each
 from bayesclust.mixture.membership import read_membership, require_identified
 from bayesclust.mixture.specification import Specification
-from frequentist.arrays import Array
+from frequentist.arrays import Array, Span, within_clusters
+from frequentist.mixture.intervals import Jumps
 from frequentist.mixture.sample import Sample
 from frequentist.outcome import Feature, Outcome
 from frequentist.survival.histories import events_recur, find_spells, is_first_row, join
+from frequentist.survival.steps import Steps
 
 INTERCEPT = "Intercept"
+# What each cause after the first multiplies the standardised family effect by.
+LOADING = f"loading({INTERCEPT})"
+_REFUSALS = {
+    Feature.CAUSES: (
+        "MixtureTransformation does not allow for competing risks together with interval or left censoring. The"
+        " posteriors of the odds models do. Or, if the intervals are short, take each event at its interval's middle."
+    )
+}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -46,6 +58,8 @@ class Coefficient:
         Which of the user's columns it multiplies; 0 for a subgroup's intercept.
     subgroup_index, subgroup
         The number and name of the subgroup whose own effect it is. None for a common effect.
+    cause
+        The cause whose hazard it is in, if the model has ``causes=``.
     """
 
     name: str
@@ -54,11 +68,25 @@ class Coefficient:
     column: int
     subgroup_index: int | None = None
     subgroup: Label | None = None
+    cause: Label | None = None
 
     @property
     def label(self) -> str:
         """Its name in a message."""
-        return self.name if self.subgroup is None else f"{self.name} [{self.subgroup}]"
+        return self.name + "".join(f" [{key}]" for key in (self.cause, self.subgroup) if key is not None)
+
+
+@dataclass(frozen=True)
+class Covariates:
+    """Rows in the sample's coordinates: their `design` (rows, columns), and their `offset` and `stratum` (rows,)."""
+
+    design: Array
+    offset: Array
+    stratum: Array
+
+    def take(self, rows: Array | Span) -> "Covariates":
+        """Return these rows."""
+        return Covariates(self.design[rows], self.offset[rows], self.stratum[rows])
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -70,31 +98,35 @@ class MixtureEncoding(Encoding):
     specification
         The formulas, subgroups and laws.
     sample
-        The rows, in the solver's coordinates.
+        The rows, in the solver's coordinates. Its coefficients are those of one cause.
+    strata
     cluster : (rows,) or None
         Each row's family, numbered from 0. Where events recur and no families are given, it is the row's subject.
     histories
         None with no ``subject=``.
     coefficients
-        What each of the user's coefficients is.
+        What each of the user's coefficients is, for one cause after another.
     transform : (coefficients, coefficients)
         The user's coefficients are this times the solver's.
-    level_shift : (coefficients,)
-        The user's H, at covariates of zero, is the solver's plus this times the solver's coefficients.
-    centre : (columns,)
-        What is taken from the user's columns to give the sample's design.
+    level_shift : (coefficients of one cause,)
+        The user's H, at covariates of zero, is the solver's plus this times the solver's coefficients, less the
+        `offset_centre`.
+    centre, offset_centre : (columns,), ()
+        What is taken from the user's columns and offset to give the sample's.
     column_range : (coefficients,)
         The range of each coefficient's column, and 1 for a subgroup's intercept.
     """
 
     specification: Specification
     sample: Sample
+    strata: Strata
     cluster: Array | None
     histories: Histories | None
     coefficients: Sequence[Coefficient]
     transform: Array
     level_shift: Array
     centre: Array
+    offset_centre: float
     column_range: Array
 
     @property
@@ -158,24 +190,55 @@ class MixtureEncoding(Encoding):
         )
 
     @cached_property
+    def stacked(self) -> Sample:
+        """The sample as the estimators take it, with a copy of the rows for each cause."""
+        return self.sample.stacked()
+
+    @property
+    def unit_of_stacked(self) -> Array:
+        """The independent unit of each of those rows."""
+        return np.tile(self.unit_of_row, self.sample.n_causes)
+
+    @cached_property
+    def jumps(self) -> Jumps | None:
+        """Turnbull's intervals, if any event lies in an interval."""
+        return Jumps.of(self.sample) if self.outcome.has_intervals else None
+
+    @cached_property
+    def steps(self) -> Steps:
+        """The times at which a fit's H may jump, for each cause and stratum."""
+        if self.jumps is not None:
+            return self.jumps.steps
+        outcome = self.stacked.outcome
+        return Steps.at(outcome.event_times, self.stacked.baseline[outcome.event], self.sample.n_baselines)
+
+    @cached_property
     def event_times(self) -> Array:
-        """The distinct event times, in order."""
-        return np.unique(self.outcome.event_times)
+        """The distinct times at which an event was seen or found, in order."""
+        found = np.unique(self.outcome.end[self.outcome.event])
+        return found if self.jumps is None else np.union1d(found, self.steps.times)
+
+    def baseline_keys(self) -> pd.DataFrame:
+        """Return the cause and stratum of each H, in the columns that the model has."""
+        causes = pd.DataFrame({"cause": pd.Series(self.cause_keys, dtype=object)})
+        keys = causes.merge(pd.DataFrame({"stratum": pd.Series(self.strata.labels, dtype=object)}), how="cross")
+        return keys.dropna(axis=1)
 
     @property
     def covariates(self) -> list[str]:
-        """The data's columns that the terms use."""
-        return [name for design in self.designs.values() for name in design.covariates]
+        """The data's columns that a prediction needs."""
+        return list(dict.fromkeys(self.specification.covariates))
 
     @property
     def coefficient_labels(self) -> list[str]:
         """The coefficients' names for messages."""
         return [coefficient.label for coefficient in self.coefficients]
 
-    def design_at(self, table: Table) -> Array:
-        """Return new rows in the coordinates of the sample's design, as (rows, columns)."""
+    def covariates_at(self, table: Table) -> Covariates:
+        """Return new rows in the sample's coordinates."""
         terms = [design.at(table) for design in self.designs.values()]
-        return np.column_stack([np.ones(len(table)), *terms]) - self.centre
+        design = np.column_stack([np.ones(len(table)), *terms]) - self.centre
+        return Covariates(design, self.designs["common"].offset_at(table) - self.offset_centre, self.strata.of(table))
 
     def facts(self) -> dict[str, str]:
         """Return the lines that describe the model above a table, with its subgroups and their laws."""
@@ -186,6 +249,8 @@ class MixtureEncoding(Encoding):
             facts["Subjects"] = f"{len(self.histories.labels):,}, given in {len(specification.table):,} rows"
             if self.cluster is not None and specification.cluster_column is None:
                 facts["Subjects"] += "; events recur, so each is a cluster"
+        if self.strata.expressions:
+            facts["Strata"] = f"{len(self.strata)}, each with its own H"
         if not specification.membership_columns:
             return facts | {"Error law": laws[0]}
         parts = [
@@ -200,7 +265,8 @@ def encode(specification: Specification, choices: Choices) -> MixtureEncoding:
     """Turn the data into arrays, taking every data-driven decision through `choices`."""
     table = specification.table
     subgroups = specification.subgroups
-    outcome = read_outcome(specification.formula, table)
+    outcome = read_outcome(specification.formula, table, options=specification.outcome_options)
+    causes = specification.outcome_options.cause_names
     histories = None
     if specification.subject_column is not None:
         subject, labels = table.ids(specification.subject_column)
@@ -208,7 +274,14 @@ def encode(specification: Specification, choices: Choices) -> MixtureEncoding:
         require_one_history_each(specification, table, outcome, labels)
         histories = Histories(labels, follow_up=join(outcome, find_spells(outcome)))
         table, outcome = as_spells(specification, table, outcome)
-    require_features(outcome, specification.source.model, takes=[Feature.ENTRY, Feature.HISTORIES])
+    require_features(outcome, specification.source.model, takes=_taken_with(outcome), messages=_REFUSALS)
+    if outcome.weight is not None:
+        outcome = replace(outcome, weight=outcome.weight / outcome.weight.mean())
+    # A model without strata stores no choice about them, as files have it.
+    strata = Strata.choose(
+        specification.formula.strata, table, choices if specification.formula.strata else Choices({})
+    )
+    stratum = strata.of(table)
     membership = read_membership(table, specification.membership_columns)
 
     # H absorbs the reference subgroup's intercept.
@@ -226,13 +299,21 @@ def encode(specification: Specification, choices: Choices) -> MixtureEncoding:
     # What centring takes from the other columns goes to the column of ones, so that no predictor changes.
     centred_maps = maps.copy()
     centred_maps[:, 0] += centre @ maps
+    if len(strata) > 1:
+        _require_variation_within_strata(columns, maps, membership, stratum, coefficients)
+    offset_centre = 0.0 if common.offset is None else float(choices.array("offset centre", common.offset.mean))
     sample = Sample(
         outcome=outcome,
         membership=membership,
         design=columns - centre,
         maps=centred_maps @ whitening[:, 1:],
         laws=[law._law() for law in specification.laws],
+        offset=None if common.offset is None else np.tile((common.offset - offset_centre)[:, None], len(subgroups)),
+        stratum=stratum if len(strata) > 1 else None,
+        n_strata=len(strata),
+        n_causes=outcome.n_causes,
     )
+    coefficients = [replace(coefficient, cause=cause) for cause in causes or [None] for coefficient in coefficients]
 
     cluster, unit_labels = _read_units(specification, table, outcome, histories)
     column_range = np.append(1.0, np.ptp(columns[:, 1:], axis=0))
@@ -246,17 +327,54 @@ def encode(specification: Specification, choices: Choices) -> MixtureEncoding:
         counts=_counts(outcome if histories is None else histories.follow_up, cluster),
         unit_labels=unit_labels,
         specification=specification,
+        causes=causes,
+        doubts=_baselines_without_events(sample, strata, causes),
         sample=sample,
+        strata=strata,
         cluster=cluster,
         histories=histories,
         coefficients=coefficients,
-        transform=whitening[1:, 1:],
+        transform=np.kron(np.eye(outcome.n_causes), whitening[1:, 1:]),
         level_shift=whitening[0, 1:],
         centre=centre,
+        offset_centre=offset_centre,
         column_range=np.where(column_range > 0, column_range, 1.0)[
             [coefficient.column for coefficient in coefficients]
         ],
     )
+
+
+def _taken_with(outcome: Outcome) -> set[Feature]:
+    """Return the features that go together. An interval's chance under competing risks would be an integral."""
+    return set(Feature) - {Feature.CAUSES} if outcome.has_intervals else set(Feature)
+
+
+def _baselines_without_events(sample: Sample, strata: Strata, causes: list[Label]) -> tuple[FitWarning, ...]:
+    doubts = []
+    for number, cause in enumerate(causes or [""], start=1):
+        n_events = np.bincount(sample.baseline, sample.outcome.cause == number, len(strata))
+        if empty := [label for label, count in zip(strata.labels, n_events) if not count]:
+            events = f"events of {cause!r}" if causes else "events"
+            doubts.append(
+                DataWarning(
+                    f"The stratum {listing(empty)} has no {events}, so a fit gives it a risk of 0, and a posterior one"
+                    " that rests on the prior. Merge it with another."
+                )
+            )
+    return tuple(doubts)
+
+
+def _require_variation_within_strata(
+    columns: Array, maps: Array, membership: Array, stratum: Array, coefficients: list[Coefficient]
+) -> None:
+    """Refuse a term that the strata's own baselines would absorb."""
+    by_subgroup = columns @ maps[:, :, 1:]
+    expected = (membership.T[:, :, None] * by_subgroup).sum(axis=0)
+    stratum_means = expected - within_clusters(expected, stratum)
+    centred = np.vstack(np.sqrt(membership.T)[:, :, None] * (by_subgroup - stratum_means))
+    names = [coefficient.label for coefficient in coefficients]
+    size = np.sqrt((expected**2).mean(axis=0))
+    whiten(centred, names, where=" within strata", remedy="Remove it, or take it out of strata().", size=size)
 
 
 def _read_units(

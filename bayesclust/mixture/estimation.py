@@ -1,14 +1,18 @@
 """Fitting the mixture transformation model to its data, or to a resample of them.
 
 A fit's state has the parameters ``coefficients``, in the solver's coordinates, and ``levels``, which is H at some of
-the event times. Its extras are ``knots``, the numbers of those times, and ``levels``, which is H at all of them.
+the event times. Its extras are ``knots``, the numbers of those times, and ``levels``, which is H at all of them. With
+intervals, those times are the ones of Turnbull's at which H jumps, and ``support`` holds their numbers.
 """
 
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import dataclass, fields, replace
+from functools import partial
 
 import numpy as np
 
 from bayesclust._parallel import one_thread
+from bayesclust._problems import DataError
 from bayesclust._types import Json
 from bayesclust.data.limits import FEW_CLUSTERS
 from bayesclust.data.outcome import require_features
@@ -16,24 +20,28 @@ from bayesclust.mixture import chains, checks, diagnostics
 from bayesclust.mixture.encoding import MixtureEncoding
 from bayesclust.mixture.profiles import Profiled, Profiler, membership_check, profile_likelihood
 from bayesclust.mixture.separation import keys_of, separated_coefficients
+from bayesclust.mixture.step_baseline import StepBaseline, choose_knots
 from bayesclust.results.checks import Check
 from bayesclust.results.fit import Replicate
 from bayesclust.results.intervals import DegreesOfFreedom
-from bayesclust.results.state import State, baseline_knots
+from bayesclust.results.state import State
 from frequentist.arrays import Array, resample_clusters
 from frequentist.few_clusters import degrees_of_freedom
 from frequentist.mixture import npmle
+from frequentist.mixture.convex_minorant import profile_information
 from frequentist.mixture.covariance import model_covariance, raised_to_model, sandwich_covariance
+from frequentist.mixture.efron import efron_covariance, efron_estimate
 from frequentist.mixture.em import em
 from frequentist.mixture.firth import firth_estimate
-from frequentist.mixture.groupwise import FAR_BELOW, groupwise, membership_groups
+from frequentist.mixture.groupwise import FAR_BELOW, Average, groupwise, membership_groups
+from frequentist.mixture.intervals import IntervalLikelihood
 from frequentist.mixture.likelihood import Likelihood
-from frequentist.mixture.npmle import EXTRA_STARTS, Estimate
+from frequentist.mixture.newton import AnyLikelihood, Estimate
+from frequentist.mixture.npmle import EXTRA_STARTS
 from frequentist.mixture.sample import Parameters, Sample
 from frequentist.outcome import Feature
+from frequentist.survival.steps import NO_STEP
 
-# The covariance of H is kept at no more than this many event times.
-BASELINE_KNOTS = 256
 # Along an infinite coefficient, the sandwich is under this share of the model's variance.
 COLLAPSED_SANDWICH = 1e-3
 
@@ -43,6 +51,27 @@ _EM_REFUSALS = {
         " Use method='newton'."
     )
 }
+
+
+@dataclass(frozen=True, kw_only=True)
+class FitOptions:
+    """The checked options of ``fit``."""
+
+    method: str
+    se: str
+    firth: bool = False
+    ties: str = "breslow"
+    group_weights: str = "size"
+
+    @classmethod
+    def of(cls, state: State) -> "FitOptions":
+        """Return those that a fit was made with."""
+        return cls(method=state.method, **state.options)
+
+    def stored(self) -> dict[str, Json]:
+        """Return them as a fit holds them: the kind of errors, and whatever is not the default."""
+        chosen = {field.name: getattr(self, field.name) for field in fields(self) if field.name != "method"}
+        return {name: value for name, value in chosen.items() if value != getattr(FitOptions, name, None)}
 
 
 @dataclass(frozen=True)
@@ -55,31 +84,44 @@ class Fitted:
 
 @dataclass(frozen=True)
 class _Solution:
-    """An `estimate` with the `covariance` that is reported, and that from the `model`'s information."""
+    """An estimate with its covariances, which hold H at the `knots`.
+
+    Attributes
+    ----------
+    estimate
+    support
+        The numbers of the encoding's steps at which H jumps. The knots are numbered among those.
+    covariance, model
+        The one that is reported, and that from the model's information.
+    """
 
     estimate: Estimate
+    support: Array
+    knots: Array
     covariance: Array
     model: Array
 
 
-def fit(encoding: MixtureEncoding, method: str, se: str, *, firth: bool) -> Fitted:
-    """Estimate by `method`, with errors of the kind `se`, and with Firth's penalty if `firth`."""
-    _require_method_applies(encoding, method, se, firth)
-    knots = baseline_knots(len(encoding.event_times), BASELINE_KNOTS)
+def fit(encoding: MixtureEncoding, options: FitOptions) -> Fitted:
+    """Estimate as the `options` say."""
+    method = options.method
+    se = options.se
+    _require_method_applies(encoding, options)
     with one_thread():
-        solution = _solve(encoding, method, se, firth, knots)
+        solution = _solve(encoding, options)
         estimate = solution.estimate
         converged = estimate.is_finite_maximum and bool(np.isfinite(solution.covariance).all())
-        profiled = _profiled(encoding, solution, firth) if converged and method != "groupwise" else Profiled()
+        profiled = _profiled(encoding, solution, options.firth) if converged and method != "groupwise" else Profiled()
 
     coefficients = estimate.parameters.coefficients
     errors = _standard_errors(encoding, solution.covariance)
     separated = separated_coefficients(encoding, estimate, _standard_errors(encoding, solution.model))
+    has_likelihood = method != "groupwise" and encoding.outcome.weight is None
     facts: dict[str, Json] = {
         "converged": converged,
         "iterations": estimate.iterations,
         "other_maxima": estimate.other_maxima,
-        "log_likelihood": None if method == "groupwise" else estimate.log_likelihood,
+        "log_likelihood": estimate.log_likelihood if has_likelihood else None,
     }
     if separated:
         facts["separated"] = [keys_of(coefficient) for coefficient in separated]
@@ -87,7 +129,9 @@ def fit(encoding: MixtureEncoding, method: str, se: str, *, firth: bool) -> Fitt
         facts["profiles"] = [profile.as_fact() for profile in profiled.profiles]
 
     z_scores = encoding.transform @ coefficients / np.where(errors > 0, errors, np.inf)
-    made = [diagnostics.ties_in_fit(encoding, coefficients, z_scores), *profiled.checks]
+    has_breslows_ties = options.ties == "breslow" and not encoding.outcome.has_intervals
+    made = [diagnostics.ties_in_fit(encoding, coefficients, z_scores)] if has_breslows_ties else []
+    made += profiled.checks
     made += chains.fit_checks(encoding, method, se)
     if se == "sandwich":
         made.append(diagnostics.few_clusters(encoding))
@@ -97,62 +141,112 @@ def fit(encoding: MixtureEncoding, method: str, se: str, *, firth: bool) -> Fitt
         else:
             made += diagnostics.few_clusters_for_a_term(encoding)
 
-    options: dict[str, Json] = {"se": se}
-    if firth:
-        options["firth"] = True
+    levels = estimate.parameters.levels[solution.support]
+    extras = {"knots": solution.knots, "levels": levels}
+    if encoding.outcome.has_intervals:
+        extras["support"] = solution.support
     doubts = checks.late_entry_doubts(encoding) + checks.convergence_doubts(encoding, estimate, separated, converged)
-    levels = estimate.parameters.levels
+    if encoding.outcome.start.any():
+        doubts += checks.early_exhaustion_doubts(encoding, encoding.steps, estimate.parameters.levels)
     state = State(
         kind="fit",
         method=method,
-        options=options,
-        parameters={"coefficients": coefficients, "levels": levels[knots]},
+        options=options.stored(),
+        parameters={"coefficients": coefficients, "levels": levels[solution.knots]},
         uncertainty=solution.covariance,
-        extras={"knots": knots, "levels": levels},
+        extras=extras,
         facts=facts,
         warnings=tuple(doubts),
     )
     return Fitted(state, made)
 
 
-def _require_method_applies(encoding: MixtureEncoding, method: str, se: str, firth: bool) -> None:
-    if firth:
-        checks.require_partial_likelihood(encoding, method)
-    checks.require_known_subgroups_in_histories(encoding)
-    if se == "sandwich":
+def _require_method_applies(encoding: MixtureEncoding, options: FitOptions) -> None:
+    if options.firth:
+        checks.require_partial_likelihood(encoding, options.method)
+    if options.ties == "efron":
+        checks.require_efron_applies(encoding, options.method, options.firth)
+    checks.require_uninformative_gaps(encoding, has_effects=False)
+    if options.method == "em":
+        takes = [Feature.CAUSES, Feature.WEIGHTS]
+        require_features(encoding.outcome, "The paper's EM", takes=takes, messages=_EM_REFUSALS)
+    if options.method == "groupwise":
+        checks.require_separate_groups(encoding, options.se)
+    elif options.group_weights != "size":
+        raise DataError("group_weights= applies only to method='groupwise'.")
+    if options.se == "sandwich":
         checks.require_several_units(encoding, "A sandwich")
-    if method == "em":
-        require_features(encoding.outcome, "The paper's EM", takes=[], messages=_EM_REFUSALS)
-    if method == "groupwise":
-        checks.require_separate_groups(encoding, se)
+    elif encoding.outcome.weight is not None:
+        raise DataError("se='model' would read the sampling weights as counts of people. Use se='sandwich'.")
+    if not len(encoding.steps):
+        raise DataError("Every event may lie in one and the same interval, so the data say nothing of H or the terms.")
 
 
-def _solve(encoding: MixtureEncoding, method: str, se: str, firth: bool, knots: Array) -> _Solution:
+def _groupwise(encoding: MixtureEncoding, sample: Sample, options: FitOptions, times: Array, knots: Array) -> Average:
+    return groupwise(sample, times, knots, encoding.transform if options.group_weights == "inverse-variance" else None)
+
+
+def _solve(encoding: MixtureEncoding, options: FitOptions) -> _Solution:
     """Estimate, with covariances of the coefficients and of H at the knots; NaN if the information has no inverse."""
-    if method == "groupwise":
-        average = groupwise(encoding.sample, encoding.event_times, knots)
-        return _Solution(average.estimate, average.covariance, average.covariance)
+    sample = encoding.stacked
+    support = np.arange(len(encoding.steps))
+    if options.method == "groupwise":
+        knots = choose_knots(encoding.steps)
+        average = _groupwise(encoding, sample, options, encoding.steps.times, knots)
+        return _Solution(average.estimate, support, knots, average.covariance, average.covariance)
 
-    likelihood = Likelihood(encoding.sample)
-    if firth:
-        estimate = firth_estimate(likelihood)
-    elif method == "em":
-        estimate = _em_or_better(likelihood)
-    else:
-        estimate = npmle.maximum(likelihood, EXTRA_STARTS)
-
-    n_coefficients = encoding.sample.n_coefficients
+    likelihood = None if options.ties == "efron" else npmle.likelihood_of(sample)
+    estimate = efron_estimate(sample) if likelihood is None else _estimate(likelihood, options)
+    if isinstance(likelihood, IntervalLikelihood):
+        support = np.flatnonzero(likelihood.support(estimate.parameters.levels))
+    knots = choose_knots(encoding.steps.take(support))
     try:
-        model = model_covariance(likelihood, estimate.parameters, knots)
-        if se == "model":
-            return _Solution(estimate, model, model)
-        sandwich = sandwich_covariance(likelihood, estimate.parameters, knots, encoding.unit_of_row)
-        if n_coefficients and (firth or estimate.diverging.any()) and np.isfinite(sandwich + model).all():
-            sandwich = raised_to_model(sandwich, model, n_coefficients, below=1.0 if firth else COLLAPSED_SANDWICH)
-        return _Solution(estimate, sandwich, model)
+        covariance_by = _covariances(sample, likelihood, estimate, knots)
+        model = covariance_by(None)
+        if options.se == "model":
+            return _Solution(estimate, support, knots, model, model)
+        sandwich = covariance_by(encoding.unit_of_stacked)
+        may_collapse = sample.n_coefficients and (options.firth or estimate.diverging.any())
+        if may_collapse and np.isfinite(sandwich + model).all():
+            below = 1.0 if options.firth else COLLAPSED_SANDWICH
+            sandwich = raised_to_model(sandwich, model, sample.n_coefficients, below=below)
+        return _Solution(estimate, support, knots, sandwich, model)
     except np.linalg.LinAlgError:
-        unknown = np.full((n_coefficients + len(knots),) * 2, np.nan)
-        return _Solution(estimate, unknown, unknown)
+        unknown = np.full((sample.n_coefficients + len(knots),) * 2, np.nan)
+        return _Solution(estimate, support, knots, unknown, unknown)
+
+
+def _estimate(likelihood: AnyLikelihood, options: FitOptions) -> Estimate:
+    if isinstance(likelihood, Likelihood) and options.firth:
+        return firth_estimate(likelihood)
+    if isinstance(likelihood, Likelihood) and options.method == "em":
+        return _em_or_better(likelihood)
+    return npmle.maximum(likelihood, EXTRA_STARTS)
+
+
+def _covariances(
+    sample: Sample, likelihood: AnyLikelihood | None, estimate: Estimate, knots: Array
+) -> Callable[[Array | None], Array]:
+    """Return the function from each row's cluster to the sandwich, and from None to the model's covariance.
+
+    Efron's fit has no `likelihood`.
+    """
+    at = estimate.parameters
+    if likelihood is None:
+        return partial(efron_covariance, sample, at.coefficients, knots)
+    profile = None
+    if isinstance(likelihood, IntervalLikelihood):
+        profile = profile_information(likelihood, at) if estimate.is_finite_maximum else None
+        support = likelihood.support(at.levels)
+        likelihood = likelihood.on(support)
+        at = replace(at, levels=at.levels[support])
+
+    def covariance_by(cluster: Array | None) -> Array:
+        if cluster is None:
+            return model_covariance(likelihood, at, knots, profile)
+        return sandwich_covariance(likelihood, at, knots, cluster, profile)
+
+    return covariance_by
 
 
 def _em_or_better(likelihood: Likelihood) -> Estimate:
@@ -180,7 +274,7 @@ def _standard_errors(encoding: MixtureEncoding, covariance: Array) -> Array:
 
 
 def _profiled(encoding: MixtureEncoding, solution: _Solution, firth: bool) -> Profiled:
-    sample = encoding.sample
+    sample = encoding.stacked
     estimate = solution.estimate
     has_latent_effects = sample.has_uncertain_membership and sample.is_own_coefficient.any()
     if not firth and not has_latent_effects:
@@ -196,36 +290,55 @@ def _profiled(encoding: MixtureEncoding, solution: _Solution, firth: bool) -> Pr
     return profiler.with_penalty() if firth else profiler.with_weak_membership()
 
 
-def fitted_parameters(state: State) -> Parameters:
-    """Return a fit's estimate, with H at every event time."""
-    return Parameters(state.parameters["coefficients"], state.extras["levels"])
+def fitted_parameters(encoding: MixtureEncoding, state: State) -> Parameters:
+    """Return a fit's estimate, with H at every one of the encoding's steps."""
+    baseline = StepBaseline.of(encoding, state)
+    last_jump = np.searchsorted(baseline.support, np.arange(len(encoding.steps)), side="right") - 1
+    return Parameters(state.parameters["coefficients"], baseline.levels[last_jump])
 
 
 def replicate(encoding: MixtureEncoding, state: State, rng: np.random.Generator) -> Replicate | str:
     """Refit a resample of the independent units, as the fit in `state` was made. If that fails, return the reason."""
-    sample = _resample(encoding, rng)
-    knot_times = encoding.event_times[state.extras["knots"]]
-    if state.method == "groupwise":
-        if np.bincount(membership_groups(sample), sample.outcome.event).min() == 0:
+    options = FitOptions.of(state)
+    resample = _resample(encoding, rng)
+    knots = StepBaseline.of(encoding, state).steps.take(state.extras["knots"])
+    if options.method == "groupwise":
+        if np.bincount(membership_groups(resample), resample.outcome.event).min() == 0:
             return "a group with no events"
-        estimate = groupwise(sample, knot_times, knots=np.zeros(0, int)).estimate
+        estimate = _groupwise(encoding, resample, options, knots.times, knots=np.zeros(0, int)).estimate
         return _replicate_from(estimate, estimate.parameters.levels)
 
-    if not sample.outcome.event.any():
+    if not np.isin(1 + np.arange(resample.n_causes), resample.outcome.cause).all():
         return "no events"
-    likelihood = Likelihood(sample)
-    if state.options.get("firth"):
-        estimate = firth_estimate(likelihood)
-    elif state.facts.get("profiles"):
+    if resample.outcome.has_intervals != encoding.outcome.has_intervals:
+        return "no intervals"
+    likelihood = npmle.likelihood_of(resample.stacked())
+    if not len(likelihood.steps):
+        return "all events in one interval"
+    estimate = _refit(encoding, state, likelihood)
+    # A knot may come before the resample's first event, or after its survival has reached zero.
+    index = likelihood.steps.last_by(knots.times, knots.baseline)
+    levels = np.where(index == NO_STEP, FAR_BELOW, estimate.parameters.levels[index])
+    if isinstance(likelihood, IntervalLikelihood):
+        levels[knots.times >= likelihood.jumps.last_right[knots.baseline]] = -FAR_BELOW
+    return _replicate_from(estimate, levels)
+
+
+def _refit(encoding: MixtureEncoding, state: State, likelihood: AnyLikelihood) -> Estimate:
+    options = FitOptions.of(state)
+    if options.ties == "efron":
+        return efron_estimate(likelihood.sample)
+    if options.firth:
+        return _estimate(likelihood, options)
+    if state.facts.get("profiles"):
         # Membership is weak, so the resample's best maximum may be far from the fit's.
-        estimate = npmle.maximum(likelihood, EXTRA_STARTS)
+        return npmle.maximum(likelihood, EXTRA_STARTS)
+    fitted = fitted_parameters(encoding, state)
+    if isinstance(likelihood, IntervalLikelihood):
+        levels = npmle.null_start(likelihood).levels
     else:
-        fitted = fitted_parameters(state)
-        start_levels = fitted.levels[np.searchsorted(encoding.event_times, likelihood.event_times)]
-        estimate = npmle.newton(likelihood, Parameters(fitted.coefficients, start_levels))
-    # A knot may come before the resample's first event.
-    times_passed = np.searchsorted(likelihood.event_times, knot_times, side="right")
-    return _replicate_from(estimate, np.append(FAR_BELOW, estimate.parameters.levels)[times_passed])
+        levels = fitted.levels[encoding.steps.last_by(likelihood.steps.times, likelihood.steps.baseline)]
+    return npmle.climb(likelihood, Parameters(fitted.coefficients, levels))
 
 
 def _replicate_from(estimate: Estimate, levels_at_knots: Array) -> Replicate | str:
@@ -241,13 +354,22 @@ def _resample(encoding: MixtureEncoding, rng: np.random.Generator) -> Sample:
     sample = encoding.sample
     if encoding.cluster is None and not encoding.has_several_spells:
         rows = rng.choice(_canonical_order(sample), len(sample))
+        copy = np.arange(len(rows))
     else:
         one_stratum = np.zeros(len(sample), int)
-        rows, _ = resample_clusters(encoding.unit_of_row, one_stratum, rng)
-    return sample.take(rows)
+        rows, copy = resample_clusters(encoding.unit_of_row, one_stratum, rng)
+    resample = sample.take(rows)
+    if resample.outcome.subject is None:
+        return resample
+    # A person who is drawn twice is two people, each with a subgroup of their own.
+    subject = np.unique(copy * len(sample) + resample.outcome.subject, return_inverse=True)[1]
+    return replace(resample, outcome=replace(resample.outcome, subject=subject))
 
 
 def _canonical_order(sample: Sample) -> Array:
     """Return an order of the rows that does not depend on the caller's, so that a seed's resamples do not either."""
     outcome = sample.outcome
-    return np.lexsort([*sample.design.T, *sample.membership.T, outcome.start, outcome.event, outcome.time])
+    last_resorts = [sample.baseline, sample.expected_offset(), outcome.weights, outcome.lower]
+    return np.lexsort(
+        [*last_resorts, *sample.design.T, *sample.membership.T, outcome.start, outcome.cause, outcome.time]
+    )

@@ -3,10 +3,12 @@
 They are in units of the errors' spread, so that they mean the same under any law.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
+from bayesclust._types import Label
 from bayesclust.bayes import prior_table
 from bayesclust.bayes import priors as shared
 from bayesclust.bayes.counterpart import Values
@@ -15,7 +17,7 @@ from bayesclust.bayes.named_terms import LinearTerms, NamedCoefficients, NamedPr
 from bayesclust.bayes.prior_table import PriorRow
 from bayesclust.bayes.settings import Assumptions, EffectLaw, Priors
 from bayesclust.bayes.tensors import pm
-from bayesclust.mixture.encoding import INTERCEPT, MixtureEncoding
+from bayesclust.mixture.encoding import INTERCEPT, LOADING, MixtureEncoding
 from frequentist.arrays import Array
 from frequentist.mixture.laws import interquartile_range, mixture_quantile
 from frequentist.survival.kaplan_meier import kaplan_meier
@@ -49,12 +51,13 @@ class TimeScale:
         The errors' spread, averaged over the subgroups.
     typical_level, typical_log_slope
         The centres of the priors on H at the splines' centre, and on the log of its slope in log time. The first gives
-        the Kaplan-Meier risk if no covariate matters.
+        the Kaplan-Meier risk if no covariate matters. With several causes or strata it is (baselines,), and is the
+        same in all strata.
     """
 
     splines: LogTimeSplines
     spread: float
-    typical_level: float
+    typical_level: Array
     typical_log_slope: float
 
     @classmethod
@@ -63,8 +66,9 @@ class TimeScale:
         sample = encoding.sample
         splines = LogTimeSplines.spanning(encoding.outcome, priors.baseline_splines)
         spread = float(sample.shares @ spreads(encoding))
-        risk = np.clip(1 - kaplan_meier(sample.outcome).at(np.exp([splines.centre])), 1e-3, 0.9)
-        level = mixture_quantile(sample.laws, sample.shares, risk).item()
+        curves = [kaplan_meier(sample.outcome.of_cause(1 + cause)) for cause in range(sample.n_causes)]
+        risks = np.clip([1 - curve.at(np.exp(splines.centre)) for curve in curves], 1e-3, 0.9)
+        level = mixture_quantile(sample.laws, sample.shares, risks).repeat(sample.n_strata).squeeze()
         log_slope = np.log(TYPICAL_RISE * spread / np.log(encoding.outcome.event_times).std())
         return cls(splines, spread, level, float(log_slope))
 
@@ -74,19 +78,28 @@ class MixturePriorData:
     """What the priors read: the numbers of `TimeScale`, the named priors, and the parameters' sizes."""
 
     spread: float
-    typical_level: float
+    typical_level: Array
     typical_log_slope: float
     named: NamedCoefficients | None
     named_sd: NamedPrior | None
     n_splines: int
     n_coefficients: int
+    n_baselines: int
+    n_causes: int
+
+
+def _loading_sd(spread: float, priors: Priors) -> float:
+    """Return the prior sd of a later cause's loading, which is the prior mean of the first cause's sd."""
+    return spread / LOGISTIC_SPREAD * priors.effect_sd_shape / priors.effect_sd_rate
 
 
 def add_priors(data: MixturePriorData, priors: Priors, effects: EffectLaw | None) -> Values:
     """Add every parameter to the PyMC model in context."""
+    # A single H has no axis of baselines.
+    each = (data.n_baselines,) if data.n_baselines > 1 else ()
     values = {
-        "intercept": data.typical_level + data.spread * priors.intercept * pm.Normal("standard_intercept"),
-        "slopes": shared.baseline_slopes((data.n_splines,), data.typical_log_slope, LOG_SLOPE_SD, priors),
+        "intercept": data.typical_level + data.spread * priors.intercept * pm.Normal("standard_intercept", shape=each),
+        "slopes": shared.baseline_slopes((*each, data.n_splines), data.typical_log_slope, LOG_SLOPE_SD, priors),
     }
     if data.n_coefficients:
         coefficient_sd = COEFFICIENT_UNIT * data.spread * priors.coefficient
@@ -95,6 +108,8 @@ def add_priors(data: MixturePriorData, priors: Priors, effects: EffectLaw | None
     if effects:
         sd = shared.effect_sds(1, [data.named_sd], priors, np.ones(1), default_size=data.spread / LOGISTIC_SPREAD)
         values["root"] = shared.covariance_root(sd, 1, 1, priors)
+    if effects and data.n_causes > 1:
+        values["loadings"] = _loading_sd(data.spread, priors) * pm.Normal("standard_loadings", shape=data.n_causes - 1)
     if effects == "dp":
         values |= shared.dirichlet_mixture(priors)
     return values
@@ -102,10 +117,11 @@ def add_priors(data: MixturePriorData, priors: Priors, effects: EffectLaw | None
 
 @dataclass(frozen=True)
 class MixtureTerms:
-    """The `coefficients` with their named priors, and the named prior of the family effect's `sd`."""
+    """The `coefficients` with their named priors, the named prior of the family effect's `sd`, and any `causes`."""
 
     coefficients: LinearTerms
     sd: NamedPrior | None
+    causes: Sequence[Label]
 
     @classmethod
     def of(cls, encoding: MixtureEncoding, assumptions: Assumptions, scale: TimeScale) -> "MixtureTerms":
@@ -125,7 +141,7 @@ class MixtureTerms:
         zeros = np.zeros(len(targets))
         sd = np.full(len(targets), COEFFICIENT_UNIT * scale.spread * priors.coefficient)
         coefficients = LinearTerms(targets, named[: len(targets)], encoding.transform, zeros, zeros, sd)
-        return cls(coefficients, named[-1] if sds else None)
+        return cls(coefficients, named[-1] if sds else None, encoding.causes)
 
     def for_graph(self, scale: TimeScale) -> MixturePriorData:
         """Return what the priors read."""
@@ -137,6 +153,8 @@ class MixtureTerms:
             named_sd=self.sd,
             n_splines=len(scale.splines),
             n_coefficients=len(self.coefficients.targets),
+            n_baselines=scale.typical_level.size,
+            n_causes=max(len(self.causes), 1),
         )
 
     def rows(self, scale: TimeScale, assumptions: Assumptions) -> list[PriorRow]:
@@ -144,9 +162,15 @@ class MixtureTerms:
         priors = assumptions.priors
         rows = prior_table.coefficient_rows(self.coefficients, "coefficient", has_intercept=False)
         rows += prior_table.unpenalised_smooth_rows(self.coefficients, "coefficient")
-        level = prior_table.normal(scale.typical_level, scale.spread * priors.intercept)
-        rows.append(PriorRow("average H", f"{level} at time {np.exp(scale.splines.centre):.4g}", "intercept"))
+        of_causes = [f" [{cause}]" for cause in self.causes] or [""]
+        for where, centre in zip(of_causes, scale.typical_level.reshape(len(of_causes), -1)[:, 0]):
+            level = prior_table.normal(centre, scale.spread * priors.intercept)
+            rows.append(
+                PriorRow(f"average H{where}", f"{level} at time {np.exp(scale.splines.centre):.4g}", "intercept")
+            )
         rows += prior_table.baseline_rows(priors, "its log slope in log time", scale.typical_log_slope, LOG_SLOPE_SD)
         if assumptions.random_effects:
             rows.append(prior_table.sd_row(Target.sd_of(INTERCEPT), self.sd, priors, scale.spread / LOGISTIC_SPREAD))
+            loading = prior_table.normal(0, _loading_sd(scale.spread, priors))
+            rows += [PriorRow(LOADING + where, loading, "effect_sd_shape, effect_sd_rate") for where in of_causes[1:]]
         return rows + prior_table.effect_law_rows(priors, 1, assumptions.random_effects == "dp")

@@ -50,6 +50,11 @@ def require_one_history_each(specification: Specification, table: Table, outcome
     subject = outcome.subject[pairs.later]
     column = specification.subject_column
 
+    if specification.formula.is_interval and len(subject):
+        raise DataError(
+            f"Interval() does not allow for several rows for one subject, as in {named(labels, subject)} of"
+            f" {column!r}. Give each subject one row, with the last visit without the event and the first with it."
+        )
     overlaps = outcome.start[pairs.later] < outcome.time[pairs.earlier]
     if outcome.entry is None and len(subject):
         raise DataError(
@@ -83,6 +88,13 @@ def require_one_history_each(specification: Specification, table: Table, outcome
             " rows, but a person has one subgroup for life. Give all their rows the same probabilities."
         )
 
+    is_reweighted = outcome.weights[pairs.earlier] != outcome.weights[pairs.later]
+    if is_reweighted.any() and membership.max(axis=1).min() < 1:
+        raise DataError(
+            "Weights that change between a subject's rows do not go with uncertain subgroups, as in subjects"
+            f" {named(labels, subject[is_reweighted])} of {column!r}. Give all their rows one weight."
+        )
+
 
 def distinct_rows(table: Table, names: list[str]) -> Array:
     """Return a number for each row, which rows share just if they agree in these columns."""
@@ -94,8 +106,12 @@ def distinct_rows(table: Table, names: list[str]) -> Array:
 
 def as_spells(specification: Specification, table: Table, outcome: Outcome) -> tuple[Table, Outcome]:
     """Return the columns and the outcome with a row for each spell, under the index of its last row."""
-    spells = find_spells(outcome, distinct_rows(table, specification.covariates))
-    *entry, stop, status = specification.formula.response
-    only_of_entry = set(columns_in(*entry)) - set(columns_in(stop, status))
+    options = specification.outcome_options
+    formula = specification.formula
+    # New rows need not have a weight.
+    weights = [name for name in table.columns if name == options.weights]
+    spells = find_spells(outcome, distinct_rows(table, specification.covariates + weights))
+    of_entry = columns_in(formula.response[0]) if formula.has_starts else [*filter(None, [options.entry])]
+    only_of_entry = set(of_entry) - set(columns_in(*formula.response[formula.has_starts :]))
     from_first_rows = {name: table.columns[name][spells.first] for name in only_of_entry}
     return table.take(spells.last).with_columns(from_first_rows), join(outcome, spells)

@@ -4,14 +4,18 @@
     u_ij = H(y_i) + eta_ij + b
 
 Given its family's effect b, an event adds H'(y_i) sum_j q_ij f_j(u_ij) to the likelihood, and a censored row adds
-sum_j q_ij S_j(u_ij). The effect is summed over a grid.
+sum_j q_ij S_j(u_ij). An interval has the fall in S_j between its ends. The effect is summed over a grid.
 
-Where a subject has several spells, the sum over j is of the product over them all, since the subgroup is the person's.
+Each cause and stratum has its own intercept and slopes, and each cause a copy of the rows, as in `Sample.stacked`. A
+family has one standardised effect, which the first cause multiplies by its sd, and each other by a loading.
+
+Where a subject has several rows, the sum over j is of the product over them all, since the subgroup is the person's.
 Each spell after the first is divided by S_j at its start, inside both sums. Only survival to the subject's first entry
 is conditioned on outside them.
 """
 
 from dataclasses import dataclass
+from typing import Literal, TypeAlias
 
 import numpy as np
 
@@ -23,48 +27,47 @@ from bayesclust.mixture.graph_priors import MixturePriorData
 from bayesclust.mixture.law_graphs import LawGraph
 from frequentist.arrays import Array
 
+Factor: TypeAlias = Literal["density", "survival", "fall in survival", "over survival"]
+# Keeps the log of an interval's chance finite where both its ends are far out in a tail.
+_LEAST_FALL = 1e-100
+
 
 @dataclass(frozen=True, kw_only=True)
 class Rows:
-    """Rows that enter the likelihood alike: the events, the censorings, or the delayed entries.
+    """Rows that enter the likelihood alike.
 
     Attributes
     ----------
-    are_events
-        Whether they add a density, or else a survival.
+    factor
+        What each multiplies the likelihood by.
     basis : (rows, splines)
-        I_k(log t) at each row's time.
+        I_k(log t) at each row's time, or at its interval's right end.
+    left_basis, has_left_end : (rows, splines), (rows,)
+        For intervals: the same at the left end, and 0 where that is the origin or else 1.
     design : (rows, columns)
+    offset, baseline, cause, subject : (rows,)
+        Each is None where the model has no need of it.
     cluster : (rows,)
     log_membership : (subgroups, rows)
     """
 
-    are_events: bool
+    factor: Factor
     basis: Array
+    left_basis: Array | None = None
+    has_left_end: Array | None = None
     design: Array
+    offset: Array | None
+    baseline: Array | None
+    cause: Array | None
+    subject: Array | None
     cluster: Array
     log_membership: Array
 
 
 @dataclass(frozen=True, kw_only=True)
 class Subjects:
-    """Whose the rows are, where some subjects have several spells.
+    """Each subject's `cluster` (subjects,) and `log_membership` (subgroups, subjects), and their number, as ()."""
 
-    Attributes
-    ----------
-    restarts
-        The starts of the spells after each subject's first.
-    of_events, of_censorings, of_restarts : (rows of that kind,)
-        Each row's subject. `of_censorings` is None where there are no censorings.
-    cluster : (subjects,)
-    log_membership : (subgroups, subjects)
-    n_subjects : ()
-    """
-
-    restarts: Rows
-    of_events: Array
-    of_censorings: Array | None
-    of_restarts: Array
     cluster: Array
     log_membership: Array
     n_subjects: Array
@@ -76,12 +79,15 @@ class MixtureData(GridData):
 
     Attributes
     ----------
-    events, censorings, entries
-        None where there are no such rows after time 0. The entries are those of each subject's first spell.
+    outcomes
+        Whichever there are of the exact events, which come first; the censorings; the intervals; and the starts of the
+        spells after each subject's first.
+    entries
+        Those of each subject's first spell; None if none is after time 0.
     subjects
-        None if each has one spell.
-    event_basis_derivatives : (events, splines)
-        The derivatives of I_k in log t, at the events.
+        None if each has one row.
+    event_basis_derivatives : (exact events, splines) or None
+        The derivatives of I_k in log t.
     laws
         Each subgroup's error law.
     maps : (subgroups, columns, coefficients)
@@ -93,11 +99,10 @@ class MixtureData(GridData):
         What the priors read.
     """
 
-    events: Rows
-    censorings: Rows | None
+    outcomes: tuple[Rows, ...]
     entries: Rows | None
     subjects: Subjects | None
-    event_basis_derivatives: Array
+    event_basis_derivatives: Array | None
     laws: tuple[LawGraph, ...]
     maps: Array
     n_clusters: Array
@@ -105,82 +110,75 @@ class MixtureData(GridData):
     prior: MixturePriorData
 
 
-def _log_slopes(ops: Operations, data: MixtureData, values: Values) -> Tensor:
-    """Return the log of H's derivative in log time, as (events,)."""
-    return ops.xp.log(data.event_basis_derivatives @ values["slopes"])
-
-
-def _subgroup_terms(ops: Operations, data: MixtureData, values: Values, rows: Rows, effects: Tensor) -> list[Tensor]:
-    """Return log f_j(u_ij) or log S_j(u_ij) for each j, at `effects` (nodes,), as (rows, nodes)."""
-    level = values["intercept"] + rows.basis @ values["slopes"]
-    by_subgroup = []
-    for j, law in enumerate(data.laws):
-        residual = level
-        if data.n_coefficients:
-            residual = residual + rows.design @ (data.maps[j] @ values["coefficients"])
-        residual = residual[:, None] + effects[None, :]
-        log_law = law.log_density if rows.are_events else law.log_survival
-        by_subgroup.append(log_law(ops, residual))
-    return by_subgroup
-
-
-def _row_terms(ops: Operations, data: MixtureData, values: Values, rows: Rows, effects: Tensor) -> Tensor:
-    """Return log sum_j q_ij f_j(u_ij), or the same of S_j, at `effects` (nodes,), as (rows, nodes)."""
-    log_membership = rows.log_membership[:, :, None]
-    by_subgroup = _subgroup_terms(ops, data, values, rows, effects)
-    return ops.log_add([terms + log_membership[j] for j, terms in enumerate(by_subgroup)])
-
-
-def _history_terms(ops: Operations, data: MixtureData, subjects: Subjects, values: Values, effects: Tensor) -> Tensor:
-    """Return log sum_j q_j P(a subject's spells | subgroup j) at `effects` (nodes,), as (subjects, nodes)."""
-
-    def by_subject(rows: Rows, subject: Array | None) -> list[Tensor]:
-        by_subgroup = _subgroup_terms(ops, data, values, rows, effects)
-        return [ops.group_sum(terms, subject, subjects.n_subjects) for terms in by_subgroup]
-
-    of_events = by_subject(data.events, subjects.of_events)
-    of_restarts = by_subject(subjects.restarts, subjects.of_restarts)
-    totals = [events - restarts for events, restarts in zip(of_events, of_restarts)]
-    if data.censorings is not None:
-        of_censorings = by_subject(data.censorings, subjects.of_censorings)
-        totals = [total + censorings for total, censorings in zip(totals, of_censorings)]
-    return ops.log_add([total + subjects.log_membership[j][:, None] for j, total in enumerate(totals)])
+def _along_slopes(values: Values, basis: Array, baseline: Array | None) -> Tensor:
+    """Return sum_k slopes_k basis_k, with each row's own slopes, as (rows,)."""
+    return basis @ values["slopes"] if baseline is None else (basis * values["slopes"][baseline]).sum(axis=1)
 
 
 def family_effects(ops: Operations, data: MixtureData, values: Values) -> tuple[Tensor, Tensor]:
-    """Return the effects b_q and their weights w_q, each (nodes,). With no family effect there is one node, at zero."""
+    """Return the effects b_q (causes, nodes), and their weights w_q (nodes,). With none there is one node, at zero."""
     if "root" not in values:
-        return np.zeros(1), np.ones(1)
+        return np.zeros((data.prior.n_causes, 1)), np.ones(1)
     nodes, weights = effect_grid(ops, data.nodes, values)
-    return values["root"][0, 0, 0] * nodes, weights
+    loadings = values["root"][0, 0]
+    if "loadings" in values:
+        loadings = ops.xp.concatenate([loadings, values["loadings"]])
+    return loadings[:, None] * nodes[None, :], weights
 
 
-def _given_effects(ops: Operations, data: MixtureData, values: Values, rows: Rows, effects: Tensor) -> Tensor:
-    """Add up these rows' terms within clusters, as (clusters, nodes)."""
-    return ops.group_sum(_row_terms(ops, data, values, rows, effects), rows.cluster, data.n_clusters)
+def _subgroup_terms(ops: Operations, data: MixtureData, values: Values, rows: Rows, effects: Tensor) -> list[Tensor]:
+    """Return the log of each row's factor in each subgroup, at the `family_effects`, as (rows, nodes)."""
+    xp = ops.xp
+    known = values["intercept"] if rows.baseline is None else values["intercept"][rows.baseline]
+    if rows.offset is not None:
+        known = known + rows.offset
+    effect = effects[0][None, :] if rows.cause is None else xp.take(effects, rows.cause, axis=0)
+    by_subgroup = []
+    for j, law in enumerate(data.laws):
+        level = known + rows.design @ (data.maps[j] @ values["coefficients"]) if data.n_coefficients else known
+        residual = (level + _along_slopes(values, rows.basis, rows.baseline))[:, None] + effect
+        term = law.log_density(ops, residual) if rows.factor == "density" else law.log_survival(ops, residual)
+        if rows.left_basis is not None and rows.has_left_end is not None:
+            at_left = (level + _along_slopes(values, rows.left_basis, rows.baseline))[:, None] + effect
+            until_left = rows.has_left_end[:, None] * law.log_survival(ops, at_left)
+            term = until_left + xp.log(-xp.expm1(xp.minimum(term - until_left, -_LEAST_FALL)))
+        by_subgroup.append(-term if rows.factor == "over survival" else term)
+    return by_subgroup
+
+
+def _log_mass(ops: Operations, data: MixtureData, values: Values, groups: tuple[Rows, ...]) -> Tensor:
+    """Return the log of w_q times each cluster's factors in these `groups` of rows, as (clusters, nodes)."""
+    effects, weights = family_effects(ops, data, values)
+    by_group = [_subgroup_terms(ops, data, values, rows, effects) for rows in groups]
+
+    def mixed(by_subgroup: list[Tensor], owners: Rows | Subjects) -> Tensor:
+        terms = ops.log_add([own + owners.log_membership[j][:, None] for j, own in enumerate(by_subgroup)])
+        return ops.group_sum(terms, owners.cluster, data.n_clusters)
+
+    subjects = data.subjects
+    if subjects is None:
+        by_cluster = sum(mixed(by_subgroup, rows) for by_subgroup, rows in zip(by_group, groups))
+    else:
+        by_subject = [
+            sum(ops.group_sum(terms, rows.subject, subjects.n_subjects) for terms, rows in zip(of_subgroup, groups))
+            for of_subgroup in zip(*by_group)
+        ]
+        by_cluster = mixed(by_subject, subjects)
+    return by_cluster + ops.xp.log(weights)[None, :]
 
 
 def log_mass_of_outcomes(ops: Operations, data: MixtureData, values: Values) -> Tensor:
     """Return log w_q P(the members' outcomes | b_q) but for H's slopes, as (clusters, nodes)."""
-    effects, weights = family_effects(ops, data, values)
-    if data.subjects is not None:
-        of_subjects = _history_terms(ops, data, data.subjects, values, effects)
-        of_outcomes = ops.group_sum(of_subjects, data.subjects.cluster, data.n_clusters)
-    else:
-        of_outcomes = _given_effects(ops, data, values, data.events, effects)
-        if data.censorings is not None:
-            of_outcomes = of_outcomes + _given_effects(ops, data, values, data.censorings, effects)
-    return of_outcomes + ops.xp.log(weights)[None, :]
+    return _log_mass(ops, data, values, data.outcomes)
 
 
 def log_mass_of_entries(ops: Operations, data: MixtureData, entries: Rows, values: Values) -> Tensor:
     """Return log w_q P(all members reach their entry | b_q), as (clusters, nodes)."""
-    effects, weights = family_effects(ops, data, values)
-    return _given_effects(ops, data, values, entries, effects) + ops.xp.log(weights)[None, :]
+    return _log_mass(ops, data, values, (entries,))
 
 
 def cluster_log_likelihood(ops: Operations, data: MixtureData, values: Values) -> Tensor:
-    """Return each cluster's log density in log time, as (clusters,). It is the events' log slopes of H, and
+    """Return each cluster's log density in log time, as (clusters,). It is the exact events' log slopes of H, and
 
     log sum_q w_q P(the members' outcomes | b_q) - log sum_q w_q P(all reach their entry | b_q).
     """
@@ -188,8 +186,11 @@ def cluster_log_likelihood(ops: Operations, data: MixtureData, values: Values) -
     def over_nodes(log_mass: Tensor) -> Tensor:
         return ops.log_sum_exp(log_mass) if "root" in values else log_mass[:, 0]
 
-    total = ops.group_sum(_log_slopes(ops, data, values), data.events.cluster, data.n_clusters)
-    total = total + over_nodes(log_mass_of_outcomes(ops, data, values))
+    total = over_nodes(log_mass_of_outcomes(ops, data, values))
+    if data.event_basis_derivatives is not None:
+        events = data.outcomes[0]
+        log_slopes = ops.xp.log(_along_slopes(values, data.event_basis_derivatives, events.baseline))
+        total = total + ops.group_sum(log_slopes, events.cluster, data.n_clusters)
     if data.entries is None:
         return total
     # A family is seen only if all its members reached their entry, which says something about its effect.

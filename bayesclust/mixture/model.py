@@ -4,13 +4,15 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
 
 from bayesclust._options import one_of, suggests_keywords
-from bayesclust._types import Frame
+from bayesclust._types import Frame, Label
 from bayesclust.bayes.settings import Assumptions
 from bayesclust.data.choices import Choices
+from bayesclust.data.outcome_options import Status
 from bayesclust.errors import ErrorLaw
 from bayesclust.mixture import chains, checks, diagnostics, estimation
 from bayesclust.mixture.encoding import MixtureEncoding, encode
-from bayesclust.mixture.results import MixtureFit, MixturePosterior
+from bayesclust.mixture.fit import MixtureFit
+from bayesclust.mixture.posterior import MixturePosterior
 from bayesclust.mixture.specification import Name, specify
 from bayesclust.model import Model
 from bayesclust.results.checks import Check
@@ -28,7 +30,8 @@ class MixtureTransformation(Model[MixtureEncoding, MixtureFit, MixturePosterior]
     Parameters
     ----------
     formula
-        ``"Surv(time, event) ~ terms"`` with the common effects, or ``Surv(entry, time, event)`` for delayed entry.
+        ``"Surv(time, event) ~ terms"`` with the common effects, or ``Interval(left, right) ~ terms`` for events
+        that lie between two times. ``strata(g)`` gives each level its own H, and ``offset(x)`` has a coefficient of 1.
     data
         A pandas or Polars frame with a row for each person, or with `subject` one or more. It is not changed.
     membership
@@ -45,6 +48,16 @@ class MixtureTransformation(Model[MixtureEncoding, MixtureFit, MixturePosterior]
         The column that says which ``Surv(start, stop, event)`` rows are one person's history. How follow-up is cut
         into rows then changes nothing. If anyone is followed on after an event and there is no `cluster`, each
         subject is one.
+    causes
+        For competing risks, the name of the cause that each status stands for, as in ``{1: "onset", 2: "death"}``.
+        Each cause has its own H and coefficients, which are those of its cause-specific hazard.
+    censored
+        With `causes`, the status or statuses that mean censoring; by default 0.
+    entry
+        The column of times at which people enter the study, as does ``Surv(entry, time, event)``. Membership is
+        then the probability at birth, before anyone has been selected by surviving.
+    weights
+        The column of sampling weights. Errors are then robust, and there is no posterior.
 
     Examples
     --------
@@ -72,6 +85,10 @@ class MixtureTransformation(Model[MixtureEncoding, MixtureFit, MixturePosterior]
         varying: str = "~ 1",
         cluster: str | None = None,
         subject: str | None = None,
+        causes: Mapping[Status, Label] | None = None,
+        censored: Label | Sequence[Label] | None = None,
+        entry: str | None = None,
+        weights: str | None = None,
     ) -> None:
         self._specification = specify(
             type(self).__name__,
@@ -82,6 +99,10 @@ class MixtureTransformation(Model[MixtureEncoding, MixtureFit, MixturePosterior]
             varying=varying,
             cluster=cluster,
             subject=subject,
+            causes=causes,
+            censored=censored,
+            entry=entry,
+            weights=weights,
         )
         self._set_up()
 
@@ -100,7 +121,15 @@ class MixtureTransformation(Model[MixtureEncoding, MixtureFit, MixturePosterior]
         return made
 
     @suggests_keywords
-    def fit(self, *, method: str = "newton", se: str | None = None, firth: bool = False) -> MixtureFit:
+    def fit(
+        self,
+        *,
+        method: str = "newton",
+        se: str | None = None,
+        firth: bool = False,
+        ties: str = "breslow",
+        group_weights: str = "size",
+    ) -> MixtureFit:
         """Find the nonparametric maximum likelihood estimate.
 
         Parameters
@@ -110,11 +139,15 @@ class MixtureTransformation(Model[MixtureEncoding, MixtureFit, MixturePosterior]
             hands over to Newton where it breaks down; or the average of a fit for each distinct membership vector,
             which needs ``varying="~ 0"``.
         se : {None, "model", "sandwich"}
-            By default the inverse of the full information, or with ``cluster=`` or recurrent events the sandwich.
+            By default the inverse of the full information, or with clusters, weights or recurrent events the sandwich.
         firth
             Whether to add Firth's penalty, which keeps every coefficient finite, as when a group has no events.
             Intervals and p-values then come from the penalised profile likelihood. The model must be Cox's:
             extreme-value errors, and no subgroup in doubt.
+        ties : {"breslow", "efron"}
+            How tied events count. Efron's form, which is R's default, needs Cox's model too.
+        group_weights : {"size", "inverse-variance"}
+            How the groupwise method averages its fits.
 
         Returns
         -------
@@ -130,7 +163,11 @@ class MixtureTransformation(Model[MixtureEncoding, MixtureFit, MixturePosterior]
         one_of("method", method, ["newton", "em", "groupwise"])
         one_of("se", se, [None, "model", "sandwich"])
         one_of("firth", firth, [False, True])
+        one_of("ties", ties, ["breslow", "efron"])
+        one_of("group_weights", group_weights, ["size", "inverse-variance"])
+        encoding = self._encoding
         if se is None:
-            se = "model" if self._encoding.cluster is None else "sandwich"
-        fitted = estimation.fit(self._encoding, method, se, firth=bool(firth))
+            se = "model" if encoding.cluster is None and encoding.outcome.weight is None else "sandwich"
+        options = estimation.FitOptions(method=method, se=se, firth=bool(firth), ties=ties, group_weights=group_weights)
+        fitted = estimation.fit(encoding, options)
         return self._finish(fitted.state, fitted.checks)

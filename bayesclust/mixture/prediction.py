@@ -10,14 +10,17 @@ from bayesclust._options import one_of
 from bayesclust._problems import BiasWarning, ConvergenceWarning, DataError, ExtrapolationWarning, listing, warn
 from bayesclust._types import Frame, Label
 from bayesclust.data.frames import as_frame, read_table
-from bayesclust.data.outcome import TIE_TOLERANCE, align, read_outcome
+from bayesclust.data.outcome import TIE_TOLERANCE, read_outcome
+from bayesclust.data.outcome_options import open_ends
 from bayesclust.data.queries import Query, warn_before_landmark, warn_past_follow_up
 from bayesclust.mixture.curves import SubgroupCurves
-from bayesclust.mixture.encoding import MixtureEncoding
+from bayesclust.mixture.encoding import Covariates, MixtureEncoding
 from bayesclust.mixture.histories import as_spells, require_one_history_each
+from bayesclust.mixture.incidence import Incidence
 from bayesclust.mixture.membership import read_membership
+from bayesclust.mixture.step_baseline import StepBaseline
 from bayesclust.results.prediction import conditional_risk, table_by_row
-from bayesclust.results.quantity import crossed, key_frame
+from bayesclust.results.quantity import crossed, key_frame, visible
 from frequentist.arrays import Array, Span, log_sum_exp
 from frequentist.survival.histories import events_recur, subjects_of
 
@@ -36,15 +39,37 @@ class Cases:
         Each case's position in the new data.
     index, keys
         Each case's label in the new data, and its key columns.
-    design : (cases, columns)
+    covariates
     membership : (cases, subgroups)
+    cause : (cases,) or None
+        The cause, from 0, whose incidence is wanted. None for the risk of any, or for survival.
     """
 
     source_row: Array
     index: pd.Index
     keys: pd.DataFrame
-    design: Array
+    covariates: Covariates
     membership: Array
+    cause: Array | None = None
+
+    def for_causes(self, encoding: MixtureEncoding, cause: Label | None) -> "Cases":
+        """Return the cases for one `cause`, or once for each."""
+        if not encoding.causes:
+            if cause is not None:
+                raise DataError("cause= chooses among competing risks, and the model has no causes=.")
+            return self
+        chosen = encoding.causes if cause is None else [one_of("cause", cause, encoding.causes)]
+        case = np.repeat(np.arange(len(self.source_row)), len(chosen))
+        names = pd.Series(list(chosen) * len(self.source_row), dtype=object)
+        numbers = np.tile([encoding.causes.index(name) for name in chosen], len(self.source_row))
+        return Cases(
+            source_row=self.source_row[case],
+            index=self.index[case],
+            keys=self.keys.iloc[case].reset_index(drop=True).assign(cause=names),
+            covariates=self.covariates.take(case),
+            membership=self.membership[case],
+            cause=numbers if len(encoding.causes) > 1 else None,
+        )
 
 
 def read_cases(encoding: MixtureEncoding, frame: pd.DataFrame, subgroup: Label | None) -> Cases:
@@ -59,59 +84,82 @@ def read_cases(encoding: MixtureEncoding, frame: pd.DataFrame, subgroup: Label |
             source_row=rows,
             index=frame.index[rows],
             keys=pd.DataFrame(index=rows),
-            design=encoding.design_at(table),
+            covariates=encoding.covariates_at(table),
             membership=read_membership(table, membership_columns),
         )
 
-    design = encoding.design_at(read_table(frame, encoding.covariates, table="new_data", drop=False))
+    covariates = encoding.covariates_at(read_table(frame, encoding.covariates, table="new_data", drop=False))
     chosen = subgroups if subgroup is None else [one_of("subgroup", subgroup, subgroups)]
-    source_row = np.repeat(rows, len(chosen))
-    subgroup_index = np.tile([subgroups.index(name) for name in chosen], len(rows))
+    return _in_subgroups(encoding, covariates, frame.index, chosen)
+
+
+def _in_subgroups(
+    encoding: MixtureEncoding, covariates: Covariates, index: pd.Index, chosen: list[Label | None]
+) -> Cases:
+    subgroups = encoding.specification.subgroups
+    source_row = np.repeat(np.arange(len(index)), len(chosen))
+    subgroup_index = np.tile([subgroups.index(name) for name in chosen], len(index))
     return Cases(
         source_row=source_row,
-        index=frame.index[source_row],
-        keys=key_frame({"subgroup": [subgroups[index] for index in subgroup_index]}),
-        design=design[source_row],
+        index=index[source_row],
+        keys=key_frame({"subgroup": [subgroups[number] for number in subgroup_index]}).reindex(range(len(source_row))),
+        covariates=covariates.take(source_row),
         membership=np.eye(len(subgroups))[subgroup_index],
     )
 
 
-def risk_table(curves: SubgroupCurves, cases: Cases, query: Query, kind: str, level: float) -> pd.DataFrame:
-    """Tabulate S(t) / S(landmark), or one less that, where S = sum_j q_j S_j. `query` has a row for each case."""
+def risk_table(
+    curves: SubgroupCurves, cases: Cases, query: Query, kind: str, level: float, *, warn_of_gaps: bool = True
+) -> pd.DataFrame:
+    """Tabulate S(t) / S(landmark), or one less that, where S = sum_j q_j S_j. `query` has a row for each case.
+
+    For a cause, it is the rise in its cumulative incidence since the landmark, over S(landmark).
+    `warn_of_gaps` tells of those at which a fit has seen no event, or no visit.
+    """
     outcome = curves.sample.outcome
+    steps = curves.steps
     warn_before_landmark(query)
-    warn_past_follow_up(query.times, outcome.time.max())
+    warn_past_follow_up(query.times, outcome.last_time)
+    if steps is not None and warn_of_gaps:
+        steps.warn_inside_intervals(query.with_landmark(), cases.covariates.stratum)
     n_cases, n_times = query.times.shape
     case = np.arange(n_cases)
     if n_times > MOST_TIMES_AT_ONCE:
         case = case.repeat(n_times)
         query = Query(query.times.reshape(-1, 1), None if query.landmark is None else query.landmark[case])
-    is_step_function = curves.draws.kind != "posterior"
-    event_times = np.unique(outcome.event_times)
+    incidence = None if cases.cause is None else Incidence(curves)
     eventless_times: list[Array] = []
 
     def compute(rows: Span) -> Array:
+        covariates = cases.covariates.take(case[rows])
+        membership = cases.membership[case[rows]]
+        cause = None if cases.cause is None else cases.cause[case[rows]]
         landmark_and_times = query.take(rows).with_landmark()
-        if query.landmark is None and is_step_function:
+        if query.landmark is None and steps is not None:
             # With no landmark, an event at time 0 counts toward the risk.
             landmark_and_times[:, 0] = BEFORE_THE_ORIGIN
-        survival = curves.mixed_survival(cases.design[case[rows]], cases.membership[case[rows]], landmark_and_times)
-        values = conditional_risk(survival, kind)
-        if is_step_function:
-            is_eventless = _holds_no_event(landmark_and_times, event_times)
-            values[1:, is_eventless] = np.nan
-            eventless_times.append(np.unique(landmark_and_times[:, 1:][is_eventless]))
+        if incidence is not None and cause is not None:
+            values = incidence.since_landmark(covariates, membership, landmark_and_times, cause)
+        else:
+            values = conditional_risk(curves.mixed_survival(covariates, membership, landmark_and_times), kind)
+        if steps is not None:
+            is_eventless = _holds_no_event(steps, landmark_and_times, covariates.stratum, cause)
+            has_ended = steps.has_ended(landmark_and_times[:, 1:], covariates.stratum)
+            values[1:, is_eventless | has_ended] = np.nan
+            eventless_times.append(np.unique(landmark_and_times[:, 1:][is_eventless & ~has_ended]))
         return values
 
-    cost = len(curves.draws) * cases.membership.shape[1]
+    cost = len(curves.draws) * cases.membership.shape[1] * curves.sample.n_causes
+    if incidence is not None:
+        cost = incidence.cost(query.times.shape[1])
     keys = cases.keys.iloc[case]
     table = table_by_row(
         curves.draws, compute, keys, query, cases.index[case], cost=cost, scale="probability", level=level
     )
-    if any(len(times) for times in eventless_times):
+    if warn_of_gaps and any(len(times) for times in eventless_times):
         _warn_of_no_events(np.concatenate(eventless_times), query)
     warn_if_separated(curves, table)
-    if is_step_function and events_recur(outcome):
+    if steps is not None and events_recur(outcome):
         warn(
             BiasWarning(
                 "Events recur, so the fit describes their mean rate. Its risks take a subject's events to be"
@@ -122,12 +170,15 @@ def risk_table(curves: SubgroupCurves, cases: Cases, query: Query, kind: str, le
     return table
 
 
-def _holds_no_event(landmark_and_times: Array, event_times: Array) -> Array:
-    """Mark the windows (landmark, time] that have some length and no event time in them, as (rows, times)."""
-    n_passed = np.searchsorted(event_times, align(landmark_and_times, event_times), side="right")
+def _holds_no_event(steps: StepBaseline, landmark_and_times: Array, stratum: Array, cause: Array | None) -> Array:
+    """Mark the windows (landmark, time] that have some length and no event of the `cause`, or of any: (rows, times)."""
+    sample = steps.encoding.sample
     start = np.maximum(landmark_and_times[:, :1], 0.0)
-    has_length = landmark_and_times[:, 1:] > start * (1 + TIE_TOLERANCE)
-    return has_length & (n_passed[:, 1:] == n_passed[:, :1])
+    is_eventless = landmark_and_times[:, 1:] > start * (1 + TIE_TOLERANCE)
+    for own in range(sample.n_causes) if cause is None else [cause]:
+        index = steps.index(landmark_and_times, own * sample.n_strata + stratum)
+        is_eventless &= index[:, 1:] == index[:, :1]
+    return is_eventless
 
 
 def _warn_of_no_events(times: Array, query: Query) -> None:
@@ -169,17 +220,16 @@ def membership_table(
         raise DataError("The model has one subgroup, so there is no membership to predict.")
     columns = specification.formula.response_columns + encoding.covariates + specification.membership_columns
     subject_column = specification.subject_column if has_histories(encoding, frame) else None
-    if subject_column is not None:
-        columns.append(subject_column)
-    table = read_table(frame, columns, table="new_data", drop=False)
-    outcome = read_outcome(specification.formula, table, fitted=specification.table)
+    options = specification.outcome_options
+    columns += [name for name in (subject_column, options.entry) if name is not None]
+    table = read_table(frame, columns, table="new_data", drop=False, blanks=open_ends(specification.formula))
+    outcome = read_outcome(specification.formula, table, options=options, fitted=specification.table)
     if subject_column is not None:
         subject, labels = table.ids(subject_column)
         require_one_history_each(specification, table, replace(outcome, subject=subject), labels)
         outcome = replace(outcome, subject=pd.factorize(subject)[0])
         table, outcome = as_spells(specification, table, outcome)
-    design = encoding.design_at(table)
-
+    covariates = encoding.covariates_at(table)
     subject = subjects_of(outcome)
     by_subject = np.lexsort([outcome.time, subject])
     n_spells = np.bincount(subject)
@@ -188,13 +238,17 @@ def membership_table(
     with np.errstate(divide="ignore"):
         log_prior = np.log(read_membership(table, specification.membership_columns))[last_rows]
     # A fit gives no chance to an event before the first one seen, so such an event counts as that early.
-    time = np.where(outcome.event, np.maximum(outcome.time, encoding.event_times[0]), outcome.time)
-    outcome = replace(outcome, lower=time)
+    steps = encoding.steps
+    first_times = np.zeros(steps.n_baselines)
+    first_times[steps.baseline[steps.is_first]] = steps.times[steps.is_first]
+    earliest = first_times[np.maximum(outcome.cause - 1, 0) * len(encoding.strata) + covariates.stratum]
+    upper = np.maximum(outcome.upper, earliest)
+    outcome = replace(outcome, lower=np.where(outcome.is_exact, upper, outcome.lower), upper=upper)
 
     def compute(people: Span) -> Array:
         rows = by_subject[ends[people.start] - n_spells[people.start] : ends[people.stop - 1]]
         histories = replace(outcome.take(rows), subject=subject[rows] - people.start)
-        log_likelihood = np.moveaxis(curves.log_histories(design[rows], histories), 0, -1)
+        log_likelihood = np.moveaxis(curves.log_histories(covariates.take(rows), histories), 0, -1)
         log_joint = np.where(log_prior[people] > -np.inf, log_likelihood + log_prior[people], -np.inf)
         with np.errstate(invalid="ignore", over="ignore"):
             return np.exp(log_joint - log_sum_exp(log_joint)[..., None])
@@ -235,21 +289,29 @@ def quantile_table(risk: pd.DataFrame, grid: Array, probabilities: Array, level:
 def labelled_risks(
     encoding: MixtureEncoding, curves: SubgroupCurves, new_data: Frame | None, grid: Array, level: float
 ) -> list[tuple[str, pd.DataFrame]]:
-    """Return a label and a table of the risk over `grid` for each new row in each subgroup, to be plotted."""
+    """Return a label and a table of the risk over `grid` for each new row, subgroup and cause, to be plotted."""
     if new_data is None:
         # The design is centred, so average covariates are a one and then zeros.
-        design = np.eye(1, len(encoding.centre))
-        titles = [""]
+        n_strata = len(encoding.strata)
+        design = np.tile(np.eye(1, len(encoding.centre)), (n_strata, 1))
+        covariates = Covariates(design, np.zeros(n_strata), np.arange(n_strata))
+        titles = ["" if label is None else f"stratum {label}" for label in encoding.strata.labels]
     else:
         table = read_table(as_frame(new_data, "new_data"), encoding.covariates, table="new_data", drop=False)
-        design = encoding.design_at(table)
+        covariates = encoding.covariates_at(table)
         titles = table.row_titles()
+    cases = _in_subgroups(encoding, covariates, pd.Index(titles), encoding.specification.subgroups)
+    cases = cases.for_causes(encoding, None)
+
     found = []
-    for row, title in zip(design, titles):
-        by_subgroup = curves.log_survival(row[None], grid[None])
-        for subgroup, log_survival in zip(encoding.specification.subgroups, by_subgroup):
-            risk = curves.draws.quantity(pd.DataFrame({"time": grid}), -np.expm1(log_survival), "probability")
-            label = ", ".join(str(part) for part in (subgroup, title) if part not in (None, ""))
-            found.append((label, risk.table(level)))
+    for number, title in enumerate(cases.index):
+        own = slice(number, number + 1)
+        given = (cases.covariates.take(own), cases.membership[own])
+        if cases.cause is None:
+            risk = 1 - curves.mixed_survival(*given, grid[None])
+        else:
+            risk = Incidence(curves).by(*given, grid[None], cases.cause[own])
+        label = ", ".join(str(part) for part in (*visible(cases.keys).iloc[number], title) if part != "")
+        found.append((label, curves.draws.quantity(pd.DataFrame({"time": grid}), risk, "probability").table(level)))
     warn_if_separated(curves, pd.concat([risks for _, risks in found]))
     return found

@@ -13,9 +13,9 @@ from bayesclust.results.checks import Check
 from bayesclust.results.intervals import Profile
 from frequentist.arrays import Array
 from frequentist.mixture.constrained import LAST_ROOT, ROOT_STEP, ProfileLikelihood, constrained_maximum, root_curve
+from frequentist.mixture.efron import efron_constrained_maximum
 from frequentist.mixture.firth import PartialLikelihood
-from frequentist.mixture.likelihood import Likelihood
-from frequentist.mixture.npmle import EXTRA_STARTS, has_weak_membership, starting_points
+from frequentist.mixture.npmle import EXTRA_STARTS, has_weak_membership, likelihood_of, starting_points
 from frequentist.mixture.sample import Parameters, Sample
 
 CRITICAL = float(ndtri(0.975))
@@ -39,9 +39,15 @@ class Profiled:
 
 
 def profile_likelihood(
-    sample: Sample, estimate: Parameters, maximum: float, *, firth: bool, has_other_maxima: bool = False
+    sample: Sample,
+    estimate: Parameters,
+    maximum: float,
+    *,
+    firth: bool,
+    efron: bool = False,
+    has_other_maxima: bool = False,
 ) -> ProfileLikelihood:
-    """Return the profile about an `estimate` with the log-likelihood `maximum`; with `firth`, the penalised one.
+    """Return the profile about an `estimate` with the log-likelihood `maximum`; with `firth` or `efron`, that one's.
 
     Each constrained fit starts from the estimate and from zero. If membership is weak, or the likelihood
     `has_other_maxima`, it takes the scattered starts of the unconstrained search too.
@@ -51,8 +57,10 @@ def profile_likelihood(
         penalised = PartialLikelihood(sample)
         peak = penalised.evaluate(coefficients).value
         return ProfileLikelihood(coefficients, peak, partial(penalised.constrained_maximum, coefficients))
+    if efron:
+        return ProfileLikelihood(coefficients, maximum, partial(efron_constrained_maximum, sample))
     extra_starts = EXTRA_STARTS if has_other_maxima or has_weak_membership(sample) else 0
-    starts = [estimate, *starting_points(Likelihood(sample), extra_starts)]
+    starts = [estimate, *starting_points(likelihood_of(sample), extra_starts)]
     return ProfileLikelihood(coefficients, maximum, partial(constrained_maximum, sample, starts))
 
 
@@ -106,7 +114,7 @@ class Profiler:
 
     def with_weak_membership(self) -> Profiled:
         """Profile each subgroup's own coefficient whose Wald interval fails, and check that there is none."""
-        sample = self.encoding.sample
+        sample = self.encoding.stacked
         needs_whole_profile = sample.informative_events < FEWEST_FOR_A_PROBE * sample.is_own_coefficient.sum()
         profiles = []
         failing = []

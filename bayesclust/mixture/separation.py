@@ -10,7 +10,7 @@ from bayesclust._types import Json
 from bayesclust.mixture.encoding import Coefficient, MixtureEncoding
 from bayesclust.results.quantity import DELTA_STEP, Kind
 from frequentist.arrays import Array
-from frequentist.mixture.npmle import Estimate
+from frequentist.mixture.newton import Estimate
 
 # In a separated fit, a linear predictor with a standard error above this moves with an infinite coefficient.
 BOUNDLESS_SE = 50.0
@@ -29,7 +29,8 @@ def separated_coefficients(encoding: MixtureEncoding, estimate: Estimate, se: Ar
 
 def keys_of(coefficient: Coefficient) -> dict[str, Json]:
     """Return the keys that pick out a coefficient's row of a summary."""
-    return {"term": coefficient.name, "subgroup": coefficient.subgroup}
+    keys: dict[str, Json] = {"term": coefficient.name, "subgroup": coefficient.subgroup}
+    return keys if coefficient.cause is None else keys | {"cause": coefficient.cause}
 
 
 def is_boundless(predictors: Array, kind: Kind) -> Array:

@@ -1,6 +1,6 @@
 """The arguments of `MixtureTransformation`, read and checked."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TypeAlias, TypeVar
 
@@ -12,9 +12,11 @@ from bayesclust._problems import DataError, listing
 from bayesclust._types import Frame, Label
 from bayesclust.data.columns import is_missing, tidy_labels
 from bayesclust.data.encoding import Source
+from bayesclust.data.expressions import columns_in
 from bayesclust.data.formula import Formula, parse
-from bayesclust.data.frames import Table, as_frame, read_table, require
+from bayesclust.data.frames import Table, as_frame, require
 from bayesclust.data.limits import check_limit
+from bayesclust.data.outcome_options import OutcomeOptions, Status, open_ends, read_rows
 from bayesclust.errors import ErrorLaw, ExtremeValue, Logistic, Normal
 
 # A mapping's type is invariant in its keys, so a plain `Label` would refuse a caller's ``dict[str, str]``.
@@ -42,6 +44,7 @@ class Specification:
         Each subgroup's error law.
     cluster_column, subject_column
         The columns of families and of people, if any.
+    outcome_options
     """
 
     source: Source
@@ -52,6 +55,7 @@ class Specification:
     laws: list[ErrorLaw]
     cluster_column: str | None
     subject_column: str | None
+    outcome_options: OutcomeOptions
 
     @property
     def table(self) -> Table:
@@ -60,8 +64,8 @@ class Specification:
 
     @property
     def covariates(self) -> list[str]:
-        """The columns that the terms use."""
-        return self.formula.covariates + self.varying.covariates
+        """The columns that the terms, offsets and strata use."""
+        return self.formula.covariates + self.varying.covariates + columns_in(*self.formula.strata)
 
 
 def specify(
@@ -74,14 +78,19 @@ def specify(
     varying: str,
     cluster: str | None,
     subject: str | None,
+    causes: Mapping[Status, Label] | None,
+    censored: Label | Sequence[Label] | None,
+    entry: str | None,
+    weights: str | None,
 ) -> Specification:
     """Check the constructor's arguments, and copy the columns that they name. `model` is the class's name."""
     frame = as_frame(data)
     common_terms = parse(formula, frame.columns)
     varying_terms = parse(varying, frame.columns, response=False)
-    for part in (common_terms, varying_terms):
-        part.refuse(model, strata="All rows share one H.", random="Give families as cluster=.")
-
+    common_terms.refuse(model, random="Give families as cluster=.")
+    in_the_formula = "Put it in the main formula."
+    varying_terms.refuse("varying=", strata=in_the_formula, offsets=in_the_formula, random="Give families as cluster=.")
+    outcome_options = OutcomeOptions.read(common_terms, causes=causes, censored=censored, entry=entry, weights=weights)
     columns_by_subgroup = _read_subgroups(membership)
     subgroups: list[Label | None] = [*columns_by_subgroup] or [None]
     membership_columns = list(columns_by_subgroup.values())
@@ -90,8 +99,9 @@ def specify(
     formula_columns = common_terms.columns + varying_terms.columns
     option_columns = membership_columns + [name for name in (cluster, subject) if name is not None]
     require(frame, option_columns + formula_columns)
-    _refuse_missing_membership(frame, membership_columns, formula_columns)
-    table = read_table(frame, formula_columns + option_columns)
+    needed = [name for name in formula_columns if name not in open_ends(common_terms)]
+    _refuse_missing_membership(frame, membership_columns, needed)
+    table, warnings = read_rows(frame, common_terms, outcome_options, varying_terms.columns + option_columns)
 
     options = {
         "formula": formula,
@@ -100,8 +110,8 @@ def specify(
         "subject": subject,
         "membership": list(columns_by_subgroup.items()),
         "errors": [law._identity() for law in laws],
+        **outcome_options.as_json(),
     }
-    warnings = table.warnings(exempt=common_terms.response_columns)
     return Specification(
         source=Source(model, options, [table], tuple(warnings)),
         formula=common_terms,
@@ -111,6 +121,7 @@ def specify(
         laws=laws,
         cluster_column=cluster,
         subject_column=subject,
+        outcome_options=outcome_options,
     )
 
 

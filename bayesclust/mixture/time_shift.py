@@ -35,7 +35,11 @@ class Onsets:
         """Take both from the data's event times."""
         grid = np.quantile(encoding.event_times, np.linspace(0, 1, GRID_POINTS), method="nearest")
         midpoints = (np.arange(ONSET_QUANTILES) + 0.5) / ONSET_QUANTILES
-        return cls(np.unique(grid), np.quantile(encoding.outcome.event_times, midpoints))
+        outcome = encoding.outcome
+        if outcome.weight is None:
+            return cls(np.unique(grid), np.quantile(outcome.event_times, midpoints))
+        weights = outcome.weight[outcome.event]
+        return cls(np.unique(grid), np.quantile(outcome.event_times, midpoints, weights=weights, method="inverted_cdf"))
 
     def mean_shift(self, levels: Array, amounts: Array) -> Array:
         """Return the shift for each of `amounts` (effects,), where H on the grid is `levels` (grid,)."""

@@ -125,3 +125,8 @@ def likelihood_ratio(full: float, null: float, df: int) -> TestCells:
     """Test by twice the difference of two maximised log-likelihoods."""
     statistic = float(np.maximum(2 * (full - null), 0.0))
     return {"method": "lr", "statistic": statistic, "df": df, "p_value": chi_square_tail(statistic, df)}
+
+
+def score_test(statistic: float, df: int) -> TestCells:
+    """Test by a score's quadratic form in its inverse variance."""
+    return {"method": "score", "statistic": statistic, "df": df, "p_value": chi_square_tail(statistic, df)}

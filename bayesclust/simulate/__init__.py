@@ -10,8 +10,9 @@ Examples
 
 from bayesclust.simulate._common import Simulated
 from bayesclust.simulate._joint import joint
+from bayesclust.simulate._kin_cohort import kin_cohort
 from bayesclust.simulate._mixed_odds import mixed_odds
 from bayesclust.simulate._mixture import mixture
 from bayesclust.simulate._robust_odds import robust_odds
 
-__all__ = ["Simulated", "joint", "mixed_odds", "mixture", "robust_odds"]
+__all__ = ["Simulated", "joint", "kin_cohort", "mixed_odds", "mixture", "robust_odds"]

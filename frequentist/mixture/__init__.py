@@ -14,7 +14,7 @@ subgroup membership". Its equation 1 is the model in subgroup j:
 | theta = (beta, alpha_1, ..., alpha_p) | `coefficients` | (coefficients,) |
 | x_i'beta + z_i'alpha_j | `design[i] @ maps[j] @ coefficients`, the linear predictor eta_ij | |
 | f_j, 1 - F_j | `Sample.laws[j]`: its `log_density` and `log_survival` | |
-| t_1, ..., t_K | `Likelihood.event_times` | (event times,) |
+| t_1, ..., t_K | `Likelihood.steps.times` | (event times,) |
 | H(t_1), ..., H(t_K) | `levels` | (event times,) |
 | Phi = exp(H), and its jumps phi_k | `exp(levels)`, and `jumps` | (event times,) |
 | gamma = (theta, H(t_1), ..., H(t_K)) | `Parameters` | |
@@ -30,11 +30,14 @@ subgroup membership". Its equation 1 is the model in subgroup j:
 | `laws` | the error laws | section 2.1 |
 | `likelihood` | the log-likelihood, its score and its information | section 2.2 |
 | `em` | the EM algorithm | section 2.2, equations 2 and 3 |
-| `npmle`, `banded` | the same maximum by Newton's method, in linear time | not there |
+| `npmle`, `newton`, `banded` | the same maximum by Newton's method, in linear time | not there |
 | `covariance` | the inverse information, and the sandwich | theorem 1 |
 | `constrained` | the profile likelihood | section 2.4 |
-| `firth` | the penalised estimate, where the model is Cox's | not there |
+| `people` | the likelihood when rows share a subgroup: competing risks, and histories | not there |
+| `intervals`, `convex_minorant` | the likelihood of interval-censored events, and its maximum | not there |
+| `residuals` | residuals, and the test that coefficients are constant | not there |
+| `firth`, `efron` | the penalised estimate, and Efron's ties, where the model is Cox's | not there |
 | `groupwise` | the average of a fit for each membership vector | section 3 |
 
-Tied events, delayed entry and clusters are not in the paper. Each function says where it departs from the text.
+Ties, delayed entry, strata, weights and clusters are not in the paper. Each function says where it departs from it.
 """

@@ -6,14 +6,23 @@ With the coefficients first and the levels of H after them, the matrix is
     | B  D  |
 
 and D is tridiagonal. Eliminating D costs time linear in the number of levels.
+
+A term that holds two distant levels adds a sparse coupling to D. Conjugate gradients then solve with D, in a few
+steps that each solve with its tridiagonal part.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import sparse
 from scipy.linalg import lapack
 
-from frequentist.arrays import Array
+from frequentist.arrays import Array, Span, blocks
+
+# Conjugate gradients end when the residual, in the norm of the tridiagonal part, has shrunk by this factor.
+SOLVER_TOLERANCE = 1e-10
+MAX_SOLVER_STEPS = 2000
 
 
 @dataclass(frozen=True)
@@ -31,12 +40,20 @@ class Information:
     gaps : (event times - 1,)
         The information about each gap between neighbouring levels. It adds to their two places on the diagonal of D,
         and its negative lies between them.
+    coupling : (event times, event times), sparse, or None
+        The rest of D.
     """
 
     corner: Array
     border: Array
     diagonal: Array
     gaps: Array
+    coupling: sparse.csr_array | None = None
+
+    @property
+    def whole_diagonal(self) -> Array:
+        """The diagonal of D's tridiagonal part."""
+        return self.diagonal + np.append(0.0, self.gaps) + np.append(self.gaps, 0.0)
 
 
 class Factorisation:
@@ -52,9 +69,9 @@ class Factorisation:
     """
 
     def __init__(self, information: Information) -> None:
-        diagonal = information.diagonal + np.append(0.0, information.gaps) + np.append(information.gaps, 0.0)
+        self._coupling = information.coupling
         # LAPACK's wrapper refuses a matrix of size one, so a detached unit row is always appended.
-        padded_diagonal = np.append(diagonal, 1.0)
+        padded_diagonal = np.append(information.whole_diagonal, 1.0)
         padded_subdiagonal = np.append(-information.gaps, 0.0)
         # D = L P L', with the pivots on the diagonal of P, and the multipliers below the unit diagonal of L.
         self._pivots, self._multipliers, failed = lapack.dpttrf(padded_diagonal, padded_subdiagonal)
@@ -68,19 +85,62 @@ class Factorisation:
         if not right_side.size:
             return right_side
         columns = right_side.reshape(len(right_side), -1)
+        solve = self._solve_band if self._coupling is None else self._conjugate_gradients
+        return solve(columns).reshape(right_side.shape)
+
+    def _solve_band(self, columns: Array) -> Array:
         padded = np.zeros((len(columns) + 1, columns.shape[1]), order="F")
         padded[:-1] = columns
         solution, _ = lapack.dpttrs(self._pivots, self._multipliers, padded, overwrite_b=True)
-        return solution[:-1].reshape(right_side.shape)
+        return solution[:-1]
+
+    def _conjugate_gradients(self, columns: Array) -> Array:
+        """Solve for all the `columns` at once, which SciPy's version cannot, and notice if D is not definite."""
+        solution = np.zeros(columns.shape)
+        residual = columns
+        direction = self._solve_band(residual)
+        # The band times the direction follows the direction's own recursion, so it is never multiplied out.
+        band_product = residual
+        size = (residual * direction).sum(axis=0)
+        target = SOLVER_TOLERANCE**2 * size
+        for _ in range(MAX_SOLVER_STEPS):
+            is_open = size > target
+            if not is_open.any():
+                return solution
+            product = band_product + self._coupling @ direction
+            curvature = (direction * product).sum(axis=0)
+            if not (curvature[is_open] > 0).all():
+                break
+            length = np.divide(size, curvature, out=np.zeros(len(size)), where=is_open)
+            solution += length * direction
+            residual = residual - length * product
+            preconditioned = self._solve_band(residual)
+            new_size = (residual * preconditioned).sum(axis=0)
+            carried = np.divide(new_size, size, out=np.zeros(len(size)), where=is_open)
+            direction = preconditioned + carried * direction
+            band_product = residual + carried * band_product
+            size = new_size
+        raise np.linalg.LinAlgError("the information in H is not positive definite")
+
+    def inverse_columns(self, knots: Array) -> Iterator[tuple[Span, Array]]:
+        """Yield the columns of D^-1 numbered `knots`, a few at a time: which of the knots, and (event times, those)."""
+        n_levels = len(self._pivots) - 1
+        for part in blocks(len(knots), n_levels / 8):
+            chosen = knots[part]
+            unit_columns = np.zeros((n_levels, len(chosen)))
+            unit_columns[chosen, np.arange(len(chosen))] = 1.0
+            yield part, self.solve_levels(unit_columns)
 
     def level_inverse(self, knots: Array) -> Array:
         """Return D^-1 at the sorted rows and columns `knots`, as (knots, knots), without forming the rest.
 
-        With the ratios c_k = -multiplier_k, the entries of V = D^-1 follow from
+        With no coupling, and the ratios c_k = -multiplier_k, the entries of V = D^-1 follow from
 
             V_kk = 1 / pivot_k + c_k^2 V_(k+1)(k+1)
             V_jk = c_j c_(j+1) ... c_(k-1) V_kk        for j < k
         """
+        if self._coupling is not None:
+            return np.hstack([np.zeros((len(knots), 0)), *(own[knots] for _, own in self.inverse_columns(knots))])
         ratios = np.maximum(-self._multipliers, 1e-300)
         # The first recursion is an upper bidiagonal system, here in LAPACK's banded storage.
         bands = np.stack([np.append(0.0, -(ratios**2)), np.ones(len(self._pivots))])

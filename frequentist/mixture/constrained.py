@@ -12,8 +12,7 @@ from scipy.linalg import null_space
 from scipy.optimize import brentq
 
 from frequentist.arrays import Array
-from frequentist.mixture.likelihood import Likelihood
-from frequentist.mixture.npmle import newton
+from frequentist.mixture.npmle import climb, likelihood_of
 from frequentist.mixture.sample import Parameters, Sample
 
 # How many steps from the estimate to look for a limit, in turn. Past the last, it is taken to be infinite.
@@ -68,8 +67,7 @@ def constrained_maximum(sample: Sample, starts: Sequence[Parameters], contrasts:
     """
     particular = np.linalg.lstsq(contrasts, values, rcond=None)[0]
     basis = null_space(contrasts)
-    offset = sample.design @ (sample.maps @ particular).T
-    likelihood = Likelihood(replace(sample, maps=sample.maps @ basis, offset=offset))
+    likelihood = likelihood_of(replace(sample.with_fixed_part(particular), maps=sample.maps @ basis))
 
     tried: list[Parameters] = []
     for start in starts:
@@ -77,7 +75,7 @@ def constrained_maximum(sample: Sample, starts: Sequence[Parameters], contrasts:
         # Starts that differed only in what is constrained have become one.
         if not any(np.allclose(projected.coefficients, earlier.coefficients) for earlier in tried):
             tried.append(projected)
-    ends = [newton(likelihood, start) for start in tried]
+    ends = [climb(likelihood, start) for start in tried]
     return max((end.log_likelihood for end in ends if end.converged), default=np.nan)
 
 

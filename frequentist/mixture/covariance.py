@@ -6,7 +6,7 @@ coefficients + knots. A, B and D are the blocks of the information I, as in `ban
     I^-1 = G P^-1 G' + | 0  0    |        P = A - B' D^-1 B        G = | identity |
                        | 0  D^-1 |                                     | -D^-1 B  |
 
-Both estimates raise `LinAlgError` unless D is positive definite.
+A `profile`, if one is given, takes the place of P. Both estimates raise `LinAlgError` unless D is positive definite.
 """
 
 from dataclasses import dataclass
@@ -14,9 +14,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg, sparse
 
-from frequentist.arrays import Array, blocks, group_sum
+from frequentist.arrays import Array, group_sum
 from frequentist.mixture.banded import Factorisation
-from frequentist.mixture.likelihood import Kind, Likelihood, jump_slopes
+from frequentist.mixture.newton import AnyLikelihood
 from frequentist.mixture.sample import Parameters
 from frequentist.numerics.newton import positive_definite
 
@@ -41,7 +41,7 @@ def _sensitivity(factors: Factorisation, knots: Array) -> Array:
     return np.vstack([np.eye(n_coefficients), factors.level_sensitivity[knots]])
 
 
-def model_covariance(likelihood: Likelihood, at: Parameters, knots: Array) -> Array:
+def model_covariance(likelihood: AnyLikelihood, at: Parameters, knots: Array, profile: Array | None = None) -> Array:
     """Return I^-1, the variance of theorem 1.
 
     The theorem differentiates in Phi. At a maximum, differentiating in H = log Phi is the delta method applied to it.
@@ -49,7 +49,9 @@ def model_covariance(likelihood: Likelihood, at: Parameters, knots: Array) -> Ar
     inverts the whole.
     """
     factors = Factorisation(likelihood.evaluate(at).information)
-    coefficient_covariance = np.linalg.inv(positive_definite(factors.profile_information))
+    coefficient_covariance = np.linalg.inv(
+        positive_definite(factors.profile_information if profile is None else profile)
+    )
     sensitivity = _sensitivity(factors, knots)
     covariance = sensitivity @ coefficient_covariance @ sensitivity.T
     of_levels = slice(len(at.coefficients), None)
@@ -57,7 +59,9 @@ def model_covariance(likelihood: Likelihood, at: Parameters, knots: Array) -> Ar
     return covariance
 
 
-def sandwich_covariance(likelihood: Likelihood, at: Parameters, knots: Array, cluster: Array) -> Array:
+def sandwich_covariance(
+    likelihood: AnyLikelihood, at: Parameters, knots: Array, cluster: Array, profile: Array | None = None
+) -> Array:
     """Return ``I^-1 (sum_c s_c s_c') I^-1``, where s_c is cluster c's score. `cluster` is (rows,), numbered from 0.
 
     Not from the paper, whose section 6 leaves families open. With s_c = (e_c, l_c), in the coefficients and the
@@ -74,7 +78,9 @@ def sandwich_covariance(likelihood: Likelihood, at: Parameters, knots: Array, cl
 
     # G (sum_c m_c m_c') G'
     profile_scores = scores.coefficients + scores.levels @ factors.level_sensitivity
-    influence = profile_scores @ np.linalg.inv(positive_definite(factors.profile_information))
+    influence = profile_scores @ np.linalg.inv(
+        positive_definite(factors.profile_information if profile is None else profile)
+    )
     covariance = sensitivity @ (influence.T @ influence) @ sensitivity.T
 
     # G (sum_c m_c l_c') D^-1, and its transpose
@@ -85,11 +91,7 @@ def sandwich_covariance(likelihood: Likelihood, at: Parameters, knots: Array, cl
     # D^-1 (sum_c l_c l_c') D^-1, a few columns at a time
     level_products = (scores.levels.T @ scores.levels).tocsr()
     level_covariance = covariance[of_levels, of_levels]
-    for part in blocks(len(knots), len(at.levels) / 8):
-        chosen = knots[part]
-        unit_columns = np.zeros((len(at.levels), len(chosen)))
-        unit_columns[chosen, np.arange(len(chosen))] = 1.0
-        inverse_columns = factors.solve_levels(unit_columns)
+    for part, inverse_columns in factors.inverse_columns(knots):
         level_covariance[:, part] += factors.solve_levels(level_products @ inverse_columns)[knots]
     return covariance
 
@@ -110,24 +112,16 @@ def raised_to_model(sandwich: Array, model: Array, n_coefficients: int, below: f
     return sandwich + (loadings * (1 - ratios[is_short])) @ loadings.T
 
 
-def cluster_scores(likelihood: Likelihood, at: Parameters, cluster: Array) -> ClusterScores:
-    """Add up the rows' scores within clusters. Each event owns one of the d_k terms log(phi_k / Phi(t_k))."""
+def cluster_scores(likelihood: AnyLikelihood, at: Parameters, cluster: Array) -> ClusterScores:
+    """Add up the rows' scores within clusters."""
     n_clusters = cluster.max() + 1
-    jump_slope = np.append(0.0, jump_slopes(at.levels))
     coefficient_scores = np.zeros((n_clusters, len(at.coefficients)))
     # Each entry holds some scores in the levels, with the clusters and the levels that they belong to.
     entries = []
-    for block in likelihood.blocks:
-        terms = likelihood.row_terms(block, at)
-        weighted_slope = block.kind.sign * terms.posterior * terms.slope
-        owner = cluster[block.rows]
-        coefficient_scores += group_sum(likelihood.weighted_covariates(block, weighted_slope), owner, n_clusters)
-        entries.append((weighted_slope.sum(axis=0), owner, block.level_index))
-        if block.kind is Kind.EVENT:
-            # The first event time has no level before it, and a slope of zero.
-            previous_index = np.maximum(block.level_index - 1, 0)
-            entries.append((jump_slope[block.level_index], owner, block.level_index))
-            entries.append((-jump_slope[block.level_index], owner, previous_index))
+    for scores in likelihood.row_scores(at):
+        owner = cluster[scores.rows]
+        coefficient_scores += group_sum(scores.coefficients, owner, n_clusters)
+        entries += [(values, owner, level_index) for level_index, values in scores.levels]
     values, owners, level_indices = (np.concatenate(parts) for parts in zip(*entries))
     level_scores = sparse.csr_array((values, (owners, level_indices)), shape=(n_clusters, len(at.levels)))
     return ClusterScores(coefficient_scores, level_scores)

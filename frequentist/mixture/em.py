@@ -16,7 +16,8 @@ import numpy as np
 
 from frequentist.arrays import Array, group_sum
 from frequentist.mixture.likelihood import Block, Kind, Likelihood
-from frequentist.mixture.npmle import Estimate, newton, null_start
+from frequentist.mixture.newton import Estimate, newton
+from frequentist.mixture.npmle import null_start
 from frequentist.mixture.sample import Parameters
 from frequentist.numerics.newton import positive_definite
 
@@ -40,7 +41,7 @@ class Expectations:
     ----------
     block
     posterior : (subgroups, rows)
-        w_ij, the chance that row i is in subgroup j, given its outcome.
+        w_ij, the chance that row i is in subgroup j, given its outcome; times any sampling weight.
     risk_weight : (subgroups, rows)
         R_ij = w_ij E(r_ij | the outcome, subgroup j) exp(eta_ij): what the row adds to a risk set.
     """
@@ -72,11 +73,11 @@ def e_step(likelihood: Likelihood, at: Parameters) -> list[Expectations]:
         R_ij = w_ij (delta_i - g'_ij) exp{-H(y_i)}
     """
     expectations = []
-    for block in likelihood.blocks:
-        terms = likelihood.row_terms(block, at)
+    for block, terms in likelihood.terms(at):
         delta = 1.0 if block.kind is Kind.EVENT else 0.0
-        risk_weight = terms.posterior * (delta - terms.slope) * np.exp(-at.levels[block.level_index])
-        expectations.append(Expectations(block, terms.posterior, risk_weight))
+        posterior = block.multiplier * terms.posterior
+        risk_weight = posterior * (delta - terms.slope) * np.exp(-at.levels[block.level_index])
+        expectations.append(Expectations(block, posterior, risk_weight))
     return expectations
 
 
@@ -89,12 +90,7 @@ def m_step(likelihood: Likelihood, at: Parameters, expectations: list[Expectatio
     step = _coefficient_step(likelihood, expectations)
     step *= min(1.0, LONGEST_STEP / np.abs(step).max(initial=1e-9))
     jumps = likelihood.ties / _risk_set_totals(likelihood, expectations, step)
-    return Parameters(coefficients=at.coefficients + step, levels=np.log(np.cumsum(jumps)))
-
-
-def _sums_from(values: Array) -> Array:
-    """Return the sum from each place to the end, along the first axis."""
-    return np.cumsum(values[::-1], axis=0)[::-1]
+    return Parameters(coefficients=at.coefficients + step, levels=np.log(likelihood.steps.sums_to(jumps)))
 
 
 def _risk_set_totals(likelihood: Likelihood, expectations: list[Expectations], step: Array) -> Array:
@@ -104,12 +100,12 @@ def _risk_set_totals(likelihood: Likelihood, expectations: list[Expectations], s
 
     The jump of Phi is phi_k = d_k / S0_k. The paper has no ties, so its numerator is 1.
     """
-    n_levels = len(likelihood.event_times)
+    n_levels = len(likelihood.steps)
     totals = np.zeros(n_levels)
     for expected in expectations:
         risk_weight = expected.risk_weight * np.exp(likelihood.linear_predictor(expected.block, step))
         totals += np.bincount(expected.block.level_index, risk_weight.sum(axis=0), n_levels)
-    return _sums_from(totals)
+    return likelihood.steps.sums_from(totals)
 
 
 def _coefficient_step(likelihood: Likelihood, expectations: list[Expectations]) -> Array:
@@ -122,10 +118,10 @@ def _coefficient_step(likelihood: Likelihood, expectations: list[Expectations]) 
         information = sum_ij R_ij Phi(y_i) v_ij v_ij' - sum_k d_k m_k m_k'
     """
     n_coefficients = likelihood.sample.n_coefficients
-    n_levels = len(likelihood.event_times)
+    n_levels = len(likelihood.steps)
     ties = likelihood.ties
     risk_set_totals = _risk_set_totals(likelihood, expectations, np.zeros(n_coefficients))
-    cumulative_hazard = np.cumsum(ties / risk_set_totals)
+    cumulative_hazard = likelihood.steps.sums_to(ties / risk_set_totals)
 
     event_covariates = np.zeros(n_coefficients)
     covariates_by_level = np.zeros((n_levels, n_coefficients))
@@ -139,7 +135,7 @@ def _coefficient_step(likelihood: Likelihood, expectations: list[Expectations]) 
         expected_events = expected.risk_weight * cumulative_hazard[block.level_index]
         second_moments += likelihood.weighted_crossproduct(block, expected_events)
 
-    risk_set_means = _sums_from(covariates_by_level) / risk_set_totals[:, None]
+    risk_set_means = likelihood.steps.sums_from(covariates_by_level) / risk_set_totals[:, None]
     score = event_covariates - ties @ risk_set_means
     information = second_moments - risk_set_means.T @ (risk_set_means * ties[:, None])
     return np.linalg.solve(positive_definite(information), score)

@@ -15,10 +15,11 @@ import numpy as np
 from scipy import optimize
 from scipy.linalg import null_space
 
-from frequentist.arrays import Array, group_sum
+from frequentist.arrays import Array
 from frequentist.mixture.likelihood import Likelihood
-from frequentist.mixture.npmle import Estimate
+from frequentist.mixture.newton import Estimate
 from frequentist.mixture.sample import Parameters, Sample
+from frequentist.survival.cox import RiskSets
 
 # A search has converged if its Newton decrement, the squared distance left in standard errors, is under this.
 TOLERANCE = 1e-8
@@ -50,30 +51,17 @@ class PartialLikelihood:
         outcome = sample.outcome
         self.sample = sample
         self.covariates = sample.expected_covariates()
-        times, self.ties = np.unique(outcome.event_times, return_counts=True)
-        # Row i is at risk at the event times numbered from `_enters[i]` up to, but not including, `_leaves[i]`.
-        self._leaves = np.searchsorted(times, outcome.time, side="right")
-        self._enters = np.zeros(len(sample), int)
-        if outcome.entry is not None:
-            self._enters = np.searchsorted(times, outcome.entry, side="right")
-
-    def _over_risk_sets(self, values: Array) -> Array:
-        """Add up `values` (rows, ...) over each risk set, giving (event times, ...)."""
-        n_places = len(self.ties) + 1
-        changes = group_sum(values, self._leaves, n_places) - group_sum(values, self._enters, n_places)
-        return np.cumsum(changes[:0:-1], axis=0)[::-1]
-
-    def _while_at_risk(self, values: Array) -> Array:
-        """Add up `values` (event times, ...) over the times at which each row is at risk, giving (rows, ...)."""
-        running = np.cumsum(np.insert(values, 0, 0.0, axis=0), axis=0)
-        return running[self._leaves] - running[self._enters]
+        self.offset = sample.expected_offset()
+        self._risk_sets = RiskSets(outcome, sample.baseline, sample.n_baselines)
+        self.ties = np.bincount(self._risk_sets.leaves[outcome.event])
 
     def breslow_levels(self, coefficients: Array) -> Array:
         """Return H = log sum_k d_k / S_k at each event time, which maximises the likelihood at these coefficients."""
-        predictor = self.covariates @ coefficients
+        predictor = self.covariates @ coefficients + self.offset
         largest = predictor.max()
         with np.errstate(divide="ignore", over="ignore"):
-            return np.log(np.cumsum(self.ties / self._over_risk_sets(np.exp(predictor - largest)))) - largest
+            jumps = self.ties / self._risk_sets.totals(np.exp(predictor - largest))
+            return np.log(self._risk_sets.steps.sums_to(jumps)) - largest
 
     def evaluate(self, coefficients: Array) -> Penalised:
         """Return the penalised log-likelihood and its gradient. It raises `LinAlgError` if I is singular.
@@ -84,14 +72,14 @@ class PartialLikelihood:
         """
         covariates = self.covariates
         event = self.sample.outcome.event
-        predictor = covariates @ coefficients
+        predictor = covariates @ coefficients + self.offset
         predictor -= predictor.max()
         weight = np.exp(predictor)
-        totals = self._over_risk_sets(weight)
+        totals = self._risk_sets.totals(weight)
         jumps = self.ties / totals
-        means = self._over_risk_sets(weight[:, None] * covariates) / totals[:, None]
+        means = self._risk_sets.totals(weight[:, None] * covariates) / totals[:, None]
         summed_means = self.ties[:, None] * means
-        expected_events = weight * self._while_at_risk(jumps)
+        expected_events = weight * self._risk_sets.while_at_risk(jumps)
 
         value = predictor[event].sum() - self.ties @ np.log(totals)
         score = (event - expected_events) @ covariates
@@ -100,12 +88,12 @@ class PartialLikelihood:
 
         inverse = np.linalg.inv(information)
         leverage = ((covariates @ inverse) * covariates).sum(axis=1)
-        mean_leverage = self._over_risk_sets(weight * leverage) / totals
+        mean_leverage = self._risk_sets.totals(weight * leverage) / totals
         with_leverage = (expected_events * leverage) @ covariates - mean_leverage @ summed_means
 
         # V_k I^-1 m_k is E_k(v v') I^-1 m_k - m_k m_k' I^-1 m_k. The first part is summed row by row.
         solved_means = means @ inverse
-        along_means = weight * (covariates * self._while_at_risk(jumps[:, None] * solved_means)).sum(axis=1)
+        along_means = weight * (covariates * self._risk_sets.while_at_risk(jumps[:, None] * solved_means)).sum(axis=1)
         with_means = along_means @ covariates - (solved_means * means).sum(axis=1) @ summed_means
         return Penalised(float(value + penalty), score + with_leverage / 2 - with_means, information)
 

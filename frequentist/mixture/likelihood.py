@@ -8,12 +8,14 @@ phi_k / Phi(t_k) there. With the residuals u_ij = H(y_i) + eta_ij,
       + sum over censored rows  log sum_j q_ij S_j(u_ij)
       - sum over entries        log sum_j q_ij S_j{H(entry_i) + eta_ij}
 
-The paper has neither ties nor the last line, which conditions on being free of the event at entry.
+The paper has neither ties nor the last line, which conditions on being free of the event at entry. Nor has it
+strata, each with its own H, or sampling weights, which multiply a row's terms and its part of d_k.
 
 The parameters are the coefficients and the levels H(t_k). Each row's term holds one level and each jump holds two
 neighbours, so the information is tridiagonal in the levels, with a border for the coefficients.
 """
 
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from enum import Enum
 
@@ -21,7 +23,9 @@ import numpy as np
 
 from frequentist.arrays import Array, blocks, group_sum
 from frequentist.mixture.banded import Information
+from frequentist.mixture.laws import Derivatives
 from frequentist.mixture.sample import Parameters, Sample
+from frequentist.survival.steps import NO_STEP, Steps
 
 # The cautious information adds this share of the squared slope, which keeps it positive where a law has no curvature.
 CAUTIOUS_RIDGE = 1e-3
@@ -42,7 +46,7 @@ class Kind(Enum):
 
 @dataclass(frozen=True)
 class Block:
-    """Rows of one kind, in order of time, and few enough that their work arrays stay in cache.
+    """Rows of one kind, in the order of their levels, and few enough that their work arrays stay in cache.
 
     Attributes
     ----------
@@ -54,6 +58,8 @@ class Block:
     design : (rows, columns)
     log_membership : (subgroups, rows)
     offset : (subgroups, rows), or zero
+    multiplier : (rows,)
+        The kind's sign, times the row's weight.
     """
 
     kind: Kind
@@ -62,6 +68,7 @@ class Block:
     design: Array
     log_membership: Array
     offset: Array | float
+    multiplier: Array
 
 
 @dataclass(frozen=True)
@@ -94,7 +101,7 @@ class Evaluation:
 
 
 @dataclass(frozen=True)
-class _RowInformation:
+class RowInformation:
     """A block's share of the information: `corner` summed over its rows, `border` and `diagonal` row by row."""
 
     corner: Array
@@ -102,13 +109,22 @@ class _RowInformation:
     diagonal: Array
 
 
-def jump_slopes(levels: Array) -> Array:
-    """Return the derivative of log(phi_k / Phi(t_k)) in H(t_k), for each event time after the first.
+@dataclass(frozen=True)
+class Scores:
+    """Some terms' parts of the score.
 
-    With gap_k = H(t_k) - H(t_(k-1)), the ratio is 1 - exp(-gap_k), so the derivative is 1 / {exp(gap_k) - 1}. That in
-    H(t_(k-1)) is its negative. At the first event time the ratio is 1, whatever H is.
+    Attributes
+    ----------
+    rows : (terms,)
+        The row that each belongs to.
+    coefficients : (terms, coefficients)
+    levels
+        For each level that a term holds, its number and the score in it, both (terms,).
     """
-    return 1 / np.expm1(np.diff(levels))
+
+    rows: Array
+    coefficients: Array
+    levels: list[tuple[Array, Array]]
 
 
 class Likelihood:
@@ -117,8 +133,10 @@ class Likelihood:
     Attributes
     ----------
     sample
-    event_times, ties : (event times,)
-        The distinct event times t_k, and the number of events d_k at each.
+    steps
+        The distinct event times t_k of each baseline.
+    ties : (event times,)
+        The weight d_k of the events at each.
     blocks
         Every term that holds a row.
     """
@@ -126,35 +144,43 @@ class Likelihood:
     def __init__(self, sample: Sample) -> None:
         outcome = sample.outcome
         self.sample = sample
-        self.event_times, self.ties = np.unique(outcome.event_times, return_counts=True)
+        baseline_of_event = sample.baseline[outcome.event]
+        self.steps = Steps.at(outcome.event_times, baseline_of_event, sample.n_baselines)
+        self.ties = np.bincount(
+            self.steps.last_by(outcome.event_times, baseline_of_event), outcome.weights[outcome.event]
+        )
         self.blocks = self._blocks(Kind.EVENT, outcome.time, outcome.event)
         self.blocks += self._blocks(Kind.CENSORING, outcome.time, outcome.censored)
         if outcome.entry is not None:
-            self.blocks += self._blocks(Kind.ENTRY, outcome.entry, np.ones(len(sample), bool))
+            self.blocks += self._blocks(Kind.ENTRY, outcome.entry, outcome.entry > 0)
 
     def _blocks(self, kind: Kind, time: Array, chosen: Array) -> list[Block]:
-        """Cut the rows marked in `chosen` (rows,) into blocks, in order of `time` (rows,)."""
+        """Cut the rows marked in `chosen` (rows,) into blocks, in order of baseline and of `time` (rows,)."""
         sample = self.sample
         # Before the first event H is minus infinity and survival is 1, so a row there adds nothing.
-        rows = np.flatnonzero(chosen & (time >= self.event_times[0]))
+        rows = np.flatnonzero(chosen)
         rows = rows[np.argsort(time[rows], kind="stable")]
+        level_index = self.steps.last_by(time[rows], sample.baseline[rows])
+        order = np.argsort(level_index, kind="stable")[np.count_nonzero(level_index == NO_STEP) :]
+        rows = rows[order]
+        level_index = level_index[order]
         numbers_per_row = 8 * (len(sample.laws) + sample.n_coefficients)
         found = []
         for part in blocks(len(rows), numbers_per_row):
             own = rows[part]
-            level_index = np.searchsorted(self.event_times, time[own], side="right") - 1
             with np.errstate(divide="ignore"):
                 log_membership = np.ascontiguousarray(np.log(sample.membership[own]).T)
             offset = 0.0 if sample.offset is None else sample.offset[own].T
-            found.append(Block(kind, own, level_index, sample.design[own], log_membership, offset))
+            multiplier = kind.sign * sample.outcome.weights[own]
+            found.append(Block(kind, own, level_index[part], sample.design[own], log_membership, offset, multiplier))
         return found
 
     def linear_predictor(self, block: Block, coefficients: Array) -> Array:
         """Return x_i'beta + z_i'alpha_j of equation 1, as (subgroups, rows). It leaves out any offset."""
         return self.sample.maps @ coefficients @ block.design.T
 
-    def row_terms(self, block: Block, at: Parameters) -> RowTerms:
-        """Return each row's mixture over the subgroups, which is a bracket of the density in section 2.1."""
+    def given_subgroups(self, block: Block, at: Parameters) -> Derivatives:
+        """Return g_ij and its derivatives, each (subgroups, rows)."""
         residual = self.linear_predictor(block, at.coefficients) + at.levels[block.level_index] + block.offset
         value, slope, curvature = np.empty((3, *residual.shape))
         for j, law in enumerate(self.sample.laws):
@@ -162,13 +188,46 @@ class Likelihood:
             value[j] = own.value
             slope[j] = own.slope
             curvature[j] = own.curvature
+        return Derivatives(value, slope, curvature)
+
+    def row_terms(self, block: Block, at: Parameters) -> RowTerms:
+        """Return each row's mixture over the subgroups, which is a bracket of the density in section 2.1."""
+        given = self.given_subgroups(block, at)
         if len(self.sample.laws) == 1:
-            return RowTerms(value[0], np.ones(residual.shape), slope, curvature)
-        value += block.log_membership
+            return RowTerms(given.value[0], np.ones(given.value.shape), given.slope, given.curvature)
+
+        value = given.value + block.log_membership
         peak = value.max(axis=0)
         relative = np.exp(value - peak)
         total = relative.sum(axis=0)
-        return RowTerms(peak + np.log(total), relative / total, slope, curvature)
+        return RowTerms(peak + np.log(total), relative / total, given.slope, given.curvature)
+
+    def terms(self, at: Parameters) -> Iterator[tuple[Block, RowTerms]]:
+        """Yield each block with its terms."""
+        return ((block, self.row_terms(block, at)) for block in self.blocks)
+
+    def gaps(self, levels: Array) -> Array:
+        """Return H(t_k) - H(t_(k-1)) for each event time after the first. It is infinite where a baseline begins."""
+        return np.where(self.steps.is_first[1:], np.inf, np.diff(levels))
+
+    def jump_slopes(self, levels: Array) -> Array:
+        """Return the derivative of log(phi_k / Phi(t_k)) in H(t_k), for each event time after the first.
+
+        The ratio is 1 - exp(-gap_k), so the derivative is 1 / {exp(gap_k) - 1}. That in H(t_(k-1)) is its negative.
+        """
+        return 1 / np.expm1(self.gaps(levels))
+
+    def row_scores(self, at: Parameters) -> Iterator[Scores]:
+        """Yield the rows' scores, a block at a time. Each event owns its part of the term log(phi_k / Phi(t_k))."""
+        jump_slope = np.append(0.0, self.jump_slopes(at.levels))
+        for block, terms in self.terms(at):
+            weighted_slope = block.multiplier * terms.posterior * terms.slope
+            levels = [(block.level_index, weighted_slope.sum(axis=0))]
+            if block.kind is Kind.EVENT:
+                own_slope = block.multiplier * jump_slope[block.level_index]
+                # The first event time has no level before it, and a slope of zero.
+                levels += [(block.level_index, own_slope), (np.maximum(block.level_index - 1, 0), -own_slope)]
+            yield Scores(block.rows, self.weighted_covariates(block, weighted_slope), levels)
 
     def weighted_covariates(self, block: Block, weight: Array) -> Array:
         """Return ``sum_j weight[j, i] v_ij`` as (rows, coefficients), from a `weight` of (subgroups, rows).
@@ -195,13 +254,16 @@ class Likelihood:
         Row i's score is sum_j w_ij g'_ij in its own level, and sum_j w_ij g'_ij v_ij in the coefficients. If
         `cautious`, a positive definite matrix stands in for the information, for use far from the maximum.
         """
+        return self._add_up(at, self.terms(at), cautious)
+
+    def _add_up(self, at: Parameters, by_block: Iterable[tuple[Block, RowTerms]], cautious: bool) -> Evaluation:
         n_coefficients = self.sample.n_coefficients
         n_levels = len(at.levels)
 
         # A trial step can close a gap. The value is then minus infinity, and the caller turns the step down.
         with np.errstate(divide="ignore", over="ignore", invalid="ignore"):
-            value = float(self.ties[1:] @ np.log(-np.expm1(-np.diff(at.levels))))
-            jump_slope = jump_slopes(at.levels)
+            value = float(self.ties[1:] @ np.log(-np.expm1(-self.gaps(at.levels))))
+            jump_slope = self.jump_slopes(at.levels)
             gap_score = self.ties[1:] * jump_slope
             gap_information = gap_score * (1 + jump_slope)
             level_score = np.append(0.0, gap_score) - np.append(gap_score, 0.0)
@@ -210,27 +272,25 @@ class Likelihood:
         corner = np.zeros((n_coefficients, n_coefficients))
         border = np.zeros((n_levels, n_coefficients))
         diagonal = np.zeros(n_levels)
-        for block in self.blocks:
-            sign = block.kind.sign
-            terms = self.row_terms(block, at)
-            weighted_slope = terms.posterior * terms.slope
+        for block, terms in by_block:
+            weighted_slope = block.multiplier * terms.posterior * terms.slope
             own = self._cautious_information(block, terms) if cautious else self._observed_information(block, terms)
 
-            value += sign * terms.value.sum()
-            coefficient_score += sign * np.einsum("jc,jcp->p", weighted_slope @ block.design, self.sample.maps)
+            value += block.multiplier @ terms.value
+            coefficient_score += np.einsum("jc,jcp->p", weighted_slope @ block.design, self.sample.maps)
             corner += own.corner
 
-            # A block is in order of time, so it touches one run of levels. Adding to that alone keeps the cost linear.
+            # A block is in order, so it touches one run of levels. Adding to that alone keeps the cost linear.
             run = slice(block.level_index[0], block.level_index[-1] + 1)
             place_in_run = block.level_index - run.start
-            level_score[run] += sign * np.bincount(place_in_run, weighted_slope.sum(axis=0))
+            level_score[run] += np.bincount(place_in_run, weighted_slope.sum(axis=0))
             diagonal[run] += np.bincount(place_in_run, own.diagonal)
             border[run] += group_sum(own.border, place_in_run, run.stop - run.start)
 
         score = Parameters(coefficient_score, level_score)
         return Evaluation(value, score, Information(corner, border, diagonal, gap_information))
 
-    def _observed_information(self, block: Block, terms: RowTerms) -> _RowInformation:
+    def _observed_information(self, block: Block, terms: RowTerms) -> RowInformation:
         """Return minus the second derivative of the rows' terms, which theorem 1 inverts.
 
         With b_ij = (v_ij, 1) the derivative of u_ij in the coefficients and the row's level, and the row's score
@@ -240,29 +300,31 @@ class Likelihood:
 
         With one subgroup the squared slopes cancel, and -g''_i b_i b_i' is left.
         """
-        sign = block.kind.sign
+        multiplier = block.multiplier
         if len(self.sample.laws) == 1:
-            return self._outer_products(block, -sign * terms.curvature)
+            return self._outer_products(block, -multiplier * terms.curvature)
         weighted_slope = terms.posterior * terms.slope
-        within = self._outer_products(block, -sign * (terms.posterior * terms.curvature + weighted_slope * terms.slope))
+        within = self._outer_products(
+            block, -multiplier * (terms.posterior * terms.curvature + weighted_slope * terms.slope)
+        )
         coefficient_scores = self.weighted_covariates(block, weighted_slope)
         level_scores = weighted_slope.sum(axis=0)
-        return _RowInformation(
-            corner=within.corner + sign * (coefficient_scores.T @ coefficient_scores),
-            border=within.border + coefficient_scores * (sign * level_scores)[:, None],
-            diagonal=within.diagonal + sign * level_scores**2,
+        return RowInformation(
+            corner=within.corner + coefficient_scores.T @ (multiplier[:, None] * coefficient_scores),
+            border=within.border + coefficient_scores * (multiplier * level_scores)[:, None],
+            diagonal=within.diagonal + multiplier * level_scores**2,
         )
 
-    def _cautious_information(self, block: Block, terms: RowTerms) -> _RowInformation:
+    def _cautious_information(self, block: Block, terms: RowTerms) -> RowInformation:
         """Return sum_j w_ij (|g''_ij| + ridge g'_ij^2) b_ij b_ij', and nothing for entries. Not from the paper."""
         if block.kind is Kind.ENTRY:
             return self._outer_products(block, np.zeros(terms.posterior.shape))
         curvature = np.abs(terms.curvature) + CAUTIOUS_RIDGE * terms.slope**2
-        return self._outer_products(block, terms.posterior * curvature)
+        return self._outer_products(block, block.multiplier * terms.posterior * curvature)
 
-    def _outer_products(self, block: Block, weight: Array) -> _RowInformation:
+    def _outer_products(self, block: Block, weight: Array) -> RowInformation:
         """Return ``sum_j weight[j, i] b_ij b_ij'``, where b_ij = (v_ij, 1) and `weight` is (subgroups, rows)."""
-        return _RowInformation(
+        return RowInformation(
             corner=self.weighted_crossproduct(block, weight),
             border=self.weighted_covariates(block, weight),
             diagonal=weight.sum(axis=0),

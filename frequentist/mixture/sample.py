@@ -1,12 +1,14 @@
 """The data and the parameters of the mixture transformation model."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from frequentist.arrays import Array
 from frequentist.mixture.laws import Law
 from frequentist.outcome import Outcome
+from frequentist.survival.histories import subjects_of
 
 
 @dataclass(frozen=True)
@@ -18,8 +20,7 @@ class Sample:
     Attributes
     ----------
     outcome
-        Right-censored times, with or without delayed entry. Each row is mixed over the subgroups by itself, so a
-        subject may have several rows only if their subgroup is known.
+        The rows of one of its subjects share their subgroup.
     membership : (rows, subgroups)
         The known probabilities q_ij. Each row sums to one.
     design : (rows, columns)
@@ -30,6 +31,10 @@ class Sample:
         Each subgroup's error law.
     offset : (rows, subgroups) or None
         A known part of the linear predictor.
+    stratum : (rows,) or None
+        Each of the `n_strata` has its own H.
+    hazard : (rows,) or None
+        In a sample that is `stacked`, which of the `n_causes` each row is at risk of, from 0.
     """
 
     outcome: Outcome
@@ -38,6 +43,10 @@ class Sample:
     maps: Array
     laws: list[Law]
     offset: Array | None = None
+    stratum: Array | None = None
+    n_strata: int = 1
+    hazard: Array | None = None
+    n_causes: int = 1
 
     def __len__(self) -> int:
         return len(self.outcome)
@@ -46,6 +55,17 @@ class Sample:
     def n_coefficients(self) -> int:
         """The length of theta."""
         return self.maps.shape[2]
+
+    @property
+    def n_baselines(self) -> int:
+        """The number of functions H: one for each cause in each stratum."""
+        return self.n_causes * self.n_strata
+
+    @cached_property
+    def baseline(self) -> Array:
+        """Each row's H, numbered with the stratum fastest. Before stacking, that is the first cause's."""
+        stratum = np.zeros(len(self), int) if self.stratum is None else self.stratum
+        return stratum if self.hazard is None else self.hazard * self.n_strata + stratum
 
     @property
     def shares(self) -> Array:
@@ -68,13 +88,15 @@ class Sample:
 
         The information about a small difference between two subgroups is the sum over events of (q_i - mean q)^2.
         With known subgroups of equal size that is a quarter of the events. So this is four times that sum, for the
-        contrast of subgroups that has the least.
+        contrast of subgroups that has the least. With competing risks, every cause counts as the poorest does.
         """
-        of_events = self.membership[self.outcome.event]
-        centred = of_events - of_events.mean(axis=0)
-        # The probabilities sum to one, so the least eigenvalue is zero. With two subgroups the other is twice the sum.
-        eigenvalues = np.linalg.eigvalsh(centred.T @ centred)
-        return float(2 * eigenvalues[1:].min(initial=np.inf))
+        least = np.inf
+        for cause in range(self.n_causes):
+            of_events = self.membership[self.outcome.event & (self.hazard is None or self.hazard == cause)]
+            centred = of_events - of_events.sum(axis=0) / max(len(of_events), 1)
+            # The probabilities sum to one, so one eigenvalue is zero. With two subgroups the other is twice the sum.
+            least = min(least, 2 * np.linalg.eigvalsh(centred.T @ centred)[1:].min(initial=np.inf))
+        return float(self.n_causes * least)
 
     def expected_covariates(self) -> Array:
         """Return ``sum_j q_ij design[i] @ maps[j]``, as (rows, coefficients): v_i, where the subgroup is known."""
@@ -82,6 +104,15 @@ class Sample:
         for probability, subgroup_map in zip(self.membership.T, self.maps):
             total += probability[:, None] * (self.design @ subgroup_map)
         return total
+
+    def expected_offset(self) -> Array:
+        """Return the same of the offset, as (rows,)."""
+        return np.zeros(len(self)) if self.offset is None else (self.membership * self.offset).sum(axis=1)
+
+    def with_fixed_part(self, coefficients: Array) -> "Sample":
+        """Return the sample with what these `coefficients` add to each predictor put into the offset."""
+        fixed = self.design @ (self.maps @ coefficients).T
+        return replace(self, offset=fixed if self.offset is None else self.offset + fixed)
 
     def take(self, rows: Array) -> "Sample":
         """Return these rows."""
@@ -91,6 +122,35 @@ class Sample:
             membership=self.membership[rows],
             design=self.design[rows],
             offset=None if self.offset is None else self.offset[rows],
+            stratum=None if self.stratum is None else self.stratum[rows],
+            hazard=None if self.hazard is None else self.hazard[rows],
+        )
+
+    def stacked(self) -> "Sample":
+        """Return competing risks as a sample of one kind of event, which is the form that every estimator takes.
+
+        Each cause has a copy of all the rows, in which the other causes censor. It has its own columns and its own
+        coefficients, one cause after another. A person's copies are rows of one subject.
+        """
+        if self.n_causes == 1 or self.hazard is not None:
+            return self
+        rows = np.tile(np.arange(len(self)), self.n_causes)
+        hazard = np.repeat(np.arange(self.n_causes), len(self))
+        copies = self.take(rows)
+        is_own = copies.outcome.cause == hazard + 1
+        outcome = replace(
+            copies.outcome,
+            upper=np.where(is_own, copies.outcome.upper, np.inf),
+            cause=is_own.astype(int),
+            subject=subjects_of(self.outcome)[rows],
+        )
+        each_cause = np.eye(self.n_causes)
+        return replace(
+            copies,
+            outcome=outcome,
+            hazard=hazard,
+            design=np.kron(each_cause, self.design),
+            maps=np.array([np.kron(each_cause, subgroup_map) for subgroup_map in self.maps]),
         )
 
 
@@ -102,7 +162,7 @@ class Parameters:
     ----------
     coefficients : (coefficients,)
     levels : (event times,)
-        H at each distinct event time.
+        H at each of its steps, for one baseline after another.
     """
 
     coefficients: Array

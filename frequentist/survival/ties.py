@@ -35,14 +35,16 @@ def _tied_chances(outcome: Outcome, relative_risk: Array | None) -> tuple[Array,
 
     over the risk set, with the relative risks w_i. It is the chance of failing at t_k for a row like those that do,
     and (d_k - 1) / r_k if all r_k rows are alike. An event is not tied with itself, so distinct times give 0.
+    Sampling weights multiply each row in the sums, and each event.
     """
-    times, n_events = np.unique(outcome.event_times, return_counts=True)
-    weights = np.ones(len(outcome)) if relative_risk is None else relative_risk / relative_risk.max()
-    totals = _risk_set_sums(outcome, weights, times)
-    squares = _risk_set_sums(outcome, weights**2, times)
+    times, step, n_events = np.unique(outcome.event_times, return_inverse=True, return_counts=True)
+    risk = np.ones(len(outcome)) if relative_risk is None else relative_risk / relative_risk.max()
+    totals = _risk_set_sums(outcome, outcome.weights * risk, times)
+    squares = _risk_set_sums(outcome, outcome.weights * risk**2, times)
+    other_events = (n_events - 1) * np.bincount(step, outcome.weights[outcome.event]) / n_events
     # Rounding can empty a risk set whose members' weights are all negligible.
     concentration = np.divide(squares, totals**2, out=np.zeros(len(times)), where=totals**2 > 0)
-    return n_events, np.clip((n_events - 1) * concentration, 0.0, 1.0)
+    return n_events, np.clip(other_events * concentration, 0.0, 1.0)
 
 
 def tied_share(outcome: Outcome) -> float:
@@ -69,5 +71,7 @@ def rounding_lag(outcome: Outcome) -> float:
     Such a curve passes through the middle of each step. With D_k events by t_k, its cumulative hazard there is short
     of about (d_k - 1) / 2 events and has an error of about sqrt(D_k). The ratio is averaged over the events.
     """
-    _, n_events = np.unique(outcome.event_times, return_counts=True)
+    _, n_events = np.unique(outcome.time[outcome.is_exact], return_counts=True)
+    if not len(n_events):
+        return 0.0
     return float(np.average((n_events - 1) / 2 / np.sqrt(np.cumsum(n_events)), weights=n_events))

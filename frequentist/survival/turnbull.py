@@ -39,7 +39,7 @@ def innermost_intervals(outcome: Outcome) -> Innermost:
     return Innermost(times[order[closing - 1]], times[order[closing]])
 
 
-def turnbull(outcome: Outcome, cause: int = 1) -> StepCurve:
+def turnbull(outcome: Outcome, cause: int = 1, *, most_rounds: int = MAX_ROUNDS) -> StepCurve:
     """Estimate one minus a cause's cumulative incidence. It drops at the right end of each interval that has mass.
 
     Each round shares every event among the intervals that it may lie in, in proportion to its cause's mass there, and
@@ -63,7 +63,7 @@ def turnbull(outcome: Outcome, cause: int = 1) -> StepCurve:
     followed = running_total(enters, weight) - running_total(first, weight * outcome.censored)
     rows_by_cause = [np.flatnonzero(outcome.cause == own) for own in causes]
     mass = np.full((len(causes), n_steps), 0.5 / len(causes) / n_steps)
-    for _ in range(MAX_ROUNDS):
+    for _ in range(most_rounds):
         incidence = np.pad(np.cumsum(mass, axis=1), [(0, 0), (1, 0)])
         events = np.empty(mass.shape)
         for place, rows in enumerate(rows_by_cause):

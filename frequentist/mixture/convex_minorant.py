@@ -1,0 +1,134 @@
+"""The maximum of the interval-censored likelihood, at which H must not fall. Not from the paper.
+
+Each round takes two steps. The first is the iterative convex minorant algorithm's: it moves all the levels by their
+own scores, and pools those that would fall. That finds where H jumps. The second is Newton's, in the coefficients and
+the levels of those jumps together, which converges in a few rounds once the jumps are the right ones.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.optimize import isotonic_regression
+
+from frequentist.arrays import Array
+from frequentist.mixture.banded import Factorisation
+from frequentist.mixture.intervals import IntervalLikelihood
+from frequentist.mixture.newton import (
+    LONGEST_STEP,
+    MAX_HALVINGS,
+    MAX_STEPS,
+    ROUNDING,
+    Direction,
+    Estimate,
+    diverging,
+    newton_direction,
+)
+from frequentist.mixture.sample import Parameters
+from frequentist.numerics.newton import runaway
+from frequentist.survival.steps import Steps
+
+# The search ends when neither step promises to gain this much log-likelihood. That is far under a standard error.
+TOLERANCE = 1e-10
+PROFILE_TOLERANCE = 1e-5
+# From a start at which H jumps everywhere, Newton's step is slow, so it waits for this many rounds.
+POOLING_ROUNDS = 3
+# No level moves further than this in one step, in units of its own size plus 1.
+LONGEST_LEVEL_STEP = 2.0
+
+
+def _rising(steps: Steps, levels: Array, weights: Array) -> Array:
+    """Return the levels that never fall within a baseline, and are nearest to these by weighted least squares."""
+    weights = np.maximum(weights, 1e-12 * weights.max() + 1e-200)
+    return np.concatenate([isotonic_regression(levels[span], weights=weights[span]).x for span in steps.spans])
+
+
+def _limited(levels: Array, step: Array) -> Array:
+    reach = LONGEST_LEVEL_STEP * (1 + np.abs(levels))
+    return np.clip(step, -reach, reach)
+
+
+def _minorant_step(likelihood: IntervalLikelihood, at: Parameters, tolerance: float) -> tuple[Parameters, float]:
+    """Return the levels after one step, and the gain that it promised to first order."""
+    value, score, squares = likelihood.in_levels(at)
+    step = _limited(at.levels, score / np.maximum(squares, 1e-200))
+    promised = float(score @ (_rising(likelihood.steps, at.levels + step, squares) - at.levels))
+    if promised < tolerance:
+        return at, promised
+    for halvings in range(MAX_HALVINGS):
+        trial = replace(at, levels=_rising(likelihood.steps, at.levels + step / 2**halvings, squares))
+        if likelihood.in_levels(trial)[0] > value:
+            return trial, promised
+    # What was promised is lost in rounding.
+    return at, 0.0
+
+
+def _newton_step(
+    likelihood: IntervalLikelihood, at: Parameters, tolerance: float, hold_coefficients: bool
+) -> tuple[Parameters, float, Direction | None]:
+    """Return the parameters after one step on H's present jumps, the gain that it promised, and its direction."""
+    support = likelihood.support(at.levels)
+    reduced = likelihood.on(support)
+    here = replace(at, levels=at.levels[support])
+    evaluation = reduced.evaluate(here)
+    direction = newton_direction(reduced, here, evaluation, hold_coefficients=hold_coefficients)
+    if direction is None:
+        return at, np.inf, None
+    step = direction.step
+    promised = float(evaluation.score.coefficients @ step.coefficients + evaluation.score.levels @ step.levels)
+    if promised < tolerance:
+        return at, promised, direction
+
+    weights = np.abs(evaluation.information.whole_diagonal)
+    length = min(1.0, LONGEST_STEP / np.abs(step.coefficients).max(initial=1e-9))
+    for _ in range(MAX_HALVINGS):
+        levels = _rising(reduced.steps, here.levels + _limited(here.levels, length * step.levels), weights)
+        trial = Parameters(here.coefficients + length * step.coefficients, levels)
+        if reduced.in_levels(trial)[0] >= evaluation.value - ROUNDING * abs(evaluation.value):
+            return replace(trial, levels=levels[np.cumsum(support) - 1]), promised, direction
+        length /= 2
+    return at, promised, direction
+
+
+def climb(
+    likelihood: IntervalLikelihood, start: Parameters, *, hold_coefficients: bool = False, tolerance: float = TOLERANCE
+) -> Estimate:
+    """Climb from one start to a local maximum, over the levels alone if `hold_coefficients`."""
+    at = start
+    if likelihood.support(at.levels).all():
+        for _ in range(POOLING_ROUNDS):
+            at, _ = _minorant_step(likelihood, at, tolerance)
+    for iteration in range(1, MAX_STEPS):
+        at, by_newton, direction = _newton_step(likelihood, at, tolerance, hold_coefficients)
+        at, by_pooling = _minorant_step(likelihood, at, tolerance)
+        if direction is not None and max(by_newton, by_pooling) < tolerance:
+            running = np.zeros(len(at.coefficients)) if hold_coefficients else diverging(likelihood.sample, direction)
+            return Estimate(at, likelihood.in_levels(at)[0], converged=True, iterations=iteration, diverging=running)
+    last_step = np.zeros(len(at.coefficients)) if direction is None else direction.step.coefficients
+    return Estimate(
+        at, likelihood.in_levels(at)[0], converged=False, iterations=iteration, diverging=runaway(last_step)
+    )
+
+
+def profile_information(likelihood: IntervalLikelihood, at: Parameters) -> Array:
+    """Return minus the profile log-likelihood's second derivative, averaged over a standard error each way.
+
+    The profile is smooth only in pieces, between which H's jumps change, and each piece is more curved than the whole.
+    So its gradient, which is the coefficients' score at the best H, is differenced across them. It raises
+    `LinAlgError` if one of those fits fails.
+    """
+    support = likelihood.support(at.levels)
+    information = likelihood.on(support).evaluate(replace(at, levels=at.levels[support])).information
+    of_piece = Factorisation(information).profile_information
+    moves = np.linalg.inv(np.linalg.cholesky(of_piece))
+
+    def gradient(move: Array) -> Array:
+        start = replace(at, coefficients=at.coefficients + move)
+        best = climb(likelihood, start, hold_coefficients=True, tolerance=PROFILE_TOLERANCE)
+        if not best.converged:
+            raise np.linalg.LinAlgError("H did not converge beside the estimate")
+        return likelihood.evaluate(best.parameters).score.coefficients
+
+    if not len(moves):
+        return of_piece
+    differenced = np.linalg.solve(moves, np.array([gradient(-move) - gradient(move) for move in moves]) / 2)
+    return (differenced + differenced.T) / 2

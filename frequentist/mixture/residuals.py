@@ -1,0 +1,135 @@
+"""Residuals, and the score test that the coefficients are constant in time. Not from the paper.
+
+Under the right error law a covariate shifts H by the same amount at every time. Under a wrong one, its coefficient
+seems to drift. The test is of theta in ``coefficients + theta g(t)``, at theta = 0, for a given function g.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.linalg import block_diag
+from scipy.special import softmax
+
+from frequentist.arrays import Array, group_sum, ragged_range
+from frequentist.mixture.banded import Factorisation
+from frequentist.mixture.covariance import cluster_scores
+from frequentist.mixture.npmle import likelihood_of
+from frequentist.mixture.sample import Parameters, Sample
+from frequentist.numerics.newton import positive_definite
+from frequentist.outcome import Outcome
+from frequentist.survival.cox import Cox
+from frequentist.survival.histories import subjects_of
+from frequentist.survival.steps import NO_STEP, Steps
+
+# Outside Cox's model, g is held level within so many periods, each with an equal share of the events. Against a
+# straight trend in rank, that keeps 99% of the test's efficiency.
+PERIODS = 10
+# An entry at this time comes before any event, even one at time 0.
+_BEFORE_THE_ORIGIN = -1.0
+
+
+def cumulative_hazards(sample: Sample, steps: Steps, at: Parameters) -> Array:
+    """Return each row's cumulative hazard over its follow-up, averaged over subgroups given its person's outcome."""
+    outcome = sample.outcome
+    predictor = sample.maps @ at.coefficients @ sample.design.T + (0.0 if sample.offset is None else sample.offset.T)
+
+    def log_law(times: Array, is_density: Array | bool = False) -> Array:
+        index = steps.last_by(times, sample.baseline)
+        found = [
+            np.where(is_density, law.log_density(residual).value, law.log_survival(residual).value)
+            for law, residual in zip(sample.laws, predictor + at.levels[index])
+        ]
+        return np.where(index == NO_STEP, 0.0, found).T
+
+    at_start = log_law(np.where(outcome.start > 0, outcome.start, _BEFORE_THE_ORIGIN))
+    person = subjects_of(outcome)
+    first_start = np.full(person.max() + 1, np.inf)
+    np.minimum.at(first_start, person, outcome.start)
+    is_later_spell = outcome.start > first_start[person]
+    given_subgroup = log_law(outcome.time, outcome.event) - is_later_spell[:, None] * at_start
+    with np.errstate(divide="ignore"):
+        log_joint = group_sum(given_subgroup, person, len(first_start))[person] + np.log(sample.membership)
+    return (softmax(log_joint, axis=1) * (at_start - log_law(outcome.time))).sum(axis=1)
+
+
+@dataclass(frozen=True)
+class DriftScore:
+    """The `score` (coefficients,) for theta, and its `variance` once the fit's own parameters are allowed for."""
+
+    score: Array
+    variance: Array
+
+
+def _efficient(score: Array, information: Array, unit_scores: Array | None) -> DriftScore:
+    """Eliminate the first half of the parameters. With `unit_scores` (units, parameters), the variance is theirs."""
+    fitted = slice(len(score) // 2)
+    tested = slice(len(score) // 2, None)
+    explained = np.linalg.solve(positive_definite(information[fitted, fitted]), information[fitted, tested])
+    efficient_score = score[tested] - score[fitted] @ explained
+    if unit_scores is None:
+        return DriftScore(efficient_score, information[tested, tested] - information[tested, fitted] @ explained)
+    by_unit = unit_scores[:, tested] - unit_scores[:, fitted] @ explained
+    return DriftScore(efficient_score, by_unit.T @ by_unit)
+
+
+def schoenfeld_score(
+    cox: Cox, coefficients: Array, clock: Callable[[Array], Array], cluster: Array | None
+) -> DriftScore:
+    """Return the score in Cox's model: the sum of g times Schoenfeld's residuals, as Grambsch and Therneau test it.
+
+    `clock` is g. With a `cluster` (rows,), the variance is taken between the clusters.
+    """
+    terms = cox.terms(coefficients)
+    g = clock(cox.outcome.time[cox.events])
+    g = g - g.mean()
+    row_scores = np.hstack([cox.row_scores(terms), cox.row_scores(terms, g)])
+    cross = cox.information(terms, g)
+    information = np.block([[cox.information(terms), cross], [cross, cox.information(terms, g**2)]])
+    unit_scores = None if cluster is None else group_sum(row_scores, cluster, cluster.max() + 1)
+    return _efficient(row_scores.sum(axis=0), information, unit_scores)
+
+
+def drift_score(sample: Sample, at: Parameters, clock: Callable[[Array], Array], cluster: Array | None) -> DriftScore:
+    """Return the same under any law, by cutting follow-up into periods and adding g times each covariate."""
+    event_times = sample.outcome.event_times
+    edges = np.unique(np.quantile(event_times, np.arange(1, PERIODS) / PERIODS, method="inverted_cdf"))
+    edges = edges[edges < event_times.max()]
+    period_of_event = np.searchsorted(edges, event_times)
+    g = np.bincount(period_of_event, clock(event_times)) / np.bincount(period_of_event)
+    g = g - g[period_of_event].mean()
+
+    rows, period, outcome = _cut(sample.outcome, edges)
+    pieces = sample.take(rows)
+    wider = replace(
+        pieces,
+        outcome=outcome,
+        design=np.hstack([pieces.design, g[period, None] * pieces.design]),
+        maps=np.array([block_diag(own, own) for own in sample.maps]),
+    )
+    likelihood = likelihood_of(wider)
+    at_null = replace(at, coefficients=np.append(at.coefficients, np.zeros(len(at.coefficients))))
+    evaluation = likelihood.evaluate(at_null)
+    factors = Factorisation(evaluation.information)
+    unit_scores = None
+    if cluster is not None:
+        scores = cluster_scores(likelihood, at_null, cluster[rows])
+        unit_scores = scores.coefficients + scores.levels @ factors.level_sensitivity
+    return _efficient(evaluation.score.coefficients, factors.profile_information, unit_scores)
+
+
+def _cut(outcome: Outcome, edges: Array) -> tuple[Array, Array, Outcome]:
+    """Cut each row at the `edges`. Return each piece's row and period, and the pieces."""
+    start = np.where(outcome.start > 0, outcome.start, _BEFORE_THE_ORIGIN)
+    first = np.searchsorted(edges, start, side="right")
+    last = np.searchsorted(edges, outcome.time)
+    rows = np.repeat(np.arange(len(outcome)), last - first + 1)
+    period = ragged_range(first, last - first + 1)
+    bounds = np.concatenate([[-np.inf], edges, [np.inf]])
+    pieces = Outcome.right_censored(
+        np.minimum(outcome.time[rows], bounds[period + 1]),
+        outcome.event[rows] & (period == last[rows]),
+        entry=np.maximum(start[rows], bounds[period]),
+        subject=subjects_of(outcome)[rows],
+    )
+    return rows, period, replace(pieces, weight=outcome.weights[rows])

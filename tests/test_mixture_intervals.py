@@ -1,0 +1,210 @@
+"""The interval-censored NPMLE."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import case, cases, close, gradient, same_numbers
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import optimize, stats
+
+import bayesclust as bc
+from frequentist.mixture import npmle
+from frequentist.mixture.sample import Parameters
+from frequentist.outcome import Outcome
+from frequentist.survival.kaplan_meier import aalen_johansen
+from frequentist.survival.turnbull import turnbull
+
+CARRIERS = {"other": "p_other", "carrier": "p_carrier"}
+LIVER = "Interval(left, right) ~ trt + age + log_bili0"
+
+
+@pytest.fixture(scope="module")
+def liver():
+    return bc.MixtureTransformation(LIVER, bc.datasets.pbc_hepato()).fit()
+
+
+@pytest.mark.parametrize("name", cases("6d-*"))
+def test_fits_match_icenreg(name):
+    reference = case(name)
+    tolerance = reference["tolerance"]
+    errors = "extreme-value" if name.endswith("ph") else "logistic"
+    fit = bc.MixtureTransformation(LIVER, bc.datasets.pbc_hepato(), errors=errors).fit()
+    close(fit.summary()["estimate"], reference["coef"], abs=tolerance["coef_abs"])
+    close(fit.summary()["se"], reference["se_profile"], rel=tolerance["se_rel"])
+    close(fit.log_likelihood, reference["loglik"], abs=tolerance["loglik_abs"])
+    baseline = pd.DataFrame({key: reference["baseline"][key] for key in ("time", "survival")}).dropna()
+    survival = fit.predict(reference["baseline"]["means"], times=baseline["time"], kind="survival")
+    close(survival["estimate"], baseline["survival"], abs=tolerance["survival_abs"])
+
+
+def awkward_rows(n_families, seed):
+    """Return uncertain carriers with late entry, weights, strata and an offset, of whom some have exact times."""
+    options = {"death": False, "visit_gap": 8, "offset": True, "strata": True, "weighted": True}
+    rows = bc.simulate.kin_cohort(n_families, seed=seed, **options).data
+    is_exact = rows["right"].notna() & (rows["id"] % 4 == 0)
+    middle = (rows["left"] + rows["right"]) / 2
+    return rows.assign(left=rows["left"].mask(is_exact, middle), right=rows["right"].mask(is_exact, middle))
+
+
+def awkward_model(rows, errors="logistic", **options):
+    formula = "Interval(left, right) ~ x + offset(o) + strata(site)"
+    options = {"weights": "weight"} | options
+    return bc.MixtureTransformation(formula, rows, membership=CARRIERS, errors=errors, entry="entry", **options)
+
+
+def written_out(rows, laws, slope, carrier, level_at):
+    """Return the log-likelihood, where ``level_at(times, site)`` is H."""
+
+    def survival(times):
+        residual = level_at(times.to_numpy(), rows["site"].to_numpy()) + slope * rows["x"] + rows["o"]
+        return rows["p_other"] * laws[0].sf(residual) + rows["p_carrier"] * laws[1].sf(residual + carrier)
+
+    left = rows["left"] - 1e-7 * (rows["left"] == rows["right"])
+    chance = survival(left) - survival(rows["right"].fillna(0)) * rows["right"].notna()
+    return np.log(chance / survival(rows["entry"])) @ rows["weight"] / rows["weight"].mean()
+
+
+def test_no_rising_h_at_any_times_is_more_likely_than_the_estimate():
+    rows = awkward_rows(25, seed=1)
+    laws = (stats.logistic, stats.t(5))
+    model = awkward_model(rows, {"other": "logistic", "carrier": bc.errors.StudentT(5)})
+    likelihood = npmle.likelihood_of(model._encoding.stacked)
+    estimate = npmle.maximum(likelihood, 4)
+    assert estimate.converged
+
+    # H may jump at every time in the data, and not only in Turnbull's intervals.
+    times = np.unique(rows[["left", "right", "entry"]].stack().dropna())
+
+    def loss(point):
+        with np.errstate(all="ignore"):
+            levels = np.log(np.cumsum(point[2:].reshape(2, -1) ** 2, axis=1))
+            levels = np.pad(levels, [(0, 0), (1, 0)], constant_values=-np.inf)
+            value = written_out(
+                rows, laws, *point[:2], lambda at, site: levels[site, np.searchsorted(times, at, "right")]
+            )
+        return -value
+
+    encoding = model._encoding
+    coefficients = encoding.transform @ estimate.parameters.coefficients
+    shift = encoding.level_shift @ estimate.parameters.coefficients - encoding.offset_centre
+    index = encoding.steps.last_by(np.tile(times, (2, 1)), np.arange(2))
+    phi = np.where(index < 0, 0.0, np.exp(estimate.parameters.levels[index] + shift))
+    phi = np.where(times >= encoding.jumps.last_right[:, None], 1e30, phi)
+    at_estimate = np.append(coefficients, np.sqrt(np.diff(phi, prepend=0.0)))
+    close(-loss(at_estimate), estimate.log_likelihood, abs=1e-6)
+    for place in range(2, len(at_estimate)):
+        moved = at_estimate.copy()
+        moved[place] = np.sqrt(moved[place] ** 2 + 1e-4)
+        assert -loss(moved) < estimate.log_likelihood + 1e-7
+    close(optimize.approx_fprime(coefficients, lambda own: loss(np.append(own, at_estimate[2:]))), [0, 0], abs=1e-4)
+
+
+def test_the_score_and_information_are_the_likelihoods_derivatives():
+    likelihood = npmle.likelihood_of(awkward_model(awkward_rows(15, seed=2), "normal")._encoding.stacked)
+    point = np.append([0.3, -0.2], np.linspace(-2, 1, len(likelihood.steps)))
+
+    def evaluate(at):
+        return likelihood.evaluate(Parameters(at[:2], at[2:]))
+
+    def score(at):
+        return np.append(evaluate(at).score.coefficients, evaluate(at).score.levels)
+
+    close(score(point), gradient(lambda at: evaluate(at).value, point), abs=1e-5)
+    found = evaluate(point).information
+    levels = np.diag(found.whole_diagonal) - np.diag(found.gaps, 1) - np.diag(found.gaps, -1) + found.coupling.toarray()
+    close(np.block([[found.corner, found.border.T], [found.border, levels]]), -gradient(score, point), abs=1e-4)
+
+
+@pytest.mark.filterwarnings("ignore:Times .* lie between visits")
+def test_current_status_with_no_covariate_is_the_isotonic_regression():
+    rng = np.random.default_rng(0)
+    visit = np.sort(rng.uniform(0, 2, 300))
+    found = rng.exponential(size=300) < visit
+    rows = pd.DataFrame({"left": np.where(found, np.nan, visit), "right": np.where(found, visit, np.nan)})
+    fit = bc.MixtureTransformation("Interval(left, right) ~ 1", rows, errors="normal").fit()
+    expected = optimize.isotonic_regression(found).x
+    inside = (expected > 0) & (expected < 1)
+    close(fit.predict({}, times=visit[inside])["estimate"].head(inside.sum()), expected[inside], abs=1e-5)
+    outcome = Outcome(np.where(found, 0, visit), np.where(found, visit, np.inf), found.astype(int))
+    close(1 - turnbull(outcome).at(visit), expected, abs=0.02)
+
+
+def test_turnbulls_curve_of_exact_times_is_aalen_and_johansens():
+    rows = bc.simulate.kin_cohort(100, weighted=True, seed=3).data
+    time, cause, entry, weight = (rows[name].to_numpy() for name in ("time", "status", "entry", "weight"))
+    outcome = Outcome(time, np.where(cause > 0, time, np.inf), cause, entry=entry, weight=weight)
+    for own in (1, 2):
+        close(turnbull(outcome, own).at(time), aalen_johansen(outcome, own).at(time), abs=1e-5)
+
+
+def test_whole_years_as_intervals_do_not_shrink_the_effect():
+    rng = np.random.default_rng(1)
+    x = rng.integers(2, size=6000)
+    year = np.ceil(rng.exponential(2 / np.exp(0.7 * x)))
+    rows = pd.DataFrame({"x": x, "time": np.minimum(year, 4), "status": year <= 4})
+    with pytest.warns(bc.BiasWarning, match=r"heavily tied.*Interval\(left, right\).*efron"):
+        assert bc.MixtureTransformation("Surv(time, status) ~ x", rows).fit().summary()["upper"].item() < 0.65
+    fit = bc.MixtureTransformation("Interval(time - status, time, status) ~ x", rows).fit()
+    assert fit.summary()["lower"].item() < 0.7 < fit.summary()["upper"].item()
+    close(fit.predict({"x": 0}, times=[1, 3])["estimate"], -np.expm1([-0.5, -1.5]), abs=0.02)
+    with pytest.warns(bc.ExtrapolationWarning, match="Times 2.5 lie between visits"):
+        fit.predict({"x": 0}, times=[2, 2.5])
+
+
+@given(seed=st.integers(0, 99), unit=st.sampled_from([1 / 365.25, 24.0]), blank=st.sampled_from([np.inf, None, ""]))
+def test_order_units_and_the_spelling_of_open_ends_change_nothing(liver, seed, unit, blank):
+    rows = bc.datasets.pbc_hepato().sample(frac=1, random_state=seed)
+    right = pd.Series([blank if np.isnan(end) else end * unit for end in rows["right"]], rows.index)
+    rows = rows.assign(left=rows["left"].replace(0, np.nan) * unit, right=right, age=rows["age"] * unit)
+    table = bc.MixtureTransformation(LIVER, rows).fit().summary()
+    same_numbers(table.iloc[[0, 2]], liver.summary().iloc[[0, 2]], 1e-4)
+
+
+def test_doubling_a_weight_is_doubling_the_row():
+    rows = awkward_rows(150, seed=4)
+    chosen = rows["id"] % 3 == 0
+    doubled = awkward_model(rows.assign(weight=rows["weight"] * (1 + chosen))).fit()
+    close(
+        doubled.summary()["estimate"],
+        awkward_model(pd.concat([rows, rows[chosen]])).fit().summary()["estimate"],
+        abs=1e-4,
+    )
+
+
+def test_the_profile_the_sandwich_and_the_bootstrap_agree_roughly(liver, tmp_path):
+    model = bc.MixtureTransformation(LIVER, bc.datasets.pbc_hepato())
+    wald = liver.summary()
+    close(liver.profile()[["lower", "upper"]].T / wald["se"], wald[["lower", "upper"]].T / wald["se"], abs=0.2)
+    close(liver.test("trt", method="lr")["statistic"], liver.test("trt")["statistic"], rel=0.1)
+    replicates = liver.bootstrap(100, seed=1, progress=False)
+    assert replicates.n_failed == 0
+    close(replicates.summary()["se"], model.fit(se="sandwich").summary()["se"], rel=0.25)
+    row = bc.datasets.pbc_hepato().head(2)
+    for result in (liver, replicates):
+        result.save(tmp_path / "liver.nc")
+        same_numbers(model.load(tmp_path / "liver.nc").predict(row), result.predict(row), 1e-12)
+        assert result.quantile(row)["estimate"].notna().all()
+
+
+def test_a_group_that_is_never_found_is_named():
+    rows = bc.datasets.pbc_hepato().assign(spared=lambda d: d["right"].isna() & (d["id"] % 3 == 0))
+    with pytest.warns(bc.ConvergenceWarning, match="spared.*running to infinity"):
+        assert not bc.MixtureTransformation("Interval(left, right) ~ trt + spared", rows).fit().converged
+
+
+@pytest.mark.parametrize(
+    ("ask", "message"),
+    [
+        (lambda model: model.fit(method="em"), "EM does not allow for interval"),
+        (lambda model: model.fit(method="groupwise"), "does not allow for interval"),
+        (lambda model: model.fit(ties="efron"), "some events lie in intervals"),
+        (lambda model: model.fit(firth=True), "some events lie in intervals"),
+        (lambda model: model.fit().residuals(), "does not allow for intervals"),
+        (lambda model: model.fit().test_constancy(), "does not allow for intervals"),
+        (lambda model: model.fit().effect_in_time("trt"), "in a fit for intervals"),
+    ],
+)
+def test_what_intervals_rule_out_is_refused_by_name(ask, message):
+    with pytest.raises(bc.DataError, match=message):
+        ask(bc.MixtureTransformation(LIVER, bc.datasets.pbc_hepato()))
