@@ -158,7 +158,7 @@ def test_designs_are_recovered_and_em_reaches_the_same_maximum(design):
 
 
 def test_groupwise_averages_the_groups_by_size(monkeypatch):
-    monkeypatch.setattr("bayesclust.mixture.estimation.BASELINE_KNOTS", 800)
+    monkeypatch.setattr("bayesclust.mixture.step_baseline.BASELINE_KNOTS", 800)
     data = bc.simulate.mixture(800, seed=2).data
     fit = design_model(1, data).fit(method="groupwise")
     parts = [(len(rows) / 800, design_model(1, rows).fit()) for _, rows in data.groupby("p_first")]
@@ -173,7 +173,7 @@ def test_groupwise_averages_the_groups_by_size(monkeypatch):
 def test_errors_between_the_stored_knots_of_h_are_close(monkeypatch):
     model, times = design_model(1, bc.simulate.mixture(2000, seed=3).data), np.geomspace(0.001, 3, 40)
     thinned = model.fit().baseline(times)
-    monkeypatch.setattr("bayesclust.mixture.estimation.BASELINE_KNOTS", 2000)
+    monkeypatch.setattr("bayesclust.mixture.step_baseline.BASELINE_KNOTS", 2000)
     exact = model.fit().baseline(times)
     close(thinned["estimate"], exact["estimate"], abs=1e-12)
     close(thinned["se"], exact["se"], rel=0.01)

@@ -9,7 +9,6 @@ from helpers import close, same_numbers
 from scipy import optimize, stats
 
 import bayesclust as bc
-from bayesclust.mixture import estimation
 from bayesclust.mixture.fit import MixtureFit
 from frequentist.mixture import npmle
 from frequentist.mixture.constrained import constrained_maximum
@@ -253,9 +252,9 @@ def test_a_short_window_between_knots_keeps_its_error(monkeypatch):
     def errors():
         return model.fit().predict({"x": 0}, landmark=3.0, horizon=[0.05, 0.2, 2.0])["se"]
 
-    monkeypatch.setattr(estimation, "BASELINE_KNOTS", 64)
+    monkeypatch.setattr("bayesclust.mixture.step_baseline.BASELINE_KNOTS", 64)
     between_knots = errors()
-    monkeypatch.setattr(estimation, "BASELINE_KNOTS", 1200)
+    monkeypatch.setattr("bayesclust.mixture.step_baseline.BASELINE_KNOTS", 1200)
     close(between_knots, errors(), rel=0.1)
 
 

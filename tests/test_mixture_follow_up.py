@@ -131,7 +131,7 @@ class WrittenOut:
 
     def __init__(self):
         options = {"exposure": True, "offset": True, "strata": True, "weighted": True}
-        self.rows = bc.simulate.kin_cohort(7, seed=3, **options).data
+        self.rows = bc.simulate.kin_cohort(16, seed=3, **options).data
         self.model = kin_model(
             self.rows,
             "x + exposed + offset(o) + strata(site)",
@@ -237,9 +237,8 @@ def test_efrons_sandwich_for_h_is_that_of_the_derivatives_in_the_weights():
         fit = fitted(rows["w"] * (1 + change[rows["centre"]]))
         return np.append(fit.summary()["estimate"], fit.baseline([2, 12])["estimate"])
 
-    with pytest.warns(bc.DataWarning, match="fewer than 30 clusters"):
-        fit = fitted(rows["w"])
-        influence = gradient(answers, np.zeros(32), 1e-4)
+    fit = fitted(rows["w"])
+    influence = gradient(answers, np.zeros(32), 1e-4)
     # Efron's mean weight at a tie makes R's score residuals differ a little from these derivatives.
     close(np.append(fit.summary()["se"], fit.baseline([2, 12])["se"]), np.linalg.norm(influence, axis=0), rel=0.02)
 
@@ -273,7 +272,7 @@ def test_firths_fit_of_two_causes_is_that_of_each_alone():
     both = kin_model(rows, terms, membership=None).fit(firth=True).summary()
     for status, cause in CAUSES.items():
         alone = bc.MixtureTransformation(f"Surv(entry, time, status == {status}) ~ {terms}", rows).fit(firth=True)
-        close(both.query("cause == @cause")["estimate"], alone.summary()["estimate"], abs=1e-4)
+        close(both["estimate"][both["cause"] == cause], alone.summary()["estimate"], abs=1e-4)
 
 
 def whole_model(rows, **options):

@@ -93,7 +93,10 @@ def test_no_rising_h_at_any_times_is_more_likely_than_the_estimate():
     phi = np.where(times >= encoding.jumps.last_right[:, None], 1e30, phi)
     at_estimate = np.append(coefficients, np.sqrt(np.diff(phi, prepend=0.0)))
     close(-loss(at_estimate), estimate.log_likelihood, abs=1e-6)
-    for place in range(2, len(at_estimate)):
+    is_exact = (rows["left"] == rows["right"]).to_numpy()[:, None]
+    # As with exact times, H is taken to jump only where an event may lie. Under late entry that is a restriction.
+    may_hold = (times <= rows[["right"]].to_numpy()) & (times > rows[["left"]].to_numpy() - 1e-9 * is_exact)
+    for place in 2 + np.flatnonzero([may_hold[rows["site"] == site].any(axis=0) for site in (0, 1)]):
         moved = at_estimate.copy()
         moved[place] = np.sqrt(moved[place] ** 2 + 1e-4)
         assert -loss(moved) < estimate.log_likelihood + 1e-7
@@ -172,19 +175,28 @@ def test_doubling_a_weight_is_doubling_the_row():
     )
 
 
-def test_the_profile_the_sandwich_and_the_bootstrap_agree_roughly(liver, tmp_path):
+def test_the_profile_and_the_sandwich_agree_roughly_and_results_are_saved(liver, tmp_path):
     model = bc.MixtureTransformation(LIVER, bc.datasets.pbc_hepato())
     wald = liver.summary()
     close(liver.profile()[["lower", "upper"]].T / wald["se"], wald[["lower", "upper"]].T / wald["se"], abs=0.2)
     close(liver.test("trt", method="lr")["statistic"], liver.test("trt")["statistic"], rel=0.1)
-    replicates = liver.bootstrap(100, seed=1, progress=False)
+    close(model.fit(se="sandwich").summary()["se"], wald["se"], rel=0.1)
+    replicates = liver.bootstrap(10, seed=1, progress=False)
     assert replicates.n_failed == 0
-    close(replicates.summary()["se"], model.fit(se="sandwich").summary()["se"], rel=0.25)
     row = bc.datasets.pbc_hepato().head(2)
     for result in (liver, replicates):
         result.save(tmp_path / "liver.nc")
         same_numbers(model.load(tmp_path / "liver.nc").predict(row), result.predict(row), 1e-12)
         assert result.quantile(row)["estimate"].notna().all()
+
+
+def test_at_regular_visits_the_bootstrap_agrees_with_the_sandwich():
+    rows = bc.simulate.kin_cohort(200, death=False, entry=None, visit_gap=10, correlation=0.6, known=True, seed=5).data
+    fit = bc.MixtureTransformation("Interval(left, right) ~ x + p_carrier", rows, cluster="family").fit()
+    replicates = fit.bootstrap(150, seed=1, progress=False)
+    # The bootstrap's own error is 6%.
+    close(replicates.summary()["se"], fit.summary()["se"], rel=0.2)
+    close(replicates.baseline([50, 70])["se"], fit.baseline([50, 70])["se"], rel=0.2)
 
 
 def test_a_group_that_is_never_found_is_named():

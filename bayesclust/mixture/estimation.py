@@ -147,7 +147,7 @@ def fit(encoding: MixtureEncoding, options: FitOptions) -> Fitted:
         extras["support"] = solution.support
     doubts = checks.late_entry_doubts(encoding) + checks.convergence_doubts(encoding, estimate, separated, converged)
     if encoding.outcome.start.any():
-        doubts += checks.early_exhaustion_doubts(encoding, encoding.steps, estimate.parameters.levels)
+        doubts += checks.early_exhaustion_doubts(encoding, encoding.steps.take(solution.support), levels)
     state = State(
         kind="fit",
         method=method,
@@ -293,8 +293,8 @@ def _profiled(encoding: MixtureEncoding, solution: _Solution, firth: bool) -> Pr
 def fitted_parameters(encoding: MixtureEncoding, state: State) -> Parameters:
     """Return a fit's estimate, with H at every one of the encoding's steps."""
     baseline = StepBaseline.of(encoding, state)
-    last_jump = np.searchsorted(baseline.support, np.arange(len(encoding.steps)), side="right") - 1
-    return Parameters(state.parameters["coefficients"], baseline.levels[last_jump])
+    levels = np.append(baseline.levels, -np.inf)[encoding.steps.last_among(baseline.support)]
+    return Parameters(state.parameters["coefficients"], levels)
 
 
 def replicate(encoding: MixtureEncoding, state: State, rng: np.random.Generator) -> Replicate | str:
@@ -318,7 +318,7 @@ def replicate(encoding: MixtureEncoding, state: State, rng: np.random.Generator)
     estimate = _refit(encoding, state, likelihood)
     # A knot may come before the resample's first event, or after its survival has reached zero.
     index = likelihood.steps.last_by(knots.times, knots.baseline)
-    levels = np.where(index == NO_STEP, FAR_BELOW, estimate.parameters.levels[index])
+    levels = np.where(index == NO_STEP, FAR_BELOW, np.maximum(estimate.parameters.levels[index], FAR_BELOW))
     if isinstance(likelihood, IntervalLikelihood):
         levels[knots.times >= likelihood.jumps.last_right[knots.baseline]] = -FAR_BELOW
     return _replicate_from(estimate, levels)

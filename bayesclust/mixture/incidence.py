@@ -12,7 +12,7 @@ from frequentist.arrays import Array
 
 # Time is cut at so many of the event times for each draw, and at so many for a fit's estimate. The error of cutting
 # falls as the square of their number, since only the causes' shares of the hazard are taken as level in a piece.
-CUTS_FOR_A_DRAW = 48
+CUTS_FOR_A_DRAW = 64
 CUTS_FOR_THE_ESTIMATE = 2000
 
 
@@ -22,9 +22,9 @@ class Incidence:
     def __init__(self, curves: SubgroupCurves) -> None:
         self._curves = curves
         event_times = np.unique(curves.sample.outcome.event_times)
-        by_rank = event_times[np.linspace(0, len(event_times) - 1, CUTS_FOR_A_DRAW * 2 // 3).round().astype(int)]
+        by_rank = event_times[np.linspace(0, len(event_times) - 1, CUTS_FOR_A_DRAW // 2).round().astype(int)]
         # Events thin out at both ends, where the hazards can still be large.
-        by_time = np.linspace(0, curves.sample.outcome.last_time, CUTS_FOR_A_DRAW // 3 + 1)[1:]
+        by_time = np.linspace(0, curves.sample.outcome.last_time, CUTS_FOR_A_DRAW // 2 + 1)[1:]
         self._coarse = np.union1d(by_rank, by_time)
         self._fine = event_times[baseline_knots(len(event_times), CUTS_FOR_THE_ESTIMATE)]
 

@@ -5,7 +5,7 @@ own scores, and pools those that would fall. That finds where H jumps. The secon
 the levels of those jumps together, which converges in a few rounds once the jumps are the right ones.
 """
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.optimize import isotonic_regression
@@ -13,6 +13,7 @@ from scipy.optimize import isotonic_regression
 from frequentist.arrays import Array
 from frequentist.mixture.banded import Factorisation
 from frequentist.mixture.intervals import IntervalLikelihood
+from frequentist.mixture.laws import Law
 from frequentist.mixture.newton import (
     LONGEST_STEP,
     MAX_HALVINGS,
@@ -33,7 +34,8 @@ PROFILE_TOLERANCE = 1e-5
 # From a start at which H jumps everywhere, Newton's step is slow, so it waits for this many rounds.
 POOLING_ROUNDS = 3
 # No level moves further than this in one step, in units of its own size plus 1.
-LONGEST_LEVEL_STEP = 2.0
+LONGEST_LEVEL_STEP = 1.0
+LEAST_HAZARD = 1e-14
 
 
 def _rising(steps: Steps, levels: Array, weights: Array) -> Array:
@@ -42,24 +44,62 @@ def _rising(steps: Steps, levels: Array, weights: Array) -> Array:
     return np.concatenate([isotonic_regression(levels[span], weights=weights[span]).x for span in steps.spans])
 
 
-def _limited(levels: Array, step: Array) -> Array:
-    reach = LONGEST_LEVEL_STEP * (1 + np.abs(levels))
-    return np.clip(step, -reach, reach)
+@dataclass(frozen=True)
+class _HazardScale:
+    """A cumulative hazard as a function of H, straight in its logarithm between the points of a table.
+
+    The first step is taken on this scale. On H's own, a first jump of zero lies at minus infinity, and a level that
+    has gone far toward that has no score left to bring it back.
+    """
+
+    levels: Array
+    log_hazards: Array
+
+    @classmethod
+    def of(cls, law: Law) -> "_HazardScale":
+        """Tabulate the law's, from `LEAST_HAZARD` up."""
+        levels = np.sinh(np.linspace(-30, 30, 1201))
+        with np.errstate(all="ignore"):
+            hazards = -law.log_survival(levels).value
+        kept = (hazards > LEAST_HAZARD) & (hazards < 1e100)
+        return cls(levels[kept], np.log(hazards[kept]))
+
+    def hazard(self, levels: Array) -> tuple[Array, Array]:
+        """Return the hazard at `levels`, which must be in the table's range, and its derivative there."""
+        hazard = np.exp(np.interp(levels, self.levels, self.log_hazards))
+        cell = np.clip(np.searchsorted(self.levels, levels) - 1, 0, len(self.levels) - 2)
+        return hazard, hazard * (np.diff(self.log_hazards) / np.diff(self.levels))[cell]
+
+    def level(self, hazard: Array) -> Array:
+        """Undo `hazard`. One under `LEAST_HAZARD` is zero."""
+        return np.where(
+            hazard > LEAST_HAZARD, np.interp(np.log(hazard + 1e-300), self.log_hazards, self.levels), -np.inf
+        )
 
 
-def _minorant_step(likelihood: IntervalLikelihood, at: Parameters, tolerance: float) -> tuple[Parameters, float]:
+def _minorant_step(
+    likelihood: IntervalLikelihood, scale: _HazardScale, at: Parameters, tolerance: float
+) -> tuple[Parameters, float]:
     """Return the levels after one step, and the gain that it promised to first order."""
-    value, score, squares = likelihood.in_levels(at)
-    step = _limited(at.levels, score / np.maximum(squares, 1e-200))
-    promised = float(score @ (_rising(likelihood.steps, at.levels + step, squares) - at.levels))
-    if promised < tolerance:
-        return at, promised
+    # The scale is that of the row at highest risk, so that a hazard which is negligible on it is so for all.
+    highest = likelihood.predictor(at.coefficients).max()
+    shifted = np.maximum(at.levels + highest, scale.levels[0])
+    value, score, squares = likelihood.in_levels(replace(at, levels=shifted - highest))
+    hazard, slope = scale.hazard(shifted)
+    weights = squares / slope**2
+    step = score * slope / np.maximum(squares, 1e-200)
+
+    def moved(length: float) -> Array:
+        return np.maximum(_rising(likelihood.steps, hazard + length * step, weights), 0.0)
+
+    promised = float(score / slope @ (moved(1.0) - hazard))
     for halvings in range(MAX_HALVINGS):
-        trial = replace(at, levels=_rising(likelihood.steps, at.levels + step / 2**halvings, squares))
-        if likelihood.in_levels(trial)[0] > value:
+        if promised / 2**halvings < tolerance:
+            return at, promised / 2**halvings
+        trial = replace(at, levels=scale.level(moved(0.5**halvings)) - highest)
+        if trial.levels.max() > -np.inf and likelihood.in_levels(trial)[0] > value:
             return trial, promised
-    # What was promised is lost in rounding.
-    return at, 0.0
+    return at, promised
 
 
 def _newton_step(
@@ -79,12 +119,14 @@ def _newton_step(
         return at, promised, direction
 
     weights = np.abs(evaluation.information.whole_diagonal)
+    reach = LONGEST_LEVEL_STEP * (1 + np.abs(here.levels))
     length = min(1.0, LONGEST_STEP / np.abs(step.coefficients).max(initial=1e-9))
     for _ in range(MAX_HALVINGS):
-        levels = _rising(reduced.steps, here.levels + _limited(here.levels, length * step.levels), weights)
+        levels = _rising(reduced.steps, here.levels + np.clip(length * step.levels, -reach, reach), weights)
         trial = Parameters(here.coefficients + length * step.coefficients, levels)
         if reduced.in_levels(trial)[0] >= evaluation.value - ROUNDING * abs(evaluation.value):
-            return replace(trial, levels=levels[np.cumsum(support) - 1]), promised, direction
+            at_every_step = np.append(levels, -np.inf)[likelihood.steps.last_among(support)]
+            return replace(trial, levels=at_every_step), promised, direction
         length /= 2
     return at, promised, direction
 
@@ -94,12 +136,14 @@ def climb(
 ) -> Estimate:
     """Climb from one start to a local maximum, over the levels alone if `hold_coefficients`."""
     at = start
+    # The law with the heaviest lower tail is the last to have no hazard.
+    scale = min((_HazardScale.of(law) for law in likelihood.sample.laws), key=lambda scale: scale.levels[0])
     if likelihood.support(at.levels).all():
         for _ in range(POOLING_ROUNDS):
-            at, _ = _minorant_step(likelihood, at, tolerance)
+            at, _ = _minorant_step(likelihood, scale, at, tolerance)
     for iteration in range(1, MAX_STEPS):
         at, by_newton, direction = _newton_step(likelihood, at, tolerance, hold_coefficients)
-        at, by_pooling = _minorant_step(likelihood, at, tolerance)
+        at, by_pooling = _minorant_step(likelihood, scale, at, tolerance)
         if direction is not None and max(by_newton, by_pooling) < tolerance:
             running = np.zeros(len(at.coefficients)) if hold_coefficients else diverging(likelihood.sample, direction)
             return Estimate(at, likelihood.in_levels(at)[0], converged=True, iterations=iteration, diverging=running)

@@ -44,7 +44,10 @@ class Jumps:
 
     @classmethod
     def of(cls, sample: Sample) -> "Jumps":
-        """Find Turnbull's intervals in each stratum, but for those in which no event can lie."""
+        """Find Turnbull's intervals in each stratum, but for those in which no event can lie.
+
+        A jump there could gain only through the late entries. The NPMLE of exact times has none there either.
+        """
         last = np.full((2, sample.n_baselines), np.inf)
         lefts, rights, baselines = [], [], []
         for rows in rows_by_group(sample.baseline):
@@ -120,28 +123,32 @@ class IntervalLikelihood:
             self._log_membership = np.log(sample.membership[self._rows]).T
 
     def support(self, levels: Array) -> Array:
-        """Mark the steps at which these `levels` do jump."""
-        return self.steps.is_first | (np.diff(levels, prepend=0.0) > 0)
+        """Mark the steps at which these `levels` do jump. Before a baseline's first jump they are minus infinity."""
+        return levels > np.where(self.steps.is_first, -np.inf, np.roll(levels, 1))
 
     def on(self, support: Array) -> "IntervalLikelihood":
         """Return the likelihood of an H that jumps only at the steps marked in `support`."""
-        new_index = np.append(np.cumsum(support) - 1, NO_STEP)
+        new_index = np.append(self.steps.last_among(support), NO_STEP)
         reduced = copy.copy(self)
         reduced.steps = self.steps.take(support)
         reduced._left = new_index[self._left]
         reduced._right = new_index[self._right]
         return reduced
 
+    def predictor(self, coefficients: Array) -> Array:
+        """Return eta_ij, with the offset, as (subgroups, terms)."""
+        return self.sample.maps @ coefficients @ self._design.T + self._offset
+
     def _terms(self, at: Parameters) -> tuple[Array, _End, _End]:
         """Return each term's log probability (terms,), and its derivatives at its left and its right end."""
-        predictor = self.sample.maps @ at.coefficients @ self._design.T + self._offset
+        predictor = self.predictor(at.coefficients)
         shape = (2, *predictor.shape)
         log_survival = np.empty(shape)
         log_density = np.full(shape, -np.inf)
         density_slope = np.zeros(shape)
         for side, (index, where_infinite) in enumerate([(self._left, 0.0), (self._right, -np.inf)]):
-            log_survival[side] = where_infinite
-            finite = np.flatnonzero(index != NO_STEP)
+            log_survival[side] = np.where(index == NO_STEP, where_infinite, 0.0)
+            finite = np.flatnonzero((index != NO_STEP) & (at.levels[index] > -np.inf))
             for j, law in enumerate(self.sample.laws):
                 residual = predictor[j, finite] + at.levels[index[finite]]
                 density = law.log_density(residual)

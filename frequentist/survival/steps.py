@@ -82,6 +82,10 @@ class Steps:
         first = self.bounds[baseline].reshape(-1, *[1] * (times.ndim - 1))
         return np.where(passed > first, passed - 1, NO_STEP)
 
+    def last_among(self, chosen: Array) -> Array:
+        """Return the last of the `chosen` steps at or before each step, numbered among those; or `NO_STEP`."""
+        return self.take(chosen).last_by(self.times, self.baseline)
+
     def sums_to(self, values: Array) -> Array:
         """Add up `values` (steps, ...) from its baseline's first step to each step."""
         return np.concatenate([np.cumsum(values[span], axis=0) for span in self.spans])

@@ -63,7 +63,12 @@ def turnbull(outcome: Outcome, cause: int = 1, *, most_rounds: int = MAX_ROUNDS)
     followed = running_total(enters, weight) - running_total(first, weight * outcome.censored)
     rows_by_cause = [np.flatnonzero(outcome.cause == own) for own in causes]
     mass = np.full((len(causes), n_steps), 0.5 / len(causes) / n_steps)
-    for _ in range(most_rounds):
+    previous = mass
+    for round_number in range(most_rounds):
+        # Plain rounds empty an interval very slowly, so each carries on in the way that the last one went.
+        growth = np.clip(mass / np.maximum(previous, _SMALLEST_CHANCE), 0.8, 1.25)
+        previous = mass
+        mass = mass * growth ** (round_number / (round_number + 3))
         incidence = np.pad(np.cumsum(mass, axis=1), [(0, 0), (1, 0)])
         events = np.empty(mass.shape)
         for place, rows in enumerate(rows_by_cause):
@@ -76,6 +81,6 @@ def turnbull(outcome: Outcome, cause: int = 1, *, most_rounds: int = MAX_ROUNDS)
         # A lone early entrant's event would take survival to zero, and leave later events no chance at all.
         survival = np.cumprod(np.maximum(1 - all_events / at_risk, 1e-6))
         mass = np.append(1.0, survival[:-1]) * events / at_risk
-        if np.abs(np.cumsum(mass, axis=1) - incidence[:, 1:]).max() < TOLERANCE:
+        if np.abs(np.cumsum(mass - previous, axis=1)).max() < TOLERANCE:
             break
     return StepCurve(times, 1 - np.minimum(np.cumsum(mass[np.searchsorted(causes, cause)]), 1.0))
