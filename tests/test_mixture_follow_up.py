@@ -199,7 +199,9 @@ def cohort():
     return bc.simulate.kin_cohort(150, correlation=0.4, exposure=True, weighted=True, strata=True, seed=1).data
 
 
-def test_both_covariances_match_dense_algebra_when_levels_are_coupled(cohort):
+@pytest.mark.parametrize("most_dense", [0, 400])
+def test_both_covariances_match_dense_algebra_when_levels_are_coupled(cohort, most_dense, monkeypatch):
+    monkeypatch.setattr("frequentist.mixture.banded.MOST_DENSE_LEVELS", most_dense)
     encoding = kin_model(cohort, "x + exposed + strata(site)", subject="id", cluster="family")._encoding
     likelihood = npmle.likelihood_of(encoding.stacked)
     at = npmle.maximum(likelihood, 0).parameters

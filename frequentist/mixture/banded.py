@@ -16,13 +16,15 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import lapack
+from scipy.linalg import cho_factor, cho_solve, lapack
 
 from frequentist.arrays import Array, Span, blocks
 
 # Conjugate gradients end when the residual, in the norm of the tridiagonal part, has shrunk by this factor.
 SOLVER_TOLERANCE = 1e-10
 MAX_SOLVER_STEPS = 2000
+# With no more levels than this, a coupled D is sooner factorised whole.
+MOST_DENSE_LEVELS = 400
 
 
 @dataclass(frozen=True)
@@ -77,6 +79,10 @@ class Factorisation:
         self._pivots, self._multipliers, failed = lapack.dpttrf(padded_diagonal, padded_subdiagonal)
         if failed or not np.isfinite(self._pivots).all():
             raise np.linalg.LinAlgError("the information in H is not positive definite")
+        self._cholesky = None
+        if self._coupling is not None and len(information.diagonal) <= MOST_DENSE_LEVELS:
+            upper_band = np.diag(information.whole_diagonal) - np.diag(information.gaps, 1)
+            self._cholesky = cho_factor(upper_band + self._coupling.toarray(), lower=False, check_finite=False)
         self.level_sensitivity = -self.solve_levels(information.border)
         self.profile_information = information.corner + information.border.T @ self.level_sensitivity
 
@@ -85,6 +91,8 @@ class Factorisation:
         if not right_side.size:
             return right_side
         columns = right_side.reshape(len(right_side), -1)
+        if self._cholesky is not None:
+            return cho_solve(self._cholesky, right_side, check_finite=False)
         solve = self._solve_band if self._coupling is None else self._conjugate_gradients
         return solve(columns).reshape(right_side.shape)
 
