@@ -14,6 +14,7 @@ nav:
       - MixtureTransformation: mixture-transformation.md
       - JointModel: joint-model.md
   - Using them:
+      - Competing risks, entry, visits and weights: follow-up.md
       - Priors and sampling: priors.md
       - PyMC and ArviZ: pymc.md
       - Reading a comparison: comparing.md
@@ -23,6 +24,8 @@ nav:
   - Evidence:
       - Awkward data: awkward-data.md
       - Validation: validation.md
+      - Follow-up in the odds models: validation-follow-up-odds.md
+      - Follow-up in the mixture model: validation-follow-up-mixture.md
       - Benchmarks: benchmarks.md
   - Reference:
       - API: api.md

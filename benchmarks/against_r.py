@@ -31,10 +31,18 @@ def run_r(case: str, rows: pd.DataFrame) -> str:
         return subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True).stdout.strip()
 
 
-def _row(
-    task: str, peer: str, rows: pd.DataFrame, ours: Any, answer: Any, tolerance: float, target: float
+def beside_r(
+    task: str,
+    peer: str,
+    rows: pd.DataFrame,
+    ours: Any,
+    answer: Any,
+    tolerance: float,
+    target: float,
+    case: str | None = None,
 ) -> dict[str, Any]:
-    theirs, *expected = map(float, run_r(peer.split("::")[1], rows).split())
+    """Time `ours` beside R's `case`, by default the one named for the peer, if R agrees with our `answer`."""
+    theirs, *expected = map(float, run_r(case or peer.split("::")[1], rows).split())
     gap = np.abs(np.asarray(answer) - expected).max()
     if not gap < tolerance:
         raise RuntimeError(f"{peer} differs from our answer by {gap:g}, so the times cannot be compared.")
@@ -57,7 +65,9 @@ def _pseudo() -> dict[str, Any]:
         return bc.pseudo_values(rows["time"], rows["status"], [40, 50, 60])
 
     # R's are the infinitesimal jackknife, which differs from the exact one by about 1/n.
-    return _row("pseudo-values, 100,000 rows, 3 times", "survival::pseudo", rows, ours, ours()[:50].ravel(), 1e-3, 1)
+    return beside_r(
+        "pseudo-values, 100,000 rows, 3 times", "survival::pseudo", rows, ours, ours()[:50].ravel(), 1e-3, 1
+    )
 
 
 def _clogit() -> dict[str, Any]:
@@ -66,7 +76,7 @@ def _clogit() -> dict[str, Any]:
     def ours() -> Any:
         return converged(bc.RobustOdds("Surv(time, status) ~ z + x", rows, cluster="id", times=[46]).fit()).summary()
 
-    return _row(
+    return beside_r(
         "RobustOdds, 100,000 uncensored clusters of 3", "survival::clogit", rows, ours, ours()["estimate"], 1e-6, 1
     )
 
@@ -84,7 +94,7 @@ def _gamm() -> dict[str, Any]:
         return converged(model.fit(smoothing=smoothing)).summary()
 
     answer = ours("ml").query("term == 'z'")["estimate"]
-    return _row("MixedOdds, 900 subjects, four smooths, one time", "mgcv::gamm", rows, ours, answer, 0.01, 50)
+    return beside_r("MixedOdds, 900 subjects, four smooths, one time", "mgcv::gamm", rows, ours, answer, 0.01, 50)
 
 
 def _coxph() -> dict[str, Any]:
@@ -94,7 +104,7 @@ def _coxph() -> dict[str, Any]:
         return converged(bc.MixtureTransformation("Surv(time, status) ~ x1 + x2 + z", rows).fit()).summary()
 
     # coxph merges times within 1.5e-8 of their mean, and so sees ties that we do not.
-    return _row(
+    return beside_r(
         "MixtureTransformation as Cox, 100,000 rows", "survival::coxph", rows, ours, ours()["estimate"], 1e-4, 0.5
     )
 
@@ -114,7 +124,7 @@ def _glmer() -> dict[str, Any]:
         return converged(model.fit(method="em")).summary()
 
     rows = visits.merge(patients[["id", "trt"]])
-    return _row(
+    return beside_r(
         "JointModel by EM on PBC; R fits the binary outcome alone",
         "lme4::glmer",
         rows,

@@ -3,14 +3,18 @@
 import resource
 import sys
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 import bayesclust as bc
+from benchmarks import follow_up
 from benchmarks.common import converged, in_fresh_process, median_seconds, verdict
 from validation import joint, mixture
+from validation.follow_up.mixture import model_of
 
 
 def _robust(n: int) -> Callable[[], Any]:
@@ -36,12 +40,34 @@ def _joint(n: int, method: str) -> Callable[[], Any]:
     return lambda: joint.model(simulated).fit(method=method)
 
 
+def _competing_pseudo_values(n: int) -> Callable[[], Any]:
+    return partial(follow_up.pseudo_values, follow_up.competing_rows(n))
+
+
+def _weighted_cox(n: int) -> Callable[[], Any]:
+    return partial(follow_up.weighted_cox, follow_up.weighted_rows(n))
+
+
+def _intervals(n: int) -> Callable[[], Any]:
+    return partial(follow_up.interval_fit, follow_up.interval_rows(n))
+
+
+def _kin_cohort(n: int) -> Callable[[], Any]:
+    options = {"correlation": 0.5}
+    rows = bc.simulate.kin_cohort(n // 4, seed=1, **options).data
+    return lambda: model_of(rows, options).fit()
+
+
 # Each case's builder, larger size, and limit in GB.
 CASES: dict[str, tuple[Callable[[int], Any], int, float | None]] = {
     "RobustOdds, clusters of 3, 40% censored": (_robust, 100_000, None),
     "MixedOdds by DPQL, subjects, four smooths": (lambda n: _mixed(n, "dpql"), 100_000, 2),
     "MixedOdds by two-stage, the same": (lambda n: _mixed(n, "two-stage"), 100_000, 2),
     "MixtureTransformation, rows, two subgroups": (_mixture, 1_000_000, 2),
+    "Pseudo-values of an incidence, rows": (_competing_pseudo_values, 1_000_000, None),
+    "Cox with strata and weights, rows": (_weighted_cox, 1_000_000, None),
+    "Interval-censored NPMLE, rows": (_intervals, 100_000, None),
+    "Kin cohort with death, late entry and families, people": (_kin_cohort, 100_000, None),
     "JointModel by EM, subjects with 10 visits": (lambda n: _joint(n, "em"), 100_000, 4),
     "JointModel by MPLE, the same": (lambda n: _joint(n, "mple"), 100_000, 4),
 }
@@ -57,7 +83,12 @@ def peak_gb() -> float:
 def measure(name: str, size: int) -> list[float]:
     """Return the seconds to a table with standard errors, and this process's peak memory in GB."""
     fit = CASES[name][0](size)
-    return [median_seconds(lambda: converged(fit()).summary(), 3), peak_gb()]
+
+    def work() -> Any:
+        result = fit()
+        return result if isinstance(result, np.ndarray) else converged(result).summary()
+
+    return [median_seconds(work, 3), peak_gb()]
 
 
 def tables() -> dict[str, Any]:

@@ -4,7 +4,25 @@ suppressMessages({library(survival); library(mgcv); library(lme4)})
 arguments <- commandArgs(trailingOnly = TRUE)
 rows <- read.csv(arguments[2], stringsAsFactors = TRUE)
 
+weighted_cox <- function(ties) {
+  fit <- coxph(Surv(time, status) ~ x + p_carrier + o + strata(site), data = rows, weights = weight, robust = TRUE, ties = ties)
+  c(coef(fit), sqrt(diag(vcov(fit))))
+}
+
+interval_fit <- function(replicates) {
+  rows$right[is.na(rows$right)] <- Inf
+  coef(icenReg::ic_sp(cbind(left, right) ~ x + p_carrier, data = rows, model = "ph", bs_samples = replicates))
+}
+
 cases <- list(
+  incidence = function() {
+    curve <- survfit(Surv(time, factor(status)) ~ 1, data = rows)
+    as.vector(t(pseudo(curve, times = c(50, 60, 70), type = "pstate")[1:50, , 2]))
+  },
+  breslow = function() weighted_cox("breslow"),
+  efron = function() weighted_cox("efron"),
+  ic_sp = function() interval_fit(0),
+  bootstrap = function() interval_fit(100),
   pseudo = function() {
     curve <- survfit(Surv(time, status) ~ 1, data = rows)
     1 - as.vector(t(pseudo(curve, times = c(40, 50, 60), type = "pstate")[1:50, ]))
@@ -22,7 +40,10 @@ cases <- list(
 if (arguments[1] == "versions") {
   names <- c("survival", "mgcv", "lme4")
   cat(sprintf("R %s, %s\n", getRversion(), paste(names, sapply(names, function(name) format(packageVersion(name))), collapse = ", ")))
+} else if (arguments[1] == "has_icenreg") {
+  cat(requireNamespace("icenReg", quietly = TRUE))
 } else {
-  seconds <- sapply(1:3, function(k) system.time(answer <<- cases[[arguments[1]]]())[["elapsed"]])
+  repeats <- if (arguments[1] == "bootstrap") 1 else 3
+  seconds <- sapply(seq_len(repeats), function(k) system.time(answer <<- cases[[arguments[1]]]())[["elapsed"]])
   cat(format(c(median(seconds), answer), digits = 12), "\n")
 }

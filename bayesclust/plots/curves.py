@@ -1,4 +1,4 @@
-"""Curves in time: baselines, penetrance, and a subject's forecast."""
+"""Curves in time: baselines, risks, and a subject's forecast."""
 
 import matplotlib.pyplot as plt
 import pandas as pd

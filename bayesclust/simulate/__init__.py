@@ -1,4 +1,4 @@
-"""Seeded simulators of the papers' designs. Each returns simulated data together with the truth.
+"""Seeded simulators of the papers' designs, and of ours. Each returns simulated data together with the truth.
 
 Examples
 --------
