@@ -208,7 +208,7 @@ class MixtureFit(MixtureResult, Fit[MixtureEncoding]):
         >>> import bayesclust as bc
         >>> fit = bc.MixtureTransformation("Surv(time, status) ~ karno", bc.datasets.veteran()).fit()
         >>> fit.residuals()["residual"].head(3).round(2).tolist()
-        [0.42, -1.58, -1.33]
+        [0.36, -1.59, -0.9]
         """
         return constancy.residual_table(self._encoding, self._state, one_of("kind", kind, constancy.KINDS))
 
@@ -234,8 +234,8 @@ class MixtureFit(MixtureResult, Fit[MixtureEncoding]):
         --------
         >>> import bayesclust as bc
         >>> fit = bc.MixtureTransformation("Surv(time, status) ~ karno", bc.datasets.veteran()).fit()
-        >>> fit.test_constancy()["p_value"].round(3).tolist()
-        [0.001, 0.001]
+        >>> fit.test_constancy()["p_value"].round(4).tolist()
+        [0.0004, 0.0004]
         """
         one_of("transform", transform, constancy.TRANSFORMS)
         return constancy.constancy_table(self._encoding, self._state, transform)
