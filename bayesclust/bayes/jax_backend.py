@@ -102,6 +102,10 @@ def compile_density(position: Tensor, log_density: Tensor, mode: "pytensor.compi
 class _JaxOperations(Operations):
     xp = jax.numpy
 
+    def softplus(self, x: Tensor) -> Tensor:
+        # XLA's log1p is several times as slow as its log, and the digits that it saves are lost in a sum of these.
+        return self.xp.maximum(x, 0.0) + self.xp.log(1 + self.xp.exp(-self.xp.abs(x)))
+
     def expit(self, x: Tensor) -> Tensor:
         return jax.nn.sigmoid(x)
 

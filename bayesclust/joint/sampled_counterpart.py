@@ -39,6 +39,7 @@ CENTRING_TOLERANCE = 0.3
 # A quicker rule, of one of these sizes for each term, is used if it gives every subject's log-likelihood this nearly.
 QUICK_NODES = (3, 4, 5, 7, 9)
 POINTWISE_TOLERANCE = 0.01
+JUDGING_NODES = 25
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -210,25 +211,33 @@ class SampledCounterpart(JointCounterpart[SampledData]):
 
     def pointwise(self, draw: Values) -> Array:
         """Return each subject's log-likelihood, with their effects integrated out by adaptive quadrature."""
+        if self.data.transport is None:
+            return self.log_likelihood(NUMBERS, self.data, draw)
+        return self._about_modes(draw, self._working_rule)
+
+    @property
+    def _working_rule(self) -> Rule:
+        return working_rule(self.data.shape[1], for_mixture=self.effects == "dp")
+
+    def _about_modes(self, draw: Values, rule: Rule) -> Array:
         data = self.data
-        if data.transport is None:
-            return self.log_likelihood(NUMBERS, data, draw)
-        effects, log_weights = self._quadrature(draw, data.transport)
+        assert data.transport is not None
+        effects, log_weights = self._quadrature(draw, data.transport, rule)
         log_prior = log_effect_density(NUMBERS, draw, lower_inverse(draw["root"], data.shape[1]), effects)
         return data.log_constant + log_sum_exp(_given_effects(NUMBERS, data, draw, effects) + log_prior + log_weights)
 
-    def _quadrature(self, draw: Values, transport: Transport) -> tuple[list[Array], Array]:
+    def _quadrature(self, draw: Values, transport: Transport, rule: Rule) -> tuple[list[Array], Array]:
         """Return nodes about each subject's mode, as (subjects, nodes) for each term, and their log weights."""
         cohort = self._cohort
         parameters = self._as_parameters(draw)
         exposure = cohort.sum_by_subject(hazard_at_zero(NUMBERS, self.data.follow_up, draw).exposure)
         conditional = ConditionalEffects.of(cohort, parameters, exposure, self._node_shapes)
         laplace = conditional.laplace(transport.mean(parameters.beta, conditional.precision), CENTRING_TOLERANCE)
-        effects, log_weights = laplace.adapt(working_rule(cohort.n_terms, for_mixture=self.effects == "dp"))
+        effects, log_weights = laplace.adapt(rule)
         return [np.ascontiguousarray(effects[:, :, term]) for term in range(cohort.n_terms)], log_weights
 
     def every_pointwise(self, kept: KeptDraws, backend: Backend, update: Update) -> Array:
-        """Use a small rule that need not seek each subject's mode, if one agrees with `pointwise` at a few draws."""
+        """Use a small rule that need not seek each subject's mode, if one proves accurate at a few draws."""
         rule = self._quick_rule(kept) if self.effects and backend == "jax" else None
         if rule is None:
             return super().every_pointwise(kept, backend, update)
@@ -238,10 +247,13 @@ class SampledCounterpart(JointCounterpart[SampledData]):
 
     def _quick_rule(self, kept: KeptDraws) -> Rule | None:
         n_terms = self.data.shape[1]
-        full_rule = working_rule(n_terms, for_mixture=self.effects == "dp")
+        full_rule = self._working_rule
+        # The working rule's own error can exceed the tolerance, so a finer one is the judge where that is affordable.
+        is_finer = len(full_rule[1]) < JUDGING_NODES**n_terms and n_terms <= 2
+        judge = gauss_hermite(JUDGING_NODES, n_terms) if is_finer else full_rule
         draws = _checked_draws(kept)
         with np.errstate(over="ignore", under="ignore"):
-            exact = np.array([self.pointwise(draw) for draw in draws])
+            exact = np.array([self._about_modes(draw, judge) for draw in draws])
             smaller = [gauss_hermite(size, n_terms) for size in QUICK_NODES if size**n_terms < len(full_rule[1])]
             for rule in [*smaller, full_rule]:
                 quick = np.array([_by_transport(self.data, rule, NUMBERS, draw) for draw in draws])
