@@ -398,3 +398,29 @@ def test_a_weighted_model_has_no_posterior_and_no_likelihood_ratio(cohort):
             ask()
     with pytest.raises(bc.DataError, match="no weights"):
         model.fit().test("x", method="lr")
+
+
+def test_plots_of_coefficients_tell_the_causes_apart():
+    result = bc.MixtureTransformation("Surv(time, status) ~ male + s(age)", bc.datasets.mgus2(), causes=MGUS).fit()
+    strips = [axes.get_yticklabels()[0].get_text() for axes in result.plot().axes]
+    assert strips == ["progression: male", "death: male"]
+    assert [axes.get_title().split(":")[0] for axes in result.plot_curve("s(age)").axes] == ["progression", "death"]
+
+
+def test_each_stratum_has_its_own_end_of_follow_up():
+    result = bc.MixtureTransformation("Surv(time, status) ~ karno + strata(celltype)", bc.datasets.veteran()).fit()
+    result.predict({"karno": 90, "celltype": "squamous"}, times=[900])
+    with pytest.warns(bc.ExtrapolationWarning, match="in the stratum 'adeno' ends at 186"):
+        result.predict({"karno": 90, "celltype": "adeno"}, times=[500])
+    for figure in (result.plot_risk(), result.plot_baseline()):
+        assert sorted(max(line.get_xdata()) for line in figure.axes[0].lines) == [186, 392, 553, 999]
+
+
+def test_one_early_entrants_event_is_warned_of_and_does_not_blind_the_test_of_constancy():
+    rows = bc.datasets.mgus2().dropna().eval("exit = age + time / 12").query("age >= 31 or id == 1333")
+    with pytest.warns(bc.BiasWarning, match="with only 1 at risk"):
+        result = bc.MixtureTransformation("Surv(exit, status > 0) ~ hgb", rows, entry="age").fit()
+    with pytest.warns(bc.DataWarning, match="falls to 0"):
+        test = result.test_constancy()
+    pd.testing.assert_frame_equal(test, result.test_constancy("rank"))
+    assert test["p_value"].max() < 0.001

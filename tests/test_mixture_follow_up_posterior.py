@@ -1,5 +1,7 @@
 """The mixture posterior with competing risks, intervals, strata and offsets."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from helpers import close, same_numbers
@@ -169,3 +171,19 @@ def test_a_sampled_posterior_agrees_with_the_fit_and_does_all_the_rest(options, 
     assert len(panels) == (1 if options else 2) and panels[0].lines[-1].get_label() == estimator
     modelled, observed = (line.get_ydata() for line in panels[0].lines)
     assert np.nanmax(np.abs(modelled - observed)) < 0.1
+
+
+def test_the_grid_widens_when_entry_selects_families_far_from_the_mean():
+    point = Point(model_of(kin()), "normal")
+    counterpart = point.counterpart
+    at_high_risk = {"intercept": point.kept["intercept"] + 7, "root": np.ones((1, 1, 1)), "loadings": np.ones(1)}
+    draw = point.kept | at_high_risk
+    kept = {name: value[None] for name, value in draw.items()}
+    counterpart.data = replace(counterpart.data, nodes=np.linspace(-20, 20, 801))
+    exact = counterpart.pointwise(draw)
+    counterpart.data = replace(counterpart.data, nodes=counterpart.nodes_for(2.0))
+    assert np.abs(counterpart.pointwise(draw) - exact).max() > 0.05
+    assert "4.5 sds" in str(counterpart.doubts(kept)[0])
+    assert counterpart.refine(kept)
+    assert np.abs(counterpart.pointwise(draw) - exact).max() < 0.001
+    assert not counterpart.doubts(kept)

@@ -220,3 +220,13 @@ def test_a_group_that_is_never_found_is_named():
 def test_what_intervals_rule_out_is_refused_by_name(ask, message):
     with pytest.raises(bc.DataError, match=message):
         ask(bc.MixtureTransformation(LIVER, bc.datasets.pbc_hepato()))
+
+
+def test_an_open_end_stays_open_in_an_expression_of_several_columns():
+    rows = bc.datasets.pbc_hepato().assign(origin=100.0)
+    written = bc.MixtureTransformation("Interval(origin + left, origin + right) ~ log_bili0", rows).fit()
+    computed = rows.eval("left = left + 100").eval("right = right + 100")
+    expected = bc.MixtureTransformation("Interval(left, right) ~ log_bili0", computed).fit()
+    pd.testing.assert_frame_equal(written.summary(), expected.summary())
+    with pytest.raises(bc.DataError, match="open ends or missing values"):
+        bc.MixtureTransformation("Interval(left, origin + right) ~ log_bili0", rows)

@@ -215,6 +215,11 @@ class Counterpart(ABC, Generic[Data]):
         """The number of nodes over which a random effect is summed; 0 if none is."""
         return 0
 
+    @property
+    def grid_facts(self) -> dict[str, float]:
+        """What a result must know of that grid, to sum over it again."""
+        return {"nodes": self.n_grid_nodes}
+
     def refine(self, kept: KeptDraws) -> bool:
         """Make the data more exact if these draws show that it must be, and tell whether that changed them."""
         return False

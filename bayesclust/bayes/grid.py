@@ -8,10 +8,11 @@ from dataclasses import dataclass, replace
 from typing import TypeVar
 
 import numpy as np
+from scipy.special import softmax
 
 from bayesclust._problems import FitWarning, SamplingWarning
 from bayesclust._types import Tensor
-from bayesclust.bayes.counterpart import Counterpart, GraphData, KeptDraws, Values
+from bayesclust.bayes.counterpart import Counterpart, GraphData, KeptDraws, Values, n_draws, one_draw
 from bayesclust.bayes.effect_law import GRID_HALF_WIDTH
 from bayesclust.bayes.operations import Operations
 from frequentist.arrays import Array
@@ -22,6 +23,12 @@ MAX_NODES = 401
 # The grid must suit this quantile of the sd's draws, and a refined one has this much to spare.
 SD_QUANTILE = 0.99
 MARGIN = 1.2
+# Late entry selects clusters of low risk. The grid is too narrow if their effects' law puts this much within
+# `EDGE` of its ends, in the mean over clusters and over `CHECKED_DRAWS`. It is then made `WIDE_HALF_WIDTH`.
+MOST_AT_EDGE = 0.002
+EDGE = 0.5
+CHECKED_DRAWS = 20
+WIDE_HALF_WIDTH = 9.0
 
 
 def logistic_resolution(members: int) -> float:
@@ -29,14 +36,15 @@ def logistic_resolution(members: int) -> float:
     return min(0.9, 2.3 / np.sqrt(members))
 
 
-def _nodes_needed(sd: float, resolution: float) -> int:
-    return int(np.ceil(2 * GRID_HALF_WIDTH * sd / resolution)) + 1
+def _nodes_needed(sd: float, resolution: float, half_width: float) -> int:
+    return int(np.ceil(2 * half_width * sd / resolution)) + 1
 
 
-def _grid_nodes(resolution: float, sd: float, fewest: int) -> Array:
+def _grid_nodes(resolution: float, sd: float, fewest: int, half_width: float) -> Array:
     """Return standardised nodes that, multiplied by `sd`, lie at most `resolution` apart."""
-    odd_count = _nodes_needed(sd, resolution) | 1
-    return np.linspace(-GRID_HALF_WIDTH, GRID_HALF_WIDTH, np.clip(odd_count, fewest, MAX_NODES))
+    fewest = int(fewest * half_width / GRID_HALF_WIDTH) | 1
+    odd_count = _nodes_needed(sd, resolution, half_width) | 1
+    return np.linspace(-half_width, half_width, np.clip(odd_count, fewest, MAX_NODES))
 
 
 def draw_nodes(weights: Array, rng: np.random.Generator) -> Array:
@@ -78,9 +86,9 @@ class GridCounterpart(Counterpart[Data]):
 
     resolution: float
 
-    def nodes_for(self, sd: float = 0.0) -> Array:
+    def nodes_for(self, sd: float = 0.0, half_width: float = GRID_HALF_WIDTH) -> Array:
         """Return the nodes for an effect that may have this `sd`."""
-        return _grid_nodes(self.resolution, sd, MIN_NODES[self.effects or "normal"])
+        return _grid_nodes(self.resolution, sd, MIN_NODES[self.effects or "normal"], half_width)
 
     def grid_sd(self, kept: KeptDraws) -> Array:
         """Return draws of the largest amount by which the grid's unit moves a predictor."""
@@ -89,28 +97,61 @@ class GridCounterpart(Counterpart[Data]):
     def _large_sd(self, kept: KeptDraws) -> float:
         return float(np.quantile(self.grid_sd(kept), SD_QUANTILE))
 
+    def log_mass_given_entry(self, draw: Values) -> Array | None:
+        """Return log w_q P(all of a cluster enter | node q), as (clusters, nodes); None if no one enters late."""
+        return None
+
+    def _is_too_narrow(self, kept: KeptDraws) -> bool:
+        is_at_edge = np.abs(self.data.nodes) > self._half_width - EDGE
+        shares = []
+        for number in np.linspace(0, n_draws(kept) - 1, CHECKED_DRAWS).astype(int):
+            log_mass = self.log_mass_given_entry(one_draw(kept, number))
+            if log_mass is None:
+                return False
+            shares.append(np.mean(softmax(log_mass, axis=1) @ is_at_edge))
+        return bool(np.mean(shares) > MOST_AT_EDGE)
+
+    @property
+    def _half_width(self) -> float:
+        return float(self.data.nodes[-1])
+
     @property
     def n_grid_nodes(self) -> int:
         """The number of nodes; 0 with no random effect."""
         return len(self.data.nodes) if self.effects else 0
 
+    @property
+    def grid_facts(self) -> dict[str, float]:
+        """The number of nodes, and how many sds they reach each way."""
+        return super().grid_facts | ({"half_width": self._half_width} if self.effects else {})
+
     def refine(self, kept: KeptDraws) -> bool:
-        """Add nodes if the effect's sd turned out too large for their spacing."""
+        """Add nodes if the effect's sd turned out too large for their spacing, or its law too far out for them."""
         if not self.effects:
             return False
         sd = self._large_sd(kept)
-        if min(_nodes_needed(sd, self.resolution), MAX_NODES) <= self.n_grid_nodes:
+        must_widen = self._half_width < WIDE_HALF_WIDTH and self._is_too_narrow(kept)
+        needed = _nodes_needed(sd, self.resolution, self._half_width)
+        if min(needed, MAX_NODES) <= self.n_grid_nodes and not must_widen:
             return False
-        self.data = replace(self.data, nodes=self.nodes_for(MARGIN * sd))
+        half_width = WIDE_HALF_WIDTH if must_widen else self._half_width
+        self.data = replace(self.data, nodes=self.nodes_for(MARGIN * sd, half_width))
         return True
 
     def doubts(self, kept: KeptDraws) -> list[FitWarning]:
-        """Warn of a grid that is still too coarse."""
-        needed = _nodes_needed(self._large_sd(kept), self.resolution) if self.effects else 0
-        if needed <= self.n_grid_nodes:
+        """Warn of a grid that is still too coarse, or too narrow."""
+        if not self.effects:
             return []
-        return [
-            SamplingWarning(
+        messages = []
+        needed = _nodes_needed(self._large_sd(kept), self.resolution, self._half_width)
+        if needed > self.n_grid_nodes:
+            messages.append(
                 f"The cluster effect needs {needed} nodes and has {self.n_grid_nodes}, so the likelihood is inexact."
             )
-        ]
+        if self._is_too_narrow(kept):
+            messages.append(
+                f"The clusters whose members all entered have effects near {self._half_width:g} sds from the mean, so"
+                " the likelihood is inexact, and nearly all of the model's population is unseen. Count time from when"
+                " follow-up begins, with age as a covariate."
+            )
+        return [SamplingWarning(message) for message in messages]

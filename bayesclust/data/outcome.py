@@ -217,7 +217,11 @@ class _Reader:
         if status:
             cause = self._causes(status[0], f"Interval({_as_typed(left)}, {_as_typed(right)}, {{}})")
             self._refuse(is_open & (cause > 0), f"An event needs a finite {right.label!r}, but has none")
-            self._refuse((lower < upper) & (cause == 0), f"A censored row has no {right.label!r}, but one is given")
+            self._refuse(
+                (lower < upper) & (cause == 0),
+                f"A censored row's {right.label!r} must be blank, or equal its {left.label!r} as in"
+                " Interval(time - (status > 0), time, status), but is later",
+            )
         upper = np.where(cause > 0, upper, np.inf)
         if self._entry is not None and entry is not None:
             # Someone who enters is free of the event then, so a left-censored event comes after the entry.

@@ -98,16 +98,27 @@ def _censoring_codes(censored: Label | Iterable[Label] | None) -> tuple[Label, .
     return tuple(tidy_labels([censored] if is_one else censored))  # type: ignore[arg-type]
 
 
-def open_ends(formula: Formula) -> dict[str, float]:
-    """Return what a blank means in the columns of ``Interval(left, right)``: from the origin, or for ever."""
+def _own_columns(formula: Formula) -> list[list[str]]:
+    """Return the columns of each end of an interval that the other does not use, as both might the age at entry."""
     if not formula.is_interval:
-        return {}
+        return []
     left, right = (end.columns for end in formula.response[:2])
-    only_left = [name for name in left if name not in right]
-    only_right = [name for name in right if name not in left]
-    # In an expression of several columns, a blank cell need not mean that the end is open.
-    ends = {name: 0.0 for name in only_left if len(left) == 1}
-    return ends | {name: np.inf for name in only_right if len(right) == 1}
+    return [[name for name in left if name not in right], [name for name in right if name not in left]]
+
+
+def open_ends(formula: Formula) -> dict[str, float]:
+    """Return what a blank means in the columns of ``Interval(left, right)``: 0, or for ever."""
+    return {own[0]: end for own, end in zip(_own_columns(formula), (0.0, np.inf)) if len(own) == 1}
+
+
+def _refuse_unclear_blanks(frame: pd.DataFrame, formula: Formula) -> None:
+    """Refuse a blank that may be an open end. To drop such rows would be to drop the censored."""
+    for own, end in zip(_own_columns(formula), formula.response):
+        if len(own) > 1 and (blank := [name for name in own if is_missing(frame[name]).any()]):
+            raise DataError(
+                f"{listing(blank)} has blanks, which in {end.label!r} could be open ends or missing values. Compute"
+                " that end as a column of its own, in which a blank is open."
+            )
 
 
 def read_rows(
@@ -116,6 +127,7 @@ def read_rows(
     """Copy the complete rows of these `columns` and of the outcome's, and return what that warns of."""
     columns = [*formula.columns, *columns, *options.columns]
     require(frame, columns)
+    _refuse_unclear_blanks(frame, formula)
     doubts: list[FitWarning] = []
     if options.weights is not None:
         counts = _has_weight(frame, options.weights)

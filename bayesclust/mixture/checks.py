@@ -25,6 +25,8 @@ FEWEST_GROUP_EVENTS = 5
 # A fit is doubted if this share of the people enter when, at average covariates, survival is under so much.
 LATE_SHARE = 0.1
 NO_SURVIVAL = 1e-3
+# One event among so few takes about a fifth off the survival of everyone who enters later.
+HANDFUL = 4
 
 
 def require_several_units(encoding: MixtureEncoding, purpose: str) -> None:
@@ -161,12 +163,32 @@ def early_exhaustion_doubts(encoding: MixtureEncoding, steps: Steps, levels: Arr
     is_first = np.tile(is_first_row(encoding.outcome), sample.n_causes)
     impossible = is_first & (index != NO_STEP) & (log_survival < np.log(NO_SURVIVAL))
     if impossible.sum() < LATE_SHARE * is_first.sum() / sample.n_causes:
-        return []
+        return _early_risk_set_doubts(encoding)
     return [
         BiasWarning(
             f"The fitted survival is under {NO_SURVIVAL:g} by time {sample.outcome.start[impossible].min():g}, yet"
             f" {impossible.sum()} rows enter after that. Events among the few who entered first decide every risk from"
             " the origin. Predict with a landmark= by which many have entered, or use sample()."
+        )
+    ]
+
+
+def _early_risk_set_doubts(encoding: MixtureEncoding) -> list[FitWarning]:
+    """Warn of an event that comes while a handful are at risk, before many of the others have entered."""
+    outcome = encoding.outcome
+    if outcome.has_intervals:
+        return []
+    entries = outcome.start[is_first_row(outcome)]
+    early = np.sort(outcome.event_times[outcome.event_times < np.quantile(entries, 1 - LATE_SHARE)])
+    at_risk = np.searchsorted(np.sort(outcome.start), early) - np.searchsorted(np.sort(outcome.time), early)
+    thin = np.flatnonzero((at_risk <= HANDFUL) & (early > 0))
+    if not len(thin):
+        return []
+    last = thin[-1]
+    return [
+        BiasWarning(
+            f"There is an event at time {early[last]:g}, with only {at_risk[last]} at risk, before most others enter."
+            " It weighs heavily on every risk from the origin. Predict with a later landmark=, or use sample()."
         )
     ]
 
@@ -188,9 +210,13 @@ def convergence_doubts(
             f" so its estimate means nothing, and it has no interval or p-value. {cause} {remedy}"
         )
     elif not converged:
-        messages.append(
-            f"The fit did not converge in {estimate.iterations} steps. Simplify the model, or use sample()."
-        )
+        remedy = "Simplify the model, or use sample()."
+        if encoding.outcome.has_intervals and encoding.outcome.start.any():
+            remedy = (
+                "Its estimates mean nothing. With late entry and intervals, H can run to infinity among the few who"
+                " enter first. Leave out those who enter before a time by which many have, or use sample()."
+            )
+        messages.append(f"The fit did not converge in {estimate.iterations} steps. {remedy}")
     if estimate.note:
         messages.append(estimate.note)
     return [ConvergenceWarning(message) for message in messages]

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import xlogy
 
-from bayesclust._problems import DataError
+from bayesclust._problems import DataError, DataWarning, warn
 from bayesclust.mixture import checks, contrasts
 from bayesclust.mixture.encoding import MixtureEncoding
 from bayesclust.results import hypotheses
@@ -91,8 +91,15 @@ def _clock(encoding: MixtureEncoding, transform: str) -> Callable[[Array], Array
     outcome = encoding.follow_up
     if transform == "km":
         curve = kaplan_meier(outcome)
-        return lambda times: 1 - curve.before(times)
-    if transform == "rank":
+        if curve.before(outcome.event_times.max()) > 0:
+            return lambda times: 1 - curve.before(times)
+        warn(
+            DataWarning(
+                "The Kaplan-Meier curve falls to 0 among those who entered first, so it cannot order the later events."
+                " The test uses transform='rank'."
+            )
+        )
+    if transform in ("km", "rank"):
         ordered = np.sort(outcome.time)
         return lambda times: (np.searchsorted(ordered, times) + np.searchsorted(ordered, times, side="right")) / 2
     if transform == "identity":
@@ -125,12 +132,15 @@ def constancy_table(encoding: MixtureEncoding, state: State, transform: str) -> 
     score = drift.score @ from_user
     variance = from_user.T @ drift.variance @ from_user
     tests = []
-    for cause in encoding.cause_keys:
+    outcome = encoding.outcome
+    for cause_number, cause in enumerate(encoding.cause_keys, start=1):
+        can_drift = len(np.unique(outcome.time[outcome.cause == cause_number])) > 1
         own = {number: each.term for number, each in enumerate(encoding.coefficients) if each.cause == cause}
         for term in [*dict.fromkeys(own.values()), ALL_TERMS]:
             chosen = [number for number in own if term in (own[number], ALL_TERMS)]
             statistic = score[chosen] @ np.linalg.solve(
                 positive_definite(variance[np.ix_(chosen, chosen)]), score[chosen]
             )
-            tests.append(({"cause": cause, "term": term}, hypotheses.score_test(float(statistic), len(chosen))))
+            cells = hypotheses.score_test(float(statistic) if can_drift else np.nan, len(chosen))
+            tests.append(({"cause": cause, "term": term}, cells))
     return hypotheses.test_table(tests, "constant")

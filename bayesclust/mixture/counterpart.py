@@ -181,6 +181,11 @@ class MixtureCounterpart(GridCounterpart[MixtureData]):
         weights = softmax(likelihood.log_mass_of_outcomes(NUMBERS, self.data, draw), axis=1)
         return [INTERCEPT], effects[:1, :, None], weights
 
+    def log_mass_given_entry(self, draw: Values) -> Array | None:
+        """Return each family's mass at each node, times the chance that all its members entered."""
+        entries = self.data.entries
+        return None if entries is None else likelihood.log_mass_of_entries(NUMBERS, self.data, entries, draw)
+
     def grid_sd(self, kept: KeptDraws) -> Array:
         """Return draws of the largest of the causes' loadings."""
         sd = super().grid_sd(kept)

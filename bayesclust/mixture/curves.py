@@ -1,10 +1,11 @@
 """Each subgroup's survival, density and cumulative incidence at new covariates, for every draw of a result."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
+from bayesclust._types import Label
 from bayesclust.mixture.encoding import Covariates
 from bayesclust.mixture.separation import is_boundless
 from bayesclust.mixture.step_baseline import StepBaseline
@@ -39,6 +40,8 @@ class SubgroupCurves:
     ----------
     sample
         Gives the subgroups' laws and maps.
+    strata
+        The strata's labels.
     draws
         Gives the coefficients.
     levels_at
@@ -52,6 +55,7 @@ class SubgroupCurves:
     """
 
     sample: Sample
+    strata: Sequence[Label | None]
     draws: Draws
     levels_at: Callable[[Draws, Array, Array], Array]
     family_effect: FamilyEffect

@@ -29,7 +29,8 @@ FEW_CLUSTERS_FOR_A_TERM = 8
 def _ties_remedy(encoding: MixtureEncoding, *, in_fit: bool) -> str:
     if encoding.sample.n_causes == 1 and not encoding.has_several_spells:
         remedy = (
-            "Give each event's unit of time as Interval(left, right), such as (time - 1, time] for years rounded up."
+            "Give each event's unit of time as an Interval(), such as Interval(time - status, time, status) for years"
+            " that were rounded up."
         )
     else:
         remedy = (
@@ -105,11 +106,16 @@ def few_clusters(encoding: MixtureEncoding) -> Check:
     warning = None
     if effective < FEW_CLUSTERS:
         count = f"There are {n_clusters}"
+        is_weighted = encoding.outcome.weight is not None
         if round(effective) < n_clusters:
-            count += f", so unequal in size that they count as {effective:.1f}"
+            count += f", so unequal in {'weight' if is_weighted else 'size'} that they count as {effective:.1f}"
+        remedy = "Compare with se='model', or with sample(), which models the cluster effect."
+        if is_weighted:
+            remedy = "Compare with a fit whose largest weights are trimmed."
+        units = "clusters" if encoding.cluster is not None else "people"
         warning = DataWarning(
-            f"With fewer than {FEW_CLUSTERS} clusters the sandwich is too small. {count}. Intervals use Student's t,"
-            " and may still be too narrow. Compare with se='model', or with sample(), which models the cluster effect."
+            f"With fewer than {FEW_CLUSTERS} {units} the sandwich is too small. {count}. Intervals use Student's t,"
+            f" and may still be too narrow. {remedy}"
         )
     return Check("few clusters", "effective number of clusters", effective, FEW_CLUSTERS, warning)
 

@@ -121,7 +121,13 @@ class MixtureFit(MixtureResult, Fit[MixtureEncoding]):
 
         no_effect = self._family_effect(paired.draws)
         return SubgroupCurves(
-            self._encoding.sample, paired.draws, levels_at, no_effect, self._steps, self._is_separated
+            self._encoding.sample,
+            self._encoding.strata.labels,
+            paired.draws,
+            levels_at,
+            no_effect,
+            self._steps,
+            self._is_separated,
         )
 
     def _levels(self, draws: Draws, times: Array, baseline: Array) -> Array:

@@ -79,7 +79,8 @@ class MixturePosterior(MixtureResult, Posterior[MixtureEncoding]):
     def _family_effect(self, draws: Draws) -> FamilyEffect:
         if self._effect_law is None:
             return FamilyEffect.none(len(draws))
-        nodes = np.linspace(-GRID_HALF_WIDTH, GRID_HALF_WIDTH, self._state.facts["nodes"])
+        half_width = self._state.facts.get("half_width", GRID_HALF_WIDTH)
+        nodes = np.linspace(-half_width, half_width, self._state.facts["nodes"])
         density = EffectMixture.of(draws.arrays).density(nodes)
         loadings = np.column_stack([_family_sd(draws), draws.arrays.get("loadings", np.zeros((len(draws), 0)))])
         return FamilyEffect(loadings.T[:, :, None] * nodes, density / density.sum(axis=1, keepdims=True))

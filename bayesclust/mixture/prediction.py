@@ -1,5 +1,6 @@
 """Tables of risks, subgroups and quantiles for new rows."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -21,7 +22,8 @@ from bayesclust.mixture.membership import read_membership
 from bayesclust.mixture.step_baseline import StepBaseline
 from bayesclust.results.prediction import conditional_risk, table_by_row
 from bayesclust.results.quantity import crossed, key_frame, visible
-from frequentist.arrays import Array, Span, log_sum_exp
+from frequentist.arrays import Array, Span, log_sum_exp, rows_by_group
+from frequentist.mixture.sample import Sample
 from frequentist.survival.histories import events_recur, subjects_of
 
 # A case with more times than this is computed a time at a time, so that it need not fit in one block.
@@ -108,6 +110,18 @@ def _in_subgroups(
     )
 
 
+def last_times(sample: Sample) -> Array:
+    """Return the last time at which anyone was seen in each stratum."""
+    return np.array([sample.outcome.take(rows).last_time for rows in rows_by_group(sample.baseline)])
+
+
+def warn_past_strata(sample: Sample, labels: Sequence[Label | None], times: Array, stratum: Array) -> None:
+    """Warn of `times` (rows, times) that are past the follow-up of their row's `stratum`, which has its own H."""
+    for number, (label, last) in enumerate(zip(labels, last_times(sample))):
+        where = "" if label is None else f" in the stratum {label!r}"
+        warn_past_follow_up(times if len(labels) == 1 else times[stratum == number], last, where)
+
+
 def risk_table(
     curves: SubgroupCurves, cases: Cases, query: Query, kind: str, level: float, *, warn_of_gaps: bool = True
 ) -> pd.DataFrame:
@@ -119,7 +133,7 @@ def risk_table(
     outcome = curves.sample.outcome
     steps = curves.steps
     warn_before_landmark(query)
-    warn_past_follow_up(query.times, outcome.last_time)
+    warn_past_strata(curves.sample, curves.strata, query.times, cases.covariates.stratum)
     if steps is not None and warn_of_gaps:
         steps.warn_inside_intervals(query.with_landmark(), cases.covariates.stratum)
     n_cases, n_times = query.times.shape
@@ -303,6 +317,7 @@ def labelled_risks(
     cases = _in_subgroups(encoding, covariates, pd.Index(titles), encoding.specification.subgroups)
     cases = cases.for_causes(encoding, None)
 
+    ends = last_times(curves.sample)
     found = []
     for number, title in enumerate(cases.index):
         own = slice(number, number + 1)
@@ -312,6 +327,7 @@ def labelled_risks(
         else:
             risk = Incidence(curves).by(*given, grid[None], cases.cause[own])
         label = ", ".join(str(part) for part in (*visible(cases.keys).iloc[number], title) if part != "")
-        found.append((label, curves.draws.quantity(pd.DataFrame({"time": grid}), risk, "probability").table(level)))
+        risks = curves.draws.quantity(pd.DataFrame({"time": grid}), risk, "probability").table(level)
+        found.append((label, risks[grid <= ends[cases.covariates.stratum[number]]]))
     warn_if_separated(curves, pd.concat([risks for _, risks in found]))
     return found

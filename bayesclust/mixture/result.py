@@ -11,7 +11,7 @@ from bayesclust._options import number, numbers, one_of, proportion, suggests_ke
 from bayesclust._problems import DataError
 from bayesclust._types import Frame, Label, Numbers
 from bayesclust.data.frames import as_frame
-from bayesclust.data.queries import Query, read_query, spread_of_events, warn_past_follow_up
+from bayesclust.data.queries import Query, read_query, spread_of_events
 from bayesclust.mixture import contrasts, prediction, time_shift
 from bayesclust.mixture.curves import FamilyEffect, SubgroupCurves
 from bayesclust.mixture.encoding import MixtureEncoding
@@ -98,7 +98,15 @@ class MixtureResult(ModelResult[MixtureEncoding]):
         """Return curves whose draws hold for any number of times together."""
         draws = self._draws.thinned(PREDICTION_DRAWS)
         effect = self._family_effect(draws)
-        return SubgroupCurves(self._encoding.sample, draws, self._levels, effect, self._steps, self._is_separated)
+        return SubgroupCurves(
+            self._encoding.sample,
+            self._encoding.strata.labels,
+            draws,
+            self._levels,
+            effect,
+            self._steps,
+            self._is_separated,
+        )
 
     def _subgroup_curves(self) -> SubgroupCurves:
         """Return curves whose draws hold at least for each time together with its row's first."""
@@ -181,10 +189,12 @@ class MixtureResult(ModelResult[MixtureEncoding]):
         [-1.05, -0.28]
         """
         grid = self._time_grid(CURVE_TIMES) if times is None else numbers("times", times, 0.0)
-        warn_past_follow_up(grid, self._encoding.outcome.last_time)
-        if self._steps is not None and times is not None:
-            strata = np.arange(len(self._encoding.strata))
-            self._steps.warn_inside_intervals(np.tile(grid, (len(strata), 1)), strata)
+        if times is not None:
+            labels = self._encoding.strata.labels
+            in_each_stratum = (np.tile(grid, (len(labels), 1)), np.arange(len(labels)))
+            prediction.warn_past_strata(self._encoding.sample, labels, *in_each_stratum)
+            if self._steps is not None:
+                self._steps.warn_inside_intervals(*in_each_stratum)
         return visible(self._baseline(grid).table(level))
 
     @suggests_keywords
@@ -380,7 +390,10 @@ class MixtureResult(ModelResult[MixtureEncoding]):
         keys = self._encoding.baseline_keys()
         labels = [", ".join(f"{name} {label}" for name, label in keys.iloc[row].items()) for row in range(len(keys))]
         rows = np.arange(len(table)).reshape(len(keys), -1)
-        return self._plot_in_time([(label, table.iloc[own]) for label, own in zip(labels, rows)], "transformation H")
+        ends = np.resize(prediction.last_times(self._encoding.sample), len(keys))
+        curves = [table.iloc[own] for own in rows]
+        followed = [(label, curve[curve["time"] <= end]) for label, curve, end in zip(labels, curves, ends)]
+        return self._plot_in_time(followed, "transformation H")
 
     @suggests_keywords
     def plot_risk(self, new_data: Frame | None = None, *, level: float = 0.95) -> "Figure":

@@ -203,6 +203,8 @@ def key_label(keys: Keys | pd.Series, width: int = 44) -> str:
         parts.append(level)
     if "time" in given:
         parts.append(f"time {given['time']:.5g}")
+    if "cause" in given:
+        parts[0] = f"{given['cause']}: {parts[0]}"
     if given.get("part") not in (None, "variance"):
         parts[0] = f"{given['part']}: {parts[0]}"
     return textwrap.fill(", ".join(parts), width)

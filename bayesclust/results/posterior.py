@@ -96,7 +96,7 @@ class Posterior(ModelResult[E]):
     def _from_prior(cls, encoding: E, counterpart: "Counterpart[Data]", kept: "KeptDraws") -> Self:
         """Return draws from the prior in the form of a posterior, to predict from."""
         options = counterpart.assumptions.as_options()
-        facts = {"nodes": counterpart.n_grid_nodes}
+        facts = counterpart.grid_facts
         parameters = counterpart.parameters(kept)
         return cls(encoding, State("posterior", "prior", options, parameters, extras=counterpart.extras, facts=facts))
 
@@ -453,6 +453,8 @@ class Posterior(ModelResult[E]):
         """Return each cluster's own random effects, given its outcomes.
 
         An effect that changes with time is taken at the median event time. What cluster means explain is left out.
+        With late entry, 0 is the mean at the time's origin, and the clusters that entered tend to lie below it. In the
+        mixture model with competing risks, it is the effect on the first cause.
 
         Parameters
         ----------
@@ -527,7 +529,7 @@ class Posterior(ModelResult[E]):
             quantity = self._monitored()
         table = self._tabulate(quantity, 0.95)
         # One row for each term, so that the same term at eight times does not fill the page.
-        naming = [column for column in ("part", "term") if column in table]
+        naming = [column for column in ("part", "cause", "term") if column in table]
         slowest = table.sort_values("ess_bulk").drop_duplicates(naming).head(TRACED_TERMS)
         chosen = quantity.select(slowest.index.sort_values())
         values = chosen.natural().reshape(self._verdict.chains, -1, len(chosen))

@@ -51,7 +51,7 @@ class Draft:
             extras=counterpart.extras,
             facts={
                 "seconds": trace.seconds,
-                "nodes": counterpart.n_grid_nodes,
+                **counterpart.grid_facts,
                 "priors": [list(row) for row in trace.priors],
                 "added": None if trace.pymc_model is None else list(trace.added.data_vars),
             },
