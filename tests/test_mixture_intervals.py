@@ -146,7 +146,7 @@ def test_whole_years_as_intervals_do_not_shrink_the_effect():
     x = rng.integers(2, size=6000)
     year = np.ceil(rng.exponential(2 / np.exp(0.7 * x)))
     rows = pd.DataFrame({"x": x, "time": np.minimum(year, 4), "status": year <= 4})
-    with pytest.warns(bc.BiasWarning, match=r"heavily tied.*Interval\(left, right\).*efron"):
+    with pytest.warns(bc.BiasWarning, match=r"heavily tied.*Interval\(time - status, time, status\).*efron"):
         assert bc.MixtureTransformation("Surv(time, status) ~ x", rows).fit().summary()["upper"].item() < 0.65
     fit = bc.MixtureTransformation("Interval(time - status, time, status) ~ x", rows).fit()
     assert fit.summary()["lower"].item() < 0.7 < fit.summary()["upper"].item()
@@ -230,3 +230,21 @@ def test_an_open_end_stays_open_in_an_expression_of_several_columns():
     pd.testing.assert_frame_equal(written.summary(), expected.summary())
     with pytest.raises(bc.DataError, match="open ends or missing values"):
         bc.MixtureTransformation("Interval(left, origin + right) ~ log_bili0", rows)
+
+
+def test_a_risk_between_visits_has_limits_that_span_both():
+    rows = bc.simulate.kin_cohort(200, death=False, entry=None, visit_gap=10, seed=1).data
+    fit = bc.MixtureTransformation("Interval(left, right) ~ x", rows).fit()
+    person = {"x": 0}
+    before, after = fit.predict(person, times=[70, 80]).to_dict("records")
+    with pytest.warns(bc.ExtrapolationWarning, match="between visits"):
+        (between,) = fit.predict(person, times=[75]).to_dict("records")
+    close([between[name] for name in ("estimate", "lower")], [before["estimate"], before["lower"]])
+    close(between["upper"], after["upper"])
+
+    longest = fit.predict(person, times=[80], landmark=50)
+    shortest = fit.predict(person, times=[70], landmark=60)
+    with pytest.warns(bc.ExtrapolationWarning, match="between visits"):
+        window = fit.predict(person, times=[75], landmark=55)
+    close(window["lower"], shortest["lower"])
+    close(window["upper"], longest["upper"])

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -144,7 +145,7 @@ def risk_table(
     incidence = None if cases.cause is None else Incidence(curves)
     eventless_times: list[Array] = []
 
-    def compute(rows: Span) -> Array:
+    def compute(query: Query, rows: Span) -> Array:
         covariates = cases.covariates.take(case[rows])
         membership = cases.membership[case[rows]]
         cause = None if cases.cause is None else cases.cause[case[rows]]
@@ -166,13 +167,19 @@ def risk_table(
     cost = len(curves.draws) * cases.membership.shape[1] * curves.sample.n_causes
     if incidence is not None:
         cost = incidence.cost(query.times.shape[1])
-    keys = cases.keys.iloc[case]
-    table = table_by_row(
-        curves.draws, compute, keys, query, cases.index[case], cost=cost, scale="probability", level=level
-    )
+
+    def tabulate(query: Query) -> pd.DataFrame:
+        keys, index = cases.keys.iloc[case], cases.index[case]
+        of_query = partial(compute, query)
+        return table_by_row(curves.draws, of_query, keys, query, index, cost=cost, scale="probability", level=level)
+
+    table = tabulate(query)
     if warn_of_gaps and any(len(times) for times in eventless_times):
         _warn_of_no_events(np.concatenate(eventless_times), query)
     warn_if_separated(curves, table)
+    if steps is not None and warn_of_gaps and outcome.has_intervals:
+        for moved in _at_next_visits(steps, query, cases.covariates.stratum[case]):
+            table = _spanning(table, tabulate(moved))
     if steps is not None and events_recur(outcome):
         warn(
             BiasWarning(
@@ -182,6 +189,27 @@ def risk_table(
             )
         )
     return table
+
+
+def _at_next_visits(steps: StepBaseline, query: Query, stratum: Array) -> list[Query]:
+    """Return the query with its times, and then with its landmarks, moved on to where H is known, if any must be."""
+    found = []
+    times = steps.next_determined(query.times, stratum)
+    if (times > query.times).any():
+        found.append(replace(query, times=times))
+    if query.landmark is not None:
+        landmark = steps.next_determined(query.landmark[:, None], stratum)[:, 0]
+        if (landmark > query.landmark).any():
+            found.append(replace(query, landmark=landmark))
+    return found
+
+
+def _spanning(table: pd.DataFrame, other: pd.DataFrame) -> pd.DataFrame:
+    """Widen each interval to hold the `other` table's, or its estimate if it has none."""
+    return table.assign(
+        lower=np.minimum(table["lower"].to_numpy(), other[["lower", "estimate"]].min(axis=1).to_numpy()),
+        upper=np.maximum(table["upper"].to_numpy(), other[["upper", "estimate"]].max(axis=1).to_numpy()),
+    )
 
 
 def _holds_no_event(steps: StepBaseline, landmark_and_times: Array, stratum: Array, cause: Array | None) -> Array:

@@ -90,24 +90,29 @@ class StepBaseline:
         levels = np.where(~started | (levels < -LARGEST_LEVEL), -np.inf, levels)
         return np.where(self.has_ended(times, baseline) | (levels > LARGEST_LEVEL), np.inf, levels)
 
-    def warn_inside_intervals(self, times: Array, baseline: Array) -> None:
-        """Warn of times at which an interval-censored fit does not determine H."""
+    def next_determined(self, times: Array, baseline: Array) -> Array:
+        """Move each time at which an interval-censored fit does not determine H to the next visit at which it does."""
         jumps = self.encoding.jumps
         if jumps is None:
-            return
-        times = align(times, np.union1d(self.encoding.event_times, jumps.left_ends))
-        following = self.steps.n_passed(times, baseline)
+            return times
+        aligned = align(times, np.union1d(self.encoding.event_times, jumps.left_ends))
+        following = self.steps.n_passed(aligned, baseline)
         has_next_jump = following < self.steps.bounds[baseline + 1, None]
-        opens = np.append(jumps.left_ends[self.support], np.inf)[following]
-        inside = (np.where(has_next_jump, opens, jumps.last_left[baseline, None]) < times) & ~self.has_ended(
-            times, baseline
-        )
+        next_opens = np.append(jumps.left_ends[self.support], np.inf)[following]
+        next_closes = np.append(self.steps.times, np.inf)[following]
+        opens = np.where(has_next_jump, next_opens, jumps.last_left[baseline, None])
+        closes = np.where(has_next_jump, next_closes, jumps.last_right[baseline, None])
+        return np.where((opens < aligned) & ~self.has_ended(times, baseline), closes, times)
+
+    def warn_inside_intervals(self, times: Array, baseline: Array) -> None:
+        """Warn of times at which an interval-censored fit does not determine H."""
+        inside = self.next_determined(times, baseline) > times
         if inside.any():
             warn(
                 ExtrapolationWarning(
                     f"Times {listing(times[inside])} lie between visits, where the fit knows that the risk rises but"
-                    " not when. It gives the value at the visit before, which is too low. Ask for the times of visits,"
-                    " or use sample(), whose H is smooth."
+                    " not when. It gives the value at the visit before, which is too low, and a risk's interval spans"
+                    " both visits. Ask for the times of visits, or use sample(), whose H is smooth."
                 )
             )
 
