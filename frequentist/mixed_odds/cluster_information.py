@@ -54,11 +54,12 @@ class ClusterInformation:
 
 
 def cluster_information(
-    link: Link, fixed_predictor: Array, random: Array, cluster: Array, covariance: Array
+    link: Link, fixed_predictor: Array, random: Array, cluster: Array, covariance: Array, weight: Array | None = None
 ) -> ClusterInformation:
     """Return the information at X xi, (n,), and Omega, (q, q), for standardised random terms W, (n, q).
 
     A cluster has the weight {tr M / (1 + tr Omega M)}^2, which for one term is its information about the variance.
+    Its sampling `weight`, given for each of its rows, (n,), multiplies that.
     """
     row_variance = np.maximum(((random @ covariance) * random).sum(axis=1), 0.0)
     marginal = marginal_curve(link, fixed_predictor, row_variance)
@@ -68,6 +69,8 @@ def cluster_information(
     by_cluster = group_sum(by_row, cluster, n_clusters)
 
     damping = 1 / (1 + (by_cluster * covariance).sum(axis=(1, 2))) ** 2
+    if weight is not None:
+        damping *= np.bincount(cluster, weight) / np.maximum(np.bincount(cluster), 1)
     weights = damping * np.trace(by_cluster, axis1=1, axis2=2) ** 2
     own_weights = damping[cluster] * np.trace(by_row, axis1=1, axis2=2) ** 2
     return ClusterInformation(

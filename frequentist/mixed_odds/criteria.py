@@ -31,7 +31,7 @@ class LeastSquares:
     rss_quadratic, rss_linear
         G, (p, p), and g, (p,), where RSS = xi' G xi - 2 g' xi + a constant. Without random effects they are N and b.
     scale, n_rows
-        phi and n.
+        phi; and n, or the rows' total sampling weight.
     random_edf
         The degrees of freedom that the random effects take.
     pearson
@@ -46,7 +46,7 @@ class LeastSquares:
     rss_quadratic: Array
     rss_linear: Array
     scale: float
-    n_rows: int
+    n_rows: float
     random_edf: float = 0.0
     pearson: float | None = None
     reweighting_gradient: Array | None = None

@@ -90,7 +90,7 @@ def dpql(problem: Problem, response: Array, scale: float | None) -> TimeFit:
     scale_is_known = scale is not None
     start = _Start(
         # Halfway from the responses to one half, as glm() starts.
-        predictor=problem.link.forward((response + 0.5) / 2),
+        predictor=problem.link.forward((response + 0.5) / 2) - problem.offsets,
         relative_covariance=problem.starting_covariance(),
         log_smoothing=None,
         scale=1.0 if scale is None else scale,
@@ -110,7 +110,9 @@ def dpql(problem: Problem, response: Array, scale: float | None) -> TimeFit:
             return failure
         largest = np.abs(correction).max()
         if largest < TOLERANCE and abs(solved.scale / start.scale - 1) < TOLERANCE:
-            deviance = _deviance(response, problem.link.probability(start.predictor))
+            deviance = _deviance(
+                response, problem.link.probability(start.predictor + problem.offsets), problem.row_weights
+            )
             return _time_fit(problem, response, solved, deviance, round_number, scale_is_known)
         point = iteration.next(round_number, point, correction, fraction=min(1.0, LONGEST_STEP / largest))
     return problem.failed("did not converge")
@@ -143,7 +145,7 @@ def _solve_round(
         scale = fletcher_scale(linearised, edf)
 
     if problem.estimates_variance:
-        score = covariance_score(model, blocks, ridge, coefficients, scale, scale_is_known)
+        score = covariance_score(model, blocks, ridge, coefficients, scale, scale_is_known, problem.cluster_weights)
         relative_covariance = scoring_step(start.relative_covariance, score)
     else:
         score = CovarianceScore.of_fixed_covariance(problem.n_clusters, problem.triangle_size)
@@ -202,12 +204,12 @@ def _failure(problem: Problem, solved: _Round, correction: Array) -> TimeFit | N
     return None
 
 
-def _deviance(response: Array, mean: Array) -> float:
+def _deviance(response: Array, mean: Array, weight: Array) -> float:
     """Return the sum of equation 2.5's d = 2 y log(y / theta) + 2 (1 - y) log{(1 - y) / (1 - theta)}."""
     mean = np.clip(mean, 1e-300, 1 - 1e-16)
     of_event = xlogy(response, response / mean)
     of_no_event = xlogy(1 - response, (1 - response) / (1 - mean))
-    return float(2 * (of_event + of_no_event).sum())
+    return float(2 * weight @ (of_event + of_no_event))
 
 
 def _scale_feedback(problem: Problem, response: Array, solved: _Round) -> ScaleFeedback:
@@ -218,7 +220,8 @@ def _scale_feedback(problem: Problem, response: Array, solved: _Round) -> ScaleF
     marginal_residual = solved.working_response - problem.design @ solved.coefficients
     squares = marginal_residual * solved.weighted_residual / solved.scale
     # The mean square is 1, but for the penalty's small share of it.
-    scale_scores = group_sum((squares - squares.mean()) / 2, problem.cluster, problem.n_clusters)
+    excess = squares - np.average(squares, weights=problem.row_weights)
+    scale_scores = group_sum(problem.row_weights * excess / 2, problem.cluster, problem.n_clusters)
 
     def score_and_log_scale(relative_covariance: Array) -> Array:
         moved = solved
@@ -250,11 +253,13 @@ def _time_fit(
     """
     scale = solved.scale
     covariance = scale * solved.relative_covariance
-    row_scores = problem.design * solved.weighted_residual[:, None]
+    row_scores = problem.design * (problem.row_weights * solved.weighted_residual)[:, None]
     coefficient_influence = group_sum(row_scores, problem.cluster, problem.n_clusters) @ solved.inverse
     if problem.estimates_variance and not scale_is_known:
         feedback = _scale_feedback(problem, response, solved)
-        of_triangle = estimated_scale_errors(solved.covariance_score, covariance, scale, feedback, len(response))
+        of_triangle = estimated_scale_errors(
+            solved.covariance_score, covariance, scale, feedback, problem.row_weights.sum()
+        )
     else:
         of_triangle = known_scale_errors(solved.covariance_score, scale)
     return TimeFit(

@@ -6,7 +6,7 @@ or both. The equation is the score, in omega, of
     the sum over the pairs seen of w log(pi of the pair's outcome),
 
 where pi is a chance with the random effects integrated out. The weight w is that of the cluster's size, from
-`cluster_sizes`, over the chance that the pair is seen.
+`cluster_sizes`, times its sampling weight, over the chance that the pair is seen.
 """
 
 from dataclasses import dataclass
@@ -81,11 +81,11 @@ def pair_equation(
         information += group_sum(terms.information, cluster, problem.n_clusters)
         cross_by_row += group_sum(terms.cross_by_member.reshape(-1, k), np.append(block.first, block.second), n_rows)
 
-    size_weight = member_weights(np.bincount(problem.cluster))[:, None] ** 2
-    cross_by_row *= size_weight[problem.cluster]
+    cluster_weight = (problem.cluster_weights * member_weights(np.bincount(problem.cluster)) ** 2)[:, None]
+    cross_by_row *= cluster_weight[problem.cluster]
     return PairEquation(
-        scores=scores * size_weight,
-        cluster_information=information * size_weight[:, :, None],
+        scores=scores * cluster_weight,
+        cluster_information=information * cluster_weight[:, :, None],
         cross_by_row=cross_by_row,
         cross_information=cross_by_row.T @ problem.design,
     )

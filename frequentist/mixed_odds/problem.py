@@ -1,6 +1,7 @@
 """The design that both mixed-odds estimators take, and the checks and summaries that they share."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -34,6 +35,11 @@ class Problem:
         The last term of equation 2.5.
     variance
         Omega, (q, q), if it is fixed and not estimated.
+    offset
+        Added to each row's X xi, (n,), or None. Not from the paper.
+    weight
+        Each cluster's sampling weight, (c,), or None. It multiplies all that the cluster adds to any sum, as if the
+        cluster were there so many times. Not from the paper.
     """
 
     design: Array
@@ -43,6 +49,23 @@ class Problem:
     link: Link
     penalty: Penalty
     variance: Array | None = None
+    offset: Array | None = None
+    weight: Array | None = None
+
+    @cached_property
+    def offsets(self) -> Array:
+        """Return each row's offset, or 0: (n,)."""
+        return np.zeros(len(self.design)) if self.offset is None else self.offset
+
+    @cached_property
+    def cluster_weights(self) -> Array:
+        """Return each cluster's sampling weight, or 1: (c,)."""
+        return np.ones(self.n_clusters) if self.weight is None else self.weight
+
+    @cached_property
+    def row_weights(self) -> Array:
+        """Return the same for each row, (n,)."""
+        return self.cluster_weights[self.cluster]
 
     @property
     def n_coefficients(self) -> int:
@@ -69,7 +92,7 @@ class Problem:
         return np.eye(self.n_random_terms) / 2 if self.variance is None else self.variance
 
     def predictor(self, coefficients: Array, effects: Array) -> Array:
-        """Return X xi + W r (equation 2.4), (n,), from `coefficients` (p,) and `effects` (c, q)."""
+        """Return X xi + W r (equation 2.4), (n,), from `coefficients` (p,) and `effects` (c, q). It has no offset."""
         return self.design @ coefficients + (self.random * effects[self.cluster]).sum(axis=1)
 
     def failed(self, status: str, direction: Array | None = None) -> TimeFit:

@@ -5,6 +5,8 @@ The coefficients solve the marginal mean equation, against the unclipped pseudo-
     U = X' diag(a F' / h) (y - F) - S xi = 0,    h = F (1 - F),
 
 where F' is the derivative of F in X xi, and a is a row's weight from `cluster_sizes`, or 1 with no random effect.
+A sampling weight multiplies a. Under a model for censoring, y is instead the 0/1 state, and a is divided by the chance
+that the state is known, or is 0 where it is not.
 The covariance solves the equation T = 0 of `pair_likelihood`. Minus the expected derivatives of the two are
 
                in xi        in omega
@@ -35,7 +37,7 @@ from frequentist.time_fit import FitDetails, TimeFit
 
 MAX_ROUNDS = 200
 TOLERANCE = 1e-7
-# The coefficients start at zero, and the covariance waits this many rounds for them to come near.
+# The coefficients start with no effects, and the covariance waits this many rounds for them to come near.
 WARM_UP_ROUNDS = 2
 # Smoothing parameters can swap between two minima for ever, so they are held after these rounds.
 SMOOTHING_ROUNDS = range(2, 60)
@@ -55,7 +57,7 @@ class _MeanEquation:
     coefficients, covariance
         xi, (p,), and Omega, (q, q).
     fixed_predictor, marginal, residual
-        X xi, F and y - F; all (n,).
+        X xi with any offset, F and y - F; all (n,).
     instruments
         diag(a F' / h) X, (n, p).
     score, information
@@ -105,21 +107,31 @@ class _Profile:
 
 
 def two_stage(
-    problem: Problem, pseudo: Array, response: Array, pairs: AnyPairs, jackknife_if_few: bool = False
+    problem: Problem,
+    pseudo: Array,
+    response: Array,
+    pairs: AnyPairs,
+    jackknife_if_few: bool = False,
+    *,
+    seen_weight: Array | None = None,
 ) -> TimeFit:
     """Fit from the unclipped `pseudo` values of all rows, and the 0/1 `response` of the `pairs` seen; both (n,).
 
-    With `jackknife_if_few` and few clusters, the influences are the jackknife's.
+    With `jackknife_if_few` and few clusters, the influences are the jackknife's. With `seen_weight`, (n,), which is
+    one over the chance that a row's state is known and 0 where it is not, `pseudo` holds those states.
     """
     if np.ptp(pseudo) == 0:
         return problem.failed("every response is the same")
     if problem.estimates_variance and not len(pairs):
         return problem.failed("no pair seen")
     if problem.estimates_variance:
-        pairs = condensed(pairs, problem.design, problem.random, response)
+        pairs = condensed(pairs, problem.design, problem.random, response, problem.offsets)
     variance_design = moment_design(problem.random, problem.random)
-    point = _as_point(problem, np.zeros(problem.n_coefficients), problem.starting_covariance())
-    equation = _mean_equation(problem, pseudo, variance_design, point)
+    weight = _cluster_weights(problem)[problem.cluster]
+    if seen_weight is not None:
+        weight = weight * seen_weight
+    point = _as_point(problem, _starting_coefficients(problem), problem.starting_covariance())
+    equation = _mean_equation(problem, pseudo, weight, variance_design, point)
     log_smoothing = problem.penalty.neutral(equation.information)
     iteration = DampedIteration(len(point), DAMPING_ROUNDS, MIXING_ROUNDS)
     for round_number in range(1, MAX_ROUNDS):
@@ -148,8 +160,17 @@ def two_stage(
         point = _as_point(problem, equation.coefficients, equation.covariance)
         fraction = _safe_fraction(problem, equation.covariance, correction)
         point = iteration.next(round_number, point, correction, fraction)
-        equation = _mean_equation(problem, pseudo, variance_design, point)
+        equation = _mean_equation(problem, pseudo, weight, variance_design, point)
     return problem.failed("did not converge")
+
+
+def _starting_coefficients(problem: Problem) -> Array:
+    """Return zeros, (p,); or the unpenalised coefficients that cancel most of an offset, which may be far from zero."""
+    coefficients = np.zeros(problem.n_coefficients)
+    if problem.offset is not None:
+        straight = problem.penalty.blocks.sum(axis=0) == 0
+        coefficients[straight] = -np.linalg.lstsq(problem.design[:, straight], problem.offset, rcond=None)[0]
+    return coefficients
 
 
 def _as_point(problem: Problem, coefficients: Array, covariance: Array) -> Array:
@@ -166,24 +187,28 @@ def _covariance_at(problem: Problem, point: Array) -> Array:
     return root @ root.T
 
 
-def _size_weights(problem: Problem) -> Array:
+def _cluster_weights(problem: Problem) -> Array:
     """Return a for each cluster's rows, (c,). A model with no random effect is one of rows, which all count alike."""
     if not problem.n_random_terms:
-        return np.ones(problem.n_clusters)
-    return member_weights(np.bincount(problem.cluster))
+        return problem.cluster_weights
+    return problem.cluster_weights * member_weights(np.bincount(problem.cluster))
 
 
-def _mean_equation(problem: Problem, pseudo: Array, variance_design: Array, point: Array) -> _MeanEquation:
-    """Evaluate the mean equation at a point. `variance_design`, (n, k), takes omega to each row's W' Omega W."""
+def _mean_equation(
+    problem: Problem, pseudo: Array, weight: Array, variance_design: Array, point: Array
+) -> _MeanEquation:
+    """Evaluate the mean equation at a point, with a in `weight`, (n,).
+
+    `variance_design`, (n, k), takes omega to each row's W' Omega W.
+    """
     n, p = problem.design.shape
     coefficients = point[:p]
     covariance = _covariance_at(problem, point)
-    fixed_predictor = problem.design @ coefficients
+    fixed_predictor = problem.design @ coefficients + problem.offsets
     row_variance = np.maximum(variance_design @ to_triangle(covariance), 0.0)
     marginal = marginal_curve(problem.link, fixed_predictor, row_variance)
     residual = pseudo - marginal.mean
     binomial_variance = np.maximum(marginal.mean * (1 - marginal.mean), SMALLEST_BINOMIAL_VARIANCE)
-    weight = _size_weights(problem)[problem.cluster]
     instruments = problem.design * (weight * marginal.slope / binomial_variance)[:, None]
     pearson = float((weight * residual**2 / binomial_variance).sum())
     return _MeanEquation(
@@ -272,7 +297,7 @@ def _leverage(problem: Problem, equation: _MeanEquation, profile: _Profile | Non
     """
     by_row = ((equation.instruments @ inverse) * problem.design).sum(axis=1) * equation.marginal.slope
     of_mean = group_sum(by_row, problem.cluster, problem.n_clusters)
-    noise = of_mean * _size_weights(problem) * design_effects(np.bincount(problem.cluster))
+    noise = of_mean * _cluster_weights(problem) * design_effects(np.bincount(problem.cluster))
     if profile is None:
         return _Leverage(of_mean, effective_number(noise))
     pairs = profile.equation
@@ -311,7 +336,8 @@ def _time_fit(
     influence = _influence(problem, equation, profile, inverse)
     leverage = _leverage(problem, equation, profile, inverse)
     error_df = None
-    if jackknife_if_few and are_few(problem.n_clusters, leverage.effective_clusters, np.bincount(problem.cluster)):
+    sizes = np.bincount(problem.cluster, problem.row_weights)
+    if jackknife_if_few and are_few(problem.n_clusters, leverage.effective_clusters, sizes):
         influence = jackknife(
             influence, leverage.total, partial(_share_of_cluster, problem, equation, profile, inverse)
         )

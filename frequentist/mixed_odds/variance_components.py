@@ -20,7 +20,7 @@ SMALLEST_FLETCHER_CORRECTION = -0.9
 
 def likelihood_scale(linearised: Linearised, weighted_residual: Array) -> float:
     """Return the phi that maximises the likelihood, u' V^-1 (u - X xi) / n, given V^-1 (u - X xi), (n,)."""
-    return float(weighted_residual @ linearised.working_response) / len(weighted_residual)
+    return float(np.average(weighted_residual * linearised.working_response, weights=linearised.sampling_weights))
 
 
 def fletcher_scale(linearised: Linearised, edf: float) -> float:
@@ -28,8 +28,10 @@ def fletcher_scale(linearised: Linearised, edf: float) -> float:
 
     It is P / (n - tau) / (1 + s), where s is the mean of (1 - 2 theta) (y - theta) / h.
     """
-    correction = float(np.mean(linearised.log_variance_slope * linearised.residual))
-    residual_df = max(len(linearised.residual) - edf, 1.0)
+    correction = float(
+        np.average(linearised.log_variance_slope * linearised.residual, weights=linearised.sampling_weights)
+    )
+    residual_df = max(linearised.sampling_weights.sum() - edf, 1.0)
     return linearised.pearson / residual_df / (1 + max(correction, SMALLEST_FLETCHER_CORRECTION))
 
 
@@ -59,7 +61,13 @@ class CovarianceScore:
 
 
 def covariance_score(
-    model: LeastSquares, blocks: ClusterBlocks, ridge: Array, coefficients: Array, scale: float, scale_is_known: bool
+    model: LeastSquares,
+    blocks: ClusterBlocks,
+    ridge: Array,
+    coefficients: Array,
+    scale: float,
+    scale_is_known: bool,
+    weight: Array,
 ) -> CovarianceScore:
     """Return the working likelihood's score and information for Psi.
 
@@ -68,14 +76,19 @@ def covariance_score(
 
         a cluster's score    tr{E_j (e e' - A)} / 2
         the information      the sum of tr(E_j A E_l A) / 2, less what an estimated scale takes of it.
+
+    A cluster's terms of both are multiplied by its sampling `weight`, (c,).
     """
     explained = np.einsum("cab,cb->ca", blocks.random_by_random, blocks.effects(coefficients))
     residuals = (blocks.random_by_residual(coefficients) - explained) / np.sqrt(scale)
     precisions = _effect_precisions(model, blocks, ridge)
-    scores, information = scoring_terms(residuals, precisions)
+    # The information is quadratic in A and the score is linear, so this gives the score only the weight's root.
+    root_weight = np.sqrt(weight)[:, None]
+    scores, information = scoring_terms(np.sqrt(root_weight) * residuals, root_weight[:, :, None] * precisions)
+    scores *= root_weight
     # The information for log(phi) is n / 2, and its cross-term with Psi is the sum of tr(E_j A) / 2.
     basis = symmetric_basis(residuals.shape[1])
-    with_scale = (basis * precisions.sum(axis=0)).sum(axis=(1, 2)) / 2
+    with_scale = (basis * np.tensordot(weight, precisions, 1)).sum(axis=(1, 2)) / 2
     if not scale_is_known:
         information -= np.outer(with_scale, with_scale) / (model.n_rows / 2)
     return CovarianceScore(scores, information, np.linalg.pinv(information, hermitian=True), with_scale)
@@ -113,7 +126,7 @@ class ScaleFeedback:
 
 
 def estimated_scale_errors(
-    score: CovarianceScore, covariance: Array, scale: float, feedback: ScaleFeedback, n_rows: int
+    score: CovarianceScore, covariance: Array, scale: float, feedback: ScaleFeedback, n_rows: float
 ) -> CovarianceErrors:
     """Return the errors of Omega = phi Psi when phi is estimated.
 

@@ -6,7 +6,8 @@ out. Each round fits
     u = X xi + W r + error,    var(error) = phi D^-1,    var(r) = phi Psi.
 
 The random effects of different clusters are independent, so they are eliminated one cluster at a time, and the cost
-is linear in the number of clusters.
+is linear in the number of clusters. A sampling weight multiplies a cluster's terms after that, and so does not
+change how far its effects are shrunk.
 """
 
 from dataclasses import dataclass
@@ -33,7 +34,9 @@ class Linearised:
     residual, binomial_variance
         y - theta, and h = theta (1 - theta).
     weights, working_response
-        D = theta'^2 / h, and u = predictor + (y - theta) / theta'.
+        D = theta'^2 / h, and u = predictor + (y - theta) / theta'. The predictor leaves out any offset.
+    sampling_weights
+        Each row's, by which it counts in P.
     """
 
     mean: Array
@@ -43,11 +46,12 @@ class Linearised:
     binomial_variance: Array
     weights: Array
     working_response: Array
+    sampling_weights: Array
 
     @property
     def pearson(self) -> float:
         """Return Pearson's statistic P, the sum of (y - theta)^2 / h."""
-        return float((self.residual**2 / self.binomial_variance).sum())
+        return float(self.sampling_weights @ (self.residual**2 / self.binomial_variance))
 
     @property
     def log_variance_slope(self) -> Array:
@@ -61,13 +65,13 @@ class Linearised:
 
     @property
     def pearson_slopes(self) -> Array:
-        """Return the derivative of P in each row's predictor."""
+        """Return the derivative of each row's term of P in its predictor, before its sampling weight."""
         return -self.slope * self.residual / self.binomial_variance * (2 + self.residual * self.log_variance_slope)
 
 
 def linearise(problem: Problem, response: Array, predictor: Array) -> Linearised:
     """Expand equation 2.4 to first order about `predictor`, (n,)."""
-    mean, slope, curvature = problem.link.curve(predictor)
+    mean, slope, curvature = problem.link.curve(predictor + problem.offsets)
     slope = np.maximum(slope, SMALLEST_SLOPE)
     binomial_variance = np.maximum(mean * (1 - mean), SMALLEST_SLOPE)
     residual = response - mean
@@ -79,6 +83,7 @@ def linearise(problem: Problem, response: Array, predictor: Array) -> Linearised
         binomial_variance=binomial_variance,
         weights=slope**2 / binomial_variance,
         working_response=predictor + residual / slope,
+        sampling_weights=problem.row_weights,
     )
 
 
@@ -156,11 +161,12 @@ def eliminate_effects(
     """
     # A row for each cluster and random term turns a sum over clusters into one matrix product.
     stacked = (-1, problem.n_coefficients)
-    design_effects = blocks.design_effects.reshape(stacked)
+    weight = problem.cluster_weights[:, None, None]
+    design_effects = (weight * blocks.design_effects).reshape(stacked)
     marginal_random_by_design = blocks.marginal_random_by_design.reshape(stacked)
-    response_effects = np.einsum("cab,cb->ca", blocks.effect_covariance, blocks.random_by_response)
+    response_effects = np.einsum("cab,cb->ca", weight * blocks.effect_covariance, blocks.random_by_response)
 
-    weighted_design = problem.design * linearised.weights[:, None]
+    weighted_design = problem.design * (problem.row_weights * linearised.weights)[:, None]
     information = weighted_design.T @ problem.design - design_effects.T @ blocks.random_by_design.reshape(stacked)
     right_side = linearised.working_response @ weighted_design - blocks.random_by_response.ravel() @ design_effects
     return LeastSquares(
@@ -169,8 +175,8 @@ def eliminate_effects(
         rss_quadratic=information - design_effects.T @ marginal_random_by_design,
         rss_linear=right_side - response_effects.ravel() @ marginal_random_by_design,
         scale=scale,
-        n_rows=len(problem.design),
-        random_edf=float((blocks.effect_covariance * blocks.random_by_random).sum()),
+        n_rows=float(problem.row_weights.sum()),
+        random_edf=float((weight * blocks.effect_covariance * blocks.random_by_random).sum()),
         pearson=None if scale_is_known else linearised.pearson,
     )
 
@@ -199,4 +205,4 @@ def reweighting_gradient(
         in_predictor = in_edf.slope * linearised.weight_slopes * (design_by_inverse**2 @ ridge)
         if model.pearson is not None:
             in_predictor += in_edf.value / model.pearson * linearised.pearson_slopes
-    return in_predictor @ problem.design
+    return (problem.row_weights * in_predictor) @ problem.design

@@ -18,7 +18,15 @@ _SEPARATED_INFORMATION = 1e-12
 
 
 def conditional_score(
-    design: Array, response: Array, replaced: Array, cluster: Array, n_clusters: int, start: Array | None = None
+    design: Array,
+    response: Array,
+    replaced: Array,
+    cluster: Array,
+    n_clusters: int,
+    start: Array | None = None,
+    *,
+    offset: Array | None = None,
+    weight: Array | None = None,
 ) -> TimeFit:
     """Solve the estimating equation of the paper's proposition 3, which is step 2(e) of its algorithm.
 
@@ -39,16 +47,28 @@ def conditional_score(
         The number of clusters, informative or not.
     start : (columns,) or None
         Where Newton's method starts. Zero is used if this is missing or of no use.
+    offset : (rows,) or None
+        Added to eta.
+    weight : (clusters,) or None
+        Sampling weights w_i, which multiply the clusters' scores. The model covariance is then
+        I^-1 (sum_i w_i^2 I_i) I^-1, which holds if the sampling did not depend on the outcomes.
     """
-    likelihood = ConditionalLikelihood(design, response, replaced, cluster, n_clusters)
+    likelihood = ConditionalLikelihood(design, response, replaced, cluster, n_clusters, offset=offset, weight=weight)
     fit = _solve(likelihood, design.shape[1], n_clusters, start)
     if fit.status != "ok":
         return fit
-    effective_clusters = effective_number(_conditional_leverages(design, response, cluster, n_clusters))
+    if weight is not None:
+        twice = ConditionalLikelihood(design, response, replaced, cluster, n_clusters, offset=offset, weight=weight**2)
+        inverse = fit.model_covariance
+        fit = replace(fit, model_covariance=inverse @ twice(fit.parameters).information @ inverse)
+
+    effective_clusters = effective_number(_conditional_leverages(design, response, cluster, n_clusters, weight))
     return replace(fit, details=replace(fit.details, effective_clusters=effective_clusters))
 
 
-def _conditional_leverages(design: Array, response: Array, cluster: Array, n_clusters: int) -> Array:
+def _conditional_leverages(
+    design: Array, response: Array, cluster: Array, n_clusters: int, weight: Array | None
+) -> Array:
     """Return tr(I^-1 I_i), (clusters,), where I_i is a cluster's part of the information I at theta = 0.
 
     There I_i is the variance of the cluster's responses, times the cross-product of its centred rows of the design.
@@ -56,6 +76,8 @@ def _conditional_leverages(design: Array, response: Array, cluster: Array, n_clu
     sizes = np.bincount(cluster, minlength=n_clusters)
     centred = within_clusters(np.column_stack([response, design]), cluster)
     response_variance = group_sum(centred[:, 0] ** 2, cluster, n_clusters) / np.maximum(sizes - 1, 1)
+    if weight is not None:
+        response_variance *= weight
     roots = centred[:, 1:] * np.sqrt(response_variance[cluster, None])
     by_row = ((roots @ np.linalg.pinv(roots.T @ roots)) * roots).sum(axis=1)
     return group_sum(by_row, cluster, n_clusters)
@@ -70,6 +92,8 @@ def weighted_pairs(
     start: Array | None = None,
     *,
     jackknife_if_few: bool = False,
+    offset: Array | None = None,
+    weight: Array | None = None,
 ) -> TimeFit:
     """Fit the conditional logit to the discordant pairs seen, weighted for censoring. This is not the paper's.
 
@@ -83,7 +107,7 @@ def weighted_pairs(
     and the model covariance is that of `PairCriterion.score_variance`. The other arguments are those of
     `conditional_score`.
     """
-    criterion = PairCriterion(design, response, pairs, cluster, n_clusters)
+    criterion = PairCriterion(design, response, pairs, cluster, n_clusters, offset=offset, weight=weight)
     fit = _solve(criterion, design.shape[1], n_clusters, start)
     if fit.status != "ok":
         return fit
@@ -92,7 +116,8 @@ def weighted_pairs(
     effective_clusters = effective_number(leverage)
     # What is maximised is a weighted sum over pairs, and no likelihood.
     details = replace(fit.details, effective_clusters=effective_clusters, log_likelihood=None)
-    if not (jackknife_if_few and are_few(criterion.n_informative, effective_clusters, np.bincount(cluster))):
+    sizes = np.bincount(cluster, None if weight is None else weight[cluster])
+    if not (jackknife_if_few and are_few(criterion.n_informative, effective_clusters, sizes)):
         return replace(fit, details=details)
     return replace(
         fit,

@@ -74,10 +74,10 @@ class _Batch:
         Their numbers.
     design : (columns, members, clusters)
         Centred within each cluster, and zero for padding.
-    response, present : (members, clusters)
-        `present` is false for padding.
-    total : (clusters,)
-        W.
+    response, present, offset : (members, clusters)
+        `present` is false for padding. The `offset` is centred as the design is.
+    total, weight : (clusters,)
+        W, and the sampling weight.
     n_replaced
         The replaced members of each cluster: 0, or at least 2.
     """
@@ -86,7 +86,9 @@ class _Batch:
     design: Array
     response: Array
     present: Array
+    offset: Array
     total: Array
+    weight: Array
     n_replaced: int
 
 
@@ -103,6 +105,10 @@ class ConditionalLikelihood:
     cluster : (rows,)
     n_clusters
         The number of clusters, informative or not.
+    offset : (rows,) or None
+        Added to eta. Not from the paper.
+    weight : (clusters,) or None
+        Sampling weights, which multiply each cluster's l_i. Not from the paper.
 
     Attributes
     ----------
@@ -110,7 +116,17 @@ class ConditionalLikelihood:
         The clusters whose responses can vary, given their total. The others are cases 1 and 2 of section S.1.6.
     """
 
-    def __init__(self, design: Array, response: Array, replaced: Array, cluster: Array, n_clusters: int) -> None:
+    def __init__(
+        self,
+        design: Array,
+        response: Array,
+        replaced: Array,
+        cluster: Array,
+        n_clusters: int,
+        *,
+        offset: Array | None = None,
+        weight: Array | None = None,
+    ) -> None:
         self._n_clusters = n_clusters
 
         # Case 3.2 of section S.1.6. A lone replaced member at 0 or 1 can take either value, like an observed one.
@@ -126,7 +142,9 @@ class ConditionalLikelihood:
         self.n_informative = int(informative.sum())
 
         rows = np.flatnonzero(free & informative[cluster])
-        self._batches = list(_batches(design, response, continuous, cluster, rows))
+        columns = np.column_stack([design, np.zeros(len(design)) if offset is None else offset])
+        weight = np.ones(n_clusters) if weight is None else weight
+        self._batches = list(_batches(columns, response, continuous, cluster, weight, rows))
 
     def __call__(self, coefficients: Array) -> Evaluation:
         """Evaluate at `coefficients` (columns,). Where the value overflows, it is minus infinity."""
@@ -152,7 +170,7 @@ def _evaluate(batch: _Batch, coefficients: Array) -> Evaluation:
     """
     n_columns, n_members, n_clusters = batch.design.shape
     n_sums = n_members - 1
-    eta = (coefficients @ batch.design.reshape(n_columns, -1)).reshape(n_members, n_clusters)
+    eta = (coefficients @ batch.design.reshape(n_columns, -1)).reshape(n_members, n_clusters) + batch.offset
     if not batch.n_replaced:
         # Any shift cancels; this one puts the total near its mean, which keeps large clusters in range.
         size = batch.present.sum(axis=0)
@@ -163,15 +181,15 @@ def _evaluate(batch: _Batch, coefficients: Array) -> Evaluation:
     if n_sums <= n_columns:
         each_sum = np.broadcast_to(np.eye(n_sums)[:, :, None], (n_sums, n_sums, n_clusters))
         moments = _moments(batch, eta, directions=each_sum)
-        cross_covariance = np.einsum("pkc,klc->plc", differences, moments.covariance)
+        cross_covariance = np.einsum("pkc,klc->plc", differences, moments.covariance * batch.weight)
         information = cross_covariance.reshape(n_columns, -1) @ differences.reshape(n_columns, -1).T
     else:
         moments = _moments(batch, eta, directions=differences.swapaxes(0, 1))
-        information = moments.covariance.sum(axis=-1)
+        information = moments.covariance @ batch.weight
 
-    value = float((eta * batch.response).sum() - moments.log_normaliser.sum())
+    value = float(((eta * batch.response).sum(axis=0) - moments.log_normaliser) @ batch.weight)
     residual_sums = np.cumsum(batch.response[:-1], axis=0) - moments.mean_sums
-    scores = np.einsum("pkc,kc->cp", differences, residual_sums)
+    scores = np.einsum("pkc,kc->cp", differences, residual_sums * batch.weight)
     return Evaluation(value, scores, information)
 
 
@@ -181,8 +199,13 @@ def _moments(batch: _Batch, eta: Array, directions: Array) -> Moments:
         return conditional_moments(eta, batch.present, batch.total, batch.n_replaced, directions)
 
 
-def _batches(design: Array, response: Array, replaced: Array, cluster: Array, rows: Array) -> Iterator[_Batch]:
-    """Gather the clusters of these `rows` into batches of one shape and of bounded memory."""
+def _batches(
+    columns: Array, response: Array, replaced: Array, cluster: Array, weight: Array, rows: Array
+) -> Iterator[_Batch]:
+    """Gather the clusters of these `rows` into batches of one shape and of bounded memory.
+
+    The `columns` are the design's, and then the offset.
+    """
     if not len(rows):
         return
     # By cluster, and within each the replaced members first.
@@ -202,12 +225,12 @@ def _batches(design: Array, response: Array, replaced: Array, cluster: Array, ro
         if n_replaced:
             # The chain needs a replaced member at each end.
             place = np.roll(place, -1)
-        for block in blocks(len(alike), cost=_numbers_per_cluster(n_members, n_replaced, design.shape[1])):
+        for block in blocks(len(alike), cost=_numbers_per_cluster(n_members, n_replaced, columns.shape[1] - 1)):
             chosen = alike[block]
             present = place < size[chosen]
             # Padding points at its cluster's first row, whose values `_batch` then sets to zero.
             members = rows[first_row[chosen] + place * present]
-            yield _batch(clusters[chosen], design[members], response[members], present, n_replaced)
+            yield _batch(clusters[chosen], columns[members], response[members], present, weight, n_replaced)
 
 
 def _padded(count: Array) -> Array:
@@ -226,15 +249,17 @@ def _numbers_per_cluster(n_members: int, n_replaced: int, n_columns: int) -> flo
     return unit_intervals * nodes_per_interval * (4 * forward_states + n_members / 2)
 
 
-def _batch(clusters: Array, design: Array, response: Array, present: Array, n_replaced: int) -> _Batch:
-    """Build a batch from `design` (members, clusters, columns), and `response` and `present` (members, clusters)."""
+def _batch(clusters: Array, columns: Array, response: Array, present: Array, weight: Array, n_replaced: int) -> _Batch:
+    """Build a batch from `columns` (members, clusters, ...), and `response` and `present` (members, clusters)."""
     size = present.sum(axis=0)
-    design = np.ascontiguousarray(design.transpose(2, 0, 1)) * present
-    cluster_means = design.sum(axis=1, keepdims=True) / size
-    design = (design - cluster_means) * present
+    columns = np.ascontiguousarray(columns.transpose(2, 0, 1)) * present
+    cluster_means = columns.sum(axis=1, keepdims=True) / size
+    columns = (columns - cluster_means) * present
 
     # Counting non-events in place of events changes nothing but a sign, and halves the longest chain.
     mostly_events = (response * present).sum(axis=0) > size / 2
     response = np.where(mostly_events, 1 - response, response) * present
-    design = design * np.where(mostly_events, -1, 1)
-    return _Batch(clusters, design, response, present, response.sum(axis=0), n_replaced)
+    columns = columns * np.where(mostly_events, -1, 1)
+    return _Batch(
+        clusters, columns[:-1], response, present, columns[-1], response.sum(axis=0), weight[clusters], n_replaced
+    )

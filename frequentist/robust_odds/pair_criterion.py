@@ -22,29 +22,43 @@ class PairCriterion:
     With d = x_j - x_k, where j has had the event, and p = expit(d' theta), a pair adds w log p to the criterion,
     w (1 - p) d to its cluster's score, and w p (1 - p) d d' to the information.
 
+    An `offset` (rows,) adds its own difference to d' theta. A cluster's sampling `weight` (clusters,) multiplies w.
+
     Attributes
     ----------
     n_informative
         The clusters that have a discordant pair.
     """
 
-    def __init__(self, design: Array, response: Array, pairs: AnyPairs, cluster: Array, n_clusters: int) -> None:
+    def __init__(
+        self,
+        design: Array,
+        response: Array,
+        pairs: AnyPairs,
+        cluster: Array,
+        n_clusters: int,
+        *,
+        offset: Array | None = None,
+        weight: Array | None = None,
+    ) -> None:
         self._design = design
+        self._offset = np.zeros(len(design)) if offset is None else offset
+        self._sampling_weight = np.ones(n_clusters) if weight is None else weight
         self._cluster = cluster
         self._n_clusters = n_clusters
         self._sizes = np.bincount(cluster, minlength=n_clusters)
         self._blocks: list[Pairs] = []
         self._weighted_for_censoring = 0.0
         informative = np.zeros(n_clusters, bool)
-        for block in condensed(pairs, design, response).blocks(_ARRAYS_PER_PAIR + design.shape[1]):
+        for block in condensed(pairs, design, response, self._offset).blocks(_ARRAYS_PER_PAIR + design.shape[1]):
             discordant = block.take(response[block.first] != response[block.second])
             first_has_event = response[discordant.first] > response[discordant.second]
             with_event = np.where(first_has_event, discordant.first, discordant.second)
             without_event = np.where(first_has_event, discordant.second, discordant.first)
             partners = self._sizes[cluster[with_event]] - 1
-            weight = discordant.weight / partners
-            self._blocks.append(Pairs(with_event, without_event, weight))
-            self._weighted_for_censoring += float(weight @ (discordant.weight / discordant.copies))
+            pair_weight = self._sampling_weight[cluster[with_event]] * discordant.weight / partners
+            self._blocks.append(Pairs(with_event, without_event, pair_weight))
+            self._weighted_for_censoring += float(pair_weight @ (discordant.weight / discordant.copies))
             informative[cluster[with_event]] = True
         self.n_informative = int(informative.sum())
 
@@ -65,10 +79,14 @@ class PairCriterion:
         """Return d, (pairs, columns)."""
         return self._design[pairs.first] - self._design[pairs.second]
 
+    def _offset_differences(self, pairs: Pairs) -> Array:
+        """Return the same for the offset, (pairs,)."""
+        return self._offset[pairs.first] - self._offset[pairs.second]
+
     def _information_roots(self, pairs: Pairs, coefficients: Array) -> Array:
         """Return sqrt(w p (1 - p)) d, (pairs, columns), whose cross-product is these pairs' information."""
         difference = self._differences(pairs)
-        eta = difference @ coefficients
+        eta = difference @ coefficients + self._offset_differences(pairs)
         return difference * np.sqrt(pairs.weight * expit(eta) * expit(-eta))[:, None]
 
     def __call__(self, coefficients: Array) -> Evaluation:
@@ -79,7 +97,7 @@ class PairCriterion:
         information = np.zeros((n_columns, n_columns))
         for pairs in self._blocks:
             difference = self._differences(pairs)
-            eta = difference @ coefficients
+            eta = difference @ coefficients + self._offset_differences(pairs)
             pair_scores = difference * (pairs.weight * expit(-eta))[:, None]
             value -= float(pairs.weight @ np.logaddexp(0, -eta))
             scores += group_sum(pair_scores, self._cluster[pairs.first], self._n_clusters)
@@ -107,11 +125,12 @@ class PairCriterion:
         """Return the sum of I_i m / (2 (m - 1)), (columns, columns).
 
         It is the score's variance if nothing is censored and, in clusters of more than two, if the effects are zero.
-        Censoring weights only add to it.
+        Censoring weights only add to it. A sampling weight enters twice, once through I_i.
         """
         variance = np.zeros((len(coefficients),) * 2)
         for pairs in self._blocks:
             roots = self._information_roots(pairs, coefficients)
-            size = self._sizes[self._cluster[pairs.first]]
-            variance += roots.T @ (roots * (size / (2 * (size - 1)))[:, None])
+            cluster = self._cluster[pairs.first]
+            size = self._sizes[cluster]
+            variance += roots.T @ (roots * (self._sampling_weight[cluster] * size / (2 * (size - 1)))[:, None])
         return variance

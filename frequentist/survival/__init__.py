@@ -23,6 +23,6 @@ a continuous U       a continuous U      ``Kernel.covariate``        what censor
 The papers mention kernel weights and give no formula, so `kernel` is ours. `censoring`, which weights pairs of rows
 by the chance G of staying uncensored, `pairs`, `diagnostics` and `accuracy` are from neither paper.
 
-At a tied time, events come before censorings. Only `kaplan_meier` allows for delayed entry, and nothing here allows
-for intervals, competing causes or sampling weights.
+At a tied time, events come before censorings. The pseudo-values and the censoring weights allow for competing causes
+and sampling weights, and not for delayed entry or intervals. `censoring_model` lets G depend on several covariates.
 """

@@ -6,8 +6,10 @@ both known. Row j's state is known if its censoring time C_j is at least min(T_j
     p_j = G(min(T_j, t)-),    G(u) = P(C > u)
 
 Both states are known with chance p_j p_k if members are censored independently, and min(p_j, p_k) if a cluster has
-one censoring time.
+one censoring time. An event of any cause makes the state known, and G counts rows by their sampling weights.
 """
+
+from dataclasses import replace
 
 import numpy as np
 
@@ -18,7 +20,7 @@ from frequentist.survival.kernel import Kernel, leaving_order, weighted_survival
 from frequentist.survival.pairs import SeenPairs
 
 
-def _cluster_follow_up(outcome: Outcome, cluster: Array) -> Outcome:
+def cluster_follow_up(outcome: Outcome, cluster: Array) -> Outcome:
     """Return what is seen of a censoring time that a cluster shares, as an outcome with a row for each cluster.
 
     If any member is censored, that time is the cluster's last. Otherwise it is only known to be later.
@@ -26,7 +28,17 @@ def _cluster_follow_up(outcome: Outcome, cluster: Array) -> Outcome:
     last_time = np.zeros(cluster.max() + 1)
     np.maximum.at(last_time, cluster, outcome.time)
     n_censored = np.bincount(cluster, outcome.censored)
-    return Outcome.right_censored(last_time, event=n_censored == 0)
+    follow_up = Outcome.right_censored(last_time, event=n_censored == 0)
+    return replace(follow_up, weight=cluster_weights(outcome, cluster))
+
+
+def cluster_weights(outcome: Outcome, cluster: Array) -> Array | None:
+    """Return the sampling weight that each cluster's rows share, (clusters,); None if there are no weights."""
+    if outcome.weight is None:
+        return None
+    weight = np.zeros(cluster.max() + 1)
+    weight[cluster] = outcome.weight
+    return weight
 
 
 def share_censored_alone(outcome: Outcome, cluster: Array) -> float:
@@ -38,7 +50,7 @@ def share_censored_alone(outcome: Outcome, cluster: Array) -> float:
     """
     # A common end of study looks shared whatever the rest of the censoring does.
     censored_early = outcome.censored & (outcome.time < outcome.time.max())
-    ends_cluster = outcome.time == _cluster_follow_up(outcome, cluster).time[cluster]
+    ends_cluster = outcome.time == cluster_follow_up(outcome, cluster).time[cluster]
     n_alone = np.count_nonzero(np.bincount(cluster, censored_early & ~ends_cluster) > 0)
     n_together = np.count_nonzero(np.bincount(cluster, censored_early & ends_cluster) > 1)
     if n_alone + n_together == 0:
@@ -70,7 +82,7 @@ def chance_seen(
     """
     follow_up = outcome
     if cluster is not None:
-        follow_up = _cluster_follow_up(outcome, cluster).take(cluster)
+        follow_up = cluster_follow_up(outcome, cluster).take(cluster)
     needed_until = np.minimum(outcome.time[:, None], times)
     chance = np.empty(needed_until.shape)
     for rows in rows_by_group(group):
@@ -94,7 +106,7 @@ def _local_chance(follow_up: Outcome, kernel: Kernel, centres: Array, needed_unt
     n_left = np.searchsorted(follow_up.time, needed_until, side="left")
     chance = np.empty(needed_until.shape)
     for block in blocks(len(centres), cost=len(follow_up)):
-        weights = kernel.weights(centres[block])
+        weights = kernel.weights(centres[block]) * follow_up.weights
         chance[block] = weighted_survival(weights, follow_up.censored, n_left[block])
     return chance
 

@@ -10,6 +10,8 @@ import numpy as np
 from frequentist.arrays import Array, group_sum, rows_by_group
 from frequentist.mixed_odds.cluster_sizes import member_weights
 from frequentist.outcome import Outcome
+from frequentist.survival.censoring_model import censoring_as_event, varying_part
+from frequentist.survival.cox import Cox
 from frequentist.survival.kaplan_meier import risk_table
 
 # A standardised column whose score has less variance than this does not vary among the rows compared.
@@ -18,39 +20,41 @@ _NO_VARIANCE = 1e-8
 _FEWEST_TIED = 3
 
 
-def censoring_scores(outcome: Outcome, columns: Array, group: Array, cluster: Array, until: float) -> Array:
+def censoring_scores(
+    outcome: Outcome, columns: Array, group: Array, cluster: Array, until: float, allowed_for: Array | None = None
+) -> Array:
     """Return a z statistic for each of the `columns` (rows, columns): that censoring before `until` depends on it.
 
     It is the score test of a Cox model for the censoring hazard, stratified by `group`,
 
-        U = sum over rows of the integral of (x - xbar(u)) dM(u)
+        U = sum over rows of w times the integral of (x - xbar(u)) dM(u)
 
-    where xbar(u) is the mean over the rows at risk of censoring, and M counts a row's censoring less its cumulative
-    hazard. The variance is the larger of two: over clusters, and the model's. It is NaN for a column that is constant.
+    where w is the sampling weight, xbar(u) is the mean over the rows at risk of censoring, and M counts a row's
+    censoring less its cumulative hazard. The model holds the standardised covariates that are `allowed_for`
+    (rows, covariates), and U is freed of their scores. The variance is the larger of two: over clusters, and the
+    model's. It is NaN for a column that has nothing left to tell.
     """
+    censorings, _ = censoring_as_event(outcome, until)
+    if not censorings.event.any():
+        return np.full(columns.shape[1], np.nan)
+    group = np.unique(group, return_inverse=True)[1]
     spread = columns.std(axis=0)
     columns = (columns - columns.mean(axis=0)) / np.where(spread > 0, spread, 1.0)
-    terms = np.zeros(columns.shape)
-    model_variance = np.zeros(columns.shape[1])
-    for rows in rows_by_group(group):
-        own = outcome.take(rows)
-        x = columns[rows]
-        censored = own.censored & (own.time < until)
-        table = risk_table(own)
-        n_steps = len(table.times)
-        # At a tie events come first, so a row is not at risk of censoring at the time of its own event.
-        steps_at_risk = table.step + own.censored
-        at_risk = np.maximum(table.at_risk - table.events, 1)
-        hazard = np.bincount(table.step, censored, n_steps) / at_risk
-        leaving = group_sum(x, steps_at_risk, n_steps + 1)[1:]
-        mean = np.cumsum(leaving[::-1], axis=0)[::-1] / at_risk[:, None]
+    held = columns[:, :0] if allowed_for is None else varying_part(allowed_for, group)
+    n_held = held.shape[1]
 
-        exposure = np.append(0.0, np.cumsum(hazard))[steps_at_risk]
-        mean_exposure = np.vstack([0 * mean[:1], np.cumsum(hazard[:, None] * mean, axis=0)])[steps_at_risk]
-        terms[rows] = censored[:, None] * (x - mean[table.step]) - (x * exposure[:, None] - mean_exposure)
-        model_variance += exposure @ x**2 - (hazard * at_risk) @ mean**2
-    by_cluster = group_sum(terms, cluster, cluster.max() + 1)
-    variance = np.maximum((by_cluster**2).sum(axis=0), model_variance)
+    def model_of(covariates: Array) -> Cox:
+        return Cox(censorings, covariates, group, int(group.max()) + 1, offset=0.0, efron=False)
+
+    under_null = model_of(held).maximum().x if n_held else np.zeros(0)
+    cox = model_of(np.hstack([held, columns]))
+    terms = cox.terms(np.append(under_null, np.zeros(columns.shape[1])))
+    information = cox.information(terms)
+    regression = np.linalg.pinv(information[:n_held, :n_held]) @ information[:n_held, n_held:]
+    to_efficient = np.vstack([-regression, np.eye(columns.shape[1])])
+
+    by_cluster = group_sum(cox.row_scores(terms) @ to_efficient, cluster, cluster.max() + 1)
+    variance = np.maximum((by_cluster**2).sum(axis=0), np.diag(to_efficient.T @ information @ to_efficient))
     return by_cluster.sum(axis=0) / np.sqrt(np.where(variance > _NO_VARIANCE, variance, np.nan))
 
 
@@ -66,27 +70,29 @@ def size_trend(outcome: Outcome, design: Array, group: Array, cluster: Array) ->
     """Test whether rows of larger clusters have more events than the `design` (rows, columns) accounts for.
 
     The response is a row's event less its `group`'s Nelson-Aalen hazard. It and log m are both regressed on the design
-    and an intercept, with each cluster counting once, and the score is the sum of their residuals' products. A fit
-    counts large clusters more than once, which shifts their mean residual log m. The trend times that shift is its
-    bias. None if the design leaves nothing of log m.
+    and an intercept, with each cluster counting once, or by its sampling weight. The score is the sum of their
+    residuals' products. A fit counts large clusters more than once, which shifts their mean residual log m. The trend
+    times that shift is its bias. None if the design leaves nothing of log m.
     """
     sizes = np.bincount(cluster)
+    weight = outcome.weights
     excess_events = np.empty(len(outcome))
     for rows in rows_by_group(group):
-        table = risk_table(outcome.take(rows))
+        table = risk_table(outcome.take(rows), weight[rows])
         excess_events[rows] = outcome.event[rows] - np.cumsum(table.events / table.at_risk)[table.step]
 
-    root_weight = 1 / np.sqrt(sizes[cluster, None])
-    regressors = np.column_stack([np.ones(len(design)), design]) * root_weight
-    responses = np.column_stack([excess_events, np.log(sizes[cluster])]) * root_weight
-    residuals = (responses - regressors @ np.linalg.lstsq(regressors, responses, rcond=None)[0]) * root_weight
+    root_weight = np.sqrt(weight / sizes[cluster])[:, None]
+    regressors = np.column_stack([np.ones(len(design)), design])
+    responses = np.column_stack([excess_events, np.log(sizes[cluster])])
+    fitted = regressors @ np.linalg.lstsq(regressors * root_weight, responses * root_weight, rcond=None)[0]
+    residuals = (responses - fitted) / sizes[cluster, None]
     size_residual = group_sum(residuals[:, 1], cluster, len(sizes))
     if size_residual.var() < _NO_VARIANCE:
         return None
-    scores = group_sum(residuals[:, 0] * residuals[:, 1] * sizes[cluster], cluster, len(sizes))
+    scores = group_sum(weight * residuals[:, 0] * residuals[:, 1] * sizes[cluster], cluster, len(sizes))
     if not scores.any():
         return None
-    shift = np.average(size_residual, weights=sizes * member_weights(sizes))
+    shift = np.average(size_residual, weights=np.bincount(cluster, weight) * member_weights(sizes))
     return SizeTrend(float(scores.sum() / np.sqrt(scores @ scores)), float(abs(shift) / size_residual.std()))
 
 
@@ -110,8 +116,11 @@ class RoundingHarm:
 
 
 def rounding_harm(outcome: Outcome, times: Array) -> RoundingHarm:
-    """Measure each harm against Greenwood's standard error, from the times at which several events are tied."""
-    table = risk_table(outcome)
+    """Measure each harm against Greenwood's standard error, from the times at which several events are tied.
+
+    Only the first cause's events count. A competing event takes its row from the risk set, and is no censoring.
+    """
+    table = risk_table(outcome.of_cause(1))
     hazard = table.events / table.at_risk
     survival = np.append(1.0, np.cumprod(1 - hazard))
     tied_hazard = np.where(table.events >= _FEWEST_TIED, (table.events - 1) / table.at_risk, 0.0)

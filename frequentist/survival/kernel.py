@@ -64,7 +64,24 @@ def weighted_survival(weights: Array, fails: Array, n_left: Array) -> Array:
     -------
     (curves, points)
     """
-    at_risk = np.cumsum(weights[:, ::-1], axis=1)[:, ::-1]
-    hazard = weights * fails / np.maximum(at_risk, _SMALLEST_RISK_SET)
-    survival = np.cumprod(1 - hazard, axis=1)
+    survival = np.cumprod(1 - fails * _shares_of_risk_sets(weights), axis=1)
     return np.where(n_left > 0, np.take_along_axis(survival, n_left - 1, axis=1), 1.0)
+
+
+def weighted_incidence(weights: Array, cause: Array, n_left: Array) -> Array:
+    """Return weighted Aalen-Johansen curves of the first cause, (curves, points).
+
+        F(k) = sum_{j <= k} S(j - 1) w_j I(cause_j = 1) / sum_{l >= j} w_l
+
+    S is `weighted_survival` from every `cause` (rows,), `weights` are as there, and `n_left` is (points,).
+    """
+    hazard = (cause > 0) * _shares_of_risk_sets(weights)
+    gains = hazard * (cause == 1)
+    gains[:, 1:] *= np.cumprod(1 - hazard[:, :-1], axis=1)
+    return gains @ (np.arange(len(cause))[:, None] < n_left)
+
+
+def _shares_of_risk_sets(weights: Array) -> Array:
+    """Return w_j / sum_{l >= j} w_l, (curves, rows)."""
+    at_risk = np.cumsum(weights[:, ::-1], axis=1)[:, ::-1]
+    return weights / np.maximum(at_risk, _SMALLEST_RISK_SET)
