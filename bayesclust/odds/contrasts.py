@@ -38,6 +38,10 @@ class Contrasts:
         """Return what multiplies the coefficients, (rows, coefficients), for a block of the rows."""
         return self._side(self.rows.take(block), block) - self._side(self.reference.take(block), block)
 
+    def offset(self, block: Span) -> Array:
+        """Return what the offsets add, (rows,). They cancel from a comparison with the reference event type."""
+        return np.where(self.of_ratios[block], 0.0, self.rows.offset[block] - self.reference.offset[block])
+
     def _side(self, rows: Rows, block: Span) -> Array:
         layout = self.encoding.layout
         in_reference_type = layout.expand(rows.values, _in_reference_type(self.encoding, rows.cell))
@@ -67,7 +71,7 @@ def odds_contrasts(encoding: OddsEncoding, frame: pd.DataFrame, reference: Frame
             " column."
         )
     versus = pd.Series([cells.event_types[0] if flag else None for flag in between_types[kept]], dtype=object)
-    keys = cells.keys(rows.cell[kept]).assign(versus=versus)
+    keys = encoding.with_cause(cells.keys(rows.cell[kept]).assign(versus=versus))
     return Contrasts(encoding, keys, rows.take(kept), reference_rows.take(kept), of_ratios[kept])
 
 
@@ -120,7 +124,8 @@ def _against_covariates(encoding: OddsEncoding, rows: Rows, table: Table, refere
                 f"{name!r} is constant within clusters, so RobustOdds cannot compare its values. Keep it the same"
                 " in reference=."
             )
-    return replace(rows, values=reference_values, cell=reference_cell), between_types
+    reference_offset = encoding.data.design.offset_at(reference)[rows.source]
+    return replace(rows, values=reference_values, cell=reference_cell, offset=reference_offset), between_types
 
 
 def _cancelled_covariates(encoding: OddsEncoding) -> list[str]:

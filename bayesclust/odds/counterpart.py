@@ -1,6 +1,6 @@
 """The odds models' PyMC counterpart: its data, and its draws in the user's terms.
 
-`likelihood.py` states the model, and `graph_priors.py` its priors.
+`likelihood.py` and `general_likelihood.py` state the model, and `graph_priors.py` its priors.
 """
 
 from collections.abc import Mapping, Sequence
@@ -11,10 +11,10 @@ import numpy as np
 import pandas as pd
 from scipy.special import softmax
 
-from bayesclust._problems import DataError, FitWarning, SamplingWarning
+from bayesclust._problems import DataError, ExtrapolationWarning, FitWarning, SamplingWarning
 from bayesclust._types import Tensor
 from bayesclust.bayes.censoring import Censoring, Events, as_observed
-from bayesclust.bayes.counterpart import EFFECTS, KeptDraws, Start, Values
+from bayesclust.bayes.counterpart import EFFECTS, KeptDraws, Start, Values, n_draws, one_draw
 from bayesclust.bayes.grid import SD_QUANTILE, GridCounterpart, draw_nodes, effect_grid, logistic_resolution
 from bayesclust.bayes.log_time import LogTimeSplines
 from bayesclust.bayes.named_terms import LinearTerms
@@ -22,17 +22,20 @@ from bayesclust.bayes.operations import NUMBERS, Operations
 from bayesclust.bayes.prior_table import PriorRow
 from bayesclust.bayes.settings import Assumptions, EffectLaw, Priors, SamplerDefaults
 from bayesclust.bayes.tensors import pm
-from bayesclust.odds import graph_priors, graph_summary, likelihood
+from bayesclust.odds import general_events, general_likelihood, graph_priors, graph_summary, likelihood
 from bayesclust.odds.encoding import OddsEncoding
-from bayesclust.odds.graph_priors import OddsPriorData
+from bayesclust.odds.general_likelihood import Incidences
+from bayesclust.odds.graph_priors import CompetingPriorData, OddsPriorData
 from bayesclust.odds.likelihood import OddsGraphData
 from bayesclust.odds.mixed_estimation import LARGE_SD
 from bayesclust.odds.named_priors import OddsTerms
 from bayesclust.odds.new_clusters import summarise_clusters
+from bayesclust.odds.observations import FAR_BELOW, FreeUntil, Observations
 from bayesclust.odds.pace import ClusterKinds
 from bayesclust.odds.prior_columns import cluster_mean_columns, free_drift, prior_columns
 from frequentist.arrays import Array, log_sum_exp
 from frequentist.numerics.quadrature import gauss_hermite, normal_grid_for, product_rule
+from frequentist.outcome import Outcome
 
 # Up to this size, a cluster's likelihood is taken as a product.
 PRODUCT_SIZE = 6
@@ -42,22 +45,49 @@ SPREAD_SAMPLE = 2000
 LOGISTIC_SD = 1.8
 # Each level of the pace has every third node, so the grid is this much finer.
 FINER_WITH_PACE = 1.2
-# The predictor of a row that tells nothing.
-FAR_BELOW = -200.0
+# Follow-up is taken to begin when this many rows have entered. More than this risk before then is warned of.
+FEWEST_ENTERED = 10
+MOST_UNSEEN_RISK = 0.05
+# That risk is averaged over about this many draws.
+CHECKED_DRAWS = 20
 
 
 @dataclass(frozen=True)
 class TimeScale:
-    """What the priors take from the event times: the baseline's splines, and the centre for its log slope."""
+    """What the priors take from the event times: the baseline's splines, and the centre for its log slope.
+
+    Any `competing` events have a scale of their own.
+    """
 
     splines: LogTimeSplines
     typical_log_slope: float
+    competing: "TimeScale | None" = None
 
     @classmethod
     def of(cls, encoding: OddsEncoding, priors: Priors) -> "TimeScale":
         """Return the scale of these data."""
-        splines = LogTimeSplines.spanning(encoding.outcome, priors.baseline_splines)
-        return cls(splines, float(np.log(LOGISTIC_SD / np.log(encoding.outcome.event_times).std())))
+        outcome = encoding.outcome
+        own = cls._spanning(outcome.of_cause(1), priors)
+        if not encoding.has_competing_events:
+            return own
+        others = outcome.of_cause(2)
+        # Competing events that are all at one time span nothing, so every event then places their knots.
+        return replace(own, competing=cls._spanning(others if np.ptp(others.event_times) > 0 else outcome, priors))
+
+    @classmethod
+    def _spanning(cls, outcome: Outcome, priors: Priors) -> "TimeScale":
+        splines = LogTimeSplines.spanning(outcome, priors.baseline_splines)
+        return cls(splines, float(np.log(LOGISTIC_SD / np.log(outcome.event_times).std())))
+
+    @property
+    def competing_splines(self) -> LogTimeSplines | None:
+        """The splines of the competing events' curve, if there is one."""
+        return None if self.competing is None else self.competing.splines
+
+    def as_extras(self) -> dict[str, Array]:
+        """Return the splines as a result holds them."""
+        of_others = {} if self.competing is None else self.competing.as_extras()
+        return self.splines.as_extras() | {f"competing_{name}": values for name, values in of_others.items()}
 
 
 class OddsCounterpart(GridCounterpart[OddsGraphData]):
@@ -79,8 +109,14 @@ class OddsCounterpart(GridCounterpart[OddsGraphData]):
         if self._has_pace and encoding.random is not None and not encoding.random.design.has_intercept:
             raise DataError("varying_effect lets the random intercept change with time, and random= has no intercept.")
 
+        if self.effects and encoding.outcome.start.any() and encoding.random_rows().shape[1] > 1:
+            raise DataError(
+                "Delayed entry does not go with more than one random term: the chance that a cluster is seen must be"
+                " integrated over all its effects, and only one is. Keep one term in random=."
+            )
+
         self.scale = scale or TimeScale.of(encoding, self.priors)
-        self.extras = self.scale.splines.as_extras()
+        self.extras = self.scale.as_extras()
         self._columns = prior_columns(encoding, self.priors, self._partial_pooling)
         self._terms = OddsTerms.of(encoding, assumptions, self._columns, np.exp(self.scale.splines.centre))
         sizes = encoding.data.sizes
@@ -103,9 +139,12 @@ class OddsCounterpart(GridCounterpart[OddsGraphData]):
         # A floor that binds moves whole clusters. That would blur the intercept and the effects of cluster-level terms,
         # which only RobustOdds does not report.
         has_floor = self._has_pace and encoding.is_robust
+        others = self.scale.competing
         return OddsPriorData(
             distinct=None if has_floor else np.unique(columns.values.round(10), axis=0),
             typical_log_slope=self.scale.typical_log_slope,
+            mean_offset=float(encoding.data.offset.mean()),
+            competing=None if others is None else CompetingPriorData(len(others.splines), others.typical_log_slope),
             smooth_columns=columns.smooth_columns if len(columns.smooth_columns) else None,
             free_drift=free_drift(encoding, columns),
             named=terms.coefficients.for_graph(),
@@ -133,7 +172,11 @@ class OddsCounterpart(GridCounterpart[OddsGraphData]):
         random = encoding.random_rows()
         kinds, kind_of_cluster = ClusterKinds.of(design, cluster, self._means) if self._has_pace else (None, None)
 
+        observations = None
         is_product = bool(self.effects) and encoding.risk_link == "logit" and sizes.max() <= PRODUCT_SIZE
+        if not encoding.is_plainly_censored:
+            observations = Observations.of(outcome, splines, self.scale.competing_splines)
+            is_product = False
         rows, is_real = (
             _padded(cluster, sizes) if is_product else (np.arange(len(outcome)), np.ones(len(outcome), bool))
         )
@@ -145,11 +188,14 @@ class OddsCounterpart(GridCounterpart[OddsGraphData]):
         return OddsGraphData(
             observed=as_observed(outcome),
             # This turns a density in log time into one in time.
-            log_constant=-np.bincount(cluster[outcome.event], np.log(outcome.event_times), len(sizes)),
+            log_constant=-np.bincount(
+                cluster[outcome.is_exact], np.log(outcome.lower[outcome.is_exact]), len(sizes)
+            ).astype(float),
             nodes=self.nodes_for(),
             prior=self._prior_data(),
             link=encoding.risk_link,
             design=design[rows],
+            offset=encoding.data.offset[rows],
             basis=splines.values(times),
             basis_derivatives=splines.derivatives(times) * event[:, None],
             event=event,
@@ -162,6 +208,7 @@ class OddsCounterpart(GridCounterpart[OddsGraphData]):
             kinds=kinds,
             kind_of_row=None if kind_of_cluster is None else kind_of_cluster[cluster[rows]],
             padded_size=int(sizes.max()) if is_product else 0,
+            observations=observations,
         )
 
     @classmethod
@@ -172,7 +219,8 @@ class OddsCounterpart(GridCounterpart[OddsGraphData]):
     @classmethod
     def log_likelihood(cls, ops: Operations, data: OddsGraphData, values: Values) -> Tensor:
         """Return each cluster's log density on the scale of time."""
-        return likelihood.cluster_log_likelihood(ops, data, values) + data.log_constant
+        form = likelihood if data.observations is None else general_likelihood
+        return form.cluster_log_likelihood(ops, data, values) + data.log_constant
 
     @property
     def _sampled_shape(self) -> tuple[int, int]:
@@ -242,8 +290,9 @@ class OddsCounterpart(GridCounterpart[OddsGraphData]):
         """Return each cluster's effects at the median event time, beyond what its mean covariates explain."""
         others, weights = self._other_effects(draw)
         first, _ = effect_grid(NUMBERS, self.data.nodes, draw)
+        form = likelihood if self.data.observations is None else general_likelihood
         log_mass = [
-            likelihood.log_mass_at_nodes(NUMBERS, self.data, self._with_effects(draw, own)) + np.log(weight)
+            form.log_mass_at_nodes(NUMBERS, self.data, self._with_effects(draw, own)) + np.log(weight)
             for own, weight in zip(others, weights)
         ]
         standard = np.column_stack([np.tile(first, len(others)), np.repeat(others, len(first), axis=0)])
@@ -267,6 +316,11 @@ class OddsCounterpart(GridCounterpart[OddsGraphData]):
         """Draw each cluster's node, and then the time at which each member's predictor reaches a draw of its error."""
         if self._sampled_shape[1] and EFFECTS not in values:
             values = values | {EFFECTS: rng.standard_normal(self._sampled_shape)}
+        if self.data.observations is not None:
+            incidences = Incidences(NUMBERS, self.data, values)
+            entry = self.encoding.outcome.start
+            return general_events.draw_events(incidences, entry, self.scale.splines, self.scale.competing_splines, rng)
+
         curves = likelihood.curves(NUMBERS, self.data, values)
         rows = self._own_rows
         weights = np.broadcast_to(curves.weights, (int(self.data.n_clusters), len(curves.weights)))
@@ -295,7 +349,7 @@ class OddsCounterpart(GridCounterpart[OddsGraphData]):
 
     def doubts(self, kept: KeptDraws) -> list[FitWarning]:
         """Warn of an effect so large that its law, more than the data, sets the conditional coefficients."""
-        found = super().doubts(kept)
+        found = super().doubts(kept) + self._unseen_risk_doubts(kept)
         sd = np.median(np.linalg.norm(kept["root"][:, :, 0], axis=-1), axis=0).max() if self.effects else 0.0
         if sd > LARGE_SD:
             found.append(
@@ -307,17 +361,41 @@ class OddsCounterpart(GridCounterpart[OddsGraphData]):
             )
         return found
 
+    def _unseen_risk_doubts(self, kept: KeptDraws) -> list[FitWarning]:
+        """Warn if much of the risk comes before nearly anyone has entered, where only the splines' form speaks."""
+        entry = self.encoding.outcome.start
+        begins = np.sort(entry)[:FEWEST_ENTERED][-1]
+        by_then = FreeUntil.of(np.full(len(entry), begins), self.scale.splines, self.scale.competing_splines)
+        if by_then is None:
+            return []
+        survival = []
+        for number in range(0, n_draws(kept), max(1, n_draws(kept) // CHECKED_DRAWS)):
+            incidences = Incidences(NUMBERS, self.data, one_draw(kept, number))
+            survival.append(np.exp(incidences.log_survival(by_then)) @ incidences.curves.weights)
+        risk = 1 - np.mean(survival)
+        if risk <= MOST_UNSEEN_RISK:
+            return []
+        return [
+            ExtrapolationWarning(
+                f"Fewer than {FEWEST_ENTERED} rows are followed before time {begins:g}, and the posterior puts"
+                f" {risk:.0%} of rows' events before then. Risks from time 0, and the odds ratios, rest on that"
+                " extrapolation. Report predict(landmark=), or count time from when follow-up begins."
+            )
+        ]
+
     def parameters(self, kept: KeptDraws) -> dict[str, Array]:
         """Return the user's coefficients as a level, and a shape (draws, splines, coefficients) on the I-splines."""
         found = dict(kept)
         slopes = found.pop("slopes")
-        n_draws, n_splines = slopes.shape
-        level = np.column_stack([found.pop("intercept"), found.pop("coefficients", np.zeros((n_draws, 0)))])
-        drift = found.pop("drift", np.zeros((n_draws, 0, n_splines)))
-        multipliers = np.concatenate([np.ones((n_draws, 1, n_splines)), drift], axis=1)
+        count, n_splines = slopes.shape
+        level = np.column_stack([found.pop("intercept"), found.pop("coefficients", np.zeros((count, 0)))])
+        drift = found.pop("drift", np.zeros((count, 0, n_splines)))
+        multipliers = np.concatenate([np.ones((count, 1, n_splines)), drift], axis=1)
         shape = (multipliers * slopes[:, None]).swapaxes(1, 2)
         if self._has_pace:
             found["average_slopes"] = slopes
+        if "competing_level" in found:
+            found["competing_level"] = found["competing_level"] @ self._columns.to_user.T
         design = self.data.design[self._own_rows]
         found |= summarise_clusters(kept, multipliers, design, self.encoding.data.follow_up.cluster, self._means)
         return {"level": level @ self._columns.to_user.T, "shape": shape @ self._columns.to_user.T, **found}
@@ -330,7 +408,10 @@ class OddsCounterpart(GridCounterpart[OddsGraphData]):
         level = parameters["level"] @ from_user.T
         shape = (parameters["shape"] @ from_user.T).swapaxes(1, 2)
         slopes = shape[:, 0]
-        return dict(parameters) | {
+        found = dict(parameters)
+        if "competing_level" in found:
+            found["competing_level"] = found["competing_level"] @ from_user.T
+        return found | {
             "intercept": level[:, 0],
             "coefficients": level[:, 1:],
             "slopes": slopes,

@@ -1,29 +1,29 @@
 """The rows of the two odds models, checked and coded: cells, clusters, censoring groups, times and the design."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
 
 from bayesclust._options import name_list, numbers
-from bayesclust._problems import DataError
+from bayesclust._problems import DataError, listing
 from bayesclust._types import Label
 from bayesclust.data.choices import Choices
 from bayesclust.data.columns import as_numbers, encode_labels, tidy_labels
 from bayesclust.data.design import Design
 from bayesclust.data.limits import check_limit
-from bayesclust.data.outcome import align, merge_ties, read_outcome, require_features
+from bayesclust.data.outcome import align, merge_ties, read_outcome
 from bayesclust.data.queries import spread_of_events
 from bayesclust.odds.cells import Cells, read_cells
-from bayesclust.odds.follow_up import FollowUp, combined_codes, kernel_bandwidth
+from bayesclust.odds.follow_up import CensoringModel, FollowUp, combined_codes, kernel_bandwidth
 from bayesclust.odds.specification import Specification
 from frequentist.arrays import Array, rows_by_group
-from frequentist.outcome import Feature, Outcome
+from frequentist.outcome import Outcome
+from frequentist.survival.censoring import cluster_weights
 from frequentist.survival.kernel import Kernel
 
 # A Kaplan-Meier curve from fewer rows than this, in a typical group, means that the strata are really a number.
 MIN_GROUP_SIZE = 5
-_NO_ENTRY = "The odds models take Surv(time, event): pseudo-values do not allow for delayed entry."
 
 
 @dataclass(frozen=True)
@@ -50,6 +50,8 @@ class OddsData:
         The times to fit at, and the last time at which every group can be.
     design
         The formula's columns.
+    censoring_design
+        Those of ``censoring_model``, if there is one.
     """
 
     cells: Cells
@@ -60,6 +62,17 @@ class OddsData:
     times: Array
     horizon: Horizon
     design: Design
+    censoring_design: Design | None
+
+    @property
+    def offset(self) -> Array:
+        """Each row's offset, or 0."""
+        return np.zeros(len(self.cell)) if self.design.offset is None else self.design.offset
+
+    @property
+    def weighted_sizes(self) -> Array:
+        """Each cluster's number of rows, times its sampling weight."""
+        return np.bincount(self.follow_up.cluster, self.follow_up.outcome.weights)
 
 
 def read_data(specification: Specification, choices: Choices, *, models_risk: bool) -> OddsData:
@@ -70,11 +83,14 @@ def read_data(specification: Specification, choices: Choices, *, models_risk: bo
     """
     arguments = specification.arguments
     table = specification.table
-    outcome = read_outcome(specification.formula, table)
-    require_features(outcome, specification.source.model, takes=[], messages={Feature.ENTRY: _NO_ENTRY})
+    outcome = read_outcome(specification.formula, table, options=specification.options)
+    if arguments.cause is not None:
+        outcome = outcome.against_the_rest(1 + specification.options.cause_names.index(arguments.cause))
+
     cells = read_cells(arguments, table, choices)
     cell = cells.number(cells.study_codes(table), cells.type_codes(table))
     cluster, cluster_labels = _clusters(specification, cells, cell)
+    _require_weights_by_cluster(specification, outcome, cluster)
     follow_up = _follow_up(specification, choices, outcome, cells, cell, cluster)
     _require_every_cell(cells, cell)
     horizon = _horizon(specification, follow_up, cells, cell, models_risk)
@@ -82,7 +98,26 @@ def read_data(specification: Specification, choices: Choices, *, models_risk: bo
     # Within clusters an intercept cancels, unless event types each have one.
     intercept: Literal["as written", "absorbed"] = "as written" if models_risk or cells.n_types > 1 else "absorbed"
     design = Design(specification.formula, table, choices.within("design"), intercept=intercept, natural=models_risk)
-    return OddsData(cells, cell, follow_up, cluster_labels, np.bincount(cluster), times, horizon, design)
+
+    censoring = None
+    if specification.censoring is not None:
+        censoring = Design(specification.censoring, table, choices.within("censoring"), intercept="absorbed")
+        model = CensoringModel.of(censoring.values, until=min(times[-1], horizon.time))
+        follow_up = replace(follow_up, censoring_model=model)
+    return OddsData(cells, cell, follow_up, cluster_labels, np.bincount(cluster), times, horizon, design, censoring)
+
+
+def _require_weights_by_cluster(specification: Specification, outcome: Outcome, cluster: Array) -> None:
+    by_cluster = cluster_weights(outcome, cluster)
+    if by_cluster is None:
+        return
+    differs = ~np.isclose(outcome.weights, by_cluster[cluster], rtol=1e-9, atol=0)
+    if differs.any():
+        rows = specification.table.index[np.isin(cluster, cluster[differs])]
+        raise DataError(
+            f"The weight {specification.options.weights!r} varies within clusters, in rows {listing(rows)}. The odds"
+            " models weight whole clusters: give each row one over the chance that its cluster was sampled."
+        )
 
 
 def _clusters(specification: Specification, cells: Cells, cell: Array) -> tuple[Array, list[Label]]:
@@ -138,21 +173,22 @@ def _horizon(
     specification: Specification, follow_up: FollowUp, cells: Cells, cell: Array, models_risk: bool
 ) -> Horizon:
     outcome = follow_up.outcome
+    end = outcome.end
     limiting_rows = []
     for rows in rows_by_group(follow_up.censoring_group):
-        last = rows[np.lexsort((outcome.censored[rows], outcome.time[rows]))[-1]]
-        empties_cell = outcome.time[last] == outcome.time[cell == cell[last]].max()
+        last = rows[np.lexsort((outcome.censored[rows], end[rows]))[-1]]
+        empties_cell = end[last] == end[cell == cell[last]].max()
         # A curve that has reached zero is known for ever, but a cell with no one left has no risk to fit.
         if outcome.censored[last] or (models_risk and empties_cell):
             limiting_rows.append(last)
     if not limiting_rows:
-        return Horizon(float(outcome.time.max()), "the data")
-    row = min(limiting_rows, key=lambda row: outcome.time[row])
+        return Horizon(float(end.max()), "the data")
+    row = min(limiting_rows, key=lambda row: end[row])
     labels = {name.replace("_", " "): label for name, label in cells.keys(cell[[row]]).iloc[0].items()}
     for name in name_list(specification.arguments.censoring_strata):
         labels[name] = tidy_labels([specification.table.columns[name][row]])[0]
     group = " and ".join(f"{name} {label!r}" for name, label in labels.items())
-    return Horizon(float(outcome.time[row]), group or "the data")
+    return Horizon(float(end[row]), group or "the data")
 
 
 def _times(specification: Specification, outcome: Outcome, cell: Array, horizon: Horizon) -> Array:
@@ -162,8 +198,8 @@ def _times(specification: Specification, outcome: Outcome, cell: Array, horizon:
         check_limit("times", len(times), "Use fewer: results are interpolated between them.")
         return np.unique(align(merge_ties(times), np.unique(outcome.time)))
     by_cell = [outcome.take(rows) for rows in rows_by_group(cell)]
-    opens = max(rows.event_times.min(initial=np.inf) for rows in by_cell)
-    closes = min(horizon.time, *(rows.time.max() for rows in by_cell))
-    event_times = outcome.event_times
+    opens = max(rows.of_cause(1).event_times.min(initial=np.inf) for rows in by_cell)
+    closes = min(horizon.time, *(rows.last_time for rows in by_cell))
+    event_times = outcome.of_cause(1).event_times
     usable = event_times[(event_times >= opens) & (event_times < closes)]
     return spread_of_events(usable if len(usable) else event_times)

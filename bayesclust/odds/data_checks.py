@@ -9,7 +9,9 @@ from bayesclust.odds.follow_up import combined_codes
 from bayesclust.results.checks import Check
 from frequentist.arrays import Array
 from frequentist.few_clusters import FEW_CLUSTERS, clusters_of_rarest_level, effective_number
+from frequentist.survival.censoring_model import cluster_means
 from frequentist.survival.diagnostics import censoring_scores, rounding_harm, size_trend
+from frequentist.survival.histories import count_links
 
 # The chance that a test fails on data that meet its assumption.
 FALSE_ALARMS = 0.015
@@ -24,6 +26,9 @@ FEWEST_ROWS_IN_BAND = 25
 FEWEST_FOR_DPQL = 15
 # With a level in fewer clusters, the sandwich's interval for its effect can cover under 90%.
 FEWEST_FOR_LEVEL = 10
+# Rows that continue others matter once they are this share of all, and this many Poisson sds beyond what chance gives.
+MOST_LINKED = 0.03
+LINKS_BEYOND_CHANCE = 3
 
 
 def robust_checks(encoding: OddsEncoding, censoring: str | None, has_sandwich: bool) -> list[Check]:
@@ -31,15 +36,15 @@ def robust_checks(encoding: OddsEncoding, censoring: str | None, has_sandwich: b
 
     Conditioning removes whatever a cluster's members share: its size, a shift in its times, and one censoring time.
     """
-    checks = [] if censoring == "shared" else _dependent_censoring(encoding)
+    checks = [] if censoring == "shared" else _dependent_censoring(encoding, censoring)
     if has_sandwich:
         checks += _rare_level(encoding, "use firth=True or sample()")
     return checks
 
 
-def mixed_checks(encoding: OddsEncoding, method: str, has_sandwich: bool) -> list[Check]:
+def mixed_checks(encoding: OddsEncoding, method: str, censoring: str | None, has_sandwich: bool) -> list[Check]:
     """Return the checks of a `MixedOdds` fit."""
-    checks = _dependent_censoring(encoding) + _coarse_times_in_fit(encoding)
+    checks = _dependent_censoring(encoding, censoring) + _coarse_times_in_fit(encoding)
     if encoding.random is not None:
         checks += _informative_size(encoding)
     if has_sandwich and method == "dpql":
@@ -51,7 +56,10 @@ def mixed_checks(encoding: OddsEncoding, method: str, has_sandwich: bool) -> lis
 
 def posterior_checks(encoding: OddsEncoding, has_cluster_effect: bool) -> list[Check]:
     """Return the checks of a posterior. Its likelihood allows censoring to depend on the terms."""
-    checks = _coarse_times_in_posterior(encoding)
+    checks = _coarse_times_in_posterior(encoding) + _censoring_beyond_the_terms(encoding)
+    if encoding.outcome.start.any():
+        # Larger clusters pass a harder test to enter, so size goes with risk even where the model holds.
+        return checks + _chained_rows(encoding)
     if has_cluster_effect:
         checks += _informative_size(encoding)
     return checks
@@ -70,16 +78,30 @@ def _censoring_groups(encoding: OddsEncoding) -> Array:
     return combined_codes(follow_up.censoring_group, band)
 
 
-def _dependent_censoring(encoding: OddsEncoding) -> list[Check]:
+def _dependent_censoring(encoding: OddsEncoding, censoring: str | None) -> list[Check]:
     data = encoding.data
     design = data.design
-    share_censored = float((~encoding.outcome.known_at(data.times[-1])).mean())
+    share_censored = float(np.average(~encoding.outcome.known_at(data.times[-1]), weights=encoding.outcome.weights))
     allowed_for = {encoding.arguments.censoring_covariate}
+    if data.censoring_design is not None:
+        allowed_for = set(data.censoring_design.covariates)
     tested = [j for j, used in enumerate(design.uses) if not design.curved[j] and not set(used) <= allowed_for]
-    if not share_censored or not tested:
+    columns = design.values[:, tested]
+    names = [design.terms[j] for j in tested]
+    in_offset_alone = set(design.covariates).difference(allowed_for, *design.uses)
+    if design.offset is not None and in_offset_alone:
+        columns = np.column_stack([columns, design.offset])
+        names.append("offset")
+    if not share_censored or not names:
         return []
-    groups = _censoring_groups(encoding)
-    z = censoring_scores(encoding.outcome, design.values[:, tested], groups, data.follow_up.cluster, data.times[-1])
+
+    cluster = data.follow_up.cluster
+    modelled = None
+    if data.follow_up.censoring_model is not None:
+        modelled = data.follow_up.censoring_model.covariates
+        if censoring == "shared":
+            modelled = cluster_means(modelled, cluster)
+    z = censoring_scores(encoding.outcome, columns, _censoring_groups(encoding), cluster, data.times[-1], modelled)
     if np.isnan(z).all():
         return []
     largest = float(np.nanmax(np.abs(z)))
@@ -87,13 +109,44 @@ def _dependent_censoring(encoding: OddsEncoding) -> list[Check]:
     limit = max(beyond_chance, HARMLESS_BIAS / (CENSORING_HARM * np.sqrt(share_censored)))
     warning = None
     if largest > limit:
-        terms = list(dict.fromkeys(design.terms[j] for j, own in zip(tested, z) if abs(own) > limit))
+        terms = list(dict.fromkeys(name for name, own in zip(names, z) if abs(own) > limit))
         warning = BiasWarning(
             f"Censoring depends on {listing(terms)} (z = {largest:.1f}, with {share_censored:.0%} of rows censored"
             f" before time {data.times[-1]:g}), which biases the estimates. Give the model censoring_strata= for a"
-            " factor or censoring_covariate= for a number, or use sample()."
+            " factor, censoring_covariate= for a number or censoring_model= for several terms, or use sample()."
         )
     return [Check("dependent censoring", "largest |z| of a term in the censoring hazard", largest, limit, warning)]
+
+
+def _censoring_beyond_the_terms(encoding: OddsEncoding) -> list[Check]:
+    """A posterior needs no model for censoring that depends on its own terms, and can use none for other columns."""
+    data = encoding.data
+    if data.censoring_design is None:
+        return []
+    in_model = {*data.design.covariates, *data.cells.columns}
+    others = [name for name in data.censoring_design.covariates if name not in in_model]
+    warning = None
+    if others:
+        warning = BiasWarning(
+            f"A posterior does not use censoring_model=. It allows censoring to depend on the formula's terms, which"
+            f" lack {listing(others)}. If that bears on the event too, add it to the formula, or use fit()."
+        )
+    return [Check("dependent censoring", "columns of censoring_model not in the formula", len(others), 0, warning)]
+
+
+def _chained_rows(encoding: OddsEncoding) -> list[Check]:
+    outcome = encoding.outcome
+    links = count_links(outcome, encoding.data.follow_up.cluster, np.ones(len(outcome), bool))
+    excess = links.found - links.by_chance
+    share = excess / len(outcome) if excess > LINKS_BEYOND_CHANCE * np.sqrt(links.by_chance + 1) else 0.0
+    warning = None
+    if share > MOST_LINKED:
+        warning = BiasWarning(
+            f"Rows chain: {share:.0%} of them start where another of their cluster stops, as pieces of one person's"
+            " history do. Each is taken for a new member who enters late, which biases the cluster effect and the"
+            " coefficients. Join each person's rows into one, or use MixtureTransformation with subject=."
+        )
+    return [Check("chained rows", "share of rows that continue another", share, MOST_LINKED, warning)]
 
 
 def _informative_size(encoding: OddsEncoding) -> list[Check]:
@@ -103,7 +156,7 @@ def _informative_size(encoding: OddsEncoding) -> list[Check]:
     design = np.hstack([encoding.layout.own_columns(), encoding.nuisance.own_columns()])
     spread = design.std(axis=0)
     standardised = (design - design.mean(axis=0)) / np.where(spread > 0, spread, 1.0)
-    trend = size_trend(encoding.outcome, standardised, data.cell, data.follow_up.cluster)
+    trend = size_trend(encoding.outcome.of_cause(1), standardised, data.cell, data.follow_up.cluster)
     if trend is None or not trend.harm_per_z:
         return []
     limit = max(-ndtri(FALSE_ALARMS / 2), HARMLESS_BIAS / trend.harm_per_z)
@@ -118,16 +171,17 @@ def _informative_size(encoding: OddsEncoding) -> list[Check]:
 
 
 def _dominant_clusters(encoding: OddsEncoding) -> list[Check]:
-    sizes = encoding.data.sizes
+    sizes = encoding.data.weighted_sizes
     # With few clusters the fit warns of their number already.
     if np.ptp(sizes) == 0 or len(sizes) < FEW_CLUSTERS:
         return []
     effective = effective_number(sizes)
     warning = None
     if effective < FEWEST_FOR_DPQL:
+        measure = "size" if encoding.outcome.weight is None else "size and weight"
         warning = DataWarning(
-            f"The {len(sizes)} clusters are so unequal in size that they count as {effective:.0f}, and the sandwich"
-            " is too small. Use method='two-stage', which weights them by their sizes."
+            f"The {len(sizes)} clusters are so unequal in {measure} that they count as {effective:.0f}, and the"
+            " sandwich is too small. Use method='two-stage', which weights them by their sizes."
         )
     return [Check("dominant clusters", "effective number of clusters, by size", effective, FEWEST_FOR_DPQL, warning)]
 
@@ -177,14 +231,16 @@ def _coarse_times_in_fit(encoding: OddsEncoding) -> list[Check]:
         harm.between_units + harm.censored_in_unit,
         times,
         "The fit is exact if times= are recorded times, events are rounded up, and censorings are rounded down to the"
-        " last time known to be free.",
+        " last time known to be free. Otherwise write Interval(left, right), and use sample().",
     )
 
 
 def _coarse_times_in_posterior(encoding: OddsEncoding) -> list[Check]:
+    if encoding.outcome.of_cause(1).has_intervals:
+        return []
     times = encoding.data.times
     return _coarse_times(
         rounding_harm(encoding.outcome, times).taken_as_exact,
         times,
-        "A posterior takes them as exact. Use fit() at recorded times, or move each event to the middle of its unit.",
+        "A posterior takes them as exact. Write Interval(left, right), or use fit() at recorded times.",
     )

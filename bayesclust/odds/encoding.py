@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 
 from bayesclust._problems import DataError, DataWarning, FitWarning, listing
 from bayesclust.data.choices import Choices
@@ -86,6 +87,17 @@ class OddsEncoding(Encoding):
     def n_covariances(self) -> int:
         """The number of random-effect covariances: one, or one for each study that is fitted separately."""
         return _n_separate_fits(self.arguments, self.data)
+
+    @property
+    def has_competing_events(self) -> bool:
+        """Whether some rows end in an event of another cause than the one that is modelled."""
+        return self.outcome.n_causes > 1
+
+    def with_cause(self, keys: pd.DataFrame) -> pd.DataFrame:
+        """Return a table's `keys` with the column ``cause``, if the model was given ``causes=``."""
+        if not self.causes:
+            return keys
+        return keys.assign(cause=pd.Series([self.causes[0]] * len(keys), keys.index, dtype=object))
 
     def covariance_of(self, cell: Array) -> Array:
         """Return which covariance the rows in these cells have."""
@@ -213,7 +225,7 @@ def _encoding(
     is_robust: bool = False,
 ) -> OddsEncoding:
     outcome = data.follow_up.outcome
-    counts = {"rows": len(outcome), "clusters": len(data.sizes), "events": int(outcome.event.sum())}
+    counts = {"rows": len(outcome), "clusters": len(data.sizes), "events": int((outcome.cause == 1).sum())}
     if data.cells.n_studies > 1:
         counts["studies"] = data.cells.n_studies
     return OddsEncoding(
@@ -225,7 +237,8 @@ def _encoding(
         designs={"fixed": data.design},
         counts=counts,
         unit_labels=data.cluster_labels,
-        doubts=doubts,
+        doubts=doubts if data.censoring_design is None else (*doubts, *data.censoring_design.doubts),
+        causes=() if specification.arguments.cause is None else (specification.arguments.cause,),
         arguments=specification.arguments,
         data=data,
         is_robust=is_robust,

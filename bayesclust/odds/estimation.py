@@ -8,7 +8,7 @@ from typing import ClassVar
 import numpy as np
 
 from bayesclust._parallel import one_thread
-from bayesclust._problems import BiasWarning, ConvergenceWarning, FitWarning, listing
+from bayesclust._problems import BiasWarning, ConvergenceWarning, DataWarning, FitWarning, listing
 from bayesclust._types import Json
 from bayesclust.odds.constant_terms import pooled
 from bayesclust.odds.encoding import OddsEncoding
@@ -26,8 +26,33 @@ HEAVY_REPLACEMENT = 0.1
 # Between these shares of censoring that leaves other members followed, neither kind of weight is right.
 PARTLY_SHARED = (0.1, 0.7)
 
+# A row's censoring weight is extreme if it is above this, and is also above this share of all the rows' weights.
+EXTREME_WEIGHT = 20.0
+EXTREME_SHARE = 0.01
 # Statuses that leave nothing to say of any one term.
 NO_DATA = ("no informative cluster", "past the end of follow-up")
+
+
+@dataclass(frozen=True)
+class CensoringReport:
+    """How a model for censoring served one time: whether it `converged`, its largest weight, and that one's share."""
+
+    converged: bool
+    largest_weight: float
+    largest_share: float
+
+    @classmethod
+    def of(cls, rows: Response) -> "CensoringReport | None":
+        """Return the report on these responses; None if they come from no such model."""
+        if rows.seen_weight is None:
+            return None
+        largest = float(rows.seen_weight.max())
+        return cls(rows.censoring_converged, largest, largest / len(rows.seen_weight))
+
+    @property
+    def is_extreme(self) -> bool:
+        """Whether one row stands for so many that it may decide the estimates."""
+        return self.largest_weight > EXTREME_WEIGHT and self.largest_share > EXTREME_SHARE
 
 
 @dataclass(frozen=True)
@@ -43,6 +68,7 @@ class TimeReport:
     replaced: float
     clipped: float
     separated: Separated | None
+    censoring: CensoringReport | None
 
 
 @dataclass(frozen=True)
@@ -106,12 +132,14 @@ class OddsEstimator(ABC):
                 "replaced": report.replaced,
                 "clipped": report.clipped,
                 **self.detail_columns(report.fit.details),
+                **({} if report.censoring is None else {"largest_weight": report.censoring.largest_weight}),
             }
             for report in reports
         ]
         warnings = [
             *self.doubts(reports),
             *self._censoring_doubts(),
+            *_censoring_model_doubts(reports),
             *self._failures(reports),
             *self._separation_doubts(reports),
             *self._shrinkage(reports),
@@ -151,7 +179,9 @@ class OddsEstimator(ABC):
             # The fit has failed for want of information, and says so itself.
             separated = None
         status = self._status(fit, separated)
-        return TimeReport(t, fit, status, float(rows.replaced.mean()), float(rows.clipped.mean()), separated)
+        return TimeReport(
+            t, fit, status, rows.share(rows.replaced), rows.share(rows.clipped), separated, CensoringReport.of(rows)
+        )
 
     def _status(self, fit: TimeFit, separated: Separated | None) -> str:
         """Return a fit's status, with the terms that are to blame."""
@@ -206,6 +236,28 @@ class OddsEstimator(ABC):
                 f"pulls effects toward zero. method={self.PAIRWISE_METHOD!r} is consistent."
             )
         ]
+
+
+def _censoring_model_doubts(reports: list[TimeReport]) -> list[FitWarning]:
+    by_time = {report.time: report.censoring for report in reports if report.censoring is not None}
+    found: list[FitWarning] = []
+    if not all(censoring.converged for censoring in by_time.values()):
+        found.append(
+            ConvergenceWarning(
+                "censoring_model did not converge to finite coefficients, as happens when a level of a term is never"
+                " censored, or few rows are. Give it fewer terms, or move a factor to censoring_strata=."
+            )
+        )
+    extreme = {time: censoring.largest_weight for time, censoring in by_time.items() if censoring.is_extreme}
+    if extreme:
+        found.append(
+            DataWarning(
+                f"Under censoring_model, one row stands for up to {max(extreme.values()):.0f} at times"
+                f" {listing(extreme)}, since few like it stay uncensored. The estimates there are unstable, and their"
+                " errors too small. Use earlier times or fewer terms in it, or sample()."
+            )
+        )
+    return found
 
 
 def _df_facts(reports: list[TimeReport]) -> dict[str, Json]:

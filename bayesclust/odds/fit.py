@@ -108,6 +108,8 @@ class OddsFit(OddsResult, Fit[OddsEncoding]):
         else:
             origin = "inferred" if options.censoring_inferred else "as given"
             facts["Censoring"] = f"{options.censoring} within clusters ({origin})"
+        if self._encoding.arguments.censoring_model is not None:
+            facts["Censoring"] += f"; Cox model {self._encoding.arguments.censoring_model.strip()}"
         errors = "model-based" if options.se == "model" else "cluster sandwich"
         if "df" in self._state.facts:
             errors += "; jackknife and t quantiles at times with few effective clusters"
@@ -123,6 +125,12 @@ class OddsFit(OddsResult, Fit[OddsEncoding]):
                 f"{what} needs absolute risk, and a RobustOdds fit has none: the cluster effect is conditioned away. "
                 "Use odds_ratio(), or model.sample() or MixedOdds for risks."
             )
+
+    def _risk_and_survival(self, draws: Draws, rows: Rows, times: Array, effect: float | None) -> tuple[Array, Array]:
+        raise DataError(
+            "With competing risks, kind='survival' and landmark= need the chance of no event of any cause, and a fit"
+            f" models only the incidence of {self._encoding.causes[0]!r}. Ask for its risk from 0, or use sample()."
+        )
 
     def _neighbours(self, times: Array) -> _Neighbours:
         fitted = self._encoding.data.times
@@ -246,7 +254,7 @@ class OddsFit(OddsResult, Fit[OddsEncoding]):
         variance_design = self._variance_design(rows)
         if effect is not None:
             variance_design = np.zeros_like(variance_design)
-        offset = effect or 0.0
+        offset = rows.offset + (effect or 0.0)
 
         def risk_at(estimates: Array) -> Array:
             coefficients, triangles = np.split(estimates, [design.shape[1]], axis=2)

@@ -9,9 +9,22 @@ from bayesclust._options import number, numbers, one_of
 from bayesclust._problems import DataError, listing
 from bayesclust._types import Numbers
 from bayesclust.data.limits import check_limit
+from bayesclust.data.outcome import require_features
 from bayesclust.odds.encoding import OddsEncoding
 from bayesclust.odds.layout import SmoothBlock
+from frequentist.outcome import Feature
 from frequentist.survival.censoring import share_censored_alone
+
+_ONLY_IN_A_POSTERIOR = {
+    Feature.ENTRY: (
+        "fit() does not allow for delayed entry. Those who had the event before they could enter are missing, so"
+        " neither pseudo-values nor conditioning on a cluster's total is valid. Use sample(), which allows for it."
+    ),
+    Feature.INTERVALS: (
+        "fit() does not allow for interval or left censoring. A row whose interval holds a fitted time has no known"
+        " state there, and pseudo-values need exact times. Use sample(), which allows for it."
+    ),
+}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -44,6 +57,16 @@ class FitOptions:
     scale: float | None = None
 
 
+def require_fittable(encoding: OddsEncoding, se: str | None) -> None:
+    """Refuse the outcomes that no odds fit can take, and errors that its weights would make wrong."""
+    require_features(encoding.outcome, "fit()", [Feature.CAUSES, Feature.WEIGHTS], _ONLY_IN_A_POSTERIOR)
+    if se == "model" and encoding.outcome.weight is not None:
+        raise DataError(
+            "se='model' does not allow for sampling weights, since a weighted likelihood counts each cluster as"
+            " several. Use se=None, the sandwich."
+        )
+
+
 def with_censoring(
     options: FitOptions, censoring: str | None, encoding: OddsEncoding, pairwise_method: str
 ) -> FitOptions:
@@ -52,6 +75,11 @@ def with_censoring(
     if options.method != pairwise_method:
         if censoring is not None:
             raise DataError(f"censoring= applies only to method={pairwise_method!r}.")
+        if encoding.arguments.censoring_model is not None:
+            raise DataError(
+                f"censoring_model= applies only to method={pairwise_method!r}. method={options.method!r} replaces"
+                " censored rows by pseudo-values, and has no weights for the model to give."
+            )
         return options
     sizes = encoding.data.sizes
     check_limit("within-cluster pairs", (sizes * (sizes - 1) / 2).sum(), "Use the default method, or smaller clusters.")

@@ -36,10 +36,10 @@ def linear_steps(gradient: Array, parameters: Array) -> Array:
     return (gradient @ (parameters[1:] - parameters[0]).transpose(1, 2, 0)).T
 
 
-def risk_gradient(link: Link, estimates: Array, design: Array, variance_design: Array, offset: float) -> Array:
+def risk_gradient(link: Link, estimates: Array, design: Array, variance_design: Array, offset: Array) -> Array:
     """Return the derivatives (times, rows, parameters) of marginal risks at the `estimates`, (times, parameters).
 
-    Each row's predictor is its `design` times the coefficients, plus the `offset`. Its variance is its
+    Each row's predictor is its `design` times the coefficients, plus its `offset`. Its variance is its
     `variance_design` times the other parameters.
     """
     coefficients, triangles = np.split(estimates, [design.shape[1]], axis=1)

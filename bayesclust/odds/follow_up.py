@@ -1,7 +1,7 @@
 """The rows that an odds estimator is given, and the responses that it makes of them at each time."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from bayesclust.data.limits import check_limit
 from frequentist.arrays import Array, resample_clusters
 from frequentist.outcome import Outcome
 from frequentist.survival import censoring, pseudo
+from frequentist.survival.censoring_model import modelled_chance_seen
 from frequentist.survival.kernel import Kernel
 from frequentist.survival.pairs import SeenPairs
 
@@ -32,6 +33,24 @@ def kernel_bandwidth(covariate: Array, group: Array, bandwidth: float | None) ->
 
 
 @dataclass(frozen=True)
+class CensoringModel:
+    """The standardised `covariates` (rows, columns) of a Cox model for the censorings that come before `until`."""
+
+    covariates: Array
+    until: float
+
+    @classmethod
+    def of(cls, columns: Array, until: float) -> "CensoringModel":
+        """Standardise a design's `columns`."""
+        spread = np.where(np.ptp(columns, axis=0) > 0, columns.std(axis=0), np.inf)
+        return cls((columns - columns.mean(axis=0)) / spread, float(until))
+
+    def take(self, rows: Array) -> "CensoringModel":
+        """Return the model of these rows."""
+        return replace(self, covariates=self.covariates[rows])
+
+
+@dataclass(frozen=True)
 class Response:
     """The responses at one time.
 
@@ -42,29 +61,46 @@ class Response:
     replaced : (rows,)
         Marks the rows censored before the time.
     pseudo : (rows,)
-        Every row's pseudo-value, unclipped.
+        Every row's pseudo-value, unclipped. Under a model for censoring there are none, and it repeats `values`.
+    weight : (rows,)
+        The sampling weights.
     pairs
         The pairs seen, with their weights; None unless they were asked for.
+    seen_weight : (rows,) or None
+        Under a model for censoring, one over the chance that a row's state is known, or 0 where it is not known.
+    censoring_converged
+        Whether any such model has a finite maximum.
     """
 
     values: Array
     replaced: Array
     pseudo: Array
+    weight: Array
     pairs: SeenPairs | None = None
+    seen_weight: Array | None = None
+    censoring_converged: bool = True
 
     @classmethod
     def joined(cls, parts: Sequence["Response"]) -> "Response":
         """Return several studies' rows as one set, without their pairs."""
+        seen_weights = [part.seen_weight for part in parts if part.seen_weight is not None]
         return cls(
             np.concatenate([part.values for part in parts]),
             np.concatenate([part.replaced for part in parts]),
             np.concatenate([part.pseudo for part in parts]),
+            np.concatenate([part.weight for part in parts]),
+            seen_weight=np.concatenate(seen_weights) if seen_weights else None,
+            censoring_converged=all(part.censoring_converged for part in parts),
         )
 
     @property
     def clipped(self) -> Array:
         """Mark the replaced rows whose pseudo-value lay outside [0, 1]."""
         return self.replaced & ((self.pseudo < 0) | (self.pseudo > 1))
+
+    def share(self, marked: Array) -> float:
+        """Return the share of the rows that are `marked`, by their sampling weights."""
+        return float(np.average(marked, weights=self.weight))
 
 
 @dataclass(frozen=True)
@@ -81,6 +117,8 @@ class FollowUp:
         The groups that each have a Kaplan-Meier curve: of the event, and of censoring.
     kernel
         Makes those curves local in a covariate.
+    censoring_model
+        Takes the place of both curves.
     """
 
     rows: Array
@@ -90,6 +128,12 @@ class FollowUp:
     pseudo_group: Array
     censoring_group: Array
     kernel: Kernel | None
+    censoring_model: CensoringModel | None = None
+
+    @property
+    def cluster_weights(self) -> Array | None:
+        """Each cluster's sampling weight, (clusters,); None if there are none."""
+        return censoring.cluster_weights(self.outcome, self.cluster)
 
     @property
     def n_clusters(self) -> int:
@@ -106,6 +150,7 @@ class FollowUp:
             pseudo_group=self.pseudo_group[rows],
             censoring_group=self.censoring_group[rows],
             kernel=None if self.kernel is None else self.kernel.take(rows),
+            censoring_model=None if self.censoring_model is None else self.censoring_model.take(rows),
         )
 
     def resample(self, rng: np.random.Generator) -> "FollowUp":
@@ -117,12 +162,33 @@ class FollowUp:
         pseudo_values = pseudo.pseudo_values(self.outcome, times, self.pseudo_group, self.kernel)
         for t, at_time in zip(times, pseudo_values.T):
             values, replaced = pseudo.replace_censored(self.outcome, t, at_time)
-            yield Response(values, replaced, at_time)
+            yield Response(values, replaced, at_time, self.outcome.weights)
 
     def responses_with_pairs(self, times: Array, shared: bool) -> Iterator[Response]:
         """Yield each time's responses and weighted pairs; `shared` says that a cluster has one censoring time."""
+        if self.censoring_model is not None:
+            yield from self._modelled_responses(self.censoring_model, times, shared)
+            return
         sharing = self.cluster if shared else None
         chances = censoring.chance_seen(self.outcome, times, self.censoring_group, sharing, self.kernel)
         for t, chance, response in zip(times, chances.T, self.responses(times)):
             pairs = censoring.seen_pairs(self.outcome, self.cluster, t, chance, shared)
-            yield Response(response.values, response.replaced, response.pseudo, pairs)
+            yield replace(response, pairs=pairs)
+
+    def _modelled_responses(self, model: CensoringModel, times: Array, shared: bool) -> Iterator[Response]:
+        """Yield each time's known states, weighted by a Cox model that is fitted to these rows' censoring."""
+        outcome = self.outcome
+        sharing = self.cluster if shared else None
+        fitted = modelled_chance_seen(outcome, times, self.censoring_group, model.covariates, model.until, sharing)
+        for t, chance in zip(times, fitted.chance.T):
+            known = outcome.known_at(t)
+            state = outcome.event_by(t).astype(float)
+            yield Response(
+                values=state,
+                replaced=~known,
+                pseudo=state,
+                weight=outcome.weights,
+                pairs=censoring.seen_pairs(outcome, self.cluster, t, chance, shared),
+                seen_weight=np.divide(1, chance, out=np.zeros(len(chance)), where=known),
+                censoring_converged=fitted.converged,
+            )

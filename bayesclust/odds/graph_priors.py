@@ -21,6 +21,14 @@ LEAST_PACE_SHAPES = (2.0, 5.0)
 PACE_SD_SHAPE = 2.0
 
 
+@dataclass(frozen=True)
+class CompetingPriorData:
+    """The number of splines in the competing events' curve G, and the prior mean of their log coefficients."""
+
+    n_splines: int
+    typical_log_slope: float
+
+
 @dataclass(frozen=True, kw_only=True)
 class OddsPriorData:
     """What the priors read.
@@ -31,6 +39,10 @@ class OddsPriorData:
         The whitened rows x, each once, if the drift must keep all of their curves rising.
     typical_log_slope
         The prior mean of log c_k.
+    mean_offset
+        The intercept's prior is centred at minus this, so that the average predictor's is centred at 0.
+    competing
+        Given if there are competing events.
     smooth_columns : (smooths, columns) or None
         1 in the curved columns of each smooth.
     free_drift : (columns, columns) or None
@@ -49,6 +61,8 @@ class OddsPriorData:
 
     distinct: Array | None
     typical_log_slope: float
+    mean_offset: float
+    competing: CompetingPriorData | None
     smooth_columns: Array | None
     free_drift: Array | None
     named: NamedCoefficients | None
@@ -69,7 +83,7 @@ class OddsPriorData:
 def add_priors(data: OddsPriorData, priors: Priors, effects: EffectLaw | None) -> Values:
     """Add every parameter but the clusters' own effects to the PyMC model in context."""
     values = {"slopes": shared.baseline_slopes((data.n_splines,), data.typical_log_slope, LOG_SLOPE_SD, priors)}
-    level = priors.intercept * pm.Normal("standard_intercept")[None]
+    level = priors.intercept * pm.Normal("standard_intercept")[None] - data.mean_offset
     multipliers: Tensor = np.ones((1, data.n_splines))
     if data.n_columns:
         size: Tensor = np.ones(data.n_columns)
@@ -90,7 +104,23 @@ def add_priors(data: OddsPriorData, priors: Priors, effects: EffectLaw | None) -
         values |= _cluster_effect(data, priors)
     if effects == "dp":
         values |= shared.dirichlet_mixture(priors)
+    if data.competing is not None:
+        values |= _competing(data.competing, data.n_columns, priors)
     return values
+
+
+def _competing(data: CompetingPriorData, n_columns: int, priors: Priors) -> Values:
+    """Return the parameters of G in `general_likelihood.py`. Their priors are those of the modelled cause's own."""
+    is_intercept = np.arange(1 + n_columns) == 0
+    size = pt.where(is_intercept, priors.intercept, priors.coefficient)
+    log_slope = data.typical_log_slope + LOG_SLOPE_SD * pm.Normal("standard_competing_slope")
+    steps = shared.student_blocks("competing_walk", (data.n_splines - 1,), priors)
+    return {
+        "competing_level": size * pm.Normal("standard_competing_level", shape=1 + n_columns),
+        "competing_slopes": pt.exp(
+            log_slope + priors.baseline_roughness * (shared.random_walk_basis(data.n_splines) @ steps)
+        ),
+    }
 
 
 def _study_spread(data: OddsPriorData, priors: Priors) -> Tensor:

@@ -41,7 +41,7 @@ def summary(
     if "study_spread" in values:
         keys.append(pd.DataFrame({"term": "sd(between studies)", "time": times}))
         parts.append(values["study_spread"] * np.ones(len(times)))
-    return join_keys(keys), pt.concatenate(parts)
+    return encoding.with_cause(join_keys(keys)), pt.concatenate(parts)
 
 
 def _covariances(data: OddsGraphData, basis: Array, values: Values) -> Tensor:

@@ -18,6 +18,7 @@ from bayesclust.odds.rows import encode_rows
 from bayesclust.results import display
 from bayesclust.results.comparison import Comparison, labelled
 from bayesclust.results.hypotheses import chi_square_tail
+from bayesclust.results.quantity import visible
 from frequentist.arrays import Array, within_clusters
 
 if TYPE_CHECKING:
@@ -100,7 +101,8 @@ def hausman(robust_fit: OddsFit, mixed_fit: OddsFit, *, covariance: str = "joint
     Parameters
     ----------
     robust_fit, mixed_fit
-        Fits of the same terms to the same rows and times, with the logit link. Bootstrap replicates are not used.
+        Fits of the same terms to the same rows and times, with the logit link, and with the same cause, weights and
+        offset. Bootstrap replicates are not used.
     covariance : {"joint", "classical"}
         The sandwich covariance of the difference; or the paper's difference of the two covariances, on its
         positive eigenspace, which assumes that the mixed fit is efficient.
@@ -120,6 +122,10 @@ def hausman(robust_fit: OddsFit, mixed_fit: OddsFit, *, covariance: str = "joint
     """
     one_of("covariance", covariance, ["joint", "classical"])
     _check_fits(robust_fit, mixed_fit)
+    if covariance == "classical" and robust_fit._encoding.outcome.weight is not None:
+        raise DataError(
+            "covariance='classical' assumes an efficient fit, which one with sampling weights is not. Use 'joint'."
+        )
     robust = robust_fit._estimator
     mixed = mixed_fit._estimator
     projection = _projection(robust.encoding, mixed.encoding)
@@ -149,6 +155,7 @@ def hausman(robust_fit: OddsFit, mixed_fit: OddsFit, *, covariance: str = "joint
     problems = _doubts(robust_fit, mixed_fit)
     warn(*problems)
     table = pd.DataFrame(rows, columns=["time", "statistic", "df", "p_value"])
+    table = visible(robust.encoding.with_cause(table))
     return HausmanTest(table, (robust_fit, mixed_fit), covariance, problems)
 
 
@@ -179,6 +186,9 @@ def _check_fits(robust_fit: OddsFit, mixed_fit: OddsFit) -> None:
         raise DataError(
             "The MixedOdds fit must have link='logit' and a random effect, to estimate what RobustOdds does."
         )
+    robust_times, mixed_times = (np.sort(encoding.outcome.of_cause(1).event_times) for encoding in (robust, mixed))
+    if robust.causes != mixed.causes or (robust.causes and not np.array_equal(robust_times, mixed_times)):
+        raise DataError("Both fits must be of the same cause=, with the same causes= and the same rows.")
     same_outcomes = np.array_equal(robust.signed_times, mixed.signed_times)
     if not same_outcomes or not np.array_equal(robust.data.times, mixed.data.times):
         raise DataError("Both fits must use the same rows and the same times=.")
@@ -200,6 +210,11 @@ def _check_fits(robust_fit: OddsFit, mixed_fit: OddsFit) -> None:
     shared = {*robust.data.design.covariates, robust.arguments.cluster}
     if robust.table.only(shared).fingerprint() != mixed.table.only(shared).fingerprint():
         raise DataError(f"The two fits have different values in {listing(sorted(shared))}. Fit both to one data frame.")
+
+    if not np.allclose(robust.data.design.offset_at(mixed.table), mixed.data.offset):
+        raise DataError("The two fits have different offsets. Give both the same offset().")
+    if not np.allclose(robust.data.weighted_sizes[_robust_clusters(mixed)], mixed.data.weighted_sizes):
+        raise DataError("The two fits have different sampling weights. Give both the same weights=.")
 
 
 def _robust_clusters(mixed: OddsEncoding) -> Array:

@@ -2,13 +2,15 @@
 
 With x a whitened row and I_k the I-splines in log time, a row's predictor is
 
-    eta(t) = a + x'b + sum_k c_k (1 + x'r_k) I_k(log t) + R(t).
+    eta(t) = a + x'b + sum_k c_k (1 + x'r_k) I_k(log t) + R(t) + any offset.
 
 With F the inverse link, a censored row contributes ``1 - F(eta)``, and an event ``F'(eta) d eta / d log t``, which is
 its density in log time. The predictor must rise with t. If the cluster's effect R is constant, the r_k are scaled to
 keep ``1 + x'r_k`` positive in the data's convex hull. If it changes with time, it does so as `pace.py` states.
 
 In `Values`, a is "intercept", b "coefficients", c "slopes", r "drift", and R's Cholesky factor "root".
+
+Entries, intervals and competing events need `general_likelihood.py`, which takes its predictors from here.
 """
 
 from dataclasses import dataclass
@@ -21,6 +23,7 @@ from bayesclust.bayes.grid import GridData, effect_grid
 from bayesclust.bayes.operations import Operations
 from bayesclust.odds import pace
 from bayesclust.odds.graph_priors import OddsPriorData
+from bayesclust.odds.observations import Observations
 from bayesclust.odds.pace import ClusterKinds
 from frequentist.arrays import Array, Span
 
@@ -39,6 +42,7 @@ class OddsGraphData(GridData):
         What the priors read.
     design : (rows, 1 + columns)
         A one, and then the whitened row x.
+    offset : (rows,)
     basis, basis_derivatives : (rows, splines)
         I_k at each row's own time; and its derivative in log time, or 0 for a censored row.
     event : (rows,)
@@ -56,11 +60,15 @@ class OddsGraphData(GridData):
         If not 0, every cluster is filled to this size with rows censored at time 0. The rows are then all clusters'
         first members, all their second members, and so on. A cluster's likelihood is then a product with one
         logarithm, which is several times as fast.
+    observations
+        Given if there are entries, intervals or competing events. The rows are then the data's own, and `basis`,
+        `basis_derivatives`, `event` and `floor` are not read.
     """
 
     prior: OddsPriorData
     link: str
     design: Array
+    offset: Array
     basis: Array
     basis_derivatives: Array
     event: Array
@@ -73,6 +81,7 @@ class OddsGraphData(GridData):
     kinds: ClusterKinds | None
     kind_of_row: Array | None
     padded_size: int
+    observations: Observations | None
 
 
 @dataclass(frozen=True)
@@ -119,7 +128,7 @@ def loadings(data: OddsGraphData, values: Values) -> Tensor:
 
 def curves(ops: Operations, data: OddsGraphData, values: Values) -> Curves:
     """Return the rows' curves, with the first effect on its grid and any others at the `EFFECTS` in `values`."""
-    level = data.design @ level_coefficients(ops, data, values)
+    level = data.design @ level_coefficients(ops, data, values) + data.offset
     multipliers = relative_slopes(ops, data, values)
     slopes = data.design @ (multipliers * values["slopes"][None, :])
     if "root" not in values:

@@ -1,6 +1,6 @@
 """MixedOdds."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import ClassVar
 
@@ -8,10 +8,11 @@ from bayesclust._options import one_of, positive, suggests_keywords
 from bayesclust._problems import DataError
 from bayesclust._types import Frame, Label, Numbers
 from bayesclust.data.choices import Choices
+from bayesclust.data.outcome_options import Status
 from bayesclust.odds.data_checks import mixed_checks
 from bayesclust.odds.encoding import OddsEncoding, encode_mixed
 from bayesclust.odds.fit import OddsFit
-from bayesclust.odds.fit_options import FitOptions, given_smoothing, given_variance, with_censoring
+from bayesclust.odds.fit_options import FitOptions, given_smoothing, given_variance, require_fittable, with_censoring
 from bayesclust.odds.mixed_estimation import MixedEstimator, covariance_is_identified
 from bayesclust.odds.mixed_information import dpql_checks, fitted_parts, interval_extras, replacement_checks
 from bayesclust.odds.model import OddsModel
@@ -29,7 +30,8 @@ class MixedOdds(OddsModel):
     Parameters
     ----------
     formula
-        ``"Surv(time, event) ~ terms"``. ``s(x)`` is a penalised cubic regression spline.
+        ``"Surv(time, event) ~ terms"``. ``s(x)`` is a penalised cubic regression spline, and ``offset(x)`` has a
+        coefficient of 1. `sample` also takes ``Interval(left, right)``, for an event between two times.
     data, cluster, times, censoring_strata, event_type, reference_event, by_event, censoring_covariate, bandwidth
         As in `RobustOdds`. A cluster is an id within a study.
     study
@@ -45,6 +47,8 @@ class MixedOdds(OddsModel):
         With "cloglog", effects are log hazard ratios if they are constant in time.
     pseudo_values : {None, "by-study", "pooled"}
         Where the Kaplan-Meier curves come from. By default by study; DPQL pools them under "shared", as the paper does.
+    causes, censored, cause, entry, weights, censoring_model
+        As in `RobustOdds`.
 
     Examples
     --------
@@ -79,6 +83,12 @@ class MixedOdds(OddsModel):
         pseudo_values: str | None = None,
         censoring_covariate: str | None = None,
         bandwidth: float | None = None,
+        causes: Mapping[Status, Label] | None = None,
+        censored: Label | Iterable[Label] | None = None,
+        cause: Label | None = None,
+        entry: str | None = None,
+        weights: str | None = None,
+        censoring_model: str | None = None,
     ) -> None:
         one_of("link", link, LINKS)
         sources = [None, "by-study"] if pooling == "separate" else [None, "by-study", "pooled"]
@@ -93,13 +103,17 @@ class MixedOdds(OddsModel):
             by_event=by_event,
             censoring_covariate=censoring_covariate,
             bandwidth=bandwidth,
+            cause=cause,
+            censoring_model=censoring_model,
             study=study,
             pooling=dict(pooling) if isinstance(pooling, Mapping) else pooling,
             random=random,
             link=link,
             pseudo_values=pseudo_values,
         )
-        self._specification = read_specification(type(self).__name__, data, arguments)
+        self._specification = read_specification(
+            type(self).__name__, data, arguments, causes=causes, censored=censored, entry=entry, weights=weights
+        )
         self._set_up()
 
     def _encode(self, choices: Choices) -> OddsEncoding:
@@ -124,7 +138,7 @@ class MixedOdds(OddsModel):
             The paper's estimator, or a consistent one.
         se : {None, "model", "sandwich"}
             By default the cluster sandwich. DPQL with a fixed scale reports the paper's model-based errors, which
-            can be far too small once the scale is estimated.
+            can be far too small once the scale is estimated, and do not allow for sampling weights.
         smoothing : {"gacv", "reml", "ml"}, number or mapping
             How to choose the smoothing parameters, or their values: the multipliers of the integrated squared
             second derivative. A mapping's keys are as in ``by_time``, such as ``"s(age) [death]"`` or ``"s(age)"``;
@@ -152,6 +166,7 @@ class MixedOdds(OddsModel):
         """
         encoding = self._encoding
         one_of("method", method, ["dpql", "two-stage"])
+        require_fittable(encoding, se)
         one_of("se", se, [None, "sandwich", "model"] if method == "dpql" else [None, "sandwich"])
         if scale is not None and method != "dpql":
             raise DataError("scale= applies only to method='dpql'.")
@@ -159,7 +174,7 @@ class MixedOdds(OddsModel):
             self._check_covariance()
         if se is None:
             scale_is_fixed = scale is not None or encoding.outcome.known_at(self.times[-1]).all()
-            se = "model" if method == "dpql" and scale_is_fixed else "sandwich"
+            se = "model" if method == "dpql" and scale_is_fixed and encoding.outcome.weight is None else "sandwich"
         options = FitOptions(
             method=method,
             se=se,
@@ -170,7 +185,7 @@ class MixedOdds(OddsModel):
         )
         options = with_censoring(options, censoring, encoding, MixedEstimator.PAIRWISE_METHOD)
         state = MixedEstimator(encoding, options).estimate()
-        checks = mixed_checks(encoding, method, has_sandwich=se == "sandwich")
+        checks = mixed_checks(encoding, method, options.censoring, has_sandwich=se == "sandwich")
         if encoding.random is not None and variance is None:
             parts = fitted_parts(encoding, state)
             state = self._with_sd_profiles(replace(state, extras=state.extras | interval_extras(encoding, parts)))

@@ -94,10 +94,11 @@ class MixedEstimator(OddsEstimator):
         """
         sizes = np.bincount(follow_up.cluster)
         is_weighted = self.encoding.random is not None and np.ptp(sizes) > 0
-        if self.options.censoring != "shared" or not is_weighted or follow_up.kernel is not None:
+        has_plain_curves = follow_up.kernel is None and follow_up.censoring_model is None
+        if self.options.censoring != "shared" or not is_weighted or not has_plain_curves:
             yield from super().responses(follow_up)
             return
-        weight = member_weights(sizes)[follow_up.cluster]
+        weight = member_weights(sizes)[follow_up.cluster] * follow_up.outcome.weights
         group = follow_up.censoring_group if self.encoding.arguments.pseudo_values is None else follow_up.pseudo_group
         for t, response in zip(self.encoding.data.times, super().responses(follow_up)):
             yield replace(response, pseudo=weighted_pseudo_values(follow_up.outcome, t, group, weight))
@@ -137,11 +138,29 @@ class MixedEstimator(OddsEstimator):
                 to_solver = np.linalg.inv(encoding.random.transform)
                 variance = to_solver @ np.array(self.options.variance) @ to_solver.T
         design = encoding.whitened[follow_up.rows][:, coefficients]
-        return Problem(design, random, follow_up.cluster, follow_up.n_clusters, encoding.link, penalty, variance)
+        offset = encoding.data.design.offset
+        return Problem(
+            design,
+            random,
+            follow_up.cluster,
+            follow_up.n_clusters,
+            encoding.link,
+            penalty,
+            variance,
+            offset=None if offset is None else offset[follow_up.rows],
+            weight=follow_up.cluster_weights,
+        )
 
     def _fit_one(self, problem: Problem, response: Response) -> TimeFit:
         if response.pairs is not None:
-            return two_stage(problem, response.pseudo, response.values, response.pairs, jackknife_if_few=True)
+            return two_stage(
+                problem,
+                response.pseudo,
+                response.values,
+                response.pairs,
+                jackknife_if_few=True,
+                seen_weight=response.seen_weight,
+            )
         scale = self.options.scale
         if scale is None and np.isin(response.values, [0, 1]).all():
             scale = 1.0

@@ -80,10 +80,12 @@ def fitted_parts(encoding: OddsEncoding, state: State) -> list[Part]:
     for time_index, (estimates, report) in enumerate(zip(state.parameters["estimates"], state.facts["by_time"])):
         if not np.isfinite(estimates).all():
             continue
-        predictor = encoding.whitened @ estimates[:n_coefficients]
+        predictor = encoding.whitened @ estimates[:n_coefficients] + encoding.data.offset
         covariances = from_triangle(estimates[n_coefficients:].reshape(encoding.n_covariances, -1))
         for index, (rows, covariance) in enumerate(zip(rows_by_covariance, covariances)):
-            information = cluster_information(encoding.link, predictor[rows], random[rows], cluster[rows], covariance)
+            information = cluster_information(
+                encoding.link, predictor[rows], random[rows], cluster[rows], covariance, encoding.outcome.weights[rows]
+            )
             where = f" [{encoding.data.cells.studies[index]}]" if encoding.n_covariances > 1 else ""
             scale = report.get(f"scale{where}")
             bias = None

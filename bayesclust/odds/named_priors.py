@@ -8,7 +8,7 @@ from bayesclust._problems import DataError
 from bayesclust.bayes import prior_table
 from bayesclust.bayes.named_terms import LinearTerms, NamedPrior, Target, named_priors
 from bayesclust.bayes.prior_table import PriorRow
-from bayesclust.bayes.settings import Assumptions
+from bayesclust.bayes.settings import Assumptions, Priors
 from bayesclust.odds.encoding import OddsEncoding
 from bayesclust.odds.graph_priors import LEAST_PACE_SHAPES, LOG_SLOPE_SD, PACE_SD_SHAPE, OddsPriorData
 from bayesclust.odds.prior_columns import PriorColumns
@@ -76,7 +76,9 @@ class OddsTerms:
         sd = np.append(priors.intercept, np.full(columns.values.shape[1], priors.coefficient))
         sd[len(sd) - columns.n_deviations :] *= priors.study_spread
         to_user = columns.to_user[: len(layout)]
-        coefficients = LinearTerms(targets, of_coefficients, to_user, np.zeros(len(layout)), np.zeros(len(sd)), sd)
+        mean = np.zeros(len(sd))
+        mean[0] -= encoding.data.offset.mean()
+        coefficients = LinearTerms(targets, of_coefficients, to_user, np.zeros(len(layout)), mean, sd)
         times = np.array(
             [centre if own is None or own.prior.time is None else own.prior.time for own in of_coefficients]
         )
@@ -103,7 +105,7 @@ class OddsTerms:
             rows.append(PriorRow(f"sd({SPREAD})", f"HalfNormal(sigma={priors.study_spread:g})", "study_spread"))
         rows.append(PriorRow("average predictor", prior_table.normal(0, priors.intercept), "intercept"))
         rows += prior_table.baseline_rows(priors, "its log slope in log time", data.typical_log_slope, LOG_SLOPE_SD)
-        return rows + self._effect_rows(data, assumptions)
+        return rows + self._effect_rows(data, assumptions) + _competing_rows(data, priors)
 
     def _effect_rows(self, data: OddsPriorData, assumptions: Assumptions) -> list[PriorRow]:
         priors = assumptions.priors
@@ -126,6 +128,19 @@ class OddsTerms:
             rows.append(PriorRow("least pace", "Beta(alpha={:g}, beta={:g})".format(*LEAST_PACE_SHAPES), "fixed"))
             rows.append(PriorRow("level, by the floor", prior_table.normal(0, priors.coefficient), "coefficient"))
         return rows
+
+
+def _competing_rows(data: OddsPriorData, priors: Priors) -> list[PriorRow]:
+    if data.competing is None:
+        return []
+    rows = [PriorRow("competing events, average predictor", prior_table.normal(0, priors.intercept), "intercept")]
+    if data.n_columns:
+        of_terms = prior_table.normal(0, priors.coefficient)
+        rows.append(PriorRow("competing events, whitened terms", of_terms, "coefficient"))
+    slope, roughness = prior_table.baseline_rows(
+        priors, "competing events, log slope in log time", data.competing.typical_log_slope, LOG_SLOPE_SD
+    )
+    return [*rows, slope, roughness._replace(term="competing events, roughness")]
 
 
 def _coefficient_targets(encoding: OddsEncoding) -> list[Target]:

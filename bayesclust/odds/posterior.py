@@ -1,9 +1,11 @@
 """A posterior of an odds model: coefficients that are splines in log time."""
 
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
+from scipy.special import expit
 
 from bayesclust._problems import ExtrapolationWarning, warn
 from bayesclust._types import Numbers
@@ -17,6 +19,7 @@ from bayesclust.odds.paced_risk import PacedDraws
 from bayesclust.odds.prior_columns import cluster_mean_columns
 from bayesclust.odds.result import OddsResult
 from bayesclust.odds.rows import NEW_CLUSTER, Rows, own_rows
+from bayesclust.results.panels import Panel
 from bayesclust.results.posterior import Posterior
 from bayesclust.results.quantity import Draws, Quantity
 from frequentist.arrays import Array
@@ -56,7 +59,7 @@ class OddsPosterior(OddsResult, Posterior[OddsEncoding]):
 
     def _basis(self, times: Array) -> Array:
         """Return the I-splines at `times`, along a new last axis."""
-        warn_past_follow_up(times.ravel(), self._encoding.outcome.time.max())
+        warn_past_follow_up(times.ravel(), self._encoding.outcome.last_time)
         return LogTimeSplines.from_extras(self._state.extras).values(times.ravel()).reshape(*times.shape, -1)
 
     def _coefficients_at(self, draws: Draws, times: Array) -> Array:
@@ -92,6 +95,7 @@ class OddsPosterior(OddsResult, Posterior[OddsEncoding]):
         found = super()._variances(times)
         if "study_spread" in self._draws.arrays:
             keys = pd.DataFrame({"term": "sd(between studies)", "time": self._times(times)})
+            keys = self._encoding.with_cause(keys)
             variance = np.repeat(self._draws["study_spread"][:, None] ** 2, len(keys), axis=1)
             found.append(self._draws.quantity(keys, variance, "variance"))
         return found
@@ -99,8 +103,13 @@ class OddsPosterior(OddsResult, Posterior[OddsEncoding]):
     def _also_monitored(self) -> list[Quantity]:
         data = self._encoding.data
         average_row = data.design.values.mean(axis=0, keepdims=True)
-        values = self._predictor(self._draws, average_row, np.zeros(1, int), data.times)
-        return [self._draws.quantity(pd.DataFrame({"term": "average_predictor", "time": data.times}), values)]
+        values = self._predictor(self._draws, average_row, np.zeros(1, int), data.times) + data.offset.mean()
+        found = [self._draws.quantity(pd.DataFrame({"term": "average_predictor", "time": data.times}), values)]
+        if self._encoding.has_competing_events:
+            row = replace(own_rows(self._encoding).take(slice(0, 1)), values=average_row, cell=np.zeros(1, int))
+            curve = self._competing_curve(self._draws, row, data.times[None])
+            found.append(self._draws.quantity(pd.DataFrame({"term": "competing_curve", "time": data.times}), curve))
+        return found
 
     def _intercept_loadings(self) -> Array:
         """Return what each standardised effect adds to the user's first random term: (draws, terms).
@@ -125,11 +134,12 @@ class OddsPosterior(OddsResult, Posterior[OddsEncoding]):
 
     def _risk(self, draws: Draws, rows: Rows, times: Array, effect: float | None, by_row: bool = False) -> Array:
         # Rows often repeat, and each distinct one needs an integral for every draw.
-        described = np.column_stack([rows.values, rows.cell, rows.random, rows.cluster, times])
+        described = np.column_stack([rows.values, rows.cell, rows.random, rows.cluster, rows.offset, times])
         _, first, place = np.unique(described, axis=0, return_index=True, return_inverse=True)
         rows = rows.take(first)
         times = times[first]
         eta = self._predictor(draws, rows.values, rows.cell, times) + self._own_cluster_means(draws, rows)
+        eta += rows.offset[:, None]
         paced = self._paced(draws)
         if effect is None and paced:
             risk = paced.marginal_risk(rows, eta, self._loadings(draws, rows), self._basis(times))
@@ -139,6 +149,28 @@ class OddsPosterior(OddsResult, Posterior[OddsEncoding]):
             lift = paced.average_lift(rows.values, rows.cell, self._basis(times)) if paced else 0.0
             risk = self._encoding.link.probability(eta + lift + (effect or 0.0))
         return _held_level(np.where(times > 0, risk, 0.0), times)[:, place.ravel()]
+
+    def _risk_and_survival(self, draws: Draws, rows: Rows, times: Array, effect: float | None) -> tuple[Array, Array]:
+        """S(t) = 1 - F(t) - (1 - F(tau)) G(t) is linear in F, so it holds of the marginal F too.
+
+        Past the end of follow-up, t takes the place of tau, which keeps S above zero.
+        """
+        end = np.full((len(rows), 1), self._encoding.outcome.last_time)
+        risk, at_end = np.split(self._risk(draws, rows, np.hstack([times, end]), effect), [-1], axis=2)
+        return risk, 1 - risk - (1 - np.maximum(risk, at_end)) * self._competing_curve(draws, rows, times)
+
+    def _competing_curve(self, draws: Draws, rows: Rows, times: Array) -> Array:
+        """Return G of `general_likelihood.py`, as (draws, rows, times)."""
+        extras = self._state.extras
+        splines = LogTimeSplines(extras["competing_knots"], float(extras["competing_centre"]))
+        level = draws["competing_level"] @ self._encoding.posterior_design(rows.values, rows.cell).T
+        rise = (draws["competing_slopes"] @ splines.values(times.ravel()).T).reshape(len(draws), *times.shape)
+        return np.where(times > 0, expit(level[:, :, None] + rise), 0.0)
+
+    def _plotted_risks(self, draws: Draws, panels: list[Panel], times: Array) -> list[Array]:
+        if not self._encoding.outcome.start.any():
+            return super()._plotted_risks(draws, panels, times)
+        return self._replicated_estimates(panels, times, np.random.default_rng(0))
 
     def _marginal_risk(self, draws: Draws, rows: Rows, eta: Array) -> Array:
         """Average the risk over the random effects: a normal integral for each component and each cluster offset."""
@@ -170,6 +202,7 @@ class OddsPosterior(OddsResult, Posterior[OddsEncoding]):
     def _replicate_risk(self, draws: Draws, rows: Array, grid: Array, rng: np.random.Generator) -> Array:
         own = own_rows(self._encoding).take(rows)
         eta = self._predictor(draws, own.values, own.cell, grid) + self._own_cluster_means(draws, own)
+        eta += own.offset[:, None]
         if self._effect_law is not None:
             clusters, place = np.unique(own.cluster, return_inverse=True)
             effects = EffectMixture.of(draws.arrays).draw(len(clusters), own.random.shape[1], rng)

@@ -41,12 +41,17 @@ class PriorColumns:
 
 
 def cluster_mean_columns(encoding: OddsEncoding) -> Array:
-    """Return whitened cluster means (clusters, columns) of the linear terms, but those constant or in the model."""
+    """Return whitened cluster means (clusters, columns) of the linear terms, but those constant or in the model.
+
+    An offset counts as a term here, since a cluster's effect may depend on its mean as on any other covariate's.
+    """
     cluster = encoding.data.follow_up.cluster
     sizes = encoding.data.sizes
     linear = encoding.layout.own_columns()[:, ~encoding.layout.curved]
     nuisance = encoding.nuisance.own_columns()[:, ~encoding.nuisance.curved]
-    means = group_sum(linear, cluster, len(sizes)) / sizes[:, None]
+    offset = encoding.data.design.offset
+    averaged = linear if offset is None else np.column_stack([linear, offset])
+    means = group_sum(averaged, cluster, len(sizes)) / sizes[:, None]
     in_model = np.column_stack([np.ones(len(cluster)), linear, nuisance])
     independent = np.array(independent_columns(np.hstack([in_model, means[cluster]]))) - in_model.shape[1]
     columns = np.column_stack([np.ones(len(means)), means[:, independent[independent >= 0]]])

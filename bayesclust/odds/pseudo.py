@@ -5,8 +5,8 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from bayesclust._options import numbers, suggests_keywords
-from bayesclust._problems import DataError
-from bayesclust._types import Frame, Numbers
+from bayesclust._problems import DataError, listing
+from bayesclust._types import Column, Frame, Label, Numbers
 from bayesclust.data.columns import as_numbers, encode_labels
 from bayesclust.data.frames import Table, as_frame, read_table
 from bayesclust.data.limits import check_limit
@@ -28,15 +28,18 @@ def pseudo_values(
     *,
     covariate: Numbers | None = None,
     bandwidth: float | None = None,
+    cause: Label | None = None,
 ) -> Array:
     """Return exact leave-one-out pseudo-values of the risk, one minus the Kaplan-Meier curve.
 
+    With `cause`, the risk is that cause's cumulative incidence, by Aalen and Johansen's estimate.
     They are valid when censoring is independent of the covariates, within strata.
 
     Parameters
     ----------
     time, event
-        Each row's follow-up time, and 1 if it ended in an event or 0 if it was censored.
+        Each row's follow-up time, and 1 if it ended in an event or 0 if it was censored. With `cause`, every status
+        but 0 is a kind of event.
     times
         The times to evaluate the risk at.
     strata
@@ -45,6 +48,8 @@ def pseudo_values(
     covariate, bandwidth
         A continuous variable that censoring depends on, and the sd of the normal kernel that weights by it. The
         default is Silverman's rule.
+    cause
+        For competing risks, the status whose incidence is wanted.
 
     Returns
     -------
@@ -56,6 +61,8 @@ def pseudo_values(
     >>> import bayesclust as bc
     >>> bc.pseudo_values([1, 2, 3, 4], [1, 0, 1, 1], [3]).round(2).ravel().tolist()
     [1.0, 0.5, 1.5, -0.5]
+    >>> bc.pseudo_values([1, 2, 3, 4], [2, 0, 1, 1], [3], cause=1).round(2).ravel().tolist()
+    [0.0, 0.5, 1.5, -0.5]
     """
     strata_columns = _strata_columns(strata, np.size(time))
     covariate_column = {} if covariate is None else {"covariate": covariate}
@@ -64,7 +71,8 @@ def pseudo_values(
     times = align(numbers("times", times, 0.0), np.unique(time))
     check_limit("values in a prediction", len(time) * len(times), "Ask for fewer times at once.")
     group = combined_codes(np.zeros(len(time), int), *(encode_labels(columns[name])[0] for name in strata_columns))
-    outcome = Outcome.right_censored(time, as_events("event", columns["event"], "{}"))
+    causes = _causes(columns["event"], cause)
+    outcome = Outcome(time, np.where(causes > 0, time, np.inf), causes)
     warn_past_follow_up(times, min(_last_known_time(outcome.take(rows)) for rows in rows_by_group(group)))
     kernel = None
     if covariate is not None:
@@ -73,6 +81,22 @@ def pseudo_values(
     elif bandwidth is not None:
         raise DataError("bandwidth needs covariate=.")
     return pseudo.pseudo_values(outcome, times, group, kernel)
+
+
+def _causes(status: Column, cause: Label | None) -> Array:
+    """Return 0 for censoring, 1 for the event or the `cause` wanted, and 2 for any other cause."""
+    if cause is None:
+        competing = "give cause=, the status whose incidence you want, with 0 for censoring"
+        return as_events("event", status, "{}", competing=competing).astype(int)
+
+    codes, statuses = encode_labels(status)
+    if 0 not in statuses and any(isinstance(label, str) for label in statuses):
+        raise DataError(f"With cause=, event must be a number that is 0 for censoring; found {listing(statuses)}.")
+    events = [label for label in statuses if label != 0]
+    if cause not in events:
+        raise DataError(f"cause must be a status that some event has ({listing(events)}); found {cause!r}.")
+    numbers_by_status = dict.fromkeys(events, 2) | {cause: 1}
+    return np.array([numbers_by_status.get(label, 0) for label in statuses])[codes]
 
 
 def _strata_columns(strata: ArrayLike | Frame | None, n_rows: int) -> dict[str, ArrayLike]:

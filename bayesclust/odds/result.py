@@ -17,7 +17,7 @@ from bayesclust.odds.encoding import OddsEncoding
 from bayesclust.odds.rows import Rows, new_rows, own_rows
 from bayesclust.results import hypotheses
 from bayesclust.results.model_result import ModelResult
-from bayesclust.results.panels import estimator_name, panels_of
+from bayesclust.results.panels import Panel, estimator_name, panels_of
 from bayesclust.results.prediction import PREDICTION_DRAWS, conditional_risk, table_by_row
 from bayesclust.results.quantity import Draws, Quantity, crossed, key_frame, stack, variance_terms, visible
 from frequentist.arrays import Array, Span
@@ -63,6 +63,10 @@ class OddsResult(ModelResult[OddsEncoding]):
         With `by_row`, the draws need only be right for each row alone, and so may be fewer.
         """
 
+    @abstractmethod
+    def _risk_and_survival(self, draws: Draws, rows: Rows, times: Array, effect: float | None) -> tuple[Array, Array]:
+        """Return `_risk`, and the chance of no event of any cause, where there are competing events."""
+
     def _prediction_cost(self, draws: Draws, n_times: int) -> float:
         """Return about how many numbers a prediction holds for each row and time."""
         return len(draws)
@@ -107,7 +111,7 @@ class OddsResult(ModelResult[OddsEncoding]):
 
     def _coefficients(self, times: Numbers | None = None) -> Quantity:
         times = self._times(times)
-        keys = key_frame(self._encoding.layout.keys()).assign(_design="fixed")
+        keys = self._encoding.with_cause(key_frame(self._encoding.layout.keys()).assign(_design="fixed"))
         values = self._coefficients_at(self._draws, times)
         return self._draws.quantity(crossed(keys, "time", times), values.transpose(0, 2, 1))
 
@@ -124,7 +128,7 @@ class OddsResult(ModelResult[OddsEncoding]):
         n_draws, n_covariances = covariance.shape[:2]
         at_every_time = np.broadcast_to(covariance, (n_draws, n_covariances, len(times), len(names), len(names)))
         keys = key_frame({"study": encoding.data.cells.studies}) if n_covariances > 1 else pd.DataFrame(index=[0])
-        return [variance_terms(self._draws, crossed(keys, "time", times), names, at_every_time)]
+        return [variance_terms(self._draws, crossed(encoding.with_cause(keys), "time", times), names, at_every_time)]
 
     @suggests_keywords
     def summary(self, level: float = 0.95, *, times: Numbers | None = None, simultaneous: bool = False) -> pd.DataFrame:
@@ -160,7 +164,7 @@ class OddsResult(ModelResult[OddsEncoding]):
     def baseline(
         self, times: Numbers | None = None, *, level: float = 0.95, simultaneous: bool = False
     ) -> pd.DataFrame:
-        """Return the linear predictor with covariates, centred smooths and random effects at zero.
+        """Return the linear predictor with covariates, centred smooths, offsets and random effects at zero.
 
         A `RobustOdds` fit has no baseline.
 
@@ -189,7 +193,7 @@ class OddsResult(ModelResult[OddsEncoding]):
         data = self._encoding.data
         every_cell = np.arange(len(data.cells))
         at_zero = np.tile(data.design.at_zero(), (len(every_cell), 1))
-        keys = crossed(data.cells.keys(every_cell), "time", times)
+        keys = crossed(self._encoding.with_cause(data.cells.keys(every_cell)), "time", times)
         return self._draws.quantity(keys, self._predictor(self._draws, at_zero, every_cell, times))
 
     @suggests_keywords
@@ -238,7 +242,7 @@ class OddsResult(ModelResult[OddsEncoding]):
         log_ratios = self._contrasts_by_row(times)
 
         def compute(rows: Span) -> Array:
-            return np.exp(log_ratios(contrasts.weights(rows)))
+            return np.exp(log_ratios(contrasts.weights(rows)) + contrasts.offset(rows)[:, None])
 
         return table_by_row(
             self._draws,
@@ -274,9 +278,11 @@ class OddsResult(ModelResult[OddsEncoding]):
         times
             By default the model's. A fit answers only from its first time to its last.
         kind : {"risk", "survival"}
-            The chance of an event by each time, or of none.
+            The chance of an event by each time, or of none. With competing risks these are the modelled cause's
+            cumulative incidence, and freedom from every cause, which only a posterior has.
         landmark
-            Condition on no event by this time: a number, one for each row, or a column's name.
+            Condition on no event by this time: a number, one for each row, or a column's name. With competing risks
+            that is no event of any cause, and needs a posterior.
         horizon
             In place of `times`, lengths of time after the landmark.
         random_effect
@@ -310,17 +316,23 @@ class OddsResult(ModelResult[OddsEncoding]):
         query = read_query(frame, times, landmark, horizon, self._default_times()).take(rows.source)
         warn_before_landmark(query)
         landmark_and_times = query.with_landmark()
+        needs_other_causes = self._encoding.has_competing_events and (kind == "survival" or query.landmark is not None)
+        keys = self._encoding.data.cells.keys(rows.cell)
 
         def compute(block: Span) -> Array:
-            survival = 1 - self._risk(draws, rows.take(block), landmark_and_times[block], effect, by_row=True)
-            values = conditional_risk(survival, kind)
+            own_times = landmark_and_times[block]
+            if needs_other_causes:
+                risk, survival = self._risk_and_survival(draws, rows.take(block), own_times, effect)
+                values = conditional_risk(survival, kind) if kind == "survival" else _risk_since(risk, survival)
+            else:
+                values = conditional_risk(1 - self._risk(draws, rows.take(block), own_times, effect, by_row=True), kind)
             # A plain fit's draws are tiny steps that stand for derivatives, and clipping would spoil those.
             return values if draws.kind == "fit" else np.clip(values, 0, 1)
 
         table = table_by_row(
             draws,
             compute,
-            self._encoding.data.cells.keys(rows.cell),
+            self._encoding.with_cause(keys) if kind == "risk" else keys,
             query,
             frame.index[rows.source],
             cost=self._prediction_cost(draws, query.times.shape[1]),
@@ -358,7 +370,7 @@ class OddsResult(ModelResult[OddsEncoding]):
         draws = self._draws.thinned(PREDICTION_DRAWS)
         frame = as_frame(new_data, "new_data")
         rows = new_rows(self._encoding, frame)
-        keys = self._encoding.data.cells.keys(rows.cell)
+        keys = self._encoding.with_cause(self._encoding.data.cells.keys(rows.cell))
         keys = keys.assign(term="risk", row=frame.index[rows.source].to_flat_index(), _row=rows.source)
         risk = self._risk(draws, rows, np.tile(times, (len(rows), 1)), None)
         return draws.quantity(crossed(keys, "time", times), risk)
@@ -475,7 +487,10 @@ class OddsResult(ModelResult[OddsEncoding]):
 
     @suggests_keywords
     def plot_risk(self, *, by: str | None = None, level: float = 0.95) -> "Figure":
-        """Plot the fitted risk, averaged over the data's rows, on the Kaplan-Meier estimate: a check of the link.
+        """Plot the fitted risk, averaged over the data's rows, on the data's own estimate: a check of the link.
+
+        That is Kaplan and Meier's; with competing risks Aalen and Johansen's, and with intervals Turnbull's. Under
+        delayed entry it is not of the rows' average risk, so the band is of the same estimate in replicated data.
 
         Parameters
         ----------
@@ -500,20 +515,36 @@ class OddsResult(ModelResult[OddsEncoding]):
         self._require_level("plot_risk")
         times = self._default_times()
         draws = self._draws.thinned(PLOTTED_DRAWS)
-        every_row = own_rows(self._encoding)
         outcome = self._encoding.outcome
         grid = np.linspace(0, outcome.last_time, 400)
+        panels = panels_of(self._encoding, by)
+
         found = []
-        for panel in panels_of(self._encoding, by):
-            rows = panel.rows
-            if len(rows) > PLOTTED_ROWS:
-                rows = np.random.default_rng(0).choice(rows, PLOTTED_ROWS, replace=False)
-            risk = self._risk(draws, every_row.take(rows), np.tile(times, (len(rows), 1)), None).mean(axis=1)
+        for panel, risk in zip(panels, self._plotted_risks(draws, panels, times)):
             band = draws.quantity(pd.DataFrame({"time": times}), risk, "probability").table(level)
             found.append((panel.title, panel.risk(outcome, grid), band))
+
         legend = f"{self._label}, {self._encoding.risk_link} link"
         names = self._about().axes | {"observed": estimator_name(outcome)}
         return plot_over_observed(grid, found, self._label, legend, names)
+
+    def _plotted_risks(self, draws: Draws, panels: list[Panel], times: Array) -> list[Array]:
+        """Return each panel's risk (draws, times), averaged over its rows by their sampling weights."""
+        every_row = own_rows(self._encoding)
+        found = []
+        for panel in panels:
+            rows = panel.rows
+            if len(rows) > PLOTTED_ROWS:
+                rows = np.random.default_rng(0).choice(rows, PLOTTED_ROWS, replace=False)
+            risk = self._risk(draws, every_row.take(rows), np.tile(times, (len(rows), 1)), None)
+            found.append(np.average(risk, axis=1, weights=self._encoding.outcome.weights[rows]))
+        return found
+
+
+def _risk_since(risk: Array, survival: Array) -> Array:
+    """Return (F(t) - F(s)) / S(s), from F and S at the landmark s and then at the times, along the last axis."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return (risk[..., 1:] - risk[..., :1]) / survival[..., :1]
 
 
 def _drop_empty_intervals(table: pd.DataFrame, without_events: Array) -> None:

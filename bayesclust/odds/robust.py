@@ -1,6 +1,6 @@
 """RobustOdds."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import ClassVar
 
 import numpy as np
@@ -10,10 +10,11 @@ from bayesclust._problems import DataError
 from bayesclust._types import Frame, Label, Numbers
 from bayesclust.data.choices import Choices
 from bayesclust.data.limits import check_limit
+from bayesclust.data.outcome_options import Status
 from bayesclust.odds.data_checks import robust_checks
 from bayesclust.odds.encoding import OddsEncoding, encode_robust
 from bayesclust.odds.fit import OddsFit
-from bayesclust.odds.fit_options import FitOptions, with_censoring
+from bayesclust.odds.fit_options import FitOptions, require_fittable, with_censoring
 from bayesclust.odds.model import OddsModel
 from bayesclust.odds.robust_estimation import RobustEstimator
 from bayesclust.odds.specification import Arguments, read_specification
@@ -28,7 +29,8 @@ class RobustOdds(OddsModel):
     Parameters
     ----------
     formula
-        ``"Surv(time, event) ~ terms"``. ``s(x)`` is an unpenalised B-spline.
+        ``"Surv(time, event) ~ terms"``. ``s(x)`` is an unpenalised B-spline, and ``offset(x)`` has a
+        coefficient of 1. `sample` also takes ``Interval(left, right)``, for an event between two times.
     data
         A pandas or Polars frame with a row for each member of each cluster. It is not changed.
     cluster
@@ -46,6 +48,18 @@ class RobustOdds(OddsModel):
         The terms that get an effect for each event type; by default all.
     censoring_covariate, bandwidth
         A continuous column that censoring depends on, and the sd of the normal kernel that weights by it.
+    causes, censored
+        For competing risks, the name of each status that is an event, as in ``{1: "onset", 2: "death"}``; and the
+        status or statuses of censoring, by default 0.
+    cause
+        The name of the cause whose cumulative incidence is modelled; by default the first.
+    entry
+        The column of times at which follow-up starts, for `sample`. A cluster is taken to be seen only if all its
+        members reach their entries.
+    weights
+        The column of sampling weights, for `fit`. A cluster's rows must all have the same.
+    censoring_model
+        The terms of a Cox model for censoring, such as ``"~ age + trt"``, for the consistent method of `fit`.
 
     Examples
     --------
@@ -71,6 +85,12 @@ class RobustOdds(OddsModel):
         by_event: str | Sequence[str] | None = None,
         censoring_covariate: str | None = None,
         bandwidth: float | None = None,
+        causes: Mapping[Status, Label] | None = None,
+        censored: Label | Iterable[Label] | None = None,
+        cause: Label | None = None,
+        entry: str | None = None,
+        weights: str | None = None,
+        censoring_model: str | None = None,
     ) -> None:
         arguments = Arguments(
             formula=formula,
@@ -82,8 +102,12 @@ class RobustOdds(OddsModel):
             by_event=by_event,
             censoring_covariate=censoring_covariate,
             bandwidth=bandwidth,
+            cause=cause,
+            censoring_model=censoring_model,
         )
-        self._specification = read_specification(type(self).__name__, data, arguments)
+        self._specification = read_specification(
+            type(self).__name__, data, arguments, causes=causes, censored=censored, entry=entry, weights=weights
+        )
         self._set_up()
 
     def _encode(self, choices: Choices) -> OddsEncoding:
@@ -127,12 +151,18 @@ class RobustOdds(OddsModel):
         ['ok', 'ok']
         """
         one_of("method", method, ["conditional-score", "weighted-pairs"])
+        require_fittable(self._encoding, se)
         if method == "conditional-score":
             one_of("se", se, [None, "sandwich", "model"])
             self._check_replaced_members()
         else:
             one_of("se", se, [None, "sandwich"])
         one_of("firth", firth, [False, True])
+        if firth and self._encoding.outcome.weight is not None:
+            raise DataError(
+                "firth=True does not allow for sampling weights: its penalty and its intervals need a true likelihood."
+                " Merge levels, or choose other times."
+            )
         if firth and se == "sandwich":
             raise DataError("The sandwich alone collapses under separation, so firth=True cannot take it. Use se=None.")
         if firth and self._encoding.layout.is_constant.any():

@@ -76,9 +76,12 @@ class RobustEstimator(OddsEstimator):
         """Return what Firth's penalty is added to."""
         design = self.encoding.whitened[follow_up.rows]
         cluster = follow_up.cluster
+        offset = self.encoding.data.offset[follow_up.rows]
         if response.pairs is None:
-            return ConditionalLikelihood(design, response.values, response.replaced, cluster, follow_up.n_clusters)
-        criterion = PairCriterion(design, response.values, response.pairs, cluster, follow_up.n_clusters)
+            return ConditionalLikelihood(
+                design, response.values, response.replaced, cluster, follow_up.n_clusters, offset=offset
+            )
+        criterion = PairCriterion(design, response.values, response.pairs, cluster, follow_up.n_clusters, offset=offset)
         criterion.scale_as_likelihood()
         return criterion
 
@@ -105,8 +108,23 @@ class RobustEstimator(OddsEstimator):
         if self.options.firth:
             fit = firth_fit(self._penalised_likelihood(follow_up, response), design.shape[1], n_clusters)
             return fit if response.pairs is None else replace(fit, details=replace(fit.details, log_likelihood=None))
+
+        offset = self.encoding.data.offset[follow_up.rows]
+        weight = follow_up.cluster_weights
+        if offset.any() and (guess is None or not np.isfinite(guess).all()):
+            # At coefficients of zero, a large offset would make every response look certain.
+            guess = -np.linalg.lstsq(design, offset, rcond=None)[0]
         if response.pairs is None:
-            return conditional_score(design, response.values, response.replaced, follow_up.cluster, n_clusters, guess)
+            return conditional_score(
+                design,
+                response.values,
+                response.replaced,
+                follow_up.cluster,
+                n_clusters,
+                guess,
+                offset=offset,
+                weight=weight,
+            )
         by_default = self.options.se is None
         return weighted_pairs(
             design,
@@ -116,6 +134,8 @@ class RobustEstimator(OddsEstimator):
             n_clusters,
             guess,
             jackknife_if_few=by_default,
+            offset=offset,
+            weight=weight,
         )
 
     def covariance_at(self, fit: TimeFit) -> Array:
@@ -139,7 +159,7 @@ class RobustEstimator(OddsEstimator):
         """Tell whether a time was fitted, with most of its information in too few clusters for the sandwich."""
         if details.informative_clusters is None or details.effective_clusters is None:
             return False
-        return are_few(details.informative_clusters, details.effective_clusters, self.encoding.data.sizes)
+        return are_few(details.informative_clusters, details.effective_clusters, self.encoding.data.weighted_sizes)
 
     def detail_columns(self, details: FitDetails) -> dict[str, float]:
         """Return the informative clusters, the solver's steps and any log-likelihood."""

@@ -27,6 +27,8 @@ class Rows:
         Whitened.
     cluster : (rows,)
         The cluster in the data, or `NEW_CLUSTER`.
+    offset : (rows,)
+        The formula's, or 0.
     """
 
     source: Array
@@ -34,20 +36,33 @@ class Rows:
     cell: Array
     random: Array
     cluster: Array
+    offset: Array
 
     def __len__(self) -> int:
         return len(self.cell)
 
     def take(self, rows: Array | Span) -> "Rows":
         """Return these rows."""
-        return Rows(self.source[rows], self.values[rows], self.cell[rows], self.random[rows], self.cluster[rows])
+        return Rows(
+            self.source[rows],
+            self.values[rows],
+            self.cell[rows],
+            self.random[rows],
+            self.cluster[rows],
+            self.offset[rows],
+        )
 
 
 def own_rows(encoding: OddsEncoding) -> Rows:
     """Return the rows that the model was fitted to."""
     data = encoding.data
     return Rows(
-        np.arange(len(data.cell)), data.design.values, data.cell, encoding.random_rows(), data.follow_up.cluster
+        np.arange(len(data.cell)),
+        data.design.values,
+        data.cell,
+        encoding.random_rows(),
+        data.follow_up.cluster,
+        data.offset,
     )
 
 
@@ -73,7 +88,8 @@ def encode_rows(encoding: OddsEncoding, table: Table, *, with_random: bool) -> R
     if with_random and encoding.random is not None:
         random = encoding.random.design.at(table) @ encoding.random.transform
     values = encoding.data.design.at(table)
-    return Rows(source, values[source], cell, random[source], np.full(len(cell), NEW_CLUSTER))
+    offset = encoding.data.design.offset_at(table)
+    return Rows(source, values[source], cell, random[source], np.full(len(cell), NEW_CLUSTER), offset[source])
 
 
 def new_rows(encoding: OddsEncoding, frame: pd.DataFrame) -> Rows:
