@@ -8,10 +8,11 @@ Examples
 300
 """
 
+from bayesclust.simulate._clustered_onsets import clustered_onsets
 from bayesclust.simulate._common import Simulated
 from bayesclust.simulate._joint import joint
 from bayesclust.simulate._mixed_odds import mixed_odds
 from bayesclust.simulate._mixture import mixture
 from bayesclust.simulate._robust_odds import robust_odds
 
-__all__ = ["Simulated", "joint", "mixed_odds", "mixture", "robust_odds"]
+__all__ = ["Simulated", "clustered_onsets", "joint", "mixed_odds", "mixture", "robust_odds"]
