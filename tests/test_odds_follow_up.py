@@ -205,6 +205,21 @@ def test_an_offset_of_a_term_moves_only_its_coefficient(method):
         same_numbers(moved.predict(new), plain.predict(new), 1e-5)
 
 
+@pytest.mark.parametrize("method", METHODS[:2])
+def test_firths_fit_takes_a_large_offset(method):
+    plain, moved = (
+        model_for(method, cohort(80), formula, times=[50]).fit(method=method, firth=True).summary()
+        for formula in (FORMULA, FORMULA + " + offset(30 * x)")
+    )
+    close(moved["estimate"], plain["estimate"] - [0, 30], abs=1e-5)
+
+
+def test_dpql_warns_when_a_few_clusters_hold_most_of_the_weight():
+    data = cohort().assign(w=lambda rows: np.where(rows["id"] < 8, 100, 1))
+    with pytest.warns(bc.DataWarning, match="unequal in size and weight that they count as 12"):
+        fit("dpql", data, weights="w", random=None)
+
+
 def test_offsets_tell_apart_the_rows_of_a_large_cluster():
     data = cohort(40, cluster_size=30, dropout=0)
     found = fit("weighted-pairs", data, "Surv(time, status) ~ z + offset(known)", times=[50]).summary()

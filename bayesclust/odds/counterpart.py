@@ -48,7 +48,7 @@ FINER_WITH_PACE = 1.2
 # Follow-up is taken to begin when this many rows have entered. More than this risk before then is warned of.
 FEWEST_ENTERED = 10
 MOST_UNSEEN_RISK = 0.05
-# That risk is averaged over about this many draws.
+# That risk is the median of about this many draws.
 CHECKED_DRAWS = 20
 
 
@@ -371,8 +371,8 @@ class OddsCounterpart(GridCounterpart[OddsGraphData]):
         survival = []
         for number in range(0, n_draws(kept), max(1, n_draws(kept) // CHECKED_DRAWS)):
             incidences = Incidences(NUMBERS, self.data, one_draw(kept, number))
-            survival.append(np.exp(incidences.log_survival(by_then)) @ incidences.curves.weights)
-        risk = 1 - np.mean(survival)
+            survival.append(np.mean(np.exp(incidences.log_survival(by_then)) @ incidences.curves.weights))
+        risk = 1 - np.median(survival)
         if risk <= MOST_UNSEEN_RISK:
             return []
         return [

@@ -105,15 +105,17 @@ class RobustEstimator(OddsEstimator):
         n_clusters = follow_up.n_clusters
         if t > horizon.time:
             return TimeFit.failed(design.shape[1], n_clusters, f"past the end of follow-up in {horizon.group}")
-        if self.options.firth:
-            fit = firth_fit(self._penalised_likelihood(follow_up, response), design.shape[1], n_clusters)
-            return fit if response.pairs is None else replace(fit, details=replace(fit.details, log_likelihood=None))
 
         offset = self.encoding.data.offset[follow_up.rows]
+        # At coefficients of zero, a large offset would make every response look certain.
+        neutral = -np.linalg.lstsq(design, offset, rcond=None)[0] if offset.any() else None
+        if self.options.firth:
+            fit = firth_fit(self._penalised_likelihood(follow_up, response), design.shape[1], n_clusters, neutral)
+            return fit if response.pairs is None else replace(fit, details=replace(fit.details, log_likelihood=None))
+
         weight = follow_up.cluster_weights
-        if offset.any() and (guess is None or not np.isfinite(guess).all()):
-            # At coefficients of zero, a large offset would make every response look certain.
-            guess = -np.linalg.lstsq(design, offset, rcond=None)[0]
+        if guess is None or not np.isfinite(guess).all():
+            guess = neutral
         if response.pairs is None:
             return conditional_score(
                 design,

@@ -80,19 +80,20 @@ def _maximise(likelihood: Likelihood, origin: Array, axes: Array, tolerance: flo
     return _Point(origin + axes @ found.x, -float(found.fun), float(np.abs(found.jac).max()), int(found.nit))
 
 
-def firth_fit(likelihood: Likelihood, n_columns: int, n_clusters: int) -> TimeFit:
+def firth_fit(likelihood: Likelihood, n_columns: int, n_clusters: int, start: Array | None = None) -> TimeFit:
     """Maximise l*. Its model covariance is I^-1 at the estimate, and a cluster's influence I^-1 times its score.
 
-    l* need not be concave, so the search always starts at zero: no estimate depends on another time's.
+    l* need not be concave, so no search starts from another time's estimate. It starts at zero, or at the `start`
+    (columns,) that cancels an offset.
     """
     if not likelihood.n_informative:
         return TimeFit.failed(n_columns, n_clusters, "no informative cluster")
-    zero = np.zeros(n_columns)
-    information = likelihood(zero).information
+    start = np.zeros(n_columns) if start is None else start
+    information = likelihood(start).information
     flat_direction = unidentified(information)
     if flat_direction.any():
         return TimeFit.failed(n_columns, n_clusters, "not identified", flat_direction)
-    best = _maximise(likelihood, zero, square_root(np.linalg.inv(information)), _ESTIMATE_SLOPE)
+    best = _maximise(likelihood, start, square_root(np.linalg.inv(information)), _ESTIMATE_SLOPE)
     if best.slope > _CONVERGED_SLOPE or not np.isfinite(best.value):
         return TimeFit.failed(n_columns, n_clusters, "did not converge")
     evaluation = likelihood(best.coefficients)
