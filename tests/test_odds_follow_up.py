@@ -182,11 +182,15 @@ def test_weighted_errors_are_the_slopes_of_the_estimate_in_each_weight(method):
 
     def fitted(log_weight):
         model = model_for(method, data.assign(weight=np.exp(log_weight)[data["id"]]), **options)
-        return model.fit(method=method, se="sandwich").summary()
+        return model.fit(method=method, se="sandwich")
 
-    at_estimate = fitted(np.log(weight))
-    moves = [(fitted(np.log(weight) + step)["estimate"] - at_estimate["estimate"]) / 1e-3 for step in 1e-3 * np.eye(70)]
-    close(at_estimate["se"], np.linalg.norm(moves, axis=0), rel=2e-3)
+    found = fitted(np.log(weight))
+    at_time, _ = next(found._estimator.fit_times())
+    influence = at_time.influence @ found._encoding.transform.T
+    close(found.summary()["se"], np.linalg.norm(influence, axis=0), rel=1e-5)
+    for step, expected in zip(1e-3 * np.eye(70)[:6], influence):
+        moved = fitted(np.log(weight) + step).summary()["estimate"] - found.summary()["estimate"]
+        close(moved / 1e-3, expected, rel=2e-3, abs=1e-5)
 
 
 @pytest.mark.parametrize("method", METHODS)

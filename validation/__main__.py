@@ -10,7 +10,9 @@ from validation.common import Runner
 from validation.page import fill
 
 STUDIES = ["joint", "mixture", "harder", "mixed_odds", "robust_odds", "defaults", "posteriors"]
-STUDIES += ["calibration", "varying_effect"]
+STUDIES += ["calibration", "varying_effect", "follow_up_odds"]
+# The studies that have a module and a page of their own.
+OWN_PAGES = {"follow_up_odds": ("follow_up.odds", "validation-follow-up-odds.md")}
 AWKWARD = ["awkward.odds", "awkward.mixed", "awkward.mixture", "awkward.joint", "awkward.joint_checks"]
 
 if __name__ == "__main__":
@@ -23,10 +25,13 @@ if __name__ == "__main__":
     arguments.folder.mkdir(parents=True, exist_ok=True)
     warnings.simplefilter("ignore", bc.FitWarning)
     for name in arguments.studies or AWKWARD + STUDIES:
-        blocks = importlib.import_module(f"validation.{name}").tables(
+        module, page = OWN_PAGES.get(name, (name, None))
+        blocks = importlib.import_module(f"validation.{module}").tables(
             Runner(arguments.runs, arguments.jobs, arguments.folder)
         )
-        if name in AWKWARD:
+        if page is not None:
+            fill(page, blocks)
+        elif name in AWKWARD:
             fill("awkward-data.md", blocks)
         else:
             fill("validation.md", blocks | {"runs": f"An ordinary cell has {arguments.runs} runs."})
