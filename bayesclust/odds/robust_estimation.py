@@ -76,9 +76,12 @@ class RobustEstimator(OddsEstimator):
         """Return what Firth's penalty is added to."""
         design = self.encoding.whitened[follow_up.rows]
         cluster = follow_up.cluster
+        offset = self.encoding.data.offset[follow_up.rows]
         if response.pairs is None:
-            return ConditionalLikelihood(design, response.values, response.replaced, cluster, follow_up.n_clusters)
-        criterion = PairCriterion(design, response.values, response.pairs, cluster, follow_up.n_clusters)
+            return ConditionalLikelihood(
+                design, response.values, response.replaced, cluster, follow_up.n_clusters, offset=offset
+            )
+        criterion = PairCriterion(design, response.values, response.pairs, cluster, follow_up.n_clusters, offset=offset)
         criterion.scale_as_likelihood()
         return criterion
 
@@ -102,11 +105,28 @@ class RobustEstimator(OddsEstimator):
         n_clusters = follow_up.n_clusters
         if t > horizon.time:
             return TimeFit.failed(design.shape[1], n_clusters, f"past the end of follow-up in {horizon.group}")
+
+        offset = self.encoding.data.offset[follow_up.rows]
+        # At coefficients of zero, a large offset would make every response look certain.
+        neutral = -np.linalg.lstsq(design, offset, rcond=None)[0] if offset.any() else None
         if self.options.firth:
-            fit = firth_fit(self._penalised_likelihood(follow_up, response), design.shape[1], n_clusters)
+            fit = firth_fit(self._penalised_likelihood(follow_up, response), design.shape[1], n_clusters, neutral)
             return fit if response.pairs is None else replace(fit, details=replace(fit.details, log_likelihood=None))
+
+        weight = follow_up.cluster_weights
+        if guess is None or not np.isfinite(guess).all():
+            guess = neutral
         if response.pairs is None:
-            return conditional_score(design, response.values, response.replaced, follow_up.cluster, n_clusters, guess)
+            return conditional_score(
+                design,
+                response.values,
+                response.replaced,
+                follow_up.cluster,
+                n_clusters,
+                guess,
+                offset=offset,
+                weight=weight,
+            )
         by_default = self.options.se is None
         return weighted_pairs(
             design,
@@ -116,6 +136,8 @@ class RobustEstimator(OddsEstimator):
             n_clusters,
             guess,
             jackknife_if_few=by_default,
+            offset=offset,
+            weight=weight,
         )
 
     def covariance_at(self, fit: TimeFit) -> Array:
@@ -139,7 +161,7 @@ class RobustEstimator(OddsEstimator):
         """Tell whether a time was fitted, with most of its information in too few clusters for the sandwich."""
         if details.informative_clusters is None or details.effective_clusters is None:
             return False
-        return are_few(details.informative_clusters, details.effective_clusters, self.encoding.data.sizes)
+        return are_few(details.informative_clusters, details.effective_clusters, self.encoding.data.weighted_sizes)
 
     def detail_columns(self, details: FitDetails) -> dict[str, float]:
         """Return the informative clusters, the solver's steps and any log-likelihood."""
