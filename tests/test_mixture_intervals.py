@@ -248,3 +248,27 @@ def test_a_risk_between_visits_has_limits_that_span_both():
         window = fit.predict(person, times=[75], landmark=55)
     close(window["lower"], shortest["lower"])
     close(window["upper"], longest["upper"])
+
+
+def test_people_last_seen_at_their_entry_change_nothing():
+    rows = bc.simulate.kin_cohort(150, death=False, visit_gap=5, errors="logistic", seed=1).data
+    followed = rows[(rows["status"] == 1) | (rows["left"] > rows["entry"])]
+    ages = np.linspace(40, 60, 300)
+    seen_once = pd.DataFrame({"entry": ages, "left": ages, "right": np.nan, "x": 0.0})
+    fits = [
+        bc.MixtureTransformation("Interval(left, right) ~ x", data, entry="entry", errors="logistic").fit()
+        for data in (followed, pd.concat([followed, seen_once], ignore_index=True))
+    ]
+    assert fits[1].converged
+    close(fits[1].summary()[["estimate", "se"]], fits[0].summary()[["estimate", "se"]], abs=1e-4)
+
+
+@pytest.mark.filterwarnings("ignore::bayesclust.BiasWarning")
+def test_the_search_leaves_its_start_when_few_enter_early():
+    rows = bc.datasets.pbc_hepato()
+    formula = "Interval(age + left / 365.25, age + right / 365.25) ~ log_bili0"
+    fit = bc.MixtureTransformation(formula, rows, entry="age", errors="logistic").fit()
+    without_effect = bc.MixtureTransformation(formula.replace("log_bili0", "1"), rows, entry="age").fit()
+    assert fit.converged
+    assert fit.log_likelihood > without_effect.log_likelihood
+    assert any("few who entered first" in str(warning) for warning in fit.warnings)

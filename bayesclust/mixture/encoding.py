@@ -313,7 +313,8 @@ def encode(specification: Specification, choices: Choices) -> MixtureEncoding:
         n_strata=len(strata),
         n_causes=outcome.n_causes,
     )
-    coefficients = [replace(coefficient, cause=cause) for cause in causes or [None] for coefficient in coefficients]
+    if causes:
+        coefficients = [replace(coefficient, cause=cause) for cause in causes for coefficient in coefficients]
 
     cluster, unit_labels = _read_units(specification, table, outcome, histories)
     column_range = np.append(1.0, np.ptp(columns[:, 1:], axis=0))

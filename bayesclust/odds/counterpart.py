@@ -286,6 +286,12 @@ class OddsCounterpart(GridCounterpart[OddsGraphData]):
         given = [self.log_likelihood(NUMBERS, self.data, self._with_effects(draw, others)) for others in nodes]
         return log_sum_exp(np.array(given) + np.log(weights)[:, None], axis=0)
 
+    def log_mass_given_entry(self, draw: Values) -> Array | None:
+        """Return each cluster's mass at each node, times the chance that all its members entered."""
+        if self.data.observations is None or self.data.observations.entries is None:
+            return None
+        return Incidences(NUMBERS, self.data, draw).log_mass_of_entries()
+
     def effects_given_outcomes(self, draw: Values) -> tuple[list[str], Array, Array]:
         """Return each cluster's effects at the median event time, beyond what its mean covariates explain."""
         others, weights = self._other_effects(draw)

@@ -36,6 +36,8 @@ POOLING_ROUNDS = 3
 # No level moves further than this in one step, in units of its own size plus 1.
 LONGEST_LEVEL_STEP = 1.0
 LEAST_HAZARD = 1e-14
+# A singular information in the levels has its diagonal raised by this share.
+RIDGE = 1e-6
 
 
 def _rising(steps: Steps, levels: Array, weights: Array) -> Array:
@@ -111,6 +113,13 @@ def _newton_step(
     here = replace(at, levels=at.levels[support])
     evaluation = reduced.evaluate(here)
     direction = newton_direction(reduced, here, evaluation, hold_coefficients=hold_coefficients)
+    if direction is None:
+        # With late entry, neighbouring levels can have just the same scores, so that even the cautious step fails.
+        evaluation = reduced.evaluate(here, cautious=True)
+        information = evaluation.information
+        ridge = RIDGE * np.maximum(information.whole_diagonal, RIDGE * information.whole_diagonal.max())
+        evaluation = replace(evaluation, information=replace(information, diagonal=information.diagonal + ridge))
+        direction = newton_direction(reduced, here, evaluation, hold_coefficients=hold_coefficients)
     if direction is None:
         return at, np.inf, None
     step = direction.step

@@ -50,7 +50,10 @@ class Jumps:
         """
         last = np.full((2, sample.n_baselines), np.inf)
         lefts, rights, baselines = [], [], []
-        for rows in rows_by_group(sample.baseline):
+        # Someone last seen at their entry adds nothing, so a level that only they made would be left undetermined.
+        followed = np.flatnonzero(sample.outcome.event | (sample.outcome.lower > sample.outcome.start))
+        for among_followed in rows_by_group(sample.baseline[followed]):
+            rows = followed[among_followed]
             outcome = sample.outcome.take(rows)
             baseline = sample.baseline[rows[0]]
             found = innermost_intervals(outcome)
