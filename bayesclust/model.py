@@ -175,8 +175,8 @@ class Model(display.Shown, Generic[E, F, P]):
         cores
             Chains to run at once; by default one for each core. It does not change the draws.
         target_accept
-            By default 0.9, or 0.95 with a Dirichlet process. Where `JointModel` samples each subject's effects, 0.8 or
-            0.98.
+            By default 0.9, or 0.95 with a Dirichlet process, and in `RobustOdds` if clusters differ in their
+            covariates. Where `JointModel` samples each subject's effects, 0.8 or 0.98.
         seed
             Makes the draws repeatable.
         progress

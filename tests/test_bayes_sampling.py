@@ -35,7 +35,7 @@ def contrast_model(seed, n=250, **design):
 @pytest.fixture(scope="module")
 def contrast():
     simulated, model = contrast_model(1)
-    return simulated, model, model.sample(draws=500, tune=150, **QUIET)
+    return simulated, model, model.sample(tune=200, **QUIET)
 
 
 def agree(fit, posterior):

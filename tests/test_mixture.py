@@ -368,10 +368,10 @@ def test_a_lone_early_event_leaves_cox_coefficients_alone():
     # Its risk set is itself, so it takes the Kaplan-Meier curve to zero and adds nothing to the partial likelihood.
     late = bc.simulate.mixture(1000, seed=1).data.eval("time = time + 1").assign(entry=1.0)
     lone = late.head(1).assign(entry=0.0, time=0.5, status=1)
-    with_lone, without = (
-        bc.MixtureTransformation("Surv(entry, time, status) ~ x1 + x2", rows).fit()
-        for rows in (pd.concat([lone, late]), late.assign(entry=0.0))
-    )
+    formula = "Surv(entry, time, status) ~ x1 + x2"
+    with pytest.warns(bc.BiasWarning, match="with only 1 at risk"):
+        with_lone = bc.MixtureTransformation(formula, pd.concat([lone, late])).fit()
+    without = bc.MixtureTransformation(formula, late.assign(entry=0.0)).fit()
     same_numbers(with_lone.summary(), without.summary())
 
 

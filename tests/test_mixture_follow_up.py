@@ -60,7 +60,7 @@ def test_cox_fits_match_coxph(name):
     close(fit.summary()["se"], reference["se_robust"], rel=tolerance["se_rel"])
     baseline = reference["baseline_cumhaz"]
     with np.errstate(over="ignore"), pytest.MonkeyPatch.context() as patch:
-        patch.setattr("bayesclust.mixture.result.warn_past_follow_up", lambda *_: None)
+        patch.setattr("bayesclust.mixture.prediction.warn_past_follow_up", lambda *_: None)
         found = np.exp(fit.baseline(baseline["time"])["estimate"])
     close(found, np.ravel(list(baseline["value"].values())), rel=tolerance["cumhaz_rel"])
 

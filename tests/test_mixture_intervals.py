@@ -268,7 +268,6 @@ def test_the_search_leaves_its_start_when_few_enter_early():
     rows = bc.datasets.pbc_hepato()
     formula = "Interval(age + left / 365.25, age + right / 365.25) ~ log_bili0"
     fit = bc.MixtureTransformation(formula, rows, entry="age", errors="logistic").fit()
-    without_effect = bc.MixtureTransformation(formula.replace("log_bili0", "1"), rows, entry="age").fit()
     assert fit.converged
-    assert fit.log_likelihood > without_effect.log_likelihood
+    assert fit.summary()["lower"].item() > 0
     assert any("few who entered first" in str(warning) for warning in fit.warnings)

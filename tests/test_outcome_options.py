@@ -53,7 +53,12 @@ MODELS = [
         (BETWEEN, {"left": 5, "right": 8, "entry": 6}, {"entry": "entry"}, "'entry' must come before.* rows 103"),
         (BETWEEN, {}, {"causes": CAUSES}, r"write Interval\(left, right, status\)"),
         ("Interval(left, right, status > 0) ~ x", {"status": 1, "right": np.nan}, {}, "needs a finite 'right'.* 103"),
-        ("Interval(left, right, status > 0) ~ x", {"status": 0, "right": 500}, {}, "censored row has no 'right'.* 103"),
+        (
+            "Interval(left, right, status > 0) ~ x",
+            {"status": 0, "right": 500},
+            {},
+            "censored row's 'right' must be blank.* 103",
+        ),
         ("Interval(left) ~ x", {}, {}, r"Write Interval\(left, right\)"),
         ("Interval(left, right) ~ left", {}, {}, "'left' is the outcome"),
         ("Surv(left, right, type='interval2') ~ x", {}, {}, r"write Interval\(left, right\)"),

@@ -191,8 +191,7 @@ def test_the_bootstrap_resamples_whole_subjects_whose_covariates_change():
         ({"start": 0.05}, "rows of subjects 7 of 'id' overlap"),
         ({"family": 99}, "Subjects 7 of 'id' are in more than one cluster"),
         ({"p": 0.5, "q": 0.5}, "probabilities of subjects 7 of 'id' change"),
-        ({"x": 9.0}, r"fit\(\) does not allow for .* subjects 7\. Use sample"),
-        ({"start": 0.11}, r"fit\(\) does not allow for .* subjects 7\. Use sample"),
+        ({"start": 0.11}, "does not allow for gaps in follow-up .* subjects 7"),
     ],
 )
 def test_a_history_that_cannot_be_fitted_is_named(change, message):
@@ -259,6 +258,6 @@ def test_ages_in_whole_years_chain_only_when_they_are_cut(cluster):
 
 
 @pytest.mark.parametrize("model", [bc.RobustOdds, bc.MixedOdds])
-def test_the_odds_models_take_no_pieces(model):
+def test_the_odds_fits_take_no_pieces(model):
     with pytest.raises(bc.DataError, match="entry"):
-        model(f"{HISTORY} ~ x", cut(people(), [0.5]), cluster="family")
+        model(f"{HISTORY} ~ x", cut(people(), [0.5]), cluster="family").fit()

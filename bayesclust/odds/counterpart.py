@@ -21,7 +21,7 @@ from bayesclust.bayes.named_terms import LinearTerms
 from bayesclust.bayes.operations import NUMBERS, Operations
 from bayesclust.bayes.prior_table import PriorRow
 from bayesclust.bayes.settings import Assumptions, EffectLaw, Priors, SamplerDefaults
-from bayesclust.bayes.tensors import pm
+from bayesclust.bayes.tensors import TENSORS, pm
 from bayesclust.odds import general_events, general_likelihood, graph_priors, graph_summary, likelihood
 from bayesclust.odds.encoding import OddsEncoding
 from bayesclust.odds.general_likelihood import Incidences
@@ -214,7 +214,12 @@ class OddsCounterpart(GridCounterpart[OddsGraphData]):
     @classmethod
     def build(cls, data: OddsGraphData, priors: Priors, effects: EffectLaw | None) -> Values:
         """Add the priors."""
-        return graph_priors.add_priors(data.prior, priors, effects)
+        values = graph_priors.add_priors(data.prior, priors, effects)
+        if data.kinds is not None and data.prior.has_floor:
+            # The data fix only the intercept plus the floor's mean shift. Sampling that sum removes a curved ridge.
+            _, _, shift = likelihood.floored_paces(TENSORS, data, data.kinds, values)
+            values["intercept"] = values["intercept"] - shift[data.kind_of_row].mean()
+        return values
 
     @classmethod
     def log_likelihood(cls, ops: Operations, data: OddsGraphData, values: Values) -> Tensor:
@@ -349,8 +354,10 @@ class OddsCounterpart(GridCounterpart[OddsGraphData]):
         return [*super().qualities(), "partial pooling"] if self._partial_pooling else super().qualities()
 
     def sampler_defaults(self) -> SamplerDefaults:
-        """The spread between studies mixes slowly where the data fix each study's departure."""
+        """The spread between studies mixes slowly. A floor that only some clusters meet needs short steps."""
         usual = super().sampler_defaults()
+        if self.data.prior.has_floor and self.data.kinds is not None and self.data.kinds.n_kinds > 1:
+            usual = replace(usual, target_accept=0.95)
         return replace(usual, draws=2000) if self._partial_pooling else usual
 
     def doubts(self, kept: KeptDraws) -> list[FitWarning]:

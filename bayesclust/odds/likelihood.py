@@ -126,6 +126,16 @@ def loadings(data: OddsGraphData, values: Values) -> Tensor:
     return (data.random[:, :, None] * values["root"][data.covariance_of_row]).sum(axis=1)
 
 
+def floored_paces(
+    ops: Operations, data: OddsGraphData, kinds: pace.ClusterKinds, values: Values
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Return the l_ik and F_ik of `pace.py`, each (kinds, splines), and the floor's shift of the level (kinds,)."""
+    slack = pace.slack(ops, kinds, relative_slopes(ops, data, values))
+    wanted = slack + kinds.means @ values["mean_drift"] if data.prior.n_means else slack
+    relative_pace = pace.floored(ops, wanted, values["least_pace"])
+    return slack, relative_pace, pace.level_shift(values["floor_level"], relative_pace, wanted)
+
+
 def curves(ops: Operations, data: OddsGraphData, values: Values) -> Curves:
     """Return the rows' curves, with the first effect on its grid and any others at the `EFFECTS` in `values`."""
     level = data.design @ level_coefficients(ops, data, values) + data.offset
@@ -143,10 +153,8 @@ def curves(ops: Operations, data: OddsGraphData, values: Values) -> Curves:
     if data.kinds is None:
         return Curves(level, loading, slopes, nodes, weights)
 
-    slack = pace.slack(ops, data.kinds, multipliers)
-    wanted = slack + data.kinds.means @ values["mean_drift"] if data.prior.n_means else slack
-    relative_pace = pace.floored(ops, wanted, values["least_pace"])
-    level = level + pace.level_shift(values["floor_level"], relative_pace, wanted)[data.kind_of_row]
+    slack, relative_pace, shift = floored_paces(ops, data, data.kinds, values)
+    level = level + shift[data.kind_of_row]
     paced = relative_pace * values["slopes"][None, :]
     lift = paced - slack * values["slopes"][None, :]
     own_pace = pace.pace(ops, values["pace_loading"], values["pace_sd"], nodes, pace.levels_on_grid(ops, data.nodes))
