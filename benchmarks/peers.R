@@ -16,8 +16,8 @@ interval_fit <- function(replicates) {
 
 cases <- list(
   incidence = function() {
-    curve <- survfit(Surv(time, factor(status)) ~ 1, data = rows)
-    as.vector(t(pseudo(curve, times = c(50, 60, 70), type = "pstate")[1:50, , 2]))
+    curve <- survfit(Surv(time, factor(status)) ~ 1, data = rows, se.fit = FALSE)
+    as.vector(t(pseudo(curve, times = c(50, 60, 70), type = "pstate")[1:50, 2, ]))
   },
   breslow = function() weighted_cox("breslow"),
   efron = function() weighted_cox("efron"),

@@ -16,7 +16,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import cho_factor, cho_solve, lapack
+from scipy.linalg import cho_factor, cho_solve, lapack, solve_banded
 
 from frequentist.arrays import Array, Span, blocks
 
@@ -71,6 +71,7 @@ class Factorisation:
     """
 
     def __init__(self, information: Information) -> None:
+        self._information = information
         self._coupling = information.coupling
         # LAPACK's wrapper refuses a matrix of size one, so a detached unit row is always appended.
         padded_diagonal = np.append(information.whole_diagonal, 1.0)
@@ -138,6 +139,45 @@ class Factorisation:
             unit_columns = np.zeros((n_levels, len(chosen)))
             unit_columns[chosen, np.arange(len(chosen))] = 1.0
             yield part, self.solve_levels(unit_columns)
+
+    def level_sandwich(self, filling: sparse.csr_array, knots: Array) -> Array:
+        """Return ``D^-1 filling D^-1`` at the rows and columns `knots`, as (knots, knots)."""
+        if self._coupling is None:
+            between = self._between_knots(knots)
+            inverse = self.level_inverse(knots)
+            return inverse @ (between.T @ filling @ between).toarray() @ inverse
+        found = np.zeros((len(knots),) * 2)
+        for part, columns in self.inverse_columns(knots):
+            found[:, part] = self.solve_levels(filling @ columns)[knots]
+        return found
+
+    def _between_knots(self, knots: Array) -> sparse.csr_array:
+        """Return F (event times, knots), such that D^-1's columns at the knots are F times its block at the knots.
+
+        Off the knots, such a column x has D x = 0. If D is tridiagonal, x there follows from the knots on either side.
+        One of those has an even number and the other an odd one, so two right sides give every weight.
+        """
+        gaps = self._information.gaps
+        n_levels = len(gaps) + 1
+        is_knot = np.isin(np.arange(n_levels), knots)
+        right_sides = np.zeros((n_levels, 2))
+        right_sides[knots, np.arange(len(knots)) % 2] = 1.0
+        from_neighbours = np.zeros((n_levels, 2))
+        from_neighbours[1:] += gaps[:, None] * right_sides[:-1]
+        from_neighbours[:-1] += gaps[:, None] * right_sides[1:]
+        right_sides[~is_knot] = from_neighbours[~is_knot]
+
+        off_diagonal = np.where(is_knot[1:] | is_knot[:-1], 0.0, -gaps)
+        diagonal = np.where(is_knot, 1.0, self._information.whole_diagonal)
+        bands = np.stack([np.append(0.0, off_diagonal), diagonal, np.append(off_diagonal, 0.0)])
+        weights = solve_banded((1, 1), bands, right_sides)
+
+        knot_after = np.cumsum(is_knot)
+        knot = np.concatenate([knot_after - 1, knot_after])
+        level = np.tile(np.arange(n_levels), 2)
+        exists = (knot >= 0) & (knot < len(knots))
+        level, knot = level[exists], knot[exists]
+        return sparse.csr_array((weights[level, knot % 2], (level, knot)), shape=(n_levels, len(knots)))
 
     def level_inverse(self, knots: Array) -> Array:
         """Return D^-1 at the sorted rows and columns `knots`, as (knots, knots), without forming the rest.

@@ -88,11 +88,8 @@ def sandwich_covariance(
     covariance[:, of_levels] += cross
     covariance[of_levels, :] += cross.T
 
-    # D^-1 (sum_c l_c l_c') D^-1, a few columns at a time
-    level_products = (scores.levels.T @ scores.levels).tocsr()
-    level_covariance = covariance[of_levels, of_levels]
-    for part, inverse_columns in factors.inverse_columns(knots):
-        level_covariance[:, part] += factors.solve_levels(level_products @ inverse_columns)[knots]
+    # D^-1 (sum_c l_c l_c') D^-1
+    covariance[of_levels, of_levels] += factors.level_sandwich((scores.levels.T @ scores.levels).tocsr(), knots)
     return covariance
 
 

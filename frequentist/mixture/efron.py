@@ -7,9 +7,10 @@ The covariances are laid out as in `covariance`: the coefficients, and then H at
 from dataclasses import replace
 
 import numpy as np
+from scipy import sparse
 from scipy.linalg import null_space
 
-from frequentist.arrays import Array, blocks, group_sum
+from frequentist.arrays import Array, group_sum
 from frequentist.mixture.newton import Estimate
 from frequentist.mixture.sample import Parameters, Sample
 from frequentist.numerics.newton import positive_definite
@@ -61,48 +62,54 @@ def efron_covariance(sample: Sample, coefficients: Array, knots: Array, cluster:
         )
         return covariance
 
-    through_coefficients = cox.row_scores(terms) @ inverse
-    on_hazard = _HazardInfluence(cox, terms, sample.baseline, knots)
-    order = np.argsort(cluster, kind="stable")
     n_clusters = cluster.max() + 1
-    first_places = np.searchsorted(cluster[order], np.arange(n_clusters + 1))
-    covariance = np.zeros((len(sensitivity),) * 2)
-    for part in blocks(n_clusters, len(sensitivity) * len(sample) / n_clusters):
-        rows = order[first_places[part.start] : first_places[part.stop]]
-        by_row = through_coefficients[rows] @ sensitivity.T
-        by_row[:, of_levels] += on_hazard.of(rows) / hazard
-        influence = group_sum(by_row, cluster[rows] - part.start, part.stop - part.start)
-        covariance += influence.T @ influence
-    return covariance
+    through_coefficients = group_sum(cox.row_scores(terms), cluster, n_clusters) @ inverse
+    amounts, shapes = _hazard_influence(cox, terms, sample.baseline, knots)
+    in_cluster = sparse.csr_array((np.ones(len(cluster)), (cluster, np.arange(len(cluster)))))
+    amounts = in_cluster @ amounts
+
+    # A cluster's influence is sensitivity @ its through_coefficients + on_levels @ its amounts.
+    on_levels = np.vstack([np.zeros((len(coefficients), len(shapes))), shapes.T / hazard[:, None]])
+    cross = on_levels @ (amounts.T @ through_coefficients) @ sensitivity.T
+    of_coefficients = sensitivity @ (through_coefficients.T @ through_coefficients) @ sensitivity.T
+    return of_coefficients + cross + cross.T + on_levels @ (amounts.T @ amounts).toarray() @ on_levels.T
 
 
-class _HazardInfluence:
-    """Each row's influence on the cumulative hazard at the knots, with the coefficients held still.
+def _hazard_influence(cox: Cox, terms: Terms, baseline: Array, knots: Array) -> tuple[sparse.csr_array, Array]:
+    """Return each row's influence on the cumulative hazard at the knots, with the coefficients held still.
 
-    It is w_i times the integral, up to the knot, of the row's martingale over R.
+    It is w_i times the integral, up to the knot, of the row's martingale over R. With A the running sum of each jump
+    over R, and r_i the row's weighted risk, that is
+
+        -r_i {A(t) - A(entry)} 1(t >= entry) + [its event's term + r_i {A(t) - A(exit)}] 1(t >= exit)
+
+    So it is returned as a product: of sparse amounts (rows, 2 knots), and shapes (2 knots, knots). The shapes are a
+    step at each knot, and then A times each step, within the knot's own baseline.
     """
+    risk_sets = cox.risk_sets
+    weights = cox.outcome.weights
+    per_unit_risk = (terms.jumps / terms.totals)[:, None]
+    running = np.append(0.0, risk_sets.steps.sums_to(cox.by_step(per_unit_risk[:, 0])))
+    risk = weights * np.exp(terms.log_risk)
+    of_event = np.zeros(len(weights))
+    own_jump = weights[cox.events] * cox.among_tied(1 / terms.totals[:, None])[:, 0]
+    of_event[cox.events] = own_jump + risk[cox.events] * cox.spared(per_unit_risk)[:, 0]
 
-    def __init__(self, cox: Cox, terms: Terms, baseline: Array, knots: Array) -> None:
-        risk_sets = cox.risk_sets
-        weights = cox.outcome.weights
-        per_unit_risk = (terms.jumps / terms.totals)[:, None]
-        running = np.append(0.0, risk_sets.steps.sums_to(cox.by_step(per_unit_risk[:, 0])))
-        self._knots = knots
-        self._baseline = baseline
-        self._knot_baseline = risk_sets.steps.baseline[knots]
-        self._leaves = risk_sets.leaves
-        self._at_knots = running[knots + 1]
-        self._at_exit = running[risk_sets.leaves + 1]
-        self._at_entry = running[risk_sets.enters + 1]
-        self._weighted_risk = weights * np.exp(terms.log_risk)
-        self._of_event = np.zeros(len(weights))
-        own_jump = weights[cox.events] * cox.among_tied(1 / terms.totals[:, None])[:, 0]
-        self._of_event[cox.events] = own_jump + self._weighted_risk[cox.events] * cox.spared(per_unit_risk)[:, 0]
+    n_knots = len(knots)
+    knot_baseline = risk_sets.steps.baseline[knots]
+    steps = np.triu(knot_baseline[:, None] == knot_baseline)
+    shapes = np.vstack([steps, steps * running[knots + 1]])
 
-    def of(self, rows: Array) -> Array:
-        """Return (rows, knots)."""
-        at_entry = self._at_entry[rows, None]
-        exposure = np.clip(self._at_knots, at_entry, self._at_exit[rows, None]) - at_entry
-        influence = self._of_event[rows, None] * (self._knots >= self._leaves[rows, None])
-        influence -= self._weighted_risk[rows, None] * exposure
-        return influence * (self._baseline[rows, None] == self._knot_baseline)
+    # A row that no jump reaches enters and leaves at the same knot, whichever that is, and its amounts cancel.
+    first_knot = np.minimum(np.searchsorted(knot_baseline, baseline), n_knots - 1)
+    enters = np.maximum(np.searchsorted(knots, risk_sets.enters), first_knot)
+    leaves = np.maximum(np.searchsorted(knots, risk_sets.leaves), first_knot)
+    entries = [
+        (enters, risk * running[risk_sets.enters + 1]),
+        (leaves, of_event - risk * running[risk_sets.leaves + 1]),
+        (n_knots + enters, -risk),
+        (n_knots + leaves, risk),
+    ]
+    columns, values = (np.concatenate(parts) for parts in zip(*entries))
+    rows = np.tile(np.arange(len(weights)), len(entries))
+    return sparse.csr_array((values, (rows, columns)), shape=(len(weights), 2 * n_knots)), shapes
