@@ -173,7 +173,7 @@ class Factorisation:
         weights = solve_banded((1, 1), bands, right_sides)
 
         knot_after = np.cumsum(is_knot)
-        knot = np.concatenate([knot_after - 1, knot_after])
+        knot: Array = np.concatenate([knot_after - 1, knot_after])
         level = np.tile(np.arange(n_levels), 2)
         exists = (knot >= 0) & (knot < len(knots))
         level, knot = level[exists], knot[exists]
