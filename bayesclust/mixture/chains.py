@@ -8,12 +8,7 @@ from bayesclust._problems import BiasWarning
 from bayesclust.mixture.encoding import MixtureEncoding
 from bayesclust.mixture.histories import distinct_rows
 from bayesclust.results.checks import Check
-from frequentist.survival.histories import count_links
-
-# Links change no answer noticeably until they are this share of the rows.
-MOST_LINKED = 0.03
-# They must also exceed what chance gives by this many of its Poisson standard deviations.
-BEYOND_CHANCE = 3
+from frequentist.survival.histories import MOST_LINKED, count_links
 
 
 @dataclass(frozen=True)
@@ -43,13 +38,13 @@ def _find_chains(encoding: MixtureEncoding) -> Chains:
         lifelong.append(specification.cluster_column)
     group = distinct_rows(encoding.table, lifelong)
     links = count_links(outcome, group, np.ones(len(outcome), bool))
-    excess = links.found - links.by_chance
-    if excess <= BEYOND_CHANCE * np.sqrt(links.by_chance + 1):
+    linked = links.share_beyond_chance(len(outcome))
+    if not linked:
         return Chains(linked=0.0)
     after_censoring = count_links(outcome, group, outcome.censored)
     mere_cuts = count_links(outcome, distinct_rows(encoding.table, lifelong + encoding.covariates), outcome.censored)
     return Chains(
-        linked=excess / len(outcome),
+        linked=linked,
         after_events=(links.found - after_censoring.found) / len(outcome),
         not_mere_cuts=(links.found - mere_cuts.found) / len(outcome),
     )

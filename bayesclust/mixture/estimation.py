@@ -237,9 +237,7 @@ def _covariances(
     profile = None
     if isinstance(likelihood, IntervalLikelihood):
         profile = profile_information(likelihood, at) if estimate.is_finite_maximum else None
-        support = likelihood.support(at.levels)
-        likelihood = likelihood.on(support)
-        at = replace(at, levels=at.levels[support])
+        likelihood, at = likelihood.at_jumps(at)
 
     def covariance_by(cluster: Array | None) -> Array:
         if cluster is None:

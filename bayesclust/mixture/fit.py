@@ -1,7 +1,7 @@
 """A fit of the mixture transformation model, whose H is a step function."""
 
+from dataclasses import replace
 from functools import cached_property, partial
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -25,9 +25,6 @@ from frequentist.arrays import Array
 from frequentist.mixture import npmle
 from frequentist.mixture.constrained import ProfileLikelihood, profile_limit
 from frequentist.mixture.likelihood import Likelihood
-
-if TYPE_CHECKING:
-    pass
 
 # The search for a profile limit takes steps of at most this much in a whitened coefficient.
 LONGEST_PROFILE_STEP = 3
@@ -119,16 +116,7 @@ class MixtureFit(MixtureResult, Fit[MixtureEncoding]):
         def levels_at(draws: Draws, times: Array, baseline: Array) -> Array:
             return paired.levels(self._levels(draws, times, baseline), self._steps.index(times, baseline))
 
-        no_effect = self._family_effect(paired.draws)
-        return SubgroupCurves(
-            self._encoding.sample,
-            self._encoding.strata.labels,
-            paired.draws,
-            levels_at,
-            no_effect,
-            self._steps,
-            self._is_separated,
-        )
+        return replace(self._curves_of(paired.draws), levels_at=levels_at)
 
     def _levels(self, draws: Draws, times: Array, baseline: Array) -> Array:
         return self._steps.at(draws["levels"], times, baseline)

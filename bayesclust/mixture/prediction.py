@@ -23,7 +23,7 @@ from bayesclust.mixture.membership import read_membership
 from bayesclust.mixture.step_baseline import StepBaseline
 from bayesclust.results.prediction import conditional_risk, table_by_row
 from bayesclust.results.quantity import crossed, key_frame, visible
-from frequentist.arrays import Array, Span, log_sum_exp, rows_by_group
+from frequentist.arrays import Array, Span, log_sum_exp
 from frequentist.mixture.sample import Sample
 from frequentist.survival.histories import events_recur, subjects_of
 
@@ -113,7 +113,9 @@ def _in_subgroups(
 
 def last_times(sample: Sample) -> Array:
     """Return the last time at which anyone was seen in each stratum."""
-    return np.array([sample.outcome.take(rows).last_time for rows in rows_by_group(sample.baseline)])
+    last = np.zeros(sample.n_strata)
+    np.maximum.at(last, sample.baseline, sample.outcome.end)
+    return last
 
 
 def warn_past_strata(sample: Sample, labels: Sequence[Label | None], times: Array, stratum: Array) -> None:

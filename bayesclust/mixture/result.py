@@ -96,7 +96,9 @@ class MixtureResult(ModelResult[MixtureEncoding]):
 
     def _joint_curves(self) -> SubgroupCurves:
         """Return curves whose draws hold for any number of times together."""
-        draws = self._draws.thinned(PREDICTION_DRAWS)
+        return self._curves_of(self._draws.thinned(PREDICTION_DRAWS))
+
+    def _curves_of(self, draws: Draws) -> SubgroupCurves:
         effect = self._family_effect(draws)
         return SubgroupCurves(
             self._encoding.sample,

@@ -11,7 +11,7 @@ from frequentist.arrays import Array
 from frequentist.few_clusters import FEW_CLUSTERS, clusters_of_rarest_level, effective_number
 from frequentist.survival.censoring_model import cluster_means
 from frequentist.survival.diagnostics import censoring_scores, rounding_harm, size_trend
-from frequentist.survival.histories import count_links
+from frequentist.survival.histories import MOST_LINKED, count_links
 
 # The chance that a test fails on data that meet its assumption.
 FALSE_ALARMS = 0.015
@@ -26,9 +26,6 @@ FEWEST_ROWS_IN_BAND = 25
 FEWEST_FOR_DPQL = 15
 # With a level in fewer clusters, the sandwich's interval for its effect can cover under 90%.
 FEWEST_FOR_LEVEL = 10
-# Rows that continue others matter once they are this share of all, and this many Poisson sds beyond what chance gives.
-MOST_LINKED = 0.03
-LINKS_BEYOND_CHANCE = 3
 
 
 def robust_checks(encoding: OddsEncoding, censoring: str | None, has_sandwich: bool) -> list[Check]:
@@ -137,8 +134,7 @@ def _censoring_beyond_the_terms(encoding: OddsEncoding) -> list[Check]:
 def _chained_rows(encoding: OddsEncoding) -> list[Check]:
     outcome = encoding.outcome
     links = count_links(outcome, encoding.data.follow_up.cluster, np.ones(len(outcome), bool))
-    excess = links.found - links.by_chance
-    share = excess / len(outcome) if excess > LINKS_BEYOND_CHANCE * np.sqrt(links.by_chance + 1) else 0.0
+    share = links.share_beyond_chance(len(outcome))
     warning = None
     if share > MOST_LINKED:
         warning = BiasWarning(

@@ -108,9 +108,7 @@ def _newton_step(
     likelihood: IntervalLikelihood, at: Parameters, tolerance: float, hold_coefficients: bool
 ) -> tuple[Parameters, float, Direction | None]:
     """Return the parameters after one step on H's present jumps, the gain that it promised, and its direction."""
-    support = likelihood.support(at.levels)
-    reduced = likelihood.on(support)
-    here = replace(at, levels=at.levels[support])
+    reduced, here = likelihood.at_jumps(at)
     evaluation = reduced.evaluate(here)
     direction = newton_direction(reduced, here, evaluation, hold_coefficients=hold_coefficients)
     if direction is None:
@@ -134,7 +132,7 @@ def _newton_step(
         levels = _rising(reduced.steps, here.levels + np.clip(length * step.levels, -reach, reach), weights)
         trial = Parameters(here.coefficients + length * step.coefficients, levels)
         if reduced.in_levels(trial)[0] >= evaluation.value - ROUNDING * abs(evaluation.value):
-            at_every_step = np.append(levels, -np.inf)[likelihood.steps.last_among(support)]
+            at_every_step = np.append(levels, -np.inf)[likelihood.steps.last_among(likelihood.support(at.levels))]
             return replace(trial, levels=at_every_step), promised, direction
         length /= 2
     return at, promised, direction
@@ -169,8 +167,8 @@ def profile_information(likelihood: IntervalLikelihood, at: Parameters) -> Array
     So its gradient, which is the coefficients' score at the best H, is differenced across them. It raises
     `LinAlgError` if one of those fits fails.
     """
-    support = likelihood.support(at.levels)
-    information = likelihood.on(support).evaluate(replace(at, levels=at.levels[support])).information
+    reduced, here = likelihood.at_jumps(at)
+    information = reduced.evaluate(here).information
     of_piece = Factorisation(information).profile_information
     moves = np.linalg.inv(np.linalg.cholesky(of_piece))
 

@@ -10,7 +10,7 @@ negative weight. H may jump only in Turnbull's intervals, and many of those jump
 
 import copy
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
@@ -137,6 +137,11 @@ class IntervalLikelihood:
         reduced._left = new_index[self._left]
         reduced._right = new_index[self._right]
         return reduced
+
+    def at_jumps(self, at: Parameters) -> tuple["IntervalLikelihood", Parameters]:
+        """Return the likelihood and the parameters with only the levels at which H does jump."""
+        support = self.support(at.levels)
+        return self.on(support), replace(at, levels=at.levels[support])
 
     def predictor(self, coefficients: Array) -> Array:
         """Return eta_ij, with the offset, as (subgroups, terms)."""

@@ -22,6 +22,7 @@ from frequentist.arrays import Array, group_sum, log_sum_exp
 from frequentist.mixture.banded import Information
 from frequentist.mixture.likelihood import Block, Evaluation, Kind, Likelihood, RowInformation, RowTerms
 from frequentist.mixture.sample import Parameters, Sample
+from frequentist.survival.histories import starts_at_entry
 
 
 @dataclass(frozen=True)
@@ -41,9 +42,7 @@ class PeopleLikelihood(Likelihood):
         outcome = sample.outcome
         assert outcome.subject is not None
         person = np.unique(outcome.subject, return_inverse=True)[1]
-        first_start = np.full(person.max() + 1, np.inf)
-        np.minimum.at(first_start, person, outcome.start)
-        is_first_spell = outcome.start == first_start[person]
+        is_first_spell = starts_at_entry(outcome)
 
         # A person's outcome has an even number, and their entry the odd one after it.
         numbers = [

@@ -19,7 +19,7 @@ from frequentist.mixture.sample import Parameters, Sample
 from frequentist.numerics.newton import positive_definite
 from frequentist.outcome import Outcome
 from frequentist.survival.cox import Cox
-from frequentist.survival.histories import subjects_of
+from frequentist.survival.histories import starts_at_entry, subjects_of
 from frequentist.survival.steps import NO_STEP, Steps
 
 # Outside Cox's model, g is held level within so many periods, each with an equal share of the events. Against a
@@ -44,12 +44,10 @@ def cumulative_hazards(sample: Sample, steps: Steps, at: Parameters) -> Array:
 
     at_start = log_law(np.where(outcome.start > 0, outcome.start, _BEFORE_THE_ORIGIN))
     person = subjects_of(outcome)
-    first_start = np.full(person.max() + 1, np.inf)
-    np.minimum.at(first_start, person, outcome.start)
-    is_later_spell = outcome.start > first_start[person]
+    is_later_spell = ~starts_at_entry(outcome)
     given_subgroup = log_law(outcome.time, outcome.event) - is_later_spell[:, None] * at_start
     with np.errstate(divide="ignore"):
-        log_joint = group_sum(given_subgroup, person, len(first_start))[person] + np.log(sample.membership)
+        log_joint = group_sum(given_subgroup, person, person.max() + 1)[person] + np.log(sample.membership)
     return (softmax(log_joint, axis=1) * (at_start - log_law(outcome.time))).sum(axis=1)
 
 

@@ -14,6 +14,11 @@ from frequentist.outcome import Outcome
 # A gap between times that is under this multiple of the smallest is one unit of recording.
 ONE_UNIT = 1.5
 
+# Links change no answer noticeably until they are this share of the rows.
+MOST_LINKED = 0.03
+# They must also exceed what chance gives by this many of its Poisson standard deviations.
+BEYOND_CHANCE = 3
+
 
 @dataclass(frozen=True)
 class Successions:
@@ -52,6 +57,14 @@ def is_first_row(outcome: Outcome) -> Array:
     is_first = np.ones(len(outcome), bool)
     is_first[successions(outcome).later] = False
     return is_first
+
+
+def starts_at_entry(outcome: Outcome) -> Array:
+    """Mark the rows that start at their subject's entry. With a copy of the rows for each cause, there are several."""
+    subject = subjects_of(outcome)
+    entry = np.full(subject.max() + 1, np.inf)
+    np.minimum.at(entry, subject, outcome.start)
+    return outcome.start == entry[subject]
 
 
 def events_recur(outcome: Outcome) -> bool:
@@ -98,6 +111,11 @@ class Links:
 
     found: int
     by_chance: float
+
+    def share_beyond_chance(self, n_rows: int) -> float:
+        """Return the share of the rows that are linked beyond chance; 0 unless that is clearly so."""
+        excess = self.found - self.by_chance
+        return excess / n_rows if excess > BEYOND_CHANCE * np.sqrt(self.by_chance + 1) else 0.0
 
 
 def count_links(outcome: Outcome, group: Array, may_continue: Array) -> Links:

@@ -10,12 +10,10 @@ import pandas as pd
 import bayesclust as bc
 from bayesclust.simulate import Simulated
 from validation.common import Runner
+from validation.follow_up.targets import SHORT, verdict
 
 AGES = [60.0, 75.0]
 CARRIERS = {"other": "p_other", "carrier": "p_carrier"}
-SHORT = {"draws": 250, "tune": 150, "chains": 1, "cores": 1, "seed": 0, "progress": False, "backend": "numba"}
-LARGEST_BIAS = 5.0
-COVERAGE = (92.0, 98.0)
 
 
 @dataclass(frozen=True)
@@ -114,9 +112,7 @@ def _rows(run: Runner, cell: Cell) -> list[dict[str, Any]]:
         worst = bias.abs().idxmax()
         coverage = (100 * own["coverage"]).round(6)
         # A posterior's few runs cannot place one value's coverage within six points, so its mean is judged.
-        judged = coverage if cell.fit is not None else pd.Series([coverage.mean()])
-        is_met = {"bias": abs(bias[worst]) < LARGEST_BIAS, "coverage": judged.between(*COVERAGE).all()}
-        missed = [target for target, met in is_met.items() if not met]
+        judged = coverage if cell.fit is not None else [coverage.mean()]
         rows.append(
             {
                 "design": cell.design,
@@ -125,7 +121,7 @@ def _rows(run: Runner, cell: Cell) -> list[dict[str, Any]]:
                 "failed": own["failures"].max(),
                 "largest bias, % (MC error)": f"{bias[worst]:+.1f} ({error[worst]:.1f})",
                 "coverage, %: mean (range)": f"{coverage.mean():.1f} ({coverage.min():.1f} to {coverage.max():.1f})",
-                "target": f"**missed: {', '.join(missed)}**" if missed else "met",
+                "target": verdict(bias[worst], judged),
             }
         )
     return rows[::-1]

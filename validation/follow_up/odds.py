@@ -10,11 +10,9 @@ import pandas as pd
 import bayesclust as bc
 from bayesclust.simulate import Simulated
 from validation.common import Runner
+from validation.follow_up.targets import SHORT, verdict
 
 TIMES = [50.0]
-SHORT = {"draws": 250, "tune": 150, "chains": 1, "cores": 1, "seed": 0, "progress": False, "backend": "numba"}
-LARGEST_BIAS = 5.0
-COVERAGE = (92.0, 98.0)
 # About 2% of rows are then censored by 50.
 LITTLE_DROPOUT = {"dropout": 0.0005}
 LARGE_CLUSTERS = LITTLE_DROPOUT | {"n_clusters": 100, "cluster_size": 30}
@@ -97,8 +95,6 @@ def _rows(run: Runner, cell: Cell) -> list[dict[str, Any]]:
     for _, row in run(name, simulator, {cell.method: partial(_estimate, cell)}, cell.share).table.iterrows():
         bias = 100 * row["bias"] / row["truth"]
         coverage = 100 * row["coverage"]
-        is_met = {"bias": abs(bias) < LARGEST_BIAS, "coverage": COVERAGE[0] <= round(coverage, 6) <= COVERAGE[1]}
-        missed = [target for target, met in is_met.items() if not met]
         rows.append(
             {
                 "design": cell.design,
@@ -109,7 +105,7 @@ def _rows(run: Runner, cell: Cell) -> list[dict[str, Any]]:
                 "bias, % (MC error)": f"{bias:+.1f} ({100 * row['bias_mcse'] / abs(row['truth']):.1f})",
                 # The error is that of a true 95%, since an observed 100% would have none.
                 "coverage, % (MC error)": f"{coverage:.1f} ({100 * np.sqrt(0.95 * 0.05 / row['runs']):.1f})",
-                "target": f"**missed: {', '.join(missed)}**" if missed else "met",
+                "target": verdict(bias, [round(coverage, 6)]),
             }
         )
     return rows
