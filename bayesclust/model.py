@@ -4,7 +4,7 @@ import os
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, ClassVar, Generic, TypeVar, cast
+from typing import TYPE_CHECKING, ClassVar, Generic, Self, TypeVar, cast
 
 from bayesclust._options import one_of, proportion, whole_number, with_switches
 from bayesclust._parallel import resolve_seed
@@ -56,6 +56,10 @@ class Model(display.Shown, Generic[E, F, P]):
     @abstractmethod
     def _encode(self, choices: Choices) -> E:
         """Turn the data into arrays, taking every data-driven decision through `choices`."""
+
+    def _that_chose(self, choices: Choices) -> Self:
+        """Return the form of this model that made a saved result's `choices`, if it has more than one."""
+        return self
 
     def _counterpart(self, assumptions: Assumptions) -> "Counterpart":
         """Return the PyMC model's likelihood and data."""
@@ -118,9 +122,11 @@ class Model(display.Shown, Generic[E, F, P]):
                 f"This file came from other data or options: {'; '.join(record.about.facts.values())}. Build the "
                 "model as it was, or use bayesclust.load for the summaries alone."
             )
-        result_class = self._posterior_class if record.state.kind == "posterior" else self._fit_class
+        choices = Choices(record.choices)
+        model = self._that_chose(choices)
+        result_class = model._posterior_class if record.state.kind == "posterior" else model._fit_class
         try:
-            encoding = self._encode(Choices(record.choices))
+            encoding = model._encode(choices)
         except (ValueError, IndexError) as error:
             raise DataError(
                 "This file's formula was read into other columns when it was saved, so its predictions would be wrong."

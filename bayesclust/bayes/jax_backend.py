@@ -109,6 +109,9 @@ class _JaxOperations(Operations):
     def expit(self, x: Tensor) -> Tensor:
         return jax.nn.sigmoid(x)
 
+    def log_gamma(self, x: Tensor) -> Tensor:
+        return jax.lax.lgamma(x)
+
     def group_sum(self, values: Tensor, group: Tensor, n_groups: Tensor) -> Tensor:
         return jax.ops.segment_sum(values, group, int(n_groups))
 

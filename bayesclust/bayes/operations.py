@@ -26,6 +26,10 @@ class Operations:
         """Return 1 / (1 + exp(-x))."""
         return special.expit(x)
 
+    def log_gamma(self, x: Tensor) -> Tensor:
+        """Return the log of the gamma function."""
+        return special.gammaln(x)
+
     def constant(self, x: Tensor) -> Tensor:
         """Return `x`, with no gradient taken through it."""
         return x

@@ -40,6 +40,9 @@ class _TensorOperations(Operations):
     def expit(self, x: Tensor) -> Tensor:
         return pt.sigmoid(x)
 
+    def log_gamma(self, x: Tensor) -> Tensor:
+        return pt.gammaln(x)
+
     def constant(self, x: Tensor) -> Tensor:
         return disconnected_grad(x)
 

@@ -60,10 +60,11 @@ class SmoothTerm:
 
 @dataclass(frozen=True)
 class RandomTerm:
-    """A ``(terms | group)`` term."""
+    """A ``(terms | group)`` term; or ``(terms || group)``, whose effects are not correlated."""
 
     terms: "Formula"
     group: Expression
+    is_correlated: bool = True
 
 
 @dataclass(frozen=True)
@@ -311,14 +312,12 @@ def _random_term(tokens: list[Token], known: Collection[str]) -> RandomTerm:
     inside = tokens[1:-1]
     is_bracketed = _opens(tokens[0]) and all(depth > 0 for depth, _ in list(_with_depth(tokens))[1:-1])
     bar = len(inside) - 2
-    if any(token.token == "||" for token in inside):
-        raise DataError(f"Found {_as_written(tokens)!r}. Random effects are always correlated here, so write one bar.")
-    if not is_bracketed or bar < 1 or inside[bar].token != "|" or inside[-1].kind is Token.Kind.OPERATOR:
+    if not is_bracketed or bar < 1 or inside[bar].token not in ("|", "||") or inside[-1].kind is Token.Kind.OPERATOR:
         raise DataError(
             f"Found {_as_written(tokens)!r}. Give the cluster as cluster= and random terms alone, as in"
             " random='~ 1 + x'; only JointModel's formula takes (1 + x | id), with one column of ids."
         )
-    return RandomTerm(_right_side(inside[:bar], known), _variable(inside[-1], known))
+    return RandomTerm(_right_side(inside[:bar], known), _variable(inside[-1], known), inside[bar].token == "|")
 
 
 def _as_written(tokens: list[Token]) -> str:

@@ -15,6 +15,8 @@ LIMITS = {
     "rows in a kernel-weighted group": 30_000,
     "knots in a smooth": 50,
     "random terms": 4,
+    "random effects in a joint model": 12,
+    "levels of an ordinal marker": 20,
     "quadrature nodes per subject": 20_000,
     "subgroups": 20,
     "strata": 200,

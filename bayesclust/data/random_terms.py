@@ -8,8 +8,8 @@ from bayesclust.data.frames import Table
 from bayesclust.data.limits import check_limit
 
 
-def random_design(formula: Formula, table: Table, choices: Choices) -> Design:
-    """Encode the random terms."""
+def random_design(formula: Formula, table: Table, choices: Choices, limit: str = "random terms") -> Design:
+    """Encode the random terms, of which there may be no more than the `limit` of that name."""
     formula.refuse(
         "The random part",
         smooths="For a spline, write ns(x, df).",
@@ -22,5 +22,5 @@ def random_design(formula: Formula, table: Table, choices: Choices) -> Design:
     design = Design(formula, table, choices.within("random"))
     if not design.names:
         raise DataError("The random part has no terms. Keep at least the intercept.")
-    check_limit("random terms", len(design.names), "Keep fewer: integration costs grow exponentially with them.")
+    check_limit(limit, len(design.names), "Keep fewer: integration costs grow exponentially with them.")
     return design

@@ -8,7 +8,19 @@ from importlib import resources
 
 import pandas as pd
 
-__all__ = ["colon", "mgus2", "pbc", "pbc_hepato", "pbcseq", "rats", "retinopathy", "veteran", "wilms"]
+__all__ = [
+    "colon",
+    "mgus2",
+    "pbc",
+    "pbc_causes",
+    "pbc_hepato",
+    "pbc_markers",
+    "pbcseq",
+    "rats",
+    "retinopathy",
+    "veteran",
+    "wilms",
+]
 
 
 def _read(name: str) -> pd.DataFrame:
@@ -135,6 +147,40 @@ def pbcseq() -> pd.DataFrame:
     312
     """
     return _read("pbcseq")
+
+
+def pbc_causes() -> pd.DataFrame:
+    """Return the `pbc` patients, with years to death (1) or to a transplant (2). R's ``pbcseq`` has the reverse codes.
+
+    Returns
+    -------
+    pandas.DataFrame
+        Columns ``id``, ``time``, ``status``, ``trt``, ``female`` and ``age``.
+
+    Examples
+    --------
+    >>> import bayesclust as bc
+    >>> bc.datasets.pbc_causes()["status"].value_counts().to_dict()
+    {0: 143, 1: 140, 2: 29}
+    """
+    return _read("pbc_causes")
+
+
+def pbc_markers() -> pd.DataFrame:
+    """Return the 1945 visits of the `pbc` patients, with three blood tests and two signs, some of them missing.
+
+    Returns
+    -------
+    pandas.DataFrame
+        Columns ``id``, ``time``, ``bili``, ``log_bili``, ``albumin``, ``protime``, ``hepato`` and ``ascites``.
+
+    Examples
+    --------
+    >>> import bayesclust as bc
+    >>> bc.datasets.pbc_markers()[["albumin", "hepato"]].count().to_dict()
+    {'albumin': 1945, 'hepato': 1884}
+    """
+    return _read("pbc_markers")
 
 
 def wilms() -> pd.DataFrame:

@@ -17,6 +17,7 @@ from bayesclust.results.quantity import Draws, Quantity, stack
 from bayesclust.results.state import State
 from frequentist.arrays import Array
 from frequentist.joint import diagnostics
+from frequentist.joint.families import Family
 from frequentist.joint.parameters import Estimate
 
 # A 95% interval covers 90% once its centre is off by 0.65 standard errors. The MPLE can be off by more, because its
@@ -101,7 +102,7 @@ def _every_term(encoding: JointEncoding, draws: Draws) -> Quantity:
         _hazard_effects(encoding, draws),
         estimates.effect_variances(encoding, draws),
     ]
-    if encoding.marker.family.has_dispersion:
+    if encoding.cohort.marker.family.has_dispersion:
         parts.append(estimates.residual_variance(encoding, draws))
     return stack(parts)
 
@@ -169,8 +170,8 @@ def _ties_check(fitted: _Fitted) -> Check:
         warning = BiasWarning(
             f"Tied times shrink the hazard's coefficients and the association by {lost:.0%} or more, which is at least"
             f" {worst.standard_errors:.1f} standard errors for {worst.name}: {risk_sets.events.sum()} events fall on"
-            f" {len(np.unique(risk_sets.times))} times. Use finer times, such as days; or sample(), whose smooth"
-            " baseline avoids this shrinkage."
+            f" {len(np.unique(risk_sets.times))} times. Use fit(method='em', ties='efron'), or finer times, such as"
+            " days."
         )
     measure = "the largest bias from tied times, in standard errors"
     return Check("ties", measure, worst.standard_errors, TIES_BIAS_LIMIT, warning)
@@ -179,14 +180,21 @@ def _ties_check(fitted: _Fitted) -> Check:
 def _dispersion_check(fitted: _Fitted) -> Check:
     encoding = fitted.encoding
     dispersion = diagnostics.dispersion_ratio(encoding.cohort, encoding.risk_sets, fitted.estimate)
+    return dispersion_check(dispersion, encoding.formulas.marker_name, encoding.marker.family)
+
+
+def dispersion_check(dispersion: diagnostics.Dispersion, marker_name: str, family: Family) -> Check:
+    """Judge how much more a marker's counts vary than their family allows."""
     limit = max(DISPERSION_LIMIT, 1 + DISPERSION_Z * dispersion.null_se)
     warning = None
     if dispersion.ratio > limit:
+        other_family = "Use family='negative-binomial'"
+        if family.takes_trials:
+            other_family = "Model a transformed share with family='normal', or a rare count with 'negative-binomial'"
         warning = BiasWarning(
-            f"The counts are overdispersed: given a subject's effects, {encoding.formulas.marker_name!r} has"
-            f" {dispersion.ratio:.1f} times the variance that family={encoding.marker.family.name!r} allows. Intervals"
-            " are then too narrow, the random effects' sd too large, and the association too small. Add any missing"
-            " term or random slope, or model a transformed count with family='normal'. A fit's bootstrap() widens the"
-            " intervals, but leaves the bias."
+            f"The counts are overdispersed: given a subject's effects, {marker_name!r} has"
+            f" {dispersion.ratio:.1f} times the variance that family={family.name!r} allows. Intervals"
+            f" are then too narrow, the random effects' sd too large, and the association too small. {other_family};"
+            " or add any missing term or random slope. A fit's bootstrap() widens the intervals, but leaves the bias."
         )
     return Check("overdispersion", "the counts' variance over the family's", dispersion.ratio, limit, warning)

@@ -118,9 +118,15 @@ def _knots(encoding: JointEncoding) -> Array:
     """Return the numbers of the jumps at which the baseline's uncertainty is kept."""
     risk_sets = encoding.risk_sets
     is_large = encoding.cohort.n_subjects * risk_sets.n_time_nodes > LARGE_SUBJECTS_BY_TIME_NODES
-    total = KNOTS_IF_LARGE if is_large else KNOTS
-    most = max(LEAST_KNOTS_IN_A_STRATUM, total // len(encoding.hazard.strata))
-    return np.concatenate([jumps[baseline_knots(len(jumps), most)] for jumps in rows_by_group(risk_sets.stratum)])
+    return baseline_knots_among(
+        rows_by_group(risk_sets.stratum), is_large=is_large, n_baselines=len(encoding.hazard.strata)
+    )
+
+
+def baseline_knots_among(by_baseline: list[Array], *, is_large: bool, n_baselines: int) -> Array:
+    """Share the knots out among the jumps of each baseline that has any."""
+    most = max(LEAST_KNOTS_IN_A_STRATUM, (KNOTS_IF_LARGE if is_large else KNOTS) // n_baselines)
+    return np.concatenate([jumps[baseline_knots(len(jumps), most)] for jumps in by_baseline])
 
 
 def _log_cumulative_hazard(risk_sets: RiskSets, jumps: Array) -> Array:

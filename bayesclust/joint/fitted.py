@@ -56,8 +56,8 @@ def visit_residuals(predictor: Predictor, kind: str) -> pd.Series:
         else:
             expected = marker.trials * marker.family.moments(eta).mean
             residuals.append((marker.values - expected) * encoding.marker.unit)
-    in_users_order = np.mean(residuals, axis=0)[np.argsort(encoding.visit_order)]
-    return pd.Series(in_users_order, encoding.visit_index, name=kind)
+    in_users_order = np.mean(residuals, axis=0)[np.argsort(encoding.encoded_marker.order)]
+    return pd.Series(in_users_order, encoding.encoded_marker.index, name=kind)
 
 
 def _fitted_predictor(marker: Marker, forecast: Forecast) -> Array:

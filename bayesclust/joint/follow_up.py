@@ -1,10 +1,16 @@
-"""Checks that each subject's rows of follow-up make one history."""
+"""The rows of follow-up, and checks that each subject's make one history."""
+
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from bayesclust._problems import DataError, listing
+from bayesclust.data.frames import Table
+from bayesclust.data.outcome import read_outcome, require_features
+from bayesclust.data.outcome_options import OutcomeOptions
+from bayesclust.joint.formulas import Formulas
 from frequentist.arrays import Array
-from frequentist.outcome import Outcome
+from frequentist.outcome import Feature, Outcome
 
 
 def is_first_row(subject: Array) -> Array:
@@ -40,8 +46,33 @@ def check_histories(outcome: Outcome, subject: Array, labels: Array) -> None:
         is_later_row & follows_event,
         "Follow-up goes on after an event for ids {ids}. The model takes one final event for each subject.",
     )
-    refuse(
-        ~is_later_row & (outcome.start > 0),
-        "Follow-up starts after time 0 for ids {ids}. JointModel does not allow for delayed entry: measure time from"
-        " entry.",
-    )
+
+
+@dataclass(frozen=True)
+class FollowUp:
+    """The rows' `outcome`, sorted by subject and start; and each subject's `entry` and ending.
+
+    `order` (rows,) and `last_rows` (subjects,) say where those are in the user's table.
+    """
+
+    outcome: Outcome
+    order: Array
+    entry: Array
+    endings: Outcome
+    last_rows: Array
+
+
+def read_follow_up(formulas: Formulas, rows: Table, labels: Array, options: OutcomeOptions) -> FollowUp:
+    """Read, sort and check the rows. Errors name the subjects' `labels`."""
+    subject = np.asarray(rows.columns[formulas.id], dtype=int)
+    given = replace(read_outcome(formulas.survival, rows, labels[subject], options=options), subject=subject)
+    require_features(given, "JointModel", takes={Feature.ENTRY, Feature.HISTORIES, Feature.CAUSES})
+    order = np.lexsort([given.start, subject])
+    outcome = given.take(order)
+    # With entry= each subject has one row, as with no starts at all.
+    check_histories(outcome if formulas.survival.has_starts else replace(outcome, entry=None), subject[order], labels)
+
+    entry = outcome.start[is_first_row(subject[order])]
+    last_rows = order[is_last_row(subject[order])]
+    endings = replace(given.take(last_rows), entry=None, subject=None)
+    return FollowUp(outcome, order, entry, endings, last_rows)

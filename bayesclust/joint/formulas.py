@@ -1,6 +1,6 @@
 """The joint model's two formulas, read and checked."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import pandas as pd
 
@@ -37,6 +37,26 @@ class Formulas:
         return list(dict.fromkeys(names))
 
     @property
+    def is_correlated(self) -> bool:
+        """Whether the random terms were written with one bar."""
+        return self.marker.random[0].is_correlated
+
+    @property
+    def _predictor_columns(self) -> list[str]:
+        without_offsets = replace(self.marker, offsets=[], removed=[])
+        return list(dict.fromkeys(without_offsets.covariates + self.random.columns))
+
+    @property
+    def depends_on_time(self) -> bool:
+        """Whether the marker's trajectory has a term in `visit_time`."""
+        return self.visit_time in self._predictor_columns
+
+    @property
+    def trajectory_columns(self) -> list[str]:
+        """The columns that the marker's trajectory needs besides time. An offset is no part of it."""
+        return [name for name in self._predictor_columns if name != self.visit_time]
+
+    @property
     def hazard_columns(self) -> list[str]:
         """The columns of the hazard's covariates and strata."""
         return self.survival.covariates + columns_in(*self.survival.strata)
@@ -56,10 +76,8 @@ def check_formulas(
         raise DataError(
             f"The first formula needs an outcome and one random part, as in 'y ~ x + (1 | id)'; found {written!r}."
         )
-    marker.refuse("The outcome's formula", strata="Strata belong in the survival formula.", offsets="")
-    survival.refuse(
-        "The survival formula", random="Choose the random terms that enter the hazard with association=.", offsets=""
-    )
+    marker.refuse("The outcome's formula", strata="Strata belong in the survival formula.")
+    survival.refuse("The survival formula", random="Choose the random terms that enter the hazard with association=.")
     if survival.is_interval:
         raise DataError("JointModel does not allow for interval or left censoring. Write Surv(time, event).")
     if visit_time is not None:

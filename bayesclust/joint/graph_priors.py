@@ -155,7 +155,7 @@ class JointTerms:
             every_association = _design_targets(marker.random, "association")
             of_psi = [every_association[term] for term in np.flatnonzero(encoding.association.associated)]
             of_sds = [Target.sd_of(name, "variance") for name in marker.random.names]
-        of_residual = [Target.sd_of("residual", "variance")] if marker.family.has_dispersion else []
+        of_residual = [Target.sd_of("residual", "variance")] if marker.family.ancillary else []
         targets = [*of_beta, *of_gamma, *of_psi, *of_sds, *of_residual]
         named = dict(zip(targets, named_priors(assumptions.priors.terms, targets)))
 

@@ -20,7 +20,7 @@ from bayesclust.bayes.operations import Operations
 from frequentist.arrays import Array
 from frequentist.joint.association import SharedEffects
 from frequentist.joint.data import Cohort, Marker
-from frequentist.joint.families import Family
+from frequentist.joint.families import CanonicalFamily
 from frequentist.numerics.quadrature import lagrange_basis, unit_gauss
 from frequentist.numerics.splines import monotone_basis
 
@@ -35,7 +35,7 @@ SHAPE_PROBES = 50
 class Visits:
     """The marker as a graph reads it: the fields of `Marker`, but that `random` is (terms, visits)."""
 
-    family: Family
+    family: CanonicalFamily
     subject: Array
     values: Array
     trials: Array

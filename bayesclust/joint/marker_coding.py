@@ -1,22 +1,26 @@
 """The visits, from the user's columns and units to the estimators' and back."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 
 from bayesclust._options import whole_number
 from bayesclust._problems import DataError, listing
+from bayesclust._types import Label
 from bayesclust.data.choices import Choices
-from bayesclust.data.columns import as_numbers
+from bayesclust.data.columns import as_numbers, codes_among, levels_of
 from bayesclust.data.design import Design
 from bayesclust.data.frames import Table
+from bayesclust.data.limits import check_limit
 from bayesclust.data.outcome import as_binary
 from bayesclust.data.variables import column_of
 from bayesclust.data.whitening import whiten
 from bayesclust.joint.formulas import Formulas
 from frequentist.arrays import Array
-from frequentist.joint.data import Marker
 from frequentist.joint.families import Family
+from frequentist.joint.visits import Visits
 
 
 @dataclass(frozen=True)
@@ -28,14 +32,21 @@ class Measurements:
 
 
 def read_measurements(
-    formulas: Formulas, family: Family, visits: Table, ids: Array, fitted: Table | None = None
+    formulas: Formulas,
+    family: Family,
+    visits: Table,
+    ids: Array,
+    fitted: Table | None = None,
+    levels: Sequence[Label] = (),
 ) -> Measurements:
     """Evaluate the marker, and check that its family can take it. Errors name the visits' `ids`.
 
-    For new visits, `fitted` are those that the model was given.
+    For new visits, `fitted` are those that the model was given. A graded marker is numbered by its `levels`.
     """
     name = formulas.marker_name
     column = column_of(formulas.marker.response[0], visits, fitted)
+    if family.is_graded:
+        column = codes_among(name, column, levels)
     binary = as_binary(column) if family.takes_labels and column.dtype.kind != "f" else None
     values = as_numbers(name, column if binary is None else binary)
     trials = _read_trials(formulas.trials, visits, ids)
@@ -46,6 +57,21 @@ def read_measurements(
             f"{listing(ids[wrong])}. Correct it, or choose another family."
         )
     return Measurements(values, trials)
+
+
+def read_levels(formulas: Formulas, visits: Table) -> list[Label]:
+    """Return a graded marker's levels, in order."""
+    name = formulas.marker_name
+    column = column_of(formulas.marker.response[0], visits)
+    levels = levels_of(column)
+    is_unordered = not column.ordered if isinstance(column, pd.Categorical) else column.dtype.kind == "O"
+    if is_unordered:
+        raise DataError(
+            f"With family='ordinal', the levels of {name!r} need an order: {listing(levels)}. Give them as numbers, or"
+            " as pd.Categorical(values, categories=[lowest, ..., highest], ordered=True)."
+        )
+    check_limit("levels of an ordinal marker", len(levels), "Merge levels, or use family='normal'.")
+    return levels
 
 
 def _read_trials(given: str | int | None, visits: Table, ids: Array) -> Array:
@@ -84,6 +110,8 @@ class MarkerCoding:
         The fixed design times this is orthonormal.
     random_scale : (terms,)
         What each random term is divided by.
+    levels
+        Of a graded marker, in order.
     """
 
     family: Family
@@ -93,9 +121,12 @@ class MarkerCoding:
     unit: float
     fixed_transform: Array
     random_scale: Array
+    levels: Sequence[Label]
 
     @classmethod
-    def choose(cls, family: Family, fixed: Design, random: Design, values: Array, choices: Choices) -> "MarkerCoding":
+    def choose(
+        cls, family: Family, fixed: Design, random: Design, values: Array, choices: Choices, levels: Sequence[Label]
+    ) -> "MarkerCoding":
         """Decide the units from the data, and refuse collinear terms."""
         is_centred = family.is_standardised and fixed.has_intercept
         level = choices.value("level", lambda: float(values.mean()) if is_centred else 0.0)
@@ -104,7 +135,7 @@ class MarkerCoding:
         # The random terms are checked, but not mixed: each has an association of its own.
         whiten(random.values, random.names, where=" among the random terms")
         random_scale = choices.array("random scale", lambda: np.sqrt((random.values**2).mean(axis=0)))
-        return cls(family, fixed, random, level, unit, fixed_transform, random_scale)
+        return cls(family, fixed, random, level, unit, fixed_transform, random_scale, levels)
 
     @property
     def effect_unit(self) -> Array:
@@ -119,13 +150,16 @@ class MarkerCoding:
         """Return draws of the coefficients, (draws, fixed), in the user's units."""
         return self.unit * beta @ self.fixed_transform.T + self.level * self.fixed.at_zero()
 
-    def designs_at(self, table: Table) -> tuple[Array, Array]:
+    def designs_at(self, table: Table, *, warn_outside: bool = True) -> tuple[Array, Array]:
         """Return the standardised fixed and random designs of new rows."""
-        return self.fixed.at(table) @ self.fixed_transform, self.random.at(table) / self.random_scale
+        fixed = self.fixed.at(table, warn_outside=warn_outside)
+        random = self.random.at(table, warn_outside=warn_outside)
+        return fixed @ self.fixed_transform, random / self.random_scale
 
-    def own_marker(self, measurements: Measurements, subject: Array, n_subjects: int, order: Array) -> Marker:
+    def own_visits(self, measurements: Measurements, subject: Array, n_subjects: int, order: Array) -> Visits:
         """Return the visits that the designs were made from, standardised and put in this `order`."""
-        return Marker(
+        offset = self.fixed.offset
+        return Visits(
             family=self.family,
             n_subjects=n_subjects,
             subject=subject[order],
@@ -133,17 +167,21 @@ class MarkerCoding:
             trials=measurements.trials[order],
             fixed=self.fixed.values[order] @ self.fixed_transform,
             random=self.random.values[order] / self.random_scale,
+            offset=None if offset is None else offset[order] / self.unit,
         )
 
-    def new_marker(self, formulas: Formulas, visits: Table, subject: Array, n_subjects: int) -> Marker:
+    def new_visits(self, formulas: Formulas, visits: Table, subject: Array, n_subjects: int) -> Visits:
         """Return new visits, standardised. They must be sorted by `subject`, and there may be none."""
+        offset = None
         if len(visits):
             ids = np.asarray(visits.columns[formulas.id])
-            measurements = read_measurements(formulas, self.family, visits, ids, self.fixed.table)
+            measurements = read_measurements(formulas, self.family, visits, ids, self.fixed.table, self.levels)
             fixed, random = self.designs_at(visits)
+            if self.fixed.offset is not None:
+                offset = self.fixed.offset_at(visits) / self.unit
         else:
             measurements = Measurements(np.zeros(0), np.zeros(0))
             fixed = np.zeros((0, len(self.fixed.names)))
             random = np.zeros((0, len(self.random.names)))
         values = (measurements.values - self.level) / self.unit
-        return Marker(self.family, n_subjects, subject, values, measurements.trials, fixed, random)
+        return Visits(self.family, n_subjects, subject, values, measurements.trials, fixed, random, offset)

@@ -1,59 +1,78 @@
 """JointModel."""
 
-from collections.abc import Sequence
-
-import numpy as np
+import copy
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import Self
 
 from bayesclust._options import one_of, suggests_keywords, whole_number
 from bayesclust._problems import DataError
-from bayesclust._types import Frame
+from bayesclust._types import Frame, Label
 from bayesclust.bayes.settings import Assumptions
 from bayesclust.data.choices import Choices
-from bayesclust.data.encoding import Source
-from bayesclust.data.formula import parse
-from bayesclust.data.frames import as_frame
 from bayesclust.data.limits import check_limit
-from bayesclust.joint.checks import fit_checks, posterior_checks
-from bayesclust.joint.encoding import JointEncoding, JointSpecification, encode
+from bayesclust.data.outcome_options import Status
+from bayesclust.joint import checks, encoding, estimation
+from bayesclust.joint.encoding import JointEncoding
 from bayesclust.joint.estimate_checks import estimate_checks, require_noise
-from bayesclust.joint.estimation import fit_state
-from bayesclust.joint.formulas import check_formulas
+from bayesclust.joint.general import encoding as general_encoding
+from bayesclust.joint.general import estimation as general_estimation
+from bayesclust.joint.general.encoding import GeneralEncoding
+from bayesclust.joint.general.results import GeneralFit
 from bayesclust.joint.results import JointFit, JointPosterior
-from bayesclust.joint.tables import join_tables
+from bayesclust.joint.specification import ALL_UNLESS_TRAJECTORIES, Unasked, specify
 from bayesclust.model import Model
 from bayesclust.results.checks import Check
-from frequentist.joint.families import FAMILIES
+from frequentist.joint.general.jumps import Ties
+from frequentist.joint.general.rules import MOST_EFFECTS_FOR_PRODUCTS, POINT_LADDER
 
 LEAST_NODES = 3
+# Any other model is fitted by EM.
+MPLE_IF_THE_PAPERS = Unasked("mple")
+_TIES: list[Ties] = ["breslow", "efron"]
 
 
-class JointModel(Model[JointEncoding, JointFit, JointPosterior]):
-    """A repeated outcome and a survival time that share random effects.
+class JointModel(Model[JointEncoding | GeneralEncoding, JointFit | GeneralFit, JointPosterior]):
+    """Repeated markers and a survival time that share random effects.
 
-    The outcome has ``link E(y) = x'beta + z(t)'b``, and the hazard is
-    ``baseline_s(t) exp(w'gamma + sum_a psi_a b_a z_a(t))``, with an unspecified baseline in each stratum.
+    Marker k has the trajectory ``m_k(t) = x'beta_k + z(t)'b_k`` on the scale of its link, and the effects of all markers
+    are jointly normal. Each cause's hazard is ``baseline_s(t) exp(w'gamma + associations)``, with an unspecified
+    baseline in each stratum. An association is a multiple of a trajectory's value, slope or mean so far; or, as in the
+    paper, of a random term ``b_a z_a(t)``.
 
     Parameters
     ----------
     formula
-        ``"y ~ terms + (random terms | id)"``.
+        ``"y ~ terms + (random terms | id)"``, or a list with one for each marker. With ``||`` a marker's effects are
+        independent of each other, and of other markers'. A formula may have an ``offset()``.
     visits
-        A pandas or Polars frame with a row for each visit.
+        A pandas or Polars frame with a row for each visit, or a list with a frame for each marker. A missing value
+        drops that visit from the markers that need it.
     survival
-        ``"Surv(time, event) ~ terms"``, with any ``strata(g)``. For covariates that change, write
-        ``Surv(start, stop, event)``; follow-up must start at 0.
+        ``"Surv(time, status) ~ terms"``. The terms may include ``value(y)``, ``slope(y)`` and ``area(y)``, which is the
+        integral of the trajectory from 0 to t, over t; those times covariates, as in ``value(y):trt``; ``strata(g)``;
+        and an ``offset()``. For covariates that change, write ``Surv(start, stop, status)``.
     subjects
         A frame with a row for each subject, or interval. The two are joined by id, and each formula looks for a
         column in its own table first.
     visit_time
-        The column of visit times, on the survival clock. A random term in the hazard reads it as t. Predictions need
-        it to tell which visits came before a landmark.
-    family : {"bernoulli", "binomial", "poisson", "normal"}
-        The outcome's law, with its canonical link.
+        The column of visit times, on the survival clock. The hazard reads it as t. Predictions need it to tell which
+        visits came before a landmark.
+    family : {"bernoulli", "binomial", "poisson", "negative-binomial", "normal", "t", "ordinal"}
+        The markers' law, or a list with one for each.
     trials
-        For "binomial": a column, or one number.
+        For "binomial": a column, or one number; or a list with one, or None, for each marker.
     association
-        The random terms that enter the hazard: "all", None, or a list such as ``["Intercept"]``.
+        The random terms that enter the hazard as in the paper: "all", None, or a list such as ``["Intercept"]``.
+        ``"y:time"`` is that term of one marker. If the hazard has a trajectory, none enters unless this is given.
+    causes
+        For competing risks, the name of the cause that each status stands for, as in ``{1: "death", 2: "transplant"}``.
+        Each cause has its own baseline, coefficients and associations.
+    censored
+        With `causes`, the status or statuses that mean censoring; by default 0.
+    entry
+        The column of times at which subjects enter the study; so does a first row that starts after 0. The likelihood
+        is conditioned on surviving to it.
 
     Examples
     --------
@@ -63,68 +82,95 @@ class JointModel(Model[JointEncoding, JointFit, JointPosterior]):
     ...                       visit_time="time", family="normal")
     >>> model.fit().summary()["term"].tolist()
     ['Intercept', 'time', 'age', 'Intercept', 'sd(Intercept)', 'sd(residual)']
+    >>> model = bc.JointModel("log_bili ~ time + (1 + time | id)", visits, "Surv(time, status) ~ age + value(log_bili)",
+    ...                       bc.datasets.pbc_causes(), visit_time="time", family="normal",
+    ...                       causes={1: "death", 2: "transplant"})
+    >>> model.fit().summary().query("part == 'association'")[["cause", "estimate"]].round(2).values.tolist()
+    [['death', 1.35], ['transplant', 1.11]]
     """
 
-    _fit_class = JointFit
+    _fit_class: type[JointFit | GeneralFit] = JointFit
     _posterior_class = JointPosterior
 
     @suggests_keywords
     def __init__(
         self,
-        formula: str,
-        visits: Frame,
+        formula: str | Sequence[str],
+        visits: Frame | Sequence[Frame],
         survival: str,
         subjects: Frame,
         *,
         visit_time: str | None = None,
-        family: str = "bernoulli",
-        trials: str | int | None = None,
-        association: str | Sequence[str] | None = "all",
+        family: str | Sequence[str] = "bernoulli",
+        trials: str | int | Sequence[str | int | None] | None = None,
+        association: str | Sequence[str] | None = ALL_UNLESS_TRAJECTORIES,
+        causes: Mapping[Status, Label] | None = None,
+        censored: Label | Sequence[Label] | None = None,
+        entry: str | None = None,
     ) -> None:
-        visit_frame = as_frame(visits, "visits")
-        subject_frame = as_frame(subjects, "subjects")
-        columns = [*visit_frame.columns, *subject_frame.columns]
-        marker_formula = parse(formula, columns)
-        survival_formula = parse(survival, columns)
-        marker_family = FAMILIES[one_of("family", family, FAMILIES)]
-        if marker_family.takes_trials != (trials is not None):
-            with_trials = " or ".join(repr(name) for name, known in FAMILIES.items() if known.takes_trials)
-            raise DataError(f"trials= goes with family={with_trials}: give both, or neither.")
-        formulas = check_formulas(
-            marker_formula, survival_formula, visit_frame, written=formula, visit_time=visit_time, trials=trials
+        self._specification = specify(
+            formula,
+            visits,
+            survival,
+            subjects,
+            visit_time=visit_time,
+            family=family,
+            trials=trials,
+            association=association,
+            causes=causes,
+            censored=censored,
+            entry=entry,
         )
-        tables = join_tables(visit_frame, subject_frame, formulas)
-        if isinstance(association, list | tuple | np.ndarray):
-            association = list(association)
-        options = {
-            "formula": formula,
-            "survival": survival,
-            "visit_time": visit_time,
-            "family": family,
-            "trials": trials,
-            "association": association,
-        }
-        source = Source(type(self).__name__, options, (tables.visits, tables.follow_up), tables.warnings(formulas))
-        self._specification = JointSpecification(source, formulas, tables, marker_family, association)
+        if self._specification.beyond_the_paper:
+            self._become_general()
         self._set_up()
 
-    def _encode(self, choices: Choices) -> JointEncoding:
-        return encode(self._specification, choices)
+    def _become_general(self) -> None:
+        self._fit_class = GeneralFit
+
+    @cached_property
+    def _in_general_form(self) -> Self:
+        """This model as the general estimator reads it, which even the paper's needs for Efron's ties."""
+        if isinstance(self._encoding, GeneralEncoding):
+            return self
+        general = copy.copy(self)
+        general._become_general()
+        general._encoding = general._encode(Choices({}))
+        return general
+
+    def _that_chose(self, choices: Choices) -> Self:
+        return self._in_general_form if choices.has(general_encoding.MARKERS) else self
+
+    def _encode(self, choices: Choices) -> JointEncoding | GeneralEncoding:
+        if self._fit_class is GeneralFit:
+            return general_encoding.encode(self._specification, choices)
+        return encoding.encode(self._specification, choices)
 
     @suggests_keywords
-    def fit(self, *, method: str = "mple", nodes: int | None = None, se: str | None = None) -> JointFit:
+    def fit(
+        self,
+        *,
+        method: str = MPLE_IF_THE_PAPERS,
+        nodes: int | None = None,
+        se: str | None = None,
+        ties: str = "breslow",
+    ) -> JointFit | GeneralFit:
         """Fit the model. Starting values are found for you.
 
         Parameters
         ----------
         method : {"mple", "em"}
-            The paper's Laplace estimator, or maximum likelihood. The first shrinks the variance when a subject's
-            visits say little about their effects, and warns where that matters.
+            The paper's Laplace estimator, or maximum likelihood. The first is only for the paper's model, and is the
+            default there. It shrinks the variance when a subject's visits say little about their effects, and warns
+            where that matters. Any other model is fitted by "em".
         nodes
-            Adaptive Gauss-Hermite nodes for each random term. By default they are added until more would move no
-            estimate by a hundredth of its standard error. The MPLE uses them only for its standard errors.
+            Adaptive Gauss-Hermite nodes for each random term; with more than four terms, Sobol's points in all. By
+            default they are added until more would move no estimate by a hundredth of its standard error, or a
+            twentieth for Sobol's. The MPLE uses them only for its standard errors.
         se : {None, "model"}
             Louis's information, allowing for the estimated baseline. For other errors use ``bootstrap``.
+        ties : {"breslow", "efron"}
+            How events at one time are treated. Efron's form, which needs "em", suits coarse times such as whole years.
 
         Returns
         -------
@@ -139,16 +185,52 @@ class JointModel(Model[JointEncoding, JointFit, JointPosterior]):
         >>> model.fit(method="em").summary().query("part == 'association'")["estimate"].round(1).tolist()
         [1.5]
         """
-        one_of("method", method, ["mple", "em"])
+        is_asked = not isinstance(method, Unasked)
+        if is_asked:
+            one_of("method", method, ["mple", "em"])
         one_of("se", se, [None, "model"])
-        if nodes is not None:
-            # Finding a rule's nodes takes a square matrix, even for one random term.
-            power = max(self._encoding.cohort.n_terms, 2)
-            total = whole_number("nodes", nodes, LEAST_NODES) ** power
-            check_limit("quadrature nodes per subject", total, "Use fewer nodes.")
-        require_noise(self._encoding)
-        state = fit_state(self._encoding, method, nodes)
-        return self._finish(state, estimate_checks(self._encoding, state) + fit_checks(self._encoding, state))
+        tie_form = one_of("ties", ties, _TIES)
+        beyond = [*self._specification.beyond_the_paper]
+        if tie_form == "efron":
+            beyond.append("ties='efron'")
+        if not beyond:
+            return self._fit_as_the_paper(str(method), nodes)
+        if is_asked and method == "mple":
+            raise DataError(
+                f"method='mple' is the paper's estimator, and this goes beyond the paper's model: {'; '.join(beyond)}."
+                " Use method='em', which is maximum likelihood."
+            )
+        return self._in_general_form._fit_in_general(tie_form, nodes)
+
+    def _fit_as_the_paper(self, method: str, nodes: int | None) -> JointFit | GeneralFit:
+        encoded = self._encoding
+        assert isinstance(encoded, JointEncoding)
+        _check_nodes(nodes, encoded.cohort.n_terms)
+        require_noise(encoded.encoded_marker)
+        state = estimation.fit_state(encoded, method, nodes)
+        return self._finish(state, estimate_checks(encoded, state) + checks.fit_checks(encoded, state))
+
+    def _fit_in_general(self, ties: Ties, nodes: int | None) -> JointFit | GeneralFit:
+        encoded = self._encoding
+        assert isinstance(encoded, GeneralEncoding)
+        _check_nodes(nodes, encoded.cohort.layout.n_effects)
+        for marker in encoded.markers:
+            require_noise(marker)
+        return self._finish(*general_estimation.fit_state(encoded, ties, nodes))
 
     def _posterior_checks(self, assumptions: Assumptions) -> Sequence[Check]:
-        return posterior_checks(self._encoding)
+        assert isinstance(self._encoding, JointEncoding)
+        return checks.posterior_checks(self._encoding)
+
+
+def _check_nodes(nodes: int | None, n_effects: int) -> None:
+    if nodes is None:
+        return
+    if n_effects > MOST_EFFECTS_FOR_PRODUCTS:
+        total = whole_number(
+            f"With {n_effects} random effects, nodes counts Sobol's points, and", nodes, POINT_LADDER[0]
+        )
+    else:
+        # Finding a rule's nodes takes a square matrix, even for one random term.
+        total = whole_number("nodes", nodes, LEAST_NODES) ** max(n_effects, 2)
+    check_limit("quadrature nodes per subject", total, "Use fewer nodes.")

@@ -19,7 +19,8 @@ from bayesclust.joint.formulas import Formulas
 from bayesclust.joint.marker_coding import visit_times
 from bayesclust.joint.tables import FrameWithIds, match_ids
 from frequentist.arrays import Array
-from frequentist.joint.data import Cohort, rows_of
+from frequentist.joint.data import Cohort, Marker
+from frequentist.joint.visits import rows_of
 from frequentist.outcome import Outcome
 
 
@@ -111,7 +112,7 @@ def read_new_subjects(
     history = history.up_to(landmarks)
 
     hazard = encoding.hazard
-    marker = encoding.marker.new_marker(formulas, history.table, history.subject, len(last_rows))
+    marker = Marker.of(encoding.marker.new_visits(formulas, history.table, history.subject, len(last_rows)))
     covariates = hazard.standardise(hazard.design.at(rows)[paths.order])
     association = encoding.association.new_association(encoding.association.factors(rows)[last_rows])
     cohort = Cohort(marker, paths.outcome, covariates, hazard.strata.of(rows)[paths.order], association)

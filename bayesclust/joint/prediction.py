@@ -130,7 +130,8 @@ class Predictor:
         fixed, random = self.future_designs(carried.take(subjects), new.query.times[subjects])
         if self._uses_delta_method:
             return coding.to_user(_as_draws(self._delta_method(cohort, landmarks).marker_mean(fixed, random)))
-        means = [found.marker_mean(coding.family, fixed, random) for found in self.forecasts(cohort, landmarks)]
+        family = cohort.marker.family
+        means = [found.marker_mean(family, fixed, random) for found in self.forecasts(cohort, landmarks)]
         return coding.to_user(np.array(means))
 
     @cached_property

@@ -103,7 +103,7 @@ class JointResult(ModelResult[JointEncoding]):
         parts = []
         if self._has_effects:
             parts.append(estimates.effect_variances(self._encoding, self._draws))
-        if self._encoding.marker.family.has_dispersion:
+        if self._encoding.cohort.marker.family.has_dispersion:
             parts.append(estimates.residual_variance(self._encoding, self._draws))
         return parts
 

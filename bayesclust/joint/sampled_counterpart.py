@@ -119,7 +119,7 @@ class SampledCounterpart(JointCounterpart[SampledData]):
         return super().coordinates() | {
             "subject": self.encoding.unit_labels,
             "effect": self.encoding.marker.random.names,
-            "visit": self.encoding.visit_order.tolist(),
+            "visit": self.encoding.encoded_marker.order.tolist(),
         }
 
     def observe(self, data: SampledData, values: Values) -> None:

@@ -1,5 +1,6 @@
 """Joining the table of visits and the table of subjects, by id."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -43,26 +44,39 @@ class FrameWithIds:
                 frame[name] = self._borrow(name, other)
         return replace(self, frame=frame)
 
+    def with_columns(self, names: Sequence[str], others: Sequence["FrameWithIds"]) -> "FrameWithIds":
+        """Return this frame, with any of the named columns that it lacks from the first of the `others` to have each."""
+        frame = self.frame.copy(deep=False)
+        for name in dict.fromkeys(names):
+            if name not in frame.columns:
+                source = next((other for other in others if name in other.frame.columns), others[0])
+                frame[name] = self._borrow(name, source)
+        return replace(self, frame=frame)
+
     def _borrow(self, name: str, other: "FrameWithIds") -> pd.api.extensions.ExtensionArray:
         """Return the other frame's value for each row's subject, which must have only one."""
         if name not in other.frame.columns:
             hint = suggestion(name, [*self.frame.columns, *other.frame.columns])
             raise DataError(f"There is no column {name!r} in {self.name} or {other.name}. {hint}")
         require(other.frame, [name], other.name)
-        column = other.frame[name]
-        known_rows = np.flatnonzero(~is_missing(column) & (other.ids != MISSING_ID))
-        known_ids = other.ids[known_rows]
+        row_of_id, varying_ids = other.row_of_each_id(name)
+        if len(varying_ids):
+            raise DataError(
+                f"{name!r} is taken from {other.name}, where it changes within ids "
+                f"{listing(self.labels[varying_ids])}. Put the values that apply into {self.name}."
+            )
+        return other.frame[name].array.take(row_of_id[self.ids], allow_fill=True)
+
+    def row_of_each_id(self, name: str) -> tuple[Array, Array]:
+        """Return a row in which each id has a value in this column, or -1; and the ids whose values change."""
+        column = self.frame[name]
+        known_rows = np.flatnonzero(~is_missing(column) & (self.ids != MISSING_ID))
+        known_ids = self.ids[known_rows]
         # The extra last place is what a missing id looks up, and pandas takes the row -1 as a missing value.
         row_of_id = np.full(len(self.labels) + 1, -1)
         row_of_id[known_ids] = known_rows
         codes, _ = pd.factorize(column)
-        varies = codes[known_rows] != codes[row_of_id[known_ids]]
-        if varies.any():
-            raise DataError(
-                f"{name!r} is taken from {other.name}, where it changes within ids "
-                f"{listing(self.labels[known_ids[varies]])}. Put the values that apply into {self.name}."
-            )
-        return column.array.take(row_of_id[self.ids], allow_fill=True)
+        return row_of_id, known_ids[codes[known_rows] != codes[row_of_id[known_ids]]]
 
     def is_incomplete(self) -> Array:
         """Mark the rows with a missing value."""
@@ -133,53 +147,129 @@ def _text_as_numbers(labels: list[Label], column: str, table: str) -> list[Label
 
 @dataclass(frozen=True)
 class JointTables:
-    """The usable visits and rows of follow-up. In both, the id column holds a position among `labels`."""
+    """Each marker's usable visits, and the rows of follow-up. In all, the id column holds a position among `labels`."""
 
-    visits: Table
+    visits: list[Table]
     follow_up: Table
     labels: list[Label]
 
-    def warnings(self, formulas: Formulas) -> tuple[FitWarning, ...]:
+    def warnings(self, formulas: Sequence[Formulas]) -> tuple[FitWarning, ...]:
         """Return one warning for all that was dropped, and one for each column with levels that look alike."""
-        dropped = self.follow_up.dropped_warnings("rows of subjects") + self.visits.dropped_warnings("visits")
-        alike = self.follow_up.look_alike_warnings(exempt=formulas.survival.response_columns)
-        alike += self.visits.look_alike_warnings(exempt=formulas.marker.response_columns)
-        # A column that both formulas use is in both tables, and would be warned of twice.
+        dropped = self.follow_up.dropped_warnings("rows of subjects")
+        alike = self.follow_up.look_alike_warnings(exempt=formulas[0].survival.response_columns)
+        for own, visits in zip(formulas, self.visits):
+            dropped += visits.dropped_warnings("visits" if len(formulas) == 1 else f"visits of {own.marker_name!r}")
+            alike += visits.look_alike_warnings(exempt=own.marker.response_columns)
+        # A column that several formulas use is in several tables, and would be warned of more than once.
         messages = list(dict.fromkeys(str(warning) for warning in alike))
         if dropped:
             messages.insert(0, " ".join(str(warning) for warning in dropped))
         return tuple(DataWarning(message) for message in messages)
 
 
-def join_tables(visit_frame: pd.DataFrame, subject_frame: pd.DataFrame, formulas: Formulas) -> JointTables:
+def match_every_id(
+    visit_frames: Sequence[pd.DataFrame], subject_frame: pd.DataFrame, column: str
+) -> tuple[list[FrameWithIds], FrameWithIds]:
+    """Return each frame of visits and the subjects, with their ids as positions in one sorted list of labels."""
+    if all(frame is visit_frames[0] for frame in visit_frames):
+        visits, subjects = match_ids(visit_frames[0], subject_frame, column)
+        return [visits] * len(visit_frames), subjects
+
+    matched = [match_ids(frame, subject_frame, column) for frame in visit_frames]
+    subjects = matched[0][1]
+    every_visits = []
+    labels = subjects.labels
+    for visits, own_subjects in matched:
+        # Ids that the subjects lack keep labels of their own, after the others.
+        position = np.append(len(labels) + np.arange(len(visits.labels)), MISSING_ID)
+        position[own_subjects.ids] = subjects.ids
+        labels = np.append(labels, visits.labels)
+        every_visits.append(replace(visits, ids=position[visits.ids]))
+    return [replace(visits, labels=labels) for visits in every_visits], replace(subjects, labels=labels)
+
+
+def cannot_carry(name: str, formulas: Formulas, ids: Array) -> str:
+    """Say that a trajectory's covariate is not known between visits."""
+    in_time = (
+        "give it as visit_time=" if formulas.visit_time is None else f"write it in terms of {formulas.visit_time!r}"
+    )
+    return (
+        f"The hazard needs the trajectory of {formulas.marker_name!r} at every time, and its covariate {name!r} changes"
+        f" between visits, or differs from subjects' column of that name, for ids {listing(ids)}. Say how it carries on:"
+        f" put its values in subjects, as Surv(start, stop, event) rows. Or, if it is a measure of time, {in_time}."
+    )
+
+
+def with_trajectory_columns(subjects: FrameWithIds, visits: FrameWithIds, formulas: Formulas) -> FrameWithIds:
+    """Return the subjects with the covariates of a marker's trajectory, taking any that they lack from its visits."""
+    lacking = [name for name in formulas.trajectory_columns if name not in subjects.frame.columns]
+    for name in lacking:
+        if name in visits.frame.columns and len(varying_ids := visits.row_of_each_id(name)[1]):
+            raise DataError(cannot_carry(name, formulas, visits.labels[varying_ids]))
+    return subjects.with_columns(lacking, [visits])
+
+
+def join_tables(
+    visit_frames: Sequence[pd.DataFrame],
+    subject_frame: pd.DataFrame,
+    formulas: Sequence[Formulas],
+    hazard_columns: Sequence[str],
+    followed: Sequence[int],
+) -> JointTables:
     """Give each table the columns that it needs, and keep the complete rows.
 
+    The rows of follow-up also get the `hazard_columns`, and the covariates of the markers numbered in `followed`.
     A subject with a missing value in any row of follow-up is dropped whole, with their visits.
     """
-    visits, subjects = match_ids(visit_frame, subject_frame, formulas.id)
+    id_column = formulas[0].id
+    every_visits, subjects = match_every_id(visit_frames, subject_frame, id_column)
+    needed = [id_column, *formulas[0].survival.columns, *hazard_columns]
+    carrying = subjects
+    for number, (own, visits) in enumerate(zip(formulas, every_visits)):
+        _refuse_unknown_ids(visits, subjects)
+        # A subject with no visit still needs the random terms that enter their hazard.
+        needed += [name for name in own.random.columns if name not in visits.frame.columns]
+        if number in followed:
+            carrying = with_trajectory_columns(carrying, visits, own)
+            needed += own.trajectory_columns
+
+    rows = carrying.with_columns(needed, every_visits).gather(needed, every_visits[0])
+    lost_ids = np.unique(rows.ids[rows.is_incomplete()])
+    follow_up, row_ids = rows.complete_rows(lost_ids)
+    if not len(follow_up):
+        raise DataError(f"No rows of subjects can be used (missing, by column: {follow_up.missing}).")
+    kept_ids = np.unique(row_ids)
+
+    def renumbered(table: Table, ids: Array) -> Table:
+        positions = np.searchsorted(kept_ids, ids).astype(float)
+        return table.with_columns({id_column: positions})
+
+    tables = [
+        renumbered(*_usable_visits(own, visits, subjects, lost_ids)) for own, visits in zip(formulas, every_visits)
+    ]
+    return JointTables(tables, renumbered(follow_up, row_ids), list(subjects.labels[kept_ids]))
+
+
+def _refuse_unknown_ids(visits: FrameWithIds, subjects: FrameWithIds) -> None:
     unknown = np.setdiff1d(visits.ids[visits.ids != MISSING_ID], subjects.ids)
     if len(unknown):
         raise DataError(
             f"visits has ids that subjects lacks: {listing(visits.labels[unknown])}. Add those subjects, or remove"
             " their visits."
         )
-    # A subject with no visit still needs the random terms that enter their hazard.
-    random_columns = [name for name in formulas.random.columns if name not in visit_frame.columns]
-    rows = subjects.gather([formulas.id, *formulas.survival.columns, *random_columns], visits)
-    lost_ids = np.unique(rows.ids[rows.is_incomplete()])
-    follow_up, row_ids = rows.complete_rows(lost_ids)
-    measured, visit_ids = visits.gather([formulas.id, *formulas.visit_columns], subjects).complete_rows(lost_ids)
+
+
+def _usable_visits(
+    formulas: Formulas, visits: FrameWithIds, subjects: FrameWithIds, lost_ids: Array
+) -> tuple[Table, Array]:
+    """Return one marker's complete visits, but for those of the subjects with `lost_ids`; and their ids."""
+    measured, ids = visits.gather([formulas.id, *formulas.visit_columns], subjects).complete_rows(lost_ids)
     n_orphans = int(np.isin(visits.ids, lost_ids[lost_ids != MISSING_ID]).sum())
     if n_orphans:
         measured = replace(measured, missing=measured.missing | {"subject dropped": n_orphans})
-    for name, table in (("subjects", follow_up), ("visits", measured)):
-        if not len(table):
-            raise DataError(f"No rows of {name} can be used (missing, by column: {table.missing}).")
-
-    kept_ids = np.unique(row_ids)
-
-    def renumbered(table: Table, ids: Array) -> Table:
-        positions = np.searchsorted(kept_ids, ids).astype(float)
-        return table.with_columns({formulas.id: positions})
-
-    return JointTables(renumbered(measured, visit_ids), renumbered(follow_up, row_ids), list(subjects.labels[kept_ids]))
+    if not len(measured):
+        raise DataError(
+            f"No rows of visits can be used (missing, by column: {measured.missing}), so {formulas.marker_name!r} is"
+            " never measured. Fill in its values, or leave out that marker."
+        )
+    return measured, ids

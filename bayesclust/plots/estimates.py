@@ -10,7 +10,7 @@ from bayesclust._problems import DataError
 from bayesclust.data.term_names import factors_of, without_level
 from bayesclust.plots.style import MARKERS, Keys, band, colours, is_in_first_column, key_label, legend, panels, styled
 
-_TERM_KEYS = ["part", "cause", "term", "event_type", "versus", "study", "subgroup"]
+_TERM_KEYS = ["part", "marker", "cause", "term", "event_type", "versus", "study", "subgroup"]
 _ESTIMATE_KEYS = [*_TERM_KEYS, "at", "reference"]
 MAX_PANELS = 36
 # With more times than this, intervals would crowd each other, and are drawn as a band.

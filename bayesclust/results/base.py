@@ -29,8 +29,8 @@ class Result(display.Shown):
     """A fit, a bootstrap or a posterior.
 
     Every table has ``estimate``, ``se``, ``lower`` and ``upper``, and the key columns that apply: ``part``,
-    ``cause``, ``term``, ``time``, ``event_type``, ``versus``, ``study`` and ``subgroup``. A posterior gives its median,
-    standard deviation and equal-tailed interval.
+    ``marker``, ``cause``, ``term``, ``time``, ``event_type``, ``versus``, ``study`` and ``subgroup``. A posterior gives
+    its median, standard deviation and equal-tailed interval.
     """
 
     _state: State

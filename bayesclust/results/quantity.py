@@ -21,7 +21,7 @@ from frequentist.numerics.covariance import square_root
 DELTA_STEP = 1e-6
 # Past this error on the logit scale, an interval taken there would run from 0 to 1 however small the true error.
 MAX_LOGIT_SE = 1.5
-KEY_ORDER = ["part", "cause", "term", "time", "event_type", "versus", "study", "subgroup"]
+KEY_ORDER = ["part", "marker", "cause", "term", "time", "event_type", "versus", "study", "subgroup"]
 
 Kind: TypeAlias = Literal["fit", "bootstrap", "posterior"]
 

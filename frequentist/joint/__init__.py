@@ -16,7 +16,7 @@ paper               here                                      shape
 Y_ij                ``Marker.values``                         (visits,)
 X_ij                ``Marker.fixed``                          (visits, fixed)
 X~_ij               ``Marker.random``                         (visits, terms)
-B, B', B''          ``Family.log_kernel``, ``moments``
+B, B', B''          a family's ``log_kernel``, ``moments``
 A(D(t; phi))        ``Parameters.dispersion``                 1 if the family has none
 w_ij                ``Derivatives.weight``                    (visits,)
 V_i, Delta_i        ``Cohort.outcome``: ``time``, ``event``   (rows,); a subject's last row

@@ -1,76 +1,35 @@
 """The joint model's data: a marker's visits, and the same subjects' follow-up."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 
 import numpy as np
-from scipy import sparse
 
-from frequentist.arrays import Array, group_sum, ragged_range, summation_matrix
+from frequentist.arrays import Array, group_sum
 from frequentist.joint.association import SharedEffects
-from frequentist.joint.families import NUMPY, Derivatives, Family
+from frequentist.joint.families import NUMPY, CanonicalFamily, Derivatives
 from frequentist.joint.parameters import Layout
+from frequentist.joint.visits import Visits, rows_of
 from frequentist.outcome import Outcome
 
 
 @dataclass(frozen=True)
-class Marker:
-    """A marker's visits, sorted by subject. A subject may have none.
+class Marker(Visits):
+    """The visits of the paper's one marker."""
 
-    Attributes
-    ----------
-    subject, values, trials : (visits,)
-        Whose visit each is, Y_ij, and how many trials it is out of.
-    fixed : (visits, fixed)
-        X_ij.
-    random : (visits, terms)
-        X~_ij.
-    offset : (visits,) or None
-        A known part of eta. See `separation`.
-    """
+    family: CanonicalFamily
 
-    family: Family
-    n_subjects: int
-    subject: Array
-    values: Array
-    trials: Array
-    fixed: Array
-    random: Array
-    offset: Array | None = None
-
-    def __len__(self) -> int:
-        return len(self.subject)
-
-    @property
-    def is_constant(self) -> bool:
-        """Whether the visits, if there are any, all have the same value for each trial."""
-        return len(self) == 0 or bool(np.ptp(self.values / self.trials) == 0)
-
-    @property
-    def pooled_predictor(self) -> float:
-        """The eta that gives the mean of all visits."""
-        return self.family.link(self.values.sum() / self.trials.sum())
+    @classmethod
+    def of(cls, visits: Visits) -> "Marker":
+        """Return visits whose family is one of the paper's."""
+        if not isinstance(visits.family, CanonicalFamily):
+            raise TypeError(f"The {visits.family.name} family has no canonical link.")
+        return cls(**{field.name: getattr(visits, field.name) for field in fields(visits)})
 
     @cached_property
     def log_constant(self) -> Array:
         """The part of each subject's log density that no parameter changes: (subjects,)."""
         return self.sum_by_subject(self.family.log_constant(self.values, self.trials))
-
-    @cached_property
-    def _summation(self) -> sparse.csc_array:
-        return summation_matrix(self.subject, self.n_subjects)
-
-    def sum_by_subject(self, by_visit: Array) -> Array:
-        """Add up (visits,) or (visits, columns) within subjects."""
-        return self._summation @ by_visit
-
-    def fixed_predictor(self, beta: Array) -> Array:
-        """Return X_ij beta, with any offset: (visits,)."""
-        return self.fixed @ beta if self.offset is None else self.fixed @ beta + self.offset
-
-    def predictor(self, beta: Array, effects: Array) -> Array:
-        """Return eta_ij = X_ij beta + X~_ij b_i (equation 2.1), as (visits,), for `effects` (subjects, terms)."""
-        return self.fixed_predictor(beta) + (self.random * effects[self.subject]).sum(axis=1)
 
     def log_kernel(self, eta: Array, dispersion: float) -> Array:
         """Return the first sum of equation 3.3, less `log_constant`: from (visits, nodes) to (subjects, nodes)."""
@@ -82,25 +41,6 @@ class Marker:
         if eta.ndim == 1:
             return self.family.derivatives(self.values, self.trials, eta, dispersion)
         return self.family.derivatives(self.values[:, None], self.trials[:, None], eta, dispersion)
-
-    def random_cross_product(self, weight: Array, design: Array) -> Array:
-        """Return X~_i' W_i D_i, as (subjects, terms, columns), for W (visits,) and a design D (visits, columns)."""
-        weighted = self.random * weight[:, None]
-        return group_sum(weighted[:, :, None] * design[:, None], self.subject, self.n_subjects)
-
-    def take(self, subjects: Array) -> "Marker":
-        """Return these subjects' visits, with the subjects numbered in that order."""
-        visits, subject = rows_of(subjects, self.subject)
-        return Marker(
-            family=self.family,
-            n_subjects=len(subjects),
-            subject=subject,
-            values=self.values[visits],
-            trials=self.trials[visits],
-            fixed=self.fixed[visits],
-            random=self.random[visits],
-            offset=None if self.offset is None else self.offset[visits],
-        )
 
 
 @dataclass(frozen=True)
@@ -185,10 +125,3 @@ class Cohort:
             association=self.association.take(subjects),
             offset=None if self.offset is None else self.offset[rows],
         )
-
-
-def rows_of(subjects: Array, owner: Array) -> tuple[Array, Array]:
-    """Return the rows whose `owner`, which is sorted, is each of `subjects` in turn; and whose turn each row is."""
-    first = np.searchsorted(owner, subjects)
-    counts = np.searchsorted(owner, subjects, side="right") - first
-    return ragged_range(first, counts), np.repeat(np.arange(len(subjects)), counts)

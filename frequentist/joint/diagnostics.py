@@ -12,6 +12,7 @@ from frequentist.joint.exposure import Exposure
 from frequentist.joint.families import LARGEST_LOG_RATE, CountFamily
 from frequentist.joint.parameters import Estimate
 from frequentist.joint.risk_sets import RiskSets
+from frequentist.joint.visits import Visits
 from frequentist.numerics.covariance import symmetric_basis
 from frequentist.survival.ties import breslow_shrinkage
 
@@ -49,7 +50,7 @@ def reliability(marker: Marker, estimate: Estimate) -> float:
     return float(1 - np.einsum("naa->n", unrevealed).mean() / n_terms)
 
 
-def residual_share(marker: Marker) -> float:
+def residual_share(marker: Visits) -> float:
     """Return the share of the visits' own noise that the random effects cannot imitate. At 0 the two are confounded.
 
     Subject i's visits have the covariance X~_i Sigma_b X~_i' + sigma^2 I, on the scale of the link. This is the share
@@ -64,11 +65,12 @@ def residual_share(marker: Marker) -> float:
     return float(max(1 - explained / len(marker), 0.0))
 
 
-def leaves_no_noise(marker: Marker) -> bool:
+def leaves_no_noise(marker: Visits) -> bool:
     """Tell whether the fixed terms and each subject's own effects give every visit exactly, with visits to spare."""
     n_visits = len(marker)
     ones = np.ones(n_visits)
-    columns = np.column_stack([marker.fixed, marker.values])
+    less_offset = marker.values - marker.fixed_predictor(np.zeros(marker.fixed.shape[1]))
+    columns = np.column_stack([marker.fixed, less_offset])
     cross_products = marker.random_cross_product(ones, marker.random)
     inverses = np.linalg.pinv(cross_products, rcond=NEGLIGIBLE_SHARE, hermitian=True)
     effects = inverses @ marker.random_cross_product(ones, columns)
@@ -112,8 +114,14 @@ class Dispersion:
     ratio: float
     null_se: float
 
+    @classmethod
+    def of(cls, sums: Array) -> "Dispersion":
+        """Return the ratio from the totals of `dispersion_sums`."""
+        excess, expected, null_variance = sums
+        return cls(float(1 + excess / expected), float(np.sqrt(null_variance) / expected))
 
-def may_be_overdispersed(marker: Marker) -> bool:
+
+def may_be_overdispersed(marker: Visits) -> bool:
     """Tell whether any visit could vary more than its family allows."""
     family = marker.family
     return isinstance(family, CountFamily) and bool(family.may_be_overdispersed(marker.trials).any())
@@ -138,9 +146,7 @@ def dispersion_ratio(cohort: Cohort, risk_sets: RiskSets, estimate: Estimate) ->
     exposure = Exposure(cohort, risk_sets, estimate.parameters.gamma, estimate.jumps).by_subject
     rule = working_rule(cohort.n_terms, for_mixture=False)
     numbers_per_node = 4 * len(cohort.marker) / cohort.n_subjects + risk_sets.n_time_nodes
-    excess = 0.0
-    expected = 0.0
-    null_variance = 0.0
+    sums = np.zeros(3)
     for block in blocks(cohort.n_subjects, len(rule[1]) * numbers_per_node):
         own = cohort.take(np.arange(block.start, block.stop))
         marker = own.marker
@@ -152,12 +158,23 @@ def dispersion_ratio(cohort: Cohort, risk_sets: RiskSets, estimate: Estimate) ->
         eta_variance = np.einsum("va,vab,vb->v", marker.random, laplace.covariances[marker.subject], marker.random)
         unabsorbed = 1 - visit_weight * eta_variance
 
-        trials = marker.trials[:, None]
-        node_weights = nodes.weights[marker.subject] * family.may_be_overdispersed(trials)
-        variance = trials * family.moments(nodes.eta).variance
-        scaled_excess = family.excess_variance(marker.values[:, None], trials, nodes.eta) / (1 + variance)
-        scaled_variance = variance / (1 + variance)
-        excess += (node_weights * scaled_excess).sum()
-        expected += unabsorbed @ (node_weights * scaled_variance).sum(axis=1)
-        null_variance += 2 * unabsorbed @ (node_weights * scaled_variance**2).sum(axis=1)
-    return Dispersion(float(1 + excess / expected), float(np.sqrt(null_variance) / expected))
+        weights = nodes.weights[marker.subject]
+        sums += dispersion_sums(family, marker.values[:, None], marker.trials[:, None], nodes.eta, weights, unabsorbed)
+    return Dispersion.of(sums)
+
+
+def dispersion_sums(
+    family: CountFamily, values: Array, trials: Array, eta: Array, weights: Array, unabsorbed: Array
+) -> Array:
+    """Return some visits' terms of the two sums in `dispersion_ratio`, and of the first's variance.
+
+    `values` and `trials` are (visits, 1), `eta` and its `weights` are (visits, nodes), and `unabsorbed` is 1 - h.
+    """
+    weights = weights * family.may_be_overdispersed(trials)
+    variance = trials * family.moments(eta).variance
+    scaled_excess = family.excess_variance(values, trials, eta) / (1 + variance)
+    scaled_variance = variance / (1 + variance)
+    excess = (weights * scaled_excess).sum()
+    expected = unabsorbed @ (weights * scaled_variance).sum(axis=1)
+    null_variance = 2 * unabsorbed @ (weights * scaled_variance**2).sum(axis=1)
+    return np.array([excess, expected, null_variance])

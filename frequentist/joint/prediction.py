@@ -7,7 +7,7 @@ import numpy as np
 from frequentist.arrays import Array, Span
 from frequentist.joint.data import Cohort
 from frequentist.joint.effects import ConditionalEffects, Nodes, NormalMixture, Rule
-from frequentist.joint.families import LARGEST_LOG_RATE, Family
+from frequentist.joint.families import LARGEST_LOG_RATE, CanonicalFamily
 from frequentist.joint.parameters import Parameters
 
 
@@ -144,7 +144,7 @@ class Forecast:
         eta += (fixed @ self.parameters.beta)[:, :, None]
         return eta
 
-    def marker_mean(self, family: Family, fixed: Array, random: Array) -> Array:
+    def marker_mean(self, family: CanonicalFamily, fixed: Array, random: Array) -> Array:
         """Return E[B'(X beta + X~ b)], as (subjects, times), for designs of (subjects, times, columns)."""
         return self.average(family.moments(self.predictor_at_nodes(fixed, random)).mean)
 

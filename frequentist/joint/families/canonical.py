@@ -1,51 +1,32 @@
-"""The laws that a marker may follow. All that depends on the law is in its class.
-
-Each is an exponential family with its canonical link (equation 2.1):
+"""The paper's families. Each is an exponential family with its canonical link (equation 2.1):
 
     log f(y | eta) = (y eta - trials B(eta)) / dispersion + C(y, dispersion).
 
-The fit, the posterior, prediction and the simulator read only what `Family` declares.
+The paper's estimators read that form. What `Family` asks for follows from it, with phi the log of the dispersion's root.
 """
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from dataclasses import dataclass
 from types import ModuleType
-from typing import ClassVar, Literal, Protocol, TypeVar
+from typing import ClassVar
 
 import numpy as np
-from scipy.special import expit, gammaln
+from scipy.special import bdtr, expit, ndtr, pdtr
 
 from frequentist.arrays import Array
-
-# The exponential of this is finite.
-LARGEST_EXPONENT = 700.0
-# A search may try wild values. The exponential of this is still finite when it is squared and summed.
-LARGEST_LOG_RATE = 200.0
-
-
-class ArrayOperations(Protocol):
-    """What a log density may use beyond arithmetic, so that it runs on NumPy's arrays and on PyTensor's."""
-
-    @property
-    def xp(self) -> ModuleType:
-        """The module that has ``exp``, ``log``, ``minimum`` and the other names that both libraries share."""
-
-    def softplus(self, x: Array) -> Array:
-        """Return log(1 + exp(x))."""
-
-
-class _NumpyOperations:
-    xp = np
-
-    def softplus(self, x: Array) -> Array:
-        # Several times as fast as np.logaddexp, and much of a binary marker's fit is spent here.
-        values = np.minimum(x, LARGEST_EXPONENT)
-        np.exp(values, out=values)
-        values += 1
-        return np.log(values, out=values)
-
-
-NUMPY: ArrayOperations = _NumpyOperations()
+from frequentist.joint.families.base import (
+    FIRST_LOG_SCALE,
+    LARGEST_EXPONENT,
+    LARGEST_LOG_RATE,
+    NUMPY,
+    Ancillary,
+    AncillaryDerivatives,
+    ArrayOperations,
+    Derivatives,
+    Family,
+    is_count,
+    register,
+)
 
 
 @dataclass(frozen=True)
@@ -56,43 +37,16 @@ class Moments:
     variance: Array
 
 
-@dataclass(frozen=True)
-class Derivatives:
-    """The first derivative of log f in eta, and minus the second. Both have eta's shape."""
-
-    score: Array
-    weight: Array
-
-
-@dataclass(frozen=True)
-class Family(ABC):
-    """A marker's law, given its linear predictor eta. In every method, `y`, `trials` and `eta` broadcast together.
+class CanonicalFamily(Family):
+    """A family of the paper's form.
 
     Attributes
     ----------
-    name
-        What ``family=`` is given.
-    rule
-        The values that `is_valid` allows, in words that follow "must be".
-    takes_trials
-        Whether each value is out of a number of trials that the user gives. If not, `trials` is 1.
-    takes_labels
-        Whether labels, such as "no" and "yes", may stand for 0 and 1.
-    is_standardised
-        Whether the values are centred and scaled before the fit, which only an identity link allows.
     is_logistic
         Whether B(eta) is log(1 + exp(eta)), which a posterior can sum over a grid of effects cheaply.
-    interval_scale
-        The scale on which an interval for the mean is symmetric.
     """
 
-    name: ClassVar[str]
-    rule: ClassVar[str]
-    takes_trials: ClassVar[bool]
-    takes_labels: ClassVar[bool]
-    is_standardised: ClassVar[bool]
     is_logistic: ClassVar[bool]
-    interval_scale: ClassVar[Literal["identity", "log", "probability"]]
 
     @property
     def has_dispersion(self) -> bool:
@@ -109,20 +63,12 @@ class Family(ABC):
         """Return the terms of log f that depend on eta or on the dispersion."""
 
     @abstractmethod
-    def log_constant(self, y: Array, trials: Array) -> Array:
+    def log_constant(self, y: Array, trials: Array, ops: ArrayOperations = NUMPY) -> Array:
         """Return the rest of log f, which depends on the data alone."""
 
     @abstractmethod
     def moments(self, eta: Array) -> Moments:
         """Return B'(eta) and B''(eta)."""
-
-    @abstractmethod
-    def link(self, mean: float) -> float:
-        """Return the eta at which one trial has this mean."""
-
-    @abstractmethod
-    def is_valid(self, y: Array, trials: Array) -> Array:
-        """Mark the values that the law can take."""
 
     @abstractmethod
     def draw(self, rng: np.random.Generator, trials: Array, eta: Array, dispersion: float) -> Array:
@@ -144,8 +90,26 @@ class Family(ABC):
         moments = self.moments(eta)
         return (y - trials * moments.mean) / np.sqrt(trials * moments.variance)
 
+    def _dispersion(self, xp: ModuleType, phi: Array) -> float:
+        return xp.exp(2 * phi[0]) if self.has_dispersion else 1.0
 
-class DispersionFamily(Family):
+    def log_density(self, ops: ArrayOperations, y: Array, trials: Array, eta: Array, phi: Array) -> Array:
+        return self.log_kernel(ops, y, trials, eta, self._dispersion(ops.xp, phi)) + self.log_constant(y, trials, ops)
+
+    def eta_derivatives(self, y: Array, trials: Array, eta: Array, phi: Array) -> Derivatives:
+        return self.derivatives(y, trials, eta, self._dispersion(np, phi))
+
+    def mean(self, eta: Array, phi: Array) -> Array:
+        return self.moments(eta).mean
+
+    def spread(self, eta: Array, phi: Array) -> Array:
+        return np.sqrt(self._dispersion(np, phi) * self.moments(eta).variance)
+
+    def sample(self, rng: np.random.Generator, trials: Array, eta: Array, phi: Array) -> Array:
+        return self.draw(rng, trials, eta, self._dispersion(np, phi))
+
+
+class DispersionFamily(CanonicalFamily):
     """A family whose dispersion is estimated."""
 
     @abstractmethod
@@ -157,7 +121,7 @@ class DispersionFamily(Family):
         """Return one visit's expected information about the dispersion."""
 
 
-class CountFamily(Family):
+class CountFamily(CanonicalFamily):
     """A family of counts whose mean fixes their variance, so that data can vary more than it allows."""
 
     @abstractmethod
@@ -179,23 +143,8 @@ class CountFamily(Family):
         return residual**2 - trials * moments.variance - self.variance_slope(moments.mean) * residual
 
 
-FAMILIES: dict[str, Family] = {}
-
-FamilyClass = TypeVar("FamilyClass", bound=type[Family])
-
-
-def register(family: FamilyClass) -> FamilyClass:
-    """Make a family available under its name."""
-    FAMILIES[family.name] = family()
-    return family
-
-
-def _is_count(y: Array) -> Array:
-    return (y >= 0) & (y % 1 == 0)
-
-
 @register
-class Bernoulli(Family):
+class Bernoulli(CanonicalFamily):
     """Zero or one, with the logit link: B(eta) = log(1 + exp(eta)) (section 3.2.1).
 
     The formulas allow for trials, so that they serve `Binomial` too.
@@ -212,8 +161,8 @@ class Bernoulli(Family):
     def log_kernel(self, ops: ArrayOperations, y: Array, trials: Array, eta: Array, dispersion: float) -> Array:
         return y * eta - trials * ops.softplus(eta)
 
-    def log_constant(self, y: Array, trials: Array) -> Array:
-        return gammaln(trials + 1) - gammaln(y + 1) - gammaln(trials - y + 1)
+    def log_constant(self, y: Array, trials: Array, ops: ArrayOperations = NUMPY) -> Array:
+        return ops.log_gamma(trials + 1) - ops.log_gamma(y + 1) - ops.log_gamma(trials - y + 1)
 
     def moments(self, eta: Array) -> Moments:
         odds = np.exp(np.minimum(eta, LARGEST_EXPONENT))
@@ -225,10 +174,13 @@ class Bernoulli(Family):
         return float(np.log(mean / (1 - mean)))
 
     def is_valid(self, y: Array, trials: Array) -> Array:
-        return _is_count(y) & (y <= trials)
+        return is_count(y) & (y <= trials)
 
     def draw(self, rng: np.random.Generator, trials: Array, eta: Array, dispersion: float) -> Array:
         return rng.binomial(trials.astype(int), expit(eta))
+
+    def cdf(self, y: Array, trials: Array, eta: Array, phi: Array) -> Array:
+        return bdtr(np.minimum(y, trials), trials.astype(int), expit(eta))
 
 
 @register
@@ -262,8 +214,8 @@ class Poisson(CountFamily):
     def log_kernel(self, ops: ArrayOperations, y: Array, trials: Array, eta: Array, dispersion: float) -> Array:
         return y * eta - ops.xp.exp(ops.xp.minimum(eta, LARGEST_LOG_RATE))
 
-    def log_constant(self, y: Array, trials: Array) -> Array:
-        return -gammaln(y + 1)
+    def log_constant(self, y: Array, trials: Array, ops: ArrayOperations = NUMPY) -> Array:
+        return -ops.log_gamma(y + 1)
 
     def moments(self, eta: Array) -> Moments:
         mean = np.exp(np.minimum(eta, LARGEST_LOG_RATE))
@@ -273,10 +225,13 @@ class Poisson(CountFamily):
         return float(np.log(mean))
 
     def is_valid(self, y: Array, trials: Array) -> Array:
-        return _is_count(y)
+        return is_count(y)
 
     def draw(self, rng: np.random.Generator, trials: Array, eta: Array, dispersion: float) -> Array:
         return rng.poisson(np.exp(eta))
+
+    def cdf(self, y: Array, trials: Array, eta: Array, phi: Array) -> Array:
+        return pdtr(y, self.mean(eta, phi))
 
     def may_be_overdispersed(self, trials: Array) -> Array:
         return np.ones(trials.shape, bool)
@@ -300,8 +255,8 @@ class Normal(DispersionFamily):
     def log_kernel(self, ops: ArrayOperations, y: Array, trials: Array, eta: Array, dispersion: float) -> Array:
         return (y - eta) ** 2 / (-2 * dispersion) - ops.xp.log(dispersion) / 2
 
-    def log_constant(self, y: Array, trials: Array) -> Array:
-        return np.full(y.shape, -np.log(2 * np.pi) / 2)
+    def log_constant(self, y: Array, trials: Array, ops: ArrayOperations = NUMPY) -> Array:
+        return ops.xp.full_like(y, -np.log(2 * np.pi) / 2, dtype="float64")
 
     def moments(self, eta: Array) -> Moments:
         return Moments(eta, np.ones(eta.shape))
@@ -320,3 +275,19 @@ class Normal(DispersionFamily):
 
     def dispersion_information(self, dispersion: float) -> float:
         return 1 / (2 * dispersion**2)
+
+    @property
+    def ancillary(self) -> tuple[Ancillary, ...]:
+        return (Ancillary("sd(residual)", "scale"),)
+
+    def first_phi(self, y: Array) -> Array:
+        return np.array([FIRST_LOG_SCALE])
+
+    def phi_derivatives(self, y: Array, eta: Array, phi: Array, weights: Array) -> AncillaryDerivatives:
+        residual = y - eta
+        eta_score = residual * np.exp(-2 * phi[0])
+        z_squared = residual * eta_score
+        return AncillaryDerivatives([z_squared - 1], [2 * eta_score], np.array([[2 * np.vdot(weights, z_squared)]]))
+
+    def cdf(self, y: Array, trials: Array, eta: Array, phi: Array) -> Array:
+        return ndtr((y - eta) * np.exp(-phi[0]))

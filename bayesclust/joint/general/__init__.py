@@ -1,0 +1,1 @@
+"""Joint models beyond the paper's: several markers, trajectories in the hazard, causes, late entry and more families."""

@@ -1,0 +1,84 @@
+"""The ways in which a hazard may depend on a marker. Each is a linear function of the marker's trajectory."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from bayesclust.joint.general.trajectories import Trajectory
+from frequentist.arrays import Array
+
+# A slope is a central difference, over this share of the follow-up each way.
+DIFFERENCE_STEP = 1e-6
+
+
+@dataclass(frozen=True)
+class Association(ABC):
+    """What the hazard takes from one `marker`, given by its number.
+
+    Attributes
+    ----------
+    keeps_level
+        Whether adding a constant to the trajectory adds the same to this.
+    time_power
+        Its unit is the marker's, times the unit of time to this power.
+    """
+
+    keeps_level: ClassVar[bool]
+    time_power: ClassVar[int] = 0
+
+    marker: int
+
+    @abstractmethod
+    def design(self, trajectory: Trajectory, rows: Array, times: Array) -> Array:
+        """Return what multiplies the marker's beta and then its effects: (points, fixed + effects)."""
+
+
+class Value(Association):
+    """m(t), the marker's linear predictor without any offset."""
+
+    keeps_level = True
+
+    def design(self, trajectory: Trajectory, rows: Array, times: Array) -> Array:
+        return trajectory.at(rows, times)
+
+
+class Slope(Association):
+    """m'(t)."""
+
+    keeps_level = False
+    time_power = -1
+
+    def design(self, trajectory: Trajectory, rows: Array, times: Array) -> Array:
+        step = DIFFERENCE_STEP * trajectory.span
+        earlier = np.maximum(times - step, 0.0)
+        later = times + step
+        return (trajectory.at(rows, later) - trajectory.at(rows, earlier)) / (later - earlier)[:, None]
+
+
+class Area(Association):
+    """The integral of m from 0 to t, divided by t, as in JMbayes2: the marker's mean so far."""
+
+    keeps_level = True
+
+    def design(self, trajectory: Trajectory, rows: Array, times: Array) -> Array:
+        after_zero = np.maximum(times, DIFFERENCE_STEP * trajectory.span)
+        return trajectory.integral(rows, after_zero) / after_zero[:, None]
+
+
+@dataclass(frozen=True)
+class SharedEffect(Association):
+    """z_a(t) b_a, the paper's association: what the marker's random term numbered `effect` adds to its trajectory."""
+
+    keeps_level = False
+
+    effect: int
+
+    def design(self, trajectory: Trajectory, rows: Array, times: Array) -> Array:
+        designs = trajectory.at(rows, times)
+        is_own = np.arange(designs.shape[1]) == len(trajectory.marker.fixed.names) + self.effect
+        return designs * is_own
+
+
+BY_FUNCTION = {"value": Value, "slope": Slope, "area": Area}

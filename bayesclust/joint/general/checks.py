@@ -1,0 +1,218 @@
+"""The checks that are made with a general joint fit, and the wording of their warnings."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from bayesclust._problems import BiasWarning, ConvergenceWarning, FitWarning, listing
+from bayesclust._types import Json
+from bayesclust.joint.checks import dispersion_check
+from bayesclust.joint.estimate_checks import identified_variances, interpolation_check, separation_check
+from bayesclust.joint.general import estimates
+from bayesclust.joint.general.encoding import GeneralEncoding
+from bayesclust.results.checks import Check
+from bayesclust.results.quantity import Draws, Quantity, visible
+from frequentist.arrays import Array
+from frequentist.joint.diagnostics import may_be_overdispersed
+from frequentist.joint.general import diagnostics
+from frequentist.joint.general.em import Maximum, Search
+from frequentist.joint.general.jumps import Ties
+
+# A coefficient is infinite if the last step moves it by this share of what it moves the one that runs fastest.
+RUNAWAY_SHARE = 0.1
+# An effect may not exist if its sd is within this many standard errors of zero.
+LEAST_SD_DISTANCE = 1.0
+# With an eigenvalue under this, a correlation matrix is singular for every purpose.
+LEAST_EIGENVALUE = 1e-4
+# A 95% interval covers 93% once its centre is off by this many standard errors.
+TIES_BIAS_LIMIT = 0.4
+# With fewer at risk at an event, one jump of the baseline can be most of the cumulative hazard.
+LEAST_AT_RISK = 5
+
+
+@dataclass(frozen=True)
+class Findings:
+    """What a fit's checks found.
+
+    Attributes
+    ----------
+    separated, on_boundary
+        The keys of the coefficients that are infinite, and of the other terms that can have no standard error.
+    """
+
+    warnings: tuple[FitWarning, ...]
+    checks: list[Check]
+    separated: list[dict[str, Json]]
+    on_boundary: list[dict[str, Json]]
+
+
+def examine(encoding: GeneralEncoding, maximum: Maximum, draws: Draws, ties: Ties) -> Findings:
+    """Check a fit, whose delta method has these `draws`. One that did not converge gets only the checks of its data."""
+    search = maximum.search
+    checks = [
+        identified_variances(marker.visits, marker.name if len(encoding.markers) > 1 else None)
+        for marker in encoding.markers
+        if not may_be_overdispersed(marker.visits)
+    ]
+    if encoding.cohort.entry.any():
+        checks.append(_early_risk_sets(encoding))
+    if not search.converged:
+        message = (
+            f"The fit did not converge in {search.iterations} steps. Try more nodes=, fewer random terms or"
+            " associations, or sample()."
+        )
+        return Findings((ConvergenceWarning(message),), checks, [], [])
+
+    separated = _infinite_coefficients(encoding, search, draws)
+    sds, unsure_correlations = _effects_check(encoding, draws)
+    held_warnings, held = _held_ancillary(encoding, search)
+    checks += [separation_check(separated), sds, *dispersion_checks(encoding, search)]
+    if not search.likelihood.exposure.basis.is_exact:
+        checks.append(interpolation_check(maximum.time_error))
+    if ties == "breslow" and (encoding.jumps.events > 1).any():
+        checks.append(_ties_check(encoding, search, draws))
+    return Findings((*_numerical_warnings(maximum), *held_warnings), checks, separated, unsure_correlations + held)
+
+
+def _as_json(keys: pd.DataFrame) -> list[dict[str, Json]]:
+    shown = visible(keys).astype(object)
+    return [
+        {str(name): None if pd.isna(value) else value for name, value in row.items()} for _, row in shown.iterrows()
+    ]
+
+
+def _in_words(keys: pd.Series) -> str:
+    """Name a row of the summary."""
+    within = [str(keys[name]) for name in ("marker", "cause") if not pd.isna(keys.get(name))]
+    return f"{keys['term']} ({', '.join(within)})" if within else str(keys["term"])
+
+
+def _numerical_warnings(maximum: Maximum) -> list[FitWarning]:
+    search = maximum.search
+    if not search.at.information.is_definite(search.step.is_free):
+        message = (
+            "Louis's information is not positive definite, so the standard errors are unreliable. Use bootstrap()."
+        )
+    elif maximum.node_error > maximum.node_tolerance:
+        message = (
+            f"{search.likelihood.rule.size} quadrature nodes may be too few: changing them moves the estimates by"
+            f" {maximum.node_error:.2g} standard errors. Raise nodes=, or use sample()."
+        )
+    else:
+        return []
+    return [ConvergenceWarning(message)]
+
+
+def _stepped(encoding: GeneralEncoding, draws: Draws, step: Array) -> Quantity:
+    """Return the coefficients at the estimate, and then after a `step` in theta."""
+    theta = draws["theta"][0]
+    return estimates.coefficients(encoding, Draws({"theta": np.array([theta, theta + step])}, "bootstrap"))
+
+
+def _infinite_coefficients(encoding: GeneralEncoding, search: Search, draws: Draws) -> list[dict[str, Json]]:
+    """Name the user's coefficients that make up a last step which gains nothing, and yet is long."""
+    if not search.running_away.any():
+        return []
+    stepped = _stepped(encoding, draws, search.running_away)
+    markers = [marker.coding for marker in encoding.markers]
+    n_causes = encoding.cohort.n_causes
+    # How far a coefficient of 1 moves its standardised linear predictor.
+    reach = [
+        *(np.sqrt((marker.fixed.values**2).mean(axis=0)) / marker.unit for marker in markers),
+        np.tile(encoding.hazard.design.values.std(axis=0), n_causes),
+        np.tile(1 / encoding.association.alpha_unit, n_causes),
+    ]
+    moved = np.abs(np.diff(stepped.values, axis=0)[0]) * np.concatenate(reach)
+    return _as_json(stepped.keys[moved > RUNAWAY_SHARE * moved.max()])
+
+
+def _effects_check(encoding: GeneralEncoding, draws: Draws) -> tuple[Check, list[dict[str, Json]]]:
+    """Look for effects that may not exist, or that others determine. Return also the correlations with no errors."""
+    sds = estimates.effect_sds(encoding, draws)
+    distances = sds.centre() / sds.se()
+    is_absent = distances < LEAST_SD_DISTANCE
+    root = estimates.parameters_of(encoding, draws.point()).root[0, ~is_absent]
+    directions = root / np.linalg.norm(root, axis=1, keepdims=True)
+    is_singular = np.linalg.eigvalsh(directions @ directions.T).min(initial=1.0) < LEAST_EIGENVALUE
+
+    sentences = []
+    if is_absent.any():
+        named = listing([_in_words(keys) for _, keys in sds.keys[is_absent].iterrows()])
+        sentences.append(
+            f"{named} may be zero, and then an association that rests on that effect is not identified, and its"
+            " interval is not to be trusted."
+        )
+    if is_singular:
+        sentences.append(
+            "The random effects' correlations are singular: one effect is a combination of the others. The"
+            " correlations have no errors, and associations with both may not be identified."
+        )
+    warning = None
+    if sentences:
+        warning = ConvergenceWarning(f"{' '.join(sentences)} Remove a random term, write it with ||, or use sample().")
+
+    first, second = estimates.correlated_pairs(encoding)
+    unsure = estimates.correlation_keys(encoding)[is_absent[first] | is_absent[second] | is_singular]
+    least = 0.0 if is_singular else float(distances.min())
+    measure = "least z of an effect's sd against zero; 0 if the correlations are singular"
+    return Check("identified effects", measure, least, LEAST_SD_DISTANCE, warning), _as_json(unsure)
+
+
+def _held_ancillary(encoding: GeneralEncoding, search: Search) -> tuple[list[FitWarning], list[dict[str, Json]]]:
+    """Warn of each family that has become a simpler one, and return the keys of the parameters at their bounds."""
+    is_held = ~search.step.is_free[encoding.cohort.layout.phi]
+    described = [(marker, own) for marker in encoding.markers for own in marker.coding.family.ancillary]
+    warnings: list[FitWarning] = [
+        ConvergenceWarning(f"The estimate of {own.term!r} for {marker.name!r} is infinite. {own.remedy}")
+        for (marker, own), held in zip(described, is_held)
+        if held
+    ]
+    return warnings, _as_json(estimates.ancillary_keys(encoding)[is_held])
+
+
+def dispersion_checks(encoding: GeneralEncoding, search: Search) -> list[Check]:
+    """Return a check for each marker of counts whose family fixes their variance."""
+    return [
+        dispersion_check(dispersion, encoding.markers[number].name, encoding.markers[number].coding.family)
+        for number, dispersion in diagnostics.dispersions(search).items()
+    ]
+
+
+def _ties_check(encoding: GeneralEncoding, search: Search, draws: Draws) -> Check:
+    """Judge Breslow's form by its distance from Efron's."""
+    stepped = _stepped(encoding, draws, diagnostics.step_to_efron(search))
+    distances = np.abs(np.diff(stepped.values, axis=0)[0]) / estimates.coefficients(encoding, draws).se()
+    worst = int(np.nan_to_num(distances).argmax())
+    warning = None
+    if distances[worst] > TIES_BIAS_LIMIT:
+        jumps = encoding.jumps
+        warning = BiasWarning(
+            f"Tied times shrink the hazard's coefficients and the associations, by about {distances[worst]:.1f} standard"
+            f" errors for {_in_words(stepped.keys.iloc[worst])}: {jumps.events.sum():.0f} events fall on"
+            f" {len(jumps.event_times)} times. Use fit(ties='efron'), or finer times, such as days."
+        )
+    return Check(
+        "ties", "the largest bias from tied times, in standard errors", distances[worst], TIES_BIAS_LIMIT, warning
+    )
+
+
+def _early_risk_sets(encoding: GeneralEncoding) -> Check:
+    """Look for events at which few have entered yet, though many do later."""
+    outcome = encoding.outcome
+    times = encoding.jumps.event_times
+    n_entered = np.searchsorted(np.sort(outcome.start), times, side="left")
+    at_risk = n_entered - np.searchsorted(np.sort(outcome.time), times, side="left")
+    is_early = n_entered < len(outcome) / 2
+    least = int(at_risk[is_early].min(initial=len(outcome)))
+    warning = None
+    if least < LEAST_AT_RISK:
+        last = times[is_early & (at_risk < LEAST_AT_RISK)].max()
+        warning = BiasWarning(
+            f"As few as {least} subjects are at risk at events up to time {last:g}, when most have yet to enter. The"
+            " baseline hazard is unstable there, and so is any risk from an earlier landmark. Start follow-up after"
+            " that time, or use sample()."
+        )
+    return Check(
+        "early risk sets", "fewest at risk at an event, before half have entered", least, LEAST_AT_RISK, warning
+    )

@@ -1,0 +1,225 @@
+"""A general joint model's data as arrays, with the maps back to the user's units."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from bayesclust._problems import DataWarning, FitWarning, listing
+from bayesclust.data.choices import Choices
+from bayesclust.data.design import Design
+from bayesclust.data.encoding import Encoding, hash_by_group
+from bayesclust.data.limits import check_limit
+from bayesclust.data.strata import Strata
+from bayesclust.data.whitening import whiten
+from bayesclust.joint.encoded_marker import EncodedMarker, encode_marker, visits_in_another_unit
+from bayesclust.joint.follow_up import is_first_row
+from bayesclust.joint.general.association_coding import AssociationCoding
+from bayesclust.joint.general.carried import with_carried
+from bayesclust.joint.hazard_coding import HazardCoding
+from bayesclust.joint.specification import JointSpecification
+from frequentist.arrays import Array, within_clusters
+from frequentist.joint.general.cohort import Cohort
+from frequentist.joint.general.jumps import Jumps
+from frequentist.outcome import Outcome
+
+# The name, among a model's choices, of its markers'. The paper's model has none such.
+MARKERS = "markers"
+EFFECTS_LIMIT = "random effects in a joint model"
+# The associations are told apart at so many event times, with coefficients and effects that are drawn at random.
+PROBED_TIMES = 5
+# A slope is a numerical derivative, so it varies by rounding where it is constant: by this many times a plain column.
+SLOPE_ROUNDING = 1e5
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class GeneralEncoding(Encoding):
+    """A general joint model's data. The base class's `outcome` and `table` have a row for each subject.
+
+    Attributes
+    ----------
+    markers, hazard, association
+        The maps between the user's columns and units, and those of the cohort.
+    cohort
+        What the estimators and the counterpart read.
+    """
+
+    markers: Sequence[EncodedMarker]
+    hazard: HazardCoding
+    association: AssociationCoding
+    cohort: Cohort
+
+    def facts(self) -> dict[str, str]:
+        """Return the lines that describe the model above a table."""
+        return super().facts() | {"Family": self.source.options["family"]}
+
+    def unit_outcomes(self) -> Array:
+        """Return a hash of each subject's follow-up and measurements."""
+        outcome = self.outcome
+        hashes = hash_by_group([outcome.start, outcome.time, outcome.cause], self.unit_of_row, len(outcome))
+        for marker in self.markers:
+            hashes += marker.hashes
+        return hashes
+
+    @property
+    def subject_index(self) -> pd.Index:
+        """The subjects' ids, in the cohort's order."""
+        return pd.Index(self.unit_labels, name=self.markers[0].formulas.id)
+
+    @property
+    def marker_keys(self) -> Sequence[str | None]:
+        """Each marker's key in a table. A model of one marker has no such column, so its key is None."""
+        return [marker.name for marker in self.markers] if len(self.markers) > 1 else [None]
+
+    @property
+    def effect_unit(self) -> Array:
+        """The size, in the user's units, of a standardised 1 in each random effect of each marker: (effects,)."""
+        return np.concatenate([marker.coding.effect_unit for marker in self.markers])
+
+    @property
+    def log_jacobian(self) -> Array:
+        """What each subject's log-likelihood in standardised units exceeds that in the user's by: (subjects,)."""
+        return np.sum([marker.log_jacobian for marker in self.markers], axis=0)
+
+    @cached_property
+    def jumps(self) -> Jumps:
+        """Where a fit's baselines step. Efron's steps at one time are reported as one."""
+        return Jumps(self.cohort)
+
+    def last_followed(self, stratum: int) -> float:
+        """Return the time at which a stratum's follow-up ends."""
+        return float(self.cohort.outcome.time[self.cohort.stratum == stratum].max())
+
+
+def marker_design_name(name: str) -> str:
+    """Return the name under which a marker's fixed design is among the encoding's."""
+    return f"longitudinal {name}"
+
+
+def encode(specification: JointSpecification, choices: Choices) -> GeneralEncoding:
+    """Check the data, standardise them, and sort them by subject and time."""
+    formulas = specification.formulas
+    tables = specification.tables
+    labels = np.array(tables.labels, dtype=object)
+    follow_up = specification.follow_up
+
+    of_markers = choices.within(MARKERS)
+    markers = [
+        encode_marker(specification, number, of_markers.within(own.marker_name), EFFECTS_LIMIT)
+        for number, own in enumerate(formulas)
+    ]
+    n_effects = [len(marker.coding.random.names) for marker in markers]
+    check_limit(EFFECTS_LIMIT, sum(n_effects), "Keep fewer random terms, or fewer markers.")
+    visits = tuple(marker.visits for marker in markers)
+
+    survival = formulas[0].survival
+    covariates = Design(survival, tables.follow_up, choices.within("survival"), intercept="absorbed")
+    strata = Strata.choose(survival.strata, tables.follow_up, choices)
+    stratum = strata.of(tables.follow_up)
+    hazard = HazardCoding.choose(covariates, strata, stratum, choices)
+    codings = [marker.coding for marker in markers]
+    association = AssociationCoding.choose(specification, codings, visits, choices.within("association"))
+
+    outcome = from_the_origin(follow_up.outcome)
+    rows = tables.follow_up.take(follow_up.order)
+    for own, table, names in zip(formulas, tables.visits, association.covariates):
+        rows = with_carried(rows, outcome, own, table, names or [], labels)
+    cohort = Cohort(
+        markers=visits,
+        outcome=outcome,
+        entry=follow_up.entry,
+        sign=np.ones(len(labels)),
+        covariates=hazard.standardise(covariates.values[follow_up.order]),
+        offset=np.zeros(len(rows)) if covariates.offset is None else covariates.offset[follow_up.order],
+        stratum=stratum[follow_up.order],
+        source_row=np.arange(len(rows)),
+        associations=association.on_rows(rows, outcome),
+        is_correlated=np.repeat([own.is_correlated for own in formulas], n_effects),
+        n_causes=outcome.n_causes,
+        n_strata=len(strata),
+    )
+    _refuse_collinear_associations(cohort, [*covariates.names, *association.names])
+
+    causes = specification.outcome_options.cause_names
+    designs = {marker_design_name(marker.name): marker.coding.fixed for marker in markers} | {"survival": covariates}
+    if association.multipliers is not None:
+        designs["association"] = association.multipliers
+    every_time = np.concatenate([marker.times for marker in markers])
+    return GeneralEncoding(
+        source=specification.source,
+        choices=choices,
+        outcome=replace(follow_up.endings, entry=follow_up.entry if follow_up.entry.any() else None),
+        table=tables.follow_up.take(follow_up.last_rows),
+        time_name=survival.time_name,
+        designs=designs,
+        counts=_counts(cohort, markers),
+        unit_labels=tables.labels,
+        doubts=(
+            *_baselines_without_events(cohort, strata, causes),
+            *visits_in_another_unit(formulas[0], every_time, outcome),
+        ),
+        causes=causes,
+        markers=markers,
+        hazard=hazard,
+        association=association,
+        cohort=cohort,
+    )
+
+
+def from_the_origin(outcome: Outcome) -> Outcome:
+    """Return sorted rows of follow-up, with each subject's first carried back to time 0."""
+    subject = np.arange(len(outcome)) if outcome.subject is None else outcome.subject
+    return replace(outcome, entry=np.where(is_first_row(subject), 0.0, outcome.start), subject=subject)
+
+
+def _refuse_collinear_associations(cohort: Cohort, names: list[str]) -> None:
+    """Refuse an association that the baseline, the covariates or the other associations would absorb."""
+    if not len(cohort.associations):
+        return
+    layout = cohort.layout
+    shares = np.linspace(0.1, 0.9, PROBED_TIMES)
+    times = np.quantile(np.unique(cohort.outcome.event_times), shares)
+    rows = np.tile(np.arange(len(cohort.outcome)), PROBED_TIMES)
+    probe = np.repeat(np.arange(PROBED_TIMES), len(cohort.outcome))
+
+    rng = np.random.default_rng(0)
+    beta = rng.standard_normal(layout.beta.stop)
+    effects = rng.standard_normal((cohort.n_subjects, layout.n_effects))[cohort.row_subject[rows]]
+    columns = [cohort.covariates[rows]]
+    for design in cohort.associations.designs(rows, times[probe]):
+        spans = layout.markers[design.marker]
+        random_part = (design.random * effects[:, spans.effects]).sum(axis=1)
+        columns.append(design.constant + design.fixed @ beta[spans.beta] + random_part)
+    values = np.column_stack(columns)
+    whiten(
+        within_clusters(values, probe * cohort.n_strata + cohort.stratum[rows]),
+        names,
+        where=" among those at risk at one time",
+        remedy="Remove a term of the hazard, or give the marker a random term that makes it differ, such as a slope.",
+        size=SLOPE_ROUNDING * np.sqrt((values**2).mean(axis=0)),
+    )
+
+
+def _counts(cohort: Cohort, markers: Sequence[EncodedMarker]) -> dict[str, int]:
+    counts = {"subjects": cohort.n_subjects}
+    for marker in markers:
+        counts["visits" if len(markers) == 1 else f"values of {marker.name}"] = len(marker.visits)
+    counts["events"] = int(cohort.outcome.event.sum())
+    n_unseen = cohort.n_subjects - len(np.unique(np.concatenate([visits.subject for visits in cohort.markers])))
+    if n_unseen:
+        counts["subjects with no visit"] = n_unseen
+    return counts
+
+
+def _baselines_without_events(cohort: Cohort, strata: Strata, causes: Sequence[object]) -> list[FitWarning]:
+    doubts: list[FitWarning] = []
+    for number, cause in enumerate(causes or [None], start=1):
+        eventless = np.setdiff1d(cohort.stratum, cohort.stratum[cohort.outcome.cause == number])
+        if len(eventless):
+            named = listing([strata.labels[stratum] for stratum in eventless])
+            kind = "" if cause is None else f" of {cause!r}"
+            message = f"Stratum {named} has no events{kind}. It is kept, and a fit gives it a baseline hazard of zero."
+            doubts.append(DataWarning(message))
+    return doubts

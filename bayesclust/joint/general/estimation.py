@@ -1,0 +1,102 @@
+"""Fitting the encoded data by maximum likelihood, or a resample of them."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from bayesclust._parallel import one_thread
+from bayesclust.joint.estimation import (
+    LOG_OF_ZERO,
+    RUNAWAY_DISTANCE,
+    FailedRefitError,
+    baseline_knots_among,
+)
+from bayesclust.joint.general.checks import examine
+from bayesclust.joint.general.encoding import GeneralEncoding
+from bayesclust.results.checks import Check
+from bayesclust.results.state import State
+from frequentist.arrays import Array
+from frequentist.joint.general import em
+from frequentist.joint.general.jumps import Jumps, Ties
+from frequentist.joint.refinement import HARMFUL_TIME_ERROR
+
+
+def fit_state(encoding: GeneralEncoding, ties: Ties, nodes: int | None) -> tuple[State, list[Check]]:
+    """Fit, with Louis's errors, and return the checks that were made. `nodes` is a rule's size, or None to choose it."""
+    cohort = encoding.cohort
+    is_large = cohort.n_subjects >= em.LARGE_COHORT
+    knots = baseline_knots_among(
+        encoding.jumps.by_baseline, is_large=is_large, n_baselines=cohort.n_causes * cohort.n_strata
+    )
+    with one_thread():
+        maximum = em.maximum_likelihood(cohort, ties, nodes)
+        search = maximum.search
+        estimate = search.at.estimate
+        jumps = search.likelihood.exposure.jumps
+        levels = np.log(jumps.cumulative(estimate.sizes))[jumps.last_of_each_time]
+        gradients = _level_gradients(jumps, estimate.sizes, jumps.last_of_each_time[knots])
+        state = State(
+            kind="fit",
+            method="em",
+            options={"nodes": nodes, "ties": ties},
+            parameters={"theta": estimate.theta, "levels": levels[knots]},
+            uncertainty=search.at.information.covariance(search.step.is_free, gradients),
+            extras={"knots": knots, "levels": levels},
+        )
+        findings = examine(encoding, maximum, state.draws(), ties)
+
+    facts = {
+        "converged": search.converged and not findings.separated,
+        "iterations": search.iterations,
+        "nodes": search.likelihood.rule.size,
+        "log_likelihood": _log_likelihood_in_user_units(encoding, search),
+        "separated": findings.separated,
+        "on_boundary": findings.on_boundary,
+    }
+    return replace(state, facts=facts, warnings=findings.warnings), findings.checks
+
+
+def _level_gradients(jumps: Jumps, sizes: Array, knots: Array) -> Array:
+    """Return the derivatives, in the log jumps, of the log cumulative hazard at each knot: (jumps, knots)."""
+    is_included = (jumps.baseline[:, None] == jumps.baseline[knots]) & (np.arange(len(jumps))[:, None] <= knots)
+    return is_included * sizes[:, None] / jumps.cumulative(sizes)[knots]
+
+
+def _log_likelihood_in_user_units(encoding: GeneralEncoding, search: em.Search) -> float:
+    return float(search.at.log_likelihood - encoding.log_jacobian.sum())
+
+
+def null_log_likelihood(encoding: GeneralEncoding, state: State) -> float:
+    """Return the maximum with no association, on the rule of the fit in `state`; NaN if it is not reached."""
+    with one_thread():
+        search, _ = em.refit(encoding.cohort.without_associations(), state.options["ties"], state.facts["nodes"])
+    return _log_likelihood_in_user_units(encoding, search) if search.converged else np.nan
+
+
+def refit_resample(encoding: GeneralEncoding, state: State, rng: np.random.Generator) -> Array:
+    """Draw subjects with replacement, and fit them as `state` was fitted. Return its parameters, end to end."""
+    n_subjects = encoding.cohort.n_subjects
+    cohort = encoding.cohort.take(rng.integers(n_subjects, size=n_subjects))
+    has_every_cause = np.bincount(cohort.outcome.cause, minlength=cohort.n_causes + 1)[1:].all()
+    if not has_every_cause or any(visits.is_constant for visits in cohort.markers):
+        raise FailedRefitError("no events, or one outcome")
+
+    original = state.parameters["theta"]
+    search, time_error = em.refit(cohort, state.options["ties"], state.facts["nodes"], original)
+    if time_error > HARMFUL_TIME_ERROR:
+        raise FailedRefitError("a hazard too steep in time")
+    if not search.converged:
+        raise FailedRefitError("did not converge")
+    estimate = search.at.estimate
+    moved = np.abs(estimate.theta - original)[: cohort.layout.alpha.stop].max(initial=0.0)
+    if moved > RUNAWAY_DISTANCE or (search.running_away.any() and not state.facts["separated"]):
+        raise FailedRefitError("a coefficient running to infinity")
+
+    # The resample may have no jump of its own at the original fit's knots.
+    knots = state.extras["knots"]
+    jumps = search.likelihood.exposure.jumps
+    baseline = encoding.jumps.baseline[knots]
+    last_jump = jumps.passed(baseline, encoding.jumps.times[knots]) - 1
+    has_jumped = (last_jump >= 0) & (jumps.baseline[last_jump] == baseline)
+    levels = np.where(has_jumped, np.log(jumps.cumulative(estimate.sizes))[last_jump], LOG_OF_ZERO)
+    return np.append(estimate.theta, levels)

@@ -1,0 +1,75 @@
+"""The results of a joint model beyond the paper's."""
+
+import numpy as np
+
+from bayesclust._types import Numbers
+from bayesclust.joint.estimation import FailedRefitError
+from bayesclust.joint.general import estimates, estimation
+from bayesclust.joint.general.encoding import GeneralEncoding
+from bayesclust.results import hypotheses
+from bayesclust.results.fit import Fit, Replicate
+from bayesclust.results.intervals import rows_with
+from bayesclust.results.model_result import ModelResult
+from bayesclust.results.quantity import Quantity
+from frequentist.joint.general.rules import MOST_EFFECTS_FOR_PRODUCTS
+
+
+class GeneralResult(ModelResult[GeneralEncoding]):
+    """What a fit and a posterior of a general joint model share."""
+
+    @property
+    def _has_effects(self) -> bool:
+        return True
+
+    def _effect_axis(self) -> str:
+        return "estimate"
+
+    def _coefficients(self, times: Numbers | None = None) -> Quantity:
+        found = estimates.coefficients(self._encoding, self._draws, with_associations=self._has_effects)
+        return self._without_errors_where_separated(found)
+
+    def _variances(self, times: Numbers | None = None) -> list[Quantity]:
+        ancillary = estimates.ancillary(self._encoding, self._draws)
+        is_threshold = (ancillary.keys["part"] == "longitudinal").to_numpy()
+        parts = [ancillary.select(is_threshold)]
+        if self._has_effects:
+            parts.append(estimates.effect_sds(self._encoding, self._draws))
+            parts.append(estimates.effect_correlations(self._encoding, self._draws))
+        parts.append(ancillary.select(~is_threshold))
+        return [self._without_errors_on_boundary(part) for part in parts]
+
+    def _without_errors_on_boundary(self, terms: Quantity) -> Quantity:
+        """Return a plain fit's terms with no errors for those at the edge of their range. A bootstrap's are sound."""
+        is_on_boundary = np.zeros(len(terms), bool)
+        if self._state.kind == "fit":
+            for keys in self._state.facts["on_boundary"]:
+                is_on_boundary |= rows_with(terms.keys, keys)
+        return terms.without_errors(is_on_boundary)
+
+
+class GeneralFit(GeneralResult, Fit[GeneralEncoding]):
+    """A maximum likelihood fit of a general joint model. Its cumulative baseline hazards are step functions."""
+
+    def _estimand(self) -> str:
+        return "conditional"
+
+    def _run_facts(self) -> dict[str, str]:
+        is_sampled = self._encoding.cohort.layout.n_effects > MOST_EFFECTS_FOR_PRODUCTS
+        nodes = "Sobol points a subject" if is_sampled else "quadrature nodes a random term"
+        facts = self._convergence_facts() | self._error_facts(
+            f"Louis's information, {self._state.facts['nodes']} {nodes}"
+        )
+        if self._state.options["ties"] == "efron":
+            facts["Ties"] = "Efron's form"
+        return facts
+
+    def _likelihood_ratio(self) -> hypotheses.TestCells:
+        null = estimation.null_log_likelihood(self._encoding, self._state)
+        df = len(self._encoding.association) * self._encoding.cohort.n_causes
+        return hypotheses.likelihood_ratio(self._state.facts["log_likelihood"], null, df)
+
+    def _replicate(self, rng: np.random.Generator) -> Replicate:
+        try:
+            return Replicate(estimation.refit_resample(self._encoding, self._state, rng))
+        except FailedRefitError as failure:
+            return self._failed_replicate(str(failure))

@@ -1,0 +1,258 @@
+"""Maximum likelihood: EM steps to get near, then Newton steps with Louis's information, on ever finer rules.
+
+An M-step is one Newton step on the expected complete-data log-likelihood, so the two kinds of step differ only in the
+information that they use.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from frequentist.arrays import Array
+from frequentist.joint.general.cohort import Cohort
+from frequentist.joint.general.information import cell_edges
+from frequentist.joint.general.jumps import Jumps, Ties
+from frequentist.joint.general.louis import Estimate, Evaluation, Likelihood, evaluate
+from frequentist.joint.general.points import JumpExposure
+from frequentist.joint.general.rules import ladder, rule_of
+from frequentist.joint.general.start import first_basis, starting_estimate
+from frequentist.joint.time_basis import MOST_TIME_NODES
+from frequentist.numerics.newton import runaway
+
+MAX_STEPS = 60
+# EM steps go on until their decrement is under this, or for so many steps.
+EM_DECREMENT = 3.0
+MAX_EM_STEPS = 12
+# Decrements: at which the search ends; at which it moves on to a finer rule; and under which it is near the top.
+FINAL_DECREMENT = 1e-7
+ROUGH_DECREMENT = 1e-4
+NEAR_DECREMENT = 2.0
+# A sampled rule's own error is far above either, so its search may end sooner, by this factor.
+SAMPLED_SLACK = 100.0
+# A rule suffices when a finer one would move no estimate by this many standard errors.
+NODE_TOLERANCE = 0.01
+SAMPLED_NODE_TOLERANCE = 0.05
+TIME_TOLERANCE = 0.01
+MAX_SHORTENINGS = 8
+SHORTENING = 3
+MAX_STALLS = 4
+# The cells in which the baselines' missing information is kept. Each costs work for every subject.
+CELLS = 120
+CELLS_IF_LARGE = 32
+LARGE_COHORT = 1500
+
+
+def likelihood_of(cohort: Cohort, ties: Ties, rule_size: int | None = None) -> Likelihood:
+    """Return a cohort's likelihood, on first time nodes and by default on the coarsest rule."""
+    extended = cohort.with_divisors()
+    jumps = Jumps(extended, ties)
+    n_effects = cohort.layout.n_effects
+    return Likelihood(
+        cohort=extended,
+        exposure=JumpExposure(extended, jumps, first_basis(cohort, jumps)),
+        rule=rule_of(rule_size or ladder(n_effects)[0], n_effects),
+        edges=cell_edges(jumps, CELLS if cohort.n_subjects < LARGE_COHORT else CELLS_IF_LARGE),
+    )
+
+
+def upper_bounds(cohort: Cohort) -> Array:
+    """Return the most that each entry of theta may be."""
+    bounds = np.full(cohort.layout.size, np.inf)
+    bounds[cohort.layout.phi] = [own.most for visits in cohort.markers for own in visits.family.ancillary]
+    return bounds
+
+
+@dataclass(frozen=True)
+class Step:
+    """A search direction, (theta,) and (jumps,).
+
+    Attributes
+    ----------
+    decrement
+        Its squared length, in standard errors.
+    largest
+        The most that it moves any entry of theta, in that entry's standard errors.
+    is_free : (theta,)
+        Marks the parameters that are not held at a bound.
+    """
+
+    theta: Array
+    log_jumps: Array
+    decrement: float
+    largest: float
+    is_free: Array
+
+    @classmethod
+    def of(cls, cohort: Cohort, at: Evaluation) -> "Step":
+        """Solve information @ step = score, by blocks."""
+        information = at.information
+        profile_score = at.theta_score - at.jump_score @ information.solved_border
+        is_free = (at.estimate.theta < upper_bounds(cohort)) | (profile_score < 0)
+        covariance = information.inverse_profile(is_free)
+        theta = covariance @ profile_score
+        log_jumps = information.solve_jumps(at.jump_score[:, None])[:, 0] - information.solved_border @ theta
+        decrement = float(at.theta_score @ theta + at.jump_score @ log_jumps)
+        largest = float(np.abs(theta[is_free] / np.sqrt(np.diag(covariance)[is_free])).max())
+        return cls(theta, log_jumps, decrement, largest, is_free)
+
+
+@dataclass(frozen=True)
+class Search:
+    """Where a search stands: the `likelihood` that it climbs, its evaluation `at` the estimate, and the next `step`."""
+
+    likelihood: Likelihood
+    at: Evaluation
+    step: Step
+    iterations: int
+    converged: bool = False
+
+    @classmethod
+    def of(cls, likelihood: Likelihood, estimate: Estimate, iterations: int = 0, *, observed: bool = True) -> "Search":
+        """Evaluate the likelihood at `estimate`, and find Newton's step; or EM's, if not `observed`."""
+        at = evaluate(likelihood, estimate, observed=observed)
+        return cls(likelihood, at, Step.of(likelihood.cohort, at), iterations)
+
+    @property
+    def running_away(self) -> Array:
+        """The direction (theta,) in which a converged search's coefficients are on their way to infinity, or zeros."""
+        n_coefficients = self.likelihood.cohort.layout.alpha.stop
+        direction = np.zeros(len(self.step.theta))
+        direction[:n_coefficients] = runaway(self.step.theta[:n_coefficients])
+        return direction
+
+    def on(self, likelihood: Likelihood) -> "Search":
+        """Return the same estimate under another approximation of the likelihood."""
+        return Search.of(likelihood, self.at.estimate, self.iterations)
+
+
+def _line_search(search: Search, *, observed: bool) -> Search | None:
+    """Shorten the step until it makes progress. Return None if no length will do."""
+    estimate = search.at.estimate
+    step = search.step
+    # No parameter moves by more than 1 plus its own size.
+    longest = 1 / np.abs(step.theta / (1 + np.abs(estimate.theta))).max(initial=1.0)
+    for shortenings in range(MAX_SHORTENINGS):
+        length = longest / SHORTENING**shortenings
+        theta = np.minimum(estimate.theta + length * step.theta, upper_bounds(search.likelihood.cohort))
+        try:
+            with np.errstate(all="ignore"):
+                trial = Estimate(theta, estimate.sizes * np.exp(length * step.log_jumps), estimate.modes)
+                reached = Search.of(search.likelihood, trial, search.iterations + 1, observed=observed)
+        # SciPy gives a ValueError for a matrix that is not finite.
+        except (np.linalg.LinAlgError, ValueError):
+            continue
+        gain = reached.at.log_likelihood - search.at.log_likelihood
+        # The nodes move with the parameters, so near the top the value is less exact than the score.
+        is_nearer = reached.step.decrement < step.decrement and step.decrement + abs(gain) < NEAR_DECREMENT
+        if np.isfinite(reached.step.decrement) and (gain >= 0 or is_nearer):
+            return reached
+    return None
+
+
+def approach(likelihood: Likelihood, start: Estimate) -> Search:
+    """Take EM's steps from a `start` at which Louis's information may well not be positive definite."""
+    search = Search.of(likelihood, start, observed=False)
+    while search.iterations < MAX_EM_STEPS and search.step.decrement > EM_DECREMENT:
+        reached = _line_search(search, observed=False)
+        if reached is None:
+            break
+        search = reached
+    return search.on(likelihood)
+
+
+def climb(search: Search, tolerance: float = FINAL_DECREMENT) -> Search:
+    """Take Newton's steps until the decrement is under `tolerance`."""
+    if search.likelihood.rule.is_sampled:
+        tolerance *= SAMPLED_SLACK
+    least_decrement = np.inf
+    stalls = 0
+    for _ in range(MAX_STEPS):
+        decrement = search.step.decrement
+        if decrement < tolerance:
+            return replace(search, converged=True)
+        # With too few nodes the information is inexact, and the steps circle the top without reaching it.
+        if least_decrement < decrement < NEAR_DECREMENT:
+            stalls += 1
+        least_decrement = min(least_decrement, decrement)
+        reached = None if stalls == MAX_STALLS else _line_search(search, observed=True)
+        if reached is None:
+            break
+        search = reached
+    return replace(search, converged=False)
+
+
+@dataclass(frozen=True)
+class Maximum:
+    """The end of a search, and by how many standard errors finer rules in the effects and in time would move it."""
+
+    search: Search
+    node_error: float
+    time_error: float
+
+    @property
+    def node_tolerance(self) -> float:
+        """The `node_error` that was sought."""
+        return _node_tolerance(self.search.likelihood)
+
+
+def _node_tolerance(likelihood: Likelihood) -> float:
+    return SAMPLED_NODE_TOLERANCE if likelihood.rule.is_sampled else NODE_TOLERANCE
+
+
+def _with_rule(likelihood: Likelihood, size: int) -> Likelihood:
+    return replace(likelihood, rule=rule_of(size, likelihood.cohort.layout.n_effects))
+
+
+def _distance(first: Search, second: Search) -> float:
+    """Return how far apart two steps from one estimate end, in standard errors."""
+    covariance = second.at.information.inverse_profile(second.step.is_free)
+    is_free = second.step.is_free
+    return float(np.abs((second.step.theta - first.step.theta)[is_free] / np.sqrt(np.diag(covariance)[is_free])).max())
+
+
+def _refine_in_time(search: Search) -> tuple[Search, float]:
+    """Halve the panels of time until doing so no longer moves the maximum, and return by how much it last did."""
+    while True:
+        likelihood = search.likelihood
+        exposure = likelihood.exposure
+        if exposure.basis.is_exact:
+            return search, 0.0
+        halved = JumpExposure(likelihood.cohort, exposure.jumps, exposure.basis.halved())
+        finer = search.on(replace(likelihood, exposure=halved))
+        error = _distance(search, finer)
+        if error < TIME_TOLERANCE or len(halved.basis.nodes) > MOST_TIME_NODES:
+            return search, error
+        search = climb(finer, ROUGH_DECREMENT)
+
+
+def rough_maximum(cohort: Cohort, ties: Ties = "breslow", theta: Array | None = None) -> Search:
+    """Return the maximum on the coarsest rules, from `theta` if that is given."""
+    likelihood = likelihood_of(cohort, ties)
+    return climb(approach(likelihood, starting_estimate(likelihood, theta)), ROUGH_DECREMENT)
+
+
+def refit(cohort: Cohort, ties: Ties, rule_size: int, theta: Array | None = None) -> tuple[Search, float]:
+    """Maximise on a rule that is taken to suffice. Return also the error of the time nodes, as `Maximum` has it."""
+    search, time_error = _refine_in_time(rough_maximum(cohort, ties, theta))
+    return climb(search.on(_with_rule(search.likelihood, rule_size))), time_error
+
+
+def maximum_likelihood(cohort: Cohort, ties: Ties, rule_size: int | None) -> Maximum:
+    """Maximise on a rule of this size or, if that is None, on one as fine as it takes."""
+    if rule_size is not None:
+        search, time_error = refit(cohort, ties, rule_size)
+        size = search.likelihood.rule.size
+        finer_size = 2 * size if search.likelihood.rule.is_sampled else size + max(2, size // 2)
+        return Maximum(search, _distance(search, search.on(_with_rule(search.likelihood, finer_size))), time_error)
+
+    search, time_error = _refine_in_time(rough_maximum(cohort, ties))
+    node_error = np.inf
+    for size in ladder(cohort.layout.n_effects)[1:]:
+        finer = search.on(_with_rule(search.likelihood, size))
+        node_error = _distance(search, finer)
+        nodes_suffice = node_error < _node_tolerance(finer.likelihood)
+        search = climb(finer, FINAL_DECREMENT if nodes_suffice else ROUGH_DECREMENT)
+        # A climb that stalls usually needs more nodes; one that runs out of steps does not.
+        if (nodes_suffice and search.converged) or search.iterations - finer.iterations == MAX_STEPS:
+            break
+    return Maximum(search, node_error, time_error)

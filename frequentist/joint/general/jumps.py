@@ -1,0 +1,77 @@
+"""The steps of the baseline hazards, which lie in one vector: by cause, then by stratum, and then by time.
+
+Under Breslow's form the d events of one cause, stratum and time share one jump, for which all of them are at risk.
+Efron's form gives each its own, as if they came one after another in an unknown order: those who fail then are at risk
+for the share 1 - l / d of the jump numbered l from 0. With no random effects that is Efron's partial likelihood.
+"""
+
+from typing import Literal, TypeAlias
+
+import numpy as np
+
+from frequentist.arrays import Array, ragged_range, rows_by_group
+from frequentist.joint.general.cohort import Cohort
+
+Ties: TypeAlias = Literal["breslow", "efron"]
+
+
+class Jumps:
+    """Where a cohort's baselines step.
+
+    Attributes
+    ----------
+    baseline : (jumps,)
+        Whose step each is: cause * strata + stratum, with the causes numbered from 0.
+    times, events : (jumps,)
+    tied_share : (jumps,)
+        The share of the jump for which a subject whose event is at its time is at risk.
+    distinct : (jumps,)
+        Its number under Breslow's form.
+    event_times
+        The distinct times, of any cause.
+    """
+
+    def __init__(self, cohort: Cohort, ties: Ties = "breslow") -> None:
+        outcome = cohort.outcome
+        self.event_times = np.unique(outcome.event_times)
+        baseline = ((outcome.cause - 1) * cohort.n_strata + cohort.stratum)[outcome.event]
+        event_keys = self._sort_key(baseline, outcome.event_times)
+        keys, example, n_tied = np.unique(event_keys, return_index=True, return_counts=True)
+
+        n_steps = n_tied if ties == "efron" else np.ones_like(n_tied)
+        self.distinct = np.repeat(np.arange(len(keys)), n_steps)
+        self._keys = keys[self.distinct]
+        self.baseline = baseline[example][self.distinct]
+        self.times = outcome.event_times[example][self.distinct]
+        self.events = (n_tied / n_steps)[self.distinct]
+        self.tied_share = 1 - ragged_range(np.zeros_like(n_steps), n_steps) / n_steps[self.distinct]
+
+    def __len__(self) -> int:
+        return len(self.times)
+
+    def _sort_key(self, baseline: Array, time: Array) -> Array:
+        """Return whole numbers that sort by baseline, and then by how many event times have passed."""
+        rank = np.searchsorted(self.event_times, time, side="right")
+        return baseline * (len(self.event_times) + 1) + rank
+
+    def passed(self, baseline: Array, time: Array) -> Array:
+        """Count the jumps of earlier baselines, and those of this one up to and at `time`."""
+        return np.searchsorted(self._keys, self._sort_key(baseline, time), side="right")
+
+    def before(self, baseline: Array, event_time: Array) -> Array:
+        """Count the same, without those at an `event_time`."""
+        return np.searchsorted(self._keys, self._sort_key(baseline, event_time), side="left")
+
+    @property
+    def by_baseline(self) -> list[Array]:
+        """The numbers of the jumps of each baseline that has any."""
+        return rows_by_group(self.baseline)
+
+    def cumulative(self, sizes: Array) -> Array:
+        """Return each baseline's cumulative hazard, at each of its jumps."""
+        return np.concatenate([np.cumsum(sizes[own]) for own in self.by_baseline])
+
+    @property
+    def last_of_each_time(self) -> Array:
+        """The jump that completes each of Breslow's."""
+        return np.flatnonzero(np.diff(self.distinct, append=len(self)))

@@ -1,0 +1,89 @@
+"""Rules for integrating over a standard normal vector: Gauss-Hermite's for a few effects, and Sobol's points for more."""
+
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+from scipy import special, stats
+
+from frequentist.arrays import Array
+from frequentist.joint.general.cohort import Cohort
+from frequentist.numerics.quadrature import gauss_hermite
+
+MOST_EFFECTS_FOR_PRODUCTS = 4
+# Nodes for each effect to try in turn, by the number of effects; and beyond that, points in all.
+NODE_LADDERS = {1: (5, 9, 15, 25, 41, 65, 101), 2: (3, 5, 7, 9, 13, 19, 27), 3: (3, 4, 6, 9, 13), 4: (3, 4, 5, 7, 9)}
+POINT_LADDER = (128, 256, 512, 1024, 2048, 4096, 8192, 16384)
+# Sobol's points are spread this much wider than the normal at the mode, since the effects' tails are often heavier.
+WIDENING = 1.15
+N_ROTATIONS = 256
+# Sobol's set and its rotations are the same in every fit.
+SEED = 0
+# Values that agree to this many places, in standardised units, count as tied in choosing a subject's rotation.
+TIED_PLACES = 8
+
+
+@dataclass(frozen=True)
+class Rule:
+    """Nodes and weights for a standard normal vector.
+
+    Attributes
+    ----------
+    size
+        The nodes for each effect, in a product rule; or else the number of points.
+    nodes : (effects, nodes)
+    log_weights : (nodes,)
+        Each weight over the normal density at its node, less that density's constant.
+    rotations : (rotations, effects, effects) or None
+        Subjects turn a sampled rule in different ways, so that its errors do not add up over them.
+    """
+
+    size: int
+    nodes: Array
+    log_weights: Array
+    rotations: Array | None
+
+    def __len__(self) -> int:
+        return len(self.log_weights)
+
+    @property
+    def is_sampled(self) -> bool:
+        """Whether this is importance sampling, whose error falls slowly."""
+        return self.rotations is not None
+
+
+def ladder(n_effects: int) -> tuple[int, ...]:
+    """Return the sizes of rule to try in turn."""
+    return NODE_LADDERS.get(n_effects, POINT_LADDER)
+
+
+@cache
+def rule_of(size: int, n_effects: int) -> Rule:
+    """Return the rule of this `size`. A number of Sobol's points is rounded up to a power of two."""
+    rotations = None
+    if n_effects <= MOST_EFFECTS_FOR_PRODUCTS:
+        nodes, weights = gauss_hermite(size, n_effects)
+    else:
+        nodes, weights = _sobol_rule(int(np.ceil(np.log2(size))), n_effects)
+        size = len(weights)
+        rotations = stats.ortho_group.rvs(n_effects, N_ROTATIONS, random_state=SEED)
+    return Rule(size, np.ascontiguousarray(nodes.T), np.log(weights) + (nodes**2).sum(axis=1) / 2, rotations)
+
+
+def _sobol_rule(power: int, n_effects: int) -> tuple[Array, Array]:
+    """Return 2^power points, in mirrored pairs, scaled so that the rule is exact up to the third moments."""
+    uniform = stats.qmc.Sobol(n_effects, seed=SEED).random_base2(power - 1)
+    half = WIDENING * special.ndtri(uniform)
+    nodes = np.vstack([half, -half])
+    weights = special.softmax((WIDENING**-2 - 1) * (nodes**2).sum(axis=1) / 2)
+    covariance = nodes.T @ (nodes * weights[:, None])
+    return np.linalg.solve(np.linalg.cholesky(covariance), nodes.T).T, weights
+
+
+def rotation_numbers(cohort: Cohort) -> Array:
+    """Choose each subject's rotation from the ranks of their own data, which labels and the order of rows leave alone."""
+    ranks = stats.rankdata(cohort.outcome.time[cohort.last_rows], method="dense")
+    for visits in cohort.markers:
+        totals = visits.sum_by_subject(visits.values).round(TIED_PLACES)
+        ranks = ranks + stats.rankdata(totals, method="dense")
+    return ranks.astype(int) % N_ROTATIONS

@@ -1,0 +1,72 @@
+"""Starting values, and the first choice of time nodes."""
+
+import numpy as np
+
+from frequentist.arrays import Array
+from frequentist.joint.families import NUMPY
+from frequentist.joint.general.cohort import Cohort
+from frequentist.joint.general.jumps import Jumps
+from frequentist.joint.general.louis import Estimate, Likelihood
+from frequentist.joint.general.parameters import Parameters
+from frequentist.joint.time_basis import TimeBasis, time_basis
+from frequentist.joint.visits import Visits
+from frequentist.numerics.newton import maximise
+
+# In standardised units: the sd of each marker's first effect, and of its others.
+FIRST_SD = 0.7
+OTHER_SD = 0.4
+# A start needs only a rough regression.
+ROUGH_DECREMENT = 1e-4
+ROUGH_STEPS = 8
+# The first time nodes carry a log hazard ratio of this size across a shape's range. A fit then checks them.
+PROBED_LOG_RATIO = 3
+
+
+def first_basis(cohort: Cohort, jumps: Jumps) -> TimeBasis:
+    """Return time nodes that follow the associations' shapes."""
+    return time_basis(jumps.event_times, cohort.associations.shapes, PROBED_LOG_RATIO)
+
+
+def starting_parameters(cohort: Cohort) -> Parameters:
+    """Start from regressions that ignore subjects, with no association."""
+    layout = cohort.layout
+    sds = np.full(layout.n_effects, OTHER_SD)
+    sds[[spans.effects.start for spans in layout.markers]] = FIRST_SD
+    return Parameters(
+        beta=np.concatenate([_pooled_regression(visits) for visits in cohort.markers]),
+        gamma=np.zeros(layout.places(layout.gamma).shape),
+        alpha=np.zeros(layout.places(layout.alpha).shape),
+        root=np.diag(sds),
+        phi=np.concatenate([visits.family.first_phi(visits.values) for visits in cohort.markers]),
+    )
+
+
+def starting_estimate(likelihood: Likelihood, theta: Array | None = None) -> Estimate:
+    """Return `theta`, or else `starting_parameters`, with the Nelson-Aalen estimate of each baseline."""
+    cohort = likelihood.cohort
+    exposure = likelihood.exposure
+    points = exposure.points
+    relative_risk = cohort.sign[points.subject] * np.exp(cohort.offset[points.row])
+    at_risk = exposure.to_jumps(np.tile(relative_risk[:, None, None], (1, cohort.n_causes, 1)))[:, 0]
+    if theta is None:
+        theta = cohort.layout.pack(starting_parameters(cohort))
+    return Estimate(theta, exposure.jumps.events / at_risk)
+
+
+def flat_beta(visits: Visits) -> Array:
+    """Return the beta that comes nearest to giving every visit the pooled mean, at an average offset."""
+    return np.linalg.lstsq(visits.fixed, np.full(len(visits), visits.pooled_level), rcond=None)[0]
+
+
+def _pooled_regression(visits: Visits) -> Array:
+    family = visits.family
+    phi = family.first_phi(visits.values)
+    design = visits.fixed
+
+    def objective(beta: Array) -> tuple[float, Array, Array]:
+        eta = visits.fixed_predictor(beta)
+        value = family.log_density(NUMPY, visits.values, visits.trials, eta, phi).sum()
+        found = family.eta_derivatives(visits.values, visits.trials, eta, phi)
+        return float(value), found.score @ design, design.T @ (design * np.abs(found.weight)[:, None])
+
+    return maximise(objective, flat_beta(visits), tolerance=ROUGH_DECREMENT, max_iterations=ROUGH_STEPS).x
