@@ -5,17 +5,17 @@ from dataclasses import dataclass
 
 import numpy as np
 import pytest
-from helpers import close
+from helpers import close, gradient, hessian
 from scipy import stats
 from scipy.special import expit, logsumexp, softmax
 
 import bayesclust as bc
-from frequentist.joint.families import FAMILIES, NUMPY, Family, Moments
+from frequentist.joint.families import FAMILIES, NUMPY, CanonicalFamily, Family, Moments
 
 GRADES = np.arange(3.0)
 
 
-class Grade(Family):
+class Grade(CanonicalFamily):
     """A grade of 0, 1 or 2, whose chances are proportional to exp(grade * eta)."""
 
     name = "grade"
@@ -30,7 +30,7 @@ class Grade(Family):
         # 1 + e^eta + e^(2 eta) is 1 + e^eta (1 + e^eta).
         return y * eta - ops.softplus(eta + ops.softplus(eta))
 
-    def log_constant(self, y, trials):
+    def log_constant(self, y, trials, ops=NUMPY):
         return np.zeros(y.shape)
 
     def moments(self, eta):
@@ -43,6 +43,9 @@ class Grade(Family):
 
     def is_valid(self, y, trials):
         return np.isin(y, GRADES)
+
+    def cdf(self, y, trials, eta, phi):
+        return (softmax(eta[..., None] * GRADES, axis=-1) * (y[..., None] >= GRADES)).sum(axis=-1)
 
     def draw(self, rng, trials, eta, dispersion):
         return rng.multinomial(1, softmax(eta[:, None] * GRADES, axis=1)) @ GRADES
@@ -66,7 +69,7 @@ CASES = {
     "normal": Case(lambda eta: stats.norm(eta, 0.6), [-3.2, 0, 1.5], [np.inf], dispersion=0.36),
     "grade": Case(lambda eta: stats.rv_discrete(values=(GRADES, softmax(eta * GRADES)))(), [0, 1, 2], [-1, 0.5, 3]),
 }
-EVERY_FAMILY = [*FAMILIES.values(), Grade()]
+EVERY_FAMILY = [*(family for family in FAMILIES.values() if isinstance(family, CanonicalFamily)), Grade()]
 ETAS = [-2.5, -0.3, 0.0, 1.7]
 
 each_family = pytest.mark.parametrize("family", EVERY_FAMILY, ids=lambda family: family.name)
@@ -82,7 +85,11 @@ def log_density(family, y, eta, dispersion=None):
 
 @each_family
 def test_a_family_declares_everything(family):
-    assert [name for name in inspect.get_annotations(Family) if not hasattr(family, name)] == []
+    assert [
+        name
+        for name in inspect.get_annotations(Family) | inspect.get_annotations(CanonicalFamily)
+        if not hasattr(family, name)
+    ] == []
     assert family.takes_trials == (CASES[family.name].trials > 1)
     assert family.has_dispersion == (CASES[family.name].dispersion != 1)
 
@@ -112,7 +119,7 @@ def test_the_derivatives_are_those_of_the_density(family, eta):
     close(found.weight, (2 * at - above - below) / step**2, abs=1e-4)
 
 
-@pytest.mark.parametrize("name", [name for name, family in FAMILIES.items() if family.has_dispersion])
+@pytest.mark.parametrize("name", [family.name for family in EVERY_FAMILY if family.has_dispersion])
 def test_the_dispersions_score_and_information(name):
     family = FAMILIES[name]
     case = CASES[name]
@@ -139,6 +146,57 @@ def test_draws_follow_the_law(family):
     at = np.unique(np.quantile(draws, np.linspace(0, 1, 21), method="lower"))
     # By the Dvoretzky-Kiefer-Wolfowitz inequality, a true law is this far off in under 1 sample of 1,000.
     close(stats.ecdf(draws).cdf.evaluate(at), case.law(0.4).cdf(at), abs=1.95 / np.sqrt(n))
+
+
+def ordinal_law(eta, phi):
+    return stats.rv_discrete(values=(np.arange(4), np.diff([0, *expit(phi - eta), 1])))()
+
+
+# Each family's values, its phi, and SciPy's law for them.
+WITH_PHI = {
+    "bernoulli": ([0, 1], [], lambda eta, phi: stats.bernoulli(expit(eta))),
+    "binomial": ([0, 3, 7], [], lambda eta, phi: stats.binom(7, expit(eta))),
+    "poisson": ([0, 1, 40], [], lambda eta, phi: stats.poisson(np.exp(eta))),
+    "normal": ([-3.2, 0, 1.5], [-0.4], lambda eta, phi: stats.norm(eta, np.exp(phi[0]))),
+    "t": ([-9.0, 0, 1.5], [-0.4, 1.2], lambda eta, phi: stats.t(np.exp(phi[1]), eta, np.exp(phi[0]))),
+    "negative-binomial": ([0, 1, 40], [0.7], lambda eta, phi: stats.nbinom(np.exp(phi[0]), expit(phi[0] - eta))),
+    "ordinal": ([0, 1, 2, 3], [-1.0, 0.2, 2.5], ordinal_law),
+}
+
+
+@pytest.mark.parametrize("name", FAMILIES)
+@pytest.mark.parametrize("eta", [-2.5, 0.4])
+def test_a_family_with_its_own_parameters_is_scipys(name, eta):
+    family = FAMILIES[name].with_levels(("a", "b", "c", "d"))
+    values, phi, law_of = WITH_PHI[name]
+    y, phi = np.array(values, float), np.array(phi)
+    trials = np.full(len(y), 7.0 if family.takes_trials else 1.0)
+    etas = np.full(len(y), eta)
+    law = law_of(eta, phi)
+
+    def scipys(x):
+        own = law_of(x[0], x[1:])
+        return own.logpdf(y) if family.is_standardised else own.logpmf(y)
+
+    at = np.append(eta, phi)
+    assert len(family.ancillary) == len(family.first_phi(y)) == len(phi)
+    close(family.log_density(NUMPY, y, trials, etas, phi), scipys(at), abs=1e-11)
+    close(family.cdf(y, trials, etas, phi), law.cdf(y), abs=1e-12)
+    close(trials * family.mean(etas, phi), np.full(len(y), law.mean()), abs=1e-12)
+    spread = np.exp(phi[0]) if name == "t" else law.std()
+    close(np.sqrt(trials) * family.spread(etas, phi), np.full(len(y), spread), abs=1e-12)
+
+    weights = np.arange(1.0, len(y) + 1)
+    in_eta = family.eta_derivatives(y, trials, etas, phi)
+    in_phi = family.phi_derivatives(y, etas, phi, weights)
+    second = hessian(scipys, at)
+    close([in_eta.score, *in_phi.scores], gradient(scipys, at), abs=1e-6)
+    close([in_eta.weight, *in_phi.crosses], -second[0], abs=1e-4)
+    close(in_phi.information, -second[1:, 1:] @ weights, abs=1e-4)
+
+    n = 20_000
+    draws = family.sample(np.random.default_rng(0), np.full(n, trials[0]), np.full(n, eta), phi)
+    close(stats.ecdf(draws).cdf.evaluate(y), law.cdf(y), abs=1.95 / np.sqrt(n))
 
 
 @pytest.fixture

@@ -73,10 +73,10 @@ def identified_variances(visits: Visits, marker_name: str | None = None) -> Chec
     warning = None
     if share < LEAST_RESIDUAL_SHARE:
         warning = ConvergenceWarning(
-            f"The visits{whose} cannot tell the random effects from a visit's own noise, as when everyone has one visit,"
-            " or has two at the same times and a random slope. The sds, the association and their intervals are then"
-            " not to be trusted. Remove a random term; or, with one visit each, use the outcome as a covariate in a Cox"
-            " model."
+            f"The visits{whose} cannot tell the random effects from a visit's own noise, as when everyone has one"
+            " visit, or has two at the same times and a random slope. The sds, the association and their intervals are"
+            " then not to be trusted. Remove a random term; or, with one visit each, use the outcome as a covariate in"
+            " a Cox model."
         )
     measure = "share of a visit's noise that the effects cannot imitate"
     return Check("identified variances", measure, share, LEAST_RESIDUAL_SHARE, warning)

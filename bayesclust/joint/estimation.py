@@ -7,7 +7,9 @@ import numpy as np
 
 from bayesclust._parallel import one_thread
 from bayesclust._problems import ConvergenceWarning, FitWarning
+from bayesclust._types import Json
 from bayesclust.joint.encoding import JointEncoding
+from bayesclust.joint.maximised import maximised
 from bayesclust.joint.sd_intervals import sd_intervals
 from bayesclust.joint.separated import unbounded_coefficients
 from bayesclust.results.state import State, baseline_knots
@@ -70,6 +72,10 @@ def fit_state(encoding: JointEncoding, method: str, nodes: int | None) -> State:
             )
         )
     levels = _log_cumulative_hazard(risk_sets, estimate.jumps)
+    log_likelihood = _log_likelihood_in_user_units(encoding, point)
+    of_likelihood: dict[str, Json] = {"log_likelihood": log_likelihood}
+    if method == "em":
+        of_likelihood = maximised(encoding, log_likelihood, encoding.cohort.layout.size, risk_sets.events).as_facts()
     return State(
         kind="fit",
         method=method,
@@ -81,7 +87,7 @@ def fit_state(encoding: JointEncoding, method: str, nodes: int | None) -> State:
             "converged": diagnosis.converged and not separated,
             "iterations": estimate.iterations,
             "nodes": point.n_nodes,
-            "log_likelihood": _log_likelihood_in_user_units(encoding, point),
+            **of_likelihood,
             "separated": separated,
             "time_panels": risk_sets.basis.edges.tolist(),
             "time_error": solution.time_error,

@@ -35,7 +35,7 @@ _TIES: list[Ties] = ["breslow", "efron"]
 class JointModel(Model[JointEncoding | GeneralEncoding, JointFit | GeneralFit, JointPosterior]):
     """Repeated markers and a survival time that share random effects.
 
-    Marker k has the trajectory ``m_k(t) = x'beta_k + z(t)'b_k`` on the scale of its link, and the effects of all markers
+    Marker k has the trajectory ``m_k(t) = x'beta_k + z(t)'b_k`` on the scale of its link. The effects of all markers
     are jointly normal. Each cause's hazard is ``baseline_s(t) exp(w'gamma + associations)``, with an unspecified
     baseline in each stratum. An association is a multiple of a trajectory's value, slope or mean so far; or, as in the
     paper, of a random term ``b_a z_a(t)``.

@@ -100,7 +100,8 @@ def specify(
     n_markers = len(written)
     visit_frames = frames_of_markers(visits, n_markers)
     subject_frame = as_frame(subjects, "subjects")
-    families = [FAMILIES[one_of("family", name, FAMILIES)] for name in _for_each("family", family, n_markers)]
+    family_names: list[str] = _for_each("family", family, n_markers)
+    families = [FAMILIES[one_of("family", name, FAMILIES)] for name in family_names]
     every_trials = _read_trials(trials, families)
 
     columns = [name for frame in (*visit_frames, subject_frame) for name in frame.columns]
@@ -141,8 +142,8 @@ def frames_of_markers(visits: Frame | Sequence[Frame], n_markers: int) -> list[p
     # A list of records is one frame.
     is_list = isinstance(visits, list | tuple) and len(visits) > 0 and all(hasattr(own, "columns") for own in visits)
     if not is_list:
-        return [as_frame(visits, "visits")] * n_markers  # type: ignore[arg-type]
-    return [as_frame(own, "visits") for own in _for_each("visits", visits, n_markers)]  # type: ignore[arg-type]
+        return [as_frame(visits, "visits")] * n_markers
+    return [as_frame(own, "visits") for own in _for_each("visits", visits, n_markers)]
 
 
 def _for_each(option: str, given: T | Sequence[T], n_markers: int) -> list[T]:

@@ -45,7 +45,7 @@ class FrameWithIds:
         return replace(self, frame=frame)
 
     def with_columns(self, names: Sequence[str], others: Sequence["FrameWithIds"]) -> "FrameWithIds":
-        """Return this frame, with any of the named columns that it lacks from the first of the `others` to have each."""
+        """Return this frame, with each named column that it lacks from the first of the `others` to have it."""
         frame = self.frame.copy(deep=False)
         for name in dict.fromkeys(names):
             if name not in frame.columns:
@@ -195,8 +195,8 @@ def cannot_carry(name: str, formulas: Formulas, ids: Array) -> str:
     )
     return (
         f"The hazard needs the trajectory of {formulas.marker_name!r} at every time, and its covariate {name!r} changes"
-        f" between visits, or differs from subjects' column of that name, for ids {listing(ids)}. Say how it carries on:"
-        f" put its values in subjects, as Surv(start, stop, event) rows. Or, if it is a measure of time, {in_time}."
+        f" between visits, or differs from subjects' column of that name, for ids {listing(ids)}. Say how it carries"
+        f" on: put its values in subjects, as Surv(start, stop, event) rows. Or, if it is a measure of time, {in_time}."
     )
 
 

@@ -11,6 +11,7 @@ import pandas as pd
 from bayesclust._options import suggests_keywords
 from bayesclust._problems import DataError, DataWarning, listing, warn
 from bayesclust.results import display
+from bayesclust.results.aic import Maximised, aic_table
 from bayesclust.results.base import Result
 from bayesclust.results.groups import Groups
 from bayesclust.results.hypotheses import between_levels
@@ -28,6 +29,10 @@ _OTHER_ROWS = "These results were not all fitted to the same rows."
 _NO_LOO = (
     "LOO ranks posteriors of the same outcomes and clusters, and these results are not. If they are the same rows in"
     " another order, keep the frame's index when you reorder them."
+)
+_NO_AIC = (
+    "AIC ranks joint models that were fitted by method='em' to the same markers and follow-up, with the same causes,"
+    " strata and ties=, and these results are not. A marker that is left out of the hazard must stay in the model."
 )
 
 
@@ -117,6 +122,23 @@ class Comparison(display.Shown):
             warn(unknown_order())
         return loo_table(posteriors, orders)
 
+    @cached_property
+    def aic(self) -> pd.DataFrame:
+        """The joint models' maximum likelihood fits, ranked by Akaike's criterion, best first.
+
+        ``parameters`` leaves out the baseline's jumps, which all the fits share. ``aic_difference`` is from the best.
+        """
+        if not self._has_aic():
+            raise DataError(_NO_AIC)
+        return aic_table(self._maxima(), {name: result.converged for name, result in self._results.items()})
+
+    def _maxima(self) -> dict[str, Maximised]:
+        found = {name: Maximised.from_facts(result._state.facts) for name, result in self._results.items()}
+        return {name: maximum for name, maximum in found.items() if maximum is not None}
+
+    def _has_aic(self) -> bool:
+        return len({maximum.observed for maximum in self._maxima().values()}) == 1
+
     def _unit_orders(self) -> list[Array] | None:
         """Return an order of each posterior's units that pairs them, or None if they are not of the same outcomes."""
         posteriors = self._posteriors()
@@ -195,6 +217,11 @@ class Comparison(display.Shown):
                 facts["LOO"] = _NO_LOO
             else:
                 tables.append(self.loo)
+        if len(set(self._maxima().values())) > 1:
+            if self._has_aic():
+                tables.append(self.aic)
+            else:
+                facts["AIC"] = _NO_AIC
         return display.Page("Comparison", facts, tables, self._notes())
 
 
@@ -243,7 +270,7 @@ def compare(*results: Result, names: Sequence[str] | None = None, level: float =
     Returns
     -------
     Comparison
-        With ``table``, ``loo`` and ``plot()``.
+        With ``table``, ``loo``, ``aic`` and ``plot()``.
 
     Examples
     --------

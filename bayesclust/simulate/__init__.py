@@ -11,9 +11,19 @@ Examples
 from bayesclust.simulate._clustered_onsets import clustered_onsets
 from bayesclust.simulate._common import Simulated
 from bayesclust.simulate._joint import joint
+from bayesclust.simulate._joint_markers import joint_markers
 from bayesclust.simulate._kin_cohort import kin_cohort
 from bayesclust.simulate._mixed_odds import mixed_odds
 from bayesclust.simulate._mixture import mixture
 from bayesclust.simulate._robust_odds import robust_odds
 
-__all__ = ["Simulated", "clustered_onsets", "joint", "kin_cohort", "mixed_odds", "mixture", "robust_odds"]
+__all__ = [
+    "Simulated",
+    "clustered_onsets",
+    "joint",
+    "joint_markers",
+    "kin_cohort",
+    "mixed_odds",
+    "mixture",
+    "robust_odds",
+]

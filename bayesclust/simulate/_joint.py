@@ -6,7 +6,7 @@ import pandas as pd
 from bayesclust._options import one_of, positive, suggests_keywords, whole_number
 from bayesclust.simulate._common import EFFECT_LAWS, Simulated, cluster_effects, observe, truth_table
 from frequentist.arrays import Array, ragged_range
-from frequentist.joint.families import FAMILIES
+from frequentist.joint.families import FAMILIES, CanonicalFamily
 
 # The paper's design. Its baseline hazard is 1.
 BETA = {"Intercept": -1.0, "x1": 1.0, "x2": -0.5, "year": -0.2}
@@ -41,7 +41,7 @@ def joint(
     spacing
         The time between visits, which start at 0.
     family : {"bernoulli", "binomial", "poisson", "normal"}
-        A binomial outcome has 5 ``trials``, and a normal one a residual sd of 0.5.
+        A binomial outcome has 5 ``trials``, and a normal one a residual sd of 0.5. `joint_markers` has more families.
     association
         Psi, for every random term.
     effects, effect_sd
@@ -73,7 +73,7 @@ def joint(
     initial_hazard = np.exp(GAMMA["x1"] * x1 + GAMMA["x2"] * x2 + association * intercept)
     onset = rng.exponential(size=n) / initial_hazard
     if slope_sd and association:
-        onset = _onset_under_growth(onset, association * slope)
+        onset = onset_under_growth(onset, association * slope)
     seen = observe(onset, rng.uniform(*CENSORING_RANGE, n))
     subjects = pd.DataFrame({"id": np.arange(n), **seen, "x1": x1, "x2": x2})
 
@@ -83,7 +83,8 @@ def joint(
     initial_eta = BETA["Intercept"] + BETA["x1"] * x1 + BETA["x2"] * x2 + intercept
     eta = initial_eta[subject] + (BETA["year"] + slope[subject]) * year
 
-    law = FAMILIES[one_of("family", family, FAMILIES)]
+    of_the_paper = {name: law for name, law in FAMILIES.items() if isinstance(law, CanonicalFamily)}
+    law = of_the_paper[one_of("family", family, of_the_paper)]
     visits = pd.DataFrame({"id": subject, "year": year})
     trials = np.full(len(visits), TRIALS if law.takes_trials else 1)
     if law.takes_trials:
@@ -94,7 +95,7 @@ def joint(
     return Simulated(subjects, truth, visits)
 
 
-def _onset_under_growth(steady_onset: Array, growth: Array) -> Array:
+def onset_under_growth(steady_onset: Array, growth: Array) -> Array:
     """Return the onsets when the hazard is multiplied by exp(growth t), from those when it is not.
 
     The cumulative hazards are equal where (exp(growth t) - 1) / growth is the steady onset. A falling hazard may never

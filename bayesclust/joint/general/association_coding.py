@@ -36,7 +36,7 @@ class AssociationCoding:
     scale, centre : (associations,)
         They make each f about 1 in size and 0 on average, so that no unit matters to a solver or a prior.
     covariates
-        For each marker, the columns that its trajectory needs in a row of follow-up; None if the hazard does not use it.
+        For each marker, the columns that its trajectory needs in a row of follow-up; None if no hazard uses it.
     span
         The length of the fitted follow-up.
     """

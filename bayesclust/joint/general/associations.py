@@ -1,6 +1,7 @@
 """The ways in which a hazard may depend on a marker. Each is a linear function of the marker's trajectory."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -81,4 +82,4 @@ class SharedEffect(Association):
         return designs * is_own
 
 
-BY_FUNCTION = {"value": Value, "slope": Slope, "area": Area}
+BY_FUNCTION: dict[str, Callable[[int], Association]] = {"value": Value, "slope": Slope, "area": Area}

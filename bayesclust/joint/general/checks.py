@@ -188,9 +188,9 @@ def _ties_check(encoding: GeneralEncoding, search: Search, draws: Draws) -> Chec
     if distances[worst] > TIES_BIAS_LIMIT:
         jumps = encoding.jumps
         warning = BiasWarning(
-            f"Tied times shrink the hazard's coefficients and the associations, by about {distances[worst]:.1f} standard"
-            f" errors for {_in_words(stepped.keys.iloc[worst])}: {jumps.events.sum():.0f} events fall on"
-            f" {len(jumps.event_times)} times. Use fit(ties='efron'), or finer times, such as days."
+            f"Tied times shrink the hazard's coefficients and the associations, by about {distances[worst]:.1f}"
+            f" standard errors for {_in_words(stepped.keys.iloc[worst])}: {jumps.events.sum():.0f} events fall"
+            f" on {len(jumps.event_times)} times. Use fit(ties='efron'), or finer times, such as days."
         )
     return Check(
         "ties", "the largest bias from tied times, in standard errors", distances[worst], TIES_BIAS_LIMIT, warning

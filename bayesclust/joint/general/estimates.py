@@ -128,9 +128,9 @@ def effect_correlations(encoding: GeneralEncoding, draws: Draws) -> Quantity:
 
 
 def ancillary_keys(encoding: GeneralEncoding) -> pd.DataFrame:
-    """Return the keys of phi. Thresholds stand for an intercept, and so belong with the coefficients."""
+    """Return the keys of phi."""
     rows = [
-        ("longitudinal" if own.kind == "threshold" else "variance", key, own.term)
+        (own.part, key, own.term)
         for marker, key in zip(encoding.markers, encoding.marker_keys)
         for own in marker.coding.family.ancillary
     ]

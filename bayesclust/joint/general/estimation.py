@@ -13,6 +13,7 @@ from bayesclust.joint.estimation import (
 )
 from bayesclust.joint.general.checks import examine
 from bayesclust.joint.general.encoding import GeneralEncoding
+from bayesclust.joint.maximised import maximised
 from bayesclust.results.checks import Check
 from bayesclust.results.state import State
 from frequentist.arrays import Array
@@ -22,7 +23,7 @@ from frequentist.joint.refinement import HARMFUL_TIME_ERROR
 
 
 def fit_state(encoding: GeneralEncoding, ties: Ties, nodes: int | None) -> tuple[State, list[Check]]:
-    """Fit, with Louis's errors, and return the checks that were made. `nodes` is a rule's size, or None to choose it."""
+    """Fit, with Louis's errors, and return the checks too. `nodes` is a rule's size, or None to choose it."""
     cohort = encoding.cohort
     is_large = cohort.n_subjects >= em.LARGE_COHORT
     knots = baseline_knots_among(
@@ -49,7 +50,9 @@ def fit_state(encoding: GeneralEncoding, ties: Ties, nodes: int | None) -> tuple
         "converged": search.converged and not findings.separated,
         "iterations": search.iterations,
         "nodes": search.likelihood.rule.size,
-        "log_likelihood": _log_likelihood_in_user_units(encoding, search),
+        **maximised(
+            encoding, _log_likelihood_in_user_units(encoding, search), cohort.layout.size, jumps.events
+        ).as_facts(),
         "separated": findings.separated,
         "on_boundary": findings.on_boundary,
     }

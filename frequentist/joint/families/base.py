@@ -81,6 +81,11 @@ class Ancillary:
     most: float = np.inf
     remedy: str = ""
 
+    @property
+    def part(self) -> str:
+        """Its part of a table. Thresholds stand for an intercept, and so belong with the coefficients."""
+        return "longitudinal" if self.kind == "threshold" else "variance"
+
     def to_user(self, xp: ModuleType, value: Array, unit: float) -> Array:
         """Return it as it is reported, for a marker whose standardised 1 is `unit`."""
         if self.kind == "threshold":

@@ -2,7 +2,7 @@
 
     log f(y | eta) = (y eta - trials B(eta)) / dispersion + C(y, dispersion).
 
-The paper's estimators read that form. What `Family` asks for follows from it, with phi the log of the dispersion's root.
+The paper's estimators read that form. What `Family` asks for follows from it, with phi = log(dispersion) / 2.
 """
 
 from abc import abstractmethod

@@ -1,6 +1,6 @@
 """The joint model beyond the paper: several markers, hazards that follow their trajectories, causes and late entry.
 
-Subject i has the effects b_i = L u_i, where u_i is standard normal and L is lower triangular. Marker k has the trajectory
+Subject i has the effects b_i = L u_i, with u_i standard normal and L lower triangular. Marker k has the trajectory
 
     m_ik(t) = x_ik(t)' beta + z_ik(t)' b_i,
 

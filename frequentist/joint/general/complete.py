@@ -50,7 +50,7 @@ class Complete:
 def complete_derivatives(
     layout: Layout, parameters: Parameters, nodes: Nodes, sign: Array, *, is_exact: bool
 ) -> Complete:
-    """Differentiate each part. Unless `is_exact`, eta's second derivatives are left out, as in Gauss-Newton's method."""
+    """Differentiate each part. Unless `is_exact`, eta's second derivatives are left out, as in Gauss-Newton."""
     sums = _Sums(layout, parameters, nodes, sign, is_exact)
     for visits, eta in zip(nodes.batch.visits, nodes.etas):
         sums.add_marker(visits, eta)

@@ -125,7 +125,10 @@ class JumpExposure:
         return cells, np.diff(totals[within_runs], axis=-1)
 
     def to_jumps(self, by_point: Array) -> Array:
-        """Return sum_pc (d exposure_pc / d Lambda_k) by_point[p, c]: from (points, causes, columns) to (jumps, columns)."""
+        """Return sum_pc (d exposure_pc / d Lambda_k) by_point[p, c].
+
+        From (points, causes, columns) to (jumps, columns).
+        """
         flat = by_point.reshape(-1, by_point.shape[-1])
         n_places = len(self._term_jump) + 1
         net_ending = group_sum(flat, self._end.ravel(), n_places) - group_sum(flat, self._first.ravel(), n_places)

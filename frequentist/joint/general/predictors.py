@@ -169,7 +169,7 @@ class HazardPredictors(Predictors):
 
     def log_likelihood(self, eta: Array) -> Array:
         cumulative = self.exposure.swapaxes(1, 2) @ self.relative_hazard(eta)
-        # Interpolation weights can be negative, and so can their sum where the hazard is huge. It must not pass for zero.
+        # Interpolation weights can be negative, as can their sum where the hazard is huge. It must not pass for zero.
         return (self.events.swapaxes(1, 2) @ eta - np.abs(cumulative))[:, 0]
 
     def derivatives(self, eta: Array) -> Derivatives:
@@ -224,6 +224,6 @@ def similar_subjects(cohort: Cohort, points: Points, n_nodes: int) -> Iterator[A
     while start < n_subjects:
         next_up = order[start : start + room + 1]
         width = 1 + np.maximum.accumulate(n_visits[next_up]) + np.maximum.accumulate(n_places[next_up])
-        size = max(1, np.count_nonzero(width * np.arange(1, len(width) + 1) <= room))
+        size = max(1, int(np.count_nonzero(width * np.arange(1, len(width) + 1) <= room)))
         yield next_up[:size]
         start += size

@@ -1,4 +1,4 @@
-"""Rules for integrating over a standard normal vector: Gauss-Hermite's for a few effects, and Sobol's points for more."""
+"""Rules for a standard normal vector: Gauss-Hermite's for a few effects, and Sobol's points for more."""
 
 from dataclasses import dataclass
 from functools import cache
@@ -81,7 +81,7 @@ def _sobol_rule(power: int, n_effects: int) -> tuple[Array, Array]:
 
 
 def rotation_numbers(cohort: Cohort) -> Array:
-    """Choose each subject's rotation from the ranks of their own data, which labels and the order of rows leave alone."""
+    """Choose each subject's rotation from the ranks of their own data, which no label or order of rows changes."""
     ranks = stats.rankdata(cohort.outcome.time[cohort.last_rows], method="dense")
     for visits in cohort.markers:
         totals = visits.sum_by_subject(visits.values).round(TIED_PLACES)
