@@ -8,9 +8,9 @@ from scipy.special import ndtri
 from bayesclust._parallel import one_thread
 from bayesclust._problems import BiasWarning
 from bayesclust.joint import estimates
-from bayesclust.joint.baseline import StepBaseline
 from bayesclust.joint.encoding import JointEncoding
 from bayesclust.joint.estimation import fit_state, on_fitted_basis
+from bayesclust.joint.paper_baseline import step_baseline
 from bayesclust.results.checks import Check
 from bayesclust.results.intervals import rows_with
 from bayesclust.results.quantity import Draws, Quantity, stack
@@ -47,7 +47,7 @@ class _Fitted:
         encoding = on_fitted_basis(encoding, state)
         cohort = encoding.cohort
         draws = state.draws()
-        jumps = StepBaseline(encoding, state.extras["knots"], state.extras["levels"]).jumps(draws.point())[0]
+        jumps = step_baseline(encoding, state).jumps(draws.point())[0]
         no_effects = np.zeros((cohort.n_subjects, cohort.n_terms))
         estimate = Estimate(cohort.layout.unpack(state.parameters["theta"]), jumps, no_effects, iterations=0)
         modes = diagnostics.effect_modes(cohort, encoding.risk_sets, estimate)

@@ -25,6 +25,7 @@ from bayesclust.joint.baseline import SplineBaseline
 from bayesclust.joint.encoding import JointEncoding
 from bayesclust.joint.graph_priors import JointPriorData, JointTerms, PriorCentres
 from bayesclust.joint.likelihood import FollowUp, Visits, fewest_time_nodes, shapes_at_time_nodes
+from bayesclust.joint.paper_baseline import TimeNodes
 from bayesclust.joint.prediction import NEGLIGIBLE_VARIANCE, followed_for_ever
 from bayesclust.joint.transport import pilot_fit
 from bayesclust.results.quantity import Draws
@@ -165,9 +166,10 @@ class JointCounterpart(Counterpart[Data]):
         """The cohort followed for ever, its baseline, some times up to the end of follow-up, and its clock at those."""
         knots = self.centres.knots
         cohort = followed_for_ever(self._cohort)
-        baseline = SplineBaseline(self.encoding, knots)
+        baseline = SplineBaseline(len(self.encoding.hazard.strata), knots)
         times = np.interp(np.arange(MESH_POINTS * (len(knots) - 1) + 1) / MESH_POINTS, np.arange(len(knots)), knots)
-        return cohort, baseline, times, baseline.clock(cohort, np.tile(times, (cohort.n_subjects, 1)))
+        clock = TimeNodes(self.encoding, baseline).clock(cohort, np.tile(times, (cohort.n_subjects, 1)))
+        return cohort, baseline, times, clock
 
     def draw_events(self, values: Values, rng: np.random.Generator) -> Events:
         """Draw the time at which each subject's risk reaches a uniform number; infinite if that is after follow-up."""

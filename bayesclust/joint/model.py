@@ -19,7 +19,7 @@ from bayesclust.joint.general import encoding as general_encoding
 from bayesclust.joint.general import estimation as general_estimation
 from bayesclust.joint.general.encoding import GeneralEncoding
 from bayesclust.joint.general.results import GeneralFit
-from bayesclust.joint.results import JointFit, JointPosterior
+from bayesclust.joint.paper_results import JointFit, JointPosterior
 from bayesclust.joint.specification import ALL_UNLESS_TRAJECTORIES, Unasked, specify
 from bayesclust.model import Model
 from bayesclust.results.checks import Check

@@ -12,12 +12,12 @@ from bayesclust.data.frames import Table, as_frame, read_table, require
 from bayesclust.data.outcome import SINGLE_PRECISION, as_times, merge_ties
 from bayesclust.data.queries import Query, read_query
 from bayesclust.data.variables import column_of
-from bayesclust.joint.baseline import warn_past_strata
 from bayesclust.joint.encoding import JointEncoding
 from bayesclust.joint.follow_up import check_histories, is_first_row, is_last_row
 from bayesclust.joint.formulas import Formulas
 from bayesclust.joint.marker_coding import visit_times
 from bayesclust.joint.tables import FrameWithIds, match_ids
+from bayesclust.joint.unobserved import warn_past_strata
 from frequentist.arrays import Array
 from frequentist.joint.data import Cohort, Marker
 from frequentist.joint.visits import rows_of

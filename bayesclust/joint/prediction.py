@@ -9,10 +9,10 @@ import numpy as np
 from bayesclust.bayes.effect_law import EffectMixture
 from bayesclust.data.columns import as_numbers
 from bayesclust.data.frames import Table
-from bayesclust.joint.baseline import Baseline
 from bayesclust.joint.encoding import JointEncoding
 from bayesclust.joint.follow_up import is_last_row
 from bayesclust.joint.new_subjects import NewSubjects
+from bayesclust.joint.paper_baseline import TimeNodes
 from bayesclust.results.quantity import DELTA_STEP, Draws
 from frequentist.arrays import Array, blocks, rows_by_group
 from frequentist.joint.data import Cohort
@@ -37,13 +37,13 @@ class Predictor:
     """Some draws of a result, with what is needed to predict from them."""
 
     encoding: JointEncoding
-    baseline: Baseline
+    time_nodes: TimeNodes
     draws: Draws
 
     @cached_property
     def _jumps(self) -> Array:
         """The baseline's jumps: (draws, jumps)."""
-        return self.baseline.jumps(self.draws)
+        return self.time_nodes.baseline.jumps(self.draws)
 
     @property
     def _uses_delta_method(self) -> bool:
@@ -57,7 +57,7 @@ class Predictor:
         """Return about how many numbers a prediction holds for each of these subjects, on this `rule`."""
         _, weights = rule or working_rule(cohort.n_terms, self._has_mixture)
         n_nodes = len(weights)
-        n_time_nodes = len(self.baseline.node_shapes)
+        n_time_nodes = len(self.time_nodes.shapes)
         visits_each = len(cohort.marker) / max(cohort.n_subjects, 1)
         rows_each = len(cohort.outcome) / max(cohort.n_subjects, 1)
         for_each_node = visits_each + n_time_nodes + cohort.layout.size
@@ -70,7 +70,7 @@ class Predictor:
 
     def forecasts(self, cohort: Cohort, times: Array, rule: Rule | None = None) -> Iterator[Forecast]:
         """Yield each draw's forecast. `times` (subjects, 1 + times) has the landmark, and then the later times."""
-        clock = self.baseline.clock(cohort, times)
+        clock = self.time_nodes.clock(cohort, times)
         rule = rule or working_rule(cohort.n_terms, self._has_mixture)
         modes = np.zeros((cohort.n_subjects, cohort.n_terms))
         for draw, jumps in enumerate(self._jumps):
@@ -110,7 +110,7 @@ class Predictor:
 
     def _grid_sizes(self, cohort: Cohort, landmarks: Array) -> Array:
         """Choose each subject's rule, for all the draws and for any time after the landmark."""
-        clock = self.baseline.clock(cohort, np.column_stack([landmarks, np.full(len(landmarks), np.inf)]))
+        clock = self.time_nodes.clock(cohort, np.column_stack([landmarks, np.full(len(landmarks), np.inf)]))
         is_posterior = self.draws.kind == "posterior"
         central = slice(None) if is_posterior else slice(1)
         parameters = _with_invertible_covariance(cohort.layout.unpack(self.draws["theta"][central].mean(axis=0)))
@@ -143,7 +143,7 @@ class Predictor:
 
     def _delta_method(self, cohort: Cohort, times: Array, rule: Rule | None = None) -> DeltaMethod:
         at_estimate = next(self.forecasts(cohort, times, rule))
-        clock = self.baseline.clock(cohort, times)
+        clock = self.time_nodes.clock(cohort, times)
         return DeltaMethod(cohort, clock, self._jumps[0], at_estimate, self._covariance_root)
 
     def future_designs(self, carried: Table, times: Array) -> tuple[Array, Array]:
@@ -159,7 +159,7 @@ class Predictor:
     def replicate_risk(self, subjects: Array, times: Array, rng: np.random.Generator) -> Array:
         """Return the risk (draws, subjects, times) of people with these subjects' covariates and new effects."""
         cohort = followed_for_ever(self.encoding.cohort.take(subjects))
-        clock = self.baseline.clock(cohort, np.tile(times, (len(subjects), 1)))
+        clock = self.time_nodes.clock(cohort, np.tile(times, (len(subjects), 1)))
         standard_effects = EffectMixture.of(self.draws.arrays).draw(len(subjects), cohort.n_terms, rng)
         risks = []
         for theta, jumps, standard in zip(self.draws["theta"], self._jumps, standard_effects):

@@ -3,14 +3,12 @@
 from dataclasses import dataclass
 
 import numpy as np
-import pandas as pd
 
 from bayesclust.data.design import Design
 from bayesclust.data.whitening import blame
 from bayesclust.joint.encoding import JointEncoding
 from bayesclust.joint.new_subjects import NewSubjects
 from bayesclust.joint.prediction import Predictor
-from bayesclust.results.quantity import Quantity
 from frequentist.arrays import Array
 from frequentist.joint.separation import LEAST_REACH
 
@@ -68,7 +66,7 @@ def unbounded_coefficients(encoding: JointEncoding, covariance: Array) -> list[d
     return found
 
 
-def _hazard_is_unbounded(encoding: JointEncoding, covariates: Array, stratum: Array) -> Array:
+def hazard_is_unbounded(encoding: JointEncoding, covariates: Array, stratum: Array) -> Array:
     """Mark the rows whose log hazard has no finite estimate. `covariates` (rows, covariates) are standardised.
 
     The baseline takes up whatever the infinite directions add at a stratum's events. So a row's hazard is finite only
@@ -85,18 +83,6 @@ def _hazard_is_unbounded(encoding: JointEncoding, covariates: Array, stratum: Ar
     return is_unbounded
 
 
-def baseline_without_false_errors(encoding: JointEncoding, cumulative: Quantity) -> Quantity:
-    """Return the cumulative hazard at zero covariates, with no error in the strata where it has no finite estimate."""
-    hazard = encoding.hazard
-    strata = np.arange(len(hazard.strata))
-    at_zero = hazard.standardise(np.zeros((len(strata), len(hazard.centre))))
-    is_unbounded = _hazard_is_unbounded(encoding, at_zero, strata)
-    if "stratum" not in cumulative.keys:
-        return cumulative.without_errors(np.full(len(cumulative), is_unbounded[0]))
-    labels = pd.Series(hazard.strata.labels, dtype=object)[is_unbounded]
-    return cumulative.without_errors(cumulative.keys["stratum"].isin(labels).to_numpy())
-
-
 def unbounded_predictions(predictor: Predictor, new: NewSubjects, subjects: Array) -> Array:
     """Mark the predictions (subjects, times) that rest on an infinite coefficient: of the marker, or else of risk."""
     if new.carried is None:
@@ -108,7 +94,7 @@ def unbounded_predictions(predictor: Predictor, new: NewSubjects, subjects: Arra
 def _unbounded_risks(encoding: JointEncoding, new: NewSubjects, subjects: Array) -> Array:
     """Mark the risks (subjects, times) whose window overlaps a row of covariates with no finite log hazard."""
     cohort = new.cohort.take(subjects)
-    is_unbounded = _hazard_is_unbounded(encoding, cohort.covariates, cohort.stratum)
+    is_unbounded = hazard_is_unbounded(encoding, cohort.covariates, cohort.stratum)
     windows = new.query.take(subjects).with_landmark()[cohort.row_subject]
     opens = np.maximum(cohort.outcome.start[:, None], windows[:, :1])
     closes = np.minimum(cohort.outcome.time[:, None], windows[:, 1:])

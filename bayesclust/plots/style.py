@@ -203,6 +203,9 @@ def key_label(keys: Keys | pd.Series, width: int = 44) -> str:
         parts.append(level)
     if "time" in given:
         parts.append(f"time {given['time']:.5g}")
+    # An association such as value(y) names its marker already.
+    if "marker" in given and f"({given['marker']})" not in parts[0]:
+        parts[0] = f"{given['marker']}: {parts[0]}"
     if "cause" in given:
         parts[0] = f"{given['cause']}: {parts[0]}"
     if given.get("part") not in (None, "variance"):

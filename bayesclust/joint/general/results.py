@@ -1,28 +1,49 @@
 """The results of a joint model beyond the paper's."""
 
+from functools import cached_property
+
 import numpy as np
 
 from bayesclust._types import Numbers
+from bayesclust.joint.baseline import Baseline, SplineBaseline, StepBaseline
 from bayesclust.joint.estimation import FailedRefitError
 from bayesclust.joint.general import estimates, estimation
 from bayesclust.joint.general.encoding import GeneralEncoding
+from bayesclust.joint.general.separated import InfiniteCoefficients
+from bayesclust.joint.results import JointResult
 from bayesclust.results import hypotheses
 from bayesclust.results.fit import Fit, Replicate
 from bayesclust.results.intervals import rows_with
-from bayesclust.results.model_result import ModelResult
 from bayesclust.results.quantity import Quantity
+from frequentist.arrays import Array
 from frequentist.joint.general.rules import MOST_EFFECTS_FOR_PRODUCTS
 
 
-class GeneralResult(ModelResult[GeneralEncoding]):
+class GeneralResult(JointResult[GeneralEncoding]):
     """What a fit and a posterior of a general joint model share."""
 
-    @property
-    def _has_effects(self) -> bool:
-        return True
+    @cached_property
+    def _baseline(self) -> Baseline:
+        cohort = self._encoding.cohort
+        extras = self._state.extras
+        n_baselines = cohort.n_causes * cohort.n_strata
+        if self._state.kind == "posterior":
+            return SplineBaseline(n_baselines, extras["knots"])
+        jumps = self._encoding.jumps
+        return StepBaseline(n_baselines, jumps.baseline, jumps.times, extras["knots"], extras["levels"])
 
-    def _effect_axis(self) -> str:
-        return "estimate"
+    def _log_ratio_at_zero(self) -> Array:
+        encoding = self._encoding
+        parameters = estimates.parameters_of(encoding, self._draws)
+        of_covariates = encoding.hazard.gamma_to_user(parameters.gamma) @ encoding.hazard.centre
+        return -of_covariates - parameters.alpha @ encoding.association.centre
+
+    @property
+    def _infinite(self) -> InfiniteCoefficients:
+        return InfiniteCoefficients(self._encoding, self._state.facts["separated"])
+
+    def _unbounded_hazards(self, covariates: Array, stratum: Array) -> Array:
+        return self._infinite.in_hazards(covariates, stratum)
 
     def _coefficients(self, times: Numbers | None = None) -> Quantity:
         found = estimates.coefficients(self._encoding, self._draws, with_associations=self._has_effects)
