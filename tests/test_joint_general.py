@@ -211,7 +211,7 @@ def test_the_likelihood_of_everything_at_once_is_that_of_brute_force():
         causes=CAUSES,
     )
     fit = model.fit()
-    table = fit.summary().fillna("")
+    table = fit.summary().fillna({"marker": "", "cause": ""})
     by_marker = table.set_index(["term", "marker"])["estimate"].to_dict()
     by_cause = table.set_index(["term", "cause"])["estimate"].to_dict()
     baseline = {}
@@ -311,10 +311,9 @@ def test_sobols_points_give_the_estimates_and_errors_of_a_product_rule():
     nodes, weights = gauss_hermite(5, 5)
     product = rules.Rule(5, nodes.T, np.log(weights) + (nodes**2).sum(axis=1) / 2, None)
     exact = sampled.on(replace(sampled.likelihood, rule=product))
-    assert exact.step.largest < 0.05
+    close(exact.step.theta / exact.step.errors, 0, abs=0.05)
     close(sampled.at.log_likelihood, exact.at.log_likelihood, abs=0.1)
-    errors = [np.sqrt(np.diag(own.at.information.inverse_profile(own.step.is_free))) for own in (sampled, exact)]
-    close(*errors, rel=0.03)
+    close(sampled.step.errors, exact.step.errors, rel=0.03)
 
 
 def test_with_no_ties_efrons_form_of_the_papers_model_is_the_papers_fit():
@@ -339,9 +338,9 @@ def with_a_marker_of_noise(rows, survival, **options):
 @pytest.mark.parametrize(
     ("data", "survival", "options", "ties"),
     [
-        ("veteran", "Surv(ceil(time / 100), status) ~ karno + trt + strata(celltype)", {}, "efron"),
+        ("veteran", "Surv(np.ceil(time / 100), status) ~ karno + trt + strata(celltype)", {}, "efron"),
         ("pbc", "Surv(exit_age, status) ~ trt + log_bili0", {"entry": "age"}, "breslow"),
-        ("pbc_causes", "Surv(ceil(time), status) ~ trt + offset(age / 30)", {"causes": CAUSES}, "efron"),
+        ("pbc_causes", "Surv(np.ceil(time), status) ~ trt + offset(age / 30)", {"causes": CAUSES}, "efron"),
     ],
 )
 @pytest.mark.filterwarnings("ignore:As few as", "ignore::bayesclust.BiasWarning")

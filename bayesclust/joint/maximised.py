@@ -9,8 +9,8 @@ from bayesclust.results.aic import Maximised
 from frequentist.arrays import Array
 
 
-def maximised(encoding: Encoding, log_likelihood: float, n_parameters: int, events_at_jumps: Array) -> Maximised:
-    """Describe a fit. Strata and the form of ties change its likelihood's scale, and both show in the jumps' events."""
+def maximised(encoding: Encoding, log_likelihood: float, n_parameters: int, jump_times: Array) -> Maximised:
+    """Describe a fit. Strata and the form of ties change its likelihood's scale, and both show in its `jump_times`."""
     outcomes = np.sort(encoding.unit_outcomes()).astype("<u8")
-    observed = hashlib.sha256(outcomes.tobytes() + events_at_jumps.astype("<f8").tobytes())
+    observed = hashlib.sha256(outcomes.tobytes() + jump_times.astype("<f8").tobytes())
     return Maximised(log_likelihood, n_parameters, observed.hexdigest())

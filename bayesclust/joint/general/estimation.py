@@ -51,7 +51,7 @@ def fit_state(encoding: GeneralEncoding, ties: Ties, nodes: int | None) -> tuple
         "iterations": search.iterations,
         "nodes": search.likelihood.rule.size,
         **maximised(
-            encoding, _log_likelihood_in_user_units(encoding, search), cohort.layout.size, jumps.events
+            encoding, _log_likelihood_in_user_units(encoding, search), cohort.layout.size, jumps.times
         ).as_facts(),
         "separated": findings.separated,
         "on_boundary": findings.on_boundary,

@@ -29,10 +29,14 @@ ROUGH_DECREMENT = 1e-4
 NEAR_DECREMENT = 2.0
 # A sampled rule's own error is far above either, so its search may end sooner, by this factor.
 SAMPLED_SLACK = 100.0
-# A rule suffices when a finer one would move no estimate by this many standard errors.
+# A rule suffices when a finer one would change no estimate, and no standard error, by this many standard errors.
 NODE_TOLERANCE = 0.01
-SAMPLED_NODE_TOLERANCE = 0.05
+SAMPLED_NODE_TOLERANCE = 0.03
 TIME_TOLERANCE = 0.01
+# Fewer of Sobol's points can agree with half as many by chance.
+LEAST_POINTS = 1024
+# In standardised units, an error this large is that of a coefficient on its way to infinity, and is mostly rounding.
+LARGEST_JUDGED_ERROR = 30.0
 MAX_SHORTENINGS = 8
 SHORTENING = 3
 MAX_STALLS = 4
@@ -70,8 +74,8 @@ class Step:
     ----------
     decrement
         Its squared length, in standard errors.
-    largest
-        The most that it moves any entry of theta, in that entry's standard errors.
+    errors : (theta,)
+        The standard errors that its information gives.
     is_free : (theta,)
         Marks the parameters that are not held at a bound.
     """
@@ -79,7 +83,7 @@ class Step:
     theta: Array
     log_jumps: Array
     decrement: float
-    largest: float
+    errors: Array
     is_free: Array
 
     @classmethod
@@ -92,8 +96,7 @@ class Step:
         theta = covariance @ profile_score
         log_jumps = information.solve_jumps(at.jump_score[:, None])[:, 0] - information.solved_border @ theta
         decrement = float(at.theta_score @ theta + at.jump_score @ log_jumps)
-        largest = float(np.abs(theta[is_free] / np.sqrt(np.diag(covariance)[is_free])).max())
-        return cls(theta, log_jumps, decrement, largest, is_free)
+        return cls(theta, log_jumps, decrement, np.sqrt(np.diag(covariance)), is_free)
 
 
 @dataclass(frozen=True)
@@ -204,10 +207,12 @@ def _with_rule(likelihood: Likelihood, size: int) -> Likelihood:
 
 
 def _distance(first: Search, second: Search) -> float:
-    """Return how far apart two steps from one estimate end, in standard errors."""
-    covariance = second.at.information.inverse_profile(second.step.is_free)
-    is_free = second.step.is_free
-    return float(np.abs((second.step.theta - first.step.theta)[is_free] / np.sqrt(np.diag(covariance)[is_free])).max())
+    """Return how far apart two steps from one estimate end, or their standard errors are, in those of the second."""
+    is_judged = first.step.is_free & second.step.is_free & (second.step.errors < LARGEST_JUDGED_ERROR)
+    in_estimates = second.step.theta - first.step.theta
+    in_errors = second.step.errors - first.step.errors
+    changes = np.abs([in_estimates[is_judged], in_errors[is_judged]])
+    return float((changes / second.step.errors[is_judged]).max(initial=0.0))
 
 
 def _refine_in_time(search: Search) -> tuple[Search, float]:
@@ -250,7 +255,8 @@ def maximum_likelihood(cohort: Cohort, ties: Ties, rule_size: int | None) -> Max
     for size in ladder(cohort.layout.n_effects)[1:]:
         finer = search.on(_with_rule(search.likelihood, size))
         node_error = _distance(search, finer)
-        nodes_suffice = node_error < _node_tolerance(finer.likelihood)
+        is_too_coarse = finer.likelihood.rule.is_sampled and size < LEAST_POINTS
+        nodes_suffice = node_error < _node_tolerance(finer.likelihood) and not is_too_coarse
         search = climb(finer, FINAL_DECREMENT if nodes_suffice else ROUGH_DECREMENT)
         # A climb that stalls usually needs more nodes; one that runs out of steps does not.
         if (nodes_suffice and search.converged) or search.iterations - finer.iterations == MAX_STEPS:

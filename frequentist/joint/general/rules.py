@@ -12,10 +12,10 @@ from frequentist.numerics.quadrature import gauss_hermite
 
 MOST_EFFECTS_FOR_PRODUCTS = 4
 # Nodes for each effect to try in turn, by the number of effects; and beyond that, points in all.
-NODE_LADDERS = {1: (5, 9, 15, 25, 41, 65, 101), 2: (3, 5, 7, 9, 13, 19, 27), 3: (3, 4, 6, 9, 13), 4: (3, 4, 5, 7, 9)}
-POINT_LADDER = (128, 256, 512, 1024, 2048, 4096, 8192, 16384)
+NODE_LADDERS = {1: (5, 9, 15, 25, 41, 65, 101), 2: (3, 5, 9, 13, 19, 27, 37), 3: (3, 4, 6, 9, 13), 4: (3, 4, 5, 7, 9)}
+POINT_LADDER = (128, 512, 1024, 2048, 4096, 8192, 16384)
 # Sobol's points are spread this much wider than the normal at the mode, since the effects' tails are often heavier.
-WIDENING = 1.15
+WIDENING = 1.3
 N_ROTATIONS = 256
 # Sobol's set and its rotations are the same in every fit.
 SEED = 0
