@@ -26,6 +26,7 @@ nav:
       - Validation: validation.md
       - Follow-up in the odds models: validation-follow-up-odds.md
       - Follow-up in the mixture model: validation-follow-up-mixture.md
+      - Several markers in the joint model: validation-joint-markers.md
       - Benchmarks: benchmarks.md
   - Reference:
       - API: api.md

@@ -11,6 +11,8 @@ from scipy import stats
 from scipy.special import logsumexp
 
 import bayesclust as bc
+from bayesclust.joint.general import estimates
+from bayesclust.results.quantity import Draws, delta_draws
 from frequentist.joint.general import em, rules
 from frequentist.joint.general.information import cell_edges
 from frequentist.joint.general.louis import Estimate, evaluate
@@ -137,7 +139,7 @@ def brute_force_log_likelihood(visits, rows, value, baseline):
 
     `value` gives an estimate by its keys, and `baseline` has each cause's and site's times and jumps.
     """
-    nodes, weights = gauss_hermite(17, 3)
+    nodes, weights = gauss_hermite(31, 3)
     sds = np.array([value("sd(Intercept)", "y1"), value("sd(time)", "y1"), value("sd(Intercept)", "y2")])
     correlation = np.eye(3)
     correlation[0, 1] = correlation[1, 0] = value("cor(Intercept, time)", "y1")
@@ -313,7 +315,14 @@ def test_sobols_points_give_the_estimates_and_errors_of_a_product_rule():
     exact = sampled.on(replace(sampled.likelihood, rule=product))
     close(exact.step.theta / exact.step.errors, 0, abs=0.05)
     close(sampled.at.log_likelihood, exact.at.log_likelihood, abs=0.1)
-    close(sampled.step.errors, exact.step.errors, rel=0.03)
+
+    def errors_as_reported(search):
+        covariance = search.at.information.inverse_profile(search.step.is_free)
+        draws = Draws({"theta": delta_draws(search.at.estimate.theta, covariance)}, "fit")
+        parts = (estimates.coefficients, estimates.effect_sds, estimates.effect_correlations, estimates.ancillary)
+        return np.concatenate([part(model._encoding, draws).se() for part in parts])
+
+    close(errors_as_reported(sampled), errors_as_reported(exact), rel=0.03)
 
 
 def test_with_no_ties_efrons_form_of_the_papers_model_is_the_papers_fit():

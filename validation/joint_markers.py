@@ -56,14 +56,14 @@ def _cells(row: pd.Series) -> dict[str, Any]:
 def _two_markers(run: Runner) -> pd.DataFrame:
     family = ["normal", "poisson"]
     simulator = partial(bc.simulate.joint_markers, 600, family=family)
-    study = run("two markers", simulator, {"em": partial(_fit, family=family)}, share=2)
+    study = run("two markers", simulator, {"em": partial(_fit, family=family)})
     return pd.DataFrame([_cells(row) for _, row in study.table.iterrows()])
 
 
 def _families(run: Runner) -> pd.DataFrame:
     rows = []
     for name in ("negative-binomial", "t", "ordinal"):
-        simulator = partial(bc.simulate.joint_markers, 500, family=[name], competing=False, late=0)
+        simulator = partial(bc.simulate.joint_markers, 400, family=[name], competing=False, late=0)
         table = run(f"family {name}", simulator, {"em": partial(_fit, family=[name])}).table
         rows += [{"family": name} | _cells(row) for _, row in table.iterrows()]
     return pd.DataFrame(rows)

@@ -35,8 +35,8 @@ SAMPLED_NODE_TOLERANCE = 0.03
 TIME_TOLERANCE = 0.01
 # Fewer of Sobol's points can agree with half as many by chance.
 LEAST_POINTS = 1024
-# In standardised units, an error this large is that of a coefficient on its way to infinity, and is mostly rounding.
-LARGEST_JUDGED_ERROR = 30.0
+# A parameter is drawn along with a coefficient that runs to infinity if that step moves it by more than this.
+DRAWN_ALONG = 1e-3
 MAX_SHORTENINGS = 8
 SHORTENING = 3
 MAX_STALLS = 4
@@ -208,7 +208,10 @@ def _with_rule(likelihood: Likelihood, size: int) -> Likelihood:
 
 def _distance(first: Search, second: Search) -> float:
     """Return how far apart two steps from one estimate end, or their standard errors are, in those of the second."""
-    is_judged = first.step.is_free & second.step.is_free & (second.step.errors < LARGEST_JUDGED_ERROR)
+    is_judged = first.step.is_free & second.step.is_free
+    if first.converged:
+        # An error that is on its way to infinity never settles.
+        is_judged &= np.abs(first.running_away) < DRAWN_ALONG
     in_estimates = second.step.theta - first.step.theta
     in_errors = second.step.errors - first.step.errors
     changes = np.abs([in_estimates[is_judged], in_errors[is_judged]])
