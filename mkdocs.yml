@@ -13,6 +13,7 @@ nav:
       - MixedOdds: mixed-odds.md
       - MixtureTransformation: mixture-transformation.md
       - JointModel: joint-model.md
+      - Several markers, and their current values: joint-markers.md
   - Using them:
       - Competing risks, entry, visits and weights: follow-up.md
       - Priors and sampling: priors.md

@@ -449,7 +449,6 @@ def test_a_stratum_with_no_events_is_kept_and_reported():
         (lambda v: v.assign(year=v["year"] + 9 * (v["id"] == 4)), None, "Ids 4 have visits after"),
         (None, lambda s: s.query("id != 5"), "ids that subjects lacks: 5"),
         (None, lambda s: pd.concat([s, s.query("id == 6")]), "overlap for ids 6"),
-        (None, lambda s: s.assign(start=1e-4 * (s["id"] == 7)), "ids 7.*delayed entry"),
         (lambda v: v.assign(y=v["y"].mask(v["id"] == 8, 2)), None, "0 or 1, but is 2 for ids 8"),
         (lambda v: v.assign(id=v["id"].astype(str).replace("9", "nine")), None, "'nine' cannot be matched"),
         (

@@ -211,9 +211,13 @@ def test_a_group_with_no_events_of_one_cause_is_named_and_the_rest_is_sound():
     table = fit.summary()
     assert not fit.converged
     assert table.loc[table["se"].isna(), ["cause", "term"]].to_numpy().tolist() == [["transplant", "spared"]]
-    assert (table["se"].dropna() < 1).all()
-    others = table[table["term"] != "spared"]
-    close(others["se"], usual_fit().summary()["se"], rel=0.15)
+
+    # In the limit, the group is not at risk.
+    one_cause = {"people": people, "causes": None}
+    with pytest.warns(bc.ConvergenceWarning, match="'spared' is running to infinity"):
+        table = model(**one_cause, survival="Surv(time, status == 2) ~ spared + x + value(y1)").fit().summary()
+    limit = model(**one_cause, survival="Surv(time, status == 2) ~ offset(-40 * spared) + x + value(y1)").fit()
+    same_numbers(table[table["term"] != "spared"], limit.summary(), 2e-3)
 
 
 def test_a_stratum_with_no_events_of_one_cause_is_reported():

@@ -77,12 +77,10 @@ def test_the_mixture_model_refuses_intervals_with_causes_or_histories():
 
 
 def test_the_joint_model_refuses_what_it_cannot_take():
-    for survival, message in [
-        ("Interval(time, time) ~ age", "interval"),
-        ("Surv(time, status) ~ offset(age)", "offset"),
-    ]:
-        with pytest.raises(bc.DataError, match=message):
-            bc.JointModel("ascites ~ 1 + (1 | id)", bc.datasets.pbcseq().dropna(), survival, bc.datasets.pbc())
+    with pytest.raises(bc.DataError, match="interval"):
+        bc.JointModel(
+            "ascites ~ 1 + (1 | id)", bc.datasets.pbcseq().dropna(), "Interval(time, time) ~ age", bc.datasets.pbc()
+        )
 
 
 def test_a_weight_of_zero_drops_its_row_and_says_so():
