@@ -166,7 +166,7 @@ class JointModel(Model[JointEncoding | GeneralEncoding, JointFit | GeneralFit, J
         nodes
             Adaptive Gauss-Hermite nodes for each random term; with more than four terms, Sobol's points in all. By
             default they are added until more would move no estimate by a hundredth of its standard error, or by
-            0.03 for Sobol's. The MPLE uses them only for its standard errors.
+            up to a tenth for Sobol's. The MPLE uses them only for its standard errors.
         se : {None, "model"}
             Louis's information, allowing for the estimated baseline. For other errors use ``bootstrap``.
         ties : {"breslow", "efron"}

@@ -33,6 +33,9 @@ SAMPLED_SLACK = 100.0
 NODE_TOLERANCE = 0.01
 SAMPLED_NODE_TOLERANCE = 0.03
 TIME_TOLERANCE = 0.01
+# From so many of Sobol's points on, each doubling takes minutes and gains little, so a larger change is accepted.
+MANY_POINTS = 4096
+MANY_POINTS_TOLERANCE = 0.1
 # Fewer of Sobol's points can agree with half as many by chance.
 LEAST_POINTS = 1024
 # A parameter is drawn along with a coefficient that runs to infinity if that step moves it by more than this.
@@ -199,7 +202,10 @@ class Maximum:
 
 
 def _node_tolerance(likelihood: Likelihood) -> float:
-    return SAMPLED_NODE_TOLERANCE if likelihood.rule.is_sampled else NODE_TOLERANCE
+    rule = likelihood.rule
+    if not rule.is_sampled:
+        return NODE_TOLERANCE
+    return SAMPLED_NODE_TOLERANCE if rule.size < MANY_POINTS else MANY_POINTS_TOLERANCE
 
 
 def _with_rule(likelihood: Likelihood, size: int) -> Likelihood:
