@@ -1,5 +1,6 @@
 """The data of the paper's joint model as arrays, with the maps back to the user's units."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -10,6 +11,7 @@ from bayesclust._problems import DataError, DataWarning, FitWarning, listing
 from bayesclust.data.choices import Choices
 from bayesclust.data.design import Design
 from bayesclust.data.encoding import Encoding, hash_by_group
+from bayesclust.data.outcome_options import OutcomeOptions
 from bayesclust.data.strata import Strata
 from bayesclust.joint.association_coding import AssociationCoding
 from bayesclust.joint.encoded_marker import EncodedMarker, encode_marker, visits_in_another_unit
@@ -63,6 +65,26 @@ class JointEncoding(Encoding):
     def subject_index(self) -> pd.Index:
         """The subjects' ids, in the cohort's order."""
         return pd.Index(self.unit_labels, name=self.formulas.id)
+
+    @property
+    def markers(self) -> Sequence[EncodedMarker]:
+        """The one marker, as a general model lists its own."""
+        return [self.encoded_marker]
+
+    @property
+    def marker_keys(self) -> Sequence[str | None]:
+        """The marker's key in a table, which has no such column."""
+        return [None]
+
+    @property
+    def effect_unit(self) -> Array:
+        """The size, in the user's units, of a standardised 1 in each random effect: (terms,)."""
+        return self.marker.effect_unit
+
+    @property
+    def outcome_options(self) -> OutcomeOptions:
+        """The paper's model has no causes and no late entry."""
+        return OutcomeOptions()
 
     @cached_property
     def separation(self) -> Separation:

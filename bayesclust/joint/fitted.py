@@ -1,65 +1,73 @@
 """What a result says of the subjects that it was fitted to: their effects, and residuals."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
 from bayesclust._options import proportion
-from bayesclust.joint.prediction import Predictor
+from bayesclust._types import Label
+from bayesclust.joint.encoded_marker import EncodedMarker
+from bayesclust.joint.forecaster import Forecaster, OwnSubjects
+from bayesclust.results.quantity import visible
 from frequentist.arrays import Array
-from frequentist.joint.data import Marker
-from frequentist.joint.prediction import Forecast
 
 
-def random_effects(predictor: Predictor, level: float) -> pd.DataFrame:
+def random_effects(forecaster: Forecaster, level: float) -> pd.DataFrame:
     """Return the mean and sd of each subject's effects, over their conditional law and over the draws."""
-    encoding = predictor.encoding
-    means = []
-    mean_squares = []
-    for forecast in predictor.own_forecasts():
-        nodes = forecast.nodes
-        means.append(nodes.mean(nodes.effects))
-        mean_squares.append(nodes.mean(nodes.effects**2))
-    mean = np.mean(means, axis=0)
-    variance = np.maximum(np.mean(mean_squares, axis=0) - mean**2, 0.0)
+    encoding = forecaster.encoding
+    mean, mean_square = np.mean([(own.mean, own.mean_square) for own in forecaster.own_subjects()], axis=0)
+    variance = np.maximum(mean_square - mean**2, 0.0)
 
-    estimate = (mean * encoding.marker.effect_unit).ravel()
-    se = (np.sqrt(variance) * encoding.marker.effect_unit).ravel()
+    estimate = (mean * encoding.effect_unit).ravel()
+    se = (np.sqrt(variance) * encoding.effect_unit).ravel()
     half_width = ndtri((1 + proportion("level", level)) / 2) * se
+    terms = [marker.coding.random.names for marker in encoding.markers]
     table = {
-        "term": encoding.marker.random.names * encoding.cohort.n_subjects,
+        "marker": [key for key, names in zip(encoding.marker_keys, terms) for _ in names] * len(mean),
+        "term": [name for names in terms for name in names] * len(mean),
         "estimate": estimate,
         "se": se,
         "lower": estimate - half_width,
         "upper": estimate + half_width,
     }
-    return pd.DataFrame(table, index=encoding.subject_index.repeat(encoding.cohort.n_terms))
+    return visible(pd.DataFrame(table, index=encoding.subject_index.repeat(mean.shape[1]))).copy()
 
 
-def martingale_residuals(predictor: Predictor) -> pd.Series:
-    """Return each subject's events, less the number expected over their follow-up."""
-    encoding = predictor.encoding
-    expected = np.mean([forecast.expected_events() for forecast in predictor.own_forecasts()], axis=0)
-    return pd.Series(encoding.outcome.event - expected, encoding.subject_index, name="martingale")
+def martingale_residuals(forecaster: Forecaster) -> pd.Series:
+    """Return each subject's events of each cause, less the number expected from their entry on."""
+    encoding = forecaster.encoding
+    expected = np.mean([own.expected_events for own in forecaster.own_subjects()], axis=0)
+    by_cause = [
+        pd.Series((encoding.outcome.cause == cause) - own, encoding.subject_index, name="martingale")
+        for cause, own in enumerate(expected.T, start=1)
+    ]
+    return _stacked(by_cause, "cause", encoding.cause_keys)
 
 
-def visit_residuals(predictor: Predictor, kind: str) -> pd.Series:
+def visit_residuals(forecaster: Forecaster, kind: str) -> pd.Series:
     """Return each visit's "pearson" or "response" residual, at its subject's mean effects."""
-    encoding = predictor.encoding
-    marker = encoding.cohort.marker
-    residuals = []
-    for forecast in predictor.own_forecasts():
-        eta = _fitted_predictor(marker, forecast)
-        if kind == "pearson":
-            unscaled = marker.family.pearson_residuals(marker.values, marker.trials, eta)
-            residuals.append(unscaled / np.sqrt(forecast.parameters.dispersion))
-        else:
-            expected = marker.trials * marker.family.moments(eta).mean
-            residuals.append((marker.values - expected) * encoding.marker.unit)
-    in_users_order = np.mean(residuals, axis=0)[np.argsort(encoding.encoded_marker.order)]
-    return pd.Series(in_users_order, encoding.encoded_marker.index, name=kind)
+    encoding = forecaster.encoding
+    draws = list(forecaster.own_subjects())
+    by_marker = []
+    for number, marker in enumerate(encoding.markers):
+        residuals = np.mean([_residuals_at(marker, number, own, kind) for own in draws], axis=0)
+        by_marker.append(pd.Series(residuals[np.argsort(marker.order)], marker.index, name=kind))
+    return _stacked(by_marker, "marker", encoding.marker_keys)
 
 
-def _fitted_predictor(marker: Marker, forecast: Forecast) -> Array:
-    nodes = forecast.nodes
-    return marker.predictor(forecast.parameters.beta, nodes.mean(nodes.effects))
+def _residuals_at(marker: EncodedMarker, number: int, subjects: OwnSubjects, kind: str) -> Array:
+    visits = marker.visits
+    spans = subjects.draw.spans[number]
+    phi = subjects.draw.phi[spans.phi]
+    eta = visits.predictor(subjects.draw.beta[spans.beta], subjects.mean[:, spans.effects])
+    if kind == "response":
+        return marker.coding.as_reported(visits.values) - visits.trials * marker.coding.mean(eta, phi)
+    family = visits.family
+    return (visits.values - visits.trials * family.mean(eta, phi)) / (np.sqrt(visits.trials) * family.spread(eta, phi))
+
+
+def _stacked(parts: list[pd.Series], name: str, keys: Sequence[Label | None]) -> pd.Series:
+    """Join the parts under a first level of the index, unless there is one part and it has no key."""
+    return parts[0] if keys[0] is None else pd.concat(parts, keys=list(keys), names=[name])

@@ -23,6 +23,13 @@ def is_last_row(subject: Array) -> Array:
     return np.append(subject[1:] != subject[:-1], True)
 
 
+def without_end(outcome: Outcome) -> Outcome:
+    """Return sorted rows of follow-up with no event, and with each subject's last carried on for ever."""
+    subject = np.arange(len(outcome)) if outcome.subject is None else outcome.subject
+    stop = np.where(is_last_row(subject), np.inf, outcome.time)
+    return Outcome.right_censored(stop, np.zeros(len(outcome), bool), entry=outcome.entry, subject=outcome.subject)
+
+
 def check_histories(outcome: Outcome, subject: Array, labels: Array) -> None:
     """Check rows that are sorted by `subject` and start. Errors name the subjects' `labels`."""
     is_later_row = ~is_first_row(subject)

@@ -49,7 +49,7 @@ def read_measurements(
         column = codes_among(name, column, levels)
     binary = as_binary(column) if family.takes_labels and column.dtype.kind != "f" else None
     values = as_numbers(name, column if binary is None else binary)
-    trials = _read_trials(formulas.trials, visits, ids)
+    trials = read_trials(formulas.trials, visits, ids)
     wrong = ~family.is_valid(values, trials)
     if wrong.any():
         raise DataError(
@@ -74,7 +74,8 @@ def read_levels(formulas: Formulas, visits: Table) -> list[Label]:
     return levels
 
 
-def _read_trials(given: str | int | None, visits: Table, ids: Array) -> Array:
+def read_trials(given: str | int | None, visits: Table, ids: Array) -> Array:
+    """Return each visit's trials, from a column's name or one number; 1 if none is given."""
     if given is None:
         return np.ones(len(visits))
     if not isinstance(given, str):
@@ -145,6 +146,35 @@ class MarkerCoding:
     def to_user(self, values: Array) -> Array:
         """Return standardised values of the marker in the user's units."""
         return self.level + self.unit * values
+
+    @property
+    def grades(self) -> Array:
+        """The numbers that stand for a graded marker's levels: the levels themselves, or else their ranks from 0."""
+        are_numbers = all(isinstance(level, int | float) for level in self.levels)
+        if are_numbers and list(self.levels) == sorted(self.levels):
+            return np.array(self.levels, dtype=float)
+        return np.arange(len(self.levels), dtype=float)
+
+    def as_reported(self, values: Array) -> Array:
+        """Return standardised measurements in the user's units, or as their `grades`."""
+        return self.grades[values.astype(int)] if self.family.is_graded else self.to_user(values)
+
+    def _mean_by_grade(self, by_grade: Array, eta: Array, phi: Array) -> Array:
+        """Return E[g(y)] = g(last) - sum_j {g(j + 1) - g(j)} P(y <= j), for the values of g `by_grade`."""
+        below_last = np.arange(len(self.levels) - 1)
+        return by_grade[-1] - self.family.cdf(below_last, np.ones(1), eta[..., None], phi) @ np.diff(by_grade)
+
+    def mean(self, eta: Array, phi: Array) -> Array:
+        """Return the mean of one trial, as it is reported."""
+        if self.family.is_graded:
+            return self._mean_by_grade(self.grades, eta, phi)
+        return self.to_user(self.family.mean(eta, phi))
+
+    def variance(self, eta: Array, phi: Array) -> Array:
+        """Return the variance of one trial, as it is reported."""
+        if self.family.is_graded:
+            return np.maximum(self._mean_by_grade(self.grades**2, eta, phi) - self.mean(eta, phi) ** 2, 0.0)
+        return self.unit**2 * self.family.variance(eta, phi)
 
     def beta_to_user(self, beta: Array) -> Array:
         """Return draws of the coefficients, (draws, fixed), in the user's units."""

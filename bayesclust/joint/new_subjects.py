@@ -1,5 +1,6 @@
 """New subjects to predict for: their covariates, and their visits up to a landmark."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -8,64 +9,131 @@ import pandas as pd
 from bayesclust._problems import DataError, DataWarning, listing, warn
 from bayesclust._types import Frame, Numbers
 from bayesclust.data.columns import is_missing
-from bayesclust.data.frames import Table, as_frame, read_table, require
+from bayesclust.data.expressions import columns_in
+from bayesclust.data.frames import Table, read_table, require
 from bayesclust.data.outcome import SINGLE_PRECISION, as_times, merge_ties
 from bayesclust.data.queries import Query, read_query
 from bayesclust.data.variables import column_of
-from bayesclust.joint.encoding import JointEncoding
+from bayesclust.joint.either import EitherEncoding
 from bayesclust.joint.follow_up import check_histories, is_first_row, is_last_row
 from bayesclust.joint.formulas import Formulas
+from bayesclust.joint.general.carried import with_carried
+from bayesclust.joint.general.encoding import GeneralEncoding, from_the_origin
 from bayesclust.joint.marker_coding import visit_times
-from bayesclust.joint.tables import FrameWithIds, match_ids
+from bayesclust.joint.specification import frames_of_markers
+from bayesclust.joint.tables import FrameWithIds, match_every_id, with_trajectory_columns
 from bayesclust.joint.unobserved import warn_past_strata
-from frequentist.arrays import Array
-from frequentist.joint.data import Cohort, Marker
-from frequentist.joint.visits import rows_of
+from frequentist.arrays import Array, Span, group_sum
+from frequentist.joint.risk_sets import opening_times
+from frequentist.joint.visits import Visits, rows_of
 from frequentist.outcome import Outcome
 
 
 @dataclass(frozen=True)
 class Request:
-    """The arguments of ``predict`` that say when, and the times to take if they do not."""
+    """The arguments of ``predict`` that say when and what, and the times to take if they do not.
+
+    Attributes
+    ----------
+    markers
+        The numbers of those that are to be predicted.
+    with_trials
+        Whether their future visits need trials.
+    """
 
     default_times: Array
     times: Numbers | None = None
     landmark: Numbers | None = None
     horizon: Numbers | None = None
+    markers: Sequence[int] = ()
+    with_trials: bool = False
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class NewSubjects:
-    """Subjects who are alive at their landmarks.
+    """Subjects who are free of any event at their landmarks.
 
     Attributes
     ----------
-    cohort
-        Their visits up to the landmark, and their rows of covariates, of which the last never ends.
-    last_rows : (subjects,)
-        Each one's last row in the caller's frame.
+    index, labels, last_rows : (subjects,)
+        Each one's label in the index of the caller's frame, their id, and the position there of their last row.
     query
         Each one's landmark and times.
-    history
-        The cohort's visits, as the caller gave them.
+    markers, visit_times
+        Each marker's visits up to the landmark, and their times.
     carried
-        Each one's covariates for future visits, if the marker is to be predicted.
+        By the number of each marker that is to be predicted, each subject's covariates for its future visits.
+    rows, outcome
+        The rows of covariates, sorted by subject and time. Each subject's first starts at 0, and their last never ends.
+    covariates, offset, stratum : (rows, covariates), (rows,), (rows,)
+        Of the hazard, in standardised units.
     """
 
-    cohort: Cohort
+    index: pd.Index
+    labels: Array
     last_rows: Array
     query: Query
-    history: Table
-    carried: Table | None
+    markers: tuple[Visits, ...]
+    visit_times: list[Array]
+    carried: dict[int, Table]
+    rows: Table
+    outcome: Outcome
+    covariates: Array
+    offset: Array
+    stratum: Array
+
+    def __len__(self) -> int:
+        return len(self.last_rows)
+
+    @property
+    def row_subject(self) -> Array:
+        """Whose each row is: (rows,)."""
+        return np.arange(len(self.outcome)) if self.outcome.subject is None else self.outcome.subject
+
+    def take(self, chosen: Array | Span) -> "NewSubjects":
+        """Return these subjects, numbered in that order."""
+        subjects = np.arange(chosen.start, chosen.stop) if isinstance(chosen, slice) else chosen
+        rows, row_subject = rows_of(subjects, self.row_subject)
+        visits = [rows_of(subjects, own.subject)[0] for own in self.markers]
+        return NewSubjects(
+            index=self.index[subjects],
+            labels=self.labels[subjects],
+            last_rows=self.last_rows[subjects],
+            query=self.query.take(subjects),
+            markers=tuple(own.take(subjects) for own in self.markers),
+            visit_times=[times[own] for times, own in zip(self.visit_times, visits)],
+            carried={number: table.take(subjects) for number, table in self.carried.items()},
+            rows=self.rows.take(rows),
+            outcome=replace(self.outcome.take(rows), subject=row_subject),
+            covariates=self.covariates[rows],
+            offset=self.offset[rows],
+            stratum=self.stratum[rows],
+        )
+
+    def landmark_and_times(self) -> Array:
+        """Return (subjects, 1 + times). A landmark of 0 comes before any event at 0."""
+        times = self.query.with_landmark()
+        times[:, 0] = opening_times(times[:, 0])
+        return times
+
+    def rows_in_force(self) -> Array:
+        """Return the row that covers each subject's each time: (subjects, times)."""
+        has_opened = opening_times(self.outcome.start)[:, None] < self.query.times[self.row_subject]
+        n_opened = group_sum(has_opened.astype(float), self.row_subject, len(self)).astype(int)
+        return np.flatnonzero(is_first_row(self.row_subject))[:, None] + n_opened - 1
 
 
 @dataclass(frozen=True)
 class _Paths:
-    """The caller's rows as paths of covariates. `order` sorts them by subject and start, as the other fields are."""
+    """The caller's rows as paths of covariates from time 0.
+
+    `order` sorts them by subject and start, as `subject` and `outcome` are. `entry` is (subjects,).
+    """
 
     order: Array
     subject: Array
     outcome: Outcome
+    entry: Array
 
     @property
     def last_rows(self) -> Array:
@@ -93,35 +161,57 @@ def _is_after(times: Array, landmarks: Array) -> Array:
 
 
 def read_new_subjects(
-    encoding: JointEncoding, frame: pd.DataFrame, visits: Frame | None, request: Request, *, for_marker: bool = False
+    encoding: EitherEncoding, frame: pd.DataFrame, visits: Frame | Sequence[Frame] | None, request: Request
 ) -> NewSubjects:
     """Join and encode new subjects' rows and visits, and warn of what would make the prediction mislead."""
-    formulas = encoding.formulas
-    if formulas.visit_time is None:
-        _check_untimed_visits(has_visits=visits is not None, request=request, for_marker=for_marker)
-    new_visits, new_data = _with_ids(formulas, frame, visits)
-    needed = [formulas.id, *formulas.hazard_columns, *encoding.association.subject_columns]
-    joined = new_data.gather(needed, new_visits).frame
-    rows = read_table(joined, joined.columns, table="new_data", drop=False)
-    paths = _read_paths(formulas, new_data, encoding.hazard.design.table)
+    formulas = [marker.formulas for marker in encoding.markers]
+    if formulas[0].visit_time is None:
+        _check_untimed_visits(has_visits=visits is not None, request=request)
+    every_visits, new_data = _with_ids(formulas, frame, visits)
+    given_rows = _read_rows(encoding, new_data, every_visits)
+    paths = _read_paths(encoding, new_data)
+    rows = given_rows.take(paths.order)
     last_rows = paths.last_rows
+    labels = new_data.labels[new_data.ids[last_rows]]
 
-    history = _read_history(formulas, new_visits, new_data, new_data.ids[last_rows])
-    landmarks = _read_landmarks(new_data, paths, history, request.landmark)
+    histories = _read_histories(formulas, every_visits, new_data, new_data.ids[last_rows])
+    landmarks = _read_landmarks(new_data, paths, histories, request.landmark)
     query = read_query(new_data.frame.iloc[last_rows], request.times, landmarks, request.horizon, request.default_times)
-    history = history.up_to(landmarks)
+    histories = [history.up_to(landmarks) for history in histories]
+    for number, history in enumerate(histories):
+        _check_rows_against_visits(formulas[number], columns_in_rows(encoding, number), rows, paths, history, labels)
 
     hazard = encoding.hazard
-    marker = Marker.of(encoding.marker.new_visits(formulas, history.table, history.subject, len(last_rows)))
-    covariates = hazard.standardise(hazard.design.at(rows)[paths.order])
-    association = encoding.association.new_association(encoding.association.factors(rows)[last_rows])
-    cohort = Cohort(marker, paths.outcome, covariates, hazard.strata.of(rows)[paths.order], association)
-    carried = _carried_covariates(formulas, new_data.frame, last_rows, history) if for_marker else None
-    warn_past_strata(encoding, query.times, cohort.stratum[cohort.last_rows])
-    return NewSubjects(cohort, last_rows, query, history.table, carried)
+    new = NewSubjects(
+        index=frame.index[last_rows],
+        labels=labels,
+        last_rows=last_rows,
+        query=query,
+        markers=tuple(
+            marker.coding.new_visits(marker.formulas, history.table, history.subject, len(last_rows))
+            for marker, history in zip(encoding.markers, histories)
+        ),
+        visit_times=[history.times for history in histories],
+        carried={
+            number: _carried_covariates(encoding, number, new_data.frame.iloc[last_rows], histories[number], request)
+            for number in request.markers
+        },
+        rows=rows,
+        outcome=paths.outcome,
+        covariates=hazard.standardise(hazard.design.at(rows)),
+        offset=np.zeros(len(rows)) if hazard.design.offset is None else hazard.design.offset_at(rows),
+        stratum=hazard.strata.of(rows),
+    )
+    warn_past_strata(encoding, query.times, new.stratum[is_last_row(paths.subject)])
+    return new
 
 
-def _check_untimed_visits(*, has_visits: bool, request: Request, for_marker: bool) -> None:
+def columns_in_rows(encoding: EitherEncoding, number: int) -> list[str]:
+    """Return the covariates of a marker that the rows of follow-up carry, because the hazard follows its trajectory."""
+    return (encoding.association.covariates[number] or []) if isinstance(encoding, GeneralEncoding) else []
+
+
+def _check_untimed_visits(*, has_visits: bool, request: Request) -> None:
     """Say what a model without ``visit_time=`` cannot know."""
     if has_visits:
         if request.landmark is None:
@@ -130,76 +220,146 @@ def _check_untimed_visits(*, has_visits: bool, request: Request, for_marker: boo
                 " survived. Give landmark=, or build the model with visit_time=."
             )
         warn(DataWarning("The model has no visit_time=, so every visit given is used, whatever the landmark."))
-    if for_marker:
+    if request.markers:
         warn(DataWarning("The model has no visit_time=, so the expected outcome is the same at all times."))
 
 
-def _with_ids(formulas: Formulas, frame: pd.DataFrame, visits: Frame | None) -> tuple[FrameWithIds, FrameWithIds]:
-    """Return the visits and the new data. With no visits to match, the new data need no ids of their own."""
+def _with_ids(
+    formulas: Sequence[Formulas], frame: pd.DataFrame, visits: Frame | Sequence[Frame] | None
+) -> tuple[list[FrameWithIds], FrameWithIds]:
+    """Return each marker's visits and the new data. With no visits to match, the new data need no ids of their own."""
+    id_column = formulas[0].id
     if visits is None:
-        visits = pd.DataFrame({name: [] for name in [formulas.id, *formulas.marker.response_columns]})
-        if formulas.id not in frame.columns:
-            frame = frame.assign(**{formulas.id: np.arange(len(frame))})
-    visit_frame = as_frame(visits, "visits")
-    require(frame, [formulas.id], "new_data")
-    new_visits, new_data = match_ids(visit_frame, frame, formulas.id)
-    return new_visits, replace(new_data, name="new_data")
+        responses = [name for own in formulas for name in own.marker.response_columns]
+        visits = pd.DataFrame({name: [] for name in [id_column, *responses]})
+        if id_column not in frame.columns:
+            frame = frame.assign(**{id_column: np.arange(len(frame))})
+    visit_frames = frames_of_markers(visits, len(formulas))
+    require(frame, [id_column], "new_data")
+    every_visits, new_data = match_every_id(visit_frames, frame, id_column)
+    return every_visits, replace(new_data, name="new_data")
 
 
-def _read_paths(formulas: Formulas, new_data: FrameWithIds, fitted: Table) -> _Paths:
+def _read_rows(encoding: EitherEncoding, new_data: FrameWithIds, every_visits: Sequence[FrameWithIds]) -> Table:
+    """Return the columns that the hazard needs, taking any that the new data lack from the visits."""
+    formulas = encoding.markers[0].formulas
+    needed = [formulas.id, *formulas.hazard_columns]
+    if isinstance(encoding, GeneralEncoding):
+        needed += encoding.association.columns
+        for number, (marker, visits) in enumerate(zip(encoding.markers, every_visits)):
+            is_followed = columns_in_rows(encoding, number) == marker.formulas.trajectory_columns
+            if is_followed and set(marker.formulas.trajectory_columns) <= set(visits.frame.columns):
+                new_data = with_trajectory_columns(
+                    new_data, visits.select(np.isin(visits.ids, new_data.ids)), marker.formulas
+                )
+    else:
+        needed += encoding.association.subject_columns
+    joined = new_data.with_columns(needed, every_visits).gather(needed, every_visits[0]).frame
+    return read_table(joined, joined.columns, table="new_data", drop=False)
+
+
+def _read_paths(encoding: EitherEncoding, new_data: FrameWithIds) -> _Paths:
     """Let each row run until its subject's next starts. With no column of starts, each row is a subject."""
-    response = formulas.survival.response
+    response = encoding.markers[0].formulas.survival.response
     n_rows = len(new_data.frame)
     no_event = np.zeros(n_rows, bool)
     start_columns = response[0].columns
     if len(response) == 2 or not set(start_columns) <= set(new_data.frame.columns):
         every_row = np.arange(n_rows)
-        return _Paths(every_row, every_row, Outcome.right_censored(np.full(n_rows, np.inf), no_event))
+        endless = Outcome.right_censored(np.full(n_rows, np.inf), no_event)
+        return _Paths(every_row, every_row, endless, _read_entry(encoding.outcome_options.entry, new_data.frame))
 
     table = read_table(new_data.frame, start_columns, table="new_data", drop=False)
-    given_starts = merge_ties(as_times(start_columns[0], column_of(response[0], table, fitted)))
+    given_starts = merge_ties(as_times(start_columns[0], column_of(response[0], table, encoding.hazard.design.table)))
     given_subjects, ids = pd.factorize(new_data.ids)
     labels = new_data.labels[ids]
     order = np.lexsort([given_starts, given_subjects])
     subject = given_subjects[order]
     start = given_starts[order]
-    late = is_first_row(subject) & (start > 0)
-    if late.any():
+    entry = start[is_first_row(subject)]
+    if entry.any() and not isinstance(encoding, GeneralEncoding):
         raise DataError(
-            f"new_data starts after time 0 for ids {listing(labels[subject[late]])}. Give each subject's rows from"
+            f"new_data starts after time 0 for ids {listing(labels[entry > 0])}. Give each subject's rows from"
             " time 0, since their survival so far says something about their effects."
         )
     stop = np.where(is_last_row(subject), np.inf, np.roll(start, -1))
     # Two rows with one start would otherwise pass as an empty interval.
     least_stop = np.maximum(stop, np.nextafter(start, np.inf))
     check_histories(Outcome.right_censored(least_stop, no_event, entry=start), subject, labels)
-    return _Paths(order, subject, Outcome.right_censored(stop, no_event, entry=start, subject=subject))
+    outcome = Outcome.right_censored(stop, no_event, entry=start, subject=subject)
+    return _Paths(order, subject, from_the_origin(outcome), entry)
 
 
-def _read_history(formulas: Formulas, visits: FrameWithIds, new_data: FrameWithIds, subject_ids: Array) -> _History:
-    """Return the complete visits of the subjects with these ids. Subjects may share an id, and so its visits."""
-    is_wanted = np.isin(visits.ids, new_data.ids)
-    if not is_wanted.any():
-        if len(visits.frame):
-            warn(DataWarning(f"No {formulas.id!r} in visits is in new_data, so the prediction uses no visit."))
-        return _History(Table({}, pd.RangeIndex(0), {}, 0), np.zeros(0, int), np.zeros(0))
-    wanted = visits.select(is_wanted).gather([formulas.id, *formulas.visit_columns], new_data)
-    table, ids = wanted.complete_rows()
-    warn(*table.dropped_warnings("visits"))
-    times = visit_times(formulas, table)
+def _read_entry(name: str | None, frame: pd.DataFrame) -> Array:
+    """Return each row's entry; 0 if the model or the frame has no such column."""
+    if name is None or name not in frame.columns:
+        return np.zeros(len(frame))
+    return as_times(name, read_table(frame, [name], table="new_data", drop=False).columns[name])
+
+
+def _read_histories(
+    formulas: Sequence[Formulas], every_visits: Sequence[FrameWithIds], new_data: FrameWithIds, subject_ids: Array
+) -> list[_History]:
+    """Return each marker's complete visits of the subjects with these ids."""
+    wanted = [visits.select(np.isin(visits.ids, new_data.ids)) for visits in every_visits]
+    none = _History(Table({}, pd.RangeIndex(0), {}, 0), np.zeros(0, int), np.zeros(0))
+    if not any(len(visits.frame) for visits in wanted):
+        if any(len(visits.frame) for visits in every_visits):
+            warn(DataWarning(f"No {formulas[0].id!r} in visits is in new_data, so the prediction uses no visit."))
+        return [none] * len(formulas)
+
+    is_absent = [
+        not set(own.marker.response_columns) <= set(visits.frame.columns) for own, visits in zip(formulas, wanted)
+    ]
+    if len(formulas) > 1 and all(is_absent):
+        require(wanted[0].frame, formulas[0].marker.response_columns, "visits")
+    histories = []
+    doubts = []
+    for own, visits, lacks_column in zip(formulas, wanted, is_absent):
+        if len(formulas) > 1 and lacks_column:
+            histories.append(none)
+            doubts.append(f"visits has no column for {own.marker_name!r}, so that marker is taken as not yet measured.")
+        elif not len(visits.frame):
+            histories.append(none)
+        else:
+            table, ids = visits.gather([own.id, *own.visit_columns], new_data).complete_rows()
+            unit = "visits" if len(formulas) == 1 else f"visits of {own.marker_name!r}"
+            doubts += map(str, table.dropped_warnings(unit))
+            histories.append(_in_order(own, table, ids, subject_ids))
+    if doubts:
+        warn(DataWarning(" ".join(doubts)))
+    return histories
+
+
+def _in_order(formulas: Formulas, visits: Table, ids: Array, subject_ids: Array) -> _History:
+    """Sort visits that have these `ids` by subject and time. Subjects may share an id, and so its visits."""
+    times = visit_times(formulas, visits)
     by_time = np.lexsort([times, ids])
     positions, subject = rows_of(subject_ids, ids[by_time])
     used = by_time[positions]
-    return _History(table.take(used), subject, times[used])
+    return _History(visits.take(used), subject, times[used])
 
 
-def _read_landmarks(new_data: FrameWithIds, paths: _Paths, history: _History, landmark: Numbers | None) -> Array:
-    """Return each subject's landmark. The default is their last visit, or 0."""
+def _check_rows_against_visits(
+    formulas: Formulas, names: list[str], rows: Table, paths: _Paths, history: _History, labels: Array
+) -> None:
+    """Refuse a trajectory's covariates, of these `names`, that have one value in the rows and another at a visit."""
+    if names and len(history.table):
+        numbered_rows = rows.with_columns({formulas.id: paths.subject})
+        numbered_visits = history.table.with_columns({formulas.id: history.subject})
+        with_carried(numbered_rows, paths.outcome, formulas, numbered_visits, names, labels)
+
+
+def _read_landmarks(
+    new_data: FrameWithIds, paths: _Paths, histories: Sequence[_History], landmark: Numbers | None
+) -> Array:
+    """Return each subject's landmark. The default is the latest of their entry and their visits."""
     if landmark is None:
-        last_visit = np.zeros(len(paths.last_rows))
-        np.maximum.at(last_visit, history.subject, history.times)
+        last_seen = paths.entry.copy()
+        for history in histories:
+            np.maximum.at(last_seen, history.subject, history.times)
         landmark = np.zeros(len(paths.order))
-        landmark[paths.order] = last_visit[paths.subject]
+        landmark[paths.order] = last_seen[paths.subject]
     # The times are read for subjects and not for rows, so that only values that are predicted count toward the limit.
     no_times = np.zeros(0)
     by_row = read_query(new_data.frame, None, landmark, None, no_times).with_landmark()[:, 0]
@@ -220,19 +380,37 @@ def _read_landmarks(new_data: FrameWithIds, paths: _Paths, history: _History, la
                 " prediction uses them. Remove them, unless those values were planned in advance."
             )
         )
+    enters_later = _is_after(paths.entry[paths.subject], row_landmarks)
+    if enters_later.any():
+        warn(
+            DataWarning(
+                f"Ids {listing(row_labels[enters_later])} enter after the landmark. They are known to reach their entry"
+                " with no event, and the prediction does not use that. Give a later landmark=, or leave it out."
+            )
+        )
     return by_subject
 
 
-def _carried_covariates(formulas: Formulas, frame: pd.DataFrame, last_rows: Array, history: _History) -> Table:
-    """Return the marker's covariates from each subject's last visit used, or else from their last row of `frame`."""
-    used = dict.fromkeys(formulas.marker.covariates + formulas.random.columns)
-    names = [name for name in used if name != formulas.visit_time]
+def _carried_covariates(
+    encoding: EitherEncoding, number: int, frame: pd.DataFrame, history: _History, request: Request
+) -> Table:
+    """Return a marker's covariates from each subject's last visit used, or else from their row of `frame`.
+
+    A future visit's exposure and trials are the caller's to choose, so for those the `frame` comes first.
+    """
+    formulas = encoding.markers[number].formulas
+    chosen = [name for name in columns_in(*formulas.marker.offsets) if name not in formulas.trajectory_columns]
+    if request.with_trials and isinstance(formulas.trials, str):
+        chosen.append(formulas.trials)
+    known_otherwise = [formulas.visit_time, *columns_in_rows(encoding, number)]
+    used = dict.fromkeys(formulas.marker.covariates + formulas.random.columns + chosen)
+    names = [name for name in used if name not in known_otherwise]
     columns = {}
     for name in names:
-        values = np.full(len(last_rows), None, dtype=object)
+        values = np.full(len(frame), None, dtype=object)
         if name in frame.columns:
-            values[:] = frame[name].to_numpy(dtype=object)[last_rows]
-        if len(history.table):
+            values[:] = frame[name].to_numpy(dtype=object)
+        if len(history.table) and not (name in chosen and name in frame.columns):
             is_last = is_last_row(history.subject)
             values[history.subject[is_last]] = np.asarray(history.table.columns[name], dtype=object)[is_last]
         columns[name] = pd.Series(values, dtype=object)
@@ -241,4 +419,4 @@ def _carried_covariates(formulas: Formulas, frame: pd.DataFrame, last_rows: Arra
                 f"The expected outcome needs {name!r} for every subject. Put it in new_data for those with no visit by"
                 " the landmark."
             )
-    return read_table(pd.DataFrame(columns, index=range(len(last_rows))), names, table="new_data", drop=False)
+    return read_table(pd.DataFrame(columns, index=range(len(frame))), names, table="new_data", drop=False)

@@ -2,30 +2,52 @@
 
 from abc import abstractmethod
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
 import pandas as pd
 
-from bayesclust._options import numbers, one_of, suggests_keywords
+from bayesclust._options import number, numbers, one_of, suggests_keywords
 from bayesclust._problems import DataError
-from bayesclust._types import Numbers
+from bayesclust._types import Frame, Label, Numbers
+from bayesclust.data.frames import as_frame
+from bayesclust.data.queries import Query, warn_before_landmark
+from bayesclust.joint import fitted
+from bayesclust.joint.accuracy import accuracy_table
 from bayesclust.joint.baseline import Baseline
 from bayesclust.joint.either import EitherEncoding
-from bayesclust.joint.unobserved import blank_eventless_windows, warn_of_eventless_windows, warn_past_strata
+from bayesclust.joint.forecaster import Forecaster
+from bayesclust.joint.future_visits import FutureVisits
+from bayesclust.joint.new_subjects import NewSubjects, Request, read_new_subjects
+from bayesclust.joint.prediction_tables import PredictionTables, Unbounded
+from bayesclust.joint.unobserved import (
+    blank_eventless_windows,
+    warn_before_follow_up,
+    warn_of_eventless_windows,
+    warn_past_strata,
+)
 from bayesclust.results import hypotheses
 from bayesclust.results.model_result import ModelResult
-from bayesclust.results.quantity import Quantity, crossed, stack, visible
+from bayesclust.results.quantity import Draws, Quantity, crossed, stack, visible
 from frequentist.arrays import Array
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+    from bayesclust.plots.forecast import MarkerPanel
 
 
 E = TypeVar("E", bound=EitherEncoding)
 
 # By default the cumulative hazard is tabulated at no more than this many event times.
 TABULATED_TIMES = 200
+# The points along each curve of `plot_prediction`.
+MARKER_CURVE_POINTS = 40
+SURVIVAL_CURVE_POINTS = 120
+
+_EVENT_KINDS = ["risk", "survival"]
+_MARKER_KINDS = ["outcome", "trajectory", "measurement"]
 
 
 class JointResult(ModelResult[E]):
@@ -51,8 +73,20 @@ class JointResult(ModelResult[E]):
         """Return the log of the hazard with all at zero in the user's units, over `_baseline`: (draws, causes)."""
 
     @abstractmethod
-    def _unbounded_hazards(self, covariates: Array, stratum: Array) -> Array:
-        """Mark the hazards (rows, causes) that rest on an infinite coefficient. `covariates` are standardised."""
+    def _infinite_coefficients(self) -> Unbounded:
+        """Return what rests on the infinite coefficients of a fit that has some."""
+
+    @abstractmethod
+    def _forecaster(self, draws: Draws) -> Forecaster:
+        """Return what predicts from some of this result's `draws`."""
+
+    def _tables(self, level: float) -> PredictionTables:
+        unbounded = self._infinite_coefficients() if self._is_separated else None
+        return PredictionTables(self._draws, self._forecaster, unbounded, level)
+
+    def _replicate_risk(self, draws: Draws, rows: Array, grid: Array, rng: np.random.Generator) -> Array:
+        """Return (draws, rows, times) of the risk of any event, for a posterior's predictive check."""
+        return self._forecaster(draws).replicate_risk(rows, grid, rng).sum(axis=2)
 
     def _likelihood_ratio(self) -> hypotheses.TestCells:
         """Test the association against a fit that has none."""
@@ -62,6 +96,11 @@ class JointResult(ModelResult[E]):
     def _has_effects(self) -> bool:
         """Whether the subjects have random effects."""
         return self._state.kind != "posterior" or self._state.options["random_effects"] is not None
+
+    @property
+    def _point_draws(self) -> Draws:
+        """The draws for an answer that has no interval of the parameters' own: a fit's estimate, or some of many."""
+        return self._draws.point()
 
     @property
     def _is_separated(self) -> bool:
@@ -108,7 +147,7 @@ class JointResult(ModelResult[E]):
         table = visible(self._cumulative_at_zero(times).table(level)).copy()
         is_eventless = ((table["estimate"] == 0) & (table["time"] > 0)).to_numpy()
         blank_eventless_windows(table, is_eventless)
-        warn_of_eventless_windows(table["time"].to_numpy()[is_eventless], "time 0")
+        warn_of_eventless_windows(table[is_eventless], "time 0")
         return table
 
     def _baseline_keys(self, times: Array) -> pd.DataFrame:
@@ -129,7 +168,8 @@ class JointResult(ModelResult[E]):
         if not self._is_separated:
             return cumulative
         at_zero = hazard.standardise(np.zeros((n_strata, len(hazard.centre))))
-        return cumulative.without_errors(self._unbounded_hazards(at_zero, np.arange(n_strata)).T.repeat(len(times)))
+        is_unbounded = self._infinite_coefficients().in_hazards(at_zero, np.arange(n_strata))
+        return cumulative.without_errors(is_unbounded.T.repeat(len(times)))
 
     def _cumulative_at_events(self) -> Quantity:
         """Return the same, at event times within each stratum's follow-up."""
@@ -173,6 +213,86 @@ class JointResult(ModelResult[E]):
 
         steps = self._state.kind != "posterior"
         return plot_baselines(self.baseline(level=level), self._label, self._encoding.time_name, steps)
+
+    def random_effects(self, level: float = 0.95) -> pd.DataFrame:
+        """Return each subject's predicted random effects, given their visits and survival.
+
+        Parameters
+        ----------
+        level
+            Coverage of the normal interval about the conditional mean.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Indexed by id, with a row for each random ``term``, and a column ``marker`` if there are several. For a
+            fit, ``se`` takes the parameters as known.
+
+        Examples
+        --------
+        >>> import bayesclust as bc
+        >>> visits, patients = bc.datasets.pbcseq(), bc.datasets.pbc()
+        >>> model = bc.JointModel("log_bili ~ time + (1 | id)", visits, "Surv(time, status) ~ age", patients,
+        ...                       visit_time="time", family="normal")
+        >>> model.fit().random_effects().loc[[1, 2], "estimate"].round(1).tolist()
+        [2.1, -0.3]
+        """
+        if not self._has_effects:
+            raise DataError("This posterior has no random effect.")
+        return fitted.random_effects(self._forecaster(self._point_draws), level)
+
+    def plot_random_effects(self, *, level: float = 0.95) -> "Figure":
+        """Plot `random_effects` in order of size, with their intervals: a caterpillar plot for each term.
+
+        Parameters
+        ----------
+        level
+            The intervals' coverage.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> import bayesclust as bc
+        >>> visits, patients = bc.datasets.pbcseq(), bc.datasets.pbc()
+        >>> model = bc.JointModel("log_bili ~ time + (1 | id)", visits, "Surv(time, status) ~ age", patients,
+        ...                       visit_time="time", family="normal")
+        >>> figure = model.fit().plot_random_effects()
+        """
+        from bayesclust.plots.effects import plot_caterpillar
+
+        return plot_caterpillar(self.random_effects(level), self._label, "subject")
+
+    def residuals(self, kind: str = "pearson") -> pd.Series:
+        """Return residuals, given each subject's predicted effects.
+
+        Parameters
+        ----------
+        kind : {"pearson", "response", "martingale"}
+            The first two are by visit, with the visits' index and order. The last is by subject, indexed by id:
+            their events, less the number expected from their entry on.
+
+        Returns
+        -------
+        pandas.Series
+            With several markers, or with causes, the index has a first level ``marker`` or ``cause``.
+
+        Examples
+        --------
+        >>> import bayesclust as bc
+        >>> visits, patients = bc.datasets.pbcseq(), bc.datasets.pbc()
+        >>> model = bc.JointModel("log_bili ~ time + (1 | id)", visits, "Surv(time, status) ~ age", patients,
+        ...                       visit_time="time", family="normal")
+        >>> model.fit().residuals("response").loc[[1, 2]].round(1).tolist()
+        [0.4, -0.2]
+        """
+        one_of("kind", kind, ["pearson", "response", "martingale"])
+        forecaster = self._forecaster(self._point_draws)
+        if kind == "martingale":
+            return fitted.martingale_residuals(forecaster)
+        return fitted.visit_residuals(forecaster, kind)
 
     @suggests_keywords
     def test(
@@ -239,6 +359,234 @@ class JointResult(ModelResult[E]):
             names = ", ".join(dict.fromkeys(labels[rows]))
             tests.append(({**keys, "term": names}, hypotheses.wald(coefficients.select(rows))))
         return hypotheses.test_table(tests, null)
+
+    @suggests_keywords
+    def predict(
+        self,
+        new_data: Frame,
+        *,
+        visits: Frame | Sequence[Frame] | None = None,
+        times: Numbers | None = None,
+        kind: str = "risk",
+        landmark: Numbers | None = None,
+        horizon: Numbers | None = None,
+        level: float = 0.95,
+        marker: str | None = None,
+        cause: Label | None = None,
+    ) -> pd.DataFrame:
+        """Predict for subjects who are free of any event at a landmark, given all markers' visits up to it.
+
+        Parameters
+        ----------
+        new_data
+            A row for each subject, with their id and covariates. For covariates that change, give rows with the
+            start column too; the last values are carried forward. Rows that start after the landmark are taken as
+            planned, with a warning.
+        visits
+            Their visits: one frame, or a list with one for each marker. Those after the landmark, or of other ids, are
+            not used. Of several markers, some may have no value or no column.
+        times
+            By default eight that span the event times.
+        kind : {"risk", "survival", "outcome", "trajectory", "measurement"}
+            "risk" is the chance of an event by each time; with ``causes=``, each cause's cumulative incidence.
+            "survival" is the chance of none. Those, and the expected marker "outcome", average over the subject's
+            effects, and their intervals show the uncertainty of the parameters. The interval of "trajectory" is for
+            the subject's own mean, and adds the uncertainty of their effects. That of "measurement" is for a new
+            value, and adds its noise too. A binomial mean is for one trial, and a measurement is out of all its trials.
+        landmark
+            A number, one for each row, or a column's name. By default the latest of each subject's visits, their
+            entry and 0.
+        horizon
+            In place of `times`, lengths of time after the landmark.
+        level
+            The intervals' coverage.
+        marker, cause
+            Predict this marker alone, or the risk of this cause alone.
+
+        Returns
+        -------
+        pandas.DataFrame
+            With `new_data`'s index and order, a column ``landmark``, and ``cause`` or ``marker`` where there are
+            several. Where the data have no event between the landmark and a time, a fit's risk is 0 and has no
+            interval, with a warning.
+
+        Examples
+        --------
+        >>> import bayesclust as bc
+        >>> visits, patients = bc.datasets.pbcseq(), bc.datasets.pbc()
+        >>> model = bc.JointModel("log_bili ~ time + (1 | id)", visits, "Surv(time, status) ~ age", patients,
+        ...                       visit_time="time", family="normal")
+        >>> fit, one = model.fit(), patients.query("id == 2")
+        >>> fit.predict(one, visits=visits, landmark=5, horizon=[2, 5])["estimate"].round(2).tolist()
+        [0.13, 0.42]
+        >>> value = fit.predict(one, visits=visits, landmark=5, horizon=1, kind="measurement")
+        >>> value[["lower", "upper"]].round(1).values.tolist()
+        [[-0.3, 1.8]]
+        """
+        one_of("kind", kind, _EVENT_KINDS + _MARKER_KINDS)
+        markers = self._chosen_markers(marker, kind)
+        causes = self._chosen_causes(cause, kind)
+        request = Request(self._default_times(), times, landmark, horizon, markers, with_trials=kind == "measurement")
+        new = read_new_subjects(self._encoding, as_frame(new_data, "new_data"), visits, request)
+        if kind in _MARKER_KINDS:
+            return self._tables(level).of_markers(new, [kind])[0]
+        warn_before_landmark(new.query)
+        warn_before_follow_up(self._encoding, new.query.with_landmark()[:, 0])
+        table, is_eventless = self._tables(level).of_events(new, kind, causes)
+        warn_of_eventless_windows(table[is_eventless], "the landmark")
+        return table
+
+    def _chosen_markers(self, marker: str | None, kind: str) -> Sequence[int]:
+        names = [own.name for own in self._encoding.markers]
+        if marker is None:
+            return range(len(names)) if kind in _MARKER_KINDS else []
+        if kind not in _MARKER_KINDS:
+            raise DataError(
+                f"marker= chooses the marker to predict, and kind={kind!r} rests on all of them. To leave a marker out"
+                " of the history, drop its column from visits."
+            )
+        return [names.index(one_of("marker", marker, names))]
+
+    def _chosen_causes(self, cause: Label | None, kind: str) -> Sequence[int]:
+        causes = list(self._encoding.causes)
+        if cause is None:
+            return range(len(self._encoding.cause_keys))
+        if not causes:
+            raise DataError("cause= chooses among competing risks, and the model has no causes=.")
+        if kind != "risk":
+            raise DataError(f"cause= goes with kind='risk'. kind={kind!r} rests on all the causes together.")
+        return [causes.index(one_of("cause", cause, causes))]
+
+    @suggests_keywords
+    def plot_prediction(
+        self,
+        new_data: Frame,
+        *,
+        visits: Frame | Sequence[Frame] | None = None,
+        landmark: Numbers | None = None,
+        until: float | None = None,
+        level: float = 0.95,
+    ) -> "Figure":
+        """Plot one subject's markers, above their survival or each cause's incidence past the landmark.
+
+        Each marker has its visits, a band for the subject's own trajectory, and a wider one for a new measurement.
+
+        Parameters
+        ----------
+        new_data, visits, landmark, level
+            As in `predict`, for one subject.
+        until
+            The last time shown; by default the last event time.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> import bayesclust as bc
+        >>> visits, patients = bc.datasets.pbcseq(), bc.datasets.pbc()
+        >>> model = bc.JointModel("log_bili ~ time + (1 | id)", visits, "Surv(time, status) ~ age", patients,
+        ...                       visit_time="time", family="normal")
+        >>> figure = model.fit().plot_prediction(patients.query("id == 2"), visits=visits, landmark=5)
+        """
+        from bayesclust.plots.forecast import plot_forecast
+
+        encoding = self._encoding
+        if encoding.markers[0].formulas.visit_time is None:
+            raise DataError("plot_prediction places the visits in time, and so needs a model with visit_time=.")
+        last_event = float(encoding.outcome.event_times.max())
+        shown_until = last_event if until is None else number("until", until, 0.0)
+        every_marker = range(len(encoding.markers))
+        request = Request(np.array([shown_until]), landmark=landmark, markers=every_marker, with_trials=True)
+        new = read_new_subjects(encoding, as_frame(new_data, "new_data"), visits, request)
+        if len(new) != 1:
+            raise DataError(f"plot_prediction shows one subject, and new_data has {len(new)}.")
+        start = float(new.query.with_landmark()[0, 0])
+        end = max(last_event, start) if until is None else number("until", until, start)
+        warn_before_follow_up(encoding, np.array([start]))
+
+        def along(first: float, n_points: int) -> NewSubjects:
+            return replace(new, query=Query.of_all(1, np.linspace(first, end, n_points), np.array([start])))
+
+        # A curve's first points come before the next event as a rule, so its band starts there without a warning.
+        kind = "risk" if encoding.causes else "survival"
+        every_cause = range(len(encoding.cause_keys))
+        events, _ = self._tables(level).of_events(along(start, SURVIVAL_CURVE_POINTS), kind, every_cause)
+        markers = self._marker_panels(along(0.0, MARKER_CURVE_POINTS), level)
+        return plot_forecast(markers, events, self._label, encoding.time_name, level)
+
+    def _marker_panels(self, new: NewSubjects, level: float) -> list["MarkerPanel"]:
+        """Return what is drawn of one subject's each marker. Binomial counts are drawn as shares of their trials."""
+        from bayesclust.plots.forecast import MarkerPanel
+
+        trajectories, measurements = self._tables(level).of_markers(new, ["trajectory", "measurement"])
+        n_times = new.query.times.shape[1]
+        panels = []
+        for place, (marker, seen) in enumerate(zip(self._encoding.markers, new.markers)):
+            coding = marker.coding
+            rows = slice(place * n_times, (place + 1) * n_times)
+            trials = FutureVisits.of(self._encoding, new, place).trials[0]
+            panel = MarkerPanel(
+                name=f"{marker.name}, as a share of trials" if coding.family.takes_trials else marker.name,
+                visit_times=new.visit_times[place],
+                visit_values=coding.as_reported(seen.values) / seen.trials,
+                trajectory=trajectories.iloc[rows],
+                measurement=measurements.iloc[rows][["lower", "upper"]].to_numpy().T / trials,
+                is_discrete=not coding.family.is_standardised,
+                ticks=dict(zip(coding.grades, map(str, coding.levels))),
+            )
+            panels.append(panel)
+        return panels
+
+    @suggests_keywords
+    def accuracy(
+        self,
+        new_data: Frame,
+        *,
+        visits: Frame | Sequence[Frame],
+        landmark: Numbers,
+        horizon: Numbers,
+        level: float = 0.95,
+        seed: int = 0,
+    ) -> pd.DataFrame:
+        """Return the time-dependent AUC and Brier score of the predicted risks, weighted for censoring.
+
+        Use subjects that the model was not fitted to. Censoring is taken to be independent of their risk. With
+        ``causes=`` each cause's incidence is scored, and a subject with another cause in the window is a control.
+
+        Parameters
+        ----------
+        new_data, visits
+            Held-out subjects with their outcomes, and their visits.
+        landmark
+            One or more times. Each scores the subjects who have entered and are still at risk then, on their visits up
+            to then.
+        horizon
+            One or more lengths of the window after each landmark.
+        level, seed
+            Coverage, and the seed, of percentile intervals from 200 resamples of these subjects.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each ``landmark``, window's end ``time``, ``cause``, and ``term``, which is "auc" or "brier".
+            ``at_risk`` and ``events`` count subjects. ``n_failed`` counts the resamples that gave no value, for want
+            of a case or of a control.
+
+        Examples
+        --------
+        >>> import bayesclust as bc
+        >>> visits, patients = bc.datasets.pbcseq(), bc.datasets.pbc()
+        >>> fit = bc.JointModel("log_bili ~ time + (1 | id)", visits.query("id % 2 == 0"), "Surv(time, status) ~ age",
+        ...                     patients.query("id % 2 == 0"), visit_time="time", family="normal").fit()
+        >>> scores = fit.accuracy(patients.query("id % 2 == 1"), visits=visits, landmark=2, horizon=3)
+        >>> scores.set_index("term")["estimate"].round(2).to_dict()
+        {'auc': 0.91, 'brier': 0.1}
+        """
+        forecaster = self._forecaster(self._point_draws)
+        frame = as_frame(new_data, "new_data")
+        return accuracy_table(forecaster, frame, visits, landmarks=landmark, horizons=horizon, level=level, seed=seed)
 
 
 def _tested_together(

@@ -7,8 +7,6 @@ import numpy as np
 from bayesclust.data.design import Design
 from bayesclust.data.whitening import blame
 from bayesclust.joint.encoding import JointEncoding
-from bayesclust.joint.new_subjects import NewSubjects
-from bayesclust.joint.prediction import Predictor
 from frequentist.arrays import Array
 from frequentist.joint.separation import LEAST_REACH
 
@@ -66,36 +64,28 @@ def unbounded_coefficients(encoding: JointEncoding, covariance: Array) -> list[d
     return found
 
 
-def hazard_is_unbounded(encoding: JointEncoding, covariates: Array, stratum: Array) -> Array:
-    """Mark the rows whose log hazard has no finite estimate. `covariates` (rows, covariates) are standardised.
+@dataclass(frozen=True)
+class InfiniteDirections:
+    """The hazards and the means that rest on the infinite coefficients of a fit of the paper's model."""
 
-    The baseline takes up whatever the infinite directions add at a stratum's events. So a row's hazard is finite only
-    if it lies as far along those directions as each of those events does.
-    """
-    cohort = encoding.cohort
-    directions = encoding.separation.hazard
-    is_unbounded = np.zeros(len(stratum), bool)
-    for own in np.intersect1d(stratum, encoding.risk_sets.stratum):
-        at_events = cohort.covariates[cohort.outcome.event & (cohort.stratum == own)]
-        events_differ = directions.reaches_infinity(at_events - at_events[0]).any()
-        rows = stratum == own
-        is_unbounded[rows] = events_differ | directions.reaches_infinity(covariates[rows] - at_events[0])
-    return is_unbounded
+    encoding: JointEncoding
 
+    def in_hazards(self, covariates: Array, stratum: Array) -> Array:
+        """Mark the log hazards (rows, 1) that have no finite estimate. `covariates` are standardised.
 
-def unbounded_predictions(predictor: Predictor, new: NewSubjects, subjects: Array) -> Array:
-    """Mark the predictions (subjects, times) that rest on an infinite coefficient: of the marker, or else of risk."""
-    if new.carried is None:
-        return _unbounded_risks(predictor.encoding, new, subjects)
-    fixed, _ = predictor.future_designs(new.carried.take(subjects), new.query.times[subjects])
-    return predictor.encoding.separation.marker.reaches_infinity(fixed)
+        The baseline takes up whatever the infinite directions add at a stratum's events. So a row's hazard is finite
+        only if it lies as far along those directions as each of those events does.
+        """
+        cohort = self.encoding.cohort
+        directions = self.encoding.separation.hazard
+        is_unbounded = np.zeros(len(stratum), bool)
+        for own in np.intersect1d(stratum, self.encoding.risk_sets.stratum):
+            at_events = cohort.covariates[cohort.outcome.event & (cohort.stratum == own)]
+            events_differ = directions.reaches_infinity(at_events - at_events[0]).any()
+            rows = stratum == own
+            is_unbounded[rows] = events_differ | directions.reaches_infinity(covariates[rows] - at_events[0])
+        return is_unbounded[:, None]
 
-
-def _unbounded_risks(encoding: JointEncoding, new: NewSubjects, subjects: Array) -> Array:
-    """Mark the risks (subjects, times) whose window overlaps a row of covariates with no finite log hazard."""
-    cohort = new.cohort.take(subjects)
-    is_unbounded = hazard_is_unbounded(encoding, cohort.covariates, cohort.stratum)
-    windows = new.query.take(subjects).with_landmark()[cohort.row_subject]
-    opens = np.maximum(cohort.outcome.start[:, None], windows[:, :1])
-    closes = np.minimum(cohort.outcome.time[:, None], windows[:, 1:])
-    return cohort.sum_by_subject(((closes > opens) & is_unbounded[:, None]).astype(float)) > 0
+    def in_marker(self, number: int, fixed: Array) -> Array:
+        """Mark the rows of the marker's standardised design (..., fixed) whose predictor has no finite estimate."""
+        return self.encoding.separation.marker.reaches_infinity(fixed)

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from bayesclust._problems import ExtrapolationWarning, listing, warn
+from bayesclust.data.outcome import TIE_TOLERANCE
 from bayesclust.data.queries import warn_past_follow_up
 from bayesclust.joint.either import EitherEncoding
 from frequentist.arrays import Array
@@ -18,13 +19,28 @@ def blank_eventless_windows(table: pd.DataFrame, is_eventless: Array) -> None:
         table[column] = table[column].mask(is_eventless)
 
 
-def warn_of_eventless_windows(times: Array, start: str) -> None:
-    """Warn of `times` that have no event of the data between them and the `start`, which is in words."""
-    if len(times):
+def warn_of_eventless_windows(rows: pd.DataFrame, start: str) -> None:
+    """Warn of a table's `rows` that have no event of the data between the `start`, in words, and their time."""
+    if len(rows):
+        of_cause = f" of {listing(rows['cause'].unique())}" if "cause" in rows else ""
         warn(
             ExtrapolationWarning(
-                f"The data have no event, for such subjects, between {start} and times {listing(np.unique(times))}. The"
-                " hazard there is estimated as 0, with no interval. Choose a window that holds an event time."
+                f"The data have no event{of_cause}, for such subjects, between {start} and times"
+                f" {listing(np.unique(rows['time']))}. The hazard there is estimated as 0, with no interval. Choose a"
+                " window that holds an event time."
+            )
+        )
+
+
+def warn_before_follow_up(encoding: EitherEncoding, landmarks: Array) -> None:
+    """Warn of `landmarks` before any of the fitted subjects had entered."""
+    first_entry = encoding.outcome.start.min()
+    early = landmarks[landmarks < first_entry * (1 - TIE_TOLERANCE)]
+    if len(early):
+        warn(
+            ExtrapolationWarning(
+                f"Nobody in the data is followed before {first_entry:g}, so they say nothing of the hazard between the"
+                f" landmarks {listing(np.unique(early))} and then. Choose a later landmark."
             )
         )
 

@@ -1,12 +1,10 @@
 """Curves in time: baselines, risks, and a subject's forecast."""
 
-import matplotlib.pyplot as plt
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from bayesclust.plots.style import PALETTE, band, colour_of, legend, panels, styled
-from frequentist.arrays import Array
 
 LINE_STYLES = ["-", "--", ":", "-."]
 
@@ -46,26 +44,3 @@ def _draw_curves(axes: Axes, curves: list[tuple[str, pd.DataFrame]], method: str
         run, style = divmod(position, len(LINE_STYLES))
         colour = palette[run % len(palette)]
         band(axes, table["time"], table, colour, label or None, steps, linestyle=LINE_STYLES[style])
-
-
-@styled
-def plot_forecast(
-    seen: tuple[Array, Array], outcome: pd.DataFrame, survival: pd.DataFrame, method: str, names: tuple[str, str]
-) -> Figure:
-    """Plot a subject's visits and expected outcome above their survival.
-
-    `seen` holds the visits' times and outcomes, and `names` holds the names of those two.
-    """
-    visit_times, visit_outcomes = seen
-    time_name, outcome_name = names
-    colour = colour_of(method)
-    figure, (top, bottom) = plt.subplots(2, 1, figsize=(6.2, 5.0), sharex=True, layout="constrained")
-    top.plot(visit_times, visit_outcomes, "o", color="black", markersize=4, label="visits", zorder=3)
-    band(top, outcome["time"], outcome, colour, f"expected, by {method}")
-    band(bottom, survival["time"], survival, colour, None)
-    for axes in (top, bottom):
-        axes.axvline(survival["landmark"].iloc[0], color="0.5", linestyle=":", label="landmark")
-    top.set_ylabel(outcome_name)
-    bottom.set(xlabel=time_name, ylabel="survival past the landmark", ylim=(0, 1.03))
-    legend(figure)
-    return figure

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from bayesclust.plots.style import GREY, colour_of, is_in_first_column, panels, styled
+from bayesclust.plots.style import GREY, colour_of, is_in_first_column, key_label, panels, styled
 
 # Up to so many clusters are named on the axis.
 MOST_NAMED = 30
@@ -16,19 +16,18 @@ INCHES_FOR_A_NAME = 0.16
 @styled
 def plot_caterpillar(table: pd.DataFrame, method: str, unit: str) -> Figure:
     """Plot each unit's effect with its interval, in order of size. `table` is indexed by the units."""
-    panel_keys = [column for column in ("term", "time") if column in table]
+    panel_keys = [column for column in ("marker", "term", "time") if column in table]
     groups = list(table.groupby(panel_keys, sort=False))
     figure, all_axes = panels(len(groups))
     colour = colour_of(method)
-    for axes, ((term, *time), rows) in zip(all_axes, groups):
+    for axes, (values, rows) in zip(all_axes, groups):
         rows = rows.sort_values("estimate")
         rank = np.arange(1, len(rows) + 1)
         is_named = len(rows) <= MOST_NAMED
         axes.axvline(0, color=GREY, linewidth=0.8)
         axes.hlines(rank, rows["lower"], rows["upper"], color=colour, alpha=0.4, linewidth=1.2 if is_named else 0.6)
         axes.plot(rows["estimate"], rank, "o", color=colour, markersize=3.5 if is_named else 1.5)
-        title = f"{term}, time {time[0]:.5g}" if time else str(term)
-        axes.set(title=textwrap.fill(title, 44), xlabel="random effect")
+        axes.set(title=key_label(dict(zip(panel_keys, values))), xlabel="random effect")
         if is_named:
             axes.set_yticks(rank, [textwrap.shorten(str(label), 24, placeholder="...") for label in rows.index])
             figure.set_figheight(max(figure.get_figheight(), INCHES_FOR_A_NAME * len(rows) + 1))

@@ -152,11 +152,11 @@ def _level_intervals(axes: Axes, rows: pd.DataFrame, method: str, palette: dict[
 
 
 def _share_axes_within_terms(strips: list[Axes], all_keys: list[Keys]) -> None:
-    """Give a factor's levels, or a term's subgroups, one axis. Different terms are in different units."""
-    first_strips: dict[tuple[object, tuple[str, ...]], Axes] = {}
+    """Give a factor's levels, or a term's subgroups, one axis. Other terms, and other markers, are in other units."""
+    first_strips: dict[tuple[object, str, tuple[str, ...]], Axes] = {}
     for axes, keys in zip(strips, all_keys):
         term_without_level = tuple(map(without_level, factors_of(str(keys["term"]))))
-        first = first_strips.setdefault((keys.get("part"), term_without_level), axes)
+        first = first_strips.setdefault((keys.get("part"), str(keys.get("marker")), term_without_level), axes)
         if first is not axes:
             axes.sharex(first)
             axes.autoscale(axis="x")

@@ -11,6 +11,7 @@ from frequentist.arrays import Array, Span, blocks
 
 # A prediction from a posterior uses at most this many of its draws.
 PREDICTION_DRAWS = 1000
+ESTIMATE_COLUMNS = ["estimate", "se", "lower", "upper"]
 
 
 def table_by_row(
@@ -44,13 +45,18 @@ def table_by_row(
     check_prediction_size(n_rows * n_times)
     keys = keys.assign(_row=np.arange(n_rows))
     # The table is filled in place: at the limit, a second copy of it would not fit in memory.
-    estimates = {column: np.empty(n_rows * n_times) for column in ("estimate", "se", "lower", "upper")}
+    estimates = {column: np.empty(n_rows * n_times) for column in ESTIMATE_COLUMNS}
     for block in blocks(n_rows, cost * (n_times + 1) / 4):
         block_keys = query.take(block).keys(keys.iloc[block])
         found = draws.quantity(block_keys, compute(block), scale).table(level, simultaneous)
         for column, values in estimates.items():
             values[block.start * n_times : block.stop * n_times] = found[column].to_numpy()
+    return tidy_by_row(keys, query, index, estimates)
 
+
+def tidy_by_row(keys: pd.DataFrame, query: Query, index: pd.Index, estimates: dict[str, Array]) -> pd.DataFrame:
+    """Return the table of some rows' `keys` and times, with `estimates` that run by row and then by time."""
+    n_times = query.times.shape[1]
     shown_keys = visible(keys)
     columns = {name: shown_keys[name].array.repeat(n_times) for name in shown_keys}
     columns["time"] = query.times.flatten()

@@ -13,8 +13,9 @@ _SMALLEST_CHANCE = 1e-300
 def auc_and_brier(outcome: Outcome, risk: Array, end: float) -> Array:
     """Return the cumulative-dynamic AUC and the Brier score of `risk` for an event by `end`.
 
-    A case (D_i = 1) has its event by `end`, and a control (D_i = 0) is known to be free then. They have the weight
-    w_i = 1 / G(min(T_i, end)-), where G is the chance of staying uncensored. Rows censored earlier have none.
+    A case (D_i = 1) has an event of the first cause by `end`. A control (D_i = 0) is known to be free then, or has had
+    another cause. They have the weight w_i = 1 / G(min(T_i, end)-), where G is the chance of staying uncensored. Rows
+    censored earlier have none.
 
         Brier = sum_i w_i (D_i - risk_i)^2 / rows
 
@@ -47,10 +48,10 @@ def auc_and_brier(outcome: Outcome, risk: Array, end: float) -> Array:
     if not case.any() or not control.any():
         return np.array([np.nan, brier])
 
-    # Controls all have the weight 1 / G(end-), which cancels.
-    control_risks = np.sort(risk[control])
-    n_lower = np.searchsorted(control_risks, risk[case], side="left")
-    n_lower_or_tied = np.searchsorted(control_risks, risk[case], side="right")
-    n_outranked = (n_lower + n_lower_or_tied) / 2
-    auc = np.average(n_outranked, weights=weight[case]) / len(control_risks)
-    return np.array([auc, brier])
+    order = np.argsort(risk[control])
+    control_risks = risk[control][order]
+    shares = np.append(0.0, np.cumsum(weight[control][order]))
+    shares /= shares[-1]
+    lower = shares[np.searchsorted(control_risks, risk[case], side="left")]
+    lower_or_tied = shares[np.searchsorted(control_risks, risk[case], side="right")]
+    return np.array([np.average((lower + lower_or_tied) / 2, weights=weight[case]), brier])

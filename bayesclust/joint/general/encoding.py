@@ -12,6 +12,7 @@ from bayesclust.data.choices import Choices
 from bayesclust.data.design import Design
 from bayesclust.data.encoding import Encoding, hash_by_group
 from bayesclust.data.limits import check_limit
+from bayesclust.data.outcome_options import OutcomeOptions
 from bayesclust.data.strata import Strata
 from bayesclust.data.whitening import whiten
 from bayesclust.joint.encoded_marker import EncodedMarker, encode_marker, visits_in_another_unit
@@ -44,12 +45,15 @@ class GeneralEncoding(Encoding):
         The maps between the user's columns and units, and those of the cohort.
     cohort
         What the estimators and the counterpart read.
+    outcome_options
+        How to read the causes and the entry of new subjects.
     """
 
     markers: Sequence[EncodedMarker]
     hazard: HazardCoding
     association: AssociationCoding
     cohort: Cohort
+    outcome_options: OutcomeOptions
 
     def facts(self) -> dict[str, str]:
         """Return the lines that describe the model above a table."""
@@ -165,6 +169,7 @@ def encode(specification: JointSpecification, choices: Choices) -> GeneralEncodi
         hazard=hazard,
         association=association,
         cohort=cohort,
+        outcome_options=specification.outcome_options,
     )
 
 

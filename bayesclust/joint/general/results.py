@@ -9,14 +9,18 @@ from bayesclust.joint.baseline import Baseline, SplineBaseline, StepBaseline
 from bayesclust.joint.estimation import FailedRefitError
 from bayesclust.joint.general import estimates, estimation
 from bayesclust.joint.general.encoding import GeneralEncoding
+from bayesclust.joint.general.prediction import GeneralPredictor
 from bayesclust.joint.general.separated import InfiniteCoefficients
 from bayesclust.joint.results import JointResult
 from bayesclust.results import hypotheses
 from bayesclust.results.fit import Fit, Replicate
 from bayesclust.results.intervals import rows_with
-from bayesclust.results.quantity import Quantity
+from bayesclust.results.quantity import Draws, Quantity
 from frequentist.arrays import Array
 from frequentist.joint.general.rules import MOST_EFFECTS_FOR_PRODUCTS
+
+# So many of a posterior's draws put a mean within a seventh of its posterior sd, and each is dear with many effects.
+POINT_DRAWS = 50
 
 
 class GeneralResult(JointResult[GeneralEncoding]):
@@ -38,12 +42,16 @@ class GeneralResult(JointResult[GeneralEncoding]):
         of_covariates = encoding.hazard.gamma_to_user(parameters.gamma) @ encoding.hazard.centre
         return -of_covariates - parameters.alpha @ encoding.association.centre
 
-    @property
-    def _infinite(self) -> InfiniteCoefficients:
-        return InfiniteCoefficients(self._encoding, self._state.facts["separated"])
+    def _infinite_coefficients(self) -> InfiniteCoefficients:
+        state = self._state
+        return InfiniteCoefficients(self._encoding, state.facts["separated"], state.parameters["theta"])
 
-    def _unbounded_hazards(self, covariates: Array, stratum: Array) -> Array:
-        return self._infinite.in_hazards(covariates, stratum)
+    @property
+    def _point_draws(self) -> Draws:
+        return self._draws.point().thinned(POINT_DRAWS)
+
+    def _forecaster(self, draws: Draws) -> GeneralPredictor:
+        return GeneralPredictor(self._encoding, draws, self._baseline)
 
     def _coefficients(self, times: Numbers | None = None) -> Quantity:
         found = estimates.coefficients(self._encoding, self._draws, with_associations=self._has_effects)

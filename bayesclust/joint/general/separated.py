@@ -21,10 +21,11 @@ SATURATED_PREDICTOR = 8.0
 
 @dataclass(frozen=True)
 class InfiniteCoefficients:
-    """The coefficients of a fit that have these `keys` in its summary."""
+    """The coefficients of a fit that have these `keys` in its summary, whose estimate is `theta`."""
 
     encoding: GeneralEncoding
     keys: Sequence[Mapping[str, Json]]
+    theta: Array
 
     def _among(self, keys: pd.DataFrame) -> Array:
         return np.any([rows_with(keys, own) for own in self.keys], axis=0)
@@ -56,12 +57,13 @@ class InfiniteCoefficients:
                 is_unbounded[stratum == own, cause] |= _leaves_span(rows - at_events[0], at_events - at_events[0])
         return is_unbounded
 
-    def in_marker(self, number: int, beta: Array, fixed: Array) -> Array:
-        """Mark the rows of a marker's standardised design (..., fixed) whose predictor is infinite at its `beta`."""
+    def in_marker(self, number: int, fixed: Array) -> Array:
+        """Mark the rows of a marker's standardised design (..., fixed) whose predictor has no finite estimate."""
         coding = self.encoding.markers[number].coding
         is_infinite = self._of_marker(number)
         if not is_infinite.any():
             return np.zeros(fixed.shape[:-1], bool)
+        beta = self.theta[self.encoding.cohort.layout.markers[number].beta]
         seen = coding.fixed.values[:, is_infinite]
         is_finite = np.abs(seen @ coding.beta_to_user(beta)[is_infinite]) < SATURATED_PREDICTOR * coding.unit
         spread = np.sqrt((seen**2).mean(axis=0))

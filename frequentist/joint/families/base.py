@@ -173,6 +173,10 @@ class Family(ABC):
     def spread(self, eta: Array, phi: Array) -> Array:
         """Return the standard deviation of one trial; or its scale, in a family that may have no variance."""
 
+    def variance(self, eta: Array, phi: Array) -> Array:
+        """Return the variance of one trial."""
+        return self.spread(eta, phi) ** 2
+
     @abstractmethod
     def cdf(self, y: Array, trials: Array, eta: Array, phi: Array) -> Array:
         """Return the chance of a value that is at most y."""

@@ -86,6 +86,10 @@ class Student(Family):
     def spread(self, eta: Array, phi: Array) -> Array:
         return np.full(eta.shape, np.exp(phi[0]))
 
+    def variance(self, eta: Array, phi: Array) -> Array:
+        scale, df = np.exp(phi)
+        return np.full(eta.shape, scale**2 * df / (df - 2) if df > 2 else np.inf)
+
     def cdf(self, y: Array, trials: Array, eta: Array, phi: Array) -> Array:
         scale, df = np.exp(phi)
         return special.stdtr(df, (y - eta) / scale)
