@@ -1,4 +1,4 @@
-"""Joint models beyond the paper's, by EM: against R's answers, a likelihood written apart, and numerical derivatives."""
+"""General joint models by EM: against R's answers, a likelihood written apart, and numerical derivatives."""
 
 import warnings
 from dataclasses import replace

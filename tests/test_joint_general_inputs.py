@@ -75,6 +75,7 @@ def hazard(terms):
         ),
         ({"family": "ordinal"}, "levels of an ordinal marker is 20"),
         ({"family": "negative-binomial"}, "'y1' must be a count"),
+        (hazard("offset(800 * x)"), "offset is as large as 800"),
         ({"causes": None}, "If they are competing risks, give causes="),
     ],
 )
@@ -314,3 +315,49 @@ def test_the_bootstrap_agrees_with_louiss_errors():
     assert resampled.n_failed == 0
     # The log of an sd from 30 replicates has an error of 0.13.
     close(np.log(resampled.summary()["se"] / fit.summary()["se"]), 0, abs=0.45)
+
+
+def test_a_slope_leaves_out_a_step_that_an_event_falls_on():
+    step = PEOPLE.query("status == 1 and time > 2")["time"].min()
+
+    def fit(at):
+        formula = f"y1 ~ time + as.numeric(time > {at:.17g}):x + (1 + time | id)"
+        return associations(model(formula, causes={1: "end", 2: "end"}, **hazard("slope(y1)")).fit())
+
+    same_numbers(fit(step), fit(step + 1e-4), 1e-4)
+
+
+def test_visits_on_another_clock_are_warned_of_for_each_marker():
+    aged = PEOPLE.assign(entry=PEOPLE["entry"] + 20, time=PEOPLE["time"] + 20)
+    with pytest.warns(bc.DataWarning, match="visits of 'y[12]', 100% come before their entry.*same origin"):
+        model(people=aged)
+    with pytest.warns(bc.DataWarning, match="in the same unit"):
+        model(visits=[VISITS, VISITS.assign(time=VISITS["time"] / 12)], entry=None)
+
+
+@pytest.mark.filterwarnings("ignore:The fit did not converge")
+def test_a_group_whose_counts_are_all_zero_is_warned_of_though_the_hazard_keeps_it_finite():
+    people = PEOPLE.assign(silent=PEOPLE["id"] < 25)
+    visits = VISITS.assign(y2=VISITS["y2"] * (VISITS["id"] >= 25))
+    with pytest.warns(bc.BiasWarning, match="group given by 'silent', 'y2' is always at one end"):
+        model("y2 ~ time + silent + (1 | id)", visits, "Surv(time, status) ~ value(y2)", people, family="poisson").fit()
+
+
+def test_a_period_may_multiply_a_trajectory_but_cannot_stand_alone():
+    early = PEOPLE.assign(time=PEOPLE["time"].clip(upper=3), status=PEOPLE["status"] * (PEOPLE["time"] <= 3), late=0)
+    rows = pd.concat([early, PEOPLE.assign(entry=3.0, late=1).query("time > 3")])
+    arguments = {"people": rows, "entry": None}
+    with pytest.raises(bc.DataError, match="'late' does not vary among those at risk"):
+        model(**arguments, survival="Surv(entry, time, status) ~ value(y1) * late")
+    assert model(**arguments, survival="Surv(entry, time, status) ~ value(y1) + value(y1):late").fit().converged
+
+
+def test_aic_does_not_rank_a_density_against_a_probability():
+    arguments = {"formula": "y2 ~ time + x + (1 | id)"} | hazard("value(y2)")
+    fits = [model(**arguments, family=family).fit() for family in ("normal", "poisson")]
+    with pytest.raises(bc.DataError, match="continuous in one model and discrete in another"):
+        _ = bc.compare(*fits).aic
+
+
+def test_the_papers_model_takes_a_term_of_association_under_its_markers_name():
+    assert associations(model(**PAPERS, association=["y1:Intercept"]).fit())["term"].tolist() == ["Intercept"]

@@ -11,6 +11,7 @@ from bayesclust._types import Column
 from bayesclust.data.design import Design
 from bayesclust.data.frames import Table
 from bayesclust.data.term_names import label_for
+from bayesclust.joint.formulas import Formulas
 from bayesclust.joint.marker_coding import MarkerCoding
 from frequentist.arrays import Array
 from frequentist.joint.association import SharedEffects
@@ -42,11 +43,12 @@ class AssociationCoding:
 
     @classmethod
     def choose(
-        cls, association: str | Sequence[str] | None, marker: MarkerCoding, visits: Table, visit_time: str | None
+        cls, association: str | Sequence[str] | None, marker: MarkerCoding, visits: Table, formulas: Formulas
     ) -> "AssociationCoding":
         """Read the option ``association=``."""
         random = marker.random
-        associated = _chosen_terms(association, random)
+        visit_time = formulas.visit_time
+        associated = _chosen_terms(association, random, formulas.marker_name)
         uses_time = np.array([visit_time in columns for columns in random.uses])
         example = visits.take(np.zeros(1, int))
         return cls(random, marker.random_scale, associated, associated & uses_time, visit_time, example)
@@ -112,11 +114,12 @@ class AssociationCoding:
         return SharedEffects(self.associated, factors, self.shapes, np.zeros_like(factors))
 
 
-def _chosen_terms(association: str | Sequence[str] | None, random: Design) -> Array:
+def _chosen_terms(association: str | Sequence[str] | None, random: Design, marker_name: str) -> Array:
     """Mark the columns of the random design that are named, themselves or by their formula term."""
     if association == "all":
         return np.ones(len(random.names), bool)
     known = dict.fromkeys(random.names + random.terms)
-    named = ["Intercept" if str(name) == "1" else label_for(name, known) for name in name_list(association)]
+    asked = [str(name).removeprefix(f"{marker_name}:") for name in name_list(association)]
+    named = ["Intercept" if name == "1" else label_for(name, known) for name in asked]
     chosen = [one_of("A term of association", name, known) for name in named]
     return np.isin(random.names, chosen) | np.isin(random.terms, chosen)

@@ -9,7 +9,7 @@ from bayesclust._problems import DataError, DataWarning, FitWarning, listing
 from bayesclust.data.choices import Choices
 from bayesclust.data.design import Design
 from bayesclust.data.encoding import hash_by_group
-from bayesclust.data.outcome import TIE_TOLERANCE
+from bayesclust.data.outcome import SINGLE_PRECISION, TIE_TOLERANCE
 from bayesclust.data.random_terms import random_design
 from bayesclust.data.whitening import whiten
 from bayesclust.joint.formulas import Formulas
@@ -21,6 +21,8 @@ from frequentist.outcome import Outcome
 
 # Visits that all fall within this share of follow-up are probably in another unit.
 SUSPECT_VISIT_SPAN = 0.1
+# If more of the late entrants' visits than this share come before entry, they probably have another origin.
+SUSPECT_SHARE_BEFORE_ENTRY = 0.9
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -111,15 +113,28 @@ def _refuse_late_visits(formulas: Formulas, times: Array, ends: Array, ids: Arra
         )
 
 
-def visits_in_another_unit(formulas: Formulas, times: Array, outcome: Outcome) -> list[FitWarning]:
-    """Warn if the visits' `times` span so little of the follow-up that their unit is probably another."""
-    last_visit = times.max()
-    last_followed = outcome.time.max()
-    if not 0 < last_visit < SUSPECT_VISIT_SPAN * last_followed:
+def visits_on_another_clock(marker: EncodedMarker, entry: Array, outcome: Outcome) -> list[FitWarning]:
+    """Warn if a marker's visit times probably have another unit or origin than follow-up. `entry` is (subjects,)."""
+    name = marker.formulas.visit_time
+    if name is None:
         return []
-    return [
-        DataWarning(
-            f"The last visit is at {last_visit:g}, and follow-up runs to {last_followed:g}. Check that "
-            f"{formulas.visit_time!r} and the survival times are in the same unit."
-        )
-    ]
+    last_visit = marker.times.max()
+    last_followed = outcome.time.max()
+    visit_entry = entry[marker.visits.subject]
+    is_before_entry = marker.times[visit_entry > 0] < visit_entry[visit_entry > 0] * (1 - SINGLE_PRECISION)
+    if is_before_entry.sum() > SUSPECT_SHARE_BEFORE_ENTRY * len(is_before_entry):
+        return [
+            DataWarning(
+                f"Of the late entrants' visits of {marker.name!r}, {is_before_entry.mean():.0%} come before their"
+                f" entry. Check that {name!r} and the survival times have the same origin: if follow-up is in ages, the"
+                " visits must be too."
+            )
+        ]
+    if 0 < last_visit < SUSPECT_VISIT_SPAN * last_followed:
+        return [
+            DataWarning(
+                f"The last visit is at {last_visit:g}, and follow-up runs to {last_followed:g}. Check that "
+                f"{name!r} and the survival times are in the same unit."
+            )
+        ]
+    return []

@@ -14,7 +14,7 @@ from bayesclust.data.encoding import Encoding, hash_by_group
 from bayesclust.data.outcome_options import OutcomeOptions
 from bayesclust.data.strata import Strata
 from bayesclust.joint.association_coding import AssociationCoding
-from bayesclust.joint.encoded_marker import EncodedMarker, encode_marker, visits_in_another_unit
+from bayesclust.joint.encoded_marker import EncodedMarker, encode_marker, visits_on_another_clock
 from bayesclust.joint.follow_up import is_first_row
 from bayesclust.joint.formulas import Formulas
 from bayesclust.joint.hazard_coding import HazardCoding
@@ -108,7 +108,7 @@ def encode(specification: JointSpecification, choices: Choices) -> JointEncoding
     strata = Strata.choose(formulas.survival.strata, rows, choices)
     stratum = strata.of(rows)
     hazard = HazardCoding.choose(covariates, strata, stratum, choices)
-    association = AssociationCoding.choose(specification.association, marker, visits, formulas.visit_time)
+    association = AssociationCoding.choose(specification.association, marker, visits, formulas)
 
     follow_up = specification.follow_up
     subjects = rows.take(follow_up.last_rows)
@@ -132,7 +132,7 @@ def encode(specification: JointSpecification, choices: Choices) -> JointEncoding
         unit_labels=specification.tables.labels,
         doubts=(
             *_strata_without_events(strata, cohort, risk_sets),
-            *visits_in_another_unit(formulas, encoded.times, cohort.outcome),
+            *visits_on_another_clock(encoded, follow_up.entry, cohort.outcome),
         ),
         formulas=formulas,
         marker=marker,

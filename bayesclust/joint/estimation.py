@@ -75,7 +75,9 @@ def fit_state(encoding: JointEncoding, method: str, nodes: int | None) -> State:
     log_likelihood = _log_likelihood_in_user_units(encoding, point)
     of_likelihood: dict[str, Json] = {"log_likelihood": log_likelihood}
     if method == "em":
-        of_likelihood = maximised(encoding, log_likelihood, encoding.cohort.layout.size, risk_sets.times).as_facts()
+        n_parameters = encoding.cohort.layout.size
+        found = maximised(encoding, [encoding.encoded_marker], log_likelihood, n_parameters, risk_sets.times)
+        of_likelihood = found.as_facts()
     return State(
         kind="fit",
         method=method,

@@ -25,6 +25,7 @@ from bayesclust.joint.tables import JointTables, join_tables
 from frequentist.joint.families import FAMILIES, CanonicalFamily, Family
 
 T = TypeVar("T")
+_LISTS = (list, tuple, np.ndarray)
 
 
 class Unasked(str):
@@ -94,7 +95,7 @@ def specify(
     entry: str | None,
 ) -> JointSpecification:
     """Read the arguments of `JointModel`."""
-    written = list(formula) if isinstance(formula, list | tuple) else [formula]
+    written = list(formula) if isinstance(formula, _LISTS) else [formula]
     if not written:
         raise DataError("Give at least one marker's formula, such as 'y ~ time + (1 | id)'.")
     n_markers = len(written)
@@ -122,7 +123,7 @@ def specify(
 
     if isinstance(association, Unasked):
         association = None if trajectories.calls else "all"
-    if isinstance(association, list | tuple | np.ndarray):
+    if isinstance(association, _LISTS):
         association = list(association)
     options = {
         "formula": ";  ".join(map(str, written)),
@@ -148,7 +149,7 @@ def frames_of_markers(visits: Frame | Sequence[Frame], n_markers: int) -> list[p
 
 def _for_each(option: str, given: T | Sequence[T], n_markers: int) -> list[T]:
     """Return a value for each marker, from one for all or a list."""
-    if not isinstance(given, list | tuple):
+    if not isinstance(given, _LISTS):
         return [given] * n_markers  # type: ignore[list-item]
     if len(given) != n_markers:
         raise DataError(
@@ -163,7 +164,7 @@ def _read_trials(
 ) -> list[str | int | None]:
     """Return each marker's trials. One that is not in a list is for the markers that take any."""
     given: list[str | int | None] = _for_each("trials", trials, len(families))
-    if not isinstance(trials, list | tuple) and any(family.takes_trials for family in families):
+    if not isinstance(trials, _LISTS) and any(family.takes_trials for family in families):
         given = [own if family.takes_trials else None for own, family in zip(given, families)]
     if any(family.takes_trials != (own is not None) for own, family in zip(given, families)):
         with_trials = " or ".join(repr(name) for name, known in FAMILIES.items() if known.takes_trials)

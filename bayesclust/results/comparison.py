@@ -32,7 +32,8 @@ _NO_LOO = (
 )
 _NO_AIC = (
     "AIC ranks joint models that were fitted by method='em' to the same markers and follow-up, with the same causes,"
-    " strata and ties=, and these results are not. A marker that is left out of the hazard must stay in the model."
+    " strata and ties=, and these results are not. A marker that is left out of the hazard must stay in the model; and"
+    " one cannot be continuous in one model and discrete in another."
 )
 
 

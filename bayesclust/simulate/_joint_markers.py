@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from bayesclust._options import name_list, one_of, positive, suggests_keywords, whole_number
+from bayesclust._options import name_list, number, one_of, positive, suggests_keywords, whole_number
 from bayesclust._problems import DataError
 from bayesclust.simulate._common import Seed, Simulated, TruthRow, truth_table
 from bayesclust.simulate._joint import TRIALS, onset_under_growth
@@ -95,7 +95,7 @@ def joint_markers(
     families = [FAMILIES[one_of("family", name, FAMILIES)].with_levels(grades) for name in name_list(family)]
     if not 1 <= len(families) <= MOST_MARKERS:
         raise DataError(f"family must name from 1 to {MOST_MARKERS} markers' laws; found {len(families)}.")
-    if not 0 <= late <= 1:
+    if number("late", late, 0.0) > 1:
         raise DataError(f"late must be a share, from 0 to 1; found {late!r}.")
     causes = CAUSES if competing else CAUSES[:1]
     rng = np.random.default_rng(seed)
@@ -111,10 +111,10 @@ def joint_markers(
     visits = pd.DataFrame({"id": at_visits["id"], "time": time})
     if any(law.takes_trials for law in families):
         visits["trials"] = TRIALS
-    for number, law in enumerate(families):
-        eta = (at_visits[f"level {number}"] + at_visits[f"slope {number}"] * time).to_numpy()
+    for k, law in enumerate(families):
+        eta = (at_visits[f"level {k}"] + at_visits[f"slope {k}"] * time).to_numpy()
         trials = np.full(len(eta), TRIALS if law.takes_trials else 1)
-        visits[f"y{number + 1}"] = law.sample(rng, trials, eta, _phi(law))
+        visits[f"y{k + 1}"] = law.sample(rng, trials, eta, _phi(law))
     return Simulated(people[["id", "entry", "time", "status", "x"]].copy(), _truth(families, causes), visits)
 
 
@@ -145,14 +145,14 @@ def _entrants(
     entry = rng.uniform(0, LAST_ENTRY, n) * (rng.random(n) < late)
 
     people = pd.DataFrame({"entry": entry, "time": np.min(ends, axis=0), "status": np.argmin(ends, axis=0), "x": x})
-    for number in range(n_markers):
-        people[f"level {number}"] = levels[:, number]
-        people[f"slope {number}"] = slopes[:, number]
+    for k in range(n_markers):
+        people[f"level {k}"] = levels[:, k]
+        people[f"slope {k}"] = slopes[:, k]
     return people[people["time"] > people["entry"]]
 
 
 def _truth(families: Sequence[Family], causes: Sequence[_Cause]) -> pd.DataFrame:
-    names = [f"y{number + 1}" for number in range(len(families))]
+    names = [f"y{k + 1}" for k in range(len(families))]
     marker_keys = names if len(names) > 1 else [None]
     rows: list[TruthRow] = []
 
@@ -174,7 +174,7 @@ def _truth(families: Sequence[Family], causes: Sequence[_Cause]) -> pd.DataFrame
 
     add("variance", "sd(time)", SLOPE_SD, marker_keys[0])
     add("variance", "cor(Intercept, time)", CORRELATION, marker_keys[0])
-    for number, name in enumerate(names[1:], start=1):
-        for earlier in ["y1:time", *(f"{other}:Intercept" for other in names[:number])]:
+    for k, name in enumerate(names[1:], start=1):
+        for earlier in ["y1:time", *(f"{other}:Intercept" for other in names[:k])]:
             add("variance", f"cor({earlier}, {name}:Intercept)", CORRELATION)
     return truth_table(rows)

@@ -12,6 +12,8 @@ from frequentist.arrays import Array
 
 # A slope is a central difference, over this share of the follow-up each way.
 DIFFERENCE_STEP = 1e-6
+# If the changes on the two sides differ by more than this, in standardised units, one of them holds a step.
+LARGEST_SMOOTH_CHANGE = 1e-3
 
 
 @dataclass(frozen=True)
@@ -46,16 +48,20 @@ class Value(Association):
 
 
 class Slope(Association):
-    """m'(t)."""
+    """m'(t). A step in the trajectory is left out."""
 
     keeps_level = False
     time_power = -1
 
     def design(self, trajectory: Trajectory, rows: Array, times: Array) -> Array:
         step = DIFFERENCE_STEP * trajectory.span
-        earlier = np.maximum(times - step, 0.0)
-        later = times + step
-        return (trajectory.at(rows, later) - trajectory.at(rows, earlier)) / (later - earlier)[:, None]
+        centre = np.maximum(times, step)
+        before, now, after = (trajectory.at(rows, centre + shift) for shift in (-step, 0.0, step))
+        earlier_change = now - before
+        later_change = after - now
+        has_step = np.abs(later_change - earlier_change) > LARGEST_SMOOTH_CHANGE
+        smaller_change = np.where(np.abs(earlier_change) < np.abs(later_change), earlier_change, later_change)
+        return np.where(has_step, smaller_change, (earlier_change + later_change) / 2) / step
 
 
 class Area(Association):

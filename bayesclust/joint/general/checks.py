@@ -7,7 +7,9 @@ import pandas as pd
 
 from bayesclust._problems import BiasWarning, ConvergenceWarning, FitWarning, listing
 from bayesclust._types import Json
+from bayesclust.data.whitening import blame
 from bayesclust.joint.checks import dispersion_check
+from bayesclust.joint.encoded_marker import EncodedMarker
 from bayesclust.joint.estimate_checks import identified_variances, interpolation_check, separation_check
 from bayesclust.joint.general import estimates
 from bayesclust.joint.general.encoding import GeneralEncoding
@@ -18,6 +20,7 @@ from frequentist.joint.diagnostics import may_be_overdispersed
 from frequentist.joint.general import diagnostics
 from frequentist.joint.general.em import Maximum, Search
 from frequentist.joint.general.jumps import Ties
+from frequentist.joint.general.start import pooled_regression
 
 # A coefficient is infinite if the last step moves it by this share of what it moves the one that runs fastest.
 RUNAWAY_SHARE = 0.1
@@ -27,6 +30,8 @@ LEAST_SD_DISTANCE = 1.0
 LEAST_EIGENVALUE = 1e-4
 # A 95% interval covers 93% once its centre is off by this many standard errors.
 TIES_BIAS_LIMIT = 0.4
+# In standardised units, a residual scale that means zero.
+COLLAPSED_SCALE = 1e-3
 # With fewer at risk at an event, one jump of the baseline can be most of the cumulative hazard.
 LEAST_AT_RISK = 5
 
@@ -57,14 +62,12 @@ def examine(encoding: GeneralEncoding, maximum: Maximum, draws: Draws, ties: Tie
     ]
     if encoding.cohort.entry.any():
         checks.append(_early_risk_sets(encoding))
+    separated = _infinite_coefficients(encoding, search, draws) if search.converged else []
+    if not any(keys["part"] == "longitudinal" for keys in separated):
+        checks += [_separated_visits(marker) for marker in encoding.markers if not marker.coding.family.is_standardised]
     if not search.converged:
-        message = (
-            f"The fit did not converge in {search.iterations} steps. Try more nodes=, fewer random terms or"
-            " associations, or sample()."
-        )
-        return Findings((ConvergenceWarning(message),), checks, [], [])
+        return Findings((_not_converged(encoding, search),), checks, [], [])
 
-    separated = _infinite_coefficients(encoding, search, draws)
     sds, unsure_correlations = _effects_check(encoding, draws)
     held_warnings, held = _held_ancillary(encoding, search)
     checks += [separation_check(separated), sds, *dispersion_checks(encoding, search)]
@@ -86,6 +89,34 @@ def _in_words(keys: pd.Series) -> str:
     """Name a row of the summary."""
     within = [str(keys[name]) for name in ("marker", "cause") if not pd.isna(keys.get(name))]
     return f"{keys['term']} ({', '.join(within)})" if within else str(keys["term"])
+
+
+def _not_converged(encoding: GeneralEncoding, search: Search) -> FitWarning:
+    remedy = "Try more nodes=, fewer random terms or associations, or sample()."
+    phi = search.at.estimate.theta[encoding.cohort.layout.phi]
+    described = [(marker, own) for marker in encoding.markers for own in marker.coding.family.ancillary]
+    for (marker, own), value in zip(described, phi):
+        if own.kind == "scale" and np.exp(value) < COLLAPSED_SCALE:
+            remedy = (
+                f"The residual scale of {marker.name!r} is falling to zero, as when subjects repeat one value at most"
+                " of their visits. Use family='normal' or 'ordinal'."
+            )
+    return ConvergenceWarning(f"The fit did not converge in {search.iterations} steps. {remedy}")
+
+
+def _separated_visits(marker: EncodedMarker) -> Check:
+    """Look for a coefficient that the visits alone would make infinite, and that only the hazard holds back."""
+    coding = marker.coding
+    spread = np.sqrt((coding.fixed.values**2).mean(axis=0))
+    terms = blame(pooled_regression(marker.visits).diverging, coding.fixed_transform, spread, coding.fixed.names)
+    warning = None
+    if terms:
+        warning = BiasWarning(
+            f"In a group given by {listing(terms)}, {marker.name!r} is always at one end of its range, so the visits"
+            " put that group's trajectory at infinity. The fit keeps it finite only by shrinking the association. Merge"
+            " the group with another, or leave those subjects out."
+        )
+    return Check("separated visits", "coefficients that the visits alone make infinite", len(terms), 0, warning)
 
 
 def _numerical_warnings(maximum: Maximum) -> list[FitWarning]:

@@ -14,14 +14,14 @@ from bayesclust.data.encoding import Encoding, hash_by_group
 from bayesclust.data.limits import check_limit
 from bayesclust.data.outcome_options import OutcomeOptions
 from bayesclust.data.strata import Strata
-from bayesclust.data.whitening import whiten
-from bayesclust.joint.encoded_marker import EncodedMarker, encode_marker, visits_in_another_unit
+from bayesclust.joint.encoded_marker import EncodedMarker, encode_marker, visits_on_another_clock
 from bayesclust.joint.follow_up import is_first_row
 from bayesclust.joint.general.association_coding import AssociationCoding
 from bayesclust.joint.general.carried import with_carried
+from bayesclust.joint.general.estimable import require_estimable
 from bayesclust.joint.hazard_coding import HazardCoding
 from bayesclust.joint.specification import JointSpecification
-from frequentist.arrays import Array, within_clusters
+from frequentist.arrays import Array
 from frequentist.joint.general.cohort import Cohort
 from frequentist.joint.general.jumps import Jumps
 from frequentist.outcome import Outcome
@@ -29,10 +29,6 @@ from frequentist.outcome import Outcome
 # The name, among a model's choices, of its markers'. The paper's model has none such.
 MARKERS = "markers"
 EFFECTS_LIMIT = "random effects in a joint model"
-# The associations are told apart at so many event times, with coefficients and effects that are drawn at random.
-PROBED_TIMES = 5
-# A slope is a numerical derivative, so it varies by rounding where it is constant: by this many times a plain column.
-SLOPE_ROUNDING = 1e5
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -144,13 +140,12 @@ def encode(specification: JointSpecification, choices: Choices) -> GeneralEncodi
         n_causes=outcome.n_causes,
         n_strata=len(strata),
     )
-    _refuse_collinear_associations(cohort, [*covariates.names, *association.names])
+    require_estimable(cohort, [*covariates.names, *association.names])
 
     causes = specification.outcome_options.cause_names
     designs = {marker_design_name(marker.name): marker.coding.fixed for marker in markers} | {"survival": covariates}
     if association.multipliers is not None:
         designs["association"] = association.multipliers
-    every_time = np.concatenate([marker.times for marker in markers])
     return GeneralEncoding(
         source=specification.source,
         choices=choices,
@@ -162,7 +157,7 @@ def encode(specification: JointSpecification, choices: Choices) -> GeneralEncodi
         unit_labels=tables.labels,
         doubts=(
             *_baselines_without_events(cohort, strata, causes),
-            *visits_in_another_unit(formulas[0], every_time, outcome),
+            *(doubt for marker in markers for doubt in visits_on_another_clock(marker, follow_up.entry, outcome)),
         ),
         causes=causes,
         markers=markers,
@@ -177,34 +172,6 @@ def from_the_origin(outcome: Outcome) -> Outcome:
     """Return sorted rows of follow-up, with each subject's first carried back to time 0."""
     subject = np.arange(len(outcome)) if outcome.subject is None else outcome.subject
     return replace(outcome, entry=np.where(is_first_row(subject), 0.0, outcome.start), subject=subject)
-
-
-def _refuse_collinear_associations(cohort: Cohort, names: list[str]) -> None:
-    """Refuse an association that the baseline, the covariates or the other associations would absorb."""
-    if not len(cohort.associations):
-        return
-    layout = cohort.layout
-    shares = np.linspace(0.1, 0.9, PROBED_TIMES)
-    times = np.quantile(np.unique(cohort.outcome.event_times), shares)
-    rows = np.tile(np.arange(len(cohort.outcome)), PROBED_TIMES)
-    probe = np.repeat(np.arange(PROBED_TIMES), len(cohort.outcome))
-
-    rng = np.random.default_rng(0)
-    beta = rng.standard_normal(layout.beta.stop)
-    effects = rng.standard_normal((cohort.n_subjects, layout.n_effects))[cohort.row_subject[rows]]
-    columns = [cohort.covariates[rows]]
-    for design in cohort.associations.designs(rows, times[probe]):
-        spans = layout.markers[design.marker]
-        random_part = (design.random * effects[:, spans.effects]).sum(axis=1)
-        columns.append(design.constant + design.fixed @ beta[spans.beta] + random_part)
-    values = np.column_stack(columns)
-    whiten(
-        within_clusters(values, probe * cohort.n_strata + cohort.stratum[rows]),
-        names,
-        where=" among those at risk at one time",
-        remedy="Remove a term of the hazard, or give the marker a random term that makes it differ, such as a slope.",
-        size=SLOPE_ROUNDING * np.sqrt((values**2).mean(axis=0)),
-    )
 
 
 def _counts(cohort: Cohort, markers: Sequence[EncodedMarker]) -> dict[str, int]:

@@ -46,13 +46,12 @@ def fit_state(encoding: GeneralEncoding, ties: Ties, nodes: int | None) -> tuple
         )
         findings = examine(encoding, maximum, state.draws(), ties)
 
+    log_likelihood = _log_likelihood_in_user_units(encoding, search)
     facts = {
         "converged": search.converged and not findings.separated,
         "iterations": search.iterations,
         "nodes": search.likelihood.rule.size,
-        **maximised(
-            encoding, _log_likelihood_in_user_units(encoding, search), cohort.layout.size, jumps.times
-        ).as_facts(),
+        **maximised(encoding, encoding.markers, log_likelihood, cohort.layout.size, jumps.times).as_facts(),
         "separated": findings.separated,
         "on_boundary": findings.on_boundary,
     }

@@ -10,7 +10,7 @@ from frequentist.joint.general.louis import Estimate, Likelihood
 from frequentist.joint.general.parameters import Parameters
 from frequentist.joint.time_basis import TimeBasis, time_basis
 from frequentist.joint.visits import Visits
-from frequentist.numerics.newton import maximise
+from frequentist.numerics.newton import Maximum, maximise
 
 # In standardised units: the sd of each marker's first effect, and of its others.
 FIRST_SD = 0.7
@@ -33,7 +33,7 @@ def starting_parameters(cohort: Cohort) -> Parameters:
     sds = np.full(layout.n_effects, OTHER_SD)
     sds[[spans.effects.start for spans in layout.markers]] = FIRST_SD
     return Parameters(
-        beta=np.concatenate([_pooled_regression(visits) for visits in cohort.markers]),
+        beta=np.concatenate([pooled_regression(visits, ROUGH_DECREMENT, ROUGH_STEPS).x for visits in cohort.markers]),
         gamma=np.zeros(layout.places(layout.gamma).shape),
         alpha=np.zeros(layout.places(layout.alpha).shape),
         root=np.diag(sds),
@@ -58,7 +58,8 @@ def flat_beta(visits: Visits) -> Array:
     return np.linalg.lstsq(visits.fixed, np.full(len(visits), visits.pooled_level), rcond=None)[0]
 
 
-def _pooled_regression(visits: Visits) -> Array:
+def pooled_regression(visits: Visits, tolerance: float = 1e-13, max_steps: int = 100) -> Maximum:
+    """Fit a marker's beta with no random effects, and with phi at its start."""
     family = visits.family
     phi = family.first_phi(visits.values)
     design = visits.fixed
@@ -69,4 +70,4 @@ def _pooled_regression(visits: Visits) -> Array:
         found = family.eta_derivatives(visits.values, visits.trials, eta, phi)
         return float(value), found.score @ design, design.T @ (design * np.abs(found.weight)[:, None])
 
-    return maximise(objective, flat_beta(visits), tolerance=ROUGH_DECREMENT, max_iterations=ROUGH_STEPS).x
+    return maximise(objective, flat_beta(visits), tolerance=tolerance, max_iterations=max_steps)
