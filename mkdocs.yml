@@ -14,6 +14,7 @@ nav:
       - MixtureTransformation: mixture-transformation.md
       - JointModel: joint-model.md
       - Several markers, and their current values: joint-markers.md
+      - Dynamic prediction and its accuracy: joint-prediction.md
   - Using them:
       - Competing risks, entry, visits and weights: follow-up.md
       - Priors and sampling: priors.md

@@ -1,7 +1,7 @@
 """The tidy tables of a joint model's predictions, made for a block of subjects at a time."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 import numpy as np
@@ -10,6 +10,7 @@ import pandas as pd
 from bayesclust._options import proportion
 from bayesclust._types import Label
 from bayesclust.data.outcome import TIE_TOLERANCE
+from bayesclust.data.queries import Query
 from bayesclust.joint.forecaster import BLOCKS_AT_ONCE, JOINT_PREDICTION_DRAWS, Forecaster
 from bayesclust.joint.future_visits import FutureVisits
 from bayesclust.joint.marker_bands import MarkerLaw
@@ -25,6 +26,8 @@ POINTS_FOR_A_DRAW = 128
 POOLED_DRAWS = 100
 # Weighting a point holds about this many numbers, for the subject's visits and hazard.
 POINT_COST = 100
+# One subject's time holds up to about this many, for the nodes of a rule. So even one subject's times come in blocks.
+TIME_COST = 2000
 
 
 class Unbounded(Protocol):
@@ -161,7 +164,10 @@ def _tabulate(
     query = new.query.take(subject)
     estimates = np.empty((n_tables, len(ESTIMATE_COLUMNS), len(new), len(names), query.times.shape[1]))
     for block in blocks(len(new), cost / BLOCKS_AT_ONCE):
-        estimates[:, :, block] = summarise(new.take(block))
+        own = new.take(block)
+        for times in blocks(query.times.shape[1], TIME_COST):
+            some_times = Query(own.query.times[:, times], own.query.landmark)
+            estimates[:, :, block, :, times] = summarise(replace(own, query=some_times))
     keys = pd.DataFrame({key: list(names) * len(new)}, dtype=object)
     columns = estimates.reshape(n_tables, len(ESTIMATE_COLUMNS), query.times.size)
     return [tidy_by_row(keys, query, new.index[subject], dict(zip(ESTIMATE_COLUMNS, own))) for own in columns]
