@@ -29,6 +29,7 @@ nav:
       - Follow-up in the odds models: validation-follow-up-odds.md
       - Follow-up in the mixture model: validation-follow-up-mixture.md
       - Several markers in the joint model: validation-joint-markers.md
+      - Joint posteriors beside JMbayes2: validation-joint-posteriors.md
       - Benchmarks: benchmarks.md
   - Reference:
       - API: api.md

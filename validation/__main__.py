@@ -11,10 +11,11 @@ from validation.page import fill
 
 STUDIES = ["joint", "mixture", "harder", "mixed_odds", "robust_odds", "defaults", "posteriors"]
 STUDIES += ["calibration", "varying_effect", "follow_up_odds", "follow_up_mixture"]
-STUDIES += ["joint_markers"]
+STUDIES += ["joint_markers", "joint_posteriors"]
 # The studies that have a module and a page of their own.
 OWN_PAGES = {
     "joint_markers": ("joint_markers", "validation-joint-markers.md"),
+    "joint_posteriors": ("joint_posteriors", "validation-joint-posteriors.md"),
     "follow_up_odds": ("follow_up.odds", "validation-follow-up-odds.md"),
     "follow_up_mixture": ("follow_up.mixture", "validation-follow-up-mixture.md"),
 }

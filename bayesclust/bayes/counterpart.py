@@ -202,6 +202,10 @@ class Counterpart(ABC, Generic[Data]):
         """Draw the same in the form of `GraphData.observed`."""
         return as_observed(self.draw_outcome(values, rng), like=self.encoding.outcome)
 
+    def draw_markers(self, values: Values, rng: np.random.Generator) -> list[Array]:
+        """Draw any repeated markers at their visits, for new subjects whose follow-up was as these ones' was."""
+        return []
+
     def qualities(self) -> list[str]:
         """Return the words by which a comparison tells this posterior from others of the same model."""
         return [self.effects or "no random effect"]

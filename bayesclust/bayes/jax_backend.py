@@ -10,6 +10,7 @@ import numpy as np
 from bayesclust._progress import Update
 from bayesclust._quiet import quiet_import
 from bayesclust._types import Tensor
+from bayesclust.bayes.conditional_normal import UnstandardiseOp, input_gradients, unstandardise
 from bayesclust.bayes.counterpart import KeptDraws, Values, n_draws
 from bayesclust.bayes.density import Density
 from bayesclust.bayes.operations import Operations
@@ -114,6 +115,26 @@ class _JaxOperations(Operations):
 
     def group_sum(self, values: Tensor, group: Tensor, n_groups: Tensor) -> Tensor:
         return jax.ops.segment_sum(values, group, int(n_groups))
+
+    def repeat(self, count: int, step: Callable[[Tensor, Tensor], Tensor], state: Tensor) -> Tensor:
+        # The step is compiled once, and not once for each turn.
+        return jax.lax.fori_loop(0, count, step, state)
+
+
+@jax_funcify.register(UnstandardiseOp)
+def _unstandardise_in_jax(op: UnstandardiseOp, **_: object) -> Callable[[Tensor, Tensor, Tensor, Tensor], Tensor]:
+    """Give JAX the operation with its own gradient, which is several times as fast as the one that JAX would derive."""
+
+    def forward(*inputs: Tensor) -> tuple[tuple[Tensor, Tensor, Tensor], tuple[Tensor, ...]]:
+        outputs = unstandardise(_JaxOperations(), *inputs)
+        return outputs, (outputs[2], *inputs[2:])
+
+    def backward(saved: tuple[Tensor, Tensor, Tensor], in_outputs: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
+        return None, *input_gradients(jax.numpy, *saved, in_outputs[0], in_outputs[1])
+
+    function = jax.custom_vjp(lambda *inputs: forward(*inputs)[0])
+    function.defvjp(forward, backward)
+    return function
 
 
 def at_every_draw(function: Callable[[Operations, Values], Tensor], kept: KeptDraws, update: Update) -> Array:

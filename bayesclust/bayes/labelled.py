@@ -31,7 +31,7 @@ def labelled_terms(keys: pd.DataFrame, taken: Collection[str] = ()) -> list[Labe
     keys = keys.reset_index(drop=True)
     present = [column for column in _DIMENSIONS if column in keys]
     # Rows share a variable if they have one name and the same dimensions.
-    naming = [keys[column] for column in ("part", "term", "versus") if column in keys]
+    naming = [keys[column] for column in ("part", "marker", "term", "versus") if column in keys]
     has_dimension = [keys[column].notna() for column in present]
     every_coordinate: dict[str, Array] = {}
     found: list[Labelled] = []
@@ -57,6 +57,10 @@ def labelled_terms(keys: pd.DataFrame, taken: Collection[str] = ()) -> list[Labe
 
 def _name(key: pd.Series, taken: Collection[str]) -> str:
     name = str(key["term"])
+    # Markers differ in their terms and units, so each has its own variables. A term such as value(y) names its marker.
+    marker = key.get("marker")
+    if not pd.isna(marker) and not (key["part"] == "association" and f"({marker})" in name):
+        name = f"{marker}_{name}"
     if not pd.isna(key.get("part")) and key["part"] != "variance":
         name = f"{key['part']}_{name}"
     if not pd.isna(key.get("versus")):

@@ -26,11 +26,13 @@ class Target:
     column, term
         Its own name in a summary, and the formula term that it belongs to.
     where
-        Its study, event type or subgroup, as in " [death]"; empty if it has none.
+        Its study, event type, subgroup, marker or cause, as in " [death]"; empty if it has none.
+    also_in
+        Other forms of `where` that it answers to, such as its marker or its cause alone.
     part
         In a joint model, "longitudinal", "survival", "association" or "variance".
     kind
-        A "smooth" takes no named prior, and an "sd" takes only a positive one.
+        A "smooth" takes no named prior. An "sd", or anything else that cannot be negative, takes only a positive one.
     varies_in_time
         Whether a prior may say which time it is at.
     """
@@ -38,6 +40,7 @@ class Target:
     column: str
     term: str
     where: str = ""
+    also_in: tuple[str, ...] = ()
     part: str | None = None
     kind: Literal["coefficient", "smooth", "sd"] = "coefficient"
     varies_in_time: bool = False
@@ -91,12 +94,12 @@ def _places_named(name: str, targets: Sequence[Target]) -> list[int]:
     eligible = {place: target for place, target in enumerate(targets) if not has_part or target.part == part}
     wanted = rest if has_part else name
     for labels in (
-        {place: target.column + target.where for place, target in eligible.items()},
-        {place: target.column for place, target in eligible.items()},
-        {place: target.term for place, target in eligible.items()},
+        [(place, own.column + where) for place, own in eligible.items() for where in (own.where, *own.also_in)],
+        [(place, own.column) for place, own in eligible.items()],
+        [(place, own.term) for place, own in eligible.items()],
     ):
-        meant = spelling(label_for(wanted, labels.values()))
-        places = [place for place, label in labels.items() if spelling(label) == meant]
+        meant = spelling(label_for(wanted, [label for _, label in labels]))
+        places = sorted({place for place, label in labels if spelling(label) == meant})
         if len({targets[place].part for place in places}) > 1:
             choices = listing(targets[place].label for place in places)
             raise DataError(f"{name!r} is in more than one part of the model. Write one of {choices}.")

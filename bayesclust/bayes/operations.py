@@ -4,6 +4,7 @@ Each likelihood is written once against these. PyTensor's version, in `tensors.p
 pointwise log-likelihood afterwards with no second compilation.
 """
 
+from collections.abc import Callable
 from types import ModuleType
 
 import numpy as np
@@ -37,6 +38,12 @@ class Operations:
     def group_sum(self, values: Tensor, group: Tensor, n_groups: Tensor) -> Tensor:
         """Add up the entries of a vector, or the rows of a matrix, within groups."""
         return arrays.group_sum(values, group, int(n_groups))
+
+    def repeat(self, count: int, step: Callable[[Tensor, Tensor], Tensor], state: Tensor) -> Tensor:
+        """Replace `state` by ``step(number, state)``, for each number below `count`."""
+        for number in range(count):
+            state = step(number, state)
+        return state
 
     def log_sum_exp(self, values: Tensor) -> Tensor:
         """Return log(sum(exp(values))) along each row of a matrix."""

@@ -47,7 +47,8 @@ class _TensorOperations(Operations):
         return disconnected_grad(x)
 
     def group_sum(self, values: Tensor, group: Tensor, n_groups: Tensor) -> Tensor:
-        shape = (n_groups,) if values.ndim == 1 else (n_groups, values.shape[1])
+        # A width that is already known spares PyTensor a search of the whole graph for it.
+        shape = (n_groups,) if values.ndim == 1 else (n_groups, values.type.shape[1] or values.shape[1])
         return pt.inc_subtensor(pt.zeros(shape)[group], values)
 
 

@@ -17,14 +17,22 @@ from bayesclust.bayes.counterpart import EFFECTS, Counterpart, GraphData, KeptDr
 from bayesclust.bayes.effect_law import DIRICHLET_VALUES, EffectMixture
 from bayesclust.bayes.graph_terms import variance_terms
 from bayesclust.bayes.named_terms import LinearTerms
+from bayesclust.bayes.operations import NUMBERS
 from bayesclust.bayes.prior_table import PriorRow
 from bayesclust.bayes.settings import Assumptions, EffectLaw, Priors
 from bayesclust.bayes.tensors import pt
-from bayesclust.joint import graph_priors
+from bayesclust.joint import effect_draws, graph_priors
 from bayesclust.joint.baseline import SplineBaseline
 from bayesclust.joint.encoding import JointEncoding
 from bayesclust.joint.graph_priors import JointPriorData, JointTerms, PriorCentres
-from bayesclust.joint.likelihood import FollowUp, Visits, fewest_time_nodes, shapes_at_time_nodes
+from bayesclust.joint.likelihood import (
+    FollowUp,
+    Visits,
+    fewest_time_nodes,
+    marker_predictor,
+    shapes_at_time_nodes,
+    survival_log_likelihood,
+)
 from bayesclust.joint.paper_baseline import TimeNodes
 from bayesclust.joint.prediction import NEGLIGIBLE_VARIANCE, followed_for_ever
 from bayesclust.joint.transport import pilot_fit
@@ -160,6 +168,22 @@ class JointCounterpart(Counterpart[Data]):
         law = EffectMixture.of({name: np.asarray(value)[None] for name, value in values.items()})
         standard = law.draw(cohort.n_subjects, cohort.n_terms, rng)[0]
         return standard @ values["root"].T * self.encoding.marker.effect_unit
+
+    def draw_markers(self, values: Values, rng: np.random.Generator) -> list[Array]:
+        """Draw the marker, for new subjects whose follow-up was as these ones' was."""
+        n_subjects = self._cohort.n_subjects
+
+        def of_follow_up(candidates: Array) -> Array:
+            return survival_log_likelihood(NUMBERS, self.data.follow_up, values, list(candidates), n_subjects)
+
+        effects = list(effect_draws.given(of_follow_up, values, n_subjects, rng)[:, :, 0]) if self.effects else []
+        return [self.draw_marker_given(values, effects, rng)]
+
+    def draw_marker_given(self, values: Values, effects: list[Array], rng: np.random.Generator) -> Array:
+        """Draw the marker at each visit, in the user's units, given the standardised effects of each term."""
+        visits = self.data.visits
+        eta = marker_predictor(visits, values, effects)
+        return self.encoding.marker.to_user(visits.family.draw(rng, visits.trials, eta, values.get("dispersion", 1.0)))
 
     @cached_property
     def _endless(self) -> tuple[Cohort, SplineBaseline, Array, Clock]:

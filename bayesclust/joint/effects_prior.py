@@ -35,12 +35,13 @@ def log_effect_density(ops: Operations, values: Values, inverse_root: Triangle, 
     whitened = [sum(entry * effect for entry, effect in zip(row, effects)) for row in inverse_root]
     log_densities = [-(own**2) / 2 for own in whitened]
     if "dp_sd" in values:
-        log_densities[0] = _log_mixture_density(ops, values, whitened[0])
+        log_densities[0] = log_mixture_density(ops, values, whitened[0])
     log_determinant = sum(ops.xp.log(values["root"][term, term]) for term in range(len(effects)))
     return sum(log_densities) - log_determinant
 
 
-def _log_mixture_density(ops: Operations, values: Values, at: Tensor) -> Tensor:
+def log_mixture_density(ops: Operations, values: Values, at: Tensor) -> Tensor:
+    """Return the log density of a Dirichlet process's mixture, less log(2 pi) / 2, in the shape of `at`."""
     distance = (at.ravel()[:, None] - values["dp_means"][None, :]) / values["dp_sd"]
     # The offset keeps the logarithm of an empty component finite.
     log_heights = ops.xp.log(values["dp_weights"] / values["dp_sd"] + 1e-200)

@@ -50,7 +50,7 @@ class PriorCentres:
         # The columns are orthonormal, so only a constant one can make nearly all of a column of ones.
         is_intercept = np.abs(beta_of_ones) > 0.99
         return cls(
-            knots=baseline_spline_knots(encoding.cohort, priors.baseline_splines),
+            knots=baseline_spline_knots(outcome, priors.baseline_splines),
             beta_mean=marker.pooled_predictor * beta_of_ones,
             beta_sd=np.where(is_intercept, priors.intercept, priors.coefficient),
             log_rate=float(np.log(outcome.event.sum() / (outcome.time - outcome.start).sum())),
@@ -125,7 +125,8 @@ def _associations(data: JointPriorData, priors: Priors, sds: Tensor) -> Tensor:
     return pt.stack(psi)
 
 
-def _design_targets(design: Design, part: str) -> list[Target]:
+def design_targets(design: Design, part: str) -> list[Target]:
+    """Return the coefficient of each of a design's columns, as a prior may name it."""
     return [
         Target(column=name, term=term, part=part, kind="smooth" if term in design.smooths else "coefficient")
         for name, term in zip(design.names, design.terms)
@@ -147,12 +148,12 @@ class JointTerms:
     def of(cls, encoding: JointEncoding, assumptions: Assumptions, centres: PriorCentres) -> "JointTerms":
         """Match the named priors to the terms."""
         marker = encoding.marker
-        of_beta = _design_targets(marker.fixed, "longitudinal")
-        of_gamma = _design_targets(encoding.hazard.design, "survival")
+        of_beta = design_targets(marker.fixed, "longitudinal")
+        of_gamma = design_targets(encoding.hazard.design, "survival")
         of_psi = []
         of_sds = []
         if assumptions.random_effects:
-            every_association = _design_targets(marker.random, "association")
+            every_association = design_targets(marker.random, "association")
             of_psi = [every_association[term] for term in np.flatnonzero(encoding.association.associated)]
             of_sds = [Target.sd_of(name, "variance") for name in marker.random.names]
         of_residual = [Target.sd_of("residual", "variance")] if marker.family.ancillary else []

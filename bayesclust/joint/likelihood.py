@@ -23,6 +23,7 @@ from frequentist.joint.data import Cohort, Marker
 from frequentist.joint.families import CanonicalFamily
 from frequentist.numerics.quadrature import lagrange_basis, unit_gauss
 from frequentist.numerics.splines import monotone_basis
+from frequentist.outcome import Outcome
 
 # A frailty that changes with time is a polynomial over each subject's own follow-up, through so many nodes.
 TIME_NODE_LADDER = (8, 12, 18, 27, 40)
@@ -102,12 +103,13 @@ class FollowUp:
         outcome = cohort.outcome
         association = cohort.association
         n_time_nodes = node_shapes.shape[1]
+        whole_follow_up = np.zeros(len(outcome)), outcome.time[cohort.last_rows][cohort.row_subject]
         _, event_splines = monotone_basis(knots, outcome.event_times)
         return cls(
             subject=cohort.row_subject,
             stratum=cohort.stratum,
             covariates=cohort.covariates,
-            spline_exposure=_spline_exposure(cohort, knots, n_time_nodes),
+            spline_exposure=spline_exposure(knots, (outcome.start, outcome.time), whole_follow_up, n_time_nodes),
             design=association.design(node_shapes)[cohort.row_subject].transpose(2, 0, 1),
             event_subject=cohort.row_subject[outcome.event],
             event_stratum=cohort.stratum[outcome.event],
@@ -123,11 +125,11 @@ class FollowUp:
         )
 
 
-def baseline_spline_knots(cohort: Cohort, n_splines: int) -> Array:
+def baseline_spline_knots(outcome: Outcome, n_splines: int) -> Array:
     """Return knots at 0, at quantiles of the event times, and at the end of follow-up."""
     shares = np.linspace(0, 1, n_splines - 1)[1:-1]
-    inner = np.quantile(cohort.outcome.event_times, shares)
-    return np.unique([0.0, *inner, cohort.outcome.time.max()])
+    inner = np.quantile(outcome.event_times, shares)
+    return np.unique([0.0, *inner, outcome.time.max()])
 
 
 def shapes_at_time_nodes(cohort: Cohort, n_time_nodes: int) -> Array:
@@ -154,20 +156,24 @@ def fewest_time_nodes(association: SharedEffects, end: float) -> int:
     )
 
 
-def _spline_exposure(cohort: Cohort, knots: Array, n_time_nodes: int) -> Array:
-    """Return `FollowUp.spline_exposure`. Between knots the integrand is a polynomial, so Gauss's rule is exact."""
-    outcome = cohort.outcome
+def spline_exposure(knots: Array, spans: tuple[Array, Array], windows: tuple[Array, Array], n_time_nodes: int) -> Array:
+    """Return the integral, over each span, of M_k(t) times the polynomial of each of its window's time nodes.
+
+    `spans` and `windows` are starts and stops, each (spans,), and the result is (spans, time nodes, splines). Between
+    knots the integrand is a polynomial, so Gauss's rule is exact.
+    """
     unit_nodes, unit_weights = unit_gauss(n_time_nodes // 2 + 2)
+    origin = windows[0][:, None]
     # A subject who is followed for no time at all has no exposure, and must not divide by zero.
-    subject_end = np.maximum(outcome.time[cohort.last_rows], 1e-300)[cohort.row_subject, None]
-    exposure = np.zeros((len(outcome), n_time_nodes, len(knots) + 1))
+    length = np.maximum(windows[1][:, None] - origin, 1e-300)
+    exposure = np.zeros((len(origin), n_time_nodes, len(knots) + 1))
     for left, right in itertools.pairwise(knots):
-        start = np.clip(outcome.start, left, right)[:, None]
-        width = np.clip(outcome.time, left, right)[:, None] - start
+        start = np.clip(spans[0], left, right)[:, None]
+        width = np.clip(spans[1], left, right)[:, None] - start
         times = start + width * unit_nodes
         _, splines = monotone_basis(knots, times.ravel())
-        weighted_splines = splines.reshape(*times.shape, -1) * (width * unit_weights)[:, :, None]
-        polynomials = lagrange_basis(np.minimum(times / subject_end, 1.0), n_time_nodes)
+        weighted_splines = splines.reshape(*times.shape, len(knots) + 1) * (width * unit_weights)[:, :, None]
+        polynomials = lagrange_basis(np.clip((times - origin) / length, 0.0, 1.0), n_time_nodes)
         exposure += polynomials.swapaxes(1, 2) @ weighted_splines
     return exposure
 

@@ -15,9 +15,11 @@ from bayesclust.data.outcome_options import Status
 from bayesclust.joint import checks, encoding, estimation
 from bayesclust.joint.encoding import JointEncoding
 from bayesclust.joint.estimate_checks import estimate_checks, require_noise
+from bayesclust.joint.general import checks as general_checks
 from bayesclust.joint.general import encoding as general_encoding
 from bayesclust.joint.general import estimation as general_estimation
 from bayesclust.joint.general.encoding import GeneralEncoding
+from bayesclust.joint.general.posterior import GeneralPosterior
 from bayesclust.joint.general.results import GeneralFit
 from bayesclust.joint.paper_results import JointFit, JointPosterior
 from bayesclust.joint.specification import ALL_UNLESS_TRAJECTORIES, Unasked, specify
@@ -32,7 +34,7 @@ MPLE_IF_THE_PAPERS = Unasked("mple")
 _TIES: list[Ties] = ["breslow", "efron"]
 
 
-class JointModel(Model[JointEncoding | GeneralEncoding, JointFit | GeneralFit, JointPosterior]):
+class JointModel(Model[JointEncoding | GeneralEncoding, JointFit | GeneralFit, JointPosterior | GeneralPosterior]):
     """Repeated markers and a survival time that share random effects.
 
     Marker k has the trajectory ``m_k(t) = x'beta_k + z(t)'b_k`` on the scale of its link. The effects of all markers
@@ -90,7 +92,7 @@ class JointModel(Model[JointEncoding | GeneralEncoding, JointFit | GeneralFit, J
     """
 
     _fit_class: type[JointFit | GeneralFit] = JointFit
-    _posterior_class = JointPosterior
+    _posterior_class: type[JointPosterior | GeneralPosterior] = JointPosterior
 
     @suggests_keywords
     def __init__(
@@ -127,6 +129,7 @@ class JointModel(Model[JointEncoding | GeneralEncoding, JointFit | GeneralFit, J
 
     def _become_general(self) -> None:
         self._fit_class = GeneralFit
+        self._posterior_class = GeneralPosterior
 
     @cached_property
     def _in_general_form(self) -> Self:
@@ -219,7 +222,8 @@ class JointModel(Model[JointEncoding | GeneralEncoding, JointFit | GeneralFit, J
         return self._finish(*general_estimation.fit_state(encoded, ties, nodes))
 
     def _posterior_checks(self, assumptions: Assumptions) -> Sequence[Check]:
-        assert isinstance(self._encoding, JointEncoding)
+        if isinstance(self._encoding, GeneralEncoding):
+            return general_checks.posterior_checks(self._encoding)
         return checks.posterior_checks(self._encoding)
 
 

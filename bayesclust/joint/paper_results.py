@@ -10,12 +10,14 @@ from bayesclust.bayes.settings import Assumptions
 from bayesclust.joint import estimates, estimation, separated
 from bayesclust.joint.baseline import Baseline, SplineBaseline
 from bayesclust.joint.encoding import JointEncoding
+from bayesclust.joint.marker_check import marker_checks
 from bayesclust.joint.paper_baseline import TimeNodes, step_baseline
 from bayesclust.joint.prediction import Predictor
 from bayesclust.joint.results import JointResult
 from bayesclust.joint.sd_intervals import unidentified_associations
 from bayesclust.results import hypotheses
 from bayesclust.results.fit import Fit, Replicate
+from bayesclust.results.panels import MarkerCheck
 from bayesclust.results.posterior import Posterior
 from bayesclust.results.quantity import Draws, Quantity, stack
 from frequentist.arrays import Array
@@ -124,6 +126,11 @@ class JointPosterior(PaperResult, Posterior[JointEncoding]):
     @cached_property
     def _baseline(self) -> Baseline:
         return SplineBaseline(len(self._encoding.hazard.strata), self._state.extras["knots"])
+
+    def _marker_checks(self, by: str | None, rng: np.random.Generator) -> list[MarkerCheck]:
+        return marker_checks(
+            self._sampled.counterpart, self._kept_for_replicates(), [self._encoding.encoded_marker], by, rng
+        )
 
     def _effect_sd(self) -> Array:
         return estimates.effect_sds(self._encoding, self._draws)[:, 0]

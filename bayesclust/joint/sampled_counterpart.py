@@ -14,7 +14,7 @@ from bayesclust.bayes.counterpart import EFFECTS, FOLLOW_UP, KeptDraws, Values, 
 from bayesclust.bayes.custom_variable import add_observed, add_transported
 from bayesclust.bayes.effect_law import DIRICHLET_VALUES
 from bayesclust.bayes.operations import NUMBERS, Operations
-from bayesclust.bayes.settings import Assumptions, Backend, SamplerDefaults
+from bayesclust.bayes.settings import Assumptions, Backend, EffectLaw, SamplerDefaults
 from bayesclust.bayes.tensors import TENSORS, pt
 from bayesclust.joint import likelihood
 from bayesclust.joint.counterpart import JointCounterpart, JointData
@@ -87,8 +87,17 @@ def _by_transport(data: SampledData, rule: Rule, ops: Operations, values: Values
     return ops.log_sum_exp(log_mass + np.log(weights) + (nodes**2).sum(axis=1) / 2) + log_jacobian + data.log_constant
 
 
-def _checked_draws(kept: KeptDraws) -> list[Values]:
+def checked_draws(kept: KeptDraws) -> list[Values]:
+    """Return a few draws, spread over the chains, at which to check an approximation."""
     return [one_draw(kept, number) for number in np.linspace(0, n_draws(kept) - 1, CHECKED_DRAWS).astype(int)]
+
+
+def defaults_with_sampled_effects(effects: EffectLaw | None, usual: SamplerDefaults) -> SamplerDefaults:
+    """Adjust the `usual` settings. A mixture's narrow components need smaller steps, and mix more slowly."""
+    if effects == "dp":
+        return SamplerDefaults(draws=3000, target_accept=0.98)
+    # In the transport's coordinates the effects are so nearly normal that longer steps are safe.
+    return replace(usual, target_accept=0.8) if effects else usual
 
 
 class SampledCounterpart(JointCounterpart[SampledData]):
@@ -107,12 +116,8 @@ class SampledCounterpart(JointCounterpart[SampledData]):
         )
 
     def sampler_defaults(self) -> SamplerDefaults:
-        """A mixture's narrow components need smaller steps, and mix more slowly."""
-        if self.effects == "dp":
-            return SamplerDefaults(draws=3000, target_accept=0.98)
-        usual = super().sampler_defaults()
-        # In the transport's coordinates the effects are so nearly normal that longer steps are safe.
-        return replace(usual, target_accept=0.8) if self.effects else usual
+        """Return the settings that suit sampled effects, if there are any."""
+        return defaults_with_sampled_effects(self.effects, super().sampler_defaults())
 
     def coordinates(self) -> dict[str, Sequence[object]]:
         """Add the subjects, their random terms and their visits."""
@@ -200,9 +205,7 @@ class SampledCounterpart(JointCounterpart[SampledData]):
 
     def draw_marker(self, values: Values, rng: np.random.Generator) -> Array:
         """Draw the marker at each observed visit, in the user's units."""
-        visits = self.data.visits
-        eta = likelihood.marker_predictor(visits, values, _by_term(self.data, values))
-        return self.encoding.marker.to_user(visits.family.draw(rng, visits.trials, eta, values.get("dispersion", 1.0)))
+        return self.draw_marker_given(values, _by_term(self.data, values), rng)
 
     @classmethod
     def log_likelihood(cls, ops: Operations, data: SampledData, values: Values) -> Tensor:
@@ -251,7 +254,7 @@ class SampledCounterpart(JointCounterpart[SampledData]):
         # The working rule's own error can exceed the tolerance, so a finer one is the judge where that is affordable.
         is_finer = len(full_rule[1]) < JUDGING_NODES**n_terms and n_terms <= 2
         judge = gauss_hermite(JUDGING_NODES, n_terms) if is_finer else full_rule
-        draws = _checked_draws(kept)
+        draws = checked_draws(kept)
         with np.errstate(over="ignore", under="ignore"):
             exact = np.array([self._about_modes(draw, judge) for draw in draws])
             smaller = [gauss_hermite(size, n_terms) for size in QUICK_NODES if size**n_terms < len(full_rule[1])]
@@ -294,7 +297,7 @@ class SampledCounterpart(JointCounterpart[SampledData]):
             return 0.0
         finer = copy.copy(self)
         finer._add_time_nodes()
-        return float(np.ptp([(finer.pointwise(draw) - self.pointwise(draw)).sum() for draw in _checked_draws(kept)]))
+        return float(np.ptp([(finer.pointwise(draw) - self.pointwise(draw)).sum() for draw in checked_draws(kept)]))
 
 
 def _only(values: Values, *names: str) -> Values:

@@ -1,8 +1,10 @@
 """Plots that check a model."""
 
 import textwrap
+from collections.abc import Sequence
 
 import pandas as pd
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy import stats
 
@@ -15,13 +17,22 @@ TOO_MANY_MARKERS = 15
 
 @styled
 def plot_over_observed(
-    grid: Array, found: list[tuple[str, Array, pd.DataFrame]], method: str, label: str, names: dict[str, str]
+    grid: Array,
+    found: list[tuple[str, Array, pd.DataFrame]],
+    method: str,
+    label: str,
+    names: dict[str, str],
+    markers: Sequence[tuple[str, str, str, pd.DataFrame]] = (),
 ) -> Figure:
     """Plot, in each panel, a model's risk curve and the data's own, whose estimator is ``names["observed"]``.
 
-    `found` holds each panel's title, its observed risk at the times `grid`, and the model's table.
+    `found` holds each panel's title, its observed risk at the times `grid`, and the model's table. Any `markers`
+    follow, each with its title, the names of its axes, and its table.
     """
-    figure, all_axes = panels(len(found), share_y=True)
+    figure, all_axes = panels(len(found) + len(markers), share_y=not markers)
+    if markers:
+        for axes in all_axes[1 : len(found)]:
+            axes.sharey(all_axes[0])
     for axes, (title, observed, table) in zip(all_axes, found):
         marker = "o" if len(table) < TOO_MANY_MARKERS else None
         band(axes, table["time"], table, colour_of(method), label, marker=marker, markersize=4)
@@ -30,8 +41,22 @@ def plot_over_observed(
         if is_in_first_column(axes):
             axes.set_ylabel("risk")
     all_axes[0].set_ylim(bottom=0)
+    for axes, (title, time_name, value_name, table) in zip(all_axes[len(found) :], markers):
+        _draw_marker_check(axes, table, colour_of(method))
+        axes.set(title=textwrap.fill(title, 44), xlabel=time_name, ylabel=value_name)
     legend(figure)
     return figure
+
+
+def _draw_marker_check(axes: Axes, table: pd.DataFrame, colour: str) -> None:
+    for statistic, rows in table.groupby("statistic", sort=False):
+        is_mean = statistic == "mean"
+        band(axes, rows["time"], rows, colour, None, linestyle="-" if is_mean else ":")
+        if len(rows) == 1:
+            axes.vlines(rows["time"], rows["lower"], rows["upper"], color=colour)
+        label = "observed mean" if is_mean else "observed 10% and 90%"
+        face = "black" if is_mean else "white"
+        axes.plot(rows["time"], rows["observed"], "o", color="black", markerfacecolor=face, markersize=4, label=label)
 
 
 @styled

@@ -1,8 +1,10 @@
 """The data's own risk curves, in panels, to set a model's against."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from bayesclust._options import one_of
 from bayesclust._problems import DataError
@@ -31,6 +33,18 @@ class Panel:
         return np.where(grid <= own.last_time, 1 - curve.at(grid), np.nan)
 
 
+class MarkerCheck(NamedTuple):
+    """A repeated marker in the data and in replicates, with the names of its axes.
+
+    The `table` has each ``statistic`` at each ``time``: its ``observed`` value, and the replicates' median and limits.
+    """
+
+    title: str
+    time_name: str
+    value_name: str
+    table: pd.DataFrame
+
+
 def estimator_name(outcome: Outcome) -> str:
     """Name the estimate that `Panel.risk` gives."""
     if outcome.has_intervals:
@@ -38,8 +52,8 @@ def estimator_name(outcome: Outcome) -> str:
     return "Aalen-Johansen" if outcome.n_causes > 1 else "Kaplan-Meier"
 
 
-def panels_of(encoding: Encoding, by: str | None) -> list[Panel]:
-    """Return a panel for each cause, and each combination of the model's own panel columns and the column `by`."""
+def groups_of(encoding: Encoding, by: str | None) -> list[tuple[str, Array]]:
+    """Return the title and the rows of each combination of the model's own panel columns and the column `by`."""
     columns = [name for name in encoding.panel_columns if name != by]
     if by is not None:
         columns.append(one_of("by", by, encoding.table.columns))
@@ -55,6 +69,12 @@ def panels_of(encoding: Encoding, by: str | None) -> list[Panel]:
             for title, rows in groups
             for code, label in enumerate(labels)
         ]
+    return groups
+
+
+def panels_of(encoding: Encoding, by: str | None) -> list[Panel]:
+    """Return a panel for each cause, and each of the `groups_of` the rows."""
+    groups = groups_of(encoding, by)
     return [
         Panel(", ".join(part for part in (str(name), title) if part), rows, cause)
         for cause, name in enumerate(encoding.causes or [""], start=1)

@@ -23,7 +23,7 @@ from bayesclust.results.checks import Check, as_facts, warnings_of
 from bayesclust.results.groups import Groups, labelled_draws, with_variables
 from bayesclust.results.loo import unknown_order
 from bayesclust.results.model_result import E, ModelResult
-from bayesclust.results.panels import Panel, estimator_name, panels_of
+from bayesclust.results.panels import MarkerCheck, Panel, estimator_name, panels_of
 from bayesclust.results.priors import PriorsInForce
 from bayesclust.results.quantity import Draws, Quantity, stack, visible
 from bayesclust.results.runs import Draft
@@ -529,7 +529,7 @@ class Posterior(ModelResult[E]):
             quantity = self._monitored()
         table = self._tabulate(quantity, 0.95)
         # One row for each term, so that the same term at eight times does not fill the page.
-        naming = [column for column in ("part", "cause", "term") if column in table]
+        naming = [column for column in ("part", "marker", "cause", "term") if column in table]
         slowest = table.sort_values("ess_bulk").drop_duplicates(naming).head(TRACED_TERMS)
         chosen = quantity.select(slowest.index.sort_values())
         values = chosen.natural().reshape(self._verdict.chains, -1, len(chosen))
@@ -541,6 +541,7 @@ class Posterior(ModelResult[E]):
         """Plot the risk curves of data sets simulated from the posterior, over the data's own.
 
         That is Kaplan and Meier's estimate; with competing risks Aalen and Johansen's, and with intervals Turnbull's.
+        A joint model has a panel for each marker too, with its mean and its 10th and 90th percentiles over time.
 
         Parameters
         ----------
@@ -579,7 +580,15 @@ class Posterior(ModelResult[E]):
             band = pd.DataFrame({"time": grid, "estimate": estimate, "lower": lower, "upper": upper})
             found.append((panel.title, panel.risk(outcome, grid), band))
         names = self._about().axes | {"observed": estimator_name(outcome)}
-        return plot_over_observed(grid, found, self._label, f"{stage} predictive, 95%", names)
+        markers = self._marker_checks(by, rng) if stage == "Posterior" else []
+        return plot_over_observed(grid, found, self._label, f"{stage} predictive, 95%", names, markers)
+
+    def _marker_checks(self, by: str | None, rng: np.random.Generator) -> list[MarkerCheck]:
+        """Return the check of each repeated marker, in a model that has any."""
+        return []
+
+    def _kept_for_replicates(self) -> "KeptDraws":
+        return self._sampled.counterpart.kept_values(self._draws.thinned(REPLICATES).arrays)
 
     @property
     def _replicated_rows(self) -> E:
@@ -601,10 +610,10 @@ class Posterior(ModelResult[E]):
         against like. Each array is (replicates, times).
         """
         counterpart = self._sampled.counterpart
-        draws = self._draws.thinned(REPLICATES)
-        kept = counterpart.kept_values(draws.arrays)
-        curves = np.empty((len(panels), len(draws), len(grid)))
-        for number in range(len(draws)):
+        kept = self._kept_for_replicates()
+        n_replicates = len(next(iter(kept.values())))
+        curves = np.empty((len(panels), n_replicates, len(grid)))
+        for number in range(n_replicates):
             outcome = counterpart.draw_outcome({name: values[number] for name, values in kept.items()}, rng)
             curves[:, number] = [panel.risk(outcome, grid) for panel in panels]
         return list(curves)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from bayesclust._parallel import one_thread
 from bayesclust._problems import BiasWarning, ConvergenceWarning, FitWarning, listing
 from bayesclust._types import Json
 from bayesclust.data.whitening import blame
@@ -18,7 +19,7 @@ from bayesclust.results.quantity import Draws, Quantity, visible
 from frequentist.arrays import Array
 from frequentist.joint.diagnostics import may_be_overdispersed
 from frequentist.joint.general import diagnostics
-from frequentist.joint.general.em import Maximum, Search
+from frequentist.joint.general.em import Maximum, Search, rough_maximum
 from frequentist.joint.general.jumps import Ties
 from frequentist.joint.general.start import pooled_regression
 
@@ -208,6 +209,16 @@ def dispersion_checks(encoding: GeneralEncoding, search: Search) -> list[Check]:
         dispersion_check(dispersion, encoding.markers[number].name, encoding.markers[number].coding.family)
         for number, dispersion in diagnostics.dispersions(search).items()
     ]
+
+
+def posterior_checks(encoding: GeneralEncoding) -> list[Check]:
+    """Return the checks of overdispersion, made at a rough fit. Ties do not shrink effects under a smooth baseline."""
+    if not any(may_be_overdispersed(visits) for visits in encoding.cohort.markers):
+        return []
+    # A posterior is the remedy for a fit that runs away, whose numbers can overflow. What is not finite is not judged.
+    with one_thread(), np.errstate(all="ignore"):
+        checks = dispersion_checks(encoding, rough_maximum(encoding.cohort))
+    return [check for check in checks if np.isfinite(check.value)]
 
 
 def _ties_check(encoding: GeneralEncoding, search: Search, draws: Draws) -> Check:

@@ -1,0 +1,242 @@
+"""The posterior's likelihood given the effects, written once for PyTensor, NumPy and JAX.
+
+It is that of `frequentist.joint.general`, with a spline for the baseline hazard of each cause and stratum:
+
+    lambda_cs(t) = sum_k slopes[c * strata + s, k] M_k(t).
+
+Within a spell of follow-up the rest of the hazard, exp{g_c(t)}, is interpolated at a few time nodes, and the product is
+integrated exactly. So the baseline's knots cost no nodes.
+
+The effects b are standardised, and are (effects, subjects, nodes). The sampler has one node, and a quadrature has many.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bayesclust._types import Tensor
+from bayesclust.bayes.counterpart import Values
+from bayesclust.bayes.operations import Operations
+from bayesclust.joint.likelihood import spline_exposure
+from frequentist.arrays import Array, Span
+from frequentist.joint.families import Family
+from frequentist.joint.general.cohort import AssociationDesign, Cohort
+from frequentist.joint.general.parameters import MarkerSpans
+from frequentist.joint.visits import Visits
+from frequentist.numerics.quadrature import unit_gauss
+from frequentist.numerics.splines import monotone_basis
+
+
+def _numbers(span: Span) -> range:
+    """Return a span in a form that can be part of a compiled model's key."""
+    return range(span.start, span.stop)
+
+
+def _share(vector: Tensor, numbers: range) -> Tensor:
+    return vector[numbers.start : numbers.stop]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Linear:
+    """A linear function of one marker's coefficients and effects, at some places: constant + beta'fixed + b'random.
+
+    Attributes
+    ----------
+    constant, fixed, random : (*places), (fixed, *places), (effects, *places)
+        The last axis of the places is that of visits or of spells.
+    of_beta, of_effects
+        Which of all the coefficients and effects are this marker's.
+    """
+
+    constant: Array
+    fixed: Array
+    random: Array
+    of_beta: range
+    of_effects: range
+
+    @classmethod
+    def of(cls, constant: Array, fixed: Array, random: Array, spans: MarkerSpans) -> "Linear":
+        """Return it, from designs that are (all places, columns)."""
+        return cls(
+            constant=constant,
+            fixed=np.ascontiguousarray(fixed.T).reshape(fixed.shape[1], *constant.shape),
+            random=np.ascontiguousarray(random.T).reshape(random.shape[1], *constant.shape),
+            of_beta=_numbers(spans.beta),
+            of_effects=_numbers(spans.effects),
+        )
+
+    def at(self, beta: Tensor, effects: Tensor, subject: Tensor) -> Tensor:
+        """Return (*places, nodes), given the `subject` at each place along the last axis."""
+        at_zero = self.constant
+        if self.of_beta:
+            at_zero = at_zero + (_share(beta, self.of_beta)[:, *[None] * at_zero.ndim] * self.fixed).sum(axis=0)
+        total = at_zero[..., None]
+        for column, effect in enumerate(self.of_effects):
+            total = total + self.random[column][..., None] * effects[effect][subject]
+        return total
+
+
+@dataclass(frozen=True, kw_only=True)
+class Marker:
+    """One marker's visits. `subject`, `values` and `trials` are (visits,)."""
+
+    family: Family
+    subject: Array
+    values: Array
+    trials: Array
+    predictor: Linear
+    of_phi: range
+
+    @classmethod
+    def of(cls, visits: Visits, spans: MarkerSpans) -> "Marker":
+        """Return the visits as a graph reads them."""
+        offset = np.zeros(len(visits)) if visits.offset is None else visits.offset
+        return cls(
+            family=visits.family,
+            subject=visits.subject,
+            values=visits.values,
+            trials=visits.trials,
+            predictor=Linear.of(offset, visits.fixed, visits.random, spans),
+            of_phi=_numbers(spans.phi),
+        )
+
+    def eta(self, values: Values, effects: Tensor) -> Tensor:
+        """Return the linear predictors: (visits, nodes)."""
+        return self.predictor.at(values.get("beta"), effects, self.subject)
+
+    def phi(self, values: Values) -> Tensor:
+        """Return the family's own parameters."""
+        return _share(values["phi"], self.of_phi) if self.of_phi else np.zeros(0)
+
+    def log_densities(self, ops: Operations, values: Values, effects: Tensor) -> Tensor:
+        """Return each standardised value's: (visits, nodes)."""
+        eta = self.eta(values, effects)
+        return self.family.log_density(ops, self.values[:, None], self.trials[:, None], eta, self.phi(values))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Spells:
+    """Spans of time, each within one row of follow-up, with their time nodes.
+
+    Attributes
+    ----------
+    subject, stratum, offset : (spells,)
+    covariates : (covariates, spells)
+    splines : (splines, time nodes, spells)
+        What each slope adds to the baseline's weight on a node.
+    associations
+        Each f, at the places (time nodes, spells).
+    """
+
+    subject: Array
+    stratum: Array
+    offset: Array
+    covariates: Array
+    splines: Array
+    associations: tuple[Linear, ...]
+    n_causes: int
+    n_strata: int
+    n_splines: int
+
+    @classmethod
+    def between(cls, cohort: Cohort, rows: Array, starts: Array, stops: Array, knots: Array, n_nodes: int) -> "Spells":
+        """Return spells in these `rows`, whose weights integrate the hazard from their `starts` to their `stops`."""
+        splines = spline_exposure(knots, (starts, stops), (starts, stops), n_nodes)
+        return cls._of(cohort, rows, node_times(starts, stops, n_nodes), splines)
+
+    @classmethod
+    def at(cls, cohort: Cohort, rows: Array, times: Array, knots: Array) -> "Spells":
+        """Return instants in these `rows`. Each has one node, whose weight is the baseline hazard."""
+        return cls._of(cohort, rows, times[None], monotone_basis(knots, times)[1][:, None])
+
+    @classmethod
+    def _of(cls, cohort: Cohort, rows: Array, times: Array, splines: Array) -> "Spells":
+        def linear(design: AssociationDesign) -> Linear:
+            spans = cohort.layout.markers[design.marker]
+            return Linear.of(design.constant.reshape(times.shape), design.fixed, design.random, spans)
+
+        designs = cohort.associations.designs(np.tile(cohort.source_row[rows], len(times)), times.ravel())
+        return cls(
+            subject=cohort.row_subject[rows],
+            stratum=cohort.stratum[rows],
+            offset=cohort.offset[rows],
+            covariates=np.ascontiguousarray(cohort.covariates[rows].T),
+            splines=np.ascontiguousarray(splines.T),
+            associations=tuple(linear(design) for design in designs),
+            n_causes=cohort.n_causes,
+            n_strata=cohort.n_strata,
+            n_splines=splines.shape[2],
+        )
+
+    def baseline(self, slopes: Tensor) -> Tensor:
+        """Return the baseline's weight on each node: (causes, time nodes, spells)."""
+        if self.n_strata == 1:
+            # One product of matrices is much faster than picking each spell's stratum.
+            flat = slopes @ self.splines.reshape((self.n_splines, -1))
+            return flat.reshape((self.n_causes, self.splines.shape[1], self.splines.shape[2]))
+        by_stratum = slopes.reshape((self.n_causes, self.n_strata, self.n_splines)).transpose(0, 2, 1)
+        return (by_stratum[:, :, self.stratum][:, :, None] * self.splines[None]).sum(axis=1)
+
+    def log_relative_hazard(self, values: Values, effects: Tensor) -> Tensor:
+        """Return g, which broadcasts to (causes, time nodes, spells, nodes)."""
+        of_rows = self.offset[None]
+        if "gamma" in values:
+            of_rows = of_rows + values["gamma"] @ self.covariates
+        total = of_rows[:, None, :, None]
+        for number, association in enumerate(self.associations):
+            alpha = values["alpha"][:, number][:, None, None, None]
+            total = total + alpha * association.at(values.get("beta"), effects, self.subject)[None]
+        return total
+
+    def cumulative_hazard(self, ops: Operations, values: Values, effects: Tensor) -> Tensor:
+        """Return (causes, spells, nodes). With no associations the last axis has one node."""
+        relative_hazard = ops.xp.exp(self.log_relative_hazard(values, effects))
+        # Interpolation weights can be negative, and so can their sum for a huge hazard. It must not pass for zero.
+        return ops.xp.abs((self.baseline(values["slopes"])[..., None] * relative_hazard).sum(axis=1))
+
+
+def node_times(starts: Array, stops: Array, n_nodes: int) -> Array:
+    """Return Gauss's nodes within each span: (time nodes, spans)."""
+    return starts + unit_gauss(n_nodes)[0][:, None] * (stops - starts)
+
+
+@dataclass(frozen=True, kw_only=True)
+class FollowUp:
+    """The `rows` of follow-up from time 0, and the `events`. `is_cause` (causes, events) marks each one's cause."""
+
+    rows: Spells
+    events: Spells
+    is_cause: Array
+    n_subjects: int
+
+    @classmethod
+    def of(cls, cohort: Cohort, knots: Array, n_time_nodes: int) -> "FollowUp":
+        """Return the cohort's follow-up, for a baseline with these `knots`."""
+        outcome = cohort.outcome
+        causes = np.arange(1, cohort.n_causes + 1)
+        return cls(
+            rows=Spells.between(cohort, np.arange(len(outcome)), outcome.start, outcome.time, knots, n_time_nodes),
+            events=Spells.at(cohort, np.flatnonzero(outcome.event), outcome.event_times, knots),
+            is_cause=(outcome.cause[outcome.event] == causes[:, None]).astype(float),
+            n_subjects=cohort.n_subjects,
+        )
+
+    def log_likelihood(self, ops: Operations, values: Values, effects: Tensor) -> Tensor:
+        """Return each subject's log hazard at their event, less their cumulative hazard: (subjects, nodes or 1)."""
+        events = self.events
+        log_baseline = ops.xp.log(events.baseline(values["slopes"]))
+        log_hazard = (log_baseline[..., None] + events.log_relative_hazard(values, effects))[:, 0]
+        at_events = (self.is_cause[..., None] * log_hazard).sum(axis=0)
+        cumulative = self.rows.cumulative_hazard(ops, values, effects).sum(axis=0)
+        of_events = ops.group_sum(at_events, events.subject, self.n_subjects)
+        return of_events - ops.group_sum(cumulative, self.rows.subject, self.n_subjects)
+
+
+def given_effects(
+    ops: Operations, markers: tuple[Marker, ...], follow_up: FollowUp, values: Values, effects: Tensor
+) -> Tensor:
+    """Return the log density of each subject's standardised values and follow-up from time 0: (subjects, nodes)."""
+    total = follow_up.log_likelihood(ops, values, effects)
+    for marker in markers:
+        total = total + ops.group_sum(marker.log_densities(ops, values, effects), marker.subject, follow_up.n_subjects)
+    return total
