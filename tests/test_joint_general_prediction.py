@@ -14,6 +14,7 @@ from scipy import stats
 
 import bayesclust as bc
 from bayesclust.joint.general import prediction
+from bayesclust.joint.general.posterior import GeneralPosterior
 from bayesclust.results.state import State
 from frequentist import arrays
 from frequentist.numerics.splines import monotone_basis
@@ -195,7 +196,7 @@ def as_posterior(fit, *, law, n_draws=8, **mixture):
     values = {"theta": theta, "slopes": slopes, **mixture}
     parameters = {name: np.array([value] * n_draws) for name, value in values.items()}
     state = State("posterior", "posterior", {"random_effects": law}, parameters, extras={"knots": knots})
-    posterior = type(fit)(fit._encoding, state)
+    posterior = GeneralPosterior(fit._encoding, state)
     cumulative = posterior.baseline(edges[edges < 7])
     jumps = {cause: np.diff(rows["estimate"]) for cause, rows in cumulative.groupby("cause", sort=False)}
     return posterior, ((edges[1:] + edges[:-1]) / 2)[: len(jumps["death"])], jumps
