@@ -208,9 +208,9 @@ def test_limits_refuse_at_once():
         bc.RobustOdds("Surv(time, status) ~ x", rows, cluster="id")
     with pytest.raises(bc.DataError, match="limit on times"):
         bc.MixedOdds("Surv(time, status) ~ x", rows.eval("id = time // 2"), cluster="id", times=np.arange(1000))
-    with pytest.raises(bc.DataError, match="limit on random terms"):
+    with pytest.raises(bc.DataError, match="limit on random effects in a joint model is 12"):
         bc.JointModel(
-            "y ~ 1 + (poly(year, 5) | id)", visits(), "Surv(time, status) ~ x", table("joint"), visit_time="year"
+            "y ~ 1 + (bs(year, df=12) | id)", visits(), "Surv(time, status) ~ x", table("joint"), visit_time="year"
         )
 
 

@@ -11,6 +11,7 @@ from scipy import stats
 from scipy.special import logsumexp
 
 import bayesclust as bc
+from bayesclust._parallel import one_thread
 from bayesclust.joint.general import estimates
 from bayesclust.results.quantity import Draws, delta_draws
 from frequentist.joint.general import em, rules
@@ -21,6 +22,13 @@ from frequentist.numerics.quadrature import gauss_hermite
 
 CAUSES = {1: "death", 2: "transplant"}
 SLOPE = "log_bili ~ time + trt + (1 + time | id)"
+
+
+@pytest.fixture(autouse=True)
+def _as_in_a_fit():
+    """Threads slow down products of small matrices, so a fit uses one. Some tests here call its parts directly."""
+    with one_thread():
+        yield
 
 
 def pbc_model(formula, survival, **options):

@@ -11,6 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import bayesclust as bc
+from frequentist.joint.general import em
 
 CAUSES = {1: "death", 2: "transplant"}
 SIMULATED = bc.simulate.joint_markers(120, seed=4)
@@ -361,3 +362,15 @@ def test_aic_does_not_rank_a_density_against_a_probability():
 
 def test_the_papers_model_takes_a_term_of_association_under_its_markers_name():
     assert associations(model(**PAPERS, association=["y1:Intercept"]).fit())["term"].tolist() == ["Intercept"]
+
+
+def test_a_coefficient_that_overshoots_toward_infinity_is_still_named():
+    people = PEOPLE.assign(spared=(PEOPLE["status"] != 2) & (PEOPLE["id"] % 5 == 0))
+    cohort = model(BOTH[0], people=people, **hazard("spared + value(y1)"))._encoding.cohort
+    place = cohort.layout.gamma.stop - 1
+    theta = em.rough_maximum(cohort).at.estimate.theta.copy()
+    theta[place] = -20.0
+    far = em.rough_maximum(cohort, theta=theta)
+    assert far.converged and abs(far.step.theta[place]) < 1e-3
+    assert np.flatnonzero(np.abs(far.running_away) > 0.1).tolist() == [place]
+    assert far.at.information.is_definite(far.step.is_free)

@@ -35,20 +35,21 @@ def _in_whole_years(simulated: Any, ties: str) -> Any:
     return _fit(bc.simulate.Simulated(people, simulated.truth, simulated.visits.query("time <= 4")), ["normal"], ties)
 
 
+def _coverage_cell(share: float) -> str:
+    return f"{share:.1%}" if COVERAGE[0] <= round(share, 3) <= COVERAGE[1] else f"**{share:.1%}**"
+
+
 def _cells(row: pd.Series) -> dict[str, Any]:
     """Return a row's figures, in bold where they miss their aim."""
     bias = row["bias"] / abs(row["truth"])
     bias_cell = f"{bias:+.1%} ({row['bias_mcse'] / abs(row['truth']):.1%})"
-    coverage_cell = f"{row['coverage']:.1%}"
     owners = [str(row[key]) for key in ("marker", "cause") if not pd.isna(row.get(key))]
     return {
         "part": row["part"],
         "term": f"`{row['term']}`" + (f" ({', '.join(owners)})" if owners else ""),
         "truth": f"{row['truth']:g}",
         "bias (MC error)": bias_cell if abs(bias) < LARGEST_BIAS else f"**{bias_cell}**",
-        "coverage": coverage_cell
-        if COVERAGE[0] <= round(row["coverage"], 3) <= COVERAGE[1]
-        else f"**{coverage_cell}**",
+        "coverage": _coverage_cell(row["coverage"]),
         "failed": f"{row['failures']} of {row['runs'] + row['failures']}",
     }
 
@@ -76,6 +77,64 @@ def _whole_years(run: Runner) -> pd.DataFrame:
     return pd.DataFrame([{"ties": row["method"]} | _cells(row) for _, row in table.iterrows()])
 
 
+def _held(
+    fit: Any, people: pd.DataFrame, earlier: pd.DataFrame, following: pd.DataFrame, markers: list[str]
+) -> pd.DataFrame:
+    """Mark whether each interval holds the `following` visit, which is each person's first after the `earlier` ones."""
+    last_seen = earlier.groupby("id")["time"].max()
+    found = []
+    waits = (following["time"] - following["id"].map(last_seen)).round(9)
+    for wait, visits in following.groupby(waits):
+        new = people.set_index("id", drop=False).loc[visits["id"]]
+        when = {"landmark": last_seen[visits["id"]].to_numpy(), "horizon": wait}
+        for kind in ("measurement", "outcome"):
+            table = fit.predict(new, visits=earlier, **when, kind=kind)
+            for marker in markers:
+                limits = table[table["marker"] == marker]
+                seen = visits[marker].to_numpy()
+                is_held = (limits["lower"] <= seen) & (seen <= limits["upper"])
+                found.append(pd.DataFrame({"marker": marker, "kind": kind, "held": is_held}))
+    return pd.concat(found)
+
+
+def _held_in_pbc() -> pd.DataFrame:
+    visits, patients = bc.datasets.pbc_markers(), bc.datasets.pbc_causes()
+    formulas = ["log_bili ~ time + (1 + time | id)", "albumin ~ time + (1 | id)"]
+    survival = "Surv(time, status) ~ age + value(log_bili) + value(albumin)"
+    found = []
+    for half in (0, 1):
+        training = {"visits": visits[visits["id"] % 2 == half], "subjects": patients[patients["id"] % 2 == half]}
+        fit = bc.JointModel(
+            formulas, survival=survival, **training, visit_time="time", family="normal", causes=CAUSES
+        ).fit()
+        others = visits[visits["id"] % 2 != half]
+        following = others.query("time > 2.5").groupby("id").head(1)
+        found.append(_held(fit, patients, others.query("time <= 2.5"), following, ["log_bili", "albumin"]))
+    return pd.concat(found)
+
+
+def _held_in_simulation() -> pd.DataFrame:
+    fit = _fit(bc.simulate.joint_markers(500, seed=11), ["normal", "poisson"])
+    others = bc.simulate.joint_markers(1500, seed=12)
+    by_subject = others.visits.groupby("id")
+    held = _held(fit, others.data, by_subject.head(2), by_subject.nth(2), ["y1", "y2"])
+    return held.replace({"marker": {"y1": "normal", "y2": "Poisson"}})
+
+
+def _next_visits() -> pd.DataFrame:
+    rows = []
+    for data, held in (("PBC", _held_in_pbc()), ("simulated", _held_in_simulation())):
+        for marker, own in held.groupby("marker", sort=False):
+            shares = own.groupby("kind")["held"].mean()
+            cells = {
+                '`kind="measurement"`': _coverage_cell(shares["measurement"]),
+                '`kind="outcome"`': f"{shares['outcome']:.0%}",
+            }
+            rows.append({"data": data, "marker": marker, "visits": len(own) // 2} | cells)
+    return pd.DataFrame(rows)
+
+
 def tables(run: Runner) -> dict[str, Any]:
     """Return the page's tables."""
-    return {"two markers": _two_markers(run), "families": _families(run), "whole years": _whole_years(run)}
+    studies = {"two markers": _two_markers(run), "families": _families(run), "whole years": _whole_years(run)}
+    return studies | {"next visits": _next_visits()}

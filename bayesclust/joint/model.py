@@ -88,7 +88,7 @@ class JointModel(Model[JointEncoding | GeneralEncoding, JointFit | GeneralFit, J
     ...                       bc.datasets.pbc_causes(), visit_time="time", family="normal",
     ...                       causes={1: "death", 2: "transplant"})
     >>> model.fit().summary().query("part == 'association'")[["cause", "estimate"]].round(2).values.tolist()
-    [['death', 1.35], ['transplant', 1.11]]
+    [['death', 1.35], ['transplant', 1.12]]
     """
 
     _fit_class: type[JointFit | GeneralFit] = JointFit

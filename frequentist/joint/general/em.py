@@ -40,6 +40,8 @@ MANY_POINTS_TOLERANCE = 0.1
 LEAST_POINTS = 1024
 # A parameter is drawn along with a coefficient that runs to infinity if that step moves it by more than this.
 DRAWN_ALONG = 1e-3
+# In standardised units, an error that only an infinite coefficient has.
+INFINITE_ERROR = 100.0
 MAX_SHORTENINGS = 8
 SHORTENING = 3
 MAX_STALLS = 4
@@ -121,9 +123,14 @@ class Search:
     @property
     def running_away(self) -> Array:
         """The direction (theta,) in which a converged search's coefficients are on their way to infinity, or zeros."""
-        n_coefficients = self.likelihood.cohort.layout.alpha.stop
+        coefficients = slice(self.likelihood.cohort.layout.alpha.stop)
         direction = np.zeros(len(self.step.theta))
-        direction[:n_coefficients] = runaway(self.step.theta[:n_coefficients])
+        direction[coefficients] = runaway(self.step.theta[coefficients])
+        if not direction.any():
+            # One that has gone so far that nothing changes takes no step, and shows only by its error.
+            covariance = self.at.information.inverse_profile(self.step.is_free)
+            variances, directions = np.linalg.eigh(covariance[coefficients, coefficients])
+            direction[coefficients] = directions[:, variances > INFINITE_ERROR**2].sum(axis=1)
         return direction
 
     def on(self, likelihood: Likelihood) -> "Search":

@@ -12,7 +12,7 @@ that the nodes move with each subject's mode. With I the mean complete informati
 The score is then nearly the same at every node, and little is left to cancel.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -22,6 +22,7 @@ from frequentist.joint.general.complete import Complete, complete_derivatives
 from frequentist.joint.general.effects import Nodes, quadratures
 from frequentist.joint.general.information import Information
 from frequentist.joint.general.points import JumpExposure
+from frequentist.joint.general.predictors import HazardPredictors
 from frequentist.joint.general.rules import Rule
 
 # The identity holds for any K, so I_uu may be kept from being singular. The prior alone gives it the eigenvalues 1.
@@ -29,6 +30,9 @@ LEAST_EFFECT_INFORMATION = 0.5
 # Far from the maximum a late entry can make a jump's expected events negative. A step takes at least this share of
 # those seen.
 LEAST_EXPECTED_SHARE = 0.5
+# Each coefficient is given this much information, in standardised units, which no estimable one notices. It keeps that
+# of a coefficient on its way to infinity from being lost in rounding.
+LEAST_INFORMATION = 1e-6
 
 
 @dataclass(frozen=True)
@@ -69,22 +73,16 @@ def evaluate(likelihood: Likelihood, estimate: Estimate, *, observed: bool = Tru
     cohort = likelihood.cohort
     layout = cohort.layout
     exposure = likelihood.exposure
-    jumps = exposure.jumps
     parameters = layout.unpack(estimate.theta)
-    totals = exposure.running_totals(estimate.sizes)
+    of_baselines = _BaselineSums(likelihood, estimate.sizes)
     size = layout.size
 
-    log_likelihood = float(jumps.events @ np.log(estimate.sizes))
+    log_likelihood = float(exposure.jumps.events @ np.log(estimate.sizes))
     modes = np.empty((cohort.n_subjects, layout.n_effects))
     theta_score = np.zeros(size)
-    corner = np.zeros((size, size))
-    # Each exposure's information with theta, and then its score.
-    by_point = np.zeros((len(exposure.points), cohort.n_causes, size + 1))
-    missing_by_cell = np.zeros((len(likelihood.edges) - 1,) * 2)
-
-    for nodes in quadratures(
-        cohort, exposure.points, exposure.exposure(totals), parameters, likelihood.rule, estimate.modes
-    ):
+    corner = np.diag(LEAST_INFORMATION * (np.arange(size) < layout.alpha.stop))
+    exposures = exposure.exposure(of_baselines.totals)
+    for nodes in quadratures(cohort, exposure.points, exposures, parameters, likelihood.rule, estimate.modes):
         subjects = nodes.batch.subjects
         sign = cohort.sign[subjects]
         complete = complete_derivatives(layout, parameters, nodes, sign, is_exact=observed)
@@ -96,31 +94,58 @@ def evaluate(likelihood: Likelihood, estimate: Estimate, *, observed: bool = Tru
         modes[subjects] = nodes.laplace.modes
         theta_score += scores[:, :size].sum(axis=0)
         corner += complete.corner - missing[:, :size, :size].sum(axis=0)
+        by_place = [
+            scores[:, size:, None],
+            -sign[:, None, None] * nodes.mean(complete.scores[:, size:])[..., None],
+            sign[:, None, None] * complete.border - missing[:, size:, :size],
+        ]
+        of_baselines.add(nodes.batch.hazard, np.concatenate(by_place, axis=2), missing[:, size:, size:])
 
-        hazard = nodes.batch.hazard
-        if hazard.is_real.any():
-            border = sign[:, None, None] * complete.border - missing[:, size:, :size]
-            by_place = np.concatenate([border, scores[:, size:, None]], axis=2)
-            is_real = hazard.is_real > 0
-            by_point[hazard.index[is_real]] = by_place.reshape(*is_real.shape, cohort.n_causes, -1)[is_real]
+    jump_score, information = of_baselines.finished(corner)
+    return Evaluation(replace(estimate, modes=modes), log_likelihood, theta_score, jump_score, information)
 
-            cells, shares = exposure.by_cell(
-                totals, np.where(is_real, hazard.index, hazard.index.max()), likelihood.edges
-            )
-            shares = (shares * hazard.is_real[..., None, None]).reshape(len(subjects), -1, len(cells))
-            missing_shares = missing[:, size:, size:] @ shares
-            missing_by_cell[np.ix_(cells, cells)] += np.tensordot(shares, missing_shares, axes=([0, 1], [0, 1]))
 
-    by_jump = estimate.sizes[:, None] * exposure.to_jumps(by_point)
-    expected_events = -by_jump[:, -1]
-    diagonal = np.maximum(expected_events, LEAST_EXPECTED_SHARE * jumps.events)
-    return Evaluation(
-        estimate=Estimate(estimate.theta, estimate.sizes, modes),
-        log_likelihood=log_likelihood,
-        theta_score=theta_score,
-        jump_score=jumps.events - expected_events,
-        information=Information(corner, by_jump[:, :-1], diagonal, missing_by_cell, likelihood.edges),
-    )
+class _BaselineSums:
+    """The derivatives in the exposures as they are added up, and their passage to the log jumps."""
+
+    def __init__(self, likelihood: Likelihood, sizes: Array) -> None:
+        self.exposure = likelihood.exposure
+        self.edges = likelihood.edges
+        self.sizes = sizes
+        self.totals = self.exposure.running_totals(sizes)
+        cohort = likelihood.cohort
+        n_cells = len(self.edges) - 1
+        self.by_point = np.zeros((len(self.exposure.points), cohort.n_causes, 2 + cohort.layout.size))
+        self.missing = np.zeros((n_cells, n_cells))
+
+    def add(self, hazard: HazardPredictors, by_place: Array, missing: Array) -> None:
+        """Add a batch.
+
+        Parameters
+        ----------
+        by_place : (subjects, places, 2 + theta)
+            Each exposure's score, the mean of its relative hazard, and its information with theta.
+        missing : (subjects, places, places)
+        """
+        is_real = hazard.is_real > 0
+        if not is_real.any():
+            return
+        self.by_point[hazard.index[is_real]] = by_place.reshape(*is_real.shape, *self.by_point.shape[1:])[is_real]
+
+        # Padding stands at one of the batch's own points, so that it reaches no other cell.
+        points = np.where(is_real, hazard.index, hazard.index.max())
+        cells, shares = self.exposure.by_cell(self.totals, points, self.edges)
+        shares = (shares * hazard.is_real[..., None, None]).reshape(*by_place.shape[:2], len(cells))
+        self.missing[np.ix_(cells, cells)] += np.tensordot(shares, missing @ shares, axes=([0, 1], [0, 1]))
+
+    def finished(self, corner: Array) -> tuple[Array, Information]:
+        """Return the score in the log jumps, and the whole information."""
+        events = self.exposure.jumps.events
+        by_jump = self.sizes[:, None] * self.exposure.to_jumps(self.by_point)
+        # The score is the events less those expected, but for K's_u. With that left in, a coarse rule's error would
+        # give some information to a direction that has none.
+        diagonal = np.maximum(by_jump[:, 1], LEAST_EXPECTED_SHARE * events)
+        return events + by_jump[:, 0], Information(corner, by_jump[:, 2:], diagonal, self.missing, self.edges)
 
 
 def _scores_and_missing_information(complete: Complete, nodes: Nodes, *, with_variance: bool) -> tuple[Array, Array]:
