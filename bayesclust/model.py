@@ -176,8 +176,8 @@ class Model(display.Shown, Generic[E, F, P]):
         priors
             Priors on named terms, and the scales of the others; by default ``Priors()``.
         draws, tune, chains
-            Draws kept and tuning steps, for each chain. `draws` is 1000 by default, 2000 with partial pooling, and 3000
-            where `JointModel` samples each subject's effects under a Dirichlet process.
+            Draws kept and tuning steps, for each chain. `draws` is 1000 by default, 2000 with partial pooling or more
+            than four random effects a subject, and 3000 where `JointModel` samples those under a Dirichlet process.
         cores
             Chains to run at once; by default one for each core. It does not change the draws.
         target_accept

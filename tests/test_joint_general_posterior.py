@@ -254,20 +254,34 @@ def test_the_likelihood_without_effects():
     close(written.point.log_likelihood, (from_time_zero - to_entry).sum(), abs=1e-3)
 
 
-def test_too_coarse_a_rule_is_refined_and_then_warned_of(written, monkeypatch):
-    from bayesclust.joint.general import counterpart as module
-
+def test_too_coarse_a_rule_is_warned_of_until_it_is_refined(written):
     counterpart = copy.copy(written.point.counterpart)
     kept = {name: np.array([value, value]) for name, value in written.point.kept.items()}
     kept["alpha"][1] *= 10
     kept["slopes"][1] /= 100
-    with monkeypatch.context() as patch:
-        patch.setattr(module, "ENTRY_NODE_LADDER", [counterpart._n_entry_nodes])
-        patch.setattr(module, "ENTRY_TOLERANCE", counterpart._entry_error(kept) / 2)
-        assert any("late entry" in str(doubt) for doubt in counterpart.doubts(kept))
-    monkeypatch.setattr(module, "ENTRY_TOLERANCE", counterpart._entry_error(kept) / 2)
+    # Only a random slope makes the hazard steep in time.
+    expected = "late entry" if isinstance(written, TwoMarkers) else "interpolated in time"
+    assert expected in " ".join(map(str, counterpart.doubts(kept)))
     assert counterpart.refine(kept)
-    assert counterpart.data.entries.nodes.size > written.point.counterpart.data.entries.nodes.size
+    assert not counterpart.doubts(kept)
+
+
+def test_the_quick_rule_for_many_effects_matches_the_accurate_one():
+    from bayesclust.bayes.operations import NUMBERS
+    from bayesclust.joint.general.marginal import quick_rules
+
+    visits, rows = small_study()
+    formulas = ["size ~ time + (1 + time | id)", "grade ~ time + (1 + time | id)", "count ~ time + (1 | id)"]
+    survival = "Surv(start, stop, status > 0) ~ value(size) + value(grade)"
+    model = bc.JointModel(formulas, visits, survival, rows, visit_time="time", family=["normal", "ordinal", "poisson"])
+    counterpart = model._counterpart(model._assumptions("normal", None, {}))
+    pilot = counterpart._pilot.parameters
+    draw = vars(pilot) | {"root": pilot.root * np.sign(np.diag(pilot.root)), "slopes": np.full((1, 7), 0.2)}
+    accurate = counterpart.pointwise(draw)
+    rules = quick_rules(5)
+    close(counterpart.data.by_quick_rule(rules[-1], NUMBERS, draw), accurate, abs=0.02)
+    # The smallest rule is never used without its correction.
+    close(counterpart.data.by_quick_rule(rules[0], NUMBERS, draw), accurate, abs=0.2)
 
 
 def test_the_change_of_coordinates_and_its_gradient():

@@ -137,8 +137,9 @@ def add_transported(
     draw: Draw,
     to_sampled: Callable[[Tensor, Parameters], Tensor],
     from_sampled: Callable[[Tensor, Parameters], tuple[Tensor, Tensor]],
+    start: Array | None = None,
 ) -> Tensor:
-    """Add a free variable that is sampled in other coordinates, and starts where those are zero.
+    """Add a free variable that is sampled in other coordinates. It starts where those are `start`, or else zero.
 
     `from_sampled` returns the variable and the log Jacobian. The other arguments are as in `add_observed`.
     """
@@ -161,7 +162,7 @@ def add_transported(
             return from_sampled(value, named(inputs))[1]
 
     def typical(given: Parameters) -> Tensor:
-        return from_sampled(pt.zeros(shape), given)[0]
+        return from_sampled(pt.zeros(shape) if start is None else pt.as_tensor(start), given)[0]
 
     variable = _variable(title, parameters, shape, {"log_density": log_density, "draw": draw, "typical": typical})
     return pm.modelcontext(None).register_rv(variable, name, dims=dims, default_transform=Coordinates())

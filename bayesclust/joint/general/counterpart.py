@@ -1,15 +1,14 @@
 """The PyMC counterpart of a general joint model. It samples each subject's effects."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property, partial
-from itertools import pairwise
 
 import numpy as np
 import pandas as pd
 
 from bayesclust._parallel import one_thread
-from bayesclust._problems import ConvergenceWarning, FitWarning, SamplingWarning, warn
+from bayesclust._problems import FitWarning, SamplingWarning, warn
 from bayesclust._progress import Update
 from bayesclust._types import Tensor
 from bayesclust.bayes.censoring import Events, as_observed
@@ -17,7 +16,6 @@ from bayesclust.bayes.counterpart import (
     EFFECTS,
     FOLLOW_UP,
     Counterpart,
-    GraphData,
     KeptDraws,
     Start,
     Values,
@@ -34,67 +32,25 @@ from bayesclust.bayes.tensors import TENSORS
 from bayesclust.joint import effect_draws
 from bayesclust.joint.general import estimates, graph_priors, marginal
 from bayesclust.joint.general.encoding import GeneralEncoding
-from bayesclust.joint.general.entry import ENTRY_NODE_LADDER, Entries
 from bayesclust.joint.general.event_draws import EventMesh
-from bayesclust.joint.general.graph_priors import GeneralPriorData
+from bayesclust.joint.general.graph_data import GeneralData
 from bayesclust.joint.general.graph_summary import reported_terms
-from bayesclust.joint.general.likelihood import FollowUp, Marker, given_effects
-from bayesclust.joint.general.pilot import Pilot, Transport
+from bayesclust.joint.general.likelihood import Marker, given_effects
+from bayesclust.joint.general.pilot import Pilot
 from bayesclust.joint.general.prior_terms import GeneralTerms
+from bayesclust.joint.general.resolution import Resolution
 from bayesclust.joint.general.subject_effects import add_effects
 from bayesclust.joint.likelihood import baseline_spline_knots
-from bayesclust.joint.sampled_counterpart import MARKER, TIME_TOLERANCE, checked_draws, defaults_with_sampled_effects
+from bayesclust.joint.sampled_counterpart import MARKER, checked_draws, defaults_with_sampled_effects
 from frequentist.arrays import Array
 from frequentist.joint.general.parameters import Parameters
-from frequentist.joint.general.rules import Rule
 from frequentist.joint.general.start import starting_parameters
 
-# The time nodes for each row of follow-up, to try in turn. The last rung is kept for checking the one before it.
-TIME_NODE_LADDER = (3, 4, 6, 8, 12, 18, 27, 40)
-# At the pilot fit, the first rung must give the subjects' log-likelihoods with errors that add up to no more than this.
-FIRST_TIME_ERROR = TIME_TOLERANCE / 5
-# The log slopes of the baseline that it is tried with rise and fall by this much.
-PROBED_ROUGHNESS = 0.25
-# A rule for late entry suffices if a finer one would move the log-likelihood's differences between draws by less.
-ENTRY_TOLERANCE = 0.05
-# That finer rule is so many rungs up.
-ENTRY_RUNGS_AHEAD = 2
 # The most that a quick rule's corrected pointwise values may be off by, in root mean square over subjects and draws.
 POINTWISE_TOLERANCE = 0.02
-
-
-@dataclass(frozen=True, kw_only=True)
-class GeneralData(GraphData):
-    """What the graph reads.
-
-    Attributes
-    ----------
-    entries, transport
-        None if nobody enters late, and if the model has no effects.
-    measured, log_units
-        Each marker's values in the user's units, and the log of its standardised 1.
-    shape
-        The numbers of subjects and of effects.
-    """
-
-    markers: tuple[Marker, ...]
-    follow_up: FollowUp
-    entries: Entries | None
-    transport: Transport | None
-    prior: GeneralPriorData
-    measured: tuple[Array, ...]
-    log_units: Array
-    shape: tuple[int, int]
-
-    def effects(self, ops: Operations, values: Values) -> Tensor:
-        """Return any effects in `values`, standardised, as (effects, subjects, 1); and else zeros."""
-        if EFFECTS not in values:
-            return ops.xp.zeros((*self.shape[::-1], 1))
-        return (values[EFFECTS] / self.prior.effect_unit).T[:, :, None]
-
-    def log_entry_chances(self, ops: Operations, values: Values) -> Tensor:
-        """Return the log of what each subject's likelihood is divided by."""
-        return 0.0 if self.entries is None else self.entries.by_subject(ops, values, self.shape[0])
+# More effects than this mix more slowly, and give the verdict dozens of correlations to pass.
+FEW_EFFECTS = 4
+DRAWS_WITH_MANY_EFFECTS = 2000
 
 
 class GeneralCounterpart(Counterpart[GeneralData]):
@@ -113,14 +69,13 @@ class GeneralCounterpart(Counterpart[GeneralData]):
         self._knots = baseline_spline_knots(cohort.outcome, self.priors.baseline_splines)
         self.extras = {"knots": self._knots}
         self._pilot = Pilot.of(cohort) if self.effects else None
-        self._n_time_nodes = self._first_time_nodes()
-        self._n_entry_nodes = ENTRY_NODE_LADDER[1 if self.effects == "dp" else 0]
+        self._resolution = Resolution.first(cohort, self._knots, self._pilot, self.effects == "dp")
         self.data = GeneralData(
             observed=as_observed(encoding.outcome),
             log_constant=-encoding.log_jacobian,
             markers=tuple(Marker.of(visits, spans) for visits, spans in zip(cohort.markers, cohort.layout.markers)),
-            follow_up=FollowUp.of(cohort, self._knots, self._n_time_nodes),
-            entries=self._entries(self._n_time_nodes, self._n_entry_nodes),
+            follow_up=self._resolution.follow_up(),
+            entries=self._resolution.entries(),
             transport=None if self._pilot is None else self._pilot.transport,
             prior=self._terms.for_graph(n_splines=len(self._knots) + 1),
             measured=tuple(marker.measured.values.astype(float) for marker in encoding.markers),
@@ -150,7 +105,10 @@ class GeneralCounterpart(Counterpart[GeneralData]):
 
     def sampler_defaults(self) -> SamplerDefaults:
         """Return the settings that suit sampled effects, if there are any."""
-        return defaults_with_sampled_effects(self.effects, super().sampler_defaults())
+        usual = super().sampler_defaults()
+        if self.effects and self.data.shape[1] > FEW_EFFECTS:
+            usual = replace(usual, draws=DRAWS_WITH_MANY_EFFECTS)
+        return defaults_with_sampled_effects(self.effects, usual)
 
     def reported(self, values: Values) -> tuple[pd.DataFrame, Tensor]:
         """Return the coefficients but for smooths', the associations and the variance terms."""
@@ -278,7 +236,7 @@ class GeneralCounterpart(Counterpart[GeneralData]):
         if data.transport is None:
             return np.array([self.log_likelihood(NUMBERS, data, draw) for draw in draws])
         about_modes = marginal.AboutModes(self._cohort, data.follow_up, self.effects == "dp")
-        finer = replace(data, entries=self._finer_entries())
+        finer = replace(data, entries=self._resolution.accurate_entries())
         with one_thread(), np.errstate(over="ignore", under="ignore"):
             found = [
                 about_modes.log_likelihood(self._as_parameters(draw), draw) - finer.log_entry_chances(NUMBERS, draw)
@@ -293,7 +251,7 @@ class GeneralCounterpart(Counterpart[GeneralData]):
         draws = checked_draws(kept)
         accurate = self._accurate(draws)
         for rule in marginal.quick_rules(self.data.shape[1]):
-            quick = partial(_by_transport, self.data, rule)
+            quick = partial(self.data.by_quick_rule, rule)
             errors = np.array([quick(NUMBERS, draw) for draw in draws]) - accurate
             remainder = np.sqrt(errors.var(axis=0, ddof=1).mean())
             if remainder < POINTWISE_TOLERANCE:
@@ -317,109 +275,12 @@ class GeneralCounterpart(Counterpart[GeneralData]):
 
     # The rules in time, and for late entry
 
-    def _first_time_nodes(self) -> int:
-        """Return the fewest time nodes that suffice at the pilot fit."""
-        cohort = self._cohort
-        shapes = cohort.associations.shapes(self._knots)
-        if self._pilot is None or not np.ptp(shapes, axis=0).any():
-            return 1
-        # Under a level baseline the rule would be Gauss's, and far more exact than under a real one.
-        wavy = np.exp(PROBED_ROUGHNESS * (-1.0) ** np.arange(len(self._knots) + 1))
-        values = vars(self._pilot.parameters) | {"slopes": np.tile(wavy, (cohort.n_causes * cohort.n_strata, 1))}
-        effects = self._pilot.effects[:, :, None]
-
-        def cumulative_hazard(n_time_nodes: int) -> Array:
-            with np.errstate(over="ignore", invalid="ignore"):
-                return FollowUp.of(cohort, self._knots, n_time_nodes).rows.cumulative_hazard(NUMBERS, values, effects)
-
-        coarser = cumulative_hazard(TIME_NODE_LADDER[0])
-        for n_time_nodes, next_rung in pairwise(TIME_NODE_LADDER):
-            finer = cumulative_hazard(next_rung)
-            # The baseline's level is that at which it expects as many events as there were.
-            n_expected = finer.sum(axis=(1, 2), keepdims=True)
-            n_events = np.bincount(cohort.outcome.cause)[1:, None, None]
-            if (np.abs(finer - coarser) * n_events / n_expected).sum() < FIRST_TIME_ERROR:
-                return n_time_nodes
-            coarser = finer
-        return TIME_NODE_LADDER[-2]
-
-    def _entries(self, n_time_nodes: int, size: int) -> Entries | None:
-        if not self._cohort.entry.any():
-            return None
-        pilot = None if self._pilot is None else self._pilot.parameters
-        return Entries.of(self._cohort, self._knots, n_time_nodes, size, pilot, self.effects == "dp")
-
-    def _finer_entries(self) -> Entries | None:
-        return self._entries(self._n_time_nodes, self._n_entry_nodes * 2**ENTRY_RUNGS_AHEAD)
-
-    def _with_time_nodes(self, n_time_nodes: int) -> GeneralData:
-        follow_up = FollowUp.of(self._cohort, self._knots, n_time_nodes)
-        return replace(self.data, follow_up=follow_up, entries=self._entries(n_time_nodes, self._n_entry_nodes))
-
-    @property
-    def _next_time_nodes(self) -> int:
-        return TIME_NODE_LADDER[TIME_NODE_LADDER.index(self._n_time_nodes) + 1]
-
-    def _time_error(self, kept: KeptDraws) -> float:
-        """Return the range, over a few draws, of what the next rung adds to the log-likelihood."""
-        if self._n_time_nodes == 1:
-            return 0.0
-        rule = marginal.quick_rules(self.data.shape[1])[0]
-        finer = self._with_time_nodes(self._next_time_nodes)
-        changes = [
-            _by_transport(finer, rule, NUMBERS, draw) - _by_transport(self.data, rule, NUMBERS, draw)
-            for draw in checked_draws(kept)
-        ]
-        return float(np.ptp(np.sum(changes, axis=1)))
-
-    def _entry_error(self, kept: KeptDraws) -> float:
-        """Return the same for a finer rule over the effects of those who enter late."""
-        entries = self.data.entries
-        finer = self._finer_entries()
-        if entries is None or finer is None:
-            return 0.0
-        with np.errstate(over="ignore", under="ignore"):
-            changes = [
-                finer.log_chances(NUMBERS, own) - entries.log_chances(NUMBERS, own) for own in checked_draws(kept)
-            ]
-        return float(np.ptp(np.sum(changes, axis=1)))
-
     def refine(self, kept: KeptDraws) -> bool:
-        """Add nodes in time, and for late entry, until they suffice at these draws. Tell whether any were added."""
-        before = self.data
-        while self._n_time_nodes < TIME_NODE_LADDER[-2] and self._time_error(kept) > TIME_TOLERANCE:
-            self._n_time_nodes = self._next_time_nodes
-            self.data = self._with_time_nodes(self._n_time_nodes)
-        while self._n_entry_nodes < ENTRY_NODE_LADDER[-1] and self._entry_error(kept) > ENTRY_TOLERANCE:
-            self._n_entry_nodes *= 2
-            self.data = replace(self.data, entries=self._entries(self._n_time_nodes, self._n_entry_nodes))
-        return self.data is not before
+        """Add nodes until they suffice at these draws, and tell whether any were added."""
+        before = self._resolution
+        self._resolution, self.data = before.refined(self.data, kept)
+        return self._resolution is not before
 
     def doubts(self, kept: KeptDraws) -> list[FitWarning]:
-        """Warn if even the most nodes do not suffice."""
-        found: list[FitWarning] = []
-        if self._n_time_nodes == TIME_NODE_LADDER[-2] and (error := self._time_error(kept)) > TIME_TOLERANCE:
-            found.append(
-                ConvergenceWarning(
-                    "Some subjects' hazards change too fast to be interpolated in time: finer steps would move the"
-                    f" log-likelihood by {error:.2g}. Use a smoother trajectory, or split the rows of follow-up where"
-                    " it has a step or a kink."
-                )
-            )
-        if self._n_entry_nodes == ENTRY_NODE_LADDER[-1] and (error := self._entry_error(kept)) > ENTRY_TOLERANCE:
-            found.append(
-                ConvergenceWarning(
-                    "The chance of surviving to a late entry is not computed accurately: a finer rule would move the"
-                    f" log-likelihood by {error:.2g}. Move the origin of time nearer to the entries, or use fewer"
-                    " associations."
-                )
-            )
-        return found
-
-
-def _by_transport(data: GeneralData, rule: Rule, ops: Operations, values: Values) -> Tensor:
-    """Return each subject's log-likelihood by a quick rule."""
-    assert data.transport is not None
-    with np.errstate(over="ignore", under="ignore"):
-        from_time_zero = marginal.by_transport(data.markers, data.follow_up, data.transport, rule, ops, values)
-        return from_time_zero - data.log_entry_chances(ops, values) + data.log_constant
+        """Warn if the nodes do not suffice."""
+        return self._resolution.doubts(self.data, kept)

@@ -18,8 +18,9 @@ from bayesclust._types import Tensor
 from bayesclust.bayes.counterpart import Values
 from bayesclust.bayes.operations import Operations
 from bayesclust.joint.likelihood import spline_exposure
-from frequentist.arrays import Array, Span
+from frequentist.arrays import Array, Span, group_sum
 from frequentist.joint.families import Family
+from frequentist.joint.families.canonical import Normal
 from frequentist.joint.general.cohort import AssociationDesign, Cohort
 from frequentist.joint.general.parameters import MarkerSpans
 from frequentist.joint.visits import Visits
@@ -87,11 +88,11 @@ class Marker:
     predictor: Linear
     of_phi: range
 
-    @classmethod
-    def of(cls, visits: Visits, spans: MarkerSpans) -> "Marker":
+    @staticmethod
+    def of(visits: Visits, spans: MarkerSpans) -> "Marker":
         """Return the visits as a graph reads them."""
         offset = np.zeros(len(visits)) if visits.offset is None else visits.offset
-        return cls(
+        return (NormalMarker if isinstance(visits.family, Normal) else Marker)(
             family=visits.family,
             subject=visits.subject,
             values=visits.values,
@@ -112,6 +113,29 @@ class Marker:
         """Return each standardised value's: (visits, nodes)."""
         eta = self.eta(values, effects)
         return self.family.log_density(ops, self.values[:, None], self.trials[:, None], eta, self.phi(values))
+
+    def by_subject(self, ops: Operations, values: Values, effects: Tensor) -> Tensor:
+        """Add those up within subjects, on NumPy or JAX: (subjects, nodes)."""
+        return ops.group_sum(self.log_densities(ops, values, effects), self.subject, effects.shape[1])
+
+
+class NormalMarker(Marker):
+    """A marker whose log density is quadratic in the effects, so that its visits need be read at only one node."""
+
+    def by_subject(self, ops: Operations, values: Values, effects: Tensor) -> Tensor:
+        """With d the step from the first node, and e the residuals there, add (d'Z'e - d'Z'Z d / 2) / variance."""
+        first = effects[:, :, :1]
+        n_subjects = effects.shape[1]
+        random = self.predictor.random.T
+        residuals = self.values[:, None] - self.eta(values, first)
+        with_residuals = ops.group_sum(random * residuals, self.subject, n_subjects)
+        products = group_sum(random[:, :, None] * random[:, None], self.subject, n_subjects)
+        steps = list(_share(effects - first, self.predictor.of_effects))
+        gain = 0.0
+        for row, step in enumerate(steps):
+            curved = sum(products[:, row, column, None] * other for column, other in enumerate(steps))
+            gain = gain + step * (with_residuals[:, row, None] - curved / 2)
+        return super().by_subject(ops, values, first) + gain * ops.xp.exp(-2 * self.phi(values)[0])
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -238,5 +262,5 @@ def given_effects(
     """Return the log density of each subject's standardised values and follow-up from time 0: (subjects, nodes)."""
     total = follow_up.log_likelihood(ops, values, effects)
     for marker in markers:
-        total = total + ops.group_sum(marker.log_densities(ops, values, effects), marker.subject, follow_up.n_subjects)
+        total = total + marker.by_subject(ops, values, effects)
     return total

@@ -31,7 +31,14 @@ QUICK_POINTS = (32, 64, 128, 256, 512, 1024)
 
 def quick_rules(n_effects: int) -> list[Rule]:
     """Return the rules for `by_transport`, from the smallest."""
-    return [rule_of(size, n_effects) for size in QUICK_NODES.get(n_effects, QUICK_POINTS)]
+    rules = [rule_of(size, n_effects) for size in QUICK_NODES.get(n_effects, QUICK_POINTS)]
+    return rules if n_effects <= 2 else [_axial_rule(n_effects), *rules]
+
+
+def _axial_rule(n_effects: int) -> Rule:
+    """Return two nodes on each axis, which are the fewest that are exact up to the third moments."""
+    nodes = np.sqrt(n_effects) * np.hstack([np.eye(n_effects), -np.eye(n_effects)])
+    return Rule(2 * n_effects, nodes, np.full(2 * n_effects, n_effects / 2 - np.log(2 * n_effects)), None)
 
 
 def lower_inverse(root: Tensor, size: int) -> Tensor:

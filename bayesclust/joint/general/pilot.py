@@ -17,6 +17,9 @@ from frequentist.joint.general.parameters import Layout, Parameters
 from frequentist.joint.general.predictors import Predictors, by_cause
 from frequentist.joint.general.start import starting_estimate
 
+# A predictor with less variance than this, given the data, does not depend on the effects.
+LEAST_VARIANCE = 1e-12
+
 
 @dataclass(frozen=True, kw_only=True)
 class Transport:
@@ -70,9 +73,9 @@ class Pilot:
 
     @classmethod
     def _from_nodes(cls, cohort: Cohort, n_all: int, parameters: Parameters, batches: Iterator[Nodes]) -> "Pilot":
-        """Replace each score by a line in its predictor, with the mean and the mean slope that it has given the data.
+        """Replace each score by its regression on its predictor, given the data.
 
-        With s and W those means, C_i = Z'WZ and g_i = Z's + C_i E(b_i) + K_i x. For beta, K_i = Z'WX.
+        With s its mean and -W its slope, C_i = Z'WZ and g_i = Z's + C_i E(b_i) + K_i x. For beta, K_i = Z'WX.
         """
         layout = cohort.layout
         n_effects = layout.n_effects
@@ -85,7 +88,7 @@ class Pilot:
             subjects = nodes.batch.subjects
             means[subjects] = nodes.mean(nodes.u) @ parameters.root.T
             for part, eta, design in zip(nodes.batch.parts, nodes.etas, _designs(nodes, layout, parameters)):
-                score, weight = _mean_derivatives(nodes, part, eta)
+                score, weight = _regression(nodes, part, eta)
                 random = design[..., :n_effects].swapaxes(1, 2)
                 scores[subjects] += (random @ score[..., None])[..., 0]
                 curvatures[subjects] += random @ (weight[..., None] * design)
@@ -116,7 +119,7 @@ class _AlphaCurvature:
         n_causes, n_associations = parameters.alpha.shape
         n_columns = n_associations + 1 + parameters.gamma.shape[1]
         self._by_subject = np.zeros((n_all, n_causes, layout.n_effects, n_columns))
-        self._cross_products = np.zeros((n_causes, n_columns, n_columns))
+        self._cross_products = np.zeros((n_causes, n_columns - n_associations, n_columns))
 
     def add(self, nodes: Nodes) -> None:
         """Add a batch of subjects."""
@@ -124,20 +127,24 @@ class _AlphaCurvature:
         subjects = nodes.batch.subjects
         n_causes, n_associations = self._alpha.shape
         shape = (*hazard.is_real.shape, n_causes)
-        score, weight = (own.reshape(shape) for own in _mean_derivatives(nodes, hazard, nodes.etas[-1]))
-        associations = np.einsum("npak,nk->npa", hazard.associations, nodes.mean(with_ones(nodes.u)))
-        columns = np.concatenate([associations, hazard.is_real[..., None], hazard.covariates], axis=2)
-        weighted = weight[..., None] * columns[:, :, None]
+        derivatives = hazard.derivatives(nodes.etas[-1])
+        score = nodes.mean(derivatives.score).reshape(shape)
+        # (subjects, points, causes, 1 + effects): the mean of W (1, u).
+        weighted_nodes = with_ones(nodes.u) * nodes.weights[:, None]
+        moments = (derivatives.weight @ weighted_nodes.swapaxes(1, 2)).reshape(*shape, weighted_nodes.shape[1])
+        others = np.concatenate([hazard.is_real[..., None], hazard.covariates], axis=2)
+        with_f = np.einsum("npck,npak->npca", moments, hazard.associations)
+        weighted = np.concatenate([with_f, moments[..., :1] * others[:, :, None]], axis=3)
         found = np.einsum("npck,npcj->nckj", by_cause(self._alpha, hazard.random), weighted)
         found[..., :n_associations] -= np.einsum("npak,npc->ncka", hazard.random, score)
         self._by_subject[subjects] = found
         is_subject = subjects < self._n_subjects
-        self._cross_products += np.einsum("npci,npj->cij", weighted[is_subject], columns[is_subject])
+        self._cross_products += np.einsum("npi,npcj->cij", others[is_subject], weighted[is_subject])
 
     def total(self) -> Array:
         """Return (subjects, effects, causes * associations)."""
         n_associations = self._alpha.shape[1]
-        with_f, with_others = np.split(self._cross_products[:, n_associations:], [n_associations], axis=2)
+        with_f, with_others = np.split(self._cross_products, [n_associations], axis=2)
         of_f, of_others = np.split(self._by_subject[: self._n_subjects], [n_associations], axis=3)
         adjusted = of_f - of_others @ np.linalg.pinv(with_others) @ with_f
         return adjusted.swapaxes(1, 2).reshape(self._n_subjects, adjusted.shape[2], self._alpha.size)
@@ -156,9 +163,13 @@ def _designs(nodes: Nodes, layout: Layout, parameters: Parameters) -> Iterator[A
     yield design.reshape(*hazard.loadings.shape[:2], design.shape[3])
 
 
-def _mean_derivatives(nodes: Nodes, part: Predictors, eta: Array) -> tuple[Array, Array]:
-    """Return each place's mean score and weight. A weight is kept from being negative, so that C_i is a precision."""
-    found = part.derivatives(eta)
-    score = nodes.mean(np.broadcast_to(found.score, eta.shape))
-    weight = nodes.mean(np.broadcast_to(found.weight, eta.shape))
-    return score, np.maximum(weight, 0.0)
+def _regression(nodes: Nodes, part: Predictors, eta: Array) -> tuple[Array, Array]:
+    """Return each place's mean score given the data, and minus the slope of its regression on the predictor.
+
+    That slope reproduces the effects' covariance, where the curvature at the mode would miss a long tail. It is kept
+    from being negative, so that C_i is a precision.
+    """
+    score = np.broadcast_to(part.derivatives(eta).score, eta.shape)
+    centred = eta - nodes.mean(eta)[..., None]
+    slope = nodes.mean(score * centred) / (nodes.mean(centred**2) + LEAST_VARIANCE)
+    return nodes.mean(score), np.maximum(-slope, 0.0)

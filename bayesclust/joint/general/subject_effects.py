@@ -59,4 +59,6 @@ def add_effects(transport: Transport, values: Values, unit: Tensor, shape: tuple
         draw=draw,
         to_sampled=to_sampled,
         from_sampled=from_sampled,
+        # The mode is sought with the effects held here. Effects with no spread would make the associations too large.
+        start=np.random.default_rng(0).standard_normal(shape),
     )
