@@ -1,6 +1,7 @@
 """The general joint model's PyMC counterpart: against a likelihood written separately, and against JMbayes2."""
 
 import copy
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -213,6 +214,22 @@ def test_the_effects_have_their_prior_in_the_sampled_coordinates(written):
     moved = [effects_at(**point.free | {"effects_standard__": standard + unit})[0] for unit in np.eye(2)]
     log_jacobian = np.linalg.slogdet((moved - point.values["effects"]).swapaxes(0, 1)).logabsdet.sum()
     close(point.log_densities["effects"], written.log_prior(point.values["effects"]).sum() + log_jacobian, abs=1e-6)
+
+
+def test_the_graph_that_numba_compiles_has_the_same_density(written):
+    from bayesclust.bayes.tensors import graph_work, pt, pytensor
+
+    point = written.point
+    # Its data are variables, whose shapes it does not know.
+    graph = point.counterpart.model(lambda name, array: pytensor.shared(array, name)).model
+    with graph_work():
+        log_density = graph.logp()
+        outputs = [log_density, *pt.grad(log_density, graph.value_vars)]
+        value, *gradients = pytensor.function(graph.value_vars, outputs, mode=pytensor.compile.Mode("py", None))(
+            **point.free
+        )
+    close(value, sum(own.sum() for own in point.log_densities.values()), abs=1e-8)
+    assert all(np.isfinite(gradient).all() for gradient in gradients)
 
 
 def test_the_pymc_model_has_each_term_under_its_name_in_idata(written):
@@ -429,6 +446,27 @@ def test_a_saved_posterior_is_restored_and_lines_up_with_the_fit(sampled, fit, t
     differences = bc.compare(fit, loaded).table["difference_in_se"].dropna()
     assert len(differences) == 13
     assert differences.abs().max() < 1
+
+
+def test_loo_prefers_an_association_to_none(sampled):
+    _, posterior = sampled
+    apart = bc.JointModel(
+        "log_bili ~ time + trt + (1 + time | id)",
+        bc.datasets.pbc_markers(),
+        "Surv(time, status) ~ trt + age",
+        bc.datasets.pbc_causes(),
+        visit_time="time",
+        family="normal",
+        association=None,
+        causes=CAUSES,
+    )
+    with warnings.catch_warnings():
+        # The runs are too short for the verdict, and for some Pareto shapes.
+        warnings.simplefilter("ignore", bc.SamplingWarning)
+        without = apart.sample(draws=100, tune=100, chains=1, seed=1, progress=False)
+        loo = bc.compare(without, posterior, names=["none", "value"]).loo
+    assert loo["method"].tolist() == ["value", "none"]
+    assert loo["elpd_difference"][1] < -4 * loo["difference_se"][1]
 
 
 def test_a_posterior_predicts_as_the_fit_does(sampled, fit):

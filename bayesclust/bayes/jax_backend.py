@@ -2,8 +2,8 @@
 
 import sys
 import threading
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
 
 import numpy as np
 
@@ -30,12 +30,14 @@ with quiet_import():
 # So many draws go through one call of a function that is mapped over them.
 DRAWS_AT_ONCE = 100
 # The chains already fill the cores, and passing a gradient's small steps between threads slows it by half.
-_ONE_THREAD = {
+_ONE_THREAD: dict[str, str | bool] = {
     "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
     "xla_cpu_multi_thread_eigen": False,
     "xla_cpu_experimental_ynn_fusion_type": "",
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
 }
+# A graph with many effects has hundreds of small steps. Under this preset its gradient takes a fifth less time.
+_MANY_STEPS = {"xla_cpu_opt_preset": "CPU_OPT_PRESET_FAST_COMPILE"}
 # JAX's usual device hands each call to another thread, which takes as long as a small model's gradient.
 _DEVICE = make_cpu_client(asynchronous=False).devices()[0]
 _own_work = threading.local()
@@ -86,11 +88,10 @@ def compile_density(position: Tensor, log_density: Tensor, mode: "pytensor.compi
             return jax.numpy.append(*jax.value_and_grad(lambda moved: converted(moved)[0])(at))
 
         lowered = jax.jit(value_then_gradient).lower(jax.ShapeDtypeStruct(position.type.shape, float))
-        try:
-            compiled = lowered.compile(_ONE_THREAD)
-        except jax.errors.JaxRuntimeError:
-            # XLA renames its options between releases, and these change only the speed.
-            compiled = lowered.compile()
+        choices = [_ONE_THREAD]
+        if any(isinstance(node.op, UnstandardiseOp) for node in graph.apply_nodes):
+            choices.insert(0, _ONE_THREAD | _MANY_STEPS)
+        compiled = _with_first_known(lowered, choices)
 
     def density(at: Array) -> tuple[float, Array]:
         with jax.enable_x64(True):
@@ -98,6 +99,14 @@ def compile_density(position: Tensor, log_density: Tensor, mode: "pytensor.compi
         return both[0], both[1:]
 
     return density
+
+
+def _with_first_known(lowered: "jax.stages.Lowered", choices: Sequence[Mapping[str, str | bool]]) -> Tensor:
+    """Compile with the first options that XLA takes. It renames them between releases, and they change only speed."""
+    for options in choices:
+        with suppress(jax.errors.JaxRuntimeError):
+            return lowered.compile(dict(options))
+    return lowered.compile()
 
 
 class _JaxOperations(Operations):

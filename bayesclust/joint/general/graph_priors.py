@@ -48,7 +48,7 @@ class GeneralPriorData:
 
     Attributes
     ----------
-    log_rate : (causes * strata, 1)
+    log_rate : (causes * strata,)
         Of each cause's events, for each unit of follow-up.
     effect_unit : (effects,)
     correlated
@@ -117,9 +117,9 @@ def _slopes(data: GeneralPriorData, priors: Priors, values: Values) -> Tensor:
         if data.beta is not None:
             means = means + data.alpha.mean_fixed @ values["beta"]
         cause_of_baseline = np.repeat(np.arange(data.n_causes), data.n_strata)
-        log_rate = log_rate - (values["alpha"] @ means)[cause_of_baseline][:, None]
+        log_rate = log_rate - (values["alpha"] @ means)[cause_of_baseline]
     shape = (data.n_causes * data.n_strata, data.n_splines)
-    return shared.baseline_slopes(shape, log_rate, BASELINE_LEVEL_SD, priors)
+    return shared.baseline_slopes(shape, log_rate[:, None], BASELINE_LEVEL_SD, priors)
 
 
 def _correlation_root(size: int, correlated: tuple[int, ...], priors: Priors) -> Tensor:

@@ -182,7 +182,7 @@ class GeneralTerms:
             named_gamma=self.gamma.for_graph(),
             named_alpha=self.alpha.for_graph(),
             named_sds=tuple(self.sds.values()),
-            log_rate=np.repeat(log_rates(cohort), cohort.n_strata)[:, None],
+            log_rate=np.repeat(log_rates(cohort), cohort.n_strata),
             effect_unit=self.encoding.effect_unit,
             correlated=tuple(np.flatnonzero(cohort.is_correlated).tolist()),
             n_fixed=len(self.beta.targets),
