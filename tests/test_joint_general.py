@@ -259,6 +259,7 @@ def small_likelihood(survival, family, nodes, ties="breslow", **options):
     [
         ("x + value(y1)", ["normal"], 11, {}),
         ("x + slope(y1)", ["normal"], 11, {"ties": "efron"}),
+        ("x + value(y1)", ["normal"], 13, {"ties": "interval"}),
         ("area(y1) + value(y1):x", ["normal"], 11, {}),
         ("x", ["normal"], 11, {"association": "all"}),
         ("value(y1)", ["bernoulli"], 15, {}),
@@ -367,7 +368,7 @@ def test_with_no_association_the_hazard_is_coxs(data, survival, options, ties):
     same_numbers(joint, bc.MixtureTransformation(survival, rows, **options).fit(ties=ties).summary(), 1e-4)
 
 
-def test_in_whole_years_breslows_form_warns_and_efrons_keeps_the_association():
+def test_in_whole_years_breslows_form_warns_and_intervals_keep_the_association():
     simulated = bc.simulate.joint(1500, spacing=0.1, family="normal", association=1.0, effect_sd=1.0, seed=1)
     exact = simulated.data.assign(
         time=lambda d: d["time"].clip(upper=0.4), status=lambda d: d["status"] * (d["time"] < 0.4)
@@ -387,7 +388,35 @@ def test_in_whole_years_breslows_form_warns_and_efrons_keeps_the_association():
 
     coarse = exact.assign(time=np.ceil(exact["time"] / 0.2) * 0.2)
     best = fit(exact)
-    with pytest.warns(bc.BiasWarning, match="Tied times.*ties='efron'"):
+    with pytest.warns(bc.BiasWarning, match="Tied times.*ties='interval'"):
         shrunken = fit(coarse)
     assert shrunken["estimate"] < best["estimate"] - 2 * best["se"]
-    close(fit(coarse, ties="efron")["estimate"], best["estimate"], abs=best["se"])
+    close(fit(coarse, ties="interval")["estimate"], best["estimate"], abs=best["se"])
+
+
+def test_the_interval_form_is_the_likelihood_of_grouped_times_and_predicts_their_risks():
+    simulated = bc.simulate.joint_markers(150, family="normal", late=0, seed=5)
+    people = simulated.data.assign(time=np.ceil(simulated.data["time"].clip(upper=4)))
+    people["status"] *= simulated.data["time"] <= 4
+    visits = simulated.visits.query("time <= 4")
+    options = {"visit_time": "time", "family": "normal", "causes": CAUSES}
+    model = bc.JointModel("y1 ~ time + (1 | id)", visits, "Surv(time, status) ~ value(y1)", people, **options)
+    fit = model.fit(ties="interval")
+    intercept, slope, *alpha, sd, noise = fit.summary()["estimate"]
+    jumps = np.diff(fit.baseline([1, 2, 3, 4])["estimate"].to_numpy().reshape(2, 4), prepend=0.0)
+
+    b = np.linspace(-6, 6, 1201) * sd
+    prior = stats.norm.pdf(b, scale=sd) * (b[1] - b[0])
+    at_middles = intercept + slope * (np.arange(4)[:, None] + 0.5) + b
+    hazards = jumps[:, :, None] * np.exp(np.array(alpha)[:, None, None] * at_middles)
+    total = hazards.sum(axis=0)
+    survival = np.exp(-np.cumsum(total, axis=0))
+    chances = -np.diff(survival, axis=0, prepend=1.0) * hazards / total
+    log_likelihood = 0.0
+    for person in people.itertuples():
+        seen = visits[visits["id"] == person.id]
+        residuals = (seen["y1"] - intercept - slope * seen["time"]).to_numpy()[:, None] - b
+        of_follow_up = chances[person.status - 1, int(person.time) - 1] if person.status else survival[-1]
+        log_likelihood += np.log(stats.norm.pdf(residuals, scale=noise).prod(axis=0) * of_follow_up @ prior)
+    close(fit.log_likelihood, log_likelihood, abs=2e-3)
+    close(fit.predict({"id": 0}, times=[1, 2, 3, 4])["estimate"], np.cumsum(chances @ prior, axis=1).ravel(), abs=1e-3)

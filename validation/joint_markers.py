@@ -72,7 +72,7 @@ def _families(run: Runner) -> pd.DataFrame:
 
 def _whole_years(run: Runner) -> pd.DataFrame:
     simulator = partial(bc.simulate.joint_markers, 1000, family=["normal"], competing=False, late=0)
-    methods = {ties: partial(_in_whole_years, ties=ties) for ties in ("breslow", "efron")}
+    methods = {ties: partial(_in_whole_years, ties=ties) for ties in ("breslow", "efron", "interval")}
     table = run("whole years", simulator, methods).table.query("part in ['survival', 'association']")
     return pd.DataFrame([{"ties": row["method"]} | _cells(row) for _, row in table.iterrows()])
 

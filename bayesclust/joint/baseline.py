@@ -60,6 +60,8 @@ class StepBaseline(Baseline):
     ----------
     owner, event_times : (jumps,)
         The baseline of each jump, and its time.
+    reading_times : (jumps,) or None
+        Where each jump meets the trajectories, if it stands for an interval.
     knots, levels
         `levels` (jumps,) is the estimate of the log cumulative hazard. Its draws are kept only at the jumps `knots`.
     """
@@ -68,6 +70,7 @@ class StepBaseline(Baseline):
     event_times: Array
     knots: Array
     levels: Array
+    reading_times: Array | None = None
 
     def jumps(self, draws: Draws) -> Array:
         cumulative = np.exp(between_knots(draws["levels"], self.knots, self.levels, np.arange(len(self.owner))))
@@ -77,7 +80,7 @@ class StepBaseline(Baseline):
 
     @property
     def times(self) -> Array:
-        return self.event_times
+        return self.event_times if self.reading_times is None else self.reading_times
 
     @cached_property
     def _distinct_times(self) -> Array:

@@ -170,7 +170,7 @@ def _ties_check(fitted: _Fitted) -> Check:
         warning = BiasWarning(
             f"Tied times shrink the hazard's coefficients and the association by {lost:.0%} or more, which is at least"
             f" {worst.standard_errors:.1f} standard errors for {worst.name}: {risk_sets.events.sum()} events fall on"
-            f" {len(np.unique(risk_sets.times))} times. Use fit(method='em', ties='efron'), or finer times, such as"
+            f" {len(np.unique(risk_sets.times))} times. Use fit(ties='interval'), or finer times, such as"
             " days."
         )
     measure = "the largest bias from tied times, in standard errors"

@@ -31,7 +31,7 @@ from frequentist.joint.general.rules import MOST_EFFECTS_FOR_PRODUCTS, POINT_LAD
 LEAST_NODES = 3
 # Any other model is fitted by EM.
 MPLE_IF_THE_PAPERS = Unasked("mple")
-_TIES: list[Ties] = ["breslow", "efron"]
+_TIES: list[Ties] = ["breslow", "efron", "interval"]
 
 
 class JointModel(Model[JointEncoding | GeneralEncoding, JointFit | GeneralFit, JointPosterior | GeneralPosterior]):
@@ -133,7 +133,7 @@ class JointModel(Model[JointEncoding | GeneralEncoding, JointFit | GeneralFit, J
 
     @cached_property
     def _in_general_form(self) -> Self:
-        """This model as the general estimator reads it, which even the paper's needs for Efron's ties."""
+        """This model as the general estimator reads it, which even the paper's needs for another form of ties."""
         if isinstance(self._encoding, GeneralEncoding):
             return self
         general = copy.copy(self)
@@ -172,8 +172,9 @@ class JointModel(Model[JointEncoding | GeneralEncoding, JointFit | GeneralFit, J
             up to a tenth for Sobol's. The MPLE uses them only for its standard errors.
         se : {None, "model"}
             Louis's information, allowing for the estimated baseline. For other errors use ``bootstrap``.
-        ties : {"breslow", "efron"}
-            How events at one time are treated. Efron's form, which needs "em", suits coarse times such as whole years.
+        ties : {"breslow", "efron", "interval"}
+            How events at one time are treated. For coarse times, such as whole years rounded up, "interval" takes each
+            event to lie anywhere since the event time before it. It and Efron's form are fitted by "em".
 
         Returns
         -------
@@ -194,8 +195,8 @@ class JointModel(Model[JointEncoding | GeneralEncoding, JointFit | GeneralFit, J
         one_of("se", se, [None, "model"])
         tie_form = one_of("ties", ties, _TIES)
         beyond = [*self._specification.beyond_the_paper]
-        if tie_form == "efron":
-            beyond.append("ties='efron'")
+        if tie_form != "breslow":
+            beyond.append(f"ties={tie_form!r}")
         if not beyond:
             return self._fit_as_the_paper(str(method), nodes)
         if is_asked and method == "mple":

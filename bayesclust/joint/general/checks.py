@@ -31,6 +31,8 @@ LEAST_SD_DISTANCE = 1.0
 LEAST_EIGENVALUE = 1e-4
 # A 95% interval covers 93% once its centre is off by this many standard errors.
 TIES_BIAS_LIMIT = 0.4
+# With so many events at each time, on average, the times are taken to stand for intervals.
+COARSE_EVENTS_A_TIME = 2
 # In standardised units, a residual scale that means zero.
 COLLAPSED_SCALE = 1e-3
 # With fewer at risk at an event, one jump of the baseline can be most of the cumulative hazard.
@@ -74,8 +76,9 @@ def examine(encoding: GeneralEncoding, maximum: Maximum, draws: Draws, ties: Tie
     checks += [separation_check(separated), sds, *dispersion_checks(encoding, search)]
     if not search.likelihood.exposure.basis.is_exact:
         checks.append(interpolation_check(maximum.time_error))
-    if ties == "breslow" and (encoding.jumps.events > 1).any():
-        checks.append(_ties_check(encoding, search, draws))
+    better_ties = _better_form(encoding, ties)
+    if better_ties is not None:
+        checks.append(_ties_check(encoding, search, draws, better_ties))
     return Findings((*_numerical_warnings(maximum), *held_warnings), checks, separated, unsure_correlations + held)
 
 
@@ -221,9 +224,17 @@ def posterior_checks(encoding: GeneralEncoding) -> list[Check]:
     return [check for check in checks if np.isfinite(check.value)]
 
 
-def _ties_check(encoding: GeneralEncoding, search: Search, draws: Draws) -> Check:
-    """Judge Breslow's form by its distance from Efron's."""
-    stepped = _stepped(encoding, draws, diagnostics.step_to_efron(search))
+def _better_form(encoding: GeneralEncoding, ties: Ties) -> Ties | None:
+    """Return the form for ties that suits these times better than the fit's own, if any does."""
+    jumps = encoding.jumps
+    if jumps.events.sum() >= COARSE_EVENTS_A_TIME * len(jumps.event_times):
+        return None if ties == "interval" else "interval"
+    return "efron" if ties == "breslow" and (jumps.events > 1).any() else None
+
+
+def _ties_check(encoding: GeneralEncoding, search: Search, draws: Draws, better: Ties) -> Check:
+    """Judge a fit by its distance from that under a `better` form for ties."""
+    stepped = _stepped(encoding, draws, diagnostics.step_to(better, search))
     distances = np.abs(np.diff(stepped.values, axis=0)[0]) / estimates.coefficients(encoding, draws).se()
     worst = int(np.nan_to_num(distances).argmax())
     warning = None
@@ -232,7 +243,7 @@ def _ties_check(encoding: GeneralEncoding, search: Search, draws: Draws) -> Chec
         warning = BiasWarning(
             f"Tied times shrink the hazard's coefficients and the associations, by about {distances[worst]:.1f}"
             f" standard errors for {_in_words(stepped.keys.iloc[worst])}: {jumps.events.sum():.0f} events fall"
-            f" on {len(jumps.event_times)} times. Use fit(ties='efron'), or finer times, such as days."
+            f" on {len(jumps.event_times)} times. Use fit(ties={better!r}), or finer times, such as days."
         )
     return Check(
         "ties", "the largest bias from tied times, in standard errors", distances[worst], TIES_BIAS_LIMIT, warning

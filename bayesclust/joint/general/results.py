@@ -17,10 +17,13 @@ from bayesclust.results.fit import Fit, Replicate
 from bayesclust.results.intervals import rows_with
 from bayesclust.results.quantity import Draws, Quantity
 from frequentist.arrays import Array
+from frequentist.joint.general.jumps import Jumps
 from frequentist.joint.general.rules import MOST_EFFECTS_FOR_PRODUCTS
 
 # So many of a posterior's draws put a mean within a seventh of its posterior sd, and each is dear with many effects.
 POINT_DRAWS = 50
+
+_TIES_IN_WORDS = {"efron": "Efron's form", "interval": "each event lies in the interval since the event time before"}
 
 
 class GeneralResult(JointResult[GeneralEncoding]):
@@ -34,7 +37,8 @@ class GeneralResult(JointResult[GeneralEncoding]):
         if self._state.kind == "posterior":
             return SplineBaseline(n_baselines, extras["knots"])
         jumps = self._encoding.jumps
-        return StepBaseline(n_baselines, jumps.baseline, jumps.times, extras["knots"], extras["levels"])
+        reading_times = Jumps(cohort, self._state.options["ties"]).read_at(jumps.times)
+        return StepBaseline(n_baselines, jumps.baseline, jumps.times, extras["knots"], extras["levels"], reading_times)
 
     def _log_ratio_at_zero(self) -> Array:
         encoding = self._encoding
@@ -88,8 +92,8 @@ class GeneralFit(GeneralResult, Fit[GeneralEncoding]):
         facts = self._convergence_facts() | self._error_facts(
             f"Louis's information, {self._state.facts['nodes']} {nodes}"
         )
-        if self._state.options["ties"] == "efron":
-            facts["Ties"] = "Efron's form"
+        if self._state.options["ties"] in _TIES_IN_WORDS:
+            facts["Ties"] = _TIES_IN_WORDS[self._state.options["ties"]]
         return facts
 
     def _likelihood_ratio(self) -> hypotheses.TestCells:

@@ -17,7 +17,8 @@ likelihood of a subject who enters at E_i and is last seen at T_i is
 ==================  ====================================================================================
 `cohort`            The data. A late entry's divisor is a copy of its subject that counts with the sign -1
 `parameters`        theta, and its named blocks
-`jumps`             The baselines' steps, under Breslow's or Efron's form for ties
+`jumps`             The baselines' steps, under Breslow's, Efron's or the interval form for ties
+`last_interval`     The chance of an event that is known only to lie in an interval
 `points`            The few times at which each subject's hazard is evaluated, and their exposures
 `predictors`        Some subjects' visits and points as padded arrays, each a linear function of u
 `rules`, `effects`  Quadrature about each subject's mode

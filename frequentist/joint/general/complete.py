@@ -17,6 +17,7 @@ import numpy as np
 
 from frequentist.arrays import Array
 from frequentist.joint.general.effects import Nodes, with_ones
+from frequentist.joint.general.last_interval import share_moments
 from frequentist.joint.general.parameters import Layout, Parameters, within
 from frequentist.joint.general.predictors import VisitPredictors, by_cause
 
@@ -55,6 +56,23 @@ def complete_derivatives(
     for visits, eta in zip(nodes.batch.visits, nodes.etas):
         sums.add_marker(visits, eta)
     return sums.with_hazard()
+
+
+def timing_scores(layout: Layout, parameters: Parameters, nodes: Nodes) -> tuple[Array, Array]:
+    """Return how far the scores fall when an event comes later in its interval, by one standard deviation of U.
+
+    They are linear in U (see `last_interval`), so the product of this with itself is their variance given u. The
+    shapes are those of `Complete.scores` and `Complete.effect_scores`.
+    """
+    hazard = nodes.batch.hazard
+    assert hazard.is_last_interval is not None
+    relative_hazard = hazard.relative_hazard(nodes.etas[-1])
+    _, variance = share_moments(hazard.last_hazard(relative_hazard))
+    sums = _Sums(layout, parameters, nodes, sign=np.ones(len(nodes.u)), is_exact=False)
+    sums.scores[:, layout.size :] = hazard.is_last_interval * np.sqrt(variance) * relative_hazard
+    sums.add_hazard_scores(hazard.exposure * sums.scores[:, layout.size :])
+    in_u = sums.pass_on_b_scores()
+    return sums.scores, in_u
 
 
 class _Sums:
@@ -154,19 +172,22 @@ class _Sums:
         layout = self.layout
         hazard = self.nodes.batch.hazard
         relative_hazard = hazard.relative_hazard(self.nodes.etas[-1])
+        if hazard.is_last_interval is not None:
+            mean_share, _ = share_moments(hazard.last_hazard(relative_hazard))
+            relative_hazard *= np.where(hazard.is_last_interval, mean_share, 1.0)
         np.negative(relative_hazard, out=self.scores[:, layout.size :])
         score = hazard.events - hazard.exposure * relative_hazard
 
-        gradients = self._add_hazard_scores(score)
+        gradients = self.add_hazard_scores(score)
         # The weight is the exposure times exp(g), so these are also the derivatives in the exposure.
         per_exposure = self._second_moments(relative_hazard) @ gradients
         self._add_information(gradients, hazard.exposure[..., None] * per_exposure)
         if self.is_exact:
             self._add_bends_in_alpha(score @ self._weighted)
 
-        rows, columns = layout.root_entries
-        self.scores[:, layout.root] = self.b_scores[:, rows] * self.nodes.u[:, columns]
+        through_b = self.pass_on_b_scores()
         if self.is_exact:
+            rows, columns = layout.root_entries
             # The second derivative of b_j in L_jk and u_k is 1.
             self.effect_rows[:, columns, self.root_places] -= self.nodes.mean(self.b_scores)[:, rows]
 
@@ -174,14 +195,20 @@ class _Sums:
         of_exposure = per_exposure[:, :, 0]
         return Complete(
             scores=self.scores,
-            effect_scores=self.parameters.root.T @ self.b_scores - self.nodes.u,
+            effect_scores=through_b - self.nodes.u,
             corner=self.corner,
             border=of_exposure[..., :size],
             with_effects=np.concatenate([self.effect_rows[..., :size], of_exposure[..., size:].swapaxes(1, 2)], axis=2),
             of_effects=self.effect_rows[..., size:] + np.eye(layout.n_effects),
         )
 
-    def _add_hazard_scores(self, score: Array) -> Array:
+    def pass_on_b_scores(self) -> Array:
+        """Set the scores in L from those in b, and return those in u."""
+        rows, columns = self.layout.root_entries
+        self.scores[:, self.layout.root] = self.b_scores[:, rows] * self.nodes.u[:, columns]
+        return self.parameters.root.T @ self.b_scores
+
+    def add_hazard_scores(self, score: Array) -> Array:
         """Add the hazard's scores, from those in g (subjects, places, nodes), and return its G."""
         layout = self.layout
         hazard = self.nodes.batch.hazard

@@ -8,11 +8,9 @@ from frequentist.arrays import Array
 from frequentist.joint.diagnostics import Dispersion, dispersion_sums, may_be_overdispersed
 from frequentist.joint.families import CountFamily
 from frequentist.joint.general.effects import Nodes, quadratures
-from frequentist.joint.general.em import Search
-from frequentist.joint.general.information import cell_edges
-from frequentist.joint.general.jumps import Jumps
-from frequentist.joint.general.louis import Estimate, Likelihood
-from frequentist.joint.general.points import JumpExposure
+from frequentist.joint.general.em import Search, likelihood_of
+from frequentist.joint.general.jumps import Ties
+from frequentist.joint.general.louis import Estimate
 
 
 def _nodes_at(search: Search) -> Iterator[Nodes]:
@@ -50,13 +48,11 @@ def dispersions(search: Search) -> dict[int, Dispersion]:
     return {number: Dispersion.of(total) for number, total in sums.items()}
 
 
-def step_to_efron(search: Search) -> Array:
-    """Return one Newton step in theta from a fit under Breslow's form, on the likelihood under Efron's."""
-    likelihood = search.likelihood
-    cohort = likelihood.cohort
+def step_to(ties: Ties, search: Search) -> Array:
+    """Return one Newton step in theta from a fit, on the likelihood under another form for `ties`."""
     estimate = search.at.estimate
-    jumps = Jumps(cohort, "efron")
-    exposure = JumpExposure(cohort, jumps, likelihood.exposure.basis)
-    under_efron = Likelihood(cohort, exposure, likelihood.rule, cell_edges(jumps, len(likelihood.edges)))
-    shared_out = (estimate.sizes / likelihood.exposure.jumps.events)[jumps.distinct]
-    return Search.of(under_efron, Estimate(estimate.theta, shared_out, estimate.modes)).step.theta
+    other = likelihood_of(search.likelihood.cohort, ties, search.likelihood.rule.size)
+    distinct = other.exposure.jumps.distinct
+    at_each_time = np.bincount(search.likelihood.exposure.jumps.distinct, estimate.sizes)
+    shared_out = (at_each_time / np.bincount(distinct))[distinct]
+    return Search.of(other, Estimate(estimate.theta, shared_out, estimate.modes)).step.theta

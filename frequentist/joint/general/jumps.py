@@ -3,6 +3,9 @@
 Under Breslow's form the d events of one cause, stratum and time share one jump, for which all of them are at risk.
 Efron's form gives each its own, as if they came one after another in an unknown order: those who fail then are at risk
 for the share 1 - l / d of the jump numbered l from 0. With no random effects that is Efron's partial likelihood.
+
+The interval form takes an event to lie anywhere since the event time before it. A jump is then the hazard over that
+interval, and meets the trajectories at its middle. `last_interval` has the likelihood of such an event.
 """
 
 from typing import Literal, TypeAlias
@@ -12,7 +15,7 @@ import numpy as np
 from frequentist.arrays import Array, ragged_range, rows_by_group
 from frequentist.joint.general.cohort import Cohort
 
-Ties: TypeAlias = Literal["breslow", "efron"]
+Ties: TypeAlias = Literal["breslow", "efron", "interval"]
 
 
 class Jumps:
@@ -29,11 +32,15 @@ class Jumps:
         Its number under Breslow's form.
     event_times
         The distinct times, of any cause.
+    reading_times
+        The time at which the trajectories are read, for each of those.
     """
 
     def __init__(self, cohort: Cohort, ties: Ties = "breslow") -> None:
         outcome = cohort.outcome
         self.event_times = np.unique(outcome.event_times)
+        self.ties = ties
+        self.reading_times = _middles(self.event_times) if ties == "interval" else self.event_times
         baseline = ((outcome.cause - 1) * cohort.n_strata + cohort.stratum)[outcome.event]
         event_keys = self._sort_key(baseline, outcome.event_times)
         keys, example, n_tied = np.unique(event_keys, return_index=True, return_counts=True)
@@ -53,6 +60,10 @@ class Jumps:
         """Return whole numbers that sort by baseline, and then by how many event times have passed."""
         rank = np.searchsorted(self.event_times, time, side="right")
         return baseline * (len(self.event_times) + 1) + rank
+
+    def read_at(self, event_times: Array) -> Array:
+        """Return the reading times of some event times."""
+        return self.reading_times[np.searchsorted(self.event_times, event_times)]
 
     def passed(self, baseline: Array, time: Array) -> Array:
         """Count the jumps of earlier baselines, and those of this one up to and at `time`."""
@@ -75,3 +86,10 @@ class Jumps:
     def last_of_each_time(self) -> Array:
         """The jump that completes each of Breslow's."""
         return np.flatnonzero(np.diff(self.distinct, append=len(self)))
+
+
+def _middles(event_times: Array) -> Array:
+    """Return the middle of the interval that ends at each time. The first is no longer than the second."""
+    widths = np.diff(event_times, prepend=0.0)
+    widths[0] = widths[:2].min()
+    return event_times - widths / 2

@@ -18,7 +18,7 @@ import numpy as np
 
 from frequentist.arrays import Array
 from frequentist.joint.general.cohort import Cohort
-from frequentist.joint.general.complete import Complete, complete_derivatives
+from frequentist.joint.general.complete import Complete, complete_derivatives, timing_scores
 from frequentist.joint.general.effects import Nodes, quadratures
 from frequentist.joint.general.information import Information
 from frequentist.joint.general.points import JumpExposure
@@ -86,7 +86,11 @@ def evaluate(likelihood: Likelihood, estimate: Estimate, *, observed: bool = Tru
         subjects = nodes.batch.subjects
         sign = cohort.sign[subjects]
         complete = complete_derivatives(layout, parameters, nodes, sign, is_exact=observed)
-        scores, missing = _scores_and_missing_information(complete, nodes, with_variance=observed)
+        shift = _shift(complete)
+        scores, missing = _scores_and_missing_information(complete, shift, nodes, with_variance=observed)
+        if observed and exposure.points.events_are_intervals:
+            in_x, in_u = timing_scores(layout, parameters, nodes)
+            missing += _mean_square(in_x - shift.swapaxes(1, 2) @ in_u, nodes)
         scores *= sign[:, None]
         missing *= sign[:, None, None]
 
@@ -148,19 +152,29 @@ class _BaselineSums:
         return events + by_jump[:, 0], Information(corner, by_jump[:, 2:], diagonal, self.missing, self.edges)
 
 
-def _scores_and_missing_information(complete: Complete, nodes: Nodes, *, with_variance: bool) -> tuple[Array, Array]:
-    """Return each subject's score in x = (theta, exposures), and what the formula above takes from I_xx."""
+def _shift(complete: Complete) -> Array:
+    """Return K: (subjects, effects, theta + places)."""
     values, vectors = np.linalg.eigh(complete.of_effects)
     inverse = (vectors / np.maximum(values, LEAST_EFFECT_INFORMATION)[:, None]) @ vectors.swapaxes(1, 2)
-    shift = inverse @ complete.with_effects
-    transposed_shift = shift.swapaxes(1, 2)
+    return inverse @ complete.with_effects
 
+
+def _scores_and_missing_information(
+    complete: Complete, shift: Array, nodes: Nodes, *, with_variance: bool
+) -> tuple[Array, Array]:
+    """Return each subject's score in x = (theta, exposures), and what the formula above takes from I_xx."""
+    transposed_shift = shift.swapaxes(1, 2)
     scores = complete.scores - transposed_shift @ complete.effect_scores
     mean_scores = nodes.mean(scores)
     half = transposed_shift @ (complete.with_effects - complete.of_effects @ shift / 2)
     missing = half + half.swapaxes(1, 2)
     if with_variance:
         scores -= mean_scores[..., None]
-        scores *= np.sqrt(nodes.weights)[:, None]
-        missing += scores @ scores.swapaxes(1, 2)
+        missing += _mean_square(scores, nodes)
     return mean_scores, missing
+
+
+def _mean_square(scores: Array, nodes: Nodes) -> Array:
+    """Return E[s s'] for scores (subjects, parameters, nodes), which are overwritten."""
+    scores *= np.sqrt(nodes.weights)[:, None]
+    return scores @ scores.swapaxes(1, 2)

@@ -8,7 +8,7 @@ That is Poisson's, so points are treated much as visits are. Any rule for integr
 `JumpExposure` is the rule for a baseline that steps. It interpolates exp(g) between time nodes, as `time_basis` does.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -28,6 +28,8 @@ class Points:
     subject, row, time : (points,)
     events : (points, causes)
         1 where the point is an event of that cause.
+    events_are_intervals
+        Whether an event's point stands for the interval in which it happened, with that interval's whole exposure.
     """
 
     subject: Array
@@ -35,6 +37,7 @@ class Points:
     time: Array
     events: Array
     associations: list[AssociationDesign]
+    events_are_intervals: bool = False
 
     @classmethod
     def of(cls, cohort: Cohort, row: Array, time: Array, is_event: Array) -> "Points":
@@ -65,7 +68,7 @@ class JumpExposure:
     def __init__(self, cohort: Cohort, jumps: Jumps, basis: TimeBasis) -> None:
         self.jumps = jumps
         self.basis = basis
-        interpolation = basis.weights[np.searchsorted(basis.times, jumps.times)]
+        interpolation = basis.weights[np.searchsorted(jumps.event_times, jumps.times)]
         weights = np.vstack([interpolation.T, jumps.tied_share])
         is_term = weights != 0
         self._term_jump = np.nonzero(is_term)[1]
@@ -78,8 +81,9 @@ class JumpExposure:
         self._first = first[row, self._node]
         self._end = end[row, self._node]
         is_event = self._node == len(basis.nodes)
-        time = np.where(is_event, cohort.outcome.time[row], np.append(basis.nodes, 0.0)[self._node])
-        self.points = Points.of(cohort, row, time, is_event)
+        time = np.append(basis.nodes, 0.0)[self._node]
+        time[is_event] = jumps.read_at(cohort.outcome.time[row[is_event]])
+        self.points = replace(Points.of(cohort, row, time, is_event), events_are_intervals=jumps.ties == "interval")
 
     def _runs(self, cohort: Cohort) -> tuple[Array, Array]:
         """Return the first and the end of each run of terms, as (rows, time nodes + 1, causes)."""
@@ -88,8 +92,11 @@ class JumpExposure:
         baseline = causes * cohort.n_strata + cohort.stratum[:, None]
         opened = self.jumps.passed(baseline, opening_times(outcome.start)[:, None])
         closed = self.jumps.passed(baseline, outcome.time[:, None])
-        is_own_event = outcome.cause[:, None] == causes + 1
-        untied = np.where(is_own_event, self.jumps.before(baseline, outcome.time[:, None]), closed)
+        is_tied = outcome.cause[:, None] == causes + 1
+        if self.jumps.ties == "interval":
+            # An event cuts short the interval's exposure to every cause.
+            is_tied = outcome.event[:, None]
+        untied = np.where(is_tied, self.jumps.before(baseline, outcome.time[:, None]), closed)
 
         at_nodes = self._terms_before[:-1]
         at_events = self._terms_before[-1:]

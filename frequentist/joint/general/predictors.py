@@ -12,6 +12,7 @@ import numpy as np
 from frequentist.arrays import Array
 from frequentist.joint.families import LARGEST_LOG_RATE, NUMPY, Derivatives, Family
 from frequentist.joint.general.cohort import Cohort
+from frequentist.joint.general.last_interval import log_mean_survival, share_moments
 from frequentist.joint.general.parameters import MarkerSpans, Parameters
 from frequentist.joint.general.points import Points
 from frequentist.joint.visits import Visits
@@ -113,6 +114,8 @@ class HazardPredictors(Predictors):
         X and Z, in all of beta and of b.
     associations : (subjects, points, associations, 1 + effects)
         The loadings of each f.
+    is_last_interval : (subjects, places, 1) or None
+        If events lie in intervals, 1 at the places of an event's point.
     """
 
     index: Array
@@ -123,6 +126,7 @@ class HazardPredictors(Predictors):
     fixed: Array
     random: Array
     associations: Array
+    is_last_interval: Array | None
 
     @classmethod
     def of(
@@ -150,6 +154,10 @@ class HazardPredictors(Predictors):
         loadings[..., 0] += covariates @ parameters.gamma.T + cohort.offset[rows][..., None]
 
         places = (len(subjects), index.shape[1] * cohort.n_causes)
+        is_last_interval = None
+        if points.events_are_intervals:
+            is_event = points.events[index].sum(axis=2) * is_real
+            is_last_interval = np.repeat(is_event, cohort.n_causes, axis=1)[..., None]
         return cls(
             loadings=(loadings * is_real[..., None, None]).reshape(*places, 1 + n_effects),
             index=index,
@@ -160,6 +168,7 @@ class HazardPredictors(Predictors):
             fixed=fixed,
             random=random,
             associations=associations,
+            is_last_interval=is_last_interval,
         )
 
     def relative_hazard(self, eta: Array) -> Array:
@@ -167,14 +176,32 @@ class HazardPredictors(Predictors):
         capped = np.minimum(eta, LARGEST_LOG_RATE)
         return np.exp(capped, out=capped)
 
+    def last_hazard(self, relative_hazard: Array) -> Array:
+        """Return S of `last_interval`, as (subjects, 1, nodes). It is 0 for a subject who has no event."""
+        assert self.is_last_interval is not None
+        return (self.exposure * self.is_last_interval).swapaxes(1, 2) @ relative_hazard
+
     def log_likelihood(self, eta: Array) -> Array:
-        cumulative = self.exposure.swapaxes(1, 2) @ self.relative_hazard(eta)
+        relative_hazard = self.relative_hazard(eta)
+        of_events = self.events.swapaxes(1, 2) @ eta
+        survived = self.exposure
+        if self.is_last_interval is not None:
+            of_events += log_mean_survival(self.last_hazard(relative_hazard))
+            survived = self.exposure * (1 - self.is_last_interval)
+        cumulative = survived.swapaxes(1, 2) @ relative_hazard
         # Interpolation weights can be negative, as can their sum where the hazard is huge. It must not pass for zero.
-        return (self.events.swapaxes(1, 2) @ eta - np.abs(cumulative))[:, 0]
+        return (of_events - np.abs(cumulative))[:, 0]
 
     def derivatives(self, eta: Array) -> Derivatives:
-        expected = self.exposure * self.relative_hazard(eta)
-        return Derivatives(self.events - expected, expected)
+        relative_hazard = self.relative_hazard(eta)
+        expected = self.exposure * relative_hazard
+        if self.is_last_interval is None:
+            return Derivatives(self.events - expected, expected)
+        total = self.last_hazard(relative_hazard)
+        mean, variance = share_moments(total)
+        # The weight is exact for one cause. It serves only to find a mode, and to shape a rule.
+        weight = expected * np.where(self.is_last_interval, np.maximum(mean - variance * total, 0.0), 1.0)
+        return Derivatives(self.events - expected * np.where(self.is_last_interval, mean, 1.0), weight)
 
 
 def by_cause(alpha: Array, by_association: Array) -> Array:

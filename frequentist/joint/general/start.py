@@ -24,7 +24,7 @@ PROBED_LOG_RATIO = 3
 
 def first_basis(cohort: Cohort, jumps: Jumps) -> TimeBasis:
     """Return time nodes that follow the associations' shapes."""
-    return time_basis(jumps.event_times, cohort.associations.shapes, PROBED_LOG_RATIO)
+    return time_basis(jumps.reading_times, cohort.associations.shapes, PROBED_LOG_RATIO)
 
 
 def starting_parameters(cohort: Cohort) -> Parameters:
