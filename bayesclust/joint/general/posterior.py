@@ -3,7 +3,6 @@
 from typing import TYPE_CHECKING
 
 import numpy as np
-import pandas as pd
 
 from bayesclust.bayes.settings import Assumptions
 from bayesclust.joint.general import estimates
@@ -12,9 +11,8 @@ from bayesclust.joint.general.results import GeneralResult
 from bayesclust.joint.marker_check import marker_checks
 from bayesclust.results.panels import MarkerCheck
 from bayesclust.results.posterior import Posterior
-from bayesclust.results.quantity import Quantity, crossed
+from bayesclust.results.quantity import Quantity
 from frequentist.arrays import Array
-from frequentist.numerics.splines import monotone_basis
 
 if TYPE_CHECKING:
     from bayesclust.bayes.counterpart import Counterpart
@@ -46,13 +44,4 @@ class GeneralPosterior(GeneralResult, Posterior[GeneralEncoding]):
         return estimates.effect_sds(self._encoding, self._draws).natural()[:, 0]
 
     def _also_monitored(self) -> list[Quantity]:
-        """Return each baseline's cumulative hazard at a few times, at average covariates and markers."""
-        encoding = self._encoding
-        strata = encoding.hazard.strata
-        name = "average_cumulative_hazard"
-        terms = [f"{name}_{label}" for label in strata.labels] if strata.expressions else [name]
-        causes = np.array(encoding.cause_keys, dtype=object)
-        keys = pd.DataFrame({"cause": np.repeat(causes, len(terms)), "term": terms * len(causes)}, dtype=object)
-        times = self._default_times()[::3]
-        integrals, _ = monotone_basis(self._state.extras["knots"], times)
-        return [self._draws.quantity(crossed(keys, "time", times), self._draws["slopes"] @ integrals.T)]
+        return [self._average_cumulative_hazard()]
