@@ -46,7 +46,7 @@ def _cells(row: pd.Series) -> dict[str, Any]:
     owners = [str(row[key]) for key in ("marker", "cause") if not pd.isna(row.get(key))]
     return {
         "part": row["part"],
-        "term": f"`{row['term']}`" + (f" ({', '.join(owners)})" if owners else ""),
+        "term": f"`{row['term']}`".replace("|", r"\|") + (f" ({', '.join(owners)})" if owners else ""),
         "truth": f"{row['truth']:g}",
         "bias (MC error)": bias_cell if abs(bias) < LARGEST_BIAS else f"**{bias_cell}**",
         "coverage": _coverage_cell(row["coverage"]),
