@@ -62,6 +62,8 @@ def test_fit_and_posterior_recover_the_same_contrasts(contrast):
 
 
 @one_worker
+# Whether one cluster's Pareto shape passes 0.7 turns on the draws, which differ between processors.
+@pytest.mark.filterwarnings("ignore:LOO is unreliable:bayesclust.SamplingWarning")
 def test_arviz_works_on_it_unaided(contrast):
     import arviz as az
 

@@ -40,6 +40,21 @@ FITS = [name for name, case in CASES.items() if case.kind != "posterior"]
 SAVED = FITS + [pytest.param(name, marks=pytest.mark.bayes) for name in CASES if name not in FITS]
 
 
+def without_values_of_r_hat(questions):
+    """Keep only which rows have an R-hat, where the draws are computed again.
+
+    R-hat ranks the distances from the median. The two middle draws are equally far, so the last bit of their values
+    orders them, and that differs between processors. Among so few draws it moves R-hat by up to 0.1. The bulk ESS ranks
+    the same draws with no such tie, and stays pinned.
+    """
+    return {
+        question: columns | {"r_hat": [value is not None for value in columns["r_hat"]]}
+        if "r_hat" in columns
+        else columns
+        for question, columns in questions.items()
+    }
+
+
 def assert_unchanged(released, found, tolerance):
     differences = answers.differences(released, found, tolerance)
     assert not differences, "\n".join(differences)
@@ -48,7 +63,8 @@ def assert_unchanged(released, found, tolerance):
 @pytest.mark.parametrize("name", SAVED)
 def test_a_saved_result_gives_its_answers_with_its_model(name):
     released = still_pinned(name, answers.read(name), saved=True)
-    assert_unchanged(released, current.answers_of(name), SAVED_TOLERANCE)
+    found = current.answers_of(name)
+    assert_unchanged(without_values_of_r_hat(released), without_values_of_r_hat(found), SAVED_TOLERANCE)
 
 
 @pytest.mark.parametrize("name", SAVED)
