@@ -4,7 +4,7 @@ VENV ?= .venv
 RUNS ?= 200
 BIN = $(VENV)/bin
 
-.PHONY: demo test lint docs examples notebooks validate benchmark release-check
+.PHONY: demo test test-studies lint docs examples notebooks validate benchmark release-check
 
 $(VENV)/.installed-%: pyproject.toml
 	@echo "Installing into $(VENV) ..."
@@ -19,6 +19,9 @@ demo: $(VENV)/.installed-core
 
 test: $(VENV)/.installed-test
 	$(BIN)/python -m pytest --quiet --numprocesses 2 --dist loadgroup $(ARGS)
+
+test-studies: $(VENV)/.installed-test
+	$(BIN)/python -m pytest --quiet --numprocesses 2 --dist loadgroup -m study
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .

@@ -54,6 +54,7 @@ def round_trip(model, posterior, ask, path):
 
 
 @one_worker
+@pytest.mark.study
 def test_fit_and_posterior_recover_the_same_contrasts(contrast):
     simulated, model, posterior = contrast
     agree(model.fit(method="weighted-pairs"), posterior)
@@ -64,6 +65,7 @@ def test_fit_and_posterior_recover_the_same_contrasts(contrast):
 @one_worker
 # Whether one cluster's Pareto shape passes 0.7 turns on the draws, which differ between processors.
 @pytest.mark.filterwarnings("ignore:LOO is unreliable:bayesclust.SamplingWarning")
+@pytest.mark.study
 def test_arviz_works_on_it_unaided(contrast):
     import arviz as az
 
@@ -79,6 +81,7 @@ def test_arviz_works_on_it_unaided(contrast):
 
 
 @one_worker
+@pytest.mark.study
 def test_marginal_risk_matches_the_data_and_plots_draw(contrast, tmp_path):
     simulated, model, posterior = contrast
     rows = simulated.data.query("event == 'second'")
@@ -151,6 +154,7 @@ def test_a_large_effect_gets_a_finer_grid_and_a_warning(capsys):
 
 
 @pytest.mark.parametrize(("name", "method"), [("mixture", "newton"), ("joint", "em")])
+@pytest.mark.study
 def test_posteriors_agree_with_maximum_likelihood(name, method, tmp_path):
     example, rows = Example(name), table(name).head(3)
     model = example.model()

@@ -310,6 +310,7 @@ def test_the_papers_model_restores_a_fit_with_efrons_ties(tmp_path):
     assert "Efron" in str(restored)
 
 
+@pytest.mark.study
 def test_the_bootstrap_agrees_with_louiss_errors():
     fit = model("y2 ~ time + x + (1 | id)", family="poisson", **hazard("x + value(y2)")).fit()
     resampled = fit.bootstrap(30, seed=1, progress=False)

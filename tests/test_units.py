@@ -92,3 +92,21 @@ def test_a_file_that_does_not_record_the_order_of_its_rows_says_so():
     restored = mixture_common().load(CASES["mixture-common-posterior"].path)
     with pytest.warns(bc.DataWarning, match="does not record the order of its rows"):
         assert len(pointwise(restored)) == len(restored._encoding.unit_labels)
+
+
+def test_loo_takes_a_unit_whose_likelihood_no_draw_changes():
+    import xarray as xr
+
+    from bayesclust.bayes.compat import leave_one_out
+
+    theta = np.random.default_rng(0).normal(scale=0.2, size=(2, 300))
+    values = np.stack([-((theta - y) ** 2) / 2 for y in (-1.0, 0.3, 1.0)] + [np.full(theta.shape, -0.5)], axis=2)
+
+    def loo_of(units):
+        log_likelihood = xr.Dataset({"outcome": (("chain", "draw", "row"), values[:, :, :units])})
+        return leave_one_out(
+            {"posterior": xr.Dataset({"theta": (("chain", "draw"), theta)}), "log_likelihood": log_likelihood}
+        )
+
+    close(loo_of(4).pointwise, [*loo_of(3).pointwise, -0.5], abs=1e-12)
+    assert loo_of(4).pareto_shapes[-1] == 0

@@ -145,6 +145,7 @@ def test_each_clusters_own_effect():
 
 
 @pytest.mark.filterwarnings("ignore:Do not report this posterior yet:bayesclust.SamplingWarning")
+@pytest.mark.study
 def test_the_posterior_finds_the_truth_on_the_papers_dependent_design():
     simulated = bc.simulate.robust_odds(600, dependent=True, shift=1.0, times=[30, 50], seed=1)
     model = bc.RobustOdds("Surv(time, status) ~ z + s(x, knots=1)", simulated.data, cluster="id", times=simulated.times)

@@ -49,6 +49,7 @@ def run_arvizs_checks(idata, term):
 
 
 @pytest.mark.parametrize("name", NAMES)
+@pytest.mark.study
 def test_arvizs_checks_run_and_pass_on_a_true_model(name):
     from bayesclust._quiet import quiet
 

@@ -77,11 +77,25 @@ class LeaveOneOut:
 
 
 def leave_one_out(groups: Mapping[str, xr.Dataset]) -> LeaveOneOut:
-    """Return ArviZ's PSIS-LOO."""
+    """Return ArviZ's PSIS-LOO.
+
+    A unit that says nothing, such as someone last seen at entry, has one log-likelihood at every draw. That is its
+    exact value here too. ArviZ is not given it, since it would fit a tail to equal weights.
+    """
+    log_likelihood = groups["log_likelihood"]
+    (by_draw,) = log_likelihood.data_vars.values()
+    values = by_draw.to_numpy()
+    varies = np.ptp(values, axis=(0, 1)) != 0
+    informative = log_likelihood.isel({by_draw.dims[2]: varies})
     with quiet():
-        result = az.loo(inference_data(groups), pointwise=True)
-    pointwise, effective = (result.elpd_i, result.p) if _ARVIZ_1 else (result.loo_i, result.p_loo)
-    return LeaveOneOut(np.asarray(pointwise), float(effective), np.asarray(result.pareto_k), float(result.good_k))
+        result = az.loo(inference_data({**groups, "log_likelihood": informative}), pointwise=True)
+
+    pointwise = values[0, 0].astype(float)
+    pointwise[varies] = result.elpd_i if _ARVIZ_1 else result.loo_i
+    pareto_shapes = np.zeros(len(varies))
+    pareto_shapes[varies] = result.pareto_k
+    effective = result.p if _ARVIZ_1 else result.p_loo
+    return LeaveOneOut(pointwise, float(effective), pareto_shapes, float(result.good_k))
 
 
 def trace_axes(posterior: xr.Dataset, sample_stats: xr.Dataset, size: tuple[float, float]) -> Array:
