@@ -98,6 +98,7 @@ def test_marginal_risk_matches_the_data_and_plots_draw(contrast, tmp_path):
 
 
 @expects_short_chains
+@pytest.mark.study
 def test_numba_samples_the_same_posterior_and_compiles_once_for_other_data_and_priors(monkeypatch):
     rows = bc.datasets.veteran()
     model = bc.MixtureTransformation("Surv(time, status) ~ karno", rows)
@@ -131,6 +132,7 @@ assert pytensor.function([x], 2 * x, mode="JAX")(1.0).dtype == "float64", "PyTen
 
 
 @expects_short_chains
+@pytest.mark.study
 def test_a_seed_gives_the_same_draws_in_a_new_process_after_others_and_from_threads(tmp_path):
     subprocess.run([sys.executable, "-c", SEEDED, tmp_path / "draws"], check=True, cwd=Path(bc.__file__).parents[1])
     eyes = bc.datasets.retinopathy()
@@ -142,6 +144,7 @@ def test_a_seed_gives_the_same_draws_in_a_new_process_after_others_and_from_thre
 
 
 @expects_short_chains
+@pytest.mark.study
 def test_a_large_effect_gets_a_finer_grid_and_a_warning(capsys):
     _, model = contrast_model(3, n=100, effect_sd=8.0)
     # A grid that stayed too coarse would add a warning of its own, and fail the test.
@@ -195,6 +198,7 @@ def test_every_model_samples_under_every_law(name, effects):
 
 @expects_short_chains
 @pytest.mark.filterwarnings("ignore:The fit assumes that no one has an onset:bayesclust.BiasWarning")
+@pytest.mark.study
 def test_chains_start_near_the_fit_and_not_in_a_far_mode():
     """Simulated ages at onset with late entry, and a subgroup known through a test that is 85% right."""
     rng = np.random.default_rng(0)

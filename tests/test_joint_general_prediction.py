@@ -354,6 +354,7 @@ def test_blocks_and_neighbours_change_nothing(fit, simulated, early, monkeypatch
     same_numbers(fit.predict(early, **options), together, 1e-5)
 
 
+@pytest.mark.study
 def test_new_measurements_are_covered(fit):
     held_out = bc.simulate.joint_markers(500, seed=7)
     visits = held_out.visits

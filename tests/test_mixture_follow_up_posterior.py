@@ -147,6 +147,7 @@ def test_predicted_incidence_is_the_integral_and_drawn_events_follow_it():
 @pytest.mark.parametrize(
     ("options", "estimator"), [({}, "Aalen-Johansen"), ({"death": False, "visit_gap": 5}, "Turnbull")]
 )
+@pytest.mark.study
 def test_a_sampled_posterior_agrees_with_the_fit_and_does_all_the_rest(options, estimator, tmp_path):
     rows = bc.simulate.kin_cohort(120, seed=2, **options).data
     response = "Interval(left, right)" if options else "Surv(time, status)"

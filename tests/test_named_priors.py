@@ -166,6 +166,7 @@ def test_priors_are_checked_as_they_are_made_and_are_plain_values():
 
 
 @pytest.mark.parametrize("unit", [1.0, 1e6])
+@pytest.mark.study
 def test_a_normal_prior_combines_with_the_fit_by_precision_and_is_saved(unit, tmp_path):
     rows = bc.datasets.veteran().eval(f"karno = karno * {unit}")
     model = bc.MixtureTransformation("Surv(time, status) ~ karno + age", rows)

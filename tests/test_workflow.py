@@ -78,6 +78,7 @@ one_worker = pytest.mark.xdist_group("eyes")
 
 
 @one_worker
+@pytest.mark.study
 def test_replicated_rows_have_the_datas_events_and_end_with_its_follow_up(eyes):
     rows, model = eyes
     idata = model.sample(**SHORT).to_arviz(rows=True)
@@ -109,6 +110,7 @@ def test_the_log_likelihood_is_not_computed_for_a_trace_plot(eyes, monkeypatch):
 
 
 @one_worker
+@pytest.mark.study
 def test_extending_keeps_the_draws_and_judges_them_again(eyes, tmp_path):
     _, model = eyes
     posterior = model.sample(**SHORT)
@@ -152,6 +154,7 @@ def test_a_file_holds_patients_only_if_asked(eyes, tmp_path):
 
 @one_worker
 @pytest.mark.filterwarnings("ignore:LOO is unreliable for up to 1 :bayesclust.SamplingWarning")
+@pytest.mark.study
 def test_a_model_that_the_user_has_added_to_is_an_ordinary_result(eyes, tmp_path):
     from bayesclust.bayes.tensors import pm
 
