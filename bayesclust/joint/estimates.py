@@ -14,26 +14,27 @@ from frequentist.numerics.covariance import from_triangle
 _VARIANCE_SCALE = "chi-square variance"
 
 
-def _design_keys(design: Design, part: str) -> pd.DataFrame:
+def design_keys(design: Design, part: str) -> pd.DataFrame:
+    """Return the keys of a design's coefficients. The design goes by the name of its `part`."""
     return pd.DataFrame({"term": design.names, "_term": design.terms, "_design": part, "part": part}, dtype=object)
 
 
 def marker_coefficients(encoding: JointEncoding, draws: Draws) -> Quantity:
     """Return beta."""
     beta = encoding.marker.beta_to_user(draws["theta"][:, encoding.cohort.layout.beta])
-    return draws.quantity(_design_keys(encoding.marker.fixed, "longitudinal"), beta)
+    return draws.quantity(design_keys(encoding.marker.fixed, "longitudinal"), beta)
 
 
 def hazard_coefficients(encoding: JointEncoding, draws: Draws) -> Quantity:
     """Return gamma."""
     gamma = encoding.hazard.gamma_to_user(draws["theta"][:, encoding.cohort.layout.gamma])
-    return draws.quantity(_design_keys(encoding.hazard.design, "survival"), gamma)
+    return draws.quantity(design_keys(encoding.hazard.design, "survival"), gamma)
 
 
 def associations(encoding: JointEncoding, draws: Draws) -> Quantity:
     """Return psi: the log hazard ratio for each unit that a random term adds to the marker's predictor."""
     association = encoding.association
-    keys = _design_keys(association.random, "association").assign(_design="random")
+    keys = design_keys(association.random, "association").assign(_design="random")
     keys = keys[association.associated].reset_index(drop=True)
     return draws.quantity(keys, draws["theta"][:, encoding.cohort.layout.psi] / encoding.marker.unit)
 

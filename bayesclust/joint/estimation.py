@@ -75,9 +75,7 @@ def fit_state(encoding: JointEncoding, method: str, nodes: int | None) -> State:
     log_likelihood = _log_likelihood_in_user_units(encoding, point)
     of_likelihood: dict[str, Json] = {"log_likelihood": log_likelihood}
     if method == "em":
-        n_parameters = encoding.cohort.layout.size
-        found = maximised(encoding, [encoding.encoded_marker], log_likelihood, n_parameters, risk_sets.times)
-        of_likelihood = found.as_facts()
+        of_likelihood = maximised(encoding, log_likelihood, risk_sets.times).as_facts()
     return State(
         kind="fit",
         method=method,

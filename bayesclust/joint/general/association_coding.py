@@ -33,6 +33,8 @@ class AssociationCoding:
         What each is, its name in a table, and its formula term.
     multipliers
         The design of the covariates that multiply those of the survival formula, or None if that has none.
+    levels : (associations,)
+        About the mean of each one's function of its trajectory, over the marker's unit.
     scale, centre : (associations,)
         They make each f about 1 in size and 0 on average, so that no unit matters to a solver or a prior.
     covariates
@@ -47,6 +49,7 @@ class AssociationCoding:
     terms: list[str]
     written: AssociationTerms
     multipliers: Design | None
+    levels: Array
     scale: Array
     centre: Array
     covariates: list[list[str] | None]
@@ -96,6 +99,7 @@ class AssociationCoding:
             terms=terms,
             written=written,
             multipliers=multipliers,
+            levels=levels,
             scale=scale,
             centre=choices.array("centre", lambda: scale * values.mean(axis=0) * levels),
             covariates=[_needed_columns(specification, markers, associations, k) for k in range(len(markers))],

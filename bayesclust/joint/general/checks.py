@@ -98,8 +98,7 @@ def _in_words(keys: pd.Series) -> str:
 def _not_converged(encoding: GeneralEncoding, search: Search) -> FitWarning:
     remedy = "Try more nodes=, fewer random terms or associations, or sample()."
     phi = search.at.estimate.theta[encoding.cohort.layout.phi]
-    described = [(marker, own) for marker in encoding.markers for own in marker.coding.family.ancillary]
-    for (marker, own), value in zip(described, phi):
+    for (marker, own), value in zip(encoding.ancillary, phi):
         if own.kind == "scale" and np.exp(value) < COLLAPSED_SCALE:
             remedy = (
                 f"The residual scale of {marker.name!r} is falling to zero, as when subjects repeat one value at most"
@@ -197,10 +196,9 @@ def _effects_check(encoding: GeneralEncoding, draws: Draws) -> tuple[Check, list
 def _held_ancillary(encoding: GeneralEncoding, search: Search) -> tuple[list[FitWarning], list[dict[str, Json]]]:
     """Warn of each family that has become a simpler one, and return the keys of the parameters at their bounds."""
     is_held = ~search.step.is_free[encoding.cohort.layout.phi]
-    described = [(marker, own) for marker in encoding.markers for own in marker.coding.family.ancillary]
     warnings: list[FitWarning] = [
         ConvergenceWarning(f"The estimate of {own.term!r} for {marker.name!r} is infinite. {own.remedy}")
-        for (marker, own), held in zip(described, is_held)
+        for (marker, own), held in zip(encoding.ancillary, is_held)
         if held
     ]
     return warnings, _as_json(estimates.ancillary_keys(encoding)[is_held])

@@ -89,7 +89,7 @@ class AlphaPrior:
         factors = cohort.associations.factors[cohort.source_row]
         basis = _multiplier_basis(encoding, factors)
 
-        starts = np.maximum(outcome.start, cohort.entry[cohort.row_subject])
+        starts = cohort.observed_from
         times = node_times(starts, outcome.time, AVERAGED_TIMES)
         weights = np.outer(unit_gauss(AVERAGED_TIMES)[1], outcome.time - starts).ravel()
         weights /= weights.sum()
@@ -103,7 +103,7 @@ class AlphaPrior:
         random = np.tensordot(basis.T, random, 1)
         moments = (random.swapaxes(1, 2) @ (weights[:, None] * random)).reshape(len(designs), -1)
 
-        at_marker_means = factors * _marker_levels(encoding)
+        at_marker_means = factors * encoding.association.levels
         centred = at_marker_means - at_marker_means.mean(axis=0)
         return cls(
             basis=basis,
@@ -127,10 +127,3 @@ def _multiplier_basis(encoding: GeneralEncoding, factors: Array) -> Array:
         own = [number for number, association in enumerate(coding.associations) if association == shared]
         basis[np.ix_(own, own)] = whiten(multipliers[:, own], [coding.names[number] for number in own])
     return basis
-
-
-def _marker_levels(encoding: GeneralEncoding) -> Array:
-    """Return about the mean of each association's function of its marker, over the marker's unit."""
-    markers = encoding.markers
-    levels = [marker.coding.level / marker.coding.unit + marker.visits.pooled_level for marker in markers]
-    return np.array([own.keeps_level * levels[own.marker] for own in encoding.association.associations])

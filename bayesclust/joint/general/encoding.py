@@ -22,6 +22,7 @@ from bayesclust.joint.general.estimable import require_estimable
 from bayesclust.joint.hazard_coding import HazardCoding
 from bayesclust.joint.specification import JointSpecification
 from frequentist.arrays import Array
+from frequentist.joint.families import Ancillary
 from frequentist.joint.general.cohort import Cohort
 from frequentist.joint.general.jumps import Jumps
 from frequentist.outcome import Outcome
@@ -77,6 +78,11 @@ class GeneralEncoding(Encoding):
     def effect_unit(self) -> Array:
         """The size, in the user's units, of a standardised 1 in each random effect of each marker: (effects,)."""
         return np.concatenate([marker.coding.effect_unit for marker in self.markers])
+
+    @property
+    def ancillary(self) -> list[tuple[EncodedMarker, Ancillary]]:
+        """Each entry of phi: its marker, and what it is."""
+        return [(marker, own) for marker in self.markers for own in marker.coding.family.ancillary]
 
     @property
     def log_jacobian(self) -> Array:

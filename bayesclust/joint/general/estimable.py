@@ -40,7 +40,7 @@ def _compare_at_risk(cohort: Cohort, names: list[str], n_times: int) -> None:
     event_times = np.unique(outcome.event_times)
     places = np.linspace(0, len(event_times) - 1, min(n_times, len(event_times)))
     times = event_times[places.round().astype(int)]
-    start = opening_times(np.maximum(outcome.start, cohort.entry[cohort.row_subject]))
+    start = opening_times(cohort.observed_from)
     rows, probe = np.nonzero((start[:, None] < times) & (times <= outcome.time[:, None]))
     _, risk_set = np.unique(probe * cohort.n_strata + cohort.stratum[rows], return_inverse=True)
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from bayesclust.data.design import Design
+from bayesclust.joint.estimates import design_keys
 from bayesclust.joint.general.encoding import GeneralEncoding, marker_design_name
 from bayesclust.results.quantity import Draws, Quantity, crossed, key_frame, stack
 from frequentist.arrays import Array
@@ -20,10 +20,6 @@ def parameters_of(encoding: GeneralEncoding, draws: Draws) -> Parameters:
     return encoding.cohort.layout.unpack(draws["theta"])
 
 
-def _design_keys(design: Design, name: str, part: str) -> pd.DataFrame:
-    return pd.DataFrame({"term": design.names, "_term": design.terms, "_design": name, "part": part}, dtype=object)
-
-
 def _for_each_cause(encoding: GeneralEncoding, keys: pd.DataFrame) -> pd.DataFrame:
     causes = np.array(encoding.cause_keys, dtype=object)
     return pd.concat([crossed(keys, "cause", causes[[number]]) for number in range(len(causes))], ignore_index=True)
@@ -32,7 +28,7 @@ def _for_each_cause(encoding: GeneralEncoding, keys: pd.DataFrame) -> pd.DataFra
 def marker_keys(encoding: GeneralEncoding) -> pd.DataFrame:
     """Return the keys of beta."""
     frames = [
-        _design_keys(marker.coding.fixed, marker_design_name(marker.name), "longitudinal").assign(marker=key)
+        design_keys(marker.coding.fixed, "longitudinal").assign(_design=marker_design_name(marker.name), marker=key)
         for marker, key in zip(encoding.markers, encoding.marker_keys)
     ]
     return pd.concat([frame.astype(object) for frame in frames], ignore_index=True)
@@ -40,7 +36,7 @@ def marker_keys(encoding: GeneralEncoding) -> pd.DataFrame:
 
 def hazard_keys(encoding: GeneralEncoding) -> pd.DataFrame:
     """Return the keys of gamma, cause by cause."""
-    return _for_each_cause(encoding, _design_keys(encoding.hazard.design, "survival", "survival"))
+    return _for_each_cause(encoding, design_keys(encoding.hazard.design, "survival"))
 
 
 def association_keys(encoding: GeneralEncoding) -> pd.DataFrame:
@@ -140,9 +136,8 @@ def ancillary_keys(encoding: GeneralEncoding) -> pd.DataFrame:
 def ancillary(encoding: GeneralEncoding, draws: Draws) -> Quantity:
     """Return the families' own parameters, in the order of phi."""
     phi = parameters_of(encoding, draws).phi
-    described = [(own, marker.coding.unit) for marker in encoding.markers for own in marker.coding.family.ancillary]
     values = np.empty(phi.shape)
-    for place, (own, unit) in enumerate(described):
-        values[:, place] = own.to_user(np, phi[:, place], unit)
-    scales = np.array(["identity" if own.kind == "threshold" else "log" for own, _ in described], dtype=object)
+    for place, (marker, own) in enumerate(encoding.ancillary):
+        values[:, place] = own.to_user(np, phi[:, place], marker.coding.unit)
+    scales = np.array(["identity" if own.kind == "threshold" else "log" for _, own in encoding.ancillary], dtype=object)
     return replace(draws.quantity(ancillary_keys(encoding), values), scales=scales)

@@ -51,9 +51,7 @@ def fit_state(encoding: GeneralEncoding, ties: Ties, nodes: int | None) -> tuple
         "converged": search.converged and not findings.separated,
         "iterations": search.iterations,
         "nodes": search.likelihood.rule.size,
-        **maximised(
-            encoding, encoding.markers, log_likelihood, cohort.layout.size, jumps.read_at(jumps.times)
-        ).as_facts(),
+        **maximised(encoding, log_likelihood, jumps.read_at(jumps.times)).as_facts(),
         "separated": findings.separated,
         "on_boundary": findings.on_boundary,
     }

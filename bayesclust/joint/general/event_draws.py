@@ -21,7 +21,7 @@ class EventMesh:
     def __init__(self, cohort: Cohort, knots: Array) -> None:
         outcome = cohort.outcome
         mesh = np.interp(np.arange(MESH_POINTS * (len(knots) - 1) + 1) / MESH_POINTS, np.arange(len(knots)), knots)
-        opening = np.maximum(outcome.start, cohort.entry[cohort.row_subject])
+        opening = cohort.observed_from
         closing = np.where(is_last_row(cohort.row_subject), knots[-1], outcome.time)
         edges = np.clip(mesh, opening[:, None], closing[:, None])
         rows, cells = np.nonzero(np.diff(edges) > 0)

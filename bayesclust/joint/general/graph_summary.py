@@ -33,8 +33,10 @@ def reported_terms(encoding: GeneralEncoding, values: Values) -> tuple[pd.DataFr
         if len(first):
             parts.append((estimates.correlation_keys(encoding), (covariance / pt.outer(sds, sds))[first, second]))
     if "phi" in values:
-        described = [(own, coding.unit) for coding in codings for own in coding.family.ancillary]
-        phi = [own.to_user(pt, values["phi"][place], unit) for place, (own, unit) in enumerate(described)]
+        phi = [
+            own.to_user(pt, values["phi"][place], marker.coding.unit)
+            for place, (marker, own) in enumerate(encoding.ancillary)
+        ]
         parts.append((estimates.ancillary_keys(encoding), pt.stack(phi)))
     if not parts:
         return pd.DataFrame(), None

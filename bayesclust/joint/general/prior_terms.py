@@ -64,7 +64,7 @@ def _ancillary_targets(marker: EncodedMarker) -> list[Target]:
 def log_rates(cohort: Cohort) -> Array:
     """Return the log of each cause's crude rate, at an offset of zero: (causes,)."""
     outcome = cohort.outcome
-    at_risk = outcome.time - np.maximum(outcome.start, cohort.entry[cohort.row_subject])
+    at_risk = outcome.time - cohort.observed_from
     events = np.bincount(outcome.cause, minlength=cohort.n_causes + 1)[1:]
     return np.log(events / (at_risk @ np.exp(cohort.offset)))
 

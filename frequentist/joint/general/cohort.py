@@ -98,6 +98,11 @@ class Cohort:
         """Whose follow-up each row is: (rows,)."""
         return np.arange(len(self.outcome)) if self.outcome.subject is None else self.outcome.subject
 
+    @property
+    def observed_from(self) -> Array:
+        """Each row's start, or its subject's entry if that is later: (rows,)."""
+        return np.maximum(self.outcome.start, self.entry[self.row_subject])
+
     @cached_property
     def first_rows(self) -> Array:
         """Each subject's first row: (subjects,)."""
