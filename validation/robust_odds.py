@@ -73,7 +73,9 @@ def tables(run: Runner) -> dict[str, pd.DataFrame]:
     rows_by_table: dict[str, list[dict[str, Any]]] = {}
     for contrast, dependent, law, censoring in _designs():
         design = {"contrast": bool(contrast), "dependent": bool(dependent), "effects": law, "censoring": censoring}
-        simulator = partial(_simulate, n_clusters=1300 if censoring == 0.7 else 500, **design)
+        # The paper states 1300 clusters for two event types at 70% censoring. Its Table S.4 states no size, and its
+        # variances with two types are those of that design.
+        simulator = partial(_simulate, n_clusters=1300 if contrast else 500, **design)
         study = run(f"robust {contrast} {dependent} {law} {censoring}", simulator, methods)
         same_design = paper.query("contrast == @contrast and dependent == @dependent and effects == @law")
 
