@@ -13,7 +13,7 @@ from bayesclust._problems import (
     FitWarning,
     SamplingWarning,
 )
-from bayesclust._study import simulation_study
+from bayesclust._study import cross_validate, simulation_study
 from bayesclust._version import __version__
 from bayesclust.bayes.prior import Prior
 from bayesclust.bayes.settings import Priors
@@ -44,6 +44,7 @@ __all__ = [
     "__version__",
     "carrier_probability",
     "compare",
+    "cross_validate",
     "datasets",
     "errors",
     "hausman",

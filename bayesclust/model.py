@@ -1,5 +1,6 @@
 """What the four models share: encoding the data once, sampling, and restoring a saved result."""
 
+import copy
 import os
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
@@ -18,12 +19,14 @@ from bayesclust.results.fit import Fit
 from bayesclust.results.posterior import Posterior
 from bayesclust.results.priors import PriorsInForce
 from bayesclust.results.state import State
+from frequentist.arrays import Array
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from bayesclust.bayes.counterpart import Counterpart
     from bayesclust.bayes.tensors import pm
+    from bayesclust.plots.canvas import GivenAxes
 
 E = TypeVar("E", bound=Encoding)
 F = TypeVar("F", bound=Fit)
@@ -56,6 +59,17 @@ class Model(display.Shown, Generic[E, F, P]):
     @abstractmethod
     def _encode(self, choices: Choices) -> E:
         """Turn the data into arrays, taking every data-driven decision through `choices`."""
+
+    @abstractmethod
+    def _keep_rows(self, rows: Array) -> None:
+        """Cut the specification down to these of its rows of follow-up, which are whole clusters."""
+
+    def _on_rows(self, rows: Array) -> Self:
+        """Return the same model of only those rows, with its own knots, levels and centring."""
+        model = copy.copy(self)
+        model._keep_rows(rows)
+        model._set_up()
+        return model
 
     def _that_chose(self, choices: Choices) -> Self:
         """Return the form of this model that made a saved result's `choices`, if it has more than one."""
@@ -302,6 +316,7 @@ class Model(display.Shown, Generic[E, F, P]):
         random_effects: str | None = "normal",
         priors: Priors | None = None,
         seed: int = 0,
+        ax: "GivenAxes" = None,
         **switches: bool,
     ) -> "Figure":
         """Plot the risk curves that the priors allow for these rows, over the Kaplan-Meier estimate.
@@ -314,6 +329,8 @@ class Model(display.Shown, Generic[E, F, P]):
             As in `sample`.
         seed
             Makes the picture repeatable.
+        ax
+            Matplotlib axes to draw on, one for each panel. A single one is divided among the panels.
 
         Returns
         -------
@@ -330,4 +347,4 @@ class Model(display.Shown, Generic[E, F, P]):
         counterpart = self._counterpart(self._assumptions(random_effects, priors, switches))
         kept, _ = sampling.from_prior(counterpart, None, PLOTTED_PRIOR_DRAWS, whole_number("seed", seed, 0))
         prior = self._posterior_class._from_prior(self._encoding, counterpart, kept)
-        return prior._plot_replicates(by, seed, "Prior")
+        return prior._plot_replicates(by, seed, "Prior", ax)

@@ -8,6 +8,7 @@ import typing
 import pytest
 
 import bayesclust as bc
+from bayesclust.results.paper_table import PaperTable
 
 
 def public_classes_and_functions():
@@ -16,9 +17,9 @@ def public_classes_and_functions():
     found = [item for item in found if callable(item)]
     for model in (bc.RobustOdds, bc.MixtureTransformation, bc.JointModel):
         found += [model._fit_class, model._posterior_class]
-    for function in (bc.compare, bc.hausman, bc.load, bc.simulation_study):
+    for function in (bc.compare, bc.cross_validate, bc.hausman, bc.load, bc.simulation_study):
         found.append(typing.get_type_hints(function)["return"])
-    return found
+    return [*found, PaperTable]
 
 
 def documented():

@@ -278,8 +278,11 @@ def fit_with_r_s_spellings():
 def test_a_term_answers_to_the_name_that_it_was_written_with(fit_with_r_s_spellings, typed, label, n_rows):
     fit = fit_with_r_s_spellings
     assert fit.test(typed)["term"].tolist() == [label]
-    n_strips = len(fit.plot(typed).axes)
-    assert n_strips == (n_rows or len(fit.plot("karno").axes))
+
+    def n_estimates(term):
+        return sum("(reference)" not in text.get_text() for axes in fit.plot(term).axes for text in axes.texts)
+
+    assert n_estimates(typed) == (n_rows or n_estimates("karno"))
 
 
 def test_options_take_a_term_as_it_was_written():

@@ -273,6 +273,7 @@ def test_terms_are_named_alike_in_every_model(example):
     fit = example.model(terms="s(x, knots=1) + g").fit()
     assert fit.test("x")["term"].tolist() == ["s(x)"] and fit.test(["g", "x"])["term"].tolist() == ["g, s(x)"]
     assert fit.test(["g", "x"])["statistic"].item() >= max(fit.test(term)["statistic"].item() for term in "gx")
-    assert len(fit.plot(["g", "x"]).axes) > len(fit.plot("x").axes) > 0
+    n_lines = [sum(len(axes.lines) for axes in fit.plot(terms).axes) for terms in (["g", "x"], "x")]
+    assert n_lines[0] > n_lines[1] > 0
     with pytest.raises(bc.DataError, match="at least one term"):
         fit.test([])

@@ -483,7 +483,7 @@ def test_the_plots_say_what_they_show(fit, both_engines, simulated, early):
     figure = paper.plot_prediction(rows.head(1), visits=visits, landmark=0.3)
     assert {"own trajectory, 95%", "new measurement, 95%", "survival, 95%"} <= set(legends(figure))
 
-    assert [axes.get_title() for axes in fit.plot_baseline().axes] == ["death, by em", "transplant, by em"]
+    assert [axes.get_title() for axes in fit.plot_baseline().axes] == ["death", "transplant"]
     assert [axes.get_title() for axes in fit.plot_random_effects().axes] == [
         "y1: Intercept",
         "y1: time",

@@ -86,7 +86,7 @@ def test_one_layer_imports_the_samplers_and_one_matplotlib():
 def test_a_function_imports_only_what_would_load_a_heavy_library():
     every = imports_of(bc)
     at_the_top = [each for each in every if not each.in_function and not each.only_for_types]
-    heavy = SAMPLERS | {"matplotlib"}
+    heavy = SAMPLERS | {"matplotlib", "openpyxl"}
 
     def is_heavy(module):
         return any(f"{module}.".startswith(f"{name}.") for name in heavy)

@@ -42,6 +42,7 @@ def test_workers_use_one_thread(n_jobs):
 
 
 @expects_known_biases
+@pytest.mark.filterwarnings("ignore:.* folds warned:bayesclust.BiasWarning")
 def test_a_local_dask_cluster_gives_the_same_numbers():
     from distributed import Client, LocalCluster
 
@@ -53,6 +54,7 @@ def test_a_local_dask_cluster_gives_the_same_numbers():
         return (
             fit.bootstrap(8, seed=1, progress=False).draws(),
             bc.simulation_study(simulator, methods, 4, progress=False).table,
+            bc.cross_validate(Example("mixed").model(), fit=lambda own: own.fit(), folds=3, progress=False).predictions,
         )
 
     expected = work()

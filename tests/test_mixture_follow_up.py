@@ -343,8 +343,8 @@ def test_a_fit_and_its_bootstrap_are_saved_whole(cohort, tmp_path):
         assert bc.load(tmp_path / "kin.nc").summary()["cause"].tolist() == ["onset"] * 3 + ["death"] * 3
     with pytest.raises(bc.DataError, match="other data or options"):
         whole_model(cohort, cluster="family", causes={2: "onset", 1: "death"}).load(tmp_path / "kin.nc")
-    assert len(result.plot_risk().axes[0].lines) == 8
-    assert len(result.plot_baseline().axes[0].lines) == 4
+    assert [len(axes.lines) for axes in result.plot_risk().axes] == [4, 4]
+    assert [len(axes.lines) for axes in result.plot_baseline().axes] == [2, 2]
 
 
 def test_a_stratum_without_a_cause_is_named_and_has_no_interval():
@@ -402,8 +402,8 @@ def test_a_weighted_model_has_no_posterior_and_no_likelihood_ratio(cohort):
 
 def test_plots_of_coefficients_tell_the_causes_apart():
     result = bc.MixtureTransformation("Surv(time, status) ~ male + s(age)", bc.datasets.mgus2(), causes=MGUS).fit()
-    strips = [axes.get_yticklabels()[0].get_text() for axes in result.plot().axes]
-    assert strips == ["progression: male", "death: male"]
+    rows = [label.get_text() for label in result.plot().axes[0].get_yticklabels()]
+    assert rows == ["progression: male = 0", "progression: male = 1", "death: male = 0", "death: male = 1"]
     assert [axes.get_title().split(":")[0] for axes in result.plot_curve("s(age)").axes] == ["progression", "death"]
 
 

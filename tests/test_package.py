@@ -13,7 +13,7 @@ def test_fitting_imports_no_heavy_library():
 import sys, examples
 for name in examples.NAMES:
     repr(examples.Example(name).model().fit())
-print(sorted({"pymc", "pytensor", "arviz", "matplotlib", "numba", "jax"} & set(sys.modules)))
+print(sorted({"pymc", "pytensor", "arviz", "matplotlib", "numba", "jax", "openpyxl"} & set(sys.modules)))
 """
     output = subprocess.run(
         [sys.executable, "-c", script], cwd=Path(__file__).parent, capture_output=True, text=True, check=True

@@ -1,7 +1,17 @@
+import inspect
 import io
+from functools import partial
 
+import matplotlib.pyplot as plt
+import numpy as np
 import pytest
 from examples import Example, expects_known_biases, table, visits
+from format_1.make import HERE as SAVED
+from format_1.make import stored_model
+from helpers import close
+from matplotlib.figure import Figure
+from matplotlib.legend import Legend
+from test_docstrings import DOCUMENTED
 
 import bayesclust as bc
 
@@ -30,7 +40,7 @@ def test_each_models_own_plots():
         hausman = bc.hausman(robust, mixed)
     assert "simultaneous bands" in drawn(hausman.plot())
     assert "transformation H" in drawn(mixture.plot_baseline())
-    assert "second, x = 0, g = a" in drawn(mixture.plot_risk({"x": 0, "g": "a"}))
+    assert "second, g = b" in drawn(mixture.plot_risk({"x": 0, "g": ["a", "b"]}))
     assert "cumulative baseline hazard" in drawn(joint.plot_baseline())
     assert "landmark" in drawn(joint.plot_prediction(table("joint").head(1), visits=visits(), landmark=0.2))
 
@@ -57,3 +67,124 @@ def test_compare_takes_differences_only_between_like_estimands():
     assert comparison.table.query("term == 's(x)'").groupby(["at", "reference"]).size().eq(3).all()
     with pytest.raises(bc.DataError, match="cannot be lined up"):
         bc.compare(fits[0], Example("mixture").model().fit())
+
+
+def texts(axes):
+    return [text.get_text() for text in axes.texts]
+
+
+def legend_of(figure):
+    return [text.get_text() for legend in figure.findobj(Legend) for text in legend.texts]
+
+
+def test_a_forest_has_one_ratio_axis_with_the_tables_numbers_beside_it():
+    fit = bc.MixtureTransformation("Surv(time, status) ~ celltype + karno", bc.datasets.veteran()).fit()
+    (axes,) = fit.plot_forest().axes
+    assert axes.get_xscale() == "log" and axes.get_xlabel() == "hazard ratio (95% interval)"
+    assert texts(axes) == fit.table().to_frame()["Hazard ratio (95% CI)"].tolist()
+    drawn_at = [line.get_xdata()[0] for line in axes.lines if line.get_label() == "newton"]
+    close(drawn_at, np.exp(fit.summary()["estimate"]), rel=1e-12)
+
+
+@expects_known_biases
+def test_unlike_quantities_have_their_own_axes_and_methods_their_own_colours():
+    model = Example("joint").model()
+    figure = bc.compare(model.fit(), model.fit(method="em")).plot_forest()
+    names = [axes.get_xlabel().split(" (")[0] for axes in figure.axes]
+    assert names == ["coefficient", "odds ratio", "hazard ratio", "standard deviation"]
+    colours = {line.get_label(): line.get_color() for line in figure.axes[2].lines}
+    assert legend_of(figure) == ["mple", "em"] and colours["mple"] != colours["em"]
+
+
+def test_risk_curves_differ_in_colour_and_stand_over_their_numbers_at_risk():
+    eyes = bc.datasets.retinopathy()
+    fit = bc.MixedOdds("Surv(time, status) ~ trt + age", eyes, cluster="id", times=[12, 24, 36]).fit(method="two-stage")
+    new = {"trt": [0, 1], "age": 20}
+    (axes,) = fit.plot_risk(new).axes
+    close([line.get_ydata() for line in axes.lines], fit.predict(new)["estimate"].to_numpy().reshape(2, 3), rel=1e-12)
+    assert len({line.get_color() for line in axes.lines}) == 2 and axes.get_title() == "age = 20"
+    expected = ["number at risk"]
+    for trt in (0, 1):
+        times = eyes.loc[eyes["trt"] == trt, "time"]
+        expected += [f"trt = {trt}", *(str((times >= tick).sum()) for tick in axes.get_xticks())]
+    assert texts(axes) == expected
+
+
+def test_subgroups_differ_in_colour_and_late_entrants_are_not_yet_at_risk():
+    rows = table("mixture").eval("entry = time / 2")
+    model = bc.MixtureTransformation(
+        "Surv(time, status) ~ 1", rows, membership={"first": "p_first", "second": "p_second"}, entry="entry"
+    )
+    with bc._problems.withholding_warnings():
+        (axes,) = model.fit().plot_risk().axes
+    assert len({line.get_color() for line in axes.lines}) == 2 and axes.get_title() == ""
+    assert texts(axes)[2:] == [str(len(rows.query(f"entry < {tick} <= time"))) for tick in axes.get_xticks()]
+
+
+@pytest.mark.filterwarnings("ignore::bayesclust.FitWarning")
+def test_no_time_is_dropped_in_silence():
+    eyes = bc.datasets.retinopathy()
+
+    def fitted(times):
+        return bc.MixedOdds("Surv(time, status) ~ trt + s(age)", eyes, cluster="id", times=times, random=None).fit()
+
+    too_early = fitted([0.1, 12, 24, 36, 48])
+    for figure in (too_early.plot("trt"), too_early.plot_risk(), too_early.plot_risk({"trt": 1, "age": 20})):
+        assert "no estimate" in legend_of(figure)
+    assert texts(too_early.plot_forest("trt").axes[0])[1] == "no estimate"
+    assert [texts(axes) for axes in too_early.plot_curve("age").axes] == [["no estimate"], [], [], [], []]
+    assert "3 of the model's 30 times" in drawn(fitted(np.arange(11, 41)).plot_curve("age"))
+
+
+@expects_known_biases
+def test_every_plot_of_a_fit_draws_on_the_users_axes(example):
+    data = table(example.name).replace({"g": {"b": r"$\notmath{$"}})
+    fit = example.model(data, "s(x, knots=1) + g").fit()
+    plots = {
+        "plot": (),
+        "plot_forest": (),
+        "plot_curve": ("x",),
+        "plot_baseline": (),
+        "plot_random_effects": (),
+        "plot_risk": ({"x": 0.5, "g": ["a", r"$\notmath{$"]},),
+        "plot_calibration": (),
+        "plot_prediction": (data.head(1),),
+    }
+    for name, arguments in plots.items():
+        if not hasattr(fit, name) or (example.name == "robust" and name in ("plot_risk", "plot_calibration")):
+            continue
+        options = {"times": 1.0} if name == "plot_calibration" else {}
+        check_on_given_axes(partial(getattr(fit, name), *arguments, **options))
+
+
+def check_on_given_axes(plot):
+    figure, (left, right) = plt.subplots(1, 2)
+    open_before = plt.get_fignums()
+    assert plot(ax=right) is figure and plt.get_fignums() == open_before
+    assert not left.has_data() and all(axes.has_data() for axes in figure.axes if axes is not left)
+    assert type(figure) is Figure and not figure.legends and not figure.get_suptitle()
+    figure.savefig(io.BytesIO(), format="png", dpi=30)
+    plt.close(figure)
+
+
+@pytest.mark.bayes
+@pytest.mark.filterwarnings("ignore::bayesclust.FitWarning")
+def test_every_plot_of_a_posterior_draws_on_the_users_axes():
+    posterior = stored_model(Example("mixed")).load(SAVED / "mixed-posterior.nc")
+    diagnostics = [partial(posterior.plot_diagnostics, kind) for kind in ("trace", "rank", "energy")]
+    for plot in [*diagnostics, posterior.plot_predictive, posterior.plot_effect_density, bc.compare(posterior).plot]:
+        check_on_given_axes(plot)
+
+
+def test_every_public_plot_takes_axes():
+    plots = [item for name, item in DOCUMENTED.items() if name.split(".")[-1].startswith("plot")]
+    assert len(plots) > 15 and all("ax" in inspect.signature(plot).parameters for plot in plots)
+
+
+def test_a_list_of_axes_must_match_the_panels():
+    fit = bc.RobustOdds("Surv(time, status) ~ trt + risk", bc.datasets.retinopathy(), cluster="id", times=[12]).fit()
+    _, three = plt.subplots(1, 3)
+    with pytest.raises(bc.DataError, match="has 2 panels, and ax has 3"):
+        fit.plot(ax=three)
+    fit.plot(ax=three[1:])
+    assert [axes.get_title() for axes in three] == ["", "trt", "risk"]

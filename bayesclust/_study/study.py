@@ -51,7 +51,7 @@ def simulation_study(
     Returns
     -------
     SimulationStudy
-        The ``table`` of bias, variances and coverage, every run's ``estimates``, and the ``failures``.
+        The ``table`` of bias, variances, MSE, medians and coverage; every run's ``estimates``; and ``failures``.
 
     Raises
     ------

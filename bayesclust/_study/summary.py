@@ -16,7 +16,7 @@ _NUMERIC_KEYS = ["time", "at", "reference"]
 
 @dataclass(frozen=True, repr=False)
 class SimulationStudy(display.Shown):
-    """The outcome of `simulation_study`. It prints its table without the Monte Carlo errors.
+    """The outcome of `simulation_study`. It prints the chief columns of its table.
 
     Attributes
     ----------
@@ -28,7 +28,9 @@ class SimulationStudy(display.Shown):
         - ``estimated_variance``, the mean squared standard error;
         - ``coverage``, the share of intervals that hold the truth;
         - ``failure_rate``, the share of runs with no finite estimate;
-        - the Monte Carlo error of each of those five, in a column that ends in ``_mcse``;
+        - ``mse``, the mean squared error;
+        - the Monte Carlo error of each of those six, in a column that ends in ``_mcse``;
+        - ``mean_estimate``, ``median_estimate`` and ``median_bias``; and ``mean_se`` and ``median_se``;
         - the counts ``runs`` that gave an estimate, ``intervals`` among them that the coverage is of, and
           ``failures`` that gave no estimate.
 
@@ -58,7 +60,7 @@ class SimulationStudy(display.Shown):
     def _page(self) -> display.Page:
         runs = self.estimates["run"].nunique()
         facts = {"Runs": f"{runs}, with {len(self.failures)} failed fits; Monte Carlo errors are in table"}
-        shown = [column for column in self.table if not column.endswith(("_mcse", "_rate"))]
+        shown = [column for column in self.table if not column.endswith(("_mcse", "_rate", "_estimate", "_se"))]
         return display.Page("Simulation study", facts, [self.table[shown]], [])
 
 
@@ -97,7 +99,7 @@ def _without_unreported(rows: pd.DataFrame, keys: list[str]) -> pd.DataFrame:
 def _performance(rows: pd.DataFrame) -> dict[str, float]:
     """Return one method's performance at one true value, from its row in each run.
 
-    Each measure is the mean of one value a run, so its Monte Carlo error is the standard error of that mean. With
+    A measure that is the mean of one value a run has the standard error of that mean as its Monte Carlo error. With
     errors ``e_i = estimate_i - truth_i`` in the n runs that gave an estimate, the values are ``e_i`` for the bias and
     ``(e_i - mean(e))^2 n / (n - 1)`` for the empirical variance. The failure rate p has the binomial error
     ``sqrt(p (1 - p) / N)``, over all N runs.
@@ -125,6 +127,13 @@ def _performance(rows: pd.DataFrame) -> dict[str, float]:
         "runs": n,
         "intervals": len(intervals),
         "failures": len(rows) - n,
+        "mse": (error**2).mean(),
+        "mse_mcse": (error**2).sem(),
+        "mean_estimate": fitted["estimate"].mean(),
+        "median_estimate": fitted["estimate"].median(),
+        "median_bias": error.median(),
+        "mean_se": fitted["se"].mean(),
+        "median_se": fitted["se"].dropna().median(),
     }
 
 

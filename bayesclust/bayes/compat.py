@@ -17,6 +17,8 @@ with quiet_import():
 _ARVIZ_1 = int(az.__version__.split(".")[0]) >= 1
 # What ArviZ reads: its own InferenceData in 0.x, and xarray's DataTree in 1.x.
 InferenceData: TypeAlias = "az.InferenceData | xr.DataTree"
+# What ArviZ 1.x adds to a density unless it is told not to.
+_SUMMARIES = ["credible_interval", "point_estimate", "point_estimate_text"]
 
 
 def low_rank_adaptation(sample: Callable[..., object]) -> dict[str, object]:  # type: ignore[explicit-any]
@@ -98,32 +100,47 @@ def leave_one_out(groups: Mapping[str, xr.Dataset]) -> LeaveOneOut:
     return LeaveOneOut(pointwise, float(effective), pareto_shapes, float(result.good_k))
 
 
-def trace_axes(posterior: xr.Dataset, sample_stats: xr.Dataset, size: tuple[float, float]) -> Array:
-    """Draw ArviZ's densities and traces, and return the axes: a row of two for each variable."""
+def _on_axes(data: xr.Dataset, axes: Array, **aesthetics: list[str]) -> "az.PlotCollection":
+    """Return what makes ArviZ 1.x draw each variable of `data` on one of these axes."""
+    by_variable = xr.Dataset({name: xr.DataArray(np.array(own, dtype=object)) for name, own in zip(data, axes)})
+    figure = xr.Dataset({"figure": xr.DataArray(np.array(axes[0].figure, dtype=object))})
+    panels = xr.DataTree.from_dict({"/": figure, "plot": by_variable})
+    return az.PlotCollection(data, panels, aes=aesthetics, backend="matplotlib")
+
+
+def draw_traces(posterior: xr.Dataset, sample_stats: xr.Dataset, axes: Array) -> None:
+    """Draw ArviZ's densities and traces, on a row of two `axes` for each variable."""
     idata = inference_data({"posterior": posterior, "sample_stats": sample_stats})
     with quiet():
         if not _ARVIZ_1:
-            return az.plot_trace(idata, figsize=size, backend="matplotlib", show=False)
-        plots = az.plot_trace_dist(idata, backend="matplotlib", figure_kwargs={"figsize": size})
-    return np.reshape(plots.viz["figure"].item().axes, (-1, 2))
+            az.plot_trace(idata, axes=axes, backend="matplotlib", show=False)
+            return
+        densities, traces = (_on_axes(posterior, own, linestyle=["chain"], overlay=["chain"]) for own in axes.T)
+        az.plot_dist(idata, sample_dims=["draw"], plot_collection=densities, visuals=dict.fromkeys(_SUMMARIES, False))
+        az.plot_trace(idata, sample_dims=["draw"], plot_collection=traces)
 
 
-def rank_axes(posterior: xr.Dataset, size: tuple[float, float]) -> Array:
-    """Draw ArviZ's rank plot, and return the axes: one for each variable."""
+def draw_ranks(posterior: xr.Dataset, axes: Array) -> None:
+    """Draw ArviZ's rank plot, on one of the `axes` for each variable."""
     idata = inference_data({"posterior": posterior})
-    count = len(posterior.data_vars)
     with quiet():
-        if not _ARVIZ_1:
-            return np.ravel(az.plot_rank(idata, figsize=size, grid=(count, 1), backend="matplotlib", show=False))
-        plots = az.plot_rank(idata, col_wrap=1, backend="matplotlib", figure_kwargs={"figsize": size})
-    return np.ravel(plots.viz["figure"].item().axes)
+        if _ARVIZ_1:
+            az.plot_rank(idata, plot_collection=_on_axes(posterior, axes, color=["chain"], overlay=["chain"]))
+        else:
+            az.plot_rank(idata, ax=axes, backend="matplotlib", show=False)
 
 
-def energy_axes(sample_stats: xr.Dataset, size: tuple[float, float]) -> Array:
-    """Draw ArviZ's energy plot, and return its axes."""
-    idata = inference_data({"sample_stats": sample_stats})
+def draw_energy(sample_stats: xr.Dataset, axes: Array) -> None:
+    """Draw ArviZ's densities of the energy and of its steps, with their legend, on the one of the `axes`."""
     with quiet():
         if not _ARVIZ_1:
-            return np.ravel(az.plot_energy(idata, figsize=size, backend="matplotlib", show=False))
-        plots = az.plot_energy(idata, backend="matplotlib", figure_kwargs={"figsize": size})
-    return np.ravel(plots.viz["figure"].item().axes)
+            az.plot_energy(inference_data({"sample_stats": sample_stats}), ax=axes[0], backend="matplotlib", show=False)
+            return
+        # ArviZ 1.x's own energy plot lays out its own figure, so its densities are asked for directly.
+        energy = sample_stats["energy"]
+        laws = xr.Dataset({"marginal": energy - energy.mean(), "transition": energy.diff("draw")}).dropna("draw")
+        plots = _on_axes(laws, np.repeat(axes, 2), color=["__variable__"])
+        az.plot_dist(
+            inference_data({"posterior": laws}), plot_collection=plots, visuals=dict.fromkeys(_SUMMARIES, False)
+        )
+    axes[0].legend([plots.viz["dist"][name].item() for name in laws], [f"{name} energy" for name in laws])

@@ -1,6 +1,6 @@
 """From a formula's terms to named columns, the same way for the fit and for new rows."""
 
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -16,6 +16,14 @@ from bayesclust.data.smooths import Smooth, read_smooths
 from bayesclust.data.term_names import label_for
 from bayesclust.data.variables import Values, Variable, one_column
 from frequentist.arrays import Array
+
+
+class ComparedLevel(NamedTuple):
+    """A level's `label`, the name of its `column` in a design (None for the reference), and which `rows` have it."""
+
+    label: str
+    column: str | None
+    rows: Array
 
 
 class Design:
@@ -113,6 +121,29 @@ class Design:
     def at_zero(self) -> Array:
         """Return the row in which every column but the intercept is zero."""
         return np.array([term == "Intercept" for term in self.terms], dtype=float)
+
+    def compared_levels(self) -> dict[str, list[ComparedLevel]]:
+        """Return the levels of each main effect that compares them with a reference. A column of 0 and 1 has two."""
+        found = {}
+        for term, covariate in self._linear.covariates.items():
+            if term not in self.terms:
+                continue
+            if covariate.levels is not None:
+                labels = [str(level) for level in covariate.levels.levels]
+                columns = [f"{term}[T.{label}]" for label in labels]
+                codes = covariate.levels.codes(covariate.values)
+            elif term in self.names and set(np.unique(codes := self.values[:, self.names.index(term)])) == {0, 1}:
+                labels = ["False", "True"] if covariate.is_logical else ["0", "1"]
+                columns = ["", term]
+            else:
+                continue
+            levels = [
+                ComparedLevel(label, column if column in self.names else None, codes == code)
+                for code, (label, column) in enumerate(zip(labels, columns))
+            ]
+            if sum(level.column is None for level in levels) == 1:
+                found[term] = levels
+        return found
 
     def terms_named(self, option: str, name: str) -> list[str]:
         """Return the formula terms that a user means, allowing ``x`` for the smooths of x."""

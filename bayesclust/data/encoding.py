@@ -3,7 +3,7 @@
 import hashlib
 import json
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -13,7 +13,9 @@ from bayesclust._problems import FitWarning
 from bayesclust._types import Json, Label
 from bayesclust.data.choices import Choices
 from bayesclust.data.design import Design
+from bayesclust.data.followed import OutcomeColumns
 from bayesclust.data.frames import Table
+from bayesclust.data.queries import spread_of_events
 from frequentist.arrays import Array
 from frequentist.outcome import Feature, Outcome
 
@@ -32,7 +34,7 @@ class Source:
         The constructor's arguments but for the data, as JSON. They are here to be shown and fingerprinted. The
         fingerprint leaves out those that are None, so an option that a release adds must default to None.
     tables
-        The complete rows of the columns used, from each data frame.
+        The complete rows of the columns used, from each data frame. The last has the times to event.
     warnings
         What reading them raised.
     """
@@ -52,6 +54,10 @@ class Source:
         tables = [table.fingerprint() for table in self.tables]
         text = json.dumps([tables, given], sort_keys=True, default=lambda value: np.asarray(value).tolist())
         return hashlib.sha256(text.encode()).hexdigest()
+
+    def of_tables(self, *tables: Table) -> "Source":
+        """Return the source of a model of other rows, about which reading has nothing new to say."""
+        return replace(self, tables=tables, warnings=())
 
     @property
     def formulas(self) -> list[str]:
@@ -76,6 +82,8 @@ class Encoding:
         The decisions that were taken from the data, or read from a saved result.
     outcome, table
         The times to event that Kaplan-Meier curves are drawn from, and the columns of the same rows.
+    outcome_columns
+        Where the outcome is in the user's rows, or in new ones.
     time_name
         The time's name in the formula, for axes.
     designs
@@ -94,6 +102,7 @@ class Encoding:
     choices: Choices
     outcome: Outcome
     table: Table
+    outcome_columns: OutcomeColumns
     time_name: str
     designs: Mapping[str, Design]
     counts: Mapping[str, int]
@@ -126,6 +135,18 @@ class Encoding:
     def unit_of_row(self) -> Array:
         """The number of each row's unit, which is its place in `unit_labels`."""
         return np.arange(len(self.outcome))
+
+    def default_times(self) -> Array:
+        """Return the times to predict at when none are given."""
+        return spread_of_events(self.outcome.end[self.outcome.event])
+
+    def own_rows(self) -> pd.DataFrame:
+        """Return the rows that were given, in the form of new ones."""
+        return self.outcome_columns.fitted.frame()
+
+    def own_visits(self) -> list[pd.DataFrame] | None:
+        """Return each marker's visits of those rows, in a model that has markers."""
+        return [table.frame() for table in self.source.tables[:-1]] or None
 
     def unit_outcomes(self) -> Array:
         """Return a hash of all that is observed of each unit, to tell whether two posteriors predict the same."""

@@ -40,10 +40,11 @@ def _as_a_formula_labels(typed: str) -> str:
 def spelling(term: str) -> str:
     """Reduce a term to what a user must get right: not its spaces or quotes, its factors' order, or their coding."""
     squeezed = term.replace(" ", "").replace("`", "").replace('"', "'")
-    return ":".join(sorted(_without_coding(factor) for factor in factors_of(squeezed)))
+    return ":".join(sorted(without_coding(factor) for factor in factors_of(squeezed)))
 
 
-def _without_coding(factor: str) -> str:
+def without_coding(factor: str) -> str:
+    """Return "stage" for "C(stage)", or for "relevel(stage, ref=2)"."""
     coded = _CODED_COLUMN.fullmatch(factor)
     return coded[1] if coded else inside(factor, "C(")
 

@@ -11,7 +11,6 @@ from bayesclust._problems import DataError, DataWarning, FitWarning, listing
 from bayesclust.data.choices import Choices
 from bayesclust.data.design import Design
 from bayesclust.data.encoding import Encoding, hash_by_group
-from bayesclust.data.outcome_options import OutcomeOptions
 from bayesclust.data.strata import Strata
 from bayesclust.joint.association_coding import AssociationCoding
 from bayesclust.joint.encoded_marker import EncodedMarker, encode_marker, visits_on_another_clock
@@ -53,6 +52,13 @@ class JointEncoding(Encoding):
         """Return the lines that describe the model above a table."""
         return super().facts() | {"Family": self.marker.family.name}
 
+    def own_rows(self) -> pd.DataFrame:
+        """Return the rows of follow-up, with the columns of any associated terms that only the visits were given."""
+        rows = super().own_rows()
+        first_visits = self.source.tables[0].frame().groupby(self.formulas.id).first()
+        lacking = [name for name in self.association.subject_columns if name not in rows]
+        return rows.assign(**{name: rows[self.formulas.id].map(first_visits[name]) for name in lacking})
+
     def unit_outcomes(self) -> Array:
         """Return a hash of each subject's follow-up and measurements."""
         cohort = self.cohort
@@ -80,11 +86,6 @@ class JointEncoding(Encoding):
     def effect_unit(self) -> Array:
         """The size, in the user's units, of a standardised 1 in each random effect: (terms,)."""
         return self.marker.effect_unit
-
-    @property
-    def outcome_options(self) -> OutcomeOptions:
-        """The paper's model has no causes and no late entry."""
-        return OutcomeOptions()
 
     @cached_property
     def separation(self) -> Separation:
@@ -126,6 +127,7 @@ def encode(specification: JointSpecification, choices: Choices) -> JointEncoding
         choices=choices,
         outcome=follow_up.endings,
         table=subjects,
+        outcome_columns=specification.outcome_columns,
         time_name=formulas.survival.time_name,
         designs={"longitudinal": marker.fixed, "survival": covariates},
         counts=_counts(cohort),

@@ -19,6 +19,8 @@ from frequentist.joint.sobol_rules import sobol_rule
 JOINT_PREDICTION_DRAWS = 500
 # A prediction holds this many blocks' worth of numbers.
 BLOCKS_AT_ONCE = 4
+# One subject's quadrature, over their effects and over time, works through about this many numbers.
+QUADRATURE_COST = 5000
 
 
 @dataclass(frozen=True)
@@ -66,6 +68,15 @@ class Forecaster(ABC):
 
     encoding: EitherEncoding
     draws: Draws
+
+    @property
+    def integration_cost(self) -> float:
+        """About how many numbers a subject's risk works through at each draw."""
+        return QUADRATURE_COST
+
+    def jointly(self) -> "Forecaster":
+        """Return one whose risks keep all the draws, and so give the error of a function of several of them."""
+        return self
 
     @abstractmethod
     def cost(self, new: NewSubjects) -> float:

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Self
 
@@ -25,6 +26,7 @@ from bayesclust.joint.paper_results import JointFit, JointPosterior
 from bayesclust.joint.specification import ALL_UNLESS_TRAJECTORIES, Unasked, specify
 from bayesclust.model import Model
 from bayesclust.results.checks import Check
+from frequentist.arrays import Array
 from frequentist.joint.general.jumps import Ties
 from frequentist.joint.general.rules import MOST_EFFECTS_FOR_PRODUCTS, POINT_LADDER
 
@@ -140,6 +142,14 @@ class JointModel(Model[JointEncoding | GeneralEncoding, JointFit | GeneralFit, J
         general._become_general()
         general._encoding = general._encode(Choices({}))
         return general
+
+    def _keep_rows(self, rows: Array) -> None:
+        whole = self._specification
+        tables = whole.tables.of_rows(rows, whole.formulas[0].id)
+        self._specification = replace(
+            whole, tables=tables, source=whole.source.of_tables(*tables.visits, tables.follow_up)
+        )
+        vars(self).pop("_in_general_form", None)
 
     def _that_chose(self, choices: Choices) -> Self:
         return self._in_general_form if choices.has(general_encoding.MARKERS) else self

@@ -240,20 +240,25 @@ def _with_ids(
     return every_visits, replace(new_data, name="new_data")
 
 
+def hazard_columns(encoding: EitherEncoding) -> list[str]:
+    """Return the columns of a subject that their hazard rests on, through its covariates or its associations."""
+    own = encoding.markers[0].formulas.hazard_columns
+    if isinstance(encoding, GeneralEncoding):
+        return own + encoding.association.columns
+    return own + encoding.association.subject_columns
+
+
 def _read_rows(encoding: EitherEncoding, new_data: FrameWithIds, every_visits: Sequence[FrameWithIds]) -> Table:
     """Return the columns that the hazard needs, taking any that the new data lack from the visits."""
     formulas = encoding.markers[0].formulas
-    needed = [formulas.id, *formulas.hazard_columns]
+    needed = [formulas.id, *hazard_columns(encoding)]
     if isinstance(encoding, GeneralEncoding):
-        needed += encoding.association.columns
         for number, (marker, visits) in enumerate(zip(encoding.markers, every_visits)):
             is_followed = columns_in_rows(encoding, number) == marker.formulas.trajectory_columns
             if is_followed and set(marker.formulas.trajectory_columns) <= set(visits.frame.columns):
                 new_data = with_trajectory_columns(
                     new_data, visits.select(np.isin(visits.ids, new_data.ids)), marker.formulas
                 )
-    else:
-        needed += encoding.association.subject_columns
     joined = new_data.with_columns(needed, every_visits).gather(needed, every_visits[0]).frame
     return read_table(joined, joined.columns, table="new_data", drop=False)
 
@@ -267,7 +272,9 @@ def _read_paths(encoding: EitherEncoding, new_data: FrameWithIds) -> _Paths:
     if len(response) == 2 or not set(start_columns) <= set(new_data.frame.columns):
         every_row = np.arange(n_rows)
         endless = Outcome.right_censored(np.full(n_rows, np.inf), no_event)
-        return _Paths(every_row, every_row, endless, _read_entry(encoding.outcome_options.entry, new_data.frame))
+        return _Paths(
+            every_row, every_row, endless, _read_entry(encoding.outcome_columns.options.entry, new_data.frame)
+        )
 
     table = read_table(new_data.frame, start_columns, table="new_data", drop=False)
     given_starts = merge_ties(as_times(start_columns[0], column_of(response[0], table, encoding.hazard.design.table)))

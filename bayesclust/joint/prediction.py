@@ -36,6 +36,14 @@ class Predictor(Forecaster):
 
     encoding: JointEncoding
     time_nodes: TimeNodes
+    keeps_all_draws: bool = False
+
+    @property
+    def integration_cost(self) -> float:
+        return 0.0 if self._uses_delta_method else super().integration_cost
+
+    def jointly(self) -> "Predictor":
+        return replace(self, keeps_all_draws=True)
 
     @cached_property
     def _jumps(self) -> Array:
@@ -113,7 +121,8 @@ class Predictor(Forecaster):
         cohort = self._cohort_of(new)
         times = new.landmark_and_times()
         n_times = times.shape[1] - 1
-        risks = np.empty((2 if self._uses_delta_method else len(self.draws), len(new), n_times))
+        n_draws = 2 if self._uses_delta_method and not self.keeps_all_draws else len(self.draws)
+        risks = np.empty((n_draws, len(new), n_times))
         sizes, rule_of_subject = np.unique(self._grid_sizes(cohort, times[:, 0]), axis=0, return_inverse=True)
         for own_sizes, members in zip(sizes.tolist(), rows_by_group(rule_of_subject.ravel())):
             rule = prediction_rule(tuple(own_sizes), self._has_mixture)
@@ -132,9 +141,13 @@ class Predictor(Forecaster):
         return grid_sizes(steepness(cohort, clock, parameters, jumps), for_posterior=is_posterior)
 
     def _risk_on(self, rule: Rule, cohort: Cohort, times: Array) -> Array:
-        if self._uses_delta_method:
-            return _as_draws(self._delta_method(cohort, times, rule).risk())
-        return np.array([found.risk() for found in self.forecasts(cohort, times, rule)])
+        if not self._uses_delta_method:
+            return np.array([found.risk() for found in self.forecasts(cohort, times, rule)])
+        predicted = self._delta_method(cohort, times, rule).risk()
+        if not self.keeps_all_draws:
+            return _as_draws(predicted)
+        steps = DELTA_STEP * np.moveaxis(predicted.changes, 2, 0)
+        return np.concatenate([predicted.estimate[None], predicted.estimate + steps])
 
     def marker_means(self, new: NewSubjects, futures: Sequence[FutureVisits]) -> Array:
         (future,) = futures

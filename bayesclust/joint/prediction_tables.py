@@ -67,11 +67,8 @@ class PredictionTables:
         forecaster = self._forecaster()
 
         def summarise(block: NewSubjects) -> Array:
-            risk = forecaster.risk(block)
-            values = risk[:, :, list(causes)] if kind == "risk" else np.maximum(1 - risk.sum(axis=2, keepdims=True), 0)
-            if self.unbounded is not None:
-                values[1:] = np.where(_unbounded_windows(self.unbounded, block)[:, None], np.nan, values[1:])
-            return self._summary(values, "probability")
+            values = event_draws(forecaster, block, kind, self.unbounded)
+            return self._summary(values[:, :, list(causes)] if kind == "risk" else values, "probability")
 
         names = [forecaster.encoding.cause_keys[cause] for cause in causes] if kind == "risk" else [None]
         (table,) = _tabulate(new, forecaster.cost(new), "cause", names, lambda block: summarise(block)[None])
@@ -139,6 +136,15 @@ class PredictionTables:
                 band[0] = outcomes[0] * (trials if kind == "measurement" else 1.0)
                 band[1:, np.isnan(outcomes[1])] = np.nan
         return bands
+
+
+def event_draws(forecaster: Forecaster, new: NewSubjects, kind: str, unbounded: Unbounded | None) -> Array:
+    """Return each cause's "risk", or the one "survival", as (draws, subjects, causes, times)."""
+    risk = forecaster.risk(new)
+    values = risk if kind == "risk" else np.maximum(1 - risk.sum(axis=2, keepdims=True), 0)
+    if unbounded is not None:
+        values[1:] = np.where(_unbounded_windows(unbounded, new)[:, None], np.nan, values[1:])
+    return values
 
 
 def _tiles(n_subjects: int, n_times: int, cost: float) -> Iterator[tuple[Array, Span]]:

@@ -12,15 +12,15 @@ from bayesclust._options import number, numbers, one_of, suggests_keywords
 from bayesclust._problems import DataError
 from bayesclust._types import Frame, Label, Numbers
 from bayesclust.data.frames import as_frame
+from bayesclust.data.outcome import read_outcome
 from bayesclust.data.queries import Query, warn_before_landmark
 from bayesclust.joint import fitted
-from bayesclust.joint.accuracy import accuracy_table
 from bayesclust.joint.baseline import Baseline
 from bayesclust.joint.either import EitherEncoding
-from bayesclust.joint.forecaster import Forecaster
+from bayesclust.joint.forecaster import JOINT_PREDICTION_DRAWS, Forecaster
 from bayesclust.joint.future_visits import FutureVisits
-from bayesclust.joint.new_subjects import NewSubjects, Request, read_new_subjects
-from bayesclust.joint.prediction_tables import PredictionTables, Unbounded
+from bayesclust.joint.new_subjects import NewSubjects, Request, hazard_columns, read_new_subjects
+from bayesclust.joint.prediction_tables import PredictionTables, Unbounded, event_draws
 from bayesclust.joint.unobserved import (
     blank_eventless_windows,
     warn_before_follow_up,
@@ -28,13 +28,17 @@ from bayesclust.joint.unobserved import (
     warn_past_strata,
 )
 from bayesclust.results import hypotheses
-from bayesclust.results.model_result import ModelResult
-from bayesclust.results.quantity import Draws, Quantity, crossed, stack, visible
+from bayesclust.results.levels import Counted
+from bayesclust.results.quantity import Draws, Quantity, crossed, key_frame, stack, visible
+from bayesclust.results.ratios import RatioRule
+from bayesclust.results.risk_curves import RiskCurves, RiskRequest, VisitFrames
+from bayesclust.results.risk_result import RiskResult
 from frequentist.arrays import Array
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+    from bayesclust.plots.canvas import GivenAxes
     from bayesclust.plots.forecast import MarkerPanel
 
 
@@ -50,7 +54,7 @@ _EVENT_KINDS = ["risk", "survival"]
 _MARKER_KINDS = ["outcome", "trajectory", "measurement"]
 
 
-class JointResult(ModelResult[E]):
+class JointResult(RiskResult[E]):
     """A fit or a posterior of `JointModel`: its coefficients, baseline hazard, random effects and predictions.
 
     Examples
@@ -80,9 +84,12 @@ class JointResult(ModelResult[E]):
     def _forecaster(self, draws: Draws) -> Forecaster:
         """Return what predicts from some of this result's `draws`."""
 
+    @property
+    def _unbounded(self) -> Unbounded | None:
+        return self._infinite_coefficients() if self._is_separated else None
+
     def _tables(self, level: float) -> PredictionTables:
-        unbounded = self._infinite_coefficients() if self._is_separated else None
-        return PredictionTables(self._draws, self._forecaster, unbounded, level)
+        return PredictionTables(self._draws, self._forecaster, self._unbounded, level)
 
     def _replicate_risk(self, draws: Draws, rows: Array, grid: Array, rng: np.random.Generator) -> Array:
         """Return (draws, rows, times) of the risk of any event, for a posterior's predictive check."""
@@ -98,9 +105,8 @@ class JointResult(ModelResult[E]):
         return self._state.kind != "posterior" or self._state.options["random_effects"] is not None
 
     @property
-    def _point_draws(self) -> Draws:
-        """The draws for an answer that has no interval of the parameters' own: a fit's estimate, or some of many."""
-        return self._draws.point()
+    def _prediction_draws(self) -> Draws:
+        return self._draws.thinned(JOINT_PREDICTION_DRAWS)
 
     @property
     def _is_separated(self) -> bool:
@@ -108,6 +114,24 @@ class JointResult(ModelResult[E]):
 
     def _effect_axis(self) -> str:
         return "estimate"
+
+    def _ratio_rules(self) -> list[RatioRule]:
+        encoding = self._encoding
+        of_markers = [
+            RatioRule({"part": "longitudinal", "marker": key}, marker.coding.family.ratio)
+            for key, marker in zip(encoding.marker_keys, encoding.markers)
+        ]
+        hazard = "cause-specific hazard" if encoding.outcome.n_causes > 1 else "hazard"
+        return [*of_markers, RatioRule({}, f"{hazard} ratio")]
+
+    def _counted(self, design: str) -> Counted | None:
+        if design != "survival":
+            return None
+        columns = self._encoding.outcome_columns
+        rows = columns.fitted
+        outcome = read_outcome(columns.formula, rows, options=columns.options)
+        subject, _ = rows.ids(self._encoding.markers[0].formulas.id)
+        return Counted(subject, outcome.cause, self._encoding.cause_keys, pd.DataFrame(index=range(len(rows))))
 
     @suggests_keywords
     def baseline(self, times: Numbers | None = None, *, level: float = 0.95) -> pd.DataFrame:
@@ -182,20 +206,22 @@ class JointResult(ModelResult[E]):
 
     def _average_cumulative_hazard(self) -> Quantity:
         """Return the baselines in standardised units at a few times, for a posterior's verdict to cover."""
-        times = self._default_times()[::3]
+        times = self._encoding.default_times()[::3]
         named = self._baseline_keys(times)
         keys = named[["time"]].assign(term="average_cumulative_hazard")
         for column in named.columns.drop("time"):
             keys["term"] += "_" + named[column].astype(str)
         return self._draws.quantity(keys, self._baseline.cumulative(self._draws, times))
 
-    def plot_baseline(self, *, level: float = 0.95) -> "Figure":
+    def plot_baseline(self, *, level: float = 0.95, ax: "GivenAxes" = None) -> "Figure":
         """Plot the cumulative baseline hazard of each stratum, in a panel for each cause.
 
         Parameters
         ----------
         level
             The bands' pointwise coverage.
+        ax
+            Matplotlib axes to draw on, one for each panel. A single one is divided among the panels.
 
         Returns
         -------
@@ -209,10 +235,17 @@ class JointResult(ModelResult[E]):
         ...                       visit_time="time", family="normal")
         >>> figure = model.fit().plot_baseline()
         """
-        from bayesclust.plots.curves import plot_baselines
+        from bayesclust.plots.curves import CurvePanel, plot_curves
 
-        steps = self._state.kind != "posterior"
-        return plot_baselines(self.baseline(level=level), self._label, self._encoding.time_name, steps)
+        table = self.baseline(level=level)
+        panels = []
+        for cause, own in table.groupby("cause", sort=False) if "cause" in table else [("", table)]:
+            curves = {"": own}
+            if "stratum" in own:
+                curves = {f"stratum {label}": rows for label, rows in own.groupby("stratum", sort=False)}
+            panels.append(CurvePanel(str(cause), curves))
+        name = "cumulative baseline hazard"
+        return plot_curves(panels, self._encoding.time_name, name, self._curve_form, level, is_risk=False, ax=ax)
 
     def random_effects(self, level: float = 0.95) -> pd.DataFrame:
         """Return each subject's predicted random effects, given their visits and survival.
@@ -241,13 +274,15 @@ class JointResult(ModelResult[E]):
             raise DataError("This posterior has no random effect.")
         return fitted.random_effects(self._forecaster(self._point_draws), level)
 
-    def plot_random_effects(self, *, level: float = 0.95) -> "Figure":
+    def plot_random_effects(self, *, level: float = 0.95, ax: "GivenAxes" = None) -> "Figure":
         """Plot `random_effects` in order of size, with their intervals: a caterpillar plot for each term.
 
         Parameters
         ----------
         level
             The intervals' coverage.
+        ax
+            Matplotlib axes to draw on, one for each panel. A single one is divided among the panels.
 
         Returns
         -------
@@ -263,7 +298,7 @@ class JointResult(ModelResult[E]):
         """
         from bayesclust.plots.effects import plot_caterpillar
 
-        return plot_caterpillar(self.random_effects(level), self._label, "subject")
+        return plot_caterpillar(self.random_effects(level), self._label, "subject", ax=ax)
 
     def residuals(self, kind: str = "pearson") -> pd.Series:
         """Return residuals, given each subject's predicted effects.
@@ -426,7 +461,9 @@ class JointResult(ModelResult[E]):
         one_of("kind", kind, _EVENT_KINDS + _MARKER_KINDS)
         markers = self._chosen_markers(marker, kind)
         causes = self._chosen_causes(cause, kind)
-        request = Request(self._default_times(), times, landmark, horizon, markers, with_trials=kind == "measurement")
+        request = Request(
+            self._encoding.default_times(), times, landmark, horizon, markers, with_trials=kind == "measurement"
+        )
         new = read_new_subjects(self._encoding, as_frame(new_data, "new_data"), visits, request)
         if kind in _MARKER_KINDS:
             return self._tables(level).of_markers(new, [kind])[0]
@@ -435,6 +472,36 @@ class JointResult(ModelResult[E]):
         table, is_eventless = self._tables(level).of_events(new, kind, causes)
         warn_of_eventless_windows(table[is_eventless], "the landmark")
         return table
+
+    def _risk_covariates(self) -> list[str]:
+        return hazard_columns(self._encoding)
+
+    def _require_visits(self, visits: VisitFrames) -> None:
+        if self._encoding.markers[0].formulas.visit_time is None:
+            raise DataError("Scoring must leave out visits after the landmark, and so needs a model with visit_time=.")
+        if visits is None:
+            raise DataError("A joint model predicts from its markers, so give these subjects' visits=.")
+
+    def _risk_curves(self, frame: pd.DataFrame, request: RiskRequest) -> RiskCurves:
+        encoding = self._encoding
+        new = read_new_subjects(encoding, frame, request.visits, Request(request.times, landmark=request.landmark))
+        warn_before_follow_up(encoding, np.array([request.landmark]))
+        names = encoding.cause_keys if request.kind == "risk" else [None]
+        subject, cause = np.divmod(np.arange(len(new) * len(names)), len(names))
+
+        def compute(draws: Draws, cases: Array, times: Array) -> Array:
+            subjects, place = np.unique(subject[cases], return_inverse=True)
+            query = Query.of_all(len(subjects), times, np.full(len(subjects), request.landmark))
+            forecaster = self._forecaster(draws).jointly()
+            values = event_draws(forecaster, replace(new.take(subjects), query=query), request.kind, self._unbounded)
+            return values[:, place, cause[cases]]
+
+        def cost(draws: Draws, n_times: int) -> float:
+            return len(draws) * (n_times + 1)
+
+        keys = key_frame({"cause": [names[number] for number in cause]}).reindex(range(len(cause)))
+        integration_cost = self._forecaster(self._prediction_draws).integration_cost
+        return RiskCurves(new.last_rows[subject], keys, compute, cost, integration_cost)
 
     def _chosen_markers(self, marker: str | None, kind: str) -> Sequence[int]:
         names = [own.name for own in self._encoding.markers]
@@ -466,6 +533,7 @@ class JointResult(ModelResult[E]):
         landmark: Numbers | None = None,
         until: float | None = None,
         level: float = 0.95,
+        ax: "GivenAxes" = None,
     ) -> "Figure":
         """Plot one subject's markers, above their survival or each cause's incidence past the landmark.
 
@@ -477,6 +545,8 @@ class JointResult(ModelResult[E]):
             As in `predict`, for one subject.
         until
             The last time shown; by default the last event time.
+        ax
+            Matplotlib axes to draw on, one for each panel. A single one is divided among the panels.
 
         Returns
         -------
@@ -514,7 +584,7 @@ class JointResult(ModelResult[E]):
         every_cause = range(len(encoding.cause_keys))
         events, _ = self._tables(level).of_events(along(start, SURVIVAL_CURVE_POINTS), kind, every_cause)
         markers = self._marker_panels(along(0.0, MARKER_CURVE_POINTS), level)
-        return plot_forecast(markers, events, self._label, encoding.time_name, level)
+        return plot_forecast(markers, events, self._label, encoding.time_name, level, ax=ax)
 
     def _marker_panels(self, new: NewSubjects, level: float) -> list["MarkerPanel"]:
         """Return what is drawn of one subject's each marker. Binomial counts are drawn as shares of their trials."""
@@ -538,55 +608,6 @@ class JointResult(ModelResult[E]):
             )
             panels.append(panel)
         return panels
-
-    @suggests_keywords
-    def accuracy(
-        self,
-        new_data: Frame,
-        *,
-        visits: Frame | Sequence[Frame],
-        landmark: Numbers,
-        horizon: Numbers,
-        level: float = 0.95,
-        seed: int = 0,
-    ) -> pd.DataFrame:
-        """Return the time-dependent AUC and Brier score of the predicted risks, weighted for censoring.
-
-        Use subjects that the model was not fitted to. Censoring is taken to be independent of their risk. With
-        ``causes=`` each cause's incidence is scored, and a subject with another cause in the window is a control.
-
-        Parameters
-        ----------
-        new_data, visits
-            Held-out subjects with their outcomes, and their visits.
-        landmark
-            One or more times. Each scores the subjects who have entered and are still at risk then, on their visits up
-            to then.
-        horizon
-            One or more lengths of the window after each landmark.
-        level, seed
-            Coverage, and the seed, of percentile intervals from 200 resamples of these subjects.
-
-        Returns
-        -------
-        pandas.DataFrame
-            A row for each ``landmark``, window's end ``time``, ``cause``, and ``term``, which is "auc" or "brier".
-            ``at_risk`` and ``events`` count subjects. ``n_failed`` counts the resamples that gave no value, for want
-            of a case or of a control.
-
-        Examples
-        --------
-        >>> import bayesclust as bc
-        >>> visits, patients = bc.datasets.pbcseq(), bc.datasets.pbc()
-        >>> fit = bc.JointModel("log_bili ~ time + (1 | id)", visits.query("id % 2 == 0"), "Surv(time, status) ~ age",
-        ...                     patients.query("id % 2 == 0"), visit_time="time", family="normal").fit()
-        >>> scores = fit.accuracy(patients.query("id % 2 == 1"), visits=visits, landmark=2, horizon=3)
-        >>> scores.set_index("term")["estimate"].round(2).to_dict()
-        {'auc': 0.91, 'brier': 0.1}
-        """
-        forecaster = self._forecaster(self._point_draws)
-        frame = as_frame(new_data, "new_data")
-        return accuracy_table(forecaster, frame, visits, landmarks=landmark, horizons=horizon, level=level, seed=seed)
 
 
 def _tested_together(

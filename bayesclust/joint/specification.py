@@ -14,6 +14,7 @@ from bayesclust._types import Frame, Label
 from bayesclust.data.choices import Choices
 from bayesclust.data.design import Design
 from bayesclust.data.encoding import Source
+from bayesclust.data.followed import OutcomeColumns
 from bayesclust.data.formula import parse
 from bayesclust.data.frames import as_frame
 from bayesclust.data.limits import LIMITS
@@ -61,6 +62,14 @@ class JointSpecification:
         """The rows of follow-up, checked and sorted."""
         tables = self.tables
         return read_follow_up(self.formulas[0], tables.follow_up, np.array(tables.labels, object), self.outcome_options)
+
+    @property
+    def outcome_columns(self) -> OutcomeColumns:
+        """Where a subject's outcome is."""
+        first = self.formulas[0]
+        return OutcomeColumns(
+            formula=first.survival, options=self.outcome_options, fitted=self.tables.follow_up, subject=first.id
+        )
 
     @cached_property
     def beyond_the_paper(self) -> list[str]:

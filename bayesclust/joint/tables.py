@@ -153,6 +153,17 @@ class JointTables:
     follow_up: Table
     labels: list[Label]
 
+    def of_rows(self, rows: Array, id_column: str) -> "JointTables":
+        """Return the tables of the subjects whose follow-up these `rows` are, numbered afresh."""
+        kept_ids = np.unique(self.follow_up.columns[id_column][rows])
+
+        def of_kept(table: Table) -> Table:
+            own = table.take(np.flatnonzero(np.isin(table.columns[id_column], kept_ids)))
+            return own.with_columns({id_column: np.searchsorted(kept_ids, own.columns[id_column]).astype(float)})
+
+        labels = [self.labels[number] for number in kept_ids.astype(int)]
+        return JointTables([of_kept(table) for table in self.visits], of_kept(self.follow_up), labels)
+
     def warnings(self, formulas: Sequence[Formulas]) -> tuple[FitWarning, ...]:
         """Return one warning for all that was dropped, and one for each column with levels that look alike."""
         dropped = self.follow_up.dropped_warnings("rows of subjects")

@@ -13,11 +13,13 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from bayesclust._options import name_list
 from bayesclust._problems import DataError, DataWarning, FitWarning, listing
 from bayesclust._types import Label
 from bayesclust.data.choices import Choices
 from bayesclust.data.design import Design
 from bayesclust.data.encoding import Encoding, hash_by_group
+from bayesclust.data.followed import OutcomeColumns
 from bayesclust.data.frames import Table
 from bayesclust.data.outcome import read_outcome, require_features
 from bayesclust.data.strata import Strata
@@ -323,6 +325,14 @@ def encode(specification: Specification, choices: Choices) -> MixtureEncoding:
         choices=choices,
         outcome=outcome,
         table=table,
+        outcome_columns=OutcomeColumns(
+            formula=specification.formula,
+            options=specification.outcome_options,
+            fitted=specification.table,
+            subject=specification.subject_column,
+            cluster=name_list(specification.cluster_column),
+            stated=specification.membership_columns,
+        ),
         time_name=specification.formula.time_name,
         designs={"common": common, "varying": varying},
         counts=_counts(outcome if histories is None else histories.follow_up, cluster),

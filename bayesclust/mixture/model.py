@@ -1,6 +1,7 @@
 """MixtureTransformation."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 from bayesclust._options import one_of, suggests_keywords
@@ -16,6 +17,7 @@ from bayesclust.mixture.posterior import MixturePosterior
 from bayesclust.mixture.specification import Name, specify
 from bayesclust.model import Model
 from bayesclust.results.checks import Check
+from frequentist.arrays import Array
 
 if TYPE_CHECKING:
     from bayesclust.bayes.counterpart import Counterpart
@@ -108,6 +110,10 @@ class MixtureTransformation(Model[MixtureEncoding, MixtureFit, MixturePosterior]
 
     def _encode(self, choices: Choices) -> MixtureEncoding:
         return encode(self._specification, choices)
+
+    def _keep_rows(self, rows: Array) -> None:
+        whole = self._specification
+        self._specification = replace(whole, source=whole.source.of_tables(whole.table.take(rows)))
 
     def _counterpart(self, assumptions: Assumptions) -> "Counterpart":
         checks.require_uninformative_gaps(self._encoding, has_effects=assumptions.random_effects is not None)

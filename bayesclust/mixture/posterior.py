@@ -70,7 +70,7 @@ class MixturePosterior(MixtureResult, Posterior[MixtureEncoding]):
         return found
 
     def _also_monitored(self) -> list[Quantity]:
-        times = self._default_times()
+        times = self._encoding.default_times()
         keys = crossed(self._encoding.baseline_keys(), "time", times).assign(term="average_predictor")
         if "stratum" in keys:
             keys["term"] += "_" + keys.pop("stratum").astype(str)

@@ -1,6 +1,6 @@
 """Tables of risks, subgroups and quantiles for new rows."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -10,8 +10,8 @@ from scipy.special import ndtri
 
 from bayesclust._options import one_of
 from bayesclust._problems import BiasWarning, ConvergenceWarning, DataError, ExtrapolationWarning, listing, warn
-from bayesclust._types import Frame, Label
-from bayesclust.data.frames import as_frame, read_table
+from bayesclust._types import Label
+from bayesclust.data.frames import read_table
 from bayesclust.data.outcome import TIE_TOLERANCE, read_outcome
 from bayesclust.data.outcome_options import open_ends
 from bayesclust.data.queries import Query, warn_before_landmark, warn_past_follow_up
@@ -22,7 +22,8 @@ from bayesclust.mixture.incidence import Incidence
 from bayesclust.mixture.membership import read_membership
 from bayesclust.mixture.step_baseline import StepBaseline
 from bayesclust.results.prediction import conditional_risk, table_by_row
-from bayesclust.results.quantity import crossed, key_frame, visible
+from bayesclust.results.quantity import Draws, crossed, key_frame
+from bayesclust.results.risk_curves import RiskCurves, RiskRequest, with_landmark
 from frequentist.arrays import Array, Span, log_sum_exp
 from frequentist.mixture.sample import Sample
 from frequentist.survival.histories import events_recur, subjects_of
@@ -93,12 +94,13 @@ def read_cases(encoding: MixtureEncoding, frame: pd.DataFrame, subgroup: Label |
 
     covariates = encoding.covariates_at(read_table(frame, encoding.covariates, table="new_data", drop=False))
     chosen = subgroups if subgroup is None else [one_of("subgroup", subgroup, subgroups)]
-    return _in_subgroups(encoding, covariates, frame.index, chosen)
+    return in_subgroups(encoding, covariates, frame.index, chosen)
 
 
-def _in_subgroups(
+def in_subgroups(
     encoding: MixtureEncoding, covariates: Covariates, index: pd.Index, chosen: list[Label | None]
 ) -> Cases:
+    """Return each row once in each of the `chosen` subgroups."""
     subgroups = encoding.specification.subgroups
     source_row = np.repeat(np.arange(len(index)), len(chosen))
     subgroup_index = np.tile([subgroups.index(name) for name in chosen], len(index))
@@ -182,7 +184,12 @@ def risk_table(
     if steps is not None and warn_of_gaps and outcome.has_intervals:
         for moved in _at_next_visits(steps, query, cases.covariates.stratum[case]):
             table = _spanning(table, tabulate(moved))
-    if steps is not None and events_recur(outcome):
+    _warn_if_events_recur(curves)
+    return table
+
+
+def _warn_if_events_recur(curves: SubgroupCurves) -> None:
+    if curves.steps is not None and events_recur(curves.sample.outcome):
         warn(
             BiasWarning(
                 "Events recur, so the fit describes their mean rate. Its risks take a subject's events to be"
@@ -190,7 +197,54 @@ def risk_table(
                 " the frailty, or fit each subject's first event alone."
             )
         )
-    return table
+
+
+def with_named_subgroups(encoding: MixtureEncoding, frame: pd.DataFrame) -> pd.DataFrame:
+    """Return rows that name their ``subgroup`` with a membership of 0 and 1 in its place."""
+    specification = encoding.specification
+    columns = specification.membership_columns
+    is_stated_otherwise = any(name in frame.columns for name in columns) or "subgroup" in encoding.covariates
+    if "subgroup" not in frame.columns or not columns or is_stated_otherwise:
+        return frame
+    subgroups = specification.subgroups
+    number = np.array([subgroups.index(one_of("subgroup", name, subgroups)) for name in frame["subgroup"]])
+    return frame.drop(columns="subgroup").assign(**{name: 1.0 * (number == own) for own, name in enumerate(columns)})
+
+
+def risk_curves(
+    encoding: MixtureEncoding,
+    curves_of: Callable[[Draws], SubgroupCurves],
+    point_draws: Draws,
+    frame: pd.DataFrame,
+    request: RiskRequest,
+) -> RiskCurves:
+    """Return what `risk_table` tabulates, in the form that contrasts and checks take."""
+    cases = read_cases(encoding, frame, None)
+    if request.kind == "risk":
+        cases = cases.for_causes(encoding, None)
+    at_point = curves_of(point_draws)
+    strata = np.unique(cases.covariates.stratum)
+    warn_past_strata(at_point.sample, at_point.strata, np.tile(request.times, (len(strata), 1)), strata)
+    _warn_if_events_recur(at_point)
+    start = request.landmark
+    if at_point.steps is not None:
+        at_point.steps.warn_inside_intervals(with_landmark(start, request.times, len(strata)), strata)
+        start = start or BEFORE_THE_ORIGIN
+
+    def compute(draws: Draws, chosen: Array, times: Array) -> Array:
+        curves = curves_of(draws)
+        given = (cases.covariates.take(chosen), cases.membership[chosen], with_landmark(start, times, len(chosen)))
+        if cases.cause is None:
+            return conditional_risk(curves.mixed_survival(*given), request.kind)
+        # The further draw that a plain fit gets is right only for each row and time alone.
+        return Incidence(curves).since_landmark(*given, cases.cause[chosen])[: len(draws)]
+
+    def cost(draws: Draws, n_times: int) -> float:
+        if cases.cause is None:
+            return len(draws) * cases.membership.shape[1] * at_point.sample.n_causes * (n_times + 1)
+        return Incidence(curves_of(draws)).cost(n_times) * n_times
+
+    return RiskCurves(cases.source_row, cases.keys, compute, cost)
 
 
 def _at_next_visits(steps: StepBaseline, query: Query, stratum: Array) -> list[Query]:
@@ -328,36 +382,3 @@ def quantile_table(risk: pd.DataFrame, grid: Array, probabilities: Array, level:
         lower=lower,
         upper=upper,
     )
-
-
-def labelled_risks(
-    encoding: MixtureEncoding, curves: SubgroupCurves, new_data: Frame | None, grid: Array, level: float
-) -> list[tuple[str, pd.DataFrame]]:
-    """Return a label and a table of the risk over `grid` for each new row, subgroup and cause, to be plotted."""
-    if new_data is None:
-        # The design is centred, so average covariates are a one and then zeros.
-        n_strata = len(encoding.strata)
-        design = np.tile(np.eye(1, len(encoding.centre)), (n_strata, 1))
-        covariates = Covariates(design, np.zeros(n_strata), np.arange(n_strata))
-        titles = ["" if label is None else f"stratum {label}" for label in encoding.strata.labels]
-    else:
-        table = read_table(as_frame(new_data, "new_data"), encoding.covariates, table="new_data", drop=False)
-        covariates = encoding.covariates_at(table)
-        titles = table.row_titles()
-    cases = _in_subgroups(encoding, covariates, pd.Index(titles), encoding.specification.subgroups)
-    cases = cases.for_causes(encoding, None)
-
-    ends = last_times(curves.sample)
-    found = []
-    for number, title in enumerate(cases.index):
-        own = slice(number, number + 1)
-        given = (cases.covariates.take(own), cases.membership[own])
-        if cases.cause is None:
-            risk = 1 - curves.mixed_survival(*given, grid[None])
-        else:
-            risk = Incidence(curves).by(*given, grid[None], cases.cause[own])
-        label = ", ".join(str(part) for part in (*visible(cases.keys).iloc[number], title) if part != "")
-        risks = curves.draws.quantity(pd.DataFrame({"time": grid}), risk, "probability").table(level)
-        found.append((label, risks[grid <= ends[cases.covariates.stratum[number]]]))
-    warn_if_separated(curves, pd.concat([risks for _, risks in found]))
-    return found

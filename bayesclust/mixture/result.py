@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -11,21 +12,28 @@ from bayesclust._options import number, numbers, one_of, proportion, suggests_ke
 from bayesclust._problems import DataError
 from bayesclust._types import Frame, Label, Numbers
 from bayesclust.data.frames import as_frame
-from bayesclust.data.queries import Query, read_query, spread_of_events
-from bayesclust.mixture import contrasts, prediction, time_shift
+from bayesclust.data.queries import Query, read_query
+from bayesclust.mixture import contrasts, prediction, ratios, risk_plot, time_shift
 from bayesclust.mixture.curves import FamilyEffect, SubgroupCurves
 from bayesclust.mixture.encoding import MixtureEncoding
 from bayesclust.mixture.separation import is_boundless
 from bayesclust.mixture.step_baseline import StepBaseline
 from bayesclust.results import hypotheses
-from bayesclust.results.model_result import ModelResult
-from bayesclust.results.prediction import PREDICTION_DRAWS
+from bayesclust.results.areas import Grids
+from bayesclust.results.files import About
+from bayesclust.results.levels import Counted
 from bayesclust.results.quantity import Draws, Quantity, crossed, stack, visible
+from bayesclust.results.ratios import RatioRule
+from bayesclust.results.risk_curves import RiskCurves, RiskRequest
+from bayesclust.results.risk_result import RiskResult
 from bayesclust.results.state import baseline_knots
 from frequentist.arrays import Array
+from frequentist.survival.histories import subjects_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+    from bayesclust.plots.canvas import GivenAxes
 
 
 # A curve is shown at no more than this many event times, and a quantile is sought among no more than this many.
@@ -33,7 +41,7 @@ CURVE_TIMES = 256
 QUANTILE_TIMES = 2000
 
 
-class MixtureResult(ModelResult[MixtureEncoding]):
+class MixtureResult(RiskResult[MixtureEncoding]):
     """A fit or a posterior of `MixtureTransformation`: its coefficients, H, tests and predictions.
 
     Examples
@@ -68,6 +76,19 @@ class MixtureResult(ModelResult[MixtureEncoding]):
     def _effect_axis(self) -> str:
         return "coefficient (positive means earlier onset)"
 
+    def _ratio_rules(self) -> list[RatioRule]:
+        return ratios.ratio_rules(self._encoding)
+
+    def _about(self) -> About:
+        about = super()._about()
+        varying = about.designs["varying"] | {"reference subgroup": self._encoding.specification.subgroups[0]}
+        return replace(about, designs=about.designs | {"varying": varying})
+
+    def _counted(self, design: str) -> Counted:
+        outcome = self._encoding.outcome
+        no_cells = pd.DataFrame(index=range(len(outcome)))
+        return Counted(subjects_of(outcome), outcome.cause, self._encoding.cause_keys, no_cells)
+
     def _coefficients(self, times: Numbers | None = None) -> Quantity:
         values = self._draws["coefficients"] @ self._encoding.transform.T
         coefficients = self._draws.quantity(contrasts.coefficient_keys(self._encoding), values)
@@ -90,13 +111,9 @@ class MixtureResult(ModelResult[MixtureEncoding]):
         n_baselines = self._encoding.sample.n_baselines
         return self._levels(self._draws, np.tile(times, (n_baselines, 1)), np.arange(n_baselines))
 
-    def _default_times(self) -> Array:
-        outcome = self._encoding.outcome
-        return spread_of_events(outcome.end[outcome.event])
-
     def _joint_curves(self) -> SubgroupCurves:
         """Return curves whose draws hold for any number of times together."""
-        return self._curves_of(self._draws.thinned(PREDICTION_DRAWS))
+        return self._curves_of(self._prediction_draws)
 
     def _curves_of(self, draws: Draws) -> SubgroupCurves:
         effect = self._family_effect(draws)
@@ -107,12 +124,29 @@ class MixtureResult(ModelResult[MixtureEncoding]):
             self._levels,
             effect,
             self._steps,
-            self._is_separated,
+            self._is_separated and len(draws) > 1,
         )
 
     def _subgroup_curves(self) -> SubgroupCurves:
         """Return curves whose draws hold at least for each time together with its row's first."""
         return self._joint_curves()
+
+    def _risk_covariates(self) -> list[str]:
+        return self._encoding.covariates + self._encoding.specification.membership_columns
+
+    def _as_setting(self, frame: pd.DataFrame) -> pd.DataFrame:
+        return prediction.with_named_subgroups(self._encoding, frame)
+
+    def _risk_curves(self, frame: pd.DataFrame, request: RiskRequest) -> RiskCurves:
+        return prediction.risk_curves(self._encoding, self._curves_of, self._point_draws, frame, request)
+
+    def _area_grids(self, landmark: float, times: Array) -> Grids:
+        if self._steps is not None and self._encoding.outcome.has_intervals:
+            raise DataError(
+                "A fit to intervals does not know the risk between visits, and so has no area under it. Use sample(),"
+                " or contrast risks at the times of visits."
+            )
+        return super()._area_grids(landmark, times)
 
     def _time_grid(self, most: int) -> Array:
         """Return the event times, or `most` of them. Between visits, a smooth H needs more."""
@@ -120,11 +154,6 @@ class MixtureResult(ModelResult[MixtureEncoding]):
         if self._steps is None and self._encoding.outcome.has_intervals:
             return np.linspace(0, times[-1], most + 1)[1:]
         return times[baseline_knots(len(times), most)]
-
-    def _plot_in_time(self, curves: list[tuple[str, pd.DataFrame]], y_name: str) -> "Figure":
-        from bayesclust.plots.curves import plot_curves
-
-        return plot_curves(curves, self._label, self._encoding.time_name, y_name, steps=self._state.kind != "posterior")
 
     @suggests_keywords
     def effect_in_time(self, term: str, *, change: float = 1.0, level: float = 0.95) -> pd.DataFrame:
@@ -313,7 +342,7 @@ class MixtureResult(ModelResult[MixtureEncoding]):
             cases = prediction.read_cases(encoding, frame, subgroup)
             if kind == "risk":
                 cases = cases.for_causes(encoding, cause)
-            query = read_query(frame, times, landmark, horizon, self._default_times())
+            query = read_query(frame, times, landmark, horizon, self._encoding.default_times())
             return prediction.risk_table(self._subgroup_curves(), cases, query.take(cases.source_row), kind, level)
 
         if any(option is not None for option in (times, landmark, horizon)):
@@ -370,13 +399,15 @@ class MixtureResult(ModelResult[MixtureEncoding]):
         risk = prediction.risk_table(self._subgroup_curves(), cases, query, "risk", level, warn_of_gaps=False)
         return prediction.quantile_table(risk, grid, shares, level)
 
-    def plot_baseline(self, *, level: float = 0.95) -> "Figure":
+    def plot_baseline(self, *, level: float = 0.95, ax: "GivenAxes" = None) -> "Figure":
         """Plot H against time, with pointwise intervals.
 
         Parameters
         ----------
         level
             The intervals' coverage.
+        ax
+            Matplotlib axes to draw on, one for each panel. A single one is divided among the panels.
 
         Returns
         -------
@@ -388,18 +419,26 @@ class MixtureResult(ModelResult[MixtureEncoding]):
         >>> fit = bc.MixtureTransformation("Surv(time, status) ~ trt", bc.datasets.veteran()).fit()
         >>> figure = fit.plot_baseline()
         """
+        from bayesclust.plots.curves import CurvePanel, plot_curves
+
+        encoding = self._encoding
         table = self.baseline(level=level)
-        keys = self._encoding.baseline_keys()
-        labels = [", ".join(f"{name} {label}" for name, label in keys.iloc[row].items()) for row in range(len(keys))]
-        rows = np.arange(len(table)).reshape(len(keys), -1)
-        ends = np.resize(prediction.last_times(self._encoding.sample), len(keys))
-        curves = [table.iloc[own] for own in rows]
-        followed = [(label, curve[curve["time"] <= end]) for label, curve, end in zip(labels, curves, ends)]
-        return self._plot_in_time(followed, "transformation H")
+        labels = ["" if label is None else f"stratum {label}" for label in encoding.strata.labels]
+        ends = prediction.last_times(encoding.sample)
+        panels = []
+        for cause, rows in zip(encoding.causes or [""], np.arange(len(table)).reshape(len(encoding.cause_keys), -1)):
+            curves = [table.iloc[own] for own in np.split(rows, len(labels))]
+            followed = {label: curve[curve["time"] <= end] for label, curve, end in zip(labels, curves, ends)}
+            panels.append(CurvePanel(str(cause), followed))
+        return plot_curves(
+            panels, encoding.time_name, "transformation H", self._curve_form, level, is_risk=False, ax=ax
+        )
 
     @suggests_keywords
-    def plot_risk(self, new_data: Frame | None = None, *, level: float = 0.95) -> "Figure":
-        """Plot the risk by age in each subgroup, as `predict` gives it.
+    def plot_risk(self, new_data: Frame | None = None, *, level: float = 0.95, ax: "GivenAxes" = None) -> "Figure":
+        """Plot the risk by age in each subgroup, as `predict` gives it, over the numbers at risk.
+
+        Those count the rows that are like each curve's in the factors that differ between the curves.
 
         Parameters
         ----------
@@ -407,6 +446,8 @@ class MixtureResult(ModelResult[MixtureEncoding]):
             A few rows of covariates, each of which gets curves; by default one row of average covariates.
         level
             The intervals' coverage.
+        ax
+            Matplotlib axes to draw on, one for each panel. A single one is divided among the panels.
 
         Returns
         -------
@@ -418,8 +459,10 @@ class MixtureResult(ModelResult[MixtureEncoding]):
         >>> fit = bc.MixtureTransformation("Surv(time, status) ~ karno", bc.datasets.veteran()).fit()
         >>> figure = fit.plot_risk({"karno": [40, 80]})
         """
-        grid = self._time_grid(CURVE_TIMES)
-        risks = prediction.labelled_risks(self._encoding, self._subgroup_curves(), new_data, grid, level)
-        name = "cumulative incidence" if self._encoding.causes else "risk"
-        is_averaged = new_data is None and self._encoding.covariates
-        return self._plot_in_time(risks, f"{name} at average covariates" if is_averaged else name)
+        from bayesclust.plots.curves import plot_curves
+
+        encoding = self._encoding
+        grid = np.union1d(0.0, self._time_grid(CURVE_TIMES))
+        panels = risk_plot.risk_panels(encoding, self._subgroup_curves(), new_data, grid, level)
+        name = "cumulative incidence" if encoding.causes else "risk"
+        return plot_curves(panels, encoding.time_name, name, self._curve_form, level, is_risk=True, ax=ax)

@@ -1,24 +1,31 @@
 """The contrasts of coefficients that are log odds ratios."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from bayesclust._options import suggestion
+from bayesclust._options import name_list
 from bayesclust._problems import DataError
-from bayesclust._types import Frame
+from bayesclust._types import Frame, Json, Label
 from bayesclust.data.columns import encode_labels
+from bayesclust.data.expressions import columns_in
 from bayesclust.data.frames import Table, as_frame
 from bayesclust.odds.cells import UNSTATED
 from bayesclust.odds.encoding import OddsEncoding
 from bayesclust.odds.rows import Rows, encode_rows, read_new_table
+from bayesclust.results.reference_rows import both_sides
 from frequentist.arrays import Array, Span, within_clusters
+
+# One row's value in each of some columns.
+Setting: TypeAlias = Mapping[str, Label]
 
 
 @dataclass(frozen=True)
 class Contrasts:
-    """Log odds ratios of `rows` against `reference` rows, with their `keys`.
+    """Log odds ratios of `rows` against `reference` rows, with their `keys` and the caller's `index`.
 
     Where `of_ratios` is set, each side is first compared with the reference event type.
     """
@@ -28,11 +35,7 @@ class Contrasts:
     rows: Rows
     reference: Rows
     of_ratios: Array
-
-    @property
-    def source(self) -> Array:
-        """Each one's position in the caller's frame."""
-        return self.rows.source
+    index: pd.Index
 
     def weights(self, block: Span) -> Array:
         """Return what multiplies the coefficients, (rows, coefficients), for a block of the rows."""
@@ -51,10 +54,19 @@ class Contrasts:
 def odds_contrasts(encoding: OddsEncoding, frame: pd.DataFrame, reference: Frame | None) -> Contrasts:
     """Return the log odds ratios of each row against the `reference` covariates, or else the reference event type."""
     cells = encoding.data.cells
-    table = read_new_table(encoding, frame, with_random=False)
+    if reference is None:
+        changed = set(name_list(cells.event_column))
+    else:
+        setting = as_frame(reference, "reference")
+        frame, reference_frame = both_sides(
+            frame, setting, [*encoding.data.design.covariates, *reversed(cells.columns)]
+        )
+        changed = {name for name in setting if name not in frame or not frame[name].equals(reference_frame[name])}
+    immaterial = _immaterial_values(encoding, frame, changed)
+    table = read_new_table(encoding, frame.assign(**immaterial), with_random=False)
     rows = encode_rows(encoding, table, with_random=False)
     if reference is not None:
-        reference_table = _reference_table(encoding, frame, as_frame(reference, "reference"))
+        reference_table = read_new_table(encoding, reference_frame.assign(**immaterial), with_random=False)
         reference_rows, of_ratios = _against_covariates(encoding, rows, table, reference_table)
         between_types = of_ratios
     elif cells.n_types > 1:
@@ -72,28 +84,57 @@ def odds_contrasts(encoding: OddsEncoding, frame: pd.DataFrame, reference: Frame
         )
     versus = pd.Series([cells.event_types[0] if flag else None for flag in between_types[kept]], dtype=object)
     keys = encoding.with_cause(cells.keys(rows.cell[kept]).assign(versus=versus))
-    return Contrasts(encoding, keys, rows.take(kept), reference_rows.take(kept), of_ratios[kept])
+    index = frame.index[rows.source[kept]]
+    return Contrasts(encoding, keys, rows.take(kept), reference_rows.take(kept), of_ratios[kept], index)
+
+
+def _immaterial_values(encoding: OddsEncoding, frame: pd.DataFrame, changed: set[str]) -> dict[str, Label]:
+    """Return a value for each covariate that `frame` lacks. Each must cancel when only the `changed` columns differ."""
+    design = encoding.data.design
+    cells = encoding.data.cells
+    in_offsets = columns_in(*encoding.outcome_columns.formula.offsets)
+    matters_through = dict.fromkeys(in_offsets if changed & set(in_offsets) else [], "the offset")
+    for coefficient in [*encoding.layout.coefficients, *encoding.nuisance.coefficients]:
+        uses = design.uses[coefficient.column]
+        differs_by_type = coefficient.event_type is not None and cells.event_column in changed
+        differs_by_study = coefficient.study is not None and cells.study_column in changed
+        if changed & set(uses) or differs_by_type or differs_by_study:
+            matters_through |= dict.fromkeys(uses, f"the term {design.terms[coefficient.column]!r}")
+
+    lacking = [name for name in design.covariates if name not in frame.columns]
+    for name in lacking:
+        if name in matters_through:
+            raise DataError(
+                f"This odds ratio depends on {name!r}, through {matters_through[name]}. Give its value in new_data."
+            )
+    return {name: encoding.table.columns[name][0] for name in lacking}
+
+
+def listed_pairs(new_data: Json, reference: Json) -> list[tuple[Setting, Setting | None]]:
+    """Pair the mappings of two lists. One mapping, or no reference, serves for each of the other's."""
+    own, others = (list(side) if isinstance(side, list | tuple) else [side] for side in (new_data, reference))
+    for setting in own if reference is None else own + others:
+        if not isinstance(setting, Mapping) or not all(map(pd.api.types.is_scalar, setting.values())):
+            raise DataError("In a list, each contrast is a mapping of single values, as in [{'trt': 1}, {'age': 60}].")
+    count = max(len(own), len(others))
+    if not own or {len(own), len(others)} - {1, count}:
+        raise DataError(f"reference must have one mapping, or {len(own)} as new_data has; found {len(others)}.")
+    return list(zip(own * (count // len(own)), others * (count // len(others))))
+
+
+def contrast_name(own: Setting, reference: Setting | None) -> str:
+    """Return a contrast in words, such as "trt = 1 vs 0, age = 60"."""
+    others = reference or {}
+    return ", ".join(
+        f"{name} = {value}" + (f" vs {others[name]}" if others.get(name, value) != value else "")
+        for name, value in own.items()
+    )
 
 
 def _in_reference_type(encoding: OddsEncoding, cell: Array) -> Array:
     """Return the cells of the reference event type in the same studies."""
     cells = encoding.data.cells
     return cells.number(cells.study_of(cell), 0)
-
-
-def _reference_table(encoding: OddsEncoding, frame: pd.DataFrame, reference: pd.DataFrame) -> Table:
-    """Return the rows of `frame`, with the reference's values in the columns that it sets."""
-    if len(reference) not in (1, len(frame)):
-        raise DataError(f"reference must have one row, or {len(frame)} as new_data has; found {len(reference)}.")
-    cells = encoding.data.cells
-    known = [*encoding.data.design.covariates, *reversed(cells.columns)]
-    unused = [name for name in reference.columns if name not in known]
-    if len(unused) == len(reference.columns) or any(name not in frame.columns for name in unused):
-        name = unused[0] if unused else ""
-        raise DataError(f"reference sets {name!r}, which the model does not use. {suggestion(name, known)}")
-    repeated = reference.iloc[np.arange(len(frame)) % len(reference)].reset_index(drop=True)
-    unchanged = frame.drop(columns=reference.columns, errors="ignore").reset_index(drop=True)
-    return read_new_table(encoding, pd.concat([unchanged, repeated], axis=1), with_random=False)
 
 
 def _against_covariates(encoding: OddsEncoding, rows: Rows, table: Table, reference: Table) -> tuple[Rows, Array]:

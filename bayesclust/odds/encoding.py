@@ -9,6 +9,7 @@ from bayesclust._problems import DataError, DataWarning, FitWarning, listing
 from bayesclust.data.choices import Choices
 from bayesclust.data.design import Design
 from bayesclust.data.encoding import Encoding
+from bayesclust.data.followed import OutcomeColumns
 from bayesclust.data.limits import check_limit
 from bayesclust.data.random_terms import random_design
 from bayesclust.data.whitening import whiten
@@ -92,6 +93,10 @@ class OddsEncoding(Encoding):
     def has_competing_events(self) -> bool:
         """Whether some rows end in an event of another cause than the one that is modelled."""
         return self.outcome.n_causes > 1
+
+    def default_times(self) -> Array:
+        """Return the model's own times."""
+        return self.data.times
 
     def with_cause(self, keys: pd.DataFrame) -> pd.DataFrame:
         """Return a table's `keys` with the column ``cause``, if the model was given ``causes=``."""
@@ -233,6 +238,13 @@ def _encoding(
         choices=choices,
         outcome=outcome,
         table=specification.table,
+        outcome_columns=OutcomeColumns(
+            formula=specification.formula,
+            options=specification.options,
+            fitted=specification.table,
+            cluster=[name for name in (data.cells.study_column, specification.arguments.cluster) if name is not None],
+            stated=data.cells.columns,
+        ),
         time_name=specification.formula.time_name,
         designs={"fixed": data.design},
         counts=counts,

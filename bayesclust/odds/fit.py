@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from bayesclust._problems import BiasWarning, DataError, DataWarning, FitWarning, listing
+from bayesclust._problems import BiasWarning, DataError, DataWarning, FitWarning, listing, warn
 from bayesclust._types import Numbers
 from bayesclust.data.outcome import align
 from bayesclust.odds.constant_terms import pooled_replicate
@@ -21,6 +21,7 @@ from bayesclust.odds.result import OddsResult
 from bayesclust.odds.robust_estimation import RobustEstimator
 from bayesclust.odds.rows import Rows
 from bayesclust.odds.separation import unbounded_contrasts
+from bayesclust.results.areas import Grids, Sums
 from bayesclust.results.fit import Fit, Replicate
 from bayesclust.results.intervals import Profile
 from bayesclust.results.quantity import Draws, Quantity, stack
@@ -28,9 +29,13 @@ from frequentist.arrays import Array
 from frequentist.mixed_odds.marginal import mean_probability
 from frequentist.mixed_odds.problem import moment_design
 from frequentist.numerics.covariance import from_triangle
+from frequentist.outcome import Outcome
+from frequentist.survival.kaplan_meier import aalen_johansen
 
 # With fewer effective clusters, a percentile interval covers about 90% at best.
 FEWEST_FOR_BOOTSTRAP = 12
+# An area under the risk curve is warned of if the fit's times are so few that it may be off by this share.
+LARGEST_AREA_ERROR = 0.03
 
 
 @dataclass(frozen=True)
@@ -131,6 +136,12 @@ class OddsFit(OddsResult, Fit[OddsEncoding]):
             "With competing risks, kind='survival' and landmark= need the chance of no event of any cause, and a fit"
             f" models only the incidence of {self._encoding.causes[0]!r}. Ask for its risk from 0, or use sample()."
         )
+
+    def _area_grids(self, landmark: float, times: Array) -> Grids:
+        fitted = self._encoding.data.times
+        straight = Sums.areas(fitted, landmark, times)
+        _warn_if_too_few_times(self._encoding.outcome, straight, landmark, times)
+        return Grids(straight, straight)
 
     def _neighbours(self, times: Array) -> _Neighbours:
         fitted = self._encoding.data.times
@@ -313,3 +324,20 @@ class OddsFit(OddsResult, Fit[OddsEncoding]):
         so_far = alike @ counts.cumsum(axis=1)
         cell = rows.cell[:, None]
         return (landmark > 0) & (times > landmark) & (so_far[cell, last] == so_far[cell, first])
+
+
+def _warn_if_too_few_times(outcome: Outcome, straight: Sums, landmark: float, times: Array) -> None:
+    """Warn if straight lines between a fit's times would misstate the area under the data's own risk curve."""
+    curve = aalen_johansen(outcome, 1)
+    steps = Sums.areas(curve.times, landmark, times, of_steps=True)
+    joined, exact = ((curve.at(landmark) - curve.at(sums.grid)) @ sums.weights for sums in (straight, steps))
+    error = np.divide(joined - exact, exact, out=np.zeros(len(times)), where=exact > 0)
+    worst = np.abs(error).argmax()
+    if abs(error[worst]) > LARGEST_AREA_ERROR:
+        warn(
+            BiasWarning(
+                "A fit joins its times by straight lines, from 0. In the data's own curve, that changes the time lost"
+                f" by {times[worst]:g} by {error[worst]:+.0%}. Build the model with more and earlier times=, or use"
+                " sample()."
+            )
+        )

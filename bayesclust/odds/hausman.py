@@ -16,13 +16,17 @@ from bayesclust.odds.encoding import OddsEncoding
 from bayesclust.odds.fit import OddsFit
 from bayesclust.odds.rows import encode_rows
 from bayesclust.results import display
-from bayesclust.results.comparison import Comparison, labelled
+from bayesclust.results.base import labelled
+from bayesclust.results.comparison import Comparison
 from bayesclust.results.hypotheses import chi_square_tail
 from bayesclust.results.quantity import visible
+from bayesclust.results.side_by_side import key_columns
 from frequentist.arrays import Array, within_clusters
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+    from bayesclust.plots.canvas import GivenAxes
 
 # A direction in which the difference varies less than this, relative to the robust fit, adds no degree of freedom.
 RANK_TOLERANCE = 1e-6
@@ -57,13 +61,15 @@ class HausmanTest(display.Shown):
         self._fits = fits
         self._covariance = covariance
 
-    def plot(self, *, level: float = 0.95) -> "Figure":
+    def plot(self, *, level: float = 0.95, ax: "GivenAxes" = None) -> "Figure":
         """Plot both fits over time, as in the paper's graphical form of the test, but with simultaneous bands.
 
         Parameters
         ----------
         level
             The bands' coverage.
+        ax
+            Matplotlib axes to draw on, one for each panel. A single one is divided among the panels.
 
         Returns
         -------
@@ -77,9 +83,9 @@ class HausmanTest(display.Shown):
         >>> figure = bc.hausman(robust, bc.MixedOdds(**eyes).fit(method="two-stage")).plot()
         """
         comparison = Comparison(labelled(self._fits, None), level, simultaneous=True)
-        in_both = comparison.table.duplicated(comparison._keys, keep=False)
+        in_both = comparison.table.duplicated(key_columns(comparison.table), keep=False)
         comparison.table = comparison.table[in_both]
-        return comparison.plot(list(dict.fromkeys(comparison.table["term"])))
+        return comparison.plot(list(dict.fromkeys(comparison.table["term"])), ax=ax)
 
     def _page(self) -> display.Page:
         robust_fit, mixed_fit = self._fits

@@ -1,5 +1,7 @@
 """What the two odds models share."""
 
+from dataclasses import replace
+
 from bayesclust.bayes.settings import Assumptions
 from bayesclust.model import Model
 from bayesclust.odds.data_checks import posterior_checks
@@ -25,3 +27,10 @@ class OddsModel(Model[OddsEncoding, OddsFit, OddsPosterior]):
 
     def _posterior_checks(self, assumptions: Assumptions) -> list[Check]:
         return posterior_checks(self._encoding, has_cluster_effect=assumptions.random_effects is not None)
+
+    def _keep_rows(self, rows: Array) -> None:
+        whole = self._specification
+        table = whole.table.take(rows)
+        # A fit answers only between its times, so those must not follow the rows.
+        arguments = replace(whole.arguments, times=self.times.tolist())
+        self._specification = replace(whole, arguments=arguments, table=table, source=whole.source.of_tables(table))

@@ -1,8 +1,8 @@
 """The questions that any result of an odds model answers."""
 
 from abc import abstractmethod
-from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 import pandas as pd
@@ -12,27 +12,44 @@ from bayesclust._problems import DataError, DataWarning, listing, warn
 from bayesclust._types import Frame, Label, Numbers
 from bayesclust.data.frames import as_frame
 from bayesclust.data.queries import Query, read_query, warn_before_landmark
-from bayesclust.odds.contrasts import odds_contrasts
+from bayesclust.odds.contrasts import contrast_name, listed_pairs, odds_contrasts
 from bayesclust.odds.encoding import OddsEncoding
+from bayesclust.odds.risk_plot import risk_panels
 from bayesclust.odds.rows import Rows, new_rows, own_rows
 from bayesclust.results import hypotheses
-from bayesclust.results.model_result import ModelResult
+from bayesclust.results.levels import Counted
 from bayesclust.results.panels import Panel, estimator_name, panels_of
 from bayesclust.results.prediction import PREDICTION_DRAWS, conditional_risk, table_by_row
-from bayesclust.results.quantity import Draws, Quantity, crossed, key_frame, stack, variance_terms, visible
+from bayesclust.results.quantity import (
+    Draws,
+    Quantity,
+    crossed,
+    in_key_order,
+    key_frame,
+    stack,
+    variance_terms,
+    visible,
+)
+from bayesclust.results.ratios import RatioRule
+from bayesclust.results.risk_curves import RiskCurves, RiskRequest, with_landmark
+from bayesclust.results.risk_result import RiskResult
 from frequentist.arrays import Array, Span
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+    from bayesclust.plots.canvas import GivenAxes
+
 # A plotted risk is averaged over at most so many rows, for so many of a posterior's draws.
 PLOTTED_ROWS = 400
 PLOTTED_DRAWS = 200
+# A posterior's curve is drawn through so many times.
+PLOTTED_TIMES = 80
 # A smooth is compared, or tested, at this many values.
 TESTED_POINTS = 10
 
 
-class OddsResult(ModelResult[OddsEncoding]):
+class OddsResult(RiskResult[OddsEncoding]):
     """A fit or a posterior of `RobustOdds` or `MixedOdds`. A fit interpolates linearly between its times.
 
     Examples
@@ -100,14 +117,22 @@ class OddsResult(ModelResult[OddsEncoding]):
     def _effect_axis(self) -> str:
         return "log odds ratio" if self._encoding.risk_link == "logit" else "effect on log cumulative hazard"
 
+    def _ratio_rules(self) -> list[RatioRule]:
+        if self._encoding.risk_link == "logit":
+            return [RatioRule({}, "odds ratio")]
+        hazard = "subdistribution hazard" if self._encoding.has_competing_events else "hazard"
+        return [RatioRule({}, f"cumulative {hazard} ratio")]
+
+    def _counted(self, design: str) -> Counted:
+        encoding = self._encoding
+        cells = encoding.data.cells.keys(encoding.data.cell)
+        return Counted(np.arange(len(cells)), encoding.outcome.cause, encoding.cause_keys, cells)
+
     def _coefficient_times(self) -> Array:
         return self._encoding.data.times
 
-    def _default_times(self) -> Array:
-        return self._encoding.data.times
-
     def _times(self, times: Numbers | None) -> Array:
-        return self._default_times() if times is None else numbers("times", times, 0.0)
+        return self._encoding.default_times() if times is None else numbers("times", times, 0.0)
 
     def _coefficients(self, times: Numbers | None = None) -> Quantity:
         times = self._times(times)
@@ -131,7 +156,14 @@ class OddsResult(ModelResult[OddsEncoding]):
         return [variance_terms(self._draws, crossed(encoding.with_cause(keys), "time", times), names, at_every_time)]
 
     @suggests_keywords
-    def summary(self, level: float = 0.95, *, times: Numbers | None = None, simultaneous: bool = False) -> pd.DataFrame:
+    def summary(
+        self,
+        level: float = 0.95,
+        *,
+        times: Numbers | None = None,
+        simultaneous: bool = False,
+        exponentiate: bool = False,
+    ) -> pd.DataFrame:
         """Return the coefficients and variance terms at each time.
 
         Parameters
@@ -142,6 +174,9 @@ class OddsResult(ModelResult[OddsEncoding]):
             By default the model's.
         simultaneous
             Whether each term's intervals form a band that holds at all these times at once.
+        exponentiate
+            Whether to give each log ratio as a ratio, with its own error. Other rows stay as they are, and the column
+            ``measure`` says what each row is.
 
         Returns
         -------
@@ -158,7 +193,7 @@ class OddsResult(ModelResult[OddsEncoding]):
         0  trt  12.0     -0.85
         1  trt  24.0     -1.11
         """
-        return self._tabulate(self._summary(times), level, simultaneous)
+        return self._tabulate(self._summary(times), level, simultaneous, exponentiate)
 
     @suggests_keywords
     def baseline(
@@ -199,9 +234,9 @@ class OddsResult(ModelResult[OddsEncoding]):
     @suggests_keywords
     def odds_ratio(
         self,
-        new_data: Frame,
+        new_data: Frame | Sequence[Mapping[str, Label]],
         *,
-        reference: Frame | None = None,
+        reference: Frame | Sequence[Mapping[str, Label]] | None = None,
         times: Numbers | None = None,
         level: float = 0.95,
         simultaneous: bool = False,
@@ -211,10 +246,11 @@ class OddsResult(ModelResult[OddsEncoding]):
         Parameters
         ----------
         new_data
-            Covariates. Rows without an event type or a study are repeated for each.
+            Covariates, with a row for each contrast. Only those that the ratio depends on are needed. Rows without an
+            event type or a study are repeated for each. For contrasts of different covariates, give a list of mappings.
         reference
-            The covariates to compare with: a mapping, one row, or a row for each. Columns left out keep the row's
-            own values. With none, each event type is compared with the reference type at the row's covariates.
+            The covariates to compare with: one row, or one for each. Columns left out keep the row's own values. With
+            none, each event type is compared with the reference type at the row's covariates.
         times, level, simultaneous
             As in `summary`.
 
@@ -222,7 +258,8 @@ class OddsResult(ModelResult[OddsEncoding]):
         -------
         pandas.DataFrame
             With `new_data`'s index. If `RobustOdds` is asked about a covariate that is constant within clusters, it
-            gives the ratio between event types of that odds ratio, and fills in ``versus``.
+            gives the ratio between event types of that odds ratio, and fills in ``versus``. A list's rows are named in
+            a column ``contrast``.
 
         Examples
         --------
@@ -231,14 +268,28 @@ class OddsResult(ModelResult[OddsEncoding]):
         >>> fit = bc.RobustOdds("Surv(time, status) ~ trt", eyes, cluster="id", times=[12, 24]).fit()
         >>> fit.odds_ratio({"trt": 1}, reference={"trt": 0})["estimate"].round(2).tolist()
         [0.43, 0.33]
+        >>> fit = bc.MixedOdds("Surv(time, status) ~ trt + age", eyes, cluster="id", times=[24]).fit(method="two-stage")
+        >>> fit.odds_ratio([{"trt": 1}, {"age": 30}], reference=[{"trt": 0}, {"age": 20}])["contrast"].tolist()
+        ['trt = 1 vs 0', 'age = 30 vs 20']
         """
         if self._encoding.risk_link != "logit":
             raise DataError(
                 "Odds ratios need link='logit'. With 'cloglog', exp(coefficient) is a ratio of cumulative hazards."
             )
-        frame = as_frame(new_data, "new_data")
         times = self._times(times)
-        contrasts = odds_contrasts(self._encoding, frame, reference)
+        if not isinstance(new_data, list | tuple) and not isinstance(reference, list | tuple):
+            return self._odds_ratios(cast(Frame, new_data), cast(Frame | None, reference), times, level, simultaneous)
+        tables = []
+        for place, (own, other) in enumerate(listed_pairs(new_data, reference)):
+            table = self._odds_ratios(own, other, times, level, simultaneous)
+            tables.append(table.assign(contrast=contrast_name(own, other)).set_axis([place] * len(table)))
+        table = pd.concat(tables)
+        return table[["contrast", *in_key_order(table.columns.drop("contrast"))]]
+
+    def _odds_ratios(
+        self, new_data: Frame, reference: Frame | None, times: Array, level: float, simultaneous: bool
+    ) -> pd.DataFrame:
+        contrasts = odds_contrasts(self._encoding, as_frame(new_data, "new_data"), reference)
         log_ratios = self._contrasts_by_row(times)
 
         def compute(rows: Span) -> Array:
@@ -248,8 +299,8 @@ class OddsResult(ModelResult[OddsEncoding]):
             self._draws,
             compute,
             contrasts.keys,
-            Query.of_all(len(contrasts.source), times),
-            frame.index[contrasts.source],
+            Query.of_all(len(contrasts.index), times),
+            contrasts.index,
             cost=self._prediction_cost(self._draws, len(times)),
             scale="log",
             level=level,
@@ -313,21 +364,15 @@ class OddsResult(ModelResult[OddsEncoding]):
         frame = as_frame(new_data, "new_data")
         draws = self._draws.thinned(PREDICTION_DRAWS)
         rows = new_rows(self._encoding, frame)
-        query = read_query(frame, times, landmark, horizon, self._default_times()).take(rows.source)
+        query = read_query(frame, times, landmark, horizon, self._encoding.default_times()).take(rows.source)
         warn_before_landmark(query)
         landmark_and_times = query.with_landmark()
-        needs_other_causes = self._encoding.has_competing_events and (kind == "survival" or query.landmark is not None)
         keys = self._encoding.data.cells.keys(rows.cell)
+        has_landmark = query.landmark is not None
 
         def compute(block: Span) -> Array:
             own_times = landmark_and_times[block]
-            if needs_other_causes:
-                risk, survival = self._risk_and_survival(draws, rows.take(block), own_times, effect)
-                values = conditional_risk(survival, kind) if kind == "survival" else _risk_since(risk, survival)
-            else:
-                values = conditional_risk(1 - self._risk(draws, rows.take(block), own_times, effect, by_row=True), kind)
-            # A plain fit's draws are tiny steps that stand for derivatives, and clipping would spoil those.
-            return values if draws.kind == "fit" else np.clip(values, 0, 1)
+            return self._given_landmark(draws, rows.take(block), own_times, kind, has_landmark, effect, by_row=True)
 
         table = table_by_row(
             draws,
@@ -343,6 +388,46 @@ class OddsResult(ModelResult[OddsEncoding]):
         if query.landmark is not None:
             _drop_empty_intervals(table, self._spans_without_events(rows, landmark_and_times).ravel())
         return table
+
+    def _given_landmark(
+        self,
+        draws: Draws,
+        rows: Rows,
+        landmark_and_times: Array,
+        kind: str,
+        has_landmark: bool,
+        effect: float | None = None,
+        by_row: bool = False,
+    ) -> Array:
+        """Return the risk or survival (draws, rows, times) of rows that are free of any event at their first time."""
+        if self._encoding.has_competing_events and (kind == "survival" or has_landmark):
+            risk, survival = self._risk_and_survival(draws, rows, landmark_and_times, effect)
+            values = conditional_risk(survival, kind) if kind == "survival" else _risk_since(risk, survival)
+        else:
+            values = conditional_risk(1 - self._risk(draws, rows, landmark_and_times, effect, by_row), kind)
+        # A plain fit's draws are tiny steps that stand for derivatives, and clipping would spoil those.
+        return values if draws.kind == "fit" else np.clip(values, 0, 1)
+
+    def _risk_covariates(self) -> list[str]:
+        random = self._encoding.random
+        of_random = [] if random is None else random.design.covariates
+        return [*self._encoding.data.design.covariates, *of_random, *self._encoding.data.cells.columns]
+
+    def _risk_curves(self, frame: pd.DataFrame, request: RiskRequest) -> RiskCurves:
+        self._require_level("This")
+        rows = new_rows(self._encoding, frame)
+        keys = self._encoding.data.cells.keys(rows.cell)
+
+        def compute(draws: Draws, cases: Array, times: Array) -> Array:
+            own_times = with_landmark(request.landmark, times, len(cases))
+            return self._given_landmark(draws, rows.take(cases), own_times, request.kind, request.landmark > 0)
+
+        def cost(draws: Draws, n_times: int) -> float:
+            return len(draws) * (n_times + len(self._encoding.data.times))
+
+        return RiskCurves(
+            rows.source, self._encoding.with_cause(keys) if request.kind == "risk" else keys, compute, cost
+        )
 
     def _subject(
         self,
@@ -486,18 +571,35 @@ class OddsResult(ModelResult[OddsEncoding]):
         return visible(hypotheses.test_table(tests, null))
 
     @suggests_keywords
-    def plot_risk(self, *, by: str | None = None, level: float = 0.95) -> "Figure":
-        """Plot the fitted risk, averaged over the data's rows, on the data's own estimate: a check of the link.
+    def plot_risk(
+        self,
+        new_data: Frame | None = None,
+        *,
+        by: str | None = None,
+        times: Numbers | None = None,
+        level: float = 0.95,
+        ax: "GivenAxes" = None,
+    ) -> "Figure":
+        """Plot the marginal risk at chosen covariates, over the numbers at risk; or check it against the data.
 
-        That is Kaplan and Meier's; with competing risks Aalen and Johansen's, and with intervals Turnbull's. Under
-        delayed entry it is not of the rows' average risk, so the band is of the same estimate in replicated data.
+        With no `new_data`, the risk is averaged over the data's rows and drawn on the data's own estimate, as a check
+        of the link. That is Kaplan and Meier's; with competing risks Aalen and Johansen's, and with intervals
+        Turnbull's. Under delayed entry it is not of the rows' average risk, so the band is of the same estimate in
+        replicated data.
 
         Parameters
         ----------
+        new_data
+            A few rows of covariates. Each gets a curve for each event type, in a panel for each study. The numbers at
+            risk count the rows that are like each curve's in the factors that differ between the curves.
         by
-            A column of the model whose levels each get a panel. Studies and event types always do.
+            For the check, a column of the model whose levels each get a panel. Studies and event types always do.
+        times
+            By default the model's. A posterior's curves at `new_data` run from 0 to the last event.
         level
-            The band's pointwise coverage.
+            The bands' pointwise coverage.
+        ax
+            Matplotlib axes to draw on, one for each panel. A single one is divided among the panels.
 
         Returns
         -------
@@ -508,12 +610,30 @@ class OddsResult(ModelResult[OddsEncoding]):
         >>> import bayesclust as bc
         >>> model = bc.MixedOdds("Surv(time, status) ~ trt", bc.datasets.retinopathy(), cluster="id", times=[12, 24])
         >>> fit = model.fit(method="two-stage")
-        >>> figure = fit.plot_risk(by="trt")
+        >>> curves = fit.plot_risk({"trt": [0, 1]})
+        >>> check = fit.plot_risk(by="trt")
         """
-        from bayesclust.plots.checks import plot_over_observed
+        from bayesclust.plots.curves import plot_curves
 
         self._require_level("plot_risk")
-        times = self._default_times()
+        if new_data is None:
+            return self._plot_over_observed(by, np.unique(self._times(times)), level, ax)
+        if by is not None:
+            raise DataError("by= splits the data, and new_data= chooses covariates. Give one or the other.")
+        encoding = self._encoding
+        is_smooth = self._state.kind == "posterior" and times is None
+        grid = np.linspace(0, encoding.outcome.end[encoding.outcome.event].max(), PLOTTED_TIMES)
+        frame = as_frame(new_data, "new_data")
+        risks = self.predict(frame, times=grid if is_smooth else np.unique(self._times(times)), level=level)
+        name = f"cumulative incidence of {encoding.causes[0]}" if encoding.causes else "risk"
+        form = "smooth" if is_smooth else "points"
+        return plot_curves(
+            risk_panels(encoding, frame, risks), encoding.time_name, name, form, level, is_risk=True, ax=ax
+        )
+
+    def _plot_over_observed(self, by: str | None, times: Array, level: float, ax: "GivenAxes") -> "Figure":
+        from bayesclust.plots.checks import plot_over_observed
+
         draws = self._draws.thinned(PLOTTED_DRAWS)
         outcome = self._encoding.outcome
         grid = np.linspace(0, outcome.last_time, 400)
@@ -526,7 +646,7 @@ class OddsResult(ModelResult[OddsEncoding]):
 
         legend = f"{self._label}, {self._encoding.risk_link} link"
         names = self._about().axes | {"observed": estimator_name(outcome)}
-        return plot_over_observed(grid, found, self._label, legend, names)
+        return plot_over_observed(grid, found, self._label, legend, names, ax=ax)
 
     def _plotted_risks(self, draws: Draws, panels: list[Panel], times: Array) -> list[Array]:
         """Return each panel's risk (draws, times), averaged over its rows by their sampling weights."""

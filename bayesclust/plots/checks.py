@@ -5,10 +5,10 @@ from collections.abc import Sequence
 
 import pandas as pd
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 from scipy import stats
 
-from bayesclust.plots.style import band, colour_of, is_in_first_column, legend, panels, styled
+from bayesclust.plots.canvas import Canvas, GivenAxes, is_in_first_column, styled
+from bayesclust.plots.style import band, colour_of, mark_gaps
 from frequentist.arrays import Array
 
 # With this many times or more, a marker at each would hide the curve.
@@ -23,29 +23,31 @@ def plot_over_observed(
     label: str,
     names: dict[str, str],
     markers: Sequence[tuple[str, str, str, pd.DataFrame]] = (),
-) -> Figure:
+    *,
+    ax: GivenAxes,
+) -> Canvas:
     """Plot, in each panel, a model's risk curve and the data's own, whose estimator is ``names["observed"]``.
 
     `found` holds each panel's title, its observed risk at the times `grid`, and the model's table. Any `markers`
     follow, each with its title, the names of its axes, and its table.
     """
-    figure, all_axes = panels(len(found) + len(markers), share_y=not markers)
-    if markers:
-        for axes in all_axes[1 : len(found)]:
-            axes.sharey(all_axes[0])
-    for axes, (title, observed, table) in zip(all_axes, found):
+    canvas = Canvas.of(len(found) + len(markers), ax)
+    for axes, (title, observed, table) in zip(canvas.panels, found):
         marker = "o" if len(table) < TOO_MANY_MARKERS else None
         band(axes, table["time"], table, colour_of(method), label, marker=marker, markersize=4)
+        if marker:
+            mark_gaps(axes, table["time"], table, colour_of(method))
         axes.plot(grid, observed, color="black", linewidth=1.1, drawstyle="steps-post", label=names["observed"])
         axes.set(title=textwrap.fill(title, 44), xlabel=names["time"])
         if is_in_first_column(axes):
             axes.set_ylabel("risk")
-    all_axes[0].set_ylim(bottom=0)
-    for axes, (title, time_name, value_name, table) in zip(all_axes[len(found) :], markers):
+        axes.set_ylim(bottom=0)
+    canvas.share_y(len(found))
+    for axes, (title, time_name, value_name, table) in zip(canvas.panels[len(found) :], markers):
         _draw_marker_check(axes, table, colour_of(method))
         axes.set(title=textwrap.fill(title, 44), xlabel=time_name, ylabel=value_name)
-    legend(figure)
-    return figure
+    canvas.legend()
+    return canvas
 
 
 def _draw_marker_check(axes: Axes, table: pd.DataFrame, colour: str) -> None:
@@ -60,12 +62,13 @@ def _draw_marker_check(axes: Axes, table: pd.DataFrame, colour: str) -> None:
 
 
 @styled
-def plot_density(table: pd.DataFrame, sd: float, method: str) -> Figure:
+def plot_density(table: pd.DataFrame, sd: float, method: str, *, ax: GivenAxes) -> Canvas:
     """Plot the random effect's density, and the normal one of the same sd."""
-    figure, (axes,) = panels(1)
+    canvas = Canvas.of(1, ax)
+    (axes,) = canvas.panels
     band(axes, table["at"], table, colour_of(method), method)
     normal = stats.norm.pdf(table["at"], scale=sd)
     axes.plot(table["at"], normal, color="black", linestyle="--", linewidth=1, label="normal of the same sd")
     axes.set(xlabel="random intercept", ylabel="density", ylim=(0, None))
-    legend(figure)
-    return figure
+    canvas.legend()
+    return canvas

@@ -1,46 +1,114 @@
-"""Curves in time: baselines, risks, and a subject's forecast."""
+"""Curves in time from one result, such as baselines and risks. Colour tells them apart."""
 
+import textwrap
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 
-from bayesclust.plots.style import PALETTE, band, colour_of, legend, panels, styled
+from bayesclust.plots.canvas import (
+    LEGEND_HEIGHT,
+    NARROWEST_FIGURE,
+    Canvas,
+    GivenAxes,
+    is_in_first_column,
+    require_room,
+    styled,
+)
+from bayesclust.plots.style import MARKER_SIZE, PALETTE, band, mark_gaps
+from frequentist.outcome import Outcome
 
 LINE_STYLES = ["-", "--", ":", "-."]
+# In inches.
+PANEL_WIDTH = 4.2
+PANEL_HEIGHT = 3.0
+MOST_COLUMNS = 3
+# In points: from the axis to the heading of the numbers at risk, and from one of their lines to the next.
+FIRST_LINE = 42
+LINE_SPACING = 12
+POINTS_PER_INCH = 72
+LABEL_CHARACTERS = 26
+
+
+@dataclass(frozen=True)
+class CurvePanel:
+    """A panel's `title`, its `curves` by label, and the follow-up of each group that is counted `at_risk` under it."""
+
+    title: str
+    curves: Mapping[str, pd.DataFrame]
+    at_risk: Mapping[str, Outcome] = field(default_factory=dict)
 
 
 @styled
-def plot_curves(curves: list[tuple[str, pd.DataFrame]], method: str, x_name: str, y_name: str, steps: bool) -> Figure:
-    """Plot labelled curves on one panel. All are one method's, so they share its colour and differ by line.
+def plot_curves(
+    panels: Sequence[CurvePanel], x_name: str, y_name: str, form: str, level: float, *, is_risk: bool, ax: GivenAxes
+) -> Canvas:
+    """Plot curves whose `form` is "steps", "smooth", or "points" that are joined. Risks share an axis from 0."""
+    require_room(len(panels), "Plot fewer causes or studies.")
+    columns = min(len(panels), MOST_COLUMNS)
+    n_counted = max(len(panel.at_risk) for panel in panels)
+    counts_height = (n_counted + 1) * LINE_SPACING / POINTS_PER_INCH if n_counted else 0.0
+    height = -(-len(panels) // columns) * (PANEL_HEIGHT + counts_height) + LEGEND_HEIGHT
+    canvas = Canvas.of(len(panels), ax, columns=columns, size=(max(PANEL_WIDTH * columns, NARROWEST_FIGURE), height))
 
-    With more curves than line styles, each run through the styles has its own colour.
-    """
-    figure, (axes,) = panels(1)
-    _draw_curves(axes, curves, method, steps)
-    axes.set(xlabel=x_name, ylabel=y_name, title=method)
-    legend(figure)
-    return figure
+    labels = dict.fromkeys(label for panel in panels for label in panel.curves)
+    looks = {label: divmod(place, len(PALETTE)) for place, label in enumerate(labels)}
+    colours = {label: PALETTE[colour] for label, (_, colour) in looks.items()}
+    for axes, panel in zip(canvas.panels, panels):
+        for label, table in panel.curves.items():
+            band(
+                axes,
+                table["time"],
+                table,
+                colours[label],
+                label or None,
+                steps=form == "steps",
+                linestyle=LINE_STYLES[looks[label][0] % len(LINE_STYLES)],
+                marker="o" if form == "points" else None,
+                markersize=MARKER_SIZE - 1,
+            )
+            if form == "points":
+                mark_gaps(axes, table["time"], table, colours[label])
+        axes.set(xlabel=x_name, title=textwrap.fill(panel.title, 44))
+        if is_in_first_column(axes):
+            axes.set_ylabel(y_name)
+        if is_risk:
+            axes.set_ylim(bottom=0)
+        if panel.at_risk:
+            _write_numbers_at_risk(axes, panel.at_risk, colours)
+    if is_risk:
+        canvas.share_y()
+    canvas.legend(f"{100 * level:g}% pointwise intervals")
+    return canvas
 
 
-@styled
-def plot_baselines(table: pd.DataFrame, method: str, time_name: str, steps: bool) -> Figure:
-    """Plot each stratum's cumulative hazard. Causes have a panel each, since their scales may be far apart."""
-    by_cause = list(table.groupby("cause", sort=False)) if "cause" in table else [(None, table)]
-    figure, all_axes = panels(len(by_cause))
-    for axes, (cause, own) in zip(all_axes, by_cause):
-        curves = [("", own)]
-        if "stratum" in own:
-            curves = [(f"stratum {label}", rows) for label, rows in own.groupby("stratum", sort=False)]
-        _draw_curves(axes, curves, method, steps)
-        title = method if cause is None else f"{cause}, by {method}"
-        axes.set(xlabel=time_name, ylabel="cumulative baseline hazard", title=title)
-    legend(figure)
-    return figure
+def _write_numbers_at_risk(axes: Axes, groups: Mapping[str, Outcome], colours: Mapping[str, str]) -> None:
+    """Write under each tick how many are followed then. A group that is one curve's has its colour."""
+    left, right = axes.get_xlim()
+    ticks = [tick for tick in axes.get_xticks() if max(left, 0) <= tick <= right]
+    axes.set(xticks=ticks, xlim=(left, right))
 
+    def write(text: str, x: float, line: int, *, x_coordinates: str, shift: float, align: str, colour: str) -> None:
+        axes.annotate(
+            text,
+            (x, 0),
+            (shift, -FIRST_LINE - line * LINE_SPACING),
+            xycoords=(x_coordinates, "axes fraction"),
+            textcoords="offset points",
+            ha=align,
+            color=colour,
+            fontsize="small",
+            annotation_clip=False,
+        )
 
-def _draw_curves(axes: Axes, curves: list[tuple[str, pd.DataFrame]], method: str, steps: bool) -> None:
-    palette = [colour_of(method)] if len(curves) <= len(LINE_STYLES) else PALETTE
-    for position, (label, table) in enumerate(curves):
-        run, style = divmod(position, len(LINE_STYLES))
-        colour = palette[run % len(palette)]
-        band(axes, table["time"], table, colour, label or None, steps, linestyle=LINE_STYLES[style])
+    write("number at risk", 0, 0, x_coordinates="axes fraction", shift=0, align="left", colour="black")
+    for line, (label, outcome) in enumerate(groups.items(), start=1):
+        colour = colours.get(label, "black")
+        short_label = textwrap.shorten(label, LABEL_CHARACTERS, placeholder="...")
+        write(short_label, 0, line, x_coordinates="axes fraction", shift=-14, align="right", colour=colour)
+        for tick in ticks:
+            has_entered = (outcome.start < tick) | (outcome.start == 0)
+            count = np.count_nonzero(has_entered & (outcome.time >= tick))
+            write(f"{count:,}", tick, line, x_coordinates="data", shift=0, align="center", colour=colour)

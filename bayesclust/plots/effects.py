@@ -4,9 +4,9 @@ import textwrap
 
 import numpy as np
 import pandas as pd
-from matplotlib.figure import Figure
 
-from bayesclust.plots.style import GREY, colour_of, is_in_first_column, key_label, panels, styled
+from bayesclust.plots.canvas import Canvas, GivenAxes, is_in_first_column, styled
+from bayesclust.plots.style import GREY, colour_of, key_label
 
 # Up to so many clusters are named on the axis.
 MOST_NAMED = 30
@@ -14,13 +14,13 @@ INCHES_FOR_A_NAME = 0.16
 
 
 @styled
-def plot_caterpillar(table: pd.DataFrame, method: str, unit: str) -> Figure:
+def plot_caterpillar(table: pd.DataFrame, method: str, unit: str, *, ax: GivenAxes) -> Canvas:
     """Plot each unit's effect with its interval, in order of size. `table` is indexed by the units."""
     panel_keys = [column for column in ("marker", "term", "time") if column in table]
     groups = list(table.groupby(panel_keys, sort=False))
-    figure, all_axes = panels(len(groups))
+    canvas = Canvas.of(len(groups), ax)
     colour = colour_of(method)
-    for axes, (values, rows) in zip(all_axes, groups):
+    for axes, (values, rows) in zip(canvas.panels, groups):
         rows = rows.sort_values("estimate")
         rank = np.arange(1, len(rows) + 1)
         is_named = len(rows) <= MOST_NAMED
@@ -29,9 +29,11 @@ def plot_caterpillar(table: pd.DataFrame, method: str, unit: str) -> Figure:
         axes.plot(rows["estimate"], rank, "o", color=colour, markersize=3.5 if is_named else 1.5)
         axes.set(title=key_label(dict(zip(panel_keys, values))), xlabel="random effect")
         if is_named:
-            axes.set_yticks(rank, [textwrap.shorten(str(label), 24, placeholder="...") for label in rows.index])
-            figure.set_figheight(max(figure.get_figheight(), INCHES_FOR_A_NAME * len(rows) + 1))
+            names = [textwrap.shorten(str(label), 24, placeholder="...") for label in rows.index]
+            axes.set_yticks(rank, names, parse_math=False)
+        if is_named and canvas.is_own:
+            canvas.figure.set_figheight(max(canvas.figure.get_figheight(), INCHES_FOR_A_NAME * len(rows) + 1))
         if is_in_first_column(axes):
             axes.set_ylabel(unit if is_named else f"{unit}, by rank")
-    figure.suptitle(method)
-    return figure
+    canvas.title(method)
+    return canvas

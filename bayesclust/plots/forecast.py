@@ -4,12 +4,11 @@ import textwrap
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-import matplotlib.pyplot as plt
 import pandas as pd
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 
-from bayesclust.plots.style import GREY, PALETTE, band, colour_of, styled
+from bayesclust.plots.canvas import Canvas, GivenAxes, styled
+from bayesclust.plots.style import GREY, PALETTE, band, colour_of
 from frequentist.arrays import Array
 
 # In inches.
@@ -44,12 +43,13 @@ class MarkerPanel:
 
 @styled
 def plot_forecast(
-    markers: Sequence[MarkerPanel], events: pd.DataFrame, method: str, time_name: str, level: float
-) -> Figure:
+    markers: Sequence[MarkerPanel], events: pd.DataFrame, method: str, time_name: str, level: float, *, ax: GivenAxes
+) -> Canvas:
     """Plot a panel for each marker, above the table of `events`: survival, or if it has causes their incidences."""
     n_rows = len(markers) + 1
     size = (WIDTH, ROW_HEIGHT * n_rows + MARGIN_HEIGHT)
-    figure, (*above, bottom) = plt.subplots(n_rows, 1, figsize=size, sharex=True, layout="constrained")
+    canvas = Canvas.of(n_rows, ax, columns=1, size=size)
+    *above, bottom = canvas.panels
     colour = colour_of(method)
     coverage = f"{100 * level:g}%"
     for axes, marker in zip(above, markers):
@@ -59,13 +59,18 @@ def plot_forecast(
         axes.axvline(
             events["landmark"].iloc[0], color="0.5", linestyle=":", label=None if axes is bottom else "landmark"
         )
+    for axes in above:
+        bottom.update_datalim(axes.dataLim.get_points(), updatey=False)
+    bottom.autoscale(axis="x")
+    for axes in above:
+        axes.set_xlim(bottom.get_xlim())
     # The two kinds of panel have bands of different meanings, so each has its own legend.
     for axes in (above[0], bottom):
         axes.legend(loc="upper left", bbox_to_anchor=(1.01, 1.0))
     bottom.set_xlabel(time_name)
-    above[0].set_title(f"Prediction by {method}")
-    figure.align_ylabels()
-    return figure
+    canvas.title(f"Prediction by {method}")
+    canvas.figure.align_ylabels(canvas.panels)
+    return canvas
 
 
 def _draw_marker(axes: Axes, marker: MarkerPanel, colour: str, coverage: str) -> None:
@@ -94,7 +99,7 @@ def _draw_marker(axes: Axes, marker: MarkerPanel, colour: str, coverage: str) ->
         zorder=0,
     )
     if marker.ticks:
-        axes.set_yticks(list(marker.ticks), list(marker.ticks.values()))
+        axes.set_yticks(list(marker.ticks), list(marker.ticks.values()), parse_math=False)
     axes.set_ylabel(textwrap.fill(marker.name, LABEL_CHARACTERS))
 
 

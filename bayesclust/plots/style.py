@@ -1,25 +1,16 @@
 """One look for every figure, and one colour for each method."""
 
-import functools
-import io
 import itertools
-import math
-import sys
 import textwrap
-from collections.abc import Callable, Iterable, Mapping
-from typing import ParamSpec, TypeAlias
+from collections.abc import Iterable, Mapping
+from typing import TypeAlias
 
-import matplotlib as mpl
-import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
-from matplotlib.artist import Artist
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 
 from frequentist.arrays import Array
 
-P = ParamSpec("P")
 # The key columns of one row of a tidy table, such as its term, event type and time.
 Keys: TypeAlias = Mapping[str, object]
 
@@ -48,54 +39,10 @@ _BY_METHOD = {
     "posterior (no random effect)": ORANGE,
     "prior": SKY,
 }
-_SETTINGS = mpl.RcParams(
-    {
-        "text.parse_math": False,
-        "axes.spines.top": False,
-        "axes.spines.right": False,
-        "axes.titlesize": 10,
-        "font.size": 9.5,
-        "legend.frameon": False,
-        "figure.titlesize": 10.5,
-        "figure.labelsize": 9.5,
-        "axes.formatter.use_mathtext": False,
-    }
-)
-
-# In inches.
-PANEL_WIDTH = 3.4
-PANEL_HEIGHT = 2.6
-NARROWEST_FIGURE = 6.0
-LEGEND_HEIGHT = 1.0
-# A legend's text has about this many characters to the inch, and an entry's handle and gap are this many wide.
-CHARACTERS_PER_INCH = 12
-HANDLE_CHARACTERS = 6
-
-
-class _Figure(Figure):
-    def _ipython_display_(self) -> None:
-        """Show once: a figure left open would be shown again by the inline back end when the cell ends."""
-        buffer = io.BytesIO()
-        self.savefig(buffer, format="png")
-        module = sys.modules["IPython.display"]
-        module.display(module.Image(buffer.getvalue()))
-        if "inline" in mpl.get_backend():
-            plt.close(self)
-
-
-def styled(draw: Callable[P, Figure]) -> Callable[P, Figure]:
-    """Draw with the package's settings, leaving the user's own untouched."""
-
-    @functools.wraps(draw)
-    def wrapped(*args: P.args, **kwargs: P.kwargs) -> Figure:
-        # This loads the back end. Inside the context, a notebook's settings for showing figures would be undone.
-        plt.draw_if_interactive()
-        with mpl.rc_context(_SETTINGS):
-            figure = draw(*args, **kwargs)
-        figure.__class__ = _Figure
-        return figure
-
-    return wrapped
+LINE_WIDTH = 1.3
+MARKER_SIZE = 4.5
+# A time with no estimate is marked this far up its panel.
+GAP_HEIGHT = 0.04
 
 
 def colours(methods: Iterable[str]) -> dict[str, str]:
@@ -116,25 +63,9 @@ def colour_of(method: str) -> str:
     return colours([method])[method]
 
 
-def panels(count: int, *, columns: int | None = None, share_y: bool = False) -> tuple[Figure, list[Axes]]:
-    """Return a figure with `count` axes in a grid."""
-    if columns is None:
-        columns = 2 if count == 4 else min(count, 3)
-    rows = math.ceil(count / columns)
-    width = max(PANEL_WIDTH * columns, NARROWEST_FIGURE)
-    height = PANEL_HEIGHT * rows + LEGEND_HEIGHT
-    figure, grid = plt.subplots(
-        rows, columns, figsize=(width, height), squeeze=False, sharey=share_y, layout="constrained"
-    )
-    for spare in grid.flat[count:]:
-        spare.remove()
-    return figure, list(grid.flat[:count])
-
-
-def is_in_first_column(axes: Axes) -> bool:
-    """Tell whether a panel is at the left of its grid."""
-    place = axes.get_subplotspec()
-    return place is not None and place.is_first_col()
+def marker_of(method: str, palette: Mapping[str, str]) -> str:
+    """Return the shape that tells a method from the others in a `palette`, with no need of colour."""
+    return MARKERS[list(palette).index(method) % len(MARKERS)]
 
 
 def band(
@@ -171,22 +102,24 @@ def _finite_or_missing(values: Array | pd.Series) -> Array:
     return np.where(np.isfinite(numbers), numbers, np.nan)
 
 
-def legend(figure: Figure, title: str | None = None) -> None:
-    """Put one legend under the panels, with each label once."""
-    entries: dict[str, Artist] = {}
-    for axes in figure.axes:
-        handles, labels = axes.get_legend_handles_labels()
-        entries.update(zip(labels, handles))
-    if not entries:
-        return
-    entry_width = max(len(label) for label in entries) + HANDLE_CHARACTERS
-    room = max(1, int(figure.get_figwidth() * CHARACTERS_PER_INCH / entry_width))
-    columns = min(len(entries), room)
-    figure.legend(entries.values(), entries.keys(), loc="outside lower center", ncols=columns, title=title)
+def mark_gaps(axes: Axes, x: Array | pd.Series, table: pd.DataFrame, colour: str) -> None:
+    """Mark the rows of a table that would otherwise go unseen: those with no estimate, or no finite interval."""
+    x = np.asarray(x, dtype=float)
+    is_missing = ~np.isfinite(table["estimate"].to_numpy())
+    is_unbounded = ~is_missing & ~np.isfinite(table[["lower", "upper"]].to_numpy()).all(axis=1)
+    if is_missing.any():
+        at_the_foot = np.full(is_missing.sum(), GAP_HEIGHT)
+        axes.plot(
+            x[is_missing], at_the_foot, "x", color=colour, transform=axes.get_xaxis_transform(), label="no estimate"
+        )
+    if is_unbounded.any():
+        estimate = table["estimate"][is_unbounded]
+        size = 2 * MARKER_SIZE
+        axes.plot(x[is_unbounded], estimate, "o", color=colour, fillstyle="none", ms=size, label="no finite interval")
 
 
-def key_label(keys: Keys | pd.Series, width: int = 44) -> str:
-    """Return a row's keys as a title, such as "age, death vs recurrence"."""
+def key_label(keys: Keys | pd.Series, width: int | None = 44, time_name: str = "time") -> str:
+    """Return a row's keys as a title, such as "age, death vs recurrence", in lines of at most this `width`."""
     given = {name: value for name, value in dict(keys).items() if not pd.isna(value)}
     parts = []
     if "at" in given:
@@ -202,7 +135,7 @@ def key_label(keys: Keys | pd.Series, width: int = 44) -> str:
             level += f" vs {given['versus']}"
         parts.append(level)
     if "time" in given:
-        parts.append(f"time {given['time']:.5g}")
+        parts.append(f"{time_name} {given['time']:.5g}")
     # An association such as value(y) names its marker already.
     if "marker" in given and f"({given['marker']})" not in parts[0]:
         parts[0] = f"{given['marker']}: {parts[0]}"
@@ -210,4 +143,5 @@ def key_label(keys: Keys | pd.Series, width: int = 44) -> str:
         parts[0] = f"{given['cause']}: {parts[0]}"
     if given.get("part") not in (None, "variance"):
         parts[0] = f"{given['part']}: {parts[0]}"
-    return textwrap.fill(", ".join(parts), width)
+    label = ", ".join(parts)
+    return label if width is None else textwrap.fill(label, width)

@@ -2,25 +2,33 @@
 
 import os
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING
 
-import numpy as np
 import pandas as pd
 
-from bayesclust._options import suggests_keywords
-from bayesclust._problems import FitWarning
+from bayesclust._options import one_of, suggests_keywords
+from bayesclust._problems import DataError, FitWarning, listing
+from bayesclust._types import Numbers
 from bayesclust.results import display, files
 from bayesclust.results.checks import checks_table
+from bayesclust.results.forest import draw_forest
 from bayesclust.results.groups import Groups
+from bayesclust.results.paper_table import PaperTable
 from bayesclust.results.quantity import Quantity, key_index, normal_draws, stack, visible
+from bayesclust.results.ratios import exponentiated, warn_if_no_ratio
+from bayesclust.results.report import Report
+from bayesclust.results.side_by_side import Reported
 from bayesclust.results.state import State
 from bayesclust.results.terms import rows_to_plot
 from bayesclust.results.units import Lineup, stored_lineups
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+    from bayesclust.plots.canvas import GivenAxes
 
 NORMAL_DRAWS = 1000
 
@@ -88,24 +96,35 @@ class Result(display.Shown):
     def _label(self) -> str:
         return f"{self.method} bootstrap" if self._state.kind == "bootstrap" else self.method
 
-    def _tabulate(self, quantity: Quantity, level: float, simultaneous: bool = False) -> pd.DataFrame:
+    def _reported(self) -> Reported:
+        return Reported(self._about(), stack([self._summary(), self._curves()]), self.warnings, self.converged)
+
+    def _tabulate(
+        self, quantity: Quantity, level: float, simultaneous: bool = False, exponentiate: bool = False
+    ) -> pd.DataFrame:
         """Return a quantity's table, with a fit's p-values or a posterior's diagnostics."""
         table = visible(quantity.table(level, simultaneous))
+        if one_of("exponentiate", exponentiate, [False, True]):
+            table = exponentiated(table, quantity, self._about().ratios)
+            warn_if_no_ratio(table)
         if quantity.kind == "posterior":
             from bayesclust.bayes.compat import convergence
 
             r_hat, ess = convergence(quantity.natural(), self._state.options["chains"])
             return table.assign(r_hat=r_hat, ess_bulk=ess)
-        return table.assign(p_value=np.where(quantity.scales == "identity", quantity.p_values(), np.nan))
+        return table.assign(p_value=quantity.tested_p_values())
 
     @suggests_keywords
-    def summary(self, level: float = 0.95) -> pd.DataFrame:
+    def summary(self, level: float = 0.95, *, exponentiate: bool = False) -> pd.DataFrame:
         """Return the coefficients and variance terms.
 
         Parameters
         ----------
         level
             The intervals' coverage.
+        exponentiate
+            Whether to give each log ratio as a ratio, with its own error. Other rows stay as they are, and the column
+            ``measure`` says what each row is.
 
         Returns
         -------
@@ -120,8 +139,58 @@ class Result(display.Shown):
         >>> fit.summary(level=0.9)[["term", "estimate", "lower", "upper"]].round(3)
             term  estimate  lower  upper
         0  karno    -0.033 -0.042 -0.025
+        >>> fit.summary(exponentiate=True)[["term", "measure", "estimate"]].round(3)
+            term       measure  estimate
+        0  karno  hazard ratio     0.967
         """
-        return self._tabulate(self._summary(), level)
+        return self._tabulate(self._summary(), level, exponentiate=exponentiate)
+
+    @suggests_keywords
+    def table(
+        self,
+        *others: "Result",
+        names: Sequence[str] | None = None,
+        terms: str | Sequence[str] | None = None,
+        times: Numbers | None = None,
+        labels: Mapping[str, str] | None = None,
+        exponentiate: bool = True,
+        level: float = 0.95,
+        digits: int | None = None,
+        p_values: bool = True,
+    ) -> PaperTable:
+        """Return the table for a paper: ratios with their intervals, reference levels, and counts of events.
+
+        Parameters
+        ----------
+        *others, names
+            More results, whose columns stand beside this one's; and a heading for each result, by default its method.
+        terms, times
+            The terms to show, by default all but smooths; and for the odds models, which of their times.
+        labels
+            The names to print for terms or variables, as in ``{"trt": "Laser treatment"}``.
+        exponentiate, level
+            As in `summary`.
+        digits
+            The decimals. By default two, and more where an estimate could not otherwise be told from its limits.
+        p_values
+            Whether fits get a column of them.
+
+        Returns
+        -------
+        PaperTable
+            With ``to_markdown``, ``to_latex``, ``to_html``, ``to_excel`` and ``to_frame``.
+
+        Examples
+        --------
+        >>> import bayesclust as bc
+        >>> model = bc.RobustOdds("Surv(time, status) ~ trt", bc.datasets.retinopathy(), cluster="id", times=[24])
+        >>> table = model.fit().table(model.fit(method="weighted-pairs"), names=["paper", "pairs"])
+        >>> table.to_frame()["paper: odds ratio (95% CI)"].tolist()
+        ['1 (reference)', '0.33 (0.18, 0.61)']
+        """
+        results = {name: result._reported() for name, result in labelled([self, *others], names).items()}
+        report = Report.of(results, level, terms=terms, times=times, labels=labels, exponentiate=exponentiate)
+        return PaperTable(report, digits, p_values)
 
     def draws(self) -> pd.DataFrame:
         """Return the posterior draws or bootstrap replicates of the rows of `summary`, a column for each.
@@ -145,8 +214,11 @@ class Result(display.Shown):
             values = values[1:]
         return pd.DataFrame(values, columns=key_index(quantity.keys))
 
-    def plot(self, terms: str | Sequence[str] | None = None, *, level: float = 0.95) -> "Figure":
-        """Plot the rows of `summary` with their intervals: against time if they vary with it.
+    @suggests_keywords
+    def plot(
+        self, terms: str | Sequence[str] | None = None, *, level: float = 0.95, ax: "GivenAxes" = None
+    ) -> "Figure":
+        """Plot the rows of `summary` against time, with their intervals; or as `plot_forest`, if none varies with it.
 
         Parameters
         ----------
@@ -154,6 +226,8 @@ class Result(display.Shown):
             The terms to show; by default all.
         level
             The intervals' coverage.
+        ax
+            Matplotlib axes to draw on, one for each panel. A single one is divided among the panels.
 
         Returns
         -------
@@ -165,10 +239,47 @@ class Result(display.Shown):
         >>> fit = bc.MixtureTransformation("Surv(time, status) ~ karno + age", bc.datasets.veteran()).fit()
         >>> fit.plot("karno").savefig("karno.png")
         """
-        from bayesclust.plots.estimates import plot_estimates
+        from bayesclust.plots.estimates import plot_against_time
 
-        table = rows_to_plot(stack([self._summary(), self._curves()]).table(level), terms)
-        return plot_estimates(visible(table).assign(method=self._label), self._about().axes, level)
+        rows = self._reported().rows
+        if "time" not in rows.keys:
+            return self.plot_forest(terms, level=level, ax=ax)
+        table = visible(rows_to_plot(rows.table(level), terms))
+        return plot_against_time(table.assign(method=self._label), self._about().axes, level, ax=ax)
+
+    @suggests_keywords
+    def plot_forest(
+        self,
+        terms: str | Sequence[str] | None = None,
+        *,
+        times: Numbers | None = None,
+        labels: Mapping[str, str] | None = None,
+        exponentiate: bool = True,
+        level: float = 0.95,
+        ax: "GivenAxes" = None,
+    ) -> "Figure":
+        """Plot the rows of `table` as a forest, with their numbers beside them. Like quantities share an axis.
+
+        Parameters
+        ----------
+        terms, times, labels, exponentiate, level
+            As in `table`.
+        ax
+            As in `plot`.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> import bayesclust as bc
+        >>> fit = bc.MixtureTransformation("Surv(time, status) ~ celltype + karno", bc.datasets.veteran()).fit()
+        >>> figure = fit.plot_forest(labels={"karno": "Karnofsky score"})
+        """
+        results = {self._label: self._reported()}
+        report = Report.of(results, level, terms=terms, times=times, labels=labels, exponentiate=exponentiate)
+        return draw_forest(report, ax)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the result to a netCDF file, atomically. The file holds no rows of the data and no ids.
@@ -192,3 +303,31 @@ class Result(display.Shown):
     def _page(self) -> display.Page:
         title, facts = self._heading()
         return display.Page(title, facts, [self._shown_summary], self.warnings)
+
+
+def labelled(results: Sequence[Result], names: Sequence[str] | None) -> dict[str, Result]:
+    """Check results, and give each a distinct name."""
+    if not results or not all(isinstance(result, Result) for result in results):
+        raise DataError(
+            "Give results of fit(), bootstrap() or sample(), one after another; found"
+            f" {listing(type(result).__name__ for result in results)}."
+        )
+    abouts = [result._about() for result in results]
+    models = {about.model for about in abouts}
+    # Models that state the risk by each time on a link have coefficients of one kind.
+    if len(models) > 1 and any(about.link is None for about in abouts):
+        raise DataError(f"Results of {listing(sorted(models))} estimate different things, and cannot be lined up.")
+    if names is None:
+        names = _numbered_if_repeated([result._label for result in results])
+    if len(set(names)) != len(results) or len(names) != len(results):
+        raise DataError(f"names must be {len(results)} different names; found {names!r}.")
+    return dict(zip(map(str, names), results))
+
+
+def _numbered_if_repeated(labels: list[str]) -> list[str]:
+    seen: Counter[str] = Counter()
+    names = []
+    for label in labels:
+        seen[label] += 1
+        names.append(label if labels.count(label) == 1 else f"{label} {seen[label]}")
+    return names

@@ -1,22 +1,25 @@
 """Several results side by side."""
 
-from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
-from bayesclust._options import suggests_keywords
-from bayesclust._problems import DataError, DataWarning, listing, warn
-from bayesclust.results import display
+from bayesclust._options import one_of, suggests_keywords
+from bayesclust._problems import DataError, DataWarning, warn
+from bayesclust._types import Numbers
+from bayesclust.results import display, side_by_side
 from bayesclust.results.aic import Maximised, aic_table
-from bayesclust.results.base import Result
+from bayesclust.results.base import Result, labelled
+from bayesclust.results.forest import draw_forest
 from bayesclust.results.groups import Groups
-from bayesclust.results.hypotheses import between_levels
 from bayesclust.results.loo import loo_table, unknown_order
-from bayesclust.results.quantity import Quantity, join_keys, stack, visible
+from bayesclust.results.paper_table import PaperTable
+from bayesclust.results.quantity import visible
+from bayesclust.results.ratios import warn_if_no_ratio
+from bayesclust.results.report import Report
 from bayesclust.results.terms import rows_to_plot
 from bayesclust.results.units import paired, stored_lineups
 from frequentist.arrays import Array
@@ -24,8 +27,8 @@ from frequentist.arrays import Array
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_NOT_KEYS = ["method", "estimand", "estimate", "se", "lower", "upper"]
-_OTHER_ROWS = "These results were not all fitted to the same rows."
+    from bayesclust.plots.canvas import GivenAxes
+
 _NO_LOO = (
     "LOO ranks posteriors of the same outcomes and clusters, and these results are not. If they are the same rows in"
     " another order, keep the frame's index when you reorder them."
@@ -37,27 +40,15 @@ _NO_AIC = (
 )
 
 
-def _as_contrasts(quantities: list[Quantity]) -> list[Quantity]:
-    """Where one result has a term only as contrasts between event types, give the others' that form too."""
-    every_keys = [quantity.keys.reindex(columns=["term", "event_type", "versus"]) for quantity in quantities]
-    contrasted = {term for keys in every_keys for term in keys.dropna()["term"]}
-    found = []
-    for quantity, keys in zip(quantities, every_keys):
-        by_type = (keys["term"].isin(contrasted) & keys["event_type"].notna() & keys["versus"].isna()).to_numpy()
-        if by_type.any():
-            quantity = stack([quantity.select(~by_type), between_levels(quantity.select(by_type), "event_type")])
-        found.append(quantity)
-    return found
-
-
 class Comparison(display.Shown):
     """Results lined up by term. Made by `compare`.
 
     Attributes
     ----------
     table : pandas.DataFrame
-        A row for each term and ``method``. ``difference_in_se`` is the estimate less that of the first result with
-        the term, in that result's standard errors. It is missing where the two have different ``estimand``.
+        A row for each term, time and ``method``. ``difference_in_se`` is the estimate less that of the first result
+        with the term, in that result's standard errors. It is missing where the two have different ``estimand``. For
+        a paper's table, see `formatted`.
 
     Examples
     --------
@@ -71,37 +62,73 @@ class Comparison(display.Shown):
         self._results = results
         self._level = level
         self._simultaneous = simultaneous
-        self._about = {name: result._about() for name, result in results.items()}
-        keys, values = self._long_table()
-        self._keys = list(keys)
-        table = pd.concat([keys, values], axis=1)
+        self._reports = {name: result._reported() for name, result in results.items()}
+        self.table = self._lined_up(exponentiate=False)
+        if not side_by_side.have_same_rows(self._reports):
+            warn(DataWarning(side_by_side.OTHER_ROWS))
 
-        # Each row is set against the first row with the same keys, and is moved up beside it.
-        term = keys.groupby(self._keys, dropna=False, sort=False).ngroup().to_numpy()
-        first_row = np.unique(term, return_index=True)[1][term]
-        first = table.iloc[first_row].reset_index(drop=True)
-        comparable = (table["estimand"] == first["estimand"]) & (first_row != table.index)
-        table["difference_in_se"] = ((table["estimate"] - first["estimate"]) / first["se"]).where(comparable)
-        order = np.argsort(first_row, kind="stable")
-        self.table = table.iloc[order].reset_index(drop=True)
-        self._term_of_row = first_row[order]
-        if not self._same_rows(list(results)):
-            warn(DataWarning(_OTHER_ROWS))
+    def _lined_up(self, exponentiate: bool) -> pd.DataFrame:
+        options = {"simultaneous": self._simultaneous, "exponentiate": exponentiate}
+        return visible(side_by_side.line_up(self._reports, self._level, **options)).drop(columns="p_value")
 
-    def _long_table(self) -> tuple[pd.DataFrame, pd.DataFrame]:
-        """Return the key columns and the other columns of all the results' rows, one result after another."""
-        several_links = len({about.link for about in self._about.values()}) > 1
-        quantities = [stack([result._summary(), result._curves()]) for result in self._results.values()]
-        tables = []
-        for (name, about), quantity in zip(self._about.items(), _as_contrasts(quantities)):
-            estimand = f"{about.estimand}, {about.link}" if several_links else about.estimand
-            table = visible(quantity.table(self._level, self._simultaneous))
-            tables.append(table.assign(method=name, estimand=estimand))
-        keys = join_keys([table.drop(columns=_NOT_KEYS) for table in tables])
-        return keys, pd.concat([table[_NOT_KEYS] for table in tables], ignore_index=True)
+    @suggests_keywords
+    def summary(self, *, exponentiate: bool = False) -> pd.DataFrame:
+        """Return `table`, with one row for an estimate that is the same at all times. Its ``time`` is missing.
 
-    def _same_rows(self, names: Sequence[str]) -> bool:
-        return len({self._about[name].outcomes for name in names}) == 1
+        Parameters
+        ----------
+        exponentiate
+            As in a result's ``summary``. ``difference_in_se`` is still that of the log ratios.
+
+        Returns
+        -------
+        pandas.DataFrame
+
+        Examples
+        --------
+        >>> import bayesclust as bc
+        >>> model = bc.RobustOdds("Surv(time, status) ~ trt", bc.datasets.retinopathy(), cluster="id", times=[12])
+        >>> comparison = bc.compare(model.fit(), model.fit(method="weighted-pairs"))
+        >>> comparison.summary(exponentiate=True)["measure"].tolist()
+        ['odds ratio', 'odds ratio']
+        """
+        table = side_by_side.with_constants_once(self._lined_up(one_of("exponentiate", exponentiate, [False, True])))
+        if exponentiate:
+            warn_if_no_ratio(table)
+        return table
+
+    @suggests_keywords
+    def formatted(
+        self,
+        terms: str | Sequence[str] | None = None,
+        *,
+        times: Numbers | None = None,
+        labels: Mapping[str, str] | None = None,
+        exponentiate: bool = True,
+        digits: int | None = None,
+        p_values: bool = True,
+    ) -> PaperTable:
+        """Return the table for a paper, with the methods side by side.
+
+        Parameters
+        ----------
+        terms, times, labels, exponentiate, digits, p_values
+            As in a result's ``table``.
+
+        Returns
+        -------
+        PaperTable
+
+        Examples
+        --------
+        >>> import bayesclust as bc
+        >>> model = bc.RobustOdds("Surv(time, status) ~ trt", bc.datasets.retinopathy(), cluster="id", times=[12])
+        >>> latex = bc.compare(model.fit(), model.fit(method="weighted-pairs")).formatted().to_latex()
+        """
+        report = Report.of(
+            self._reports, self._level, terms=terms, times=times, labels=labels, exponentiate=exponentiate
+        )
+        return PaperTable(report, digits, p_values)
 
     def _posteriors(self) -> dict[str, Groups]:
         return {name: result._groups for name, result in self._results.items() if result._groups is not None}
@@ -151,18 +178,21 @@ class Comparison(display.Shown):
             return paired(recorded)
         # A file that does not say how its units stand has them in the order of the data that were sampled.
         known = [lineups for lineups in (result._lineups() for result in results) if lineups]
-        if not self._same_rows(list(posteriors)) or (known and paired(known) is None):
+        has_same_rows = side_by_side.have_same_rows({name: self._reports[name] for name in posteriors})
+        if not has_same_rows or (known and paired(known) is None):
             return None
         return [np.arange(groups.pointwise.values.shape[2]) for groups in posteriors.values()]
 
     @suggests_keywords
-    def plot(self, terms: str | Sequence[str] | None = None) -> "Figure":
-        """Plot every method's estimates and intervals together.
+    def plot(self, terms: str | Sequence[str] | None = None, *, ax: "GivenAxes" = None) -> "Figure":
+        """Plot every method's estimates and intervals against time; or as `plot_forest`, if none varies with it.
 
         Parameters
         ----------
         terms
             The terms to show. By default all but smooths, which are shown if there is nothing else.
+        ax
+            Matplotlib axes to draw on, one for each panel. A single one is divided among the panels.
 
         Returns
         -------
@@ -174,18 +204,58 @@ class Comparison(display.Shown):
         >>> model = bc.RobustOdds("Surv(time, status) ~ trt", bc.datasets.retinopathy(), cluster="id", times=[12, 24])
         >>> figure = bc.compare(model.fit(), model.fit(method="weighted-pairs")).plot("trt")
         """
-        from bayesclust.plots.estimates import plot_estimates
+        from bayesclust.plots.estimates import plot_against_time
 
+        if "time" not in self.table:
+            return self.plot_forest(terms, ax=ax)
         table = rows_to_plot(self.table, terms)
         if table["estimand"].nunique() > 1:
             table = table.assign(method=table["method"] + " [" + table["estimand"] + "]")
-        axes = next(iter(self._about.values())).axes
-        return plot_estimates(table, axes, self._level, "simultaneous bands" if self._simultaneous else "intervals")
+        names = next(iter(self._reports.values())).about.axes
+        kind = "simultaneous bands" if self._simultaneous else "intervals"
+        return plot_against_time(table, names, self._level, kind, ax=ax)
+
+    @suggests_keywords
+    def plot_forest(
+        self,
+        terms: str | Sequence[str] | None = None,
+        *,
+        times: Numbers | None = None,
+        labels: Mapping[str, str] | None = None,
+        exponentiate: bool = True,
+        ax: "GivenAxes" = None,
+    ) -> "Figure":
+        """Plot every method's estimates as a forest, with their numbers beside them. Like quantities share an axis.
+
+        Parameters
+        ----------
+        terms, times, labels, exponentiate
+            As in a result's ``table``.
+        ax
+            As in `plot`.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> import bayesclust as bc
+        >>> model = bc.RobustOdds("Surv(time, status) ~ trt", bc.datasets.retinopathy(), cluster="id", times=[12, 24])
+        >>> figure = bc.compare(model.fit(), model.fit(method="weighted-pairs")).plot_forest(times=24)
+        """
+        report = Report.of(
+            self._reports, self._level, terms=terms, times=times, labels=labels, exponentiate=exponentiate
+        )
+        return draw_forest(report, ax)
 
     def _wide_table(self) -> pd.DataFrame:
         """Return a row for each term, and a column of text for each result."""
-        table = self.table.set_axis(self._term_of_row)
-        wide = table[self._keys][~table.index.duplicated()].copy()
+        table = side_by_side.with_constants_once(self.table)
+        table = table.set_axis(side_by_side.term_numbers(table))
+        wide = table[side_by_side.key_columns(table)][~table.index.duplicated()].copy()
+        if "time" in wide:
+            wide["time"] = wide["time"].astype(object).where(wide["time"].notna(), "all")
         for name in self._results:
             own = table[table["method"] == name]
             cells = []
@@ -194,17 +264,6 @@ class Comparison(display.Shown):
                 cells.append(cell if np.isnan(difference) else f"{cell} [{difference:+.1f}]")
             wide[name] = pd.Series(cells, own.index, dtype=object)
         return wide
-
-    def _notes(self) -> list[str]:
-        """Return each distinct warning once, after the names of the results that raised it."""
-        sources: dict[str, list[str]] = {}
-        for name, result in self._results.items():
-            for warning in result.warnings:
-                sources.setdefault(str(warning), []).append(name)
-        notes = [f"{', '.join(names)}: {warning}" for warning, names in sources.items()]
-        if not self._same_rows(list(self._results)):
-            notes.append(_OTHER_ROWS)
-        return notes
 
     def _page(self) -> display.Page:
         facts = {"Cells": "estimate (standard error) [difference from the first method, in its standard errors]"}
@@ -223,35 +282,7 @@ class Comparison(display.Shown):
                 tables.append(self.aic)
             else:
                 facts["AIC"] = _NO_AIC
-        return display.Page("Comparison", facts, tables, self._notes())
-
-
-def labelled(results: Sequence[Result], names: Sequence[str] | None) -> dict[str, Result]:
-    """Check results, and give each a distinct name."""
-    if not results or not all(isinstance(result, Result) for result in results):
-        raise DataError(
-            "Give results of fit(), bootstrap() or sample(), one after another; found"
-            f" {listing(type(result).__name__ for result in results)}."
-        )
-    abouts = [result._about() for result in results]
-    models = {about.model for about in abouts}
-    # Models that state the risk by each time on a link have coefficients of one kind.
-    if len(models) > 1 and any(about.link is None for about in abouts):
-        raise DataError(f"Results of {listing(sorted(models))} estimate different things, and cannot be lined up.")
-    if names is None:
-        names = _numbered_if_repeated([result._label for result in results])
-    if len(set(names)) != len(results) or len(names) != len(results):
-        raise DataError(f"names must be {len(results)} different names; found {names!r}.")
-    return dict(zip(map(str, names), results))
-
-
-def _numbered_if_repeated(labels: list[str]) -> list[str]:
-    seen: Counter[str] = Counter()
-    names = []
-    for label in labels:
-        seen[label] += 1
-        names.append(label if labels.count(label) == 1 else f"{label} {seen[label]}")
-    return names
+        return display.Page("Comparison", facts, tables, side_by_side.warnings_by_source(self._reports))
 
 
 def compare(*results: Result, names: Sequence[str] | None = None, level: float = 0.95) -> Comparison:
@@ -271,7 +302,7 @@ def compare(*results: Result, names: Sequence[str] | None = None, level: float =
     Returns
     -------
     Comparison
-        With ``table``, ``loo``, ``aic`` and ``plot()``.
+        With ``table``, ``loo`` and ``aic``; and ``summary()``, ``formatted()``, ``plot()`` and ``plot_forest()``.
 
     Examples
     --------

@@ -12,6 +12,7 @@ MAX_ROWS = 60
 TEXT_WIDTH = 110
 _FORMATS = {
     "time": ".6g",
+    "landmark": ".6g",
     "at": ".6g",
     "reference": ".6g",
     "ess_bulk": ".0f",
@@ -20,6 +21,8 @@ _FORMATS = {
 }
 _FACTS_STYLE = "display:grid;grid-template-columns:max-content auto;gap:.1em 1em;margin-bottom:.7em"
 _WARNING_STYLE = "border-left:4px solid #E69F00;padding:.2em .7em;margin:.5em 0;max-width:60em"
+# These classes keep MathJax from reading a label's dollar signs as mathematics.
+NOT_MATHEMATICS = "tex2jax_ignore mathjax_ignore"
 _TABLE_STYLE = "white-space:nowrap;overflow-x:auto;margin-bottom:1em"
 
 
@@ -49,6 +52,16 @@ def _rows_left_out(table: pd.DataFrame) -> str:
     return f"... and {len(table) - MAX_ROWS} more rows" if len(table) > MAX_ROWS else ""
 
 
+def warning_as_text(warning: object) -> str:
+    """Return a warning as it stands under a table."""
+    return textwrap.fill(f"Warning: {warning}", TEXT_WIDTH, subsequent_indent="  ")
+
+
+def warning_as_html(warning: object) -> str:
+    """Return the same for a notebook."""
+    return f'<div style="{_WARNING_STYLE}"><strong>Warning:</strong> {html.escape(str(warning))}</div>'
+
+
 @dataclass(frozen=True)
 class Page:
     """What is shown: a title, labelled facts, tables, and warnings."""
@@ -71,8 +84,7 @@ class Page:
                 lines.append(_rows_left_out(table))
         if self.warnings:
             lines.append("")
-        for warning in self.warnings:
-            lines.append(textwrap.fill(f"Warning: {warning}", TEXT_WIDTH, subsequent_indent="  "))
+        lines += map(warning_as_text, self.warnings)
         return "\n".join(lines)
 
     def as_html(self) -> str:
@@ -82,13 +94,11 @@ class Page:
             for name, fact in self.facts.items()
         )
         parts = [f"<p><strong>{html.escape(self.title)}</strong></p>", f'<div style="{_FACTS_STYLE}">{facts}</div>']
-        for warning in self.warnings:
-            parts.append(f'<div style="{_WARNING_STYLE}"><strong>Warning:</strong> {html.escape(str(warning))}</div>')
+        parts += map(warning_as_html, self.warnings)
         for table in filter(len, self.tables):
             cells = _cells(table).to_html(index=False, border=0, escape=True)
             parts.append(f'<div style="{_TABLE_STYLE}">{cells}{_rows_left_out(table)}</div>')
-        # The classes keep MathJax from reading a label's dollar signs as mathematics.
-        return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
+        return f'<div class="{NOT_MATHEMATICS}">{"".join(parts)}</div>'
 
 
 class Shown(ABC):

@@ -20,8 +20,10 @@ from bayesclust._paths import path_to_read, path_to_write, replacing
 from bayesclust._problems import WARNING_CLASSES, DataError
 from bayesclust._types import Json
 from bayesclust._version import __version__
+from bayesclust.results import older_files
 from bayesclust.results.groups import Groups
 from bayesclust.results.quantity import Quantity, key_frame
+from bayesclust.results.ratios import RatioRule
 from bayesclust.results.state import State
 from frequentist.arrays import Array
 
@@ -46,6 +48,10 @@ class About:
         The labels of the ``time`` and ``effect`` axes.
     outcomes
         A hash of the times and events.
+    ratios
+        Which ratio each coefficient is the log of.
+    designs
+        What `levels.describe_design` gives for each design, by name. Empty in a file from version 1.0.0.
     """
 
     model: str
@@ -54,6 +60,8 @@ class About:
     link: str | None
     axes: dict[str, str]
     outcomes: str
+    ratios: list[RatioRule]
+    designs: dict[str, Json]
 
 
 @dataclass(frozen=True)
@@ -182,7 +190,11 @@ def _read(source: Path, has_seal: bool) -> Record:
         header["facts"],
         tuple(WARNING_CLASSES[kind](message) for kind, message in header["warnings"]),
     )
-    about = header["about"]
+    about = {"designs": {}} | header["about"]
+    if "ratios" in about:
+        about["ratios"] = [RatioRule(*rule) for rule in about["ratios"]]
+    else:
+        about["ratios"] = older_files.ratio_rules(about, header["summary"]["keys"].get("subgroup", []))
     return Record(
         state,
         About(**{field.name: about[field.name] for field in fields(About)}),

@@ -10,26 +10,32 @@ import pandas as pd
 
 from bayesclust._options import name_list, number, numbers, suggestion, suggests_keywords
 from bayesclust._problems import DataError, listing
-from bayesclust._types import Numbers
+from bayesclust._types import Json, Numbers
 from bayesclust.data.encoding import Encoding
-from bayesclust.data.queries import spread_of_events
 from bayesclust.data.smooths import Smooth
 from bayesclust.data.term_names import label_for, spelling
 from bayesclust.results import files
 from bayesclust.results.base import Result
 from bayesclust.results.groups import Groups
 from bayesclust.results.intervals import rows_with
+from bayesclust.results.levels import Counted, describe_design
 from bayesclust.results.quantity import Draws, Quantity, crossed, key_index, stack, visible
+from bayesclust.results.ratios import RatioRule
 from bayesclust.results.state import State
 from frequentist.arrays import Array
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+    from bayesclust.plots.canvas import GivenAxes
+
 E = TypeVar("E", bound=Encoding)
 
 # A recomputed estimate must be this near the stored one, relative to its size plus its standard error.
 RESTORE_TOLERANCE = 1e-6
+# A smooth is drawn through so many points, and by default in at most so many panels.
+CURVE_POINTS = 80
+MOST_CURVE_PANELS = 24
 
 
 class ModelResult(Result, Generic[E]):
@@ -61,16 +67,20 @@ class ModelResult(Result, Generic[E]):
         """Return what a coefficient is, for an axis."""
 
     @abstractmethod
+    def _ratio_rules(self) -> list[RatioRule]:
+        """Return which ratio each coefficient is the log of."""
+
+    @abstractmethod
+    def _counted(self, design: str) -> Counted | None:
+        """Return the people and events in the rows of the design of this name; None if it is not of an event."""
+
+    @abstractmethod
     def _run_facts(self) -> dict[str, str]:
         """Return how the fit or the sampler went."""
 
     def _coefficient_times(self) -> Array | None:
         """Return the times at which coefficients are reported; None if they do not vary with time."""
         return None
-
-    def _default_times(self) -> Array:
-        """Return the times to predict at when none are given."""
-        return spread_of_events(self._encoding.outcome.event_times)
 
     @property
     def missing(self) -> dict[str, int]:
@@ -84,6 +94,10 @@ class ModelResult(Result, Generic[E]):
             facts["Smooths"] = f"{', '.join(labels)}; see curve() and plot_curve()"
         return f"{self._encoding.source.model}: {self._label}", facts
 
+    @cached_property
+    def _described_designs(self) -> dict[str, Json]:
+        return {name: describe_design(design, self._counted(name)) for name, design in self._encoding.designs.items()}
+
     def _about(self) -> files.About:
         encoding = self._encoding
         return files.About(
@@ -93,6 +107,8 @@ class ModelResult(Result, Generic[E]):
             link=encoding.risk_link,
             axes={"time": encoding.time_name, "effect": self._effect_axis()},
             outcomes=encoding.outcome_digest,
+            ratios=self._ratio_rules(),
+            designs=self._described_designs,
         )
 
     def _record(self) -> files.Record:
@@ -221,7 +237,13 @@ class ModelResult(Result, Generic[E]):
 
     @suggests_keywords
     def plot_curve(
-        self, term: str, *, reference: float | None = None, times: Numbers | None = None, level: float = 0.95
+        self,
+        term: str,
+        *,
+        reference: float | None = None,
+        times: Numbers | None = None,
+        level: float = 0.95,
+        ax: "GivenAxes" = None,
     ) -> "Figure":
         """Plot a smooth against its variable, with a panel for each time.
 
@@ -230,7 +252,10 @@ class ModelResult(Result, Generic[E]):
         term, reference, level
             As in `curve`.
         times
-            For the odds models, the panels' times; by default the model's first, middle and last.
+            For the odds models, the panels' times. By default the model's; or, if that would take over 24 panels, its
+            first, middle and last, and the legend says so.
+        ax
+            Matplotlib axes to draw on, one for each panel. A single one is divided among the panels.
 
         Returns
         -------
@@ -244,12 +269,16 @@ class ModelResult(Result, Generic[E]):
         """
         from bayesclust.plots.estimates import plot_smooth
 
-        fitted_times = self._coefficient_times()
-        if times is None and fitted_times is not None:
-            times = np.unique(np.quantile(fitted_times, [0, 0.5, 1], method="nearest"))
-        table = visible(self._curve(term, None, reference, times, count=80).table(level))
+        table = visible(self._curve(term, None, reference, times, count=CURVE_POINTS).table(level))
+        note = None
+        if times is None and "time" in table and len(table) > MOST_CURVE_PANELS * CURVE_POINTS:
+            every_time = np.unique(table["time"])
+            shown = np.unique(np.quantile(every_time, [0, 0.5, 1], method="nearest"))
+            table = table[table["time"].isin(shown)]
+            if len(shown) < len(every_time):
+                note = f"{len(shown)} of the model's {len(every_time)} times; choose others with times="
         variable = next(smooth.name for _, smooth in self._smooths() if smooth.answers_to(term))
-        return plot_smooth(table.assign(method=self._label), self._about().axes | {"variable": variable})
+        return plot_smooth(table.assign(method=self._label), self._about().axes | {"variable": variable}, note, ax=ax)
 
     def _term(self, term: str, times: Numbers | None = None) -> Quantity:
         """Return the coefficients of a formula term, a smoothed variable, or one column."""

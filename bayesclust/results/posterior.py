@@ -40,6 +40,7 @@ if TYPE_CHECKING:
     from bayesclust.bayes.counterpart import Counterpart, Data, KeptDraws
     from bayesclust.bayes.sampling import Trace
     from bayesclust.bayes.tensors import pm
+    from bayesclust.plots.canvas import GivenAxes
 
 # A predictive check simulates this many data sets, each of at most so many rows a panel.
 REPLICATES = 200
@@ -427,13 +428,15 @@ class Posterior(ModelResult[E]):
         density = self._effect_mixture().density(grid / sd) / sd
         return visible(self._draws.quantity(pd.DataFrame({"at": grid}), density).table(level))
 
-    def plot_effect_density(self, *, level: float = 0.95) -> "Figure":
+    def plot_effect_density(self, *, level: float = 0.95, ax: "GivenAxes" = None) -> "Figure":
         """Plot `effect_density`, with the normal density of the same sd for contrast.
 
         Parameters
         ----------
         level
             The band's pointwise coverage.
+        ax
+            Matplotlib axes to draw on, one for each panel. A single one is divided among the panels.
 
         Returns
         -------
@@ -447,7 +450,7 @@ class Posterior(ModelResult[E]):
         """
         from bayesclust.plots.checks import plot_density
 
-        return plot_density(self.effect_density(level=level), float(np.median(self._effect_sd())), self._label)
+        return plot_density(self.effect_density(level=level), float(np.median(self._effect_sd())), self._label, ax=ax)
 
     def random_effects(self, level: float = 0.95) -> pd.DataFrame:
         """Return each cluster's own random effects, given its outcomes.
@@ -479,13 +482,15 @@ class Posterior(ModelResult[E]):
         kept = counterpart.kept_values(self._draws.point().arrays)
         return unit_effects(counterpart, kept, pd.Index(self._encoding.unit_labels, name=counterpart.unit), level)
 
-    def plot_random_effects(self, *, level: float = 0.95) -> "Figure":
+    def plot_random_effects(self, *, level: float = 0.95, ax: "GivenAxes" = None) -> "Figure":
         """Plot `random_effects` in order of size, with their intervals: a caterpillar plot for each term.
 
         Parameters
         ----------
         level
             The intervals' coverage.
+        ax
+            Matplotlib axes to draw on, one for each panel. A single one is divided among the panels.
 
         Returns
         -------
@@ -499,16 +504,18 @@ class Posterior(ModelResult[E]):
         """
         from bayesclust.plots.effects import plot_caterpillar
 
-        return plot_caterpillar(self.random_effects(level), self._label, self._groups.unit)
+        return plot_caterpillar(self.random_effects(level), self._label, self._groups.unit, ax=ax)
 
     @suggests_keywords
-    def plot_diagnostics(self, kind: str = "trace") -> "Figure":
+    def plot_diagnostics(self, kind: str = "trace", *, ax: "GivenAxes" = None) -> "Figure":
         """Draw one of ArviZ's plots of the sampler, under the verdict.
 
         Parameters
         ----------
         kind : {"trace", "rank", "energy"}
             The densities and traces of the slowest-mixing terms; their ranks by chain; or the energy and its steps.
+        ax
+            Matplotlib axes to draw on, one for each panel. A single one is divided among the panels.
 
         Returns
         -------
@@ -523,7 +530,7 @@ class Posterior(ModelResult[E]):
         from bayesclust.plots.sampler import plot_energy, plot_ranks, plot_traces
 
         if one_of("kind", kind, ["trace", "rank", "energy"]) == "energy":
-            return plot_energy(self._groups.sample_stats, self._label, str(self._verdict))
+            return plot_energy(self._groups.sample_stats, self._label, str(self._verdict), ax=ax)
         quantity = self._summary()
         if not len(quantity):
             quantity = self._monitored()
@@ -534,10 +541,10 @@ class Posterior(ModelResult[E]):
         chosen = quantity.select(slowest.index.sort_values())
         values = chosen.natural().reshape(self._verdict.chains, -1, len(chosen))
         plot = plot_traces if kind == "trace" else plot_ranks
-        return plot(visible(chosen.keys), values, self._groups.sample_stats, self._label, str(self._verdict))
+        return plot(visible(chosen.keys), values, self._groups.sample_stats, self._label, str(self._verdict), ax=ax)
 
     @suggests_keywords
-    def plot_predictive(self, *, by: str | None = None, seed: int = 0) -> "Figure":
+    def plot_predictive(self, *, by: str | None = None, seed: int = 0, ax: "GivenAxes" = None) -> "Figure":
         """Plot the risk curves of data sets simulated from the posterior, over the data's own.
 
         That is Kaplan and Meier's estimate; with competing risks Aalen and Johansen's, and with intervals Turnbull's.
@@ -549,6 +556,8 @@ class Posterior(ModelResult[E]):
             A column of the model whose levels each get a panel. Studies and event types always do.
         seed
             Makes the picture repeatable.
+        ax
+            Matplotlib axes to draw on, one for each panel. A single one is divided among the panels.
 
         Returns
         -------
@@ -560,9 +569,9 @@ class Posterior(ModelResult[E]):
         >>> model = bc.RobustOdds("Surv(time, status) ~ trt", bc.datasets.retinopathy(), cluster="id", times=[24])
         >>> figure = model.sample(seed=1).plot_predictive(by="trt")
         """
-        return self._plot_replicates(by, seed, "Posterior")
+        return self._plot_replicates(by, seed, "Posterior", ax)
 
-    def _plot_replicates(self, by: str | None, seed: int, stage: str) -> "Figure":
+    def _plot_replicates(self, by: str | None, seed: int, stage: str, ax: "GivenAxes") -> "Figure":
         from bayesclust.plots.checks import plot_over_observed
 
         encoding = self._replicated_rows
@@ -581,7 +590,7 @@ class Posterior(ModelResult[E]):
             found.append((panel.title, panel.risk(outcome, grid), band))
         names = self._about().axes | {"observed": estimator_name(outcome)}
         markers = self._marker_checks(by, rng) if stage == "Posterior" else []
-        return plot_over_observed(grid, found, self._label, f"{stage} predictive, 95%", names, markers)
+        return plot_over_observed(grid, found, self._label, f"{stage} predictive, 95%", names, markers, ax=ax)
 
     def _marker_checks(self, by: str | None, rng: np.random.Generator) -> list[MarkerCheck]:
         """Return the check of each repeated marker, in a model that has any."""

@@ -167,6 +167,12 @@ class Quantity:
             np.isnan(normal), np.nan, np.minimum(2 * (beyond + 1) / ((~np.isnan(sample)).sum(axis=0) + 1), 1)
         )
 
+    def tested_p_values(self) -> Array:
+        """Return the p-values that a table shows: none for a posterior, or for what cannot be negative."""
+        if self.kind == "posterior":
+            return np.full(len(self), np.nan)
+        return np.where(self.scales == "identity", self.p_values(), np.nan)
+
     def largest_deviations(self) -> Array:
         """Return draws, under no effect, of the greatest standardised deviation over all the things."""
         se = self.se()

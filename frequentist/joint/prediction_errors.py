@@ -32,10 +32,15 @@ class CovarianceRoot:
 
 @dataclass(frozen=True)
 class Predicted:
-    """A prediction and its standard error, both (subjects, times)."""
+    """A prediction (subjects, times), and its derivatives along the covariance's root (subjects, times, directions)."""
 
     estimate: Array
-    se: Array
+    changes: Array
+
+    @property
+    def se(self) -> Array:
+        """The length of those derivatives: (subjects, times)."""
+        return np.sqrt(np.einsum("ntd,ntd->nt", self.changes, self.changes))
 
 
 @dataclass(frozen=True)
@@ -89,7 +94,7 @@ class DeltaMethod:
         changes = self._changes(gradient)
         later = self.clock.from_first_time().on_nodes(forecast.window)
         self._add_baseline_changes(changes, by_later_exposure, later, forecast.later_by_row)
-        return Predicted(estimate, self._standard_errors(changes))
+        return Predicted(estimate, by_subject(cohort, changes))
 
     def marker_mean(self, fixed: Array, random: Array) -> Predicted:
         """Return E[B'(eta)], for designs of (subjects, times, columns). Its direct derivative in beta is E[B''] X."""
@@ -97,7 +102,7 @@ class DeltaMethod:
         estimate = self.forecast.average(moments.mean)
         gradient = self._through_the_history(moments.mean, estimate)
         gradient.theta[:, :, self.cohort.layout.beta] += self.forecast.average(moments.variance)[:, :, None] * fixed
-        return Predicted(estimate, self._standard_errors(self._changes(gradient)))
+        return Predicted(estimate, by_subject(self.cohort, self._changes(gradient)))
 
     def _by_row(self, of_subjects: Array) -> Array:
         """Give each row its subject's values, with no copy if each subject has one row."""
@@ -141,11 +146,6 @@ class DeltaMethod:
         exposure = self._history_by_row[:, :, self._history_nodes]
         self._add_baseline_changes(changes, self._by_row(gradient.landmark_exposure), history, exposure)
         return changes
-
-    def _standard_errors(self, changes: Array) -> Array:
-        """Return the length of the derivatives along the covariance's root: (subjects, times)."""
-        total = by_subject(self.cohort, changes)
-        return np.sqrt(np.einsum("ntd,ntd->nt", total, total))
 
     def _add_baseline_changes(self, changes: Array, by_exposure: Array, clock: Clock, exposure: Array) -> None:
         """Add to `changes` (rows, times, directions) what comes through the baseline, over the `clock`'s spans.

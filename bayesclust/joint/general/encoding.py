@@ -12,7 +12,6 @@ from bayesclust.data.choices import Choices
 from bayesclust.data.design import Design
 from bayesclust.data.encoding import Encoding, hash_by_group
 from bayesclust.data.limits import check_limit
-from bayesclust.data.outcome_options import OutcomeOptions
 from bayesclust.data.strata import Strata
 from bayesclust.joint.encoded_marker import EncodedMarker, encode_marker, visits_on_another_clock
 from bayesclust.joint.follow_up import is_first_row
@@ -42,15 +41,12 @@ class GeneralEncoding(Encoding):
         The maps between the user's columns and units, and those of the cohort.
     cohort
         What the estimators and the counterpart read.
-    outcome_options
-        How to read the causes and the entry of new subjects.
     """
 
     markers: Sequence[EncodedMarker]
     hazard: HazardCoding
     association: AssociationCoding
     cohort: Cohort
-    outcome_options: OutcomeOptions
 
     def facts(self) -> dict[str, str]:
         """Return the lines that describe the model above a table."""
@@ -157,6 +153,7 @@ def encode(specification: JointSpecification, choices: Choices) -> GeneralEncodi
         choices=choices,
         outcome=replace(follow_up.endings, entry=follow_up.entry if follow_up.entry.any() else None),
         table=tables.follow_up.take(follow_up.last_rows),
+        outcome_columns=specification.outcome_columns,
         time_name=survival.time_name,
         designs=designs,
         counts=_counts(cohort, markers),
@@ -170,7 +167,6 @@ def encode(specification: JointSpecification, choices: Choices) -> GeneralEncodi
         hazard=hazard,
         association=association,
         cohort=cohort,
-        outcome_options=specification.outcome_options,
     )
 
 

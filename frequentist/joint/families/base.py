@@ -130,6 +130,8 @@ class Family(ABC):
         Whether the values number ordered levels from 0, whose thresholds take the place of an intercept.
     interval_scale
         The scale on which an interval for the mean is symmetric.
+    ratio
+        The ratio that a coefficient is the log of, if the link makes it one.
     """
 
     name: ClassVar[str]
@@ -139,6 +141,7 @@ class Family(ABC):
     is_standardised: ClassVar[bool]
     is_graded: ClassVar[bool] = False
     interval_scale: ClassVar[Literal["identity", "log", "probability"]]
+    ratio: ClassVar[str | None] = None
 
     @property
     def ancillary(self) -> tuple[Ancillary, ...]:

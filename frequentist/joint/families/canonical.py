@@ -151,6 +151,7 @@ class Bernoulli(CanonicalFamily):
     """
 
     name = "bernoulli"
+    ratio = "odds ratio"
     rule = "0 or 1"
     takes_trials = False
     takes_labels = True
@@ -204,6 +205,7 @@ class Poisson(CountFamily):
     """A count, with the log link: B(eta) = exp(eta)."""
 
     name = "poisson"
+    ratio = "rate ratio"
     rule = "a count"
     takes_trials = False
     takes_labels = False

@@ -31,6 +31,7 @@ class NegativeBinomial(Family):
     """
 
     name = "negative-binomial"
+    ratio = "rate ratio"
     rule = "a count"
     takes_trials = False
     takes_labels = False

@@ -38,6 +38,7 @@ class Ordinal(Family):
     """
 
     name = "ordinal"
+    ratio = "odds ratio"
     rule = "one of its levels"
     takes_trials = False
     takes_labels = False

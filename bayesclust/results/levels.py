@@ -1,0 +1,79 @@
+"""What a paper's table shows beside the estimates: each factor's levels, and how many people and events each has."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from bayesclust._types import Json, Label
+from bayesclust.data.design import Design
+from frequentist.arrays import Array
+
+Keys = Mapping[str, Json]
+
+
+@dataclass(frozen=True)
+class Counted:
+    """The rows of a design for a time to event.
+
+    Attributes
+    ----------
+    person, cause : (rows,)
+        Whose each row is; and how it ends, from 1 for an event of the first of the `causes`.
+    causes
+        The causes' keys in a table.
+    cells
+        Each row's key columns, such as its event type, by which coefficients may be split.
+    """
+
+    person: Array
+    cause: Array
+    causes: Sequence[Label | None]
+    cells: pd.DataFrame
+
+    def counts(self, rows: Array) -> list[Json]:
+        """Return, for each cause and cell, its keys and how many events and people these `rows` have in it."""
+        cell_of_row = self.cells.groupby(list(self.cells)).ngroup() if self.cells.shape[1] else np.zeros(len(rows))
+        found = []
+        for first_row in np.unique(cell_of_row, return_index=True)[1]:
+            own = rows & np.asarray(cell_of_row == cell_of_row[first_row])
+            for number, cause in enumerate(self.causes, start=1):
+                keys = {"cause": cause, **self.cells.iloc[first_row]}
+                events = int((self.cause[own] == number).sum())
+                found.append({"keys": keys, "events": events, "people": len(np.unique(self.person[own]))})
+        return found
+
+
+def describe_design(design: Design, counted: Counted | None) -> Json:
+    """Return a design's counts, and the levels of each of its factors with their own.
+
+    A level's ``column`` is the name of its coefficient, and is None for the reference.
+    """
+
+    def counts(rows: Array) -> list[Json]:
+        return [] if counted is None else counted.counts(rows)
+
+    factors = {
+        term: [{"label": level.label, "column": level.column, "counts": counts(level.rows)} for level in levels]
+        for term, levels in design.compared_levels().items()
+    }
+    return {"counts": counts(np.ones(len(design.table), bool)), "factors": factors}
+
+
+def counts_cell(counts: Sequence[Json], keys: Keys) -> str:
+    """Return "events / people" for a table's row with these `keys`. It is blank where they are not known."""
+    given = {name: value for name, value in keys.items() if not pd.isna(value)}
+    if "subgroup" in given:
+        return ""
+    # A difference from another event type or study rests on the rows of both.
+    own = [
+        count
+        for count in counts
+        if all(
+            name not in given or value in (given[name], given.get("versus")) for name, value in count["keys"].items()
+        )
+    ]
+    if not own:
+        return ""
+    return f"{sum(count['events'] for count in own):,} / {sum(count['people'] for count in own):,}"

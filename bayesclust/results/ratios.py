@@ -1,0 +1,101 @@
+"""Which rows of a summary are log ratios, and of what.
+
+A model says which ratio its coefficients are, by their keys: its `RatioRule`s. Whether a coefficient is a ratio at
+all follows from its term. An intercept is a level and not a comparison, and a spline's column means nothing alone.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from bayesclust._problems import DataWarning, warn
+from bayesclust._types import Json
+from bayesclust.data.term_names import factors_of, without_level
+from bayesclust.results.intervals import rows_with
+from bayesclust.results.quantity import Quantity
+
+_BASES = ("bs(", "ns(", "poly(", "cr(", "cs(", "cc(")
+_TREATMENT_CODED = "[T."
+
+
+class RatioRule(NamedTuple):
+    """The coefficients that have these `keys` are logs of this `ratio`; or of none, if it is None."""
+
+    keys: Mapping[str, Json]
+    ratio: str | None
+
+
+def is_ratio(measure: str) -> bool:
+    """Tell whether one of the `measures` is a ratio."""
+    return measure.endswith(("ratio", "ratios"))
+
+
+def measures(keys: pd.DataFrame, rules: Sequence[RatioRule]) -> list[str]:
+    """Return what each row is once the log ratios are exponentiated. The first rule that fits a row decides."""
+    ratios = np.full(len(keys), None, dtype=object)
+    for rule in reversed(rules):
+        ratios[rows_with(keys, rule.keys)] = rule.ratio
+    rows = keys.reindex(columns=["term", "_term", "part", "versus", "subgroup"]).to_dict("records")
+    formula_terms = {frozenset(factors_of(row["_term"])) for row in rows if not pd.isna(row["_term"])}
+    return [_measure(row, ratio, formula_terms) for row, ratio in zip(rows, ratios)]
+
+
+def _measure(row: Mapping[str, Json], ratio: str | None, formula_terms: set[frozenset[str]]) -> str:
+    term = row["term"]
+    if pd.isna(row["_term"]):
+        return {"sd": "standard deviation", "cor": "correlation"}.get(term.partition("(")[0], "parameter")
+    factors = factors_of(term)
+    if ratio is None or any(factor.startswith(_BASES) for factor in factors):
+        return "coefficient"
+
+    if term == "Intercept":
+        # An association's "Intercept" is the hazard's slope in the random intercept, and a subgroup's is a difference.
+        n_comparisons = int(row["part"] == "association" or not pd.isna(row["subgroup"]))
+    else:
+        n_comparisons = sum(map(_is_comparison, factors))
+        # With none of its margins in the formula, a product is one more covariate.
+        if not any(other < frozenset(factors_of(row["_term"])) for other in formula_terms):
+            n_comparisons = min(n_comparisons, 1)
+    n_comparisons += not pd.isna(row["versus"])
+
+    if n_comparisons == 0:
+        return "coefficient"
+    if n_comparisons == 1:
+        return ratio
+    return f"ratio of {'ratios of ' * (n_comparisons - 2)}{ratio}s"
+
+
+def _is_comparison(factor: str) -> bool:
+    """Tell a number, or a level against its reference, from a level that only says where a term applies."""
+    level = factor.removeprefix(without_level(factor))
+    return not level or level.startswith(_TREATMENT_CODED)
+
+
+def exponentiated(table: pd.DataFrame, quantity: Quantity, rules: Sequence[RatioRule]) -> pd.DataFrame:
+    """Return a `quantity`'s `table` with its log ratios as ratios, and a column ``measure`` before the estimate.
+
+    The limits are those of the log ratio, so that profiles and bands carry over. The error is that of the ratio.
+    """
+    found = measures(quantity.keys, rules)
+    rows = np.array([is_ratio(measure) for measure in found], dtype=bool)
+    table = table.copy()
+    with np.errstate(all="ignore"):
+        for column in ("estimate", "lower", "upper"):
+            table[column] = np.where(rows, np.exp(table[column]), table[column])
+        table["se"] = np.where(rows, replace(quantity, values=np.exp(quantity.values)).se(), table["se"])
+    table.insert(list(table).index("estimate"), "measure", pd.Series(found, table.index, dtype=object))
+    return table
+
+
+def warn_if_no_ratio(table: pd.DataFrame) -> None:
+    """Tell a user who asked for ratios that a `table` has none."""
+    if len(table) and not table["measure"].map(is_ratio).any():
+        warn(
+            DataWarning(
+                "No row is a log ratio, so none was exponentiated. In the mixture model, hazard ratios need"
+                " extreme-value errors and odds ratios logistic ones, of scale 1. For a spline, use predictions."
+            )
+        )

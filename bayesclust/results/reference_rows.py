@@ -1,0 +1,35 @@
+"""The two sides of a contrast: some rows, and the same rows with a reference's values."""
+
+from collections.abc import Collection
+
+import numpy as np
+import pandas as pd
+
+from bayesclust._options import suggestion
+from bayesclust._problems import DataError
+
+
+def require_used(name: str, setting: pd.DataFrame, used: Collection[str], carried: Collection[str] = ()) -> None:
+    """Refuse a `setting` of columns that the model does not use, unless they are `carried` along with some it does."""
+    unused = [column for column in setting.columns if column not in used]
+    mistaken = [column for column in unused if column not in carried]
+    if mistaken or len(unused) == len(setting.columns):
+        column = next(iter(mistaken + unused), "")
+        raise DataError(f"{name} sets {column!r}, which the model does not use. {suggestion(column, used)}")
+
+
+def both_sides(
+    frame: pd.DataFrame, reference: pd.DataFrame, used: Collection[str]
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Return `frame`, and its rows with the `reference`'s values in the columns that that sets.
+
+    A side with one row is repeated for each of the other's, whose index both then have.
+    """
+    if not len(frame) or (1 not in (len(frame), len(reference)) and len(reference) != len(frame)) or not len(reference):
+        raise DataError(f"reference must have one row, or {len(frame)} as new_data has; found {len(reference)}.")
+    require_used("reference", reference, used, carried=frame.columns)
+    if len(reference) > len(frame):
+        frame = frame.iloc[np.zeros(len(reference), int)].set_axis(reference.index)
+    repeated = reference.iloc[np.arange(len(frame)) % len(reference)].reset_index(drop=True)
+    unchanged = frame.drop(columns=reference.columns, errors="ignore").reset_index(drop=True)
+    return frame, pd.concat([unchanged, repeated], axis=1).set_axis(frame.index)

@@ -1,0 +1,351 @@
+"""What a result can do if its model predicts risk: contrast two predictions, and check predictions against outcomes."""
+
+from abc import abstractmethod
+from typing import TYPE_CHECKING, Literal
+
+import numpy as np
+import pandas as pd
+
+from bayesclust._options import number, numbers, one_of, proportion, suggests_keywords
+from bayesclust._problems import BiasWarning, DataError, warn
+from bayesclust._types import Frame, Numbers
+from bayesclust.data.followed import Followed
+from bayesclust.data.frames import as_frame
+from bayesclust.data.queries import check_prediction_size
+from bayesclust.results.accuracy import accuracy_table, with_rival
+from bayesclust.results.areas import Grids, Sums, area_grids
+from bayesclust.results.calibration import calibration_table
+from bayesclust.results.contrasts import Population, Sides, contrast_table
+from bayesclust.results.model_result import E, ModelResult
+from bayesclust.results.prediction import PREDICTION_DRAWS
+from bayesclust.results.quantity import Draws
+from bayesclust.results.reference_rows import both_sides, require_used
+from bayesclust.results.risk_curves import RiskCurves, RiskRequest, VisitFrames
+from bayesclust.results.windows import Outlook, PointRisks, predictions_table, read_outlooks
+from frequentist.arrays import Array
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from bayesclust.plots.canvas import GivenAxes
+
+# The curve that each kind of contrast is read from.
+_CURVE_OF_KIND: dict[str, Literal["risk", "survival"]] = {
+    "risk": "risk",
+    "restricted-mean": "survival",
+    "time-lost": "risk",
+}
+_OWN_ROWS = (
+    "These are the rows that the model was fitted to, so its scores are too good. Give held-out new_data, or use"
+    " bayesclust.cross_validate."
+)
+
+
+class RiskResult(ModelResult[E]):
+    """A result that predicts risk. Each model gives its curves."""
+
+    @abstractmethod
+    def _risk_curves(self, frame: pd.DataFrame, request: RiskRequest) -> RiskCurves:
+        """Return the curves of these rows, and warn of whatever would make them mislead."""
+
+    @abstractmethod
+    def _risk_covariates(self) -> list[str]:
+        """Return the columns that a risk rests on, apart from any visits."""
+
+    def _as_setting(self, frame: pd.DataFrame) -> pd.DataFrame:
+        """Return one side of a contrast in the columns that the model was given."""
+        return frame
+
+    def _require_visits(self, visits: VisitFrames) -> None:
+        """Raise if new subjects cannot be scored on these visits."""
+
+    @property
+    def _prediction_draws(self) -> Draws:
+        return self._draws.thinned(PREDICTION_DRAWS)
+
+    @property
+    def _point_draws(self) -> Draws:
+        """The draws for an answer that has no interval of the parameters' own: a fit's estimate, or some of many."""
+        return self._draws.point()
+
+    @property
+    def _curve_form(self) -> str:
+        """How a curve in time is drawn."""
+        return "smooth" if self._state.kind == "posterior" else "steps"
+
+    def _area_grids(self, landmark: float, times: Array) -> Grids:
+        """Return the grids for the area under a curve. A fit's jumps at the event times."""
+        return area_grids(self._encoding.outcome.event_times, landmark, times, of_steps=self._state.kind != "posterior")
+
+    @suggests_keywords
+    def contrast(
+        self,
+        new_data: Frame,
+        *,
+        reference: Frame,
+        kind: str = "risk",
+        times: Numbers | None = None,
+        landmark: float = 0,
+        average: bool = False,
+        level: float = 0.95,
+    ) -> pd.DataFrame:
+        """Return the difference and the ratio of two predictions: of risk, or of restricted mean time.
+
+        Any random effect is averaged over. A joint model's predictions are those made before any visit.
+
+        Parameters
+        ----------
+        new_data
+            Covariates, with a row for each contrast. In the mixture model, a column ``subgroup`` may name one.
+        reference
+            The covariates to compare with: one row, or one for each. Columns left out keep `new_data`'s values.
+        kind : {"risk", "restricted-mean", "time-lost"}
+            The risk by each time; the mean time free of any event, up to each time; or the mean time lost to the event,
+            which is the area under its risk. With ``causes=``, each cause has its own risk and time lost.
+        times
+            By default those of `predict`.
+        landmark
+            Condition on no event by this time, and count time from it.
+        average
+            Whether to give everyone in the data the values in `new_data`, then those in `reference`, and contrast the
+            two mean predictions. Both then hold only the columns to set. This is standardisation, or the g-formula.
+            Its intervals are for the population, and so allow for the sampling of the covariates too.
+        level
+            The intervals' coverage.
+
+        Returns
+        -------
+        pandas.DataFrame
+            With `new_data`'s index, and four rows at each time. For a risk their ``term`` is "risk", "reference risk",
+            "risk difference" and "risk ratio". Fits add the ``p_value`` of the last two.
+
+        Examples
+        --------
+        >>> import bayesclust as bc
+        >>> eyes = bc.datasets.retinopathy()
+        >>> fit = bc.MixtureTransformation("Surv(time, status) ~ trt + age", eyes, cluster="id").fit()
+        >>> found = fit.contrast({"trt": 1}, reference={"trt": 0}, times=[48], average=True)
+        >>> found.set_index("term")["estimate"].round(2).to_dict()
+        {'risk': 0.29, 'reference risk': 0.53, 'risk difference': -0.24, 'risk ratio': 0.55}
+        """
+        level = proportion("level", level)
+        start = number("landmark", landmark, 0.0)
+        defaults = self._encoding.default_times()
+        ends = defaults[defaults > start] if times is None else numbers("times", times, 0.0)
+        if not len(ends) or ends.min() <= start:
+            raise DataError(f"times must come after the landmark, {start:g}.")
+        request = RiskRequest(_CURVE_OF_KIND[one_of("kind", kind, _CURVE_OF_KIND)], start, ends)
+        setting = self._as_setting(as_frame(new_data, "new_data"))
+        reference_setting = self._as_setting(as_frame(reference, "reference"))
+        frame, reference_frame = both_sides(setting, reference_setting, self._risk_covariates())
+        draws = self._prediction_draws
+        check_prediction_size(len(frame) * len(ends) * len(draws))
+
+        def sides(own: pd.DataFrame, other: pd.DataFrame) -> Sides:
+            curves = (self._risk_curves(own, request), self._risk_curves(other, request))
+            at_times = Sums.values_at(ends)
+            return Sides(curves, draws, Grids(at_times, at_times) if kind == "risk" else self._area_grids(start, ends))
+
+        if one_of("average", average, [False, True]):
+            require_used("With average=True, new_data", frame, self._risk_covariates())
+            everyone, population = self._population()
+            found = []
+            for row in range(len(frame)):
+                arms = [everyone.assign(**side.iloc[[row]].to_dict("records")[0]) for side in (frame, reference_frame)]
+                found.append((sides(*arms).averaged(population), frame.index[[row]]))
+        else:
+            found = [(sides(frame, reference_frame).by_row(), frame.index)]
+
+        most = np.ones(len(ends)) if kind == "risk" else ends - start
+        name = kind.replace("-", " ")
+        table = pd.concat(
+            [contrast_table(own, draws, name, ends, index, most=most, level=level) for own, index in found]
+        )
+        if start > 0:
+            table.insert(list(table).index("estimate"), "landmark", start)
+        return table
+
+    def _population(self) -> tuple[pd.DataFrame, Population]:
+        """Return the covariates with which each subject in the data entered."""
+        followed = Followed.read(self._encoding.outcome_columns, self._encoding.own_rows())
+        rows = followed.first_rows()
+        covariates = followed.frame[list(dict.fromkeys(self._risk_covariates()))].iloc[rows]
+        return covariates, Population(followed.outcome.weights[rows], followed.cluster[rows])
+
+    def _predictions(
+        self, followed: Followed, visits: VisitFrames, outlooks: list[Outlook], chosen: Array | None = None
+    ) -> pd.DataFrame:
+        """Return the long table of `windows`, for the rows that are `chosen`."""
+
+        def predict(frame: pd.DataFrame, outlook: Outlook) -> PointRisks:
+            curves = self._risk_curves(frame, RiskRequest("risk", outlook.landmark, outlook.ends, visits))
+            risks = curves.at(self._point_draws, np.arange(len(curves)), outlook.ends)
+            return PointRisks(curves.source, curves.keys, np.median(risks, axis=0))
+
+        return predictions_table(
+            followed, outlooks, predict, self._encoding.outcome_columns.options.cause_names, chosen
+        )
+
+    def _to_be_scored(self, new_data: Frame | None, visits: VisitFrames) -> tuple[Followed, VisitFrames]:
+        if new_data is not None:
+            frame = as_frame(new_data, "new_data")
+        elif visits is not None:
+            raise DataError("visits= goes with new_data. With neither, the model's own rows and visits are used.")
+        else:
+            frame = self._encoding.own_rows()
+            visits = self._encoding.own_visits()
+        self._require_visits(visits)
+        return Followed.read(self._encoding.outcome_columns, frame), visits
+
+    @suggests_keywords
+    def accuracy(
+        self,
+        new_data: Frame | None = None,
+        *,
+        visits: VisitFrames = None,
+        landmark: Numbers = 0,
+        horizon: Numbers | None = None,
+        times: Numbers | None = None,
+        versus: "RiskResult | None" = None,
+        level: float = 0.95,
+        seed: int = 0,
+    ) -> pd.DataFrame:
+        """Return the time-dependent AUC and Brier score of the predicted risks, weighted for censoring.
+
+        Use subjects that the model was not fitted to, or `bayesclust.cross_validate`. Censoring is taken to be
+        independent of their risk. With ``causes=`` each cause's incidence is scored, and a subject with another cause
+        in the window is a control. Each event type and study is scored apart.
+
+        Parameters
+        ----------
+        new_data, visits
+            Held-out rows with their outcomes and clusters, and for a joint model their visits. By default the model's
+            own, with a warning.
+        landmark
+            One or more times. Each scores the subjects who have entered and are still at risk then, on what is known of
+            them by then.
+        horizon, times
+            One or more lengths of the window after each landmark; or else its ends, by default those of `predict`.
+        versus
+            The result of any other model of the same outcome. Its scores are taken from this one's, subject by subject.
+        level, seed
+            Coverage, and the seed, of percentile intervals from 200 resamples of the clusters.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each ``landmark``, window's end ``time``, ``cause``, and ``term``: "auc" and "brier", and with
+            `versus` "auc difference" and "brier difference". ``at_risk`` and ``events`` count subjects. ``n_failed``
+            counts the resamples that gave no value, for want of a case or of a control. ``without_model`` is the score
+            of giving everyone the same risk.
+
+        Examples
+        --------
+        >>> import bayesclust as bc
+        >>> visits, patients = bc.datasets.pbcseq(), bc.datasets.pbc()
+        >>> fitted, held_out = patients.query("id % 2 == 0"), patients.query("id % 2 == 1")
+        >>> joint = bc.JointModel("log_bili ~ time + (1 | id)", visits.query("id % 2 == 0"), "Surv(time, status) ~ age",
+        ...                       fitted, visit_time="time", family="normal").fit()
+        >>> cox = bc.MixtureTransformation("Surv(time, status) ~ age", fitted).fit()
+        >>> scores = joint.accuracy(held_out, visits=visits, landmark=2, horizon=3, versus=cox)
+        >>> scores.set_index("term")["estimate"].round(2).to_dict()
+        {'auc': 0.91, 'brier': 0.1, 'auc difference': 0.29, 'brier difference': -0.07}
+        """
+        if not isinstance(versus, RiskResult | None):
+            raise DataError(f"versus must be a result of fit() or sample(); found {type(versus).__name__}.")
+        if versus is not None and new_data is None:
+            raise DataError("versus= needs new_data, with the columns of both models.")
+        followed, visits = self._to_be_scored(new_data, visits)
+        outlooks = read_outlooks(followed, landmark, horizon, times, self._encoding.default_times())
+        predictions = self._predictions(followed, visits, outlooks)
+        if versus is not None:
+            predictions = with_rival(
+                predictions, versus._predictions(*versus._to_be_scored(new_data, visits), outlooks)
+            )
+        if new_data is None:
+            warn(BiasWarning(_OWN_ROWS))
+        return accuracy_table(predictions, level, seed)
+
+    @suggests_keywords
+    def calibration(
+        self,
+        new_data: Frame | None = None,
+        *,
+        visits: VisitFrames = None,
+        landmark: Numbers = 0,
+        horizon: Numbers | None = None,
+        times: Numbers | None = None,
+        groups: int = 5,
+        level: float = 0.95,
+    ) -> pd.DataFrame:
+        """Return the predicted and the observed risk, in groups from the lowest predicted risk to the highest.
+
+        Parameters
+        ----------
+        new_data, visits, landmark, horizon, times
+            As in `accuracy`. On the model's own rows this checks its form, and cannot show overfitting.
+        groups
+            How many groups, of about equal size. Subjects with the same risk stay together, so there may be fewer.
+        level
+            The intervals' coverage.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each window and ``group``, and one for the group "all". ``predicted`` is its mean risk.
+            ``estimate`` is its observed risk, by Kaplan and Meier or by Aalen and Johansen, with an interval that
+            allows for clusters and weights.
+
+        Examples
+        --------
+        >>> import bayesclust as bc
+        >>> fit = bc.MixtureTransformation("Surv(time, status) ~ karno", bc.datasets.veteran()).fit()
+        >>> fit.calibration(times=90, groups=3)[["group", "predicted", "estimate"]].round(2)
+          group  predicted  estimate
+        0     1       0.31      0.18
+        1     2       0.49      0.48
+        2     3       0.80      0.83
+        3   all       0.56      0.54
+        """
+        followed, visits = self._to_be_scored(new_data, visits)
+        outlooks = read_outlooks(followed, landmark, horizon, times, self._encoding.default_times())
+        return calibration_table(self._predictions(followed, visits, outlooks), groups, level)
+
+    @suggests_keywords
+    def plot_calibration(
+        self,
+        new_data: Frame | None = None,
+        *,
+        visits: VisitFrames = None,
+        landmark: Numbers = 0,
+        horizon: Numbers | None = None,
+        times: Numbers | None = None,
+        groups: int = 5,
+        level: float = 0.95,
+        ax: "GivenAxes" = None,
+    ) -> "Figure":
+        """Plot `calibration`, with a panel for each window. The points of a well calibrated model lie on the diagonal.
+
+        Parameters
+        ----------
+        new_data, visits, landmark, horizon, times, groups, level
+            As in `calibration`.
+        ax
+            As in `plot`.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> import bayesclust as bc
+        >>> fit = bc.MixtureTransformation("Surv(time, status) ~ karno", bc.datasets.veteran()).fit()
+        >>> figure = fit.plot_calibration(times=[30, 90])
+        """
+        from bayesclust.plots.calibration import plot_calibration
+
+        table = self.calibration(
+            new_data, visits=visits, landmark=landmark, horizon=horizon, times=times, groups=groups, level=level
+        )
+        return plot_calibration(table, self._label, self._encoding.time_name, level, ax=ax)
