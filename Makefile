@@ -33,7 +33,7 @@ docs: $(VENV)/.installed-dev
 
 examples: $(VENV)/.installed-dev
 	@mkdir -p output
-	cd output && MPLBACKEND=Agg $(abspath $(BIN))/python ../scripts/run_examples.py --quick ../docs/*.md
+	cd output && MPLBACKEND=Agg $(abspath $(BIN))/python ../scripts/run_examples.py --quick $(ARGS) ../docs/*.md
 	$(BIN)/python -m pytest --quiet -m sampling_example
 
 notebooks: $(VENV)/.installed-dev

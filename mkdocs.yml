@@ -14,8 +14,10 @@ nav:
       - MixtureTransformation: mixture-transformation.md
       - JointModel: joint-model.md
       - Several markers, and their current values: joint-markers.md
-      - Dynamic prediction and its accuracy: joint-prediction.md
+      - Dynamic prediction: joint-prediction.md
   - Using them:
+      - Tables, contrasts and figures: reporting.md
+      - Checking predictions: checking.md
       - Competing risks, entry, visits and weights: follow-up.md
       - Priors and sampling: priors.md
       - PyMC and ArviZ: pymc.md
@@ -26,6 +28,12 @@ nav:
   - Evidence:
       - Awkward data: awkward-data.md
       - Validation: validation.md
+      - The robust odds paper's tables: validation-robust-odds.md
+      - The mixed odds paper's tables: validation-mixed-odds.md
+      - The mixture paper's tables: validation-mixture.md
+      - The joint model paper's tables: validation-joint.md
+      - Designs that the papers avoid: validation-harder.md
+      - Posteriors: validation-posteriors.md
       - Follow-up in the odds models: validation-follow-up-odds.md
       - Follow-up in the mixture model: validation-follow-up-mixture.md
       - Several markers in the joint model: validation-joint-markers.md

@@ -1,1 +1,1 @@
-"""The simulation studies behind docs/validation.md. Run them with ``make validate``."""
+"""The simulation studies behind the validation pages of the manual. Run them with ``make validate``."""

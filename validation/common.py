@@ -55,7 +55,9 @@ def against(ours: Any, theirs: Any, their_runs: int = 1000) -> dict[str, str]:
         "variance": beside(
             ours["empirical_variance"], theirs["empirical_variance"], ours["empirical_variance_mcse"] * both
         ),
-        "estimated": beside(ours["estimated_variance"], theirs["estimated_variance"]),
+        "estimated": beside(
+            ours["estimated_variance"], theirs["estimated_variance"], ours["estimated_variance_mcse"] * both
+        ),
         "coverage": beside(
             ours["coverage"], theirs["coverage"], np.sqrt(pooled * (1 - pooled) / ours["runs"]) * both, 2
         ),

@@ -64,7 +64,8 @@ def tables(run: Runner) -> dict[str, Any]:
                 {
                     "simulation": name,
                     "term": f"{row.term} {row.subgroup}".strip(),
-                    **against(ours, figures),
+                    # The paper gives the mean error, and not the mean of its square.
+                    **against({**ours, "estimated_variance": ours["mean_se"] ** 2}, figures),
                     "failed": ours["failures"],
                 }
             )

@@ -127,7 +127,7 @@ def notes_of(report: Report, columns: Iterable[Column]) -> list[str]:
     if report.has_interactions:
         notes.append("A term that is also in an interaction has its effect with the others at 0 or at reference.")
     if report.left_out:
-        notes.append(f"Also adjusted for {', '.join(report.left_out)}.")
+        notes.append(f"Also in the model: {', '.join(report.left_out)}.")
 
     by_estimand: dict[str, list[str]] = {}
     for method, result in results.items():
