@@ -1,6 +1,5 @@
 """Contrasts of predictions, and many odds ratios at once."""
 
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -240,3 +239,36 @@ def test_a_ratio_between_event_types_needs_the_terms_that_differ_by_type():
     same_numbers(fit.odds_ratio({"age": 60}), fit.odds_ratio({"age": 60, "lev5fu": 1}))
     with pytest.raises(bc.DataError, match="depends on 'age'"):
         fit.odds_ratio({"lev5fu": 1})
+
+
+def test_an_average_from_a_landmark_is_over_those_then_at_risk():
+    fit = cox(veterans())
+    found = fit.contrast(**ARMS, landmark=90, times=180, average=True)
+    survivors = veterans().query("time > 90").assign(arm=1)
+    close(of(found, "risk"), fit.predict(survivors, landmark=90, times=180)["estimate"].mean(), rel=1e-9)
+
+
+def test_a_misspelt_covariate_is_not_taken_for_one_that_does_not_matter(eyes):
+    with pytest.raises(bc.DataError, match="Did you mean 'risk'"):
+        eyes.odds_ratio({"trt": 1, "adult": 0, "Risk": 12}, reference={"trt": 0, "Risk": 9})
+
+
+def test_several_contrasts_are_named():
+    cells = pd.DataFrame({"celltype": ["large", "adeno"]}, index=["b", "a"])
+    found = cox(veterans()).contrast(cells, reference={"celltype": "squamous"}, times=90, average=True)
+    assert found["contrast"][::4].to_dict() == {
+        "b": "celltype = large vs squamous",
+        "a": "celltype = adeno vs squamous",
+    }
+
+
+def test_a_time_that_failed_spoils_only_its_own_contrast_and_no_fold():
+    model = bc.MixedOdds(
+        "Surv(time, status) ~ trt", bc.datasets.retinopathy(), cluster="id", times=[0.1, 24], random=None
+    )
+    with bc._problems.withholding_warnings():
+        fit = model.fit()
+        assert not len(bc.cross_validate(model, times=24, folds=2, progress=False).failures)
+    with pytest.warns(bc.ConvergenceWarning, match="contrasts at times 0.1 have no"):
+        found = fit.contrast({"trt": 1}, reference={"trt": 0}, times=[0.1, 24], average=True)
+    assert found["se"].isna().tolist() == [True] * 4 + [False] * 4

@@ -163,6 +163,7 @@ def check_on_given_axes(plot):
     assert plot(ax=right) is figure and plt.get_fignums() == open_before
     assert not left.has_data() and all(axes.has_data() for axes in figure.axes if axes is not left)
     assert type(figure) is Figure and not figure.legends and not figure.get_suptitle()
+    assert all(axes.get_ylabel() or axes.texts for axes in figure.axes[1:2]) or "diagnostics" in repr(plot)
     figure.savefig(io.BytesIO(), format="png", dpi=30)
     plt.close(figure)
 

@@ -277,3 +277,38 @@ def test_row_order_and_units_change_no_score(order, unit):
 
     veterans = bc.datasets.veteran()
     same_numbers(scores(veterans.iloc[order].eval(f"time = time * {unit}"), 90 * unit), scores(veterans, 90))
+
+
+def test_a_gap_is_not_time_at_risk():
+    whole = bc.datasets.veteran().assign(id=np.arange(137), start=0.0)
+    fit = bc.MixtureTransformation("Surv(start, time, status) ~ karno", whole, subject="id").fit()
+    is_away = (whole["time"] > 60) & (whole["id"] % 2 == 0)
+    until_the_gap = pd.concat([whole[~is_away], whole[is_away].assign(time=30.0, status=0)])
+    with_gaps = pd.concat([until_the_gap, whole[is_away].assign(start=60.0)])
+    for landmark in (10, 40):
+        found, expected = (fit.accuracy(rows, landmark=landmark, times=90) for rows in (with_gaps, until_the_gap))
+        pd.testing.assert_frame_equal(found, expected)
+    with pytest.warns(bc.BiasWarning, match="makes averages, scores and folds wrong"):
+        bc.MixtureTransformation("Surv(start, time, status) ~ karno", whole, cluster="id").fit().calibration(
+            pd.concat([whole.eval("time = time / 2").assign(status=0), whole.eval("start = time / 2")]), times=30
+        )
+
+
+def test_few_clusters_are_warned_of_and_widen_an_observed_risk():
+    rows = bc.datasets.veteran().assign(centre=np.arange(137))
+    fit = cox_model("karno", rows, cluster="centre").fit()
+    with pytest.warns(bc.DataWarning, match="only 1 of the clusters, and so have no interval"):
+        found = fit.accuracy(rows.assign(centre=1), times=90)
+    assert found["estimate"].notna().all() and found["lower"].isna().all()
+    with pytest.warns(bc.DataWarning, match="only 2 of the clusters"):
+        in_two = fit.calibration(rows.eval("centre = centre % 2"), times=90).iloc[-1]
+    apart = fit.calibration(rows, times=90).iloc[-1]
+    assert in_two["upper"] - in_two["lower"] > 3 * (apart["upper"] - apart["lower"])
+
+
+def test_two_models_of_the_same_rows_get_the_same_folds():
+    rows = bc.datasets.pbc().drop_duplicates("time").eval("youth = -age")
+    first, second = (
+        bc.cross_validate(cox_model(term, rows), times=5, folds=3, progress=False) for term in ("age", "youth")
+    )
+    close(first.accuracy(versus=second)["estimate"][2:], [0, 0], abs=1e-9)

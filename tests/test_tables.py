@@ -251,3 +251,49 @@ def test_a_study_gives_the_papers_measures():
     close(row["mse"], row["bias"] ** 2 + row["empirical_variance"] * 6 / 7, rel=1e-12)
     middle = [sorted(runs[column])[3] for column in ("estimate", "se")]
     close(row[["median_estimate", "median_se", "median_bias"]], [*middle, middle[0] - row["truth"]], rel=1e-12)
+
+
+def test_results_with_different_references_do_not_share_a_line():
+    veterans = bc.datasets.veteran()
+    first, second = (
+        cox("celltype", veterans[veterans["celltype"].isin([level, "squamous"])]) for level in ("adeno", "large")
+    )
+    both = first.table(second, names=["A", "B"], p_values=False)
+    cells = both.to_frame()
+    assert cells["Level"].tolist() == ["adeno", "squamous", "large", "squamous"]
+    assert (cells["B: hazard ratio (95% CI)"] != "").tolist() == [False, False, True, True]
+    assert "different references" in repr(both)
+    recoded = cox(
+        "celltype",
+        veterans.assign(celltype=pd.Categorical(veterans["celltype"], ["large", "adeno", "smallcell", "squamous"])),
+    )
+    assert bc.compare(cox("celltype"), recoded).table["difference_in_se"].isna().all()
+
+
+def test_levels_take_labels_and_the_notes_count_dropped_rows():
+    with pytest.warns(bc.DataWarning, match="Dropped"):
+        fit = cox("factor(male) + hgb", bc.datasets.mgus2().eval("status = status > 0"))
+    labelled = fit.table(labels={"male": "Sex", "male[0]": "Women", "male[1]": "Men"}, exponentiate=False)
+    assert labelled.to_frame()[["Term", "Level"]][:2].to_numpy().tolist() == [["Sex", "Women"], ["", "Men"]]
+    assert "Log hazard ratio" in labelled.to_markdown() and "Dropped 13 of 1384 rows" in labelled.to_latex()
+
+
+def test_a_factor_that_only_the_adjusted_model_has_keeps_its_reference():
+    cells = cox("trt").table(cox("trt + celltype")).to_frame()
+    assert cells[["Level", "Events / N"]].iloc[2].tolist() == ["adeno", "26 / 27"]
+
+
+def test_a_name_that_ends_in_brackets_is_no_level():
+    cells = cox("`dose [mg]`", bc.datasets.veteran().rename(columns={"karno": "dose [mg]"})).table().to_frame()
+    assert cells[["Term", "Hazard ratio (95% CI)"]].iloc[0].tolist() == ["dose [mg]", "0.97 (0.96, 0.98)"]
+
+
+def test_a_bootstraps_least_p_value_is_a_bound():
+    resampled = cox("karno + trt").bootstrap(39, seed=1, progress=False)
+    assert [cell.startswith("<0.05") for cell in resampled.table().to_frame()["p"]] == [True, False, False]
+
+
+@expects_known_biases
+def test_two_times_that_happen_to_agree_are_not_shown_as_all():
+    fit = bc.RobustOdds("Surv(time, status) ~ trt", bc.datasets.retinopathy(), cluster="id", times=[12, 64, 66]).fit()
+    assert fit.table(times=[64, 66]).to_frame()["time"].tolist() == ["", "64", "66"]

@@ -292,7 +292,7 @@ def _run_fold(
             result = fit(training)
             if not isinstance(result, RiskResult) or result._encoding.source is not training._encoding.source:
                 raise TypeError("fit must return a fit or a posterior of the model that it is given.")
-            if not result.converged:
+            if not all(result._is_sound_at(np.append(own.landmark, own.ends)) for own in outlooks):
                 doubts = [doubt for doubt in result.warnings if isinstance(doubt, ConvergenceWarning | SamplingWarning)]
                 return _Fold(failure=" ".join(map(str, doubts)))
             predictions = result._predictions(followed, model._encoding.own_visits(), outlooks, is_held_out)

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from bayesclust._problems import DataError
+from bayesclust._problems import BiasWarning, DataError, warn
 from bayesclust.data.columns import as_numbers
 from bayesclust.data.formula import Formula
 from bayesclust.data.frames import Table, read_table, require
@@ -14,6 +14,7 @@ from bayesclust.data.outcome import read_outcome
 from bayesclust.data.outcome_options import OutcomeOptions, open_ends
 from frequentist.arrays import Array
 from frequentist.outcome import Outcome
+from frequentist.survival.histories import MOST_LINKED, count_links
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -78,7 +79,9 @@ class Followed:
         if columns.subject is None:
             used = [name for name in columns.fitted.columns if name in frame.columns]
             values = read_table(frame, used, table="new_data", drop=False, blanks=open_ends(formula))
-            subject = np.argsort(values.content_order())
+            # The outcome comes first, so that two models of the same rows number them alike but for ties.
+            by_content = np.argsort(values.content_order())
+            subject = np.argsort(np.lexsort([by_content, outcome.start, outcome.cause, outcome.upper, outcome.lower]))
         else:
             subject, labels = table.ids(columns.subject)
             if outcome.entry is None and len(labels) < len(subject):
@@ -87,34 +90,46 @@ class Followed:
         if columns.cluster:
             codes = np.column_stack([table.ids(name)[0] for name in columns.cluster])
             cluster = np.unique(codes, axis=0, return_inverse=True)[1].ravel()
+        if columns.subject is None:
+            _warn_if_rows_chain(outcome, cluster if columns.cluster else np.zeros(len(outcome), int))
         return cls(frame, outcome, subject, cluster)
 
     def _first_of_each_subject(self, rows: Array) -> Array:
-        """Return the first of each subject's among these `rows`, in the order of the subjects."""
-        return rows[np.unique(self.subject[rows], return_index=True)[1]]
+        """Return the places of each subject's first among these `rows`, in the order of the subjects."""
+        return np.unique(self.subject[rows], return_index=True)[1]
 
     def first_rows(self) -> Array:
         """Return each subject's earliest row."""
-        return self._first_of_each_subject(np.argsort(self.outcome.time))
+        earliest_first = np.argsort(self.outcome.time)
+        return earliest_first[self._first_of_each_subject(earliest_first)]
 
     def at_risk(self, landmark: float) -> AtRisk:
-        """Return those who have entered by the `landmark` and are still followed. Each ends at their next event."""
-        outcome = self.outcome
-        latest_first = np.argsort(-outcome.time)
+        """Return those who are under observation just after the `landmark`, until their next event or gap."""
+        order = np.lexsort([self.outcome.time, self.subject])
+        in_order = self.outcome.take(order)
+        goes_on = (np.diff(self.subject[order]) == 0) & (in_order.start[1:] == in_order.time[:-1])
+        ends = np.flatnonzero(in_order.event | ~np.append(goes_on, False))
+
         # An event at time 0 counts toward a risk from the origin.
-        ends_later = (outcome.time > landmark) | (landmark == 0)
-        in_force = self._first_of_each_subject(latest_first[outcome.start[latest_first] <= landmark])
+        covering = np.flatnonzero((in_order.start <= landmark) & ((in_order.time > landmark) | (landmark == 0)))
+        in_force = covering[self._first_of_each_subject(order[covering])]
+        endings = in_order.take(ends[np.searchsorted(ends, in_force)])
+        weight = None if in_order.weight is None else in_order.weight[in_force]
+        return AtRisk(order[in_force], replace(endings, entry=None, weight=weight))
 
-        earliest_first = latest_first[::-1]
-        later_events = earliest_first[(ends_later & outcome.event)[earliest_first]]
-        ending_of = np.zeros(self.subject.max() + 1, int)
-        for endings in map(self._first_of_each_subject, (latest_first, later_events)):
-            ending_of[self.subject[endings]] = endings
 
-        rows = in_force[ends_later[ending_of[self.subject[in_force]]]]
-        endings_outcome = outcome.take(ending_of[self.subject[rows]])
-        weight = None if outcome.weight is None else outcome.weight[rows]
-        return AtRisk(rows, replace(endings_outcome, entry=None, weight=weight))
+def _warn_if_rows_chain(outcome: Outcome, group: Array) -> None:
+    if not outcome.start.any() or outcome.has_intervals:
+        return
+    share = count_links(outcome, group, np.ones(len(outcome), bool)).share_beyond_chance(len(outcome))
+    if share > MOST_LINKED:
+        warn(
+            BiasWarning(
+                f"Rows chain: {share:.0%} of them start where another stops, as pieces of one person's history do. Each"
+                " is taken for a new person, which makes averages, scores and folds wrong. Build the model with"
+                " subject=, the column that says whose each row is."
+            )
+        )
 
 
 def _read_weights(name: str, table: Table) -> Array:

@@ -129,10 +129,12 @@ class Table:
 
     def row_titles(self) -> list[str]:
         """Return each row as text, for a legend."""
-        cells = [
-            [f"{name} = {value:g}" if isinstance(value, float) else f"{name} = {value}" for value in values]
-            for name, values in self.columns.items()
-        ]
+        cells = []
+        for name, values in self.columns.items():
+            shown = map(bool, values) if self.origins.get(name) is Origin.BOOLEAN else values
+            cells.append(
+                [f"{name} = {value:g}" if isinstance(value, float) else f"{name} = {value}" for value in shown]
+            )
         return [", ".join(row) for row in zip(*cells)] or [""] * len(self)
 
     def warnings(self, unit: str = "rows", exempt: Collection[str] = ()) -> list[FitWarning]:

@@ -78,3 +78,16 @@ def _places_outside_brackets(symbol: str, text: str) -> Iterator[int]:
         elif character in ")]":
             # A level such as "a)" closes a bracket that it never opened.
             depth = max(depth - 1, 0)
+
+
+def variables_and_levels(column: str, term: str) -> list[tuple[str, str]]:
+    """Return each variable of a `column`'s name, with its level: ("stage", "[T.2]"), or ("age", "").
+
+    The formula's `term` tells a level from a variable whose own name ends in brackets, as "dose [mg]" does.
+    """
+    variables = factors_of(term)
+    found = []
+    for factor in factors_of(column):
+        variable = factor if factor in variables else without_level(factor)
+        found.append((variable, factor.removeprefix(variable)))
+    return found

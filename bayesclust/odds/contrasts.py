@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -16,11 +15,8 @@ from bayesclust.data.frames import Table, as_frame
 from bayesclust.odds.cells import UNSTATED
 from bayesclust.odds.encoding import OddsEncoding
 from bayesclust.odds.rows import Rows, encode_rows, read_new_table
-from bayesclust.results.reference_rows import both_sides
+from bayesclust.results.reference_rows import Setting, both_sides, require_used
 from frequentist.arrays import Array, Span, within_clusters
-
-# One row's value in each of some columns.
-Setting: TypeAlias = Mapping[str, Label]
 
 
 @dataclass(frozen=True)
@@ -54,18 +50,20 @@ class Contrasts:
 def odds_contrasts(encoding: OddsEncoding, frame: pd.DataFrame, reference: Frame | None) -> Contrasts:
     """Return the log odds ratios of each row against the `reference` covariates, or else the reference event type."""
     cells = encoding.data.cells
+    used = [*encoding.data.design.covariates, *reversed(cells.columns)]
     if reference is None:
         changed = set(name_list(cells.event_column))
     else:
         setting = as_frame(reference, "reference")
-        frame, reference_frame = both_sides(
-            frame, setting, [*encoding.data.design.covariates, *reversed(cells.columns)]
-        )
+        frame, reference_frame = both_sides(frame, setting, used)
         changed = {name for name in setting if name not in frame or not frame[name].equals(reference_frame[name])}
     immaterial = _immaterial_values(encoding, frame, changed)
     table = read_new_table(encoding, frame.assign(**immaterial), with_random=False)
     rows = encode_rows(encoding, table, with_random=False)
     if reference is not None:
+        if immaterial:
+            # A column that the model does not use may then be a misspelling of one that is missing.
+            require_used("reference", setting, used)
         reference_table = read_new_table(encoding, reference_frame.assign(**immaterial), with_random=False)
         reference_rows, of_ratios = _against_covariates(encoding, rows, table, reference_table)
         between_types = of_ratios
@@ -120,15 +118,6 @@ def listed_pairs(new_data: Json, reference: Json) -> list[tuple[Setting, Setting
     if not own or {len(own), len(others)} - {1, count}:
         raise DataError(f"reference must have one mapping, or {len(own)} as new_data has; found {len(others)}.")
     return list(zip(own * (count // len(own)), others * (count // len(others))))
-
-
-def contrast_name(own: Setting, reference: Setting | None) -> str:
-    """Return a contrast in words, such as "trt = 1 vs 0, age = 60"."""
-    others = reference or {}
-    return ", ".join(
-        f"{name} = {value}" + (f" vs {others[name]}" if others.get(name, value) != value else "")
-        for name, value in own.items()
-    )
 
 
 def _in_reference_type(encoding: OddsEncoding, cell: Array) -> Array:

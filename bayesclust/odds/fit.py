@@ -137,6 +137,9 @@ class OddsFit(OddsResult, Fit[OddsEncoding]):
             f" models only the incidence of {self._encoding.causes[0]!r}. Ask for its risk from 0, or use sample()."
         )
 
+    def _is_sound_at(self, times: Array) -> bool:
+        return bool((self.by_time["status"].iloc[self._neighbours(times[times > 0]).needed] == "ok").all())
+
     def _area_grids(self, landmark: float, times: Array) -> Grids:
         fitted = self._encoding.data.times
         straight = Sums.areas(fitted, landmark, times)

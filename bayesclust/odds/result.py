@@ -12,7 +12,7 @@ from bayesclust._problems import DataError, DataWarning, listing, warn
 from bayesclust._types import Frame, Label, Numbers
 from bayesclust.data.frames import as_frame
 from bayesclust.data.queries import Query, read_query, warn_before_landmark
-from bayesclust.odds.contrasts import contrast_name, listed_pairs, odds_contrasts
+from bayesclust.odds.contrasts import listed_pairs, odds_contrasts
 from bayesclust.odds.encoding import OddsEncoding
 from bayesclust.odds.risk_plot import risk_panels
 from bayesclust.odds.rows import Rows, new_rows, own_rows
@@ -31,6 +31,7 @@ from bayesclust.results.quantity import (
     visible,
 )
 from bayesclust.results.ratios import RatioRule
+from bayesclust.results.reference_rows import contrast_name
 from bayesclust.results.risk_curves import RiskCurves, RiskRequest, with_landmark
 from bayesclust.results.risk_result import RiskResult
 from frequentist.arrays import Array, Span

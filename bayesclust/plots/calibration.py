@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from bayesclust.plots.canvas import Canvas, GivenAxes, is_in_first_column, require_room, styled
+from bayesclust.plots.canvas import Canvas, GivenAxes, require_room, styled
 from bayesclust.plots.style import LINE_WIDTH, MARKER_SIZE, colour_of, key_label, mark_gaps
 
 
@@ -28,7 +28,7 @@ def plot_calibration(table: pd.DataFrame, method: str, time_name: str, level: fl
         )
         axes.set(xlim=(0, most), ylim=(0, most), xlabel="predicted risk", title=key_label(window | {"term": span}))
         mark_gaps(axes, rows["predicted"], rows, colour)
-        if is_in_first_column(axes):
+        if canvas.starts_a_row(axes):
             axes.set_ylabel("observed risk")
     canvas.legend()
     return canvas

@@ -64,6 +64,7 @@ class Canvas:
     figure: Figure
     panels: list[Axes]
     is_own: bool
+    columns: int = 1
 
     @classmethod
     def of(
@@ -83,7 +84,9 @@ class Canvas:
             size = size or (max(PANEL_WIDTH * columns, NARROWEST_FIGURE), PANEL_HEIGHT * rows + LEGEND_HEIGHT)
             figure = plt.figure(figsize=size, layout="constrained")
             grid = figure.add_gridspec(rows, columns, height_ratios=heights)
-            return cls(figure, [figure.add_subplot(grid[number]) for number in range(count)], is_own=True)
+            return cls(
+                figure, [figure.add_subplot(grid[number]) for number in range(count)], is_own=True, columns=columns
+            )
 
         given = list(np.ravel(np.array(ax, dtype=object)))
         if not given or not all(isinstance(axes, Axes) for axes in given):
@@ -103,6 +106,10 @@ class Canvas:
                 text.set_parse_math(False)
         return cls(root, given, is_own=False)
 
+    def starts_a_row(self, axes: Axes) -> bool:
+        """Tell whether a panel needs its own label at the left. The user's axes may stand anywhere, so all do."""
+        return self.panels.index(axes) % self.columns == 0
+
     def share_y(self, count: int | None = None) -> None:
         """Give the first so many panels, or all, one range of values."""
         limits = np.array([axes.get_ylim() for axes in self.panels[:count]])
@@ -114,8 +121,8 @@ class Canvas:
         if self.is_own:
             self.figure.suptitle(text)
 
-    def legend(self, title: str | None = None) -> None:
-        """Show each label once: under the panels, or on the user's axes inside the first."""
+    def legend(self, title: str | None = None, *, is_crowded: bool = False) -> None:
+        """Show each label once, under the panels. On the user's axes it is in the first, or over it if `is_crowded`."""
         entries: dict[str, Artist] = {}
         for axes in self.panels:
             handles, labels = axes.get_legend_handles_labels()
@@ -123,7 +130,9 @@ class Canvas:
         if not entries:
             return
         if not self.is_own:
-            self.panels[0].legend(entries.values(), entries.keys(), title=title, fontsize="small")
+            legend = self.panels[0].legend(entries.values(), entries.keys(), title=title, fontsize="small")
+            if is_crowded:
+                legend.set(loc="lower center", bbox_to_anchor=(0.5, 1.0))
             return
         entry_width = max(len(label) for label in entries) + HANDLE_CHARACTERS
         room = max(1, int(self.figure.get_figwidth() * CHARACTERS_PER_INCH / entry_width))
@@ -151,9 +160,3 @@ def require_room(n_panels: int, remedy: str) -> None:
     """Refuse more panels than can be read."""
     if n_panels > MAX_PANELS:
         raise DataError(f"That would take {n_panels} panels. {remedy}")
-
-
-def is_in_first_column(axes: Axes) -> bool:
-    """Tell whether a panel is at the left of its grid, or stands alone."""
-    place = axes.get_subplotspec()
-    return place is None or place.is_first_col()

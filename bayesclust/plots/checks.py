@@ -7,7 +7,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from scipy import stats
 
-from bayesclust.plots.canvas import Canvas, GivenAxes, is_in_first_column, styled
+from bayesclust.plots.canvas import Canvas, GivenAxes, styled
 from bayesclust.plots.style import band, colour_of, mark_gaps
 from frequentist.arrays import Array
 
@@ -39,7 +39,7 @@ def plot_over_observed(
             mark_gaps(axes, table["time"], table, colour_of(method))
         axes.plot(grid, observed, color="black", linewidth=1.1, drawstyle="steps-post", label=names["observed"])
         axes.set(title=textwrap.fill(title, 44), xlabel=names["time"])
-        if is_in_first_column(axes):
+        if canvas.starts_a_row(axes):
             axes.set_ylabel("risk")
         axes.set_ylim(bottom=0)
     canvas.share_y(len(found))

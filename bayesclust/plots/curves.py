@@ -13,7 +13,6 @@ from bayesclust.plots.canvas import (
     NARROWEST_FIGURE,
     Canvas,
     GivenAxes,
-    is_in_first_column,
     require_room,
     styled,
 )
@@ -72,7 +71,7 @@ def plot_curves(
             if form == "points":
                 mark_gaps(axes, table["time"], table, colours[label])
         axes.set(xlabel=x_name, title=textwrap.fill(panel.title, 44))
-        if is_in_first_column(axes):
+        if canvas.starts_a_row(axes):
             axes.set_ylabel(y_name)
         if is_risk:
             axes.set_ylim(bottom=0)

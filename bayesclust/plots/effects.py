@@ -5,7 +5,7 @@ import textwrap
 import numpy as np
 import pandas as pd
 
-from bayesclust.plots.canvas import Canvas, GivenAxes, is_in_first_column, styled
+from bayesclust.plots.canvas import Canvas, GivenAxes, styled
 from bayesclust.plots.style import GREY, colour_of, key_label
 
 # Up to so many clusters are named on the axis.
@@ -33,7 +33,7 @@ def plot_caterpillar(table: pd.DataFrame, method: str, unit: str, *, ax: GivenAx
             axes.set_yticks(rank, names, parse_math=False)
         if is_named and canvas.is_own:
             canvas.figure.set_figheight(max(canvas.figure.get_figheight(), INCHES_FOR_A_NAME * len(rows) + 1))
-        if is_in_first_column(axes):
+        if canvas.starts_a_row(axes):
             axes.set_ylabel(unit if is_named else f"{unit}, by rank")
     canvas.title(method)
     return canvas

@@ -5,7 +5,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from bayesclust._problems import DataError
-from bayesclust.plots.canvas import Canvas, GivenAxes, is_in_first_column, require_room, styled
+from bayesclust.plots.canvas import Canvas, GivenAxes, require_room, styled
 from bayesclust.plots.style import LINE_WIDTH, MARKER_SIZE, Keys, band, colours, key_label, mark_gaps, marker_of
 
 _TERM_KEYS = ["part", "marker", "cause", "term", "event_type", "versus", "study", "subgroup"]
@@ -61,7 +61,7 @@ def plot_smooth(table: pd.DataFrame, names: dict[str, str], note: str | None, *,
             axes.set_xlim(rows["at"].min(), rows["at"].max())
         axes.axhline(0, color="0.6", linewidth=0.7, zorder=0)
         axes.set(title=key_label(keys), xlabel=names["variable"])
-        if is_in_first_column(axes):
+        if canvas.starts_a_row(axes):
             effect_without_note = names["effect"].split(" (")[0]
             axes.set_ylabel(f"{effect_without_note}\nagainst {rows['reference'].iloc[0]:.4g}")
     canvas.share_y()

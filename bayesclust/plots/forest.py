@@ -84,7 +84,7 @@ def plot_forest(strips: Sequence[Strip], methods: Sequence[str], interval: str, 
         for top, bottom in zip(tops[::2], tops[1::2]):
             axes.axhspan(top, bottom, color="0.96", linewidth=0, zorder=-1)
     if len(methods) > 1:
-        canvas.legend()
+        canvas.legend(is_crowded=True)
     return canvas
 
 
@@ -124,13 +124,15 @@ def _draw_mark(axes: Axes, mark: Mark, y: float, palette: dict[str, str]) -> Non
         mark.text, (1, y), (8, 0), xycoords=("axes fraction", "data"), textcoords="offset points", va="center"
     )
     if mark.method is None:
-        axes.plot(mark.estimate, y, "o", color="0.4", markerfacecolor="white", markersize=MARKER_SIZE)
+        axes.plot(mark.estimate, y, "s", color="0.6", markersize=MARKER_SIZE - 1)
         return
 
     colour = palette[mark.method]
     axes.plot(np.clip([mark.lower, mark.upper], left, right), [y, y], color=colour, linewidth=LINE_WIDTH)
     marker = marker_of(mark.method, palette)
     axes.plot(mark.estimate, y, marker, color=colour, markersize=MARKER_SIZE, label=mark.method)
+    if np.isnan(mark.lower) and np.isnan(mark.upper):
+        axes.plot(mark.estimate, y, "o", color=colour, fillstyle="none", markersize=2 * MARKER_SIZE)
     if np.fmin(mark.lower, mark.estimate) < left:
         axes.plot(left, y, "<", color=colour, markersize=MARKER_SIZE, clip_on=False)
     if np.fmax(mark.upper, mark.estimate) > right:

@@ -66,6 +66,9 @@ def _scores(window: Window, rng: np.random.Generator, level: float) -> pd.DataFr
     )
     n_failed = np.isnan(replicates).sum(axis=0)
     _warn_of_doubtful_scores(window, int(n_failed[0]))
+    window.warn_if_few_clusters()
+    if n_clusters == 1:
+        replicates[:] = np.nan
 
     terms = ["auc", "brier", "auc difference", "brier difference"][: len(estimate)]
     labels = {key: pd.Series([value] * len(terms), dtype=object) for key, value in window.keys.items()}

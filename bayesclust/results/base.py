@@ -167,7 +167,7 @@ class Result(display.Shown):
         terms, times
             The terms to show, by default all but smooths; and for the odds models, which of their times.
         labels
-            The names to print for terms or variables, as in ``{"trt": "Laser treatment"}``.
+            The names to print for terms and their levels, as in ``{"trt": "Treatment", "trt[1]": "Laser"}``.
         exponentiate, level
             As in `summary`.
         digits

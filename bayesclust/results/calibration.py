@@ -21,6 +21,7 @@ def calibration_table(predictions: pd.DataFrame, groups: int, level: float) -> p
     level = proportion("level", level)
     rows = []
     for window in windows_of(predictions):
+        window.warn_if_few_clusters()
         own_rows = [{**window.keys, "group": name, **_compared(group, level)} for name, group in _split(window, groups)]
         if n_unknown := sum(np.isnan(row["estimate"]) for row in own_rows[:-1]):
             warn(

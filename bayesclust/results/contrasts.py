@@ -8,12 +8,13 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
-from bayesclust._problems import DataError, ExtrapolationWarning, listing, warn
+from bayesclust._problems import ConvergenceWarning, DataError, ExtrapolationWarning, listing, warn
 from bayesclust.results.areas import Grids
 from bayesclust.results.quantity import DELTA_STEP, Draws, Quantity, crossed, in_key_order, visible
 from bayesclust.results.risk_curves import RiskCurves
-from frequentist.arrays import Array, group_sum, rows_by_group
+from frequentist.arrays import Array, rows_by_group
 
 # In an average, each draw's departure is taken on as many rows as so many numbers allow, and on no fewer than these.
 DEPARTURE_BUDGET = 2e7
@@ -22,14 +23,6 @@ FEWEST_DEPARTURE_ROWS = 40
 CENTRAL_DRAWS = 20
 # A risk this near 0 or 1 is that, but for rounding.
 ROUNDING = 1e-12
-
-
-@dataclass(frozen=True)
-class Population:
-    """The `weight` and `cluster` of each row that is averaged over."""
-
-    weight: Array
-    cluster: Array
 
 
 @dataclass(frozen=True)
@@ -70,14 +63,17 @@ class Sides:
             values += (self._at(self._central, cases, finely=True) - self._at(self._central, cases)).mean(axis=0)
         return Contrasted(values, self.curves[0].source, (self.curves[0].keys, self.curves[1].keys))
 
-    def averaged(self, population: Population) -> Contrasted:
-        """Return the contrast of the weighted means over the rows, for each cause, event type and study."""
+    def averaged(self, weights: sparse.csc_array) -> Contrasted:
+        """Return the contrast of the means over the rows, for each cause, event type and study.
+
+        `weights` is (clusters, rows): how much of each cluster has each row's covariates.
+        """
         first, second = self.curves
         keys = first.keys
         group = keys.groupby(list(keys), sort=False).ngroup().to_numpy() if keys.shape[1] else np.zeros(len(first), int)
-        weight = population.weight[first.source]
-        share = weight / np.bincount(group, weight)[group]
-        cluster = population.cluster[first.source]
+        weight = weights.sum(axis=0)[first.source]
+        total = np.bincount(group, weight)[group]
+        share = weight / total
         by_case = self._at(self._central, np.arange(len(first)), finely=True).mean(axis=0)
 
         cost = first.cost(self.draws, len(self.grids.coarse.grid)) + first.integration_cost * len(self.draws)
@@ -93,8 +89,9 @@ class Sides:
                 for draws in (self.draws, self._central)
             )
             means.append(estimate + every_draw - central.mean(axis=0))
-            departures = (by_case[:, cases] - estimate[:, None]).swapaxes(0, 1) * share[cases, None, None]
-            influences.append(group_sum(departures, cluster[cases], cluster.max() + 1))
+            departures = (by_case[:, cases] - estimate[:, None]).swapaxes(0, 1) / total[cases, None, None]
+            by_cluster = weights[:, first.source[cases]] @ departures.reshape(len(cases), -1)
+            influences.append(by_cluster.reshape(-1, *estimate.shape))
 
         values = _with_covariate_noise(np.stack(means, axis=2), np.stack(influences, axis=2), self.draws.kind)
         firsts = np.unique(group, return_index=True)[1]
@@ -163,6 +160,8 @@ def contrast_table(
         for table in tables[:2]
     )
     is_eventless = own_is_certain | reference_is_certain
+    if (is_lost := tables[2]["se"].isna().to_numpy() & ~is_eventless).any():
+        _warn_of_lost_errors(own_keys["time"][is_lost])
     if is_eventless.any():
         _warn_of_no_events(own_keys["time"][is_eventless])
     for table, lacks_error in zip(tables, [own_is_certain, reference_is_certain, is_eventless, is_eventless]):
@@ -182,5 +181,14 @@ def _warn_of_no_events(times: pd.Series) -> None:
         ExtrapolationWarning(
             f"By times {listing(times)} a fitted risk is exactly 0 or 1, for want of events or of survivors, so it and"
             " its contrasts have no interval. Choose other times, or use sample()."
+        )
+    )
+
+
+def _warn_of_lost_errors(times: pd.Series) -> None:
+    warn(
+        ConvergenceWarning(
+            f"The contrasts at times {listing(times)} have no estimate or no interval. They rest on a coefficient that"
+            " is infinite, or on a time that could not be fitted: see the result's own warnings."
         )
     )

@@ -61,6 +61,13 @@ def describe_design(design: Design, counted: Counted | None) -> Json:
     return {"counts": counts(np.ones(len(design.table), bool)), "factors": factors}
 
 
+def reference_of(design: Mapping[str, Json], term: str) -> str | None:
+    """Return the level, or for an intercept the subgroup, that a described design compares a term's others with."""
+    if term == "Intercept":
+        return design.get("reference subgroup")
+    return next((level["label"] for level in design.get("factors", {}).get(term, []) if level["column"] is None), None)
+
+
 def counts_cell(counts: Sequence[Json], keys: Keys) -> str:
     """Return "events / people" for a table's row with these `keys`. It is blank where they are not known."""
     given = {name: value for name, value in keys.items() if not pd.isna(value)}

@@ -13,7 +13,7 @@ import pandas as pd
 
 from bayesclust._problems import DataWarning, warn
 from bayesclust._types import Json
-from bayesclust.data.term_names import factors_of, without_level
+from bayesclust.data.term_names import factors_of, variables_and_levels
 from bayesclust.results.intervals import rows_with
 from bayesclust.results.quantity import Quantity
 
@@ -30,7 +30,7 @@ class RatioRule(NamedTuple):
 
 def is_ratio(measure: str) -> bool:
     """Tell whether one of the `measures` is a ratio."""
-    return measure.endswith(("ratio", "ratios"))
+    return measure.endswith(("ratio", "ratios")) and not measure.startswith("log ")
 
 
 def measures(keys: pd.DataFrame, rules: Sequence[RatioRule]) -> list[str]:
@@ -47,15 +47,16 @@ def _measure(row: Mapping[str, Json], ratio: str | None, formula_terms: set[froz
     term = row["term"]
     if pd.isna(row["_term"]):
         return {"sd": "standard deviation", "cor": "correlation"}.get(term.partition("(")[0], "parameter")
-    factors = factors_of(term)
-    if ratio is None or any(factor.startswith(_BASES) for factor in factors):
+    factors = variables_and_levels(term, row["_term"])
+    if ratio is None or any(variable.startswith(_BASES) for variable, _ in factors):
         return "coefficient"
 
     if term == "Intercept":
         # An association's "Intercept" is the hazard's slope in the random intercept, and a subgroup's is a difference.
         n_comparisons = int(row["part"] == "association" or not pd.isna(row["subgroup"]))
     else:
-        n_comparisons = sum(map(_is_comparison, factors))
+        # A level that is not set against a reference only says where the rest of the term applies.
+        n_comparisons = sum(not level or level.startswith(_TREATMENT_CODED) for _, level in factors)
         # With none of its margins in the formula, a product is one more covariate.
         if not any(other < frozenset(factors_of(row["_term"])) for other in formula_terms):
             n_comparisons = min(n_comparisons, 1)
@@ -66,12 +67,6 @@ def _measure(row: Mapping[str, Json], ratio: str | None, formula_terms: set[froz
     if n_comparisons == 1:
         return ratio
     return f"ratio of {'ratios of ' * (n_comparisons - 2)}{ratio}s"
-
-
-def _is_comparison(factor: str) -> bool:
-    """Tell a number, or a level against its reference, from a level that only says where a term applies."""
-    level = factor.removeprefix(without_level(factor))
-    return not level or level.startswith(_TREATMENT_CODED)
 
 
 def exponentiated(table: pd.DataFrame, quantity: Quantity, rules: Sequence[RatioRule]) -> pd.DataFrame:

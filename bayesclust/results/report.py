@@ -1,7 +1,7 @@
 """The lines of a paper's table or forest plot: each term under its name, and a factor's levels after its reference."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -10,8 +10,9 @@ from bayesclust._options import numbers, one_of, suggestion
 from bayesclust._problems import DataError, listing
 from bayesclust._types import Json, Numbers
 from bayesclust.data.outcome import align
-from bayesclust.data.term_names import factors_of, label_for, without_coding, without_level
-from bayesclust.results.levels import counts_cell
+from bayesclust.data.term_names import factors_of, label_for, variables_and_levels, without_coding
+from bayesclust.results.levels import counts_cell, reference_of
+from bayesclust.results.ratios import is_ratio
 from bayesclust.results.side_by_side import Reported, key_columns, line_up, term_numbers, with_constants_once
 from bayesclust.results.terms import rows_to_plot
 
@@ -34,7 +35,7 @@ class Line:
     counts
         Its events and people, as text.
     estimates
-        Each method's row of the lined-up table. A reference level has those of the level after it, for their measure.
+        Each method's row of the lined-up table. A reference level has each method's first, for its measure.
     """
 
     keys: Mapping[str, Json]
@@ -67,32 +68,33 @@ class Report:
         exponentiate: bool,
     ) -> "Report":
         """Return the lines of the `terms` and `times` asked for, under the user's `labels`."""
-        every_row = line_up(results, level, exponentiate=one_of("exponentiate", exponentiate, [False, True]))
+        every_row = line_up(results, level, exponentiate=True)
         if not len(every_row):
             raise DataError("The model has no coefficient to show.")
-        if not exponentiate:
-            every_row = every_row.assign(measure="estimate")
-        names = _Names.read(labels, every_row)
-        shown = rows_to_plot(with_constants_once(_at_times(every_row, times)), terms)
+        if not one_of("exponentiate", exponentiate, [False, True]):
+            measures = [f"log {measure}" if is_ratio(measure) else measure for measure in every_row["measure"]]
+            every_row = line_up(results, level).assign(measure=measures)
+        names = _Names.read(labels, every_row, results)
+        shown = rows_to_plot(_at_times(every_row, times), terms)
+        shown = shown.assign(_term=shown["_term"].fillna(shown["term"]))
 
-        designs: dict[str, Json] = {}
-        for report in results.values():
-            designs = report.about.designs | designs
         lines = []
         cell_keys = [column for column in _CELL_KEYS if column in shown]
-        by_term = shown.assign(_term=shown["_term"].fillna(shown["term"]))
-        for _, rows in by_term.groupby([*cell_keys, "_term"], dropna=False, sort=False):
-            lines += _lines_of_term(rows, designs.get(rows["_design"].iloc[0], {}), names)
+        for _, rows in shown.groupby([*cell_keys, "_term"], dropna=False, sort=False):
+            for own, design in _by_reference(rows, results):
+                lines += _lines_of_term(own, design, names)
 
         in_formulas = every_row["_term"].dropna().unique()
-        left_out = [names.of(term) for term in in_formulas if term not in {*shown["_term"], "Intercept"}]
+        left_out = [names.of(term, term) for term in in_formulas if term not in {*shown["_term"], "Intercept"}]
         interacting = {factor for term in in_formulas if len(factors_of(term)) > 1 for factor in factors_of(term)}
         return cls(results, lines, left_out, not interacting.isdisjoint(shown["_term"]), level)
 
 
 def _at_times(table: pd.DataFrame, times: Numbers | None) -> pd.DataFrame:
+    """Return the rows at these times, and one row for each estimate that is the same at all of the model's."""
+    once = with_constants_once(table)
     if times is None:
-        return table
+        return once
     if "time" not in table:
         raise DataError("This model's effects do not vary with time, so times= does not apply.")
     known = np.unique(table["time"])
@@ -102,47 +104,85 @@ def _at_times(table: pd.DataFrame, times: Numbers | None) -> pd.DataFrame:
             f"There is no estimate at times {listing(unknown)}. Choose from {listing(known, 15)}, or build the model"
             " with times=."
         )
-    return table[table["time"].isin(wanted)]
+    return once[once["time"].isin(wanted) | once["time"].isna()]
+
+
+def _by_reference(rows: pd.DataFrame, results: Mapping[str, Reported]) -> list[tuple[pd.DataFrame, Json]]:
+    """Split a term's rows by the level that their results compare with, since only like can share a line.
+
+    Each part comes with the description of its design. The counts in that are those of its first result.
+    """
+    term, design_name = rows[["_term", "_design"]].iloc[0]
+    methods = [method for method in results if method in set(rows["method"])]
+    designs = {method: results[method].about.designs.get(design_name, {}) for method in methods}
+    references = {method: reference_of(design, term) for method, design in designs.items()}
+    # A file from version 1.0.0 does not say, and is taken to agree.
+    first_known = next((reference for reference in references.values() if reference is not None), None)
+    alike: dict[str | None, list[str]] = {}
+    for method, reference in references.items():
+        alike.setdefault(first_known if reference is None else reference, []).append(method)
+
+    parts = []
+    for own in alike.values():
+        described = [designs[method] for method in own if designs[method]]
+        levels = [level for design in described for level in design["factors"].get(term, [])]
+        merged = described[0] | {"factors": {term: levels}} if described else {}
+        parts.append((rows[rows["method"].isin(own)], merged))
+    return parts
 
 
 @dataclass(frozen=True)
 class _Names:
-    """The user's `labels`, by the formula's spelling of each term or variable."""
+    """The user's `labels`, by the formula's spelling of each term or variable, or of a level as in "stage[2]"."""
 
     labels: Mapping[str, str]
 
     @classmethod
-    def read(cls, labels: Mapping[str, str] | None, table: pd.DataFrame) -> "_Names":
+    def read(cls, labels: Mapping[str, str] | None, table: pd.DataFrame, results: Mapping[str, Reported]) -> "_Names":
         if not isinstance(labels, Mapping | None):
             raise DataError(f"labels must map terms to their names, as in {{'trt': 'Treatment'}}; found {labels!r}.")
-        terms = [*table["_term"].dropna(), *table["term"]]
-        known = dict.fromkeys([*terms, *(without_level(factor) for term in terms for factor in factors_of(term))])
+        terms = table["_term"].dropna()
+        known = [*terms, *table["term"], *(variable for term in terms for variable in factors_of(term))]
+        if "subgroup" in table:
+            known.append("subgroup")
+        for design in (design for result in results.values() for design in result.about.designs.values()):
+            known += [_level_key(term, level) for term, levels in design["factors"].items() for level in levels]
         found = {}
         for typed, label in (labels or {}).items():
             term = label_for(typed, known)
             if term not in known:
-                raise DataError(f"labels names {typed!r}, which is not a term. {suggestion(typed, known)}")
+                raise DataError(
+                    f"labels names {typed!r}, which is not a term. {suggestion(typed, dict.fromkeys(known))}"
+                )
             found[term] = str(label)
         return cls(found)
 
-    def of(self, term: str) -> str:
-        """Return a term's label; or else the term with each of its variables' labels, and their levels in brackets."""
-        if term in self.labels:
-            return self.labels[term]
+    def of(self, column: str, term: str) -> str:
+        """Return the label of a `term`'s `column`; or else its variables' labels, with their levels in brackets."""
+        if column in self.labels:
+            return self.labels[column]
         parts = []
-        for factor in factors_of(term):
-            variable = without_level(factor)
-            level = factor.removeprefix(variable)[1:-1].removeprefix("T.")
+        for variable, coded_level in variables_and_levels(column, term):
+            level = coded_level[1:-1].removeprefix("T.")
             name = self.labels.get(variable, without_coding(variable))
             parts.append(f"{name} ({level})" if level else name)
         return " \N{MULTIPLICATION SIGN} ".join(parts)
+
+    def of_level(self, term: str, level: Mapping[str, Json]) -> str:
+        """Return a described level's label."""
+        by_coefficient = level["label"] if level["column"] == term else self.labels.get(level["column"], level["label"])
+        return self.labels.get(_level_key(term, level), by_coefficient)
+
+
+def _level_key(term: str, level: Mapping[str, Json]) -> str:
+    return f"{without_coding(term)}[{level['label']}]"
 
 
 def _lines_of_term(rows: pd.DataFrame, design: Mapping[str, Json], names: _Names) -> list[Line]:
     """Return the lines of one formula term, in one cell."""
     term = rows["_term"].iloc[0]
-    levels = {level["column"]: level for level in design.get("factors", {}).get(term, [])}
-    # Results may code a factor against different references, and then no one level can be shown as that.
+    levels = {level["column"]: level for level in reversed(design.get("factors", {}).get(term, []))}
+    # Another result may have the term as a number.
     if not set(rows["term"]) <= set(levels):
         levels = {}
 
@@ -151,22 +191,27 @@ def _lines_of_term(rows: pd.DataFrame, design: Mapping[str, Json], names: _Names
         keys = own.iloc[0][key_columns(own)].to_dict()
         if levels:
             level = levels[keys["term"]]
-            line = Line(keys, names.of(term), level["label"], counts_cell(level["counts"], keys), own)
+            line = Line(
+                keys, names.of(term, term), names.of_level(term, level), counts_cell(level["counts"], keys), own
+            )
         elif not pd.isna(keys.get("at")):
-            line = Line(keys, names.of(keys["term"]), f"{keys['at']:.4g} vs {keys['reference']:.4g}", "", own)
+            line = Line(keys, names.of(keys["term"], term), f"{keys['at']:.4g} vs {keys['reference']:.4g}", "", own)
         elif keys["term"] == "Intercept" and not pd.isna(keys.get("subgroup")):
             subgroups = f"{keys['subgroup']} vs {design.get('reference subgroup', 'the reference')}"
-            line = Line(keys | {"subgroup": None}, names.labels.get("Intercept", "subgroup"), subgroups, "", own)
+            line = Line(keys | {"subgroup": None}, names.of("subgroup", "subgroup"), subgroups, "", own)
         elif keys.get("part") == "association" and not any(call in term for call in _TRAJECTORIES):
-            line = Line(keys, f"random {names.of(keys['term'])}", "", "", own)
+            line = Line(keys, f"random {names.of(keys['term'], term)}", "", "", own)
         else:
             is_slope = keys["term"] == term != "Intercept" and len(factors_of(term)) == 1
             counts = counts_cell(design.get("counts", []), keys) if is_slope else ""
-            line = Line(keys, names.of(keys["term"]), "", counts, own)
+            line = Line(keys, names.of(keys["term"], term), "", counts, own)
         lines.append(line)
 
     if levels:
         keys = {**lines[0].keys, "time": np.nan}
         counts = counts_cell(levels[None]["counts"], keys)
-        lines.insert(0, replace(lines[0], keys=keys, level=levels[None]["label"], counts=counts, is_reference=True))
+        of_each_method = rows.drop_duplicates("method")
+        lines.insert(
+            0, Line(keys, lines[0].name, names.of_level(term, levels[None]), counts, of_each_method, is_reference=True)
+        )
     return lines

@@ -58,8 +58,16 @@ class RiskCurves:
         found = []
         for block in blocks(len(cases), self.cost(draws, len(times))):
             values = self.compute(draws, cases[block], times)
-            found.append(values if weights is None else values @ weights)
+            found.append(values if weights is None else _weighted_sums(values, weights))
         return np.concatenate(found, axis=1)
+
+
+def _weighted_sums(values: Array, weights: Array) -> Array:
+    """Return ``values @ weights``, in which a missing value spoils only the sums that it enters."""
+    is_missing = np.isnan(values)
+    if not is_missing.any():
+        return values @ weights
+    return np.where(is_missing @ (weights != 0), np.nan, np.where(is_missing, 0.0, values) @ weights)
 
 
 def with_landmark(landmark: float, times: Array, n_cases: int) -> Array:

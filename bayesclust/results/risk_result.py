@@ -1,10 +1,12 @@
 """What a result can do if its model predicts risk: contrast two predictions, and check predictions against outcomes."""
 
 from abc import abstractmethod
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from bayesclust._options import number, numbers, one_of, proportion, suggests_keywords
 from bayesclust._problems import BiasWarning, DataError, warn
@@ -15,11 +17,11 @@ from bayesclust.data.queries import check_prediction_size
 from bayesclust.results.accuracy import accuracy_table, with_rival
 from bayesclust.results.areas import Grids, Sums, area_grids
 from bayesclust.results.calibration import calibration_table
-from bayesclust.results.contrasts import Population, Sides, contrast_table
+from bayesclust.results.contrasts import Sides, contrast_table
 from bayesclust.results.model_result import E, ModelResult
 from bayesclust.results.prediction import PREDICTION_DRAWS
 from bayesclust.results.quantity import Draws
-from bayesclust.results.reference_rows import both_sides, require_used
+from bayesclust.results.reference_rows import both_sides, contrast_names, require_used
 from bayesclust.results.risk_curves import RiskCurves, RiskRequest, VisitFrames
 from bayesclust.results.windows import Outlook, PointRisks, predictions_table, read_outlooks
 from frequentist.arrays import Array
@@ -55,6 +57,10 @@ class RiskResult(ModelResult[E]):
     def _as_setting(self, frame: pd.DataFrame) -> pd.DataFrame:
         """Return one side of a contrast in the columns that the model was given."""
         return frame
+
+    def _is_sound_at(self, times: Array) -> bool:
+        """Tell whether the predictions at these times rest on estimates that converged."""
+        return self.converged
 
     def _require_visits(self, visits: VisitFrames) -> None:
         """Raise if new subjects cannot be scored on these visits."""
@@ -109,7 +115,8 @@ class RiskResult(ModelResult[E]):
         average
             Whether to give everyone in the data the values in `new_data`, then those in `reference`, and contrast the
             two mean predictions. Both then hold only the columns to set. This is standardisation, or the g-formula.
-            Its intervals are for the population, and so allow for the sampling of the covariates too.
+            Its intervals are for the population, and so allow for the sampling of the covariates too. With a
+            `landmark`, the mean is over those who are at risk then.
         level
             The intervals' coverage.
 
@@ -117,7 +124,8 @@ class RiskResult(ModelResult[E]):
         -------
         pandas.DataFrame
             With `new_data`'s index, and four rows at each time. For a risk their ``term`` is "risk", "reference risk",
-            "risk difference" and "risk ratio". Fits add the ``p_value`` of the last two.
+            "risk difference" and "risk ratio". Fits add the ``p_value`` of the last two. Several contrasts are named in
+            a column ``contrast``.
 
         Examples
         --------
@@ -138,6 +146,8 @@ class RiskResult(ModelResult[E]):
         setting = self._as_setting(as_frame(new_data, "new_data"))
         reference_setting = self._as_setting(as_frame(reference, "reference"))
         frame, reference_frame = both_sides(setting, reference_setting, self._risk_covariates())
+        if isinstance(reference, Mapping):
+            require_used("reference", reference_setting, self._risk_covariates())
         draws = self._prediction_draws
         check_prediction_size(len(frame) * len(ends) * len(draws))
 
@@ -148,29 +158,44 @@ class RiskResult(ModelResult[E]):
 
         if one_of("average", average, [False, True]):
             require_used("With average=True, new_data", frame, self._risk_covariates())
-            everyone, population = self._population()
+            everyone, population = self._population(start, frame.columns)
             found = []
             for row in range(len(frame)):
                 arms = [everyone.assign(**side.iloc[[row]].to_dict("records")[0]) for side in (frame, reference_frame)]
-                found.append((sides(*arms).averaged(population), frame.index[[row]]))
+                found.append((sides(*arms).averaged(population), pd.Index([row])))
         else:
-            found = [(sides(frame, reference_frame).by_row(), frame.index)]
+            found = [(sides(frame, reference_frame).by_row(), pd.RangeIndex(len(frame)))]
 
         most = np.ones(len(ends)) if kind == "risk" else ends - start
         name = kind.replace("-", " ")
         table = pd.concat(
             [contrast_table(own, draws, name, ends, index, most=most, level=level) for own, index in found]
         )
+        if len(frame) > 1:
+            given = (as_frame(new_data, "new_data"), as_frame(reference, "reference"))
+            names = contrast_names(*both_sides(*given, given[1].columns), given[1].columns)
+            table.insert(0, "contrast", np.array(names, dtype=object)[table.index])
+        table = table.set_axis(frame.index[table.index])
         if start > 0:
             table.insert(list(table).index("estimate"), "landmark", start)
         return table
 
-    def _population(self) -> tuple[pd.DataFrame, Population]:
-        """Return the covariates with which each subject in the data entered."""
+    def _population(self, landmark: float, set_for_all: pd.Index) -> tuple[pd.DataFrame, sparse.csc_array]:
+        """Return the distinct covariates of the subjects as they entered, or after time 0 of those then at risk.
+
+        With them comes the weight that each has in each cluster: (clusters, rows).
+        """
         followed = Followed.read(self._encoding.outcome_columns, self._encoding.own_rows())
-        rows = followed.first_rows()
-        covariates = followed.frame[list(dict.fromkeys(self._risk_covariates()))].iloc[rows]
-        return covariates, Population(followed.outcome.weights[rows], followed.cluster[rows])
+        rows = followed.at_risk(landmark).rows if landmark > 0 else followed.first_rows()
+        if not len(rows):
+            raise DataError(
+                f"Nobody in the data is at risk at the landmark {landmark:g}, so there is no one to average."
+            )
+        names = [name for name in dict.fromkeys(self._risk_covariates()) if name not in set_for_all]
+        covariates = followed.frame[names].iloc[rows]
+        pattern = covariates.groupby(names, observed=True).ngroup().to_numpy() if names else np.zeros(len(rows), int)
+        weights = sparse.csc_array((followed.outcome.weights[rows], (followed.cluster[rows], pattern)))
+        return covariates.iloc[np.unique(pattern, return_index=True)[1]], weights
 
     def _predictions(
         self, followed: Followed, visits: VisitFrames, outlooks: list[Outlook], chosen: Array | None = None

@@ -39,12 +39,14 @@ def _rounded(value: float, decimals: int, is_ratio: bool) -> str:
     return f"{value:.{decimals}f}"
 
 
-def p_value(value: float) -> str:
-    """Return two decimals, or three below 0.1, where the third can matter."""
+def p_value(value: float, *, is_bound: bool = False) -> str:
+    """Return two decimals, or three below 0.1, where the third can matter. Of a bound, say that p is under it."""
     if np.isnan(value):
         return ""
     if value < 0.001:
         return "<0.001"
+    if is_bound:
+        return f"<{np.ceil(1000 * value) / 1000:.3f}"
     if value > 0.99:
         return ">0.99"
     return f"{value:.3f}" if value < 0.1 else f"{value:.2f}"

@@ -6,9 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from bayesclust._problems import FitWarning
+from bayesclust._problems import FitWarning, listing
 from bayesclust.results.files import About
 from bayesclust.results.hypotheses import between_levels
+from bayesclust.results.levels import reference_of
 from bayesclust.results.quantity import Quantity, join_keys, stack, visible
 from bayesclust.results.ratios import exponentiated
 
@@ -79,6 +80,7 @@ def line_up(
     estimate, se = np.vstack([table[["estimate", "se"]].to_numpy(float) for table in plain_tables]).T
     estimand = lined["estimand"].to_numpy()
     is_comparable = (estimand == estimand[first_row]) & (first_row != lined.index)
+    is_comparable &= ~lined["_term"].isin(list(_with_several_references(reports))).to_numpy()
     with np.errstate(all="ignore"):
         lined["difference_in_se"] = np.where(is_comparable, (estimate - estimate[first_row]) / se[first_row], np.nan)
     return lined.iloc[np.argsort(first_row, kind="stable")].reset_index(drop=True)
@@ -119,4 +121,19 @@ def warnings_by_source(reports: Mapping[str, Reported]) -> list[str]:
         for warning in report.warnings:
             sources.setdefault(str(warning), []).append(name)
     notes = [f"{', '.join(names)}: {warning}" for warning, names in sources.items()]
-    return notes if have_same_rows(reports) else [*notes, OTHER_ROWS]
+    if not have_same_rows(reports):
+        notes.append(OTHER_ROWS)
+    return notes + [
+        f"These results compare the levels of {term!r} with different references, {listing(references)}."
+        for term, references in _with_several_references(reports).items()
+    ]
+
+
+def _with_several_references(reports: Mapping[str, Reported]) -> dict[str, list[str]]:
+    """Return the reference levels of each factor for which the results do not agree on one."""
+    found: dict[str, list[str]] = {}
+    for report in reports.values():
+        for design in report.about.designs.values():
+            for term in design["factors"]:
+                found[term] = list(dict.fromkeys([*found.get(term, []), str(reference_of(design, term))]))
+    return {term: references for term, references in found.items() if len(references) > 1}

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import pandas as pd
 
 from bayesclust.results import rounding
+from bayesclust.results.quantity import Quantity
 from bayesclust.results.ratios import is_ratio
 from bayesclust.results.report import Line, Report
 from bayesclust.results.side_by_side import OTHER_ROWS, have_same_rows
@@ -51,7 +52,11 @@ def columns_of(report: Report, digits: int | None, p_values: bool) -> list[Colum
         cells = [estimate_cell(line, method, digits) for line in lines]
         columns.append(Column(heading[0].upper() + heading[1:] if is_alone else f"{method}: {heading}", cells, True))
         if p_values:
-            columns.append(Column("p" if is_alone else f"{method}: p", [_p_cell(line, method) for line in lines], True))
+            columns.append(
+                Column(
+                    "p" if is_alone else f"{method}: p", [_p_cell(line, method, result.rows) for line in lines], True
+                )
+            )
     return [column for column in columns if any(column.cells)]
 
 
@@ -107,9 +112,13 @@ def estimate_cell(line: Line, method: str, digits: int | None) -> str:
     return rounding.with_interval(row["estimate"], row["lower"], row["upper"], digits=digits, is_ratio=is_of_ratios)
 
 
-def _p_cell(line: Line, method: str) -> str:
+def _p_cell(line: Line, method: str, draws: Quantity) -> str:
     own = line.estimates[line.estimates["method"] == method]
-    return "" if line.is_reference or not len(own) else rounding.p_value(own["p_value"].iloc[0])
+    if line.is_reference or not len(own):
+        return ""
+    value = own["p_value"].iloc[0]
+    # With n replicates, a bootstrap's p-value is 2 / (n + 1) if none passes zero, and else twice that or more.
+    return rounding.p_value(value, is_bound=draws.kind == "bootstrap" and value < 3.5 / len(draws.values))
 
 
 def notes_of(report: Report, columns: Iterable[Column]) -> list[str]:
@@ -120,7 +129,9 @@ def notes_of(report: Report, columns: Iterable[Column]) -> list[str]:
     if have_same_rows(results):
         notes.append(f"Data: {first.facts['Data']}.")
     else:
-        notes.append(f"{OTHER_ROWS} The counts are of the first.")
+        notes.append(f"{OTHER_ROWS} A count is of the first that has the term.")
+    dropped = (str(warning) for result in results.values() for warning in result.warnings)
+    notes += dict.fromkeys(message for message in dropped if message.startswith("Dropped "))
     if any(column.heading == _COUNTS for column in columns):
         unweighted = ", and are not weighted" if "Weights" in first.facts else ""
         notes.append(f"Events are counted over all follow-up{unweighted}.")
@@ -141,4 +152,8 @@ def notes_of(report: Report, columns: Iterable[Column]) -> list[str]:
         notes.append("CI: confidence interval.")
     if "posterior" in kinds:
         notes.append("CrI: equal-tailed credible interval, about the posterior median.")
-    return notes + [f"NOT CONVERGED: {method}." for method, result in results.items() if not result.converged]
+    for method, result in results.items():
+        if not result.converged:
+            is_by_time = "time" in result.rows.keys and result.rows.kind != "posterior"
+            notes.append(f"NOT CONVERGED: {method}{', at some or all of its times' if is_by_time else ''}.")
+    return notes

@@ -12,9 +12,10 @@ import numpy as np
 import pandas as pd
 
 from bayesclust._options import numbers, positive
-from bayesclust._problems import DataError, listing
+from bayesclust._problems import DataError, DataWarning, listing, warn
 from bayesclust._types import Label, Numbers
 from bayesclust.data.followed import Followed
+from bayesclust.data.limits import FEW_CLUSTERS
 from bayesclust.data.outcome import align
 from frequentist.arrays import Array
 from frequentist.outcome import Outcome
@@ -142,6 +143,18 @@ class Window:
     def cluster(self) -> Array:
         """Each subject's cluster, numbered from 0 among those in this window."""
         return np.unique(self.rows["_cluster"], return_inverse=True)[1]
+
+    def warn_if_few_clusters(self) -> None:
+        """Warn if the subjects are in so few clusters that an interval which allows for those cannot be trusted."""
+        n_clusters = self.rows["_cluster"].nunique()
+        if n_clusters < min(FEW_CLUSTERS, len(self.rows)):
+            harm = "have no interval" if n_clusters == 1 else "have rough intervals"
+            warn(
+                DataWarning(
+                    f"The subjects who are checked {self} are in only {n_clusters} of the clusters, and so {harm}. To"
+                    " ask about these clusters alone, give each subject a cluster of their own in new_data."
+                )
+            )
 
     @property
     def counts(self) -> dict[str, int]:

@@ -3,9 +3,10 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import betaincinv
+from scipy.special import betaincinv, ndtri, stdtrit
 
 from frequentist.arrays import Array
+from frequentist.few_clusters import FEW_CLUSTERS
 from frequentist.outcome import Outcome
 from frequentist.survival.kaplan_meier import aalen_johansen, kaplan_meier, risk_table
 
@@ -15,20 +16,25 @@ ROUNDING = 1e-12
 
 @dataclass(frozen=True)
 class ObservedRisk:
-    """An `estimate` with its `se`; and the number of independent, uncensored people that would be as precise."""
+    """An `estimate` with its `se`, and the number of independent, uncensored people that would be as precise.
+
+    `df` are the error's degrees of freedom, which are infinite unless it rests on few clusters.
+    """
 
     estimate: float
     se: float
     effective_size: float
+    df: float = np.inf
 
     def interval(self, level: float) -> tuple[float, float]:
-        """Return Clopper and Pearson's interval at the effective size (Korn and Graubard, 1998).
+        """Return Clopper and Pearson's interval at the effective size, less for few `df` (Korn and Graubard, 1998).
 
         Unlike a normal interval, it has some width when no event was seen.
         """
-        events = self.estimate * self.effective_size
-        others = self.effective_size - events
         tail = (1 - level) / 2
+        size = self.effective_size * (ndtri(tail) / stdtrit(self.df, tail)) ** 2
+        events = self.estimate * size
+        others = size - events
         lower = 0.0 if events <= 0 else betaincinv(events, others + 1, tail)
         upper = 1.0 if others <= 0 else betaincinv(events + 1, others, 1 - tail)
         return float(lower), float(upper)
@@ -44,8 +50,12 @@ def observed_risk(outcome: Outcome, cluster: Array, end: float) -> ObservedRisk:
         return ObservedRisk(np.nan, np.nan, np.nan)
     risk = float(1 - aalen_johansen(outcome, 1).at(end))
     variance = float((np.bincount(cluster, outcome.weights * _influence(outcome, end)) ** 2).sum())
+    n_clusters = len(np.unique(cluster))
+    if n_clusters == 1 < len(outcome):
+        return ObservedRisk(risk, np.nan, np.nan)
     if ROUNDING < risk < 1 - ROUNDING and variance > ROUNDING**2:
-        return ObservedRisk(risk, np.sqrt(variance), risk * (1 - risk) / variance)
+        df = n_clusters - 1 if n_clusters < min(FEW_CLUSTERS, len(outcome)) else np.inf
+        return ObservedRisk(risk, np.sqrt(variance), min(risk * (1 - risk) / variance, len(outcome)), df)
     # The data then say nothing of the variance, and each cluster is counted as one person.
     return ObservedRisk(round(risk, 12), np.nan, len(np.unique(cluster[outcome.known_at(end)])))
 
