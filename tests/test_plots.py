@@ -103,7 +103,7 @@ def test_risk_curves_differ_in_colour_and_stand_over_their_numbers_at_risk():
     (axes,) = fit.plot_risk(new).axes
     close([line.get_ydata() for line in axes.lines], fit.predict(new)["estimate"].to_numpy().reshape(2, 3), rel=1e-12)
     assert len({line.get_color() for line in axes.lines}) == 2 and axes.get_title() == "age = 20"
-    expected = ["number at risk"]
+    expected = ["number at risk, whatever the other covariates"]
     for trt in (0, 1):
         times = eyes.loc[eyes["trt"] == trt, "time"]
         expected += [f"trt = {trt}", *(str((times >= tick).sum()) for tick in axes.get_xticks())]

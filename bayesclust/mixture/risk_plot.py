@@ -55,4 +55,6 @@ def risk_panels(
         label = risk_groups.joined(keys.get("subgroup"), title)
         by_cause.setdefault(keys.get("cause"), {})[label] = risks[grid <= ends[cases.covariates.stratum[number]]]
     warn_if_separated(curves, pd.concat([risks for own in by_cause.values() for risks in own.values()]))
-    return [CurvePanel(risk_groups.joined(cause, shared), own, at_risk) for cause, own in by_cause.items()]
+    return [
+        CurvePanel(risk_groups.joined(cause, shared), own, at_risk, bool(shared)) for cause, own in by_cause.items()
+    ]

@@ -22,6 +22,7 @@ def risk_panels(encoding: OddsEncoding, frame: pd.DataFrame, risks: pd.DataFrame
     rows = encode_rows(encoding, table, with_random=True)
     covariates = table.only([name for name in table.columns if name not in cells.columns])
     titles = risk_groups.differing_columns(covariates).row_titles()
+    shared = risk_groups.shared_values(covariates)
     like_each_row = risk_groups.matching_rows(encoding.table, covariates)
     by_case = np.split(np.arange(len(risks)), len(rows))
 
@@ -36,7 +37,5 @@ def risk_panels(encoding: OddsEncoding, frame: pd.DataFrame, risks: pd.DataFrame
             groups[risk_groups.joined(event_type, group)] = is_like & (encoding.data.cell == rows.cell[case])
         study_name = None if cells.study_column is None else f"{cells.study_column} = {cells.studies[study]}"
         at_risk = {label: encoding.outcome.take(own) for label, own in risk_groups.or_everyone(groups).items()}
-        panels.append(
-            CurvePanel(risk_groups.joined(study_name, risk_groups.shared_values(covariates)), curves, at_risk)
-        )
+        panels.append(CurvePanel(risk_groups.joined(study_name, shared), curves, at_risk, bool(shared)))
     return panels

@@ -33,11 +33,15 @@ LABEL_CHARACTERS = 26
 
 @dataclass(frozen=True)
 class CurvePanel:
-    """A panel's `title`, its `curves` by label, and the follow-up of each group that is counted `at_risk` under it."""
+    """A panel's `title`, its `curves` by label, and the follow-up of each group that is counted `at_risk` under it.
+
+    If it `holds_covariates` fixed, those groups are wider than the title says.
+    """
 
     title: str
     curves: Mapping[str, pd.DataFrame]
     at_risk: Mapping[str, Outcome] = field(default_factory=dict)
+    holds_covariates: bool = False
 
 
 @styled
@@ -76,14 +80,14 @@ def plot_curves(
         if is_risk:
             axes.set_ylim(bottom=0)
         if panel.at_risk:
-            _write_numbers_at_risk(axes, panel.at_risk, colours)
+            _write_numbers_at_risk(axes, panel, colours)
     if is_risk:
         canvas.share_y()
     canvas.legend(f"{100 * level:g}% pointwise intervals")
     return canvas
 
 
-def _write_numbers_at_risk(axes: Axes, groups: Mapping[str, Outcome], colours: Mapping[str, str]) -> None:
+def _write_numbers_at_risk(axes: Axes, panel: CurvePanel, colours: Mapping[str, str]) -> None:
     """Write under each tick how many are followed then. A group that is one curve's has its colour."""
     left, right = axes.get_xlim()
     ticks = [tick for tick in axes.get_xticks() if max(left, 0) <= tick <= right]
@@ -102,8 +106,9 @@ def _write_numbers_at_risk(axes: Axes, groups: Mapping[str, Outcome], colours: M
             annotation_clip=False,
         )
 
-    write("number at risk", 0, 0, x_coordinates="axes fraction", shift=0, align="left", colour="black")
-    for line, (label, outcome) in enumerate(groups.items(), start=1):
+    heading = "number at risk, whatever the other covariates" if panel.holds_covariates else "number at risk"
+    write(heading, 0, 0, x_coordinates="axes fraction", shift=0, align="left", colour="black")
+    for line, (label, outcome) in enumerate(panel.at_risk.items(), start=1):
         colour = colours.get(label, "black")
         short_label = textwrap.shorten(label, LABEL_CHARACTERS, placeholder="...")
         write(short_label, 0, line, x_coordinates="axes fraction", shift=-14, align="right", colour=colour)
