@@ -19,10 +19,14 @@ if TYPE_CHECKING:
 MOST_ESTIMATES = 300
 
 
+def _is_of_hazard(line: Line) -> bool:
+    return line.keys.get("part") in ("survival", "association")
+
+
 def _likeness(line: Line) -> tuple[Hashable, ...]:
     """Return what is the same for lines that can share an axis. Each marker is in its own units."""
     measure = line.estimates["measure"].iloc[0]
-    is_of_hazard = line.keys.get("part") in ("survival", "association")
+    is_of_hazard = _is_of_hazard(line)
     marker = None if is_of_hazard or measure == "correlation" else line.keys.get("marker")
     is_level = line.keys["term"] == "Intercept" and measure == "coefficient"
     is_spread = str(line.keys["term"]).partition("(")[0] if pd.isna(line.estimates["_term"].iloc[0]) else None
@@ -49,6 +53,9 @@ def draw_forest(report: Report, ax: "GivenAxes") -> "Figure":
         if not pd.isna(line.keys.get("at")):
             name = f"{line.name} at {line.level}"
         keys = {key: value for key, value in line.keys.items() if key not in ("at", "reference")}
+        if _is_of_hazard(line):
+            # The axis says that.
+            del keys["part"]
         label = key_label(keys | {"term": name}, width=None, time_name=first.axes["time"])
         estimates = line.estimates.to_dict("records")
         if line.is_reference:

@@ -199,7 +199,10 @@ def _lines_of_term(rows: pd.DataFrame, design: Mapping[str, Json], names: _Names
         elif keys["term"] == "Intercept" and not pd.isna(keys.get("subgroup")):
             subgroups = f"{keys['subgroup']} vs {design.get('reference subgroup', 'the reference')}"
             line = Line(keys | {"subgroup": None}, names.of("subgroup", "subgroup"), subgroups, "", own)
-        elif keys.get("part") == "association" and not any(call in term for call in _TRAJECTORIES):
+        elif any(call in term for call in _TRAJECTORIES) and keys.get("part") == "association":
+            # The term names its marker already.
+            line = Line(keys | {"marker": None}, names.of(keys["term"], term), "", "", own)
+        elif keys.get("part") == "association":
             line = Line(keys, f"random {names.of(keys['term'], term)}", "", "", own)
         else:
             is_slope = keys["term"] == term != "Intercept" and len(factors_of(term)) == 1
