@@ -182,7 +182,7 @@ def family_model(name):
 
 @expects_short_chains
 @expects_known_biases
-@pytest.mark.parametrize("effects", ["dp", None])
+@pytest.mark.parametrize("effects", [pytest.param("dp", marks=pytest.mark.study), None])
 @pytest.mark.parametrize("name", NAMES)
 def test_every_model_samples_under_every_law(name, effects):
     model = family_model(name)

@@ -49,6 +49,7 @@ def test_a_bootstrap_pools_each_replicate():
 
 
 @pytest.mark.filterwarnings("ignore:The random-effect sd is above:bayesclust.ConvergenceWarning")
+@pytest.mark.study
 def test_intervals_cover_a_constant_effect():
     covered = []
     for seed in range(60):

@@ -81,8 +81,13 @@ def test_bad_columns_are_named(example, change):
     ],
 )
 def test_bad_new_data_is_named(example, plain_fit, change, message):
+    rows = change(table(example.name).head(2))
     with pytest.raises(bc.DataError, match=message):
-        example.ask(plain_fit, change(table(example.name).head(2)))
+        if example.name == "robust":
+            # An odds ratio needs only the covariates that differ.
+            plain_fit.odds_ratio(rows, reference={"x": 0, "g": "a"})
+        else:
+            example.ask(plain_fit, rows)
 
 
 @expects_known_biases

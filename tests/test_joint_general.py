@@ -110,6 +110,7 @@ def test_splines_and_slopes_are_near_jms(name, formula, associations):
 
 
 @pytest.mark.filterwarnings("ignore:Dropped 61")
+@pytest.mark.study
 def test_three_markers_by_sobols_points_are_near_jmbayes2s_posterior():
     reference = case("8-bayes-pbc-three-markers-long")["posterior"]
     names = list(reference["beta"])

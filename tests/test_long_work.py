@@ -43,6 +43,7 @@ def test_workers_use_one_thread(n_jobs):
 
 @expects_known_biases
 @pytest.mark.filterwarnings("ignore:.* folds warned:bayesclust.BiasWarning")
+@pytest.mark.study
 def test_a_local_dask_cluster_gives_the_same_numbers():
     from distributed import Client, LocalCluster
 
@@ -67,6 +68,7 @@ def test_a_local_dask_cluster_gives_the_same_numbers():
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
+@pytest.mark.study
 def test_an_interruption_leaves_no_worker(tmp_path):
     script = f"""
 import os, pathlib, signal, time

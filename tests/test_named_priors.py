@@ -61,6 +61,7 @@ def test_partial_pooling_takes_a_prior_on_its_spread_and_not_on_what_it_pools():
         studies().priors(priors=bc.Priors(terms={"z": HISTORICAL}), partial_pooling=True)
 
 
+@pytest.mark.study
 def test_a_prior_in_the_wrong_units_is_warned_of_before_sampling_and_a_vague_one_is_not():
     model = Example("mixed").model()
     with pytest.raises(bc.DataWarning, match="far beyond the plausible values of 'x'"):

@@ -249,6 +249,7 @@ def test_risk_before_anyone_has_entered_is_warned_of():
 
 
 @pytest.mark.filterwarnings("ignore:Do not report this posterior yet:bayesclust.SamplingWarning")
+@pytest.mark.study
 def test_a_posterior_with_everything_goes_through_the_workflow(tmp_path):
     data = cohort(30)
     model = model_of(bc.MixedOdds, data)

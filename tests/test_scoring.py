@@ -67,6 +67,7 @@ def test_jmbayes2_s_own_risks_get_its_scores():
     close(auc_and_brier(outcome, np.array(JMBAYES["accuracy"]["risk"]), 5), [exact["auc"], exact["brier"]], abs=1e-12)
 
 
+@pytest.mark.study
 def test_our_risks_are_the_models_and_jmbayes2_s_make_too_much_of_survival_so_far(bilirubin):
     """Each patient's effects, given their visits, are weighted by exp(-c H(3)). The model has c = 1."""
     fit = bilirubin.fit()

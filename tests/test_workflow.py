@@ -127,6 +127,7 @@ def test_extending_keeps_the_draws_and_judges_them_again(eyes, tmp_path):
     pd.testing.assert_frame_equal(restored.draws(), posterior.draws())
 
 
+@pytest.mark.study
 def test_a_posterior_saved_by_the_release_can_be_extended_and_checked():
     posterior = saved_posterior("mixed")
     before = posterior.summary()
@@ -136,6 +137,7 @@ def test_a_posterior_saved_by_the_release_can_be_extended_and_checked():
 
 
 @one_worker
+@pytest.mark.study
 def test_a_file_holds_patients_only_if_asked(eyes, tmp_path):
     rows, model = eyes
     posterior = model.sample(**SHORT)

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from bayesclust._options import name_list
+from bayesclust._options import name_list, suggestion
 from bayesclust._problems import DataError
 from bayesclust._types import Frame, Json, Label
 from bayesclust.data.columns import encode_labels
@@ -102,8 +102,11 @@ def _immaterial_values(encoding: OddsEncoding, frame: pd.DataFrame, changed: set
     lacking = [name for name in design.covariates if name not in frame.columns]
     for name in lacking:
         if name in matters_through:
+            unused = [column for column in frame.columns if column not in [*design.covariates, *cells.columns]]
+            hint = f" {suggestion(name, unused)}" if unused else ""
             raise DataError(
                 f"This odds ratio depends on {name!r}, through {matters_through[name]}. Give its value in new_data."
+                + hint
             )
     return {name: encoding.table.columns[name][0] for name in lacking}
 
