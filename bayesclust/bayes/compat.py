@@ -116,7 +116,9 @@ def draw_traces(posterior: xr.Dataset, sample_stats: xr.Dataset, axes: Array) ->
             az.plot_trace(idata, axes=axes, backend="matplotlib", show=False)
             return
         densities, traces = (_on_axes(posterior, own, linestyle=["chain"], overlay=["chain"]) for own in axes.T)
-        az.plot_dist(idata, sample_dims=["draw"], plot_collection=densities, visuals=dict.fromkeys(_SUMMARIES, False))
+        az.plot_dist(
+            idata, kind="kde", sample_dims=["draw"], plot_collection=densities, visuals=dict.fromkeys(_SUMMARIES, False)
+        )
         az.plot_trace(idata, sample_dims=["draw"], plot_collection=traces)
 
 
@@ -141,6 +143,9 @@ def draw_energy(sample_stats: xr.Dataset, axes: Array) -> None:
         laws = xr.Dataset({"marginal": energy - energy.mean(), "transition": energy.diff("draw")}).dropna("draw")
         plots = _on_axes(laws, np.repeat(axes, 2), color=["__variable__"])
         az.plot_dist(
-            inference_data({"posterior": laws}), plot_collection=plots, visuals=dict.fromkeys(_SUMMARIES, False)
+            inference_data({"posterior": laws}),
+            kind="kde",
+            plot_collection=plots,
+            visuals=dict.fromkeys(_SUMMARIES, False),
         )
     axes[0].legend([plots.viz["dist"][name].item() for name in laws], [f"{name} energy" for name in laws])
