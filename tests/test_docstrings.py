@@ -62,10 +62,15 @@ def test_every_parameter_is_documented(name):
     assert re.findall(r"^(\w+)\n-+$", docstring, re.MULTILINE)[-1:] == ["Examples"]
 
 
+def code_of(item):
+    return "".join(example.source for example in doctest.DocTestParser().get_examples(item.__doc__))
+
+
 def marks(item):
-    if ".sample(" in item.__doc__:
+    code = code_of(item)
+    if ".sample(" in code:
         return [pytest.mark.sampling_example]
-    return [pytest.mark.bayes] if re.search(r"\.to_pymc\(|\.plot_prior_predictive\(", item.__doc__) else []
+    return [pytest.mark.bayes] if re.search(r"\.to_pymc\(|\.plot_prior_predictive\(", code) else []
 
 
 # An example shows a call, as the manual does; which warnings a fit raises is tested elsewhere.
@@ -74,7 +79,7 @@ def marks(item):
 def test_the_example_holds(name, tmp_path, monkeypatch):
     docstring = DOCUMENTED[name].__doc__
     monkeypatch.chdir(tmp_path)
-    if ".sample(" in docstring:
+    if ".sample(" in code_of(DOCUMENTED[name]):
         from quick import shorten
 
         shorten(monkeypatch.setattr)

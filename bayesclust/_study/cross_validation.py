@@ -243,8 +243,9 @@ def cross_validate(
     --------
     >>> import bayesclust as bc
     >>> model = bc.MixtureTransformation("Surv(time, status) ~ karno", bc.datasets.veteran())
-    >>> bc.cross_validate(model, times=90, progress=False).accuracy()["estimate"].round(1).tolist()
-    [0.8, 0.2]
+    >>> scores = bc.cross_validate(model, times=90, progress=False).accuracy()
+    >>> scores.set_index("term")["estimate"].round(2).to_dict()
+    {'auc': 0.86, 'brier': 0.18}
     """
     if not isinstance(model, Model):
         raise DataError(f"cross_validate fits the model itself, so give it unfitted; found {type(model).__name__}.")
