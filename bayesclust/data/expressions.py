@@ -63,10 +63,17 @@ class Expression:
     @property
     def label(self) -> str:
         """The expression as it is shown, with the columns' own names."""
+        return self._with_names(dict(self.stand_ins))
+
+    @property
+    def as_typed(self) -> str:
+        """The expression as a user would write it in a formula, with backticks where a name needs them."""
+        return self._with_names({key: name if name.isidentifier() else f"`{name}`" for key, name in self.stand_ins})
+
+    def _with_names(self, name_of_stand_in: dict[str, str]) -> str:
         tree = self.tree
-        columns = dict(self.stand_ins)
         for name in _names_in(tree):
-            name.id = columns.get(name.id, name.id)
+            name.id = name_of_stand_in.get(name.id, name.id)
         return ast.unparse(tree)
 
     def call_of(self, function: str) -> ast.Call | None:

@@ -149,8 +149,8 @@ def _logicals_that_r_codes_in_full(terms: list[Term], covariates: dict[str, Cova
                 doubts.append(
                     DataWarning(
                         f"In {term_label(term)!r}, {variable.label!r} counts as 0 or 1, so the term is zero where it is"
-                        f" false. R would fit an effect there too: for that, write factor({variable.label}). To keep"
-                        f" this model, write as.numeric({variable.label})."
+                        f" false. R would fit an effect there too: for that, write factor({variable.as_typed}). To"
+                        f" keep this model, write as.numeric({variable.as_typed})."
                     )
                 )
     return doubts

@@ -197,9 +197,9 @@ class _Reader:
         """Read ``Surv(...)``."""
         *clocks, status = self.formula.response
         entry, (stop,) = self._merged(as_times(clocks[-1].label, self._column(clocks[-1])))
-        cause = self._causes(status, f"Surv({', '.join(map(_as_typed, clocks))}, {{}})")
+        cause = self._causes(status, f"Surv({', '.join(clock.as_typed for clock in clocks)}, {{}})")
         if self._entry is not None:
-            rule = f"{_as_typed(self._entry)!r} must come before {_as_typed(clocks[-1])!r}, but does not"
+            rule = f"{self._entry.as_typed!r} must come before {clocks[-1].as_typed!r}, but does not"
             self._refuse(entry >= stop, rule)
         return Outcome(stop, np.where(cause > 0, stop, np.inf), cause, entry=entry)
 
@@ -215,7 +215,7 @@ class _Reader:
         self._refuse(lower > upper, f"{left.label!r} cannot be after {right.label!r}, but is")
         cause = (~is_open).astype(int)
         if status:
-            cause = self._causes(status[0], f"Interval({_as_typed(left)}, {_as_typed(right)}, {{}})")
+            cause = self._causes(status[0], f"Interval({left.as_typed}, {right.as_typed}, {{}})")
             self._refuse(is_open & (cause > 0), f"An event needs a finite {right.label!r}, but has none")
             self._refuse(
                 (lower < upper) & (cause == 0),
@@ -248,12 +248,6 @@ class _Reader:
             is_end = self.formula.is_interval and len(self.formula.response) == 2
             fault = "blank or infinite" if is_end else "0 or false"
             raise DataError(f"There are no events: {status!r} is {fault} in every row. Check its coding.")
-
-
-def _as_typed(expression: Expression) -> str:
-    """Return an expression as a user would write it in a formula."""
-    needs_backticks = expression.column is not None and not expression.column.isidentifier()
-    return f"`{expression.label}`" if needs_backticks else expression.label
 
 
 def require_features(

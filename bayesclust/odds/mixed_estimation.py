@@ -213,7 +213,7 @@ class MixedEstimator(OddsEstimator):
                     f" {listing(random.design.names)}. Their covariance rests on the link's shape alone. Remove a term."
                 )
             )
-        found += _large_sd_doubts(reports)
+        found += _large_sd_doubts(reports, self.options.method)
         if self.options.scale is None:
             found += _low_scale_doubts(reports)
         return found
@@ -237,18 +237,19 @@ def _roughness_unit(block: SmoothBlock) -> float:
     return block.smooth.basis.width**3
 
 
-def _large_sd_doubts(reports: list[TimeReport]) -> list[FitWarning]:
+def _large_sd_doubts(reports: list[TimeReport], method: str) -> list[FitWarning]:
     times = []
     for report in reports:
         if any(fit.random_sd is not None and fit.random_sd > LARGE_SD for fit in report.fit.details.by_study):
             times.append(report.time)
     if not times:
         return []
+    by_which = "" if method == "two-stage" else ", by method='two-stage'"
     return [
         ConvergenceWarning(
             f"The random-effect sd is above {LARGE_SD} at times {listing(times)}: members of a cluster nearly always"
-            " agree. Conditional effects are then poorly determined; report marginal risks from predict(), by"
-            " method='two-stage'."
+            f" agree. Conditional effects are then poorly determined; report marginal risks from predict(){by_which}."
+            " For marginal effects, build the model with random=None."
         )
     ]
 
