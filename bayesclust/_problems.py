@@ -99,6 +99,7 @@ class SamplingWarning(FitWarning):
 
 
 WARNING_CLASSES: dict[str, type[FitWarning]] = {kind.__name__: kind for kind in FitWarning.__subclasses__()}
+_DROPPED = "Dropped "
 _WITHHELD = ContextVar("withheld", default=False)
 
 
@@ -123,6 +124,21 @@ def warn(*problems: FitWarning) -> None:
         depth += 1
     for problem in problems:
         warnings.warn(problem, stacklevel=depth)
+
+
+def why_unconverged(problems: Iterable[FitWarning]) -> str:
+    """Return what a result's warnings say of its failure to converge."""
+    return " ".join(str(problem) for problem in problems if isinstance(problem, ConvergenceWarning | SamplingWarning))
+
+
+def dropped(count: int, total: int, what_and_why: str) -> DataWarning:
+    """Return the warning that `count` of a `total` were left out of the analysis."""
+    return DataWarning(f"{_DROPPED}{count} of {total} {what_and_why}.")
+
+
+def tells_of_dropped(problem: FitWarning) -> bool:
+    """Tell whether a warning is from `dropped`. A saved result keeps only a warning's class and words."""
+    return str(problem).startswith(_DROPPED)
 
 
 def listing(values: Iterable[object], most: int = 6) -> str:

@@ -68,6 +68,15 @@ def log_sum_exp(values: Array, axis: int = -1) -> Array:
         return np.log(np.exp(values - peak).sum(axis=axis)) + np.squeeze(peak, axis)
 
 
+def weighted_sums(values: Array, weights: Array) -> Array:
+    """Return `values` (..., terms) times `weights` (terms, sums). A NaN spoils only the sums that it enters."""
+    is_missing = np.isnan(values)
+    if not is_missing.any():
+        return np.tensordot(values, weights, 1)
+    sums = np.tensordot(np.where(is_missing, 0.0, values), weights, 1)
+    return np.where(is_missing @ (weights != 0), np.nan, sums)
+
+
 def rows_by_group(group: Array) -> list[Array]:
     """Return the row numbers of each group that has any. The groups are in order, and so are the rows of each."""
     order = np.argsort(group, kind="stable")

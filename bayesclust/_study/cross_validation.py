@@ -15,8 +15,8 @@ from bayesclust._problems import (
     ConvergenceWarning,
     DataError,
     FitWarning,
-    SamplingWarning,
     warn,
+    why_unconverged,
     withholding_warnings,
 )
 from bayesclust._types import Numbers
@@ -294,8 +294,7 @@ def _run_fold(
             if not isinstance(result, RiskResult) or result._encoding.source is not training._encoding.source:
                 raise TypeError("fit must return a fit or a posterior of the model that it is given.")
             if not all(result._is_sound_at(np.append(own.landmark, own.ends)) for own in outlooks):
-                doubts = [doubt for doubt in result.warnings if isinstance(doubt, ConvergenceWarning | SamplingWarning)]
-                return _Fold(failure=" ".join(map(str, doubts)))
+                return _Fold(failure=why_unconverged(result.warnings))
             predictions = result._predictions(followed, model._encoding.own_visits(), outlooks, is_held_out)
     except (ValueError, ArithmeticError) as error:
         return _Fold(failure=f"{type(error).__name__}: {error}")

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from bayesclust._parallel import replicate_seed
-from bayesclust._problems import ConvergenceWarning, DataError, SamplingWarning, withholding_warnings
+from bayesclust._problems import DataError, why_unconverged, withholding_warnings
 from bayesclust._types import Json
 from bayesclust.data.encoding import Encoding
 from bayesclust.results.model_result import ModelResult
@@ -101,8 +101,7 @@ def _attempt(method: Method, simulated: Simulated) -> _Attempt:
                     f"A method must return a fit, a posterior or a data frame; found {type(result).__name__}."
                 )
             if not result.converged:
-                doubts = [doubt for doubt in result.warnings if isinstance(doubt, ConvergenceWarning | SamplingWarning)]
-                reasons.append(" ".join(map(str, doubts)))
+                reasons.append(why_unconverged(result.warnings))
                 # An odds fit marks its failed times one by one; any other unconverged result fails whole.
                 if not hasattr(result, "by_time"):
                     return _Attempt([], reasons)

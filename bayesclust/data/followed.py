@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -14,7 +15,7 @@ from bayesclust.data.outcome import read_outcome
 from bayesclust.data.outcome_options import OutcomeOptions, open_ends
 from frequentist.arrays import Array
 from frequentist.outcome import Outcome
-from frequentist.survival.histories import MOST_LINKED, count_links
+from frequentist.survival.histories import MOST_LINKED, find_spells, join, share_linked, subjects_of
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -94,34 +95,40 @@ class Followed:
             _warn_if_rows_chain(outcome, cluster if columns.cluster else np.zeros(len(outcome), int))
         return cls(frame, outcome, subject, cluster)
 
-    def _first_of_each_subject(self, rows: Array) -> Array:
-        """Return the places of each subject's first among these `rows`, in the order of the subjects."""
-        return np.unique(self.subject[rows], return_index=True)[1]
+    @cached_property
+    def _histories(self) -> Outcome:
+        return replace(self.outcome, subject=self.subject)
+
+    @cached_property
+    def _spells(self) -> Outcome:
+        return join(self._histories, find_spells(self._histories))
 
     def first_rows(self) -> Array:
         """Return each subject's earliest row."""
-        earliest_first = np.argsort(self.outcome.time)
-        return earliest_first[self._first_of_each_subject(earliest_first)]
+        return _earliest_of_each_subject(self._histories, np.arange(len(self.outcome)))
 
     def at_risk(self, landmark: float) -> AtRisk:
         """Return those who are under observation just after the `landmark`, until their next event or gap."""
-        order = np.lexsort([self.outcome.time, self.subject])
-        in_order = self.outcome.take(order)
-        goes_on = (np.diff(self.subject[order]) == 0) & (in_order.start[1:] == in_order.time[:-1])
-        ends = np.flatnonzero(in_order.event | ~np.append(goes_on, False))
+        rows = _in_force(self._histories, landmark)
+        endings = self._spells.take(_in_force(self._spells, landmark))
+        return AtRisk(rows, replace(endings, entry=None, weight=self.outcome.take(rows).weight, subject=None))
 
-        # An event at time 0 counts toward a risk from the origin.
-        covering = np.flatnonzero((in_order.start <= landmark) & ((in_order.time > landmark) | (landmark == 0)))
-        in_force = covering[self._first_of_each_subject(order[covering])]
-        endings = in_order.take(ends[np.searchsorted(ends, in_force)])
-        weight = None if in_order.weight is None else in_order.weight[in_force]
-        return AtRisk(order[in_force], replace(endings, entry=None, weight=weight))
+
+def _earliest_of_each_subject(histories: Outcome, rows: Array) -> Array:
+    """Return each subject's earliest among these `rows`, in the order of the subjects."""
+    earliest_first = rows[np.argsort(histories.time[rows], kind="stable")]
+    return earliest_first[np.unique(subjects_of(histories)[earliest_first], return_index=True)[1]]
+
+
+def _in_force(histories: Outcome, landmark: float) -> Array:
+    """Return the row that each subject is in just after the `landmark`, if any."""
+    # An event at time 0 counts toward a risk from the origin.
+    covers = (histories.start <= landmark) & ((histories.time > landmark) | (landmark == 0))
+    return _earliest_of_each_subject(histories, np.flatnonzero(covers))
 
 
 def _warn_if_rows_chain(outcome: Outcome, group: Array) -> None:
-    if not outcome.start.any() or outcome.has_intervals:
-        return
-    share = count_links(outcome, group, np.ones(len(outcome), bool)).share_beyond_chance(len(outcome))
+    share = share_linked(outcome, group)
     if share > MOST_LINKED:
         warn(
             BiasWarning(

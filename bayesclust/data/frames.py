@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from bayesclust._options import suggestion
-from bayesclust._problems import DataError, DataWarning, FitWarning, listing
+from bayesclust._problems import DataError, FitWarning, dropped, listing
 from bayesclust._types import Column, Frame, Label
 from bayesclust.data.columns import (
     Origin,
@@ -147,7 +147,7 @@ class Table:
             return []
         counts = ", ".join(f"{name}: {count}" for name, count in self.missing.items())
         total = len(self) + self.n_dropped
-        return [DataWarning(f"Dropped {self.n_dropped} of {total} {unit} for missing values ({counts}).")]
+        return [dropped(self.n_dropped, total, f"{unit} for missing values ({counts})")]
 
     def look_alike_warnings(self, exempt: Collection[str] = ()) -> list[FitWarning]:
         """Return a warning for each column, but the `exempt`, with levels that look alike."""

@@ -7,7 +7,7 @@ from typing import TypeVar
 import numpy as np
 import pandas as pd
 
-from bayesclust._problems import DataError, DataWarning, FitWarning, listing
+from bayesclust._problems import DataError, FitWarning, dropped, listing
 from bayesclust._types import Json, Label
 from bayesclust.data.columns import as_numbers, is_missing, tidy_labels
 from bayesclust.data.formula import Formula
@@ -132,7 +132,7 @@ def read_rows(
     if options.weights is not None:
         counts = _has_weight(frame, options.weights)
         if not counts.all():
-            doubts.append(DataWarning(f"Dropped {(~counts).sum()} of {len(frame)} rows, whose weight is 0."))
+            doubts.append(dropped((~counts).sum(), len(frame), "rows, whose weight is 0"))
             frame = frame[counts]
     table = read_table(frame, columns, blanks=open_ends(formula))
     return table, doubts + table.warnings(exempt=formula.response_columns)

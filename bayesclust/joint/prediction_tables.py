@@ -11,7 +11,7 @@ from bayesclust._options import proportion
 from bayesclust._types import Label
 from bayesclust.data.outcome import TIE_TOLERANCE
 from bayesclust.data.queries import Query
-from bayesclust.joint.forecaster import BLOCKS_AT_ONCE, JOINT_PREDICTION_DRAWS, Forecaster
+from bayesclust.joint.forecaster import BLOCKS_AT_ONCE, Forecaster
 from bayesclust.joint.future_visits import FutureVisits
 from bayesclust.joint.marker_bands import MarkerLaw
 from bayesclust.joint.new_subjects import NewSubjects
@@ -46,8 +46,10 @@ class PredictionTables:
 
     Attributes
     ----------
+    draws, prediction_draws
+        All of the result's draws, and those that a prediction takes.
     forecaster_of
-        Returns the result's forecaster for some of its `draws`.
+        Returns the result's forecaster for some of its draws.
     unbounded
         None if no coefficient is infinite.
     level
@@ -55,16 +57,14 @@ class PredictionTables:
     """
 
     draws: Draws
+    prediction_draws: Draws
     forecaster_of: Callable[[Draws], Forecaster]
     unbounded: Unbounded | None
     level: float
 
-    def _forecaster(self) -> Forecaster:
-        return self.forecaster_of(self.draws.thinned(JOINT_PREDICTION_DRAWS))
-
     def of_events(self, new: NewSubjects, kind: str, causes: Sequence[int]) -> tuple[pd.DataFrame, Array]:
         """Return the table of "survival", or of the "risk" of these `causes`; and mark its windows with no event."""
-        forecaster = self._forecaster()
+        forecaster = self.forecaster_of(self.prediction_draws)
 
         def summarise(block: NewSubjects) -> Array:
             values = event_draws(forecaster, block, kind, self.unbounded)
@@ -79,7 +79,7 @@ class PredictionTables:
 
     def of_markers(self, new: NewSubjects, kinds: Sequence[str]) -> list[pd.DataFrame]:
         """Return a table for each kind, of the markers that `new` carries: "outcome" alone, or else the other kinds."""
-        forecaster = self._forecaster()
+        forecaster = self.forecaster_of(self.prediction_draws)
         encoding = forecaster.encoding
 
         def summarise(block: NewSubjects) -> Array:

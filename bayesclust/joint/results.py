@@ -89,7 +89,7 @@ class JointResult(RiskResult[E]):
         return self._infinite_coefficients() if self._is_separated else None
 
     def _tables(self, level: float) -> PredictionTables:
-        return PredictionTables(self._draws, self._forecaster, self._unbounded, level)
+        return PredictionTables(self._draws, self._prediction_draws, self._forecaster, self._unbounded, level)
 
     def _replicate_risk(self, draws: Draws, rows: Array, grid: Array, rng: np.random.Generator) -> Array:
         """Return (draws, rows, times) of the risk of any event, for a posterior's predictive check."""

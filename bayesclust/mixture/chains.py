@@ -8,7 +8,7 @@ from bayesclust._problems import BiasWarning
 from bayesclust.mixture.encoding import MixtureEncoding
 from bayesclust.mixture.histories import distinct_rows
 from bayesclust.results.checks import Check
-from frequentist.survival.histories import MOST_LINKED, count_links
+from frequentist.survival.histories import MOST_LINKED, could_chain, count_links, share_linked
 
 
 @dataclass(frozen=True)
@@ -37,10 +37,10 @@ def _find_chains(encoding: MixtureEncoding) -> Chains:
     if specification.cluster_column is not None:
         lifelong.append(specification.cluster_column)
     group = distinct_rows(encoding.table, lifelong)
-    links = count_links(outcome, group, np.ones(len(outcome), bool))
-    linked = links.share_beyond_chance(len(outcome))
+    linked = share_linked(outcome, group)
     if not linked:
         return Chains(linked=0.0)
+    links = count_links(outcome, group, np.ones(len(outcome), bool))
     after_censoring = count_links(outcome, group, outcome.censored)
     mere_cuts = count_links(outcome, distinct_rows(encoding.table, lifelong + encoding.covariates), outcome.censored)
     return Chains(
@@ -51,7 +51,7 @@ def _find_chains(encoding: MixtureEncoding) -> Chains:
 
 
 def _could_chain(encoding: MixtureEncoding) -> bool:
-    return encoding.histories is None and bool(encoding.outcome.start.any()) and not encoding.outcome.has_intervals
+    return encoding.histories is None and could_chain(encoding.outcome)
 
 
 def _check(share: float, harm: str) -> Check:

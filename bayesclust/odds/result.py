@@ -19,7 +19,7 @@ from bayesclust.odds.rows import Rows, new_rows, own_rows
 from bayesclust.results import hypotheses
 from bayesclust.results.levels import Counted
 from bayesclust.results.panels import Panel, estimator_name, panels_of
-from bayesclust.results.prediction import PREDICTION_DRAWS, conditional_risk, table_by_row
+from bayesclust.results.prediction import conditional_risk, table_by_row
 from bayesclust.results.quantity import (
     Draws,
     Quantity,
@@ -34,7 +34,7 @@ from bayesclust.results.ratios import RatioRule
 from bayesclust.results.reference_rows import contrast_name
 from bayesclust.results.risk_curves import RiskCurves, RiskRequest, with_landmark
 from bayesclust.results.risk_result import RiskResult
-from frequentist.arrays import Array, Span
+from frequentist.arrays import Array, Span, weighted_sums
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -96,14 +96,12 @@ class OddsResult(RiskResult[OddsEncoding]):
     def _contrasts_by_row(self, times: Array) -> Callable[[Array], Array]:
         """Return a function from weights (rows, coefficients) to (draws, rows, times), right for each row alone."""
         coefficients = self._coefficients_at(self._draws, times)
-        # A separated coefficient has no draws, which must spoil only the ratios that it enters.
-        missing = np.isnan(coefficients)
-        known = np.where(missing, 0.0, coefficients)
+        is_unfitted = np.isnan(coefficients).all(axis=2)
 
         def contrasts(weights: Array) -> Array:
-            values = np.tensordot(known, weights, (2, 1))
-            if missing.any():
-                values[(missing @ (weights.T != 0)) | missing.all(axis=2, keepdims=True)] = np.nan
+            # A separated coefficient has no draws, which must spoil only the ratios that it enters.
+            values = weighted_sums(coefficients, weights.T)
+            values[is_unfitted] = np.nan
             return values.swapaxes(1, 2)
 
         return contrasts
@@ -363,7 +361,7 @@ class OddsResult(RiskResult[OddsEncoding]):
         if effect and self._estimand() == "marginal":
             raise DataError("random_effect= needs a result with a random effect.")
         frame = as_frame(new_data, "new_data")
-        draws = self._draws.thinned(PREDICTION_DRAWS)
+        draws = self._prediction_draws
         rows = new_rows(self._encoding, frame)
         query = read_query(frame, times, landmark, horizon, self._encoding.default_times()).take(rows.source)
         warn_before_landmark(query)
@@ -453,7 +451,7 @@ class OddsResult(RiskResult[OddsEncoding]):
     def _marginal_risks(self, new_data: Frame, times: Numbers | None) -> Quantity:
         self._require_level("A risk")
         times = self._times(times)
-        draws = self._draws.thinned(PREDICTION_DRAWS)
+        draws = self._prediction_draws
         frame = as_frame(new_data, "new_data")
         rows = new_rows(self._encoding, frame)
         keys = self._encoding.with_cause(self._encoding.data.cells.keys(rows.cell))

@@ -53,7 +53,7 @@ class Sides:
     def _at(self, draws: Draws, cases: Array, *, finely: bool = False) -> Array:
         """Return (draws, 2, cases, times)."""
         sums = self.grids.fine if finely else self.grids.coarse
-        return np.stack([side.at(draws, cases, sums.grid, sums.weights) for side in self.curves], axis=1)
+        return np.stack([side.at(draws, cases, sums) for side in self.curves], axis=1)
 
     def by_row(self) -> Contrasted:
         """Return each case's own contrast."""
@@ -63,10 +63,11 @@ class Sides:
             values += (self._at(self._central, cases, finely=True) - self._at(self._central, cases)).mean(axis=0)
         return Contrasted(values, self.curves[0].source, (self.curves[0].keys, self.curves[1].keys))
 
-    def averaged(self, weights: sparse.csc_array) -> Contrasted:
+    def averaged(self, weights: sparse.csc_array, source_row: int) -> Contrasted:
         """Return the contrast of the means over the rows, for each cause, event type and study.
 
-        `weights` is (clusters, rows): how much of each cluster has each row's covariates.
+        `weights` is (clusters, rows): how much of each cluster has each row's covariates. `source_row` is the caller's
+        row whose values were given to everyone.
         """
         first, second = self.curves
         keys = first.keys
@@ -95,7 +96,7 @@ class Sides:
 
         values = _with_covariate_noise(np.stack(means, axis=2), np.stack(influences, axis=2), self.draws.kind)
         firsts = np.unique(group, return_index=True)[1]
-        return Contrasted(values, np.zeros(len(firsts), int), (keys.iloc[firsts], second.keys.iloc[firsts]))
+        return Contrasted(values, np.full(len(firsts), source_row), (keys.iloc[firsts], second.keys.iloc[firsts]))
 
 
 def _representatives(predictions: Array, shares: Array, most: int) -> tuple[Array, Array]:
@@ -128,9 +129,12 @@ def _with_covariate_noise(means: Array, influences: Array, kind: str) -> Array:
 
 
 def contrast_table(
-    contrasted: Contrasted, draws: Draws, name: str, times: Array, index: pd.Index, *, most: Array, level: float
+    contrasted: Contrasted, draws: Draws, name: str, times: Array, *, most: Array, level: float
 ) -> pd.DataFrame:
-    """Return each case's two sides, their difference and their ratio. A side is at `most` so much, at each time."""
+    """Return each case's two sides, their difference and their ratio, with its source row as the index.
+
+    A side is at `most` so much, at each time.
+    """
     values = contrasted.values
     if draws.kind != "fit":
         values = np.clip(values, 0.0, most)
@@ -168,7 +172,7 @@ def contrast_table(
         table.loc[lacks_error, table.columns.intersection(["se", "lower", "upper", "p_value"])] = np.nan
 
     table = pd.concat(tables).sort_index(kind="stable")
-    shown = visible(table).set_axis(index[contrasted.source[table["_case"]]])
+    shown = visible(table).set_axis(contrasted.source[table["_case"]])
     return shown[in_key_order(shown)]
 
 

@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 
 from bayesclust._types import Frame
+from bayesclust.results.areas import Sums
 from bayesclust.results.quantity import Draws
-from frequentist.arrays import Array, blocks
+from frequentist.arrays import Array, blocks, weighted_sums
 
 # A joint model's repeated markers: one frame, or one for each.
 VisitFrames: TypeAlias = Frame | Sequence[Frame] | None
@@ -53,21 +54,12 @@ class RiskCurves:
     def __len__(self) -> int:
         return len(self.source)
 
-    def at(self, draws: Draws, cases: Array, times: Array, weights: Array | None = None) -> Array:
-        """Return `compute`, in blocks of bounded memory. With `weights` (times, sums), return those sums over time."""
+    def at(self, draws: Draws, cases: Array, sums: Sums) -> Array:
+        """Return these `sums` over time of the curves, as (draws, cases, sums), computed in bounded memory."""
         found = []
-        for block in blocks(len(cases), self.cost(draws, len(times))):
-            values = self.compute(draws, cases[block], times)
-            found.append(values if weights is None else _weighted_sums(values, weights))
+        for block in blocks(len(cases), self.cost(draws, len(sums.grid))):
+            found.append(weighted_sums(self.compute(draws, cases[block], sums.grid), sums.weights))
         return np.concatenate(found, axis=1)
-
-
-def _weighted_sums(values: Array, weights: Array) -> Array:
-    """Return ``values @ weights``, in which a missing value spoils only the sums that it enters."""
-    is_missing = np.isnan(values)
-    if not is_missing.any():
-        return values @ weights
-    return np.where(is_missing @ (weights != 0), np.nan, np.where(is_missing, 0.0, values) @ weights)
 
 
 def with_landmark(landmark: float, times: Array, n_cases: int) -> Array:

@@ -143,9 +143,10 @@ class RiskResult(ModelResult[E]):
         if not len(ends) or ends.min() <= start:
             raise DataError(f"times must come after the landmark, {start:g}.")
         request = RiskRequest(_CURVE_OF_KIND[one_of("kind", kind, _CURVE_OF_KIND)], start, ends)
-        setting = self._as_setting(as_frame(new_data, "new_data"))
-        reference_setting = self._as_setting(as_frame(reference, "reference"))
-        frame, reference_frame = both_sides(setting, reference_setting, self._risk_covariates())
+        given = as_frame(new_data, "new_data")
+        given_reference = as_frame(reference, "reference")
+        reference_setting = self._as_setting(given_reference)
+        frame, reference_frame = both_sides(self._as_setting(given), reference_setting, self._risk_covariates())
         if isinstance(reference, Mapping):
             require_used("reference", reference_setting, self._risk_covariates())
         draws = self._prediction_draws
@@ -162,18 +163,17 @@ class RiskResult(ModelResult[E]):
             found = []
             for row in range(len(frame)):
                 arms = [everyone.assign(**side.iloc[[row]].to_dict("records")[0]) for side in (frame, reference_frame)]
-                found.append((sides(*arms).averaged(population), pd.Index([row])))
+                found.append(sides(*arms).averaged(population, row))
         else:
-            found = [(sides(frame, reference_frame).by_row(), pd.RangeIndex(len(frame)))]
+            found = [sides(frame, reference_frame).by_row()]
 
         most = np.ones(len(ends)) if kind == "risk" else ends - start
         name = kind.replace("-", " ")
-        table = pd.concat(
-            [contrast_table(own, draws, name, ends, index, most=most, level=level) for own, index in found]
-        )
+        table = pd.concat([contrast_table(own, draws, name, ends, most=most, level=level) for own in found])
         if len(frame) > 1:
-            given = (as_frame(new_data, "new_data"), as_frame(reference, "reference"))
-            names = contrast_names(*both_sides(*given, given[1].columns), given[1].columns)
+            # Contrasts are named in the caller's words, such as a subgroup and not its columns of membership.
+            stated = given_reference.columns
+            names = contrast_names(*both_sides(given, given_reference, stated), stated)
             table.insert(0, "contrast", np.array(names, dtype=object)[table.index])
         table = table.set_axis(frame.index[table.index])
         if start > 0:
@@ -204,7 +204,7 @@ class RiskResult(ModelResult[E]):
 
         def predict(frame: pd.DataFrame, outlook: Outlook) -> PointRisks:
             curves = self._risk_curves(frame, RiskRequest("risk", outlook.landmark, outlook.ends, visits))
-            risks = curves.at(self._point_draws, np.arange(len(curves)), outlook.ends)
+            risks = curves.at(self._point_draws, np.arange(len(curves)), Sums.values_at(outlook.ends))
             return PointRisks(curves.source, curves.keys, np.median(risks, axis=0))
 
         return predictions_table(
