@@ -145,7 +145,8 @@ def _simulate(name: str, seed: int) -> Simulated:
     onsets = pilot.draw_events(values, rng).time
     data = template.data.assign(time=np.minimum(onsets, ends), status=(onsets <= ends).astype(int))
     if visits is not None:
-        visits = visits.assign(y=pilot.draw_marker(values, rng)[np.argsort(pilot.encoding.visit_order)])
+        in_users_order = np.argsort(pilot.encoding.encoded_marker.order)
+        visits = visits.assign(y=pilot.draw_marker(values, rng)[in_users_order])
         visits = visits[visits["year"] <= visits["id"].map(data.set_index("id")["time"])]
     terms = _quantities(
         CASES[name].build(template), pilot, {key: draws[[number]] for key, draws in prior.items()}
