@@ -15,7 +15,7 @@ from bayesclust.data.outcome import read_outcome
 from bayesclust.data.outcome_options import OutcomeOptions, open_ends
 from frequentist.arrays import Array
 from frequentist.outcome import Outcome
-from frequentist.survival.histories import MOST_LINKED, find_spells, join, share_linked, subjects_of
+from frequentist.survival.histories import MOST_LINKED, could_chain, count_links, find_spells, join, subjects_of
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -128,7 +128,9 @@ def _in_force(histories: Outcome, landmark: float) -> Array:
 
 
 def _warn_if_rows_chain(outcome: Outcome, group: Array) -> None:
-    share = share_linked(outcome, group)
+    if not could_chain(outcome):
+        return
+    share = count_links(outcome, group, np.ones(len(outcome), bool)).share_beyond_chance(len(outcome))
     if share > MOST_LINKED:
         warn(
             BiasWarning(

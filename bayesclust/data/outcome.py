@@ -83,7 +83,7 @@ def as_events(name: str, values: Column, written: str, *, competing: str | None 
     events = as_binary(values)
     if events is None:
         found = _statuses_in(values)
-        column = name if name.isidentifier() else f"`{name}`"
+        column = Expression.of_column(name).as_typed
         recoding = written.replace("{}", f"{column} == {listing(found[-1:])}")
         message = (
             f"{name!r} must be 1 for an event and 0 for censoring, but has the values {listing(found)}. "

@@ -8,7 +8,7 @@ from bayesclust._problems import BiasWarning
 from bayesclust.mixture.encoding import MixtureEncoding
 from bayesclust.mixture.histories import distinct_rows
 from bayesclust.results.checks import Check
-from frequentist.survival.histories import MOST_LINKED, could_chain, count_links, share_linked
+from frequentist.survival.histories import MOST_LINKED, could_chain, count_links
 
 
 @dataclass(frozen=True)
@@ -37,10 +37,10 @@ def _find_chains(encoding: MixtureEncoding) -> Chains:
     if specification.cluster_column is not None:
         lifelong.append(specification.cluster_column)
     group = distinct_rows(encoding.table, lifelong)
-    linked = share_linked(outcome, group)
+    links = count_links(outcome, group, np.ones(len(outcome), bool))
+    linked = links.share_beyond_chance(len(outcome))
     if not linked:
         return Chains(linked=0.0)
-    links = count_links(outcome, group, np.ones(len(outcome), bool))
     after_censoring = count_links(outcome, group, outcome.censored)
     mere_cuts = count_links(outcome, distinct_rows(encoding.table, lifelong + encoding.covariates), outcome.censored)
     return Chains(

@@ -147,10 +147,3 @@ def count_links(outcome: Outcome, group: Array, may_continue: Array) -> Links:
 def could_chain(outcome: Outcome) -> bool:
     """Tell whether the rows have the starts, and the exact stops, by which one might continue another."""
     return bool(outcome.start.any()) and not outcome.has_intervals
-
-
-def share_linked(outcome: Outcome, group: Array) -> float:
-    """Return the share of the rows that start where another of their `group` (rows,) stops, beyond chance."""
-    if not could_chain(outcome):
-        return 0.0
-    return count_links(outcome, group, np.ones(len(outcome), bool)).share_beyond_chance(len(outcome))
