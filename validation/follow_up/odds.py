@@ -58,14 +58,18 @@ CONTROLS = [
     *(Cell("dependent censoring, ignored", method, DEPENDENT) for method in CONSISTENT),
 ]
 FOLLOWED = {"n_clusters": 200, "competing": True, "late_entry": True, "visit_gap": 1, "offset": True}
+STRONG_FRAILTY = {"n_clusters": 200, "late_entry": True, "effect_sd": 2}
 POSTERIORS = [
     Cell("competing death", "MixedOdds", {"n_clusters": 200, "competing": True}, share=0.25),
-    Cell(
-        "late entry, strong frailty", "MixedOdds", {"n_clusters": 200, "late_entry": True, "effect_sd": 2}, share=0.25
-    ),
+    Cell("late entry, strong frailty", "MixedOdds", STRONG_FRAILTY, share=0.25),
     Cell("yearly visits", "MixedOdds", {"n_clusters": 200, "visit_gap": 1}, share=0.25),
     Cell("offset", "MixedOdds", {"n_clusters": 200, "offset": True}, share=0.25),
     Cell("all four together", "RobustOdds", FOLLOWED, share=0.15),
+]
+# A bias that comes from too few clusters shrinks here. One that comes from a wrong likelihood does not.
+MORE_CLUSTERS = [
+    Cell("late entry, strong frailty; 800 clusters", "MixedOdds", STRONG_FRAILTY | {"n_clusters": 800}, share=0.5),
+    Cell("all four together; 800 clusters", "RobustOdds", FOLLOWED | {"n_clusters": 800}, share=0.15),
 ]
 
 
@@ -113,5 +117,5 @@ def _rows(run: Runner, cell: Cell) -> list[dict[str, Any]]:
 
 def tables(run: Runner) -> dict[str, pd.DataFrame]:
     """Return the tables."""
-    studies = {"fits": FITS, "controls": CONTROLS, "posteriors": POSTERIORS}
+    studies = {"fits": FITS, "controls": CONTROLS, "posteriors": POSTERIORS, "more clusters": MORE_CLUSTERS}
     return {name: pd.DataFrame([row for cell in cells for row in _rows(run, cell)]) for name, cells in studies.items()}
