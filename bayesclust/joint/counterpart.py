@@ -207,6 +207,6 @@ class JointCounterpart(Counterpart[Data]):
         hazard = -np.log1p(-np.minimum(risk, 1 - 1e-16))
         reached = rng.standard_exponential(cohort.n_subjects)
         step = (hazard[:, 1:-1] < reached[:, None]).sum(axis=1)
-        before, after = np.take_along_axis(hazard, step[:, None] + [0, 1], axis=1).T
+        before, after = np.take_along_axis(hazard, np.column_stack([step, step + 1]), axis=1).T
         share = (reached - before) / np.maximum(after - before, 1e-300)
         return Events(np.where(share <= 1, times[step] + share * np.diff(times)[step], np.inf))

@@ -98,7 +98,7 @@ class JointGridCounterpart(JointCounterpart[JointGridData], GridCounterpart[Join
         marker = encoding.cohort.marker
         pilot_sd = np.sqrt(self._pilot.estimate.parameters.covariance[0, 0])
         visit_counts = np.bincount(marker.subject, minlength=encoding.cohort.n_subjects)
-        self.resolution = logistic_resolution(visit_counts.max())
+        self.resolution = logistic_resolution(int(visit_counts.max()))
         self.data = JointGridData(
             **vars(self.shared_data()),
             nodes=self.nodes_for(PILOT_SD_MARGIN * pilot_sd),
