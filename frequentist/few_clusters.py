@@ -27,6 +27,16 @@ def effective_number(shares: Array) -> float:
     return float(shares.sum() ** 2 / sum_of_squares) if sum_of_squares > 0 else 0.0
 
 
+def effective_by_term(variance_shares: Array) -> Array:
+    """Return each term's effective number of clusters, (terms,), from their `variance_shares` (clusters, terms).
+
+    For the term c' theta, cluster i's share is c' A^-1 V_i A^-1 c, where V_i is the variance that the model gives the
+    cluster's terms of the equations. The squared scores themselves will not do, since the fit shrinks those that
+    matter most. Satterthwaite's rule then gives the sandwich about this many degrees of freedom.
+    """
+    return np.array([effective_number(shares) for shares in variance_shares.T])
+
+
 def are_few(n_informative: int, effective_clusters: float, sizes: Array) -> bool:
     """Tell whether the clusters, of these `sizes` (clusters,), are too few for the sandwich."""
     fewest_effective = FEW_CLUSTERS if np.ptp(sizes) > 0 else FEW_EFFECTIVE_OF_ONE_SIZE

@@ -10,8 +10,9 @@ from scipy import stats
 
 import bayesclust as bc
 from bayesclust.results import hypotheses
-from bayesclust.results.intervals import DegreesOfFreedom, Profile
+from bayesclust.results.intervals import DegreesOfFreedom, Profile, TermDf
 from bayesclust.results.quantity import Draws, delta_draws, normal_draws
+from bayesclust.results.state import State
 
 
 def quantity(estimate, covariance, scale="identity", df=None, **keys):
@@ -43,6 +44,20 @@ def test_each_time_has_its_own_degrees_of_freedom():
     df = DegreesOfFreedom.from_facts({"df": DegreesOfFreedom([4, np.inf], [1, 2]).as_fact()})
     upper = quantity([0, 0, 0], np.eye(3), df=df, time=[1, 2, np.nan]).table(0.95)["upper"]
     close(upper, [stats.t.isf(0.025, 4), stats.norm.isf(0.025), stats.t.isf(0.025, 4)], rel=1e-6)
+
+
+def test_a_term_s_few_degrees_of_freedom_reach_what_is_made_of_it():
+    facts = {"df": DegreesOfFreedom(terms=[TermDf({"term": "rare"}, 2.0, [1.0], first=1)]).as_fact()}
+    state = State("fit", "example", {}, {"theta": np.zeros(2)}, np.diag([1.0, 3.0]), facts=facts)
+    draws = state.draws()
+    common, rare = draws["theta"].T
+    keys = pd.DataFrame({"term": ["common", "rare", "ratio", "sum"]})
+    things = draws.quantity(keys, np.column_stack([common, rare, np.exp(rare), common + rare]))
+    welch = (1 + 3) ** 2 / (3**2 / 2)
+    close(1 / things.degrees_of_freedom(), [0, 1 / 2, 1 / 2, 1 / welch], rel=1e-6)
+
+    without_parameters = state.with_intervals(replace(things, df=DegreesOfFreedom()))
+    close(without_parameters.table(0.95)["upper"], things.table(0.95)["upper"], rel=1e-6)
 
 
 def profiled(values, roots, scale="identity"):

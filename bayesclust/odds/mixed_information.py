@@ -155,7 +155,7 @@ def sd_profiles(variances: Quantity, facts: VarianceFacts) -> tuple[Profile, ...
     noise = facts.cluster_noise
     estimates = np.maximum(variances.centre(), 0.0)
     errors = variances.se()
-    df = variances.df.of(variances.keys)
+    df = variances.degrees_of_freedom()
     labels = variances.keys[[column for column in ("term", "time", "study") if column in variances.keys]]
     profiles = []
     for row, keys in enumerate(labels.to_dict("records")):

@@ -41,11 +41,11 @@ def wald(quantity: Quantity) -> TestCells:
     z_scores = quantity.centre()[usable] / se[usable]
     statistic = float(((z_scores @ vectors[:, kept]) ** 2 / values[kept]).sum())
     df = int(kept.sum())
-    error_df = quantity.df.of(quantity.keys)[usable].min(initial=np.inf)
+    error_df = quantity.degrees_of_freedom()[usable].min(initial=np.inf)
     if np.isinf(error_df):
         p_value = chi_square_tail(statistic, df)
     else:
-        denominator_df = error_df - df + 1
+        denominator_df = max(error_df - df + 1, 1.0)
         p_value = float(special.fdtrc(df, denominator_df, statistic * denominator_df / (error_df * df)))
     return {"method": "wald", "statistic": statistic if df else np.nan, "df": df, "p_value": p_value}
 

@@ -1,7 +1,7 @@
 """Where a fit's normal interval would mislead, what takes its place: Student's t, or a profile."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass, field, replace
 from typing import Self
 
 import numpy as np
@@ -9,7 +9,10 @@ import pandas as pd
 from scipy import interpolate, special
 
 from bayesclust._types import Json
-from frequentist.arrays import Array
+from frequentist.arrays import Array, blocks
+
+# With more degrees of freedom than this, Student's quantile is within 0.2% of the normal one.
+_AS_GOOD_AS_NORMAL = 1000
 
 
 def rows_with(keys: pd.DataFrame, wanted: Mapping[str, Json]) -> Array:
@@ -26,19 +29,54 @@ def rows_with(keys: pd.DataFrame, wanted: Mapping[str, Json]) -> Array:
 
 
 @dataclass(frozen=True)
-class DegreesOfFreedom:
-    """The degrees of freedom of Student's t at each of a fit's `times`; infinite where the normal law serves.
+class TermDf:
+    """The degrees of freedom, `df`, of a term whose error rests on few clusters.
 
-    A fit keeps them in its fact ``df``. With no `times` there is one value, for everything.
+    Attributes
+    ----------
+    keys
+        Its row of the summary, such as ``{"term": "trt", "time": 24.0}``.
+    first, contrast
+        The term is this linear function of the fit's parameters, laid end to end, from the one numbered `first`.
+    """
+
+    keys: Mapping[str, Json]
+    df: float
+    contrast: Sequence[float]
+    first: int = 0
+
+    def value(self, parameters: Array) -> Array:
+        """Return the term, (draws,), from `parameters` (draws, parameters)."""
+        return parameters[:, self.first : self.first + len(self.contrast)] @ np.asarray(self.contrast)
+
+
+@dataclass(frozen=True)
+class DegreesOfFreedom:
+    """The degrees of freedom of Student's t, for anything that a fit reports; infinite where the normal law serves.
+
+    A fit keeps them in its fact ``df``. Everything has at most the `values` at its time; with no `times` there is one
+    value. Some `terms` have fewer. If a thing has the correlation r with such a term, then the share r^2 of its
+    variance is estimated as poorly as that term's, and Satterthwaite's rule gives it df / r^4.
+
+    Attributes
+    ----------
+    term_deviations : (steps, terms)
+        How each of the `terms` moves with the steps of the fit's draws, scaled to a length of 1.
     """
 
     values: Sequence[float] = (np.inf,)
     times: Sequence[float] | None = None
+    terms: Sequence[TermDf] = ()
+    term_deviations: Array | None = field(default=None, compare=False)
 
     def as_fact(self) -> Json:
         """Return these as JSON, which has no infinity."""
         values = [float(value) if np.isfinite(value) else None for value in self.values]
-        return {"values": values, "times": None if self.times is None else [float(time) for time in self.times]}
+        times = None if self.times is None else [float(time) for time in self.times]
+        terms = [
+            asdict(term) | {"df": float(term.df), "contrast": list(map(float, term.contrast))} for term in self.terms
+        ]
+        return {"values": values, "times": times, "terms": terms}
 
     @classmethod
     def from_facts(cls, facts: Mapping[str, Json]) -> Self:
@@ -46,17 +84,52 @@ class DegreesOfFreedom:
         if "df" not in facts:
             return cls()
         values = [np.inf if value is None else value for value in facts["df"]["values"]]
-        return cls(values, facts["df"]["times"])
+        return cls(values, facts["df"]["times"], [TermDf(**term) for term in facts["df"].get("terms", ())])
 
-    def of(self, keys: pd.DataFrame) -> Array:
-        """Return each row's degrees of freedom: those at its time, or the fewest if it has none."""
+    def with_draws(self, parameters: Array) -> Self:
+        """Follow the terms through a fit's draws of its `parameters`, (1 + steps, parameters)."""
+        return self._following([term.value(parameters) for term in self.terms])
+
+    def with_summary(self, keys: pd.DataFrame, values: Array) -> Self:
+        """Do the same from the summary's draws, (1 + steps, rows of `keys`), for a result that has nothing else."""
+        return self._following([values[:, rows_with(keys, term.keys)].sum(axis=1) for term in self.terms])
+
+    def _following(self, draws_by_term: list[Array]) -> Self:
+        if not draws_by_term:
+            return self
+        draws = np.column_stack(draws_by_term)
+        return replace(self, term_deviations=_of_unit_length(draws[1:] - draws[0]))
+
+    def of(self, keys: pd.DataFrame, values: Array) -> Array:
+        """Return the degrees of freedom of the things with these `keys`, whose draws are `values` (draws, things)."""
         reciprocals = 1 / np.asarray(self.values, float)
         by_row = np.full(len(keys), reciprocals.max())
         if self.times is not None and "time" in keys:
             at_time = np.interp(keys["time"].to_numpy(float, na_value=np.nan), self.times, reciprocals)
             by_row = np.where(np.isnan(at_time), by_row, at_time)
+        if self.terms:
+            by_row = np.maximum(by_row, self._reciprocals_through_terms(values))
         with np.errstate(divide="ignore"):
             return 1 / by_row
+
+    def _reciprocals_through_terms(self, values: Array) -> Array:
+        """Return the largest r^4 / df over the terms, (things,)."""
+        df = np.array([term.df for term in self.terms])
+        if self.term_deviations is None or len(self.term_deviations) != len(values) - 1:
+            # These draws took other steps than the fit's, so any term may be all that they rest on.
+            return np.full(values.shape[1], 1 / df.min())
+        reciprocals = np.empty(values.shape[1])
+        for things in blocks(values.shape[1], cost=len(values) + len(df)):
+            correlations = _of_unit_length(values[1:, things] - values[0, things]).T @ self.term_deviations
+            reciprocals[things] = (np.square(correlations**2) / df).max(axis=1)
+        return np.where(reciprocals > 1 / _AS_GOOD_AS_NORMAL, reciprocals, 0.0)
+
+
+def _of_unit_length(columns: Array) -> Array:
+    """Scale each column to a length of 1. One that has no length, or no value, becomes zeros."""
+    with np.errstate(all="ignore"):
+        scaled = columns / np.sqrt((columns**2).sum(axis=0))
+    return np.where(np.isfinite(scaled), scaled, 0.0)
 
 
 def t_quantile(normal_quantile: Array, df: Array) -> Array:

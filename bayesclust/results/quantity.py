@@ -149,10 +149,14 @@ class Quantity:
         with np.errstate(invalid="ignore"):
             return np.where(np.isnan(self.centre()), np.nan, np.sqrt((self.deviations() ** 2).sum(axis=0)))
 
+    def degrees_of_freedom(self) -> Array:
+        """Return those of each thing's standard error: infinite, unless it rests on few clusters."""
+        return self.df.of(self.keys, self.values)
+
     def z_scores(self) -> Array:
         """Return each estimate over its error; where that has Student's law, the normal value of the same tail."""
         with np.errstate(divide="ignore", invalid="ignore"):
-            return normal_quantile(self.centre() / self.se(), self.df.of(self.keys))
+            return normal_quantile(self.centre() / self.se(), self.degrees_of_freedom())
 
     def p_values(self) -> Array:
         """Return two-sided p-values against zero, of the same kind as the intervals."""
@@ -204,7 +208,7 @@ class Quantity:
             if self.kind == "fit":
                 estimate, se = self.centre().copy(), self.se()
                 critical = self._band_critical(level) if simultaneous else np.full(len(self), -special.ndtri(tail))
-                ends = self._normal_interval(estimate, se, t_quantile(critical, self.df.of(self.keys)))
+                ends = self._normal_interval(estimate, se, t_quantile(critical, self.degrees_of_freedom()))
                 lower, upper = self._with_profiles(ends, critical)
                 rows = self._is_variance
                 estimate[rows] = np.sqrt(np.maximum(estimate[rows], 0.0))
@@ -291,7 +295,7 @@ def normal_draws(quantity: Quantity, count: int) -> Array:
     noise = rng.standard_normal((count, len(deviations))) @ deviations
     with np.errstate(all="ignore"):
         se = quantity.se()
-        df = quantity.df.of(quantity.keys)
+        df = quantity.degrees_of_freedom()
         noise = np.where(np.isinf(df) | (se == 0), noise, se * t_quantile(noise / se, df))
         values = estimate + noise
         for name, scale in _SCALES.items():

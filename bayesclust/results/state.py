@@ -46,7 +46,7 @@ class State:
         for name, values in self.parameters.items():
             shaped[name] = flat[:, start : start + values.size].reshape(len(flat), *values.shape)
             start += values.size
-        return Draws(shaped, self.kind, self.df)
+        return Draws(shaped, self.kind, self.df.with_draws(flat))
 
     @property
     def df(self) -> DegreesOfFreedom:
@@ -55,7 +55,8 @@ class State:
 
     def with_intervals(self, summary: Quantity) -> Quantity:
         """Return rows of the summary, with the degrees of freedom and the profiles that their intervals take."""
-        return replace(summary, df=self.df, profiles=Profile.from_facts(self.facts) if self.kind == "fit" else ())
+        df = self.df.with_summary(summary.keys, summary.values)
+        return replace(summary, df=df, profiles=Profile.from_facts(self.facts) if self.kind == "fit" else ())
 
 
 def baseline_knots(n_jumps: int, most: int) -> Array:
