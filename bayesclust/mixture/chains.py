@@ -4,11 +4,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bayesclust._problems import BiasWarning
+from bayesclust._problems import BiasWarning, DataError
 from bayesclust.mixture.encoding import MixtureEncoding
 from bayesclust.mixture.histories import distinct_rows
 from bayesclust.results.checks import Check
 from frequentist.survival.histories import MOST_LINKED, could_chain, count_links
+
+_MIXED_ANEW = "a person's subgroup may differ between rows, which biases the estimates"
+_REMEDY = (
+    "Give subject=, the column that says whose each row is. If every row is a different person, give it a column that"
+    " numbers them."
+)
 
 
 @dataclass(frozen=True)
@@ -54,22 +60,20 @@ def _could_chain(encoding: MixtureEncoding) -> bool:
     return encoding.histories is None and could_chain(encoding.outcome)
 
 
+def _finding(share: float) -> str:
+    return f"Rows chain: {share:.0%} of them start where another stops, as pieces of one person's history do."
+
+
 def _check(share: float, harm: str) -> Check:
     warning = None
     if share > MOST_LINKED:
-        warning = BiasWarning(
-            f"Rows chain: {share:.0%} of them start where another stops, as pieces of one person's history do. Each is"
-            f" taken for a new person who enters late, so {harm}. Give subject=, the column that says whose each row"
-            " is. If every row is a different person, give it a column that numbers them."
-        )
+        warning = BiasWarning(f"{_finding(share)} Each is taken for a new person who enters late, so {harm}. {_REMEDY}")
     return Check("chained rows", "share of rows that continue another", share, MOST_LINKED, warning)
 
 
-def _mixed_anew(encoding: MixtureEncoding, chains: Chains) -> Check | None:
+def _are_mixed_anew(encoding: MixtureEncoding, chains: Chains) -> bool:
     """Mere cuts cancel in the mixture's likelihood. After an event or a change of covariates, they do not."""
-    if encoding.sample.has_uncertain_membership and chains.not_mere_cuts > MOST_LINKED:
-        return _check(chains.linked, "a person's subgroup may differ between rows, which biases the estimates")
-    return None
+    return encoding.sample.has_uncertain_membership and chains.not_mere_cuts > MOST_LINKED
 
 
 def fit_checks(encoding: MixtureEncoding, method: str, se: str) -> list[Check]:
@@ -77,9 +81,8 @@ def fit_checks(encoding: MixtureEncoding, method: str, se: str) -> list[Check]:
     if not _could_chain(encoding):
         return []
     chains = _find_chains(encoding)
-    of_subgroups = _mixed_anew(encoding, chains)
-    if of_subgroups is not None:
-        return [of_subgroups]
+    if _are_mixed_anew(encoding, chains):
+        return [_check(chains.linked, _MIXED_ANEW)]
     if method == "groupwise":
         return [_check(chains.linked, "the groups are weighted by their pieces")]
     treats_rows_as_units = se == "sandwich" or chains.after_events > MOST_LINKED
@@ -94,16 +97,22 @@ def bootstrap_checks(encoding: MixtureEncoding) -> list[Check]:
     return [_check(_find_chains(encoding).linked, "the bootstrap resamples pieces and not people")]
 
 
-def posterior_checks(encoding: MixtureEncoding, has_effects: bool) -> list[Check]:
-    """Check for chains that change a posterior."""
+def require_subjects_for_posterior(encoding: MixtureEncoding, has_effects: bool) -> None:
+    """Refuse chains that would change a posterior, until the user has said which rows are one person."""
     if not _could_chain(encoding):
-        return []
+        return
     chains = _find_chains(encoding)
+    if chains.linked <= MOST_LINKED:
+        return
     if has_effects:
         harm = "the cluster effect is conditioned on survival to every start, which biases its sd and the coefficients"
-        return [_check(chains.linked, harm)]
-    of_subgroups = _mixed_anew(encoding, chains)
-    if of_subgroups is not None:
-        return [of_subgroups]
-    share = chains.linked if encoding.cluster is None else 0.0
-    return [_check(share, "LOO leaves out pieces and not people, and recurrent events get no frailty")]
+    elif _are_mixed_anew(encoding, chains):
+        harm = _MIXED_ANEW
+    elif encoding.cluster is None:
+        harm = "LOO leaves out pieces and not people, and recurrent events get no frailty"
+    else:
+        return
+    raise DataError(
+        f"{_finding(chains.linked)} Which rows are one person? If each is taken for a new one who enters late, {harm}."
+        f" {_REMEDY}"
+    )

@@ -69,6 +69,11 @@ def why_not_cox(encoding: MixtureEncoding) -> str | None:
     return None
 
 
+def can_be_penalised(encoding: MixtureEncoding) -> bool:
+    """Tell whether Firth's penalty applies."""
+    return why_not_cox(encoding) is None and encoding.outcome.weight is None
+
+
 def require_partial_likelihood(encoding: MixtureEncoding, method: str) -> None:
     """Refuse Firth's penalty unless the model is Cox's, whose partial likelihood it penalises."""
     reason = why_not_cox(encoding)
@@ -83,16 +88,16 @@ def require_partial_likelihood(encoding: MixtureEncoding, method: str) -> None:
         raise DataError("firth=True does not allow for sampling weights, whose scale would set the penalty's strength.")
 
 
-def require_efron_applies(encoding: MixtureEncoding, method: str, firth: bool) -> None:
-    """Refuse Efron's form for ties unless the fit is of Cox's partial likelihood."""
+def require_ties_apply(encoding: MixtureEncoding, method: str, ties: str) -> None:
+    """Refuse Efron's form outside Cox's model, and any form but Breslow's in the paper's methods."""
     reason = why_not_cox(encoding)
-    if reason is not None:
+    if ties == "efron" and reason is not None:
         raise DataError(
-            f"ties='efron' is a form of Cox's partial likelihood, and this model has none: {reason}. Times in whole"
-            " units can be given as Interval(time - 1, time), with no right end where censored."
+            f"ties='efron' is a form of Cox's partial likelihood, and this model has none: {reason}. Leave out ties=,"
+            " and the fit takes a form that suits the model."
         )
-    if firth or method != "newton":
-        raise DataError(f"ties='efron' does not go with {'firth=True' if firth else f'method={method!r}'}.")
+    if ties != "breslow" and method != "newton":
+        raise DataError(f"ties={ties!r} does not go with method={method!r}, which has Breslow's form. Leave out one.")
 
 
 def require_separate_groups(encoding: MixtureEncoding, se: str) -> None:
@@ -200,7 +205,7 @@ def convergence_doubts(
     messages = []
     if separated:
         remedy = "Remove the term, or use sample(), whose prior keeps it finite."
-        if why_not_cox(encoding) is None:
+        if can_be_penalised(encoding):
             remedy = "Use fit(firth=True) or sample(), which keep it finite, or remove the term."
         cause = "A group may have no events."
         if encoding.sample.has_uncertain_membership:

@@ -9,6 +9,7 @@ from scipy.special import xlogy
 from bayesclust._problems import DataError, DataWarning, warn
 from bayesclust.mixture import checks, contrasts
 from bayesclust.mixture.encoding import MixtureEncoding
+from bayesclust.mixture.estimation import FitOptions
 from bayesclust.results import hypotheses
 from bayesclust.results.quantity import in_key_order, key_frame, visible
 from bayesclust.results.state import State
@@ -44,8 +45,9 @@ def _partial_likelihood(encoding: MixtureEncoding, state: State) -> Cox | None:
 def residual_table(encoding: MixtureEncoding, state: State, kind: str) -> pd.DataFrame:
     """Tabulate one kind of residual under the data's index, in the data's order."""
     _require_residuals(encoding, state, "A residual")
-    sample = encoding.stacked
+    sample = FitOptions.of(state).sample(encoding)
     coefficients = state.parameters["coefficients"]
+    at = Parameters(coefficients, state.extras["levels"])
     cox = _partial_likelihood(encoding, state)
     if kind == "schoenfeld":
         if cox is None:
@@ -53,12 +55,12 @@ def residual_table(encoding: MixtureEncoding, state: State, kind: str) -> pd.Dat
                 f"Schoenfeld's residuals belong to Cox's model, and here {checks.why_not_cox(encoding)}."
                 " test_constancy() serves any model."
             )
-        return _schoenfeld_table(encoding, cox, coefficients)
+        if sample.is_grouped:
+            return _schoenfeld_table(encoding, cox, residuals.grouped_schoenfeld_residuals(sample, cox, at))
+        return _schoenfeld_table(encoding, cox, cox.schoenfeld_residuals(cox.terms(coefficients)))
 
-    if cox is None:
-        expected = residuals.cumulative_hazards(
-            sample, encoding.steps, Parameters(coefficients, state.extras["levels"])
-        )
+    if cox is None or sample.is_grouped:
+        expected = residuals.cumulative_hazards(sample, encoding.steps, at)
     else:
         expected = cox.expected_events(cox.terms(coefficients))
     event = sample.outcome.event
@@ -74,8 +76,8 @@ def residual_table(encoding: MixtureEncoding, state: State, kind: str) -> pd.Dat
     return table.set_axis(encoding.table.index.repeat(len(causes)))
 
 
-def _schoenfeld_table(encoding: MixtureEncoding, cox: Cox, coefficients: Array) -> pd.DataFrame:
-    in_users_units = cox.schoenfeld_residuals(cox.terms(coefficients)) @ np.linalg.inv(encoding.transform)
+def _schoenfeld_table(encoding: MixtureEncoding, cox: Cox, values: Array) -> pd.DataFrame:
+    in_users_units = values @ np.linalg.inv(encoding.transform)
     cause, row = np.divmod(cox.events, len(encoding.outcome))
     order = np.argsort(row)
     per_cause = encoding.sample.n_coefficients
@@ -118,12 +120,12 @@ def constancy_table(encoding: MixtureEncoding, state: State, transform: str) -> 
         raise DataError("The test needs a fit that converged, with no coefficient running to infinity.")
     if len(encoding.event_times) < 2:
         raise DataError("The test needs events at two or more times.")
-    sample = encoding.stacked
+    sample = FitOptions.of(state).sample(encoding)
     coefficients = state.parameters["coefficients"]
     cluster = encoding.unit_of_stacked if state.options["se"] == "sandwich" else None
     clock = _clock(encoding, transform)
     cox = _partial_likelihood(encoding, state)
-    if cox is None:
+    if cox is None or sample.is_grouped:
         drift = residuals.drift_score(sample, Parameters(coefficients, state.extras["levels"]), clock, cluster)
     else:
         drift = residuals.schoenfeld_score(cox, coefficients, clock, cluster)

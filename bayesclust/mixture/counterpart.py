@@ -20,11 +20,11 @@ from bayesclust.bayes.operations import NUMBERS, Operations
 from bayesclust.bayes.prior_table import PriorRow
 from bayesclust.bayes.settings import Assumptions, EffectLaw, Priors
 from bayesclust.bayes.tensors import pt
-from bayesclust.mixture import contrasts, graph_priors, likelihood
+from bayesclust.mixture import contrasts, graph_priors, likelihood, ties
 from bayesclust.mixture.encoding import INTERCEPT, LOADING, MixtureEncoding
 from bayesclust.mixture.graph_priors import MixtureTerms, TimeScale
 from bayesclust.mixture.law_graphs import law_graph
-from bayesclust.mixture.likelihood import Factor, MixtureData, Rows, Subjects
+from bayesclust.mixture.likelihood import Copies, Factor, MixtureData, Rows, Subjects
 from bayesclust.results.quantity import join_keys, key_frame
 from frequentist.arrays import Array
 from frequentist.mixture import npmle
@@ -50,6 +50,7 @@ class MixtureCounterpart(GridCounterpart[MixtureData]):
         super().__init__(encoding, assumptions)
         self.scale = scale or TimeScale.of(encoding, self.priors)
         self.unit = _unit_name(encoding)
+        self._units = ties.units_of_posterior(encoding, assumptions)
         self.extras = self.scale.splines.as_extras()
         self._terms = MixtureTerms.of(encoding, assumptions, self.scale)
         self._first_spells = np.flatnonzero(is_first_row(encoding.outcome))
@@ -61,7 +62,8 @@ class MixtureCounterpart(GridCounterpart[MixtureData]):
 
     def _graph_data(self) -> MixtureData:
         encoding = self.encoding
-        sample = encoding.stacked
+        recorded = encoding.outcome if self._units is None else self._units.as_intervals(encoding.outcome)
+        sample = replace(encoding.sample, outcome=recorded).stacked()
         outcome = sample.outcome
         cluster = encoding.unit_of_stacked
         n_clusters = cluster.max() + 1
@@ -85,21 +87,37 @@ class MixtureCounterpart(GridCounterpart[MixtureData]):
             )
 
         is_first = np.tile(is_first_row(encoding.outcome), sample.n_causes)
+        # Every cause's copy of a row whose event lies in an interval is at risk for a part of that.
+        between = np.tile(recorded.is_interval, sample.n_causes)
         # Survival to time 0 is certain, so a censoring or an entry there adds nothing.
         plain_factors: list[tuple[Factor, Array, Array]] = [
             ("density", outcome.time, outcome.is_exact),
-            ("survival", outcome.time, outcome.censored & (outcome.time > 0)),
+            ("survival", outcome.time, outcome.censored & ~between & (outcome.time > 0)),
             ("over survival", outcome.start, ~is_first),
         ]
         outcomes = [rows(factor, time, chosen) for factor, time, chosen in plain_factors if chosen.any()]
         if outcome.has_intervals:
-            between = outcome.is_interval
+            upper = np.tile(recorded.upper, sample.n_causes)
             has_left_end = outcome.lower[between] > 0
-            left_basis = splines.values(np.where(has_left_end, outcome.lower[between], outcome.upper[between]))
-            falls = rows("fall in survival", outcome.upper, between)
+            left_basis = splines.values(np.where(has_left_end, outcome.lower[between], upper[between]))
+            falls = rows("fall in survival", upper, between)
+            if sample.n_causes > 1:
+                n_events = recorded.is_interval.sum()
+                copies = Copies(
+                    event=np.tile(np.arange(n_events), sample.n_causes),
+                    is_own=outcome.event[between].astype(float),
+                    n_events=np.array(n_events),
+                )
+                falls = replace(falls, copies=copies)
             outcomes.append(replace(falls, left_basis=left_basis, has_left_end=has_left_end.astype(float)))
         enters_late = is_first & (outcome.start > 0)
         exact_times = outcome.time[outcome.is_exact]
+        # The graph's densities are of log time. This turns each cluster's into one of time.
+        log_constant = -np.bincount(cluster[outcome.is_exact], np.log(exact_times), n_clusters).astype(float)
+        if self._units is not None:
+            # A unit's chance over its length is a density too, so LOO can compare this with a posterior of exact times.
+            lengths = (outcome.upper - outcome.lower)[outcome.is_interval]
+            log_constant -= np.bincount(cluster[outcome.is_interval], np.log(lengths), n_clusters)
         subjects = Subjects(
             cluster=cluster[row_of_subject],
             log_membership=log_membership[:, row_of_subject],
@@ -107,8 +125,7 @@ class MixtureCounterpart(GridCounterpart[MixtureData]):
         )
         return MixtureData(
             observed=as_observed(self._first_sample.outcome),
-            # The graph's densities are of log time. This turns each cluster's into one of time.
-            log_constant=-np.bincount(cluster[outcome.is_exact], np.log(exact_times), n_clusters).astype(float),
+            log_constant=log_constant,
             nodes=self.nodes_for(),
             outcomes=tuple(outcomes),
             entries=rows("survival", outcome.start, enters_late) if enters_late.any() else None,
@@ -241,7 +258,8 @@ class MixtureCounterpart(GridCounterpart[MixtureData]):
         errors = np.stack([np.interp(reached, hazard, ERROR_MESH) for hazard in hazards], axis=1)
         rises = (errors - level)[:, subgroup, rows]
         times = np.array([self.scale.splines.times_reaching(*of_cause) for of_cause in zip(slopes, rises)])
-        return Events(np.maximum(times.min(axis=0), sample.outcome.start), 1 + times.argmin(axis=0))
+        first = np.maximum(times.min(axis=0), sample.outcome.start)
+        return Events(first if self._units is None else self._units.around(first)[1], 1 + times.argmin(axis=0))
 
 
 def _unit_name(encoding: MixtureEncoding) -> str:

@@ -105,12 +105,14 @@ class SubgroupCurves:
         """Return the log-likelihood of each subject's rows, but for H's slopes, as (subgroups, draws, subjects).
 
         It is the product of f at each event and S at each censoring, over S at the start of each row but the first.
-        An interval has the fall in S. Subjects are numbered from 0, with none left out.
+        An interval has the fall in S, times its cause's share of the hazard in it. Subjects are numbered from 0,
+        with none left out.
         """
         subject = subjects_of(outcome)
         later = ~is_first_row(outcome)
         between = outcome.is_interval
-        is_own_event = outcome.is_exact & (outcome.cause == 1 + np.arange(self.sample.n_causes)[:, None])
+        is_own_cause = outcome.cause == 1 + np.arange(self.sample.n_causes)[:, None]
+        is_own_event = outcome.is_exact & is_own_cause
         at_stop = self.residuals(covariates, outcome.lower[:, None])
         at_restart = self.residuals(covariates.take(later), outcome.start[later, None])
         at_upper = self.residuals(covariates.take(between), outcome.upper[between, None])
@@ -120,8 +122,11 @@ class SubgroupCurves:
             terms = np.where(is_own_event[:, None, None, :, None], if_event, self.log_law(at_stop, effect)).sum(axis=0)
             terms[:, :, later] -= self.log_law(at_restart, effect).sum(axis=0)
             with np.errstate(divide="ignore", invalid="ignore"):
-                log_share_left = self.log_law(at_upper, effect).sum(axis=0) - terms[:, :, between]
-                terms[:, :, between] += np.log(-np.expm1(log_share_left))
+                rises = self.log_law(at_stop[:, :, :, between], effect) - self.log_law(at_upper, effect)
+                terms[:, :, between] += np.log(-np.expm1(-rises.sum(axis=0)))
+                if self.sample.n_causes > 1:
+                    own_rise = (is_own_cause[:, None, None, between, None] * rises).sum(axis=0)
+                    terms[:, :, between] += np.log(own_rise / rises.sum(axis=0))
             return np.moveaxis(group_sum(np.moveaxis(terms, 2, 0), subject, subject.max() + 1), 0, 2)
 
         return self._log_average(given)[..., 0]

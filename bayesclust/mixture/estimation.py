@@ -14,19 +14,17 @@ import numpy as np
 from bayesclust._parallel import one_thread
 from bayesclust._problems import DataError
 from bayesclust._types import Json
-from bayesclust.data.limits import FEW_CLUSTERS
 from bayesclust.data.outcome import require_features
-from bayesclust.mixture import chains, checks, diagnostics
+from bayesclust.mixture import chains, checks, ties
 from bayesclust.mixture.encoding import MixtureEncoding
+from bayesclust.mixture.few_clusters import ClusterCounts
 from bayesclust.mixture.profiles import Profiled, Profiler, membership_check, profile_likelihood
 from bayesclust.mixture.separation import keys_of, separated_coefficients
 from bayesclust.mixture.step_baseline import StepBaseline, choose_knots
 from bayesclust.results.checks import Check
 from bayesclust.results.fit import Replicate
-from bayesclust.results.intervals import DegreesOfFreedom
 from bayesclust.results.state import State
 from frequentist.arrays import Array, resample_clusters
-from frequentist.few_clusters import degrees_of_freedom
 from frequentist.mixture import npmle
 from frequentist.mixture.convex_minorant import profile_information
 from frequentist.mixture.covariance import model_covariance, raised_to_model, sandwich_covariance
@@ -38,7 +36,7 @@ from frequentist.mixture.intervals import IntervalLikelihood
 from frequentist.mixture.likelihood import Likelihood
 from frequentist.mixture.newton import AnyLikelihood, Estimate
 from frequentist.mixture.npmle import EXTRA_STARTS
-from frequentist.mixture.sample import Parameters, Sample
+from frequentist.mixture.sample import Parameters, Sample, Ties
 from frequentist.outcome import Feature
 from frequentist.survival.steps import NO_STEP
 
@@ -55,12 +53,12 @@ _EM_REFUSALS = {
 
 @dataclass(frozen=True, kw_only=True)
 class FitOptions:
-    """The checked options of ``fit``."""
+    """What a fit took. The defaults here are what a saved fit means by leaving one out, and not those of ``fit``."""
 
     method: str
     se: str
     firth: bool = False
-    ties: str = "breslow"
+    ties: Ties = "breslow"
     group_weights: str = "size"
 
     @classmethod
@@ -72,6 +70,10 @@ class FitOptions:
         """Return them as a fit holds them: the kind of errors, and whatever is not the default."""
         chosen = {field.name: getattr(self, field.name) for field in fields(self) if field.name != "method"}
         return {name: value for name, value in chosen.items() if value != getattr(FitOptions, name, None)}
+
+    def sample(self, encoding: MixtureEncoding) -> Sample:
+        """Return the stacked sample, with this form for ties."""
+        return replace(encoding.stacked, tie_form=self.ties)
 
 
 @dataclass(frozen=True)
@@ -102,16 +104,28 @@ class _Solution:
     model: Array
 
 
-def fit(encoding: MixtureEncoding, options: FitOptions) -> Fitted:
-    """Estimate as the `options` say."""
+def fit(
+    encoding: MixtureEncoding, options: FitOptions, *, choose_ties: bool = False, penalise_if_infinite: bool = False
+) -> Fitted:
+    """Estimate as the `options` say, but for the form for ties and Firth's penalty, if those are left to the data."""
     method = options.method
     se = options.se
     _require_method_applies(encoding, options)
+    counts = ClusterCounts.of(encoding) if se == "sandwich" else None
     with one_thread():
-        solution = _solve(encoding, options)
+        choice = ties.choose(encoding) if choose_ties else ties.Choice(options.ties)
+        # Events that are given as intervals have one likelihood, whatever the form.
+        options = replace(options, ties="breslow" if encoding.outcome.has_intervals else choice.form)
+        solution = _solve(encoding, options, counts, None if options.firth else choice.estimate)
+        infinite = []
+        if penalise_if_infinite and checks.can_be_penalised(encoding):
+            infinite = separated_coefficients(encoding, solution.estimate, _standard_errors(encoding, solution.model))
+        if infinite:
+            options = replace(options, firth=True)
+            solution = _solve(encoding, options, counts)
         estimate = solution.estimate
         converged = estimate.is_finite_maximum and bool(np.isfinite(solution.covariance).all())
-        profiled = _profiled(encoding, solution, options.firth) if converged and method != "groupwise" else Profiled()
+        profiled = _profiled(encoding, solution, options, counts) if converged and method != "groupwise" else Profiled()
 
     coefficients = estimate.parameters.coefficients
     errors = _standard_errors(encoding, solution.covariance)
@@ -125,21 +139,25 @@ def fit(encoding: MixtureEncoding, options: FitOptions) -> Fitted:
     }
     if separated:
         facts["separated"] = [keys_of(coefficient) for coefficient in separated]
+    if infinite:
+        facts["infinite_without_penalty"] = [coefficient.label for coefficient in infinite]
+    if choose_ties:
+        facts["ties_by_default"] = True
     if profiled.profiles:
         facts["profiles"] = [profile.as_fact() for profile in profiled.profiles]
+        facts["profile_tests"] = {"maximum": estimate.log_likelihood, "inflation": list(map(float, profiled.inflation))}
 
     z_scores = encoding.transform @ coefficients / np.where(errors > 0, errors, np.inf)
     has_breslows_ties = options.ties == "breslow" and not encoding.outcome.has_intervals
-    made = [diagnostics.ties_in_fit(encoding, coefficients, z_scores)] if has_breslows_ties else []
+    made = [ties.check_breslow(encoding, coefficients, z_scores)] if has_breslows_ties else list(choice.checks)
     made += profiled.checks
     made += chains.fit_checks(encoding, method, se)
-    if se == "sandwich":
-        made.append(diagnostics.few_clusters(encoding))
-        n_effective = diagnostics.effective_clusters(encoding)
-        if n_effective < FEW_CLUSTERS:
-            facts["df"] = DegreesOfFreedom([degrees_of_freedom(n_effective)]).as_fact()
-        else:
-            made += diagnostics.few_clusters_for_a_term(encoding)
+    if counts is not None:
+        made.append(counts.check())
+        if (df := counts.degrees_of_freedom()) is not None:
+            facts["df"] = df.as_fact()
+        if counts.are_few.any():
+            facts["corrected"] = [label for label, few in zip(encoding.coefficient_labels, counts.are_few) if few]
 
     levels = estimate.parameters.levels[solution.support]
     extras = {"knots": solution.knots, "levels": levels}
@@ -164,8 +182,7 @@ def fit(encoding: MixtureEncoding, options: FitOptions) -> Fitted:
 def _require_method_applies(encoding: MixtureEncoding, options: FitOptions) -> None:
     if options.firth:
         checks.require_partial_likelihood(encoding, options.method)
-    if options.ties == "efron":
-        checks.require_efron_applies(encoding, options.method, options.firth)
+    checks.require_ties_apply(encoding, options.method, options.ties)
     checks.require_uninformative_gaps(encoding, has_effects=False)
     if options.method == "em":
         takes = [Feature.CAUSES, Feature.WEIGHTS]
@@ -186,9 +203,14 @@ def _groupwise(encoding: MixtureEncoding, sample: Sample, options: FitOptions, t
     return groupwise(sample, times, knots, encoding.transform if options.group_weights == "inverse-variance" else None)
 
 
-def _solve(encoding: MixtureEncoding, options: FitOptions) -> _Solution:
-    """Estimate, with covariances of the coefficients and of H at the knots; NaN if the information has no inverse."""
-    sample = encoding.stacked
+def _solve(
+    encoding: MixtureEncoding, options: FitOptions, counts: ClusterCounts | None, estimate: Estimate | None = None
+) -> _Solution:
+    """Estimate, with covariances of the coefficients and of H at the knots; NaN if the information has no inverse.
+
+    The errors are the sandwich's if there are `counts` of clusters. The `estimate` may have been found already.
+    """
+    sample = options.sample(encoding)
     support = np.arange(len(encoding.steps))
     if options.method == "groupwise":
         knots = choose_knots(encoding.steps)
@@ -196,16 +218,16 @@ def _solve(encoding: MixtureEncoding, options: FitOptions) -> _Solution:
         return _Solution(average.estimate, support, knots, average.covariance, average.covariance)
 
     likelihood = None if options.ties == "efron" else npmle.likelihood_of(sample)
-    estimate = efron_estimate(sample) if likelihood is None else _estimate(likelihood, options)
+    estimate = estimate or _estimate(sample, likelihood, options)
     if isinstance(likelihood, IntervalLikelihood):
         support = np.flatnonzero(likelihood.support(estimate.parameters.levels))
     knots = choose_knots(encoding.steps.take(support))
     try:
-        covariance_by = _covariances(sample, likelihood, estimate, knots)
+        covariance_by = _covariances(sample, likelihood, estimate, knots, None if counts is None else counts.corrected)
         model = covariance_by(None)
-        if options.se == "model":
+        if counts is None:
             return _Solution(estimate, support, knots, model, model)
-        sandwich = covariance_by(encoding.unit_of_stacked)
+        sandwich = counts.with_floor(covariance_by(encoding.unit_of_stacked), model)
         may_collapse = sample.n_coefficients and (options.firth or estimate.diverging.any())
         if may_collapse and np.isfinite(sandwich + model).all():
             below = 1.0 if options.firth else COLLAPSED_SANDWICH
@@ -216,16 +238,22 @@ def _solve(encoding: MixtureEncoding, options: FitOptions) -> _Solution:
         return _Solution(estimate, support, knots, unknown, unknown)
 
 
-def _estimate(likelihood: AnyLikelihood, options: FitOptions) -> Estimate:
-    if isinstance(likelihood, Likelihood) and options.firth:
-        return firth_estimate(likelihood)
+def _estimate(sample: Sample, likelihood: AnyLikelihood | None, options: FitOptions) -> Estimate:
+    if options.firth:
+        return firth_estimate(sample)
+    if likelihood is None:
+        return efron_estimate(sample)
     if isinstance(likelihood, Likelihood) and options.method == "em":
         return _em_or_better(likelihood)
     return npmle.maximum(likelihood, EXTRA_STARTS)
 
 
 def _covariances(
-    sample: Sample, likelihood: AnyLikelihood | None, estimate: Estimate, knots: Array
+    sample: Sample,
+    likelihood: AnyLikelihood | None,
+    estimate: Estimate,
+    knots: Array,
+    correct: Callable[[Array], Array] | None,
 ) -> Callable[[Array | None], Array]:
     """Return the function from each row's cluster to the sandwich, and from None to the model's covariance.
 
@@ -233,7 +261,7 @@ def _covariances(
     """
     at = estimate.parameters
     if likelihood is None:
-        return partial(efron_covariance, sample, at.coefficients, knots)
+        return partial(efron_covariance, sample, at.coefficients, knots, correct=correct)
     profile = None
     if isinstance(likelihood, IntervalLikelihood):
         profile = profile_information(likelihood, at) if estimate.is_finite_maximum else None
@@ -242,7 +270,7 @@ def _covariances(
     def covariance_by(cluster: Array | None) -> Array:
         if cluster is None:
             return model_covariance(likelihood, at, knots, profile)
-        return sandwich_covariance(likelihood, at, knots, cluster, profile)
+        return sandwich_covariance(likelihood, at, knots, cluster, profile, correct)
 
     return covariance_by
 
@@ -271,8 +299,11 @@ def _standard_errors(encoding: MixtureEncoding, covariance: Array) -> Array:
     return np.sqrt(np.maximum(((transform @ of_coefficients) * transform).sum(axis=1), 0.0))
 
 
-def _profiled(encoding: MixtureEncoding, solution: _Solution, firth: bool) -> Profiled:
-    sample = encoding.stacked
+def _profiled(
+    encoding: MixtureEncoding, solution: _Solution, options: FitOptions, counts: ClusterCounts | None
+) -> Profiled:
+    sample = options.sample(encoding)
+    firth = options.firth
     estimate = solution.estimate
     has_latent_effects = sample.has_uncertain_membership and sample.is_own_coefficient.any()
     if not firth and not has_latent_effects:
@@ -284,6 +315,7 @@ def _profiled(encoding: MixtureEncoding, solution: _Solution, firth: bool) -> Pr
         profile_likelihood(sample, estimate.parameters, estimate.log_likelihood, firth=firth),
         model_se=_standard_errors(encoding, solution.model),
         se=_standard_errors(encoding, solution.covariance),
+        df=np.full(sample.n_coefficients, np.inf) if counts is None else counts.df_by_coefficient,
     )
     return profiler.with_penalty() if firth else profiler.with_weak_membership()
 
@@ -310,7 +342,7 @@ def replicate(encoding: MixtureEncoding, state: State, rng: np.random.Generator)
         return "no events"
     if resample.outcome.has_intervals != encoding.outcome.has_intervals:
         return "no intervals"
-    likelihood = npmle.likelihood_of(resample.stacked())
+    likelihood = npmle.likelihood_of(replace(resample.stacked(), tie_form=options.ties))
     if not len(likelihood.steps):
         return "all events in one interval"
     estimate = _refit(encoding, state, likelihood)
@@ -324,10 +356,8 @@ def replicate(encoding: MixtureEncoding, state: State, rng: np.random.Generator)
 
 def _refit(encoding: MixtureEncoding, state: State, likelihood: AnyLikelihood) -> Estimate:
     options = FitOptions.of(state)
-    if options.ties == "efron":
-        return efron_estimate(likelihood.sample)
-    if options.firth:
-        return _estimate(likelihood, options)
+    if options.firth or options.ties == "efron":
+        return _estimate(likelihood.sample, None, options)
     if state.facts.get("profiles"):
         # Membership is weak, so the resample's best maximum may be far from the fit's.
         return npmle.maximum(likelihood, EXTRA_STARTS)

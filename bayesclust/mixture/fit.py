@@ -5,17 +5,19 @@ from functools import cached_property, partial
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri
+from scipy.special import fdtrc, ndtri
 
 from bayesclust._options import one_of, proportion, suggests_keywords
 from bayesclust._problems import BiasWarning, DataError, FitWarning, listing
 from bayesclust._types import Numbers
-from bayesclust.mixture import chains, constancy, contrasts, diagnostics, estimation
+from bayesclust.mixture import chains, constancy, contrasts, estimation, ties
 from bayesclust.mixture.curves import FamilyEffect, SubgroupCurves
 from bayesclust.mixture.encoding import MixtureEncoding
+from bayesclust.mixture.few_clusters import ClusterCounts
 from bayesclust.mixture.paired_draws import PairedDraws
 from bayesclust.mixture.profiles import profile_likelihood
 from bayesclust.mixture.result import MixtureResult
+from bayesclust.mixture.separation import keys_of
 from bayesclust.mixture.step_baseline import LARGEST_LEVEL, StepBaseline
 from bayesclust.results import hypotheses
 from bayesclust.results.checks import warnings_of
@@ -24,7 +26,7 @@ from bayesclust.results.quantity import Draws, Quantity
 from frequentist.arrays import Array
 from frequentist.mixture import npmle
 from frequentist.mixture.constrained import ProfileLikelihood, profile_limit
-from frequentist.mixture.likelihood import Likelihood
+from frequentist.outcome import Outcome
 
 # The search for a profile limit takes steps of at most this much in a whitened coefficient.
 LONGEST_PROFILE_STEP = 3
@@ -50,11 +52,19 @@ class MixtureFit(MixtureResult, Fit[MixtureEncoding]):
         return StepBaseline.of(self._encoding, self._state)
 
     @property
+    def ties(self) -> str:
+        """The form for tied times that the fit took, as ``ties=`` names it. With no ties, that is "breslow"."""
+        return "interval" if self._encoding.outcome.has_intervals else self._options.ties
+
+    @property
     def _label(self) -> str:
         options = self._options
+        asked_for = None if self._state.facts.get("ties_by_default") else options.ties
         variants = {
             "Firth": options.firth,
-            "Efron": options.ties == "efron",
+            "Efron": asked_for == "efron",
+            "interval": asked_for == "interval",
+            "adjusted interval": asked_for == "adjusted-interval",
             "by precision": options.group_weights != "size",
         }
         return super()._label + "".join(f" ({name})" for name, is_chosen in variants.items() if is_chosen)
@@ -73,13 +83,24 @@ class MixtureFit(MixtureResult, Fit[MixtureEncoding]):
         other_maxima = self._state.facts["other_maxima"]
         if other_maxima:
             facts["Converged"] += f"; {other_maxima} other starts ended at lower maxima"
+        if not self._encoding.outcome.has_intervals:
+            is_moot = self._options.ties == "breslow" and not ties.has_ties(self._encoding)
+            facts["Ties"] = "none" if is_moot else ties.IN_WORDS[self._options.ties] + ties.CENSORING_IN_WORDS
         if self._options.firth:
-            facts["Penalty"] = "Firth's; the log-likelihood leaves it out"
+            infinite = self._state.facts.get("infinite_without_penalty")
+            reason = f", without which {listing(infinite)} would be infinite" if infinite else ""
+            facts["Penalty"] = f"Firth's{reason}; the log-likelihood leaves it out"
         if self._state.kind == "fit" and self._state.facts.get("profiles"):
             profiled = [stored["keys"]["term"] for stored in self._state.facts["profiles"]]
             facts["Intervals"] = f"profile likelihood for {listing(profiled)}"
         information = "profile information" if self._encoding.outcome.has_intervals else "full information"
-        return facts | self._error_facts(information if self._options.se == "model" else "sandwich")
+        sandwich = "sandwich"
+        if "corrected" in self._state.facts:
+            sandwich += f"; CR2 and Student's t for {listing(self._state.facts['corrected'])}"
+        return facts | self._error_facts(information if self._options.se == "model" else sandwich)
+
+    def _as_recorded(self, outcome: Outcome) -> Outcome:
+        return self._steps.as_intervals(outcome) if self._options.sample(self._encoding).is_grouped else outcome
 
     def _replicate(self, rng: np.random.Generator) -> Replicate:
         refit = estimation.replicate(self._encoding, self._state, rng)
@@ -87,9 +108,9 @@ class MixtureFit(MixtureResult, Fit[MixtureEncoding]):
 
     def _bootstrap_doubts(self) -> list[FitWarning]:
         doubts = list(warnings_of(chains.bootstrap_checks(self._encoding)))
-        if self._encoding.cluster is not None and self._state.options["se"] == "model":
-            doubts += diagnostics.bootstrap_doubts(self._encoding)
-        if self._options.firth and npmle.maximum(Likelihood(self._encoding.stacked), extra_starts=0).diverging.any():
+        if self._encoding.cluster is not None or self._encoding.outcome.weight is not None:
+            doubts += ClusterCounts.of(self._encoding).bootstrap_doubts()
+        if self._options.firth and self._is_infinite_without_penalty():
             doubts.append(
                 BiasWarning(
                     "A group with no events has none in any resample, so for such a term the bootstrap of Firth's"
@@ -97,6 +118,10 @@ class MixtureFit(MixtureResult, Fit[MixtureEncoding]):
                 )
             )
         return doubts
+
+    def _is_infinite_without_penalty(self) -> bool:
+        plain = npmle.maximum(npmle.likelihood_of(self._options.sample(self._encoding)), extra_starts=0)
+        return bool(plain.diverging.any())
 
     @cached_property
     def _paired_draws(self) -> PairedDraws:
@@ -130,20 +155,39 @@ class MixtureFit(MixtureResult, Fit[MixtureEncoding]):
                 f"{purpose} needs method='newton' or 'em', independent rows with no weights, and se='model'. Use the"
                 " Wald form or bootstrap()."
             )
+        return self._profile_about(maximum)
+
+    def _profile_about(self, maximum: float) -> ProfileLikelihood:
         return profile_likelihood(
-            self._encoding.stacked,
+            self._options.sample(self._encoding),
             estimation.fitted_parameters(self._encoding, self._state),
             maximum,
-            firth=options.firth,
-            efron=options.ties == "efron",
+            firth=self._options.firth,
             has_other_maxima=self._state.facts["other_maxima"] > 0,
         )
 
+    def _default_test(self, chosen: Array) -> str:
+        """Take the likelihood ratio where the summary has a profile in place of Wald's interval."""
+        if self._state.kind != "fit" or "profile_tests" not in self._state.facts:
+            return "wald"
+        profiled = [stored["keys"] for stored in self._state.facts["profiles"]]
+        return "lr" if any(keys_of(self._encoding.coefficients[number]) in profiled for number in chosen) else "wald"
+
     def _likelihood_ratio(self, contrast_matrix: Array) -> hypotheses.TestCells:
-        profile = self._profile_for("A likelihood-ratio test")
+        """Test by the likelihood ratio. Where profiles go with a sandwich, it is scaled down just as they are."""
+        stored = self._state.facts.get("profile_tests")
+        profile = self._profile_about(stored["maximum"]) if stored else self._profile_for("A likelihood-ratio test")
         df = len(contrast_matrix)
         under_null = profile.constrained(contrast_matrix @ self._encoding.transform, np.zeros(df))
-        return hypotheses.likelihood_ratio(profile.maximum, under_null, df)
+        if not stored or self._options.se == "model":
+            return hypotheses.likelihood_ratio(profile.maximum, under_null, df)
+        tested = np.flatnonzero(contrast_matrix.any(axis=0))
+        scale = np.max(np.array(stored["inflation"])[tested]) ** 2
+        cells = hypotheses.likelihood_ratio(profile.maximum / scale, under_null / scale, df)
+        error_df = self._coefficients().select(tested).degrees_of_freedom().min()
+        if np.isfinite(error_df):
+            cells["p_value"] = float(fdtrc(df, error_df, float(cells["statistic"]) / df))
+        return cells
 
     def profile(self, level: float = 0.95) -> pd.DataFrame:
         """Return `summary` with profile-likelihood intervals, which suit small samples and rare subgroups.

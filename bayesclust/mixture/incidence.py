@@ -6,7 +6,7 @@ import numpy as np
 
 from bayesclust.mixture.curves import FamilyEffect, SubgroupCurves
 from bayesclust.mixture.encoding import Covariates
-from bayesclust.results.quantity import DELTA_STEP
+from bayesclust.results.quantity import DELTA_STEP, Draws
 from bayesclust.results.state import baseline_knots
 from frequentist.arrays import Array
 
@@ -27,6 +27,14 @@ class Incidence:
         by_time = np.linspace(0, curves.sample.outcome.last_time, CUTS_FOR_A_DRAW // 2 + 1)[1:]
         self._coarse = np.union1d(by_rank, by_time)
         self._fine = event_times[baseline_knots(len(event_times), CUTS_FOR_THE_ESTIMATE)]
+
+    @property
+    def draws(self) -> Draws:
+        """The curves' draws, with degrees of freedom that know of the one that `since_landmark` adds to a fit's."""
+        draws = self._curves.draws
+        if draws.df.term_deviations is None:
+            return draws
+        return replace(draws, df=replace(draws.df, term_deviations=np.pad(draws.df.term_deviations, [(0, 1), (0, 0)])))
 
     def cost(self, n_times: int) -> float:
         """Return about how many numbers are held for each row and time."""

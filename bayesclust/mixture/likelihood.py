@@ -7,7 +7,8 @@ Given its family's effect b, an event adds H'(y_i) sum_j q_ij f_j(u_ij) to the l
 sum_j q_ij S_j(u_ij). An interval has the fall in S_j between its ends. The effect is summed over a grid.
 
 Each cause and stratum has its own intercept and slopes, and each cause a copy of the rows, as in `Sample.stacked`. A
-family has one standardised effect, which the first cause multiplies by its sd, and each other by a loading.
+family has one standardised effect, which the first cause multiplies by its sd, and each other by a loading. Where
+times are coarse, the fall in freedom from every cause is shared by the rises in their cumulative hazards.
 
 Where a subject has several rows, the sum over j is of the product over them all, since the subgroup is the person's.
 Each spell after the first is divided by S_j at its start, inside both sums. Only survival to the subject's first entry
@@ -33,6 +34,15 @@ _LEAST_FALL = 1e-100
 
 
 @dataclass(frozen=True, kw_only=True)
+class Copies:
+    """The causes' copies of events in intervals: each one's `event` (rows,), and 1 where it `is_own` cause's."""
+
+    event: Array
+    is_own: Array
+    n_events: Array
+
+
+@dataclass(frozen=True, kw_only=True)
 class Rows:
     """Rows that enter the likelihood alike.
 
@@ -44,6 +54,8 @@ class Rows:
         I_k(log t) at each row's time, or at its interval's right end.
     left_basis, has_left_end : (rows, splines), (rows,)
         For intervals: the same at the left end, and 0 where that is the origin or else 1.
+    copies
+        For intervals with competing risks.
     design : (rows, columns)
     offset, baseline, cause, subject : (rows,)
         Each is None where the model has no need of it.
@@ -55,6 +67,7 @@ class Rows:
     basis: Array
     left_basis: Array | None = None
     has_left_end: Array | None = None
+    copies: Copies | None = None
     design: Array
     offset: Array | None
     baseline: Array | None
@@ -126,6 +139,15 @@ def family_effects(ops: Operations, data: MixtureData, values: Values) -> tuple[
     return loadings[:, None] * nodes[None, :], weights
 
 
+def _log_chance_within(ops: Operations, rises: Tensor, copies: Copies | None) -> Tensor:
+    """Return the log chance of each row's event in its interval, given none before, from the hazards' `rises` there."""
+    xp = ops.xp
+    if copies is None:
+        return xp.log(-xp.expm1(-rises))
+    whole = xp.take(ops.group_sum(rises, copies.event, copies.n_events), copies.event, axis=0)
+    return copies.is_own[:, None] * (xp.log(-xp.expm1(-whole)) + xp.log(rises) - xp.log(whole))
+
+
 def _subgroup_terms(ops: Operations, data: MixtureData, values: Values, rows: Rows, effects: Tensor) -> list[Tensor]:
     """Return the log of each row's factor in each subgroup, at the `family_effects`, as (rows, nodes)."""
     xp = ops.xp
@@ -141,7 +163,7 @@ def _subgroup_terms(ops: Operations, data: MixtureData, values: Values, rows: Ro
         if rows.left_basis is not None and rows.has_left_end is not None:
             at_left = (level + _along_slopes(values, rows.left_basis, rows.baseline))[:, None] + effect
             until_left = rows.has_left_end[:, None] * law.log_survival(ops, at_left)
-            term = until_left + xp.log(-xp.expm1(xp.minimum(term - until_left, -_LEAST_FALL)))
+            term = until_left + _log_chance_within(ops, xp.maximum(until_left - term, _LEAST_FALL), rows.copies)
         by_subgroup.append(-term if rows.factor == "over survival" else term)
     return by_subgroup
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, ClassVar
 
 from bayesclust._options import one_of, suggests_keywords
 from bayesclust._types import Frame, Label
@@ -10,7 +10,7 @@ from bayesclust.bayes.settings import Assumptions
 from bayesclust.data.choices import Choices
 from bayesclust.data.outcome_options import Status
 from bayesclust.errors import ErrorLaw
-from bayesclust.mixture import chains, checks, diagnostics, estimation
+from bayesclust.mixture import chains, checks, diagnostics, estimation, ties as tied_times
 from bayesclust.mixture.encoding import MixtureEncoding, encode
 from bayesclust.mixture.fit import MixtureFit
 from bayesclust.mixture.posterior import MixturePosterior
@@ -18,9 +18,12 @@ from bayesclust.mixture.specification import Name, specify
 from bayesclust.model import Model
 from bayesclust.results.checks import Check
 from frequentist.arrays import Array
+from frequentist.mixture.sample import Ties
 
 if TYPE_CHECKING:
     from bayesclust.bayes.counterpart import Counterpart
+
+_TIES: list[Ties | None] = [None, "efron", "interval", "adjusted-interval", "breslow"]
 
 
 class MixtureTransformation(Model[MixtureEncoding, MixtureFit, MixturePosterior]):
@@ -75,6 +78,7 @@ class MixtureTransformation(Model[MixtureEncoding, MixtureFit, MixturePosterior]
 
     _fit_class = MixtureFit
     _posterior_class = MixturePosterior
+    _switches: ClassVar[Mapping[str, bool]] = {"coarse_times": True}
 
     @suggests_keywords
     def __init__(
@@ -116,13 +120,16 @@ class MixtureTransformation(Model[MixtureEncoding, MixtureFit, MixturePosterior]
         self._specification = replace(whole, source=whole.source.of_tables(whole.table.take(rows)))
 
     def _counterpart(self, assumptions: Assumptions) -> "Counterpart":
-        checks.require_uninformative_gaps(self._encoding, has_effects=assumptions.random_effects is not None)
+        has_effects = assumptions.random_effects is not None
+        checks.require_uninformative_gaps(self._encoding, has_effects)
+        chains.require_subjects_for_posterior(self._encoding, has_effects)
         return super()._counterpart(assumptions)
 
     def _posterior_checks(self, assumptions: Assumptions) -> Sequence[Check]:
-        has_effects = assumptions.random_effects is not None
-        made = [diagnostics.ties_in_posterior(self._encoding), *chains.posterior_checks(self._encoding, has_effects)]
-        if has_effects:
+        made = []
+        if tied_times.units_of_posterior(self._encoding, assumptions) is None:
+            made.append(tied_times.check_exact_times(self._encoding))
+        if assumptions.random_effects is not None:
             made += diagnostics.informative_size(self._encoding)
         return made
 
@@ -130,30 +137,34 @@ class MixtureTransformation(Model[MixtureEncoding, MixtureFit, MixturePosterior]
     def fit(
         self,
         *,
-        method: str = "newton",
+        method: str | None = None,
         se: str | None = None,
-        firth: bool = False,
-        ties: str = "breslow",
+        firth: bool | None = None,
+        ties: str | None = None,
         group_weights: str = "size",
     ) -> MixtureFit:
         """Find the nonparametric maximum likelihood estimate.
 
         Parameters
         ----------
-        method : {"newton", "em", "groupwise"}
-            Banded Newton from several starts; the paper's EM, which climbs the same likelihood from one start and
-            hands over to Newton where it breaks down; or the average of a fit for each distinct membership vector,
-            which needs ``varying="~ 0"``.
+        method : {None, "newton", "paper", "em", "groupwise"}
+            By default "newton": banded Newton from several starts. "paper" and "em" are the paper's EM, with
+            Breslow's ties, which climbs from one start and hands over to Newton where it breaks down. "groupwise" is
+            the paper's average of a fit for each distinct membership vector, and needs ``varying="~ 0"``.
         se : {None, "model", "sandwich"}
             By default the inverse of the full information, or with clusters, weights or recurrent events the sandwich.
+            That is corrected, and has Student's t, for each coefficient that rests on few clusters.
         firth
-            Whether to add Firth's penalty, which keeps every coefficient finite, as when a group has no events.
-            Intervals and p-values then come from the penalised profile likelihood. The model must be Cox's:
-            extreme-value errors, and no subgroup in doubt.
-        ties : {"breslow", "efron"}
-            How tied events count. Efron's form, which is R's default, needs Cox's model too.
+            Whether to add Firth's penalty, which keeps every coefficient finite. By default it is added only if one
+            would be infinite, as when a group has no events. Intervals and tests then come from the penalised profile
+            likelihood. The model must be Cox's: extreme-value errors, and no subgroup in doubt.
+        ties : {None, "efron", "interval", "adjusted-interval", "breslow"}
+            How events at one time count. Efron's form is R's default, and needs Cox's model. With "interval", each
+            lies anywhere in the unit of time that ends at its time, and "adjusted-interval" corrects that for small
+            risk sets. Breslow's form shrinks effects. By default, Cox's model takes Efron's unless that would be
+            biased, and ties that matter are otherwise intervals.
         group_weights : {"size", "inverse-variance"}
-            How the groupwise method averages its fits.
+            How the groupwise method averages its fits. "inverse-variance" selects that method.
 
         Returns
         -------
@@ -166,14 +177,26 @@ class MixtureTransformation(Model[MixtureEncoding, MixtureFit, MixturePosterior]
         >>> model.fit(method="em", se="sandwich").summary()["estimate"].round(3).tolist()
         [-0.061]
         """
-        one_of("method", method, ["newton", "em", "groupwise"])
+        one_of("method", method, [None, "newton", "paper", "em", "groupwise"])
         one_of("se", se, [None, "model", "sandwich"])
-        one_of("firth", firth, [False, True])
-        one_of("ties", ties, ["breslow", "efron"])
+        one_of("firth", firth, [None, False, True])
+        form = one_of("ties", ties, _TIES)
         one_of("group_weights", group_weights, ["size", "inverse-variance"])
         encoding = self._encoding
+        if method is None:
+            method = "newton" if group_weights == "size" else "groupwise"
         if se is None:
             se = "model" if encoding.cluster is None and encoding.outcome.weight is None else "sandwich"
-        options = estimation.FitOptions(method=method, se=se, firth=bool(firth), ties=ties, group_weights=group_weights)
-        fitted = estimation.fit(encoding, options)
+        options = estimation.FitOptions(
+            method="em" if method == "paper" else method,
+            se=se,
+            firth=bool(firth),
+            ties=form or "breslow",
+            group_weights=group_weights,
+        )
+        # The paper's methods stay as the paper has them.
+        is_ours = method == "newton"
+        fitted = estimation.fit(
+            encoding, options, choose_ties=is_ours and ties is None, penalise_if_infinite=is_ours and firth is None
+        )
         return self._finish(fitted.state, fitted.checks)

@@ -49,7 +49,11 @@ class PairedDraws:
             estimate = values[0]
             moved = estimate + rotation[:n_coefficients] @ deviations[name]
             arrays[name] = np.vstack([estimate, moved, estimate, estimate])
-        self.draws = replace(draws, arrays=arrays)
+        df = draws.df
+        if df.term_deviations is not None:
+            # The terms are coefficients, which the last two draws leave alone.
+            df = replace(df, term_deviations=np.pad(rotation[:n_coefficients] @ df.term_deviations, [(0, 2), (0, 0)]))
+        self.draws = replace(draws, arrays=arrays, df=df)
 
         left_over = rotation[n_coefficients:] @ deviations["levels"] / DELTA_STEP
         self._knot_covariance = left_over.T @ left_over

@@ -10,6 +10,7 @@ from bayesclust._types import Numbers
 from bayesclust.bayes.effect_law import GRID_HALF_WIDTH, EffectMixture
 from bayesclust.bayes.log_time import LogTimeSplines
 from bayesclust.bayes.settings import Assumptions
+from bayesclust.mixture import ties
 from bayesclust.mixture.curves import FamilyEffect
 from bayesclust.mixture.encoding import INTERCEPT, LOADING, MixtureEncoding
 from bayesclust.mixture.result import MixtureResult
@@ -17,6 +18,8 @@ from bayesclust.results import hypotheses
 from bayesclust.results.posterior import Posterior
 from bayesclust.results.quantity import Draws, Quantity, crossed, key_frame, variance_terms
 from frequentist.arrays import Array
+from frequentist.outcome import Outcome
+from frequentist.survival.ties import Units
 
 if TYPE_CHECKING:
     from bayesclust.mixture.counterpart import MixtureCounterpart
@@ -38,6 +41,19 @@ class MixturePosterior(MixtureResult, Posterior[MixtureEncoding]):
         from bayesclust.mixture.counterpart import MixtureCounterpart
 
         return MixtureCounterpart(encoding, assumptions)
+
+    @cached_property
+    def _units(self) -> Units | None:
+        return ties.units_of_posterior(self._encoding, Assumptions.from_options(self._state.options))
+
+    def _as_recorded(self, outcome: Outcome) -> Outcome:
+        return outcome if self._units is None else self._units.as_intervals(outcome)
+
+    def _run_facts(self) -> dict[str, str]:
+        if self._encoding.outcome.has_intervals or not ties.has_ties(self._encoding):
+            return super()._run_facts()
+        form = "times are taken as exact" if self._units is None else ties.IN_WORDS["interval"]
+        return {"Ties": form + ties.CENSORING_IN_WORDS} | super()._run_facts()
 
     def _levels(self, draws: Draws, times: Array, baseline: Array) -> Array:
         splines = LogTimeSplines.from_extras(self._state.extras)

@@ -26,6 +26,7 @@ from bayesclust.results.quantity import Draws, crossed, key_frame
 from bayesclust.results.risk_curves import RiskCurves, RiskRequest, with_landmark
 from frequentist.arrays import Array, Span, log_sum_exp
 from frequentist.mixture.sample import Sample
+from frequentist.outcome import Outcome
 from frequentist.survival.histories import events_recur, subjects_of
 
 # A case with more times than this is computed a time at a time, so that it need not fit in one block.
@@ -169,13 +170,14 @@ def risk_table(
         return values
 
     cost = len(curves.draws) * cases.membership.shape[1] * curves.sample.n_causes
+    draws = curves.draws if incidence is None else incidence.draws
     if incidence is not None:
         cost = incidence.cost(query.times.shape[1])
 
     def tabulate(query: Query) -> pd.DataFrame:
         keys, index = cases.keys.iloc[case], cases.index[case]
         of_query = partial(compute, query)
-        return table_by_row(curves.draws, of_query, keys, query, index, cost=cost, scale="probability", level=level)
+        return table_by_row(draws, of_query, keys, query, index, cost=cost, scale="probability", level=level)
 
     table = tabulate(query)
     if warn_of_gaps and any(len(times) for times in eventless_times):
@@ -307,11 +309,16 @@ def has_histories(encoding: MixtureEncoding, frame: pd.DataFrame) -> bool:
 
 
 def membership_table(
-    encoding: MixtureEncoding, curves: SubgroupCurves, frame: pd.DataFrame, level: float
+    encoding: MixtureEncoding,
+    curves: SubgroupCurves,
+    frame: pd.DataFrame,
+    level: float,
+    as_recorded: Callable[[Outcome], Outcome],
 ) -> pd.DataFrame:
     """Tabulate each person's chance of each subgroup, in proportion to q_j times the likelihood of their outcome.
 
-    A subject with several rows has one answer, under the index of the last of them.
+    A subject with several rows has one answer, under the index of the last of them. `as_recorded` puts events that
+    have coarse times into their intervals.
     """
     specification = encoding.specification
     if not specification.membership_columns:
@@ -341,7 +348,7 @@ def membership_table(
     first_times[steps.baseline[steps.is_first]] = steps.times[steps.is_first]
     earliest = first_times[np.maximum(outcome.cause - 1, 0) * len(encoding.strata) + covariates.stratum]
     upper = np.maximum(outcome.upper, earliest)
-    outcome = replace(outcome, lower=np.where(outcome.is_exact, upper, outcome.lower), upper=upper)
+    outcome = as_recorded(replace(outcome, lower=np.where(outcome.is_exact, upper, outcome.lower), upper=upper))
 
     def compute(people: Span) -> Array:
         rows = by_subject[ends[people.start] - n_spells[people.start] : ends[people.stop - 1]]

@@ -10,11 +10,11 @@ from bayesclust._problems import BiasWarning, listing
 from bayesclust.mixture.encoding import Coefficient, MixtureEncoding
 from bayesclust.mixture.separation import keys_of
 from bayesclust.results.checks import Check
-from bayesclust.results.intervals import Profile
+from bayesclust.results.intervals import Profile, normal_quantile
 from frequentist.arrays import Array
 from frequentist.mixture.constrained import LAST_ROOT, ROOT_STEP, ProfileLikelihood, constrained_maximum, root_curve
 from frequentist.mixture.efron import efron_constrained_maximum
-from frequentist.mixture.firth import PartialLikelihood
+from frequentist.mixture.firth import PenalisedLikelihood
 from frequentist.mixture.npmle import EXTRA_STARTS, has_weak_membership, likelihood_of, starting_points
 from frequentist.mixture.sample import Parameters, Sample
 
@@ -32,10 +32,11 @@ FEWEST_FOR_A_PROBE = 8
 
 @dataclass(frozen=True)
 class Profiled:
-    """The `profiles` that replace Wald's intervals, and the `checks` that say so."""
+    """The `profiles` that replace Wald's intervals, the `checks` that say so, and each coefficient's `inflation`."""
 
     profiles: tuple[Profile, ...] = ()
     checks: tuple[Check, ...] = ()
+    inflation: tuple[float, ...] = ()
 
 
 def profile_likelihood(
@@ -44,20 +45,19 @@ def profile_likelihood(
     maximum: float,
     *,
     firth: bool,
-    efron: bool = False,
     has_other_maxima: bool = False,
 ) -> ProfileLikelihood:
-    """Return the profile about an `estimate` with the log-likelihood `maximum`; with `firth` or `efron`, that one's.
+    """Return the profile about an `estimate` with the log-likelihood `maximum`; with `firth`, the penalised one.
 
     Each constrained fit starts from the estimate and from zero. If membership is weak, or the likelihood
     `has_other_maxima`, it takes the scattered starts of the unconstrained search too.
     """
     coefficients = estimate.coefficients
     if firth:
-        penalised = PartialLikelihood(sample)
+        penalised = PenalisedLikelihood(sample)
         peak = penalised.evaluate(coefficients).value
         return ProfileLikelihood(coefficients, peak, partial(penalised.constrained_maximum, coefficients))
-    if efron:
+    if sample.tie_form == "efron":
         return ProfileLikelihood(coefficients, maximum, partial(efron_constrained_maximum, sample))
     extra_starts = EXTRA_STARTS if has_other_maxima or has_weak_membership(sample) else 0
     starts = [estimate, *starting_points(likelihood_of(sample), extra_starts)]
@@ -74,12 +74,20 @@ class Profiler:
     model_se, se : (coefficients,)
         The errors from the information, and those reported. Where a sandwich is the larger, the roots are divided
         by the ratio, as in Rao and Scott's correction, since the likelihood takes the rows to be independent.
+    df : (coefficients,)
+        The degrees of freedom of those errors, and so of the roots.
     """
 
     encoding: MixtureEncoding
     likelihood: ProfileLikelihood
     model_se: Array
     se: Array
+    df: Array
+
+    @property
+    def inflation(self) -> Array:
+        """What each coefficient's roots are divided by."""
+        return np.maximum(self.se / self.model_se, 1.0)
 
     def _linear(self) -> list[int]:
         """Return the numbers of the coefficients that have a row in the summary."""
@@ -103,14 +111,14 @@ class Profiler:
             self.encoding.transform[number],
             first_step,
             reach=max(reach, 10 * first_step),
-            inflation=max(self.se[number] / self.model_se[number], 1.0),
+            to_normal=lambda root: float(normal_quantile(root / self.inflation[number], self.df[number])),
         )
         return Profile(keys_of(self.encoding.coefficients[number]), curve.values.tolist(), curve.roots.tolist())
 
     def with_penalty(self) -> Profiled:
         """Profile each of Firth's estimates."""
         wanted = [number for number in self._linear() if self._departure(number) > MOST_DEPARTURE_WITH_PENALTY]
-        return Profiled(profiles=tuple(self._profile(number) for number in wanted))
+        return Profiled(profiles=tuple(self._profile(number) for number in wanted), inflation=tuple(self.inflation))
 
     def with_weak_membership(self) -> Profiled:
         """Profile each subgroup's own coefficient whose Wald interval fails, and check that there is none."""
@@ -131,7 +139,7 @@ class Profiler:
                 profiles.append(profile)
                 failing.append(coefficient)
             largest = max(largest, departure)
-        return Profiled(tuple(profiles), (membership_check(sample, failing, largest),))
+        return Profiled(tuple(profiles), (membership_check(sample, failing, largest),), tuple(self.inflation))
 
     def _departure_at_zero(self, number: int) -> float:
         """Return by how much a significant Wald statistic overstates the root at zero, as far as `LAST_ROOT`."""
@@ -157,9 +165,9 @@ def membership_check(sample: Sample, failing: list[Coefficient], departure: floa
         warning = BiasWarning(
             "The membership probabilities say little about the subgroups: they are worth about"
             f" {sample.informative_events:.0f} events among people whose subgroups are known. The likelihood of"
-            f" {listing([coefficient.label for coefficient in failing])} is far from normal, so summary() gives its"
-            " profile interval. Standard errors, Wald tests and the intervals of predictions are unreliable: use"
-            " sample(), or test(method='lr') if rows are independent."
+            f" {listing([coefficient.label for coefficient in failing])} is far from normal, so summary() and test()"
+            " use its profile. Its standard error and the intervals of predictions are unreliable: use sample() for"
+            " those."
         )
     measure = "departure of the profile from Wald's, in standard errors"
     return Check("weak membership", measure, departure, MOST_DEPARTURE, warning)

@@ -28,6 +28,7 @@ from bayesclust.results.risk_curves import RiskCurves, RiskRequest
 from bayesclust.results.risk_result import RiskResult
 from bayesclust.results.state import baseline_knots
 from frequentist.arrays import Array
+from frequentist.outcome import Outcome
 from frequentist.survival.histories import subjects_of
 
 if TYPE_CHECKING:
@@ -72,6 +73,14 @@ class MixtureResult(RiskResult[MixtureEncoding]):
     @abstractmethod
     def _likelihood_ratio(self, contrast_matrix: Array) -> hypotheses.TestCells:
         """Test that these (contrasts, coefficients) of the user's coefficients are zero."""
+
+    def _default_test(self, chosen: Array) -> str:
+        """Return the method by which to test the coefficients numbered `chosen`, if the user names none."""
+        return "wald"
+
+    @abstractmethod
+    def _as_recorded(self, outcome: Outcome) -> Outcome:
+        """Return the outcome as the likelihood reads it: with each event in its unit of time, if those are coarse."""
 
     def _effect_axis(self) -> str:
         return "coefficient (positive means earlier onset)"
@@ -229,7 +238,7 @@ class MixtureResult(RiskResult[MixtureEncoding]):
         return visible(self._baseline(grid).table(level))
 
     @suggests_keywords
-    def test(self, term: str | Sequence[str], *, null: str = "zero", method: str = "wald") -> pd.DataFrame:
+    def test(self, term: str | Sequence[str], *, null: str = "zero", method: str | None = None) -> pd.DataFrame:
         """Test that effects are zero, or the same in every subgroup.
 
         Parameters
@@ -238,8 +247,9 @@ class MixtureResult(RiskResult[MixtureEncoding]):
             A term's name, or several to test together. "Intercept" is the subgroups' difference.
         null : {"zero", "equal"}
             The hypothesis.
-        method : {"wald", "lr"}
-            The likelihood ratio needs a likelihood fit of independent rows.
+        method : {None, "wald", "lr"}
+            By default Wald's, or the likelihood ratio where `summary` has a profile interval, as under Firth's penalty.
+            Any other fit has a likelihood ratio only if it has a likelihood, and its rows are independent.
 
         Returns
         -------
@@ -261,11 +271,12 @@ class MixtureResult(RiskResult[MixtureEncoding]):
         terms = self._terms(term)
         chosen = contrasts.positions(self._encoding, stack(list(terms.values())).keys)
         one_of("null", null, ["zero", "equal"])
-        one_of("method", method, ["wald", "lr"])
+        one_of("method", method, [None, "wald", "lr"])
         tests = []
         for cause in self._encoding.cause_keys:
             own = chosen[[self._encoding.coefficients[number].cause == cause for number in chosen]]
-            tests.append(({"cause": cause, "term": ", ".join(terms)}, self._test(own, term, null, method)))
+            cells = self._test(own, term, null, method or self._default_test(own))
+            tests.append(({"cause": cause, "term": ", ".join(terms)}, cells))
         return hypotheses.test_table(tests, null)
 
     def _test(self, chosen: Array, term: str | Sequence[str], null: str, method: str) -> hypotheses.TestCells:
@@ -353,7 +364,7 @@ class MixtureResult(RiskResult[MixtureEncoding]):
             frame = encoding.specification.table.frame()
         has_several_rows = prediction.has_histories(encoding, frame)
         curves = self._joint_curves() if has_several_rows else self._subgroup_curves()
-        table = prediction.membership_table(encoding, curves, frame, level)
+        table = prediction.membership_table(encoding, curves, frame, level, self._as_recorded)
         if subgroup is None:
             return table
         return table[table["subgroup"] == one_of("subgroup", subgroup, encoding.specification.subgroups)]

@@ -1,6 +1,6 @@
 """A fit's H: a step function for each cause and stratum, whose uncertainty is kept at some of its steps."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -10,6 +10,7 @@ from bayesclust.data.outcome import align
 from bayesclust.mixture.encoding import MixtureEncoding
 from bayesclust.results.state import State, baseline_knots, between_knots
 from frequentist.arrays import Array
+from frequentist.outcome import Outcome
 from frequentist.survival.steps import NO_STEP, Steps
 
 # The covariance of H is kept at about this many steps in all, and at no fewer than so many of each baseline's.
@@ -66,6 +67,13 @@ class StepBaseline:
     def index(self, times: Array, baseline: Array) -> Array:
         """Return the number of the last jump by each time, or `NO_STEP`."""
         return self.steps.last_by(align(times, self.encoding.event_times), baseline)
+
+    def as_intervals(self, outcome: Outcome) -> Outcome:
+        """Return the outcome with each event in an interval that holds just the last of the fit's event times by it."""
+        times = self.encoding.event_times
+        place = np.maximum(np.searchsorted(times, align(outcome.time, times), side="right") - 1, 0)
+        before = np.append(times[0] - 1, times)[place]
+        return replace(outcome, lower=np.where(outcome.event, before, outcome.lower))
 
     def has_ended(self, times: Array, baseline: Array) -> Array:
         """Mark the times by which an interval-censored fit's survival is zero."""

@@ -35,8 +35,10 @@ subgroup membership". Its equation 1 is the model in subgroup j:
 | `constrained` | the profile likelihood | section 2.4 |
 | `people` | the likelihood when rows share a subgroup: competing risks, and histories | not there |
 | `intervals`, `convex_minorant` | the likelihood of interval-censored events, and its maximum | not there |
+| `grouped` | the likelihood of times in whole units, where an event at t gives S(t-) - S(t) | not there |
 | `residuals` | residuals, and the test that coefficients are constant | not there |
 | `firth`, `efron` | the penalised estimate, and Efron's ties, where the model is Cox's | not there |
+| `leverage` | each cluster's hold on each coefficient, and the sandwich's correction for it | not there |
 | `groupwise` | the average of a fit for each membership vector | section 3 |
 
 Ties, delayed entry, strata, weights and clusters are not in the paper. Each function says where it departs from it.

@@ -103,15 +103,16 @@ def profile_limit(profile: ProfileLikelihood, contrast: Array, step: float, crit
 
 
 def root_curve(
-    profile: ProfileLikelihood, contrast: Array, first_step: float, *, reach: float, inflation: float = 1.0
+    profile: ProfileLikelihood, contrast: Array, first_step: float, *, reach: float, to_normal: Callable[[float], float]
 ) -> RootCurve:
     """Follow the signed root each way from the estimate, until it passes `LAST_ROOT` or has gone as far as `reach`.
 
-    Every root is divided by `inflation`. That at zero is always found, so that a p-value read from the curve is exact.
+    `to_normal` makes each root standard normal, where it is not so already. That at zero is always found, so that a
+    p-value read from the curve is exact.
     """
 
     def root(value: float) -> float:
-        return profile.root(contrast, value) / inflation
+        return to_normal(profile.root(contrast, value))
 
     centre = float(contrast @ profile.coefficients)
     found = {0.0: root(0.0), centre: 0.0}

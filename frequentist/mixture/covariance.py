@@ -9,6 +9,7 @@ coefficients + knots. A, B and D are the blocks of the information I, as in `ban
 A `profile`, if one is given, takes the place of P. Both estimates raise `LinAlgError` unless D is positive definite.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -60,7 +61,12 @@ def model_covariance(likelihood: AnyLikelihood, at: Parameters, knots: Array, pr
 
 
 def sandwich_covariance(
-    likelihood: AnyLikelihood, at: Parameters, knots: Array, cluster: Array, profile: Array | None = None
+    likelihood: AnyLikelihood,
+    at: Parameters,
+    knots: Array,
+    cluster: Array,
+    profile: Array | None = None,
+    correct: Callable[[Array], Array] | None = None,
 ) -> Array:
     """Return ``I^-1 (sum_c s_c s_c') I^-1``, where s_c is cluster c's score. `cluster` is (rows,), numbered from 0.
 
@@ -70,6 +76,7 @@ def sandwich_covariance(
         I^-1 s_c = G m_c + (0, D^-1 l_c)        m_c = P^-1 (e_c - B' D^-1 l_c)
 
     The sum of its outer products is taken term by term, since D^-1 l_c for all clusters is dense and too large.
+    `correct` takes the m_c, as (clusters, coefficients), to what is to stand in their place.
     """
     factors = Factorisation(likelihood.evaluate(at).information)
     scores = cluster_scores(likelihood, at, cluster)
@@ -81,6 +88,8 @@ def sandwich_covariance(
     influence = profile_scores @ np.linalg.inv(
         positive_definite(factors.profile_information if profile is None else profile)
     )
+    if correct is not None:
+        influence = correct(influence)
     covariance = sensitivity @ (influence.T @ influence) @ sensitivity.T
 
     # G (sum_c m_c l_c') D^-1, and its transpose

@@ -4,6 +4,7 @@ Efron's partial likelihood is the profile of no nonparametric likelihood, so it 
 The covariances are laid out as in `covariance`: the coefficients, and then H at the `knots`.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -11,7 +12,7 @@ from scipy import sparse
 from scipy.linalg import null_space
 
 from frequentist.arrays import Array, group_sum
-from frequentist.mixture.newton import Estimate
+from frequentist.mixture.newton import Direction, Estimate, diverging
 from frequentist.mixture.sample import Parameters, Sample
 from frequentist.numerics.newton import positive_definite
 from frequentist.survival.cox import Cox, Terms
@@ -30,7 +31,11 @@ def efron_estimate(sample: Sample) -> Estimate:
     cox = cox_of(sample, efron=True)
     best = cox.maximum()
     parameters = Parameters(best.x, cox.log_cumulative_hazard(cox.terms(best.x)))
-    return Estimate(parameters, best.value - cox.mean_weight.sum(), best.converged, best.iterations, best.diverging)
+    running = best.diverging
+    if best.converged and sample.n_coefficients and not running.any():
+        step = np.linalg.solve(positive_definite(best.information), cox.evaluate(best.x)[1])
+        running = diverging(sample, Direction(replace(parameters, coefficients=step), best.information))
+    return Estimate(parameters, best.value - cox.mean_weight.sum(), best.converged, best.iterations, running)
 
 
 def efron_constrained_maximum(sample: Sample, contrasts: Array, values: Array) -> float:
@@ -40,8 +45,17 @@ def efron_constrained_maximum(sample: Sample, contrasts: Array, values: Array) -
     return estimate.log_likelihood if estimate.converged else np.nan
 
 
-def efron_covariance(sample: Sample, coefficients: Array, knots: Array, cluster: Array | None) -> Array:
-    """Return the model's covariance; or the sandwich, by each row's `cluster` (rows,), if that is given."""
+def efron_covariance(
+    sample: Sample,
+    coefficients: Array,
+    knots: Array,
+    cluster: Array | None,
+    correct: Callable[[Array], Array] | None = None,
+) -> Array:
+    """Return the model's covariance; or the sandwich, by each row's `cluster` (rows,), if that is given.
+
+    `correct` is as in `covariance.sandwich_covariance`.
+    """
     cox = cox_of(sample, efron=True)
     terms = cox.terms(coefficients)
     steps = cox.risk_sets.steps
@@ -64,6 +78,8 @@ def efron_covariance(sample: Sample, coefficients: Array, knots: Array, cluster:
 
     n_clusters = cluster.max() + 1
     through_coefficients = group_sum(cox.row_scores(terms), cluster, n_clusters) @ inverse
+    if correct is not None:
+        through_coefficients = correct(through_coefficients)
     amounts, shapes = _hazard_influence(cox, terms, sample.baseline, knots)
     in_cluster = sparse.csr_array((np.ones(len(cluster)), (cluster, np.arange(len(cluster)))))
     amounts = in_cluster @ amounts

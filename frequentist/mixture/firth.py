@@ -1,12 +1,14 @@
-"""Firth's penalty on Cox's partial likelihood, which keeps every coefficient finite. Not from the paper.
+"""Firth's penalty for Cox's model, which keeps every coefficient finite. Not from the paper.
 
-With extreme-value errors and known subgroups, profiling out H leaves the partial likelihood with Breslow's ties. Row i
-has the covariates v_i and the weight w_i = exp(v_i' theta). The k-th risk set has the total weight S_k, and under the
-weights its covariates have the mean m_k and the covariance V_k. Then
+With extreme-value errors and known subgroups, profiling out H leaves the partial likelihood l of `survival.cox`. Row i
+has the covariates v_i. Under the relative risks, those of the k-th term's risk set have the mean m_k and the covariance
+V_k. Then
 
-    l = sum over events of v_i' theta - sum_k d_k log S_k
-    I = sum_k d_k V_k
+    I = sum_k V_k
     penalised l = l + log|I| / 2
+
+Grouped times have no partial likelihood. Their l is the profile of the grouped-time likelihood, and their I is Efron's,
+which falls to zero in the same directions.
 """
 
 from dataclasses import dataclass
@@ -16,10 +18,11 @@ from scipy import optimize
 from scipy.linalg import null_space
 
 from frequentist.arrays import Array
-from frequentist.mixture.likelihood import Likelihood
-from frequentist.mixture.newton import Estimate
+from frequentist.mixture.efron import cox_of
+from frequentist.mixture.grouped import GroupedLikelihood
+from frequentist.mixture.newton import Estimate, newton
+from frequentist.mixture.npmle import exact_likelihood
 from frequentist.mixture.sample import Parameters, Sample
-from frequentist.survival.cox import RiskSets
 
 # A search has converged if its Newton decrement, the squared distance left in standard errors, is under this.
 TOLERANCE = 1e-8
@@ -44,63 +47,59 @@ class Peak:
     iterations: int
 
 
-class PartialLikelihood:
-    """The penalised partial likelihood of a sample whose subgroups are known and whose errors are extreme-value."""
+class PenalisedLikelihood:
+    """The penalised likelihood of a sample with known subgroups, extreme-value errors and no weights."""
 
     def __init__(self, sample: Sample) -> None:
-        outcome = sample.outcome
-        self.sample = sample
-        self.covariates = sample.expected_covariates()
-        self.offset = sample.expected_offset()
-        self._risk_sets = RiskSets(outcome, sample.baseline, sample.n_baselines)
-        self.ties = np.bincount(self._risk_sets.leaves[outcome.event])
+        self._cox = cox_of(sample, efron=sample.tie_form != "breslow")
+        self._grouped = GroupedLikelihood(sample) if sample.is_grouped else None
 
-    def breslow_levels(self, coefficients: Array) -> Array:
-        """Return H = log sum_k d_k / S_k at each event time, which maximises the likelihood at these coefficients."""
-        predictor = self.covariates @ coefficients + self.offset
-        largest = predictor.max()
-        with np.errstate(divide="ignore", over="ignore"):
-            jumps = self.ties / self._risk_sets.totals(np.exp(predictor - largest))
-            return np.log(self._risk_sets.steps.sums_to(jumps)) - largest
+    def with_best_levels(self, coefficients: Array) -> Parameters:
+        """Return these coefficients, with the H that goes with them. It raises `LinAlgError` if none is found."""
+        with np.errstate(divide="ignore", over="ignore", invalid="ignore"):
+            at = Parameters(coefficients, self._cox.log_cumulative_hazard(self._cox.terms(coefficients)))
+            if self._grouped is None:
+                return at
+            best = newton(self._grouped, at, hold_coefficients=True)
+        if not best.converged:
+            raise np.linalg.LinAlgError("H did not converge")
+        return best.parameters
 
     def evaluate(self, coefficients: Array) -> Penalised:
         """Return the penalised log-likelihood and its gradient. It raises `LinAlgError` if I is singular.
 
         The derivative of V_k is the risk set's third central moment. So with q_i = v_i' I^-1 v_i,
 
-            d log|I| / d theta = sum_k d_k {cov_k(v, q) - 2 V_k I^-1 m_k}
+            d log|I| / d theta = sum_k {cov_k(v, q) - 2 V_k I^-1 m_k}
         """
-        covariates = self.covariates
-        event = self.sample.outcome.event
-        predictor = covariates @ coefficients + self.offset
-        predictor -= predictor.max()
-        weight = np.exp(predictor)
-        totals = self._risk_sets.totals(weight)
-        jumps = self.ties / totals
-        means = self._risk_sets.totals(weight[:, None] * covariates) / totals[:, None]
-        summed_means = self.ties[:, None] * means
-        expected_events = weight * self._risk_sets.while_at_risk(jumps)
-
-        value = predictor[event].sum() - self.ties @ np.log(totals)
-        score = (event - expected_events) @ covariates
-        information = covariates.T @ (expected_events[:, None] * covariates) - means.T @ summed_means
+        cox = self._cox
+        covariates = cox.covariates
+        value, score, information = cox.evaluate(coefficients)
+        if not np.isfinite(information).all():
+            raise np.linalg.LinAlgError("the relative risks have underflowed")
         penalty = np.log(np.diag(np.linalg.cholesky(information))).sum()
+        if self._grouped is not None:
+            of_grouped = self._grouped.evaluate(self.with_best_levels(coefficients))
+            value = of_grouped.value
+            score = of_grouped.score.coefficients
 
+        terms = cox.terms(coefficients)
+        risk = np.exp(terms.log_risk)
         inverse = np.linalg.inv(information)
         leverage = ((covariates @ inverse) * covariates).sum(axis=1)
-        mean_leverage = self._risk_sets.totals(weight * leverage) / totals
-        with_leverage = (expected_events * leverage) @ covariates - mean_leverage @ summed_means
+        mean_leverage = cox.over_terms((risk * leverage)[:, None])[:, 0] / terms.totals
+        with_leverage = (cox.expected_events(terms) * leverage) @ covariates - mean_leverage @ terms.means
 
         # V_k I^-1 m_k is E_k(v v') I^-1 m_k - m_k m_k' I^-1 m_k. The first part is summed row by row.
-        solved_means = means @ inverse
-        along_means = weight * (covariates * self._risk_sets.while_at_risk(jumps[:, None] * solved_means)).sum(axis=1)
-        with_means = along_means @ covariates - (solved_means * means).sum(axis=1) @ summed_means
+        solved_means = terms.means @ inverse
+        along_means = risk * (covariates * cox.over_follow_up(terms.jumps[:, None] * solved_means)).sum(axis=1)
+        with_means = along_means @ covariates - (solved_means * terms.means).sum(axis=1) @ terms.means
         return Penalised(float(value + penalty), score + with_leverage / 2 - with_means, information)
 
     def climb(self, start: Array, basis: Array) -> Peak:
         """Maximise over ``start + basis @ free``, where `basis` is (coefficients, free)."""
         # The coefficients are whitened, so in these units the curvature is near one.
-        scaled_basis = basis / np.sqrt(self.ties.sum())
+        scaled_basis = basis / np.sqrt(len(self._cox.events))
 
         def loss(free: Array) -> tuple[float, Array]:
             try:
@@ -138,11 +137,14 @@ class PartialLikelihood:
         return np.nan
 
 
-def firth_estimate(likelihood: Likelihood) -> Estimate:
-    """Return the penalised estimate with Breslow's H, and the plain log-likelihood there."""
-    partial = PartialLikelihood(likelihood.sample)
-    n_coefficients = likelihood.sample.n_coefficients
-    peak = partial.climb(np.zeros(n_coefficients), np.eye(n_coefficients))
-    parameters = Parameters(peak.coefficients, partial.breslow_levels(peak.coefficients))
-    value = likelihood.evaluate(parameters).value
+def firth_estimate(sample: Sample) -> Estimate:
+    """Return the penalised estimate with its H, and the plain log-likelihood there."""
+    penalised = PenalisedLikelihood(sample)
+    n_coefficients = sample.n_coefficients
+    peak = penalised.climb(np.zeros(n_coefficients), np.eye(n_coefficients))
+    parameters = penalised.with_best_levels(peak.coefficients)
+    if sample.tie_form == "efron":
+        value = cox_of(sample, efron=True).evaluate(peak.coefficients)[0] - sample.outcome.event.sum()
+    else:
+        value = exact_likelihood(sample).evaluate(parameters).value
     return Estimate(parameters, value, peak.converged, peak.iterations, diverging=np.zeros(n_coefficients))

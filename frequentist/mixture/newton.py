@@ -157,13 +157,13 @@ def diverging(sample: Sample, direction: Direction) -> Array:
     return runaway(step)
 
 
-def newton(likelihood: Likelihood, start: Parameters) -> Estimate:
-    """Climb from one start to a local maximum."""
+def newton(likelihood: Likelihood, start: Parameters, *, hold_coefficients: bool = False) -> Estimate:
+    """Climb from one start to a local maximum, over the levels alone if `hold_coefficients`."""
     at = start
     evaluation = likelihood.evaluate(at)
     last_step = np.zeros(len(start.coefficients))
     for iteration in range(MAX_STEPS):
-        direction = newton_direction(likelihood, at, evaluation)
+        direction = newton_direction(likelihood, at, evaluation, hold_coefficients=hold_coefficients)
         if direction is None:
             break
         last_step = direction.step.coefficients

@@ -9,13 +9,14 @@ import numpy as np
 
 from frequentist.arrays import Array, rows_by_group
 from frequentist.mixture import convex_minorant
+from frequentist.mixture.grouped import GroupedLikelihood
 from frequentist.mixture.intervals import IntervalLikelihood
 from frequentist.mixture.laws import interquartile_range, mixture_quantile
 from frequentist.mixture.likelihood import Likelihood
 from frequentist.mixture.newton import AnyLikelihood, Estimate, newton
 from frequentist.mixture.people import PeopleLikelihood
 from frequentist.mixture.sample import Parameters, Sample
-from frequentist.outcome import Feature, Outcome
+from frequentist.outcome import Outcome
 from frequentist.survival.histories import subjects_of
 from frequentist.survival.kaplan_meier import kaplan_meier
 from frequentist.survival.turnbull import turnbull
@@ -39,8 +40,9 @@ TURNBULL_ROUNDS = 10
 
 def exact_likelihood(sample: Sample) -> Likelihood:
     """Return the likelihood of a stacked sample with no intervals."""
-    mixes_rows_together = sample.has_uncertain_membership and Feature.HISTORIES in sample.outcome.features()
-    return PeopleLikelihood(sample) if mixes_rows_together else Likelihood(sample)
+    if sample.is_grouped:
+        return GroupedLikelihood(sample)
+    return PeopleLikelihood(sample) if sample.mixes_rows_together else Likelihood(sample)
 
 
 def likelihood_of(sample: Sample) -> AnyLikelihood:

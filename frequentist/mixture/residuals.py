@@ -14,6 +14,7 @@ from scipy.special import softmax
 from frequentist.arrays import Array, group_sum, ragged_range
 from frequentist.mixture.banded import Factorisation
 from frequentist.mixture.covariance import cluster_scores
+from frequentist.mixture.grouped import LEAST_RISE, Events
 from frequentist.mixture.npmle import likelihood_of
 from frequentist.mixture.sample import Parameters, Sample
 from frequentist.numerics.newton import positive_definite
@@ -30,7 +31,10 @@ _BEFORE_THE_ORIGIN = -1.0
 
 
 def cumulative_hazards(sample: Sample, steps: Steps, at: Parameters) -> Array:
-    """Return each row's cumulative hazard over its follow-up, averaged over subgroups given its person's outcome."""
+    """Return each row's cumulative hazard over its follow-up, averaged over subgroups given its person's outcome.
+
+    With grouped times, follow-up ends somewhere within the unit of an event, and that is averaged over too.
+    """
     outcome = sample.outcome
     predictor = sample.maps @ at.coefficients @ sample.design.T + (0.0 if sample.offset is None else sample.offset.T)
 
@@ -45,10 +49,46 @@ def cumulative_hazards(sample: Sample, steps: Steps, at: Parameters) -> Array:
     at_start = log_law(np.where(outcome.start > 0, outcome.start, _BEFORE_THE_ORIGIN))
     person = subjects_of(outcome)
     is_later_spell = ~starts_at_entry(outcome)
-    given_subgroup = log_law(outcome.time, outcome.event) - is_later_spell[:, None] * at_start
+    at_end = log_law(outcome.time)
+    if sample.is_grouped:
+        events = Events.of(sample)
+        before = log_law(np.nextafter(outcome.time, -np.inf))[events.rows]
+        rises = np.maximum(before - at_end[events.rows], LEAST_RISE)
+        whole_rise = rises.sum(axis=0).T
+        log_chance = events.log_chance(rises.swapaxes(1, 2), whole_rise).swapaxes(1, 2)
+        of_outcome = at_end.copy()
+        of_outcome[events.rows] = before + events.is_own[:, :, None] * log_chance
+        at_end[events.rows] = before - rises * events.share_at_risk(whole_rise).T
+    else:
+        of_outcome = log_law(outcome.time, outcome.event)
+    given_subgroup = of_outcome - is_later_spell[:, None] * at_start
     with np.errstate(divide="ignore"):
         log_joint = group_sum(given_subgroup, person, person.max() + 1)[person] + np.log(sample.membership)
-    return (softmax(log_joint, axis=1) * (at_start - log_law(outcome.time))).sum(axis=1)
+    return (softmax(log_joint, axis=1) * (at_start - at_end)).sum(axis=1)
+
+
+def grouped_schoenfeld_residuals(sample: Sample, cox: Cox, at: Parameters) -> Array:
+    """Return each of ``cox.events``' covariates less their mean in its unit of time, as (events, coefficients).
+
+    Each row counts by its relative risk, times the share of the unit for which it is expected to be at risk.
+    """
+    risk_sets = cox.risk_sets
+    steps = risk_sets.steps
+    events = Events.of(sample)
+    rows = events.rows.ravel()
+    terms = cox.terms(at.coefficients)
+    predictor = terms.log_risk[rows] + terms.shift
+    after = risk_sets.leaves[rows]
+    before = steps.last_by(sample.outcome.time[rows], sample.baseline[rows], strictly=True)
+    levels = np.append(at.levels, -np.inf)
+    rises = np.exp(predictor + levels[after]) - np.exp(predictor + levels[before])
+    share_missed = 1 - np.tile(events.share_at_risk(rises.reshape(events.rows.shape).sum(axis=0)), sample.n_causes)
+
+    risk = sample.outcome.weights * np.exp(terms.log_risk)
+    values = risk[:, None] * np.column_stack([np.ones(len(risk)), cox.covariates])
+    jumps = after != before
+    sums = risk_sets.totals(values) - group_sum((share_missed[:, None] * values[rows])[jumps], after[jumps], len(steps))
+    return cox.covariates[cox.events] - (sums[:, 1:] / sums[:, :1])[cox.step]
 
 
 @dataclass(frozen=True)

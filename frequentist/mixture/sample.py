@@ -2,13 +2,16 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Literal, TypeAlias
 
 import numpy as np
 
 from frequentist.arrays import Array
 from frequentist.mixture.laws import Law
-from frequentist.outcome import Outcome
+from frequentist.outcome import Feature, Outcome
 from frequentist.survival.histories import subjects_of
+
+Ties: TypeAlias = Literal["breslow", "efron", "interval", "adjusted-interval"]
 
 
 @dataclass(frozen=True)
@@ -35,6 +38,8 @@ class Sample:
         Each of the `n_strata` has its own H.
     hazard : (rows,) or None
         In a sample that is `stacked`, which of the `n_causes` each row is at risk of, from 0.
+    tie_form
+        How events at one time count: as in `likelihood`, in `efron`, or in either form of `grouped`.
     """
 
     outcome: Outcome
@@ -47,6 +52,7 @@ class Sample:
     n_strata: int = 1
     hazard: Array | None = None
     n_causes: int = 1
+    tie_form: Ties = "breslow"
 
     def __len__(self) -> int:
         return len(self.outcome)
@@ -68,14 +74,24 @@ class Sample:
         return stratum if self.hazard is None else self.hazard * self.n_strata + stratum
 
     @property
+    def is_grouped(self) -> bool:
+        """Whether each event is taken to lie anywhere in its unit of time."""
+        return self.tie_form in ("interval", "adjusted-interval")
+
+    @property
     def shares(self) -> Array:
         """Each subgroup's expected share of the rows."""
         return self.membership.mean(axis=0)
 
-    @property
+    @cached_property
     def has_uncertain_membership(self) -> bool:
         """Whether any row's subgroup is in doubt."""
         return bool(self.membership.max(axis=1).min() < 1)
+
+    @cached_property
+    def mixes_rows_together(self) -> bool:
+        """Whether several rows share a subgroup that is in doubt."""
+        return self.has_uncertain_membership and Feature.HISTORIES in self.outcome.features()
 
     @property
     def is_own_coefficient(self) -> Array:

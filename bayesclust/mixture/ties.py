@@ -1,0 +1,173 @@
+"""Which form for tied times a fit or a posterior takes, and the bias that is left under each."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bayesclust._problems import BiasWarning
+from bayesclust.bayes.settings import Assumptions
+from bayesclust.mixture.checks import why_not_cox
+from bayesclust.mixture.encoding import MixtureEncoding
+from bayesclust.results.checks import Check
+from frequentist.arrays import Array, rows_by_group
+from frequentist.mixture.efron import efron_estimate
+from frequentist.mixture.laws import OddsRate, interquartile_range
+from frequentist.mixture.newton import Estimate
+from frequentist.mixture.sample import Ties
+from frequentist.survival.ties import TiedHazards, Units, breslow_shrinkage, rounding_lag, tied_share
+
+# These four are biases, in standard errors. The first takes a 95% interval's coverage to 92%.
+MOST_BIAS = 0.5
+# Efron's form is kept up to this, since it is what R's users check against.
+MOST_BIAS_OF_EFRON = 0.2
+# Under this, ties are a matter of chance. It is low because it is measured before any effect is known.
+NEGLIGIBLE_BIAS = 0.01
+# A posterior takes times as exact up to this.
+MOST_LAG = 0.1
+# Grouping makes effects too large by about the mean of 1 / r over the events, with r at risk. It is adjusted past the
+# first of these. Past the second, as in matched pairs, Efron's form is nearer the truth even so.
+MOST_INFLATION = 0.02
+MOST_INFLATION_TO_ADJUST = 0.45
+# In simulations, ties shrank effects 1.4 times as much under normal errors as in Cox's model, and twice under logistic.
+SHRINKAGE_BEYOND_COX = 2.0
+MOST_SHRINKAGE = 0.9
+
+_MEASURE = "bias, in standard errors"
+IN_WORDS: dict[Ties, str] = {
+    "breslow": "Breslow's form",
+    "efron": "Efron's form",
+    "interval": "each event lies in the unit of time that ends at its time",
+    "adjusted-interval": "each event lies in the unit of time that ends at its time, adjusted for small risk sets",
+}
+CENSORING_IN_WORDS = "; a row censored at t was free of the event through t"
+
+
+@dataclass(frozen=True)
+class Choice:
+    """The `form` to take. For Efron's, the `estimate` that it was judged by, and the `checks` of the bias left."""
+
+    form: Ties
+    estimate: Estimate | None = None
+    checks: tuple[Check, ...] = ()
+
+
+def has_ties(encoding: MixtureEncoding) -> bool:
+    """Tell whether two events of one stratum, of any causes, share a time."""
+    outcome = encoding.outcome
+    order = np.lexsort([outcome.event_times, encoding.sample.baseline[outcome.event]])
+    times, strata = outcome.event_times[order], encoding.sample.baseline[outcome.event][order]
+    return bool(((np.diff(times) == 0) & (np.diff(strata) == 0)).any())
+
+
+def choose(encoding: MixtureEncoding) -> Choice:
+    """Return the plainest form that leaves no bias to speak of."""
+    sample = encoding.sample
+    outcome = encoding.outcome
+    if outcome.has_intervals or not has_ties(encoding):
+        return Choice("breslow")
+    alike = TiedHazards.of(outcome, sample.baseline, np.ones((len(sample), sample.n_causes)))
+    inflation = (1 / alike.at_risk).mean()
+    grouped = Choice("adjusted-interval" if inflation > MOST_INFLATION else "interval")
+    if why_not_cox(encoding) is not None:
+        bias = (alike.own + alike.competing).mean() / 2 * np.sqrt(outcome.event.sum())
+        return Choice("breslow") if bias < NEGLIGIBLE_BIAS else grouped
+
+    estimate = efron_estimate(encoding.stacked)
+    bias = _bias_of_efron(encoding, estimate.parameters.coefficients)
+    if bias > MOST_BIAS_OF_EFRON and inflation < MOST_INFLATION_TO_ADJUST:
+        return grouped
+    warning = None
+    if bias > MOST_BIAS:
+        warning = BiasWarning(
+            "Event times are heavily tied, in strata too small to estimate each unit of time's own hazard. Efron's form"
+            f" is the best that they allow, and shrinks effects by roughly {bias:.1f} standard errors. Use finer times,"
+            " or larger strata."
+        )
+    return Choice("efron", estimate, (Check("tied times", _MEASURE, bias, MOST_BIAS, warning),))
+
+
+def _bias_of_efron(encoding: MixtureEncoding, coefficients: Array) -> float:
+    """Return the largest bias of Efron's form over the causes, in standard errors.
+
+    A cause's predictor is about sqrt(sum of s_i) errors from zero, where s_i is its squared departure from the mean at
+    event i, and loses the mean of the events' shrinkage under the weights s_i. A competing cause puts an error e_i
+    into each log hazard, which comes to at most sqrt(sum of e_i^2) errors.
+    """
+    sample = encoding.sample
+    outcome = encoding.outcome
+    by_cause = coefficients.reshape(sample.n_causes, sample.n_coefficients)
+    predictors = sample.expected_covariates() @ by_cause.T
+    log_risk = predictors + sample.expected_offset()[:, None]
+    tied = TiedHazards.of(outcome, sample.baseline, np.exp(log_risk - log_risk.max(axis=0)))
+    largest = 0.0
+    for cause, predictor in enumerate(predictors[outcome.event].T, start=1):
+        own = outcome.cause[outcome.event] == cause
+        squares = (predictor[own] - predictor[own].mean()) ** 2
+        of_own = squares @ tied.efron_shrinkage[own] / np.sqrt(squares.sum()) if squares.any() else 0.0
+        largest = max(largest, float(of_own + np.linalg.norm(tied.competing[own] / 2)))
+    return largest
+
+
+def _shrinkage(encoding: MixtureEncoding, coefficients: Array) -> float:
+    """Return about what share of each effect Breslow's form takes away."""
+    sample = encoding.stacked
+    # A shift in H is a log relative risk in Cox's model. Other laws are brought to that scale by their spread.
+    to_cox_scale = interquartile_range([OddsRate(0)], np.ones(1)) / interquartile_range(sample.laws, sample.shares)
+    log_risk = to_cox_scale * (sample.expected_covariates() @ coefficients + sample.expected_offset())
+    relative_risk = np.exp(log_risk - log_risk.max())
+    with_events = [rows for rows in rows_by_group(sample.baseline) if sample.outcome.event[rows].any()]
+    by_baseline = [breslow_shrinkage(sample.outcome.take(rows), relative_risk[rows]) for rows in with_events]
+    shrinkage = float(np.average(by_baseline, weights=[sample.outcome.event[rows].sum() for rows in with_events]))
+    if not encoding.has_proportional_hazards:
+        shrinkage *= SHRINKAGE_BEYOND_COX
+    return min(shrinkage, MOST_SHRINKAGE)
+
+
+def check_breslow(encoding: MixtureEncoding, coefficients: Array, z_scores: Array) -> Check:
+    """Check that Breslow's form biases no coefficient, nor the risk, by much against its standard error.
+
+    `coefficients` are the solver's, and `z_scores` the user's estimates over their errors.
+    """
+    outcome = encoding.outcome
+    n_events = outcome.event.sum()
+    shrinkage = _shrinkage(encoding, coefficients) if len(encoding.steps) < n_events else 0.0
+    # The cumulative hazard shrinks too. Half way through the events it is about this many errors from zero.
+    of_baseline = np.sqrt(n_events / 2)
+    bias = shrinkage / (1 - shrinkage) * np.nanmax(np.append(np.abs(z_scores), of_baseline))
+    warning = None
+    if bias > MOST_BIAS:
+        warning = BiasWarning(
+            f"Event times are heavily tied: on average {tied_share(outcome):.1%} of those at risk fail at once."
+            f" Breslow's form then shrinks effects and risks by roughly {shrinkage:.0%}, or up to {bias:.1f} standard"
+            " errors. fit() with no method= or ties= does not."
+        )
+    return Check("tied times", _MEASURE, bias, MOST_BIAS, warning)
+
+
+def units_of_posterior(encoding: MixtureEncoding, assumptions: Assumptions) -> Units | None:
+    """Return the units in which a posterior takes the events to lie; None if it takes their times as given."""
+    outcome = encoding.outcome
+    # A file that does not hold the switch took every time as exact.
+    if not assumptions.switches.get("coarse_times", False) or outcome.has_intervals:
+        return None
+    if np.ptp(outcome.event_times) == 0 or rounding_lag(outcome) < MOST_LAG:
+        return None
+    return Units.of(outcome)
+
+
+def check_exact_times(encoding: MixtureEncoding) -> Check:
+    """Check a posterior that takes times as exact. A smooth H takes up the rounding, so it is the risks that suffer."""
+    bias = rounding_lag(encoding.outcome)
+    warning = None
+    if bias > MOST_BIAS:
+        warning = BiasWarning(
+            f"Event times are heavily tied: on average {tied_share(encoding.outcome):.1%} of those at risk fail at"
+            " once. This posterior takes them as exact. If they were rounded up or down, its risks are half a unit late"
+            f" or early, about {bias:.1f} standard errors. "
+            + (
+                "Give those events as intervals too."
+                if encoding.outcome.has_intervals
+                else "sample() with no coarse_times= takes them as intervals."
+            )
+        )
+    return Check("tied times", "bias of a risk, in standard errors", bias, MOST_BIAS, warning)
