@@ -1,5 +1,6 @@
 """The pinned models. Between them they use every feature that changes what a saved file holds."""
 
+import inspect
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -143,6 +144,13 @@ def joint_binomial():
     )
 
 
+def fit_with(model, options):
+    """Fit a model. The first release has no ``ties=``, and always takes Breslow's form."""
+    if options.get("ties") == "breslow" and "ties" not in inspect.signature(model.fit).parameters:
+        options = {name: value for name, value in options.items() if name != "ties"}
+    return model.fit(**options)
+
+
 @dataclass(frozen=True)
 class Case:
     """One result: a model, whether it is a "fit", a "bootstrap" or a "posterior", and the options of the call."""
@@ -163,33 +171,42 @@ class Case:
         model = self.build()
         if self.kind == "posterior":
             return model.sample(**(SHORT_RUN | self.options))
-        fit = model.fit(**self.options)
+        fit = fit_with(model, self.options)
         if self.kind == "bootstrap":
             return fit.bootstrap(4, seed=1, progress=False)
         return fit
 
 
+# Each fit names what was its release's default, so that a new default leaves the pinned estimator in place.
+SCORE = {"method": "conditional-score"}
+PAIRS = {"method": "weighted-pairs", "censoring": "independent"}
+DPQL = {"method": "dpql"}
+TWO_STAGE = {"method": "two-stage", "censoring": "independent"}
+NEWTON = {"method": "newton", "ties": "breslow"}
+EM = {"method": "em", "ties": "breslow"}
+MPLE = {"method": "mple", "ties": "breslow"}
+
 _CASES = [
-    Case(robust_factors, "fit", {}),
-    Case(robust_events, "fit", {"method": "weighted-pairs"}),
-    Case(robust_kernel, "fit", {"method": "weighted-pairs", "censoring": "independent"}),
-    Case(mixed_distinct, "fit", {}),
-    Case(mixed_shared, "fit", {"method": "two-stage"}),
-    Case(mixed_separate, "fit", {"smoothing": "reml"}),
-    Case(mixed_by_term, "fit", {"variance": [[0.8, 0.1], [0.1, 0.2]], "scale": 1.0}),
-    Case(mixed_slopes, "fit", {}),
-    Case(mixed_marginal, "fit", {"smoothing": 0.01}),
-    Case(mixture_families, "fit", {}),
-    Case(mixture_varying, "fit", {"method": "em"}),
-    Case(mixture_common, "fit", {"method": "groupwise"}),
-    Case(mixture_cox, "fit", {}),
-    Case(joint_normal, "fit", {"method": "em"}),
-    Case(joint_poisson, "fit", {}),
-    Case(joint_binomial, "fit", {"method": "em"}),
-    Case(robust_events, "bootstrap", {}),
-    Case(mixed_distinct, "bootstrap", {}),
-    Case(mixture_families, "bootstrap", {}),
-    Case(joint_poisson, "bootstrap", {}),
+    Case(robust_factors, "fit", SCORE),
+    Case(robust_events, "fit", PAIRS),
+    Case(robust_kernel, "fit", PAIRS),
+    Case(mixed_distinct, "fit", DPQL),
+    Case(mixed_shared, "fit", TWO_STAGE),
+    Case(mixed_separate, "fit", DPQL | {"smoothing": "reml"}),
+    Case(mixed_by_term, "fit", DPQL | {"variance": [[0.8, 0.1], [0.1, 0.2]], "scale": 1.0}),
+    Case(mixed_slopes, "fit", DPQL),
+    Case(mixed_marginal, "fit", DPQL | {"smoothing": 0.01}),
+    Case(mixture_families, "fit", NEWTON),
+    Case(mixture_varying, "fit", EM),
+    Case(mixture_common, "fit", {"method": "groupwise", "ties": "breslow"}),
+    Case(mixture_cox, "fit", NEWTON),
+    Case(joint_normal, "fit", EM),
+    Case(joint_poisson, "fit", MPLE),
+    Case(joint_binomial, "fit", EM),
+    Case(robust_events, "bootstrap", SCORE),
+    Case(mixed_distinct, "bootstrap", DPQL),
+    Case(mixture_families, "bootstrap", NEWTON),
+    Case(joint_poisson, "bootstrap", MPLE),
     Case(mixed_by_term, "posterior", {"partial_pooling": True, "cluster_means": True}),
     Case(mixture_families, "posterior", {"random_effects": "dp"}),
     Case(joint_normal, "posterior", {}),

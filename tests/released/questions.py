@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 from released import rows
-from released.cases import TIMES
+from released.cases import NEWTON, PAIRS, TIMES, TWO_STAGE, fit_with
 
 import bayesclust as bc
 
@@ -297,8 +297,8 @@ _OF_MODEL = {
 def hausman_test(covariance="joint"):
     data = rows.read("triples")
     formula = "Surv(time, status) ~ z + x"
-    robust = bc.RobustOdds(formula, data, cluster="id", times=[46, 54]).fit(method="weighted-pairs")
-    mixed = bc.MixedOdds(formula, data, cluster="id", times=[46, 54]).fit(method="two-stage")
+    robust = bc.RobustOdds(formula, data, cluster="id", times=[46, 54]).fit(**PAIRS)
+    mixed = bc.MixedOdds(formula, data, cluster="id", times=[46, 54]).fit(**TWO_STAGE)
     return bc.hausman(robust, mixed, covariance=covariance)
 
 
@@ -306,8 +306,8 @@ def comparison():
     """Compare models that give a term in different forms: as contrasts between event types, and for each type."""
     options = {"cluster": "id", "times": [45, 55], "event_type": "event"}
     formula = "Surv(time, status) ~ z + x"
-    robust = bc.RobustOdds(formula, rows.read("studies"), **options).fit(method="weighted-pairs")
-    mixed = bc.MixedOdds(formula, rows.read("studies"), **options).fit(method="two-stage")
+    robust = bc.RobustOdds(formula, rows.read("studies"), **options).fit(**PAIRS)
+    mixed = bc.MixedOdds(formula, rows.read("studies"), **options).fit(**TWO_STAGE)
     return bc.compare(robust, mixed, level=0.9)
 
 
@@ -318,9 +318,8 @@ def study():
         errors = {"first": "extreme-value", "second": "logistic"}
         membership = {"first": "p_first", "second": "p_second"}
         formula = f"Surv(time, status) ~ {terms}"
-        return bc.MixtureTransformation(
-            formula, simulated.data, membership=membership, errors=errors, varying="~ 0"
-        ).fit()
+        model = bc.MixtureTransformation(formula, simulated.data, membership=membership, errors=errors, varying="~ 0")
+        return fit_with(model, NEWTON)
 
     methods = {"right": partial(fit, terms="x1 + x2"), "misspelt": partial(fit, terms="x3")}
     return bc.simulation_study(partial(bc.simulate.mixture, 60), methods, 3, seed=1, progress=False)

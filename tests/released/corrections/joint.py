@@ -1,0 +1,43 @@
+"""Corrected answers of the joint model."""
+
+from released.corrections.correction import Correction
+
+CORRECTIONS: list[Correction] = [
+    Correction(
+        files="joint-poisson-*",
+        questions="status",
+        columns=("warnings",),
+        reason="The MPLE was warned of for a count of visits, though here it is close to maximum likelihood.",
+        checked_by="test_joint_checks.py::test_few_visits_that_say_much_are_not_warned_of",
+    ),
+    Correction(
+        files="joint-binomial-fit",
+        questions="status",
+        columns=("warnings",),
+        reason="These counts are Poisson, and vary more than binomial ones, which went unwarned.",
+        checked_by="test_joint_checks.py::test_the_dispersion_ratio_recovers_a_beta_binomials",
+    ),
+    Correction(
+        files="joint-normal-fit",
+        questions="predict risk",
+        columns=("se", "lower", "upper"),
+        reason="The errors held the derivative of the quadrature's own error, which shows in their fifth digit.",
+        checked_by="test_joint_results.py::test_a_saved_fits_prediction_errors_are_those_of_a_finer_quadrature",
+        saved_results_too=True,
+    ),
+    *(
+        Correction(
+            files=files,
+            questions="summary",
+            columns=("lower", "upper"),
+            terms=(term,),
+            reason="Satterthwaite's interval for an sd cannot reach zero, and lies too high when the sd is near it.",
+            checked_by="test_joint_awkward.py::test_an_sd_near_zero_has_its_profile_interval",
+        )
+        for files, term in [
+            ("joint-normal-fit", "sd(year)"),
+            ("joint-poisson-fit", "sd(Intercept)"),
+            ("joint-binomial-fit", "sd(Intercept)"),
+        ]
+    ),
+]
