@@ -1,12 +1,13 @@
-"""The release's saved results still open with their answers, and fresh fits still give the release's numbers.
+"""Each release's saved results still open with their answers, and fresh fits still give its numbers.
 
-`released/corrections.py` says how to correct an answer on purpose.
+`released/corrections` says how to correct an answer on purpose.
 """
 
 from pathlib import Path
 
 import pytest
 from released import answers, current, questions
+from released.case import FOLDERS
 from released.cases import CASES
 from released.corrections import CORRECTIONS, Correction, still_pinned
 
@@ -86,19 +87,21 @@ def test_a_fresh_fit_gives_the_released_answers(name):
     assert_unchanged({question: released[question] for question in found}, found, FRESH_TOLERANCE)
 
 
-def test_the_functions_give_the_released_answers():
-    released = still_pinned("functions", answers.read("functions"), saved=False)
-    assert_unchanged(released, current.answers_of("functions"), FRESH_TOLERANCE)
+@pytest.mark.parametrize("name", ["functions", "second-functions"])
+def test_the_functions_give_the_released_answers(name):
+    released = still_pinned(name, answers.read(name), saved=False)
+    assert_unchanged(released, current.answers_of(name), FRESH_TOLERANCE)
 
 
-def test_the_simulators_and_data_sets_give_the_released_rows():
-    released = still_pinned("data", answers.read("data"), saved=False)
-    assert_unchanged(released, current.answers_of("data"), 1e-8)
+@pytest.mark.parametrize("name", ["data", "second-data"])
+def test_the_simulators_and_data_sets_give_the_released_rows(name):
+    released = still_pinned(name, answers.read(name), saved=False)
+    assert_unchanged(released, current.answers_of(name), 1e-8)
 
 
 def test_every_stored_file_is_checked():
-    assert {path.stem for path in answers.FOLDER.glob("*.json")} == {"functions", "data", *CASES}
-    assert {path.stem for path in CASES[FITS[0]].path.parent.glob("*.nc")} == set(CASES)
+    assert {path.stem for path in answers.FOLDER.glob("*.json")} == {*current.OTHER_FILES, *CASES}
+    assert {path.stem for folder in FOLDERS.values() for path in folder.glob("*.nc")} == set(CASES)
 
 
 def test_each_correction_names_a_pinned_answer_and_its_test():

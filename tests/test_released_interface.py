@@ -1,26 +1,29 @@
-"""A program written against the release keeps working: names, options and columns may be added, and nothing else."""
+"""A program written against a release keeps working: names, options and columns may be added, and nothing else."""
 
 import pytest
 from released import interface
+from released.case import FOLDERS
 
 
-def test_the_released_names_signatures_and_columns_are_kept():
-    breaks = interface.breaks(interface.read()["without ArviZ"], interface.describe_without_arviz())
+@pytest.mark.parametrize("release", FOLDERS)
+def test_the_released_names_signatures_and_columns_are_kept(release):
+    breaks = interface.breaks(interface.read(release)["without ArviZ"], interface.describe_without_arviz(release))
     assert not breaks, "\n".join(breaks)
 
 
 @pytest.mark.bayes
-def test_the_released_interface_of_posteriors_is_kept():
-    breaks = interface.breaks(interface.read()["posteriors"], interface.describe_posteriors())
+@pytest.mark.parametrize("release", FOLDERS)
+def test_the_released_interface_of_posteriors_is_kept(release):
+    breaks = interface.breaks(interface.read(release)["posteriors"], interface.describe_posteriors(release))
     assert not breaks, "\n".join(breaks)
 
 
 def released_function(data, level=0.95, *, times=None, seed=0): ...
 
 
-def breaks_of(later_function):
+def breaks_of(later_function, new_defaults=()):
     released = {"names": {"f": interface.parameters(released_function)}}
-    return interface.breaks(released, {"names": {"f": interface.parameters(later_function)}})
+    return interface.breaks(released, {"names": {"f": interface.parameters(later_function)}}, new_defaults)
 
 
 @pytest.mark.parametrize(
@@ -38,6 +41,20 @@ def breaks_of(later_function):
 )
 def test_a_signature_that_breaks_a_call_is_noticed(later, reason):
     assert any(reason in found for found in breaks_of(later))
+
+
+def test_a_listed_default_may_change_only_as_listed():
+    listed = [interface.NewDefault("f", "seed", "None", "An example."), interface.NewDefault("g", "level", "0.9", "")]
+    assert not breaks_of(lambda data, level=0.95, *, times=None, seed=None: None, listed)
+    assert breaks_of(lambda data, level=0.95, *, times=None, seed=1: None, listed)
+    assert breaks_of(lambda data, level=0.95, *, times=None, seed: None, listed)
+    assert breaks_of(lambda data, level=0.9, *, times=None, seed=0: None, listed)
+
+
+def test_each_listed_default_is_of_a_released_parameter():
+    released = [interface.read(release)["without ArviZ"]["names"] for release in FOLDERS]
+    for new in interface.NEW_DEFAULTS:
+        assert any(text.startswith(f"{new.parameter}=") for names in released for text in names[new.call]), new
 
 
 @pytest.mark.parametrize(

@@ -54,6 +54,10 @@ class SavedResult(Result):
     def _heading(self) -> tuple[str, dict[str, str]]:
         return self._stored.title, self._stored.heading
 
+    @property
+    def _label(self) -> str:
+        return self._stored.title.removeprefix(f"{self._stored.about.model}: ")
+
     def _record(self) -> files.Record:
         return self._stored
 

@@ -1,17 +1,14 @@
-"""The pinned models. Between them they use every feature that changes what a saved file holds."""
+"""The pinned models. Between them they use every feature that changes what a saved file holds.
 
-import inspect
-from collections.abc import Callable
-from dataclasses import dataclass
+Those of the first release are here, and those of the second are in `second`.
+"""
 
-from released import rows
+from released import rows, second
+from released.case import DPQL, EM, MPLE, NEWTON, PAIRS, SCORE, TIMES, TWO_STAGE, Case
 
 import bayesclust as bc
 
-TIMES = [40, 50, 60]
 MEMBERSHIP = {"first": "p_first", "second": "p_second"}
-# Such a posterior has not converged. It shows only that the same draws give the same answers.
-SHORT_RUN = {"draws": 8, "tune": 60, "chains": 2, "cores": 1, "seed": 1, "progress": False}
 
 
 def robust_factors():
@@ -144,48 +141,6 @@ def joint_binomial():
     )
 
 
-def fit_with(model, options):
-    """Fit a model. The first release has no ``ties=``, and always takes Breslow's form."""
-    if options.get("ties") == "breslow" and "ties" not in inspect.signature(model.fit).parameters:
-        options = {name: value for name, value in options.items() if name != "ties"}
-    return model.fit(**options)
-
-
-@dataclass(frozen=True)
-class Case:
-    """One result: a model, whether it is a "fit", a "bootstrap" or a "posterior", and the options of the call."""
-
-    build: Callable
-    kind: str
-    options: dict
-
-    @property
-    def name(self):
-        return f"{self.build.__name__.replace('_', '-')}-{self.kind}"
-
-    @property
-    def path(self):
-        return rows.FOLDER / f"{self.name}.nc"
-
-    def compute(self):
-        model = self.build()
-        if self.kind == "posterior":
-            return model.sample(**(SHORT_RUN | self.options))
-        fit = fit_with(model, self.options)
-        if self.kind == "bootstrap":
-            return fit.bootstrap(4, seed=1, progress=False)
-        return fit
-
-
-# Each fit names what was its release's default, so that a new default leaves the pinned estimator in place.
-SCORE = {"method": "conditional-score"}
-PAIRS = {"method": "weighted-pairs", "censoring": "independent"}
-DPQL = {"method": "dpql"}
-TWO_STAGE = {"method": "two-stage", "censoring": "independent"}
-NEWTON = {"method": "newton", "ties": "breslow"}
-EM = {"method": "em", "ties": "breslow"}
-MPLE = {"method": "mple", "ties": "breslow"}
-
 _CASES = [
     Case(robust_factors, "fit", SCORE),
     Case(robust_events, "fit", PAIRS),
@@ -215,4 +170,4 @@ _CASES = [
     # LOO needs more draws than the others have.
     Case(mixture_common, "posterior", {"random_effects": None, "draws": 16}),
 ]
-CASES = {case.name: case for case in _CASES}
+CASES = {case.name: case for case in [*_CASES, *second.CASES]}

@@ -2,8 +2,23 @@
 
 from functools import cache
 
-from released import answers, questions
+from released import answers, questions, second_questions
+from released.case import FIRST, SECOND
 from released.cases import CASES
+
+# The files of answers that are not a saved result's, with the release that gave them.
+OTHER_FILES = {
+    "functions": (FIRST, questions.of_functions),
+    "data": (FIRST, questions.of_data),
+    "second-functions": (SECOND, second_questions.of_functions),
+    "second-data": (SECOND, questions.of_second_data),
+}
+
+
+def files_of(release):
+    """Return the names of a release's files of answers."""
+    others = [name for name, (own, _) in OTHER_FILES.items() if own == release]
+    return others + [name for name, case in CASES.items() if case.release == release]
 
 
 @cache
@@ -17,9 +32,7 @@ def restored(name):
 
 @cache
 def answers_of(name):
-    """Return the answers that belong in the file of this name: "functions", "data", or a saved result's."""
-    if name == "functions":
-        return answers.ask(questions.of_functions())
-    if name == "data":
-        return answers.ask(questions.of_data())
+    """Return the answers that belong in the file of this name."""
+    if name in OTHER_FILES:
+        return answers.ask(OTHER_FILES[name][1]())
     return answers.ask(questions.of_result(CASES[name], restored(name)))

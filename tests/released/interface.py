@@ -10,13 +10,13 @@ import json
 from dataclasses import dataclass
 from pathlib import Path
 
-from released import answers, current, questions
+from released import answers, current, questions, second_questions
+from released.case import FIRST, SECOND
 from released.cases import CASES
 from scipy import stats
 
 import bayesclust as bc
 
-PATH = Path(__file__).parent / "interface.json"
 MODULES = {"bc": bc, "bc.datasets": bc.datasets, "bc.errors": bc.errors, "bc.simulate": bc.simulate}
 
 # Results are named by where they come from, since the names of their classes are not public.
@@ -36,13 +36,40 @@ POSTERIORS = {
     "MixtureTransformation.sample()": "mixture-families-posterior",
     "JointModel.sample()": "joint-normal-posterior",
 }
+# The second release gives these a class of their own.
+GENERAL_FIT = {"JointModel.fit(), general": "joint-markers-fit"}
+GENERAL_POSTERIOR = {"JointModel.sample(), general": "joint-markers-posterior"}
 
 
-def read():
-    return json.loads(PATH.read_text())
+@dataclass(frozen=True)
+class NewDefault:
+    """A default that was changed on purpose. `call` names it, and `default` is the only new one that may stand."""
+
+    call: str
+    parameter: str
+    default: str
+    reason: str
 
 
-def write(descriptions):
+NEW_DEFAULTS = [
+    NewDefault("RobustOdds().fit", "method", "None", "The conditional score shrinks effects under heavy censoring."),
+    NewDefault("MixedOdds().fit", "method", "None", "DPQL shrinks effects and variances."),
+    NewDefault("JointModel().fit", "method", "None", "The MPLE shrinks the variance when visits are few."),
+    NewDefault("MixtureTransformation().fit", "method", "None", "Every model chooses its method in the same way."),
+    NewDefault("JointModel().fit", "ties", "None", "Breslow's form shrinks effects when times are coarse."),
+    NewDefault("MixtureTransformation().fit", "ties", "None", "Breslow's form shrinks effects when times are coarse."),
+]
+
+
+def path_of(release):
+    return Path(__file__).parent / f"interface-{release}.json"
+
+
+def read(release):
+    return json.loads(path_of(release).read_text())
+
+
+def write(release, descriptions):
     """Write a line for each name."""
     sections = []
     for section, description in descriptions.items():
@@ -51,11 +78,11 @@ def write(descriptions):
             lines = [f"   {json.dumps(name)}: {json.dumps(entry)}" for name, entry in entries.items()]
             parts.append(f"  {json.dumps(part)}: {{\n" + ",\n".join(lines) + "\n  }")
         sections.append(f" {json.dumps(section)}: {{\n" + ",\n".join(parts) + "\n }")
-    with PATH.open("x") as file:
+    with path_of(release).open("x") as file:
         file.write("{\n" + ",\n".join(sections) + "\n}\n")
 
 
-def describe_without_arviz():
+def describe_without_arviz(release):
     names = {}
     bases = {}
     for prefix, module in MODULES.items():
@@ -65,32 +92,38 @@ def describe_without_arviz():
             names[f"{prefix}.{name}"] = parameters(value) if callable(value) and not is_exception else None
             if inspect.isclass(value):
                 bases[f"{prefix}.{name}"] = _public_ancestors(value)
-    for label, value in _objects().items():
+    for label, value in _objects(release).items():
         names |= _members(label, value)
     columns = {}
-    fits = [name for name, case in CASES.items() if case.kind == "fit"]
-    for file in ["functions", "data", *fits]:
-        columns |= _columns(file)
+    for file in current.files_of(release):
+        if file not in CASES or CASES[file].kind == "fit":
+            columns |= _columns(file)
     return {"names": names, "bases": bases, "columns": columns}
 
 
-def describe_posteriors():
+def describe_posteriors(release):
     names = {}
     columns = {}
-    for label, file in POSTERIORS.items():
+    for label, file in (POSTERIORS if release == FIRST else POSTERIORS | GENERAL_POSTERIOR).items():
         posterior = current.restored(file)
         saved = bc.load(CASES[file].path)
         names |= _members(label, posterior)
         columns |= _columns(file)
         columns |= _arviz_names(f"{file}: idata", posterior.idata)
         columns |= _arviz_names(f"{file}: bc.load().idata", saved.idata)
+    if release == SECOND:
+        posterior = current.restored("robust-varying-posterior")
+        names |= _members("RobustOdds.sample().priors", posterior.priors)
+        for file in current.files_of(release):
+            if file in CASES and CASES[file].kind == "posterior":
+                columns |= _columns(file)
     # With so few draws, LOO warns that it is unreliable.
     loo, _ = answers.with_warnings(lambda: bc.compare(current.restored("mixture-common-posterior")).loo)
     columns["compare().loo"] = list(loo)
     return {"names": names, "bases": {}, "columns": columns}
 
 
-def _objects():
+def _objects(release):
     """Return one of each kind of object that the package gives, apart from posteriors."""
     # The study warns of its method that always fails.
     study, _ = answers.with_warnings(questions.study)
@@ -112,6 +145,13 @@ def _objects():
         "StudentT()": bc.errors.StudentT(5),
         "Custom()": bc.errors.Custom(stats.norm.logpdf, stats.norm.logsf),
     }
+    if release == SECOND:
+        objects |= {
+            "cross_validate()": second_questions.cross_validation(),
+            "table()": current.restored("mixture-efron-fit").table(),
+            "Prior()": bc.Prior("Normal", mu=0.0, sigma=1.0),
+        }
+        objects |= {label: current.restored(file) for label, file in GENERAL_FIT.items()}
     return objects | {label: current.restored(file) for label, file in FITS.items()}
 
 
@@ -185,8 +225,11 @@ def _parsed(written):
     return found
 
 
-def _signature_breaks(released, later):
-    """Yield the reasons why a call that suited the released parameters may fail, or mean something else."""
+def _signature_breaks(released, later, new_defaults):
+    """Yield the reasons why a call that suited the released parameters may fail, or mean something else.
+
+    `new_defaults` gives, for some parameters, a default that may stand in place of the released one.
+    """
     old = _parsed(released)
     new = _parsed(later)
     for name, before in old.items():
@@ -198,14 +241,14 @@ def _signature_breaks(released, later):
             yield f"{name} is no longer at position {before.position}"
         if before.by_keyword and not after.by_keyword:
             yield f"{name} is no longer a keyword"
-        if before.default is not None and after.default != before.default:
+        if before.default is not None and after.default not in (before.default, new_defaults.get(name, before.default)):
             yield f"the default of {name} was {before.default}, and is {after.default}"
     for name in new.keys() - old.keys():
         if new[name].default is None and not name.startswith("*"):
             yield f"{name} is added without a default"
 
 
-def breaks(released, later):
+def breaks(released, later, new_defaults=NEW_DEFAULTS):
     """Describe everything released that a later description lacks or has changed. Additions do not count."""
     found = []
     for part, entries in released.items():
@@ -217,7 +260,8 @@ def breaks(released, later):
             if (before is None) != (after is None):
                 found.append(f"{name} changed between an attribute and a call")
             elif part == "names" and before is not None:
-                found += [f"{name}: {reason}" for reason in _signature_breaks(before, after)]
+                allowed = {new.parameter: new.default for new in new_defaults if new.call == name}
+                found += [f"{name}: {reason}" for reason in _signature_breaks(before, after, allowed)]
             elif part != "names" and [entry for entry in after if entry in before] != before:
                 found.append(f"{name} had the {part} {before}, and has {after}")
     return found

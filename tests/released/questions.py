@@ -4,13 +4,10 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
-from released import rows
-from released.cases import NEWTON, PAIRS, TIMES, TWO_STAGE, fit_with
+from released import rows, second_questions
+from released.case import NEWTON, PAIRS, SECOND, TIMES, TWO_STAGE, apparent, by_time, fit_with
 
 import bayesclust as bc
-
-# How many steps a solver took is not an answer.
-STEP_COUNTS = ("iterations",)
 
 
 def of_saved(case, result):
@@ -28,6 +25,8 @@ def of_saved(case, result):
     # A plain fit's draws depend on which square root of its covariance is taken.
     if case.kind != "fit":
         questions["draws"] = lambda: result.draws().head(2).T.rename(columns=lambda k: f"draw {k}")
+    if case.release == SECOND:
+        questions |= second_questions.of_saved(case, result)
     if case.kind == "posterior":
         questions["pointwise log-likelihood"] = partial(_pointwise_sums, result)
     return questions
@@ -45,6 +44,8 @@ def of_result(case, result):
         questions["log_likelihood"] = lambda: result.log_likelihood
         questions["n_failed"] = lambda: result.n_failed
         questions["cov"] = lambda: result.cov().iloc[:, 0].rename("with the first")
+    if case.release == SECOND:
+        return questions | second_questions.of_result(case, result)
     return questions | _OF_MODEL[case.build.__name__](result, case.kind)
 
 
@@ -58,11 +59,6 @@ def _new_rows(name):
     return rows.read(name).iloc[[3, 40]].set_axis(["b", "a"])
 
 
-def _by_time(result):
-    table = result.by_time
-    return table.assign(**{column: None for column in table if column.startswith(STEP_COUNTS)})
-
-
 def _odds(result, kind, times, term="z"):
     between_times = (times[0] + times[1]) / 2
     questions = {
@@ -72,7 +68,7 @@ def _odds(result, kind, times, term="z"):
         "test constant": partial(result.test, term, null="constant"),
     }
     if kind != "posterior":
-        questions["by_time"] = partial(_by_time, result)
+        questions["by_time"] = partial(by_time, result)
     return questions
 
 
@@ -251,7 +247,7 @@ def _joint(result, kind, subjects, visits):
         "martingale residuals": lambda: result.residuals("martingale").head(6),
         "test": result.test,
         "test in each part": partial(result.test, "x1"),
-        "accuracy": partial(result.accuracy, subjects, visits=visits, landmark=0.3, horizon=0.5),
+        "accuracy": partial(apparent(result.accuracy), subjects, visits=visits, landmark=0.3, horizon=0.5),
     }
     if kind == "fit" and result.method == "em":
         questions["test by likelihood ratio"] = partial(result.test, method="lr")
@@ -407,4 +403,32 @@ def of_data():
             for part in parts:
                 question = partial(_simulated_digest, getattr(bc.simulate, name), part, options)
                 questions[f"simulate.{name}({arguments}).{part}"] = question
+    return questions
+
+
+def of_second_data():
+    """Digests of the data sets and simulators that the second release added."""
+    settings = {
+        "clustered_onsets": [
+            {},
+            {"competing": True, "share_sampled": 0.5, "offset": True, "dependent_censoring": True},
+            {"late_entry": True, "visit_gap": 5},
+        ],
+        "kin_cohort": [
+            {},
+            {"death": False, "entry": None, "visit_gap": 5, "correlation": 0.5},
+            {"entry": "families", "effect_sd": 1.0, "errors": "logistic", "known": True},
+            {"exposure": True, "offset": True, "strata": True, "weighted": True},
+        ],
+        "joint_markers": [{}, {"family": ("t", "ordinal", "binomial"), "competing": False, "late": 0.0}],
+    }
+    questions = {}
+    for name in ["mgus2", "pbc_causes", "pbc_hepato", "pbc_markers"]:
+        questions[f"datasets.{name}()"] = partial(_digest, getattr(bc.datasets, name)())
+    for name, choices in settings.items():
+        simulator = partial(getattr(bc.simulate, name), 40)
+        for options in choices:
+            arguments = ", ".join(["40", *(f"{option}={value!r}" for option, value in options.items())])
+            for part in ["data", "truth", "visits"] if name == "joint_markers" else ["data", "truth"]:
+                questions[f"simulate.{name}({arguments}).{part}"] = partial(_simulated_digest, simulator, part, options)
     return questions

@@ -26,7 +26,7 @@ def read(name):
 
 
 def simulate():
-    """Return every table by name. Only `record` calls this: the tests read the stored rows."""
+    """Return the first release's tables by name. Only `record` calls this: the tests read the stored rows."""
     rng = np.random.default_rng(1)
     triples = bc.simulate.robust_odds(130, shift=0.5, censoring=0.3, seed=1).data
     triples = _with_covariates(triples, rng)
@@ -53,6 +53,38 @@ def simulate():
         "normal-visits": slopes.visits,
         "subjects": _with_covariates(counts.data, rng),
         "count-visits": counts.visits,
+    }
+
+
+def simulate_second():
+    """Return the tables that the second release added."""
+    rng = np.random.default_rng(2)
+    onsets = bc.simulate.clustered_onsets(
+        110, competing=True, share_sampled=0.6, offset=True, dependent_censoring=True, seed=1
+    ).data
+    onsets["grade"] = rng.choice(GRADES, len(onsets))
+
+    kin = bc.simulate.kin_cohort(30, offset=True, strata=True, seed=2).data.drop(columns="subgroup")
+    kin["years"] = np.ceil(kin["time"] / 5) * 5
+    kin["weight"] = rng.choice([1.0, 2.5], len(kin))
+    # Nobody with this mark has an onset, so only a penalty keeps its coefficient finite.
+    kin["spared"] = ((kin["status"] != 1) & (rng.random(len(kin)) < 0.15)).astype(int)
+
+    families = ["normal", "poisson", "negative-binomial", "ordinal"]
+    markers = bc.simulate.joint_markers(60, family=families, late=0.4, spacing=0.75, seed=5)
+    patients = markers.data.assign(years=np.ceil(markers.data["time"]), site=rng.choice(["north", "east"], 60))
+
+    def relatives(**options):
+        return bc.simulate.kin_cohort(25, death=False, entry=None, **options).data.drop(columns="subgroup")
+
+    return {
+        "onsets": onsets,
+        "onset-visits": bc.simulate.clustered_onsets(40, late_entry=True, visit_gap=5, seed=2).data,
+        "kin": kin,
+        "kin-visits": relatives(visit_gap=8, seed=3),
+        "histories": relatives(exposure=True, seed=4),
+        "patients": patients,
+        "marker-visits": markers.visits,
     }
 
 
