@@ -22,7 +22,7 @@ def veterans():
 
 
 def cox(rows, **options):
-    return bc.MixtureTransformation("Surv(time, status) ~ arm + age + celltype", rows, **options).fit()
+    return bc.MixtureTransformation("Surv(time, status) ~ arm + age + celltype", rows, **options).fit(ties="breslow")
 
 
 def of(found, term, column="estimate"):
@@ -31,7 +31,7 @@ def of(found, term, column="estimate"):
 
 def test_standardised_risks_are_riskregressions():
     expected = case("9-contrasts-cox-mgus2")
-    fit = bc.MixtureTransformation("Surv(time, status == 2) ~ male + age", bc.datasets.mgus2()).fit()
+    fit = bc.MixtureTransformation("Surv(time, status == 2) ~ male + age", bc.datasets.mgus2()).fit(ties="breslow")
     found = fit.contrast({"male": 1}, reference={"male": 0}, times=expected["times"], average=True)
     for term, name in [("risk", "risk"), ("risk difference", "difference"), ("risk ratio", "ratio")]:
         close(of(found, term), expected[name], abs=expected["tolerance"]["abs"])
@@ -60,10 +60,11 @@ def test_time_lost_to_each_cause_is_survfits():
     free, progression, death = np.reshape(
         [*case("9-calibration")["mgus2"]["months_in_each_state_at_age_70"].values()], (3, 2)
     )
-    lost = model.fit().contrast(**sides, kind="time-lost")
+    fit = model.fit(ties="breslow")
+    lost = fit.contrast(**sides, kind="time-lost")
     close(of(lost, "time lost"), [progression[0], death[0]], rel=1e-6)
     close(of(lost, "reference time lost"), [progression[1], death[1]], rel=1e-6)
-    close(model.fit().contrast(**sides, kind="restricted-mean")["estimate"][:2], free, rel=1e-6)
+    close(fit.contrast(**sides, kind="restricted-mean")["estimate"][:2], free, rel=1e-6)
 
 
 @expects_known_biases

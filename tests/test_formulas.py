@@ -22,7 +22,8 @@ def veteran():
 
 
 def cox(terms, rows=None):
-    return bc.MixtureTransformation(f"Surv(time, status) ~ {terms}", veteran() if rows is None else rows).fit()
+    rows = veteran() if rows is None else rows
+    return bc.MixtureTransformation(f"Surv(time, status) ~ {terms}", rows).fit(ties="breslow")
 
 
 def log_cumulative_hazard(fit, rows):

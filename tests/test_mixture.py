@@ -44,7 +44,7 @@ def check_cox(fit, reference):
     ],
 )
 def test_matches_coxph(name, formula, method):
-    check_cox(bc.MixtureTransformation(formula, data_of(case(name))).fit(method=method), case(name))
+    check_cox(bc.MixtureTransformation(formula, data_of(case(name))).fit(method=method, ties="breslow"), case(name))
 
 
 def test_matches_coxph_with_clusters():
@@ -52,8 +52,8 @@ def test_matches_coxph_with_clusters():
     model = bc.MixtureTransformation(
         "Surv(time, status) ~ trt + adult + risk + trt:adult", data_of(reference), cluster="id"
     )
-    check_cox(model.fit(se="model"), reference)
-    close(model.fit().summary()["se"], reference["se_cluster_robust"], rel=reference["tolerance"]["se_rel"])
+    check_cox(model.fit(se="model", ties="breslow"), reference)
+    close(model.fit(ties="breslow").summary()["se"], reference["se_cluster_robust"], rel=reference["tolerance"]["se_rel"])
 
 
 def test_known_groups_match_coxph():
@@ -61,7 +61,7 @@ def test_known_groups_match_coxph():
     model = bc.MixtureTransformation(
         "Surv(time, status) ~ age", data, membership={"standard": "standard", "test": "trt"}, varying="~ karno"
     )
-    check_cox(model.fit(), case("4-cox-veteran-known-groups"))
+    check_cox(model.fit(ties="breslow"), case("4-cox-veteran-known-groups"))
 
 
 @pytest.mark.parametrize("name", ["4-odds-pbc", "4-odds-veteran", "4-odds-veteran-r0.5"])
@@ -70,7 +70,7 @@ def test_matches_proportional_odds(name, method):
     reference = case(name)
     formula, tolerance = f"Surv(time, status) ~ {' + '.join(reference['coef'])}", reference["tolerance"]
     fit = bc.MixtureTransformation(formula, data_of(reference), errors=errors.OddsRate(reference["r"])).fit(
-        method=method
+        method=method, ties="breslow"
     )
     close(fit.summary()["estimate"], reference["coef"], abs=tolerance["coef_abs"])
     close(fit.summary()["se"], reference["se"], rel=tolerance["se_rel"])
@@ -131,7 +131,7 @@ def test_equals_a_direct_maximisation_with_ties_and_delayed_entry():
     laws_by_name = {"first": "normal", "second": errors.StudentT(5)}
     model = bc.MixtureTransformation("Surv(entry, time, status) ~ x2", data, membership=MEMBERSHIP, errors=laws_by_name)
     for se, covariance in (("model", inverse), ("sandwich", inverse @ scores @ scores.T @ inverse)):
-        fit = model.fit(se=se)
+        fit = model.fit(se=se, ties="breslow")
         close(fit.log_likelihood, -best.fun, abs=1e-8)
         close(fit.summary()["estimate"], best.x[:2], abs=1e-5)
         close(
@@ -259,7 +259,7 @@ def test_likelihood_ratio_and_profile_equal_refits():
 def test_the_cluster_bootstrap_sees_duplicated_rows():
     data = bc.simulate.mixture(200, seed=6).data.assign(family=np.arange(200))
     single = design_model(1, data).fit(se="sandwich").summary()
-    fit = design_model(1, pd.concat([data] * 3), cluster="family").fit()
+    fit = design_model(1, pd.concat([data] * 3), cluster="family").fit(ties="breslow")
     same_numbers(fit.summary(), single)
     close(fit.bootstrap(200, seed=1, progress=False).summary()["se"], single["se"], rel=0.2)
 
@@ -311,7 +311,7 @@ def test_rounded_thirds_are_accepted():
 def test_an_infinite_coefficient_is_named(method):
     data = bc.datasets.veteran().eval("spared = 1 - status")
     with pytest.warns(bc.ConvergenceWarning) as caught:
-        fit = bc.MixtureTransformation("Surv(time, status) ~ karno + spared", data).fit(method=method)
+        fit = bc.MixtureTransformation("Surv(time, status) ~ karno + spared", data).fit(method=method, firth=False)
     assert not fit.converged and "of 'spared' is running to infinity" in str(caught[0].message)
 
 
@@ -433,7 +433,7 @@ def test_profile_limits_equal_those_of_the_partial_likelihood():
         return predictor @ data["status"] - np.log(at_risk @ np.exp(predictor)).sum()
 
     def limits(name):
-        fit = bc.MixtureTransformation(f"Surv(time, status) ~ {name}", data).fit()
+        fit = bc.MixtureTransformation(f"Surv(time, status) ~ {name}", data).fit(ties="breslow", firth=False)
         estimate, lower, upper = fit.profile().loc[0, ["estimate", "lower", "upper"]]
         return partial_likelihood(estimate, name) - stats.chi2.ppf(0.95, 1) / 2, estimate, lower, upper
 

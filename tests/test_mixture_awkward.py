@@ -6,12 +6,13 @@ import numpy as np
 import pandas as pd
 import pytest
 from helpers import close, same_numbers
-from scipy import optimize, stats
+from scipy import linalg, optimize, stats
 
 import bayesclust as bc
 from bayesclust.mixture.fit import MixtureFit
 from frequentist.mixture import npmle
 from frequentist.mixture.constrained import constrained_maximum
+from frequentist.mixture.leverage import Leverage
 from frequentist.mixture.likelihood import Likelihood
 from validation.awkward.mixture import kin
 
@@ -32,30 +33,29 @@ def onsets(n, seed, chances=(0.02, 0.5, 0.98)):
     )
 
 
-def posterior_warnings(model):
-    checks = model._posterior_checks(model._assumptions("normal", None, {}))
+def posterior_warnings(model, **switches):
+    checks = model._posterior_checks(model._assumptions("normal", None, switches))
     return [str(check.warning) for check in checks if check.warning]
 
 
-def test_whole_years_are_warned_of_and_the_remedy_works():
+def test_whole_years_are_warned_of_only_where_the_user_asks_to_take_them_as_exact():
     exact = onsets(3000, seed=0).eval("status = status and time < 20")
     exact["time"] = exact["time"].clip(upper=20).where(exact["status"], np.ceil(exact["time"].clip(upper=20)))
     rounded = exact.assign(time=np.ceil(exact["time"]))
-    spread = rounded.assign(time=rounded["time"] - rounded["status"] * np.random.default_rng(0).random(3000))
-    models = [bc.MixtureTransformation(FORMULA, rows, membership=MEMBERSHIP) for rows in (exact, rounded, spread)]
+    models = [bc.MixtureTransformation(FORMULA, rows, membership=MEMBERSHIP) for rows in (exact, rounded)]
     right = models[0].fit().summary().iloc[0]
     with pytest.warns(bc.BiasWarning, match="heavily tied"):
-        shrunk = models[1].fit()
+        shrunk = models[1].fit(ties="breslow")
     bias = (right["estimate"] - shrunk.summary()["estimate"][0]) / right["se"]
     assert shrunk.checks.set_index("check").loc["tied times", "value"] >= bias > 2
-    close(models[2].fit().summary()["estimate"][0], right["estimate"], abs=right["se"])
-    assert [len(posterior_warnings(model)) for model in models] == [0, 1, 0]
+    close(models[1].fit().summary()["estimate"][0], right["estimate"], abs=right["se"] / 2)
+    assert [len(posterior_warnings(model, coarse_times=False)) for model in models] == [0, 1]
+    assert not posterior_warnings(models[1])
 
 
 def test_one_large_cluster_makes_many_clusters_few():
-    data = onsets(400, seed=1).assign(family=np.minimum(np.arange(400) // 2, 150))
-    with pytest.warns(bc.DataWarning, match="There are 151, so unequal in size that they count as 15.1"):
-        row = bc.MixtureTransformation(FORMULA, data, cluster="family").fit().summary().iloc[0]
+    data = onsets(400, seed=1).assign(family=np.minimum(np.arange(400) // 2, 150), x=np.arange(400) % 2)
+    row = bc.MixtureTransformation(FORMULA, data, cluster="family").fit().summary().iloc[0]
     effective = 400**2 / (150 * 2**2 + 100**2)
     close((row["upper"] - row["estimate"]) / row["se"], stats.t.ppf(0.975, effective - 1), abs=1e-6)
 
@@ -79,13 +79,13 @@ def weak_model(seed):
 
 @pytest.mark.filterwarnings(WEAK)
 def test_weak_membership_gets_the_profile_interval_and_the_likelihood_ratio_test():
-    with pytest.warns(bc.BiasWarning, match="profile interval"):
+    with pytest.warns(bc.BiasWarning, match="use its profile"):
         fit = weak_model(seed=2).fit()
     row = fit.summary().iloc[1]
     limits = fit.profile().iloc[1][["lower", "upper"]].to_numpy(float)
     assert np.abs(limits - (row["estimate"] + np.array([-1.96, 1.96]) * row["se"])).max() > 0.5 * row["se"]
     close(row[["lower", "upper"]].to_numpy(float), limits, abs=0.1 * row["se"])
-    close(row["p_value"], fit.test("Intercept", method="lr")["p_value"].item(), abs=1e-6)
+    close(row["p_value"], fit.test("Intercept")["p_value"].item(), abs=1e-6)
 
 
 @pytest.mark.filterwarnings(WEAK, "ignore:EM ended at a lower maximum:bayesclust.ConvergenceWarning")
@@ -128,7 +128,7 @@ def with_spared_group(n=300):
 def test_a_group_with_no_events_has_no_interval_and_leaves_the_rest_alone(options, method, term):
     data = with_spared_group()
     with pytest.warns(bc.ConvergenceWarning, match=r"of '[^x]*spared\)?' is running to infinity"):
-        fit = bc.MixtureTransformation(f"{FORMULA} + {term}", data, **options).fit(method=method)
+        fit = bc.MixtureTransformation(f"{FORMULA} + {term}", data, **options).fit(method=method, firth=False)
     table = fit.summary()
     assert table.loc[1, ["se", "lower", "upper", "p_value"]].isna().all()
     assert fit.test(term)["p_value"].isna().all() and fit.test(["x", term])["p_value"].isna().all()
@@ -146,13 +146,13 @@ def test_one_eventless_row_in_thousands_is_named():
     data = onsets(20_000, seed=0)
     data["rare"] = (data.index == data.query("not status")["time"].idxmax()).astype(int)
     with pytest.warns(bc.ConvergenceWarning, match="of 'rare' is running to infinity"):
-        bc.MixtureTransformation(f"{FORMULA} + rare", data).fit()
+        bc.MixtureTransformation(f"{FORMULA} + rare", data).fit(firth=False)
 
 
 @pytest.mark.filterwarnings(RUNAWAY)
 def test_separation_is_saved_and_leaves_no_likelihood_ratio_p_value(tmp_path):
     model = bc.MixtureTransformation(f"{FORMULA} + spared", with_spared_group())
-    model.fit().save(tmp_path / "fit.nc")
+    model.fit(firth=False).save(tmp_path / "fit.nc")
     for result in (bc.load(tmp_path / "fit.nc"), model.load(tmp_path / "fit.nc")):
         assert result.summary()["p_value"].isna().tolist() == [False, True]
     assert result.test("spared", method="lr")["p_value"].isna().all()
@@ -183,7 +183,7 @@ def test_firths_estimate_and_limits_equal_brute_force():
     data["time"] = np.ceil(5 * data["time"]) / 5
     data["entry"] = data["time"] / np.pi * (data["x"] > 0.5)
     model = bc.MixtureTransformation("Surv(entry, time, status) ~ x + spared", data, membership=MEMBERSHIP)
-    fit = model.fit(firth=True)
+    fit = model.fit(firth=True, ties="breslow")
     penalised = penalised_partial_likelihood(data, ["x", "spared", "p"])
     best = optimize.minimize(lambda beta: -penalised(beta), np.zeros(3))
     table = fit.summary()
@@ -274,14 +274,86 @@ def in_centres(n_treated):
     return rows.assign(treated=1.0 * (rows["centre"] < n_treated))
 
 
-def test_a_term_that_rests_on_a_few_of_many_clusters_is_named():
-    with pytest.warns(bc.DataWarning, match="coefficient of 'treated' rests on as few as 3"):
-        bc.MixtureTransformation(f"{FORMULA} + treated", in_centres(3), cluster="centre").fit()
-    fit = bc.MixtureTransformation("Surv(time, status) ~ treated", in_centres(20), cluster="centre").fit()
+def critical_values(table):
+    return ((table["upper"] - table["estimate"]) / table["se"]).to_numpy()
+
+
+def plain_sandwich(model, **options):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("bayesclust.mixture.few_clusters.FEW_TO_CORRECT", 0)
+        return model.fit(**options)
+
+
+@pytest.mark.parametrize("options", [{}, {"ties": "efron"}, {"ties": "interval"}])
+def test_a_term_that_rests_on_three_centres_has_its_own_error_and_degrees_of_freedom(options):
+    rows = in_centres(3).assign(x=np.arange(400) % 2)
+    model = bc.MixtureTransformation(f"{FORMULA} + treated", rows, cluster="centre")
+    fit = model.fit(**options)
+    table = fit.summary()
     # A difference of two means gives each cluster the weight 1 / (the size of its group).
-    squared_weights = np.repeat([1 / 20, 1 / 80], [20, 80]) ** 2
-    expected = squared_weights.sum() ** 2 / (squared_weights**2).sum()
-    close(fit.checks.set_index("check").loc["few clusters for a term", "value"], expected, rel=1e-8)
+    squared_weights = np.repeat([1 / 3, 1 / 97], [3, 97]) ** 2
+    effective = squared_weights.sum() ** 2 / (squared_weights**2).sum()
+    close(fit.checks.set_index("check").loc["few clusters", "value"], effective, rel=1e-8)
+    close(critical_values(table), [stats.norm.ppf(0.975), stats.t.ppf(0.975, effective - 1)], rel=0.01)
+    close(fit.test("treated")["p_value"], table["p_value"][1], rel=1e-6)
+    # The variance of a mean of three has n - 1 in place of n.
+    growth = table["se"] / plain_sandwich(model, **options).summary()["se"]
+    close(growth[0], 1.0, rel=1e-8)
+    close(growth[1], np.sqrt(3 / 2), rel=0.04)
+    assert "CR2 and Student's t for 'treated'" in str(fit)
+    with pytest.warns(bc.DataWarning, match="'treated' rests on fewer than 8 clusters"):
+        fit.bootstrap(2, seed=0, progress=False)
+
+
+@pytest.mark.parametrize("causes", [None, {1: "onset", 2: "death"}])
+def test_only_the_risks_that_rest_on_those_centres_have_few_degrees_of_freedom(causes, monkeypatch):
+    rows = in_centres(3).assign(status=lambda rows: rows["status"] * (1 + (rows.index % 2) * bool(causes)))
+    model = bc.MixtureTransformation("Surv(time, status) ~ treated", rows, cluster="centre", causes=causes)
+
+    def widths():
+        risks = model.fit().predict({"treated": [0, 1]}, times=5).groupby(level=0).head(1)
+        return (risks["upper"] - risks["lower"]).to_numpy()
+
+    with_t = widths()
+    monkeypatch.setattr("bayesclust.mixture.few_clusters.FEW_CLUSTERS", 0)
+    untreated, treated = with_t / widths()
+    assert untreated < 1.02 and treated > 1.2
+
+
+def test_the_correction_is_bell_and_mccaffreys():
+    rng = np.random.default_rng(0)
+    cluster = np.repeat(np.arange(7), [2, 3, 5, 8, 13, 4, 1])
+    rows = onsets(36, seed=0).assign(z=rng.normal(size=7)[cluster])
+    sample = bc.MixtureTransformation(f"{FORMULA} + z", rows)._encoding.sample
+    x = sample.expected_covariates() - sample.expected_covariates().mean(axis=0)
+    residuals = rng.normal(size=36)
+    to_coefficients = np.linalg.pinv(x)
+    plain, corrected = [], []
+    for own in cluster == np.arange(7)[:, None]:
+        hat = x[own] @ to_coefficients[:, own]
+        plain.append(to_coefficients[:, own] @ residuals[own])
+        corrected.append(to_coefficients[:, own] @ np.linalg.solve(linalg.sqrtm(np.eye(own.sum()) - hat), residuals[own]))
+    close(plain + Leverage(sample, cluster).correction(np.array(plain)[:, None])[:, 0], corrected, abs=1e-10)
+
+
+def test_a_term_in_one_centre_is_named_and_has_at_least_the_models_error():
+    model = bc.MixtureTransformation(f"{FORMULA} + treated", in_centres(1), cluster="centre")
+    with pytest.warns(bc.DataWarning, match="'treated' rests on one cluster"):
+        table = model.fit().summary()
+    close(table["se"][1], model.fit(se="model").summary()["se"][1], rel=1e-8)
+
+
+@pytest.mark.parametrize("options", [{}, {"cluster": "family"}])
+def test_a_group_with_no_events_is_penalised_by_default_and_tested_by_its_profile(options, tmp_path):
+    model = bc.MixtureTransformation(f"{FORMULA} + spared", with_spared_group(), **options)
+    fit = model.fit()
+    same_numbers(fit.summary(), model.fit(firth=True).summary())
+    assert fit.converged and "without which 'spared' would be infinite" in str(fit)
+    fit.save(tmp_path / "fit.nc")
+    test = model.load(tmp_path / "fit.nc").test("spared").iloc[0]
+    assert test["method"] == "lr"
+    close(test["p_value"], fit.summary()["p_value"][1], rel=0.01)
+    assert "Firth" not in str(bc.MixtureTransformation(FORMULA, with_spared_group(), **options).fit())
 
 
 def test_one_cluster_has_no_sandwich_and_no_bootstrap():
@@ -305,8 +377,8 @@ def test_a_wald_p_value_that_the_profile_contradicts_is_replaced():
     membership = {"other": "p_other", "carrier": "p_carrier"}
     with pytest.warns(bc.BiasWarning, match="membership probabilities say little"):
         fit = bc.MixtureTransformation("Surv(entry, time, status) ~ x", rows, membership=membership).fit()
-    assert fit.test("Intercept")["p_value"].item() < 1e-6
-    close(fit.summary()["p_value"].iloc[-1], fit.test("Intercept", method="lr")["p_value"].item(), rel=0.05)
+    assert fit.test("Intercept", method="wald")["p_value"].item() < 1e-6
+    close(fit.summary()["p_value"].iloc[-1], fit.test("Intercept")["p_value"].item(), rel=0.05)
 
 
 @pytest.mark.filterwarnings("ignore:Event times are heavily tied:bayesclust.BiasWarning")

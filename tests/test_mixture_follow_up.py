@@ -48,7 +48,6 @@ def cox_case(name):
     )
 
 
-@pytest.mark.filterwarnings("ignore:The coefficient of .* rests on")
 @pytest.mark.parametrize("name", cases("6c-*"))
 def test_cox_fits_match_coxph(name):
     reference = case(name)
@@ -83,7 +82,7 @@ def test_cox_fits_match_coxph(name):
 def mgus():
     with pytest.warns(bc.FitWarning):
         formula = "Surv(time, status) ~ age + male + mspike"
-        return bc.MixtureTransformation(formula, bc.datasets.mgus2(), causes=MGUS).fit()
+        return bc.MixtureTransformation(formula, bc.datasets.mgus2(), causes=MGUS).fit(ties="breslow")
 
 
 def test_cause_specific_fits_and_incidence_match_coxph_and_survfit(mgus):
@@ -309,7 +308,9 @@ def test_order_labels_units_and_cuts_change_nothing(cohort, whole_answers, seed,
 def test_doubling_a_weight_is_doubling_the_person(cohort):
     chosen = cohort["id"] % 3 == 0
     doubled = whole_model(cohort.assign(weight=cohort["weight"] * (1 + chosen)), cluster="family").fit()
-    repeated = whole_model(pd.concat([cohort, cohort[chosen].assign(id=-1 - cohort["id"])]), cluster="family").fit()
+    repeated = whole_model(pd.concat([cohort, cohort[chosen].assign(id=-1 - cohort["id"])]), cluster="family")
+    # The copies' events are tied, which only Breslow's form takes no notice of.
+    repeated = repeated.fit(ties="breslow")
     same_numbers(answers(doubled), answers(repeated), 1e-5)
 
 
@@ -377,9 +378,9 @@ def test_inverse_variance_weights_are_those_of_each_groups_own_fit():
         ("x", {"weights": "weight", "membership": None}, {"firth": True}, "firth=True does not allow for sampling"),
         ("x", {}, {"ties": "efron"}, "some subgroups are uncertain"),
         ("x", {"membership": None, "errors": "normal"}, {"ties": "efron"}, "not all standard extreme-value"),
-        ("x", {"membership": None}, {"ties": "efron", "firth": True}, "does not go with firth"),
+        ("x", {}, {"ties": "interval", "method": "paper"}, "which has Breslow's form"),
         ("x", {"varying": "~ 0"}, {"method": "groupwise"}, "groupwise' does not allow for competing risks"),
-        ("x", {}, {"group_weights": "inverse-variance"}, "only to method='groupwise'"),
+        ("x", {}, {"method": "newton", "group_weights": "inverse-variance"}, "only to method='groupwise'"),
         ("x", {}, {"method": "em"}, "EM does not allow for delayed entry"),
         ("site + strata(site)", {}, {}, "'site' does not vary within strata"),
         ("x", {"varying": "~ offset(x)"}, {}, "takes no offset"),

@@ -103,6 +103,41 @@ def test_the_likelihood_of_competing_risks(effects, exposure):
     written.check(seen)
 
 
+def in_decades(rows):
+    time = 10 * np.ceil(rows["time"] / 10)
+    return rows.assign(time=time, entry=np.where(rows["id"] % 2, time - 5, rows["entry"] // 10 * 10))
+
+
+def test_the_likelihood_of_competing_risks_at_coarse_times():
+    rows = in_decades(kin(60))
+    written = WrittenOut(rows, "normal", subject="id")
+    left = np.maximum(rows["time"] - 10, rows["entry"])
+    seen = {}
+    for name, law in LAWS.items():
+        rises = [
+            law.logsf(written.residual(left, cause, name)) - law.logsf(written.residual(rows["time"], cause, name))
+            for cause in CAUSES.values()
+        ]
+        own_share = np.where(rows[["status"]] == 1, *rises) / sum(rises)
+        fall = written.survival(left, name) - written.survival(rows["time"], name)
+        density = fall * own_share / (rows["time"] - left).to_numpy()[:, None]
+        seen[name] = np.where(rows[["status"]] > 0, density, written.survival(rows["time"], name))
+    written.check(seen)
+    replicate = written.point.counterpart.draw_outcome(written.point.kept, np.random.default_rng(0))
+    assert replicate.event.any() and (replicate.event_times % 10 == 0).all()
+
+
+def test_a_posterior_saved_before_coarse_times_were_intervals_keeps_its_likelihood():
+    model = model_of(in_decades(kin()))
+    exact = Point(model, None, coarse_times=False)
+    state = exact.posterior._state
+    options = {name: value for name, value in state.options.items() if name != "coarse_times"}
+    saved = type(exact.posterior)(model._encoding, replace(state, options=options))
+    close(saved._sampled.counterpart.pointwise(exact.kept), exact.pointwise)
+    by_default = model._counterpart(model._assumptions(None, None, {}))
+    assert np.abs(by_default.pointwise(exact.kept) - exact.pointwise).max() > 0.01
+
+
 @pytest.mark.parametrize("entry", ["families", None])
 def test_the_likelihood_of_intervals_among_exact_times(entry):
     rows = kin(death=False, visit_gap=30 if entry else 60, entry=entry)

@@ -146,8 +146,8 @@ def test_whole_years_as_intervals_do_not_shrink_the_effect():
     x = rng.integers(2, size=6000)
     year = np.ceil(rng.exponential(2 / np.exp(0.7 * x)))
     rows = pd.DataFrame({"x": x, "time": np.minimum(year, 4), "status": year <= 4})
-    with pytest.warns(bc.BiasWarning, match=r"heavily tied.*Interval\(time - status, time, status\).*efron"):
-        assert bc.MixtureTransformation("Surv(time, status) ~ x", rows).fit().summary()["upper"].item() < 0.65
+    with pytest.warns(bc.BiasWarning, match="heavily tied"):
+        assert bc.MixtureTransformation("Surv(time, status) ~ x", rows).fit(ties="breslow").summary()["upper"].item() < 0.65
     fit = bc.MixtureTransformation("Interval(time - status, time, status) ~ x", rows).fit()
     assert fit.summary()["lower"].item() < 0.7 < fit.summary()["upper"].item()
     close(fit.predict({"x": 0}, times=[1, 3])["estimate"], -np.expm1([-0.5, -1.5]), abs=0.02)

@@ -217,21 +217,27 @@ def test_a_gap_before_a_single_event_is_refused_with_a_cluster_effect():
         model.sample()
 
 
-def chain_warnings(model, effects):
-    checks = model._posterior_checks(model._assumptions(effects, None, {}))
-    return [check.warning for check in checks if check.check == "chained rows" and check.warning]
+def refusal(model, effects):
+    try:
+        model.priors(random_effects=effects)
+    except bc.DataError as error:
+        return str(error)
 
 
-def test_chains_are_warned_of_just_where_they_change_an_answer():
+def test_chains_are_warned_of_or_refused_just_where_they_change_an_answer():
     pieces = cut(people(), [0.3, 0.8])
     in_families = bc.MixtureTransformation(f"{HISTORY} ~ x", pieces, membership=MEMBERSHIP, cluster="family")
     assert not in_families.fit().warnings
-    assert not chain_warnings(in_families, None)
-    assert "subject=" in str(chain_warnings(in_families, "normal")[0])
+    assert not refusal(in_families, None)
+    with pytest.raises(bc.DataError, match=r"Which rows are one person\?.*subject="):
+        in_families.sample()
+    for subject in ("id", "row"):
+        rows = pieces.assign(row=np.arange(len(pieces)))
+        assert not refusal(bc.MixtureTransformation(f"{HISTORY} ~ x", rows, cluster="family", subject=subject), "normal")
 
     alone = bc.MixtureTransformation(f"{HISTORY} ~ x", pieces)
     assert not alone.fit().warnings
-    assert chain_warnings(alone, None)
+    assert "Which rows are one person?" in refusal(alone, None)
     with pytest.warns(bc.BiasWarning, match=CHAINS):
         alone.fit().bootstrap(2, seed=1, progress=False)
     with pytest.warns(bc.BiasWarning, match=CHAINS):
@@ -250,7 +256,7 @@ def test_ages_in_whole_years_chain_only_when_they_are_cut(cluster):
     whole = people(2000).assign(start=start, stop=start + rng.integers(1, 25, 2000))
 
     def is_warned_of(rows):
-        return bool(chain_warnings(bc.MixtureTransformation(f"{HISTORY} ~ x", rows, cluster=cluster), "normal"))
+        return bool(refusal(bc.MixtureTransformation(f"{HISTORY} ~ x", rows, cluster=cluster), "normal"))
 
     assert not is_warned_of(whole)
     assert is_warned_of(cut(whole, [50, 60]))

@@ -16,6 +16,8 @@ from frequentist.mixture.leverage import Leverage
 
 # With fewer clusters than this, one of them is nearly all of a term, and there is no spread between them to measure.
 ONE_CLUSTER = 1.5
+# Past this many, the correction is about 3% of an error or less, and Student's t alone is enough.
+FEW_TO_CORRECT = 15
 # In simulations, an uncorrected interval covered about 80% for a term that set 3 clusters apart, and 92% for 10.
 FEW_TO_RESAMPLE = 8
 
@@ -50,8 +52,8 @@ class ClusterCounts:
 
     @property
     def are_few(self) -> Array:
-        """Mark the coefficients that the plain sandwich will not do for."""
-        return self.by_coefficient < FEW_CLUSTERS
+        """Mark the coefficients whose plain sandwich is too small. The others keep it, and so agree with R's."""
+        return (self.by_coefficient < FEW_TO_CORRECT) | (self.overall < FEW_CLUSTERS)
 
     def corrected(self, influence: Array) -> Array:
         """Return the clusters' `influence` (clusters, coefficients), with CR2's correction of those coefficients."""

@@ -60,8 +60,7 @@ class Leverage:
             rows = self._whitened[order[bounds[cluster] : bounds[cluster + 1]]]
             _, roots, directions = np.linalg.svd(rows, full_matrices=False)
             left = 1 - roots**2
-            growth = np.where(left > NO_INFORMATION, np.maximum(left, NO_INFORMATION) ** -POWER - 1, 0.0)
+            growth = np.where(left > NO_INFORMATION, np.maximum(left, NO_INFORMATION) ** -0.5 - 1, 0.0)
             along = influence[cluster] @ self._root @ directions.T
             added[cluster] = (along * growth) @ directions @ self._inverse_root.T
         return added
-POWER = 0.5
