@@ -53,7 +53,9 @@ def test_matches_coxph_with_clusters():
         "Surv(time, status) ~ trt + adult + risk + trt:adult", data_of(reference), cluster="id"
     )
     check_cox(model.fit(se="model", ties="breslow"), reference)
-    close(model.fit(ties="breslow").summary()["se"], reference["se_cluster_robust"], rel=reference["tolerance"]["se_rel"])
+    close(
+        model.fit(ties="breslow").summary()["se"], reference["se_cluster_robust"], rel=reference["tolerance"]["se_rel"]
+    )
 
 
 def test_known_groups_match_coxph():
@@ -100,7 +102,9 @@ def test_laws_match_scipy_and_stay_finite(law, peer):
 
 
 @pytest.mark.filterwarnings("ignore:Event times are heavily tied:bayesclust.BiasWarning")
-def test_equals_a_direct_maximisation_with_ties_and_delayed_entry():
+def test_equals_a_direct_maximisation_with_ties_and_delayed_entry(monkeypatch):
+    # With so few rows the sandwich would be corrected, which has its own tests.
+    monkeypatch.setattr("bayesclust.mixture.few_clusters.FEW_TO_CORRECT", 0)
     data = bc.simulate.mixture(40, design=3, seed=1).data
     data["time"] = data["time"].rank().floordiv(4) + 1
     data["entry"] = np.where(np.arange(40) % 3 == 0, data["time"] // 2, 0)

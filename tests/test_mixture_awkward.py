@@ -332,7 +332,9 @@ def test_the_correction_is_bell_and_mccaffreys():
     for own in cluster == np.arange(7)[:, None]:
         hat = x[own] @ to_coefficients[:, own]
         plain.append(to_coefficients[:, own] @ residuals[own])
-        corrected.append(to_coefficients[:, own] @ np.linalg.solve(linalg.sqrtm(np.eye(own.sum()) - hat), residuals[own]))
+        corrected.append(
+            to_coefficients[:, own] @ np.linalg.solve(linalg.sqrtm(np.eye(own.sum()) - hat), residuals[own])
+        )
     close(plain + Leverage(sample, cluster).correction(np.array(plain)[:, None])[:, 0], corrected, abs=1e-10)
 
 

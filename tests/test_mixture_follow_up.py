@@ -119,7 +119,7 @@ def test_each_cause_has_its_own_test(mgus):
     assert wald["cause"].tolist() == ["progression", "death"]
     close(wald["p_value"], mgus.summary().query("term == 'mspike'")["p_value"], rel=1e-5)
     recoded = bc.datasets.mgus2().dropna(subset="mspike")
-    alone = bc.MixtureTransformation("Surv(time, status == 1) ~ age + male + mspike", recoded).fit()
+    alone = bc.MixtureTransformation("Surv(time, status == 1) ~ age + male + mspike", recoded).fit(ties="breslow")
     close(mgus.test("mspike", method="lr")["statistic"][0], alone.test("mspike", method="lr")["statistic"], rel=1e-6)
 
 

@@ -147,7 +147,10 @@ def test_whole_years_as_intervals_do_not_shrink_the_effect():
     year = np.ceil(rng.exponential(2 / np.exp(0.7 * x)))
     rows = pd.DataFrame({"x": x, "time": np.minimum(year, 4), "status": year <= 4})
     with pytest.warns(bc.BiasWarning, match="heavily tied"):
-        assert bc.MixtureTransformation("Surv(time, status) ~ x", rows).fit(ties="breslow").summary()["upper"].item() < 0.65
+        assert (
+            bc.MixtureTransformation("Surv(time, status) ~ x", rows).fit(ties="breslow").summary()["upper"].item()
+            < 0.65
+        )
     fit = bc.MixtureTransformation("Interval(time - status, time, status) ~ x", rows).fit()
     assert fit.summary()["lower"].item() < 0.7 < fit.summary()["upper"].item()
     close(fit.predict({"x": 0}, times=[1, 3])["estimate"], -np.expm1([-0.5, -1.5]), abs=0.02)

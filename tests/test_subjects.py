@@ -233,7 +233,9 @@ def test_chains_are_warned_of_or_refused_just_where_they_change_an_answer():
         in_families.sample()
     for subject in ("id", "row"):
         rows = pieces.assign(row=np.arange(len(pieces)))
-        assert not refusal(bc.MixtureTransformation(f"{HISTORY} ~ x", rows, cluster="family", subject=subject), "normal")
+        assert not refusal(
+            bc.MixtureTransformation(f"{HISTORY} ~ x", rows, cluster="family", subject=subject), "normal"
+        )
 
     alone = bc.MixtureTransformation(f"{HISTORY} ~ x", pieces)
     assert not alone.fit().warnings

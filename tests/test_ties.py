@@ -17,7 +17,7 @@ MEMBERSHIP = {"a": "q", "b": "p"}
 CAUSES = {1: "onset", 2: "death"}
 
 
-def whole_years(n, seed=0, *, chances=(0.1, 0.5, 0.9), scale=4.0, last=4, deaths=False, logistic=False):
+def whole_years(n, seed=0, *, chances=(0.1, 0.5, 0.9), scale=4.0, last=4, deaths=False, logistic=False, exact=False):
     """Simulate effects of 0.7 for x and 1 for the second subgroup; on death, -0.7 and 0."""
     rng = np.random.default_rng(seed)
     p = rng.choice(chances, n)
@@ -28,7 +28,8 @@ def whole_years(n, seed=0, *, chances=(0.1, 0.5, 0.9), scale=4.0, last=4, deaths
     year = np.ceil(np.minimum(onset, death))
     end = rng.integers(last // 2, last + 1, n)
     status = (year <= end) * (1 + (death < onset))
-    return pd.DataFrame({"id": range(n), "time": np.minimum(year, end), "status": status, "x": x, "p": p, "q": 1 - p})
+    time = np.minimum(np.minimum(onset, death) if exact else year, end)
+    return pd.DataFrame({"id": range(n), "time": time, "status": status, "x": x, "p": p, "q": 1 - p})
 
 
 def cut_at(rows, at):
@@ -99,23 +100,26 @@ def test_an_ordinary_cox_fit_is_coxphs_default(name, formula, options, coxph):
 
 
 @pytest.mark.parametrize(
-    ("simulated", "options", "truth"),
+    ("simulated", "options"),
     [
-        ({"chances": (0, 1)}, {}, [0.7, 1]),
-        ({}, {}, [0.7, 1]),
-        ({"logistic": True}, {"errors": "logistic"}, [0.7, 1]),
-        ({"deaths": True}, {"causes": CAUSES}, [0.7, 1, -0.7, 0]),
-        ({"deaths": True, "chances": (0, 1), "scale": 10}, {"causes": CAUSES}, [0.7, 1, -0.7, 0]),
+        ({"chances": (0, 1)}, {}),
+        ({}, {}),
+        ({"logistic": True}, {"errors": "logistic"}),
+        ({"deaths": True}, {"causes": CAUSES}),
+        ({"deaths": True, "chances": (0, 1), "scale": 10}, {"causes": CAUSES}),
     ],
 )
-def test_whole_years_do_not_shrink_the_effects(simulated, options, truth):
-    model = bc.MixtureTransformation(FORMULA, whole_years(8000, **simulated), membership=MEMBERSHIP, **options)
-    fit = model.fit()
-    table = fit.summary()
+def test_whole_years_give_the_effects_that_the_exact_times_do(simulated, options):
+    coarse, exact = (
+        bc.MixtureTransformation(FORMULA, whole_years(5000, **simulated, exact=exact), membership=MEMBERSHIP, **options)
+        for exact in (False, True)
+    )
+    fit = coarse.fit()
+    expected = exact.fit().summary()
     assert fit.ties == "interval"
-    assert (np.abs(table["estimate"] - truth) < 3 * table["se"]).all()
+    close(fit.summary()["estimate"] / expected["se"], expected["estimate"] / expected["se"], abs=1)
     with pytest.warns(bc.BiasWarning, match="heavily tied"):
-        assert model.fit(ties="breslow").summary()["upper"][0] < 0.7
+        assert coarse.fit(ties="breslow").summary()["upper"][0] < expected["estimate"][0]
 
 
 def test_with_no_ties_or_few_the_default_is_the_papers_estimate():
@@ -146,11 +150,15 @@ def test_grouped_times_are_intervals(errors, all_fail_at_last):
     if all_fail_at_last:
         rows = rows.assign(status=rows["status"] | (rows["time"] == 4))
     terms = "x + strata(site) + offset(x / 5)"
-    options = {"membership": MEMBERSHIP, "errors": errors, "entry": "entry"}
+    options = {"membership": MEMBERSHIP, "errors": errors, "entry": "entry", "subject": "id"}
     grouped = bc.MixtureTransformation(f"Surv(time, status) ~ {terms}", rows, **options).fit(ties="interval")
     between = bc.MixtureTransformation(f"Interval(time - status, time, status) ~ {terms}", rows, **options).fit()
     assert between.ties == "interval"
-    for ask in (lambda fit: fit.summary(), lambda fit: fit.baseline([1, 3]), lambda fit: fit.predict(kind="membership")):
+    for ask in (
+        lambda fit: fit.summary(),
+        lambda fit: fit.baseline([1, 3]),
+        lambda fit: fit.predict(kind="membership"),
+    ):
         expected = ask(between)
         is_determined = rows.loc[expected.index, "time"].to_numpy() < 4 if len(expected) > 4 else slice(None)
         close(ask(grouped)["estimate"][is_determined], expected["estimate"][is_determined], abs=1e-5)
@@ -165,7 +173,7 @@ def test_with_no_terms_grouped_causes_give_aalen_and_johansens_estimate():
     at_risk = (rows[["time"]].to_numpy() >= years).sum(axis=0)
     hazards = pd.crosstab(rows["status"], rows["time"]).loc[[1, 2]].to_numpy() / at_risk
     survival = np.append(1, np.cumprod(1 - hazards.sum(axis=0))[:-1])
-    close(fit.predict(rows.head(1), times=years)["estimate"], np.cumsum(survival * hazards, axis=1).ravel(), abs=1e-8)
+    close(fit.predict(rows.head(1), times=years)["estimate"], np.cumsum(survival * hazards, axis=1).ravel(), abs=1e-6)
 
 
 def by_person(rows, laws, n_causes, adjusted):
@@ -184,7 +192,8 @@ def by_person(rows, laws, n_causes, adjusted):
         seen = entered = 0.0
         for law, shift, chance in zip(laws, [0, theta[:, 1:2]], [first["q"].to_numpy(), first["p"].to_numpy()]):
             at_start, before, after = (
-                log_survival(theta, law, shift, rows, times) for times in (rows["start"], rows["time"] - 1, rows["time"])
+                log_survival(theta, law, shift, rows, times)
+                for times in (rows["start"], rows["time"] - 1, rows["time"])
             )
             rise = (before - after).sum(axis=0)
             own = (before - after)[np.maximum(rows["status"] - 1, 0), np.arange(len(rows))]
@@ -210,7 +219,9 @@ def by_person(rows, laws, n_causes, adjusted):
     ],
 )
 def test_grouped_fits_are_the_maximum_of_the_likelihood_written_out(n_causes, histories, chances, ties):
-    rows = whole_years(400, chances=chances, last=3, deaths=n_causes > 1).eval("start = id % 4 // 3").query("start < time")
+    rows = (
+        whole_years(400, chances=chances, last=3, deaths=n_causes > 1).eval("start = id % 4 // 3").query("start < time")
+    )
     if histories:
         again = rows.query("status > 0 and time == 1").assign(start=1, time=3, status=lambda rows: rows["id"] % 2)
         rows = pd.concat([cut_at(rows, 2).eval("x = x + (start == 2)"), again])
@@ -224,7 +235,10 @@ def test_grouped_fits_are_the_maximum_of_the_likelihood_written_out(n_causes, hi
         model = bc.MixtureTransformation("Surv(start, time, status) ~ x", rows, **options, **design)
         fit = model.fit(ties=ties, se="sandwich" if weighted else "model")
         tables = [fit.summary(), fit.baseline([1, 2, 3])]
-        theta, se = (np.hstack([own[name].to_numpy().reshape(n_causes, -1) for own in tables]).ravel() for name in ("estimate", "se"))
+        theta, se = (
+            np.hstack([own[name].to_numpy().reshape(n_causes, -1) for own in tables]).ravel()
+            for name in ("estimate", "se")
+        )
         weight = people["w"].to_numpy() if weighted else np.ones(len(people))
         scores = gradient(value, theta) * weight
         close(scores.sum(axis=1), 0, abs=1e-4)

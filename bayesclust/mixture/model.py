@@ -10,7 +10,8 @@ from bayesclust.bayes.settings import Assumptions
 from bayesclust.data.choices import Choices
 from bayesclust.data.outcome_options import Status
 from bayesclust.errors import ErrorLaw
-from bayesclust.mixture import chains, checks, diagnostics, estimation, ties as tied_times
+from bayesclust.mixture import chains, checks, diagnostics, estimation
+from bayesclust.mixture import ties as tied_times
 from bayesclust.mixture.encoding import MixtureEncoding, encode
 from bayesclust.mixture.fit import MixtureFit
 from bayesclust.mixture.posterior import MixturePosterior

@@ -14,6 +14,7 @@ from frequentist.mixture.efron import efron_estimate
 from frequentist.mixture.laws import OddsRate, interquartile_range
 from frequentist.mixture.newton import Estimate
 from frequentist.mixture.sample import Ties
+from frequentist.survival.steps import Steps
 from frequentist.survival.ties import TiedHazards, Units, breslow_shrinkage, rounding_lag, tied_share
 
 # These four are biases, in standard errors. The first takes a 95% interval's coverage to 92%.
@@ -24,8 +25,8 @@ MOST_BIAS_OF_EFRON = 0.2
 NEGLIGIBLE_BIAS = 0.01
 # A posterior takes times as exact up to this.
 MOST_LAG = 0.1
-# Grouping makes effects too large by about the mean of 1 / r over the events, with r at risk. It is adjusted past the
-# first of these. Past the second, as in matched pairs, Efron's form is nearer the truth even so.
+# Grouping is adjusted where it would inflate effects by the first of these shares. Past the second, as in matched
+# pairs, Efron's form is nearer the truth even so.
 MOST_INFLATION = 0.02
 MOST_INFLATION_TO_ADJUST = 0.45
 # In simulations, ties shrank effects 1.4 times as much under normal errors as in Cox's model, and twice under logistic.
@@ -53,10 +54,9 @@ class Choice:
 
 def has_ties(encoding: MixtureEncoding) -> bool:
     """Tell whether two events of one stratum, of any causes, share a time."""
-    outcome = encoding.outcome
-    order = np.lexsort([outcome.event_times, encoding.sample.baseline[outcome.event]])
-    times, strata = outcome.event_times[order], encoding.sample.baseline[outcome.event][order]
-    return bool(((np.diff(times) == 0) & (np.diff(strata) == 0)).any())
+    event = encoding.outcome.event
+    times = Steps.at(encoding.outcome.event_times, encoding.sample.baseline[event], encoding.sample.n_strata)
+    return bool(len(times) < event.sum())
 
 
 def choose(encoding: MixtureEncoding) -> Choice:
@@ -65,17 +65,19 @@ def choose(encoding: MixtureEncoding) -> Choice:
     outcome = encoding.outcome
     if outcome.has_intervals or not has_ties(encoding):
         return Choice("breslow")
-    alike = TiedHazards.of(outcome, sample.baseline, np.ones((len(sample), sample.n_causes)))
-    inflation = (1 / alike.at_risk).mean()
-    grouped = Choice("adjusted-interval" if inflation > MOST_INFLATION else "interval")
     if why_not_cox(encoding) is not None:
-        bias = (alike.own + alike.competing).mean() / 2 * np.sqrt(outcome.event.sum())
-        return Choice("breslow") if bias < NEGLIGIBLE_BIAS else grouped
+        tied = TiedHazards.of(outcome, sample.baseline, np.ones((len(sample), sample.n_causes)))
+        bias = (tied.own + tied.competing).mean() / 2 * np.sqrt(outcome.event.sum())
+        return Choice("breslow") if bias < NEGLIGIBLE_BIAS else _grouped(tied)
 
     estimate = efron_estimate(encoding.stacked)
-    bias = _bias_of_efron(encoding, estimate.parameters.coefficients)
-    if bias > MOST_BIAS_OF_EFRON and inflation < MOST_INFLATION_TO_ADJUST:
-        return grouped
+    by_cause = estimate.parameters.coefficients.reshape(sample.n_causes, sample.n_coefficients)
+    predictors = sample.expected_covariates() @ by_cause.T
+    log_risk = predictors + sample.expected_offset()[:, None]
+    tied = TiedHazards.of(outcome, sample.baseline, np.exp(log_risk - log_risk.max(axis=0)))
+    bias = tied.bias_of_efron(predictors[outcome.event], outcome.cause[outcome.event])
+    if bias > MOST_BIAS_OF_EFRON and tied.inflation < MOST_INFLATION_TO_ADJUST:
+        return _grouped(tied)
     warning = None
     if bias > MOST_BIAS:
         warning = BiasWarning(
@@ -86,26 +88,8 @@ def choose(encoding: MixtureEncoding) -> Choice:
     return Choice("efron", estimate, (Check("tied times", _MEASURE, bias, MOST_BIAS, warning),))
 
 
-def _bias_of_efron(encoding: MixtureEncoding, coefficients: Array) -> float:
-    """Return the largest bias of Efron's form over the causes, in standard errors.
-
-    A cause's predictor is about sqrt(sum of s_i) errors from zero, where s_i is its squared departure from the mean at
-    event i, and loses the mean of the events' shrinkage under the weights s_i. A competing cause puts an error e_i
-    into each log hazard, which comes to at most sqrt(sum of e_i^2) errors.
-    """
-    sample = encoding.sample
-    outcome = encoding.outcome
-    by_cause = coefficients.reshape(sample.n_causes, sample.n_coefficients)
-    predictors = sample.expected_covariates() @ by_cause.T
-    log_risk = predictors + sample.expected_offset()[:, None]
-    tied = TiedHazards.of(outcome, sample.baseline, np.exp(log_risk - log_risk.max(axis=0)))
-    largest = 0.0
-    for cause, predictor in enumerate(predictors[outcome.event].T, start=1):
-        own = outcome.cause[outcome.event] == cause
-        squares = (predictor[own] - predictor[own].mean()) ** 2
-        of_own = squares @ tied.efron_shrinkage[own] / np.sqrt(squares.sum()) if squares.any() else 0.0
-        largest = max(largest, float(of_own + np.linalg.norm(tied.competing[own] / 2)))
-    return largest
+def _grouped(tied: TiedHazards) -> Choice:
+    return Choice("adjusted-interval" if tied.inflation > MOST_INFLATION else "interval")
 
 
 def _shrinkage(encoding: MixtureEncoding, coefficients: Array) -> float:

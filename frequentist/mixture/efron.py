@@ -32,7 +32,8 @@ def efron_estimate(sample: Sample) -> Estimate:
     best = cox.maximum()
     parameters = Parameters(best.x, cox.log_cumulative_hazard(cox.terms(best.x)))
     running = best.diverging
-    if best.converged and sample.n_coefficients and not running.any():
+    # The coefficients are whitened, so a direction with less information than one event's is suspect.
+    if best.converged and not running.any() and np.linalg.eigvalsh(best.information).min(initial=np.inf) < 1:
         step = np.linalg.solve(positive_definite(best.information), cox.evaluate(best.x)[1])
         running = diverging(sample, Direction(replace(parameters, coefficients=step), best.information))
     return Estimate(parameters, best.value - cox.mean_weight.sum(), best.converged, best.iterations, running)

@@ -103,7 +103,7 @@ class Events:
 
     def share_at_risk(self, whole_rise: Array) -> Array:
         """Return minus its derivative in a, which is the share of its unit that is expected to pass before an event."""
-        return 1 - self.share_of_psi * (1 + _psi_slope(whole_rise))
+        return (1 - self.share_of_psi) - self.share_of_psi * _psi_slope(whole_rise)
 
     def with_stand_ins(self, values: Array) -> Array:
         """Return `values` (rows, columns) at `rows`, end to end, with a unit's mean where it leaves nobody."""

@@ -114,6 +114,27 @@ class TiedHazards:
         kept = hazard**2 * np.exp(-hazard) / np.expm1(-hazard) ** 2
         return np.clip(1 - kept + self.own / (2 * self.at_risk), 0.0, 1.0)
 
+    @property
+    def inflation(self) -> float:
+        """About the share by which the grouped-time likelihood overstates effects: the mean of 1 / r."""
+        return float((1 / self.at_risk).mean())
+
+    def bias_of_efron(self, predictors: Array, cause: Array) -> float:
+        """Return the largest over the causes, in standard errors, from the events' `predictors` (events, causes).
+
+        A cause's predictor is about sqrt(sum of s_i) errors from zero, where s_i is its squared departure from the mean
+        at event i, and loses the mean of the events' shrinkage under the weights s_i. A competing cause puts an error
+        of M_i / 2 into each log hazard, and the length of the vector of those bounds what they come to.
+        """
+        shrinkage = self.efron_shrinkage
+        largest = 0.0
+        for number in np.unique(cause):
+            own = cause == number
+            squares = (predictors[own, number - 1] - predictors[own, number - 1].mean()) ** 2
+            of_own = squares @ shrinkage[own] / np.sqrt(squares.sum()) if squares.any() else 0.0
+            largest = max(largest, float(of_own + np.linalg.norm(self.competing[own] / 2)))
+        return largest
+
 
 def rounding_lag(outcome: Outcome) -> float:
     """Return the bias, in standard errors, of a smooth risk curve that takes rounded times as exact.
