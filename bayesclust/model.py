@@ -102,7 +102,8 @@ class Model(display.Shown, Generic[E, F, P]):
     def load(self, path: str | os.PathLike[str]) -> F | P:
         """Restore a saved result of this model, with its predictions, tests and plots.
 
-        The summary is computed again, and must equal the one in the file, term by term.
+        The model's data unlock what the file does not show. The summary is computed again, and must equal the one in
+        the file, term by term. A posterior's pointwise log-likelihood is computed again when it is first needed.
 
         Parameters
         ----------
@@ -127,13 +128,14 @@ class Model(display.Shown, Generic[E, F, P]):
         >>> model.load("veteran.nc").predict({"karno": 60}, times=[90])["estimate"].round(2).tolist()
         [0.54]
         """
-        record = files.read(path)
+        shown = files.read(path)
         source = self._encoding.source
-        if record.about.model != source.model:
-            raise DataError(f"This file holds a {record.about.model} result, and the model is a {source.model}.")
-        if record.fingerprint != source.fingerprint:
+        if shown.about.model != source.model:
+            raise DataError(f"This file holds a {shown.about.model} result, and the model is a {source.model}.")
+        record = files.whole(shown, source.fingerprint)
+        if record is None:
             raise DataError(
-                f"This file came from other data or options: {'; '.join(record.about.facts.values())}. Build the "
+                f"This file came from other data or options: {'; '.join(shown.about.facts.values())}. Build the "
                 "model as it was, or use bayesclust.load for the summaries alone."
             )
         choices = Choices(record.choices)
@@ -146,7 +148,7 @@ class Model(display.Shown, Generic[E, F, P]):
                 "This file's formula was read into other columns when it was saved, so its predictions would be wrong."
                 " bayesclust.load gives the summaries as they were saved; for the rest, fit again."
             ) from error
-        result = result_class(encoding, record.state, record.groups)
+        result = result_class._restored(encoding, record)
         result._check_against(record)
         return result
 

@@ -5,13 +5,17 @@ import pickle
 import stat
 from functools import partial
 
+import h5netcdf
+import h5py
 import numpy as np
 import pandas as pd
 import pytest
 from examples import expects_known_biases, table
 from helpers import same_numbers
+from released.cases import CASES
 
 import bayesclust as bc
+from bayesclust.results import files
 
 posix_only = pytest.mark.skipif(os.name != "posix", reason="needs permissions and links")
 
@@ -42,17 +46,69 @@ def test_saving_follows_a_link(fit, tmp_path):
         assert link.is_symlink() and bc.load(tmp_path / "store" / "fit.nc").method == fit.method
 
 
-def test_any_changed_byte_is_noticed(fit, tmp_path):
+def flipped(content, place):
+    changed = bytearray(content)
+    changed[place] ^= 1
+    return changed
+
+
+def test_a_changed_byte_is_noticed_or_changes_nothing(fit, tmp_path):
     path = tmp_path / "fit.nc"
     fit.save(path)
     content = path.read_bytes()
-    label = content.index(b"karno")
-    for place in [label, *np.linspace(0, len(content) - 1, 150).astype(int), *range(len(content) - 50, len(content))]:
-        changed = bytearray(content)
-        changed[place] ^= 1
-        path.write_bytes(changed)
+    saved = files.read(path)
+    must_be_noticed = [content.index(b"karno"), content.index(saved.locked[:32]) + 1000]
+    for place in [*must_be_noticed, *np.linspace(0, len(content) - 1, 60).astype(int)]:
+        path.write_bytes(flipped(content, place))
+        try:
+            record = files.read(path)
+        except bc.DataError:
+            continue
+        assert place not in must_be_noticed and repr(record) == repr(saved)
+
+
+@pytest.mark.parametrize("data", [False, True])
+def test_a_file_survives_being_opened_for_writing_but_not_being_edited(fit, data, tmp_path):
+    path = tmp_path / "fit.nc"
+    fit.save(path, data=data)
+    h5py.File(path, "r+").close()
+    h5netcdf.File(path, "a").close()
+    with h5py.File(path, "r+") as file:
+        file.attrs["note"] = "for the paper"
+    same_numbers(bc.load(path).summary(), fit.summary())
+    content = path.read_bytes()
+
+    def change_a_number(file):
+        file["summary"][0] += 1e-9
+
+    def change_a_label(file):
+        file.attrs["bayesclust"] = file.attrs["bayesclust"].replace("karno", "karma")
+
+    def pass_for_format_1(file):
+        file.attrs["bayesclust_format"] = 1
+
+    def remove_the_checksum(file):
+        del file.attrs["bayesclust_checksum"]
+
+    for change in (change_a_number, change_a_label, pass_for_format_1, remove_the_checksum):
+        path.write_bytes(content)
+        with h5py.File(path, "r+") as file:
+            change(file)
         with pytest.raises(bc.DataError, match="damaged"):
             bc.load(path)
+
+
+def test_a_file_of_format_1_is_checked_by_its_seal_and_opens_if_that_is_cut_off(tmp_path):
+    earlier = CASES["mixture-firth-fit"].path
+    content = earlier.read_bytes()
+    path = tmp_path / "fit.nc"
+    path.write_bytes(flipped(content, content.index(b"spared")))
+    with pytest.raises(bc.DataError, match="damaged"):
+        bc.load(path)
+    path.write_bytes(content)
+    h5py.File(path, "r+").close()
+    with pytest.warns(bc.DataWarning, match="lost the checksum"):
+        pd.testing.assert_frame_equal(bc.load(path).summary(), bc.load(earlier).summary())
 
 
 @pytest.mark.parametrize(

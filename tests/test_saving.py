@@ -2,11 +2,12 @@ from dataclasses import replace
 from pathlib import Path
 
 import h5py
+import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
 from examples import Example, expects_known_biases, table
-from helpers import same_numbers
+from helpers import close, same_numbers
 
 import bayesclust as bc
 from bayesclust.results import files
@@ -25,8 +26,11 @@ def test_a_fit_round_trips(example, replicates, tmp_path):
     alone = bc.load(tmp_path / "fit.nc")
     for result in (restored, alone):
         pd.testing.assert_frame_equal(result.summary(0.9), fit.summary(0.9))
-        assert repr(result) == repr(fit) and list(map(type, result.warnings)) == list(map(type, fit.warnings))
+        assert list(map(type, result.warnings)) == list(map(type, fit.warnings))
+        assert result._heading() == fit._heading()
+        close(np.sort(result.draws(), axis=0), np.sort(fit.draws(), axis=0), abs=1e-6)
         pd.testing.assert_frame_equal(bc.compare(result).table, bc.compare(fit).table)
+    assert repr(restored) == repr(fit)
     same_numbers(example.ask(restored, data.head(3)), example.ask(fit, data.head(3)), 1e-9)
     same_numbers(*(result.bootstrap(3, seed=2, progress=False).curve("x") for result in (restored, fit)), 1e-5)
     with pytest.raises(AttributeError, match=r"model\.load"):
@@ -96,8 +100,8 @@ def test_wrong_and_damaged_files_get_clear_errors(example, plain_fit, tmp_path):
     with pytest.raises(bc.DataError, match="not written by bayesclust"):
         bc.load(tmp_path / "other.nc")
     with h5py.File(path, "r+") as file:
-        file.attrs["bayesclust_format"] = 2
-    with pytest.raises(bc.DataError, match="newer format 2"):
+        file.attrs["bayesclust_format"] = 3
+    with pytest.raises(bc.DataError, match="newer format 3"):
         bc.load(path)
 
 
@@ -107,11 +111,11 @@ def test_a_failed_write_leaves_the_old_file(monkeypatch, tmp_path):
     fit.save(path)
     before = path.read_bytes()
 
-    def fill_the_disk(self, target, **_):
-        Path(target).write_bytes(b"half")
+    def fill_the_disk(self, content):
+        self.write_text("half")
         raise OSError("disk full")
 
-    monkeypatch.setattr(xr.Dataset, "to_netcdf", fill_the_disk)
+    monkeypatch.setattr(Path, "write_bytes", fill_the_disk)
     with pytest.raises(OSError, match="disk full"):
         fit.save(path)
     assert path.read_bytes() == before and list(tmp_path.iterdir()) == [path]

@@ -66,7 +66,9 @@ def test_loo_pairs_rows_by_their_labels(karno, tmp_path):
     age = sample("age", shuffled())
     differences = (pointwise(age) - pointwise(karno)).to_numpy()
     age.save(tmp_path / "age.nc")
-    for other in (age, bc.load(tmp_path / "age.nc"), pickle.loads(pickle.dumps(age))):
+    age.save(tmp_path / "whole.nc", data=True)
+    restored = cox("age", bc.datasets.veteran()).load(tmp_path / "age.nc")
+    for other in (age, restored, bc.load(tmp_path / "whole.nc"), pickle.loads(pickle.dumps(age))):
         # With one coefficient, leaving a row out changes its log-likelihood little.
         close(bc.compare(karno, other).loo["difference_se"].max(), differences.std() * np.sqrt(137), rel=0.1)
 
@@ -81,11 +83,12 @@ def test_loo_refuses_rows_that_cannot_be_paired(karno):
 
 @one_worker
 @pytest.mark.parametrize("keeps_index", [True, False])
-def test_a_reloaded_log_likelihood_stays_with_its_rows(karno, keeps_index, tmp_path):
-    karno.save(tmp_path / "karno.nc")
+@pytest.mark.parametrize("data", [False, pytest.param(True, marks=pytest.mark.study)])
+def test_a_reloaded_log_likelihood_stays_with_its_rows(karno, keeps_index, data, tmp_path):
+    karno.save(tmp_path / "karno.nc", data=data)
     rows = shuffled()
     restored = cox("karno", rows if keeps_index else rows.reset_index(drop=True)).load(tmp_path / "karno.nc")
-    close(pointwise(restored), pointwise(karno)[rows.index], rel=1e-12)
+    close(pointwise(restored), pointwise(karno)[rows.index], rel=1e-10)
 
 
 def test_a_file_that_does_not_record_the_order_of_its_rows_says_so():

@@ -3,12 +3,14 @@
 import json
 import os
 from collections.abc import Iterable
+from dataclasses import replace
 from pathlib import Path
 
 import pandas as pd
 
 from bayesclust._problems import DataError
 from bayesclust._study.runs import Run
+from bayesclust.results.masking import masked
 from bayesclust.simulate import Simulated
 
 FORMAT_VERSION = 1
@@ -53,8 +55,10 @@ def resume(path: Path, expected_header: str) -> list[Run]:
 
 
 def append(path: Path, run: Run) -> None:
-    """Add a finished run to the file."""
-    _append_line(path, run.to_json())
+    """Add a finished run to the file, without the values that its failures quote: a simulator may resample patients."""
+    names = {label for row in run.rows for label in row.values() if isinstance(label, str)}
+    failures = [replace(failure, reason=masked(failure.reason, names=names)) for failure in run.failures]
+    _append_line(path, replace(run, failures=failures).to_json())
 
 
 def _append_line(path: Path, line: str) -> None:

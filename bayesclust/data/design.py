@@ -145,6 +145,17 @@ class Design:
                 found[term] = levels
         return found
 
+    def levels_of_rows(self) -> dict[str, tuple[list[str], Array]]:
+        """Return the labels of each factor or column of 0 and 1, in any term, and each row's place among them."""
+        found = {}
+        for variable, covariate in self._linear.covariates.items():
+            values = covariate.values
+            if covariate.levels is not None:
+                found[variable] = [str(level) for level in covariate.levels.levels], covariate.levels.codes(values)
+            elif isinstance(values, np.ndarray) and values.ndim == 1 and np.isin(values, [0, 1]).all():
+                found[variable] = ["False", "True"] if covariate.is_logical else ["0", "1"], values.astype(int)
+        return found
+
     def terms_named(self, option: str, name: str) -> list[str]:
         """Return the formula terms that a user means, allowing ``x`` for the smooths of x."""
         wanted = label_for(name, self.terms)

@@ -46,7 +46,7 @@ class Source:
 
     @cached_property
     def fingerprint(self) -> str:
-        """A hash by which a saved result knows its model. Row order and a formula's spacing do not change it."""
+        """A hash that is the key to a saved result, so never to be shown. Row order and spacing do not change it."""
         given = {name: value for name, value in self.options.items() if value is not None}
         for name in _OPTIONS_THAT_ARE_FORMULAS:
             if name in given:
@@ -147,6 +147,13 @@ class Encoding:
     def own_visits(self) -> list[pd.DataFrame] | None:
         """Return each marker's visits of those rows, in a model that has markers."""
         return [table.frame() for table in self.source.tables[:-1]] or None
+
+    def text_ids(self) -> frozenset[str]:
+        """Return the ids of clusters, subjects and rows that have no digit, and so could pass for a message's words."""
+        named = self.outcome_columns
+        columns = [named.fitted.columns[name] for name in [*named.cluster, named.subject] if name is not None]
+        labels = {label for values in [*columns, self.unit_labels] for label in values if isinstance(label, str)}
+        return frozenset(label for label in labels if len(label) > 2 and not any(map(str.isdigit, label)))
 
     def unit_outcomes(self) -> Array:
         """Return a hash of all that is observed of each unit, to tell whether two posteriors predict the same."""

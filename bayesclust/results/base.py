@@ -4,6 +4,7 @@ import os
 from abc import abstractmethod
 from collections import Counter
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING
 
@@ -22,6 +23,7 @@ from bayesclust.results.ratios import exponentiated, warn_if_no_ratio
 from bayesclust.results.report import Report
 from bayesclust.results.side_by_side import Reported
 from bayesclust.results.state import State
+from bayesclust.results.steps import with_fewest_steps
 from bayesclust.results.terms import rows_to_plot
 from bayesclust.results.units import Lineup, stored_lineups
 
@@ -63,6 +65,10 @@ class Result(display.Shown):
     @abstractmethod
     def _record(self) -> files.Record:
         """Return what a file holds."""
+
+    def _record_with_data(self) -> files.Record:
+        """Return what a file holds if it may hold the data."""
+        return self._record()
 
     def _lineups(self) -> dict[str, Lineup]:
         """Return the ways to line up the units that have a pointwise log-likelihood, so far as they are known."""
@@ -208,7 +214,10 @@ class Result(display.Shown):
         (1000, 2)
         """
         quantity = self._summary()
-        values = normal_draws(quantity, NORMAL_DRAWS) if quantity.kind == "fit" else quantity.natural()
+        values = quantity.natural()
+        if quantity.kind == "fit":
+            # A file keeps only these steps, and must give the same draws.
+            values = normal_draws(replace(quantity, values=with_fewest_steps(quantity.values)), NORMAL_DRAWS)
         if quantity.kind == "bootstrap":
             # The first row is the estimate itself.
             values = values[1:]
@@ -281,20 +290,28 @@ class Result(display.Shown):
         report = Report.of(results, level, terms=terms, times=times, labels=labels, exponentiate=exponentiate)
         return draw_forest(report, ax)
 
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the result to a netCDF file, atomically. The file holds no rows of the data and no ids.
+    @suggests_keywords
+    def save(self, path: str | os.PathLike[str], *, data: bool = False) -> None:
+        """Write the result to a netCDF file, atomically. Unless asked, it shows nothing about any one person.
+
+        `bayesclust.load` reads its summary, and the model's ``load`` the rest, which only the model's data can unlock.
 
         Parameters
         ----------
         path
             Where to write; ``.nc`` is the usual ending.
+        data
+            Whether to leave everything readable: the baseline, the knots, and the values that warnings quote. A
+            posterior then adds its pointwise log-likelihood, each patient's time and event, the clusters' ids and any
+            sampled effects, with the other groups of ``to_arviz``. Share such a file only as you would the data.
 
         Examples
         --------
         >>> import bayesclust as bc
         >>> bc.MixtureTransformation("Surv(time, status) ~ karno", bc.datasets.veteran()).fit().save("veteran.nc")
         """
-        files.write(self._record(), path)
+        data = one_of("data", data, [False, True])
+        files.write(self._record_with_data() if data else self._record(), path, data=data)
 
     @cached_property
     def _shown_summary(self) -> pd.DataFrame:

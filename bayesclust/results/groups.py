@@ -1,7 +1,7 @@
 """A posterior's groups for ArviZ, as xarray datasets."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -19,20 +19,29 @@ LOG_LIKELIHOOD = "outcome"
 
 
 class Pointwise:
-    """Each unit's log-likelihood at each draw, as (chains, draws, units), which is computed when it is first needed."""
+    """Each unit's log-likelihood at each draw, as (chains, draws, units), which is computed when it is first needed.
 
-    def __init__(self, unit: str, source: Array | Callable[[], Array]) -> None:
+    A default file has no `source` for it.
+    """
+
+    def __init__(self, unit: str, source: Array | Callable[[], Array] | None) -> None:
         self.unit = unit
         self._source = source
+
+    @property
+    def is_known(self) -> bool:
+        """Whether there are values to be had."""
+        return self._source is not None
 
     @cached_property
     def values(self) -> Array:
         """The log-likelihoods."""
+        assert self._source is not None
         return self._source() if callable(self._source) else self._source
 
-    def __reduce__(self) -> tuple[type["Pointwise"], tuple[str, Array]]:
+    def __reduce__(self) -> tuple[type["Pointwise"], tuple[str, Array | None]]:
         # The function may hold compiled code, which cannot be pickled.
-        return Pointwise, (self.unit, self.values)
+        return Pointwise, (self.unit, self.values if self.is_known else None)
 
 
 class _Deferred(BackendArray):
@@ -72,11 +81,13 @@ class Groups:
     others: Mapping[str, xr.Dataset] = field(default_factory=dict)
 
     @classmethod
-    def from_names(cls, groups: Mapping[str, xr.Dataset]) -> "Groups":
-        """Undo `by_name`."""
+    def from_names(cls, groups: Mapping[str, xr.Dataset], unit: str | None) -> "Groups":
+        """Undo `by_name`. The `unit` is needed only if there is no log-likelihood."""
         others = dict(groups)
-        stored = others.pop("log_likelihood")[LOG_LIKELIHOOD]
-        pointwise = Pointwise(str(stored.dims[-1]), stored.to_numpy())
+        pointwise = Pointwise(str(unit), None)
+        if "log_likelihood" in others:
+            stored = others.pop("log_likelihood")[LOG_LIKELIHOOD]
+            pointwise = Pointwise(str(stored.dims[-1]), stored.to_numpy())
         return cls(others.pop("posterior"), others.pop("sample_stats"), pointwise, others)
 
     @property
@@ -92,10 +103,12 @@ class Groups:
         return xr.Dataset({LOG_LIKELIHOOD: variable}, {**self.sample_stats.coords, self.unit: labels})
 
     def essential(self) -> dict[str, xr.Dataset]:
-        """Return the draws, the statistics and the log-likelihood under ArviZ's names, with the units numbered."""
-        numbers = np.arange(self.pointwise.values.shape[2])
-        log_likelihood = self.deferred_log_likelihood(numbers, numbers).load()
-        return {"posterior": self.posterior, "sample_stats": self.sample_stats, "log_likelihood": log_likelihood}
+        """Return the draws, the statistics and any log-likelihood under ArviZ's names, with the units numbered."""
+        groups = {"posterior": self.posterior, "sample_stats": self.sample_stats}
+        if self.pointwise.is_known:
+            numbers = np.arange(self.pointwise.values.shape[2])
+            groups["log_likelihood"] = self.deferred_log_likelihood(numbers, numbers).load()
+        return groups
 
     def by_name(self) -> dict[str, xr.Dataset]:
         """Return every group."""
@@ -108,7 +121,7 @@ class Groups:
             return group.drop_dims(_PATIENT_DIMENSIONS, errors="ignore")
 
         others = {name: dropped(self.others[name]) for name in ("log_prior", "free_variables") if name in self.others}
-        return replace(self, posterior=dropped(self.posterior), others=others)
+        return Groups(dropped(self.posterior), self.sample_stats, Pointwise(self.unit, None), others)
 
 
 def labelled_draws(quantity: Quantity, chains: int) -> xr.Dataset:

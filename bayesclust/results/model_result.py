@@ -3,7 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING, Generic, TypeVar
+from typing import TYPE_CHECKING, Generic, Self, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -19,6 +19,7 @@ from bayesclust.results.base import Result
 from bayesclust.results.groups import Groups
 from bayesclust.results.intervals import rows_with
 from bayesclust.results.levels import Counted, describe_design
+from bayesclust.results.lone import Lone
 from bayesclust.results.quantity import Draws, Quantity, crossed, key_index, stack, visible
 from bayesclust.results.ratios import RatioRule
 from bayesclust.results.state import State
@@ -123,7 +124,14 @@ class ModelResult(Result, Generic[E]):
             summary=self._summary(),
             curves=self._curves(),
             groups=self._groups,
+            lone=Lone.of(self._encoding),
+            ids=self._encoding.text_ids(),
         )
+
+    @classmethod
+    def _restored(cls, encoding: E, record: files.Record) -> Self:
+        """Return the result that a file holds, with whatever the file leaves out."""
+        return cls(encoding, record.state)
 
     def _check_against(self, record: files.Record) -> None:
         """Refuse a file whose parameters, read through this encoding, do not give the answers stored beside them.

@@ -1,6 +1,5 @@
 """What a posterior adds: more draws, ArviZ's view of it, diagnostics, and predictive checks."""
 
-import os
 from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -17,16 +16,16 @@ from bayesclust._problems import DataError, FitWarning, SamplingWarning, warn
 from bayesclust._types import Numbers
 from bayesclust._version import __version__
 from bayesclust.bayes.effect_law import EffectMixture
-from bayesclust.bayes.settings import Assumptions, EffectLaw, SamplerSettings
+from bayesclust.bayes.settings import Assumptions, Backend, EffectLaw, SamplerSettings
 from bayesclust.results import files, replicates
 from bayesclust.results.checks import Check, as_facts, warnings_of
-from bayesclust.results.groups import Groups, labelled_draws, with_variables
+from bayesclust.results.groups import Groups, Pointwise, labelled_draws, with_variables
 from bayesclust.results.loo import unknown_order
 from bayesclust.results.model_result import E, ModelResult
 from bayesclust.results.panels import MarkerCheck, Panel, estimator_name, panels_of
 from bayesclust.results.priors import PriorsInForce
 from bayesclust.results.quantity import Draws, Quantity, stack, visible
-from bayesclust.results.runs import Draft
+from bayesclust.results.runs import Draft, pointwise_of
 from bayesclust.results.state import State
 from bayesclust.results.unit_effects import unit_effects
 from bayesclust.results.units import Lineup, lineups_of, paired, stored_lineups, with_lineups
@@ -178,7 +177,7 @@ class Posterior(ModelResult[E]):
             chains=options["chains"],
             target_accept=options["target_accept"],
             seed=int(replicate_seed(options["seed"], options["draws"]).generate_state(1)[0]),
-            backend=sampling.choose_backend("numba" if options.get("backend") == "numba" else None),
+            backend=self._backend,
         )
         cores = None if cores is None else whole_number("cores", cores)
         sampled = self._sampled
@@ -317,40 +316,38 @@ class Posterior(ModelResult[E]):
             "prior_predictive": replicates.replicated_data(counterpart, prior_kept, 1, observed, rng),
         }
 
-    def _record(self) -> files.Record:
-        return replace(super()._record(), groups=self._groups.without_patients())
+    @classmethod
+    def _restored(cls, encoding: E, record: files.Record) -> Self:
+        groups = record.groups
+        assert groups is not None
+        if groups.pointwise.is_known:
+            return cls(encoding, record.state, groups)
+        # A posterior of its own computes them, since `extend` changes the one that is returned.
+        pointwise = Pointwise(groups.unit, cls(encoding, record.state, groups)._pointwise_again)
+        return cls(encoding, with_lineups(record.state, lineups_of(encoding)), replace(groups, pointwise=pointwise))
 
-    def save(self, path: str | os.PathLike[str], *, data: bool = False) -> None:
-        """Write the posterior to a netCDF file, atomically. Unless asked, it holds no rows of the data and no ids.
+    def _pointwise_again(self) -> Array:
+        counterpart = self._sampled.counterpart
+        kept = counterpart.kept_values(self._state.parameters)
+        return pointwise_of(counterpart, kept, self._state.options["chains"], self._backend, show=False)
 
-        Parameters
-        ----------
-        path
-            Where to write; ``.nc`` is the usual ending.
-        data
-            Whether to add each patient's time and event, the clusters' ids and any sampled effects, with the other
-            groups of `to_arviz`. Share such a file only as you would the data.
+    @property
+    def _backend(self) -> Backend:
+        """The back end that drew these draws, if it is installed."""
+        from bayesclust.bayes import sampling
 
-        Examples
-        --------
-        >>> import bayesclust as bc
-        >>> model = bc.RobustOdds("Surv(time, status) ~ trt", bc.datasets.retinopathy(), cluster="id", times=[24])
-        >>> model.sample(seed=1).save("eyes.nc")
-        """
-        record = self._record()
-        if one_of("data", data, [False, True]):
-            unit = self._groups.unit
-            # The log-likelihood's units are numbered, in the order that they were sampled in.
-            order = np.argsort(self._stored_places())
-            checking = self._checking_groups(with_rows=True, seed=0)
-            for name, group in checking.items():
-                if name != "prior":
-                    ids = np.array([str(label) for label in self._encoding.unit_labels])[order]
-                    checking[name] = group.isel({unit: order}).assign_coords(
-                        {unit: np.arange(len(ids)), "id": (unit, ids)}
-                    )
-            record = replace(record, groups=replace(self._groups, others={**self._groups.others, **checking}))
-        files.write(record, path)
+        return sampling.choose_backend("numba" if self._state.options.get("backend") == "numba" else None)
+
+    def _record_with_data(self) -> files.Record:
+        unit = self._groups.unit
+        # The log-likelihood's units are numbered, in the order that they were sampled in.
+        order = np.argsort(self._stored_places())
+        ids = np.array([str(label) for label in self._encoding.unit_labels])[order]
+        checking = self._checking_groups(with_rows=True, seed=0)
+        for name, group in checking.items():
+            if name != "prior":
+                checking[name] = group.isel({unit: order}).assign_coords({unit: np.arange(len(ids)), "id": (unit, ids)})
+        return replace(self._record(), groups=replace(self._groups, others={**self._groups.others, **checking}))
 
     def _stored_places(self) -> Array:
         """Return where each of the model's units is in the log-likelihood, which may have another order."""

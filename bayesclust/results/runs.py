@@ -56,7 +56,9 @@ class Draft:
                 "added": None if trace.pymc_model is None else list(trace.added.data_vars),
             },
         )
-        compute = partial(_pointwise, counterpart, trace.kept, trace.settings.chains, trace.settings.backend, progress)
+        compute = partial(
+            pointwise_of, counterpart, trace.kept, trace.settings.chains, trace.settings.backend, progress
+        )
         others = {"log_prior": trace.log_prior, "free_variables": trace.free}
         groups = Groups(trace.added, trace.statistics, Pointwise(counterpart.unit, compute), others)
         return cls(state, groups, counterpart.doubts(trace.kept))
@@ -86,7 +88,10 @@ class Draft:
         return groups.posterior[[name for name in self.groups.posterior.data_vars if name in groups.posterior]]
 
 
-def _pointwise(counterpart: "Counterpart[Data]", kept: "KeptDraws", chains: int, backend: Backend, show: bool) -> Array:
+def pointwise_of(
+    counterpart: "Counterpart[Data]", kept: "KeptDraws", chains: int, backend: Backend, show: bool
+) -> Array:
+    """Return each unit's log-likelihood, as (chains, draws, units)."""
     total = len(next(iter(kept.values())))
     with progress_bar("Pointwise log-likelihood", total, show) as update:
         return counterpart.every_pointwise(kept, backend, update).reshape(chains, total // chains, -1)

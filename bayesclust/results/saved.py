@@ -40,7 +40,8 @@ class SavedResult(Result):
     def __init__(self, record: files.Record) -> None:
         self._stored = record
         self._state = record.state
-        self._groups = record.groups
+        # Only a posterior with its log-likelihood can be ranked in a comparison.
+        self._groups = record.groups if record.groups is not None and record.groups.pointwise.is_known else None
 
     def _summary(self) -> Quantity:
         return self._stored.summary
@@ -63,12 +64,12 @@ class SavedResult(Result):
 
     @cached_property
     def idata(self) -> "InferenceData | None":
-        """A posterior's draws for ArviZ, with clusters numbered and not named; None for a fit."""
-        if self._groups is None:
+        """A posterior's draws for ArviZ; None for a fit. A default file has no log-likelihood: use ``model.load``."""
+        if self._stored.groups is None:
             return None
         from bayesclust.bayes.compat import inference_data
 
-        groups = self._groups.by_name()
+        groups = self._stored.groups.by_name()
         groups.pop("free_variables", None)
         return inference_data(groups)
 
@@ -85,7 +86,7 @@ class SavedResult(Result):
 
 
 def load(path: str | os.PathLike[str]) -> SavedResult:
-    """Read a saved result without the data. For predictions too, use ``model.load``.
+    """Read a saved result without the data. For predictions and LOO too, use ``model.load``.
 
     Parameters
     ----------

@@ -1,8 +1,8 @@
 """Which unit of one posterior is which of another, or of the same posterior's data in another order.
 
-A unit is a cluster, a subject or a row: whatever has a pointwise log-likelihood. A saved file holds no ids and no
-rows, so it keeps a few ways to line its units up, each with a hash of what stands in that line. Two posteriors whose
-hashes agree have the same outcomes in the same places.
+A unit is a cluster, a subject or a row: whatever has a pointwise log-likelihood. A posterior keeps a few ways to
+line its units up, each with a hash of what stands in that line. Two posteriors whose hashes agree have the same
+outcomes in the same places. A default file holds neither these nor the log-likelihood.
 """
 
 import hashlib
@@ -52,6 +52,12 @@ def with_lineups(state: State, lineups: dict[str, Lineup]) -> State:
     orders = {_ORDER_PREFIX + name: lineup.order for name, lineup in lineups.items()}
     digests = {name: lineup.digest for name, lineup in lineups.items()}
     return replace(state, extras=state.extras | orders, facts=state.facts | {"units": digests})
+
+
+def without_lineups(state: State) -> State:
+    """Return a state that says nothing of its units."""
+    extras = {name: values for name, values in state.extras.items() if not name.startswith(_ORDER_PREFIX)}
+    return replace(state, extras=extras, facts={name: fact for name, fact in state.facts.items() if name != "units"})
 
 
 def stored_lineups(state: State) -> dict[str, Lineup]:
