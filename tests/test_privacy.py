@@ -14,6 +14,7 @@ from helpers import close, same_numbers
 from hypothesis import given
 from hypothesis import strategies as st
 from released import answers, current, questions
+from released.case import FIRST
 from released.cases import CASES
 
 import bayesclust as bc
@@ -40,7 +41,7 @@ def released(name):
     return pytest.param(name, marks=marks)
 
 
-every_released_file = pytest.mark.parametrize("name", map(released, CASES))
+every_released_file = pytest.mark.parametrize("name", [released(name) for name in CASES])
 
 
 def contents(path):
@@ -260,9 +261,9 @@ def test_saving_an_earlier_file_again_cleans_it_and_keeps_its_answers(name, tmp_
     found = answers.ask(questions.of_result(case, case.build().load(path)))
     expected = dict(current.answers_of(name))
     if case.kind == "posterior":
-        # They are computed again, on the nodes of today's release.
+        # It is computed again, and the first release summed over other nodes.
         pointwise = "pointwise log-likelihood"
-        close(found[pointwise]["(value)"], expected.pop(pointwise)["(value)"], rel=2e-3)
+        close(found[pointwise]["(value)"], expected.pop(pointwise)["(value)"], rel=2e-3 if case.release == FIRST else 1e-9)
     assert not answers.differences(expected, found, 1e-9)
 
 

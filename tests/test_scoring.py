@@ -9,6 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import bayesclust as bc
+from bayesclust.data.overlap import count_fitted_rows
 from frequentist.outcome import Outcome
 from frequentist.survival.accuracy import auc_and_brier
 
@@ -33,9 +34,9 @@ def test_scores_and_their_differences_are_riskregressions():
 def test_observed_risks_are_survfits_with_causes_weights_and_clusters():
     expected = case("9-calibration")
     mgus = cox_model("age + male", bc.datasets.mgus2(), causes={1: "progression", 2: "death"}).fit()
-    found = dict(list(mgus.calibration(times=120, groups=4).groupby("cause")))
+    found = dict(list(mgus.calibration(times=120, groups=4, apparent=True).groupby("cause")))
     eyes = cox_model("trt + risk", bc.datasets.retinopathy().eval("w = 1 + id % 3"), weights="w", cluster="id").fit()
-    found["eyes"] = eyes.calibration(times=36, groups=4)
+    found["eyes"] = eyes.calibration(times=36, groups=4, apparent=True)
     for name, rows in found.items():
         in_r = expected["retinopathy"] if name == "eyes" else expected["mgus2"][name]
         close(
@@ -105,36 +106,68 @@ def test_a_joint_model_ranks_as_jmbayes2_does_and_beats_cox(bilirubin, how):
     seen, patients = bc.datasets.pbc_markers(), bc.datasets.pbc_causes()
     joint = bilirubin.fit() if how == "fit" else bilirubin.sample(seed=1, progress=False)
     cox = bc.MixtureTransformation(HAZARD, patients).fit()
-    found = joint.accuracy(patients, visits=seen, landmark=3, times=5, versus=cox).set_index("term")
+    found = joint.accuracy(patients, visits=seen, landmark=3, times=5, versus=cox, apparent=True).set_index("term")
     close(found["estimate"]["auc"], expected["from_the_risks_below"]["auc"], abs=JMBAYES["tolerance"]["auc_abs"])
     # Its risks are too low, as the test above shows, and so its Brier score is no target.
     assert found["estimate"]["brier"] < expected["from_the_risks_below"]["brier"]
     assert found.loc["auc", ["at_risk", "events"]].tolist() == [expected["n_at_risk"], expected["n_events"]]
-    alone = cox.accuracy(patients, landmark=3, times=5)["estimate"]
+    alone = cox.accuracy(patients, landmark=3, times=5, apparent=True)["estimate"]
     close(found["estimate"][2:], found["estimate"][:2].to_numpy() - alone, abs=1e-12)
     assert found["lower"]["auc difference"] > 0
 
 
 @expects_known_biases
 @pytest.mark.parametrize("name", ["mixed", "mixture", "joint"])
-def test_the_models_own_rows_are_the_default_and_are_said_to_flatter(name):
+def test_the_models_own_rows_are_scored_only_if_asked_for_by_name(name):
     fit = Example(name).model().fit()
     given_data = {"new_data": table(name), "visits": visits() if name == "joint" else None}
     window = {"landmark": 0.6, "times": 1.0}
-    with pytest.warns(bc.BiasWarning, match="scores are too good"):
-        same_numbers(fit.accuracy(**window), fit.accuracy(**given_data, **window))
+    some = given_data | {"new_data": table(name).sample(frac=0.5, random_state=0).reset_index(drop=True)}
+    for score in (fit.accuracy, fit.calibration, fit.plot_calibration):
+        for rows in ({}, given_data, some):
+            with pytest.raises(bc.DataError, match=r"cross_validate.*apparent=True"):
+                score(**rows, **window)
+    same_numbers(fit.accuracy(**window, apparent=True), fit.accuracy(**given_data, **window, apparent=True))
     at_risk = table(name).query("time > 0.6")
     predicted = fit.predict(at_risk, **window, **({"visits": visits()} if name == "joint" else {}))["estimate"]
-    everyone = fit.calibration(**window).iloc[-1]
+    everyone = fit.calibration(**window, apparent=True).iloc[-1]
     close(everyone[["at_risk", "predicted"]], [len(at_risk), predicted.mean()], rel=1e-6)
+
+
+def test_a_rivals_own_rows_and_a_few_fitted_rows_among_new_ones_are_refused():
+    veterans = bc.datasets.veteran()
+    half, everyone = (cox_model("karno + age", rows).fit() for rows in (veterans[::2], veterans))
+    with pytest.raises(bc.DataError, match="fitted to 68 of the 68 rows"):
+        half.accuracy(veterans[1::2], times=90, versus=everyone)
+    with pytest.raises(bc.DataError, match="fitted to 3 of the 71 rows"):
+        half.accuracy(pd.concat([veterans[1::2], veterans[:6:2]]), times=90)
+
+
+def coarse_rows(rng, n, n_times):
+    """Rows of few kinds, so that most new ones are the same as some fitted one. Each table numbers its own ids."""
+    rows = pd.DataFrame({"time": rng.integers(1, n_times + 1, n), "status": rng.integers(2, size=n)})
+    return rows.assign(x=rng.integers(2, size=n), id=np.arange(n) // 2)
+
+
+@pytest.mark.parametrize(("n_times", "cluster"), [(3, None), (3, "id"), (40, None), (1000, "id")])
+def test_new_rows_that_equal_fitted_ones_by_chance_are_scored(n_times, cluster):
+    rng = np.random.default_rng(0)
+    fitted = coarse_rows(rng, 150, n_times)
+    columns = cox_model("x", fitted, cluster=cluster)._encoding.outcome_columns
+    assert not any(count_fitted_rows(columns, coarse_rows(rng, n, n_times)) for n in [5, 40, 150, 1000] * 5)
+    assert count_fitted_rows(columns, fitted.sample(frac=1, random_state=0).reset_index(drop=True)) == 150
+    assert count_fitted_rows(columns, fitted.sample(60, random_state=0)) == 60
 
 
 def test_intervals_resample_whole_clusters():
     veterans = bc.datasets.veteran().assign(id=np.arange(137))
     fit = cox_model("karno", veterans, cluster="id").fit()
     twice = pd.concat([veterans] * 2)
-    same_numbers(fit.accuracy(twice, times=90), fit.accuracy(veterans, times=90))
-    same_numbers(fit.calibration(twice, times=90, groups=2), fit.calibration(veterans, times=90, groups=2))
+    same_numbers(fit.accuracy(twice, times=90, apparent=True), fit.accuracy(veterans, times=90, apparent=True))
+    same_numbers(
+        fit.calibration(twice, times=90, groups=2, apparent=True),
+        fit.calibration(veterans, times=90, groups=2, apparent=True),
+    )
 
 
 def test_a_history_is_scored_on_the_covariates_in_force_at_the_landmark():
@@ -149,7 +182,10 @@ def test_a_history_is_scored_on_the_covariates_in_force_at_the_landmark():
             late.assign(start=40.0, karno=99),
         ]
     )
-    same_numbers(fit.accuracy(cut, landmark=20, horizon=70), fit.accuracy(whole, landmark=20, horizon=70))
+    same_numbers(
+        fit.accuracy(cut, landmark=20, horizon=70, apparent=True),
+        fit.accuracy(whole, landmark=20, horizon=70, apparent=True),
+    )
 
 
 def test_event_types_are_scored_apart():
@@ -158,10 +194,10 @@ def test_event_types_are_scored_apart():
         "Surv(time, status) ~ lev5fu + obstruct", colon, cluster="id", event_type="event", times=[730], random=None
     )
     fit = model.fit(method="two-stage")
-    both = fit.accuracy(colon)
+    both = fit.accuracy(colon, apparent=True)
     close(
         both.query("event_type == 'death'")["estimate"],
-        fit.accuracy(colon.query("is_death == 1"))["estimate"],
+        fit.accuracy(colon.query("is_death == 1"), apparent=True)["estimate"],
         rel=1e-12,
     )
     assert both["at_risk"].tolist() == [929] * 4
@@ -171,7 +207,7 @@ def test_event_types_are_scored_apart():
 
 def test_tied_risks_stay_together_and_a_group_with_no_event_has_an_interval():
     rats = bc.datasets.rats()
-    found = cox_model("female", rats).fit().calibration(times=70)
+    found = cox_model("female", rats).fit().calibration(times=70, apparent=True)
     assert found["group"].tolist() == [1, 2, "all"] and found["events"][0] == 0
     n_known = len(rats.query("female == 0 and time >= 70"))
     close(found.loc[0, ["estimate", "lower", "upper"]], [0, 0, 1 - 0.025 ** (1 / n_known)], abs=1e-9)
@@ -184,13 +220,13 @@ def test_a_group_that_is_not_followed_to_the_end_has_no_observed_risk():
     with bc._problems.withholding_warnings():
         fit = cox_model("trt", rows).fit()
     with pytest.warns(bc.DataWarning, match="In 1 groups nobody is followed"):
-        assert fit.calibration(times=40)["estimate"].isna().tolist() == [True, False, False]
+        assert fit.calibration(times=40, apparent=True)["estimate"].isna().tolist() == [True, False, False]
 
 
 @expects_known_biases
 def test_what_cannot_be_scored_is_refused():
     with pytest.raises(bc.DataError, match="RobustOdds fit has none"):
-        Example("robust").model().fit().calibration()
+        Example("robust").model().fit().calibration(apparent=True)
     with pytest.raises(bc.DataError, match="give these subjects' visits="):
         Example("joint").model().fit().accuracy(table("joint"), times=1)
     with pytest.raises(bc.DataError, match="events lie between visits"):
@@ -199,7 +235,7 @@ def test_what_cannot_be_scored_is_refused():
     by_cause = cox_model("age", patients, causes={1: "death", 2: "transplant"}).fit()
     any_event = bc.MixtureTransformation("Surv(time, status > 0) ~ age", patients).fit()
     with pytest.raises(bc.DataError, match="same subjects, outcomes and windows"):
-        by_cause.accuracy(patients, times=5, versus=any_event)
+        by_cause.accuracy(patients, times=5, versus=any_event, apparent=True)
 
 
 @expects_known_biases
@@ -235,7 +271,7 @@ def test_cross_validation_sees_through_noise():
     noise = pd.DataFrame(rng.standard_normal((137, 25))).add_prefix("noise")
     rows = bc.datasets.veteran().join(noise)
     overfitted = cox_model(" + ".join(noise), rows)
-    apparent = overfitted.fit().accuracy(rows, times=90).set_index("term")
+    apparent = overfitted.fit().accuracy(rows, times=90, apparent=True).set_index("term")
     validated = bc.cross_validate(overfitted, times=90, progress=False)
     honest = validated.accuracy().set_index("term")
     assert honest["lower"]["auc"] < 0.5 < apparent["lower"]["auc"]
@@ -287,9 +323,11 @@ def test_a_gap_is_not_time_at_risk():
     until_the_gap = pd.concat([whole[~is_away], whole[is_away].assign(time=30.0, status=0)])
     with_gaps = pd.concat([until_the_gap, whole[is_away].assign(start=60.0)])
     for landmark in (10, 40):
-        found, expected = (fit.accuracy(rows, landmark=landmark, times=90) for rows in (with_gaps, until_the_gap))
+        found, expected = (
+            fit.accuracy(rows, landmark=landmark, times=90, apparent=True) for rows in (with_gaps, until_the_gap)
+        )
         pd.testing.assert_frame_equal(found, expected)
-    with pytest.warns(bc.BiasWarning, match="makes averages, scores and folds wrong"):
+    with pytest.raises(bc.DataError, match="make averages, scores and folds wrong"):
         bc.MixtureTransformation("Surv(start, time, status) ~ karno", whole, cluster="id").fit().calibration(
             pd.concat([whole.eval("time = time / 2").assign(status=0), whole.eval("start = time / 2")]), times=30
         )
@@ -299,11 +337,11 @@ def test_few_clusters_are_warned_of_and_widen_an_observed_risk():
     rows = bc.datasets.veteran().assign(centre=np.arange(137))
     fit = cox_model("karno", rows, cluster="centre").fit()
     with pytest.warns(bc.DataWarning, match="only 1 of the clusters, and so have no interval"):
-        found = fit.accuracy(rows.assign(centre=1), times=90)
+        found = fit.accuracy(rows.assign(centre=1), times=90, apparent=True)
     assert found["estimate"].notna().all() and found["lower"].isna().all()
     with pytest.warns(bc.DataWarning, match="only 2 of the clusters"):
-        in_two = fit.calibration(rows.eval("centre = centre % 2"), times=90).iloc[-1]
-    apart = fit.calibration(rows, times=90).iloc[-1]
+        in_two = fit.calibration(rows.eval("centre = centre % 2"), times=90, apparent=True).iloc[-1]
+    apart = fit.calibration(rows, times=90, apparent=True).iloc[-1]
     assert in_two["upper"] - in_two["lower"] > 3 * (apart["upper"] - apart["lower"])
 
 

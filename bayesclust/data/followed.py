@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from bayesclust._problems import BiasWarning, DataError, warn
+from bayesclust._problems import DataError
 from bayesclust.data.columns import as_numbers
 from bayesclust.data.formula import Formula
 from bayesclust.data.frames import Table, read_table, require
@@ -92,7 +92,7 @@ class Followed:
             codes = np.column_stack([table.ids(name)[0] for name in columns.cluster])
             cluster = np.unique(codes, axis=0, return_inverse=True)[1].ravel()
         if columns.subject is None:
-            _warn_if_rows_chain(outcome, cluster if columns.cluster else np.zeros(len(outcome), int))
+            _refuse_rows_that_chain(outcome, cluster if columns.cluster else np.zeros(len(outcome), int))
         return cls(frame, outcome, subject, cluster)
 
     @cached_property
@@ -127,17 +127,16 @@ def _in_force(histories: Outcome, landmark: float) -> Array:
     return _earliest_of_each_subject(histories, np.flatnonzero(covers))
 
 
-def _warn_if_rows_chain(outcome: Outcome, group: Array) -> None:
+def _refuse_rows_that_chain(outcome: Outcome, group: Array) -> None:
     if not could_chain(outcome):
         return
     share = count_links(outcome, group, np.ones(len(outcome), bool)).share_beyond_chance(len(outcome))
     if share > MOST_LINKED:
-        warn(
-            BiasWarning(
-                f"Rows chain: {share:.0%} of them start where another stops, as pieces of one person's history do. Each"
-                " is taken for a new person, which makes averages, scores and folds wrong. Build the model with"
-                " subject=, the column that says whose each row is."
-            )
+        raise DataError(
+            f"Rows chain: {share:.0%} of them start where another stops, as pieces of one person's history do. To take"
+            " each for a new person would make averages, scores and folds wrong. Build the model with subject=, the"
+            " column that says whose each row is; if every row is a different person, a column that numbers the rows."
+            " In an odds model, join each person's rows into one."
         )
 
 

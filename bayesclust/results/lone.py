@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from bayesclust._options import name_list
 from bayesclust._types import Json
 from bayesclust.data.design import Design
 from bayesclust.data.encoding import Encoding
@@ -63,7 +64,7 @@ class Lone:
 def _unit_of_rows(design: Design, encoding: Encoding) -> Array:
     """Return the number of each row's cluster; with no clusters of its subject; and with neither its own."""
     named = encoding.outcome_columns
-    ids = [name for name in named.cluster or [named.subject] if name in design.table.columns]
+    ids = [name for name in named.cluster or name_list(named.subject) if name in design.table.columns]
     if not ids:
         return np.arange(len(design.table))
     return design.table.frame().groupby(ids, observed=True).ngroup().to_numpy()

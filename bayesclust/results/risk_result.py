@@ -9,10 +9,11 @@ import pandas as pd
 from scipy import sparse
 
 from bayesclust._options import number, numbers, one_of, proportion, suggests_keywords
-from bayesclust._problems import BiasWarning, DataError, warn
+from bayesclust._problems import DataError
 from bayesclust._types import Frame, Numbers
 from bayesclust.data.followed import Followed
 from bayesclust.data.frames import as_frame
+from bayesclust.data.overlap import count_fitted_rows
 from bayesclust.data.queries import check_prediction_size
 from bayesclust.results.accuracy import accuracy_table, with_rival
 from bayesclust.results.areas import Grids, Sums, area_grids
@@ -37,9 +38,9 @@ _CURVE_OF_KIND: dict[str, Literal["risk", "survival"]] = {
     "restricted-mean": "survival",
     "time-lost": "risk",
 }
-_OWN_ROWS = (
-    "These are the rows that the model was fitted to, so its scores are too good. Give held-out new_data, or use"
-    " bayesclust.cross_validate."
+_HONEST_CALLS = (
+    "Use bayesclust.cross_validate(model, ...).{call}(), or give held-out new_data. For the figure on the model's own"
+    " rows, pass apparent=True."
 )
 
 
@@ -222,6 +223,20 @@ class RiskResult(ModelResult[E]):
         self._require_visits(visits)
         return Followed.read(self._encoding.outcome_columns, frame), visits
 
+    def _require_new_rows(self, new_data: Frame | None, apparent: bool, call: str) -> None:
+        """Refuse to score rows that the model was fitted to, unless that `apparent` figure is asked for."""
+        if one_of("apparent", apparent, [False, True]):
+            return
+        honest = _HONEST_CALLS.format(call=call)
+        if new_data is None:
+            raise DataError(f"A model looks too good on the rows that it was fitted to. {honest}")
+        frame = as_frame(new_data, "new_data")
+        if n_fitted := count_fitted_rows(self._encoding.outcome_columns, frame):
+            raise DataError(
+                f"The {self._encoding.source.model} was fitted to {n_fitted} of the {len(frame)} rows of new_data, and"
+                f" looks too good on them. {honest}"
+            )
+
     @suggests_keywords
     def accuracy(
         self,
@@ -234,18 +249,18 @@ class RiskResult(ModelResult[E]):
         versus: "RiskResult | None" = None,
         level: float = 0.95,
         seed: int = 0,
+        apparent: bool = False,
     ) -> pd.DataFrame:
         """Return the time-dependent AUC and Brier score of the predicted risks, weighted for censoring.
 
-        Use subjects that the model was not fitted to, or `bayesclust.cross_validate`. Censoring is taken to be
-        independent of their risk. With ``causes=`` each cause's incidence is scored, and a subject with another cause
-        in the window is a control. Each event type and study is scored apart.
+        Give subjects that the model was not fitted to, or use `bayesclust.cross_validate`: its own rows are refused.
+        Censoring is taken to be independent of their risk. With ``causes=`` each cause's incidence is scored, and a
+        subject with another cause in the window is a control. Each event type and study is scored apart.
 
         Parameters
         ----------
         new_data, visits
-            Held-out rows with their outcomes and clusters, and for a joint model their visits. By default the model's
-            own, with a warning.
+            Held-out rows with their outcomes and clusters, and for a joint model their visits.
         landmark
             One or more times. Each scores the subjects who have entered and are still at risk then, on what is known of
             them by then.
@@ -255,6 +270,9 @@ class RiskResult(ModelResult[E]):
             The result of any other model of the same outcome. Its scores are taken from this one's, subject by subject.
         level, seed
             Coverage, and the seed, of percentile intervals from 200 resamples of the clusters.
+        apparent
+            Whether to score rows that the model was fitted to, on which it looks too good. With no `new_data`, all of
+            them are.
 
         Returns
         -------
@@ -282,13 +300,13 @@ class RiskResult(ModelResult[E]):
             raise DataError("versus= needs new_data, with the columns of both models.")
         followed, visits = self._to_be_scored(new_data, visits)
         outlooks = read_outlooks(followed, landmark, horizon, times, self._encoding.default_times())
+        self._require_new_rows(new_data, apparent, "accuracy")
         predictions = self._predictions(followed, visits, outlooks)
         if versus is not None:
             predictions = with_rival(
                 predictions, versus._predictions(*versus._to_be_scored(new_data, visits), outlooks)
             )
-        if new_data is None:
-            warn(BiasWarning(_OWN_ROWS))
+            versus._require_new_rows(new_data, apparent, "accuracy")
         return accuracy_table(predictions, level, seed)
 
     @suggests_keywords
@@ -302,13 +320,14 @@ class RiskResult(ModelResult[E]):
         times: Numbers | None = None,
         groups: int = 5,
         level: float = 0.95,
+        apparent: bool = False,
     ) -> pd.DataFrame:
         """Return the predicted and the observed risk, in groups from the lowest predicted risk to the highest.
 
         Parameters
         ----------
-        new_data, visits, landmark, horizon, times
-            As in `accuracy`. On the model's own rows this checks its form, and cannot show overfitting.
+        new_data, visits, landmark, horizon, times, apparent
+            As in `accuracy`. The apparent calibration checks the model's form, and cannot show overfitting.
         groups
             How many groups, of about equal size. Subjects with the same risk stay together, so there may be fewer.
         level
@@ -325,7 +344,7 @@ class RiskResult(ModelResult[E]):
         --------
         >>> import bayesclust as bc
         >>> fit = bc.MixtureTransformation("Surv(time, status) ~ karno", bc.datasets.veteran()).fit()
-        >>> fit.calibration(times=90, groups=3)[["group", "predicted", "estimate"]].round(2)
+        >>> fit.calibration(times=90, groups=3, apparent=True)[["group", "predicted", "estimate"]].round(2)
           group  predicted  estimate
         0     1       0.31      0.18
         1     2       0.49      0.48
@@ -334,6 +353,7 @@ class RiskResult(ModelResult[E]):
         """
         followed, visits = self._to_be_scored(new_data, visits)
         outlooks = read_outlooks(followed, landmark, horizon, times, self._encoding.default_times())
+        self._require_new_rows(new_data, apparent, "calibration")
         return calibration_table(self._predictions(followed, visits, outlooks), groups, level)
 
     @suggests_keywords
@@ -347,13 +367,14 @@ class RiskResult(ModelResult[E]):
         times: Numbers | None = None,
         groups: int = 5,
         level: float = 0.95,
+        apparent: bool = False,
         ax: "GivenAxes" = None,
     ) -> "Figure":
         """Plot `calibration`, with a panel for each window. The points of a well calibrated model lie on the diagonal.
 
         Parameters
         ----------
-        new_data, visits, landmark, horizon, times, groups, level
+        new_data, visits, landmark, horizon, times, groups, level, apparent
             As in `calibration`.
         ax
             As in `plot`.
@@ -366,11 +387,19 @@ class RiskResult(ModelResult[E]):
         --------
         >>> import bayesclust as bc
         >>> fit = bc.MixtureTransformation("Surv(time, status) ~ karno", bc.datasets.veteran()).fit()
-        >>> figure = fit.plot_calibration(times=[30, 90])
+        >>> figure = fit.plot_calibration(times=[30, 90], apparent=True)
         """
         from bayesclust.plots.calibration import plot_calibration
 
         table = self.calibration(
-            new_data, visits=visits, landmark=landmark, horizon=horizon, times=times, groups=groups, level=level
+            new_data,
+            visits=visits,
+            landmark=landmark,
+            horizon=horizon,
+            times=times,
+            groups=groups,
+            level=level,
+            apparent=apparent,
         )
-        return plot_calibration(table, self._label, self._encoding.time_name, level, ax=ax)
+        label = f"{self._label}, apparent" if apparent else self._label
+        return plot_calibration(table, label, self._encoding.time_name, level, ax=ax)
