@@ -67,6 +67,20 @@ def degrees_of_freedom(effective_clusters: float) -> float:
     return max(effective_clusters - 1, 1.0)
 
 
+def with_model_as_floor(model: Array, sandwich: Array, effective_clusters: Array) -> tuple[Array, Array]:
+    """Return variances and their degrees of freedom, where the `model` variance holds with any number of clusters.
+
+    The sandwich falls short by about one cluster's share, which is put back. Whatever it then has beyond the model's
+    variance shows that clusters differ in the effect. Only that excess is estimated from the few clusters, so by
+    Satterthwaite's rule the whole has (variance / excess)^2 times their degrees of freedom. All arrays are (terms,).
+    """
+    df = np.maximum(effective_clusters - 1, 1.0)
+    excess = np.maximum(sandwich * (df + 1) / df - model, 0.0)
+    variance = model + excess
+    with np.errstate(divide="ignore"):
+        return variance, df * (variance / excess) ** 2
+
+
 def jackknife(influence: Array, leverage: Array, share_of: Callable[[int], Array]) -> Array:
     """Return how far each cluster moves the estimate, by one scoring step of the equations without it.
 

@@ -27,8 +27,14 @@ class FitDetails:
         How many clusters add to a conditional likelihood.
     effective_clusters
         How many clusters of equal information would be as few as these; see `few_clusters`.
+    effective_by_term
+        The same for each of the terms that the estimator was asked about.
+    effective_pairs
+        How many independent discordant pairs would say as much as a conditional likelihood's clusters do.
+    is_penalised, is_separated
+        Whether Firth's penalty was added, and whether the estimates would be infinite without it.
     error_df
-        The degrees of freedom of Student's t, where the influences are a jackknife's.
+        The degrees of freedom of Student's t for everything, where the clusters are few in all.
     edf
         The effective degrees of freedom of the whole fit.
     smooths
@@ -47,6 +53,10 @@ class FitDetails:
 
     informative_clusters: int | None = None
     effective_clusters: float | None = None
+    effective_by_term: tuple[float, ...] = ()
+    effective_pairs: float | None = None
+    is_penalised: bool = False
+    is_separated: bool = False
     error_df: float | None = None
     edf: float | None = None
     smooths: tuple[SmoothDetails, ...] = ()
@@ -64,7 +74,7 @@ class FitDetails:
 
     @property
     def least_error_df(self) -> float:
-        """Return the fewest degrees of freedom of any separate fit: infinite, unless one has a jackknife."""
+        """Return the fewest degrees of freedom of any separate fit: infinite, unless one has few clusters."""
         return min(np.inf if own.error_df is None else own.error_df for own in self.by_study)
 
 

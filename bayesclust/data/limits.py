@@ -11,7 +11,6 @@ LIMITS = {
     "coefficients over all times": 6_000,
     "members in a cluster": 1_000,
     "censored members in a cluster": 200,
-    "within-cluster pairs": 20_000_000,
     "rows in a kernel-weighted group": 30_000,
     "knots in a smooth": 50,
     "random terms": 4,

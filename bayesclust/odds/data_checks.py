@@ -5,7 +5,9 @@ from scipy.special import ndtri
 
 from bayesclust._problems import BiasWarning, DataWarning, listing
 from bayesclust.odds.encoding import OddsEncoding
+from bayesclust.odds.fit_options import ESTIMATED, FitOptions
 from bayesclust.odds.follow_up import combined_codes
+from bayesclust.odds.weights import EstimatedWeights
 from bayesclust.results.checks import Check
 from frequentist.arrays import Array
 from frequentist.few_clusters import FEW_CLUSTERS, clusters_of_rarest_level, effective_number
@@ -26,28 +28,31 @@ FEWEST_ROWS_IN_BAND = 25
 FEWEST_FOR_DPQL = 15
 # With a level in fewer clusters, the sandwich's interval for its effect can cover under 90%.
 FEWEST_FOR_LEVEL = 10
+# A jackknife cannot leave out the only cluster that holds a level.
+FEWEST_FOR_JACKKNIFE = 2
 
 
-def robust_checks(encoding: OddsEncoding, censoring: str | None, has_sandwich: bool) -> list[Check]:
-    """Return the checks of a `RobustOdds` fit, whose pairs are weighted for this `censoring`, if it has pairs.
+def robust_checks(encoding: OddsEncoding, options: FitOptions) -> list[Check]:
+    """Return the checks of a `RobustOdds` fit.
 
     Conditioning removes whatever a cluster's members share: its size, a shift in its times, and one censoring time.
     """
-    checks = [] if censoring == "shared" else _dependent_censoring(encoding, censoring)
-    if has_sandwich:
-        checks += _rare_level(encoding, "use firth=True or sample()")
+    checks = [] if options.censoring == "shared" else _dependent_censoring(encoding, options.censoring)
+    is_papers_sandwich = options.censoring is None and options.se is None and not options.firth
+    if is_papers_sandwich or options.se == "sandwich":
+        checks += _rare_level(encoding, FEWEST_FOR_LEVEL, "use fit() with no options")
     return checks
 
 
-def mixed_checks(encoding: OddsEncoding, method: str, censoring: str | None, has_sandwich: bool) -> list[Check]:
+def mixed_checks(encoding: OddsEncoding, options: FitOptions) -> list[Check]:
     """Return the checks of a `MixedOdds` fit."""
-    checks = _dependent_censoring(encoding, censoring) + _coarse_times_in_fit(encoding)
+    checks = _dependent_censoring(encoding, options.censoring) + _coarse_times_in_fit(encoding)
     if encoding.random is not None:
         checks += _informative_size(encoding)
-    if has_sandwich and method == "dpql":
-        checks += _dominant_clusters(encoding)
-    if has_sandwich:
-        checks += _rare_level(encoding, "use sample()")
+    if options.method == "two-stage":
+        checks += _rare_level(encoding, FEWEST_FOR_JACKKNIFE, "use sample()")
+    elif options.se == "sandwich":
+        checks += _dominant_clusters(encoding) + _rare_level(encoding, FEWEST_FOR_LEVEL, "use fit() with no options")
     return checks
 
 
@@ -76,6 +81,8 @@ def _censoring_groups(encoding: OddsEncoding) -> Array:
 
 
 def _dependent_censoring(encoding: OddsEncoding, censoring: str | None) -> list[Check]:
+    if censoring == ESTIMATED and EstimatedWeights(encoding).models_the_terms:
+        return []
     data = encoding.data
     design = data.design
     share_censored = float(np.average(~encoding.outcome.known_at(data.times[-1]), weights=encoding.outcome.weights))
@@ -98,6 +105,8 @@ def _dependent_censoring(encoding: OddsEncoding, censoring: str | None) -> list[
         modelled = data.follow_up.censoring_model.covariates
         if censoring == "shared":
             modelled = cluster_means(modelled, cluster)
+        elif censoring == ESTIMATED:
+            modelled = np.hstack([modelled, cluster_means(modelled, cluster)])
     z = censoring_scores(encoding.outcome, columns, _censoring_groups(encoding), cluster, data.times[-1], modelled)
     if np.isnan(z).all():
         return []
@@ -109,8 +118,8 @@ def _dependent_censoring(encoding: OddsEncoding, censoring: str | None) -> list[
         terms = list(dict.fromkeys(name for name, own in zip(names, z) if abs(own) > limit))
         warning = BiasWarning(
             f"Censoring depends on {listing(terms)} (z = {largest:.1f}, with {share_censored:.0%} of rows censored"
-            f" before time {data.times[-1]:g}), which biases the estimates. Give the model censoring_strata= for a"
-            " factor, censoring_covariate= for a number or censoring_model= for several terms, or use sample()."
+            f" before time {data.times[-1]:g}), which biases the estimates. fit() allows for that by default, if"
+            " the model has no censoring_covariate= or pseudo_values=, and any censoring_model= holds these terms."
         )
     return [Check("dependent censoring", "largest |z| of a term in the censoring hazard", largest, limit, warning)]
 
@@ -182,12 +191,10 @@ def _dominant_clusters(encoding: OddsEncoding) -> list[Check]:
     return [Check("dominant clusters", "effective number of clusters, by size", effective, FEWEST_FOR_DPQL, warning)]
 
 
-def _rare_level(encoding: OddsEncoding, remedy: str) -> list[Check]:
-    """Check the factors and binary terms, in each study and event type that has its own effect.
-
-    The rule for few clusters looks at all the terms together, and so serves only if clusters are few in all.
-    """
-    if len(encoding.data.sizes) < FEW_CLUSTERS:
+def _rare_level(encoding: OddsEncoding, enough: int, remedy: str) -> list[Check]:
+    """Check that `enough` clusters hold each level of a factor or binary term, in each study and event type."""
+    # With few clusters in all, a fit with the plain sandwich warns of their number already.
+    if enough == FEWEST_FOR_LEVEL and len(encoding.data.sizes) < FEW_CLUSTERS:
         return []
     columns = encoding.layout.own_columns()
     terms = np.array(encoding.layout.terms)
@@ -200,13 +207,13 @@ def _rare_level(encoding: OddsEncoding, remedy: str) -> list[Check]:
         return []
     fewest = min(counts.values())
     warning = None
-    if fewest < FEWEST_FOR_LEVEL:
-        rare = [term for term, count in counts.items() if count < FEWEST_FOR_LEVEL]
+    if fewest < enough:
+        rare = [term for term, count in counts.items() if count < enough]
         warning = DataWarning(
             f"A level of {listing(rare)} is informed by only {fewest} of the {len(encoding.data.sizes)} clusters, so"
             f" the errors of its effects may be far too small, in a bootstrap too. Merge levels, or {remedy}."
         )
-    return [Check("rare level", "fewest clusters that inform a level of a term", fewest, FEWEST_FOR_LEVEL, warning)]
+    return [Check("rare level", "fewest clusters that inform a level of a term", fewest, enough, warning)]
 
 
 def _coarse_times(harm: Array, times: Array, cause_and_remedy: str) -> list[Check]:

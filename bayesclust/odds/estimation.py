@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass, replace
+from functools import cached_property
 from typing import ClassVar
 
 import numpy as np
@@ -12,19 +13,18 @@ from bayesclust._problems import BiasWarning, ConvergenceWarning, DataWarning, F
 from bayesclust._types import Json
 from bayesclust.odds.constant_terms import pooled
 from bayesclust.odds.encoding import OddsEncoding
-from bayesclust.odds.fit_options import FitOptions
+from bayesclust.odds.fit_options import ESTIMATED, FitOptions
 from bayesclust.odds.follow_up import FollowUp, Response
-from bayesclust.odds.separation import Separated, blamed, separation_facts
+from bayesclust.odds.separation import Separated, blamed, coefficient_keys, separation_facts
+from bayesclust.odds.weights import EstimatedWeights
 from bayesclust.results.fit import Replicate
-from bayesclust.results.intervals import DegreesOfFreedom
+from bayesclust.results.intervals import DegreesOfFreedom, TermDf
 from bayesclust.results.state import State
 from frequentist.arrays import Array
 from frequentist.time_fit import FitDetails, TimeFit, covariance_over_times
 
 # Above this share of replaced rows, the papers' estimators are noticeably pulled toward zero.
 HEAVY_REPLACEMENT = 0.1
-# Between these shares of censoring that leaves other members followed, neither kind of weight is right.
-PARTLY_SHARED = (0.1, 0.7)
 
 # A row's censoring weight is extreme if it is above this, and is also above this share of all the rows' weights.
 EXTREME_WEIGHT = 20.0
@@ -78,8 +78,6 @@ class OddsEstimator(ABC):
     encoding: OddsEncoding
     options: FitOptions
 
-    # The method that stays consistent under censoring, by weighting pairs.
-    PAIRWISE_METHOD: ClassVar[str]
     # What gives a finite estimate under separation.
     SEPARATION_REMEDY: ClassVar[str]
 
@@ -96,6 +94,10 @@ class OddsEstimator(ABC):
         """Return one time's covariance, of the kind that the options ask for."""
 
     @abstractmethod
+    def df_by_term(self, fit: TimeFit) -> Array:
+        """Return each coefficient's own degrees of freedom, (coefficients,); infinite where many clusters inform it."""
+
+    @abstractmethod
     def detail_columns(self, details: FitDetails) -> dict[str, float]:
         """Return the columns that one time's details add to ``by_time``."""
 
@@ -107,14 +109,20 @@ class OddsEstimator(ABC):
     def separation_at(self, t: float, fit: TimeFit) -> Separated | None:
         """Return the terms that the rows of known state leave unbounded at `t`, if there are any."""
 
-    def responses(self, follow_up: FollowUp) -> Iterator[Response]:
+    @cached_property
+    def weights(self) -> EstimatedWeights:
+        """The default weights for censoring."""
+        return EstimatedWeights(self.encoding)
+
+    def responses(self, follow_up: FollowUp, times: Array) -> Iterator[Response]:
         """Yield each time's responses, with the pairs if the method weights them."""
-        times = self.encoding.data.times
         if self.options.censoring is None:
             return follow_up.responses(times)
         if self.encoding.arguments.pseudo_values is None:
             # Pooled pseudo-values are biased when studies differ in both censoring and covariates.
             follow_up = replace(follow_up, pseudo_group=follow_up.censoring_group)
+        if self.options.censoring == ESTIMATED:
+            return self.weights.responses(follow_up, times)
         return follow_up.responses_with_pairs(times, shared=self.options.censoring == "shared")
 
     def estimate(self) -> State:
@@ -138,14 +146,13 @@ class OddsEstimator(ABC):
         ]
         warnings = [
             *self.doubts(reports),
-            *self._censoring_doubts(),
             *_censoring_model_doubts(reports),
             *self._failures(reports),
             *self._separation_doubts(reports),
             *self._shrinkage(reports),
         ]
         facts = {"by_time": by_time, "converged": all(report.status == "ok" for report in reports)}
-        facts |= _df_facts(reports)
+        facts |= self._df_facts(reports)
         facts |= separation_facts(self.encoding, [report.separated for report in reports])
         state = State(
             kind="fit",
@@ -156,7 +163,12 @@ class OddsEstimator(ABC):
             facts=facts,
             warnings=tuple(warnings),
         )
-        return pooled(self.encoding, state)
+        with one_thread():
+            return pooled(self.encoding, self.finished(state, reports))
+
+    def finished(self, state: State, reports: list[TimeReport]) -> State:
+        """Return the `state` with whatever only this model adds to it."""
+        return state
 
     def replicate(self, estimates: Array, rng: np.random.Generator) -> Replicate:
         """Refit a resample of the clusters. A time that failed in the data is no failure of the replicate."""
@@ -179,9 +191,26 @@ class OddsEstimator(ABC):
             # The fit has failed for want of information, and says so itself.
             separated = None
         status = self._status(fit, separated)
-        return TimeReport(
-            t, fit, status, rows.share(rows.replaced), rows.share(rows.clipped), separated, CensoringReport.of(rows)
-        )
+        # Stabilised weights are at most 1, so none can be extreme.
+        is_bounded = self.options.censoring == ESTIMATED and self.weights.are_stabilised
+        censoring = None if is_bounded else CensoringReport.of(rows)
+        return TimeReport(t, fit, status, rows.share(rows.replaced), rows.share(rows.clipped), separated, censoring)
+
+    def _df_facts(self, reports: list[TimeReport]) -> dict[str, Json]:
+        """Return the degrees of freedom at each time, and those of each term that has fewer, if any are finite."""
+        values = [report.fit.details.least_error_df for report in reports]
+        terms = []
+        for place, report in enumerate(reports):
+            if report.fit.status != "ok":
+                continue
+            own_df = self.df_by_term(report.fit)
+            for column in np.flatnonzero(own_df < values[place]).tolist():
+                keys = coefficient_keys(self.encoding, column, report.time)
+                first = place * len(report.fit.parameters)
+                terms.append(TermDf(keys, own_df[column], self.encoding.transform[column].tolist(), first))
+        if np.isinf(values).all() and not terms:
+            return {}
+        return {"df": DegreesOfFreedom(values, [report.time for report in reports], terms).as_fact()}
 
     def _status(self, fit: TimeFit, separated: Separated | None) -> str:
         """Return a fit's status, with the terms that are to blame."""
@@ -212,20 +241,9 @@ class OddsEstimator(ABC):
             message += f" {self.SEPARATION_REMEDY}"
         return [ConvergenceWarning(message)]
 
-    def _censoring_doubts(self) -> list[FitWarning]:
-        alone = self.options.censored_alone
-        if not self.options.censoring_inferred or alone is None or not PARTLY_SHARED[0] < alone < PARTLY_SHARED[1]:
-            return []
-        return [
-            BiasWarning(
-                f"Censoring is only partly shared within clusters ({alone:.0%} of it leaves other members followed),"
-                f" and is taken as {self.options.censoring}. Compare with the other censoring=."
-            )
-        ]
-
     def _shrinkage(self, reports: list[TimeReport]) -> list[FitWarning]:
         fitted = [report for report in reports if report.fit.status == "ok"]
-        if self.options.method == self.PAIRWISE_METHOD or not fitted:
+        if self.options.censoring is not None or not fitted:
             return []
         worst = max(fitted, key=lambda report: report.replaced)
         if worst.replaced <= HEAVY_REPLACEMENT:
@@ -233,7 +251,7 @@ class OddsEstimator(ABC):
         return [
             BiasWarning(
                 f"At time {worst.time:g}, {worst.replaced:.0%} of rows are replaced by pseudo-values, which "
-                f"pulls effects toward zero. method={self.PAIRWISE_METHOD!r} is consistent."
+                "pulls effects toward zero. The default method is consistent."
             )
         ]
 
@@ -252,20 +270,12 @@ def _censoring_model_doubts(reports: list[TimeReport]) -> list[FitWarning]:
     if extreme:
         found.append(
             DataWarning(
-                f"Under censoring_model, one row stands for up to {max(extreme.values()):.0f} at times"
+                f"Under the model for censoring, one row stands for up to {max(extreme.values()):.0f} at times"
                 f" {listing(extreme)}, since few like it stay uncensored. The estimates there are unstable, and their"
                 " errors too small. Use earlier times or fewer terms in it, or sample()."
             )
         )
     return found
-
-
-def _df_facts(reports: list[TimeReport]) -> dict[str, Json]:
-    """Return the degrees of freedom at each time, if any has a jackknife's errors."""
-    values = [report.fit.details.least_error_df for report in reports]
-    if np.isinf(values).all():
-        return {}
-    return {"df": DegreesOfFreedom(values, [report.time for report in reports]).as_fact()}
 
 
 def _reasons(reports: list[TimeReport]) -> str:

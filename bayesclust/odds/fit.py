@@ -13,7 +13,7 @@ from bayesclust.data.outcome import align
 from bayesclust.odds.constant_terms import pooled_replicate
 from bayesclust.odds.encoding import OddsEncoding
 from bayesclust.odds.estimation import OddsEstimator
-from bayesclust.odds.fit_options import FitOptions
+from bayesclust.odds.fit_options import ESTIMATED, FitOptions
 from bayesclust.odds.fitted_risk import fewest_steps, linear_steps, monotone_correction, risk_gradient, with_steps
 from bayesclust.odds.mixed_estimation import MixedEstimator
 from bayesclust.odds.mixed_information import PERCENTILE_DOUBT, VarianceFacts, percentile_doubts, sd_profiles
@@ -86,7 +86,7 @@ class OddsFit(OddsResult, Fit[OddsEncoding]):
     @cached_property
     def _estimator(self) -> OddsEstimator:
         """The method and options that made this fit."""
-        options = FitOptions(**self._state.options)
+        options = FitOptions.from_saved(self._state.options)
         if self._encoding.is_robust:
             return RobustEstimator(self._encoding, options)
         return MixedEstimator(self._encoding, options)
@@ -105,24 +105,56 @@ class OddsFit(OddsResult, Fit[OddsEncoding]):
             facts = {"Converged": f"yes, at all {len(table)} times"}
         else:
             facts = {"Converged": f"NO, only at {(table['status'] == 'ok').sum()} of {len(table)} times"}
-        if options.censoring is None:
-            shares = table[["replaced", "clipped"]].max()
-            facts["Replaced"] = (
-                f"up to {shares['replaced']:.0%} of rows, and {shares['clipped']:.0%} clipped; see by_time"
-            )
-        else:
-            origin = "inferred" if options.censoring_inferred else "as given"
-            facts["Censoring"] = f"{options.censoring} within clusters ({origin})"
-        if self._encoding.arguments.censoring_model is not None:
-            facts["Censoring"] += f"; Cox model {self._encoding.arguments.censoring_model.strip()}"
+        facts["Ties"] = "need no approximation, since each time asks only who has had the event"
+        facts |= self._censoring_facts()
+        penalised = table["time"][table.get("firth", pd.Series(options.firth, table.index)).eq(True)]
+        if len(penalised):
+            facts["Penalty"] = "Firth's" if len(penalised) == len(table) else f"Firth's, at times {listing(penalised)}"
+
         errors = "model-based" if options.se == "model" else "cluster sandwich"
+        if self._encoding.is_robust and options.se is None:
+            errors += ", and at least the model's where clusters or pairs are few"
         if "df" in self._state.facts:
-            errors += "; jackknife and t quantiles at times with few effective clusters"
-        if options.firth:
-            facts["Penalty"] = "Firth's"
-            errors = "model-based" if options.se == "model" else "the larger of the sandwich and the model-based"
-            errors += "; the summary's intervals from the penalised profile"
+            kind = "t quantiles" if self._encoding.is_robust else "jackknife and t quantiles"
+            errors += f"; {kind} for what rests on few clusters"
+        if len(self._profiled_times):
+            errors += f"; intervals from the penalised profile at times {listing(self._profiled_times)}"
         return facts | self._error_facts(errors)
+
+    def _censoring_facts(self) -> dict[str, str]:
+        options = self._estimator.options
+        arguments = self._encoding.arguments
+        table = self.by_time
+        if options.censoring is None:
+            replaced, clipped = table[["replaced", "clipped"]].max()
+            return {
+                "Censoring": "pseudo-values replace the rows censored before each time",
+                "Replaced": f"up to {replaced:.0%} of rows, and {clipped:.0%} clipped; see by_time",
+            }
+        if not table["replaced"].any():
+            return {"Censoring": "none before these times"}
+        if arguments.censoring_model is not None:
+            source = f"a Cox model {arguments.censoring_model.strip()}"
+        elif options.censoring == ESTIMATED and self._estimator.weights.models_the_terms:
+            source = "a Cox model of the terms"
+        else:
+            source = "Kaplan-Meier curves"
+        sharing = "how far a cluster shares it is estimated"
+        if options.censoring != ESTIMATED:
+            sharing = f"taken as {options.censoring} within clusters"
+        words = f"weights from {source}; {sharing}"
+        uncensored = table["time"][table["replaced"] == 0]
+        if options.exact_if_uncensored and len(uncensored):
+            words += f"; none before times {listing(uncensored)}, which take the exact conditional score"
+        return {"Censoring": words}
+
+    @property
+    def _profiled_times(self) -> Array:
+        """The times at which a plain fit's intervals and tests come from the penalised profile."""
+        if self._state.kind != "fit":
+            return np.zeros(0)
+        every_time = self._encoding.data.times if self._estimator.options.firth else np.zeros(0)
+        return np.array(self._state.facts.get("profiled_times", every_time))
 
     def _require_level(self, what: str) -> None:
         if self._encoding.is_robust:
@@ -256,7 +288,7 @@ class OddsFit(OddsResult, Fit[OddsEncoding]):
     def _prediction_cost(self, draws: Draws, n_times: int) -> float:
         n_fitted = len(self._encoding.data.times)
         held_by_row = len(draws) * n_fitted + len(self._encoding.layout)
-        draws_tabulated = n_fitted + 1 if draws.kind == "fit" else len(draws)
+        draws_tabulated = n_fitted + 1 if draws.kind == "fit" and not draws.df.terms else len(draws)
         return held_by_row / (n_times + 1) + draws_tabulated
 
     def _risk(self, draws: Draws, rows: Rows, times: Array, effect: float | None, by_row: bool = False) -> Array:
@@ -282,13 +314,17 @@ class OddsFit(OddsResult, Fit[OddsEncoding]):
         if draws.kind == "fit":
             gradient = risk_gradient(encoding.link, parameters[0], design, variance_design, offset)
             steps = linear_steps(gradient, parameters)
-            risk = with_steps(estimate[:, needed], fewest_steps(steps) if by_row else steps)
+            risk = with_steps(estimate[:, needed], self._fewest(steps) if by_row else steps)
         else:
             risk = risk_at(parameters)
         risk += monotone_correction(estimate)[:, needed]
         if "unbounded" in self._state.facts:
             risk[1:, self._rests_on_separation(design, encoding.data.times[needed], of_risks=True)] = np.nan
         return np.where(times > 0, near.interpolate(risk), 0.0)
+
+    def _fewest(self, steps: Array) -> Array:
+        """Return `fewest_steps`; or all of them, if degrees of freedom must be followed through the fit's own."""
+        return steps if self._draws.df.terms else fewest_steps(steps)
 
     def _variance_design(self, rows: Rows) -> Array:
         """Return what takes all the covariances' triangles to each row's w' Omega w: (rows, their entries)."""
@@ -304,7 +340,7 @@ class OddsFit(OddsResult, Fit[OddsEncoding]):
         coefficients = self._coefficients_at(self._draws, self._encoding.data.times[near.needed])
 
         def contrasts(weights: Array) -> Array:
-            steps = fewest_steps(linear_steps(weights[None], coefficients))
+            steps = self._fewest(linear_steps(weights[None], coefficients))
             return near.interpolate(with_steps(weights @ coefficients[0].T, steps))
 
         return contrasts

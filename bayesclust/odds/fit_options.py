@@ -1,19 +1,19 @@
 """How an odds model is fitted: the checked options of ``fit``, which a result keeps so that it can be refitted."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields
 
 import numpy as np
 
 from bayesclust._options import number, numbers, one_of
 from bayesclust._problems import DataError, listing
-from bayesclust._types import Numbers
-from bayesclust.data.limits import check_limit
+from bayesclust._types import Json, Numbers
 from bayesclust.data.outcome import require_features
 from bayesclust.odds.encoding import OddsEncoding
 from bayesclust.odds.layout import SmoothBlock
 from frequentist.outcome import Feature
-from frequentist.survival.censoring import share_censored_alone
+
+ESTIMATED = "estimated"
 
 _ONLY_IN_A_POSTERIOR = {
     Feature.ENTRY: (
@@ -34,11 +34,11 @@ class FitOptions:
     Attributes
     ----------
     method, se, firth
-        As in ``fit``.
+        As in ``fit``, but `method` is always the estimator's own name.
+    exact_if_uncensored
+        Whether this is `RobustOdds`'s default, which takes the exact conditional score at a time with no row replaced.
     censoring
-        "shared" or "independent", for a method that weights pairs; None for the papers' methods.
-    censoring_inferred, censored_alone
-        Whether that was read off the data, and the evidence: the share of censoring that left other members followed.
+        How far a cluster shares its censoring: `ESTIMATED`, "shared" or "independent". None for the papers' methods.
     criterion, smoothing
         How smoothing parameters are chosen; and for each smooth's block the one given, or None.
     variance, scale
@@ -47,14 +47,18 @@ class FitOptions:
 
     method: str
     se: str | None
-    firth: bool = False
+    firth: bool | None = False
+    exact_if_uncensored: bool = False
     censoring: str | None = None
-    censoring_inferred: bool = False
-    censored_alone: float | None = None
     criterion: str = "gacv"
     smoothing: list[float | None] | None = None
     variance: list[list[float]] | None = None
     scale: float | None = None
+
+    @classmethod
+    def from_saved(cls, options: Mapping[str, Json]) -> "FitOptions":
+        """Read a result's options. Those of format 1 also say how `censoring` was guessed, which no refit needs."""
+        return cls(**{field.name: options[field.name] for field in fields(cls) if field.name in options})
 
 
 def require_fittable(encoding: OddsEncoding, se: str | None) -> None:
@@ -67,25 +71,27 @@ def require_fittable(encoding: OddsEncoding, se: str | None) -> None:
         )
 
 
-def with_censoring(
-    options: FitOptions, censoring: str | None, encoding: OddsEncoding, pairwise_method: str
-) -> FitOptions:
-    """Settle how pairs are weighted, if the method is the one that weights them."""
+def named_method(method: str | None, papers: str, consistent: str, asks_for_papers: bool) -> str | None:
+    """Return the estimator that ``method=`` names; with none, the paper's if an option `asks_for_papers`, or None."""
+    one_of("method", method, [None, consistent, papers, "paper"])
+    if method == "paper" or (method is None and asks_for_papers):
+        return papers
+    return method
+
+
+def chosen_censoring(censoring: str | None, encoding: OddsEncoding, method: str | None, consistent: str) -> str | None:
+    """Return `FitOptions.censoring`. The `method` is None, the `consistent` one, or else the paper's."""
     one_of("censoring", censoring, [None, "shared", "independent"])
-    if options.method != pairwise_method:
-        if censoring is not None:
-            raise DataError(f"censoring= applies only to method={pairwise_method!r}.")
-        if encoding.arguments.censoring_model is not None:
-            raise DataError(
-                f"censoring_model= applies only to method={pairwise_method!r}. method={options.method!r} replaces"
-                " censored rows by pseudo-values, and has no weights for the model to give."
-            )
-        return options
-    sizes = encoding.data.sizes
-    check_limit("within-cluster pairs", (sizes * (sizes - 1) / 2).sum(), "Use the default method, or smaller clusters.")
-    alone = share_censored_alone(encoding.outcome, encoding.data.follow_up.cluster)
-    inferred = "shared" if alone < 0.5 else "independent"
-    return replace(options, censoring=censoring or inferred, censoring_inferred=censoring is None, censored_alone=alone)
+    if method in (None, consistent):
+        return censoring or ESTIMATED
+    if censoring is not None:
+        raise DataError(f"censoring= applies only to method={consistent!r}.")
+    if encoding.arguments.censoring_model is not None:
+        raise DataError(
+            f"censoring_model= applies only to method={consistent!r}. method={method!r} replaces"
+            " censored rows by pseudo-values, and has no weights for the model to give."
+        )
+    return None
 
 
 def given_smoothing(smoothing: str | float | Mapping[str, float], blocks: list[SmoothBlock]) -> list[float | None]:

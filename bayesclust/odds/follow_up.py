@@ -10,6 +10,7 @@ from bayesclust.data.limits import check_limit
 from frequentist.arrays import Array, resample_clusters
 from frequentist.outcome import Outcome
 from frequentist.survival import censoring, pseudo
+from frequentist.survival.censoring_hazard import CensoringHazard
 from frequentist.survival.censoring_model import modelled_chance_seen
 from frequentist.survival.kernel import Kernel
 from frequentist.survival.pairs import SeenPairs
@@ -67,9 +68,11 @@ class Response:
     pairs
         The pairs seen, with their weights; None unless they were asked for.
     seen_weight : (rows,) or None
-        Under a model for censoring, one over the chance that a row's state is known, or 0 where it is not known.
+        Under a model for censoring, a row's weight for the chance that its state is known, or 0 where it is not known.
     censoring_converged
         Whether any such model has a finite maximum.
+    censoring_hazard
+        That model, if the errors are to allow for its having been estimated.
     """
 
     values: Array
@@ -79,6 +82,7 @@ class Response:
     pairs: SeenPairs | None = None
     seen_weight: Array | None = None
     censoring_converged: bool = True
+    censoring_hazard: CensoringHazard | None = None
 
     @classmethod
     def joined(cls, parts: Sequence["Response"]) -> "Response":
@@ -164,6 +168,11 @@ class FollowUp:
             values, replaced = pseudo.replace_censored(self.outcome, t, at_time)
             yield Response(values, replaced, at_time, self.outcome.weights)
 
+    def known_states(self, t: float) -> Response:
+        """Return the responses at `t` with no pseudo-values. A row that would be replaced has 0."""
+        state = self.outcome.event_by(t).astype(float)
+        return Response(state, ~self.outcome.known_at(t), state, self.outcome.weights)
+
     def responses_with_pairs(self, times: Array, shared: bool) -> Iterator[Response]:
         """Yield each time's responses and weighted pairs; `shared` says that a cluster has one censoring time."""
         if self.censoring_model is not None:
@@ -181,14 +190,10 @@ class FollowUp:
         sharing = self.cluster if shared else None
         fitted = modelled_chance_seen(outcome, times, self.censoring_group, model.covariates, model.until, sharing)
         for t, chance in zip(times, fitted.chance.T):
-            known = outcome.known_at(t)
-            state = outcome.event_by(t).astype(float)
-            yield Response(
-                values=state,
-                replaced=~known,
-                pseudo=state,
-                weight=outcome.weights,
+            rows = self.known_states(t)
+            yield replace(
+                rows,
                 pairs=censoring.seen_pairs(outcome, self.cluster, t, chance, shared),
-                seen_weight=np.divide(1, chance, out=np.zeros(len(chance)), where=known),
+                seen_weight=np.divide(1, chance, out=np.zeros(len(chance)), where=~rows.replaced),
                 censoring_converged=fitted.converged,
             )

@@ -65,6 +65,16 @@ class Layout:
     def __len__(self) -> int:
         return len(self.coefficients)
 
+    @property
+    def is_effect(self) -> Array:
+        """Mark the linear terms, and the differences between studies or event types: (coefficients,).
+
+        The others are a smooth's columns, and the intercept, which depends on where the covariates are zero.
+        """
+        smooths = self._data.design.smooths
+        is_level = [term == "Intercept" and each.versus is None for term, each in zip(self.terms, self.coefficients)]
+        return ~np.array(is_level, bool) & ~np.isin(self.terms, list(smooths))
+
     def expand(self, values: Array, cell: Array) -> Array:
         """Return the coefficients' columns (rows, coefficients) for design rows in given cells."""
         return values[:, self.column] * self.active[cell]

@@ -12,7 +12,14 @@ from bayesclust.data.outcome_options import Status
 from bayesclust.odds.data_checks import mixed_checks
 from bayesclust.odds.encoding import OddsEncoding, encode_mixed
 from bayesclust.odds.fit import OddsFit
-from bayesclust.odds.fit_options import FitOptions, given_smoothing, given_variance, require_fittable, with_censoring
+from bayesclust.odds.fit_options import (
+    FitOptions,
+    chosen_censoring,
+    given_smoothing,
+    given_variance,
+    named_method,
+    require_fittable,
+)
 from bayesclust.odds.mixed_estimation import MixedEstimator, covariance_is_identified
 from bayesclust.odds.mixed_information import dpql_checks, fitted_parts, interval_extras, replacement_checks
 from bayesclust.odds.model import OddsModel
@@ -46,7 +53,8 @@ class MixedOdds(OddsModel):
     link : {"logit", "cloglog"}
         With "cloglog", effects are log hazard ratios if they are constant in time.
     pseudo_values : {None, "by-study", "pooled"}
-        Where the Kaplan-Meier curves come from. By default by study; DPQL pools them under "shared", as the paper does.
+        Where the Kaplan-Meier curves behind pseudo-values come from. DPQL takes them by study, and pools them under
+        "shared", as the paper does. Two-stage uses them only if this is given.
     causes, censored, cause, entry, weights, censoring_model
         As in `RobustOdds`.
 
@@ -54,7 +62,7 @@ class MixedOdds(OddsModel):
     --------
     >>> import bayesclust as bc
     >>> model = bc.MixedOdds("Surv(time, status) ~ trt + adult", bc.datasets.retinopathy(), cluster="id", times=[24])
-    >>> model.fit(method="two-stage").summary()["term"].tolist()
+    >>> model.fit().summary()["term"].tolist()
     ['Intercept', 'trt', 'adult', 'sd(Intercept)']
     """
 
@@ -123,7 +131,7 @@ class MixedOdds(OddsModel):
     def fit(
         self,
         *,
-        method: str = "dpql",
+        method: str | None = None,
         se: str | None = None,
         smoothing: str | float | Mapping[str, float] = "gacv",
         variance: Numbers | None = None,
@@ -134,11 +142,13 @@ class MixedOdds(OddsModel):
 
         Parameters
         ----------
-        method : {"dpql", "two-stage"}
-            The paper's estimator, or a consistent one.
+        method : {None, "two-stage", "paper", "dpql"}
+            By default two-stage, which is consistent. "paper", or "dpql", is the paper's estimator, which shrinks
+            effects. `scale` and ``se="model"`` are its alone, and select it.
         se : {None, "model", "sandwich"}
-            By default the cluster sandwich. DPQL with a fixed scale reports the paper's model-based errors, which
-            can be far too small once the scale is estimated, and do not allow for sampling weights.
+            By default the cluster sandwich, or a jackknife if some term rests on few clusters. DPQL with a fixed scale
+            reports the paper's model-based errors, which can be far too small once the scale is estimated, and do not
+            allow for sampling weights.
         smoothing : {"gacv", "reml", "ml"}, number or mapping
             How to choose the smoothing parameters, or their values: the multipliers of the integrated squared
             second derivative. A mapping's keys are as in ``by_time``, such as ``"s(age) [death]"`` or ``"s(age)"``;
@@ -149,7 +159,7 @@ class MixedOdds(OddsModel):
         scale
             Fixes DPQL's residual scale. By default it is 1 while all responses are 0 or 1, and else estimated.
         censoring : {None, "shared", "independent"}
-            For two-stage: whether a cluster has one censoring time. By default inferred from the data.
+            For two-stage, as in `RobustOdds.fit`.
 
         Returns
         -------
@@ -161,11 +171,11 @@ class MixedOdds(OddsModel):
         >>> import bayesclust as bc
         >>> eyes = bc.datasets.retinopathy()
         >>> model = bc.MixedOdds("Surv(time, status) ~ trt + s(age)", eyes, cluster="id", times=[24, 36])
-        >>> model.fit(method="two-stage", smoothing="reml").converged
+        >>> model.fit(smoothing="reml").converged
         True
         """
         encoding = self._encoding
-        one_of("method", method, ["dpql", "two-stage"])
+        method = named_method(method, "dpql", "two-stage", scale is not None or se == "model") or "two-stage"
         require_fittable(encoding, se)
         one_of("se", se, [None, "sandwich", "model"] if method == "dpql" else [None, "sandwich"])
         if scale is not None and method != "dpql":
@@ -178,14 +188,14 @@ class MixedOdds(OddsModel):
         options = FitOptions(
             method=method,
             se=se,
+            censoring=chosen_censoring(censoring, encoding, method, "two-stage"),
             criterion=one_of("smoothing", smoothing, ["gacv", "reml", "ml"]) if isinstance(smoothing, str) else "gacv",
             smoothing=given_smoothing(smoothing, encoding.layout.smooth_blocks()),
             variance=None if variance is None else given_variance(variance, encoding),
             scale=None if scale is None else positive("scale", scale),
         )
-        options = with_censoring(options, censoring, encoding, MixedEstimator.PAIRWISE_METHOD)
         state = MixedEstimator(encoding, options).estimate()
-        checks = mixed_checks(encoding, method, options.censoring, has_sandwich=se == "sandwich")
+        checks = mixed_checks(encoding, options)
         if encoding.random is not None and variance is None:
             parts = fitted_parts(encoding, state)
             state = self._with_sd_profiles(replace(state, extras=state.extras | interval_extras(encoding, parts)))

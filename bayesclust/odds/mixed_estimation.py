@@ -10,10 +10,12 @@ from bayesclust._problems import BiasWarning, ConvergenceWarning, DataWarning, F
 from bayesclust.data.limits import FEW_CLUSTERS
 from bayesclust.odds.encoding import OddsEncoding
 from bayesclust.odds.estimation import HEAVY_REPLACEMENT, OddsEstimator, TimeReport, reported
+from bayesclust.odds.fit_options import ESTIMATED
 from bayesclust.odds.follow_up import FollowUp, Response
 from bayesclust.odds.layout import SmoothBlock
 from bayesclust.odds.separation import Separated, mixed_separation
 from frequentist.arrays import Array, rows_by_group
+from frequentist.few_clusters import degrees_of_freedom
 from frequentist.mixed_odds.cluster_sizes import member_weights
 from frequentist.mixed_odds.dpql import dpql
 from frequentist.mixed_odds.problem import Problem, identifies_covariance
@@ -42,8 +44,7 @@ def covariance_is_identified(encoding: OddsEncoding, pairs_only: bool) -> bool:
 class MixedEstimator(OddsEstimator):
     """The estimators with normal random effects. Under ``pooling="separate"`` each study is a problem of its own."""
 
-    PAIRWISE_METHOD = "two-stage"
-    SEPARATION_REMEDY = "sample() gives finite estimates, as does RobustOdds's fit(firth=True) within clusters."
+    SEPARATION_REMEDY = "sample() gives finite estimates, as does RobustOdds's fit() within clusters."
 
     def fit_times(self) -> Iterator[tuple[TimeFit, Response]]:
         """Fit the data's own rows."""
@@ -76,18 +77,20 @@ class MixedEstimator(OddsEstimator):
 
     def _fit_times(self, follow_up: FollowUp, noise_factor: float) -> Iterator[tuple[TimeFit, Response]]:
         coefficients = self.encoding.separate_coefficients()
+        studies = self.encoding.data.cells.studies
+        is_effect = self.encoding.layout.is_effect
         parts = self._separate_rows(follow_up)
         problems = [self._problem(rows, own, noise_factor) for rows, own in zip(parts, coefficients)]
-        for responses in zip(*map(self.responses, parts)):
+        for responses in zip(*(self.responses(rows, self.encoding.data.times) for rows in parts)):
             fits = []
-            for problem, response, study in zip(problems, responses, self.encoding.data.cells.studies):
-                fit = self._fit_one(problem, response)
+            for problem, response, own, study in zip(problems, responses, coefficients, studies):
+                fit = self._fit_one(problem, response, self.encoding.transform[np.ix_(own[is_effect[own]], own)])
                 if fit.status != "ok" and len(problems) > 1:
                     fit = replace(fit, status=f"{fit.status} in study {study!r}")
                 fits.append(fit)
             yield side_by_side(fits, coefficients), Response.joined(responses)
 
-    def responses(self, follow_up: FollowUp) -> Iterator[Response]:
+    def responses(self, follow_up: FollowUp, times: Array) -> Iterator[Response]:
         """Yield each time's responses; for two-stage, from curves weighted as its rows are, where that matters.
 
         A huge cluster that is censored all at once would otherwise inflate every other cluster's pseudo-values.
@@ -95,12 +98,15 @@ class MixedEstimator(OddsEstimator):
         sizes = np.bincount(follow_up.cluster)
         is_weighted = self.encoding.random is not None and np.ptp(sizes) > 0
         has_plain_curves = follow_up.kernel is None and follow_up.censoring_model is None
-        if self.options.censoring != "shared" or not is_weighted or not has_plain_curves:
-            yield from super().responses(follow_up)
+        may_be_shared = self.options.censoring == "shared" or (
+            self.options.censoring == ESTIMATED and self.weights.uses_curves
+        )
+        if not may_be_shared or not is_weighted or not has_plain_curves:
+            yield from super().responses(follow_up, times)
             return
         weight = member_weights(sizes)[follow_up.cluster] * follow_up.outcome.weights
         group = follow_up.censoring_group if self.encoding.arguments.pseudo_values is None else follow_up.pseudo_group
-        for t, response in zip(self.encoding.data.times, super().responses(follow_up)):
+        for t, response in zip(times, super().responses(follow_up, times)):
             yield replace(response, pseudo=weighted_pseudo_values(follow_up.outcome, t, group, weight))
 
     def _separate_rows(self, follow_up: FollowUp) -> list[FollowUp]:
@@ -151,7 +157,7 @@ class MixedEstimator(OddsEstimator):
             weight=follow_up.cluster_weights,
         )
 
-    def _fit_one(self, problem: Problem, response: Response) -> TimeFit:
+    def _fit_one(self, problem: Problem, response: Response, terms: Array) -> TimeFit:
         if response.pairs is not None:
             return two_stage(
                 problem,
@@ -160,6 +166,8 @@ class MixedEstimator(OddsEstimator):
                 response.pairs,
                 jackknife_if_few=True,
                 seen_weight=response.seen_weight,
+                hazard=response.censoring_hazard,
+                terms=terms,
             )
         scale = self.options.scale
         if scale is None and np.isin(response.values, [0, 1]).all():
@@ -176,6 +184,16 @@ class MixedEstimator(OddsEstimator):
         if self.options.se == "model":
             return fit.model_covariance
         return fit.influence.T @ fit.influence + fit.smoothing_covariance
+
+    def df_by_term(self, fit: TimeFit) -> Array:
+        """Return the jackknife's degrees of freedom for each effect that two-stage found to rest on few clusters."""
+        layout = self.encoding.layout
+        df = np.full(len(layout), np.inf)
+        for own, details in zip(self.encoding.separate_coefficients(), fit.details.by_study):
+            for column, effective in zip(own[layout.is_effect[own]], details.effective_by_term):
+                if effective < FEW_CLUSTERS:
+                    df[column] = degrees_of_freedom(effective)
+        return df
 
     def detail_columns(self, details: FitDetails) -> dict[str, float]:
         """Return each separate fit's degrees of freedom, smoothing parameters, sd, scale, deviance and steps."""

@@ -14,9 +14,9 @@ from bayesclust.data.outcome_options import Status
 from bayesclust.odds.data_checks import robust_checks
 from bayesclust.odds.encoding import OddsEncoding, encode_robust
 from bayesclust.odds.fit import OddsFit
-from bayesclust.odds.fit_options import FitOptions, require_fittable, with_censoring
+from bayesclust.odds.fit_options import FitOptions, chosen_censoring, named_method, require_fittable
 from bayesclust.odds.model import OddsModel
-from bayesclust.odds.robust_estimation import RobustEstimator
+from bayesclust.odds.robust_estimation import EXACT, PAIRS, RobustEstimator
 from bayesclust.odds.specification import Arguments, read_specification
 
 
@@ -38,7 +38,8 @@ class RobustOdds(OddsModel):
     times
         The times to fit at. By default eight event times, from their 20th to their 90th percentile.
     censoring_strata
-        One or more columns within whose levels censoring is independent of the covariates.
+        One or more columns whose levels each have their own hazard of censoring. The default method of `fit` allows
+        for the formula's own terms without this.
     event_type
         The column that tells a cluster's rows apart by kind of event. Terms that are constant within clusters are
         then estimated as differences from the reference type.
@@ -59,7 +60,8 @@ class RobustOdds(OddsModel):
     weights
         The column of sampling weights, for `fit`. A cluster's rows must all have the same.
     censoring_model
-        The terms of a Cox model for censoring, such as ``"~ age + trt"``, for the consistent method of `fit`.
+        The terms of a Cox model for censoring, such as ``"~ age + trt"``; by default the formula's own. The paper's
+        method has no such model.
 
     Examples
     --------
@@ -117,26 +119,29 @@ class RobustOdds(OddsModel):
     def fit(
         self,
         *,
-        method: str = "conditional-score",
+        method: str | None = None,
         se: str | None = None,
         censoring: str | None = None,
-        firth: bool = False,
+        firth: bool | None = None,
     ) -> OddsFit:
         """Fit at each time.
 
         Parameters
         ----------
-        method : {"conditional-score", "weighted-pairs"}
-            The paper's estimator, or one that stays consistent under heavy censoring.
+        method : {None, "weighted-pairs", "paper", "conditional-score"}
+            By default weighted pairs, which are consistent under censoring; but at a time before which no row is
+            censored, the exact conditional score. "paper", or "conditional-score", is the paper's estimator, which
+            replaces censored rows by pseudo-values and so shrinks effects.
         se : {None, "sandwich", "model"}
-            By default the cluster sandwich. With few effective clusters it is the larger of the two, and for weighted
-            pairs a jackknife takes the sandwich's place. "model" is valid only for the conditional score with no
-            censoring.
+            By default the cluster sandwich. If some term rests on few clusters, each error is at least the model's,
+            and has its own degrees of freedom. "model" gives the paper's errors, and selects its estimator.
         censoring : {None, "shared", "independent"}
-            For weighted pairs: whether a cluster has one censoring time. By default inferred from the data.
+            By default the weights allow censoring to depend on the terms, and estimate how far a cluster shares it.
+            The others state that it depends on no term, and that a cluster has one censoring time or independent ones.
         firth
-            Whether to add Firth's penalty, which keeps the estimates finite under separation. The summary's intervals
-            and p-values then come from the penalised profile likelihood.
+            Whether to add Firth's penalty, which takes the bias out of few pairs and keeps separated terms finite.
+            By default weighted pairs always have it, the exact score where it has few pairs, and the paper's estimator
+            never. With few pairs, or with True, intervals and p-values come from the penalised profile likelihood.
 
         Returns
         -------
@@ -147,38 +152,35 @@ class RobustOdds(OddsModel):
         --------
         >>> import bayesclust as bc
         >>> model = bc.RobustOdds("Surv(time, status) ~ trt", bc.datasets.retinopathy(), cluster="id", times=[24, 48])
-        >>> model.fit(method="weighted-pairs").by_time["status"].tolist()
+        >>> model.fit().by_time["status"].tolist()
         ['ok', 'ok']
         """
-        one_of("method", method, ["conditional-score", "weighted-pairs"])
-        require_fittable(self._encoding, se)
-        if method == "conditional-score":
-            one_of("se", se, [None, "sandwich", "model"])
-            self._check_replaced_members()
-        else:
-            one_of("se", se, [None, "sandwich"])
-        one_of("firth", firth, [False, True])
-        if firth and self._encoding.outcome.weight is not None:
-            raise DataError(
-                "firth=True does not allow for sampling weights: its penalty and its intervals need a true likelihood."
-                " Merge levels, or choose other times."
-            )
+        encoding = self._encoding
+        method = named_method(method, EXACT, PAIRS, asks_for_papers=se == "model")
+        require_fittable(encoding, se)
+        one_of("se", se, [None, "sandwich", "model"] if method == EXACT else [None, "sandwich"])
+        firth = None if one_of("firth", firth, [None, False, True]) is None else bool(firth)
         if firth and se == "sandwich":
             raise DataError("The sandwich alone collapses under separation, so firth=True cannot take it. Use se=None.")
-        if firth and self._encoding.layout.is_constant.any():
-            raise DataError("firth=True takes its intervals from each time's own profile, which const() cannot pool.")
-        options = with_censoring(
-            FitOptions(method=method, se=se, firth=bool(firth)),
-            censoring,
-            self._encoding,
-            RobustEstimator.PAIRWISE_METHOD,
+        if firth and encoding.layout.is_constant.any():
+            raise DataError(
+                "firth=True takes its intervals from each time's own profile, which const() cannot pool. Leave it out:"
+                " the default method has the penalty wherever it is needed."
+            )
+        if method == EXACT:
+            self._check_replaced_members()
+        is_uncensored = encoding.outcome.known_at(min(self.times[-1], encoding.data.horizon.time)).all()
+        options = FitOptions(
+            method=method or (EXACT if is_uncensored else PAIRS),
+            se=se,
+            firth=bool(firth) if method == EXACT else firth,
+            exact_if_uncensored=method is None,
+            censoring=chosen_censoring(censoring, encoding, method, PAIRS),
         )
-        state = RobustEstimator(self._encoding, options).estimate()
-        has_sandwich = se != "model" and not firth
-        return self._finish(state, robust_checks(self._encoding, options.censoring, has_sandwich))
+        return self._finish(RobustEstimator(encoding, options).estimate(), robust_checks(encoding, options))
 
     def _check_replaced_members(self) -> None:
         outcome = self._encoding.outcome
         replaced = ~outcome.known_at(min(self.times[-1], outcome.time.max()))
         most = np.bincount(self._encoding.data.follow_up.cluster, replaced).max()
-        check_limit("censored members in a cluster", most, "Use method='weighted-pairs'.")
+        check_limit("censored members in a cluster", most, "Use the default method.")

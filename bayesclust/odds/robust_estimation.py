@@ -5,98 +5,140 @@ from dataclasses import replace
 
 import numpy as np
 
-from bayesclust._parallel import one_thread
 from bayesclust._problems import DataWarning, FitWarning, listing
 from bayesclust._types import Json
 from bayesclust.data.limits import FEW_CLUSTERS
 from bayesclust.odds.estimation import OddsEstimator, TimeReport, reported
 from bayesclust.odds.follow_up import FollowUp, Response
 from bayesclust.odds.separation import Separated, coefficient_keys, conditional_separation
-from bayesclust.results.intervals import Profile
+from bayesclust.results.intervals import Profile, normal_quantile
 from bayesclust.results.state import State
 from frequentist.arrays import Array
-from frequentist.few_clusters import are_few
-from frequentist.robust_odds.estimators import conditional_score, weighted_pairs
-from frequentist.robust_odds.firth import firth_fit, penalised_profile
+from frequentist.few_clusters import are_few, with_model_as_floor
+from frequentist.robust_odds.estimators import (
+    conditional_score,
+    has_few_pairs,
+    neutral_start,
+    scaled_weights,
+    weighted_pairs,
+)
+from frequentist.robust_odds.firth import penalised_profile
 from frequentist.robust_odds.likelihood import ConditionalLikelihood, Likelihood
 from frequentist.robust_odds.pair_criterion import PairCriterion
 from frequentist.time_fit import FitDetails, TimeFit
+
+EXACT = "conditional-score"
+PAIRS = "weighted-pairs"
 
 
 class RobustEstimator(OddsEstimator):
     """The estimators that condition the cluster effect away."""
 
-    PAIRWISE_METHOD = "weighted-pairs"
     SEPARATION_REMEDY = "fit(firth=True) gives finite estimates and intervals."
 
-    def estimate(self) -> State:
-        """Fit every time. Under Firth's penalty add the profiles, and the times that only the penalty keeps finite."""
-        state = super().estimate()
-        if not self.options.firth:
+    @property
+    def _is_papers(self) -> bool:
+        return self.options.censoring is None
+
+    def responses(self, follow_up: FollowUp, times: Array) -> Iterator[Response]:
+        """Yield each time's responses. By default, those before any censoring have no pairs: the score is exact."""
+        n_exact = 0
+        if self.options.exact_if_uncensored:
+            n_exact = sum(bool(follow_up.outcome.known_at(t).all()) for t in times)
+        yield from (follow_up.known_states(t) for t in times[:n_exact])
+        if n_exact < len(times):
+            yield from super().responses(follow_up, times[n_exact:])
+
+    def finished(self, state: State, reports: list[TimeReport]) -> State:
+        """Add the summary's profiles where Firth's fit takes them, and the times that only its penalty keeps finite."""
+        profiled = [place for place, report in enumerate(reports) if self._takes_profiles(report.fit)]
+        if not profiled:
             return state
         times = self.encoding.data.times
-        estimates = state.parameters["estimates"]
-        n_columns = estimates.shape[1]
-        covariances = state.uncertainty.reshape(len(times), n_columns, len(times), n_columns)
-        follow_up = self.encoding.data.follow_up
-        profiles = []
-        separated_times = []
-        with one_thread():
-            for place, (t, response) in enumerate(zip(times, self.responses(follow_up))):
-                if np.isfinite(estimates[place]).all():
-                    likelihood = self._penalised_likelihood(follow_up, response)
-                    profiles += self._profiles(t, likelihood, estimates[place], covariances[place, :, place])
-                    if conditional_separation(self.encoding, t) is not None:
-                        separated_times.append(float(t))
-        return replace(state, facts=state.facts | {"profiles": profiles, "finite_by_penalty": separated_times})
+        separated = {
+            float(t): found for t in times[profiled] if (found := conditional_separation(self.encoding, t)) is not None
+        }
+        facts: dict[str, Json] = {"finite_by_penalty": list(separated)}
+        if not self.encoding.layout.is_constant.any():
+            facts["profiles"] = [profile for place in profiled for profile in self._summary_profiles(reports[place])]
+            facts["profiled_times"] = times[profiled].tolist()
+        doubts = _penalty_doubts(separated) if separated and not self.options.firth else []
+        return replace(state, facts=state.facts | facts, warnings=(*state.warnings, *doubts))
 
-    def _profiles(self, t: float, likelihood: Likelihood, estimate: Array, covariance: Array) -> list[Json]:
-        """Return the profiles of the summary's rows, each widened as much as `covariance` widens the model's error."""
-        design = self.encoding.data.design
-        profiles = []
-        for column, contrast in enumerate(self.encoding.transform):
-            if self.encoding.layout.terms[column] in design.smooths:
-                continue
+    def _takes_profiles(self, fit: TimeFit) -> bool:
+        if not fit.details.is_penalised:
+            return False
+        if self.options.se == "sandwich":
+            return fit.details.is_separated
+        return bool(self.options.firth) or has_few_pairs(fit.details, len(fit.parameters))
+
+    def _summary_profiles(self, report: TimeReport) -> list[Json]:
+        encoding = self.encoding
+        columns = np.flatnonzero(~np.isin(encoding.layout.terms, list(encoding.data.design.smooths)))
+        contrasts = encoding.transform[columns]
+        errors = np.sqrt(((contrasts @ self.covariance_at(report.fit)) * contrasts).sum(axis=1))
+        df = self.df_by_term(report.fit)[columns]
+        found = self.profiles(report.time, report.fit.parameters, contrasts, errors, df)
+        return [
+            replace(profile, keys=coefficient_keys(encoding, column, report.time)).as_fact()
+            for column, profile in zip(columns.tolist(), found)
+            if profile is not None
+        ]
+
+    def profiles(self, t: float, estimate: Array, contrasts: Array, errors: Array, df: Array) -> list[Profile | None]:
+        """Return the penalised profile at `t` of each of the `contrasts` (things, columns); None where Wald's serves.
+
+        Each is widened as much as its standard error, in `errors`, and that error's `df` widen the model's interval.
+        """
+        likelihood = self._penalised_likelihood(t)
+        found: list[Profile | None] = []
+        for contrast, se, own_df in zip(contrasts, errors, df):
             profile = penalised_profile(likelihood, estimate, contrast)
-            if profile is not None:
-                widening = np.sqrt(contrast @ covariance @ contrast) / profile.se
-                keys = coefficient_keys(self.encoding, column, t)
-                profiles.append(Profile(keys, profile.values.tolist(), (profile.roots / widening).tolist()).as_fact())
-        return profiles
+            if profile is None:
+                found.append(None)
+            else:
+                roots = normal_quantile(profile.roots * profile.se / se, own_df)
+                found.append(Profile({}, profile.values.tolist(), roots.tolist()))
+        return found
 
     def separation_at(self, t: float, fit: TimeFit) -> Separated | None:
         """Seek separation within clusters, unless the fit's own convergence rules it out or the penalty mends it."""
-        reads_pseudo_values = self.options.censoring is None and not self.encoding.outcome.known_at(t).all()
+        reads_pseudo_values = self._is_papers and not self.encoding.outcome.known_at(t).all()
         if fit.status == "ok" and not reads_pseudo_values:
             return None
         found = conditional_separation(self.encoding, t)
-        return None if found is not None and found.runs_away and self.options.firth else found
+        return None if found is not None and found.runs_away and self.options.firth is not False else found
 
-    def _penalised_likelihood(self, follow_up: FollowUp, response: Response) -> Likelihood:
+    def _penalised_likelihood(self, t: float) -> Likelihood:
         """Return what Firth's penalty is added to."""
-        design = self.encoding.whitened[follow_up.rows]
-        cluster = follow_up.cluster
-        offset = self.encoding.data.offset[follow_up.rows]
+        follow_up = self.encoding.data.follow_up
+        response = next(self.responses(follow_up, np.array([t])))
+        design = self.encoding.whitened
+        clusters = (follow_up.cluster, follow_up.n_clusters)
+        offset = self.encoding.data.offset
+        weight = scaled_weights(follow_up.cluster_weights)
         if response.pairs is None:
             return ConditionalLikelihood(
-                design, response.values, response.replaced, cluster, follow_up.n_clusters, offset=offset
+                design, response.values, response.replaced, *clusters, offset=offset, weight=weight
             )
-        criterion = PairCriterion(design, response.values, response.pairs, cluster, follow_up.n_clusters, offset=offset)
+        criterion = PairCriterion(design, response.values, response.pairs, *clusters, offset=offset, weight=weight)
         criterion.scale_as_likelihood()
         return criterion
 
     def fit_times(self) -> Iterator[tuple[TimeFit, Response]]:
         """Start each time from the estimate at the one before."""
         follow_up = self.encoding.data.follow_up
+        times = self.encoding.data.times
         previous = None
-        for t, response in zip(self.encoding.data.times, self.responses(follow_up)):
+        for t, response in zip(times, self.responses(follow_up, times)):
             fit = self._fit_at(t, follow_up, response, previous)
             previous = fit.parameters
             yield fit, response
 
     def refit_times(self, resample: FollowUp, estimates: Array) -> Iterator[tuple[TimeFit, Response]]:
         """Start each time from the data's own estimate."""
-        for t, response, estimate in zip(self.encoding.data.times, self.responses(resample), estimates):
+        times = self.encoding.data.times
+        for t, response, estimate in zip(times, self.responses(resample, times), estimates):
             yield self._fit_at(t, resample, response, estimate), response
 
     def _fit_at(self, t: float, follow_up: FollowUp, response: Response, guess: Array | None) -> TimeFit:
@@ -107,15 +149,8 @@ class RobustEstimator(OddsEstimator):
             return TimeFit.failed(design.shape[1], n_clusters, f"past the end of follow-up in {horizon.group}")
 
         offset = self.encoding.data.offset[follow_up.rows]
-        # At coefficients of zero, a large offset would make every response look certain.
-        neutral = -np.linalg.lstsq(design, offset, rcond=None)[0] if offset.any() else None
-        if self.options.firth:
-            fit = firth_fit(self._penalised_likelihood(follow_up, response), design.shape[1], n_clusters, neutral)
-            return fit if response.pairs is None else replace(fit, details=replace(fit.details, log_likelihood=None))
-
-        weight = follow_up.cluster_weights
         if guess is None or not np.isfinite(guess).all():
-            guess = neutral
+            guess = neutral_start(design, offset)
         if response.pairs is None:
             return conditional_score(
                 design,
@@ -125,9 +160,10 @@ class RobustEstimator(OddsEstimator):
                 n_clusters,
                 guess,
                 offset=offset,
-                weight=weight,
+                weight=follow_up.cluster_weights,
+                firth=self.options.firth,
+                terms=self.encoding.transform,
             )
-        by_default = self.options.se is None
         return weighted_pairs(
             design,
             response.values,
@@ -135,60 +171,75 @@ class RobustEstimator(OddsEstimator):
             follow_up.cluster,
             n_clusters,
             guess,
-            jackknife_if_few=by_default,
             offset=offset,
-            weight=weight,
+            weight=follow_up.cluster_weights,
+            firth=self.options.firth is not False,
+            terms=self.encoding.transform,
+            hazard=response.censoring_hazard,
         )
 
     def covariance_at(self, fit: TimeFit) -> Array:
-        """By default the sandwich; with few effective clusters, each coefficient gets the larger of two variances.
-
-        One is model-based. The other is the conditional score's sandwich, or the weighted pairs' jackknife.
-        Under separation the sandwich collapses, so Firth's fits always take the larger.
-        """
+        """Return the sandwich; or with few clusters or pairs, the model's covariance, widened term by term."""
         if self.options.se == "model":
             return fit.model_covariance
-        sandwich = fit.influence.T @ fit.influence
-        takes_larger = self._are_few(fit.details) or (self.options.firth and fit.status == "ok")
-        if self.options.se == "sandwich" or not takes_larger:
-            return sandwich
+        if not self._has_floor(fit):
+            return fit.influence.T @ fit.influence
         to_user = self.encoding.transform
-        ratio = np.diag(to_user @ sandwich @ to_user.T) / np.diag(to_user @ fit.model_covariance @ to_user.T)
-        widening = np.linalg.solve(to_user, np.sqrt(np.maximum(ratio, 1.0))[:, None] * to_user)
+        ratio = self._floored_variances(fit)[0] / np.diag(to_user @ fit.model_covariance @ to_user.T)
+        widening = np.linalg.solve(to_user, np.sqrt(ratio)[:, None] * to_user)
         return widening @ fit.model_covariance @ widening.T
 
-    def _are_few(self, details: FitDetails) -> bool:
-        """Tell whether a time was fitted, with most of its information in too few clusters for the sandwich."""
-        if details.informative_clusters is None or details.effective_clusters is None:
+    def df_by_term(self, fit: TimeFit) -> Array:
+        """Return the degrees of freedom of each linear term whose sandwich, from few clusters, passes its floor."""
+        if self.options.se == "model" or not self._has_floor(fit):
+            return np.full(len(fit.parameters), np.inf)
+        is_thin = self.encoding.layout.is_effect & (np.array(fit.details.effective_by_term) < FEW_CLUSTERS)
+        return np.where(is_thin, self._floored_variances(fit)[1], np.inf)
+
+    def _floored_variances(self, fit: TimeFit) -> tuple[Array, Array]:
+        """Return each coefficient's variance, which is at least the model's, and its degrees of freedom."""
+        to_user = self.encoding.transform
+        model = np.diag(to_user @ fit.model_covariance @ to_user.T)
+        sandwich = ((fit.influence @ to_user.T) ** 2).sum(axis=0)
+        if self._is_papers:
+            return np.maximum(model, sandwich), np.full(len(model), np.inf)
+        return with_model_as_floor(model, sandwich, np.array(fit.details.effective_by_term))
+
+    def _has_floor(self, fit: TimeFit) -> bool:
+        """Tell whether the sandwich may be too small: from few clusters, in all or for some term, or few pairs."""
+        details = fit.details
+        if self._takes_profiles(fit):
+            return True
+        if self.options.se == "sandwich" or details.informative_clusters is None or details.effective_clusters is None:
             return False
-        return are_few(details.informative_clusters, details.effective_clusters, self.encoding.data.weighted_sizes)
+        if are_few(details.informative_clusters, details.effective_clusters, self.encoding.data.weighted_sizes):
+            return True
+        by_effect = np.array(details.effective_by_term)[self.encoding.layout.is_effect]
+        return not self._is_papers and bool((by_effect < FEW_CLUSTERS).any())
 
     def detail_columns(self, details: FitDetails) -> dict[str, float]:
-        """Return the informative clusters, the solver's steps and any log-likelihood."""
+        """Return the informative clusters, the solver's steps, any log-likelihood, and whether there is a penalty."""
+        may_be_penalised = self.options.firth is not False and details.informative_clusters is not None
         return reported(
             {
                 "informative_clusters": details.informative_clusters,
                 "iterations": details.iterations,
                 "log_likelihood": details.log_likelihood,
                 "effective_clusters": details.effective_clusters,
+                "firth": details.is_penalised if may_be_penalised else None,
             }
         )
 
     def doubts(self, reports: list[TimeReport]) -> list[FitWarning]:
-        """Warn of times with too few informative clusters."""
+        """Warn of times with too few informative clusters for errors that do not allow for that."""
         thin = [report.time for report in reports if _has_few_clusters(report.fit.details)]
-        if not thin or self.options.se == "model":
+        if not thin or self.options.se == "model" or (self.options.se is None and not self._is_papers):
             return []
-        if self.options.se is not None:
-            action = "Use se=None"
-        elif self.options.method == self.PAIRWISE_METHOD and not self.options.firth:
-            action = "Analytic errors are the larger of the jackknife's and the model-based one, with t quantiles"
-        else:
-            action = "Analytic errors are the larger of the sandwich and the model-based one"
+        action = "Analytic errors are the larger of the sandwich and the model-based one"
         return [
             DataWarning(
                 f"Fewer than {FEW_CLUSTERS} clusters are informative at times {listing(thin)}, too few for the sandwich"
-                f" or a bootstrap. {action}."
+                f" or a bootstrap. {action if self.options.se is None else 'Use se=None'}."
             )
         ]
 
@@ -196,3 +247,14 @@ class RobustEstimator(OddsEstimator):
 def _has_few_clusters(details: FitDetails) -> bool:
     """Tell whether a time was fitted, from too few informative clusters for the sandwich."""
     return details.informative_clusters is not None and details.informative_clusters < FEW_CLUSTERS
+
+
+def _penalty_doubts(separated: dict[float, Separated]) -> list[FitWarning]:
+    names = [name for found in separated.values() for name in found.names]
+    return [
+        DataWarning(
+            f"At times {listing(separated)}, the data bound the effect of {listing(names)} on one side only, as when a"
+            " group has no events. Firth's penalty keeps the estimate finite, but its size means little. Report the"
+            " interval's nearer limit and the p-value."
+        )
+    ]

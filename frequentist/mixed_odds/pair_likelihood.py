@@ -17,7 +17,7 @@ from frequentist.arrays import Array, group_sum
 from frequentist.mixed_odds.cluster_sizes import member_weights
 from frequentist.mixed_odds.marginal import MarginalCurve, PairChance, both_events
 from frequentist.mixed_odds.problem import Problem, moment_design
-from frequentist.survival.pairs import AnyPairs, Pairs
+from frequentist.survival.pairs import AnyPairs, Pairs, sharing_of
 
 # An outcome's chance is a difference of integrals, so under this it is rounding.
 SMALLEST_CHANCE = 1e-12
@@ -40,12 +40,15 @@ class PairEquation:
         Each row's sum of w (d pi / d omega) (d pi / d eta) / pi, in its own eta = X xi, (n, k).
     cross_information
         C, the sum of w (d pi / d omega) (d pi / d xi)' / pi, (k, p): minus the expected derivative in xi.
+    hazard_slopes
+        The equation's derivatives in each row's cumulative hazard of censoring, (n, k); zeros if sharing is assumed.
     """
 
     scores: Array
     cluster_information: Array
     cross_by_row: Array
     cross_information: Array
+    hazard_slopes: Array
 
     @property
     def information(self) -> Array:
@@ -74,12 +77,16 @@ def pair_equation(
     scores = np.zeros((problem.n_clusters, k))
     information = np.zeros((problem.n_clusters, k, k))
     cross_by_row = np.zeros((n_rows, k))
+    hazard_slopes = np.zeros((n_rows, k))
+    sharing = sharing_of(pairs)
     for block in pairs.blocks(_ARRAYS_PER_PAIR + k**2):
         terms = _pair_terms(problem, response, block, fixed_predictor, triangle, marginal)
         cluster = problem.cluster[block.first]
         scores += group_sum(terms.scores, cluster, problem.n_clusters)
         information += group_sum(terms.information, cluster, problem.n_clusters)
         cross_by_row += group_sum(terms.cross_by_member.reshape(-1, k), np.append(block.first, block.second), n_rows)
+        if sharing is not None:
+            hazard_slopes += sharing.sum_by_row(block.first, block.second, terms.scores)
 
     cluster_weight = (problem.cluster_weights * member_weights(np.bincount(problem.cluster)) ** 2)[:, None]
     cross_by_row *= cluster_weight[problem.cluster]
@@ -88,6 +95,7 @@ def pair_equation(
         cluster_information=information * cluster_weight[:, :, None],
         cross_by_row=cross_by_row,
         cross_information=cross_by_row.T @ problem.design,
+        hazard_slopes=hazard_slopes * cluster_weight[problem.cluster],
     )
 
 

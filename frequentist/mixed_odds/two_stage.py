@@ -5,8 +5,8 @@ The coefficients solve the marginal mean equation, against the unclipped pseudo-
     U = X' diag(a F' / h) (y - F) - S xi = 0,    h = F (1 - F),
 
 where F' is the derivative of F in X xi, and a is a row's weight from `cluster_sizes`, or 1 with no random effect.
-A sampling weight multiplies a. Under a model for censoring, y is instead the 0/1 state, and a is divided by the chance
-that the state is known, or is 0 where it is not.
+A sampling weight multiplies a. Under a model for censoring, y is instead the 0/1 state, and a is multiplied by a weight
+s for the chance that the state is known, which averages 1 and is 0 where it is not known.
 The covariance solves the equation T = 0 of `pair_likelihood`. Minus the expected derivatives of the two are
 
                in xi        in omega
@@ -16,14 +16,21 @@ The covariance solves the equation T = 0 of `pair_likelihood`. Minus the expecte
 Each round takes a step of Fisher scoring with that matrix, and the same matrix is the bread of the sandwich.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
 from frequentist.arrays import Array, group_sum
-from frequentist.few_clusters import are_few, degrees_of_freedom, effective_number, jackknife
-from frequentist.mixed_odds.cluster_sizes import design_effects, member_weights
+from frequentist.few_clusters import (
+    FEW_CLUSTERS,
+    are_few,
+    degrees_of_freedom,
+    effective_by_term,
+    effective_number,
+    jackknife,
+)
+from frequentist.mixed_odds.cluster_sizes import WORKING_CORRELATION, design_effects, member_weights
 from frequentist.mixed_odds.criteria import LeastSquares
 from frequentist.mixed_odds.marginal import MarginalCurve, marginal_curve
 from frequentist.mixed_odds.pair_likelihood import PairEquation, pair_equation
@@ -32,6 +39,7 @@ from frequentist.mixed_odds.smoothing import choose
 from frequentist.mixed_odds.smoothing_bias import relaxation
 from frequentist.numerics.acceleration import DampedIteration
 from frequentist.numerics.covariance import from_triangle, nearest_valid, square_root, to_triangle
+from frequentist.survival.censoring_hazard import CensoringHazard
 from frequentist.survival.pairs import AnyPairs, condensed
 from frequentist.time_fit import FitDetails, TimeFit
 
@@ -56,14 +64,14 @@ class _MeanEquation:
     ----------
     coefficients, covariance
         xi, (p,), and Omega, (q, q).
-    fixed_predictor, marginal, residual
-        X xi with any offset, F and y - F; all (n,).
+    fixed_predictor, marginal, residual, binomial_variance
+        X xi with any offset, F, y - F and h; all (n,).
     instruments
         diag(a F' / h) X, (n, p).
     score, information
         U + S xi, (p,), and N = X' diag(a F'^2 / h) X, (p, p).
     pearson, scale
-        P, the sum of a (y - F)^2 / h; and phi = P / (n - p), which only the smooths use.
+        P, the sum of a s (y - F)^2 / h; and phi = P / (n - p), which only the smooths use.
     """
 
     coefficients: Array
@@ -71,6 +79,7 @@ class _MeanEquation:
     fixed_predictor: Array
     marginal: MarginalCurve
     residual: Array
+    binomial_variance: Array
     instruments: Array
     score: Array
     information: Array
@@ -114,11 +123,14 @@ def two_stage(
     jackknife_if_few: bool = False,
     *,
     seen_weight: Array | None = None,
+    hazard: CensoringHazard | None = None,
+    terms: Array | None = None,
 ) -> TimeFit:
     """Fit from the unclipped `pseudo` values of all rows, and the 0/1 `response` of the `pairs` seen; both (n,).
 
-    With `jackknife_if_few` and few clusters, the influences are the jackknife's. With `seen_weight`, (n,), which is
-    one over the chance that a row's state is known and 0 where it is not, `pseudo` holds those states.
+    With `seen_weight`, (n,), which is s up to a constant, `pseudo` holds the known states. If the weights come from a
+    model of censoring's `hazard`, the influences allow for its estimation. With `jackknife_if_few`, they are the
+    jackknife's if the clusters are few: in all, or for one of the contrasts of xi in `terms`, (terms, p).
     """
     if np.ptp(pseudo) == 0:
         return problem.failed("every response is the same")
@@ -128,10 +140,9 @@ def two_stage(
         pairs = condensed(pairs, problem.design, problem.random, response, problem.offsets)
     variance_design = moment_design(problem.random, problem.random)
     weight = _cluster_weights(problem)[problem.cluster]
-    if seen_weight is not None:
-        weight = weight * seen_weight
+    seen = np.ones(len(weight)) if seen_weight is None else seen_weight / np.average(seen_weight, weights=weight)
     point = _as_point(problem, _starting_coefficients(problem), problem.starting_covariance())
-    equation = _mean_equation(problem, pseudo, weight, variance_design, point)
+    equation = _mean_equation(problem, pseudo, weight, seen, variance_design, point)
     log_smoothing = problem.penalty.neutral(equation.information)
     iteration = DampedIteration(len(point), DAMPING_ROUNDS, MIXING_ROUNDS)
     for round_number in range(1, MAX_ROUNDS):
@@ -155,12 +166,13 @@ def two_stage(
         if not np.isfinite(correction).all() or np.trace(equation.covariance) > MAX_SD**2:
             return problem.failed("variance running to infinity")
         if np.abs(correction).max() < TOLERANCE and not warming_up:
-            return _time_fit(problem, equation, profile, log_smoothing, inverse, round_number, jackknife_if_few)
+            errors = _errors(problem, equation, profile, inverse, hazard, terms, jackknife_if_few)
+            return _time_fit(problem, equation, errors, log_smoothing, inverse, round_number)
 
         point = _as_point(problem, equation.coefficients, equation.covariance)
         fraction = _safe_fraction(problem, equation.covariance, correction)
         point = iteration.next(round_number, point, correction, fraction)
-        equation = _mean_equation(problem, pseudo, weight, variance_design, point)
+        equation = _mean_equation(problem, pseudo, weight, seen, variance_design, point)
     return problem.failed("did not converge")
 
 
@@ -195,9 +207,9 @@ def _cluster_weights(problem: Problem) -> Array:
 
 
 def _mean_equation(
-    problem: Problem, pseudo: Array, weight: Array, variance_design: Array, point: Array
+    problem: Problem, pseudo: Array, weight: Array, seen: Array, variance_design: Array, point: Array
 ) -> _MeanEquation:
-    """Evaluate the mean equation at a point, with a in `weight`, (n,).
+    """Evaluate the mean equation at a point, where a is `weight` times s, which is `seen`; both are (n,).
 
     `variance_design`, (n, k), takes omega to each row's W' Omega W.
     """
@@ -209,14 +221,15 @@ def _mean_equation(
     marginal = marginal_curve(problem.link, fixed_predictor, row_variance)
     residual = pseudo - marginal.mean
     binomial_variance = np.maximum(marginal.mean * (1 - marginal.mean), SMALLEST_BINOMIAL_VARIANCE)
-    instruments = problem.design * (weight * marginal.slope / binomial_variance)[:, None]
-    pearson = float((weight * residual**2 / binomial_variance).sum())
+    instruments = problem.design * (weight * seen * marginal.slope / binomial_variance)[:, None]
+    pearson = float((weight * (seen * residual) ** 2 / binomial_variance).sum())
     return _MeanEquation(
         coefficients=coefficients,
         covariance=covariance,
         fixed_predictor=fixed_predictor,
         marginal=marginal,
         residual=residual,
+        binomial_variance=binomial_variance,
         instruments=instruments,
         score=residual @ instruments,
         information=instruments.T @ (problem.design * marginal.slope[:, None]),
@@ -268,17 +281,41 @@ def _safe_fraction(problem: Problem, covariance: Array, correction: Array) -> fl
     return min(1.0, allowed / np.abs(predictor_change).max(initial=1e-9))
 
 
-def _influence(problem: Problem, equation: _MeanEquation, profile: _Profile | None, inverse: Array) -> Array:
+def _influence(
+    problem: Problem, equation: _MeanEquation, profile: _Profile | None, inverse: Array, hazard: CensoringHazard | None
+) -> Array:
     """Return each cluster's influence, (c, p + k): the scoring step that its own terms of U and T would give.
 
-    The pseudo-values and the pairs' weights are taken as given, though they come from Kaplan-Meier curves.
+    Those include what it does to all the weights, through the `hazard` of censoring. Kaplan-Meier curves, and how far
+    censoring is shared, are taken as given.
     """
+
+    def by_cluster(of_rows: Array) -> Array:
+        return group_sum(of_rows, problem.cluster, problem.n_clusters)
+
     row_scores = equation.instruments * equation.residual[:, None]
-    coefficient_change = group_sum(row_scores, problem.cluster, problem.n_clusters) @ inverse
+    if hazard is not None:
+        # A row's weight is exp(H), so its score is its own derivative in H.
+        row_scores = row_scores + hazard.influence(row_scores)
+    coefficient_change = by_cluster(row_scores) @ inverse
     if profile is None:
         return np.hstack([coefficient_change, np.zeros((problem.n_clusters, problem.triangle_size))])
-    triangle_change = profile.triangle_change(profile.equation.scores, coefficient_change)
-    return profile.joint_change(coefficient_change, triangle_change)
+
+    pair_scores = profile.equation.scores
+    if hazard is not None:
+        pair_scores = pair_scores + by_cluster(hazard.influence(profile.equation.hazard_slopes))
+    return profile.joint_change(coefficient_change, profile.triangle_change(pair_scores, coefficient_change))
+
+
+def _variance_shares(problem: Problem, equation: _MeanEquation, directions: Array) -> Array:
+    """Return the variance of each cluster's terms of U along the `directions` (p, terms), as (c, terms).
+
+    Its members are taken to have the working correlation.
+    """
+    by_row = (equation.instruments @ directions) * np.sqrt(equation.binomial_variance)[:, None]
+    alone = group_sum(by_row**2, problem.cluster, problem.n_clusters)
+    together = group_sum(by_row, problem.cluster, problem.n_clusters) ** 2
+    return (1 - WORKING_CORRELATION) * alone + WORKING_CORRELATION * together
 
 
 @dataclass(frozen=True)
@@ -323,25 +360,47 @@ def _share_of_cluster(
     return profile.joint_change(coefficient_change, profile.triangle_change(pair_slopes, coefficient_change)).T
 
 
-def _time_fit(
+@dataclass(frozen=True)
+class _Errors:
+    """The clusters' `influence`, (c, p + k), and the fields of `FitDetails` that say how many they count as."""
+
+    influence: Array
+    details: FitDetails
+
+
+def _errors(
     problem: Problem,
     equation: _MeanEquation,
     profile: _Profile | None,
-    log_smoothing: Array,
     inverse: Array,
-    n_rounds: int,
+    hazard: CensoringHazard | None,
+    terms: Array | None,
     jackknife_if_few: bool,
-) -> TimeFit:
-    """Return xi and omega, with their errors. Neither equation is a likelihood's, so there is only the sandwich."""
-    influence = _influence(problem, equation, profile, inverse)
+) -> _Errors:
+    """Return the sandwich's influences, or the jackknife's. Neither equation has model-based errors."""
+    influence = _influence(problem, equation, profile, inverse, hazard)
     leverage = _leverage(problem, equation, profile, inverse)
-    error_df = None
-    sizes = np.bincount(problem.cluster, problem.row_weights)
-    if jackknife_if_few and are_few(problem.n_clusters, leverage.effective_clusters, sizes):
-        influence = jackknife(
-            influence, leverage.total, partial(_share_of_cluster, problem, equation, profile, inverse)
-        )
-        error_df = degrees_of_freedom(leverage.effective_clusters)
+    details = FitDetails(effective_clusters=leverage.effective_clusters)
+    if not jackknife_if_few:
+        return _Errors(influence, details)
+
+    by_term = (
+        np.zeros(0) if terms is None else effective_by_term(_variance_shares(problem, equation, inverse @ terms.T))
+    )
+    details = replace(details, effective_by_term=tuple(by_term.tolist()))
+    if are_few(problem.n_clusters, leverage.effective_clusters, np.bincount(problem.cluster, problem.row_weights)):
+        details = replace(details, error_df=degrees_of_freedom(leverage.effective_clusters))
+    if details.error_df is not None or (by_term < FEW_CLUSTERS).any():
+        share_of = partial(_share_of_cluster, problem, equation, profile, inverse)
+        influence = jackknife(influence, leverage.total, share_of)
+    return _Errors(influence, details)
+
+
+def _time_fit(
+    problem: Problem, equation: _MeanEquation, errors: _Errors, log_smoothing: Array, inverse: Array, n_rounds: int
+) -> TimeFit:
+    """Return xi and omega, with their errors."""
+    influence = errors.influence
     smoothing_covariance = problem.smoothing_covariance(log_smoothing, inverse, equation.scale)
     return TimeFit(
         parameters=np.append(equation.coefficients, to_triangle(equation.covariance)),
@@ -349,9 +408,8 @@ def _time_fit(
         influence=influence,
         smoothing_covariance=smoothing_covariance,
         relaxation=relaxation(problem, log_smoothing, equation.information, equation.scale),
-        details=FitDetails(
-            effective_clusters=leverage.effective_clusters,
-            error_df=error_df,
+        details=replace(
+            errors.details,
             edf=float(problem.coefficient_edf(log_smoothing, inverse).sum()),
             smooths=problem.smooth_details(log_smoothing, inverse),
             random_sd=problem.random_sd(equation.covariance),

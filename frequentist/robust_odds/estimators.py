@@ -6,15 +6,30 @@ from functools import lru_cache
 import numpy as np
 
 from frequentist.arrays import Array, group_sum, within_clusters
-from frequentist.few_clusters import are_few, degrees_of_freedom, effective_number, jackknife
+from frequentist.few_clusters import effective_by_term, effective_number
 from frequentist.numerics.newton import maximise, unidentified
+from frequentist.robust_odds.firth import firth_fit
 from frequentist.robust_odds.likelihood import ConditionalLikelihood, Evaluation, Likelihood
 from frequentist.robust_odds.pair_criterion import PairCriterion
+from frequentist.survival.censoring_hazard import CensoringHazard
 from frequentist.survival.pairs import AnyPairs
 from frequentist.time_fit import FitDetails, TimeFit
 
 # Information that falls this far below its largest, on the way to the maximum, means fitted chances of 0 and 1.
 _SEPARATED_INFORMATION = 1e-12
+# With fewer discordant pairs than this for each coefficient, the plain maximum is biased and Wald's interval is poor.
+PAIRS_PER_COEFFICIENT = 10
+
+
+def has_few_pairs(details: FitDetails, n_columns: int) -> bool:
+    """Tell whether a fit's terms are separated, or too many for its discordant pairs."""
+    is_few = details.effective_pairs is not None and details.effective_pairs < PAIRS_PER_COEFFICIENT * n_columns
+    return is_few or details.is_separated
+
+
+def scaled_weights(weight: Array | None) -> Array | None:
+    """Scale sampling weights, (clusters,), so that a weighted likelihood is about as steep as its precision allows."""
+    return None if weight is None else weight * weight.sum() / (weight @ weight)
 
 
 def conditional_score(
@@ -27,6 +42,8 @@ def conditional_score(
     *,
     offset: Array | None = None,
     weight: Array | None = None,
+    firth: bool | None = False,
+    terms: Array | None = None,
 ) -> TimeFit:
     """Solve the estimating equation of the paper's proposition 3, which is step 2(e) of its algorithm.
 
@@ -52,9 +69,25 @@ def conditional_score(
     weight : (clusters,) or None
         Sampling weights w_i, which multiply the clusters' scores. The model covariance is then
         I^-1 (sum_i w_i^2 I_i) I^-1, which holds if the sampling did not depend on the outcomes.
+    firth
+        Whether to add Firth's penalty. None adds it if `has_few_pairs`.
+    terms : (terms, columns) or None
+        The contrasts whose effective numbers of clusters are wanted; by default the coefficients.
     """
+    n_columns = design.shape[1]
+    weight = weight if firth is False else scaled_weights(weight)
     likelihood = ConditionalLikelihood(design, response, replaced, cluster, n_clusters, offset=offset, weight=weight)
-    fit = _solve(likelihood, design.shape[1], n_clusters, start)
+    fit = _solve(likelihood, n_columns, n_clusters, start)
+
+    sizes = np.bincount(cluster, minlength=n_clusters)
+    centred = within_clusters(np.column_stack([response, design]), cluster)
+    response_variance = group_sum(centred[:, 0] ** 2, cluster, n_clusters) / np.maximum(sizes - 1, 1)
+    if weight is not None:
+        response_variance *= weight
+    effective_pairs = float(sizes @ response_variance)
+    is_few = fit.status != "ok" or effective_pairs < PAIRS_PER_COEFFICIENT * n_columns
+    if firth or (firth is None and is_few):
+        fit = _penalised(likelihood, fit, neutral_start(design, offset))
     if fit.status != "ok":
         return fit
     if weight is not None:
@@ -62,25 +95,12 @@ def conditional_score(
         inverse = fit.model_covariance
         fit = replace(fit, model_covariance=inverse @ twice(fit.parameters).information @ inverse)
 
-    effective_clusters = effective_number(_conditional_leverages(design, response, cluster, n_clusters, weight))
-    return replace(fit, details=replace(fit.details, effective_clusters=effective_clusters))
-
-
-def _conditional_leverages(
-    design: Array, response: Array, cluster: Array, n_clusters: int, weight: Array | None
-) -> Array:
-    """Return tr(I^-1 I_i), (clusters,), where I_i is a cluster's part of the information I at theta = 0.
-
-    There I_i is the variance of the cluster's responses, times the cross-product of its centred rows of the design.
-    """
-    sizes = np.bincount(cluster, minlength=n_clusters)
-    centred = within_clusters(np.column_stack([response, design]), cluster)
-    response_variance = group_sum(centred[:, 0] ** 2, cluster, n_clusters) / np.maximum(sizes - 1, 1)
-    if weight is not None:
-        response_variance *= weight
+    # At theta = 0, a cluster's information is the variance of its responses times its centred rows' cross-product.
     roots = centred[:, 1:] * np.sqrt(response_variance[cluster, None])
-    by_row = ((roots @ np.linalg.pinv(roots.T @ roots)) * roots).sum(axis=1)
-    return group_sum(by_row, cluster, n_clusters)
+    scaled = roots @ np.linalg.pinv(roots.T @ roots)
+    leverage = group_sum((scaled * roots).sum(axis=1), cluster, n_clusters)
+    shares = group_sum((scaled if terms is None else scaled @ terms.T) ** 2, cluster, n_clusters)
+    return _with_counts(fit, leverage, shares if weight is None else shares * weight[:, None], effective_pairs)
 
 
 def weighted_pairs(
@@ -91,9 +111,11 @@ def weighted_pairs(
     n_clusters: int,
     start: Array | None = None,
     *,
-    jackknife_if_few: bool = False,
     offset: Array | None = None,
     weight: Array | None = None,
+    firth: bool = False,
+    terms: Array | None = None,
+    hazard: CensoringHazard | None = None,
 ) -> TimeFit:
     """Fit the conditional logit to the discordant pairs seen, weighted for censoring. This is not the paper's.
 
@@ -103,28 +125,58 @@ def weighted_pairs(
         sum_{(j, k)} w_jk log expit((x_j - x_k)' theta) / (m - 1)
 
     The weight w_jk, in `pairs`, is one over the chance that both were seen, and m is their cluster's size. No
-    pseudo-value is read. With `jackknife_if_few` and few clusters, the influences are the jackknife's,
-    and the model covariance is that of `PairCriterion.score_variance`. The other arguments are those of
+    pseudo-value is read. The model covariance is that of `PairCriterion.score_variance`. If the weights come from a
+    model of censoring's `hazard`, the influences allow for its estimation. The other arguments are those of
     `conditional_score`.
     """
     criterion = PairCriterion(design, response, pairs, cluster, n_clusters, offset=offset, weight=weight)
+    criterion.scale_as_likelihood()
     fit = _solve(criterion, design.shape[1], n_clusters, start)
+    if firth:
+        fit = _penalised(criterion, fit, neutral_start(design, offset))
     if fit.status != "ok":
         return fit
+
+    theta = fit.parameters
     inverse = fit.model_covariance
-    leverage = criterion.leverages(fit.parameters, inverse)
-    effective_clusters = effective_number(leverage)
-    # What is maximised is a weighted sum over pairs, and no likelihood.
-    details = replace(fit.details, effective_clusters=effective_clusters, log_likelihood=None)
-    sizes = np.bincount(cluster, None if weight is None else weight[cluster])
-    if not (jackknife_if_few and are_few(criterion.n_informative, effective_clusters, sizes)):
-        return replace(fit, details=details)
-    return replace(
+    influence = fit.influence
+    if hazard is not None:
+        through_weights = hazard.influence(criterion.hazard_slopes(theta) @ inverse)
+        influence = influence + group_sum(through_weights, cluster, n_clusters)
+    fit = replace(
         fit,
-        model_covariance=inverse @ criterion.score_variance(fit.parameters) @ inverse,
-        influence=jackknife(fit.influence, leverage, lambda i: inverse @ criterion.information_of(i, fit.parameters)),
-        details=replace(details, error_df=degrees_of_freedom(effective_clusters)),
+        model_covariance=inverse @ criterion.score_variance(theta) @ inverse,
+        influence=influence,
+        # What is maximised is a weighted sum over pairs, and no likelihood.
+        details=replace(fit.details, log_likelihood=None),
     )
+    shares = criterion.variance_shares(theta, inverse if terms is None else inverse @ terms.T)
+    return _with_counts(fit, criterion.leverages(theta, inverse), shares, criterion.total_weight)
+
+
+def neutral_start(design: Array, offset: Array | None) -> Array | None:
+    """Return the coefficients that cancel most of an offset. At zero, a large one makes every response look certain."""
+    if offset is None or not offset.any():
+        return None
+    return -np.linalg.lstsq(design, offset, rcond=None)[0]
+
+
+def _penalised(likelihood: Likelihood, plain: TimeFit, neutral: Array | None) -> TimeFit:
+    """Return Firth's fit, given the `plain` one, which may have failed."""
+    n_clusters, n_columns = plain.influence.shape
+    fit = firth_fit(likelihood, n_columns, n_clusters, plain.parameters if plain.status == "ok" else neutral)
+    return replace(fit, details=replace(fit.details, is_separated=fit.status == "ok" and plain.status == "separation"))
+
+
+def _with_counts(fit: TimeFit, leverage: Array, variance_shares: Array, effective_pairs: float) -> TimeFit:
+    """Add the effective numbers, from each cluster's `leverage` and its `variance_shares` (clusters, terms)."""
+    details = replace(
+        fit.details,
+        effective_clusters=effective_number(leverage),
+        effective_by_term=tuple(effective_by_term(variance_shares).tolist()),
+        effective_pairs=effective_pairs,
+    )
+    return replace(fit, details=details)
 
 
 def _solve(likelihood: Likelihood, n_columns: int, n_clusters: int, start: Array | None) -> TimeFit:
@@ -135,7 +187,7 @@ def _solve(likelihood: Likelihood, n_columns: int, n_clusters: int, start: Array
         model covariance = I^-1,    influence_i = I^-1 U_i,    sandwich = I^-1 (sum_i U_i U_i') I^-1
 
     The first estimates the variance in the paper's theorem 2, which assumes no censoring. The sandwich is not the
-    paper's, and takes the pseudo-values or the weights as known.
+    paper's, and takes the pseudo-values as known.
     """
     if not likelihood.n_informative:
         return TimeFit.failed(n_columns, n_clusters, "no informative cluster")

@@ -16,8 +16,9 @@ from scipy.optimize import minimize
 
 from frequentist.arrays import Array
 from frequentist.numerics.covariance import square_root
-from frequentist.numerics.newton import unidentified
+from frequentist.numerics.newton import maximise, unidentified
 from frequentist.robust_odds.likelihood import Likelihood
+from frequentist.robust_odds.pair_criterion import PairCriterion
 from frequentist.time_fit import FitDetails, TimeFit
 
 # The search runs in units of standard errors. These are its difference step, and the slopes at which it stops.
@@ -31,6 +32,8 @@ _CONVERGED_SLOPE = 1e-3
 _ROOT_GAP = 0.6
 _LAST_ROOT = 4.5
 _MOST_STEPS = 20
+# With more other coefficients than this, a profile that has no formula for the penalty's gradient holds it fixed.
+_MOST_DIFFERENCED = 4
 # If l* is within this share of a parabola as far as `_LAST_ROOT`, its profile would repeat Wald's interval.
 _NEARLY_QUADRATIC = 0.03
 
@@ -57,11 +60,22 @@ def _penalised(likelihood: Likelihood, coefficients: Array) -> float:
     return evaluation.value + _penalty(evaluation.information)
 
 
-def _maximise(likelihood: Likelihood, origin: Array, axes: Array, tolerance: float) -> _Point:
-    """Maximise l* over ``origin + axes @ u``. The `axes`, (columns, free), are about one standard error long.
+def _penalty_slopes(likelihood: Likelihood, coefficients: Array, information: Array, axes: Array) -> Array:
+    """Return the penalty's derivatives along the `axes`, (columns, free).
 
-    The penalty's gradient holds third cumulants, which the chain does not give, so it is a central difference.
+    They hold third cumulants. Pairs have a formula for those, but the chain gives none, and takes central differences.
     """
+    if isinstance(likelihood, PairCriterion):
+        return likelihood.penalty_gradient(coefficients, np.linalg.inv(information)) @ axes
+    steps = _DIFFERENCE_STEP * axes.T
+    ahead = np.array([_penalty(likelihood(coefficients + step).information) for step in steps])
+    behind = np.array([_penalty(likelihood(coefficients - step).information) for step in steps])
+    with np.errstate(invalid="ignore"):
+        return (ahead - behind) / (2 * _DIFFERENCE_STEP)
+
+
+def _maximise(likelihood: Likelihood, origin: Array, axes: Array, tolerance: float) -> _Point:
+    """Maximise l* over ``origin + axes @ u``. The `axes`, (columns, free), are about one standard error long."""
     if not axes.shape[1]:
         return _Point(origin, _penalised(likelihood, origin), 0.0, 0)
 
@@ -69,22 +83,36 @@ def _maximise(likelihood: Likelihood, origin: Array, axes: Array, tolerance: flo
         coefficients = origin + axes @ u
         evaluation = likelihood(coefficients)
         value = evaluation.value + _penalty(evaluation.information)
-        steps = _DIFFERENCE_STEP * axes.T
-        ahead = np.array([_penalty(likelihood(coefficients + step).information) for step in steps])
-        behind = np.array([_penalty(likelihood(coefficients - step).information) for step in steps])
-        if not np.isfinite([value, *ahead, *behind]).all():
-            return np.inf, np.zeros(len(u))
-        return -value, -(evaluation.gradient @ axes + (ahead - behind) / (2 * _DIFFERENCE_STEP))
+        if np.isfinite(value):
+            slopes = evaluation.gradient @ axes + _penalty_slopes(
+                likelihood, coefficients, evaluation.information, axes
+            )
+            if np.isfinite(slopes).all():
+                return -value, -slopes
+        return np.inf, np.zeros(len(u))
 
     found = minimize(loss_and_gradient, np.zeros(axes.shape[1]), jac=True, method="BFGS", options={"gtol": tolerance})
     return _Point(origin + axes @ found.x, -float(found.fun), float(np.abs(found.jac).max()), int(found.nit))
 
 
+def _maximise_tilted(likelihood: Likelihood, origin: Array, axes: Array, penalty_slopes: Array) -> _Point:
+    """Do the same with the penalty's derivatives held at `penalty_slopes`, which costs l* only their change squared."""
+
+    def tilted(u: Array) -> tuple[float, Array, Array]:
+        evaluation = likelihood(origin + axes @ u)
+        value = evaluation.value + penalty_slopes @ u
+        return value, evaluation.gradient @ axes + penalty_slopes, axes.T @ evaluation.information @ axes
+
+    found = maximise(tilted, np.zeros(axes.shape[1]), tolerance=_PROFILE_SLOPE**2)
+    coefficients = origin + axes @ found.x
+    return _Point(coefficients, _penalised(likelihood, coefficients), 0.0, found.iterations)
+
+
 def firth_fit(likelihood: Likelihood, n_columns: int, n_clusters: int, start: Array | None = None) -> TimeFit:
     """Maximise l*. Its model covariance is I^-1 at the estimate, and a cluster's influence I^-1 times its score.
 
-    l* need not be concave, so no search starts from another time's estimate. It starts at zero, or at the `start`
-    (columns,) that cancels an offset.
+    l* need not be concave, so no search starts from another time's estimate. It starts at zero, or at `start`
+    (columns,), which is the unpenalised maximum or else cancels an offset.
     """
     if not likelihood.n_informative:
         return TimeFit.failed(n_columns, n_clusters, "no informative cluster")
@@ -99,7 +127,10 @@ def firth_fit(likelihood: Likelihood, n_columns: int, n_clusters: int, start: Ar
     evaluation = likelihood(best.coefficients)
     covariance = np.linalg.inv(evaluation.information)
     details = FitDetails(
-        informative_clusters=likelihood.n_informative, iterations=best.iterations, log_likelihood=evaluation.value
+        informative_clusters=likelihood.n_informative,
+        is_penalised=True,
+        iterations=best.iterations,
+        log_likelihood=evaluation.value,
     )
     return TimeFit(best.coefficients, covariance, evaluation.scores @ covariance, details=details)
 
@@ -115,13 +146,20 @@ class PenalisedProfile:
 
 def penalised_profile(likelihood: Likelihood, estimate: Array, contrast: Array) -> PenalisedProfile | None:
     """Maximise l* at each of some values of ``contrast @ theta``, zero among them. None if Wald's interval serves."""
-    covariance = np.linalg.inv(likelihood(estimate).information)
+    at_estimate = likelihood(estimate)
+    covariance = np.linalg.inv(at_estimate.information)
     se = float(np.sqrt(contrast @ covariance @ contrast))
     # Moves the contrast by one standard error, and the other coefficients as the normal approximation expects.
     wald_step = covariance @ contrast / se
     root = square_root(covariance)
     other_axes = root @ null_space((contrast @ root)[None, :])
-    highest = _penalised(likelihood, estimate)
+    highest = at_estimate.value + _penalty(at_estimate.information)
+
+    def best_from(start: Array) -> _Point:
+        if isinstance(likelihood, PairCriterion) or other_axes.shape[1] <= _MOST_DIFFERENCED:
+            return _maximise(likelihood, start, other_axes, _PROFILE_SLOPE)
+        # At the estimate, the penalty's gradient cancels the likelihood's.
+        return _maximise_tilted(likelihood, start, other_axes, -at_estimate.gradient @ other_axes)
 
     def distance(value: float) -> float:
         return float(np.sqrt(2 * max(highest - value, 0.0)))
@@ -136,7 +174,7 @@ def penalised_profile(likelihood: Likelihood, estimate: Array, contrast: Array) 
         reached = 0.0
         step = side * _ROOT_GAP * wald_step
         for _ in range(_MOST_STEPS):
-            best = _maximise(likelihood, point + step, other_axes, _PROFILE_SLOPE)
+            best = best_from(point + step)
             if not np.isfinite(best.value):
                 break
             gained = distance(best.value) - reached
@@ -148,7 +186,7 @@ def penalised_profile(likelihood: Likelihood, estimate: Array, contrast: Array) 
             point = best.coefficients
     if not min(roots) <= 0 <= max(roots):
         standardised = float(contrast @ estimate) / se
-        at_zero = _maximise(likelihood, estimate - standardised * wald_step, other_axes, _PROFILE_SLOPE)
+        at_zero = best_from(estimate - standardised * wald_step)
         if np.isfinite(at_zero.value):
             roots[0.0] = -np.sign(standardised) * distance(at_zero.value)
     values = sorted(roots)

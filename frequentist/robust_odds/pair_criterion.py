@@ -7,7 +7,7 @@ from scipy.special import expit
 
 from frequentist.arrays import Array, group_sum
 from frequentist.robust_odds.likelihood import Evaluation
-from frequentist.survival.pairs import AnyPairs, Pairs, condensed
+from frequentist.survival.pairs import AnyPairs, Pairs, SeenPairs, condensed, sharing_of
 
 # About how many arrays with a number for each pair are held at once, beside the differences of their rows.
 _ARRAYS_PER_PAIR = 8
@@ -43,37 +43,48 @@ class PairCriterion:
     ) -> None:
         self._design = design
         self._offset = np.zeros(len(design)) if offset is None else offset
-        self._sampling_weight = np.ones(n_clusters) if weight is None else weight
         self._cluster = cluster
         self._n_clusters = n_clusters
-        self._sizes = np.bincount(cluster, minlength=n_clusters)
+        self._sharing = sharing_of(pairs)
+        sampling_weight = np.ones(n_clusters) if weight is None else weight
+        sizes = np.bincount(cluster, minlength=n_clusters)
+        is_paired = np.zeros(len(design), bool)
         self._blocks: list[Pairs] = []
-        self._weighted_for_censoring = 0.0
-        informative = np.zeros(n_clusters, bool)
         for block in condensed(pairs, design, response, self._offset).blocks(_ARRAYS_PER_PAIR + design.shape[1]):
             discordant = block.take(response[block.first] != response[block.second])
             first_has_event = response[discordant.first] > response[discordant.second]
             with_event = np.where(first_has_event, discordant.first, discordant.second)
             without_event = np.where(first_has_event, discordant.second, discordant.first)
-            partners = self._sizes[cluster[with_event]] - 1
-            pair_weight = self._sampling_weight[cluster[with_event]] * discordant.weight / partners
-            self._blocks.append(Pairs(with_event, without_event, pair_weight))
-            self._weighted_for_censoring += float(pair_weight @ (discordant.weight / discordant.copies))
-            informative[cluster[with_event]] = True
-        self.n_informative = int(informative.sum())
+            own = cluster[with_event]
+            pair_weight = sampling_weight[own] * discordant.weight / (sizes[own] - 1)
+            self._blocks.append(Pairs(with_event, without_event, pair_weight, discordant.copies))
+            is_paired[with_event] = is_paired[without_event] = True
+        self.n_informative = len(np.unique(cluster[is_paired]))
+        known = pairs.rows if isinstance(pairs, SeenPairs) else np.flatnonzero(is_paired)
+        self._n_known = np.bincount(cluster[known], minlength=n_clusters)
+
+    def _noise_factors(self, pairs: Pairs) -> Array:
+        """Return the variance that each pair adds to the score, over the information that it adds: (pairs,).
+
+        With m' members of known state and no effects, the sum over a cluster's pairs is m' / 2 times its exact
+        conditional score. So the factor is that, times the weight of one pair.
+        """
+        return pairs.weight / pairs.copies * self._n_known[self._cluster[pairs.first]] / 2
 
     def scale_as_likelihood(self) -> None:
-        """Divide the weights by the typical censoring weight, sum(w / P) / sum(w).
+        """Divide the weights by their typical noise factor, so that the score's variance is about the information.
 
-        A pair that stands for several unseen ones holds the information of one. The maximum does not move, but a
-        penalty or a profile needs the criterion to be about as steep as a likelihood.
+        The maximum does not move, but a penalty or a profile needs the criterion to be as steep as a likelihood.
         """
-        if not self.n_informative:
-            return
-        total = sum(pairs.weight.sum() for pairs in self._blocks)
-        self._blocks = [
-            replace(pairs, weight=pairs.weight * total / self._weighted_for_censoring) for pairs in self._blocks
-        ]
+        if self.n_informative:
+            noise = sum(pairs.weight @ self._noise_factors(pairs) for pairs in self._blocks)
+            scale = self.total_weight / noise
+            self._blocks = [replace(pairs, weight=scale * pairs.weight) for pairs in self._blocks]
+
+    @property
+    def total_weight(self) -> float:
+        """The sum of w. Once scaled, it is the number of independent discordant pairs that would say as much."""
+        return float(sum(pairs.weight.sum() for pairs in self._blocks))
 
     def _differences(self, pairs: Pairs) -> Array:
         """Return d, (pairs, columns)."""
@@ -104,6 +115,16 @@ class PairCriterion:
             information += pair_scores.T @ (difference * expit(eta)[:, None])
         return Evaluation(value, scores, information)
 
+    def penalty_gradient(self, coefficients: Array, inverse_information: Array) -> Array:
+        """Return the gradient of log det I / 2, (columns,): the sum of (1 / 2 - p) h d, with h a pair's leverage."""
+        gradient = np.zeros(len(coefficients))
+        for pairs in self._blocks:
+            difference = self._differences(pairs)
+            chance = expit(difference @ coefficients + self._offset_differences(pairs))
+            leverage = pairs.weight * chance * (1 - chance) * ((difference @ inverse_information) * difference).sum(1)
+            gradient += (leverage * (0.5 - chance)) @ difference
+        return gradient
+
     def leverages(self, coefficients: Array, inverse_information: Array) -> Array:
         """Return tr(I^-1 I_i), (clusters,), where I_i is a cluster's part of the information I."""
         leverage = np.zeros(self._n_clusters)
@@ -113,24 +134,35 @@ class PairCriterion:
             leverage += group_sum(by_pair, self._cluster[pairs.first], self._n_clusters)
         return leverage
 
-    def information_of(self, cluster: int, coefficients: Array) -> Array:
-        """Return I_i, (columns, columns)."""
-        information = np.zeros((len(coefficients),) * 2)
-        for pairs in self._blocks:
-            roots = self._information_roots(pairs.take(self._cluster[pairs.first] == cluster), coefficients)
-            information += roots.T @ roots
-        return information
+    def _noise_roots(self, pairs: Pairs, coefficients: Array) -> Array:
+        return self._information_roots(pairs, coefficients) * np.sqrt(self._noise_factors(pairs))[:, None]
 
     def score_variance(self, coefficients: Array) -> Array:
-        """Return the sum of I_i m / (2 (m - 1)), (columns, columns).
+        """Return the model's variance of the score, (columns, columns).
 
-        It is the score's variance if nothing is censored and, in clusters of more than two, if the effects are zero.
-        Censoring weights only add to it. A sampling weight enters twice, once through I_i.
+        It is exact for clusters of two with known weights, and for larger ones with no effects and no censoring.
         """
         variance = np.zeros((len(coefficients),) * 2)
         for pairs in self._blocks:
-            roots = self._information_roots(pairs, coefficients)
-            cluster = self._cluster[pairs.first]
-            size = self._sizes[cluster]
-            variance += roots.T @ (roots * (self._sampling_weight[cluster] * size / (2 * (size - 1)))[:, None])
+            roots = self._noise_roots(pairs, coefficients)
+            variance += roots.T @ roots
         return variance
+
+    def variance_shares(self, coefficients: Array, directions: Array) -> Array:
+        """Return each cluster's part of `score_variance` along the `directions` (columns, terms): (clusters, terms)."""
+        shares = np.zeros((self._n_clusters, directions.shape[1]))
+        for pairs in self._blocks:
+            by_pair = (self._noise_roots(pairs, coefficients) @ directions) ** 2
+            shares += group_sum(by_pair, self._cluster[pairs.first], self._n_clusters)
+        return shares
+
+    def hazard_slopes(self, coefficients: Array) -> Array:
+        """Return the score's derivatives in each row's cumulative hazard of censoring, (rows, columns)."""
+        assert self._sharing is not None
+        slopes = np.zeros(self._design.shape)
+        for pairs in self._blocks:
+            difference = self._differences(pairs)
+            eta = difference @ coefficients + self._offset_differences(pairs)
+            pair_scores = difference * (pairs.weight * expit(-eta))[:, None]
+            slopes += self._sharing.sum_by_row(pairs.first, pairs.second, pair_scores)
+        return slopes

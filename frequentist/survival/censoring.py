@@ -6,7 +6,8 @@ both known. Row j's state is known if its censoring time C_j is at least min(T_j
     p_j = G(min(T_j, t)-),    G(u) = P(C > u)
 
 Both states are known with chance p_j p_k if members are censored independently, and min(p_j, p_k) if a cluster has
-one censoring time. An event of any cause makes the state known, and G counts rows by their sampling weights.
+one censoring time. `shared_censoring` estimates whatever lies between. An event of any cause makes the state
+known, and G counts rows by their sampling weights.
 """
 
 from dataclasses import replace
@@ -18,6 +19,7 @@ from frequentist.outcome import Outcome
 from frequentist.survival.kaplan_meier import censoring_curve
 from frequentist.survival.kernel import Kernel, leaving_order, weighted_survival
 from frequentist.survival.pairs import SeenPairs
+from frequentist.survival.shared_censoring import Sharing
 
 
 def cluster_follow_up(outcome: Outcome, cluster: Array) -> Outcome:
@@ -39,23 +41,6 @@ def cluster_weights(outcome: Outcome, cluster: Array) -> Array | None:
     weight = np.zeros(cluster.max() + 1)
     weight[cluster] = outcome.weight
     return weight
-
-
-def share_censored_alone(outcome: Outcome, cluster: Array) -> float:
-    """Return the evidence against a shared censoring time: alone / (alone + together).
-
-    "Alone" counts the clusters in which a member is censored while another is still followed, and "together" those
-    that end with two or more censored at once. The share is 0 if clusters share a censoring time, near 1 if members
-    are censored independently, and NaN if no cluster tells. `cluster` has shape (rows,).
-    """
-    # A common end of study looks shared whatever the rest of the censoring does.
-    censored_early = outcome.censored & (outcome.time < outcome.time.max())
-    ends_cluster = outcome.time == cluster_follow_up(outcome, cluster).time[cluster]
-    n_alone = np.count_nonzero(np.bincount(cluster, censored_early & ~ends_cluster) > 0)
-    n_together = np.count_nonzero(np.bincount(cluster, censored_early & ends_cluster) > 1)
-    if n_alone + n_together == 0:
-        return np.nan
-    return float(n_alone / (n_alone + n_together))
 
 
 def chance_seen(
@@ -111,7 +96,7 @@ def _local_chance(follow_up: Outcome, kernel: Kernel, centres: Array, needed_unt
     return chance
 
 
-def seen_pairs(outcome: Outcome, cluster: Array, t: float, chance: Array, shared: bool) -> SeenPairs:
+def seen_pairs(outcome: Outcome, cluster: Array, t: float, chance: Array, shared: bool | Sharing) -> SeenPairs:
     """Return the pairs whose states at `t` are both known, with weights 1 / min(p_j, p_k) or 1 / (p_j p_k).
 
     Parameters
@@ -122,7 +107,7 @@ def seen_pairs(outcome: Outcome, cluster: Array, t: float, chance: Array, shared
     chance : (rows,)
         p: that time's column of `chance_seen`.
     shared
-        Whether a cluster has one censoring time.
+        Whether a cluster has one censoring time; or an estimate of how far it has, which gives the weights instead.
     """
     known = np.flatnonzero(outcome.known_at(t))
     rows = known[np.argsort(cluster[known], kind="stable")]

@@ -2,11 +2,19 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Self, TypeAlias
 
 import numpy as np
 
 from frequentist.arrays import BLOCK_SIZE, Array, Span, blocks, ragged_range
+from frequentist.survival.shared_censoring import Sharing
+
+# With no more pairs than this for each row, looking for identical rows costs more than it saves.
+_PAIRS_PER_ROW_WORTH_MERGING = 10
+# Past this many distinct pairs, each row of a large cluster is paired with only so many on each side of it.
+MOST_PAIRS_IN_FULL = 100_000
+PARTNERS_EACH_SIDE = 16
 
 
 @dataclass(frozen=True)
@@ -20,7 +28,7 @@ class Pairs:
     weight : (pairs,)
         One over the chance that both states are known, times the `copies`.
     copies : (pairs,)
-        How many identical pairs each stands for.
+        How many pairs each stands for.
     """
 
     first: Array
@@ -54,22 +62,40 @@ class SeenPairs:
         How many identical rows each stands for. One that stands for several is also paired with itself.
     shared
         Whether a cluster has one censoring time. A pair's weight is then 1 / min(p_j, p_k), and else 1 / (p_j p_k).
+        Or an estimate of how far it has, which gives the weights itself.
+    is_thinned
+        Whether a large cluster's rows stand in a ring, and are paired with their `PARTNERS_EACH_SIDE` neighbours only.
     """
 
     rows: Array
     cluster: Array
     chance: Array
     copies: Array
-    shared: bool
+    shared: bool | Sharing
+    is_thinned: bool = False
 
     def __len__(self) -> int:
         return int(self._partners()[1].sum())
 
+    @cached_property
+    def _cluster_start(self) -> Array:
+        """The place of the first row of each row's cluster."""
+        return np.searchsorted(self.cluster, self.cluster)
+
+    @cached_property
+    def _cluster_size(self) -> Array:
+        """How many rows each row's cluster has here."""
+        return np.bincount(self.cluster)[self.cluster]
+
+    @cached_property
+    def _is_in_ring(self) -> Array:
+        return self.is_thinned & (self._cluster_size > 2 * PARTNERS_EACH_SIDE + 1)
+
     def _partners(self) -> tuple[Array, Array]:
         """Return the place of each row's first partner, and how many partners follow from there."""
         first_partner = np.arange(len(self.rows)) + (self.copies == 1)
-        end_of_cluster = np.searchsorted(self.cluster, self.cluster, side="right")
-        return first_partner, end_of_cluster - first_partner
+        to_end_of_cluster = self._cluster_start + self._cluster_size - first_partner
+        return first_partner, np.where(self._is_in_ring, PARTNERS_EACH_SIDE, to_end_of_cluster)
 
     def blocks(self, cost: float) -> Iterator[Pairs]:
         """Yield the pairs in lists of bounded memory, if the work on each takes `cost` numbers."""
@@ -81,16 +107,22 @@ class SeenPairs:
         for places in np.split(paired, np.flatnonzero(np.diff(block_number)) + 1):
             first = np.repeat(places, n_partners[places])
             second = ragged_range(first_partner[places], n_partners[places])
-            yield self._between(first, second)
+            start = self._cluster_start[first]
+            yield self._between(first, start + (second - start) % self._cluster_size[first])
 
     def _between(self, first: Array, second: Array) -> Pairs:
-        if self.shared:
-            both_seen = np.minimum(self.chance[first], self.chance[second])
+        if isinstance(self.shared, Sharing):
+            weight = self.shared.weights(self.rows[first], self.rows[second])
+        elif self.shared:
+            weight = 1 / np.minimum(self.chance[first], self.chance[second])
         else:
-            both_seen = self.chance[first] * self.chance[second]
+            weight = 1 / (self.chance[first] * self.chance[second])
         partner_copies = np.where(first == second, (self.copies[first] - 1) / 2, self.copies[second])
-        copies = self.copies[first] * partner_copies
-        return Pairs(self.rows[first], self.rows[second], copies / both_seen, copies)
+        pairs_per_kept = np.where(
+            self._is_in_ring[first], (self._cluster_size[first] - 1) / (2 * PARTNERS_EACH_SIDE), 1
+        )
+        copies = self.copies[first] * partner_copies * pairs_per_kept
+        return Pairs(self.rows[first], self.rows[second], copies * weight, copies)
 
     def merged(self, values: Array) -> Self:
         """Let one row stand for all those of its cluster that have its chance and its `values` (all rows, columns).
@@ -102,15 +134,36 @@ class SeenPairs:
         copies = np.bincount(kind.ravel(), self.copies)
         return replace(self, rows=self.rows[kept], cluster=self.cluster[kept], chance=self.chance[kept], copies=copies)
 
+    def thinned(self, values: Array) -> Self:
+        """Keep a balanced sample of each large cluster's pairs, so that work grows with the rows and not their square.
+
+        The rows are sorted by their `values` (all rows, columns), so that their order in the data does not matter.
+        A fixed shuffle then makes neighbours as good as random, and the sample's sums unbiased.
+        """
+        # Single precision hides rounding. A whitened row's length does not depend on units or on reference levels.
+        own = values[self.rows]
+        keys = np.column_stack([self.chance, own, (own**2).sum(axis=1)]).astype(np.float32)
+        by_values = np.lexsort([*keys.T, self.cluster])
+        rank = np.arange(len(self.rows)) - self._cluster_start
+        shuffle = np.random.default_rng(0).random(rank.max() + 1)
+        order = by_values[np.lexsort([shuffle[rank], self.cluster])]
+        return replace(self, rows=self.rows[order], chance=self.chance[order], is_thinned=True)
+
 
 AnyPairs: TypeAlias = Pairs | SeenPairs
 
-# With no more pairs than this for each row, looking for identical rows costs more than it saves.
-_PAIRS_PER_ROW_WORTH_MERGING = 10
-
 
 def condensed(pairs: AnyPairs, *columns: Array) -> AnyPairs:
-    """Return the pairs, merged where clusters are large, for a sum that reads only these `columns` of the rows."""
-    if isinstance(pairs, SeenPairs) and len(pairs) > _PAIRS_PER_ROW_WORTH_MERGING * len(pairs.rows):
-        return pairs.merged(np.column_stack(columns))
-    return pairs
+    """Return the pairs, merged or thinned where clusters are large, for a sum that reads only these `columns`."""
+    if not isinstance(pairs, SeenPairs) or len(pairs) <= _PAIRS_PER_ROW_WORTH_MERGING * len(pairs.rows):
+        return pairs
+    values = np.column_stack(columns)
+    merged = pairs.merged(values)
+    if len(merged) <= max(MOST_PAIRS_IN_FULL, PARTNERS_EACH_SIDE * len(pairs.rows)):
+        return merged
+    return pairs.thinned(values)
+
+
+def sharing_of(pairs: AnyPairs) -> Sharing | None:
+    """Return the estimate of shared censoring behind the pairs' weights, if there is one."""
+    return pairs.shared if isinstance(pairs, SeenPairs) and isinstance(pairs.shared, Sharing) else None

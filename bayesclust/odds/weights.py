@@ -1,0 +1,96 @@
+"""The default weights for censoring: a model of each row's hazard, and an estimate of how far clusters share it."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from bayesclust._options import name_list
+from bayesclust.odds.encoding import OddsEncoding
+from bayesclust.odds.follow_up import CensoringModel, FollowUp, Response
+from frequentist.arrays import Array
+from frequentist.mixed_odds.cluster_sizes import member_weights
+from frequentist.survival.censoring import chance_seen, seen_pairs
+from frequentist.survival.censoring_hazard import CensoringHazard
+from frequentist.survival.censoring_model import cluster_means
+from frequentist.survival.shared_censoring import Sharing
+
+# A row that was censored long before a time may have had no chance at all of reaching it.
+_SMALLEST_CHANCE = 1e-300
+
+
+@dataclass(frozen=True)
+class EstimatedWeights:
+    """Weights that need no choice between shared and independent censoring."""
+
+    encoding: OddsEncoding
+
+    @property
+    def uses_curves(self) -> bool:
+        """Whether the model asks for Kaplan-Meier curves, which then take the place of a model of the hazard."""
+        arguments = self.encoding.arguments
+        return arguments.censoring_covariate is not None or arguments.pseudo_values is not None
+
+    @property
+    def models_the_terms(self) -> bool:
+        """Whether the hazard depends on the formula's own terms, as it does unless the model says otherwise."""
+        return not self.uses_curves and self.encoding.arguments.censoring_model is None
+
+    @property
+    def are_stabilised(self) -> bool:
+        """Whether each weight is multiplied by the chance of being followed to the end.
+
+        That is valid only if the chance depends on nothing but the columns on which the odds are conditional.
+        """
+        data = self.encoding.data
+        conditioned_on = {*data.design.covariates, *data.cells.columns}
+        return self.models_the_terms and conditioned_on.issuperset(name_list(self.encoding.arguments.censoring_strata))
+
+    @cached_property
+    def _covariates(self) -> Array:
+        """The hazard's columns, standardised. A censoring time that a cluster shares can depend only on its means."""
+        encoding = self.encoding
+        data = encoding.data
+        cluster = data.follow_up.cluster
+        if data.follow_up.censoring_model is not None:
+            given = data.follow_up.censoring_model.covariates
+            return np.hstack([given, cluster_means(given, cluster)])
+        straight = [layout.own_columns()[:, ~layout.curved] for layout in (encoding.layout, encoding.nuisance)]
+        linear = np.column_stack([*straight, encoding.random_rows(), data.offset])
+        curved = data.design.values[:, data.design.curved]
+        return CensoringModel.of(np.hstack([linear, cluster_means(linear, cluster), curved]), np.inf).covariates
+
+    def _member_weights(self, follow_up: FollowUp) -> Array:
+        """Return what each cluster's rows count for, (clusters,), so that no large one decides the weights of all."""
+        if not self.encoding.has_random_effects:
+            return np.ones(follow_up.n_clusters)
+        return member_weights(np.bincount(follow_up.cluster))
+
+    def _with_pairs(self, follow_up: FollowUp, t: float, rows: Response, hazard: Array, at_end: Array) -> Response:
+        pair_weight = self._member_weights(follow_up) ** 2
+        if follow_up.cluster_weights is not None:
+            pair_weight *= follow_up.cluster_weights
+        sharing = Sharing.estimate(hazard, at_end, rows.replaced, follow_up.cluster, follow_up.study, pair_weight)
+        return replace(rows, pairs=seen_pairs(follow_up.outcome, follow_up.cluster, t, np.exp(-hazard), sharing))
+
+    def responses(self, follow_up: FollowUp, times: Array) -> Iterator[Response]:
+        """Yield each time's responses and weighted pairs. Each time's weights come from the censoring before it."""
+        if not self.uses_curves:
+            yield from (self._modelled(follow_up, t) for t in times)
+            return
+        chances = chance_seen(follow_up.outcome, times, follow_up.censoring_group, kernel=follow_up.kernel)
+        for t, chance, rows in zip(times, chances.T, follow_up.responses(times)):
+            hazard = -np.log(np.maximum(chance, _SMALLEST_CHANCE))
+            yield self._with_pairs(follow_up, t, rows, hazard, np.zeros(len(hazard)))
+
+    def _modelled(self, follow_up: FollowUp, t: float) -> Response:
+        outcome = follow_up.outcome
+        counted = replace(outcome, weight=outcome.weights * self._member_weights(follow_up)[follow_up.cluster])
+        covariates = self._covariates[follow_up.rows]
+        hazard = CensoringHazard(counted, t, follow_up.censoring_group, follow_up.cluster, covariates)
+        at_end = hazard.at_end if self.are_stabilised else np.zeros(len(outcome))
+        rows = follow_up.known_states(t)
+        seen_weight = np.exp(np.where(rows.replaced, -np.inf, hazard.at_exit - at_end))
+        rows = replace(rows, seen_weight=seen_weight, censoring_hazard=hazard)
+        return self._with_pairs(follow_up, t, rows, hazard.at_exit, at_end)
