@@ -90,7 +90,7 @@ class ClusterCounts:
         df = self.df_by_coefficient
         terms = [
             TermDf(keys_of(encoding.coefficients[number]), df[number], encoding.transform[number].tolist())
-            for number in np.flatnonzero(df < self._overall_df)
+            for number in np.flatnonzero(df < self._overall_df).tolist()
         ]
         return DegreesOfFreedom([self._overall_df], terms=terms) if terms or self._overall_df < np.inf else None
 

@@ -29,7 +29,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from frequentist.arrays import Array, group_sum, log_sum_exp, summation_matrix
+from frequentist.arrays import Array, Span, group_sum, log_sum_exp, summation_matrix
 from frequentist.mixture.banded import Information
 from frequentist.mixture.likelihood import CAUTIOUS_RIDGE, Evaluation, Kind, Likelihood, Scores
 from frequentist.mixture.sample import Parameters, Sample
@@ -153,7 +153,7 @@ class GroupedLikelihood(Likelihood):
         self.sample = sample
         self.steps = Steps.at(outcome.event_times, sample.baseline[outcome.event], sample.n_baselines)
         # No jump has a term of its own.
-        self.ties = np.zeros(len(self.steps))
+        self.ties = np.zeros(len(self.steps), int)
         self._events = events = Events.of(sample)
         event_rows = events.rows.ravel()
         stands_in = np.tile(events.leaves_nobody, sample.n_causes)
@@ -272,7 +272,7 @@ class GroupedLikelihood(Likelihood):
             information = self._less_missing_information(information, terms)
         return Evaluation(of_blocks.value + float(self._multiplier @ terms.value), score, information)
 
-    def _by_level(self, points: Array | slice, weight: Array) -> sparse.csc_array:
+    def _by_level(self, points: Array | Span, weight: Array) -> sparse.csc_array:
         """Return the matrix (levels, points) that adds up these points by level, with a `weight` (points,)."""
         return summation_matrix(self._level_index[points], len(self.steps), weight)
 

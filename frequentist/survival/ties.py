@@ -109,7 +109,7 @@ class TiedHazards:
 
     @property
     def efron_shrinkage(self) -> Array:
-        """The share of an effect that Efron's form loses at each event. In simulations, a risk set of r added L / 2r."""
+        """The share of an effect that Efron's form loses at each event. In simulations, r at risk added L / 2r."""
         hazard = np.maximum(self.own, 1e-8)
         kept = hazard**2 * np.exp(-hazard) / np.expm1(-hazard) ** 2
         return np.clip(1 - kept + self.own / (2 * self.at_risk), 0.0, 1.0)
