@@ -131,6 +131,16 @@ def test_with_no_ties_or_few_the_default_is_the_papers_estimate():
         same_numbers(model.fit().summary(), model.fit(method="paper").summary(), 1e-5)
 
 
+def test_the_defaults_log_likelihoods_compare_error_laws_though_their_forms_differ():
+    models = [
+        bc.MixtureTransformation("Surv(time, status) ~ karno", bc.datasets.veteran(), errors=law)
+        for law in ("extreme-value", "logistic")
+    ]
+    fits = [model.fit() for model in models]
+    assert [fit.ties for fit in fits] == ["efron", "adjusted-interval"]
+    close(fits[0].log_likelihood, models[0].fit(ties="adjusted-interval").log_likelihood, abs=0.2)
+
+
 def test_the_papers_method_keeps_breslows_ties():
     model = bc.MixtureTransformation("Surv(time, status) ~ karno", bc.datasets.veteran())
     paper = model.fit(method="paper")

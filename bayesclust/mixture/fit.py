@@ -40,7 +40,7 @@ class MixtureFit(MixtureResult, Fit[MixtureEncoding]):
     >>> import bayesclust as bc
     >>> fit = bc.MixtureTransformation("Surv(time, status) ~ karno", bc.datasets.veteran()).fit()
     >>> fit.converged, round(float(fit.log_likelihood), 1)
-    (True, -566.1)
+    (True, -565.0)
     """
 
     @property
@@ -55,6 +55,19 @@ class MixtureFit(MixtureResult, Fit[MixtureEncoding]):
     def ties(self) -> str:
         """The form for tied times that the fit took, as ``ties=`` names it. With no ties, that is "breslow"."""
         return "interval" if self._encoding.outcome.has_intervals else self._options.ties
+
+    @property
+    def log_likelihood(self) -> float | None:
+        """The log-likelihood at the estimate, or None if the method has none.
+
+        With ``ties="efron"`` it is the partial one less the events. Where the default took that form, d log d is added
+        for each d tied events, which puts it on the scale of the other forms, so that error laws can be compared.
+        """
+        value = self._state.facts.get("log_likelihood")
+        if value is None or self._options.ties != "efron" or not self._state.facts.get("ties_by_default"):
+            return value
+        n_tied = self._steps.n_events
+        return value + float(n_tied @ np.log(n_tied))
 
     @property
     def _label(self) -> str:
@@ -246,7 +259,7 @@ class MixtureFit(MixtureResult, Fit[MixtureEncoding]):
         >>> import bayesclust as bc
         >>> fit = bc.MixtureTransformation("Surv(time, status) ~ karno", bc.datasets.veteran()).fit()
         >>> fit.residuals()["residual"].head(3).round(2).tolist()
-        [0.36, -1.59, -0.9]
+        [0.35, -1.59, -0.91]
         """
         return constancy.residual_table(self._encoding, self._state, one_of("kind", kind, constancy.KINDS))
 
@@ -273,7 +286,7 @@ class MixtureFit(MixtureResult, Fit[MixtureEncoding]):
         >>> import bayesclust as bc
         >>> fit = bc.MixtureTransformation("Surv(time, status) ~ karno", bc.datasets.veteran()).fit()
         >>> fit.test_constancy()["p_value"].round(4).tolist()
-        [0.0004, 0.0004]
+        [0.0003, 0.0003]
         """
         one_of("transform", transform, constancy.TRANSFORMS)
         return constancy.constancy_table(self._encoding, self._state, transform)

@@ -190,7 +190,7 @@ class MixtureResult(RiskResult[MixtureEncoding]):
         >>> import bayesclust as bc
         >>> fit = bc.MixtureTransformation("Surv(time, status) ~ karno", bc.datasets.veteran()).fit()
         >>> fit.effect_in_time("karno", change=10)["estimate"].round().tolist()
-        [46.0]
+        [47.0]
         """
         if self._encoding.sample.n_baselines > 1 or (self._steps and self._encoding.outcome.has_intervals):
             raise DataError(

@@ -11,4 +11,21 @@ CORRECTIONS: list[Correction] = [
         checked_by="test_units.py::test_a_file_that_does_not_record_the_order_of_its_rows_says_so",
         saved_results_too=True,
     ),
+    *(
+        Correction(
+            files=files,
+            questions=questions,
+            columns=columns,
+            reason="A term that rests on few clusters had too small a sandwich, and the normal law in place of its t.",
+            checked_by="test_mixture_awkward.py::"
+            "test_a_term_that_rests_on_three_centres_has_its_own_error_and_degrees_of_freedom",
+        )
+        for files, questions, columns in [
+            ("mixture-families-fit", "*", ("se", "lower", "upper", "p_value")),
+            ("mixture-weighted-fit", "*", ("lower", "upper", "p_value")),
+            ("mixture-causes-fit", "*", ("se", "lower", "upper", "p_value")),
+            ("mixture-causes-fit", "cov", ("with the first",)),
+            ("mixture-causes-fit", "status", ("warnings",)),
+        ]
+    ),
 ]
