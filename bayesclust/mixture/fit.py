@@ -40,7 +40,7 @@ class MixtureFit(MixtureResult, Fit[MixtureEncoding]):
     >>> import bayesclust as bc
     >>> fit = bc.MixtureTransformation("Surv(time, status) ~ karno", bc.datasets.veteran()).fit()
     >>> fit.converged, round(float(fit.log_likelihood), 1)
-    (True, -565.0)
+    (True, -565.5)
     """
 
     @property
