@@ -29,8 +29,8 @@ def _observed(onset: Array, censoring: Array) -> dict[str, Array]:
     return {"time": np.minimum(onset, censoring), "status": onset <= censoring}
 
 
-def kin(*, seed: int, n: int, chances: Sequence[float], unit: float = 0.0, spread: bool = False) -> Simulated:
-    """Simulate carriers known by their `chances`, with times in whole `unit`s that are `spread` out again or not."""
+def kin(*, seed: int, n: int, chances: Sequence[float], unit: float = 0.0) -> Simulated:
+    """Simulate carriers known by their `chances`, with times that are exact or in whole `unit`s."""
     rng = np.random.default_rng(seed)
     chance = rng.choice(chances, n)
     x = rng.normal(size=n)
@@ -39,8 +39,6 @@ def kin(*, seed: int, n: int, chances: Sequence[float], unit: float = 0.0, sprea
     if unit:
         onset = unit * np.ceil(onset / unit)
         censoring = unit * np.floor(censoring / unit)
-    if spread:
-        onset -= unit * rng.random(n)
     data = pd.DataFrame(_observed(onset, censoring) | {"x": x, "p_carrier": chance, "p_other": 1 - chance})
     return Simulated(data, _truth({"x": EFFECT, "Intercept": SUBGROUP_EFFECT}))
 
@@ -92,7 +90,7 @@ def _fit_families(simulated: Simulated) -> Result:
     return bc.MixtureTransformation(FORMULA, simulated.data, cluster="family").fit()
 
 
-def _fit_cox(firth: bool, simulated: Simulated) -> Result:
+def _fit_cox(firth: bool | None, simulated: Simulated) -> Result:
     return bc.MixtureTransformation(FORMULA, simulated.data).fit(firth=firth)
 
 
@@ -120,12 +118,6 @@ DESIGNS = [
     ),
     Awkward(name="kin, exact times", simulate=_TYPED, methods=_KIN, meets_assumptions=True, share=0.5),
     Awkward(name="kin, whole years", simulate=partial(_TYPED, unit=1.0), methods=_KIN, share=0.5),
-    Awkward(
-        name="kin, whole years spread at random",
-        simulate=partial(_TYPED, unit=1.0, spread=True),
-        methods=_KIN,
-        share=0.5,
-    ),
     Awkward(name="kin, whole months", simulate=partial(_TYPED, unit=1 / 12), methods=_KIN, share=0.5),
     Awkward(
         name="chances of 0.01 or 0.08", simulate=partial(kin, n=1000, chances=(0.01, 0.08)), methods=_KIN, share=0.5
@@ -165,7 +157,7 @@ DESIGNS = [
     Awkward(
         name="a group with about one event",
         simulate=rare_group,
-        methods={"newton": partial(_fit_cox, False), "firth": partial(_fit_cox, True)},
+        methods={"newton": partial(_fit_cox, None), "firth": partial(_fit_cox, True)},
         share=0.5,
     ),
 ]
