@@ -1,16 +1,14 @@
-"""The pinned models. Between them they use every feature that changes what a saved file holds."""
+"""The pinned models. Between them they use every feature that changes what a saved file holds.
 
-from collections.abc import Callable
-from dataclasses import dataclass
+Those of the first release are here, and those of the second are in `second`.
+"""
 
-from released import rows
+from released import rows, second
+from released.case import DPQL, EM, MPLE, NEWTON, PAIRS, SCORE, TIMES, TWO_STAGE, Case
 
 import bayesclust as bc
 
-TIMES = [40, 50, 60]
 MEMBERSHIP = {"first": "p_first", "second": "p_second"}
-# Such a posterior has not converged. It shows only that the same draws give the same answers.
-SHORT_RUN = {"draws": 8, "tune": 60, "chains": 2, "cores": 1, "seed": 1, "progress": False}
 
 
 def robust_factors():
@@ -143,53 +141,27 @@ def joint_binomial():
     )
 
 
-@dataclass(frozen=True)
-class Case:
-    """One result: a model, whether it is a "fit", a "bootstrap" or a "posterior", and the options of the call."""
-
-    build: Callable
-    kind: str
-    options: dict
-
-    @property
-    def name(self):
-        return f"{self.build.__name__.replace('_', '-')}-{self.kind}"
-
-    @property
-    def path(self):
-        return rows.FOLDER / f"{self.name}.nc"
-
-    def compute(self):
-        model = self.build()
-        if self.kind == "posterior":
-            return model.sample(**(SHORT_RUN | self.options))
-        fit = model.fit(**self.options)
-        if self.kind == "bootstrap":
-            return fit.bootstrap(4, seed=1, progress=False)
-        return fit
-
-
 _CASES = [
-    Case(robust_factors, "fit", {}),
-    Case(robust_events, "fit", {"method": "weighted-pairs"}),
-    Case(robust_kernel, "fit", {"method": "weighted-pairs", "censoring": "independent"}),
-    Case(mixed_distinct, "fit", {}),
-    Case(mixed_shared, "fit", {"method": "two-stage"}),
-    Case(mixed_separate, "fit", {"smoothing": "reml"}),
-    Case(mixed_by_term, "fit", {"variance": [[0.8, 0.1], [0.1, 0.2]], "scale": 1.0}),
-    Case(mixed_slopes, "fit", {}),
-    Case(mixed_marginal, "fit", {"smoothing": 0.01}),
-    Case(mixture_families, "fit", {}),
-    Case(mixture_varying, "fit", {"method": "em"}),
-    Case(mixture_common, "fit", {"method": "groupwise"}),
-    Case(mixture_cox, "fit", {}),
-    Case(joint_normal, "fit", {"method": "em"}),
-    Case(joint_poisson, "fit", {}),
-    Case(joint_binomial, "fit", {"method": "em"}),
-    Case(robust_events, "bootstrap", {}),
-    Case(mixed_distinct, "bootstrap", {}),
-    Case(mixture_families, "bootstrap", {}),
-    Case(joint_poisson, "bootstrap", {}),
+    Case(robust_factors, "fit", SCORE),
+    Case(robust_events, "fit", PAIRS),
+    Case(robust_kernel, "fit", PAIRS),
+    Case(mixed_distinct, "fit", DPQL),
+    Case(mixed_shared, "fit", TWO_STAGE),
+    Case(mixed_separate, "fit", DPQL | {"smoothing": "reml"}),
+    Case(mixed_by_term, "fit", DPQL | {"variance": [[0.8, 0.1], [0.1, 0.2]], "scale": 1.0}),
+    Case(mixed_slopes, "fit", DPQL),
+    Case(mixed_marginal, "fit", DPQL | {"smoothing": 0.01}),
+    Case(mixture_families, "fit", NEWTON),
+    Case(mixture_varying, "fit", EM),
+    Case(mixture_common, "fit", {"method": "groupwise", "ties": "breslow"}),
+    Case(mixture_cox, "fit", NEWTON),
+    Case(joint_normal, "fit", EM),
+    Case(joint_poisson, "fit", MPLE),
+    Case(joint_binomial, "fit", EM),
+    Case(robust_events, "bootstrap", SCORE),
+    Case(mixed_distinct, "bootstrap", DPQL),
+    Case(mixture_families, "bootstrap", NEWTON),
+    Case(joint_poisson, "bootstrap", MPLE),
     Case(mixed_by_term, "posterior", {"partial_pooling": True, "cluster_means": True}),
     Case(mixture_families, "posterior", {"random_effects": "dp"}),
     Case(joint_normal, "posterior", {}),
@@ -198,4 +170,4 @@ _CASES = [
     # LOO needs more draws than the others have.
     Case(mixture_common, "posterior", {"random_effects": None, "draws": 16}),
 ]
-CASES = {case.name: case for case in _CASES}
+CASES = {case.name: case for case in [*_CASES, *second.CASES]}
