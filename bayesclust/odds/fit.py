@@ -7,9 +7,11 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from bayesclust._problems import BiasWarning, DataError, DataWarning, FitWarning, listing, warn
+from bayesclust._parallel import one_thread
+from bayesclust._problems import BiasWarning, DataError, DataWarning, FitWarning, listing, withholding_warnings
 from bayesclust._types import Numbers
 from bayesclust.data.outcome import align
+from bayesclust.odds.areas import area_sums, times_for_areas
 from bayesclust.odds.constant_terms import pooled_replicate
 from bayesclust.odds.encoding import OddsEncoding
 from bayesclust.odds.estimation import OddsEstimator
@@ -21,7 +23,7 @@ from bayesclust.odds.result import OddsResult
 from bayesclust.odds.robust_estimation import RobustEstimator
 from bayesclust.odds.rows import Rows
 from bayesclust.odds.separation import unbounded_contrasts
-from bayesclust.results.areas import Grids, Sums
+from bayesclust.results.areas import Grids
 from bayesclust.results.fit import Fit, Replicate
 from bayesclust.results.intervals import Profile
 from bayesclust.results.quantity import Draws, Quantity, stack
@@ -29,13 +31,11 @@ from frequentist.arrays import Array
 from frequentist.mixed_odds.marginal import mean_probability
 from frequentist.mixed_odds.problem import moment_design
 from frequentist.numerics.covariance import from_triangle
-from frequentist.outcome import Outcome
-from frequentist.survival.kaplan_meier import aalen_johansen
 
 # With fewer effective clusters, a percentile interval covers about 90% at best.
 FEWEST_FOR_BOOTSTRAP = 12
-# An area under the risk curve is warned of if the fit's times are so few that it may be off by this share.
-LARGEST_AREA_ERROR = 0.03
+# Each needs its own search, so one call profiles at most this many odds ratios at a time, but for multiples of them.
+MOST_PROFILED = 200
 
 
 @dataclass(frozen=True)
@@ -172,11 +172,85 @@ class OddsFit(OddsResult, Fit[OddsEncoding]):
     def _is_sound_at(self, times: Array) -> bool:
         return bool((self.by_time["status"].iloc[self._neighbours(times[times > 0]).needed] == "ok").all())
 
+    @cached_property
+    def _for_areas(self) -> "OddsFit":
+        """The same fit at many more times, since an area needs the whole curve."""
+        encoding = self._encoding
+        encoding = replace(encoding, data=replace(encoding.data, times=times_for_areas(encoding)))
+        fit = OddsFit(encoding, replace(self._estimator, encoding=encoding).estimate())
+        if self._state.kind != "bootstrap":
+            return fit
+        with withholding_warnings():
+            return fit.bootstrap(self._state.facts["replicates"], seed=self._state.facts["seed"])
+
     def _area_grids(self, landmark: float, times: Array) -> Grids:
         fitted = self._encoding.data.times
-        straight = Sums.areas(fitted, landmark, times)
-        _warn_if_too_few_times(self._encoding.outcome, straight, landmark, times)
-        return Grids(straight, straight)
+        if times.max() > fitted[-1] and not np.isclose(times.max(), fitted[-1]):
+            raise DataError(
+                f"The fit runs to time {fitted[-1]:g}, and cannot answer at {listing(times[times > fitted[-1]])}."
+                " Build the model with times= that reach them."
+            )
+        sums = area_sums(self._encoding.outcome, fitted[self.by_time["status"] == "ok"], landmark, times)
+        return Grids(sums, sums)
+
+    def _profiles_at(self, t: float, log_ratios: Quantity) -> list[Profile | None]:
+        """Return the penalised profile of each of some linear functions of the coefficients at a profiled time."""
+        assert isinstance(self._estimator, RobustEstimator)
+        at_time = self._estimates_at(self._draws, np.array([t]))[:, 0]
+        steps = at_time[1:] - at_time[0]
+        contrasts = np.linalg.lstsq(steps, log_ratios.values[1:] - log_ratios.values[0], rcond=None)[0].T
+        # Multiples of one contrast have one profile, which is found for a standard error of 1.
+        errors = log_ratios.se()
+        varies = np.flatnonzero(errors > 0)
+        standard = contrasts[varies] / errors[varies, None]
+        largest = np.abs(standard).max(initial=0.0)
+        _, first, kind = np.unique((standard / largest).round(6), axis=0, return_index=True, return_inverse=True)
+        if len(first) > MOST_PROFILED:
+            raise DataError(
+                f"At time {t:g} intervals come from the penalised profile, which is too slow for {len(first)} different"
+                f" contrasts. Ask for at most {MOST_PROFILED} at once, or leave that time out of times=."
+            )
+        df = log_ratios.degrees_of_freedom()[varies[first]]
+        with one_thread():
+            distinct = self._estimator.profiles(t, at_time[0], standard[first], np.ones(len(first)), df)
+
+        found: list[Profile | None] = [None] * len(log_ratios)
+        offsets = log_ratios.centre() - contrasts @ at_time[0]
+        for row, profile in zip(varies, (distinct[number] for number in kind.ravel())):
+            if profile is not None:
+                found[row] = replace(profile, values=(errors[row] * np.array(profile.values) + offsets[row]).tolist())
+        return found
+
+    def _needs_profiles(self, times: Array) -> bool:
+        return bool(np.isin(self._encoding.data.times[self._neighbours(times).needed], self._profiled_times).any())
+
+    def _with_profiles(self, log_ratios: Quantity) -> Quantity:
+        times = align(log_ratios.keys["time"].to_numpy(float), self._encoding.data.times)
+        near = self._neighbours(times)
+        self._refuse_if_separated(np.append(near.before[near.share > 0], near.after[near.share > 0]))
+        profiles = []
+        for t in np.intersect1d(times, self._profiled_times):
+            rows = np.flatnonzero(times == t)
+            for row, profile in zip(rows.tolist(), self._profiles_at(t, log_ratios.select(rows))):
+                if profile is not None:
+                    profiles.append(replace(profile, keys={"_profiled": row}))
+        keys = log_ratios.keys.assign(_profiled=np.arange(len(log_ratios)))
+        return replace(log_ratios, keys=keys, profiles=tuple(profiles))
+
+    def _refuse_if_separated(self, places: Array) -> None:
+        """Refuse Wald's errors for what mixes the fitted times at these `places`, if one is finite only by penalty."""
+        separated = np.intersect1d(self._encoding.data.times[places], self._state.facts.get("finite_by_penalty", []))
+        if len(separated):
+            others = np.setdiff1d(self._encoding.data.times, separated).tolist()
+            remedy = f"Use times={others}, or " if others else "Use "
+            raise DataError(
+                f"Terms are separated at times {listing(separated)}, where only that time's own profile gives a valid"
+                f" interval or test, and this mixes it with another time. {remedy}summary() for that time alone."
+            )
+
+    def _require_wald(self, times: Array) -> None:
+        if self._state.kind == "fit":
+            self._refuse_if_separated(self._neighbours(times).needed)
 
     def _neighbours(self, times: Array) -> _Neighbours:
         fitted = self._encoding.data.times
@@ -334,7 +408,7 @@ class OddsFit(OddsResult, Fit[OddsEncoding]):
         return (is_own[:, :, None] * moment_design(rows.random, rows.random)[:, None]).reshape(len(rows), -1)
 
     def _contrasts_by_row(self, times: Array) -> Callable[[Array], Array]:
-        if self._state.kind != "fit" or "unbounded" in self._state.facts:
+        if self._state.kind != "fit" or "unbounded" in self._state.facts or self._needs_profiles(times):
             return super()._contrasts_by_row(times)
         near = self._neighbours(times)
         coefficients = self._coefficients_at(self._draws, self._encoding.data.times[near.needed])
@@ -363,20 +437,3 @@ class OddsFit(OddsResult, Fit[OddsEncoding]):
         so_far = alike @ counts.cumsum(axis=1)
         cell = rows.cell[:, None]
         return (landmark > 0) & (times > landmark) & (so_far[cell, last] == so_far[cell, first])
-
-
-def _warn_if_too_few_times(outcome: Outcome, straight: Sums, landmark: float, times: Array) -> None:
-    """Warn if straight lines between a fit's times would misstate the area under the data's own risk curve."""
-    curve = aalen_johansen(outcome, 1)
-    steps = Sums.areas(curve.times, landmark, times, of_steps=True)
-    joined, exact = ((curve.at(landmark) - curve.at(sums.grid)) @ sums.weights for sums in (straight, steps))
-    error = np.divide(joined - exact, exact, out=np.zeros(len(times)), where=exact > 0)
-    worst = np.abs(error).argmax()
-    if abs(error[worst]) > LARGEST_AREA_ERROR:
-        warn(
-            BiasWarning(
-                "A fit joins its times by straight lines, from 0. In the data's own curve, that changes the time lost"
-                f" by {times[worst]:g} by {error[worst]:+.0%}. Build the model with more and earlier times=, or use"
-                " sample()."
-            )
-        )

@@ -1,5 +1,6 @@
 """The Hausman test of whether the cluster effect depends on the covariates."""
 
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -22,6 +23,8 @@ from bayesclust.results.hypotheses import chi_square_tail
 from bayesclust.results.quantity import visible
 from bayesclust.results.side_by_side import key_columns
 from frequentist.arrays import Array, within_clusters
+from frequentist.few_clusters import degrees_of_freedom
+from frequentist.time_fit import FitDetails
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -48,8 +51,8 @@ class HausmanTest(display.Shown):
     --------
     >>> import bayesclust as bc
     >>> eyes = {"formula": "Surv(time, status) ~ trt", "data": bc.datasets.retinopathy(), "cluster": "id"}
-    >>> robust = bc.RobustOdds(**eyes).fit(method="weighted-pairs")
-    >>> bc.hausman(robust, bc.MixedOdds(**eyes).fit(method="two-stage")).table.columns.tolist()
+    >>> robust = bc.RobustOdds(**eyes).fit()
+    >>> bc.hausman(robust, bc.MixedOdds(**eyes).fit()).table.columns.tolist()
     ['time', 'statistic', 'df', 'p_value']
     """
 
@@ -79,8 +82,8 @@ class HausmanTest(display.Shown):
         --------
         >>> import bayesclust as bc
         >>> eyes = {"formula": "Surv(time, status) ~ trt", "data": bc.datasets.retinopathy(), "cluster": "id"}
-        >>> robust = bc.RobustOdds(**eyes).fit(method="weighted-pairs")
-        >>> figure = bc.hausman(robust, bc.MixedOdds(**eyes).fit(method="two-stage")).plot()
+        >>> robust = bc.RobustOdds(**eyes).fit()
+        >>> figure = bc.hausman(robust, bc.MixedOdds(**eyes).fit()).plot()
         """
         comparison = Comparison(labelled(self._fits, None), level, simultaneous=True)
         in_both = comparison.table.duplicated(key_columns(comparison.table), keep=False)
@@ -101,8 +104,7 @@ def hausman(robust_fit: OddsFit, mixed_fit: OddsFit, *, covariance: str = "joint
     """Test, at each time, whether the cluster effect is independent of the covariates.
 
     `RobustOdds` is valid either way and `MixedOdds` only if it is, so the test compares their estimates of the
-    contrasts within clusters. Use ``method="weighted-pairs"`` and ``method="two-stage"``: the bias of the papers'
-    estimators can make it reject a true null.
+    contrasts within clusters. Use the default fits: the bias of the papers' estimators can make it reject a true null.
 
     Parameters
     ----------
@@ -121,8 +123,8 @@ def hausman(robust_fit: OddsFit, mixed_fit: OddsFit, *, covariance: str = "joint
     --------
     >>> import bayesclust as bc
     >>> formula, eyes = "Surv(time, status) ~ trt + risk", bc.datasets.retinopathy()
-    >>> robust = bc.RobustOdds(formula, eyes, cluster="id", times=[36]).fit(method="weighted-pairs")
-    >>> mixed = bc.MixedOdds(formula, eyes, cluster="id", times=[36]).fit(method="two-stage")
+    >>> robust = bc.RobustOdds(formula, eyes, cluster="id", times=[36]).fit()
+    >>> mixed = bc.MixedOdds(formula, eyes, cluster="id", times=[36]).fit()
     >>> bc.hausman(robust, mixed).table["df"].tolist()
     [2]
     """
@@ -132,7 +134,8 @@ def hausman(robust_fit: OddsFit, mixed_fit: OddsFit, *, covariance: str = "joint
         raise DataError(
             "covariance='classical' assumes an efficient fit, which one with sampling weights is not. Use 'joint'."
         )
-    robust = robust_fit._estimator
+    # Firth's penalty moves one estimate alone, by more than their difference varies if the two nearly coincide.
+    robust = replace(robust_fit._estimator, options=replace(robust_fit._estimator.options, firth=False))
     mixed = mixed_fit._estimator
     projection = _projection(robust.encoding, mixed.encoding)
     coefficients = slice(projection.shape[1])
@@ -156,13 +159,20 @@ def hausman(robust_fit: OddsFit, mixed_fit: OddsFit, *, covariance: str = "joint
                 mixed_covariance = mixed.covariance_at(overall)[coefficients, coefficients]
                 spread = robust_covariance - projection @ mixed_covariance @ projection.T
             statistic, df = _quadratic_form(difference, spread, robust_covariance)
-            error_df = min(within.details.least_error_df, overall.details.least_error_df)
+            error_df = min(_error_df(within.details), _error_df(overall.details))
             rows.append([t, statistic, df, _p_value(statistic, df, error_df)])
     problems = _doubts(robust_fit, mixed_fit)
     warn(*problems)
     table = pd.DataFrame(rows, columns=["time", "statistic", "df", "p_value"])
     table = visible(robust.encoding.with_cause(table))
     return HausmanTest(table, (robust_fit, mixed_fit), covariance, problems)
+
+
+def _error_df(details: FitDetails) -> float:
+    """Return the degrees of freedom of a fit's sandwich: infinite, unless few clusters hold its information."""
+    effective = [own.effective_clusters for own in details.by_study if own.effective_clusters is not None]
+    fewest = min(effective, default=np.inf)
+    return degrees_of_freedom(fewest) if fewest < FEW_CLUSTERS else details.least_error_df
 
 
 def _p_value(statistic: float, df: int, error_df: float) -> float:
@@ -262,7 +272,7 @@ def _doubts(robust_fit: OddsFit, mixed_fit: OddsFit) -> tuple[FitWarning, ...]:
         found.append(
             BiasWarning(
                 "The papers' estimators are biased, which can make this test reject a true null. Use"
-                " method='weighted-pairs' and method='two-stage'."
+                " fit() with no method=."
             )
         )
     thin = by_time.reindex(columns=["informative_clusters"])["informative_clusters"] < FEW_CLUSTERS

@@ -21,7 +21,13 @@ from bayesclust.odds.fit_options import (
     require_fittable,
 )
 from bayesclust.odds.mixed_estimation import MixedEstimator, covariance_is_identified
-from bayesclust.odds.mixed_information import dpql_checks, fitted_parts, interval_extras, replacement_checks
+from bayesclust.odds.mixed_information import (
+    dpql_checks,
+    fitted_parts,
+    interval_extras,
+    replacement_checks,
+    unbounded_sd_doubts,
+)
 from bayesclust.odds.model import OddsModel
 from bayesclust.odds.specification import Arguments, read_specification
 from bayesclust.results.state import State
@@ -206,8 +212,10 @@ class MixedOdds(OddsModel):
 
     def _with_sd_profiles(self, state: State) -> State:
         """Keep the sds' profiles at the fitted times, so that a file gives their intervals without its model."""
-        profiles = [profile.as_fact() for profile in OddsFit(self._encoding, state)._sd_profiles(self.times)]
-        return replace(state, facts=state.facts | {"profiles": [*state.facts.get("profiles", ()), *profiles]})
+        profiles = OddsFit(self._encoding, state)._sd_profiles(self.times)
+        doubts = unbounded_sd_doubts(profiles) if state.method == "dpql" else ()
+        facts = state.facts | {"profiles": [profile.as_fact() for profile in profiles]}
+        return replace(state, facts=facts, warnings=(*state.warnings, *doubts))
 
     def _check_covariance(self) -> None:
         if self._encoding.data.sizes.max() < 2:

@@ -211,6 +211,8 @@ class MixedEstimator(OddsEstimator):
             columns[f"deviance{where}"] = own.deviance
             columns[f"iterations{where}"] = own.iterations
             columns[f"effective_clusters{where}"] = own.effective_clusters
+            if own.random_sd is not None and self.options.method == "two-stage":
+                columns[f"restricted{where}"] = own.error_df is not None
         return reported(columns)
 
     def doubts(self, reports: list[TimeReport]) -> list[FitWarning]:

@@ -1,10 +1,12 @@
 """What the information in a cluster says of a `MixedOdds` fit: how to take an sd's interval, and DPQL's bias."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import ndtri
 
-from bayesclust._problems import BiasWarning, FitWarning
+from bayesclust._problems import BiasWarning, DataWarning, FitWarning, listing
 from bayesclust.odds.encoding import OddsEncoding
 from bayesclust.odds.estimation import HEAVY_REPLACEMENT
 from bayesclust.odds.mixed_estimation import LOW_SCALE
@@ -38,6 +40,9 @@ PROFILE_ROOTS = np.linspace(-6, 6, 49)
 STEPS_FROM_ZERO = np.append(0.0, np.geomspace(1e-4, 0.3, 9))
 # A limit this many times the variance and its noise is as good as infinite.
 ENDLESS = 1e8
+# With an estimated scale, DPQL's error for a variance divides by a slope that can pass through zero in a small sample.
+# A limit this many times the variance and its noise comes from that, and not from the data.
+ENDLESS_FOR_DPQL = 20.0
 PERCENTILE_DOUBT = (
     "DPQL's sd is too small in clusters like these, and a bootstrap's percentiles do not allow for that. Take the sd's"
     " interval from the plain fit, or use method='two-stage'."
@@ -58,6 +63,8 @@ class Part:
         DPQL's; None for two-stage.
     has_unit_scale
         Whether this is DPQL with a scale of 1, whose variance always falls short.
+    is_restricted
+        Whether the variance allows for the coefficients that are estimated between clusters.
     is_doubted
         Whether the fit warns of DPQL's bias here already, for its replaced rows or its low scale.
     """
@@ -67,6 +74,7 @@ class Part:
     information: ClusterInformation
     bias: DpqlBias | None
     has_unit_scale: bool
+    is_restricted: bool
     is_doubted: bool
 
 
@@ -88,13 +96,14 @@ def fitted_parts(encoding: OddsEncoding, state: State) -> list[Part]:
             )
             where = f" [{encoding.data.cells.studies[index]}]" if encoding.n_covariances > 1 else ""
             scale = report.get(f"scale{where}")
+            is_restricted = bool(report.get(f"restricted{where}"))
             bias = None
             is_doubted = False
             if scale is not None:
                 bias = dpql_bias(encoding.link, information, float(np.trace(covariance)), scale, report["replaced"])
                 has_low_scale = scale < LOW_SCALE and state.options["scale"] is None
                 is_doubted = report["replaced"] > HEAVY_REPLACEMENT or has_low_scale
-            parts.append(Part(time_index, index, information, bias, scale == 1, is_doubted))
+            parts.append(Part(time_index, index, information, bias, scale == 1, is_restricted, is_doubted))
     return parts
 
 
@@ -106,13 +115,26 @@ def interval_extras(encoding: OddsEncoding, parts: list[Part]) -> dict[str, Arra
     noise = np.full(shape, np.nan)
     shortfall = np.ones(shape)
     n_clusters = np.full(shape, np.nan)
-    for part in parts:
-        n_clusters[part.time_index, :, part.covariance_index] = part.information.n_clusters
-        noise[part.time_index, :, part.covariance_index] = np.diag(to_user @ part.information.noise @ to_user.T)
-        if part.bias is not None and part.has_unit_scale:
-            shortfall[part.time_index, :, part.covariance_index] = part.bias.shortfall
     n_between = np.full(shape, _n_between(encoding), float)
-    return {"cluster_noise": noise, "shortfall": shortfall, "n_clusters": n_clusters, "n_between": n_between}
+    endless = np.full(shape, ENDLESS)
+    for part in parts:
+        place = (part.time_index, slice(None), part.covariance_index)
+        n_clusters[place] = part.information.n_clusters
+        noise[place] = np.diag(to_user @ part.information.noise @ to_user.T)
+        if part.is_restricted:
+            n_clusters[place] = np.maximum(n_clusters[place] - n_between[place], 1.0)
+            n_between[place] = 0.0
+        if part.bias is not None and part.has_unit_scale:
+            shortfall[place] = part.bias.shortfall
+        elif part.bias is not None:
+            endless[place] = ENDLESS_FOR_DPQL
+    return {
+        "cluster_noise": noise,
+        "shortfall": shortfall,
+        "n_clusters": n_clusters,
+        "n_between": n_between,
+        "endless": endless,
+    }
 
 
 def _n_between(encoding: OddsEncoding) -> list[int]:
@@ -138,12 +160,15 @@ class VarianceFacts:
         The true variance over DPQL's, or 1.
     n_clusters, n_between
         The effective number of clusters, and the coefficients estimated between them. An older file has neither.
+    endless
+        A limit this many times the variance and its noise is taken as infinite.
     """
 
     cluster_noise: Array
     shortfall: Array
     n_clusters: Array | None = None
     n_between: Array | None = None
+    endless: Array | None = None
 
 
 def sd_profiles(variances: Quantity, facts: VarianceFacts) -> tuple[Profile, ...]:
@@ -173,7 +198,7 @@ def sd_profiles(variances: Quantity, facts: VarianceFacts) -> tuple[Profile, ...
             least = chi_square_limits(estimates[row], noise[row], facts.n_clusters[row], facts.n_between[row], roots)
             upper = np.maximum(limits, least)
         limits = np.where(statistics > 0, facts.shortfall[row] * upper, limits)
-        reached = limits < ENDLESS * total
+        reached = limits < (ENDLESS if facts.endless is None else facts.endless[row]) * total
         named = {str(column): label for column, label in keys.items()}
         profiles.append(Profile(named, np.sqrt(limits[reached]).tolist(), roots[reached].tolist()))
     return tuple(profiles)
@@ -252,6 +277,18 @@ def dpql_checks(encoding: OddsEncoding, state: State, parts: list[Part]) -> list
         )
     measure = "DPQL's approximate bias, in standard errors"
     return [Check("information in a cluster", measure, worst.to_intervals, LARGEST_BIAS, warning)]
+
+
+def unbounded_sd_doubts(profiles: Sequence[Profile]) -> tuple[FitWarning, ...]:
+    """Warn of the times at which DPQL has no upper 95% limit for an sd."""
+    times = [profile.keys["time"] for profile in profiles if np.isinf(profile.interval(ndtri(0.975))[1])]
+    if not times:
+        return ()
+    message = (
+        f"DPQL gives a standard deviation no upper limit at times {listing(times)}: in so few rows it cannot tell that"
+        " from its own scale. fit() with no method= gives one."
+    )
+    return (DataWarning(message),)
 
 
 def replacement_checks(encoding: OddsEncoding, state: State) -> list[Check]:

@@ -106,6 +106,17 @@ class OddsResult(RiskResult[OddsEncoding]):
 
         return contrasts
 
+    def _needs_profiles(self, times: Array) -> bool:
+        """Tell whether an answer at these `times` rests on one whose intervals come from a profile."""
+        return False
+
+    def _with_profiles(self, log_ratios: Quantity) -> Quantity:
+        """Give linear functions of the coefficients at single times the profiles that they take, if any do."""
+        return log_ratios
+
+    def _require_wald(self, times: Array) -> None:
+        """Raise if what joins the estimates at these `times` has no valid normal approximation."""
+
     def _require_level(self, what: str) -> None:
         """Raise if the result has no absolute risk."""
 
@@ -216,7 +227,7 @@ class OddsResult(RiskResult[OddsEncoding]):
         --------
         >>> import bayesclust as bc
         >>> model = bc.MixedOdds("Surv(time, status) ~ trt", bc.datasets.retinopathy(), cluster="id", times=[12, 24])
-        >>> fit = model.fit(method="two-stage")
+        >>> fit = model.fit()
         >>> fit.baseline()["estimate"].round(1).tolist()
         [-1.6, -0.8]
         """
@@ -267,7 +278,7 @@ class OddsResult(RiskResult[OddsEncoding]):
         >>> fit = bc.RobustOdds("Surv(time, status) ~ trt", eyes, cluster="id", times=[12, 24]).fit()
         >>> fit.odds_ratio({"trt": 1}, reference={"trt": 0})["estimate"].round(2).tolist()
         [0.43, 0.33]
-        >>> fit = bc.MixedOdds("Surv(time, status) ~ trt + age", eyes, cluster="id", times=[24]).fit(method="two-stage")
+        >>> fit = bc.MixedOdds("Surv(time, status) ~ trt + age", eyes, cluster="id", times=[24]).fit()
         >>> fit.odds_ratio([{"trt": 1}, {"age": 30}], reference=[{"trt": 0}, {"age": 20}])["contrast"].tolist()
         ['trt = 1 vs 0', 'age = 30 vs 20']
         """
@@ -291,20 +302,30 @@ class OddsResult(RiskResult[OddsEncoding]):
         contrasts = odds_contrasts(self._encoding, as_frame(new_data, "new_data"), reference)
         log_ratios = self._contrasts_by_row(times)
 
-        def compute(rows: Span) -> Array:
-            return np.exp(log_ratios(contrasts.weights(rows)) + contrasts.offset(rows)[:, None])
+        def with_offset(rows: Span) -> Array:
+            return log_ratios(contrasts.weights(rows)) + contrasts.offset(rows)[:, None]
 
-        return table_by_row(
+        def compute(rows: Span) -> Array:
+            return np.exp(with_offset(rows))
+
+        query = Query.of_all(len(contrasts.index), times)
+        table = table_by_row(
             self._draws,
             compute,
             contrasts.keys,
-            Query.of_all(len(contrasts.index), times),
+            query,
             contrasts.index,
             cost=self._prediction_cost(self._draws, len(times)),
             scale="log",
             level=level,
             simultaneous=simultaneous,
         )
+        if self._needs_profiles(times):
+            keys = query.keys(contrasts.keys.assign(_row=np.arange(len(contrasts.index))))
+            profiled = self._with_profiles(self._draws.quantity(keys, with_offset(slice(0, len(contrasts.index)))))
+            with np.errstate(over="ignore"):
+                table[["lower", "upper"]] = np.exp(profiled.table(level, simultaneous)[["lower", "upper"]].to_numpy())
+        return table
 
     @suggests_keywords
     def predict(
@@ -351,7 +372,7 @@ class OddsResult(RiskResult[OddsEncoding]):
         --------
         >>> import bayesclust as bc
         >>> model = bc.MixedOdds("Surv(time, status) ~ trt", bc.datasets.retinopathy(), cluster="id", times=[12, 24])
-        >>> fit = model.fit(method="two-stage")
+        >>> fit = model.fit()
         >>> fit.predict({"trt": [0, 1]}, times=[24])["estimate"].round(2).tolist()
         [0.37, 0.19]
         """
@@ -499,7 +520,7 @@ class OddsResult(RiskResult[OddsEncoding]):
         >>> import bayesclust as bc
         >>> rows = bc.simulate.mixed_odds(seed=1).data  # simulated
         >>> model = bc.MixedOdds("Surv(time, status) ~ z", rows, cluster="id", study="study", times=[45, 55])
-        >>> model.fit(method="two-stage").difference("z", between="study")[["time", "versus", "study"]]
+        >>> model.fit().difference("z", between="study")[["time", "versus", "study"]]
            time versus study
         0  45.0      1     2
         1  55.0      1     2
@@ -561,8 +582,11 @@ class OddsResult(RiskResult[OddsEncoding]):
         if null == "constant":
             if held := set(subject.keys.get("_term", ())) & set(self._encoding.data.design.constant_terms):
                 raise DataError(f"const() holds {listing(sorted(held))} constant. To test that, fit without it.")
+            self._require_wald(self._times(times))
             subject = hypotheses.from_time_average(subject)
-        tested_together = ["time", "term", "_term", "at", "reference"]
+        elif self._needs_profiles(self._times(times)):
+            subject = self._with_profiles(subject)
+        tested_together = ["time", "term", "_term", "at", "reference", "_profiled"]
         tests = []
         for rows in subject.groups(tested_together):
             keys = subject.keys.iloc[rows[0]].drop(tested_together, errors="ignore").to_dict()
@@ -608,7 +632,7 @@ class OddsResult(RiskResult[OddsEncoding]):
         --------
         >>> import bayesclust as bc
         >>> model = bc.MixedOdds("Surv(time, status) ~ trt", bc.datasets.retinopathy(), cluster="id", times=[12, 24])
-        >>> fit = model.fit(method="two-stage")
+        >>> fit = model.fit()
         >>> curves = fit.plot_risk({"trt": [0, 1]})
         >>> check = fit.plot_risk(by="trt")
         """

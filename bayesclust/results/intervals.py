@@ -204,11 +204,10 @@ class Profile:
         upper = float(value_at(critical)) if roots[-1] >= critical else np.inf
         return lower, upper
 
-    def p_value(self) -> float:
-        """Return the two-sided p-value of zero. Past the values tried, it is that of the last of them: a bound."""
+    def z_score(self) -> float:
+        """Return the normal statistic against zero. Past the values tried, it is that of the last of them: a bound."""
         values, roots = self._rising()
         if len(values) < 2:
-            return 1.0
+            return 0.0
         crossings = interpolate.PchipInterpolator(roots, values).solve(0.0, extrapolate=False)
-        root = crossings[0] if len(crossings) else np.interp(0.0, values, roots)
-        return float(2 * special.ndtr(-abs(root)))
+        return -float(crossings[0] if len(crossings) else np.interp(0.0, values, roots))

@@ -154,16 +154,17 @@ class Quantity:
         return self.df.of(self.keys, self.values)
 
     def z_scores(self) -> Array:
-        """Return each estimate over its error; where that has Student's law, the normal value of the same tail."""
+        """Return each estimate over its error, as the normal value of the same tail; or what its profile gives."""
         with np.errstate(divide="ignore", invalid="ignore"):
-            return normal_quantile(self.centre() / self.se(), self.degrees_of_freedom())
+            z_scores = normal_quantile(self.centre() / self.se(), self.degrees_of_freedom())
+        for profile in self.profiles if self.kind == "fit" else ():
+            z_scores[rows_with(self.keys, profile.keys) & ~np.isnan(z_scores)] = profile.z_score()
+        return z_scores
 
     def p_values(self) -> Array:
         """Return two-sided p-values against zero, of the same kind as the intervals."""
         normal = 2 * special.ndtr(-np.abs(self.z_scores()))
         if self.kind == "fit":
-            for profile in self.profiles:
-                normal[rows_with(self.keys, profile.keys) & ~np.isnan(normal)] = profile.p_value()
             return normal
         sample = self.values[1:]
         beyond = np.minimum((sample <= 0).sum(axis=0), (sample >= 0).sum(axis=0))

@@ -130,7 +130,8 @@ def two_stage(
 
     With `seen_weight`, (n,), which is s up to a constant, `pseudo` holds the known states. If the weights come from a
     model of censoring's `hazard`, the influences allow for its estimation. With `jackknife_if_few`, they are the
-    jackknife's if the clusters are few: in all, or for one of the contrasts of xi in `terms`, (terms, p).
+    jackknife's if the clusters are few: in all, or for one of the contrasts of xi in `terms`, (terms, p). If they are
+    few in all, the covariance is also `_restricted`.
     """
     if np.ptp(pseudo) == 0:
         return problem.failed("every response is the same")
@@ -167,7 +168,10 @@ def two_stage(
             return problem.failed("variance running to infinity")
         if np.abs(correction).max() < TOLERANCE and not warming_up:
             errors = _errors(problem, equation, profile, inverse, hazard, terms, jackknife_if_few)
-            return _time_fit(problem, equation, errors, log_smoothing, inverse, round_number)
+            fit = _time_fit(problem, equation, errors, log_smoothing, inverse, round_number)
+            if profile is None or fit.details.error_df is None:
+                return fit
+            return _restricted(problem, equation, profile, fit)
 
         point = _as_point(problem, equation.coefficients, equation.covariance)
         fraction = _safe_fraction(problem, equation.covariance, correction)
@@ -416,3 +420,26 @@ def _time_fit(
             iterations=n_rounds,
         ),
     )
+
+
+def _restricted(problem: Problem, equation: _MeanEquation, profile: _Profile, fit: TimeFit) -> TimeFit:
+    """Give the covariance back what the coefficients took of the clusters' effects, as REML does.
+
+    Let B_i = (W_i' W_i)^-1 W_i' X_i, and V be the covariance of xi at a fixed omega. The errors in xi act on cluster i as
+    effects with the covariance B_i V B_i', which its pairs then lack. So T falls short by the sum of J_i times that.
+    """
+    p = problem.n_coefficients
+    at_fixed_omega = fit.influence[:, :p] - fit.influence[:, p:] @ profile.coefficient_slopes.T
+    random = problem.random[:, :, None]
+    random_by_random = group_sum(random * problem.random[:, None], problem.cluster, problem.n_clusters)
+    random_by_design = group_sum(random * problem.design[:, None], problem.cluster, problem.n_clusters)
+    as_effects = np.linalg.pinv(random_by_random, hermitian=True) @ random_by_design
+    lacking = to_triangle(as_effects @ (at_fixed_omega.T @ at_fixed_omega) @ as_effects.swapaxes(1, 2))
+
+    pairs = profile.equation
+    score = pairs.scores.sum(axis=0) + np.einsum("ckl,cl->k", pairs.cluster_information, lacking)
+    triangle = to_triangle(equation.covariance)
+    proposal = nearest_valid(triangle + profile.triangle_change(score, np.zeros(p)), pairs.information)
+    parameters = fit.parameters + profile.joint_change(np.zeros(p), proposal - triangle)
+    details = replace(fit.details, random_sd=problem.random_sd(from_triangle(proposal)))
+    return replace(fit, parameters=parameters, details=details)
