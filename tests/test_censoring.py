@@ -128,7 +128,9 @@ def test_the_conditional_score_equals_brute_force(adjustment):
             scores.append((response[members] - mean) @ design[members])
         return np.array(scores)
 
-    fit = bc.RobustOdds(FORMULA, rows, cluster="id", times=[T], **ADJUSTMENTS[adjustment]).fit(se="sandwich")
+    fit = bc.RobustOdds(FORMULA, rows, cluster="id", times=[T], **ADJUSTMENTS[adjustment]).fit(
+        method="paper", se="sandwich"
+    )
     assert_solves_with_sandwich(fit.summary(), cluster_scores)
     close(fit.by_time["replaced"], [replaced.mean()], abs=1e-12)
 
@@ -151,7 +153,7 @@ def test_weighted_pairs_equal_brute_force(adjustment, censoring):
         return scores
 
     model = bc.RobustOdds(FORMULA, rows, cluster="id", times=[T], **ADJUSTMENTS[adjustment])
-    fit = model.fit(method="weighted-pairs", censoring=censoring, se="sandwich")
+    fit = model.fit(method="weighted-pairs", censoring=censoring, se="sandwich", firth=False)
     assert_solves_with_sandwich(fit.summary(), cluster_scores)
 
 

@@ -54,7 +54,7 @@ def test_matches_mgcv_at_given_smoothing_and_variance():
     reference = case("3a-gam-colon-fixed")
     model = colon_model(f"s(age, knots={reference['knots']})", by_event=["age"])
     smoothing = {f"s(age) [{kind}]": value for kind, value in reference["lambda"].items()}
-    fit = model.fit(smoothing=smoothing, variance=reference["variance"], scale=1)
+    fit = model.fit(method="paper", smoothing=smoothing, variance=reference["variance"], scale=1)
     check_against_mgcv(fit, reference, "age", reference["tolerance"])
     close(fit.by_time["deviance"], reference["deviance"], abs=1e-5)
 
@@ -72,7 +72,9 @@ def test_chooses_smoothing_as_mgcv_does():
 @replaces_many_rows
 def test_matches_gamm():
     reference = case("3c-gamm-colon")
-    fit = colon_model(f"s(age, knots={reference['knots']})", by_event=["age"]).fit(smoothing="ml", scale=1)
+    fit = colon_model(f"s(age, knots={reference['knots']})", by_event=["age"]).fit(
+        method="paper", smoothing="ml", scale=1
+    )
     check_against_mgcv(fit, reference, "age", reference["tolerance"])
     close(fit.summary()["estimate"].iloc[-1] ** 2, reference["variance"], rel=reference["tolerance"]["variance_rel"])
 
@@ -106,8 +108,8 @@ def test_two_stage_is_consistent_where_dpql_is_not(by):
     model = bc.MixedOdds("Surv(time, status) ~ z", simulated.data, cluster="id", times=[50])
     table = model.fit(method="two-stage").summary().merge(simulated.truth)
     assert len(table) == 3 and (np.abs(table["estimate"] - table["truth"]) < 3 * table["se"]).all()
-    with pytest.warns(bc.BiasWarning, match="two-stage"):
-        assert model.fit().summary()["upper"][1] < 0.8
+    with pytest.warns(bc.BiasWarning, match="The default method is consistent"):
+        assert model.fit(method="paper").summary()["upper"][1] < 0.8
 
 
 @has_small_clusters
@@ -121,7 +123,7 @@ def test_random_slopes_are_recovered():
     table = model.fit(method="two-stage").summary()
     assert table["term"].tolist() == ["Intercept", "z", "sd(Intercept)", "sd(z)", "cor(Intercept, z)"]
     assert (np.abs(table["estimate"] - [0, 0.5, 1, 0.8, 0.5]) < 3 * table["se"]).all()
-    shrunk = model.fit().summary()["estimate"][1:4] / table["estimate"][1:4]
+    shrunk = model.fit(method="paper").summary()["estimate"][1:4] / table["estimate"][1:4]
     assert shrunk.between(0.5, 1).all()
 
 
@@ -165,7 +167,8 @@ def test_pseudo_values_come_from_the_curves_asked_for(method, pooling, pseudo_va
     cells = ["event", "z", "study"] if pooling == "distinct" else ["event", "z"]
     expected = response.groupby([data[name] for name in cells]).transform("mean")
     options = STUDIES | {"times": [50], "pooling": pooling, "pseudo_values": pseudo_values, "random": None}
-    fit = bc.MixedOdds("Surv(time, status) ~ z", data, **options).fit(method=method)
+    censoring = "independent" if method == "two-stage" and pseudo_values is None else None
+    fit = bc.MixedOdds("Surv(time, status) ~ z", data, **options).fit(method=method, censoring=censoring)
     close(fit.predict(data)["estimate"], expected, abs=1e-7)
 
 
@@ -187,7 +190,7 @@ def test_two_stage_weights_each_pair_by_its_chance_of_being_seen(censoring):
     problem = Problem(design, design[:, :1], pd.factorize(data["id"])[0], 200, LINKS["logit"], no_penalty)
     response = 1.0 * (data["time"] <= 50).to_numpy()
     expected = two_stage(problem, jackknife(data, 50).to_numpy(), response, Pairs(*seen.T, 1 / chance)).parameters
-    fit = bc.MixedOdds("Surv(time, status) ~ z", data, cluster="id", times=[50]).fit(method="two-stage")
+    fit = bc.MixedOdds("Surv(time, status) ~ z", data, cluster="id", times=[50]).fit(censoring=censoring)
     assert expected[2] > 0.5
     close(fit.summary()["estimate"], [*expected[:2], np.sqrt(expected[2])], abs=1e-6)
 
@@ -210,7 +213,7 @@ def studies():
 @pytest.fixture(scope="module")
 def fit(studies):
     with pytest.warns(bc.BiasWarning, match=MANY_PSEUDO_VALUES):
-        return bc.MixedOdds(FORMULA, studies, **STUDIES).fit()
+        return bc.MixedOdds(FORMULA, studies, **STUDIES).fit(method="paper")
 
 
 @replaces_many_rows
@@ -228,7 +231,11 @@ def test_separate_pooling_is_a_fit_for_each_study(studies, method):
 @replaces_many_rows
 def test_pooling_decides_which_effects_are_by_study(studies):
     def by_study(pooling):
-        table = bc.MixedOdds("Surv(time, status) ~ z + x", studies, pooling=pooling, **STUDIES).fit().summary()
+        table = (
+            bc.MixedOdds("Surv(time, status) ~ z + x", studies, pooling=pooling, **STUDIES)
+            .fit(method="paper")
+            .summary()
+        )
         return set(table["term"][table["study"].notna()]) if "study" in table else set()
 
     assert [by_study(pooling) for pooling in ("distinct", "shared", {"z": "shared"})] == [
@@ -241,7 +248,7 @@ def test_pooling_decides_which_effects_are_by_study(studies):
 @replaces_many_rows
 def test_ids_may_repeat_across_studies(studies, fit):
     renumbered = studies.assign(id=studies["id"] - 400 * (studies["study"] - 1))
-    same_numbers(bc.MixedOdds(FORMULA, renumbered, **STUDIES).fit().summary(), fit.summary())
+    same_numbers(bc.MixedOdds(FORMULA, renumbered, **STUDIES).fit(method="paper").summary(), fit.summary())
 
 
 def test_marginal_risk_integrates_the_conditional_curve(fit):
@@ -259,7 +266,7 @@ def test_marginal_risk_integrates_the_conditional_curve(fit):
 
 @replaces_many_rows
 def test_risk_never_falls(studies):
-    dense = bc.MixedOdds(FORMULA, studies, **(STUDIES | {"times": np.linspace(45, 50, 12)})).fit()
+    dense = bc.MixedOdds(FORMULA, studies, **(STUDIES | {"times": np.linspace(45, 50, 12)})).fit(method="paper")
     risk = dense.predict(studies.head(30))["estimate"].to_numpy().reshape(30, 12)
     assert (np.diff(risk) >= -1e-12).all() and (np.abs(np.diff(risk)) < 1e-12).any()
 
@@ -291,7 +298,11 @@ def check_joint_band(band, estimate, replicates):
 
 @replaces_many_rows
 def test_differences_between_studies_and_types(studies):
-    resampled = bc.MixedOdds("Surv(time, status) ~ z", studies, **STUDIES).fit().bootstrap(20, seed=1, progress=False)
+    resampled = (
+        bc.MixedOdds("Surv(time, status) ~ z", studies, **STUDIES)
+        .fit(method="paper")
+        .bootstrap(20, seed=1, progress=False)
+    )
     table = resampled.summary()
     # The estimate, and then the replicates.
     values = np.vstack([table["estimate"], resampled.draws()])
@@ -331,10 +342,10 @@ def test_hausman_rejects_only_dependence(dependent):
     data = bc.simulate.robust_odds(1500, dependent=dependent, seed=7).data
     arguments, options = ("Surv(time, status) ~ z + x", data), {"cluster": "id", "times": [46, 50]}
     robust, mixed = bc.RobustOdds(*arguments, **options), bc.MixedOdds(*arguments, **options)
-    test = bc.hausman(robust.fit(method="weighted-pairs"), mixed.fit(method="two-stage"))
+    test = bc.hausman(robust.fit(), mixed.fit())
     assert test.table["df"].tolist() == [2, 2] and ((test.table["p_value"] < 0.001) == dependent).all()
     with pytest.warns(bc.BiasWarning, match="true null"):
-        bc.hausman(robust.fit(), mixed.fit())
+        bc.hausman(robust.fit(method="paper"), mixed.fit(method="paper"))
 
 
 @compares_biased_fits
@@ -342,7 +353,9 @@ def test_hausman_rejects_only_dependence(dependent):
 def test_classical_hausman_is_the_textbook_statistic():
     options = {"cluster": "id", "times": [50]}
     data = bc.simulate.robust_odds(500, dependent=True, seed=8).data
-    fits = [model("Surv(time, status) ~ z", data, **options).fit() for model in (bc.RobustOdds, bc.MixedOdds)]
+    fits = [
+        model("Surv(time, status) ~ z", data, **options).fit(method="paper") for model in (bc.RobustOdds, bc.MixedOdds)
+    ]
     first, second = (fit.summary().set_index("term").loc["z"] for fit in fits)
     expected = (first["estimate"] - second["estimate"]) ** 2 / (first["se"] ** 2 - second["se"] ** 2)
     close(bc.hausman(*fits, covariance="classical").table["statistic"], [expected], rel=1e-6)
@@ -377,21 +390,15 @@ def test_a_time_past_a_censoring_stratum_is_refused_or_flagged():
     with pytest.raises(bc.DataError, match="Follow-up in z 1 ends at 40"):
         bc.MixedOdds(*arguments, **options)
     with pytest.warns(bc.ConvergenceWarning, match="Some times have no estimate"):
-        robust = bc.RobustOdds(*arguments, **options).fit()
+        robust = bc.RobustOdds(*arguments, **options).fit(method="paper")
     assert robust.by_time["status"].tolist() == ["ok", "past the end of follow-up in z 1"]
-
-
-def test_censoring_that_is_partly_shared_is_warned_of():
-    data = bc.simulate.mixed_odds(1000, setting="constant", censoring_by="cluster", seed=10).data
-    early = np.random.default_rng(0).random(len(data)) < 0.1
-    data = data.assign(time=data["time"].mask(early, data["time"] / 2), status=data["status"].mask(early, 0))
-    with pytest.warns(bc.BiasWarning, match="only partly shared.*taken as shared"):
-        bc.MixedOdds("Surv(time, status) ~ z", data, cluster="id", times=[50]).fit(method="two-stage")
 
 
 @replaces_many_rows
 def test_study_differences_of_intercepts_and_of_type_effects(studies, fit):
-    separate = bc.MixedOdds("Surv(time, status) ~ z", studies, pooling="separate", **(STUDIES | {"times": [50]})).fit()
+    separate = bc.MixedOdds("Surv(time, status) ~ z", studies, pooling="separate", **(STUDIES | {"times": [50]})).fit(
+        method="paper"
+    )
     own = separate.summary().query("term == 'Intercept'")["estimate"].to_numpy()
     found = separate.difference("Intercept", between="study")
     close(found["estimate"], own[2:] - own[:2], abs=1e-10)
@@ -405,11 +412,11 @@ def test_study_differences_of_intercepts_and_of_type_effects(studies, fit):
 def test_hausman_refuses_fits_of_different_terms():
     data = bc.simulate.mixed_odds((200, 200), setting="constant", seed=11).data
     arguments, options = ("Surv(time, status) ~ z", data), {"cluster": "id", "times": [50]}
-    robust = bc.RobustOdds(*arguments, **options).fit()
+    robust = bc.RobustOdds(*arguments, **options).fit(method="paper")
     with pytest.raises(bc.DataError, match="pooling='shared'"):
-        bc.hausman(robust, bc.MixedOdds(*arguments, study="study", **options).fit())
+        bc.hausman(robust, bc.MixedOdds(*arguments, study="study", **options).fit(method="paper"))
     assert (
-        bc.hausman(robust, bc.MixedOdds(*arguments, study="study", pooling="shared", **options).fit())
+        bc.hausman(robust, bc.MixedOdds(*arguments, study="study", pooling="shared", **options).fit(method="paper"))
         .table["df"]
         .item()
         == 1
@@ -424,7 +431,7 @@ def test_hausman_refuses_other_terms_or_values_and_doubts_few_clusters():
     def test(robust, mixed, other=data):
         options = {"cluster": "id", "times": [50]}
         return bc.hausman(
-            bc.RobustOdds(f"Surv(time, status) ~ {robust}", data, **options).fit(),
+            bc.RobustOdds(f"Surv(time, status) ~ {robust}", data, **options).fit(method="paper"),
             bc.MixedOdds(f"Surv(time, status) ~ {mixed}", other, **options).fit(method="two-stage"),
         )
 
@@ -481,7 +488,7 @@ def test_a_saturated_models_risks_do_not_depend_on_a_variance_of_zero():
 
 @replaces_many_rows
 def test_a_tiny_risk_does_not_get_an_interval_from_0_to_1(studies):
-    fit = bc.MixedOdds(FORMULA, studies, **(STUDIES | {"times": [44, 46]})).fit()
+    fit = bc.MixedOdds(FORMULA, studies, **(STUDIES | {"times": [44, 46]})).fit(method="paper")
     risks = fit.predict(studies.head(200), landmark=44, horizon=2).query("0 < estimate < se / 4")
     assert len(risks) and (risks["upper"] < 3 * risks["se"]).all()
 
@@ -502,13 +509,13 @@ def test_options_are_never_cut_short_or_ignored(fit, call, message):
 
 def test_smoothing_is_never_cut_short(studies):
     with pytest.raises(bc.DataError, match="one number"):
-        bc.MixedOdds(FORMULA, studies, **STUDIES).fit(smoothing=[0.1, 10])
+        bc.MixedOdds(FORMULA, studies, **STUDIES).fit(method="paper", smoothing=[0.1, 10])
 
 
 def test_a_bootstraps_errors_for_a_smooth_are_near_the_fits():
     rng = np.random.default_rng(0)
     rows = pd.DataFrame({"id": range(300), "x": rng.uniform(size=300), "time": rng.exponential(size=300), "status": 1})
-    fit = bc.MixedOdds("Surv(time, status) ~ s(x)", rows, cluster="id", random=None, times=[0.7]).fit()
+    fit = bc.MixedOdds("Surv(time, status) ~ s(x)", rows, cluster="id", random=None, times=[0.7]).fit(method="paper")
 
     def errors(result):
         return result.curve("x", at=[0.3, 0.5, 0.7, 0.9], reference=0.1)["se"]

@@ -61,7 +61,7 @@ def test_a_faint_wave_is_covered_though_it_is_often_fitted_as_a_line():
     for seed in range(30):
         rows = clusters(400, 1, 0.0, seed)
         rows["time"] *= np.exp(-0.3 * np.cos(4 * np.pi * rows["x"]) / 2)
-        fit = bc.MixedOdds(f"{FORMULA} + s(x)", rows, cluster="id", random=None, times=[8]).fit()
+        fit = bc.MixedOdds(f"{FORMULA} + s(x)", rows, cluster="id", random=None, times=[8]).fit(method="paper")
         curve = fit.curve("x", at=[0.25, 0.75], reference=0.5)
         covered += list((curve["lower"] < -0.6) & (curve["upper"] > -0.6))
     assert np.mean(covered) > 0.85
@@ -72,7 +72,7 @@ def test_the_peak_of_a_narrow_bump_is_covered():
     for seed in range(50):
         rows = clusters(800, 1, 0.0, seed)
         rows["time"] *= np.exp(-0.7 * np.exp(-(((rows["x"] - 0.5) / 0.12) ** 2)) / 2)
-        fit = bc.MixedOdds(f"{FORMULA} + s(x)", rows, cluster="id", random=None, times=[8]).fit()
+        fit = bc.MixedOdds(f"{FORMULA} + s(x)", rows, cluster="id", random=None, times=[8]).fit(method="paper")
         peak = fit.curve("x", at=[0.5], reference=0.75).iloc[0]
         covered.append(peak["lower"] < 0.69 < peak["upper"])
     # The rule asks for 90%, and 50 runs have a Monte Carlo error of 4 points. Without the gap it is about 75%.
@@ -109,8 +109,8 @@ def test_an_sds_upper_limit_from_few_large_clusters_is_that_of_their_log_odds():
 def test_few_clusters_are_warned_of_by_dpql_and_by_a_bootstrap():
     model = bc.MixedOdds(FORMULA, clusters(8, 30, 1.0), cluster="id", times=[8])
     with pytest.warns(bc.DataWarning, match="comes from 8 clusters.*two-stage"):
-        model.fit()
-    assert not model.fit(variance=1.0).warnings
+        model.fit(method="paper")
+    assert not model.fit(method="paper", variance=1.0).warnings
     fit = model.fit(method="two-stage")
     assert not fit.warnings
     with pytest.warns(bc.DataWarning, match="too few for a bootstrap"):
@@ -123,11 +123,11 @@ def test_dpql_with_no_random_effect_warns_of_a_few_replaced_rows_by_about_their_
     censored = rows.assign(time=np.minimum(rows["time"], end), status=rows["time"] <= end)
     options = {"cluster": "id", "random": None, "times": [8]}
     with pytest.warns(bc.BiasWarning, match="8% of rows are replaced.*standard errors.*two-stage"):
-        fit = bc.MixedOdds(FORMULA, censored, **options).fit()
-    uncensored = bc.MixedOdds(FORMULA, rows, **options).fit().summary()
+        fit = bc.MixedOdds(FORMULA, censored, **options).fit(method="paper")
+    uncensored = bc.MixedOdds(FORMULA, rows, **options).fit(method="paper").summary()
     real_bias = (uncensored["estimate"][1] - fit.summary()["estimate"][1]) / fit.summary()["se"][1]
     close(fit.checks.set_index("check").loc["replaced rows", "value"], real_bias, rel=0.3)
-    assert not bc.MixedOdds(FORMULA, censored[:400], **options).fit().warnings
+    assert not bc.MixedOdds(FORMULA, censored[:400], **options).fit(method="paper").warnings
 
 
 def test_an_sds_interval_is_continuous_in_time_and_is_kept_in_a_file(two_stage, tmp_path):
@@ -150,7 +150,7 @@ def test_an_sd_of_zero_has_an_upper_limit(method):
 def test_dpql_warns_of_many_pairs_by_about_its_real_bias_and_allows_for_it_in_the_sd():
     model = bc.MixedOdds(FORMULA, clusters(5000, 2, 1.0), cluster="id", times=[10])
     with pytest.warns(bc.BiasWarning, match=f"{LITTLE_INFORMATION}.*two-stage"):
-        fit = model.fit()
+        fit = model.fit(method="paper")
     consistent = model.fit(method="two-stage").summary()
     real_bias = (consistent["estimate"][1] - fit.summary()["estimate"][1]) / fit.summary()["se"][1]
     close(fit.checks.set_index("check").loc["information in a cluster", "value"], real_bias, rel=0.3)
@@ -159,7 +159,7 @@ def test_dpql_warns_of_many_pairs_by_about_its_real_bias_and_allows_for_it_in_th
 
 @pytest.mark.parametrize(("n_clusters", "size", "sd"), [(40, 40, 0.7), (1000, 2, 0.0)])
 def test_dpql_does_not_warn_where_it_has_little_bias(n_clusters, size, sd):
-    fit = bc.MixedOdds(FORMULA, clusters(n_clusters, size, sd), cluster="id", times=[10]).fit()
+    fit = bc.MixedOdds(FORMULA, clusters(n_clusters, size, sd), cluster="id", times=[10]).fit(method="paper")
     assert fit.checks.set_index("check").loc["information in a cluster", "passed"]
 
 
@@ -194,7 +194,9 @@ def test_dpql_with_a_random_slope_seldom_misses_the_truth_unwarned():
         z = rng.normal(size=360)
         predictor = -0.5 + rng.normal(size=60)[cluster] + (1 + rng.normal(0, 0.8, 60)[cluster]) * z
         rows = {"id": cluster, "z": z, "time": np.exp(rng.logistic(size=360) - predictor), "status": 1}
-        fit = bc.MixedOdds("Surv(time, status) ~ z", rows, cluster="id", random="~ 1 + z", times=[1]).fit()
+        fit = bc.MixedOdds("Surv(time, status) ~ z", rows, cluster="id", random="~ 1 + z", times=[1]).fit(
+            method="paper"
+        )
         slope = fit.summary().set_index("term").loc["z"]
         misled.append(not fit.warnings and not slope["lower"] < 1 < slope["upper"])
     # The rule allows 10%, and 30 runs have a Monte Carlo error of 5 points. Unchecked, about a third are misled.

@@ -1,12 +1,12 @@
 """The odds models on unequal clusters, under separation, and where their checks should fail."""
 
 import tracemalloc
-from itertools import combinations, product
+from itertools import combinations
 
 import numpy as np
-import pandas as pd
 import pytest
 from helpers import close, gradient, same_numbers
+from odds_rows import FORMULA, brute_force_penalised, censored, discordant_pairs, row_of, simulate
 from scipy import optimize, stats
 from scipy.special import expit, logsumexp
 
@@ -21,7 +21,6 @@ from frequentist.survival.censoring import seen_pairs
 from frequentist.survival.diagnostics import censoring_scores
 from frequentist.survival.pseudo import weighted_pseudo_values
 
-FORMULA = "Surv(time, status) ~ z"
 METHODS = {
     "conditional-score": bc.RobustOdds,
     "weighted-pairs": bc.RobustOdds,
@@ -32,61 +31,26 @@ few_informative = pytest.mark.filterwarnings("ignore:Fewer than 30 clusters:baye
 many_replaced = pytest.mark.filterwarnings("ignore:At time:bayesclust.BiasWarning")
 
 
-def simulate(sizes, seed=0, effects=None, mean_censoring=np.inf):
-    """Return rows with logit P(T <= t) = 2 log(t / 10) + z + R, where R has an sd of 1. x has no effect."""
-    rng = np.random.default_rng(seed)
-    cluster = np.repeat(np.arange(len(sizes)), sizes)
-    effects = rng.normal(size=len(sizes)) if effects is None else effects
-    z = rng.integers(0, 2, len(cluster))
-    onset = 10 * np.exp((rng.logistic(size=len(z)) - z - effects[cluster]) / 2)
-    rows = pd.DataFrame({"id": cluster, "z": z, "x": rng.normal(size=len(z)), "onset": onset})
-    return censored(rows, mean_censoring * rng.exponential(size=len(z)))
-
-
-def censored(rows, at):
-    return rows.assign(time=np.minimum(rows["onset"], at), status=rows["onset"] <= at)
-
-
-def fit(method, rows, formula=FORMULA, times=(10,), firth=False, **options):
+def fit(method, rows, formula=FORMULA, times=(10,), firth=False, censoring=None, **options):
     model = METHODS[method](formula, rows, cluster="id", times=list(times), **options)
-    return model.fit(method=method, firth=True) if firth else model.fit(method=method)
+    penalty = {"firth": firth} if METHODS[method] is bc.RobustOdds else {}
+    return model.fit(method=method, censoring=censoring, **penalty)
 
 
-def row_of(result, term):
-    return result.summary().set_index("term").loc[term]
-
-
-def discordant_pairs(rows, columns):
-    """Return each discordant pair's difference of `columns`, its cluster, and one over that cluster's size less 1."""
-    found = []
-    for cluster, members in rows.groupby("id"):
-        early = members["time"] <= 10
-        values = members[columns].to_numpy(float)
-        found += [[*(a - b), cluster, 1 / (len(members) - 1)] for a, b in product(values[early], values[~early])]
-    found = np.array(found)
-    return found[:, :-2], found[:, -2], found[:, -1]
-
-
-def test_weighted_pairs_weight_by_size_and_jackknife_a_dominant_cluster():
+def test_weighted_pairs_weight_by_size_and_take_the_models_error_beside_a_dominant_cluster():
     rows = simulate([2] * 100 + [3] * 20 + [150])
     difference, cluster, weight = discordant_pairs(rows, ["z"])
-
-    def estimate(kept):
-        d = difference[kept, 0]
-        return optimize.brentq(lambda b: (weight[kept] * d) @ expit(-b * d), -9, 9)
+    estimate = optimize.brentq(lambda b: (weight * difference[:, 0]) @ expit(-b * difference[:, 0]), -9, 9)
 
     result = fit("weighted-pairs", rows)
     found = row_of(result, "z")
-    whole = estimate(cluster >= 0)
-    close(found["estimate"], whole, abs=1e-7)
-    chance = expit(whole * difference[:, 0])
+    close(found["estimate"], estimate, abs=1e-7)
+    chance = expit(estimate * difference[:, 0])
     information = np.bincount(cluster.astype(int), weight * chance * (1 - chance) * difference[:, 0] ** 2)
-    effective = information.sum() ** 2 / (information**2).sum()
-    close(result.by_time["effective_clusters"], [effective], rel=1e-6)
-    close(found["upper"] - whole, stats.t.ppf(0.975, effective - 1) * found["se"], rel=1e-6)
-    # The fit takes one Newton step toward each of these.
-    jackknife = np.sqrt(sum((estimate(cluster != left_out) - whole) ** 2 for left_out in np.unique(cluster)))
-    assert found["se"] > 0.9 * jackknife
+    close(result.by_time["effective_clusters"], [information.sum() ** 2 / (information**2).sum()], rel=1e-6)
+    # Pairs lose little against the exact likelihood, whose error holds with any number of clusters.
+    exact = bc.RobustOdds(FORMULA, rows, cluster="id", times=[10]).fit(se="model")
+    close(found["se"], row_of(exact, "z")["se"], rel=0.1)
 
 
 def test_two_stage_is_not_led_by_one_huge_cluster():
@@ -103,8 +67,7 @@ def test_two_stage_and_the_hausman_test_take_few_clusters_into_their_quantiles()
     found = row_of(mixed, "z")
     df = mixed.by_time["effective_clusters"].item() - 1
     close(found["upper"] - found["estimate"], stats.t.ppf(0.975, df) * found["se"], rel=1e-6)
-    with pytest.warns(bc.DataWarning, match="Fewer than 30"):
-        robust = fit("weighted-pairs", rows)
+    robust = fit("weighted-pairs", rows)
     with pytest.warns(bc.DataWarning, match="Fewer than 30"):
         test = bc.hausman(robust, mixed).table.iloc[0]
     df = min(df, robust.by_time["effective_clusters"].item() - 1)
@@ -162,13 +125,14 @@ def peak_megabytes(work):
 
 @pytest.mark.parametrize("method", ["weighted-pairs", "two-stage"])
 @few_informative
-def test_a_fit_just_under_the_limit_on_pairs_needs_little_memory(method):
+def test_a_fit_with_twenty_million_pairs_needs_little_memory(method):
     rows = simulate([1000] * 40)
     assert peak_megabytes(lambda: fit(method, rows)) < 100
 
 
 def test_two_stage_holds_one_block_of_distinct_pairs_at_a_time(monkeypatch):
     monkeypatch.setattr("frequentist.mixed_odds.two_stage.MAX_ROUNDS", 2)
+    monkeypatch.setattr("frequentist.survival.pairs.MOST_PAIRS_IN_FULL", 10**6)
     rows = simulate([1000])
     design = np.column_stack([np.ones(1000), rows["x"]])
     cluster = np.zeros(1000, int)
@@ -182,8 +146,6 @@ def test_two_stage_holds_one_block_of_distinct_pairs_at_a_time(monkeypatch):
 @pytest.mark.parametrize(
     ("limit", "method", "sizes", "options"),
     [
-        ("within-cluster pairs", "two-stage", [1000] * 41, {}),
-        ("within-cluster pairs", "weighted-pairs", [1000] * 41, {}),
         ("members in a cluster", "dpql", [1001, 2], {}),
         ("censored members", "conditional-score", [1000, 2], {}),
         ("times", "dpql", [2] * 500, {"times": np.linspace(1, 9, 201)}),
@@ -233,7 +195,7 @@ def separated_rows(kind, mean_censoring):
 def test_a_separated_term_is_named_and_has_no_p_value(kind, mean_censoring, method):
     with pytest.warns(bc.FitWarning) as caught:
         result = fit(method, separated_rows(kind, mean_censoring), FORMULA + " + g")
-    assert any("separation (" in str(each.message) and "firth=True" in str(each.message) for each in caught)
+    assert any("separation (" in str(each.message) and "gives finite" in str(each.message) for each in caught)
     assert "g" in result.by_time["status"].item().removeprefix("separation").strip(" ()").split(", ")
     assert not result.converged
     assert row_of(result, "g")[["se", "lower", "upper", "p_value"]].isna().all()
@@ -261,40 +223,12 @@ def test_separation_at_one_time_withholds_only_the_tests_that_hold_it(method):
 def test_what_does_not_rest_on_a_separated_term_keeps_its_interval(tmp_path):
     model = bc.MixedOdds(FORMULA + " + g", separated_rows("no events", 25), cluster="id", times=[10])
     with pytest.warns(bc.ConvergenceWarning, match="do not bound"):
-        result = model.fit()
+        result = model.fit(method="paper")
     result.save(tmp_path / "fit.nc")
     for each in (result, model.load(tmp_path / "fit.nc"), result.bootstrap(4, seed=1, progress=False)):
         assert each.predict({"z": 0, "g": [0, 1]})["upper"].isna().tolist() == [False, True]
         assert each.odds_ratio({"z": 1, "g": 1}, reference={"z": 0})["upper"].notna().all()
         assert row_of(each, "z")["se"] > 0
-
-
-def brute_force_penalised(method, rows, columns):
-    """Return the penalised log-likelihood, from a list of every pattern of events or of every pair."""
-    if method == "weighted-pairs":
-        difference, _, weight = discordant_pairs(rows, columns)
-        sets = [(np.array([d, 0 * d]), d, w) for d, w in zip(difference, weight)]
-    else:
-        sets = []
-        for _, members in rows.groupby("id"):
-            values = members[columns].to_numpy(float)
-            early = (members["time"] <= 10).to_numpy()
-            sums = [values[list(chosen)].sum(axis=0) for chosen in combinations(range(len(values)), early.sum())]
-            sets.append((np.array(sums), values[early].sum(axis=0), 1.0))
-
-    def penalised(coefficients):
-        value = 0.0
-        information = 0.0
-        for sums, seen, weight in sets:
-            eta = sums @ coefficients
-            normaliser = np.logaddexp.reduce(eta)
-            chance = np.exp(eta - normaliser)
-            centred = sums - chance @ sums
-            value += weight * (seen @ coefficients - normaliser)
-            information += weight * centred.T @ (centred * chance[:, None])
-        return value + np.linalg.slogdet(information)[1] / 2
-
-    return penalised
 
 
 @pytest.mark.parametrize("method", ["conditional-score", "weighted-pairs"])
@@ -360,9 +294,10 @@ def test_the_censoring_score_is_the_slope_of_coxs_partial_likelihood():
 def test_censoring_that_depends_on_a_term_is_named_until_it_is_allowed_for(method, term, remedy):
     rows = simulate([3] * 400, seed=9)
     rows = censored(rows, np.random.default_rng(10).exponential(40, 1200) * np.exp(-rows[term]))
-    with pytest.warns(bc.BiasWarning, match=f"Censoring depends on '{term}'.*{remedy}="):
-        fit(method, rows, FORMULA + " + x")
-    assert fit(method, rows, FORMULA + " + x", **{remedy: term}).checks["passed"].all()
+    with pytest.warns(bc.BiasWarning, match=f"Censoring depends on '{term}'.*by default"):
+        fit(method, rows, FORMULA + " + x", censoring="independent")
+    assert not fit(method, rows, FORMULA + " + x").warnings
+    assert fit(method, rows, FORMULA + " + x", censoring="independent", **{remedy: term}).checks["passed"].all()
 
 
 def test_informative_size_is_found_and_its_remedy_passes():
@@ -392,8 +327,8 @@ def test_whole_years_change_no_fit_at_a_whole_year_and_are_warned_of_elsewhere()
         assert any(check.warning for check in checks) == fails
 
 
-@pytest.mark.parametrize("method", ["conditional-score", "weighted-pairs", "two-stage"])
-def test_a_reference_level_that_few_clusters_hold_is_warned_of(method):
+def test_the_papers_sandwich_is_warned_of_where_few_clusters_hold_a_reference_level():
+    method = "conditional-score"
     rows = simulate([10] * 80)
 
     def fit_with_level_in(n_clusters):
@@ -410,10 +345,11 @@ def test_a_level_informs_a_conditional_fit_only_beside_another():
     rows["g"] = np.where(rows["id"] < 5, rows.index % 2, rows["id"] % 2)
     assert not fit("two-stage", rows, f"{FORMULA} + g").warnings
     with pytest.warns(bc.DataWarning, match="only 5 of the 80 clusters"):
-        fit("weighted-pairs", rows, f"{FORMULA} + g")
+        fit("conditional-score", rows, f"{FORMULA} + g")
 
 
-def test_a_study_of_few_clusters_is_warned_of():
+def test_a_study_of_one_cluster_is_warned_of():
     rows = simulate([10] * 80)
-    with pytest.warns(bc.DataWarning, match="study or event type.* only 4 of the 80 clusters"):
-        fit("two-stage", rows.assign(site=rows["id"] < 4), study="site")
+    with pytest.warns(bc.DataWarning, match="study or event type.* only 1 of the 80 clusters"):
+        fit("two-stage", rows.assign(site=rows["id"] < 1), study="site")
+    assert not fit("two-stage", rows.assign(site=rows["id"] < 4), study="site").warnings

@@ -43,8 +43,12 @@ def model_for(method, data, formula=FORMULA, **options):
     return kind(formula, data, cluster="id", **({"times": [45, 55], "causes": CAUSES} | options))
 
 
-def fit(method, data, formula=FORMULA, **options):
-    return model_for(method, data, formula, **options).fit(method=method)
+def unpenalised(method):
+    return {"firth": False} if method == "weighted-pairs" else {}
+
+
+def fit(method, data, formula=FORMULA, censoring=None, **options):
+    return model_for(method, data, formula, **options).fit(method=method, censoring=censoring, **unpenalised(method))
 
 
 def incidence(time, status, weight, t):
@@ -182,7 +186,7 @@ def test_weighted_errors_are_the_slopes_of_the_estimate_in_each_weight(method):
 
     def fitted(log_weight):
         model = model_for(method, data.assign(weight=np.exp(log_weight)[data["id"]]), **options)
-        return model.fit(method=method, se="sandwich")
+        return model.fit(method=method, se="sandwich", **unpenalised(method))
 
     found = fitted(np.log(weight))
     at_time, _ = next(found._estimator.fit_times())
@@ -271,7 +275,7 @@ def test_censoring_model_is_efrons_with_events_first(shared):
 
 def test_two_stage_under_a_censoring_model_is_a_weighted_logistic_regression():
     data = cohort(80, dependent_censoring=True, dropout=0.005)
-    found = fit("two-stage", data, times=[50], random=None, censoring_model="~ z + x")
+    found = fit("two-stage", data, times=[50], random=None, censoring_model="~ z + x", censoring="independent")
     time, status = data["time"].to_numpy(), data["status"].to_numpy()
     design = np.column_stack([np.ones(240), data[["z", "x"]]])
     weight = ((status > 0) | (time >= 50)) / cox_chances(time, status, design[:, 1:], np.zeros(240), 50)
@@ -286,7 +290,7 @@ def test_the_censoring_check_asks_for_a_model_and_then_tests_only_what_it_lacks(
     # "known" goes with z, and censoring does not depend on it beyond that.
     formula = FORMULA + " + known"
     with pytest.warns(bc.BiasWarning, match="depends on 'z', 'x', 'known'.*censoring_model="):
-        fit("weighted-pairs", data, formula)
+        fit("weighted-pairs", data, formula, censoring="independent")
     with pytest.warns(bc.BiasWarning, match="depends on 'x' "):
         fit("weighted-pairs", data, formula, censoring_model="~ z")
     checks = fit("weighted-pairs", data, formula, censoring_model="~ z + x").checks.set_index("check")
@@ -296,7 +300,12 @@ def test_the_censoring_check_asks_for_a_model_and_then_tests_only_what_it_lacks(
 def test_a_censoring_model_warns_of_its_own_faults():
     data = cohort(100)
     with pytest.warns(bc.ConvergenceWarning, match="censoring_model did not converge"):
-        fit("weighted-pairs", data.assign(rare=(data["status"] > 0) & (data["id"] < 3)), censoring_model="~ rare")
+        fit(
+            "weighted-pairs",
+            data.assign(rare=(data["status"] > 0) & (data["id"] < 3)),
+            censoring_model="~ rare",
+            censoring="independent",
+        )
 
     data = cohort(300, dependent_censoring=True)
     data.loc[data.query("time > 55").index[0], ["x", "z"]] = -3.5, 1
@@ -378,7 +387,6 @@ def hausman_of(data, **mixed_options):
         (lambda d: fit("weighted-pairs", d.assign(e=d["time"] / 2), "Surv(e, time, status) ~ z"), "delayed entry"),
         (lambda d: fit("two-stage", cohort(visit_gap=1), "Interval(left, right, status) ~ z"), r"interval.*sample\("),
         (lambda d: model_for("dpql", d, weights="w").fit(se="model"), "se='model' does not allow for sampling"),
-        (lambda d: model_for(METHODS[0], d, weights="w").fit(firth=True), "firth=True does not allow for sampling"),
         (lambda d: model_for("dpql", d, weights="w").sample(), "posterior does not allow for sampling weights"),
         (lambda d: fit("dpql", d, censoring_model="~ z"), "only to method='two-stage'"),
         (lambda d: fit(METHODS[0], d, censoring_model="~ z"), "only to method='weighted-pairs'"),

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 import bayesclust as bc
 from frequentist.outcome import Outcome
-from frequentist.survival.censoring import chance_seen, share_censored_alone
+from frequentist.survival.censoring import chance_seen
 from frequentist.survival.kernel import Kernel
 from frequentist.survival.pseudo import replace_censored
 
@@ -79,17 +79,6 @@ def test_weights_for_censoring_reproduce_kaplan_meier():
     time, event = rats["time"].to_numpy(float), rats["status"].to_numpy() == 1
     chance = chance_seen(Outcome.right_censored(time, event), np.array([90.0]), np.zeros(len(time), int))[:, 0]
     close(np.mean((event & (time <= 90)) / chance), weighted_risk(time, event, np.ones(len(time)), 90), abs=1e-12)
-
-
-@pytest.mark.parametrize("shared", [True, False])
-def test_shared_censoring_is_recognised(shared):
-    data = bc.simulate.robust_odds(200, shared_censoring=shared, seed=1).data
-    assert (
-        share_censored_alone(
-            Outcome.right_censored(data["time"].to_numpy(), data["status"].to_numpy() == 1), data["id"].to_numpy()
-        )
-        == 1 - shared
-    )
 
 
 @pytest.mark.parametrize(

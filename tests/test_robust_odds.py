@@ -35,7 +35,7 @@ def uncensored_model(name):
 @pytest.mark.parametrize(("se", "column"), [("model", "se"), ("sandwich", "se_sandwich")])
 def test_matches_clogit(name, se, column):
     reference, model = uncensored_model(name)
-    fit, tolerance = model.fit(se=se), reference["tolerance"]
+    fit, tolerance = model.fit(method="paper", se=se), reference["tolerance"]
     close(fit.summary()["estimate"], reference["coef"], abs=tolerance["coef_abs"])
     close(fit.summary()["se"], reference[column], rel=tolerance["se_rel"])
     close(fit.log_likelihood, [reference["loglik"]], abs=tolerance["loglik_abs"])
@@ -46,10 +46,16 @@ def test_matches_clogit(name, se, column):
         close(found["se"], curve[column], rel=tolerance["se_rel"], abs=1e-12)
 
 
+@pytest.mark.parametrize("name", cases("2-*"))
+def test_the_default_is_clogit_where_no_row_is_censored(name):
+    reference, model = uncensored_model(name)
+    close(model.fit().summary()["estimate"], reference["coef"], abs=reference["tolerance"]["coef_abs"])
+
+
 def test_few_clusters_get_the_larger_error():
     reference, model = uncensored_model("2-clogit-veteran-large-clusters")
     with pytest.warns(bc.DataWarning, match="Fewer than 30"):
-        found = model.fit().summary()["se"]
+        found = model.fit(method="paper").summary()["se"]
     close(found, np.maximum(list(reference["se"].values()), list(reference["se_sandwich"].values())), rel=1e-6)
 
 
@@ -107,7 +113,7 @@ def test_derivatives_in_unequal_clusters():
 
 def test_weighted_pairs_are_the_conditional_score_for_uncensored_pairs():
     _, model = uncensored_model("2-clogit-retinopathy-linear")
-    same_numbers(model.fit(method="weighted-pairs").summary(), model.fit().summary())
+    same_numbers(model.fit(method="weighted-pairs", firth=False).summary(), model.fit().summary())
 
 
 @pytest.mark.parametrize("shared", [True, False])
@@ -115,11 +121,10 @@ def test_weighted_pairs_are_consistent_where_the_paper_is_not(shared):
     simulated = bc.simulate.robust_odds(30_000, shift=1.5, censoring=0.7, shared_censoring=shared, times=[46], seed=2)
     model = bc.RobustOdds("Surv(time, status) ~ z + s(x)", simulated.data, cluster="id", times=[46])
     truth = simulated.truth["truth"][0]
-    weighted = model.fit(method="weighted-pairs")
-    assert ("shared" if shared else "independent") in repr(weighted)
+    weighted = model.fit()
     assert abs(weighted.summary()["estimate"][0] - truth) < 3 * weighted.summary()["se"][0]
-    with pytest.warns(bc.BiasWarning, match="weighted-pairs"):
-        assert model.fit().summary()["upper"][0] < truth
+    with pytest.warns(bc.BiasWarning, match="The default method is consistent"):
+        assert model.fit(method="paper").summary()["upper"][0] < truth
 
 
 def test_contrast_model_recovers_its_truth_and_gives_odds_ratios():
@@ -203,13 +208,16 @@ def test_a_changing_effect_is_not_constant():
     assert max(fit.test(term, null="constant")["p_value"].item() for term in ("z", "x")) < 0.001
 
 
-def test_failed_times_are_flagged_and_spoil_nothing(eyes_fit):
+def test_failed_times_are_flagged_and_spoil_nothing():
     eyes = bc.datasets.retinopathy()
     with pytest.warns(bc.ConvergenceWarning, match=r"no informative cluster at 0.1; separation \(trt\) at 0.5"):
-        fit = bc.RobustOdds("Surv(time, status) ~ trt", eyes, cluster="id", times=[0.1, 0.5, 12, 18, 24, 30, 500]).fit()
+        fit = bc.RobustOdds("Surv(time, status) ~ trt", eyes, cluster="id", times=[0.1, 0.5, 12, 18, 24, 30, 500]).fit(
+            firth=False
+        )
     assert not fit.converged
     assert fit.summary()["estimate"].isna().tolist() == [True, True, False, False, False, False, True]
-    same_numbers(fit.summary(simultaneous=True).dropna(), eyes_fit.summary(simultaneous=True))
+    sound = bc.RobustOdds("Surv(time, status) ~ trt", eyes, cluster="id", times=[12, 18, 24, 30]).fit(firth=False)
+    same_numbers(fit.summary(simultaneous=True).dropna(), sound.summary(simultaneous=True))
     assert fit.bootstrap(5, seed=1, progress=False).summary()["se"].notna().sum() == 4
 
 

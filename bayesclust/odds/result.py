@@ -406,7 +406,7 @@ class OddsResult(RiskResult[OddsEncoding]):
             simultaneous=simultaneous,
         )
         if query.landmark is not None:
-            _drop_empty_intervals(table, self._spans_without_events(rows, landmark_and_times).ravel())
+            _drop_empty_intervals(table, self._spans_without_events(rows, landmark_and_times).ravel(), kind)
         return table
 
     def _given_landmark(
@@ -690,10 +690,12 @@ def _risk_since(risk: Array, survival: Array) -> Array:
         return (risk[..., 1:] - risk[..., :1]) / survival[..., :1]
 
 
-def _drop_empty_intervals(table: pd.DataFrame, without_events: Array) -> None:
+def _drop_empty_intervals(table: pd.DataFrame, without_events: Array, kind: str) -> None:
     """Take the errors and intervals from these rows of a prediction, which would claim that no event can happen."""
     if not without_events.any():
         return
+    # Each time has its own weights for censoring, so two fits with no event between them can still differ a little.
+    table.loc[without_events, "estimate"] = 0.0 if kind == "risk" else 1.0
     table.loc[without_events, ["se", "lower", "upper"]] = np.nan
     warn(
         DataWarning(

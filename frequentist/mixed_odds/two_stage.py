@@ -425,8 +425,9 @@ def _time_fit(
 def _restricted(problem: Problem, equation: _MeanEquation, profile: _Profile, fit: TimeFit) -> TimeFit:
     """Give the covariance back what the coefficients took of the clusters' effects, as REML does.
 
-    Let B_i = (W_i' W_i)^-1 W_i' X_i, and V be the covariance of xi at a fixed omega. The errors in xi act on cluster i as
-    effects with the covariance B_i V B_i', which its pairs then lack. So T falls short by the sum of J_i times that.
+    Let B_i = (W_i' W_i)^-1 W_i' X_i, and V be the covariance of xi at a fixed omega. The errors in xi act on
+    cluster i as effects with the covariance B_i V B_i', which its pairs then lack. So T falls short by the sum of J_i
+    times that.
     """
     p = problem.n_coefficients
     at_fixed_omega = fit.influence[:, :p] - fit.influence[:, p:] @ profile.coefficient_slopes.T
@@ -434,7 +435,10 @@ def _restricted(problem: Problem, equation: _MeanEquation, profile: _Profile, fi
     random_by_random = group_sum(random * problem.random[:, None], problem.cluster, problem.n_clusters)
     random_by_design = group_sum(random * problem.design[:, None], problem.cluster, problem.n_clusters)
     as_effects = np.linalg.pinv(random_by_random, hermitian=True) @ random_by_design
-    lacking = to_triangle(as_effects @ (at_fixed_omega.T @ at_fixed_omega) @ as_effects.swapaxes(1, 2))
+    # The jackknife overstates a variance by about one cluster's share.
+    assert fit.details.error_df is not None
+    of_coefficients = at_fixed_omega.T @ at_fixed_omega * fit.details.error_df / (fit.details.error_df + 1)
+    lacking = to_triangle(as_effects @ of_coefficients @ as_effects.swapaxes(1, 2))
 
     pairs = profile.equation
     score = pairs.scores.sum(axis=0) + np.einsum("ckl,cl->k", pairs.cluster_information, lacking)

@@ -17,8 +17,10 @@ from frequentist.time_fit import FitDetails, TimeFit
 
 # Information that falls this far below its largest, on the way to the maximum, means fitted chances of 0 and 1.
 _SEPARATED_INFORMATION = 1e-12
-# With fewer discordant pairs than this for each coefficient, the plain maximum is biased and Wald's interval is poor.
+# With fewer discordant pairs than this for each coefficient, Wald's interval for a penalised fit is poor.
 PAIRS_PER_COEFFICIENT = 10
+# With fewer than this, even the exact conditional likelihood's maximum is biased by a good part of its error.
+FEWEST_UNPENALISED = 5
 
 
 def has_few_pairs(details: FitDetails, n_columns: int) -> bool:
@@ -70,7 +72,7 @@ def conditional_score(
         Sampling weights w_i, which multiply the clusters' scores. The model covariance is then
         I^-1 (sum_i w_i^2 I_i) I^-1, which holds if the sampling did not depend on the outcomes.
     firth
-        Whether to add Firth's penalty. None adds it if `has_few_pairs`.
+        Whether to add Firth's penalty. None adds it under separation, or with under `FEWEST_UNPENALISED` pairs a term.
     terms : (terms, columns) or None
         The contrasts whose effective numbers of clusters are wanted; by default the coefficients.
     """
@@ -85,7 +87,7 @@ def conditional_score(
     if weight is not None:
         response_variance *= weight
     effective_pairs = float(sizes @ response_variance)
-    is_few = fit.status != "ok" or effective_pairs < PAIRS_PER_COEFFICIENT * n_columns
+    is_few = fit.status != "ok" or effective_pairs < FEWEST_UNPENALISED * n_columns
     if firth or (firth is None and is_few):
         fit = _penalised(likelihood, fit, neutral_start(design, offset))
     if fit.status != "ok":

@@ -27,6 +27,8 @@ _MOST_PERIODS = 4
 _PRIOR_SPREAD = 2.0
 # A row that has left may lie far outside those at risk. Its weight is 0 to rounding long before this log relative risk.
 _LARGEST_LOG_RISK = 30.0
+# The last row at risk may be censored, which must leave H finite.
+_LARGEST_SHARE = 0.99
 
 
 @dataclass(frozen=True)
@@ -116,7 +118,7 @@ class CensoringHazard:
         self._periods.append(_Period(rows, cox, terms, np.linalg.inv(best.information)))
 
         steps = cox.risk_sets.steps
-        baseline = steps.sums_to(cox.by_step(terms.jumps))
+        baseline = steps.sums_to(cox.by_step(terms.jumps * _to_product_limit(cox)))
 
         def baseline_at(step: Array) -> Array:
             return np.where(step == NO_STEP, 0.0, baseline[step])
@@ -135,6 +137,16 @@ class CensoringHazard:
         for period in self._periods:
             influence[period.rows] += period.influence(sensitivity[period.rows])
         return influence
+
+
+def _to_product_limit(cox: Cox) -> Array:
+    """Return -log(1 - s) / s for each term, where s is the share of its risk set that is censored in it.
+
+    With jumps so stretched and no covariates, exp(-H) is the reverse Kaplan-Meier curve, and the weighted events
+    give back the Kaplan-Meier and Aalen-Johansen estimates exactly.
+    """
+    share = np.minimum(cox.mean_weight / cox.over_terms(cox.outcome.weights[:, None])[:, 0], _LARGEST_SHARE)
+    return -np.log1p(-share) / share
 
 
 def _ends_of_periods(censorings: Outcome, cluster: Array, n_columns: int) -> Array:

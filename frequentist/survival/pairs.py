@@ -12,9 +12,9 @@ from frequentist.survival.shared_censoring import Sharing
 
 # With no more pairs than this for each row, looking for identical rows costs more than it saves.
 _PAIRS_PER_ROW_WORTH_MERGING = 10
-# Past this many distinct pairs, each row of a large cluster is paired with only so many on each side of it.
+# Past this many distinct pairs about so many are kept, but every row keeps at least so many partners on each side.
 MOST_PAIRS_IN_FULL = 100_000
-PARTNERS_EACH_SIDE = 16
+FEWEST_NEIGHBOURS = 16
 
 
 @dataclass(frozen=True)
@@ -63,8 +63,8 @@ class SeenPairs:
     shared
         Whether a cluster has one censoring time. A pair's weight is then 1 / min(p_j, p_k), and else 1 / (p_j p_k).
         Or an estimate of how far it has, which gives the weights itself.
-    is_thinned
-        Whether a large cluster's rows stand in a ring, and are paired with their `PARTNERS_EACH_SIDE` neighbours only.
+    n_neighbours
+        If not 0, a large cluster's rows stand in a ring, and each is paired with only so many on each side of it.
     """
 
     rows: Array
@@ -72,7 +72,7 @@ class SeenPairs:
     chance: Array
     copies: Array
     shared: bool | Sharing
-    is_thinned: bool = False
+    n_neighbours: int = 0
 
     def __len__(self) -> int:
         return int(self._partners()[1].sum())
@@ -89,13 +89,13 @@ class SeenPairs:
 
     @cached_property
     def _is_in_ring(self) -> Array:
-        return self.is_thinned & (self._cluster_size > 2 * PARTNERS_EACH_SIDE + 1)
+        return (self.n_neighbours > 0) & (self._cluster_size > 2 * self.n_neighbours + 1)
 
     def _partners(self) -> tuple[Array, Array]:
         """Return the place of each row's first partner, and how many partners follow from there."""
         first_partner = np.arange(len(self.rows)) + (self.copies == 1)
         to_end_of_cluster = self._cluster_start + self._cluster_size - first_partner
-        return first_partner, np.where(self._is_in_ring, PARTNERS_EACH_SIDE, to_end_of_cluster)
+        return first_partner, np.where(self._is_in_ring, self.n_neighbours, to_end_of_cluster)
 
     def blocks(self, cost: float) -> Iterator[Pairs]:
         """Yield the pairs in lists of bounded memory, if the work on each takes `cost` numbers."""
@@ -118,10 +118,11 @@ class SeenPairs:
         else:
             weight = 1 / (self.chance[first] * self.chance[second])
         partner_copies = np.where(first == second, (self.copies[first] - 1) / 2, self.copies[second])
-        pairs_per_kept = np.where(
-            self._is_in_ring[first], (self._cluster_size[first] - 1) / (2 * PARTNERS_EACH_SIDE), 1
-        )
-        copies = self.copies[first] * partner_copies * pairs_per_kept
+        copies = self.copies[first] * partner_copies
+        if self.n_neighbours:
+            copies = np.where(
+                self._is_in_ring[first], (self._cluster_size[first] - 1) / (2 * self.n_neighbours), copies
+            )
         return Pairs(self.rows[first], self.rows[second], copies * weight, copies)
 
     def merged(self, values: Array) -> Self:
@@ -134,7 +135,7 @@ class SeenPairs:
         copies = np.bincount(kind.ravel(), self.copies)
         return replace(self, rows=self.rows[kept], cluster=self.cluster[kept], chance=self.chance[kept], copies=copies)
 
-    def thinned(self, values: Array) -> Self:
+    def thinned(self, values: Array, n_neighbours: int) -> Self:
         """Keep a balanced sample of each large cluster's pairs, so that work grows with the rows and not their square.
 
         The rows are sorted by their `values` (all rows, columns), so that their order in the data does not matter.
@@ -147,7 +148,7 @@ class SeenPairs:
         rank = np.arange(len(self.rows)) - self._cluster_start
         shuffle = np.random.default_rng(0).random(rank.max() + 1)
         order = by_values[np.lexsort([shuffle[rank], self.cluster])]
-        return replace(self, rows=self.rows[order], chance=self.chance[order], is_thinned=True)
+        return replace(self, rows=self.rows[order], chance=self.chance[order], n_neighbours=n_neighbours)
 
 
 AnyPairs: TypeAlias = Pairs | SeenPairs
@@ -159,9 +160,10 @@ def condensed(pairs: AnyPairs, *columns: Array) -> AnyPairs:
         return pairs
     values = np.column_stack(columns)
     merged = pairs.merged(values)
-    if len(merged) <= max(MOST_PAIRS_IN_FULL, PARTNERS_EACH_SIDE * len(pairs.rows)):
+    n_neighbours = max(FEWEST_NEIGHBOURS, -(-MOST_PAIRS_IN_FULL // len(pairs.rows)))
+    if len(merged) <= n_neighbours * len(pairs.rows):
         return merged
-    return pairs.thinned(values)
+    return pairs.thinned(values, n_neighbours)
 
 
 def sharing_of(pairs: AnyPairs) -> Sharing | None:
