@@ -67,6 +67,17 @@ def test_a_changed_byte_is_noticed_or_changes_nothing(fit, tmp_path):
         assert place not in must_be_noticed and repr(record) == repr(saved)
 
 
+def test_a_block_of_zeros_among_the_labels_is_refused_before_hdf5_loops_on_it(fit, tmp_path):
+    path = tmp_path / "fit.nc"
+    fit.save(path)
+    content = bytearray(path.read_bytes())
+    place = content.index(b"GCOL") + 16
+    content[place : place + 512] = bytes(512)
+    path.write_bytes(content)
+    with pytest.raises(bc.DataError, match="damaged"):
+        bc.load(path)
+
+
 @pytest.mark.parametrize("data", [False, True])
 def test_a_file_survives_being_opened_for_writing_but_not_being_edited(fit, data, tmp_path):
     path = tmp_path / "fit.nc"

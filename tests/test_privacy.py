@@ -263,7 +263,9 @@ def test_saving_an_earlier_file_again_cleans_it_and_keeps_its_answers(name, tmp_
     if case.kind == "posterior":
         # It is computed again, and the first release summed over other nodes.
         pointwise = "pointwise log-likelihood"
-        close(found[pointwise]["(value)"], expected.pop(pointwise)["(value)"], rel=2e-3 if case.release == FIRST else 1e-9)
+        close(
+            found[pointwise]["(value)"], expected.pop(pointwise)["(value)"], rel=2e-3 if case.release == FIRST else 1e-9
+        )
     assert not answers.differences(expected, found, 1e-9)
 
 

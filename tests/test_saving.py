@@ -7,10 +7,15 @@ import pandas as pd
 import pytest
 import xarray as xr
 from examples import Example, expects_known_biases, table
+from format_1 import make as format_1
+from format_2 import make as format_2
 from helpers import close, same_numbers
+from released import answers, current, questions
+from released.cases import CASES
 
 import bayesclust as bc
 from bayesclust.results import files
+from bayesclust.results.intervals import DegreesOfFreedom, TermDf
 
 FIXTURES = Path(__file__).parent / "format_1"
 
@@ -121,12 +126,36 @@ def test_a_failed_write_leaves_the_old_file(monkeypatch, tmp_path):
     assert path.read_bytes() == before and list(tmp_path.iterdir()) == [path]
 
 
+def test_a_terms_own_degrees_of_freedom_hold_without_the_model(tmp_path):
+    model = bc.MixtureTransformation("Surv(time, status) ~ trt + age + s(karno, knots=1)", bc.datasets.veteran())
+    fit = model.fit()
+    usual = fit.summary()
+    term = TermDf({"term": "trt"}, 3.0, model._encoding.transform[0])
+    facts = fit._state.facts | {"df": DegreesOfFreedom(terms=[term]).as_fact()}
+    fit = type(fit)(fit._encoding, replace(fit._state, facts=facts))
+    fit.save(tmp_path / "fit.nc")
+    alone = bc.load(tmp_path / "fit.nc")
+    assert fit.summary()["upper"][0] > usual["upper"][0] + usual["se"][0]
+    same_numbers(bc.compare(alone).table, bc.compare(fit).table, 1e-8)
+    close(alone.draws(), fit.draws(), abs=1e-7)
+    close(fit.draws()["age"].std(), usual["se"][1], rel=0.1)
+
+
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.bayes] * name.endswith("posterior")) for name in format_2.SAVED]
+)
+def test_files_of_format_2_still_open(name):
+    case, path = CASES[name], format_2.HERE / f"{name}.nc"
+    restored, _ = answers.with_warnings(lambda: case.build().load(path))
+    found = answers.ask(questions.of_result(case, restored))
+    assert not answers.differences(current.answers_of(name), found, 1e-6)
+    same_numbers(bc.load(path).summary(), bc.load(case.path).summary(), 1e-8)
+
+
 @pytest.mark.parametrize("kind", ["fit", pytest.param("posterior", marks=pytest.mark.bayes)])
 def test_files_of_format_1_still_open(example, kind):
-    from format_1.make import answers, stored_model
-
     path = FIXTURES / f"{example.name}-{kind}.nc"
     expected = pd.read_csv(path.with_suffix(".csv"))
-    same_numbers(answers(example, stored_model(example).load(path)), expected, 1e-6)
+    same_numbers(format_1.answers(example, format_1.stored_model(example).load(path)), expected, 1e-6)
     summary = bc.load(path).summary()
     same_numbers(summary, expected.head(len(summary)), 1e-9)

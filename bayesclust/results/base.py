@@ -217,7 +217,8 @@ class Result(display.Shown):
         values = quantity.natural()
         if quantity.kind == "fit":
             # A file keeps only these steps, and must give the same draws.
-            values = normal_draws(replace(quantity, values=with_fewest_steps(quantity.values)), NORMAL_DRAWS)
+            fewest = replace(quantity, values=with_fewest_steps(quantity.values))
+            values = normal_draws(self._state.with_intervals(fewest), NORMAL_DRAWS)
         if quantity.kind == "bootstrap":
             # The first row is the estimate itself.
             values = values[1:]

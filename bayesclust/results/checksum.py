@@ -9,6 +9,8 @@ whenever it opens the file for writing.
 
 import hashlib
 import json
+import re
+import struct
 from typing import IO
 
 import h5py
@@ -17,6 +19,8 @@ import numpy as np
 CHECKSUM = "bayesclust_checksum"
 _SEAL_MARK = b"bayesclust sha256"
 _SEAL_SIZE = len(_SEAL_MARK) + hashlib.sha256().digest_size
+_HEAP_MARK = b"GCOL\x01\0\0\0"
+_ENTRY = struct.Struct("<H6xQ")
 # These attributes change how xarray reads a variable.
 _READING_ATTRIBUTES = ("dtype", "units", "calendar", "coordinates", "_FillValue")
 
@@ -59,6 +63,21 @@ def _as_bytes(values: object) -> bytes:
     if array.dtype.kind in "OSU":
         return json.dumps([text.decode() if isinstance(text, bytes) else text for text in array.tolist()]).encode()
     return array.astype(array.dtype.newbyteorder("<")).tobytes()
+
+
+def require_sound_heaps(content: bytes) -> None:
+    """Raise if a run of zeros lies in one of HDF5's heaps of text, on which HDF5 itself would loop for ever.
+
+    A heap and each of its entries start with 16 bytes, whose last 8 are a size. Entry 0 is the free space.
+    """
+    for heap in re.finditer(_HEAP_MARK, content):
+        place = heap.start() + _ENTRY.size
+        end = min(heap.start() + int.from_bytes(content[heap.end() : place], "little"), len(content))
+        while place + _ENTRY.size <= end:
+            number, size = _ENTRY.unpack_from(content, place)
+            if number == size == 0:
+                raise DamageError
+            place += size if number == 0 else _ENTRY.size + size + -size % 8
 
 
 def has_seal(content: bytes) -> bool:

@@ -21,7 +21,14 @@ from bayesclust._problems import WARNING_CLASSES, DataError, DataWarning, warn
 from bayesclust._types import Json
 from bayesclust._version import __version__
 from bayesclust.results import older_files
-from bayesclust.results.checksum import CHECKSUM, DamageError, add_checksum, has_seal, require_checksum
+from bayesclust.results.checksum import (
+    CHECKSUM,
+    DamageError,
+    add_checksum,
+    has_seal,
+    require_checksum,
+    require_sound_heaps,
+)
 from bayesclust.results.groups import Groups
 from bayesclust.results.lock import lock, unlock
 from bayesclust.results.lone import Lone
@@ -135,6 +142,7 @@ def read(path: str | os.PathLike[str]) -> Record:
 def _check(content: bytes, name: str) -> None:
     """Refuse a file that is not ours, is too new, or has changed."""
     is_sealed = has_seal(content)
+    require_sound_heaps(content)
     with h5py.File(io.BytesIO(content)) as file:
         if "bayesclust_format" not in file.attrs:
             raise DataError(f"{name} was not written by bayesclust's save().")
@@ -180,6 +188,7 @@ def _from_netcdf(content: bytes) -> Record:
         header["facts"],
         tuple(WARNING_CLASSES[kind](message) for kind, message in header["warnings"]),
     )
+    summary = state.with_intervals(quantity("summary"))
     about = {"designs": {}} | header["about"]
     if "ratios" in about:
         about["ratios"] = [RatioRule(*rule) for rule in about["ratios"]]
@@ -192,8 +201,8 @@ def _from_netcdf(content: bytes) -> Record:
         about["heading"],
         about["fingerprint"],
         about["choices"],
-        state.with_intervals(quantity("summary")),
-        quantity("curves"),
+        summary,
+        replace(quantity("curves"), df=summary.df),
         _read_groups(content, header) if state.kind == "posterior" else None,
         Lone(**about["lone"]) if "lone" in about else Lone.from_counts(about["designs"]),
         locked=arrays[_LOCKED].tobytes() if _LOCKED in arrays else None,

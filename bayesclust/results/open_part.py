@@ -124,6 +124,9 @@ def _open_facts(facts: dict[str, Json], hidden: list[str]) -> dict[str, Json]:
     shown = {name: facts[name] for name in OPEN_FACTS if name in facts}
     if "profiles" in shown:
         shown["profiles"] = [profile for profile in shown["profiles"] if profile["keys"].get("term") not in hidden]
+    if "terms" in shown.get("df", {}):
+        # A contrast is of the parameters, and holds the scale of its term's column.
+        shown["df"] = shown["df"] | {"terms": [term | {"contrast": []} for term in shown["df"]["terms"]]}
     if shown.get("priors"):
         # A prior's scale comes from its column's values.
         names_hidden = re.compile(any_of(hidden))
