@@ -23,7 +23,7 @@ def cox_model(terms, rows, **options):
 def test_scores_and_their_differences_are_riskregressions():
     expected = case("9-accuracy-cox-veteran")
     veterans = bc.datasets.veteran()
-    large, small = (cox_model(terms, veterans[::2]).fit() for terms in ("karno + celltype", "age"))
+    large, small = (cox_model(terms, veterans[::2]).fit(ties="breslow") for terms in ("karno + celltype", "age"))
     found = large.accuracy(veterans[1::2], times=expected["times"], versus=small)
     for term, rows in found.groupby("term"):
         close(rows["estimate"], expected[term.replace(" ", "_")], abs=expected["tolerance"]["abs"])
@@ -33,10 +33,10 @@ def test_scores_and_their_differences_are_riskregressions():
 
 def test_observed_risks_are_survfits_with_causes_weights_and_clusters():
     expected = case("9-calibration")
-    mgus = cox_model("age + male", bc.datasets.mgus2(), causes={1: "progression", 2: "death"}).fit()
+    mgus = cox_model("age + male", bc.datasets.mgus2(), causes={1: "progression", 2: "death"}).fit(ties="breslow")
     found = dict(list(mgus.calibration(times=120, groups=4, apparent=True).groupby("cause")))
-    eyes = cox_model("trt + risk", bc.datasets.retinopathy().eval("w = 1 + id % 3"), weights="w", cluster="id").fit()
-    found["eyes"] = eyes.calibration(times=36, groups=4, apparent=True)
+    eyes = cox_model("trt + risk", bc.datasets.retinopathy().eval("w = 1 + id % 3"), weights="w", cluster="id")
+    found["eyes"] = eyes.fit(ties="breslow").calibration(times=36, groups=4, apparent=True)
     for name, rows in found.items():
         in_r = expected["retinopathy"] if name == "eyes" else expected["mgus2"][name]
         close(
