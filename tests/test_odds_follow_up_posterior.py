@@ -214,13 +214,27 @@ def test_priors_allow_for_the_offset_and_list_the_competing_events():
     assert points[0].built.model.named_vars_to_dims["z"] == ("cause", "time")
 
 
+def test_whole_years_are_taken_as_the_years_that_end_at_them():
+    rows = bc.simulate.clustered_onsets(40, dropout=0, seed=3).data
+    rows = rows.assign(time=10 * np.ceil(rows["time"] / 10))
+    point = Point(bc.MixedOdds("Surv(time, status) ~ z + x", rows, cluster="id", times=[50]), "normal")
+    curves = Curves(point, rows.assign(known=0.0, left=rows["time"], right=np.nan))
+    time = rows["time"].to_numpy()
+    # The chance of a decade is divided by its length, to be a density.
+    by_row = np.where(rows[["status"]] == 1, (curves.own(time) - curves.own(time - 10)) / 10, 1 - curves.own(time))
+    close(point.pointwise, np.log(by_row.reshape(40, 3, -1).prod(axis=1) @ curves.weights), abs=1e-6)
+
+    drawn = point.counterpart.draw_events(point.kept, np.random.default_rng(0)).time
+    close(drawn[np.isfinite(drawn)] % 10, 0, abs=1e-9)
+
+
 def test_what_a_posterior_cannot_take_is_named():
     data = cohort(100)
     with pytest.raises(bc.DataError, match="entry does not go with more than one random term"):
         model_of(bc.MixedOdds, data, random="~ 1 + x").to_pymc()
 
-    def warned(model):
-        checks = model._posterior_checks(model._assumptions("normal", None, {}))
+    def warned(model, **switches):
+        checks = model._posterior_checks(model._assumptions("normal", None, switches))
         return " ".join(str(check.warning) for check in checks if check.warning)
 
     assert not warned(model_of(bc.MixedOdds, data, censoring_model="~ z"))
@@ -228,12 +242,18 @@ def test_what_a_posterior_cannot_take_is_named():
 
     cut = (data["entry"] + data["left"]) / 2
     pieces = pd.concat([data.assign(left=cut, right=np.nan, status=0), data.assign(entry=cut)])
-    assert "Rows chain" in warned(model_of(bc.MixedOdds, pieces))
+    with pytest.raises(bc.DataError, match="Rows chain.*Which rows are one person"):
+        model_of(bc.MixedOdds, pieces).sample()
+    with pytest.raises(bc.DataError, match="'person' have several rows.*Join"):
+        model_of(bc.MixedOdds, pieces.assign(person=pieces.index), subject="person")
+    assert len(model_of(bc.MixedOdds, pieces.assign(person=range(len(pieces))), subject="person").priors().table)
 
     yearly = bc.simulate.clustered_onsets(1000, visit_gap=5, seed=1).data.assign(
         time=lambda d: d["right"].fillna(d["left"])
     )
-    assert "Write Interval(left, right)" in warned(bc.MixedOdds("Surv(time, status) ~ z", yearly, cluster="id"))
+    rounded = bc.MixedOdds("Surv(time, status) ~ z", yearly, cluster="id")
+    assert "takes them as exact" in warned(rounded, coarse_times=False)
+    assert not warned(rounded)
     assert not warned(bc.MixedOdds("Interval(left, right) ~ z", yearly, cluster="id"))
 
 

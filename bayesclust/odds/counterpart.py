@@ -14,6 +14,7 @@ from scipy.special import softmax
 from bayesclust._problems import DataError, ExtrapolationWarning, FitWarning, SamplingWarning
 from bayesclust._types import Tensor
 from bayesclust.bayes.censoring import Censoring, Events, as_observed
+from bayesclust.bayes.coarse_times import units_of_posterior
 from bayesclust.bayes.counterpart import EFFECTS, KeptDraws, Start, Values, n_draws, one_draw
 from bayesclust.bayes.grid import SD_QUANTILE, GridCounterpart, draw_nodes, effect_grid, logistic_resolution
 from bayesclust.bayes.log_time import LogTimeSplines
@@ -115,6 +116,7 @@ class OddsCounterpart(GridCounterpart[OddsGraphData]):
                 " integrated over all its effects, and only one is. Keep one term in random=."
             )
 
+        self._units = units_of_posterior(encoding.outcome, assumptions)
         self.scale = scale or TimeScale.of(encoding, self.priors)
         self.extras = self.scale.as_extras()
         self._columns = prior_columns(encoding, self.priors, self._partial_pooling)
@@ -164,7 +166,7 @@ class OddsCounterpart(GridCounterpart[OddsGraphData]):
 
     def _graph_data(self) -> OddsGraphData:
         encoding = self.encoding
-        outcome = encoding.outcome
+        outcome = encoding.outcome if self._units is None else self._units.as_intervals(encoding.outcome)
         cluster = encoding.data.follow_up.cluster
         sizes = encoding.data.sizes
         splines = self.scale.splines
@@ -174,7 +176,7 @@ class OddsCounterpart(GridCounterpart[OddsGraphData]):
 
         observations = None
         is_product = bool(self.effects) and encoding.risk_link == "logit" and sizes.max() <= PRODUCT_SIZE
-        if not encoding.is_plainly_censored:
+        if not encoding.is_plainly_censored or outcome.has_intervals:
             observations = Observations.of(outcome, splines, self.scale.competing_splines)
             is_product = False
         rows, is_real = (
@@ -185,12 +187,15 @@ class OddsCounterpart(GridCounterpart[OddsGraphData]):
         is_followed = is_real & (outcome.time[rows] > 0)
         event = (is_real & outcome.event[rows]).astype(float)
         times = np.where(is_followed, outcome.time[rows], np.exp(splines.centre))
+        # This turns a density in log time into one in time.
+        log_constant = -np.bincount(cluster[outcome.is_exact], np.log(outcome.lower[outcome.is_exact]), len(sizes))
+        if self._units is not None:
+            # A unit's chance over its length is a density too, so LOO can compare this with a posterior of exact times.
+            lengths = (outcome.upper - outcome.lower)[outcome.is_interval]
+            log_constant = log_constant - np.bincount(cluster[outcome.is_interval], np.log(lengths), len(sizes))
         return OddsGraphData(
-            observed=as_observed(outcome),
-            # This turns a density in log time into one in time.
-            log_constant=-np.bincount(
-                cluster[outcome.is_exact], np.log(outcome.lower[outcome.is_exact]), len(sizes)
-            ).astype(float),
+            observed=as_observed(encoding.outcome),
+            log_constant=log_constant.astype(float),
             nodes=self.nodes_for(),
             prior=self._prior_data(),
             link=encoding.risk_link,
@@ -330,7 +335,9 @@ class OddsCounterpart(GridCounterpart[OddsGraphData]):
         if self.data.observations is not None:
             incidences = Incidences(NUMBERS, self.data, values)
             entry = self.encoding.outcome.start
-            return general_events.draw_events(incidences, entry, self.scale.splines, self.scale.competing_splines, rng)
+            splines = (self.scale.splines, self.scale.competing_splines)
+            events = general_events.draw_events(incidences, entry, *splines, rng)
+            return events if self._units is None else replace(events, time=self._units.around(events.time)[1])
 
         curves = likelihood.curves(NUMBERS, self.data, values)
         rows = self._own_rows

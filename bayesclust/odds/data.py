@@ -91,6 +91,7 @@ def read_data(specification: Specification, choices: Choices, *, models_risk: bo
     cell = cells.number(cells.study_codes(table), cells.type_codes(table))
     cluster, cluster_labels = _clusters(specification, cells, cell)
     _require_weights_by_cluster(specification, outcome, cluster)
+    _require_one_row_each(specification, cluster, cell)
     follow_up = _follow_up(specification, choices, outcome, cells, cell, cluster)
     _require_every_cell(cells, cell)
     horizon = _horizon(specification, follow_up, cells, cell, models_risk)
@@ -117,6 +118,20 @@ def _require_weights_by_cluster(specification: Specification, outcome: Outcome, 
         raise DataError(
             f"The weight {specification.options.weights!r} varies within clusters, in rows {listing(rows)}. The odds"
             " models weight whole clusters: give each row one over the chance that its cluster was sampled."
+        )
+
+
+def _require_one_row_each(specification: Specification, cluster: Array, cell: Array) -> None:
+    column = specification.arguments.subject
+    if column is None:
+        return
+    member = combined_codes(cluster, cell, specification.table.ids(column)[0])
+    is_repeated = np.bincount(member)[member] > 1
+    if is_repeated.any():
+        raise DataError(
+            f"Some values of {column!r} have several rows: {listing(specification.table.index[is_repeated])}. The odds"
+            " models take one row for each person and event type. Join each person's rows into one, or use"
+            " MixtureTransformation, which takes a history."
         )
 
 

@@ -3,7 +3,9 @@
 import numpy as np
 from scipy.special import ndtri
 
-from bayesclust._problems import BiasWarning, DataWarning, listing
+from bayesclust._problems import BiasWarning, DataError, DataWarning, listing
+from bayesclust.bayes.coarse_times import units_of_posterior
+from bayesclust.bayes.settings import Assumptions
 from bayesclust.odds.encoding import OddsEncoding
 from bayesclust.odds.fit_options import ESTIMATED, FitOptions
 from bayesclust.odds.follow_up import combined_codes
@@ -56,13 +58,15 @@ def mixed_checks(encoding: OddsEncoding, options: FitOptions) -> list[Check]:
     return checks
 
 
-def posterior_checks(encoding: OddsEncoding, has_cluster_effect: bool) -> list[Check]:
+def posterior_checks(encoding: OddsEncoding, assumptions: Assumptions) -> list[Check]:
     """Return the checks of a posterior. Its likelihood allows censoring to depend on the terms."""
-    checks = _coarse_times_in_posterior(encoding) + _censoring_beyond_the_terms(encoding)
+    takes_times_as_exact = units_of_posterior(encoding.outcome, assumptions) is None
+    checks = _coarse_times_in_posterior(encoding) if takes_times_as_exact else []
+    checks += _censoring_beyond_the_terms(encoding)
     if encoding.outcome.start.any():
         # Larger clusters pass a harder test to enter, so size goes with risk even where the model holds.
-        return checks + _chained_rows(encoding)
-    if has_cluster_effect:
+        return checks
+    if assumptions.random_effects is not None:
         checks += _informative_size(encoding)
     return checks
 
@@ -140,18 +144,19 @@ def _censoring_beyond_the_terms(encoding: OddsEncoding) -> list[Check]:
     return [Check("dependent censoring", "columns of censoring_model not in the formula", len(others), 0, warning)]
 
 
-def _chained_rows(encoding: OddsEncoding) -> list[Check]:
+def refuse_chained_rows(encoding: OddsEncoding) -> None:
+    """Refuse rows that look like pieces of one person's history, until the user has said whose they are."""
     outcome = encoding.outcome
+    if not outcome.start.any() or encoding.arguments.subject is not None:
+        return
     links = count_links(outcome, encoding.data.follow_up.cluster, np.ones(len(outcome), bool))
     share = links.share_beyond_chance(len(outcome))
-    warning = None
     if share > MOST_LINKED:
-        warning = BiasWarning(
+        raise DataError(
             f"Rows chain: {share:.0%} of them start where another of their cluster stops, as pieces of one person's"
-            " history do. Each is taken for a new member who enters late, which biases the cluster effect and the"
-            " coefficients. Join each person's rows into one, or use MixtureTransformation with subject=."
+            " history do. Which rows are one person? Join each person's rows into one, or use MixtureTransformation"
+            " with subject=. If every row is a different person, give subject= a column that numbers them."
         )
-    return [Check("chained rows", "share of rows that continue another", share, MOST_LINKED, warning)]
 
 
 def _informative_size(encoding: OddsEncoding) -> list[Check]:
@@ -245,5 +250,5 @@ def _coarse_times_in_posterior(encoding: OddsEncoding) -> list[Check]:
     return _coarse_times(
         rounding_harm(encoding.outcome, times).taken_as_exact,
         times,
-        "A posterior takes them as exact. Write Interval(left, right), or use fit() at recorded times.",
+        "This posterior takes them as exact. Leave out coarse_times=, or write Interval(left, right).",
     )

@@ -151,10 +151,7 @@ class OddsFit(OddsResult, Fit[OddsEncoding]):
     @property
     def _profiled_times(self) -> Array:
         """The times at which a plain fit's intervals and tests come from the penalised profile."""
-        if self._state.kind != "fit":
-            return np.zeros(0)
-        every_time = self._encoding.data.times if self._estimator.options.firth else np.zeros(0)
-        return np.array(self._state.facts.get("profiled_times", every_time))
+        return np.array(self._state.facts.get("profiled_times", []) if self._state.kind == "fit" else [])
 
     def _require_level(self, what: str) -> None:
         if self._encoding.is_robust:

@@ -61,7 +61,7 @@ class MixedOdds(OddsModel):
     pseudo_values : {None, "by-study", "pooled"}
         Where the Kaplan-Meier curves behind pseudo-values come from. DPQL takes them by study, and pools them under
         "shared", as the paper does. Two-stage uses them only if this is given.
-    causes, censored, cause, entry, weights, censoring_model
+    causes, censored, cause, entry, weights, censoring_model, subject
         As in `RobustOdds`.
 
     Examples
@@ -76,6 +76,7 @@ class MixedOdds(OddsModel):
         "partial_pooling": False,
         "cluster_means": False,
         "varying_effect": False,
+        "coarse_times": True,
     }
 
     @suggests_keywords
@@ -103,6 +104,7 @@ class MixedOdds(OddsModel):
         entry: str | None = None,
         weights: str | None = None,
         censoring_model: str | None = None,
+        subject: str | None = None,
     ) -> None:
         one_of("link", link, LINKS)
         sources = [None, "by-study"] if pooling == "separate" else [None, "by-study", "pooled"]
@@ -119,6 +121,7 @@ class MixedOdds(OddsModel):
             bandwidth=bandwidth,
             cause=cause,
             censoring_model=censoring_model,
+            subject=subject,
             study=study,
             pooling=dict(pooling) if isinstance(pooling, Mapping) else pooling,
             random=random,

@@ -1,16 +1,20 @@
 """What the two odds models share."""
 
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 from bayesclust.bayes.settings import Assumptions
 from bayesclust.model import Model
-from bayesclust.odds.data_checks import posterior_checks
+from bayesclust.odds.data_checks import posterior_checks, refuse_chained_rows
 from bayesclust.odds.encoding import OddsEncoding
 from bayesclust.odds.fit import OddsFit
 from bayesclust.odds.posterior import OddsPosterior
 from bayesclust.odds.specification import Specification
 from bayesclust.results.checks import Check
 from frequentist.arrays import Array
+
+if TYPE_CHECKING:
+    from bayesclust.bayes.counterpart import Counterpart
 
 
 class OddsModel(Model[OddsEncoding, OddsFit, OddsPosterior]):
@@ -26,7 +30,11 @@ class OddsModel(Model[OddsEncoding, OddsFit, OddsPosterior]):
         return self._encoding.data.times.copy()
 
     def _posterior_checks(self, assumptions: Assumptions) -> list[Check]:
-        return posterior_checks(self._encoding, has_cluster_effect=assumptions.random_effects is not None)
+        return posterior_checks(self._encoding, assumptions)
+
+    def _counterpart(self, assumptions: Assumptions) -> "Counterpart":
+        refuse_chained_rows(self._encoding)
+        return super()._counterpart(assumptions)
 
     def _keep_rows(self, rows: Array) -> None:
         whole = self._specification

@@ -9,6 +9,7 @@ from scipy.special import expit
 
 from bayesclust._problems import ExtrapolationWarning, warn
 from bayesclust._types import Numbers
+from bayesclust.bayes.coarse_times import units_of_posterior
 from bayesclust.bayes.effect_law import EffectMixture
 from bayesclust.bayes.log_time import LogTimeSplines
 from bayesclust.bayes.settings import Assumptions
@@ -52,6 +53,11 @@ class OddsPosterior(OddsResult, Posterior[OddsEncoding]):
         from bayesclust.odds.counterpart import OddsCounterpart
 
         return OddsCounterpart(encoding, assumptions)
+
+    def _run_facts(self) -> dict[str, str]:
+        if units_of_posterior(self._encoding.outcome, Assumptions.from_options(self._state.options)) is None:
+            return super()._run_facts()
+        return {"Ties": "each event lies anywhere in the unit of time that ends at its time"} | super()._run_facts()
 
     def _paced(self, draws: Draws) -> PacedDraws | None:
         """Return the draws as a cluster effect that changes with time reads them, if there is one."""

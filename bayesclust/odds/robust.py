@@ -62,6 +62,9 @@ class RobustOdds(OddsModel):
     censoring_model
         The terms of a Cox model for censoring, such as ``"~ age + trt"``; by default the formula's own. The paper's
         method has no such model.
+    subject
+        The column that says whose each row is. A person has one row for each event type. `sample` asks for this if
+        rows with late entry look like pieces of one person's history.
 
     Examples
     --------
@@ -71,7 +74,7 @@ class RobustOdds(OddsModel):
     [-0.85, -1.11]
     """
 
-    _switches: ClassVar[Mapping[str, bool]] = {"cluster_means": True, "varying_effect": True}
+    _switches: ClassVar[Mapping[str, bool]] = {"cluster_means": True, "varying_effect": True, "coarse_times": True}
 
     @suggests_keywords
     def __init__(
@@ -93,6 +96,7 @@ class RobustOdds(OddsModel):
         entry: str | None = None,
         weights: str | None = None,
         censoring_model: str | None = None,
+        subject: str | None = None,
     ) -> None:
         arguments = Arguments(
             formula=formula,
@@ -106,6 +110,7 @@ class RobustOdds(OddsModel):
             bandwidth=bandwidth,
             cause=cause,
             censoring_model=censoring_model,
+            subject=subject,
         )
         self._specification = read_specification(
             type(self).__name__, data, arguments, causes=causes, censored=censored, entry=entry, weights=weights

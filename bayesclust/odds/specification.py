@@ -30,6 +30,7 @@ class Arguments:
     bandwidth: float | None
     cause: Label | None = None
     censoring_model: str | None = None
+    subject: str | None = None
     study: str | None = None
     pooling: str | Mapping[str, str] | None = None
     random: str | None = None
@@ -73,7 +74,7 @@ def read_specification(
     arguments = replace(arguments, cause=_own_cause(arguments.cause, options))
     censoring = _censoring_formula(arguments, formula, frame)
 
-    optional = (arguments.event_type, arguments.study, arguments.censoring_covariate)
+    optional = (arguments.event_type, arguments.study, arguments.censoring_covariate, arguments.subject)
     named = [arguments.cluster, *(name for name in optional if name is not None)]
     named += name_list(arguments.censoring_strata)
     require(frame, named)
