@@ -113,7 +113,9 @@ def test_derivatives_in_unequal_clusters():
 
 def test_weighted_pairs_are_the_conditional_score_for_uncensored_pairs():
     _, model = uncensored_model("2-clogit-retinopathy-linear")
-    same_numbers(model.fit(method="weighted-pairs", firth=False).summary(), model.fit().summary())
+    same_numbers(
+        model.fit(method="weighted-pairs", se="sandwich", firth=False).summary(), model.fit(se="sandwich").summary()
+    )
 
 
 @pytest.mark.parametrize("shared", [True, False])

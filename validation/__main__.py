@@ -15,6 +15,10 @@ STUDIES = {
         f"awkward.{name}": (f"awkward.{name}", "awkward-data.md")
         for name in ("odds", "mixed", "mixture", "joint", "joint_checks")
     },
+    **{
+        f"plain_call.{name}": (f"plain_call.{name}", f"validation-plain-call-{name}.md")
+        for name in ("odds", "mixture", "joint")
+    },
     "joint": ("joint", "validation-joint.md"),
     "mixture": ("mixture", "validation-mixture.md"),
     "harder": ("harder", "validation-harder.md"),
