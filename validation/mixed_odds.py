@@ -58,7 +58,7 @@ def _model(simulated: Any, **options: Any) -> Any:
 
 
 def _fit(simulated: Any, smoothing: Any = "gacv", se: str | None = "model", **options: Any) -> pd.DataFrame:
-    fit, parts = _model(simulated, **options).fit(smoothing=smoothing, se=se), []
+    fit, parts = _model(simulated, **options).fit(method="paper", smoothing=smoothing, se=se), []
     for study in (1, 2):
         origin = {"x": 0.0, "z": 0, "study": study, "event": "first"}
         parts.append(predictor(fit, [origin], [1]).assign(term="beta0", study=study))

@@ -29,7 +29,7 @@ def _fit(model: Any, simulated: Any) -> pd.DataFrame:
     formula = f"Surv(time, status) ~ z + {smooth if model is bc.RobustOdds else 's(x)'}"
     fit = model(
         formula, simulated.data, cluster="id", times=simulated.times, event_type="event" if contrast else None
-    ).fit(se=None if model is bc.RobustOdds else "model")
+    ).fit(method="paper", se=None if model is bc.RobustOdds else "model")
 
     def at(x: float, z: int) -> tuple[list[dict[str, Any]], list[int]]:
         if contrast:

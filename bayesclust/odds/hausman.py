@@ -161,7 +161,7 @@ def hausman(robust_fit: OddsFit, mixed_fit: OddsFit, *, covariance: str = "joint
             statistic, df = _quadratic_form(difference, spread, robust_covariance)
             error_df = min(_error_df(within.details), _error_df(overall.details))
             rows.append([t, statistic, df, _p_value(statistic, df, error_df)])
-    problems = _doubts(robust_fit, mixed_fit)
+    problems = _doubts(robust_fit, mixed_fit, covariance)
     warn(*problems)
     table = pd.DataFrame(rows, columns=["time", "statistic", "df", "p_value"])
     table = visible(robust.encoding.with_cause(table))
@@ -265,7 +265,7 @@ def _projection(robust: OddsEncoding, mixed: OddsEncoding) -> Array:
     return projection
 
 
-def _doubts(robust_fit: OddsFit, mixed_fit: OddsFit) -> tuple[FitWarning, ...]:
+def _doubts(robust_fit: OddsFit, mixed_fit: OddsFit, covariance: str) -> tuple[FitWarning, ...]:
     found: list[FitWarning] = []
     by_time = robust_fit.by_time
     if mixed_fit.method == "dpql" or (robust_fit.method == "conditional-score" and by_time["replaced"].any()):
@@ -273,6 +273,13 @@ def _doubts(robust_fit: OddsFit, mixed_fit: OddsFit) -> tuple[FitWarning, ...]:
             BiasWarning(
                 "The papers' estimators are biased, which can make this test reject a true null. Use"
                 " fit() with no method=."
+            )
+        )
+    elif covariance == "classical":
+        found.append(
+            BiasWarning(
+                "covariance='classical' assumes an efficient fit, which two-stage is not, so this test rejects a true"
+                " null too often. Leave it out."
             )
         )
     thin = by_time.reindex(columns=["informative_clusters"])["informative_clusters"] < FEW_CLUSTERS

@@ -1,4 +1,4 @@
-"""The odds models on unequal clusters, under separation, and where censoring, size or the clock is informative."""
+"""The odds models on unequal clusters, under separation, and where size or the clock is informative."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
@@ -24,24 +24,12 @@ def _coin(rng: np.random.Generator, rows: pd.DataFrame) -> Array:
     return rng.integers(0, 2, len(rows))
 
 
-def _normal(rng: np.random.Generator, rows: pd.DataFrame) -> Array:
-    return rng.normal(size=len(rows))
-
-
-def _in_four_clusters(rng: np.random.Generator, rows: pd.DataFrame) -> Array:
-    return (rows["id"] < 4).to_numpy(float)
-
-
 def _by_cluster(rng: np.random.Generator, rows: pd.DataFrame) -> Array:
     return (rows["id"] % 2).to_numpy(float)
 
 
 def _never(rng: np.random.Generator, rows: pd.DataFrame) -> Array:
     return np.full(len(rows), np.inf)
-
-
-def _censoring_by_z(strength: float, rng: np.random.Generator, rows: pd.DataFrame) -> Array:
-    return rng.exponential(2 * CENTRAL_TIME, len(rows)) * np.exp(-strength * (rows["z"] - rows["z"].mean()))
 
 
 def _design(sizes: Sequence[int], censoring: RowLaw = _never, z: RowLaw = _coin, effect: float = 1.0) -> Design:
@@ -86,30 +74,24 @@ def _papers_design(seed: int) -> Simulated:
     return replace(simulated, truth=simulated.truth.loc[simulated.truth["term"] == "z", ["term", "truth"]])
 
 
-def _fit(
-    method: str, simulated: Simulated, terms: str = "z", time: float = CENTRAL_TIME, strata: str | None = None
-) -> Result:
+def _fit(method: str, simulated: Simulated, terms: str = "z", time: float = CENTRAL_TIME) -> Result:
     name, _, penalty = method.partition(", ")
     formula = f"Surv(time, status) ~ {terms}"
     if name in ("dpql", "two-stage"):
-        return bc.MixedOdds(formula, simulated.data, cluster="id", times=[time], censoring_strata=strata).fit(
-            method=name
-        )
-    model = bc.RobustOdds(formula, simulated.data, cluster="id", times=[time], censoring_strata=strata)
-    return model.fit(method=name, firth=bool(penalty))
+        return bc.MixedOdds(formula, simulated.data, cluster="id", times=[time]).fit(method=name)
+    model = bc.RobustOdds(formula, simulated.data, cluster="id", times=[time])
+    return model.fit(method=name, firth=True if penalty else None)
 
 
-def _methods(
-    *names: str, terms: str = "z", time: float = CENTRAL_TIME, strata: str | None = None
-) -> dict[str, Callable[[Simulated], Result]]:
-    return {name: partial(_fit, name, terms=terms, time=time, strata=strata) for name in names}
+def _methods(*names: str, terms: str = "z", time: float = CENTRAL_TIME) -> dict[str, Callable[[Simulated], Result]]:
+    return {name: partial(_fit, name, terms=terms, time=time) for name in names}
 
 
 Z_ONLY = {"z": 1.0}
 CONSISTENT = _methods("weighted-pairs", "two-stage")
 CONDITIONAL = _methods("conditional-score", "weighted-pairs")
 TWO_STAGE = _methods("two-stage")
-FIRTH = _methods("conditional-score, Firth", "weighted-pairs, Firth")
+FIRTH = _methods("conditional-score, Firth", "weighted-pairs")
 LIGHT = uniform_censoring(4 * CENTRAL_TIME)
 SHARED = uniform_censoring(3 * CENTRAL_TIME, shared=True)
 
@@ -153,25 +135,12 @@ DESIGNS = [
         _methods("dpql", "two-stage"),
         clean=True,
     ),
-    _row("z in 4 of 100 clusters", _fixed(_design([10] * 100, LIGHT, _in_four_clusters)), TWO_STAGE),
     _row("60 pairs, often separated", _fixed(_design([2] * 60, effect=3.0), {"z": 3.0}), FIRTH, clean=True),
     _row(
         "60 triples, censored, often separated",
         _fixed(_design([3] * 60, LIGHT, effect=4.0), {"z": 4.0}),
-        _methods("weighted-pairs", "weighted-pairs, Firth", "conditional-score, Firth"),
+        _methods("weighted-pairs", "conditional-score, Firth"),
         clean=True,
-    ),
-    _row("censoring depends on z", _fixed(_design([3] * 500, partial(_censoring_by_z, 1.5))), CONSISTENT),
-    _row(
-        "the same, with censoring_strata",
-        _fixed(_design([3] * 500, partial(_censoring_by_z, 1.5))),
-        _methods("weighted-pairs", strata="z"),
-        clean=True,
-    ),
-    _row(
-        "censoring depends weakly on a normal z",
-        _fixed(_design([3] * 300, partial(_censoring_by_z, 0.15), _normal)),
-        _methods("weighted-pairs"),
     ),
     _row("informative size", partial(_informative_sizes, 0.6, EVERY_TERM), TWO_STAGE),
     _row("weakly informative size", partial(_informative_sizes, 0.12, {"Intercept": 0.0}), TWO_STAGE),

@@ -20,13 +20,14 @@ LARGE_CLUSTERS = LITTLE_DROPOUT | {"n_clusters": 100, "cluster_size": 30}
 
 @dataclass(frozen=True)
 class Cell:
-    """One `method` on one `design`: the simulator's options, the model's further ones, and a `share` of the runs."""
+    """One `method` on one `design`: the simulator's options, the model's, a `share` of the runs, and the `fit`'s."""
 
     design: str
     method: str
     simulated: dict[str, Any]
     options: dict[str, Any] = field(default_factory=dict)
     share: float = 1.0
+    fit: dict[str, Any] = field(default_factory=dict)
 
 
 def _fits(design: str, **simulated: Any) -> list[Cell]:
@@ -44,18 +45,20 @@ def _fits(design: str, **simulated: Any) -> list[Cell]:
 
 DEPENDENT = {"n_clusters": 1000, "dependent_censoring": True, "dropout": 0.007}
 EVERYTHING = DEPENDENT | {"competing": True, "offset": True, "share_sampled": 0.25}
-MODELLED = {"censoring_model": "~ z + x"}
 CONSISTENT = ("weighted-pairs", "two-stage")
 FITS = [
     *_fits("competing death", competing=True),
     *_fits("weights", share_sampled=0.25),
     *_fits("offset", offset=True),
-    *(Cell("dependent censoring, modelled", method, DEPENDENT, MODELLED) for method in CONSISTENT),
-    *(Cell("all four together", method, EVERYTHING, MODELLED) for method in CONSISTENT),
+    *(Cell("dependent censoring", method, DEPENDENT) for method in CONSISTENT),
+    *(Cell("all four together", method, EVERYTHING) for method in CONSISTENT),
 ]
 CONTROLS = [
     Cell("none of these", "dpql", LARGE_CLUSTERS),
-    *(Cell("dependent censoring, ignored", method, DEPENDENT) for method in CONSISTENT),
+    *(
+        Cell("dependent censoring, ignored", method, DEPENDENT, fit={"censoring": "independent"})
+        for method in CONSISTENT
+    ),
 ]
 FOLLOWED = {"n_clusters": 200, "competing": True, "late_entry": True, "visit_gap": 1, "offset": True}
 STRONG_FRAILTY = {"n_clusters": 200, "late_entry": True, "effect_sd": 2}
@@ -89,7 +92,9 @@ def _estimate(cell: Cell, simulated: Simulated) -> Any:
         **cell.options,
     )
     # One short chain never passes the verdict, so a posterior is scored by its summary.
-    return model.sample(**SHORT).summary() if cell.method.endswith("Odds") else model.fit(method=cell.method)
+    return (
+        model.sample(**SHORT).summary() if cell.method.endswith("Odds") else model.fit(method=cell.method, **cell.fit)
+    )
 
 
 def _rows(run: Runner, cell: Cell) -> list[dict[str, Any]]:
