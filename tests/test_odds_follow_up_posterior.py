@@ -242,9 +242,9 @@ def test_what_a_posterior_cannot_take_is_named():
 
     cut = (data["entry"] + data["left"]) / 2
     pieces = pd.concat([data.assign(left=cut, right=np.nan, status=0), data.assign(entry=cut)])
-    with pytest.raises(bc.DataError, match="Rows chain.*Which rows are one person"):
+    with pytest.raises(bc.DataError, match=r"Rows chain.*Which rows are one person"):
         model_of(bc.MixedOdds, pieces).sample()
-    with pytest.raises(bc.DataError, match="'person' have several rows.*Join"):
+    with pytest.raises(bc.DataError, match=r"'person' have several rows.*Join"):
         model_of(bc.MixedOdds, pieces.assign(person=pieces.index), subject="person")
     assert len(model_of(bc.MixedOdds, pieces.assign(person=range(len(pieces))), subject="person").priors().table)
 
