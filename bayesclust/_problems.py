@@ -68,7 +68,7 @@ class BiasWarning(FitWarning):
     --------
     >>> import bayesclust as bc
     >>> late = bc.RobustOdds("Surv(time, status) ~ trt", bc.datasets.retinopathy(), cluster="id", times=[48])
-    >>> isinstance(late.fit().warnings[0], bc.BiasWarning)
+    >>> isinstance(late.fit(method="conditional-score").warnings[0], bc.BiasWarning)
     True
     """
 

@@ -190,7 +190,8 @@ class Result(display.Shown):
         --------
         >>> import bayesclust as bc
         >>> model = bc.RobustOdds("Surv(time, status) ~ trt", bc.datasets.retinopathy(), cluster="id", times=[24])
-        >>> table = model.fit().table(model.fit(method="weighted-pairs"), names=["paper", "pairs"])
+        >>> paper, pairs = model.fit(method="conditional-score"), model.fit(method="weighted-pairs")
+        >>> table = paper.table(pairs, names=["paper", "pairs"])
         >>> table.to_frame()["paper: odds ratio (95% CI)"].tolist()
         ['1 (reference)', '0.33 (0.18, 0.61)']
         """

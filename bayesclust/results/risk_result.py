@@ -288,7 +288,7 @@ class RiskResult(ModelResult[E]):
         >>> visits, patients = bc.datasets.pbcseq(), bc.datasets.pbc()
         >>> fitted, held_out = patients.query("id % 2 == 0"), patients.query("id % 2 == 1")
         >>> joint = bc.JointModel("log_bili ~ time + (1 | id)", visits.query("id % 2 == 0"), "Surv(time, status) ~ age",
-        ...                       fitted, visit_time="time", family="normal").fit()
+        ...                       fitted, visit_time="time", family="normal").fit(method="em")
         >>> cox = bc.MixtureTransformation("Surv(time, status) ~ age", fitted).fit()
         >>> scores = joint.accuracy(held_out, visits=visits, landmark=2, horizon=3, versus=cox)
         >>> scores.set_index("term")["estimate"].round(2).to_dict()

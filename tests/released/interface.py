@@ -52,12 +52,18 @@ class NewDefault:
 
 
 NEW_DEFAULTS = [
+    NewDefault("RobustOdds().fit", "firth", "None", "Without the penalty, few pairs bias an estimate away from zero."),
     NewDefault("RobustOdds().fit", "method", "None", "The conditional score shrinks effects under heavy censoring."),
     NewDefault("MixedOdds().fit", "method", "None", "DPQL shrinks effects and variances."),
     NewDefault("JointModel().fit", "method", "None", "The MPLE shrinks the variance when visits are few."),
     NewDefault("MixtureTransformation().fit", "method", "None", "Every model chooses its method in the same way."),
     NewDefault("JointModel().fit", "ties", "None", "Breslow's form shrinks effects when times are coarse."),
     NewDefault("MixtureTransformation().fit", "ties", "None", "Breslow's form shrinks effects when times are coarse."),
+    NewDefault("MixtureTransformation().fit", "firth", "None", "An infinite coefficient had no interval or p-value."),
+    *(
+        NewDefault(f"MixtureTransformation.{result}.test", "method", "None", "Wald's test fails where profiles serve.")
+        for result in ("fit()", "fit().bootstrap()", "sample()")
+    ),
 ]
 
 
