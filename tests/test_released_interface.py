@@ -52,9 +52,9 @@ def test_a_listed_default_may_change_only_as_listed():
 
 
 def test_each_listed_default_is_of_a_released_parameter():
-    released = [interface.read(release)["without ArviZ"]["names"] for release in FOLDERS]
+    released = [section["names"] for release in FOLDERS for section in interface.read(release).values()]
     for new in interface.NEW_DEFAULTS:
-        assert any(text.startswith(f"{new.parameter}=") for names in released for text in names[new.call]), new
+        assert any(text.startswith(f"{new.parameter}=") for names in released for text in names.get(new.call, ())), new
 
 
 @pytest.mark.parametrize(

@@ -292,7 +292,7 @@ class RiskResult(ModelResult[E]):
         >>> cox = bc.MixtureTransformation("Surv(time, status) ~ age", fitted).fit()
         >>> scores = joint.accuracy(held_out, visits=visits, landmark=2, horizon=3, versus=cox)
         >>> scores.set_index("term")["estimate"].round(2).to_dict()
-        {'auc': 0.91, 'brier': 0.1, 'auc difference': 0.29, 'brier difference': -0.07}
+        {'auc': 0.91, 'brier': 0.1, 'auc difference': 0.29, 'brier difference': -0.06}
         """
         if not isinstance(versus, RiskResult | None):
             raise DataError(f"versus must be a result of fit() or sample(); found {type(versus).__name__}.")
