@@ -112,4 +112,5 @@ def test_a_saved_fit_keeps_its_profiles_and_degrees_of_freedom(tmp_path):
     assert (changed.summary(0.8)["upper"] > fit.summary(0.8)["upper"]).all()
     for restored in (bc.load(tmp_path / "fit.nc"), model.load(tmp_path / "fit.nc")):
         pd.testing.assert_frame_equal(restored.summary(0.8), changed.summary(0.8))
-        close(bc.compare(restored, level=0.8).table["upper"], changed.summary(0.8)["upper"], rel=1e-12)
+        # A file keeps other steps of the delta method, whose size of 1e-6 leaves ten digits.
+        close(bc.compare(restored, level=0.8).table["upper"], changed.summary(0.8)["upper"], rel=1e-9)

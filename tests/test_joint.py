@@ -491,7 +491,7 @@ def test_the_mple_does_not_shrink_a_slopes_association():
 def test_accuracy_does_not_see_covariates_from_after_the_landmark(direct):
     fit, options = direct.model.fit(), {"visits": direct.visits, "landmark": 0.3, "horizon": 0.9}
     leaked = direct.rows.assign(w=direct.rows["w"].mask(direct.rows["start"] > 0, 9.0 * direct.rows["status"]))
-    same_numbers(fit.accuracy(leaked, **options), fit.accuracy(direct.rows, **options))
+    same_numbers(*(fit.accuracy(rows, **options, apparent=True) for rows in (leaked, direct.rows)))
 
 
 @expects_weak_sd

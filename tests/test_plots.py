@@ -153,7 +153,7 @@ def test_every_plot_of_a_fit_draws_on_the_users_axes(example):
     for name, arguments in plots.items():
         if not hasattr(fit, name) or (example.name == "robust" and name in ("plot_risk", "plot_calibration")):
             continue
-        options = {"times": 1.0} if name == "plot_calibration" else {}
+        options = {"times": 1.0, "apparent": True} if name == "plot_calibration" else {}
         check_on_given_axes(partial(getattr(fit, name), *arguments, **options))
 
 

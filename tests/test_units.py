@@ -97,6 +97,15 @@ def test_a_file_that_does_not_record_the_order_of_its_rows_says_so():
         assert len(pointwise(restored)) == len(restored._encoding.unit_labels)
 
 
+def test_loo_of_a_default_file_names_the_call_that_gives_it(tmp_path):
+    earlier = bc.load(CASES["mixture-histories-posterior"].path)
+    earlier.save(tmp_path / "again.nc")
+    comparison = bc.compare(earlier, bc.load(tmp_path / "again.nc"))
+    with pytest.raises(bc.DataError, match=r"model\.load"):
+        comparison.loo  # noqa: B018
+    assert "LOO needs" in repr(comparison)
+
+
 def test_loo_takes_a_unit_whose_likelihood_no_draw_changes():
     import xarray as xr
 

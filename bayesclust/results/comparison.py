@@ -33,6 +33,10 @@ _NO_LOO = (
     "LOO ranks posteriors of the same outcomes and clusters, and these results are not. If they are the same rows in"
     " another order, keep the frame's index when you reorder them."
 )
+_NO_POINTWISE = (
+    "LOO needs each posterior's pointwise log-likelihood, which a default file leaves out. Open the file with"
+    " model.load(path), which computes it again."
+)
 _NO_AIC = (
     "AIC ranks joint models that were fitted by method='em' to the same markers and follow-up, with the same causes,"
     " strata and ties=, and these results are not. A marker that is left out of the hazard must stay in the model; and"
@@ -133,6 +137,9 @@ class Comparison(display.Shown):
     def _posteriors(self) -> dict[str, Groups]:
         return {name: result._groups for name, result in self._results.items() if result._groups is not None}
 
+    def _lacks_pointwise(self) -> bool:
+        return any(result._state.kind == "posterior" and result._groups is None for result in self._results.values())
+
     @cached_property
     def loo(self) -> pd.DataFrame:
         """The posteriors ranked by leave-one-cluster-out predictive density, best first.
@@ -141,6 +148,8 @@ class Comparison(display.Shown):
         Pareto shape is above ArviZ's threshold, which is 0.7, or less with under 2200 draws. Clusters are paired by
         their ids, and rows by the frame's index.
         """
+        if self._lacks_pointwise():
+            raise DataError(_NO_POINTWISE)
         posteriors = self._posteriors()
         orders = self._unit_orders()
         if orders is None:
@@ -272,8 +281,10 @@ class Comparison(display.Shown):
             kinds = "; ".join(f"{estimand}: {names}" for estimand, names in methods.items())
             facts["Estimands"] = f"{kinds}. These differ by design, so no difference is taken between them."
         tables = [self._wide_table()]
-        if len(self._posteriors()) > 1:
-            if self._unit_orders() is None:
+        if sum(result._state.kind == "posterior" for result in self._results.values()) > 1:
+            if self._lacks_pointwise():
+                facts["LOO"] = _NO_POINTWISE
+            elif self._unit_orders() is None:
                 facts["LOO"] = _NO_LOO
             else:
                 tables.append(self.loo)
