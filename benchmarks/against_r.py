@@ -81,20 +81,22 @@ def _clogit() -> dict[str, Any]:
     )
 
 
-def _gamm() -> dict[str, Any]:
+def _gamm(method: str | None) -> dict[str, Any]:
     rows = bc.simulate.mixed_odds(seed=1).data
     pseudo = bc.pseudo_values(rows["time"], rows["status"], [50], rows[["event", "study"]])[:, 0].clip(0, 1)
     response = np.where((rows["status"] == 0) & (rows["time"] < 50), pseudo, rows["time"] <= 50)
     rows = rows.assign(y=response, cell=rows["study"].astype(str) + rows["event"])
 
-    def ours(smoothing: str = "gacv") -> Any:
+    def ours(method: str | None = method, smoothing: str = "gacv") -> Any:
         model = bc.MixedOdds(
             "Surv(time, status) ~ z + s(x)", rows, cluster="id", study="study", event_type="event", times=[50]
         )
-        return converged(model.fit(smoothing=smoothing)).summary()
+        return converged(model.fit(method=method, smoothing=smoothing)).summary()
 
-    answer = ours("ml").query("term == 'z'")["estimate"]
-    return beside_r("MixedOdds, 900 subjects, four smooths, one time", "mgcv::gamm", rows, ours, answer, 0.01, 50)
+    # gamm is DPQL, so that is what must agree with it, whichever method is timed.
+    answer = ours("paper", "ml").query("term == 'z'")["estimate"]
+    task = f"MixedOdds by {'DPQL' if method else 'default'}, 900 subjects, four smooths, one time"
+    return beside_r(task, "mgcv::gamm", rows, ours, answer, 0.01, 50)
 
 
 def _coxph() -> dict[str, Any]:
@@ -137,5 +139,5 @@ def _glmer() -> dict[str, Any]:
 
 def tables() -> dict[str, Any]:
     """Return the comparison, and R's versions."""
-    found = pd.DataFrame([case() for case in (_pseudo, _clogit, _gamm, _coxph, _glmer)])
+    found = pd.DataFrame([_pseudo(), _clogit(), _gamm(None), _gamm("paper"), _coxph(), _glmer()])
     return {"against R": found, "R versions": run_r("versions", pd.DataFrame({"a": [1]})) + "."}

@@ -26,8 +26,8 @@ def _pbc(random: str) -> Any:
     return converged(model.fit(method="em")).summary()
 
 
-def _odds(rows: pd.DataFrame, times: Any) -> Any:
-    return converged(bc.RobustOdds("Surv(time, status) ~ z + s(x)", rows, cluster="id", times=times).fit())
+def _odds(rows: pd.DataFrame, times: Any, method: str | None = None) -> Any:
+    return converged(bc.RobustOdds("Surv(time, status) ~ z + s(x)", rows, cluster="id", times=times).fit(method=method))
 
 
 def tables() -> dict[str, Any]:
@@ -37,13 +37,21 @@ def tables() -> dict[str, Any]:
         bc.simulate.robust_odds(200, cluster_size=50, censoring=0.63, seed=1).data,
     )
     replaced = _odds(large, [46]).by_time["replaced"].item()
+    centres = bc.simulate.clustered_onsets(45, cluster_size=1000, seed=1).data
+
+    def resampled(method: str | None) -> Any:
+        return _odds(paper, np.linspace(40, 50, 18), method).bootstrap(100, seed=1, progress=False)
+
+    def in_centres(kind: Any) -> Any:
+        return converged(kind("Surv(time, status) ~ z + x", centres, cluster="id", times=[50]).fit())
+
     timed = [
-        (
-            "RobustOdds: 500 clusters, 18 times, 100 bootstrap replicates",
-            lambda: _odds(paper, np.linspace(40, 50, 18)).bootstrap(100, seed=1, progress=False),
-            20,
-        ),
-        (f"RobustOdds: 200 clusters of 50, {replaced:.0%} replaced, one time", lambda: _odds(large, [46]), 10),
+        ("RobustOdds: 500 clusters, 18 times, 100 bootstrap replicates", partial(resampled, None), 20),
+        ("The same, by the paper's method", partial(resampled, "paper"), 20),
+        (f"RobustOdds: 200 clusters of 50, {replaced:.0%} censored, one time", lambda: _odds(large, [46]), 10),
+        ("The same, by the paper's method", lambda: _odds(large, [46], "paper"), 10),
+        ("RobustOdds: 45 centres of 1,000, one time", partial(in_centres, bc.RobustOdds), 10),
+        ("MixedOdds: the same", partial(in_centres, bc.MixedOdds), 10),
         ("JointModel by EM: bilirubin, random intercept (joineR: 12 s)", lambda: _pbc("1"), 12 / 20),
         ("JointModel by EM: bilirubin, random slope (joineR: 87 s)", lambda: _pbc("1 + time"), 87 / 20),
     ]

@@ -3,7 +3,10 @@
 A `group` or `cluster` array has shape (rows,), and numbers each row's group from 0. The rows may be in any order.
 """
 
+import math
 from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
@@ -31,13 +34,29 @@ def summation_matrix(group: Array, n_groups: int, weights: Array | None = None) 
     return sparse.csc_array((entries, group, column_starts), shape=(n_groups, n_rows))
 
 
+@dataclass(frozen=True)
+class GroupSum:
+    """Adds up values (rows, ...) within each group, giving (groups, ...). Keep one to make many such sums."""
+
+    group: Array
+    n_groups: int
+
+    @cached_property
+    def _matrix(self) -> sparse.csc_array:
+        return summation_matrix(self.group, self.n_groups)
+
+    def __call__(self, values: Array) -> Array:
+        """Return the sums of `values`."""
+        if values.ndim == 1:
+            return np.bincount(self.group, values, self.n_groups)
+        row_shape = values.shape[1:]
+        flat = values.reshape(len(values), math.prod(row_shape))
+        return (self._matrix @ flat).reshape(self.n_groups, *row_shape)
+
+
 def group_sum(values: Array, group: Array, n_groups: int) -> Array:
     """Add up `values` (rows, ...) within each group, giving (groups, ...)."""
-    if values.ndim == 1:
-        return np.bincount(group, values, n_groups)
-    row_shape = values.shape[1:]
-    flat = values.reshape(len(values), int(np.prod(row_shape)))
-    return (summation_matrix(group, n_groups) @ flat).reshape(n_groups, *row_shape)
+    return GroupSum(group, n_groups)(values)
 
 
 def within_clusters(values: Array, cluster: Array) -> Array:

@@ -136,7 +136,6 @@ def _refuse_rows_that_chain(outcome: Outcome, group: Array) -> None:
             f"Rows chain: {share:.0%} of them start where another stops, as pieces of one person's history do. To take"
             " each for a new person would make averages, scores and folds wrong. Build the model with subject=, the"
             " column that says whose each row is; if every row is a different person, a column that numbers the rows."
-            " In an odds model, join each person's rows into one."
         )
 
 

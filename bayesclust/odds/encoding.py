@@ -243,6 +243,8 @@ def _encoding(
             options=specification.options,
             fitted=specification.table,
             cluster=[name for name in (data.cells.study_column, specification.arguments.cluster) if name is not None],
+            # With event types a person has a row for each, and those are no history.
+            subject=specification.arguments.subject if data.cells.n_types == 1 else None,
             stated=data.cells.columns,
         ),
         time_name=specification.formula.time_name,

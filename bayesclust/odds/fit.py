@@ -169,9 +169,12 @@ class OddsFit(OddsResult, Fit[OddsEncoding]):
     def _is_sound_at(self, times: Array) -> bool:
         return bool((self.by_time["status"].iloc[self._neighbours(times[times > 0]).needed] == "ok").all())
 
-    @cached_property
     def _for_areas(self) -> "OddsFit":
-        """The same fit at many more times, since an area needs the whole curve."""
+        self._require_level("This")
+        return self._at_many_times
+
+    @cached_property
+    def _at_many_times(self) -> "OddsFit":
         encoding = self._encoding
         encoding = replace(encoding, data=replace(encoding.data, times=times_for_areas(encoding)))
         fit = OddsFit(encoding, replace(self._estimator, encoding=encoding).estimate())

@@ -139,7 +139,8 @@ class RobustEstimator(OddsEstimator):
         """Start each time from the data's own estimate."""
         times = self.encoding.data.times
         for t, response, estimate in zip(times, self.responses(resample, times), estimates):
-            yield self._fit_at(t, resample, response, estimate), response
+            # A replicate needs no errors, so it need not follow the weights' own.
+            yield self._fit_at(t, resample, replace(response, censoring_hazard=None), estimate), response
 
     def _fit_at(self, t: float, follow_up: FollowUp, response: Response, guess: Array | None) -> TimeFit:
         design = self.encoding.whitened[follow_up.rows]

@@ -80,6 +80,10 @@ class RiskResult(ModelResult[E]):
         """How a curve in time is drawn."""
         return "smooth" if self._state.kind == "posterior" else "steps"
 
+    def _for_areas(self) -> "RiskResult[E]":
+        """Return the result whose whole curve an area is taken under: this one, if it has a whole curve."""
+        return self
+
     def _area_grids(self, landmark: float, times: Array) -> Grids:
         """Return the grids for the area under a curve. A fit's jumps at the event times."""
         return area_grids(self._encoding.outcome.event_times, landmark, times, of_steps=self._state.kind != "posterior")
@@ -150,13 +154,16 @@ class RiskResult(ModelResult[E]):
         frame, reference_frame = both_sides(self._as_setting(given), reference_setting, self._risk_covariates())
         if isinstance(reference, Mapping):
             require_used("reference", reference_setting, self._risk_covariates())
-        draws = self._prediction_draws
+        result = self if kind == "risk" else self._for_areas()
+        draws = result._prediction_draws
         check_prediction_size(len(frame) * len(ends) * len(draws))
 
         def sides(own: pd.DataFrame, other: pd.DataFrame) -> Sides:
-            curves = (self._risk_curves(own, request), self._risk_curves(other, request))
+            curves = (result._risk_curves(own, request), result._risk_curves(other, request))
             at_times = Sums.values_at(ends)
-            return Sides(curves, draws, Grids(at_times, at_times) if kind == "risk" else self._area_grids(start, ends))
+            return Sides(
+                curves, draws, Grids(at_times, at_times) if kind == "risk" else result._area_grids(start, ends)
+            )
 
         if one_of("average", average, [False, True]):
             require_used("With average=True, new_data", frame, self._risk_covariates())

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from frequentist.arrays import Array, group_sum
+from frequentist.arrays import Array, GroupSum
 from frequentist.numerics.newton import Maximum, maximise
 from frequentist.outcome import Outcome
 from frequentist.survival.steps import NO_STEP, Steps
@@ -34,13 +34,17 @@ class RiskSets:
         self.steps = Steps.at(outcome.event_times, stratum[outcome.event], n_strata)
         self.leaves = self.steps.last_by(outcome.time, stratum)
         self.enters = np.full(len(outcome), NO_STEP)
+        self._by_exit = GroupSum(self.leaves + 1, len(self.steps) + 1)
+        self._by_entry = None
         if outcome.entry is not None:
             self.enters = self.steps.last_by(outcome.entry, stratum)
+            self._by_entry = GroupSum(self.enters + 1, len(self.steps) + 1)
 
     def totals(self, values: Array) -> Array:
         """Add up `values` (rows, ...) over each risk set, giving (steps, ...)."""
-        n_places = len(self.steps) + 1
-        changes = group_sum(values, self.leaves + 1, n_places) - group_sum(values, self.enters + 1, n_places)
+        changes = self._by_exit(values)
+        if self._by_entry is not None:
+            changes = changes - self._by_entry(values)
         return self.steps.sums_from(changes[1:])
 
     def while_at_risk(self, values: Array) -> Array:
@@ -92,6 +96,7 @@ class Cox:
         events = np.flatnonzero(outcome.event)
         self.events = events[np.argsort(self.risk_sets.leaves[events], kind="stable")]
         self.step = self.risk_sets.leaves[self.events]
+        self._by_step = GroupSum(self.step, len(self.risk_sets.steps))
         self._n_tied = np.bincount(self.step)[self.step]
         self.mean_weight = self.by_step(outcome.weights[self.events])[self.step] / self._n_tied
         place_among_tied = np.arange(len(events)) - np.searchsorted(self.step, self.step)
@@ -99,7 +104,7 @@ class Cox:
 
     def by_step(self, values: Array) -> Array:
         """Add up `values` (terms, ...) at each event time."""
-        return group_sum(values, self.step, len(self.risk_sets.steps))
+        return self._by_step(values)
 
     def over_terms(self, values: Array) -> Array:
         """Add up `values` (rows, columns) over the rows as they count in each R_j, giving (terms, columns)."""

@@ -17,7 +17,7 @@ SHORT_RUN = {"draws": 8, "tune": 60, "chains": 2, "cores": 1, "seed": 1, "progre
 
 # Each fit names what was its release's default, so that a new default leaves the pinned estimator in place.
 SCORE = {"method": "conditional-score"}
-PAIRS = {"method": "weighted-pairs", "censoring": "independent"}
+PAIRS = {"method": "weighted-pairs", "censoring": "independent", "firth": False}
 DPQL = {"method": "dpql"}
 TWO_STAGE = {"method": "two-stage", "censoring": "independent"}
 NEWTON = {"method": "newton", "ties": "breslow"}
@@ -26,9 +26,9 @@ MPLE = {"method": "mple", "ties": "breslow"}
 
 
 def fit_with(model, options):
-    """Fit a model. The first release has no ``ties=``, and always takes Breslow's form."""
-    if options.get("ties") == "breslow" and "ties" not in inspect.signature(model.fit).parameters:
-        options = {name: value for name, value in options.items() if name != "ties"}
+    """Fit a model. The first release has no ``ties=`` or ``firth=``: it takes Breslow's form, and no penalty."""
+    taken = inspect.signature(model.fit).parameters
+    options = {name: value for name, value in options.items() if name in taken or value not in ("breslow", False)}
     return model.fit(**options)
 
 

@@ -293,7 +293,7 @@ _OF_MODEL = {
 def hausman_test(covariance="joint"):
     data = rows.read("triples")
     formula = "Surv(time, status) ~ z + x"
-    robust = bc.RobustOdds(formula, data, cluster="id", times=[46, 54]).fit(**PAIRS)
+    robust = fit_with(bc.RobustOdds(formula, data, cluster="id", times=[46, 54]), PAIRS)
     mixed = bc.MixedOdds(formula, data, cluster="id", times=[46, 54]).fit(**TWO_STAGE)
     return bc.hausman(robust, mixed, covariance=covariance)
 
@@ -302,7 +302,7 @@ def comparison():
     """Compare models that give a term in different forms: as contrasts between event types, and for each type."""
     options = {"cluster": "id", "times": [45, 55], "event_type": "event"}
     formula = "Surv(time, status) ~ z + x"
-    robust = bc.RobustOdds(formula, rows.read("studies"), **options).fit(**PAIRS)
+    robust = fit_with(bc.RobustOdds(formula, rows.read("studies"), **options), PAIRS)
     mixed = bc.MixedOdds(formula, rows.read("studies"), **options).fit(**TWO_STAGE)
     return bc.compare(robust, mixed, level=0.9)
 

@@ -2,6 +2,9 @@
 
 from released.corrections.correction import Correction
 
+DEFAULTS = "test_odds_defaults.py::"
+ERRORS = ("se", "lower", "upper", "p_value", "with the first")
+
 CORRECTIONS: list[Correction] = [
     *(
         Correction(
@@ -47,5 +50,44 @@ CORRECTIONS: list[Correction] = [
             ("predict risk", ("se", "lower", "upper")),
             ("cov", ("with the first",)),
         ]
+    ),
+    *(
+        Correction(
+            files=files,
+            questions=questions,
+            columns=columns,
+            reason="Weighted pairs kept the plain sandwich for a term that rests on few of the clusters.",
+            checked_by=f"{DEFAULTS}test_an_effect_that_differs_between_its_three_centres_has_few_degrees_of_freedom",
+        )
+        for files, questions, columns in [
+            ("robust-events-fit", "*", ERRORS),
+            ("robust-kernel-fit", "*", ERRORS),
+            ("functions", "compare", (*ERRORS, "difference_in_se")),
+            ("functions", "hausman, classical", ("statistic", "p_value", "(warnings)")),
+            # const() weights the times by their errors, so its estimates move too.
+            ("robust-constant-*", "*", ("estimate", "draw *", *ERRORS)),
+        ]
+    ),
+    Correction(
+        files="robust-firth-fit",
+        questions="odds_ratio",
+        columns=("lower", "upper"),
+        reason="An odds ratio took Wald's interval, where the summary took the penalised profile.",
+        checked_by=f"{DEFAULTS}test_odds_ratios_and_tests_under_separation_come_from_the_profile",
+    ),
+    Correction(
+        files="robust-firth-pairs-fit",
+        questions="*",
+        columns=("estimate", *ERRORS),
+        reason="In clusters of over two, the pairs' criterion was flatter than a likelihood, so the penalty overshot.",
+        checked_by="test_odds_awkward.py::test_firth_and_its_profile_equal_brute_force",
+    ),
+    Correction(
+        files="mixed-*-fit",
+        questions="contrast of areas",
+        columns=("estimate", *ERRORS, "(warnings)"),
+        reason="An area joined a fit's few times by straight lines, from 0.",
+        checked_by=f"{DEFAULTS}test_a_restricted_mean_is_kaplan_and_meiers_however_few_the_times",
+        saved_results_too=True,
     ),
 ]
