@@ -21,7 +21,13 @@ from bayesclust.odds.fit_options import (
     require_fittable,
 )
 from bayesclust.odds.mixed_estimation import MixedEstimator, covariance_is_identified
-from bayesclust.odds.mixed_information import dpql_checks, fitted_parts, interval_extras, replacement_checks
+from bayesclust.odds.mixed_information import (
+    dpql_checks,
+    fitted_parts,
+    interval_extras,
+    replacement_checks,
+    unbounded_sd_doubts,
+)
 from bayesclust.odds.model import OddsModel
 from bayesclust.odds.specification import Arguments, read_specification
 from bayesclust.results.state import State
@@ -55,7 +61,7 @@ class MixedOdds(OddsModel):
     pseudo_values : {None, "by-study", "pooled"}
         Where the Kaplan-Meier curves behind pseudo-values come from. DPQL takes them by study, and pools them under
         "shared", as the paper does. Two-stage uses them only if this is given.
-    causes, censored, cause, entry, weights, censoring_model
+    causes, censored, cause, entry, weights, censoring_model, subject
         As in `RobustOdds`.
 
     Examples
@@ -70,6 +76,7 @@ class MixedOdds(OddsModel):
         "partial_pooling": False,
         "cluster_means": False,
         "varying_effect": False,
+        "coarse_times": True,
     }
 
     @suggests_keywords
@@ -97,6 +104,7 @@ class MixedOdds(OddsModel):
         entry: str | None = None,
         weights: str | None = None,
         censoring_model: str | None = None,
+        subject: str | None = None,
     ) -> None:
         one_of("link", link, LINKS)
         sources = [None, "by-study"] if pooling == "separate" else [None, "by-study", "pooled"]
@@ -113,6 +121,7 @@ class MixedOdds(OddsModel):
             bandwidth=bandwidth,
             cause=cause,
             censoring_model=censoring_model,
+            subject=subject,
             study=study,
             pooling=dict(pooling) if isinstance(pooling, Mapping) else pooling,
             random=random,
@@ -206,8 +215,10 @@ class MixedOdds(OddsModel):
 
     def _with_sd_profiles(self, state: State) -> State:
         """Keep the sds' profiles at the fitted times, so that a file gives their intervals without its model."""
-        profiles = [profile.as_fact() for profile in OddsFit(self._encoding, state)._sd_profiles(self.times)]
-        return replace(state, facts=state.facts | {"profiles": [*state.facts.get("profiles", ()), *profiles]})
+        profiles = OddsFit(self._encoding, state)._sd_profiles(self.times)
+        doubts = unbounded_sd_doubts(profiles) if state.method == "dpql" else ()
+        facts = state.facts | {"profiles": [profile.as_fact() for profile in profiles]}
+        return replace(state, facts=facts, warnings=(*state.warnings, *doubts))
 
     def _check_covariance(self) -> None:
         if self._encoding.data.sizes.max() < 2:
