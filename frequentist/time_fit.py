@@ -27,8 +27,8 @@ class FitDetails:
         How many clusters add to a conditional likelihood.
     effective_clusters
         How many clusters of equal information would be as few as these; see `few_clusters`.
-    effective_by_term
-        The same for each of the terms that the estimator was asked about.
+    effective_by_term, df_by_term
+        The same for each of the terms that the estimator was asked about; or their errors' degrees of freedom.
     effective_pairs
         How many independent discordant pairs would say as much as a conditional likelihood's clusters do.
     is_penalised, is_separated
@@ -54,6 +54,7 @@ class FitDetails:
     informative_clusters: int | None = None
     effective_clusters: float | None = None
     effective_by_term: tuple[float, ...] = ()
+    df_by_term: tuple[float, ...] = ()
     effective_pairs: float | None = None
     is_penalised: bool = False
     is_separated: bool = False

@@ -215,15 +215,21 @@ def test_tied_and_partly_shared_censoring_does_not_depend_on_order_labels_or_uni
     same_numbers(*(fit.summary().query("term in ['z', 'sd(Intercept)']").fillna(0) for fit in (first, second)), 1e-5)
 
 
-def test_a_term_in_three_centres_gets_the_interval_of_their_three_means():
-    rows = simulate([40] * 80)
-    rows = rows.assign(g=1 * (rows["id"] < 3))
+def test_a_term_in_three_centres_has_the_error_that_all_the_centres_spread_implies():
+    effects = np.append([0.1, 0.0, -0.1], np.random.default_rng(1).normal(size=77))
+    rows = simulate([40] * 80, effects=effects).assign(g=lambda rows: 1 * (rows["id"] < 3))
+    rare = row_of(model(bc.MixedOdds, rows, FORMULA + " + g").fit(), "g")
+    # The three happen to agree, so their own scores would give almost no error.
+    by_centre = logit((rows["time"] <= 10).groupby(rows["id"]).mean().clip(0.02, 0.98))
+    close(rare["se"], by_centre.std() * np.sqrt(1 / 3 + 1 / 77), rel=0.15)
+
+
+def test_a_term_in_three_centres_that_differ_widely_gets_few_degrees_of_freedom():
+    effects = np.append([-2.0, 0.0, 2.0], np.random.default_rng(1).normal(0, 0.3, 77))
+    rows = simulate([40] * 80, effects=effects).assign(g=lambda rows: 1 * (rows["id"] < 3))
     fit = model(bc.MixedOdds, rows, FORMULA + " + g").fit()
     rare = row_of(fit, "g")
-    quantile = (rare["upper"] - rare["estimate"]) / rare["se"]
-    assert stats.t.ppf(0.975, 3) < quantile < stats.t.ppf(0.975, 2)
-    by_centre = logit((rows["time"] <= 10).groupby(rows["id"]).mean().clip(0.02, 0.98))
-    assert rare["se"] > by_centre[:3].std() / np.sqrt(3)
+    assert stats.t.ppf(0.975, 4) < (rare["upper"] - rare["estimate"]) / rare["se"] < stats.t.ppf(0.975, 2)
 
     common = row_of(fit, "z")
     assert (common["upper"] - common["estimate"]) / common["se"] < stats.t.ppf(0.975, 28)
@@ -233,9 +239,10 @@ def test_a_term_in_three_centres_gets_the_interval_of_their_three_means():
 
 
 def test_a_terms_degrees_of_freedom_are_kept_by_a_file(tmp_path):
-    rows = simulate([20] * 60).assign(g=lambda rows: 1 * (rows["id"] < 3))
+    rows = simulate([20] * 60, effects=np.append([-2, 0, 2], np.zeros(57))).assign(g=lambda rows: 1 * (rows["id"] < 3))
     own = model(bc.MixedOdds, rows, FORMULA + " + g", times=[8, 12])
     fit = own.fit()
+    assert "t quantiles" in str(fit)
     fit.save(tmp_path / "fit.nc")
     same_numbers(bc.load(tmp_path / "fit.nc").summary(), fit.summary())
     risks = {"z": 0, "g": [0, 1]}
@@ -323,6 +330,33 @@ def test_a_restricted_mean_is_kaplan_and_meiers_however_few_the_times(times):
     close(found["estimate"][:2], expected, abs=0.03)
     restricted = np.minimum(rows["time"], 12).groupby(rows["z"])
     close(found["se"][:2], restricted.sem()[::-1], rel=0.06)
+
+
+def test_an_area_that_the_curve_cannot_give_is_refused_with_its_remedy():
+    rows = simulate([3] * 60)
+    fit = model(bc.MixedOdds, rows).fit()
+    asked = {"new_data": {"z": 1}, "reference": {"z": 0}, "times": [10], "kind": "restricted-mean"}
+    with pytest.raises(bc.DataError, match="too few events to fit the curve before"):
+        fit.contrast(**asked, landmark=rows["time"].min())
+    with pytest.raises(bc.DataError, match="Ask the plain fit"):
+        fit.bootstrap(2, seed=1, progress=False).contrast(**asked)
+    assert np.isfinite(fit.contrast(**asked, landmark=4)[["estimate", "lower"]]).all(axis=None)
+
+
+def test_centres_whose_follow_up_goes_with_their_risk_give_the_fit_of_complete_follow_up():
+    effects = np.random.default_rng(2).normal(size=30)
+    rows = simulate([400] * 30, effects=effects)
+    lost = censored(rows, np.random.default_rng(3).exponential(14, len(rows)) * np.exp(0.3 * effects[rows["id"]]))
+    complete, found = (model(bc.MixedOdds, own).fit().summary() for own in (rows, lost))
+    close((found["estimate"] - complete["estimate"]) / found["se"], 0, abs=1.5)
+
+
+def test_an_unbounded_random_slope_leaves_the_risks_their_estimates():
+    rows = simulate([8] * 12)
+    rows = censored(rows.assign(onset=rows["onset"].where(rows["z"] == 0, 1 + 98 * (rows["id"] % 2))), 50)
+    with pytest.warns(bc.ConvergenceWarning, match="sd is above 4"):
+        fit = model(bc.MixedOdds, rows, random="~ 1 + z").fit()
+    close(fit.predict({"z": 1})["estimate"], (rows.query("z == 1")["time"] <= 10).mean(), abs=1e-4)
 
 
 def test_dpql_withholds_an_sds_limit_that_only_its_scale_makes():

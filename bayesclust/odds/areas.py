@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from bayesclust._problems import DataError
 from bayesclust.data.limits import LIMITS
 from bayesclust.odds.encoding import OddsEncoding
 from bayesclust.results.areas import Sums
@@ -33,11 +32,6 @@ def area_sums(outcome: Outcome, fitted: Array, start: float, ends: Array) -> Sum
     """
     pooled = aalen_johansen(outcome, 1)
     knots = np.append(start, fitted[fitted > start])
-    if pooled.at(ends.max()) < pooled.at(knots[-1]):
-        raise DataError(
-            f"The model has no fit after time {knots[-1]:g}, so the area up to {ends.max():g} is not known. Ask for an"
-            " earlier time, or use sample()."
-        )
     incidence, distinct = np.unique(1 - pooled.at(knots), return_index=True)
     steps = Sums.areas(pooled.times, start, ends, of_steps=True)
     on_grid = 1 - pooled.at(steps.grid)

@@ -30,8 +30,8 @@ FEWEST_ROWS_IN_BAND = 25
 FEWEST_FOR_DPQL = 15
 # With a level in fewer clusters, the sandwich's interval for its effect can cover under 90%.
 FEWEST_FOR_LEVEL = 10
-# A jackknife cannot leave out the only cluster that holds a level.
-FEWEST_FOR_JACKKNIFE = 2
+# One cluster cannot show whether the model's variance holds for its level.
+FEWEST_FOR_TWO_STAGE = 2
 
 
 def robust_checks(encoding: OddsEncoding, options: FitOptions) -> list[Check]:
@@ -52,7 +52,7 @@ def mixed_checks(encoding: OddsEncoding, options: FitOptions) -> list[Check]:
     if encoding.random is not None:
         checks += _informative_size(encoding)
     if options.method == "two-stage":
-        checks += _rare_level(encoding, FEWEST_FOR_JACKKNIFE, "use sample()")
+        checks += _rare_level(encoding, FEWEST_FOR_TWO_STAGE, "use sample()")
     elif options.se == "sandwich":
         checks += _dominant_clusters(encoding) + _rare_level(encoding, FEWEST_FOR_LEVEL, "use fit() with no options")
     return checks

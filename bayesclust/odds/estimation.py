@@ -191,7 +191,7 @@ class OddsEstimator(ABC):
             # The fit has failed for want of information, and says so itself.
             separated = None
         status = self._status(fit, separated)
-        # Stabilised weights are at most 1, so none can be extreme.
+        # No row with a stabilised weight stands for many of other clusters.
         is_bounded = self.options.censoring == ESTIMATED and self.weights.are_stabilised
         censoring = None if is_bounded else CensoringReport.of(rows)
         return TimeReport(t, fit, status, rows.share(rows.replaced), rows.share(rows.clipped), separated, censoring)
@@ -227,6 +227,8 @@ class OddsEstimator(ABC):
         message = f"Some times have no estimate: {_reasons(failed)}. Choose other times or fewer terms."
         if any(report.separated for report in failed):
             message += f" test() gives a separated term no p-value unless times= avoids those. {self.SEPARATION_REMEDY}"
+        elif self.encoding.random is not None and not all(report.status.startswith(NO_DATA) for report in failed):
+            message += " If the data say little of the random terms, use fewer of those, or sample()."
         return [ConvergenceWarning(message)]
 
     def _separation_doubts(self, reports: list[TimeReport]) -> list[FitWarning]:

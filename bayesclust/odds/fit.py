@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bayesclust._parallel import one_thread
-from bayesclust._problems import BiasWarning, DataError, DataWarning, FitWarning, listing, withholding_warnings
+from bayesclust._problems import BiasWarning, DataError, DataWarning, FitWarning, listing
 from bayesclust._types import Numbers
 from bayesclust.data.outcome import align
 from bayesclust.odds.areas import area_sums, times_for_areas
@@ -115,8 +115,7 @@ class OddsFit(OddsResult, Fit[OddsEncoding]):
         if self._encoding.is_robust and options.se is None:
             errors += ", and at least the model's where clusters or pairs are few"
         if "df" in self._state.facts:
-            kind = "t quantiles" if self._encoding.is_robust else "jackknife and t quantiles"
-            errors += f"; {kind} for what rests on few clusters"
+            errors += "; corrected, with t quantiles, for what rests on few clusters"
         if len(self._profiled_times):
             errors += f"; intervals from the penalised profile at times {listing(self._profiled_times)}"
         return facts | self._error_facts(errors)
@@ -171,26 +170,39 @@ class OddsFit(OddsResult, Fit[OddsEncoding]):
 
     def _for_areas(self) -> "OddsFit":
         self._require_level("This")
+        if self._state.kind == "bootstrap":
+            raise DataError(
+                "An area needs the whole curve, and many resamples have too few early events to fit it. Ask the plain"
+                " fit for this contrast, before bootstrap(); or use sample()."
+            )
         return self._at_many_times
 
     @cached_property
     def _at_many_times(self) -> "OddsFit":
-        encoding = self._encoding
-        encoding = replace(encoding, data=replace(encoding.data, times=times_for_areas(encoding)))
-        fit = OddsFit(encoding, replace(self._estimator, encoding=encoding).estimate())
-        if self._state.kind != "bootstrap":
-            return fit
-        with withholding_warnings():
-            return fit.bootstrap(self._state.facts["replicates"], seed=self._state.facts["seed"])
+        """The same fit, at those of `times_for_areas` that have estimates. The earliest may have too few events."""
+        fit = self._refitted_at(times_for_areas(self._encoding))
+        sound = fit._encoding.data.times[fit.by_time["status"] == "ok"]
+        if not len(sound):
+            raise DataError("No time has estimates, so there is no curve to take an area under. See by_time.")
+        return fit if fit.converged else self._refitted_at(sound)
+
+    def _refitted_at(self, times: Array) -> "OddsFit":
+        encoding = replace(self._encoding, data=replace(self._encoding.data, times=times))
+        return OddsFit(encoding, replace(self._estimator, encoding=encoding).estimate())
 
     def _area_grids(self, landmark: float, times: Array) -> Grids:
         fitted = self._encoding.data.times
-        if times.max() > fitted[-1] and not np.isclose(times.max(), fitted[-1]):
+        if align(times, fitted).max() > fitted[-1]:
             raise DataError(
-                f"The fit runs to time {fitted[-1]:g}, and cannot answer at {listing(times[times > fitted[-1]])}."
-                " Build the model with times= that reach them."
+                f"The fit has estimates up to time {fitted[-1]:g}, and cannot answer at"
+                f" {listing(times[times > fitted[-1]])}. Build the model with times= that reach them, or use sample()."
             )
-        sums = area_sums(self._encoding.outcome, fitted[self.by_time["status"] == "ok"], landmark, times)
+        if 0 < landmark < fitted[0]:
+            raise DataError(
+                f"There are too few events to fit the curve before time {fitted[0]:g}, so it is not known at the"
+                f" landmark, {landmark:g}. Use a later landmark or none, or sample()."
+            )
+        sums = area_sums(self._encoding.outcome, fitted, landmark, times)
         return Grids(sums, sums)
 
     def _profiles_at(self, t: float, log_ratios: Quantity) -> list[Profile | None]:

@@ -15,7 +15,6 @@ from bayesclust.odds.follow_up import FollowUp, Response
 from bayesclust.odds.layout import SmoothBlock
 from bayesclust.odds.separation import Separated, mixed_separation
 from frequentist.arrays import Array, rows_by_group
-from frequentist.few_clusters import degrees_of_freedom
 from frequentist.mixed_odds.cluster_sizes import member_weights
 from frequentist.mixed_odds.dpql import dpql
 from frequentist.mixed_odds.problem import Problem, identifies_covariance
@@ -180,19 +179,18 @@ class MixedEstimator(OddsEstimator):
         return mixed_separation(self.encoding, t, fit, estimates_variance)
 
     def covariance_at(self, fit: TimeFit) -> Array:
-        """Return the model-based covariance, or the sandwich with the penalty's term."""
-        if self.options.se == "model":
+        """Return two-stage's own covariance; or DPQL's model-based one, or its sandwich with the penalty's term."""
+        if self.options.se == "model" or self.options.method == "two-stage":
             return fit.model_covariance
         return fit.influence.T @ fit.influence + fit.smoothing_covariance
 
     def df_by_term(self, fit: TimeFit) -> Array:
-        """Return the jackknife's degrees of freedom for each effect that two-stage found to rest on few clusters."""
+        """Return the degrees of freedom of each effect that two-stage found to rest on few clusters."""
         layout = self.encoding.layout
         df = np.full(len(layout), np.inf)
         for own, details in zip(self.encoding.separate_coefficients(), fit.details.by_study):
-            for column, effective in zip(own[layout.is_effect[own]], details.effective_by_term):
-                if effective < FEW_CLUSTERS:
-                    df[column] = degrees_of_freedom(effective)
+            if details.df_by_term:
+                df[own[layout.is_effect[own]]] = details.df_by_term
         return df
 
     def detail_columns(self, details: FitDetails) -> dict[str, float]:
@@ -211,8 +209,6 @@ class MixedEstimator(OddsEstimator):
             columns[f"deviance{where}"] = own.deviance
             columns[f"iterations{where}"] = own.iterations
             columns[f"effective_clusters{where}"] = own.effective_clusters
-            if own.random_sd is not None and self.options.method == "two-stage":
-                columns[f"restricted{where}"] = own.error_df is not None
         return reported(columns)
 
     def doubts(self, reports: list[TimeReport]) -> list[FitWarning]:

@@ -63,8 +63,6 @@ class Part:
         DPQL's; None for two-stage.
     has_unit_scale
         Whether this is DPQL with a scale of 1, whose variance always falls short.
-    is_restricted
-        Whether the variance allows for the coefficients that are estimated between clusters.
     is_doubted
         Whether the fit warns of DPQL's bias here already, for its replaced rows or its low scale.
     """
@@ -74,7 +72,6 @@ class Part:
     information: ClusterInformation
     bias: DpqlBias | None
     has_unit_scale: bool
-    is_restricted: bool
     is_doubted: bool
 
 
@@ -96,14 +93,13 @@ def fitted_parts(encoding: OddsEncoding, state: State) -> list[Part]:
             )
             where = f" [{encoding.data.cells.studies[index]}]" if encoding.n_covariances > 1 else ""
             scale = report.get(f"scale{where}")
-            is_restricted = bool(report.get(f"restricted{where}"))
             bias = None
             is_doubted = False
             if scale is not None:
                 bias = dpql_bias(encoding.link, information, float(np.trace(covariance)), scale, report["replaced"])
                 has_low_scale = scale < LOW_SCALE and state.options["scale"] is None
                 is_doubted = report["replaced"] > HEAVY_REPLACEMENT or has_low_scale
-            parts.append(Part(time_index, index, information, bias, scale == 1, is_restricted, is_doubted))
+            parts.append(Part(time_index, index, information, bias, scale == 1, is_doubted))
     return parts
 
 
@@ -121,9 +117,6 @@ def interval_extras(encoding: OddsEncoding, parts: list[Part]) -> dict[str, Arra
         place = (part.time_index, slice(None), part.covariance_index)
         n_clusters[place] = part.information.n_clusters
         noise[place] = np.diag(to_user @ part.information.noise @ to_user.T)
-        if part.is_restricted:
-            n_clusters[place] = np.maximum(n_clusters[place] - n_between[place], 1.0)
-            n_between[place] = 0.0
         if part.bias is not None and part.has_unit_scale:
             shortfall[place] = part.bias.shortfall
         elif part.bias is not None:

@@ -8,9 +8,9 @@ import numpy as np
 
 from bayesclust._options import name_list
 from bayesclust.odds.encoding import OddsEncoding
-from bayesclust.odds.follow_up import CensoringModel, FollowUp, Response
+from bayesclust.odds.follow_up import CensoringModel, FollowUp, Response, combined_codes
 from frequentist.arrays import Array
-from frequentist.mixed_odds.cluster_sizes import member_weights
+from frequentist.mixed_odds.cluster_sizes import design_effects, member_weights
 from frequentist.survival.censoring import chance_seen, seen_pairs
 from frequentist.survival.censoring_hazard import CensoringHazard
 from frequentist.survival.censoring_model import cluster_means
@@ -18,6 +18,8 @@ from frequentist.survival.shared_censoring import Sharing
 
 # A row that was censored long before a time may have had no chance at all of reaching it.
 _SMALLEST_CHANCE = 1e-300
+# A cluster with this many rows in a group, such as a centre or a trial, shows its own censoring.
+ROWS_FOR_OWN_BASELINE = 50
 
 
 @dataclass(frozen=True)
@@ -67,11 +69,26 @@ class EstimatedWeights:
             return np.ones(follow_up.n_clusters)
         return member_weights(np.bincount(follow_up.cluster))
 
+    def _shows_own_censoring(self, follow_up: FollowUp) -> Array:
+        """Mark the rows of the clusters that are large enough for baselines of their own.
+
+        Their members are then censored independently, given the baseline, and their follow-up may go with their risk.
+        A cluster whose follow-up ends before the time gets no weight, which only stabilised weights can bear.
+        """
+        if not (self.are_stabilised and self.encoding.has_random_effects):
+            return np.zeros(len(follow_up.rows), bool)
+        part = combined_codes(follow_up.cluster, follow_up.censoring_group)
+        is_small_part = np.bincount(part)[part] < ROWS_FOR_OWN_BASELINE
+        return np.bincount(follow_up.cluster, is_small_part)[follow_up.cluster] == 0
+
     def _with_pairs(self, follow_up: FollowUp, t: float, rows: Response, hazard: Array, at_end: Array) -> Response:
         pair_weight = self._member_weights(follow_up) ** 2
         if follow_up.cluster_weights is not None:
             pair_weight *= follow_up.cluster_weights
-        sharing = Sharing.estimate(hazard, at_end, rows.replaced, follow_up.cluster, follow_up.study, pair_weight)
+        # Clusters with baselines of their own stand apart, and their censorings count for nothing, so they share none.
+        is_apart = self._shows_own_censoring(follow_up)
+        study = np.where(is_apart, -1, follow_up.study)
+        sharing = Sharing.estimate(hazard, at_end, rows.replaced & ~is_apart, follow_up.cluster, study, pair_weight)
         return replace(rows, pairs=seen_pairs(follow_up.outcome, follow_up.cluster, t, np.exp(-hazard), sharing))
 
     def responses(self, follow_up: FollowUp, times: Array) -> Iterator[Response]:
@@ -84,12 +101,27 @@ class EstimatedWeights:
             hazard = -np.log(np.maximum(chance, _SMALLEST_CHANCE))
             yield self._with_pairs(follow_up, t, rows, hazard, np.zeros(len(hazard)))
 
+    def _stabilising_hazard(self, follow_up: FollowUp, at_end: Array) -> Array:
+        """Return minus the log of what multiplies each row's weight, from its hazard `at_end`."""
+        if not self.are_stabilised:
+            return np.zeros(len(at_end))
+        if self.encoding.is_robust:
+            return at_end
+        # A large cluster shows its effect nearly as well with half its rows. So it counts as one of the size that it has
+        # at the end, and not in proportion to that size, which may go with its risk.
+        sizes = np.bincount(follow_up.cluster)
+        sizes_at_end = np.bincount(follow_up.cluster, np.exp(-at_end))
+        gain = np.log(design_effects(sizes) / design_effects(sizes_at_end))[follow_up.cluster]
+        return at_end - np.where(self._shows_own_censoring(follow_up), gain, 0.0)
+
     def _modelled(self, follow_up: FollowUp, t: float) -> Response:
         outcome = follow_up.outcome
         counted = replace(outcome, weight=outcome.weights * self._member_weights(follow_up)[follow_up.cluster])
         covariates = self._covariates[follow_up.rows]
-        hazard = CensoringHazard(counted, t, follow_up.censoring_group, follow_up.cluster, covariates)
-        at_end = hazard.at_end if self.are_stabilised else np.zeros(len(outcome))
+        own_cluster = np.where(self._shows_own_censoring(follow_up), follow_up.cluster + 1, 0)
+        group = combined_codes(follow_up.censoring_group, own_cluster)
+        hazard = CensoringHazard(counted, t, group, follow_up.cluster, covariates)
+        at_end = self._stabilising_hazard(follow_up, hazard.at_end)
         rows = follow_up.known_states(t)
         seen_weight = np.exp(np.where(rows.replaced, -np.inf, hazard.at_exit - at_end))
         rows = replace(rows, seen_weight=seen_weight, censoring_hazard=hazard)

@@ -21,7 +21,7 @@ from functools import partial
 
 import numpy as np
 
-from frequentist.arrays import Array, group_sum
+from frequentist.arrays import Array, GroupSum, group_sum
 from frequentist.few_clusters import (
     FEW_CLUSTERS,
     are_few,
@@ -29,8 +29,10 @@ from frequentist.few_clusters import (
     effective_by_term,
     effective_number,
     jackknife,
+    with_model_as_floor,
 )
-from frequentist.mixed_odds.cluster_sizes import WORKING_CORRELATION, design_effects, member_weights
+from frequentist.mixed_odds.cluster_information import n_between_clusters
+from frequentist.mixed_odds.cluster_sizes import design_effects, member_weights
 from frequentist.mixed_odds.criteria import LeastSquares
 from frequentist.mixed_odds.marginal import MarginalCurve, marginal_curve
 from frequentist.mixed_odds.pair_likelihood import PairEquation, pair_equation
@@ -45,6 +47,8 @@ from frequentist.time_fit import FitDetails, TimeFit
 
 MAX_ROUNDS = 200
 TOLERANCE = 1e-7
+# After this many rounds, a step longer than 1 is a cycle that damping has not broken.
+SETTLING_ROUNDS = 40
 # The coefficients start with no effects, and the covariance waits this many rounds for them to come near.
 WARM_UP_ROUNDS = 2
 # Smoothing parameters can swap between two minima for ever, so they are held after these rounds.
@@ -54,6 +58,9 @@ MIXING_ROUNDS = range(WARM_UP_ROUNDS + 1, 100)
 # The most that a row's X xi may change in a round, in units of sqrt(1 + tr Omega), by which F is flattened.
 LONGEST_STEP = 4.0
 SMALLEST_BINOMIAL_VARIANCE = 1e-12
+# With several random terms, sqrt(tr Omega) stops here. Small samples often leave one of them unbounded, while the
+# coefficients and risks are not, and the integrals' cost grows with tr Omega.
+LARGEST_JOINT_SD = 5.0
 
 
 @dataclass(frozen=True)
@@ -171,7 +178,9 @@ def two_stage(
             fit = _time_fit(problem, equation, errors, log_smoothing, inverse, round_number)
             if profile is None or fit.details.error_df is None:
                 return fit
-            return _restricted(problem, equation, profile, fit)
+            return _restricted(problem, profile, fit)
+        if round_number > SETTLING_ROUNDS and np.abs(correction).max() > 1:
+            break
 
         point = _as_point(problem, equation.coefficients, equation.covariance)
         fraction = _safe_fraction(problem, equation.covariance, correction)
@@ -275,6 +284,8 @@ def _joint_correction(profile: _Profile, covariance: Array, coefficient_change: 
         return profile.joint_change(coefficient_change, np.zeros_like(triangle))
     target = triangle + profile.triangle_change(profile.equation.scores.sum(axis=0), coefficient_change)
     proposal = nearest_valid(target, profile.equation.information)
+    if len(covariance) > 1:
+        proposal = proposal / max(np.trace(from_triangle(proposal)) / LARGEST_JOINT_SD**2, 1.0)
     return profile.joint_change(coefficient_change, limited_change(covariance, proposal))
 
 
@@ -312,14 +323,23 @@ def _influence(
 
 
 def _variance_shares(problem: Problem, equation: _MeanEquation, directions: Array) -> Array:
-    """Return the variance of each cluster's terms of U along the `directions` (p, terms), as (c, terms).
+    """Return the model's variance of each cluster's terms of U along the `directions` (p, terms), as (c, terms).
 
-    Its members are taken to have the working correlation.
+    Two members have the covariance F'_j F'_k v + F''_j F''_k v^2 / 2, where v = W_j' Omega W_k. These are the first two
+    terms of its Hermite series, and are the inner product of the members' `loadings`.
     """
-    by_row = (equation.instruments @ directions) * np.sqrt(equation.binomial_variance)[:, None]
-    alone = group_sum(by_row**2, problem.cluster, problem.n_clusters)
-    together = group_sum(by_row, problem.cluster, problem.n_clusters) ** 2
-    return (1 - WORKING_CORRELATION) * alone + WORKING_CORRELATION * together
+    marginal = equation.marginal
+    roots = problem.random @ square_root(equation.covariance)
+    squares = (roots[:, :, None] * roots[:, None, :]).reshape(len(roots), -1)
+    loadings = np.hstack([marginal.slope[:, None] * roots, marginal.curvature[:, None] * squares / np.sqrt(2)])
+    own_variance = np.maximum(equation.binomial_variance - (loadings**2).sum(axis=1), 0.0)
+
+    by_cluster = GroupSum(problem.cluster, problem.n_clusters)
+    by_row = equation.instruments @ directions
+    shares = by_cluster(by_row**2 * own_variance[:, None])
+    for loading in loadings.T:
+        shares += by_cluster(by_row * loading[:, None]) ** 2
+    return shares
 
 
 @dataclass(frozen=True)
@@ -366,9 +386,10 @@ def _share_of_cluster(
 
 @dataclass(frozen=True)
 class _Errors:
-    """The clusters' `influence`, (c, p + k), and the fields of `FitDetails` that say how many they count as."""
+    """The clusters' `influence`, (c, p + k); the `covariance`; and the `details` that say how many clusters count."""
 
     influence: Array
+    covariance: Array
     details: FitDetails
 
 
@@ -381,35 +402,59 @@ def _errors(
     terms: Array | None,
     jackknife_if_few: bool,
 ) -> _Errors:
-    """Return the sandwich's influences, or the jackknife's. Neither equation has model-based errors."""
+    """Return the sandwich, or what takes its place if the clusters are few: in all, or for some of the `terms`."""
     influence = _influence(problem, equation, profile, inverse, hazard)
+    sandwich = influence.T @ influence
     leverage = _leverage(problem, equation, profile, inverse)
     details = FitDetails(effective_clusters=leverage.effective_clusters)
-    if not jackknife_if_few:
-        return _Errors(influence, details)
+    terms = np.zeros((0, problem.n_coefficients)) if terms is None else terms
+    shares = _variance_shares(problem, equation, inverse @ terms.T)
+    by_term = effective_by_term(shares)
+    is_thin = by_term < FEW_CLUSTERS
+    sizes = np.bincount(problem.cluster, problem.row_weights)
+    are_few_in_all = are_few(problem.n_clusters, leverage.effective_clusters, sizes)
+    if not jackknife_if_few or not (are_few_in_all or is_thin.any()):
+        return _Errors(influence, sandwich, details)
 
-    by_term = (
-        np.zeros(0) if terms is None else effective_by_term(_variance_shares(problem, equation, inverse @ terms.T))
-    )
-    details = replace(details, effective_by_term=tuple(by_term.tolist()))
-    if are_few(problem.n_clusters, leverage.effective_clusters, np.bincount(problem.cluster, problem.row_weights)):
+    influence = jackknife(influence, leverage.total, partial(_share_of_cluster, problem, equation, profile, inverse))
+    df = np.full(len(terms), np.inf)
+    if are_few_in_all:
+        covariance = influence.T @ influence
+        df[is_thin] = [degrees_of_freedom(effective) for effective in by_term[is_thin]]
         details = replace(details, error_df=degrees_of_freedom(leverage.effective_clusters))
-    if details.error_df is not None or (by_term < FEW_CLUSTERS).any():
-        share_of = partial(_share_of_cluster, problem, equation, profile, inverse)
-        influence = jackknife(influence, leverage.total, share_of)
-    return _Errors(influence, details)
+    else:
+        model = shares.sum(axis=0)[is_thin]
+        covariance, df[is_thin] = _floored(sandwich, profile, inverse, terms[is_thin], model, by_term[is_thin])
+    return _Errors(influence, covariance, replace(details, df_by_term=tuple(df.tolist())))
+
+
+def _floored(
+    sandwich: Array, profile: _Profile | None, inverse: Array, terms: Array, model: Array, effective_clusters: Array
+) -> tuple[Array, Array]:
+    """Return the covariance in which these `terms` (terms, p) have at least their `model` variances, and their df.
+
+    The other clusters tell how much a few should differ, so the model's variance is well known. It is at a fixed omega.
+    """
+    p = len(inverse)
+    if profile is not None:
+        through_omega = terms @ profile.coefficient_slopes
+        model = model + ((through_omega @ sandwich[p:, p:]) * through_omega).sum(axis=1)
+    of_sandwich = ((terms @ sandwich[:p, :p]) * terms).sum(axis=1)
+    variance, df = with_model_as_floor(model, of_sandwich, effective_clusters)
+    # Each column moves one of these terms alone, and the other coefficients as they would follow it.
+    moves = np.linalg.solve(terms @ inverse @ terms.T, terms @ inverse).T
+    return sandwich + np.pad((moves * (variance - of_sandwich)) @ moves.T, (0, len(sandwich) - p)), df
 
 
 def _time_fit(
     problem: Problem, equation: _MeanEquation, errors: _Errors, log_smoothing: Array, inverse: Array, n_rounds: int
 ) -> TimeFit:
-    """Return xi and omega, with their errors."""
-    influence = errors.influence
+    """Return xi and omega, with their errors. Those that are reported stand as the model covariance."""
     smoothing_covariance = problem.smoothing_covariance(log_smoothing, inverse, equation.scale)
     return TimeFit(
         parameters=np.append(equation.coefficients, to_triangle(equation.covariance)),
-        model_covariance=influence.T @ influence + smoothing_covariance,
-        influence=influence,
+        model_covariance=errors.covariance + smoothing_covariance,
+        influence=errors.influence,
         smoothing_covariance=smoothing_covariance,
         relaxation=relaxation(problem, log_smoothing, equation.information, equation.scale),
         details=replace(
@@ -422,28 +467,27 @@ def _time_fit(
     )
 
 
-def _restricted(problem: Problem, equation: _MeanEquation, profile: _Profile, fit: TimeFit) -> TimeFit:
+def _restricted(problem: Problem, profile: _Profile, fit: TimeFit) -> TimeFit:
     """Give the covariance back what the coefficients took of the clusters' effects, as REML does.
 
-    Let B_i = (W_i' W_i)^-1 W_i' X_i, and V be the covariance of xi at a fixed omega. The errors in xi act on
-    cluster i as effects with the covariance B_i V B_i', which its pairs then lack. So T falls short by the sum of J_i
-    times that.
+    With c effective clusters, and b coefficients that are estimated between them, omega and its errors are multiplied
+    by c / (c - b). xi follows, so that the marginal risks stay as they were.
     """
     p = problem.n_coefficients
-    at_fixed_omega = fit.influence[:, :p] - fit.influence[:, p:] @ profile.coefficient_slopes.T
-    random = problem.random[:, :, None]
-    random_by_random = group_sum(random * problem.random[:, None], problem.cluster, problem.n_clusters)
-    random_by_design = group_sum(random * problem.design[:, None], problem.cluster, problem.n_clusters)
-    as_effects = np.linalg.pinv(random_by_random, hermitian=True) @ random_by_design
-    # The jackknife overstates a variance by about one cluster's share.
-    assert fit.details.error_df is not None
-    of_coefficients = at_fixed_omega.T @ at_fixed_omega * fit.details.error_df / (fit.details.error_df + 1)
-    lacking = to_triangle(as_effects @ of_coefficients @ as_effects.swapaxes(1, 2))
+    straight = problem.penalty.blocks.sum(axis=0) == 0
+    n_between = n_between_clusters(problem.design[:, straight], problem.cluster)
+    assert fit.details.effective_clusters is not None
+    gain = n_between / max(fit.details.effective_clusters - n_between, n_between, 1)
 
-    pairs = profile.equation
-    score = pairs.scores.sum(axis=0) + np.einsum("ckl,cl->k", pairs.cluster_information, lacking)
-    triangle = to_triangle(equation.covariance)
-    proposal = nearest_valid(triangle + profile.triangle_change(score, np.zeros(p)), pairs.information)
-    parameters = fit.parameters + profile.joint_change(np.zeros(p), proposal - triangle)
-    details = replace(fit.details, random_sd=problem.random_sd(from_triangle(proposal)))
-    return replace(fit, parameters=parameters, details=details)
+    def stretched(values: Array) -> Array:
+        return values + profile.joint_change(np.zeros(p), gain * values[..., p:])
+
+    parameters = stretched(fit.parameters)
+    influence = stretched(fit.influence)
+    return replace(
+        fit,
+        parameters=parameters,
+        influence=influence,
+        model_covariance=influence.T @ influence + fit.smoothing_covariance,
+        details=replace(fit.details, random_sd=problem.random_sd(from_triangle(parameters[p:]))),
+    )

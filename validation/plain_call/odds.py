@@ -102,6 +102,10 @@ def _shared_by_mean_z(rng: np.random.Generator, rows: pd.DataFrame) -> Array:
     return _for_each_cluster(rng.exponential(70, len(rows)), rows) * np.exp(-2 * (mean - 0.5))
 
 
+def _longer_at_high_risk(rng: np.random.Generator, rows: pd.DataFrame) -> Array:
+    return rng.exponential(70, len(rows)) * np.exp(0.3 * rows["effect"])
+
+
 def _in_fives(rng: np.random.Generator, rows: pd.DataFrame) -> Array:
     return 5 * np.floor(_partly_shared(rng, rows) / 5)
 
@@ -172,6 +176,8 @@ FEW = [
     Cell("100 pairs, censored partly together", _clusters([2] * 100, _partly_shared)),
     Cell("10 centres of 20", _clusters([20] * 10, LIGHT)),
     Cell("20 centres of 50, censored together", _clusters([50] * 20, uniform_censoring(150, shared=True))),
+    Cell("30 centres of 60, censored independently", _clusters([60] * 30, INDEPENDENT, sd=0.7), share=1.0),
+    Cell("30 centres of 60, followed longer at high risk", _clusters([60] * 30, _longer_at_high_risk), share=1.0),
     Cell("a trial of 20 centres of 30", _clusters([30] * 20, LIGHT, _by_cluster), MIXED),
     Cell("200 pairs and a family of 100", _clusters([2] * 200 + [100], LIGHT)),
     Cell("z is 1 in three of 80 centres", _clusters([20] * 80, LIGHT, _in_three_clusters), MIXED),
