@@ -107,8 +107,8 @@ class EstimatedWeights:
             return np.zeros(len(at_end))
         if self.encoding.is_robust:
             return at_end
-        # A large cluster shows its effect nearly as well with half its rows. So it counts as one of the size that it has
-        # at the end, and not in proportion to that size, which may go with its risk.
+        # A large cluster shows its effect nearly as well with half its rows. So it counts as one of the size that it
+        # has at the end, and not in proportion to that size, which may go with its risk.
         sizes = np.bincount(follow_up.cluster)
         sizes_at_end = np.bincount(follow_up.cluster, np.exp(-at_end))
         gain = np.log(design_effects(sizes) / design_effects(sizes_at_end))[follow_up.cluster]
