@@ -370,11 +370,11 @@ def test_two_stage_solves_both_equations_and_its_sandwich_is_theirs(link, q, n_n
     close(fit.influence, terms @ bread.T, abs=1e-4)
 
 
-def test_the_two_stage_jackknife_is_a_scoring_step_without_each_cluster():
+def test_the_two_stage_jackknife_is_a_scoring_step_without_each_cluster(monkeypatch):
+    monkeypatch.setattr("frequentist.mixed_odds.two_stage._restricted", lambda problem, profile, fit: fit)
     problem, response = simulate(25, 1)
     pseudo, pairs = pseudo_values_and_pairs(problem, response)
     fit = two_stage(problem, pseudo, response, pairs, jackknife_if_few=True)
-    fit = replace(fit, parameters=two_stage(problem, pseudo, response, pairs).parameters)
     brute = BruteForce(problem, pairs, "logit", 60)
     seen = np.eye(4)[(2 * response[pairs.first] + response[pairs.second]).astype(int)]
     terms = brute.by_cluster(fit.parameters, pseudo, seen)

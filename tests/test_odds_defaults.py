@@ -218,9 +218,12 @@ def test_tied_and_partly_shared_censoring_does_not_depend_on_order_labels_or_uni
 def test_a_term_in_three_centres_has_the_error_that_all_the_centres_spread_implies():
     effects = np.append([0.1, 0.0, -0.1], np.random.default_rng(1).normal(size=77))
     rows = simulate([40] * 80, effects=effects).assign(g=lambda rows: 1 * (rows["id"] < 3))
-    rare = row_of(model(bc.MixedOdds, rows, FORMULA + " + g").fit(), "g")
+    fit = model(bc.MixedOdds, rows, FORMULA + " + g").fit()
+    rare = row_of(fit, "g")
     # The three happen to agree, so their own scores would give almost no error.
     by_centre = logit((rows["time"] <= 10).groupby(rows["id"]).mean().clip(0.02, 0.98))
+    common = row_of(fit, "z")
+    close((common["upper"] - common["estimate"]) / common["se"], 1.96, rel=0.005)
     close(rare["se"], by_centre.std() * np.sqrt(1 / 3 + 1 / 77), rel=0.15)
 
 

@@ -112,10 +112,12 @@ class OddsFit(OddsResult, Fit[OddsEncoding]):
             facts["Penalty"] = "Firth's" if len(penalised) == len(table) else f"Firth's, at times {listing(penalised)}"
 
         errors = "model-based" if options.se == "model" else "cluster sandwich"
-        if self._encoding.is_robust and options.se is None:
-            errors += ", and at least the model's where clusters or pairs are few"
+        if options.method == "two-stage" and np.isfinite(self._state.df.values).any():
+            errors += ", or a jackknife at times with few clusters"
+        elif options.se is None or options.method == "two-stage":
+            errors += ", or the model's if that is larger for a term that few clusters inform"
         if "df" in self._state.facts:
-            errors += "; corrected, with t quantiles, for what rests on few clusters"
+            errors += "; t quantiles for what rests on few clusters"
         if len(self._profiled_times):
             errors += f"; intervals from the penalised profile at times {listing(self._profiled_times)}"
         return facts | self._error_facts(errors)

@@ -344,26 +344,41 @@ def _variance_shares(problem: Problem, equation: _MeanEquation, directions: Arra
 
 @dataclass(frozen=True)
 class _Leverage:
-    """Each cluster's `total` share of the two equations' information, (c,), and the effective number of clusters."""
+    """How the clusters share the two equations' information.
+
+    Attributes
+    ----------
+    total
+        Each one's share, (c,).
+    effective_clusters
+        The effective number for all the coefficients together, which one thin term can bring down; or for omega.
+    in_all
+        That for the mean of all the rows, which no term can; or for omega. Each is the fewer of its two.
+    """
 
     total: Array
     effective_clusters: float
+    in_all: float
 
 
 def _leverage(problem: Problem, equation: _MeanEquation, profile: _Profile | None, inverse: Array) -> _Leverage:
-    """Return tr(H^-1 N_i) + tr(J^-1 J_i), and the effective number in whichever equation has the fewer.
+    """Return tr(H^-1 N_i) + tr(J^-1 J_i), and the effective numbers of clusters.
 
     A cluster's noise in the mean equation is its information times a D, which is the same for all once they are
     weighted. Without weights, a large cluster has more of the noise than of the information.
     """
     by_row = ((equation.instruments @ inverse) * problem.design).sum(axis=1) * equation.marginal.slope
     of_mean = group_sum(by_row, problem.cluster, problem.n_clusters)
-    noise = of_mean * _cluster_weights(problem) * design_effects(np.bincount(problem.cluster))
+    sizes = np.bincount(problem.cluster)
+    noise_factor = _cluster_weights(problem) * design_effects(sizes)
+    of_terms = effective_number(of_mean * noise_factor)
+    of_average = effective_number(_cluster_weights(problem) * sizes * noise_factor)
     if profile is None:
-        return _Leverage(of_mean, effective_number(noise))
+        return _Leverage(of_mean, of_terms, of_average)
     pairs = profile.equation
     of_pairs = np.einsum("kl,clk->c", np.linalg.pinv(pairs.information), pairs.cluster_information)
-    return _Leverage(of_mean + of_pairs, min(effective_number(noise), effective_number(of_pairs)))
+    of_omega = effective_number(of_pairs)
+    return _Leverage(of_mean + of_pairs, min(of_terms, of_omega), min(of_average, of_omega))
 
 
 def _share_of_cluster(
@@ -412,7 +427,7 @@ def _errors(
     by_term = effective_by_term(shares)
     is_thin = by_term < FEW_CLUSTERS
     sizes = np.bincount(problem.cluster, problem.row_weights)
-    are_few_in_all = are_few(problem.n_clusters, leverage.effective_clusters, sizes)
+    are_few_in_all = are_few(problem.n_clusters, leverage.in_all, sizes)
     if not jackknife_if_few or not (are_few_in_all or is_thin.any()):
         return _Errors(influence, sandwich, details)
 
@@ -421,7 +436,7 @@ def _errors(
     if are_few_in_all:
         covariance = influence.T @ influence
         df[is_thin] = [degrees_of_freedom(effective) for effective in by_term[is_thin]]
-        details = replace(details, error_df=degrees_of_freedom(leverage.effective_clusters))
+        details = replace(details, error_df=degrees_of_freedom(leverage.in_all))
     else:
         model = shares.sum(axis=0)[is_thin]
         covariance, df[is_thin] = _floored(sandwich, profile, inverse, terms[is_thin], model, by_term[is_thin])
@@ -476,8 +491,9 @@ def _restricted(problem: Problem, profile: _Profile, fit: TimeFit) -> TimeFit:
     p = problem.n_coefficients
     straight = problem.penalty.blocks.sum(axis=0) == 0
     n_between = n_between_clusters(problem.design[:, straight], problem.cluster)
-    assert fit.details.effective_clusters is not None
-    gain = n_between / max(fit.details.effective_clusters - n_between, n_between, 1)
+    assert fit.details.error_df is not None
+    n_clusters = fit.details.error_df + 1
+    gain = n_between / max(n_clusters - n_between, n_between, 1)
 
     def stretched(values: Array) -> Array:
         return values + profile.joint_change(np.zeros(p), gain * values[..., p:])
