@@ -153,14 +153,14 @@ def test_a_risk_of_zero_has_no_interval():
     assert found["lower"].isna().tolist() == [True] * 4 + [False] * 4
 
 
-def test_an_odds_fit_with_too_few_times_for_an_area_says_so():
+def test_an_odds_fits_area_does_not_depend_on_the_times_that_it_was_asked_for():
     def area(times):
         model = bc.MixedOdds("Surv(time, status) ~ trt", bc.datasets.retinopathy(), cluster="id", times=times)
         return model.fit(method="two-stage").contrast({"trt": 1}, reference={"trt": 0}, times=48, kind="time-lost")
 
-    with pytest.warns(bc.BiasWarning, match="joins its times by straight lines"):
-        area([48])
-    assert of(area(np.arange(6, 49, 6)), "time lost difference", "upper") < 0
+    from_many = area(np.arange(6, 49, 6))
+    close(area([48])["estimate"], from_many["estimate"], rel=0.01)
+    assert of(from_many, "time lost difference", "upper") < 0
 
 
 @pytest.mark.parametrize(
