@@ -32,7 +32,8 @@ def measures(result, *keys):
 
 
 def test_hazard_ratios_and_their_limits_are_r_s():
-    fit = cox("arm + age + celltype", bc.datasets.veteran().eval("arm = karno >= 60"))
+    rows = bc.datasets.veteran().eval("arm = karno >= 60")
+    fit = bc.MixtureTransformation("Surv(time, status) ~ arm + age + celltype", rows).fit(ties="breslow")
     found = fit.summary(exponentiate=True)
     close(found[["estimate", "lower", "upper"]], case("9-contrasts-cox-veteran")["hazard_ratios"], rel=1e-6)
     close(found["se"], found["estimate"] * fit.summary()["se"], rel=1e-5)
@@ -96,7 +97,7 @@ def test_a_profile_interval_is_exponentiated_and_an_infinite_estimate_gets_none(
     firth = bc.MixtureTransformation("Surv(time, status) ~ spared", rows).fit(firth=True)
     close(firth.summary(exponentiate=True)[["lower", "upper"]], np.exp(firth.summary()[["lower", "upper"]]), rel=1e-12)
     with pytest.warns(bc.ConvergenceWarning):
-        separated = cox("spared", rows).table()
+        separated = bc.MixtureTransformation("Surv(time, status) ~ spared", rows).fit(firth=False).table()
     assert separated.to_frame()["Hazard ratio (95% CI)"].tolist() == ["1 (reference)", "<0.01 (no interval)"]
     assert "NOT CONVERGED" in separated.to_latex()
 
