@@ -9,7 +9,7 @@ from bayesclust._parallel import one_thread
 from bayesclust._problems import BiasWarning
 from bayesclust.joint import estimates
 from bayesclust.joint.encoding import JointEncoding
-from bayesclust.joint.estimation import fit_state, on_fitted_basis
+from bayesclust.joint.estimation import fit_state, on_fitted_basis, ties_of
 from bayesclust.joint.paper_baseline import step_baseline
 from bayesclust.results.checks import Check
 from bayesclust.results.intervals import rows_with
@@ -74,7 +74,7 @@ def fit_checks(encoding: JointEncoding, state: State) -> list[Check]:
         checks = []
         if state.method == "mple":
             checks.append(_laplace_check(fitted))
-        if diagnostics.has_tied_events(encoding.risk_sets):
+        if ties_of(state) == "breslow" and diagnostics.has_tied_events(encoding.risk_sets):
             checks.append(_ties_check(fitted))
         if diagnostics.may_be_overdispersed(encoding.cohort.marker):
             checks.append(_dispersion_check(fitted))
@@ -82,7 +82,7 @@ def fit_checks(encoding: JointEncoding, state: State) -> list[Check]:
 
 
 def posterior_checks(encoding: JointEncoding) -> list[Check]:
-    """Return the check of overdispersion, made at a quick fit. Ties do not shrink effects under a smooth baseline."""
+    """Return the check of overdispersion, made at a quick fit."""
     if not diagnostics.may_be_overdispersed(encoding.cohort.marker):
         return []
     state = fit_state(encoding, "mple", nodes=None)
@@ -151,7 +151,7 @@ def _laplace_check(fitted: _Fitted) -> Check:
         warning = BiasWarning(
             f"A subject's visits reveal {revealed:.0%} of the variance of their effects, too little for the MPLE: its"
             f" estimate of {worst.name} is about {worst.standard_errors:.1f} standard errors from maximum likelihood."
-            " Use method='em'."
+            " Leave out method=, for maximum likelihood."
         )
     measure = "the MPLE's largest distance from maximum likelihood, in standard errors"
     return Check("information", measure, worst.standard_errors, LAPLACE_ERROR_LIMIT, warning)
@@ -170,8 +170,7 @@ def _ties_check(fitted: _Fitted) -> Check:
         warning = BiasWarning(
             f"Tied times shrink the hazard's coefficients and the association by {lost:.0%} or more, which is at least"
             f" {worst.standard_errors:.1f} standard errors for {worst.name}: {risk_sets.events.sum()} events fall on"
-            f" {len(np.unique(risk_sets.times))} times. Use fit(ties='interval'), or finer times, such as"
-            " days."
+            f" {len(np.unique(risk_sets.times))} times. fit() with no method= or ties= allows for them."
         )
     measure = "the largest bias from tied times, in standard errors"
     return Check("ties", measure, worst.standard_errors, TIES_BIAS_LIMIT, warning)

@@ -21,6 +21,7 @@ from frequentist.joint.parameters import VARIANCE_FLOOR, Estimate
 from frequentist.joint.refinement import Found
 from frequentist.joint.risk_sets import RiskSets
 from frequentist.joint.start import starting_values
+from frequentist.joint.ties import Ties
 from frequentist.joint.time_basis import piecewise_basis
 
 # The baseline's uncertainty is kept at knots. Each costs a solve with all subjects, so a large cohort gets fewer.
@@ -36,15 +37,19 @@ RUNAWAY_DISTANCE = 4
 LOG_OF_ZERO = -700.0
 
 
-def fit_state(encoding: JointEncoding, method: str, nodes: int | None) -> State:
-    """Fit by `method`, with Louis's errors. `nodes` is the number for each random term, or None to choose it."""
+def fit_state(encoding: JointEncoding, method: str, nodes: int | None, ties: Ties = "breslow") -> State:
+    """Fit by `method`, with Louis's errors. `nodes` is the number for each random term, or None to choose it.
+
+    `ties` is Breslow's form or Efron's. The state holds Efron's jumps at one time as one.
+    """
     knots = _knots(encoding)
     with one_thread():
         separation = encoding.separation
         cohort = separation.limiting_cohort(encoding.cohort)
-        start = starting_values(cohort, encoding.risk_sets)
+        risk_sets = _risk_sets(cohort, ties)
+        start = starting_values(cohort, risk_sets)
         estimator = _by_maximum_likelihood if method == "em" else _by_mple
-        solution = refinement.solve(cohort, encoding.risk_sets, start, partial(estimator, cohort, nodes))
+        solution = refinement.solve(cohort, risk_sets, start, partial(estimator, cohort, nodes))
         risk_sets = solution.risk_sets
         estimate = solution.found.estimate
         maximum = solution.found.maximum
@@ -56,7 +61,8 @@ def fit_state(encoding: JointEncoding, method: str, nodes: int | None) -> State:
             point = maximum.point
             for_errors = point
             node_error = maximum.node_error
-        covariance = louis.covariance(risk_sets, for_errors.estimate.jumps, for_errors.evaluation.observed, knots)
+        own_knots = risk_sets.last_of_each_time[knots]
+        covariance = louis.covariance(risk_sets, for_errors.estimate.jumps, for_errors.evaluation.observed, own_knots)
         diagnosis = _diagnose(encoding, estimate, covariance)
         intervals = sd_intervals(encoding, cohort, estimate, None if diagnosis.warnings else covariance.matrix)
 
@@ -71,7 +77,7 @@ def fit_state(encoding: JointEncoding, method: str, nodes: int | None) -> State:
                 f" {node_error:.2g} standard errors. Raise nodes=."
             )
         )
-    levels = _log_cumulative_hazard(risk_sets, estimate.jumps)
+    levels = _log_cumulative_hazard(risk_sets, estimate.jumps)[risk_sets.last_of_each_time]
     log_likelihood = _log_likelihood_in_user_units(encoding, point)
     of_likelihood: dict[str, Json] = {"log_likelihood": log_likelihood}
     if method == "em":
@@ -79,7 +85,7 @@ def fit_state(encoding: JointEncoding, method: str, nodes: int | None) -> State:
     return State(
         kind="fit",
         method=method,
-        options={"nodes": nodes},
+        options={"nodes": nodes, "ties": ties},
         parameters={"theta": separation.in_full(cohort.layout.pack(estimate.parameters)), "levels": levels[knots]},
         uncertainty=uncertainty,
         extras={"knots": knots, "levels": levels},
@@ -95,6 +101,15 @@ def fit_state(encoding: JointEncoding, method: str, nodes: int | None) -> State:
         },
         warnings=tuple(problems),
     )
+
+
+def ties_of(state: State) -> Ties:
+    """Return a fit's form of ties. A file that does not name one has Breslow's."""
+    return state.options.get("ties", "breslow")
+
+
+def _risk_sets(cohort: Cohort, ties: Ties) -> RiskSets:
+    return RiskSets(cohort, efron=ties == "efron")
 
 
 def on_fitted_basis(encoding: JointEncoding, state: State) -> JointEncoding:
@@ -183,7 +198,7 @@ def _diagnose(encoding: JointEncoding, estimate: Estimate, covariance: louis.Cov
 def null_log_likelihood(encoding: JointEncoding, state: State) -> float:
     """Return the maximum with no association, on the nodes of the EM fit in `state`; NaN if it is not reached."""
     cohort = encoding.separation.limiting_cohort(encoding.cohort).without_association()
-    risk_sets = RiskSets(cohort)
+    risk_sets = _risk_sets(cohort, ties_of(state))
     start = em.Point.at(cohort, risk_sets, starting_values(cohort, risk_sets), state.facts["nodes"])
     point = em.climb(cohort, risk_sets, start)
     return _log_likelihood_in_user_units(encoding, point) if point.estimate.converged else np.nan
@@ -201,7 +216,7 @@ def refit_resample(encoding: JointEncoding, state: State, rng: np.random.Generat
     if not cohort.outcome.event.any() or cohort.marker.is_constant:
         raise FailedRefitError("no events, or one outcome")
 
-    risk_sets = RiskSets(cohort)
+    risk_sets = _risk_sets(cohort, ties_of(state))
     original = cohort.layout.unpack(separation.in_limit(state.parameters["theta"]))
     start = replace(starting_values(cohort, risk_sets), parameters=original)
     estimator = _by_one_climb if state.method == "em" else _by_mple

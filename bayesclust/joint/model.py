@@ -14,6 +14,7 @@ from bayesclust.data.choices import Choices
 from bayesclust.data.limits import check_limit
 from bayesclust.data.outcome_options import Status
 from bayesclust.joint import checks, encoding, estimation
+from bayesclust.joint.chains import refuse_chained_ids
 from bayesclust.joint.encoding import JointEncoding
 from bayesclust.joint.estimate_checks import estimate_checks, require_noise
 from bayesclust.joint.general import checks as general_checks
@@ -23,17 +24,14 @@ from bayesclust.joint.general.encoding import GeneralEncoding
 from bayesclust.joint.general.posterior import GeneralPosterior
 from bayesclust.joint.general.results import GeneralFit
 from bayesclust.joint.paper_results import JointFit, JointPosterior
-from bayesclust.joint.specification import ALL_UNLESS_TRAJECTORIES, Unasked, specify
+from bayesclust.joint.specification import ALL_UNLESS_TRAJECTORIES, specify
 from bayesclust.model import Model
 from bayesclust.results.checks import Check
 from frequentist.arrays import Array
-from frequentist.joint.general.jumps import Ties
+from frequentist.joint.ties import FORMS, Ties, default_form
 from frequentist.joint.general.rules import MOST_EFFECTS_FOR_PRODUCTS, POINT_LADDER
 
 LEAST_NODES = 3
-# Any other model is fitted by EM.
-MPLE_IF_THE_PAPERS = Unasked("mple")
-_TIES: list[Ties] = ["breslow", "efron", "interval"]
 
 
 class JointModel(Model[JointEncoding | GeneralEncoding, JointFit | GeneralFit, JointPosterior | GeneralPosterior]):
@@ -135,7 +133,7 @@ class JointModel(Model[JointEncoding | GeneralEncoding, JointFit | GeneralFit, J
 
     @cached_property
     def _in_general_form(self) -> Self:
-        """This model as the general estimator reads it, which even the paper's needs for another form of ties."""
+        """This model as the general estimator reads it, which even the paper's needs for coarse times."""
         if isinstance(self._encoding, GeneralEncoding):
             return self
         general = copy.copy(self)
@@ -163,28 +161,29 @@ class JointModel(Model[JointEncoding | GeneralEncoding, JointFit | GeneralFit, J
     def fit(
         self,
         *,
-        method: str = MPLE_IF_THE_PAPERS,
+        method: str | None = None,
         nodes: int | None = None,
         se: str | None = None,
-        ties: str = "breslow",
+        ties: str | None = None,
     ) -> JointFit | GeneralFit:
-        """Fit the model. Starting values are found for you.
+        """Fit the model, by maximum likelihood unless you ask for the paper's estimator.
 
         Parameters
         ----------
-        method : {"mple", "em"}
-            The paper's Laplace estimator, or maximum likelihood. The first is only for the paper's model, and is the
-            default there. It shrinks the variance when a subject's visits say little about their effects, and warns
-            where that matters. Any other model is fitted by "em".
+        method : {None, "em", "paper", "mple"}
+            By default "em", which is maximum likelihood. "paper" and "mple" both name the paper's Laplace estimator,
+            with Breslow's ties. That is only for the paper's model. It shrinks the variance when a subject's visits say
+            little about their effects, and warns where that matters.
         nodes
             Adaptive Gauss-Hermite nodes for each random term; with more than four terms, Sobol's points in all. By
             default they are added until more would move no estimate by a hundredth of its standard error, or by
             up to a tenth for Sobol's. The MPLE uses them only for its standard errors.
         se : {None, "model"}
             Louis's information, allowing for the estimated baseline. For other errors use ``bootstrap``.
-        ties : {"breslow", "efron", "interval"}
-            How events at one time are treated. For coarse times, such as whole years rounded up, "interval" takes each
-            event to lie anywhere since the event time before it. It and Efron's form are fitted by "em".
+        ties : {None, "efron", "interval", "breslow"}
+            How events at one time are treated. The default is Efron's form where that is enough. For coarse times, such
+            as whole years rounded up, it is "interval", which takes each event to lie anywhere since the event time
+            before it. Breslow's form shrinks effects. The result's ``ties`` says which was taken.
 
         Returns
         -------
@@ -196,32 +195,34 @@ class JointModel(Model[JointEncoding | GeneralEncoding, JointFit | GeneralFit, J
         >>> visits, patients = bc.datasets.pbcseq(), bc.datasets.pbc()
         >>> model = bc.JointModel("log_bili ~ time + (1 | id)", visits, "Surv(time, status) ~ age", patients,
         ...                       visit_time="time", family="normal")
-        >>> model.fit(method="em").summary().query("part == 'association'")["estimate"].round(1).tolist()
+        >>> model.fit().summary().query("part == 'association'")["estimate"].round(1).tolist()
         [1.5]
+        >>> model.fit(method="paper").method
+        'mple'
         """
-        is_asked = not isinstance(method, Unasked)
-        if is_asked:
-            one_of("method", method, ["mple", "em"])
+        one_of("method", method, [None, "em", "paper", "mple"])
         one_of("se", se, [None, "model"])
-        tie_form = one_of("ties", ties, _TIES)
-        beyond = [*self._specification.beyond_the_paper]
-        if tie_form != "breslow":
-            beyond.append(f"ties={tie_form!r}")
-        if not beyond:
-            return self._fit_as_the_paper(str(method), nodes)
-        if is_asked and method == "mple":
-            raise DataError(
-                f"method='mple' is the paper's estimator, and this goes beyond the paper's model: {'; '.join(beyond)}."
-                " Use method='em', which is maximum likelihood."
-            )
-        return self._in_general_form._fit_in_general(tie_form, nodes)
+        asked_form = None if ties is None else one_of("ties", ties, FORMS)
+        beyond = self._specification.beyond_the_paper
+        if method in ("paper", "mple"):
+            _require_the_papers(method, beyond if asked_form in (None, "breslow") else [*beyond, f"ties={ties!r}"])
+            return self._fit_as_the_paper("mple", "breslow", nodes)
 
-    def _fit_as_the_paper(self, method: str, nodes: int | None) -> JointFit | GeneralFit:
+        refuse_chained_ids(self._specification)
+        default = default_form(self._encoding.outcome.event_times)
+        form = asked_form or default
+        # Only the general estimator has the interval form, and can measure how far Efron's falls short of it.
+        needs_intervals = form == "interval" or (form, default) == ("efron", "interval")
+        if beyond or needs_intervals:
+            return self._in_general_form._fit_in_general(form, nodes)
+        return self._fit_as_the_paper("em", form, nodes)
+
+    def _fit_as_the_paper(self, method: str, ties: Ties, nodes: int | None) -> JointFit | GeneralFit:
         encoded = self._encoding
         assert isinstance(encoded, JointEncoding)
         _check_nodes(nodes, encoded.cohort.n_terms)
         require_noise(encoded.encoded_marker)
-        state = estimation.fit_state(encoded, method, nodes)
+        state = estimation.fit_state(encoded, method, nodes, ties)
         return self._finish(state, estimate_checks(encoded, state) + checks.fit_checks(encoded, state))
 
     def _fit_in_general(self, ties: Ties, nodes: int | None) -> JointFit | GeneralFit:
@@ -236,6 +237,14 @@ class JointModel(Model[JointEncoding | GeneralEncoding, JointFit | GeneralFit, J
         if isinstance(self._encoding, GeneralEncoding):
             return general_checks.posterior_checks(self._encoding)
         return checks.posterior_checks(self._encoding)
+
+
+def _require_the_papers(method: str, beyond: Sequence[str]) -> None:
+    if beyond:
+        raise DataError(
+            f"method={method!r} is the paper's estimator, and this goes beyond the paper's model: {'; '.join(beyond)}."
+            " Leave out method=, for maximum likelihood."
+        )
 
 
 def _check_nodes(nodes: int | None, n_effects: int) -> None:

@@ -75,7 +75,7 @@ class JointFit(PaperResult, Fit[JointEncoding]):
     ...                       visit_time="time", family="normal")
     >>> fit = model.fit()
     >>> fit.method, fit.converged
-    ('mple', True)
+    ('em', True)
     """
 
     @cached_property

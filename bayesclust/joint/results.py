@@ -17,6 +17,8 @@ from bayesclust.data.queries import Query, warn_before_landmark
 from bayesclust.joint import fitted
 from bayesclust.joint.baseline import Baseline
 from bayesclust.joint.either import EitherEncoding
+from bayesclust.joint.estimation import ties_of
+from bayesclust.joint.grouped_times import GROUPED_TIMES
 from bayesclust.joint.forecaster import JOINT_PREDICTION_DRAWS, Forecaster
 from bayesclust.joint.future_visits import FutureVisits
 from bayesclust.joint.new_subjects import NewSubjects, Request, hazard_columns, read_new_subjects
@@ -34,6 +36,7 @@ from bayesclust.results.ratios import RatioRule
 from bayesclust.results.risk_curves import RiskCurves, RiskRequest, VisitFrames
 from bayesclust.results.risk_result import RiskResult
 from frequentist.arrays import Array
+from frequentist.joint.ties import are_tied
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -52,6 +55,12 @@ SURVIVAL_CURVE_POINTS = 120
 
 _EVENT_KINDS = ["risk", "survival"]
 _MARKER_KINDS = ["outcome", "trajectory", "measurement"]
+_TIES_IN_WORDS = {
+    "breslow": "Breslow's form",
+    "efron": "Efron's form",
+    "interval": "each event lies in the interval since the event time before",
+    "exact": "each time is taken as exact",
+}
 
 
 class JointResult(RiskResult[E]):
@@ -98,6 +107,18 @@ class JointResult(RiskResult[E]):
     def _likelihood_ratio(self) -> hypotheses.TestCells:
         """Test the association against a fit that has none."""
         raise DataError("A posterior has no likelihood-ratio test.")
+
+    @property
+    def ties(self) -> str:
+        """The form taken for tied event times, as ``fit(ties=)`` names it. A posterior's is "interval" or "exact"."""
+        if self._state.kind == "posterior":
+            return "interval" if self._state.options.get(GROUPED_TIMES) else "exact"
+        return ties_of(self._state)
+
+    def _heading(self) -> tuple[str, dict[str, str]]:
+        title, facts = super()._heading()
+        has_ties = self.ties == "interval" or are_tied(self._encoding.outcome.event_times)
+        return title, facts | {"Ties": _TIES_IN_WORDS[self.ties] if has_ties else "none"}
 
     @property
     def _has_effects(self) -> bool:
@@ -350,7 +371,7 @@ class JointResult(RiskResult[E]):
         null : {"zero"}
             The hypothesis.
         method : {"wald", "lr"}
-            The likelihood ratio tests the association of a ``method="em"`` fit. Prefer it when the association is
+            The likelihood ratio tests the association of a maximum likelihood fit. Prefer it when the association is
             weakly identified.
 
         Returns
@@ -366,7 +387,7 @@ class JointResult(RiskResult[E]):
         >>> visits, patients = bc.datasets.pbcseq(), bc.datasets.pbc()
         >>> model = bc.JointModel("log_bili ~ time + (1 | id)", visits, "Surv(time, status) ~ age", patients,
         ...                       visit_time="time", family="normal")
-        >>> model.fit(method="em").test(method="lr")["statistic"].round().tolist()
+        >>> model.fit().test(method="lr")["statistic"].round().tolist()
         [207.0]
         """
         one_of("null", null, ["zero"])

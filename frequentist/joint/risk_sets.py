@@ -3,13 +3,16 @@
 The cumulative baseline hazard of a stratum steps only at that stratum's event times (section 3). The jumps of all
 strata lie in one vector, by stratum and then by time, so each row is at risk for one unbroken run of them. Every sum
 below is therefore a difference of running totals, and costs time in proportion to the rows.
+
+Under Breslow's form, which is the paper's, d events at one time share a jump. Efron's gives each its own, and those who
+fail then miss the share l / d of the jump numbered l from 0. That is taken off the same running totals.
 """
 
 import copy
 
 import numpy as np
 
-from frequentist.arrays import Array, summation_matrix
+from frequentist.arrays import Array, ragged_range, summation_matrix
 from frequentist.joint.data import Cohort
 from frequentist.joint.time_basis import TimeBasis, time_basis
 
@@ -29,6 +32,8 @@ class RiskSets:
     ----------
     stratum, times, events : (jumps,)
         Where each jump is, and the number of events there.
+    last_of_each_time
+        The jump that completes each of Breslow's.
     basis
         The interpolation in time. It starts as a first guess, which `refinement` improves.
     node_weights : (jumps, time nodes)
@@ -37,13 +42,27 @@ class RiskSets:
         The association's shapes at the time nodes.
     """
 
-    def __init__(self, cohort: Cohort) -> None:
+    def __init__(self, cohort: Cohort, *, efron: bool = False) -> None:
         outcome = cohort.outcome
         self._event_times = np.unique(outcome.event_times)
         event_keys = self._sort_key(cohort.stratum[outcome.event], outcome.event_times)
-        self._keys, example, self.events = np.unique(event_keys, return_index=True, return_counts=True)
-        self.stratum = cohort.stratum[outcome.event][example]
-        self.times = outcome.event_times[example]
+        keys, example, n_tied = np.unique(event_keys, return_index=True, return_counts=True)
+        n_steps = n_tied if efron else np.ones_like(n_tied)
+        distinct = np.repeat(np.arange(len(keys)), n_steps)
+        self._keys = keys[distinct]
+        self.events = (n_tied // n_steps)[distinct]
+        self.stratum = cohort.stratum[outcome.event][example][distinct]
+        self.times = outcome.event_times[example][distinct]
+        self.last_of_each_time = np.cumsum(n_steps) - 1
+
+        self._has_shares = len(distinct) > len(keys)
+        if self._has_shares:
+            # (Breslow's jumps, rows): who fails at each.
+            ending = np.searchsorted(keys, self._sort_key(cohort.stratum, outcome.time)) * outcome.event
+            self._failing = summation_matrix(ending, len(keys), outcome.event.astype(float))
+            # (Breslow's jumps, jumps): the shares that they miss.
+            missed = ragged_range(np.zeros_like(n_steps), n_steps) / n_steps[distinct]
+            self._missed = summation_matrix(distinct, len(keys), missed)
 
         # Each row is at risk for the jumps in range(first, end).
         self._first = self.passed(cohort.stratum, opening_times(outcome.start))
@@ -99,7 +118,10 @@ class RiskSets:
         steps = np.expand_dims(self.node_weights, trailing_axes) * jumps[:, None]
         running = np.zeros((len(self) + 1, *steps.shape[1:]))
         np.cumsum(steps, axis=0, out=running[1:])
-        return running[self._end] - running[self._first]
+        totals = running[self._end] - running[self._first]
+        if self._has_shares:
+            totals -= (self._failing.T @ (self._missed @ steps.reshape(len(self), -1))).reshape(totals.shape)
+        return totals
 
     def at_risk(self, values: Array) -> Array:
         """Return sums over each jump's risk set, as in the denominator of equation 3.11.
@@ -115,4 +137,6 @@ class RiskSets:
         net_leaving = (self._net_leaving @ flat).reshape(len(self) + 1, *values.shape[1:])
         # Summing from the end, where the risk sets are small, keeps those from being lost in rounding.
         by_time_node = np.cumsum(net_leaving[:0:-1], axis=0)[::-1]
+        if self._has_shares:
+            by_time_node -= (self._missed.T @ (self._failing @ flat)).reshape(by_time_node.shape)
         return np.einsum("km,km...->k...", self.node_weights, by_time_node)

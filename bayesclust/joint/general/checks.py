@@ -20,7 +20,7 @@ from frequentist.arrays import Array
 from frequentist.joint.diagnostics import may_be_overdispersed
 from frequentist.joint.general import diagnostics
 from frequentist.joint.general.em import Maximum, Search, rough_maximum
-from frequentist.joint.general.jumps import Ties
+from frequentist.joint.ties import FORMS, Ties, default_form
 from frequentist.joint.general.start import pooled_regression
 
 # A coefficient is infinite if the last step moves it by this share of what it moves the one that runs fastest.
@@ -31,8 +31,6 @@ LEAST_SD_DISTANCE = 1.0
 LEAST_EIGENVALUE = 1e-4
 # A 95% interval covers 93% once its centre is off by this many standard errors.
 TIES_BIAS_LIMIT = 0.4
-# With so many events at each time, on average, the times are taken to stand for intervals.
-COARSE_EVENTS_A_TIME = 2
 # In standardised units, a residual scale that means zero.
 COLLAPSED_SCALE = 1e-3
 # With fewer at risk at an event, one jump of the baseline can be most of the cumulative hazard.
@@ -213,7 +211,7 @@ def dispersion_checks(encoding: GeneralEncoding, search: Search) -> list[Check]:
 
 
 def posterior_checks(encoding: GeneralEncoding) -> list[Check]:
-    """Return the checks of overdispersion, made at a rough fit. Ties do not shrink effects under a smooth baseline."""
+    """Return the checks of overdispersion, made at a rough fit."""
     if not any(may_be_overdispersed(visits) for visits in encoding.cohort.markers):
         return []
     # A posterior is the remedy for a fit that runs away, whose numbers can overflow. What is not finite is not judged.
@@ -223,11 +221,9 @@ def posterior_checks(encoding: GeneralEncoding) -> list[Check]:
 
 
 def _better_form(encoding: GeneralEncoding, ties: Ties) -> Ties | None:
-    """Return the form for ties that suits these times better than the fit's own, if any does."""
-    jumps = encoding.jumps
-    if jumps.events.sum() >= COARSE_EVENTS_A_TIME * len(jumps.event_times):
-        return None if ties == "interval" else "interval"
-    return "efron" if ties == "breslow" and (jumps.events > 1).any() else None
+    """Return the default form for ties, if the one that was asked for shrinks effects more."""
+    default = default_form(encoding.outcome.event_times)
+    return default if FORMS.index(default) > FORMS.index(ties) else None
 
 
 def _ties_check(encoding: GeneralEncoding, search: Search, draws: Draws, better: Ties) -> Check:
@@ -241,7 +237,7 @@ def _ties_check(encoding: GeneralEncoding, search: Search, draws: Draws, better:
         warning = BiasWarning(
             f"Tied times shrink the hazard's coefficients and the associations, by about {distances[worst]:.1f}"
             f" standard errors for {_in_words(stepped.keys.iloc[worst])}: {jumps.events.sum():.0f} events fall"
-            f" on {len(jumps.event_times)} times. Use fit(ties={better!r}), or finer times, such as days."
+            f" on {len(jumps.event_times)} times. Leave out ties=, or use fit(ties={better!r})."
         )
     return Check(
         "ties", "the largest bias from tied times, in standard errors", distances[worst], TIES_BIAS_LIMIT, warning

@@ -18,7 +18,8 @@ from bayesclust.results.checks import Check
 from bayesclust.results.state import State
 from frequentist.arrays import Array
 from frequentist.joint.general import em
-from frequentist.joint.general.jumps import Jumps, Ties
+from frequentist.joint.general.jumps import Jumps
+from frequentist.joint.ties import Ties
 from frequentist.joint.refinement import HARMFUL_TIME_ERROR
 
 

@@ -23,8 +23,6 @@ from frequentist.joint.general.rules import MOST_EFFECTS_FOR_PRODUCTS
 # So many of a posterior's draws put a mean within a seventh of its posterior sd, and each is dear with many effects.
 POINT_DRAWS = 50
 
-_TIES_IN_WORDS = {"efron": "Efron's form", "interval": "each event lies in the interval since the event time before"}
-
 
 class GeneralResult(JointResult[GeneralEncoding]):
     """What a fit and a posterior of a general joint model share."""
@@ -89,12 +87,8 @@ class GeneralFit(GeneralResult, Fit[GeneralEncoding]):
     def _run_facts(self) -> dict[str, str]:
         is_sampled = self._encoding.cohort.layout.n_effects > MOST_EFFECTS_FOR_PRODUCTS
         nodes = "Sobol points a subject" if is_sampled else "quadrature nodes a random term"
-        facts = self._convergence_facts() | self._error_facts(
-            f"Louis's information, {self._state.facts['nodes']} {nodes}"
-        )
-        if self._state.options["ties"] in _TIES_IN_WORDS:
-            facts["Ties"] = _TIES_IN_WORDS[self._state.options["ties"]]
-        return facts
+        errors = f"Louis's information, {self._state.facts['nodes']} {nodes}"
+        return self._convergence_facts() | self._error_facts(errors)
 
     def _likelihood_ratio(self) -> hypotheses.TestCells:
         null = estimation.null_log_likelihood(self._encoding, self._state)

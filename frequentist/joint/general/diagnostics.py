@@ -9,7 +9,7 @@ from frequentist.joint.diagnostics import Dispersion, dispersion_sums, may_be_ov
 from frequentist.joint.families import CountFamily
 from frequentist.joint.general.effects import Nodes, quadratures
 from frequentist.joint.general.em import Search, likelihood_of
-from frequentist.joint.general.jumps import Ties
+from frequentist.joint.ties import Ties
 from frequentist.joint.general.louis import Estimate
 
 

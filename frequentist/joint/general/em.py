@@ -11,7 +11,8 @@ import numpy as np
 from frequentist.arrays import Array
 from frequentist.joint.general.cohort import Cohort
 from frequentist.joint.general.information import cell_edges
-from frequentist.joint.general.jumps import Jumps, Ties
+from frequentist.joint.general.jumps import Jumps
+from frequentist.joint.ties import Ties
 from frequentist.joint.general.louis import Estimate, Evaluation, Likelihood, evaluate
 from frequentist.joint.general.points import JumpExposure
 from frequentist.joint.general.rules import ladder, rule_of

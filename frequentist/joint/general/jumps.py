@@ -8,14 +8,11 @@ The interval form takes an event to lie anywhere since the event time before it.
 interval, and meets the trajectories at its middle. `last_interval` has the likelihood of such an event.
 """
 
-from typing import Literal, TypeAlias
-
 import numpy as np
 
 from frequentist.arrays import Array, ragged_range, rows_by_group
 from frequentist.joint.general.cohort import Cohort
-
-Ties: TypeAlias = Literal["breslow", "efron", "interval"]
+from frequentist.joint.ties import Ties, interval_widths
 
 
 class Jumps:
@@ -89,7 +86,5 @@ class Jumps:
 
 
 def _middles(event_times: Array) -> Array:
-    """Return the middle of the interval that ends at each time. The first is no longer than the second."""
-    widths = np.diff(event_times, prepend=0.0)
-    widths[0] = widths[:2].min()
-    return event_times - widths / 2
+    """Return the middle of the interval that ends at each time."""
+    return event_times - interval_widths(event_times) / 2

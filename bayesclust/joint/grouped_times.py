@@ -1,0 +1,1 @@
+GROUPED_TIMES = "grouped_times"
