@@ -23,6 +23,7 @@ from bayesclust.bayes.settings import Assumptions, EffectLaw, Priors
 from bayesclust.bayes.tensors import pt
 from bayesclust.joint import effect_draws, graph_priors
 from bayesclust.joint.baseline import SplineBaseline
+from bayesclust.joint.coarse_times import LastIntervals
 from bayesclust.joint.encoding import JointEncoding
 from bayesclust.joint.graph_priors import JointPriorData, JointTerms, PriorCentres
 from bayesclust.joint.likelihood import (
@@ -74,6 +75,7 @@ class JointCounterpart(Counterpart[Data]):
         super().__init__(encoding, assumptions)
         cohort = encoding.cohort
         self._cohort = cohort
+        self._intervals = LastIntervals.under(assumptions, cohort.outcome, entry=np.zeros(cohort.n_subjects))
         self.centres = centres or PriorCentres.of(encoding, self.priors)
         self.extras = {"knots": self.centres.knots}
         self._terms = JointTerms.of(encoding, assumptions, self.centres)
@@ -91,7 +93,7 @@ class JointCounterpart(Counterpart[Data]):
             observed=as_observed(self.encoding.outcome),
             log_constant=cohort.marker.log_constant - visit_counts * np.log(self.encoding.marker.unit),
             visits=Visits.of(cohort.marker),
-            follow_up=FollowUp.of(cohort, self.centres.knots, self._node_shapes),
+            follow_up=FollowUp.of(cohort, self.centres.knots, self._node_shapes, self._intervals),
             prior=self._terms.for_graph(self.centres),
             n_subjects=np.array(cohort.n_subjects),
         )
@@ -209,4 +211,5 @@ class JointCounterpart(Counterpart[Data]):
         step = (hazard[:, 1:-1] < reached[:, None]).sum(axis=1)
         before, after = np.take_along_axis(hazard, np.column_stack([step, step + 1]), axis=1).T
         share = (reached - before) / np.maximum(after - before, 1e-300)
-        return Events(np.where(share <= 1, times[step] + share * np.diff(times)[step], np.inf))
+        events = Events(np.where(share <= 1, times[step] + share * np.diff(times)[step], np.inf))
+        return events if self._intervals is None else self._intervals.as_recorded(events)

@@ -70,13 +70,8 @@ def fit_state(encoding: JointEncoding, method: str, nodes: int | None, ties: Tie
     uncertainty = embedding @ covariance.matrix @ embedding.T
     separated = unbounded_coefficients(encoding, uncertainty)
     problems = list(diagnosis.warnings)
-    if diagnosis.converged and node_error > em.NODE_TOLERANCE:
-        problems.append(
-            ConvergenceWarning(
-                f"{point.n_nodes} quadrature nodes may be too few: changing them moves the estimates by"
-                f" {node_error:.2g} standard errors. Raise nodes=."
-            )
-        )
+    if diagnosis.converged and node_error > em.node_tolerance(point.n_nodes, cohort.n_terms):
+        problems.append(too_few_nodes(point.n_nodes, node_error, were_asked=nodes is not None))
     levels = _log_cumulative_hazard(risk_sets, estimate.jumps)[risk_sets.last_of_each_time]
     log_likelihood = _log_likelihood_in_user_units(encoding, point)
     of_likelihood: dict[str, Json] = {"log_likelihood": log_likelihood}
@@ -100,6 +95,15 @@ def fit_state(encoding: JointEncoding, method: str, nodes: int | None, ties: Tie
             **intervals.as_facts(),
         },
         warnings=tuple(problems),
+    )
+
+
+def too_few_nodes(n_nodes: int, error: float, *, were_asked: bool) -> FitWarning:
+    """Warn of a rule whose `error` is so many standard errors. By default it is the finest there is."""
+    remedy = "Raise nodes=, or leave it out." if were_asked else "Remove a random term, or use sample()."
+    return ConvergenceWarning(
+        f"{n_nodes} quadrature nodes may be too few: changing them moves the estimates by {error:.2g} standard errors."
+        f" {remedy}"
     )
 
 
@@ -181,14 +185,14 @@ def _diagnose(encoding: JointEncoding, estimate: Estimate, covariance: louis.Cov
     elif not estimate.converged:
         converged = False
         message = (
-            f"The fit did not converge in {estimate.iterations} steps. Try the other method, more nodes=, fewer"
+            f"The fit did not converge in {estimate.iterations} steps. Leave out any method= or nodes=, or try fewer"
             " random terms, or sample()."
         )
     elif not covariance.is_definite:
         converged = True
         message = (
-            "Louis's information is not positive definite, so the standard errors are unreliable. Use"
-            " method='em' or bootstrap()."
+            "Louis's information is not positive definite, so the standard errors are unreliable. Leave out any"
+            " method=, or use bootstrap()."
         )
     else:
         return _Diagnosis(converged=True)

@@ -20,6 +20,7 @@ from bayesclust.bayes.counterpart import KeptDraws, Values
 from bayesclust.bayes.grid import GridCounterpart, GridData, effect_grid, logistic_resolution
 from bayesclust.bayes.operations import Operations
 from bayesclust.bayes.settings import Assumptions
+from bayesclust.joint.coarse_times import log_mean_survival
 from bayesclust.joint.counterpart import JointCounterpart, JointData
 from bayesclust.joint.encoding import JointEncoding
 from bayesclust.joint.graph_priors import PriorCentres
@@ -119,6 +120,9 @@ class JointGridCounterpart(JointCounterpart[JointGridData], GridCounterpart[Join
             ops, data, hazard.exposure, log_frailty
         )
         of_events = ops.group_sum(hazard.event_log_hazard, follow_up.event_subject, data.n_subjects)
+        if follow_up.ends_in_interval is not None:
+            last_hazard = ops.xp.exp(of_events)[:, None] * ops.xp.exp(log_frailty)[None, :]
+            at_nodes = at_nodes + follow_up.ends_in_interval[:, None] * log_mean_survival(ops, last_hazard)
         of_successes = ops.group_sum(data.visits.values * eta, data.visits.subject, data.n_subjects)
         return ops.log_sum_exp(at_nodes + ops.xp.log(weights)[None, :]) + of_events + of_successes + data.log_constant
 

@@ -17,6 +17,7 @@ from bayesclust._problems import DataError
 from bayesclust._types import Tensor
 from bayesclust.bayes.counterpart import Values
 from bayesclust.bayes.operations import Operations
+from bayesclust.joint.coarse_times import LastIntervals, log_mean_survival, survived_spans
 from frequentist.arrays import Array
 from frequentist.joint.association import SharedEffects
 from frequentist.joint.data import Cohort, Marker
@@ -70,10 +71,12 @@ class FollowUp:
         Z~_i(t_m).
     event_subject, event_stratum : (events,)
     event_splines : (events, splines)
-        M_k(V_i).
+        M_k(V_i); or its integral over the event's interval, if times are coarse.
     event_covariates : (events, covariates)
     event_design : (terms, subjects)
         Delta_i Z~_i(V_i).
+    ends_in_interval : (subjects,) or None
+        Delta_i, if times are coarse. See `coarse_times`.
     associated_terms
         The numbers of the random terms that enter the hazard.
     has_one_row_each
@@ -90,6 +93,7 @@ class FollowUp:
     event_splines: Array
     event_covariates: Array
     event_design: Array
+    ends_in_interval: Array | None
     associated_terms: tuple[int, ...]
     has_one_row_each: bool
     n_strata: int
@@ -98,24 +102,32 @@ class FollowUp:
     n_time_nodes: int
 
     @classmethod
-    def of(cls, cohort: Cohort, knots: Array, node_shapes: Array) -> "FollowUp":
+    def of(cls, cohort: Cohort, knots: Array, node_shapes: Array, intervals: LastIntervals | None = None) -> "FollowUp":
         """Return the cohort's follow-up, for a baseline with these `knots` and the shapes of `shapes_at_time_nodes`."""
         outcome = cohort.outcome
         association = cohort.association
         n_time_nodes = node_shapes.shape[1]
         whole_follow_up = np.zeros(len(outcome)), outcome.time[cohort.last_rows][cohort.row_subject]
         _, event_splines = monotone_basis(knots, outcome.event_times)
+        event_design = association.event_design
+        has_event = outcome.event[cohort.last_rows]
+        if intervals is not None:
+            last = intervals.lower, intervals.upper
+            event_splines = spline_exposure(knots, last, last, n_time_nodes=1)[:, 0]
+            event_design = np.zeros(event_design.shape)
+            event_design[has_event] = association.factors[has_event] * association.shapes(intervals.middles)
         return cls(
             subject=cohort.row_subject,
             stratum=cohort.stratum,
             covariates=cohort.covariates,
-            spline_exposure=spline_exposure(knots, (outcome.start, outcome.time), whole_follow_up, n_time_nodes),
+            spline_exposure=spline_exposure(knots, survived_spans(outcome, intervals), whole_follow_up, n_time_nodes),
             design=association.design(node_shapes)[cohort.row_subject].transpose(2, 0, 1),
             event_subject=cohort.row_subject[outcome.event],
             event_stratum=cohort.stratum[outcome.event],
             event_splines=event_splines,
             event_covariates=cohort.covariates[outcome.event],
-            event_design=association.event_design.T,
+            event_design=event_design.T,
+            ends_in_interval=None if intervals is None else has_event.astype(float),
             associated_terms=tuple(np.flatnonzero(association.associated).tolist()),
             has_one_row_each=len(outcome) == cohort.n_subjects,
             n_strata=int(cohort.stratum.max()) + 1,
@@ -233,6 +245,8 @@ def survival_log_likelihood(
     """Return each subject's, given their effects, as (subjects,) or (subjects, nodes).
 
     Delta_i {log lambda_s(V_i) + Z_i(V_i) gamma + Z~_i(V_i) (psi o b)} - sum_m H_im r_im(b)
+
+    If times are coarse, the braces hold the log of the last interval's cumulative hazard, and `coarse_times` the rest.
     """
     at_zero = hazard_at_zero(ops, follow_up, values)
     at_event = _over_nodes(ops.group_sum(at_zero.event_log_hazard, follow_up.event_subject, n_subjects), effects)
@@ -245,6 +259,9 @@ def survival_log_likelihood(
             log_frailties.append(of_rows[:, None] * _over_nodes(follow_up.design[term], effects))
             at_event = at_event + scaled * _over_nodes(follow_up.event_design[term], effects)
         hazard = hazard * ops.xp.exp(sum(log_frailties[1:], start=log_frailties[0]))
+    if follow_up.ends_in_interval is not None:
+        within = log_mean_survival(ops, ops.xp.exp(at_event))
+        at_event = at_event + _over_nodes(follow_up.ends_in_interval, effects) * within
     # Interpolation weights can be negative, and so can their sum where the hazard is huge. It must not pass for zero.
     cumulative = ops.xp.abs(hazard.sum(axis=1))
     if follow_up.has_one_row_each:

@@ -4,17 +4,18 @@ import copy
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import Self
+from typing import ClassVar, Self
 
 from bayesclust._options import one_of, suggests_keywords, whole_number
 from bayesclust._problems import DataError
 from bayesclust._types import Frame, Label
-from bayesclust.bayes.settings import Assumptions
+from bayesclust.bayes.settings import Assumptions, Priors
 from bayesclust.data.choices import Choices
 from bayesclust.data.limits import check_limit
 from bayesclust.data.outcome_options import Status
 from bayesclust.joint import checks, encoding, estimation
 from bayesclust.joint.chains import refuse_chained_ids
+from bayesclust.joint.coarse_times import COARSE_TIMES
 from bayesclust.joint.encoding import JointEncoding
 from bayesclust.joint.estimate_checks import estimate_checks, require_noise
 from bayesclust.joint.general import checks as general_checks
@@ -28,7 +29,7 @@ from bayesclust.joint.specification import ALL_UNLESS_TRAJECTORIES, specify
 from bayesclust.model import Model
 from bayesclust.results.checks import Check
 from frequentist.arrays import Array
-from frequentist.joint.ties import FORMS, Ties, default_form
+from frequentist.joint.ties import FORMS, Ties, are_grouped, default_form
 from frequentist.joint.general.rules import MOST_EFFECTS_FOR_PRODUCTS, POINT_LADDER
 
 LEAST_NODES = 3
@@ -93,6 +94,7 @@ class JointModel(Model[JointEncoding | GeneralEncoding, JointFit | GeneralFit, J
 
     _fit_class: type[JointFit | GeneralFit] = JointFit
     _posterior_class: type[JointPosterior | GeneralPosterior] = JointPosterior
+    _switches: ClassVar[Mapping[str, bool]] = {COARSE_TIMES: True}
 
     @suggests_keywords
     def __init__(
@@ -214,7 +216,7 @@ class JointModel(Model[JointEncoding | GeneralEncoding, JointFit | GeneralFit, J
         # Only the general estimator has the interval form, and can measure how far Efron's falls short of it.
         needs_intervals = form == "interval" or (form, default) == ("efron", "interval")
         if beyond or needs_intervals:
-            return self._in_general_form._fit_in_general(form, nodes)
+            return self._in_general_form._fit_in_general(asked_form, nodes)
         return self._fit_as_the_paper("em", form, nodes)
 
     def _fit_as_the_paper(self, method: str, ties: Ties, nodes: int | None) -> JointFit | GeneralFit:
@@ -225,13 +227,22 @@ class JointModel(Model[JointEncoding | GeneralEncoding, JointFit | GeneralFit, J
         state = estimation.fit_state(encoded, method, nodes, ties)
         return self._finish(state, estimate_checks(encoded, state) + checks.fit_checks(encoded, state))
 
-    def _fit_in_general(self, ties: Ties, nodes: int | None) -> JointFit | GeneralFit:
+    def _fit_in_general(self, ties: Ties | None, nodes: int | None) -> JointFit | GeneralFit:
         encoded = self._encoding
         assert isinstance(encoded, GeneralEncoding)
         _check_nodes(nodes, encoded.cohort.layout.n_effects)
         for marker in encoded.markers:
             require_noise(marker)
         return self._finish(*general_estimation.fit_state(encoded, ties, nodes))
+
+    def _assumptions(
+        self, random_effects: str | None, priors: Priors | None, switches: Mapping[str, bool]
+    ) -> Assumptions:
+        refuse_chained_ids(self._specification)
+        asked = super()._assumptions(random_effects, priors, switches)
+        # What is stored is the decision, so that no later rule can change a saved posterior's likelihood.
+        takes_intervals = bool(asked.switches[COARSE_TIMES]) and are_grouped(self._encoding.outcome.event_times)
+        return replace(asked, switches={COARSE_TIMES: takes_intervals})
 
     def _posterior_checks(self, assumptions: Assumptions) -> Sequence[Check]:
         if isinstance(self._encoding, GeneralEncoding):

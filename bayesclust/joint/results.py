@@ -18,7 +18,7 @@ from bayesclust.joint import fitted
 from bayesclust.joint.baseline import Baseline
 from bayesclust.joint.either import EitherEncoding
 from bayesclust.joint.estimation import ties_of
-from bayesclust.joint.grouped_times import GROUPED_TIMES
+from bayesclust.joint.coarse_times import COARSE_TIMES
 from bayesclust.joint.forecaster import JOINT_PREDICTION_DRAWS, Forecaster
 from bayesclust.joint.future_visits import FutureVisits
 from bayesclust.joint.new_subjects import NewSubjects, Request, hazard_columns, read_new_subjects
@@ -112,7 +112,7 @@ class JointResult(RiskResult[E]):
     def ties(self) -> str:
         """The form taken for tied event times, as ``fit(ties=)`` names it. A posterior's is "interval" or "exact"."""
         if self._state.kind == "posterior":
-            return "interval" if self._state.options.get(GROUPED_TIMES) else "exact"
+            return "interval" if self._state.options.get(COARSE_TIMES) else "exact"
         return ties_of(self._state)
 
     def _heading(self) -> tuple[str, dict[str, str]]:

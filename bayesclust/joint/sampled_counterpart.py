@@ -289,7 +289,8 @@ class SampledCounterpart(JointCounterpart[SampledData]):
         """Go one rung up the ladder."""
         rung = TIME_NODE_LADDER.index(self.data.follow_up.n_time_nodes)
         self._node_shapes = shapes_at_time_nodes(self._cohort, TIME_NODE_LADDER[rung + 1])
-        self.data = replace(self.data, follow_up=FollowUp.of(self._cohort, self.extras["knots"], self._node_shapes))
+        follow_up = FollowUp.of(self._cohort, self.extras["knots"], self._node_shapes, self._intervals)
+        self.data = replace(self.data, follow_up=follow_up)
 
     def _time_error(self, kept: KeptDraws) -> float:
         """Return the range, over a few draws, of what the next rung adds to the log-likelihood."""

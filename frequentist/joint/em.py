@@ -20,9 +20,17 @@ MAX_STEPS = 100
 # So many EM steps come before the first of Newton's.
 EM_STEPS = 2
 # Nodes for each random term to try in turn, by the number of terms.
-NODE_LADDERS = {1: (9, 15, 25, 41, 65, 101), 2: (5, 9, 13, 19, 27, 37), 3: (4, 6, 9, 13), 4: (3, 5, 7)}
+NODE_LADDERS = {
+    1: (9, 15, 25, 41, 65, 101, 161),
+    2: (5, 9, 13, 19, 27, 37, 55, 81),
+    3: (4, 6, 9, 13, 19, 27),
+    4: (3, 5, 7, 9, 11),
+}
 # The nodes suffice when more of them would move the estimates by less than this many standard errors.
 NODE_TOLERANCE = 0.01
+# From so many nodes on each rung is dear, and a larger change is accepted. That change is the coarser rule's error.
+MANY_NODES = {1: 101, 2: 37, 3: 13, 4: 7}
+MANY_NODES_TOLERANCE = 0.1
 
 # Decrements: at which the search ends; at which it moves on to more nodes; and under which it is near the top.
 FINAL_DECREMENT = 1e-9
@@ -84,6 +92,11 @@ class MaximumLikelihood:
 def moderate_nodes(n_terms: int) -> int:
     """Return enough nodes for standard errors or for a rough fit."""
     return NODE_LADDERS[n_terms][1]
+
+
+def node_tolerance(n_nodes: int, n_terms: int) -> float:
+    """Return the change, in standard errors, under which so many nodes for each random term suffice."""
+    return NODE_TOLERANCE if n_nodes < MANY_NODES[n_terms] else MANY_NODES_TOLERANCE
 
 
 def _step(layout: Layout, covariance: Array, score: Score, information: Information) -> Step:
@@ -216,14 +229,17 @@ def _climb_the_ladder(cohort: Cohort, risk_sets: RiskSets, start: Estimate) -> M
     """Add nodes until doing so no longer moves the maximum."""
     estimate = start
     node_error = np.inf
+    exhausted_climbs = 0
     for rung, n_nodes in enumerate(NODE_LADDERS[cohort.n_terms]):
         point = Point.at(cohort, risk_sets, estimate, n_nodes)
         if rung > 0 and estimate.converged:
             node_error = newton_step(cohort.layout, point).standard_errors
-        nodes_suffice = node_error < NODE_TOLERANCE
+        nodes_suffice = node_error < node_tolerance(n_nodes, cohort.n_terms)
         point = climb(cohort, risk_sets, point, FINAL_DECREMENT if nodes_suffice else ROUGH_DECREMENT)
+        # A climb that stalls or crawls usually needs more nodes. A second that runs out of steps has no top to find.
+        exhausted_climbs += point.estimate.iterations - estimate.iterations == MAX_STEPS
         estimate = point.estimate
-        # A climb that stalls usually needs more nodes; one that runs out of steps does not.
-        if nodes_suffice or estimate.iterations >= MAX_STEPS:
+        is_hopeless = not estimate.converged and (exhausted_climbs > 1 or n_nodes >= MANY_NODES[cohort.n_terms])
+        if nodes_suffice or is_hopeless:
             break
     return MaximumLikelihood(point, node_error)

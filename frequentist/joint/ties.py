@@ -30,8 +30,8 @@ def are_tied(event_times: Array) -> bool:
 
 
 def are_grouped(event_times: Array) -> bool:
-    """Tell whether ties are the rule, as they are when times are rounded."""
-    return len(event_times) >= GROUPED_EVENTS_A_TIME * len(np.unique(event_times))
+    """Tell whether ties are the rule, as they are when times are rounded. Events that are all at 0 show no unit."""
+    return len(event_times) >= GROUPED_EVENTS_A_TIME * len(np.unique(event_times)) and bool(event_times.any())
 
 
 def coarseness(event_times: Array) -> float:

@@ -12,6 +12,7 @@ from bayesclust.data.whitening import blame
 from bayesclust.joint.checks import dispersion_check
 from bayesclust.joint.encoded_marker import EncodedMarker
 from bayesclust.joint.estimate_checks import identified_variances, interpolation_check, separation_check
+from bayesclust.joint.estimation import too_few_nodes
 from bayesclust.joint.general import estimates
 from bayesclust.joint.general.encoding import GeneralEncoding
 from bayesclust.results.checks import Check
@@ -53,8 +54,11 @@ class Findings:
     on_boundary: list[dict[str, Json]]
 
 
-def examine(encoding: GeneralEncoding, maximum: Maximum, draws: Draws, ties: Ties) -> Findings:
-    """Check a fit, whose delta method has these `draws`. One that did not converge gets only the checks of its data."""
+def examine(encoding: GeneralEncoding, maximum: Maximum, draws: Draws, ties: Ties | None, nodes: int | None) -> Findings:
+    """Check a fit, whose delta method has these `draws`. One that did not converge gets only the checks of its data.
+
+    `ties` and `nodes` are what the user asked for, if anything.
+    """
     search = maximum.search
     checks = [
         identified_variances(marker.visits, marker.name if len(encoding.markers) > 1 else None)
@@ -77,7 +81,8 @@ def examine(encoding: GeneralEncoding, maximum: Maximum, draws: Draws, ties: Tie
     better_ties = _better_form(encoding, ties)
     if better_ties is not None:
         checks.append(_ties_check(encoding, search, draws, better_ties))
-    return Findings((*_numerical_warnings(maximum), *held_warnings), checks, separated, unsure_correlations + held)
+    warnings = (*_numerical_warnings(maximum, nodes), *held_warnings)
+    return Findings(warnings, checks, separated, unsure_correlations + held)
 
 
 def _as_json(keys: pd.DataFrame) -> list[dict[str, Json]]:
@@ -94,7 +99,7 @@ def _in_words(keys: pd.Series) -> str:
 
 
 def _not_converged(encoding: GeneralEncoding, search: Search) -> FitWarning:
-    remedy = "Try more nodes=, fewer random terms or associations, or sample()."
+    remedy = "Leave out any nodes=, or try fewer random terms or associations, or sample()."
     phi = search.at.estimate.theta[encoding.cohort.layout.phi]
     for (marker, own), value in zip(encoding.ancillary, phi):
         if own.kind == "scale" and np.exp(value) < COLLAPSED_SCALE:
@@ -120,20 +125,16 @@ def _separated_visits(marker: EncodedMarker) -> Check:
     return Check("separated visits", "coefficients that the visits alone make infinite", len(terms), 0, warning)
 
 
-def _numerical_warnings(maximum: Maximum) -> list[FitWarning]:
+def _numerical_warnings(maximum: Maximum, nodes: int | None) -> list[FitWarning]:
     search = maximum.search
     if not search.at.information.is_definite(search.step.is_free):
         message = (
             "Louis's information is not positive definite, so the standard errors are unreliable. Use bootstrap()."
         )
-    elif maximum.node_error > maximum.node_tolerance:
-        message = (
-            f"{search.likelihood.rule.size} quadrature nodes may be too few: changing them moves the estimates by"
-            f" {maximum.node_error:.2g} standard errors. Raise nodes=, or use sample()."
-        )
-    else:
-        return []
-    return [ConvergenceWarning(message)]
+        return [ConvergenceWarning(message)]
+    if maximum.node_error > maximum.node_tolerance:
+        return [too_few_nodes(search.likelihood.rule.size, maximum.node_error, were_asked=nodes is not None)]
+    return []
 
 
 def _stepped(encoding: GeneralEncoding, draws: Draws, step: Array) -> Quantity:
@@ -220,10 +221,10 @@ def posterior_checks(encoding: GeneralEncoding) -> list[Check]:
     return [check for check in checks if np.isfinite(check.value)]
 
 
-def _better_form(encoding: GeneralEncoding, ties: Ties) -> Ties | None:
+def _better_form(encoding: GeneralEncoding, ties: Ties | None) -> Ties | None:
     """Return the default form for ties, if the one that was asked for shrinks effects more."""
     default = default_form(encoding.outcome.event_times)
-    return default if FORMS.index(default) > FORMS.index(ties) else None
+    return default if ties is not None and FORMS.index(default) > FORMS.index(ties) else None
 
 
 def _ties_check(encoding: GeneralEncoding, search: Search, draws: Draws, better: Ties) -> Check:

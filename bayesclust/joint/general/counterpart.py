@@ -30,6 +30,7 @@ from bayesclust.bayes.prior_table import PriorRow
 from bayesclust.bayes.settings import Assumptions, Backend, EffectLaw, Priors, SamplerDefaults
 from bayesclust.bayes.tensors import TENSORS
 from bayesclust.joint import effect_draws
+from bayesclust.joint.coarse_times import LastIntervals
 from bayesclust.joint.general import estimates, graph_priors, marginal
 from bayesclust.joint.general.encoding import GeneralEncoding
 from bayesclust.joint.general.event_draws import EventMesh
@@ -69,7 +70,8 @@ class GeneralCounterpart(Counterpart[GeneralData]):
         self._knots = baseline_spline_knots(cohort.outcome, self.priors.baseline_splines)
         self.extras = {"knots": self._knots}
         self._pilot = Pilot.of(cohort) if self.effects else None
-        self._resolution = Resolution.first(cohort, self._knots, self._pilot, self.effects == "dp")
+        self._intervals = LastIntervals.under(assumptions, cohort.outcome, cohort.entry)
+        self._resolution = Resolution.first(cohort, self._knots, self._pilot, self.effects == "dp", self._intervals)
         self.data = GeneralData(
             observed=as_observed(encoding.outcome),
             log_constant=-encoding.log_jacobian,
@@ -223,7 +225,8 @@ class GeneralCounterpart(Counterpart[GeneralData]):
         """Draw each subject's first event after their entry; at an infinite time, if it is after all follow-up."""
         if self.effects and EFFECTS not in values:
             values = values | {EFFECTS: self.draw_effects(values, rng)}
-        return self._event_mesh.draw(values, self.data.effects(NUMBERS, values), rng)
+        events = self._event_mesh.draw(values, self.data.effects(NUMBERS, values), rng)
+        return events if self._intervals is None else self._intervals.as_recorded(events)
 
     # The effects integrated out
 
@@ -235,7 +238,7 @@ class GeneralCounterpart(Counterpart[GeneralData]):
         data = self.data
         if data.transport is None:
             return np.array([self.log_likelihood(NUMBERS, data, draw) for draw in draws])
-        about_modes = marginal.AboutModes(self._cohort, data.follow_up, self.effects == "dp")
+        about_modes = marginal.AboutModes(self._cohort, data.follow_up, self.effects == "dp", self._intervals)
         finer = replace(data, entries=self._resolution.accurate_entries())
         with one_thread(), np.errstate(over="ignore", under="ignore"):
             found = [

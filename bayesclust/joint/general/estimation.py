@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from bayesclust._parallel import one_thread
+from bayesclust._problems import BiasWarning, FitWarning
 from bayesclust.joint.estimation import (
     LOG_OF_ZERO,
     RUNAWAY_DISTANCE,
@@ -19,19 +20,32 @@ from bayesclust.results.state import State
 from frequentist.arrays import Array
 from frequentist.joint.general import em
 from frequentist.joint.general.jumps import Jumps
-from frequentist.joint.ties import Ties
+from frequentist.joint.ties import Ties, default_form
 from frequentist.joint.refinement import HARMFUL_TIME_ERROR
 
 
-def fit_state(encoding: GeneralEncoding, ties: Ties, nodes: int | None) -> tuple[State, list[Check]]:
-    """Fit, with Louis's errors, and return the checks too. `nodes` is a rule's size, or None to choose it."""
+_NO_TOP_WITH_INTERVALS = (
+    "The times are coarse, and taken as intervals they do not bound the estimates, as when few subjects leave an"
+    " association free to be infinite. This fit takes Efron's form, which shrinks the hazard's coefficients and the"
+    " associations. sample() takes intervals, and its priors keep the estimates finite."
+)
+
+
+def fit_state(encoding: GeneralEncoding, asked: Ties | None, nodes: int | None) -> tuple[State, list[Check]]:
+    """Fit, with Louis's errors, and return the checks too. None leaves the form of ties, or the `nodes`, to choose."""
     cohort = encoding.cohort
+    ties = asked or default_form(encoding.outcome.event_times)
+    problems: tuple[FitWarning, ...] = ()
     is_large = cohort.n_subjects >= em.LARGE_COHORT
     knots = baseline_knots_among(
         encoding.jumps.by_baseline, is_large=is_large, n_baselines=cohort.n_causes * cohort.n_strata
     )
     with one_thread():
         maximum = em.maximum_likelihood(cohort, ties, nodes)
+        if (asked, ties, nodes) == (None, "interval", None) and not maximum.is_sound:
+            by_efron = em.maximum_likelihood(cohort, "efron", nodes)
+            if by_efron.is_sound:
+                ties, maximum, problems = "efron", by_efron, (BiasWarning(_NO_TOP_WITH_INTERVALS),)
         search = maximum.search
         estimate = search.at.estimate
         jumps = search.likelihood.exposure.jumps
@@ -45,7 +59,7 @@ def fit_state(encoding: GeneralEncoding, ties: Ties, nodes: int | None) -> tuple
             uncertainty=search.at.information.covariance(search.step.is_free, gradients),
             extras={"knots": knots, "levels": levels},
         )
-        findings = examine(encoding, maximum, state.draws(), ties)
+        findings = examine(encoding, maximum, state.draws(), asked, nodes)
 
     log_likelihood = _log_likelihood_in_user_units(encoding, search)
     facts = {
@@ -56,7 +70,7 @@ def fit_state(encoding: GeneralEncoding, ties: Ties, nodes: int | None) -> tuple
         "separated": findings.separated,
         "on_boundary": findings.on_boundary,
     }
-    return replace(state, facts=facts, warnings=findings.warnings), findings.checks
+    return replace(state, facts=facts, warnings=problems + findings.warnings), findings.checks
 
 
 def _level_gradients(jumps: Jumps, sizes: Array, knots: Array) -> Array:

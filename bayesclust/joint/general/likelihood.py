@@ -17,6 +17,7 @@ import numpy as np
 from bayesclust._types import Tensor
 from bayesclust.bayes.counterpart import Values
 from bayesclust.bayes.operations import Operations
+from bayesclust.joint.coarse_times import LastIntervals, log_mean_survival, survived_spans
 from bayesclust.joint.likelihood import spline_exposure
 from frequentist.arrays import Array, Span, group_sum
 from frequentist.joint.families import Family
@@ -226,21 +227,32 @@ def node_times(starts: Array, stops: Array, n_nodes: int) -> Array:
 
 @dataclass(frozen=True, kw_only=True)
 class FollowUp:
-    """The `rows` of follow-up from time 0, and the `events`. `is_cause` (causes, events) marks each one's cause."""
+    """The `rows` of follow-up from time 0, and the `events`. `is_cause` (causes, events) marks each one's cause.
+
+    If `events_are_intervals`, each is a spell with one node, which the rows stop short of. See `coarse_times`.
+    """
 
     rows: Spells
     events: Spells
     is_cause: Array
     n_subjects: int
+    events_are_intervals: bool
 
     @classmethod
-    def of(cls, cohort: Cohort, knots: Array, n_time_nodes: int) -> "FollowUp":
+    def of(cls, cohort: Cohort, knots: Array, n_time_nodes: int, intervals: LastIntervals | None = None) -> "FollowUp":
         """Return the cohort's follow-up, for a baseline with these `knots`."""
         outcome = cohort.outcome
         causes = np.arange(1, cohort.n_causes + 1)
+        ended = np.flatnonzero(outcome.event)
+        if intervals is None:
+            events = Spells.at(cohort, ended, outcome.event_times, knots)
+        else:
+            events = Spells.between(cohort, ended, intervals.lower, intervals.upper, knots, n_nodes=1)
+        starts, stops = survived_spans(outcome, intervals)
         return cls(
-            rows=Spells.between(cohort, np.arange(len(outcome)), outcome.start, outcome.time, knots, n_time_nodes),
-            events=Spells.at(cohort, np.flatnonzero(outcome.event), outcome.event_times, knots),
+            rows=Spells.between(cohort, np.arange(len(outcome)), starts, stops, knots, n_time_nodes),
+            events=events,
+            events_are_intervals=intervals is not None,
             is_cause=(outcome.cause[outcome.event] == causes[:, None]).astype(float),
             n_subjects=cohort.n_subjects,
         )
@@ -251,6 +263,8 @@ class FollowUp:
         log_baseline = ops.xp.log(events.baseline(values["slopes"]))
         log_hazard = (log_baseline[..., None] + events.log_relative_hazard(values, effects))[:, 0]
         at_events = (self.is_cause[..., None] * log_hazard).sum(axis=0)
+        if self.events_are_intervals:
+            at_events = at_events + log_mean_survival(ops, ops.xp.exp(log_hazard).sum(axis=0))
         cumulative = self.rows.cumulative_hazard(ops, values, effects).sum(axis=0)
         of_events = ops.group_sum(at_events, events.subject, self.n_subjects)
         return of_events - ops.group_sum(cumulative, self.rows.subject, self.n_subjects)

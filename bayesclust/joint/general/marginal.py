@@ -5,12 +5,15 @@ expects the effects. Its nodes move smoothly with the parameters, so a subject's
 draw, and a few accurate values remove it.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from bayesclust._types import Tensor
 from bayesclust.bayes.conditional_normal import inverse_factors, log_determinants, times
 from bayesclust.bayes.counterpart import Values
 from bayesclust.bayes.operations import NUMBERS, Operations
+from bayesclust.joint.coarse_times import LastIntervals, survived_spans
 from bayesclust.joint.effects_prior import log_mixture_density
 from bayesclust.joint.general.likelihood import FollowUp, Marker, given_effects, node_times
 from bayesclust.joint.general.pilot import Transport
@@ -86,34 +89,39 @@ def by_transport(
 class AboutModes:
     """The same by the maximum likelihood fit's quadrature, about each subject's own mode."""
 
-    def __init__(self, cohort: Cohort, follow_up: FollowUp, is_mixture: bool) -> None:
+    def __init__(self, cohort: Cohort, follow_up: FollowUp, is_mixture: bool, intervals: LastIntervals | None = None) -> None:
         self._cohort = cohort
         self._follow_up = follow_up
         n_effects = cohort.layout.n_effects
         self._rule = rule_of(ACCURATE_NODES.get(n_effects, ACCURATE_POINTS)[is_mixture], n_effects)
 
-        # Each row has a point at each of its time nodes, and then one at its end.
+        # Each row has a point at each of its time nodes, and then one for its event.
         outcome = cohort.outcome
-        point_times = np.vstack(
-            [node_times(outcome.start, outcome.time, follow_up.rows.splines.shape[1]), outcome.time]
-        )
+        at_nodes = node_times(*survived_spans(outcome, intervals), follow_up.rows.splines.shape[1])
+        point_times = np.vstack([at_nodes, outcome.time])
+        if intervals is not None:
+            point_times[-1, outcome.event] = intervals.middles
         is_event = np.zeros(point_times.shape, bool)
         is_event[-1] = outcome.event
         rows = np.repeat(np.arange(len(outcome)), len(point_times))
-        self._points = Points.of(cohort, rows, point_times.T.ravel(), is_event.T.ravel())
+        points = Points.of(cohort, rows, point_times.T.ravel(), is_event.T.ravel())
+        self._points = replace(points, events_are_intervals=intervals is not None)
 
     def log_likelihood(self, parameters: Parameters, values: Values) -> Array:
         """Return (subjects,), at one draw that is given in both forms."""
         cohort = self._cohort
         follow_up = self._follow_up
-        at_nodes = follow_up.rows.baseline(values["slopes"])
-        exposure = np.pad(at_nodes, [(0, 0), (0, 1), (0, 0)]).T.reshape(-1, cohort.n_causes)
+        by_point = np.pad(follow_up.rows.baseline(values["slopes"]), [(0, 0), (0, 1), (0, 0)])
+        of_events = follow_up.events.baseline(values["slopes"])[:, 0]
+        if follow_up.events_are_intervals:
+            by_point[:, -1, cohort.outcome.event] = of_events
+        exposure = by_point.T.reshape(-1, cohort.n_causes)
         found = np.empty(cohort.n_subjects)
         for nodes in quadratures(cohort, self._points, exposure, parameters, self._rule):
             log_mass = nodes.log_mass
             if "dp_sd" in values:
                 log_mass = log_mass + _log_mixture_ratio(NUMBERS, values, nodes.u[:, 0])
             found[nodes.batch.subjects] = log_sum_exp(log_mass)
-        at_events = (follow_up.is_cause * follow_up.events.baseline(values["slopes"])[:, 0]).sum(axis=0)
+        at_events = (follow_up.is_cause * of_events).sum(axis=0)
         found[follow_up.events.subject] += np.log(at_events)
         return found

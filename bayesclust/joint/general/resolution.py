@@ -18,6 +18,7 @@ from bayesclust.bayes.counterpart import (
     Values,
 )
 from bayesclust.bayes.operations import NUMBERS, Operations
+from bayesclust.joint.coarse_times import LastIntervals
 from bayesclust.joint.general import marginal
 from bayesclust.joint.general.entry import ENTRY_NODE_LADDER, Entries
 from bayesclust.joint.general.graph_data import GeneralData
@@ -49,11 +50,12 @@ class Resolution:
     knots: Array
     pilot: Pilot | None
     is_mixture: bool
+    intervals: LastIntervals | None
     n_time_nodes: int
     n_entry_nodes: int
 
     @classmethod
-    def first(cls, cohort: Cohort, knots: Array, pilot: Pilot | None, is_mixture: bool) -> "Resolution":
+    def first(cls, cohort: Cohort, knots: Array, pilot: Pilot | None, is_mixture: bool, intervals: LastIntervals | None) -> "Resolution":
         """Return the rules to start with."""
         is_level = not np.ptp(cohort.associations.shapes(knots), axis=0).any()
         return cls(
@@ -61,13 +63,14 @@ class Resolution:
             knots=knots,
             pilot=pilot,
             is_mixture=is_mixture,
+            intervals=intervals,
             n_time_nodes=1 if pilot is None or is_level else _first_time_nodes(cohort, knots, pilot),
             n_entry_nodes=ENTRY_NODE_LADDER[1 if cohort.layout.n_effects > 1 else 0],
         )
 
     def follow_up(self) -> FollowUp:
         """Return the rows with their time nodes."""
-        return FollowUp.of(self.cohort, self.knots, self.n_time_nodes)
+        return FollowUp.of(self.cohort, self.knots, self.n_time_nodes, self.intervals)
 
     def entries(self) -> Entries | None:
         """Return those who enter late, if any do."""

@@ -174,7 +174,7 @@ class _Sums:
         relative_hazard = hazard.relative_hazard(self.nodes.etas[-1])
         if hazard.is_last_interval is not None:
             mean_share, _ = share_moments(hazard.last_hazard(relative_hazard))
-            relative_hazard *= np.where(hazard.is_last_interval, mean_share, 1.0)
+            relative_hazard *= np.where(hazard.is_last_interval, mean_share + hazard.least_share, 1.0)
         np.negative(relative_hazard, out=self.scores[:, layout.size :])
         score = hazard.events - hazard.exposure * relative_hazard
 

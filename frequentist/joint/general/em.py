@@ -34,7 +34,9 @@ SAMPLED_SLACK = 100.0
 NODE_TOLERANCE = 0.01
 SAMPLED_NODE_TOLERANCE = 0.03
 TIME_TOLERANCE = 0.01
-# From so many of Sobol's points on, each doubling takes minutes and gains little, so a larger change is accepted.
+# From so many nodes for each effect on, or so many of Sobol's points, a finer rule takes minutes and gains little. So a
+# larger change is accepted.
+MANY_NODES = {1: 101, 2: 37, 3: 13, 4: 9}
 MANY_POINTS = 4096
 MANY_POINTS_TOLERANCE = 0.1
 # Fewer of Sobol's points can agree with half as many by chance.
@@ -208,11 +210,23 @@ class Maximum:
         """The `node_error` that was sought."""
         return _node_tolerance(self.search.likelihood)
 
+    @property
+    def is_sound(self) -> bool:
+        """Whether the search found a top, on a rule that suffices, at which there are standard errors."""
+        search = self.search
+        is_definite = search.converged and search.at.information.is_definite(search.step.is_free)
+        return is_definite and self.node_error <= self.node_tolerance
+
+
+def _has_many_nodes(likelihood: Likelihood) -> bool:
+    """Tell whether the rule is a product of so many nodes that more are dear."""
+    return likelihood.rule.size >= MANY_NODES.get(likelihood.cohort.layout.n_effects, np.inf)
+
 
 def _node_tolerance(likelihood: Likelihood) -> float:
     rule = likelihood.rule
     if not rule.is_sampled:
-        return NODE_TOLERANCE
+        return MANY_POINTS_TOLERANCE if _has_many_nodes(likelihood) else NODE_TOLERANCE
     return SAMPLED_NODE_TOLERANCE if rule.size < MANY_POINTS else MANY_POINTS_TOLERANCE
 
 
@@ -276,6 +290,8 @@ def maximum_likelihood(cohort: Cohort, ties: Ties, rule_size: int | None) -> Max
         nodes_suffice = node_error < _node_tolerance(finer.likelihood) and not is_too_coarse
         search = climb(finer, FINAL_DECREMENT if nodes_suffice else ROUGH_DECREMENT)
         # A climb that stalls usually needs more nodes; one that runs out of steps does not.
-        if (nodes_suffice and search.converged) or search.iterations - finer.iterations == MAX_STEPS:
+        is_hopeless = search.iterations - finer.iterations == MAX_STEPS
+        is_hopeless |= not search.converged and _has_many_nodes(finer.likelihood)
+        if (nodes_suffice and search.converged) or is_hopeless:
             break
     return Maximum(search, node_error, time_error)

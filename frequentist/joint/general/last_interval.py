@@ -6,6 +6,10 @@ With H_c the cumulative hazard of cause c over the whole interval, and S their s
 
 So it is an exact event, after an unknown share U of the interval. U is one more piece of missing data, and given S it
 is exponential with the rate S, cut off at 1. Every function here takes an array of S.
+
+Where all who are at risk fail, as in the last year of a small stratum, the best jump is infinite and no search ends.
+There alone, each is also taken to have survived `LEAST_SHARE` of the interval. Their chance exp(-S / 100) (1 - exp(-S))
+is then greatest at S = 4.6, and so flat that it says next to nothing of the coefficients.
 """
 
 import numpy as np
@@ -14,6 +18,7 @@ from frequentist.arrays import Array
 
 # Under this S, the closed forms lose more to rounding than two terms of their series do.
 SMALL_HAZARD = 1e-3
+LEAST_SHARE = 0.01
 
 
 def log_mean_survival(total: Array) -> Array:

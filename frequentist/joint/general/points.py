@@ -30,6 +30,8 @@ class Points:
         1 where the point is an event of that cause.
     events_are_intervals
         Whether an event's point stands for the interval in which it happened, with that interval's whole exposure.
+    is_exhaustive : (points,) or None
+        Of such events, marks those in an interval that nobody at risk survived.
     """
 
     subject: Array
@@ -38,6 +40,7 @@ class Points:
     events: Array
     associations: list[AssociationDesign]
     events_are_intervals: bool = False
+    is_exhaustive: Array | None = None
 
     @classmethod
     def of(cls, cohort: Cohort, row: Array, time: Array, is_event: Array) -> "Points":
@@ -83,7 +86,23 @@ class JumpExposure:
         is_event = self._node == len(basis.nodes)
         time = np.append(basis.nodes, 0.0)[self._node]
         time[is_event] = jumps.read_at(cohort.outcome.time[row[is_event]])
-        self.points = replace(Points.of(cohort, row, time, is_event), events_are_intervals=jumps.ties == "interval")
+        self.points = Points.of(cohort, row, time, is_event)
+        if jumps.ties == "interval":
+            is_exhaustive = is_event & self._has_no_survivor(cohort)[row]
+            self.points = replace(self.points, events_are_intervals=True, is_exhaustive=is_exhaustive)
+
+    def _has_no_survivor(self, cohort: Cohort) -> Array:
+        """Mark the rows whose event is at a time at which all at risk in their stratum fail: (rows,)."""
+        outcome = cohort.outcome
+        times = self.jumps.event_times
+        origin = cohort.stratum * (len(times) + 1)
+        opened = origin + np.searchsorted(times, opening_times(outcome.start), side="right")
+        survived = origin + np.searchsorted(times, outcome.time, side="right") - outcome.event
+        # The divisor of a late entry takes away the time before it.
+        sign = cohort.sign[cohort.row_subject]
+        size = cohort.n_strata * (len(times) + 1)
+        n_survivors = np.cumsum(np.bincount(opened, sign, size) - np.bincount(survived, sign, size))
+        return outcome.event & (n_survivors[survived] <= 0)
 
     def _runs(self, cohort: Cohort) -> tuple[Array, Array]:
         """Return the first and the end of each run of terms, as (rows, time nodes + 1, causes)."""

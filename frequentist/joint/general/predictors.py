@@ -12,7 +12,7 @@ import numpy as np
 from frequentist.arrays import Array
 from frequentist.joint.families import LARGEST_LOG_RATE, NUMPY, Derivatives, Family
 from frequentist.joint.general.cohort import Cohort
-from frequentist.joint.general.last_interval import log_mean_survival, share_moments
+from frequentist.joint.general.last_interval import LEAST_SHARE, log_mean_survival, share_moments
 from frequentist.joint.general.parameters import MarkerSpans, Parameters
 from frequentist.joint.general.points import Points
 from frequentist.joint.visits import Visits
@@ -116,6 +116,8 @@ class HazardPredictors(Predictors):
         The loadings of each f.
     is_last_interval : (subjects, places, 1) or None
         If events lie in intervals, 1 at the places of an event's point.
+    least_share : (subjects, 1, 1) or 0
+        The share of that interval which the subject is taken to have survived. See `last_interval`.
     """
 
     index: Array
@@ -127,6 +129,7 @@ class HazardPredictors(Predictors):
     random: Array
     associations: Array
     is_last_interval: Array | None
+    least_share: Array | float
 
     @classmethod
     def of(
@@ -155,6 +158,9 @@ class HazardPredictors(Predictors):
 
         places = (len(subjects), index.shape[1] * cohort.n_causes)
         is_last_interval = None
+        least_share: Array | float = 0.0
+        if points.is_exhaustive is not None:
+            least_share = LEAST_SHARE * (points.is_exhaustive[index] * is_real).sum(axis=1)[:, None, None]
         if points.events_are_intervals:
             is_event = points.events[index].sum(axis=2) * is_real
             is_last_interval = np.repeat(is_event, cohort.n_causes, axis=1)[..., None]
@@ -169,6 +175,7 @@ class HazardPredictors(Predictors):
             random=random,
             associations=associations,
             is_last_interval=is_last_interval,
+            least_share=least_share,
         )
 
     def relative_hazard(self, eta: Array) -> Array:
@@ -187,7 +194,7 @@ class HazardPredictors(Predictors):
         survived = self.exposure
         if self.is_last_interval is not None:
             of_events += log_mean_survival(self.last_hazard(relative_hazard))
-            survived = self.exposure * (1 - self.is_last_interval)
+            survived = self.exposure * (1 - self.is_last_interval * (1 - self.least_share))
         cumulative = survived.swapaxes(1, 2) @ relative_hazard
         # Interpolation weights can be negative, as can their sum where the hazard is huge. It must not pass for zero.
         return (of_events - np.abs(cumulative))[:, 0]
@@ -199,6 +206,7 @@ class HazardPredictors(Predictors):
             return Derivatives(self.events - expected, expected)
         total = self.last_hazard(relative_hazard)
         mean, variance = share_moments(total)
+        mean = mean + self.least_share
         # The weight is exact for one cause. It serves only to find a mode, and to shape a rule.
         weight = expected * np.where(self.is_last_interval, np.maximum(mean - variance * total, 0.0), 1.0)
         return Derivatives(self.events - expected * np.where(self.is_last_interval, mean, 1.0), weight)

@@ -12,7 +12,12 @@ from frequentist.numerics.quadrature import gauss_hermite
 
 MOST_EFFECTS_FOR_PRODUCTS = 4
 # Nodes for each effect to try in turn, by the number of effects; and beyond that, points in all.
-NODE_LADDERS = {1: (5, 9, 15, 25, 41, 65, 101), 2: (3, 5, 9, 13, 19, 27, 37), 3: (3, 4, 6, 9, 13), 4: (3, 4, 5, 7, 9)}
+NODE_LADDERS = {
+    1: (5, 9, 15, 25, 41, 65, 101, 161),
+    2: (3, 5, 9, 13, 19, 27, 37, 55, 81),
+    3: (3, 4, 6, 9, 13, 19, 27),
+    4: (3, 4, 5, 7, 9, 11),
+}
 POINT_LADDER = (128, 512, 1024, 2048, 4096, 8192, 16384)
 # Sobol's points are spread this much wider than the normal at the mode, since the effects' tails are often heavier.
 WIDENING = 1.3

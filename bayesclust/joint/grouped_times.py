@@ -1,1 +1,0 @@
-GROUPED_TIMES = "grouped_times"
