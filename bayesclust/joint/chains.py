@@ -3,7 +3,6 @@
 import numpy as np
 
 from bayesclust._problems import DataError
-from bayesclust.joint.follow_up import is_first_row
 from bayesclust.joint.specification import JointSpecification
 from frequentist.outcome import Outcome
 from frequentist.survival.histories import count_links

@@ -1,5 +1,6 @@
 """The checks that are made with a joint model's fit or posterior, and the wording of their warnings."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -19,6 +20,7 @@ from frequentist.arrays import Array
 from frequentist.joint import diagnostics
 from frequentist.joint.families import Family
 from frequentist.joint.parameters import Estimate
+from frequentist.joint.ties import default_form
 
 # A 95% interval covers 90% once its centre is off by 0.65 standard errors. The MPLE can be off by more, because its
 # shrunken estimates vary less than their errors say.
@@ -31,6 +33,8 @@ TIES_BIAS_LIMIT = 0.25
 DISPERSION_LIMIT = 1.2
 # In a small study the ratio must also be this many standard errors above 1, which chance gives in about 1% of fits.
 DISPERSION_Z = 2.5
+# A stray event at 0 says nothing of how the others were rounded.
+MOST_EVENTS_AT_ZERO = 0.02
 
 
 @dataclass(frozen=True)
@@ -174,6 +178,22 @@ def _ties_check(fitted: _Fitted) -> Check:
         )
     measure = "the largest bias from tied times, in standard errors"
     return Check("ties", measure, worst.standard_errors, TIES_BIAS_LIMIT, warning)
+
+
+def rounding_checks(event_times: Array, shapes: Callable[[Array], Array]) -> list[Check]:
+    """Check that coarse times may be the ends of their intervals, if the associations' `shapes` change with time."""
+    if default_form(event_times) != "interval" or not np.ptp(shapes(np.unique(event_times)), axis=0).any():
+        return []
+    share = float((event_times == 0).mean())
+    warning = None
+    if share > MOST_EVENTS_AT_ZERO:
+        warning = BiasWarning(
+            f"Times are coarse, and {share:.0%} of the events are at 0, so they were not rounded up. Each is taken as"
+            " the end of its interval, which reads the trajectories too early and biases the associations. The data"
+            " cannot say by how much. Add a unit to times that were rounded down, or half of one if they were rounded"
+            " to the nearest."
+        )
+    return [Check("rounding", "share of coarse event times that are 0", share, MOST_EVENTS_AT_ZERO, warning)]
 
 
 def _dispersion_check(fitted: _Fitted) -> Check:

@@ -8,7 +8,9 @@ import numpy as np
 from bayesclust._parallel import one_thread
 from bayesclust._problems import ConvergenceWarning, FitWarning
 from bayesclust._types import Json
+from bayesclust.joint import estimates
 from bayesclust.joint.encoding import JointEncoding
+from bayesclust.joint.few_subjects import MarkerEstimate, allowing_for_few
 from bayesclust.joint.maximised import maximised
 from bayesclust.joint.sd_intervals import sd_intervals
 from bayesclust.joint.separated import unbounded_coefficients
@@ -77,7 +79,7 @@ def fit_state(encoding: JointEncoding, method: str, nodes: int | None, ties: Tie
     of_likelihood: dict[str, Json] = {"log_likelihood": log_likelihood}
     if method == "em":
         of_likelihood = maximised(encoding, log_likelihood, risk_sets.times).as_facts()
-    return State(
+    state = State(
         kind="fit",
         method=method,
         options={"nodes": nodes, "ties": ties},
@@ -96,6 +98,12 @@ def fit_state(encoding: JointEncoding, method: str, nodes: int | None, ties: Tie
         },
         warnings=tuple(problems),
     )
+    if method == "mple":
+        return state
+    parameters = estimate.parameters
+    phi = np.log([parameters.dispersion] if cohort.marker.family.has_dispersion else []) / 2
+    marker = MarkerEstimate(encoding.cohort.layout.beta, estimate.modes, parameters.covariance, phi)
+    return allowing_for_few(encoding, state, [marker], estimates.effect_variances(encoding, state.draws()))
 
 
 def too_few_nodes(n_nodes: int, error: float, *, were_asked: bool) -> FitWarning:

@@ -29,8 +29,8 @@ from bayesclust.joint.specification import ALL_UNLESS_TRAJECTORIES, specify
 from bayesclust.model import Model
 from bayesclust.results.checks import Check
 from frequentist.arrays import Array
-from frequentist.joint.ties import FORMS, Ties, are_grouped, default_form
 from frequentist.joint.general.rules import MOST_EFFECTS_FOR_PRODUCTS, POINT_LADDER
+from frequentist.joint.ties import FORMS, Ties, are_grouped, default_form
 
 LEAST_NODES = 3
 
@@ -245,9 +245,16 @@ class JointModel(Model[JointEncoding | GeneralEncoding, JointFit | GeneralFit, J
         return replace(asked, switches={COARSE_TIMES: takes_intervals})
 
     def _posterior_checks(self, assumptions: Assumptions) -> Sequence[Check]:
-        if isinstance(self._encoding, GeneralEncoding):
-            return general_checks.posterior_checks(self._encoding)
-        return checks.posterior_checks(self._encoding)
+        encoded = self._encoding
+        if isinstance(encoded, GeneralEncoding):
+            made = general_checks.posterior_checks(encoded)
+            shapes = encoded.cohort.associations.shapes
+        else:
+            made = checks.posterior_checks(encoded)
+            shapes = encoded.association.shapes
+        if assumptions.random_effects and assumptions.switches[COARSE_TIMES]:
+            made += checks.rounding_checks(encoded.outcome.event_times, shapes)
+        return made
 
 
 def _require_the_papers(method: str, beyond: Sequence[str]) -> None:

@@ -16,9 +16,9 @@ from bayesclust.data.outcome import read_outcome
 from bayesclust.data.queries import Query, warn_before_landmark
 from bayesclust.joint import fitted
 from bayesclust.joint.baseline import Baseline
+from bayesclust.joint.coarse_times import COARSE_TIMES
 from bayesclust.joint.either import EitherEncoding
 from bayesclust.joint.estimation import ties_of
-from bayesclust.joint.coarse_times import COARSE_TIMES
 from bayesclust.joint.forecaster import JOINT_PREDICTION_DRAWS, Forecaster
 from bayesclust.joint.future_visits import FutureVisits
 from bayesclust.joint.new_subjects import NewSubjects, Request, hazard_columns, read_new_subjects

@@ -9,7 +9,7 @@ from bayesclust._parallel import one_thread
 from bayesclust._problems import BiasWarning, ConvergenceWarning, FitWarning, listing
 from bayesclust._types import Json
 from bayesclust.data.whitening import blame
-from bayesclust.joint.checks import dispersion_check
+from bayesclust.joint.checks import dispersion_check, rounding_checks
 from bayesclust.joint.encoded_marker import EncodedMarker
 from bayesclust.joint.estimate_checks import identified_variances, interpolation_check, separation_check
 from bayesclust.joint.estimation import too_few_nodes
@@ -21,8 +21,8 @@ from frequentist.arrays import Array
 from frequentist.joint.diagnostics import may_be_overdispersed
 from frequentist.joint.general import diagnostics
 from frequentist.joint.general.em import Maximum, Search, rough_maximum
-from frequentist.joint.ties import FORMS, Ties, default_form
 from frequentist.joint.general.start import pooled_regression
+from frequentist.joint.ties import FORMS, Ties, default_form
 
 # A coefficient is infinite if the last step moves it by this share of what it moves the one that runs fastest.
 RUNAWAY_SHARE = 0.1
@@ -54,7 +54,9 @@ class Findings:
     on_boundary: list[dict[str, Json]]
 
 
-def examine(encoding: GeneralEncoding, maximum: Maximum, draws: Draws, ties: Ties | None, nodes: int | None) -> Findings:
+def examine(
+    encoding: GeneralEncoding, maximum: Maximum, draws: Draws, ties: Ties | None, nodes: int | None
+) -> Findings:
     """Check a fit, whose delta method has these `draws`. One that did not converge gets only the checks of its data.
 
     `ties` and `nodes` are what the user asked for, if anything.
@@ -67,6 +69,8 @@ def examine(encoding: GeneralEncoding, maximum: Maximum, draws: Draws, ties: Tie
     ]
     if encoding.cohort.entry.any():
         checks.append(_early_risk_sets(encoding))
+    if search.likelihood.exposure.jumps.ties == "interval":
+        checks += rounding_checks(encoding.outcome.event_times, encoding.cohort.associations.shapes)
     separated = _infinite_coefficients(encoding, search, draws) if search.converged else []
     if not any(keys["part"] == "longitudinal" for keys in separated):
         checks += [_separated_visits(marker) for marker in encoding.markers if not marker.coding.family.is_standardised]

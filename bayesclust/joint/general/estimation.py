@@ -12,6 +12,8 @@ from bayesclust.joint.estimation import (
     FailedRefitError,
     baseline_knots_among,
 )
+from bayesclust.joint.few_subjects import MarkerEstimate, allowing_for_few
+from bayesclust.joint.general import estimates
 from bayesclust.joint.general.checks import examine
 from bayesclust.joint.general.encoding import GeneralEncoding
 from bayesclust.joint.maximised import maximised
@@ -20,9 +22,9 @@ from bayesclust.results.state import State
 from frequentist.arrays import Array
 from frequentist.joint.general import em
 from frequentist.joint.general.jumps import Jumps
-from frequentist.joint.ties import Ties, default_form
+from frequentist.joint.general.louis import Estimate
 from frequentist.joint.refinement import HARMFUL_TIME_ERROR
-
+from frequentist.joint.ties import Ties, default_form
 
 _NO_TOP_WITH_INTERVALS = (
     "The times are coarse, and taken as intervals they do not bound the estimates, as when few subjects leave an"
@@ -59,7 +61,8 @@ def fit_state(encoding: GeneralEncoding, asked: Ties | None, nodes: int | None) 
             uncertainty=search.at.information.covariance(search.step.is_free, gradients),
             extras={"knots": knots, "levels": levels},
         )
-        findings = examine(encoding, maximum, state.draws(), asked, nodes)
+        draws = state.draws()
+        findings = examine(encoding, maximum, draws, asked, nodes)
 
     log_likelihood = _log_likelihood_in_user_units(encoding, search)
     facts = {
@@ -70,7 +73,22 @@ def fit_state(encoding: GeneralEncoding, asked: Ties | None, nodes: int | None) 
         "separated": findings.separated,
         "on_boundary": findings.on_boundary,
     }
-    return replace(state, facts=facts, warnings=problems + findings.warnings), findings.checks
+    state = replace(state, facts=facts, warnings=problems + findings.warnings)
+    markers = _marker_estimates(encoding, estimate)
+    return allowing_for_few(encoding, state, markers, estimates.effect_sds(encoding, draws)), findings.checks
+
+
+def _marker_estimates(encoding: GeneralEncoding, estimate: Estimate) -> list[MarkerEstimate]:
+    cohort = encoding.cohort
+    parameters = cohort.layout.unpack(estimate.theta)
+    assert estimate.modes is not None
+    # The divisors of late entries come after the subjects.
+    standard = estimate.modes[: cohort.n_subjects]
+    found = []
+    for spans in cohort.layout.markers:
+        root = parameters.root[spans.effects]
+        found.append(MarkerEstimate(spans.beta, standard @ root.T, root @ root.T, parameters.phi[spans.phi]))
+    return found
 
 
 def _level_gradients(jumps: Jumps, sizes: Array, knots: Array) -> Array:

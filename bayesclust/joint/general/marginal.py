@@ -89,7 +89,9 @@ def by_transport(
 class AboutModes:
     """The same by the maximum likelihood fit's quadrature, about each subject's own mode."""
 
-    def __init__(self, cohort: Cohort, follow_up: FollowUp, is_mixture: bool, intervals: LastIntervals | None = None) -> None:
+    def __init__(
+        self, cohort: Cohort, follow_up: FollowUp, is_mixture: bool, intervals: LastIntervals | None = None
+    ) -> None:
         self._cohort = cohort
         self._follow_up = follow_up
         n_effects = cohort.layout.n_effects

@@ -55,7 +55,9 @@ class Resolution:
     n_entry_nodes: int
 
     @classmethod
-    def first(cls, cohort: Cohort, knots: Array, pilot: Pilot | None, is_mixture: bool, intervals: LastIntervals | None) -> "Resolution":
+    def first(
+        cls, cohort: Cohort, knots: Array, pilot: Pilot | None, is_mixture: bool, intervals: LastIntervals | None
+    ) -> "Resolution":
         """Return the rules to start with."""
         is_level = not np.ptp(cohort.associations.shapes(knots), axis=0).any()
         return cls(

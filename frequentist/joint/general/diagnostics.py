@@ -9,8 +9,8 @@ from frequentist.joint.diagnostics import Dispersion, dispersion_sums, may_be_ov
 from frequentist.joint.families import CountFamily
 from frequentist.joint.general.effects import Nodes, quadratures
 from frequentist.joint.general.em import Search, likelihood_of
-from frequentist.joint.ties import Ties
 from frequentist.joint.general.louis import Estimate
+from frequentist.joint.ties import Ties
 
 
 def _nodes_at(search: Search) -> Iterator[Nodes]:

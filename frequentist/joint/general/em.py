@@ -12,11 +12,11 @@ from frequentist.arrays import Array
 from frequentist.joint.general.cohort import Cohort
 from frequentist.joint.general.information import cell_edges
 from frequentist.joint.general.jumps import Jumps
-from frequentist.joint.ties import Ties
 from frequentist.joint.general.louis import Estimate, Evaluation, Likelihood, evaluate
 from frequentist.joint.general.points import JumpExposure
 from frequentist.joint.general.rules import ladder, rule_of
 from frequentist.joint.general.start import first_basis, starting_estimate
+from frequentist.joint.ties import Ties
 from frequentist.joint.time_basis import MOST_TIME_NODES
 from frequentist.numerics.newton import runaway
 

@@ -1,0 +1,122 @@
+"""Wider intervals for those terms of a maximum likelihood fit that rest on few subjects, or on few events."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import special
+
+from bayesclust._types import Json
+from bayesclust.joint.either import EitherEncoding
+from bayesclust.results.intervals import DegreesOfFreedom, Profile, TermDf, rows_with
+from bayesclust.results.quantity import Quantity
+from bayesclust.results.state import State
+from frequentist.arrays import Array, Span
+from frequentist.joint.few_subjects import Restricted, hazard_degrees_of_freedom, restricted, working_weights
+
+# A normal interval is kept unless it is too narrow by this factor, at which it covers 93.8%.
+NOTABLE_WIDENING = 1.05
+# An sd's limits are found at these levels, and interpolated between.
+LEVELS = np.array([0.2, 0.5, 0.7, 0.8, 0.9, 0.95, 0.98, 0.99, 0.997, 0.999])
+
+
+@dataclass(frozen=True)
+class MarkerEstimate:
+    """One marker's estimates, in standardised units.
+
+    Attributes
+    ----------
+    of_beta
+        Where its coefficients lie in theta.
+    effects, sigma : (subjects, terms), (terms, terms)
+        The most likely effects, and the covariance of their law.
+    phi
+        The family's own parameters.
+    """
+
+    of_beta: Span
+    effects: Array
+    sigma: Array
+    phi: Array
+
+
+def allowing_for_few(encoding: EitherEncoding, state: State, markers: Sequence[MarkerEstimate], sds: Quantity) -> State:
+    """Return the fit with the errors and intervals that its terms need. `sds` has the effects' standard deviations."""
+    separated = state.facts["separated"]
+    if not (state.facts["converged"] or separated) or not np.isfinite(state.uncertainty).all():
+        return state
+    terms = [term for term in _hazard_terms(encoding) if not _is_among(term.keys, separated)]
+    uncertainty = state.uncertainty.copy()
+    profiles: list[Profile] = []
+    for marker, key, estimate in zip(encoding.markers, encoding.marker_keys, markers):
+        if any(keys["part"] == "longitudinal" and keys.get("marker") == key for keys in separated):
+            continue
+        beta = state.parameters["theta"][estimate.of_beta]
+        weights = working_weights(marker.visits, beta, estimate.effects, estimate.phi)
+        working = restricted(marker.visits, weights, estimate.sigma, is_correlated=marker.formulas.is_correlated)
+        coding = marker.coding
+        contrasts = coding.fixed_transform
+        df = working.degrees_of_freedom(contrasts)
+        if (working.inflation(contrasts) * _widening(df)).max(initial=1.0) < NOTABLE_WIDENING:
+            continue
+        uncertainty[estimate.of_beta, estimate.of_beta] += working.added_covariance
+        for name, own_df, contrast in zip(coding.fixed.names, df, contrasts):
+            keys = {"part": "longitudinal", "marker": key, "term": name}
+            terms.append(TermDf(keys, own_df, contrast, estimate.of_beta.start))
+        for number, (name, unit) in enumerate(zip(coding.random.names, coding.effect_unit)):
+            keys = {"part": "variance", "marker": key, "term": f"sd({name})"}
+            own = state.with_intervals(sds.select(rows_with(sds.keys, keys)))
+            profiles += _with_restricted_upper_limits(keys, own, working, number, unit)
+    if not terms:
+        return state
+
+    replaced = [profile.keys for profile in profiles]
+    profiles += [profile for profile in Profile.from_facts(state.facts) if not _is_among(profile.keys, replaced)]
+    facts = {"df": DegreesOfFreedom(terms=terms).as_fact(), "profiles": [profile.as_fact() for profile in profiles]}
+    return replace(state, uncertainty=uncertainty, facts=state.facts | facts)
+
+
+def _is_among(keys: Mapping[str, Json], others: Sequence[Mapping[str, Json]]) -> bool:
+    return any(all(keys.get(name) == other.get(name) for name in {*keys, *other}) for other in others)
+
+
+def _widening(df: Array) -> Array:
+    """Return the width of Student's 95% interval over the normal one's."""
+    return special.stdtrit(df, 0.975) / special.ndtri(0.975)
+
+
+def _hazard_terms(encoding: EitherEncoding) -> list[TermDf]:
+    """Return the hazards' coefficients that rest on few events."""
+    cohort = encoding.cohort
+    names = encoding.hazard.design.names
+    contrasts = encoding.hazard.transform
+    terms = []
+    for number, cause in enumerate(encoding.cause_keys if names else []):
+        is_event = cohort.outcome.cause == number + 1
+        df = hazard_degrees_of_freedom(cohort.covariates[is_event], cohort.stratum[is_event], contrasts)
+        first = cohort.layout.gamma.start + number * len(names)
+        for term in np.flatnonzero(_widening(df) >= NOTABLE_WIDENING):
+            keys = {"part": "survival", "cause": cause, "term": names[term]}
+            terms.append(TermDf(keys, df[term], contrasts[term], first))
+    return terms
+
+
+def _with_restricted_upper_limits(
+    keys: dict[str, Json], sd: Quantity, working: Restricted, number: int, unit: float
+) -> list[Profile]:
+    """Return one `sd`'s intervals, raised to the chi-square limits of its REML estimate; none if it has no limits."""
+    tables = [sd.table(level).iloc[0] for level in LEVELS]
+    estimate = tables[0]["estimate"]
+    lower, upper = np.array([[table["lower"], table["upper"]] for table in tables]).T
+    noise = working.noise[number]
+    df = working.total_df[number]
+    total = (estimate / unit) ** 2 + working.added_variances[number] + noise
+    variances = df * total / special.chdtri(df, (1 + LEVELS) / 2) - noise
+    upper = np.maximum(upper, unit * np.sqrt(np.maximum(variances, 0.0)))
+
+    roots = special.ndtri((1 + LEVELS) / 2)
+    values = np.concatenate([lower[::-1], [estimate], upper])
+    is_finite = np.isfinite(values)
+    if not np.isfinite(upper).any():
+        return []
+    return [Profile(keys, list(values[is_finite]), list(np.concatenate([-roots[::-1], [0.0], roots])[is_finite]))]
