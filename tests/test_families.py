@@ -228,7 +228,7 @@ def test_a_new_family_is_simulated_and_recovered(graded):
     assert (np.abs(table["estimate"] - table["truth"]) < 3.5 * table["se"]).all()
     assert "grade" in repr(fit)
     with pytest.warns(bc.BiasWarning, match="too little for the MPLE"):
-        assert model.fit().converged
+        assert model.fit(method="paper").converged
 
 
 def test_a_new_family_is_checked_in_its_own_words(graded):

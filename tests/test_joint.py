@@ -57,7 +57,7 @@ def variances(fit):
 def test_without_association_matches_glmer(name, outcome, family):
     reference = case(f"5-separate-{name}")
     fit, tolerance = (
-        pbc_model(f"{outcome} ~ time + trt + (1 | id)", family=family, association=None).fit(method="em"),
+        pbc_model(f"{outcome} ~ time + trt + (1 | id)", family=family, association=None).fit(ties="breslow"),
         reference["tolerance"],
     )
     close(part(fit, "longitudinal"), reference["coef"], abs=tolerance["coef_abs"])
@@ -71,7 +71,9 @@ def test_without_association_matches_glmer(name, outcome, family):
 def test_without_association_matches_lmer(name, random, method):
     reference = case(f"5-separate-normal-{name}")
     fit, tolerance = (
-        pbc_model(f"log_bili ~ time + trt + ({random} | id)", family="normal", association=None).fit(method=method),
+        pbc_model(f"log_bili ~ time + trt + ({random} | id)", family="normal", association=None).fit(
+            method=method, ties="breslow"
+        ),
         reference["tolerance"],
     )
     close(part(fit, "longitudinal"), reference["coef"], abs=tolerance["coef_abs"])
@@ -89,7 +91,7 @@ def test_without_association_matches_lmer(name, random, method):
 def test_without_association_matches_coxph(name, strata, method):
     reference = case(name)
     fit, tolerance = (
-        pbc_model("hepato ~ time + (1 | id)", HAZARD + strata, association=None).fit(method=method),
+        pbc_model("hepato ~ time + (1 | id)", HAZARD + strata, association=None).fit(method=method, ties="breslow"),
         reference["tolerance"],
     )
     close(part(fit, "survival"), reference["coef"], abs=tolerance["coef_abs"])
@@ -108,7 +110,7 @@ def test_without_association_matches_coxph(name, strata, method):
 )
 def test_matches_joiner(name, terms):
     reference = case(f"5-joint-{name}-joiner")
-    fit, tolerance = pbc_model(f"log_bili ~ {terms}", family="normal").fit(method="em"), reference["tolerance"]
+    fit, tolerance = pbc_model(f"log_bili ~ {terms}", family="normal").fit(ties="breslow"), reference["tolerance"]
     for ours, theirs in (("longitudinal", "beta"), ("survival", "gamma"), ("association", "psi")):
         close(part(fit, ours), reference[theirs], abs=tolerance[f"{theirs}_abs"])
         close(
@@ -189,7 +191,7 @@ def test_em_equals_a_direct_maximisation(direct):
         np.append(np.zeros(5), np.full(len(direct.jumps), -1.0)),
         jac="3-point",
     )
-    fit = direct.model.fit(method="em")
+    fit = direct.model.fit(ties="breslow")
     close(direct.parameters(fit), natural(best.x), abs=1e-4)
     close(fit.log_likelihood, -best.fun, abs=1e-5)
 
@@ -202,7 +204,7 @@ def test_louis_equals_numerical_derivatives(direct, method, monkeypatch):
     # These few subjects leave the sd near zero, where a profile would take the place of what is tested here.
     monkeypatch.setattr("bayesclust.joint.sd_intervals.CLEAR_OF_ZERO", 0.0)
     monkeypatch.setattr("bayesclust.joint.sd_intervals.LEAST_DISTANCE", 0.0)
-    fit = direct.model.fit(method=method, nodes=41)
+    fit = direct.model.fit(method=method, ties="breslow", nodes=41)
     theta = direct.parameters(fit)
     reported = theta.copy()
     if method == "mple":
@@ -231,7 +233,7 @@ def test_louis_equals_numerical_derivatives(direct, method, monkeypatch):
 @expects_few_visits
 @expects_tied_times
 def test_the_mple_solves_the_papers_equations(direct):
-    theta = direct.parameters(direct.model.fit())
+    theta = direct.parameters(direct.model.fit(method="paper"))
     modes = optimize.minimize(
         lambda b: -direct.given_effects(theta, b[:, None]).sum(), np.zeros(70), jac="3-point", options={"gtol": 1e-8}
     ).x
@@ -250,7 +252,7 @@ def test_the_mple_solves_the_papers_equations(direct):
 @expects_tied_times
 @pytest.mark.filterwarnings("ignore:The data have no event:bayesclust.ExtrapolationWarning")
 def test_predictions_effects_and_residuals_equal_brute_force(direct):
-    fit = direct.model.fit(method="em")
+    fit = direct.model.fit(ties="breslow")
     theta, grid = direct.parameters(fit), direct.grid
     weights = np.exp(direct.given_effects(theta, grid))
     weights /= weights.sum(axis=1, keepdims=True)
@@ -324,8 +326,8 @@ def test_too_few_nodes_and_few_visits_are_warned_of():
     model = pbc_model("hepato ~ time + (1 | id)")
     with pytest.warns(bc.ConvergenceWarning, match="5 quadrature nodes may be too few"):
         model.fit(method="em", nodes=5)
-    with pytest.warns(bc.BiasWarning, match="method='em'"):
-        model.fit()
+    with pytest.warns(bc.BiasWarning, match="for maximum likelihood"):
+        model.fit(method="paper")
 
 
 def test_accuracy_without_censoring_is_the_plain_auc_and_brier():
@@ -376,7 +378,7 @@ def test_a_bootstrap_replicate_is_a_fit_to_subjects_drawn_with_replacement(metho
 
     def fit(data):
         model = simulated_model(data, "1 + year", "Surv(time, status) ~ x1 + strata(site)", family="normal")
-        return model.fit(method=method, nodes=9)
+        return model.fit(method=method, ties="breslow", nodes=9)
 
     def resampled(replicate):
         rng = np.random.default_rng(np.random.SeedSequence(1, spawn_key=(replicate,)))
@@ -397,8 +399,9 @@ def test_everyone_is_at_risk_for_an_event_at_time_zero():
     simulated = bc.simulate.joint(40, family="normal", seed=9)
     simulated.data.loc[:2, ["time", "status"]] = [0.0, 1]
     at_entry = bc.simulate.Simulated(simulated.data, None, simulated.visits.query("id > 2 or year == 0"))
-    fit = simulated_model(at_entry, survival="Surv(time, status) ~ 1", family="normal", association=None).fit()
-    close(fit.baseline([0.0])["estimate"], [3 / 40], rel=1e-6)
+    model = simulated_model(at_entry, survival="Surv(time, status) ~ 1", family="normal", association=None)
+    close(model.fit(ties="breslow").baseline([0.0])["estimate"], [3 / 40], rel=1e-6)
+    close(model.fit().baseline([0.0])["estimate"], [1 / 40 + 1 / 39 + 1 / 38], rel=1e-6)
 
 
 def test_visits_improve_held_out_accuracy():
@@ -547,7 +550,10 @@ def test_without_visit_times_a_prediction_needs_a_landmark():
 @expects_few_visits
 @expects_tied_times
 def test_prediction_from_intervals_names_its_traps(direct):
-    fit, rows = direct.model.fit(), pd.DataFrame({"id": 1, "start": [0.0, 0.4], "w": [0.0, 1.0], "site": 0})
+    fit, rows = (
+        direct.model.fit(ties="breslow"),
+        pd.DataFrame({"id": 1, "start": [0.0, 0.4], "w": [0.0, 1.0], "site": 0}),
+    )
     with pytest.warns(bc.DataWarning, match="Ids 1 have covariate rows that start after the landmark"):
         fit.predict(rows, landmark=0.2, times=[1.0])
     with pytest.raises(bc.DataError, match="different landmarks"):

@@ -50,7 +50,7 @@ def without_interpolation(monkeypatch):
 
 @cache
 def slope_alone():
-    return pbc_model("log_bili ~ time + (0 + time | id)").fit(method="em")
+    return pbc_model("log_bili ~ time + (0 + time | id)").fit(ties="breslow")
 
 
 class SlopeAlone:
@@ -142,7 +142,7 @@ def test_the_mple_keeps_its_errors_under_a_strong_association():
     for seed in range(4):
         simulated = bc.simulate.joint(spacing=0.3, family="normal", association=2.0, effect_sd=1.5, seed=seed)
         model = simulated_model(simulated, family="normal")
-        by_mple = model.fit()
+        by_mple = model.fit(method="paper")
         by_em = model.fit(method="em")
         # The MPLE of psi is the larger, and its error grows in proportion.
         close(by_mple.summary()["se"], by_em.summary()["se"], rel=0.15)

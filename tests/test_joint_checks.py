@@ -28,9 +28,9 @@ def test_many_visits_of_a_rare_outcome_are_warned_of():
     simulated = RARE.simulate(1)
     assert len(simulated.visits) > 15 * len(simulated.data)
     model = RARE.model(simulated)
-    with pytest.warns(bc.BiasWarning, match=f"{FEW_VISITS}.*method='em'"):
-        mple = model.fit()
-    exact = model.fit(method="em")
+    with pytest.warns(bc.BiasWarning, match=f"{FEW_VISITS}.*for maximum likelihood"):
+        mple = model.fit(method="paper")
+    exact = model.fit()
     assert "information" not in exact.checks["check"].tolist()
 
     table = mple.summary()
@@ -44,14 +44,14 @@ def test_many_visits_of_a_rare_outcome_are_warned_of():
 def test_few_visits_that_say_much_are_not_warned_of():
     simulated = replace(POISSON, level=1.0).simulate(1)
     assert len(simulated.visits) < 4 * len(simulated.data)
-    checks = POISSON.model(simulated).fit().checks
+    checks = POISSON.model(simulated).fit(method="paper").checks
     assert {"information", "overdispersion"} <= set(checks["check"]) and checks["passed"].all()
 
 
 def test_whole_years_are_warned_of_and_weeks_are_not():
     with pytest.warns(bc.BiasWarning, match=r"Tied times shrink .* 'Intercept' \(association\).* fall on 7 times"):
-        model_of(WHOLE_YEARS).fit(method="em")
-    assert check_of(model_of(replace(WHOLE_YEARS, time_unit=1 / 52)).fit(method="em"), "ties")["passed"]
+        model_of(WHOLE_YEARS).fit(ties="breslow")
+    assert check_of(model_of(replace(WHOLE_YEARS, time_unit=1 / 52)).fit(ties="breslow"), "ties")["passed"]
 
 
 def test_ties_between_strata_do_not_count():
@@ -60,7 +60,7 @@ def test_ties_between_strata_do_not_count():
     subjects["time"] = subjects.groupby(subjects.index // 2)["time"].transform("max")
     survival = "Surv(time, status) ~ x + strata(site)"
     model = bc.JointModel("y ~ year + (1 | id)", simulated.visits, survival, subjects, family="normal")
-    assert "ties" not in model.fit(method="em").checks["check"].tolist()
+    assert "ties" not in model.fit(ties="breslow").checks["check"].tolist()
 
 
 @pytest.mark.parametrize(
@@ -100,8 +100,8 @@ def test_the_checks_do_not_depend_on_order_or_units():
     simulated = study.simulate(1)
     visits = simulated.visits.sample(frac=1, random_state=0).eval("year = 12 * year").eval("id = 500 - id")
     subjects = simulated.data.eval("time = 12 * time").eval("x = 30 * x").eval("id = 500 - id")
-    changed = study.model(replace(simulated, data=subjects, visits=visits)).fit()
-    original = study.model(simulated).fit()
+    changed = study.model(replace(simulated, data=subjects, visits=visits)).fit(method="paper")
+    original = study.model(simulated).fit(method="paper")
     assert {"information", "ties", "overdispersion"} <= set(original.checks["check"])
     close(changed.checks["value"], original.checks["value"], rel=1e-3)
 
@@ -140,8 +140,11 @@ def test_the_mple_is_checked_beside_a_group_with_no_events():
     simulated = RARE.simulate(1)
     subjects = simulated.data.eval("spared = not status and id < 20")
     model = bc.JointModel("y ~ x + year + (1 | id)", simulated.visits, "Surv(time, status) ~ x + spared", subjects)
-    with pytest.warns(bc.ConvergenceWarning, match="running to infinity"), pytest.warns(bc.BiasWarning, match="'em'"):
-        separated = model.fit()
-    with pytest.warns(bc.BiasWarning, match="'em'"):
-        plain = RARE.model(simulated).fit()
+    with (
+        pytest.warns(bc.ConvergenceWarning, match="running to infinity"),
+        pytest.warns(bc.BiasWarning, match=FEW_VISITS),
+    ):
+        separated = model.fit(method="paper")
+    with pytest.warns(bc.BiasWarning, match=FEW_VISITS):
+        plain = RARE.model(simulated).fit(method="paper")
     close(check_of(separated, "information")["value"], check_of(plain, "information")["value"], rel=0.1)

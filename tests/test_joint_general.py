@@ -65,7 +65,7 @@ def test_the_current_value_model_is_rs(name, formula, causes):
     tolerance = reference["tolerance"]
     target = reference["direct_maximum"] if "target" in tolerance else reference
     status = "status" if causes else "status == 1"
-    fit = pbc_model(formula, f"Surv(time, {status}) ~ trt + age + value(log_bili)", causes=causes).fit()
+    fit = pbc_model(formula, f"Surv(time, {status}) ~ trt + age + value(log_bili)", causes=causes).fit(ties="breslow")
     table = fit.summary()
     assert fit.method == "em" and fit.converged and not fit.warnings
 
@@ -390,9 +390,9 @@ def test_in_whole_years_breslows_form_warns_and_intervals_keep_the_association()
     coarse = exact.assign(time=np.ceil(exact["time"] / 0.2) * 0.2)
     best = fit(exact)
     with pytest.warns(bc.BiasWarning, match="Tied times.*ties='interval'"):
-        shrunken = fit(coarse)
+        shrunken = fit(coarse, ties="breslow")
     assert shrunken["estimate"] < best["estimate"] - 2 * best["se"]
-    close(fit(coarse, ties="interval")["estimate"], best["estimate"], abs=best["se"])
+    close(fit(coarse)["estimate"], best["estimate"], abs=best["se"])
 
 
 def test_the_interval_form_is_the_likelihood_of_grouped_times_and_predicts_their_risks():

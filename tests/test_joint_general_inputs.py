@@ -102,7 +102,7 @@ PAPERS = {"formula": BOTH[0], "survival": "Surv(time, status == 1) ~ x", "causes
     ],
 )
 def test_the_mple_is_only_for_the_papers_model(arguments, options, reason):
-    with pytest.raises(bc.DataError, match=f"beyond the paper's model: .*{reason}.*Use method='em'"):
+    with pytest.raises(bc.DataError, match=f"beyond the paper's model: .*{reason}.*Leave out method="):
         model(**PAPERS | arguments).fit(method="mple", **options)
 
 
@@ -302,12 +302,12 @@ def test_a_fit_is_saved_and_restored(tmp_path):
         model(**hazard("x + value(y1)")).load(tmp_path / "fit.nc")
 
 
-def test_the_papers_model_restores_a_fit_with_efrons_ties(tmp_path):
-    fit = model(**PAPERS).fit(ties="efron")
+def test_the_papers_model_restores_a_fit_with_intervals(tmp_path):
+    fit = model(**PAPERS).fit(ties="interval")
     fit.save(tmp_path / "fit.nc")
     restored = model(**PAPERS).load(tmp_path / "fit.nc")
     pd.testing.assert_frame_equal(restored.summary(), fit.summary())
-    assert "Efron" in str(restored)
+    assert "each event lies in the interval" in str(restored)
 
 
 @pytest.mark.study

@@ -266,7 +266,7 @@ def both_engines():
     rows = pd.concat([first, people.assign(start=first["time"], x2=1 - people["x2"])], ignore_index=True)
     survival = "Surv(start, time, status) ~ x2 + strata(x1)"
     model = bc.JointModel("y ~ year + (1 + year | id)", data.visits, survival, rows, visit_time="year", family="normal")
-    return model.fit(method="em", nodes=9), model.fit(method="em", nodes=9, ties="efron"), rows, data.visits
+    return model.fit(nodes=9), model._in_general_form._fit_in_general(None, nodes=9), rows, data.visits
 
 
 @pytest.mark.filterwarnings("ignore:.*start after the landmark")

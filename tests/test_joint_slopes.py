@@ -70,7 +70,7 @@ class WrittenOut:
             family=family,
             trials=TRIALS if family == "binomial" else None,
         )
-        self.fit = model.fit(method=method, nodes=13)
+        self.fit = model.fit(method=method, nodes=13, ties="breslow")
         self.estimate = self.vector_of_fit()
         self.theta = self.unpack(self.estimate)
         self.modes = self.find_modes()

@@ -9,6 +9,7 @@ from scipy.special import ndtri
 from bayesclust._parallel import one_thread
 from bayesclust._problems import BiasWarning
 from bayesclust.joint import estimates
+from bayesclust.joint.either import EitherEncoding
 from bayesclust.joint.encoding import JointEncoding
 from bayesclust.joint.estimation import fit_state, on_fitted_basis, ties_of
 from bayesclust.joint.paper_baseline import step_baseline
@@ -20,7 +21,7 @@ from frequentist.arrays import Array
 from frequentist.joint import diagnostics
 from frequentist.joint.families import Family
 from frequentist.joint.parameters import Estimate
-from frequentist.joint.ties import default_form
+from frequentist.joint.ties import HARMLESS_BIAS, Ties, are_grouped, efron_bias, interval_bias
 
 # A 95% interval covers 90% once its centre is off by 0.65 standard errors. The MPLE can be off by more, because its
 # shrunken estimates vary less than their errors say.
@@ -35,6 +36,8 @@ DISPERSION_LIMIT = 1.2
 DISPERSION_Z = 2.5
 # A stray event at 0 says nothing of how the others were rounded.
 MOST_EVENTS_AT_ZERO = 0.02
+# A 95% interval covers 92% once its centre is off by this many standard errors.
+LEAST_TIES_BIAS_LIMIT = 0.5
 
 
 @dataclass(frozen=True)
@@ -80,6 +83,7 @@ def fit_checks(encoding: JointEncoding, state: State) -> list[Check]:
             checks.append(_laplace_check(fitted))
         if ties_of(state) == "breslow" and diagnostics.has_tied_events(encoding.risk_sets):
             checks.append(_ties_check(fitted))
+        checks += small_strata_checks(encoding, ties_of(state))
         if diagnostics.may_be_overdispersed(encoding.cohort.marker):
             checks.append(_dispersion_check(fitted))
     return checks
@@ -180,9 +184,27 @@ def _ties_check(fitted: _Fitted) -> Check:
     return Check("ties", measure, worst.standard_errors, TIES_BIAS_LIMIT, warning)
 
 
+def small_strata_checks(encoding: EitherEncoding, ties: Ties) -> list[Check]:
+    """Check that some form of ties suits coarse times. None does if few are at risk together."""
+    outcome = encoding.outcome
+    if ties == "breslow" or not are_grouped(outcome.event_times):
+        return []
+    stratum = encoding.cohort.stratum[encoding.cohort.last_rows]
+    least = min(efron_bias(outcome.event_times), interval_bias(outcome, stratum))
+    warning = None
+    if least > LEAST_TIES_BIAS_LIMIT:
+        warning = BiasWarning(
+            "Times are coarse, and few are at risk together, as in small strata. Efron's form then shrinks a strong"
+            f" effect on the hazard, and the interval form inflates it, both by about {least:.1f} standard errors or"
+            " more. Use finer times or larger strata, or sample(), whose baselines are smooth."
+        )
+    measure = "the least bias of any form of ties, in standard errors"
+    return [Check("small risk sets", measure, least, LEAST_TIES_BIAS_LIMIT, warning)]
+
+
 def rounding_checks(event_times: Array, shapes: Callable[[Array], Array]) -> list[Check]:
     """Check that coarse times may be the ends of their intervals, if the associations' `shapes` change with time."""
-    if default_form(event_times) != "interval" or not np.ptp(shapes(np.unique(event_times)), axis=0).any():
+    if efron_bias(event_times) <= HARMLESS_BIAS or not np.ptp(shapes(np.unique(event_times)), axis=0).any():
         return []
     share = float((event_times == 0).mean())
     warning = None

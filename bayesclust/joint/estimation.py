@@ -9,6 +9,7 @@ from bayesclust._parallel import one_thread
 from bayesclust._problems import ConvergenceWarning, FitWarning
 from bayesclust._types import Json
 from bayesclust.joint import estimates
+from bayesclust.joint.either import EitherEncoding
 from bayesclust.joint.encoding import JointEncoding
 from bayesclust.joint.few_subjects import MarkerEstimate, allowing_for_few
 from bayesclust.joint.maximised import maximised
@@ -23,7 +24,7 @@ from frequentist.joint.parameters import VARIANCE_FLOOR, Estimate
 from frequentist.joint.refinement import Found
 from frequentist.joint.risk_sets import RiskSets
 from frequentist.joint.start import starting_values
-from frequentist.joint.ties import Ties
+from frequentist.joint.ties import Ties, default_form
 from frequentist.joint.time_basis import piecewise_basis
 
 # The baseline's uncertainty is kept at knots. Each costs a solve with all subjects, so a large cohort gets fewer.
@@ -113,6 +114,11 @@ def too_few_nodes(n_nodes: int, error: float, *, were_asked: bool) -> FitWarning
         f"{n_nodes} quadrature nodes may be too few: changing them moves the estimates by {error:.2g} standard errors."
         f" {remedy}"
     )
+
+
+def default_ties(encoding: EitherEncoding) -> Ties:
+    """Return the form of ties that suits these data."""
+    return default_form(encoding.outcome, encoding.cohort.stratum[encoding.cohort.last_rows])
 
 
 def ties_of(state: State) -> Ties:

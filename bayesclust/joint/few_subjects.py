@@ -113,10 +113,14 @@ def _with_restricted_upper_limits(
     total = (estimate / unit) ** 2 + working.added_variances[number] + noise
     variances = df * total / special.chdtri(df, (1 + LEVELS) / 2) - noise
     upper = np.maximum(upper, unit * np.sqrt(np.maximum(variances, 0.0)))
-
-    roots = special.ndtri((1 + LEVELS) / 2)
-    values = np.concatenate([lower[::-1], [estimate], upper])
-    is_finite = np.isfinite(values)
     if not np.isfinite(upper).any():
         return []
-    return [Profile(keys, list(values[is_finite]), list(np.concatenate([-roots[::-1], [0.0], roots])[is_finite]))]
+
+    roots = special.ndtri((1 + LEVELS) / 2)
+    below = list(zip(lower[::-1], -roots[::-1]))
+    for profile in sd.profiles:
+        if _is_among(profile.keys, [keys]):
+            # A profile likelihood has the exact level at which the interval reaches zero.
+            below = [(value, root) for value, root in zip(profile.values, profile.roots) if root < 0]
+    above = [(value, root) for value, root in zip(upper, roots) if np.isfinite(value)]
+    return [Profile(keys, *zip(*below, (estimate, 0.0), *above))]

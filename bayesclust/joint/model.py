@@ -30,7 +30,7 @@ from bayesclust.model import Model
 from bayesclust.results.checks import Check
 from frequentist.arrays import Array
 from frequentist.joint.general.rules import MOST_EFFECTS_FOR_PRODUCTS, POINT_LADDER
-from frequentist.joint.ties import FORMS, Ties, are_grouped, default_form
+from frequentist.joint.ties import FORMS, Ties, are_grouped
 
 LEAST_NODES = 3
 
@@ -211,7 +211,7 @@ class JointModel(Model[JointEncoding | GeneralEncoding, JointFit | GeneralFit, J
             return self._fit_as_the_paper("mple", "breslow", nodes)
 
         refuse_chained_ids(self._specification)
-        default = default_form(self._encoding.outcome.event_times)
+        default = estimation.default_ties(self._encoding)
         form = asked_form or default
         # Only the general estimator has the interval form, and can measure how far Efron's falls short of it.
         needs_intervals = form == "interval" or (form, default) == ("efron", "interval")

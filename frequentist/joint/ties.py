@@ -3,16 +3,21 @@
 Efron's form mends Breslow's while few of those at risk fail at one time. But it still reads each trajectory at the
 recorded time, which for whole years is half a year late on average. With T equally used times, both faults shrink an
 association by a share of the order 1 / T. With D events its standard error is of the order D^(-1/2). So the bias, in
-standard errors, goes with sqrt(D) / T, and the interval form is needed once that is no longer small.
+standard errors, goes with sqrt(D) / T.
 
-The choice rests on the event times alone. All models of one outcome therefore get the same form, and AIC can rank them.
+The interval form has neither fault. But it cannot condition a jump of the baseline away, as Cox's likelihood does, and
+with r at risk that makes effects too large by about 1 / r. So it is the worse form for fine times, or small strata.
+
+The choice rests on follow-up and strata alone. All models of those therefore get the same form, and AIC can rank them.
 """
 
 from typing import Literal, TypeAlias
 
 import numpy as np
 
-from frequentist.arrays import Array
+from frequentist.arrays import Array, rows_by_group
+from frequentist.joint.risk_sets import opening_times
+from frequentist.outcome import Outcome
 
 Ties: TypeAlias = Literal["breslow", "efron", "interval"]
 # From the one that shrinks effects most.
@@ -20,8 +25,10 @@ FORMS: list[Ties] = ["breslow", "efron", "interval"]
 
 # With so many events at each time, on average, the times are taken to stand for intervals.
 GROUPED_EVENTS_A_TIME = 2
-# At this `coarseness`, Efron's form shrinks a strong association by about a sixth of its standard error.
-EFRON_COARSENESS = 0.4
+# Efron's bias over sqrt(D) / T, in simulations of a hazard ratio near 3 for each sd of a marker's current value.
+EFRON_BIAS_FACTOR = 0.3
+# In standard errors. Up to this Efron's form is kept, since it is what R's users check against.
+HARMLESS_BIAS = 0.15
 
 
 def are_tied(event_times: Array) -> bool:
@@ -34,18 +41,38 @@ def are_grouped(event_times: Array) -> bool:
     return len(event_times) >= GROUPED_EVENTS_A_TIME * len(np.unique(event_times)) and bool(event_times.any())
 
 
-def coarseness(event_times: Array) -> float:
-    """Return the mean number of other events that share an event's time, over sqrt(D). It is about sqrt(D) / T."""
+def efron_bias(event_times: Array) -> float:
+    """Return about how many standard errors Efron's form takes from a strong association.
+
+    D / T is measured by the mean number of other events that share an event's time.
+    """
     _, n_tied = np.unique(event_times, return_counts=True)
-    return float(n_tied @ (n_tied - 1) / len(event_times) ** 1.5)
+    return EFRON_BIAS_FACTOR * float(n_tied @ (n_tied - 1) / len(event_times) ** 1.5)
 
 
-def default_form(event_times: Array) -> Ties:
-    """Return the simplest form that does not shrink effects."""
+def interval_bias(outcome: Outcome, stratum: Array) -> float:
+    """Return about how many the interval form adds to it. `outcome` and `stratum` have a row for each subject.
+
+    An event with r at risk has the error 1 / r, and (r - 1) / r of a whole event's information.
+    """
+    at_risk = []
+    for rows in rows_by_group(stratum):
+        own = outcome.take(rows)
+        n_entered = np.searchsorted(np.sort(opening_times(own.start)), own.event_times)
+        at_risk.append(n_entered - np.searchsorted(np.sort(own.time), own.event_times))
+    r = np.concatenate(at_risk)
+    return float(((r - 1) / r**2).sum() / np.sqrt(len(r)))
+
+
+def default_form(outcome: Outcome, stratum: Array) -> Ties:
+    """Return Efron's form, unless its bias matters and the interval form has less. The arguments are as above."""
+    event_times = outcome.event_times
     if not are_tied(event_times):
         # Efron's gives the same fit. But a bootstrap's copies of one subject are no ties, and it would take them so.
         return "breslow"
-    return "interval" if are_grouped(event_times) and coarseness(event_times) > EFRON_COARSENESS else "efron"
+    if are_grouped(event_times) and efron_bias(event_times) > max(HARMLESS_BIAS, interval_bias(outcome, stratum)):
+        return "interval"
+    return "efron"
 
 
 def interval_widths(distinct_times: Array) -> Array:

@@ -9,10 +9,10 @@ from bayesclust._parallel import one_thread
 from bayesclust._problems import BiasWarning, ConvergenceWarning, FitWarning, listing
 from bayesclust._types import Json
 from bayesclust.data.whitening import blame
-from bayesclust.joint.checks import dispersion_check, rounding_checks
+from bayesclust.joint.checks import dispersion_check, rounding_checks, small_strata_checks
 from bayesclust.joint.encoded_marker import EncodedMarker
 from bayesclust.joint.estimate_checks import identified_variances, interpolation_check, separation_check
-from bayesclust.joint.estimation import too_few_nodes
+from bayesclust.joint.estimation import default_ties, too_few_nodes
 from bayesclust.joint.general import estimates
 from bayesclust.joint.general.encoding import GeneralEncoding
 from bayesclust.results.checks import Check
@@ -22,7 +22,7 @@ from frequentist.joint.diagnostics import may_be_overdispersed
 from frequentist.joint.general import diagnostics
 from frequentist.joint.general.em import Maximum, Search, rough_maximum
 from frequentist.joint.general.start import pooled_regression
-from frequentist.joint.ties import FORMS, Ties, default_form
+from frequentist.joint.ties import FORMS, Ties
 
 # A coefficient is infinite if the last step moves it by this share of what it moves the one that runs fastest.
 RUNAWAY_SHARE = 0.1
@@ -69,8 +69,10 @@ def examine(
     ]
     if encoding.cohort.entry.any():
         checks.append(_early_risk_sets(encoding))
-    if search.likelihood.exposure.jumps.ties == "interval":
+    form = search.likelihood.exposure.jumps.ties
+    if form == "interval":
         checks += rounding_checks(encoding.outcome.event_times, encoding.cohort.associations.shapes)
+    checks += small_strata_checks(encoding, form)
     separated = _infinite_coefficients(encoding, search, draws) if search.converged else []
     if not any(keys["part"] == "longitudinal" for keys in separated):
         checks += [_separated_visits(marker) for marker in encoding.markers if not marker.coding.family.is_standardised]
@@ -227,7 +229,7 @@ def posterior_checks(encoding: GeneralEncoding) -> list[Check]:
 
 def _better_form(encoding: GeneralEncoding, ties: Ties | None) -> Ties | None:
     """Return the default form for ties, if the one that was asked for shrinks effects more."""
-    default = default_form(encoding.outcome.event_times)
+    default = default_ties(encoding)
     return default if ties is not None and FORMS.index(default) > FORMS.index(ties) else None
 
 

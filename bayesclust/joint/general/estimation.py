@@ -11,6 +11,7 @@ from bayesclust.joint.estimation import (
     RUNAWAY_DISTANCE,
     FailedRefitError,
     baseline_knots_among,
+    default_ties,
 )
 from bayesclust.joint.few_subjects import MarkerEstimate, allowing_for_few
 from bayesclust.joint.general import estimates
@@ -21,10 +22,11 @@ from bayesclust.results.checks import Check
 from bayesclust.results.state import State
 from frequentist.arrays import Array
 from frequentist.joint.general import em
+from frequentist.joint.general.cohort import Cohort
 from frequentist.joint.general.jumps import Jumps
 from frequentist.joint.general.louis import Estimate
 from frequentist.joint.refinement import HARMFUL_TIME_ERROR
-from frequentist.joint.ties import Ties, default_form
+from frequentist.joint.ties import Ties
 
 _NO_TOP_WITH_INTERVALS = (
     "The times are coarse, and taken as intervals they do not bound the estimates, as when few subjects leave an"
@@ -36,7 +38,7 @@ _NO_TOP_WITH_INTERVALS = (
 def fit_state(encoding: GeneralEncoding, asked: Ties | None, nodes: int | None) -> tuple[State, list[Check]]:
     """Fit, with Louis's errors, and return the checks too. None leaves the form of ties, or the `nodes`, to choose."""
     cohort = encoding.cohort
-    ties = asked or default_form(encoding.outcome.event_times)
+    ties = asked or default_ties(encoding)
     problems: tuple[FitWarning, ...] = ()
     is_large = cohort.n_subjects >= em.LARGE_COHORT
     knots = baseline_knots_among(
@@ -56,7 +58,7 @@ def fit_state(encoding: GeneralEncoding, asked: Ties | None, nodes: int | None) 
         state = State(
             kind="fit",
             method="em",
-            options={"nodes": nodes, "ties": ties},
+            options={"nodes": nodes, "ties": ties, "whole_intervals": cohort.has_whole_intervals},
             parameters={"theta": estimate.theta, "levels": levels[knots]},
             uncertainty=search.at.information.covariance(search.step.is_free, gradients),
             extras={"knots": knots, "levels": levels},
@@ -101,17 +103,24 @@ def _log_likelihood_in_user_units(encoding: GeneralEncoding, search: em.Search) 
     return float(search.at.log_likelihood - encoding.log_jacobian.sum())
 
 
+def _cohort_as_fitted(encoding: GeneralEncoding, state: State) -> Cohort:
+    """Return the cohort under a fit's own likelihood. A file that does not say had whole intervals."""
+    return replace(encoding.cohort, has_whole_intervals=state.options.get("whole_intervals", True))
+
+
 def null_log_likelihood(encoding: GeneralEncoding, state: State) -> float:
     """Return the maximum with no association, on the rule of the fit in `state`; NaN if it is not reached."""
     with one_thread():
-        search, _ = em.refit(encoding.cohort.without_associations(), state.options["ties"], state.facts["nodes"])
+        search, _ = em.refit(
+            _cohort_as_fitted(encoding, state).without_associations(), state.options["ties"], state.facts["nodes"]
+        )
     return _log_likelihood_in_user_units(encoding, search) if search.converged else np.nan
 
 
 def refit_resample(encoding: GeneralEncoding, state: State, rng: np.random.Generator) -> Array:
     """Draw subjects with replacement, and fit them as `state` was fitted. Return its parameters, end to end."""
     n_subjects = encoding.cohort.n_subjects
-    cohort = encoding.cohort.take(rng.integers(n_subjects, size=n_subjects))
+    cohort = _cohort_as_fitted(encoding, state).take(rng.integers(n_subjects, size=n_subjects))
     has_every_cause = np.bincount(cohort.outcome.cause, minlength=cohort.n_causes + 1)[1:].all()
     if not has_every_cause or any(visits.is_constant for visits in cohort.markers):
         raise FailedRefitError("no events, or one outcome")

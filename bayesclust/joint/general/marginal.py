@@ -20,6 +20,7 @@ from bayesclust.joint.general.pilot import Transport
 from frequentist.arrays import Array, log_sum_exp
 from frequentist.joint.general.cohort import Cohort
 from frequentist.joint.general.effects import quadratures
+from frequentist.joint.general.last_interval import Shares
 from frequentist.joint.general.parameters import Parameters
 from frequentist.joint.general.points import Points
 from frequentist.joint.general.rules import Rule, rule_of
@@ -106,8 +107,10 @@ class AboutModes:
         is_event = np.zeros(point_times.shape, bool)
         is_event[-1] = outcome.event
         rows = np.repeat(np.arange(len(outcome)), len(point_times))
-        points = Points.of(cohort, rows, point_times.T.ravel(), is_event.T.ravel())
-        self._points = replace(points, events_are_intervals=intervals is not None)
+        self._points = Points.of(cohort, rows, point_times.T.ravel(), is_event.T.ravel())
+        if intervals is not None:
+            shares = Shares(survived=np.zeros(len(rows)), failing=self._points.events.sum(axis=1))
+            self._points = replace(self._points, shares=shares)
 
     def log_likelihood(self, parameters: Parameters, values: Values) -> Array:
         """Return (subjects,), at one draw that is given in both forms."""

@@ -73,6 +73,10 @@ class Cohort:
     source_row : (rows,)
         The number by which `associations` knows each row.
     is_correlated : (effects,)
+    divided : (divisors,) or None
+        Whose divisor each is, in a cohort that has them.
+    has_whole_intervals
+        Whether the interval form of ties does without the shares of `last_interval`.
     """
 
     markers: tuple[Visits, ...]
@@ -87,6 +91,8 @@ class Cohort:
     is_correlated: Array
     n_causes: int
     n_strata: int
+    divided: Array | None = None
+    has_whole_intervals: bool = False
 
     @property
     def n_subjects(self) -> int:
@@ -169,4 +175,5 @@ class Cohort:
             markers=tuple(replace(visits, n_subjects=n_all) for visits in self.markers),
             entry=np.zeros(n_all),
             sign=np.append(self.sign, -np.ones(len(late))),
+            divided=late,
         )

@@ -17,7 +17,6 @@ import numpy as np
 
 from frequentist.arrays import Array
 from frequentist.joint.general.effects import Nodes, with_ones
-from frequentist.joint.general.last_interval import share_moments
 from frequentist.joint.general.parameters import Layout, Parameters, within
 from frequentist.joint.general.predictors import VisitPredictors, by_cause
 
@@ -67,7 +66,7 @@ def timing_scores(layout: Layout, parameters: Parameters, nodes: Nodes) -> tuple
     hazard = nodes.batch.hazard
     assert hazard.is_last_interval is not None
     relative_hazard = hazard.relative_hazard(nodes.etas[-1])
-    _, variance = share_moments(hazard.last_hazard(relative_hazard))
+    _, variance = hazard.share_moments(relative_hazard)
     sums = _Sums(layout, parameters, nodes, sign=np.ones(len(nodes.u)), is_exact=False)
     sums.scores[:, layout.size :] = hazard.is_last_interval * np.sqrt(variance) * relative_hazard
     sums.add_hazard_scores(hazard.exposure * sums.scores[:, layout.size :])
@@ -173,8 +172,8 @@ class _Sums:
         hazard = self.nodes.batch.hazard
         relative_hazard = hazard.relative_hazard(self.nodes.etas[-1])
         if hazard.is_last_interval is not None:
-            mean_share, _ = share_moments(hazard.last_hazard(relative_hazard))
-            relative_hazard *= np.where(hazard.is_last_interval, mean_share + hazard.least_share, 1.0)
+            mean_share, _ = hazard.share_moments(relative_hazard)
+            relative_hazard *= np.where(hazard.is_last_interval, mean_share, 1.0)
         np.negative(relative_hazard, out=self.scores[:, layout.size :])
         score = hazard.events - hazard.exposure * relative_hazard
 

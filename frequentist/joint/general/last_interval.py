@@ -5,12 +5,17 @@ With H_c the cumulative hazard of cause c over the whole interval, and S their s
     H_c (1 - exp(-S)) / S  =  H_c times the integral of exp(-U S) over U from 0 to 1.
 
 So it is an exact event, after an unknown share U of the interval. U is one more piece of missing data, and given S it
-is exponential with the rate S, cut off at 1. Every function here takes an array of S.
+is exponential with the rate S, cut off at 1. The functions here take an array of S.
+
+A subject who enters after the share f of an interval is known to have survived that much of it. Their divisor gains
+exp(-f S), and an event of theirs in that interval has the chance exp(-f S) H_c (1 - exp(-(1 - f) S)) / S.
 
 Where all who are at risk fail, as in the last year of a small stratum, the best jump is infinite and no search ends.
 There alone, each is also taken to have survived `LEAST_SHARE` of the interval. Their chance exp(-S / 100) (1 - exp(-S))
 is then greatest at S = 4.6, and so flat that it says next to nothing of the coefficients.
 """
+
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -35,3 +40,21 @@ def share_moments(total: Array) -> tuple[Array, Array]:
     mean = np.where(is_small, 1 / 2 - total / 12, 1 / rate - odds_of_survival)
     variance = np.where(is_small, 1 / 12, rate**-2 - odds_of_survival * (1 + odds_of_survival))
     return mean, np.maximum(variance, 0.0)
+
+
+@dataclass(frozen=True)
+class Shares:
+    """Of a last interval, the share that was `survived`, and the one after it that holds the event, or else 0."""
+
+    survived: Array
+    failing: Array
+
+    def log_chance(self, total: Array) -> Array:
+        """Return the log-likelihood, less log H_c if there is an event."""
+        of_length = np.log(np.where(self.failing > 0, self.failing, 1.0))
+        return of_length + log_mean_survival(self.failing * total) - self.survived * total
+
+    def moments(self, total: Array) -> tuple[Array, Array]:
+        """Return the mean and the variance of the whole share for which the subject was at risk."""
+        mean, variance = share_moments(self.failing * total)
+        return self.survived + self.failing * mean, self.failing**2 * variance

@@ -88,7 +88,7 @@ def evaluate(likelihood: Likelihood, estimate: Estimate, *, observed: bool = Tru
         complete = complete_derivatives(layout, parameters, nodes, sign, is_exact=observed)
         shift = _shift(complete)
         scores, missing = _scores_and_missing_information(complete, shift, nodes, with_variance=observed)
-        if observed and exposure.points.events_are_intervals:
+        if observed and exposure.points.shares is not None:
             in_x, in_u = timing_scores(layout, parameters, nodes)
             missing += _mean_square(in_x - shift.swapaxes(1, 2) @ in_u, nodes)
         scores *= sign[:, None]

@@ -15,7 +15,9 @@ import numpy as np
 from frequentist.arrays import Array, group_sum
 from frequentist.joint.general.cohort import AssociationDesign, Cohort
 from frequentist.joint.general.jumps import Jumps
+from frequentist.joint.general.last_interval import LEAST_SHARE, Shares
 from frequentist.joint.risk_sets import opening_times
+from frequentist.joint.ties import interval_widths
 from frequentist.joint.time_basis import TimeBasis
 
 
@@ -28,10 +30,9 @@ class Points:
     subject, row, time : (points,)
     events : (points, causes)
         1 where the point is an event of that cause.
-    events_are_intervals
-        Whether an event's point stands for the interval in which it happened, with that interval's whole exposure.
-    is_exhaustive : (points,) or None
-        Of such events, marks those in an interval that nobody at risk survived.
+    shares : each (points,), or None
+        Given if events lie in intervals. A point with any share stands for its subject's last interval, and has that
+        interval's whole exposure.
     """
 
     subject: Array
@@ -39,8 +40,7 @@ class Points:
     time: Array
     events: Array
     associations: list[AssociationDesign]
-    events_are_intervals: bool = False
-    is_exhaustive: Array | None = None
+    shares: Shares | None = None
 
     @classmethod
     def of(cls, cohort: Cohort, row: Array, time: Array, is_event: Array) -> "Points":
@@ -79,33 +79,26 @@ class JumpExposure:
         # (time nodes + 1, jumps + 1): how many terms come before that of a node and a jump.
         self._terms_before = np.cumsum(np.pad(is_term, [(0, 0), (1, 0)])).reshape(len(weights), -1)
 
-        first, end = self._runs(cohort)
+        shares, last_time = None, cohort.outcome.time
+        if jumps.ties == "interval":
+            shares, last_time = _last_intervals(cohort, jumps.event_times)
+        first, end = self._runs(cohort, last_time)
         row, self._node = np.nonzero((end > first).any(axis=2))
         self._first = first[row, self._node]
         self._end = end[row, self._node]
-        is_event = self._node == len(basis.nodes)
+        is_last = self._node == len(basis.nodes)
         time = np.append(basis.nodes, 0.0)[self._node]
-        time[is_event] = jumps.read_at(cohort.outcome.time[row[is_event]])
-        self.points = Points.of(cohort, row, time, is_event)
-        if jumps.ties == "interval":
-            is_exhaustive = is_event & self._has_no_survivor(cohort)[row]
-            self.points = replace(self.points, events_are_intervals=True, is_exhaustive=is_exhaustive)
+        time[is_last] = jumps.read_at(last_time[row[is_last]])
+        self.points = Points.of(cohort, row, time, is_last)
+        if shares is not None:
+            at_points = Shares(shares.survived[row] * is_last, shares.failing[row] * is_last)
+            self.points = replace(self.points, shares=at_points)
 
-    def _has_no_survivor(self, cohort: Cohort) -> Array:
-        """Mark the rows whose event is at a time at which all at risk in their stratum fail: (rows,)."""
-        outcome = cohort.outcome
-        times = self.jumps.event_times
-        origin = cohort.stratum * (len(times) + 1)
-        opened = origin + np.searchsorted(times, opening_times(outcome.start), side="right")
-        survived = origin + np.searchsorted(times, outcome.time, side="right") - outcome.event
-        # The divisor of a late entry takes away the time before it.
-        sign = cohort.sign[cohort.row_subject]
-        size = cohort.n_strata * (len(times) + 1)
-        n_survivors = np.cumsum(np.bincount(opened, sign, size) - np.bincount(survived, sign, size))
-        return outcome.event & (n_survivors[survived] <= 0)
+    def _runs(self, cohort: Cohort, last_time: Array) -> tuple[Array, Array]:
+        """Return the first and the end of each run of terms, as (rows, time nodes + 1, causes).
 
-    def _runs(self, cohort: Cohort) -> tuple[Array, Array]:
-        """Return the first and the end of each run of terms, as (rows, time nodes + 1, causes)."""
+        A row's last run reaches its `last_time`, which is past its stop if it ends within an interval.
+        """
         outcome = cohort.outcome
         causes = np.arange(cohort.n_causes)
         baseline = causes * cohort.n_strata + cohort.stratum[:, None]
@@ -120,7 +113,7 @@ class JumpExposure:
         at_nodes = self._terms_before[:-1]
         at_events = self._terms_before[-1:]
         first = np.concatenate([at_nodes[:, opened], at_events[:, untied]])
-        end = np.concatenate([at_nodes[:, untied], at_events[:, closed]])
+        end = np.concatenate([at_nodes[:, untied], at_events[:, self.jumps.passed(baseline, last_time[:, None])]])
         return first.swapaxes(0, 1), end.swapaxes(0, 1)
 
     def running_totals(self, sizes: Array) -> Array:
@@ -161,3 +154,46 @@ class JumpExposure:
         # Summing from the end, where the risk sets are small, keeps those from being lost in rounding.
         by_term = np.cumsum(net_ending[:0:-1], axis=0)[::-1]
         return group_sum(by_term * self._term_weight[:, None], self._term_jump, len(self.jumps))
+
+
+def _last_intervals(cohort: Cohort, event_times: Array) -> tuple[Shares, Array]:
+    """Return each row's shares of the interval in which it ends, and the time at which that interval does: (rows,)."""
+    outcome = cohort.outcome
+    if cohort.has_whole_intervals:
+        return Shares(np.zeros(len(outcome)), outcome.event.astype(float)), outcome.time
+    before_entry = np.zeros(len(outcome))
+    last_time = outcome.time.copy()
+    if cohort.divided is not None and len(cohort.divided):
+        divisors = np.flatnonzero(cohort.sign[cohort.row_subject] < 0)
+        entry = outcome.time[divisors]
+        interval = np.minimum(np.searchsorted(event_times, entry, side="right"), len(event_times) - 1)
+        end = event_times[interval]
+        width = interval_widths(event_times)[interval]
+        share = np.maximum(1 - (end - entry) / np.where(width > 0, width, 1.0), 0.0) * (entry < end)
+
+        # A subject who is not at risk at the interval's end is absent from all of it.
+        end_by_subject = np.full(cohort.n_subjects, np.nan)
+        end_by_subject[cohort.divided] = end
+        own_end = end_by_subject[cohort.row_subject]
+        reaches_end = (outcome.start < own_end) & (own_end <= outcome.time)
+        share *= np.isin(cohort.divided, cohort.row_subject[reaches_end])
+
+        before_entry[divisors] = share
+        last_time[divisors] = np.where(share > 0, end, entry)
+        failing = np.flatnonzero(outcome.event & reaches_end & (outcome.time == own_end))
+        before_entry[failing] = share[np.searchsorted(cohort.divided, cohort.row_subject[failing])]
+    rest = (1 - before_entry) * outcome.event
+    return Shares(before_entry + LEAST_SHARE * rest * _has_no_survivor(cohort, event_times), rest), last_time
+
+
+def _has_no_survivor(cohort: Cohort, event_times: Array) -> Array:
+    """Mark the rows whose event is at a time at which all at risk in their stratum fail: (rows,)."""
+    outcome = cohort.outcome
+    origin = cohort.stratum * (len(event_times) + 1)
+    opened = origin + np.searchsorted(event_times, opening_times(outcome.start), side="right")
+    survived = origin + np.searchsorted(event_times, outcome.time, side="right") - outcome.event
+    # The divisor of a late entry takes away the time before it.
+    sign = cohort.sign[cohort.row_subject]
+    size = cohort.n_strata * (len(event_times) + 1)
+    n_survivors = np.cumsum(np.bincount(opened, sign, size) - np.bincount(survived, sign, size))
+    return outcome.event & (n_survivors[survived] <= 0)

@@ -12,7 +12,7 @@ import numpy as np
 from frequentist.arrays import Array
 from frequentist.joint.families import LARGEST_LOG_RATE, NUMPY, Derivatives, Family
 from frequentist.joint.general.cohort import Cohort
-from frequentist.joint.general.last_interval import LEAST_SHARE, log_mean_survival, share_moments
+from frequentist.joint.general.last_interval import Shares
 from frequentist.joint.general.parameters import MarkerSpans, Parameters
 from frequentist.joint.general.points import Points
 from frequentist.joint.visits import Visits
@@ -115,9 +115,9 @@ class HazardPredictors(Predictors):
     associations : (subjects, points, associations, 1 + effects)
         The loadings of each f.
     is_last_interval : (subjects, places, 1) or None
-        If events lie in intervals, 1 at the places of an event's point.
-    least_share : (subjects, 1, 1) or 0
-        The share of that interval which the subject is taken to have survived. See `last_interval`.
+        If events lie in intervals, 1 at the places of the point that stands for a subject's last.
+    shares : each (subjects, 1, 1), or None
+        Those of that interval.
     """
 
     index: Array
@@ -129,7 +129,7 @@ class HazardPredictors(Predictors):
     random: Array
     associations: Array
     is_last_interval: Array | None
-    least_share: Array | float
+    shares: Shares | None
 
     @classmethod
     def of(
@@ -157,13 +157,11 @@ class HazardPredictors(Predictors):
         loadings[..., 0] += covariates @ parameters.gamma.T + cohort.offset[rows][..., None]
 
         places = (len(subjects), index.shape[1] * cohort.n_causes)
-        is_last_interval = None
-        least_share: Array | float = 0.0
-        if points.is_exhaustive is not None:
-            least_share = LEAST_SHARE * (points.is_exhaustive[index] * is_real).sum(axis=1)[:, None, None]
-        if points.events_are_intervals:
-            is_event = points.events[index].sum(axis=2) * is_real
-            is_last_interval = np.repeat(is_event, cohort.n_causes, axis=1)[..., None]
+        is_last_interval = shares = None
+        if points.shares is not None:
+            survived, failing = points.shares.survived[index] * is_real, points.shares.failing[index] * is_real
+            is_last_interval = np.repeat(survived + failing > 0, cohort.n_causes, axis=1)[..., None].astype(float)
+            shares = Shares(survived.sum(axis=1)[:, None, None], failing.sum(axis=1)[:, None, None])
         return cls(
             loadings=(loadings * is_real[..., None, None]).reshape(*places, 1 + n_effects),
             index=index,
@@ -175,7 +173,7 @@ class HazardPredictors(Predictors):
             random=random,
             associations=associations,
             is_last_interval=is_last_interval,
-            least_share=least_share,
+            shares=shares,
         )
 
     def relative_hazard(self, eta: Array) -> Array:
@@ -184,17 +182,22 @@ class HazardPredictors(Predictors):
         return np.exp(capped, out=capped)
 
     def last_hazard(self, relative_hazard: Array) -> Array:
-        """Return S of `last_interval`, as (subjects, 1, nodes). It is 0 for a subject who has no event."""
+        """Return S of `last_interval`, as (subjects, 1, nodes). It is 0 for a subject who has no such interval."""
         assert self.is_last_interval is not None
         return (self.exposure * self.is_last_interval).swapaxes(1, 2) @ relative_hazard
+
+    def share_moments(self, relative_hazard: Array) -> tuple[Array, Array]:
+        """Return the mean and the variance of the share of that interval at risk, each (subjects, 1, nodes)."""
+        assert self.shares is not None
+        return self.shares.moments(self.last_hazard(relative_hazard))
 
     def log_likelihood(self, eta: Array) -> Array:
         relative_hazard = self.relative_hazard(eta)
         of_events = self.events.swapaxes(1, 2) @ eta
         survived = self.exposure
-        if self.is_last_interval is not None:
-            of_events += log_mean_survival(self.last_hazard(relative_hazard))
-            survived = self.exposure * (1 - self.is_last_interval * (1 - self.least_share))
+        if self.is_last_interval is not None and self.shares is not None:
+            of_events += self.shares.log_chance(self.last_hazard(relative_hazard))
+            survived = self.exposure * (1 - self.is_last_interval)
         cumulative = survived.swapaxes(1, 2) @ relative_hazard
         # Interpolation weights can be negative, as can their sum where the hazard is huge. It must not pass for zero.
         return (of_events - np.abs(cumulative))[:, 0]
@@ -205,8 +208,7 @@ class HazardPredictors(Predictors):
         if self.is_last_interval is None:
             return Derivatives(self.events - expected, expected)
         total = self.last_hazard(relative_hazard)
-        mean, variance = share_moments(total)
-        mean = mean + self.least_share
+        mean, variance = self.share_moments(relative_hazard)
         # The weight is exact for one cause. It serves only to find a mode, and to shape a rule.
         weight = expected * np.where(self.is_last_interval, np.maximum(mean - variance * total, 0.0), 1.0)
         return Derivatives(self.events - expected * np.where(self.is_last_interval, mean, 1.0), weight)
