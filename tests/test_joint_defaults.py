@@ -10,7 +10,7 @@ from helpers import close, same_numbers
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import optimize, stats
-from scipy.special import logsumexp
+from scipy.special import logsumexp, softmax
 
 import bayesclust as bc
 from frequentist.joint.families import FAMILIES
@@ -163,6 +163,44 @@ def test_whole_units_are_intervals_and_the_other_forms_say_what_they_lose():
             assert row(model.fit(ties=form), "association", "Intercept")["estimate"] < association["lower"]
 
 
+def test_the_interval_form_counts_from_entry_and_is_its_likelihood_in_plain_sums():
+    late = bc.simulate.joint_markers(120, family="normal", competing=False, seed=5)
+    people = late.data.assign(time=np.ceil(late.data["time"].clip(upper=4)))
+    people["status"] *= late.data["time"] <= 4
+    visits = late.visits.query("time <= 4")
+    formulas = "y1 ~ time + (1 | id)", visits, "Surv(entry, time, status) ~ value(y1)", people
+    fit = bc.JointModel(*formulas, visit_time="time", family="normal").fit()
+    intercept, slope, alpha, sd, noise = fit.summary()["estimate"]
+    jumps = np.diff(fit.baseline([1, 2, 3, 4])["estimate"], prepend=0.0)
+
+    b = np.linspace(-6, 6, 601) * sd
+    prior = stats.norm.pdf(b, scale=sd) * (b[1] - b[0])
+    hazards = jumps[:, None] * np.exp(alpha * (intercept + slope * (np.arange(4)[:, None] + 0.5) + b))
+
+    def survival(t):
+        return np.exp(-np.clip(t - np.arange(4), 0, 1) @ hazards)
+
+    log_likelihood = 0.0
+    for person in people.itertuples():
+        seen = visits[visits["id"] == person.id]
+        residuals = (seen["y1"] - intercept - slope * seen["time"]).to_numpy()[:, None] - b
+        of_follow_up = survival(person.time)
+        if person.status:
+            of_follow_up = survival(max(person.time - 1, person.entry)) - of_follow_up
+        joint = stats.norm.pdf(residuals, scale=noise).prod(axis=0) * of_follow_up @ prior
+        log_likelihood += np.log(joint / (survival(person.entry) @ prior))
+    assert (np.ceil(people["entry"]) == people["time"]).sum() > 5
+    close(fit.log_likelihood, log_likelihood, abs=2e-3)
+
+
+def test_effects_and_residuals_take_coarse_events_as_intervals(simulated):
+    fit = model_of(rounded_up(simulated, 0.5)).fit()
+    assert fit.ties == "interval"
+    # These two sums are the scores of the baseline and of the marker's intercept.
+    close(fit.residuals("martingale").sum(), 0, abs=0.1)
+    close(fit.random_effects()["estimate"].sum(), 0, abs=0.1)
+
+
 def test_an_interval_that_nobody_survives_says_next_to_nothing(simulated):
     people = rounded_up(simulated, 0.5).data
     is_last = people["time"] > 1.5
@@ -291,7 +329,7 @@ def pieces_with_ids_of_their_own(simulated):
 @pytest.mark.parametrize("call", ["fit", "sample", "to_pymc"])
 def test_pieces_that_chain_across_ids_are_refused(simulated, call):
     model = model_of(pieces_with_ids_of_their_own(simulated), "Surv(start, time, status) ~ x1")
-    with pytest.raises(bc.DataError, match="Rows chain across values of 'id'.*Which rows are one person"):
+    with pytest.raises(bc.DataError, match=r"Rows chain across values of 'id'.*Which rows are one person"):
         getattr(model, call)()
 
 
@@ -325,6 +363,7 @@ class CoarsePosterior:
         self.model = model_of(
             replace(data, data=self.rows), "Surv(start, time, status) ~ w", "1", family, causes=causes
         )
+        self.effect_means = []
         self.point = Point(self.model, effects)
         self.reported = self.point.reported()
 
@@ -362,6 +401,7 @@ class CoarsePosterior:
         total -= self.cumulative_hazards(0, min(free_until, 0.3), 0.0, b).sum(axis=0)
         total -= self.cumulative_hazards(0.3, max(free_until, 0.3), person.x2, b).sum(axis=0)
         to_entry = -self.cumulative_hazards(0, person.entry, 0.0, b).sum(axis=0)
+        self.effect_means.append(softmax(total + log_prior) @ b)
         return logsumexp(total + log_prior) - logsumexp(to_entry + log_prior)
 
 
@@ -381,6 +421,8 @@ def test_a_posteriors_coarse_events_have_the_chance_of_their_intervals(family, e
         from frequentist.joint.general.rules import rule_of
 
         close(counterpart.data.by_quick_rule(rule_of(41, 1), NUMBERS, kept), expected, abs=2e-3)
+    # The paper's engine takes the effects' means with each event at its interval's middle, which is near but not exact.
+    close(written.point.posterior.random_effects()["estimate"], written.effect_means, abs=0.05)
     drawn = counterpart.draw_events(kept, np.random.default_rng(1)).time
     recorded = written.people.query("status > 0")["time"]
     assert set(drawn[drawn <= recorded.max()]) <= set(recorded)

@@ -1,4 +1,4 @@
-"""A posterior's events as intervals, where times are coarse.
+"""Events as intervals, where times are coarse: for a posterior, and for the fitted subjects' effects and residuals.
 
 A subject whose event is recorded at t survived to the event time before it, and failed between the two. With H_c the
 cumulative hazard of their cause over that last interval, and S that of all causes, its chance is
@@ -17,6 +17,7 @@ from bayesclust.bayes.censoring import Events
 from bayesclust.bayes.operations import Operations
 from bayesclust.bayes.settings import Assumptions
 from frequentist.arrays import Array
+from frequentist.joint.data import Cohort
 from frequentist.joint.ties import interval_widths
 from frequentist.outcome import Outcome
 from frequentist.survival.histories import subjects_of
@@ -49,8 +50,11 @@ class LastIntervals:
     @classmethod
     def under(cls, assumptions: Assumptions, outcome: Outcome, entry: Array) -> "LastIntervals | None":
         """Return them, or None if times are taken as exact. `outcome` has the sorted rows; `entry` is (subjects,)."""
-        if not assumptions.switches.get(COARSE_TIMES):
-            return None
+        return cls.of(outcome, entry) if assumptions.switches.get(COARSE_TIMES) else None
+
+    @classmethod
+    def of(cls, outcome: Outcome, entry: Array) -> "LastIntervals":
+        """Return those of these rows' events."""
         recorded, place = np.unique(outcome.event_times, return_inverse=True)
         # Events that are recorded at 0 need some time in which to happen.
         ends = recorded if recorded[0] > 0 else np.append(recorded[1] / 2, recorded[1:])
@@ -67,6 +71,15 @@ class LastIntervals:
         """Where each event's trajectories are read: (events,)."""
         return (self.lower + self.upper) / 2
 
+    def at_middles(self, outcome: Outcome) -> Outcome:
+        """Return the rows with each event at its interval's middle."""
+        subject = subjects_of(outcome)
+        end = np.full(subject.max() + 1, np.inf)
+        end[subject[outcome.event]] = self.middles
+        start, stop = np.minimum(outcome.start, end[subject]), np.minimum(outcome.time, end[subject])
+        stop[outcome.event] = self.middles
+        return replace(outcome, entry=start, lower=stop, upper=np.where(outcome.event, stop, np.inf))
+
     def as_recorded(self, events: Events) -> Events:
         """Return drawn events at the times under which the data would have them."""
         place = np.searchsorted(self.ends, events.time)
@@ -77,6 +90,15 @@ class LastIntervals:
 def survived_spans(outcome: Outcome, intervals: LastIntervals | None) -> tuple[Array, Array]:
     """Return the start and the stop of the time that each row is known to have survived."""
     return (outcome.start, outcome.time) if intervals is None else intervals.survived
+
+
+def design_at_middles(cohort: Cohort, intervals: LastIntervals) -> Array:
+    """Return the paper's Delta_i Z~_i(V_i), with V_i at its interval's middle: (subjects, terms)."""
+    association = cohort.association
+    has_event = cohort.outcome.event[cohort.last_rows]
+    design = np.zeros(association.event_design.shape)
+    design[has_event] = association.factors[has_event] * association.shapes(intervals.middles)
+    return design
 
 
 def log_mean_survival(ops: Operations, total: Tensor) -> Tensor:

@@ -126,6 +126,11 @@ def ties_of(state: State) -> Ties:
     return state.options.get("ties", "breslow")
 
 
+def has_whole_intervals(state: State) -> bool:
+    """Tell whether a fit's interval form does without shares of an interval, as that of a file that does not say."""
+    return bool(state.options.get("whole_intervals", True))
+
+
 def _risk_sets(cohort: Cohort, ties: Ties) -> RiskSets:
     return RiskSets(cohort, efron=ties == "efron")
 

@@ -17,7 +17,7 @@ from bayesclust._problems import DataError
 from bayesclust._types import Tensor
 from bayesclust.bayes.counterpart import Values
 from bayesclust.bayes.operations import Operations
-from bayesclust.joint.coarse_times import LastIntervals, log_mean_survival, survived_spans
+from bayesclust.joint.coarse_times import LastIntervals, design_at_middles, log_mean_survival, survived_spans
 from frequentist.arrays import Array
 from frequentist.joint.association import SharedEffects
 from frequentist.joint.data import Cohort, Marker
@@ -110,12 +110,10 @@ class FollowUp:
         whole_follow_up = np.zeros(len(outcome)), outcome.time[cohort.last_rows][cohort.row_subject]
         _, event_splines = monotone_basis(knots, outcome.event_times)
         event_design = association.event_design
-        has_event = outcome.event[cohort.last_rows]
         if intervals is not None:
             last = intervals.lower, intervals.upper
             event_splines = spline_exposure(knots, last, last, n_time_nodes=1)[:, 0]
-            event_design = np.zeros(event_design.shape)
-            event_design[has_event] = association.factors[has_event] * association.shapes(intervals.middles)
+            event_design = design_at_middles(cohort, intervals)
         return cls(
             subject=cohort.row_subject,
             stratum=cohort.stratum,
@@ -127,7 +125,7 @@ class FollowUp:
             event_splines=event_splines,
             event_covariates=cohort.covariates[outcome.event],
             event_design=event_design.T,
-            ends_in_interval=None if intervals is None else has_event.astype(float),
+            ends_in_interval=None if intervals is None else outcome.event[cohort.last_rows].astype(float),
             associated_terms=tuple(np.flatnonzero(association.associated).tolist()),
             has_one_row_each=len(outcome) == cohort.n_subjects,
             n_strata=int(cohort.stratum.max()) + 1,

@@ -49,7 +49,7 @@ class PaperResult(JointResult[JointEncoding]):
         return parts
 
     def _forecaster(self, draws: Draws) -> Predictor:
-        return Predictor(self._encoding, draws, self._time_nodes)
+        return Predictor(self._encoding, draws, self._time_nodes, self._last_intervals)
 
     @cached_property
     def _time_nodes(self) -> TimeNodes:

@@ -8,6 +8,7 @@ from itertools import repeat
 import numpy as np
 
 from bayesclust.bayes.effect_law import EffectMixture
+from bayesclust.joint.coarse_times import LastIntervals, design_at_middles
 from bayesclust.joint.encoding import JointEncoding
 from bayesclust.joint.follow_up import is_last_row, without_end
 from bayesclust.joint.forecaster import BLOCKS_AT_ONCE, EffectSample, Forecaster, MarkerDraw, OwnSubjects
@@ -32,10 +33,14 @@ KEPT_DRAW_COST = 0.25
 
 @dataclass(frozen=True)
 class Predictor(Forecaster):
-    """The predictions of the paper's model, whose baseline has these `time_nodes`."""
+    """The predictions of the paper's model, whose baseline has these `time_nodes`.
+
+    `intervals` are those of the fitted subjects' events, if times were taken as coarse.
+    """
 
     encoding: JointEncoding
     time_nodes: TimeNodes
+    intervals: LastIntervals | None = None
     keeps_all_draws: bool = False
 
     @property
@@ -101,6 +106,9 @@ class Predictor(Forecaster):
 
     def own_subjects(self) -> Iterator[OwnSubjects]:
         cohort = self.encoding.cohort
+        if self.intervals is not None:
+            association = replace(cohort.association, event_design=design_at_middles(cohort, self.intervals))
+            cohort = replace(cohort, outcome=self.intervals.at_middles(cohort.outcome), association=association)
         for found in self.forecasts(cohort, np.full((cohort.n_subjects, 1), np.inf)):
             nodes = found.nodes
             yield OwnSubjects(

@@ -3,6 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
@@ -16,9 +17,9 @@ from bayesclust.data.outcome import read_outcome
 from bayesclust.data.queries import Query, warn_before_landmark
 from bayesclust.joint import fitted
 from bayesclust.joint.baseline import Baseline
-from bayesclust.joint.coarse_times import COARSE_TIMES
+from bayesclust.joint.coarse_times import COARSE_TIMES, LastIntervals
 from bayesclust.joint.either import EitherEncoding
-from bayesclust.joint.estimation import ties_of
+from bayesclust.joint.estimation import has_whole_intervals, ties_of
 from bayesclust.joint.forecaster import JOINT_PREDICTION_DRAWS, Forecaster
 from bayesclust.joint.future_visits import FutureVisits
 from bayesclust.joint.new_subjects import NewSubjects, Request, hazard_columns, read_new_subjects
@@ -114,6 +115,13 @@ class JointResult(RiskResult[E]):
         if self._state.kind == "posterior":
             return "interval" if self._state.options.get(COARSE_TIMES) else "exact"
         return ties_of(self._state)
+
+    @cached_property
+    def _last_intervals(self) -> LastIntervals | None:
+        """The intervals in which the fitted subjects' events lie; None if each counts as at its recorded time."""
+        if self.ties != "interval" or (self._state.kind != "posterior" and has_whole_intervals(self._state)):
+            return None
+        return LastIntervals.of(self._encoding.cohort.outcome, self._encoding.outcome.start)
 
     def _heading(self) -> tuple[str, dict[str, str]]:
         title, facts = super()._heading()

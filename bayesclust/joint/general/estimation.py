@@ -12,6 +12,7 @@ from bayesclust.joint.estimation import (
     FailedRefitError,
     baseline_knots_among,
     default_ties,
+    has_whole_intervals,
 )
 from bayesclust.joint.few_subjects import MarkerEstimate, allowing_for_few
 from bayesclust.joint.general import estimates
@@ -104,8 +105,8 @@ def _log_likelihood_in_user_units(encoding: GeneralEncoding, search: em.Search) 
 
 
 def _cohort_as_fitted(encoding: GeneralEncoding, state: State) -> Cohort:
-    """Return the cohort under a fit's own likelihood. A file that does not say had whole intervals."""
-    return replace(encoding.cohort, has_whole_intervals=state.options.get("whole_intervals", True))
+    """Return the cohort under a fit's own likelihood."""
+    return replace(encoding.cohort, has_whole_intervals=has_whole_intervals(state))
 
 
 def null_log_likelihood(encoding: GeneralEncoding, state: State) -> float:

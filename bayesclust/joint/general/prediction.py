@@ -14,6 +14,7 @@ import numpy as np
 
 from bayesclust.bayes.effect_law import EffectMixture
 from bayesclust.joint.baseline import Baseline
+from bayesclust.joint.coarse_times import LastIntervals
 from bayesclust.joint.follow_up import without_end
 from bayesclust.joint.forecaster import EffectSample, Forecaster, MarkerDraw, OwnSubjects
 from bayesclust.joint.future_visits import FutureVisits
@@ -24,7 +25,7 @@ from frequentist.joint.effects import WORKING_NODES, Rule, working_rule
 from frequentist.joint.general.cells import Cells, cut_times
 from frequentist.joint.general.cohort import Cohort
 from frequentist.joint.general.effects import Nodes
-from frequentist.joint.general.forecast import Draw, Outlook, cell_hazards, incidence
+from frequentist.joint.general.forecast import Draw, Outlook, cell_hazards, incidence, within_last_interval
 from frequentist.joint.prediction_rules import prediction_rule
 from frequentist.joint.risk_sets import BEFORE_ORIGIN, opening_times
 from frequentist.joint.sobol_rules import sobol_rule
@@ -70,10 +71,14 @@ DESIGN_COST = 30
 
 @dataclass(frozen=True)
 class GeneralPredictor(Forecaster):
-    """The predictions of a general model, whose draws have this `baseline`."""
+    """The predictions of a general model, whose draws have this `baseline`.
+
+    `intervals` are those of the fitted subjects' events, if times were taken as coarse.
+    """
 
     encoding: GeneralEncoding
     baseline: Baseline
+    intervals: LastIntervals | None = None
 
     @cached_property
     def _each_draw(self) -> list[Draw]:
@@ -232,17 +237,25 @@ class GeneralPredictor(Forecaster):
     def own_subjects(self) -> Iterator[OwnSubjects]:
         cohort = self.encoding.cohort
         ends = cohort.outcome.time[cohort.last_rows]
-        observed = np.column_stack([opening_times(cohort.entry), ends])
+        last_free = ends.copy()
+        if self.intervals is not None:
+            # Events at 0 are the only ones whose interval does not end at their time.
+            failing = cohort.outcome.event[cohort.last_rows]
+            last_free[failing] = np.where(self.intervals.lower < ends[failing], self.intervals.lower, BEFORE_ORIGIN)
+        observed = np.column_stack([opening_times(cohort.entry), last_free, ends])
         mean = np.empty((len(self.draws), cohort.n_subjects, cohort.layout.n_effects))
         mean_square = np.empty(mean.shape)
         expected = np.empty((len(self.draws), cohort.n_subjects, cohort.n_causes))
         rules = self._own_rules()
         for subjects, outlook, modes in self._outlooks(cohort, ends, observed, self._resolution_for_all_draws):
+            n_survived = outlook.future.passed(last_free[subjects, None])
             for number, (draw, rule) in enumerate(zip(self._each_draw, rules)):
                 for nodes in outlook.nodes(draw, rule, modes):
                     own = subjects[nodes.batch.subjects]
                     effects = draw.parameters.root @ nodes.u
                     hazards = cell_hazards(outlook.cohort, outlook.future, draw, nodes.batch.subjects, nodes.u)
+                    if self.intervals is not None:
+                        nodes, hazards = within_last_interval(nodes, hazards, n_survived[nodes.batch.subjects])
                     mean[number, own] = nodes.mean(effects)
                     mean_square[number, own] = nodes.mean(effects**2)
                     expected[number, own] = nodes.mean(hazards.sum(axis=1))

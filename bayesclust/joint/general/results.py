@@ -53,7 +53,7 @@ class GeneralResult(JointResult[GeneralEncoding]):
         return self._draws.point().thinned(POINT_DRAWS)
 
     def _forecaster(self, draws: Draws) -> GeneralPredictor:
-        return GeneralPredictor(self._encoding, draws, self._baseline)
+        return GeneralPredictor(self._encoding, draws, self._baseline, self._last_intervals)
 
     def _coefficients(self, times: Numbers | None = None) -> Quantity:
         found = estimates.coefficients(self._encoding, self._draws, with_associations=self._has_effects)

@@ -18,6 +18,7 @@ from frequentist.joint import effects as one_marker
 from frequentist.joint.general.cells import Cells
 from frequentist.joint.general.cohort import Cohort
 from frequentist.joint.general.effects import Laplace, Nodes, with_ones
+from frequentist.joint.general.last_interval import log_mean_survival, share_moments
 from frequentist.joint.general.parameters import Parameters
 from frequentist.joint.general.predictors import Batch, HazardPredictors
 from frequentist.joint.general.rules import Rule
@@ -83,6 +84,19 @@ def cell_hazards(cohort: Cohort, cells: Cells, draw: Draw, subjects: Array, u: A
     hazards = predictors.relative_hazard(predictors.loadings @ with_ones(u))
     hazards *= predictors.exposure
     return hazards.reshape(*predictors.index.shape, cohort.n_causes, u.shape[2])
+
+
+def within_last_interval(nodes: Nodes, hazards: Array, n_survived: Array) -> tuple[Nodes, Array]:
+    """Move each event from the end of its interval to anywhere within it, as in `last_interval`.
+
+    The interval is the cells after the first `n_survived` (subjects, 1). Return the effects' law, and the `hazards` of
+    `cell_hazards` for the time that each subject is expected to have been at risk.
+    """
+    is_last = (np.arange(hazards.shape[1]) >= n_survived)[:, :, None, None]
+    total = (hazards * is_last).sum(axis=(1, 2))
+    share, _ = share_moments(total)
+    reweighted = replace(nodes, log_mass=nodes.log_mass + total + log_mean_survival(total))
+    return reweighted, hazards * np.where(is_last, share[:, None, None], 1.0)
 
 
 def incidence(hazards: Array, weights: Array, passed: Array) -> Array:
