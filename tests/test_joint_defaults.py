@@ -311,7 +311,8 @@ def test_only_the_hazard_ratio_that_rests_on_three_events_has_students_interval(
         return (found["upper"] - found["estimate"]) / found["se"]
 
     close([multiple(model.fit(), term) for term in ("x1", "rare")], [1.96, stats.t.ppf(0.975, 12)], abs=0.04)
-    close(multiple(model.fit(method="paper"), "rare"), 1.96, abs=0.001)
+    for options in ({"method": "paper"}, {"se": "model"}):
+        close(multiple(model.fit(**options), "rare"), 1.96, abs=0.001)
 
 
 # Rows that chain

@@ -24,7 +24,7 @@ def model(simulated: Any, family: list[str], **options: Any) -> Any:
     return bc.JointModel(formulas, simulated.visits, survival, simulated.data, **options)
 
 
-def _fit(simulated: Any, family: list[str], ties: str = "breslow", **options: Any) -> Any:
+def _fit(simulated: Any, family: list[str], ties: str | None = None, **options: Any) -> Any:
     return model(simulated, family, **options).fit(ties=ties)
 
 

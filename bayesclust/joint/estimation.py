@@ -40,10 +40,13 @@ RUNAWAY_DISTANCE = 4
 LOG_OF_ZERO = -700.0
 
 
-def fit_state(encoding: JointEncoding, method: str, nodes: int | None, ties: Ties = "breslow") -> State:
+def fit_state(
+    encoding: JointEncoding, method: str, nodes: int | None, ties: Ties = "breslow", *, for_few: bool = False
+) -> State:
     """Fit by `method`, with Louis's errors. `nodes` is the number for each random term, or None to choose it.
 
-    `ties` is Breslow's form or Efron's. The state holds Efron's jumps at one time as one.
+    `ties` is Breslow's form or Efron's. The state holds Efron's jumps at one time as one. `for_few` says whether to
+    widen the intervals of terms that rest on few subjects.
     """
     knots = _knots(encoding)
     with one_thread():
@@ -99,7 +102,7 @@ def fit_state(encoding: JointEncoding, method: str, nodes: int | None, ties: Tie
         },
         warnings=tuple(problems),
     )
-    if method == "mple":
+    if not for_few:
         return state
     parameters = estimate.parameters
     phi = np.log([parameters.dispersion] if cohort.marker.family.has_dispersion else []) / 2

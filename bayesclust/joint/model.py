@@ -181,7 +181,9 @@ class JointModel(Model[JointEncoding | GeneralEncoding, JointFit | GeneralFit, J
             default they are added until more would move no estimate by a hundredth of its standard error, or by
             up to a tenth for Sobol's. The MPLE uses them only for its standard errors.
         se : {None, "model"}
-            Louis's information, allowing for the estimated baseline. For other errors use ``bootstrap``.
+            Errors come from Louis's information, allowing for the estimated baseline. By default maximum likelihood
+            widens the intervals of terms that rest on few subjects or events, and "model" leaves them as they are. For
+            other errors use ``bootstrap``.
         ties : {None, "efron", "interval", "breslow"}
             How events at one time are treated. The default is Efron's form where that is enough. For coarse times, such
             as whole years rounded up, it is "interval", which takes each event to lie anywhere since the event time
@@ -208,7 +210,7 @@ class JointModel(Model[JointEncoding | GeneralEncoding, JointFit | GeneralFit, J
         beyond = self._specification.beyond_the_paper
         if method in ("paper", "mple"):
             _require_the_papers(method, beyond if asked_form in (None, "breslow") else [*beyond, f"ties={ties!r}"])
-            return self._fit_as_the_paper("mple", "breslow", nodes)
+            return self._fit_as_the_paper("mple", "breslow", nodes, for_few=False)
 
         refuse_chained_ids(self._specification)
         default = estimation.default_ties(self._encoding)
@@ -216,24 +218,24 @@ class JointModel(Model[JointEncoding | GeneralEncoding, JointFit | GeneralFit, J
         # Only the general estimator has the interval form, and can measure how far Efron's falls short of it.
         needs_intervals = form == "interval" or (form, default) == ("efron", "interval")
         if beyond or needs_intervals:
-            return self._in_general_form._fit_in_general(asked_form, nodes)
-        return self._fit_as_the_paper("em", form, nodes)
+            return self._in_general_form._fit_in_general(asked_form, nodes, for_few=se is None)
+        return self._fit_as_the_paper("em", form, nodes, for_few=se is None)
 
-    def _fit_as_the_paper(self, method: str, ties: Ties, nodes: int | None) -> JointFit | GeneralFit:
+    def _fit_as_the_paper(self, method: str, ties: Ties, nodes: int | None, *, for_few: bool) -> JointFit | GeneralFit:
         encoded = self._encoding
         assert isinstance(encoded, JointEncoding)
         _check_nodes(nodes, encoded.cohort.n_terms)
         require_noise(encoded.encoded_marker)
-        state = estimation.fit_state(encoded, method, nodes, ties)
+        state = estimation.fit_state(encoded, method, nodes, ties, for_few=for_few)
         return self._finish(state, estimate_checks(encoded, state) + checks.fit_checks(encoded, state))
 
-    def _fit_in_general(self, ties: Ties | None, nodes: int | None) -> JointFit | GeneralFit:
+    def _fit_in_general(self, ties: Ties | None, nodes: int | None, *, for_few: bool = True) -> JointFit | GeneralFit:
         encoded = self._encoding
         assert isinstance(encoded, GeneralEncoding)
         _check_nodes(nodes, encoded.cohort.layout.n_effects)
         for marker in encoded.markers:
             require_noise(marker)
-        return self._finish(*general_estimation.fit_state(encoded, ties, nodes))
+        return self._finish(*general_estimation.fit_state(encoded, ties, nodes, for_few=for_few))
 
     def _assumptions(
         self, random_effects: str | None, priors: Priors | None, switches: Mapping[str, bool]

@@ -112,8 +112,8 @@ class Study:
         )
 
     def fit(self, method: str, simulated: Simulated) -> Result:
-        """Fit one data set."""
-        return self.model(simulated).fit(method=method)
+        """Fit one data set with Breslow's ties, which the check of ties is for."""
+        return self.model(simulated).fit(method=method, ties="breslow")
 
 
 RARE = Study(family="bernoulli", outcome=binary, shown=(SD, LEVEL), level=-4.0, sd=1.5, association=0.5, spacing=0.1)
@@ -138,7 +138,7 @@ def _simulate_papers(seed: int, spacing: float) -> Simulated:
 
 
 def _fit_papers(simulated: Simulated) -> Result:
-    fit: Result = papers_model(simulated).fit()
+    fit: Result = papers_model(simulated).fit(method="paper")
     return fit
 
 

@@ -36,8 +36,13 @@ _NO_TOP_WITH_INTERVALS = (
 )
 
 
-def fit_state(encoding: GeneralEncoding, asked: Ties | None, nodes: int | None) -> tuple[State, list[Check]]:
-    """Fit, with Louis's errors, and return the checks too. None leaves the form of ties, or the `nodes`, to choose."""
+def fit_state(
+    encoding: GeneralEncoding, asked: Ties | None, nodes: int | None, *, for_few: bool
+) -> tuple[State, list[Check]]:
+    """Fit, with Louis's errors, and return the checks too. None leaves the form of ties, or the `nodes`, to choose.
+
+    `for_few` says whether to widen the intervals of terms that rest on few subjects.
+    """
     cohort = encoding.cohort
     ties = asked or default_ties(encoding)
     problems: tuple[FitWarning, ...] = ()
@@ -77,8 +82,10 @@ def fit_state(encoding: GeneralEncoding, asked: Ties | None, nodes: int | None) 
         "on_boundary": findings.on_boundary,
     }
     state = replace(state, facts=facts, warnings=problems + findings.warnings)
-    markers = _marker_estimates(encoding, estimate)
-    return allowing_for_few(encoding, state, markers, estimates.effect_sds(encoding, draws)), findings.checks
+    if for_few:
+        markers = _marker_estimates(encoding, estimate)
+        state = allowing_for_few(encoding, state, markers, estimates.effect_sds(encoding, draws))
+    return state, findings.checks
 
 
 def _marker_estimates(encoding: GeneralEncoding, estimate: Estimate) -> list[MarkerEstimate]:

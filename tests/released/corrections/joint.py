@@ -40,4 +40,29 @@ CORRECTIONS: list[Correction] = [
             ("joint-binomial-fit", "sd(Intercept)"),
         ]
     ),
+    *(
+        Correction(
+            files="joint-normal-fit",
+            questions=questions,
+            columns=columns,
+            reason="A marker's errors took its variances as known, and maximum likelihood makes those too small.",
+            checked_by="test_joint_defaults.py::test_with_balanced_visits_a_subjects_term_has_the_exact_t_interval",
+            terms=terms,
+        )
+        for questions, columns, terms in [
+            (
+                "summary",
+                ("se", "lower", "upper", "p_value"),
+                ("Intercept", "year", "x1", "scale(w)", "year:x1", "sd(Intercept)", "sd(year)"),
+            ),
+            ("cov", ("with the first",), ()),
+        ]
+    ),
+    Correction(
+        files="joint-ordinal-fit",
+        questions="random_effects",
+        columns=("estimate", "se", "lower", "upper"),
+        reason="A subject whose event lay within an interval counted as having survived all of it.",
+        checked_by="test_joint_defaults.py::test_effects_and_residuals_take_coarse_events_as_intervals",
+    ),
 ]
