@@ -196,7 +196,7 @@ def small_strata_checks(encoding: EitherEncoding, ties: Ties) -> list[Check]:
         warning = BiasWarning(
             "Times are coarse, and few are at risk together, as in small strata. Efron's form then shrinks a strong"
             f" effect on the hazard, and the interval form inflates it, both by about {least:.1f} standard errors or"
-            " more. Use finer times or larger strata, or sample(), whose baselines are smooth."
+            " more. Use finer times or larger strata."
         )
     measure = "the least bias of any form of ties, in standard errors"
     return [Check("small risk sets", measure, least, LEAST_TIES_BIAS_LIMIT, warning)]

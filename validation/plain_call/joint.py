@@ -1,5 +1,6 @@
 """JointModel with no option: few visits, coarse times, terms that rest on few subjects, and small samples."""
 
+import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
@@ -14,6 +15,7 @@ from bayesclust.simulate import Simulated
 from frequentist.arrays import ragged_range
 from validation.common import Runner
 from validation.follow_up.targets import COVERAGE, LARGEST_BIAS, SHORT
+from validation.joint import model as papers_model
 
 # In standard errors: a bias under this is small enough, whatever its share of the truth.
 SMALL_BIAS = 0.25
@@ -130,7 +132,21 @@ class CurrentValue:
         )
 
 
-Design = SharedIntercept | CurrentValue
+class PapersDesign:
+    """The paper's own: 200 subjects, with about eight binary visits each."""
+
+    def simulate(self, seed: int) -> Simulated:
+        """Draw one data set."""
+        simulated = bc.simulate.joint(200, seed=seed)
+        return replace(simulated, truth=simulated.truth[~simulated.truth["term"].isin(["x2", "year"])])
+
+    def model(self, simulated: Simulated) -> bc.JointModel:
+        """Return the true model."""
+        model: bc.JointModel = papers_model(simulated)
+        return model
+
+
+Design = SharedIntercept | CurrentValue | PapersDesign
 
 FEW_VISITS = SharedIntercept(shown=(MARKER_X, ASSOCIATION, SD), family="bernoulli", sd=2.5, association=0.4)
 IN_YEARS = SharedIntercept(shown=(HAZARD_GROUP, ASSOCIATION), association=1.0, unit=1.0)
@@ -200,7 +216,8 @@ def _by_design(run: Runner, designs: Mapping[str, Design], share: float = 1.0) -
     rows = []
     for name, design in designs.items():
         found = _rows(run, name, design.simulate, {"fit()": partial(_fit, design, {})}, share)
-        first = {"design": name, "ties": design.model(design.simulate(0)).fit().ties}
+        with warnings.catch_warnings(action="ignore"):
+            first = {"design": name, "ties": design.model(design.simulate(0)).fit().ties}
         rows += [first | row for row in found]
     return pd.DataFrame(rows).drop(columns="call")
 
@@ -235,6 +252,7 @@ def tables(run: Runner) -> dict[str, pd.DataFrame]:
     """Return the page's tables."""
     return {
         "few visits": _few_visits(run),
+        "paper": _by_design(run, {"the paper's": PapersDesign()}, share=2.0).drop(columns=["design", "ties"]),
         "ties": _by_design(run, TIED),
         "posteriors": _posteriors(run),
         "few subjects": _by_design(run, FEW, share=2.0).drop(columns="ties"),
