@@ -67,6 +67,17 @@ def test_a_coarse_rule_that_runs_out_of_steps_does_not_end_the_search(monkeypatc
     same_numbers(model.fit().summary(), unhurried.summary(), 0.005)
 
 
+@pytest.mark.filterwarnings("ignore:.*may be zero:bayesclust.ConvergenceWarning")
+@pytest.mark.parametrize("hazard", ["x1", "x1 + value(y)"])
+def test_an_association_with_a_weak_effect_is_tested_by_the_likelihood_ratio(simulated, hazard):
+    survival = f"Surv(time, status) ~ {hazard}"
+    sparse = bc.simulate.joint(100, spacing=0.3, association=1.0, seed=1)
+    weak = model_of(sparse, survival, family="bernoulli").fit()
+    pd.testing.assert_frame_equal(weak.test()[["method", "p_value"]], weak.test(method="lr")[["method", "p_value"]])
+    assert weak.test("year")["method"].item() == weak.test(method="wald")["method"].item() == "wald"
+    assert model_of(simulated, survival).fit().test()["method"].item() == "wald"
+
+
 # Ties
 
 

@@ -13,7 +13,7 @@ from bayesclust.joint.either import EitherEncoding
 from bayesclust.joint.encoding import JointEncoding
 from bayesclust.joint.few_subjects import MarkerEstimate, allowing_for_few
 from bayesclust.joint.maximised import maximised
-from bayesclust.joint.sd_intervals import sd_intervals
+from bayesclust.joint.sd_intervals import CLEAR_OF_ZERO, sd_intervals
 from bayesclust.joint.separated import unbounded_coefficients
 from bayesclust.results.state import State, baseline_knots
 from frequentist.arrays import Array, rows_by_group
@@ -83,6 +83,9 @@ def fit_state(
     of_likelihood: dict[str, Json] = {"log_likelihood": log_likelihood}
     if method == "em":
         of_likelihood = maximised(encoding, log_likelihood, risk_sets.times).as_facts()
+        of_likelihood["weak_effects"] = estimate.converged and any(
+            not intervals.distances[name] >= CLEAR_OF_ZERO for name in encoding.association.names
+        )
     state = State(
         kind="fit",
         method=method,

@@ -365,7 +365,7 @@ class JointResult(RiskResult[E]):
         *,
         part: str | None = None,
         null: str = "zero",
-        method: str = "wald",
+        method: str | None = None,
     ) -> pd.DataFrame:
         """Test that there is no association, or that a term has no effect.
 
@@ -378,16 +378,16 @@ class JointResult(RiskResult[E]):
             Where the term is. By default there is a test for each part that has it.
         null : {"zero"}
             The hypothesis.
-        method : {"wald", "lr"}
-            The likelihood ratio tests the association of a maximum likelihood fit. Prefer it when the association is
-            weakly identified.
+        method : {None, "wald", "lr"}
+            The likelihood ratio tests the association of a maximum likelihood fit. It is the default for that if a
+            random effect's sd is near zero, where Wald's test has next to no power. Otherwise the default is Wald's.
 
         Returns
         -------
         pandas.DataFrame
             With ``statistic``, ``df`` and ``p_value``. A term has a row for each ``cause``, and in the longitudinal
             part for each ``marker``. The first row for "association" is of all causes together, and is the only one
-            that a likelihood ratio gives.
+            that a likelihood ratio tests.
 
         Examples
         --------
@@ -412,7 +412,7 @@ class JointResult(RiskResult[E]):
             raise DataError("The model has no association to test.")
         one_of("part", part, [None, *parts])
 
-        if one_of("method", method, ["wald", "lr"]) == "lr":
+        if one_of("method", method, [None, "wald", "lr"]) == "lr":
             if not is_association or self.method != "em":
                 raise DataError("The likelihood-ratio test is for the association of a method='em' fit.")
             return hypotheses.test_table([({"part": part, "term": term}, self._likelihood_ratio())], null)
@@ -422,6 +422,9 @@ class JointResult(RiskResult[E]):
         for keys, rows in _tested_together(coefficients.keys, part, with_all_causes=is_association):
             names = ", ".join(dict.fromkeys(labels[rows]))
             tests.append(({**keys, "term": names}, hypotheses.wald(coefficients.select(rows))))
+        is_weak = self._state.kind == "fit" and self._state.facts.get("weak_effects", False)
+        if method is None and is_association and is_weak:
+            tests[0] = (tests[0][0], self._likelihood_ratio())
         return hypotheses.test_table(tests, null)
 
     @suggests_keywords

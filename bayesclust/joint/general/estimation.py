@@ -73,6 +73,7 @@ def fit_state(
         findings = examine(encoding, maximum, draws, asked, nodes)
 
     log_likelihood = _log_likelihood_in_user_units(encoding, search)
+    sds = estimates.effect_sds(encoding, draws)
     facts = {
         "converged": search.converged and not findings.separated,
         "iterations": search.iterations,
@@ -80,11 +81,12 @@ def fit_state(
         **maximised(encoding, log_likelihood, jumps.read_at(jumps.times)).as_facts(),
         "separated": findings.separated,
         "on_boundary": findings.on_boundary,
+        "weak_effects": search.converged and bool((sds.centre() < estimates.LOG_SCALE_DISTANCE * sds.se()).any()),
     }
     state = replace(state, facts=facts, warnings=problems + findings.warnings)
     if for_few:
         markers = _marker_estimates(encoding, estimate)
-        state = allowing_for_few(encoding, state, markers, estimates.effect_sds(encoding, draws))
+        state = allowing_for_few(encoding, state, markers, sds)
     return state, findings.checks
 
 
