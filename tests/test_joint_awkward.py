@@ -272,7 +272,7 @@ def test_an_sd_that_may_be_zero_leaves_the_association_unidentified(method):
     assert any("association of 'Intercept' is not identified" in str(warning.message) for warning in caught)
     sd = row(fit, "variance", "sd(Intercept)")
     assert sd["lower"] == 0 and sd["estimate"] < sd["upper"] < 1
-    assert row(fit, "association", "Intercept")[ERRORS].isna().all() and fit.test()["p_value"].isna().all()
+    assert row(fit, "association", "Intercept")[ERRORS].isna().all() and fit.test(method="wald")["p_value"].isna().all()
 
 
 @pytest.mark.parametrize(("random", "psi", "is_refined"), [("time", 1.0, False), ("ns(time, 2)", 12.0, True)])

@@ -68,7 +68,7 @@ def test_a_coarse_rule_that_runs_out_of_steps_does_not_end_the_search(monkeypatc
 
 
 @pytest.mark.filterwarnings("ignore:.*may be zero:bayesclust.ConvergenceWarning")
-@pytest.mark.parametrize("hazard", ["x1", "x1 + value(y)"])
+@pytest.mark.parametrize("hazard", ["x1", "value(y)"])
 def test_an_association_with_a_weak_effect_is_tested_by_the_likelihood_ratio(simulated, hazard):
     survival = f"Surv(time, status) ~ {hazard}"
     sparse = bc.simulate.joint(100, spacing=0.3, association=1.0, seed=1)

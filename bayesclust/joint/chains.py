@@ -15,7 +15,7 @@ def refuse_chained_ids(specification: JointSpecification) -> None:
     """Refuse ids that mostly start where another id is censored. Each piece would get random effects of its own."""
     formulas = specification.formulas[0]
     follow_up = specification.follow_up
-    n_late = np.count_nonzero(follow_up.entry)
+    n_late = int(np.count_nonzero(follow_up.entry))
     # entry= says in so many words that each row is a person who came late.
     if not n_late or not formulas.survival.has_starts:
         return

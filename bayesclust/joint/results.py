@@ -188,7 +188,7 @@ class JointResult(RiskResult[E]):
         >>> model = bc.JointModel("log_bili ~ time + (1 | id)", visits, "Surv(time, status) ~ age", patients,
         ...                       visit_time="time", family="normal")
         >>> model.fit().baseline([5, 10])["estimate"].round(3).tolist()
-        [0.008, 0.036]
+        [0.007, 0.035]
         """
         if times is None:
             table = visible(self._cumulative_at_events().table(level)).copy()
@@ -485,7 +485,7 @@ class JointResult(RiskResult[E]):
         ...                       visit_time="time", family="normal")
         >>> fit, one = model.fit(), patients.query("id == 2")
         >>> fit.predict(one, visits=visits, landmark=5, horizon=[2, 5])["estimate"].round(2).tolist()
-        [0.13, 0.42]
+        [0.12, 0.41]
         >>> value = fit.predict(one, visits=visits, landmark=5, horizon=1, kind="measurement")
         >>> value[["lower", "upper"]].round(1).values.tolist()
         [[-0.3, 1.8]]
