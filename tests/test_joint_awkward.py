@@ -50,7 +50,7 @@ def without_interpolation(monkeypatch):
 
 @cache
 def slope_alone():
-    return pbc_model("log_bili ~ time + (0 + time | id)").fit(method="em")
+    return pbc_model("log_bili ~ time + (0 + time | id)").fit(ties="breslow")
 
 
 class SlopeAlone:
@@ -142,7 +142,7 @@ def test_the_mple_keeps_its_errors_under_a_strong_association():
     for seed in range(4):
         simulated = bc.simulate.joint(spacing=0.3, family="normal", association=2.0, effect_sd=1.5, seed=seed)
         model = simulated_model(simulated, family="normal")
-        by_mple = model.fit()
+        by_mple = model.fit(method="paper")
         by_em = model.fit(method="em")
         # The MPLE of psi is the larger, and its error grows in proportion.
         close(by_mple.summary()["se"], by_em.summary()["se"], rel=0.15)
@@ -272,7 +272,7 @@ def test_an_sd_that_may_be_zero_leaves_the_association_unidentified(method):
     assert any("association of 'Intercept' is not identified" in str(warning.message) for warning in caught)
     sd = row(fit, "variance", "sd(Intercept)")
     assert sd["lower"] == 0 and sd["estimate"] < sd["upper"] < 1
-    assert row(fit, "association", "Intercept")[ERRORS].isna().all() and fit.test()["p_value"].isna().all()
+    assert row(fit, "association", "Intercept")[ERRORS].isna().all() and fit.test(method="wald")["p_value"].isna().all()
 
 
 @pytest.mark.parametrize(("random", "psi", "is_refined"), [("time", 1.0, False), ("ns(time, 2)", 12.0, True)])

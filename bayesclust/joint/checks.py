@@ -1,5 +1,6 @@
 """The checks that are made with a joint model's fit or posterior, and the wording of their warnings."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -8,8 +9,9 @@ from scipy.special import ndtri
 from bayesclust._parallel import one_thread
 from bayesclust._problems import BiasWarning
 from bayesclust.joint import estimates
+from bayesclust.joint.either import EitherEncoding
 from bayesclust.joint.encoding import JointEncoding
-from bayesclust.joint.estimation import fit_state, on_fitted_basis
+from bayesclust.joint.estimation import fit_state, on_fitted_basis, ties_of
 from bayesclust.joint.paper_baseline import step_baseline
 from bayesclust.results.checks import Check
 from bayesclust.results.intervals import rows_with
@@ -19,6 +21,7 @@ from frequentist.arrays import Array
 from frequentist.joint import diagnostics
 from frequentist.joint.families import Family
 from frequentist.joint.parameters import Estimate
+from frequentist.joint.ties import HARMLESS_BIAS, Ties, are_grouped, efron_bias, interval_bias
 
 # A 95% interval covers 90% once its centre is off by 0.65 standard errors. The MPLE can be off by more, because its
 # shrunken estimates vary less than their errors say.
@@ -31,6 +34,10 @@ TIES_BIAS_LIMIT = 0.25
 DISPERSION_LIMIT = 1.2
 # In a small study the ratio must also be this many standard errors above 1, which chance gives in about 1% of fits.
 DISPERSION_Z = 2.5
+# A stray event at 0 says nothing of how the others were rounded.
+MOST_EVENTS_AT_ZERO = 0.02
+# A 95% interval covers 92% once its centre is off by this many standard errors.
+LEAST_TIES_BIAS_LIMIT = 0.5
 
 
 @dataclass(frozen=True)
@@ -74,15 +81,16 @@ def fit_checks(encoding: JointEncoding, state: State) -> list[Check]:
         checks = []
         if state.method == "mple":
             checks.append(_laplace_check(fitted))
-        if diagnostics.has_tied_events(encoding.risk_sets):
+        if ties_of(state) == "breslow" and diagnostics.has_tied_events(encoding.risk_sets):
             checks.append(_ties_check(fitted))
+        checks += small_strata_checks(encoding, ties_of(state))
         if diagnostics.may_be_overdispersed(encoding.cohort.marker):
             checks.append(_dispersion_check(fitted))
     return checks
 
 
 def posterior_checks(encoding: JointEncoding) -> list[Check]:
-    """Return the check of overdispersion, made at a quick fit. Ties do not shrink effects under a smooth baseline."""
+    """Return the check of overdispersion, made at a quick fit."""
     if not diagnostics.may_be_overdispersed(encoding.cohort.marker):
         return []
     state = fit_state(encoding, "mple", nodes=None)
@@ -151,7 +159,7 @@ def _laplace_check(fitted: _Fitted) -> Check:
         warning = BiasWarning(
             f"A subject's visits reveal {revealed:.0%} of the variance of their effects, too little for the MPLE: its"
             f" estimate of {worst.name} is about {worst.standard_errors:.1f} standard errors from maximum likelihood."
-            " Use method='em'."
+            " Leave out method=, for maximum likelihood."
         )
     measure = "the MPLE's largest distance from maximum likelihood, in standard errors"
     return Check("information", measure, worst.standard_errors, LAPLACE_ERROR_LIMIT, warning)
@@ -170,11 +178,44 @@ def _ties_check(fitted: _Fitted) -> Check:
         warning = BiasWarning(
             f"Tied times shrink the hazard's coefficients and the association by {lost:.0%} or more, which is at least"
             f" {worst.standard_errors:.1f} standard errors for {worst.name}: {risk_sets.events.sum()} events fall on"
-            f" {len(np.unique(risk_sets.times))} times. Use fit(ties='interval'), or finer times, such as"
-            " days."
+            f" {len(np.unique(risk_sets.times))} times. fit() with no method= or ties= allows for them."
         )
     measure = "the largest bias from tied times, in standard errors"
     return Check("ties", measure, worst.standard_errors, TIES_BIAS_LIMIT, warning)
+
+
+def small_strata_checks(encoding: EitherEncoding, ties: Ties) -> list[Check]:
+    """Check that some form of ties suits coarse times. None does if few are at risk together."""
+    outcome = encoding.outcome
+    if ties == "breslow" or not are_grouped(outcome.event_times):
+        return []
+    stratum = encoding.cohort.stratum[encoding.cohort.last_rows]
+    least = min(efron_bias(outcome.event_times), interval_bias(outcome, stratum))
+    warning = None
+    if least > LEAST_TIES_BIAS_LIMIT:
+        warning = BiasWarning(
+            "Times are coarse, and few are at risk together, as in small strata. Efron's form then shrinks a strong"
+            f" effect on the hazard, and the interval form inflates it, both by about {least:.1f} standard errors or"
+            " more. Use finer times or larger strata."
+        )
+    measure = "the least bias of any form of ties, in standard errors"
+    return [Check("small risk sets", measure, least, LEAST_TIES_BIAS_LIMIT, warning)]
+
+
+def rounding_checks(event_times: Array, shapes: Callable[[Array], Array]) -> list[Check]:
+    """Check that coarse times may be the ends of their intervals, if the associations' `shapes` change with time."""
+    if efron_bias(event_times) <= HARMLESS_BIAS or not np.ptp(shapes(np.unique(event_times)), axis=0).any():
+        return []
+    share = float((event_times == 0).mean())
+    warning = None
+    if share > MOST_EVENTS_AT_ZERO:
+        warning = BiasWarning(
+            f"Times are coarse, and {share:.0%} of the events are at 0, so they were not rounded up. Each is taken as"
+            " the end of its interval, which reads the trajectories too early and biases the associations. The data"
+            " cannot say by how much. Add a unit to times that were rounded down, or half of one if they were rounded"
+            " to the nearest."
+        )
+    return [Check("rounding", "share of coarse event times that are 0", share, MOST_EVENTS_AT_ZERO, warning)]
 
 
 def _dispersion_check(fitted: _Fitted) -> Check:

@@ -8,9 +8,12 @@ import numpy as np
 from bayesclust._parallel import one_thread
 from bayesclust._problems import ConvergenceWarning, FitWarning
 from bayesclust._types import Json
+from bayesclust.joint import estimates
+from bayesclust.joint.either import EitherEncoding
 from bayesclust.joint.encoding import JointEncoding
+from bayesclust.joint.few_subjects import MarkerEstimate, allowing_for_few
 from bayesclust.joint.maximised import maximised
-from bayesclust.joint.sd_intervals import sd_intervals
+from bayesclust.joint.sd_intervals import CLEAR_OF_ZERO, sd_intervals
 from bayesclust.joint.separated import unbounded_coefficients
 from bayesclust.results.state import State, baseline_knots
 from frequentist.arrays import Array, rows_by_group
@@ -21,6 +24,7 @@ from frequentist.joint.parameters import VARIANCE_FLOOR, Estimate
 from frequentist.joint.refinement import Found
 from frequentist.joint.risk_sets import RiskSets
 from frequentist.joint.start import starting_values
+from frequentist.joint.ties import Ties, default_form
 from frequentist.joint.time_basis import piecewise_basis
 
 # The baseline's uncertainty is kept at knots. Each costs a solve with all subjects, so a large cohort gets fewer.
@@ -36,15 +40,22 @@ RUNAWAY_DISTANCE = 4
 LOG_OF_ZERO = -700.0
 
 
-def fit_state(encoding: JointEncoding, method: str, nodes: int | None) -> State:
-    """Fit by `method`, with Louis's errors. `nodes` is the number for each random term, or None to choose it."""
+def fit_state(
+    encoding: JointEncoding, method: str, nodes: int | None, ties: Ties = "breslow", *, for_few: bool = False
+) -> State:
+    """Fit by `method`, with Louis's errors. `nodes` is the number for each random term, or None to choose it.
+
+    `ties` is Breslow's form or Efron's. The state holds Efron's jumps at one time as one. `for_few` says whether to
+    widen the intervals of terms that rest on few subjects.
+    """
     knots = _knots(encoding)
     with one_thread():
         separation = encoding.separation
         cohort = separation.limiting_cohort(encoding.cohort)
-        start = starting_values(cohort, encoding.risk_sets)
+        risk_sets = _risk_sets(cohort, ties)
+        start = starting_values(cohort, risk_sets)
         estimator = _by_maximum_likelihood if method == "em" else _by_mple
-        solution = refinement.solve(cohort, encoding.risk_sets, start, partial(estimator, cohort, nodes))
+        solution = refinement.solve(cohort, risk_sets, start, partial(estimator, cohort, nodes))
         risk_sets = solution.risk_sets
         estimate = solution.found.estimate
         maximum = solution.found.maximum
@@ -56,7 +67,8 @@ def fit_state(encoding: JointEncoding, method: str, nodes: int | None) -> State:
             point = maximum.point
             for_errors = point
             node_error = maximum.node_error
-        covariance = louis.covariance(risk_sets, for_errors.estimate.jumps, for_errors.evaluation.observed, knots)
+        own_knots = risk_sets.last_of_each_time[knots]
+        covariance = louis.covariance(risk_sets, for_errors.estimate.jumps, for_errors.evaluation.observed, own_knots)
         diagnosis = _diagnose(encoding, estimate, covariance)
         intervals = sd_intervals(encoding, cohort, estimate, None if diagnosis.warnings else covariance.matrix)
 
@@ -64,22 +76,20 @@ def fit_state(encoding: JointEncoding, method: str, nodes: int | None) -> State:
     uncertainty = embedding @ covariance.matrix @ embedding.T
     separated = unbounded_coefficients(encoding, uncertainty)
     problems = list(diagnosis.warnings)
-    if diagnosis.converged and node_error > em.NODE_TOLERANCE:
-        problems.append(
-            ConvergenceWarning(
-                f"{point.n_nodes} quadrature nodes may be too few: changing them moves the estimates by"
-                f" {node_error:.2g} standard errors. Raise nodes=."
-            )
-        )
-    levels = _log_cumulative_hazard(risk_sets, estimate.jumps)
+    if diagnosis.converged and node_error > em.node_tolerance(point.n_nodes, cohort.n_terms):
+        problems.append(too_few_nodes(point.n_nodes, node_error, were_asked=nodes is not None))
+    levels = _log_cumulative_hazard(risk_sets, estimate.jumps)[risk_sets.last_of_each_time]
     log_likelihood = _log_likelihood_in_user_units(encoding, point)
     of_likelihood: dict[str, Json] = {"log_likelihood": log_likelihood}
     if method == "em":
         of_likelihood = maximised(encoding, log_likelihood, risk_sets.times).as_facts()
-    return State(
+        of_likelihood["weak_effects"] = estimate.converged and any(
+            not intervals.distances[name] >= CLEAR_OF_ZERO for name in encoding.association.names
+        )
+    state = State(
         kind="fit",
         method=method,
-        options={"nodes": nodes},
+        options={"nodes": nodes, "ties": ties},
         parameters={"theta": separation.in_full(cohort.layout.pack(estimate.parameters)), "levels": levels[knots]},
         uncertainty=uncertainty,
         extras={"knots": knots, "levels": levels},
@@ -95,6 +105,40 @@ def fit_state(encoding: JointEncoding, method: str, nodes: int | None) -> State:
         },
         warnings=tuple(problems),
     )
+    if not for_few:
+        return state
+    parameters = estimate.parameters
+    phi = np.log([parameters.dispersion] if cohort.marker.family.has_dispersion else []) / 2
+    marker = MarkerEstimate(encoding.cohort.layout.beta, estimate.modes, parameters.covariance, phi)
+    return allowing_for_few(encoding, state, [marker], estimates.effect_variances(encoding, state.draws()))
+
+
+def too_few_nodes(n_nodes: int, error: float, *, were_asked: bool) -> FitWarning:
+    """Warn of a rule whose `error` is so many standard errors. By default it is the finest there is."""
+    remedy = "Raise nodes=, or leave it out." if were_asked else "Remove a random term, or use sample()."
+    return ConvergenceWarning(
+        f"{n_nodes} quadrature nodes may be too few: changing them moves the estimates by {error:.2g} standard errors."
+        f" {remedy}"
+    )
+
+
+def default_ties(encoding: EitherEncoding) -> Ties:
+    """Return the form of ties that suits these data."""
+    return default_form(encoding.outcome, encoding.cohort.stratum[encoding.cohort.last_rows])
+
+
+def ties_of(state: State) -> Ties:
+    """Return a fit's form of ties. A file that does not name one has Breslow's."""
+    return state.options.get("ties", "breslow")
+
+
+def has_whole_intervals(state: State) -> bool:
+    """Tell whether a fit's interval form does without shares of an interval, as that of a file that does not say."""
+    return bool(state.options.get("whole_intervals", True))
+
+
+def _risk_sets(cohort: Cohort, ties: Ties) -> RiskSets:
+    return RiskSets(cohort, efron=ties == "efron")
 
 
 def on_fitted_basis(encoding: JointEncoding, state: State) -> JointEncoding:
@@ -166,14 +210,14 @@ def _diagnose(encoding: JointEncoding, estimate: Estimate, covariance: louis.Cov
     elif not estimate.converged:
         converged = False
         message = (
-            f"The fit did not converge in {estimate.iterations} steps. Try the other method, more nodes=, fewer"
+            f"The fit did not converge in {estimate.iterations} steps. Leave out any method= or nodes=, or try fewer"
             " random terms, or sample()."
         )
     elif not covariance.is_definite:
         converged = True
         message = (
-            "Louis's information is not positive definite, so the standard errors are unreliable. Use"
-            " method='em' or bootstrap()."
+            "Louis's information is not positive definite, so the standard errors are unreliable. Leave out any"
+            " method=, or use bootstrap()."
         )
     else:
         return _Diagnosis(converged=True)
@@ -183,7 +227,7 @@ def _diagnose(encoding: JointEncoding, estimate: Estimate, covariance: louis.Cov
 def null_log_likelihood(encoding: JointEncoding, state: State) -> float:
     """Return the maximum with no association, on the nodes of the EM fit in `state`; NaN if it is not reached."""
     cohort = encoding.separation.limiting_cohort(encoding.cohort).without_association()
-    risk_sets = RiskSets(cohort)
+    risk_sets = _risk_sets(cohort, ties_of(state))
     start = em.Point.at(cohort, risk_sets, starting_values(cohort, risk_sets), state.facts["nodes"])
     point = em.climb(cohort, risk_sets, start)
     return _log_likelihood_in_user_units(encoding, point) if point.estimate.converged else np.nan
@@ -201,7 +245,7 @@ def refit_resample(encoding: JointEncoding, state: State, rng: np.random.Generat
     if not cohort.outcome.event.any() or cohort.marker.is_constant:
         raise FailedRefitError("no events, or one outcome")
 
-    risk_sets = RiskSets(cohort)
+    risk_sets = _risk_sets(cohort, ties_of(state))
     original = cohort.layout.unpack(separation.in_limit(state.parameters["theta"]))
     start = replace(starting_values(cohort, risk_sets), parameters=original)
     estimator = _by_one_climb if state.method == "em" else _by_mple

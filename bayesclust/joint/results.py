@@ -3,6 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
@@ -16,7 +17,9 @@ from bayesclust.data.outcome import read_outcome
 from bayesclust.data.queries import Query, warn_before_landmark
 from bayesclust.joint import fitted
 from bayesclust.joint.baseline import Baseline
+from bayesclust.joint.coarse_times import COARSE_TIMES, LastIntervals
 from bayesclust.joint.either import EitherEncoding
+from bayesclust.joint.estimation import has_whole_intervals, ties_of
 from bayesclust.joint.forecaster import JOINT_PREDICTION_DRAWS, Forecaster
 from bayesclust.joint.future_visits import FutureVisits
 from bayesclust.joint.new_subjects import NewSubjects, Request, hazard_columns, read_new_subjects
@@ -34,6 +37,7 @@ from bayesclust.results.ratios import RatioRule
 from bayesclust.results.risk_curves import RiskCurves, RiskRequest, VisitFrames
 from bayesclust.results.risk_result import RiskResult
 from frequentist.arrays import Array
+from frequentist.joint.ties import are_tied
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -52,6 +56,12 @@ SURVIVAL_CURVE_POINTS = 120
 
 _EVENT_KINDS = ["risk", "survival"]
 _MARKER_KINDS = ["outcome", "trajectory", "measurement"]
+_TIES_IN_WORDS = {
+    "breslow": "Breslow's form",
+    "efron": "Efron's form",
+    "interval": "each event lies in the interval since the event time before",
+    "exact": "each time is taken as exact",
+}
 
 
 class JointResult(RiskResult[E]):
@@ -98,6 +108,25 @@ class JointResult(RiskResult[E]):
     def _likelihood_ratio(self) -> hypotheses.TestCells:
         """Test the association against a fit that has none."""
         raise DataError("A posterior has no likelihood-ratio test.")
+
+    @property
+    def ties(self) -> str:
+        """The form taken for tied event times, as ``fit(ties=)`` names it. A posterior's is "interval" or "exact"."""
+        if self._state.kind == "posterior":
+            return "interval" if self._state.options.get(COARSE_TIMES) else "exact"
+        return ties_of(self._state)
+
+    @cached_property
+    def _last_intervals(self) -> LastIntervals | None:
+        """The intervals in which the fitted subjects' events lie; None if each counts as at its recorded time."""
+        if self.ties != "interval" or (self._state.kind != "posterior" and has_whole_intervals(self._state)):
+            return None
+        return LastIntervals.of(self._encoding.cohort.outcome, self._encoding.outcome.start)
+
+    def _heading(self) -> tuple[str, dict[str, str]]:
+        title, facts = super()._heading()
+        has_ties = self.ties == "interval" or are_tied(self._encoding.outcome.event_times)
+        return title, facts | {"Ties": _TIES_IN_WORDS[self.ties] if has_ties else "none"}
 
     @property
     def _has_effects(self) -> bool:
@@ -159,7 +188,7 @@ class JointResult(RiskResult[E]):
         >>> model = bc.JointModel("log_bili ~ time + (1 | id)", visits, "Surv(time, status) ~ age", patients,
         ...                       visit_time="time", family="normal")
         >>> model.fit().baseline([5, 10])["estimate"].round(3).tolist()
-        [0.008, 0.036]
+        [0.007, 0.035]
         """
         if times is None:
             table = visible(self._cumulative_at_events().table(level)).copy()
@@ -336,7 +365,7 @@ class JointResult(RiskResult[E]):
         *,
         part: str | None = None,
         null: str = "zero",
-        method: str = "wald",
+        method: str | None = None,
     ) -> pd.DataFrame:
         """Test that there is no association, or that a term has no effect.
 
@@ -349,16 +378,16 @@ class JointResult(RiskResult[E]):
             Where the term is. By default there is a test for each part that has it.
         null : {"zero"}
             The hypothesis.
-        method : {"wald", "lr"}
-            The likelihood ratio tests the association of a ``method="em"`` fit. Prefer it when the association is
-            weakly identified.
+        method : {None, "wald", "lr"}
+            The likelihood ratio tests the association of a maximum likelihood fit. It is the default for that if a
+            random effect's sd is near zero, where Wald's test has next to no power. Otherwise the default is Wald's.
 
         Returns
         -------
         pandas.DataFrame
             With ``statistic``, ``df`` and ``p_value``. A term has a row for each ``cause``, and in the longitudinal
             part for each ``marker``. The first row for "association" is of all causes together, and is the only one
-            that a likelihood ratio gives.
+            that a likelihood ratio tests.
 
         Examples
         --------
@@ -366,7 +395,7 @@ class JointResult(RiskResult[E]):
         >>> visits, patients = bc.datasets.pbcseq(), bc.datasets.pbc()
         >>> model = bc.JointModel("log_bili ~ time + (1 | id)", visits, "Surv(time, status) ~ age", patients,
         ...                       visit_time="time", family="normal")
-        >>> model.fit(method="em").test(method="lr")["statistic"].round().tolist()
+        >>> model.fit().test(method="lr")["statistic"].round().tolist()
         [207.0]
         """
         one_of("null", null, ["zero"])
@@ -383,7 +412,7 @@ class JointResult(RiskResult[E]):
             raise DataError("The model has no association to test.")
         one_of("part", part, [None, *parts])
 
-        if one_of("method", method, ["wald", "lr"]) == "lr":
+        if one_of("method", method, [None, "wald", "lr"]) == "lr":
             if not is_association or self.method != "em":
                 raise DataError("The likelihood-ratio test is for the association of a method='em' fit.")
             return hypotheses.test_table([({"part": part, "term": term}, self._likelihood_ratio())], null)
@@ -393,6 +422,9 @@ class JointResult(RiskResult[E]):
         for keys, rows in _tested_together(coefficients.keys, part, with_all_causes=is_association):
             names = ", ".join(dict.fromkeys(labels[rows]))
             tests.append(({**keys, "term": names}, hypotheses.wald(coefficients.select(rows))))
+        is_weak = self._state.kind == "fit" and self._state.facts.get("weak_effects", False)
+        if method is None and is_association and is_weak:
+            tests[0] = (tests[0][0], self._likelihood_ratio())
         return hypotheses.test_table(tests, null)
 
     @suggests_keywords
@@ -453,7 +485,7 @@ class JointResult(RiskResult[E]):
         ...                       visit_time="time", family="normal")
         >>> fit, one = model.fit(), patients.query("id == 2")
         >>> fit.predict(one, visits=visits, landmark=5, horizon=[2, 5])["estimate"].round(2).tolist()
-        [0.13, 0.42]
+        [0.12, 0.41]
         >>> value = fit.predict(one, visits=visits, landmark=5, horizon=1, kind="measurement")
         >>> value[["lower", "upper"]].round(1).values.tolist()
         [[-0.3, 1.8]]

@@ -9,9 +9,10 @@ from bayesclust._parallel import one_thread
 from bayesclust._problems import BiasWarning, ConvergenceWarning, FitWarning, listing
 from bayesclust._types import Json
 from bayesclust.data.whitening import blame
-from bayesclust.joint.checks import dispersion_check
+from bayesclust.joint.checks import dispersion_check, rounding_checks, small_strata_checks
 from bayesclust.joint.encoded_marker import EncodedMarker
 from bayesclust.joint.estimate_checks import identified_variances, interpolation_check, separation_check
+from bayesclust.joint.estimation import default_ties, too_few_nodes
 from bayesclust.joint.general import estimates
 from bayesclust.joint.general.encoding import GeneralEncoding
 from bayesclust.results.checks import Check
@@ -20,8 +21,8 @@ from frequentist.arrays import Array
 from frequentist.joint.diagnostics import may_be_overdispersed
 from frequentist.joint.general import diagnostics
 from frequentist.joint.general.em import Maximum, Search, rough_maximum
-from frequentist.joint.general.jumps import Ties
 from frequentist.joint.general.start import pooled_regression
+from frequentist.joint.ties import FORMS, Ties
 
 # A coefficient is infinite if the last step moves it by this share of what it moves the one that runs fastest.
 RUNAWAY_SHARE = 0.1
@@ -31,8 +32,6 @@ LEAST_SD_DISTANCE = 1.0
 LEAST_EIGENVALUE = 1e-4
 # A 95% interval covers 93% once its centre is off by this many standard errors.
 TIES_BIAS_LIMIT = 0.4
-# With so many events at each time, on average, the times are taken to stand for intervals.
-COARSE_EVENTS_A_TIME = 2
 # In standardised units, a residual scale that means zero.
 COLLAPSED_SCALE = 1e-3
 # With fewer at risk at an event, one jump of the baseline can be most of the cumulative hazard.
@@ -55,8 +54,13 @@ class Findings:
     on_boundary: list[dict[str, Json]]
 
 
-def examine(encoding: GeneralEncoding, maximum: Maximum, draws: Draws, ties: Ties) -> Findings:
-    """Check a fit, whose delta method has these `draws`. One that did not converge gets only the checks of its data."""
+def examine(
+    encoding: GeneralEncoding, maximum: Maximum, draws: Draws, ties: Ties | None, nodes: int | None
+) -> Findings:
+    """Check a fit, whose delta method has these `draws`. One that did not converge gets only the checks of its data.
+
+    `ties` and `nodes` are what the user asked for, if anything.
+    """
     search = maximum.search
     checks = [
         identified_variances(marker.visits, marker.name if len(encoding.markers) > 1 else None)
@@ -65,6 +69,10 @@ def examine(encoding: GeneralEncoding, maximum: Maximum, draws: Draws, ties: Tie
     ]
     if encoding.cohort.entry.any():
         checks.append(_early_risk_sets(encoding))
+    form = search.likelihood.exposure.jumps.ties
+    if form == "interval":
+        checks += rounding_checks(encoding.outcome.event_times, encoding.cohort.associations.shapes)
+    checks += small_strata_checks(encoding, form)
     separated = _infinite_coefficients(encoding, search, draws) if search.converged else []
     if not any(keys["part"] == "longitudinal" for keys in separated):
         checks += [_separated_visits(marker) for marker in encoding.markers if not marker.coding.family.is_standardised]
@@ -79,7 +87,8 @@ def examine(encoding: GeneralEncoding, maximum: Maximum, draws: Draws, ties: Tie
     better_ties = _better_form(encoding, ties)
     if better_ties is not None:
         checks.append(_ties_check(encoding, search, draws, better_ties))
-    return Findings((*_numerical_warnings(maximum), *held_warnings), checks, separated, unsure_correlations + held)
+    warnings = (*_numerical_warnings(maximum, nodes), *held_warnings)
+    return Findings(warnings, checks, separated, unsure_correlations + held)
 
 
 def _as_json(keys: pd.DataFrame) -> list[dict[str, Json]]:
@@ -96,7 +105,7 @@ def _in_words(keys: pd.Series) -> str:
 
 
 def _not_converged(encoding: GeneralEncoding, search: Search) -> FitWarning:
-    remedy = "Try more nodes=, fewer random terms or associations, or sample()."
+    remedy = "Leave out any nodes=, or try fewer random terms or associations, or sample()."
     phi = search.at.estimate.theta[encoding.cohort.layout.phi]
     for (marker, own), value in zip(encoding.ancillary, phi):
         if own.kind == "scale" and np.exp(value) < COLLAPSED_SCALE:
@@ -122,20 +131,16 @@ def _separated_visits(marker: EncodedMarker) -> Check:
     return Check("separated visits", "coefficients that the visits alone make infinite", len(terms), 0, warning)
 
 
-def _numerical_warnings(maximum: Maximum) -> list[FitWarning]:
+def _numerical_warnings(maximum: Maximum, nodes: int | None) -> list[FitWarning]:
     search = maximum.search
     if not search.at.information.is_definite(search.step.is_free):
         message = (
             "Louis's information is not positive definite, so the standard errors are unreliable. Use bootstrap()."
         )
-    elif maximum.node_error > maximum.node_tolerance:
-        message = (
-            f"{search.likelihood.rule.size} quadrature nodes may be too few: changing them moves the estimates by"
-            f" {maximum.node_error:.2g} standard errors. Raise nodes=, or use sample()."
-        )
-    else:
-        return []
-    return [ConvergenceWarning(message)]
+        return [ConvergenceWarning(message)]
+    if maximum.node_error > maximum.node_tolerance:
+        return [too_few_nodes(search.likelihood.rule.size, maximum.node_error, were_asked=nodes is not None)]
+    return []
 
 
 def _stepped(encoding: GeneralEncoding, draws: Draws, step: Array) -> Quantity:
@@ -213,7 +218,7 @@ def dispersion_checks(encoding: GeneralEncoding, search: Search) -> list[Check]:
 
 
 def posterior_checks(encoding: GeneralEncoding) -> list[Check]:
-    """Return the checks of overdispersion, made at a rough fit. Ties do not shrink effects under a smooth baseline."""
+    """Return the checks of overdispersion, made at a rough fit."""
     if not any(may_be_overdispersed(visits) for visits in encoding.cohort.markers):
         return []
     # A posterior is the remedy for a fit that runs away, whose numbers can overflow. What is not finite is not judged.
@@ -222,12 +227,10 @@ def posterior_checks(encoding: GeneralEncoding) -> list[Check]:
     return [check for check in checks if np.isfinite(check.value)]
 
 
-def _better_form(encoding: GeneralEncoding, ties: Ties) -> Ties | None:
-    """Return the form for ties that suits these times better than the fit's own, if any does."""
-    jumps = encoding.jumps
-    if jumps.events.sum() >= COARSE_EVENTS_A_TIME * len(jumps.event_times):
-        return None if ties == "interval" else "interval"
-    return "efron" if ties == "breslow" and (jumps.events > 1).any() else None
+def _better_form(encoding: GeneralEncoding, ties: Ties | None) -> Ties | None:
+    """Return the default form for ties, if the one that was asked for shrinks effects more."""
+    default = default_ties(encoding)
+    return default if ties is not None and FORMS.index(default) > FORMS.index(ties) else None
 
 
 def _ties_check(encoding: GeneralEncoding, search: Search, draws: Draws, better: Ties) -> Check:
@@ -241,7 +244,7 @@ def _ties_check(encoding: GeneralEncoding, search: Search, draws: Draws, better:
         warning = BiasWarning(
             f"Tied times shrink the hazard's coefficients and the associations, by about {distances[worst]:.1f}"
             f" standard errors for {_in_words(stepped.keys.iloc[worst])}: {jumps.events.sum():.0f} events fall"
-            f" on {len(jumps.event_times)} times. Use fit(ties={better!r}), or finer times, such as days."
+            f" on {len(jumps.event_times)} times. Leave out ties=, or use fit(ties={better!r})."
         )
     return Check(
         "ties", "the largest bias from tied times, in standard errors", distances[worst], TIES_BIAS_LIMIT, warning

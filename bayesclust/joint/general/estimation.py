@@ -5,12 +5,17 @@ from dataclasses import replace
 import numpy as np
 
 from bayesclust._parallel import one_thread
+from bayesclust._problems import BiasWarning, FitWarning
 from bayesclust.joint.estimation import (
     LOG_OF_ZERO,
     RUNAWAY_DISTANCE,
     FailedRefitError,
     baseline_knots_among,
+    default_ties,
+    has_whole_intervals,
 )
+from bayesclust.joint.few_subjects import MarkerEstimate, allowing_for_few
+from bayesclust.joint.general import estimates
 from bayesclust.joint.general.checks import examine
 from bayesclust.joint.general.encoding import GeneralEncoding
 from bayesclust.joint.maximised import maximised
@@ -18,19 +23,39 @@ from bayesclust.results.checks import Check
 from bayesclust.results.state import State
 from frequentist.arrays import Array
 from frequentist.joint.general import em
-from frequentist.joint.general.jumps import Jumps, Ties
+from frequentist.joint.general.cohort import Cohort
+from frequentist.joint.general.jumps import Jumps
+from frequentist.joint.general.louis import Estimate
 from frequentist.joint.refinement import HARMFUL_TIME_ERROR
+from frequentist.joint.ties import Ties
+
+_NO_TOP_WITH_INTERVALS = (
+    "The times are coarse, and taken as intervals they do not bound the estimates, as when few subjects leave an"
+    " association free to be infinite. This fit takes Efron's form, which shrinks the hazard's coefficients and the"
+    " associations. sample() takes intervals, and its priors keep the estimates finite."
+)
 
 
-def fit_state(encoding: GeneralEncoding, ties: Ties, nodes: int | None) -> tuple[State, list[Check]]:
-    """Fit, with Louis's errors, and return the checks too. `nodes` is a rule's size, or None to choose it."""
+def fit_state(
+    encoding: GeneralEncoding, asked: Ties | None, nodes: int | None, *, for_few: bool
+) -> tuple[State, list[Check]]:
+    """Fit, with Louis's errors, and return the checks too. None leaves the form of ties, or the `nodes`, to choose.
+
+    `for_few` says whether to widen the intervals of terms that rest on few subjects.
+    """
     cohort = encoding.cohort
+    ties = asked or default_ties(encoding)
+    problems: tuple[FitWarning, ...] = ()
     is_large = cohort.n_subjects >= em.LARGE_COHORT
     knots = baseline_knots_among(
         encoding.jumps.by_baseline, is_large=is_large, n_baselines=cohort.n_causes * cohort.n_strata
     )
     with one_thread():
         maximum = em.maximum_likelihood(cohort, ties, nodes)
+        if (asked, ties, nodes) == (None, "interval", None) and not maximum.is_sound:
+            by_efron = em.maximum_likelihood(cohort, "efron", nodes)
+            if by_efron.is_sound:
+                ties, maximum, problems = "efron", by_efron, (BiasWarning(_NO_TOP_WITH_INTERVALS),)
         search = maximum.search
         estimate = search.at.estimate
         jumps = search.likelihood.exposure.jumps
@@ -39,14 +64,16 @@ def fit_state(encoding: GeneralEncoding, ties: Ties, nodes: int | None) -> tuple
         state = State(
             kind="fit",
             method="em",
-            options={"nodes": nodes, "ties": ties},
+            options={"nodes": nodes, "ties": ties, "whole_intervals": cohort.has_whole_intervals},
             parameters={"theta": estimate.theta, "levels": levels[knots]},
             uncertainty=search.at.information.covariance(search.step.is_free, gradients),
             extras={"knots": knots, "levels": levels},
         )
-        findings = examine(encoding, maximum, state.draws(), ties)
+        draws = state.draws()
+        findings = examine(encoding, maximum, draws, asked, nodes)
 
     log_likelihood = _log_likelihood_in_user_units(encoding, search)
+    sds = estimates.effect_sds(encoding, draws)
     facts = {
         "converged": search.converged and not findings.separated,
         "iterations": search.iterations,
@@ -54,8 +81,26 @@ def fit_state(encoding: GeneralEncoding, ties: Ties, nodes: int | None) -> tuple
         **maximised(encoding, log_likelihood, jumps.read_at(jumps.times)).as_facts(),
         "separated": findings.separated,
         "on_boundary": findings.on_boundary,
+        "weak_effects": search.converged and bool((sds.centre() < estimates.LOG_SCALE_DISTANCE * sds.se()).any()),
     }
-    return replace(state, facts=facts, warnings=findings.warnings), findings.checks
+    state = replace(state, facts=facts, warnings=problems + findings.warnings)
+    if for_few:
+        markers = _marker_estimates(encoding, estimate)
+        state = allowing_for_few(encoding, state, markers, sds)
+    return state, findings.checks
+
+
+def _marker_estimates(encoding: GeneralEncoding, estimate: Estimate) -> list[MarkerEstimate]:
+    cohort = encoding.cohort
+    parameters = cohort.layout.unpack(estimate.theta)
+    assert estimate.modes is not None
+    # The divisors of late entries come after the subjects.
+    standard = estimate.modes[: cohort.n_subjects]
+    found = []
+    for spans in cohort.layout.markers:
+        root = parameters.root[spans.effects]
+        found.append(MarkerEstimate(spans.beta, standard @ root.T, root @ root.T, parameters.phi[spans.phi]))
+    return found
 
 
 def _level_gradients(jumps: Jumps, sizes: Array, knots: Array) -> Array:
@@ -68,17 +113,24 @@ def _log_likelihood_in_user_units(encoding: GeneralEncoding, search: em.Search) 
     return float(search.at.log_likelihood - encoding.log_jacobian.sum())
 
 
+def _cohort_as_fitted(encoding: GeneralEncoding, state: State) -> Cohort:
+    """Return the cohort under a fit's own likelihood."""
+    return replace(encoding.cohort, has_whole_intervals=has_whole_intervals(state))
+
+
 def null_log_likelihood(encoding: GeneralEncoding, state: State) -> float:
     """Return the maximum with no association, on the rule of the fit in `state`; NaN if it is not reached."""
     with one_thread():
-        search, _ = em.refit(encoding.cohort.without_associations(), state.options["ties"], state.facts["nodes"])
+        search, _ = em.refit(
+            _cohort_as_fitted(encoding, state).without_associations(), state.options["ties"], state.facts["nodes"]
+        )
     return _log_likelihood_in_user_units(encoding, search) if search.converged else np.nan
 
 
 def refit_resample(encoding: GeneralEncoding, state: State, rng: np.random.Generator) -> Array:
     """Draw subjects with replacement, and fit them as `state` was fitted. Return its parameters, end to end."""
     n_subjects = encoding.cohort.n_subjects
-    cohort = encoding.cohort.take(rng.integers(n_subjects, size=n_subjects))
+    cohort = _cohort_as_fitted(encoding, state).take(rng.integers(n_subjects, size=n_subjects))
     has_every_cause = np.bincount(cohort.outcome.cause, minlength=cohort.n_causes + 1)[1:].all()
     if not has_every_cause or any(visits.is_constant for visits in cohort.markers):
         raise FailedRefitError("no events, or one outcome")
