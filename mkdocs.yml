@@ -28,6 +28,9 @@ nav:
   - Evidence:
       - Awkward data: awkward-data.md
       - Validation: validation.md
+      - The odds models with no options: validation-plain-call-odds.md
+      - The mixture model with no options: validation-plain-call-mixture.md
+      - The joint model with no options: validation-plain-call-joint.md
       - The robust odds paper's tables: validation-robust-odds.md
       - The mixed odds paper's tables: validation-mixed-odds.md
       - The mixture paper's tables: validation-mixture.md

@@ -214,6 +214,8 @@ class Model(display.Shown, Generic[E, F, P]):
             They take ``varying_effect``, with the same defaults: whether the cluster effect may change with time.
             `MixedOdds` also takes ``partial_pooling``: whether to shrink the studies' distinct effects toward common
             ones, by an amount learnt from the data. Each study keeps its own intercept.
+            Every model takes ``coarse_times``: whether an event whose time is coarse, such as a whole year, may lie
+            anywhere in the unit of time that ends there. By default it may.
 
         Returns
         -------

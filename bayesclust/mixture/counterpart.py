@@ -13,6 +13,7 @@ from scipy.special import softmax
 
 from bayesclust._types import Tensor
 from bayesclust.bayes.censoring import Censoring, Events, as_observed
+from bayesclust.bayes.coarse_times import units_of_posterior
 from bayesclust.bayes.counterpart import KeptDraws, Start, Values
 from bayesclust.bayes.grid import GridCounterpart, draw_nodes
 from bayesclust.bayes.named_terms import LinearTerms
@@ -20,7 +21,7 @@ from bayesclust.bayes.operations import NUMBERS, Operations
 from bayesclust.bayes.prior_table import PriorRow
 from bayesclust.bayes.settings import Assumptions, EffectLaw, Priors
 from bayesclust.bayes.tensors import pt
-from bayesclust.mixture import contrasts, graph_priors, likelihood, ties
+from bayesclust.mixture import contrasts, graph_priors, likelihood
 from bayesclust.mixture.encoding import INTERCEPT, LOADING, MixtureEncoding
 from bayesclust.mixture.graph_priors import MixtureTerms, TimeScale
 from bayesclust.mixture.law_graphs import law_graph
@@ -50,7 +51,7 @@ class MixtureCounterpart(GridCounterpart[MixtureData]):
         super().__init__(encoding, assumptions)
         self.scale = scale or TimeScale.of(encoding, self.priors)
         self.unit = _unit_name(encoding)
-        self._units = ties.units_of_posterior(encoding, assumptions)
+        self._units = units_of_posterior(encoding.outcome, assumptions)
         self.extras = self.scale.splines.as_extras()
         self._terms = MixtureTerms.of(encoding, assumptions, self.scale)
         self._first_spells = np.flatnonzero(is_first_row(encoding.outcome))

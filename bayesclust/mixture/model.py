@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, ClassVar
 
 from bayesclust._options import one_of, suggests_keywords
 from bayesclust._types import Frame, Label
+from bayesclust.bayes.coarse_times import units_of_posterior
 from bayesclust.bayes.settings import Assumptions
 from bayesclust.data.choices import Choices
 from bayesclust.data.outcome_options import Status
@@ -128,7 +129,7 @@ class MixtureTransformation(Model[MixtureEncoding, MixtureFit, MixturePosterior]
 
     def _posterior_checks(self, assumptions: Assumptions) -> Sequence[Check]:
         made = []
-        if tied_times.units_of_posterior(self._encoding, assumptions) is None:
+        if units_of_posterior(self._encoding.outcome, assumptions) is None:
             made.append(tied_times.check_exact_times(self._encoding))
         if assumptions.random_effects is not None:
             made += diagnostics.informative_size(self._encoding)

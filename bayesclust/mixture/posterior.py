@@ -7,6 +7,7 @@ import numpy as np
 
 from bayesclust._problems import DataError
 from bayesclust._types import Numbers
+from bayesclust.bayes.coarse_times import units_of_posterior
 from bayesclust.bayes.effect_law import GRID_HALF_WIDTH, EffectMixture
 from bayesclust.bayes.log_time import LogTimeSplines
 from bayesclust.bayes.settings import Assumptions
@@ -44,7 +45,7 @@ class MixturePosterior(MixtureResult, Posterior[MixtureEncoding]):
 
     @cached_property
     def _units(self) -> Units | None:
-        return ties.units_of_posterior(self._encoding, Assumptions.from_options(self._state.options))
+        return units_of_posterior(self._encoding.outcome, Assumptions.from_options(self._state.options))
 
     def _as_recorded(self, outcome: Outcome) -> Outcome:
         return outcome if self._units is None else self._units.as_intervals(outcome)

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayesclust._problems import BiasWarning
-from bayesclust.bayes.settings import Assumptions
 from bayesclust.mixture.checks import why_not_cox
 from bayesclust.mixture.encoding import MixtureEncoding
 from bayesclust.results.checks import Check
@@ -15,7 +14,7 @@ from frequentist.mixture.laws import OddsRate, interquartile_range
 from frequentist.mixture.newton import Estimate
 from frequentist.mixture.sample import Ties
 from frequentist.survival.steps import Steps
-from frequentist.survival.ties import TiedHazards, Units, breslow_shrinkage, rounding_lag, tied_share
+from frequentist.survival.ties import TiedHazards, breslow_shrinkage, rounding_lag, tied_share
 
 # These four are biases, in standard errors. The first takes a 95% interval's coverage to 92%.
 MOST_BIAS = 0.5
@@ -23,8 +22,6 @@ MOST_BIAS = 0.5
 MOST_BIAS_OF_EFRON = 0.2
 # Under this, ties are a matter of chance. It is low because it is measured before any effect is known.
 NEGLIGIBLE_BIAS = 0.01
-# A posterior takes times as exact up to this.
-MOST_LAG = 0.1
 # Grouping is adjusted where it would inflate effects by the first of these shares. Past the second, as in matched
 # pairs, Efron's form is nearer the truth even so.
 MOST_INFLATION = 0.02
@@ -126,17 +123,6 @@ def check_breslow(encoding: MixtureEncoding, coefficients: Array, z_scores: Arra
             " errors. fit() with no method= or ties= does not."
         )
     return Check("tied times", _MEASURE, bias, MOST_BIAS, warning)
-
-
-def units_of_posterior(encoding: MixtureEncoding, assumptions: Assumptions) -> Units | None:
-    """Return the units in which a posterior takes the events to lie; None if it takes their times as given."""
-    outcome = encoding.outcome
-    # A file that does not hold the switch took every time as exact.
-    if not assumptions.switches.get("coarse_times", False) or outcome.has_intervals:
-        return None
-    if np.ptp(outcome.event_times) == 0 or rounding_lag(outcome) < MOST_LAG:
-        return None
-    return Units.of(outcome)
 
 
 def check_exact_times(encoding: MixtureEncoding) -> Check:

@@ -59,6 +59,10 @@ NEW_DEFAULTS = [
     NewDefault("MixtureTransformation().fit", "method", "None", "Every model chooses its method in the same way."),
     NewDefault("JointModel().fit", "ties", "None", "Breslow's form shrinks effects when times are coarse."),
     NewDefault("MixtureTransformation().fit", "ties", "None", "Breslow's form shrinks effects when times are coarse."),
+    *(
+        NewDefault(f"JointModel.{result}.test", "method", "None", "Wald's test has no power for a weak association.")
+        for result in ("fit()", "fit().bootstrap()", "sample()", "fit(), general", "sample(), general")
+    ),
     NewDefault("MixtureTransformation().fit", "firth", "None", "An infinite coefficient had no interval or p-value."),
     *(
         NewDefault(f"MixtureTransformation.{result}.test", "method", "None", "Wald's test fails where profiles serve.")
