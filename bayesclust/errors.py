@@ -105,7 +105,7 @@ class Logistic(ErrorLaw):
     >>> law = bc.errors.Logistic()
     >>> fit = bc.MixtureTransformation("Surv(time, status) ~ karno", bc.datasets.veteran(), errors=law).fit()
     >>> fit.summary()["estimate"].round(3).tolist()
-    [-0.061]
+    [-0.062]
     """
 
     def _standard(self) -> laws.Law:
@@ -153,7 +153,7 @@ class Normal(ErrorLaw):
     >>> law = bc.errors.Normal(scale=2)
     >>> fit = bc.MixtureTransformation("Surv(time, status) ~ karno", bc.datasets.veteran(), errors=law).fit()
     >>> fit.summary()["estimate"].round(3).tolist()
-    [-0.07]
+    [-0.072]
     """
 
     def _standard(self) -> laws.Law:
@@ -205,7 +205,7 @@ class Custom(ErrorLaw):
     >>> law = bc.errors.Custom(hypsecant.logpdf, hypsecant.logsf)
     >>> fit = bc.MixtureTransformation("Surv(time, status) ~ karno", bc.datasets.veteran(), errors=law).fit()
     >>> fit.summary()["estimate"].round(3).tolist()
-    [-0.05]
+    [-0.051]
     """
 
     log_density: Callable[[Array], Array]

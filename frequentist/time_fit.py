@@ -41,6 +41,8 @@ class FitDetails:
         An entry for each row of `Penalty.blocks`.
     random_sd
         The typical standard deviation of a row's random part, if the covariance is estimated.
+    variance_factor
+        What that covariance was multiplied by, for the coefficients that few clusters had to estimate.
     scale, deviance
         DPQL's residual scale, and its deviance given the predicted random effects.
     iterations
@@ -62,6 +64,7 @@ class FitDetails:
     edf: float | None = None
     smooths: tuple[SmoothDetails, ...] = ()
     random_sd: float | None = None
+    variance_factor: float | None = None
     scale: float | None = None
     deviance: float | None = None
     iterations: int | None = None

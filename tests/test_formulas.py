@@ -126,7 +126,7 @@ def test_a_smooth_by_a_factor_is_a_smooth_in_each_level():
     rows = table("mixed")
 
     def fit(terms):
-        return bc.MixedOdds(f"Surv(time, status) ~ {terms}", rows, cluster="id", times=[0.8]).fit()
+        return bc.MixedOdds(f"Surv(time, status) ~ {terms}", rows, cluster="id", times=[0.8]).fit(method="paper")
 
     curves = fit("g + s(x, by=g, penalty=1e12)").curve("x", at=[0.75], reference=0.25)
     slopes = fit("g + g:x").summary().query("term.str.contains(':')")

@@ -245,7 +245,7 @@ def test_a_terms_degrees_of_freedom_are_kept_by_a_file(tmp_path):
     rows = simulate([20] * 60, effects=np.append([-2, 0, 2], np.zeros(57))).assign(g=lambda rows: 1 * (rows["id"] < 3))
     own = model(bc.MixedOdds, rows, FORMULA + " + g", times=[8, 12])
     fit = own.fit()
-    assert "t quantiles" in str(fit)
+    assert fit._draws.df.terms
     fit.save(tmp_path / "fit.nc")
     same_numbers(bc.load(tmp_path / "fit.nc").summary(), fit.summary())
     risks = {"z": 0, "g": [0, 1]}

@@ -36,7 +36,7 @@ def test_plots_draw_awkward_labels_literally(example):
 def test_each_models_own_plots():
     robust, mixed, mixture, joint = (Example(name).model().fit() for name in ("robust", "mixed", "mixture", "joint"))
     assert "Kaplan-Meier" in drawn(mixed.plot_risk(by="g"))
-    with pytest.warns(bc.BiasWarning, match="The papers' estimators are biased"):
+    with pytest.warns(bc.DataWarning, match="Fewer than 30 clusters"):
         hausman = bc.hausman(robust, mixed)
     assert "simultaneous bands" in drawn(hausman.plot())
     assert "transformation H" in drawn(mixture.plot_baseline())
@@ -89,7 +89,7 @@ def test_a_forest_has_one_ratio_axis_with_the_tables_numbers_beside_it():
 @expects_known_biases
 def test_unlike_quantities_have_their_own_axes_and_methods_their_own_colours():
     model = Example("joint").model()
-    figure = bc.compare(model.fit(), model.fit(method="em")).plot_forest()
+    figure = bc.compare(model.fit(method="paper"), model.fit()).plot_forest()
     names = [axes.get_xlabel().split(" (")[0] for axes in figure.axes]
     assert names == ["coefficient", "odds ratio", "hazard ratio", "standard deviation"]
     colours = {line.get_label(): line.get_color() for line in figure.axes[2].lines}

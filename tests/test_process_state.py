@@ -17,7 +17,9 @@ SIMULATOR = partial(bc.simulate.robust_odds, 60, times=[46])
 
 
 def biased_fit(simulated):
-    return bc.RobustOdds("Surv(time, status) ~ z", simulated.data, cluster="id", times=simulated.times).fit()
+    return bc.RobustOdds("Surv(time, status) ~ z", simulated.data, cluster="id", times=simulated.times).fit(
+        method="paper"
+    )
 
 
 def process_state():

@@ -287,7 +287,7 @@ def _doubts(robust_fit: OddsFit, mixed_fit: OddsFit, covariance: str) -> tuple[F
         found.append(
             DataWarning(
                 f"Fewer than {FEW_CLUSTERS} clusters are informative at times {listing(by_time['time'][thin])}, where"
-                " this test rejects a true null too often."
+                " this test has little power, and its p-value is rough."
             )
         )
     return tuple(found)

@@ -205,6 +205,7 @@ class MixedEstimator(OddsEstimator):
                 columns[f"smoothing {block.name}"] = smooth.parameter * _roughness_unit(block)
                 columns[f"edf {block.name}"] = smooth.edf
             columns[f"random_sd{where}"] = own.random_sd
+            columns[f"variance_factor{where}"] = own.variance_factor
             columns[f"scale{where}"] = own.scale
             columns[f"deviance{where}"] = own.deviance
             columns[f"iterations{where}"] = own.iterations

@@ -63,6 +63,8 @@ class Part:
         DPQL's; None for two-stage.
     has_unit_scale
         Whether this is DPQL with a scale of 1, whose variance always falls short.
+    variance_factor
+        What two-stage multiplied its variance by, or 1.
     is_doubted
         Whether the fit warns of DPQL's bias here already, for its replaced rows or its low scale.
     """
@@ -72,6 +74,7 @@ class Part:
     information: ClusterInformation
     bias: DpqlBias | None
     has_unit_scale: bool
+    variance_factor: float
     is_doubted: bool
 
 
@@ -99,7 +102,8 @@ def fitted_parts(encoding: OddsEncoding, state: State) -> list[Part]:
                 bias = dpql_bias(encoding.link, information, float(np.trace(covariance)), scale, report["replaced"])
                 has_low_scale = scale < LOW_SCALE and state.options["scale"] is None
                 is_doubted = report["replaced"] > HEAVY_REPLACEMENT or has_low_scale
-            parts.append(Part(time_index, index, information, bias, scale == 1, is_doubted))
+            factor = report.get(f"variance_factor{where}", 1.0)
+            parts.append(Part(time_index, index, information, bias, scale == 1, factor, is_doubted))
     return parts
 
 
@@ -113,9 +117,11 @@ def interval_extras(encoding: OddsEncoding, parts: list[Part]) -> dict[str, Arra
     n_clusters = np.full(shape, np.nan)
     n_between = np.full(shape, _n_between(encoding), float)
     endless = np.full(shape, ENDLESS)
+    variance_factor = np.ones(shape)
     for part in parts:
         place = (part.time_index, slice(None), part.covariance_index)
         n_clusters[place] = part.information.n_clusters
+        variance_factor[place] = part.variance_factor
         noise[place] = np.diag(to_user @ part.information.noise @ to_user.T)
         if part.bias is not None and part.has_unit_scale:
             shortfall[place] = part.bias.shortfall
@@ -127,6 +133,7 @@ def interval_extras(encoding: OddsEncoding, parts: list[Part]) -> dict[str, Arra
         "n_clusters": n_clusters,
         "n_between": n_between,
         "endless": endless,
+        "variance_factor": variance_factor,
     }
 
 
@@ -155,6 +162,8 @@ class VarianceFacts:
         The effective number of clusters, and the coefficients estimated between them. An older file has neither.
     endless
         A limit this many times the variance and its noise is taken as infinite.
+    variance_factor
+        What the estimate was multiplied by, for those coefficients. The chi-square limit allows for them itself.
     """
 
     cluster_noise: Array
@@ -162,6 +171,7 @@ class VarianceFacts:
     n_clusters: Array | None = None
     n_between: Array | None = None
     endless: Array | None = None
+    variance_factor: Array | None = None
 
 
 def sd_profiles(variances: Quantity, facts: VarianceFacts) -> tuple[Profile, ...]:
@@ -188,7 +198,8 @@ def sd_profiles(variances: Quantity, facts: VarianceFacts) -> tuple[Profile, ...
         roots = normal_quantile(statistics, df[row])
         upper = limits
         if facts.n_clusters is not None and facts.n_between is not None:
-            least = chi_square_limits(estimates[row], noise[row], facts.n_clusters[row], facts.n_between[row], roots)
+            plain = estimates[row] / (1.0 if facts.variance_factor is None else facts.variance_factor[row])
+            least = chi_square_limits(plain, noise[row], facts.n_clusters[row], facts.n_between[row], roots)
             upper = np.maximum(limits, least)
         limits = np.where(statistics > 0, facts.shortfall[row] * upper, limits)
         reached = limits < (ENDLESS if facts.endless is None else facts.endless[row]) * total

@@ -200,8 +200,8 @@ class OddsResult(RiskResult[OddsEncoding]):
         >>> fit = bc.RobustOdds("Surv(time, status) ~ trt", eyes, cluster="id", times=[12, 24]).fit()
         >>> fit.summary(simultaneous=True)[["term", "time", "estimate"]].round(2)
           term  time  estimate
-        0  trt  12.0     -0.85
-        1  trt  24.0     -1.11
+        0  trt  12.0     -0.84
+        1  trt  24.0     -1.13
         """
         return self._tabulate(self._summary(times), level, simultaneous, exponentiate)
 
@@ -277,7 +277,7 @@ class OddsResult(RiskResult[OddsEncoding]):
         >>> eyes = bc.datasets.retinopathy()
         >>> fit = bc.RobustOdds("Surv(time, status) ~ trt", eyes, cluster="id", times=[12, 24]).fit()
         >>> fit.odds_ratio({"trt": 1}, reference={"trt": 0})["estimate"].round(2).tolist()
-        [0.43, 0.33]
+        [0.43, 0.32]
         >>> fit = bc.MixedOdds("Surv(time, status) ~ trt + age", eyes, cluster="id", times=[24]).fit()
         >>> fit.odds_ratio([{"trt": 1}, {"age": 30}], reference=[{"trt": 0}, {"age": 20}])["contrast"].tolist()
         ['trt = 1 vs 0', 'age = 30 vs 20']

@@ -71,7 +71,7 @@ class RobustOdds(OddsModel):
     >>> import bayesclust as bc
     >>> model = bc.RobustOdds("Surv(time, status) ~ trt", bc.datasets.retinopathy(), cluster="id", times=[12, 24])
     >>> model.fit().summary()["estimate"].round(2).tolist()
-    [-0.85, -1.11]
+    [-0.84, -1.13]
     """
 
     _switches: ClassVar[Mapping[str, bool]] = {"cluster_means": True, "varying_effect": True, "coarse_times": True}

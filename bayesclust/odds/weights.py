@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy.linalg import orth
 
 from bayesclust._options import name_list
 from bayesclust.odds.encoding import OddsEncoding
@@ -18,6 +19,8 @@ from frequentist.survival.shared_censoring import Sharing
 
 # A row that was censored long before a time may have had no chance at all of reaching it.
 _SMALLEST_CHANCE = 1e-300
+# A combination of standardised columns with less than this share of the largest spread is rounding.
+_NO_VARIATION = 1e-9
 # A cluster with this many rows in a group, such as a centre or a trial, shows its own censoring.
 ROWS_FOR_OWN_BASELINE = 50
 
@@ -59,9 +62,9 @@ class EstimatedWeights:
             given = data.follow_up.censoring_model.covariates
             return np.hstack([given, cluster_means(given, cluster)])
         straight = [layout.own_columns()[:, ~layout.curved] for layout in (encoding.layout, encoding.nuisance)]
-        linear = np.column_stack([*straight, encoding.random_rows(), data.offset])
-        curved = data.design.values[:, data.design.curved]
-        return CensoringModel.of(np.hstack([linear, cluster_means(linear, cluster), curved]), np.inf).covariates
+        linear = _orthonormal(np.column_stack([*straight, encoding.random_rows(), data.offset]))
+        curved = _orthonormal(data.design.values[:, data.design.curved])
+        return np.hstack([linear, cluster_means(linear, cluster), curved])
 
     def _member_weights(self, follow_up: FollowUp) -> Array:
         """Return what each cluster's rows count for, (clusters,), so that no large one decides the weights of all."""
@@ -126,3 +129,9 @@ class EstimatedWeights:
         seen_weight = np.exp(np.where(rows.replaced, -np.inf, hazard.at_exit - at_end))
         rows = replace(rows, seen_weight=seen_weight, censoring_hazard=hazard)
         return self._with_pairs(follow_up, t, rows, hazard.at_exit, at_end)
+
+
+def _orthonormal(columns: Array) -> Array:
+    """Return columns with a mean square of 1 that span the same variation, so that no covariate's origin matters."""
+    standardised = CensoringModel.of(columns, np.inf).covariates
+    return orth(standardised, rcond=_NO_VARIATION) * np.sqrt(len(columns)) if standardised.any() else columns[:, :0]

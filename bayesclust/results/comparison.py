@@ -58,8 +58,8 @@ class Comparison(display.Shown):
     --------
     >>> import bayesclust as bc
     >>> model = bc.RobustOdds("Surv(time, status) ~ trt", bc.datasets.retinopathy(), cluster="id", times=[12])
-    >>> bc.compare(model.fit(), model.fit(method="weighted-pairs")).table["method"].tolist()
-    ['conditional-score', 'weighted-pairs']
+    >>> bc.compare(model.fit(), model.fit(method="paper")).table["method"].tolist()
+    ['weighted-pairs', 'conditional-score']
     """
 
     def __init__(self, results: dict[str, Result], level: float, simultaneous: bool = False) -> None:
@@ -92,7 +92,7 @@ class Comparison(display.Shown):
         --------
         >>> import bayesclust as bc
         >>> model = bc.RobustOdds("Surv(time, status) ~ trt", bc.datasets.retinopathy(), cluster="id", times=[12])
-        >>> comparison = bc.compare(model.fit(), model.fit(method="weighted-pairs"))
+        >>> comparison = bc.compare(model.fit(), model.fit(method="paper"))
         >>> comparison.summary(exponentiate=True)["measure"].tolist()
         ['odds ratio', 'odds ratio']
         """
@@ -127,7 +127,7 @@ class Comparison(display.Shown):
         --------
         >>> import bayesclust as bc
         >>> model = bc.RobustOdds("Surv(time, status) ~ trt", bc.datasets.retinopathy(), cluster="id", times=[12])
-        >>> latex = bc.compare(model.fit(), model.fit(method="weighted-pairs")).formatted().to_latex()
+        >>> latex = bc.compare(model.fit(), model.fit(method="paper")).formatted().to_latex()
         """
         report = Report.of(
             self._reports, self._level, terms=terms, times=times, labels=labels, exponentiate=exponentiate
@@ -211,7 +211,7 @@ class Comparison(display.Shown):
         --------
         >>> import bayesclust as bc
         >>> model = bc.RobustOdds("Surv(time, status) ~ trt", bc.datasets.retinopathy(), cluster="id", times=[12, 24])
-        >>> figure = bc.compare(model.fit(), model.fit(method="weighted-pairs")).plot("trt")
+        >>> figure = bc.compare(model.fit(), model.fit(method="paper")).plot("trt")
         """
         from bayesclust.plots.estimates import plot_against_time
 
@@ -251,7 +251,7 @@ class Comparison(display.Shown):
         --------
         >>> import bayesclust as bc
         >>> model = bc.RobustOdds("Surv(time, status) ~ trt", bc.datasets.retinopathy(), cluster="id", times=[12, 24])
-        >>> figure = bc.compare(model.fit(), model.fit(method="weighted-pairs")).plot_forest(times=24)
+        >>> figure = bc.compare(model.fit(), model.fit(method="paper")).plot_forest(times=24)
         """
         report = Report.of(
             self._reports, self._level, terms=terms, times=times, labels=labels, exponentiate=exponentiate
@@ -319,7 +319,7 @@ def compare(*results: Result, names: Sequence[str] | None = None, level: float =
     --------
     >>> import bayesclust as bc
     >>> model = bc.RobustOdds("Surv(time, status) ~ trt", bc.datasets.retinopathy(), cluster="id", times=[12])
-    >>> comparison = bc.compare(model.fit(), model.fit(method="weighted-pairs"), names=["paper", "pairs"])
+    >>> comparison = bc.compare(model.fit(), model.fit(method="paper"), names=["pairs", "paper"])
     >>> comparison.table["estimate"].round(1).tolist()
     [-0.8, -0.8]
     """

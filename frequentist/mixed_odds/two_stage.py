@@ -505,5 +505,7 @@ def _restricted(problem: Problem, profile: _Profile, fit: TimeFit) -> TimeFit:
         parameters=parameters,
         influence=influence,
         model_covariance=influence.T @ influence + fit.smoothing_covariance,
-        details=replace(fit.details, random_sd=problem.random_sd(from_triangle(parameters[p:]))),
+        details=replace(
+            fit.details, random_sd=problem.random_sd(from_triangle(parameters[p:])), variance_factor=1 + gain
+        ),
     )
