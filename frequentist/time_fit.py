@@ -31,6 +31,8 @@ class FitDetails:
         The same for each of the terms that the estimator was asked about; or their errors' degrees of freedom.
     effective_pairs
         How many independent discordant pairs would say as much as a conditional likelihood's clusters do.
+    information_kept
+        A penalised fit's information as a share of that with no effects: the geometric mean over its directions.
     is_penalised, is_separated
         Whether Firth's penalty was added, and whether the estimates would be infinite without it.
     error_df
@@ -58,6 +60,7 @@ class FitDetails:
     effective_by_term: tuple[float, ...] = ()
     df_by_term: tuple[float, ...] = ()
     effective_pairs: float | None = None
+    information_kept: float = 1.0
     is_penalised: bool = False
     is_separated: bool = False
     error_df: float | None = None

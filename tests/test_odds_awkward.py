@@ -4,6 +4,7 @@ import tracemalloc
 from itertools import combinations
 
 import numpy as np
+import pandas as pd
 import pytest
 from helpers import close, gradient, same_numbers
 from odds_rows import FORMULA, brute_force_penalised, censored, discordant_pairs, row_of, simulate
@@ -270,6 +271,19 @@ def test_firth_adds_a_half_to_matched_pairs_and_is_kept_by_files_and_the_bootstr
     assert resampled.n_failed == 0
     counts = (np.exp(np.ravel(resampled.draws())) - 1) / 2
     close(counts, counts.round(), abs=1e-2)
+
+
+@pytest.mark.parametrize(("n_against", "is_profiled"), [(2, True), (10, False)])
+def test_pairs_that_nearly_all_point_one_way_get_the_profile(n_against, is_profiled):
+    n_pairs = 24
+    is_against = np.repeat(np.arange(n_pairs) < n_against, 2)
+    z = np.tile([0, 1], n_pairs)
+    has_event = (z == 1) != is_against
+    rows = pd.DataFrame({"id": np.repeat(np.arange(n_pairs), 2), "z": z, "status": has_event})
+    rows["time"] = np.where(has_event, 5, 20)
+    found = row_of(fit("weighted-pairs", rows, firth=None), "z")
+    lopsidedness = (found["upper"] - found["estimate"]) / (found["estimate"] - found["lower"])
+    assert (lopsidedness > 1.2) if is_profiled else lopsidedness == pytest.approx(1)
 
 
 def test_the_censoring_score_is_the_slope_of_coxs_partial_likelihood():

@@ -24,8 +24,13 @@ FEWEST_UNPENALISED = 5
 
 
 def has_few_pairs(details: FitDetails, n_columns: int) -> bool:
-    """Tell whether a fit's terms are separated, or too many for its discordant pairs."""
-    is_few = details.effective_pairs is not None and details.effective_pairs < PAIRS_PER_COEFFICIENT * n_columns
+    """Tell whether a fit's terms are separated, or too many for its discordant pairs.
+
+    Under a strong effect nearly all pairs point one way, and say less: at fitted chance p, each counts as 4 p (1 - p).
+    """
+    if details.effective_pairs is None:
+        return details.is_separated
+    is_few = details.effective_pairs * details.information_kept < PAIRS_PER_COEFFICIENT * n_columns
     return is_few or details.is_separated
 
 
@@ -167,7 +172,16 @@ def _penalised(likelihood: Likelihood, plain: TimeFit, neutral: Array | None) ->
     """Return Firth's fit, given the `plain` one, which may have failed."""
     n_clusters, n_columns = plain.influence.shape
     fit = firth_fit(likelihood, n_columns, n_clusters, plain.parameters if plain.status == "ok" else neutral)
-    return replace(fit, details=replace(fit.details, is_separated=fit.status == "ok" and plain.status == "separation"))
+    if fit.status != "ok":
+        return fit
+    without_effects = likelihood(np.zeros(n_columns) if neutral is None else neutral).information
+    log_loss = np.linalg.slogdet(fit.model_covariance @ without_effects).logabsdet / n_columns
+    details = replace(
+        fit.details,
+        is_separated=plain.status == "separation",
+        information_kept=float(np.exp(-max(log_loss, 0.0))),
+    )
+    return replace(fit, details=details)
 
 
 def _with_counts(fit: TimeFit, leverage: Array, variance_shares: Array, effective_pairs: float) -> TimeFit:
