@@ -49,16 +49,23 @@ def test_a_bootstrap_pools_each_replicate():
 
 
 @pytest.mark.filterwarnings("ignore:The random-effect sd is above:bayesclust.ConvergenceWarning")
+@pytest.mark.filterwarnings("ignore:Some times have no estimate:bayesclust.ConvergenceWarning")
 @pytest.mark.study
 def test_intervals_cover_a_constant_effect():
     covered = []
+    statuses = []
     for seed in range(60):
         rows = bc.simulate.mixed_odds(150, setting="constant", seed=seed)
         truth = rows.truth.query("term == 'z'")["truth"].iloc[0]
         model = bc.MixedOdds("Surv(time, status) ~ const(z)", rows.data, cluster="id", times=[35, 50, 65])
-        held = model.fit(method="two-stage").summary().query("term == 'z'").iloc[0]
+        fit = model.fit(method="two-stage")
+        held = fit.summary().query("term == 'z'").iloc[0]
         covered.append(held["lower"] < truth < held["upper"])
+        statuses.extend(fit.by_time["status"])
     assert np.mean(covered) >= 0.85
+    # At the last time only a few pairs are seen with no event, and their weights can leave the variance with no root.
+    assert set(statuses) <= {"ok", "variance running to infinity"}
+    assert statuses.count("ok") >= 0.97 * len(statuses)
 
 
 def test_a_time_that_fails_is_left_out():
