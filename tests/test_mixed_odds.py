@@ -440,7 +440,7 @@ def test_hausman_refuses_other_terms_or_values_and_doubts_few_clusters():
             test(robust, "z + x")
     with pytest.raises(bc.DataError, match="different values"):
         test("z", "z", data.eval("z = 10 * z"))
-    with pytest.warns(bc.DataWarning, match="rejects a true null too often"):
+    with pytest.warns(bc.DataWarning, match="this test has little power"):
         test("z + x", "x + z", data.iloc[::-1])
 
 
