@@ -14,6 +14,7 @@ import numpy as np
 
 from bayesclust._types import Tensor
 from bayesclust.bayes.censoring import Events
+from bayesclust.bayes.coarse_times import COARSE_TIMES
 from bayesclust.bayes.operations import Operations
 from bayesclust.bayes.settings import Assumptions
 from frequentist.arrays import Array
@@ -22,8 +23,6 @@ from frequentist.joint.ties import interval_widths
 from frequentist.outcome import Outcome
 from frequentist.survival.histories import subjects_of
 
-# The option of `sample`. A posterior holds it as true only if its times were taken as intervals.
-COARSE_TIMES = "coarse_times"
 # This is added to S, so that one which underflows is not divided by.
 NEGLIGIBLE_HAZARD = 1e-12
 
@@ -50,6 +49,7 @@ class LastIntervals:
     @classmethod
     def under(cls, assumptions: Assumptions, outcome: Outcome, entry: Array) -> "LastIntervals | None":
         """Return them, or None if times are taken as exact. `outcome` has the sorted rows; `entry` is (subjects,)."""
+        # A joint posterior holds the switch as true only if its times were taken as intervals.
         return cls.of(outcome, entry) if assumptions.switches.get(COARSE_TIMES) else None
 
     @classmethod

@@ -9,13 +9,13 @@ from typing import ClassVar, Self
 from bayesclust._options import one_of, suggests_keywords, whole_number
 from bayesclust._problems import DataError
 from bayesclust._types import Frame, Label
+from bayesclust.bayes.coarse_times import COARSE_TIMES
 from bayesclust.bayes.settings import Assumptions, Priors
 from bayesclust.data.choices import Choices
 from bayesclust.data.limits import check_limit
 from bayesclust.data.outcome_options import Status
 from bayesclust.joint import checks, encoding, estimation
 from bayesclust.joint.chains import refuse_chained_ids
-from bayesclust.joint.coarse_times import COARSE_TIMES
 from bayesclust.joint.encoding import JointEncoding
 from bayesclust.joint.estimate_checks import estimate_checks, require_noise
 from bayesclust.joint.general import checks as general_checks

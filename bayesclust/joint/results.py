@@ -12,12 +12,13 @@ import pandas as pd
 from bayesclust._options import number, numbers, one_of, suggests_keywords
 from bayesclust._problems import DataError
 from bayesclust._types import Frame, Label, Numbers
+from bayesclust.bayes.coarse_times import COARSE_TIMES
 from bayesclust.data.frames import as_frame
 from bayesclust.data.outcome import read_outcome
 from bayesclust.data.queries import Query, warn_before_landmark
 from bayesclust.joint import fitted
 from bayesclust.joint.baseline import Baseline
-from bayesclust.joint.coarse_times import COARSE_TIMES, LastIntervals
+from bayesclust.joint.coarse_times import LastIntervals
 from bayesclust.joint.either import EitherEncoding
 from bayesclust.joint.estimation import has_whole_intervals, ties_of
 from bayesclust.joint.forecaster import JOINT_PREDICTION_DRAWS, Forecaster
