@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
+from scipy.linalg import lapack
 
 # Of floats, integers or marks, which NumPy's annotations cannot follow through arithmetic. Docstrings give the shapes.
 Array: TypeAlias = NDArray[Any]  # type: ignore[explicit-any, unused-ignore]
@@ -77,6 +78,21 @@ def ragged_range(starts: Array, counts: Array) -> Array:
     """Concatenate ``range(start, start + count)`` over the pairs given: [5, 0] and [2, 3] give [5, 6, 0, 1, 2]."""
     place_in_result = np.cumsum(counts) - counts
     return np.repeat(starts - place_in_result, counts) + np.arange(counts.sum())
+
+
+def recursion(values: Array, carried: Array, *, backward: bool = False) -> Array:
+    """Return x with ``x[k] = values[k] + carried[k - 1] x[k - 1]``; or `backward`, with ``carried[k] x[k + 1]``.
+
+    `values` is (n, ...), and `carried` is (n - 1,). Where that is 1 this is a running sum, and a 0 starts it afresh.
+    """
+    if not values.size:
+        return np.zeros(values.shape)
+    # It is a bidiagonal system, here in LAPACK's banded storage. The unit diagonal is not read.
+    bands = np.zeros((2, len(values)), order="F")
+    bands[1, :-1] = carried
+    columns = values.reshape(len(values), -1)
+    solution, _ = lapack.dtbtrs(-bands, columns, uplo="L", trans="T" if backward else "N", diag="U")
+    return solution.reshape(values.shape)
 
 
 def log_sum_exp(values: Array, axis: int = -1) -> Array:

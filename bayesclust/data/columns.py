@@ -229,13 +229,21 @@ def text_not_numbers(name: str, values: Column) -> DataError:
     )
 
 
+def _essence(label: str) -> str:
+    return "".join(unicodedata.normalize("NFKC", label).split()).casefold().rstrip(".")
+
+
+def essence_of_id(label: Label) -> str:
+    """Return an id without its case, spaces and idle zeros: "p7" for "P 007", and "7" for "7.0"."""
+    return re.sub(r"(?<![\d.])0+(?=\d)|\.0+$", "", _essence(str(label)))
+
+
 def look_alike_levels(name: str, values: Column) -> list[FitWarning]:
     """Warn of labels that differ only by case or spaces."""
     groups: dict[str, list[str]] = {}
     for label in pd.unique(values):
         if isinstance(label, str):
-            essence = "".join(unicodedata.normalize("NFKC", label).split()).casefold().rstrip(".")
-            groups.setdefault(essence, []).append(label)
+            groups.setdefault(_essence(label), []).append(label)
     alike = [label for group in groups.values() if len(group) > 1 for label in sorted(group)]
     if not alike:
         return []

@@ -156,6 +156,10 @@ class Design:
                 found[variable] = ["False", "True"] if covariate.is_logical else ["0", "1"], values.astype(int)
         return found
 
+    def has_levels_of(self, column: str) -> bool:
+        """Tell whether some factor is made from this column, so that only the fitted values are sure to serve."""
+        return any(own.levels is not None and column in own.columns for own in self._linear.covariates.values())
+
     def terms_named(self, option: str, name: str) -> list[str]:
         """Return the formula terms that a user means, allowing ``x`` for the smooths of x."""
         wanted = label_for(name, self.terms)

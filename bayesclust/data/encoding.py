@@ -11,6 +11,7 @@ import pandas as pd
 
 from bayesclust._problems import FitWarning
 from bayesclust._types import Json, Label
+from bayesclust.data.changing import Changing
 from bayesclust.data.choices import Choices
 from bayesclust.data.design import Design
 from bayesclust.data.followed import OutcomeColumns
@@ -135,6 +136,11 @@ class Encoding:
     def unit_of_row(self) -> Array:
         """The number of each row's unit, which is its place in `unit_labels`."""
         return np.arange(len(self.outcome))
+
+    @cached_property
+    def changing(self) -> Changing:
+        """The covariates of a risk that change between a subject's rows."""
+        return Changing.nothing()
 
     def default_times(self) -> Array:
         """Return the times to predict at when none are given."""

@@ -18,7 +18,9 @@ LIMITS = {
     "levels of an ordinal marker": 20,
     "quadrature nodes per subject": 20_000,
     "subgroups": 20,
-    "strata": 200,
+    "strata in a posterior": 1_000,
+    "strata in a joint model": 200,
+    "strata in a plot": 200,
     "causes": 10,
     "values in a prediction": 50_000_000,
 }

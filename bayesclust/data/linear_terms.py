@@ -23,12 +23,18 @@ from bayesclust.data.transforms import Factor
 from bayesclust.data.variables import Values, Variable
 from frequentist.arrays import Array
 
+_MANY_COLUMNS = (
+    "Look for a factor with many levels, such as an id. Centres or matched sets go in cluster=, or in"
+    " MixtureTransformation's strata()."
+)
+
 
 class Covariate:
     """A variable of a formula's terms: numbers, or a factor with its `levels`. `doubts` are about which it is."""
 
     def __init__(self, expression: Expression, table: Table, choices: Choices) -> None:
         self.label = expression.label
+        self.columns = expression.columns
         self._variable = Variable(expression, table)
         self._fitted = table
         self.levels: Levels | None = None
@@ -115,7 +121,7 @@ class LinearTerms:
         self.doubts += _logicals_that_r_codes_in_full(terms, self.covariates)
         # Counting first keeps a factor of ids from filling memory.
         width = sum(math.prod(self.covariates[variable.label].width for variable in term) for term in terms)
-        check_limit("columns in a design", width, "Look for a factor with many levels, such as an id.")
+        check_limit("columns in a design", width, _MANY_COLUMNS)
         self._spec = formulaic.ModelSpec(
             formula=[_formulaic_term(term) for term in terms], na_action="ignore", output="numpy"
         )

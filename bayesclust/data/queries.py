@@ -91,15 +91,11 @@ def warn_before_landmark(query: Query) -> None:
         )
 
 
-def warn_past_follow_up(times: Array, last: float, where: str = "") -> None:
+def warn_past_follow_up(times: Array, last: float) -> None:
     """Warn of times after the last one observed."""
     late = times[times > last * (1 + TIE_TOLERANCE)]
     if len(late):
-        warn(
-            ExtrapolationWarning(
-                f"Follow-up{where} ends at {last:g}, so the data say nothing about times {listing(late)}."
-            )
-        )
+        warn(ExtrapolationWarning(f"Follow-up ends at {last:g}, so the data say nothing about times {listing(late)}."))
 
 
 def spread_of_events(event_times: Array, count: int = 8) -> Array:

@@ -1,7 +1,7 @@
 """The strata of a formula, each of which has its own baseline."""
 
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -10,11 +10,8 @@ from bayesclust.data.choices import Choices
 from bayesclust.data.columns import codes_among, levels_of
 from bayesclust.data.expressions import Expression
 from bayesclust.data.frames import Table
-from bayesclust.data.limits import check_limit
 from bayesclust.data.variables import column_of
 from frequentist.arrays import Array
-
-_FEWER_STRATA = "Use a covariate in place of strata()."
 
 
 @dataclass(frozen=True)
@@ -46,7 +43,6 @@ class Strata:
         combinations = choices.value(
             "strata", lambda: np.unique(_combination(expressions, levels, rows, None)).tolist()
         )
-        check_limit("strata", len(combinations), _FEWER_STRATA)
         return cls(expressions, levels, combinations, rows)
 
     def __len__(self) -> int:
@@ -57,17 +53,14 @@ class Strata:
         combination = _combination(self.expressions, self.levels, rows, None if rows is self.fitted else self.fitted)
         return codes_among("The combination of strata", combination, list(self.combinations))
 
-    @property
+    @cached_property
     def labels(self) -> list[Label | None]:
         """Each stratum's level, or its levels joined by commas; None in a model without strata."""
         if not self.expressions:
             return [None]
         codes_by_term = np.unravel_index(self.combinations, [len(levels) for levels in self.levels])
-        labels: list[Label | None] = []
-        for codes in zip(*codes_by_term):
-            parts = [levels[code] for levels, code in zip(self.levels, codes)]
-            labels.append(parts[0] if len(parts) == 1 else ", ".join(map(str, parts)))
-        return labels
+        by_term = [[levels[code] for code in codes.tolist()] for levels, codes in zip(self.levels, codes_by_term)]
+        return [parts[0] if len(parts) == 1 else ", ".join(map(str, parts)) for parts in zip(*by_term)]
 
 
 def _combination(
@@ -76,7 +69,6 @@ def _combination(
     """Return each row's position in the full cross of the terms' levels."""
     position = np.zeros(len(rows), int)
     for expression, levels in zip(expressions, levels_by_term):
-        check_limit("strata", len(levels), _FEWER_STRATA)
         codes = codes_among(expression.label, column_of(expression, rows, fitted), levels)
         position = position * len(levels) + codes
     return position

@@ -8,13 +8,14 @@ import numpy as np
 import pandas as pd
 
 from bayesclust._problems import DataError, DataWarning, FitWarning, listing
+from bayesclust.data.changing import Changing
 from bayesclust.data.choices import Choices
 from bayesclust.data.design import Design
 from bayesclust.data.encoding import Encoding, hash_by_group
 from bayesclust.data.strata import Strata
 from bayesclust.joint.association_coding import AssociationCoding
 from bayesclust.joint.encoded_marker import EncodedMarker, encode_marker, visits_on_another_clock
-from bayesclust.joint.follow_up import is_first_row
+from bayesclust.joint.follow_up import GivenRows, is_first_row
 from bayesclust.joint.formulas import Formulas
 from bayesclust.joint.hazard_coding import HazardCoding
 from bayesclust.joint.marker_coding import MarkerCoding
@@ -92,9 +93,15 @@ class JointEncoding(Encoding):
         """The directions in which a fit's coefficients are infinite."""
         return Separation.of(self.cohort)
 
-    def last_followed(self, stratum: int) -> float:
-        """Return the time at which a stratum's follow-up ends."""
-        return float(self.cohort.outcome.time[self.cohort.stratum == stratum].max())
+    @cached_property
+    def given_rows(self) -> GivenRows:
+        """What the rows of follow-up show as they were given."""
+        return GivenRows.of(self.outcome_columns, self.hazard.strata, self.markers[0].formulas.id)
+
+    @cached_property
+    def changing(self) -> Changing:
+        """The covariates that change between a subject's rows."""
+        return self.given_rows.changing
 
 
 def encode(specification: JointSpecification, choices: Choices) -> JointEncoding:

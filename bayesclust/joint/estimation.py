@@ -8,14 +8,14 @@ import numpy as np
 from bayesclust._parallel import one_thread
 from bayesclust._problems import ConvergenceWarning, FitWarning
 from bayesclust._types import Json
-from bayesclust.joint import estimates
+from bayesclust.joint import estimates, stratified
 from bayesclust.joint.either import EitherEncoding
 from bayesclust.joint.encoding import JointEncoding
 from bayesclust.joint.few_subjects import MarkerEstimate, allowing_for_few
 from bayesclust.joint.maximised import maximised
 from bayesclust.joint.sd_intervals import CLEAR_OF_ZERO, sd_intervals
 from bayesclust.joint.separated import unbounded_coefficients
-from bayesclust.results.state import State, baseline_knots
+from bayesclust.results.state import State
 from frequentist.arrays import Array, rows_by_group
 from frequentist.joint import em, louis, refinement
 from frequentist.joint.data import Cohort
@@ -26,6 +26,7 @@ from frequentist.joint.risk_sets import RiskSets
 from frequentist.joint.start import starting_values
 from frequentist.joint.ties import Ties, default_form
 from frequentist.joint.time_basis import piecewise_basis
+from frequentist.survival.steps import Steps, crowded_to_ends
 
 # The baseline's uncertainty is kept at knots. Each costs a solve with all subjects, so a large cohort gets fewer.
 KNOTS = 200
@@ -48,7 +49,10 @@ def fit_state(
     `ties` is Breslow's form or Efron's. The state holds Efron's jumps at one time as one. `for_few` says whether to
     widen the intervals of terms that rest on few subjects.
     """
-    knots = _knots(encoding)
+    is_by_stratum = stratified.are_independent(encoding.cohort)
+    knots = _knots(encoding, is_by_stratum)
+    # Independent strata keep their errors apart, and not in the one covariance.
+    in_covariance = knots[:0] if is_by_stratum else knots
     with one_thread():
         separation = encoding.separation
         cohort = separation.limiting_cohort(encoding.cohort)
@@ -67,12 +71,14 @@ def fit_state(
             point = maximum.point
             for_errors = point
             node_error = maximum.node_error
-        own_knots = risk_sets.last_of_each_time[knots]
-        covariance = louis.covariance(risk_sets, for_errors.estimate.jumps, for_errors.evaluation.observed, own_knots)
+        jumps = for_errors.estimate.jumps
+        observed = for_errors.evaluation.observed
+        covariance = louis.covariance(risk_sets, jumps, observed, risk_sets.last_of_each_time[in_covariance])
+        by_stratum = _errors_by_stratum(encoding, risk_sets, jumps, observed, knots) if is_by_stratum else {}
         diagnosis = _diagnose(encoding, estimate, covariance)
         intervals = sd_intervals(encoding, cohort, estimate, None if diagnosis.warnings else covariance.matrix)
 
-    embedding = separation.embedding(cohort.layout.size - cohort.layout.gamma.stop + len(knots))
+    embedding = separation.embedding(cohort.layout.size - cohort.layout.gamma.stop + len(in_covariance))
     uncertainty = embedding @ covariance.matrix @ embedding.T
     separated = unbounded_coefficients(encoding, uncertainty)
     problems = list(diagnosis.warnings)
@@ -86,13 +92,14 @@ def fit_state(
         of_likelihood["weak_effects"] = estimate.converged and any(
             not intervals.distances[name] >= CLEAR_OF_ZERO for name in encoding.association.names
         )
+    theta = separation.in_full(cohort.layout.pack(estimate.parameters))
     state = State(
         kind="fit",
         method=method,
         options={"nodes": nodes, "ties": ties},
-        parameters={"theta": separation.in_full(cohort.layout.pack(estimate.parameters)), "levels": levels[knots]},
+        parameters={"theta": theta} if is_by_stratum else {"theta": theta, "levels": levels[knots]},
         uncertainty=uncertainty,
-        extras={"knots": knots, "levels": levels},
+        extras={"knots": knots, "levels": levels, **by_stratum},
         facts={
             "converged": diagnosis.converged and not separated,
             "iterations": estimate.iterations,
@@ -164,19 +171,40 @@ def _by_one_climb(cohort: Cohort, nodes: int, risk_sets: RiskSets, start: Estima
     return Found(em.climb(cohort, risk_sets, em.Point.at(cohort, risk_sets, start, nodes)).estimate, nodes)
 
 
-def _knots(encoding: JointEncoding) -> Array:
+def _knots(encoding: JointEncoding, is_by_stratum: bool) -> Array:
     """Return the numbers of the jumps at which the baseline's uncertainty is kept."""
     risk_sets = encoding.risk_sets
     is_large = encoding.cohort.n_subjects * risk_sets.n_time_nodes > LARGE_SUBJECTS_BY_TIME_NODES
-    return baseline_knots_among(
-        rows_by_group(risk_sets.stratum), is_large=is_large, n_baselines=len(encoding.hazard.strata)
-    )
+    n_sharing = 1 if is_by_stratum else len(encoding.hazard.strata)
+    return baseline_knots_among(rows_by_group(risk_sets.stratum), is_large=is_large, n_sharing=n_sharing)
 
 
-def baseline_knots_among(by_baseline: list[Array], *, is_large: bool, n_baselines: int) -> Array:
-    """Share the knots out among the jumps of each baseline that has any."""
-    most = max(LEAST_KNOTS_IN_A_STRATUM, (KNOTS_IF_LARGE if is_large else KNOTS) // n_baselines)
-    return np.concatenate([jumps[baseline_knots(len(jumps), most)] for jumps in by_baseline])
+def _errors_by_stratum(
+    encoding: JointEncoding, risk_sets: RiskSets, jumps: Array, observed: louis.Information, knots: Array
+) -> dict[str, Array]:
+    """Return the extras of `stratified`. The information is that of the limiting cohort, if there is separation."""
+    n_strata = len(encoding.hazard.strata)
+    steps = Steps(risk_sets.times, risk_sets.stratum, n_strata)
+    solve = partial(louis.solve_jump_block, risk_sets, observed)
+    try:
+        found = stratified.level_errors(
+            steps, n_strata, jumps, risk_sets.last_of_each_time[knots], solve, solve(observed.border)
+        )
+    except np.linalg.LinAlgError:
+        return {
+            "sensitivity": np.full((len(knots), encoding.cohort.layout.size), np.nan),
+            "roots": np.zeros((len(knots), 0)),
+        }
+    layout = encoding.cohort.layout
+    return found | {
+        "sensitivity": found["sensitivity"] @ encoding.separation.embedding(layout.size - layout.gamma.stop).T
+    }
+
+
+def baseline_knots_among(by_baseline: list[Array], *, is_large: bool, n_sharing: int) -> Array:
+    """Choose knots among the jumps of each baseline that has any. So many baselines share one allowance of them."""
+    most = max(LEAST_KNOTS_IN_A_STRATUM, (KNOTS_IF_LARGE if is_large else KNOTS) // n_sharing)
+    return np.concatenate([jumps[crowded_to_ends(len(jumps), most)] for jumps in by_baseline])
 
 
 def _log_cumulative_hazard(risk_sets: RiskSets, jumps: Array) -> Array:

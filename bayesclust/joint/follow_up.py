@@ -5,9 +5,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bayesclust._problems import DataError, listing
+from bayesclust.data.changing import Changing
+from bayesclust.data.followed import OutcomeColumns
 from bayesclust.data.frames import Table
 from bayesclust.data.outcome import read_outcome, require_features
 from bayesclust.data.outcome_options import OutcomeOptions
+from bayesclust.data.strata import Strata
+from bayesclust.data.unobserved import RiskGroups
 from bayesclust.joint.formulas import Formulas
 from frequentist.arrays import Array
 from frequentist.outcome import Feature, Outcome
@@ -83,3 +87,22 @@ def read_follow_up(formulas: Formulas, rows: Table, labels: Array, options: Outc
     last_rows = order[is_last_row(subject[order])]
     endings = replace(given.take(last_rows), entry=None, subject=None)
     return FollowUp(outcome, order, entry, endings, last_rows)
+
+
+@dataclass(frozen=True)
+class GivenRows:
+    """What the rows of follow-up show as they were given: when each stratum had nobody at risk, and what changes."""
+
+    strata_at_risk: RiskGroups
+    changing: Changing
+
+    @classmethod
+    def of(cls, columns: OutcomeColumns, strata: Strata, id_column: str) -> "GivenRows":
+        """Read them again."""
+        rows = columns.fitted
+        outcome = replace(read_outcome(columns.formula, rows, options=columns.options), subject=rows.ids(id_column)[0])
+        of_outcome = [id_column, *columns.formula.response_columns, *columns.options.columns]
+        covariates = [name for name in rows.columns if name not in of_outcome or name in columns.formula.covariates]
+        return cls(
+            RiskGroups.of(outcome, strata.of(rows), "stratum", strata.labels), Changing.of(rows, outcome, covariates)
+        )

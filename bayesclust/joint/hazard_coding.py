@@ -6,6 +6,7 @@ import numpy as np
 
 from bayesclust.data.choices import Choices
 from bayesclust.data.design import Design
+from bayesclust.data.limits import check_limit
 from bayesclust.data.strata import Strata
 from bayesclust.data.whitening import whiten
 from frequentist.arrays import Array, within_clusters
@@ -32,6 +33,7 @@ class HazardCoding:
     @classmethod
     def choose(cls, design: Design, strata: Strata, stratum: Array, choices: Choices) -> "HazardCoding":
         """Decide the units from the data, whose rows are in each `stratum`, and refuse collinear terms."""
+        check_limit("strata in a joint model", len(strata), "Merge the small ones, or leave out strata().")
 
         def whitening() -> Array:
             size = np.sqrt((design.values**2).mean(axis=0))

@@ -7,12 +7,14 @@ import numpy as np
 import pandas as pd
 
 from bayesclust._problems import DataError, DataWarning, listing, warn
-from bayesclust._types import Frame, Numbers
-from bayesclust.data.columns import is_missing
+from bayesclust._types import Frame, Label, Numbers
+from bayesclust.data.changing import Periods
+from bayesclust.data.columns import essence_of_id, is_missing
 from bayesclust.data.expressions import columns_in
 from bayesclust.data.frames import Table, read_table, require
 from bayesclust.data.outcome import SINGLE_PRECISION, as_times, merge_ties
 from bayesclust.data.queries import Query, read_query
+from bayesclust.data.unobserved import PieceWindows
 from bayesclust.data.variables import column_of
 from bayesclust.joint.either import EitherEncoding
 from bayesclust.joint.follow_up import check_histories, is_first_row, is_last_row
@@ -21,8 +23,7 @@ from bayesclust.joint.general.carried import with_carried
 from bayesclust.joint.general.encoding import GeneralEncoding, from_the_origin
 from bayesclust.joint.marker_coding import visit_times
 from bayesclust.joint.specification import frames_of_markers
-from bayesclust.joint.tables import FrameWithIds, match_every_id, with_trajectory_columns
-from bayesclust.joint.unobserved import warn_past_strata
+from bayesclust.joint.tables import MISSING_ID, FrameWithIds, match_every_id, with_trajectory_columns
 from frequentist.arrays import Array, Span, group_sum
 from frequentist.joint.risk_sets import opening_times
 from frequentist.joint.visits import Visits, rows_of
@@ -116,6 +117,12 @@ class NewSubjects:
         times[:, 0] = opening_times(times[:, 0])
         return times
 
+    def windows(self) -> PieceWindows:
+        """Return the part of each subject's windows that lies in each of their rows."""
+        landmarks = self.query.with_landmark()[:, 0]
+        outcome = self.outcome
+        return PieceWindows.of(self.row_subject, self.stratum, outcome.start, outcome.time, landmarks, self.query.times)
+
     def rows_in_force(self) -> Array:
         """Return the row that covers each subject's each time: (subjects, times)."""
         has_opened = opening_times(self.outcome.start)[:, None] < self.query.times[self.row_subject]
@@ -139,6 +146,13 @@ class _Paths:
     def last_rows(self) -> Array:
         """Each subject's last row in the caller's frame."""
         return self.order[is_last_row(self.subject)]
+
+    def cut(self, periods: Periods) -> "_Paths":
+        """Return the paths with a row for each of these pieces."""
+        subject = self.subject[periods.row]
+        stop = np.where(is_last_row(subject), np.inf, np.roll(periods.start, -1))
+        outcome = Outcome.right_censored(stop, np.zeros(len(subject), bool), entry=periods.start, subject=subject)
+        return _Paths(self.order[periods.row], subject, outcome, self.entry)
 
 
 @dataclass(frozen=True)
@@ -167,7 +181,11 @@ def read_new_subjects(
     formulas = [marker.formulas for marker in encoding.markers]
     if formulas[0].visit_time is None:
         _check_untimed_visits(has_visits=visits is not None, request=request)
-    every_visits, new_data = _with_ids(formulas, frame, visits)
+    changing = encoding.changing
+    # What time sets is put in below. Until then, the first period's values hold its place.
+    left_out = {name: values[0] for name, values in changing.by_period.columns.items() if name not in frame.columns}
+    every_visits, new_data = _with_ids(formulas, frame.assign(**left_out), visits)
+    _refuse_look_alike_ids(every_visits, new_data, encoding.unit_labels)
     given_rows = _read_rows(encoding, new_data, every_visits)
     paths = _read_paths(encoding, new_data)
     rows = given_rows.take(paths.order)
@@ -178,11 +196,17 @@ def read_new_subjects(
     landmarks = _read_landmarks(new_data, paths, histories, request.landmark)
     query = read_query(new_data.frame.iloc[last_rows], request.times, landmarks, request.horizon, request.default_times)
     histories = [history.up_to(landmarks) for history in histories]
+    if changing.set_by_time:
+        given = rows.only(name for name in rows.columns if name not in left_out)
+        _require_as_time_sets(encoding, given, paths, query, has_starts=paths.outcome.entry is not None)
+        periods = changing.cut(paths.outcome.start, paths.outcome.time)
+        rows = changing.in_periods(rows, periods)
+        paths = paths.cut(periods)
     for number, history in enumerate(histories):
         _check_rows_against_visits(formulas[number], columns_in_rows(encoding, number), rows, paths, history, labels)
 
     hazard = encoding.hazard
-    new = NewSubjects(
+    return NewSubjects(
         index=frame.index[last_rows],
         labels=labels,
         last_rows=last_rows,
@@ -202,8 +226,33 @@ def read_new_subjects(
         offset=np.zeros(len(rows)) if hazard.design.offset is None else hazard.design.offset_at(rows),
         stratum=hazard.strata.of(rows),
     )
-    warn_past_strata(encoding, query.times, new.stratum[is_last_row(paths.subject)])
-    return new
+
+
+def _require_as_time_sets(
+    encoding: EitherEncoding, given: Table, paths: _Paths, query: Query, *, has_starts: bool
+) -> None:
+    """Check rows with starts until the next starts, and a row with none over all the time that is asked about."""
+    start = paths.outcome.start if has_starts else query.with_landmark()[:, 0]
+    stop = np.where(is_last_row(paths.subject), start, paths.outcome.time) if has_starts else query.times.max(axis=1)
+    encoding.changing.require_as_time_sets(given, np.maximum(start, paths.entry[paths.subject]), stop)
+
+
+def _refuse_look_alike_ids(
+    every_visits: Sequence[FrameWithIds], new_data: FrameWithIds, fitted: Sequence[Label]
+) -> None:
+    """Refuse visits under an id that is a subject's but for its spelling, unless the fit knows it for another's."""
+    if not any(isinstance(label, str) for label in new_data.labels):
+        return
+    subjects = {essence_of_id(label): label for label in new_data.labels[new_data.ids[new_data.ids != MISSING_ID]]}
+    known = set(fitted)
+    for visits in every_visits:
+        for label in visits.labels[np.setdiff1d(visits.ids, [*new_data.ids, MISSING_ID])]:
+            subject = subjects.get(essence_of_id(label))
+            if subject is not None and not {label, subject} <= known:
+                raise DataError(
+                    f"visits has the id {label!r}, which differs from new_data's {subject!r} only by case, spaces or"
+                    " zeros, so those visits would not be used. Spell the id alike in both, or remove them."
+                )
 
 
 def columns_in_rows(encoding: EitherEncoding, number: int) -> list[str]:
@@ -309,6 +358,8 @@ def _read_histories(
 ) -> list[_History]:
     """Return each marker's complete visits of the subjects with these ids."""
     wanted = [visits.select(np.isin(visits.ids, new_data.ids)) for visits in every_visits]
+    if n_unnamed := max(int((visits.ids == MISSING_ID).sum()) for visits in every_visits):
+        warn(DataWarning(f"{n_unnamed} visits have no {formulas[0].id!r}, so the prediction does not use them."))
     none = _History(Table({}, pd.RangeIndex(0), {}, 0), np.zeros(0, int), np.zeros(0))
     if not any(len(visits.frame) for visits in wanted):
         if any(len(visits.frame) for visits in every_visits):

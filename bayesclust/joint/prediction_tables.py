@@ -11,12 +11,13 @@ from bayesclust._options import proportion
 from bayesclust._types import Label
 from bayesclust.data.outcome import TIE_TOLERANCE
 from bayesclust.data.queries import Query
+from bayesclust.data.unobserved import ESTIMATE_COLUMNS
 from bayesclust.joint.forecaster import BLOCKS_AT_ONCE, Forecaster
 from bayesclust.joint.future_visits import FutureVisits
 from bayesclust.joint.marker_bands import MarkerLaw
 from bayesclust.joint.new_subjects import NewSubjects
 from bayesclust.joint.unobserved import blank_eventless_windows
-from bayesclust.results.prediction import ESTIMATE_COLUMNS, tidy_by_row
+from bayesclust.results.prediction import tidy_by_row
 from bayesclust.results.quantity import Draws
 from frequentist.arrays import Array, Span, blocks, group_sum
 

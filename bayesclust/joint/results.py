@@ -10,33 +10,32 @@ import numpy as np
 import pandas as pd
 
 from bayesclust._options import number, numbers, one_of, suggests_keywords
-from bayesclust._problems import DataError
+from bayesclust._problems import DataError, DataWarning, listing, warn
 from bayesclust._types import Frame, Label, Numbers
 from bayesclust.bayes.coarse_times import COARSE_TIMES
+from bayesclust.data.columns import as_numbers
 from bayesclust.data.frames import as_frame
 from bayesclust.data.outcome import read_outcome
-from bayesclust.data.queries import Query, warn_before_landmark
-from bayesclust.joint import fitted
+from bayesclust.data.queries import Query, warn_before_landmark, warn_past_follow_up
+from bayesclust.data.unobserved import RiskGroups, blank
+from bayesclust.joint import fitted, stratified
 from bayesclust.joint.baseline import Baseline
 from bayesclust.joint.coarse_times import LastIntervals
 from bayesclust.joint.either import EitherEncoding
 from bayesclust.joint.estimation import has_whole_intervals, ties_of
+from bayesclust.joint.follow_up import is_last_row
 from bayesclust.joint.forecaster import JOINT_PREDICTION_DRAWS, Forecaster
 from bayesclust.joint.future_visits import FutureVisits
 from bayesclust.joint.new_subjects import NewSubjects, Request, hazard_columns, read_new_subjects
 from bayesclust.joint.prediction_tables import PredictionTables, Unbounded, event_draws
-from bayesclust.joint.unobserved import (
-    blank_eventless_windows,
-    warn_before_follow_up,
-    warn_of_eventless_windows,
-    warn_past_strata,
-)
+from bayesclust.joint.unobserved import blank_eventless_windows, warn_of_eventless_windows
 from bayesclust.results import hypotheses
 from bayesclust.results.levels import Counted
 from bayesclust.results.quantity import Draws, Quantity, crossed, key_frame, stack, visible
 from bayesclust.results.ratios import RatioRule
 from bayesclust.results.risk_curves import RiskCurves, RiskRequest, VisitFrames
 from bayesclust.results.risk_result import RiskResult
+from bayesclust.results.state import State
 from frequentist.arrays import Array
 from frequentist.joint.ties import are_tied
 
@@ -94,6 +93,17 @@ class JointResult(RiskResult[E]):
     @abstractmethod
     def _forecaster(self, draws: Draws) -> Forecaster:
         """Return what predicts from some of this result's `draws`."""
+
+    @cached_property
+    def _draws(self) -> Draws:
+        return stratified.draws_of(self._state)
+
+    @property
+    def _n_steps_by_stratum(self) -> int:
+        return stratified.n_steps_by_stratum(self._state)
+
+    def _to_be_replicated(self) -> State:
+        return stratified.with_levels(self._state)
 
     @property
     def _unbounded(self) -> Unbounded | None:
@@ -197,12 +207,24 @@ class JointResult(RiskResult[E]):
             return table
         times = numbers("times", times, 0.0)
         strata = np.arange(len(self._encoding.hazard.strata))
-        warn_past_strata(self._encoding, np.tile(times, (len(strata), 1)), strata)
+        is_late = self._past_follow_up(strata, np.tile(times, (len(strata), 1)))
         table = visible(self._cumulative_at_zero(times).table(level)).copy()
+        blank(table, np.tile(is_late, (len(self._encoding.cause_keys), 1)))
         is_eventless = ((table["estimate"] == 0) & (table["time"] > 0)).to_numpy()
         blank_eventless_windows(table, is_eventless)
         warn_of_eventless_windows(table[is_eventless], "time 0")
         return table
+
+    @property
+    def _strata_at_risk(self) -> RiskGroups:
+        return self._encoding.given_rows.strata_at_risk
+
+    def _past_follow_up(self, stratum: Array, times: Array) -> Array:
+        """Mark the `times` (rows, times) that are past the follow-up of their row's `stratum`, and warn of them."""
+        is_late = self._strata_at_risk.is_past_follow_up(stratum, times)
+        if is_late.any():
+            self._strata_at_risk.warn_past_follow_up(stratum, times, is_late)
+        return is_late
 
     def _baseline_keys(self, times: Array) -> pd.DataFrame:
         """Return the keys of each baseline in turn, at these `times`."""
@@ -231,8 +253,8 @@ class JointResult(RiskResult[E]):
         event_times = np.unique(encoding.outcome.event_times)
         evenly_spread = np.linspace(0, len(event_times) - 1, TABULATED_TIMES).round().astype(int)
         times = event_times[np.unique(evenly_spread)]
-        is_followed = [times <= encoding.last_followed(stratum) for stratum in range(len(encoding.hazard.strata))]
-        return self._cumulative_at_zero(times).select(np.tile(np.concatenate(is_followed), len(encoding.cause_keys)))
+        is_followed = times <= self._strata_at_risk.unobserved.last[:, None]
+        return self._cumulative_at_zero(times).select(np.tile(is_followed.ravel(), len(encoding.cause_keys)))
 
     def _average_cumulative_hazard(self) -> Quantity:
         """Return the baselines in standardised units at a few times, for a posterior's verdict to cover."""
@@ -454,7 +476,7 @@ class JointResult(RiskResult[E]):
             Their visits: one frame, or a list with one for each marker. Those after the landmark, or of other ids, are
             not used. Of several markers, some may have no value or no column.
         times
-            By default eight that span the event times.
+            By default eight that span the event times; or for a marker in which time is a factor, its levels.
         kind : {"risk", "survival", "outcome", "trajectory", "measurement"}
             "risk" is the chance of an event by each time; with ``causes=``, each cause's cumulative incidence.
             "survival" is the chance of none. Those, and the expected marker "outcome", average over the subject's
@@ -476,7 +498,7 @@ class JointResult(RiskResult[E]):
         pandas.DataFrame
             With `new_data`'s index and order, a column ``landmark``, and ``cause`` or ``marker`` where there are
             several. Where the data have no event between the landmark and a time, a fit's risk is 0 and has no
-            interval, with a warning.
+            interval, with a warning. A risk is missing over a stretch in which nobody of its stratum was at risk.
 
         Examples
         --------
@@ -494,17 +516,64 @@ class JointResult(RiskResult[E]):
         one_of("kind", kind, _EVENT_KINDS + _MARKER_KINDS)
         markers = self._chosen_markers(marker, kind)
         causes = self._chosen_causes(cause, kind)
-        request = Request(
-            self._encoding.default_times(), times, landmark, horizon, markers, with_trials=kind == "measurement"
-        )
-        new = read_new_subjects(self._encoding, as_frame(new_data, "new_data"), visits, request)
+        scheduled = self._scheduled_times(markers)
+        default_times = self._encoding.default_times() if scheduled is None else scheduled
+        request = Request(default_times, times, landmark, horizon, markers, with_trials=kind == "measurement")
+        new = self._new_subjects(as_frame(new_data, "new_data"), visits, request)
+        if visits is None:
+            self._warn_of_unused_visits(new_data, new)
         if kind in _MARKER_KINDS:
+            warn_past_follow_up(new.query.times, self._encoding.outcome.last_time)
             return self._tables(level).of_markers(new, [kind])[0]
         warn_before_landmark(new.query)
-        warn_before_follow_up(self._encoding, new.query.with_landmark()[:, 0])
-        table, is_eventless = self._tables(level).of_events(new, kind, causes)
+        table, is_eventless = self._event_table(new, kind, causes, level)
         warn_of_eventless_windows(table[is_eventless], "the landmark")
         return table
+
+    def _new_subjects(self, frame: pd.DataFrame, visits: VisitFrames, request: Request) -> NewSubjects:
+        new = read_new_subjects(self._encoding, frame, visits, request)
+        moves = (np.diff(new.row_subject) == 0) & (np.diff(new.stratum) != 0)
+        if moves.any() and self._n_steps_by_stratum:
+            raise DataError(
+                f"Ids {listing(new.labels[new.row_subject[1:][moves]])} change their stratum, which nobody in the data"
+                " does. Give each of them one."
+            )
+        return new
+
+    def _warn_of_unused_visits(self, new_data: Frame, new: NewSubjects) -> None:
+        """Warn of subjects of the fit who are predicted for as if nothing were known of their markers."""
+        id_column = self._encoding.markers[0].formulas.id
+        known = set(self._encoding.unit_labels).intersection(new.labels)
+        if known and self._has_effects and id_column in as_frame(new_data, "new_data").columns:
+            warn(
+                DataWarning(
+                    f"new_data names the subjects {listing(label for label in new.labels if label in known)} in"
+                    f" {id_column!r}, but with no visits= a prediction does not use their markers: it is a new"
+                    " subject's. Give visits=, or drop that column."
+                )
+            )
+
+    def _event_table(
+        self, new: NewSubjects, kind: str, causes: Sequence[int], level: float
+    ) -> tuple[pd.DataFrame, Array]:
+        """Return the table of risks or survival, and mark the windows in it that hold no event."""
+        is_spoiled = self._strata_at_risk.spoiled_along(new.windows())
+        table, is_eventless = self._tables(level).of_events(new, kind, causes)
+        is_spoiled = is_spoiled.repeat(len(causes) if kind == "risk" else 1, axis=0).ravel()
+        return blank(table, is_spoiled), is_eventless & ~is_spoiled
+
+    def _scheduled_times(self, markers: Sequence[int]) -> Array | None:
+        """Return the times at which all these markers have a mean, if time is a factor in any; at most a curve's."""
+        shared = None
+        for marker in (self._encoding.markers[own] for own in markers):
+            name = marker.formulas.visit_time
+            designs = (marker.coding.fixed, marker.coding.random)
+            if name is not None and any(design.has_levels_of(name) for design in designs):
+                seen = np.unique(as_numbers(name, designs[0].table.columns[name]))
+                shared = seen if shared is None else np.intersect1d(shared, seen)
+        if shared is None:
+            return None
+        return shared[np.unique(np.linspace(0, len(shared) - 1, MARKER_CURVE_POINTS).round().astype(int))]
 
     def _risk_covariates(self) -> list[str]:
         return hazard_columns(self._encoding)
@@ -517,8 +586,7 @@ class JointResult(RiskResult[E]):
 
     def _risk_curves(self, frame: pd.DataFrame, request: RiskRequest) -> RiskCurves:
         encoding = self._encoding
-        new = read_new_subjects(encoding, frame, request.visits, Request(request.times, landmark=request.landmark))
-        warn_before_follow_up(encoding, np.array([request.landmark]))
+        new = self._new_subjects(frame, request.visits, Request(request.times, landmark=request.landmark))
         names = encoding.cause_keys if request.kind == "risk" else [None]
         subject, cause = np.divmod(np.arange(len(new) * len(names)), len(names))
 
@@ -534,7 +602,16 @@ class JointResult(RiskResult[E]):
 
         keys = key_frame({"cause": [names[number] for number in cause]}).reindex(range(len(cause)))
         integration_cost = self._forecaster(self._prediction_draws).integration_cost
-        return RiskCurves(new.last_rows[subject], keys, compute, cost, integration_cost)
+        return RiskCurves(
+            source=new.last_rows[subject],
+            keys=keys,
+            compute=compute,
+            cost=cost,
+            is_spoiled=self._strata_at_risk.spoiled_along(new.windows())[subject],
+            stratum=new.stratum[is_last_row(new.row_subject)][subject],
+            integration_cost=integration_cost,
+            n_steps_by_stratum=self._n_steps_by_stratum,
+        )
 
     def _chosen_markers(self, marker: str | None, kind: str) -> Sequence[int]:
         names = [own.name for own in self._encoding.markers]
@@ -602,45 +679,49 @@ class JointResult(RiskResult[E]):
         shown_until = last_event if until is None else number("until", until, 0.0)
         every_marker = range(len(encoding.markers))
         request = Request(np.array([shown_until]), landmark=landmark, markers=every_marker, with_trials=True)
-        new = read_new_subjects(encoding, as_frame(new_data, "new_data"), visits, request)
+        new = self._new_subjects(as_frame(new_data, "new_data"), visits, request)
+        if visits is None:
+            self._warn_of_unused_visits(new_data, new)
         if len(new) != 1:
             raise DataError(f"plot_prediction shows one subject, and new_data has {len(new)}.")
         start = float(new.query.with_landmark()[0, 0])
-        end = max(last_event, start) if until is None else number("until", until, start)
-        warn_before_follow_up(encoding, np.array([start]))
+        last_seen = min(last_event, float(self._strata_at_risk.unobserved.last[new.stratum[-1]]))
+        end = max(last_seen, start) if until is None else number("until", until, start)
 
-        def along(first: float, n_points: int) -> NewSubjects:
-            return replace(new, query=Query.of_all(1, np.linspace(first, end, n_points), np.array([start])))
+        def at(times: Array) -> NewSubjects:
+            return replace(new, query=Query.of_all(1, times, np.array([start])))
 
         # A curve's first points come before the next event as a rule, so its band starts there without a warning.
         kind = "risk" if encoding.causes else "survival"
         every_cause = range(len(encoding.cause_keys))
-        events, _ = self._tables(level).of_events(along(start, SURVIVAL_CURVE_POINTS), kind, every_cause)
-        markers = self._marker_panels(along(0.0, MARKER_CURVE_POINTS), level)
+        events, _ = self._event_table(at(np.linspace(start, end, SURVIVAL_CURVE_POINTS)), kind, every_cause, level)
+        markers = []
+        for own in every_marker:
+            scheduled = self._scheduled_times([own])
+            times = np.linspace(0.0, end, MARKER_CURVE_POINTS)
+            if scheduled is not None:
+                times = scheduled[scheduled <= max(end, scheduled[0])]
+            markers.append(self._marker_panel(replace(at(times), carried={own: new.carried[own]}), own, level))
         return plot_forecast(markers, events, self._label, encoding.time_name, level, ax=ax)
 
-    def _marker_panels(self, new: NewSubjects, level: float) -> list["MarkerPanel"]:
-        """Return what is drawn of one subject's each marker. Binomial counts are drawn as shares of their trials."""
+    def _marker_panel(self, new: NewSubjects, number: int, level: float) -> "MarkerPanel":
+        """Return what is drawn of one subject's marker. Binomial counts are drawn as shares of their trials."""
         from bayesclust.plots.forecast import MarkerPanel
 
-        trajectories, measurements = self._tables(level).of_markers(new, ["trajectory", "measurement"])
-        n_times = new.query.times.shape[1]
-        panels = []
-        for place, (marker, seen) in enumerate(zip(self._encoding.markers, new.markers)):
-            coding = marker.coding
-            rows = slice(place * n_times, (place + 1) * n_times)
-            trials = FutureVisits.of(self._encoding, new, place).trials[0]
-            panel = MarkerPanel(
-                name=f"{marker.name}, as a share of trials" if coding.family.takes_trials else marker.name,
-                visit_times=new.visit_times[place],
-                visit_values=coding.as_reported(seen.values) / seen.trials,
-                trajectory=trajectories.iloc[rows],
-                measurement=measurements.iloc[rows][["lower", "upper"]].to_numpy().T / trials,
-                is_discrete=not coding.family.is_standardised,
-                ticks=dict(zip(coding.grades, map(str, coding.levels))),
-            )
-            panels.append(panel)
-        return panels
+        trajectory, measurement = self._tables(level).of_markers(new, ["trajectory", "measurement"])
+        marker = self._encoding.markers[number]
+        seen = new.markers[number]
+        coding = marker.coding
+        trials = FutureVisits.of(self._encoding, new, number).trials[0]
+        return MarkerPanel(
+            name=f"{marker.name}, as a share of trials" if coding.family.takes_trials else marker.name,
+            visit_times=new.visit_times[number],
+            visit_values=coding.as_reported(seen.values) / seen.trials,
+            trajectory=trajectory,
+            measurement=measurement[["lower", "upper"]].to_numpy().T / trials,
+            is_discrete=not coding.family.is_standardised,
+            ticks=dict(zip(coding.grades, map(str, coding.levels))),
+        )
 
 
 def _tested_together(

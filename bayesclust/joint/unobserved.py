@@ -1,12 +1,9 @@
-"""Stretches of time of which the data say nothing: those with no event, and those outside follow-up."""
+"""Windows of time in which the data have no event."""
 
 import numpy as np
 import pandas as pd
 
 from bayesclust._problems import ExtrapolationWarning, listing, warn
-from bayesclust.data.outcome import TIE_TOLERANCE
-from bayesclust.data.queries import warn_past_follow_up
-from bayesclust.joint.either import EitherEncoding
 from frequentist.arrays import Array
 
 
@@ -30,27 +27,3 @@ def warn_of_eventless_windows(rows: pd.DataFrame, start: str) -> None:
                 " window that holds an event time."
             )
         )
-
-
-def warn_before_follow_up(encoding: EitherEncoding, landmarks: Array) -> None:
-    """Warn of `landmarks` before any of the fitted subjects had entered."""
-    first_entry = encoding.outcome.start.min()
-    early = landmarks[landmarks < first_entry * (1 - TIE_TOLERANCE)]
-    if len(early):
-        warn(
-            ExtrapolationWarning(
-                f"Nobody in the data is followed before {first_entry:g}, so they say nothing of the hazard between the"
-                f" landmarks {listing(np.unique(early))} and then. Choose a later landmark."
-            )
-        )
-
-
-def warn_past_strata(encoding: EitherEncoding, times: Array, stratum: Array) -> None:
-    """Warn where a row of `times` (rows, times) runs past the follow-up of that row's `stratum`."""
-    labels = encoding.hazard.strata.labels
-    for own in np.unique(stratum):
-        where = f" in stratum {labels[own]!r}" if len(labels) > 1 else ""
-        last = encoding.last_followed(own)
-        # The times may be many, and are copied only if they are late.
-        is_late = (stratum == own)[:, None] & (times > last)
-        warn_past_follow_up(np.unique(times[is_late]), last, where)

@@ -60,6 +60,11 @@ def _could_chain(encoding: MixtureEncoding) -> bool:
     return encoding.histories is None and could_chain(encoding.outcome)
 
 
+def rows_chain(encoding: MixtureEncoding) -> bool:
+    """Tell whether the rows of a model with no ``subject=`` look like pieces of histories."""
+    return _could_chain(encoding) and _find_chains(encoding).linked > MOST_LINKED
+
+
 def _finding(share: float) -> str:
     return f"Rows chain: {share:.0%} of them start where another stops, as pieces of one person's history do."
 

@@ -11,7 +11,7 @@ from frequentist.arrays import Array, rows_by_group
 from frequentist.mixture.groupwise import membership_groups
 from frequentist.mixture.newton import Estimate
 from frequentist.outcome import Feature
-from frequentist.survival.histories import events_recur, is_first_row, rows_after_gaps, subjects_of
+from frequentist.survival.histories import Repeats, events_recur, is_first_row, rows_after_gaps, subjects_of
 from frequentist.survival.steps import NO_STEP, Steps
 
 # The rate of onset is measured from the earliest entry to this multiple of it.
@@ -27,6 +27,8 @@ LATE_SHARE = 0.1
 NO_SURVIVAL = 1e-3
 # One event among so few takes about a fifth off the survival of everyone who enters later.
 HANDFUL = 4
+# An event does not recur if nobody has it twice, though its rate would have given so many repeats.
+MISSED_REPEATS = 4
 
 
 def require_several_units(encoding: MixtureEncoding, purpose: str) -> None:
@@ -56,6 +58,40 @@ def require_uninformative_gaps(encoding: MixtureEncoding, has_effects: bool) -> 
             " Coming back says something of both. Fill each gap with a row if it was free of the event, or end"
             " follow-up where it starts. A row dropped for a missing value leaves a gap too."
         )
+
+
+def require_recurrences(encoding: MixtureEncoding) -> None:
+    """Refuse rows that go on after an event that does not recur, such as an illness that death may follow.
+
+    The model keeps everyone at risk of every cause for as long as they are followed.
+    """
+    outcome = encoding.follow_up
+    if encoding.histories is None or not events_recur(outcome):
+        return
+    by_cause = [Repeats.of(outcome, cause) for cause in range(1, outcome.n_causes + 1)]
+    none_recurs = outcome.n_causes > 1 and not any(repeats.seen for repeats in by_cause)
+    for name, repeats in zip(encoding.cause_keys, by_cause):
+        if repeats.expected and not repeats.seen and (none_recurs or repeats.expected > MISSED_REPEATS):
+            event = "the event" if name is None else repr(name)
+            raise DataError(
+                f"Rows go on after {event}, as in subjects {named(encoding.histories.labels, repeats.followed_on)}, and"
+                " nobody has it twice. That is a move to another state, such as illness, and the model would keep these"
+                " people at risk of it. Fit the rows up to each first event, and the later ones as another model."
+            )
+
+
+def require_large_strata(encoding: MixtureEncoding, *, for_posterior: bool = False) -> None:
+    """Refuse matched sets wherever each one's H would have to be estimated, which inflates every coefficient."""
+    reason = why_not_cox(encoding)
+    if not encoding.has_small_strata or (reason is None and not for_posterior):
+        return
+    found = f"The strata are matched sets, of about {encoding.stratum_size:.0f} subjects."
+    harm = "must estimate each set's own H, which makes effects too large."
+    remedy = "Give the sets as cluster= in place of strata()"
+    if for_posterior:
+        with_fit = ", or use fit(), which conditions on them" if reason is None else ""
+        raise DataError(f"{found} A posterior {harm} {remedy}{with_fit}.")
+    raise DataError(f"{found} Only Cox's model can condition on them, and here {reason}. Any other {harm} {remedy}.")
 
 
 def why_not_cox(encoding: MixtureEncoding) -> str | None:
@@ -149,13 +185,11 @@ def late_entry_doubts(encoding: MixtureEncoding) -> list[FitWarning]:
 
     # Cox's coefficients do not depend on the hazard before anyone is at risk. Any other model's do.
     if why_not_cox(encoding) is None:
-        harm = "Risks are conditional on reaching it."
-    else:
-        harm = "If some do, coefficients and risks are biased."
+        return []
     return [
         BiasWarning(
             f"The fit assumes that no one has an onset before the earliest entry, {earliest:g}, yet onsets are common"
-            f" just after it. {harm} sample() extends H below that age."
+            " just after it. If some do, the coefficients are biased. sample() extends H below that age."
         )
     ]
 

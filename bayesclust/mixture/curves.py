@@ -1,16 +1,15 @@
 """Each subgroup's survival, density and cumulative incidence at new covariates, for every draw of a result."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
-from bayesclust._types import Label
 from bayesclust.mixture.encoding import Covariates
-from bayesclust.mixture.separation import is_boundless
-from bayesclust.mixture.step_baseline import StepBaseline
+from bayesclust.mixture.paths import Paths, Points
 from bayesclust.results.quantity import Draws
 from frequentist.arrays import Array, group_sum
+from frequentist.mixture import risk
 from frequentist.mixture.sample import Sample
 from frequentist.outcome import Outcome
 from frequentist.survival.histories import is_first_row, subjects_of
@@ -28,146 +27,151 @@ class FamilyEffect:
         """Return an effect that is always zero."""
         return cls(np.zeros((1, n_draws, 1)), np.ones((n_draws, 1)))
 
+    def nodes(self) -> Iterator[tuple[Array, Array]]:
+        """Yield each value (causes, draws) with its weight (draws,), so that memory does not grow with the nodes."""
+        return zip(np.moveaxis(self.values, 2, 0), self.weights.T)
+
 
 @dataclass(frozen=True)
 class SubgroupCurves:
     """S_j{H(t) + eta_j + b} and f_j{H(t) + eta_j + b}, averaged over the family effect b.
 
-    With competing risks each cause has its own H and eta, and -log S_j is that cause's cumulative hazard. In each
-    method `times` is (rows, times).
+    With competing risks each cause has its own H and eta, and -log S_j is that cause's cumulative hazard. A residual
+    is H(t) + eta_j, and an array of them is (causes, subgroups, draws, rows, times).
 
     Attributes
     ----------
     sample
         Gives the subgroups' laws and maps.
-    strata
-        The strata's labels.
     draws
         Gives the coefficients.
     levels_at
-        Takes draws, times (rows, times) and each row's baseline to H, as (draws, rows, times). That is minus infinity
+        Takes draws, times (rows, times) and the baseline of each to H, as (draws, rows, times). That is minus infinity
         where no event can yet have happened.
     family_effect
-    steps
-        Where a fit's H jumps. None for a posterior, whose H is smooth.
-    is_separated
-        Whether some coefficient is infinite. Whatever rests on one is then NaN in every draw but the estimate.
     """
 
     sample: Sample
-    strata: Sequence[Label | None]
     draws: Draws
     levels_at: Callable[[Draws, Array, Array], Array]
     family_effect: FamilyEffect
-    steps: StepBaseline | None = None
-    is_separated: bool = False
-
-    def log_survival(self, covariates: Covariates, times: Array) -> Array:
-        """Return the log of freedom from every cause, as (subgroups, draws, rows, times)."""
-        residuals = self.residuals(covariates, times)
-        return self._log_average(lambda effect: self.log_law(residuals, effect).sum(axis=0))
-
-    def mixed_survival(self, covariates: Covariates, membership: Array, times: Array) -> Array:
-        """Return sum_j q_j S_j as (draws, rows, times), from a `membership` of (rows, subgroups)."""
-        return _mixed(membership, np.exp(self.log_survival(covariates, times)))
-
-    def mixed_incidence(
-        self, covariates: Covariates, membership: Array, times: Array, cause: Array, grid: Array
-    ) -> Array:
-        """Return the cumulative incidence of each row's `cause` (rows,), from 0, as (draws, rows, times).
-
-        Time is cut at the `grid` and at the row's own times. If cause k's cumulative hazard rises by a_k in a piece,
-        and all of them by a, then that piece adds
-
-            S(its start) (1 - exp(-a)) a_k / a
-
-        So the incidences and survival sum to 1. It is R's survival's form, if the grid holds every jump.
-        """
-        n_rows, n_times = times.shape
-        grid = grid[grid < times.max()]
-        cuts = np.hstack([times, np.broadcast_to(grid, (n_rows, len(grid)))])
-        order = np.argsort(cuts, axis=1, kind="stable")
-        place_of_time = np.argsort(order, axis=1)[:, :n_times]
-        residuals = self.residuals(covariates, np.take_along_axis(cuts, order, axis=1))
-        is_own = (np.arange(self.sample.n_causes)[:, None] == cause)[:, None, None, :, None]
-
-        incidence = np.zeros((len(self.sample.laws), len(self.draws), n_rows, n_times))
-        for effect, weight in zip(np.moveaxis(self.family_effect.values, 2, 0), self.family_effect.weights.T):
-            rises = -np.diff(self.log_law(residuals, effect), prepend=0.0)
-            total = rises.sum(axis=0)
-            falls = -np.diff(np.exp(-np.cumsum(total, axis=-1)), prepend=1.0)
-            own_share = np.divide((is_own * rises).sum(axis=0), total, out=np.zeros(total.shape), where=total != 0)
-            at_cuts = np.cumsum(falls * own_share, axis=-1)
-            incidence += weight[:, None, None] * np.take_along_axis(at_cuts, place_of_time[None, None], axis=-1)
-        return _mixed(membership, incidence)
-
-    def log_histories(self, covariates: Covariates, outcome: Outcome) -> Array:
-        """Return the log-likelihood of each subject's rows, but for H's slopes, as (subgroups, draws, subjects).
-
-        It is the product of f at each event and S at each censoring, over S at the start of each row but the first.
-        An interval has the fall in S, times its cause's share of the hazard in it. Subjects are numbered from 0,
-        with none left out.
-        """
-        subject = subjects_of(outcome)
-        later = ~is_first_row(outcome)
-        between = outcome.is_interval
-        is_own_cause = outcome.cause == 1 + np.arange(self.sample.n_causes)[:, None]
-        is_own_event = outcome.is_exact & is_own_cause
-        at_stop = self.residuals(covariates, outcome.lower[:, None])
-        at_restart = self.residuals(covariates.take(later), outcome.start[later, None])
-        at_upper = self.residuals(covariates.take(between), outcome.upper[between, None])
-
-        def given(effect: Array) -> Array:
-            if_event = self.log_law(at_stop, effect, density=True)
-            terms = np.where(is_own_event[:, None, None, :, None], if_event, self.log_law(at_stop, effect)).sum(axis=0)
-            terms[:, :, later] -= self.log_law(at_restart, effect).sum(axis=0)
-            with np.errstate(divide="ignore", invalid="ignore"):
-                rises = self.log_law(at_stop[:, :, :, between], effect) - self.log_law(at_upper, effect)
-                terms[:, :, between] += np.log(-np.expm1(-rises.sum(axis=0)))
-                if self.sample.n_causes > 1:
-                    own_rise = (is_own_cause[:, None, None, between, None] * rises).sum(axis=0)
-                    terms[:, :, between] += np.log(own_rise / rises.sum(axis=0))
-            return np.moveaxis(group_sum(np.moveaxis(terms, 2, 0), subject, subject.max() + 1), 0, 2)
-
-        return self._log_average(given)[..., 0]
 
     def residuals(self, covariates: Covariates, times: Array) -> Array:
-        """Return H(t) + eta_j, as (causes, subgroups, draws, rows, times)."""
-        sample = self.sample
-        columns = (covariates.design @ sample.maps).transpose(0, 2, 1)
-        by_cause = []
-        for cause, coefficients in enumerate(np.split(self.draws["coefficients"], sample.n_causes, axis=1)):
-            levels = self.levels_at(self.draws, times, cause * sample.n_strata + covariates.stratum)
-            residuals = levels + (coefficients @ columns + covariates.offset)[..., None]
-            if self.is_separated:
-                for of_subgroup in residuals:
-                    of_subgroup[1:, is_boundless(of_subgroup, self.draws.kind)] = np.nan
-            by_cause.append(residuals)
-        return np.array(by_cause)
+        """Return those of rows at their `times` (rows, times)."""
+        levels = self._levels(times, np.broadcast_to(covariates.stratum[:, None], times.shape))
+        return levels + self._predictors(covariates)[..., None]
+
+    def residuals_along(self, paths: Paths, points: Points) -> Array:
+        """Return those of paths at their points."""
+        predictors = self._predictors(paths.covariates.take(points.piece.ravel()))
+        by_piece = predictors.reshape(*predictors.shape[:3], *points.piece.shape)
+        return points.of_paths(self._levels(points.times, points.stratum)) + at_points(by_piece, points)
+
+    def _levels(self, times: Array, stratum: Array) -> Array:
+        n_strata = self.sample.n_strata
+        by_cause = [self.levels_at(self.draws, times, own * n_strata + stratum) for own in range(self.sample.n_causes)]
+        return np.array(by_cause)[:, None]
+
+    def _predictors(self, covariates: Covariates) -> Array:
+        return predictors(self.sample, self.draws["coefficients"], covariates.design) + covariates.offset
 
     def log_law(self, residuals: Array, effect: Array, density: bool = False) -> Array:
         """Return log S or log f at `residuals` plus one `effect` (causes, draws), in their shape; 0 before H starts."""
         found = np.empty(residuals.shape)
         for j, law in enumerate(self.sample.laws):
             log_law = law.log_density if density else law.log_survival
-            own = residuals[:, j]
-            is_finite = np.isfinite(own)
-            value = log_law(np.where(is_finite, own, 0.0) + effect[:, :, None, None]).value
-            found[:, j] = np.where(is_finite, value, np.minimum(-own, 0.0))
+            own = residuals[:, j] + effect[:, :, None, None] if effect.any() else residuals[:, j]
+            is_infinite = ~np.isfinite(own)
+            found[:, j] = log_law(np.where(is_infinite, 0.0, own)).value
+            found[:, j][is_infinite] = np.minimum(-own[is_infinite], 0.0)
         return found
 
-    def _log_average(self, given: Callable[[Array], Array]) -> Array:
-        """Return the log of the mean of exp(`given`(b)) over the effect b, as (subgroups, draws, rows, times)."""
-        effects = np.moveaxis(self.family_effect.values, 2, 0)
-        log_weights = np.log(np.maximum(self.family_effect.weights.T, 1e-300))[:, :, None, None]
-        total = given(effects[0]) + log_weights[0]
-        # One node at a time, so that memory does not grow with the nodes.
-        for effect, log_weight in zip(effects[1:], log_weights[1:]):
-            total = np.logaddexp(total, given(effect) + log_weight)
+    def since_landmark(self, paths: Paths, membership: Array, points: Points, *, by_cause: bool) -> Array:
+        """Return each cause's incidence, or else survival, given no event by the landmark: (draws, paths, keys, ends).
+
+        The `membership` (paths, subgroups) is that at birth. Reaching the landmark then weights each subgroup and b.
+        """
+        at_cuts = self.residuals_along(paths, points)
+        at_ends = self.residuals_along(paths, points.at_ends())
+        last = points.of_paths(points.last)[None, None]
+        is_past = points.of_paths(points.is_past)
+        total: Array | float = 0.0
+        reached: Array | float = 0.0
+        with np.errstate(divide="ignore", invalid="ignore"):
+            for effect, weight in self.family_effect.nodes():
+                log_survival = self.log_law(at_cuts, effect)
+                rises = rises_of(log_survival, points)
+                further = np.take_along_axis(log_survival, last[None], axis=-1) - self.log_law(at_ends, effect)
+                n_past = is_past.sum(axis=1).max()
+                past = np.where(is_past[:, :n_past], rises[..., :n_past], 0.0)
+                rises[..., :n_past] -= past
+                if by_cause:
+                    values = risk.incidence(rises, last, further)
+                else:
+                    so_far = np.take_along_axis(np.cumsum(rises.sum(axis=0), axis=-1), last, axis=-1)
+                    values = np.exp(-so_far - further.sum(axis=0))[None]
+                chance = weight[:, None] * membership.T[:, None] * np.exp(-past.sum(axis=(0, -1)))
+                # A subgroup that a row is not in must not pass its NaN on.
+                total = total + np.where(chance[..., None] > 0, chance[..., None] * values, 0.0).sum(axis=1)
+                reached = reached + chance.sum(axis=0)[..., None]
+            return np.moveaxis(np.divide(total, reached), 0, 2)
+
+    def log_histories(self, covariates: Covariates, outcome: Outcome) -> Array:
+        """Return the log-likelihood of each subject's rows, but for H's slopes, as (subgroups, draws, subjects).
+
+        Subjects are numbered from 0, with none left out.
+        """
+        subject = subjects_of(outcome)
+        residuals = self.residuals(covariates, ends_of(outcome))
+        total: Array = np.array(-np.inf)
+        for effect, weight in self.family_effect.nodes():
+            by_row = np.moveaxis(self.log_row_terms(residuals, outcome, effect), 2, 0)
+            by_subject = np.moveaxis(group_sum(by_row, subject, subject.max() + 1), 0, 2)
+            total = np.logaddexp(total, by_subject + np.log(np.maximum(weight, 1e-300))[:, None])
         return total
 
+    def log_row_terms(self, residuals: Array, outcome: Outcome, effect: Array) -> Array:
+        """Return each row's part of that, as (subgroups, draws, rows), from the residuals at `ends_of` its outcome.
 
-def _mixed(membership: Array, by_subgroup: Array) -> Array:
-    probability = membership.T[:, None, :, None]
-    # A subgroup that a row is not in must not pass its NaN on.
-    return np.where(probability > 0, probability * by_subgroup, 0.0).sum(axis=0)
+        It is f at an event or S at a censoring, over S at the row's start unless it is the subject's first. An interval
+        has the fall in S, times its cause's share of the hazard in it.
+        """
+        later = ~is_first_row(outcome)
+        between = outcome.is_interval
+        is_own_cause = (outcome.cause == 1 + np.arange(self.sample.n_causes)[:, None])[:, None, None]
+        at_stop = self.log_law(residuals[..., :1], effect)[..., 0]
+        if_event = self.log_law(residuals[..., :1], effect, density=True)[..., 0]
+        terms = np.where(is_own_cause & outcome.is_exact, if_event, at_stop).sum(axis=0)
+        terms[..., later] -= self.log_law(residuals[..., later, 1:2], effect)[..., 0].sum(axis=0)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            rises = at_stop[..., between] - self.log_law(residuals[..., between, 2:], effect)[..., 0]
+            terms[..., between] += np.log(-np.expm1(-rises.sum(axis=0)))
+            if self.sample.n_causes > 1:
+                terms[..., between] += np.log((is_own_cause[..., between] * rises).sum(axis=0) / rises.sum(axis=0))
+        return terms
+
+
+def ends_of(outcome: Outcome) -> Array:
+    """Return the times that a row's likelihood reads, as (rows, 3): its stop, its start, and its interval's end."""
+    return np.column_stack([outcome.lower, outcome.start, outcome.end])
+
+
+def predictors(sample: Sample, coefficients: Array, design: Array) -> Array:
+    """Return eta_j with no offset, (causes, subgroups, draws, rows), from `coefficients` (draws, coefficients)."""
+    columns = (design @ sample.maps).transpose(0, 2, 1)
+    return np.array([own @ columns for own in np.split(coefficients, sample.n_causes, axis=1)])
+
+
+def at_points(by_piece: Array, points: Points) -> Array:
+    """Return values (..., paths, most pieces) at each point's piece, or as they are if no path has several."""
+    if by_piece.shape[-1] == 1:
+        return by_piece
+    place = points.of_paths(points.place)
+    return np.take_along_axis(by_piece, place.reshape(*[1] * (by_piece.ndim - 2), *place.shape), axis=-1)
+
+
+def rises_of(log_survival: Array, points: Points) -> Array:
+    """Return the cumulative hazard between each point and the one before, or the origin, in the same shape."""
+    rises = np.negative(log_survival)
+    rises[..., 1:] += log_survival[..., :-1]
+    return rises if points.counts.all() else np.where(points.of_paths(points.counts), rises, 0.0)

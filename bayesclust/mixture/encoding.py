@@ -16,6 +16,7 @@ import pandas as pd
 from bayesclust._options import name_list
 from bayesclust._problems import DataError, DataWarning, FitWarning, listing
 from bayesclust._types import Label
+from bayesclust.data.changing import Changing
 from bayesclust.data.choices import Choices
 from bayesclust.data.design import Design
 from bayesclust.data.encoding import Encoding, hash_by_group
@@ -23,6 +24,7 @@ from bayesclust.data.followed import OutcomeColumns
 from bayesclust.data.frames import Table
 from bayesclust.data.outcome import read_outcome, require_features
 from bayesclust.data.strata import Strata
+from bayesclust.data.unobserved import RiskGroups
 from bayesclust.data.whitening import whiten
 from bayesclust.errors import ExtremeValue
 from bayesclust.mixture.histories import Histories, as_spells, require_one_history_each
@@ -32,12 +34,15 @@ from frequentist.arrays import Array, Span, within_clusters
 from frequentist.mixture.intervals import Jumps
 from frequentist.mixture.sample import Sample
 from frequentist.outcome import Feature, Outcome
-from frequentist.survival.histories import events_recur, find_spells, is_first_row, join
+from frequentist.survival.histories import events_recur, find_spells, is_first_row, join, subjects_of
 from frequentist.survival.steps import Steps
+from frequentist.survival.unobserved import Unobserved
 
 INTERCEPT = "Intercept"
 # What each cause after the first multiplies the standardised family effect by.
 LOADING = f"loading({INTERCEPT})"
+# Strata with fewer subjects than this are matched sets.
+SMALL_STRATUM = 10
 _REFUSALS = {
     Feature.CAUSES: (
         "MixtureTransformation does not allow for competing risks together with interval or left censoring. The"
@@ -180,6 +185,35 @@ class MixtureEncoding(Encoding):
         """Whether every subgroup's errors have the standard extreme-value law."""
         return all(law == ExtremeValue() for law in self.specification.laws)
 
+    @cached_property
+    def has_small_strata(self) -> bool:
+        """Whether the strata are so small that they are matched sets, rather than groups with a hazard to estimate."""
+        return len(self.strata) > 1 and self.stratum_size < SMALL_STRATUM
+
+    @cached_property
+    def stratum_size(self) -> float:
+        """The number of subjects in an event's stratum, as a harmonic mean over the events."""
+        stratum = self.sample.baseline
+        pairs = np.unique(subjects_of(self.outcome) * len(self.strata) + stratum)
+        return float(1 / np.mean(1 / np.bincount(pairs % len(self.strata))[stratum[self.outcome.event]]))
+
+    @cached_property
+    def strata_at_risk(self) -> RiskGroups:
+        """When each stratum had nobody at risk."""
+        return RiskGroups.of(self.outcome, self.sample.baseline, "stratum", self.strata.labels)
+
+    @cached_property
+    def subgroups_at_risk(self) -> RiskGroups:
+        """When nobody who could be in each subgroup was at risk."""
+        subgroups = self.specification.subgroups
+        rows, subgroup = np.nonzero(self.sample.membership)
+        return RiskGroups("subgroup", subgroups, Unobserved.of(self.outcome, rows, subgroup, len(subgroups)))
+
+    @cached_property
+    def changing(self) -> Changing:
+        """The covariates that change between a subject's rows."""
+        return Changing.of(self.table, self.outcome, self.covariates) if self.histories else Changing.nothing()
+
     def first_spells(self) -> "MixtureEncoding":
         """Return each subject's first row alone, in which a time to the first event can be seen."""
         rows = np.flatnonzero(is_first_row(self.outcome))
@@ -320,7 +354,7 @@ def encode(specification: Specification, choices: Choices) -> MixtureEncoding:
 
     cluster, unit_labels = _read_units(specification, table, outcome, histories)
     column_range = np.append(1.0, np.ptp(columns[:, 1:], axis=0))
-    return MixtureEncoding(
+    encoding = MixtureEncoding(
         source=specification.source,
         choices=choices,
         outcome=outcome,
@@ -339,7 +373,6 @@ def encode(specification: Specification, choices: Choices) -> MixtureEncoding:
         unit_labels=unit_labels,
         specification=specification,
         causes=causes,
-        doubts=_baselines_without_events(sample, strata, causes),
         sample=sample,
         strata=strata,
         cluster=cluster,
@@ -353,6 +386,7 @@ def encode(specification: Specification, choices: Choices) -> MixtureEncoding:
             [coefficient.column for coefficient in coefficients]
         ],
     )
+    return replace(encoding, doubts=_baselines_without_events(encoding))
 
 
 def _taken_with(outcome: Outcome) -> set[Feature]:
@@ -360,12 +394,15 @@ def _taken_with(outcome: Outcome) -> set[Feature]:
     return set(Feature) - {Feature.CAUSES} if outcome.has_intervals else set(Feature)
 
 
-def _baselines_without_events(sample: Sample, strata: Strata, causes: list[Label]) -> tuple[FitWarning, ...]:
+def _baselines_without_events(encoding: MixtureEncoding) -> tuple[FitWarning, ...]:
+    """Warn of a stratum with no events. Among matched sets that is usual, and loses nothing."""
+    if len(encoding.strata) == 1 or encoding.has_small_strata:
+        return ()
     doubts = []
-    for number, cause in enumerate(causes or [""], start=1):
-        n_events = np.bincount(sample.baseline, sample.outcome.cause == number, len(strata))
-        if empty := [label for label, count in zip(strata.labels, n_events) if not count]:
-            events = f"events of {cause!r}" if causes else "events"
+    for number, cause in enumerate(encoding.causes or [""], start=1):
+        n_events = np.bincount(encoding.sample.baseline, encoding.outcome.cause == number, len(encoding.strata))
+        if empty := [label for label, count in zip(encoding.strata.labels, n_events) if not count]:
+            events = f"events of {cause!r}" if encoding.causes else "events"
             doubts.append(
                 DataWarning(
                     f"The stratum {listing(empty)} has no {events}, so a fit gives it a risk of 0, and a posterior one"

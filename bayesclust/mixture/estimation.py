@@ -1,15 +1,16 @@
 """Fitting the mixture transformation model to its data, or to a resample of them.
 
-A fit's state has the parameters ``coefficients``, in the solver's coordinates, and ``levels``, which is H at some of
-the event times. Its extras are ``knots``, the numbers of those times, and ``levels``, which is H at all of them. With
-intervals, those times are the ones of Turnbull's at which H jumps, and ``support`` holds their numbers.
+A fit's state has the parameters ``coefficients``, in the solver's coordinates, and the extra ``levels``, which is H at
+every event time. With intervals, those times are the ones of Turnbull's at which H jumps, and ``support`` holds their
+numbers. H's errors are not stored: `level_errors` finds them from the data when a prediction first needs them.
+
+A bootstrap also has the parameters ``levels``, which is H at the steps numbered in the extra ``knots``.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
-from functools import partial
 
 import numpy as np
+from scipy import sparse
 
 from bayesclust._parallel import one_thread
 from bayesclust._problems import DataError
@@ -20,25 +21,24 @@ from bayesclust.mixture.encoding import MixtureEncoding
 from bayesclust.mixture.few_clusters import ClusterCounts
 from bayesclust.mixture.profiles import Profiled, Profiler, membership_check, profile_likelihood
 from bayesclust.mixture.separation import keys_of, separated_coefficients
-from bayesclust.mixture.step_baseline import StepBaseline, choose_knots
+from bayesclust.mixture.step_baseline import StepBaseline
 from bayesclust.results.checks import Check
-from bayesclust.results.fit import Replicate
 from bayesclust.results.state import State
-from frequentist.arrays import Array, resample_clusters
+from frequentist.arrays import Array
 from frequentist.mixture import npmle
 from frequentist.mixture.convex_minorant import profile_information
-from frequentist.mixture.covariance import model_covariance, raised_to_model, sandwich_covariance
-from frequentist.mixture.efron import efron_covariance, efron_estimate
+from frequentist.mixture.covariance import Errors, LikelihoodErrors, raised_to_model
+from frequentist.mixture.efron import EfronErrors, efron_estimate
 from frequentist.mixture.em import em
 from frequentist.mixture.firth import firth_estimate
-from frequentist.mixture.groupwise import FAR_BELOW, Average, groupwise, membership_groups
+from frequentist.mixture.groupwise import Average, groupwise
 from frequentist.mixture.intervals import IntervalLikelihood
 from frequentist.mixture.likelihood import Likelihood
 from frequentist.mixture.newton import AnyLikelihood, Estimate
 from frequentist.mixture.npmle import EXTRA_STARTS
 from frequentist.mixture.sample import Parameters, Sample, Ties
 from frequentist.outcome import Feature
-from frequentist.survival.steps import NO_STEP
+from frequentist.survival.baseline_noise import LevelErrors
 
 # Along an infinite coefficient, the sandwich is under this share of the model's variance.
 COLLAPSED_SANDWICH = 1e-3
@@ -86,20 +86,19 @@ class Fitted:
 
 @dataclass(frozen=True)
 class _Solution:
-    """An estimate with its covariances, which hold H at the `knots`.
+    """An estimate with its coefficients' covariances.
 
     Attributes
     ----------
     estimate
     support
-        The numbers of the encoding's steps at which H jumps. The knots are numbered among those.
+        The numbers of the encoding's steps at which H jumps.
     covariance, model
         The one that is reported, and that from the model's information.
     """
 
     estimate: Estimate
     support: Array
-    knots: Array
     covariance: Array
     model: Array
 
@@ -160,7 +159,7 @@ def fit(
             facts["corrected"] = [label for label, few in zip(encoding.coefficient_labels, counts.are_few) if few]
 
     levels = estimate.parameters.levels[solution.support]
-    extras = {"knots": solution.knots, "levels": levels}
+    extras = {"levels": levels}
     if encoding.outcome.has_intervals:
         extras["support"] = solution.support
     doubts = checks.late_entry_doubts(encoding) + checks.convergence_doubts(encoding, estimate, separated, converged)
@@ -170,7 +169,7 @@ def fit(
         kind="fit",
         method=method,
         options=options.stored(),
-        parameters={"coefficients": coefficients, "levels": levels[solution.knots]},
+        parameters={"coefficients": coefficients},
         uncertainty=solution.covariance,
         extras=extras,
         facts=facts,
@@ -183,6 +182,8 @@ def _require_method_applies(encoding: MixtureEncoding, options: FitOptions) -> N
     if options.firth:
         checks.require_partial_likelihood(encoding, options.method)
     checks.require_ties_apply(encoding, options.method, options.ties)
+    checks.require_recurrences(encoding)
+    checks.require_large_strata(encoding)
     checks.require_uninformative_gaps(encoding, has_effects=False)
     if options.method == "em":
         takes = [Feature.CAUSES, Feature.WEIGHTS]
@@ -199,43 +200,48 @@ def _require_method_applies(encoding: MixtureEncoding, options: FitOptions) -> N
         raise DataError("Every event may lie in one and the same interval, so the data say nothing of H or the terms.")
 
 
-def _groupwise(encoding: MixtureEncoding, sample: Sample, options: FitOptions, times: Array, knots: Array) -> Average:
-    return groupwise(sample, times, knots, encoding.transform if options.group_weights == "inverse-variance" else None)
+def fit_groupwise(encoding: MixtureEncoding, sample: Sample, options: FitOptions, times: Array) -> Average:
+    """Return the groupwise estimate, with H at these `times`."""
+    return groupwise(sample, times, encoding.transform if options.group_weights == "inverse-variance" else None)
 
 
 def _solve(
     encoding: MixtureEncoding, options: FitOptions, counts: ClusterCounts | None, estimate: Estimate | None = None
 ) -> _Solution:
-    """Estimate, with covariances of the coefficients and of H at the knots; NaN if the information has no inverse.
+    """Estimate, with the coefficients' covariances; NaN if the information has no inverse.
 
     The errors are the sandwich's if there are `counts` of clusters. The `estimate` may have been found already.
     """
     sample = options.sample(encoding)
     support = np.arange(len(encoding.steps))
     if options.method == "groupwise":
-        knots = choose_knots(encoding.steps)
-        average = _groupwise(encoding, sample, options, encoding.steps.times, knots)
-        return _Solution(average.estimate, support, knots, average.covariance, average.covariance)
+        average = fit_groupwise(encoding, sample, options, encoding.steps.times)
+        covariance = average.covariance()
+        return _Solution(average.estimate, support, covariance, covariance)
 
-    likelihood = None if options.ties == "efron" else npmle.likelihood_of(sample)
+    likelihood = _likelihood(sample)
     estimate = estimate or _estimate(sample, likelihood, options)
     if isinstance(likelihood, IntervalLikelihood):
         support = np.flatnonzero(likelihood.support(estimate.parameters.levels))
-    knots = choose_knots(encoding.steps.take(support))
     try:
-        covariance_by = _covariances(sample, likelihood, estimate, knots, None if counts is None else counts.corrected)
-        model = covariance_by(None)
+        errors = _errors(sample, likelihood, estimate.parameters, is_maximum=estimate.is_finite_maximum)
+        model = errors.model_covariance
         if counts is None:
-            return _Solution(estimate, support, knots, model, model)
-        sandwich = counts.with_floor(covariance_by(encoding.unit_of_stacked), model)
+            return _Solution(estimate, support, model, model)
+        influence = counts.corrected(errors.influence(encoding.unit_of_stacked))
+        sandwich = counts.with_floor(influence.T @ influence, model)
         may_collapse = sample.n_coefficients and (options.firth or estimate.diverging.any())
         if may_collapse and np.isfinite(sandwich + model).all():
-            below = 1.0 if options.firth else COLLAPSED_SANDWICH
-            sandwich = raised_to_model(sandwich, model, sample.n_coefficients, below=below)
-        return _Solution(estimate, support, knots, sandwich, model)
+            sandwich = raised_to_model(sandwich, model, below=1.0 if options.firth else COLLAPSED_SANDWICH)
+        return _Solution(estimate, support, sandwich, model)
     except np.linalg.LinAlgError:
-        unknown = np.full((sample.n_coefficients + len(knots),) * 2, np.nan)
-        return _Solution(estimate, support, knots, unknown, unknown)
+        unknown = np.full((sample.n_coefficients,) * 2, np.nan)
+        return _Solution(estimate, support, unknown, unknown)
+
+
+def _likelihood(sample: Sample) -> AnyLikelihood | None:
+    """Return the nonparametric likelihood. Efron's form has none."""
+    return None if sample.tie_form == "efron" else npmle.likelihood_of(sample)
 
 
 def _estimate(sample: Sample, likelihood: AnyLikelihood | None, options: FitOptions) -> Estimate:
@@ -248,31 +254,40 @@ def _estimate(sample: Sample, likelihood: AnyLikelihood | None, options: FitOpti
     return npmle.maximum(likelihood, EXTRA_STARTS)
 
 
-def _covariances(
-    sample: Sample,
-    likelihood: AnyLikelihood | None,
-    estimate: Estimate,
-    knots: Array,
-    correct: Callable[[Array], Array] | None,
-) -> Callable[[Array | None], Array]:
-    """Return the function from each row's cluster to the sandwich, and from None to the model's covariance.
-
-    Efron's fit has no `likelihood`.
-    """
-    at = estimate.parameters
+def _errors(sample: Sample, likelihood: AnyLikelihood | None, at: Parameters, *, is_maximum: bool) -> Errors:
     if likelihood is None:
-        return partial(efron_covariance, sample, at.coefficients, knots, correct=correct)
-    profile = None
-    if isinstance(likelihood, IntervalLikelihood):
-        profile = profile_information(likelihood, at) if estimate.is_finite_maximum else None
-        likelihood, at = likelihood.at_jumps(at)
+        return EfronErrors(sample, at.coefficients)
+    if not isinstance(likelihood, IntervalLikelihood):
+        return LikelihoodErrors(likelihood, at)
+    return LikelihoodErrors(*likelihood.at_jumps(at), profile_information(likelihood, at) if is_maximum else None)
 
-    def covariance_by(cluster: Array | None) -> Array:
-        if cluster is None:
-            return model_covariance(likelihood, at, knots, profile)
-        return sandwich_covariance(likelihood, at, knots, cluster, profile, correct)
 
-    return covariance_by
+def level_errors(encoding: MixtureEncoding, state: State, root: Array) -> LevelErrors:
+    """Return the errors of a plain fit's H. `root` (directions, coefficients) is of its coefficients' covariance."""
+    options = FitOptions.of(state)
+    sample = options.sample(encoding)
+    unknown = LevelErrors(np.full((len(root), len(state.extras["levels"])), np.nan), _unknown_variances)
+    if not np.isfinite(root).all():
+        return unknown
+    try:
+        with one_thread():
+            if options.method == "groupwise":
+                return fit_groupwise(encoding, sample, options, encoding.steps.times).of_levels(root)
+            # The profile of an interval-censored fit enters H's errors only through the clusters' influence.
+            needs_profile = options.se == "sandwich" and state.facts["converged"]
+            errors = _errors(sample, _likelihood(sample), fitted_parameters(encoding, state), is_maximum=needs_profile)
+            if options.se == "model":
+                return errors.of_levels_by_model(root)
+            influence = errors.influence(encoding.unit_of_stacked)
+            if "corrected" in state.facts:
+                influence = ClusterCounts.of(encoding).corrected(influence)
+            return errors.of_levels_by_sandwich(root, encoding.unit_of_stacked, influence)
+    except np.linalg.LinAlgError:
+        return unknown
+
+
+def _unknown_variances(slopes: sparse.csr_array) -> Array:
+    return np.full(slopes.shape[0], np.nan)
 
 
 def _em_or_better(likelihood: Likelihood) -> Estimate:
@@ -293,10 +308,9 @@ def _em_or_better(likelihood: Likelihood) -> Estimate:
 
 
 def _standard_errors(encoding: MixtureEncoding, covariance: Array) -> Array:
-    """Return the errors of the user's coefficients, from a covariance that starts with the solver's."""
+    """Return the errors of the user's coefficients, from the covariance of the solver's."""
     transform = encoding.transform
-    of_coefficients = covariance[: len(transform), : len(transform)]
-    return np.sqrt(np.maximum(((transform @ of_coefficients) * transform).sum(axis=1), 0.0))
+    return np.sqrt(np.maximum(((transform @ covariance) * transform).sum(axis=1), 0.0))
 
 
 def _profiled(
@@ -327,34 +341,21 @@ def fitted_parameters(encoding: MixtureEncoding, state: State) -> Parameters:
     return Parameters(state.parameters["coefficients"], levels)
 
 
-def replicate(encoding: MixtureEncoding, state: State, rng: np.random.Generator) -> Replicate | str:
-    """Refit a resample of the independent units, as the fit in `state` was made. If that fails, return the reason."""
-    options = FitOptions.of(state)
-    resample = _resample(encoding, rng)
-    knots = StepBaseline.of(encoding, state).steps.take(state.extras["knots"])
-    if options.method == "groupwise":
-        if np.bincount(membership_groups(resample), resample.outcome.event).min() == 0:
-            return "a group with no events"
-        estimate = _groupwise(encoding, resample, options, knots.times, knots=np.zeros(0, int)).estimate
-        return _replicate_from(estimate, estimate.parameters.levels)
-
-    if not np.isin(1 + np.arange(resample.n_causes), resample.outcome.cause).all():
-        return "no events"
-    if resample.outcome.has_intervals != encoding.outcome.has_intervals:
-        return "no intervals"
-    likelihood = npmle.likelihood_of(replace(resample.stacked(), tie_form=options.ties))
-    if not len(likelihood.steps):
-        return "all events in one interval"
-    estimate = _refit(encoding, state, likelihood)
-    # A knot may come before the resample's first event, or after its survival has reached zero.
-    index = likelihood.steps.last_by(knots.times, knots.baseline)
-    levels = np.where(index == NO_STEP, FAR_BELOW, np.maximum(estimate.parameters.levels[index], FAR_BELOW))
-    if isinstance(likelihood, IntervalLikelihood):
-        levels[knots.times >= likelihood.jumps.last_right[knots.baseline]] = -FAR_BELOW
-    return _replicate_from(estimate, levels)
+def of_coefficients_alone(state: State) -> State:
+    """Return a plain fit's state without the levels at knots that a file of format 1 holds among its parameters."""
+    if state.kind != "fit":
+        return state
+    coefficients = state.parameters["coefficients"]
+    return replace(
+        state,
+        parameters={"coefficients": coefficients},
+        uncertainty=state.uncertainty[: len(coefficients), : len(coefficients)],
+        extras={name: values for name, values in state.extras.items() if name != "knots"},
+    )
 
 
-def _refit(encoding: MixtureEncoding, state: State, likelihood: AnyLikelihood) -> Estimate:
+def refit(encoding: MixtureEncoding, state: State, likelihood: AnyLikelihood, *, same_strata: bool) -> Estimate:
+    """Fit a resample's `likelihood` as the fit in `state` was made. It may have the `same_strata`, or new ones."""
     options = FitOptions.of(state)
     if options.firth or options.ties == "efron":
         return _estimate(likelihood.sample, None, options)
@@ -362,42 +363,8 @@ def _refit(encoding: MixtureEncoding, state: State, likelihood: AnyLikelihood) -
         # Membership is weak, so the resample's best maximum may be far from the fit's.
         return npmle.maximum(likelihood, EXTRA_STARTS)
     fitted = fitted_parameters(encoding, state)
-    if isinstance(likelihood, IntervalLikelihood):
+    if isinstance(likelihood, IntervalLikelihood) or not same_strata:
         levels = npmle.null_start(likelihood).levels
     else:
         levels = fitted.levels[encoding.steps.last_by(likelihood.steps.times, likelihood.steps.baseline)]
     return npmle.climb(likelihood, Parameters(fitted.coefficients, levels))
-
-
-def _replicate_from(estimate: Estimate, levels_at_knots: Array) -> Replicate | str:
-    if estimate.diverging.any():
-        return "a coefficient running to infinity"
-    if not estimate.converged:
-        return "did not converge"
-    return Replicate(np.append(estimate.parameters.coefficients, levels_at_knots))
-
-
-def _resample(encoding: MixtureEncoding, rng: np.random.Generator) -> Sample:
-    checks.require_several_units(encoding, "A bootstrap")
-    sample = encoding.sample
-    if encoding.cluster is None and not encoding.has_several_spells:
-        rows = rng.choice(_canonical_order(sample), len(sample))
-        copy = np.arange(len(rows))
-    else:
-        one_stratum = np.zeros(len(sample), int)
-        rows, copy = resample_clusters(encoding.unit_of_row, one_stratum, rng)
-    resample = sample.take(rows)
-    if resample.outcome.subject is None:
-        return resample
-    # A person who is drawn twice is two people, each with a subgroup of their own.
-    subject = np.unique(copy * len(sample) + resample.outcome.subject, return_inverse=True)[1]
-    return replace(resample, outcome=replace(resample.outcome, subject=subject))
-
-
-def _canonical_order(sample: Sample) -> Array:
-    """Return an order of the rows that does not depend on the caller's, so that a seed's resamples do not either."""
-    outcome = sample.outcome
-    last_resorts = [sample.baseline, sample.expected_offset(), outcome.weights, outcome.lower]
-    return np.lexsort(
-        [*last_resorts, *sample.design.T, *sample.membership.T, outcome.start, outcome.cause, outcome.time]
-    )

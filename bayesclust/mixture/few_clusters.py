@@ -67,10 +67,9 @@ class ClusterCounts:
     def with_floor(self, sandwich: Array, model: Array) -> Array:
         """Return the sandwich, with at least the model's variance for each coefficient that rests on one cluster."""
         for contrast in self.encoding.transform[self.by_coefficient < ONE_CLUSTER]:
-            size = len(contrast)
-            loadings = model[:, :size] @ contrast
-            variance = contrast @ loadings[:size]
-            shortfall = max(variance - contrast @ sandwich[:size, :size] @ contrast, 0.0)
+            loadings = model @ contrast
+            variance = contrast @ loadings
+            shortfall = max(variance - contrast @ sandwich @ contrast, 0.0)
             sandwich = sandwich + np.outer(loadings, loadings) * shortfall / variance**2
         return sandwich
 

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import cached_property, partial
+from typing import Self
 
 import numpy as np
 import pandas as pd
@@ -10,19 +11,22 @@ from scipy.special import fdtrc, ndtri
 from bayesclust._options import one_of, proportion, suggests_keywords
 from bayesclust._problems import BiasWarning, DataError, FitWarning, listing
 from bayesclust._types import Numbers
-from bayesclust.mixture import chains, constancy, contrasts, estimation, ties
-from bayesclust.mixture.curves import FamilyEffect, SubgroupCurves
+from bayesclust.mixture import chains, constancy, contrasts, estimation, resampling, ties
+from bayesclust.mixture.curves import FamilyEffect
 from bayesclust.mixture.encoding import MixtureEncoding
 from bayesclust.mixture.few_clusters import ClusterCounts
-from bayesclust.mixture.paired_draws import PairedDraws
+from bayesclust.mixture.first_order import FirstOrder
 from bayesclust.mixture.profiles import profile_likelihood
 from bayesclust.mixture.result import MixtureResult
-from bayesclust.mixture.separation import keys_of
-from bayesclust.mixture.step_baseline import LARGEST_LEVEL, StepBaseline
+from bayesclust.mixture.risks import Risks
+from bayesclust.mixture.separation import BOUNDLESS_SE, keys_of
+from bayesclust.mixture.step_baseline import StepBaseline
 from bayesclust.results import hypotheses
 from bayesclust.results.checks import warnings_of
 from bayesclust.results.fit import Fit, Replicate
-from bayesclust.results.quantity import Draws, Quantity
+from bayesclust.results.quantity import DELTA_STEP, Draws, Quantity
+from bayesclust.results.record import Record
+from bayesclust.results.state import State
 from frequentist.arrays import Array
 from frequentist.mixture import npmle
 from frequentist.mixture.constrained import ProfileLikelihood, profile_limit
@@ -115,8 +119,15 @@ class MixtureFit(MixtureResult, Fit[MixtureEncoding]):
     def _as_recorded(self, outcome: Outcome) -> Outcome:
         return self._steps.as_intervals(outcome) if self._options.sample(self._encoding).is_grouped else outcome
 
+    @classmethod
+    def _restored(cls, encoding: MixtureEncoding, record: Record) -> Self:
+        return cls(encoding, estimation.of_coefficients_alone(record.state))
+
+    def _to_be_replicated(self) -> State:
+        return resampling.with_knots(self._encoding, self._state)
+
     def _replicate(self, rng: np.random.Generator) -> Replicate:
-        refit = estimation.replicate(self._encoding, self._state, rng)
+        refit = resampling.replicate(self._encoding, self._state, rng)
         return refit if isinstance(refit, Replicate) else self._failed_replicate(refit)
 
     def _bootstrap_doubts(self) -> list[FitWarning]:
@@ -137,27 +148,44 @@ class MixtureFit(MixtureResult, Fit[MixtureEncoding]):
         return bool(plain.diverging.any())
 
     @cached_property
-    def _paired_draws(self) -> PairedDraws:
-        baseline = self._steps
-        levels = baseline.levels
-        # A step of d events has a relative error of 1 / sqrt(d).
-        follows_a_level = ~baseline.steps.is_first & (np.roll(levels, 1) > -LARGEST_LEVEL)
-        rises = np.where(follows_a_level, np.diff(levels, prepend=0.0), 0.0)
-        return PairedDraws(self._draws, baseline.knots, step_variances=rises**2 / baseline.n_events)
+    def _first_order(self) -> FirstOrder:
+        coefficients = self._draws["coefficients"]
+        root = (coefficients[1:] - coefficients[0]) / DELTA_STEP
+        of_levels = estimation.level_errors(self._encoding, self._state, root)
+        return FirstOrder(self._curves_of(self._draws.point()), self._steps, root, of_levels, self._is_separated)
 
-    def _subgroup_curves(self) -> SubgroupCurves:
-        has_covariance = self._state.kind == "fit" and np.isfinite(self._state.uncertainty).all()
-        if not has_covariance or self._encoding.sample.n_causes > 1:
-            return self._joint_curves()
-        paired = self._paired_draws
+    def _get_first_order(self) -> FirstOrder:
+        return self._first_order
 
-        def levels_at(draws: Draws, times: Array, baseline: Array) -> Array:
-            return paired.levels(self._levels(draws, times, baseline), self._steps.index(times, baseline))
-
-        return replace(self._curves_of(paired.draws), levels_at=levels_at)
+    @cached_property
+    def _risks(self) -> Risks:
+        first_order = self._get_first_order if self._state.kind == "fit" else None
+        return Risks(self._encoding, self._draws, self._curves_of, self._steps, first_order, self._is_separated)
 
     def _levels(self, draws: Draws, times: Array, baseline: Array) -> Array:
-        return self._steps.at(draws["levels"], times, baseline)
+        return self._steps.at(draws, times, baseline)
+
+    def _baseline_values(self, times: Array, baseline: Array, shift: Array) -> Array:
+        if self._state.kind != "fit":
+            values = super()._baseline_values(times, baseline, shift)
+            if self._is_separated:
+                values[1:] = np.nan
+            return values
+        estimate = self._levels(self._draws.point(), times, baseline)[0] + shift[0, :, None]
+        changes = self._first_order.of_levels_at(times, baseline)
+        along = changes.along + ((shift[1:] - shift[0]) / DELTA_STEP).T.repeat(times.shape[1], axis=0)
+        if self._is_separated:
+            along[np.linalg.norm(along, axis=1) > BOUNDLESS_SE] = np.nan
+        return replace(changes, along=along).draws(estimate.ravel(), self._first_order.variance_left)
+
+    def _levels_with(self, amounts: Quantity, times: Array) -> tuple[Array, Quantity]:
+        if self._state.kind != "fit":
+            return super()._levels_with(amounts, times)
+        asked = (times[None], np.zeros(1, int))
+        estimate = self._levels(self._draws.point(), *asked)[0]
+        steps = self._first_order.joint_steps(self._first_order.of_levels_at(*asked))
+        values = np.vstack([amounts.values, np.tile(amounts.values[0], (len(times), 1))])
+        return np.vstack([estimate, estimate + DELTA_STEP * steps]), replace(amounts, values=values)
 
     def _profile_for(self, purpose: str) -> ProfileLikelihood:
         """Return the profile likelihood, if it is one to draw inference from."""

@@ -9,6 +9,7 @@ from bayesclust._types import Frame, Label
 from bayesclust.bayes.coarse_times import units_of_posterior
 from bayesclust.bayes.settings import Assumptions
 from bayesclust.data.choices import Choices
+from bayesclust.data.limits import check_limit
 from bayesclust.data.outcome_options import Status
 from bayesclust.errors import ErrorLaw
 from bayesclust.mixture import chains, checks, diagnostics, estimation
@@ -123,6 +124,9 @@ class MixtureTransformation(Model[MixtureEncoding, MixtureFit, MixturePosterior]
 
     def _counterpart(self, assumptions: Assumptions) -> "Counterpart":
         has_effects = assumptions.random_effects is not None
+        checks.require_recurrences(self._encoding)
+        checks.require_large_strata(self._encoding, for_posterior=True)
+        check_limit("strata in a posterior", len(self._encoding.strata), "Give them as cluster=, or use fit().")
         checks.require_uninformative_gaps(self._encoding, has_effects)
         chains.require_subjects_for_posterior(self._encoding, has_effects)
         return super()._counterpart(assumptions)

@@ -62,9 +62,10 @@ class MixturePosterior(MixtureResult, Posterior[MixtureEncoding]):
         intercepts = draws["intercept"].reshape(len(draws), -1)
         slopes = draws["slopes"].reshape(len(draws), -1, len(splines))
         levels = np.empty((len(draws), *times.shape))
+        of_each_time = np.broadcast_to(baseline.reshape(len(times), -1), times.shape)
         for own in np.unique(baseline):
-            rows = baseline == own
-            levels[:, rows] = intercepts[:, own, None, None] + np.tensordot(slopes[:, own], basis[rows], (1, 2))
+            is_own = of_each_time == own
+            levels[:, is_own] = intercepts[:, own, None] + slopes[:, own] @ basis[is_own].T
         return np.where(times > 0, levels, -np.inf)
 
     def _likelihood_ratio(self, contrast_matrix: Array) -> hypotheses.TestCells:
@@ -91,7 +92,9 @@ class MixturePosterior(MixtureResult, Posterior[MixtureEncoding]):
         keys = crossed(self._encoding.baseline_keys(), "time", times).assign(term="average_predictor")
         if "stratum" in keys:
             keys["term"] += "_" + keys.pop("stratum").astype(str)
-        return [self._draws.quantity(keys, self._every_level(times))]
+        n_baselines = self._encoding.sample.n_baselines
+        levels = self._levels(self._draws, np.tile(times, (n_baselines, 1)), np.arange(n_baselines))
+        return [self._draws.quantity(keys, levels)]
 
     def _family_effect(self, draws: Draws) -> FamilyEffect:
         if self._effect_law is None:

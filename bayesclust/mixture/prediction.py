@@ -1,197 +1,185 @@
-"""Tables of risks, subgroups and quantiles for new rows."""
+"""Tables of risks and quantiles for new rows, and the same risks in the form that contrasts and checks take."""
 
-from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 from scipy.special import ndtri
 
 from bayesclust._options import one_of
 from bayesclust._problems import BiasWarning, ConvergenceWarning, DataError, ExtrapolationWarning, listing, warn
-from bayesclust._types import Label
-from bayesclust.data.frames import read_table
-from bayesclust.data.outcome import TIE_TOLERANCE, read_outcome
-from bayesclust.data.outcome_options import open_ends
-from bayesclust.data.queries import Query, warn_before_landmark, warn_past_follow_up
-from bayesclust.mixture.curves import SubgroupCurves
-from bayesclust.mixture.encoding import Covariates, MixtureEncoding
-from bayesclust.mixture.histories import as_spells, require_one_history_each
-from bayesclust.mixture.incidence import Incidence
+from bayesclust._types import Label, Numbers
+from bayesclust.data.frames import Table, read_table
+from bayesclust.data.outcome import TIE_TOLERANCE
+from bayesclust.data.queries import Query, read_query, warn_before_landmark
+from bayesclust.data.unobserved import blank
+from bayesclust.mixture.encoding import MixtureEncoding
+from bayesclust.mixture.histories import SAME_PROBABILITY
 from bayesclust.mixture.membership import read_membership
+from bayesclust.mixture.paths import NewPeople, Paths, read_people
+from bayesclust.mixture.risks import Asked, Risks
 from bayesclust.mixture.step_baseline import StepBaseline
-from bayesclust.results.prediction import conditional_risk, table_by_row
+from bayesclust.results.changes import Changes, CurveErrors
+from bayesclust.results.prediction import table_by_row
 from bayesclust.results.quantity import Draws, crossed, key_frame
-from bayesclust.results.risk_curves import RiskCurves, RiskRequest, with_landmark
-from frequentist.arrays import Array, Span, log_sum_exp
-from frequentist.mixture.sample import Sample
-from frequentist.outcome import Outcome
-from frequentist.survival.histories import events_recur, subjects_of
+from bayesclust.results.risk_curves import RiskCurves, RiskRequest
+from frequentist.arrays import Array, Span, blocks
+from frequentist.survival.histories import events_recur
 
-# A case with more times than this is computed a time at a time, so that it need not fit in one block.
-MOST_TIMES_AT_ONCE = 2000
+# A fit's risk from the origin starts here, so that an event at time 0 counts toward it.
 BEFORE_THE_ORIGIN = -1.0
 
 
 @dataclass(frozen=True)
 class Cases:
-    """What to predict for: each new row as the mixture that it is, or once in each of some subgroups.
+    """What to predict for: each new person as the mixture that they are, or once in each of some subgroups.
 
     Attributes
     ----------
-    source_row : (cases,)
-        Each case's position in the new data.
+    people
+    person : (cases,)
     index, keys
         Each case's label in the new data, and its key columns.
-    covariates
     membership : (cases, subgroups)
-    cause : (cases,) or None
-        The cause, from 0, whose incidence is wanted. None for the risk of any, or for survival.
     """
 
-    source_row: Array
+    people: NewPeople
+    person: Array
     index: pd.Index
     keys: pd.DataFrame
-    covariates: Covariates
     membership: Array
-    cause: Array | None = None
 
-    def for_causes(self, encoding: MixtureEncoding, cause: Label | None) -> "Cases":
-        """Return the cases for one `cause`, or once for each."""
-        if not encoding.causes:
-            if cause is not None:
-                raise DataError("cause= chooses among competing risks, and the model has no causes=.")
-            return self
-        chosen = encoding.causes if cause is None else [one_of("cause", cause, encoding.causes)]
-        case = np.repeat(np.arange(len(self.source_row)), len(chosen))
-        names = pd.Series(list(chosen) * len(self.source_row), dtype=object)
-        numbers = np.tile([encoding.causes.index(name) for name in chosen], len(self.source_row))
-        return Cases(
-            source_row=self.source_row[case],
-            index=self.index[case],
-            keys=self.keys.iloc[case].reset_index(drop=True).assign(cause=names),
-            covariates=self.covariates.take(case),
-            membership=self.membership[case],
-            cause=numbers if len(encoding.causes) > 1 else None,
-        )
+    def __len__(self) -> int:
+        return len(self.person)
+
+    @property
+    def paths(self) -> Paths:
+        """Each case's path."""
+        return self.people.paths.take(self.person)
+
+    @property
+    def source_row(self) -> Array:
+        """The position of each case's last row in the new data."""
+        return self.people.last_rows[self.person]
+
+    @property
+    def entry(self) -> Array:
+        """The time from which each case's covariates are given."""
+        return self.people.entry[self.person]
+
+    def read_query(
+        self,
+        frame: pd.DataFrame,
+        times: Numbers | None,
+        landmark: Numbers | str | None,
+        horizon: Numbers | None,
+        default_times: Array,
+    ) -> Query:
+        """Read `predict`'s arguments for the rows of the `frame`, and return each case's."""
+        by_row = read_query(frame, times, landmark, horizon, default_times)
+        if by_row.landmark is not None:
+            differs = by_row.landmark != by_row.landmark[self.people.last_rows[self.people.person]]
+            if differs.any():
+                raise DataError(
+                    f"Rows {listing(frame.index[differs])} of new_data have another landmark than their subject's last"
+                    " row. One subject's rows are one path, with one landmark. For a risk from each row's own, give"
+                    " each row an id of its own."
+                )
+        return by_row.take(self.source_row)
 
 
 def read_cases(encoding: MixtureEncoding, frame: pd.DataFrame, subgroup: Label | None) -> Cases:
-    """Return the rows in one `subgroup`; or else as mixtures if they have membership, and in every subgroup if not."""
+    """Return the people in one `subgroup`; or else as mixtures if they have membership, or in every subgroup."""
     subgroups = encoding.specification.subgroups
     membership_columns = encoding.specification.membership_columns
     has_membership = not membership_columns or any(name in frame.columns for name in membership_columns)
-    rows = np.arange(len(frame))
-    if subgroup is None and has_membership:
-        table = read_table(frame, encoding.covariates + membership_columns, table="new_data", drop=False)
-        return Cases(
-            source_row=rows,
-            index=frame.index[rows],
-            keys=pd.DataFrame(index=rows),
-            covariates=encoding.covariates_at(table),
-            membership=read_membership(table, membership_columns),
+    people = read_people(encoding, frame)
+    index = frame.index[people.last_rows]
+    if subgroup is not None or not has_membership:
+        chosen = subgroups if subgroup is None else [one_of("subgroup", subgroup, subgroups)]
+        return in_subgroups(encoding, people, index, chosen)
+
+    by_row = read_membership(read_table(frame, membership_columns, table="new_data", drop=False), membership_columns)
+    membership = by_row[people.last_rows]
+    changes = np.abs(by_row - membership[people.person]).max(axis=1) > SAME_PROBABILITY
+    if changes.any():
+        raise DataError(
+            f"The membership probabilities change within a subject, in rows {listing(frame.index[changes])} of"
+            " new_data. A person has one subgroup for life."
         )
-
-    covariates = encoding.covariates_at(read_table(frame, encoding.covariates, table="new_data", drop=False))
-    chosen = subgroups if subgroup is None else [one_of("subgroup", subgroup, subgroups)]
-    return in_subgroups(encoding, covariates, frame.index, chosen)
+    everyone = np.arange(len(index))
+    return Cases(people, everyone, index, pd.DataFrame(index=everyone), membership)
 
 
-def in_subgroups(
-    encoding: MixtureEncoding, covariates: Covariates, index: pd.Index, chosen: list[Label | None]
-) -> Cases:
-    """Return each row once in each of the `chosen` subgroups."""
+def in_subgroups(encoding: MixtureEncoding, people: NewPeople, index: pd.Index, chosen: list[Label | None]) -> Cases:
+    """Return each person once in each of the `chosen` subgroups."""
     subgroups = encoding.specification.subgroups
-    source_row = np.repeat(np.arange(len(index)), len(chosen))
+    person = np.repeat(np.arange(len(index)), len(chosen))
     subgroup_index = np.tile([subgroups.index(name) for name in chosen], len(index))
-    return Cases(
-        source_row=source_row,
-        index=index[source_row],
-        keys=key_frame({"subgroup": [subgroups[number] for number in subgroup_index]}).reindex(range(len(source_row))),
-        covariates=covariates.take(source_row),
-        membership=np.eye(len(subgroups))[subgroup_index],
-    )
+    keys = key_frame({"subgroup": subgroups}).reindex(subgroup_index).reset_index(drop=True)
+    return Cases(people, person, index[person], keys, np.eye(len(subgroups))[subgroup_index])
 
 
-def last_times(sample: Sample) -> Array:
-    """Return the last time at which anyone was seen in each stratum."""
-    last = np.zeros(sample.n_strata)
-    np.maximum.at(last, sample.baseline, sample.outcome.end)
-    return last
+@dataclass(frozen=True)
+class _Keyed:
+    """The curves of a table: each case once for each of the `chosen` keys, which are numbered among the `n_keys`."""
+
+    cases: Cases
+    chosen: Array
+    n_keys: int
+    causes: list[Label] | None
+
+    @classmethod
+    def of(cls, risks: Risks, cases: Cases, kind: str, cause: Label | None) -> "_Keyed":
+        causes = list(risks.encoding.causes)
+        if cause is not None and not causes:
+            raise DataError("cause= chooses among competing risks, and the model has no causes=.")
+        n_keys = risks.n_keys(kind)
+        chosen = np.arange(n_keys) if cause is None else np.array([causes.index(one_of("cause", cause, causes))])
+        return cls(cases, chosen, n_keys, causes if causes and kind == "risk" else None)
+
+    @property
+    def case(self) -> Array:
+        """Each curve's case."""
+        return np.repeat(np.arange(len(self.cases)), len(self.chosen))
+
+    @property
+    def keys(self) -> pd.DataFrame:
+        if self.causes is None:
+            return self.cases.keys
+        names = np.array(self.causes, dtype=object)[np.tile(self.chosen, len(self.cases))]
+        return self.cases.keys.iloc[self.case].reset_index(drop=True).assign(cause=pd.Series(names, dtype=object))
+
+    def split(self, curves: Array) -> tuple[Array, Array, Array]:
+        """Return the distinct cases of some numbered `curves`, and each curve's place among those, and its key."""
+        case, key = np.divmod(curves, len(self.chosen))
+        cases, place = np.unique(case, return_inverse=True)
+        return cases, place, self.chosen[key]
 
 
-def warn_past_strata(sample: Sample, labels: Sequence[Label | None], times: Array, stratum: Array) -> None:
-    """Warn of `times` (rows, times) that are past the follow-up of their row's `stratum`, which has its own H."""
-    for number, (label, last) in enumerate(zip(labels, last_times(sample))):
-        where = "" if label is None else f" in the stratum {label!r}"
-        warn_past_follow_up(times if len(labels) == 1 else times[stratum == number], last, where)
+def _asked(risks: Risks, cases: Cases, landmark: Array, times: Array, *, from_the_origin: Array | bool) -> Asked:
+    """Refuse a question that the model does not answer, and warn if its answer would mislead."""
+    encoding = risks.encoding
+    if events_recur(encoding.outcome):
+        _allow_for_recurrences(risks)
+    held: Table | None = cases.people.held
+    if held is not None:
+        encoding.changing.require_as_time_sets(held.take(cases.source_row), landmark, times.max(axis=1))
+    if risks.steps is not None:
+        landmark = np.where(from_the_origin, BEFORE_THE_ORIGIN, landmark)
+    return Asked(cases.paths, cases.membership, landmark, times)
 
 
-def risk_table(
-    curves: SubgroupCurves, cases: Cases, query: Query, kind: str, level: float, *, warn_of_gaps: bool = True
-) -> pd.DataFrame:
-    """Tabulate S(t) / S(landmark), or one less that, where S = sum_j q_j S_j. `query` has a row for each case.
-
-    For a cause, it is the rise in its cumulative incidence since the landmark, over S(landmark).
-    `warn_of_gaps` tells of those at which a fit has seen no event, or no visit.
-    """
-    outcome = curves.sample.outcome
-    steps = curves.steps
-    warn_before_landmark(query)
-    warn_past_strata(curves.sample, curves.strata, query.times, cases.covariates.stratum)
-    if steps is not None and warn_of_gaps:
-        steps.warn_inside_intervals(query.with_landmark(), cases.covariates.stratum)
-    n_cases, n_times = query.times.shape
-    case = np.arange(n_cases)
-    if n_times > MOST_TIMES_AT_ONCE:
-        case = case.repeat(n_times)
-        query = Query(query.times.reshape(-1, 1), None if query.landmark is None else query.landmark[case])
-    incidence = None if cases.cause is None else Incidence(curves)
-    eventless_times: list[Array] = []
-
-    def compute(query: Query, rows: Span) -> Array:
-        covariates = cases.covariates.take(case[rows])
-        membership = cases.membership[case[rows]]
-        cause = None if cases.cause is None else cases.cause[case[rows]]
-        landmark_and_times = query.take(rows).with_landmark()
-        if query.landmark is None and steps is not None:
-            # With no landmark, an event at time 0 counts toward the risk.
-            landmark_and_times[:, 0] = BEFORE_THE_ORIGIN
-        if incidence is not None and cause is not None:
-            values = incidence.since_landmark(covariates, membership, landmark_and_times, cause)
-        else:
-            values = conditional_risk(curves.mixed_survival(covariates, membership, landmark_and_times), kind)
-        if steps is not None:
-            is_eventless = _holds_no_event(steps, landmark_and_times, covariates.stratum, cause)
-            has_ended = steps.has_ended(landmark_and_times[:, 1:], covariates.stratum)
-            values[1:, is_eventless | has_ended] = np.nan
-            eventless_times.append(np.unique(landmark_and_times[:, 1:][is_eventless & ~has_ended]))
-        return values
-
-    cost = len(curves.draws) * cases.membership.shape[1] * curves.sample.n_causes
-    draws = curves.draws if incidence is None else incidence.draws
-    if incidence is not None:
-        cost = incidence.cost(query.times.shape[1])
-
-    def tabulate(query: Query) -> pd.DataFrame:
-        keys, index = cases.keys.iloc[case], cases.index[case]
-        of_query = partial(compute, query)
-        return table_by_row(draws, of_query, keys, query, index, cost=cost, scale="probability", level=level)
-
-    table = tabulate(query)
-    if warn_of_gaps and any(len(times) for times in eventless_times):
-        _warn_of_no_events(np.concatenate(eventless_times), query)
-    warn_if_separated(curves, table)
-    if steps is not None and warn_of_gaps and outcome.has_intervals:
-        for moved in _at_next_visits(steps, query, cases.covariates.stratum[case]):
-            table = _spanning(table, tabulate(moved))
-    _warn_if_events_recur(curves)
-    return table
-
-
-def _warn_if_events_recur(curves: SubgroupCurves) -> None:
-    if curves.steps is not None and events_recur(curves.sample.outcome):
+def _allow_for_recurrences(risks: Risks) -> None:
+    if risks.encoding.sample.n_causes > 1:
+        raise DataError(
+            "Follow-up goes on after an event, so a cause's risk here would be that of having it before any other: the"
+            " risk of death would be that of dying before any recurrence. The coefficients are right. For the risk of"
+            " death, fit that alone, with a row for each subject. For the first event, fit the rows up to it."
+        )
+    if risks.steps is not None:
         warn(
             BiasWarning(
                 "Events recur, so the fit describes their mean rate. Its risks take a subject's events to be"
@@ -199,6 +187,103 @@ def _warn_if_events_recur(curves: SubgroupCurves) -> None:
                 " the frailty, or fit each subject's first event alone."
             )
         )
+
+
+def spoiled_windows(encoding: MixtureEncoding, asked: Asked, entry: Array, *, warns: bool = True) -> Array:
+    """Mark the windows (cases, times) that have no risk: nobody like the case was at risk, or its path starts later."""
+    landmark = np.maximum(asked.landmark, 0.0)
+    is_spoiled = encoding.strata_at_risk.spoiled_along(asked.paths.windows(landmark, asked.times), warns=warns)
+    if asked.membership.shape[1] > 1:
+        case, subgroup = np.nonzero(asked.membership)
+        # What the strata have explained is not told again.
+        ends = np.where(is_spoiled, 0.0, asked.times)[case]
+        in_subgroup = encoding.subgroups_at_risk.spoiled(subgroup, landmark[case, None], ends, warns=warns)
+        is_spoiled = is_spoiled | np.logical_or.reduceat(in_subgroup, np.flatnonzero(np.diff(case, prepend=-1)))
+
+    is_early = np.minimum(landmark[:, None], asked.times) < entry[:, None] * (1 - TIE_TOLERANCE)
+    if warns and is_early.any():
+        warn(
+            ExtrapolationWarning(
+                f"Paths in new_data start at {listing(np.unique(entry[is_early.any(axis=1)]))}, and say nothing of the"
+                " covariates before, so a risk that reaches back further is missing. Give rows from time 0, or ask"
+                " about later times."
+            )
+        )
+    return is_spoiled | is_early
+
+
+def risk_table(
+    risks: Risks,
+    cases: Cases,
+    query: Query,
+    kind: str,
+    cause: Label | None,
+    level: float,
+    *,
+    is_whole_curve: bool = False,
+) -> pd.DataFrame:
+    """Tabulate S(t) / S(landmark), or one less that, where S = sum_j q_j S_j. `query` has a row for each case.
+
+    For a cause, it is the rise in its cumulative incidence since the landmark, over S(landmark). A path that starts
+    late has its start as its landmark, unless one is given. A whole curve's ends and gaps go without a warning.
+    """
+    keyed = _Keyed.of(risks, cases, kind, cause)
+    steps = risks.steps
+    warn_before_landmark(query)
+    from_the_origin = (query.landmark is None) & (cases.entry == 0)
+    if query.landmark is None and cases.entry.any():
+        query = replace(query, landmark=cases.entry)
+    landmark = np.zeros(len(cases)) if query.landmark is None else query.landmark
+    asked = _asked(risks, cases, landmark, query.times, from_the_origin=from_the_origin)
+    is_spoiled = spoiled_windows(risks.encoding, asked, cases.entry, warns=not is_whole_curve)
+    if is_whole_curve and len(lost := np.flatnonzero(is_spoiled[:, 1:].all(axis=1))):
+        last_times = replace(asked, times=np.minimum(asked.times, _end_of_follow_up(risks.encoding, asked))[:, -1:])
+        spoiled_windows(risks.encoding, last_times.take(lost), cases.entry[lost])
+    stratum = asked.paths.last_stratum
+    if steps is not None and not is_whole_curve:
+        steps.warn_inside_intervals(query.with_landmark(), stratum)
+    case = keyed.case
+    eventless_times: list[Array] = [np.zeros(0)]
+
+    def compute(asked: Asked, curves: Span) -> Array:
+        chosen, place, key = keyed.split(np.arange(curves.start, curves.stop))
+        own = asked.take(chosen)
+        parts = blocks(own.times.shape[1], len(chosen) * keyed.n_keys * risks.cost(risks.draws, kind) / 8)
+        values = [risks.with_errors(replace(own, times=own.times[:, part]), kind)[:, place, key] for part in parts]
+        found = np.concatenate(values, axis=-1)
+        if steps is not None:
+            is_eventless = _holds_no_event(steps, own, by_cause=keyed.n_keys > 1)[key, place]
+            has_ended = steps.has_ended(own.times, stratum[chosen])[place]
+            found[1:, is_eventless | has_ended] = np.nan
+            eventless_times.append(np.unique(own.times[place][is_eventless & ~has_ended & ~is_spoiled[case[curves]]]))
+        return found
+
+    def tabulate(asked: Asked) -> pd.DataFrame:
+        return table_by_row(
+            risks.draws,
+            partial(compute, asked),
+            keyed.keys,
+            query.take(case),
+            cases.index[case],
+            cost=risks.cost(risks.draws, kind) * keyed.n_keys / len(keyed.chosen),
+            scale="probability",
+            level=level,
+        )
+
+    table = tabulate(asked)
+    if not is_whole_curve and len(times := np.unique(np.concatenate(eventless_times))):
+        _warn_of_no_events(times, query)
+    warn_if_separated(risks, table)
+    if steps is not None and not is_whole_curve and risks.encoding.outcome.has_intervals:
+        for moved in _at_next_visits(steps, asked):
+            table = _spanning(table, tabulate(moved))
+    return blank(table, is_spoiled[case])
+
+
+def _end_of_follow_up(encoding: MixtureEncoding, asked: Asked) -> Array:
+    """Return the last time at which each case's stratum and all its subgroups were followed, as (cases, 1)."""
+    of_subgroups = np.where(asked.membership > 0, encoding.subgroups_at_risk.unobserved.last, np.inf).min(axis=1)
+    return np.minimum(encoding.strata_at_risk.unobserved.last[asked.paths.last_stratum], of_subgroups)[:, None]
 
 
 def with_named_subgroups(encoding: MixtureEncoding, frame: pd.DataFrame) -> pd.DataFrame:
@@ -213,52 +298,59 @@ def with_named_subgroups(encoding: MixtureEncoding, frame: pd.DataFrame) -> pd.D
     return frame.drop(columns="subgroup").assign(**{name: 1.0 * (number == own) for own, name in enumerate(columns)})
 
 
-def risk_curves(
-    encoding: MixtureEncoding,
-    curves_of: Callable[[Draws], SubgroupCurves],
-    point_draws: Draws,
-    frame: pd.DataFrame,
-    request: RiskRequest,
-) -> RiskCurves:
+def risk_curves(risks: Risks, frame: pd.DataFrame, request: RiskRequest) -> RiskCurves:
     """Return what `risk_table` tabulates, in the form that contrasts and checks take."""
-    cases = read_cases(encoding, frame, None)
-    if request.kind == "risk":
-        cases = cases.for_causes(encoding, None)
-    at_point = curves_of(point_draws)
-    strata = np.unique(cases.covariates.stratum)
-    warn_past_strata(at_point.sample, at_point.strata, np.tile(request.times, (len(strata), 1)), strata)
-    _warn_if_events_recur(at_point)
-    start = request.landmark
-    if at_point.steps is not None:
-        at_point.steps.warn_inside_intervals(with_landmark(start, request.times, len(strata)), strata)
-        start = start or BEFORE_THE_ORIGIN
+    kind = request.kind
+    cases = read_cases(risks.encoding, frame, None)
+    keyed = _Keyed.of(risks, cases, kind, None)
+    times = np.broadcast_to(request.times, (len(cases), len(request.times)))
+    asked = _asked(risks, cases, np.full(len(cases), request.landmark), times, from_the_origin=request.landmark == 0)
+    stratum = asked.paths.last_stratum
+    if risks.steps is not None and risks.encoding.outcome.has_intervals:
+        strata = np.unique(stratum)
+        risks.steps.warn_inside_intervals(np.tile(np.append(request.landmark, request.times), (len(strata), 1)), strata)
 
-    def compute(draws: Draws, chosen: Array, times: Array) -> Array:
-        curves = curves_of(draws)
-        given = (cases.covariates.take(chosen), cases.membership[chosen], with_landmark(start, times, len(chosen)))
-        if cases.cause is None:
-            return conditional_risk(curves.mixed_survival(*given), request.kind)
-        # The further draw that a plain fit gets is right only for each row and time alone.
-        return Incidence(curves).since_landmark(*given, cases.cause[chosen])[: len(draws)]
+    def at(chosen: Array, times: Array) -> Asked:
+        return replace(asked.take(chosen), times=np.broadcast_to(times, (len(chosen), len(times))))
+
+    def compute(draws: Draws, curves: Array, times: Array) -> Array:
+        chosen, place, key = keyed.split(curves)
+        return risks.values(draws, at(chosen, times), kind)[:, place, key]
+
+    def changes(curves: Array, times: Array) -> Changes:
+        chosen, place, key = keyed.split(curves)
+        thing = (place[:, None] * len(times) + np.arange(len(times))) * keyed.n_keys + key[:, None]
+        return risks.changes(at(chosen, times), kind).take(thing.ravel())
 
     def cost(draws: Draws, n_times: int) -> float:
-        if cases.cause is None:
-            return len(draws) * cases.membership.shape[1] * at_point.sample.n_causes * (n_times + 1)
-        return Incidence(curves_of(draws)).cost(n_times) * n_times
+        return (risks.cost(draws, kind) if len(draws) > 1 else keyed.n_keys) * n_times
 
-    return RiskCurves(cases.source_row, cases.keys, compute, cost)
+    def noise(slopes: sparse.csr_array) -> Array:
+        assert risks.first_order is not None
+        return risks.first_order().variance_left(slopes)
+
+    case = keyed.case
+    return RiskCurves(
+        source=cases.source_row[case],
+        keys=keyed.keys,
+        compute=compute,
+        cost=cost,
+        is_spoiled=spoiled_windows(risks.encoding, asked, cases.entry)[case],
+        stratum=stratum[case],
+        errors=None if risks.first_order is None else CurveErrors(changes, noise),
+    )
 
 
-def _at_next_visits(steps: StepBaseline, query: Query, stratum: Array) -> list[Query]:
-    """Return the query with its times, and then with its landmarks, moved on to where H is known, if any must be."""
+def _at_next_visits(steps: StepBaseline, asked: Asked) -> list[Asked]:
+    """Return the question with its times, and then with its landmarks, moved on to where H is known, if any must be."""
     found = []
-    times = steps.next_determined(query.times, stratum)
-    if (times > query.times).any():
-        found.append(replace(query, times=times))
-    if query.landmark is not None:
-        landmark = steps.next_determined(query.landmark[:, None], stratum)[:, 0]
-        if (landmark > query.landmark).any():
-            found.append(replace(query, landmark=landmark))
+    stratum = asked.paths.last_stratum
+    times = steps.next_determined(asked.times, stratum)
+    if (times > asked.times).any():
+        found.append(replace(asked, times=times))
+    landmark = steps.next_determined(asked.landmark[:, None], stratum)[:, 0]
+    if (landmark > asked.landmark).any():
+        found.append(replace(asked, landmark=landmark))
     return found
 
 
@@ -270,15 +362,16 @@ def _spanning(table: pd.DataFrame, other: pd.DataFrame) -> pd.DataFrame:
     )
 
 
-def _holds_no_event(steps: StepBaseline, landmark_and_times: Array, stratum: Array, cause: Array | None) -> Array:
-    """Mark the windows (landmark, time] that have some length and no event of the `cause`, or of any: (rows, times)."""
+def _holds_no_event(steps: StepBaseline, asked: Asked, *, by_cause: bool) -> Array:
+    """Mark the windows that have some length and no event of each cause, or of any: (causes or 1, cases, times)."""
     sample = steps.encoding.sample
-    start = np.maximum(landmark_and_times[:, :1], 0.0)
-    is_eventless = landmark_and_times[:, 1:] > start * (1 + TIE_TOLERANCE)
-    for own in range(sample.n_causes) if cause is None else [cause]:
-        index = steps.index(landmark_and_times, own * sample.n_strata + stratum)
-        is_eventless &= index[:, 1:] == index[:, :1]
-    return is_eventless
+    windows = asked.paths.windows(asked.landmark, asked.times)
+    holds_event = []
+    for cause in range(sample.n_causes):
+        baseline = cause * sample.n_strata + windows.stratum
+        holds_event.append(windows.in_any(steps.index(windows.end, baseline) > steps.index(windows.start, baseline)))
+    has_length = asked.times > np.maximum(asked.landmark[:, None], 0.0) * (1 + TIE_TOLERANCE)
+    return has_length & ~(np.array(holds_event) if by_cause else np.any(holds_event, axis=0, keepdims=True))
 
 
 def _warn_of_no_events(times: Array, query: Query) -> None:
@@ -291,83 +384,16 @@ def _warn_of_no_events(times: Array, query: Query) -> None:
     )
 
 
-def warn_if_separated(curves: SubgroupCurves, table: pd.DataFrame) -> None:
+def warn_if_separated(risks: Risks, table: pd.DataFrame) -> None:
     """Warn of the predictions in `table` that have no interval because a coefficient is infinite."""
     n_lacking = table["se"].isna().sum()
-    if curves.is_separated and n_lacking:
+    if risks.is_separated and n_lacking:
         warn(
             ConvergenceWarning(
                 f"{n_lacking} of {len(table)} predictions have no interval. They rest on a coefficient that is running"
                 " to infinity: see the fit's warning for a remedy."
             )
         )
-
-
-def has_histories(encoding: MixtureEncoding, frame: pd.DataFrame) -> bool:
-    """Tell whether new rows say whose they are, in a model that takes subjects."""
-    return encoding.histories is not None and encoding.specification.subject_column in frame.columns
-
-
-def membership_table(
-    encoding: MixtureEncoding,
-    curves: SubgroupCurves,
-    frame: pd.DataFrame,
-    level: float,
-    as_recorded: Callable[[Outcome], Outcome],
-) -> pd.DataFrame:
-    """Tabulate each person's chance of each subgroup, in proportion to q_j times the likelihood of their outcome.
-
-    A subject with several rows has one answer, under the index of the last of them. `as_recorded` puts events that
-    have coarse times into their intervals.
-    """
-    specification = encoding.specification
-    if not specification.membership_columns:
-        raise DataError("The model has one subgroup, so there is no membership to predict.")
-    columns = specification.formula.response_columns + encoding.covariates + specification.membership_columns
-    subject_column = specification.subject_column if has_histories(encoding, frame) else None
-    options = specification.outcome_options
-    columns += [name for name in (subject_column, options.entry) if name is not None]
-    table = read_table(frame, columns, table="new_data", drop=False, blanks=open_ends(specification.formula))
-    outcome = read_outcome(specification.formula, table, options=options, fitted=specification.table)
-    if subject_column is not None:
-        subject, labels = table.ids(subject_column)
-        require_one_history_each(specification, table, replace(outcome, subject=subject), labels)
-        outcome = replace(outcome, subject=pd.factorize(subject)[0])
-        table, outcome = as_spells(specification, table, outcome)
-    covariates = encoding.covariates_at(table)
-    subject = subjects_of(outcome)
-    by_subject = np.lexsort([outcome.time, subject])
-    n_spells = np.bincount(subject)
-    ends = np.cumsum(n_spells)
-    last_rows = by_subject[ends - 1]
-    with np.errstate(divide="ignore"):
-        log_prior = np.log(read_membership(table, specification.membership_columns))[last_rows]
-    # A fit gives no chance to an event before the first one seen, so such an event counts as that early.
-    steps = encoding.steps
-    first_times = np.zeros(steps.n_baselines)
-    first_times[steps.baseline[steps.is_first]] = steps.times[steps.is_first]
-    earliest = first_times[np.maximum(outcome.cause - 1, 0) * len(encoding.strata) + covariates.stratum]
-    upper = np.maximum(outcome.upper, earliest)
-    outcome = as_recorded(replace(outcome, lower=np.where(outcome.is_exact, upper, outcome.lower), upper=upper))
-
-    def compute(people: Span) -> Array:
-        rows = by_subject[ends[people.start] - n_spells[people.start] : ends[people.stop - 1]]
-        histories = replace(outcome.take(rows), subject=subject[rows] - people.start)
-        log_likelihood = np.moveaxis(curves.log_histories(covariates.take(rows), histories), 0, -1)
-        log_joint = np.where(log_prior[people] > -np.inf, log_likelihood + log_prior[people], -np.inf)
-        with np.errstate(invalid="ignore", over="ignore"):
-            return np.exp(log_joint - log_sum_exp(log_joint)[..., None])
-
-    # The table is laid out with the subgroups' numbers in the place of times, and they are then named.
-    subgroups = np.array(specification.subgroups, dtype=object)
-    query = Query(np.tile(np.arange(len(subgroups)), (len(last_rows), 1)), landmark=None)
-    no_keys = pd.DataFrame(index=range(len(last_rows)))
-    index = table.index[last_rows]
-    cost = len(curves.draws) * n_spells.mean()
-    result = table_by_row(curves.draws, compute, no_keys, query, index, cost=cost, scale="probability", level=level)
-    result.insert(0, "subgroup", subgroups[result.pop("time").to_numpy()])
-    warn_if_separated(curves, result)
-    return result
 
 
 def quantile_table(risk: pd.DataFrame, grid: Array, probabilities: Array, level: float) -> pd.DataFrame:

@@ -3,6 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -12,12 +13,15 @@ from bayesclust._options import number, numbers, one_of, proportion, suggests_ke
 from bayesclust._problems import DataError
 from bayesclust._types import Frame, Label, Numbers
 from bayesclust.data.frames import as_frame
-from bayesclust.data.queries import Query, read_query
+from bayesclust.data.limits import check_limit
+from bayesclust.data.queries import Query, check_prediction_size
+from bayesclust.data.unobserved import blank
 from bayesclust.mixture import contrasts, prediction, ratios, risk_plot, time_shift
 from bayesclust.mixture.curves import FamilyEffect, SubgroupCurves
 from bayesclust.mixture.encoding import MixtureEncoding
-from bayesclust.mixture.separation import is_boundless
+from bayesclust.mixture.risks import Risks
 from bayesclust.mixture.step_baseline import StepBaseline
+from bayesclust.mixture.subgroup_prediction import membership_table
 from bayesclust.results import hypotheses
 from bayesclust.results.areas import Grids
 from bayesclust.results.files import About
@@ -26,10 +30,10 @@ from bayesclust.results.quantity import Draws, Quantity, crossed, stack, visible
 from bayesclust.results.ratios import RatioRule
 from bayesclust.results.risk_curves import RiskCurves, RiskRequest
 from bayesclust.results.risk_result import RiskResult
-from bayesclust.results.state import baseline_knots
 from frequentist.arrays import Array
 from frequentist.outcome import Outcome
 from frequentist.survival.histories import subjects_of
+from frequentist.survival.steps import crowded_to_ends
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -56,9 +60,9 @@ class MixtureResult(RiskResult[MixtureEncoding]):
 
     @abstractmethod
     def _levels(self, draws: Draws, times: Array, baseline: Array) -> Array:
-        """Return (draws, rows, times) of H at average covariates, for `times` (rows, times) and each row's `baseline`.
+        """Return (draws, rows, times) of H at average covariates, for `times` (rows, times) and their `baseline`.
 
-        It is minus infinity where no event has yet happened.
+        That is (rows,) or has their shape. H is minus infinity where no event has yet happened.
         """
 
     @property
@@ -109,36 +113,35 @@ class MixtureResult(RiskResult[MixtureEncoding]):
 
     def _baseline(self, times: Array) -> Quantity:
         encoding = self._encoding
+        n_baselines = encoding.sample.n_baselines
+        check_prediction_size(n_baselines * len(times))
         by_cause = np.split(self._draws["coefficients"], encoding.sample.n_causes, axis=1)
         shift = np.column_stack([own @ encoding.level_shift for own in by_cause]) - encoding.offset_centre
-        levels = self._every_level(times) + shift.repeat(len(encoding.strata), axis=1)[:, :, None]
-        baseline = self._draws.quantity(crossed(encoding.baseline_keys(), "time", times), levels)
-        return baseline.without_errors(is_boundless(baseline.values, baseline.kind)) if self._is_separated else baseline
+        asked = (np.tile(times, (n_baselines, 1)), np.arange(n_baselines))
+        levels = self._baseline_values(*asked, shift.repeat(len(encoding.strata), axis=1))
+        return self._draws.quantity(crossed(encoding.baseline_keys(), "time", times), levels)
 
-    def _every_level(self, times: Array) -> Array:
-        """Return (draws, baselines, times) of H at average covariates."""
-        n_baselines = self._encoding.sample.n_baselines
-        return self._levels(self._draws, np.tile(times, (n_baselines, 1)), np.arange(n_baselines))
+    def _baseline_values(self, times: Array, baseline: Array, shift: Array) -> Array:
+        """Return draws of `_levels` plus a `shift` (draws, rows), which give each value its error."""
+        return self._levels(self._draws, times, baseline) + shift[:, :, None]
 
-    def _joint_curves(self) -> SubgroupCurves:
-        """Return curves whose draws hold for any number of times together."""
-        return self._curves_of(self._prediction_draws)
+    def _levels_with(self, amounts: Quantity, times: Array) -> tuple[Array, Quantity]:
+        """Return joint draws of the one H at the `times`, as (draws, times), and of some `amounts`."""
+        return self._levels(self._draws, times[None], np.zeros(1, int))[:, 0], amounts
 
     def _curves_of(self, draws: Draws) -> SubgroupCurves:
-        effect = self._family_effect(draws)
-        return SubgroupCurves(
-            self._encoding.sample,
-            self._encoding.strata.labels,
-            draws,
-            self._levels,
-            effect,
-            self._steps,
-            self._is_separated and len(draws) > 1,
-        )
+        return SubgroupCurves(self._encoding.sample, draws, self._levels, self._family_effect(draws))
 
-    def _subgroup_curves(self) -> SubgroupCurves:
-        """Return curves whose draws hold at least for each time together with its row's first."""
-        return self._joint_curves()
+    @cached_property
+    def _risks(self) -> Risks:
+        return Risks(self._encoding, self._prediction_draws, self._curves_of, None, None, is_separated=False)
+
+    def _new_rows(self, new_data: Frame | None) -> pd.DataFrame:
+        if new_data is None:
+            return self._encoding.own_rows() if self._encoding.histories else self._encoding.table.frame()
+        frame = as_frame(new_data, "new_data")
+        self._warn_of_unused_clusters(frame)
+        return frame
 
     def _risk_covariates(self) -> list[str]:
         return self._encoding.covariates + self._encoding.specification.membership_columns
@@ -147,7 +150,7 @@ class MixtureResult(RiskResult[MixtureEncoding]):
         return prediction.with_named_subgroups(self._encoding, frame)
 
     def _risk_curves(self, frame: pd.DataFrame, request: RiskRequest) -> RiskCurves:
-        return prediction.risk_curves(self._encoding, self._curves_of, self._point_draws, frame, request)
+        return prediction.risk_curves(self._risks, frame, request)
 
     def _area_grids(self, landmark: float, times: Array) -> Grids:
         if self._steps is not None and self._encoding.outcome.has_intervals:
@@ -162,7 +165,7 @@ class MixtureResult(RiskResult[MixtureEncoding]):
         times = self._encoding.event_times
         if self._steps is None and self._encoding.outcome.has_intervals:
             return np.linspace(0, times[-1], most + 1)[1:]
-        return times[baseline_knots(len(times), most)]
+        return times[crowded_to_ends(len(times), most)]
 
     @suggests_keywords
     def effect_in_time(self, term: str, *, change: float = 1.0, level: float = 0.95) -> pd.DataFrame:
@@ -202,7 +205,7 @@ class MixtureResult(RiskResult[MixtureEncoding]):
             raise DataError(f"{term!r} is a smooth, which has no single coefficient. Use curve().")
         amounts = coefficients.derived(coefficients.keys, number("change", change) * coefficients.values)
         onsets = time_shift.Onsets.of(self._encoding)
-        return time_shift.shift_table(onsets, self._every_level(onsets.grid)[:, 0], amounts, level)
+        return time_shift.shift_table(onsets, *self._levels_with(amounts, onsets.grid), level)
 
     @suggests_keywords
     def baseline(self, times: Numbers | None = None, *, level: float = 0.95) -> pd.DataFrame:
@@ -219,7 +222,7 @@ class MixtureResult(RiskResult[MixtureEncoding]):
         -------
         pandas.DataFrame
             With extreme-value errors, exp(H) is the cumulative hazard. A fit's H is minus infinity before the
-            first event. Each ``cause`` and ``stratum`` has its own.
+            first event. Each ``cause`` and ``stratum`` has its own, which is missing past the stratum's follow-up.
 
         Examples
         --------
@@ -229,13 +232,17 @@ class MixtureResult(RiskResult[MixtureEncoding]):
         [-1.05, -0.28]
         """
         grid = self._time_grid(CURVE_TIMES) if times is None else numbers("times", times, 0.0)
+        table = visible(self._baseline(grid).table(level))
+        strata = self._encoding.strata_at_risk
+        stratum = np.arange(len(strata.labels))
+        in_each_stratum = np.broadcast_to(grid, (len(stratum), len(grid)))
+        is_late = strata.is_past_follow_up(stratum, in_each_stratum)
         if times is not None:
-            labels = self._encoding.strata.labels
-            in_each_stratum = (np.tile(grid, (len(labels), 1)), np.arange(len(labels)))
-            prediction.warn_past_strata(self._encoding.sample, labels, *in_each_stratum)
+            if is_late.any():
+                strata.warn_past_follow_up(stratum, in_each_stratum, is_late)
             if self._steps is not None:
-                self._steps.warn_inside_intervals(*in_each_stratum)
-        return visible(self._baseline(grid).table(level))
+                self._steps.warn_inside_intervals(in_each_stratum, stratum)
+        return blank(table.copy(), np.tile(is_late, (self._encoding.sample.n_causes, 1)))
 
     @suggests_keywords
     def test(self, term: str | Sequence[str], *, null: str = "zero", method: str | None = None) -> pd.DataFrame:
@@ -315,8 +322,9 @@ class MixtureResult(RiskResult[MixtureEncoding]):
         Parameters
         ----------
         new_data
-            Covariates; by default the model's own rows, joined where one only continues another. With the
-            membership columns the risk is the mixture's, and without them there is a row for each subgroup.
+            Covariates; by default the model's own rows. With the membership columns the risk is the mixture's, and
+            without them there is a row for each subgroup. With the model's ``subject=`` and its starts, one person's
+            rows are a path, along which they get one curve.
         times
             By default eight that span the event times.
         kind : {"risk", "survival", "membership"}
@@ -333,8 +341,9 @@ class MixtureResult(RiskResult[MixtureEncoding]):
         -------
         pandas.DataFrame
             With `new_data`'s index and order. Any family effect is averaged over. A subject with several rows has
-            one membership, under the last row's index. A fit's risk has no interval where no event was seen in
-            its window, or where it rests on an infinite coefficient.
+            one answer, under the last row's index. A risk is missing over a stretch in which nobody of its stratum or
+            subgroup was at risk. A fit's has no interval where no event was seen in its window, or where it rests on
+            an infinite coefficient.
 
         Examples
         --------
@@ -346,25 +355,19 @@ class MixtureResult(RiskResult[MixtureEncoding]):
         (['favourable', 'unfavourable'], [0.12, 0.48])
         """
         encoding = self._encoding
-        frame = encoding.table.frame() if new_data is None else as_frame(new_data, "new_data")
+        frame = self._new_rows(new_data)
         if one_of("kind", kind, ["risk", "survival", "membership"]) != "risk" and cause is not None:
             raise DataError(f"cause= goes with kind='risk'. kind={kind!r} rests on all the causes together.")
         if kind != "membership":
             cases = prediction.read_cases(encoding, frame, subgroup)
-            if kind == "risk":
-                cases = cases.for_causes(encoding, cause)
-            query = read_query(frame, times, landmark, horizon, self._encoding.default_times())
-            return prediction.risk_table(self._subgroup_curves(), cases, query.take(cases.source_row), kind, level)
+            query = cases.read_query(frame, times, landmark, horizon, encoding.default_times())
+            return prediction.risk_table(self._risks, cases, query, kind, cause, level)
 
         if any(option is not None for option in (times, landmark, horizon)):
             raise DataError(
                 "kind='membership' conditions on each row's own outcome, and takes no times, landmark or horizon."
             )
-        if new_data is None:
-            frame = encoding.specification.table.frame()
-        has_several_rows = prediction.has_histories(encoding, frame)
-        curves = self._joint_curves() if has_several_rows else self._subgroup_curves()
-        table = prediction.membership_table(encoding, curves, frame, level, self._as_recorded)
+        table = membership_table(self._risks, frame, level, self._as_recorded)
         if subgroup is None:
             return table
         return table[table["subgroup"] == one_of("subgroup", subgroup, encoding.specification.subgroups)]
@@ -403,11 +406,9 @@ class MixtureResult(RiskResult[MixtureEncoding]):
         """
         shares = np.array([proportion("probabilities", share) for share in numbers("probabilities", probabilities)])
         grid = self._time_grid(QUANTILE_TIMES)
-        encoding = self._encoding
-        frame = encoding.table.frame() if new_data is None else as_frame(new_data, "new_data")
-        cases = prediction.read_cases(encoding, frame, subgroup).for_causes(encoding, cause)
-        query = Query.of_all(len(cases.source_row), grid)
-        risk = prediction.risk_table(self._subgroup_curves(), cases, query, "risk", level, warn_of_gaps=False)
+        cases = prediction.read_cases(self._encoding, self._new_rows(new_data), subgroup)
+        query = Query.of_all(len(cases), grid)
+        risk = prediction.risk_table(self._risks, cases, query, "risk", cause, level, is_whole_curve=True)
         return prediction.quantile_table(risk, grid, shares, level)
 
     def plot_baseline(self, *, level: float = 0.95, ax: "GivenAxes" = None) -> "Figure":
@@ -433,13 +434,13 @@ class MixtureResult(RiskResult[MixtureEncoding]):
         from bayesclust.plots.curves import CurvePanel, plot_curves
 
         encoding = self._encoding
+        check_limit("strata in a plot", len(encoding.strata), "Plot the rows of baseline() that you want.")
         table = self.baseline(level=level)
         labels = ["" if label is None else f"stratum {label}" for label in encoding.strata.labels]
-        ends = prediction.last_times(encoding.sample)
         panels = []
         for cause, rows in zip(encoding.causes or [""], np.arange(len(table)).reshape(len(encoding.cause_keys), -1)):
             curves = [table.iloc[own] for own in np.split(rows, len(labels))]
-            followed = {label: curve[curve["time"] <= end] for label, curve, end in zip(labels, curves, ends)}
+            followed = {label: curve.dropna(subset="estimate") for label, curve in zip(labels, curves)}
             panels.append(CurvePanel(str(cause), followed))
         return plot_curves(
             panels, encoding.time_name, "transformation H", self._curve_form, level, is_risk=False, ax=ax
@@ -474,6 +475,6 @@ class MixtureResult(RiskResult[MixtureEncoding]):
 
         encoding = self._encoding
         grid = np.union1d(0.0, self._time_grid(CURVE_TIMES))
-        panels = risk_plot.risk_panels(encoding, self._subgroup_curves(), new_data, grid, level)
+        panels = risk_plot.risk_panels(self._risks, None if new_data is None else self._new_rows(new_data), grid, level)
         name = "cumulative incidence" if encoding.causes else "risk"
         return plot_curves(panels, encoding.time_name, name, self._curve_form, level, is_risk=True, ax=ax)

@@ -8,7 +8,6 @@ import numpy as np
 
 from bayesclust._types import Json
 from bayesclust.mixture.encoding import Coefficient, MixtureEncoding
-from bayesclust.results.quantity import DELTA_STEP, Kind
 from frequentist.arrays import Array
 from frequentist.mixture.newton import Estimate
 
@@ -31,14 +30,3 @@ def keys_of(coefficient: Coefficient) -> dict[str, Json]:
     """Return the keys that pick out a coefficient's row of a summary."""
     keys: dict[str, Json] = {"term": coefficient.name, "subgroup": coefficient.subgroup}
     return keys if coefficient.cause is None else keys | {"cause": coefficient.cause}
-
-
-def is_boundless(predictors: Array, kind: Kind) -> Array:
-    """Mark the `predictors` (draws, ...) of a separated fit that move with an infinite coefficient, as (...).
-
-    A bootstrap keeps only the replicates in which nothing ran away, so none of its intervals can be trusted.
-    """
-    if kind == "bootstrap":
-        return np.ones(predictors.shape[1:], bool)
-    with np.errstate(invalid="ignore"):
-        return np.linalg.norm(predictors[1:] - predictors[0], axis=0) > BOUNDLESS_SE * DELTA_STEP

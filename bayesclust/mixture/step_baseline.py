@@ -1,34 +1,27 @@
-"""A fit's H: a step function for each cause and stratum, whose uncertainty is kept at some of its steps."""
+"""A fit's H: a step function for each cause and stratum."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from bayesclust._problems import ExtrapolationWarning, listing, warn
+from bayesclust._problems import DataError, ExtrapolationWarning, listing, warn
 from bayesclust.data.outcome import align
 from bayesclust.mixture.encoding import MixtureEncoding
-from bayesclust.results.state import State, baseline_knots, between_knots
+from bayesclust.results.quantity import Draws
+from bayesclust.results.state import State, between_knots
 from frequentist.arrays import Array
+from frequentist.mixture.covariance import events_at
 from frequentist.outcome import Outcome
 from frequentist.survival.steps import NO_STEP, Steps
 
-# The covariance of H is kept at about this many steps in all, and at no fewer than so many of each baseline's.
-BASELINE_KNOTS = 256
-FEWEST_KNOTS = 8
 # A stored level of more than this size was `FAR_BELOW` or its negative, or interpolated from one, and is infinite.
 LARGEST_LEVEL = 1e100
 
 
-def choose_knots(steps: Steps) -> Array:
-    """Return the numbers of the steps at which to keep the covariance, with each baseline's first and last."""
-    most = max(BASELINE_KNOTS // len(steps.spans), FEWEST_KNOTS)
-    return np.concatenate([span.start + baseline_knots(span.stop - span.start, most) for span in steps.spans])
-
-
 @dataclass(frozen=True)
 class StepBaseline:
-    """The H of a fit. In each method `times` is (rows, times), and `baseline` is (rows,).
+    """The H of a fit. In each method `times` is (rows, times), and `baseline` is (rows,), or in `at` has either shape.
 
     Attributes
     ----------
@@ -37,7 +30,7 @@ class StepBaseline:
         The numbers of those of the encoding's steps at which H does jump.
     levels : (jumps,)
     knots
-        The numbers of the jumps at which the draws hold H.
+        The numbers of the jumps at which a bootstrap's draws hold H. A plain fit has none.
     """
 
     encoding: MixtureEncoding
@@ -49,7 +42,8 @@ class StepBaseline:
     def of(cls, encoding: MixtureEncoding, state: State) -> "StepBaseline":
         """Return the H that a fit holds."""
         levels = state.extras["levels"]
-        return cls(encoding, state.extras.get("support", np.arange(len(levels))), levels, state.extras["knots"])
+        support = state.extras.get("support", np.arange(len(levels)))
+        return cls(encoding, support, levels, state.extras.get("knots", np.zeros(0, int)))
 
     @cached_property
     def steps(self) -> Steps:
@@ -59,10 +53,7 @@ class StepBaseline:
     @cached_property
     def n_events(self) -> Array:
         """The events at each jump. Those in an interval are counted at the last jump that it holds."""
-        sample = self.encoding.stacked
-        event = sample.outcome.event
-        step = self.steps.last_by(sample.outcome.upper[event], sample.baseline[event])
-        return np.maximum(np.bincount(step[step != NO_STEP], minlength=len(self.steps)), 1)
+        return events_at(self.steps, self.encoding.stacked)
 
     def index(self, times: Array, baseline: Array) -> Array:
         """Return the number of the last jump by each time, or `NO_STEP`."""
@@ -79,10 +70,12 @@ class StepBaseline:
         """Mark the times by which an interval-censored fit's survival is zero."""
         if self.encoding.jumps is None:
             return np.zeros(times.shape, bool)
-        return align(times, self.encoding.event_times) >= self.encoding.jumps.last_right[baseline, None]
+        return (
+            align(times, self.encoding.event_times) >= self.encoding.jumps.last_right[baseline.reshape(len(times), -1)]
+        )
 
-    def at(self, at_knots: Array, times: Array, baseline: Array) -> Array:
-        """Return (draws, rows, times) of H, from its draws `at_knots`."""
+    def at(self, draws: Draws, times: Array, baseline: Array) -> Array:
+        """Return (draws, rows, times) of H. A plain fit's draws hold only its estimate."""
         index = self.index(times, baseline)
         started = index != NO_STEP
         index = np.maximum(index, 0)
@@ -94,7 +87,15 @@ class StepBaseline:
                     f" {listing(times[too_early])}. Use method='newton'."
                 )
             )
-        levels = between_knots(at_knots, self.knots, self.levels, index.ravel()).reshape(len(at_knots), *times.shape)
+        if len(draws) == 1:
+            levels = self.levels[index][None]
+        elif len(self.knots):
+            levels = between_knots(draws["levels"], self.knots, self.levels, index.ravel()).reshape(-1, *times.shape)
+        else:
+            raise DataError(
+                "This bootstrap resampled whole strata, so it has no replicates of any one stratum's H. Its"
+                " coefficients are sound. Take risks and baselines from the fit itself."
+            )
         levels = np.where(~started | (levels < -LARGEST_LEVEL), -np.inf, levels)
         return np.where(self.has_ended(times, baseline) | (levels > LARGEST_LEVEL), np.inf, levels)
 
@@ -123,20 +124,3 @@ class StepBaseline:
                     " both visits. Ask for the times of visits, or use sample(), whose H is smooth."
                 )
             )
-
-    def variance_between_knots(self, landmark_and_times: Array, baseline: Array) -> Array:
-        """Return the relative variance of the hazard over each window that interpolating between knots leaves out.
-
-        A window of n events has about 1 / n. If it holds the share f_g of the n_g events between two knots, the draws
-        give it only sum_g f_g^2 n_g / n^2. Only the gaps at its two ends are partly held. The result is (rows, times).
-        """
-        so_far = np.append(0, np.cumsum(self.n_events))
-        passed = so_far[self.steps.n_passed(align(landmark_and_times, self.encoding.event_times), baseline)]
-        at_knots = np.append(0, so_far[self.knots + 1])
-        gap = np.clip(np.searchsorted(at_knots, passed) - 1, 0, len(at_knots) - 2)
-        size = np.diff(at_knots)[gap]
-        share = (passed - at_knots[gap]) / size
-        lost = share * (1 - share) * size
-        held = share[:, 1:] - share[:, :1]
-        missing = np.where(gap[:, 1:] == gap[:, :1], held * (1 - held) * size[:, 1:], lost[:, :1] + lost[:, 1:])
-        return missing / np.maximum(passed[:, 1:] - passed[:, :1], 1) ** 2

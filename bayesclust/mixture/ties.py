@@ -8,7 +8,7 @@ from bayesclust._problems import BiasWarning
 from bayesclust.mixture.checks import why_not_cox
 from bayesclust.mixture.encoding import MixtureEncoding
 from bayesclust.results.checks import Check
-from frequentist.arrays import Array, rows_by_group
+from frequentist.arrays import Array
 from frequentist.mixture.efron import efron_estimate
 from frequentist.mixture.laws import OddsRate, interquartile_range
 from frequentist.mixture.newton import Estimate
@@ -96,9 +96,7 @@ def _shrinkage(encoding: MixtureEncoding, coefficients: Array) -> float:
     to_cox_scale = interquartile_range([OddsRate(0)], np.ones(1)) / interquartile_range(sample.laws, sample.shares)
     log_risk = to_cox_scale * (sample.expected_covariates() @ coefficients + sample.expected_offset())
     relative_risk = np.exp(log_risk - log_risk.max())
-    with_events = [rows for rows in rows_by_group(sample.baseline) if sample.outcome.event[rows].any()]
-    by_baseline = [breslow_shrinkage(sample.outcome.take(rows), relative_risk[rows]) for rows in with_events]
-    shrinkage = float(np.average(by_baseline, weights=[sample.outcome.event[rows].sum() for rows in with_events]))
+    shrinkage = breslow_shrinkage(sample.outcome, relative_risk, sample.baseline)
     if not encoding.has_proportional_hazards:
         shrinkage *= SHRINKAGE_BEYOND_COX
     return min(shrinkage, MOST_SHRINKAGE)

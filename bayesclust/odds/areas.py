@@ -33,7 +33,7 @@ def area_sums(outcome: Outcome, fitted: Array, start: float, ends: Array) -> Sum
     pooled = aalen_johansen(outcome, 1)
     knots = np.append(start, fitted[fitted > start])
     incidence, distinct = np.unique(1 - pooled.at(knots), return_index=True)
-    steps = Sums.areas(pooled.times, start, ends, of_steps=True)
+    steps = Sums.joined([Sums.area(pooled.times, start, end, of_steps=True) for end in ends.tolist()])
     on_grid = 1 - pooled.at(steps.grid)
     weights = np.array(
         [np.interp(on_grid, incidence, at_one_knot) @ steps.weights for at_one_knot in np.eye(len(distinct))]

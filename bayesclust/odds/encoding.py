@@ -1,6 +1,7 @@
 """What the fits, posteriors and results of the two odds models read."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -12,6 +13,7 @@ from bayesclust.data.encoding import Encoding
 from bayesclust.data.followed import OutcomeColumns
 from bayesclust.data.limits import check_limit
 from bayesclust.data.random_terms import random_design
+from bayesclust.data.unobserved import RiskGroups
 from bayesclust.data.whitening import whiten
 from bayesclust.odds.data import OddsData, read_data
 from bayesclust.odds.layout import Layout, mixed_layout, robust_layouts
@@ -93,6 +95,14 @@ class OddsEncoding(Encoding):
     def has_competing_events(self) -> bool:
         """Whether some rows end in an event of another cause than the one that is modelled."""
         return self.outcome.n_causes > 1
+
+    @cached_property
+    def cells_at_risk(self) -> RiskGroups:
+        """When each event type of each study had nobody at risk."""
+        cells = self.data.cells
+        keys = cells.keys(np.arange(len(cells)))
+        labels = [row[0] if len(row) == 1 else ", ".join(map(str, row)) for row in keys.to_numpy(object)]
+        return RiskGroups.of(self.outcome, self.data.cell, " and ".join(keys).replace("_", " "), labels)
 
     def default_times(self) -> Array:
         """Return the model's own times."""

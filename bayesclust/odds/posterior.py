@@ -23,7 +23,7 @@ from bayesclust.odds.rows import NEW_CLUSTER, Rows, own_rows
 from bayesclust.results.panels import Panel
 from bayesclust.results.posterior import Posterior
 from bayesclust.results.quantity import Draws, Quantity
-from frequentist.arrays import Array
+from frequentist.arrays import Array, blocks
 from frequentist.mixed_odds.marginal import mean_probability
 
 if TYPE_CHECKING:
@@ -32,6 +32,9 @@ if TYPE_CHECKING:
 # A risk that falls by this much with time, in this share of the draws, is warned of.
 NOTICEABLE_FALL = 1e-4
 NOTICEABLE_SHARE = 0.05
+# A predictor that falls is held at its highest among so many times.
+HELD_AT_TIMES = 100
+_HELD_LEVEL = "Some rows lie so far outside the data that their risk would fall with time. It is held level there."
 
 
 class OddsPosterior(OddsResult, Posterior[OddsEncoding]):
@@ -65,10 +68,10 @@ class OddsPosterior(OddsResult, Posterior[OddsEncoding]):
 
     def _basis(self, times: Array) -> Array:
         """Return the I-splines at `times`, along a new last axis."""
-        warn_past_follow_up(times.ravel(), self._encoding.outcome.last_time)
         return LogTimeSplines.from_extras(self._state.extras).values(times.ravel()).reshape(*times.shape, -1)
 
     def _coefficients_at(self, draws: Draws, times: Array) -> Array:
+        warn_past_follow_up(times, self._encoding.outcome.last_time)
         every = draws["level"][:, None] + self._basis(times) @ draws["shape"]
         return every[:, :, : len(self._encoding.layout)]
 
@@ -81,6 +84,7 @@ class OddsPosterior(OddsResult, Posterior[OddsEncoding]):
         return level[:, :, None] + rise.swapaxes(0, 1)
 
     def _baseline(self, times: Array) -> Quantity:
+        warn_past_follow_up(times, self._encoding.outcome.last_time)
         baseline = super()._baseline(times)
         paced = self._paced(self._draws)
         if paced is None:
@@ -144,7 +148,7 @@ class OddsPosterior(OddsResult, Posterior[OddsEncoding]):
         _, first, place = np.unique(described, axis=0, return_index=True, return_inverse=True)
         rows = rows.take(first)
         times = times[first]
-        eta = self._predictor(draws, rows.values, rows.cell, times) + self._own_cluster_means(draws, rows)
+        eta = self._rising_predictor(draws, rows, times) + self._own_cluster_means(draws, rows)
         eta += rows.offset[:, None]
         paced = self._paced(draws)
         if effect is None and paced:
@@ -154,7 +158,31 @@ class OddsPosterior(OddsResult, Posterior[OddsEncoding]):
         else:
             lift = paced.average_lift(rows.values, rows.cell, self._basis(times)) if paced else 0.0
             risk = self._encoding.link.probability(eta + lift + (effect or 0.0))
-        return _held_level(np.where(times > 0, risk, 0.0), times)[:, place.ravel()]
+        return np.where(times > 0, risk, 0.0)[:, place.ravel()]
+
+    def _rising_predictor(self, draws: Draws, rows: Rows, times: Array) -> Array:
+        """Return `_predictor`, kept from falling with time, which it can do only far outside the data.
+
+        It is held at its highest on a grid of the data's own, so that no time that is asked for changes another's risk.
+        """
+        eta = self._predictor(draws, rows.values, rows.cell, times)
+        spline_weights = draws["shape"] @ self._encoding.posterior_design(rows.values, rows.cell).T
+        may_fall = np.flatnonzero((spline_weights < 0).any(axis=(0, 1)))
+        outcome = self._encoding.outcome
+        ends = outcome.end[outcome.event]
+        grid = np.geomspace(ends[ends > 0].min(), outcome.last_time, HELD_AT_TIMES)
+        for block in blocks(len(may_fall), len(draws) * len(grid)):
+            own = may_fall[block]
+            highest = np.maximum.accumulate(self._predictor(draws, rows.values[own], rows.cell[own], grid), axis=2)
+            passed = np.searchsorted(grid, times[own]) - 1
+            earlier = np.where(passed >= 0, np.take_along_axis(highest, passed[None], axis=2), -np.inf)
+            held = np.maximum(eta[:, own], earlier)
+            link = self._encoding.link
+            falls = (link.probability(held) - link.probability(eta[:, own])).max(axis=2) > NOTICEABLE_FALL
+            if falls.mean(axis=0).max() > NOTICEABLE_SHARE:
+                warn(ExtrapolationWarning(_HELD_LEVEL))
+            eta[:, own] = held
+        return eta
 
     def _risk_and_survival(self, draws: Draws, rows: Rows, times: Array, effect: float | None) -> tuple[Array, Array]:
         """S(t) = 1 - F(t) - (1 - F(tau)) G(t) is linear in F, so it holds of the marginal F too.
@@ -217,19 +245,3 @@ class OddsPosterior(OddsResult, Posterior[OddsEncoding]):
                 levels = rng.choice(PACE_LEVELS, effects.shape[:2])
                 eta += paced.own_rise(own, effects[:, place, 0], levels[:, place], self._basis(grid))
         return self._encoding.link.probability(eta)
-
-
-def _held_level(risk: Array, times: Array) -> Array:
-    """Keep `risk` (draws, rows, times) from falling with time, which it can do only far outside the data."""
-    order = np.argsort(times, axis=1)[None]
-    in_order = np.take_along_axis(risk, order, axis=2)
-    rising = np.maximum.accumulate(in_order, axis=2)
-    falls = (rising - in_order).max(axis=2) > NOTICEABLE_FALL
-    if falls.mean(axis=0).max() > NOTICEABLE_SHARE:
-        warn(
-            ExtrapolationWarning(
-                "Some rows lie so far outside the data that their risk would fall with time. It is held level there."
-            )
-        )
-    np.put_along_axis(risk, order, rising, axis=2)
-    return risk

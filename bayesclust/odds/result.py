@@ -12,6 +12,7 @@ from bayesclust._problems import DataError, DataWarning, listing, warn
 from bayesclust._types import Frame, Label, Numbers
 from bayesclust.data.frames import as_frame
 from bayesclust.data.queries import Query, read_query, warn_before_landmark
+from bayesclust.data.unobserved import blank
 from bayesclust.odds.contrasts import listed_pairs, odds_contrasts
 from bayesclust.odds.encoding import OddsEncoding
 from bayesclust.odds.risk_plot import risk_panels
@@ -366,7 +367,8 @@ class OddsResult(RiskResult[OddsEncoding]):
         Returns
         -------
         pandas.DataFrame
-            With `new_data`'s index and order.
+            With `new_data`'s index and order. A risk is missing over a stretch in which nobody of its study and event
+            type was at risk.
 
         Examples
         --------
@@ -382,6 +384,7 @@ class OddsResult(RiskResult[OddsEncoding]):
         if effect and self._estimand() == "marginal":
             raise DataError("random_effect= needs a result with a random effect.")
         frame = as_frame(new_data, "new_data")
+        self._warn_of_unused_clusters(frame)
         draws = self._prediction_draws
         rows = new_rows(self._encoding, frame)
         query = read_query(frame, times, landmark, horizon, self._encoding.default_times()).take(rows.source)
@@ -405,9 +408,15 @@ class OddsResult(RiskResult[OddsEncoding]):
             level=level,
             simultaneous=simultaneous,
         )
+        is_spoiled = self._spoiled(rows, landmark_and_times)
         if query.landmark is not None:
-            _drop_empty_intervals(table, self._spans_without_events(rows, landmark_and_times).ravel(), kind)
-        return table
+            without_events = self._spans_without_events(rows, landmark_and_times) & ~is_spoiled
+            _drop_empty_intervals(table, without_events.ravel(), kind)
+        return blank(table, is_spoiled)
+
+    def _spoiled(self, rows: Rows, landmark_and_times: Array) -> Array:
+        """Mark each row's times, (rows, times), that have no risk, as nobody of its cell was at risk all the while."""
+        return self._encoding.cells_at_risk.spoiled(rows.cell, landmark_and_times[:, :1], landmark_and_times[:, 1:])
 
     def _given_landmark(
         self,
@@ -446,7 +455,12 @@ class OddsResult(RiskResult[OddsEncoding]):
             return len(draws) * (n_times + len(self._encoding.data.times))
 
         return RiskCurves(
-            rows.source, self._encoding.with_cause(keys) if request.kind == "risk" else keys, compute, cost
+            source=rows.source,
+            keys=self._encoding.with_cause(keys) if request.kind == "risk" else keys,
+            compute=compute,
+            cost=cost,
+            is_spoiled=self._spoiled(rows, with_landmark(request.landmark, request.times, len(rows))),
+            stratum=np.zeros(len(rows), int),
         )
 
     def _subject(
@@ -474,10 +488,12 @@ class OddsResult(RiskResult[OddsEncoding]):
         times = self._times(times)
         draws = self._prediction_draws
         frame = as_frame(new_data, "new_data")
+        self._warn_of_unused_clusters(frame)
         rows = new_rows(self._encoding, frame)
         keys = self._encoding.with_cause(self._encoding.data.cells.keys(rows.cell))
         keys = keys.assign(term="risk", row=frame.index[rows.source].to_flat_index(), _row=rows.source)
         risk = self._risk(draws, rows, np.tile(times, (len(rows), 1)), None)
+        risk = np.where(self._spoiled(rows, with_landmark(0.0, times, len(rows))), np.nan, risk)
         return draws.quantity(crossed(keys, "time", times), risk)
 
     @suggests_keywords
@@ -645,10 +661,19 @@ class OddsResult(RiskResult[OddsEncoding]):
             raise DataError("by= splits the data, and new_data= chooses covariates. Give one or the other.")
         encoding = self._encoding
         is_smooth = self._state.kind == "posterior" and times is None
-        grid = np.linspace(0, encoding.outcome.end[encoding.outcome.event].max(), PLOTTED_TIMES)
+        last_event = encoding.outcome.end[encoding.outcome.event].max()
         frame = as_frame(new_data, "new_data")
-        risks = self.predict(frame, times=grid if is_smooth else np.unique(self._times(times)), level=level)
+        rows = new_rows(encoding, frame)
+        unobserved = encoding.cells_at_risk.unobserved
+        start = float(unobserved.known_from(rows.cell).max())
+        if is_smooth:
+            grid = np.linspace(start, min(last_event, unobserved.last[rows.cell].min()), PLOTTED_TIMES)
+        else:
+            grid = np.unique(self._times(times))
+        risks = self.predict(frame, times=grid[grid >= start], landmark=start or None, level=level)
         name = f"cumulative incidence of {encoding.causes[0]}" if encoding.causes else "risk"
+        if start:
+            name += f", given no event by {start:g}"
         form = "smooth" if is_smooth else "points"
         return plot_curves(
             risk_panels(encoding, frame, risks), encoding.time_name, name, form, level, is_risk=True, ax=ax

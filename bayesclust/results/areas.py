@@ -1,42 +1,50 @@
-"""Values of a curve at some times, or areas under it up to them, as weighted sums over a grid."""
+"""Values of a curve at some times, or areas under it up to them, as weighted sums over a grid.
 
+Each area has points of its own, so that it is the same whatever other areas are asked for.
+"""
+
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from bayesclust.results.state import baseline_knots
 from frequentist.arrays import Array
+from frequentist.survival.steps import crowded_to_ends
 
-# An estimate's area is taken on at most the first so many times, and each draw's departure from it on the second.
+# An estimate's area is taken on about the first so many times, and each draw's departure from it on the second.
 FINE_TIMES = 2000
 COARSE_TIMES = 64
 
 
 @dataclass(frozen=True)
 class Sums:
-    """A `grid` of times, and the `weights` (grid, sums) of a curve's values on it."""
+    """A `grid` of times, and the `weights` (grid, sums) of a curve's values on it; None for the values themselves."""
 
     grid: Array
-    weights: Array
+    weights: Array | None = None
 
     @classmethod
-    def values_at(cls, times: Array) -> "Sums":
-        """Return the sums that are the curve's own values."""
-        return cls(times, np.eye(len(times)))
+    def area(cls, knots: Array, start: float, end: float, *, of_steps: bool = False) -> "Sums":
+        """Return the area from `start` to `end`.
 
-    @classmethod
-    def areas(cls, knots: Array, start: float, ends: Array, *, of_steps: bool = False) -> "Sums":
-        """Return the areas from `start` to each of the `ends`.
-
-        They are exact for a curve that is straight between the `knots`; or with `of_steps`, for one that jumps at them.
+        It is exact for a curve that is straight between the `knots`; or with `of_steps`, for one that jumps at them.
         """
-        grid = np.union1d(knots[(knots > start) & (knots < ends.max())], [start, *ends])
-        widths = np.diff(grid)[:, None] * (grid[1:, None] <= ends)
+        grid = np.union1d(knots[(knots > start) & (knots < end)], [start, end])
+        widths = np.diff(grid)
         share_of_left = 1.0 if of_steps else 0.5
-        weights = np.zeros((len(grid), len(ends)))
-        weights[:-1] += share_of_left * widths
-        weights[1:] += (1 - share_of_left) * widths
-        return cls(grid, weights)
+        weights = np.append(share_of_left * widths, 0.0) + np.append(0.0, (1 - share_of_left) * widths)
+        return cls(grid, weights[:, None])
+
+    @classmethod
+    def joined(cls, parts: Sequence["Sums"]) -> "Sums":
+        """Return the sums of all the `parts`, one after another, on one grid."""
+        grid = np.unique(np.concatenate([part.grid for part in parts]))
+        weights = []
+        for part in parts:
+            own = np.eye(len(part.grid)) if part.weights is None else part.weights
+            weights.append(np.zeros((len(grid), own.shape[1])))
+            np.add.at(weights[-1], np.searchsorted(grid, part.grid), own)
+        return cls(grid, np.hstack(weights))
 
 
 @dataclass(frozen=True)
@@ -49,18 +57,26 @@ class Grids:
 
 def area_grids(event_times: Array, start: float, ends: Array, *, of_steps: bool) -> Grids:
     """Return the grids for a curve that jumps at the `event_times`, or is smooth and moves where they are dense."""
-    within = np.unique(event_times[(event_times > start) & (event_times < ends.max())])
+    later = np.unique(event_times[event_times > start])
+    each = [_grids_to(later, start, end, of_steps=of_steps) for end in ends.tolist()]
+    return Grids(Sums.joined([own.fine for own in each]), Sums.joined([own.coarse for own in each]))
 
-    def spread(count: int) -> Array:
+
+def _grids_to(event_times: Array, start: float, end: float, *, of_steps: bool) -> Grids:
+    within = event_times[event_times < end]
+
+    def on_spread(count: int) -> Sums:
         by_rank = np.quantile(within, np.linspace(0, 1, count // 2)) if len(within) else within
-        return np.union1d(by_rank, np.linspace(start, ends.max(), count // 2))
+        return Sums.area(np.union1d(by_rank, np.linspace(start, end, count // 2)), start, end)
 
     if not of_steps:
-        return Grids(Sums.areas(spread(4 * COARSE_TIMES), start, ends), Sums.areas(spread(COARSE_TIMES), start, ends))
-    if len(within) > FINE_TIMES:
-        fine = Sums.areas(
-            np.union1d(within[baseline_knots(len(within), COARSE_TIMES)], spread(FINE_TIMES)), start, ends
-        )
+        return Grids(on_spread(4 * COARSE_TIMES), on_spread(COARSE_TIMES))
+    if len(within) <= FINE_TIMES:
+        fine = Sums.area(within, start, end, of_steps=True)
     else:
-        fine = Sums.areas(within, start, ends, of_steps=True)
-    return Grids(fine, fine if len(within) <= COARSE_TIMES else Sums.areas(spread(COARSE_TIMES), start, ends))
+        # A stride that is a power of two lets areas share most of their points.
+        stride = 2 ** int(np.ceil(np.log2(len(within) / (FINE_TIMES / 2))))
+        step = 2.0 ** np.ceil(np.log2((end - start) / (FINE_TIMES / 4)))
+        at_ends = within[crowded_to_ends(len(within), COARSE_TIMES)]
+        fine = Sums.area(np.concatenate([within[::stride], np.arange(start, end, step), at_ends]), start, end)
+    return Grids(fine, fine if len(within) <= COARSE_TIMES else on_spread(COARSE_TIMES))

@@ -14,6 +14,7 @@ from bayesclust._parallel import replicate_seed, resolve_seed, run_replicates
 from bayesclust._problems import ConvergenceWarning, DataError, FitWarning, warn
 from bayesclust.results.model_result import E, ModelResult
 from bayesclust.results.quantity import key_index
+from bayesclust.results.state import State
 from frequentist.arrays import Array
 
 
@@ -43,6 +44,10 @@ class Fit(ModelResult[E]):
     def _bootstrap_doubts(self) -> list[FitWarning]:
         """Return the reasons why resampling cannot show this fit's uncertainty."""
         return []
+
+    def _to_be_replicated(self) -> State:
+        """Return the state whose parameters a bootstrap replicates."""
+        return self._state
 
     def _failed_replicate(self, reason: str) -> Replicate:
         return Replicate(np.full(len(self._state.vector()), np.nan), reason)
@@ -117,7 +122,8 @@ class Fit(ModelResult[E]):
         n = whole_number("n", n, 2)
         seed = resolve_seed(seed)
         # Workers are sent the estimate without its covariance, which can be large.
-        estimate = type(self)(self._encoding, replace(self._state, uncertainty=np.zeros((0, 0))))
+        fitted = self._to_be_replicated()
+        estimate = type(self)(self._encoding, replace(fitted, uncertainty=np.zeros((0, 0))))
         work = partial(estimate._numbered_replicate, seed)
         replicates = [replicate for _, replicate in run_replicates(work, range(n), n_jobs, "Bootstrap", progress)]
         parameters = np.array([replicate.parameters for replicate in replicates])
@@ -141,7 +147,7 @@ class Fit(ModelResult[E]):
         of_fit = self.warnings[: self._state.facts.get("fit_warnings")]
         facts = {"replicates": n, "seed": seed, "failures": dict(failures), "fit_warnings": len(of_fit)}
         state = replace(
-            self._state,
+            fitted,
             kind="bootstrap",
             uncertainty=parameters,
             facts=self._state.facts | facts,

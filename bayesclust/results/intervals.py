@@ -115,12 +115,14 @@ class DegreesOfFreedom:
     def _reciprocals_through_terms(self, values: Array) -> Array:
         """Return the largest r^4 / df over the terms, (things,)."""
         df = np.array([term.df for term in self.terms])
-        if self.term_deviations is None or len(self.term_deviations) != len(values) - 1:
+        if self.term_deviations is None or len(self.term_deviations) > len(values) - 1:
             # These draws took other steps than the fit's, so any term may be all that they rest on.
             return np.full(values.shape[1], 1 / df.min())
         reciprocals = np.empty(values.shape[1])
         for things in blocks(values.shape[1], cost=len(values) + len(df)):
-            correlations = _of_unit_length(values[1:, things] - values[0, things]).T @ self.term_deviations
+            # Any steps after the fit's own leave the terms as they are.
+            steps = _of_unit_length(values[1:, things] - values[0, things])[: len(self.term_deviations)]
+            correlations = steps.T @ self.term_deviations
             reciprocals[things] = (np.square(correlations**2) / df).max(axis=1)
         return np.where(reciprocals > 1 / _AS_GOOD_AS_NORMAL, reciprocals, 0.0)
 

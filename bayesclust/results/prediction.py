@@ -6,12 +6,12 @@ import numpy as np
 import pandas as pd
 
 from bayesclust.data.queries import Query, check_prediction_size
+from bayesclust.data.unobserved import ESTIMATE_COLUMNS
 from bayesclust.results.quantity import Draws, in_key_order, visible
 from frequentist.arrays import Array, Span, blocks
 
 # A prediction from a posterior uses at most this many of its draws.
 PREDICTION_DRAWS = 1000
-ESTIMATE_COLUMNS = ["estimate", "se", "lower", "upper"]
 
 
 def table_by_row(

@@ -6,9 +6,11 @@ from typing import Literal, TypeAlias
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from bayesclust._types import Frame
 from bayesclust.results.areas import Sums
+from bayesclust.results.changes import Changes, CurveErrors
 from bayesclust.results.quantity import Draws
 from frequentist.arrays import Array, blocks, weighted_sums
 
@@ -26,7 +28,7 @@ class RiskRequest:
     visits: VisitFrames = None
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class RiskCurves:
     """The curves of some rows. A row is one case for each cause, and for each cell or subgroup that it leaves unstated.
 
@@ -38,18 +40,30 @@ class RiskCurves:
         Each case's key columns.
     compute
         Takes draws, some cases' numbers and (times,), and returns (draws, cases, times). The draws hold jointly: they
-        give the error of any function of several cases and times.
+        give the error of any function of several cases and times. With `errors`, it gives the estimate alone.
     cost
         Takes draws and a number of times, and returns about how many numbers `compute` holds for each case.
+    is_spoiled : (cases, times)
+        Marks the times that were asked for at which a case has no risk, as nobody like it was at risk all the while.
+    stratum : (cases,)
+        Cases with different numbers rest on different baselines.
     integration_cost
         About how many more numbers it works through for each case and draw, where each needs its own quadrature.
+    n_steps_by_stratum
+        So many of a plain fit's last draws each move every stratum's baseline at once, though those are independent.
+    errors
+        Those of a plain fit whose draws do not hold its baselines.
     """
 
     source: Array
     keys: pd.DataFrame
     compute: Callable[[Draws, Array, Array], Array]
     cost: Callable[[Draws, int], float]
+    is_spoiled: Array
+    stratum: Array
     integration_cost: float = 0.0
+    n_steps_by_stratum: int = 0
+    errors: CurveErrors | None = None
 
     def __len__(self) -> int:
         return len(self.source)
@@ -58,8 +72,17 @@ class RiskCurves:
         """Return these `sums` over time of the curves, as (draws, cases, sums), computed in bounded memory."""
         found = []
         for block in blocks(len(cases), self.cost(draws, len(sums.grid))):
-            found.append(weighted_sums(self.compute(draws, cases[block], sums.grid), sums.weights))
+            values = self.compute(draws, cases[block], sums.grid)
+            found.append(values if sums.weights is None else weighted_sums(values, sums.weights))
         return np.concatenate(found, axis=1)
+
+    def changes(self, cases: Array, sums: Sums) -> Changes:
+        """Return those of the same sums, by case and then by sum, from the `errors`."""
+        assert self.errors is not None
+        changes = self.errors.at(cases, sums.grid)
+        if sums.weights is None:
+            return changes
+        return changes.combined(sparse.kron(sparse.eye_array(len(cases)), sparse.csr_array(sums.weights.T), "csr"))
 
 
 def with_landmark(landmark: float, times: Array, n_cases: int) -> Array:

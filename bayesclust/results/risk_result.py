@@ -1,7 +1,7 @@
 """What a result can do if its model predicts risk: contrast two predictions, and check predictions against outcomes."""
 
 from abc import abstractmethod
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Literal
 
 import numpy as np
@@ -9,8 +9,9 @@ import pandas as pd
 from scipy import sparse
 
 from bayesclust._options import number, numbers, one_of, proportion, suggests_keywords
-from bayesclust._problems import DataError
+from bayesclust._problems import DataError, DataWarning, listing, warn
 from bayesclust._types import Frame, Numbers
+from bayesclust.data.columns import levels_of, tidy_labels
 from bayesclust.data.followed import Followed
 from bayesclust.data.frames import as_frame
 from bayesclust.data.overlap import count_fitted_rows
@@ -18,7 +19,7 @@ from bayesclust.data.queries import check_prediction_size
 from bayesclust.results.accuracy import accuracy_table, with_rival
 from bayesclust.results.areas import Grids, Sums, area_grids
 from bayesclust.results.calibration import calibration_table
-from bayesclust.results.contrasts import Sides, contrast_table
+from bayesclust.results.contrasts import Contrasted, Sides, contrast_table
 from bayesclust.results.model_result import E, ModelResult
 from bayesclust.results.prediction import PREDICTION_DRAWS
 from bayesclust.results.quantity import Draws
@@ -58,6 +59,22 @@ class RiskResult(ModelResult[E]):
     def _as_setting(self, frame: pd.DataFrame) -> pd.DataFrame:
         """Return one side of a contrast in the columns that the model was given."""
         return frame
+
+    def _warn_of_unused_clusters(self, frame: pd.DataFrame) -> None:
+        """Warn if new rows name clusters of the fit, since their risks are not those clusters' own."""
+        columns = self._encoding.outcome_columns
+        for name in columns.cluster:
+            if name not in frame.columns or name in self._risk_covariates() or name == columns.subject:
+                continue
+            fitted = set(map(str, levels_of(columns.fitted.columns[name])))
+            if known := [label for label in tidy_labels(frame[name].dropna().unique()) if str(label) in fitted]:
+                warn(
+                    DataWarning(
+                        f"new_data names the clusters {listing(known)} in {name!r}, but a prediction does not use a"
+                        " cluster's own effect: it is the population's. Drop that column, or for a few large centres"
+                        f" put C({name}) in the formula."
+                    )
+                )
 
     def _is_sound_at(self, times: Array) -> bool:
         """Tell whether the predictions at these times rest on estimates that converged."""
@@ -121,7 +138,8 @@ class RiskResult(ModelResult[E]):
             Whether to give everyone in the data the values in `new_data`, then those in `reference`, and contrast the
             two mean predictions. Both then hold only the columns to set. This is standardisation, or the g-formula.
             Its intervals are for the population, and so allow for the sampling of the covariates too. With a
-            `landmark`, the mean is over those who are at risk then.
+            `landmark`, the mean is over those who are at risk then. A covariate that changes during follow-up must be
+            set, unless time alone sets it.
         level
             The intervals' coverage.
 
@@ -149,6 +167,7 @@ class RiskResult(ModelResult[E]):
             raise DataError(f"times must come after the landmark, {start:g}.")
         request = RiskRequest(_CURVE_OF_KIND[one_of("kind", kind, _CURVE_OF_KIND)], start, ends)
         given = as_frame(new_data, "new_data")
+        self._warn_of_unused_clusters(given)
         given_reference = as_frame(reference, "reference")
         reference_setting = self._as_setting(given_reference)
         frame, reference_frame = both_sides(self._as_setting(given), reference_setting, self._risk_covariates())
@@ -156,11 +175,11 @@ class RiskResult(ModelResult[E]):
             require_used("reference", reference_setting, self._risk_covariates())
         result = self if kind == "risk" else self._for_areas()
         draws = result._prediction_draws
-        check_prediction_size(len(frame) * len(ends) * len(draws))
+        check_prediction_size(len(frame) * len(ends))
 
         def sides(own: pd.DataFrame, other: pd.DataFrame) -> Sides:
             curves = (result._risk_curves(own, request), result._risk_curves(other, request))
-            at_times = Sums.values_at(ends)
+            at_times = Sums(ends)
             return Sides(
                 curves, draws, Grids(at_times, at_times) if kind == "risk" else result._area_grids(start, ends)
             )
@@ -168,17 +187,19 @@ class RiskResult(ModelResult[E]):
         if one_of("average", average, [False, True]):
             require_used("With average=True, new_data", frame, self._risk_covariates())
             everyone, population = self._population(start, frame.columns)
-            found = []
+            later = defaults[defaults > start]
+            typical_time = float(later[len(later) // 2]) if len(later) else start
+            averages = []
             for row in range(len(frame)):
                 arms = [everyone.assign(**side.iloc[[row]].to_dict("records")[0]) for side in (frame, reference_frame)]
-                found.append(sides(*arms).averaged(population, row))
+                averages.append(sides(*arms).averaged(population, row, typical_time))
+            found: Iterable[Contrasted] = averages
         else:
-            found = [sides(frame, reference_frame).by_row()]
+            found = sides(frame, reference_frame).by_row()
 
         most = np.ones(len(ends)) if kind == "risk" else ends - start
-        name = kind.replace("-", " ")
-        table = pd.concat([contrast_table(own, draws, name, ends, most=most, level=level) for own in found])
-        if len(frame) > 1:
+        table = contrast_table(found, draws, kind.replace("-", " "), ends, most=most, level=level)
+        if table.index.min() < table.index.max():
             # Contrasts are named in the caller's words, such as a subgroup and not its columns of membership.
             stated = given_reference.columns
             names = contrast_names(*both_sides(given, given_reference, stated), stated)
@@ -199,7 +220,15 @@ class RiskResult(ModelResult[E]):
             raise DataError(
                 f"Nobody in the data is at risk at the landmark {landmark:g}, so there is no one to average."
             )
-        names = [name for name in dict.fromkeys(self._risk_covariates()) if name not in set_for_all]
+        changing = self._encoding.changing
+        given = [*set_for_all, *changing.set_by_time]
+        if unknown := [name for name in changing.columns if name not in given]:
+            raise DataError(
+                f"{listing(unknown)} changes during follow-up, and the data do not say how it would have gone on after"
+                " each person's event or censoring, or under another treatment. So there is no average over people."
+                " Give it a value in new_data, to hold it there for everyone; or contrast paths, without average=True."
+            )
+        names = [name for name in dict.fromkeys(self._risk_covariates()) if name not in given]
         covariates = followed.frame[names].iloc[rows]
         pattern = covariates.groupby(names, observed=True).ngroup().to_numpy() if names else np.zeros(len(rows), int)
         weights = sparse.csc_array((followed.outcome.weights[rows], (followed.cluster[rows], pattern)))
@@ -212,8 +241,8 @@ class RiskResult(ModelResult[E]):
 
         def predict(frame: pd.DataFrame, outlook: Outlook) -> PointRisks:
             curves = self._risk_curves(frame, RiskRequest("risk", outlook.landmark, outlook.ends, visits))
-            risks = curves.at(self._point_draws, np.arange(len(curves)), Sums.values_at(outlook.ends))
-            return PointRisks(curves.source, curves.keys, np.median(risks, axis=0))
+            risks = curves.at(self._point_draws, np.arange(len(curves)), Sums(outlook.ends))
+            return PointRisks(curves.source, curves.keys, np.median(risks, axis=0), curves.is_spoiled)
 
         return predictions_table(
             followed, outlooks, predict, self._encoding.outcome_columns.options.cause_names, chosen

@@ -59,19 +59,6 @@ class State:
         return replace(summary, df=df, profiles=Profile.from_facts(self.facts) if self.kind == "fit" else ())
 
 
-def baseline_knots(n_jumps: int, most: int) -> Array:
-    """Return the jumps at which a step function's uncertainty is kept: all, or `most` that crowd to both ends."""
-    if n_jumps <= most:
-        return np.arange(n_jumps)
-    # Gaps grow by a constant factor, as the precision does, once that factor moves more than one jump.
-    half = [0]
-    for knots_left in range(most // 2 - 1, 0, -1):
-        passed = half[-1] + 1
-        factor = (n_jumps / 2 / passed) ** (1 / knots_left)
-        half.append(max(passed, round(passed * factor) - 1))
-    return np.unique([*half, *(n_jumps - 1 - np.array(half))])
-
-
 def between_knots(at_knots: Array, knots: Array, full: Array, places: Array) -> Array:
     """Return draws of a step function at the jumps numbered `places`.
 
@@ -81,5 +68,6 @@ def between_knots(at_knots: Array, knots: Array, full: Array, places: Array) -> 
     left = position.astype(int)
     right = np.minimum(left + 1, len(knots) - 1)
     share = position - left
-    departure = at_knots - at_knots[:1]
-    return full[places] + departure[:, left] * (1 - share) + np.where(share > 0, departure[:, right], 0.0) * share
+    at_left = at_knots[:, left] - at_knots[0, left]
+    at_right = at_knots[:, right] - at_knots[0, right]
+    return full[places] + at_left * (1 - share) + np.where(share > 0, at_right, 0.0) * share

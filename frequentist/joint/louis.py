@@ -281,6 +281,14 @@ class Covariance:
     is_definite: bool
 
 
+def solve_jump_block(risk_sets: RiskSets, observed: Information, right: Array) -> Array:
+    """Return D^-1 times `right` (jumps, columns), for standard errors. It raises `LinAlgError` unless D is definite."""
+    # The paper differentiates in the jumps, not their logs. That puts the events seen on the diagonal, in place of
+    # those expected, and makes a difference only away from the maximum, as at the MPLE.
+    jump_block = replace(observed.jump_block, diagonal=risk_sets.events.astype(float))
+    return jump_block.solve(right, COVARIANCE_TOLERANCE)
+
+
 def covariance(risk_sets: RiskSets, jumps: Array, observed: Information, knots: Array) -> Covariance:
     """Invert Louis's information, for theta and for the log cumulative hazard at the jumps numbered `knots`.
 
@@ -293,11 +301,8 @@ def covariance(risk_sets: RiskSets, jumps: Array, observed: Information, knots: 
     """
     size = len(observed.corner)
     shares = _shares_of_cumulative_hazard(risk_sets, jumps, knots)
-    # The paper differentiates in the jumps, not their logs. That puts the events seen on the diagonal, in place of
-    # those expected, and makes a difference only away from the maximum, as at the MPLE.
-    jump_block = replace(observed.jump_block, diagonal=risk_sets.events.astype(float))
     try:
-        solved = jump_block.solve(np.hstack([observed.border, shares]), COVARIANCE_TOLERANCE)
+        solved = solve_jump_block(risk_sets, observed, np.hstack([observed.border, shares]))
         solved_border, solved_shares = np.hsplit(solved, [size])
         profile = observed.profile(solved_border)
         repaired = positive_definite(profile)

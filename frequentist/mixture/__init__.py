@@ -32,6 +32,7 @@ subgroup membership". Its equation 1 is the model in subgroup j:
 | `em` | the EM algorithm | section 2.2, equations 2 and 3 |
 | `npmle`, `newton`, `banded` | the same maximum by Newton's method, in linear time | not there |
 | `covariance` | the inverse information, and the sandwich | theorem 1 |
+| `risk` | a risk along a path of covariates, and its derivatives | not there |
 | `constrained` | the profile likelihood | section 2.4 |
 | `people` | the likelihood when rows share a subgroup: competing risks, and histories | not there |
 | `intervals`, `convex_minorant` | the likelihood of interval-censored events, and its maximum | not there |

@@ -11,14 +11,13 @@ A term that holds two distant levels adds a sparse coupling to D. Conjugate grad
 steps that each solve with its tridiagonal part.
 """
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import cho_factor, cho_solve, lapack, solve_banded
+from scipy.linalg import cho_factor, cho_solve, lapack
 
-from frequentist.arrays import Array, Span, blocks
+from frequentist.arrays import Array, recursion
 
 # Conjugate gradients end when the residual, in the norm of the tridiagonal part, has shrunk by this factor.
 SOLVER_TOLERANCE = 1e-10
@@ -131,72 +130,19 @@ class Factorisation:
             size = new_size
         raise np.linalg.LinAlgError("the information in H is not positive definite")
 
-    def inverse_columns(self, knots: Array) -> Iterator[tuple[Span, Array]]:
-        """Yield the columns of D^-1 numbered `knots`, a few at a time: which of the knots, and (event times, those)."""
-        n_levels = len(self._pivots) - 1
-        for part in blocks(len(knots), n_levels / 8):
-            chosen = knots[part]
-            unit_columns = np.zeros((n_levels, len(chosen)))
-            unit_columns[chosen, np.arange(len(chosen))] = 1.0
-            yield part, self.solve_levels(unit_columns)
+    @property
+    def is_markov(self) -> bool:
+        """Whether D is tridiagonal with no negative gap, so that D^-1 is the covariance of a rising Markov chain."""
+        return self._coupling is None and bool((self._information.gaps >= 0).all())
 
-    def level_sandwich(self, filling: sparse.csr_array, knots: Array) -> Array:
-        """Return ``D^-1 filling D^-1`` at the rows and columns `knots`, as (knots, knots)."""
-        if self._coupling is None:
-            between = self._between_knots(knots)
-            inverse = self.level_inverse(knots)
-            return inverse @ (between.T @ filling @ between).toarray() @ inverse
-        found = np.zeros((len(knots),) * 2)
-        for part, columns in self.inverse_columns(knots):
-            found[:, part] = self.solve_levels(filling @ columns)[knots]
-        return found
+    def inverse_band(self) -> tuple[Array, Array]:
+        """Return the diagonal of V = D^-1 (event times,), and what lies next to it (event times - 1,).
 
-    def _between_knots(self, knots: Array) -> sparse.csr_array:
-        """Return F (event times, knots), such that D^-1's columns at the knots are F times its block at the knots.
-
-        Off the knots, such a column x has D x = 0. If D is tridiagonal, x there follows from the knots on either side.
-        One of those has an even number and the other an odd one, so two right sides give every weight.
-        """
-        gaps = self._information.gaps
-        n_levels = len(gaps) + 1
-        is_knot = np.isin(np.arange(n_levels), knots)
-        right_sides = np.zeros((n_levels, 2))
-        right_sides[knots, np.arange(len(knots)) % 2] = 1.0
-        from_neighbours = np.zeros((n_levels, 2))
-        from_neighbours[1:] += gaps[:, None] * right_sides[:-1]
-        from_neighbours[:-1] += gaps[:, None] * right_sides[1:]
-        right_sides[~is_knot] = from_neighbours[~is_knot]
-
-        off_diagonal = np.where(is_knot[1:] | is_knot[:-1], 0.0, -gaps)
-        diagonal = np.where(is_knot, 1.0, self._information.whole_diagonal)
-        bands = np.stack([np.append(0.0, off_diagonal), diagonal, np.append(off_diagonal, 0.0)])
-        weights = solve_banded((1, 1), bands, right_sides)
-
-        knot_after = np.cumsum(is_knot)
-        knot: Array = np.concatenate([knot_after - 1, knot_after])
-        level = np.tile(np.arange(n_levels), 2)
-        exists = (knot >= 0) & (knot < len(knots))
-        level, knot = level[exists], knot[exists]
-        return sparse.csr_array((weights[level, knot % 2], (level, knot)), shape=(n_levels, len(knots)))
-
-    def level_inverse(self, knots: Array) -> Array:
-        """Return D^-1 at the sorted rows and columns `knots`, as (knots, knots), without forming the rest.
-
-        With no coupling, and the ratios c_k = -multiplier_k, the entries of V = D^-1 follow from
+        D must have no coupling. With the ratios c_k = -multiplier_k,
 
             V_kk = 1 / pivot_k + c_k^2 V_(k+1)(k+1)
-            V_jk = c_j c_(j+1) ... c_(k-1) V_kk        for j < k
+            V_k(k+1) = c_k V_(k+1)(k+1)
         """
-        if self._coupling is not None:
-            return np.hstack([np.zeros((len(knots), 0)), *(own[knots] for _, own in self.inverse_columns(knots))])
-        ratios = np.maximum(-self._multipliers, 1e-300)
-        # The first recursion is an upper bidiagonal system, here in LAPACK's banded storage.
-        bands = np.stack([np.append(0.0, -(ratios**2)), np.ones(len(self._pivots))])
-        whole_diagonal, _ = lapack.dtbtrs(bands, 1 / self._pivots[:, None], uplo="U")
-        diagonal = whole_diagonal[knots, 0]
-
-        log_products = np.append(0.0, np.cumsum(np.log(ratios)))[knots]
-        position = np.arange(len(knots))
-        earlier = np.minimum.outer(position, position)
-        later = np.maximum.outer(position, position)
-        return diagonal[later] * np.exp(log_products[later] - log_products[earlier])
+        ratios = -self._multipliers[:-1]
+        diagonal = recursion(1 / self._pivots[:-1], ratios**2, backward=True)
+        return diagonal, ratios * diagonal[1:]

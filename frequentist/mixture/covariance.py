@@ -1,133 +1,179 @@
-"""The covariance of the estimate: of the coefficients, and after them of H at some of the event times.
+"""The errors of the estimate: of the coefficients, and of H given those.
 
-`knots` (knots,) holds the sorted numbers of those event times, so each result is square with a side of
-coefficients + knots. A, B and D are the blocks of the information I, as in `banded`, and
+A, B and D are the blocks of the information I, as in `banded`, and
 
     I^-1 = G P^-1 G' + | 0  0    |        P = A - B' D^-1 B        G = | identity |
                        | 0  D^-1 |                                     | -D^-1 B  |
 
-A `profile`, if one is given, takes the place of P. Both estimates raise `LinAlgError` unless D is positive definite.
+The sandwich is not from the paper, whose section 6 leaves families open. If a cluster has the score (e_c, l_c) in the
+coefficients and the levels, its influence is
+
+    I^-1 (e_c, l_c) = G m_c + (0, D^-1 l_c)        m_c = P^-1 (e_c - B' D^-1 l_c)
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from abc import ABC, abstractmethod
+from functools import cached_property, partial
 
 import numpy as np
 from scipy import linalg, sparse
 
-from frequentist.arrays import Array, group_sum
+from frequentist.arrays import Array, GroupSum, group_sum
 from frequentist.mixture.banded import Factorisation
 from frequentist.mixture.newton import AnyLikelihood
-from frequentist.mixture.sample import Parameters
+from frequentist.mixture.sample import Parameters, Sample
 from frequentist.numerics.newton import positive_definite
+from frequentist.survival.baseline_noise import AtKnots, Chain, LevelErrors, Noise
+from frequentist.survival.histories import subjects_of
+from frequentist.survival.steps import NO_STEP, Steps
 
 
-@dataclass(frozen=True)
-class ClusterScores:
-    """Each cluster's share of the score.
+class Errors(ABC):
+    """An estimate to first order in its rows' scores. A `cluster` is (rows,), numbered from 0.
 
     Attributes
     ----------
-    coefficients : (clusters, coefficients)
-    levels : (clusters, event times), sparse
+    sample, steps
+    model_covariance : (coefficients, coefficients)
+        P^-1.
     """
 
-    coefficients: Array
-    levels: sparse.csr_array
+    sample: Sample
+    steps: Steps
+    model_covariance: Array
+
+    @property
+    @abstractmethod
+    def level_sensitivity(self) -> Array:
+        """The derivative of the best levels in the coefficients, -D^-1 B: (steps, coefficients)."""
+
+    @property
+    @abstractmethod
+    def chain(self) -> Chain:
+        """The chain whose covariance is D^-1, or roughly so."""
+
+    @abstractmethod
+    def _profile_scores(self) -> Array:
+        """Return each row's e - B' D^-1 l, as (rows, coefficients)."""
+
+    @abstractmethod
+    def _on_levels(self, weights: Array) -> Array:
+        """Add up the rows' D^-1 l with these `weights` (rows, columns), giving (steps, columns)."""
+
+    @abstractmethod
+    def _on_functions(self, slopes: Array) -> Array:
+        """Return each row's D^-1 l times the `slopes` (steps, functions), as (rows, functions)."""
+
+    def model_noise(self) -> Noise:
+        """Return the variances under D^-1."""
+        return self.chain.variance
+
+    def influence(self, cluster: Array) -> Array:
+        """Return the m_c, as (clusters, coefficients). Their cross-product is the coefficients' sandwich."""
+        return group_sum(self._profile_scores(), cluster, cluster.max() + 1) @ self.model_covariance
+
+    def of_levels_by_model(self, root: Array) -> LevelErrors:
+        """Return H's errors from the information. `root` (directions, coefficients) is of the coefficients' own."""
+        return LevelErrors(root @ self.level_sensitivity.T, self.model_noise())
+
+    def of_levels_by_sandwich(self, root: Array, cluster: Array, influence: Array) -> LevelErrors:
+        """Return H's errors from the spread between clusters, whose m_c are the `influence`."""
+        n_strata = self.sample.n_strata
+        stratum = self.sample.baseline % n_strata
+        in_strata = np.unique(cluster * n_strata + stratum, return_inverse=True)[1]
+        # In a stratum that has one cluster, the l_c is zero at the estimate. Its subjects show H's error instead.
+        n_clusters = np.bincount(stratum[np.unique(in_strata, return_index=True)[1]], minlength=n_strata)
+        is_alone = n_clusters[stratum] == 1
+
+        def product(unit: Array) -> partial[Array]:
+            unit = np.where(is_alone, unit.max() + 1 + subjects_of(self.sample.outcome), unit)
+            return partial(self._sandwich_product, GroupSum(unit, unit.max() + 1))
+
+        noise = AtKnots(self.steps, n_strata, product(cluster), product(in_strata), self.chain)
+        with_levels = np.linalg.pinv(root.T) @ self._on_levels(influence[cluster]).T
+        return LevelErrors(root @ self.level_sensitivity.T + with_levels, noise.variance, overlap=with_levels)
+
+    def _sandwich_product(self, by_unit: GroupSum, columns: Array) -> Array:
+        """Return ``D^-1 (sum_c l_c l_c') D^-1`` times the `columns` (steps, columns)."""
+        return self._on_levels(by_unit(self._on_functions(columns))[by_unit.group])
 
 
-def _sensitivity(factors: Factorisation, knots: Array) -> Array:
-    """Return G at the coefficients and the knots, as (coefficients + knots, coefficients)."""
-    n_coefficients = len(factors.profile_information)
-    return np.vstack([np.eye(n_coefficients), factors.level_sensitivity[knots]])
-
-
-def model_covariance(likelihood: AnyLikelihood, at: Parameters, knots: Array, profile: Array | None = None) -> Array:
-    """Return I^-1, the variance of theorem 1.
+class LikelihoodErrors(Errors):
+    """Those of the nonparametric likelihood, whose I^-1 is the variance of theorem 1.
 
     The theorem differentiates in Phi. At a maximum, differentiating in H = log Phi is the delta method applied to it.
     Section 2.4's interval inverts one diagonal entry of P, which is too narrow for correlated estimates; this
-    inverts the whole.
+    inverts the whole. A `profile`, if one is given, takes the place of P. It raises `LinAlgError` unless D is positive
+    definite.
     """
-    factors = Factorisation(likelihood.evaluate(at).information)
-    coefficient_covariance = np.linalg.inv(
-        positive_definite(factors.profile_information if profile is None else profile)
-    )
-    sensitivity = _sensitivity(factors, knots)
-    covariance = sensitivity @ coefficient_covariance @ sensitivity.T
-    of_levels = slice(len(at.coefficients), None)
-    covariance[of_levels, of_levels] += factors.level_inverse(knots)
-    return covariance
+
+    def __init__(self, likelihood: AnyLikelihood, at: Parameters, profile: Array | None = None) -> None:
+        self.sample = likelihood.sample
+        self.steps = likelihood.steps
+        self._likelihood = likelihood
+        self._at = at
+        self._factors = Factorisation(likelihood.evaluate(at).information)
+        information = self._factors.profile_information if profile is None else profile
+        self.model_covariance = np.linalg.inv(positive_definite(information))
+
+    @property
+    def level_sensitivity(self) -> Array:
+        return self._factors.level_sensitivity
+
+    @cached_property
+    def chain(self) -> Chain:
+        if self._factors.is_markov:
+            return Chain.of_band(self.steps, *self._factors.inverse_band())
+        # A jump of d events has a relative error of about 1 / sqrt(d).
+        return Chain.of_jumps(self.steps, self._at.levels, 1 / events_at(self.steps, self.sample))
+
+    def model_noise(self) -> Noise:
+        if self._factors.is_markov:
+            return self.chain.variance
+        solve = self._factors.solve_levels
+        return AtKnots(self.steps, self.sample.n_strata, solve, solve, self.chain).variance
+
+    @cached_property
+    def _scores(self) -> tuple[Array, sparse.csr_array]:
+        return row_scores(self._likelihood, self._at)
+
+    def _profile_scores(self) -> Array:
+        in_coefficients, in_levels = self._scores
+        return in_coefficients + in_levels @ self.level_sensitivity
+
+    def _on_levels(self, weights: Array) -> Array:
+        return self._factors.solve_levels(self._scores[1].T @ weights)
+
+    def _on_functions(self, slopes: Array) -> Array:
+        return self._scores[1] @ self._factors.solve_levels(slopes)
 
 
-def sandwich_covariance(
-    likelihood: AnyLikelihood,
-    at: Parameters,
-    knots: Array,
-    cluster: Array,
-    profile: Array | None = None,
-    correct: Callable[[Array], Array] | None = None,
-) -> Array:
-    """Return ``I^-1 (sum_c s_c s_c') I^-1``, where s_c is cluster c's score. `cluster` is (rows,), numbered from 0.
-
-    Not from the paper, whose section 6 leaves families open. With s_c = (e_c, l_c), in the coefficients and the
-    levels, a cluster's influence is
-
-        I^-1 s_c = G m_c + (0, D^-1 l_c)        m_c = P^-1 (e_c - B' D^-1 l_c)
-
-    The sum of its outer products is taken term by term, since D^-1 l_c for all clusters is dense and too large.
-    `correct` takes the m_c, as (clusters, coefficients), to what is to stand in their place.
-    """
-    factors = Factorisation(likelihood.evaluate(at).information)
-    scores = cluster_scores(likelihood, at, cluster)
-    sensitivity = _sensitivity(factors, knots)
-    of_levels = slice(len(at.coefficients), None)
-
-    # G (sum_c m_c m_c') G'
-    profile_scores = scores.coefficients + scores.levels @ factors.level_sensitivity
-    influence = profile_scores @ np.linalg.inv(
-        positive_definite(factors.profile_information if profile is None else profile)
-    )
-    if correct is not None:
-        influence = correct(influence)
-    covariance = sensitivity @ (influence.T @ influence) @ sensitivity.T
-
-    # G (sum_c m_c l_c') D^-1, and its transpose
-    cross = sensitivity @ factors.solve_levels(scores.levels.T @ influence)[knots].T
-    covariance[:, of_levels] += cross
-    covariance[of_levels, :] += cross.T
-
-    # D^-1 (sum_c l_c l_c') D^-1
-    covariance[of_levels, of_levels] += factors.level_sandwich((scores.levels.T @ scores.levels).tocsr(), knots)
-    return covariance
-
-
-def raised_to_model(sandwich: Array, model: Array, n_coefficients: int, below: float) -> Array:
-    """Return the sandwich, with the model's variance in the directions where it has under `below` times as much.
-
-    A group with no events has scores of nearly zero, so the sandwich takes its coefficient to be well known. The
-    directions are the eigenvectors of the coefficients' sandwich relative to their model covariance, and H moves
-    with each as it does in the model.
-    """
-    of_coefficients = slice(n_coefficients)
-    ratios, directions = linalg.eigh(
-        sandwich[of_coefficients, of_coefficients], positive_definite(model[of_coefficients, of_coefficients])
-    )
-    is_short = ratios < below
-    loadings = model[:, of_coefficients] @ directions[:, is_short]
-    return sandwich + (loadings * (1 - ratios[is_short])) @ loadings.T
-
-
-def cluster_scores(likelihood: AnyLikelihood, at: Parameters, cluster: Array) -> ClusterScores:
-    """Add up the rows' scores within clusters."""
-    n_clusters = cluster.max() + 1
-    coefficient_scores = np.zeros((n_clusters, len(at.coefficients)))
-    # Each entry holds some scores in the levels, with the clusters and the levels that they belong to.
+def row_scores(likelihood: AnyLikelihood, at: Parameters) -> tuple[Array, sparse.csr_array]:
+    """Return the rows' e, (rows, coefficients), and their l, (rows, steps)."""
+    n_rows = len(likelihood.sample)
+    in_coefficients = np.zeros((n_rows, len(at.coefficients)))
+    # Each entry holds some scores in the levels, with the rows and the levels that they belong to.
     entries = []
     for scores in likelihood.row_scores(at):
-        owner = cluster[scores.rows]
-        coefficient_scores += group_sum(scores.coefficients, owner, n_clusters)
-        entries += [(values, owner, level_index) for level_index, values in scores.levels]
-    values, owners, level_indices = (np.concatenate(parts) for parts in zip(*entries))
-    level_scores = sparse.csr_array((values, (owners, level_indices)), shape=(n_clusters, len(at.levels)))
-    return ClusterScores(coefficient_scores, level_scores)
+        np.add.at(in_coefficients, scores.rows, scores.coefficients)
+        entries += [(values, scores.rows, level_index) for level_index, values in scores.levels]
+    values, rows, level_indices = (np.concatenate(parts) for parts in zip(*entries))
+    return in_coefficients, sparse.csr_array((values, (rows, level_indices)), shape=(n_rows, len(at.levels)))
+
+
+def events_at(steps: Steps, sample: Sample) -> Array:
+    """Count a stacked sample's events at each step. One in an interval counts at the last step that this holds."""
+    event = sample.outcome.event
+    step = steps.last_by(sample.outcome.upper[event], sample.baseline[event])
+    return np.maximum(np.bincount(step[step != NO_STEP], minlength=len(steps)), 1)
+
+
+def raised_to_model(sandwich: Array, model: Array, below: float) -> Array:
+    """Return the coefficients' sandwich, with the model's variance where it has under `below` times as much.
+
+    A group with no events has scores of nearly zero, so the sandwich takes its coefficient to be well known. The
+    directions that are compared are the eigenvectors of the sandwich relative to the model's covariance.
+    """
+    ratios, directions = linalg.eigh(sandwich, positive_definite(model))
+    is_short = ratios < below
+    loadings = model @ directions[:, is_short]
+    return sandwich + (loadings * (1 - ratios[is_short])) @ loadings.T

@@ -1,21 +1,21 @@
 """The fit with Efron's form for ties, where the model is Cox's. Not from the paper.
 
-Efron's partial likelihood is the profile of no nonparametric likelihood, so it has its own estimate and covariance.
-The covariances are laid out as in `covariance`: the coefficients, and then H at the `knots`.
+Efron's partial likelihood is the profile of no nonparametric likelihood, so it has its own estimate and errors.
 """
 
-from collections.abc import Callable
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
-from scipy import sparse
 from scipy.linalg import null_space
 
-from frequentist.arrays import Array, group_sum
+from frequentist.arrays import Array
+from frequentist.mixture.covariance import Errors
 from frequentist.mixture.newton import Direction, Estimate, diverging
 from frequentist.mixture.sample import Parameters, Sample
 from frequentist.numerics.newton import positive_definite
-from frequentist.survival.cox import Cox, Terms
+from frequentist.survival.baseline_noise import Chain
+from frequentist.survival.cox import Cox
 
 
 def cox_of(sample: Sample, *, efron: bool) -> Cox:
@@ -46,87 +46,64 @@ def efron_constrained_maximum(sample: Sample, contrasts: Array, values: Array) -
     return estimate.log_likelihood if estimate.converged else np.nan
 
 
-def efron_covariance(
-    sample: Sample,
-    coefficients: Array,
-    knots: Array,
-    cluster: Array | None,
-    correct: Callable[[Array], Array] | None = None,
-) -> Array:
-    """Return the model's covariance; or the sandwich, by each row's `cluster` (rows,), if that is given.
+class EfronErrors(Errors):
+    """The errors of the partial likelihood's estimate, and of H, which is the log of the cumulative hazard Lambda.
 
-    `correct` is as in `covariance.sandwich_covariance`.
+    With the coefficients held still, row i moves Lambda(t) by w_i times the integral up to t of its martingale over R.
     """
-    cox = cox_of(sample, efron=True)
-    terms = cox.terms(coefficients)
-    steps = cox.risk_sets.steps
-    inverse = np.linalg.inv(positive_definite(cox.information(terms)))
 
-    # H is the log of the cumulative hazard, whose derivative in the coefficients is minus the sum of jump times mean.
-    hazard = steps.sums_to(cox.by_step(terms.jumps))[knots]
-    drift = steps.sums_to(cox.by_step(terms.jumps[:, None] * terms.means))[knots]
-    sensitivity = np.vstack([np.eye(len(coefficients)), -drift / hazard[:, None]])
-    of_levels = slice(len(coefficients), None)
+    def __init__(self, sample: Sample, coefficients: Array) -> None:
+        self.sample = sample
+        self._cox = cox = cox_of(sample, efron=True)
+        self._terms = cox.terms(coefficients)
+        self.steps = cox.risk_sets.steps
+        self.model_covariance = np.linalg.inv(positive_definite(cox.information(self._terms)))
 
-    if cluster is None:
-        variance = steps.sums_to(cox.by_step(terms.jumps / terms.totals))[knots]
-        same_baseline = steps.baseline[knots, None] == steps.baseline[knots]
-        covariance = sensitivity @ inverse @ sensitivity.T
-        covariance[of_levels, of_levels] += (
-            same_baseline * np.minimum.outer(variance, variance) / np.outer(hazard, hazard)
-        )
-        return covariance
+    @cached_property
+    def _hazard(self) -> Array:
+        """Lambda, as (steps, 1)."""
+        return self.steps.sums_to(self._cox.by_step(self._terms.jumps))[:, None]
 
-    n_clusters = cluster.max() + 1
-    through_coefficients = group_sum(cox.row_scores(terms), cluster, n_clusters) @ inverse
-    if correct is not None:
-        through_coefficients = correct(through_coefficients)
-    amounts, shapes = _hazard_influence(cox, terms, sample.baseline, knots)
-    in_cluster = sparse.csr_array((np.ones(len(cluster)), (cluster, np.arange(len(cluster)))))
-    amounts = in_cluster @ amounts
+    @property
+    def level_sensitivity(self) -> Array:
+        drift = self._cox.by_step(self._terms.jumps[:, None] * self._terms.means)
+        return -self.steps.sums_to(drift) / self._hazard
 
-    # A cluster's influence is sensitivity @ its through_coefficients + on_levels @ its amounts.
-    on_levels = np.vstack([np.zeros((len(coefficients), len(shapes))), shapes.T / hazard[:, None]])
-    cross = on_levels @ (amounts.T @ through_coefficients) @ sensitivity.T
-    of_coefficients = sensitivity @ (through_coefficients.T @ through_coefficients) @ sensitivity.T
-    return of_coefficients + cross + cross.T + on_levels @ (amounts.T @ amounts).toarray() @ on_levels.T
+    @cached_property
+    def _per_unit_risk(self) -> Array:
+        """Each jump over R, which is also the model's variance of the jump: (steps, 1)."""
+        return self._cox.by_step(self._terms.jumps / self._terms.totals)[:, None]
 
+    @cached_property
+    def chain(self) -> Chain:
+        jumps = self._cox.by_step(self._terms.jumps)
+        return Chain.of_jumps(self.steps, np.log(self._hazard[:, 0]), self._per_unit_risk[:, 0] / jumps**2)
 
-def _hazard_influence(cox: Cox, terms: Terms, baseline: Array, knots: Array) -> tuple[sparse.csr_array, Array]:
-    """Return each row's influence on the cumulative hazard at the knots, with the coefficients held still.
+    @cached_property
+    def _risk(self) -> Array:
+        """w_i r_i, as (rows, 1)."""
+        return (self._cox.outcome.weights * np.exp(self._terms.log_risk))[:, None]
 
-    It is w_i times the integral, up to the knot, of the row's martingale over R. With A the running sum of each jump
-    over R, and r_i the row's weighted risk, that is
+    @cached_property
+    def _own_event(self) -> Array:
+        """What each event adds to its own jump, with the part of it for which the row had already gone: (terms, 1)."""
+        cox = self._cox
+        totals = self._terms.totals[:, None]
+        added = cox.outcome.weights[cox.events, None] * cox.among_tied(1 / totals)
+        return added + self._risk[cox.events] * cox.spared(self._terms.jumps[:, None] / totals)
 
-        -r_i {A(t) - A(entry)} 1(t >= entry) + [its event's term + r_i {A(t) - A(exit)}] 1(t >= exit)
+    def _profile_scores(self) -> Array:
+        return self._cox.row_scores(self._terms)
 
-    So it is returned as a product: of sparse amounts (rows, 2 knots), and shapes (2 knots, knots). The shapes are a
-    step at each knot, and then A times each step, within the knot's own baseline.
-    """
-    risk_sets = cox.risk_sets
-    weights = cox.outcome.weights
-    per_unit_risk = (terms.jumps / terms.totals)[:, None]
-    running = np.append(0.0, risk_sets.steps.sums_to(cox.by_step(per_unit_risk[:, 0])))
-    risk = weights * np.exp(terms.log_risk)
-    of_event = np.zeros(len(weights))
-    own_jump = weights[cox.events] * cox.among_tied(1 / terms.totals[:, None])[:, 0]
-    of_event[cox.events] = own_jump + risk[cox.events] * cox.spared(per_unit_risk)[:, 0]
+    def _on_levels(self, weights: Array) -> Array:
+        cox = self._cox
+        on_jumps = cox.by_step(self._own_event * weights[cox.events])
+        on_jumps -= self._per_unit_risk * cox.risk_sets.totals(self._risk * weights)
+        return self.steps.sums_to(on_jumps) / self._hazard
 
-    n_knots = len(knots)
-    knot_baseline = risk_sets.steps.baseline[knots]
-    steps = np.triu(knot_baseline[:, None] == knot_baseline)
-    shapes = np.vstack([steps, steps * running[knots + 1]])
-
-    # A row that no jump reaches enters and leaves at the same knot, whichever that is, and its amounts cancel.
-    first_knot = np.minimum(np.searchsorted(knot_baseline, baseline), n_knots - 1)
-    enters = np.maximum(np.searchsorted(knots, risk_sets.enters), first_knot)
-    leaves = np.maximum(np.searchsorted(knots, risk_sets.leaves), first_knot)
-    entries = [
-        (enters, risk * running[risk_sets.enters + 1]),
-        (leaves, of_event - risk * running[risk_sets.leaves + 1]),
-        (n_knots + enters, -risk),
-        (n_knots + leaves, risk),
-    ]
-    columns, values = (np.concatenate(parts) for parts in zip(*entries))
-    rows = np.tile(np.arange(len(weights)), len(entries))
-    return sparse.csr_array((values, (rows, columns)), shape=(len(weights), 2 * n_knots)), shapes
+    def _on_functions(self, slopes: Array) -> Array:
+        cox = self._cox
+        in_jumps = self.steps.sums_from(slopes / self._hazard)
+        influence = -self._risk * cox.risk_sets.while_at_risk(self._per_unit_risk * in_jumps)
+        influence[cox.events] += self._own_event * in_jumps[cox.step]
+        return influence

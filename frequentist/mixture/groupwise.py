@@ -1,27 +1,21 @@
 """Section 3's estimator: a fit for each distinct membership vector, averaged by size or by precision."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
-from scipy.linalg import block_diag
+from scipy import sparse
 
-from frequentist.arrays import Array, rows_by_group
-from frequentist.mixture.covariance import model_covariance
+from frequentist.arrays import Array, rows_by_group, summation_matrix
+from frequentist.mixture.covariance import LikelihoodErrors
 from frequentist.mixture.likelihood import Likelihood
 from frequentist.mixture.newton import Estimate
 from frequentist.mixture.npmle import exact_likelihood, maximum
 from frequentist.mixture.sample import Parameters, Sample
+from frequentist.survival.baseline_noise import LevelErrors
 
 # A group's H is minus infinity before its first event, and so is any average of it. This stands in for that.
 FAR_BELOW = -1e150
-
-
-@dataclass(frozen=True)
-class Average:
-    """The averaged estimate, which has no log-likelihood, and the covariance of its coefficients and H at the knots."""
-
-    estimate: Estimate
-    covariance: Array
 
 
 def membership_groups(sample: Sample) -> Array:
@@ -41,9 +35,19 @@ class _Group:
         """Return the number of the group's last event time by each of the `times`; -1 before its first."""
         return np.searchsorted(self.likelihood.steps.times, times, side="right") - 1
 
-    def covariance(self, times: Array) -> Array:
-        """Return that of the coefficients, and of H at the sorted `times`."""
-        return model_covariance(self.likelihood, self.estimate.parameters, np.maximum(self.level_index(times), 0))
+    @cached_property
+    def errors(self) -> LikelihoodErrors:
+        """Its errors. Asking for them raises `LinAlgError` if it has none."""
+        return LikelihoodErrors(self.likelihood, self.estimate.parameters)
+
+    def reading(self, times: Array) -> sparse.csr_array:
+        """Return the matrix (times, steps) that reads the group's H at the `times`, or else at its first step."""
+        return summation_matrix(np.maximum(self.level_index(times), 0), len(self.likelihood.steps)).T.tocsr()
+
+    def level_variance(self, slopes: sparse.csr_array) -> Array:
+        """Return the whole variance of functions of the group's levels, which have these `slopes`."""
+        through = slopes @ self.errors.level_sensitivity
+        return self.errors.model_noise()(slopes) + (through @ self.errors.model_covariance * through).sum(axis=1)
 
 
 def _inverse_variance_weights(groups: list[_Group], to_user: Array, middle: float) -> list[tuple[Array, float]]:
@@ -52,16 +56,51 @@ def _inverse_variance_weights(groups: list[_Group], to_user: Array, middle: floa
     Each of the user's coefficients has its own, as in section 3. The paper's for H changes with time, so that its
     average could fall. Ours is the one at the `middle` time.
     """
-    with_level = block_diag(to_user, 1.0)
-    variances = np.array(
-        [np.diag(with_level @ group.covariance(np.array([middle])) @ with_level.T) for group in groups]
-    )
+    of_coefficients = [np.diag(to_user @ group.errors.model_covariance @ to_user.T) for group in groups]
+    of_level = [group.level_variance(group.reading(np.array([middle]))) for group in groups]
+    variances = np.hstack([of_coefficients, of_level])
     shares = (1 / variances) / (1 / variances).sum(axis=0)
     return [(np.linalg.solve(to_user, own[:-1, None] * to_user), own[-1]) for own in shares]
 
 
-def groupwise(sample: Sample, times: Array, knots: Array, to_user: Array | None = None) -> Average:
-    """Fit each group alone, and average.
+@dataclass(frozen=True)
+class Average:
+    """The averaged `estimate`, with H at the `times`; and each of the `groups` with its `weights`."""
+
+    estimate: Estimate
+    times: Array
+    groups: list[_Group]
+    weights: list[tuple[Array, float]]
+
+    def covariance(self) -> Array:
+        """Return that of the coefficients. A group that did not converge adds nothing."""
+        total = np.zeros((len(self.estimate.parameters.coefficients),) * 2)
+        for group, (weight, _) in zip(self.groups, self.weights):
+            if group.estimate.converged:
+                total += weight @ group.errors.model_covariance @ weight.T
+        return total
+
+    def of_levels(self, root: Array) -> LevelErrors:
+        """Return H's errors. `root` (directions, coefficients) is of the coefficients' covariance."""
+        with_levels = np.zeros((root.shape[1], len(self.times)))
+        readings = []
+        for group, (of_coefficients, of_levels) in zip(self.groups, self.weights):
+            if group.estimate.converged:
+                reading = of_levels * group.reading(self.times)
+                sensitivity = reading @ group.errors.level_sensitivity
+                with_levels += of_coefficients @ group.errors.model_covariance @ sensitivity.T
+                readings.append((group, reading))
+
+        def noise(slopes: sparse.csr_array) -> Array:
+            by_group = (group.level_variance(slopes @ reading) for group, reading in readings)
+            return sum(by_group, np.zeros(slopes.shape[0]))
+
+        moves = np.linalg.pinv(root.T) @ with_levels
+        return LevelErrors(moves, noise, overlap=moves)
+
+
+def groupwise(sample: Sample, times: Array, to_user: Array | None = None) -> Average:
+    """Fit each group alone, and average the coefficients, and H at the sorted `times`.
 
     Group k holds r_k of the n rows, and the groups are independent, so
 
@@ -70,9 +109,6 @@ def groupwise(sample: Sample, times: Array, knots: Array, to_user: Array | None 
     The weights are w_k = r_k / n. Section 3 prints 1 / r_k, which favours small groups and does not sum to one. If
     `to_user` (coefficients, coefficients) is given, they are instead the inverse variances of the coefficients that it
     gives, which that section calls optimal.
-
-    H is averaged at the sorted `times`. The covariance covers those of them numbered `knots`; with no knots it is
-    not computed, and is zero.
     """
     likelihoods = [exact_likelihood(sample.take(rows)) for rows in rows_by_group(membership_groups(sample))]
     groups = [_Group(likelihood, maximum(likelihood, extra_starts=0)) for likelihood in likelihoods]
@@ -85,16 +121,12 @@ def groupwise(sample: Sample, times: Array, knots: Array, to_user: Array | None 
 
     coefficients = np.zeros(sample.n_coefficients)
     levels = np.zeros(len(times))
-    covariance = np.zeros((sample.n_coefficients + len(knots),) * 2)
     all_started = np.ones(len(times), bool)
     for group, (of_coefficients, of_levels) in zip(groups, weights):
         level_index = group.level_index(times)
         all_started &= level_index >= 0
         coefficients += of_coefficients @ group.estimate.parameters.coefficients
         levels += of_levels * group.estimate.parameters.levels[np.maximum(level_index, 0)]
-        if len(knots) and group.estimate.converged:
-            weight = block_diag(of_coefficients, of_levels * np.eye(len(knots)))
-            covariance += weight @ group.covariance(times[knots]) @ weight.T
     levels[~all_started] = FAR_BELOW
 
     # With equal weights, a coefficient that runs up in one group and down in another would cancel.
@@ -106,4 +138,4 @@ def groupwise(sample: Sample, times: Array, knots: Array, to_user: Array | None 
         iterations=max(own.iterations for own in estimates),
         diverging=unequal_weights @ np.array([own.diverging for own in estimates]),
     )
-    return Average(estimate, covariance)
+    return Average(estimate, times, groups, weights)

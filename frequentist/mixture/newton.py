@@ -15,6 +15,7 @@ from frequentist.mixture.intervals import IntervalLikelihood
 from frequentist.mixture.likelihood import Evaluation, Likelihood
 from frequentist.mixture.sample import Parameters, Sample
 from frequentist.numerics.newton import positive_definite, runaway
+from frequentist.survival.steps import Steps
 
 AnyLikelihood: TypeAlias = Likelihood | IntervalLikelihood
 
@@ -103,18 +104,18 @@ def newton_direction(
         return None
 
 
-def _advance_levels(levels: Array, step: Array) -> Array:
-    """Return ``levels + step`` to first order, in a way that keeps H rising. Both are one baseline's.
+def _advance_levels(steps: Steps, levels: Array, step: Array) -> Array:
+    """Return ``levels + step`` to first order, in a way that keeps each H rising.
 
-    A gap that the step would shrink by the share c is divided by 1 + c, so it stays positive. The middle level moves
-    by exactly its step.
+    A gap that the step would shrink by the share c is divided by 1 + c, so it stays positive. Each baseline's middle
+    level moves by exactly its step.
     """
-    gaps = np.diff(levels)
-    relative_change = np.diff(step) / gaps
+    gaps = np.where(steps.is_first, 1.0, np.diff(levels, prepend=0.0))
+    relative_change = np.diff(step, prepend=0.0) / gaps
     factor = np.where(relative_change > 0, 1 + relative_change, 1 / (1 + np.abs(relative_change)))
-    above_first = np.append(0.0, np.cumsum(gaps * factor))
-    middle = len(levels) // 2
-    return above_first + (levels[middle] + step[middle] - above_first[middle])
+    above_first = steps.sums_to(np.where(steps.is_first, 0.0, gaps * factor))
+    middle = ((steps.bounds[:-1] + steps.bounds[1:]) // 2)[steps.baseline]
+    return above_first + (levels + step - above_first)[middle]
 
 
 def _line_search(
@@ -123,8 +124,8 @@ def _line_search(
     """Halve the step until the log-likelihood is no lower than `value`. Return None if it never is."""
     length = min(1.0, LONGEST_STEP / np.abs(step.coefficients).max(initial=1e-9))
     for _ in range(MAX_HALVINGS):
-        levels = [_advance_levels(at.levels[span], length * step.levels[span]) for span in likelihood.steps.spans]
-        trial = Parameters(at.coefficients + length * step.coefficients, np.concatenate(levels))
+        levels = _advance_levels(likelihood.steps, at.levels, length * step.levels)
+        trial = Parameters(at.coefficients + length * step.coefficients, levels)
         with np.errstate(over="ignore", invalid="ignore"):
             evaluation = likelihood.evaluate(trial)
         if evaluation.value >= value - ROUNDING * abs(value):

@@ -16,9 +16,10 @@ from frequentist.mixture.likelihood import Likelihood
 from frequentist.mixture.newton import AnyLikelihood, Estimate, newton
 from frequentist.mixture.people import PeopleLikelihood
 from frequentist.mixture.sample import Parameters, Sample
-from frequentist.outcome import Outcome
+from frequentist.survival.cox import RiskSets
 from frequentist.survival.histories import subjects_of
 from frequentist.survival.kaplan_meier import kaplan_meier
+from frequentist.survival.steps import Steps
 from frequentist.survival.turnbull import turnbull
 
 # Membership is weak with fewer informative events than this: in all, or for each coefficient that sets subgroups apart.
@@ -64,28 +65,38 @@ def null_start(likelihood: AnyLikelihood) -> Parameters:
     """
     sample = likelihood.sample
     steps = likelihood.steps
-    levels = np.empty(len(steps))
+    hazard = _starting_hazards(sample, steps)
+    # A tiny early risk set can take a curve to zero under delayed entry, so there the entries are ignored.
+    log_factors = np.log(np.maximum(1 - hazard, 1e-300))
+    log_survival_before = steps.sums_to(log_factors) - log_factors
+    is_exhausted = np.isin(steps.baseline, steps.baseline[log_survival_before < np.log(1e-3)])
+    if sample.outcome.entry is not None and is_exhausted.any():
+        from_the_origin = replace(sample, outcome=replace(sample.outcome, entry=None))
+        hazard = np.where(is_exhausted, _starting_hazards(from_the_origin, steps), hazard)
+
+    # Inside (0, 1/2], the hazards keep H finite and rising.
+    risk = -np.expm1(steps.sums_to(np.log1p(-np.clip(hazard, 1e-9, 0.5))))
+    quantiles = mixture_quantile(sample.laws, sample.shares, risk)
+    gaps = np.maximum(np.diff(quantiles, prepend=0.0), 1e-9)
+    return Parameters(np.zeros(sample.n_coefficients), steps.sums_to(np.where(steps.is_first, quantiles, gaps)))
+
+
+def _starting_hazards(sample: Sample, steps: Steps) -> Array:
+    """Return the hazard of its baseline's curve at each of the `steps`."""
+    outcome = sample.outcome
+    if not outcome.has_intervals:
+        risk_sets = RiskSets(outcome, sample.baseline, sample.n_baselines)
+        events = np.bincount(risk_sets.leaves[outcome.event], outcome.weights[outcome.event])
+        return events / np.maximum(risk_sets.totals(outcome.weights), events)
+    hazard = np.empty(len(steps))
     for rows in rows_by_group(sample.baseline):
-        own = steps.baseline == sample.baseline[rows[0]]
-        if own.any():
-            hazard = _starting_hazards(sample.outcome.take(rows), steps.times[own])
-            quantiles = mixture_quantile(sample.laws, sample.shares, -np.expm1(np.cumsum(np.log1p(-hazard))))
-            gaps = np.maximum(np.diff(quantiles), 1e-9)
-            levels[own] = quantiles[0] + np.append(0.0, np.cumsum(gaps))
-    return Parameters(np.zeros(sample.n_coefficients), levels)
-
-
-def _starting_hazards(outcome: Outcome, times: Array) -> Array:
-    """Return the curve's hazard at each of the `times`, held inside (0, 1/2] so that H is finite."""
-
-    def survival(rows: Outcome) -> Array:
-        return (turnbull(rows, most_rounds=TURNBULL_ROUNDS) if rows.has_intervals else kaplan_meier(rows)).at(times)
-
-    after = survival(outcome)
-    if after[:-1].min(initial=1.0) < 1e-3:
-        # A tiny early risk set can take the curve to zero under delayed entry, so the entries are ignored.
-        after = survival(replace(outcome, entry=None))
-    return np.clip(1 - after / np.maximum(np.append(1.0, after[:-1]), 1e-300), 1e-9, 0.5)
+        own = slice(*steps.bounds[sample.baseline[rows[0]] :][:2])
+        if own.stop > own.start:
+            of_own = outcome.take(rows)
+            curve = turnbull(of_own, most_rounds=TURNBULL_ROUNDS) if of_own.has_intervals else kaplan_meier(of_own)
+            after = curve.at(steps.times[own])
+            hazard[own] = 1 - after / np.maximum(np.append(1.0, after[:-1]), 1e-300)
+    return hazard
 
 
 def _pilot_coefficients(sample: Sample, extra_starts: int) -> Array | None:

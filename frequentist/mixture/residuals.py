@@ -13,7 +13,7 @@ from scipy.special import softmax
 
 from frequentist.arrays import Array, group_sum, ragged_range
 from frequentist.mixture.banded import Factorisation
-from frequentist.mixture.covariance import cluster_scores
+from frequentist.mixture.covariance import row_scores
 from frequentist.mixture.grouped import LEAST_RISE, Events
 from frequentist.mixture.npmle import likelihood_of
 from frequentist.mixture.sample import Parameters, Sample
@@ -151,8 +151,9 @@ def drift_score(sample: Sample, at: Parameters, clock: Callable[[Array], Array],
     factors = Factorisation(evaluation.information)
     unit_scores = None
     if cluster is not None:
-        scores = cluster_scores(likelihood, at_null, cluster[rows])
-        unit_scores = scores.coefficients + scores.levels @ factors.level_sensitivity
+        in_coefficients, in_levels = row_scores(likelihood, at_null)
+        by_row = in_coefficients + in_levels @ factors.level_sensitivity
+        unit_scores = group_sum(by_row, cluster[rows], cluster.max() + 1)
     return _efficient(evaluation.score.coefficients, factors.profile_information, unit_scores)
 
 

@@ -72,6 +72,36 @@ def events_recur(outcome: Outcome) -> bool:
     return bool(outcome.event[successions(outcome).earlier].any())
 
 
+@dataclass(frozen=True)
+class Repeats:
+    """How often one cause happens again to the same subject.
+
+    Attributes
+    ----------
+    followed_on
+        The subjects who have rows after such an event.
+    seen, expected
+        Its events in those rows, and their number if it had the same rate there as before a first one.
+    """
+
+    followed_on: Array
+    seen: int
+    expected: float
+
+    @classmethod
+    def of(cls, outcome: Outcome, cause: int) -> "Repeats":
+        """Count them."""
+        subject = subjects_of(outcome)
+        is_own = outcome.cause == cause
+        first_time = np.full(subject.max() + 1, np.inf)
+        np.minimum.at(first_time, subject[is_own], outcome.time[is_own])
+        is_after = outcome.start >= first_time[subject]
+        is_after &= ~(is_own & (outcome.time == first_time[subject]))
+        length = outcome.time - outcome.start
+        rate = (is_own & ~is_after).sum() / length[~is_after].sum()
+        return cls(np.unique(subject[is_after]), int((is_own & is_after).sum()), float(rate * length[is_after].sum()))
+
+
 def rows_after_gaps(outcome: Outcome) -> Array:
     """Return the numbers of the rows that start later than the subject's previous row stopped."""
     pairs = successions(outcome)

@@ -7,10 +7,11 @@ need not know how many baselines there are.
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
+from typing import Literal
 
 import numpy as np
 
-from frequentist.arrays import Array, Span, rows_by_group
+from frequentist.arrays import Array, Span, recursion
 
 # The step of a time that comes before its baseline's first.
 NO_STEP = -1
@@ -66,21 +67,27 @@ class Steps:
     def n_passed(self, times: Array, baseline: Array, *, strictly: bool = False) -> Array:
         """Count the steps of earlier baselines, and those of a row's own up to each time, or `strictly` before it.
 
-        `baseline` is (rows,), and `times` and the result are (rows, ...).
+        `times` and the result are (rows, ...). `baseline` is (rows,), or has their shape.
         """
+        side: Literal["left", "right"] = "left" if strictly else "right"
         if self.n_baselines == 1:
-            return np.searchsorted(self.times, times, side="left" if strictly else "right")
-        passed = np.zeros(times.shape, int)
-        for rows in rows_by_group(baseline) if len(baseline) else []:
-            first, end = self.bounds[baseline[rows[0]] :][:2]
-            passed[rows] = first + np.searchsorted(self.times[first:end], times[rows], "left" if strictly else "right")
-        return passed
+            return np.searchsorted(self.times, times, side)
+        n_times_passed = np.searchsorted(self._distinct_times, times, side)
+        return np.searchsorted(self._keys, _of_rows(baseline, times) * len(self._distinct_times) + n_times_passed)
+
+    @cached_property
+    def _distinct_times(self) -> Array:
+        return np.unique(self.times)
+
+    @cached_property
+    def _keys(self) -> Array:
+        """A whole number for each step, which sorts by baseline and then by time."""
+        return self.baseline * len(self._distinct_times) + np.searchsorted(self._distinct_times, self.times)
 
     def last_by(self, times: Array, baseline: Array, *, strictly: bool = False) -> Array:
         """Return the number of the last of those steps in the row's own baseline, or `NO_STEP`."""
         passed = self.n_passed(times, baseline, strictly=strictly)
-        first = self.bounds[baseline].reshape(-1, *[1] * (times.ndim - 1))
-        return np.where(passed > first, passed - 1, NO_STEP)
+        return np.where(passed > self.bounds[_of_rows(baseline, times)], passed - 1, NO_STEP)
 
     def last_among(self, chosen: Array) -> Array:
         """Return the last of the `chosen` steps at or before each step, numbered among those; or `NO_STEP`."""
@@ -88,8 +95,38 @@ class Steps:
 
     def sums_to(self, values: Array) -> Array:
         """Add up `values` (steps, ...) from its baseline's first step to each step."""
-        return np.concatenate([np.cumsum(values[span], axis=0) for span in self.spans])
+        if self.n_baselines == 1:
+            return np.cumsum(values, axis=0)
+        return recursion(values, ~self.is_first[1:])
 
     def sums_from(self, values: Array) -> Array:
         """Add up `values` (steps, ...) from each step to its baseline's last."""
-        return np.concatenate([np.cumsum(values[span][::-1], axis=0)[::-1] for span in self.spans])
+        if self.n_baselines == 1:
+            return np.cumsum(values[::-1], axis=0)[::-1]
+        return recursion(values, ~self.is_first[1:], backward=True)
+
+    def knots(self, most: int) -> Array:
+        """Return the numbers of each baseline's steps: all, or `most` that crowd to both its ends."""
+        sizes = np.diff(self.bounds)
+        is_knot = sizes[self.baseline] <= most
+        for first, size in zip(self.bounds[:-1][sizes > most], sizes[sizes > most]):
+            is_knot[first + crowded_to_ends(size, most)] = True
+        return np.flatnonzero(is_knot)
+
+
+def _of_rows(baseline: Array, times: Array) -> Array:
+    """Return `baseline` with as many axes as `times`."""
+    return baseline.reshape(*baseline.shape, *[1] * (times.ndim - baseline.ndim))
+
+
+def crowded_to_ends(n_steps: int, most: int) -> Array:
+    """Return the numbers of all the steps, or of `most` that crowd to both ends, where a curve is least sure."""
+    if n_steps <= most:
+        return np.arange(n_steps)
+    # Gaps grow by a constant factor, as the precision does, once that factor moves more than one step.
+    half = [0]
+    for knots_left in range(most // 2 - 1, 0, -1):
+        passed = half[-1] + 1
+        factor = (n_steps / 2 / passed) ** (1 / knots_left)
+        half.append(max(passed, round(passed * factor) - 1))
+    return np.unique([*half, *(n_steps - 1 - np.array(half))])

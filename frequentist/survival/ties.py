@@ -25,20 +25,8 @@ from frequentist.survival.cox import RiskSets
 EVENTS_THAT_FILL_A_GAP = 5
 
 
-def _risk_set_sums(outcome: Outcome, values: Array, times: Array) -> Array:
-    """Add up `values` (rows,) over the rows at risk at each of the sorted `times`, giving (times,)."""
-
-    def from_each_time(limits: Array) -> Array:
-        n_reached = np.searchsorted(times, limits, side="right")
-        by_last_time = np.bincount(n_reached, values, len(times) + 1)[1:]
-        return np.cumsum(by_last_time[::-1])[::-1]
-
-    sums = from_each_time(outcome.time)
-    return sums if outcome.entry is None else sums - from_each_time(outcome.entry)
-
-
-def _tied_chances(outcome: Outcome, relative_risk: Array | None) -> tuple[Array, Array]:
-    """Return d_k and p_k at each distinct event time, both (event times,).
+def _tied_chances(outcome: Outcome, relative_risk: Array | None, stratum: Array | None = None) -> tuple[Array, Array]:
+    """Return d_k and p_k at each distinct event time of each `stratum` (rows,), both (event times,).
 
         p_k = (d_k - 1) sum_i w_i^2 / (sum_i w_i)^2
 
@@ -46,13 +34,16 @@ def _tied_chances(outcome: Outcome, relative_risk: Array | None) -> tuple[Array,
     and (d_k - 1) / r_k if all r_k rows are alike. An event is not tied with itself, so distinct times give 0.
     Sampling weights multiply each row in the sums, and each event.
     """
-    times, step, n_events = np.unique(outcome.event_times, return_inverse=True, return_counts=True)
+    stratum = np.zeros(len(outcome), int) if stratum is None else stratum
+    risk_sets = RiskSets(outcome, stratum, int(stratum.max()) + 1)
+    step = risk_sets.leaves[outcome.event]
+    n_events = np.bincount(step)
     risk = np.ones(len(outcome)) if relative_risk is None else relative_risk / relative_risk.max()
-    totals = _risk_set_sums(outcome, outcome.weights * risk, times)
-    squares = _risk_set_sums(outcome, outcome.weights * risk**2, times)
+    totals = risk_sets.totals(outcome.weights * risk)
+    squares = risk_sets.totals(outcome.weights * risk**2)
     other_events = (n_events - 1) * np.bincount(step, outcome.weights[outcome.event]) / n_events
     # Rounding can empty a risk set whose members' weights are all negligible.
-    concentration = np.divide(squares, totals**2, out=np.zeros(len(times)), where=totals**2 > 0)
+    concentration = np.divide(squares, totals**2, out=np.zeros(len(totals)), where=totals**2 > 0)
     return n_events, np.clip(other_events * concentration, 0.0, 1.0)
 
 
@@ -62,14 +53,14 @@ def tied_share(outcome: Outcome) -> float:
     return float(np.average(chance, weights=n_events))
 
 
-def breslow_shrinkage(outcome: Outcome, relative_risk: Array | None = None) -> float:
+def breslow_shrinkage(outcome: Outcome, relative_risk: Array | None = None, stratum: Array | None = None) -> float:
     """Return about what share of an effect is lost to ties: 0 with none, and 0.15 if 0.70 is estimated as 0.595.
 
     `relative_risk` (rows,) is each row's fitted exp(linear predictor). Without it the rows count as alike, which
     understates the loss where effects are strong. An estimate b is too near zero by about ``b s / (1 - s)``, with s
     this share, and that matters once it nears b's standard error.
     """
-    n_events, chance = _tied_chances(outcome, relative_risk)
+    n_events, chance = _tied_chances(outcome, relative_risk, stratum)
     kept = np.divide(-xlog1py(1 - chance, -chance), chance, out=np.ones(len(chance)), where=chance > 0)
     return float(1 - np.average(kept, weights=n_events))
 

@@ -8,13 +8,14 @@ import numpy as np
 import pandas as pd
 
 from bayesclust._problems import DataWarning, FitWarning, listing
+from bayesclust.data.changing import Changing
 from bayesclust.data.choices import Choices
 from bayesclust.data.design import Design
 from bayesclust.data.encoding import Encoding, hash_by_group
 from bayesclust.data.limits import check_limit
 from bayesclust.data.strata import Strata
 from bayesclust.joint.encoded_marker import EncodedMarker, encode_marker, visits_on_another_clock
-from bayesclust.joint.follow_up import is_first_row
+from bayesclust.joint.follow_up import GivenRows, is_first_row
 from bayesclust.joint.general.association_coding import AssociationCoding
 from bayesclust.joint.general.carried import with_carried
 from bayesclust.joint.general.estimable import require_estimable
@@ -90,9 +91,15 @@ class GeneralEncoding(Encoding):
         """Where a fit's baselines step. Efron's steps at one time are reported as one."""
         return Jumps(self.cohort)
 
-    def last_followed(self, stratum: int) -> float:
-        """Return the time at which a stratum's follow-up ends."""
-        return float(self.cohort.outcome.time[self.cohort.stratum == stratum].max())
+    @cached_property
+    def given_rows(self) -> GivenRows:
+        """What the rows of follow-up show as they were given."""
+        return GivenRows.of(self.outcome_columns, self.hazard.strata, self.markers[0].formulas.id)
+
+    @cached_property
+    def changing(self) -> Changing:
+        """The covariates that change between a subject's rows."""
+        return self.given_rows.changing
 
 
 def marker_design_name(name: str) -> str:

@@ -6,6 +6,7 @@ import numpy as np
 
 from bayesclust._parallel import one_thread
 from bayesclust._problems import BiasWarning, FitWarning
+from bayesclust.joint import stratified
 from bayesclust.joint.estimation import (
     LOG_OF_ZERO,
     RUNAWAY_DISTANCE,
@@ -28,6 +29,7 @@ from frequentist.joint.general.jumps import Jumps
 from frequentist.joint.general.louis import Estimate
 from frequentist.joint.refinement import HARMFUL_TIME_ERROR
 from frequentist.joint.ties import Ties
+from frequentist.survival.steps import Steps
 
 _NO_TOP_WITH_INTERVALS = (
     "The times are coarse, and taken as intervals they do not bound the estimates, as when few subjects leave an"
@@ -47,9 +49,9 @@ def fit_state(
     ties = asked or default_ties(encoding)
     problems: tuple[FitWarning, ...] = ()
     is_large = cohort.n_subjects >= em.LARGE_COHORT
-    knots = baseline_knots_among(
-        encoding.jumps.by_baseline, is_large=is_large, n_baselines=cohort.n_causes * cohort.n_strata
-    )
+    is_by_stratum = stratified.are_independent(cohort)
+    n_sharing = cohort.n_causes * (1 if is_by_stratum else cohort.n_strata)
+    knots = baseline_knots_among(encoding.jumps.by_baseline, is_large=is_large, n_sharing=n_sharing)
     with one_thread():
         maximum = em.maximum_likelihood(cohort, ties, nodes)
         if (asked, ties, nodes) == (None, "interval", None) and not maximum.is_sound:
@@ -60,14 +62,24 @@ def fit_state(
         estimate = search.at.estimate
         jumps = search.likelihood.exposure.jumps
         levels = np.log(jumps.cumulative(estimate.sizes))[jumps.last_of_each_time]
-        gradients = _level_gradients(jumps, estimate.sizes, jumps.last_of_each_time[knots])
+        information = search.at.information
+        own_knots = jumps.last_of_each_time[knots]
+        parameters = {"theta": estimate.theta}
+        extras = {"knots": knots, "levels": levels}
+        if is_by_stratum:
+            steps = Steps(jumps.times, jumps.baseline, cohort.n_causes * cohort.n_strata)
+            solves = (information.solve_jumps, information.solved_border)
+            extras |= stratified.level_errors(steps, cohort.n_strata, estimate.sizes, own_knots, *solves)
+        else:
+            parameters["levels"] = levels[knots]
+        gradients = _level_gradients(jumps, estimate.sizes, own_knots[:0] if is_by_stratum else own_knots)
         state = State(
             kind="fit",
             method="em",
             options={"nodes": nodes, "ties": ties, "whole_intervals": cohort.has_whole_intervals},
-            parameters={"theta": estimate.theta, "levels": levels[knots]},
-            uncertainty=search.at.information.covariance(search.step.is_free, gradients),
-            extras={"knots": knots, "levels": levels},
+            parameters=parameters,
+            uncertainty=information.covariance(search.step.is_free, gradients),
+            extras=extras,
         )
         draws = state.draws()
         findings = examine(encoding, maximum, draws, asked, nodes)

@@ -1,0 +1,119 @@
+"""The windows of time for which no risk is given, because nobody like the subject was at risk in them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from bayesclust._problems import ExtrapolationWarning, listing, warn
+from bayesclust._types import Label
+from bayesclust.data.outcome import TIE_TOLERANCE
+from frequentist.arrays import Array
+from frequentist.outcome import Outcome
+from frequentist.survival.unobserved import Unobserved
+
+ESTIMATE_COLUMNS = ["estimate", "se", "lower", "upper"]
+
+
+@dataclass(frozen=True)
+class PieceWindows:
+    """Each piece's `path` and `stratum` (pieces,), and its windows' `start` (pieces, 1) and `end` (pieces, times)."""
+
+    path: Array
+    stratum: Array
+    start: Array
+    end: Array
+
+    @classmethod
+    def of(
+        cls, path: Array, stratum: Array, start: Array, stop: Array, landmark: Array, times: Array
+    ) -> "PieceWindows":
+        """Cut each path's windows, from its `landmark` to its `times` (paths, times), to its pieces (start, stop]."""
+        if len(path) == len(landmark):
+            return cls(path, stratum, landmark[:, None], times)
+        start = np.maximum(start, landmark[path])[:, None]
+        return cls(path, stratum, start, np.clip(times[path], start, np.maximum(stop[:, None], start)))
+
+    def in_any(self, marks: Array) -> Array:
+        """Mark each path's windows, (paths, times), that are marked in any of its pieces."""
+        if len(self.path) == self.path[-1] + 1:
+            return marks
+        return np.logical_or.reduceat(marks, np.flatnonzero(np.diff(self.path, prepend=-1)))
+
+
+@dataclass(frozen=True)
+class RiskGroups:
+    """Strata, subgroups or the like, as their `noun` says; with their `labels`, and when each had nobody at risk."""
+
+    noun: str
+    labels: Sequence[Label | None]
+    unobserved: Unobserved
+
+    @classmethod
+    def of(cls, outcome: Outcome, group: Array, noun: str, labels: Sequence[Label | None]) -> "RiskGroups":
+        """Return them, from each row's `group`."""
+        return cls(noun, labels, Unobserved.of(outcome, np.arange(len(outcome)), group, len(labels)))
+
+    def is_past_follow_up(self, group: Array, times: Array) -> Array:
+        """Mark the `times` (rows, times) that are after the last one seen in their row's `group` (rows,)."""
+        return times > self.unobserved.last[group, None] * (1 + TIE_TOLERANCE)
+
+    def spoiled(self, group: Array, start: Array, end: Array, *, warns: bool = True) -> Array:
+        """Mark the windows (start, end] that have no risk, and say why. Both ends broadcast to (rows, times)."""
+        is_late = self.is_past_follow_up(group, end) & (end > start)
+        if warns and is_late.any():
+            self.warn_past_follow_up(group, end, is_late)
+        if not len(self.unobserved.matters):
+            return is_late
+        stretch = self.unobserved.stretch_in(group, start * (1 + TIE_TOLERANCE), end * (1 - TIE_TOLERANCE))
+        stretch[end <= start] = -1
+        if warns and stretch.max(initial=-1) >= 0:
+            self._warn_of_stretches(np.unique(stretch[stretch >= 0]))
+        return is_late | (stretch >= 0)
+
+    def spoiled_along(self, windows: PieceWindows, *, warns: bool = True) -> Array:
+        """Do the same for paths, whose pieces are in these groups."""
+        return windows.in_any(self.spoiled(windows.stratum, windows.start, windows.end, warns=warns))
+
+    def _where(self, groups: Array) -> str:
+        return "" if len(self.labels) == 1 else f" in the {self.noun} {listing(self.labels[own] for own in groups)}"
+
+    def warn_past_follow_up(self, group: Array, times: Array, is_late: Array) -> None:
+        """Say which of the `times` (rows, times) are marked as late, and in which groups."""
+        groups = np.unique(group[is_late.any(axis=1)])
+        ends = self.unobserved.last[groups]
+        when = f"at {ends[0]:g}" if len(groups) == 1 else f"as early as {ends.min():g}"
+        warn(
+            ExtrapolationWarning(
+                f"Follow-up{self._where(groups)} ends {when}, so the data say nothing about times"
+                f" {listing(np.unique(times[is_late]))}. The values there are missing."
+            )
+        )
+
+    def _warn_of_stretches(self, stretches: Array) -> None:
+        opens = self.unobserved.opens.times[stretches]
+        closes = self.unobserved.closes.times[stretches]
+        where = self._where(np.unique(self.unobserved.opens.baseline[stretches]))
+        when = "" if len(stretches) == 1 else "for a time "
+        warn(
+            ExtrapolationWarning(
+                f"Nobody{where} was at risk {when}between {opens.min():g} and {closes.max():g}, so the data say nothing"
+                f" of the hazard then, and a risk over that stretch is missing. Give"
+                f" landmark={_rounded_up(closes.max())} or later."
+            )
+        )
+
+
+def _rounded_up(time: float) -> str:
+    """Return a time to four figures, and no earlier than it is."""
+    unit = 10.0 ** (np.floor(np.log10(time)) - 3)
+    return f"{np.ceil(time / unit - 1e-9) * unit:g}"
+
+
+def blank(table: pd.DataFrame, is_spoiled: Array) -> pd.DataFrame:
+    """Take the estimates, with their errors and intervals, from the marked rows of a table. It is changed in place."""
+    if is_spoiled.any():
+        for column in table.columns.intersection([*ESTIMATE_COLUMNS, "p_value"]):
+            table[column] = np.where(is_spoiled.ravel(), np.nan, table[column].to_numpy())
+    return table
