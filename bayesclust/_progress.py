@@ -45,7 +45,8 @@ def _with_note(label: str, note: str) -> str:
 
 @contextmanager
 def _terminal_bar(label: str, total: int | None) -> Iterator[Update]:
-    with Progress(console=Console(stderr=True), transient=True) as bar:
+    # By default, rich sends whatever the user prints meanwhile to the bar's own stream.
+    with Progress(console=Console(stderr=True), transient=True, redirect_stdout=False, redirect_stderr=False) as bar:
         task = bar.add_task(label, total=total)
         yield lambda done, note="": bar.update(task, completed=done, description=_with_note(label, note))
 

@@ -138,7 +138,7 @@ class Model(display.Shown, Generic[E, F, P]):
                 f"This file came from other data or options: {'; '.join(shown.about.facts.values())}. Build the "
                 "model as it was, or use bayesclust.load for the summaries alone."
             )
-        choices = Choices(record.choices)
+        choices = Choices(record.choices, are_saved=True)
         model = self._that_chose(choices)
         result_class = model._posterior_class if record.state.kind == "posterior" else model._fit_class
         try:

@@ -89,9 +89,9 @@ def recursion(values: Array, carried: Array, *, backward: bool = False) -> Array
         return np.zeros(values.shape)
     # It is a bidiagonal system, here in LAPACK's banded storage. The unit diagonal is not read.
     bands = np.zeros((2, len(values)), order="F")
-    bands[1, :-1] = carried
+    np.negative(carried, out=bands[1, :-1], dtype=float)
     columns = values.reshape(len(values), -1)
-    solution, _ = lapack.dtbtrs(-bands, columns, uplo="L", trans="T" if backward else "N", diag="U")
+    solution, _ = lapack.dtbtrs(bands, columns, uplo="L", trans="T" if backward else "N", diag="U")
     return solution.reshape(values.shape)
 
 

@@ -4,6 +4,7 @@ from pathlib import Path
 import numpy as np
 
 import bayesclust as bc
+from frequentist.survival.accuracy import Scorer
 
 REFERENCE = Path(__file__).parent / "reference"
 
@@ -33,6 +34,10 @@ def same_numbers(first, second, tolerance=1e-6):
     np.testing.assert_allclose(
         first[columns].to_numpy(float), second[columns].to_numpy(float), rtol=tolerance, atol=tolerance
     )
+
+
+def auc_and_brier(outcome, risk, end):
+    return Scorer(outcome, risk, end)()
 
 
 def gradient(function, x, step=1e-5):

@@ -9,12 +9,11 @@ import numpy as np
 import pandas as pd
 import pytest
 from censoring_oracles import brute_force_mean, normal_kernel, refitted, uncensored_until, weighted_risk
-from helpers import close, gradient
+from helpers import auc_and_brier, close, gradient
 from scipy.special import expit
 
 import bayesclust as bc
 from frequentist.outcome import Outcome
-from frequentist.survival.accuracy import auc_and_brier
 
 T = 6
 N_CLUSTERS = 120

@@ -209,8 +209,6 @@ def test_bad_formulas(example, terms, message):
 
 def test_limits_refuse_at_once():
     rows = pd.DataFrame({"time": np.arange(1.0, 1202), "status": 1, "x": np.arange(1201) % 7, "id": 0})
-    with pytest.raises(bc.DataError, match="limit on members in a cluster is 1,000"):
-        bc.RobustOdds("Surv(time, status) ~ x", rows, cluster="id")
     with pytest.raises(bc.DataError, match="limit on times"):
         bc.MixedOdds("Surv(time, status) ~ x", rows.eval("id = time // 2"), cluster="id", times=np.arange(1000))
     with pytest.raises(bc.DataError, match="limit on random effects in a joint model is 12"):

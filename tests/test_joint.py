@@ -2,13 +2,12 @@ import numpy as np
 import pandas as pd
 import pytest
 from examples import FEW_VISITS, expects_tied_times, expects_weak_sd
-from helpers import case, close, gradient, hessian, same_numbers
+from helpers import auc_and_brier, case, close, gradient, hessian, same_numbers
 from scipy import optimize, stats
 from scipy.special import expit, logsumexp
 
 import bayesclust as bc
 from frequentist.outcome import Outcome
-from frequentist.survival.accuracy import auc_and_brier
 
 HAZARD = "Surv(time, status) ~ trt + age"
 

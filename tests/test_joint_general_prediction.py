@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import case, close, same_numbers
+from helpers import auc_and_brier, case, close, same_numbers
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from prediction_oracle import Graded, Oracle, oracle_of
@@ -19,7 +19,6 @@ from bayesclust.results.state import State
 from frequentist import arrays
 from frequentist.numerics.splines import monotone_basis
 from frequentist.outcome import Outcome
-from frequentist.survival.accuracy import auc_and_brier
 
 CAUSES = {1: "death", 2: "transplant"}
 TWO = {"y1": "normal", "y2": "poisson"}

@@ -161,8 +161,7 @@ def test_designs_are_recovered_and_em_reaches_the_same_maximum(design):
     same_numbers(by_em.summary(), fit.summary(), 1e-5)
 
 
-def test_groupwise_averages_the_groups_by_size(monkeypatch):
-    monkeypatch.setattr("bayesclust.mixture.step_baseline.BASELINE_KNOTS", 800)
+def test_groupwise_averages_the_groups_by_size():
     data = bc.simulate.mixture(800, seed=2).data
     fit = design_model(1, data).fit(method="groupwise")
     parts = [(len(rows) / 800, design_model(1, rows).fit()) for _, rows in data.groupby("p_first")]
@@ -172,15 +171,6 @@ def test_groupwise_averages_the_groups_by_size(monkeypatch):
     assert fit.bootstrap(5, seed=1, progress=False).n_failed == 0
     with pytest.raises(bc.DataError, match="varying='~ 0'"):
         design_model(2, data).fit(method="groupwise")
-
-
-def test_errors_between_the_stored_knots_of_h_are_close(monkeypatch):
-    model, times = design_model(1, bc.simulate.mixture(2000, seed=3).data), np.geomspace(0.001, 3, 40)
-    thinned = model.fit().baseline(times)
-    monkeypatch.setattr("bayesclust.mixture.step_baseline.BASELINE_KNOTS", 2000)
-    exact = model.fit().baseline(times)
-    close(thinned["estimate"], exact["estimate"], abs=1e-12)
-    close(thinned["se"], exact["se"], rel=0.01)
 
 
 @pytest.fixture(scope="module")

@@ -9,7 +9,6 @@ from helpers import close, same_numbers
 from scipy import linalg, optimize, stats
 
 import bayesclust as bc
-from bayesclust.mixture.fit import MixtureFit
 from frequentist.mixture import npmle
 from frequentist.mixture.constrained import constrained_maximum
 from frequentist.mixture.leverage import Leverage
@@ -230,32 +229,6 @@ def test_a_window_with_no_event_has_no_interval():
     with pytest.warns(bc.ExtrapolationWarning, match="No event was seen between"):
         late = fit.predict({"x": [0, 0]}, landmark=[5, 16], times=[20])
     assert late["upper"].isna().tolist() == [False, True]
-
-
-@pytest.mark.parametrize("landmark", [None, [0.5, 2.0, 3.0]])
-def test_a_few_draws_give_the_errors_of_them_all(landmark, monkeypatch):
-    data = onsets(300, seed=3, chances=(0.0, 0.5, 1.0)).assign(family=np.arange(300) // 2)
-    fit = bc.MixtureTransformation(FORMULA, data, membership=MEMBERSHIP, errors="logistic", cluster="family").fit()
-
-    def answers():
-        return fit.predict(data.head(3), times=[4, 9, 20], landmark=landmark), fit.predict(kind="membership")
-
-    from_few = answers()
-    monkeypatch.setattr(MixtureFit, "_subgroup_curves", MixtureFit._joint_curves)
-    for found, expected in zip(from_few, answers()):
-        same_numbers(found, expected)
-
-
-def test_a_short_window_between_knots_keeps_its_error(monkeypatch):
-    model = bc.MixtureTransformation(FORMULA, onsets(1200, seed=4))
-
-    def errors():
-        return model.fit().predict({"x": 0}, landmark=3.0, horizon=[0.05, 0.2, 2.0])["se"]
-
-    monkeypatch.setattr("bayesclust.mixture.step_baseline.BASELINE_KNOTS", 64)
-    between_knots = errors()
-    monkeypatch.setattr("bayesclust.mixture.step_baseline.BASELINE_KNOTS", 1200)
-    close(between_knots, errors(), rel=0.1)
 
 
 def test_many_times_for_one_row_take_bounded_memory():

@@ -8,11 +8,12 @@ import pytest
 from helpers import REFERENCE, case, cases, close, gradient, same_numbers
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import stats
+from scipy import sparse, stats
+from scipy.linalg import block_diag
 
 import bayesclust as bc
 from frequentist.mixture import npmle
-from frequentist.mixture.covariance import model_covariance, sandwich_covariance
+from frequentist.mixture.covariance import LikelihoodErrors
 from frequentist.mixture.efron import cox_of
 from frequentist.mixture.sample import Parameters
 
@@ -58,10 +59,12 @@ def test_cox_fits_match_coxph(name):
     close(fit.summary()["estimate"], reference["coef"], abs=tolerance["coef_abs"])
     close(fit.summary()["se"], reference["se_robust"], rel=tolerance["se_rel"])
     baseline = reference["baseline_cumhaz"]
-    with np.errstate(over="ignore"), pytest.MonkeyPatch.context() as patch:
-        patch.setattr("bayesclust.mixture.prediction.warn_past_follow_up", lambda *_: None)
+    # R carries a stratum's last value on past its follow-up, where ours is missing.
+    with np.errstate(over="ignore"), bc._problems.withholding_warnings():
         found = np.exp(fit.baseline(baseline["time"])["estimate"])
-    close(found, np.ravel(list(baseline["value"].values())), rel=tolerance["cumhaz_rel"])
+    is_followed = found.notna().to_numpy()
+    assert is_followed.mean() > 0.7
+    close(found[is_followed], np.ravel(list(baseline["value"].values()))[is_followed], rel=tolerance["cumhaz_rel"])
 
     # R reads weights as counts in these two, and ours have a mean of 1.
     encoding = model._encoding
@@ -204,10 +207,22 @@ def test_both_covariances_match_dense_algebra_when_levels_are_coupled(cohort, mo
     encoding = kin_model(cohort, "x + exposed + strata(site)", subject="id", cluster="family")._encoding
     likelihood = npmle.likelihood_of(encoding.stacked)
     at = npmle.maximum(likelihood, 0).parameters
-    knots = np.arange(0, len(at.levels), 9)
-    kept = np.ix_(*[np.append(np.arange(6), 6 + knots)] * 2)
+    errors = LikelihoodErrors(likelihood, at)
+    # Some of these functions of H read one stratum, and some both.
+    slopes = sparse.random_array((40, len(at.levels)), density=3 / len(at.levels), rng=np.random.default_rng(0)).tocsr()
+    gradients = block_diag(np.eye(6), slopes.toarray())
+
+    def check(of_coefficients, of_levels_at, expected):
+        root = np.linalg.cholesky(of_coefficients).T
+        of_levels = of_levels_at(root)
+        steps = np.hstack([root, of_levels.moves @ slopes.T])
+        found = steps.T @ steps + np.diag(np.append(np.zeros(6), of_levels.variance_left(slopes)))
+        expected = gradients @ expected @ gradients.T
+        close(found[:6], expected[:6], abs=1e-6)
+        close(np.diag(found), np.diag(expected), abs=1e-6)
+
     inverse = np.linalg.inv(dense(likelihood.evaluate(at).information))
-    close(model_covariance(likelihood, at, knots), inverse[kept], abs=1e-8)
+    check(errors.model_covariance, errors.of_levels_by_model, inverse)
 
     # A family's score is the derivative of the whole score in that family's weight.
     sample = encoding.stacked
@@ -217,9 +232,9 @@ def test_both_covariances_match_dense_algebra_when_levels_are_coupled(cohort, mo
         score = npmle.likelihood_of(replace(sample, outcome=outcome)).evaluate(at).score
         scores.append(np.concatenate([score.coefficients, score.levels]))
     influence = np.array(scores) @ inverse
-    close(
-        sandwich_covariance(likelihood, at, knots, encoding.unit_of_stacked), (influence.T @ influence)[kept], abs=1e-5
-    )
+    family = encoding.unit_of_stacked
+    own = errors.influence(family)
+    check(own.T @ own, lambda root: errors.of_levels_by_sandwich(root, family, own), influence.T @ influence)
 
 
 def test_efrons_sandwich_for_h_is_that_of_the_derivatives_in_the_weights():

@@ -148,7 +148,7 @@ def test_two_stage_holds_one_block_of_distinct_pairs_at_a_time(monkeypatch):
 @pytest.mark.parametrize(
     ("limit", "method", "sizes", "options"),
     [
-        ("members in a cluster", "dpql", [1001, 2], {}),
+        ("members in a cluster", "conditional-score", [5001, 2], {}),
         ("censored members", "conditional-score", [1000, 2], {}),
         ("times", "dpql", [2] * 500, {"times": np.linspace(1, 9, 201)}),
         ("kernel-weighted group", "two-stage", [2] * 15_001, {"censoring_covariate": "x"}),

@@ -111,14 +111,16 @@ def test_risk_curves_differ_in_colour_and_stand_over_their_numbers_at_risk():
 
 
 def test_subgroups_differ_in_colour_and_late_entrants_are_not_yet_at_risk():
-    rows = table("mixture").eval("entry = time / 2")
+    rows = table("mixture").eval("entry = time / 2 * (id % 2)")
     model = bc.MixtureTransformation(
         "Surv(time, status) ~ 1", rows, membership={"first": "p_first", "second": "p_second"}, entry="entry"
     )
     with bc._problems.withholding_warnings():
         (axes,) = model.fit().plot_risk().axes
     assert len({line.get_color() for line in axes.lines}) == 2 and axes.get_title() == ""
-    assert texts(axes)[2:] == [str(len(rows.query(f"entry < {tick} <= time"))) for tick in axes.get_xticks()]
+    assert texts(axes)[2:] == [
+        str(len(rows.query(f"(entry < {tick} or entry == 0) and {tick} <= time"))) for tick in axes.get_xticks()
+    ]
 
 
 @pytest.mark.filterwarnings("ignore::bayesclust.FitWarning")

@@ -4,14 +4,13 @@ import numpy as np
 import pandas as pd
 import pytest
 from examples import Example, expects_known_biases, table, visits
-from helpers import case, close, same_numbers
+from helpers import auc_and_brier, case, close, same_numbers
 from hypothesis import given
 from hypothesis import strategies as st
 
 import bayesclust as bc
 from bayesclust.data.overlap import count_fitted_rows
 from frequentist.outcome import Outcome
-from frequentist.survival.accuracy import auc_and_brier
 
 expects_fold_warnings = pytest.mark.filterwarnings("ignore:.* folds warned")
 

@@ -233,7 +233,9 @@ def test_grouped_fits_are_the_maximum_of_the_likelihood_written_out(n_causes, hi
         whole_years(400, chances=chances, last=3, deaths=n_causes > 1).eval("start = id % 4 // 3").query("start < time")
     )
     if histories:
-        again = rows.query("status > 0 and time == 1").assign(start=1, time=3, status=lambda rows: rows["id"] % 2)
+        again = rows.query("status > 0 and time == 1").assign(
+            start=1, time=3, status=lambda rows: rows["id"] % 2 * rows["status"]
+        )
         rows = pd.concat([cut_at(rows, 2).eval("x = x + (start == 2)"), again])
     rows = rows.assign(w=1 + rows["id"] % 3, family=rows["id"] // 2).reset_index(drop=True)
     value, people = by_person(rows, [stats.logistic, stats.norm], n_causes, ties != "interval")

@@ -89,8 +89,10 @@ def leave_one_out(groups: Mapping[str, xr.Dataset]) -> LeaveOneOut:
     values = by_draw.to_numpy()
     varies = np.ptp(values, axis=(0, 1)) != 0
     informative = log_likelihood.isel({by_draw.dims[2]: varies})
+    # ArviZ 0.x takes its scale from the user's settings, and on the others the best model is the lowest.
+    on_log_scale = {} if _ARVIZ_1 else {"scale": "log"}
     with quiet():
-        result = az.loo(inference_data({**groups, "log_likelihood": informative}), pointwise=True)
+        result = az.loo(inference_data({**groups, "log_likelihood": informative}), pointwise=True, **on_log_scale)
 
     pointwise = values[0, 0].astype(float)
     pointwise[varies] = result.elpd_i if _ARVIZ_1 else result.loo_i

@@ -277,7 +277,8 @@ class Counterpart(ABC, Generic[Data]):
         terms = labelled_terms(keys, taken=[*model.named_vars, *model.coords])
         for term in terms:
             model.add_coords({name: labels.tolist() for name, labels in term.coordinates.items()})
-            value = pt.take(vector, term.rows)
+            # PyTensor 2 cannot rewrite the taking of one entry by an array with no axes.
+            value = pt.take(vector, term.rows) if term.rows.ndim else vector[int(term.rows)]
             if (term.rows == ABSENT).any():
                 value = pt.where(term.rows == ABSENT, np.nan, value)
             pm.Deterministic(term.name, value, dims=tuple(term.coordinates))

@@ -18,6 +18,14 @@ __all__ = ["IN_PYTHON", "TENSORS", "graph_work", "pm", "pt", "pytensor"]
 
 # Runs a graph on NumPy as it stands, which is soonest for one that is run only a few times.
 IN_PYTHON = "FAST_COMPILE"
+# Whatever the user has set for graphs of their own, ours are in double precision, and are not run as they are built.
+_OWN_FLAGS = {
+    "cxx": "",
+    "floatX": "float64",
+    "warn_float64": "ignore",
+    "cast_policy": "custom",
+    "compute_test_value": "off",
+}
 _GRAPH_LOCK = threading.RLock()
 
 
@@ -27,7 +35,8 @@ def graph_work() -> Iterator[None]:
 
     PyTensor 2 would otherwise spend many seconds in a C compiler, to fold constants.
     """
-    with _GRAPH_LOCK, quiet(), pytensor.config.change_flags(cxx=""):
+    flags = {name: value for name, value in _OWN_FLAGS.items() if hasattr(pytensor.config, name)}
+    with _GRAPH_LOCK, quiet(), pytensor.config.change_flags(**flags):
         yield
 
 

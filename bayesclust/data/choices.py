@@ -12,15 +12,22 @@ from frequentist.arrays import Array
 class Choices:
     """Decisions by name. A saved result carries them, so that a later default cannot change what it means."""
 
-    def __init__(self, stored: dict[str, Json]) -> None:
+    def __init__(self, stored: dict[str, Json], *, are_saved: bool = False) -> None:
         self.stored = stored
+        self._are_saved = are_saved
 
     def within(self, name: str) -> "Choices":
         """Return the decisions about one part of a model."""
-        return Choices(self.stored.setdefault(name, {}))
+        return Choices(self.stored.setdefault(name, {}), are_saved=self._are_saved)
 
     def has(self, name: str) -> bool:
         """Tell whether a decision has been made."""
+        return name in self.stored
+
+    def rule(self, name: str, applies: bool) -> bool:
+        """Tell whether a rule is followed: if it `applies`, but in a saved result only if that followed it."""
+        if applies and not self._are_saved:
+            self.stored[name] = True
         return name in self.stored
 
     def levels(self, name: str, values: Column) -> list[Label]:

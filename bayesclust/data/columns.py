@@ -165,6 +165,8 @@ def tidy_labels(values: Iterable[object]) -> list[Label]:
 def encode_labels(values: Column) -> tuple[Array, list[Label]]:
     """Return integer codes and their labels, in a categorical's own order or else sorted."""
     codes, labels = pd.factorize(values, sort=True)
+    if labels.dtype.kind in "iu":
+        return codes, np.asarray(labels).tolist()
     if labels.dtype.kind == "f" and (np.abs(labels) < LARGEST_EXACT).all() and (labels % 1 == 0).all():
         # The same as below, but fast for a million ids.
         return codes, np.asarray(labels).astype(np.int64).tolist()

@@ -11,7 +11,7 @@ from bayesclust.data.columns import as_numbers
 from bayesclust.data.expressions import columns_in
 from bayesclust.data.formula import INTERCEPT, Formula
 from bayesclust.data.frames import Table
-from bayesclust.data.linear_terms import LinearTerms, term_label
+from bayesclust.data.linear_terms import LinearTerms, require_distinct, term_label
 from bayesclust.data.smooths import Smooth, read_smooths
 from bayesclust.data.term_names import label_for
 from bayesclust.data.variables import Values, Variable, one_column
@@ -79,6 +79,7 @@ class Design:
                 self.terms.append(label)
                 self.uses.append(smooth.uses)
                 curved.append(k > 0)
+        require_distinct(self.names)
         self.curved = np.array(curved, dtype=bool)
         smooth_columns = [smooth.fitted_columns(self._from_bound) for smooth in self.smooths.values()]
         self.values = self._side_by_side(self._linear.values, smooth_columns)
@@ -101,6 +102,11 @@ class Design:
     def doubts(self) -> list[FitWarning]:
         """Warnings about how columns were coded."""
         return self._linear.doubts
+
+    @property
+    def references(self) -> dict[str, str]:
+        """Each factor's reference level, by the variable's label."""
+        return self._linear.references
 
     @property
     def _from_bound(self) -> bool:

@@ -7,14 +7,15 @@ tree do the swap, and the label is written from the same tree, with the columns'
 import ast
 import io
 import keyword
+import re
 import tokenize
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass
-
-from formulaic.utils.code import sanitize_variable_names
+from functools import cached_property
 
 from bayesclust._problems import DataError
 from bayesclust.data.operators import STAND_IN_OPERATORS, AsVectorised
+from bayesclust.data.quoting import QUOTED, needs_backticks
 
 # Names that are no column, unless the data have one.
 _NAMESPACES = {"np", "contr", "Treatment", "Sum", "Poly", "Helmert", "Diff"}
@@ -60,10 +61,15 @@ class Expression:
         """The column, if the expression is nothing else."""
         return dict(self.stand_ins).get(self.code)
 
-    @property
+    @cached_property
     def label(self) -> str:
-        """The expression as it is shown, with the columns' own names."""
-        return self._with_names(dict(self.stand_ins))
+        """The expression as it is shown, with the columns' own names. One that could be misread has backticks."""
+        in_expression = self.column is None
+        shown = {
+            key: f"`{name}`" if needs_backticks(name, in_expression=in_expression) else name
+            for key, name in self.stand_ins
+        }
+        return self._with_names(shown)
 
     @property
     def as_typed(self) -> str:
@@ -100,8 +106,16 @@ def parse_expression(text: str, known: Collection[str]) -> Expression:
     """Read an expression; `known` are the data's column names. Operators mean what they mean in R."""
     backticked: dict[str, str] = {}
     columns = _Columns()
+
+    def as_python(quoted: re.Match[str]) -> str:
+        if not quoted[0].startswith("`"):
+            return quoted[0]
+        word = f"backticked_{len(backticked)}"
+        backticked[word] = quoted[0][1:-1]
+        return f" {word} "
+
     try:
-        code = sanitize_variable_names(text, {}, backticked, template="backticked_{}")
+        code = QUOTED.sub(as_python, text).strip()
         words = _with_percent_operators(_words(code))
         pieces = [_translated(words, place, known, backticked, columns) for place in range(len(words))]
         tree = _QuotedColumns(columns).visit(ast.parse(" ".join(pieces), mode="eval").body)

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from formulaic.materializers.types import FactorValues
 from formulaic.transforms import C
-from formulaic.transforms.contrasts import Contrasts
+from formulaic.transforms.contrasts import Contrasts, SASContrasts
 
 from bayesclust._options import suggestion
 from bayesclust._problems import DataError, DataWarning, FitWarning, listing
@@ -36,10 +36,21 @@ class Levels:
         """Return each value's place among the levels."""
         return codes_among(self.name, values, self.levels)
 
-    def for_formulaic(self, values: Column) -> FactorValues:
-        """Return values as a factor whose levels are the labels' own text, which then goes whole into the names."""
-        texts = [str(level) for level in self.levels]
-        return C(pd.Series(pd.Categorical.from_codes(self.codes(values), texts)), self.contrasts)
+    def for_formulaic(self, values: Column, stand_ins: list[str]) -> FactorValues:
+        """Return values as a factor whose levels go by these `stand_ins`, so that their spelling cannot matter."""
+        contrasts = self.contrasts
+        base = getattr(contrasts, "base", None)
+        if is_dataclass(contrasts) and isinstance(base, str | int | float):
+            contrasts = replace(contrasts, base=stand_ins[self.levels.index(self.reference)])  # type: ignore[type-var]
+        return C(pd.Series(pd.Categorical.from_codes(self.codes(values), stand_ins)), contrasts)
+
+    @property
+    def reference(self) -> Label:
+        """The level that treatment coding compares the others with."""
+        base = getattr(self.contrasts, "base", None)
+        if isinstance(base, str | int | float):
+            return _level_named(self.name, base, self.levels)
+        return self.levels[-1 if isinstance(self.contrasts, SASContrasts) else 0]
 
 
 def read_levels(name: str, factor: Factor, choices: Choices) -> Levels:
@@ -57,11 +68,7 @@ def read_levels(name: str, factor: Factor, choices: Choices) -> Levels:
         levels = [reference, *(level for level in levels if level != reference)]
     if len(levels) == 1:
         raise DataError(f"{name!r} is {levels[0]!r} in every row used, so it has no effect to estimate. Remove it.")
-    contrasts = factor.contrasts
-    base = getattr(contrasts, "base", None)
-    if is_dataclass(contrasts) and isinstance(base, str | int | float):
-        contrasts = replace(contrasts, base=str(_level_named(name, base, levels)))  # type: ignore[type-var]
-    return Levels(name, levels, contrasts)
+    return Levels(name, levels, factor.contrasts)
 
 
 def _is_named(level: Label, wanted: Label) -> bool:

@@ -20,6 +20,7 @@ from bayesclust._options import suggestion
 from bayesclust._problems import DataError
 from bayesclust._types import Json
 from bayesclust.data.expressions import Expression, columns_in, parse_expression
+from bayesclust.data.quoting import hidden, revealed
 
 # The variables that are multiplied together. The intercept has none.
 Term: TypeAlias = tuple[Expression, ...]
@@ -137,7 +138,7 @@ def parse(text: str, known: Iterable[object], *, response: bool = True) -> Formu
         raise DataError(f"A formula is text, such as {example}; found {type(text).__name__}.")
     names = {name for name in known if isinstance(name, str)}
     try:
-        *left, right = _sides(_R_PACKAGE.sub("", " ".join(text.splitlines())))
+        *left, right = _sides(revealed(_R_PACKAGE.sub("", " ".join(hidden(text).splitlines()))))
         if len(left) > 1 or bool("".join(left).strip()) != response or not right.strip():
             raise DataError(f"The formula {text!r} should look like {example}.")
         formula = _right_side(_tokens(right), names)
@@ -163,9 +164,11 @@ def _refuse_bare_spaces(text: str, names: Collection[str]) -> None:
 
 def _tokens(text: str) -> list[Token]:
     try:
-        tokens = list(tokenize(text))
+        tokens = list(tokenize(hidden(text)))
     except FormulaicError as error:
         raise DataError(f"The brackets or quotes do not match in {text.strip()!r}.") from error
+    for token in tokens:
+        token.token = revealed(token.token)
     depths = [depth for depth, _ in _with_depth(tokens)]
     is_closed = not tokens or depths[-1] + _opens(tokens[-1]) == 0
     if min(depths, default=0) < 0 or not is_closed:
@@ -191,6 +194,10 @@ def _with_depth(tokens: list[Token]) -> Iterator[tuple[int, Token]]:
 def _is_operator(token: Token, symbol: str) -> bool:
     # The tokenizer runs adjacent operators together, as in "~-".
     return token.kind is Token.Kind.OPERATOR and symbol in token.token
+
+
+def _is_sign(token: Token) -> bool:
+    return token.kind is Token.Kind.OPERATOR and token.token in ("+", "-")
 
 
 def _sides(text: str) -> list[str]:
@@ -277,7 +284,7 @@ def _without_const(tokens: list[Token], known: Collection[str]) -> tuple[list[To
     constant = set()
     for place, (depth, token) in enumerate(_with_depth(tokens)):
         beside = tokens[max(place - 1, 0) : place] + tokens[place + 1 : place + 2]
-        is_summand = depth == 0 and all(other.token in ("+", "-") for other in beside)
+        is_summand = depth == 0 and all(_is_sign(other) for other in beside)
         if not (token.kind is Token.Kind.PYTHON and token.token.startswith("const(") and is_summand):
             unwrapped.append(token)
             continue
@@ -294,7 +301,7 @@ def _without_random_terms(tokens: list[Token], known: Collection[str]) -> tuple[
     """Take out each ``+ (terms | group)``."""
     summands: list[list[Token]] = [[]]
     for depth, token in _with_depth(tokens):
-        if depth == 0 and token.kind is Token.Kind.OPERATOR and token.token in ("+", "-"):
+        if depth == 0 and _is_sign(token):
             summands.append([])
         summands[-1].append(token)
     others = []

@@ -9,7 +9,7 @@ LIMITS = {
     "columns in a design": 500,
     "times": 200,
     "coefficients over all times": 6_000,
-    "members in a cluster": 1_000,
+    "members in a cluster, for the conditional score": 5_000,
     "censored members in a cluster": 200,
     "rows in a kernel-weighted group": 30_000,
     "knots in a smooth": 50,

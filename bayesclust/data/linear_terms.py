@@ -1,6 +1,11 @@
-"""The columns of a formula's linear terms. We evaluate each variable, and formulaic codes and multiplies them."""
+"""The columns of a formula's linear terms. We evaluate each variable, and formulaic codes and multiplies them.
+
+It reads meaning into some spellings, so it sees only stand-ins for the variables and their levels.
+"""
 
 import math
+import re
+from collections import Counter
 from functools import cached_property
 
 import formulaic
@@ -10,7 +15,7 @@ from formulaic.errors import FormulaicError
 from formulaic.parser.types import Factor as FormulaicFactor
 from formulaic.parser.types import Term as FormulaicTerm
 
-from bayesclust._problems import DataError, DataWarning, FitWarning
+from bayesclust._problems import DataError, FitWarning, listing
 from bayesclust._types import Column
 from bayesclust.data.choices import Choices
 from bayesclust.data.columns import Origin, as_numbers, codes_among, levels_of
@@ -77,14 +82,6 @@ class Covariate:
         columns = self._fitted.only(self._variable.expression.columns).columns
         return {name: list(levels_of(values)) for name, values in columns.items() if values.dtype.kind == "O"}
 
-    def for_formulaic(self, values: Values) -> Values:
-        """Return its values, on any rows, in the form that formulaic codes."""
-        if self.levels is not None:
-            return self.levels.for_formulaic(values)
-        if isinstance(values, np.ndarray) and values.ndim == 1:
-            return as_numbers(self.label, values)
-        return values
-
 
 def _holds_labels(values: Values) -> bool:
     return isinstance(values, Factor | pd.Categorical) or (isinstance(values, np.ndarray) and values.dtype.kind == "O")
@@ -118,18 +115,53 @@ class LinearTerms:
         variables = {variable.label: variable for term in terms for variable in term}
         self.covariates = {label: Covariate(variable, table, choices) for label, variable in variables.items()}
         self.doubts = [doubt for covariate in self.covariates.values() for doubt in covariate.doubts]
-        self.doubts += _logicals_that_r_codes_in_full(terms, self.covariates)
+        self._levels = {label: own.levels for label, own in self.covariates.items() if own.levels is not None}
+        for label, covariate in self.covariates.items():
+            if choices.rule(f"{label} as a factor", covariate.is_logical and _lacks_a_margin(label, terms)):
+                self._levels[label] = Levels(label, [False, True], None)
+        self._text_of: list[str] = []
+        self._stand_in = {label: self._new_stand_in(label) for label in self.covariates}
+        self._level_stand_ins = {
+            label: [self._new_stand_in(str(level)) for level in own.levels] for label, own in self._levels.items()
+        }
         # Counting first keeps a factor of ids from filling memory.
         width = sum(math.prod(self.covariates[variable.label].width for variable in term) for term in terms)
         check_limit("columns in a design", width, _MANY_COLUMNS)
         self._spec = formulaic.ModelSpec(
-            formula=[_formulaic_term(term) for term in terms], na_action="ignore", output="numpy"
+            formula=[self._formulaic_term(term) for term in terms], na_action="ignore", output="numpy"
         )
         matrix = self._matrix({label: covariate.values for label, covariate in self.covariates.items()}, len(table))
         self._spec = matrix.model_spec
-        self.names: list[str] = list(self._spec.column_names)
+        self.names: list[str] = [self._name_of(column) for column in self._spec.column_names]
         self.terms = [term for term, coded in zip(terms, self._spec.structure) for _ in coded.columns]
         self.values = np.asarray(matrix, dtype=float).reshape(len(table), len(self.names))
+
+    def _new_stand_in(self, text: str) -> str:
+        self._text_of.append(text)
+        return f"<{len(self._text_of) - 1}>"
+
+    def _formulaic_term(self, term: Term) -> FormulaicTerm:
+        factors = [FormulaicFactor(self._stand_in[variable.label], eval_method="lookup") for variable in term]
+        return FormulaicTerm(factors or [FormulaicFactor("1", eval_method="literal")])
+
+    def _name_of(self, column: str) -> str:
+        """Return a column's name in the user's words. A logical that is compared with its false rows has no level."""
+        for label, stand_ins in self._level_stand_ins.items():
+            if self.covariates[label].levels is None:
+                column = column.replace(f"[T.{stand_ins[1]}]", "")
+        return re.sub(r"<(\d+)>", lambda found: self._text_of[int(found[1])], column)
+
+    @property
+    def references(self) -> dict[str, str]:
+        """Each factor's reference level, by the variable's label."""
+        return {label: str(levels.reference) for label, levels in self._levels.items()}
+
+    def _for_formulaic(self, label: str, values: Values) -> Values:
+        if label in self._levels:
+            return self._levels[label].for_formulaic(values, self._level_stand_ins[label])
+        if isinstance(values, np.ndarray) and values.ndim == 1:
+            return as_numbers(label, values)
+        return values
 
     def at(self, table: Table, warn_outside: bool) -> Array:
         """Return the columns for new rows."""
@@ -137,31 +169,25 @@ class LinearTerms:
         return np.asarray(self._matrix(values, len(table)), dtype=float).reshape(len(table), len(self.names))
 
     def _matrix(self, values: dict[str, Values], n_rows: int) -> formulaic.ModelMatrix:
-        context = {label: covariate.for_formulaic(values[label]) for label, covariate in self.covariates.items()}
+        context = {stand_in: self._for_formulaic(label, values[label]) for label, stand_in in self._stand_in.items()}
         try:
             return self._spec.get_model_matrix(pd.DataFrame(index=pd.RangeIndex(n_rows)), context=context)
         except (FormulaicError, ValueError, TypeError, AttributeError) as error:
-            raise DataError(f"Could not evaluate the formula: {str(error).splitlines()[0]}") from error
+            raise DataError(f"Could not evaluate the formula: {self._name_of(str(error).splitlines()[0])}") from error
 
 
-def _logicals_that_r_codes_in_full(terms: list[Term], covariates: dict[str, Covariate]) -> list[FitWarning]:
-    """Warn of ``flag:x`` without ``x``. R takes a logical for a factor, so there it fits x in the false rows too."""
+def _lacks_a_margin(label: str, terms: list[Term]) -> bool:
+    """Tell whether a variable is in a term, such as ``flag:x``, whose other part, ``x``, is no term.
+
+    R takes a logical for a factor, and so there gives it a column for its false rows too. Anywhere else it is 0 or 1.
+    """
     present = [{variable.label for variable in term} for term in terms]
-    doubts: list[FitWarning] = []
-    for term, labels in zip(terms, present):
-        for variable in term:
-            others = labels - {variable.label}
-            if others and others not in present and covariates[variable.label].is_logical:
-                doubts.append(
-                    DataWarning(
-                        f"In {term_label(term)!r}, {variable.label!r} counts as 0 or 1, so the term is zero where it is"
-                        f" false. R would fit an effect there too: for that, write factor({variable.as_typed}). To"
-                        f" keep this model, write as.numeric({variable.as_typed})."
-                    )
-                )
-    return doubts
+    return any(label in labels and labels - {label} not in present for labels in present)
 
 
-def _formulaic_term(term: Term) -> FormulaicTerm:
-    factors = [FormulaicFactor(variable.label, eval_method="lookup") for variable in term]
-    return FormulaicTerm(factors or [FormulaicFactor("1", eval_method="literal")])
+def require_distinct(names: list[str]) -> None:
+    """Refuse columns that would share a name, since one would then stand for both in every table."""
+    if shared := [name for name, count in Counter(names).items() if count > 1]:
+        raise DataError(
+            f"Two of the formula's columns would both be called {listing(shared)}. Rename a column or level."
+        )

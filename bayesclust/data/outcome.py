@@ -45,7 +45,7 @@ def align(times: Array, known: Array) -> Array:
     aligned = _known_within(times, known, TIE_TOLERANCE)
     near = _known_within(aligned, known, SINGLE_PRECISION)
     could_move = near != aligned
-    could_move[could_move] = ~np.isin(aligned[could_move], known)
+    could_move[could_move] = known.take(np.searchsorted(known, aligned[could_move]), mode="clip") != aligned[could_move]
     single = near[could_move].astype(np.float32)
     was_rounded = (single == near[could_move]) | (as_decimals(single) == near[could_move])
     aligned[could_move] = np.where(was_rounded, near[could_move], aligned[could_move])

@@ -40,9 +40,7 @@ class Strata:
             choices.value(f"strata {expression.label}", partial(levels_of, column_of(expression, rows)))
             for expression in expressions
         ]
-        combinations = choices.value(
-            "strata", lambda: np.unique(_combination(expressions, levels, rows, None)).tolist()
-        )
+        combinations = choices.value("strata", lambda: levels_of(_combination(expressions, levels, rows, None)))
         return cls(expressions, levels, combinations, rows)
 
     def __len__(self) -> int:

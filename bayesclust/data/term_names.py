@@ -5,9 +5,11 @@ from collections.abc import Iterable, Iterator
 
 from bayesclust._problems import DataError
 from bayesclust.data.formula import INTERCEPT, parse
+from bayesclust.data.quoting import QUOTED, needs_backticks
 
 # C(x), relevel(x, ...) and the like, with x as the group.
 _CODED_COLUMN = re.compile(r"(?:relevel\(|C\()+([^(),]+)(?:\)|\)?,.*\))")
+_LEVEL = re.compile(r"\[.*?\](?=:|$)", re.DOTALL)
 
 
 def label_for(name: object, labels: Iterable[str]) -> str:
@@ -39,8 +41,15 @@ def _as_a_formula_labels(typed: str) -> str:
 
 def spelling(term: str) -> str:
     """Reduce a term to what a user must get right: not its spaces or quotes, its factors' order, or their coding."""
-    squeezed = term.replace(" ", "").replace("`", "").replace('"', "'")
-    return ":".join(sorted(without_coding(factor) for factor in factors_of(squeezed)))
+    squeezed = (factor.replace(" ", "").replace('"', "'") for factor in factors_of(term))
+    return ":".join(sorted(without_coding(_without_idle_backticks(factor)) for factor in squeezed))
+
+
+def _without_idle_backticks(text: str) -> str:
+    """Keep only the backticks that tell a column from some other term."""
+    return re.sub(
+        r"`([^`]*)`", lambda found: found[0] if needs_backticks(found[1], in_expression=False) else found[1], text
+    )
 
 
 def without_coding(factor: str) -> str:
@@ -55,29 +64,33 @@ def inside(factor: str, opening: str) -> str:
 
 
 def factors_of(term: str) -> list[str]:
-    """Cut a term at its colons, but not at those in a level or an argument."""
-    colons = list(_places_outside_brackets(":", term))
-    starts = [0, *(colon + 1 for colon in colons)]
-    return [term[start:end] for start, end in zip(starts, [*colons, len(term)])]
+    """Cut a term at its colons, but not at those in a name, a level or an argument."""
+    return [variable + level for variable, level in _parts_of(term)]
 
 
 def without_level(factor: str) -> str:
     """Return "stage" for "stage[T.2]"."""
-    if not factor.endswith("]"):
-        return factor
-    return factor[: next(_places_outside_brackets("[", factor), None)]
+    return ":".join(variable for variable, _ in _parts_of(factor))
 
 
-def _places_outside_brackets(symbol: str, text: str) -> Iterator[int]:
-    depth = 0
-    for place, character in enumerate(text):
-        if character == symbol and depth == 0:
-            yield place
-        if character in "([":
-            depth += 1
-        elif character in ")]":
-            # A level such as "a)" closes a bracket that it never opened.
-            depth = max(depth - 1, 0)
+def _parts_of(term: str) -> Iterator[tuple[str, str]]:
+    """Yield each variable of a term or a column, with its level in brackets or else nothing."""
+    start = place = depth = 0
+    while place < len(term):
+        character = term[place]
+        quoted = QUOTED.match(term, place) if character == "`" or depth else None
+        # A level may hold anything, so it runs to the first bracket that could end it.
+        level = _LEVEL.match(term, place) if depth == 0 and place > start and term[place - 1] != " " else None
+        if level or (character == ":" and depth == 0):
+            yield term[start:place], level[0] if level else ""
+            start = place = (level.end() if level else place) + 1
+        elif quoted:
+            place = quoted.end()
+        else:
+            depth = max(depth + (character in "([") - (character in ")]"), 0)
+            place += 1
+    if start <= len(term):
+        yield term[start:], ""
 
 
 def variables_and_levels(column: str, term: str) -> list[tuple[str, str]]:

@@ -8,7 +8,7 @@ from scipy.special import ndtri
 
 from bayesclust._parallel import one_thread
 from bayesclust._problems import BiasWarning
-from bayesclust.joint import estimates
+from bayesclust.joint import estimates, stratified
 from bayesclust.joint.either import EitherEncoding
 from bayesclust.joint.encoding import JointEncoding
 from bayesclust.joint.estimation import fit_state, on_fitted_basis, ties_of
@@ -53,7 +53,7 @@ class _Fitted:
     def of(cls, encoding: JointEncoding, state: State) -> "_Fitted":
         encoding = on_fitted_basis(encoding, state)
         cohort = encoding.cohort
-        draws = state.draws()
+        draws = stratified.draws_of(state)
         jumps = step_baseline(encoding, state).jumps(draws.point())[0]
         no_effects = np.zeros((cohort.n_subjects, cohort.n_terms))
         estimate = Estimate(cohort.layout.unpack(state.parameters["theta"]), jumps, no_effects, iterations=0)

@@ -34,7 +34,7 @@ from frequentist.arrays import Array, Span, within_clusters
 from frequentist.mixture.intervals import Jumps
 from frequentist.mixture.sample import Sample
 from frequentist.outcome import Feature, Outcome
-from frequentist.survival.histories import events_recur, find_spells, is_first_row, join, subjects_of
+from frequentist.survival.histories import events_recur, find_spells, is_first_row, join
 from frequentist.survival.steps import Steps
 from frequentist.survival.unobserved import Unobserved
 
@@ -194,8 +194,10 @@ class MixtureEncoding(Encoding):
     def stratum_size(self) -> float:
         """The number of subjects in an event's stratum, as a harmonic mean over the events."""
         stratum = self.sample.baseline
-        pairs = np.unique(subjects_of(self.outcome) * len(self.strata) + stratum)
-        return float(1 / np.mean(1 / np.bincount(pairs % len(self.strata))[stratum[self.outcome.event]]))
+        of_subjects = stratum
+        if self.outcome.subject is not None:
+            of_subjects = pd.unique(self.outcome.subject * len(self.strata) + stratum) % len(self.strata)
+        return float(1 / np.mean(1 / np.bincount(of_subjects)[stratum[self.outcome.event]]))
 
     @cached_property
     def strata_at_risk(self) -> RiskGroups:
@@ -282,7 +284,9 @@ class MixtureEncoding(Encoding):
         laws = [law._identity() for law in specification.laws]
         facts = super().facts()
         if self.histories is not None:
-            facts["Subjects"] = f"{len(self.histories.labels):,}, given in {len(specification.table):,} rows"
+            n_subjects = len(self.histories.labels)
+            facts["Data"] = f"{n_subjects:,} subjects, {facts['Data'].partition(' rows, ')[2]}"
+            facts["Subjects"] = f"{n_subjects:,}, given in {len(specification.table):,} rows"
             if self.cluster is not None and specification.cluster_column is None:
                 facts["Subjects"] += "; events recur, so each is a cluster"
         if self.strata.expressions:

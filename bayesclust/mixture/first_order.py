@@ -66,7 +66,7 @@ class FirstOrder:
         )
         in_predictors = slopes.sum(axis=-1, keepdims=True) if moved_predictors.shape[-1] == 1 else slopes
         along = np.einsum("kcjrp,cjdrp->rkd", in_predictors, moved_predictors).reshape(len(ends), len(self.root))
-        along += in_steps @ self.of_levels.moves.T
+        along += self.of_levels.along(in_steps)
         if self.is_separated:
             moved = moved_predictors + self.of_levels.moves[:, step].swapaxes(0, 1)[:, None]
             is_boundless = is_read & (np.linalg.norm(moved, axis=2) > BOUNDLESS_SE)
@@ -140,7 +140,7 @@ class FirstOrder:
         """Return those of H at average covariates, at `times` (rows, times), by row and then by time."""
         step = self.steps.index(times, baseline).ravel()
         slopes = summation_matrix(np.maximum(step, 0), len(self.steps.steps)).T.tocsr()
-        return Changes(slopes @ self.of_levels.moves.T, slopes)
+        return Changes(self.of_levels.along(slopes), slopes)
 
     def joint_steps(self, changes: Changes) -> Array:
         """Return (directions + things, things): steps that give a few things all their covariances."""

@@ -108,9 +108,7 @@ class Points:
         """
         piece, start = paths.padded()
         stratum = paths.covariates.stratum[piece]
-        described = np.column_stack([landmark, ends, start[:, 1:], stratum])
-        varying = described[:, (described != described[0]).any(axis=0)]
-        _, example, pattern = np.unique(varying, axis=0, return_index=True, return_inverse=True)
+        example, pattern = _distinct_rows(np.column_stack([landmark, ends, start[:, 1:], stratum]))
         landmark = landmark[example, None]
         ends = np.maximum(ends[example], landmark)
         stratum = stratum[example]
@@ -131,7 +129,7 @@ class Points:
         place = np.cumsum(opens[:, used], axis=1)
         return cls(
             piece=piece,
-            pattern=pattern.ravel(),
+            pattern=pattern,
             times=np.minimum(times[:, used], ends.max(axis=1, keepdims=True)),
             place=place,
             stratum=np.take_along_axis(stratum, place, axis=1),
@@ -167,6 +165,16 @@ class Points:
     def of_paths(self, values: Array) -> Array:
         """Return `values` (..., patterns, points) for each path, or as they are if all have one pattern."""
         return values if values.shape[-2] == 1 else values[..., self.pattern, :]
+
+
+def _distinct_rows(values: Array) -> tuple[Array, Array]:
+    """Return an example of each distinct row of `values`, and each row's number among them."""
+    varying = values[:, (values != values[0]).any(axis=0)]
+    order = np.lexsort(varying.T) if varying.shape[1] else np.arange(len(values))
+    is_new = np.append(True, (varying[order[1:]] != varying[order[:-1]]).any(axis=1))
+    number = np.empty(len(values), int)
+    number[order] = np.cumsum(is_new) - 1
+    return order[is_new], number
 
 
 def _cuts_of(cuts: Steps | None, stratum: Array) -> Array:

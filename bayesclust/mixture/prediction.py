@@ -319,7 +319,7 @@ def risk_curves(risks: Risks, frame: pd.DataFrame, request: RiskRequest) -> Risk
 
     def changes(curves: Array, times: Array) -> Changes:
         chosen, place, key = keyed.split(curves)
-        thing = (place[:, None] * len(times) + np.arange(len(times))) * keyed.n_keys + key[:, None]
+        thing = (np.arange(len(times)) * len(chosen) + place[:, None]) * keyed.n_keys + key[:, None]
         return risks.changes(at(chosen, times), kind).take(thing.ravel())
 
     def cost(draws: Draws, n_times: int) -> float:

@@ -145,13 +145,13 @@ class Risks:
         return values
 
     def changes(self, asked: Asked, kind: str) -> Changes:
-        """Return a plain fit's, by path, then by time, and then by key."""
+        """Return a plain fit's, by time, then by path, and then by key. A block of early times then needs few points."""
         assert self.first_order is not None
         first_order = self.first_order()
         n_keys = self.n_keys(kind)
         cuts = self._cuts_for_slopes if n_keys > 1 else None
-        path = np.repeat(np.arange(len(asked.paths)), asked.times.shape[1])
-        each = Asked(asked.paths.take(path), asked.membership[path], asked.landmark[path], asked.times.reshape(-1, 1))
+        path = np.tile(np.arange(len(asked.paths)), asked.times.shape[1])
+        each = Asked(asked.paths.take(path), asked.membership[path], asked.landmark[path], asked.times.T.reshape(-1, 1))
         parts = []
         for block in blocks(len(path), n_keys * self._cost(each, cuts)):
             own = each.take(block)
@@ -171,6 +171,6 @@ class Risks:
         values = self.values(self.draws, asked, kind)
         if self.first_order is None:
             return values
-        by_time = values[0].swapaxes(1, 2)
+        by_time = values[0].transpose(2, 0, 1)
         draws = self.changes(asked, kind).draws(by_time.ravel(), self.first_order().variance_left)
-        return draws.reshape(-1, *by_time.shape).swapaxes(2, 3)
+        return draws.reshape(-1, *by_time.shape).transpose(0, 2, 3, 1)

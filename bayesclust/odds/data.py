@@ -141,7 +141,6 @@ def _clusters(specification: Specification, cells: Cells, cell: Array) -> tuple[
     ids, id_labels = specification.table.ids(column)
     study = cells.study_of(cell)
     cluster = combined_codes(study, ids)
-    check_limit("members in a cluster", np.bincount(cluster).max(), f"Check that {column!r} is the cluster's id.")
     first_rows = np.unique(cluster, return_index=True)[1]
     if cells.n_studies == 1:
         return cluster, [id_labels[code] for code in ids[first_rows]]

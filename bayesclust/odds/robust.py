@@ -19,6 +19,10 @@ from bayesclust.odds.model import OddsModel
 from bayesclust.odds.robust_estimation import EXACT, PAIRS, RobustEstimator
 from bayesclust.odds.specification import Arguments, read_specification
 
+# The default takes the exact score only while the clusters' squared sizes add up to so much: in all, or for each row.
+MOST_EXACT_WORK = 1e7
+MOST_EXACT_WORK_FOR_A_ROW = 200
+
 
 class RobustOdds(OddsModel):
     """Time-varying odds with a cluster effect of any distribution, which may depend on the covariates.
@@ -173,19 +177,27 @@ class RobustOdds(OddsModel):
                 " the default method has the penalty wherever it is needed."
             )
         if method == EXACT:
-            self._check_replaced_members()
+            self._check_cluster_sizes()
         is_uncensored = encoding.outcome.known_at(min(self.times[-1], encoding.data.horizon.time)).all()
+        may_be_exact = method is None and self._exact_score_is_quick()
         options = FitOptions(
-            method=method or (EXACT if is_uncensored else PAIRS),
+            method=method or (EXACT if is_uncensored and may_be_exact else PAIRS),
             se=se,
             firth=bool(firth) if method == EXACT else firth,
-            exact_if_uncensored=method is None,
+            exact_if_uncensored=may_be_exact,
             censoring=chosen_censoring(censoring, encoding, method, PAIRS),
         )
         return self._finish(RobustEstimator(encoding, options).estimate(), robust_checks(encoding, options))
 
-    def _check_replaced_members(self) -> None:
+    def _exact_score_is_quick(self) -> bool:
+        """Its work grows as the squares of the clusters' sizes. In large ones, the pairs are nearly as precise."""
+        sizes = np.bincount(self._encoding.data.follow_up.cluster)
+        return bool(sizes @ sizes <= max(MOST_EXACT_WORK, MOST_EXACT_WORK_FOR_A_ROW * sizes.sum()))
+
+    def _check_cluster_sizes(self) -> None:
         outcome = self._encoding.outcome
+        largest = np.bincount(self._encoding.data.follow_up.cluster).max()
+        check_limit("members in a cluster, for the conditional score", largest, "Use the default method.")
         replaced = ~outcome.known_at(min(self.times[-1], outcome.time.max()))
         most = np.bincount(self._encoding.data.follow_up.cluster, replaced).max()
         check_limit("censored members in a cluster", most, "Use the default method.")

@@ -1,7 +1,5 @@
 """The AUC and the Brier score of predicted risks, with intervals from resampled clusters."""
 
-from dataclasses import replace
-
 import numpy as np
 import pandas as pd
 
@@ -10,7 +8,7 @@ from bayesclust._problems import DataError, DataWarning, warn
 from bayesclust.results.quantity import Draws
 from bayesclust.results.windows import WINDOW_KEYS, Window, windows_of
 from frequentist.arrays import Array
-from frequentist.survival.accuracy import auc_and_brier
+from frequentist.survival.accuracy import Scorer
 from frequentist.survival.kaplan_meier import aalen_johansen
 
 RESAMPLES = 200
@@ -50,14 +48,14 @@ def _scores(window: Window, rng: np.random.Generator, level: float) -> pd.DataFr
     cluster = window.cluster
     n_clusters = cluster.max() + 1
     columns = [("risk", "_fold"), ("_rival_risk", "_rival_fold")]
-    models = [
-        (window.rows[risk].to_numpy(), window.rows[fold].to_numpy()) for risk, fold in columns if risk in window.rows
+    scorers = [
+        Scorer(endings, window.rows[risk].to_numpy(), window.end, window.rows[fold].to_numpy())
+        for risk, fold in columns
+        if risk in window.rows
     ]
 
     def score(times_drawn: Array) -> Array:
-        rows = np.flatnonzero(times_drawn[cluster])
-        drawn = replace(endings, weight=endings.weights * times_drawn[cluster]).take(rows)
-        own, *rivals = (auc_and_brier(drawn, risk[rows], window.end, fold[rows]) for risk, fold in models)
+        own, *rivals = (scorer(times_drawn[cluster]) for scorer in scorers)
         return np.concatenate([own, *(own - rival for rival in rivals)])
 
     estimate = score(np.ones(n_clusters))

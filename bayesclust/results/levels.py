@@ -46,7 +46,7 @@ class Counted:
 
 
 def describe_design(design: Design, counted: Counted | None) -> Json:
-    """Return a design's counts, and the levels of each of its factors with their own.
+    """Return a design's counts, the levels of each main effect with their own, and every factor's reference.
 
     A level's ``column`` is the name of its coefficient, and is None for the reference.
     """
@@ -58,7 +58,7 @@ def describe_design(design: Design, counted: Counted | None) -> Json:
         term: [{"label": level.label, "column": level.column, "counts": counts(level.rows)} for level in levels]
         for term, levels in design.compared_levels().items()
     }
-    return {"counts": counts(np.ones(len(design.table), bool)), "factors": factors}
+    return {"counts": counts(np.ones(len(design.table), bool)), "factors": factors, "references": design.references}
 
 
 def reference_of(design: Mapping[str, Json], term: str) -> str | None:

@@ -117,7 +117,11 @@ def _open_design(design: Json, lone: Lone) -> Json:
             level | {"label": stand_ins.get(level["label"], level["label"]), "counts": []}
             for level in factors[variable]
         ]
-    return design | {"factors": factors}
+    references = {
+        variable: _stand_ins(lone.levels.get(variable, [])).get(label, label)
+        for variable, label in design.get("references", {}).items()
+    }
+    return design | {"factors": factors, "references": references}
 
 
 def _open_facts(facts: dict[str, Json], hidden: list[str]) -> dict[str, Json]:

@@ -1,6 +1,7 @@
 """The lines of a paper's table or forest plot: each term under its name, and a factor's levels after its reference."""
 
-from collections.abc import Mapping, Sequence
+import re
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -20,6 +21,8 @@ from bayesclust.results.terms import rows_to_plot
 _CELL_KEYS = ["part", "marker", "cause", "event_type", "versus", "study", "subgroup"]
 # An association with none of these in it is with a random effect itself.
 _TRAJECTORIES = ("value(", "slope(", "area(")
+# A column of sum, Helmert, difference or polynomial contrasts.
+_OTHER_CODING = re.compile(r"[SHD]\.|\.[LQC]$|\^\d+$")
 
 
 @dataclass(frozen=True)
@@ -78,11 +81,12 @@ class Report:
         shown = rows_to_plot(_at_times(every_row, times), terms)
         shown = shown.assign(_term=shown["_term"].fillna(shown["term"]))
 
+        smooths = set(every_row["_term"][every_row["at"].notna()]) if "at" in every_row else set()
         lines = []
         cell_keys = [column for column in _CELL_KEYS if column in shown]
         for _, rows in shown.groupby([*cell_keys, "_term"], dropna=False, sort=False):
             for own, design in _by_reference(rows, results):
-                lines += _lines_of_term(own, design, names)
+                lines += _lines_of_term(own, design, names, smooths)
 
         in_formulas = every_row["_term"].dropna().unique()
         left_out = [names.of(term, term) for term in in_formulas if term not in {*shown["_term"], "Intercept"}]
@@ -157,16 +161,37 @@ class _Names:
             found[term] = str(label)
         return cls(found)
 
-    def of(self, column: str, term: str) -> str:
-        """Return the label of a `term`'s `column`; or else its variables' labels, with their levels in brackets."""
+    def of(self, column: str, term: str, references: Mapping[str, str] | None = None) -> str:
+        """Return the label of a `term`'s `column`; or else what it compares, in its variables' labels.
+
+        A level that is coded against its factor's reference is a difference: "stage (2 vs 1)". Any other is the
+        group in which the rest of the column applies: "age in stage = 2". So is the reference of a variable that the
+        term has and the column lacks.
+        """
         if column in self.labels:
             return self.labels[column]
-        parts = []
-        for variable, coded_level in variables_and_levels(column, term):
-            level = coded_level[1:-1].removeprefix("T.")
-            name = self.labels.get(variable, without_coding(variable))
-            parts.append(f"{name} ({level})" if level else name)
-        return " \N{MULTIPLICATION SIGN} ".join(parts)
+        references = references or {}
+        parts = variables_and_levels(column, term)
+        lacking = [variable for variable in factors_of(term) if variable in references.keys() - dict(parts).keys()]
+        effects = []
+        groups = []
+        for variable, coded_level in parts + [(variable, f"[{references[variable]}]") for variable in lacking]:
+            name = self.labels.get(variable, without_coding(variable).replace("`", ""))
+            level = coded_level[1:-1]
+            if variable not in references or _OTHER_CODING.match(level):
+                effects.append(f"{name} ({level.removeprefix('T.')})" if level else name)
+            elif level.startswith("T."):
+                compared = (self._of_value(variable, own) for own in (level[2:], references[variable]))
+                effects.append(f"{name} ({' vs '.join(compared)})")
+            elif level:
+                groups.append(f"{name} = {self._of_value(variable, level)}")
+            else:
+                effects.append(name)
+        effect = " \N{MULTIPLICATION SIGN} ".join(effects)
+        return " in ".join(filter(None, [effect, ", ".join(groups)]))
+
+    def _of_value(self, variable: str, level: str) -> str:
+        return self.labels.get(_level_key(variable, {"label": level}), level)
 
     def of_level(self, term: str, level: Mapping[str, Json]) -> str:
         """Return a described level's label."""
@@ -174,18 +199,29 @@ class _Names:
         return self.labels.get(_level_key(term, level), by_coefficient)
 
 
+def _as_difference(curve: str) -> str:
+    """Return "s(x):g[T.b]" for "s(x):g[b]"."""
+    *smooth, (by, level) = variables_and_levels(curve, "")
+    return ":".join([*(variable for variable, _ in smooth), f"{by}[T.{level[1:]}" if level else by])
+
+
 def _level_key(term: str, level: Mapping[str, Json]) -> str:
     return f"{without_coding(term)}[{level['label']}]"
 
 
-def _lines_of_term(rows: pd.DataFrame, design: Mapping[str, Json], names: _Names) -> list[Line]:
-    """Return the lines of one formula term, in one cell."""
+def _lines_of_term(
+    rows: pd.DataFrame, design: Mapping[str, Json], names: _Names, smooths: Collection[str]
+) -> list[Line]:
+    """Return the lines of one formula term, in one cell. `smooths` are the labels of all the model's."""
     term = rows["_term"].iloc[0]
     levels = {level["column"]: level for level in reversed(design.get("factors", {}).get(term, []))}
     # Another result may have the term as a number.
     if not set(rows["term"]) <= set(levels):
         levels = {}
 
+    references = design.get("references", {})
+    # Beside s(x), the curves of s(x, by=g) are differences from the reference level's, which has none of its own.
+    is_beside_overall = factors_of(term)[0] in smooths and len(factors_of(term)) > 1
     lines = []
     for _, own in rows.groupby(term_numbers(rows), sort=False):
         keys = own.iloc[0][key_columns(own)].to_dict()
@@ -195,19 +231,22 @@ def _lines_of_term(rows: pd.DataFrame, design: Mapping[str, Json], names: _Names
                 keys, names.of(term, term), names.of_level(term, level), counts_cell(level["counts"], keys), own
             )
         elif not pd.isna(keys.get("at")):
-            line = Line(keys, names.of(keys["term"], term), f"{keys['at']:.4g} vs {keys['reference']:.4g}", "", own)
+            column = _as_difference(keys["term"]) if is_beside_overall else keys["term"]
+            line = Line(
+                keys, names.of(column, term, references), f"{keys['at']:.4g} vs {keys['reference']:.4g}", "", own
+            )
         elif keys["term"] == "Intercept" and not pd.isna(keys.get("subgroup")):
             subgroups = f"{keys['subgroup']} vs {design.get('reference subgroup', 'the reference')}"
             line = Line(keys | {"subgroup": None}, names.of("subgroup", "subgroup"), subgroups, "", own)
         elif any(call in term for call in _TRAJECTORIES) and keys.get("part") == "association":
             # The term names its marker already.
-            line = Line(keys | {"marker": None}, names.of(keys["term"], term), "", "", own)
+            line = Line(keys | {"marker": None}, names.of(keys["term"], term, references), "", "", own)
         elif keys.get("part") == "association":
             line = Line(keys, f"random {names.of(keys['term'], term)}", "", "", own)
         else:
             is_slope = keys["term"] == term != "Intercept" and len(factors_of(term)) == 1
             counts = counts_cell(design.get("counts", []), keys) if is_slope else ""
-            line = Line(keys, names.of(keys["term"], term), "", counts, own)
+            line = Line(keys, names.of(keys["term"], term, references), "", counts, own)
         lines.append(line)
 
     if levels:

@@ -26,5 +26,8 @@ def rows_to_plot(table: pd.DataFrame, terms: str | Sequence[str] | None) -> pd.D
     for term in name_list(terms):
         label = label_for(term, known)
         alike = [name for name in known if _stands_for(str(term), name) or _stands_for(label, name)]
+        if "_term" in table:
+            # An interaction's column need not name all of its variables.
+            alike += list(table["term"][table["_term"] == label_for(term, table["_term"].dropna())])
         chosen += alike or [one_of("terms", label, known)]
     return table[table["term"].isin(chosen)]

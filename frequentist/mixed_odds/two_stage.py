@@ -168,9 +168,11 @@ def two_stage(
 
         correction = inverse @ (equation.score - ridge * equation.coefficients)
         profile = None
-        if problem.estimates_variance:
+        if problem.estimates_variance and warming_up:
+            correction = np.append(correction, np.zeros(problem.triangle_size))
+        elif problem.estimates_variance:
             profile = _profile(problem, response, pairs, variance_design, equation, inverse)
-            correction = _joint_correction(profile, equation.covariance, correction, warming_up)
+            correction = _joint_correction(profile, equation.covariance, correction)
         if not np.isfinite(correction).all() or np.trace(equation.covariance) > MAX_SD**2:
             return problem.failed("variance running to infinity")
         if np.abs(correction).max() < TOLERANCE and not warming_up:
@@ -277,11 +279,9 @@ def _profile(
     return _Profile(of_pairs, coefficient_slopes, np.linalg.pinv(information))
 
 
-def _joint_correction(profile: _Profile, covariance: Array, coefficient_change: Array, warming_up: bool) -> Array:
+def _joint_correction(profile: _Profile, covariance: Array, coefficient_change: Array) -> Array:
     """Return the scoring step for xi and omega, (p + k,), from H^-1 U. It keeps Omega positive semi-definite."""
     triangle = to_triangle(covariance)
-    if warming_up:
-        return profile.joint_change(coefficient_change, np.zeros_like(triangle))
     target = triangle + profile.triangle_change(profile.equation.scores.sum(axis=0), coefficient_change)
     proposal = nearest_valid(target, profile.equation.information)
     if len(covariance) > 1:

@@ -2,16 +2,17 @@
 
 import numpy as np
 
-from frequentist.arrays import Array, rows_by_group
+from frequentist.arrays import Array
 from frequentist.outcome import Outcome
-from frequentist.survival.kaplan_meier import censoring_curve
 
 # Keeps the division finite for rows whose weight is then set to zero.
 _SMALLEST_CHANCE = 1e-300
 
 
-def auc_and_brier(outcome: Outcome, risk: Array, end: float, fold: Array | None = None) -> Array:
-    """Return the cumulative-dynamic AUC and the Brier score of `risk` for an event by `end`.
+class Scorer:
+    """The cumulative-dynamic AUC and the Brier score of `risk` for an event by `end`, in any resample of the rows.
+
+    The rows are sorted once, so that each resample takes only sums.
 
     A case (D_i = 1) has an event of the first cause by `end`. A control (D_i = 0) is known to be free then, or has had
     another cause. They have the weight w_i = v_i / G(min(T_i, end)-), where v_i is the sampling weight and G is the
@@ -35,28 +36,51 @@ def auc_and_brier(outcome: Outcome, risk: Array, end: float, fold: Array | None 
     fold : (rows,) or None
         Which fit predicted each row. Only pairs within a fold then count: a fold with many events leaves few to its
         fit, whose risks are then all low, and so pairs across folds would bias the AUC down.
-
-    Returns
-    -------
-    (2,)
-        The AUC, which is NaN if there is no pair of a case and a control, and the Brier score.
     """
-    known = outcome.known_at(end)
-    case = outcome.event_by(end)
-    chance = censoring_curve(outcome).before(np.minimum(outcome.time, end))
-    weight = np.where(known, outcome.weights / np.maximum(chance, _SMALLEST_CHANCE), 0.0)
-    brier = float(weight @ (case - risk) ** 2) / outcome.weights.sum()
 
-    folds = [np.arange(len(risk))] if fold is None else rows_by_group(fold)
-    concordant, pairs = np.sum([_pairs(risk[rows], case[rows], weight[rows]) for rows in folds], axis=0)
-    return np.array([concordant / pairs if pairs > 0 else np.nan, brier])
+    def __init__(self, outcome: Outcome, risk: Array, end: float, fold: Array | None = None) -> None:
+        fold = np.zeros(len(risk), int) if fold is None else fold
+        self._order = np.lexsort([risk, fold])
+        outcome = outcome.take(self._order)
+        risk = risk[self._order]
+        fold = fold[self._order]
+        self._outcome = outcome
+        self._is_known = outcome.known_at(end)
+        self._is_case = outcome.event_by(end)
+        self._squared_error = (self._is_case - risk) ** 2
 
+        # G steps only where a row is censored before the end. An event at such a time has left before it does.
+        self._censoring_times = np.unique(outcome.time[~self._is_known])
+        self._n_before = np.searchsorted(self._censoring_times, outcome.time)
 
-def _pairs(risk: Array, case: Array, weight: Array) -> tuple[float, float]:
-    """Return the weight of the pairs in which the case has the higher risk, and that of all pairs."""
-    order = np.argsort(risk[~case])
-    control_risks = risk[~case][order]
-    weight_so_far = np.append(0.0, np.cumsum(weight[~case][order]))
-    lower = weight_so_far[np.searchsorted(control_risks, risk[case], side="left")]
-    lower_or_tied = weight_so_far[np.searchsorted(control_risks, risk[case], side="right")]
-    return weight[case] @ (lower + lower_or_tied) / 2, weight[case].sum() * weight_so_far[-1]
+        # Rows of one fold that have one risk are a run.
+        starts_a_fold = np.diff(fold, prepend=fold[0] - 1) != 0
+        starts_a_run = starts_a_fold | (np.diff(risk, prepend=np.nan) != 0)
+        self._runs = np.flatnonzero(starts_a_run)
+        self._folds = np.flatnonzero(starts_a_fold[self._runs])
+
+    def _staying_uncensored(self, weights: Array) -> Array:
+        """Return each row's G(min(T, end)-), by the reverse Kaplan-Meier curve with these `weights` (rows,)."""
+        n_places = len(self._censoring_times) + 1
+        censored = np.bincount(self._n_before, weights * ~self._is_known, n_places)[:-1]
+        followed_later = np.cumsum(np.bincount(self._n_before, weights, n_places)[::-1])[::-1][1:]
+        hazard = np.divide(censored, censored + followed_later, out=np.zeros(len(censored)), where=censored > 0)
+        return np.append(1.0, np.cumprod(1 - hazard))[self._n_before]
+
+    def __call__(self, times_drawn: Array | None = None) -> Array:
+        """Return the AUC, which is NaN with no pair of a case and a control, and the Brier score: (2,).
+
+        `times_drawn` (rows,) says how often each row is in the resample; by default once.
+        """
+        sampled = self._outcome.weights * (1.0 if times_drawn is None else times_drawn[self._order])
+        weight = self._is_known * sampled / np.maximum(self._staying_uncensored(sampled), _SMALLEST_CHANCE)
+        brier = float(weight @ self._squared_error) / sampled.sum()
+
+        cases = np.add.reduceat(weight * self._is_case, self._runs)
+        controls = np.add.reduceat(weight * ~self._is_case, self._runs)
+        cases_in_fold = np.add.reduceat(cases, self._folds)
+        controls_in_fold = np.add.reduceat(controls, self._folds)
+        in_earlier_folds = np.cumsum(controls_in_fold) - controls_in_fold
+        concordant = cases @ (np.cumsum(controls) - controls / 2) - cases_in_fold @ in_earlier_folds
+        pairs = cases_in_fold @ controls_in_fold
+        return np.array([concordant / pairs if pairs > 0 else np.nan, brier])

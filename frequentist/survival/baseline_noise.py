@@ -235,9 +235,20 @@ class LevelErrors:
     noise: Noise
     overlap: Array | None = None
 
+    @cached_property
+    def _by_step(self) -> tuple[Array, Array | None]:
+        """The `moves` and the `overlap`, laid out as a sparse product reads them."""
+        return np.ascontiguousarray(self.moves.T), None if self.overlap is None else np.ascontiguousarray(
+            self.overlap.T
+        )
+
+    def along(self, slopes: sparse.csr_array) -> Array:
+        """Return each function's expected changes, as (functions, directions)."""
+        return slopes @ self._by_step[0]
+
     def variance_left(self, slopes: sparse.csr_array) -> Array:
         """Return each function's variance, given the other parameters."""
         variance = self.noise(slopes)
         if self.overlap is not None:
-            variance = variance - ((slopes @ self.overlap.T) ** 2).sum(axis=1)
+            variance = variance - ((slopes @ self._by_step[1]) ** 2).sum(axis=1)
         return np.maximum(variance, 0.0)

@@ -22,6 +22,8 @@ def with_warnings(call):
     """Return what `call` gives, and the names of the classes of the package's warnings that it raised."""
     with warnings.catch_warnings(record=True) as raised:
         warnings.simplefilter("always", bc.FitWarning)
+        # The questions are of the fitted rows, ids and all. The warning that those are not used is tested elsewhere.
+        warnings.filterwarnings("ignore", "new_data names the (clusters|subjects)", bc.DataWarning)
         value = call()
     return value, sorted({one.category.__name__ for one in raised if issubclass(one.category, bc.FitWarning)})
 
