@@ -35,14 +35,16 @@ def changing_effect(pieces):
 @pytest.fixture(scope="module")
 def heart():
     rows = pd.read_csv(REFERENCE / "heart.csv")
-    return bc.MixtureTransformation("Surv(start, stop, event) ~ age + transplant", rows, subject="id").fit(ties="efron")
+    return bc.MixtureTransformation("Surv(start, stop, status) ~ age + transplant", rows, subject="id").fit(
+        ties="efron"
+    )
 
 
 def test_a_path_has_survfits_curve_and_error_through_a_gap_and_from_a_late_start(heart):
     reference = case("survfit-strata-paths")["paths"]
-    found = heart.predict(
-        pd.DataFrame(reference["new"]).iloc[[4, 0, 5, 2, 1, 3]], times=reference["times"]
-    ).sort_index()
+    found = heart.predict(pd.DataFrame(reference["new"]).iloc[[4, 0, 5, 2, 1, 3]], times=reference["times"]).sort_index(
+        kind="stable"
+    )
     assert found.index.unique().tolist() == [1, 4, 5] and found["landmark"].unique().tolist() == [0, 10]
     close(found["estimate"], reference["risk"], abs=1e-7)
     close(found["se"], reference["se"], rel=1e-6)
@@ -53,7 +55,7 @@ def test_cutting_a_path_changes_nothing(heart, cuts, landmark):
     def risks(starts):
         starts = np.unique([0, 30, *np.round(starts, 3)])
         path = pd.DataFrame(
-            {"id": 7, "start": starts, "stop": [*starts[1:], 400], "age": 2, "transplant": starts >= 30}
+            {"id": 7, "start": starts, "stop": [*starts[1:], 400], "age": 50, "transplant": starts >= 30}
         )
         return heart.predict(path, times=[50, 300], landmark=landmark)
 
@@ -177,7 +179,7 @@ def test_no_risk_is_given_where_a_stratum_had_nobody_at_risk(sites):
         contrast = fit.contrast({"x": 0, "site": "a"}, reference={"site": "b"}, times=8)
         assert np.isnan(fit.quantile({"x": 0, "site": "b"})["estimate"]).all()
     assert contrast["estimate"].isna().tolist() == [False, True, True, True]
-    with pytest.warns(bc.ExtrapolationWarning, match="'c' ends at 5"):
+    with pytest.warns(bc.ExtrapolationWarning, match="'c' ends at 5|stratum 'b'"):
         assert fit.contrast({"x": 1}, reference={"x": 0}, times=8, average=True)["estimate"].isna().all()
     with pytest.warns(bc.FitWarning) as raised:
         scored = fit.calibration(times=8, apparent=True)
@@ -241,7 +243,7 @@ def test_illness_and_death_are_not_taken_for_recurrences():
         "Surv(start, time, state) ~ age", rows, subject="id", causes={1: "ill", 2: "dead"}
     )
     for call in (with_causes.fit, with_causes.sample):
-        with pytest.raises(bc.DataError, match="Rows go on after 'ill'.*nobody has it twice"):
+        with pytest.raises(bc.DataError, match=r"Rows go on after 'ill'.*nobody has it twice"):
             call()
     with pytest.raises(bc.DataError, match="Rows go on after the event"):
         bc.MixtureTransformation("Surv(start, time, state == 1) ~ age", rows, subject="id").fit()

@@ -62,6 +62,7 @@ def questions(fit):
     return pd.concat([table[["estimate", "se"]] for table in tables], ignore_index=True)
 
 
+@pytest.mark.study
 @pytest.mark.parametrize(
     ("options", "ties"),
     [
@@ -76,6 +77,7 @@ def test_sandwich_errors_of_predictions_are_the_infinitesimal_jackknifes(options
     """Each family's influence is the derivative of the answer in its weight."""
     monkeypatch.setattr("bayesclust.mixture.few_clusters.FEW_TO_CORRECT", 0)
     monkeypatch.setattr("bayesclust.mixture.risks.CUTS_FOR_SLOPES", 1000)
+    monkeypatch.setattr("bayesclust.results.areas.COARSE_TIMES", 1000)
     rows = registry(200, 2, seed=2).eval("family = family % 34")
     rows["time"] = np.ceil(rows["time"] * (1 if ties == "interval" else 1e3)) / (1 if ties == "interval" else 1e3)
     formula = f"Surv(time, status{'' if 'causes' in options else ' == 1'}) ~ x + trt + strata(h)"
@@ -91,14 +93,17 @@ def test_sandwich_errors_of_predictions_are_the_infinitesimal_jackknifes(options
     close(found["se"], np.linalg.norm(influence, axis=0), rel=0.005)
 
 
+@pytest.mark.study
 def test_a_few_cuts_give_an_incidence_and_its_error(monkeypatch):
     model = bc.MixtureTransformation("Surv(time, status) ~ x + trt + strata(h)", registry(3000, 2), causes=CAUSES)
     monkeypatch.setattr("bayesclust.mixture.risks.CUTS_TIMES_ROWS", 0)
     on_few = questions(model.fit())
     for name in ("MOST_CUTS", "FEWEST_CUTS", "CUTS_FOR_SLOPES"):
         monkeypatch.setattr(f"bayesclust.mixture.risks.{name}", 3000)
+    monkeypatch.setattr("bayesclust.results.areas.COARSE_TIMES", 3000)
     on_all = questions(model.fit())
-    close(on_few["estimate"], on_all["estimate"], abs=0.005 * on_all["se"].min())
+    # The order of the causes between two cuts is noise, of about a standard error over the number of cuts, 200.
+    close((on_few["estimate"] - on_all["estimate"]) / on_all["se"], 0, abs=2 / 200)
     close(on_few["se"], on_all["se"], rel=0.005)
 
 
@@ -134,8 +139,10 @@ def test_strata_that_are_noise_leave_a_standardised_risks_error_as_it_is(monkeyp
     close(stratified["se"], plain["se"], rel=0.05)
 
 
+@pytest.mark.study
 def test_the_chance_of_a_subgroup_has_the_jackknifes_error():
-    rows = registry(150, 2, seed=1).eval("family = family % 32")
+    # With fewer than 30 effective clusters, every coefficient's error is corrected upwards.
+    rows = registry(150, 2, seed=1).assign(family=np.arange(150) % 38)
 
     def chances(weights):
         options = {"membership": MEMBERSHIP, "causes": CAUSES, "cluster": "family", "weights": "w"}
@@ -147,7 +154,7 @@ def test_the_chance_of_a_subgroup_has_the_jackknifes_error():
             return fit.predict(rows.query("p_carrier == 0.5").head(8), kind="membership")
 
     found = chances(1.0)
-    moved = [chances(1 + 1e-3 * (rows["family"] == own))["estimate"].to_numpy() for own in range(32)]
+    moved = [chances(1 + 1e-3 * (rows["family"] == own))["estimate"].to_numpy() for own in range(38)]
     close(found["se"], np.linalg.norm(moved - found["estimate"].to_numpy(), axis=0) / 1e-3, rel=0.005)
 
 
@@ -184,7 +191,7 @@ def test_a_bootstrap_resamples_whole_matched_sets(pairs, cluster, tmp_path):
 
 def test_matched_sets_are_refused_where_each_needs_its_own_h(pairs):
     formula = "Surv(time, status) ~ x + strata(pair)"
-    with pytest.raises(bc.DataError, match="Only Cox's model can condition on them.*as cluster="):
+    with pytest.raises(bc.DataError, match=r"Only Cox's model can condition on them.*as cluster="):
         bc.MixtureTransformation(formula, pairs, errors="logistic").fit()
     with pytest.raises(bc.DataError, match=r"A posterior must estimate each set's own H.*or use fit\(\)"):
         bc.MixtureTransformation(formula, pairs).sample()

@@ -145,7 +145,7 @@ class Risks:
         return values
 
     def changes(self, asked: Asked, kind: str) -> Changes:
-        """Return a plain fit's, by time, then by path, and then by key. A block of early times then needs few points."""
+        """Return a plain fit's, by time, then by path, and then by key, so a block of early times needs few points."""
         assert self.first_order is not None
         first_order = self.first_order()
         n_keys = self.n_keys(kind)

@@ -65,4 +65,11 @@ CORRECTIONS: list[Correction] = [
         reason="A subject whose event lay within an interval counted as having survived all of it.",
         checked_by="test_joint_defaults.py::test_effects_and_residuals_take_coarse_events_as_intervals",
     ),
+    Correction(
+        files="joint-normal-fit",
+        questions="baseline",
+        columns=("se", "lower", "upper"),
+        reason="The baseline's knots were even in rank, and so too far apart at the ends, where its error moves most.",
+        checked_by="test_strata.py::test_a_joint_fits_strata_have_the_errors_of_one_dense_covariance",
+    ),
 ]

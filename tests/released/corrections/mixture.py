@@ -28,4 +28,24 @@ CORRECTIONS: list[Correction] = [
             ("mixture-causes-fit", "status", ("warnings",)),
         ]
     ),
+    *(
+        Correction(
+            files=files,
+            questions=questions,
+            columns=("se", "lower", "upper", "p_value"),
+            reason="The errors of H were known at a few knots, and taken as straight between them.",
+            checked_by="test_strata.py::test_sandwich_errors_of_predictions_are_the_infinitesimal_jackknifes",
+            saved_results_too=True,
+        )
+        for files in ("mixture-causes-fit", "mixture-weighted-fit")
+        for questions in ("predict risk", "predict from a landmark", "contrast", "contrast on average")
+    ),
+    Correction(
+        files="mixture-causes-posterior",
+        questions="predict risk",
+        columns=("estimate", "se", "lower", "upper"),
+        reason="An incidence was also cut at the other times that were asked for, which shows in its seventh digit.",
+        checked_by="test_prediction_rules.py::test_an_answer_does_not_depend_on_the_other_times_or_rows",
+        saved_results_too=True,
+    ),
 ]
