@@ -101,8 +101,12 @@ def number(option: str, value: object, least: float = -np.inf) -> float:
     return float(found[0])
 
 
-def suggests_keywords(function: Callable[P, R]) -> Callable[P, R]:
-    """Make a misspelt keyword's error offer the near name, which Python itself does only from 3.13."""
+def public_call(function: Callable[P, R]) -> Callable[P, R]:
+    """Mark a function that users call.
+
+    A misspelt keyword's error offers the near name, which Python itself does only from 3.13. And a tiny probability
+    rounds to zero as it should, even if the user has asked NumPy to raise every error.
+    """
     known = [name for name in inspect.signature(function).parameters if name != "self"]
 
     @functools.wraps(function)
@@ -111,7 +115,8 @@ def suggests_keywords(function: Callable[P, R]) -> Callable[P, R]:
             if name not in known:
                 owner = function.__qualname__.removesuffix(".__init__")
                 raise TypeError(f"{owner}() has no option {name!r}. {suggestion(name, known)}")
-        return function(*args, **kwargs)
+        with np.errstate(under="ignore"):
+            return function(*args, **kwargs)
 
     return checked
 
@@ -132,4 +137,4 @@ def with_switches(method: Callable[P, R], owner: type, defaults: Mapping[str, bo
         parameters.append(inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=default, annotation=bool))
     own.__qualname__ = f"{owner.__name__}.{method.__name__}"
     own.__dict__["__signature__"] = signature.replace(parameters=parameters)
-    return suggests_keywords(own)
+    return public_call(own)

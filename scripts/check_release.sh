@@ -1,6 +1,7 @@
 #!/usr/bin/env bash
 # Build the wheel and the source archive. Install each, and the last commit by its git URL, into a clean environment
-# outside the checkout, and run the README's example there.
+# outside the checkout, and run the README's example there. Then run the tests with every dependency at its lower bound,
+# which needs Python 3.11 as the builder.
 # Usage: check_release.sh [PYTHON ...]   (the interpreters to install into; by default the one that builds)
 set -euo pipefail
 builder=${PYTHON:-python3}
@@ -19,3 +20,16 @@ for python in "${@:-$builder}"; do
         test -s "$work/comparison.png" && test -s "$work/diagnostics.png"
     done
 done
+
+echo "== $("$builder" --version): the lowest version of each dependency"
+"$builder" - "$root/pyproject.toml" >"$work/lowest.txt" <<'PYTHON'
+import sys
+import tomllib
+
+with open(sys.argv[1], "rb") as file:
+    for requirement in tomllib.load(file)["project"]["dependencies"]:
+        print(requirement.replace(">=", "=="))
+PYTHON
+"$builder" -m venv --clear "$work/venv"
+"$work/venv/bin/python" -m pip install --quiet --disable-pip-version-check --constraint "$work/lowest.txt" "${root}[test]"
+(cd "$root" && "$work/venv/bin/python" -m pytest --quiet --numprocesses 2 --dist loadgroup)

@@ -1,7 +1,5 @@
 """A formula means what it means in R, or is refused."""
 
-import re
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -251,22 +249,15 @@ def test_an_ambiguous_or_unknown_form_gets_its_remedy(terms, message):
         cox(terms)
 
 
-@pytest.mark.parametrize("logical", ["old", "I(age > 60)"])
-def test_a_logical_that_r_would_code_in_full_is_warned_of(logical):
-    rows = veteran().assign(old=lambda d: d.age > 60)
-    with pytest.warns(bc.DataWarning, match="R would fit an effect there too"):
-        cox(f"{logical}:karno", rows)
-    close(cox(f"factor({logical}):karno", rows).summary()["estimate"], [-0.03473203, -0.03146077], abs=1e-6)
+@pytest.mark.parametrize("logical", ["old", "I(age > 60)", "factor(old)", "`is old`", "I(`age, years` > 60)"])
+def test_a_logical_in_an_interaction_is_coded_as_in_r(logical):
+    rows = veteran().assign(old=lambda d: d.age > 60, **{"is old": lambda d: d.age > 60, "age, years": lambda d: d.age})
+    apart = cox(f"{logical}:karno", rows)
+    close(apart.summary()["estimate"], [-0.03473203, -0.03146077], abs=1e-6)
+    as_difference = cox(f"karno + {logical}:karno", rows)
+    close(as_difference.summary()["estimate"], [-0.03473203, -0.03146077 + 0.03473203], abs=1e-6)
+    same_numbers(apart.predict(rows.head(1), times=90), as_difference.predict(rows.head(1), times=90), 1e-6)
     assert len(cox(f"{logical} * karno", rows).summary()) == 3
-
-
-@pytest.mark.parametrize("logical", ["`is old`", "I(`age, years` > 60)"])
-def test_the_remedy_for_a_logical_can_be_typed_as_it_is_given(logical):
-    rows = veteran().assign(**{"is old": lambda d: d.age > 60, "age, years": lambda d: d.age})
-    with pytest.warns(bc.DataWarning, match="R would fit an effect there too") as caught:
-        cox(f"{logical}:karno", rows)
-    remedy = re.search(r"write (factor\(.*\))\. To keep", str(caught[0].message))[1]
-    close(cox(f"{remedy}:karno", rows).summary()["estimate"], [-0.03473203, -0.03146077], abs=1e-6)
 
 
 @pytest.fixture(scope="module")

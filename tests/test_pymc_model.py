@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from examples import NAMES, Example, table
+from examples import NAMES, Example, table, visits
 from helpers import close
 from points import Point
 from scipy import stats
@@ -193,3 +193,27 @@ def test_terms_with_awkward_names_keep_their_own_variables():
     rows["site"] = pd.Series(["x::y", "z"] * 69)
     pymc_model = bc.MixtureTransformation("Surv(time, status) ~ follow_up + `a/b` + row + site", rows).to_pymc()
     assert {"follow_up_", "row_"} <= set(pymc_model.named_vars) and pymc_model["follow_up"] in pymc_model.observed_RVs
+
+
+def plain_cox():
+    return bc.MixtureTransformation("Surv(time, status) ~ x + g", table("mixed"))
+
+
+def general_joint():
+    survival = "Surv(time, status) ~ x + value(y)"
+    return bc.JointModel("y ~ year + (1 | id)", visits(), survival, table("joint"), visit_time="year")
+
+
+@pytest.mark.filterwarnings("ignore::bayesclust.SamplingWarning")
+@pytest.mark.parametrize(
+    "build", [plain_cox, general_joint, *(Example(name).model for name in NAMES)], ids=["Cox", "general joint", *NAMES]
+)
+def test_every_model_is_sampled_with_what_the_user_adds(build):
+    from bayesclust.bayes.tensors import pm
+
+    model = build()
+    with model.to_pymc() as extended:
+        name = "survival_x" if isinstance(model, bc.JointModel) else "x"
+        pm.Potential("belief", -(((extended[name] - 0.7) / 0.01) ** 2).sum() / 2)
+    posterior = model.sample(pymc_model=extended, draws=30, tune=80, chains=1, seed=1, progress=False)
+    close(posterior.summary().query("term == 'x'")["estimate"], 0.7, abs=0.03)

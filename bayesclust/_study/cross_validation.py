@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from bayesclust._options import suggests_keywords, whole_number
+from bayesclust._options import public_call, whole_number
 from bayesclust._parallel import run_replicates
 from bayesclust._problems import (
     ConvergenceWarning,
@@ -95,7 +95,7 @@ class CrossValidation(display.Shown):
             raise DataError("versus= pairs rows by the data's index, which has repeats. Call reset_index() first.")
         return self._long.assign(_row=self._index.to_flat_index()[self._long["_row"]])
 
-    @suggests_keywords
+    @public_call
     def accuracy(self, *, versus: "CrossValidation | None" = None, level: float = 0.95, seed: int = 0) -> pd.DataFrame:
         """Return the AUC and the Brier score of the held-out predictions.
 
@@ -130,7 +130,7 @@ class CrossValidation(display.Shown):
             raise DataError("versus= needs every subject scored by both models, and some folds failed: see failures.")
         return accuracy_table(with_rival(self._by_label(), versus._by_label()), level, seed)
 
-    @suggests_keywords
+    @public_call
     def calibration(self, *, groups: int = 5, level: float = 0.95) -> pd.DataFrame:
         """Return the held-out predictions beside the observed risk, in groups of like risk.
 
@@ -152,7 +152,7 @@ class CrossValidation(display.Shown):
         """
         return calibration_table(self._long, groups, level)
 
-    @suggests_keywords
+    @public_call
     def plot_calibration(self, *, groups: int = 5, level: float = 0.95, ax: "GivenAxes" = None) -> "Figure":
         """Plot `calibration`, with a panel for each window.
 
@@ -193,7 +193,7 @@ def _counted_warnings(folds: Sequence[_Fold]) -> tuple[FitWarning, ...]:
     return tuple(kind(f"{len(own)} of {len(folds)} folds warned, as in: {own[0]}") for kind, own in by_kind.items())
 
 
-@suggests_keywords
+@public_call
 def cross_validate(
     model: Model,
     *,

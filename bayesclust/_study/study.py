@@ -4,7 +4,7 @@ import os
 from collections.abc import Mapping
 from functools import partial
 
-from bayesclust._options import suggests_keywords, whole_number
+from bayesclust._options import public_call, whole_number
 from bayesclust._parallel import run_replicates
 from bayesclust._paths import path_to_write
 from bayesclust._problems import DataError, listing
@@ -13,7 +13,7 @@ from bayesclust._study.runs import Method, Run, Simulator, run_once
 from bayesclust._study.summary import SimulationStudy, summarise
 
 
-@suggests_keywords
+@public_call
 def simulation_study(
     simulator: Simulator,
     methods: Mapping[str, Method],

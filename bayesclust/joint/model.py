@@ -6,7 +6,7 @@ from dataclasses import replace
 from functools import cached_property
 from typing import ClassVar, Self
 
-from bayesclust._options import one_of, suggests_keywords, whole_number
+from bayesclust._options import one_of, public_call, whole_number
 from bayesclust._problems import DataError
 from bayesclust._types import Frame, Label
 from bayesclust.bayes.coarse_times import COARSE_TIMES
@@ -96,7 +96,7 @@ class JointModel(Model[JointEncoding | GeneralEncoding, JointFit | GeneralFit, J
     _posterior_class: type[JointPosterior | GeneralPosterior] = JointPosterior
     _switches: ClassVar[Mapping[str, bool]] = {COARSE_TIMES: True}
 
-    @suggests_keywords
+    @public_call
     def __init__(
         self,
         formula: str | Sequence[str],
@@ -159,7 +159,7 @@ class JointModel(Model[JointEncoding | GeneralEncoding, JointFit | GeneralFit, J
             return general_encoding.encode(self._specification, choices)
         return encoding.encode(self._specification, choices)
 
-    @suggests_keywords
+    @public_call
     def fit(
         self,
         *,

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, TypeVar
 import numpy as np
 import pandas as pd
 
-from bayesclust._options import number, numbers, one_of, suggests_keywords
+from bayesclust._options import number, numbers, one_of, public_call
 from bayesclust._problems import DataError, DataWarning, listing, warn
 from bayesclust._types import Frame, Label, Numbers
 from bayesclust.bayes.coarse_times import COARSE_TIMES
@@ -173,7 +173,7 @@ class JointResult(RiskResult[E]):
         subject, _ = rows.ids(self._encoding.markers[0].formulas.id)
         return Counted(subject, outcome.cause, self._encoding.cause_keys, pd.DataFrame(index=range(len(rows))))
 
-    @suggests_keywords
+    @public_call
     def baseline(self, times: Numbers | None = None, *, level: float = 0.95) -> pd.DataFrame:
         """Return the cumulative baseline hazard: that of a subject for whom every term of the hazard is zero.
 
@@ -381,7 +381,7 @@ class JointResult(RiskResult[E]):
             return fitted.martingale_residuals(forecaster)
         return fitted.visit_residuals(forecaster, kind)
 
-    @suggests_keywords
+    @public_call
     def test(
         self,
         term: str | Sequence[str] = "association",
@@ -450,7 +450,7 @@ class JointResult(RiskResult[E]):
             tests[0] = (tests[0][0], self._likelihood_ratio())
         return hypotheses.test_table(tests, null)
 
-    @suggests_keywords
+    @public_call
     def predict(
         self,
         new_data: Frame,
@@ -634,7 +634,7 @@ class JointResult(RiskResult[E]):
             raise DataError(f"cause= goes with kind='risk'. kind={kind!r} rests on all the causes together.")
         return [causes.index(one_of("cause", cause, causes))]
 
-    @suggests_keywords
+    @public_call
     def plot_prediction(
         self,
         new_data: Frame,

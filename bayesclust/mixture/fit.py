@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import fdtrc, ndtri
 
-from bayesclust._options import one_of, proportion, suggests_keywords
+from bayesclust._options import one_of, proportion, public_call
 from bayesclust._problems import BiasWarning, DataError, FitWarning, listing
 from bayesclust._types import Numbers
 from bayesclust.mixture import chains, constancy, contrasts, estimation, resampling, ties
@@ -264,7 +264,7 @@ class MixtureFit(MixtureResult, Fit[MixtureEncoding]):
             upper=[limit(contrast, step) for contrast, step in zip(reported, steps)],
         )
 
-    @suggests_keywords
+    @public_call
     def residuals(self, kind: str = "martingale") -> pd.DataFrame:
         """Return each row's residual, for each cause.
 
@@ -291,7 +291,7 @@ class MixtureFit(MixtureResult, Fit[MixtureEncoding]):
         """
         return constancy.residual_table(self._encoding, self._state, one_of("kind", kind, constancy.KINDS))
 
-    @suggests_keywords
+    @public_call
     def test_constancy(self, transform: str = "km") -> pd.DataFrame:
         """Test the error law, by whether the coefficients drift with time.
 

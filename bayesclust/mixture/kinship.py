@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from bayesclust._options import numbers, one_of, proportion, suggests_keywords
+from bayesclust._options import numbers, one_of, proportion, public_call
 from bayesclust._problems import DataError, listing
 from frequentist.arrays import Array
 
@@ -27,7 +27,7 @@ def _sharing(relationship: ArrayLike) -> Array:
     return np.array([_SHARING[name] for name in names])[codes]
 
 
-@suggests_keywords
+@public_call
 def carrier_probability(
     proband_alleles: ArrayLike, relationship: ArrayLike, allele_frequency: float, *, inheritance: str = "dominant"
 ) -> Array:

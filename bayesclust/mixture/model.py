@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, ClassVar
 
-from bayesclust._options import one_of, suggests_keywords
+from bayesclust._options import one_of, public_call
 from bayesclust._types import Frame, Label
 from bayesclust.bayes.coarse_times import units_of_posterior
 from bayesclust.bayes.settings import Assumptions
@@ -83,7 +83,7 @@ class MixtureTransformation(Model[MixtureEncoding, MixtureFit, MixturePosterior]
     _posterior_class = MixturePosterior
     _switches: ClassVar[Mapping[str, bool]] = {"coarse_times": True}
 
-    @suggests_keywords
+    @public_call
     def __init__(
         self,
         formula: str,
@@ -139,7 +139,7 @@ class MixtureTransformation(Model[MixtureEncoding, MixtureFit, MixturePosterior]
             made += diagnostics.informative_size(self._encoding)
         return made
 
-    @suggests_keywords
+    @public_call
     def fit(
         self,
         *,

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from bayesclust._options import number, numbers, one_of, proportion, suggests_keywords
+from bayesclust._options import number, numbers, one_of, proportion, public_call
 from bayesclust._problems import DataError
 from bayesclust._types import Frame, Label, Numbers
 from bayesclust.data.frames import as_frame
@@ -167,7 +167,7 @@ class MixtureResult(RiskResult[MixtureEncoding]):
             return np.linspace(0, times[-1], most + 1)[1:]
         return times[crowded_to_ends(len(times), most)]
 
-    @suggests_keywords
+    @public_call
     def effect_in_time(self, term: str, *, change: float = 1.0, level: float = 0.95) -> pd.DataFrame:
         """Return a coefficient in units of time: the mean shift in onset, over the observed onsets.
 
@@ -207,7 +207,7 @@ class MixtureResult(RiskResult[MixtureEncoding]):
         onsets = time_shift.Onsets.of(self._encoding)
         return time_shift.shift_table(onsets, *self._levels_with(amounts, onsets.grid), level)
 
-    @suggests_keywords
+    @public_call
     def baseline(self, times: Numbers | None = None, *, level: float = 0.95) -> pd.DataFrame:
         """Return the transformation H, for the reference subgroup with covariates and centred smooths at zero.
 
@@ -244,7 +244,7 @@ class MixtureResult(RiskResult[MixtureEncoding]):
                 self._steps.warn_inside_intervals(in_each_stratum, stratum)
         return blank(table.copy(), np.tile(is_late, (self._encoding.sample.n_causes, 1)))
 
-    @suggests_keywords
+    @public_call
     def test(self, term: str | Sequence[str], *, null: str = "zero", method: str | None = None) -> pd.DataFrame:
         """Test that effects are zero, or the same in every subgroup.
 
@@ -301,7 +301,7 @@ class MixtureResult(RiskResult[MixtureEncoding]):
             cells["p_value"] = np.nan
         return cells
 
-    @suggests_keywords
+    @public_call
     def predict(
         self,
         new_data: Frame | None = None,
@@ -372,7 +372,7 @@ class MixtureResult(RiskResult[MixtureEncoding]):
             return table
         return table[table["subgroup"] == one_of("subgroup", subgroup, encoding.specification.subgroups)]
 
-    @suggests_keywords
+    @public_call
     def quantile(
         self,
         new_data: Frame | None = None,
@@ -446,7 +446,7 @@ class MixtureResult(RiskResult[MixtureEncoding]):
             panels, encoding.time_name, "transformation H", self._curve_form, level, is_risk=False, ax=ax
         )
 
-    @suggests_keywords
+    @public_call
     def plot_risk(self, new_data: Frame | None = None, *, level: float = 0.95, ax: "GivenAxes" = None) -> "Figure":
         """Plot the risk by age in each subgroup, as `predict` gives it, over the numbers at risk.
 

@@ -8,7 +8,7 @@ import pandas as pd
 from scipy.linalg import eigh
 from scipy.special import fdtrc
 
-from bayesclust._options import one_of, suggests_keywords
+from bayesclust._options import one_of, public_call
 from bayesclust._parallel import one_thread
 from bayesclust._problems import BiasWarning, DataError, DataWarning, FitWarning, listing, warn
 from bayesclust.data.columns import encode_labels
@@ -99,7 +99,7 @@ class HausmanTest(display.Shown):
         return display.Page("Hausman test", facts, [self.table], self.warnings)
 
 
-@suggests_keywords
+@public_call
 def hausman(robust_fit: OddsFit, mixed_fit: OddsFit, *, covariance: str = "joint") -> HausmanTest:
     """Test, at each time, whether the cluster effect is independent of the covariates.
 

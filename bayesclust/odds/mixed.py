@@ -4,7 +4,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import ClassVar
 
-from bayesclust._options import one_of, positive, suggests_keywords
+from bayesclust._options import one_of, positive, public_call
 from bayesclust._problems import DataError
 from bayesclust._types import Frame, Label, Numbers
 from bayesclust.data.choices import Choices
@@ -79,7 +79,7 @@ class MixedOdds(OddsModel):
         "coarse_times": True,
     }
 
-    @suggests_keywords
+    @public_call
     def __init__(
         self,
         formula: str,
@@ -136,7 +136,7 @@ class MixedOdds(OddsModel):
     def _encode(self, choices: Choices) -> OddsEncoding:
         return encode_mixed(self._specification, choices)
 
-    @suggests_keywords
+    @public_call
     def fit(
         self,
         *,

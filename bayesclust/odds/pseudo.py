@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from bayesclust._options import numbers, suggests_keywords
+from bayesclust._options import numbers, public_call
 from bayesclust._problems import DataError, listing
 from bayesclust._types import Column, Frame, Label, Numbers
 from bayesclust.data.columns import as_numbers, encode_labels
@@ -19,7 +19,7 @@ from frequentist.survival import pseudo
 from frequentist.survival.kernel import Kernel
 
 
-@suggests_keywords
+@public_call
 def pseudo_values(
     time: Numbers,
     event: ArrayLike,

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, cast
 import numpy as np
 import pandas as pd
 
-from bayesclust._options import number, numbers, one_of, suggests_keywords
+from bayesclust._options import number, numbers, one_of, public_call
 from bayesclust._problems import DataError, DataWarning, listing, warn
 from bayesclust._types import Frame, Label, Numbers
 from bayesclust.data.frames import as_frame
@@ -166,7 +166,7 @@ class OddsResult(RiskResult[OddsEncoding]):
         keys = key_frame({"study": encoding.data.cells.studies}) if n_covariances > 1 else pd.DataFrame(index=[0])
         return [variance_terms(self._draws, crossed(encoding.with_cause(keys), "time", times), names, at_every_time)]
 
-    @suggests_keywords
+    @public_call
     def summary(
         self,
         level: float = 0.95,
@@ -206,7 +206,7 @@ class OddsResult(RiskResult[OddsEncoding]):
         """
         return self._tabulate(self._summary(times), level, simultaneous, exponentiate)
 
-    @suggests_keywords
+    @public_call
     def baseline(
         self, times: Numbers | None = None, *, level: float = 0.95, simultaneous: bool = False
     ) -> pd.DataFrame:
@@ -242,7 +242,7 @@ class OddsResult(RiskResult[OddsEncoding]):
         keys = crossed(self._encoding.with_cause(data.cells.keys(every_cell)), "time", times)
         return self._draws.quantity(keys, self._predictor(self._draws, at_zero, every_cell, times))
 
-    @suggests_keywords
+    @public_call
     def odds_ratio(
         self,
         new_data: Frame | Sequence[Mapping[str, Label]],
@@ -328,7 +328,7 @@ class OddsResult(RiskResult[OddsEncoding]):
                 table[["lower", "upper"]] = np.exp(profiled.table(level, simultaneous)[["lower", "upper"]].to_numpy())
         return table
 
-    @suggests_keywords
+    @public_call
     def predict(
         self,
         new_data: Frame,
@@ -496,7 +496,7 @@ class OddsResult(RiskResult[OddsEncoding]):
         risk = np.where(self._spoiled(rows, with_landmark(0.0, times, len(rows))), np.nan, risk)
         return draws.quantity(crossed(keys, "time", times), risk)
 
-    @suggests_keywords
+    @public_call
     def difference(
         self,
         term: str | None = None,
@@ -544,7 +544,7 @@ class OddsResult(RiskResult[OddsEncoding]):
         _, subject = self._subject(term, new_data, times, at, reference)
         return visible(_between(subject, between, versus).table(level, simultaneous))
 
-    @suggests_keywords
+    @public_call
     def test(
         self,
         term: str | Sequence[str] | None = None,
@@ -609,7 +609,7 @@ class OddsResult(RiskResult[OddsEncoding]):
             tests.append(({"term": name, **keys}, hypotheses.supremum(subject.select(rows))))
         return visible(hypotheses.test_table(tests, null))
 
-    @suggests_keywords
+    @public_call
     def plot_risk(
         self,
         new_data: Frame | None = None,

@@ -5,7 +5,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from bayesclust._options import one_of, suggests_keywords
+from bayesclust._options import one_of, public_call
 from bayesclust._problems import DataError
 from bayesclust._types import Frame, Label, Numbers
 from bayesclust.data.choices import Choices
@@ -80,7 +80,7 @@ class RobustOdds(OddsModel):
 
     _switches: ClassVar[Mapping[str, bool]] = {"cluster_means": True, "varying_effect": True, "coarse_times": True}
 
-    @suggests_keywords
+    @public_call
     def __init__(
         self,
         formula: str,
@@ -124,7 +124,7 @@ class RobustOdds(OddsModel):
     def _encode(self, choices: Choices) -> OddsEncoding:
         return encode_robust(self._specification, choices)
 
-    @suggests_keywords
+    @public_call
     def fit(
         self,
         *,

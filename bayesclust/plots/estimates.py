@@ -6,7 +6,17 @@ from matplotlib.axes import Axes
 
 from bayesclust._problems import DataError
 from bayesclust.plots.canvas import Canvas, GivenAxes, require_room, styled
-from bayesclust.plots.style import LINE_WIDTH, MARKER_SIZE, Keys, band, colours, key_label, mark_gaps, marker_of
+from bayesclust.plots.style import (
+    LINE_WIDTH,
+    MARKER_SIZE,
+    Keys,
+    band,
+    colours,
+    in_legend,
+    key_label,
+    mark_gaps,
+    marker_of,
+)
 
 _TERM_KEYS = ["part", "marker", "cause", "term", "event_type", "versus", "study", "subgroup"]
 _ESTIMATE_KEYS = [*_TERM_KEYS, "at", "reference"]
@@ -89,7 +99,7 @@ def _upright_intervals(axes: Axes, rows: pd.DataFrame, method: str, palette: dic
         linestyle="-",
         marker=marker_of(method, palette),
         markersize=MARKER_SIZE,
-        label=method,
+        label=in_legend(method),
     )
     mark_gaps(axes, x, rows, palette[method])
 

@@ -9,7 +9,7 @@ from matplotlib import ticker
 from matplotlib.axes import Axes
 
 from bayesclust.plots.canvas import Canvas, GivenAxes, styled
-from bayesclust.plots.style import LINE_WIDTH, MARKER_SIZE, colours, marker_of
+from bayesclust.plots.style import LINE_WIDTH, MARKER_SIZE, colours, in_legend, marker_of
 from frequentist.arrays import Array
 
 # In inches.
@@ -130,7 +130,7 @@ def _draw_mark(axes: Axes, mark: Mark, y: float, palette: dict[str, str]) -> Non
     colour = palette[mark.method]
     axes.plot(np.clip([mark.lower, mark.upper], left, right), [y, y], color=colour, linewidth=LINE_WIDTH)
     marker = marker_of(mark.method, palette)
-    axes.plot(mark.estimate, y, marker, color=colour, markersize=MARKER_SIZE, label=mark.method)
+    axes.plot(mark.estimate, y, marker, color=colour, markersize=MARKER_SIZE, label=in_legend(mark.method))
     if np.isnan(mark.lower) and np.isnan(mark.upper):
         axes.plot(mark.estimate, y, "o", color=colour, fillstyle="none", markersize=2 * MARKER_SIZE)
     if np.fmin(mark.lower, mark.estimate) < left:

@@ -68,6 +68,11 @@ def marker_of(method: str, palette: Mapping[str, str]) -> str:
     return MARKERS[list(palette).index(method) % len(MARKERS)]
 
 
+def in_legend(label: str) -> str:
+    """Return a label that a legend will show. Matplotlib leaves out any that starts with an underscore."""
+    return f"\N{ZERO WIDTH SPACE}{label}" if label.startswith("_") else label
+
+
 def band(
     axes: Axes,
     x: Array | pd.Series,
@@ -89,7 +94,7 @@ def band(
         x,
         table["estimate"],
         color=colour,
-        label=label,
+        label=label and in_legend(label),
         drawstyle="steps-post" if steps else "default",
         linestyle=linestyle,
         marker=marker,

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from bayesclust._options import one_of, suggests_keywords
+from bayesclust._options import one_of, public_call
 from bayesclust._problems import DataError, FitWarning, listing
 from bayesclust._types import Numbers
 from bayesclust.results import display, files
@@ -120,7 +120,7 @@ class Result(display.Shown):
             return table.assign(r_hat=r_hat, ess_bulk=ess)
         return table.assign(p_value=quantity.tested_p_values())
 
-    @suggests_keywords
+    @public_call
     def summary(self, level: float = 0.95, *, exponentiate: bool = False) -> pd.DataFrame:
         """Return the coefficients and variance terms.
 
@@ -151,7 +151,7 @@ class Result(display.Shown):
         """
         return self._tabulate(self._summary(), level, exponentiate=exponentiate)
 
-    @suggests_keywords
+    @public_call
     def table(
         self,
         *others: "Result",
@@ -225,7 +225,7 @@ class Result(display.Shown):
             values = values[1:]
         return pd.DataFrame(values, columns=key_index(quantity.keys))
 
-    @suggests_keywords
+    @public_call
     def plot(
         self, terms: str | Sequence[str] | None = None, *, level: float = 0.95, ax: "GivenAxes" = None
     ) -> "Figure":
@@ -258,7 +258,7 @@ class Result(display.Shown):
         table = visible(rows_to_plot(rows.table(level), terms))
         return plot_against_time(table.assign(method=self._label), self._about().axes, level, ax=ax)
 
-    @suggests_keywords
+    @public_call
     def plot_forest(
         self,
         terms: str | Sequence[str] | None = None,
@@ -292,7 +292,7 @@ class Result(display.Shown):
         report = Report.of(results, level, terms=terms, times=times, labels=labels, exponentiate=exponentiate)
         return draw_forest(report, ax)
 
-    @suggests_keywords
+    @public_call
     def save(self, path: str | os.PathLike[str], *, data: bool = False) -> None:
         """Write the result to a netCDF file, atomically. Unless asked, it shows nothing about any one person.
 

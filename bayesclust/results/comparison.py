@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from bayesclust._options import one_of, suggests_keywords
+from bayesclust._options import one_of, public_call
 from bayesclust._problems import DataError, DataWarning, warn
 from bayesclust._types import Numbers
 from bayesclust.results import display, side_by_side
@@ -75,7 +75,7 @@ class Comparison(display.Shown):
         options = {"simultaneous": self._simultaneous, "exponentiate": exponentiate}
         return visible(side_by_side.line_up(self._reports, self._level, **options)).drop(columns="p_value")
 
-    @suggests_keywords
+    @public_call
     def summary(self, *, exponentiate: bool = False) -> pd.DataFrame:
         """Return `table`, with one row for an estimate that is the same at all times. Its ``time`` is missing.
 
@@ -101,7 +101,7 @@ class Comparison(display.Shown):
             warn_if_no_ratio(table)
         return table
 
-    @suggests_keywords
+    @public_call
     def formatted(
         self,
         terms: str | Sequence[str] | None = None,
@@ -192,7 +192,7 @@ class Comparison(display.Shown):
             return None
         return [np.arange(groups.pointwise.values.shape[2]) for groups in posteriors.values()]
 
-    @suggests_keywords
+    @public_call
     def plot(self, terms: str | Sequence[str] | None = None, *, ax: "GivenAxes" = None) -> "Figure":
         """Plot every method's estimates and intervals against time; or as `plot_forest`, if none varies with it.
 
@@ -224,7 +224,7 @@ class Comparison(display.Shown):
         kind = "simultaneous bands" if self._simultaneous else "intervals"
         return plot_against_time(table, names, self._level, kind, ax=ax)
 
-    @suggests_keywords
+    @public_call
     def plot_forest(
         self,
         terms: str | Sequence[str] | None = None,

@@ -9,7 +9,7 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
-from bayesclust._options import suggests_keywords, whole_number
+from bayesclust._options import public_call, whole_number
 from bayesclust._parallel import replicate_seed, resolve_seed, run_replicates
 from bayesclust._problems import ConvergenceWarning, DataError, FitWarning, warn
 from bayesclust.results.model_result import E, ModelResult
@@ -90,7 +90,7 @@ class Fit(ModelResult[E]):
         index = key_index(quantity.keys)
         return pd.DataFrame(deviations.T @ deviations, index=index, columns=index)
 
-    @suggests_keywords
+    @public_call
     def bootstrap(
         self, n: int = 200, *, seed: int | None = None, n_jobs: int | None = None, progress: bool = True
     ) -> Self:

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Generic, Self, TypeVar
 import numpy as np
 import pandas as pd
 
-from bayesclust._options import name_list, number, numbers, suggestion, suggests_keywords
+from bayesclust._options import name_list, number, numbers, public_call, suggestion
 from bayesclust._problems import DataError, listing
 from bayesclust._types import Json, Numbers
 from bayesclust.data.encoding import Encoding
@@ -203,7 +203,7 @@ class ModelResult(Result, Generic[E]):
         found = [self._curve(name, at, None, None) for name, at in spots.items() if len(at)]
         return stack(found) if found else self._coefficients().select(np.zeros(0, int))
 
-    @suggests_keywords
+    @public_call
     def curve(
         self,
         term: str,
@@ -243,7 +243,7 @@ class ModelResult(Result, Generic[E]):
         """
         return visible(self._curve(term, at, reference, times).table(level, simultaneous))
 
-    @suggests_keywords
+    @public_call
     def plot_curve(
         self,
         term: str,

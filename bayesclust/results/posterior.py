@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesclust._options import numbers, one_of, suggests_keywords, whole_number
+from bayesclust._options import numbers, one_of, public_call, whole_number
 from bayesclust._parallel import replicate_seed
 from bayesclust._problems import DataError, FitWarning, SamplingWarning, warn
 from bayesclust._types import Numbers
@@ -141,7 +141,7 @@ class Posterior(ModelResult[E]):
     def __getstate__(self) -> dict[str, object]:
         return {"_encoding": self._encoding, "_state": self._state, "_groups": self._groups}
 
-    @suggests_keywords
+    @public_call
     def extend(self, draws: int = 1000, *, cores: int | None = None, progress: bool = True) -> Self:
         """Add draws to each chain, and judge them all again. The posterior itself changes.
 
@@ -241,7 +241,7 @@ class Posterior(ModelResult[E]):
 
         return inference_data(self._essential_groups())
 
-    @suggests_keywords
+    @public_call
     def to_arviz(self, *, rows: bool = False, seed: int = 0) -> "InferenceData":
         """Return every group that ArviZ's checks read.
 
@@ -392,7 +392,7 @@ class Posterior(ModelResult[E]):
         sampler = f"nutpie, {options['chains']} chains of {options['draws']} draws, seed {options['seed']}"
         return {"Sampler": sampler, "Diagnostics": str(self._verdict)}
 
-    @suggests_keywords
+    @public_call
     def effect_density(self, at: Numbers | None = None, *, level: float = 0.95) -> pd.DataFrame:
         """Return the fitted density of the random intercept, whose sd is the one in `summary`.
 
@@ -503,7 +503,7 @@ class Posterior(ModelResult[E]):
 
         return plot_caterpillar(self.random_effects(level), self._label, self._groups.unit, ax=ax)
 
-    @suggests_keywords
+    @public_call
     def plot_diagnostics(self, kind: str = "trace", *, ax: "GivenAxes" = None) -> "Figure":
         """Draw one of ArviZ's plots of the sampler, under the verdict.
 
@@ -540,7 +540,7 @@ class Posterior(ModelResult[E]):
         plot = plot_traces if kind == "trace" else plot_ranks
         return plot(visible(chosen.keys), values, self._groups.sample_stats, self._label, str(self._verdict), ax=ax)
 
-    @suggests_keywords
+    @public_call
     def plot_predictive(self, *, by: str | None = None, seed: int = 0, ax: "GivenAxes" = None) -> "Figure":
         """Plot the risk curves of data sets simulated from the posterior, over the data's own.
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from bayesclust._options import number, numbers, one_of, proportion, suggests_keywords
+from bayesclust._options import number, numbers, one_of, proportion, public_call
 from bayesclust._problems import DataError, DataWarning, listing, warn
 from bayesclust._types import Frame, Numbers
 from bayesclust.data.columns import levels_of, tidy_labels
@@ -105,7 +105,7 @@ class RiskResult(ModelResult[E]):
         """Return the grids for the area under a curve. A fit's jumps at the event times."""
         return area_grids(self._encoding.outcome.event_times, landmark, times, of_steps=self._state.kind != "posterior")
 
-    @suggests_keywords
+    @public_call
     def contrast(
         self,
         new_data: Frame,
@@ -273,7 +273,7 @@ class RiskResult(ModelResult[E]):
                 f" looks too good on them. {honest}"
             )
 
-    @suggests_keywords
+    @public_call
     def accuracy(
         self,
         new_data: Frame | None = None,
@@ -345,7 +345,7 @@ class RiskResult(ModelResult[E]):
             versus._require_new_rows(new_data, apparent, "accuracy")
         return accuracy_table(predictions, level, seed)
 
-    @suggests_keywords
+    @public_call
     def calibration(
         self,
         new_data: Frame | None = None,
@@ -392,7 +392,7 @@ class RiskResult(ModelResult[E]):
         self._require_new_rows(new_data, apparent, "calibration")
         return calibration_table(self._predictions(followed, visits, outlooks), groups, level)
 
-    @suggests_keywords
+    @public_call
     def plot_calibration(
         self,
         new_data: Frame | None = None,

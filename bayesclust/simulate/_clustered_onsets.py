@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from bayesclust._options import number, one_of, positive, suggests_keywords, whole_number
+from bayesclust._options import number, one_of, positive, public_call, whole_number
 from bayesclust._problems import DataError
 from bayesclust._types import Numbers
 from bayesclust.simulate._common import Seed, Simulated, TruthRow, truth_table
@@ -20,7 +20,7 @@ _PROBAND_AGE = 50.0
 _MOST_BATCHES = 1000
 
 
-@suggests_keywords
+@public_call
 def clustered_onsets(
     n_clusters: int = 300,
     *,

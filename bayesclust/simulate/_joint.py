@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from bayesclust._options import one_of, positive, suggests_keywords, whole_number
+from bayesclust._options import one_of, positive, public_call, whole_number
 from bayesclust.simulate._common import EFFECT_LAWS, Simulated, cluster_effects, observe, truth_table
 from frequentist.arrays import Array, ragged_range
 from frequentist.joint.families import FAMILIES, CanonicalFamily
@@ -17,7 +17,7 @@ TRIALS = 5
 RESIDUAL_SD = 0.5
 
 
-@suggests_keywords
+@public_call
 def joint(
     n_subjects: int = 200,
     *,

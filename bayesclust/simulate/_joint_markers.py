@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from bayesclust._options import name_list, number, one_of, positive, suggests_keywords, whole_number
+from bayesclust._options import name_list, number, one_of, positive, public_call, whole_number
 from bayesclust._problems import DataError
 from bayesclust.simulate._common import Seed, Simulated, TruthRow, truth_table
 from bayesclust.simulate._joint import TRIALS, onset_under_growth
@@ -45,7 +45,7 @@ class _Cause:
 CAUSES = (_Cause("death", 0.03, 0.6, 1.0, 0.5), _Cause("transplant", 0.08, -0.6, 0.5, -0.5))
 
 
-@suggests_keywords
+@public_call
 def joint_markers(
     n_subjects: int = 500,
     *,

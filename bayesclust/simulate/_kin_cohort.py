@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import log_ndtr
 
-from bayesclust._options import number, numbers, one_of, positive, suggests_keywords, whole_number
+from bayesclust._options import number, numbers, one_of, positive, public_call, whole_number
 from bayesclust._problems import DataError
 from bayesclust._types import Numbers
 from bayesclust.simulate._common import Seed, Simulated, TruthRow, truth_table
@@ -162,7 +162,7 @@ class _Design:
         return rows
 
 
-@suggests_keywords
+@public_call
 def kin_cohort(
     n_families: int = 300,
     *,

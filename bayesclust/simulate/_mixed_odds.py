@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bayesclust._options import numbers, one_of, suggests_keywords, whole_number
+from bayesclust._options import numbers, one_of, public_call, whole_number
 from bayesclust._types import Numbers
 from bayesclust.simulate._common import EFFECT_LAWS, Seed, Simulated, TruthRow, cluster_effects, observe, truth_table
 from bayesclust.simulate._odds import (
@@ -71,7 +71,7 @@ _SETTINGS = {
 }
 
 
-@suggests_keywords
+@public_call
 def mixed_odds(
     n_clusters: int | Sequence[int] = (400, 500),
     *,

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
-from bayesclust._options import one_of, suggests_keywords, whole_number
+from bayesclust._options import one_of, public_call, whole_number
 from bayesclust.simulate._common import Seed, Simulated, TruthRow, censoring_scale, observe, truth_table
 from frequentist.arrays import Array
 
@@ -66,7 +66,7 @@ _FORMS = [
 ]
 
 
-@suggests_keywords
+@public_call
 def mixture(n: int = 300, *, design: int = 1, censoring: float | None = None, seed: Seed = None) -> Simulated:
     """Simulate the mixture transformation paper's six designs, with two subgroups, "first" and "second".
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bayesclust._options import suggests_keywords, whole_number
+from bayesclust._options import public_call, whole_number
 from bayesclust._types import Numbers
 from bayesclust.simulate._common import Seed, Simulated, cluster_effects, observe, truth_table
 from bayesclust.simulate._odds import (
@@ -19,7 +19,7 @@ from bayesclust.simulate._odds import (
 _COMMON_PART_SD = 0.05
 
 
-@suggests_keywords
+@public_call
 def robust_odds(
     n_clusters: int = 500,
     *,

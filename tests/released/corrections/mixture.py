@@ -38,7 +38,7 @@ CORRECTIONS: list[Correction] = [
             saved_results_too=True,
         )
         for files in ("mixture-causes-fit", "mixture-weighted-fit")
-        for questions in ("predict risk", "predict from a landmark", "contrast", "contrast on average")
+        for questions in ("predict risk", "predict from a landmark", "contrast*")
     ),
     Correction(
         files="mixture-causes-posterior",
