@@ -21,6 +21,10 @@ cases <- list(
   },
   breslow = function() weighted_cox("breslow"),
   efron = function() weighted_cox("efron"),
+  matched = function() {
+    fit <- coxph(Surv(time, status) ~ x + trt + strata(pair), data = rows)
+    c(coef(fit), sqrt(diag(vcov(fit))))
+  },
   ic_sp = function() interval_fit(0),
   bootstrap = function() interval_fit(100),
   pseudo = function() {

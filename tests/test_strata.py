@@ -199,6 +199,26 @@ def test_matched_sets_are_refused_where_each_needs_its_own_h(pairs):
         bc.MixtureTransformation("Surv(time, status) ~ x + C(pair)", pairs)
 
 
+def test_strata_that_are_too_small_for_an_h_of_their_own_are_warned_of():
+    """The carriers' true log hazard ratio is 1, and the warning must be about right."""
+    rng = np.random.default_rng(0)
+    chance = rng.choice([0.0, 0.5, 1.0], 6000)
+    onset = rng.exponential(np.exp(-1.0 * (rng.random(6000) < chance)))
+    rows = pd.DataFrame({"p_carrier": chance, "p_other": 1 - chance, "time": onset.clip(max=2), "status": onset < 2})
+
+    def fit(size):
+        model = bc.MixtureTransformation(
+            "Surv(time, status) ~ strata(h)", rows.assign(h=np.arange(6000) // size), membership=MEMBERSHIP
+        )
+        return model.fit().summary().iloc[0]
+
+    with pytest.warns(bc.BiasWarning, match=r"about 12 subjects each.* by 12%"):
+        small = fit(12)
+    large = fit(500)
+    close(small["estimate"] / large["estimate"], 0.88, abs=0.05)
+    close(large["estimate"], 1, abs=3 * large["se"])
+
+
 @pytest.mark.parametrize("association", ["", " + value(y)"], ids=["the paper's", "general"])
 @pytest.mark.filterwarnings("ignore::bayesclust.ConvergenceWarning")
 def test_a_joint_fits_strata_have_the_errors_of_one_dense_covariance(association, monkeypatch, tmp_path):

@@ -30,6 +30,7 @@ STUDIES = {
     "varying_effect": ("varying_effect", "validation-posteriors.md"),
     "follow_up_odds": ("follow_up.odds", "validation-follow-up-odds.md"),
     "follow_up_mixture": ("follow_up.mixture", "validation-follow-up-mixture.md"),
+    "strata": ("follow_up.strata", "validation-follow-up-mixture.md"),
     "joint_markers": ("joint_markers", "validation-joint-markers.md"),
     "joint_posteriors": ("joint_posteriors", "validation-joint-posteriors.md"),
 }

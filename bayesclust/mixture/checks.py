@@ -7,6 +7,7 @@ from bayesclust.data.outcome import require_features
 from bayesclust.data.whitening import whiten
 from bayesclust.mixture.encoding import INTERCEPT, Coefficient, MixtureEncoding
 from bayesclust.mixture.histories import named
+from bayesclust.results.checks import Check
 from frequentist.arrays import Array, rows_by_group
 from frequentist.mixture.groupwise import membership_groups
 from frequentist.mixture.newton import Estimate
@@ -29,6 +30,11 @@ NO_SURVIVAL = 1e-3
 HANDFUL = 4
 # An event does not recur if nobody has it twice, though its rate would have given so many repeats.
 MISSED_REPEATS = 4
+# In simulations outside Cox's model, strata of m subjects shrank an effect by up to the first of these over m, and an
+# uncertain subgroup's by the second over m. A bias of over so many standard errors is warned of.
+SHRINKAGE = 0.6
+SHRINKAGE_OF_A_SUBGROUP = 1.5
+MOST_BIAS = 0.5
 
 
 def require_several_units(encoding: MixtureEncoding, purpose: str) -> None:
@@ -81,17 +87,36 @@ def require_recurrences(encoding: MixtureEncoding) -> None:
 
 
 def require_large_strata(encoding: MixtureEncoding, *, for_posterior: bool = False) -> None:
-    """Refuse matched sets wherever each one's H would have to be estimated, which inflates every coefficient."""
+    """Refuse matched sets wherever each one's H would have to be estimated, which biases every coefficient."""
     reason = why_not_cox(encoding)
     if not encoding.has_small_strata or (reason is None and not for_posterior):
         return
     found = f"The strata are matched sets, of about {encoding.stratum_size:.0f} subjects."
-    harm = "must estimate each set's own H, which makes effects too large."
+    harm = "must estimate each set's own H, which biases every effect."
     remedy = "Give the sets as cluster= in place of strata()"
     if for_posterior:
         with_fit = ", or use fit(), which conditions on them" if reason is None else ""
         raise DataError(f"{found} A posterior {harm} {remedy}{with_fit}.")
     raise DataError(f"{found} Only Cox's model can condition on them, and here {reason}. Any other {harm} {remedy}.")
+
+
+def check_stratum_size(encoding: MixtureEncoding, z_scores: Array) -> list[Check]:
+    """Check that the strata are large enough for the H of each to be estimated. Cox's model needs no such check."""
+    if len(encoding.strata) == 1 or why_not_cox(encoding) is None:
+        return []
+    is_of_subgroup = np.array([own.subgroup is not None for own in encoding.coefficients], bool)
+    is_uncertain = is_of_subgroup & encoding.sample.has_uncertain_membership
+    shrinkage = np.where(is_uncertain, SHRINKAGE_OF_A_SUBGROUP, SHRINKAGE) / encoding.stratum_size
+    bias = np.nan_to_num(shrinkage * np.abs(z_scores))
+    worst = float(bias.max(initial=0.0))
+    warning = None
+    if worst > MOST_BIAS:
+        warning = BiasWarning(
+            f"The strata have about {encoding.stratum_size:.0f} subjects each, which are too few for an H of their own."
+            f" That can shrink the effect of {encoding.coefficient_labels[bias.argmax()]!r} by"
+            f" {shrinkage[bias.argmax()]:.0%}, or {worst:.1f} standard errors. Merge strata, or give them as cluster=."
+        )
+    return [Check("small strata", "largest likely bias, in standard errors", worst, MOST_BIAS, warning)]
 
 
 def why_not_cox(encoding: MixtureEncoding) -> str | None:

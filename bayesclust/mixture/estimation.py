@@ -150,6 +150,7 @@ def fit(
     has_breslows_ties = options.ties == "breslow" and not encoding.outcome.has_intervals
     made = [ties.check_breslow(encoding, coefficients, z_scores)] if has_breslows_ties else list(choice.checks)
     made += profiled.checks
+    made += checks.check_stratum_size(encoding, z_scores)
     made += chains.fit_checks(encoding, method, se)
     if counts is not None:
         made.append(counts.check())
