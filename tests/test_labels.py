@@ -143,3 +143,10 @@ def test_a_joint_models_plots_work_when_visit_time_is_a_factor(written):
     expected = fit.predict(one, visits=seen, landmark=1, times=curve.get_xdata(), kind="outcome")
     assert set(curve.get_xdata()) <= {0, 1, 2, 3}
     close(curve.get_ydata(), expected["estimate"], abs=1e-9)
+
+
+def test_a_margin_that_r_would_leave_out_is_warned_of():
+    rows = table("mixed").eval("w = id % 7")
+    with pytest.warns(bc.DataWarning, match="'x:g' has no 'x' beside it"):
+        found = cox("x:w + x:g", rows)
+    close(found.log_likelihood, cox("x + x:w + x:g", rows).log_likelihood, abs=1e-8)

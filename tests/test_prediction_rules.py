@@ -336,3 +336,47 @@ def test_an_answer_does_not_depend_on_the_other_times_or_rows(name, kind, monkey
         for row in (1, 2):
             alone = ask(new.loc[[row]], [0.8])[NUMBERS]
             np.testing.assert_allclose(alone, among.loc[[row], NUMBERS], rtol=1e-4, atol=1e-7)
+
+
+@pytest.fixture(scope="module")
+def by_age():
+    rows = bc.datasets.pbc().eval("exit_age = age + time")
+    with bc._problems.withholding_warnings():
+        return bc.MixtureTransformation("Surv(age, exit_age, status) ~ log_bili0 + strata(female)", rows).fit()
+
+
+def test_a_plot_starts_where_most_events_can_be_shown_and_not_after_a_late_gap(by_age):
+    """Among the men, nobody is at risk for a while before 44, and again at 74."""
+    assert "43.8987" in by_age.plot_risk().axes[0].get_title()
+    woman = {"log_bili0": 0, "female": 1}
+    curve = by_age.plot_risk(woman, landmark=50).axes[0].lines[0]
+    expected = by_age.predict(woman, landmark=50, times=curve.get_xdata()[5:])
+    close(curve.get_ydata()[5:], expected["estimate"], abs=1e-12)
+
+
+def test_a_quantile_takes_a_landmark_and_says_when_a_gap_hides_it(by_age):
+    woman = {"log_bili0": 0, "female": 1}
+    median = by_age.quantile(woman, landmark=50)["estimate"].item()
+    risks = by_age.predict(woman, landmark=50, times=[median - 1e-4, median])["estimate"]
+    assert risks.iloc[0] < 0.5 <= risks.iloc[1]
+    with pytest.warns(bc.ExtrapolationWarning, match="at risk between 74"):
+        assert by_age.quantile({"log_bili0": -2, "female": 0}, 0.9, landmark=50)["estimate"].isna().all()
+
+
+def test_rows_of_one_subject_without_starts_are_not_taken_for_people_in_silence(heart):
+    with pytest.warns(bc.DataWarning, match="The subjects 7 have several rows in new_data"):
+        assert len(heart.predict({"id": 7, "age": 50, "transplant": [0, 1]}, times=100)) == 2
+
+
+def test_cross_validation_leaves_out_only_those_whose_stratum_a_fold_never_saw():
+    rows = bc.datasets.veteran().assign(site=lambda d: np.where(d.index == 5, "rare", d["trt"].astype(str)))
+    model = bc.MixtureTransformation("Surv(time, status) ~ karno + strata(site)", rows)
+    validated = bc.cross_validate(model, times=90, folds=5, progress=False)
+    with pytest.warns(bc.DataWarning, match="1 of the 137 subjects have no predicted risk"):
+        assert validated.calibration()["at_risk"].iloc[-1] == 136
+
+
+def test_the_risks_of_matched_sets_are_not_scored():
+    fit = bc.MixtureTransformation("Surv(time, status) ~ trt + strata(id)", bc.datasets.retinopathy()).fit()
+    with pytest.raises(bc.DataError, match="made of its own members' outcomes"):
+        fit.calibration(times=36, apparent=True)

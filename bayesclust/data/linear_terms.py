@@ -6,6 +6,7 @@ It reads meaning into some spellings, so it sees only stand-ins for the variable
 import math
 import re
 from collections import Counter
+from collections.abc import Set
 from functools import cached_property
 
 import formulaic
@@ -15,7 +16,7 @@ from formulaic.errors import FormulaicError
 from formulaic.parser.types import Factor as FormulaicFactor
 from formulaic.parser.types import Term as FormulaicTerm
 
-from bayesclust._problems import DataError, FitWarning, listing
+from bayesclust._problems import DataError, DataWarning, FitWarning, listing
 from bayesclust._types import Column
 from bayesclust.data.choices import Choices
 from bayesclust.data.columns import Origin, as_numbers, codes_among, levels_of
@@ -119,6 +120,7 @@ class LinearTerms:
         for label, covariate in self.covariates.items():
             if choices.rule(f"{label} as a factor", covariate.is_logical and _lacks_a_margin(label, terms)):
                 self._levels[label] = Levels(label, [False, True], None)
+        self.doubts += _where_r_leaves_out_a_margin(terms, self._levels.keys())
         self._text_of: list[str] = []
         self._stand_in = {label: self._new_stand_in(label) for label in self.covariates}
         self._level_stand_ins = {
@@ -183,6 +185,24 @@ def _lacks_a_margin(label: str, terms: list[Term]) -> bool:
     """
     present = [{variable.label for variable in term} for term in terms]
     return any(label in labels and labels - {label} not in present for labels in present)
+
+
+def _where_r_leaves_out_a_margin(terms: list[Term], factors: Set[str]) -> list[FitWarning]:
+    """Warn of a term such as ``x:g`` in ``x:z + x:g``. R takes ``x:z`` to stand for ``x``, and so loses a column."""
+    present = [[variable.label for variable in term] for term in terms]
+    for place, labels in enumerate(present):
+        for factor in (label for label in labels if label in factors and len(labels) > 1):
+            margin = [label for label in labels if label != factor]
+            beside_margin = [set(own) - set(margin) for own in present[:place] if set(own) >= set(margin)]
+            if beside_margin and not any(others <= factors for others in beside_margin):
+                return [
+                    DataWarning(
+                        f"{':'.join(labels)!r} has no {':'.join(margin)!r} beside it. It is fitted in every level of"
+                        f" {factor!r}, where R would leave out the reference level, because of an earlier term. Add"
+                        f" {':'.join(margin)!r} to the formula, and both fit this model."
+                    )
+                ]
+    return []
 
 
 def require_distinct(names: list[str]) -> None:

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property, partial
 
 import numpy as np
+import pandas as pd
 
 from bayesclust._types import Label
 from bayesclust.data.choices import Choices
@@ -50,6 +51,15 @@ class Strata:
         """Return each row's stratum."""
         combination = _combination(self.expressions, self.levels, rows, None if rows is self.fitted else self.fitted)
         return codes_among("The combination of strata", combination, list(self.combinations))
+
+    def are_unseen(self, rows: Table) -> Array:
+        """Mark the rows that are in none of the fitted strata."""
+        codes = [
+            pd.Index(levels).get_indexer(pd.Index(column_of(expression, rows, self.fitted)))
+            for expression, levels in zip(self.expressions, self.levels)
+        ]
+        combination = np.ravel_multi_index(codes, [len(levels) for levels in self.levels], mode="clip")
+        return (np.min(codes, axis=0) < 0) | ~np.isin(combination, self.combinations)
 
     @cached_property
     def labels(self) -> list[Label | None]:

@@ -87,7 +87,8 @@ class RiskGroups:
         warn(
             ExtrapolationWarning(
                 f"Follow-up{self._where(groups)} ends {when}, so the data say nothing about times"
-                f" {listing(np.unique(times[is_late]))}. The values there are missing."
+                f" {listing(np.unique(times[is_late]))}. The values there are missing, as is any average over"
+                f" them. Ask for times up to {ends.min():g}."
             )
         )
 

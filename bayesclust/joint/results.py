@@ -17,6 +17,7 @@ from bayesclust.data.columns import as_numbers
 from bayesclust.data.frames import as_frame
 from bayesclust.data.outcome import read_outcome
 from bayesclust.data.queries import Query, warn_before_landmark, warn_past_follow_up
+from bayesclust.data.strata import Strata
 from bayesclust.data.unobserved import RiskGroups, blank
 from bayesclust.joint import fitted, stratified
 from bayesclust.joint.baseline import Baseline
@@ -574,6 +575,10 @@ class JointResult(RiskResult[E]):
         if shared is None:
             return None
         return shared[np.unique(np.linspace(0, len(shared) - 1, MARKER_CURVE_POINTS).round().astype(int))]
+
+    @property
+    def _strata(self) -> Strata:
+        return self._encoding.hazard.strata
 
     def _risk_covariates(self) -> list[str]:
         return hazard_columns(self._encoding)

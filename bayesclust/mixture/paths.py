@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from bayesclust._problems import DataError, listing
+from bayesclust._problems import DataError, DataWarning, listing, warn
 from bayesclust.data.expressions import Expression
 from bayesclust.data.frames import Table, read_table
 from bayesclust.data.outcome import TIE_TOLERANCE, align, as_times
@@ -279,9 +279,19 @@ def _read_times(encoding: MixtureEncoding, frame: pd.DataFrame) -> tuple[Array |
 def _read_persons(encoding: MixtureEncoding, frame: pd.DataFrame, start: Array | None, stop: Array | None) -> Array:
     """Number the people in the order in which they first appear. With no starts, each row is one."""
     subject = encoding.specification.subject_column
+    has_ids = subject is not None and subject in frame.columns
     if start is None:
+        if has_ids and (is_repeated := frame[subject].dropna().duplicated()).any():
+            repeated = frame[subject].dropna()[is_repeated.to_numpy()].unique()
+            warn(
+                DataWarning(
+                    f"The subjects {listing(repeated)} have several rows in new_data, and each row is taken as another"
+                    " person. For one curve along a path, both the model and new_data need the column of starts. For"
+                    f" separate people, leave out {subject!r}."
+                )
+            )
         return np.arange(len(frame))
-    if subject is not None and subject in frame.columns:
+    if subject is not None and has_ids:
         codes, _ = read_table(frame, [subject], table="new_data", drop=False).ids(subject)
         return pd.factorize(codes)[0]
     may_be_pieces = encoding.histories is None or encoding.changing.columns

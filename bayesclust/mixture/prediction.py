@@ -237,8 +237,7 @@ def risk_table(
     asked = _asked(risks, cases, landmark, query.times, from_the_origin=from_the_origin)
     is_spoiled = spoiled_windows(risks.encoding, asked, cases.entry, warns=not is_whole_curve)
     if is_whole_curve and len(lost := np.flatnonzero(is_spoiled[:, 1:].all(axis=1))):
-        last_times = replace(asked, times=np.minimum(asked.times, _end_of_follow_up(risks.encoding, asked))[:, -1:])
-        spoiled_windows(risks.encoding, last_times.take(lost), cases.entry[lost])
+        _warn_of_stretches(risks.encoding, asked.take(lost), cases.entry[lost])
     stratum = asked.paths.last_stratum
     if steps is not None and not is_whole_curve:
         steps.warn_inside_intervals(query.with_landmark(), stratum)
@@ -278,6 +277,23 @@ def risk_table(
         for moved in _at_next_visits(steps, asked):
             table = _spanning(table, tabulate(moved))
     return blank(table, is_spoiled[case])
+
+
+def warn_if_cut_short(encoding: MixtureEncoding, cases: Cases, query: Query, risk: pd.DataFrame, share: float) -> None:
+    """Warn of any stretch with nobody at risk that ends a whole curve of `risk` before it reaches a `share`."""
+    by_curve = risk["estimate"].to_numpy().reshape(len(cases), -1, query.times.shape[1])
+    falls_short = ~(by_curve >= share).any(axis=2).all(axis=1)
+    # A curve that is missing throughout has been warned of already.
+    short = np.flatnonzero(falls_short & ~np.isnan(by_curve[:, :, 1:]).all(axis=(1, 2)))
+    if len(short):
+        landmark = cases.entry if query.landmark is None else query.landmark
+        asked = Asked(cases.paths, cases.membership, landmark, query.times)
+        _warn_of_stretches(encoding, asked.take(short), cases.entry[short])
+
+
+def _warn_of_stretches(encoding: MixtureEncoding, asked: Asked, entry: Array) -> None:
+    last_times = np.minimum(asked.times, _end_of_follow_up(encoding, asked))[:, -1:]
+    spoiled_windows(encoding, replace(asked, times=last_times), entry)
 
 
 def _end_of_follow_up(encoding: MixtureEncoding, asked: Asked) -> Array:

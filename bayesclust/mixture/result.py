@@ -12,9 +12,11 @@ import pandas as pd
 from bayesclust._options import number, numbers, one_of, proportion, public_call
 from bayesclust._problems import DataError
 from bayesclust._types import Frame, Label, Numbers
+from bayesclust.data.followed import Followed
 from bayesclust.data.frames import as_frame
 from bayesclust.data.limits import check_limit
 from bayesclust.data.queries import Query, check_prediction_size
+from bayesclust.data.strata import Strata
 from bayesclust.data.unobserved import blank
 from bayesclust.mixture import contrasts, prediction, ratios, risk_plot, time_shift
 from bayesclust.mixture.curves import FamilyEffect, SubgroupCurves
@@ -28,8 +30,9 @@ from bayesclust.results.files import About
 from bayesclust.results.levels import Counted
 from bayesclust.results.quantity import Draws, Quantity, crossed, stack, visible
 from bayesclust.results.ratios import RatioRule
-from bayesclust.results.risk_curves import RiskCurves, RiskRequest
+from bayesclust.results.risk_curves import RiskCurves, RiskRequest, VisitFrames
 from bayesclust.results.risk_result import RiskResult
+from bayesclust.results.windows import Outlook
 from frequentist.arrays import Array
 from frequentist.outcome import Outcome
 from frequentist.survival.histories import subjects_of
@@ -152,6 +155,20 @@ class MixtureResult(RiskResult[MixtureEncoding]):
     def _risk_curves(self, frame: pd.DataFrame, request: RiskRequest) -> RiskCurves:
         return prediction.risk_curves(self._risks, frame, request)
 
+    @property
+    def _strata(self) -> Strata:
+        return self._encoding.strata
+
+    def _predictions(
+        self, followed: Followed, visits: VisitFrames, outlooks: list[Outlook], chosen: Array | None = None
+    ) -> pd.DataFrame:
+        if self._encoding.has_small_strata:
+            raise DataError(
+                "The strata are matched sets, and a set's risk is made of its own members' outcomes, so a score of it"
+                " means nothing. To score the covariates, fit a model with the sets as cluster= in place of strata()."
+            )
+        return super()._predictions(followed, visits, outlooks, chosen)
+
     def _area_grids(self, landmark: float, times: Array) -> Grids:
         if self._steps is not None and self._encoding.outcome.has_intervals:
             raise DataError(
@@ -223,6 +240,7 @@ class MixtureResult(RiskResult[MixtureEncoding]):
         pandas.DataFrame
             With extreme-value errors, exp(H) is the cumulative hazard. A fit's H is minus infinity before the
             first event. Each ``cause`` and ``stratum`` has its own, which is missing past the stratum's follow-up.
+            It leaves out the hazard of any earlier time at which nobody was at risk, as before the first entry.
 
         Examples
         --------
@@ -380,6 +398,7 @@ class MixtureResult(RiskResult[MixtureEncoding]):
         *,
         subgroup: Label | None = None,
         cause: Label | None = None,
+        landmark: float | None = None,
         level: float = 0.95,
     ) -> pd.DataFrame:
         """Return the ages by which given shares have had their onset.
@@ -390,6 +409,8 @@ class MixtureResult(RiskResult[MixtureEncoding]):
             As in `predict`.
         probabilities
             The shares; 0.5 gives the median.
+        landmark
+            The shares are of those who are free of any event at this time. Give it when people enter late.
 
         Returns
         -------
@@ -407,9 +428,23 @@ class MixtureResult(RiskResult[MixtureEncoding]):
         shares = np.array([proportion("probabilities", share) for share in numbers("probabilities", probabilities)])
         grid = self._time_grid(QUANTILE_TIMES)
         cases = prediction.read_cases(self._encoding, self._new_rows(new_data), subgroup)
-        query = Query.of_all(len(cases), grid)
+        start = self._read_landmark(landmark)
+        if start is None:
+            query = Query.of_all(len(cases), grid)
+        else:
+            grid = np.union1d(start, grid[grid > start])
+            query = Query.of_all(len(cases), grid, np.full(len(cases), start))
         risk = prediction.risk_table(self._risks, cases, query, "risk", cause, level, is_whole_curve=True)
+        prediction.warn_if_cut_short(self._encoding, cases, query, risk, shares.max())
         return prediction.quantile_table(risk, grid, shares, level)
+
+    def _read_landmark(self, landmark: float | None) -> float | None:
+        if landmark is None:
+            return None
+        start = number("landmark", landmark, 0.0)
+        if start >= (last := self._encoding.event_times[-1]):
+            raise DataError(f"landmark must come before the last event, at {last:g}; found {start:g}.")
+        return start
 
     def plot_baseline(self, *, level: float = 0.95, ax: "GivenAxes" = None) -> "Figure":
         """Plot H against time, with pointwise intervals.
@@ -447,7 +482,14 @@ class MixtureResult(RiskResult[MixtureEncoding]):
         )
 
     @public_call
-    def plot_risk(self, new_data: Frame | None = None, *, level: float = 0.95, ax: "GivenAxes" = None) -> "Figure":
+    def plot_risk(
+        self,
+        new_data: Frame | None = None,
+        *,
+        landmark: float | None = None,
+        level: float = 0.95,
+        ax: "GivenAxes" = None,
+    ) -> "Figure":
         """Plot the risk by age in each subgroup, as `predict` gives it, over the numbers at risk.
 
         Those count the rows that are like each curve's in the factors that differ between the curves.
@@ -456,6 +498,8 @@ class MixtureResult(RiskResult[MixtureEncoding]):
         ----------
         new_data
             A few rows of covariates, each of which gets curves; by default one row of average covariates.
+        landmark
+            The time from which the risks are drawn. By default 0, or after late entry a time when people were at risk.
         level
             The intervals' coverage.
         ax
@@ -475,6 +519,7 @@ class MixtureResult(RiskResult[MixtureEncoding]):
 
         encoding = self._encoding
         grid = np.union1d(0.0, self._time_grid(CURVE_TIMES))
-        panels = risk_plot.risk_panels(self._risks, None if new_data is None else self._new_rows(new_data), grid, level)
+        frame = None if new_data is None else self._new_rows(new_data)
+        panels = risk_plot.risk_panels(self._risks, frame, grid, self._read_landmark(landmark), level)
         name = "cumulative incidence" if encoding.causes else "risk"
         return plot_curves(panels, encoding.time_name, name, self._curve_form, level, is_risk=True, ax=ax)

@@ -15,15 +15,19 @@ from bayesclust.mixture.prediction import in_subgroups, risk_table
 from bayesclust.mixture.risks import Risks
 from bayesclust.results import risk_groups
 from frequentist.arrays import Array
+from frequentist.survival.unobserved import best_landmark
 
 if TYPE_CHECKING:
     from bayesclust.plots.curves import CurvePanel
 
 
-def risk_panels(risks: Risks, frame: pd.DataFrame | None, grid: Array, level: float) -> list["CurvePanel"]:
+def risk_panels(
+    risks: Risks, frame: pd.DataFrame | None, grid: Array, landmark: float | None, level: float
+) -> list["CurvePanel"]:
     """Return the risk over `grid` of each new person in each subgroup; by default at each stratum's average covariates.
 
-    If nobody was at risk for a stretch that matters, all the curves start after it, and the title says so.
+    All the curves start at the `landmark`, and the title says so. By default that is where they can be drawn over the
+    most events, which is the origin unless nobody was at risk for a stretch that matters.
     """
     from bayesclust.plots.curves import CurvePanel
 
@@ -42,9 +46,7 @@ def risk_panels(risks: Risks, frame: pd.DataFrame | None, grid: Array, level: fl
     at_risk = {label: encoding.outcome.take(rows) for label, rows in risk_groups.or_everyone(groups).items()}
     cases = in_subgroups(encoding, people, pd.Index(titles), encoding.specification.subgroups)
 
-    of_strata = encoding.strata_at_risk.unobserved.known_from(people.paths.covariates.stratum[people.paths.first])
-    of_subgroups = encoding.subgroups_at_risk.unobserved.known_from(np.arange(cases.membership.shape[1]))
-    start = max(of_strata.max(), of_subgroups.max(), people.entry.max())
+    start = _best_landmark(encoding, people) if landmark is None else landmark
     query = Query.of_all(
         len(cases), np.union1d(start, grid[grid > start]), np.full(len(cases), start) if start else None
     )
@@ -61,6 +63,12 @@ def risk_panels(risks: Risks, frame: pd.DataFrame | None, grid: Array, level: fl
     return [
         CurvePanel(risk_groups.joined(cause, shared), own, at_risk, bool(shared)) for cause, own in by_cause.items()
     ]
+
+
+def _best_landmark(encoding: MixtureEncoding, people: NewPeople) -> float:
+    of_strata = encoding.strata_at_risk.unobserved.stretches_of(people.paths.covariates.stratum[people.paths.first])
+    of_subgroups = encoding.subgroups_at_risk.unobserved.stretches_of(np.arange(len(encoding.specification.subgroups)))
+    return best_landmark(np.vstack([of_strata, of_subgroups]), encoding.outcome.event_times, people.entry.max())
 
 
 def _without_gaps(curve: pd.DataFrame) -> pd.DataFrame:

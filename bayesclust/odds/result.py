@@ -36,6 +36,7 @@ from bayesclust.results.reference_rows import contrast_name
 from bayesclust.results.risk_curves import RiskCurves, RiskRequest, with_landmark
 from bayesclust.results.risk_result import RiskResult
 from frequentist.arrays import Array, Span, weighted_sums
+from frequentist.survival.unobserved import best_landmark
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -665,7 +666,7 @@ class OddsResult(RiskResult[OddsEncoding]):
         frame = as_frame(new_data, "new_data")
         rows = new_rows(encoding, frame)
         unobserved = encoding.cells_at_risk.unobserved
-        start = float(unobserved.known_from(rows.cell).max())
+        start = best_landmark(unobserved.stretches_of(rows.cell), self._encoding.outcome.event_times)
         if is_smooth:
             grid = np.linspace(start, min(last_event, unobserved.last[rows.cell].min()), PLOTTED_TIMES)
         else:

@@ -13,9 +13,10 @@ from bayesclust._problems import DataError, DataWarning, listing, warn
 from bayesclust._types import Frame, Numbers
 from bayesclust.data.columns import levels_of, tidy_labels
 from bayesclust.data.followed import Followed
-from bayesclust.data.frames import as_frame
+from bayesclust.data.frames import as_frame, read_table
 from bayesclust.data.overlap import count_fitted_rows
 from bayesclust.data.queries import check_prediction_size
+from bayesclust.data.strata import Strata
 from bayesclust.results.accuracy import accuracy_table, with_rival
 from bayesclust.results.areas import Grids, Sums, area_grids
 from bayesclust.results.calibration import calibration_table
@@ -240,13 +241,34 @@ class RiskResult(ModelResult[E]):
         """Return the long table of `windows`, for the rows that are `chosen`."""
 
         def predict(frame: pd.DataFrame, outlook: Outlook) -> PointRisks:
+            is_unseen = np.zeros(len(frame), bool)
+            if chosen is not None:
+                frame, is_unseen = self._within_fitted_strata(frame)
             curves = self._risk_curves(frame, RiskRequest("risk", outlook.landmark, outlook.ends, visits))
             risks = curves.at(self._point_draws, np.arange(len(curves)), Sums(outlook.ends))
-            return PointRisks(curves.source, curves.keys, np.median(risks, axis=0), curves.is_spoiled)
+            is_spoiled = curves.is_spoiled | is_unseen[curves.source, None]
+            return PointRisks(curves.source, curves.keys, np.median(risks, axis=0), is_spoiled)
 
         return predictions_table(
             followed, outlooks, predict, self._encoding.outcome_columns.options.cause_names, chosen
         )
+
+    @property
+    def _strata(self) -> Strata | None:
+        """The strata of the baseline, in a model that can have them."""
+        return None
+
+    def _within_fitted_strata(self, frame: pd.DataFrame) -> tuple[pd.DataFrame, Array]:
+        """Mark the held-out rows whose whole stratum was held out, and lend them another, so the rest get risks."""
+        strata = self._strata
+        if strata is None or not strata.expressions:
+            return frame, np.zeros(len(frame), bool)
+        columns = list({name for expression in strata.expressions for name in expression.columns})
+        is_unseen = strata.are_unseen(read_table(frame, columns, table="new_data", drop=False))
+        if is_unseen.all():
+            return frame, is_unseen
+        source = np.where(is_unseen, is_unseen.argmin(), np.arange(len(frame)))
+        return frame.assign(**{name: frame[name].array[source] for name in columns}), is_unseen
 
     def _to_be_scored(self, new_data: Frame | None, visits: VisitFrames) -> tuple[Followed, VisitFrames]:
         if new_data is not None:

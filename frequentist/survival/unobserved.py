@@ -123,8 +123,16 @@ class Unobserved:
             found[rows] = np.where(meets, spoiling, -1)
         return found
 
-    def known_from(self, group: Array) -> Array:
-        """Return the earliest time from which each `group` has no stretch that matters."""
-        earliest = np.zeros(len(self.last))
-        np.maximum.at(earliest, self.closes.baseline[self.matters], self.closes.times[self.matters])
-        return earliest[group]
+    def stretches_of(self, groups: Array) -> Array:
+        """Return the ends (stretches, 2) of those that matter in some `groups`."""
+        chosen = self.matters & np.isin(self.opens.baseline, groups)
+        return np.column_stack([self.opens.times[chosen], self.closes.times[chosen]])
+
+
+def best_landmark(stretches: Array, event_times: Array, earliest: float = 0.0) -> float:
+    """Return the time, from `earliest` on, with most events between it and the next of the `stretches`, as above."""
+    opens, closes = stretches.T
+    candidates = np.union1d(earliest, closes[closes > earliest])
+    next_break = np.where(closes > candidates[:, None], opens, np.inf).min(axis=1, initial=np.inf)
+    n_by_break, n_by_start = np.searchsorted(np.sort(event_times), [next_break, candidates], side="right")
+    return float(candidates[np.argmax(np.where(next_break > candidates, n_by_break - n_by_start, -1))])
