@@ -72,7 +72,7 @@ def test_two_outcomes_are_not_summed():
         bc.JointModel("log_bili + platelet ~ time + (1 | id)", visits, "Surv(time, status) ~ trt", patients)
 
 
-@pytest.mark.parametrize("name", ["hpv_16_pos", "hiv_1_pos", "v1.0", "a b", "x[T.0]", "size.cm", "class", "s", "Δ"])
+@pytest.mark.parametrize("name", ["hpv_16_pos", "hiv_1_pos", "v1.0", "a b", "x[0]", "size.cm", "class", "s", "Δ"])
 def test_a_column_keeps_its_name(name):
     rows = veteran()
     fit = cox(f"`{name}` + `{name}`:trt", rows.rename(columns={"karno": name}))

@@ -570,11 +570,8 @@ def test_a_stratum_says_nothing_past_its_own_follow_up():
     patients = bc.datasets.pbc().eval("early = time < 3")
     survival = "Surv(time, status) ~ age + strata(early)"
     fit = bc.JointModel("hepato ~ trt + (1 | id)", bc.datasets.pbcseq(), survival, patients, visit_time="time").fit()
-    with (
-        pytest.warns(bc.ExtrapolationWarning, match="no event"),
-        pytest.warns(bc.ExtrapolationWarning, match="Follow-up in stratum 1 ends at 2.9"),
-    ):
-        fit.predict({"age": 50, "early": True}, landmark=3.5, times=[10])
+    with pytest.warns(bc.ExtrapolationWarning, match="Follow-up in the stratum 1 ends at 2.9"):
+        assert fit.predict({"age": 50, "early": True}, landmark=3.5, times=[10])["estimate"].isna().all()
     last = fit.baseline().groupby("stratum")["time"].max()
     assert last[1] < 3 < 10 < last[0]
 

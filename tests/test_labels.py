@@ -69,7 +69,10 @@ def test_any_text_serves_as_a_name_or_a_level(number, factor, levels):
     assert fit.summary()["term"].is_unique
 
 
-@pytest.mark.parametrize(("name", "other"), [("1", "age"), ("log(age)", "log(age)"), ("trt:age", "trt:age")])
+@pytest.mark.parametrize(
+    ("name", "other"),
+    [("1", "age"), ("log(age)", "log(age)"), ("trt:age", "trt:age"), ("celltype[T.large]", "celltype")],
+)
 def test_a_column_is_not_taken_for_the_term_that_it_is_spelled_like(name, other):
     rows = bc.datasets.veteran()
     found = cox(f"`{name}` + {other}", rows.rename(columns={"karno": name})).summary()

@@ -306,7 +306,9 @@ def test_visits_whose_id_only_looks_like_a_patients_are_refused(lettered, spelli
 
 
 @pytest.mark.filterwarnings("ignore::bayesclust.FitWarning")
-@pytest.mark.parametrize("kind", ["fit", "bootstrap", pytest.param("posterior", marks=pytest.mark.bayes)])
+@pytest.mark.parametrize(
+    "kind", ["fit", "bootstrap", pytest.param("posterior", marks=[pytest.mark.bayes, pytest.mark.study])]
+)
 @pytest.mark.parametrize("name", ["mixed", "causes", "joint"])
 def test_an_answer_does_not_depend_on_the_other_times_or_rows(name, kind, monkeypatch):
     monkeypatch.setattr("bayesclust.results.contrasts.DEPARTURE_BUDGET", 0)

@@ -20,7 +20,7 @@ from released.cases import CASES
 import bayesclust as bc
 from bayesclust._parallel import replicate_seed
 from bayesclust._problems import listing
-from bayesclust.mixture.estimation import _canonical_order
+from bayesclust.mixture.resampling import _canonical_order
 from bayesclust.results import files
 from bayesclust.results.lock import lock, unlock
 from bayesclust.results.masking import MASK, masked

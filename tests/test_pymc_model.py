@@ -204,6 +204,7 @@ def general_joint():
     return bc.JointModel("y ~ year + (1 | id)", visits(), survival, table("joint"), visit_time="year")
 
 
+@pytest.mark.study
 @pytest.mark.filterwarnings("ignore::bayesclust.SamplingWarning")
 @pytest.mark.parametrize(
     "build", [plain_cox, general_joint, *(Example(name).model for name in NAMES)], ids=["Cox", "general joint", *NAMES]

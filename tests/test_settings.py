@@ -47,6 +47,7 @@ def test_a_progress_bar_leaves_the_users_output_alone(capsys, monkeypatch):
 
 
 @pytest.mark.bayes
+@pytest.mark.study
 @pytest.mark.filterwarnings("ignore::bayesclust.SamplingWarning")
 def test_arvizs_settings_change_no_summary_or_ranking():
     import arviz as az

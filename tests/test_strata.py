@@ -212,7 +212,7 @@ def test_strata_that_are_too_small_for_an_h_of_their_own_are_warned_of():
         )
         return model.fit().summary().iloc[0]
 
-    with pytest.warns(bc.BiasWarning, match=r"about 12 subjects each.* by 12%"):
+    with pytest.warns(bc.BiasWarning, match=r"about 12 subjects each.* by 13%"):
         small = fit(12)
     large = fit(500)
     close(small["estimate"] / large["estimate"], 0.88, abs=0.05)

@@ -22,7 +22,8 @@ def label_for(name: object, labels: Iterable[str]) -> str:
     if in_a_formula in labels:
         return in_a_formula
     spellings = (spelling(typed), spelling(in_a_formula))
-    return next((label for label in labels if spelling(label) in spellings), in_a_formula)
+    not_found = in_a_formula.replace("`Intercept`", "Intercept")
+    return next((label for label in labels if spelling(label) in spellings), not_found)
 
 
 def _as_a_formula_labels(typed: str) -> str:

@@ -15,8 +15,11 @@ from frequentist.mixture.groupwise import FAR_BELOW, membership_groups
 from frequentist.mixture.intervals import IntervalLikelihood
 from frequentist.mixture.newton import Estimate
 from frequentist.mixture.sample import Sample
-from frequentist.survival.baseline_noise import choose_knots
 from frequentist.survival.steps import NO_STEP
+
+# A replicate keeps H at so many event times in all, but at no fewer than the second number in each baseline.
+KNOTS = 1024
+FEWEST_KNOTS = 64
 
 
 def resamples_strata(encoding: MixtureEncoding) -> bool:
@@ -36,7 +39,8 @@ def with_knots(encoding: MixtureEncoding, state: State) -> State:
     """Return a fit's state with H at some knots among its parameters, for a bootstrap to replicate."""
     if "knots" in state.extras:
         return state
-    knots = choose_knots(StepBaseline.of(encoding, state).steps, encoding.sample.n_causes)
+    steps = StepBaseline.of(encoding, state).steps
+    knots = steps.knots(max(KNOTS // encoding.sample.n_baselines, FEWEST_KNOTS))
     if resamples_strata(encoding):
         knots = knots[:0]
     parameters = state.parameters | {"levels": state.extras["levels"][knots]}

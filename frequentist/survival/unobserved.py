@@ -52,7 +52,9 @@ class _Rates:
         edges = np.append(self.first_entry, np.quantile(self.event_times, [0.25, 1.0]))
         early, late = self.rate(edges[:-1], edges[1:])
         early_time, late_time = np.maximum(np.quantile(self.event_times, [0.125, 0.625]), self.first_entry)
-        growth = np.log(late / early) / np.log(late_time / early_time) if late_time > early_time else 0.0
+        # A rise that may be chance would hide a hazard, so it is taken at its lower limit.
+        rise = np.log(late / early) - 2 * np.sqrt((4 + 4 / 3) / len(self.event_times))
+        growth = rise / np.log(late_time / early_time) if late_time > early_time else 0.0
         power = np.clip(1 + growth, *POWERS)
         return float(early * early_time / power * (self.first_entry / early_time) ** power)
 
