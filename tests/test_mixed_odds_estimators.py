@@ -14,7 +14,7 @@ from scipy.special import expit
 
 from frequentist.mixed_odds.criteria import CRITERIA, LeastSquares, Solution
 from frequentist.mixed_odds.dpql import dpql
-from frequentist.mixed_odds.marginal import both_events
+from frequentist.mixed_odds.marginal import both_events, both_events_given_one_effect
 from frequentist.mixed_odds.problem import Problem
 from frequentist.mixed_odds.smoothing import Penalty
 from frequentist.mixed_odds.two_stage import two_stage
@@ -455,3 +455,15 @@ def test_times_with_the_same_data_are_perfectly_correlated_whatever_the_errors()
     fit = fit_with(rng.normal(size=(50, 3)))
     block = np.cov(rng.normal(size=(3, 6)))
     close(covariance_over_times([fit, fit], [block, block]), np.tile(block, (2, 2)), abs=1e-9)
+
+
+@pytest.mark.parametrize("variance", [0.0, 0.3, 9.0])
+@pytest.mark.parametrize("link", LINKS)
+def test_sharing_each_rows_curve_among_its_pairs_changes_nothing(link, variance):
+    rng = np.random.default_rng(0)
+    predictor = rng.normal(size=30)
+    members = rng.integers(30, size=(2, 5000))
+    found = both_events_given_one_effect(LINKS[link], predictor, variance, members)
+    expected = both_events(LINKS[link], predictor[members], np.full((2, 5000), variance), np.full(5000, variance))
+    for name in ("value", "predictor_slopes", "moment_slopes"):
+        np.testing.assert_allclose(getattr(found, name), getattr(expected, name), atol=1e-12)

@@ -94,6 +94,25 @@ def both_events(link: Link, fixed_predictor: Array, variance: Array, covariance:
     return PairChance(value, predictor_slopes, moment_slopes)
 
 
+def both_events_given_one_effect(link: Link, fixed_predictor: Array, variance: float, members: Array) -> PairChance:
+    """Return `both_events` where all rows have the same random part, such as an intercept, with this `variance`.
+
+    A row's curve at the nodes is then the same in all its pairs, and is computed once. `fixed_predictor` is (rows,),
+    and `members` (2, pairs) numbers each pair's rows.
+    """
+    sd = np.sqrt(variance)
+    nodes, weights = normal_grid_for(sd, link.resolution)
+    by_row = np.stack(link.curve(fixed_predictor[:, None] + sd * nodes), axis=1) * np.sqrt(weights)
+    # For each result, the order of the derivative of the first row's curve, and of the second's.
+    orders = [(0, 0), (1, 0), (0, 1), (2, 0), (0, 2), (1, 1)]
+    expected = np.empty((len(orders), members.shape[1]))
+    for pairs in blocks(members.shape[1], 32 * len(nodes)):
+        first, second = by_row.take(members[:, pairs], axis=0)
+        for place, (of_first, of_second) in enumerate(orders):
+            expected[place, pairs] = np.einsum("pn,pn->p", first[:, of_first], second[:, of_second])
+    return PairChance(expected[0], expected[1:3], expected[3:] * np.array([[0.5], [0.5], [1.0]]))
+
+
 def _curve_at_nodes(link: Link, predictor: Array, variance: Array) -> MarginalCurve:
     """Return `marginal_curve` for a `predictor` that is (pairs, nodes), and a `variance` that is (pairs,)."""
     # With one random term nothing is left to integrate.

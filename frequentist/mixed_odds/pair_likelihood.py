@@ -15,8 +15,9 @@ import numpy as np
 
 from frequentist.arrays import Array, group_sum
 from frequentist.mixed_odds.cluster_sizes import member_weights
-from frequentist.mixed_odds.marginal import MarginalCurve, PairChance, both_events
+from frequentist.mixed_odds.marginal import MarginalCurve, PairChance, both_events, both_events_given_one_effect
 from frequentist.mixed_odds.problem import Problem, moment_design
+from frequentist.numerics.links import Link
 from frequentist.survival.pairs import AnyPairs, Pairs, sharing_of
 
 # An outcome's chance is a difference of integrals, so under this it is rounding.
@@ -106,7 +107,7 @@ def _pair_terms(
     members = np.stack([pairs.first, pairs.second])
     moments_design = _moments_design(problem.random[pairs.first], problem.random[pairs.second])
     moments = moments_design @ triangle
-    both = both_events(problem.link, fixed_predictor[members], np.maximum(moments[:2], 0.0), moments[2])
+    both = _both_events(problem.link, fixed_predictor, members, moments)
     first = _one_event(marginal, pairs.first, member=0)
     second = _one_event(marginal, pairs.second, member=1)
 
@@ -123,6 +124,17 @@ def _pair_terms(
         information=np.einsum("onk,onl->nkl", outcome_scores, triangle_slopes),
         cross_by_member=np.einsum("onk,omn->mnk", outcome_scores, predictor_slopes),
     )
+
+
+def _both_events(link: Link, fixed_predictor: Array, members: Array, moments: Array) -> PairChance:
+    """Return the chance of both events, from the pairs' `members` (2, pairs) and their `moments` (3, pairs)."""
+    if np.ptp(moments) == 0:
+        rows, place = np.unique(members, return_inverse=True)
+        # Where a row has few partners, there is nothing to share.
+        if len(rows) < members.shape[1] / 2:
+            place = place.reshape(members.shape)
+            return both_events_given_one_effect(link, fixed_predictor[rows], max(moments[0, 0], 0.0), place)
+    return both_events(link, fixed_predictor[members], np.maximum(moments[:2], 0.0), moments[2])
 
 
 def _moments_design(first: Array, second: Array) -> Array:
