@@ -180,9 +180,10 @@ def family_model(name):
     return bc.MixtureTransformation("Surv(time, status) ~ x", table(name), errors="logistic", cluster="id")
 
 
+@pytest.mark.study
 @expects_short_chains
 @expects_known_biases
-@pytest.mark.parametrize("effects", [pytest.param("dp", marks=pytest.mark.study), None])
+@pytest.mark.parametrize("effects", ["dp", None])
 @pytest.mark.parametrize("name", NAMES)
 def test_every_model_samples_under_every_law(name, effects):
     model = family_model(name)

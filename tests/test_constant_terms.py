@@ -41,6 +41,7 @@ def test_a_held_covariates_origin_does_not_change_the_risks():
     same_numbers(fits[0].predict({"trt": 1, "age": 20}), fits[1].predict({"trt": 1, "age": 2020}), 1e-5)
 
 
+@pytest.mark.study
 def test_a_bootstrap_pools_each_replicate():
     fit = eyes_model("const(trt)", bc.RobustOdds).fit(method="weighted-pairs")
     bootstrap = fit.bootstrap(100, seed=1, progress=False)

@@ -195,6 +195,7 @@ def test_em_equals_a_direct_maximisation(direct):
     close(fit.log_likelihood, -best.fun, abs=1e-5)
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("method", ["em", "mple"])
 @expects_few_visits
 @expects_tied_times
@@ -283,6 +284,7 @@ def test_predictions_effects_and_residuals_equal_brute_force(direct):
     assert fit.predict(path, visits=visits, horizon=0.4)["landmark"].item() == 0.9
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("family", ["bernoulli", "binomial", "poisson", "normal"])
 def test_families_with_a_slope_are_recovered(family):
     simulated = bc.simulate.joint(
@@ -299,6 +301,7 @@ def test_families_with_a_slope_are_recovered(family):
         assert fit.test()["df"].item() == 2 and fit.test()["p_value"].item() < 1e-6
 
 
+@pytest.mark.study
 @pytest.mark.filterwarnings("ignore:7 quadrature nodes may be too few:bayesclust.ConvergenceWarning")
 def test_interpolating_the_hazard_in_time_changes_nothing(monkeypatch):
     def fit():

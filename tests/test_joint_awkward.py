@@ -102,6 +102,7 @@ def test_a_steep_new_subject_is_predicted_exactly(slope):
     close(found["estimate"], np.exp(alive[1:] - alive[0]), abs=1e-3)
 
 
+@pytest.mark.study
 @pytest.mark.parametrize(
     ("random", "survival", "method"),
     [
@@ -233,6 +234,7 @@ def binary_deviance(visits, sd):
     return optimize.minimize(deviance, np.zeros(4)).fun
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("true_sd", [1e-9, 0.7])
 @expects_boundary
 def test_an_sd_near_zero_has_its_profile_interval(true_sd):

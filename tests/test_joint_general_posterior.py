@@ -421,6 +421,7 @@ def fit(sampled):
     return sampled[0].fit()
 
 
+@pytest.mark.study
 def test_competing_risks_agree_with_jmbayes2(sampled):
     _, posterior = sampled
     table = joint_posteriors.beside_reference("causes", posterior)
@@ -428,6 +429,7 @@ def test_competing_risks_agree_with_jmbayes2(sampled):
     assert table[~table["agrees"]].empty
 
 
+@pytest.mark.study
 def test_quick_pointwise_values_match_accurate_ones_at_other_draws(sampled):
     _, posterior = sampled
     counterpart = posterior._sampled.counterpart
@@ -438,6 +440,7 @@ def test_quick_pointwise_values_match_accurate_ones_at_other_draws(sampled):
         assert np.sqrt(np.mean(errors**2)) < 0.02
 
 
+@pytest.mark.study
 def test_a_saved_posterior_is_restored_and_lines_up_with_the_fit(sampled, fit, tmp_path):
     model, posterior = sampled
     posterior.save(tmp_path / "causes.nc")
@@ -448,6 +451,7 @@ def test_a_saved_posterior_is_restored_and_lines_up_with_the_fit(sampled, fit, t
     assert differences.abs().max() < 1
 
 
+@pytest.mark.study
 def test_loo_prefers_an_association_to_none(sampled):
     _, posterior = sampled
     apart = bc.JointModel(
@@ -469,6 +473,7 @@ def test_loo_prefers_an_association_to_none(sampled):
     assert loo["elpd_difference"][1] < -4 * loo["difference_se"][1]
 
 
+@pytest.mark.study
 def test_a_posterior_predicts_as_the_fit_does(sampled, fit):
     _, posterior = sampled
     patient = bc.datasets.pbc_causes().query("id == 2")
@@ -481,6 +486,7 @@ def test_a_posterior_predicts_as_the_fit_does(sampled, fit):
     assert (np.abs(ours["estimate"].to_numpy() - theirs["estimate"].to_numpy()) < ours["se"].to_numpy()).all()
 
 
+@pytest.mark.study
 def test_residuals_by_quadrature_are_those_of_the_sampled_effects(sampled):
     _, posterior = sampled
     visits = bc.datasets.pbc_markers().merge(bc.datasets.pbc_causes()[["id", "trt"]])
@@ -500,6 +506,7 @@ def test_residuals_by_quadrature_are_those_of_the_sampled_effects(sampled):
     assert (np.abs(errors) < fitted.std(axis=0) / 2).all()
 
 
+@pytest.mark.study
 def test_the_predictive_check_follows_each_cause_and_the_marker(sampled):
     _, posterior = sampled
     figure = posterior.plot_predictive()

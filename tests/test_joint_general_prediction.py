@@ -342,6 +342,7 @@ def test_predictions_ignore_order_labels_and_units(fit, simulated, early, seed, 
     same_numbers(found, fit.predict(early.head(1), kind="measurement", **options), 1e-4)
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("kind", ["risk", "measurement"])
 def test_blocks_and_neighbours_change_nothing(fit, simulated, early, monkeypatch, kind):
     fit = known_exactly(fit)
@@ -379,8 +380,8 @@ def test_the_landmark_respects_entry(fit, simulated):
     all_late = quiet_fit(
         bc.JointModel("y1 ~ time + (1 | id)", visits, "Surv(time, status > 0) ~ x", subjects, **options)
     )
-    with pytest.warns(bc.ExtrapolationWarning, match="Nobody in the data is followed before"):
-        all_late.predict({"x": 0}, times=[4.0])
+    with pytest.warns(bc.ExtrapolationWarning, match=r"Nobody was at risk between 0 and 0\.5"):
+        assert all_late.predict({"x": 0}, times=[4.0])["estimate"].isna().all()
 
 
 def test_a_window_with_no_event_of_one_cause_has_no_interval_for_it(fit, simulated):

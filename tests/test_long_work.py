@@ -17,6 +17,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 import bayesclust as bc
 
 
+@pytest.mark.study
 def test_a_seed_gives_the_same_bootstrap_on_any_number_of_workers(plain_fit):
     alone, shared = (plain_fit.bootstrap(6, seed=1, n_jobs=n_jobs, progress=False).draws() for n_jobs in (1, 2))
     pd.testing.assert_frame_equal(alone, shared, check_exact=True)

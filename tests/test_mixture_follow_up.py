@@ -109,6 +109,7 @@ def test_incidences_and_survival_sum_to_one_from_any_landmark(mgus):
         close(risks.ravel() + mgus.predict(rows, kind="survival", **options)["estimate"], np.ones(4), abs=1e-12)
 
 
+@pytest.mark.study
 def test_the_incidences_errors_agree_with_the_bootstraps(mgus):
     row = {"age": 70, "male": 1, "mspike": 1.5}
     replicates = mgus.bootstrap(300, seed=1, progress=False)

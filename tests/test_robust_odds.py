@@ -195,6 +195,7 @@ def test_the_band_has_its_coverage_and_agrees_with_the_test(eyes_fit):
     assert eyes_fit.test("trt")["p_value"].item() < 0.01 < 0.2 < eyes_fit.test("trt", null="constant")["p_value"].item()
 
 
+@pytest.mark.study
 def test_the_bootstrap_agrees_with_the_sandwich_across_times(eyes_fit):
     resampled = eyes_fit.bootstrap(400, seed=6, progress=False)
     close(resampled.summary()["estimate"], eyes_fit.summary()["estimate"], abs=0)

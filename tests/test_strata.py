@@ -107,6 +107,7 @@ def test_a_few_cuts_give_an_incidence_and_its_error(monkeypatch):
     close(on_few["se"], on_all["se"], rel=0.005)
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("options", [{"cluster": "family"}, {"membership": MEMBERSHIP, "causes": CAUSES}], ids=str)
 def test_errors_between_knots_are_those_at_every_step(options, monkeypatch):
     formula = f"Surv(time, status{'' if 'causes' in options else ' == 1'}) ~ x + trt + strata(h)"
@@ -176,6 +177,7 @@ def test_matched_pairs_give_the_conditional_logit(pairs):
     close(fit.summary()[["estimate", "se"]].iloc[0], [slope, information**-0.5], rel=1e-6)
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("cluster", [None, "pair"])
 def test_a_bootstrap_resamples_whole_matched_sets(pairs, cluster, tmp_path):
     model = bc.MixtureTransformation("Surv(time, status) ~ x + strata(pair)", pairs.head(1200), cluster=cluster)
@@ -200,25 +202,26 @@ def test_matched_sets_are_refused_where_each_needs_its_own_h(pairs):
 
 
 def test_strata_that_are_too_small_for_an_h_of_their_own_are_warned_of():
-    """The carriers' true log hazard ratio is 1, and the warning must be about right."""
+    """The carriers' true log hazard ratio is 1. At this size the two estimates' ratio has an sd of about 0.012."""
     rng = np.random.default_rng(0)
-    chance = rng.choice([0.0, 0.5, 1.0], 6000)
-    onset = rng.exponential(np.exp(-1.0 * (rng.random(6000) < chance)))
-    rows = pd.DataFrame({"p_carrier": chance, "p_other": 1 - chance, "time": onset.clip(max=2), "status": onset < 2})
+    chance = rng.choice([0.0, 0.5, 1.0], 24_000)
+    onset = rng.exponential(np.exp(-1.0 * (rng.random(24_000) < chance)))
+    rows = pd.DataFrame({"p_carrier": chance, "p_other": 1 - chance, "time": onset, "status": 1})
 
     def fit(size):
         model = bc.MixtureTransformation(
-            "Surv(time, status) ~ strata(h)", rows.assign(h=np.arange(6000) // size), membership=MEMBERSHIP
+            "Surv(time, status) ~ strata(h)", rows.assign(h=np.arange(24_000) // size), membership=MEMBERSHIP
         )
         return model.fit().summary().iloc[0]
 
-    with pytest.warns(bc.BiasWarning, match=r"about 12 subjects each.* by 13%"):
+    with pytest.warns(bc.BiasWarning, match=r"about 12 subjects each.* by up to 12%"):
         small = fit(12)
     large = fit(500)
-    close(small["estimate"] / large["estimate"], 0.88, abs=0.05)
+    assert 0.88 < small["estimate"] / large["estimate"] < 0.96
     close(large["estimate"], 1, abs=3 * large["se"])
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("association", ["", " + value(y)"], ids=["the paper's", "general"])
 @pytest.mark.filterwarnings("ignore::bayesclust.ConvergenceWarning")
 def test_a_joint_fits_strata_have_the_errors_of_one_dense_covariance(association, monkeypatch, tmp_path):

@@ -61,6 +61,7 @@ def pointwise(posterior):
     return posterior.idata["log_likelihood"]["outcome"].mean(["chain", "draw"]).to_series()
 
 
+@pytest.mark.study
 @one_worker
 def test_loo_pairs_rows_by_their_labels(karno, tmp_path):
     age = sample("age", shuffled())

@@ -113,7 +113,7 @@ def check_stratum_size(encoding: MixtureEncoding, z_scores: Array) -> list[Check
     if worst > MOST_BIAS:
         warning = BiasWarning(
             f"The strata have about {encoding.stratum_size:.0f} subjects each, which are too few for an H of their own."
-            f" That can shrink the effect of {encoding.coefficient_labels[bias.argmax()]!r} by"
+            f" That can shrink the effect of {encoding.coefficient_labels[bias.argmax()]!r} by up to"
             f" {shrinkage[bias.argmax()]:.0%}, or {worst:.1f} standard errors. Merge strata, or give them as cluster=."
         )
     return [Check("small strata", "largest likely bias, in standard errors", worst, MOST_BIAS, warning)]
