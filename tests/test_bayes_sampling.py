@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+import warnings
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -86,7 +87,10 @@ def test_marginal_risk_matches_the_data_and_plots_draw(contrast, tmp_path):
     simulated, model, posterior = contrast
     rows = simulated.data.query("event == 'second'")
     kaplan_meier = bc.pseudo_values(rows["time"], rows["status"], [50]).mean()
-    close(posterior.predict(rows, times=[50])["estimate"].mean(), kaplan_meier, abs=0.04)
+    with warnings.catch_warnings():
+        # The most extreme of these rows are held level in a few draws, and how few depends on the sampler.
+        warnings.filterwarnings("ignore", ".* It is held level there", bc.ExtrapolationWarning)
+        close(posterior.predict(rows, times=[50])["estimate"].mean(), kaplan_meier, abs=0.04)
     assert "Passed" in drawn(posterior.plot_diagnostics())
     assert "Kaplan-Meier" in drawn(posterior.plot_predictive()) and "density" in drawn(posterior.plot_effect_density())
     round_trip(

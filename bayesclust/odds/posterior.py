@@ -34,7 +34,7 @@ NOTICEABLE_FALL = 1e-4
 NOTICEABLE_SHARE = 0.05
 # A predictor that falls is held at its highest among so many times.
 HELD_AT_TIMES = 100
-_HELD_LEVEL = "Some rows lie so far outside the data that their risk would fall with time. It is held level there."
+_HELD_LEVEL = "Some rows lie where the data are so thin that their risk would fall with time. It is held level there."
 
 
 class OddsPosterior(OddsResult, Posterior[OddsEncoding]):
@@ -161,7 +161,7 @@ class OddsPosterior(OddsResult, Posterior[OddsEncoding]):
         return np.where(times > 0, risk, 0.0)[:, place.ravel()]
 
     def _rising_predictor(self, draws: Draws, rows: Rows, times: Array) -> Array:
-        """Return `_predictor`, kept from falling with time, which it can do only far outside the data.
+        """Return `_predictor`, kept from falling with time, which it can do only at the edge of the data or beyond.
 
         It is held at its highest on a grid of the data's own, so that no time that is asked for changes another's risk.
         """
