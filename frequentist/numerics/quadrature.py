@@ -7,6 +7,7 @@ from functools import cache
 
 import numpy as np
 from numpy.polynomial import hermite_e, legendre
+from scipy import special, stats
 
 from frequentist.arrays import Array
 
@@ -16,6 +17,8 @@ _NEGLIGIBLE_WEIGHT = 1e-16
 _WIDEST_SPACING = 0.8
 # Keeps a standard deviation of zero from being divided by.
 _SMALLEST_SD = 1e-12
+# Sobol's points are the same in every fit and every prediction.
+_SOBOL_SEED = 0
 
 
 @cache
@@ -72,6 +75,23 @@ def gauss_hermite(n: int, dimension: int) -> tuple[Array, Array]:
     nodes, weights = hermite_e.hermegauss(n)
     one_dimension = (nodes, weights / weights.sum())
     return product_rule([one_dimension] * dimension)
+
+
+def sobol_normal(size: int, widening: Array, number: int = 0) -> tuple[Array, Array]:
+    """Return nodes (size, dimension) and weights (size,) for a standard normal vector, exact to the third moments.
+
+    `size` is a power of two. The nodes are Sobol's points in mirrored pairs, drawn from a normal whose sds are
+    `widening` (dimension,), and weighted back by importance sampling. Rules of one size follow each other along
+    Sobol's sequence by their `number`, so that together they make a finer rule.
+    """
+    sequence = stats.qmc.Sobol(len(widening), seed=_SOBOL_SEED)
+    if number:
+        sequence.fast_forward(number * size // 2)
+    half = widening * special.ndtri(sequence.random(size // 2))
+    nodes = np.vstack([half, -half])
+    weights = special.softmax(nodes**2 @ (widening**-2 - 1) / 2)
+    covariance = nodes.T @ (nodes * weights[:, None])
+    return np.linalg.solve(np.linalg.cholesky(covariance), nodes.T).T, weights
 
 
 def normal_grid(n: int, half_width: float) -> tuple[Array, Array]:

@@ -4,11 +4,11 @@ from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
-from scipy import special, stats
+from scipy import stats
 
 from frequentist.arrays import Array
 from frequentist.joint.general.cohort import Cohort
-from frequentist.numerics.quadrature import gauss_hermite
+from frequentist.numerics.quadrature import gauss_hermite, sobol_normal
 
 MOST_EFFECTS_FOR_PRODUCTS = 4
 # Nodes for each effect to try in turn, by the number of effects; and beyond that, points in all.
@@ -22,7 +22,7 @@ POINT_LADDER = (128, 512, 1024, 2048, 4096, 8192, 16384)
 # Sobol's points are spread this much wider than the normal at the mode, since the effects' tails are often heavier.
 WIDENING = 1.3
 N_ROTATIONS = 256
-# Sobol's set and its rotations are the same in every fit.
+# The rotations are the same in every fit.
 SEED = 0
 # Values that agree to this many places, in standardised units, count as tied in choosing a subject's rotation.
 TIED_PLACES = 8
@@ -69,20 +69,10 @@ def rule_of(size: int, n_effects: int) -> Rule:
     if n_effects <= MOST_EFFECTS_FOR_PRODUCTS:
         nodes, weights = gauss_hermite(size, n_effects)
     else:
-        nodes, weights = _sobol_rule(int(np.ceil(np.log2(size))), n_effects)
-        size = len(weights)
+        size = 2 ** int(np.ceil(np.log2(size)))
+        nodes, weights = sobol_normal(size, np.full(n_effects, WIDENING))
         rotations = stats.ortho_group.rvs(n_effects, N_ROTATIONS, random_state=SEED)
     return Rule(size, np.ascontiguousarray(nodes.T), np.log(weights) + (nodes**2).sum(axis=1) / 2, rotations)
-
-
-def _sobol_rule(power: int, n_effects: int) -> tuple[Array, Array]:
-    """Return 2^power points, in mirrored pairs, scaled so that the rule is exact up to the third moments."""
-    uniform = stats.qmc.Sobol(n_effects, seed=SEED).random_base2(power - 1)
-    half = WIDENING * special.ndtri(uniform)
-    nodes = np.vstack([half, -half])
-    weights = special.softmax((WIDENING**-2 - 1) * (nodes**2).sum(axis=1) / 2)
-    covariance = nodes.T @ (nodes * weights[:, None])
-    return np.linalg.solve(np.linalg.cholesky(covariance), nodes.T).T, weights
 
 
 def rotation_numbers(cohort: Cohort) -> Array:
