@@ -21,14 +21,12 @@ from frequentist.joint.exposure import Exposure
 from frequentist.joint.families import DispersionFamily
 from frequentist.joint.parameters import Estimate, Parameters
 from frequentist.joint.risk_sets import RiskSets
+from frequentist.numerics.conjugate_gradients import conjugate_gradients
 from frequentist.numerics.covariance import symmetric_basis
 from frequentist.numerics.newton import positive_definite
 
-MAX_CONJUGATE_STEPS = 500
 # The relative residual to which the jump block is solved for standard errors.
 COVARIANCE_TOLERANCE = 1e-7
-# A divisor of this size gives a step of zero in a column that is already solved exactly.
-TINY = 1e-300
 
 
 @dataclass(frozen=True)
@@ -63,13 +61,16 @@ class LouisBlock:
     exposure: Exposure
     frailty_covariance: Array
 
-    def times(self, directions: Array) -> Array:
-        """Multiply the block by `directions` (jumps, columns)."""
+    def _solve_diagonal(self, right: Array) -> Array:
+        return right / self.diagonal[:, None]
+
+    def _times_rest(self, directions: Array) -> Array:
+        """Multiply `directions` (jumps, columns) by the block without its `diagonal`."""
         change = self.exposure.change_along(directions)
         # With one time node the two products are equal, and the first is much the faster.
         is_scalar = change.shape[1] == 1
         covariance = self.frailty_covariance * change if is_scalar else self.frailty_covariance @ change
-        return self.diagonal[:, None] * directions - self.exposure.jump_gradient(covariance)
+        return -self.exposure.jump_gradient(covariance)
 
     def solve(self, right: Array, tolerance: float) -> Array:
         """Solve for each column of `right` (jumps, columns), to a relative residual of `tolerance`.
@@ -79,30 +80,9 @@ class LouisBlock:
         n_subjects, n_time_nodes, _ = self.frailty_covariance.shape
         solution = np.empty(right.shape)
         for columns in blocks(right.shape[1], n_subjects * n_time_nodes / 4):
-            solution[:, columns] = self._conjugate_gradients(right[:, columns], tolerance)
-        return solution
-
-    def _conjugate_gradients(self, right: Array, tolerance: float) -> Array:
-        """Precondition by the diagonal, and step all columns at once, which SciPy's solver cannot do."""
-        diagonal = self.diagonal[:, None]
-        solution = np.zeros(right.shape)
-        residual = right.copy()
-        direction = residual / diagonal
-        squared_norm = (residual * direction).sum(axis=0)
-        goal = tolerance**2 * squared_norm
-        for _ in range(MAX_CONJUGATE_STEPS):
-            if (squared_norm <= goal).all():
-                break
-            product = self.times(direction)
-            curvature = (direction * product).sum(axis=0)
-            if not (curvature >= 0).all():
-                raise np.linalg.LinAlgError("the information in the baseline hazard is not positive definite")
-            length = squared_norm / np.maximum(curvature, TINY)
-            solution += length * direction
-            residual -= length * product
-            previous_norm = squared_norm
-            squared_norm = (residual**2 / diagonal).sum(axis=0)
-            direction = residual / diagonal + squared_norm / np.maximum(previous_norm, TINY) * direction
+            solution[:, columns] = conjugate_gradients(
+                self._solve_diagonal, self._times_rest, right[:, columns], tolerance
+            )
         return solution
 
 

@@ -18,10 +18,10 @@ from scipy import sparse
 from scipy.linalg import cho_factor, cho_solve, lapack
 
 from frequentist.arrays import Array, recursion
+from frequentist.numerics.conjugate_gradients import conjugate_gradients
 
 # Conjugate gradients end when the residual, in the norm of the tridiagonal part, has shrunk by this factor.
 SOLVER_TOLERANCE = 1e-10
-MAX_SOLVER_STEPS = 2000
 # With no more levels than this, a coupled D is sooner factorised whole.
 MOST_DENSE_LEVELS = 400
 
@@ -93,42 +93,16 @@ class Factorisation:
         columns = right_side.reshape(len(right_side), -1)
         if self._cholesky is not None:
             return cho_solve(self._cholesky, right_side, check_finite=False)
-        solve = self._solve_band if self._coupling is None else self._conjugate_gradients
-        return solve(columns).reshape(right_side.shape)
+        if self._coupling is None:
+            return self._solve_band(columns).reshape(right_side.shape)
+        solution = conjugate_gradients(self._solve_band, self._coupling.dot, columns, SOLVER_TOLERANCE)
+        return solution.reshape(right_side.shape)
 
     def _solve_band(self, columns: Array) -> Array:
         padded = np.zeros((len(columns) + 1, columns.shape[1]), order="F")
         padded[:-1] = columns
         solution, _ = lapack.dpttrs(self._pivots, self._multipliers, padded, overwrite_b=True)
         return solution[:-1]
-
-    def _conjugate_gradients(self, columns: Array) -> Array:
-        """Solve for all the `columns` at once, which SciPy's version cannot, and notice if D is not definite."""
-        solution = np.zeros(columns.shape)
-        residual = columns
-        direction = self._solve_band(residual)
-        # The band times the direction follows the direction's own recursion, so it is never multiplied out.
-        band_product = residual
-        size = (residual * direction).sum(axis=0)
-        target = SOLVER_TOLERANCE**2 * size
-        for _ in range(MAX_SOLVER_STEPS):
-            is_open = size > target
-            if not is_open.any():
-                return solution
-            product = band_product + self._coupling @ direction
-            curvature = (direction * product).sum(axis=0)
-            if not (curvature[is_open] > 0).all():
-                break
-            length = np.divide(size, curvature, out=np.zeros(len(size)), where=is_open)
-            solution += length * direction
-            residual = residual - length * product
-            preconditioned = self._solve_band(residual)
-            new_size = (residual * preconditioned).sum(axis=0)
-            carried = np.divide(new_size, size, out=np.zeros(len(size)), where=is_open)
-            direction = preconditioned + carried * direction
-            band_product = residual + carried * band_product
-            size = new_size
-        raise np.linalg.LinAlgError("the information in H is not positive definite")
 
     @property
     def is_markov(self) -> bool:
