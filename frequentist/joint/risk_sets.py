@@ -12,9 +12,10 @@ import copy
 
 import numpy as np
 
-from frequentist.arrays import Array, ragged_range, summation_matrix
+from frequentist.arrays import Array, summation_matrix
 from frequentist.joint.data import Cohort
 from frequentist.joint.time_basis import TimeBasis, time_basis
+from frequentist.survival.steps import TiedSteps
 
 # A time that comes before any event, even one at 0.
 BEFORE_ORIGIN = -1.0
@@ -44,25 +45,22 @@ class RiskSets:
 
     def __init__(self, cohort: Cohort, *, efron: bool = False) -> None:
         outcome = cohort.outcome
-        self._event_times = np.unique(outcome.event_times)
-        event_keys = self._sort_key(cohort.stratum[outcome.event], outcome.event_times)
-        keys, example, n_tied = np.unique(event_keys, return_index=True, return_counts=True)
-        n_steps = n_tied if efron else np.ones_like(n_tied)
-        distinct = np.repeat(np.arange(len(keys)), n_steps)
-        self._keys = keys[distinct]
-        self.events = (n_tied // n_steps)[distinct]
-        self.stratum = cohort.stratum[outcome.event][example][distinct]
-        self.times = outcome.event_times[example][distinct]
-        self.last_of_each_time = np.cumsum(n_steps) - 1
+        # The spare baseline stands for any later stratum that is asked about, which a resample may lack.
+        n_baselines = int(cohort.stratum.max()) + 2
+        tied = TiedSteps.at(outcome.event_times, cohort.stratum[outcome.event], n_baselines, efron=efron)
+        self._steps = tied.steps
+        self.events = tied.events
+        self.stratum = tied.steps.baseline
+        self.times = tied.steps.times
+        self.last_of_each_time = tied.last_of_each_time
 
-        self._has_shares = len(distinct) > len(keys)
+        self._has_shares = len(tied.steps) > len(tied.breslow)
         if self._has_shares:
             # (Breslow's jumps, rows): who fails at each.
-            ending = np.searchsorted(keys, self._sort_key(cohort.stratum, outcome.time)) * outcome.event
-            self._failing = summation_matrix(ending, len(keys), outcome.event.astype(float))
+            ending = tied.breslow.n_passed(outcome.time, cohort.stratum, strictly=True) * outcome.event
+            self._failing = summation_matrix(ending, len(tied.breslow), outcome.event.astype(float))
             # (Breslow's jumps, jumps): the shares that they miss.
-            missed = ragged_range(np.zeros_like(n_steps), n_steps) / n_steps[distinct]
-            self._missed = summation_matrix(distinct, len(keys), missed)
+            self._missed = summation_matrix(tied.distinct, len(tied.breslow), tied.missed_share)
 
         # Each row is at risk for the jumps in range(first, end).
         self._first = self.passed(cohort.stratum, opening_times(outcome.start))
@@ -98,14 +96,9 @@ class RiskSets:
         """The number of time nodes: 1 if the association does not change with time."""
         return len(self.node_shapes)
 
-    def _sort_key(self, stratum: Array, time: Array) -> Array:
-        """Return whole numbers that sort by stratum, and then by how many event times have passed."""
-        rank = np.searchsorted(self._event_times, time, side="right")
-        return stratum * (len(self._event_times) + 1) + rank
-
     def passed(self, stratum: Array, time: Array) -> Array:
         """Count the jumps in earlier strata, and in this one up to and at `time`."""
-        return np.searchsorted(self._keys, self._sort_key(stratum, time), side="right")
+        return self._steps.n_passed(*np.broadcast_arrays(time, stratum))
 
     def accumulate(self, jumps: Array) -> Array:
         """Return each row's cumulative baseline hazard, shared out over the time nodes.

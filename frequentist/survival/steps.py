@@ -11,7 +11,7 @@ from typing import Literal
 
 import numpy as np
 
-from frequentist.arrays import Array, Span, recursion
+from frequentist.arrays import Array, Span, ragged_range, recursion
 
 # The step of a time that comes before its baseline's first.
 NO_STEP = -1
@@ -130,3 +130,40 @@ def crowded_to_ends(n_steps: int, most: int) -> Array:
         factor = (n_steps / 2 / passed) ** (1 / knots_left)
         half.append(max(passed, round(passed * factor) - 1))
     return np.unique([*half, *(n_steps - 1 - np.array(half))])
+
+
+@dataclass(frozen=True)
+class TiedSteps:
+    """The jumps of some baselines. Under Breslow's form d tied events share one, and under Efron's each has its own.
+
+    Attributes
+    ----------
+    breslow, steps
+        The jumps under Breslow's form, and those under the form that was chosen.
+    distinct : (steps,)
+        Each one's number among Breslow's.
+    events : (steps,)
+    missed_share : (steps,)
+        The share of it that those who fail at its time miss: l / d for Efron's jump numbered l from 0.
+    """
+
+    breslow: Steps
+    steps: Steps
+    distinct: Array
+    events: Array
+    missed_share: Array
+
+    @classmethod
+    def at(cls, times: Array, baseline: Array, n_baselines: int, *, efron: bool) -> "TiedSteps":
+        """Return them, from each event's time and `baseline`."""
+        breslow = Steps.at(times, baseline, n_baselines)
+        n_tied = np.bincount(breslow.n_passed(times, baseline, strictly=True), minlength=len(breslow))
+        n_steps = n_tied if efron else np.ones_like(n_tied)
+        distinct = np.repeat(np.arange(len(breslow)), n_steps)
+        missed_share = ragged_range(np.zeros_like(n_steps), n_steps) / n_steps[distinct]
+        return cls(breslow, breslow.take(distinct), distinct, (n_tied // n_steps)[distinct], missed_share)
+
+    @property
+    def last_of_each_time(self) -> Array:
+        """The jump that completes each of Breslow's."""
+        return np.flatnonzero(np.diff(self.distinct, append=len(self.breslow)))

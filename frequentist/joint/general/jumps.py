@@ -10,9 +10,10 @@ interval, and meets the trajectories at its middle. `last_interval` has the like
 
 import numpy as np
 
-from frequentist.arrays import Array, ragged_range, rows_by_group
+from frequentist.arrays import Array, rows_by_group
 from frequentist.joint.general.cohort import Cohort
 from frequentist.joint.ties import Ties, interval_widths
+from frequentist.survival.steps import TiedSteps
 
 
 class Jumps:
@@ -27,6 +28,8 @@ class Jumps:
         The share of the jump for which a subject whose event is at its time is at risk.
     distinct : (jumps,)
         Its number under Breslow's form.
+    last_of_each_time
+        The jump that completes each of Breslow's.
     event_times
         The distinct times, of any cause.
     reading_times
@@ -39,24 +42,17 @@ class Jumps:
         self.ties = ties
         self.reading_times = _middles(self.event_times) if ties == "interval" else self.event_times
         baseline = ((outcome.cause - 1) * cohort.n_strata + cohort.stratum)[outcome.event]
-        event_keys = self._sort_key(baseline, outcome.event_times)
-        keys, example, n_tied = np.unique(event_keys, return_index=True, return_counts=True)
-
-        n_steps = n_tied if ties == "efron" else np.ones_like(n_tied)
-        self.distinct = np.repeat(np.arange(len(keys)), n_steps)
-        self._keys = keys[self.distinct]
-        self.baseline = baseline[example][self.distinct]
-        self.times = outcome.event_times[example][self.distinct]
-        self.events = (n_tied / n_steps)[self.distinct]
-        self.tied_share = 1 - ragged_range(np.zeros_like(n_steps), n_steps) / n_steps[self.distinct]
+        tied = TiedSteps.at(outcome.event_times, baseline, cohort.n_causes * cohort.n_strata, efron=ties == "efron")
+        self._steps = tied.steps
+        self.distinct = tied.distinct
+        self.baseline = tied.steps.baseline
+        self.times = tied.steps.times
+        self.events = tied.events.astype(float)
+        self.tied_share = 1 - tied.missed_share
+        self.last_of_each_time = tied.last_of_each_time
 
     def __len__(self) -> int:
         return len(self.times)
-
-    def _sort_key(self, baseline: Array, time: Array) -> Array:
-        """Return whole numbers that sort by baseline, and then by how many event times have passed."""
-        rank = np.searchsorted(self.event_times, time, side="right")
-        return baseline * (len(self.event_times) + 1) + rank
 
     def read_at(self, event_times: Array) -> Array:
         """Return the reading times of some event times."""
@@ -64,11 +60,11 @@ class Jumps:
 
     def passed(self, baseline: Array, time: Array) -> Array:
         """Count the jumps of earlier baselines, and those of this one up to and at `time`."""
-        return np.searchsorted(self._keys, self._sort_key(baseline, time), side="right")
+        return self._steps.n_passed(*np.broadcast_arrays(time, baseline))
 
     def before(self, baseline: Array, event_time: Array) -> Array:
         """Count the same, without those at an `event_time`."""
-        return np.searchsorted(self._keys, self._sort_key(baseline, event_time), side="left")
+        return self._steps.n_passed(*np.broadcast_arrays(event_time, baseline), strictly=True)
 
     @property
     def by_baseline(self) -> list[Array]:
@@ -78,11 +74,6 @@ class Jumps:
     def cumulative(self, sizes: Array) -> Array:
         """Return each baseline's cumulative hazard, at each of its jumps."""
         return np.concatenate([np.cumsum(sizes[own]) for own in self.by_baseline])
-
-    @property
-    def last_of_each_time(self) -> Array:
-        """The jump that completes each of Breslow's."""
-        return np.flatnonzero(np.diff(self.distinct, append=len(self)))
 
 
 def _middles(event_times: Array) -> Array:
