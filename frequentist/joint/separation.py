@@ -15,9 +15,10 @@ from scipy import linalg
 
 from frequentist.arrays import Array
 from frequentist.joint.data import Cohort
-from frequentist.joint.risk_sets import RiskSets
+from frequentist.joint.risk_sets import opening_times
 from frequentist.joint.start import pooled_regression
 from frequentist.numerics.newton import Maximum, maximise
+from frequentist.survival.cox import Cox
 
 # Along an orthonormal column, this information is a standard error of 100.
 NO_INFORMATION = 1e-4
@@ -127,21 +128,10 @@ def _marker_directions(cohort: Cohort) -> Directions:
 
 
 def _hazard_directions(cohort: Cohort) -> Directions:
-    """Maximise Cox's partial likelihood, sum_i Delta_i Z_i gamma - sum_k d_k log(the total of exp(Z gamma) at risk)."""
     covariates = cohort.covariates
     if not covariates.shape[1]:
         return Directions.all_free(0)
-    risk_sets = RiskSets(cohort.without_association())
-    events = risk_sets.events
-
-    def objective(gamma: Array) -> tuple[float, Array, Array]:
-        relative_risk = np.exp(covariates @ gamma)
-        total = risk_sets.at_risk(relative_risk[:, None])
-        mean = risk_sets.at_risk((covariates * relative_risk[:, None])[:, None]) / total[:, None]
-        expected = relative_risk * risk_sets.accumulate(events / total)[:, 0]
-        value = cohort.event_covariates @ gamma - events @ np.log(total)
-        information = covariates.T @ (covariates * expected[:, None]) - mean.T @ (mean * events[:, None])
-        return float(value), cohort.event_covariates - events @ mean, information
-
+    outcome = replace(cohort.outcome, entry=opening_times(cohort.outcome.start))
+    cox = Cox(outcome, covariates, cohort.stratum, cohort.stratum.max() + 1, offset=0.0, efron=False)
     with np.errstate(all="ignore"):
-        return Directions.at(maximise(objective, np.zeros(covariates.shape[1])), covariates)
+        return Directions.at(maximise(cox.evaluate, np.zeros(covariates.shape[1])), covariates)
