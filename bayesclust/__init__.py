@@ -18,13 +18,13 @@ from bayesclust._version import __version__
 from bayesclust.bayes.prior import Prior
 from bayesclust.bayes.settings import Priors
 from bayesclust.joint.model import JointModel
-from bayesclust.mixture.kinship import carrier_probability
+from bayesclust.mixture.data.kinship import carrier_probability
 from bayesclust.mixture.model import MixtureTransformation
-from bayesclust.odds.hausman import hausman
+from bayesclust.odds.fit.hausman import hausman
 from bayesclust.odds.mixed import MixedOdds
 from bayesclust.odds.pseudo import pseudo_values
 from bayesclust.odds.robust import RobustOdds
-from bayesclust.results.comparison import compare
+from bayesclust.results.compare.comparison import compare
 from bayesclust.results.saved import load
 
 __all__ = [

@@ -13,10 +13,11 @@ from bayesclust._problems import DataError, warn
 from bayesclust.bayes.settings import Assumptions, EffectLaw, Priors, SamplerSettings
 from bayesclust.data.choices import Choices
 from bayesclust.data.encoding import Encoding
-from bayesclust.results import display, files
+from bayesclust.results import display
 from bayesclust.results.checks import Check, as_facts, warnings_of
+from bayesclust.results.files import netcdf
 from bayesclust.results.fit import Fit
-from bayesclust.results.posterior import Posterior
+from bayesclust.results.posterior.result import Posterior
 from bayesclust.results.priors import PriorsInForce
 from bayesclust.results.state import State
 from frequentist.arrays import Array
@@ -128,11 +129,11 @@ class Model(display.Shown, Generic[E, F, P]):
         >>> model.load("veteran.nc").predict({"karno": 60}, times=[90])["estimate"].round(2).tolist()
         [0.54]
         """
-        shown = files.read(path)
+        shown = netcdf.read(path)
         source = self._encoding.source
         if shown.about.model != source.model:
             raise DataError(f"This file holds a {shown.about.model} result, and the model is a {source.model}.")
-        record = files.whole(shown, source.fingerprint)
+        record = netcdf.whole(shown, source.fingerprint)
         if record is None:
             raise DataError(
                 f"This file came from other data or options: {'; '.join(shown.about.facts.values())}. Build the "
@@ -235,7 +236,7 @@ class Model(display.Shown, Generic[E, F, P]):
         target_accept = None if target_accept is None else proportion("target_accept", target_accept)
         seed = resolve_seed(seed)
         cores = None if cores is None else whole_number("cores", cores)
-        from bayesclust.bayes import extension, sampling
+        from bayesclust.bayes.sampler import extension, sampling
 
         chosen_backend = sampling.choose_backend(backend)
         if pymc_model is None:
@@ -346,7 +347,7 @@ class Model(display.Shown, Generic[E, F, P]):
         >>> model = bc.RobustOdds("Surv(time, status) ~ trt", bc.datasets.retinopathy(), cluster="id")
         >>> figure = model.plot_prior_predictive(by="trt")
         """
-        from bayesclust.bayes import sampling
+        from bayesclust.bayes.sampler import sampling
 
         counterpart = self._counterpart(self._assumptions(random_effects, priors, switches))
         kept, _ = sampling.from_prior(counterpart, None, PLOTTED_PRIOR_DRAWS, whole_number("seed", seed, 0))

@@ -27,7 +27,7 @@ posterior = model(10_000).sample(seed=1, progress=False)
 print(json.dumps([time.perf_counter() - started, peak_gb(), posterior.converged]))
 """
 GRADIENTS = """
-from bayesclust.bayes.sampling import Target
+from bayesclust.bayes.sampler.sampling import Target
 from benchmarks.common import median_seconds
 
 def seconds(built):

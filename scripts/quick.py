@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import bayesclust as bc
-from bayesclust.bayes import sampling
+from bayesclust.bayes.sampler import sampling
 from bayesclust.results.fit import Fit
 
 

@@ -11,7 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import bayesclust as bc
-from bayesclust.results import contrasts
+from bayesclust.results.risk import contrasts
 
 R = case("9-contrasts-cox-veteran")
 ARMS = {"new_data": {"arm": 1}, "reference": {"arm": 0}}

@@ -8,7 +8,7 @@ import typing
 import pytest
 
 import bayesclust as bc
-from bayesclust.results.paper_table import PaperTable
+from bayesclust.results.report.paper_table import PaperTable
 
 
 def public_classes_and_functions():

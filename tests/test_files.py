@@ -15,7 +15,7 @@ from helpers import same_numbers
 from released.cases import CASES
 
 import bayesclust as bc
-from bayesclust.results import files
+from bayesclust.results.files import netcdf
 
 posix_only = pytest.mark.skipif(os.name != "posix", reason="needs permissions and links")
 
@@ -56,12 +56,12 @@ def test_a_changed_byte_is_noticed_or_changes_nothing(fit, tmp_path):
     path = tmp_path / "fit.nc"
     fit.save(path)
     content = path.read_bytes()
-    saved = files.read(path)
+    saved = netcdf.read(path)
     must_be_noticed = [content.index(b"karno"), content.index(saved.locked[:32]) + 1000]
     for place in [*must_be_noticed, *np.linspace(0, len(content) - 1, 60).astype(int)]:
         path.write_bytes(flipped(content, place))
         try:
-            record = files.read(path)
+            record = netcdf.read(path)
         except bc.DataError:
             continue
         assert place not in must_be_noticed and repr(record) == repr(saved)

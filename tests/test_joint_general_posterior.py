@@ -302,8 +302,8 @@ def test_the_quick_rule_for_many_effects_matches_the_accurate_one():
 
 
 def test_the_change_of_coordinates_and_its_gradient():
-    from bayesclust.bayes import jax_backend
     from bayesclust.bayes.conditional_normal import UnstandardiseOp
+    from bayesclust.bayes.sampler import jax_backend
     from bayesclust.bayes.tensors import IN_PYTHON, graph_work, pt, pytensor
 
     size, n_units = 5, 3
@@ -343,7 +343,7 @@ def narrow(mean):
 
 
 def test_named_priors_hold_for_the_marker_and_the_cause_that_they_name():
-    from bayesclust.bayes.evaluation import from_prior
+    from bayesclust.bayes.sampler.evaluation import from_prior
 
     terms = {
         "time": narrow(0.1),
@@ -389,7 +389,7 @@ def test_a_prior_that_cannot_hold_is_refused(model, name, message):
 
 
 def test_the_default_priors_do_not_depend_on_any_origin():
-    from bayesclust.bayes.evaluation import from_prior
+    from bayesclust.bayes.sampler.evaluation import from_prior
 
     def prior_draws(shift):
         visits, rows = small_study()

@@ -9,10 +9,10 @@ from scipy import integrate, optimize, stats
 from scipy.special import expit
 
 import bayesclust as bc
-from frequentist.mixed_odds.problem import Problem
-from frequentist.mixed_odds.smoothing import Penalty
-from frequentist.mixed_odds.two_stage import two_stage
 from frequentist.numerics.links import LINKS
+from frequentist.odds.mixed.problem import Problem
+from frequentist.odds.mixed.smoothing import Penalty
+from frequentist.odds.mixed.two_stage import two_stage
 from frequentist.survival.pairs import Pairs
 
 FORMULA = "Surv(time, status) ~ z + s(x, knots=4)"

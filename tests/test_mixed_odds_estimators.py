@@ -12,17 +12,17 @@ from scipy.interpolate import CubicSpline
 from scipy.linalg import block_diag
 from scipy.special import expit
 
-from frequentist.mixed_odds.criteria import CRITERIA, LeastSquares, Solution
-from frequentist.mixed_odds.dpql import dpql
-from frequentist.mixed_odds.marginal import both_events, both_events_given_one_effect
-from frequentist.mixed_odds.problem import Problem
-from frequentist.mixed_odds.smoothing import Penalty
-from frequentist.mixed_odds.two_stage import two_stage
 from frequentist.numerics.acceleration import DampedIteration
 from frequentist.numerics.covariance import from_triangle, nearest_valid, to_triangle
 from frequentist.numerics.links import LINKS
+from frequentist.odds.mixed.criteria import CRITERIA, LeastSquares, Solution
+from frequentist.odds.mixed.dpql import dpql
+from frequentist.odds.mixed.marginal import both_events, both_events_given_one_effect
+from frequentist.odds.mixed.problem import Problem
+from frequentist.odds.mixed.smoothing import Penalty
+from frequentist.odds.mixed.two_stage import two_stage
+from frequentist.odds.time_fit import TimeFit, covariance_over_times
 from frequentist.survival.pairs import Pairs
-from frequentist.time_fit import TimeFit, covariance_over_times
 
 INVERSE_LINKS = {"logit": expit, "cloglog": lambda eta: 1 - np.exp(-np.exp(eta))}
 
@@ -371,7 +371,7 @@ def test_two_stage_solves_both_equations_and_its_sandwich_is_theirs(link, q, n_n
 
 
 def test_the_two_stage_jackknife_is_a_scoring_step_without_each_cluster(monkeypatch):
-    monkeypatch.setattr("frequentist.mixed_odds.two_stage._restricted", lambda problem, profile, fit: fit)
+    monkeypatch.setattr("frequentist.odds.mixed.two_stage._restricted", lambda problem, profile, fit: fit)
     problem, response = simulate(25, 1)
     pseudo, pairs = pseudo_values_and_pairs(problem, response)
     fit = two_stage(problem, pseudo, response, pairs, jackknife_if_few=True)

@@ -9,11 +9,11 @@ from scipy import optimize, stats
 from scipy.special import expit, logit
 
 import bayesclust as bc
-from bayesclust.odds.fitted_risk import monotone_correction
-from frequentist.mixed_odds.dpql import dpql
-from frequentist.mixed_odds.problem import Problem
-from frequentist.mixed_odds.smoothing import Penalty
+from bayesclust.odds.predict.fitted_risk import monotone_correction
 from frequentist.numerics.links import LINKS
+from frequentist.odds.mixed.dpql import dpql
+from frequentist.odds.mixed.problem import Problem
+from frequentist.odds.mixed.smoothing import Penalty
 
 FORMULA = "Surv(time, status) ~ z"
 LITTLE_INFORMATION = "Each cluster holds too little information"

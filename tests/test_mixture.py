@@ -104,7 +104,7 @@ def test_laws_match_scipy_and_stay_finite(law, peer):
 @pytest.mark.filterwarnings("ignore:Event times are heavily tied:bayesclust.BiasWarning")
 def test_equals_a_direct_maximisation_with_ties_and_delayed_entry(monkeypatch):
     # With so few rows the sandwich would be corrected, which has its own tests.
-    monkeypatch.setattr("bayesclust.mixture.few_clusters.FEW_TO_CORRECT", 0)
+    monkeypatch.setattr("bayesclust.mixture.fit.few_clusters.FEW_TO_CORRECT", 0)
     data = bc.simulate.mixture(40, design=3, seed=1).data
     data["time"] = data["time"].rank().floordiv(4) + 1
     data["entry"] = np.where(np.arange(40) % 3 == 0, data["time"] // 2, 0)

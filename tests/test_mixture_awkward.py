@@ -253,7 +253,7 @@ def critical_values(table):
 
 def plain_sandwich(model, **options):
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("bayesclust.mixture.few_clusters.FEW_TO_CORRECT", 0)
+        patch.setattr("bayesclust.mixture.fit.few_clusters.FEW_TO_CORRECT", 0)
         return model.fit(**options)
 
 
@@ -288,7 +288,7 @@ def test_only_the_risks_that_rest_on_those_centres_have_few_degrees_of_freedom(c
         return (risks["upper"] - risks["lower"]).to_numpy()
 
     with_t = widths()
-    monkeypatch.setattr("bayesclust.mixture.few_clusters.FEW_CLUSTERS", 0)
+    monkeypatch.setattr("bayesclust.mixture.fit.few_clusters.FEW_CLUSTERS", 0)
     untreated, treated = with_t / widths()
     assert untreated < 1.02 and treated > 1.2
 

@@ -16,7 +16,7 @@ HISTORICAL = bc.Prior("Normal", mu=-0.5, sigma=0.2)
 
 
 def prior_draws(model, terms, names, count=400, **options):
-    from bayesclust.bayes.evaluation import from_prior
+    from bayesclust.bayes.sampler.evaluation import from_prior
 
     pymc_model = model.to_pymc(priors=bc.Priors(terms=terms), **options)
     return from_prior({name: pymc_model[name] for name in names}, count, seed=1)

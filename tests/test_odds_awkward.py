@@ -13,10 +13,10 @@ from scipy.special import expit, logsumexp
 
 import bayesclust as bc
 from bayesclust.bayes.settings import Assumptions
-from frequentist.mixed_odds.problem import Problem
-from frequentist.mixed_odds.smoothing import Penalty
-from frequentist.mixed_odds.two_stage import two_stage
 from frequentist.numerics.links import LINKS
+from frequentist.odds.mixed.problem import Problem
+from frequentist.odds.mixed.smoothing import Penalty
+from frequentist.odds.mixed.two_stage import two_stage
 from frequentist.outcome import Outcome
 from frequentist.survival.censoring import seen_pairs
 from frequentist.survival.diagnostics import censoring_scores
@@ -133,7 +133,7 @@ def test_a_fit_with_twenty_million_pairs_needs_little_memory(method):
 
 
 def test_two_stage_holds_one_block_of_distinct_pairs_at_a_time(monkeypatch):
-    monkeypatch.setattr("frequentist.mixed_odds.two_stage.MAX_ROUNDS", 2)
+    monkeypatch.setattr("frequentist.odds.mixed.two_stage.MAX_ROUNDS", 2)
     monkeypatch.setattr("frequentist.survival.pairs.MOST_PAIRS_IN_FULL", 10**6)
     rows = simulate([1000])
     design = np.column_stack([np.ones(1000), rows["x"]])

@@ -13,8 +13,8 @@ from scipy import optimize, stats
 from scipy.special import logit
 
 import bayesclust as bc
+from frequentist.odds.robust import firth
 from frequentist.outcome import Outcome
-from frequentist.robust_odds import firth
 from frequentist.survival import censoring_hazard, pairs
 from frequentist.survival.censoring import seen_pairs
 from frequentist.survival.censoring_hazard import CensoringHazard
@@ -209,7 +209,7 @@ def test_tied_and_partly_shared_censoring_does_not_depend_on_order_labels_or_uni
     moved = moved.assign(id=rng.permutation(150)[moved["id"]], time=moved["time"] * unit, x=1e3 * moved["x"] + 5)
     with pytest.MonkeyPatch.context() as patch:
         # Whether the sizes happen to look informative is no part of this.
-        patch.setattr("bayesclust.odds.data_checks._informative_size", lambda encoding: [])
+        patch.setattr("bayesclust.odds.fit.data_checks._informative_size", lambda encoding: [])
         first = model(kind, rows, FORMULA + " + x").fit()
         second = model(kind, moved, FORMULA + " + x", times=[10 * unit]).fit()
     same_numbers(*(fit.summary().query("term in ['z', 'sd(Intercept)']").fillna(0) for fit in (first, second)), 1e-5)

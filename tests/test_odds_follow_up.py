@@ -10,14 +10,14 @@ from scipy.optimize import minimize, root
 from scipy.special import expit
 
 import bayesclust as bc
-from bayesclust.odds.fit import OddsFit
-from bayesclust.odds.fit_options import FitOptions
-from bayesclust.odds.mixed_estimation import MixedEstimator
-from bayesclust.odds.robust_estimation import RobustEstimator
-from frequentist.mixed_odds.problem import Problem
-from frequentist.mixed_odds.smoothing import Penalty
-from frequentist.mixed_odds.two_stage import two_stage
+from bayesclust.odds.fit.mixed_estimation import MixedEstimator
+from bayesclust.odds.fit.options import FitOptions
+from bayesclust.odds.fit.result import OddsFit
+from bayesclust.odds.fit.robust_estimation import RobustEstimator
 from frequentist.numerics.links import LINKS
+from frequentist.odds.mixed.problem import Problem
+from frequentist.odds.mixed.smoothing import Penalty
+from frequentist.odds.mixed.two_stage import two_stage
 from frequentist.outcome import Outcome
 from frequentist.survival import pseudo
 from frequentist.survival.censoring_model import modelled_chance_seen

@@ -15,8 +15,8 @@ from scipy.special import expit, softmax
 import bayesclust as bc
 from bayesclust.bayes.log_time import LogTimeSplines
 from bayesclust.bayes.operations import NUMBERS
-from bayesclust.odds import general_likelihood, likelihood
-from bayesclust.odds.observations import Observations
+from bayesclust.odds.posterior import general_likelihood, likelihood
+from bayesclust.odds.posterior.observations import Observations
 from frequentist.outcome import Outcome
 
 pytestmark = [pytest.mark.bayes, pytest.mark.filterwarnings("ignore:Follow-up ends at:bayesclust.ExtrapolationWarning")]

@@ -9,7 +9,7 @@ from scipy import stats
 from scipy.special import logsumexp
 
 import bayesclust as bc
-from bayesclust.odds.rows import own_rows
+from bayesclust.odds.predict.rows import own_rows
 
 # The derivative in time is taken by a step past the last row's own time.
 pytestmark = [pytest.mark.bayes, pytest.mark.filterwarnings("ignore:Follow-up ends at:bayesclust.ExtrapolationWarning")]

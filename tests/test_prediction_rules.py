@@ -311,7 +311,7 @@ def test_visits_whose_id_only_looks_like_a_patients_are_refused(lettered, spelli
 )
 @pytest.mark.parametrize("name", ["mixed", "causes", "joint"])
 def test_an_answer_does_not_depend_on_the_other_times_or_rows(name, kind, monkeypatch):
-    monkeypatch.setattr("bayesclust.results.contrasts.DEPARTURE_BUDGET", 0)
+    monkeypatch.setattr("bayesclust.results.risk.contrasts.DEPARTURE_BUDGET", 0)
     rows = table(name if name != "causes" else "mixture")
     if name == "causes":
         rows["status"] *= 1 + rows.index % 2

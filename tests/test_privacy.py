@@ -20,10 +20,10 @@ from released.cases import CASES
 import bayesclust as bc
 from bayesclust._parallel import replicate_seed
 from bayesclust._problems import listing
-from bayesclust.mixture.resampling import _canonical_order
-from bayesclust.results import files
-from bayesclust.results.lock import lock, unlock
-from bayesclust.results.masking import MASK, masked
+from bayesclust.mixture.fit.resampling import _canonical_order
+from bayesclust.results.files import netcdf
+from bayesclust.results.files.lock import lock, unlock
+from bayesclust.results.files.masking import MASK, masked
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayesclust.FitWarning")
 
@@ -250,7 +250,7 @@ def test_saving_an_earlier_file_again_cleans_it_and_keeps_its_answers(name, tmp_
     cells = np.concatenate([own.frame().select_dtypes(float).to_numpy().ravel() for own in encoding.source.tables])
     assert set(cells[cells != cells.round(2)]) & set(every_number(path)) <= set(quantiles)
 
-    inner = files.whole(files.read(path), encoding.source.fingerprint)
+    inner = netcdf.whole(netcdf.read(path), encoding.source.fingerprint)
     assert not [name for name in inner.state.extras if name.startswith("units")]
     assert inner.groups is None or not inner.groups.pointwise.is_known
 

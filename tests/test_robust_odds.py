@@ -6,7 +6,7 @@ from helpers import case, cases, close, data_of, gradient, same_numbers
 from scipy.special import comb, factorial
 
 import bayesclust as bc
-from frequentist.robust_odds.likelihood import ConditionalLikelihood
+from frequentist.odds.robust.likelihood import ConditionalLikelihood
 
 MODELS = {
     "2-clogit-pbc-spline": ("block", "trt + edema0"),

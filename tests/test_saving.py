@@ -14,7 +14,7 @@ from released import answers, current, questions
 from released.cases import CASES
 
 import bayesclust as bc
-from bayesclust.results import files
+from bayesclust.results.files import netcdf
 from bayesclust.results.intervals import DegreesOfFreedom, TermDf
 
 FIXTURES = Path(__file__).parent / "format_1"
@@ -53,8 +53,8 @@ def test_a_later_default_cannot_change_a_saved_result(monkeypatch, tmp_path):
     fit = model().fit()
     fit.save(tmp_path / "fit.nc")
     with_default_knots = smooth_at_one_time()
-    monkeypatch.setattr("bayesclust.odds.data.spread_of_events", lambda *_: [0.5])
-    monkeypatch.setattr("bayesclust.data.smooth_basis.SmoothBasis._place_knots", lambda *_: [0.0, 0.5, 1.0])
+    monkeypatch.setattr("bayesclust.odds.data.coded_rows.spread_of_events", lambda *_: [0.5])
+    monkeypatch.setattr("bayesclust.data.formula.smooth_basis.SmoothBasis._place_knots", lambda *_: [0.0, 0.5, 1.0])
     later = model()
     same_numbers(later.load(tmp_path / "fit.nc").predict({"x": 0.3}), fit.predict({"x": 0.3}), 1e-12)
     # Both defaults did change for a fresh fit.
@@ -84,7 +84,7 @@ def test_a_formula_that_makes_other_columns_than_the_file_s_is_refused(monkeypat
 def test_parameters_that_do_not_give_the_stored_summary_are_refused(example, plain_fit, tmp_path):
     record = plain_fit._record()
     reversed_order = {name: values[..., ::-1] for name, values in record.state.parameters.items()}
-    files.write(replace(record, state=replace(record.state, parameters=reversed_order)), tmp_path / "fit.nc")
+    netcdf.write(replace(record, state=replace(record.state, parameters=reversed_order)), tmp_path / "fit.nc")
     with pytest.raises(bc.DataError, match="does not reproduce the file's estimates"):
         example.model().load(tmp_path / "fit.nc")
 

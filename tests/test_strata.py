@@ -75,9 +75,9 @@ def questions(fit):
 @pytest.mark.filterwarnings("ignore::bayesclust.BiasWarning")
 def test_sandwich_errors_of_predictions_are_the_infinitesimal_jackknifes(options, ties, monkeypatch):
     """Each family's influence is the derivative of the answer in its weight."""
-    monkeypatch.setattr("bayesclust.mixture.few_clusters.FEW_TO_CORRECT", 0)
-    monkeypatch.setattr("bayesclust.mixture.risks.CUTS_FOR_SLOPES", 1000)
-    monkeypatch.setattr("bayesclust.results.areas.COARSE_TIMES", 1000)
+    monkeypatch.setattr("bayesclust.mixture.fit.few_clusters.FEW_TO_CORRECT", 0)
+    monkeypatch.setattr("bayesclust.mixture.predict.risks.CUTS_FOR_SLOPES", 1000)
+    monkeypatch.setattr("bayesclust.results.risk.areas.COARSE_TIMES", 1000)
     rows = registry(200, 2, seed=2).eval("family = family % 34")
     rows["time"] = np.ceil(rows["time"] * (1 if ties == "interval" else 1e3)) / (1 if ties == "interval" else 1e3)
     formula = f"Surv(time, status{'' if 'causes' in options else ' == 1'}) ~ x + trt + strata(h)"
@@ -96,11 +96,11 @@ def test_sandwich_errors_of_predictions_are_the_infinitesimal_jackknifes(options
 @pytest.mark.study
 def test_a_few_cuts_give_an_incidence_and_its_error(monkeypatch):
     model = bc.MixtureTransformation("Surv(time, status) ~ x + trt + strata(h)", registry(3000, 2), causes=CAUSES)
-    monkeypatch.setattr("bayesclust.mixture.risks.CUTS_TIMES_ROWS", 0)
+    monkeypatch.setattr("bayesclust.mixture.predict.risks.CUTS_TIMES_ROWS", 0)
     on_few = questions(model.fit())
     for name in ("MOST_CUTS", "FEWEST_CUTS", "CUTS_FOR_SLOPES"):
-        monkeypatch.setattr(f"bayesclust.mixture.risks.{name}", 3000)
-    monkeypatch.setattr("bayesclust.results.areas.COARSE_TIMES", 3000)
+        monkeypatch.setattr(f"bayesclust.mixture.predict.risks.{name}", 3000)
+    monkeypatch.setattr("bayesclust.results.risk.areas.COARSE_TIMES", 3000)
     on_all = questions(model.fit())
     # The order of the causes between two cuts is noise, of about a standard error over the number of cuts, 200.
     close((on_few["estimate"] - on_all["estimate"]) / on_all["se"], 0, abs=2 / 200)
@@ -129,7 +129,7 @@ def test_a_stratum_that_is_one_cluster_keeps_the_error_of_its_baseline():
 
 
 def test_strata_that_are_noise_leave_a_standardised_risks_error_as_it_is(monkeypatch):
-    monkeypatch.setattr("bayesclust.results.contrasts.DEPARTURE_BUDGET", 0)
+    monkeypatch.setattr("bayesclust.results.risk.contrasts.DEPARTURE_BUDGET", 0)
     rows = registry(4000, 50)
     plain, stratified = (
         bc.MixtureTransformation(f"Surv(time, status) ~ x + trt{terms}", rows, causes=CAUSES)
@@ -148,7 +148,7 @@ def test_the_chance_of_a_subgroup_has_the_jackknifes_error():
     def chances(weights):
         options = {"membership": MEMBERSHIP, "causes": CAUSES, "cluster": "family", "weights": "w"}
         with bc._problems.withholding_warnings(), pytest.MonkeyPatch.context() as patch:
-            patch.setattr("bayesclust.mixture.few_clusters.FEW_TO_CORRECT", 0)
+            patch.setattr("bayesclust.mixture.fit.few_clusters.FEW_TO_CORRECT", 0)
             fit = bc.MixtureTransformation(
                 "Surv(time, status) ~ x + strata(h)", rows.assign(w=weights), **options
             ).fit()
@@ -244,7 +244,7 @@ def test_a_joint_fits_strata_have_the_errors_of_one_dense_covariance(association
     apart = answers(model.load(tmp_path / "strata.nc"))
     monkeypatch.setattr("bayesclust.joint.stratified.are_independent", lambda cohort: False)
     monkeypatch.setattr("bayesclust.joint.estimation.KNOTS", 2000)
-    monkeypatch.setattr("bayesclust.results.contrasts.DEPARTURE_BUDGET", 2e9)
+    monkeypatch.setattr("bayesclust.results.risk.contrasts.DEPARTURE_BUDGET", 2e9)
     dense = answers(model.fit(se="model"))
     close(apart["estimate"], dense["estimate"], rel=1e-6)
     close(apart["se"], dense["se"], rel=0.01)

@@ -10,7 +10,7 @@ from scipy import stats
 from scipy.special import expit
 
 import bayesclust as bc
-from bayesclust.odds.rows import own_rows
+from bayesclust.odds.predict.rows import own_rows
 
 pytestmark = [pytest.mark.bayes, pytest.mark.filterwarnings("ignore:Follow-up ends at:bayesclust.ExtrapolationWarning")]
 

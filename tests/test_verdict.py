@@ -5,7 +5,7 @@ import pytest
 import xarray as xr
 from helpers import close
 
-from bayesclust.results.verdict import Verdict
+from bayesclust.results.posterior.verdict import Verdict
 
 pytestmark = pytest.mark.bayes
 SHAPE = (4, 1000)

@@ -15,8 +15,8 @@ import pandas as pd
 from scipy import stats
 
 import bayesclust as bc
-from bayesclust.bayes import sampling
 from bayesclust.bayes.counterpart import EFFECTS, one_draw
+from bayesclust.bayes.sampler import sampling
 from bayesclust.bayes.settings import SamplerSettings
 from bayesclust.data.choices import Choices
 from bayesclust.simulate import Simulated

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 import bayesclust as bc
-from bayesclust.odds.rows import new_rows
+from bayesclust.odds.predict.rows import new_rows
 
 VALUES = ["estimate", "se", "lower", "upper"]
 

@@ -10,7 +10,7 @@ import pandas as pd
 
 from bayesclust._problems import DataError
 from bayesclust._study.runs import Run
-from bayesclust.results.masking import masked
+from bayesclust.results.files.masking import masked
 from bayesclust.simulate import Simulated
 
 FORMAT_VERSION = 1

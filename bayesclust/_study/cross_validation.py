@@ -23,11 +23,11 @@ from bayesclust._types import Numbers
 from bayesclust.data.followed import Followed
 from bayesclust.model import Model
 from bayesclust.results import display
-from bayesclust.results.accuracy import accuracy_table, with_rival
-from bayesclust.results.calibration import calibration_table
 from bayesclust.results.quantity import visible
-from bayesclust.results.risk_result import RiskResult
-from bayesclust.results.windows import Outlook, read_outlooks
+from bayesclust.results.risk.accuracy import accuracy_table, with_rival
+from bayesclust.results.risk.calibration import calibration_table
+from bayesclust.results.risk.result import RiskResult
+from bayesclust.results.risk.windows import Outlook, read_outlooks
 from frequentist.arrays import Array
 
 if TYPE_CHECKING:

@@ -13,7 +13,7 @@ import numpy as np
 from bayesclust._options import suggestion
 from bayesclust._problems import DataError, listing
 from bayesclust.bayes.prior import Prior
-from bayesclust.data.term_names import label_for, spelling
+from bayesclust.data.formula.term_names import label_for, spelling
 from frequentist.arrays import Array
 
 

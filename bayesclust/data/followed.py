@@ -9,7 +9,7 @@ import pandas as pd
 
 from bayesclust._problems import DataError
 from bayesclust.data.columns import as_numbers
-from bayesclust.data.formula import Formula
+from bayesclust.data.formula.parsing import Formula
 from bayesclust.data.frames import Table, read_table, require
 from bayesclust.data.outcome import read_outcome
 from bayesclust.data.outcome_options import OutcomeOptions, open_ends

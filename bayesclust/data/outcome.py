@@ -10,11 +10,11 @@ from bayesclust._options import as_decimals
 from bayesclust._problems import DataError, listing
 from bayesclust._types import Column, Label
 from bayesclust.data.columns import as_numbers, encode_labels, tidy_labels
-from bayesclust.data.expressions import Expression
-from bayesclust.data.formula import Formula
+from bayesclust.data.formula.expressions import Expression
+from bayesclust.data.formula.parsing import Formula
+from bayesclust.data.formula.variables import column_of
 from bayesclust.data.frames import Table
 from bayesclust.data.outcome_options import OutcomeOptions
-from bayesclust.data.variables import column_of
 from frequentist.arrays import Array
 from frequentist.outcome import Feature, Outcome
 

@@ -10,7 +10,7 @@ import pandas as pd
 from bayesclust._problems import DataError, FitWarning, dropped, listing
 from bayesclust._types import Json, Label
 from bayesclust.data.columns import as_numbers, is_missing, tidy_labels
-from bayesclust.data.formula import Formula
+from bayesclust.data.formula.parsing import Formula
 from bayesclust.data.frames import Table, read_table, require
 from bayesclust.data.limits import check_limit
 from frequentist.arrays import Array

@@ -8,9 +8,9 @@ import numpy as np
 from bayesclust._options import name_list, one_of
 from bayesclust._problems import DataError
 from bayesclust._types import Column
-from bayesclust.data.design import Design
+from bayesclust.data.formula.design import Design
+from bayesclust.data.formula.term_names import label_for
 from bayesclust.data.frames import Table
-from bayesclust.data.term_names import label_for
 from bayesclust.joint.formulas import Formulas
 from bayesclust.joint.marker_coding import MarkerCoding
 from frequentist.arrays import Array

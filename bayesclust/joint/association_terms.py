@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 
 from bayesclust._options import suggestion
 from bayesclust._problems import DataError
-from bayesclust.data.expressions import Expression
-from bayesclust.data.formula import Formula, Term
-from bayesclust.data.linear_terms import term_label
+from bayesclust.data.formula.expressions import Expression
+from bayesclust.data.formula.linear_terms import term_label
+from bayesclust.data.formula.parsing import Formula, Term
 
 FUNCTIONS = ("value", "slope", "area")
 

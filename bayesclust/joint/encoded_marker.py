@@ -7,10 +7,10 @@ import pandas as pd
 
 from bayesclust._problems import DataError, DataWarning, FitWarning, listing
 from bayesclust.data.choices import Choices
-from bayesclust.data.design import Design
 from bayesclust.data.encoding import hash_by_group
+from bayesclust.data.formula.design import Design
+from bayesclust.data.formula.random_terms import random_design
 from bayesclust.data.outcome import SINGLE_PRECISION, TIE_TOLERANCE
-from bayesclust.data.random_terms import random_design
 from bayesclust.data.whitening import whiten
 from bayesclust.joint.formulas import Formulas
 from bayesclust.joint.marker_coding import MarkerCoding, Measurements, read_levels, read_measurements, visit_times

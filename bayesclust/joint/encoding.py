@@ -10,9 +10,9 @@ import pandas as pd
 from bayesclust._problems import DataError, DataWarning, FitWarning, listing
 from bayesclust.data.changing import Changing
 from bayesclust.data.choices import Choices
-from bayesclust.data.design import Design
 from bayesclust.data.encoding import Encoding, hash_by_group
-from bayesclust.data.strata import Strata
+from bayesclust.data.formula.design import Design
+from bayesclust.data.formula.strata import Strata
 from bayesclust.joint.association_coding import AssociationCoding
 from bayesclust.joint.encoded_marker import EncodedMarker, encode_marker, visits_on_another_clock
 from bayesclust.joint.follow_up import GivenRows, is_first_row

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from bayesclust.data.design import Design
+from bayesclust.data.formula.design import Design
 from bayesclust.joint.encoding import JointEncoding
 from bayesclust.results.quantity import Draws, Quantity, variance_terms
 from frequentist.arrays import Array

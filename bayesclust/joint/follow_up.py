@@ -7,10 +7,10 @@ import numpy as np
 from bayesclust._problems import DataError, listing
 from bayesclust.data.changing import Changing
 from bayesclust.data.followed import OutcomeColumns
+from bayesclust.data.formula.strata import Strata
 from bayesclust.data.frames import Table
 from bayesclust.data.outcome import read_outcome, require_features
 from bayesclust.data.outcome_options import OutcomeOptions
-from bayesclust.data.strata import Strata
 from bayesclust.data.unobserved import RiskGroups
 from bayesclust.joint.formulas import Formulas
 from frequentist.arrays import Array

@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 import pandas as pd
 
 from bayesclust._problems import DataError
-from bayesclust.data.expressions import columns_in
-from bayesclust.data.formula import Formula
+from bayesclust.data.formula.expressions import columns_in
+from bayesclust.data.formula.parsing import Formula
 from bayesclust.data.frames import require
 
 

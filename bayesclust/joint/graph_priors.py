@@ -12,7 +12,7 @@ from bayesclust.bayes.named_terms import LinearTerms, NamedCoefficients, NamedPr
 from bayesclust.bayes.prior_table import PriorRow
 from bayesclust.bayes.settings import Assumptions, EffectLaw, Priors
 from bayesclust.bayes.tensors import pm, pt
-from bayesclust.data.design import Design
+from bayesclust.data.formula.design import Design
 from bayesclust.joint.encoding import JointEncoding
 from bayesclust.joint.likelihood import baseline_spline_knots
 from frequentist.arrays import Array

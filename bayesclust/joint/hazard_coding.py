@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayesclust.data.choices import Choices
-from bayesclust.data.design import Design
+from bayesclust.data.formula.design import Design
+from bayesclust.data.formula.strata import Strata
 from bayesclust.data.limits import check_limit
-from bayesclust.data.strata import Strata
 from bayesclust.data.whitening import whiten
 from frequentist.arrays import Array, within_clusters
 

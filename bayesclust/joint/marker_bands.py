@@ -19,7 +19,7 @@ from scipy.special import ndtri
 from bayesclust.joint.forecaster import EffectSample
 from bayesclust.joint.future_visits import FutureVisits
 from bayesclust.joint.marker_coding import MarkerCoding
-from bayesclust.results.unit_effects import GOLDEN_RATIO
+from bayesclust.results.posterior.unit_effects import GOLDEN_RATIO
 from frequentist.arrays import Array
 
 # The slope of the mean in eta is a central difference, over this much each way.

@@ -11,11 +11,11 @@ from bayesclust._problems import DataError, listing
 from bayesclust._types import Label
 from bayesclust.data.choices import Choices
 from bayesclust.data.columns import as_numbers, codes_among, levels_of
-from bayesclust.data.design import Design
+from bayesclust.data.formula.design import Design
+from bayesclust.data.formula.variables import column_of
 from bayesclust.data.frames import Table
 from bayesclust.data.limits import check_limit
 from bayesclust.data.outcome import as_binary
-from bayesclust.data.variables import column_of
 from bayesclust.data.whitening import whiten
 from bayesclust.joint.formulas import Formulas
 from frequentist.arrays import Array

@@ -5,7 +5,7 @@ import hashlib
 import numpy as np
 
 from bayesclust.joint.either import EitherEncoding
-from bayesclust.results.aic import Maximised
+from bayesclust.results.compare.aic import Maximised
 from frequentist.arrays import Array
 
 

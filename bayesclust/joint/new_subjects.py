@@ -10,12 +10,12 @@ from bayesclust._problems import DataError, DataWarning, listing, warn
 from bayesclust._types import Frame, Label, Numbers
 from bayesclust.data.changing import Periods
 from bayesclust.data.columns import essence_of_id, is_missing
-from bayesclust.data.expressions import columns_in
+from bayesclust.data.formula.expressions import columns_in
+from bayesclust.data.formula.variables import column_of
 from bayesclust.data.frames import Table, read_table, require
 from bayesclust.data.outcome import SINGLE_PRECISION, as_times, merge_ties
 from bayesclust.data.queries import Query, read_query
 from bayesclust.data.unobserved import PieceWindows
-from bayesclust.data.variables import column_of
 from bayesclust.joint.either import EitherEncoding
 from bayesclust.joint.follow_up import check_histories, is_first_row, is_last_row
 from bayesclust.joint.formulas import Formulas

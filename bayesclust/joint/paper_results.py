@@ -18,7 +18,7 @@ from bayesclust.joint.sd_intervals import unidentified_associations
 from bayesclust.results import hypotheses
 from bayesclust.results.fit import Fit, Replicate
 from bayesclust.results.panels import MarkerCheck
-from bayesclust.results.posterior import Posterior
+from bayesclust.results.posterior.result import Posterior
 from bayesclust.results.quantity import Draws, Quantity, stack
 from frequentist.arrays import Array
 

@@ -17,8 +17,8 @@ from bayesclust.joint.future_visits import FutureVisits
 from bayesclust.joint.marker_bands import MarkerLaw
 from bayesclust.joint.new_subjects import NewSubjects
 from bayesclust.joint.unobserved import blank_eventless_windows
-from bayesclust.results.prediction import tidy_by_row
 from bayesclust.results.quantity import Draws
+from bayesclust.results.risk.prediction import tidy_by_row
 from frequentist.arrays import Array, Span, blocks, group_sum
 
 # A marker's law has so many points for each subject: at a fit's estimate, or at each of so many of a posterior's draws.

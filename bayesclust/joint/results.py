@@ -14,10 +14,10 @@ from bayesclust._problems import DataError, DataWarning, listing, warn
 from bayesclust._types import Frame, Label, Numbers
 from bayesclust.bayes.coarse_times import COARSE_TIMES
 from bayesclust.data.columns import as_numbers
+from bayesclust.data.formula.strata import Strata
 from bayesclust.data.frames import as_frame
 from bayesclust.data.outcome import read_outcome
 from bayesclust.data.queries import Query, warn_before_landmark, warn_past_follow_up
-from bayesclust.data.strata import Strata
 from bayesclust.data.unobserved import RiskGroups, blank
 from bayesclust.joint import fitted, stratified
 from bayesclust.joint.baseline import Baseline
@@ -34,8 +34,8 @@ from bayesclust.results import hypotheses
 from bayesclust.results.levels import Counted
 from bayesclust.results.quantity import Draws, Quantity, crossed, key_frame, stack, visible
 from bayesclust.results.ratios import RatioRule
-from bayesclust.results.risk_curves import RiskCurves, RiskRequest, VisitFrames
-from bayesclust.results.risk_result import RiskResult
+from bayesclust.results.risk.result import RiskResult
+from bayesclust.results.risk.risk_curves import RiskCurves, RiskRequest, VisitFrames
 from bayesclust.results.state import State
 from frequentist.arrays import Array
 from frequentist.joint.ties import are_tied

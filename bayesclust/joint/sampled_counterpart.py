@@ -244,7 +244,7 @@ class SampledCounterpart(JointCounterpart[SampledData]):
         rule = self._quick_rule(kept) if self.effects and backend == "jax" else None
         if rule is None:
             return super().every_pointwise(kept, backend, update)
-        from bayesclust.bayes import jax_backend
+        from bayesclust.bayes.sampler import jax_backend
 
         return jax_backend.at_every_draw(partial(_by_transport, self.data, rule), kept, update)
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bayesclust.data.design import Design
+from bayesclust.data.formula.design import Design
 from bayesclust.data.whitening import blame
 from bayesclust.joint.encoding import JointEncoding
 from frequentist.arrays import Array

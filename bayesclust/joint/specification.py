@@ -12,10 +12,10 @@ from bayesclust._options import one_of
 from bayesclust._problems import DataError, listing
 from bayesclust._types import Frame, Label
 from bayesclust.data.choices import Choices
-from bayesclust.data.design import Design
 from bayesclust.data.encoding import Source
 from bayesclust.data.followed import OutcomeColumns
-from bayesclust.data.formula import parse
+from bayesclust.data.formula.design import Design
+from bayesclust.data.formula.parsing import parse
 from bayesclust.data.frames import as_frame
 from bayesclust.data.limits import LIMITS
 from bayesclust.data.outcome_options import OutcomeOptions, Status

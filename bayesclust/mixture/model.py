@@ -12,12 +12,14 @@ from bayesclust.data.choices import Choices
 from bayesclust.data.limits import check_limit
 from bayesclust.data.outcome_options import Status
 from bayesclust.errors import ErrorLaw
-from bayesclust.mixture import chains, checks, diagnostics, estimation
-from bayesclust.mixture import ties as tied_times
-from bayesclust.mixture.encoding import MixtureEncoding, encode
-from bayesclust.mixture.fit import MixtureFit
-from bayesclust.mixture.posterior import MixturePosterior
-from bayesclust.mixture.specification import Name, specify
+from bayesclust.mixture.data import chains
+from bayesclust.mixture.data.encoding import MixtureEncoding, encode
+from bayesclust.mixture.data.specification import Name, specify
+from bayesclust.mixture.fit import checks, estimation
+from bayesclust.mixture.fit import ties as tied_times
+from bayesclust.mixture.fit.result import MixtureFit
+from bayesclust.mixture.posterior import diagnostics
+from bayesclust.mixture.posterior.result import MixturePosterior
 from bayesclust.model import Model
 from bayesclust.results.checks import Check
 from frequentist.arrays import Array

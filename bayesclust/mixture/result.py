@@ -13,26 +13,26 @@ from bayesclust._options import number, numbers, one_of, proportion, public_call
 from bayesclust._problems import DataError
 from bayesclust._types import Frame, Label, Numbers
 from bayesclust.data.followed import Followed
+from bayesclust.data.formula.strata import Strata
 from bayesclust.data.frames import as_frame
 from bayesclust.data.limits import check_limit
 from bayesclust.data.queries import Query, check_prediction_size
-from bayesclust.data.strata import Strata
 from bayesclust.data.unobserved import blank
-from bayesclust.mixture import contrasts, prediction, ratios, risk_plot, time_shift
-from bayesclust.mixture.curves import FamilyEffect, SubgroupCurves
-from bayesclust.mixture.encoding import MixtureEncoding
-from bayesclust.mixture.risks import Risks
-from bayesclust.mixture.step_baseline import StepBaseline
-from bayesclust.mixture.subgroup_prediction import membership_table
+from bayesclust.mixture.data.encoding import MixtureEncoding
+from bayesclust.mixture.predict import contrasts, prediction, ratios, risk_plot, time_shift
+from bayesclust.mixture.predict.curves import FamilyEffect, SubgroupCurves
+from bayesclust.mixture.predict.risks import Risks
+from bayesclust.mixture.predict.step_baseline import StepBaseline
+from bayesclust.mixture.predict.subgroup_prediction import membership_table
 from bayesclust.results import hypotheses
-from bayesclust.results.areas import Grids
-from bayesclust.results.files import About
+from bayesclust.results.files.netcdf import About
 from bayesclust.results.levels import Counted
 from bayesclust.results.quantity import Draws, Quantity, crossed, stack, visible
 from bayesclust.results.ratios import RatioRule
-from bayesclust.results.risk_curves import RiskCurves, RiskRequest, VisitFrames
-from bayesclust.results.risk_result import RiskResult
-from bayesclust.results.windows import Outlook
+from bayesclust.results.risk.areas import Grids
+from bayesclust.results.risk.result import RiskResult
+from bayesclust.results.risk.risk_curves import RiskCurves, RiskRequest, VisitFrames
+from bayesclust.results.risk.windows import Outlook
 from frequentist.arrays import Array
 from frequentist.outcome import Outcome
 from frequentist.survival.histories import subjects_of

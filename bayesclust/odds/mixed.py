@@ -9,10 +9,18 @@ from bayesclust._problems import DataError
 from bayesclust._types import Frame, Label, Numbers
 from bayesclust.data.choices import Choices
 from bayesclust.data.outcome_options import Status
-from bayesclust.odds.data_checks import mixed_checks
-from bayesclust.odds.encoding import OddsEncoding, encode_mixed
-from bayesclust.odds.fit import OddsFit
-from bayesclust.odds.fit_options import (
+from bayesclust.odds.data.encoding import OddsEncoding, encode_mixed
+from bayesclust.odds.data.specification import Arguments, read_specification
+from bayesclust.odds.fit.data_checks import mixed_checks
+from bayesclust.odds.fit.mixed_estimation import MixedEstimator, covariance_is_identified
+from bayesclust.odds.fit.mixed_information import (
+    dpql_checks,
+    fitted_parts,
+    interval_extras,
+    replacement_checks,
+    unbounded_sd_doubts,
+)
+from bayesclust.odds.fit.options import (
     FitOptions,
     chosen_censoring,
     given_smoothing,
@@ -20,16 +28,8 @@ from bayesclust.odds.fit_options import (
     named_method,
     require_fittable,
 )
-from bayesclust.odds.mixed_estimation import MixedEstimator, covariance_is_identified
-from bayesclust.odds.mixed_information import (
-    dpql_checks,
-    fitted_parts,
-    interval_extras,
-    replacement_checks,
-    unbounded_sd_doubts,
-)
+from bayesclust.odds.fit.result import OddsFit
 from bayesclust.odds.model import OddsModel
-from bayesclust.odds.specification import Arguments, read_specification
 from bayesclust.results.state import State
 from frequentist.numerics.links import LINKS
 

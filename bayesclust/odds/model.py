@@ -5,11 +5,11 @@ from typing import TYPE_CHECKING
 
 from bayesclust.bayes.settings import Assumptions
 from bayesclust.model import Model
-from bayesclust.odds.data_checks import posterior_checks, refuse_chained_rows
-from bayesclust.odds.encoding import OddsEncoding
-from bayesclust.odds.fit import OddsFit
-from bayesclust.odds.posterior import OddsPosterior
-from bayesclust.odds.specification import Specification
+from bayesclust.odds.data.encoding import OddsEncoding
+from bayesclust.odds.data.specification import Specification
+from bayesclust.odds.fit.data_checks import posterior_checks, refuse_chained_rows
+from bayesclust.odds.fit.result import OddsFit
+from bayesclust.odds.posterior.result import OddsPosterior
 from bayesclust.results.checks import Check
 from frequentist.arrays import Array
 

@@ -12,7 +12,7 @@ from bayesclust.data.frames import Table, as_frame, read_table
 from bayesclust.data.limits import check_limit
 from bayesclust.data.outcome import align, as_events, as_times, merge_ties
 from bayesclust.data.queries import warn_past_follow_up
-from bayesclust.odds.follow_up import combined_codes, kernel_bandwidth
+from bayesclust.odds.data.follow_up import combined_codes, kernel_bandwidth
 from frequentist.arrays import Array, rows_by_group
 from frequentist.outcome import Outcome
 from frequentist.survival import pseudo

@@ -13,14 +13,13 @@ from bayesclust._types import Frame, Label, Numbers
 from bayesclust.data.frames import as_frame
 from bayesclust.data.queries import Query, read_query, warn_before_landmark
 from bayesclust.data.unobserved import blank
-from bayesclust.odds.contrasts import listed_pairs, odds_contrasts
-from bayesclust.odds.encoding import OddsEncoding
-from bayesclust.odds.risk_plot import risk_panels
-from bayesclust.odds.rows import Rows, new_rows, own_rows
+from bayesclust.odds.data.encoding import OddsEncoding
+from bayesclust.odds.predict.contrasts import listed_pairs, odds_contrasts
+from bayesclust.odds.predict.risk_plot import risk_panels
+from bayesclust.odds.predict.rows import Rows, new_rows, own_rows
 from bayesclust.results import hypotheses
 from bayesclust.results.levels import Counted
 from bayesclust.results.panels import Panel, estimator_name, panels_of
-from bayesclust.results.prediction import conditional_risk, table_by_row
 from bayesclust.results.quantity import (
     Draws,
     Quantity,
@@ -32,9 +31,10 @@ from bayesclust.results.quantity import (
     visible,
 )
 from bayesclust.results.ratios import RatioRule
-from bayesclust.results.reference_rows import contrast_name
-from bayesclust.results.risk_curves import RiskCurves, RiskRequest, with_landmark
-from bayesclust.results.risk_result import RiskResult
+from bayesclust.results.risk.prediction import conditional_risk, table_by_row
+from bayesclust.results.risk.reference_rows import contrast_name
+from bayesclust.results.risk.result import RiskResult
+from bayesclust.results.risk.risk_curves import RiskCurves, RiskRequest, with_landmark
 from frequentist.arrays import Array, Span, weighted_sums
 from frequentist.survival.unobserved import best_landmark
 

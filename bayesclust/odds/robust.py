@@ -11,13 +11,13 @@ from bayesclust._types import Frame, Label, Numbers
 from bayesclust.data.choices import Choices
 from bayesclust.data.limits import check_limit
 from bayesclust.data.outcome_options import Status
-from bayesclust.odds.data_checks import robust_checks
-from bayesclust.odds.encoding import OddsEncoding, encode_robust
-from bayesclust.odds.fit import OddsFit
-from bayesclust.odds.fit_options import FitOptions, chosen_censoring, named_method, require_fittable
+from bayesclust.odds.data.encoding import OddsEncoding, encode_robust
+from bayesclust.odds.data.specification import Arguments, read_specification
+from bayesclust.odds.fit.data_checks import robust_checks
+from bayesclust.odds.fit.options import FitOptions, chosen_censoring, named_method, require_fittable
+from bayesclust.odds.fit.result import OddsFit
+from bayesclust.odds.fit.robust_estimation import EXACT, PAIRS, RobustEstimator
 from bayesclust.odds.model import OddsModel
-from bayesclust.odds.robust_estimation import EXACT, PAIRS, RobustEstimator
-from bayesclust.odds.specification import Arguments, read_specification
 
 # The default takes the exact score only while the clusters' squared sizes add up to so much: in all, or for each row.
 MOST_EXACT_WORK = 1e7

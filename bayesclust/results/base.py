@@ -13,15 +13,16 @@ import pandas as pd
 from bayesclust._options import one_of, public_call
 from bayesclust._problems import DataError, FitWarning, listing
 from bayesclust._types import Numbers
-from bayesclust.results import display, files
+from bayesclust.results import display
 from bayesclust.results.checks import checks_table
-from bayesclust.results.forest import draw_forest
+from bayesclust.results.files import netcdf
 from bayesclust.results.groups import Groups
-from bayesclust.results.paper_table import PaperTable
 from bayesclust.results.quantity import Quantity, key_index, normal_draws, stack, visible
 from bayesclust.results.ratios import exponentiated, warn_if_no_ratio
-from bayesclust.results.report import Report
-from bayesclust.results.side_by_side import Reported
+from bayesclust.results.report.forest import draw_forest
+from bayesclust.results.report.lines import Report
+from bayesclust.results.report.paper_table import PaperTable
+from bayesclust.results.report.side_by_side import Reported
 from bayesclust.results.state import State
 from bayesclust.results.steps import with_fewest_steps
 from bayesclust.results.terms import rows_to_plot
@@ -55,7 +56,7 @@ class Result(display.Shown):
         """Return every smooth at a few values, for comparisons."""
 
     @abstractmethod
-    def _about(self) -> files.About:
+    def _about(self) -> netcdf.About:
         """Return what a comparison or a plot must know of the model."""
 
     @abstractmethod
@@ -63,10 +64,10 @@ class Result(display.Shown):
         """Return the title and the facts shown above the table."""
 
     @abstractmethod
-    def _record(self) -> files.Record:
+    def _record(self) -> netcdf.Record:
         """Return what a file holds."""
 
-    def _record_with_data(self) -> files.Record:
+    def _record_with_data(self) -> netcdf.Record:
         """Return what a file holds if it may hold the data."""
         return self._record()
 
@@ -313,7 +314,7 @@ class Result(display.Shown):
         >>> bc.MixtureTransformation("Surv(time, status) ~ karno", bc.datasets.veteran()).fit().save("veteran.nc")
         """
         data = one_of("data", data, [False, True])
-        files.write(self._record_with_data() if data else self._record(), path, data=data)
+        netcdf.write(self._record_with_data() if data else self._record(), path, data=data)
 
     @cached_property
     def _shown_summary(self) -> pd.DataFrame:

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bayesclust._types import Json, Label
-from bayesclust.data.design import Design
+from bayesclust.data.formula.design import Design
 from frequentist.arrays import Array
 
 Keys = Mapping[str, Json]

@@ -12,14 +12,14 @@ from bayesclust._options import name_list, number, numbers, public_call, suggest
 from bayesclust._problems import DataError, listing
 from bayesclust._types import Json, Numbers
 from bayesclust.data.encoding import Encoding
-from bayesclust.data.smooths import Smooth
-from bayesclust.data.term_names import label_for, spelling
-from bayesclust.results import files
+from bayesclust.data.formula.smooths import Smooth
+from bayesclust.data.formula.term_names import label_for, spelling
 from bayesclust.results.base import Result
+from bayesclust.results.files import netcdf
+from bayesclust.results.files.lone import Lone
 from bayesclust.results.groups import Groups
 from bayesclust.results.intervals import rows_with
 from bayesclust.results.levels import Counted, describe_design
-from bayesclust.results.lone import Lone
 from bayesclust.results.quantity import Draws, Quantity, crossed, key_index, stack, visible
 from bayesclust.results.ratios import RatioRule
 from bayesclust.results.state import State
@@ -99,9 +99,9 @@ class ModelResult(Result, Generic[E]):
     def _described_designs(self) -> dict[str, Json]:
         return {name: describe_design(design, self._counted(name)) for name, design in self._encoding.designs.items()}
 
-    def _about(self) -> files.About:
+    def _about(self) -> netcdf.About:
         encoding = self._encoding
-        return files.About(
+        return netcdf.About(
             model=encoding.source.model,
             facts=encoding.facts(),
             estimand=self._estimand(),
@@ -112,9 +112,9 @@ class ModelResult(Result, Generic[E]):
             designs=self._described_designs,
         )
 
-    def _record(self) -> files.Record:
+    def _record(self) -> netcdf.Record:
         title, heading = self._heading()
-        return files.Record(
+        return netcdf.Record(
             state=self._state,
             about=self._about(),
             title=title,
@@ -129,11 +129,11 @@ class ModelResult(Result, Generic[E]):
         )
 
     @classmethod
-    def _restored(cls, encoding: E, record: files.Record) -> Self:
+    def _restored(cls, encoding: E, record: netcdf.Record) -> Self:
         """Return the result that a file holds, with whatever the file leaves out."""
         return cls(encoding, record.state)
 
-    def _check_against(self, record: files.Record) -> None:
+    def _check_against(self, record: netcdf.Record) -> None:
         """Refuse a file whose parameters, read through this encoding, do not give the answers stored beside them.
 
         Parameters are stored by position. This keeps a change in the order of a design's columns from swapping them.

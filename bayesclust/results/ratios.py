@@ -13,7 +13,7 @@ import pandas as pd
 
 from bayesclust._problems import DataWarning, warn
 from bayesclust._types import Json
-from bayesclust.data.term_names import factors_of, variables_and_levels
+from bayesclust.data.formula.term_names import factors_of, variables_and_levels
 from bayesclust.results.intervals import rows_with
 from bayesclust.results.quantity import Quantity
 

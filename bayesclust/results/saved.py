@@ -4,8 +4,8 @@ import os
 from functools import cached_property
 from typing import TYPE_CHECKING, NoReturn
 
-from bayesclust.results import files
 from bayesclust.results.base import Result
+from bayesclust.results.files import netcdf
 from bayesclust.results.priors import PriorsInForce
 from bayesclust.results.quantity import Quantity
 
@@ -37,7 +37,7 @@ class SavedResult(Result):
     'newton'
     """
 
-    def __init__(self, record: files.Record) -> None:
+    def __init__(self, record: netcdf.Record) -> None:
         self._stored = record
         self._state = record.state
         # Only a posterior with its log-likelihood can be ranked in a comparison.
@@ -49,7 +49,7 @@ class SavedResult(Result):
     def _curves(self) -> Quantity:
         return self._stored.curves
 
-    def _about(self) -> files.About:
+    def _about(self) -> netcdf.About:
         return self._stored.about
 
     def _heading(self) -> tuple[str, dict[str, str]]:
@@ -59,7 +59,7 @@ class SavedResult(Result):
     def _label(self) -> str:
         return self._stored.title.removeprefix(f"{self._stored.about.model}: ")
 
-    def _record(self) -> files.Record:
+    def _record(self) -> netcdf.Record:
         return self._stored
 
     @cached_property
@@ -109,4 +109,4 @@ def load(path: str | os.PathLike[str]) -> SavedResult:
     >>> bc.load("veteran.nc").summary()["estimate"].round(3).tolist()
     [-0.033]
     """
-    return SavedResult(files.read(path))
+    return SavedResult(netcdf.read(path))

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import pandas as pd
 
 from bayesclust._options import name_list, one_of
-from bayesclust.data.term_names import factors_of, inside, label_for, spelling, without_level
+from bayesclust.data.formula.term_names import factors_of, inside, label_for, spelling, without_level
 
 
 def _stands_for(term: str, name: str) -> bool:

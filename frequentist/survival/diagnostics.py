@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from frequentist.arrays import Array, group_sum, rows_by_group
-from frequentist.mixed_odds.cluster_sizes import member_weights
+from frequentist.odds.mixed.cluster_sizes import member_weights
 from frequentist.outcome import Outcome
 from frequentist.survival.censoring_model import censoring_as_event, varying_part
 from frequentist.survival.cox import Cox

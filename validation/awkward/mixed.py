@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 import bayesclust as bc
-from bayesclust.odds.fit import OddsFit
+from bayesclust.odds.fit.result import OddsFit
 from bayesclust.results.base import Result
 from bayesclust.simulate import Simulated
 from frequentist.arrays import Array

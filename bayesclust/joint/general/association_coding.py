@@ -7,9 +7,9 @@ import numpy as np
 
 from bayesclust._options import name_list, one_of
 from bayesclust.data.choices import Choices
-from bayesclust.data.design import Design
+from bayesclust.data.formula.design import Design
+from bayesclust.data.formula.term_names import label_for
 from bayesclust.data.frames import Table
-from bayesclust.data.term_names import label_for
 from bayesclust.joint.association_terms import AssociationTerms
 from bayesclust.joint.general.associations import BY_FUNCTION, Association, SharedEffect
 from bayesclust.joint.general.trajectories import Trajectory

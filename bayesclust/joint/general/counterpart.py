@@ -267,7 +267,7 @@ class GeneralCounterpart(Counterpart[GeneralData]):
                 )
             )
         if backend == "jax":
-            from bayesclust.bayes import jax_backend
+            from bayesclust.bayes.sampler import jax_backend
 
             return jax_backend.at_every_draw(quick, kept, update) - errors.mean(axis=0)
         found = np.empty((n_draws(kept), self.data.shape[0]))

@@ -10,7 +10,7 @@ from bayesclust.joint.general.encoding import GeneralEncoding
 from bayesclust.joint.general.results import GeneralResult
 from bayesclust.joint.marker_check import marker_checks
 from bayesclust.results.panels import MarkerCheck
-from bayesclust.results.posterior import Posterior
+from bayesclust.results.posterior.result import Posterior
 from bayesclust.results.quantity import Quantity
 from frequentist.arrays import Array
 

@@ -15,7 +15,7 @@ from bayesclust.joint.general.pilot import Transport
 
 if find_spec("jax") is not None:
     # This teaches JAX the change of coordinates, which PyMC's own JAX samplers need too.
-    import_module("bayesclust.bayes.jax_backend")
+    import_module("bayesclust.bayes.sampler.jax_backend")
 
 
 def add_effects(transport: Transport, values: Values, unit: Tensor, shape: tuple[int, int], draw: Draw) -> Tensor:

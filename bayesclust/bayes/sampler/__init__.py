@@ -1,0 +1,1 @@
+"""Compiling a counterpart's log density, and running the sampler on it."""

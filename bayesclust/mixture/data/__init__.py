@@ -1,0 +1,1 @@
+"""From the mixture model's arguments and frame to one frozen encoding."""

@@ -1,0 +1,502 @@
+"""The data of the mixture transformation model as arrays.
+
+The user's columns are a one, the common terms and the varying terms, side by side. The solver and the sampler see
+them centred, and work with whitened coefficients, so that units and origins cannot matter to either.
+
+With ``subject=``, a row here is a spell: the user's rows are joined wherever one only continues another.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from bayesclust._options import name_list
+from bayesclust._problems import DataError, DataWarning, FitWarning, listing
+from bayesclust._types import Label
+from bayesclust.data.changing import Changing
+from bayesclust.data.choices import Choices
+from bayesclust.data.encoding import Encoding, hash_by_group
+from bayesclust.data.followed import OutcomeColumns
+from bayesclust.data.formula.design import Design
+from bayesclust.data.formula.strata import Strata
+from bayesclust.data.frames import Table
+from bayesclust.data.outcome import read_outcome, require_features
+from bayesclust.data.unobserved import RiskGroups
+from bayesclust.data.whitening import whiten
+from bayesclust.errors import ExtremeValue
+from bayesclust.mixture.data.histories import Histories, as_spells, require_one_history_each
+from bayesclust.mixture.data.membership import read_membership, require_identified
+from bayesclust.mixture.data.specification import Specification
+from frequentist.arrays import Array, Span, within_clusters
+from frequentist.mixture.intervals import Jumps
+from frequentist.mixture.sample import Sample
+from frequentist.outcome import Feature, Outcome
+from frequentist.survival.histories import events_recur, find_spells, is_first_row, join
+from frequentist.survival.steps import Steps
+from frequentist.survival.unobserved import Unobserved
+
+INTERCEPT = "Intercept"
+# What each cause after the first multiplies the standardised family effect by.
+LOADING = f"loading({INTERCEPT})"
+# Strata with fewer subjects than this are matched sets.
+SMALL_STRATUM = 10
+_REFUSALS = {
+    Feature.CAUSES: (
+        "MixtureTransformation does not allow for competing risks together with interval or left censoring. The"
+        " posteriors of the odds models do. Or, if the intervals are short, take each event at its interval's middle."
+    )
+}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Coefficient:
+    """One entry of the paper's theta.
+
+    Attributes
+    ----------
+    name, term
+        Its column's name, and the formula term that the column belongs to.
+    design
+        "common" for an entry of beta, and "varying" for one of an alpha_j.
+    column
+        Which of the user's columns it multiplies; 0 for a subgroup's intercept.
+    subgroup_index, subgroup
+        The number and name of the subgroup whose own effect it is. None for a common effect.
+    cause
+        The cause whose hazard it is in, if the model has ``causes=``.
+    """
+
+    name: str
+    term: str
+    design: str
+    column: int
+    subgroup_index: int | None = None
+    subgroup: Label | None = None
+    cause: Label | None = None
+
+    @property
+    def label(self) -> str:
+        """Its name in a message."""
+        return self.name + "".join(f" [{key}]" for key in (self.cause, self.subgroup) if key is not None)
+
+
+@dataclass(frozen=True)
+class Covariates:
+    """Rows in the sample's coordinates: their `design` (rows, columns), and their `offset` and `stratum` (rows,)."""
+
+    design: Array
+    offset: Array
+    stratum: Array
+
+    def take(self, rows: Array | Span) -> "Covariates":
+        """Return these rows."""
+        return Covariates(self.design[rows], self.offset[rows], self.stratum[rows])
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class MixtureEncoding(Encoding):
+    """What the fits, the results and the counterpart of a `MixtureTransformation` read.
+
+    Attributes
+    ----------
+    specification
+        The formulas, subgroups and laws.
+    sample
+        The rows, in the solver's coordinates. Its coefficients are those of one cause.
+    strata
+    cluster : (rows,) or None
+        Each row's family, numbered from 0. Where events recur and no families are given, it is the row's subject.
+    histories
+        None with no ``subject=``.
+    coefficients
+        What each of the user's coefficients is, for one cause after another.
+    transform : (coefficients, coefficients)
+        The user's coefficients are this times the solver's.
+    level_shift : (coefficients of one cause,)
+        The user's H, at covariates of zero, is the solver's plus this times the solver's coefficients, less the
+        `offset_centre`.
+    centre, offset_centre : (columns,), ()
+        What is taken from the user's columns and offset to give the sample's.
+    column_range : (coefficients,)
+        The range of each coefficient's column, and 1 for a subgroup's intercept.
+    """
+
+    specification: Specification
+    sample: Sample
+    strata: Strata
+    cluster: Array | None
+    histories: Histories | None
+    coefficients: Sequence[Coefficient]
+    transform: Array
+    level_shift: Array
+    centre: Array
+    offset_centre: float
+    column_range: Array
+
+    @property
+    def has_several_spells(self) -> bool:
+        """Whether any subject has more than one row, for a recurrence, a gap or a change of covariates."""
+        return Feature.HISTORIES in self.outcome.features()
+
+    @cached_property
+    def unit_of_row(self) -> Array:
+        """Each row's independent unit: its family, or else its subject, or else the row itself."""
+        if self.cluster is not None:
+            return self.cluster
+        if self.outcome.subject is not None and self.has_several_spells:
+            return self.outcome.subject
+        return np.arange(len(self.outcome))
+
+    @property
+    def follow_up(self) -> Outcome:
+        """The outcome, with each subject's rows joined whatever their covariates do."""
+        return self.outcome if self.histories is None else self.histories.follow_up
+
+    @property
+    def unit_of_follow_up(self) -> Array:
+        """The unit of each row of `follow_up`."""
+        if self.histories is None:
+            return self.unit_of_row
+        unit_of_subject = np.zeros(len(self.histories.labels), int)
+        unit_of_subject[self.outcome.subject] = self.unit_of_row
+        return unit_of_subject[self.follow_up.subject]
+
+    def unit_outcomes(self) -> Array:
+        """Return a hash of each unit's follow-up, which does not depend on how that is cut into rows."""
+        follow_up = self.follow_up
+        columns = [follow_up.start, follow_up.lower, follow_up.upper, follow_up.cause]
+        return hash_by_group(columns, self.unit_of_follow_up, len(self.unit_labels))
+
+    @property
+    def signed_times(self) -> Array:
+        """The ends of `follow_up`, negated where censored, in sorted order."""
+        return np.sort(np.where(self.follow_up.censored, -self.follow_up.time, self.follow_up.time))
+
+    @property
+    def has_random_effects(self) -> bool:
+        """Whether there are families, or subjects whose events recur."""
+        return self.cluster is not None
+
+    @property
+    def has_proportional_hazards(self) -> bool:
+        """Whether every subgroup's errors have the standard extreme-value law."""
+        return all(law == ExtremeValue() for law in self.specification.laws)
+
+    @cached_property
+    def has_small_strata(self) -> bool:
+        """Whether the strata are so small that they are matched sets, rather than groups with a hazard to estimate."""
+        return len(self.strata) > 1 and self.stratum_size < SMALL_STRATUM
+
+    @cached_property
+    def stratum_size(self) -> float:
+        """The number of subjects in an event's stratum, as a harmonic mean over the events."""
+        stratum = self.sample.baseline
+        of_subjects = stratum
+        if self.outcome.subject is not None:
+            of_subjects = pd.unique(self.outcome.subject * len(self.strata) + stratum) % len(self.strata)
+        return float(1 / np.mean(1 / np.bincount(of_subjects)[stratum[self.outcome.event]]))
+
+    @cached_property
+    def strata_at_risk(self) -> RiskGroups:
+        """When each stratum had nobody at risk."""
+        return RiskGroups.of(self.outcome, self.sample.baseline, "stratum", self.strata.labels)
+
+    @cached_property
+    def subgroups_at_risk(self) -> RiskGroups:
+        """When nobody who could be in each subgroup was at risk."""
+        subgroups = self.specification.subgroups
+        rows, subgroup = np.nonzero(self.sample.membership)
+        return RiskGroups("subgroup", subgroups, Unobserved.of(self.outcome, rows, subgroup, len(subgroups)))
+
+    @cached_property
+    def changing(self) -> Changing:
+        """The covariates that change between a subject's rows."""
+        return Changing.of(self.table, self.outcome, self.covariates) if self.histories else Changing.nothing()
+
+    def first_spells(self) -> "MixtureEncoding":
+        """Return each subject's first row alone, in which a time to the first event can be seen."""
+        rows = np.flatnonzero(is_first_row(self.outcome))
+        return replace(
+            self,
+            outcome=self.outcome.take(rows),
+            table=self.table.take(rows),
+            sample=self.sample.take(rows),
+            cluster=None if self.cluster is None else self.cluster[rows],
+        )
+
+    @cached_property
+    def stacked(self) -> Sample:
+        """The sample as the estimators take it, with a copy of the rows for each cause."""
+        return self.sample.stacked()
+
+    @property
+    def unit_of_stacked(self) -> Array:
+        """The independent unit of each of those rows."""
+        return np.tile(self.unit_of_row, self.sample.n_causes)
+
+    @cached_property
+    def jumps(self) -> Jumps | None:
+        """Turnbull's intervals, if any event lies in an interval."""
+        return Jumps.of(self.sample) if self.outcome.has_intervals else None
+
+    @cached_property
+    def steps(self) -> Steps:
+        """The times at which a fit's H may jump, for each cause and stratum."""
+        if self.jumps is not None:
+            return self.jumps.steps
+        outcome = self.stacked.outcome
+        return Steps.at(outcome.event_times, self.stacked.baseline[outcome.event], self.sample.n_baselines)
+
+    @cached_property
+    def event_times(self) -> Array:
+        """The distinct times at which an event was seen or found, in order."""
+        found = np.unique(self.outcome.end[self.outcome.event])
+        return found if self.jumps is None else np.union1d(found, self.steps.times)
+
+    def baseline_keys(self) -> pd.DataFrame:
+        """Return the cause and stratum of each H, in the columns that the model has."""
+        causes = pd.DataFrame({"cause": pd.Series(self.cause_keys, dtype=object)})
+        keys = causes.merge(pd.DataFrame({"stratum": pd.Series(self.strata.labels, dtype=object)}), how="cross")
+        return keys.dropna(axis=1)
+
+    @property
+    def covariates(self) -> list[str]:
+        """The data's columns that a prediction needs."""
+        return list(dict.fromkeys(self.specification.covariates))
+
+    @property
+    def coefficient_labels(self) -> list[str]:
+        """The coefficients' names for messages."""
+        return [coefficient.label for coefficient in self.coefficients]
+
+    def covariates_at(self, table: Table) -> Covariates:
+        """Return new rows in the sample's coordinates."""
+        terms = [design.at(table) for design in self.designs.values()]
+        design = np.column_stack([np.ones(len(table)), *terms]) - self.centre
+        return Covariates(design, self.designs["common"].offset_at(table) - self.offset_centre, self.strata.of(table))
+
+    def facts(self) -> dict[str, str]:
+        """Return the lines that describe the model above a table, with its subgroups and their laws."""
+        specification = self.specification
+        laws = [law._identity() for law in specification.laws]
+        facts = super().facts()
+        if self.histories is not None:
+            n_subjects = len(self.histories.labels)
+            facts["Data"] = f"{n_subjects:,} subjects, {facts['Data'].partition(' rows, ')[2]}"
+            facts["Subjects"] = f"{n_subjects:,}, given in {len(specification.table):,} rows"
+            if self.cluster is not None and specification.cluster_column is None:
+                facts["Subjects"] += "; events recur, so each is a cluster"
+        if self.strata.expressions:
+            facts["Strata"] = f"{len(self.strata)}, each with its own H"
+        if not specification.membership_columns:
+            return facts | {"Error law": laws[0]}
+        parts = [
+            f"{name} ({share:.0%}), {law}"
+            for name, share, law in zip(specification.subgroups, self.sample.shares, laws)
+        ]
+        parts.append(f"varying {self.source.options['varying']}")
+        return facts | {"Subgroups": "; ".join(parts)}
+
+
+def encode(specification: Specification, choices: Choices) -> MixtureEncoding:
+    """Turn the data into arrays, taking every data-driven decision through `choices`."""
+    table = specification.table
+    subgroups = specification.subgroups
+    outcome = read_outcome(specification.formula, table, options=specification.outcome_options)
+    causes = specification.outcome_options.cause_names
+    histories = None
+    if specification.subject_column is not None:
+        subject, labels = table.ids(specification.subject_column)
+        outcome = replace(outcome, subject=subject)
+        require_one_history_each(specification, table, outcome, labels)
+        histories = Histories(labels, follow_up=join(outcome, find_spells(outcome)))
+        table, outcome = as_spells(specification, table, outcome)
+    require_features(outcome, specification.source.model, takes=_taken_with(outcome), messages=_REFUSALS)
+    if outcome.weight is not None:
+        outcome = replace(outcome, weight=outcome.weight / outcome.weight.mean())
+    # A model without strata stores no choice about them, as files have it.
+    strata = Strata.choose(
+        specification.formula.strata, table, choices if specification.formula.strata else Choices({})
+    )
+    stratum = strata.of(table)
+    membership = read_membership(table, specification.membership_columns)
+
+    # H absorbs the reference subgroup's intercept.
+    common = Design(specification.formula, table, choices.within("common"), intercept="absorbed")
+    varying = Design(specification.varying, table, choices.within("varying"), intercept="absorbed")
+    coefficients = _list_coefficients(common, varying, subgroups)
+    if any(coefficient.subgroup is not None for coefficient in coefficients):
+        require_identified(membership, subgroups)
+
+    columns = np.column_stack([np.ones(len(table)), common.values, varying.values])
+    centre = choices.array("centre", lambda: np.append(0.0, columns[:, 1:].mean(axis=0)))
+    maps = _user_maps(coefficients, len(subgroups), columns.shape[1])
+    # The first row and column of the whitening belong to H's own level, which is no coefficient.
+    whitening = choices.array("transform", lambda: _whitening(columns, maps, membership, coefficients))
+    # What centring takes from the other columns goes to the column of ones, so that no predictor changes.
+    centred_maps = maps.copy()
+    centred_maps[:, 0] += centre @ maps
+    if len(strata) > 1:
+        _require_variation_within_strata(columns, maps, membership, stratum, coefficients)
+    offset_centre = 0.0 if common.offset is None else float(choices.array("offset centre", common.offset.mean))
+    sample = Sample(
+        outcome=outcome,
+        membership=membership,
+        design=columns - centre,
+        maps=centred_maps @ whitening[:, 1:],
+        laws=[law._law() for law in specification.laws],
+        offset=None if common.offset is None else np.tile((common.offset - offset_centre)[:, None], len(subgroups)),
+        stratum=stratum if len(strata) > 1 else None,
+        n_strata=len(strata),
+        n_causes=outcome.n_causes,
+    )
+    if causes:
+        coefficients = [replace(coefficient, cause=cause) for cause in causes for coefficient in coefficients]
+
+    cluster, unit_labels = _read_units(specification, table, outcome, histories)
+    column_range = np.append(1.0, np.ptp(columns[:, 1:], axis=0))
+    encoding = MixtureEncoding(
+        source=specification.source,
+        choices=choices,
+        outcome=outcome,
+        table=table,
+        outcome_columns=OutcomeColumns(
+            formula=specification.formula,
+            options=specification.outcome_options,
+            fitted=specification.table,
+            subject=specification.subject_column,
+            cluster=name_list(specification.cluster_column),
+            stated=specification.membership_columns,
+        ),
+        time_name=specification.formula.time_name,
+        designs={"common": common, "varying": varying},
+        counts=_counts(outcome if histories is None else histories.follow_up, cluster),
+        unit_labels=unit_labels,
+        specification=specification,
+        causes=causes,
+        sample=sample,
+        strata=strata,
+        cluster=cluster,
+        histories=histories,
+        coefficients=coefficients,
+        transform=np.kron(np.eye(outcome.n_causes), whitening[1:, 1:]),
+        level_shift=whitening[0, 1:],
+        centre=centre,
+        offset_centre=offset_centre,
+        column_range=np.where(column_range > 0, column_range, 1.0)[
+            [coefficient.column for coefficient in coefficients]
+        ],
+    )
+    return replace(encoding, doubts=_baselines_without_events(encoding))
+
+
+def _taken_with(outcome: Outcome) -> set[Feature]:
+    """Return the features that go together. An interval's chance under competing risks would be an integral."""
+    return set(Feature) - {Feature.CAUSES} if outcome.has_intervals else set(Feature)
+
+
+def _baselines_without_events(encoding: MixtureEncoding) -> tuple[FitWarning, ...]:
+    """Warn of a stratum with no events. Among matched sets that is usual, and loses nothing."""
+    if len(encoding.strata) == 1 or encoding.has_small_strata:
+        return ()
+    doubts = []
+    for number, cause in enumerate(encoding.causes or [""], start=1):
+        n_events = np.bincount(encoding.sample.baseline, encoding.outcome.cause == number, len(encoding.strata))
+        if empty := [label for label, count in zip(encoding.strata.labels, n_events) if not count]:
+            events = f"events of {cause!r}" if encoding.causes else "events"
+            doubts.append(
+                DataWarning(
+                    f"The stratum {listing(empty)} has no {events}, so a fit gives it a risk of 0, and a posterior one"
+                    " that rests on the prior. Merge it with another."
+                )
+            )
+    return tuple(doubts)
+
+
+def _require_variation_within_strata(
+    columns: Array, maps: Array, membership: Array, stratum: Array, coefficients: list[Coefficient]
+) -> None:
+    """Refuse a term that the strata's own baselines would absorb."""
+    by_subgroup = columns @ maps[:, :, 1:]
+    expected = (membership.T[:, :, None] * by_subgroup).sum(axis=0)
+    stratum_means = expected - within_clusters(expected, stratum)
+    centred = np.vstack(np.sqrt(membership.T)[:, :, None] * (by_subgroup - stratum_means))
+    names = [coefficient.label for coefficient in coefficients]
+    size = np.sqrt((expected**2).mean(axis=0))
+    whiten(centred, names, where=" within strata", remedy="Remove it, or take it out of strata().", size=size)
+
+
+def _read_units(
+    specification: Specification, table: Table, outcome: Outcome, histories: Histories | None
+) -> tuple[Array | None, list[Label]]:
+    """Return each row's cluster, if there are clusters, and the labels of the units of `unit_of_row`."""
+    if specification.cluster_column is not None:
+        return table.ids(specification.cluster_column)
+    if histories is None or outcome.subject is None:
+        return None, list(table.index.to_flat_index())
+    if events_recur(outcome):
+        return outcome.subject, histories.labels
+    if len(outcome) > len(histories.labels):
+        return None, histories.labels
+    return None, [histories.labels[subject] for subject in outcome.subject]
+
+
+def _list_coefficients(common: Design, varying: Design, subgroups: list[Label | None]) -> list[Coefficient]:
+    """Return the common effects, then the intercepts, then each varying column's effects. Files keep this order."""
+    if not varying.wrote_intercept and any("[T." in name for name in varying.names):
+        raise DataError(
+            "varying= with a factor needs the subgroups' intercepts, or the fit would depend on its first level."
+            " Remove '0 +'."
+        )
+
+    def own_effects(name: str, term: str, column: int) -> list[Coefficient]:
+        return [
+            Coefficient(name=name, term=term, design="varying", column=column, subgroup_index=index, subgroup=subgroup)
+            for index, subgroup in enumerate(subgroups)
+        ]
+
+    coefficients = []
+    for column, (name, term) in enumerate(zip(common.names, common.terms), start=1):
+        coefficients.append(Coefficient(name=name, term=term, design="common", column=column))
+    if varying.wrote_intercept:
+        # Only differences of intercepts are identified, so the reference's is fixed at zero.
+        coefficients += own_effects(INTERCEPT, INTERCEPT, column=0)[1:]
+    for column, (name, term) in enumerate(zip(varying.names, varying.terms), start=1 + len(common.names)):
+        coefficients += own_effects(name, term, column)
+    return coefficients
+
+
+def _user_maps(coefficients: list[Coefficient], n_subgroups: int, n_columns: int) -> Array:
+    """Return (subgroups, columns, 1 + coefficients), with a 1 where a coefficient is a column's effect in a subgroup.
+
+    A level common to all subgroups comes before the coefficients. It stands for H, so that whitening allows for it.
+    """
+    maps = np.zeros((n_subgroups, n_columns, 1 + len(coefficients)))
+    maps[:, 0, 0] = 1.0
+    for place, coefficient in enumerate(coefficients, start=1):
+        if coefficient.subgroup_index is None:
+            maps[:, coefficient.column, place] = 1.0
+        else:
+            maps[coefficient.subgroup_index, coefficient.column, place] = 1.0
+    return maps
+
+
+def _whitening(columns: Array, maps: Array, membership: Array, coefficients: list[Coefficient]) -> Array:
+    """Return the triangle that whitens the design in which each row is in each subgroup, weighted by its chance."""
+    by_subgroup = [
+        np.sqrt(probability[:, None]) * (columns @ subgroup_map)
+        for probability, subgroup_map in zip(membership.T, maps)
+    ]
+    names = [INTERCEPT, *(coefficient.label for coefficient in coefficients)]
+    remedy = "Remove a term, or keep it in only one of the formula and varying=."
+    return whiten(np.vstack(by_subgroup), names, remedy=remedy)
+
+
+def _counts(outcome: Outcome, cluster: Array | None) -> Mapping[str, int]:
+    counts = {"rows": len(outcome), "events": int(outcome.event.sum())}
+    if cluster is not None:
+        counts["clusters"] = int(cluster.max()) + 1
+    return counts

@@ -1,0 +1,166 @@
+"""The arguments of `MixtureTransformation`, read and checked."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import TypeAlias, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from bayesclust._options import one_of
+from bayesclust._problems import DataError, listing
+from bayesclust._types import Frame, Label
+from bayesclust.data.columns import is_missing, tidy_labels
+from bayesclust.data.encoding import Source
+from bayesclust.data.formula.expressions import columns_in
+from bayesclust.data.formula.parsing import Formula, parse
+from bayesclust.data.frames import Table, as_frame, require
+from bayesclust.data.limits import check_limit
+from bayesclust.data.outcome_options import OutcomeOptions, Status, open_ends, read_rows
+from bayesclust.errors import ErrorLaw, ExtremeValue, Logistic, Normal
+
+# A mapping's type is invariant in its keys, so a plain `Label` would refuse a caller's ``dict[str, str]``.
+Name = TypeVar("Name", bound=Label)
+LawOrName: TypeAlias = str | ErrorLaw
+
+_NAMED_LAWS = {"extreme-value": ExtremeValue(), "logistic": Logistic(), "normal": Normal()}
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Specification:
+    """The model that the user asked for.
+
+    Attributes
+    ----------
+    source
+        The options as written, and the data.
+    formula, varying
+        The response with the common terms, and the terms that have an effect for each subgroup.
+    subgroups
+        Their names, the reference first. A model with no membership has one, named None.
+    membership_columns
+        The column of each subgroup's probabilities; empty with no membership.
+    laws
+        Each subgroup's error law.
+    cluster_column, subject_column
+        The columns of families and of people, if any.
+    outcome_options
+    """
+
+    source: Source
+    formula: Formula
+    varying: Formula
+    subgroups: list[Label | None]
+    membership_columns: list[str]
+    laws: list[ErrorLaw]
+    cluster_column: str | None
+    subject_column: str | None
+    outcome_options: OutcomeOptions
+
+    @property
+    def table(self) -> Table:
+        """The complete rows of the columns used."""
+        return self.source.tables[0]
+
+    @property
+    def covariates(self) -> list[str]:
+        """The columns that the terms, offsets and strata use."""
+        return self.formula.covariates + self.varying.covariates + columns_in(*self.formula.strata)
+
+
+def specify(
+    model: str,
+    formula: str,
+    data: Frame,
+    *,
+    membership: Mapping[Name, str] | None,
+    errors: LawOrName | Mapping[Name, LawOrName],
+    varying: str,
+    cluster: str | None,
+    subject: str | None,
+    causes: Mapping[Status, Label] | None,
+    censored: Label | Sequence[Label] | None,
+    entry: str | None,
+    weights: str | None,
+) -> Specification:
+    """Check the constructor's arguments, and copy the columns that they name. `model` is the class's name."""
+    frame = as_frame(data)
+    common_terms = parse(formula, frame.columns)
+    varying_terms = parse(varying, frame.columns, response=False)
+    common_terms.refuse(model, random="Give families as cluster=.")
+    in_the_formula = "Put it in the main formula."
+    varying_terms.refuse("varying=", strata=in_the_formula, offsets=in_the_formula, random="Give families as cluster=.")
+    outcome_options = OutcomeOptions.read(common_terms, causes=causes, censored=censored, entry=entry, weights=weights)
+    columns_by_subgroup = _read_subgroups(membership)
+    subgroups: list[Label | None] = [*columns_by_subgroup] or [None]
+    membership_columns = list(columns_by_subgroup.values())
+    laws = _read_laws(errors, subgroups)
+
+    formula_columns = common_terms.columns + varying_terms.columns
+    option_columns = membership_columns + [name for name in (cluster, subject) if name is not None]
+    require(frame, option_columns + formula_columns)
+    needed = [name for name in formula_columns if name not in open_ends(common_terms)]
+    _refuse_missing_membership(frame, membership_columns, needed)
+    table, warnings = read_rows(frame, common_terms, outcome_options, varying_terms.columns + option_columns)
+
+    options = {
+        "formula": formula,
+        "varying": varying,
+        "cluster": cluster,
+        "subject": subject,
+        "membership": list(columns_by_subgroup.items()),
+        "errors": [law._identity() for law in laws],
+        **outcome_options.as_json(),
+    }
+    return Specification(
+        source=Source(model, options, [table], tuple(warnings)),
+        formula=common_terms,
+        varying=varying_terms,
+        subgroups=subgroups,
+        membership_columns=membership_columns,
+        laws=laws,
+        cluster_column=cluster,
+        subject_column=subject,
+        outcome_options=outcome_options,
+    )
+
+
+def _read_subgroups(membership: Mapping[Name, str] | None) -> dict[Label, str]:
+    """Return the column of each subgroup's probabilities, under its tidied name."""
+    if membership is None:
+        return {}
+    if not isinstance(membership, Mapping) or len(membership) < 2:
+        raise DataError(
+            "membership must map each of two or more subgroups to its column of probabilities, such as "
+            f"{{'other': 'p_other', 'carrier': 'p_carrier'}}; found {membership!r}."
+        )
+    columns = dict(zip(tidy_labels(membership), membership.values()))
+    check_limit("subgroups", len(columns), "Merge some.")
+    return columns
+
+
+def _read_laws(given: LawOrName | Mapping[Name, LawOrName], subgroups: list[Label | None]) -> list[ErrorLaw]:
+    """Return each subgroup's error law, from one for all or a mapping."""
+    if isinstance(given, Mapping):
+        by_subgroup: dict[Label | None, LawOrName] = dict(given.items())
+        if set(by_subgroup) != set(subgroups):
+            raise DataError(f"errors must give a law for each subgroup, {listing(subgroups)}; found {listing(given)}.")
+        laws = [by_subgroup[name] for name in subgroups]
+    else:
+        laws = [given for _ in subgroups]
+    for law in laws:
+        if isinstance(law, type):
+            raise DataError(f"errors needs a law, not its class: write {law.__name__}(...).")
+    return [law if isinstance(law, ErrorLaw) else _NAMED_LAWS[one_of("errors", law, _NAMED_LAWS)] for law in laws]
+
+
+def _refuse_missing_membership(frame: pd.DataFrame, membership_columns: list[str], formula_columns: list[str]) -> None:
+    """Refuse a row that lacks only its membership. Such a row has a better remedy than being dropped."""
+    is_complete = ~np.any([is_missing(frame[name]) for name in formula_columns], axis=0)
+    for name in membership_columns:
+        lacking = is_missing(frame[name]) & is_complete
+        if lacking.any():
+            raise DataError(
+                f"The membership probability {name!r} is missing in rows {listing(frame.index[lacking])}. Give those "
+                "rows the population's probabilities, or drop them."
+            )

@@ -1,0 +1,372 @@
+"""Fitting the mixture transformation model to its data, or to a resample of them.
+
+A fit's state has the parameters ``coefficients``, in the solver's coordinates, and the extra ``levels``, which is H at
+every event time. With intervals, those times are the ones of Turnbull's at which H jumps, and ``support`` holds their
+numbers. H's errors are not stored: `level_errors` finds them from the data when a prediction first needs them.
+
+A bootstrap also has the parameters ``levels``, which is H at the steps numbered in the extra ``knots``.
+"""
+
+from dataclasses import dataclass, fields, replace
+
+import numpy as np
+from scipy import sparse
+
+from bayesclust._parallel import one_thread
+from bayesclust._problems import DataError
+from bayesclust._types import Json
+from bayesclust.data.outcome import require_features
+from bayesclust.mixture.data import chains
+from bayesclust.mixture.data.encoding import MixtureEncoding
+from bayesclust.mixture.fit import checks, ties
+from bayesclust.mixture.fit.few_clusters import ClusterCounts
+from bayesclust.mixture.fit.profiles import Profiled, Profiler, membership_check, profile_likelihood
+from bayesclust.mixture.predict.separation import keys_of, separated_coefficients
+from bayesclust.mixture.predict.step_baseline import StepBaseline
+from bayesclust.results.checks import Check
+from bayesclust.results.state import State
+from frequentist.arrays import Array
+from frequentist.mixture import npmle
+from frequentist.mixture.convex_minorant import profile_information
+from frequentist.mixture.covariance import Errors, LikelihoodErrors, raised_to_model
+from frequentist.mixture.efron import EfronErrors, efron_estimate
+from frequentist.mixture.em import em
+from frequentist.mixture.firth import firth_estimate
+from frequentist.mixture.groupwise import Average, groupwise
+from frequentist.mixture.intervals import IntervalLikelihood
+from frequentist.mixture.likelihood import Likelihood
+from frequentist.mixture.newton import AnyLikelihood, Estimate
+from frequentist.mixture.npmle import EXTRA_STARTS
+from frequentist.mixture.sample import Parameters, Sample, Ties
+from frequentist.outcome import Feature
+from frequentist.survival.baseline_noise import LevelErrors
+
+# Along an infinite coefficient, the sandwich is under this share of the model's variance.
+COLLAPSED_SANDWICH = 1e-3
+
+_EM_REFUSALS = {
+    Feature.ENTRY: (
+        "The paper's EM does not allow for delayed entry, nor so for recurrent events, gaps or covariates that change."
+        " Use method='newton'."
+    )
+}
+
+
+@dataclass(frozen=True, kw_only=True)
+class FitOptions:
+    """What a fit took. The defaults here are what a saved fit means by leaving one out, and not those of ``fit``."""
+
+    method: str
+    se: str
+    firth: bool = False
+    ties: Ties = "breslow"
+    group_weights: str = "size"
+
+    @classmethod
+    def of(cls, state: State) -> "FitOptions":
+        """Return those that a fit was made with."""
+        return cls(method=state.method, **state.options)
+
+    def stored(self) -> dict[str, Json]:
+        """Return them as a fit holds them: the kind of errors, and whatever is not the default."""
+        chosen = {field.name: getattr(self, field.name) for field in fields(self) if field.name != "method"}
+        return {name: value for name, value in chosen.items() if value != getattr(FitOptions, name, None)}
+
+    def sample(self, encoding: MixtureEncoding) -> Sample:
+        """Return the stacked sample, with this form for ties."""
+        return replace(encoding.stacked, tie_form=self.ties)
+
+
+@dataclass(frozen=True)
+class Fitted:
+    """A fit's `state`, which holds its own warnings, not yet raised, and the `checks` made of it."""
+
+    state: State
+    checks: list[Check]
+
+
+@dataclass(frozen=True)
+class _Solution:
+    """An estimate with its coefficients' covariances.
+
+    Attributes
+    ----------
+    estimate
+    support
+        The numbers of the encoding's steps at which H jumps.
+    covariance, model
+        The one that is reported, and that from the model's information.
+    """
+
+    estimate: Estimate
+    support: Array
+    covariance: Array
+    model: Array
+
+
+def fit(
+    encoding: MixtureEncoding, options: FitOptions, *, choose_ties: bool = False, penalise_if_infinite: bool = False
+) -> Fitted:
+    """Estimate as the `options` say, but for the form for ties and Firth's penalty, if those are left to the data."""
+    method = options.method
+    se = options.se
+    _require_method_applies(encoding, options)
+    counts = ClusterCounts.of(encoding) if se == "sandwich" else None
+    with one_thread():
+        choice = ties.choose(encoding) if choose_ties else ties.Choice(options.ties)
+        # Events that are given as intervals have one likelihood, whatever the form.
+        options = replace(options, ties="breslow" if encoding.outcome.has_intervals else choice.form)
+        solution = _solve(encoding, options, counts, None if options.firth else choice.estimate)
+        infinite = []
+        if penalise_if_infinite and checks.can_be_penalised(encoding):
+            infinite = separated_coefficients(encoding, solution.estimate, _standard_errors(encoding, solution.model))
+        if infinite:
+            options = replace(options, firth=True)
+            solution = _solve(encoding, options, counts)
+        estimate = solution.estimate
+        converged = estimate.is_finite_maximum and bool(np.isfinite(solution.covariance).all())
+        profiled = _profiled(encoding, solution, options, counts) if converged and method != "groupwise" else Profiled()
+
+    coefficients = estimate.parameters.coefficients
+    errors = _standard_errors(encoding, solution.covariance)
+    separated = separated_coefficients(encoding, estimate, _standard_errors(encoding, solution.model))
+    has_likelihood = method != "groupwise" and encoding.outcome.weight is None
+    facts: dict[str, Json] = {
+        "converged": converged,
+        "iterations": estimate.iterations,
+        "other_maxima": estimate.other_maxima,
+        "log_likelihood": estimate.log_likelihood if has_likelihood else None,
+    }
+    if separated:
+        facts["separated"] = [keys_of(coefficient) for coefficient in separated]
+    if infinite:
+        facts["infinite_without_penalty"] = [coefficient.label for coefficient in infinite]
+    if choose_ties:
+        facts["ties_by_default"] = True
+    if profiled.profiles:
+        facts["profiles"] = [profile.as_fact() for profile in profiled.profiles]
+        facts["profile_tests"] = {"maximum": estimate.log_likelihood, "inflation": list(map(float, profiled.inflation))}
+
+    z_scores = encoding.transform @ coefficients / np.where(errors > 0, errors, np.inf)
+    has_breslows_ties = options.ties == "breslow" and not encoding.outcome.has_intervals
+    made = [ties.check_breslow(encoding, coefficients, z_scores)] if has_breslows_ties else list(choice.checks)
+    made += profiled.checks
+    made += checks.check_stratum_size(encoding, z_scores)
+    made += chains.fit_checks(encoding, method, se)
+    if counts is not None:
+        made.append(counts.check())
+        if (df := counts.degrees_of_freedom()) is not None:
+            facts["df"] = df.as_fact()
+        if counts.are_few.any():
+            facts["corrected"] = [label for label, few in zip(encoding.coefficient_labels, counts.are_few) if few]
+
+    levels = estimate.parameters.levels[solution.support]
+    extras = {"levels": levels}
+    if encoding.outcome.has_intervals:
+        extras["support"] = solution.support
+    doubts = checks.late_entry_doubts(encoding) + checks.convergence_doubts(encoding, estimate, separated, converged)
+    if encoding.outcome.start.any():
+        doubts += checks.early_exhaustion_doubts(encoding, encoding.steps.take(solution.support), levels)
+    state = State(
+        kind="fit",
+        method=method,
+        options=options.stored(),
+        parameters={"coefficients": coefficients},
+        uncertainty=solution.covariance,
+        extras=extras,
+        facts=facts,
+        warnings=tuple(doubts),
+    )
+    return Fitted(state, made)
+
+
+def _require_method_applies(encoding: MixtureEncoding, options: FitOptions) -> None:
+    if options.firth:
+        checks.require_partial_likelihood(encoding, options.method)
+    checks.require_ties_apply(encoding, options.method, options.ties)
+    checks.require_recurrences(encoding)
+    checks.require_large_strata(encoding)
+    checks.require_uninformative_gaps(encoding, has_effects=False)
+    if options.method == "em":
+        takes = [Feature.CAUSES, Feature.WEIGHTS]
+        require_features(encoding.outcome, "The paper's EM", takes=takes, messages=_EM_REFUSALS)
+    if options.method == "groupwise":
+        checks.require_separate_groups(encoding, options.se)
+    elif options.group_weights != "size":
+        raise DataError("group_weights= applies only to method='groupwise'.")
+    if options.se == "sandwich":
+        checks.require_several_units(encoding, "A sandwich")
+    elif encoding.outcome.weight is not None:
+        raise DataError("se='model' would read the sampling weights as counts of people. Use se='sandwich'.")
+    if not len(encoding.steps):
+        raise DataError("Every event may lie in one and the same interval, so the data say nothing of H or the terms.")
+
+
+def fit_groupwise(encoding: MixtureEncoding, sample: Sample, options: FitOptions, times: Array) -> Average:
+    """Return the groupwise estimate, with H at these `times`."""
+    return groupwise(sample, times, encoding.transform if options.group_weights == "inverse-variance" else None)
+
+
+def _solve(
+    encoding: MixtureEncoding, options: FitOptions, counts: ClusterCounts | None, estimate: Estimate | None = None
+) -> _Solution:
+    """Estimate, with the coefficients' covariances; NaN if the information has no inverse.
+
+    The errors are the sandwich's if there are `counts` of clusters. The `estimate` may have been found already.
+    """
+    sample = options.sample(encoding)
+    support = np.arange(len(encoding.steps))
+    if options.method == "groupwise":
+        average = fit_groupwise(encoding, sample, options, encoding.steps.times)
+        covariance = average.covariance()
+        return _Solution(average.estimate, support, covariance, covariance)
+
+    likelihood = _likelihood(sample)
+    estimate = estimate or _estimate(sample, likelihood, options)
+    if isinstance(likelihood, IntervalLikelihood):
+        support = np.flatnonzero(likelihood.support(estimate.parameters.levels))
+    try:
+        errors = _errors(sample, likelihood, estimate.parameters, is_maximum=estimate.is_finite_maximum)
+        model = errors.model_covariance
+        if counts is None:
+            return _Solution(estimate, support, model, model)
+        influence = counts.corrected(errors.influence(encoding.unit_of_stacked))
+        sandwich = counts.with_floor(influence.T @ influence, model)
+        may_collapse = sample.n_coefficients and (options.firth or estimate.diverging.any())
+        if may_collapse and np.isfinite(sandwich + model).all():
+            sandwich = raised_to_model(sandwich, model, below=1.0 if options.firth else COLLAPSED_SANDWICH)
+        return _Solution(estimate, support, sandwich, model)
+    except np.linalg.LinAlgError:
+        unknown = np.full((sample.n_coefficients,) * 2, np.nan)
+        return _Solution(estimate, support, unknown, unknown)
+
+
+def _likelihood(sample: Sample) -> AnyLikelihood | None:
+    """Return the nonparametric likelihood. Efron's form has none."""
+    return None if sample.tie_form == "efron" else npmle.likelihood_of(sample)
+
+
+def _estimate(sample: Sample, likelihood: AnyLikelihood | None, options: FitOptions) -> Estimate:
+    if options.firth:
+        return firth_estimate(sample)
+    if likelihood is None:
+        return efron_estimate(sample)
+    if isinstance(likelihood, Likelihood) and options.method == "em":
+        return _em_or_better(likelihood)
+    return npmle.maximum(likelihood, EXTRA_STARTS)
+
+
+def _errors(sample: Sample, likelihood: AnyLikelihood | None, at: Parameters, *, is_maximum: bool) -> Errors:
+    if likelihood is None:
+        return EfronErrors(sample, at.coefficients)
+    if not isinstance(likelihood, IntervalLikelihood):
+        return LikelihoodErrors(likelihood, at)
+    return LikelihoodErrors(*likelihood.at_jumps(at), profile_information(likelihood, at) if is_maximum else None)
+
+
+def level_errors(encoding: MixtureEncoding, state: State, root: Array) -> LevelErrors:
+    """Return the errors of a plain fit's H. `root` (directions, coefficients) is of its coefficients' covariance."""
+    options = FitOptions.of(state)
+    sample = options.sample(encoding)
+    unknown = LevelErrors(np.full((len(root), len(state.extras["levels"])), np.nan), _unknown_variances)
+    if not np.isfinite(root).all():
+        return unknown
+    try:
+        with one_thread():
+            if options.method == "groupwise":
+                return fit_groupwise(encoding, sample, options, encoding.steps.times).of_levels(root)
+            # The profile of an interval-censored fit enters H's errors only through the clusters' influence.
+            needs_profile = options.se == "sandwich" and state.facts["converged"]
+            errors = _errors(sample, _likelihood(sample), fitted_parameters(encoding, state), is_maximum=needs_profile)
+            if options.se == "model":
+                return errors.of_levels_by_model(root)
+            influence = errors.influence(encoding.unit_of_stacked)
+            if "corrected" in state.facts:
+                influence = ClusterCounts.of(encoding).corrected(influence)
+            return errors.of_levels_by_sandwich(root, encoding.unit_of_stacked, influence)
+    except np.linalg.LinAlgError:
+        return unknown
+
+
+def _unknown_variances(slopes: sparse.csr_array) -> Array:
+    return np.full(slopes.shape[0], np.nan)
+
+
+def _em_or_better(likelihood: Likelihood) -> Estimate:
+    """Run the EM. Where its one start is not to be trusted, let Newton's method try its several."""
+    estimate = em(likelihood)
+    runs_away = bool(estimate.diverging.any())
+    if not runs_away and not npmle.has_weak_membership(likelihood.sample):
+        return estimate
+    other = npmle.maximum(likelihood, EXTRA_STARTS)
+    gain = other.log_likelihood - estimate.log_likelihood
+    if other.converged and gain > npmle.DISTINCT_MAXIMA:
+        note = "EM ended at a lower maximum than Newton's method found from other starts, and the higher is reported."
+        return replace(other, iterations=estimate.iterations + other.iterations, note=note)
+    if runs_away and other.converged and gain > -npmle.DISTINCT_MAXIMA:
+        # The EM runs so far out that the other coefficients' errors are lost to rounding. Newton's method stops sooner.
+        return replace(other, iterations=estimate.iterations, note=estimate.note)
+    return estimate
+
+
+def _standard_errors(encoding: MixtureEncoding, covariance: Array) -> Array:
+    """Return the errors of the user's coefficients, from the covariance of the solver's."""
+    transform = encoding.transform
+    return np.sqrt(np.maximum(((transform @ covariance) * transform).sum(axis=1), 0.0))
+
+
+def _profiled(
+    encoding: MixtureEncoding, solution: _Solution, options: FitOptions, counts: ClusterCounts | None
+) -> Profiled:
+    sample = options.sample(encoding)
+    firth = options.firth
+    estimate = solution.estimate
+    has_latent_effects = sample.has_uncertain_membership and sample.is_own_coefficient.any()
+    if not firth and not has_latent_effects:
+        return Profiled()
+    if not firth and not npmle.has_weak_membership(sample):
+        return Profiled(checks=(membership_check(sample, failing=[], departure=0.0),))
+    profiler = Profiler(
+        encoding,
+        profile_likelihood(sample, estimate.parameters, estimate.log_likelihood, firth=firth),
+        model_se=_standard_errors(encoding, solution.model),
+        se=_standard_errors(encoding, solution.covariance),
+        df=np.full(sample.n_coefficients, np.inf) if counts is None else counts.df_by_coefficient,
+    )
+    return profiler.with_penalty() if firth else profiler.with_weak_membership()
+
+
+def fitted_parameters(encoding: MixtureEncoding, state: State) -> Parameters:
+    """Return a fit's estimate, with H at every one of the encoding's steps."""
+    baseline = StepBaseline.of(encoding, state)
+    levels = np.append(baseline.levels, -np.inf)[encoding.steps.last_among(baseline.support)]
+    return Parameters(state.parameters["coefficients"], levels)
+
+
+def of_coefficients_alone(state: State) -> State:
+    """Return a plain fit's state without the levels at knots that a file of format 1 holds among its parameters."""
+    if state.kind != "fit":
+        return state
+    coefficients = state.parameters["coefficients"]
+    return replace(
+        state,
+        parameters={"coefficients": coefficients},
+        uncertainty=state.uncertainty[: len(coefficients), : len(coefficients)],
+        extras={name: values for name, values in state.extras.items() if name != "knots"},
+    )
+
+
+def refit(encoding: MixtureEncoding, state: State, likelihood: AnyLikelihood, *, same_strata: bool) -> Estimate:
+    """Fit a resample's `likelihood` as the fit in `state` was made. It may have the `same_strata`, or new ones."""
+    options = FitOptions.of(state)
+    if options.firth or options.ties == "efron":
+        return _estimate(likelihood.sample, None, options)
+    if state.facts.get("profiles"):
+        # Membership is weak, so the resample's best maximum may be far from the fit's.
+        return npmle.maximum(likelihood, EXTRA_STARTS)
+    fitted = fitted_parameters(encoding, state)
+    if isinstance(likelihood, IntervalLikelihood) or not same_strata:
+        levels = npmle.null_start(likelihood).levels
+    else:
+        levels = fitted.levels[encoding.steps.last_by(likelihood.steps.times, likelihood.steps.baseline)]
+    return npmle.climb(likelihood, Parameters(fitted.coefficients, levels))

@@ -1,0 +1,322 @@
+"""A fit of the mixture transformation model, whose H is a step function."""
+
+from dataclasses import replace
+from functools import cached_property, partial
+from typing import Self
+
+import numpy as np
+import pandas as pd
+from scipy.special import fdtrc, ndtri
+
+from bayesclust._options import one_of, proportion, public_call
+from bayesclust._problems import BiasWarning, DataError, FitWarning, listing
+from bayesclust._types import Numbers
+from bayesclust.mixture.data import chains
+from bayesclust.mixture.data.encoding import MixtureEncoding
+from bayesclust.mixture.fit import constancy, estimation, resampling, ties
+from bayesclust.mixture.fit.few_clusters import ClusterCounts
+from bayesclust.mixture.fit.profiles import profile_likelihood
+from bayesclust.mixture.predict import contrasts
+from bayesclust.mixture.predict.curves import FamilyEffect
+from bayesclust.mixture.predict.first_order import FirstOrder
+from bayesclust.mixture.predict.risks import Risks
+from bayesclust.mixture.predict.separation import BOUNDLESS_SE, keys_of
+from bayesclust.mixture.predict.step_baseline import StepBaseline
+from bayesclust.mixture.result import MixtureResult
+from bayesclust.results import hypotheses
+from bayesclust.results.checks import warnings_of
+from bayesclust.results.files.record import Record
+from bayesclust.results.fit import Fit, Replicate
+from bayesclust.results.quantity import DELTA_STEP, Draws, Quantity
+from bayesclust.results.state import State
+from frequentist.arrays import Array
+from frequentist.mixture import npmle
+from frequentist.mixture.constrained import ProfileLikelihood, profile_limit
+from frequentist.outcome import Outcome
+
+# The search for a profile limit takes steps of at most this much in a whitened coefficient.
+LONGEST_PROFILE_STEP = 3
+
+
+class MixtureFit(MixtureResult, Fit[MixtureEncoding]):
+    """A fit of `MixtureTransformation`. Its H is a step function.
+
+    Examples
+    --------
+    >>> import bayesclust as bc
+    >>> fit = bc.MixtureTransformation("Surv(time, status) ~ karno", bc.datasets.veteran()).fit()
+    >>> fit.converged, round(float(fit.log_likelihood), 1)
+    (True, -565.5)
+    """
+
+    @property
+    def _options(self) -> estimation.FitOptions:
+        return estimation.FitOptions.of(self._state)
+
+    @cached_property
+    def _steps(self) -> StepBaseline:
+        return StepBaseline.of(self._encoding, self._state)
+
+    @property
+    def ties(self) -> str:
+        """The form for tied times that the fit took, as ``ties=`` names it. With no ties, that is "breslow"."""
+        return "interval" if self._encoding.outcome.has_intervals else self._options.ties
+
+    @property
+    def log_likelihood(self) -> float | None:
+        """The log-likelihood at the estimate, or None if the method has none.
+
+        With ``ties="efron"`` it is the partial one less the events. Where the default took that form, d log d is added
+        for each d tied events, which puts it on the scale of the other forms, so that error laws can be compared.
+        """
+        value = self._state.facts.get("log_likelihood")
+        if value is None or self._options.ties != "efron" or not self._state.facts.get("ties_by_default"):
+            return value
+        n_tied = self._steps.n_events
+        return value + float(n_tied @ np.log(n_tied))
+
+    @property
+    def _label(self) -> str:
+        options = self._options
+        asked_for = None if self._state.facts.get("ties_by_default") else options.ties
+        variants = {
+            "Firth": options.firth,
+            "Efron": asked_for == "efron",
+            "interval": asked_for == "interval",
+            "adjusted interval": asked_for == "adjusted-interval",
+            "by precision": options.group_weights != "size",
+        }
+        return super()._label + "".join(f" ({name})" for name, is_chosen in variants.items() if is_chosen)
+
+    def _variances(self, times: Numbers | None = None) -> list[Quantity]:
+        return []
+
+    def _estimand(self) -> str:
+        return "marginal"
+
+    def _family_effect(self, draws: Draws) -> FamilyEffect:
+        return FamilyEffect.none(len(draws))
+
+    def _run_facts(self) -> dict[str, str]:
+        facts = self._convergence_facts()
+        other_maxima = self._state.facts["other_maxima"]
+        if other_maxima:
+            facts["Converged"] += f"; {other_maxima} other starts ended at lower maxima"
+        if not self._encoding.outcome.has_intervals:
+            is_moot = self._options.ties == "breslow" and not ties.has_ties(self._encoding)
+            facts["Ties"] = "none" if is_moot else ties.IN_WORDS[self._options.ties] + ties.CENSORING_IN_WORDS
+        if self._options.firth:
+            infinite = self._state.facts.get("infinite_without_penalty")
+            reason = f", without which {listing(infinite)} would be infinite" if infinite else ""
+            facts["Penalty"] = f"Firth's{reason}; the log-likelihood leaves it out"
+        if self._state.kind == "fit" and self._state.facts.get("profiles"):
+            profiled = [stored["keys"]["term"] for stored in self._state.facts["profiles"]]
+            facts["Intervals"] = f"profile likelihood for {listing(profiled)}"
+        information = "profile information" if self._encoding.outcome.has_intervals else "full information"
+        sandwich = "sandwich"
+        if "corrected" in self._state.facts:
+            sandwich += f"; CR2 and Student's t for {listing(self._state.facts['corrected'])}"
+        return facts | self._error_facts(information if self._options.se == "model" else sandwich)
+
+    def _as_recorded(self, outcome: Outcome) -> Outcome:
+        return self._steps.as_intervals(outcome) if self._options.sample(self._encoding).is_grouped else outcome
+
+    @classmethod
+    def _restored(cls, encoding: MixtureEncoding, record: Record) -> Self:
+        return cls(encoding, estimation.of_coefficients_alone(record.state))
+
+    def _to_be_replicated(self) -> State:
+        return resampling.with_knots(self._encoding, self._state)
+
+    def _replicate(self, rng: np.random.Generator) -> Replicate:
+        refit = resampling.replicate(self._encoding, self._state, rng)
+        return refit if isinstance(refit, Replicate) else self._failed_replicate(refit)
+
+    def _bootstrap_doubts(self) -> list[FitWarning]:
+        doubts = list(warnings_of(chains.bootstrap_checks(self._encoding)))
+        if self._encoding.cluster is not None or self._encoding.outcome.weight is not None:
+            doubts += ClusterCounts.of(self._encoding).bootstrap_doubts()
+        if self._options.firth and self._is_infinite_without_penalty():
+            doubts.append(
+                BiasWarning(
+                    "A group with no events has none in any resample, so for such a term the bootstrap of Firth's"
+                    " estimate is far too narrow. Use the fit's own profile intervals for it."
+                )
+            )
+        return doubts
+
+    def _is_infinite_without_penalty(self) -> bool:
+        plain = npmle.maximum(npmle.likelihood_of(self._options.sample(self._encoding)), extra_starts=0)
+        return bool(plain.diverging.any())
+
+    @cached_property
+    def _first_order(self) -> FirstOrder:
+        coefficients = self._draws["coefficients"]
+        root = (coefficients[1:] - coefficients[0]) / DELTA_STEP
+        of_levels = estimation.level_errors(self._encoding, self._state, root)
+        return FirstOrder(self._curves_of(self._draws.point()), self._steps, root, of_levels, self._is_separated)
+
+    def _get_first_order(self) -> FirstOrder:
+        return self._first_order
+
+    @cached_property
+    def _risks(self) -> Risks:
+        first_order = self._get_first_order if self._state.kind == "fit" else None
+        return Risks(self._encoding, self._draws, self._curves_of, self._steps, first_order, self._is_separated)
+
+    def _levels(self, draws: Draws, times: Array, baseline: Array) -> Array:
+        return self._steps.at(draws, times, baseline)
+
+    def _baseline_values(self, times: Array, baseline: Array, shift: Array) -> Array:
+        if self._state.kind != "fit":
+            values = super()._baseline_values(times, baseline, shift)
+            if self._is_separated:
+                values[1:] = np.nan
+            return values
+        estimate = self._levels(self._draws.point(), times, baseline)[0] + shift[0, :, None]
+        changes = self._first_order.of_levels_at(times, baseline)
+        along = changes.along + ((shift[1:] - shift[0]) / DELTA_STEP).T.repeat(times.shape[1], axis=0)
+        if self._is_separated:
+            along[np.linalg.norm(along, axis=1) > BOUNDLESS_SE] = np.nan
+        return replace(changes, along=along).draws(estimate.ravel(), self._first_order.variance_left)
+
+    def _levels_with(self, amounts: Quantity, times: Array) -> tuple[Array, Quantity]:
+        if self._state.kind != "fit":
+            return super()._levels_with(amounts, times)
+        asked = (times[None], np.zeros(1, int))
+        estimate = self._levels(self._draws.point(), *asked)[0]
+        steps = self._first_order.joint_steps(self._first_order.of_levels_at(*asked))
+        values = np.vstack([amounts.values, np.tile(amounts.values[0], (len(times), 1))])
+        return np.vstack([estimate, estimate + DELTA_STEP * steps]), replace(amounts, values=values)
+
+    def _profile_for(self, purpose: str) -> ProfileLikelihood:
+        """Return the profile likelihood, if it is one to draw inference from."""
+        maximum = self._state.facts["log_likelihood"]
+        options = self._options
+        if maximum is None or self._encoding.cluster is not None or options.se != "model":
+            raise DataError(
+                f"{purpose} needs method='newton' or 'em', independent rows with no weights, and se='model'. Use the"
+                " Wald form or bootstrap()."
+            )
+        return self._profile_about(maximum)
+
+    def _profile_about(self, maximum: float) -> ProfileLikelihood:
+        return profile_likelihood(
+            self._options.sample(self._encoding),
+            estimation.fitted_parameters(self._encoding, self._state),
+            maximum,
+            firth=self._options.firth,
+            has_other_maxima=self._state.facts["other_maxima"] > 0,
+        )
+
+    def _default_test(self, chosen: Array) -> str:
+        """Take the likelihood ratio where the summary has a profile in place of Wald's interval."""
+        if self._state.kind != "fit" or "profile_tests" not in self._state.facts:
+            return "wald"
+        profiled = [stored["keys"] for stored in self._state.facts["profiles"]]
+        return "lr" if any(keys_of(self._encoding.coefficients[number]) in profiled for number in chosen) else "wald"
+
+    def _likelihood_ratio(self, contrast_matrix: Array) -> hypotheses.TestCells:
+        """Test by the likelihood ratio. Where profiles go with a sandwich, it is scaled down just as they are."""
+        stored = self._state.facts.get("profile_tests")
+        profile = self._profile_about(stored["maximum"]) if stored else self._profile_for("A likelihood-ratio test")
+        df = len(contrast_matrix)
+        under_null = profile.constrained(contrast_matrix @ self._encoding.transform, np.zeros(df))
+        if not stored or self._options.se == "model":
+            return hypotheses.likelihood_ratio(profile.maximum, under_null, df)
+        tested = np.flatnonzero(contrast_matrix.any(axis=0))
+        scale = np.max(np.array(stored["inflation"])[tested]) ** 2
+        cells = hypotheses.likelihood_ratio(profile.maximum / scale, under_null / scale, df)
+        error_df = self._coefficients().select(tested).degrees_of_freedom().min()
+        if np.isfinite(error_df):
+            cells["p_value"] = float(fdtrc(df, error_df, float(cells["statistic"]) / df))
+        return cells
+
+    def profile(self, level: float = 0.95) -> pd.DataFrame:
+        """Return `summary` with profile-likelihood intervals, which suit small samples and rare subgroups.
+
+        Parameters
+        ----------
+        level
+            The intervals' coverage.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A limit is infinite where the likelihood never falls far enough.
+
+        Examples
+        --------
+        >>> import bayesclust as bc
+        >>> fit = bc.MixtureTransformation("Surv(time, status) ~ trt", bc.datasets.veteran()).fit()
+        >>> fit.profile()[["lower", "upper"]].round(2).to_numpy().tolist()
+        [[-0.34, 0.37]]
+        """
+        encoding = self._encoding
+        profile = self._profile_for("A profile interval")
+        critical = ndtri((1 + proportion("level", level)) / 2)
+        table = self.summary(level).drop(columns="p_value")
+        # Each reported coefficient is a contrast of the solver's.
+        reported = encoding.transform[contrasts.positions(encoding, self._summary().keys)]
+        # A runaway coefficient's standard error is no guide to where its finite limit lies.
+        steps = np.fmin(critical * table["se"], LONGEST_PROFILE_STEP * np.linalg.norm(reported, axis=1))
+        limit = partial(profile_limit, profile, critical=critical)
+        return table.assign(
+            lower=[limit(contrast, -step) for contrast, step in zip(reported, steps)],
+            upper=[limit(contrast, step) for contrast, step in zip(reported, steps)],
+        )
+
+    @public_call
+    def residuals(self, kind: str = "martingale") -> pd.DataFrame:
+        """Return each row's residual, for each cause.
+
+        Parameters
+        ----------
+        kind : {"martingale", "deviance", "cox-snell", "schoenfeld"}
+            The event less the fitted cumulative hazard; that made more symmetric; the cumulative hazard itself, which
+            is a censored unit exponential if the model holds; or, in Cox's model, each event's covariates less their
+            mean among those at risk. An uncertain subgroup is averaged over, given the person's outcome.
+
+        Returns
+        -------
+        pandas.DataFrame
+            With the data's index, the row's ``time`` and its ``residual``, which no weight multiplies. Schoenfeld's
+            have a row for each event and ``term``, and the others have ``event``. Rows that only continue another
+            are joined, under the index of the last.
+
+        Examples
+        --------
+        >>> import bayesclust as bc
+        >>> fit = bc.MixtureTransformation("Surv(time, status) ~ karno", bc.datasets.veteran()).fit()
+        >>> fit.residuals()["residual"].head(3).round(2).tolist()
+        [0.35, -1.59, -0.91]
+        """
+        return constancy.residual_table(self._encoding, self._state, one_of("kind", kind, constancy.KINDS))
+
+    @public_call
+    def test_constancy(self, transform: str = "km") -> pd.DataFrame:
+        """Test the error law, by whether the coefficients drift with time.
+
+        In Cox's model this is the test of proportional hazards by Schoenfeld's residuals, as in R's ``cox.zph``. A fit
+        with sandwich errors has a robust test.
+
+        Parameters
+        ----------
+        transform : {"km", "rank", "identity", "log"}
+            The scale of time on which a straight drift is sought. "km" is the Kaplan-Meier risk.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A score test of each ``term``, and of "all terms", for each cause. If a ``p_value`` is small, try other
+            ``errors=``, or put the term in ``strata()``.
+
+        Examples
+        --------
+        >>> import bayesclust as bc
+        >>> fit = bc.MixtureTransformation("Surv(time, status) ~ karno", bc.datasets.veteran()).fit()
+        >>> fit.test_constancy()["p_value"].round(4).tolist()
+        [0.0003, 0.0003]
+        """
+        one_of("transform", transform, constancy.TRANSFORMS)
+        return constancy.constancy_table(self._encoding, self._state, transform)

@@ -1,0 +1,141 @@
+"""Which form for tied times a fit or a posterior takes, and the bias that is left under each."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bayesclust._problems import BiasWarning
+from bayesclust.mixture.data.encoding import MixtureEncoding
+from bayesclust.mixture.fit.checks import why_not_cox
+from bayesclust.results.checks import Check
+from frequentist.arrays import Array
+from frequentist.mixture.efron import efron_estimate
+from frequentist.mixture.laws import OddsRate, interquartile_range
+from frequentist.mixture.newton import Estimate
+from frequentist.mixture.sample import Ties
+from frequentist.survival.steps import Steps
+from frequentist.survival.ties import TiedHazards, breslow_shrinkage, rounding_lag, tied_share
+
+# These four are biases, in standard errors. The first takes a 95% interval's coverage to 92%.
+MOST_BIAS = 0.5
+# Efron's form is kept up to this, since it is what R's users check against.
+MOST_BIAS_OF_EFRON = 0.2
+# Under this, ties are a matter of chance. It is low because it is measured before any effect is known.
+NEGLIGIBLE_BIAS = 0.01
+# Grouping is adjusted where it would inflate effects by the first of these shares. Past the second, as in matched
+# pairs, Efron's form is nearer the truth even so.
+MOST_INFLATION = 0.02
+MOST_INFLATION_TO_ADJUST = 0.45
+# In simulations, ties shrank effects 1.4 times as much under normal errors as in Cox's model, and twice under logistic.
+SHRINKAGE_BEYOND_COX = 2.0
+MOST_SHRINKAGE = 0.9
+
+_MEASURE = "bias, in standard errors"
+IN_WORDS: dict[Ties, str] = {
+    "breslow": "Breslow's form",
+    "efron": "Efron's form",
+    "interval": "each event lies in the unit of time that ends at its time",
+    "adjusted-interval": "each event lies in the unit of time that ends at its time, adjusted for small risk sets",
+}
+CENSORING_IN_WORDS = "; a row censored at t was free of the event through t"
+
+
+@dataclass(frozen=True)
+class Choice:
+    """The `form` to take. For Efron's, the `estimate` that it was judged by, and the `checks` of the bias left."""
+
+    form: Ties
+    estimate: Estimate | None = None
+    checks: tuple[Check, ...] = ()
+
+
+def has_ties(encoding: MixtureEncoding) -> bool:
+    """Tell whether two events of one stratum, of any causes, share a time."""
+    event = encoding.outcome.event
+    times = Steps.at(encoding.outcome.event_times, encoding.sample.baseline[event], encoding.sample.n_strata)
+    return bool(len(times) < event.sum())
+
+
+def choose(encoding: MixtureEncoding) -> Choice:
+    """Return the plainest form that leaves no bias to speak of."""
+    sample = encoding.sample
+    outcome = encoding.outcome
+    if outcome.has_intervals or not has_ties(encoding):
+        return Choice("breslow")
+    if why_not_cox(encoding) is not None:
+        tied = TiedHazards.of(outcome, sample.baseline, np.ones((len(sample), sample.n_causes)))
+        bias = (tied.own + tied.competing).mean() / 2 * np.sqrt(outcome.event.sum())
+        return Choice("breslow") if bias < NEGLIGIBLE_BIAS else _grouped(tied)
+
+    estimate = efron_estimate(encoding.stacked)
+    by_cause = estimate.parameters.coefficients.reshape(sample.n_causes, sample.n_coefficients)
+    predictors = sample.expected_covariates() @ by_cause.T
+    log_risk = predictors + sample.expected_offset()[:, None]
+    tied = TiedHazards.of(outcome, sample.baseline, np.exp(log_risk - log_risk.max(axis=0)))
+    bias = tied.bias_of_efron(predictors[outcome.event], outcome.cause[outcome.event])
+    if bias > MOST_BIAS_OF_EFRON and tied.inflation < MOST_INFLATION_TO_ADJUST:
+        return _grouped(tied)
+    warning = None
+    if bias > MOST_BIAS:
+        warning = BiasWarning(
+            "Event times are heavily tied, in strata too small to estimate each unit of time's own hazard. Efron's form"
+            f" is the best that they allow, and shrinks effects by roughly {bias:.1f} standard errors. Use finer times,"
+            " or larger strata."
+        )
+    return Choice("efron", estimate, (Check("tied times", _MEASURE, bias, MOST_BIAS, warning),))
+
+
+def _grouped(tied: TiedHazards) -> Choice:
+    return Choice("adjusted-interval" if tied.inflation > MOST_INFLATION else "interval")
+
+
+def _shrinkage(encoding: MixtureEncoding, coefficients: Array) -> float:
+    """Return about what share of each effect Breslow's form takes away."""
+    sample = encoding.stacked
+    # A shift in H is a log relative risk in Cox's model. Other laws are brought to that scale by their spread.
+    to_cox_scale = interquartile_range([OddsRate(0)], np.ones(1)) / interquartile_range(sample.laws, sample.shares)
+    log_risk = to_cox_scale * (sample.expected_covariates() @ coefficients + sample.expected_offset())
+    relative_risk = np.exp(log_risk - log_risk.max())
+    shrinkage = breslow_shrinkage(sample.outcome, relative_risk, sample.baseline)
+    if not encoding.has_proportional_hazards:
+        shrinkage *= SHRINKAGE_BEYOND_COX
+    return min(shrinkage, MOST_SHRINKAGE)
+
+
+def check_breslow(encoding: MixtureEncoding, coefficients: Array, z_scores: Array) -> Check:
+    """Check that Breslow's form biases no coefficient, nor the risk, by much against its standard error.
+
+    `coefficients` are the solver's, and `z_scores` the user's estimates over their errors.
+    """
+    outcome = encoding.outcome
+    n_events = outcome.event.sum()
+    shrinkage = _shrinkage(encoding, coefficients) if len(encoding.steps) < n_events else 0.0
+    # The cumulative hazard shrinks too. Half way through the events it is about this many errors from zero.
+    of_baseline = np.sqrt(n_events / 2)
+    bias = shrinkage / (1 - shrinkage) * np.nanmax(np.append(np.abs(z_scores), of_baseline))
+    warning = None
+    if bias > MOST_BIAS:
+        warning = BiasWarning(
+            f"Event times are heavily tied: on average {tied_share(outcome):.1%} of those at risk fail at once."
+            f" Breslow's form then shrinks effects and risks by roughly {shrinkage:.0%}, or up to {bias:.1f} standard"
+            " errors. fit() with no method= or ties= does not."
+        )
+    return Check("tied times", _MEASURE, bias, MOST_BIAS, warning)
+
+
+def check_exact_times(encoding: MixtureEncoding) -> Check:
+    """Check a posterior that takes times as exact. A smooth H takes up the rounding, so it is the risks that suffer."""
+    bias = rounding_lag(encoding.outcome)
+    warning = None
+    if bias > MOST_BIAS:
+        warning = BiasWarning(
+            f"Event times are heavily tied: on average {tied_share(encoding.outcome):.1%} of those at risk fail at"
+            " once. This posterior takes them as exact. If they were rounded up or down, its risks are half a unit late"
+            f" or early, about {bias:.1f} standard errors. "
+            + (
+                "Give those events as intervals too."
+                if encoding.outcome.has_intervals
+                else "sample() with no coarse_times= takes them as intervals."
+            )
+        )
+    return Check("tied times", "bias of a risk, in standard errors", bias, MOST_BIAS, warning)

@@ -1,0 +1,1 @@
+"""The mixture model's PyMC counterpart: its priors, its likelihood, and the result that reads its draws."""

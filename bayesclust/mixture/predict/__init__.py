@@ -1,0 +1,1 @@
+"""Risks, quantiles, subgroups and hypotheses, from any result's draws."""

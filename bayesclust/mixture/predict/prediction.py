@@ -1,0 +1,433 @@
+"""Tables of risks and quantiles for new rows, and the same risks in the form that contrasts and checks take."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+from scipy.special import ndtri
+
+from bayesclust._options import one_of
+from bayesclust._problems import BiasWarning, ConvergenceWarning, DataError, ExtrapolationWarning, listing, warn
+from bayesclust._types import Label, Numbers
+from bayesclust.data.frames import Table, read_table
+from bayesclust.data.outcome import TIE_TOLERANCE
+from bayesclust.data.queries import Query, read_query, warn_before_landmark
+from bayesclust.data.unobserved import blank
+from bayesclust.mixture.data.encoding import MixtureEncoding
+from bayesclust.mixture.data.histories import SAME_PROBABILITY
+from bayesclust.mixture.data.membership import read_membership
+from bayesclust.mixture.predict.paths import NewPeople, Paths, read_people
+from bayesclust.mixture.predict.risks import Asked, Risks
+from bayesclust.mixture.predict.step_baseline import StepBaseline
+from bayesclust.results.quantity import Draws, crossed, key_frame
+from bayesclust.results.risk.changes import Changes, CurveErrors
+from bayesclust.results.risk.prediction import table_by_row
+from bayesclust.results.risk.risk_curves import RiskCurves, RiskRequest
+from frequentist.arrays import Array, Span, blocks
+from frequentist.survival.histories import events_recur
+
+# A fit's risk from the origin starts here, so that an event at time 0 counts toward it.
+BEFORE_THE_ORIGIN = -1.0
+
+
+@dataclass(frozen=True)
+class Cases:
+    """What to predict for: each new person as the mixture that they are, or once in each of some subgroups.
+
+    Attributes
+    ----------
+    people
+    person : (cases,)
+    index, keys
+        Each case's label in the new data, and its key columns.
+    membership : (cases, subgroups)
+    """
+
+    people: NewPeople
+    person: Array
+    index: pd.Index
+    keys: pd.DataFrame
+    membership: Array
+
+    def __len__(self) -> int:
+        return len(self.person)
+
+    @property
+    def paths(self) -> Paths:
+        """Each case's path."""
+        return self.people.paths.take(self.person)
+
+    @property
+    def source_row(self) -> Array:
+        """The position of each case's last row in the new data."""
+        return self.people.last_rows[self.person]
+
+    @property
+    def entry(self) -> Array:
+        """The time from which each case's covariates are given."""
+        return self.people.entry[self.person]
+
+    def read_query(
+        self,
+        frame: pd.DataFrame,
+        times: Numbers | None,
+        landmark: Numbers | str | None,
+        horizon: Numbers | None,
+        default_times: Array,
+    ) -> Query:
+        """Read `predict`'s arguments for the rows of the `frame`, and return each case's."""
+        by_row = read_query(frame, times, landmark, horizon, default_times)
+        if by_row.landmark is not None:
+            differs = by_row.landmark != by_row.landmark[self.people.last_rows[self.people.person]]
+            if differs.any():
+                raise DataError(
+                    f"Rows {listing(frame.index[differs])} of new_data have another landmark than their subject's last"
+                    " row. One subject's rows are one path, with one landmark. For a risk from each row's own, give"
+                    " each row an id of its own."
+                )
+        return by_row.take(self.source_row)
+
+
+def read_cases(encoding: MixtureEncoding, frame: pd.DataFrame, subgroup: Label | None) -> Cases:
+    """Return the people in one `subgroup`; or else as mixtures if they have membership, or in every subgroup."""
+    subgroups = encoding.specification.subgroups
+    membership_columns = encoding.specification.membership_columns
+    has_membership = not membership_columns or any(name in frame.columns for name in membership_columns)
+    people = read_people(encoding, frame)
+    index = frame.index[people.last_rows]
+    if subgroup is not None or not has_membership:
+        chosen = subgroups if subgroup is None else [one_of("subgroup", subgroup, subgroups)]
+        return in_subgroups(encoding, people, index, chosen)
+
+    by_row = read_membership(read_table(frame, membership_columns, table="new_data", drop=False), membership_columns)
+    membership = by_row[people.last_rows]
+    changes = np.abs(by_row - membership[people.person]).max(axis=1) > SAME_PROBABILITY
+    if changes.any():
+        raise DataError(
+            f"The membership probabilities change within a subject, in rows {listing(frame.index[changes])} of"
+            " new_data. A person has one subgroup for life."
+        )
+    everyone = np.arange(len(index))
+    return Cases(people, everyone, index, pd.DataFrame(index=everyone), membership)
+
+
+def in_subgroups(encoding: MixtureEncoding, people: NewPeople, index: pd.Index, chosen: list[Label | None]) -> Cases:
+    """Return each person once in each of the `chosen` subgroups."""
+    subgroups = encoding.specification.subgroups
+    person = np.repeat(np.arange(len(index)), len(chosen))
+    subgroup_index = np.tile([subgroups.index(name) for name in chosen], len(index))
+    keys = key_frame({"subgroup": subgroups}).reindex(subgroup_index).reset_index(drop=True)
+    return Cases(people, person, index[person], keys, np.eye(len(subgroups))[subgroup_index])
+
+
+@dataclass(frozen=True)
+class _Keyed:
+    """The curves of a table: each case once for each of the `chosen` keys, which are numbered among the `n_keys`."""
+
+    cases: Cases
+    chosen: Array
+    n_keys: int
+    causes: list[Label] | None
+
+    @classmethod
+    def of(cls, risks: Risks, cases: Cases, kind: str, cause: Label | None) -> "_Keyed":
+        causes = list(risks.encoding.causes)
+        if cause is not None and not causes:
+            raise DataError("cause= chooses among competing risks, and the model has no causes=.")
+        n_keys = risks.n_keys(kind)
+        chosen = np.arange(n_keys) if cause is None else np.array([causes.index(one_of("cause", cause, causes))])
+        return cls(cases, chosen, n_keys, causes if causes and kind == "risk" else None)
+
+    @property
+    def case(self) -> Array:
+        """Each curve's case."""
+        return np.repeat(np.arange(len(self.cases)), len(self.chosen))
+
+    @property
+    def keys(self) -> pd.DataFrame:
+        if self.causes is None:
+            return self.cases.keys
+        names = np.array(self.causes, dtype=object)[np.tile(self.chosen, len(self.cases))]
+        return self.cases.keys.iloc[self.case].reset_index(drop=True).assign(cause=pd.Series(names, dtype=object))
+
+    def split(self, curves: Array) -> tuple[Array, Array, Array]:
+        """Return the distinct cases of some numbered `curves`, and each curve's place among those, and its key."""
+        case, key = np.divmod(curves, len(self.chosen))
+        cases, place = np.unique(case, return_inverse=True)
+        return cases, place, self.chosen[key]
+
+
+def _asked(risks: Risks, cases: Cases, landmark: Array, times: Array, *, from_the_origin: Array | bool) -> Asked:
+    """Refuse a question that the model does not answer, and warn if its answer would mislead."""
+    encoding = risks.encoding
+    if events_recur(encoding.outcome):
+        _allow_for_recurrences(risks)
+    held: Table | None = cases.people.held
+    if held is not None:
+        encoding.changing.require_as_time_sets(held.take(cases.source_row), landmark, times.max(axis=1))
+    if risks.steps is not None:
+        landmark = np.where(from_the_origin, BEFORE_THE_ORIGIN, landmark)
+    return Asked(cases.paths, cases.membership, landmark, times)
+
+
+def _allow_for_recurrences(risks: Risks) -> None:
+    if risks.encoding.sample.n_causes > 1:
+        raise DataError(
+            "Follow-up goes on after an event, so a cause's risk here would be that of having it before any other: the"
+            " risk of death would be that of dying before any recurrence. The coefficients are right. For the risk of"
+            " death, fit that alone, with a row for each subject. For the first event, fit the rows up to it."
+        )
+    if risks.steps is not None:
+        warn(
+            BiasWarning(
+                "Events recur, so the fit describes their mean rate. Its risks take a subject's events to be"
+                " independent, and overstate the chance of a first one if they are not. Use sample(), which models"
+                " the frailty, or fit each subject's first event alone."
+            )
+        )
+
+
+def spoiled_windows(encoding: MixtureEncoding, asked: Asked, entry: Array, *, warns: bool = True) -> Array:
+    """Mark the windows (cases, times) that have no risk: nobody like the case was at risk, or its path starts later."""
+    landmark = np.maximum(asked.landmark, 0.0)
+    is_spoiled = encoding.strata_at_risk.spoiled_along(asked.paths.windows(landmark, asked.times), warns=warns)
+    if asked.membership.shape[1] > 1:
+        case, subgroup = np.nonzero(asked.membership)
+        # What the strata have explained is not told again.
+        ends = np.where(is_spoiled, 0.0, asked.times)[case]
+        in_subgroup = encoding.subgroups_at_risk.spoiled(subgroup, landmark[case, None], ends, warns=warns)
+        is_spoiled = is_spoiled | np.logical_or.reduceat(in_subgroup, np.flatnonzero(np.diff(case, prepend=-1)))
+
+    is_early = np.minimum(landmark[:, None], asked.times) < entry[:, None] * (1 - TIE_TOLERANCE)
+    if warns and is_early.any():
+        warn(
+            ExtrapolationWarning(
+                f"Paths in new_data start at {listing(np.unique(entry[is_early.any(axis=1)]))}, and say nothing of the"
+                " covariates before, so a risk that reaches back further is missing. Give rows from time 0, or ask"
+                " about later times."
+            )
+        )
+    return is_spoiled | is_early
+
+
+def risk_table(
+    risks: Risks,
+    cases: Cases,
+    query: Query,
+    kind: str,
+    cause: Label | None,
+    level: float,
+    *,
+    is_whole_curve: bool = False,
+) -> pd.DataFrame:
+    """Tabulate S(t) / S(landmark), or one less that, where S = sum_j q_j S_j. `query` has a row for each case.
+
+    For a cause, it is the rise in its cumulative incidence since the landmark, over S(landmark). A path that starts
+    late has its start as its landmark, unless one is given. A whole curve's ends and gaps go without a warning.
+    """
+    keyed = _Keyed.of(risks, cases, kind, cause)
+    steps = risks.steps
+    warn_before_landmark(query)
+    from_the_origin = (query.landmark is None) & (cases.entry == 0)
+    if query.landmark is None and cases.entry.any():
+        query = replace(query, landmark=cases.entry)
+    landmark = np.zeros(len(cases)) if query.landmark is None else query.landmark
+    asked = _asked(risks, cases, landmark, query.times, from_the_origin=from_the_origin)
+    is_spoiled = spoiled_windows(risks.encoding, asked, cases.entry, warns=not is_whole_curve)
+    if is_whole_curve and len(lost := np.flatnonzero(is_spoiled[:, 1:].all(axis=1))):
+        _warn_of_stretches(risks.encoding, asked.take(lost), cases.entry[lost])
+    stratum = asked.paths.last_stratum
+    if steps is not None and not is_whole_curve:
+        steps.warn_inside_intervals(query.with_landmark(), stratum)
+    case = keyed.case
+    eventless_times: list[Array] = [np.zeros(0)]
+
+    def compute(asked: Asked, curves: Span) -> Array:
+        chosen, place, key = keyed.split(np.arange(curves.start, curves.stop))
+        own = asked.take(chosen)
+        parts = blocks(own.times.shape[1], len(chosen) * keyed.n_keys * risks.cost(risks.draws, kind) / 8)
+        values = [risks.with_errors(replace(own, times=own.times[:, part]), kind)[:, place, key] for part in parts]
+        found = np.concatenate(values, axis=-1)
+        if steps is not None:
+            is_eventless = _holds_no_event(steps, own, by_cause=keyed.n_keys > 1)[key, place]
+            has_ended = steps.has_ended(own.times, stratum[chosen])[place]
+            found[1:, is_eventless | has_ended] = np.nan
+            eventless_times.append(np.unique(own.times[place][is_eventless & ~has_ended & ~is_spoiled[case[curves]]]))
+        return found
+
+    def tabulate(asked: Asked) -> pd.DataFrame:
+        return table_by_row(
+            risks.draws,
+            partial(compute, asked),
+            keyed.keys,
+            query.take(case),
+            cases.index[case],
+            cost=risks.cost(risks.draws, kind) * keyed.n_keys / len(keyed.chosen),
+            scale="probability",
+            level=level,
+        )
+
+    table = tabulate(asked)
+    if not is_whole_curve and len(times := np.unique(np.concatenate(eventless_times))):
+        _warn_of_no_events(times, query)
+    warn_if_separated(risks, table)
+    if steps is not None and not is_whole_curve and risks.encoding.outcome.has_intervals:
+        for moved in _at_next_visits(steps, asked):
+            table = _spanning(table, tabulate(moved))
+    return blank(table, is_spoiled[case])
+
+
+def warn_if_cut_short(encoding: MixtureEncoding, cases: Cases, query: Query, risk: pd.DataFrame, share: float) -> None:
+    """Warn of any stretch with nobody at risk that ends a whole curve of `risk` before it reaches a `share`."""
+    by_curve = risk["estimate"].to_numpy().reshape(len(cases), -1, query.times.shape[1])
+    falls_short = ~(by_curve >= share).any(axis=2).all(axis=1)
+    # A curve that is missing throughout has been warned of already.
+    short = np.flatnonzero(falls_short & ~np.isnan(by_curve[:, :, 1:]).all(axis=(1, 2)))
+    if len(short):
+        landmark = cases.entry if query.landmark is None else query.landmark
+        asked = Asked(cases.paths, cases.membership, landmark, query.times)
+        _warn_of_stretches(encoding, asked.take(short), cases.entry[short])
+
+
+def _warn_of_stretches(encoding: MixtureEncoding, asked: Asked, entry: Array) -> None:
+    last_times = np.minimum(asked.times, _end_of_follow_up(encoding, asked))[:, -1:]
+    spoiled_windows(encoding, replace(asked, times=last_times), entry)
+
+
+def _end_of_follow_up(encoding: MixtureEncoding, asked: Asked) -> Array:
+    """Return the last time at which each case's stratum and all its subgroups were followed, as (cases, 1)."""
+    of_subgroups = np.where(asked.membership > 0, encoding.subgroups_at_risk.unobserved.last, np.inf).min(axis=1)
+    return np.minimum(encoding.strata_at_risk.unobserved.last[asked.paths.last_stratum], of_subgroups)[:, None]
+
+
+def with_named_subgroups(encoding: MixtureEncoding, frame: pd.DataFrame) -> pd.DataFrame:
+    """Return rows that name their ``subgroup`` with a membership of 0 and 1 in its place."""
+    specification = encoding.specification
+    columns = specification.membership_columns
+    is_stated_otherwise = any(name in frame.columns for name in columns) or "subgroup" in encoding.covariates
+    if "subgroup" not in frame.columns or not columns or is_stated_otherwise:
+        return frame
+    subgroups = specification.subgroups
+    number = np.array([subgroups.index(one_of("subgroup", name, subgroups)) for name in frame["subgroup"]])
+    return frame.drop(columns="subgroup").assign(**{name: 1.0 * (number == own) for own, name in enumerate(columns)})
+
+
+def risk_curves(risks: Risks, frame: pd.DataFrame, request: RiskRequest) -> RiskCurves:
+    """Return what `risk_table` tabulates, in the form that contrasts and checks take."""
+    kind = request.kind
+    cases = read_cases(risks.encoding, frame, None)
+    keyed = _Keyed.of(risks, cases, kind, None)
+    times = np.broadcast_to(request.times, (len(cases), len(request.times)))
+    asked = _asked(risks, cases, np.full(len(cases), request.landmark), times, from_the_origin=request.landmark == 0)
+    stratum = asked.paths.last_stratum
+    if risks.steps is not None and risks.encoding.outcome.has_intervals:
+        strata = np.unique(stratum)
+        risks.steps.warn_inside_intervals(np.tile(np.append(request.landmark, request.times), (len(strata), 1)), strata)
+
+    def at(chosen: Array, times: Array) -> Asked:
+        return replace(asked.take(chosen), times=np.broadcast_to(times, (len(chosen), len(times))))
+
+    def compute(draws: Draws, curves: Array, times: Array) -> Array:
+        chosen, place, key = keyed.split(curves)
+        return risks.values(draws, at(chosen, times), kind)[:, place, key]
+
+    def changes(curves: Array, times: Array) -> Changes:
+        chosen, place, key = keyed.split(curves)
+        thing = (np.arange(len(times)) * len(chosen) + place[:, None]) * keyed.n_keys + key[:, None]
+        return risks.changes(at(chosen, times), kind).take(thing.ravel())
+
+    def cost(draws: Draws, n_times: int) -> float:
+        return (risks.cost(draws, kind) if len(draws) > 1 else keyed.n_keys) * n_times
+
+    def noise(slopes: sparse.csr_array) -> Array:
+        assert risks.first_order is not None
+        return risks.first_order().variance_left(slopes)
+
+    case = keyed.case
+    return RiskCurves(
+        source=cases.source_row[case],
+        keys=keyed.keys,
+        compute=compute,
+        cost=cost,
+        is_spoiled=spoiled_windows(risks.encoding, asked, cases.entry)[case],
+        stratum=stratum[case],
+        errors=None if risks.first_order is None else CurveErrors(changes, noise),
+    )
+
+
+def _at_next_visits(steps: StepBaseline, asked: Asked) -> list[Asked]:
+    """Return the question with its times, and then with its landmarks, moved on to where H is known, if any must be."""
+    found = []
+    stratum = asked.paths.last_stratum
+    times = steps.next_determined(asked.times, stratum)
+    if (times > asked.times).any():
+        found.append(replace(asked, times=times))
+    landmark = steps.next_determined(asked.landmark[:, None], stratum)[:, 0]
+    if (landmark > asked.landmark).any():
+        found.append(replace(asked, landmark=landmark))
+    return found
+
+
+def _spanning(table: pd.DataFrame, other: pd.DataFrame) -> pd.DataFrame:
+    """Widen each interval to hold the `other` table's, or its estimate if it has none."""
+    return table.assign(
+        lower=np.minimum(table["lower"].to_numpy(), other[["lower", "estimate"]].min(axis=1).to_numpy()),
+        upper=np.maximum(table["upper"].to_numpy(), other[["upper", "estimate"]].max(axis=1).to_numpy()),
+    )
+
+
+def _holds_no_event(steps: StepBaseline, asked: Asked, *, by_cause: bool) -> Array:
+    """Mark the windows that have some length and no event of each cause, or of any: (causes or 1, cases, times)."""
+    sample = steps.encoding.sample
+    windows = asked.paths.windows(asked.landmark, asked.times)
+    holds_event = []
+    for cause in range(sample.n_causes):
+        baseline = cause * sample.n_strata + windows.stratum
+        holds_event.append(windows.in_any(steps.index(windows.end, baseline) > steps.index(windows.start, baseline)))
+    has_length = asked.times > np.maximum(asked.landmark[:, None], 0.0) * (1 + TIE_TOLERANCE)
+    return has_length & ~(np.array(holds_event) if by_cause else np.any(holds_event, axis=0, keepdims=True))
+
+
+def _warn_of_no_events(times: Array, query: Query) -> None:
+    window = "by" if query.landmark is None else "between the landmark and"
+    warn(
+        ExtrapolationWarning(
+            f"No event was seen {window} times {listing(times)}, so the fitted risk there is 0 and has no interval."
+            " Ask for a longer window, or use sample(), whose H is smooth."
+        )
+    )
+
+
+def warn_if_separated(risks: Risks, table: pd.DataFrame) -> None:
+    """Warn of the predictions in `table` that have no interval because a coefficient is infinite."""
+    n_lacking = table["se"].isna().sum()
+    if risks.is_separated and n_lacking:
+        warn(
+            ConvergenceWarning(
+                f"{n_lacking} of {len(table)} predictions have no interval. They rest on a coefficient that is running"
+                " to infinity: see the fit's warning for a remedy."
+            )
+        )
+
+
+def quantile_table(risk: pd.DataFrame, grid: Array, probabilities: Array, level: float) -> pd.DataFrame:
+    """Invert a table of each case's `risk` at the times `grid`: give the first time that reaches each probability."""
+
+    def first_reaching(column: str) -> Array:
+        by_case = risk[column].to_numpy().reshape(-1, 1, len(grid))
+        reached = by_case >= probabilities[:, None] - 1e-12
+        return np.where(reached.any(axis=2), grid[reached.argmax(axis=2)], np.nan).ravel()
+
+    # The higher a risk, the sooner it reaches a probability.
+    lower = first_reaching("upper")
+    upper = first_reaching("lower")
+    case_keys = risk.iloc[:: len(grid)].drop(columns=["time", "estimate", "se", "lower", "upper"])
+    keys = crossed(case_keys, "probability", probabilities).set_axis(case_keys.index.repeat(len(probabilities)))
+    return keys.assign(
+        estimate=first_reaching("estimate"),
+        se=(upper - lower) / (2 * ndtri((1 + level) / 2)),
+        lower=lower,
+        upper=upper,
+    )

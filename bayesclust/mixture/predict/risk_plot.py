@@ -1,0 +1,99 @@
+"""Risk curves by subgroup and covariates, with a panel for each cause."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from bayesclust._problems import DataError, listing
+from bayesclust.data.frames import Table, read_table
+from bayesclust.data.limits import check_limit
+from bayesclust.data.queries import Query
+from bayesclust.mixture.data.encoding import Covariates, MixtureEncoding
+from bayesclust.mixture.predict.paths import NewPeople, Paths, read_people
+from bayesclust.mixture.predict.prediction import in_subgroups, risk_table
+from bayesclust.mixture.predict.risks import Risks
+from bayesclust.results.risk import risk_groups
+from frequentist.arrays import Array
+from frequentist.survival.unobserved import best_landmark
+
+if TYPE_CHECKING:
+    from bayesclust.plots.curves import CurvePanel
+
+
+def risk_panels(
+    risks: Risks, frame: pd.DataFrame | None, grid: Array, landmark: float | None, level: float
+) -> list["CurvePanel"]:
+    """Return the risk over `grid` of each new person in each subgroup; by default at each stratum's average covariates.
+
+    All the curves start at the `landmark`, and the title says so. By default that is where they can be drawn over the
+    most events, which is the origin unless nobody was at risk for a stretch that matters.
+    """
+    from bayesclust.plots.curves import CurvePanel
+
+    encoding = risks.encoding
+    if frame is None:
+        people = _average_people(encoding)
+        titles = ["" if label is None else f"stratum {label}" for label in encoding.strata.labels]
+        groups = {title: encoding.sample.baseline == stratum for stratum, title in enumerate(titles)}
+        shared = "at average covariates" if len(encoding.centre) > 1 else ""
+    else:
+        people = read_people(encoding, frame)
+        table = _lasting_columns(encoding, frame, people)
+        titles = risk_groups.differing_columns(table).row_titles()
+        groups = dict(risk_groups.matching_rows(encoding.table, table))
+        shared = risk_groups.shared_values(table)
+    at_risk = {label: encoding.outcome.take(rows) for label, rows in risk_groups.or_everyone(groups).items()}
+    cases = in_subgroups(encoding, people, pd.Index(titles), encoding.specification.subgroups)
+
+    start = _best_landmark(encoding, people) if landmark is None else landmark
+    query = Query.of_all(
+        len(cases), np.union1d(start, grid[grid > start]), np.full(len(cases), start) if start else None
+    )
+    table = risk_table(risks, cases, query, "risk", None, level, is_whole_curve=True)
+    if start:
+        shared = risk_groups.joined(shared, f"given no event by {start:g}")
+
+    by_cause: dict[object, dict[str, pd.DataFrame]] = {}
+    for first in range(0, len(table), query.times.shape[1]):
+        curve = table.iloc[first : first + query.times.shape[1]]
+        keys = curve.iloc[0]
+        label = risk_groups.joined(keys.get("subgroup"), curve.index[0])
+        by_cause.setdefault(keys.get("cause"), {})[label] = _without_gaps(curve)
+    return [
+        CurvePanel(risk_groups.joined(cause, shared), own, at_risk, bool(shared)) for cause, own in by_cause.items()
+    ]
+
+
+def _best_landmark(encoding: MixtureEncoding, people: NewPeople) -> float:
+    of_strata = encoding.strata_at_risk.unobserved.stretches_of(people.paths.covariates.stratum[people.paths.first])
+    of_subgroups = encoding.subgroups_at_risk.unobserved.stretches_of(np.arange(len(encoding.specification.subgroups)))
+    return best_landmark(np.vstack([of_strata, of_subgroups]), encoding.outcome.event_times, people.entry.max())
+
+
+def _without_gaps(curve: pd.DataFrame) -> pd.DataFrame:
+    """Return the times that have a risk. Before the first event, that is 0 and its band has no width."""
+    known = curve.dropna(subset="estimate").reset_index(drop=True)
+    is_zero = known["estimate"] == 0
+    return known.assign(lower=known["lower"].mask(is_zero, 0.0), upper=known["upper"].mask(is_zero, 0.0))
+
+
+def _average_people(encoding: MixtureEncoding) -> NewPeople:
+    """Return someone with the average covariates in each stratum."""
+    if set_by_time := encoding.changing.set_by_time:
+        raise DataError(f"Time sets {listing(set_by_time)}, so there are no average covariates to plot. Give new_data.")
+    n_strata = len(encoding.strata)
+    check_limit("strata in a plot", n_strata, "Give new_data, with the strata that you want.")
+    # The design is centred, so average covariates are a one and then zeros.
+    design = np.tile(np.eye(1, len(encoding.centre)), (n_strata, 1))
+    each = np.arange(n_strata)
+    return NewPeople(Paths.of_rows(Covariates(design, np.zeros(n_strata), each)), each, np.zeros(n_strata), each)
+
+
+def _lasting_columns(encoding: MixtureEncoding, frame: pd.DataFrame, people: NewPeople) -> Table:
+    """Return each person's values of the columns that change along no path. Paths have their subjects' ids too."""
+    names = [name for name in encoding.covariates if name not in encoding.changing.set_by_time]
+    if len(people.last_rows) < len(frame):
+        by_person = frame[names].groupby(people.person).nunique().max()
+        names = [str(encoding.specification.subject_column), *(name for name in names if by_person[name] == 1)]
+    return read_table(frame.iloc[people.last_rows], names, table="new_data", drop=False)

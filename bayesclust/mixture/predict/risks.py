@@ -1,0 +1,176 @@
+"""Risks from a landmark along paths, for any kind of result, with time cut no more finely than each purpose needs.
+
+A cause's incidence needs H at every earlier time. The error of cutting time falls as the square of the number of cuts,
+since only the causes' shares of the hazard are taken as level between two. So a fit's estimate is found on many cuts,
+and its error on few.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from bayesclust.mixture.data.encoding import MixtureEncoding
+from bayesclust.mixture.predict.curves import SubgroupCurves
+from bayesclust.mixture.predict.first_order import FirstOrder
+from bayesclust.mixture.predict.paths import Paths, Points
+from bayesclust.mixture.predict.step_baseline import StepBaseline
+from bayesclust.results.quantity import Draws
+from bayesclust.results.risk.changes import Changes
+from frequentist.arrays import Array, Span, blocks
+from frequentist.survival.steps import Steps
+
+# A fit's estimate is cut at each event time of its stratum, up to the first of these numbers. The more rows there are,
+# the less a cut matters and the more it costs, so cuts times rows are held to the second, but not below the third.
+MOST_CUTS = 2000
+CUTS_TIMES_ROWS = 2e7
+FEWEST_CUTS = 200
+# Each draw of a posterior or a bootstrap has the first number of cuts, and a plain fit's slopes have the second.
+CUTS_FOR_A_DRAW = 64
+CUTS_FOR_SLOPES = 24
+# Work arrays that are this many times smaller than a block stay in cache.
+CACHE_FACTOR = 8
+
+
+@dataclass(frozen=True)
+class Asked:
+    """Some `paths` with their `membership` (paths, subgroups), `landmark` (paths,) and `times` (paths, times)."""
+
+    paths: Paths
+    membership: Array
+    landmark: Array
+    times: Array
+
+    def take(self, chosen: Array | Span) -> "Asked":
+        """Return these paths."""
+        return Asked(self.paths.take(chosen), self.membership[chosen], self.landmark[chosen], self.times[chosen])
+
+    def points(self, cuts: Steps | None) -> Points:
+        """Return where they read H."""
+        return Points.along(self.paths, self.landmark, self.times, cuts)
+
+
+@dataclass(frozen=True)
+class Risks:
+    """The predictions of one result. Each is of a `kind`: "survival", or "risk", which has a key for each cause.
+
+    Attributes
+    ----------
+    encoding, draws
+    curves_of
+        Returns the curves of some of the draws.
+    steps
+        Where a fit's H jumps. None for a posterior, whose H is smooth.
+    first_order
+        Returns a plain fit's errors. None for any other result.
+    is_separated
+        Whether some coefficient is infinite.
+    """
+
+    encoding: MixtureEncoding
+    draws: Draws
+    curves_of: Callable[[Draws], SubgroupCurves]
+    steps: StepBaseline | None
+    first_order: Callable[[], FirstOrder] | None
+    is_separated: bool
+
+    def n_keys(self, kind: str) -> int:
+        """Return the number of values that a path has at each time."""
+        return self.encoding.sample.n_causes if kind == "risk" else 1
+
+    def _event_cuts(self, most: int) -> Steps:
+        """Return `most` event times of each stratum, and as a last baseline those of all the strata together."""
+        sample = self.encoding.sample
+        times = np.tile(sample.outcome.event_times, 2)
+        stratum = np.append(sample.baseline[sample.outcome.event], np.full(len(times) // 2, sample.n_strata))
+        steps = Steps.at(times, stratum, sample.n_strata + 1)
+        # Half are even in rank, and half crowd to the ends, where events thin out and the hazards can still be large.
+        size = np.diff(steps.bounds)[steps.baseline]
+        rank = np.arange(len(steps)) - steps.bounds[steps.baseline]
+        is_cut = (size <= most) | (rank * (most // 2) % size < most // 2)
+        is_cut[steps.knots(most // 2)] = True
+        return steps.take(is_cut)
+
+    @cached_property
+    def _fine_cuts(self) -> Steps:
+        return self._event_cuts(int(np.clip(CUTS_TIMES_ROWS / len(self.encoding.sample), FEWEST_CUTS, MOST_CUTS)))
+
+    @cached_property
+    def _cuts_for_slopes(self) -> Steps:
+        return self._event_cuts(CUTS_FOR_SLOPES)
+
+    @cached_property
+    def _cuts_for_draws(self) -> Steps:
+        if self.steps is not None:
+            return self._event_cuts(CUTS_FOR_A_DRAW)
+        outcome = self.encoding.outcome
+        event_times = np.unique(outcome.event_times)
+        by_rank = event_times[np.linspace(0, len(event_times) - 1, CUTS_FOR_A_DRAW // 2).round().astype(int)]
+        times = np.union1d(by_rank, np.linspace(0, outcome.last_time, CUTS_FOR_A_DRAW // 2 + 1)[1:])
+        return Steps(times, np.zeros(len(times), int), 1)
+
+    def _cost(self, asked: Asked, cuts: Steps | None) -> float:
+        """Return about how many numbers one draw holds for each path."""
+        sample = self.encoding.sample
+        n_cuts = 0 if cuts is None else np.diff(cuts.bounds)[:-1].max(initial=len(cuts) // cuts.n_baselines)
+        n_points = 2 * asked.paths.count.max() + n_cuts + asked.times.shape[1]
+        return float(CACHE_FACTOR * sample.n_causes * len(sample.laws) * n_points)
+
+    def _on(self, draws: Draws, asked: Asked, cuts: Steps | None) -> Array:
+        curves = self.curves_of(draws)
+        found = []
+        for block in blocks(len(asked.paths), len(draws) * self._cost(asked, cuts)):
+            own = asked.take(block)
+            found.append(curves.since_landmark(own.paths, own.membership, own.points(cuts), by_cause=cuts is not None))
+        return np.concatenate(found, axis=1)
+
+    def values(self, draws: Draws, asked: Asked, kind: str) -> Array:
+        """Return (draws, paths, keys, times). A plain fit gives its estimate alone."""
+        if draws.kind == "fit":
+            draws = draws.point()
+        if self.n_keys(kind) == 1:
+            survival = self._on(draws, asked, None)
+            values = survival if kind == "survival" else 1 - survival
+        elif self.steps is None:
+            values = self._on(draws, asked, self._cuts_for_draws)
+        else:
+            values = self._on(draws.point(), asked, self._fine_cuts)
+            if len(draws) > 1:
+                coarse = self._on(draws, asked, self._cuts_for_draws)
+                values = np.clip(values + (coarse - coarse[0]), 0.0, 1.0)
+        if self.is_separated:
+            # A bootstrap keeps only the replicates in which nothing ran away, so none of its intervals can be trusted.
+            values[1:] = np.nan
+        return values
+
+    def changes(self, asked: Asked, kind: str) -> Changes:
+        """Return a plain fit's, by time, then by path, and then by key, so a block of early times needs few points."""
+        assert self.first_order is not None
+        first_order = self.first_order()
+        n_keys = self.n_keys(kind)
+        cuts = self._cuts_for_slopes if n_keys > 1 else None
+        path = np.tile(np.arange(len(asked.paths)), asked.times.shape[1])
+        each = Asked(asked.paths.take(path), asked.membership[path], asked.landmark[path], asked.times.T.reshape(-1, 1))
+        parts = []
+        for block in blocks(len(path), n_keys * self._cost(each, cuts)):
+            own = each.take(block)
+            parts.append(first_order.of_risks(own.paths, own.membership, own.points(cuts), by_cause=n_keys > 1))
+        changes = Changes.joined(parts)
+        return Changes(-changes.along, -changes.slopes) if kind == "risk" and n_keys == 1 else changes
+
+    def cost(self, draws: Draws, kind: str) -> float:
+        """Return about how many numbers are kept for each path, key and time."""
+        sample = self.encoding.sample
+        if self.first_order is None:
+            return len(draws)
+        return len(draws) + sample.n_causes * (CUTS_FOR_SLOPES if self.n_keys(kind) > 1 else 2)
+
+    def with_errors(self, asked: Asked, kind: str) -> Array:
+        """Return `values` at draws that give each one its error."""
+        values = self.values(self.draws, asked, kind)
+        if self.first_order is None:
+            return values
+        by_time = values[0].transpose(2, 0, 1)
+        draws = self.changes(asked, kind).draws(by_time.ravel(), self.first_order().variance_left)
+        return draws.reshape(-1, *by_time.shape).transpose(0, 2, 3, 1)

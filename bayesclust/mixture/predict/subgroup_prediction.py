@@ -1,0 +1,92 @@
+"""Each person's chance of each subgroup, given their outcome."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from bayesclust._problems import DataError
+from bayesclust.data.frames import read_table
+from bayesclust.data.outcome import read_outcome
+from bayesclust.data.outcome_options import open_ends
+from bayesclust.data.queries import Query
+from bayesclust.mixture.data.histories import as_spells, require_one_history_each
+from bayesclust.mixture.data.membership import read_membership
+from bayesclust.mixture.predict.prediction import warn_if_separated
+from bayesclust.mixture.predict.risks import Risks
+from bayesclust.results.risk.prediction import table_by_row
+from frequentist.arrays import Array, Span, log_sum_exp
+from frequentist.outcome import Outcome
+from frequentist.survival.histories import subjects_of
+
+
+def membership_table(
+    risks: Risks,
+    frame: pd.DataFrame,
+    level: float,
+    as_recorded: Callable[[Outcome], Outcome],
+) -> pd.DataFrame:
+    """Tabulate each person's chance of each subgroup, in proportion to q_j times the likelihood of their outcome.
+
+    A subject with several rows has one answer, under the index of the last of them. `as_recorded` puts events that
+    have coarse times into their intervals.
+    """
+    encoding = risks.encoding
+    specification = encoding.specification
+    if not specification.membership_columns:
+        raise DataError("The model has one subgroup, so there is no membership to predict.")
+    columns = specification.formula.response_columns + encoding.covariates + specification.membership_columns
+    subject_column = specification.subject_column if specification.subject_column in frame.columns else None
+    options = specification.outcome_options
+    columns += [name for name in (subject_column, options.entry) if name is not None]
+    table = read_table(frame, columns, table="new_data", drop=False, blanks=open_ends(specification.formula))
+    outcome = read_outcome(specification.formula, table, options=options, fitted=specification.table)
+    if subject_column is not None:
+        subject, labels = table.ids(subject_column)
+        require_one_history_each(specification, table, replace(outcome, subject=subject), labels)
+        outcome = replace(outcome, subject=pd.factorize(subject)[0])
+        table, outcome = as_spells(specification, table, outcome)
+    covariates = encoding.covariates_at(table)
+    subject = subjects_of(outcome)
+    by_subject = np.lexsort([outcome.time, subject])
+    n_spells = np.bincount(subject)
+    ends = np.cumsum(n_spells)
+    last_rows = by_subject[ends - 1]
+    with np.errstate(divide="ignore"):
+        log_prior = np.log(read_membership(table, specification.membership_columns))[last_rows]
+    # A fit gives no chance to an event before the first one seen, so such an event counts as that early.
+    steps = encoding.steps
+    first_times = np.zeros(steps.n_baselines)
+    first_times[steps.baseline[steps.is_first]] = steps.times[steps.is_first]
+    earliest = first_times[np.maximum(outcome.cause - 1, 0) * len(encoding.strata) + covariates.stratum]
+    upper = np.maximum(outcome.upper, earliest)
+    outcome = as_recorded(replace(outcome, lower=np.where(outcome.is_exact, upper, outcome.lower), upper=upper))
+
+    curves = risks.curves_of(risks.draws if risks.first_order is None else risks.draws.point())
+
+    def compute(people: Span) -> Array:
+        rows = by_subject[ends[people.start] - n_spells[people.start] : ends[people.stop - 1]]
+        histories = replace(outcome.take(rows), subject=subject[rows] - people.start)
+        log_likelihood = np.moveaxis(curves.log_histories(covariates.take(rows), histories), 0, -1)
+        log_joint = np.where(log_prior[people] > -np.inf, log_likelihood + log_prior[people], -np.inf)
+        with np.errstate(invalid="ignore", over="ignore"):
+            chances = np.exp(log_joint - log_sum_exp(log_joint)[..., None])
+        if risks.first_order is None:
+            if risks.is_separated:
+                chances[1:] = np.nan
+            return chances
+        first_order = risks.first_order()
+        changes = first_order.of_membership(covariates.take(rows), histories, chances[0])
+        return changes.draws(chances.ravel(), first_order.variance_left)
+
+    # The table is laid out with the subgroups' numbers in the place of times, and they are then named.
+    subgroups = np.array(specification.subgroups, dtype=object)
+    query = Query(np.tile(np.arange(len(subgroups)), (len(last_rows), 1)), landmark=None)
+    no_keys = pd.DataFrame(index=range(len(last_rows)))
+    index = table.index[last_rows]
+    cost = 3 * encoding.sample.n_causes * (len(risks.draws) + 3 * encoding.sample.n_causes) * n_spells.mean()
+    result = table_by_row(risks.draws, compute, no_keys, query, index, cost=cost, scale="probability", level=level)
+    result.insert(0, "subgroup", subgroups[result.pop("time").to_numpy()])
+    warn_if_separated(risks, result)
+    return result

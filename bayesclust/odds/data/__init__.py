@@ -1,0 +1,1 @@
+"""From an odds model's arguments and frame to one frozen encoding."""

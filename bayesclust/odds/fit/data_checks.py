@@ -1,0 +1,254 @@
+"""Checks of an odds model's data: dependent censoring, informative cluster size, coarse times and rare levels."""
+
+import numpy as np
+from scipy.special import ndtri
+
+from bayesclust._problems import BiasWarning, DataError, DataWarning, listing
+from bayesclust.bayes.coarse_times import units_of_posterior
+from bayesclust.bayes.settings import Assumptions
+from bayesclust.odds.data.encoding import OddsEncoding
+from bayesclust.odds.data.follow_up import combined_codes
+from bayesclust.odds.fit.options import ESTIMATED, FitOptions
+from bayesclust.odds.fit.weights import EstimatedWeights
+from bayesclust.results.checks import Check
+from frequentist.arrays import Array
+from frequentist.few_clusters import FEW_CLUSTERS, clusters_of_rarest_level, effective_number
+from frequentist.survival.censoring_model import cluster_means
+from frequentist.survival.diagnostics import censoring_scores, rounding_harm, size_trend
+from frequentist.survival.histories import MOST_LINKED, count_links
+
+# The chance that a test fails on data that meet its assumption.
+FALSE_ALARMS = 0.015
+# The bias, in standard errors, that a check lets pass. A 95% interval then covers 92%.
+HARMLESS_BIAS = 0.5
+# Censoring's harm to an effect is about this times its z statistic, times the root of the share of rows censored.
+CENSORING_HARM = 0.5
+# Under censoring_covariate=, rows are compared within at most this many bands of it, of at least this many rows.
+MOST_BANDS = 20
+FEWEST_ROWS_IN_BAND = 25
+# With fewer effective clusters, DPQL's sandwich is well under the true error.
+FEWEST_FOR_DPQL = 15
+# With a level in fewer clusters, the sandwich's interval for its effect can cover under 90%.
+FEWEST_FOR_LEVEL = 10
+# One cluster cannot show whether the model's variance holds for its level.
+FEWEST_FOR_TWO_STAGE = 2
+
+
+def robust_checks(encoding: OddsEncoding, options: FitOptions) -> list[Check]:
+    """Return the checks of a `RobustOdds` fit.
+
+    Conditioning removes whatever a cluster's members share: its size, a shift in its times, and one censoring time.
+    """
+    checks = [] if options.censoring == "shared" else _dependent_censoring(encoding, options.censoring)
+    is_papers_sandwich = options.censoring is None and options.se is None and not options.firth
+    if is_papers_sandwich or options.se == "sandwich":
+        checks += _rare_level(encoding, FEWEST_FOR_LEVEL, "use fit() with no options")
+    return checks
+
+
+def mixed_checks(encoding: OddsEncoding, options: FitOptions) -> list[Check]:
+    """Return the checks of a `MixedOdds` fit."""
+    checks = _dependent_censoring(encoding, options.censoring) + _coarse_times_in_fit(encoding)
+    if encoding.random is not None:
+        checks += _informative_size(encoding)
+    if options.method == "two-stage":
+        checks += _rare_level(encoding, FEWEST_FOR_TWO_STAGE, "use sample()")
+    elif options.se == "sandwich":
+        checks += _dominant_clusters(encoding) + _rare_level(encoding, FEWEST_FOR_LEVEL, "use fit() with no options")
+    return checks
+
+
+def posterior_checks(encoding: OddsEncoding, assumptions: Assumptions) -> list[Check]:
+    """Return the checks of a posterior. Its likelihood allows censoring to depend on the terms."""
+    takes_times_as_exact = units_of_posterior(encoding.outcome, assumptions) is None
+    checks = _coarse_times_in_posterior(encoding) if takes_times_as_exact else []
+    checks += _censoring_beyond_the_terms(encoding)
+    if encoding.outcome.start.any():
+        # Larger clusters pass a harder test to enter, so size goes with risk even where the model holds.
+        return checks
+    if assumptions.random_effects is not None:
+        checks += _informative_size(encoding)
+    return checks
+
+
+def _censoring_groups(encoding: OddsEncoding) -> Array:
+    """Return the groups of rows that the censoring model takes to be alike."""
+    follow_up = encoding.data.follow_up
+    if follow_up.kernel is None:
+        return follow_up.censoring_group
+    covariate = follow_up.kernel.covariate
+    n_bands = int(np.clip(len(covariate) // FEWEST_ROWS_IN_BAND, 2, MOST_BANDS))
+    edges = np.quantile(covariate, np.arange(1, n_bands) / n_bands)
+    # The two sides differ for a value that is itself an edge, so a common value has a band of its own.
+    band = np.searchsorted(edges, covariate, side="left") + np.searchsorted(edges, covariate, side="right")
+    return combined_codes(follow_up.censoring_group, band)
+
+
+def _dependent_censoring(encoding: OddsEncoding, censoring: str | None) -> list[Check]:
+    if censoring == ESTIMATED and EstimatedWeights(encoding).models_the_terms:
+        return []
+    data = encoding.data
+    design = data.design
+    share_censored = float(np.average(~encoding.outcome.known_at(data.times[-1]), weights=encoding.outcome.weights))
+    allowed_for = {encoding.arguments.censoring_covariate}
+    if data.censoring_design is not None:
+        allowed_for = set(data.censoring_design.covariates)
+    tested = [j for j, used in enumerate(design.uses) if not design.curved[j] and not set(used) <= allowed_for]
+    columns = design.values[:, tested]
+    names = [design.terms[j] for j in tested]
+    in_offset_alone = set(design.covariates).difference(allowed_for, *design.uses)
+    if design.offset is not None and in_offset_alone:
+        columns = np.column_stack([columns, design.offset])
+        names.append("offset")
+    if not share_censored or not names:
+        return []
+
+    cluster = data.follow_up.cluster
+    modelled = None
+    if data.follow_up.censoring_model is not None:
+        modelled = data.follow_up.censoring_model.covariates
+        if censoring == "shared":
+            modelled = cluster_means(modelled, cluster)
+        elif censoring == ESTIMATED:
+            modelled = np.hstack([modelled, cluster_means(modelled, cluster)])
+    z = censoring_scores(encoding.outcome, columns, _censoring_groups(encoding), cluster, data.times[-1], modelled)
+    if np.isnan(z).all():
+        return []
+    largest = float(np.nanmax(np.abs(z)))
+    beyond_chance = -ndtri(FALSE_ALARMS / 2 / np.isfinite(z).sum())
+    limit = max(beyond_chance, HARMLESS_BIAS / (CENSORING_HARM * np.sqrt(share_censored)))
+    warning = None
+    if largest > limit:
+        terms = list(dict.fromkeys(name for name, own in zip(names, z) if abs(own) > limit))
+        warning = BiasWarning(
+            f"Censoring depends on {listing(terms)} (z = {largest:.1f}, with {share_censored:.0%} of rows censored"
+            f" before time {data.times[-1]:g}), which biases the estimates. fit() allows for that by default, if"
+            " the model has no censoring_covariate= or pseudo_values=, and any censoring_model= holds these terms."
+        )
+    return [Check("dependent censoring", "largest |z| of a term in the censoring hazard", largest, limit, warning)]
+
+
+def _censoring_beyond_the_terms(encoding: OddsEncoding) -> list[Check]:
+    """A posterior needs no model for censoring that depends on its own terms, and can use none for other columns."""
+    data = encoding.data
+    if data.censoring_design is None:
+        return []
+    in_model = {*data.design.covariates, *data.cells.columns}
+    others = [name for name in data.censoring_design.covariates if name not in in_model]
+    warning = None
+    if others:
+        warning = BiasWarning(
+            f"A posterior does not use censoring_model=. It allows censoring to depend on the formula's terms, which"
+            f" lack {listing(others)}. If that bears on the event too, add it to the formula, or use fit()."
+        )
+    return [Check("dependent censoring", "columns of censoring_model not in the formula", len(others), 0, warning)]
+
+
+def refuse_chained_rows(encoding: OddsEncoding) -> None:
+    """Refuse rows that look like pieces of one person's history, until the user has said whose they are."""
+    outcome = encoding.outcome
+    if not outcome.start.any() or encoding.arguments.subject is not None:
+        return
+    links = count_links(outcome, encoding.data.follow_up.cluster, np.ones(len(outcome), bool))
+    share = links.share_beyond_chance(len(outcome))
+    if share > MOST_LINKED:
+        raise DataError(
+            f"Rows chain: {share:.0%} of them start where another of their cluster stops, as pieces of one person's"
+            " history do. Which rows are one person? Join each person's rows into one, or use MixtureTransformation"
+            " with subject=. If every row is a different person, give subject= a column that numbers them."
+        )
+
+
+def _informative_size(encoding: OddsEncoding) -> list[Check]:
+    data = encoding.data
+    if np.ptp(data.sizes) == 0:
+        return []
+    design = np.hstack([encoding.layout.own_columns(), encoding.nuisance.own_columns()])
+    spread = design.std(axis=0)
+    standardised = (design - design.mean(axis=0)) / np.where(spread > 0, spread, 1.0)
+    trend = size_trend(encoding.outcome.of_cause(1), standardised, data.cell, data.follow_up.cluster)
+    if trend is None or not trend.harm_per_z:
+        return []
+    limit = max(-ndtri(FALSE_ALARMS / 2), HARMLESS_BIAS / trend.harm_per_z)
+    warning = None
+    if abs(trend.z) > limit:
+        warning = BiasWarning(
+            f"Cluster size is informative: members of larger clusters have {'earlier' if trend.z > 0 else 'later'}"
+            f" events (z = {abs(trend.z):.1f}). That biases the intercept, the sd and predicted risks. Add the log of"
+            " each cluster's size as a term of MixedOdds. A RobustOdds fit() is not affected."
+        )
+    return [Check("informative cluster size", "|z| of the trend in risk with log size", abs(trend.z), limit, warning)]
+
+
+def _dominant_clusters(encoding: OddsEncoding) -> list[Check]:
+    sizes = encoding.data.weighted_sizes
+    # With few clusters the fit warns of their number already.
+    if np.ptp(sizes) == 0 or len(sizes) < FEW_CLUSTERS:
+        return []
+    effective = effective_number(sizes)
+    warning = None
+    if effective < FEWEST_FOR_DPQL:
+        measure = "size" if encoding.outcome.weight is None else "size and weight"
+        warning = DataWarning(
+            f"The {len(sizes)} clusters are so unequal in {measure} that they count as {effective:.0f}, and the"
+            " sandwich is too small. Use method='two-stage', which weights them by their sizes."
+        )
+    return [Check("dominant clusters", "effective number of clusters, by size", effective, FEWEST_FOR_DPQL, warning)]
+
+
+def _rare_level(encoding: OddsEncoding, enough: int, remedy: str) -> list[Check]:
+    """Check that `enough` clusters hold each level of a factor or binary term, in each study and event type."""
+    # With few clusters in all, a fit with the plain sandwich warns of their number already.
+    if enough == FEWEST_FOR_LEVEL and len(encoding.data.sizes) < FEW_CLUSTERS:
+        return []
+    columns = encoding.layout.own_columns()
+    terms = np.array(encoding.layout.terms)
+    counts = {}
+    for term in dict.fromkeys(terms.tolist()):
+        count = clusters_of_rarest_level(columns[:, terms == term], encoding.data.follow_up.cluster, encoding.is_robust)
+        if count is not None:
+            counts["study or event type" if term == "Intercept" else term] = count
+    if not counts:
+        return []
+    fewest = min(counts.values())
+    warning = None
+    if fewest < enough:
+        rare = [term for term, count in counts.items() if count < enough]
+        warning = DataWarning(
+            f"A level of {listing(rare)} is informed by only {fewest} of the {len(encoding.data.sizes)} clusters, so"
+            f" the errors of its effects may be far too small, in a bootstrap too. Merge levels, or {remedy}."
+        )
+    return [Check("rare level", "fewest clusters that inform a level of a term", fewest, enough, warning)]
+
+
+def _coarse_times(harm: Array, times: Array, cause_and_remedy: str) -> list[Check]:
+    worst = float(harm.max())
+    warning = None
+    if worst > HARMLESS_BIAS:
+        warning = BiasWarning(
+            f"Times are recorded so coarsely that the risk at time {times[harm.argmax()]:g} may be off by {worst:.1f}"
+            f" standard errors, and the intercept with it. {cause_and_remedy}"
+        )
+    return [Check("coarse times", "bias of a risk, in standard errors", worst, HARMLESS_BIAS, warning)]
+
+
+def _coarse_times_in_fit(encoding: OddsEncoding) -> list[Check]:
+    times = encoding.data.times
+    harm = rounding_harm(encoding.outcome, times)
+    return _coarse_times(
+        harm.between_units + harm.censored_in_unit,
+        times,
+        "The fit is exact if times= are recorded times, events are rounded up, and censorings are rounded down to the"
+        " last time known to be free. Otherwise write Interval(left, right), and use sample().",
+    )
+
+
+def _coarse_times_in_posterior(encoding: OddsEncoding) -> list[Check]:
+    if encoding.outcome.of_cause(1).has_intervals:
+        return []
+    times = encoding.data.times
+    return _coarse_times(
+        rounding_harm(encoding.outcome, times).taken_as_exact,
+        times,
+        "This posterior takes them as exact. Leave out coarse_times=, or write Interval(left, right).",
+    )

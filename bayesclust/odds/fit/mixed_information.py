@@ -1,0 +1,327 @@
+"""What the information in a cluster says of a `MixedOdds` fit: how to take an sd's interval, and DPQL's bias."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import ndtri
+
+from bayesclust._problems import BiasWarning, DataWarning, FitWarning, listing
+from bayesclust.odds.data.encoding import OddsEncoding
+from bayesclust.odds.fit.estimation import HEAVY_REPLACEMENT
+from bayesclust.odds.fit.mixed_estimation import LOW_SCALE
+from bayesclust.results.checks import Check
+from bayesclust.results.intervals import Profile, normal_quantile, t_quantile
+from bayesclust.results.quantity import Quantity
+from bayesclust.results.state import State
+from frequentist.arrays import Array, rows_by_group
+from frequentist.numerics.covariance import from_triangle, to_triangle
+from frequentist.odds.mixed.cluster_information import (
+    ClusterInformation,
+    DpqlBias,
+    chi_square_limits,
+    cluster_information,
+    dpql_bias,
+    n_between_clusters,
+    variance_limits,
+)
+
+# A bias of this many standard errors takes a 95% interval's coverage under 90%.
+LARGEST_BIAS = 0.7
+# An sd's interval allows for DPQL's shortfall, which is known to within about this share of itself.
+UNKNOWN_SHARE = 1 / 3
+# The approximate bias is that of a random intercept. With a random slope, simulated clusters of 4 to 25 rows needed it
+# this many times as large for nine fits in ten to cover or warn.
+RANDOM_SLOPE_FACTOR = 2.8
+# With no random effect, simulated effects lost 0.7 to 0.95 times the share of rows replaced.
+REPLACEMENT_LOSS = 0.85
+PROFILE_ROOTS = np.linspace(-6, 6, 49)
+# An sd rises from zero as a square root does, so its profile needs these further steps there.
+STEPS_FROM_ZERO = np.append(0.0, np.geomspace(1e-4, 0.3, 9))
+# A limit this many times the variance and its noise is as good as infinite.
+ENDLESS = 1e8
+# With an estimated scale, DPQL's error for a variance divides by a slope that can pass through zero in a small sample.
+# A limit this many times the variance and its noise comes from that, and not from the data.
+ENDLESS_FOR_DPQL = 20.0
+PERCENTILE_DOUBT = (
+    "DPQL's sd is too small in clusters like these, and a bootstrap's percentiles do not allow for that. Take the sd's"
+    " interval from the plain fit, or use method='two-stage'."
+)
+
+
+@dataclass(frozen=True)
+class Part:
+    """One covariance's share of a fit at one time: all of it, or one study under ``pooling="separate"``.
+
+    Attributes
+    ----------
+    time_index, covariance_index
+        Which time, and which covariance.
+    information
+        That of a typical cluster.
+    bias
+        DPQL's; None for two-stage.
+    has_unit_scale
+        Whether this is DPQL with a scale of 1, whose variance always falls short.
+    variance_factor
+        What two-stage multiplied its variance by, or 1.
+    is_doubted
+        Whether the fit warns of DPQL's bias here already, for its replaced rows or its low scale.
+    """
+
+    time_index: int
+    covariance_index: int
+    information: ClusterInformation
+    bias: DpqlBias | None
+    has_unit_scale: bool
+    variance_factor: float
+    is_doubted: bool
+
+
+def fitted_parts(encoding: OddsEncoding, state: State) -> list[Part]:
+    """Return a part for each covariance, at each time that has estimates."""
+    n_coefficients = len(encoding.layout)
+    random = encoding.random_rows()
+    cluster = encoding.data.follow_up.cluster
+    rows_by_covariance = rows_by_group(encoding.covariance_of(encoding.data.cell))
+    parts = []
+    for time_index, (estimates, report) in enumerate(zip(state.parameters["estimates"], state.facts["by_time"])):
+        if not np.isfinite(estimates).all():
+            continue
+        predictor = encoding.whitened @ estimates[:n_coefficients] + encoding.data.offset
+        covariances = from_triangle(estimates[n_coefficients:].reshape(encoding.n_covariances, -1))
+        for index, (rows, covariance) in enumerate(zip(rows_by_covariance, covariances)):
+            information = cluster_information(
+                encoding.link, predictor[rows], random[rows], cluster[rows], covariance, encoding.outcome.weights[rows]
+            )
+            where = f" [{encoding.data.cells.studies[index]}]" if encoding.n_covariances > 1 else ""
+            scale = report.get(f"scale{where}")
+            bias = None
+            is_doubted = False
+            if scale is not None:
+                bias = dpql_bias(encoding.link, information, float(np.trace(covariance)), scale, report["replaced"])
+                has_low_scale = scale < LOW_SCALE and state.options["scale"] is None
+                is_doubted = report["replaced"] > HEAVY_REPLACEMENT or has_low_scale
+            factor = report.get(f"variance_factor{where}", 1.0)
+            parts.append(Part(time_index, index, information, bias, scale == 1, factor, is_doubted))
+    return parts
+
+
+def interval_extras(encoding: OddsEncoding, parts: list[Part]) -> dict[str, Array]:
+    """Return the fields of `VarianceFacts`, each (times, terms, covariances)."""
+    assert encoding.random is not None
+    to_user = encoding.random.transform
+    shape = (len(encoding.data.times), len(to_user), encoding.n_covariances)
+    noise = np.full(shape, np.nan)
+    shortfall = np.ones(shape)
+    n_clusters = np.full(shape, np.nan)
+    n_between = np.full(shape, _n_between(encoding), float)
+    endless = np.full(shape, ENDLESS)
+    variance_factor = np.ones(shape)
+    for part in parts:
+        place = (part.time_index, slice(None), part.covariance_index)
+        n_clusters[place] = part.information.n_clusters
+        variance_factor[place] = part.variance_factor
+        noise[place] = np.diag(to_user @ part.information.noise @ to_user.T)
+        if part.bias is not None and part.has_unit_scale:
+            shortfall[place] = part.bias.shortfall
+        elif part.bias is not None:
+            endless[place] = ENDLESS_FOR_DPQL
+    return {
+        "cluster_noise": noise,
+        "shortfall": shortfall,
+        "n_clusters": n_clusters,
+        "n_between": n_between,
+        "endless": endless,
+        "variance_factor": variance_factor,
+    }
+
+
+def _n_between(encoding: OddsEncoding) -> list[int]:
+    """Return, for each covariance, how many of its unpenalised coefficients are estimated between clusters alone."""
+    rows_by_covariance = rows_by_group(encoding.covariance_of(encoding.data.cell))
+    counts = []
+    for rows, coefficients in zip(rows_by_covariance, encoding.separate_coefficients()):
+        straight = coefficients[~encoding.layout.curved[coefficients]]
+        cluster = np.unique(encoding.data.follow_up.cluster[rows], return_inverse=True)[1]
+        counts.append(n_between_clusters(encoding.whitened[np.ix_(rows, straight)], cluster))
+    return counts
+
+
+@dataclass(frozen=True)
+class VarianceFacts:
+    """What the intervals of some variances need, beside their errors; each is (variances,).
+
+    Attributes
+    ----------
+    cluster_noise
+        The variance with which one cluster shows its own effect.
+    shortfall
+        The true variance over DPQL's, or 1.
+    n_clusters, n_between
+        The effective number of clusters, and the coefficients estimated between them. An older file has neither.
+    endless
+        A limit this many times the variance and its noise is taken as infinite.
+    variance_factor
+        What the estimate was multiplied by, for those coefficients. The chi-square limit allows for them itself.
+    """
+
+    cluster_noise: Array
+    shortfall: Array
+    n_clusters: Array | None = None
+    n_between: Array | None = None
+    endless: Array | None = None
+    variance_factor: Array | None = None
+
+
+def sd_profiles(variances: Quantity, facts: VarianceFacts) -> tuple[Profile, ...]:
+    """Return the profile of each sd that has an error.
+
+    The limits are those of `variance_limits`. The upper ones are at least those of `chi_square_limits`, and are
+    multiplied by the shortfall.
+    """
+    noise = facts.cluster_noise
+    estimates = np.maximum(variances.centre(), 0.0)
+    errors = variances.se()
+    df = variances.degrees_of_freedom()
+    labels = variances.keys[[column for column in ("term", "time", "study") if column in variances.keys]]
+    profiles = []
+    for row, keys in enumerate(labels.to_dict("records")):
+        if not (errors[row] > 0 and noise[row] > 0):
+            continue
+        total = estimates[row] + noise[row]
+        at_zero = np.log(noise[row] / total) * total / errors[row]
+        statistics = t_quantile(PROFILE_ROOTS, df[row])
+        near_zero = at_zero + STEPS_FROM_ZERO if at_zero > statistics[0] else []
+        statistics = np.union1d(statistics[statistics > at_zero], near_zero)
+        limits = np.maximum(variance_limits(estimates[row], errors[row], noise[row], statistics), 0.0)
+        roots = normal_quantile(statistics, df[row])
+        upper = limits
+        if facts.n_clusters is not None and facts.n_between is not None:
+            plain = estimates[row] / (1.0 if facts.variance_factor is None else facts.variance_factor[row])
+            least = chi_square_limits(plain, noise[row], facts.n_clusters[row], facts.n_between[row], roots)
+            upper = np.maximum(limits, least)
+        limits = np.where(statistics > 0, facts.shortfall[row] * upper, limits)
+        reached = limits < (ENDLESS if facts.endless is None else facts.endless[row]) * total
+        named = {str(column): label for column, label in keys.items()}
+        profiles.append(Profile(named, np.sqrt(limits[reached]).tolist(), roots[reached].tolist()))
+    return tuple(profiles)
+
+
+@dataclass(frozen=True)
+class _Harm:
+    """DPQL's bias in one part, in standard errors: the greatest among its coefficients, and that of its variance."""
+
+    part: Part
+    coefficients: float
+    variance: float
+
+    @property
+    def to_intervals(self) -> float:
+        """The greater of them, once an sd's interval has allowed for what it can."""
+        share = UNKNOWN_SHARE if self.part.has_unit_scale else 1.0
+        factor = RANDOM_SLOPE_FACTOR if len(self.part.information.matrix) > 1 else 1.0
+        return factor * max(self.coefficients, share * self.variance)
+
+
+def _at_time(state: State, time_index: int) -> tuple[Array, Array]:
+    """Return one time's estimates, (parameters,), and their covariance."""
+    estimates = state.parameters["estimates"][time_index]
+    own_time = slice(time_index * len(estimates), (time_index + 1) * len(estimates))
+    return estimates, state.uncertainty[own_time, own_time]
+
+
+def _z_scores(contrasts: Array, estimates: Array, covariance: Array) -> Array:
+    """Return |z| for each of the `contrasts`, (rows, coefficients), of one time's leading parameters."""
+    p = contrasts.shape[1]
+    errors = np.sqrt(((contrasts @ covariance[:p, :p]) * contrasts).sum(axis=1))
+    return np.abs(contrasts @ estimates[:p]) / errors
+
+
+def _harm(encoding: OddsEncoding, state: State, part: Part, bias: DpqlBias) -> _Harm:
+    estimates, covariance = _at_time(state, part.time_index)
+    layout = encoding.layout
+
+    # The average predictor stands for the intercept, which depends on the covariates' origins.
+    coefficients = encoding.separate_coefficients()[part.covariance_index]
+    slopes = [j for j in coefficients if layout.terms[j] != "Intercept" and not layout.curved[j]]
+    rows = encoding.covariance_of(encoding.data.cell) == part.covariance_index
+    contrasts = np.vstack([encoding.transform[slopes], encoding.whitened.mean(axis=0, where=rows[:, None])])
+    z_scores = _z_scores(contrasts, estimates, covariance)
+
+    diagonal = to_triangle(np.eye(len(part.information.matrix)))
+    trace = np.kron(np.eye(encoding.n_covariances)[part.covariance_index], diagonal)
+    trace_error = np.sqrt(trace @ covariance[len(layout) :, len(layout) :] @ trace)
+    if not trace_error > 0:
+        return _Harm(part, float((bias.dilution - 1) * z_scores.max()), 0.0)
+    # With no cluster effect there is no bias, so a variance counts only so far as it stands clear of its own noise.
+    variance_z = trace @ estimates[len(layout) :] / trace_error
+    credit = 1 - 1 / max(variance_z**2, 1.0)
+    ratio = (1 + credit * (bias.flattening - 1)) * bias.dilution
+    return _Harm(part, float(abs(ratio - 1) * z_scores.max()), float(credit * abs(bias.variance) / trace_error))
+
+
+def _harms(encoding: OddsEncoding, state: State, parts: list[Part]) -> list[_Harm]:
+    return [_harm(encoding, state, part, part.bias) for part in parts if part.bias is not None and not part.is_doubted]
+
+
+def dpql_checks(encoding: OddsEncoding, state: State, parts: list[Part]) -> list[Check]:
+    """Check that DPQL's bias is small beside its errors, at the times where nothing else warns of it."""
+    harms = _harms(encoding, state, parts)
+    if not harms:
+        return []
+    worst = max(harms, key=lambda harm: harm.to_intervals)
+    warning = None
+    if worst.to_intervals > LARGEST_BIAS:
+        warning = BiasWarning(
+            "Each cluster holds too little information for DPQL: at time"
+            f" {encoding.data.times[worst.part.time_index]:g}, as much as {4 * worst.part.information.amount:.1f} rows"
+            f" at even odds. That biases its coefficients or its sd by about {worst.to_intervals:.1f} standard errors,"
+            " and more clusters do not help. method='two-stage' is consistent."
+        )
+    measure = "DPQL's approximate bias, in standard errors"
+    return [Check("information in a cluster", measure, worst.to_intervals, LARGEST_BIAS, warning)]
+
+
+def unbounded_sd_doubts(profiles: Sequence[Profile]) -> tuple[FitWarning, ...]:
+    """Warn of the times at which DPQL has no upper 95% limit for an sd."""
+    times = [profile.keys["time"] for profile in profiles if np.isinf(profile.interval(ndtri(0.975))[1])]
+    if not times:
+        return ()
+    message = (
+        f"DPQL gives a standard deviation no upper limit at times {listing(times)}: in so few rows it cannot tell that"
+        " from its own scale. fit() with no method= gives one."
+    )
+    return (DataWarning(message),)
+
+
+def replacement_checks(encoding: OddsEncoding, state: State) -> list[Check]:
+    """Check a DPQL fit with no variance to estimate, whose effects shrink by about the share of rows replaced.
+
+    A share too small to be warned of alone still matters when the errors are small.
+    """
+    layout = encoding.layout
+    slopes = encoding.transform[(np.array(layout.terms) != "Intercept") & ~layout.curved]
+    harms = []
+    for time_index, report in enumerate(state.facts["by_time"]):
+        if len(slopes) and report["status"] == "ok" and 0 < report["replaced"] <= HEAVY_REPLACEMENT:
+            largest_z = float(_z_scores(slopes, *_at_time(state, time_index)).max())
+            harms.append((REPLACEMENT_LOSS * report["replaced"] * largest_z, report["time"], report["replaced"]))
+    if not harms:
+        return []
+    harm, time, replaced = max(harms)
+    warning = None
+    if harm > LARGEST_BIAS:
+        warning = BiasWarning(
+            f"At time {time:g}, {replaced:.0%} of rows are replaced by pseudo-values, which pulls effects toward zero"
+            f" by about {harm:.1f} standard errors. method='two-stage' is consistent."
+        )
+    return [Check("replaced rows", "DPQL's approximate bias, in standard errors", harm, LARGEST_BIAS, warning)]
+
+
+def percentile_doubts(encoding: OddsEncoding, state: State) -> list[FitWarning]:
+    """Warn if the bootstrap of this plain fit has a biased interval for an sd, where the fit's own allows for that."""
+    harms = _harms(encoding, state, fitted_parts(encoding, state))
+    if any(harm.to_intervals > LARGEST_BIAS for harm in harms) or all(harm.variance <= LARGEST_BIAS for harm in harms):
+        return []
+    return [BiasWarning(PERCENTILE_DOUBT)]

@@ -1,0 +1,261 @@
+"""Fitting `RobustOdds`, by the conditional score or by weighted pairs."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from bayesclust._problems import DataWarning, FitWarning, listing
+from bayesclust._types import Json
+from bayesclust.data.limits import FEW_CLUSTERS
+from bayesclust.odds.data.follow_up import FollowUp, Response
+from bayesclust.odds.fit.estimation import OddsEstimator, TimeReport, reported
+from bayesclust.odds.fit.separation import Separated, coefficient_keys, conditional_separation
+from bayesclust.results.intervals import Profile, normal_quantile
+from bayesclust.results.state import State
+from frequentist.arrays import Array
+from frequentist.few_clusters import are_few, with_model_as_floor
+from frequentist.odds.robust.estimators import (
+    conditional_score,
+    has_few_pairs,
+    neutral_start,
+    scaled_weights,
+    weighted_pairs,
+)
+from frequentist.odds.robust.firth import penalised_profile
+from frequentist.odds.robust.likelihood import ConditionalLikelihood, Likelihood
+from frequentist.odds.robust.pair_criterion import PairCriterion
+from frequentist.odds.time_fit import FitDetails, TimeFit
+
+EXACT = "conditional-score"
+PAIRS = "weighted-pairs"
+
+
+class RobustEstimator(OddsEstimator):
+    """The estimators that condition the cluster effect away."""
+
+    SEPARATION_REMEDY = "fit(firth=True) gives finite estimates and intervals."
+
+    @property
+    def _is_papers(self) -> bool:
+        return self.options.censoring is None
+
+    def responses(self, follow_up: FollowUp, times: Array) -> Iterator[Response]:
+        """Yield each time's responses. By default, those before any censoring have no pairs: the score is exact."""
+        n_exact = 0
+        if self.options.exact_if_uncensored:
+            n_exact = sum(bool(follow_up.outcome.known_at(t).all()) for t in times)
+        yield from (follow_up.known_states(t) for t in times[:n_exact])
+        if n_exact < len(times):
+            yield from super().responses(follow_up, times[n_exact:])
+
+    def finished(self, state: State, reports: list[TimeReport]) -> State:
+        """Add the summary's profiles where Firth's fit takes them, and the times that only its penalty keeps finite."""
+        profiled = [place for place, report in enumerate(reports) if self._takes_profiles(report.fit)]
+        if not profiled:
+            return state
+        times = self.encoding.data.times
+        separated = {
+            float(t): found for t in times[profiled] if (found := conditional_separation(self.encoding, t)) is not None
+        }
+        facts: dict[str, Json] = {"finite_by_penalty": list(separated)}
+        if not self.encoding.layout.is_constant.any():
+            facts["profiles"] = [profile for place in profiled for profile in self._summary_profiles(reports[place])]
+            facts["profiled_times"] = times[profiled].tolist()
+        doubts = _penalty_doubts(separated) if separated and not self.options.firth else []
+        return replace(state, facts=state.facts | facts, warnings=(*state.warnings, *doubts))
+
+    def _takes_profiles(self, fit: TimeFit) -> bool:
+        if not fit.details.is_penalised:
+            return False
+        if self.options.se == "sandwich":
+            return fit.details.is_separated
+        return bool(self.options.firth) or has_few_pairs(fit.details, len(fit.parameters))
+
+    def _summary_profiles(self, report: TimeReport) -> list[Json]:
+        encoding = self.encoding
+        columns = np.flatnonzero(~np.isin(encoding.layout.terms, list(encoding.data.design.smooths)))
+        contrasts = encoding.transform[columns]
+        errors = np.sqrt(((contrasts @ self.covariance_at(report.fit)) * contrasts).sum(axis=1))
+        df = self.df_by_term(report.fit)[columns]
+        found = self.profiles(report.time, report.fit.parameters, contrasts, errors, df)
+        return [
+            replace(profile, keys=coefficient_keys(encoding, column, report.time)).as_fact()
+            for column, profile in zip(columns.tolist(), found)
+            if profile is not None
+        ]
+
+    def profiles(self, t: float, estimate: Array, contrasts: Array, errors: Array, df: Array) -> list[Profile | None]:
+        """Return the penalised profile at `t` of each of the `contrasts` (things, columns); None where Wald's serves.
+
+        Each is widened as much as its standard error, in `errors`, and that error's `df` widen the model's interval.
+        """
+        likelihood = self._penalised_likelihood(t)
+        found: list[Profile | None] = []
+        for contrast, se, own_df in zip(contrasts, errors, df):
+            profile = penalised_profile(likelihood, estimate, contrast)
+            if profile is None:
+                found.append(None)
+            else:
+                roots = normal_quantile(profile.roots * profile.se / se, own_df)
+                found.append(Profile({}, profile.values.tolist(), roots.tolist()))
+        return found
+
+    def separation_at(self, t: float, fit: TimeFit) -> Separated | None:
+        """Seek separation within clusters, unless the fit's own convergence rules it out or the penalty mends it."""
+        reads_pseudo_values = self._is_papers and not self.encoding.outcome.known_at(t).all()
+        if fit.status == "ok" and not reads_pseudo_values:
+            return None
+        found = conditional_separation(self.encoding, t)
+        return None if found is not None and found.runs_away and self.options.firth is not False else found
+
+    def _penalised_likelihood(self, t: float) -> Likelihood:
+        """Return what Firth's penalty is added to."""
+        follow_up = self.encoding.data.follow_up
+        response = next(self.responses(follow_up, np.array([t])))
+        design = self.encoding.whitened
+        clusters = (follow_up.cluster, follow_up.n_clusters)
+        offset = self.encoding.data.offset
+        weight = scaled_weights(follow_up.cluster_weights)
+        if response.pairs is None:
+            return ConditionalLikelihood(
+                design, response.values, response.replaced, *clusters, offset=offset, weight=weight
+            )
+        criterion = PairCriterion(design, response.values, response.pairs, *clusters, offset=offset, weight=weight)
+        criterion.scale_as_likelihood()
+        return criterion
+
+    def fit_times(self) -> Iterator[tuple[TimeFit, Response]]:
+        """Start each time from the estimate at the one before."""
+        follow_up = self.encoding.data.follow_up
+        times = self.encoding.data.times
+        previous = None
+        for t, response in zip(times, self.responses(follow_up, times)):
+            fit = self._fit_at(t, follow_up, response, previous)
+            previous = fit.parameters
+            yield fit, response
+
+    def refit_times(self, resample: FollowUp, estimates: Array) -> Iterator[tuple[TimeFit, Response]]:
+        """Start each time from the data's own estimate."""
+        times = self.encoding.data.times
+        for t, response, estimate in zip(times, self.responses(resample, times), estimates):
+            # A replicate needs no errors, so it need not follow the weights' own.
+            yield self._fit_at(t, resample, replace(response, censoring_hazard=None), estimate), response
+
+    def _fit_at(self, t: float, follow_up: FollowUp, response: Response, guess: Array | None) -> TimeFit:
+        design = self.encoding.whitened[follow_up.rows]
+        horizon = self.encoding.data.horizon
+        n_clusters = follow_up.n_clusters
+        if t > horizon.time:
+            return TimeFit.failed(design.shape[1], n_clusters, f"past the end of follow-up in {horizon.group}")
+
+        offset = self.encoding.data.offset[follow_up.rows]
+        if guess is None or not np.isfinite(guess).all():
+            guess = neutral_start(design, offset)
+        if response.pairs is None:
+            return conditional_score(
+                design,
+                response.values,
+                response.replaced,
+                follow_up.cluster,
+                n_clusters,
+                guess,
+                offset=offset,
+                weight=follow_up.cluster_weights,
+                firth=self.options.firth,
+                terms=self.encoding.transform,
+            )
+        return weighted_pairs(
+            design,
+            response.values,
+            response.pairs,
+            follow_up.cluster,
+            n_clusters,
+            guess,
+            offset=offset,
+            weight=follow_up.cluster_weights,
+            firth=self.options.firth is not False,
+            terms=self.encoding.transform,
+            hazard=response.censoring_hazard,
+        )
+
+    def covariance_at(self, fit: TimeFit) -> Array:
+        """Return the sandwich; or with few clusters or pairs, the model's covariance, widened term by term."""
+        if self.options.se == "model":
+            return fit.model_covariance
+        if not self._has_floor(fit):
+            return fit.influence.T @ fit.influence
+        to_user = self.encoding.transform
+        ratio = self._floored_variances(fit)[0] / np.diag(to_user @ fit.model_covariance @ to_user.T)
+        widening = np.linalg.solve(to_user, np.sqrt(ratio)[:, None] * to_user)
+        return widening @ fit.model_covariance @ widening.T
+
+    def df_by_term(self, fit: TimeFit) -> Array:
+        """Return the degrees of freedom of each linear term whose sandwich, from few clusters, passes its floor."""
+        if self.options.se == "model" or not self._has_floor(fit):
+            return np.full(len(fit.parameters), np.inf)
+        is_thin = self.encoding.layout.is_effect & (np.array(fit.details.effective_by_term) < FEW_CLUSTERS)
+        return np.where(is_thin, self._floored_variances(fit)[1], np.inf)
+
+    def _floored_variances(self, fit: TimeFit) -> tuple[Array, Array]:
+        """Return each coefficient's variance, which is at least the model's, and its degrees of freedom."""
+        to_user = self.encoding.transform
+        model = np.diag(to_user @ fit.model_covariance @ to_user.T)
+        sandwich = ((fit.influence @ to_user.T) ** 2).sum(axis=0)
+        if self._is_papers:
+            return np.maximum(model, sandwich), np.full(len(model), np.inf)
+        return with_model_as_floor(model, sandwich, np.array(fit.details.effective_by_term))
+
+    def _has_floor(self, fit: TimeFit) -> bool:
+        """Tell whether the sandwich may be too small: from few clusters, in all or for some term, or few pairs."""
+        details = fit.details
+        if self._takes_profiles(fit):
+            return True
+        if self.options.se == "sandwich" or details.informative_clusters is None or details.effective_clusters is None:
+            return False
+        if are_few(details.informative_clusters, details.effective_clusters, self.encoding.data.weighted_sizes):
+            return True
+        by_effect = np.array(details.effective_by_term)[self.encoding.layout.is_effect]
+        return not self._is_papers and bool((by_effect < FEW_CLUSTERS).any())
+
+    def detail_columns(self, details: FitDetails) -> dict[str, float]:
+        """Return the informative clusters, the solver's steps, any log-likelihood, and whether there is a penalty."""
+        may_be_penalised = self.options.firth is not False and details.informative_clusters is not None
+        return reported(
+            {
+                "informative_clusters": details.informative_clusters,
+                "iterations": details.iterations,
+                "log_likelihood": details.log_likelihood,
+                "effective_clusters": details.effective_clusters,
+                "firth": details.is_penalised if may_be_penalised else None,
+            }
+        )
+
+    def doubts(self, reports: list[TimeReport]) -> list[FitWarning]:
+        """Warn of times with too few informative clusters for errors that do not allow for that."""
+        thin = [report.time for report in reports if _has_few_clusters(report.fit.details)]
+        if not thin or self.options.se == "model" or (self.options.se is None and not self._is_papers):
+            return []
+        action = "Analytic errors are the larger of the sandwich and the model-based one"
+        return [
+            DataWarning(
+                f"Fewer than {FEW_CLUSTERS} clusters are informative at times {listing(thin)}, too few for the sandwich"
+                f" or a bootstrap. {action if self.options.se is None else 'Use se=None'}."
+            )
+        ]
+
+
+def _has_few_clusters(details: FitDetails) -> bool:
+    """Tell whether a time was fitted, from too few informative clusters for the sandwich."""
+    return details.informative_clusters is not None and details.informative_clusters < FEW_CLUSTERS
+
+
+def _penalty_doubts(separated: dict[float, Separated]) -> list[FitWarning]:
+    names = [name for found in separated.values() for name in found.names]
+    return [
+        DataWarning(
+            f"At times {listing(separated)}, the data bound the effect of {listing(names)} on one side only, as when a"
+            " group has no events. Firth's penalty keeps the estimate finite, but its size means little. Report the"
+            " interval's nearer limit and the p-value."
+        )
+    ]

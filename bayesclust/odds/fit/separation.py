@@ -1,0 +1,144 @@
+"""Separation in an odds fit: finding it at one time, naming its terms, and withholding the errors that rest on it."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from bayesclust._types import Json
+from bayesclust.data.whitening import blame
+from bayesclust.odds.data.encoding import OddsEncoding
+from frequentist.arrays import Array
+from frequentist.odds import separation
+from frequentist.odds.time_fit import TimeFit
+
+# Under a random effect, separation within clusters is sought if the fit ranks this share of them without a fault.
+NEARLY_ORDERED = 0.8
+# It takes this many clusters with both outcomes, and this many for each coefficient, for that to be more than chance.
+FEWEST_ORDERED = 10
+FEWEST_ORDERED_PER_COEFFICIENT = 3
+
+
+@dataclass(frozen=True)
+class Separated:
+    """Separation at one time.
+
+    Attributes
+    ----------
+    names
+        The terms to blame.
+    flat : (coefficients, directions)
+        The directions, in the solver's coordinates, that the rows of known state leave unbounded.
+    runs_away
+        Whether the likelihood rises along them. If not, those rows say nothing about them at all.
+    spares_risks
+        Whether marginal risks are still bounded, because the coefficients only grow along with the random effect.
+    """
+
+    names: list[str]
+    flat: Array
+    runs_away: bool
+    spares_risks: bool = False
+
+
+def blamed(encoding: OddsEncoding, direction: Array) -> list[str]:
+    """Name the terms that make up a direction in the solver's coordinates."""
+    spread = encoding.layout.own_columns().std(axis=0)
+    return blame(direction, encoding.transform, np.where(spread > 0, spread, 1.0), encoding.layout.names())
+
+
+def _named(encoding: OddsEncoding, found: separation.Separation) -> Separated:
+    runs_away = bool(found.runaway.any())
+    if found.is_complete and runs_away:
+        # No row is left to inform any term, so only those that do the separating are named.
+        return Separated(blamed(encoding, found.runaway), found.flat, runs_away)
+    names = np.array(encoding.layout.names())[separation.rests_on(encoding.transform, found.flat)]
+    return Separated(list(dict.fromkeys(names.tolist())), found.flat, runs_away)
+
+
+def conditional_separation(encoding: OddsEncoding, t: float) -> Separated | None:
+    """Seek separation within clusters, among the rows whose state at `t` is known."""
+    follow_up = encoding.data.follow_up
+    known = encoding.outcome.known_at(t)
+    event = encoding.outcome.event_by(t)[known].astype(float)
+    design = encoding.whitened[known]
+    found = separation.within_clusters(design, event, follow_up.cluster[known], follow_up.n_clusters)
+    return None if found is None else _named(encoding, found)
+
+
+def mixed_separation(encoding: OddsEncoding, t: float, fit: TimeFit, estimates_variance: bool) -> Separated | None:
+    """Seek separation by the unpenalised terms, among all the rows whose state at `t` is known and within clusters.
+
+    Within clusters it matters only if it is complete. One pair that is tied or out of order bounds the random effect,
+    and the comparisons between clusters then bound the coefficients.
+    """
+    follow_up = encoding.data.follow_up
+    known = encoding.outcome.known_at(t)
+    event = encoding.outcome.event_by(t)[known].astype(float)
+    straight = ~encoding.layout.curved
+    design = encoding.whitened[known][:, straight]
+    to_all_columns = np.eye(len(straight))[:, straight]
+
+    found = separation.among_rows(design, event)
+    if found is not None:
+        flat = to_all_columns @ found.flat
+        return _named(encoding, separation.Separation(flat, to_all_columns @ found.runaway, found.is_complete))
+    if not estimates_variance:
+        return None
+
+    cluster = follow_up.cluster[known]
+    predictor = encoding.whitened[known] @ np.nan_to_num(fit.parameters[: len(straight)])
+    ordered = separation.ordered_clusters(predictor, event, cluster, follow_up.n_clusters)
+    if len(ordered) < max(FEWEST_ORDERED, FEWEST_ORDERED_PER_COEFFICIENT * design.shape[1]):
+        return None
+    if fit.status == "ok" and ordered.mean() < NEARLY_ORDERED:
+        return None
+    if _types_are_ordered(encoding, known, event):
+        return None
+    found = separation.within_clusters(design, event, cluster, follow_up.n_clusters)
+    if found is None or not found.is_complete:
+        return None
+    # The intercept cancels within clusters, so its part in the direction is only the terms' means.
+    names = [name for name in blamed(encoding, to_all_columns @ found.runaway) if name != "Intercept"]
+    return Separated(names or ["Intercept"], to_all_columns, runs_away=True, spares_risks=True)
+
+
+def _types_are_ordered(encoding: OddsEncoding, known: Array, event: Array) -> bool:
+    """Tell whether one event type always comes before another, as recurrence does before death.
+
+    That is how the types are defined, and no effect of a term, so the papers' estimators are left to fit it.
+    """
+    if encoding.data.cells.n_types == 1:
+        return False
+    event_type = encoding.data.cells.type_of(encoding.data.cell)[known]
+    indicators = np.eye(encoding.data.cells.n_types)[event_type]
+    follow_up = encoding.data.follow_up
+    found = separation.within_clusters(indicators, event, follow_up.cluster[known], follow_up.n_clusters)
+    return found is not None and found.is_complete
+
+
+def coefficient_keys(encoding: OddsEncoding, column: int, t: float) -> dict[str, Json]:
+    """Return the key columns of one coefficient at one time."""
+    keys = {name: labels[column] for name, labels in encoding.layout.keys().items() if not name.startswith("_")}
+    return {**keys, "time": float(t)}
+
+
+def separation_facts(encoding: OddsEncoding, by_time: list[Separated | None]) -> dict[str, Json]:
+    """Return the keys of the coefficients that are ``separated``, and each such time's ``unbounded`` directions."""
+    separated = []
+    unbounded = []
+    for place, (t, found) in enumerate(zip(encoding.data.times, by_time)):
+        if found is not None:
+            columns = np.flatnonzero(separation.rests_on(encoding.transform, found.flat))
+            separated += [coefficient_keys(encoding, column, t) for column in columns.tolist()]
+            unbounded.append({"place": place, "flat": found.flat.tolist(), "spares_risks": found.spares_risks})
+    return {"separated": separated, "unbounded": unbounded} if unbounded else {}
+
+
+def unbounded_contrasts(facts: Mapping[str, Json], contrasts: Array, n_times: int, of_risks: bool) -> Array:
+    """Mark, in (rows, fitted times), the solver's `contrasts` (rows, coefficients) that rest on separation."""
+    unbounded = np.zeros((len(contrasts), n_times), bool)
+    for at_time in facts.get("unbounded", ()):
+        if not (of_risks and at_time["spares_risks"]):
+            unbounded[:, at_time["place"]] = separation.rests_on(contrasts, np.array(at_time["flat"]))
+    return unbounded

@@ -1,0 +1,1 @@
+"""The odds models' PyMC counterpart: its priors, its likelihood, and the result that reads its draws."""

@@ -1,0 +1,62 @@
+"""The rows of an odds posterior's summary, as expressions in its PyMC model."""
+
+import numpy as np
+import pandas as pd
+
+from bayesclust._types import Tensor
+from bayesclust.bayes.counterpart import Values
+from bayesclust.bayes.graph_terms import variance_terms
+from bayesclust.bayes.grid import effect_grid
+from bayesclust.bayes.log_time import LogTimeSplines
+from bayesclust.bayes.tensors import TENSORS, pt
+from bayesclust.odds.data.encoding import OddsEncoding
+from bayesclust.odds.posterior import likelihood, pace
+from bayesclust.odds.posterior.likelihood import OddsGraphData
+from bayesclust.results.quantity import crossed, join_keys, key_frame
+from frequentist.arrays import Array
+
+
+def summary(
+    encoding: OddsEncoding, data: OddsGraphData, to_user: Array, splines: LogTimeSplines, values: Values
+) -> tuple[pd.DataFrame, Tensor]:
+    """Return the keys and the values of the coefficients and variance terms, at the model's times."""
+    times = encoding.data.times
+    basis = splines.values(times)
+    linear = np.flatnonzero([term not in encoding.data.design.smooths for term in encoding.layout.terms])
+    shape = likelihood.relative_slopes(TENSORS, data, values) * values["slopes"][None, :]
+    standardised = likelihood.level_coefficients(TENSORS, data, values)[:, None] + shape @ basis.T
+    keys = [crossed(key_frame(encoding.layout.keys()).iloc[linear], "time", times)]
+    parts = [(to_user[linear] @ standardised).ravel()]
+
+    if "root" in values:
+        names = ["Intercept"] if encoding.random is None else encoding.random.design.names
+        transform = np.ones((1, 1)) if encoding.random is None else encoding.random.transform
+        covariances = transform @ _covariances(data, basis, values) @ transform.T
+        studies = pd.DataFrame(index=[0])
+        if encoding.n_covariances > 1:
+            studies = key_frame({"study": encoding.data.cells.studies})
+        for term, value in variance_terms(names, covariances).items():
+            keys.append(crossed(studies, "time", times).assign(term=term))
+            parts.append(value.ravel())
+    if "study_spread" in values:
+        keys.append(pd.DataFrame({"term": "sd(between studies)", "time": times}))
+        parts.append(values["study_spread"] * np.ones(len(times)))
+    return encoding.with_cause(join_keys(keys)), pt.concatenate(parts)
+
+
+def _covariances(data: OddsGraphData, basis: Array, values: Values) -> Tensor:
+    """Return the whitened effects' covariance, as (covariances, times, terms, terms)."""
+    rise = pt.zeros(len(basis))
+    moments = (0.0, 0.0)
+    if data.kinds is not None and data.kind_of_row is not None:
+        _, first_rows = np.unique(data.cluster, return_index=True)
+        shares = np.bincount(data.kind_of_row[first_rows]) / len(first_rows)
+        wanted = shares @ pace.slack(TENSORS, data.kinds, likelihood.relative_slopes(TENSORS, data, values))
+        if "mean_drift" in values:
+            wanted = wanted + (shares @ data.kinds.means) @ values["mean_drift"]
+        rise = basis @ (pace.floored(TENSORS, wanted, values["least_pace"]) * values["slopes"])
+        nodes, weights = effect_grid(TENSORS, data.nodes, values)
+        levels = pace.levels_on_grid(TENSORS, pt.as_tensor(data.nodes))
+        own_pace = pace.pace(TENSORS, values["pace_loading"], values["pace_sd"], nodes, levels)
+        moments = pace.pace_moments(nodes, own_pace, weights)
+    return pace.effect_covariance(values["root"][:, None], rise[None, :], *moments, n_terms=data.random.shape[1])

@@ -1,0 +1,247 @@
+"""A posterior of an odds model: coefficients that are splines in log time."""
+
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit
+
+from bayesclust._problems import ExtrapolationWarning, warn
+from bayesclust._types import Numbers
+from bayesclust.bayes.coarse_times import units_of_posterior
+from bayesclust.bayes.effect_law import EffectMixture
+from bayesclust.bayes.log_time import LogTimeSplines
+from bayesclust.bayes.settings import Assumptions
+from bayesclust.data.queries import warn_past_follow_up
+from bayesclust.odds.data.encoding import OddsEncoding
+from bayesclust.odds.posterior.pace import PACE_LEVELS
+from bayesclust.odds.posterior.paced_risk import PacedDraws
+from bayesclust.odds.posterior.prior_columns import cluster_mean_columns
+from bayesclust.odds.predict.rows import NEW_CLUSTER, Rows, own_rows
+from bayesclust.odds.result import OddsResult
+from bayesclust.results.panels import Panel
+from bayesclust.results.posterior.result import Posterior
+from bayesclust.results.quantity import Draws, Quantity
+from frequentist.arrays import Array, blocks
+from frequentist.odds.mixed.marginal import mean_probability
+
+if TYPE_CHECKING:
+    from bayesclust.odds.posterior.counterpart import OddsCounterpart
+
+# A risk that falls by this much with time, in this share of the draws, is warned of.
+NOTICEABLE_FALL = 1e-4
+NOTICEABLE_SHARE = 0.05
+# A predictor that falls is held at its highest among so many times.
+HELD_AT_TIMES = 100
+_HELD_LEVEL = "Some rows lie where the data are so thin that their risk would fall with time. It is held level there."
+
+
+class OddsPosterior(OddsResult, Posterior[OddsEncoding]):
+    """A posterior of `RobustOdds` or `MixedOdds`. It is continuous in time.
+
+    Examples
+    --------
+    >>> import bayesclust as bc
+    >>> model = bc.RobustOdds("Surv(time, status) ~ trt", bc.datasets.retinopathy(), cluster="id", times=[24])
+    >>> model.sample(seed=1).predict({"trt": 1}, times=[6, 60])["time"].tolist()
+    [6.0, 60.0]
+    """
+
+    # A coefficient at time t is ``level + I(log t) @ shape``. They are the layout's, then the nuisance layout's, then
+    # that of a constant which the formula may lack.
+
+    @classmethod
+    def _counterpart_for(cls, encoding: OddsEncoding, assumptions: Assumptions) -> "OddsCounterpart":
+        from bayesclust.odds.posterior.counterpart import OddsCounterpart
+
+        return OddsCounterpart(encoding, assumptions)
+
+    def _run_facts(self) -> dict[str, str]:
+        if units_of_posterior(self._encoding.outcome, Assumptions.from_options(self._state.options)) is None:
+            return super()._run_facts()
+        return {"Ties": "each event lies anywhere in the unit of time that ends at its time"} | super()._run_facts()
+
+    def _paced(self, draws: Draws) -> PacedDraws | None:
+        """Return the draws as a cluster effect that changes with time reads them, if there is one."""
+        return PacedDraws(self._encoding, draws, self._state.facts["nodes"]) if "pace_sd" in draws.arrays else None
+
+    def _basis(self, times: Array) -> Array:
+        """Return the I-splines at `times`, along a new last axis."""
+        return LogTimeSplines.from_extras(self._state.extras).values(times.ravel()).reshape(*times.shape, -1)
+
+    def _coefficients_at(self, draws: Draws, times: Array) -> Array:
+        warn_past_follow_up(times, self._encoding.outcome.last_time)
+        every = draws["level"][:, None] + self._basis(times) @ draws["shape"]
+        return every[:, :, : len(self._encoding.layout)]
+
+    def _predictor(self, draws: Draws, values: Array, cell: Array, times: Array) -> Array:
+        """Each row may have its own `times`."""
+        design = self._encoding.posterior_design(values, cell)
+        level = draws["level"] @ design.T
+        spline_weights = (draws["shape"] @ design.T).transpose(2, 0, 1)
+        rise = spline_weights @ self._basis(times).swapaxes(-1, -2)
+        return level[:, :, None] + rise.swapaxes(0, 1)
+
+    def _baseline(self, times: Array) -> Quantity:
+        warn_past_follow_up(times, self._encoding.outcome.last_time)
+        baseline = super()._baseline(times)
+        paced = self._paced(self._draws)
+        if paced is None:
+            return baseline
+        data = self._encoding.data
+        at_zero = np.tile(data.design.at_zero(), (len(data.cells), 1))
+        lift = paced.average_lift(at_zero, np.arange(len(data.cells)), self._basis(times))
+        return baseline.derived(baseline.keys, baseline.values + lift.reshape(baseline.values.shape))
+
+    def _covariance_at(self, draws: Draws, times: Array) -> Array | None:
+        if self._effect_law is None:
+            return None
+        if paced := self._paced(draws):
+            return paced.covariance(self._basis(times))
+        return (draws["root"] @ draws["root"].swapaxes(2, 3))[:, :, None]
+
+    def _variances(self, times: Numbers | None = None) -> list[Quantity]:
+        found = super()._variances(times)
+        if "study_spread" in self._draws.arrays:
+            keys = pd.DataFrame({"term": "sd(between studies)", "time": self._times(times)})
+            keys = self._encoding.with_cause(keys)
+            variance = np.repeat(self._draws["study_spread"][:, None] ** 2, len(keys), axis=1)
+            found.append(self._draws.quantity(keys, variance, "variance"))
+        return found
+
+    def _also_monitored(self) -> list[Quantity]:
+        data = self._encoding.data
+        average_row = data.design.values.mean(axis=0, keepdims=True)
+        values = self._predictor(self._draws, average_row, np.zeros(1, int), data.times) + data.offset.mean()
+        found = [self._draws.quantity(pd.DataFrame({"term": "average_predictor", "time": data.times}), values)]
+        if self._encoding.has_competing_events:
+            row = replace(own_rows(self._encoding).take(slice(0, 1)), values=average_row, cell=np.zeros(1, int))
+            curve = self._competing_curve(self._draws, row, data.times[None])
+            found.append(self._draws.quantity(pd.DataFrame({"term": "competing_curve", "time": data.times}), curve))
+        return found
+
+    def _intercept_loadings(self) -> Array:
+        """Return what each standardised effect adds to the user's first random term: (draws, terms).
+
+        The sampler's terms are whitened, so its own first effect is the one at the slopes' mean covariates.
+        """
+        root = self._draws["root"][:, 0]
+        random = self._encoding.random
+        return root[:, 0] if random is None else random.transform[0] @ root
+
+    def _effect_sd(self) -> Array:
+        return np.linalg.norm(self._intercept_loadings(), axis=1)
+
+    def _effect_mixture(self) -> EffectMixture:
+        # Only the first standardised effect may be other than normal.
+        correlation = self._intercept_loadings()[:, :1] / self._effect_sd()[:, None]
+        return super()._effect_mixture().blended(correlation)
+
+    def _loadings(self, draws: Draws, rows: Rows) -> Array:
+        """Return what each standardised effect adds to each row's predictor: (draws, rows, terms)."""
+        return np.einsum("ra,drab->drb", rows.random, draws["root"][:, self._encoding.covariance_of(rows.cell)])
+
+    def _risk(self, draws: Draws, rows: Rows, times: Array, effect: float | None, by_row: bool = False) -> Array:
+        # Rows often repeat, and each distinct one needs an integral for every draw.
+        described = np.column_stack([rows.values, rows.cell, rows.random, rows.cluster, rows.offset, times])
+        _, first, place = np.unique(described, axis=0, return_index=True, return_inverse=True)
+        rows = rows.take(first)
+        times = times[first]
+        eta = self._rising_predictor(draws, rows, times) + self._own_cluster_means(draws, rows)
+        eta += rows.offset[:, None]
+        paced = self._paced(draws)
+        if effect is None and paced:
+            risk = paced.marginal_risk(rows, eta, self._loadings(draws, rows), self._basis(times))
+        elif effect is None and self._effect_law is not None:
+            risk = self._marginal_risk(draws, rows, eta)
+        else:
+            lift = paced.average_lift(rows.values, rows.cell, self._basis(times)) if paced else 0.0
+            risk = self._encoding.link.probability(eta + lift + (effect or 0.0))
+        return np.where(times > 0, risk, 0.0)[:, place.ravel()]
+
+    def _rising_predictor(self, draws: Draws, rows: Rows, times: Array) -> Array:
+        """Return `_predictor`, kept from falling with time, which it can do only at the edge of the data or beyond.
+
+        It is held at its highest on a grid of the data's own, so that no time that is asked for changes another's risk.
+        """
+        eta = self._predictor(draws, rows.values, rows.cell, times)
+        spline_weights = draws["shape"] @ self._encoding.posterior_design(rows.values, rows.cell).T
+        may_fall = np.flatnonzero((spline_weights < 0).any(axis=(0, 1)))
+        outcome = self._encoding.outcome
+        ends = outcome.end[outcome.event]
+        grid = np.geomspace(ends[ends > 0].min(), outcome.last_time, HELD_AT_TIMES)
+        for block in blocks(len(may_fall), len(draws) * len(grid)):
+            own = may_fall[block]
+            highest = np.maximum.accumulate(self._predictor(draws, rows.values[own], rows.cell[own], grid), axis=2)
+            passed = np.searchsorted(grid, times[own]) - 1
+            earlier = np.where(passed >= 0, np.take_along_axis(highest, passed[None], axis=2), -np.inf)
+            held = np.maximum(eta[:, own], earlier)
+            link = self._encoding.link
+            falls = (link.probability(held) - link.probability(eta[:, own])).max(axis=2) > NOTICEABLE_FALL
+            if falls.mean(axis=0).max() > NOTICEABLE_SHARE:
+                warn(ExtrapolationWarning(_HELD_LEVEL))
+            eta[:, own] = held
+        return eta
+
+    def _risk_and_survival(self, draws: Draws, rows: Rows, times: Array, effect: float | None) -> tuple[Array, Array]:
+        """S(t) = 1 - F(t) - (1 - F(tau)) G(t) is linear in F, so it holds of the marginal F too.
+
+        Past the end of follow-up, t takes the place of tau, which keeps S above zero.
+        """
+        end = np.full((len(rows), 1), self._encoding.outcome.last_time)
+        risk, at_end = np.split(self._risk(draws, rows, np.hstack([times, end]), effect), [-1], axis=2)
+        return risk, 1 - risk - (1 - np.maximum(risk, at_end)) * self._competing_curve(draws, rows, times)
+
+    def _competing_curve(self, draws: Draws, rows: Rows, times: Array) -> Array:
+        """Return G of `general_likelihood.py`, as (draws, rows, times)."""
+        extras = self._state.extras
+        splines = LogTimeSplines(extras["competing_knots"], float(extras["competing_centre"]))
+        level = draws["competing_level"] @ self._encoding.posterior_design(rows.values, rows.cell).T
+        rise = (draws["competing_slopes"] @ splines.values(times.ravel()).T).reshape(len(draws), *times.shape)
+        return np.where(times > 0, expit(level[:, :, None] + rise), 0.0)
+
+    def _plotted_risks(self, draws: Draws, panels: list[Panel], times: Array) -> list[Array]:
+        if not self._encoding.outcome.start.any():
+            return super()._plotted_risks(draws, panels, times)
+        return self._replicated_estimates(panels, times, np.random.default_rng(0))
+
+    def _marginal_risk(self, draws: Draws, rows: Rows, eta: Array) -> Array:
+        """Average the risk over the random effects: a normal integral for each component and each cluster offset."""
+        loadings = self._loadings(draws, rows)[:, :, None]
+        first = loadings[..., 0]
+        mixture = EffectMixture.of(draws.arrays)
+        offsets, offset_variance = self._new_cluster_means(draws, rows)
+        variance = (first * mixture.sd[:, :, None]) ** 2 + (loadings[..., 1:] ** 2).sum(axis=-1) + offset_variance
+        risk = np.zeros(eta.shape)
+        for weight, mean in zip(mixture.weights.T[:, :, None, None], mixture.means.T[:, :, None, None]):
+            for offset in offsets.T[:, :, None, None]:
+                given = mean_probability(self._encoding.link, eta + offset + first * mean, variance, rough=True)
+                risk += weight / offsets.shape[1] * given
+        return risk
+
+    def _own_cluster_means(self, draws: Draws, rows: Rows) -> Array:
+        """Return what the cluster means add to the predictor of the data's own rows."""
+        if "cluster_means" not in draws.arrays or (rows.cluster == NEW_CLUSTER).any():
+            return np.zeros(1)
+        means = cluster_mean_columns(self._encoding)
+        return (draws["cluster_means"] @ means[rows.cluster].T)[:, :, None]
+
+    def _new_cluster_means(self, draws: Draws, rows: Rows) -> tuple[Array, Array]:
+        """Return what they add for a new cluster: a few equally likely values, and a normal remainder's variance."""
+        if "offsets" not in draws.arrays or (rows.cluster != NEW_CLUSTER).all():
+            return np.zeros((len(draws), 1)), np.zeros(1)
+        return draws["offsets"], draws["offset_variance"][:, None, None]
+
+    def _replicate_risk(self, draws: Draws, rows: Array, grid: Array, rng: np.random.Generator) -> Array:
+        own = own_rows(self._encoding).take(rows)
+        eta = self._predictor(draws, own.values, own.cell, grid) + self._own_cluster_means(draws, own)
+        eta += own.offset[:, None]
+        if self._effect_law is not None:
+            clusters, place = np.unique(own.cluster, return_inverse=True)
+            effects = EffectMixture.of(draws.arrays).draw(len(clusters), own.random.shape[1], rng)
+            eta += (self._loadings(draws, own) * effects[:, place]).sum(axis=2, keepdims=True)
+            if paced := self._paced(draws):
+                levels = rng.choice(PACE_LEVELS, effects.shape[:2])
+                eta += paced.own_rise(own, effects[:, place, 0], levels[:, place], self._basis(grid))
+        return self._encoding.link.probability(eta)

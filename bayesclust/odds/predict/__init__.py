@@ -1,0 +1,1 @@
+"""Odds ratios, risks and areas at new covariates, from any result's draws."""

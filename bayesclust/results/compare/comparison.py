@@ -1,0 +1,327 @@
+"""Several results side by side."""
+
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from bayesclust._options import one_of, public_call
+from bayesclust._problems import DataError, DataWarning, warn
+from bayesclust._types import Numbers
+from bayesclust.results import display
+from bayesclust.results.base import Result, labelled
+from bayesclust.results.compare.aic import Maximised, aic_table
+from bayesclust.results.groups import Groups
+from bayesclust.results.posterior.loo import loo_table, unknown_order
+from bayesclust.results.quantity import visible
+from bayesclust.results.ratios import warn_if_no_ratio
+from bayesclust.results.report import side_by_side
+from bayesclust.results.report.forest import draw_forest
+from bayesclust.results.report.lines import Report
+from bayesclust.results.report.paper_table import PaperTable
+from bayesclust.results.terms import rows_to_plot
+from bayesclust.results.units import paired, stored_lineups
+from frequentist.arrays import Array
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from bayesclust.plots.canvas import GivenAxes
+
+_NO_LOO = (
+    "LOO ranks posteriors of the same outcomes and clusters, and these results are not. If they are the same rows in"
+    " another order, keep the frame's index when you reorder them."
+)
+_NO_POINTWISE = (
+    "LOO needs each posterior's pointwise log-likelihood, which a default file leaves out. Open the file with"
+    " model.load(path), which computes it again."
+)
+_NO_AIC = (
+    "AIC ranks joint models that were fitted by method='em' to the same markers and follow-up, with the same causes,"
+    " strata and ties=, and these results are not. A marker that is left out of the hazard must stay in the model; and"
+    " one cannot be continuous in one model and discrete in another."
+)
+
+
+class Comparison(display.Shown):
+    """Results lined up by term. Made by `compare`.
+
+    Attributes
+    ----------
+    table : pandas.DataFrame
+        A row for each term, time and ``method``. ``difference_in_se`` is the estimate less that of the first result
+        with the term, in that result's standard errors. It is missing where the two have different ``estimand``. For
+        a paper's table, see `formatted`.
+
+    Examples
+    --------
+    >>> import bayesclust as bc
+    >>> model = bc.RobustOdds("Surv(time, status) ~ trt", bc.datasets.retinopathy(), cluster="id", times=[12])
+    >>> bc.compare(model.fit(), model.fit(method="paper")).table["method"].tolist()
+    ['weighted-pairs', 'conditional-score']
+    """
+
+    def __init__(self, results: dict[str, Result], level: float, simultaneous: bool = False) -> None:
+        self._results = results
+        self._level = level
+        self._simultaneous = simultaneous
+        self._reports = {name: result._reported() for name, result in results.items()}
+        self.table = self._lined_up(exponentiate=False)
+        if not side_by_side.have_same_rows(self._reports):
+            warn(DataWarning(side_by_side.OTHER_ROWS))
+
+    def _lined_up(self, exponentiate: bool) -> pd.DataFrame:
+        options = {"simultaneous": self._simultaneous, "exponentiate": exponentiate}
+        return visible(side_by_side.line_up(self._reports, self._level, **options)).drop(columns="p_value")
+
+    @public_call
+    def summary(self, *, exponentiate: bool = False) -> pd.DataFrame:
+        """Return `table`, with one row for an estimate that is the same at all times. Its ``time`` is missing.
+
+        Parameters
+        ----------
+        exponentiate
+            As in a result's ``summary``. ``difference_in_se`` is still that of the log ratios.
+
+        Returns
+        -------
+        pandas.DataFrame
+
+        Examples
+        --------
+        >>> import bayesclust as bc
+        >>> model = bc.RobustOdds("Surv(time, status) ~ trt", bc.datasets.retinopathy(), cluster="id", times=[12])
+        >>> comparison = bc.compare(model.fit(), model.fit(method="paper"))
+        >>> comparison.summary(exponentiate=True)["measure"].tolist()
+        ['odds ratio', 'odds ratio']
+        """
+        table = side_by_side.with_constants_once(self._lined_up(one_of("exponentiate", exponentiate, [False, True])))
+        if exponentiate:
+            warn_if_no_ratio(table)
+        return table
+
+    @public_call
+    def formatted(
+        self,
+        terms: str | Sequence[str] | None = None,
+        *,
+        times: Numbers | None = None,
+        labels: Mapping[str, str] | None = None,
+        exponentiate: bool = True,
+        digits: int | None = None,
+        p_values: bool = True,
+    ) -> PaperTable:
+        """Return the table for a paper, with the methods side by side.
+
+        Parameters
+        ----------
+        terms, times, labels, exponentiate, digits, p_values
+            As in a result's ``table``.
+
+        Returns
+        -------
+        PaperTable
+
+        Examples
+        --------
+        >>> import bayesclust as bc
+        >>> model = bc.RobustOdds("Surv(time, status) ~ trt", bc.datasets.retinopathy(), cluster="id", times=[12])
+        >>> latex = bc.compare(model.fit(), model.fit(method="paper")).formatted().to_latex()
+        """
+        report = Report.of(
+            self._reports, self._level, terms=terms, times=times, labels=labels, exponentiate=exponentiate
+        )
+        return PaperTable(report, digits, p_values)
+
+    def _posteriors(self) -> dict[str, Groups]:
+        return {name: result._groups for name, result in self._results.items() if result._groups is not None}
+
+    def _lacks_pointwise(self) -> bool:
+        return any(result._state.kind == "posterior" and result._groups is None for result in self._results.values())
+
+    @cached_property
+    def loo(self) -> pd.DataFrame:
+        """The posteriors ranked by leave-one-cluster-out predictive density, best first.
+
+        ``elpd_difference`` is from the best, with its own standard error. ``unreliable`` counts the clusters whose
+        Pareto shape is above ArviZ's threshold, which is 0.7, or less with under 2200 draws. Clusters are paired by
+        their ids, and rows by the frame's index.
+        """
+        if self._lacks_pointwise():
+            raise DataError(_NO_POINTWISE)
+        posteriors = self._posteriors()
+        orders = self._unit_orders()
+        if orders is None:
+            raise DataError(_NO_LOO)
+        is_recorded = all(stored_lineups(self._results[name]._state) for name in posteriors)
+        if not is_recorded and any(groups.unit == "row" for groups in posteriors.values()):
+            warn(unknown_order())
+        return loo_table(posteriors, orders)
+
+    @cached_property
+    def aic(self) -> pd.DataFrame:
+        """The joint models' maximum likelihood fits, ranked by Akaike's criterion, best first.
+
+        ``parameters`` leaves out the baseline's jumps, which all the fits share. ``aic_difference`` is from the best.
+        """
+        if not self._has_aic():
+            raise DataError(_NO_AIC)
+        return aic_table(self._maxima(), {name: result.converged for name, result in self._results.items()})
+
+    def _maxima(self) -> dict[str, Maximised]:
+        found = {name: Maximised.from_facts(result._state.facts) for name, result in self._results.items()}
+        return {name: maximum for name, maximum in found.items() if maximum is not None}
+
+    def _has_aic(self) -> bool:
+        return len({maximum.observed for maximum in self._maxima().values()}) == 1
+
+    def _unit_orders(self) -> list[Array] | None:
+        """Return an order of each posterior's units that pairs them, or None if they are not of the same outcomes."""
+        posteriors = self._posteriors()
+        if not posteriors:
+            return None
+        results = [self._results[name] for name in posteriors]
+        recorded = [stored_lineups(result._state) for result in results]
+        if all(recorded):
+            return paired(recorded)
+        # A file that does not say how its units stand has them in the order of the data that were sampled.
+        known = [lineups for lineups in (result._lineups() for result in results) if lineups]
+        has_same_rows = side_by_side.have_same_rows({name: self._reports[name] for name in posteriors})
+        if not has_same_rows or (known and paired(known) is None):
+            return None
+        return [np.arange(groups.pointwise.values.shape[2]) for groups in posteriors.values()]
+
+    @public_call
+    def plot(self, terms: str | Sequence[str] | None = None, *, ax: "GivenAxes" = None) -> "Figure":
+        """Plot every method's estimates and intervals against time; or as `plot_forest`, if none varies with it.
+
+        Parameters
+        ----------
+        terms
+            The terms to show. By default all but smooths, which are shown if there is nothing else.
+        ax
+            Matplotlib axes to draw on, one for each panel. A single one is divided among the panels.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> import bayesclust as bc
+        >>> model = bc.RobustOdds("Surv(time, status) ~ trt", bc.datasets.retinopathy(), cluster="id", times=[12, 24])
+        >>> figure = bc.compare(model.fit(), model.fit(method="paper")).plot("trt")
+        """
+        from bayesclust.plots.estimates import plot_against_time
+
+        if "time" not in self.table:
+            return self.plot_forest(terms, ax=ax)
+        table = rows_to_plot(self.table, terms)
+        if table["estimand"].nunique() > 1:
+            table = table.assign(method=table["method"] + " [" + table["estimand"] + "]")
+        names = next(iter(self._reports.values())).about.axes
+        kind = "simultaneous bands" if self._simultaneous else "intervals"
+        return plot_against_time(table, names, self._level, kind, ax=ax)
+
+    @public_call
+    def plot_forest(
+        self,
+        terms: str | Sequence[str] | None = None,
+        *,
+        times: Numbers | None = None,
+        labels: Mapping[str, str] | None = None,
+        exponentiate: bool = True,
+        ax: "GivenAxes" = None,
+    ) -> "Figure":
+        """Plot every method's estimates as a forest, with their numbers beside them. Like quantities share an axis.
+
+        Parameters
+        ----------
+        terms, times, labels, exponentiate
+            As in a result's ``table``.
+        ax
+            As in `plot`.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> import bayesclust as bc
+        >>> model = bc.RobustOdds("Surv(time, status) ~ trt", bc.datasets.retinopathy(), cluster="id", times=[12, 24])
+        >>> figure = bc.compare(model.fit(), model.fit(method="paper")).plot_forest(times=24)
+        """
+        report = Report.of(
+            self._reports, self._level, terms=terms, times=times, labels=labels, exponentiate=exponentiate
+        )
+        return draw_forest(report, ax)
+
+    def _wide_table(self) -> pd.DataFrame:
+        """Return a row for each term, and a column of text for each result."""
+        table = side_by_side.with_constants_once(self.table)
+        table = table.set_axis(side_by_side.term_numbers(table))
+        wide = table[side_by_side.key_columns(table)][~table.index.duplicated()].copy()
+        if "time" in wide:
+            wide["time"] = wide["time"].astype(object).where(wide["time"].notna(), "all")
+        for name in self._results:
+            own = table[table["method"] == name]
+            cells = []
+            for estimate, se, difference in zip(own["estimate"], own["se"], own["difference_in_se"]):
+                cell = f"{display.number(estimate)} ({display.number(se)})"
+                cells.append(cell if np.isnan(difference) else f"{cell} [{difference:+.1f}]")
+            wide[name] = pd.Series(cells, own.index, dtype=object)
+        return wide
+
+    def _page(self) -> display.Page:
+        facts = {"Cells": "estimate (standard error) [difference from the first method, in its standard errors]"}
+        methods = self.table.drop_duplicates("method").groupby("estimand", sort=False)["method"].agg(", ".join)
+        if len(methods) > 1:
+            kinds = "; ".join(f"{estimand}: {names}" for estimand, names in methods.items())
+            facts["Estimands"] = f"{kinds}. These differ by design, so no difference is taken between them."
+        tables = [self._wide_table()]
+        if sum(result._state.kind == "posterior" for result in self._results.values()) > 1:
+            if self._lacks_pointwise():
+                facts["LOO"] = _NO_POINTWISE
+            elif self._unit_orders() is None:
+                facts["LOO"] = _NO_LOO
+            else:
+                tables.append(self.loo)
+        if len(set(self._maxima().values())) > 1:
+            if self._has_aic():
+                tables.append(self.aic)
+            else:
+                facts["AIC"] = _NO_AIC
+        return display.Page("Comparison", facts, tables, side_by_side.warnings_by_source(self._reports))
+
+
+def compare(*results: Result, names: Sequence[str] | None = None, level: float = 0.95) -> Comparison:
+    """Line up fits, bootstraps and posteriors of one model, or of the two odds models.
+
+    Contrasts are compared with contrasts, and smooths as differences from one reference value.
+
+    Parameters
+    ----------
+    *results
+        Any number; differences are taken from the first.
+    names
+        Their labels; by default their methods.
+    level
+        The intervals' coverage.
+
+    Returns
+    -------
+    Comparison
+        With ``table``, ``loo`` and ``aic``; and ``summary()``, ``formatted()``, ``plot()`` and ``plot_forest()``.
+
+    Examples
+    --------
+    >>> import bayesclust as bc
+    >>> model = bc.RobustOdds("Surv(time, status) ~ trt", bc.datasets.retinopathy(), cluster="id", times=[12])
+    >>> comparison = bc.compare(model.fit(), model.fit(method="paper"), names=["pairs", "paper"])
+    >>> comparison.table["estimate"].round(1).tolist()
+    [-0.8, -0.8]
+    """
+    return Comparison(labelled(results, names), level)

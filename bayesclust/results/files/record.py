@@ -1,0 +1,70 @@
+"""What a file holds of a result."""
+
+from dataclasses import dataclass, field
+
+from bayesclust._types import Json
+from bayesclust.results.files.lone import Lone
+from bayesclust.results.groups import Groups
+from bayesclust.results.quantity import Quantity
+from bayesclust.results.ratios import RatioRule
+from bayesclust.results.state import State
+
+
+@dataclass(frozen=True)
+class About:
+    """What a comparison or a plot must know of a result's model.
+
+    Attributes
+    ----------
+    model, facts
+        The model's class name, and the lines that describe it.
+    estimand
+        "conditional" if the coefficients hold a random effect fixed, and else "marginal".
+    link
+        The link on which the model states the risk by each time, if that is its form.
+    axes
+        The labels of the ``time`` and ``effect`` axes.
+    outcomes
+        A hash of the times and events.
+    ratios
+        Which ratio each coefficient is the log of.
+    designs
+        What `levels.describe_design` gives for each design, by name. Empty in a file from version 1.0.0.
+    """
+
+    model: str
+    facts: dict[str, str]
+    estimand: str
+    link: str | None
+    axes: dict[str, str]
+    outcomes: str
+    ratios: list[RatioRule]
+    designs: dict[str, Json]
+
+
+@dataclass(frozen=True)
+class Record:
+    """A result apart from its data.
+
+    Attributes
+    ----------
+    fingerprint, choices
+        They let its model take it back. The open part of a default file has neither.
+    lone, ids
+        What must not be shown: the terms that rest on one person, and the ids that are text. No file holds `ids`.
+    locked
+        In the open part of a default file, the whole record, encrypted.
+    """
+
+    state: State
+    about: About
+    title: str
+    heading: dict[str, str]
+    fingerprint: str | None
+    choices: dict[str, Json]
+    summary: Quantity
+    curves: Quantity
+    groups: Groups | None
+    lone: Lone = field(default_factory=Lone)
+    ids: frozenset[str] = frozenset()
+    locked: bytes | None = None

@@ -1,0 +1,626 @@
+"""What a posterior adds: more draws, ArviZ's view of it, diagnostics, and predictive checks."""
+
+from abc import abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Self
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayesclust._options import numbers, one_of, public_call, whole_number
+from bayesclust._parallel import replicate_seed
+from bayesclust._problems import DataError, FitWarning, SamplingWarning, warn
+from bayesclust._types import Numbers
+from bayesclust._version import __version__
+from bayesclust.bayes.effect_law import EffectMixture
+from bayesclust.bayes.settings import Assumptions, Backend, EffectLaw, SamplerSettings
+from bayesclust.results.checks import Check, as_facts, warnings_of
+from bayesclust.results.files import netcdf
+from bayesclust.results.groups import Groups, Pointwise, labelled_draws, with_variables
+from bayesclust.results.model_result import E, ModelResult
+from bayesclust.results.panels import MarkerCheck, Panel, estimator_name, panels_of
+from bayesclust.results.posterior import replicates
+from bayesclust.results.posterior.loo import unknown_order
+from bayesclust.results.posterior.runs import Draft, pointwise_of
+from bayesclust.results.posterior.unit_effects import unit_effects
+from bayesclust.results.posterior.verdict import Verdict
+from bayesclust.results.priors import PriorsInForce
+from bayesclust.results.quantity import Draws, Quantity, stack, visible
+from bayesclust.results.state import State
+from bayesclust.results.units import Lineup, lineups_of, paired, stored_lineups, with_lineups
+from frequentist.arrays import Array
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from bayesclust.bayes.compat import InferenceData
+    from bayesclust.bayes.counterpart import Counterpart, Data, KeptDraws
+    from bayesclust.bayes.sampler.sampling import Trace
+    from bayesclust.bayes.tensors import pm
+    from bayesclust.plots.canvas import GivenAxes
+
+# A predictive check simulates this many data sets, each of at most so many rows a panel.
+REPLICATES = 200
+REPLICATE_ROWS = 1500
+TRACED_TERMS = 5
+# ArviZ is given so many draws from the prior.
+PRIOR_DRAWS = 1000
+
+
+@dataclass(frozen=True)
+class _Sampled:
+    """What was sampled, which neither a file nor a pickle holds: the counterpart, and any user's extension of it."""
+
+    counterpart: "Counterpart"
+    pymc_model: "pm.Model | None"
+
+
+class Posterior(ModelResult[E]):
+    """Draws from a model's PyMC counterpart. Made by a model's ``sample``.
+
+    Examples
+    --------
+    >>> import bayesclust as bc
+    >>> model = bc.RobustOdds("Surv(time, status) ~ trt", bc.datasets.retinopathy(), cluster="id", times=[24])
+    >>> posterior = model.sample(seed=1)
+    >>> posterior.method, sorted(posterior.diagnostics)
+    ('posterior (normal)', ['at_max_depth', 'divergences', 'e_bfmi', 'ess_bulk', 'ess_tail', 'r_hat', 'verdict'])
+    """
+
+    _groups: Groups
+
+    @classmethod
+    @abstractmethod
+    def _counterpart_for(cls, encoding: E, assumptions: Assumptions) -> "Counterpart":
+        """Return the PyMC model's likelihood and data."""
+
+    @abstractmethod
+    def _effect_sd(self) -> Array:
+        """Return draws of the first random effect's sd, in the user's units."""
+
+    def _effect_mixture(self) -> EffectMixture:
+        """Return the law of that effect over its sd."""
+        return EffectMixture.of(self._draws.arrays)
+
+    @abstractmethod
+    def _replicate_risk(self, draws: Draws, rows: Array, grid: Array, rng: np.random.Generator) -> Array:
+        """Return (draws, rows, times) of the risk in a new data set like the observed `rows`, if plainly censored."""
+
+    def _also_monitored(self) -> list[Quantity]:
+        """Return what the verdict must cover beside the summary and the smooths."""
+        return []
+
+    @classmethod
+    def _from_prior(cls, encoding: E, counterpart: "Counterpart[Data]", kept: "KeptDraws") -> Self:
+        """Return draws from the prior in the form of a posterior, to predict from."""
+        options = counterpart.assumptions.as_options()
+        facts = counterpart.grid_facts
+        parameters = counterpart.parameters(kept)
+        return cls(encoding, State("posterior", "prior", options, parameters, extras=counterpart.extras, facts=facts))
+
+    @classmethod
+    def _from_trace(
+        cls, encoding: E, trace: "Trace[Data]", checks: Sequence[Check], raised: tuple[FitWarning, ...], progress: bool
+    ) -> Self:
+        """Return a finished run with its labelled draws and its verdict, and raise the warnings not yet `raised`."""
+        draft = Draft.of(trace, progress)
+        draft = replace(draft, state=replace(draft.state, facts=draft.state.facts | as_facts(checks)))
+        warn(*warnings_of(checks))
+        posterior = cls._judged(encoding, draft, encoding.warnings + raised + warnings_of(checks))
+        posterior._sampled = _Sampled(trace.counterpart, trace.pymc_model)
+        return posterior
+
+    @classmethod
+    def _judged(cls, encoding: E, draft: Draft, earlier_warnings: tuple[FitWarning, ...]) -> Self:
+        """Label the draws, give the verdict on them and on any variables that a user added, and raise its warnings."""
+        chains = draft.state.options["chains"]
+        monitored = cls(encoding, draft.state)._monitored()
+        added = draft.groups.posterior
+        values = [monitored.natural()]
+        names = list(monitored.keys["term"])
+        for name, variable in added.items():
+            values.append(variable.to_numpy().reshape(len(values[0]), -1))
+            names += [name] * values[-1].shape[1]
+        verdict = Verdict.of(np.hstack(values), names, draft.groups.sample_stats)
+
+        problems = (*draft.doubts, *verdict.warnings())
+        warn(*problems)
+        state = replace(draft.state, facts=draft.state.facts | verdict.as_facts(), warnings=earlier_warnings + problems)
+        groups = replace(draft.groups, posterior=with_variables(labelled_draws(monitored, chains), added))
+        return cls(encoding, with_lineups(state, lineups_of(encoding)), groups)
+
+    @cached_property
+    def _sampled(self) -> _Sampled:
+        """Build the counterpart again, as exact as these draws need it."""
+        counterpart = self._counterpart_for(self._encoding, Assumptions.from_options(self._state.options))
+        counterpart.refine(counterpart.kept_values(self._state.parameters))
+        return _Sampled(counterpart, None)
+
+    def __getstate__(self) -> dict[str, object]:
+        return {"_encoding": self._encoding, "_state": self._state, "_groups": self._groups}
+
+    @public_call
+    def extend(self, draws: int = 1000, *, cores: int | None = None, progress: bool = True) -> Self:
+        """Add draws to each chain, and judge them all again. The posterior itself changes.
+
+        The earlier draws are kept. The new ones come from a run with its own tuning, whose seed follows from the first.
+
+        Parameters
+        ----------
+        draws
+            How many to add to each chain.
+        cores, progress
+            As in ``sample``.
+
+        Returns
+        -------
+        Posterior
+            This one.
+
+        Examples
+        --------
+        >>> import bayesclust as bc
+        >>> model = bc.RobustOdds("Surv(time, status) ~ trt", bc.datasets.retinopathy(), cluster="id", times=[24])
+        >>> posterior = model.sample(seed=1)
+        >>> before = len(posterior.draws())
+        >>> len(posterior.extend(500).draws()) > before
+        True
+        """
+        from bayesclust.bayes.sampler import sampling
+
+        options = self._state.options
+        settings = SamplerSettings(
+            draws=whole_number("draws", draws, 4),
+            tune=options["tune"],
+            chains=options["chains"],
+            target_accept=options["target_accept"],
+            seed=int(replicate_seed(options["seed"], options["draws"]).generate_state(1)[0]),
+            backend=self._backend,
+        )
+        cores = None if cores is None else whole_number("cores", cores)
+        sampled = self._sampled
+        if self._lacks_added_variables:
+            raise DataError(
+                "A file does not hold what you added to the PyMC model. Sample that again, with more draws=."
+            )
+        trace = sampling.sample(
+            sampled.counterpart, settings, pymc_model=sampled.pymc_model, cores=cores, progress=progress
+        )
+        draft = Draft.of(trace, progress).after(self._state, self._groups, self._stored_places())
+        of_the_data = tuple(warning for warning in self.warnings if not isinstance(warning, SamplingWarning))
+        draft = replace(draft, doubts=[doubt for doubt in draft.doubts if isinstance(doubt, SamplingWarning)])
+        # Every cached table belongs to the earlier draws.
+        self.__dict__ = vars(self._judged(self._encoding, draft, of_the_data))
+        self._sampled = _Sampled(trace.counterpart, trace.pymc_model)
+        return self
+
+    @property
+    def _lacks_added_variables(self) -> bool:
+        """Whether a user's extension of the PyMC model was sampled, and is no longer at hand."""
+        return self._state.facts.get("added") is not None and self._sampled.pymc_model is None
+
+    def _monitored(self) -> Quantity:
+        """Return everything that the verdict covers and ``idata`` holds."""
+        monitored = [self._summary(), self._curves(), *self._also_monitored()]
+        if self._effect_law == "dp":
+            # The components can swap labels, so the law is monitored through its distribution function.
+            at = np.array([-1.0, 0.0, 1.0])
+            keys = pd.DataFrame({"term": "effect_cdf", "at": at})
+            monitored.append(self._draws.quantity(keys, EffectMixture.of(self._draws.arrays).cdf(at)))
+        return stack(monitored)
+
+    @property
+    def _effect_law(self) -> EffectLaw | None:
+        return self._state.options["random_effects"]
+
+    @property
+    def priors(self) -> PriorsInForce:
+        """Every prior in force, which prints as a table."""
+        rows = self._state.facts.get("priors") or self._sampled.counterpart.prior_rows()
+        return PriorsInForce(self._encoding.source.model, rows)
+
+    @property
+    def _unit_coordinate(self) -> Array:
+        labels = pd.Index(self._encoding.unit_labels)
+        return labels.to_numpy() if labels.is_unique else np.arange(len(labels))
+
+    def _essential_groups(self) -> dict[str, xr.Dataset]:
+        groups = self._groups
+        log_likelihood = groups.deferred_log_likelihood(self._stored_places(), self._unit_coordinate)
+        return {"posterior": groups.posterior, "sample_stats": groups.sample_stats, "log_likelihood": log_likelihood}
+
+    @cached_property
+    def idata(self) -> "InferenceData":
+        """The reported terms for ArviZ, with the sampler's statistics and a log-likelihood for each cluster.
+
+        The last is computed only when it is read. For predictive checks and for PyMC's own functions, use `to_arviz`.
+        """
+        from bayesclust.bayes.compat import inference_data
+
+        return inference_data(self._essential_groups())
+
+    @public_call
+    def to_arviz(self, *, rows: bool = False, seed: int = 0) -> "InferenceData":
+        """Return every group that ArviZ's checks read.
+
+        Beside those of `idata` there are the observed data, the prior, the log prior, and data sets replicated from the
+        posterior and the prior. The PyMC model's own variables are among the draws, so PyMC's functions can take it.
+
+        The observed variable is ``outcome``: each cluster's mean follow-up time, or each subject's own. Replicates have
+        new cluster effects, and are censored as the data were.
+
+        Parameters
+        ----------
+        rows
+            Whether to add each row's ``time`` and ``event``. LOO-PIT must then be told to use ``outcome``.
+        seed
+            Makes the replicates, and the draws from the prior, repeatable.
+
+        Returns
+        -------
+        arviz.InferenceData or xarray.DataTree
+            Whichever the installed ArviZ reads.
+
+        Examples
+        --------
+        >>> import bayesclust as bc
+        >>> model = bc.RobustOdds("Surv(time, status) ~ trt", bc.datasets.retinopathy(), cluster="id", times=[24])
+        >>> model.sample(seed=1).to_arviz()["posterior_predictive"]["outcome"].dims
+        ('chain', 'draw', 'cluster')
+        """
+        from bayesclust.bayes.compat import inference_data
+
+        groups = self._essential_groups() | self._checking_groups(rows, whole_number("seed", seed, 0))
+        groups["posterior"] = with_variables(
+            groups["posterior"], self._groups.others.get("free_variables", xr.Dataset())
+        )
+        if "log_prior" in self._groups.others:
+            groups["log_prior"] = self._groups.others["log_prior"]
+        options = self._state.options
+        attributes = {
+            "modeling_interface": "bayesclust",
+            "modeling_interface_version": __version__,
+            "inference_library": "nutpie",
+            "model": self._encoding.source.model,
+            "formula": self._encoding.facts()["Formula"],
+            "tuning_steps": options["tune"],
+            "seed": options["seed"],
+        }
+        return inference_data({name: group.assign_attrs(attributes) for name, group in groups.items()}, attributes)
+
+    def _checking_groups(self, with_rows: bool, seed: int) -> dict[str, xr.Dataset]:
+        """Return the observed data, the prior, and both kinds of replicate."""
+        from bayesclust.bayes.sampler import extension, sampling
+
+        counterpart = self._sampled.counterpart
+        if self._lacks_added_variables or extension.reweights_prior(counterpart, self._sampled.pymc_model):
+            warn(
+                SamplingWarning(
+                    "The prior and prior_predictive groups leave out what you added to the PyMC model: PyMC cannot draw"
+                    " under a potential or given an observed variable, and a file does not hold the model. The"
+                    " log_prior group includes them."
+                )
+            )
+        rng = np.random.default_rng(seed)
+        observed = replicates.observed_data(counterpart, self._unit_coordinate, with_rows, rng)
+        kept = counterpart.kept_values(self._state.parameters)
+        from_posterior = replicates.replicated_data(counterpart, kept, self._state.options["chains"], observed, rng)
+        prior_kept, variables = sampling.from_prior(counterpart, self._sampled.pymc_model, PRIOR_DRAWS, seed)
+        monitored = self._from_prior(self._encoding, counterpart, prior_kept)._monitored()
+        return {
+            "observed_data": observed,
+            "posterior_predictive": from_posterior,
+            "prior": with_variables(labelled_draws(monitored, chains=1), variables),
+            "prior_predictive": replicates.replicated_data(counterpart, prior_kept, 1, observed, rng),
+        }
+
+    @classmethod
+    def _restored(cls, encoding: E, record: netcdf.Record) -> Self:
+        groups = record.groups
+        assert groups is not None
+        if groups.pointwise.is_known:
+            return cls(encoding, record.state, groups)
+        # A posterior of its own computes them, since `extend` changes the one that is returned.
+        pointwise = Pointwise(groups.unit, cls(encoding, record.state, groups)._pointwise_again)
+        return cls(encoding, with_lineups(record.state, lineups_of(encoding)), replace(groups, pointwise=pointwise))
+
+    def _pointwise_again(self) -> Array:
+        counterpart = self._sampled.counterpart
+        kept = counterpart.kept_values(self._state.parameters)
+        return pointwise_of(counterpart, kept, self._state.options["chains"], self._backend, show=False)
+
+    @property
+    def _backend(self) -> Backend:
+        """The back end that drew these draws, if it is installed."""
+        from bayesclust.bayes.sampler import sampling
+
+        return sampling.choose_backend("numba" if self._state.options.get("backend") == "numba" else None)
+
+    def _record_with_data(self) -> netcdf.Record:
+        unit = self._groups.unit
+        # The log-likelihood's units are numbered, in the order that they were sampled in.
+        order = np.argsort(self._stored_places())
+        ids = np.array([str(label) for label in self._encoding.unit_labels])[order]
+        checking = self._checking_groups(with_rows=True, seed=0)
+        for name, group in checking.items():
+            if name != "prior":
+                checking[name] = group.isel({unit: order}).assign_coords({unit: np.arange(len(ids)), "id": (unit, ids)})
+        return replace(self._record(), groups=replace(self._groups, others={**self._groups.others, **checking}))
+
+    def _stored_places(self) -> Array:
+        """Return where each of the model's units is in the log-likelihood, which may have another order."""
+        places = np.arange(len(self._encoding.unit_labels))
+        orders = paired([lineups_of(self._encoding), stored_lineups(self._state)])
+        if orders is not None:
+            own_order, stored_order = orders
+            places[own_order] = stored_order
+        elif self._groups.unit == "row":
+            warn(unknown_order())
+        return places
+
+    @property
+    def _verdict(self) -> Verdict:
+        return Verdict.from_facts(self._state.facts, self._state.options["chains"])
+
+    @property
+    def diagnostics(self) -> dict[str, float | str]:
+        """The worst of each diagnostic, and a plain ``verdict``.
+
+        They are ``r_hat``, ``ess_bulk``, ``ess_tail``, ``e_bfmi``, the count of ``divergences``, and the share of draws
+        ``at_max_depth``. A file of version 1.0 holds only the first two and the divergences.
+        """
+        verdict = self._verdict
+        names = ["r_hat", "ess_bulk", "divergences", "ess_tail", "e_bfmi", "at_max_depth"]
+        found = {name: getattr(verdict, name) for name in names if getattr(verdict, name) is not None}
+        return found | {"verdict": str(verdict)}
+
+    @property
+    def timings(self) -> dict[str, float]:
+        """Seconds spent to ``compile`` the model (near 0 if it was reused), and to ``sample``."""
+        return dict(self._state.facts["seconds"])
+
+    def _lineups(self) -> dict[str, Lineup]:
+        return lineups_of(self._encoding)
+
+    def _estimand(self) -> str:
+        return "marginal" if self._effect_law is None else "conditional"
+
+    def _run_facts(self) -> dict[str, str]:
+        options = self._state.options
+        sampler = f"nutpie, {options['chains']} chains of {options['draws']} draws, seed {options['seed']}"
+        return {"Sampler": sampler, "Diagnostics": str(self._verdict)}
+
+    @public_call
+    def effect_density(self, at: Numbers | None = None, *, level: float = 0.95) -> pd.DataFrame:
+        """Return the fitted density of the random intercept, whose sd is the one in `summary`.
+
+        With a random slope, that is the effect where the slope's variable is 0. A model with no random intercept gives
+        the density of its first random term. An effect that changes with time is taken at the median event time.
+
+        Parameters
+        ----------
+        at
+            Values of the effect; by default 101, over 3.5 standard deviations each way.
+        level
+            The intervals' coverage.
+
+        Returns
+        -------
+        pandas.DataFrame
+            With the column ``at``.
+
+        Examples
+        --------
+        >>> import bayesclust as bc
+        >>> model = bc.RobustOdds("Surv(time, status) ~ trt", bc.datasets.retinopathy(), cluster="id", times=[24])
+        >>> model.sample(seed=1).effect_density([-1, 0, 1]).columns.tolist()
+        ['at', 'estimate', 'se', 'lower', 'upper']
+        """
+        if self._effect_law is None:
+            raise DataError("This posterior has no random effect.")
+        sd = self._effect_sd()[:, None]
+        grid = np.linspace(-3.5, 3.5, 101) * np.median(sd) if at is None else numbers("at", at)
+        density = self._effect_mixture().density(grid / sd) / sd
+        return visible(self._draws.quantity(pd.DataFrame({"at": grid}), density).table(level))
+
+    def plot_effect_density(self, *, level: float = 0.95, ax: "GivenAxes" = None) -> "Figure":
+        """Plot `effect_density`, with the normal density of the same sd for contrast.
+
+        Parameters
+        ----------
+        level
+            The band's pointwise coverage.
+        ax
+            Matplotlib axes to draw on, one for each panel. A single one is divided among the panels.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> import bayesclust as bc
+        >>> model = bc.RobustOdds("Surv(time, status) ~ trt", bc.datasets.retinopathy(), cluster="id", times=[24])
+        >>> figure = model.sample(seed=1).plot_effect_density()
+        """
+        from bayesclust.plots.checks import plot_density
+
+        return plot_density(self.effect_density(level=level), float(np.median(self._effect_sd())), self._label, ax=ax)
+
+    def random_effects(self, level: float = 0.95) -> pd.DataFrame:
+        """Return each cluster's own random effects, given its outcomes.
+
+        An effect that changes with time is taken at the median event time. What cluster means explain is left out.
+        With late entry, 0 is the mean at the time's origin, and the clusters that entered tend to lie below it. In the
+        mixture model with competing risks, it is the effect on the first cause.
+
+        Parameters
+        ----------
+        level
+            The intervals' coverage.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Indexed by the clusters' ids, with a row for each random ``term``. The ``estimate`` is the posterior mean.
+
+        Examples
+        --------
+        >>> import bayesclust as bc
+        >>> model = bc.RobustOdds("Surv(time, status) ~ trt", bc.datasets.retinopathy(), cluster="id", times=[24])
+        >>> model.sample(seed=1).random_effects().shape
+        (197, 5)
+        """
+        if self._effect_law is None:
+            raise DataError("This posterior has no random effect.")
+        counterpart = self._sampled.counterpart
+        kept = counterpart.kept_values(self._draws.point().arrays)
+        return unit_effects(counterpart, kept, pd.Index(self._encoding.unit_labels, name=counterpart.unit), level)
+
+    def plot_random_effects(self, *, level: float = 0.95, ax: "GivenAxes" = None) -> "Figure":
+        """Plot `random_effects` in order of size, with their intervals: a caterpillar plot for each term.
+
+        Parameters
+        ----------
+        level
+            The intervals' coverage.
+        ax
+            Matplotlib axes to draw on, one for each panel. A single one is divided among the panels.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> import bayesclust as bc
+        >>> model = bc.RobustOdds("Surv(time, status) ~ trt", bc.datasets.retinopathy(), cluster="id", times=[24])
+        >>> figure = model.sample(seed=1).plot_random_effects()
+        """
+        from bayesclust.plots.effects import plot_caterpillar
+
+        return plot_caterpillar(self.random_effects(level), self._label, self._groups.unit, ax=ax)
+
+    @public_call
+    def plot_diagnostics(self, kind: str = "trace", *, ax: "GivenAxes" = None) -> "Figure":
+        """Draw one of ArviZ's plots of the sampler, under the verdict.
+
+        Parameters
+        ----------
+        kind : {"trace", "rank", "energy"}
+            The densities and traces of the slowest-mixing terms; their ranks by chain; or the energy and its steps.
+        ax
+            Matplotlib axes to draw on, one for each panel. A single one is divided among the panels.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> import bayesclust as bc
+        >>> model = bc.RobustOdds("Surv(time, status) ~ trt", bc.datasets.retinopathy(), cluster="id", times=[24])
+        >>> figure = model.sample(seed=1).plot_diagnostics("rank")
+        """
+        from bayesclust.plots.sampler import plot_energy, plot_ranks, plot_traces
+
+        if one_of("kind", kind, ["trace", "rank", "energy"]) == "energy":
+            return plot_energy(self._groups.sample_stats, self._label, str(self._verdict), ax=ax)
+        quantity = self._summary()
+        if not len(quantity):
+            quantity = self._monitored()
+        table = self._tabulate(quantity, 0.95)
+        # One row for each term, so that the same term at eight times does not fill the page.
+        naming = [column for column in ("part", "marker", "cause", "term") if column in table]
+        slowest = table.sort_values("ess_bulk").drop_duplicates(naming).head(TRACED_TERMS)
+        chosen = quantity.select(slowest.index.sort_values())
+        values = chosen.natural().reshape(self._verdict.chains, -1, len(chosen))
+        plot = plot_traces if kind == "trace" else plot_ranks
+        return plot(visible(chosen.keys), values, self._groups.sample_stats, self._label, str(self._verdict), ax=ax)
+
+    @public_call
+    def plot_predictive(self, *, by: str | None = None, seed: int = 0, ax: "GivenAxes" = None) -> "Figure":
+        """Plot the risk curves of data sets simulated from the posterior, over the data's own.
+
+        That is Kaplan and Meier's estimate; with competing risks Aalen and Johansen's, and with intervals Turnbull's.
+        A joint model has a panel for each marker too, with its mean and its 10th and 90th percentiles over time.
+
+        Parameters
+        ----------
+        by
+            A column of the model whose levels each get a panel. Studies and event types always do.
+        seed
+            Makes the picture repeatable.
+        ax
+            Matplotlib axes to draw on, one for each panel. A single one is divided among the panels.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> import bayesclust as bc
+        >>> model = bc.RobustOdds("Surv(time, status) ~ trt", bc.datasets.retinopathy(), cluster="id", times=[24])
+        >>> figure = model.sample(seed=1).plot_predictive(by="trt")
+        """
+        return self._plot_replicates(by, seed, "Posterior", ax)
+
+    def _plot_replicates(self, by: str | None, seed: int, stage: str, ax: "GivenAxes") -> "Figure":
+        from bayesclust.plots.checks import plot_over_observed
+
+        encoding = self._replicated_rows
+        outcome = encoding.outcome
+        grid = np.linspace(0, outcome.end[outcome.event].max(), 61)[1:]
+        rng = np.random.default_rng(seed)
+        panels = panels_of(encoding, by)
+        if encoding.is_plainly_censored:
+            by_panel = [self._shares_with_event(panel.rows, grid, rng) for panel in panels]
+        else:
+            by_panel = self._replicated_estimates(panels, grid, rng)
+        found = []
+        for panel, curves in zip(panels, by_panel):
+            lower, estimate, upper = pd.DataFrame(curves).quantile([0.025, 0.5, 0.975]).to_numpy()
+            band = pd.DataFrame({"time": grid, "estimate": estimate, "lower": lower, "upper": upper})
+            found.append((panel.title, panel.risk(outcome, grid), band))
+        names = self._about().axes | {"observed": estimator_name(outcome)}
+        markers = self._marker_checks(by, rng) if stage == "Posterior" else []
+        return plot_over_observed(grid, found, self._label, f"{stage} predictive, 95%", names, markers, ax=ax)
+
+    def _marker_checks(self, by: str | None, rng: np.random.Generator) -> list[MarkerCheck]:
+        """Return the check of each repeated marker, in a model that has any."""
+        return []
+
+    def _kept_for_replicates(self) -> "KeptDraws":
+        return self._sampled.counterpart.kept_values(self._draws.thinned(REPLICATES).arrays)
+
+    @property
+    def _replicated_rows(self) -> E:
+        """The encoding of the rows that a replicate has."""
+        return self._encoding
+
+    def _shares_with_event(self, rows: Array, grid: Array, rng: np.random.Generator) -> Array:
+        """Return the share of these rows that have had their event, in uncensored replicates: (replicates, times)."""
+        if len(rows) > REPLICATE_ROWS:
+            rows = rng.choice(rows, REPLICATE_ROWS, replace=False)
+        risk = self._replicate_risk(self._draws.thinned(REPLICATES), rows, grid, rng)
+        # One uniform for each draw and row gives that row an event time, by inversion.
+        return (rng.random((*risk.shape[:2], 1)) < risk).mean(axis=1)
+
+    def _replicated_estimates(self, panels: list[Panel], grid: Array, rng: np.random.Generator) -> list[Array]:
+        """Return each panel's nonparametric estimate in replicates that are observed as the data were.
+
+        Under delayed entry, or between visits, that estimate is not of the rows' average risk, so only like can be set
+        against like. Each array is (replicates, times).
+        """
+        counterpart = self._sampled.counterpart
+        kept = self._kept_for_replicates()
+        n_replicates = len(next(iter(kept.values())))
+        curves = np.empty((len(panels), n_replicates, len(grid)))
+        for number in range(n_replicates):
+            outcome = counterpart.draw_outcome({name: values[number] for name, values in kept.items()}, rng)
+            curves[:, number] = [panel.risk(outcome, grid) for panel in panels]
+        return list(curves)

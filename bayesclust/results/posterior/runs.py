@@ -1,0 +1,107 @@
+"""What a run of the sampler leaves in a posterior, and how a further run is joined to it."""
+
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, replace
+from functools import partial
+from typing import TYPE_CHECKING
+
+import numpy as np
+import xarray as xr
+
+from bayesclust._problems import FitWarning
+from bayesclust._progress import progress_bar
+from bayesclust.bayes.settings import Backend
+from bayesclust.results.groups import Groups, Pointwise, one_after_another
+from bayesclust.results.state import State
+from frequentist.arrays import Array
+
+if TYPE_CHECKING:
+    from bayesclust.bayes.counterpart import Counterpart, Data, KeptDraws
+    from bayesclust.bayes.sampler.sampling import Trace
+
+
+@dataclass(frozen=True)
+class Draft:
+    """Draws that are not yet judged.
+
+    Attributes
+    ----------
+    state
+        With no verdict, and no warnings.
+    groups
+        Its ``posterior`` holds only the variables that a user added.
+    doubts
+        The counterpart's warnings.
+    """
+
+    state: State
+    groups: Groups
+    doubts: list[FitWarning]
+
+    @classmethod
+    def of(cls, trace: "Trace[Data]", progress: bool) -> "Draft":
+        """Return the draws of one run."""
+        counterpart = trace.counterpart
+        qualities = counterpart.qualities() if trace.pymc_model is None else [*counterpart.qualities(), "extended"]
+        state = State(
+            kind="posterior",
+            method=f"posterior ({', '.join(qualities)})",
+            options=counterpart.assumptions.as_options() | asdict(trace.settings),
+            parameters=counterpart.parameters(trace.kept),
+            extras=counterpart.extras,
+            facts={
+                "seconds": trace.seconds,
+                **counterpart.grid_facts,
+                "priors": [list(row) for row in trace.priors],
+                "added": None if trace.pymc_model is None else list(trace.added.data_vars),
+            },
+        )
+        compute = partial(
+            pointwise_of, counterpart, trace.kept, trace.settings.chains, trace.settings.backend, progress
+        )
+        others = {"log_prior": trace.log_prior, "free_variables": trace.free}
+        groups = Groups(trace.added, trace.statistics, Pointwise(counterpart.unit, compute), others)
+        return cls(state, groups, counterpart.doubts(trace.kept))
+
+    def after(self, state: State, groups: Groups, places: Array) -> "Draft":
+        """Return these draws at the end of an earlier posterior's chains. It holds each of our units at `places`."""
+        chains = state.options["chains"]
+        parameters = {
+            name: _joined(draws, self.state.parameters[name], chains) for name, draws in state.parameters.items()
+        }
+        options = state.options | {"draws": state.options["draws"] + self.state.options["draws"]}
+        seconds = {name: spent + self.state.facts["seconds"][name] for name, spent in state.facts["seconds"].items()}
+        facts = state.facts | self.state.facts | {"seconds": seconds}
+
+        def pointwise() -> Array:
+            return np.concatenate([groups.pointwise.values[:, :, places], self.groups.pointwise.values], axis=1)
+
+        joined = Groups(
+            one_after_another(self._earlier_added(groups), self.groups.posterior),
+            one_after_another(groups.sample_stats, self.groups.sample_stats),
+            Pointwise(groups.unit, pointwise),
+            _joined_groups(groups.others, self.groups.others),
+        )
+        return Draft(replace(self.state, options=options, parameters=parameters, facts=facts), joined, self.doubts)
+
+    def _earlier_added(self, groups: Groups) -> xr.Dataset:
+        return groups.posterior[[name for name in self.groups.posterior.data_vars if name in groups.posterior]]
+
+
+def pointwise_of(
+    counterpart: "Counterpart[Data]", kept: "KeptDraws", chains: int, backend: Backend, show: bool
+) -> Array:
+    """Return each unit's log-likelihood, as (chains, draws, units)."""
+    total = len(next(iter(kept.values())))
+    with progress_bar("Pointwise log-likelihood", total, show) as update:
+        return counterpart.every_pointwise(kept, backend, update).reshape(chains, total // chains, -1)
+
+
+def _joined(earlier: Array, later: Array, chains: int) -> Array:
+    """Join two runs' draws, in each of which the chains run one after another."""
+    pairs = zip(np.split(earlier, chains), np.split(later, chains))
+    return np.concatenate([draws for pair in pairs for draws in pair])
+
+
+def _joined_groups(earlier: Mapping[str, xr.Dataset], later: Mapping[str, xr.Dataset]) -> dict[str, xr.Dataset]:
+    return {name: one_after_another(earlier[name], group) for name, group in later.items() if name in earlier}

@@ -1,0 +1,1 @@
+"""The tables and forest plots that a paper prints."""

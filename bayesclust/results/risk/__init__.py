@@ -1,0 +1,1 @@
+"""What follows from predicted risks: contrasts, areas, accuracy and calibration."""

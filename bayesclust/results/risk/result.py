@@ -1,0 +1,463 @@
+"""What a result can do if its model predicts risk: contrast two predictions, and check predictions against outcomes."""
+
+from abc import abstractmethod
+from collections.abc import Iterable, Mapping
+from typing import TYPE_CHECKING, Literal
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from bayesclust._options import number, numbers, one_of, proportion, public_call
+from bayesclust._problems import DataError, DataWarning, listing, warn
+from bayesclust._types import Frame, Numbers
+from bayesclust.data.columns import levels_of, tidy_labels
+from bayesclust.data.followed import Followed
+from bayesclust.data.formula.strata import Strata
+from bayesclust.data.frames import as_frame, read_table
+from bayesclust.data.overlap import count_fitted_rows
+from bayesclust.data.queries import check_prediction_size
+from bayesclust.results.model_result import E, ModelResult
+from bayesclust.results.quantity import Draws
+from bayesclust.results.risk.accuracy import accuracy_table, with_rival
+from bayesclust.results.risk.areas import Grids, Sums, area_grids
+from bayesclust.results.risk.calibration import calibration_table
+from bayesclust.results.risk.contrasts import Contrasted, Sides, contrast_table
+from bayesclust.results.risk.prediction import PREDICTION_DRAWS
+from bayesclust.results.risk.reference_rows import both_sides, contrast_names, require_used
+from bayesclust.results.risk.risk_curves import RiskCurves, RiskRequest, VisitFrames
+from bayesclust.results.risk.windows import Outlook, PointRisks, predictions_table, read_outlooks
+from frequentist.arrays import Array
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from bayesclust.plots.canvas import GivenAxes
+
+# The curve that each kind of contrast is read from.
+_CURVE_OF_KIND: dict[str, Literal["risk", "survival"]] = {
+    "risk": "risk",
+    "restricted-mean": "survival",
+    "time-lost": "risk",
+}
+_HONEST_CALLS = (
+    "Use bayesclust.cross_validate(model, ...).{call}(), or give held-out new_data. For the figure on the model's own"
+    " rows, pass apparent=True."
+)
+
+
+class RiskResult(ModelResult[E]):
+    """A result that predicts risk. Each model gives its curves."""
+
+    @abstractmethod
+    def _risk_curves(self, frame: pd.DataFrame, request: RiskRequest) -> RiskCurves:
+        """Return the curves of these rows, and warn of whatever would make them mislead."""
+
+    @abstractmethod
+    def _risk_covariates(self) -> list[str]:
+        """Return the columns that a risk rests on, apart from any visits."""
+
+    def _as_setting(self, frame: pd.DataFrame) -> pd.DataFrame:
+        """Return one side of a contrast in the columns that the model was given."""
+        return frame
+
+    def _warn_of_unused_clusters(self, frame: pd.DataFrame) -> None:
+        """Warn if new rows name clusters of the fit, since their risks are not those clusters' own."""
+        columns = self._encoding.outcome_columns
+        for name in columns.cluster:
+            if name not in frame.columns or name in self._risk_covariates() or name == columns.subject:
+                continue
+            fitted = set(map(str, levels_of(columns.fitted.columns[name])))
+            if known := [label for label in tidy_labels(frame[name].dropna().unique()) if str(label) in fitted]:
+                warn(
+                    DataWarning(
+                        f"new_data names the clusters {listing(known)} in {name!r}, but a prediction does not use a"
+                        " cluster's own effect: it is the population's. Drop that column, or for a few large centres"
+                        f" put C({name}) in the formula."
+                    )
+                )
+
+    def _is_sound_at(self, times: Array) -> bool:
+        """Tell whether the predictions at these times rest on estimates that converged."""
+        return self.converged
+
+    def _require_visits(self, visits: VisitFrames) -> None:
+        """Raise if new subjects cannot be scored on these visits."""
+
+    @property
+    def _prediction_draws(self) -> Draws:
+        return self._draws.thinned(PREDICTION_DRAWS)
+
+    @property
+    def _point_draws(self) -> Draws:
+        """The draws for an answer that has no interval of the parameters' own: a fit's estimate, or some of many."""
+        return self._draws.point()
+
+    @property
+    def _curve_form(self) -> str:
+        """How a curve in time is drawn."""
+        return "smooth" if self._state.kind == "posterior" else "steps"
+
+    def _for_areas(self) -> "RiskResult[E]":
+        """Return the result whose whole curve an area is taken under: this one, if it has a whole curve."""
+        return self
+
+    def _area_grids(self, landmark: float, times: Array) -> Grids:
+        """Return the grids for the area under a curve. A fit's jumps at the event times."""
+        return area_grids(self._encoding.outcome.event_times, landmark, times, of_steps=self._state.kind != "posterior")
+
+    @public_call
+    def contrast(
+        self,
+        new_data: Frame,
+        *,
+        reference: Frame,
+        kind: str = "risk",
+        times: Numbers | None = None,
+        landmark: float = 0,
+        average: bool = False,
+        level: float = 0.95,
+    ) -> pd.DataFrame:
+        """Return the difference and the ratio of two predictions: of risk, or of restricted mean time.
+
+        Any random effect is averaged over. A joint model's predictions are those made before any visit.
+
+        Parameters
+        ----------
+        new_data
+            Covariates, with a row for each contrast. In the mixture model, a column ``subgroup`` may name one.
+        reference
+            The covariates to compare with: one row, or one for each. Columns left out keep `new_data`'s values.
+        kind : {"risk", "restricted-mean", "time-lost"}
+            The risk by each time; the mean time free of any event, up to each time; or the mean time lost to the event,
+            which is the area under its risk. With ``causes=``, each cause has its own risk and time lost.
+        times
+            By default those of `predict`.
+        landmark
+            Condition on no event by this time, and count time from it.
+        average
+            Whether to give everyone in the data the values in `new_data`, then those in `reference`, and contrast the
+            two mean predictions. Both then hold only the columns to set. This is standardisation, or the g-formula.
+            Its intervals are for the population, and so allow for the sampling of the covariates too. With a
+            `landmark`, the mean is over those who are at risk then. A covariate that changes during follow-up must be
+            set, unless time alone sets it.
+        level
+            The intervals' coverage.
+
+        Returns
+        -------
+        pandas.DataFrame
+            With `new_data`'s index, and four rows at each time. For a risk their ``term`` is "risk", "reference risk",
+            "risk difference" and "risk ratio". Fits add the ``p_value`` of the last two. Several contrasts are named in
+            a column ``contrast``.
+
+        Examples
+        --------
+        >>> import bayesclust as bc
+        >>> eyes = bc.datasets.retinopathy()
+        >>> fit = bc.MixtureTransformation("Surv(time, status) ~ trt + age", eyes, cluster="id").fit()
+        >>> found = fit.contrast({"trt": 1}, reference={"trt": 0}, times=[48], average=True)
+        >>> found.set_index("term")["estimate"].round(2).to_dict()
+        {'risk': 0.29, 'reference risk': 0.53, 'risk difference': -0.24, 'risk ratio': 0.55}
+        """
+        level = proportion("level", level)
+        start = number("landmark", landmark, 0.0)
+        defaults = self._encoding.default_times()
+        ends = defaults[defaults > start] if times is None else numbers("times", times, 0.0)
+        if not len(ends) or ends.min() <= start:
+            raise DataError(f"times must come after the landmark, {start:g}.")
+        request = RiskRequest(_CURVE_OF_KIND[one_of("kind", kind, _CURVE_OF_KIND)], start, ends)
+        given = as_frame(new_data, "new_data")
+        self._warn_of_unused_clusters(given)
+        given_reference = as_frame(reference, "reference")
+        reference_setting = self._as_setting(given_reference)
+        frame, reference_frame = both_sides(self._as_setting(given), reference_setting, self._risk_covariates())
+        if isinstance(reference, Mapping):
+            require_used("reference", reference_setting, self._risk_covariates())
+        result = self if kind == "risk" else self._for_areas()
+        draws = result._prediction_draws
+        check_prediction_size(len(frame) * len(ends))
+
+        def sides(own: pd.DataFrame, other: pd.DataFrame) -> Sides:
+            curves = (result._risk_curves(own, request), result._risk_curves(other, request))
+            at_times = Sums(ends)
+            return Sides(
+                curves, draws, Grids(at_times, at_times) if kind == "risk" else result._area_grids(start, ends)
+            )
+
+        if one_of("average", average, [False, True]):
+            require_used("With average=True, new_data", frame, self._risk_covariates())
+            everyone, population = self._population(start, frame.columns)
+            later = defaults[defaults > start]
+            typical_time = float(later[len(later) // 2]) if len(later) else start
+            averages = []
+            for row in range(len(frame)):
+                arms = [everyone.assign(**side.iloc[[row]].to_dict("records")[0]) for side in (frame, reference_frame)]
+                averages.append(sides(*arms).averaged(population, row, typical_time))
+            found: Iterable[Contrasted] = averages
+        else:
+            found = sides(frame, reference_frame).by_row()
+
+        most = np.ones(len(ends)) if kind == "risk" else ends - start
+        table = contrast_table(found, draws, kind.replace("-", " "), ends, most=most, level=level)
+        if table.index.min() < table.index.max():
+            # Contrasts are named in the caller's words, such as a subgroup and not its columns of membership.
+            stated = given_reference.columns
+            names = contrast_names(*both_sides(given, given_reference, stated), stated)
+            table.insert(0, "contrast", np.array(names, dtype=object)[table.index])
+        table = table.set_axis(frame.index[table.index])
+        if start > 0:
+            table.insert(list(table).index("estimate"), "landmark", start)
+        return table
+
+    def _population(self, landmark: float, set_for_all: pd.Index) -> tuple[pd.DataFrame, sparse.csc_array]:
+        """Return the distinct covariates of the subjects as they entered, or after time 0 of those then at risk.
+
+        With them comes the weight that each has in each cluster: (clusters, rows).
+        """
+        followed = Followed.read(self._encoding.outcome_columns, self._encoding.own_rows())
+        rows = followed.at_risk(landmark).rows if landmark > 0 else followed.first_rows()
+        if not len(rows):
+            raise DataError(
+                f"Nobody in the data is at risk at the landmark {landmark:g}, so there is no one to average."
+            )
+        changing = self._encoding.changing
+        given = [*set_for_all, *changing.set_by_time]
+        if unknown := [name for name in changing.columns if name not in given]:
+            raise DataError(
+                f"{listing(unknown)} changes during follow-up, and the data do not say how it would have gone on after"
+                " each person's event or censoring, or under another treatment. So there is no average over people."
+                " Give it a value in new_data, to hold it there for everyone; or contrast paths, without average=True."
+            )
+        names = [name for name in dict.fromkeys(self._risk_covariates()) if name not in given]
+        covariates = followed.frame[names].iloc[rows]
+        pattern = covariates.groupby(names, observed=True).ngroup().to_numpy() if names else np.zeros(len(rows), int)
+        weights = sparse.csc_array((followed.outcome.weights[rows], (followed.cluster[rows], pattern)))
+        return covariates.iloc[np.unique(pattern, return_index=True)[1]], weights
+
+    def _predictions(
+        self, followed: Followed, visits: VisitFrames, outlooks: list[Outlook], chosen: Array | None = None
+    ) -> pd.DataFrame:
+        """Return the long table of `windows`, for the rows that are `chosen`."""
+
+        def predict(frame: pd.DataFrame, outlook: Outlook) -> PointRisks:
+            is_unseen = np.zeros(len(frame), bool)
+            if chosen is not None:
+                frame, is_unseen = self._within_fitted_strata(frame)
+            curves = self._risk_curves(frame, RiskRequest("risk", outlook.landmark, outlook.ends, visits))
+            risks = curves.at(self._point_draws, np.arange(len(curves)), Sums(outlook.ends))
+            is_spoiled = curves.is_spoiled | is_unseen[curves.source, None]
+            return PointRisks(curves.source, curves.keys, np.median(risks, axis=0), is_spoiled)
+
+        return predictions_table(
+            followed, outlooks, predict, self._encoding.outcome_columns.options.cause_names, chosen
+        )
+
+    @property
+    def _strata(self) -> Strata | None:
+        """The strata of the baseline, in a model that can have them."""
+        return None
+
+    def _within_fitted_strata(self, frame: pd.DataFrame) -> tuple[pd.DataFrame, Array]:
+        """Mark the held-out rows whose whole stratum was held out, and lend them another, so the rest get risks."""
+        strata = self._strata
+        if strata is None or not strata.expressions:
+            return frame, np.zeros(len(frame), bool)
+        columns = list({name for expression in strata.expressions for name in expression.columns})
+        is_unseen = strata.are_unseen(read_table(frame, columns, table="new_data", drop=False))
+        if is_unseen.all():
+            return frame, is_unseen
+        source = np.where(is_unseen, is_unseen.argmin(), np.arange(len(frame)))
+        return frame.assign(**{name: frame[name].array[source] for name in columns}), is_unseen
+
+    def _to_be_scored(self, new_data: Frame | None, visits: VisitFrames) -> tuple[Followed, VisitFrames]:
+        if new_data is not None:
+            frame = as_frame(new_data, "new_data")
+        elif visits is not None:
+            raise DataError("visits= goes with new_data. With neither, the model's own rows and visits are used.")
+        else:
+            frame = self._encoding.own_rows()
+            visits = self._encoding.own_visits()
+        self._require_visits(visits)
+        return Followed.read(self._encoding.outcome_columns, frame), visits
+
+    def _require_new_rows(self, new_data: Frame | None, apparent: bool, call: str) -> None:
+        """Refuse to score rows that the model was fitted to, unless that `apparent` figure is asked for."""
+        if one_of("apparent", apparent, [False, True]):
+            return
+        honest = _HONEST_CALLS.format(call=call)
+        if new_data is None:
+            raise DataError(f"A model looks too good on the rows that it was fitted to. {honest}")
+        frame = as_frame(new_data, "new_data")
+        if n_fitted := count_fitted_rows(self._encoding.outcome_columns, frame):
+            raise DataError(
+                f"The {self._encoding.source.model} was fitted to {n_fitted} of the {len(frame)} rows of new_data, and"
+                f" looks too good on them. {honest}"
+            )
+
+    @public_call
+    def accuracy(
+        self,
+        new_data: Frame | None = None,
+        *,
+        visits: VisitFrames = None,
+        landmark: Numbers = 0,
+        horizon: Numbers | None = None,
+        times: Numbers | None = None,
+        versus: "RiskResult | None" = None,
+        level: float = 0.95,
+        seed: int = 0,
+        apparent: bool = False,
+    ) -> pd.DataFrame:
+        """Return the time-dependent AUC and Brier score of the predicted risks, weighted for censoring.
+
+        Give subjects that the model was not fitted to, or use `bayesclust.cross_validate`: its own rows are refused.
+        Censoring is taken to be independent of their risk. With ``causes=`` each cause's incidence is scored, and a
+        subject with another cause in the window is a control. Each event type and study is scored apart.
+
+        Parameters
+        ----------
+        new_data, visits
+            Held-out rows with their outcomes and clusters, and for a joint model their visits.
+        landmark
+            One or more times. Each scores the subjects who have entered and are still at risk then, on what is known of
+            them by then.
+        horizon, times
+            One or more lengths of the window after each landmark; or else its ends, by default those of `predict`.
+        versus
+            The result of any other model of the same outcome. Its scores are taken from this one's, subject by subject.
+        level, seed
+            Coverage, and the seed, of percentile intervals from 200 resamples of the clusters.
+        apparent
+            Whether to score rows that the model was fitted to, on which it looks too good. With no `new_data`, all of
+            them are.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each ``landmark``, window's end ``time``, ``cause``, and ``term``: "auc" and "brier", and with
+            `versus` "auc difference" and "brier difference". ``at_risk`` and ``events`` count subjects. ``n_failed``
+            counts the resamples that gave no value, for want of a case or of a control. ``without_model`` is the score
+            of giving everyone the same risk.
+
+        Examples
+        --------
+        >>> import bayesclust as bc
+        >>> visits, patients = bc.datasets.pbcseq(), bc.datasets.pbc()
+        >>> fitted, held_out = patients.query("id % 2 == 0"), patients.query("id % 2 == 1")
+        >>> joint = bc.JointModel("log_bili ~ time + (1 | id)", visits.query("id % 2 == 0"), "Surv(time, status) ~ age",
+        ...                       fitted, visit_time="time", family="normal").fit(method="em")
+        >>> cox = bc.MixtureTransformation("Surv(time, status) ~ age", fitted).fit()
+        >>> scores = joint.accuracy(held_out, visits=visits, landmark=2, horizon=3, versus=cox)
+        >>> scores.set_index("term")["estimate"].round(2).to_dict()
+        {'auc': 0.91, 'brier': 0.1, 'auc difference': 0.29, 'brier difference': -0.06}
+        """
+        if not isinstance(versus, RiskResult | None):
+            raise DataError(f"versus must be a result of fit() or sample(); found {type(versus).__name__}.")
+        if versus is not None and new_data is None:
+            raise DataError("versus= needs new_data, with the columns of both models.")
+        followed, visits = self._to_be_scored(new_data, visits)
+        outlooks = read_outlooks(followed, landmark, horizon, times, self._encoding.default_times())
+        self._require_new_rows(new_data, apparent, "accuracy")
+        predictions = self._predictions(followed, visits, outlooks)
+        if versus is not None:
+            predictions = with_rival(
+                predictions, versus._predictions(*versus._to_be_scored(new_data, visits), outlooks)
+            )
+            versus._require_new_rows(new_data, apparent, "accuracy")
+        return accuracy_table(predictions, level, seed)
+
+    @public_call
+    def calibration(
+        self,
+        new_data: Frame | None = None,
+        *,
+        visits: VisitFrames = None,
+        landmark: Numbers = 0,
+        horizon: Numbers | None = None,
+        times: Numbers | None = None,
+        groups: int = 5,
+        level: float = 0.95,
+        apparent: bool = False,
+    ) -> pd.DataFrame:
+        """Return the predicted and the observed risk, in groups from the lowest predicted risk to the highest.
+
+        Parameters
+        ----------
+        new_data, visits, landmark, horizon, times, apparent
+            As in `accuracy`. The apparent calibration checks the model's form, and cannot show overfitting.
+        groups
+            How many groups, of about equal size. Subjects with the same risk stay together, so there may be fewer.
+        level
+            The intervals' coverage.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each window and ``group``, and one for the group "all". ``predicted`` is its mean risk.
+            ``estimate`` is its observed risk, by Kaplan and Meier or by Aalen and Johansen, with an interval that
+            allows for clusters and weights.
+
+        Examples
+        --------
+        >>> import bayesclust as bc
+        >>> fit = bc.MixtureTransformation("Surv(time, status) ~ karno", bc.datasets.veteran()).fit()
+        >>> fit.calibration(times=90, groups=3, apparent=True)[["group", "predicted", "estimate"]].round(2)
+          group  predicted  estimate
+        0     1       0.31      0.18
+        1     2       0.49      0.48
+        2     3       0.80      0.83
+        3   all       0.56      0.54
+        """
+        followed, visits = self._to_be_scored(new_data, visits)
+        outlooks = read_outlooks(followed, landmark, horizon, times, self._encoding.default_times())
+        self._require_new_rows(new_data, apparent, "calibration")
+        return calibration_table(self._predictions(followed, visits, outlooks), groups, level)
+
+    @public_call
+    def plot_calibration(
+        self,
+        new_data: Frame | None = None,
+        *,
+        visits: VisitFrames = None,
+        landmark: Numbers = 0,
+        horizon: Numbers | None = None,
+        times: Numbers | None = None,
+        groups: int = 5,
+        level: float = 0.95,
+        apparent: bool = False,
+        ax: "GivenAxes" = None,
+    ) -> "Figure":
+        """Plot `calibration`, with a panel for each window. The points of a well calibrated model lie on the diagonal.
+
+        Parameters
+        ----------
+        new_data, visits, landmark, horizon, times, groups, level, apparent
+            As in `calibration`.
+        ax
+            As in `plot`.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> import bayesclust as bc
+        >>> fit = bc.MixtureTransformation("Surv(time, status) ~ karno", bc.datasets.veteran()).fit()
+        >>> figure = fit.plot_calibration(times=[30, 90], apparent=True)
+        """
+        from bayesclust.plots.calibration import plot_calibration
+
+        table = self.calibration(
+            new_data,
+            visits=visits,
+            landmark=landmark,
+            horizon=horizon,
+            times=times,
+            groups=groups,
+            level=level,
+            apparent=apparent,
+        )
+        label = f"{self._label}, apparent" if apparent else self._label
+        return plot_calibration(table, label, self._encoding.time_name, level, ax=ax)

@@ -1,0 +1,1 @@
+"""The estimators of the two odds models, and what they share."""

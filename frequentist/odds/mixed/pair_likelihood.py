@@ -1,0 +1,160 @@
+"""Two-stage's estimating equation for the covariance. Not from the paper.
+
+A pair of rows in a cluster has one of four outcomes: neither has the event by t0, the second alone, the first alone,
+or both. The equation is the score, in omega, of
+
+    the sum over the pairs seen of w log(pi of the pair's outcome),
+
+where pi is a chance with the random effects integrated out. The weight w is that of the cluster's size, from
+`cluster_sizes`, times its sampling weight, over the chance that the pair is seen.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from frequentist.arrays import Array, group_sum
+from frequentist.numerics.links import Link
+from frequentist.odds.mixed.cluster_sizes import member_weights
+from frequentist.odds.mixed.marginal import MarginalCurve, PairChance, both_events, both_events_given_one_effect
+from frequentist.odds.mixed.problem import Problem, moment_design
+from frequentist.survival.pairs import AnyPairs, Pairs, sharing_of
+
+# An outcome's chance is a difference of integrals, so under this it is rounding.
+SMALLEST_CHANCE = 1e-12
+# Sizes the blocks of pairs, each of which holds a few such sets of arrays with a number for every pair.
+_ARRAYS_PER_PAIR = 16
+
+
+@dataclass(frozen=True)
+class PairEquation:
+    """The equation at some xi and omega. With sums over the pairs seen, and in J and C over all four outcomes:
+
+    Attributes
+    ----------
+    scores
+        The sum of w (d pi / d omega) / pi in each cluster, (c, k).
+    cluster_information
+        Each cluster's part of J, the sum of w (d pi / d omega) (d pi / d omega)' / pi, (c, k, k). J is minus the
+        expected derivative in omega.
+    cross_by_row
+        Each row's sum of w (d pi / d omega) (d pi / d eta) / pi, in its own eta = X xi, (n, k).
+    cross_information
+        C, the sum of w (d pi / d omega) (d pi / d xi)' / pi, (k, p): minus the expected derivative in xi.
+    hazard_slopes
+        The equation's derivatives in each row's cumulative hazard of censoring, (n, k); zeros if sharing is assumed.
+    """
+
+    scores: Array
+    cluster_information: Array
+    cross_by_row: Array
+    cross_information: Array
+    hazard_slopes: Array
+
+    @property
+    def information(self) -> Array:
+        """Return J, (k, k)."""
+        return self.cluster_information.sum(axis=0)
+
+
+@dataclass(frozen=True)
+class _PairTerms:
+    """What each pair adds: to T, (pairs, k); to J, (pairs, k, k); and to its two rows' part of C, (2, pairs, k)."""
+
+    scores: Array
+    information: Array
+    cross_by_member: Array
+
+
+def pair_equation(
+    problem: Problem, response: Array, pairs: AnyPairs, fixed_predictor: Array, triangle: Array, marginal: MarginalCurve
+) -> PairEquation:
+    """Evaluate the equation at X xi, (n,), and omega, (k,), where the rows have the curve `marginal`.
+
+    `response`, (n,), is 0 or 1 in the rows of `pairs`.
+    """
+    n_rows = len(response)
+    k = len(triangle)
+    scores = np.zeros((problem.n_clusters, k))
+    information = np.zeros((problem.n_clusters, k, k))
+    cross_by_row = np.zeros((n_rows, k))
+    hazard_slopes = np.zeros((n_rows, k))
+    sharing = sharing_of(pairs)
+    for block in pairs.blocks(_ARRAYS_PER_PAIR + k**2):
+        terms = _pair_terms(problem, response, block, fixed_predictor, triangle, marginal)
+        cluster = problem.cluster[block.first]
+        scores += group_sum(terms.scores, cluster, problem.n_clusters)
+        information += group_sum(terms.information, cluster, problem.n_clusters)
+        cross_by_row += group_sum(terms.cross_by_member.reshape(-1, k), np.append(block.first, block.second), n_rows)
+        if sharing is not None:
+            hazard_slopes += sharing.sum_by_row(block.first, block.second, terms.scores)
+
+    cluster_weight = (problem.cluster_weights * member_weights(np.bincount(problem.cluster)) ** 2)[:, None]
+    cross_by_row *= cluster_weight[problem.cluster]
+    return PairEquation(
+        scores=scores * cluster_weight,
+        cluster_information=information * cluster_weight[:, :, None],
+        cross_by_row=cross_by_row,
+        cross_information=cross_by_row.T @ problem.design,
+        hazard_slopes=hazard_slopes * cluster_weight[problem.cluster],
+    )
+
+
+def _pair_terms(
+    problem: Problem, response: Array, pairs: Pairs, fixed_predictor: Array, triangle: Array, marginal: MarginalCurve
+) -> _PairTerms:
+    """Return the terms of one block of pairs, weighted for censoring alone."""
+    members = np.stack([pairs.first, pairs.second])
+    moments_design = _moments_design(problem.random[pairs.first], problem.random[pairs.second])
+    moments = moments_design @ triangle
+    both = _both_events(problem.link, fixed_predictor, members, moments)
+    first = _one_event(marginal, pairs.first, member=0)
+    second = _one_event(marginal, pairs.second, member=1)
+
+    # Axes: o is the outcome, m the member, v the moment, n the pair, and k and l are entries of omega.
+    chance = _four_outcomes(first.value, second.value, both.value, certain=1.0)
+    predictor_slopes = _four_outcomes(first.predictor_slopes, second.predictor_slopes, both.predictor_slopes)
+    moment_slopes = _four_outcomes(first.moment_slopes, second.moment_slopes, both.moment_slopes)
+    triangle_slopes = np.einsum("ovn,vnk->onk", moment_slopes, moments_design)
+    outcome_scores = triangle_slopes * (pairs.weight / np.maximum(chance, SMALLEST_CHANCE))[:, :, None]
+
+    outcome = (2 * response[pairs.first] + response[pairs.second]).astype(int)
+    return _PairTerms(
+        scores=outcome_scores[outcome, np.arange(len(outcome))],
+        information=np.einsum("onk,onl->nkl", outcome_scores, triangle_slopes),
+        cross_by_member=np.einsum("onk,omn->mnk", outcome_scores, predictor_slopes),
+    )
+
+
+def _both_events(link: Link, fixed_predictor: Array, members: Array, moments: Array) -> PairChance:
+    """Return the chance of both events, from the pairs' `members` (2, pairs) and their `moments` (3, pairs)."""
+    if np.ptp(moments) == 0:
+        rows, place = np.unique(members, return_inverse=True)
+        # Where a row has few partners, there is nothing to share.
+        if len(rows) < members.shape[1] / 2:
+            place = place.reshape(members.shape)
+            return both_events_given_one_effect(link, fixed_predictor[rows], max(moments[0, 0], 0.0), place)
+    return both_events(link, fixed_predictor[members], np.maximum(moments[:2], 0.0), moments[2])
+
+
+def _moments_design(first: Array, second: Array) -> Array:
+    """Return what takes omega to a pair's two variances and its covariance, (3, pairs, k), from its rows of W."""
+    return np.stack([moment_design(first, first), moment_design(second, second), moment_design(first, second)])
+
+
+def _one_event(marginal: MarginalCurve, rows: Array, member: int) -> PairChance:
+    """Return F, the chance that one `member` (0 or 1) of each pair has the event. Its rows are `rows`, (pairs,)."""
+    predictor_slopes = np.zeros((2, len(rows)))
+    predictor_slopes[member] = marginal.slope[rows]
+    moment_slopes = np.zeros((3, len(rows)))
+    moment_slopes[member] = marginal.variance_slope[rows]
+    return PairChance(marginal.mean[rows], predictor_slopes, moment_slopes)
+
+
+def _four_outcomes(first: Array, second: Array, both: Array, certain: float = 0.0) -> Array:
+    """Stack the chances, or their derivatives, of the outcomes numbered 2 y_first + y_second.
+
+    `certain` is the same quantity for a sure event: 1 for a chance, and 0 for a derivative.
+    """
+    neither = both - first - second + certain
+    return np.stack([neither, second - both, first - both, both])

@@ -1,0 +1,80 @@
+"""Errors that allow for the bias of a penalty that was chosen from the data. Not from the paper.
+
+The usual Bayesian covariance, phi H^-1, allows for the bias at the true smoothing parameter. But a criterion often
+cannot tell a modest wiggle from noise. It then chooses a straight line, and that covariance allows for no curve at all.
+
+So the estimates keep their penalty S, and their errors are those of a lighter one, S_l, which leaves each smooth
+several degrees of freedom whatever the criterion chose. With H_l = N + S_l, one scoring step takes the estimates to
+those of the lighter penalty, xi_l = H_l^-1 H xi, and that map carries each cluster's influence with it.
+
+An interval is centred on xi and not on xi_l, so `TimeFit.relaxed` adds the square of the gap between them. That widens
+it where the chosen penalty has flattened something, such as the peak of a bump.
+"""
+
+import numpy as np
+from scipy.linalg import block_diag
+from scipy.optimize import brentq
+
+from frequentist.arrays import Array
+from frequentist.odds.mixed.problem import Problem
+from frequentist.odds.time_fit import Relaxation
+
+# The errors leave a smooth this many degrees of freedom beside its line. With fewer, the lighter penalty itself
+# flattens a narrow bump, whose peak is then covered under 90% of the time.
+CURVED_EDF = 7.0
+# A small basis keeps some penalty, without which its errors can be unbounded where rows are sparse.
+LARGEST_SHARE = 7 / 8
+# A direction with under this share of a smooth's greatest information has no rows to inform it.
+NEGLIGIBLE_INFORMATION = 1e-9
+
+
+def relaxation(problem: Problem, log_smoothing: Array, information: Array, scale: float) -> Relaxation | None:
+    """Return the change from a fit's errors to those of the lighter penalty; None if every lambda was given.
+
+    Parameters
+    ----------
+    problem
+        What was fitted.
+    log_smoothing
+        The chosen log(lambda), (m,).
+    information
+        N, (p, p).
+    scale
+        phi.
+    """
+    if not len(log_smoothing):
+        return None
+    penalty = problem.penalty
+    straight = penalty.blocks.sum(axis=0) == 0
+    ceilings = [_largest_log_smoothing(information, block > 0, straight) for block in penalty.blocks[penalty.free]]
+    lighter = np.minimum(log_smoothing, ceilings)
+    inverse = np.linalg.inv(information + np.diag(penalty.diagonal(lighter)))
+    lifted = penalty.diagonal(log_smoothing) - penalty.diagonal(lighter)
+    # H_l^-1 H = I + H_l^-1 (S - S_l), which is exactly I where nothing is lifted.
+    step = np.eye(problem.n_coefficients) + inverse * lifted
+    return Relaxation(
+        step=block_diag(step, np.eye(problem.triangle_size)),
+        smoothing_covariance=problem.smoothing_covariance(lighter, inverse, scale),
+    )
+
+
+def _largest_log_smoothing(information: Array, curved: Array, straight: Array) -> float:
+    """Return the log(lambda) that leaves the `curved` columns of one smooth their least degrees of freedom.
+
+    Those are the sum of d / (d + lambda), over the eigenvalues d of the information that is left for these columns
+    when the `straight` ones, which have no penalty, are estimated too.
+    """
+    own = information[np.ix_(curved, curved)]
+    shared = information[np.ix_(straight, curved)]
+    explained = shared.T @ np.linalg.solve(information[np.ix_(straight, straight)], shared)
+    eigenvalues = np.linalg.eigvalsh(own - explained)
+    informed = eigenvalues[eigenvalues > NEGLIGIBLE_INFORMATION * np.trace(own)]
+    if not len(informed):
+        return np.inf
+    wanted = min(CURVED_EDF, LARGEST_SHARE * len(informed))
+
+    def excess_edf(log_smoothing: float) -> float:
+        return float((informed / (informed + np.exp(log_smoothing))).sum() - wanted)
+
+    # At the first end every term is over 0.9, and at the second their sum is under 0.1.
+    return float(brentq(excess_edf, np.log(informed.min() / 10), np.log(10 * informed.sum())))

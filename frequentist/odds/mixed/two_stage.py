@@ -1,0 +1,511 @@
+"""A consistent alternative to DPQL at one time. Not from the paper, whose model (equation 2.4) it fits.
+
+The coefficients solve the marginal mean equation, against the unclipped pseudo-values y of all rows:
+
+    U = X' diag(a F' / h) (y - F) - S xi = 0,    h = F (1 - F),
+
+where F' is the derivative of F in X xi, and a is a row's weight from `cluster_sizes`, or 1 with no random effect.
+A sampling weight multiplies a. Under a model for censoring, y is instead the 0/1 state, and a is multiplied by a weight
+s for the chance that the state is known, which averages 1 and is 0 where it is not known.
+The covariance solves the equation T = 0 of `pair_likelihood`. Minus the expected derivatives of the two are
+
+               in xi        in omega
+        U      H = N + S    B
+        T      C            J
+
+Each round takes a step of Fisher scoring with that matrix, and the same matrix is the bread of the sandwich.
+"""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from frequentist.arrays import Array, GroupSum, group_sum
+from frequentist.few_clusters import (
+    FEW_CLUSTERS,
+    are_few,
+    degrees_of_freedom,
+    effective_by_term,
+    effective_number,
+    jackknife,
+    with_model_as_floor,
+)
+from frequentist.numerics.acceleration import DampedIteration
+from frequentist.numerics.covariance import from_triangle, nearest_valid, square_root, to_triangle
+from frequentist.odds.mixed.cluster_information import n_between_clusters
+from frequentist.odds.mixed.cluster_sizes import design_effects, member_weights
+from frequentist.odds.mixed.criteria import LeastSquares
+from frequentist.odds.mixed.marginal import MarginalCurve, marginal_curve
+from frequentist.odds.mixed.pair_likelihood import PairEquation, pair_equation
+from frequentist.odds.mixed.problem import MAX_SD, Problem, limited_change, moment_design
+from frequentist.odds.mixed.smoothing import choose
+from frequentist.odds.mixed.smoothing_bias import relaxation
+from frequentist.odds.time_fit import FitDetails, TimeFit
+from frequentist.survival.censoring_hazard import CensoringHazard
+from frequentist.survival.pairs import AnyPairs, condensed
+
+MAX_ROUNDS = 200
+TOLERANCE = 1e-7
+# After this many rounds, a step longer than 1 is a cycle that damping has not broken.
+SETTLING_ROUNDS = 40
+# The coefficients start with no effects, and the covariance waits this many rounds for them to come near.
+WARM_UP_ROUNDS = 2
+# Smoothing parameters can swap between two minima for ever, so they are held after these rounds.
+SMOOTHING_ROUNDS = range(2, 60)
+DAMPING_ROUNDS = range(9, MAX_ROUNDS)
+MIXING_ROUNDS = range(WARM_UP_ROUNDS + 1, 100)
+# The most that a row's X xi may change in a round, in units of sqrt(1 + tr Omega), by which F is flattened.
+LONGEST_STEP = 4.0
+SMALLEST_BINOMIAL_VARIANCE = 1e-12
+# With several random terms, sqrt(tr Omega) stops here. Small samples often leave one of them unbounded, while the
+# coefficients and risks are not, and the integrals' cost grows with tr Omega.
+LARGEST_JOINT_SD = 5.0
+
+
+@dataclass(frozen=True)
+class _MeanEquation:
+    """The marginal mean equation at some xi and omega, without its penalty.
+
+    Attributes
+    ----------
+    coefficients, covariance
+        xi, (p,), and Omega, (q, q).
+    fixed_predictor, marginal, residual, binomial_variance
+        X xi with any offset, F, y - F and h; all (n,).
+    instruments
+        diag(a F' / h) X, (n, p).
+    score, information
+        U + S xi, (p,), and N = X' diag(a F'^2 / h) X, (p, p).
+    pearson, scale
+        P, the sum of a s (y - F)^2 / h; and phi = P / (n - p), which only the smooths use.
+    """
+
+    coefficients: Array
+    covariance: Array
+    fixed_predictor: Array
+    marginal: MarginalCurve
+    residual: Array
+    binomial_variance: Array
+    instruments: Array
+    score: Array
+    information: Array
+    pearson: float
+    scale: float
+
+
+@dataclass(frozen=True)
+class _Profile:
+    """The pair equation, when xi follows omega so that the mean equation stays solved.
+
+    Attributes
+    ----------
+    equation
+        T, J and C.
+    coefficient_slopes
+        The derivative of that xi in omega, -H^-1 B, (p, k).
+    inverse_information
+        (J - C H^-1 B)^-1, (k, k).
+    """
+
+    equation: PairEquation
+    coefficient_slopes: Array
+    inverse_information: Array
+
+    def triangle_change(self, pair_score: Array, coefficient_change: Array) -> Array:
+        """Return (J - C H^-1 B)^-1 (T - C H^-1 U), (..., k), from T, (..., k), and H^-1 U, (..., p)."""
+        return (pair_score - coefficient_change @ self.equation.cross_information.T) @ self.inverse_information.T
+
+    def joint_change(self, coefficient_change: Array, triangle_change: Array) -> Array:
+        """Return the change in xi and omega, (..., p + k), from H^-1 U, (..., p), and the change in omega."""
+        following = triangle_change @ self.coefficient_slopes.T
+        return np.concatenate([coefficient_change + following, triangle_change], axis=-1)
+
+
+def two_stage(
+    problem: Problem,
+    pseudo: Array,
+    response: Array,
+    pairs: AnyPairs,
+    jackknife_if_few: bool = False,
+    *,
+    seen_weight: Array | None = None,
+    hazard: CensoringHazard | None = None,
+    terms: Array | None = None,
+) -> TimeFit:
+    """Fit from the unclipped `pseudo` values of all rows, and the 0/1 `response` of the `pairs` seen; both (n,).
+
+    With `seen_weight`, (n,), which is s up to a constant, `pseudo` holds the known states. If the weights come from a
+    model of censoring's `hazard`, the influences allow for its estimation. With `jackknife_if_few`, they are the
+    jackknife's if the clusters are few: in all, or for one of the contrasts of xi in `terms`, (terms, p). If they are
+    few in all, the covariance is also `_restricted`.
+    """
+    if np.ptp(pseudo) == 0:
+        return problem.failed("every response is the same")
+    if problem.estimates_variance and not len(pairs):
+        return problem.failed("no pair seen")
+    if problem.estimates_variance:
+        pairs = condensed(pairs, problem.design, problem.random, response, problem.offsets)
+    variance_design = moment_design(problem.random, problem.random)
+    weight = _cluster_weights(problem)[problem.cluster]
+    seen = np.ones(len(weight)) if seen_weight is None else seen_weight / np.average(seen_weight, weights=weight)
+    point = _as_point(problem, _starting_coefficients(problem), problem.starting_covariance())
+    equation = _mean_equation(problem, pseudo, weight, seen, variance_design, point)
+    log_smoothing = problem.penalty.neutral(equation.information)
+    iteration = DampedIteration(len(point), DAMPING_ROUNDS, MIXING_ROUNDS)
+    for round_number in range(1, MAX_ROUNDS):
+        warming_up = round_number <= WARM_UP_ROUNDS
+        if round_number in SMOOTHING_ROUNDS:
+            log_smoothing = choose(_as_least_squares(equation), problem.penalty, log_smoothing)
+        ridge = problem.penalty.diagonal(log_smoothing)
+        try:
+            inverse = np.linalg.inv(equation.information + np.diag(ridge))
+        except np.linalg.LinAlgError:
+            return problem.failed("separation")
+        direction = problem.separation(inverse)
+        if direction is not None:
+            return problem.failed("separation", direction)
+
+        correction = inverse @ (equation.score - ridge * equation.coefficients)
+        profile = None
+        if problem.estimates_variance and warming_up:
+            correction = np.append(correction, np.zeros(problem.triangle_size))
+        elif problem.estimates_variance:
+            profile = _profile(problem, response, pairs, variance_design, equation, inverse)
+            correction = _joint_correction(profile, equation.covariance, correction)
+        if not np.isfinite(correction).all() or np.trace(equation.covariance) > MAX_SD**2:
+            return problem.failed("variance running to infinity")
+        if np.abs(correction).max() < TOLERANCE and not warming_up:
+            errors = _errors(problem, equation, profile, inverse, hazard, terms, jackknife_if_few)
+            fit = _time_fit(problem, equation, errors, log_smoothing, inverse, round_number)
+            if profile is None or fit.details.error_df is None:
+                return fit
+            return _restricted(problem, profile, fit)
+        if round_number > SETTLING_ROUNDS and np.abs(correction).max() > 1:
+            break
+
+        point = _as_point(problem, equation.coefficients, equation.covariance)
+        fraction = _safe_fraction(problem, equation.covariance, correction)
+        point = iteration.next(round_number, point, correction, fraction)
+        equation = _mean_equation(problem, pseudo, weight, seen, variance_design, point)
+    return problem.failed("did not converge")
+
+
+def _starting_coefficients(problem: Problem) -> Array:
+    """Return zeros, (p,); or the unpenalised coefficients that cancel most of an offset, which may be far from zero."""
+    coefficients = np.zeros(problem.n_coefficients)
+    if problem.offset is not None:
+        straight = problem.penalty.blocks.sum(axis=0) == 0
+        coefficients[straight] = -np.linalg.lstsq(problem.design[:, straight], problem.offset, rcond=None)[0]
+    return coefficients
+
+
+def _as_point(problem: Problem, coefficients: Array, covariance: Array) -> Array:
+    """Return what the rounds iterate on: xi, and then omega if it is estimated."""
+    return np.append(coefficients, to_triangle(covariance)) if problem.estimates_variance else coefficients
+
+
+def _covariance_at(problem: Problem, point: Array) -> Array:
+    """Return the Omega, (q, q), of a point."""
+    if not problem.estimates_variance:
+        return problem.starting_covariance()
+    # Mixing can leave the valid covariances, and the root drops any negative eigenvalue.
+    root = square_root(from_triangle(point[problem.n_coefficients :]))
+    return root @ root.T
+
+
+def _cluster_weights(problem: Problem) -> Array:
+    """Return a for each cluster's rows, (c,). A model with no random effect is one of rows, which all count alike."""
+    if not problem.n_random_terms:
+        return problem.cluster_weights
+    return problem.cluster_weights * member_weights(np.bincount(problem.cluster))
+
+
+def _mean_equation(
+    problem: Problem, pseudo: Array, weight: Array, seen: Array, variance_design: Array, point: Array
+) -> _MeanEquation:
+    """Evaluate the mean equation at a point, where a is `weight` times s, which is `seen`; both are (n,).
+
+    `variance_design`, (n, k), takes omega to each row's W' Omega W.
+    """
+    n, p = problem.design.shape
+    coefficients = point[:p]
+    covariance = _covariance_at(problem, point)
+    fixed_predictor = problem.design @ coefficients + problem.offsets
+    row_variance = np.maximum(variance_design @ to_triangle(covariance), 0.0)
+    marginal = marginal_curve(problem.link, fixed_predictor, row_variance)
+    residual = pseudo - marginal.mean
+    binomial_variance = np.maximum(marginal.mean * (1 - marginal.mean), SMALLEST_BINOMIAL_VARIANCE)
+    instruments = problem.design * (weight * seen * marginal.slope / binomial_variance)[:, None]
+    pearson = float((weight * (seen * residual) ** 2 / binomial_variance).sum())
+    return _MeanEquation(
+        coefficients=coefficients,
+        covariance=covariance,
+        fixed_predictor=fixed_predictor,
+        marginal=marginal,
+        residual=residual,
+        binomial_variance=binomial_variance,
+        instruments=instruments,
+        score=residual @ instruments,
+        information=instruments.T @ (problem.design * marginal.slope[:, None]),
+        pearson=pearson,
+        scale=pearson / max(n - p, 1),
+    )
+
+
+def _as_least_squares(equation: _MeanEquation) -> LeastSquares:
+    """Return the least-squares problem that a scoring step for xi solves: (N + S) new xi = N xi + the score."""
+    right_side = equation.information @ equation.coefficients + equation.score
+    return LeastSquares(
+        information=equation.information,
+        right_side=right_side,
+        rss_quadratic=equation.information,
+        rss_linear=right_side,
+        scale=equation.scale,
+        n_rows=len(equation.residual),
+        pearson=equation.pearson,
+    )
+
+
+def _profile(
+    problem: Problem, response: Array, pairs: AnyPairs, variance_design: Array, equation: _MeanEquation, inverse: Array
+) -> _Profile:
+    """Evaluate the pair equation, and eliminate xi with B = X' diag(a F' / h) (d F / d omega), (p, k)."""
+    triangle = to_triangle(equation.covariance)
+    of_pairs = pair_equation(problem, response, pairs, equation.fixed_predictor, triangle, equation.marginal)
+    mean_slopes = variance_design * equation.marginal.variance_slope[:, None]
+    coefficient_slopes = -inverse @ (equation.instruments.T @ mean_slopes)
+    information = of_pairs.information + of_pairs.cross_information @ coefficient_slopes
+    return _Profile(of_pairs, coefficient_slopes, np.linalg.pinv(information))
+
+
+def _joint_correction(profile: _Profile, covariance: Array, coefficient_change: Array) -> Array:
+    """Return the scoring step for xi and omega, (p + k,), from H^-1 U. It keeps Omega positive semi-definite."""
+    triangle = to_triangle(covariance)
+    target = triangle + profile.triangle_change(profile.equation.scores.sum(axis=0), coefficient_change)
+    proposal = nearest_valid(target, profile.equation.information)
+    if len(covariance) > 1:
+        proposal = proposal / max(np.trace(from_triangle(proposal)) / LARGEST_JOINT_SD**2, 1.0)
+    return profile.joint_change(coefficient_change, limited_change(covariance, proposal))
+
+
+def _safe_fraction(problem: Problem, covariance: Array, correction: Array) -> float:
+    """Return the most of a `correction` that can be taken within `LONGEST_STEP`."""
+    predictor_change = problem.design @ correction[: problem.n_coefficients]
+    allowed = LONGEST_STEP * np.sqrt(1 + np.trace(covariance))
+    return min(1.0, allowed / np.abs(predictor_change).max(initial=1e-9))
+
+
+def _influence(
+    problem: Problem, equation: _MeanEquation, profile: _Profile | None, inverse: Array, hazard: CensoringHazard | None
+) -> Array:
+    """Return each cluster's influence, (c, p + k): the scoring step that its own terms of U and T would give.
+
+    Those include what it does to all the weights, through the `hazard` of censoring. Kaplan-Meier curves, and how far
+    censoring is shared, are taken as given.
+    """
+
+    def by_cluster(of_rows: Array) -> Array:
+        return group_sum(of_rows, problem.cluster, problem.n_clusters)
+
+    row_scores = equation.instruments * equation.residual[:, None]
+    if hazard is not None:
+        # A row's weight is exp(H), so its score is its own derivative in H.
+        row_scores = row_scores + hazard.influence(row_scores)
+    coefficient_change = by_cluster(row_scores) @ inverse
+    if profile is None:
+        return np.hstack([coefficient_change, np.zeros((problem.n_clusters, problem.triangle_size))])
+
+    pair_scores = profile.equation.scores
+    if hazard is not None:
+        pair_scores = pair_scores + by_cluster(hazard.influence(profile.equation.hazard_slopes))
+    return profile.joint_change(coefficient_change, profile.triangle_change(pair_scores, coefficient_change))
+
+
+def _variance_shares(problem: Problem, equation: _MeanEquation, directions: Array) -> Array:
+    """Return the model's variance of each cluster's terms of U along the `directions` (p, terms), as (c, terms).
+
+    Two members have the covariance F'_j F'_k v + F''_j F''_k v^2 / 2, where v = W_j' Omega W_k. These are the first two
+    terms of its Hermite series, and are the inner product of the members' `loadings`.
+    """
+    marginal = equation.marginal
+    roots = problem.random @ square_root(equation.covariance)
+    squares = (roots[:, :, None] * roots[:, None, :]).reshape(len(roots), -1)
+    loadings = np.hstack([marginal.slope[:, None] * roots, marginal.curvature[:, None] * squares / np.sqrt(2)])
+    own_variance = np.maximum(equation.binomial_variance - (loadings**2).sum(axis=1), 0.0)
+
+    by_cluster = GroupSum(problem.cluster, problem.n_clusters)
+    by_row = equation.instruments @ directions
+    shares = by_cluster(by_row**2 * own_variance[:, None])
+    for loading in loadings.T:
+        shares += by_cluster(by_row * loading[:, None]) ** 2
+    return shares
+
+
+@dataclass(frozen=True)
+class _Leverage:
+    """How the clusters share the two equations' information.
+
+    Attributes
+    ----------
+    total
+        Each one's share, (c,).
+    effective_clusters
+        The effective number for all the coefficients together, which one thin term can bring down; or for omega.
+    in_all
+        That for the mean of all the rows, which no term can; or for omega. Each is the fewer of its two.
+    """
+
+    total: Array
+    effective_clusters: float
+    in_all: float
+
+
+def _leverage(problem: Problem, equation: _MeanEquation, profile: _Profile | None, inverse: Array) -> _Leverage:
+    """Return tr(H^-1 N_i) + tr(J^-1 J_i), and the effective numbers of clusters.
+
+    A cluster's noise in the mean equation is its information times a D, which is the same for all once they are
+    weighted. Without weights, a large cluster has more of the noise than of the information.
+    """
+    by_row = ((equation.instruments @ inverse) * problem.design).sum(axis=1) * equation.marginal.slope
+    of_mean = group_sum(by_row, problem.cluster, problem.n_clusters)
+    sizes = np.bincount(problem.cluster)
+    noise_factor = _cluster_weights(problem) * design_effects(sizes)
+    of_terms = effective_number(of_mean * noise_factor)
+    of_average = effective_number(_cluster_weights(problem) * sizes * noise_factor)
+    if profile is None:
+        return _Leverage(of_mean, of_terms, of_average)
+    pairs = profile.equation
+    of_pairs = np.einsum("kl,clk->c", np.linalg.pinv(pairs.information), pairs.cluster_information)
+    of_omega = effective_number(of_pairs)
+    return _Leverage(of_mean + of_pairs, min(of_terms, of_omega), min(of_average, of_omega))
+
+
+def _share_of_cluster(
+    problem: Problem, equation: _MeanEquation, profile: _Profile | None, inverse: Array, cluster: int
+) -> Array:
+    """Return A^-1 A_i, (p + k, p + k), where A is the matrix at the head of this file and A_i one cluster's part."""
+    rows = np.flatnonzero(problem.cluster == cluster)
+    design = problem.design[rows]
+    marginal = equation.marginal
+    variance_design = moment_design(problem.random[rows], problem.random[rows])
+    slopes = np.hstack([design * marginal.slope[rows, None], variance_design * marginal.variance_slope[rows, None]])
+    # Each column of A_i goes through the scoring step, as the terms of U and T do in `_influence`.
+    coefficient_change = slopes.T @ equation.instruments[rows] @ inverse
+    if profile is None:
+        return np.pad(coefficient_change.T, ((0, problem.triangle_size), (0, 0)))
+    pairs = profile.equation
+    pair_slopes = np.vstack([design.T @ pairs.cross_by_row[rows], pairs.cluster_information[cluster]])
+    return profile.joint_change(coefficient_change, profile.triangle_change(pair_slopes, coefficient_change)).T
+
+
+@dataclass(frozen=True)
+class _Errors:
+    """The clusters' `influence`, (c, p + k); the `covariance`; and the `details` that say how many clusters count."""
+
+    influence: Array
+    covariance: Array
+    details: FitDetails
+
+
+def _errors(
+    problem: Problem,
+    equation: _MeanEquation,
+    profile: _Profile | None,
+    inverse: Array,
+    hazard: CensoringHazard | None,
+    terms: Array | None,
+    jackknife_if_few: bool,
+) -> _Errors:
+    """Return the sandwich, or what takes its place if the clusters are few: in all, or for some of the `terms`."""
+    influence = _influence(problem, equation, profile, inverse, hazard)
+    sandwich = influence.T @ influence
+    leverage = _leverage(problem, equation, profile, inverse)
+    details = FitDetails(effective_clusters=leverage.effective_clusters)
+    terms = np.zeros((0, problem.n_coefficients)) if terms is None else terms
+    shares = _variance_shares(problem, equation, inverse @ terms.T)
+    by_term = effective_by_term(shares)
+    is_thin = by_term < FEW_CLUSTERS
+    sizes = np.bincount(problem.cluster, problem.row_weights)
+    are_few_in_all = are_few(problem.n_clusters, leverage.in_all, sizes)
+    if not jackknife_if_few or not (are_few_in_all or is_thin.any()):
+        return _Errors(influence, sandwich, details)
+
+    influence = jackknife(influence, leverage.total, partial(_share_of_cluster, problem, equation, profile, inverse))
+    df = np.full(len(terms), np.inf)
+    if are_few_in_all:
+        covariance = influence.T @ influence
+        df[is_thin] = [degrees_of_freedom(effective) for effective in by_term[is_thin]]
+        details = replace(details, error_df=degrees_of_freedom(leverage.in_all))
+    else:
+        model = shares.sum(axis=0)[is_thin]
+        covariance, df[is_thin] = _floored(sandwich, profile, inverse, terms[is_thin], model, by_term[is_thin])
+    return _Errors(influence, covariance, replace(details, df_by_term=tuple(df.tolist())))
+
+
+def _floored(
+    sandwich: Array, profile: _Profile | None, inverse: Array, terms: Array, model: Array, effective_clusters: Array
+) -> tuple[Array, Array]:
+    """Return the covariance in which these `terms` (terms, p) have at least their `model` variances, and their df.
+
+    The other clusters tell how much a few should differ, so the model's variance is well known. It is at a fixed omega.
+    """
+    p = len(inverse)
+    if profile is not None:
+        through_omega = terms @ profile.coefficient_slopes
+        model = model + ((through_omega @ sandwich[p:, p:]) * through_omega).sum(axis=1)
+    of_sandwich = ((terms @ sandwich[:p, :p]) * terms).sum(axis=1)
+    variance, df = with_model_as_floor(model, of_sandwich, effective_clusters)
+    # Each column moves one of these terms alone, and the other coefficients as they would follow it.
+    moves = np.linalg.solve(terms @ inverse @ terms.T, terms @ inverse).T
+    return sandwich + np.pad((moves * (variance - of_sandwich)) @ moves.T, (0, len(sandwich) - p)), df
+
+
+def _time_fit(
+    problem: Problem, equation: _MeanEquation, errors: _Errors, log_smoothing: Array, inverse: Array, n_rounds: int
+) -> TimeFit:
+    """Return xi and omega, with their errors. Those that are reported stand as the model covariance."""
+    smoothing_covariance = problem.smoothing_covariance(log_smoothing, inverse, equation.scale)
+    return TimeFit(
+        parameters=np.append(equation.coefficients, to_triangle(equation.covariance)),
+        model_covariance=errors.covariance + smoothing_covariance,
+        influence=errors.influence,
+        smoothing_covariance=smoothing_covariance,
+        relaxation=relaxation(problem, log_smoothing, equation.information, equation.scale),
+        details=replace(
+            errors.details,
+            edf=float(problem.coefficient_edf(log_smoothing, inverse).sum()),
+            smooths=problem.smooth_details(log_smoothing, inverse),
+            random_sd=problem.random_sd(equation.covariance),
+            iterations=n_rounds,
+        ),
+    )
+
+
+def _restricted(problem: Problem, profile: _Profile, fit: TimeFit) -> TimeFit:
+    """Give the covariance back what the coefficients took of the clusters' effects, as REML does.
+
+    With c effective clusters, and b coefficients that are estimated between them, omega and its errors are multiplied
+    by c / (c - b). xi follows, so that the marginal risks stay as they were.
+    """
+    p = problem.n_coefficients
+    straight = problem.penalty.blocks.sum(axis=0) == 0
+    n_between = n_between_clusters(problem.design[:, straight], problem.cluster)
+    assert fit.details.error_df is not None
+    n_clusters = fit.details.error_df + 1
+    gain = n_between / max(n_clusters - n_between, n_between, 1)
+
+    def stretched(values: Array) -> Array:
+        return values + profile.joint_change(np.zeros(p), gain * values[..., p:])
+
+    parameters = stretched(fit.parameters)
+    influence = stretched(fit.influence)
+    return replace(
+        fit,
+        parameters=parameters,
+        influence=influence,
+        model_covariance=influence.T @ influence + fit.smoothing_covariance,
+        details=replace(
+            fit.details, random_sd=problem.random_sd(from_triangle(parameters[p:])), variance_factor=1 + gain
+        ),
+    )

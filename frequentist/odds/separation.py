@@ -1,0 +1,102 @@
+"""Whether some terms tell exactly which rows have had the event by a time. From neither odds paper.
+
+A pseudo-value lies between 0 and 1 even in a group that has no events, so an estimator that reads pseudo-values can
+converge where the data allow no finite estimate. Separation is therefore sought among the rows whose state is known,
+by following their logistic likelihood uphill. The directions in which it ends flat are those that the data leave
+unbounded. Designs are standardised, and `event` is 0 or 1.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import expit
+
+from frequentist.arrays import Array
+from frequentist.numerics.newton import Objective, maximise
+from frequentist.odds.robust.likelihood import ConditionalLikelihood
+
+# Newton's method leaves a runaway direction with about 1e-8 of information, where one row that overlaps gives 0.01.
+_NO_INFORMATION = 1e-6
+# Keeps Newton's step finite in a direction that no row informs.
+_RIDGE = 1e-10
+# A log-likelihood this near zero fits every row exactly.
+_EXACT_FIT = -1e-4
+# A contrast with less of its length than this in the flat directions owes that to rounding.
+_SMALLEST_LOADING = 1e-4
+
+
+@dataclass(frozen=True)
+class Separation:
+    """What the known rows leave unbounded.
+
+    Attributes
+    ----------
+    flat : (columns, directions)
+        An orthonormal basis of the directions in which the likelihood ends flat.
+    runaway : (columns,)
+        The direction in which the estimate runs to infinity; zeros if the flat directions were never informed.
+    is_complete
+        Whether every row is fitted exactly in the limit.
+    """
+
+    flat: Array
+    runaway: Array
+    is_complete: bool
+
+
+def rests_on(contrasts: Array, flat: Array) -> Array:
+    """Mark the `contrasts` (rows, columns) that change along any of the `flat` directions (columns, directions)."""
+    return np.linalg.norm(contrasts @ flat, axis=1) > _SMALLEST_LOADING * np.linalg.norm(contrasts, axis=1)
+
+
+def among_rows(design: Array, event: Array) -> Separation | None:
+    """Seek separation in the logistic regression of `event` (rows,) on `design` (rows, columns)."""
+    signed_design = design * (2 * event - 1)[:, None]
+
+    def objective(coefficients: Array) -> tuple[float, Array, Array]:
+        eta = signed_design @ coefficients
+        residual = expit(-eta)
+        information = signed_design.T @ (signed_design * (residual * expit(eta))[:, None])
+        return float(-np.logaddexp(0, -eta).sum()), residual @ signed_design, information
+
+    return _follow_uphill(objective, design.shape[1])
+
+
+def within_clusters(design: Array, event: Array, cluster: Array, n_clusters: int) -> Separation | None:
+    """Seek separation in the conditional logistic regression, which compares rows of one `cluster` (rows,) only."""
+    likelihood = ConditionalLikelihood(design, event, np.zeros(len(event), bool), cluster, n_clusters)
+
+    def objective(coefficients: Array) -> tuple[float, Array, Array]:
+        evaluation = likelihood(coefficients)
+        return evaluation.value, evaluation.gradient, evaluation.information
+
+    return _follow_uphill(objective, design.shape[1])
+
+
+def _follow_uphill(objective: Objective, n_columns: int) -> Separation | None:
+    identity = np.eye(n_columns)
+
+    def with_ridge(coefficients: Array) -> tuple[float, Array, Array]:
+        value, gradient, information = objective(coefficients)
+        return value, gradient, information + _RIDGE * identity
+
+    end = maximise(with_ridge, np.zeros(n_columns))
+    if not end.converged and end.diverging.any():
+        # The margin is so thin that the predictor overflowed before the likelihood became flat.
+        return Separation(identity, end.x, is_complete=True)
+    values, vectors = np.linalg.eigh(end.information)
+    flat = vectors[:, values < _NO_INFORMATION]
+    if not flat.shape[1]:
+        return None
+    runaway = flat @ (flat.T @ end.x) if end.diverging.any() else np.zeros(n_columns)
+    return Separation(flat, runaway, is_complete=end.value > _EXACT_FIT)
+
+
+def ordered_clusters(predictor: Array, event: Array, cluster: Array, n_clusters: int) -> Array:
+    """Mark, among the clusters with both outcomes, those whose events all have a higher `predictor` than the rest."""
+    lowest_with_event = np.full(n_clusters, np.inf)
+    np.minimum.at(lowest_with_event, cluster[event > 0], predictor[event > 0])
+    highest_without = np.full(n_clusters, -np.inf)
+    np.maximum.at(highest_without, cluster[event == 0], predictor[event == 0])
+    has_both = np.isfinite(lowest_with_event) & np.isfinite(highest_without)
+    return (lowest_with_event > highest_without)[has_both]
