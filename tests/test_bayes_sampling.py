@@ -112,7 +112,7 @@ def test_numba_samples_the_same_posterior_and_compiles_once_for_other_data_and_p
     by_jax = model.sample(backend="jax", **options).summary()
     close(first.summary()["estimate"], by_jax["estimate"], abs=0.25 * by_jax["se"].item())
 
-    monkeypatch.setattr("bayesclust.bayes.sampler.density._compiled", None)
+    monkeypatch.setattr("bayesclust.bayes.sampler.compiling._compiled", None)
     sceptical = other.sample(backend="numba", priors=bc.Priors(coefficient=1e-3), **SHORT)
     assert abs(sceptical.summary()["estimate"].item()) < 1e-3 and sceptical.idata["log_likelihood"].sizes["row"] == 90
     pd.testing.assert_frame_equal(

@@ -3,7 +3,10 @@
 import ast
 import sys
 from dataclasses import dataclass
+from graphlib import TopologicalSorter
 from pathlib import Path
+
+import pytest
 
 import bayesclust as bc
 import frequentist
@@ -24,6 +27,14 @@ LAYERS = [
     ["_problems", "_types", "_version"],
 ]
 DEPTH = {name: depth for depth, names in enumerate(LAYERS) for name in names}
+# Within a package, no import runs upward. Its files that are not named lie below all of these.
+MODEL_ROOMS = [["model", "robust", "mixed", "pseudo"], ["posterior"], ["fit"], ["result"], ["predict"], ["data"]]
+ROOMS = {
+    "odds": MODEL_ROOMS,
+    "mixture": MODEL_ROOMS,
+    "results": [["compare"], ["posterior", "risk", "fit", "saved"], ["model_result"], ["base"], ["report"], ["files"]],
+    "bayes": [["sampler"]],
+}
 SAMPLERS = {"pymc", "pytensor", "arviz", "nutpie", "jax"}
 
 
@@ -75,6 +86,27 @@ def test_imports_run_downward():
     }
     assert ("odds", "results") in between_layers
     assert [(upper, lower) for upper, lower in between_layers if DEPTH[upper] >= DEPTH[lower]] == []
+
+
+@pytest.mark.parametrize("package", ROOMS)
+def test_imports_run_downward_within_a_package(package):
+    depth = {name: depth for depth, names in enumerate(ROOMS[package]) for name in names}
+    between_rooms = {
+        (each.importer.split(".")[2], each.module.split(".")[2])
+        for each in imports_of(bc)
+        if each.importer.startswith(f"bayesclust.{package}.") and each.module.startswith(f"bayesclust.{package}.")
+    }
+    assert between_rooms
+    assert [pair for pair in between_rooms if depth.get(pair[0], len(depth)) > depth.get(pair[1], len(depth))] == []
+
+
+def test_no_files_import_each_other_in_a_cycle():
+    every = imports_of(bc) + imports_of(frequentist)
+    needs = {each.importer: set() for each in every}
+    for each in every:
+        needs[each.importer] |= {each.module, each.module.rpartition(".")[0]} & needs.keys()
+    order = list(TopologicalSorter(needs).static_order())
+    assert order.index("bayesclust.results.quantity") < order.index("bayesclust.results.base")
 
 
 def test_one_layer_imports_the_samplers_and_one_matplotlib():

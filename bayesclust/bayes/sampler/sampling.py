@@ -18,7 +18,8 @@ from bayesclust.bayes.counterpart import EFFECTS, Built, Counterpart, Data, Kept
 from bayesclust.bayes.prior_table import PriorRow
 from bayesclust.bayes.sampler import evaluation, extension, nuts
 from bayesclust.bayes.sampler.approximation import Approximation
-from bayesclust.bayes.sampler.density import Positions, density_of_counterpart, density_of_model
+from bayesclust.bayes.sampler.compiling import density_of_counterpart, density_of_model
+from bayesclust.bayes.sampler.density import Positions
 from bayesclust.bayes.settings import Backend, SamplerSettings
 from bayesclust.bayes.tensors import graph_work, pm
 from frequentist.arrays import Array

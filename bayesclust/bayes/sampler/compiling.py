@@ -1,0 +1,100 @@
+"""Compiling a PyMC model's log density and its gradient, and keeping the result for the next run.
+
+JAX compiles in seconds, and runs fastest with the data built in. Numba takes a minute, so there the data are arguments,
+and one compilation serves all data of the same structure.
+"""
+
+import hashlib
+from collections import OrderedDict
+from collections.abc import Callable, Hashable, Mapping
+from typing import TypeAlias
+
+import numpy as np
+from pytensor.compile.sharedvalue import SharedVariable
+from pytensor.graph.replace import clone_replace
+from pytensor.graph.rewriting.utils import rewrite_graph
+from pytensor.graph.traversal import graph_inputs
+
+from bayesclust._types import Tensor
+from bayesclust.bayes.counterpart import Counterpart, Data
+from bayesclust.bayes.sampler.density import Density, Positions
+from bayesclust.bayes.settings import Backend
+from bayesclust.bayes.tensors import graph_work, pm, pt, pytensor
+from frequentist.arrays import Array
+
+# Gives the density for some inputs, by their names.
+Program: TypeAlias = Callable[[Mapping[str, Array]], Density]
+
+_CACHE_SIZE = 12
+# Turns a parameter outside its range into a density of zero, where it would be an exception.
+_CHECKS_AS_ZERO_DENSITY = "local_check_parameter_to_ninf_switch"
+_CACHE: OrderedDict[Hashable, Program] = OrderedDict()
+
+
+def density_of_counterpart(
+    counterpart: Counterpart[Data], model: "pm.Model", positions: Positions, backend: Backend
+) -> Density:
+    """Return the density of a counterpart's own `model`, which is compiled unless it was before."""
+    inputs = counterpart.inputs()
+    key = backend, counterpart.key(), _digest(inputs) if backend == "jax" else None
+    with graph_work():
+        if key not in _CACHE:
+            if backend == "numba":
+                model = counterpart.model(lambda name, array: pytensor.shared(array, name)).model
+            _CACHE[key] = _compiled(model, positions, backend)
+            if len(_CACHE) > _CACHE_SIZE:
+                _CACHE.popitem(last=False)
+        _CACHE.move_to_end(key)
+        return _CACHE[key](inputs)
+
+
+def density_of_model(model: "pm.Model", positions: Positions, backend: Backend) -> Density:
+    """Return the density of a model that a user may have added to."""
+    with graph_work():
+        return _compiled(model, positions, backend)({})
+
+
+def _digest(inputs: Mapping[str, Array]) -> str:
+    digest = hashlib.sha256()
+    for array in inputs.values():
+        digest.update(repr(array.shape).encode() + array.tobytes())
+    return digest.hexdigest()
+
+
+def _compiled(model: "pm.Model", positions: Positions, backend: Backend) -> Program:
+    position = pt.vector("position", shape=(len(positions),))
+    log_density = clone_replace(model.logp(), positions.in_place_of_values(model, position))
+    shared = [each for each in graph_inputs([log_density]) if isinstance(each, SharedVariable)]
+    mode = pytensor.compile.get_mode(backend.upper()).including(_CHECKS_AS_ZERO_DENSITY)
+    if backend == "numba":
+        return _numba_program(position, shared, log_density, mode)
+    from bayesclust.bayes.sampler import jax_backend
+
+    built_in = clone_replace(log_density, {each: pt.constant(each.get_value()) for each in shared})
+    density = jax_backend.compile_density(position, built_in, mode)
+    return lambda inputs: density
+
+
+def _numba_program(
+    position: Tensor, shared: list[Tensor], log_density: Tensor, mode: "pytensor.compile.Mode"
+) -> Program:
+    data = [pt.tensor(dtype=each.dtype, shape=each.type.shape) for each in shared]
+    log_density = rewrite_graph(
+        clone_replace(log_density, dict(zip(shared, data))), include=("canonicalize", "stabilize")
+    )
+    outputs = [log_density, pt.grad(log_density, position)]
+    # The function's own call keeps its arguments in one place, which threads cannot share. This one has no state.
+    compiled = pytensor.function([position, *data], outputs, mode=mode, on_unused_input="ignore").vm.jit_fn
+
+    def program(inputs: Mapping[str, Array]) -> Density:
+        arrays = [np.array(inputs.get(each.name, each.get_value()), order="C") for each in shared]
+
+        def density(at: Array) -> tuple[float, Array]:
+            value, gradient = compiled(at, *arrays)
+            return float(value), gradient
+
+        # Numba compiles at the first call.
+        density(np.zeros(position.type.shape))
+        return density
+
+    return program
