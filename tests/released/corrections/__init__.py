@@ -7,7 +7,7 @@ The stored files are never rewritten. To correct a quantity on purpose, add an e
         questions="by_time",
         columns=("edf*",),
         reason="The count left out the intercept.",
-        checked_by="test_mixed_odds.py::test_edf_matches_mgcv",
+        checked_by="odds/test_mixed_odds.py::test_edf_matches_mgcv",
     )
 
 Everything that no entry names stays pinned.

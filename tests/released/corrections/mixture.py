@@ -8,7 +8,7 @@ CORRECTIONS: list[Correction] = [
         questions="pointwise log-likelihood",
         columns=("(warnings)",),
         reason="The file does not record the order of its rows, and they were labelled by position without a word.",
-        checked_by="test_units.py::test_a_file_that_does_not_record_the_order_of_its_rows_says_so",
+        checked_by="results/test_units.py::test_a_file_that_does_not_record_the_order_of_its_rows_says_so",
         saved_results_too=True,
     ),
     *(
@@ -17,7 +17,7 @@ CORRECTIONS: list[Correction] = [
             questions=questions,
             columns=columns,
             reason="A term that rests on few clusters had too small a sandwich, and the normal law in place of its t.",
-            checked_by="test_mixture_awkward.py::"
+            checked_by="mixture/test_mixture_awkward.py::"
             "test_a_term_that_rests_on_three_centres_has_its_own_error_and_degrees_of_freedom",
         )
         for files, questions, columns in [
@@ -34,7 +34,7 @@ CORRECTIONS: list[Correction] = [
             questions=questions,
             columns=("se", "lower", "upper", "p_value"),
             reason="The errors of H were known at a few knots, and taken as straight between them.",
-            checked_by="test_strata.py::test_sandwich_errors_of_predictions_are_the_infinitesimal_jackknifes",
+            checked_by="mixture/test_strata.py::test_sandwich_errors_of_predictions_are_the_infinitesimal_jackknifes",
             saved_results_too=True,
         )
         for files in ("mixture-causes-fit", "mixture-weighted-fit")
@@ -45,7 +45,7 @@ CORRECTIONS: list[Correction] = [
         questions="predict risk",
         columns=("estimate", "se", "lower", "upper"),
         reason="An incidence was also cut at the other times that were asked for, which shows in its seventh digit.",
-        checked_by="test_prediction_rules.py::test_an_answer_does_not_depend_on_the_other_times_or_rows",
+        checked_by="results/test_prediction_rules.py::test_an_answer_does_not_depend_on_the_other_times_or_rows",
         saved_results_too=True,
     ),
 ]

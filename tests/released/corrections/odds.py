@@ -2,7 +2,7 @@
 
 from released.corrections.correction import Correction
 
-DEFAULTS = "test_odds_defaults.py::"
+DEFAULTS = "odds/test_odds_defaults.py::"
 ERRORS = ("se", "lower", "upper", "p_value", "with the first")
 
 CORRECTIONS: list[Correction] = [
@@ -12,7 +12,7 @@ CORRECTIONS: list[Correction] = [
             questions=questions,
             columns=columns,
             reason="The errors of a chosen penalty allowed too little for its bias.",
-            checked_by="test_mixed_odds_intervals.py::"
+            checked_by="odds/test_mixed_odds_intervals.py::"
             "test_a_chosen_penalty_has_the_errors_of_a_lighter_one_and_the_gap_between_their_estimates",
         )
         for files in ("mixed-distinct-*", "mixed-separate-fit")
@@ -23,7 +23,7 @@ CORRECTIONS: list[Correction] = [
         questions="draws",
         columns=("draw *",),
         reason="Every replicate shared the penalty's bias, so their spread did not allow for it.",
-        checked_by="test_mixed_odds.py::test_a_bootstraps_errors_for_a_smooth_are_near_the_fits",
+        checked_by="odds/test_mixed_odds.py::test_a_bootstraps_errors_for_a_smooth_are_near_the_fits",
     ),
     *(
         Correction(
@@ -31,7 +31,7 @@ CORRECTIONS: list[Correction] = [
             questions=questions,
             columns=("upper",),
             reason="An sd's interval was symmetric in the variance, whose error grows with it.",
-            checked_by="test_mixed_odds_intervals.py::"
+            checked_by="odds/test_mixed_odds_intervals.py::"
             "test_an_sds_interval_is_normal_in_the_log_of_the_variance_and_a_clusters_noise",
         )
         for files, questions in [("mixed-shared-fit", "summary"), ("functions", "compare")]
@@ -42,7 +42,7 @@ CORRECTIONS: list[Correction] = [
             questions=questions,
             columns=columns,
             reason="DPQL's error for the variance held its estimated scale fixed.",
-            checked_by="test_mixed_odds_estimators.py::"
+            checked_by="odds/test_mixed_odds_estimators.py::"
             "test_an_estimated_scale_takes_information_from_the_relative_covariance",
         )
         for questions, columns in [
@@ -80,7 +80,7 @@ CORRECTIONS: list[Correction] = [
         questions="*",
         columns=("estimate", *ERRORS),
         reason="In clusters of over two, the pairs' criterion was flatter than a likelihood, so the penalty overshot.",
-        checked_by="test_odds_awkward.py::test_firth_and_its_profile_equal_brute_force",
+        checked_by="odds/test_odds_awkward.py::test_firth_and_its_profile_equal_brute_force",
     ),
     Correction(
         files="mixed-*-fit",

@@ -6,6 +6,7 @@ import pytest
 from examples import NAMES, Example, table, visits
 from helpers import close
 from points import Point
+from richer_models import joint_slopes, late_families, odds_slopes, studies
 from scipy import stats
 
 import bayesclust as bc
@@ -14,33 +15,6 @@ from bayesclust.results.groups import labelled_draws
 from frequentist.outcome import Outcome
 
 pytestmark = pytest.mark.bayes
-
-
-def studies(**options):
-    data = bc.simulate.mixed_odds((30, 30), seed=2).data
-    cells = {"cluster": "id", "study": "study", "event_type": "event"}
-    return bc.MixedOdds("Surv(time, status) ~ z + s(x, knots=1)", data, times=[45, 55], **cells, **options)
-
-
-def odds_slopes():
-    data = bc.simulate.robust_odds(30, seed=1).data
-    return bc.MixedOdds("Surv(time, status) ~ z + x", data, cluster="id", random="~ 1 + x", times=[45, 55])
-
-
-def joint_slopes():
-    patients = bc.datasets.pbc().head(40)
-    visits = bc.datasets.pbcseq().query("id in @patients.id")
-    formulas = "log_bili ~ time + (1 + time | id)", visits, "Surv(time, status) ~ age", patients
-    return bc.JointModel(*formulas, visit_time="time", family="normal")
-
-
-def late_families():
-    data = table("mixture").eval("entry = time / 2 * (x > 0)")
-    membership = {"first": "p_first", "second": "p_second"}
-    errors = {"first": "logistic", "second": bc.errors.StudentT(5)}
-    return bc.MixtureTransformation(
-        "Surv(entry, time, status) ~ x", data, membership=membership, errors=errors, cluster="id"
-    )
 
 
 MODELS = {name: (Example(name).model, {}) for name in NAMES} | {

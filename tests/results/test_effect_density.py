@@ -3,12 +3,11 @@
 import numpy as np
 import pytest
 import xarray as xr
-from examples import Example
 from format_1.make import HERE as SAVED
-from format_1.make import stored_model
 from helpers import close
 from released.cases import CASES
 from scipy import stats
+from short_runs import saved_posterior
 
 import bayesclust as bc
 from bayesclust.bayes.effect_law import EffectMixture
@@ -19,10 +18,6 @@ pytestmark = pytest.mark.bayes
 LAWS = {"mixed": "normal", "robust": "dp", "joint": "dp"}
 # Wide, because a component of tiny weight can lie many sds out.
 EFFECTS = np.linspace(-40, 40, 2001)
-
-
-def saved_posterior(name):
-    return stored_model(Example(name)).load(SAVED / f"{name}-posterior.nc")
 
 
 def sd_draws(posterior):

@@ -17,7 +17,7 @@ import bayesclust as bc
 from bayesclust.results.files import netcdf
 from bayesclust.results.intervals import DegreesOfFreedom, TermDf
 
-FIXTURES = Path(__file__).parent / "format_1"
+FIXTURES = Path(__file__).parents[1] / "format_1"
 
 
 @pytest.mark.parametrize("replicates", [0, 5])

@@ -13,7 +13,7 @@ from bayesclust.data.limits import LIMITS
 
 
 def test_the_manual_lists_every_limit():
-    section = (Path(__file__).parent.parent / "docs" / "data.md").read_text().partition("## Limits")[2]
+    section = (Path(__file__).parents[2] / "docs" / "data.md").read_text().partition("## Limits")[2]
     listed = [int(number.replace(",", "")) for number in re.findall(r"\| ([\d,]+) \|", section)]
     assert sorted(listed) == sorted(LIMITS.values())
 

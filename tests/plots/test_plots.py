@@ -6,21 +6,15 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from examples import Example, expects_known_biases, table, visits
+from figures import drawn
 from format_1.make import HERE as SAVED
 from format_1.make import stored_model
 from helpers import close
 from matplotlib.figure import Figure
 from matplotlib.legend import Legend
-from test_docstrings import DOCUMENTED
+from public_names import DOCUMENTED
 
 import bayesclust as bc
-
-
-def drawn(figure):
-    """Render a figure, and return its text."""
-    figure.savefig(io.BytesIO(), format="png", dpi=40)
-    assert any(axes.get_xlabel() for axes in figure.axes) and all(axes.has_data() for axes in figure.axes)
-    return " ".join(text.get_text() for text in figure.findobj(lambda item: hasattr(item, "get_text")))
 
 
 @expects_known_biases

@@ -7,11 +7,10 @@ import pandas as pd
 import pytest
 import xarray as xr
 from examples import NAMES, Example, table
+from figures import drawn
 from helpers import close, same_numbers
 from scipy import stats
-from test_bayes_sampling import SHORT, expects_short_chains, family_model
-from test_effect_density import saved_posterior
-from test_plots import drawn
+from short_runs import SHORT, expects_short_chains, family_model, saved_posterior
 
 import bayesclust as bc
 

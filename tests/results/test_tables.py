@@ -17,7 +17,7 @@ from hypothesis import strategies as st
 import bayesclust as bc
 from bayesclust.results.report.rounding import with_interval
 
-FORMAT_1 = Path(__file__).parent / "format_1"
+FORMAT_1 = Path(__file__).parents[1] / "format_1"
 TWO_SUBGROUPS = {"first": "p_first", "second": "p_second"}
 
 

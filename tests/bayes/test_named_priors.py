@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 from examples import Example, table
 from helpers import close
+from richer_models import joint_slopes, late_families, odds_slopes, studies
 from scipy import stats
-from test_pymc_model import joint_slopes, late_families, odds_slopes, studies
 
 import bayesclust as bc
 

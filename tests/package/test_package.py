@@ -16,7 +16,7 @@ for name in examples.NAMES:
 print(sorted({"pymc", "pytensor", "arviz", "matplotlib", "numba", "jax", "openpyxl"} & set(sys.modules)))
 """
     output = subprocess.run(
-        [sys.executable, "-c", script], cwd=Path(__file__).parent, capture_output=True, text=True, check=True
+        [sys.executable, "-c", script], cwd=Path(__file__).parents[1], capture_output=True, text=True, check=True
     )
     assert output.stdout.strip() == "[]"
 

@@ -115,7 +115,7 @@ def test_each_correction_names_a_pinned_answer_and_its_test():
     for correction in CORRECTIONS:
         assert any(correction.covers(*place) for place in pinned), correction
         file, function = correction.checked_by.split("::")
-        assert f"def {function}(" in (Path(__file__).parent / file).read_text(), correction
+        assert f"def {function}(" in (Path(__file__).parents[1] / file).read_text(), correction
 
 
 RELEASED = {"summary": {"term": ["x", "z"], "estimate": [1.5, None], "se": [0.2, 0.3], "(warnings)": []}}

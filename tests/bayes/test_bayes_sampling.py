@@ -10,16 +10,14 @@ import numpy as np
 import pandas as pd
 import pytest
 from examples import NAMES, Example, expects_known_biases, table
+from figures import drawn
 from helpers import close, same_numbers
-from test_plots import drawn
+from short_runs import QUIET, SHORT, expects_short_chains, family_model
 
 import bayesclust as bc
 
 pytestmark = pytest.mark.bayes
 one_worker = pytest.mark.xdist_group("contrast")
-QUIET = {"seed": 1, "progress": False}
-SHORT = {"draws": 100, "tune": 100, "chains": 2, **QUIET}
-expects_short_chains = pytest.mark.filterwarnings("ignore:Do not report this posterior yet:bayesclust.SamplingWarning")
 
 
 def contrast_model(seed, n=250, **design):
@@ -176,12 +174,6 @@ def test_posteriors_agree_with_maximum_likelihood(name, method, tmp_path):
     counterpart = posterior._sampled.counterpart
     last_draw = {name: draws[-1] for name, draws in counterpart.kept_values(posterior._state.parameters).items()}
     close(posterior.idata["log_likelihood"]["outcome"][-1, -1], counterpart.pointwise(last_draw), abs=0.02)
-
-
-def family_model(name):
-    if name != "mixture":
-        return Example(name).model(terms="x")
-    return bc.MixtureTransformation("Surv(time, status) ~ x", table(name), errors="logistic", cluster="id")
 
 
 @pytest.mark.study
