@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Callable, Mapping
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from typing import TypeAlias
 
@@ -17,8 +18,16 @@ with quiet_import():
 _ARVIZ_1 = int(az.__version__.split(".")[0]) >= 1
 # What ArviZ reads: its own InferenceData in 0.x, and xarray's DataTree in 1.x.
 InferenceData: TypeAlias = "az.InferenceData | xr.DataTree"
+_SAMPLE_DIMS = ("chain", "draw")
 # What ArviZ 1.x adds to a density unless it is told not to.
 _SUMMARIES = ["credible_interval", "point_estimate", "point_estimate_text"]
+
+
+def by_chain_and_draw() -> AbstractContextManager[object]:
+    """Return a context in which ArviZ 1.x takes draws to be laid out as ours are, whatever the user has set."""
+    if not _ARVIZ_1 or tuple(az.rcParams["data.sample_dims"]) == _SAMPLE_DIMS:
+        return nullcontext()
+    return az.rc_context({"data.sample_dims": _SAMPLE_DIMS})
 
 
 def low_rank_adaptation(sample: Callable[..., object]) -> dict[str, object]:  # type: ignore[explicit-any]
@@ -50,20 +59,20 @@ def convergence(values: Array, chains: int) -> tuple[Array, Array]:
     if not values.size:
         return np.zeros(0), np.zeros(0)
     dataset = _by_chain(values, chains)
-    with quiet(), np.errstate(all="ignore"):
+    with quiet(), by_chain_and_draw(), np.errstate(all="ignore"):
         r_hat = az.rhat(dataset)["x"].to_numpy() if chains > 1 else np.full(values.shape[1], np.nan)
         return r_hat, az.ess(dataset, method="bulk")["x"].to_numpy()
 
 
 def tail_ess(values: Array, chains: int) -> Array:
     """Return the lesser ESS of the 5% and 95% quantiles, for each column of draws."""
-    with quiet(), np.errstate(all="ignore"):
+    with quiet(), by_chain_and_draw(), np.errstate(all="ignore"):
         return az.ess(_by_chain(values, chains), method="tail", prob=(0.05, 0.95))["x"].to_numpy()
 
 
 def e_bfmi(sample_stats: xr.Dataset) -> Array:
     """Return each chain's estimated Bayesian fraction of missing information."""
-    with quiet(), np.errstate(all="ignore"):
+    with quiet(), by_chain_and_draw(), np.errstate(all="ignore"):
         found = az.bfmi(inference_data({"sample_stats": sample_stats}))
     return found["energy"].to_numpy() if _ARVIZ_1 else found
 
@@ -91,7 +100,7 @@ def leave_one_out(groups: Mapping[str, xr.Dataset]) -> LeaveOneOut:
     informative = log_likelihood.isel({by_draw.dims[2]: varies})
     # ArviZ 0.x takes its scale from the user's settings, and on the others the best model is the lowest.
     on_log_scale = {} if _ARVIZ_1 else {"scale": "log"}
-    with quiet():
+    with quiet(), by_chain_and_draw():
         result = az.loo(inference_data({**groups, "log_likelihood": informative}), pointwise=True, **on_log_scale)
 
     pointwise = values[0, 0].astype(float)
@@ -113,7 +122,7 @@ def _on_axes(data: xr.Dataset, axes: Array, **aesthetics: list[str]) -> "az.Plot
 def draw_traces(posterior: xr.Dataset, sample_stats: xr.Dataset, axes: Array) -> None:
     """Draw ArviZ's densities and traces, on a row of two `axes` for each variable."""
     idata = inference_data({"posterior": posterior, "sample_stats": sample_stats})
-    with quiet():
+    with quiet(), by_chain_and_draw():
         if not _ARVIZ_1:
             az.plot_trace(idata, axes=axes, backend="matplotlib", show=False)
             return
@@ -127,7 +136,7 @@ def draw_traces(posterior: xr.Dataset, sample_stats: xr.Dataset, axes: Array) ->
 def draw_ranks(posterior: xr.Dataset, axes: Array) -> None:
     """Draw ArviZ's rank plot, on one of the `axes` for each variable."""
     idata = inference_data({"posterior": posterior})
-    with quiet():
+    with quiet(), by_chain_and_draw():
         if _ARVIZ_1:
             az.plot_rank(idata, plot_collection=_on_axes(posterior, axes, color=["chain"], overlay=["chain"]))
         else:
@@ -136,7 +145,7 @@ def draw_ranks(posterior: xr.Dataset, axes: Array) -> None:
 
 def draw_energy(sample_stats: xr.Dataset, axes: Array) -> None:
     """Draw ArviZ's densities of the energy and of its steps, with their legend, on the one of the `axes`."""
-    with quiet():
+    with quiet(), by_chain_and_draw():
         if not _ARVIZ_1:
             az.plot_energy(inference_data({"sample_stats": sample_stats}), ax=axes[0], backend="matplotlib", show=False)
             return

@@ -10,7 +10,7 @@ import xarray as xr
 
 from bayesclust._problems import DataError
 from bayesclust._quiet import quiet, quiet_import
-from bayesclust.bayes.compat import group, low_rank_adaptation
+from bayesclust.bayes.compat import by_chain_and_draw, group, low_rank_adaptation
 from bayesclust.bayes.sampler.approximation import Approximation
 from bayesclust.bayes.settings import SamplerSettings
 from frequentist.arrays import Array
@@ -95,7 +95,8 @@ def run(approximation: Approximation, settings: SamplerSettings, cores: int | No
             **(low_rank_adaptation(nutpie.sample) if size <= MOST_LOW_RANK_DIMENSIONS else {}),
         )
         try:
-            trace = _wait(sampler, visits, settings, report)
+            with by_chain_and_draw():
+                trace = _wait(sampler, visits, settings, report)
         except RuntimeError as error:
             raise DataError(
                 f"The sampler could not start or go on: {error}. Look for extreme covariates, or simplify the model."
