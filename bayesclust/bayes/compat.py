@@ -77,6 +77,10 @@ def e_bfmi(sample_stats: xr.Dataset) -> Array:
     return found["energy"].to_numpy() if _ARVIZ_1 else found
 
 
+# A log-likelihood whose range over the draws is no wider than this differs only by rounding.
+CONSTANT_LOG_LIKELIHOOD = 1e-10
+
+
 @dataclass(frozen=True)
 class LeaveOneOut:
     """PSIS-LOO: each unit's elpd and Pareto shape, the effective number of parameters, and the highest good shape."""
@@ -90,13 +94,13 @@ class LeaveOneOut:
 def leave_one_out(groups: Mapping[str, xr.Dataset]) -> LeaveOneOut:
     """Return ArviZ's PSIS-LOO.
 
-    A unit that says nothing, such as someone last seen at entry, has one log-likelihood at every draw. That is its
-    exact value here too. ArviZ is not given it, since it would fit a tail to equal weights.
+    A unit that says nothing, such as someone last seen at entry, has one log-likelihood at every draw, but for
+    rounding. That is its value here too. ArviZ is not given it, since it would fit a tail to equal weights.
     """
     log_likelihood = groups["log_likelihood"]
     (by_draw,) = log_likelihood.data_vars.values()
     values = by_draw.to_numpy()
-    varies = np.ptp(values, axis=(0, 1)) != 0
+    varies = ~(np.ptp(values, axis=(0, 1)) <= CONSTANT_LOG_LIKELIHOOD)
     informative = log_likelihood.isel({by_draw.dims[2]: varies})
     # ArviZ 0.x takes its scale from the user's settings, and on the others the best model is the lowest.
     on_log_scale = {} if _ARVIZ_1 else {"scale": "log"}

@@ -11,7 +11,7 @@ import pandas as pd
 
 from bayesclust._problems import FitWarning
 from bayesclust._progress import Update
-from bayesclust._types import Tensor
+from bayesclust._types import Json, Tensor
 from bayesclust.bayes import graph_inputs, prior_checks
 from bayesclust.bayes.censoring import Censoring, Events, as_observed, fields_of
 from bayesclust.bayes.custom_variable import add_observed
@@ -223,6 +223,10 @@ class Counterpart(ABC, Generic[Data]):
     def grid_facts(self) -> dict[str, float]:
         """What a result must know of that grid, to sum over it again."""
         return {"nodes": self.n_grid_nodes}
+
+    def restore(self, kept: KeptDraws, facts: Mapping[str, Json]) -> None:
+        """Make the data as exact as they were for a result that has these draws and these `grid_facts`."""
+        self.refine(kept)
 
     def refine(self, kept: KeptDraws) -> bool:
         """Make the data more exact if these draws show that it must be, and tell whether that changed them."""

@@ -107,13 +107,14 @@ def test_loo_of_a_default_file_names_the_call_that_gives_it(tmp_path):
     assert "LOO needs" in repr(comparison)
 
 
-def test_loo_takes_a_unit_whose_likelihood_no_draw_changes():
+@pytest.mark.parametrize("rounding", [0.0, 1e-16])
+def test_loo_takes_a_unit_whose_likelihood_no_draw_changes(rounding):
     import xarray as xr
 
     from bayesclust.bayes.compat import leave_one_out
 
     theta = np.random.default_rng(0).normal(scale=0.2, size=(2, 300))
-    values = np.stack([-((theta - y) ** 2) / 2 for y in (-1.0, 0.3, 1.0)] + [np.full(theta.shape, -0.5)], axis=2)
+    values = np.stack([-((theta - y) ** 2) / 2 for y in (-1.0, 0.3, 1.0)] + [-0.5 + rounding * (theta > 0)], axis=2)
 
     def loo_of(units):
         log_likelihood = xr.Dataset({"outcome": (("chain", "draw", "row"), values[:, :, :units])})

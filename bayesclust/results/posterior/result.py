@@ -134,9 +134,9 @@ class Posterior(ModelResult[E]):
 
     @cached_property
     def _sampled(self) -> _Sampled:
-        """Build the counterpart again, as exact as these draws need it."""
+        """Build the counterpart again, as exact as it was for these draws."""
         counterpart = self._counterpart_for(self._encoding, Assumptions.from_options(self._state.options))
-        counterpart.refine(counterpart.kept_values(self._state.parameters))
+        counterpart.restore(counterpart.kept_values(self._state.parameters), self._state.facts)
         return _Sampled(counterpart, None)
 
     def __getstate__(self) -> dict[str, object]:
