@@ -72,9 +72,9 @@ class Model(display.Shown, Generic[E, F, P]):
         model._set_up()
         return model
 
-    def _that_chose(self, choices: Choices) -> Self:
-        """Return the form of this model that made a saved result's `choices`, if it has more than one."""
-        return self
+    def _migrated(self, record: netcdf.Record) -> netcdf.Record:
+        """Return a saved result in the form that this version writes."""
+        return record
 
     def _counterpart(self, assumptions: Assumptions) -> "Counterpart":
         """Return the PyMC model's likelihood and data."""
@@ -139,11 +139,10 @@ class Model(display.Shown, Generic[E, F, P]):
                 f"This file came from other data or options: {'; '.join(shown.about.facts.values())}. Build the "
                 "model as it was, or use bayesclust.load for the summaries alone."
             )
-        choices = Choices(record.choices, are_saved=True)
-        model = self._that_chose(choices)
-        result_class = model._posterior_class if record.state.kind == "posterior" else model._fit_class
+        record = self._migrated(record)
+        result_class = self._posterior_class if record.state.kind == "posterior" else self._fit_class
         try:
-            encoding = model._encode(choices)
+            encoding = self._encode(Choices(record.choices, are_saved=True))
         except (ValueError, IndexError) as error:
             raise DataError(
                 "This file's formula was read into other columns when it was saved, so its predictions would be wrong."

@@ -104,7 +104,7 @@ def _pilot(name: str) -> tuple[Any, Any, dict[str, np.ndarray]]:
     model = case.build(case.pilot())
     counterpart = model._counterpart(model._assumptions("normal", case.priors, {}))
     if isinstance(model, bc.JointModel):
-        taken = replace(counterpart.centres, knots=np.linspace(0, FOLLOW_UP_END, 6), log_rate=-1.0)
+        taken = replace(counterpart.centres, knots=np.linspace(0, FOLLOW_UP_END, 6), log_rates=np.array([-1.0]))
     else:
         # A flat curve would give times so near zero that a model takes them for ties.
         taken = replace(counterpart.scale, typical_log_slope=counterpart.scale.typical_log_slope + 0.7)
@@ -145,8 +145,8 @@ def _simulate(name: str, seed: int) -> Simulated:
     onsets = pilot.draw_events(values, rng).time
     data = template.data.assign(time=np.minimum(onsets, ends), status=(onsets <= ends).astype(int))
     if visits is not None:
-        in_users_order = np.argsort(pilot.encoding.encoded_marker.order)
-        visits = visits.assign(y=pilot.draw_marker(values, rng)[in_users_order])
+        in_users_order = np.argsort(pilot.encoding.markers[0].order)
+        visits = visits.assign(y=pilot.draw_marker(0, values, rng)[in_users_order])
         visits = visits[visits["year"] <= visits["id"].map(data.set_index("id")["time"])]
     terms = _quantities(
         CASES[name].build(template), pilot, {key: draws[[number]] for key, draws in prior.items()}

@@ -10,8 +10,8 @@ import pandas as pd
 
 import bayesclust as bc
 from bayesclust._types import Json
-from bayesclust.joint.general import estimates
-from bayesclust.joint.general.posterior import GeneralPosterior
+from bayesclust.joint.posterior.result import JointPosterior
+from bayesclust.joint.predict import estimates
 from frequentist.arrays import Array
 from validation.common import Runner
 
@@ -39,7 +39,7 @@ def model_of(case: str) -> bc.JointModel:
         )
 
 
-def _pairs(posterior: GeneralPosterior, theirs: Json) -> Iterator[tuple[str, Array, Json]]:
+def _pairs(posterior: JointPosterior, theirs: Json) -> Iterator[tuple[str, Array, Json]]:
     """Yield each reference parameter's name, our draws of it, and the reference's summary."""
     summary = posterior._summary()
     markers = list(theirs["beta"])
@@ -69,7 +69,7 @@ def _pairs(posterior: GeneralPosterior, theirs: Json) -> Iterator[tuple[str, Arr
         yield name, (root[:, row - 1] * root[:, column - 1]).sum(axis=1), own
 
 
-def beside_reference(case: str, posterior: GeneralPosterior) -> pd.DataFrame:
+def beside_reference(case: str, posterior: JointPosterior) -> pd.DataFrame:
     """Return a row for each parameter, with both means and sds, and whether they agree at the reference's tolerance."""
     reference = json.loads((REFERENCES / f"8-bayes-pbc-{case}-long.json").read_text())
     tolerance = reference["tolerance"]
@@ -91,7 +91,7 @@ def tables(run: Runner) -> dict[str, pd.DataFrame]:
     hazards = []
     for case in MARKERS:
         posterior = model_of(case).sample(seed=SEED, cores=run.jobs, progress=False)
-        assert isinstance(posterior, GeneralPosterior)
+        assert isinstance(posterior, JointPosterior)
         table = beside_reference(case, posterior)
         diagnostics = posterior.diagnostics
         furthest = table.loc[table["share"].idxmax()]

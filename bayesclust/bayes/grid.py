@@ -131,6 +131,8 @@ class GridCounterpart(Counterpart[Data]):
         if facts.get("nodes"):
             half_width = facts.get("half_width", GRID_HALF_WIDTH)
             self.data = replace(self.data, nodes=np.linspace(-half_width, half_width, facts["nodes"]))
+        else:
+            self.refine(kept)
 
     def refine(self, kept: KeptDraws) -> bool:
         """Add nodes if the effect's sd turned out too large for their spacing, or its law too far out for them."""

@@ -14,11 +14,11 @@ class Choices:
 
     def __init__(self, stored: dict[str, Json], *, are_saved: bool = False) -> None:
         self.stored = stored
-        self._are_saved = are_saved
+        self.are_saved = are_saved
 
     def within(self, name: str) -> "Choices":
         """Return the decisions about one part of a model."""
-        return Choices(self.stored.setdefault(name, {}), are_saved=self._are_saved)
+        return Choices(self.stored.setdefault(name, {}), are_saved=self.are_saved)
 
     def has(self, name: str) -> bool:
         """Tell whether a decision has been made."""
@@ -26,7 +26,7 @@ class Choices:
 
     def rule(self, name: str, applies: bool) -> bool:
         """Tell whether a rule is followed: if it `applies`, but in a saved result only if that followed it."""
-        if applies and not self._are_saved:
+        if applies and not self.are_saved:
             self.stored[name] = True
         return name in self.stored
 

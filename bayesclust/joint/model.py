@@ -1,10 +1,8 @@
 """JointModel."""
 
-import copy
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property
-from typing import ClassVar, Self
+from typing import ClassVar
 
 from bayesclust._options import one_of, public_call, whole_number
 from bayesclust._problems import DataError
@@ -14,28 +12,24 @@ from bayesclust.bayes.settings import Assumptions, Priors
 from bayesclust.data.choices import Choices
 from bayesclust.data.limits import check_limit
 from bayesclust.data.outcome_options import Status
-from bayesclust.joint import checks, encoding, estimation
-from bayesclust.joint.chains import refuse_chained_ids
-from bayesclust.joint.encoding import JointEncoding
-from bayesclust.joint.estimate_checks import estimate_checks, require_noise
-from bayesclust.joint.general import checks as general_checks
-from bayesclust.joint.general import encoding as general_encoding
-from bayesclust.joint.general import estimation as general_estimation
-from bayesclust.joint.general.encoding import GeneralEncoding
-from bayesclust.joint.general.posterior import GeneralPosterior
-from bayesclust.joint.general.results import GeneralFit
-from bayesclust.joint.paper_results import JointFit, JointPosterior
-from bayesclust.joint.specification import ALL_UNLESS_TRAJECTORIES, specify
+from bayesclust.joint.data.chains import refuse_chained_ids
+from bayesclust.joint.data.encoding import JointEncoding, encode
+from bayesclust.joint.data.specification import specify
+from bayesclust.joint.fit import checks, data_checks, estimation, older_files
+from bayesclust.joint.fit.paper import beyond_the_paper
+from bayesclust.joint.fit.result import JointFit
+from bayesclust.joint.posterior.result import JointPosterior
 from bayesclust.model import Model
 from bayesclust.results.checks import Check
+from bayesclust.results.files.record import Record
 from frequentist.arrays import Array
-from frequentist.joint.general.rules import MOST_EFFECTS_FOR_PRODUCTS, POINT_LADDER
-from frequentist.joint.ties import FORMS, Ties, are_grouped
+from frequentist.joint.rules import MOST_EFFECTS_FOR_PRODUCTS, POINT_LADDER
+from frequentist.joint.ties import FORMS, are_grouped
 
 LEAST_NODES = 3
 
 
-class JointModel(Model[JointEncoding | GeneralEncoding, JointFit | GeneralFit, JointPosterior | GeneralPosterior]):
+class JointModel(Model[JointEncoding, JointFit, JointPosterior]):
     """Repeated markers and a survival time that share random effects.
 
     Marker k has the trajectory ``m_k(t) = x'beta_k + z(t)'b_k`` on the scale of its link. The effects of all markers
@@ -67,7 +61,8 @@ class JointModel(Model[JointEncoding | GeneralEncoding, JointFit | GeneralFit, J
         For "binomial": a column, or one number; or a list with one, or None, for each marker.
     association
         The random terms that enter the hazard as in the paper: "all", None, or a list such as ``["Intercept"]``.
-        ``"y:time"`` is that term of one marker. If the hazard has a trajectory, none enters unless this is given.
+        ``"y:time"`` is that term of one marker. The default, "auto", is None if the hazard has a trajectory, and
+        otherwise "all".
     causes
         For competing risks, the name of the cause that each status stands for, as in ``{1: "death", 2: "transplant"}``.
         Each cause has its own baseline, coefficients and associations.
@@ -92,8 +87,8 @@ class JointModel(Model[JointEncoding | GeneralEncoding, JointFit | GeneralFit, J
     [['death', 1.35], ['transplant', 1.12]]
     """
 
-    _fit_class: type[JointFit | GeneralFit] = JointFit
-    _posterior_class: type[JointPosterior | GeneralPosterior] = JointPosterior
+    _fit_class = JointFit
+    _posterior_class = JointPosterior
     _switches: ClassVar[Mapping[str, bool]] = {COARSE_TIMES: True}
 
     @public_call
@@ -107,7 +102,7 @@ class JointModel(Model[JointEncoding | GeneralEncoding, JointFit | GeneralFit, J
         visit_time: str | None = None,
         family: str | Sequence[str] = "bernoulli",
         trials: str | int | Sequence[str | int | None] | None = None,
-        association: str | Sequence[str] | None = ALL_UNLESS_TRAJECTORIES,
+        association: str | Sequence[str] | None = "auto",
         causes: Mapping[Status, Label] | None = None,
         censored: Label | Sequence[Label] | None = None,
         entry: str | None = None,
@@ -125,23 +120,7 @@ class JointModel(Model[JointEncoding | GeneralEncoding, JointFit | GeneralFit, J
             censored=censored,
             entry=entry,
         )
-        if self._specification.beyond_the_paper:
-            self._become_general()
         self._set_up()
-
-    def _become_general(self) -> None:
-        self._fit_class = GeneralFit
-        self._posterior_class = GeneralPosterior
-
-    @cached_property
-    def _in_general_form(self) -> Self:
-        """This model as the general estimator reads it, which even the paper's needs for coarse times."""
-        if isinstance(self._encoding, GeneralEncoding):
-            return self
-        general = copy.copy(self)
-        general._become_general()
-        general._encoding = general._encode(Choices({}))
-        return general
 
     def _keep_rows(self, rows: Array) -> None:
         whole = self._specification
@@ -149,15 +128,12 @@ class JointModel(Model[JointEncoding | GeneralEncoding, JointFit | GeneralFit, J
         self._specification = replace(
             whole, tables=tables, source=whole.source.of_tables(*tables.visits, tables.follow_up)
         )
-        vars(self).pop("_in_general_form", None)
 
-    def _that_chose(self, choices: Choices) -> Self:
-        return self._in_general_form if choices.has(general_encoding.MARKERS) else self
+    def _migrated(self, record: Record) -> Record:
+        return older_files.migrated(record, self._encoding.markers[0].name)
 
-    def _encode(self, choices: Choices) -> JointEncoding | GeneralEncoding:
-        if self._fit_class is GeneralFit:
-            return general_encoding.encode(self._specification, choices)
-        return encoding.encode(self._specification, choices)
+    def _encode(self, choices: Choices) -> JointEncoding:
+        return encode(self._specification, choices)
 
     @public_call
     def fit(
@@ -167,7 +143,7 @@ class JointModel(Model[JointEncoding | GeneralEncoding, JointFit | GeneralFit, J
         nodes: int | None = None,
         se: str | None = None,
         ties: str | None = None,
-    ) -> JointFit | GeneralFit:
+    ) -> JointFit:
         """Fit the model, by maximum likelihood unless you ask for the paper's estimator.
 
         Parameters
@@ -206,36 +182,19 @@ class JointModel(Model[JointEncoding | GeneralEncoding, JointFit | GeneralFit, J
         """
         one_of("method", method, [None, "em", "paper", "mple"])
         one_of("se", se, [None, "model"])
-        asked_form = None if ties is None else one_of("ties", ties, FORMS)
-        beyond = self._specification.beyond_the_paper
-        if method in ("paper", "mple"):
-            _require_the_papers(method, beyond if asked_form in (None, "breslow") else [*beyond, f"ties={ties!r}"])
-            return self._fit_as_the_paper("mple", "breslow", nodes, for_few=False)
-
+        form = None if ties is None else one_of("ties", ties, FORMS)
+        encoding = self._encoding
+        is_mple = method in ("paper", "mple")
+        if is_mple:
+            other_ties = [] if form in (None, "breslow") else [f"ties={ties!r}"]
+            _require_the_papers(str(method), [*beyond_the_paper(encoding), *other_ties])
+            form = "breslow"
         refuse_chained_ids(self._specification)
-        default = estimation.default_ties(self._encoding)
-        form = asked_form or default
-        # Only the general estimator has the interval form, and can measure how far Efron's falls short of it.
-        needs_intervals = form == "interval" or (form, default) == ("efron", "interval")
-        if beyond or needs_intervals:
-            return self._in_general_form._fit_in_general(asked_form, nodes, for_few=se is None)
-        return self._fit_as_the_paper("em", form, nodes, for_few=se is None)
-
-    def _fit_as_the_paper(self, method: str, ties: Ties, nodes: int | None, *, for_few: bool) -> JointFit | GeneralFit:
-        encoded = self._encoding
-        assert isinstance(encoded, JointEncoding)
-        _check_nodes(nodes, encoded.cohort.n_terms)
-        require_noise(encoded.encoded_marker)
-        state = estimation.fit_state(encoded, method, nodes, ties, for_few=for_few)
-        return self._finish(state, estimate_checks(encoded, state) + checks.fit_checks(encoded, state))
-
-    def _fit_in_general(self, ties: Ties | None, nodes: int | None, *, for_few: bool = True) -> JointFit | GeneralFit:
-        encoded = self._encoding
-        assert isinstance(encoded, GeneralEncoding)
-        _check_nodes(nodes, encoded.cohort.layout.n_effects)
-        for marker in encoded.markers:
-            require_noise(marker)
-        return self._finish(*general_estimation.fit_state(encoded, ties, nodes, for_few=for_few))
+        _check_nodes(nodes, encoding.cohort.layout.n_effects)
+        for marker in encoding.markers:
+            data_checks.require_noise(marker)
+        for_few = se is None and not is_mple
+        return self._finish(*estimation.fit_state(encoding, "mple" if is_mple else "em", form, nodes, for_few=for_few))
 
     def _assumptions(
         self, random_effects: str | None, priors: Priors | None, switches: Mapping[str, bool]
@@ -247,15 +206,10 @@ class JointModel(Model[JointEncoding | GeneralEncoding, JointFit | GeneralFit, J
         return replace(asked, switches={COARSE_TIMES: takes_intervals})
 
     def _posterior_checks(self, assumptions: Assumptions) -> Sequence[Check]:
-        encoded = self._encoding
-        if isinstance(encoded, GeneralEncoding):
-            made = general_checks.posterior_checks(encoded)
-            shapes = encoded.cohort.associations.shapes
-        else:
-            made = checks.posterior_checks(encoded)
-            shapes = encoded.association.shapes
+        encoding = self._encoding
+        made = checks.posterior_checks(encoding)
         if assumptions.random_effects and assumptions.switches[COARSE_TIMES]:
-            made += checks.rounding_checks(encoded.outcome.event_times, shapes)
+            made += data_checks.rounding_checks(encoding.outcome.event_times, encoding.cohort.associations.shapes)
         return made
 
 

@@ -18,7 +18,6 @@ from bayesclust.results.base import Result
 from bayesclust.results.files import netcdf
 from bayesclust.results.files.lone import Lone
 from bayesclust.results.groups import Groups
-from bayesclust.results.intervals import rows_with
 from bayesclust.results.levels import Counted, describe_design
 from bayesclust.results.quantity import Draws, Quantity, crossed, key_index, stack, visible
 from bayesclust.results.ratios import RatioRule
@@ -157,10 +156,7 @@ class ModelResult(Result, Generic[E]):
 
     def _without_errors_where_separated(self, coefficients: Quantity) -> Quantity:
         """Return coefficients with no error, interval or p-value for those whose estimates are infinite."""
-        separated = np.zeros(len(coefficients), bool)
-        for keys in self._state.facts.get("separated", ()):
-            separated |= rows_with(coefficients.keys, keys)
-        return coefficients.without_errors(separated) if separated.any() else coefficients
+        return coefficients.without_errors_for(self._state.facts.get("separated", ()))
 
     def _smooths(self) -> list[tuple[str, Smooth]]:
         """Return each smooth, with the name of its design."""

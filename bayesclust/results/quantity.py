@@ -14,6 +14,7 @@ import pandas as pd
 from scipy import special
 
 from bayesclust._options import proportion
+from bayesclust._types import Json
 from bayesclust.results.intervals import DegreesOfFreedom, Profile, normal_quantile, rows_with, t_quantile
 from frequentist.arrays import Array
 from frequentist.numerics.covariance import square_root
@@ -117,6 +118,13 @@ class Quantity:
         values = self.values.copy()
         values[1:, rows] = np.nan
         return replace(self, values=values)
+
+    def without_errors_for(self, keys: Iterable[Mapping[str, Json]]) -> "Quantity":
+        """Do the same for the things that have any of these `keys`."""
+        is_named = np.zeros(len(self), bool)
+        for own in keys:
+            is_named |= rows_with(self.keys, own)
+        return self.without_errors(is_named) if is_named.any() else self
 
     def lacks_errors(self) -> Array:
         """Mark the things that have an estimate and no standard error."""

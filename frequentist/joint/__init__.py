@@ -1,53 +1,32 @@
-"""A repeated marker and a survival time that share random effects (Choi, Cai and Zeng).
+"""The joint model beyond the paper: several markers, hazards that follow their trajectories, causes and late entry.
 
-Given subject i's effects b_i ~ N(0, Sigma_b), the marker follows an exponential family (equation 2.1) with
+Subject i has the effects b_i = L u_i, with u_i standard normal and L lower triangular. Marker k has the trajectory
 
-    eta_ij = X_ij beta + X~_ij b_i,
+    m_ik(t) = x_ik(t)' beta + z_ik(t)' b_i,
 
-and the hazard in stratum s is (equation 2.2)
+and each of its visits follows the marker's family about m_ik(t), plus any offset. The hazard of cause c in stratum s is
 
-    lambda_s(t) exp{Z~_i(t) (psi o b_i) + Z_i(t) gamma},
+    lambda_cs(t) exp{w_i(t)' gamma_c + sum_a alpha_ca f_ia(t)},    f_ia(t) = c_ia(t) + X_ia(t)' beta + Z_ia(t)' b_i.
 
-where o multiplies term by term. The paper lets Z~ be any design of the right width. Here it is X~, read at time t.
+An association f is a trajectory's value, slope or running mean, or one random term, perhaps times a covariate. All are
+linear in beta and b, so nothing here needs to know which it is. Each baseline steps at its own event times, and the
+likelihood of a subject who enters at E_i and is last seen at T_i is
 
-==================  ========================================  =====================================
-paper               here                                      shape
-==================  ========================================  =====================================
-Y_ij                ``Marker.values``                         (visits,)
-X_ij                ``Marker.fixed``                          (visits, fixed)
-X~_ij               ``Marker.random``                         (visits, terms)
-B, B', B''          a family's ``log_kernel``, ``moments``
-A(D(t; phi))        ``Parameters.dispersion``                 1 if the family has none
-w_ij                ``Derivatives.weight``                    (visits,)
-V_i, Delta_i        ``Cohort.outcome``: ``time``, ``event``   (rows,); a subject's last row
-S_i                 ``Cohort.stratum``                        (rows,)
-Z_i(t)              ``Cohort.covariates``                     (rows, covariates)
-Z~_i(t)             ``SharedEffects.design``                  (subjects, time nodes, terms)
-Delta_i Z~_i(V_i)   ``SharedEffects.event_design``            (subjects, terms)
-b_i, d_b            ``effects``, ``Cohort.n_terms``           (subjects, terms)
-b~_i                ``modes``                                 (subjects, terms)
-beta, gamma, psi    the same, in ``Parameters``               (fixed,), (covariates,), (associated,)
-Sigma_b             ``Parameters.covariance``                 (terms, terms)
-theta               ``Layout.pack``, in another order         (theta,)
-Lambda_s{t}         ``jumps``                                 (jumps,), by stratum and then time
--kappa_i(b)         ``ConditionalEffects.evaluate``           (subjects, nodes)
-U_c                 ``expectation.complete_scores``           (subjects, nodes, theta)
-E[B_c]              ``louis.complete_information``
-I                   ``louis.observed_information``
-==================  ========================================  =====================================
+    integral p(visits | b) p(follow-up from 0 to T_i | b) p(b) db  /  integral P(no event by E_i | b) p(b) db.
 
-A row is an interval of one subject's follow-up, over which Z_i(t) is constant. "Nodes" are values of the effects at
-which an integral is evaluated. "Time nodes" t_m are the few times at which the effects' share of the hazard is
-evaluated (see `time_basis`). With them, the cumulative hazard in equation 3.3 is a short sum,
+==================  ====================================================================================
+`cohort`            The data. A late entry's divisor is a copy of its subject that counts with the sign -1
+`parameters`        theta, and its named blocks
+`jumps`             The baselines' steps, under Breslow's, Efron's or the interval form for ties
+`last_interval`     The chance of an event that is known only to lie in an interval
+`points`            The few times at which each subject's hazard is evaluated, and their exposures
+`predictors`        Some subjects' visits and points as padded arrays, each a linear function of u
+`rules`, `effects`  Quadrature about each subject's mode
+`louis`             The score and the observed information
+`information`       Solving with that information
+`em`                Maximum likelihood
+`diagnostics`       Measures of what can make a fit mislead
+==================  ====================================================================================
 
-    integral_0^V_i exp{Z~_i(u) (psi o b) + Z_i(u) gamma} dLambda_s(u) = sum_m H_im r_im(b),
-
-in two quantities for which the paper has no symbol:
-
-==================  ========================================  =====================================
-H_im                ``exposure``: the hazard at b = 0         (subjects, time nodes)
-r_im(b)             ``frailty``: exp{Z~_i(t_m) (psi o b)}     (subjects, nodes, time nodes)
-==================  ========================================  =====================================
-
-`mple` is the paper's estimator. `em` is maximum likelihood, and `louis` gives the errors of both.
+In shapes, "nodes" are values of u, and "1 + effects" is an axis along (1, u).
 """

@@ -1,53 +1,21 @@
-"""Measures of what can make a fit mislead. None is from the paper."""
+"""Measures of what can make a joint fit mislead."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from frequentist.arrays import Array, blocks, rows_by_group
-from frequentist.joint import em
-from frequentist.joint.data import Cohort, Marker
-from frequentist.joint.effects import ConditionalEffects, working_rule
-from frequentist.joint.exposure import Exposure
-from frequentist.joint.families import LARGEST_LOG_RATE, CountFamily
-from frequentist.joint.parameters import Estimate
-from frequentist.joint.risk_sets import RiskSets
+from frequentist.arrays import Array
+from frequentist.joint.cohort import Cohort
+from frequentist.joint.effects import quadratures
+from frequentist.joint.em import Search, likelihood_of
+from frequentist.joint.families import CountFamily
+from frequentist.joint.louis import Estimate, Likelihood
+from frequentist.joint.ties import Ties
 from frequentist.joint.visits import Visits
 from frequentist.numerics.covariance import symmetric_basis
-from frequentist.survival.ties import breslow_shrinkage
 
 # A share of a sum of squares that is only rounding.
 NEGLIGIBLE_SHARE = 1e-12
-
-
-def _conditional_effects(cohort: Cohort, risk_sets: RiskSets, estimate: Estimate) -> ConditionalEffects:
-    exposure = Exposure(cohort, risk_sets, estimate.parameters.gamma, estimate.jumps)
-    return ConditionalEffects.of(cohort, estimate.parameters, exposure.by_subject, risk_sets.node_shapes)
-
-
-def effect_modes(cohort: Cohort, risk_sets: RiskSets, estimate: Estimate) -> Array:
-    """Return each subject's most likely effects (subjects, terms). The functions below need them in the estimate."""
-    return _conditional_effects(cohort, risk_sets, estimate).laplace(estimate.modes).modes
-
-
-def step_to_maximum_likelihood(cohort: Cohort, risk_sets: RiskSets, estimate: Estimate) -> Array:
-    """Return one Newton step in theta on the exact likelihood. From the MPLE, that is the error of Laplace's method."""
-    point = em.Point.at(cohort, risk_sets, estimate, em.moderate_nodes(cohort.n_terms))
-    return em.newton_step(cohort.layout, point).theta
-
-
-def reliability(marker: Marker, estimate: Estimate) -> float:
-    """Return the share of the effects' variance that a subject's visits reveal, averaged over subjects and terms.
-
-    With the visits' information I_i = X~_i' W_i X~_i, it is the mean of 1 - tr{(1 + Sigma_b I_i)^-1} / terms. Laplace's
-    approximation becomes exact as it nears 1.
-    """
-    parameters = estimate.parameters
-    visits = marker.derivatives(marker.predictor(parameters.beta, estimate.modes), parameters.dispersion)
-    information = marker.random_cross_product(visits.weight, marker.random)
-    n_terms = len(parameters.covariance)
-    unrevealed = np.linalg.inv(np.eye(n_terms) + parameters.covariance @ information)
-    return float(1 - np.einsum("naa->n", unrevealed).mean() / n_terms)
 
 
 def residual_share(marker: Visits) -> float:
@@ -83,30 +51,6 @@ def leaves_no_noise(marker: Visits) -> bool:
     return bool(residuals @ residuals <= NEGLIGIBLE_SHARE * n_visits * marker.values.var())
 
 
-def has_tied_events(risk_sets: RiskSets) -> bool:
-    """Tell whether two events of one stratum share a time."""
-    return bool((risk_sets.events > 1).any())
-
-
-def shrinkage_by_ties(cohort: Cohort, estimate: Estimate) -> float:
-    """Return about what share of gamma and of psi is lost to tied times: `breslow_shrinkage`, averaged over strata.
-
-    Each row's relative risk holds its subject's effects, as they act at the middle of the event times.
-    """
-    parameters = estimate.parameters
-    association = cohort.association
-    outcome = cohort.outcome
-    middle = np.median(outcome.event_times, keepdims=True)
-    loading = association.design(association.shapes(middle))[:, 0] * association.psi_by_term(parameters.psi)
-    log_frailty = (loading * estimate.modes).sum(axis=1)
-    log_risk = cohort.covariates @ parameters.gamma + log_frailty[cohort.row_subject]
-    relative_risk = np.exp(np.clip(log_risk, -LARGEST_LOG_RATE, LARGEST_LOG_RATE))
-
-    strata = [rows for rows in rows_by_group(cohort.stratum) if outcome.event[rows].any()]
-    shrinkages = [breslow_shrinkage(outcome.take(rows), relative_risk[rows]) for rows in strata]
-    return float(np.average(shrinkages, weights=[outcome.event[rows].sum() for rows in strata]))
-
-
 @dataclass(frozen=True)
 class Dispersion:
     """The `ratio` of the visits' variance to the family's, and its standard error if the family is right."""
@@ -127,8 +71,8 @@ def may_be_overdispersed(marker: Visits) -> bool:
     return isinstance(family, CountFamily) and bool(family.may_be_overdispersed(marker.trials).any())
 
 
-def dispersion_ratio(cohort: Cohort, risk_sets: RiskSets, estimate: Estimate) -> Dispersion:
-    """Estimate how much more counts vary, given the subjects' effects, than their family allows.
+def dispersions(likelihood: Likelihood, estimate: Estimate) -> dict[int, Dispersion]:
+    """Estimate how much more each marker of counts varies, given the effects, than its family allows.
 
     With x_ij(b) the family's `excess_variance` and v_ij(b) its variance, and expectations over the subject's effects
     given their data,
@@ -139,34 +83,35 @@ def dispersion_ratio(cohort: Cohort, risk_sets: RiskSets, estimate: Estimate) ->
     effects has not. Dividing by 1 + v keeps a rare large count from ruling the sum. The leverage
     h_ij = w_ij Var(eta_ij) is the share of an excess that the effects absorb. A term's variance is at most
     2 {v / (1 + v)}^2.
+
+    The result has an entry for each marker that can be overdispersed, under its number.
     """
-    family = cohort.marker.family
-    if not isinstance(family, CountFamily):
-        raise TypeError(f"The {family.name} family does not fix the variance of a count.")
-    exposure = Exposure(cohort, risk_sets, estimate.parameters.gamma, estimate.jumps).by_subject
-    rule = working_rule(cohort.n_terms, for_mixture=False)
-    numbers_per_node = 4 * len(cohort.marker) / cohort.n_subjects + risk_sets.n_time_nodes
-    sums = np.zeros(3)
-    for block in blocks(cohort.n_subjects, len(rule[1]) * numbers_per_node):
-        own = cohort.take(np.arange(block.start, block.stop))
-        marker = own.marker
-        conditional = ConditionalEffects.of(own, estimate.parameters, exposure[block], risk_sets.node_shapes)
-        laplace = conditional.laplace(estimate.modes[block])
-        nodes = conditional.integrate(laplace, rule)
+    cohort = likelihood.cohort
+    sums = {number: np.zeros(3) for number, visits in enumerate(cohort.markers) if may_be_overdispersed(visits)}
+    if not sums:
+        return {}
+    exposure = likelihood.exposure
+    exposures = exposure.exposure(exposure.running_totals(estimate.sizes))
+    parameters = cohort.layout.unpack(estimate.theta)
+    for nodes in quadratures(cohort, exposure.points, exposures, parameters, likelihood.rule, estimate.modes):
+        for number, total in sums.items():
+            visits = nodes.batch.visits[number]
+            assert isinstance(visits.family, CountFamily)
+            subject, place = np.nonzero(visits.is_real)
+            eta = nodes.etas[number][subject, place]
+            weights = nodes.weights[subject]
+            trials = visits.trials[subject, place]
+            eta_mean = (weights * eta).sum(axis=1, keepdims=True)
+            eta_variance = (weights * (eta - eta_mean) ** 2).sum(axis=1)
+            leverage = (trials * visits.family.moments(eta_mean).variance)[:, 0] * eta_variance
+            total += _dispersion_sums(visits.family, visits.values[subject, place], trials, eta, weights, 1 - leverage)
+    return {number: Dispersion.of(total) for number, total in sums.items()}
 
-        visit_weight = marker.derivatives(marker.predictor(estimate.parameters.beta, laplace.modes), 1.0).weight
-        eta_variance = np.einsum("va,vab,vb->v", marker.random, laplace.covariances[marker.subject], marker.random)
-        unabsorbed = 1 - visit_weight * eta_variance
 
-        weights = nodes.weights[marker.subject]
-        sums += dispersion_sums(family, marker.values[:, None], marker.trials[:, None], nodes.eta, weights, unabsorbed)
-    return Dispersion.of(sums)
-
-
-def dispersion_sums(
+def _dispersion_sums(
     family: CountFamily, values: Array, trials: Array, eta: Array, weights: Array, unabsorbed: Array
 ) -> Array:
-    """Return some visits' terms of the two sums in `dispersion_ratio`, and of the first's variance.
+    """Return some visits' terms of the two sums in `dispersions`, and of the first's variance.
 
     `values` and `trials` are (visits, 1), `eta` and its `weights` are (visits, nodes), and `unabsorbed` is 1 - h.
     """
@@ -178,3 +123,18 @@ def dispersion_sums(
     expected = unabsorbed @ (weights * scaled_variance).sum(axis=1)
     null_variance = 2 * unabsorbed @ (weights * scaled_variance**2).sum(axis=1)
     return np.array([excess, expected, null_variance])
+
+
+def shift_between_ties(cohort: Cohort, theta: Array, sizes: Array, fitted: Ties, other: Ties) -> Array:
+    """Return about how far theta would move if the `fitted` form of ties were changed for the `other`.
+
+    It is the difference of two Newton steps from the estimate, one on each form's likelihood. What they share, such as
+    the error of a coarse quadrature or of the MPLE, cancels. `sizes` are those of the fitted form's jumps.
+    """
+    own = likelihood_of(cohort, fitted)
+    changed = likelihood_of(cohort, other)
+    distinct = changed.exposure.jumps.distinct
+    at_each_time = np.bincount(own.exposure.jumps.distinct, sizes)
+    shared_out = (at_each_time / np.bincount(distinct))[distinct]
+    own_step = Search.of(own, Estimate(theta, sizes)).step
+    return Search.of(changed, Estimate(theta, shared_out)).step.theta - own_step.theta

@@ -1,256 +1,161 @@
-"""Each subject's random effects given their data: the mode, and adaptive quadrature around it."""
+"""The law of subjects' effects given their data: its mode, and a quadrature rule moved and shaped to it."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cache, cached_property
-from typing import TypeAlias
+from functools import cached_property
 
 import numpy as np
 
 from frequentist.arrays import Array, log_sum_exp
-from frequentist.joint.data import Cohort, Marker
-from frequentist.joint.families import LARGEST_LOG_RATE
+from frequentist.joint.cohort import Cohort
 from frequentist.joint.parameters import Parameters
-from frequentist.numerics.covariance import invert_each
-from frequentist.numerics.quadrature import gauss_hermite, normal_grid, product_rule
+from frequentist.joint.points import Points
+from frequentist.joint.predictors import Batch, HazardPredictors, similar_subjects
+from frequentist.joint.rules import Rule, rotation_numbers
 
-# Nodes (nodes, terms) and weights (nodes,) for a standard normal vector, as `numerics.quadrature` gives them.
-Rule: TypeAlias = tuple[Array, Array]
-
-# Nodes for each term, by the number of terms, that give a subject's log-likelihood to about 1e-3.
-WORKING_NODES = {1: 21, 2: 9, 3: 6, 4: 4}
-MIXTURE_GRID_NODES = 33
-MIXTURE_GRID_HALF_WIDTH = 6.0
-MAX_MODE_STEPS = 100
-MAX_HALVINGS = 40
-# A relative fall in a log density that rounding could explain.
+MAX_STEPS = 60
+MAX_HALVINGS = 25
+# The search ends with a step whose squared length, in standard deviations, is under this.
+MODE_TOLERANCE = 1e-6
+# No step moves an effect by more than this many of its prior standard deviations.
+LONGEST_STEP = 3.0
+# A fall in the log density by less than this is rounding.
 ROUNDING = 1e-9
 
 
-@cache
-def working_rule(n_terms: int, for_mixture: bool) -> Rule:
-    """Return a rule that is good enough for predictions. A mixture's bumps need an even grid in the first effect."""
-    nodes, weights = gauss_hermite(WORKING_NODES[n_terms], 1)
-    rules = [(nodes[:, 0], weights)] * n_terms
-    if for_mixture:
-        rules[0] = normal_grid(MIXTURE_GRID_NODES, MIXTURE_GRID_HALF_WIDTH)
-    return product_rule(rules)
+def with_ones(u: Array) -> Array:
+    """From (subjects, effects, nodes) to (subjects, 1 + effects, nodes)."""
+    return np.concatenate([np.ones_like(u[:, :1]), u], axis=1)
 
 
-@dataclass(frozen=True)
-class NormalMixture:
-    """A law of mean 0 and variance 1 for the first effect over its sd, in place of the paper's normal.
+def _log_joint(batch: Batch, etas: list[Array], u: Array) -> Array:
+    """Return log p(data | u) - u'u / 2, as (subjects, nodes)."""
+    total = -np.einsum("nkq,nkq->nq", u, u) / 2
+    for part, eta in zip(batch.parts, etas):
+        total += part.log_likelihood(eta)
+    return total
 
-    `weights` and `means` are (components,), and `sd` is common to them.
-    """
 
-    weights: Array
-    means: Array
-    sd: float
+def _predictors_at(batch: Batch, u: Array) -> list[Array]:
+    extended = with_ones(u)
+    return [part.loadings @ extended for part in batch.parts]
 
-    def log_ratio_to_normal(self, x: Array) -> Array:
-        """Return the log of this density at `x` over the standard normal's."""
-        distance = (x[..., None] - self.means) / self.sd
-        # The offset keeps the logarithm of an empty component finite.
-        log_heights = np.log(self.weights / self.sd + 1e-300)
-        return log_sum_exp(log_heights - distance**2 / 2) + x**2 / 2
+
+def _slope_and_curvature(batch: Batch, etas: list[Array], u: Array) -> tuple[Array, Array]:
+    """Return the gradient of the log joint density at one node, and minus its Hessian, made positive definite."""
+    gradient = -u
+    curvature = np.tile(np.eye(u.shape[1]), (len(u), 1, 1))
+    for part, eta in zip(batch.parts, etas):
+        found = part.derivatives(eta)
+        loadings = part.loadings[:, :, 1:]
+        # An outlier of Student's law has a negative weight. A point's is only that of interpolation, and must stay.
+        weight = found.weight if isinstance(part, HazardPredictors) else np.maximum(found.weight, 0.0)
+        gradient = gradient + loadings.swapaxes(1, 2) @ found.score
+        curvature += loadings.swapaxes(1, 2) @ (weight * loadings)
+    return gradient, curvature
 
 
 @dataclass(frozen=True)
 class Laplace:
-    """The normal approximation to each subject's effects, on which equation 3.5 rests.
-
-    `modes` (subjects, terms) is b~_i, and `covariances` (subjects, terms, terms) is the inverse of kappa_i''(b~_i).
-    """
+    """Each subject's most likely u, (subjects, effects); and a root of the covariance of a normal law about it."""
 
     modes: Array
-    covariances: Array
+    roots: Array
 
-    def adapt(self, rule: Rule) -> tuple[Array, Array]:
-        """Move a rule to each subject: b = b~_i + L_i z, where L_i L_i' is their covariance. This is R in 3.12.
+    @classmethod
+    def of(cls, batch: Batch, start: Array) -> "Laplace":
+        """Find the modes by Newton's method, halving each subject's step until it climbs."""
+        u = start[..., None]
+        etas = _predictors_at(batch, u)
+        value = _log_joint(batch, etas, u)
+        for _ in range(MAX_STEPS):
+            gradient, curvature = _slope_and_curvature(batch, etas, u)
+            step = np.linalg.solve(curvature, gradient)
+            decrement = (gradient * step).sum(axis=1, keepdims=True)
+            if not np.abs(decrement).max() > MODE_TOLERANCE:
+                u = u + step
+                break
+            # Where interpolation has made the curvature negative, Newton's step points downhill.
+            step *= np.sign(decrement) / np.maximum(np.abs(step).max(axis=1, keepdims=True) / LONGEST_STEP, 1.0)
+            for _ in range(MAX_HALVINGS):
+                etas = _predictors_at(batch, u + step)
+                reached = _log_joint(batch, etas, u + step)
+                has_fallen = ~(reached >= value - ROUNDING)
+                if not (has_fallen & np.isfinite(value)).any():
+                    break
+                step[has_fallen[:, 0]] /= 2
+            u = u + step
+            value = reached
+        return cls(u[..., 0], _inverse_root(curvature))
 
-        Returns the effects (subjects, nodes, terms) and log weights (subjects, nodes), with which
 
-            (2 pi)^(-terms / 2) integral g(b) db = sum over nodes of exp(log weight) g(effects).
-        """
-        standard, weights = rule
-        is_scalar = self.modes.shape[1] == 1
-        roots = np.sqrt(self.covariances) if is_scalar else np.linalg.cholesky(self.covariances)
-        effects = self.modes[:, None] + standard @ roots.swapaxes(1, 2)
-        log_jacobian = np.log(np.einsum("naa->na", roots)).sum(axis=1)
-        log_weights = np.log(weights) + (standard**2).sum(axis=1) / 2
-        return effects, log_jacobian[:, None] + log_weights
-
-
-@dataclass(frozen=True)
-class Integrand:
-    """The model at some values of the effects.
-
-    Attributes
-    ----------
-    log_density : (subjects, nodes)
-        -kappa_i(b), less terms that are free of b.
-    eta : (visits, nodes)
-    frailty : (subjects, nodes, time nodes)
-    """
-
-    log_density: Array
-    eta: Array
-    frailty: Array
+def _inverse_root(curvature: Array) -> Array:
+    """Return the symmetric root of each inverse, which changes smoothly. The prior alone has the curvature 1."""
+    values, vectors = np.linalg.eigh(curvature)
+    return (vectors / np.sqrt(np.maximum(values, 1.0))[:, None]) @ vectors.swapaxes(1, 2)
 
 
 @dataclass(frozen=True)
 class Nodes:
-    """Each subject's effects given their data, as a discrete law: E[q(b_i)] is a weighted sum (equation 3.12).
+    """The quadrature of a batch of subjects.
 
     Attributes
     ----------
-    effects : (subjects, nodes, terms)
-    weights : (subjects, nodes)
-        Each subject's sum to one.
-    log_marginal : (subjects,)
-        The log of the subject's factor in equation 3.1, less Delta_i (log lambda_s(V_i) + Z_i(V_i) gamma).
-    eta : (visits, nodes)
-    frailty : (subjects, nodes, time nodes)
+    u : (subjects, effects, nodes)
+    etas
+        For each of the batch's parts, its predictors (subjects, places, nodes).
+    log_mass : (subjects, nodes)
+        Each node's share of the subject's likelihood, which lacks the baseline at their event.
     """
 
-    effects: Array
-    weights: Array
-    log_marginal: Array
-    eta: Array
-    frailty: Array
-
-    def mean(self, values: Array) -> Array:
-        """Average (subjects, nodes, columns) over the nodes, to (subjects, columns)."""
-        return (self.weights[:, None] @ values)[:, 0]
-
-
-@dataclass(frozen=True)
-class ConditionalEffects:
-    """The law of each subject's effects, given their data and with everything else held fixed.
-
-    Attributes
-    ----------
-    exposure : (subjects, time nodes)
-        H_im.
-    loading : (subjects, time nodes, terms)
-        Z~_i(t_m) o psi, so that log r_im(b) is ``loading @ b``.
-    event_loading : (subjects, terms)
-        Delta_i Z~_i(V_i) o psi.
-    """
-
-    marker: Marker
-    parameters: Parameters
-    exposure: Array
-    loading: Array
-    event_loading: Array
+    batch: Batch
+    laplace: Laplace
+    u: Array
+    etas: list[Array]
+    log_mass: Array
 
     @classmethod
-    def of(cls, cohort: Cohort, parameters: Parameters, exposure: Array, node_shapes: Array) -> "ConditionalEffects":
-        """Return the law in this cohort. `node_shapes` are the association's shapes at the exposure's time nodes."""
-        association = cohort.association
-        psi = association.psi_by_term(parameters.psi)
-        loading = association.design(node_shapes * psi)
-        return cls(cohort.marker, parameters, exposure, loading, association.event_design * psi)
+    def of(cls, batch: Batch, laplace: Laplace, rule: Rule, rotation: Array) -> "Nodes":
+        """Move the `rule` to each subject's mode. `rotation` is from `rotation_numbers`."""
+        roots = laplace.roots if rule.rotations is None else laplace.roots @ rule.rotations[rotation]
+        u = laplace.modes[..., None] + roots @ rule.nodes
+        etas = _predictors_at(batch, u)
+        log_volume = np.linalg.slogdet(laplace.roots)[1]
+        return cls(batch, laplace, u, etas, _log_joint(batch, etas, u) + rule.log_weights + log_volume[:, None])
 
     @cached_property
-    def precision(self) -> Array:
-        """The inverse of Sigma_b."""
-        return np.linalg.inv(self.parameters.covariance)
+    def log_likelihood(self) -> Array:
+        """(subjects,)."""
+        return log_sum_exp(self.log_mass)
 
     @cached_property
-    def _fixed_predictor(self) -> Array:
-        return self.marker.fixed_predictor(self.parameters.beta)
+    def weights(self) -> Array:
+        """The chance of each node, given the subject's data: (subjects, nodes)."""
+        return np.exp(self.log_mass - self.log_likelihood[:, None])
 
-    def evaluate(self, effects: Array) -> Integrand:
-        """Evaluate equations 3.3 and 3.4 at `effects` (subjects, nodes, terms). Up to terms that are free of b,
+    def mean(self, values: Array) -> Array:
+        """Average (subjects, columns, nodes) over the nodes."""
+        return (values @ self.weights[..., None])[..., 0]
 
-        -kappa_i(b) = sum_j log f(Y_ij | eta_ij) + Delta_i Z~_i(V_i) (psi o b) - sum_m H_im r_im(b)
-                      - b' Sigma_b^-1 b / 2.
-        """
-        marker = self.marker
-        eta = self._fixed_predictor[:, None]
-        for term in range(effects.shape[2]):
-            eta = eta + marker.random[:, term, None] * effects[:, :, term][marker.subject]
-        frailty = self._frailty(effects)
-        # Interpolation weights can be negative, and so can their sum where the hazard is huge. Such effects must get
-        # no weight, and a hazard of zero would give them the most.
-        cumulative_hazard = np.abs(np.einsum("nqm,nm->nq", frailty, self.exposure))
-        at_event_less_penalty = np.einsum(
-            "nqa,nqa->nq", effects, self.event_loading[:, None] - effects @ self.precision / 2
-        )
-        log_density = marker.log_kernel(eta, self.parameters.dispersion) - cumulative_hazard + at_event_less_penalty
-        return Integrand(log_density, eta, frailty)
 
-    def _frailty(self, effects: Array) -> Array:
-        """Return r_im(b), as (subjects, nodes, time nodes). It is the largest array, and is worked on in place."""
-        loading = self.loading.swapaxes(1, 2)
-        # With one term the two products are equal, and the first is much the faster.
-        log_frailty = effects * loading if effects.shape[2] == 1 else effects @ loading
-        np.minimum(log_frailty, LARGEST_LOG_RATE, out=log_frailty)
-        return np.exp(log_frailty, out=log_frailty)
+def find_modes(cohort: Cohort, points: Points, exposure: Array, parameters: Parameters, start: Array | None) -> Laplace:
+    """Return every subject's mode. `exposure` is (points, causes), and `start` is (subjects, effects)."""
+    n_effects = cohort.layout.n_effects
+    modes = np.zeros((cohort.n_subjects, n_effects)) if start is None else start.copy()
+    roots = np.empty((cohort.n_subjects, n_effects, n_effects))
+    for subjects in similar_subjects(cohort, points, n_effects):
+        found = Laplace.of(Batch.of(cohort, points, exposure, parameters, subjects), modes[subjects])
+        modes[subjects] = found.modes
+        roots[subjects] = found.roots
+    return Laplace(modes, roots)
 
-    def _derivatives(self, effects: Array, at: Integrand) -> tuple[Array, Array]:
-        """Return -kappa' (subjects, terms) and kappa'' (subjects, terms, terms) at one b each (equations 3.6, 3.8).
 
-        With L_im the loading,
-
-            -kappa_i'(b) = X~_i' score_i + Delta_i Z~_i(V_i) o psi - sum_m H_im r_im(b) L_im - Sigma_b^-1 b
-            kappa_i''(b) = X~_i' W_i X~_i + sum_m H_im r_im(b) L_im L_im' + Sigma_b^-1.
-        """
-        marker = self.marker
-        visits = marker.derivatives(at.eta[:, 0], self.parameters.dispersion)
-        hazard = at.frailty[:, 0] * self.exposure
-        hazard_loading = self.loading * hazard[:, :, None]
-
-        gradient = marker.sum_by_subject(marker.random * visits.score[:, None])
-        gradient += self.event_loading - hazard_loading.sum(axis=1)
-        gradient -= effects @ self.precision
-
-        curvature = marker.random_cross_product(visits.weight, marker.random)
-        curvature += hazard_loading.swapaxes(1, 2) @ self.loading
-        curvature += self.precision
-        return gradient, curvature
-
-    def laplace(self, start: Array, tolerance: float = 1e-9) -> Laplace:
-        """Solve kappa_i'(b) = 0 from `start` (subjects, terms), by repeating step 1 of section 3.2.
-
-        It stops when every subject's squared step, in their own standard deviations, is under `tolerance`.
-        """
-        modes = start
-        at = self.evaluate(modes[:, None])
-        for _ in range(MAX_MODE_STEPS):
-            gradient, curvature = self._derivatives(modes, at)
-            covariances = invert_each(curvature)
-            step = np.einsum("nab,nb->na", covariances, gradient)
-            decrements = (step * gradient).sum(axis=1)
-            if decrements.max(initial=0.0) < tolerance:
-                return Laplace(modes + step, covariances)
-            modes, at = self._step_uphill(modes, step, at.log_density[:, 0])
-        return Laplace(modes, covariances)
-
-    def _step_uphill(self, effects: Array, step: Array, log_density: Array) -> tuple[Array, Integrand]:
-        """Take each subject's step, halved until it does not lower their density."""
-        lowest_allowed = log_density - ROUNDING * (1 + np.abs(log_density))
-        for _ in range(MAX_HALVINGS):
-            at = self.evaluate((effects + step)[:, None])
-            is_uphill = at.log_density[:, 0] >= lowest_allowed
-            if is_uphill.all():
-                break
-            step = np.where(is_uphill[:, None], step, step / 2)
-        return effects + step, at
-
-    def integrate(self, laplace: Laplace, rule: Rule, mixture: NormalMixture | None = None) -> Nodes:
-        """Integrate over the effects by adaptive quadrature (equations 3.2 and 3.12).
-
-        marginal_i = (2 pi)^(-terms / 2) |Sigma_b|^(-1/2) integral exp{-kappa_i(b)} db
-        """
-        covariance = self.parameters.covariance
-        effects, log_weights = laplace.adapt(rule)
-        at = self.evaluate(effects)
-        log_mass = at.log_density + log_weights
-        if mixture is not None:
-            log_mass += mixture.log_ratio_to_normal(effects[:, :, 0] / np.sqrt(covariance[0, 0]))
-        log_total = log_sum_exp(log_mass)
-        weights = np.exp(log_mass - log_total[:, None])
-        log_marginal = log_total + self.marker.log_constant - np.linalg.slogdet(covariance).logabsdet / 2
-        return Nodes(effects, weights, log_marginal, at.eta, at.frailty)
+def quadratures(
+    cohort: Cohort, points: Points, exposure: Array, parameters: Parameters, rule: Rule, start: Array | None = None
+) -> Iterator[Nodes]:
+    """Yield the nodes of one batch of subjects after another. The arguments are those of `find_modes`."""
+    laplace = find_modes(cohort, points, exposure, parameters, start)
+    rotation = rotation_numbers(cohort) if rule.is_sampled else np.zeros(cohort.n_subjects, int)
+    for subjects in similar_subjects(cohort, points, len(rule)):
+        batch = Batch.of(cohort, points, exposure, parameters, subjects)
+        yield Nodes.of(batch, Laplace(laplace.modes[subjects], laplace.roots[subjects]), rule, rotation[subjects])

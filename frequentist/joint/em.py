@@ -1,245 +1,290 @@
-"""Maximum likelihood for equation 3.1: EM steps to get near, then Newton steps with Louis's information.
+"""Maximum likelihood: EM steps to get near, then Newton steps with Louis's information, on ever finer rules.
 
-The paper compares its estimator with EM, and describes that only in words. Here an M-step is one Newton step on the
-expected complete-data log-likelihood, so the two kinds of step differ only in the information that they use.
+An M-step is one Newton step on the expected complete-data log-likelihood, so the two kinds of step differ only in the
+information that they use.
 """
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from frequentist.arrays import Array, Span
-from frequentist.joint.data import Cohort
-from frequentist.joint.louis import Evaluation, Information, Score, evaluate
-from frequentist.joint.parameters import Estimate, Layout, covariance_floor
-from frequentist.joint.risk_sets import RiskSets
-from frequentist.numerics.covariance import nearest_valid, to_triangle
-from frequentist.numerics.newton import positive_definite
+from frequentist.arrays import Array
+from frequentist.joint.cohort import Cohort
+from frequentist.joint.information import cell_edges
+from frequentist.joint.jumps import Jumps
+from frequentist.joint.louis import Estimate, Evaluation, Likelihood, evaluate
+from frequentist.joint.points import JumpExposure
+from frequentist.joint.rules import ladder, rule_of
+from frequentist.joint.start import first_basis, starting_estimate
+from frequentist.joint.ties import Ties
+from frequentist.joint.time_basis import MOST_TIME_NODES
+from frequentist.numerics.newton import runaway
 
-MAX_STEPS = 100
-# So many EM steps come before the first of Newton's.
-EM_STEPS = 2
-# Nodes for each random term to try in turn, by the number of terms.
-NODE_LADDERS = {
-    1: (9, 15, 25, 41, 65, 101, 161),
-    2: (5, 9, 13, 19, 27, 37, 55, 81),
-    3: (4, 6, 9, 13, 19, 27),
-    4: (3, 5, 7, 9, 11),
-}
-# The nodes suffice when more of them would move the estimates by less than this many standard errors.
+MAX_STEPS = 60
+# EM steps go on until their decrement is under this, or for so many steps.
+EM_DECREMENT = 3.0
+MAX_EM_STEPS = 12
+# Decrements: at which the search ends; at which it moves on to a finer rule; and under which it is near the top.
+FINAL_DECREMENT = 1e-7
+ROUGH_DECREMENT = 1e-4
+NEAR_DECREMENT = 2.0
+# A sampled rule's own error is far above either, so its search may end sooner, by this factor.
+SAMPLED_SLACK = 100.0
+# A rule suffices when a finer one would change no estimate, and no standard error, by this many standard errors.
 NODE_TOLERANCE = 0.01
-# From so many nodes on each rung is dear, and a larger change is accepted. That change is the coarser rule's error.
-MANY_NODES = {1: 101, 2: 37, 3: 13, 4: 7}
-MANY_NODES_TOLERANCE = 0.1
-
-# Decrements: at which the search ends; at which it moves on to more nodes; and under which it is near the top.
-FINAL_DECREMENT = 1e-9
-ROUGH_DECREMENT = 1e-6
-NEAR_DECREMENT = 0.5
-# The nodes move with the parameters, so near the top the value is less exact than the score, and may fall this much.
-VALUE_SLACK = 0.02
-MAX_STALLS = 4
-MAX_SHORTENINGS = 12
+SAMPLED_NODE_TOLERANCE = 0.03
+TIME_TOLERANCE = 0.01
+# From so many nodes for each effect on, or so many of Sobol's points, a finer rule takes minutes and gains little. So a
+# larger change is accepted.
+MANY_NODES = {1: 101, 2: 37, 3: 13, 4: 9}
+MANY_POINTS = 4096
+MANY_POINTS_TOLERANCE = 0.1
+# Fewer of Sobol's points can agree with half as many by chance.
+LEAST_POINTS = 1024
+# A parameter is drawn along with a coefficient that runs to infinity if that step moves it by more than this.
+DRAWN_ALONG = 1e-3
+# In standardised units, an error that only an infinite coefficient has.
+INFINITE_ERROR = 100.0
+MAX_SHORTENINGS = 8
 SHORTENING = 3
-# The relative residual to which the jump block is solved for a step, and the least relative curvature of a step.
-STEP_TOLERANCE = 1e-6
-CURVATURE_FLOOR = 1e-9
-# A baseline fits when the events that its jumps should have are within this share of those seen, on average.
-BASELINE_TOLERANCE = 0.01
+MAX_STALLS = 4
+# The cells in which the baselines' missing information is kept. Each costs work for every subject.
+CELLS = 120
+CELLS_IF_LARGE = 32
+LARGE_COHORT = 1500
+
+
+def likelihood_of(cohort: Cohort, ties: Ties, rule_size: int | None = None) -> Likelihood:
+    """Return a cohort's likelihood, on first time nodes and by default on the coarsest rule."""
+    extended = cohort.with_divisors()
+    jumps = Jumps(extended, ties)
+    n_effects = cohort.layout.n_effects
+    return Likelihood(
+        cohort=extended,
+        exposure=JumpExposure(extended, jumps, first_basis(cohort, jumps)),
+        rule=rule_of(rule_size or ladder(n_effects)[0], n_effects),
+        edges=cell_edges(jumps, CELLS if cohort.n_subjects < LARGE_COHORT else CELLS_IF_LARGE),
+    )
+
+
+def upper_bounds(cohort: Cohort) -> Array:
+    """Return the most that each entry of theta may be."""
+    bounds = np.full(cohort.layout.size, np.inf)
+    bounds[cohort.layout.phi] = [own.most for visits in cohort.markers for own in visits.family.ancillary]
+    return bounds
 
 
 @dataclass(frozen=True)
 class Step:
-    """A search direction, (theta,) and (jumps,). Its `decrement` is its squared length, in standard errors."""
+    """A search direction, (theta,) and (jumps,).
+
+    Attributes
+    ----------
+    decrement
+        Its squared length, in standard errors.
+    errors : (theta,)
+        The standard errors that its information gives.
+    is_free : (theta,)
+        Marks the parameters that are not held at a bound.
+    """
 
     theta: Array
     log_jumps: Array
     decrement: float
-
-    @property
-    def standard_errors(self) -> float:
-        """The step's length."""
-        return float(np.sqrt(max(self.decrement, 0.0)))
-
-
-@dataclass(frozen=True)
-class Point:
-    """An estimate, and the likelihood there with `n_nodes` quadrature nodes for each random term."""
-
-    estimate: Estimate
-    evaluation: Evaluation
-    n_nodes: int
+    errors: Array
+    is_free: Array
 
     @classmethod
-    def at(cls, cohort: Cohort, risk_sets: RiskSets, estimate: Estimate, n_nodes: int) -> "Point":
-        """Evaluate the likelihood at `estimate`."""
-        return cls(estimate, evaluate(cohort, risk_sets, estimate, n_nodes), n_nodes)
-
-    def finished(self, *, converged: bool) -> "Point":
-        """Return this point as the end of a search."""
-        estimate = replace(self.estimate, modes=self.evaluation.subjects.modes, converged=converged)
-        return replace(self, estimate=estimate)
+    def of(cls, cohort: Cohort, at: Evaluation) -> "Step":
+        """Solve information @ step = score, by blocks."""
+        information = at.information
+        profile_score = at.theta_score - at.jump_score @ information.solved_border
+        is_free = (at.estimate.theta < upper_bounds(cohort)) | (profile_score < 0)
+        covariance = information.inverse_profile(is_free)
+        theta = covariance @ profile_score
+        log_jumps = information.solve_jumps(at.jump_score[:, None])[:, 0] - information.solved_border @ theta
+        decrement = float(at.theta_score @ theta + at.jump_score @ log_jumps)
+        return cls(theta, log_jumps, decrement, np.sqrt(np.diag(covariance)), is_free)
 
 
 @dataclass(frozen=True)
-class MaximumLikelihood:
-    """The maximum, and by how many standard errors another number of nodes would move it."""
+class Search:
+    """Where a search stands: the `likelihood` that it climbs, its evaluation `at` the estimate, and the next `step`."""
 
-    point: Point
-    node_error: float
+    likelihood: Likelihood
+    at: Evaluation
+    step: Step
+    iterations: int
+    converged: bool = False
 
+    @classmethod
+    def of(cls, likelihood: Likelihood, estimate: Estimate, iterations: int = 0, *, observed: bool = True) -> "Search":
+        """Evaluate the likelihood at `estimate`, and find Newton's step; or EM's, if not `observed`."""
+        at = evaluate(likelihood, estimate, observed=observed)
+        return cls(likelihood, at, Step.of(likelihood.cohort, at), iterations)
 
-def moderate_nodes(n_terms: int) -> int:
-    """Return enough nodes for standard errors or for a rough fit."""
-    return NODE_LADDERS[n_terms][1]
+    @property
+    def running_away(self) -> Array:
+        """The direction (theta,) in which a converged search's coefficients are on their way to infinity, or zeros."""
+        coefficients = slice(self.likelihood.cohort.layout.alpha.stop)
+        direction = np.zeros(len(self.step.theta))
+        direction[coefficients] = runaway(self.step.theta[coefficients])
+        if not direction.any():
+            # One that has gone so far that nothing changes takes no step, and shows only by its error.
+            covariance = self.at.information.inverse_profile(self.step.is_free)
+            variances, directions = np.linalg.eigh(covariance[coefficients, coefficients])
+            direction[coefficients] = directions[:, variances > INFINITE_ERROR**2].sum(axis=1)
+        return direction
 
-
-def node_tolerance(n_nodes: int, n_terms: int) -> float:
-    """Return the change, in standard errors, under which so many nodes for each random term suffice."""
-    return NODE_TOLERANCE if n_nodes < MANY_NODES[n_terms] else MANY_NODES_TOLERANCE
-
-
-def _step(layout: Layout, covariance: Array, score: Score, information: Information) -> Step:
-    """Solve information @ step = score by blocks, keeping Sigma_b valid. With D the jump block and B the border,
-
-    theta:      (corner - B' D^-1 B)^-1 (theta's score - B' D^-1 jumps' score)
-    log jumps:  D^-1 (jumps' score - B theta's step).
-    """
-    solved = information.jump_block.solve(np.column_stack([information.border, score.log_jumps]), STEP_TOLERANCE)
-    solved_border = solved[:, :-1]
-    solved_score = solved[:, -1]
-    inverse = np.linalg.inv(positive_definite(information.profile(solved_border), CURVATURE_FLOOR))
-    unconstrained = inverse @ (score.theta - score.log_jumps @ solved_border)
-    theta = _keep_covariance_valid(unconstrained, inverse, layout.covariance, covariance)
-    log_jumps = solved_score - solved_border @ theta
-    return Step(theta, log_jumps, float(score.theta @ theta + score.log_jumps @ log_jumps))
-
-
-def _keep_covariance_valid(step: Array, inverse_information: Array, block: Span, covariance: Array) -> Array:
-    """Return the best step (theta,), by the quadratic model, that leaves Sigma_b above its floor.
-
-    Sigma_b's `block` of the step is projected in its own profile information, and the other parameters follow it by
-    their regression on it.
-    """
-    current = to_triangle(covariance)
-    metric = np.linalg.inv(inverse_information[block, block])
-    allowed = nearest_valid(current + step[block], metric, covariance_floor(covariance)) - current
-    return step + inverse_information[:, block] @ metric @ (allowed - step[block])
+    def on(self, likelihood: Likelihood) -> "Search":
+        """Return the same estimate under another approximation of the likelihood."""
+        return Search.of(likelihood, self.at.estimate, self.iterations)
 
 
-def em_step(layout: Layout, point: Point) -> Step:
-    """Return the step that the complete-data information gives."""
-    evaluation = point.evaluation
-    return _step(layout, point.estimate.parameters.covariance, evaluation.score, evaluation.complete)
-
-
-def newton_step(layout: Layout, point: Point) -> Step:
-    """Return the step that Louis's information gives, or EM's where that information cannot be solved with."""
-    evaluation = point.evaluation
-    try:
-        return _step(layout, point.estimate.parameters.covariance, evaluation.score, evaluation.observed)
-    except np.linalg.LinAlgError:
-        return em_step(layout, point)
-
-
-def _line_search(cohort: Cohort, risk_sets: RiskSets, point: Point, step: Step) -> Point | None:
-    """Shorten the step until the likelihood does not fall. Return None if no length will do."""
-    estimate = point.estimate
-    theta = cohort.layout.pack(estimate.parameters)
-    slack = VALUE_SLACK if step.decrement < NEAR_DECREMENT else 0.0
+def _line_search(search: Search, *, observed: bool) -> Search | None:
+    """Shorten the step until it makes progress. Return None if no length will do."""
+    estimate = search.at.estimate
+    step = search.step
     # No parameter moves by more than 1 plus its own size.
-    longest = 1 / np.abs(step.theta / (1 + np.abs(theta))).max(initial=1.0)
+    longest = 1 / np.abs(step.theta / (1 + np.abs(estimate.theta))).max(initial=1.0)
     for shortenings in range(MAX_SHORTENINGS):
         length = longest / SHORTENING**shortenings
-        trial = Estimate(
-            parameters=cohort.layout.unpack(theta + length * step.theta),
-            jumps=estimate.jumps * np.exp(length * step.log_jumps),
-            modes=point.evaluation.subjects.modes,
-            iterations=estimate.iterations + 1,
-        )
-        if trial.parameters.dispersion <= 0:
-            continue
+        theta = np.minimum(estimate.theta + length * step.theta, upper_bounds(search.likelihood.cohort))
         try:
             with np.errstate(all="ignore"):
-                reached = Point.at(cohort, risk_sets, trial, point.n_nodes)
-        except np.linalg.LinAlgError:
+                trial = Estimate(theta, estimate.sizes * np.exp(length * step.log_jumps), estimate.modes)
+                reached = Search.of(search.likelihood, trial, search.iterations + 1, observed=observed)
+        # SciPy gives a ValueError for a matrix that is not finite.
+        except (np.linalg.LinAlgError, ValueError):
             continue
-        if reached.evaluation.log_likelihood >= point.evaluation.log_likelihood - slack:
+        gain = reached.at.log_likelihood - search.at.log_likelihood
+        # The nodes move with the parameters, so near the top the value is less exact than the score.
+        is_nearer = reached.step.decrement < step.decrement and step.decrement + abs(gain) < NEAR_DECREMENT
+        if np.isfinite(reached.step.decrement) and (gain >= 0 or is_nearer):
             return reached
     return None
 
 
-def climb(cohort: Cohort, risk_sets: RiskSets, point: Point, tolerance: float = FINAL_DECREMENT) -> Point:
-    """Maximise from `point`, with its number of nodes, until Newton's decrement is under `tolerance`."""
+def approach(likelihood: Likelihood, start: Estimate) -> Search:
+    """Take EM's steps from a `start` at which Louis's information may well not be positive definite."""
+    search = Search.of(likelihood, start, observed=False)
+    while search.iterations < MAX_EM_STEPS and search.step.decrement > EM_DECREMENT:
+        reached = _line_search(search, observed=False)
+        if reached is None:
+            break
+        search = reached
+    return search.on(likelihood)
+
+
+def climb(search: Search, tolerance: float = FINAL_DECREMENT) -> Search:
+    """Take Newton's steps until the decrement is under `tolerance`."""
+    if search.likelihood.rule.is_sampled:
+        tolerance *= SAMPLED_SLACK
     least_decrement = np.inf
     stalls = 0
     for _ in range(MAX_STEPS):
-        is_newton = point.estimate.iterations >= EM_STEPS
-        step = newton_step(cohort.layout, point) if is_newton else em_step(cohort.layout, point)
-        # With too few nodes Louis's matrix is inexact, and the steps circle the top without reaching it.
-        if least_decrement < step.decrement < NEAR_DECREMENT:
+        decrement = search.step.decrement
+        if decrement < tolerance:
+            return replace(search, converged=True)
+        # With too few nodes the information is inexact, and the steps circle the top without reaching it.
+        if least_decrement < decrement < NEAR_DECREMENT:
             stalls += 1
-        least_decrement = min(least_decrement, step.decrement)
-        if stalls == MAX_STALLS:
-            break
-        if is_newton and step.decrement < tolerance:
-            return point.finished(converged=True)
-        reached = _line_search(cohort, risk_sets, point, step)
+        least_decrement = min(least_decrement, decrement)
+        reached = None if stalls == MAX_STALLS else _line_search(search, observed=True)
         if reached is None:
             break
-        point = reached
-    return point.finished(converged=False)
+        search = reached
+    return replace(search, converged=False)
 
 
-def with_best_baseline(cohort: Cohort, risk_sets: RiskSets, point: Point) -> Point:
-    """Maximise over the jumps alone, in whose logarithms the likelihood is concave. Theta stays where it is.
+@dataclass(frozen=True)
+class Maximum:
+    """The end of a search, and by how many standard errors finer rules in the effects and in time would move it."""
 
-    Louis's information measures theta's precision only where the jumps' score is zero. The MPLE's jumps (equation 3.11)
-    take each frailty at its mode, which is below its mean, so a strong association makes them too large. The
-    information there is too small, and often not positive definite.
-    """
-    for _ in range(MAX_STEPS):
-        evaluation = point.evaluation
-        score = evaluation.score.log_jumps
-        if not np.abs(score).sum() > BASELINE_TOLERANCE * risk_sets.events.sum():
-            break
-        try:
-            log_jumps = evaluation.observed.jump_block.solve(score[:, None], STEP_TOLERANCE)[:, 0]
-        except np.linalg.LinAlgError:
-            log_jumps = evaluation.complete.jump_block.solve(score[:, None], STEP_TOLERANCE)[:, 0]
-        step = Step(np.zeros(cohort.layout.size), log_jumps, float(score @ log_jumps))
-        reached = _line_search(cohort, risk_sets, point, step)
-        if reached is None:
-            break
-        point = reached
-    return point
+    search: Search
+    node_error: float
+    time_error: float
+
+    @property
+    def node_tolerance(self) -> float:
+        """The `node_error` that was sought."""
+        return _node_tolerance(self.search.likelihood)
 
 
-def maximum_likelihood(cohort: Cohort, risk_sets: RiskSets, start: Estimate, n_nodes: int | None) -> MaximumLikelihood:
-    """Maximise with `n_nodes` for each random term, or, if that is None, with as many as it takes."""
-    if n_nodes is None:
-        return _climb_the_ladder(cohort, risk_sets, start)
-    point = climb(cohort, risk_sets, Point.at(cohort, risk_sets, start, n_nodes))
-    more_nodes = n_nodes + max(4, n_nodes // 2)
-    finer = Point.at(cohort, risk_sets, point.estimate, more_nodes)
-    return MaximumLikelihood(point, newton_step(cohort.layout, finer).standard_errors)
+def _has_many_nodes(likelihood: Likelihood) -> bool:
+    """Tell whether the rule is a product of so many nodes that more are dear."""
+    return likelihood.rule.size >= MANY_NODES.get(likelihood.cohort.layout.n_effects, np.inf)
 
 
-def _climb_the_ladder(cohort: Cohort, risk_sets: RiskSets, start: Estimate) -> MaximumLikelihood:
-    """Add nodes until doing so no longer moves the maximum."""
-    estimate = start
+def _node_tolerance(likelihood: Likelihood) -> float:
+    rule = likelihood.rule
+    if not rule.is_sampled:
+        return MANY_POINTS_TOLERANCE if _has_many_nodes(likelihood) else NODE_TOLERANCE
+    return SAMPLED_NODE_TOLERANCE if rule.size < MANY_POINTS else MANY_POINTS_TOLERANCE
+
+
+def _with_rule(likelihood: Likelihood, size: int) -> Likelihood:
+    return replace(likelihood, rule=rule_of(size, likelihood.cohort.layout.n_effects))
+
+
+def _distance(first: Search, second: Search) -> float:
+    """Return how far apart two steps from one estimate end, or their standard errors are, in those of the second."""
+    is_judged = first.step.is_free & second.step.is_free
+    if first.converged:
+        # An error that is on its way to infinity never settles.
+        is_judged &= np.abs(first.running_away) < DRAWN_ALONG
+    in_estimates = second.step.theta - first.step.theta
+    in_errors = second.step.errors - first.step.errors
+    changes = np.abs([in_estimates[is_judged], in_errors[is_judged]])
+    return float((changes / second.step.errors[is_judged]).max(initial=0.0))
+
+
+def _refine_in_time(search: Search) -> tuple[Search, float]:
+    """Halve the panels of time until doing so no longer moves the maximum, and return by how much it last did."""
+    while True:
+        likelihood = search.likelihood
+        exposure = likelihood.exposure
+        if exposure.basis.is_exact:
+            return search, 0.0
+        halved = JumpExposure(likelihood.cohort, exposure.jumps, exposure.basis.halved())
+        finer = search.on(replace(likelihood, exposure=halved))
+        error = _distance(search, finer)
+        if error < TIME_TOLERANCE or len(halved.basis.nodes) > MOST_TIME_NODES:
+            return search, error
+        search = climb(finer, ROUGH_DECREMENT)
+
+
+def rough_maximum(cohort: Cohort, ties: Ties = "breslow", theta: Array | None = None) -> Search:
+    """Return the maximum on the coarsest rules, from `theta` if that is given."""
+    likelihood = likelihood_of(cohort, ties)
+    return climb(approach(likelihood, starting_estimate(likelihood, theta)), ROUGH_DECREMENT)
+
+
+def refit(cohort: Cohort, ties: Ties, rule_size: int, theta: Array | None = None) -> tuple[Search, float]:
+    """Maximise on a rule that is taken to suffice. Return also the error of the time nodes, as `Maximum` has it."""
+    search, time_error = _refine_in_time(rough_maximum(cohort, ties, theta))
+    return climb(search.on(_with_rule(search.likelihood, rule_size))), time_error
+
+
+def maximum_likelihood(cohort: Cohort, ties: Ties, rule_size: int | None) -> Maximum:
+    """Maximise on a rule of this size or, if that is None, on one as fine as it takes."""
+    if rule_size is not None:
+        search, time_error = refit(cohort, ties, rule_size)
+        size = search.likelihood.rule.size
+        finer_size = 2 * size if search.likelihood.rule.is_sampled else size + max(2, size // 2)
+        return Maximum(search, _distance(search, search.on(_with_rule(search.likelihood, finer_size))), time_error)
+
+    search, time_error = _refine_in_time(rough_maximum(cohort, ties))
     node_error = np.inf
-    exhausted_climbs = 0
-    for rung, n_nodes in enumerate(NODE_LADDERS[cohort.n_terms]):
-        point = Point.at(cohort, risk_sets, estimate, n_nodes)
-        if rung > 0 and estimate.converged:
-            node_error = newton_step(cohort.layout, point).standard_errors
-        nodes_suffice = node_error < node_tolerance(n_nodes, cohort.n_terms)
-        point = climb(cohort, risk_sets, point, FINAL_DECREMENT if nodes_suffice else ROUGH_DECREMENT)
-        # A climb that stalls or crawls usually needs more nodes. A second that runs out of steps has no top to find.
-        exhausted_climbs += point.estimate.iterations - estimate.iterations == MAX_STEPS
-        estimate = point.estimate
-        is_hopeless = not estimate.converged and (exhausted_climbs > 1 or n_nodes >= MANY_NODES[cohort.n_terms])
-        if nodes_suffice or is_hopeless:
+    for size in ladder(cohort.layout.n_effects)[1:]:
+        finer = search.on(_with_rule(search.likelihood, size))
+        node_error = _distance(search, finer)
+        is_too_coarse = finer.likelihood.rule.is_sampled and size < LEAST_POINTS
+        nodes_suffice = node_error < _node_tolerance(finer.likelihood) and not is_too_coarse
+        search = climb(finer, FINAL_DECREMENT if nodes_suffice else ROUGH_DECREMENT)
+        # A climb that stalls usually needs more nodes; one that runs out of steps does not.
+        is_hopeless = search.iterations - finer.iterations == MAX_STEPS
+        is_hopeless |= not search.converged and _has_many_nodes(finer.likelihood)
+        if (nodes_suffice and search.converged) or is_hopeless:
             break
-    return MaximumLikelihood(point, node_error)
+    return Maximum(search, node_error, time_error)

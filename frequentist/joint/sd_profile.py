@@ -1,8 +1,8 @@
 """The profile likelihood of a random effect's sd, for intervals near zero. This is not from the paper.
 
-It is the likelihood of the visits alone. The joint one is irregular at an sd of zero: psi can grow as the sd shrinks,
-so that any chance link between the visits and survival counts as evidence against zero. With an sd of zero the visits'
-own likelihood is exact, and near zero the follow-up says little about the sd.
+It is the likelihood of the marker's visits alone. The joint one is irregular at an sd of zero: an association can grow
+as the sd shrinks, so that any chance link between the visits and survival counts as evidence against zero. With an sd
+of zero the visits' own likelihood is exact, and near zero the follow-up says little about the sd.
 
 The covariance is taken as L L', with L lower triangular and the profiled term first. Its sd is then L's first entry,
 and the other entries are free of any constraint.
@@ -14,11 +14,12 @@ import numpy as np
 from scipy import interpolate, special, stats
 
 from frequentist.arrays import Array
-from frequentist.joint import em, louis
-from frequentist.joint.data import Cohort
-from frequentist.joint.parameters import VARIANCE_FLOOR, Estimate
-from frequentist.joint.risk_sets import RiskSets
-from frequentist.numerics.covariance import symmetric_basis, to_triangle
+from frequentist.joint import louis
+from frequentist.joint.cohort import Cohort
+from frequentist.joint.em import likelihood_of, upper_bounds
+from frequentist.joint.families.canonical import Normal
+from frequentist.joint.parameters import Parameters
+from frequentist.joint.rules import ladder
 from frequentist.numerics.newton import positive_definite
 
 # Newton's method stops at this decrement, and adds the half of it that one more step would gain.
@@ -38,6 +39,8 @@ LARGEST_GROWTH = 4.0
 # A peak that is no higher than this above the likelihood at zero is taken to be at zero.
 NEGLIGIBLE_ROOT = 0.1
 CURVE_POINTS = 60
+# Added to a covariance, so that it has a Cholesky factor.
+NEGLIGIBLE_VARIANCE = 1e-6
 
 
 @dataclass(frozen=True)
@@ -62,162 +65,130 @@ class SdProfile:
 
 
 @dataclass(frozen=True)
-class _Point:
-    """The visits' log-likelihood, with its derivatives, at x = (L's triangle, beta, any log dispersion)."""
+class _Maximum:
+    """The `last` evaluation of a search, and the `theta` and `value` that one more step would reach."""
 
-    x: Array
-    value: float
-    score: Array
-    information: Array
-    modes: Array
-
-
-@dataclass(frozen=True)
-class _Summit:
-    """The last `point` of a climb, and the `x` and `value` that one more step would reach."""
-
-    point: _Point
-    x: Array
+    last: louis.Evaluation
+    theta: Array
     value: float
 
 
 class _VisitsLikelihood:
-    """The joint likelihood with no association, in which the hazard's part is a constant."""
+    """The likelihood of one marker, without the follow-up, and with the profiled `term` put first."""
 
-    def __init__(self, cohort: Cohort, estimate: Estimate, term: int) -> None:
-        order = np.append(term, np.delete(np.arange(cohort.n_terms), term))
-        marker = replace(cohort.marker, random=cohort.marker.random[:, order])
-        no_covariates = cohort.covariates[:, :0]
-        self.cohort = replace(cohort.without_association(), marker=marker, covariates=no_covariates, offset=None)
-        self.risk_sets = RiskSets(self.cohort)
-        self.n_nodes = em.NODE_LADDERS[cohort.n_terms][0]
-        self.rows, self.columns = np.tril_indices(cohort.n_terms)
-        number_at_risk = self.risk_sets.at_risk(np.ones((len(cohort.outcome), 1)))
-        self.jumps = self.risk_sets.events / number_at_risk
+    def __init__(self, cohort: Cohort, parameters: Parameters, marker: int, term: int) -> None:
+        spans = cohort.layout.markers[marker]
+        visits = cohort.markers[marker]
+        order = np.append(term, np.delete(np.arange(visits.random.shape[1]), term))
+        is_correlated = cohort.is_correlated[spans.effects]
+        alone = Cohort.of_visits(replace(visits, random=visits.random[:, order]), is_correlated)
+        self.layout = alone.layout
+        # The coarsest rule is exact for a normal marker, and too rough for any other.
+        rung = 0 if isinstance(visits.family, Normal) else 1
+        self._likelihood = likelihood_of(alone, "breslow", ladder(len(order))[rung])
+        self._upper_bounds = upper_bounds(alone)
 
-        parameters = estimate.parameters
-        covariance = parameters.covariance[np.ix_(order, order)] + STARTING_VARIANCE * np.eye(cohort.n_terms)
-        log_dispersion = [np.log(parameters.dispersion)] if marker.family.has_dispersion else []
-        start = np.concatenate([to_triangle(np.linalg.cholesky(covariance)), parameters.beta, log_dispersion])
-        self.start = self.at(start, estimate.modes[:, order])
+        root = parameters.root[spans.effects][order]
+        start = Parameters(
+            beta=parameters.beta[spans.beta],
+            gamma=np.zeros(0),
+            alpha=np.zeros(0),
+            root=np.linalg.cholesky(root @ root.T + STARTING_VARIANCE * np.eye(len(order))),
+            phi=parameters.phi[spans.phi],
+        )
+        self._start = self._at(self.layout.pack(start), modes=None)
 
-    def factor(self, x: Array) -> Array:
-        """Return L: (terms, terms)."""
-        factor = np.zeros((self.cohort.n_terms,) * 2)
-        factor[self.rows, self.columns] = x[: len(self.rows)]
-        return factor
+    @property
+    def sd_place(self) -> int:
+        """The place in theta of the profiled sd."""
+        return self.layout.root.start
 
-    def at(self, x: Array, modes: Array) -> _Point:
-        """Evaluate Louis's formulas, and carry them from theta to x by the chain rule.
+    @property
+    def first_column(self) -> Array:
+        """The places in theta of L's first column: the profiled sd, and what gives its covariances."""
+        return self.sd_place + np.flatnonzero(self.layout.root_entries[1] == 0)
 
-        With J = dtheta / dx, and G the symmetric matrix for which the likelihood changes by tr(G dSigma_b),
+    def _at(self, theta: Array, modes: Array | None) -> louis.Evaluation:
+        return louis.evaluate(
+            self._likelihood, louis.Estimate(np.minimum(theta, self._upper_bounds), np.ones(1), modes)
+        )
 
-            score = J' (theta's score),    information = J' (theta's information) J - curvature,
-
-        where the curvature is 2 G_ac between L_ab and L_cb, and the score itself for the log dispersion.
-        """
-        layout = self.cohort.layout
-        n_terms = self.cohort.n_terms
-        of_factor = slice(0, len(self.rows))
-        of_beta = slice(of_factor.stop, of_factor.stop + layout.beta.stop)
-        of_dispersion = slice(of_beta.stop, None)
-        factor = self.factor(x)
-        dispersion = np.exp(x[of_dispersion])
-
-        theta = np.empty(layout.size)
-        theta[layout.beta] = x[of_beta]
-        theta[layout.covariance] = to_triangle(factor @ factor.T + VARIANCE_FLOOR * np.eye(n_terms))
-        theta[layout.dispersion] = dispersion
-        estimate = Estimate(layout.unpack(theta), self.jumps, modes, iterations=0)
-        evaluation = louis.evaluate(self.cohort, self.risk_sets, estimate, self.n_nodes)
-
-        # The derivative of L L' in L_ab is this matrix plus its transpose.
-        one_sided = np.eye(n_terms)[self.rows][:, :, None] * factor.T[self.columns][:, None, :]
-        jacobian = np.zeros((layout.size, len(x)))
-        jacobian[layout.beta, of_beta] = np.eye(layout.beta.stop)
-        jacobian[layout.covariance, of_factor] = to_triangle(one_sided + one_sided.swapaxes(1, 2)).T
-        jacobian[layout.dispersion, of_dispersion] = dispersion
-        score = evaluation.score.theta @ jacobian
-
-        basis = symmetric_basis(n_terms)
-        gradient = np.einsum("k,kab->ab", evaluation.score.theta[layout.covariance] / basis.sum(axis=(1, 2)), basis)
-        same_column = self.columns[:, None] == self.columns
-        information = jacobian.T @ evaluation.observed.corner @ jacobian
-        information[of_factor, of_factor] -= 2 * gradient[np.ix_(self.rows, self.rows)] * same_column
-        information[of_dispersion, of_dispersion] -= score[of_dispersion]
-        return _Point(x, evaluation.log_likelihood, score, information, evaluation.subjects.modes)
-
-    def climb(self, point: _Point, free: Array, tolerance: float) -> _Summit:
-        """Maximise over the entries of x that are marked `free`. An evaluation is dear, so the last is left out."""
+    def _maximise(self, at: louis.Evaluation, is_free: Array, tolerance: float) -> _Maximum:
+        """Maximise over the entries of theta that are marked. An evaluation is dear, so the last is left out."""
         for _ in range(MAX_STEPS):
-            information = positive_definite(point.information[np.ix_(free, free)], CURVATURE_FLOOR)
-            step = np.zeros(len(point.x))
-            step[free] = np.linalg.solve(information, point.score[free])
-            decrement = float(step @ point.score)
+            theta = at.estimate.theta
+            free = is_free & ((theta < self._upper_bounds) | (at.theta_score < 0))
+            information = positive_definite(at.information.corner[np.ix_(free, free)], CURVATURE_FLOOR)
+            step = np.zeros(len(theta))
+            step[free] = np.linalg.solve(information, at.theta_score[free])
+            decrement = float(step @ at.theta_score)
+            step /= max(np.abs(step).max(), 1.0)
             if decrement < tolerance:
-                return _Summit(point, point.x + step, point.value + decrement / 2)
-            higher = self._uphill(point, step / max(np.abs(step).max(), 1.0))
+                return _Maximum(at, theta + step, at.log_likelihood + decrement / 2)
+            higher = self._uphill(at, step)
             if higher is None:
                 break
-            point = higher
-        return _Summit(point, point.x, point.value)
+            at = higher
+        return _Maximum(at, at.estimate.theta, at.log_likelihood)
 
-    def _uphill(self, point: _Point, step: Array) -> _Point | None:
+    def _uphill(self, at: louis.Evaluation, step: Array) -> louis.Evaluation | None:
         for halvings in range(MAX_HALVINGS):
-            trial = self.at(point.x + step / 2**halvings, point.modes)
-            if trial.value > point.value:
+            trial = self._at(at.estimate.theta + step / 2**halvings, at.estimate.modes)
+            if trial.log_likelihood > at.log_likelihood:
                 return trial
         return None
 
-    def at_sd(self, sd: float, near: _Summit) -> _Summit:
-        """Maximise with the first term's sd held, starting from a summit that is `near`."""
-        x = near.x.copy()
-        x[0] = sd
-        free = np.arange(len(x)) > 0
+    def at_sd(self, sd: float, near: _Maximum) -> _Maximum:
+        """Maximise with the first term's sd held, starting from a maximum that is `near`."""
+        theta = near.theta.copy()
+        theta[self.sd_place] = sd
+        is_free = np.arange(len(theta)) != self.sd_place
         if sd == 0:
             # The term's covariances vanish with it, and the other terms keep theirs.
-            others = self.factor(x)[1:]
-            factor = np.zeros((self.cohort.n_terms,) * 2)
-            factor[1:, 1:] = np.linalg.cholesky(others @ others.T + VARIANCE_FLOOR * np.eye(len(others)))
-            x[: len(self.rows)] = to_triangle(factor)
-            free[: len(self.rows)] = self.columns > 0
-        return self.climb(self.at(x, near.point.modes), free, PROFILE_DECREMENT)
+            parameters = self.layout.unpack(theta)
+            others = parameters.root[1:]
+            root = np.zeros(parameters.root.shape)
+            root[1:, 1:] = np.linalg.cholesky(others @ others.T + NEGLIGIBLE_VARIANCE * np.eye(len(others)))
+            theta = self.layout.pack(replace(parameters, root=root))
+            is_free[self.first_column] = False
+        return self._maximise(self._at(theta, near.last.estimate.modes), is_free, PROFILE_DECREMENT)
 
-    def peak(self) -> _Summit:
+    def peak(self) -> _Maximum:
         """Maximise over everything. A column of L may change its sign freely, and the first is made positive."""
-        summit = self.climb(self.start, np.ones(len(self.start.x), bool), PEAK_DECREMENT)
-        x = summit.x.copy()
-        if x[0] < 0:
-            x[np.flatnonzero(self.columns == 0)] *= -1
-        return replace(summit, x=x)
+        maximum = self._maximise(self._start, np.ones(self.layout.size, bool), PEAK_DECREMENT)
+        theta = maximum.theta.copy()
+        if theta[self.sd_place] < 0:
+            theta[self.first_column] *= -1
+        return replace(maximum, theta=theta)
 
 
-def sd_profile(cohort: Cohort, estimate: Estimate, term: int) -> SdProfile:
-    """Return sign(sd - peak) sqrt(2 (l_max - l(sd))) for one random `term`, from zero to well above the peak."""
-    likelihood = _VisitsLikelihood(cohort, estimate, term)
+def sd_profile(cohort: Cohort, parameters: Parameters, marker: int, term: int) -> SdProfile:
+    """Return sign(sd - peak) sqrt(2 (l_max - l(sd))) for a `marker`'s random `term`, from zero to above the peak."""
+    likelihood = _VisitsLikelihood(cohort, parameters, marker, term)
     peak = likelihood.peak()
+    peak_sd = peak.theta[likelihood.sd_place]
     at_zero = likelihood.at_sd(0.0, peak)
     highest = max(peak.value, at_zero.value)
 
-    def distance(summit: _Summit) -> float:
-        return float(np.sqrt(2 * max(highest - summit.value, 0.0)))
+    def distance(maximum: _Maximum) -> float:
+        return float(np.sqrt(2 * max(highest - maximum.value, 0.0)))
 
     sds = [0.0]
     roots = [0.0]
     if distance(at_zero) > NEGLIGIBLE_ROOT:
-        halfway = likelihood.at_sd(peak.x[0] / np.sqrt(2), peak)
-        shrinkage = _boundary_root(distance(at_zero), cohort.n_terms) / distance(at_zero)
-        sds = [0.0, halfway.x[0], peak.x[0]]
+        halfway = likelihood.at_sd(peak_sd / np.sqrt(2), peak)
+        shrinkage = _boundary_root(distance(at_zero), len(likelihood.first_column)) / distance(at_zero)
+        sds = [0.0, peak_sd / np.sqrt(2), peak_sd]
         roots = [-shrinkage * distance(at_zero), -shrinkage * min(distance(halfway), distance(at_zero)), 0.0]
 
     # The root is nearly straight in the variance, so each step up is scaled by what the last one gained.
     peak_variance = sds[-1] ** 2
-    excess = ROOT_STEP * _rough_variance_error(peak)
-    summit = peak
+    excess = ROOT_STEP * _rough_variance_error(peak, likelihood.sd_place)
+    maximum = peak
     for _ in range(MAX_POINTS_ABOVE):
-        summit = likelihood.at_sd(np.sqrt(peak_variance + excess), summit)
-        root = max(distance(summit), roots[-1])
-        sds.append(summit.x[0])
+        sds.append(np.sqrt(peak_variance + excess))
+        maximum = likelihood.at_sd(sds[-1], maximum)
+        root = max(distance(maximum), roots[-1])
         roots.append(root)
         if root >= LAST_ROOT:
             break
@@ -228,12 +199,13 @@ def sd_profile(cohort: Cohort, estimate: Estimate, term: int) -> SdProfile:
     return SdProfile(fine_sds, fine_roots)
 
 
-def _rough_variance_error(peak: _Summit) -> float:
-    """Return how far the variance moves when the sd rises by its standard error."""
-    sd_error = np.sqrt(np.linalg.inv(positive_definite(peak.point.information, CURVATURE_FLOOR))[0, 0])
+def _rough_variance_error(peak: _Maximum, place: int) -> float:
+    """Return how far the variance moves when the sd, at this `place` in theta, rises by its standard error."""
+    sd = peak.theta[place]
+    covariance = np.linalg.inv(positive_definite(peak.last.information.corner, CURVATURE_FLOOR))
     # On a flat peak the curvature says nothing, and a step of the sd's own size will do.
-    step = min(sd_error, max(peak.x[0], np.sqrt(STARTING_VARIANCE)))
-    return float((peak.x[0] + step) ** 2 - peak.x[0] ** 2)
+    step = min(np.sqrt(covariance[place, place]), max(sd, np.sqrt(STARTING_VARIANCE)))
+    return float((sd + step) ** 2 - sd**2)
 
 
 def _boundary_root(distance: float, n_terms: int) -> float:

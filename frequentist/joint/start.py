@@ -1,59 +1,73 @@
-"""Starting values for both estimators. The paper gives none."""
+"""Starting values, and the first choice of time nodes."""
 
 import numpy as np
 
 from frequentist.arrays import Array
-from frequentist.joint.data import Cohort, Marker
+from frequentist.joint.cohort import Cohort
 from frequentist.joint.families import NUMPY
-from frequentist.joint.parameters import Estimate, Parameters
-from frequentist.joint.risk_sets import RiskSets
+from frequentist.joint.jumps import Jumps
+from frequentist.joint.louis import Estimate, Likelihood
+from frequentist.joint.parameters import Parameters
+from frequentist.joint.time_basis import TimeBasis, time_basis
+from frequentist.joint.visits import Visits
 from frequentist.numerics.newton import Maximum, maximise
 
-# The first effect's variance, where the family has no dispersion to measure it by.
-FIRST_VARIANCE = 0.5
-# Each other effect's variance, as a share of the first's.
-OTHER_VARIANCE_SHARE = 0.3
+# In standardised units: the sd of each marker's first effect, and of its others.
+FIRST_SD = 0.7
+OTHER_SD = 0.4
 # A start needs only a rough regression.
 ROUGH_DECREMENT = 1e-4
 ROUGH_STEPS = 8
+# The first time nodes carry a log hazard ratio of this size across a shape's range. A fit then checks them.
+PROBED_LOG_RATIO = 3
 
 
-def starting_values(cohort: Cohort, risk_sets: RiskSets) -> Estimate:
-    """Start from a regression that ignores subjects, and from the Nelson-Aalen estimate."""
-    marker = cohort.marker
-    beta = pooled_regression(marker, ROUGH_DECREMENT, ROUGH_STEPS).x
-    if marker.family.has_dispersion:
-        # Half of what the regression leaves goes to the visits, and half to the first effect.
-        residuals = marker.family.pearson_residuals(marker.values, marker.trials, marker.fixed_predictor(beta))
-        dispersion = float(np.var(residuals)) / 2
-        first_variance = dispersion
-    else:
-        dispersion = 1.0
-        first_variance = FIRST_VARIANCE
-    variances = np.full(cohort.n_terms, OTHER_VARIANCE_SHARE * first_variance)
-    variances[0] = first_variance
-    parameters = Parameters(
-        beta=beta,
-        gamma=np.zeros(cohort.covariates.shape[1]),
-        psi=np.zeros(cohort.association.n_associated),
-        covariance=np.diag(variances),
-        dispersion=dispersion,
+def first_basis(cohort: Cohort, jumps: Jumps) -> TimeBasis:
+    """Return time nodes that follow the associations' shapes."""
+    return time_basis(jumps.reading_times, cohort.associations.shapes, PROBED_LOG_RATIO)
+
+
+def starting_parameters(cohort: Cohort) -> Parameters:
+    """Start from regressions that ignore subjects, with no association."""
+    layout = cohort.layout
+    sds = np.full(layout.n_effects, OTHER_SD)
+    sds[[spans.effects.start for spans in layout.markers]] = FIRST_SD
+    return Parameters(
+        beta=np.concatenate([pooled_regression(visits, ROUGH_DECREMENT, ROUGH_STEPS).x for visits in cohort.markers]),
+        gamma=np.zeros(layout.places(layout.gamma).shape),
+        alpha=np.zeros(layout.places(layout.alpha).shape),
+        root=np.diag(sds),
+        phi=np.concatenate([visits.family.first_phi(visits.values) for visits in cohort.markers]),
     )
-    relative_risk = np.exp(cohort.log_relative_risk(parameters.gamma))
-    total_at_risk = risk_sets.at_risk(np.tile(relative_risk[:, None], risk_sets.n_time_nodes))
-    modes = np.zeros((cohort.n_subjects, cohort.n_terms))
-    return Estimate(parameters, risk_sets.events / total_at_risk, modes, iterations=0)
 
 
-def pooled_regression(marker: Marker, tolerance: float = 1e-13, max_steps: int = 100) -> Maximum:
-    """Fit beta (fixed,) in the generalised linear model with no random effects."""
-    design = marker.fixed
+def starting_estimate(likelihood: Likelihood, theta: Array | None = None) -> Estimate:
+    """Return `theta`, or else `starting_parameters`, with the Nelson-Aalen estimate of each baseline."""
+    cohort = likelihood.cohort
+    exposure = likelihood.exposure
+    points = exposure.points
+    relative_risk = cohort.sign[points.subject] * np.exp(cohort.offset[points.row])
+    at_risk = exposure.to_jumps(np.tile(relative_risk[:, None, None], (1, cohort.n_causes, 1)))[:, 0]
+    if theta is None:
+        theta = cohort.layout.pack(starting_parameters(cohort))
+    return Estimate(theta, exposure.jumps.events / at_risk)
+
+
+def flat_beta(visits: Visits) -> Array:
+    """Return the beta that comes nearest to giving every visit the pooled mean, at an average offset."""
+    return np.linalg.lstsq(visits.fixed, np.full(len(visits), visits.pooled_level), rcond=None)[0]
+
+
+def pooled_regression(visits: Visits, tolerance: float = 1e-13, max_steps: int = 100) -> Maximum:
+    """Fit a marker's beta with no random effects, and with phi at its start."""
+    family = visits.family
+    phi = family.first_phi(visits.values)
+    design = visits.fixed
 
     def objective(beta: Array) -> tuple[float, Array, Array]:
-        eta = marker.fixed_predictor(beta)
-        value = marker.family.log_kernel(NUMPY, marker.values, marker.trials, eta, 1.0).sum()
-        visits = marker.derivatives(eta, 1.0)
-        return float(value), visits.score @ design, design.T @ (design * visits.weight[:, None])
+        eta = visits.fixed_predictor(beta)
+        value = family.log_density(NUMPY, visits.values, visits.trials, eta, phi).sum()
+        found = family.eta_derivatives(visits.values, visits.trials, eta, phi)
+        return float(value), found.score @ design, design.T @ (design * np.abs(found.weight)[:, None])
 
-    flat_beta = np.linalg.lstsq(design, np.full(len(marker), marker.pooled_predictor), rcond=None)[0]
-    return maximise(objective, flat_beta, tolerance=tolerance, max_iterations=max_steps)
+    return maximise(objective, flat_beta(visits), tolerance=tolerance, max_iterations=max_steps)

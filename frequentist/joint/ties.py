@@ -16,7 +16,7 @@ from typing import Literal, TypeAlias
 import numpy as np
 
 from frequentist.arrays import Array, rows_by_group
-from frequentist.joint.risk_sets import opening_times
+from frequentist.joint.cohort import opening_times
 from frequentist.outcome import Outcome
 
 Ties: TypeAlias = Literal["breslow", "efron", "interval"]

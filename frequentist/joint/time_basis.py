@@ -4,7 +4,7 @@ This is not from the paper, which sums over all event times for every subject an
 
 Follow-up is cut into panels, each with a polynomial through a few nodes. A panel that holds no more times than that has
 those times as its nodes, and is exact. So halving panels always ends in an exact basis. How many panels it takes
-depends on how steep the subjects' hazards are, which `refinement` measures at an estimate.
+depends on how steep the subjects' hazards are, which each estimator measures at its estimate.
 """
 
 from collections.abc import Callable
@@ -19,14 +19,11 @@ PANEL_NODES = 8
 FIRST_PANELS = 3
 # A first basis carries a log hazard ratio this large, between the ends of a shape's range, to this relative error.
 PROBED_LOG_RATIO = 8
-# A basis for prediction is not checked against its subjects, so it must carry more.
-PREDICTED_LOG_RATIO = 16
 RELATIVE_ERROR = 1e-4
-# Its panels are no wider than this share of the time at which they start, or than this share of all the times.
-WIDEST_SHARE_OF_START = 0.51
-NARROWEST_SHARE = 0.025
 # Louis's information holds a square matrix over the time nodes for each subject, so panels stop at this many nodes.
 MOST_TIME_NODES = 256
+# An estimate is in doubt if finer panels would move it by more than this many standard errors.
+HARMFUL_TIME_ERROR = 0.01
 # The most numbers that the weights of an exact basis may hold.
 LARGEST_EXACT_BASIS = 2e7
 
@@ -100,22 +97,6 @@ def time_basis(times: Array, shapes: Callable[[Array], Array], probed: float = P
             return basis
         basis = basis.halved(np.isin(np.arange(basis.n_panels), basis.panel_of(times[is_off])))
     return _exact_basis(times, values)
-
-
-def prediction_basis(times: Array, shapes: Callable[[Array], Array]) -> TimeBasis:
-    """Return a basis for subjects whose slopes may be steeper than any that a fit has seen.
-
-    Its panels narrow toward time 0. Across any of them a slope then raises the log hazard by at most half of what it
-    has already. So where the interpolation fails, the hazard has long been so high that nobody is left.
-    """
-    basis = time_basis(times, shapes, PREDICTED_LOG_RATIO)
-    while not basis.is_exact:
-        widest = np.maximum(WIDEST_SHARE_OF_START * basis.edges[:-1], NARROWEST_SHARE * np.ptp(times))
-        is_too_wide = np.diff(basis.edges) > widest
-        if not is_too_wide.any():
-            break
-        basis = basis.halved(is_too_wide)
-    return basis
 
 
 def _panel_of(times: Array, edges: Array) -> Array:

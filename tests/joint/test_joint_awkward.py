@@ -14,7 +14,7 @@ from scipy.special import logsumexp
 
 import bayesclust as bc
 from bayesclust.bayes.operations import NUMBERS
-from bayesclust.joint.likelihood import hazard_at_zero, survival_log_likelihood
+from bayesclust.joint.old.likelihood import hazard_at_zero, survival_log_likelihood
 from frequentist.numerics.splines import monotone_basis
 
 METHODS = ["mple", "em"]
@@ -132,7 +132,7 @@ def test_fits_replicates_and_predictions_equal_those_with_no_interpolation(rando
 
 @expects_known_biases
 def test_a_basis_that_may_not_grow_is_warned_of(monkeypatch):
-    monkeypatch.setattr("frequentist.joint.refinement.MOST_TIME_NODES", 0)
+    monkeypatch.setattr("frequentist.joint.paper.refinement.MOST_TIME_NODES", 0)
     with pytest.warns(bc.FitWarning) as caught:
         pbc_model("log_bili ~ time + (0 + time | id)").fit()
     assert any("too fast to be interpolated" in str(warning.message) for warning in caught)

@@ -11,7 +11,7 @@ from scipy import stats
 from scipy.special import expit
 
 import bayesclust as bc
-from bayesclust.joint.checks import posterior_checks
+from bayesclust.joint.old.checks import posterior_checks
 from frequentist.joint.families import FAMILIES
 from validation.awkward.joint_checks import BINOMIAL, NEGATIVE_BINOMIAL, POISSON, RARE, WHOLE_YEARS, counts, successes
 

@@ -63,7 +63,7 @@ def test_the_default_is_maximum_likelihood_and_the_papers_is_asked_for_by_name()
 def test_a_coarse_rule_that_runs_out_of_steps_does_not_end_the_search(monkeypatch):
     model = model_of(bc.simulate.joint(100, spacing=0.3, association=1.5, effect_sd=3, seed=1), family="bernoulli")
     unhurried = model.fit()
-    monkeypatch.setattr("frequentist.joint.em.MAX_STEPS", 7)
+    monkeypatch.setattr("frequentist.joint.paper.em.MAX_STEPS", 7)
     same_numbers(model.fit().summary(), unhurried.summary(), 0.005)
 
 
@@ -430,7 +430,7 @@ def test_a_posteriors_coarse_events_have_the_chance_of_their_intervals(family, e
     close(counterpart.pointwise(kept), expected, abs=2e-3)
     if is_general:
         from bayesclust.bayes.operations import NUMBERS
-        from frequentist.joint.general.rules import rule_of
+        from frequentist.joint.rules import rule_of
 
         close(counterpart.data.by_quick_rule(rule_of(41, 1), NUMBERS, kept), expected, abs=2e-3)
     # The paper's engine takes the effects' means with each event at its interval's middle, which is near but not exact.

@@ -12,12 +12,12 @@ from scipy.special import logsumexp
 
 import bayesclust as bc
 from bayesclust._parallel import one_thread
-from bayesclust.joint.general import estimates
+from bayesclust.joint.predict import estimates
 from bayesclust.results.quantity import Draws, delta_draws
-from frequentist.joint.general import em, rules
-from frequentist.joint.general.information import cell_edges
-from frequentist.joint.general.louis import Estimate, evaluate
-from frequentist.joint.general.start import starting_estimate
+from frequentist.joint import em, rules
+from frequentist.joint.information import cell_edges
+from frequentist.joint.louis import Estimate, evaluate
+from frequentist.joint.start import starting_estimate
 from frequentist.numerics.quadrature import gauss_hermite
 
 CAUSES = {1: "death", 2: "transplant"}

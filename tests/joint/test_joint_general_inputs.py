@@ -11,7 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import bayesclust as bc
-from frequentist.joint.general import em
+from frequentist.joint import em
 
 CAUSES = {1: "death", 2: "transplant"}
 SIMULATED = bc.simulate.joint_markers(120, seed=4)

@@ -285,7 +285,7 @@ def test_too_coarse_a_rule_is_warned_of_until_it_is_refined(written):
 
 def test_the_quick_rule_for_many_effects_matches_the_accurate_one():
     from bayesclust.bayes.operations import NUMBERS
-    from bayesclust.joint.general.marginal import quick_rules
+    from bayesclust.joint.posterior.marginal import quick_rules
 
     visits, rows = small_study()
     formulas = ["size ~ time + (1 + time | id)", "grade ~ time + (1 + time | id)", "count ~ time + (1 | id)"]

@@ -13,8 +13,8 @@ from prediction_oracle import Graded, Oracle, oracle_of
 from scipy import stats
 
 import bayesclust as bc
-from bayesclust.joint.general import prediction
-from bayesclust.joint.general.posterior import GeneralPosterior
+from bayesclust.joint.posterior.result import JointPosterior
+from bayesclust.joint.predict import predictor
 from bayesclust.results.state import State
 from frequentist import arrays
 from frequentist.numerics.splines import monotone_basis
@@ -176,7 +176,7 @@ def test_a_fits_trajectory_adds_the_parameters_variance_to_the_effects(fit, simu
 def test_errors_on_the_coarse_rule_are_those_on_the_fine_one(fit, simulated, early, monkeypatch):
     options = {"visits": simulated.visits, "landmark": 1.0, "horizon": [1.0, 4.0]}
     coarse = fit.predict(early.head(1), **options)
-    monkeypatch.setattr(prediction, "COARSE_FOR_STEPS", prediction.FINE)
+    monkeypatch.setattr(prediction, "COARSE_FOR_STEPS", predictor.FINE)
     close(coarse["se"], fit.predict(early.head(1), **options)["se"], rel=0.03)
 
 
@@ -195,7 +195,7 @@ def as_posterior(fit, *, law, n_draws=8, **mixture):
     values = {"theta": theta, "slopes": slopes, **mixture}
     parameters = {name: np.array([value] * n_draws) for name, value in values.items()}
     state = State("posterior", "posterior", {"random_effects": law}, parameters, extras={"knots": knots})
-    posterior = GeneralPosterior(fit._encoding, state)
+    posterior = JointPosterior(fit._encoding, state)
     cumulative = posterior.baseline(edges[edges < 7])
     jumps = {cause: np.diff(rows["estimate"]) for cause, rows in cumulative.groupby("cause", sort=False)}
     return posterior, ((edges[1:] + edges[:-1]) / 2)[: len(jumps["death"])], jumps
@@ -218,7 +218,7 @@ def test_a_dirichlet_process_with_a_smooth_baseline_matches_brute_force(fit, sim
     check_markers(posterior, oracle, new, visits, 0.5, 1.0)
 
     rows = np.full(500, new.index[0])
-    replicates = posterior._forecaster(posterior._draws).replicate_risk(rows, np.array([3.0]), np.random.default_rng(0))
+    replicates = posterior._predictor(posterior._draws).replicate_risk(rows, np.array([3.0]), np.random.default_rng(0))
     close(replicates.mean(axis=(0, 1, 3)), unseen, abs=0.01)
 
 

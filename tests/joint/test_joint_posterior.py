@@ -100,7 +100,7 @@ class WrittenOut:
 
     def transported(self, standard):
         """Return the effects (subjects, terms), in the user's units, for which the sampler moves `standard`."""
-        from bayesclust.joint.effects_prior import lower_inverse
+        from bayesclust.joint.old.effects_prior import lower_inverse
 
         kept = self.point.kept
         inverse_root = lower_inverse(kept["root"], self.n_terms)

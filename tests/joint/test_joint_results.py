@@ -11,9 +11,9 @@ from released import answers, rows
 from released.cases import CASES
 
 import bayesclust as bc
-from bayesclust.joint.prediction import Predictor
+from bayesclust.joint.old.prediction import Predictor
 from frequentist import arrays
-from frequentist.joint import effects
+from frequentist.joint.paper import effects
 
 SURVIVAL = "Surv(time, status) ~ x1 + x2"
 

@@ -199,7 +199,7 @@ def test_em_stops_where_the_score_is_zero(family):
 @pytest.mark.parametrize(("family", "method"), [("normal", "em"), ("normal", "mple"), ("binomial", "em")])
 @expects_tied_times
 def test_louis_equals_numerical_derivatives(family, method, monkeypatch):
-    monkeypatch.setattr("frequentist.joint.em.BASELINE_TOLERANCE", 1e-7)
+    monkeypatch.setattr("frequentist.joint.paper.em.BASELINE_TOLERANCE", 1e-7)
     model = written_out(family, method) if method == "em" else WrittenOut(family, method, tied=True)
     # The MPLE's errors are taken at the baseline that is best for its other estimates, as EM's already is.
     others, jumps = np.split(model.estimate, [-len(model.events)])

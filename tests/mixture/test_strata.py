@@ -242,8 +242,8 @@ def test_a_joint_fits_strata_have_the_errors_of_one_dense_covariance(association
 
     model.fit(se="model").save(tmp_path / "strata.nc")
     apart = answers(model.load(tmp_path / "strata.nc"))
-    monkeypatch.setattr("bayesclust.joint.stratified.are_independent", lambda cohort: False)
-    monkeypatch.setattr("bayesclust.joint.estimation.KNOTS", 2000)
+    monkeypatch.setattr("bayesclust.joint.predict.stratified.are_independent", lambda cohort: False)
+    monkeypatch.setattr("bayesclust.joint.old.estimation.KNOTS", 2000)
     monkeypatch.setattr("bayesclust.results.risk.contrasts.DEPARTURE_BUDGET", 2e9)
     dense = answers(model.fit(se="model"))
     close(apart["estimate"], dense["estimate"], rel=1e-6)

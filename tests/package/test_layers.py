@@ -32,6 +32,7 @@ MODEL_ROOMS = [["model", "robust", "mixed", "pseudo"], ["posterior"], ["fit"], [
 ROOMS = {
     "odds": MODEL_ROOMS,
     "mixture": MODEL_ROOMS,
+    "joint": MODEL_ROOMS,
     "results": [["compare"], ["posterior", "risk", "fit", "saved"], ["model_result"], ["base"], ["report"], ["files"]],
     "bayes": [["sampler"]],
 }

@@ -52,6 +52,7 @@ class NewDefault:
 
 
 NEW_DEFAULTS = [
+    NewDefault("bc.JointModel", "association", "'auto'", "It did not mean 'all' where the hazard has a trajectory."),
     NewDefault("RobustOdds().fit", "firth", "None", "Without the penalty, few pairs bias an estimate away from zero."),
     NewDefault("RobustOdds().fit", "method", "None", "The conditional score shrinks effects under heavy censoring."),
     NewDefault("MixedOdds().fit", "method", "None", "DPQL shrinks effects and variances."),

@@ -58,6 +58,37 @@ CORRECTIONS: list[Correction] = [
             ("cov", ("with the first",), ()),
         ]
     ),
+    *(
+        Correction(
+            files=files,
+            questions=questions,
+            columns=("lower", "upper"),
+            terms=("sd(Intercept)", "sd(time)", "sd(residual)", "scale(residual)"),
+            reason="Beyond the paper's model an sd's interval was normal on the log scale, and in it Satterthwaite's.",
+            checked_by="joint/test_joint_estimators.py::test_the_general_estimator_gives_the_papers_intervals_and_checks",
+        )
+        for files, questions in [
+            *((f"joint-{name}-fit", "summary") for name in ("markers", "slopes", "counts", "ordinal", "efron")),
+            ("second-functions", "compare summary"),
+        ]
+    ),
+    Correction(
+        files="second-functions",
+        questions="compare formatted",
+        columns=("Estimate (95% CI)",),
+        reason="It prints those intervals.",
+        checked_by="joint/test_joint_estimators.py::test_the_general_estimator_gives_the_papers_intervals_and_checks",
+    ),
+    *(
+        Correction(
+            files=files,
+            questions="predict risk",
+            columns=("se", "lower", "upper"),
+            reason="The errors came from 256 of Sobol's points, whose own error shows in their fourth digit.",
+            checked_by="joint/test_joint_estimators.py::test_a_predictions_derivatives_are_those_of_finite_differences",
+        )
+        for files in ("joint-markers-fit", "joint-slopes-fit")
+    ),
     Correction(
         files="joint-ordinal-fit",
         questions="random_effects",

@@ -1,0 +1,1 @@
+"""From the joint model's arguments and frames to one frozen encoding."""

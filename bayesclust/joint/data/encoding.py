@@ -1,0 +1,235 @@
+"""A joint model's data as arrays, with the maps back to the user's units."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from bayesclust._problems import DataWarning, FitWarning, listing
+from bayesclust.data.changing import Changing
+from bayesclust.data.choices import Choices
+from bayesclust.data.encoding import Encoding, hash_by_group
+from bayesclust.data.formula.design import Design
+from bayesclust.data.formula.strata import Strata
+from bayesclust.data.limits import check_limit
+from bayesclust.joint.data.association_coding import AssociationCoding
+from bayesclust.joint.data.carried import with_carried
+from bayesclust.joint.data.encoded_marker import EFFECTS_LIMIT, EncodedMarker, encode_marker, visits_on_another_clock
+from bayesclust.joint.data.follow_up import GivenRows, is_first_row
+from bayesclust.joint.data.hazard_coding import HazardCoding, require_estimable
+from bayesclust.joint.data.specification import JointSpecification
+from frequentist.arrays import Array
+from frequentist.joint.cohort import Cohort
+from frequentist.joint.families import Ancillary
+from frequentist.joint.jumps import Jumps
+from frequentist.joint.ties import Ties, default_form
+from frequentist.outcome import Outcome
+
+# Names among a model's choices: its markers', and three rules by which a saved result keeps the answers that it gave.
+MARKERS = "markers"
+CHI_SQUARE_SDS = "chi-square sds"
+PRODUCT_RULES = "product rules"
+EVERY_JUMP = "every jump"
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class JointEncoding(Encoding):
+    """A joint model's data. The base class's `outcome` and `table` have a row for each subject.
+
+    Attributes
+    ----------
+    markers, hazard, association
+        The maps between the user's columns and units, and those of the cohort.
+    cohort
+        What the estimators and the counterpart read.
+    has_chi_square_sds
+        Whether an sd's interval is Satterthwaite's, as in the paper. If not, it is normal on the log scale.
+    has_product_rules
+        Whether predictions take product rules, and a fit's derivatives, where they can. If not, a few Sobol's points.
+    cuts_at_every_jump
+        Whether a prediction's integral over time is exact at every draw. That is slow, and moves its fifth digit.
+    """
+
+    markers: Sequence[EncodedMarker]
+    hazard: HazardCoding
+    association: AssociationCoding
+    cohort: Cohort
+    has_chi_square_sds: bool
+    has_product_rules: bool
+    cuts_at_every_jump: bool
+
+    def facts(self) -> dict[str, str]:
+        """Return the lines that describe the model above a table."""
+        return super().facts() | {"Family": self.source.options["family"]}
+
+    def own_rows(self) -> pd.DataFrame:
+        """Return the rows of follow-up, with the columns of any associated terms that only the visits were given."""
+        rows = super().own_rows()
+        for marker, visits, names in zip(self.markers, self.source.tables, self.association.covariates):
+            id_column = marker.formulas.id
+            for name in names or []:
+                if name not in rows:
+                    rows[name] = rows[id_column].map(visits.frame().groupby(id_column)[name].first())
+        return rows
+
+    def unit_outcomes(self) -> Array:
+        """Return a hash of each subject's follow-up and measurements."""
+        outcome = self.outcome
+        hashes = hash_by_group([outcome.start, outcome.time, outcome.cause], self.unit_of_row, len(outcome))
+        for marker in self.markers:
+            hashes += marker.hashes
+        return hashes
+
+    @property
+    def subject_index(self) -> pd.Index:
+        """The subjects' ids, in the cohort's order."""
+        return pd.Index(self.unit_labels, name=self.markers[0].formulas.id)
+
+    @property
+    def marker_keys(self) -> Sequence[str | None]:
+        """Each marker's key in a table. A model of one marker has no such column, so its key is None."""
+        return [marker.name for marker in self.markers] if len(self.markers) > 1 else [None]
+
+    @property
+    def effect_unit(self) -> Array:
+        """The size, in the user's units, of a standardised 1 in each random effect of each marker: (effects,)."""
+        return np.concatenate([marker.coding.effect_unit for marker in self.markers])
+
+    @property
+    def ancillary(self) -> list[tuple[EncodedMarker, Ancillary]]:
+        """Each entry of phi: its marker, and what it is."""
+        return [(marker, own) for marker in self.markers for own in marker.coding.family.ancillary]
+
+    @property
+    def log_jacobian(self) -> Array:
+        """What each subject's log-likelihood in standardised units exceeds that in the user's by: (subjects,)."""
+        return np.sum([marker.log_jacobian for marker in self.markers], axis=0)
+
+    @cached_property
+    def jumps(self) -> Jumps:
+        """Where a fit's baselines step. Efron's steps at one time are reported as one."""
+        return Jumps(self.cohort)
+
+    @cached_property
+    def default_ties(self) -> Ties:
+        """The form of ties that suits these data."""
+        return default_form(self.outcome, self.cohort.stratum[self.cohort.last_rows])
+
+    @cached_property
+    def given_rows(self) -> GivenRows:
+        """What the rows of follow-up show as they were given."""
+        return GivenRows.of(self.outcome_columns, self.hazard.strata, self.markers[0].formulas.id)
+
+    @cached_property
+    def changing(self) -> Changing:
+        """The covariates that change between a subject's rows."""
+        return self.given_rows.changing
+
+
+def marker_design_name(name: str) -> str:
+    """Return the name under which a marker's fixed design is among the encoding's."""
+    return f"longitudinal {name}"
+
+
+def encode(specification: JointSpecification, choices: Choices) -> JointEncoding:
+    """Check the data, standardise them, and sort them by subject and time."""
+    formulas = specification.formulas
+    tables = specification.tables
+    labels = np.array(tables.labels, dtype=object)
+    follow_up = specification.follow_up
+
+    of_markers = choices.within(MARKERS)
+    markers = [
+        encode_marker(specification, number, of_markers.within(own.marker_name)) for number, own in enumerate(formulas)
+    ]
+    n_effects = [len(marker.coding.random.names) for marker in markers]
+    check_limit(EFFECTS_LIMIT, sum(n_effects), "Keep fewer random terms, or fewer markers.")
+    visits = tuple(marker.visits for marker in markers)
+
+    survival = formulas[0].survival
+    covariates = Design(survival, tables.follow_up, choices.within("survival"), intercept="absorbed")
+    strata = Strata.choose(survival.strata, tables.follow_up, choices)
+    stratum = strata.of(tables.follow_up)
+    hazard = HazardCoding.choose(covariates, strata, stratum, choices)
+    codings = [marker.coding for marker in markers]
+    association = AssociationCoding.choose(specification, codings, visits, choices.within("association"))
+
+    outcome = from_the_origin(follow_up.outcome)
+    rows = tables.follow_up.take(follow_up.order)
+    for own, table, names in zip(formulas, tables.visits, association.covariates):
+        rows = with_carried(rows, outcome, own, table, names or [], labels)
+    cohort = Cohort(
+        markers=visits,
+        outcome=outcome,
+        entry=follow_up.entry,
+        sign=np.ones(len(labels)),
+        covariates=hazard.standardise(covariates.values[follow_up.order]),
+        offset=np.zeros(len(rows)) if covariates.offset is None else covariates.offset[follow_up.order],
+        stratum=stratum[follow_up.order],
+        source_row=np.arange(len(rows)),
+        associations=association.on_rows(rows, outcome),
+        is_correlated=np.repeat([own.is_correlated for own in formulas], n_effects),
+        n_causes=outcome.n_causes,
+        n_strata=len(strata),
+    )
+    if not choices.are_saved:
+        require_estimable(cohort, [*covariates.names, *association.names])
+
+    causes = specification.outcome_options.cause_names
+    designs = {marker_design_name(marker.name): marker.coding.fixed for marker in markers} | {"survival": covariates}
+    if association.multipliers is not None:
+        designs["association"] = association.multipliers
+    return JointEncoding(
+        source=specification.source,
+        choices=choices,
+        outcome=replace(follow_up.endings, entry=follow_up.entry if follow_up.entry.any() else None),
+        table=tables.follow_up.take(follow_up.last_rows),
+        outcome_columns=specification.outcome_columns,
+        time_name=survival.time_name,
+        designs=designs,
+        counts=_counts(cohort, markers),
+        unit_labels=tables.labels,
+        doubts=(
+            *_baselines_without_events(cohort, strata, causes),
+            *(doubt for marker in markers for doubt in visits_on_another_clock(marker, follow_up.entry, outcome)),
+        ),
+        causes=causes,
+        markers=markers,
+        hazard=hazard,
+        association=association,
+        cohort=cohort,
+        has_chi_square_sds=choices.rule(CHI_SQUARE_SDS, applies=True),
+        has_product_rules=choices.rule(PRODUCT_RULES, applies=True),
+        cuts_at_every_jump=choices.has(EVERY_JUMP),
+    )
+
+
+def from_the_origin(outcome: Outcome) -> Outcome:
+    """Return sorted rows of follow-up, with each subject's first carried back to time 0."""
+    subject = np.arange(len(outcome)) if outcome.subject is None else outcome.subject
+    return replace(outcome, entry=np.where(is_first_row(subject), 0.0, outcome.start), subject=subject)
+
+
+def _counts(cohort: Cohort, markers: Sequence[EncodedMarker]) -> dict[str, int]:
+    counts = {"subjects": cohort.n_subjects}
+    for marker in markers:
+        counts["visits" if len(markers) == 1 else f"values of {marker.name}"] = len(marker.visits)
+    counts["events"] = int(cohort.outcome.event.sum())
+    n_unseen = cohort.n_subjects - len(np.unique(np.concatenate([visits.subject for visits in cohort.markers])))
+    if n_unseen:
+        counts["subjects with no visit"] = n_unseen
+    return counts
+
+
+def _baselines_without_events(cohort: Cohort, strata: Strata, causes: Sequence[object]) -> list[FitWarning]:
+    doubts: list[FitWarning] = []
+    for number, cause in enumerate(causes or [None], start=1):
+        eventless = np.setdiff1d(cohort.stratum, cohort.stratum[cohort.outcome.cause == number])
+        if len(eventless):
+            named = listing([strata.labels[stratum] for stratum in eventless])
+            kind = "" if cause is None else f" of {cause!r}"
+            message = f"Stratum {named} has no events{kind}. It is kept, and a fit gives it a baseline hazard of zero."
+            doubts.append(DataWarning(message))
+    return doubts

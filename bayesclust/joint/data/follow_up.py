@@ -1,0 +1,108 @@
+"""The rows of follow-up, and checks that each subject's make one history."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from bayesclust._problems import DataError, listing
+from bayesclust.data.changing import Changing
+from bayesclust.data.followed import OutcomeColumns
+from bayesclust.data.formula.strata import Strata
+from bayesclust.data.frames import Table
+from bayesclust.data.outcome import read_outcome, require_features
+from bayesclust.data.outcome_options import OutcomeOptions
+from bayesclust.data.unobserved import RiskGroups
+from bayesclust.joint.data.formulas import Formulas
+from frequentist.arrays import Array
+from frequentist.outcome import Feature, Outcome
+
+
+def is_first_row(subject: Array) -> Array:
+    """Mark the first row of each run of one subject."""
+    return np.append(True, subject[1:] != subject[:-1])
+
+
+def is_last_row(subject: Array) -> Array:
+    """Mark the last row of each run of one subject."""
+    return np.append(subject[1:] != subject[:-1], True)
+
+
+def without_end(outcome: Outcome) -> Outcome:
+    """Return sorted rows of follow-up with no event, and with each subject's last carried on for ever."""
+    subject = np.arange(len(outcome)) if outcome.subject is None else outcome.subject
+    stop = np.where(is_last_row(subject), np.inf, outcome.time)
+    return Outcome.right_censored(stop, np.zeros(len(outcome), bool), entry=outcome.entry, subject=outcome.subject)
+
+
+def check_histories(outcome: Outcome, subject: Array, labels: Array) -> None:
+    """Check rows that are sorted by `subject` and start. Errors name the subjects' `labels`."""
+    is_later_row = ~is_first_row(subject)
+    previous_stop = np.roll(outcome.time, 1)
+    follows_event = np.roll(outcome.event, 1)
+
+    def refuse(rows: Array, problem: str) -> None:
+        if rows.any():
+            raise DataError(problem.format(ids=listing(labels[subject[rows]])))
+
+    if outcome.entry is None:
+        refuse(
+            is_later_row,
+            "subjects has more than one row for ids {ids}. Keep one, or give intervals as Surv(start, stop, event).",
+        )
+    refuse(
+        is_later_row & (outcome.start < previous_stop),
+        "The follow-up intervals overlap for ids {ids}. Each must start where, or after, the last stops.",
+    )
+    refuse(
+        is_later_row & follows_event,
+        "Follow-up goes on after an event for ids {ids}. The model takes one final event for each subject.",
+    )
+
+
+@dataclass(frozen=True)
+class FollowUp:
+    """The rows' `outcome`, sorted by subject and start; and each subject's `entry` and ending.
+
+    `order` (rows,) and `last_rows` (subjects,) say where those are in the user's table.
+    """
+
+    outcome: Outcome
+    order: Array
+    entry: Array
+    endings: Outcome
+    last_rows: Array
+
+
+def read_follow_up(formulas: Formulas, rows: Table, labels: Array, options: OutcomeOptions) -> FollowUp:
+    """Read, sort and check the rows. Errors name the subjects' `labels`."""
+    subject = np.asarray(rows.columns[formulas.id], dtype=int)
+    given = replace(read_outcome(formulas.survival, rows, labels[subject], options=options), subject=subject)
+    require_features(given, "JointModel", takes={Feature.ENTRY, Feature.HISTORIES, Feature.CAUSES})
+    order = np.lexsort([given.start, subject])
+    outcome = given.take(order)
+    # With entry= each subject has one row, as with no starts at all.
+    check_histories(outcome if formulas.survival.has_starts else replace(outcome, entry=None), subject[order], labels)
+
+    entry = outcome.start[is_first_row(subject[order])]
+    last_rows = order[is_last_row(subject[order])]
+    endings = replace(given.take(last_rows), entry=None, subject=None)
+    return FollowUp(outcome, order, entry, endings, last_rows)
+
+
+@dataclass(frozen=True)
+class GivenRows:
+    """What the rows of follow-up show as they were given: when each stratum had nobody at risk, and what changes."""
+
+    strata_at_risk: RiskGroups
+    changing: Changing
+
+    @classmethod
+    def of(cls, columns: OutcomeColumns, strata: Strata, id_column: str) -> "GivenRows":
+        """Read them again."""
+        rows = columns.fitted
+        outcome = replace(read_outcome(columns.formula, rows, options=columns.options), subject=rows.ids(id_column)[0])
+        of_outcome = [id_column, *columns.formula.response_columns, *columns.options.columns]
+        covariates = [name for name in rows.columns if name not in of_outcome or name in columns.formula.covariates]
+        return cls(
+            RiskGroups.of(outcome, strata.of(rows), "stratum", strata.labels), Changing.of(rows, outcome, covariates)
+        )

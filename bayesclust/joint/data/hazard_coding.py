@@ -1,0 +1,116 @@
+"""The hazard's covariates and strata, from the user's columns and units to the estimators' and back.
+
+A hazard whose terms the data cannot tell apart is refused here.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bayesclust._problems import DataError
+from bayesclust.data.choices import Choices
+from bayesclust.data.formula.design import Design
+from bayesclust.data.formula.strata import Strata
+from bayesclust.data.limits import check_limit
+from bayesclust.data.whitening import whiten
+from frequentist.arrays import Array, within_clusters
+from frequentist.joint.cohort import Cohort, opening_times
+from frequentist.joint.families import LARGEST_LOG_RATE
+
+# The terms are compared at so many event times. Before any is refused, they are at up to so many rows x times.
+FIRST_TIMES = 5
+MOST_ROWS_BY_TIMES = 2_000_000
+# A slope is a numerical derivative, so it varies by rounding where it is constant: by this many times a plain column.
+SLOPE_ROUNDING = 1e5
+# An offset must leave room for the other terms, under the cap on a log hazard.
+LARGEST_OFFSET = 0.75 * LARGEST_LOG_RATE
+
+
+@dataclass(frozen=True)
+class HazardCoding:
+    """The standardised units in which the hazard is fitted. Its baseline is that of the average covariates.
+
+    Attributes
+    ----------
+    design
+        The covariates, in the user's units.
+    centre : (covariates,)
+    transform : (covariates, covariates)
+        The covariates times this are orthonormal within strata.
+    """
+
+    design: Design
+    strata: Strata
+    centre: Array
+    transform: Array
+
+    @classmethod
+    def choose(cls, design: Design, strata: Strata, stratum: Array, choices: Choices) -> "HazardCoding":
+        """Decide the units from the data, whose rows are in each `stratum`, and refuse collinear terms."""
+        check_limit("strata in a joint model", len(strata), "Merge the small ones, or leave out strata().")
+
+        def whitening() -> Array:
+            size = np.sqrt((design.values**2).mean(axis=0))
+            where = " within strata" if strata.expressions else ""
+            return whiten(within_clusters(design.values, stratum), design.names, where=where, size=size)
+
+        centre = choices.array("hazard centre", lambda: design.values.mean(axis=0))
+        return cls(design, strata, centre, choices.array("hazard transform", whitening))
+
+    def standardise(self, covariates: Array) -> Array:
+        """Return (rows, covariates) in the units of the fit."""
+        return (covariates - self.centre) @ self.transform
+
+    def gamma_to_user(self, gamma: Array) -> Array:
+        """Return draws of the coefficients, (draws, covariates), in the user's units."""
+        return gamma @ self.transform.T
+
+
+def require_estimable(cohort: Cohort, names: list[str]) -> None:
+    """Refuse a term that the baseline or the other terms would absorb. `names` are of gamma and then of alpha."""
+    largest_offset = np.abs(cohort.offset).max()
+    if largest_offset > LARGEST_OFFSET:
+        raise DataError(
+            f"The hazard's offset is as large as {largest_offset:g}. An offset is a log hazard ratio: take its log, or"
+            " subtract a constant."
+        )
+    if not names:
+        return
+    try:
+        _compare_at_risk(cohort, names, FIRST_TIMES)
+    except DataError:
+        _compare_at_risk(cohort, names, max(FIRST_TIMES, MOST_ROWS_BY_TIMES // len(cohort.outcome)))
+
+
+def _compare_at_risk(cohort: Cohort, names: list[str], n_times: int) -> None:
+    """Look for collinear terms within the risk sets of about so many event times."""
+    outcome = cohort.outcome
+    event_times = np.unique(outcome.event_times)
+    places = np.linspace(0, len(event_times) - 1, min(n_times, len(event_times)))
+    times = event_times[places.round().astype(int)]
+    start = opening_times(cohort.observed_from)
+    rows, probe = np.nonzero((start[:, None] < times) & (times <= outcome.time[:, None]))
+    _, risk_set = np.unique(probe * cohort.n_strata + cohort.stratum[rows], return_inverse=True)
+
+    values = np.column_stack([cohort.covariates[rows], *_associations_at_random(cohort, rows, times[probe])])
+    whiten(
+        within_clusters(values, risk_set),
+        names,
+        where=" among those at risk at one time",
+        remedy="Remove a term of the hazard, or give the marker a random term that makes it differ, such as a slope.",
+        size=SLOPE_ROUNDING * np.sqrt((values**2).mean(axis=0)),
+    )
+
+
+def _associations_at_random(cohort: Cohort, rows: Array, times: Array) -> list[Array]:
+    """Return each association at these points, for coefficients and effects that are drawn at random."""
+    layout = cohort.layout
+    rng = np.random.default_rng(0)
+    beta = rng.standard_normal(layout.beta.stop)
+    effects = rng.standard_normal((cohort.n_subjects, layout.n_effects))[cohort.row_subject[rows]]
+    columns = []
+    for design in cohort.associations.designs(rows, times):
+        spans = layout.markers[design.marker]
+        random_part = (design.random * effects[:, spans.effects]).sum(axis=1)
+        columns.append(design.constant + design.fixed @ beta[spans.beta] + random_part)
+    return columns

@@ -1,0 +1,167 @@
+"""Fitting the encoded data or a resample of them, by whichever estimator, and making a state of the solution."""
+
+import hashlib
+from dataclasses import replace
+
+import numpy as np
+
+from bayesclust._parallel import one_thread
+from bayesclust._problems import BiasWarning, DataError, FitWarning
+from bayesclust._types import Json
+from bayesclust.joint.data.encoding import JointEncoding
+from bayesclust.joint.fit import checks
+from bayesclust.joint.fit.few_subjects import allowing_for_few
+from bayesclust.joint.fit.general import GeneralEstimator
+from bayesclust.joint.fit.paper import PAPER_THETA, PaperEstimator, beyond_the_paper, in_general_parameters
+from bayesclust.joint.fit.sd_intervals import sd_intervals
+from bayesclust.joint.fit.solution import Estimator, Solution
+from bayesclust.results.checks import Check
+from bayesclust.results.compare.aic import Maximised
+from bayesclust.results.state import State
+from frequentist.arrays import Array
+from frequentist.joint.jumps import Jumps
+from frequentist.joint.ties import Ties
+from frequentist.joint.time_basis import HARMFUL_TIME_ERROR, RoughShapeError
+
+# The log of a cumulative hazard of zero, kept finite.
+LOG_OF_ZERO = -700.0
+
+_NO_MAXIMUM_WITH_INTERVALS = (
+    "The times are coarse, and taken as intervals they do not bound the estimates, as when few subjects leave an"
+    " association free to be infinite. This fit takes Efron's form, which shrinks the hazard's coefficients and the"
+    " associations. sample() takes intervals, and its priors keep the estimates finite."
+)
+
+
+def _estimator_for(encoding: JointEncoding, method: str, ties: Ties) -> Estimator:
+    """Return the paper's estimator where it applies. Its EM finds the same maximum as the general one, and sooner."""
+    # Only the general estimator has the interval form. Coarse times take it under Efron's too, the fallback for those.
+    has_coarse_times = ties == "interval" or (ties, encoding.default_ties) == ("efron", "interval")
+    if has_coarse_times or beyond_the_paper(encoding):
+        return GeneralEstimator(encoding)
+    return PaperEstimator(encoding, method)
+
+
+def estimator_of(encoding: JointEncoding, state: State) -> Estimator:
+    """Return the estimator that made a fit."""
+    return PaperEstimator(encoding, state.method) if PAPER_THETA in state.parameters else GeneralEstimator(encoding)
+
+
+def fit_state(
+    encoding: JointEncoding, method: str, ties: Ties | None, nodes: int | None, *, for_few: bool
+) -> tuple[State, list[Check]]:
+    """Fit by "em" or "mple", and return the checks too. None leaves the form of `ties`, or the `nodes`, to choose.
+
+    `for_few` says whether to widen the intervals of terms that rest on few subjects.
+    """
+    form = ties or encoding.default_ties
+    estimator = _estimator_for(encoding, method, form)
+    problems: tuple[FitWarning, ...] = ()
+    with one_thread():
+        try:
+            solution = estimator.solve(form, nodes)
+        except RoughShapeError as error:
+            raise DataError(f"Could not put the marker in the hazard: {error}. Leave out that association.") from error
+        if (ties, form, nodes) == (None, "interval", None) and not solution.is_sound:
+            by_efron = estimator.solve("efron", nodes)
+            if by_efron.is_sound:
+                solution, problems = by_efron, (BiasWarning(_NO_MAXIMUM_WITH_INTERVALS),)
+
+        state = _as_state(solution, method, nodes)
+        draws = in_general_parameters(encoding, state.draws())
+        intervals = sd_intervals(encoding, draws, has_sound_errors=solution.converged and solution.is_definite)
+        findings = checks.examine(encoding, solution, draws, intervals, asked_ties=ties, asked_nodes=nodes)
+
+        log_likelihood = _in_user_units(encoding, solution.log_likelihood)
+        facts: dict[str, Json] = {
+            "converged": solution.converged and not solution.separated,
+            "iterations": solution.iterations,
+            "nodes": solution.n_nodes,
+            "log_likelihood": log_likelihood,
+            "separated": solution.separated,
+            "unidentified": intervals.unidentified(encoding),
+            "on_boundary": findings.on_boundary,
+            "profiles": [profile.as_fact() for profile in intervals.profiles],
+        }
+        if method == "em":
+            facts |= _maximised(encoding, log_likelihood, solution.jumps.read_at(solution.jumps.times)).as_facts()
+            facts["weak_effects"] = intervals.has_weak_association
+        state = replace(state, facts=facts, warnings=problems + findings.warnings)
+        found = findings.checks
+        if isinstance(estimator, PaperEstimator) and method == "mple" and solution.converged:
+            found = [*found, checks.laplace_check(estimator, solution, state, draws)]
+    if for_few and solution.converged:
+        state = allowing_for_few(encoding, state, draws, solution.effects)
+    return state, found
+
+
+def _as_state(solution: Solution, method: str, nodes: int | None) -> State:
+    """Return the estimates with their errors. Efron's jumps at one time are held as one."""
+    jumps = solution.jumps
+    levels = np.log(jumps.cumulative(solution.sizes))[jumps.last_of_each_time]
+    parameters = {solution.theta_name: solution.theta}
+    if not solution.errors_by_stratum:
+        parameters["levels"] = levels[solution.knots]
+    return State(
+        kind="fit",
+        method=method,
+        options={"nodes": nodes, "ties": jumps.ties, "whole_intervals": False},
+        parameters=parameters,
+        uncertainty=solution.covariance,
+        extras={"knots": solution.knots, "levels": levels, **solution.errors_by_stratum},
+    )
+
+
+def _in_user_units(encoding: JointEncoding, log_likelihood: float) -> float:
+    return float(log_likelihood - encoding.log_jacobian.sum())
+
+
+def _maximised(encoding: JointEncoding, log_likelihood: float, jump_times: Array) -> Maximised:
+    """Return what a maximum likelihood fit keeps, so that AIC can rank it among others.
+
+    Strata and the form of ties change its likelihood's scale, and both show in its `jump_times`. So does whether a
+    marker has a density or a probability.
+    """
+    outcomes = np.sort(encoding.unit_outcomes()).astype("<u8")
+    with_densities = sum(
+        int(marker.hashes.sum()) for marker in encoding.markers if marker.coding.family.is_standardised
+    )
+    observed = hashlib.sha256(outcomes.tobytes() + jump_times.astype("<f8").tobytes() + str(with_densities).encode())
+    return Maximised(log_likelihood, encoding.cohort.layout.size, observed.hexdigest())
+
+
+def null_log_likelihood(encoding: JointEncoding, estimator: Estimator, state: State) -> float:
+    """Return the maximum with no association, on the rule of the fit in `state`; NaN if it is not reached."""
+    with one_thread():
+        return _in_user_units(encoding, estimator.null_log_likelihood(state))
+
+
+class FailedRefitError(Exception):
+    """A resample could not be fitted. The message is the reason under which it is counted."""
+
+
+def refit_resample(encoding: JointEncoding, estimator: Estimator, state: State, rng: np.random.Generator) -> Array:
+    """Draw subjects with replacement, and fit them as `state` was fitted. Return its parameters, end to end."""
+    n_subjects = encoding.cohort.n_subjects
+    subjects = rng.integers(n_subjects, size=n_subjects)
+    cohort = encoding.cohort.take(subjects)
+    has_every_cause = np.bincount(cohort.outcome.cause, minlength=cohort.n_causes + 1)[1:].all()
+    if not has_every_cause or any(visits.is_constant for visits in cohort.markers):
+        raise FailedRefitError("no events, or one outcome")
+
+    refit = estimator.refit(state, subjects)
+    if refit.time_error > HARMFUL_TIME_ERROR:
+        raise FailedRefitError("a hazard too steep in time")
+    if not refit.converged:
+        raise FailedRefitError("did not converge")
+    if refit.has_infinite_coefficient:
+        raise FailedRefitError("a coefficient running to infinity")
+
+    # The resample may have no jump of its own at the original fit's knots.
+    knots = state.extras["knots"]
+    jumps = Jumps(cohort, state.options["ties"])
+    baseline = encoding.jumps.baseline[knots]
+    last_jump = jumps.passed(baseline, encoding.jumps.times[knots]) - 1
+    has_jumped = (last_jump >= 0) & (jumps.baseline[last_jump] == baseline)
+    levels = np.where(has_jumped, np.log(jumps.cumulative(refit.sizes))[last_jump], LOG_OF_ZERO)
+    return np.append(refit.theta, levels)

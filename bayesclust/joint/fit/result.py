@@ -1,0 +1,74 @@
+"""A fit of the joint model."""
+
+from functools import cached_property
+
+import numpy as np
+
+from bayesclust.joint.data.encoding import JointEncoding
+from bayesclust.joint.fit import estimation
+from bayesclust.joint.fit.paper import in_general_parameters
+from bayesclust.joint.fit.solution import Estimator
+from bayesclust.joint.predict import stratified
+from bayesclust.joint.predict.baseline import Baseline, StepBaseline
+from bayesclust.joint.result import JointResult
+from bayesclust.results import hypotheses
+from bayesclust.results.fit import Fit, Replicate
+from bayesclust.results.quantity import Draws
+from bayesclust.results.state import State
+from frequentist.joint.jumps import Jumps
+from frequentist.joint.rules import MOST_EFFECTS_FOR_PRODUCTS
+
+
+class JointFit(JointResult, Fit[JointEncoding]):
+    """A fit of `JointModel`, made by its ``fit``. Its cumulative baseline hazard is a step function.
+
+    Examples
+    --------
+    >>> import bayesclust as bc
+    >>> visits, patients = bc.datasets.pbcseq(), bc.datasets.pbc()
+    >>> model = bc.JointModel("log_bili ~ time + (1 | id)", visits, "Surv(time, status) ~ age", patients,
+    ...                       visit_time="time", family="normal")
+    >>> fit = model.fit()
+    >>> fit.method, fit.converged
+    ('em', True)
+    """
+
+    @cached_property
+    def _draws(self) -> Draws:
+        return in_general_parameters(self._encoding, stratified.draws_of(self._state))
+
+    @cached_property
+    def _baseline(self) -> Baseline:
+        cohort = self._encoding.cohort
+        extras = self._state.extras
+        jumps = self._encoding.jumps
+        reading_times = Jumps(cohort, self._state.options["ties"]).read_at(jumps.times)
+        n_baselines = cohort.n_causes * cohort.n_strata
+        return StepBaseline(n_baselines, jumps.baseline, jumps.times, extras["knots"], extras["levels"], reading_times)
+
+    @cached_property
+    def _estimator(self) -> Estimator:
+        return estimation.estimator_of(self._encoding, self._state)
+
+    def _to_be_replicated(self) -> State:
+        return stratified.with_levels(self._state)
+
+    def _estimand(self) -> str:
+        return "conditional"
+
+    def _run_facts(self) -> dict[str, str]:
+        is_sampled = self._encoding.cohort.layout.n_effects > MOST_EFFECTS_FOR_PRODUCTS
+        nodes = "Sobol points a subject" if is_sampled else "quadrature nodes a random term"
+        errors = f"Louis's information, {self._state.facts['nodes']} {nodes}"
+        return self._convergence_facts() | self._error_facts(errors)
+
+    def _likelihood_ratio(self) -> hypotheses.TestCells:
+        null = estimation.null_log_likelihood(self._encoding, self._estimator, self._state)
+        df = len(self._encoding.association) * self._encoding.cohort.n_causes
+        return hypotheses.likelihood_ratio(self._state.facts["log_likelihood"], null, df)
+
+    def _replicate(self, rng: np.random.Generator) -> Replicate:
+        try:
+            return Replicate(estimation.refit_resample(self._encoding, self._estimator, self._state, rng))
+        except estimation.FailedRefitError as failure:
+            return self._failed_replicate(str(failure))

@@ -1,0 +1,98 @@
+"""Intervals for the sds that are near zero, and the associations that such an sd leaves unidentified."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from bayesclust._types import Json
+from bayesclust.joint.data.encoding import JointEncoding
+from bayesclust.joint.predict import estimates
+from bayesclust.results.intervals import Profile
+from bayesclust.results.quantity import Draws
+from frequentist.arrays import Array
+from frequentist.joint.sd_profile import sd_profile
+
+# Satterthwaite's interval never reaches zero. It serves for a variance that is this many standard errors from there.
+CLEAR_OF_ZERO = 4.0
+# An sd that is nearer to zero than this has zero in its 95% interval.
+HOLDS_ZERO = float(special.ndtri(0.975))
+# Nearer than this, the data show next to no effect, and its association means nothing. Further out the association's
+# normal interval is wide, and covers.
+LEAST_DISTANCE = 0.5
+# An association does not depend on an effect whose standardised design is always smaller than this.
+NEGLIGIBLE_DESIGN = 1e-8
+
+
+@dataclass(frozen=True)
+class SdIntervals:
+    """The summary's `profiles`, and how far from zero the sds are that the associations rest on.
+
+    `association_distances` (associations,) has a normal deviate for each: that of the clearest of its effects.
+    """
+
+    profiles: list[Profile]
+    association_distances: Array
+
+    @property
+    def has_weak_association(self) -> bool:
+        """Whether an association rests only on effects near zero, where Wald's test has next to no power."""
+        return not (self.association_distances >= CLEAR_OF_ZERO).all()
+
+    def unidentified(self, encoding: JointEncoding) -> list[dict[str, Json]]:
+        """Return the keys of the associations whose effects are all but zero.
+
+        The data show such a one only through its product with the variance, so its interval is unbounded.
+        """
+        is_unidentified = np.tile(self.association_distances < LEAST_DISTANCE, encoding.cohort.n_causes)
+        return estimates.as_json(estimates.association_keys(encoding)[is_unidentified])
+
+
+def sd_intervals(encoding: JointEncoding, draws: Draws, *, has_sound_errors: bool) -> SdIntervals:
+    """Profile each sd that is not clear of zero, by the errors of a plain fit's `draws` if those can be trusted."""
+    cohort = encoding.cohort
+    parameters = cohort.layout.unpack(draws["theta"][0])
+    variances = estimates.effect_sds(encoding, draws)
+    with np.errstate(invalid="ignore"):
+        distances = variances.centre() / variances.se() if has_sound_errors else np.zeros(len(variances))
+    standardised_sds = np.sqrt(variances.centre()) / encoding.effect_unit
+    keys = estimates.as_json(variances.keys)
+
+    profiles = []
+    for marker, spans in enumerate(cohort.layout.markers):
+        for term, effect in enumerate(range(spans.effects.start, spans.effects.stop)):
+            if distances[effect] >= CLEAR_OF_ZERO:
+                continue
+            try:
+                with np.errstate(all="ignore"):
+                    curve = sd_profile(cohort, parameters, marker, term).about(standardised_sds[effect])
+            # SciPy gives a ValueError for numbers that are not finite.
+            except (np.linalg.LinAlgError, ValueError):
+                distances[effect] = 0.0
+                profiles.append(_whole_range(keys[effect]))
+                continue
+            distances[effect] = abs(curve.roots[0])
+            profiles.append(Profile(keys[effect], list(curve.sds * encoding.effect_unit[effect]), list(curve.roots)))
+
+    # An effect that may not vary at all can have any correlation with another.
+    first, second = estimates.correlated_pairs(encoding)
+    is_unknown = np.minimum(distances[first], distances[second]) < HOLDS_ZERO
+    profiles += [_whole_range(own) for own in estimates.as_json(estimates.correlation_keys(encoding)[is_unknown])]
+    return SdIntervals(profiles, _association_distances(encoding, distances))
+
+
+def _whole_range(keys: dict[str, Json]) -> Profile:
+    """Return a profile that rejects no value."""
+    return Profile(keys, values=[0.0], roots=[0.0])
+
+
+def _association_distances(encoding: JointEncoding, distances: Array) -> Array:
+    """Return, for each association, the largest of the `distances` of the effects in it; infinite if it has none."""
+    cohort = encoding.cohort
+    ended = np.flatnonzero(cohort.outcome.event)
+    found = []
+    for design in cohort.associations.designs(cohort.source_row[ended], cohort.outcome.time[ended]):
+        own = distances[cohort.layout.markers[design.marker].effects]
+        is_used = np.abs(design.random).max(axis=0) > NEGLIGIBLE_DESIGN
+        found.append(own[is_used].max() if is_used.any() else np.inf)
+    return np.array(found)

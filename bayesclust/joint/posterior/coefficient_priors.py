@@ -1,0 +1,135 @@
+"""The coordinates in which a joint model's coefficients have independent default priors.
+
+They are chosen so that no covariate's or marker's origin or unit can matter.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from bayesclust.bayes.settings import Priors
+from bayesclust.data.whitening import whiten
+from bayesclust.joint.data.association_coding import RowAssociations
+from bayesclust.joint.data.associations import SharedEffect
+from bayesclust.joint.data.encoding import JointEncoding
+from bayesclust.joint.posterior.likelihood import node_times
+from frequentist.arrays import Array
+from frequentist.joint.cohort import Cohort
+from frequentist.joint.start import flat_beta
+from frequentist.joint.visits import Visits
+from frequentist.numerics.quadrature import unit_gauss
+
+# An association is averaged over follow-up at so many times in each row.
+AVERAGED_TIMES = 4
+# In standardised units, an association with a smaller mean square than this has no random part.
+NEGLIGIBLE_SQUARE = 1e-12
+
+
+@dataclass(frozen=True, kw_only=True)
+class BetaPrior:
+    """beta = basis @ (mean + sd * standard normals). At its `mean`, every visit has its marker's pooled mean."""
+
+    basis: Array
+    mean: Array
+    sd: Array
+
+    @classmethod
+    def of(cls, cohort: Cohort, priors: Priors) -> "BetaPrior":
+        """Return the markers' priors, end to end."""
+        bases, means, sds = zip(*(_of_marker(visits, priors) for visits in cohort.markers))
+        return cls(basis=block_diag(*bases), mean=np.concatenate(means), sd=np.concatenate(sds))
+
+
+def _of_marker(visits: Visits, priors: Priors) -> tuple[Array, Array, Array]:
+    n_fixed = visits.fixed.shape[1]
+    if visits.family.is_graded:
+        # With no intercept among them, the columns were not centred.
+        basis = whiten(visits.fixed - visits.fixed.mean(axis=0), [""] * n_fixed)
+        return basis, np.zeros(n_fixed), np.full(n_fixed, priors.coefficient)
+    # The columns are orthonormal, so only a constant one can have a mean near 1.
+    is_intercept = np.abs(visits.fixed.mean(axis=0)) > 0.99
+    return np.eye(n_fixed), flat_beta(visits), np.where(is_intercept, priors.intercept, priors.coefficient)
+
+
+@dataclass(frozen=True, kw_only=True)
+class AlphaPrior:
+    """alpha = basis @ (log hazard ratios per sd, over those sds), for each cause.
+
+    The sd of an association is that of its random part Z'b, over subjects and their follow-up; or for a shared
+    effect, over the visits. Its square is the sum of ``moments * Sigma``. An association with no random part keeps its
+    standardised unit.
+
+    Attributes
+    ----------
+    basis : (associations, associations)
+        It decorrelates those that differ only in their multipliers, such as value(y) and value(y):age.
+    moments : (associations, effects * effects)
+        The mean of Z Z'.
+    is_fixed : (associations,)
+        1 where that is zero.
+    on_covariates : (associations, covariates)
+        The regression, on the hazard's covariates, of each f at its marker's mean. Gamma's prior is for that mean.
+    mean_constant, mean_fixed : (associations,), (associations, fixed)
+        The mean of each f is ``mean_constant + mean_fixed @ beta``. The baseline's prior is for that mean.
+    """
+
+    basis: Array
+    moments: Array
+    is_fixed: Array
+    on_covariates: Array
+    mean_constant: Array
+    mean_fixed: Array
+
+    @classmethod
+    def of(cls, encoding: JointEncoding) -> "AlphaPrior":
+        """Average the associations over follow-up."""
+        cohort = encoding.cohort
+        layout = cohort.layout
+        outcome = cohort.outcome
+        assert isinstance(cohort.associations, RowAssociations)
+        factors = cohort.associations.factors[cohort.source_row]
+        basis = _multiplier_basis(encoding, factors)
+
+        starts = cohort.observed_from
+        times = node_times(starts, outcome.time, AVERAGED_TIMES)
+        weights = np.outer(unit_gauss(AVERAGED_TIMES)[1], outcome.time - starts).ravel()
+        weights /= weights.sum()
+        designs = cohort.associations.designs(np.tile(cohort.source_row, AVERAGED_TIMES), times.ravel())
+        mean_fixed = np.zeros((len(designs), layout.beta.stop))
+        random = np.zeros((len(designs), times.size, layout.n_effects))
+        for number, design in enumerate(designs):
+            spans = layout.markers[design.marker]
+            mean_fixed[number, spans.beta] = weights @ design.fixed
+            random[number, :, spans.effects] = design.random
+        for number, own in enumerate(encoding.association.associations):
+            if isinstance(own, SharedEffect):
+                # Its term has a mean square of 1 over the visits, so this is the sd of the effect itself.
+                random[number] = np.arange(layout.n_effects) == layout.markers[own.marker].effects.start + own.effect
+        random = np.tensordot(basis.T, random, 1)
+        moments = (random.swapaxes(1, 2) @ (weights[:, None] * random)).reshape(len(designs), -1)
+
+        at_marker_means = factors * encoding.association.levels
+        centred = at_marker_means - at_marker_means.mean(axis=0)
+        return cls(
+            basis=basis,
+            moments=moments,
+            is_fixed=(np.abs(moments).max(axis=1) < NEGLIGIBLE_SQUARE).astype(float),
+            on_covariates=np.linalg.lstsq(cohort.covariates, centred, rcond=None)[0].T,
+            mean_constant=np.array([weights @ design.constant for design in designs]),
+            mean_fixed=mean_fixed,
+        )
+
+    def sds(self, root: Array) -> Array:
+        """Return the sds, given the root of Sigma: (associations,)."""
+        return (self.moments @ (root @ root.T).ravel() + self.is_fixed) ** 0.5
+
+
+def _multiplier_basis(encoding: JointEncoding, factors: Array) -> Array:
+    coding = encoding.association
+    multipliers = factors / np.sqrt((factors**2).mean(axis=0))
+    basis = np.zeros((len(coding), len(coding)))
+    for shared in dict.fromkeys(coding.associations):
+        own = [number for number, association in enumerate(coding.associations) if association == shared]
+        basis[np.ix_(own, own)] = whiten(multipliers[:, own], [coding.names[number] for number in own])
+    return basis

@@ -1,0 +1,155 @@
+"""What the joint model's two PyMC counterparts share: the priors, the reported terms, and data sets drawn from them.
+
+`sampled_counterpart` samples each subject's effects, and `grid_counterpart` sums over them.
+"""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import cached_property, partial
+from typing import TypeVar
+
+import numpy as np
+import pandas as pd
+
+from bayesclust._types import Tensor
+from bayesclust.bayes.censoring import Events, as_observed
+from bayesclust.bayes.counterpart import (
+    EFFECTS,
+    Counterpart,
+    KeptDraws,
+    Start,
+    Values,
+    n_draws,
+    one_draw,
+)
+from bayesclust.bayes.effect_law import DIRICHLET_VALUES
+from bayesclust.bayes.named_terms import LinearTerms
+from bayesclust.bayes.operations import NUMBERS
+from bayesclust.bayes.prior_table import PriorRow
+from bayesclust.bayes.settings import Assumptions, EffectLaw, Priors
+from bayesclust.joint.data.coarse_times import LastIntervals
+from bayesclust.joint.data.encoding import JointEncoding
+from bayesclust.joint.posterior import effect_draws, graph_priors
+from bayesclust.joint.posterior.event_draws import EventMesh
+from bayesclust.joint.posterior.graph_data import JointData
+from bayesclust.joint.posterior.graph_summary import reported_terms
+from bayesclust.joint.posterior.likelihood import FollowUp, Marker
+from bayesclust.joint.posterior.pilot import Pilot
+from bayesclust.joint.posterior.prior_terms import JointTerms, PriorCentres
+from frequentist.arrays import Array
+from frequentist.joint.parameters import Parameters
+from frequentist.joint.start import starting_parameters
+
+Data = TypeVar("Data", bound=JointData)
+
+
+class JointCounterpart(Counterpart[Data]):
+    """A joint model with a spline for each baseline hazard.
+
+    `centres` from other data keep the priors as they were there, as a check by simulation needs.
+    """
+
+    unit = "subject"
+    title = "JointSurvival"
+    encoding: JointEncoding
+
+    def __init__(self, encoding: JointEncoding, assumptions: Assumptions, centres: PriorCentres | None = None) -> None:
+        super().__init__(encoding, assumptions)
+        self.centres = centres or PriorCentres.of(encoding, assumptions)
+        self._terms = JointTerms.of(encoding, assumptions, self.centres)
+        # With no effects there is nothing to be associated with.
+        cohort = encoding.cohort if self.effects else encoding.cohort.without_associations()
+        self._cohort = cohort
+        self._knots = self.centres.knots
+        self.extras = {"knots": self._knots}
+        self._pilot = Pilot.of(cohort) if self.effects else None
+        self._intervals = LastIntervals.under(assumptions, cohort.outcome, cohort.entry)
+
+    def _shared_data(self, follow_up: FollowUp) -> JointData:
+        """Return the data that each subclass adds to."""
+        cohort = self._cohort
+        return JointData(
+            observed=as_observed(self.encoding.outcome),
+            log_constant=-self.encoding.log_jacobian,
+            markers=tuple(Marker.of(visits, spans) for visits, spans in zip(cohort.markers, cohort.layout.markers)),
+            follow_up=follow_up,
+            prior=self._terms.for_graph(),
+            shape=(cohort.n_subjects, cohort.layout.n_effects),
+        )
+
+    # The model
+
+    @classmethod
+    def build(cls, data: Data, priors: Priors, effects: EffectLaw | None) -> Values:
+        """Add the priors."""
+        return graph_priors.add_priors(data.prior, priors, effects)
+
+    def prior_rows(self) -> list[PriorRow]:
+        """Describe every prior in force."""
+        return self._terms.rows()
+
+    @property
+    def linear_terms(self) -> list[LinearTerms]:
+        """The coefficients, with their priors."""
+        return [self._terms.beta, self._terms.gamma]
+
+    def start(self) -> Start:
+        """Begin at the pilot fit."""
+        return self._terms.start(starting_parameters(self._cohort) if self._pilot is None else self._pilot.parameters)
+
+    def reported(self, values: Values) -> tuple[pd.DataFrame, Tensor]:
+        """Return the coefficients but for smooths', the associations and the variance terms."""
+        return reported_terms(self.encoding, values)
+
+    # Draws, as a result holds them
+
+    def _as_parameters(self, draw: Values) -> Parameters:
+        zeros = self.encoding.cohort.layout.unpack(np.zeros(self.encoding.cohort.layout.size))
+        return replace(zeros, **{name: draw[name] for name in vars(zeros) if name in draw})
+
+    def parameters(self, kept: KeptDraws) -> dict[str, Array]:
+        """Return the draws as the fit's theta, the baselines' coefficients, and any mixture."""
+        layout = self.encoding.cohort.layout
+        thetas = [layout.pack(self._as_parameters(one_draw(kept, number))) for number in range(n_draws(kept))]
+        return {"theta": np.array(thetas)} | {
+            name: kept[name] for name in ("slopes", *DIRICHLET_VALUES) if name in kept
+        }
+
+    def kept_values(self, parameters: Mapping[str, Array]) -> KeptDraws:
+        """Undo `parameters`."""
+        kept = dict(parameters)
+        blocks = vars(self.encoding.cohort.layout.unpack(kept.pop("theta")))
+        absent = () if self.effects else ("alpha", "root")
+        return kept | {name: block for name, block in blocks.items() if block.size and name not in absent}
+
+    # New data
+
+    def draw_effects(self, values: Values, rng: np.random.Generator) -> Array:
+        """Draw new subjects' effects, in the user's units, as (subjects, effects)."""
+        return effect_draws.from_law(values, self._cohort.n_subjects, 1, rng)[:, :, 0].T * self.encoding.effect_unit
+
+    def draw_marker(self, number: int, values: Values, rng: np.random.Generator) -> Array:
+        """Draw one marker at each of its visits, in the user's units. A graded marker's levels are numbered from 0."""
+        marker = self.data.markers[number]
+        eta = marker.eta(values, self.data.effects(NUMBERS, values))[:, 0]
+        standardised = marker.family.sample(rng, marker.trials, eta, marker.phi(values))
+        return self.encoding.markers[number].coding.to_user(standardised)
+
+    def draw_markers(self, values: Values, rng: np.random.Generator) -> list[Array]:
+        """Draw every marker, for new subjects whose follow-up was as these ones' was."""
+        if self.effects:
+            log_likelihood = partial(self.data.follow_up.log_likelihood, NUMBERS, values)
+            effects = effect_draws.given(log_likelihood, values, self._cohort.n_subjects, rng)
+            values = values | {EFFECTS: effects[:, :, 0].T * self.encoding.effect_unit}
+        return [self.draw_marker(number, values, rng) for number in range(len(self.data.markers))]
+
+    @cached_property
+    def _event_mesh(self) -> EventMesh:
+        return EventMesh(self._cohort, self._knots)
+
+    def draw_events(self, values: Values, rng: np.random.Generator) -> Events:
+        """Draw each subject's first event after their entry; at an infinite time, if it is after all follow-up."""
+        if self.effects and EFFECTS not in values:
+            values = values | {EFFECTS: self.draw_effects(values, rng)}
+        events = self._event_mesh.draw(values, self.data.effects(NUMBERS, values), rng)
+        return events if self._intervals is None else self._intervals.as_recorded(events)

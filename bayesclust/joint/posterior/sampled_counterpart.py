@@ -1,0 +1,198 @@
+"""The joint model's usual counterpart, which samples each subject's effects."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from bayesclust._parallel import one_thread
+from bayesclust._problems import FitWarning, SamplingWarning, warn
+from bayesclust._progress import Update
+from bayesclust._types import Tensor
+from bayesclust.bayes.counterpart import (
+    EFFECTS,
+    FOLLOW_UP,
+    KeptDraws,
+    Values,
+    n_draws,
+    one_draw,
+)
+from bayesclust.bayes.custom_variable import add_observed
+from bayesclust.bayes.named_terms import variable_name
+from bayesclust.bayes.operations import NUMBERS, Operations
+from bayesclust.bayes.settings import Assumptions, Backend, SamplerDefaults
+from bayesclust.bayes.tensors import TENSORS
+from bayesclust.joint.data.encoding import JointEncoding
+from bayesclust.joint.posterior import effect_draws, marginal
+from bayesclust.joint.posterior.counterpart import JointCounterpart
+from bayesclust.joint.posterior.graph_data import SampledData
+from bayesclust.joint.posterior.likelihood import given_effects
+from bayesclust.joint.posterior.prior_terms import PriorCentres
+from bayesclust.joint.posterior.resolution import Resolution, checked_draws
+from bayesclust.joint.posterior.subject_effects import add_effects
+from bayesclust.joint.predict import estimates
+from frequentist.arrays import Array
+
+# The observed variable of a marker.
+MARKER = "marker"
+# The most that a quick rule's corrected pointwise values may be off by, in root mean square over subjects and draws.
+POINTWISE_TOLERANCE = 0.02
+# More effects than this mix more slowly, and give the verdict dozens of correlations to pass.
+FEW_EFFECTS = 4
+DRAWS_WITH_MANY_EFFECTS = 2000
+
+
+class SampledCounterpart(JointCounterpart[SampledData]):
+    """A joint model of any markers, associations and causes, with normal effects, a Dirichlet process, or none."""
+
+    def __init__(self, encoding: JointEncoding, assumptions: Assumptions, centres: PriorCentres | None = None) -> None:
+        super().__init__(encoding, assumptions, centres)
+        self._resolution = Resolution.first(
+            self._cohort, self._knots, self._pilot, self.effects == "dp", self._intervals
+        )
+        self.data = SampledData(
+            **vars(self._shared_data(self._resolution.follow_up())),
+            entries=self._resolution.entries(),
+            transport=None if self._pilot is None else self._pilot.transport,
+            measured=tuple(marker.measured.values.astype(float) for marker in encoding.markers),
+            log_units=np.log([marker.coding.unit for marker in encoding.markers]),
+        )
+
+    # The model
+
+    def sampler_defaults(self) -> SamplerDefaults:
+        """Return the settings that suit sampled effects, if there are any."""
+        usual = super().sampler_defaults()
+        if self.effects == "dp":
+            # A mixture's narrow components need smaller steps, and mix more slowly.
+            return SamplerDefaults(draws=3000, target_accept=0.98)
+        if not self.effects:
+            return usual
+        # In the pilot's coordinates the effects are so nearly normal that longer steps are safe.
+        draws = DRAWS_WITH_MANY_EFFECTS if self.data.shape[1] > FEW_EFFECTS else usual.draws
+        return SamplerDefaults(draws=draws, target_accept=0.8)
+
+    def _marker_names(self, name: str) -> list[str]:
+        return [name if key is None else variable_name(f"{name}_{key}") for key in self.encoding.marker_keys]
+
+    def coordinates(self) -> dict[str, Sequence[object]]:
+        """Add the subjects, their random terms and each marker's visits."""
+        effects = [name if key is None else f"{key}:{name}" for key, name in estimates.effect_names(self.encoding)]
+        visits = {name: own.order.tolist() for name, own in zip(self._marker_names("visit"), self.encoding.markers)}
+        return super().coordinates() | {"subject": self.encoding.unit_labels, "effect": effects, **visits}
+
+    def observe(self, data: SampledData, values: Values) -> None:
+        """Add the subjects' effects, and then their markers and their follow-up given those."""
+        if data.transport is not None:
+            effects = add_effects(data.transport, values, data.prior.effect_unit, data.shape, self.draw_effects)
+            values = values | {EFFECTS: effects}
+
+        def of_marker(number: int, given: Values) -> Tensor:
+            log_densities = data.markers[number].log_densities(TENSORS, given, data.effects(TENSORS, given))
+            return log_densities[:, 0] - data.log_units[number]
+
+        def of_follow_up(given: Values) -> Tensor:
+            from_time_zero = data.follow_up.log_likelihood(TENSORS, given, data.effects(TENSORS, given))
+            return from_time_zero[:, 0] - data.log_entry_chances(TENSORS, given)
+
+        for number, (name, visit) in enumerate(zip(self._marker_names(MARKER), self._marker_names("visit"))):
+            add_observed(
+                name,
+                data.markers[number].family.name.title().replace("-", ""),
+                {name: values[name] for name in ("beta", "phi", EFFECTS) if name in values},
+                observed=data.measured[number],
+                dims=(visit,),
+                log_likelihood=partial(of_marker, number),
+                draw=partial(self.draw_marker, number),
+            )
+        add_observed(
+            FOLLOW_UP,
+            self.title,
+            values,
+            observed=data.observed,
+            dims=("subject", "field"),
+            log_likelihood=of_follow_up,
+            draw=self.draw_follow_up,
+            owner=self,
+        )
+
+    @classmethod
+    def log_likelihood(cls, ops: Operations, data: SampledData, values: Values) -> Tensor:
+        """Return each subject's log density of their markers and follow-up given their effects, less their entry's."""
+        from_time_zero = given_effects(ops, data.markers, data.follow_up, values, data.effects(ops, values))[:, 0]
+        return from_time_zero - data.log_entry_chances(ops, values) + data.log_constant
+
+    def draw_effects(self, values: Values, rng: np.random.Generator) -> Array:
+        """Draw (subjects, effects), in the user's units, for new subjects who have survived to these ones' entries."""
+        effects = super().draw_effects(values, rng)
+        entries = self.data.entries
+        if entries is not None:
+            given_entry = effect_draws.given(
+                lambda candidates: -entries.before.cumulative_hazard(NUMBERS, values, candidates).sum(axis=0),
+                values,
+                len(entries.subject),
+                rng,
+            )
+            effects[entries.subject] = given_entry[:, :, 0].T * self.encoding.effect_unit
+        return effects
+
+    # The effects integrated out
+
+    def pointwise(self, draw: Values) -> Array:
+        """Return each subject's log-likelihood, with their effects integrated out by adaptive quadrature."""
+        return self._accurate([draw])[0]
+
+    def _accurate(self, draws: Sequence[Values]) -> Array:
+        data = self.data
+        if data.transport is None:
+            return np.array([self.log_likelihood(NUMBERS, data, draw) for draw in draws])
+        about_modes = marginal.AboutModes(self._cohort, data.follow_up, self.effects == "dp", self._intervals)
+        finer = replace(data, entries=self._resolution.accurate_entries())
+        with one_thread(), np.errstate(over="ignore", under="ignore"):
+            found = [
+                about_modes.log_likelihood(self._as_parameters(draw), draw) - finer.log_entry_chances(NUMBERS, draw)
+                for draw in draws
+            ]
+        return np.array(found) + data.log_constant
+
+    def every_pointwise(self, kept: KeptDraws, backend: Backend, update: Update) -> Array:
+        """Use the smallest quick rule that is accurate at a few draws, once each subject's mean error is removed."""
+        if self.data.transport is None:
+            return super().every_pointwise(kept, backend, update)
+        draws = checked_draws(kept)
+        accurate = self._accurate(draws)
+        for rule in marginal.quick_rules(self.data.shape[1]):
+            quick = partial(self.data.by_quick_rule, rule)
+            errors = np.array([quick(NUMBERS, draw) for draw in draws]) - accurate
+            remainder = np.sqrt(errors.var(axis=0, ddof=1).mean())
+            if remainder < POINTWISE_TOLERANCE:
+                break
+        else:
+            warn(
+                SamplingWarning(
+                    f"Each subject's log-likelihood is accurate only to about {remainder:.2g}, because their effects"
+                    " are far from normal given their data. Do not rely on small differences in LOO."
+                )
+            )
+        if backend == "jax":
+            from bayesclust.bayes.sampler import jax_backend
+
+            return jax_backend.at_every_draw(quick, kept, update) - errors.mean(axis=0)
+        found = np.empty((n_draws(kept), self.data.shape[0]))
+        for number in range(len(found)):
+            found[number] = quick(NUMBERS, one_draw(kept, number))
+            update(number)
+        return found - errors.mean(axis=0)
+
+    # The rules in time, and for late entry
+
+    def refine(self, kept: KeptDraws) -> bool:
+        """Add nodes until they suffice at these draws, and tell whether any were added."""
+        before = self._resolution
+        self._resolution, self.data = before.refined(self.data, kept)
+        return self._resolution is not before
+
+    def doubts(self, kept: KeptDraws) -> list[FitWarning]:
+        """Warn if the nodes do not suffice."""
+        return self._resolution.doubts(self.data, kept)

@@ -1,0 +1,64 @@
+"""The subjects' effects as a PyMC variable, sampled in the coordinates of a `Transport`."""
+
+from importlib import import_module
+from importlib.util import find_spec
+
+import numpy as np
+
+from bayesclust._types import Tensor
+from bayesclust.bayes.conditional_normal import UnstandardiseOp, times
+from bayesclust.bayes.counterpart import EFFECTS, Values
+from bayesclust.bayes.custom_variable import Draw, add_transported
+from bayesclust.bayes.tensors import TENSORS, pt
+from bayesclust.joint.posterior.marginal import log_effect_density, lower_inverse
+from bayesclust.joint.posterior.pilot import Transport
+
+if find_spec("jax") is not None:
+    # This teaches JAX the change of coordinates, which PyMC's own JAX samplers need too.
+    import_module("bayesclust.bayes.sampler.jax_backend")
+
+
+def add_effects(transport: Transport, values: Values, unit: Tensor, shape: tuple[int, int], draw: Draw) -> Tensor:
+    """Add the effects, (subjects, effects) in the user's units, of which a standardised 1 is `unit` (effects,)."""
+    n_subjects, n_effects = shape
+
+    def inverse_root(given: Values) -> Tensor:
+        return lower_inverse(given["root"], n_effects)
+
+    def log_units(given: Values) -> Tensor:
+        return n_subjects * pt.log(given["unit"]).sum()
+
+    def terms(given: Values) -> tuple[Tensor, Tensor, Tensor]:
+        """Return C_i, the prior's precision, and g_i - K_i x."""
+        own = Transport(**{name: given[name] for name in vars(transport)})
+        return own.curvature, inverse_root(given).T @ inverse_root(given), own.linear_term(pt, given)
+
+    def log_density(effects: Tensor, given: Values) -> Tensor:
+        kernels = log_effect_density(TENSORS, given, inverse_root(given) @ (effects / given["unit"]).T)
+        log_determinant = pt.log((given["root"] * np.eye(n_effects)).sum(axis=1)).sum()
+        return kernels.sum() - n_subjects * (log_determinant + n_effects * np.log(2 * np.pi) / 2) - log_units(given)
+
+    def to_sampled(effects: Tensor, given: Values) -> Tensor:
+        curvature, prior_precision, linear = terms(given)
+        standardised = (effects / given["unit"]).T
+        _, _, factors = UnstandardiseOp()(curvature, prior_precision, linear, pt.zeros((n_effects, n_subjects)))
+        return times(factors, times(curvature, standardised) + prior_precision @ standardised - linear).T
+
+    def from_sampled(standard: Tensor, given: Values) -> tuple[Tensor, Tensor]:
+        standardised, log_jacobians, _ = UnstandardiseOp()(*terms(given), standard.T)
+        return standardised.T * given["unit"], log_jacobians.sum() + log_units(given)
+
+    return add_transported(
+        EFFECTS,
+        "SubjectEffects",
+        # PyMC lets a change of coordinates read only the variable's own inputs.
+        values | {"unit": unit, **vars(transport)},
+        shape=shape,
+        dims=("subject", "effect"),
+        log_density=log_density,
+        draw=draw,
+        to_sampled=to_sampled,
+        from_sampled=from_sampled,
+        # The mode is sought with the effects held here. Effects with no spread would make the associations too large.
+        start=np.random.default_rng(0).standard_normal(shape),
+    )

@@ -1,0 +1,1 @@
+"""Coefficients, baselines, risks and markers, from any result's draws."""

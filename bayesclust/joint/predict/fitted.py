@@ -1,0 +1,73 @@
+"""What a result says of the subjects that it was fitted to: their effects, and residuals."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri
+
+from bayesclust._options import proportion
+from bayesclust._types import Label
+from bayesclust.joint.data.encoded_marker import EncodedMarker
+from bayesclust.joint.predict.predictor import OwnSubjects, Predictor
+from bayesclust.results.quantity import visible
+from frequentist.arrays import Array
+from frequentist.joint.parameters import MarkerSpans
+
+
+def random_effects(predictor: Predictor, level: float) -> pd.DataFrame:
+    """Return the mean and sd of each subject's effects, over their conditional law and over the draws."""
+    encoding = predictor.encoding
+    mean, mean_square = np.mean([(own.mean, own.mean_square) for own in predictor.own_subjects()], axis=0)
+    variance = np.maximum(mean_square - mean**2, 0.0)
+
+    estimate = (mean * encoding.effect_unit).ravel()
+    se = (np.sqrt(variance) * encoding.effect_unit).ravel()
+    half_width = ndtri((1 + proportion("level", level)) / 2) * se
+    terms = [marker.coding.random.names for marker in encoding.markers]
+    table = {
+        "marker": [key for key, names in zip(encoding.marker_keys, terms) for _ in names] * len(mean),
+        "term": [name for names in terms for name in names] * len(mean),
+        "estimate": estimate,
+        "se": se,
+        "lower": estimate - half_width,
+        "upper": estimate + half_width,
+    }
+    return visible(pd.DataFrame(table, index=encoding.subject_index.repeat(mean.shape[1]))).copy()
+
+
+def martingale_residuals(predictor: Predictor) -> pd.Series:
+    """Return each subject's events of each cause, less the number expected from their entry on."""
+    encoding = predictor.encoding
+    expected = np.mean([own.expected_events for own in predictor.own_subjects()], axis=0)
+    by_cause = [
+        pd.Series((encoding.outcome.cause == cause) - own, encoding.subject_index, name="martingale")
+        for cause, own in enumerate(expected.T, start=1)
+    ]
+    return _stacked(by_cause, "cause", encoding.cause_keys)
+
+
+def visit_residuals(predictor: Predictor, kind: str) -> pd.Series:
+    """Return each visit's "pearson" or "response" residual, at its subject's mean effects."""
+    encoding = predictor.encoding
+    draws = list(predictor.own_subjects())
+    by_marker = []
+    for marker, spans in zip(encoding.markers, encoding.cohort.layout.markers):
+        residuals = np.mean([_residuals_at(marker, spans, own, kind) for own in draws], axis=0)
+        by_marker.append(pd.Series(residuals[np.argsort(marker.order)], marker.index, name=kind))
+    return _stacked(by_marker, "marker", encoding.marker_keys)
+
+
+def _residuals_at(marker: EncodedMarker, spans: MarkerSpans, subjects: OwnSubjects, kind: str) -> Array:
+    visits = marker.visits
+    phi = subjects.parameters.phi[spans.phi]
+    eta = visits.predictor(subjects.parameters.beta[spans.beta], subjects.mean[:, spans.effects])
+    if kind == "response":
+        return marker.coding.as_reported(visits.values) - visits.trials * marker.coding.mean(eta, phi)
+    family = visits.family
+    return (visits.values - visits.trials * family.mean(eta, phi)) / (np.sqrt(visits.trials) * family.spread(eta, phi))
+
+
+def _stacked(parts: list[pd.Series], name: str, keys: Sequence[Label | None]) -> pd.Series:
+    """Join the parts under a first level of the index, unless there is one part and it has no key."""
+    return parts[0] if keys[0] is None else pd.concat(parts, keys=list(keys), names=[name])

@@ -1,0 +1,211 @@
+"""The data: each marker's visits, and the same subjects' follow-up."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Protocol
+
+import numpy as np
+
+from frequentist.arrays import Array
+from frequentist.joint.parameters import Layout
+from frequentist.joint.visits import Visits, rows_of
+from frequentist.outcome import Outcome
+
+# A time that comes before any event, even one at 0.
+BEFORE_ORIGIN = -1.0
+
+
+def opening_times(start: Array) -> Array:
+    """Return the times after which rows are at risk. A row that starts at 0 is at risk for an event at 0."""
+    return np.where(start > 0, start, BEFORE_ORIGIN)
+
+
+@dataclass(frozen=True)
+class AssociationDesign:
+    """One association at some points in time: f = constant + fixed beta + random b, in its own marker's beta and b.
+
+    Attributes
+    ----------
+    marker
+        That marker's number.
+    constant, fixed, random : (points,), (points, the marker's fixed), (points, the marker's effects)
+    """
+
+    marker: int
+    constant: Array
+    fixed: Array
+    random: Array
+
+    def take(self, points: Array) -> "AssociationDesign":
+        """Return these points. The shape of `points` becomes the leading axes."""
+        return AssociationDesign(self.marker, self.constant[points], self.fixed[points], self.random[points])
+
+
+class Associations(Protocol):
+    """What the hazard takes from the markers, for any row of follow-up at any time."""
+
+    def __len__(self) -> int:
+        """Return the number of associations."""
+
+    def designs(self, rows: Array, times: Array) -> list[AssociationDesign]:
+        """Return each association, at points that have these `rows` and `times`."""
+
+    def shapes(self, times: Array) -> Array:
+        """Return (times, shapes): functions of time that are as rough as the designs are."""
+
+
+class _NoAssociations:
+    def __len__(self) -> int:
+        return 0
+
+    def designs(self, rows: Array, times: Array) -> list[AssociationDesign]:
+        return []
+
+    def shapes(self, times: Array) -> Array:
+        return np.zeros((len(times), 1))
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Cohort:
+    """Subjects' visits and follow-up. Every subject has at least one row of follow-up.
+
+    Attributes
+    ----------
+    outcome
+        The rows, with their subjects and starts, sorted by subject and then by time. Each subject's first starts at 0,
+        even if they entered later. Only their last may end in an event.
+    entry : (subjects,)
+    sign : (subjects,)
+        1, or -1 for the divisor of a late entry. See `with_divisors`.
+    covariates, offset, stratum : (rows, covariates), (rows,), (rows,)
+    source_row : (rows,)
+        The number by which `associations` knows each row.
+    is_correlated : (effects,)
+    divided : (divisors,) or None
+        Whose divisor each is, in a cohort that has them.
+    has_whole_intervals
+        Whether the interval form of ties does without the shares of `last_interval`.
+    """
+
+    markers: tuple[Visits, ...]
+    outcome: Outcome
+    entry: Array
+    sign: Array
+    covariates: Array
+    offset: Array
+    stratum: Array
+    source_row: Array
+    associations: Associations
+    is_correlated: Array
+    n_causes: int
+    n_strata: int
+    divided: Array | None = None
+    has_whole_intervals: bool = False
+
+    @classmethod
+    def of_visits(cls, visits: Visits, is_correlated: Array) -> "Cohort":
+        """Return a cohort whose likelihood is that of these visits alone, but for a constant.
+
+        Everyone has the event at time 1, and the hazard has no terms. The best size of its one jump is 1.
+        """
+        n_subjects = visits.n_subjects
+        zeros = np.zeros(n_subjects)
+        everyone = np.arange(n_subjects)
+        return cls(
+            markers=(visits,),
+            outcome=Outcome.right_censored(zeros + 1, np.ones(n_subjects, bool), entry=zeros, subject=everyone),
+            entry=zeros,
+            sign=zeros + 1,
+            covariates=np.zeros((n_subjects, 0)),
+            offset=zeros,
+            stratum=np.zeros(n_subjects, int),
+            source_row=everyone,
+            associations=_NoAssociations(),
+            is_correlated=is_correlated,
+            n_causes=1,
+            n_strata=1,
+        )
+
+    @property
+    def n_subjects(self) -> int:
+        """The number of subjects."""
+        return len(self.entry)
+
+    @property
+    def row_subject(self) -> Array:
+        """Whose follow-up each row is: (rows,)."""
+        return np.arange(len(self.outcome)) if self.outcome.subject is None else self.outcome.subject
+
+    @property
+    def observed_from(self) -> Array:
+        """Each row's start, or its subject's entry if that is later: (rows,)."""
+        return np.maximum(self.outcome.start, self.entry[self.row_subject])
+
+    @cached_property
+    def first_rows(self) -> Array:
+        """Each subject's first row: (subjects,)."""
+        return np.searchsorted(self.row_subject, np.arange(self.n_subjects))
+
+    @cached_property
+    def last_rows(self) -> Array:
+        """Each subject's last row: (subjects,)."""
+        return np.append(self.first_rows[1:], len(self.outcome)) - 1
+
+    @cached_property
+    def layout(self) -> Layout:
+        """Where the parameters of a model for this cohort lie in theta."""
+        return Layout.of(
+            self.markers,
+            self.is_correlated,
+            causes=self.n_causes,
+            covariates=self.covariates.shape[1],
+            associations=len(self.associations),
+        )
+
+    def without_associations(self) -> "Cohort":
+        """Return the cohort under the null hypothesis, that the hazards do not depend on the markers."""
+        return replace(self, associations=_NoAssociations())
+
+    def _with_rows(self, rows: Array, outcome: Outcome) -> "Cohort":
+        return replace(
+            self,
+            outcome=outcome,
+            covariates=self.covariates[rows],
+            offset=self.offset[rows],
+            stratum=self.stratum[rows],
+            source_row=self.source_row[rows],
+        )
+
+    def take(self, subjects: Array) -> "Cohort":
+        """Return these subjects, numbered in that order. One who is drawn twice counts as two."""
+        rows, row_subject = rows_of(subjects, self.row_subject)
+        return replace(
+            self._with_rows(rows, replace(self.outcome.take(rows), subject=row_subject)),
+            markers=tuple(visits.take(subjects) for visits in self.markers),
+            entry=self.entry[subjects],
+            sign=self.sign[subjects],
+        )
+
+    def with_divisors(self) -> "Cohort":
+        """Return the cohort, followed by a copy of each subject who entered late, in order.
+
+        The copy has no visits, and is censored at the entry. So its likelihood is the marginal chance of reaching the
+        entry, and its sign of -1 divides by that.
+        """
+        late = np.flatnonzero(self.entry > 0)
+        n_all = self.n_subjects + len(late)
+        outcome = self.outcome
+        extended = Outcome(
+            lower=np.append(outcome.lower, self.entry[late]),
+            upper=np.append(outcome.upper, np.full(len(late), np.inf)),
+            cause=np.append(outcome.cause, np.zeros(len(late), int)),
+            entry=np.append(outcome.start, np.zeros(len(late))),
+            subject=np.append(self.row_subject, np.arange(self.n_subjects, n_all)),
+        )
+        return replace(
+            self._with_rows(np.append(np.arange(len(outcome)), self.first_rows[late]), extended),
+            markers=tuple(replace(visits, n_subjects=n_all) for visits in self.markers),
+            entry=np.zeros(n_all),
+            sign=np.append(self.sign, -np.ones(len(late))),
+            divided=late,
+        )

@@ -1,0 +1,1 @@
+"""Dynamic prediction: subjects' risks and markers given their history, and the errors of those."""
