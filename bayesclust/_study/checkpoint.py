@@ -17,7 +17,7 @@ FORMAT_VERSION = 1
 
 
 def header(seed: int, methods: Iterable[str], example: Simulated) -> str:
-    """Return the line that describes a study. Its simulator is known by `example`, the data set of this seed."""
+    """Return the header line of a study. The simulator is identified by `example`, its data set for this seed."""
     tables = [table for table in (example.data, example.visits) if table is not None]
     true_values = example.truth["truth"].round(9).tolist()
     simulator = [*map(_size_and_total, tables), true_values]
@@ -27,7 +27,7 @@ def header(seed: int, methods: Iterable[str], example: Simulated) -> str:
 
 
 def _size_and_total(table: pd.DataFrame) -> list[int | str]:
-    """Return a few numbers that tell one table from another, rounded to survive a change of library versions."""
+    """Return a fingerprint of a table: its shape and absolute total, rounded to be stable across library versions."""
     total = table.select_dtypes("number").abs().sum().sum()
     return [*table.shape, f"{total:.9g}"]
 
@@ -55,7 +55,10 @@ def resume(path: Path, expected_header: str) -> list[Run]:
 
 
 def append(path: Path, run: Run) -> None:
-    """Add a finished run to the file, without the values that its failures quote: a simulator may resample patients."""
+    """Append a finished run.
+
+    Data values quoted in its failure messages are masked, since a simulator may resample real patients.
+    """
     names = {label for row in run.rows for label in row.values() if isinstance(label, str)}
     failures = [replace(failure, reason=masked(failure.reason, names=names)) for failure in run.failures]
     _append_line(path, replace(run, failures=failures).to_json())

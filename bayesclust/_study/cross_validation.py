@@ -90,7 +90,7 @@ class CrossValidation(display.Shown):
         self.predictions = shown.set_axis(index[long["_row"]]).iloc[np.argsort(long["_row"].to_numpy(), kind="stable")]
 
     def _by_label(self) -> pd.DataFrame:
-        """Return the long table with each row known by its label in the data, which two models share."""
+        """Return the long table with rows identified by the data's index labels, so that two models can be paired."""
         if not self._index.is_unique:
             raise DataError("versus= pairs rows by the data's index, which has repeats. Call reset_index() first.")
         return self._long.assign(_row=self._index.to_flat_index()[self._long["_row"]])
@@ -132,7 +132,7 @@ class CrossValidation(display.Shown):
 
     @public_call
     def calibration(self, *, groups: int = 5, level: float = 0.95) -> pd.DataFrame:
-        """Return the held-out predictions beside the observed risk, in groups of like risk.
+        """Return the held-out predictions beside the observed risk, in groups of similar predicted risk.
 
         Parameters
         ----------
@@ -208,7 +208,7 @@ def cross_validate(
 ) -> CrossValidation:
     """Predict each cluster's risks from a fit to the other clusters, to score the model as on new data.
 
-    A cluster, or else a subject, is never split, and each fold gets a like share of the events. Each fold's fit takes
+    A cluster, or else a subject, is never split, and each fold gets a similar share of the events. Each fold's fit takes
     its own knots, centring and smoothing.
 
     Parameters
@@ -221,7 +221,7 @@ def cross_validate(
         A function that fits a fold's model, such as ``lambda model: model.fit(method="two-stage")`` or
         ``lambda model: model.sample(seed=1, progress=False)``. By default ``fit()``.
     folds
-        How many parts the clusters are dealt into.
+        The number of folds that the clusters are divided into.
     seed
         Gives the same folds, and the same answer on any number of workers.
     n_jobs
@@ -265,7 +265,7 @@ def cross_validate(
 
 
 def _deal(followed: Followed, n_folds: int, seed: int) -> Array:
-    """Return each row's fold, from 1. Clusters are shuffled, sorted by their events, and dealt in turn."""
+    """Return each row's fold, from 1. Clusters are shuffled, sorted by their events, and assigned in turn."""
     n_clusters = followed.cluster.max() + 1
     if n_folds > n_clusters // 2:
         raise DataError(

@@ -83,7 +83,10 @@ def _simulator_seed(seed: int, run: int) -> int:
 
 @dataclass(frozen=True)
 class _Attempt:
-    """What a method made of one data set. An odds fit that fails at some times has both estimates and a reason."""
+    """One method's outcome on one data set.
+
+    An odds fit that fails at only some times has both estimates and a reason for failure.
+    """
 
     estimates: list[Row]
     reasons_for_failure: list[str]

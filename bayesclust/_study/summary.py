@@ -99,7 +99,7 @@ def _without_unreported(rows: pd.DataFrame, keys: list[str]) -> pd.DataFrame:
 def _performance(rows: pd.DataFrame) -> dict[str, float]:
     """Return one method's performance at one true value, from its row in each run.
 
-    A measure that is the mean of one value a run has the standard error of that mean as its Monte Carlo error. With
+    A measure that is a mean over runs has the standard error of that mean as its Monte Carlo error. With
     errors ``e_i = estimate_i - truth_i`` in the n runs that gave an estimate, the values are ``e_i`` for the bias and
     ``(e_i - mean(e))^2 n / (n - 1)`` for the empirical variance. The failure rate p has the binomial error
     ``sqrt(p (1 - p) / N)``, over all N runs.

@@ -155,7 +155,7 @@ class MixedOdds(OddsModel):
             By default two-stage, which is consistent. "paper", or "dpql", is the paper's estimator, which shrinks
             effects. `scale` and ``se="model"`` are its alone, and select it.
         se : {None, "model", "sandwich"}
-            By default the cluster sandwich, corrected for what rests on few clusters. DPQL with a fixed scale
+            By default the cluster sandwich, corrected where few clusters inform a term. DPQL with a fixed scale
             reports the paper's model-based errors, which can be far too small once the scale is estimated, and do not
             allow for sampling weights.
         smoothing : {"gacv", "reml", "ml"}, number or mapping

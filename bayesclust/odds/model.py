@@ -39,6 +39,6 @@ class OddsModel(Model[OddsEncoding, OddsFit, OddsPosterior]):
     def _keep_rows(self, rows: Array) -> None:
         whole = self._specification
         table = whole.table.take(rows)
-        # A fit answers only between its times, so those must not follow the rows.
+        # A fit predicts only between its fitted times, so keep those fixed instead of choosing them from the subset.
         arguments = replace(whole.arguments, times=self.times.tolist())
         self._specification = replace(whole, arguments=arguments, table=table, source=whole.source.of_tables(table))

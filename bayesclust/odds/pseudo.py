@@ -126,6 +126,6 @@ def _as_table(vectors: dict[str, ArrayLike]) -> Table:
 
 
 def _last_known_time(outcome: Outcome) -> float:
-    """Return the time up to which the Kaplan-Meier curve is known. One that has reached zero is known for ever."""
+    """Return the time up to which the Kaplan-Meier curve is defined; infinite if it has reached zero."""
     last = outcome.time.max()
     return float(last) if outcome.censored[outcome.time == last].any() else np.inf

@@ -1,4 +1,4 @@
-"""The questions that any result of an odds model answers."""
+"""The summaries, tests and predictions that fits and posteriors of the odds models share."""
 
 from abc import abstractmethod
 from collections.abc import Callable, Mapping, Sequence
@@ -43,12 +43,12 @@ if TYPE_CHECKING:
 
     from bayesclust.plots.canvas import GivenAxes
 
-# A plotted risk is averaged over at most so many rows, for so many of a posterior's draws.
+# Most rows over which a plotted risk is averaged, and most posterior draws used for it.
 PLOTTED_ROWS = 400
 PLOTTED_DRAWS = 200
-# A posterior's curve is drawn through so many times.
+# Number of time points on a posterior's plotted curve.
 PLOTTED_TIMES = 80
-# A smooth is compared, or tested, at this many values.
+# Number of covariate values at which a smooth is compared or tested.
 TESTED_POINTS = 10
 
 
@@ -80,7 +80,7 @@ class OddsResult(RiskResult[OddsEncoding]):
     def _risk(self, draws: Draws, rows: Rows, times: Array, effect: float | None, by_row: bool = False) -> Array:
         """Return the risk (draws, rows, times) at `times` (rows, times): marginal, or given a random `effect`.
 
-        With `by_row`, the draws need only be right for each row alone, and so may be fewer.
+        With `by_row`, the draws need not preserve the covariance between rows, and so may be fewer.
         """
 
     @abstractmethod
@@ -92,16 +92,19 @@ class OddsResult(RiskResult[OddsEncoding]):
         return len(draws)
 
     def _spans_without_events(self, rows: Rows, landmark_and_times: Array) -> Array:
-        """Mark each row's times, (rows, times), whose risk since the landmark is zero only for want of events."""
+        """Mark each row's times, (rows, times), whose risk since the landmark is zero only as no event was observed."""
         return np.zeros(landmark_and_times[:, 1:].shape, bool)
 
     def _contrasts_by_row(self, times: Array) -> Callable[[Array], Array]:
-        """Return a function from weights (rows, coefficients) to (draws, rows, times), right for each row alone."""
+        """Return a function from weights (rows, coefficients) to contrasts (draws, rows, times).
+
+        The draws need not preserve the covariance between rows.
+        """
         coefficients = self._coefficients_at(self._draws, times)
         is_unfitted = np.isnan(coefficients).all(axis=2)
 
         def contrasts(weights: Array) -> Array:
-            # A separated coefficient has no draws, which must spoil only the ratios that it enters.
+            # A separated coefficient has no draws, which must affect only the ratios that involve it.
             values = weighted_sums(coefficients, weights.T)
             values[is_unfitted] = np.nan
             return values.swapaxes(1, 2)
@@ -109,21 +112,21 @@ class OddsResult(RiskResult[OddsEncoding]):
         return contrasts
 
     def _needs_profiles(self, times: Array) -> bool:
-        """Tell whether an answer at these `times` rests on one whose intervals come from a profile."""
+        """Tell whether an answer at these `times` uses a fitted time whose intervals come from a profile."""
         return False
 
     def _with_profiles(self, log_ratios: Quantity) -> Quantity:
-        """Give linear functions of the coefficients at single times the profiles that they take, if any do."""
+        """Attach penalised profiles to linear functions of the coefficients, at the times that use them."""
         return log_ratios
 
     def _require_wald(self, times: Array) -> None:
-        """Raise if what joins the estimates at these `times` has no valid normal approximation."""
+        """Raise if a function of the estimates at these `times` has no valid normal approximation."""
 
     def _require_level(self, what: str) -> None:
         """Raise if the result has no absolute risk."""
 
     def _holds_separation(self, subject: Quantity, times: Array) -> Array:
-        """Mark the things, at these `times`, that have no estimate because their term is separated."""
+        """Mark the quantities, at these `times`, that have no estimate because their term is separated."""
         return np.zeros(len(subject), bool)
 
     def _effect_axis(self) -> str:
@@ -416,7 +419,7 @@ class OddsResult(RiskResult[OddsEncoding]):
         return blank(table, is_spoiled)
 
     def _spoiled(self, rows: Rows, landmark_and_times: Array) -> Array:
-        """Mark each row's times, (rows, times), that have no risk, as nobody of its cell was at risk all the while."""
+        """Mark the (rows, times) with no estimate, because the row's cell had nobody at risk in part of the window."""
         return self._encoding.cells_at_risk.spoiled(rows.cell, landmark_and_times[:, :1], landmark_and_times[:, 1:])
 
     def _given_landmark(
@@ -435,7 +438,7 @@ class OddsResult(RiskResult[OddsEncoding]):
             values = conditional_risk(survival, kind) if kind == "survival" else _risk_since(risk, survival)
         else:
             values = conditional_risk(1 - self._risk(draws, rows, landmark_and_times, effect, by_row), kind)
-        # A plain fit's draws are tiny steps that stand for derivatives, and clipping would spoil those.
+        # A plain fit's draws are finite-difference steps for the delta method, and clipping would distort them.
         return values if draws.kind == "fit" else np.clip(values, 0, 1)
 
     def _risk_covariates(self) -> list[str]:
@@ -591,7 +594,8 @@ class OddsResult(RiskResult[OddsEncoding]):
             raise DataError("versus= needs between=, the key whose levels are compared.")
         name, subject = self._subject(term, new_data, times, at, reference)
         separated = self._holds_separation(subject, self._times(times))
-        # A test passes over a time with no estimate, but an infinite estimate is the strongest evidence of all.
+        # A test skips a time with no estimate. A separated one is infinite, the strongest evidence, and must not be
+        # skipped.
         subject = subject.without_errors(separated)
         subject.values[0, separated] = 0.0
         if null == "equal" or between is not None:
@@ -717,7 +721,7 @@ def _risk_since(risk: Array, survival: Array) -> Array:
 
 
 def _drop_empty_intervals(table: pd.DataFrame, without_events: Array, kind: str) -> None:
-    """Take the errors and intervals from these rows of a prediction, which would claim that no event can happen."""
+    """Remove the errors and intervals of these rows of a prediction, which would imply that no event can happen."""
     if not without_events.any():
         return
     # Each time has its own weights for censoring, so two fits with no event between them can still differ a little.

@@ -19,7 +19,7 @@ from bayesclust.odds.fit.result import OddsFit
 from bayesclust.odds.fit.robust_estimation import EXACT, PAIRS, RobustEstimator
 from bayesclust.odds.model import OddsModel
 
-# The default takes the exact score only while the clusters' squared sizes add up to so much: in all, or for each row.
+# Limits on the sum of squared cluster sizes, in total or per row, within which the default uses the exact score.
 MOST_EXACT_WORK = 1e7
 MOST_EXACT_WORK_FOR_A_ROW = 200
 
@@ -67,7 +67,7 @@ class RobustOdds(OddsModel):
         The terms of a Cox model for censoring, such as ``"~ age + trt"``; by default the formula's own. The paper's
         method has no such model.
     subject
-        The column that says whose each row is. A person has one row for each event type. `sample` asks for this if
+        The column of subject ids. A person has one row for each event type. `sample` asks for this if
         rows with late entry look like pieces of one person's history.
 
     Examples
@@ -142,13 +142,13 @@ class RobustOdds(OddsModel):
             censored, the exact conditional score. "paper", or "conditional-score", is the paper's estimator, which
             replaces censored rows by pseudo-values and so shrinks effects.
         se : {None, "sandwich", "model"}
-            By default the cluster sandwich. If some term rests on few clusters, each error is at least the model's,
+            By default the cluster sandwich. If few clusters inform some term, each error is at least the model's,
             and has its own degrees of freedom. "model" gives the paper's errors, and selects its estimator.
         censoring : {None, "shared", "independent"}
             By default the weights allow censoring to depend on the terms, and estimate how far a cluster shares it.
             The others state that it depends on no term, and that a cluster has one censoring time or independent ones.
         firth
-            Whether to add Firth's penalty, which takes the bias out of few pairs and keeps separated terms finite.
+            Whether to add Firth's penalty, which reduces small-sample bias and keeps separated terms finite.
             By default weighted pairs always have it, the exact score where it has few pairs, and the paper's estimator
             never. With few pairs, or with True, intervals and p-values come from the penalised profile likelihood.
 
@@ -190,7 +190,10 @@ class RobustOdds(OddsModel):
         return self._finish(RobustEstimator(encoding, options).estimate(), robust_checks(encoding, options))
 
     def _exact_score_is_quick(self) -> bool:
-        """Its work grows as the squares of the clusters' sizes. In large ones, the pairs are nearly as precise."""
+        """Tell whether the exact score is cheap enough.
+
+        Its cost grows with the squared cluster sizes, and in large clusters weighted pairs are nearly as precise.
+        """
         sizes = np.bincount(self._encoding.data.follow_up.cluster)
         return bool(sizes @ sizes <= max(MOST_EXACT_WORK, MOST_EXACT_WORK_FOR_A_ROW * sizes.sum()))
 

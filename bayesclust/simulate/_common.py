@@ -27,7 +27,7 @@ _MODE = 0.95
 _NORMAL_BETA_MEAN = -1 / 6
 _BETA_MEAN_SQUARE = 10 / 21
 
-# Each law of the cluster effect, and its sd. A mixture's mean square is the average of its two parts'.
+# Each distribution of the cluster effect, and its sd. A mixture's second moment is the average of its components'.
 EFFECT_LAWS = {
     "normal": 1.0,
     "normal-mixture": ((1 + 1) / 2 + (1 + 0.25**2) / 2) ** 0.5,
@@ -36,7 +36,7 @@ EFFECT_LAWS = {
     "bimodal": 1.0,
 }
 
-# Wide enough for the scale of any censoring times, even where a few onsets are extreme.
+# Root-finding bracket for the log scale of the censoring times; wide enough even if a few onsets are extreme.
 _LOG_SCALE_BRACKET = (-60, 200)
 
 
@@ -113,7 +113,7 @@ def cluster_effects(law: str, n: int, rng: np.random.Generator) -> Array:
 
 
 def censoring_scale(share: float, censored_at: Callable[[float], float]) -> float:
-    """Return the scale of the censoring times at which `censored_at`, a falling share, equals `share`."""
+    """Return the scale of the censoring times at which `censored_at`, the decreasing share censored, is `share`."""
     if not 0 <= share < 1:
         raise DataError(f"censoring must be a share, from 0 up to 1; found {share!r}.")
     if share == 0:
@@ -126,5 +126,5 @@ def censoring_scale(share: float, censored_at: Callable[[float], float]) -> floa
 
 
 def observe(onset: Array, censoring: Array) -> dict[str, Array]:
-    """Return the time and status that are seen."""
+    """Return the observed time and status under right censoring."""
     return {"time": np.minimum(onset, censoring), "status": (onset <= censoring).astype(int)}

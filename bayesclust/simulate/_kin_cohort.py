@@ -19,7 +19,8 @@ _EXPOSURE_AGES = (30.0, 90.0)
 _LAST_AGES = (55.0, 95.0)
 # The share of people without an onset whom a weighted sample keeps.
 _SAMPLED_SHARE = 0.4
-# In the second stratum, H is this much steeper and higher.
+# In the second stratum, the baseline transformation H has its slope multiplied by the first and is shifted by the
+# second.
 _STRATUM_STEEPNESS = 1.5
 _STRATUM_SHIFT = 0.5
 _MOST_ROUNDS = 1000
@@ -115,7 +116,7 @@ class _Design:
         return pd.DataFrame(columns)
 
     def entered(self, n_families: int, rng: np.random.Generator) -> pd.DataFrame:
-        """Draw until so many families have been seen, each through those of its members who reach their entry."""
+        """Draw until `n_families` are observed. A family holds only those members who are event-free at their entry."""
         found = pd.DataFrame()
         for batch in range(_MOST_ROUNDS):
             people = self.people(n_families, rng)
@@ -130,7 +131,7 @@ class _Design:
         raise DataError("Hardly any family of this size reaches all its entries. Use a smaller family_size.")
 
     def incidences(self, carrier: bool, times: Array) -> Array:
-        """Return each cause's cumulative incidence (causes, times), with every covariate at 0, over family effects."""
+        """Return each cause's cumulative incidence (causes, times) at covariates of 0, marginal over family effects."""
         ages = np.union1d(np.linspace(0, times.max(), 4001)[1:], times)
         nodes, weights = gauss_hermite(61, 1)
         residuals = [

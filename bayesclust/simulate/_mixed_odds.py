@@ -60,7 +60,7 @@ _SETTINGS = {
             [lambda x: np.sin(5 * np.pi * x), lambda x: np.sin(5 * np.pi * x)],
         ],
     ),
-    # Not the paper's. Its effect of z is no multiple of g(t), and is added apart.
+    # Not the paper's. Its effect of z is no multiple of g(t), and is added separately.
     "constant": _Setting(
         intercept=3.0,
         second_type=0.0,

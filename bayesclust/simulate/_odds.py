@@ -14,9 +14,9 @@ EVENT_TYPES = ("first", "second")
 
 # In both papers, every coefficient is a multiple of log(t / 50).
 _CENTRAL_TIME = 50
-# A slope near zero would otherwise give onsets of 0 and of infinity.
+# Bound on |log(onset / 50)|. A slope near zero would otherwise give onsets of 0 and of infinity.
 _LARGEST_LOG_TIME = 40
-# The truth needs the logarithm of each time.
+# Lower bound on the times at which the truth is given, since it takes their logarithms.
 _EARLIEST_TIME = 1e-12
 
 
@@ -43,7 +43,7 @@ def draw_uniforms(shape: tuple[int, int], rng: np.random.Generator, *, shared: b
 
 
 def uniform_censoring(onset: Array, share: float, uniforms: Array) -> Array:
-    """Stretch `uniforms` into censoring times, so that the expected share of these onsets censored is `share`."""
+    """Rescale `uniforms` into censoring times, so that the expected share of these onsets censored is `share`."""
 
     def censored_at(end: float) -> float:
         return float(np.minimum(onset / end, 1).mean())

@@ -4,9 +4,9 @@ import numpy as np
 
 from frequentist.arrays import Array
 
-# Mixing takes the iteration to be linear, which it nearly is once no entry of a correction is longer than this.
+# Anderson mixing starts once no entry of a correction exceeds this, since it assumes a nearly linear iteration.
 MIXING_RADIUS = 0.3
-# A correction that takes back this share of the last one is an oscillation.
+# A correction that reverses more than this share of the previous one counts as an oscillation.
 OSCILLATION = 0.5
 SMALLEST_DAMPING = 0.1
 
@@ -38,7 +38,7 @@ class Anderson:
         changes = np.diff(self._residuals, axis=0)
         mixing = np.linalg.lstsq(changes @ changes.T, changes @ residual, rcond=1e-13)[0]
         jump = -mixing @ np.diff(self._updates, axis=0)
-        # A jump against the iteration's own direction heads for a fixed point that repels it.
+        # A jump against the iteration's own direction leads toward an unstable fixed point.
         if (residual + jump) @ residual < 0:
             return update
         longest = max(np.abs(jump).max(), 1e-300)
@@ -55,7 +55,7 @@ class DampedIteration:
     damping_rounds
         The rounds in which an oscillation halves all later steps. Early rounds overshoot and then settle unaided.
     mixing_rounds
-        The rounds in which small steps are mixed. After them the plain iteration has its turn.
+        The rounds in which small steps are mixed. After them the plain iteration is used.
     """
 
     def __init__(self, size: int, damping_rounds: range, mixing_rounds: range) -> None:
@@ -68,7 +68,7 @@ class DampedIteration:
     def next(self, round_number: int, point: Array, correction: Array, fraction: float) -> Array:
         """Return the point to try next, given that this round maps `point` to `point + correction`.
 
-        `fraction` is the most of the correction that the caller trusts.
+        `fraction` is the largest share of the correction that the caller allows.
         """
         last = self.last_correction
         if round_number in self._damping_rounds and correction @ last < -OSCILLATION * (last @ last):

@@ -11,7 +11,7 @@ from frequentist.arrays import Array
 
 _PROJECTION_ROUNDS = 500
 _PROJECTION_TOLERANCE = 1e-11
-# In choosing the projection's penalty, a metric counts as no worse conditioned than this.
+# Lower bound on the ratio of the metric's smallest to largest eigenvalue, when the ADMM penalty is chosen.
 _SMALLEST_CURVATURE_RATIO = 1e-6
 
 
@@ -111,7 +111,7 @@ def nearest_valid(target: Array, metric: Array, floor: Array | None = None) -> A
     ----------
     target : (entries,)
     metric : (entries, entries)
-    floor : (q, q) or None
+    lower_bound : (q, q) or None
         A matrix is valid if it is positive semi-definite once this is subtracted.
     """
     shift = 0.0 if floor is None else to_triangle(floor)

@@ -8,7 +8,7 @@ from scipy.special import expit, logit
 
 from frequentist.arrays import Array
 
-# The complementary log-log's probability has long been 1 by here, and capping eta keeps exp(eta) finite.
+# Cap on eta that keeps exp(eta) finite. The complementary log-log probability is 1 to rounding well below it.
 _LARGEST_LOG_HAZARD = 30.0
 
 

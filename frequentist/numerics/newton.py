@@ -15,13 +15,13 @@ from frequentist.arrays import Array
 # From a point to the value, the gradient and the information there.
 Objective: TypeAlias = Callable[[Array], tuple[float, Array, Array]]
 
-# A step this long that gains nothing is how a coefficient on its way to infinity looks (columns are standardised).
+# A step longer than this that does not raise the objective signals a diverging coefficient (columns are standardised).
 RUNAWAY_STEP = 0.02
-# A step whose Newton decrement is under this gains nothing.
+# Newton decrement below which a step counts as not raising the objective.
 _NO_GAIN = 1e-8
 
 _MOST_HALVINGS = 30
-# A fall in the value by less than this share of it is rounding.
+# Relative decrease in the objective that the line search accepts as rounding error.
 _RELATIVE_ROUNDING = 1e-12
 # Keeps a zero on the diagonal from being divided by.
 _SMALLEST_DIAGONAL = 1e-100
@@ -36,7 +36,7 @@ class Maximum:
     x, value, information
         The last point accepted, and the objective's value and information there.
     converged
-        Whether nothing was left to gain. That includes a point on its way to infinity.
+        Whether the objective had stopped increasing. That includes a point that is diverging to infinity.
     iterations
         The Newton steps taken.
     diverging
@@ -52,10 +52,10 @@ class Maximum:
 
 
 def positive_definite(matrix: Array, floor: float = 1e-12) -> Array:
-    """Reflect negative curvature, so that a Newton step with the result climbs.
+    """Make a symmetric matrix positive definite, so that a Newton step with it is an ascent direction.
 
     The matrix is scaled to a unit diagonal, so that the parameters' units do not matter. Each eigenvalue of that is
-    replaced by its absolute value, or by `floor` if that is larger.
+    replaced by its absolute value, or by `smallest_eigenvalue` if that is larger.
     """
     scale = np.sqrt(np.maximum(np.abs(np.diag(matrix)), _SMALLEST_DIAGONAL))
     values, vectors = np.linalg.eigh(matrix / np.outer(scale, scale))
@@ -66,7 +66,7 @@ def positive_definite(matrix: Array, floor: float = 1e-12) -> Array:
 
 
 def unidentified(information: Array, tolerance: float = 1e-10) -> Array:
-    """Return a direction about which an information matrix says nothing, or zeros.
+    """Return a direction in the null space of an information matrix, or zeros.
 
     It combines the eigenvectors whose eigenvalues are at most `tolerance` times the largest.
     """
@@ -78,7 +78,7 @@ def unidentified(information: Array, tolerance: float = 1e-10) -> Array:
 
 
 def runaway(step: Array) -> Array:
-    """Return a gainless step if it is still long, and otherwise zeros."""
+    """Return a step that did not raise the objective if it is long enough to signal divergence; otherwise zeros."""
     if np.abs(step).max(initial=0.0) > RUNAWAY_STEP:
         return step
     return np.zeros_like(step)
@@ -144,7 +144,7 @@ def _within(x: Array, bounds: tuple[Array, Array] | None) -> Array:
 
 
 def _newton_step(x: Array, gradient: Array, information: Array, bounds: tuple[Array, Array] | None) -> Array:
-    """Return Newton's step, holding still the parameters that the gradient presses against a bound."""
+    """Return Newton's step, holding fixed any parameter that is at a bound with its gradient pointing outward."""
     free = np.ones(len(x), bool)
     if bounds is not None:
         lowest, highest = bounds

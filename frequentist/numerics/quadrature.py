@@ -11,7 +11,7 @@ from scipy import special, stats
 
 from frequentist.arrays import Array
 
-# A product rule's corners carry less weight than this, which is lost in rounding.
+# Nodes of a product rule with less weight than this are dropped, since it is lost in rounding.
 _NEGLIGIBLE_WEIGHT = 1e-16
 # An even grid with this spacing, in standard deviations, integrates the normal density itself to rounding.
 _WIDEST_SPACING = 0.8
@@ -104,7 +104,7 @@ def normal_grid(n: int, half_width: float) -> tuple[Array, Array]:
 def normal_grid_for(sd: float, resolution: float, half_width: float = 6.4) -> tuple[Array, Array]:
     """Return a `normal_grid` whose nodes, multiplied by `sd`, lie at most `resolution` apart.
 
-    Gauss-Hermite nodes spread as the standard deviation grows, and then step over a link function's bend.
+    Gauss-Hermite nodes spread as the standard deviation grows, and then miss the region where the inverse link is curved.
     """
     spacing = min(_WIDEST_SPACING, resolution / max(sd, _SMALLEST_SD))
     nodes_each_side = int(np.ceil(half_width / spacing))

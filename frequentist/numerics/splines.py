@@ -50,7 +50,7 @@ def evaluate(spline: Basis, knots: Array, x: Array) -> Array:
 def roughness(spline: Basis, knots: Array, degree: int) -> Array:
     """Return the penalty S_jk = integral of B_j''(x) B_k''(x) dx, of shape (functions, functions).
 
-    Broken lines have no second derivative, so for them it is the sum over knots of the squared changes of slope.
+    Linear splines have no second derivative, so their penalty is the sum of squared changes of slope at the knots.
     """
     widths = np.diff(knots)
     if degree == 1:

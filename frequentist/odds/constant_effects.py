@@ -9,7 +9,7 @@ The other coefficients then move as they would in one step of a fit under that c
     xi_t + V_t C' (C V_t C')^-1 (theta - C xi_t).
 
 So an intercept stays right when a covariate is far from zero. Both steps are linear, and carry the covariance between
-times with them. The weights leave that covariance out, since its inverse would give noisy and negative ones.
+times with them. The weights leave that covariance out, since using it would give noisy and negative weights.
 """
 
 from dataclasses import dataclass
@@ -62,7 +62,7 @@ class Pooling:
         return moved
 
     def covariance(self, covariance: Array) -> Array:
-        """Return the pooled estimates' covariance, from that of all times' end to end."""
+        """Return the pooled estimates' covariance, from the joint covariance of all times' estimates."""
 
         def on_each_row(matrix: Array) -> Array:
             return self.apply(matrix.reshape(len(matrix), len(self.weights), -1)).reshape(matrix.shape)

@@ -1,8 +1,8 @@
-"""Whether some terms tell exactly which rows have had the event by a time. From neither odds paper.
+"""Detecting separation: terms that predict exactly which rows have had the event by a time. From neither odds paper.
 
-A pseudo-value lies between 0 and 1 even in a group that has no events, so an estimator that reads pseudo-values can
-converge where the data allow no finite estimate. Separation is therefore sought among the rows whose state is known,
-by following their logistic likelihood uphill. The directions in which it ends flat are those that the data leave
+A pseudo-value lies between 0 and 1 even in a group that has no events, so an estimator that uses pseudo-values can
+converge where the data allow no finite estimate. Separation is therefore sought among the rows whose state is known, by
+maximising their logistic likelihood. The directions in which it is flat at the end are those that the data leave
 unbounded. Designs are standardised, and `event` is 0 or 1.
 """
 
@@ -15,19 +15,20 @@ from frequentist.arrays import Array
 from frequentist.numerics.newton import Objective, maximise
 from frequentist.odds.robust.likelihood import ConditionalLikelihood
 
-# Newton's method leaves a runaway direction with about 1e-8 of information, where one row that overlaps gives 0.01.
+# Information below which a direction counts as flat. Newton's method leaves a diverging direction with about 1e-8,
+# whereas a single overlapping row gives about 0.01.
 _NO_INFORMATION = 1e-6
 # Keeps Newton's step finite in a direction that no row informs.
 _RIDGE = 1e-10
-# A log-likelihood this near zero fits every row exactly.
+# A log-likelihood above this means that every row is fitted exactly: complete separation.
 _EXACT_FIT = -1e-4
-# A contrast with less of its length than this in the flat directions owes that to rounding.
+# Relative length of a contrast's projection on the flat directions below which it counts as rounding error.
 _SMALLEST_LOADING = 1e-4
 
 
 @dataclass(frozen=True)
 class Separation:
-    """What the known rows leave unbounded.
+    """The directions in which the rows of known state give no finite estimate.
 
     Attributes
     ----------
@@ -82,7 +83,7 @@ def _follow_uphill(objective: Objective, n_columns: int) -> Separation | None:
 
     end = maximise(with_ridge, np.zeros(n_columns))
     if not end.converged and end.diverging.any():
-        # The margin is so thin that the predictor overflowed before the likelihood became flat.
+        # The separating margin is so narrow that the predictor overflowed before the likelihood became flat.
         return Separation(identity, end.x, is_complete=True)
     values, vectors = np.linalg.eigh(end.information)
     flat = vectors[:, values < _NO_INFORMATION]

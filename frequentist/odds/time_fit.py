@@ -26,17 +26,17 @@ class FitDetails:
     informative_clusters
         How many clusters add to a conditional likelihood.
     effective_clusters
-        How many clusters of equal information would be as few as these; see `few_clusters`.
+        The effective number of clusters, given their unequal information; see `few_clusters`.
     effective_by_term, df_by_term
         The same for each of the terms that the estimator was asked about; or their errors' degrees of freedom.
     effective_pairs
-        How many independent discordant pairs would say as much as a conditional likelihood's clusters do.
+        The number of independent discordant pairs with the same information as the conditional likelihood.
     information_kept
         A penalised fit's information as a share of that with no effects: the geometric mean over its directions.
     is_penalised, is_separated
         Whether Firth's penalty was added, and whether the estimates would be infinite without it.
     error_df
-        The degrees of freedom of Student's t for everything, where the clusters are few in all.
+        The degrees of freedom of Student's t for all parameters, if the total number of clusters is small.
     edf
         The effective degrees of freedom of the whole fit.
     smooths
@@ -44,7 +44,7 @@ class FitDetails:
     random_sd
         The typical standard deviation of a row's random part, if the covariance is estimated.
     variance_factor
-        What that covariance was multiplied by, for the coefficients that few clusters had to estimate.
+        The REML-like factor by which that covariance was multiplied, if the clusters are few.
     scale, deviance
         DPQL's residual scale, and its deviance given the predicted random effects.
     iterations
@@ -87,7 +87,7 @@ class FitDetails:
 
 @dataclass(frozen=True)
 class Relaxation:
-    """What turns a penalised fit's errors into those of a lighter penalty.
+    """The map from a penalised fit's errors to those of an undersmoothed fit, which has a lighter penalty.
 
     Attributes
     ----------
@@ -116,12 +116,12 @@ class TimeFit:
     status
         "ok", or why there are no estimates.
     direction
-        Shows which coefficients are to blame for a status other than "ok", if that is known.
+        The direction in the coefficients that caused a status other than "ok", if it is known.
     details
         What else the estimator reports.
     smoothing_covariance
         What a penalty's bias adds to the sandwich, (size, size), or 0.
-    relaxation
+    undersmoothing
         How to allow for the choice of that penalty, if there is one.
     """
 
@@ -137,7 +137,7 @@ class TimeFit:
     def relaxed(self) -> "TimeFit":
         """Return the same estimates, with errors that allow for a penalty that was chosen too heavy.
 
-        They are the lighter penalty's, with the square of the gap between its estimates and these.
+        They are the lighter penalty's, plus the squared difference between its estimates and these.
         """
         if self.relaxation is None:
             return self

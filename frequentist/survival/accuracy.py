@@ -53,7 +53,7 @@ class Scorer:
         self._censoring_times = np.unique(outcome.time[~self._is_known])
         self._n_before = np.searchsorted(self._censoring_times, outcome.time)
 
-        # Rows of one fold that have one risk are a run.
+        # A run is a set of rows of one fold with tied risks.
         starts_a_fold = np.diff(fold, prepend=fold[0] - 1) != 0
         starts_a_run = starts_a_fold | (np.diff(risk, prepend=np.nan) != 0)
         self._runs = np.flatnonzero(starts_a_run)

@@ -3,8 +3,8 @@
 A function is a row of `slopes`, a sparse matrix (functions, steps) of its derivatives in the levels H(t_k). The levels'
 covariance is never formed, so the cost is linear in the slopes, whatever the number of steps and of strata.
 
-A model's own errors are often a Markov chain in time, and then they are exact. Any others are exact at some knots of
-each stratum. Between two knots they wander as such a chain would.
+The model-based errors are often a Markov chain in time, and the variances are then exact. Other errors are exact at
+some knots of each stratum, and between two knots are approximated by such a chain.
 """
 
 from collections.abc import Callable
@@ -23,7 +23,7 @@ Product: TypeAlias = Callable[[Array], Array]
 # From slopes (functions, steps) to the functions' variances (functions,).
 Noise: TypeAlias = Callable[[sparse.csr_array], Array]
 
-# A stratum's causes share this many knots, but each has no fewer than so many.
+# Number of knots per stratum, divided among its causes; and the smallest number for one cause.
 KNOTS = 256
 FEWEST_KNOTS = 64
 
@@ -102,7 +102,7 @@ class Chain:
 
 @dataclass(frozen=True)
 class AtKnots:
-    """Errors that are no chain, such as the sandwich's.
+    """Errors that are not a Markov chain, such as the sandwich's.
 
     Attributes
     ----------
@@ -111,7 +111,7 @@ class AtKnots:
     whole, within_strata
         Multiply by the covariance, and by that with zeros between different strata.
     chain
-        Roughly the same errors, for what lies between knots.
+        A Markov approximation to the errors, used between knots.
     """
 
     steps: Steps
@@ -219,16 +219,16 @@ class AtKnots:
 
 @dataclass(frozen=True)
 class LevelErrors:
-    """How a fit's levels move with its other parameters, and what error is then left in them.
+    """The errors of a fit's levels: their regression on the other parameters, and the residual variance.
 
     Attributes
     ----------
     moves : (directions, steps)
         The levels' expected change along each row of a root of the other parameters' covariance.
     noise
-        Gives the variances that are left, but for the `overlap`.
+        Gives the residual variances, before the `overlap` is subtracted.
     overlap : (directions, steps) or None
-        Changes that `moves` and `noise` both hold, so that their squares are to be taken off.
+        Components that both `moves` and `noise` include, whose squares are subtracted to avoid counting them twice.
     """
 
     moves: Array

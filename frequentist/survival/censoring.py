@@ -23,7 +23,7 @@ from frequentist.survival.shared_censoring import Sharing
 
 
 def cluster_follow_up(outcome: Outcome, cluster: Array) -> Outcome:
-    """Return what is seen of a censoring time that a cluster shares, as an outcome with a row for each cluster.
+    """Return the observed part of a censoring time that a cluster shares, as an outcome with a row for each cluster.
 
     If any member is censored, that time is the cluster's last. Otherwise it is only known to be later.
     """

@@ -5,8 +5,8 @@ own, as many as the censorings can support, so that hazards need not be proporti
 
     H(u | v) = sum over the periods k of L_gk(u) exp(v' gamma_k),    P(C >= u | v) = exp(-H(u- | v))
 
-A weak ridge keeps every gamma finite. The model is always fitted, and never tested first. Weights that are estimated
-in this way even make up for chance differences in censoring, and `influence` passes that gain on to the errors.
+A weak ridge keeps every gamma finite. The model is always fitted, with no preliminary test. Estimated weights also
+correct for chance imbalances in censoring, and `influence` carries that gain in efficiency into the errors.
 """
 
 from dataclasses import dataclass, replace
@@ -25,9 +25,10 @@ _CLUSTERS_PER_COEFFICIENT = 20
 _MOST_PERIODS = 4
 # The ridge is a normal prior under which the log hazard varies between rows with about this standard deviation.
 _PRIOR_SPREAD = 2.0
-# A row that has left may lie far outside those at risk. Its weight is 0 to rounding long before this log relative risk.
+# Cap on the log relative risk, since a row no longer at risk may have extreme covariates. Its weight is 0 to rounding
+# well below the cap.
 _LARGEST_LOG_RISK = 30.0
-# The last row at risk may be censored, which must leave H finite.
+# Cap on the share of a risk set that is censored at once, which keeps H finite if the last row at risk is censored.
 _LARGEST_SHARE = 0.99
 
 
@@ -89,7 +90,7 @@ class CensoringHazard:
         group = np.unique(group, return_inverse=True)[1]
         covariates = varying_part(covariates, group)
         censorings, _ = censoring_as_event(outcome, t)
-        # The ridge needs weights that count as the rows do in precision, whatever their scale.
+        # Scale the weights to sum to the effective sample size, so that the ridge does not depend on their scale.
         weight = outcome.weights * outcome.weights.sum() / (outcome.weights**2).sum()
 
         self.at_exit = np.zeros(len(outcome))
@@ -142,7 +143,7 @@ class CensoringHazard:
 def _to_product_limit(cox: Cox) -> Array:
     """Return -log(1 - s) / s for each term, where s is the share of its risk set that is censored in it.
 
-    With jumps so stretched and no covariates, exp(-H) is the reverse Kaplan-Meier curve, and the weighted events
+    With jumps multiplied by this and no covariates, exp(-H) is the reverse Kaplan-Meier curve, and the weighted events
     give back the Kaplan-Meier and Aalen-Johansen estimates exactly.
     """
     share = np.minimum(cox.mean_weight / cox.over_terms(cox.outcome.weights[:, None])[:, 0], _LARGEST_SHARE)

@@ -19,14 +19,14 @@ from frequentist.survival.censoring import cluster_follow_up
 from frequentist.survival.cox import Cox
 from frequentist.survival.steps import NO_STEP
 
-# A combination of standardised covariates with less variance than this within the groups has none.
+# Within-group variance below which a combination of standardised covariates counts as constant.
 _NO_VARIANCE = 1e-10
 
 
 def censoring_as_event(outcome: Outcome, until: float) -> tuple[Outcome, Array]:
-    """Return the outcome whose events are the censorings before `until`, and the distinct times that its clock counts.
+    """Return the outcome whose events are the censorings before `until`, on a rank scale; and the distinct times.
 
-    At the k-th distinct time, the clock reads 2 k for a row that had an event and 2 k + 1 for one that was censored.
+    At the k-th distinct time, the rank is 2 k for a row that had an event and 2 k + 1 for one that was censored.
     """
     distinct, place = np.unique(outcome.time, return_inverse=True)
     clock = 2.0 * place + outcome.censored

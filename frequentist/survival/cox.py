@@ -118,7 +118,7 @@ class Cox:
         return sums
 
     def spared(self, values: Array) -> Array:
-        """Return the part of its own time's `values` (terms, columns) for which each of the `events` has gone."""
+        """Return the part of its own time's `values` (terms, columns) that Efron's form removes for each tied event."""
         return self.by_step(self._share_gone[:, None] * values)[self.step]
 
     def among_tied(self, values: Array) -> Array:
@@ -169,7 +169,7 @@ class Cox:
             return float(value) if np.isfinite(value) else -np.inf, score, self.information(terms)
 
     def maximum(self) -> Maximum:
-        """Climb from zero by Newton's method. The covariates should be standardised."""
+        """Maximise from zero by Newton's method. The covariates should be standardised."""
         return maximise(self.evaluate, np.zeros(self.covariates.shape[1]), max_step=3.0)
 
     def log_cumulative_hazard(self, terms: Terms) -> Array:

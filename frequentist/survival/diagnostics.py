@@ -1,6 +1,6 @@
-"""Score tests and measures of harm for three assumptions of the odds models. From neither paper.
+"""Score tests and measures of bias for three assumptions of the odds models. From neither paper.
 
-A harm is a bias in units of a standard error. At 0.65 a 95% interval covers 90%.
+Each bias is in units of a standard error. At 0.65 a 95% interval covers 90%.
 """
 
 from dataclasses import dataclass
@@ -16,7 +16,7 @@ from frequentist.survival.kaplan_meier import risk_table
 
 # A standardised column whose score has less variance than this does not vary among the rows compared.
 _NO_VARIANCE = 1e-8
-# Fewer events than this at one time are taken for a coincidence, and not for a coarse clock.
+# Fewest events tied at one time that count as evidence of rounding. Fewer are taken as a coincidence.
 _FEWEST_TIED = 3
 
 
@@ -32,7 +32,7 @@ def censoring_scores(
     where w is the sampling weight, xbar(u) is the mean over the rows at risk of censoring, and M counts a row's
     censoring less its cumulative hazard. The model holds the standardised covariates that are `allowed_for`
     (rows, covariates), and U is freed of their scores. The variance is the larger of two: over clusters, and the
-    model's. It is NaN for a column that has nothing left to tell.
+    model's. It is NaN for a column that has no residual variation.
     """
     censorings, _ = censoring_as_event(outcome, until)
     if not censorings.event.any():
@@ -60,7 +60,7 @@ def censoring_scores(
 
 @dataclass(frozen=True)
 class SizeTrend:
-    """The `z` statistic of a trend in risk with the log of a cluster's size, and the harm for each unit of it."""
+    """The `z` statistic of a trend in risk with the log of a cluster's size, and the bias per unit of z."""
 
     z: float
     harm_per_z: float
@@ -98,7 +98,7 @@ def size_trend(outcome: Outcome, design: Array, group: Array, cluster: Array) ->
 
 @dataclass(frozen=True)
 class RoundingHarm:
-    """What times in whole units do to the Kaplan-Meier risk at each time asked for; each is (times,).
+    """The bias of the Kaplan-Meier risk due to rounded times, in standard errors; each is (times,).
 
     Attributes
     ----------
@@ -116,7 +116,7 @@ class RoundingHarm:
 
 
 def rounding_harm(outcome: Outcome, times: Array) -> RoundingHarm:
-    """Measure each harm against Greenwood's standard error, from the times at which several events are tied.
+    """Measure each bias against Greenwood's standard error, from the times at which several events are tied.
 
     Only the first cause's events count. A competing event takes its row from the risk set, and is no censoring.
     """

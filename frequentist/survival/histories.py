@@ -11,12 +11,12 @@ import numpy as np
 from frequentist.arrays import Array
 from frequentist.outcome import Outcome
 
-# A gap between times that is under this multiple of the smallest is one unit of recording.
+# A gap between times counts as one unit of recording if it is under this multiple of the smallest gap.
 ONE_UNIT = 1.5
 
-# Links change no answer noticeably until they are this share of the rows.
+# Largest tolerated share of rows that start where another stops. Below it no result changes noticeably.
 MOST_LINKED = 0.03
-# They must also exceed what chance gives by this many of its Poisson standard deviations.
+# Such links count only if they exceed the number expected by chance by this many Poisson standard deviations.
 BEYOND_CHANCE = 3
 
 

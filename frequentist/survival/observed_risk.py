@@ -1,4 +1,4 @@
-"""The risk that a group was seen to have, with an interval that allows for clusters. It is from none of the papers."""
+"""A group's nonparametric risk, with an interval that allows for clustering. It is from none of the papers."""
 
 from dataclasses import dataclass
 
@@ -10,7 +10,7 @@ from frequentist.few_clusters import FEW_CLUSTERS
 from frequentist.outcome import Outcome
 from frequentist.survival.kaplan_meier import aalen_johansen, kaplan_meier, risk_table
 
-# A risk this near 0 or 1 is that, but for rounding.
+# Tolerance within which a risk counts as exactly 0 or 1.
 ROUNDING = 1e-12
 
 

@@ -10,9 +10,10 @@ import numpy as np
 from frequentist.arrays import BLOCK_SIZE, Array, Span, blocks, ragged_range
 from frequentist.survival.shared_censoring import Sharing
 
-# With no more pairs than this for each row, looking for identical rows costs more than it saves.
+# Pairs per row above which identical rows are merged. With fewer, the search costs more than it saves.
 _PAIRS_PER_ROW_WORTH_MERGING = 10
-# Past this many distinct pairs about so many are kept, but every row keeps at least so many partners on each side.
+# Approximate number of pairs kept when large clusters are subsampled, and the fewest partners that a row keeps on each
+# side.
 MOST_PAIRS_IN_FULL = 100_000
 FEWEST_NEIGHBOURS = 16
 
@@ -64,7 +65,7 @@ class SeenPairs:
         Whether a cluster has one censoring time. A pair's weight is then 1 / min(p_j, p_k), and else 1 / (p_j p_k).
         Or an estimate of how far it has, which gives the weights itself.
     n_neighbours
-        If not 0, a large cluster's rows stand in a ring, and each is paired with only so many on each side of it.
+        If not 0, a large cluster's rows are ordered in a circle, and each is paired with this many on each side.
     """
 
     rows: Array

@@ -10,9 +10,9 @@ from frequentist.outcome import Outcome
 from frequentist.survival.kaplan_meier import RiskTable, risk_table
 from frequentist.survival.kernel import Kernel, leaving_order, weighted_incidence
 
-# A pseudo-value this near 0 or 1 differs from it by rounding alone.
+# Tolerance within which a pseudo-value is set to exactly 0 or 1.
 _ROUNDING = 1e-9
-# No row counts for less than this share of the mean weight, since the jackknife multiplies rounding by the total.
+# Lower bound on a weight, as a share of the mean weight, since the jackknife multiplies rounding error by the total.
 _LEAST_WEIGHT = 1e-4
 
 
@@ -55,7 +55,7 @@ def pseudo_values(outcome: Outcome, times: Array, group: Array, kernel: Kernel |
             values[rows] = _jackknife(outcome.take(rows), times, copies[rows])
         else:
             values[rows] = _kernel_jackknife(outcome.take(rows), times, copies[rows], kernel.take(rows))
-    # Whether a cluster's total is an integer decides its measure, so rounding must not.
+    # The conditional likelihood's measure depends on whether a cluster's total is an integer, so remove rounding error.
     for edge in (0.0, 1.0):
         values[np.abs(values - edge) < _ROUNDING] = edge
     return values

@@ -22,12 +22,14 @@ from frequentist.arrays import Array, rows_by_group, summation_matrix
 
 _MOST_BINS = 40
 _CENSORINGS_PER_BIN = 5
-# Hazards that differ by less than this share are one value.
+# Relative tolerance within which two hazards count as tied.
 _ROUNDING = 1e-9
-# The last pairs at risk may all be censored in one cell, which must not take a chance to zero.
+# Bounds on a grid cell's factor and on a bin's hazard. They keep the probabilities positive if all the last pairs at
+# risk are censored together.
 _LEAST_FACTOR = 0.5
 _LARGEST_HAZARD = 0.9
-# No pair is more likely to be seen than either member, and few estimates fall as far below independence as this.
+# Bounds on theta. Above 1 a pair would be more likely to be observed than one member, and few estimates fall below the
+# lower bound.
 _SHARES = (-0.5, 1.0)
 
 
@@ -60,7 +62,7 @@ class Sharing:
         """Estimate theta in each study.
 
         `censored` marks the rows that were censored before the time, whose `hazard` is H just before that.
-        `pair_weight`, (clusters,), is what each pair of a cluster counts for. All else is (rows,).
+        `pair_weight`, (clusters,), is the weight of each pair in a cluster. All else is (rows,).
         """
         study = np.unique(study, return_inverse=True)[1]
         shares = np.zeros((study.max() + 1, _MOST_BINS, _MOST_BINS))
@@ -160,7 +162,7 @@ def _shares(exits: sparse.csr_array, cluster: Array, pair_weight: Array) -> Arra
     factor = 1 + np.divide(excess, first_outlasts * first_outlasts.T, out=np.zeros(n.shape), where=has_margins)
     dependence = np.log(np.maximum(factor, _LEAST_FACTOR)).cumsum(axis=0).cumsum(axis=1)
 
-    # H is estimated again on the same bins, so that what the bins do to both cancels.
+    # H is estimated again on the same bins, so that the discretisation errors of the two cancel.
     hazard_in_bin = np.minimum(of_rows[n_bins:] / (to_at_risk @ of_rows[:n_bins]), _LARGEST_HAZARD)
     cumulative = -np.log1p(-hazard_in_bin).cumsum()
     return np.clip(dependence / np.minimum.outer(cumulative, cumulative), *_SHARES)

@@ -106,7 +106,7 @@ class Steps:
         return recursion(values, ~self.is_first[1:], backward=True)
 
     def knots(self, most: int) -> Array:
-        """Return the numbers of each baseline's steps: all, or `most` that crowd to both its ends."""
+        """Return the numbers of each baseline's steps: all, or `most` of them, denser toward both ends."""
         sizes = np.diff(self.bounds)
         is_knot = sizes[self.baseline] <= most
         for first, size in zip(self.bounds[:-1][sizes > most], sizes[sizes > most]):
@@ -120,7 +120,7 @@ def _of_rows(baseline: Array, times: Array) -> Array:
 
 
 def crowded_to_ends(n_steps: int, most: int) -> Array:
-    """Return the numbers of all the steps, or of `most` that crowd to both ends, where a curve is least sure."""
+    """Return the numbers of all the steps, or of `most` that are denser toward both ends, where precision is lowest."""
     if n_steps <= most:
         return np.arange(n_steps)
     # Gaps grow by a constant factor, as the precision does, once that factor moves more than one step.
@@ -144,7 +144,7 @@ class TiedSteps:
         Each one's number among Breslow's.
     events : (steps,)
     missed_share : (steps,)
-        The share of it that those who fail at its time miss: l / d for Efron's jump numbered l from 0.
+        The share of the jump for which the tied events are out of the risk set: l / d for Efron's jump l, from 0.
     """
 
     breslow: Steps

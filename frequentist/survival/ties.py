@@ -21,7 +21,8 @@ from frequentist.arrays import Array, group_sum
 from frequentist.outcome import Outcome
 from frequentist.survival.cox import RiskSets
 
-# If so many events share a time, the unit before it would have held one too, but for a chance of under 1%.
+# Number of tied events from which a time is taken to cover the whole gap since the previous event time. At that rate,
+# the chance that the preceding unit held no event is under 1%.
 EVENTS_THAT_FILL_A_GAP = 5
 
 
@@ -67,7 +68,7 @@ def breslow_shrinkage(outcome: Outcome, relative_risk: Array | None = None, stra
 
 @dataclass(frozen=True)
 class TiedHazards:
-    """What each event was tied with. All are (events,).
+    """The cumulative hazards over each event's unit of time, estimated from the events tied with it. All are (events,).
 
     Attributes
     ----------

@@ -65,7 +65,7 @@ def turnbull(outcome: Outcome, cause: int = 1, *, most_rounds: int = MAX_ROUNDS)
     mass = np.full((len(causes), n_steps), 0.5 / len(causes) / n_steps)
     previous = mass
     for round_number in range(most_rounds):
-        # Plain rounds empty an interval very slowly, so each carries on in the way that the last one went.
+        # Plain EM takes an interval's mass to zero very slowly, so each round extrapolates the last one's change.
         growth = np.clip(mass / np.maximum(previous, _SMALLEST_CHANCE), 0.8, 1.25)
         previous = mass
         mass = mass * growth ** (round_number / (round_number + 3))

@@ -16,7 +16,7 @@ from frequentist.survival.steps import Steps
 # A stretch matters if it may hide this cumulative hazard, or this share of the one over all of follow-up.
 HIDDEN_HAZARD = 0.02
 HIDDEN_SHARE = 0.05
-# A rate is measured on at least so many events.
+# Fewest events from which a rate is estimated.
 EVENTS_FOR_A_RATE = 10
 # Before the first entry, the cumulative hazard is taken to grow as a power of time that lies between these.
 POWERS = (1.0, 5.0)
@@ -52,7 +52,7 @@ class _Rates:
         edges = np.append(self.first_entry, np.quantile(self.event_times, [0.25, 1.0]))
         early, late = self.rate(edges[:-1], edges[1:])
         early_time, late_time = np.maximum(np.quantile(self.event_times, [0.125, 0.625]), self.first_entry)
-        # A rise that may be chance would hide a hazard, so it is taken at its lower limit.
+        # Overstating the rate's growth would understate the hazard before entry, so its lower confidence limit is used.
         rise = np.log(late / early) - 2 * np.sqrt((4 + 4 / 3) / len(self.event_times))
         growth = rise / np.log(late_time / early_time) if late_time > early_time else 0.0
         power = np.clip(1 + growth, *POWERS)
@@ -105,9 +105,10 @@ class Unobserved:
         return cls(last, opens, closes, matters)
 
     def stretch_in(self, group: Array, start: Array, end: Array) -> Array:
-        """Return the number of the last stretch that spoils each window (start, end], or -1: (rows, times).
+        """Return the number of the last stretch that invalidates each window (start, end], or -1: (rows, times).
 
-        One that matters spoils any window that it meets, and any other only those that lie within it.
+        A stretch that `matters` invalidates any window that overlaps it, and any other only the windows that lie within
+        it.
         """
         found = np.full(end.shape, -1, np.int32)
         if not len(self.matters):

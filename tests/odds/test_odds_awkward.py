@@ -224,7 +224,7 @@ def test_separation_at_one_time_withholds_only_the_tests_that_hold_it(method):
 @many_replaced
 def test_what_does_not_rest_on_a_separated_term_keeps_its_interval(tmp_path):
     model = bc.MixedOdds(FORMULA + " + g", separated_rows("no events", 25), cluster="id", times=[10])
-    with pytest.warns(bc.ConvergenceWarning, match="do not bound"):
+    with pytest.warns(bc.ConvergenceWarning, match="no finite estimate from the uncensored rows"):
         result = model.fit(method="paper")
     result.save(tmp_path / "fit.nc")
     for each in (result, model.load(tmp_path / "fit.nc"), result.bootstrap(4, seed=1, progress=False)):

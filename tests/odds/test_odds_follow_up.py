@@ -224,7 +224,7 @@ def test_firths_fit_takes_a_large_offset(method):
 
 def test_dpql_warns_when_a_few_clusters_hold_most_of_the_weight():
     data = cohort().assign(w=lambda rows: np.where(rows["id"] < 8, 100, 1))
-    with pytest.warns(bc.DataWarning, match="unequal in size and weight that they count as 12"):
+    with pytest.warns(bc.DataWarning, match="unequal in size and weight that their effective number is 12"):
         fit("dpql", data, weights="w", random=None)
 
 
@@ -309,7 +309,7 @@ def test_a_censoring_model_warns_of_its_own_faults():
 
     data = cohort(300, dependent_censoring=True)
     data.loc[data.query("time > 55").index[0], ["x", "z"]] = -3.5, 1
-    with pytest.warns(bc.DataWarning, match="one row stands for up to"):
+    with pytest.warns(bc.DataWarning, match="a row has a weight of up to"):
         fit("weighted-pairs", data, censoring_model="~ z + x")
 
 

@@ -14,7 +14,7 @@ from bayesclust.odds.predict.rows import own_rows
 
 pytestmark = [pytest.mark.bayes, pytest.mark.filterwarnings("ignore:Follow-up ends at:bayesclust.ExtrapolationWarning")]
 
-# Every pair of a standardised effect and a level of the pace.
+# Every pair of a standardised effect and a value of the slope multiplier's residual.
 EFFECTS, LEVELS = (grid.ravel() for grid in np.meshgrid(np.linspace(-7, 7, 141), np.sqrt(1.5) * np.array([-1, 0, 1])))
 
 
@@ -37,7 +37,7 @@ class WrittenOut:
         return np.column_stack([rows["z"], rows["x"], np.ones(len(rows))])
 
     def surroundings(self, cluster):
-        """Return a cluster's offset, its slack, and what its means add to that."""
+        """Return a cluster's offset, its minimum slope, and what its means add to that."""
         relative = (
             self.design(self.data[self.data["id"] == cluster]) @ self.draw["shape"].T / self.draw["average_slopes"]
         )

@@ -1,4 +1,4 @@
-"""The studies and event types of an odds model. A cell is one of each."""
+"""The cross-classification of an odds model's rows by study and event type. A cell is one combination of the two."""
 
 from dataclasses import dataclass
 

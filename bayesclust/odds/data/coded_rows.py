@@ -22,13 +22,13 @@ from frequentist.outcome import Outcome
 from frequentist.survival.censoring import cluster_weights
 from frequentist.survival.kernel import Kernel
 
-# A Kaplan-Meier curve from fewer rows than this, in a typical group, means that the strata are really a number.
+# Smallest median size of a censoring stratum. Smaller strata suggest that a continuous column was given as strata.
 MIN_GROUP_SIZE = 5
 
 
 @dataclass(frozen=True)
 class Horizon:
-    """The `time` past which some group's Kaplan-Meier curve is unknown, and that `group` in words."""
+    """The end of follow-up: the `time` past which some group's Kaplan-Meier curve is undefined, and that `group`."""
 
     time: float
     group: str
@@ -36,7 +36,7 @@ class Horizon:
 
 @dataclass(frozen=True)
 class OddsData:
-    """What both odds models make of their rows.
+    """The coded data that both odds models use.
 
     Attributes
     ----------
@@ -47,7 +47,7 @@ class OddsData:
     cluster_labels, sizes
         Each cluster's name and number of rows.
     times, horizon
-        The times to fit at, and the last time at which every group can be.
+        The times to fit at, and the last time at which every group is still followed.
     design
         The formula's columns.
     censoring_design
@@ -178,7 +178,7 @@ def _require_every_cell(cells: Cells, cell: Array) -> None:
     if len(empty):
         keys = cells.keys(empty).iloc[0]
         raise DataError(
-            f"Study {keys['study']!r} has no rows of event type {keys['event_type']!r}, so that cell's effects "
+            f"Study {keys['study']!r} has no rows of event type {keys['event_type']!r}, so its effects for that type "
             "cannot be estimated. Drop the study or the type, or fit the study on its own."
         )
 
@@ -192,7 +192,8 @@ def _horizon(
     for rows in rows_by_group(follow_up.censoring_group):
         last = rows[np.lexsort((outcome.censored[rows], end[rows]))[-1]]
         empties_cell = end[last] == end[cell == cell[last]].max()
-        # A curve that has reached zero is known for ever, but a cell with no one left has no risk to fit.
+        # A Kaplan-Meier curve that has reached zero is defined at all later times, but the risk cannot be modelled in a
+        # cell with nobody left at risk.
         if outcome.censored[last] or (models_risk and empties_cell):
             limiting_rows.append(last)
     if not limiting_rows:

@@ -1,4 +1,4 @@
-"""What the fits, posteriors and results of the two odds models read."""
+"""The encoding of an odds model: the data, designs and coefficient layout that its fits and posteriors read."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -24,7 +24,7 @@ from frequentist.numerics.links import LINKS, Link
 
 @dataclass(frozen=True)
 class RandomPart:
-    """The random terms. A solver's are ``design.values @ transform``, which are orthonormal in mean square."""
+    """The random terms. The solver uses ``design.values @ transform``, whose columns are orthonormal in mean square."""
 
     design: Design
     transform: Array
@@ -45,7 +45,7 @@ class OddsEncoding(Encoding):
     nuisance
         The main effects that cancel from such a fit, which only a posterior estimates.
     transform : (coefficients, coefficients)
-        The user's coefficients are this times the solver's.
+        Maps the solver's (whitened) coefficients to the user's.
     whitened : (rows, coefficients)
         The solver's design.
     random
@@ -153,10 +153,10 @@ def encode_robust(specification: Specification, choices: Choices) -> OddsEncodin
         return whiten(centred, layout.names(), where=" within clusters", remedy=remedy, size=size)
 
     transform = choices.array("transform", whitening)
-    doubts = []
+    warnings = []
     dropped = [data.design.terms[column] for column in np.setdiff1d(nuisance.column, layout.column)]
     if dropped:
-        doubts.append(
+        warnings.append(
             DataWarning(
                 f"{listing(dropped)} is constant within every cluster, so only its interactions are estimated."
                 " MixedOdds gives its own effect."
@@ -170,7 +170,7 @@ def encode_robust(specification: Specification, choices: Choices) -> OddsEncodin
         transform,
         centred,
         nuisance=nuisance,
-        doubts=tuple(doubts),
+        warnings=tuple(warnings),
         is_robust=True,
     )
 
@@ -236,7 +236,7 @@ def _encoding(
     *,
     nuisance: Layout,
     random: RandomPart | None = None,
-    doubts: tuple[FitWarning, ...] = (),
+    warnings: tuple[FitWarning, ...] = (),
     is_robust: bool = False,
 ) -> OddsEncoding:
     outcome = data.follow_up.outcome
@@ -261,7 +261,7 @@ def _encoding(
         designs={"fixed": data.design},
         counts=counts,
         unit_labels=data.cluster_labels,
-        doubts=doubts if data.censoring_design is None else (*doubts, *data.censoring_design.doubts),
+        doubts=warnings if data.censoring_design is None else (*warnings, *data.censoring_design.doubts),
         causes=() if specification.arguments.cause is None else (specification.arguments.cause,),
         arguments=specification.arguments,
         data=data,

@@ -1,4 +1,4 @@
-"""The rows that an odds estimator is given, and the responses that it makes of them at each time."""
+"""The clustered follow-up that an odds estimator takes, and the responses derived from it at each time."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -66,9 +66,9 @@ class Response:
     weight : (rows,)
         The sampling weights.
     pairs
-        The pairs seen, with their weights; None unless they were asked for.
+        The within-cluster pairs whose states are both known, with their weights; None unless they were asked for.
     seen_weight : (rows,) or None
-        Under a model for censoring, a row's weight for the chance that its state is known, or 0 where it is not known.
+        Under a model for censoring, each row's inverse-probability-of-censoring weight; 0 if its state is unknown.
     censoring_converged
         Whether any such model has a finite maximum.
     censoring_hazard
@@ -114,15 +114,15 @@ class FollowUp:
     Attributes
     ----------
     rows
-        Each one's place in the design.
+        Each row's index in the design.
     outcome, cluster, study
         Clusters are numbered from 0, in the order of their studies.
     pseudo_group, censoring_group
         The groups that each have a Kaplan-Meier curve: of the event, and of censoring.
     kernel
-        Makes those curves local in a covariate.
+        If given, those curves are kernel-weighted in a covariate.
     censoring_model
-        Takes the place of both curves.
+        If given, a Cox model for censoring replaces both curves.
     """
 
     rows: Array

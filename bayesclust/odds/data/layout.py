@@ -1,4 +1,4 @@
-"""Which coefficients an odds model has: each is a design column, switched on in some cells."""
+"""The coefficients of an odds model. Each is a design column restricted to some studies and event types."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -26,7 +26,7 @@ class Coefficient:
 
 @dataclass(frozen=True)
 class SmoothBlock:
-    """One smooth in one of its cells, which has its own penalty. `curved` (coefficients,) marks what that acts on."""
+    """One smooth in one cell, with its own penalty. `curved` (coefficients,) marks its penalised coefficients."""
 
     name: str
     smooth: Smooth
@@ -43,7 +43,7 @@ class Layout:
     is_constant : (coefficients,)
         Whether ``const()`` holds it the same at all times.
     active : (cells, coefficients)
-        Where each applies.
+        The cells to which each coefficient applies.
     """
 
     def __init__(self, data: OddsData, coefficients: list[Coefficient]) -> None:
@@ -80,7 +80,7 @@ class Layout:
         return values[:, self.column] * self.active[cell]
 
     def own_columns(self) -> Array:
-        """Return them for the model's own rows."""
+        """Return the coefficients' columns for the rows that the model is fitted to."""
         return self.expand(self._data.design.values, self._data.cell)
 
     def keys(self) -> dict[str, Sequence[Label | None]]:
@@ -203,7 +203,8 @@ def mixed_layout(
                 found.append(Coefficient(column, None, s))
                 found += [Coefficient(column, e, s, cells.event_types[0]) for e in other_types]
         else:
-            # Slopes for every cell, about intercepts that only add up, would depend on the covariates' origins.
+            # With a slope for every cell, merely additive intercepts would make the fit depend on the covariates'
+            # origins.
             gamma_studies = studies if has_slopes_by_cell and rule[term] != "additive" else [None]
             beta_0 = Coefficient(column)
             gamma = [Coefficient(column, e, s, cells.event_types[0]) for s in gamma_studies for e in other_types]

@@ -17,7 +17,7 @@ from bayesclust.data.outcome_options import OutcomeOptions, Status, read_rows
 
 @dataclass(frozen=True, kw_only=True)
 class Arguments:
-    """The constructors' arguments, but for those of `OutcomeOptions`. The last five are `MixedOdds`'s alone."""
+    """The constructors' arguments, except those of `OutcomeOptions`. The last five are `MixedOdds`'s alone."""
 
     formula: str
     cluster: str

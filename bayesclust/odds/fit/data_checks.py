@@ -17,20 +17,21 @@ from frequentist.survival.censoring_model import cluster_means
 from frequentist.survival.diagnostics import censoring_scores, rounding_harm, size_trend
 from frequentist.survival.histories import MOST_LINKED, count_links
 
-# The chance that a test fails on data that meet its assumption.
+# Significance level of each check: its false-alarm rate on data that meet the assumption.
 FALSE_ALARMS = 0.015
-# The bias, in standard errors, that a check lets pass. A 95% interval then covers 92%.
+# Largest bias, in standard errors, that a check tolerates. A 95% interval then covers 92%.
 HARMLESS_BIAS = 0.5
-# Censoring's harm to an effect is about this times its z statistic, times the root of the share of rows censored.
+# Dependent censoring biases an effect by about this * |z| * sqrt(share of rows censored) standard errors.
 CENSORING_HARM = 0.5
-# Under censoring_covariate=, rows are compared within at most this many bands of it, of at least this many rows.
+# Under censoring_covariate=, the test is stratified by quantile bands of that covariate: their largest number, and
+# their smallest size in rows.
 MOST_BANDS = 20
 FEWEST_ROWS_IN_BAND = 25
-# With fewer effective clusters, DPQL's sandwich is well under the true error.
+# Smallest effective number of clusters for DPQL's sandwich. With fewer it is well under the true error.
 FEWEST_FOR_DPQL = 15
-# With a level in fewer clusters, the sandwich's interval for its effect can cover under 90%.
+# Fewest clusters that must inform a factor level. With fewer, the sandwich interval for its effect can cover under 90%.
 FEWEST_FOR_LEVEL = 10
-# One cluster cannot show whether the model's variance holds for its level.
+# The same for two-stage. A level seen in only one cluster gives no check of the model-based variance.
 FEWEST_FOR_TWO_STAGE = 2
 
 
@@ -64,7 +65,8 @@ def posterior_checks(encoding: OddsEncoding, assumptions: Assumptions) -> list[C
     checks = _coarse_times_in_posterior(encoding) if takes_times_as_exact else []
     checks += _censoring_beyond_the_terms(encoding)
     if encoding.outcome.start.any():
-        # Larger clusters pass a harder test to enter, so size goes with risk even where the model holds.
+        # Under delayed entry all members must be event-free at entry, so size is associated with risk even if the model
+        # holds.
         return checks
     if assumptions.random_effects is not None:
         checks += _informative_size(encoding)
@@ -72,14 +74,14 @@ def posterior_checks(encoding: OddsEncoding, assumptions: Assumptions) -> list[C
 
 
 def _censoring_groups(encoding: OddsEncoding) -> Array:
-    """Return the groups of rows that the censoring model takes to be alike."""
+    """Return the strata within which the censoring distribution is assumed to be the same."""
     follow_up = encoding.data.follow_up
     if follow_up.kernel is None:
         return follow_up.censoring_group
     covariate = follow_up.kernel.covariate
     n_bands = int(np.clip(len(covariate) // FEWEST_ROWS_IN_BAND, 2, MOST_BANDS))
     edges = np.quantile(covariate, np.arange(1, n_bands) / n_bands)
-    # The two sides differ for a value that is itself an edge, so a common value has a band of its own.
+    # The left and right searches differ for a value equal to an edge, so a heavily tied value gets its own band.
     band = np.searchsorted(edges, covariate, side="left") + np.searchsorted(edges, covariate, side="right")
     return combined_codes(follow_up.censoring_group, band)
 
@@ -129,7 +131,10 @@ def _dependent_censoring(encoding: OddsEncoding, censoring: str | None) -> list[
 
 
 def _censoring_beyond_the_terms(encoding: OddsEncoding) -> list[Check]:
-    """A posterior needs no model for censoring that depends on its own terms, and can use none for other columns."""
+    """Check that ``censoring_model`` uses only the formula's columns.
+
+    A posterior's likelihood is valid if censoring depends on those, and cannot adjust for any others.
+    """
     data = encoding.data
     if data.censoring_design is None:
         return []
@@ -145,7 +150,7 @@ def _censoring_beyond_the_terms(encoding: OddsEncoding) -> list[Check]:
 
 
 def refuse_chained_rows(encoding: OddsEncoding) -> None:
-    """Refuse rows that look like pieces of one person's history, until the user has said whose they are."""
+    """Refuse rows that look like (start, stop] intervals of one person, unless ``subject=`` identifies the people."""
     outcome = encoding.outcome
     if not outcome.start.any() or encoding.arguments.subject is not None:
         return
@@ -190,8 +195,8 @@ def _dominant_clusters(encoding: OddsEncoding) -> list[Check]:
     if effective < FEWEST_FOR_DPQL:
         measure = "size" if encoding.outcome.weight is None else "size and weight"
         warning = DataWarning(
-            f"The {len(sizes)} clusters are so unequal in {measure} that they count as {effective:.0f}, and the"
-            " sandwich is too small. Use method='two-stage', which weights them by their sizes."
+            f"The {len(sizes)} clusters are so unequal in {measure} that their effective number is"
+            f" {effective:.0f}, and the sandwich is too small. Use method='two-stage', which weights them by their sizes."
         )
     return [Check("dominant clusters", "effective number of clusters, by size", effective, FEWEST_FOR_DPQL, warning)]
 

@@ -23,19 +23,19 @@ from bayesclust.results.state import State
 from frequentist.arrays import Array
 from frequentist.odds.time_fit import FitDetails, TimeFit, covariance_over_times
 
-# Above this share of replaced rows, the papers' estimators are noticeably pulled toward zero.
+# Share of rows replaced by pseudo-values above which the papers' estimators are noticeably biased toward zero.
 HEAVY_REPLACEMENT = 0.1
 
-# A row's censoring weight is extreme if it is above this, and is also above this share of all the rows' weights.
+# A censoring weight is reported as extreme if it exceeds both this value and this share of the total weight.
 EXTREME_WEIGHT = 20.0
 EXTREME_SHARE = 0.01
-# Statuses that leave nothing to say of any one term.
+# Statuses of a time with no usable data, where no particular term is the cause of the failure.
 NO_DATA = ("no informative cluster", "past the end of follow-up")
 
 
 @dataclass(frozen=True)
 class CensoringReport:
-    """How a model for censoring served one time: whether it `converged`, its largest weight, and that one's share."""
+    """Diagnostics of the censoring model at one time: convergence, the largest weight, and its share of the total."""
 
     converged: bool
     largest_weight: float
@@ -51,13 +51,13 @@ class CensoringReport:
 
     @property
     def is_extreme(self) -> bool:
-        """Whether one row stands for so many that it may decide the estimates."""
+        """Whether one row's weight is so large that it may dominate the estimates."""
         return self.largest_weight > EXTREME_WEIGHT and self.largest_share > EXTREME_SHARE
 
 
 @dataclass(frozen=True)
 class TimeReport:
-    """How one time went: its `fit`, its `status` in the user's terms, and the shares of rows replaced and clipped.
+    """The outcome at one time: the `fit`, the `status` shown to the user, and the shares of rows replaced and clipped.
 
     Where some terms are `separated`, the fit may still have estimates, which pseudo-values have kept finite.
     """
@@ -78,7 +78,7 @@ class OddsEstimator(ABC):
     encoding: OddsEncoding
     options: FitOptions
 
-    # What gives a finite estimate under separation.
+    # The advice that a warning gives on how to get finite estimates under separation.
     SEPARATION_REMEDY: ClassVar[str]
 
     @abstractmethod
@@ -95,7 +95,7 @@ class OddsEstimator(ABC):
 
     @abstractmethod
     def df_by_term(self, fit: TimeFit) -> Array:
-        """Return each coefficient's own degrees of freedom, (coefficients,); infinite where many clusters inform it."""
+        """Return each coefficient's degrees of freedom, (coefficients,); infinite if many clusters inform it."""
 
     @abstractmethod
     def detail_columns(self, details: FitDetails) -> dict[str, float]:
@@ -107,7 +107,7 @@ class OddsEstimator(ABC):
 
     @abstractmethod
     def separation_at(self, t: float, fit: TimeFit) -> Separated | None:
-        """Return the terms that the rows of known state leave unbounded at `t`, if there are any."""
+        """Return the terms that are separated, or not identified, among the rows whose state at `t` is known."""
 
     @cached_property
     def weights(self) -> EstimatedWeights:
@@ -167,11 +167,11 @@ class OddsEstimator(ABC):
             return pooled(self.encoding, self.finished(state, reports))
 
     def finished(self, state: State, reports: list[TimeReport]) -> State:
-        """Return the `state` with whatever only this model adds to it."""
+        """Return the `state` with any facts and warnings that are specific to this model."""
         return state
 
     def replicate(self, estimates: Array, rng: np.random.Generator) -> Replicate:
-        """Refit a resample of the clusters. A time that failed in the data is no failure of the replicate."""
+        """Refit a resample of the clusters. A time that also failed in the original fit is not counted as a failure."""
         resample = self.encoding.data.follow_up.resample(rng)
         fits = [fit for fit, _ in self.refit_times(resample, estimates)]
         was_fitted = [np.isfinite(at_time).all() for at_time in estimates]
@@ -179,7 +179,7 @@ class OddsEstimator(ABC):
         return Replicate(self.replicate_parameters(fits, rng), failures[0] if failures else None)
 
     def replicate_parameters(self, fits: list[TimeFit], rng: np.random.Generator) -> Array:
-        """Return what a replicate reports of its `fits`, end to end."""
+        """Return a replicate's parameters, concatenated over its `fits`."""
         return np.concatenate([fit.parameters for fit in fits])
 
     def _report(self, t: float, fit: TimeFit, rows: Response) -> TimeReport:
@@ -188,10 +188,10 @@ class OddsEstimator(ABC):
         if fit.status == "ok" or (has_both_states and not fit.status.startswith(NO_DATA)):
             separated = self.separation_at(t, fit)
         if separated is not None and fit.status != "ok" and not separated.runs_away:
-            # The fit has failed for want of information, and says so itself.
+            # The fit failed for lack of information, which its own status already reports.
             separated = None
         status = self._status(fit, separated)
-        # No row with a stabilised weight stands for many of other clusters.
+        # Stabilised weights are bounded, so they need no check for extreme values.
         is_bounded = self.options.censoring == ESTIMATED and self.weights.are_stabilised
         censoring = None if is_bounded else CensoringReport.of(rows)
         return TimeReport(t, fit, status, rows.share(rows.replaced), rows.share(rows.clipped), separated, censoring)
@@ -213,7 +213,7 @@ class OddsEstimator(ABC):
         return {"df": DegreesOfFreedom(values, [report.time for report in reports], terms).as_fact()}
 
     def _status(self, fit: TimeFit, separated: Separated | None) -> str:
-        """Return a fit's status, with the terms that are to blame."""
+        """Return a fit's status, with the terms that caused any failure."""
         if separated is not None:
             return f"{'separation' if separated.runs_away else 'not identified'} ({', '.join(separated.names)})"
         if fit.direction is None or not fit.direction.any():
@@ -236,7 +236,7 @@ class OddsEstimator(ABC):
         if not kept_finite:
             return []
         message = (
-            f"The rows of known state do not bound some terms: {_reasons(kept_finite)}. Their estimates there mean"
+            f"Some terms have no finite estimate from the uncensored rows: {_reasons(kept_finite)}. Their values mean"
             " nothing, and have no error or p-value. Merge levels, or choose other times or fewer terms."
         )
         if any(report.status.startswith("separation") for report in kept_finite):
@@ -272,7 +272,7 @@ def _censoring_model_doubts(reports: list[TimeReport]) -> list[FitWarning]:
     if extreme:
         found.append(
             DataWarning(
-                f"Under the model for censoring, one row stands for up to {max(extreme.values()):.0f} at times"
+                f"Under the model for censoring, a row has a weight of up to {max(extreme.values()):.0f} at times"
                 f" {listing(extreme)}, since few like it stay uncensored. The estimates there are unstable, and their"
                 " errors too small. Use earlier times or fewer terms in it, or sample()."
             )

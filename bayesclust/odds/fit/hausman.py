@@ -31,9 +31,9 @@ if TYPE_CHECKING:
 
     from bayesclust.plots.canvas import GivenAxes
 
-# A direction in which the difference varies less than this, relative to the robust fit, adds no degree of freedom.
+# Eigenvalues of the difference's covariance, relative to the robust fit's, that are below this count as zero.
 RANK_TOLERANCE = 1e-6
-# One design spans another's column if what it leaves of it is this small.
+# A column lies in another design's span if its residual from the projection is smaller than this.
 SPAN_TOLERANCE = 1e-5
 
 
@@ -45,7 +45,7 @@ class HausmanTest(display.Shown):
     table : pandas.DataFrame
         ``statistic``, ``df`` and ``p_value`` at each ``time``. ``df`` is the rank of the covariance used.
     warnings : tuple
-        Reasons to doubt the test.
+        Warnings about the test's validity.
 
     Examples
     --------
@@ -134,7 +134,8 @@ def hausman(robust_fit: OddsFit, mixed_fit: OddsFit, *, covariance: str = "joint
         raise DataError(
             "covariance='classical' assumes an efficient fit, which one with sampling weights is not. Use 'joint'."
         )
-    # Firth's penalty moves one estimate alone, by more than their difference varies if the two nearly coincide.
+    # Firth's penalty shifts only the robust estimate. If the two fits nearly coincide, that shift would exceed the
+    # standard error of their difference.
     robust = replace(robust_fit._estimator, options=replace(robust_fit._estimator.options, firth=False))
     mixed = mixed_fit._estimator
     projection = _projection(robust.encoding, mixed.encoding)
@@ -143,7 +144,7 @@ def hausman(robust_fit: OddsFit, mixed_fit: OddsFit, *, covariance: str = "joint
     times = robust.encoding.data.times
     usable = (robust_fit.by_time["status"] == "ok") & (mixed_fit.by_time["status"] == "ok")
     rows = []
-    # A fit does not keep its clusters' influences, so both are made again.
+    # A fit does not keep its clusters' influences, so both models are refitted.
     with one_thread():
         for t, is_usable, (within, _), (overall, _) in zip(times, usable, robust.fit_times(), mixed.fit_times()):
             if not is_usable or within.status != "ok" or overall.status != "ok":
@@ -176,7 +177,7 @@ def _error_df(details: FitDetails) -> float:
 
 
 def _p_value(statistic: float, df: int, error_df: float) -> float:
-    """Return the chi-square tail; or, if the covariance is a jackknife's on `error_df`, that of Hotelling's law."""
+    """Return the chi-square p-value; or Hotelling's T-squared one, for a jackknife covariance on `error_df`."""
     if np.isinf(error_df) or not df:
         return chi_square_tail(statistic, df)
     denominator_df = max(error_df - df + 1, 1.0)
@@ -249,7 +250,8 @@ def _projection(robust: OddsEncoding, mixed: OddsEncoding) -> Array:
     mixed_design = within_clusters(mixed.whitened, cluster)
     projection = np.linalg.lstsq(robust_design, mixed_design, rcond=None)[0]
 
-    # Two bases of one smooth differ a little. Any other difference would be taken for dependence.
+    # The two models' bases for a smooth differ slightly, which is allowed. Any other difference between the designs
+    # would be mistaken for dependence between the cluster effect and the covariates.
     unexplained = np.abs(mixed_design - robust_design @ projection).max(axis=0)
     only_in_mixed = (unexplained > SPAN_TOLERANCE) & ~mixed.layout.curved
     if only_in_mixed.any():

@@ -23,12 +23,15 @@ from frequentist.odds.mixed.two_stage import two_stage
 from frequentist.odds.time_fit import FitDetails, TimeFit, correlated_noise, side_by_side
 from frequentist.survival.pseudo import weighted_pseudo_values
 
-# Responses that are nearly all 0 or 1 have a scale near 1. Well under that, random effects have absorbed the noise.
+# DPQL warns of an estimated scale below this. Nearly binary responses have a scale near 1, so a much smaller one means
+# that the random effects have absorbed the residual variation.
 LOW_SCALE = 0.6
+# A random-effect sd above this is warned of: members of a cluster then nearly always agree.
 LARGE_SD = 4
-# A resample holds the data's noise and its own. Unless told, the smoothing criterion takes repeated rows for signal.
+# Factor on the noise variance when smoothing is chosen in a bootstrap resample, which has the data's sampling noise
+# plus its own. Without it the criterion mistakes duplicated rows for signal.
 RESAMPLE_NOISE = 2.0
-# A penalty of zero becomes this, which keeps a smooth solvable where its cell has no rows.
+# Replaces a smoothing parameter of zero, so that a smooth stays solvable where its cell has no rows.
 NEGLIGIBLE_PENALTY = 1e-14
 
 
@@ -54,9 +57,10 @@ class MixedEstimator(OddsEstimator):
         return self._fit_times(resample, noise_factor=RESAMPLE_NOISE)
 
     def replicate_parameters(self, fits: list[TimeFit], rng: np.random.Generator) -> Array:
-        """Add a draw of the bias that a chosen penalty may have. Every resample shares that bias, so none shows it.
+        """Add a random draw of the smoothing bias, which is common to all resamples and so absent from their spread.
 
-        A resample's gap between the two penalties holds the noise that the lighter one adds, as well as the data's gap.
+        In a resample, the difference between the chosen and the undersmoothed fit includes both the original data's
+        difference and the extra variance of undersmoothing.
         """
         if all(fit.relaxation is None for fit in fits):
             return super().replicate_parameters(fits, rng)
@@ -90,7 +94,10 @@ class MixedEstimator(OddsEstimator):
             yield side_by_side(fits, coefficients), Response.joined(responses)
 
     def responses(self, follow_up: FollowUp, times: Array) -> Iterator[Response]:
-        """Yield each time's responses; for two-stage, from curves weighted as its rows are, where that matters.
+        """Yield each time's responses.
+
+        For two-stage with unequal clusters and shared censoring, the Kaplan-Meier curves behind the pseudo-values take
+        its cluster-size weights.
 
         A huge cluster that is censored all at once would otherwise inflate every other cluster's pseudo-values.
         """
@@ -174,7 +181,7 @@ class MixedEstimator(OddsEstimator):
         return dpql(problem, response.values, scale)
 
     def separation_at(self, t: float, fit: TimeFit) -> Separated | None:
-        """Seek separation among all the rows, and within clusters if the random effect can grow."""
+        """Look for separation among all rows; and within clusters, if the random-effect variance is estimated."""
         estimates_variance = self.encoding.random is not None and self.options.variance is None
         return mixed_separation(self.encoding, t, fit, estimates_variance)
 
@@ -185,7 +192,7 @@ class MixedEstimator(OddsEstimator):
         return fit.influence.T @ fit.influence + fit.smoothing_covariance
 
     def df_by_term(self, fit: TimeFit) -> Array:
-        """Return the degrees of freedom of each effect that two-stage found to rest on few clusters."""
+        """Return the degrees of freedom of each effect that two-stage found few clusters to inform."""
         layout = self.encoding.layout
         df = np.full(len(layout), np.inf)
         for own, details in zip(self.encoding.separate_coefficients(), fit.details.by_study):
@@ -227,7 +234,7 @@ class MixedEstimator(OddsEstimator):
             found.append(
                 DataWarning(
                     "The clusters are too small or too alike to separate the random terms"
-                    f" {listing(random.design.names)}. Their covariance rests on the link's shape alone. Remove a term."
+                    f" {listing(random.design.names)}. Only the link function identifies their covariance. Remove a term."
                 )
             )
         found += _large_sd_doubts(reports, self.options.method)
@@ -250,7 +257,7 @@ class MixedEstimator(OddsEstimator):
 
 
 def _roughness_unit(block: SmoothBlock) -> float:
-    """Return the user's smoothing parameter for each unit of the solver's, whose smooth runs over [0, 1]."""
+    """Return the ratio of the user's smoothing parameter to the solver's, whose covariate is scaled to [0, 1]."""
     return block.smooth.basis.width**3
 
 

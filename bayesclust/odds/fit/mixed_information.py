@@ -1,4 +1,7 @@
-"""What the information in a cluster says of a `MixedOdds` fit: how to take an sd's interval, and DPQL's bias."""
+"""Intervals for the random-effect sds of a `MixedOdds` fit, and checks of DPQL's bias.
+
+Both depend on how much information one cluster has about its own random effect.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -26,22 +29,23 @@ from frequentist.odds.mixed.cluster_information import (
     variance_limits,
 )
 
-# A bias of this many standard errors takes a 95% interval's coverage under 90%.
+# Largest tolerated bias, in standard errors. Beyond it a 95% interval covers under 90%.
 LARGEST_BIAS = 0.7
-# An sd's interval allows for DPQL's shortfall, which is known to within about this share of itself.
+# Share of DPQL's downward bias in a variance that may remain after an sd's interval is corrected for it.
 UNKNOWN_SHARE = 1 / 3
-# The approximate bias is that of a random intercept. With a random slope, simulated clusters of 4 to 25 rows needed it
-# this many times as large for nine fits in ten to cover or warn.
+# Factor on the approximate bias, which is derived for a random intercept, when there is a random slope. In simulated
+# clusters of 4 to 25 rows, it was needed for nine fits in ten to either cover or warn.
 RANDOM_SLOPE_FACTOR = 2.8
-# With no random effect, simulated effects lost 0.7 to 0.95 times the share of rows replaced.
+# Relative bias of an effect per share of rows replaced. In simulations with no random effect it was 0.7 to 0.95.
 REPLACEMENT_LOSS = 0.85
+# The normal quantiles at which an sd's confidence limits are tabulated.
 PROFILE_ROOTS = np.linspace(-6, 6, 49)
-# An sd rises from zero as a square root does, so its profile needs these further steps there.
+# Extra grid points just above a variance of zero, where the sd, its square root, rises steeply.
 STEPS_FROM_ZERO = np.append(0.0, np.geomspace(1e-4, 0.3, 9))
-# A limit this many times the variance and its noise is as good as infinite.
+# A confidence limit counts as infinite beyond this multiple of the variance plus `cluster_noise`.
 ENDLESS = 1e8
-# With an estimated scale, DPQL's error for a variance divides by a slope that can pass through zero in a small sample.
-# A limit this many times the variance and its noise comes from that, and not from the data.
+# The same for DPQL with an estimated scale. Its standard error for a variance divides by a derivative that can pass
+# through zero in a small sample, and larger limits are an artefact of that.
 ENDLESS_FOR_DPQL = 20.0
 PERCENTILE_DOUBT = (
     "DPQL's sd is too small in clusters like these, and a bootstrap's percentiles do not allow for that. Take the sd's"
@@ -51,20 +55,20 @@ PERCENTILE_DOUBT = (
 
 @dataclass(frozen=True)
 class Part:
-    """One covariance's share of a fit at one time: all of it, or one study under ``pooling="separate"``.
+    """The fit of one random-effect covariance at one time. There is one per study under ``pooling="separate"``.
 
     Attributes
     ----------
     time_index, covariance_index
         Which time, and which covariance.
     information
-        That of a typical cluster.
+        A typical cluster's information about its random effects.
     bias
-        DPQL's; None for two-stage.
+        DPQL's approximate bias; None for two-stage.
     has_unit_scale
-        Whether this is DPQL with a scale of 1, whose variance always falls short.
+        Whether this is DPQL with a scale of 1, which always underestimates the variance.
     variance_factor
-        What two-stage multiplied its variance by, or 1.
+        Two-stage's REML-like correction factor for the variance, or 1.
     is_doubted
         Whether the fit warns of DPQL's bias here already, for its replaced rows or its low scale.
     """
@@ -79,7 +83,7 @@ class Part:
 
 
 def fitted_parts(encoding: OddsEncoding, state: State) -> list[Part]:
-    """Return a part for each covariance, at each time that has estimates."""
+    """Return the fit of each covariance, at each time that has estimates."""
     n_coefficients = len(encoding.layout)
     random = encoding.random_rows()
     cluster = encoding.data.follow_up.cluster
@@ -150,20 +154,21 @@ def _n_between(encoding: OddsEncoding) -> list[int]:
 
 @dataclass(frozen=True)
 class VarianceFacts:
-    """What the intervals of some variances need, beside their errors; each is (variances,).
+    """Inputs to the variances' confidence limits, each (variances,). The field names are keys of saved extras.
 
     Attributes
     ----------
     cluster_noise
-        The variance with which one cluster shows its own effect.
+        The sampling variance of a cluster's effect, if estimated from that cluster alone.
     shortfall
         The true variance over DPQL's, or 1.
     n_clusters, n_between
         The effective number of clusters, and the coefficients estimated between them. An older file has neither.
     endless
-        A limit this many times the variance and its noise is taken as infinite.
+        A limit counts as infinite beyond this multiple of the variance plus `cluster_noise`.
     variance_factor
-        What the estimate was multiplied by, for those coefficients. The chi-square limit allows for them itself.
+        The REML-like factor applied to the estimate for those coefficients. The chi-square limit corrects for them
+        itself, and so starts from the estimate without it.
     """
 
     cluster_noise: Array
@@ -210,7 +215,7 @@ def sd_profiles(variances: Quantity, facts: VarianceFacts) -> tuple[Profile, ...
 
 @dataclass(frozen=True)
 class _Harm:
-    """DPQL's bias in one part, in standard errors: the greatest among its coefficients, and that of its variance."""
+    """DPQL's bias in one `CovarianceFit`, in standard errors: of its worst coefficient, and of its variance."""
 
     part: Part
     coefficients: float
@@ -218,7 +223,7 @@ class _Harm:
 
     @property
     def to_intervals(self) -> float:
-        """The greater of them, once an sd's interval has allowed for what it can."""
+        """The larger of the two, counting only the variance's bias that the sd's interval does not correct."""
         share = UNKNOWN_SHARE if self.part.has_unit_scale else 1.0
         factor = RANDOM_SLOPE_FACTOR if len(self.part.information.matrix) > 1 else 1.0
         return factor * max(self.coefficients, share * self.variance)
@@ -254,7 +259,7 @@ def _harm(encoding: OddsEncoding, state: State, part: Part, bias: DpqlBias) -> _
     trace_error = np.sqrt(trace @ covariance[len(layout) :, len(layout) :] @ trace)
     if not trace_error > 0:
         return _Harm(part, float((bias.dilution - 1) * z_scores.max()), 0.0)
-    # With no cluster effect there is no bias, so a variance counts only so far as it stands clear of its own noise.
+    # With no cluster effect there is no bias, so the bias is shrunk by max(1 - 1 / z^2, 0), with the variance's z.
     variance_z = trace @ estimates[len(layout) :] / trace_error
     credit = 1 - 1 / max(variance_z**2, 1.0)
     ratio = (1 + credit * (bias.flattening - 1)) * bias.dilution
@@ -275,9 +280,9 @@ def dpql_checks(encoding: OddsEncoding, state: State, parts: list[Part]) -> list
     if worst.to_intervals > LARGEST_BIAS:
         warning = BiasWarning(
             "Each cluster holds too little information for DPQL: at time"
-            f" {encoding.data.times[worst.part.time_index]:g}, as much as {4 * worst.part.information.amount:.1f} rows"
-            f" at even odds. That biases its coefficients or its sd by about {worst.to_intervals:.1f} standard errors,"
-            " and more clusters do not help. method='two-stage' is consistent."
+            f" {encoding.data.times[worst.part.time_index]:g}, the equivalent of {4 * worst.part.information.amount:.1f}"
+            f" rows with a risk of 50%. That biases its coefficients or its sd by about {worst.to_intervals:.1f}"
+            " standard errors, and more clusters do not help. method='two-stage' is consistent."
         )
     measure = "DPQL's approximate bias, in standard errors"
     return [Check("information in a cluster", measure, worst.to_intervals, LARGEST_BIAS, warning)]
@@ -289,8 +294,8 @@ def unbounded_sd_doubts(profiles: Sequence[Profile]) -> tuple[FitWarning, ...]:
     if not times:
         return ()
     message = (
-        f"DPQL gives a standard deviation no upper limit at times {listing(times)}: in so few rows it cannot tell that"
-        " from its own scale. fit() with no method= gives one."
+        f"DPQL gives a standard deviation no upper limit at times {listing(times)}: in so few rows it cannot separate"
+        " the sd from the residual scale. fit() with no method= gives one."
     )
     return (DataWarning(message),)
 
@@ -320,7 +325,7 @@ def replacement_checks(encoding: OddsEncoding, state: State) -> list[Check]:
 
 
 def percentile_doubts(encoding: OddsEncoding, state: State) -> list[FitWarning]:
-    """Warn if the bootstrap of this plain fit has a biased interval for an sd, where the fit's own allows for that."""
+    """Warn if the bootstrap's percentile interval for an sd has a bias that the fit's own interval corrects."""
     harms = _harms(encoding, state, fitted_parts(encoding, state))
     if any(harm.to_intervals > LARGEST_BIAS for harm in harms) or all(harm.variance <= LARGEST_BIAS for harm in harms):
         return []

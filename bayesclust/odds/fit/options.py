@@ -62,7 +62,7 @@ class FitOptions:
 
 
 def require_fittable(encoding: OddsEncoding, se: str | None) -> None:
-    """Refuse the outcomes that no odds fit can take, and errors that its weights would make wrong."""
+    """Refuse outcomes that no odds fit supports, and model-based errors under sampling weights."""
     require_features(encoding.outcome, "fit()", [Feature.CAUSES, Feature.WEIGHTS], _ONLY_IN_A_POSTERIOR)
     if se == "model" and encoding.outcome.weight is not None:
         raise DataError(

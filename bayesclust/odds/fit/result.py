@@ -38,15 +38,16 @@ from frequentist.numerics.covariance import from_triangle
 from frequentist.odds.mixed.marginal import mean_probability
 from frequentist.odds.mixed.problem import moment_design
 
-# With fewer effective clusters, a percentile interval covers about 90% at best.
+# Smallest effective number of clusters for a bootstrap. With fewer, a percentile interval covers about 90% at best.
 FEWEST_FOR_BOOTSTRAP = 12
-# Each needs its own search, so one call profiles at most this many odds ratios at a time, but for multiples of them.
+# Most distinct contrasts that one call profiles at one time, since each needs its own optimisation. Multiples of a
+# contrast count once.
 MOST_PROFILED = 200
 
 
 @dataclass(frozen=True)
 class _Neighbours:
-    """For each time asked for, the fitted times on each side of it, and the share that the later one gets."""
+    """For each time asked for, the fitted times on each side of it, and the later one's interpolation weight."""
 
     before: Array
     after: Array
@@ -54,11 +55,11 @@ class _Neighbours:
 
     @property
     def needed(self) -> Array:
-        """The fitted times that any of these rests on, in order."""
+        """The indices of the fitted times that the interpolation uses, in order."""
         return np.union1d(self.before, self.after)
 
     def interpolate(self, at_needed: Array) -> Array:
-        """Take (draws, rows, `needed` times) to the times asked for, which may be each row's own."""
+        """Interpolate (draws, rows, `needed` times) to the times asked for, which may differ by row."""
         needed = self.needed
         row = np.arange(at_needed.shape[1])[:, None]
         before = at_needed[:, row, np.searchsorted(needed, self.before)]
@@ -79,7 +80,7 @@ class OddsFit(OddsResult, Fit[OddsEncoding]):
 
     @property
     def by_time(self) -> pd.DataFrame:
-        """How each time went: its ``status``, the shares of rows ``replaced`` and ``clipped``, and solver details."""
+        """Each time's ``status``, the shares of rows ``replaced`` and ``clipped``, and solver details."""
         return pd.DataFrame(self._state.facts["by_time"])
 
     @property
@@ -123,7 +124,7 @@ class OddsFit(OddsResult, Fit[OddsEncoding]):
         elif options.se is None or options.method == "two-stage":
             errors += ", or the model's if that is larger for a term that few clusters inform"
         if "df" in self._state.facts:
-            errors += "; t quantiles for what rests on few clusters"
+            errors += "; t quantiles where few clusters inform an estimate"
         if len(self._profiled_times):
             errors += f"; intervals from the penalised profile at times {listing(self._profiled_times)}"
         return facts | self._error_facts(errors)
@@ -258,7 +259,7 @@ class OddsFit(OddsResult, Fit[OddsEncoding]):
         return replace(log_ratios, keys=keys, profiles=tuple(profiles))
 
     def _refuse_if_separated(self, places: Array) -> None:
-        """Refuse Wald's errors for what mixes the fitted times at these `places`, if one is finite only by penalty."""
+        """Refuse Wald inference that combines the fitted times at these `places`, if any of them has separation."""
         separated = np.intersect1d(self._encoding.data.times[places], self._state.facts.get("finite_by_penalty", []))
         if len(separated):
             others = np.setdiff1d(self._encoding.data.times, separated).tolist()
@@ -296,7 +297,9 @@ class OddsFit(OddsResult, Fit[OddsEncoding]):
         return values
 
     def _rests_on_separation(self, contrasts: Array, times: Array, of_risks: bool = False) -> Array:
-        """Mark, in (rows, times), the solver's `contrasts` (rows, coefficients) that have no error.
+        """Mark, in (rows, times), the `contrasts` (rows, coefficients) that involve a separated term.
+
+        They are in the solver's coordinates, and get no standard error.
 
         `times` is (times,), or (rows, times).
         """
@@ -334,13 +337,14 @@ class OddsFit(OddsResult, Fit[OddsEncoding]):
             return []
         return [
             DataWarning(
-                f"The clusters count as only {effective.min():.0f} at times {listing(table['time'][few])}, too few for"
-                " a bootstrap, whose intervals are too narrow. Prefer the fit's own, with its default errors."
+                f"The effective number of clusters is only {effective.min():.0f} at times {listing(table['time'][few])},"
+                " too few for a bootstrap, whose intervals are too narrow."
+                " Prefer the fit's own, with its default errors."
             )
         ]
 
     def _predictor(self, draws: Draws, values: Array, cell: Array, times: Array) -> Array:
-        # In whitened coordinates, a covariate's distant origin costs no digits.
+        # In whitened coordinates, no precision is lost when a covariate is far from zero.
         design = self._encoding.layout.expand(values, cell) @ self._encoding.transform
         eta = (self._estimates_at(draws, times)[:, :, : design.shape[1]] @ design.T).swapaxes(1, 2)
         if "unbounded" in self._state.facts:
@@ -387,7 +391,8 @@ class OddsFit(OddsResult, Fit[OddsEncoding]):
 
     def _risk(self, draws: Draws, rows: Rows, times: Array, effect: float | None, by_row: bool = False) -> Array:
         encoding = self._encoding
-        # A time of zero has no risk. Another that was asked for stands in for it, and so adds no work.
+        # The risk at time 0 is 0. Such times are replaced by another requested time, so that no extra fitted time is
+        # needed.
         near = self._neighbours(np.where(times > 0, times, times.max() or encoding.data.times[0]))
         needed = near.needed
         design = encoding.layout.expand(rows.values, rows.cell) @ encoding.transform
@@ -402,7 +407,7 @@ class OddsFit(OddsResult, Fit[OddsEncoding]):
             variance = np.tensordot(triangles, variance_design, (2, 1))
             return mean_probability(encoding.link, predictor, variance).swapaxes(1, 2)
 
-        # Only the estimate is needed at every fitted time, to make it rise.
+        # The isotonic correction needs the point estimate at every fitted time, and the draws only where asked.
         estimate = risk_at(draws["estimates"][:1])[0]
         parameters = draws["estimates"][:, needed]
         if draws.kind == "fit":
@@ -417,11 +422,11 @@ class OddsFit(OddsResult, Fit[OddsEncoding]):
         return np.where(times > 0, near.interpolate(risk), 0.0)
 
     def _fewest(self, steps: Array) -> Array:
-        """Return `fewest_steps`; or all of them, if degrees of freedom must be followed through the fit's own."""
+        """Return `compressed_steps`; or the original `steps`, if some terms' degrees of freedom need them."""
         return steps if self._draws.df.terms else fewest_steps(steps)
 
     def _variance_design(self, rows: Rows) -> Array:
-        """Return what takes all the covariances' triangles to each row's w' Omega w: (rows, their entries)."""
+        """Return the linear map from the covariances' lower triangles to each row's w' Omega w: (rows, entries)."""
         if self._encoding.random is None:
             return np.zeros((len(rows), 0))
         is_own = np.eye(self._encoding.n_covariances)[self._encoding.covariance_of(rows.cell)]
@@ -440,7 +445,7 @@ class OddsFit(OddsResult, Fit[OddsEncoding]):
         return contrasts
 
     def _spans_without_events(self, rows: Rows, landmark_and_times: Array) -> Array:
-        """Mark the spans whose fitted times have no event between them, in any cell with the row's coefficients."""
+        """Mark the windows with no event between their fitted times, in any cell that shares the row's coefficients."""
         encoding = self._encoding
         fitted = encoding.data.times
         landmark = landmark_and_times[:, :1]

@@ -50,7 +50,7 @@ class RobustEstimator(OddsEstimator):
             yield from super().responses(follow_up, times[n_exact:])
 
     def finished(self, state: State, reports: list[TimeReport]) -> State:
-        """Add the summary's profiles where Firth's fit takes them, and the times that only its penalty keeps finite."""
+        """Add the penalised profiles where they give the intervals, and the times at which terms are separated."""
         profiled = [place for place, report in enumerate(reports) if self._takes_profiles(report.fit)]
         if not profiled:
             return state
@@ -86,9 +86,10 @@ class RobustEstimator(OddsEstimator):
         ]
 
     def profiles(self, t: float, estimate: Array, contrasts: Array, errors: Array, df: Array) -> list[Profile | None]:
-        """Return the penalised profile at `t` of each of the `contrasts` (things, columns); None where Wald's serves.
+        """Return the penalised profile at `t` of each of the `contrasts` (rows, columns); None if Wald's is as good.
 
-        Each is widened as much as its standard error, in `errors`, and that error's `df` widen the model's interval.
+        Each profile is rescaled by the ratio of its standard error in `errors` to the model-based one, and by Student's
+        t on its `df`.
         """
         likelihood = self._penalised_likelihood(t)
         found: list[Profile | None] = []
@@ -102,7 +103,7 @@ class RobustEstimator(OddsEstimator):
         return found
 
     def separation_at(self, t: float, fit: TimeFit) -> Separated | None:
-        """Seek separation within clusters, unless the fit's own convergence rules it out or the penalty mends it."""
+        """Look for separation within clusters, unless convergence rules it out or Firth's penalty handles it."""
         reads_pseudo_values = self._is_papers and not self.encoding.outcome.known_at(t).all()
         if fit.status == "ok" and not reads_pseudo_values:
             return None
@@ -110,7 +111,7 @@ class RobustEstimator(OddsEstimator):
         return None if found is not None and found.runs_away and self.options.firth is not False else found
 
     def _penalised_likelihood(self, t: float) -> Likelihood:
-        """Return what Firth's penalty is added to."""
+        """Return the conditional likelihood, or pair criterion, to which Firth's penalty is added."""
         follow_up = self.encoding.data.follow_up
         response = next(self.responses(follow_up, np.array([t])))
         design = self.encoding.whitened
@@ -139,7 +140,7 @@ class RobustEstimator(OddsEstimator):
         """Start each time from the data's own estimate."""
         times = self.encoding.data.times
         for t, response, estimate in zip(times, self.responses(resample, times), estimates):
-            # A replicate needs no errors, so it need not follow the weights' own.
+            # A replicate needs no errors, so the estimation of the censoring weights is not propagated.
             yield self._fit_at(t, resample, replace(response, censoring_hazard=None), estimate), response
 
     def _fit_at(self, t: float, follow_up: FollowUp, response: Response, guess: Array | None) -> TimeFit:
@@ -191,7 +192,10 @@ class RobustEstimator(OddsEstimator):
         return widening @ fit.model_covariance @ widening.T
 
     def df_by_term(self, fit: TimeFit) -> Array:
-        """Return the degrees of freedom of each linear term whose sandwich, from few clusters, passes its floor."""
+        """Return each linear term's degrees of freedom.
+
+        They are finite if few clusters inform the term and its sandwich variance exceeds the model-based one.
+        """
         if self.options.se == "model" or not self._has_floor(fit):
             return np.full(len(fit.parameters), np.inf)
         is_thin = self.encoding.layout.is_effect & (np.array(fit.details.effective_by_term) < FEW_CLUSTERS)
@@ -254,8 +258,8 @@ def _penalty_doubts(separated: dict[float, Separated]) -> list[FitWarning]:
     names = [name for found in separated.values() for name in found.names]
     return [
         DataWarning(
-            f"At times {listing(separated)}, the data bound the effect of {listing(names)} on one side only, as when a"
-            " group has no events. Firth's penalty keeps the estimate finite, but its size means little. Report the"
-            " interval's nearer limit and the p-value."
+            f"At times {listing(separated)}, the data bound the effect of {listing(names)} on one side only (separation),"
+            " as when a group has no events. Firth's penalty keeps the estimate finite, but its size means little."
+            " Report the interval's nearer limit and the p-value."
         )
     ]

@@ -1,4 +1,4 @@
-"""Separation in an odds fit: finding it at one time, naming its terms, and withholding the errors that rest on it."""
+"""Separation in an odds fit: finding it at one time, naming its terms, and withholding the errors that it affects."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -12,9 +12,10 @@ from frequentist.arrays import Array
 from frequentist.odds import separation
 from frequentist.odds.time_fit import TimeFit
 
-# Under a random effect, separation within clusters is sought if the fit ranks this share of them without a fault.
+# With a random effect, separation within clusters is looked for if the fitted predictor ranks events above non-events
+# in at least this share of the discordant clusters.
 NEARLY_ORDERED = 0.8
-# It takes this many clusters with both outcomes, and this many for each coefficient, for that to be more than chance.
+# Fewest discordant clusters, in all and per coefficient, for a perfect ranking to be more than chance.
 FEWEST_ORDERED = 10
 FEWEST_ORDERED_PER_COEFFICIENT = 3
 
@@ -26,11 +27,11 @@ class Separated:
     Attributes
     ----------
     names
-        The terms to blame.
+        The terms involved.
     flat : (coefficients, directions)
         The directions, in the solver's coordinates, that the rows of known state leave unbounded.
     runs_away
-        Whether the likelihood rises along them. If not, those rows say nothing about them at all.
+        Whether the likelihood keeps rising along them (separation). If not, it is flat and they are not identified.
     spares_risks
         Whether marginal risks are still bounded, because the coefficients only grow along with the random effect.
     """
@@ -136,7 +137,7 @@ def separation_facts(encoding: OddsEncoding, by_time: list[Separated | None]) ->
 
 
 def unbounded_contrasts(facts: Mapping[str, Json], contrasts: Array, n_times: int, of_risks: bool) -> Array:
-    """Mark, in (rows, fitted times), the solver's `contrasts` (rows, coefficients) that rest on separation."""
+    """Mark, in (rows, fitted times), the solver's `contrasts` (rows, coefficients) that involve a separated term."""
     unbounded = np.zeros((len(contrasts), n_times), bool)
     for at_time in facts.get("unbounded", ()):
         if not (of_risks and at_time["spares_risks"]):

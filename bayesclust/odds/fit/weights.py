@@ -17,17 +17,18 @@ from frequentist.survival.censoring_hazard import CensoringHazard
 from frequentist.survival.censoring_model import cluster_means
 from frequentist.survival.shared_censoring import Sharing
 
-# A row that was censored long before a time may have had no chance at all of reaching it.
+# Lower bound that keeps the log finite: a row censored long before a time may have probability 0 of reaching it.
 _SMALLEST_CHANCE = 1e-300
-# A combination of standardised columns with less than this share of the largest spread is rounding.
+# Relative singular value below which a combination of standardised columns counts as constant.
 _NO_VARIATION = 1e-9
-# A cluster with this many rows in a group, such as a centre or a trial, shows its own censoring.
+# A cluster with at least this many rows in each censoring group, such as a centre or a trial, gets its own baseline
+# hazard of censoring.
 ROWS_FOR_OWN_BASELINE = 50
 
 
 @dataclass(frozen=True)
 class EstimatedWeights:
-    """Weights that need no choice between shared and independent censoring."""
+    """Inverse-probability-of-censoring weights that estimate how far a cluster's members share their censoring."""
 
     encoding: OddsEncoding
 
@@ -67,7 +68,7 @@ class EstimatedWeights:
         return np.hstack([linear, cluster_means(linear, cluster), curved])
 
     def _member_weights(self, follow_up: FollowUp) -> Array:
-        """Return what each cluster's rows count for, (clusters,), so that no large one decides the weights of all."""
+        """Return the weight of each cluster's rows, (clusters,), so that no large cluster dominates the model."""
         if not self.encoding.has_random_effects:
             return np.ones(follow_up.n_clusters)
         return member_weights(np.bincount(follow_up.cluster))
@@ -75,8 +76,9 @@ class EstimatedWeights:
     def _shows_own_censoring(self, follow_up: FollowUp) -> Array:
         """Mark the rows of the clusters that are large enough for baselines of their own.
 
-        Their members are then censored independently, given the baseline, and their follow-up may go with their risk.
-        A cluster whose follow-up ends before the time gets no weight, which only stabilised weights can bear.
+        Given that baseline their members are censored independently, and the length of follow-up may be associated with
+        the cluster's risk. A cluster whose follow-up ends before the time gets weight 0, which is valid only with
+        stabilised weights.
         """
         if not (self.are_stabilised and self.encoding.has_random_effects):
             return np.zeros(len(follow_up.rows), bool)
@@ -88,7 +90,7 @@ class EstimatedWeights:
         pair_weight = self._member_weights(follow_up) ** 2
         if follow_up.cluster_weights is not None:
             pair_weight *= follow_up.cluster_weights
-        # Clusters with baselines of their own stand apart, and their censorings count for nothing, so they share none.
+        # Clusters with their own baselines form a separate stratum whose censorings are ignored, so its sharing is 0.
         is_apart = self._shows_own_censoring(follow_up)
         study = np.where(is_apart, -1, follow_up.study)
         sharing = Sharing.estimate(hazard, at_end, rows.replaced & ~is_apart, follow_up.cluster, study, pair_weight)
@@ -105,13 +107,13 @@ class EstimatedWeights:
             yield self._with_pairs(follow_up, t, rows, hazard, np.zeros(len(hazard)))
 
     def _stabilising_hazard(self, follow_up: FollowUp, at_end: Array) -> Array:
-        """Return minus the log of what multiplies each row's weight, from its hazard `at_end`."""
+        """Return minus the log of each row's stabilising factor, from its cumulative censoring hazard `at_end`."""
         if not self.are_stabilised:
             return np.zeros(len(at_end))
         if self.encoding.is_robust:
             return at_end
-        # A large cluster shows its effect nearly as well with half its rows. So it counts as one of the size that it
-        # has at the end, and not in proportion to that size, which may go with its risk.
+        # A large cluster determines its effect nearly as well with half its rows. So it is weighted as a cluster of its
+        # expected uncensored size, and not in proportion to that size, which may be associated with its risk.
         sizes = np.bincount(follow_up.cluster)
         sizes_at_end = np.bincount(follow_up.cluster, np.exp(-at_end))
         gain = np.log(design_effects(sizes) / design_effects(sizes_at_end))[follow_up.cluster]

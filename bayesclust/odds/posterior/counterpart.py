@@ -38,18 +38,21 @@ from frequentist.arrays import Array, log_sum_exp
 from frequentist.numerics.quadrature import gauss_hermite, normal_grid_for, product_rule
 from frequentist.outcome import Outcome
 
-# Up to this size, a cluster's likelihood is taken as a product.
+# Largest cluster size for which the likelihood is computed as a product over members, which is faster than a sum of
+# logs.
 PRODUCT_SIZE = 6
-# About this many distinct rows stand for all where only their spread matters.
+# Approximate number of distinct rows subsampled to find the spread of the random design.
 SPREAD_SAMPLE = 2000
-# The standard logistic law's sd. Over the sd of the log event times, it is a typical slope in log time.
+# The sd of the standard logistic distribution. Divided by the sd of the log event times, it is a typical slope in log
+# time.
 LOGISTIC_SD = 1.8
-# Each level of the pace has every third node, so the grid is this much finer.
+# Refinement of the grid under a varying effect, where each of the three values of v gets only every third node.
 FINER_WITH_PACE = 1.2
-# Follow-up is taken to begin when this many rows have entered. More than this risk before then is warned of.
+# Under delayed entry, follow-up is taken to begin when this many rows have entered. A risk before then that is above
+# the second value is warned of as an extrapolation.
 FEWEST_ENTERED = 10
 MOST_UNSEEN_RISK = 0.05
-# That risk is the median of about this many draws.
+# Approximate number of draws over which the median of that risk is taken.
 CHECKED_DRAWS = 20
 
 
@@ -72,7 +75,7 @@ class TimeScale:
         if not encoding.has_competing_events:
             return own
         others = outcome.of_cause(2)
-        # Competing events that are all at one time span nothing, so every event then places their knots.
+        # Competing events that are all at one time cannot place knots, so the times of all events are used.
         return replace(own, competing=cls._spanning(others if np.ptp(others.event_times) > 0 else outcome, priors))
 
     @classmethod
@@ -138,8 +141,8 @@ class OddsCounterpart(GridCounterpart[OddsGraphData]):
         to_whitened = None
         if encoding.random is not None and any(terms.sds):
             to_whitened = np.linalg.inv(encoding.random.transform) * terms.effect_unit
-        # A floor that binds moves whole clusters. That would blur the intercept and the effects of cluster-level terms,
-        # which only RobustOdds does not report.
+        # An active lower bound shifts whole clusters, which would distort the intercept and the effects of
+        # cluster-level terms. So only RobustOdds, which does not report those, has one.
         has_floor = self._has_pace and encoding.is_robust
         others = self.scale.competing
         return OddsPriorData(
@@ -190,7 +193,8 @@ class OddsCounterpart(GridCounterpart[OddsGraphData]):
         # This turns a density in log time into one in time.
         log_constant = -np.bincount(cluster[outcome.is_exact], np.log(outcome.lower[outcome.is_exact]), len(sizes))
         if self._units is not None:
-            # A unit's chance over its length is a density too, so LOO can compare this with a posterior of exact times.
+            # An interval's probability divided by its length is a density, so LOO can compare this with a posterior of
+            # exact times.
             lengths = (outcome.upper - outcome.lower)[outcome.is_interval]
             log_constant = log_constant - np.bincount(cluster[outcome.is_interval], np.log(lengths), len(sizes))
         return OddsGraphData(
@@ -221,7 +225,8 @@ class OddsCounterpart(GridCounterpart[OddsGraphData]):
         """Add the priors."""
         values = graph_priors.add_priors(data.prior, priors, effects)
         if data.kinds is not None and data.prior.has_floor:
-            # The data fix only the intercept plus the floor's mean shift. Sampling that sum removes a curved ridge.
+            # The data identify only the intercept plus the lower bound's mean shift. Sampling that sum removes a curved
+            # ridge from the posterior.
             _, _, shift = likelihood.floored_paces(TENSORS, data, data.kinds, values)
             values["intercept"] = values["intercept"] - shift[data.kind_of_row].mean()
         return values
@@ -351,7 +356,7 @@ class OddsCounterpart(GridCounterpart[OddsGraphData]):
         return Events(self.scale.splines.times_reaching(slopes, errors - level))
 
     def grid_sd(self, kept: KeptDraws) -> Array:
-        """Return draws of the first effect's loading on a row where it is large."""
+        """Return draws of an upper quantile, over rows, of the first effect's absolute loading."""
         rows = np.unique(self.data.random, axis=0)
         rows = rows[:: max(1, len(rows) // SPREAD_SAMPLE)]
         return np.quantile(np.abs(kept["root"][..., 0] @ rows.T), SD_QUANTILE, axis=2).max(axis=1)
@@ -361,28 +366,32 @@ class OddsCounterpart(GridCounterpart[OddsGraphData]):
         return [*super().qualities(), "partial pooling"] if self._partial_pooling else super().qualities()
 
     def sampler_defaults(self) -> SamplerDefaults:
-        """The spread between studies mixes slowly. A floor that only some clusters meet needs short steps."""
+        """Adjust the defaults.
+
+        The spread between studies mixes slowly and needs more draws, and a lower bound that is active in only some
+        clusters needs short steps.
+        """
         usual = super().sampler_defaults()
         if self.data.prior.has_floor and self.data.kinds is not None and self.data.kinds.n_kinds > 1:
             usual = replace(usual, target_accept=0.95)
         return replace(usual, draws=2000) if self._partial_pooling else usual
 
     def doubts(self, kept: KeptDraws) -> list[FitWarning]:
-        """Warn of an effect so large that its law, more than the data, sets the conditional coefficients."""
+        """Warn of a cluster effect so large that its distribution, more than the data, sets the coefficients."""
         found = super().doubts(kept) + self._unseen_risk_doubts(kept)
         sd = np.median(np.linalg.norm(kept["root"][:, :, 0], axis=-1), axis=0).max() if self.effects else 0.0
         if sd > LARGE_SD:
             found.append(
                 SamplingWarning(
                     f"The cluster effect's sd is {sd:.1f}: members of a cluster nearly always agree. Conditional"
-                    " effects then depend strongly on the effect's law and prior; report marginal risks from"
+                    " effects then depend strongly on its distribution and prior; report marginal risks from"
                     " predict()."
                 )
             )
         return found
 
     def _unseen_risk_doubts(self, kept: KeptDraws) -> list[FitWarning]:
-        """Warn if much of the risk comes before nearly anyone has entered, where only the splines' form speaks."""
+        """Warn if much of the risk comes before nearly anyone has entered, where the splines only extrapolate."""
         entry = self.encoding.outcome.start
         begins = np.sort(entry)[:FEWEST_ENTERED][-1]
         by_then = FreeUntil.of(np.full(len(entry), begins), self.scale.splines, self.scale.competing_splines)
@@ -440,7 +449,7 @@ class OddsCounterpart(GridCounterpart[OddsGraphData]):
 
 
 def _padded(cluster: Array, sizes: Array) -> tuple[Array, Array]:
-    """Return the row in each place of `OddsGraphData.padded_size`, and whether it is more than a filler there."""
+    """Return the row at each position of the padded layout, and whether it is a real row and not padding."""
     order = np.argsort(cluster, kind="stable")
     first = np.cumsum(sizes) - sizes
     place = np.arange(sizes.max())[:, None]

@@ -13,7 +13,7 @@ from bayesclust.bayes.log_time import LogTimeSplines
 from bayesclust.odds.posterior.general_likelihood import Incidences
 from frequentist.arrays import Array
 
-# Splines are inverted on a mesh, whose error must not put an event before its entry.
+# Event times are at least this multiple of the entry time, since inverting the splines on a grid is inexact.
 JUST_AFTER = 1 + 1e-9
 
 

@@ -43,7 +43,7 @@ class Incidences:
 
     @property
     def seen(self) -> Observations:
-        """What was seen of the rows."""
+        """The rows, grouped by type of observation."""
         assert self.data.observations is not None
         return self.data.observations
 

@@ -14,10 +14,11 @@ from frequentist.arrays import Array
 
 # The prior sd of the baseline's log slope.
 LOG_SLOPE_SD = 1.0
-# The order of the norm that stands, smoothly, for the largest of the rows' downward drifts.
+# Order of the norm used as a smooth maximum of the rows' downward drifts.
 DRIFT_NORM = 8
-# The beta prior of the floor under a cluster's pace.
+# Shapes of the beta prior on the lower bound of a cluster's slope.
 LEAST_PACE_SHAPES = (2.0, 5.0)
+# Shape of the gamma prior on tau, the residual sd of the log slope multiplier.
 PACE_SD_SHAPE = 2.0
 
 
@@ -31,7 +32,7 @@ class CompetingPriorData:
 
 @dataclass(frozen=True, kw_only=True)
 class OddsPriorData:
-    """What the priors read.
+    """The data that the priors depend on.
 
     Attributes
     ----------
@@ -56,7 +57,8 @@ class OddsPriorData:
     n_splines, n_columns, n_means, n_deviations, n_covariances
         The sizes of the parameters. The last `n_deviations` columns are studies' departures from a shared effect.
     has_pace, has_floor
-        Whether the cluster effect changes with time; and whether its floor, and not `distinct`, keeps curves rising.
+        Whether the cluster effect changes with time; and whether the curves are kept increasing by a lower bound on the
+        cluster's slope, instead of by scaling the drift over the `distinct` rows.
     """
 
     distinct: Array | None
@@ -130,7 +132,7 @@ def _study_spread(data: OddsPriorData, priors: Priors) -> Tensor:
 
 
 def _coefficients(data: OddsPriorData, priors: Priors) -> Tensor:
-    """Return b. Each smooth's curved columns have one learned size."""
+    """Return b. Each smooth's penalised columns share one estimated scale."""
     standard = pm.Normal("standard_coefficients", shape=data.n_columns)
     if data.smooth_columns is not None:
         sizes = shared.learned_size(data.smooth_columns @ standard**2, data.smooth_columns.sum(axis=1), priors)

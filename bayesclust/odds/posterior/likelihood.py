@@ -27,7 +27,7 @@ from bayesclust.odds.posterior.observations import Observations
 from bayesclust.odds.posterior.pace import ClusterKinds
 from frequentist.arrays import Array, Span
 
-# Keeps a wild proposal's hazard finite.
+# Cap on the complementary log-log predictor, which keeps the hazard finite at extreme proposals.
 LARGEST_PREDICTOR = 100.0
 _TINY = 1e-300
 
@@ -47,15 +47,15 @@ class OddsGraphData(GridData):
         I_k at each row's own time; and its derivative in log time, or 0 for a censored row.
     event : (rows,)
         1 for an event, and 0 for censoring.
-    floor : (rows,)
-        Added to the predictor: far below zero for a row censored at time 0, which tells nothing.
+    zero_time_offset : (rows,)
+        Added to the predictor: very negative for a row censored at time 0, so that it contributes nothing, and else 0.
     cluster, n_clusters : (rows,), ()
     cluster_means : (rows, means)
         The whitened mean covariates of each row's cluster, on which its effect may depend.
     random, covariance_of_row : (rows, terms), (rows,)
         The whitened random design, and which covariance each row has.
-    kinds, kind_of_row
-        Given if the cluster effect changes with time.
+    patterns, kind_of_row
+        The clusters' covariate patterns, and each row's. Given if the cluster effect changes with time.
     padded_size
         If not 0, every cluster is filled to this size with rows censored at time 0. The rows are then all clusters'
         first members, all their second members, and so on. A cluster's likelihood is then a product with one
@@ -86,7 +86,7 @@ class OddsGraphData(GridData):
 
 @dataclass(frozen=True)
 class Curves:
-    """Each row's predictor at a node: ``level + loading u + sum_k (slopes_k + (W - 1) paced_k) I_k(log t)``.
+    """Each row's predictor at a node: ``level + loading u + sum_k (slopes_k + (W - 1) cluster_slopes_k) I_k(log t)``.
 
     Attributes
     ----------
@@ -94,7 +94,7 @@ class Curves:
     slopes : (rows, splines)
     nodes, weights : (nodes,)
         The standardised effect u that is summed over. With no effect there is one node, at zero.
-    paced, extra_pace : (rows, splines), (nodes,)
+    cluster_slopes, extra_pace : (rows, splines), (nodes,)
         c_k F_ik, and W - 1. None if the effect is constant in time.
     """
 
@@ -108,7 +108,7 @@ class Curves:
 
 
 def relative_slopes(ops: Operations, data: OddsGraphData, values: Values) -> Tensor:
-    """Return the multipliers (1 + columns, splines) that take a row of the design to its ``1 + x'r_k``."""
+    """Return the matrix (1 + columns, splines) that takes a row of the design to its ``1 + x'r_k``."""
     ones = np.ones((1, data.prior.n_splines))
     return ops.xp.concatenate([ones, values["drift"]]) if data.prior.n_columns else ones
 
@@ -126,10 +126,10 @@ def loadings(data: OddsGraphData, values: Values) -> Tensor:
     return (data.random[:, :, None] * values["root"][data.covariance_of_row]).sum(axis=1)
 
 
-def floored_paces(
+def cluster_slope_terms(
     ops: Operations, data: OddsGraphData, kinds: pace.ClusterKinds, values: Values
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """Return the l_ik and F_ik of `pace.py`, each (kinds, splines), and the floor's shift of the level (kinds,)."""
+    """Return l_ik and F_ik of `pace.py`, each (patterns, splines), and the level's shift (patterns,)."""
     slack = pace.slack(ops, kinds, relative_slopes(ops, data, values))
     wanted = slack + kinds.means @ values["mean_drift"] if data.prior.n_means else slack
     relative_pace = pace.floored(ops, wanted, values["least_pace"])
@@ -153,7 +153,7 @@ def curves(ops: Operations, data: OddsGraphData, values: Values) -> Curves:
     if data.kinds is None:
         return Curves(level, loading, slopes, nodes, weights)
 
-    slack, relative_pace, shift = floored_paces(ops, data, data.kinds, values)
+    slack, relative_pace, shift = cluster_slope_terms(ops, data, data.kinds, values)
     level = level + shift[data.kind_of_row]
     paced = relative_pace * values["slopes"][None, :]
     lift = paced - slack * values["slopes"][None, :]
@@ -211,7 +211,7 @@ def log_mass_at_nodes(ops: Operations, data: OddsGraphData, values: Values) -> T
     found = curves(ops, data, values)
     eta, rate = _at_own_times(ops, data, found)
     at_nodes = eta.of_rows().T
-    # With no pace, the derivative is the same at every node.
+    # With a constant cluster effect, the derivative is the same at every node.
     rates = rate.by_row.T if found.paced is None else rate.of_rows().T
     event = data.event[:, None]
     rows = event * at_nodes + xp.log(xp.maximum(rates, _TINY))

@@ -121,12 +121,12 @@ class OddsTerms:
         if data.has_pace:
             gamma = f"Gamma(alpha={PACE_SD_SHAPE:g}, beta={PACE_SD_SHAPE / priors.effect_drift:.3g})"
             rows += [
-                PriorRow("log pace, by the effect", prior_table.normal(0, priors.effect_drift), "effect_drift"),
-                PriorRow("log pace, own sd", gamma, "effect_drift"),
+                PriorRow("log slope multiplier, loading", prior_table.normal(0, priors.effect_drift), "effect_drift"),
+                PriorRow("log slope multiplier, residual sd", gamma, "effect_drift"),
             ]
         if data.has_floor:
-            rows.append(PriorRow("least pace", "Beta(alpha={:g}, beta={:g})".format(*LEAST_PACE_SHAPES), "fixed"))
-            rows.append(PriorRow("level, by the floor", prior_table.normal(0, priors.coefficient), "coefficient"))
+            rows.append(PriorRow("cluster slope, lower bound", "Beta(alpha={:g}, beta={:g})".format(*LEAST_PACE_SHAPES), "fixed"))
+            rows.append(PriorRow("level shift at the lower bound", prior_table.normal(0, priors.coefficient), "coefficient"))
         return rows
 
 

@@ -1,6 +1,6 @@
 """A few typical clusters, which stand for the observed ones when a posterior predicts for a new row.
 
-They matter where the cluster effect depends on the cluster's covariates: through their means, or through its slack.
+They matter where the cluster effect depends on the cluster's covariates: through their means, or their minimum slope.
 """
 
 from collections.abc import Mapping
@@ -11,9 +11,9 @@ from bayesclust.bayes.operations import NUMBERS
 from bayesclust.odds.posterior import pace
 from frequentist.arrays import Array, blocks
 
-# The typical clusters are the averages of this many equally large bins.
+# Number of typical clusters. Each is the average of one of this many equal-sized bins of the observed clusters.
 BINS = 6
-# About this many clusters stand for all.
+# Approximate number of clusters subsampled to form the bins: for a constant effect, and for one that changes with time.
 OFFSET_SAMPLE = 2000
 PACE_SAMPLE = 300
 
@@ -25,8 +25,8 @@ def summarise_clusters(
 
     Parameters
     ----------
-    kept, multipliers : (draws, columns, splines)
-        The draws; and in each, what takes a row of the `design` (rows, columns) to its relative slopes.
+    kept, to_relative_slopes : (draws, columns, splines)
+        The draws; and in each, the map from a row of the `design` (rows, columns) to its relative slopes.
     cluster, means : (rows,), (clusters, means)
         Each row's cluster, and each cluster's m_i.
 
@@ -64,7 +64,7 @@ def slack_by_draw(kinds: pace.ClusterKinds, multipliers: Array) -> Array:
 def _with_pace(
     kept: Mapping[str, Array], multipliers: Array, design: Array, cluster: Array, means: Array
 ) -> dict[str, Array]:
-    """Order the clusters by their offsets and then their slack, at the posterior mean, and bin an even sample."""
+    """Sort the clusters by posterior mean offset and then minimum slope, and bin a systematic sample of them."""
     n_draws, _, n_splines = multipliers.shape
     on_level = kept.get("cluster_means", np.zeros((n_draws, 0)))
     on_slopes = kept.get("mean_drift", np.zeros((n_draws, 0, n_splines)))

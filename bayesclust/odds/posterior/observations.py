@@ -1,4 +1,4 @@
-"""The rows of an odds posterior with entries, intervals or competing events, sorted by what was seen of them."""
+"""The rows of an odds posterior with entries, intervals or competing events, grouped by type of observation."""
 
 from dataclasses import dataclass
 
@@ -8,7 +8,7 @@ from bayesclust.bayes.log_time import LogTimeSplines
 from frequentist.arrays import Array
 from frequentist.outcome import Outcome
 
-# The predictor at time 0, where a log time has no value.
+# Stands in for a predictor of minus infinity at time 0, where log time is undefined.
 FAR_BELOW = -200.0
 
 
@@ -20,7 +20,7 @@ class Basis:
     ----------
     values : (times, splines)
         I_k(log t), or 0 at time 0.
-    floor : (times,)
+    zero_time_offset : (times,)
         Added to a predictor: `FAR_BELOW` at time 0, and else 0.
     """
 
@@ -95,7 +95,7 @@ class FreeUntil:
 
 @dataclass(frozen=True)
 class Observations:
-    """All that was seen.
+    """All rows, grouped by type of observation.
 
     Attributes
     ----------

@@ -1,22 +1,23 @@
-"""A cluster effect that changes with time: each cluster has a pace of its own. Nothing here imports PyMC.
+"""A cluster effect that changes with time, through a slope multiplier for each cluster. Nothing here imports PyMC.
 
-Without it, row j of cluster i rises along the k-th spline at ``c_k (1 + x_ij'r_k)``. Call the least of the cluster's
-``1 + x_ij'r_k`` its slack, l_ik. The pace replaces that, for all of its rows alike, by F_ik W_i:
+With a constant effect, row j of cluster i has the slope ``c_k (1 + x_ij'r_k)`` on the k-th spline. Let l_ik be the
+cluster's minimum relative slope, the smallest of its ``1 + x_ij'r_k``. In all of the cluster's rows l_ik is replaced by
+F_ik W_i, where F_ik is the cluster's slope after a lower bound, and W_i is its slope multiplier:
 
     slope_ijk = c_k {1 + x_ij'r_k - l_ik + F_ik W_i}
-    F_ik = max(l_ik + m_i'g_k, floor)
+    F_ik = max(l_ik + m_i'g_k, lower bound)
     log W_i = rho u_i + tau v_i - (rho^2 + tau^2) / 2
 
 Here m_i are the cluster's mean covariates, u_i is its standardised effect, and v_i takes three values with mean 0 and
-variance 1. The change is common to the cluster, so differences within it keep their meaning. Every curve rises, however
-far the coefficients drift. `MixedOdds` limits the drift instead, and has its floor at zero. The least and the maximum
-are both rounded off, for the sampler's sake.
+variance 1. The change is common to the cluster, so contrasts within it keep their meaning. Every curve increases,
+however far the coefficients drift. `MixedOdds` limits the drift instead, and has a lower bound of zero. The minimum and
+the maximum are both smoothed, so that the sampler has continuous gradients.
 
-The splines are zero at the median event time, so a curve that the floor steepens would turn about that time. To let it
-turn about any other, the cluster's level gains ``h mean_k(F_ik - l_ik - m_i'g_k)``. Without that term the level depends
-on the covariates in a way that the model lacks, which biases the coefficients however large the study.
+The splines are zero at the median event time, so a curve that the lower bound steepens would pivot about that time. To
+let it pivot about any other, the cluster's level gains ``h mean_k(F_ik - l_ik - m_i'g_k)``. Without that term the level
+depends on the covariates in a way that the model lacks, which biases the coefficients however large the study.
 
-In `Values`, rho is "pace_loading", tau "pace_sd", the floor "least_pace", g "mean_drift", and h "floor_level".
+In `Values`, g is "mean_drift". The keys of the other parameters are the constants below.
 """
 
 from dataclasses import dataclass
@@ -28,7 +29,15 @@ from bayesclust.bayes.operations import Operations
 from bayesclust.data.encoding import hash_by_group
 from frequentist.arrays import Array, group_sum
 
-# The widths over which the least and the maximum are rounded off.
+# The keys of rho, tau, the lower bound and h. Saved files and the PyMC model hold these strings, so they are fixed.
+MULTIPLIER_LOADING = "pace_loading"
+MULTIPLIER_SD = "pace_sd"
+LOWER_BOUND = "least_pace"
+LEVEL_SHIFT = "floor_level"
+# The key, also saved, of l_ik in the typical clusters of `new_clusters.py`.
+BIN_MIN_SLOPE = "bin_slack"
+
+# Smoothing widths of the minimum in l_ik and of the maximum in F_ik.
 SLACK_ROUNDING = 0.05
 FLOOR_ROUNDING = 0.1
 # The values of v, which are equally likely.
@@ -37,14 +46,14 @@ PACE_LEVELS = np.sqrt(1.5) * np.array([-1.0, 0.0, 1.0])
 
 @dataclass(frozen=True, kw_only=True)
 class ClusterKinds:
-    """One cluster of each kind. Clusters with the same covariates are of one kind, and have the same slack.
+    """One cluster for each distinct pattern of covariates. Clusters with the same pattern have the same l_ik.
 
     Attributes
     ----------
     centres : (kinds, columns)
         The mean of its rows.
     departures, member_kind : (members, columns), (members,)
-        Each of its rows less that mean, and whose row that is.
+        Each of its rows less that mean, and the pattern that the row belongs to.
     means : (kinds, means)
         m_i.
     n_kinds : ()
@@ -58,7 +67,7 @@ class ClusterKinds:
 
     @classmethod
     def of(cls, rows: Array, cluster: Array, means: Array) -> tuple["ClusterKinds", Array]:
-        """Return the kinds among `rows` (rows, columns) and `means` (clusters, means), and each cluster's kind."""
+        """Return the patterns in `rows` (rows, columns) and `means` (clusters, means), and each cluster's pattern."""
         sizes = np.bincount(cluster)
         hashes = hash_by_group([*rows.round(10).T, np.ones(len(rows))], cluster, len(sizes))
         _, examples, kind = np.unique(hashes, return_index=True, return_inverse=True)
@@ -74,10 +83,10 @@ class ClusterKinds:
         return kinds, kind
 
 
-def slack(ops: Operations, kinds: ClusterKinds, multipliers: Tensor) -> Tensor:
+def minimum_slopes(ops: Operations, kinds: ClusterKinds, multipliers: Tensor) -> Tensor:
     """Return l_ik as (kinds, splines), where a row's relative slopes are its columns times `multipliers`.
 
-    The norm of order 8 stands for the furthest that any member lies below the cluster's mean.
+    A norm of order 8 is the smooth maximum of the members' distances below the cluster's mean.
     """
     xp = ops.xp
     below = xp.maximum(-(kinds.departures @ multipliers), 0.0)
@@ -87,23 +96,23 @@ def slack(ops: Operations, kinds: ClusterKinds, multipliers: Tensor) -> Tensor:
 
 
 def floored(ops: Operations, wanted: Tensor, floor: Tensor) -> Tensor:
-    """Return F, the greater of `wanted` and `floor`, rounded off so that it exceeds both."""
+    """Return F, a smooth maximum of `unbounded_slope` and `lower_bound` that exceeds both."""
     excess = wanted - floor
     return floor + (excess + ops.xp.sqrt(excess**2 + FLOOR_ROUNDING**2)) / 2
 
 
 def level_shift(coefficient: Tensor, relative_pace: Tensor, wanted: Tensor) -> Tensor:
-    """Return h times the mean over splines, the last axis, of what the floor has added to the `wanted` pace."""
+    """Return h times the mean over splines, the last axis, of what the lower bound has added to the slope."""
     return coefficient * (relative_pace - wanted).mean(axis=-1)
 
 
 def levels_on_grid(ops: Operations, nodes: Tensor) -> Tensor:
-    """Return v at each node of an even grid for u. It takes the `PACE_LEVELS` in turn, so it costs no further nodes."""
+    """Return v at each node of an even grid for u. It cycles through its three values, so it needs no extra nodes."""
     place = nodes / (nodes[1] - nodes[0])
     return np.sqrt(2) * ops.xp.sin(2 * np.pi / 3 * place)
 
 
-def pace(ops: Operations, loading: Tensor, sd: Tensor, effect: Tensor, level: Tensor) -> Tensor:
+def slope_multiplier(ops: Operations, loading: Tensor, sd: Tensor, effect: Tensor, level: Tensor) -> Tensor:
     """Return W, for u the standardised `effect` and v the `level`. All four broadcast together."""
     return ops.xp.exp(loading * effect + sd * level - (loading**2 + sd**2) / 2)
 

@@ -21,7 +21,7 @@ from frequentist.arrays import Array
 
 @dataclass(frozen=True)
 class _Surroundings:
-    """What a cluster gives its rows beside its random effect.
+    """The cluster-level terms of a row's predictor, other than the random effect.
 
     `offset` (draws, rows or 1) is added to the level. `slack` and `mean_drift` are (draws, rows or 1, splines).
     """
@@ -33,7 +33,7 @@ class _Surroundings:
 
 @dataclass(frozen=True)
 class PacedDraws:
-    """Some draws of a posterior, whose likelihood was summed over so many nodes."""
+    """Draws of a posterior with a varying effect, whose likelihood was summed over a grid of `n_nodes`."""
 
     encoding: OddsEncoding
     draws: Draws
@@ -41,7 +41,7 @@ class PacedDraws:
 
     @cached_property
     def _grid(self) -> tuple[Array, Array, Array]:
-        """The standardised effect u, the pace W and the weight at each node: each (draws, nodes)."""
+        """The standardised effect u, the slope multiplier W and the weight at each node: each (draws, nodes)."""
         nodes = np.linspace(-GRID_HALF_WIDTH, GRID_HALF_WIDTH, self.n_nodes)
         density = EffectMixture.of(self.draws.arrays).density(nodes)
         weights = density / density.sum(axis=1, keepdims=True)
@@ -53,27 +53,27 @@ class PacedDraws:
 
     @cached_property
     def _multipliers(self) -> Array:
-        """What takes a row of the posterior's design to its relative slopes: (draws, coefficients, splines)."""
+        """The map from a row of the posterior's design to its relative slopes: (draws, coefficients, splines)."""
         return self.draws["shape"].swapaxes(1, 2) / self.draws["average_slopes"][:, None]
 
     def _rises(self, around: _Surroundings, basis: Array) -> tuple[Array, Array]:
-        """Return what the pace replaces, and ``sum_k c_k F_ik I_k``, each (draws, rows or 1, times).
+        """Return the part of the predictor that is replaced, and ``sum_k c_k F_ik I_k``: (draws, rows or 1, times).
 
-        The first is ``sum_k c_k l_ik I_k``, less the floor's shift of the level. `basis` is (rows, times, splines), or
-        has no axis of rows.
+        The first is ``sum_k c_k l_ik I_k``, less the lower bound's shift of the level. `basis` is (rows, times,
+        splines), or has no axis of rows.
         """
         slopes = self.draws["average_slopes"][:, None]
         wanted = around.slack + around.mean_drift
-        paced = pace.floored(NUMBERS, wanted, self.draws["least_pace"][:, None, None])
-        shift = pace.level_shift(self.draws["floor_level"][:, None], paced, wanted)
+        bounded_slope = pace.floored(NUMBERS, wanted, self.draws["least_pace"][:, None, None])
+        shift = pace.level_shift(self.draws["floor_level"][:, None], bounded_slope, wanted)
 
         def rise(relative: Array) -> Array:
             return ((relative * slopes).swapaxes(0, 1) @ basis.swapaxes(-1, -2)).swapaxes(0, 1)
 
-        return rise(around.slack) - shift[:, :, None], rise(paced)
+        return rise(around.slack) - shift[:, :, None], rise(bounded_slope)
 
     def _own_surroundings(self, rows: Rows) -> _Surroundings:
-        """Return those of the data's own rows. Their offsets are left out, as being in their predictors already."""
+        """Return the cluster terms of the fitted rows. Their offsets are omitted, being already in the predictors."""
         encoding = self.encoding
         cluster = encoding.data.follow_up.cluster
         distinct, place = np.unique(rows.cluster, return_inverse=True)
@@ -87,7 +87,7 @@ class PacedDraws:
         return _Surroundings(np.zeros((1, 1)), slack, mean_drift)
 
     def _new_surroundings(self, values: Array, cell: Array) -> list[_Surroundings]:
-        """Return those of each typical cluster. A row with less slack than its cluster's lowers that."""
+        """Return the terms of each typical cluster. A new row lowers the minimum slope if its own slope is smaller."""
         draws = self.draws
         own_slack = self.encoding.posterior_design(values, cell) @ self._multipliers
         return [
@@ -119,12 +119,12 @@ class PacedDraws:
         return risk / len(surroundings)
 
     def average_lift(self, values: Array, cell: Array, basis: Array) -> Array:
-        """Return what a pace of 1 adds to design rows' predictors (draws, rows, times), over the typical clusters."""
+        """Return what W = 1 adds to design rows' predictors (draws, rows, times), averaged over typical clusters."""
         rises = [self._rises(around, basis) for around in self._new_surroundings(values, cell)]
         return np.mean([paced - replaced for replaced, paced in rises], axis=0)
 
     def own_rise(self, rows: Rows, effects: Array, levels: Array, basis: Array) -> Array:
-        """Return what the pace adds to the predictors of the data's own rows, given u and v as (draws, rows)."""
+        """Return what the varying effect adds to the fitted rows' predictors, given u and v as (draws, rows)."""
         replaced, paced = self._rises(self._own_surroundings(rows), basis)
         return self._pace(effects, levels)[:, :, None] * paced - replaced
 

@@ -1,7 +1,7 @@
 """The columns on which an odds model's posterior puts independent, equal priors.
 
-Each is a combination of the coefficients' own columns and a constant. Its weights in that combination are its recipe,
-and the same weights turn its coefficient back into the user's.
+Each is a linear combination of the coefficients' own columns and a constant. The weights of that combination also
+transform its coefficient back to the user's.
 """
 
 from collections.abc import Hashable
@@ -20,7 +20,7 @@ from frequentist.arrays import Array, group_sum
 
 @dataclass(frozen=True)
 class PriorColumns:
-    """Centred columns, and the way back to the user's coefficients.
+    """Centred columns, and the map back to the user's coefficients.
 
     Attributes
     ----------
@@ -29,7 +29,7 @@ class PriorColumns:
         From the coefficients of a constant and of these columns. The user's are the layout's, the nuisance layout's,
         and a constant that is zero if the formula spans one.
     n_deviations
-        So many of the last columns are studies' departures from a shared effect.
+        The number of trailing columns that are studies' departures from a shared effect.
     smooth_columns : (smooths, columns)
         1 in the curved columns of each smooth, in each of its cells.
     """
@@ -41,7 +41,7 @@ class PriorColumns:
 
 
 def cluster_mean_columns(encoding: OddsEncoding) -> Array:
-    """Return whitened cluster means (clusters, columns) of the linear terms, but those constant or in the model.
+    """Return the linear terms' whitened cluster means (clusters, columns), omitting any that the design spans.
 
     An offset counts as a term here, since a cluster's effect may depend on its mean as on any other covariate's.
     """
@@ -92,7 +92,7 @@ def prior_columns(encoding: OddsEncoding, priors: Priors, partial_pooling: bool)
 
 
 def free_drift(encoding: OddsEncoding, columns: PriorColumns) -> Array | None:
-    """Return the projection (columns, columns) that takes from a drift all that moves a coefficient in ``const()``."""
+    """Return the projection (columns, columns) that removes any drift in the coefficients of ``const()`` terms."""
     held = columns.to_user[np.flatnonzero(np.append(encoding.layout.is_constant, encoding.nuisance.is_constant))]
     if not len(held):
         return None
@@ -105,7 +105,7 @@ def free_drift(encoding: OddsEncoding, columns: PriorColumns) -> Array | None:
 
 
 def _orthonormal_recipes(columns: Array, recipes: Array) -> Array:
-    """Return recipes with the same span as these, whose columns are orthonormal in mean square."""
+    """Return combinations with the same span as these, whose columns are orthonormal in mean square."""
     made = columns @ recipes
     kept = independent_columns(made)
     return recipes[:, kept] @ whiten(made[:, kept], [""] * len(kept))
@@ -142,13 +142,13 @@ class _Scaler:
         return self.layout.names()
 
     def block_of(self, coefficient: int) -> Hashable:
-        """Return what is the same for the coefficients that are scaled together."""
+        """Return a key that is shared by the coefficients that are scaled together."""
         if not self.layout.curved[coefficient]:
             return coefficient
         return self._names[coefficient], self.layout.coefficients[coefficient].versus
 
     def recipes(self, recipes: Array, owners: Array, share_of_rows: Array, against: Array) -> Array:
-        """Scale the recipes of the coefficients `owners`, after removing what the orthonormal `against` explains."""
+        """Scale the combinations for the coefficients `owners`, after projecting out the orthonormal `against`."""
         overlap = (self.columns @ against).T @ (self.columns @ recipes) / len(self.columns)
         recipes = recipes - against @ overlap
         mean_square = ((self.columns @ recipes) ** 2).mean(axis=0) / share_of_rows

@@ -29,12 +29,12 @@ from frequentist.odds.mixed.marginal import mean_probability
 if TYPE_CHECKING:
     from bayesclust.odds.posterior.counterpart import OddsCounterpart
 
-# A risk that falls by this much with time, in this share of the draws, is warned of.
+# A warning is raised if a predicted risk decreases with time by more than this, in more than this share of draws.
 NOTICEABLE_FALL = 1e-4
 NOTICEABLE_SHARE = 0.05
-# A predictor that falls is held at its highest among so many times.
+# Number of grid times over which the running maximum of a decreasing predictor is taken.
 HELD_AT_TIMES = 100
-_HELD_LEVEL = "Some rows lie where the data are so thin that their risk would fall with time. It is held level there."
+_HELD_LEVEL = "Some rows lie where the data are so sparse that risk would fall with time. It is held level there."
 
 
 class OddsPosterior(OddsResult, Posterior[OddsEncoding]):
@@ -63,7 +63,7 @@ class OddsPosterior(OddsResult, Posterior[OddsEncoding]):
         return {"Ties": "each event lies anywhere in the unit of time that ends at its time"} | super()._run_facts()
 
     def _paced(self, draws: Draws) -> PacedDraws | None:
-        """Return the draws as a cluster effect that changes with time reads them, if there is one."""
+        """Return the draws wrapped for a cluster effect that changes with time; None if the effect is constant."""
         return PacedDraws(self._encoding, draws, self._state.facts["nodes"]) if "pace_sd" in draws.arrays else None
 
     def _basis(self, times: Array) -> Array:
@@ -163,7 +163,8 @@ class OddsPosterior(OddsResult, Posterior[OddsEncoding]):
     def _rising_predictor(self, draws: Draws, rows: Rows, times: Array) -> Array:
         """Return `_predictor`, kept from falling with time, which it can do only at the edge of the data or beyond.
 
-        It is held at its highest on a grid of the data's own, so that no time that is asked for changes another's risk.
+        It is replaced by its running maximum on a grid fixed by the data, so that the risk at one time does not depend
+        on which other times are asked for.
         """
         eta = self._predictor(draws, rows.values, rows.cell, times)
         spline_weights = draws["shape"] @ self._encoding.posterior_design(rows.values, rows.cell).T
@@ -228,7 +229,7 @@ class OddsPosterior(OddsResult, Posterior[OddsEncoding]):
         return (draws["cluster_means"] @ means[rows.cluster].T)[:, :, None]
 
     def _new_cluster_means(self, draws: Draws, rows: Rows) -> tuple[Array, Array]:
-        """Return what they add for a new cluster: a few equally likely values, and a normal remainder's variance."""
+        """Return the cluster means' term for a new cluster: a few equally likely values, and a residual variance."""
         if "offsets" not in draws.arrays or (rows.cluster != NEW_CLUSTER).all():
             return np.zeros((len(draws), 1)), np.zeros(1)
         return draws["offsets"], draws["offset_variance"][:, None, None]

@@ -9,12 +9,12 @@ from frequentist.arrays import Array
 from frequentist.outcome import Outcome
 from frequentist.survival.kaplan_meier import aalen_johansen
 
-# The curve is fitted again at this many quantiles of the event times.
+# Number of quantiles of the event times at which the curve is refitted for an area.
 AREA_TIMES = 24
 
 
 def times_for_areas(encoding: OddsEncoding) -> Array:
-    """Return times that share the events equally, up to the model's last time; and its own, if there is room."""
+    """Return the model's times, and as many quantiles of the earlier event times as the size limit allows."""
     own = encoding.data.times
     events = encoding.outcome.of_cause(1).event_times
     room = LIMITS["coefficients over all times"] // len(encoding.layout) - len(own)
@@ -28,7 +28,7 @@ def times_for_areas(encoding: OddsEncoding) -> Array:
 def area_sums(outcome: Outcome, fitted: Array, start: float, ends: Array) -> Sums:
     """Return the areas from `start` to each of the `ends`, from a curve that is known at the `fitted` times.
 
-    Between two of them, the curve takes the steps of the data's own incidence, scaled to join its values there.
+    Between two fitted times, the curve follows the pooled Aalen-Johansen estimate, rescaled to match the fit at both.
     """
     pooled = aalen_johansen(outcome, 1)
     knots = np.append(start, fitted[fitted > start])

@@ -87,7 +87,10 @@ def odds_contrasts(encoding: OddsEncoding, frame: pd.DataFrame, reference: Frame
 
 
 def _immaterial_values(encoding: OddsEncoding, frame: pd.DataFrame, changed: set[str]) -> dict[str, Label]:
-    """Return a value for each covariate that `frame` lacks. Each must cancel when only the `changed` columns differ."""
+    """Return a placeholder for each covariate that `frame` lacks.
+
+    Each must cancel from a contrast in which only the `changed` columns differ.
+    """
     design = encoding.data.design
     cells = encoding.data.cells
     in_offsets = columns_in(*encoding.outcome_columns.formula.offsets)

@@ -22,14 +22,14 @@ def monotone_correction(risk: Array) -> Array:
     falling = (np.diff(risk[:, fitted]) < 0).any(axis=1)
     correction = np.zeros(risk.shape)
     if falling.any():
-        # Each row is lifted clear of the one before, so that one regression serves them all.
+        # Each row is shifted above the one before, so that a single isotonic regression handles all rows separately.
         lifted = risk[np.ix_(falling, fitted)] + 2.0 * np.arange(falling.sum())[:, None]
         correction[np.ix_(falling, fitted)] = isotonic_regression(lifted.ravel()).x.reshape(lifted.shape) - lifted
     return correction
 
 
 def linear_steps(gradient: Array, parameters: Array) -> Array:
-    """Return how far each of a plain fit's tiny steps moves some function of each time's parameters.
+    """Return the first-order change in a function of each time's parameters at each delta-method step of a fit.
 
     The `gradient` is (times or 1, rows, parameters), and `parameters` are the draws, (draws, times, parameters).
     """
@@ -51,7 +51,7 @@ def risk_gradient(link: Link, estimates: Array, design: Array, variance_design: 
 
 
 def fewest_steps(steps: Array) -> Array:
-    """Return a step for each time, which give each row the same covariance over its times as all of `steps` do.
+    """Return one delta-method step per time, preserving each row's covariance over times from all the `steps`.
 
     The covariance between rows is lost. A row's time that has no error keeps none.
     """

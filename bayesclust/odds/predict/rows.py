@@ -15,7 +15,7 @@ NEW_CLUSTER = -1
 
 @dataclass(frozen=True)
 class Rows:
-    """Design rows in their cells.
+    """Design rows, each with its cell (study and event type).
 
     Attributes
     ----------

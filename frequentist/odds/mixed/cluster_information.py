@@ -1,4 +1,4 @@
-"""What one cluster tells of its own random effects, and what follows for the variance. Not from the paper.
+"""One cluster's information about its random effects, and its consequences for the variance. Not from the paper.
 
 A row's information about its linear predictor is d = F'^2 / {F (1 - F)}, and a cluster's about its effects is
 M = W' diag(d) W. For the logit, d is at most 1/4, and is far less if events are rare: rows alone do not measure it.
@@ -15,25 +15,25 @@ from frequentist.numerics.links import Link
 from frequentist.odds.mixed.marginal import marginal_curve
 
 SMALLEST_BINOMIAL_VARIANCE = 1e-12
-# Clusters that are nearly all of one row would otherwise make DPQL's shortfall infinite.
+# Cap on `own_share`. If nearly all clusters have one row, DPQL's `shortfall` would otherwise be infinite.
 LARGEST_OWN_SHARE = 0.9
-# A standardised column with less variance than this within clusters has none.
+# Within-cluster variance below which a standardised column counts as constant within clusters.
 NO_SPREAD = 1e-9
-# The second-order term of that shortfall. It is fitted to large samples of clusters of 2 to 30 rows, with risks of 5%
-# to 50% and sds of 0.5 to 2.
+# Coefficient of the second-order term in DPQL's `shortfall`. It is fitted to large samples of clusters of 2 to 30 rows,
+# with risks of 5% to 50% and sds of 0.5 to 2.
 SHORTFALL_CURVATURE = 1.6
 
 
 @dataclass(frozen=True)
 class ClusterInformation:
-    """The information in a typical cluster. Clusters count as they do in the estimate of the variance.
+    """The information in a typical cluster. Clusters are weighted as in the estimate of the variance.
 
     Attributes
     ----------
     matrix
         M, (q, q).
     own_share
-        The share of a cluster's squared information that is each row's with itself: 1 / m, for m rows that are alike.
+        The share of a cluster's squared information that comes from each row's own square: 1 / m, for m equal rows.
     n_clusters
         The effective number of clusters behind the variance.
     """
@@ -93,7 +93,7 @@ def variance_limits(estimate: float, se: float, noise: float, roots: Array) -> A
 
 
 def chi_square_limits(estimate: float, noise: float, n_clusters: float, n_between: float, roots: Array) -> Array:
-    """Return the limits of a variance v at these normal `roots`, if each cluster showed its effect with normal noise.
+    """Return the limits of a variance v at these normal `roots`, if each effect were observed with normal error.
 
     Then c (estimate + noise) / (v + noise) is chi-square on c - b degrees of freedom, for c clusters and b coefficients
     that are estimated between them. With few clusters its upper limit lies well above that of `variance_limits`: the
@@ -111,7 +111,7 @@ def n_between_clusters(design: Array, cluster: Array) -> int:
 
 @dataclass(frozen=True)
 class DpqlBias:
-    """Roughly how far DPQL's estimates lie from the truth, however many clusters there are.
+    """DPQL's approximate asymptotic bias, which does not shrink with the number of clusters.
 
     Attributes
     ----------
@@ -119,10 +119,10 @@ class DpqlBias:
         With a scale of 1, the true variance over DPQL's.
     variance
         The true tr(Omega) less DPQL's.
-    flattening
-        A true coefficient over DPQL's, for the effects that it leaves out.
+    attenuation
+        A true coefficient over DPQL's: the attenuation due to the random-effect variance that DPQL leaves out.
     dilution
-        The same ratio, for its replaced rows.
+        The same ratio, for the attenuation due to rows replaced by pseudo-values.
     """
 
     shortfall: float
@@ -141,8 +141,8 @@ def dpql_bias(link: Link, information: ClusterInformation, variance: float, scal
     2. DPQL expects a row's product with itself to grow with the variance, as a pair's does, but a 0/1 response's
        cannot. That loses the `own_share` of a small variance, and the link's curvature loses more of a large one:
        the truth is about v_1 {1 + 1.6 v_1 / (I L^2)} / (1 - own share).
-    3. Effects that are left out flatten coefficients by sqrt(1 + their variance / L). DPQL restores only the variance
-       of its predicted effects, v^2 I / (phi + v I). Replaced rows flatten them further, by about their share.
+    3. Effects that are left out attenuate coefficients by sqrt(1 + their variance / L). DPQL restores only the variance
+       of its predicted effects, v^2 I / (phi + v I). Replaced rows attenuate them further, by about their share.
     """
     amount = information.amount
     median_slope = link.curve(link.forward(np.array(0.5)))[1]

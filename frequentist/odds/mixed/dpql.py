@@ -43,15 +43,15 @@ from frequentist.odds.time_fit import FitDetails, TimeFit
 
 MAX_ROUNDS = 300
 TOLERANCE = 1e-7
-# Smoothing parameters can swap between two minima for ever, so they are held after these rounds.
+# Rounds in which smoothing parameters are updated. They are then fixed, since they can cycle between two minima.
 SMOOTHING_ROUNDS = range(2, 100)
 DAMPING_ROUNDS = range(21, MAX_ROUNDS)
 MIXING_ROUNDS = range(2, 150)
 LONGEST_STEP = 5.0
-# Under this the responses are fitted exactly, by effects or coefficients on their way to infinity.
+# A scale below this means that the responses are fitted exactly, by diverging effects or coefficients.
 SMALLEST_SCALE = 1e-3
-# For derivatives in Psi: the step, and the rounds in which the rest follows it. The first moves the effects, and the
-# second the weights.
+# Finite-difference step for derivatives in Psi, and the rounds run after it: the first updates the random effects, and
+# the second the working weights.
 DIFFERENCE_STEP = 1e-3
 FOLLOWING_ROUNDS = 2
 
@@ -188,7 +188,7 @@ def _start_at(problem: Problem, point: Array, previous: _Round) -> _Start:
     p = problem.n_coefficients
     coefficients, triangle, weighted_effects = np.split(point, [p, p + problem.triangle_size])
     effects = weighted_effects.reshape(previous.effects.shape) / _effect_weight(problem.n_clusters)
-    # Mixing can leave the valid covariances, and the root drops any negative eigenvalue.
+    # Anderson mixing can give an indefinite matrix. The square root sets any negative eigenvalue to zero.
     root = square_root(from_triangle(triangle))
     return _Start(problem.predictor(coefficients, effects), root @ root.T, previous.log_smoothing, previous.scale)
 

@@ -47,7 +47,7 @@ def marginal_curve(link: Link, fixed_predictor: Array, variance: Array) -> Margi
 
 @dataclass(frozen=True)
 class PairChance:
-    """The chance of something about each pair of rows, and its derivatives.
+    """The probability of an outcome for each pair of rows, and its derivatives.
 
     Attributes
     ----------
@@ -127,7 +127,7 @@ def mean_probability(link: Link, eta: Array, variance: Array, rough: bool = Fals
     """Return F alone, for arrays of any shapes that broadcast. `rough` is good to about 1e-5, and faster."""
     below_zero = np.zeros(())
     if (variance < 0).any():
-        # Going on in a straight line below zero keeps numerical derivatives right at a variance of zero.
+        # Linear extrapolation below zero keeps numerical derivatives right at a variance of zero.
         below_zero = np.minimum(variance, 0.0) * MarginalCurve(*link.curve(eta)).variance_slope
     sd = np.sqrt(np.maximum(variance, 0.0))
     if not (sd > 0).any():

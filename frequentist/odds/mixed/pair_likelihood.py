@@ -20,9 +20,9 @@ from frequentist.odds.mixed.marginal import MarginalCurve, PairChance, both_even
 from frequentist.odds.mixed.problem import Problem, moment_design
 from frequentist.survival.pairs import AnyPairs, Pairs, sharing_of
 
-# An outcome's chance is a difference of integrals, so under this it is rounding.
+# Lower bound on an outcome's probability. That is a difference of integrals, so smaller values are rounding error.
 SMALLEST_CHANCE = 1e-12
-# Sizes the blocks of pairs, each of which holds a few such sets of arrays with a number for every pair.
+# Approximate number of values held per pair, which sets the size of a block of pairs.
 _ARRAYS_PER_PAIR = 16
 
 
@@ -130,7 +130,7 @@ def _both_events(link: Link, fixed_predictor: Array, members: Array, moments: Ar
     """Return the chance of both events, from the pairs' `members` (2, pairs) and their `moments` (3, pairs)."""
     if np.ptp(moments) == 0:
         rows, place = np.unique(members, return_inverse=True)
-        # Where a row has few partners, there is nothing to share.
+        # Computing each row's curve once saves work only if rows are in many pairs.
         if len(rows) < members.shape[1] / 2:
             place = place.reshape(members.shape)
             return both_events_given_one_effect(link, fixed_predictor[rows], max(moments[0, 0], 0.0), place)
@@ -138,7 +138,7 @@ def _both_events(link: Link, fixed_predictor: Array, members: Array, moments: Ar
 
 
 def _moments_design(first: Array, second: Array) -> Array:
-    """Return what takes omega to a pair's two variances and its covariance, (3, pairs, k), from its rows of W."""
+    """Return the linear map from omega to a pair's two variances and covariance, (3, pairs, k), given its rows of W."""
     return np.stack([moment_design(first, first), moment_design(second, second), moment_design(first, second)])
 
 

@@ -11,9 +11,9 @@ from frequentist.numerics.links import Link
 from frequentist.odds.mixed.smoothing import Penalty
 from frequentist.odds.time_fit import SmoothDetails, TimeFit
 
-# Past this, clusters are all-or-nothing and the likelihood is flat in the variance.
+# Largest random-effect sd. Beyond it all members of a cluster agree, and the likelihood is flat in the variance.
 MAX_SD = 20.0
-# Columns are standardised, so a coefficient with a variance past this has no rows left that inform it.
+# A coefficient with a larger variance than this is taken as separated (columns are standardised).
 MAX_COEFFICIENT_VARIANCE = 1e6
 
 
@@ -100,7 +100,7 @@ class Problem:
         return TimeFit.failed(self.n_coefficients + self.triangle_size, self.n_clusters, status, direction)
 
     def separation(self, inverse: Array) -> Array | None:
-        """Return a direction, (p,), whose rows have all been fitted as certain, if H^-1, (p, p), shows one."""
+        """Return a direction of separation, (p,), if H^-1, (p, p), has an unpenalised coefficient of huge variance."""
         unpenalised = self.penalty.blocks.sum(axis=0) == 0
         variances = np.where(unpenalised, np.diag(inverse), 0.0)
         if variances.max() > MAX_COEFFICIENT_VARIANCE:

@@ -8,7 +8,7 @@ from frequentist.arrays import Array
 from frequentist.numerics.newton import maximise
 from frequentist.odds.mixed.criteria import CRITERIA, LeastSquares, Solution
 
-# How far log(lambda) may go from its neutral value: down to a smooth that is in effect unpenalised, and up to a line.
+# Search range of log(lambda) about `Penalty.neutral`: from an effectively unpenalised smooth to a straight line.
 SEARCH_BELOW = 12.0
 SEARCH_ABOVE = 18.0
 

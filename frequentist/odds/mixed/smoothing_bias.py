@@ -1,14 +1,15 @@
 """Errors that allow for the bias of a penalty that was chosen from the data. Not from the paper.
 
 The usual Bayesian covariance, phi H^-1, allows for the bias at the true smoothing parameter. But a criterion often
-cannot tell a modest wiggle from noise. It then chooses a straight line, and that covariance allows for no curve at all.
+cannot distinguish modest curvature from noise. It then chooses a straight line, and that covariance allows for no
+curvature at all.
 
-So the estimates keep their penalty S, and their errors are those of a lighter one, S_l, which leaves each smooth
-several degrees of freedom whatever the criterion chose. With H_l = N + S_l, one scoring step takes the estimates to
-those of the lighter penalty, xi_l = H_l^-1 H xi, and that map carries each cluster's influence with it.
+So the estimates keep their penalty S, and their errors are those of an undersmoothed fit, whose lighter penalty S_l
+leaves each smooth several degrees of freedom whatever the criterion chose. With H_l = N + S_l, one scoring step takes
+the estimates to the undersmoothed ones, xi_l = H_l^-1 H xi, and the same map transforms each cluster's influence.
 
-An interval is centred on xi and not on xi_l, so `TimeFit.relaxed` adds the square of the gap between them. That widens
-it where the chosen penalty has flattened something, such as the peak of a bump.
+An interval is centred on xi and not on xi_l, so `TimeFit.undersmoothed` adds the square of their difference. That
+widens it where the chosen penalty has flattened a feature, such as a peak.
 """
 
 import numpy as np
@@ -19,12 +20,13 @@ from frequentist.arrays import Array
 from frequentist.odds.mixed.problem import Problem
 from frequentist.odds.time_fit import Relaxation
 
-# The errors leave a smooth this many degrees of freedom beside its line. With fewer, the lighter penalty itself
-# flattens a narrow bump, whose peak is then covered under 90% of the time.
+# Degrees of freedom that the undersmoothed fit leaves a smooth, beyond its linear term. With fewer, the lighter penalty
+# itself flattens a narrow peak, which is then covered under 90% of the time.
 CURVED_EDF = 7.0
-# A small basis keeps some penalty, without which its errors can be unbounded where rows are sparse.
+# Cap on those degrees of freedom, as a share of the basis size. With no penalty at all, the errors can be unbounded
+# where data are sparse.
 LARGEST_SHARE = 7 / 8
-# A direction with under this share of a smooth's greatest information has no rows to inform it.
+# Eigenvalues below this share of a smooth's total information count as zero.
 NEGLIGIBLE_INFORMATION = 1e-9
 
 
@@ -50,7 +52,7 @@ def relaxation(problem: Problem, log_smoothing: Array, information: Array, scale
     lighter = np.minimum(log_smoothing, ceilings)
     inverse = np.linalg.inv(information + np.diag(penalty.diagonal(lighter)))
     lifted = penalty.diagonal(log_smoothing) - penalty.diagonal(lighter)
-    # H_l^-1 H = I + H_l^-1 (S - S_l), which is exactly I where nothing is lifted.
+    # H_l^-1 H = I + H_l^-1 (S - S_l), which is exactly I where the penalty is unchanged.
     step = np.eye(problem.n_coefficients) + inverse * lifted
     return Relaxation(
         step=block_diag(step, np.eye(problem.triangle_size)),

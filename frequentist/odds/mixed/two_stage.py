@@ -47,19 +47,19 @@ from frequentist.survival.pairs import AnyPairs, condensed
 
 MAX_ROUNDS = 200
 TOLERANCE = 1e-7
-# After this many rounds, a step longer than 1 is a cycle that damping has not broken.
+# After this many rounds, a step longer than 1 is taken as a cycle that damping has not broken, and the fit fails.
 SETTLING_ROUNDS = 40
-# The coefficients start with no effects, and the covariance waits this many rounds for them to come near.
+# Initial rounds in which only the coefficients are updated, since they start from zero.
 WARM_UP_ROUNDS = 2
-# Smoothing parameters can swap between two minima for ever, so they are held after these rounds.
+# Rounds in which smoothing parameters are updated. They are then fixed, since they can cycle between two minima.
 SMOOTHING_ROUNDS = range(2, 60)
 DAMPING_ROUNDS = range(9, MAX_ROUNDS)
 MIXING_ROUNDS = range(WARM_UP_ROUNDS + 1, 100)
-# The most that a row's X xi may change in a round, in units of sqrt(1 + tr Omega), by which F is flattened.
+# Largest change in a row's X xi in one round, in units of sqrt(1 + tr Omega), the factor by which F is attenuated.
 LONGEST_STEP = 4.0
 SMALLEST_BINOMIAL_VARIANCE = 1e-12
-# With several random terms, sqrt(tr Omega) stops here. Small samples often leave one of them unbounded, while the
-# coefficients and risks are not, and the integrals' cost grows with tr Omega.
+# Cap on sqrt(tr Omega) with several random terms. In small samples one variance often diverges while the coefficients
+# and risks do not, and the cost of the integrals grows with tr Omega.
 LARGEST_JOINT_SD = 5.0
 
 
@@ -96,7 +96,7 @@ class _MeanEquation:
 
 @dataclass(frozen=True)
 class _Profile:
-    """The pair equation, when xi follows omega so that the mean equation stays solved.
+    """The pair equation with xi profiled out: xi is the solution of the mean equation at each omega.
 
     Attributes
     ----------
@@ -209,13 +209,13 @@ def _covariance_at(problem: Problem, point: Array) -> Array:
     """Return the Omega, (q, q), of a point."""
     if not problem.estimates_variance:
         return problem.starting_covariance()
-    # Mixing can leave the valid covariances, and the root drops any negative eigenvalue.
+    # Anderson mixing can give an indefinite matrix. The square root sets any negative eigenvalue to zero.
     root = square_root(from_triangle(point[problem.n_coefficients :]))
     return root @ root.T
 
 
 def _cluster_weights(problem: Problem) -> Array:
-    """Return a for each cluster's rows, (c,). A model with no random effect is one of rows, which all count alike."""
+    """Return a for each cluster's rows, (c,). With no random effect there is no weighting by cluster size."""
     if not problem.n_random_terms:
         return problem.cluster_weights
     return problem.cluster_weights * member_weights(np.bincount(problem.cluster))
@@ -301,8 +301,8 @@ def _influence(
 ) -> Array:
     """Return each cluster's influence, (c, p + k): the scoring step that its own terms of U and T would give.
 
-    Those include what it does to all the weights, through the `hazard` of censoring. Kaplan-Meier curves, and how far
-    censoring is shared, are taken as given.
+    This includes its effect on all rows' weights, through the estimated `hazard` of censoring. Kaplan-Meier curves, and
+    how far censoring is shared, are taken as known.
     """
 
     def by_cluster(of_rows: Array) -> Array:
@@ -351,9 +351,10 @@ class _Leverage:
     total
         Each one's share, (c,).
     effective_clusters
-        The effective number for all the coefficients together, which one thin term can bring down; or for omega.
+        The smaller of two effective numbers of clusters: for all coefficients together, which one sparsely informed
+        term can reduce, and for omega.
     in_all
-        That for the mean of all the rows, which no term can; or for omega. Each is the fewer of its two.
+        The smaller of those for the overall mean, which does not depend on the terms, and for omega.
     """
 
     total: Array
@@ -448,7 +449,8 @@ def _floored(
 ) -> tuple[Array, Array]:
     """Return the covariance in which these `terms` (terms, p) have at least their `model` variances, and their df.
 
-    The other clusters tell how much a few should differ, so the model's variance is well known. It is at a fixed omega.
+    The model-based variance is reliable because all clusters inform omega. `model` is conditional on omega, whose own
+    uncertainty is added here.
     """
     p = len(inverse)
     if profile is not None:
@@ -456,7 +458,7 @@ def _floored(
         model = model + ((through_omega @ sandwich[p:, p:]) * through_omega).sum(axis=1)
     of_sandwich = ((terms @ sandwich[:p, :p]) * terms).sum(axis=1)
     variance, df = with_model_as_floor(model, of_sandwich, effective_clusters)
-    # Each column moves one of these terms alone, and the other coefficients as they would follow it.
+    # Each column changes one of these terms alone, and the other coefficients by their regression on it.
     moves = np.linalg.solve(terms @ inverse @ terms.T, terms @ inverse).T
     return sandwich + np.pad((moves * (variance - of_sandwich)) @ moves.T, (0, len(sandwich) - p)), df
 
@@ -483,10 +485,10 @@ def _time_fit(
 
 
 def _restricted(problem: Problem, profile: _Profile, fit: TimeFit) -> TimeFit:
-    """Give the covariance back what the coefficients took of the clusters' effects, as REML does.
+    """Correct the covariance for the degrees of freedom used by between-cluster coefficients, as REML does.
 
     With c effective clusters, and b coefficients that are estimated between them, omega and its errors are multiplied
-    by c / (c - b). xi follows, so that the marginal risks stay as they were.
+    by c / (c - b). xi is adjusted so that the marginal risks stay as they were.
     """
     p = problem.n_coefficients
     straight = problem.penalty.blocks.sum(axis=0) == 0

@@ -14,7 +14,7 @@ from frequentist.odds.mixed.criteria import LeastSquares
 from frequentist.odds.mixed.problem import limited_change
 from frequentist.odds.mixed.working_model import ClusterBlocks, Linearised
 
-# mgcv's floor, which keeps Fletcher's divisor away from zero.
+# mgcv's lower bound, which keeps Fletcher's divisor away from zero.
 SMALLEST_FLETCHER_CORRECTION = -0.9
 
 
@@ -44,7 +44,7 @@ class CovarianceScore:
     scores
         Each cluster's score, (c, k).
     information, inverse_information
-        J, the expected information less what an estimated scale takes of it, and its inverse; (k, k).
+        J, the expected information adjusted for any estimated scale, and its inverse; (k, k).
     with_scale
         a, the information's cross-term with log(phi), (k,).
     """
@@ -75,7 +75,7 @@ def covariance_score(
     of Psi in the j-th entry of its triangle,
 
         a cluster's score    tr{E_j (e e' - A)} / 2
-        the information      the sum of tr(E_j A E_l A) / 2, less what an estimated scale takes of it.
+        the information      the sum of tr(E_j A E_l A) / 2, adjusted for any estimated scale.
 
     A cluster's terms of both are multiplied by its sampling `weight`, (c,).
     """
@@ -109,7 +109,7 @@ def known_scale_errors(score: CovarianceScore, scale: float) -> CovarianceErrors
 
 @dataclass(frozen=True)
 class ScaleFeedback:
-    """How an estimated scale and Psi move each other.
+    """The dependence between the estimates of the scale and of Psi.
 
     Attributes
     ----------
@@ -117,7 +117,7 @@ class ScaleFeedback:
         Each cluster's score for log(phi), (c,).
     score_slopes, scale_slopes
         B, minus the derivative in Psi of its total score, (k, k); and g, the derivative of log(phi), (k,). In both,
-        the coefficients, the effects, the weights and the scale follow Psi.
+        the coefficients, the effects, the weights and the scale are re-estimated as Psi changes.
     """
 
     scale_scores: Array
@@ -136,7 +136,7 @@ def estimated_scale_errors(
         log(phi)    by t / (n / 2) + g' (the move in Psi)
         omega       by (phi I + omega g') B^-1 (s - b t) + omega t / (n / 2),
 
-    where s - b t and t are uncorrelated, with the model-based variances J and n / 2. If the weights stood still, B
+    where s - b t and t are uncorrelated, with the model-based variances J and n / 2. If the weights were fixed, B
     would be J and g would be -b. But a larger Psi lowers the scale, which raises Psi again, and in pairs that makes
     the error about half as large again.
     """

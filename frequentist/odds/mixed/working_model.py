@@ -19,7 +19,7 @@ from frequentist.numerics.covariance import invert_each, square_root
 from frequentist.odds.mixed.criteria import LeastSquares, optimism
 from frequentist.odds.mixed.problem import Problem
 
-# Keeps the working response of a row finite when it is fitted as certain.
+# Lower bound on theta' and h, which keeps the working response finite at a fitted probability of 0 or 1.
 SMALLEST_SLOPE = 1e-14
 
 

@@ -15,18 +15,20 @@ from frequentist.odds.time_fit import FitDetails, TimeFit
 from frequentist.survival.censoring_hazard import CensoringHazard
 from frequentist.survival.pairs import AnyPairs
 
-# Information that falls this far below its largest, on the way to the maximum, means fitted chances of 0 and 1.
+# Separation is declared if an eigenvalue of the information at the maximum is below this share of the largest.
 _SEPARATED_INFORMATION = 1e-12
-# With fewer discordant pairs than this for each coefficient, Wald's interval for a penalised fit is poor.
+# Discordant pairs per coefficient below which a penalised fit's Wald interval is poor, and the profile is used.
 PAIRS_PER_COEFFICIENT = 10
-# With fewer than this, even the exact conditional likelihood's maximum is biased by a good part of its error.
+# Discordant pairs per coefficient below which the exact conditional estimate gets Firth's penalty, since its bias is
+# then a sizeable part of its standard error.
 FEWEST_UNPENALISED = 5
 
 
 def has_few_pairs(details: FitDetails, n_columns: int) -> bool:
     """Tell whether a fit's terms are separated, or too many for its discordant pairs.
 
-    Under a strong effect nearly all pairs point one way, and say less: at fitted chance p, each counts as 4 p (1 - p).
+    Under a strong effect nearly all pairs have the same ordering, and carry less information: at fitted probability p,
+    each counts as 4 p (1 - p).
     """
     if details.effective_pairs is None:
         return details.is_separated
@@ -35,7 +37,10 @@ def has_few_pairs(details: FitDetails, n_columns: int) -> bool:
 
 
 def scaled_weights(weight: Array | None) -> Array | None:
-    """Scale sampling weights, (clusters,), so that a weighted likelihood is about as steep as its precision allows."""
+    """Scale sampling weights, (clusters,), to sum to Kish's effective sample size.
+
+    The curvature of the weighted likelihood then roughly matches its precision.
+    """
     return None if weight is None else weight * weight.sum() / (weight @ weight)
 
 
@@ -162,7 +167,10 @@ def weighted_pairs(
 
 
 def neutral_start(design: Array, offset: Array | None) -> Array | None:
-    """Return the coefficients that cancel most of an offset. At zero, a large one makes every response look certain."""
+    """Return starting coefficients that cancel most of an offset.
+
+    From zero, a large offset gives fitted probabilities of 0 or 1.
+    """
     if offset is None or not offset.any():
         return None
     return -np.linalg.lstsq(design, offset, rcond=None)[0]
@@ -221,7 +229,7 @@ def _solve(likelihood: Likelihood, n_columns: int, n_clusters: int, start: Array
         start = np.zeros(n_columns)
     information = evaluate(*start).information
     if not np.isfinite(information).all() or unidentified(information).any():
-        # A distant start can be to blame. At zero only the data can.
+        # Singular information may be due to a distant start. At zero it can only be due to the data.
         start = np.zeros(n_columns)
         flat_direction = unidentified(evaluate(*start).information)
         if flat_direction.any():

@@ -21,20 +21,22 @@ from frequentist.odds.robust.likelihood import Likelihood
 from frequentist.odds.robust.pair_criterion import PairCriterion
 from frequentist.odds.time_fit import FitDetails, TimeFit
 
-# The search runs in units of standard errors. These are its difference step, and the slopes at which it stops.
+# The search runs in units of standard errors. These are its finite-difference step, and its gradient tolerances for the
+# estimate and for a profile.
 _DIFFERENCE_STEP = 1e-4
 _ESTIMATE_SLOPE = 1e-7
 _PROFILE_SLOPE = 1e-2
-# Rounding can end the search early. With a slope under this it has converged all the same.
+# Rounding can end the search early. It still counts as converged if the gradient is under this.
 _CONVERGED_SLOPE = 1e-3
 
-# A profile aims at this gap between its signed roots, and goes on to this root, or for this many steps.
+# A profile's target spacing between signed roots, the signed root at which it stops, and its most steps on each side.
 _ROOT_GAP = 0.6
 _LAST_ROOT = 4.5
 _MOST_STEPS = 20
-# With more other coefficients than this, a profile that has no formula for the penalty's gradient holds it fixed.
+# Most nuisance coefficients for which a profile takes finite differences of the penalty. With more, a penalty gradient
+# that has no formula is held at its value at the estimate.
 _MOST_DIFFERENCED = 4
-# If l* is within this share of a parabola as far as `_LAST_ROOT`, its profile would repeat Wald's interval.
+# Relative tolerance within which l* counts as quadratic out to `_LAST_ROOT`. Wald's interval is then used.
 _NEARLY_QUADRATIC = 0.03
 
 
@@ -96,7 +98,7 @@ def _maximise(likelihood: Likelihood, origin: Array, axes: Array, tolerance: flo
 
 
 def _maximise_tilted(likelihood: Likelihood, origin: Array, axes: Array, penalty_slopes: Array) -> _Point:
-    """Do the same with the penalty's derivatives held at `penalty_slopes`, which costs l* only their change squared."""
+    """Do the same with the penalty's gradient fixed at `penalty_slopes`. The error in l* is of second order."""
 
     def tilted(u: Array) -> tuple[float, Array, Array]:
         evaluation = likelihood(origin + axes @ u)
@@ -145,7 +147,7 @@ class PenalisedProfile:
 
 
 def penalised_profile(likelihood: Likelihood, estimate: Array, contrast: Array) -> PenalisedProfile | None:
-    """Maximise l* at each of some values of ``contrast @ theta``, zero among them. None if Wald's interval serves."""
+    """Maximise l* at each of some values of ``contrast @ theta``, zero among them. None if l* is near quadratic."""
     at_estimate = likelihood(estimate)
     covariance = np.linalg.inv(at_estimate.information)
     se = float(np.sqrt(contrast @ covariance @ contrast))

@@ -24,7 +24,7 @@ import numpy as np
 from frequentist.arrays import Array, blocks, rows_by_group
 from frequentist.odds.robust.chain import Moments, conditional_moments, node_count
 
-# A total this near 0, or the cluster's size, leaves its responses no freedom.
+# A cluster whose total is within this of 0, or of its size, is uninformative: the total fixes its responses.
 _ROUNDING = 1e-9
 
 # Batches are sized before the coefficients are known, for a linear predictor of about this spread.

@@ -74,7 +74,7 @@ class PairCriterion:
     def scale_as_likelihood(self) -> None:
         """Divide the weights by their typical noise factor, so that the score's variance is about the information.
 
-        The maximum does not move, but a penalty or a profile needs the criterion to be as steep as a likelihood.
+        The maximum does not move, but a penalty or a profile needs the criterion to have a likelihood's curvature.
         """
         if self.n_informative:
             noise = sum(pairs.weight @ self._noise_factors(pairs) for pairs in self._blocks)
@@ -83,7 +83,7 @@ class PairCriterion:
 
     @property
     def total_weight(self) -> float:
-        """The sum of w. Once scaled, it is the number of independent discordant pairs that would say as much."""
+        """The sum of w. Once scaled, it is the number of equally informative independent discordant pairs."""
         return float(sum(pairs.weight.sum() for pairs in self._blocks))
 
     def _differences(self, pairs: Pairs) -> Array:
