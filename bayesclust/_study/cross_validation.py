@@ -208,8 +208,8 @@ def cross_validate(
 ) -> CrossValidation:
     """Predict each cluster's risks from a fit to the other clusters, to score the model as on new data.
 
-    A cluster, or else a subject, is never split, and each fold gets a similar share of the events. Each fold's fit takes
-    its own knots, centring and smoothing.
+    A cluster, or else a subject, is never split, and each fold gets a similar share of the events. Each fold's fit
+    takes its own knots, centring and smoothing.
 
     Parameters
     ----------

@@ -14,11 +14,11 @@ from bayesclust.odds.data.specification import Arguments, read_specification
 from bayesclust.odds.fit.data_checks import mixed_checks
 from bayesclust.odds.fit.mixed_estimation import MixedEstimator, covariance_is_identified
 from bayesclust.odds.fit.mixed_information import (
+    covariance_fits,
     dpql_checks,
-    fitted_parts,
     interval_extras,
     replacement_checks,
-    unbounded_sd_doubts,
+    unbounded_sd_warnings,
 )
 from bayesclust.odds.fit.options import (
     FitOptions,
@@ -206,9 +206,9 @@ class MixedOdds(OddsModel):
         state = MixedEstimator(encoding, options).estimate()
         checks = mixed_checks(encoding, options)
         if encoding.random is not None and variance is None:
-            parts = fitted_parts(encoding, state)
-            state = self._with_sd_profiles(replace(state, extras=state.extras | interval_extras(encoding, parts)))
-            checks += dpql_checks(encoding, state, parts)
+            fits = covariance_fits(encoding, state)
+            state = self._with_sd_profiles(replace(state, extras=state.extras | interval_extras(encoding, fits)))
+            checks += dpql_checks(encoding, state, fits)
         elif method == "dpql":
             checks += replacement_checks(encoding, state)
         return self._finish(state, checks)
@@ -216,9 +216,9 @@ class MixedOdds(OddsModel):
     def _with_sd_profiles(self, state: State) -> State:
         """Keep the sds' profiles at the fitted times, so that a file gives their intervals without its model."""
         profiles = OddsFit(self._encoding, state)._sd_profiles(self.times)
-        doubts = unbounded_sd_doubts(profiles) if state.method == "dpql" else ()
+        warnings = unbounded_sd_warnings(profiles) if state.method == "dpql" else ()
         facts = state.facts | {"profiles": [profile.as_fact() for profile in profiles]}
-        return replace(state, facts=facts, warnings=(*state.warnings, *doubts))
+        return replace(state, facts=facts, warnings=(*state.warnings, *warnings))
 
     def _check_covariance(self) -> None:
         if self._encoding.data.sizes.max() < 2:

@@ -122,10 +122,10 @@ class OddsResult(RiskResult[OddsEncoding]):
     def _require_wald(self, times: Array) -> None:
         """Raise if a function of the estimates at these `times` has no valid normal approximation."""
 
-    def _require_level(self, what: str) -> None:
+    def _require_absolute_risk(self, what: str) -> None:
         """Raise if the result has no absolute risk."""
 
-    def _holds_separation(self, subject: Quantity, times: Array) -> Array:
+    def _has_separated_term(self, subject: Quantity, times: Array) -> Array:
         """Mark the quantities, at these `times`, that have no estimate because their term is separated."""
         return np.zeros(len(subject), bool)
 
@@ -236,7 +236,7 @@ class OddsResult(RiskResult[OddsEncoding]):
         >>> fit.baseline()["estimate"].round(1).tolist()
         [-1.6, -0.8]
         """
-        self._require_level("baseline")
+        self._require_absolute_risk("baseline")
         return visible(self._baseline(self._times(times)).table(level, simultaneous))
 
     def _baseline(self, times: Array) -> Quantity:
@@ -382,7 +382,7 @@ class OddsResult(RiskResult[OddsEncoding]):
         >>> fit.predict({"trt": [0, 1]}, times=[24])["estimate"].round(2).tolist()
         [0.37, 0.19]
         """
-        self._require_level("predict")
+        self._require_absolute_risk("predict")
         one_of("kind", kind, ["risk", "survival"])
         effect = None if random_effect is None else number("random_effect", random_effect)
         if effect and self._estimand() == "marginal":
@@ -412,13 +412,13 @@ class OddsResult(RiskResult[OddsEncoding]):
             level=level,
             simultaneous=simultaneous,
         )
-        is_spoiled = self._spoiled(rows, landmark_and_times)
+        is_unobserved = self._is_unobserved(rows, landmark_and_times)
         if query.landmark is not None:
-            without_events = self._spans_without_events(rows, landmark_and_times) & ~is_spoiled
+            without_events = self._spans_without_events(rows, landmark_and_times) & ~is_unobserved
             _drop_empty_intervals(table, without_events.ravel(), kind)
-        return blank(table, is_spoiled)
+        return blank(table, is_unobserved)
 
-    def _spoiled(self, rows: Rows, landmark_and_times: Array) -> Array:
+    def _is_unobserved(self, rows: Rows, landmark_and_times: Array) -> Array:
         """Mark the (rows, times) with no estimate, because the row's cell had nobody at risk in part of the window."""
         return self._encoding.cells_at_risk.spoiled(rows.cell, landmark_and_times[:, :1], landmark_and_times[:, 1:])
 
@@ -447,7 +447,7 @@ class OddsResult(RiskResult[OddsEncoding]):
         return [*self._encoding.data.design.covariates, *of_random, *self._encoding.data.cells.columns]
 
     def _risk_curves(self, frame: pd.DataFrame, request: RiskRequest) -> RiskCurves:
-        self._require_level("This")
+        self._require_absolute_risk("This")
         rows = new_rows(self._encoding, frame)
         keys = self._encoding.data.cells.keys(rows.cell)
 
@@ -463,7 +463,7 @@ class OddsResult(RiskResult[OddsEncoding]):
             keys=self._encoding.with_cause(keys) if request.kind == "risk" else keys,
             compute=compute,
             cost=cost,
-            is_spoiled=self._spoiled(rows, with_landmark(request.landmark, request.times, len(rows))),
+            is_spoiled=self._is_unobserved(rows, with_landmark(request.landmark, request.times, len(rows))),
             stratum=np.zeros(len(rows), int),
         )
 
@@ -488,7 +488,7 @@ class OddsResult(RiskResult[OddsEncoding]):
         return ", ".join(found), stack(list(found.values()))
 
     def _marginal_risks(self, new_data: Frame, times: Numbers | None) -> Quantity:
-        self._require_level("A risk")
+        self._require_absolute_risk("A risk")
         times = self._times(times)
         draws = self._prediction_draws
         frame = as_frame(new_data, "new_data")
@@ -497,7 +497,7 @@ class OddsResult(RiskResult[OddsEncoding]):
         keys = self._encoding.with_cause(self._encoding.data.cells.keys(rows.cell))
         keys = keys.assign(term="risk", row=frame.index[rows.source].to_flat_index(), _row=rows.source)
         risk = self._risk(draws, rows, np.tile(times, (len(rows), 1)), None)
-        risk = np.where(self._spoiled(rows, with_landmark(0.0, times, len(rows))), np.nan, risk)
+        risk = np.where(self._is_unobserved(rows, with_landmark(0.0, times, len(rows))), np.nan, risk)
         return draws.quantity(crossed(keys, "time", times), risk)
 
     @public_call
@@ -593,7 +593,7 @@ class OddsResult(RiskResult[OddsEncoding]):
         if versus is not None and between is None:
             raise DataError("versus= needs between=, the key whose levels are compared.")
         name, subject = self._subject(term, new_data, times, at, reference)
-        separated = self._holds_separation(subject, self._times(times))
+        separated = self._has_separated_term(subject, self._times(times))
         # A test skips a time with no estimate. A separated one is infinite, the strongest evidence, and must not be
         # skipped.
         subject = subject.without_errors(separated)
@@ -659,7 +659,7 @@ class OddsResult(RiskResult[OddsEncoding]):
         """
         from bayesclust.plots.curves import plot_curves
 
-        self._require_level("plot_risk")
+        self._require_absolute_risk("plot_risk")
         if new_data is None:
             return self._plot_over_observed(by, np.unique(self._times(times)), level, ax)
         if by is not None:

@@ -101,7 +101,7 @@ def scoring_terms(residuals: Array, precisions: Array) -> tuple[Array, Array]:
     return scores, information
 
 
-def nearest_valid(target: Array, metric: Array, floor: Array | None = None) -> Array:
+def nearest_valid(target: Array, metric: Array, lower_bound: Array | None = None) -> Array:
     """Return the triangle x that minimises (x - target)' metric (x - target), among valid covariances.
 
     Projecting a Newton step in its own metric makes the constrained maximum a fixed point; clipping
@@ -114,13 +114,13 @@ def nearest_valid(target: Array, metric: Array, floor: Array | None = None) -> A
     lower_bound : (q, q) or None
         A matrix is valid if it is positive semi-definite once this is subtracted.
     """
-    shift = 0.0 if floor is None else to_triangle(floor)
-    above_floor = target - shift
-    if len(above_floor) == 1:
-        return np.maximum(above_floor, 0.0) + shift
-    if np.linalg.eigvalsh(from_triangle(above_floor))[0] >= 0:
+    shift = 0.0 if lower_bound is None else to_triangle(lower_bound)
+    above_bound = target - shift
+    if len(above_bound) == 1:
+        return np.maximum(above_bound, 0.0) + shift
+    if np.linalg.eigvalsh(from_triangle(above_bound))[0] >= 0:
         return target
-    return _project(above_floor, metric) + shift
+    return _project(above_bound, metric) + shift
 
 
 def _project(target: Array, metric: Array) -> Array:

@@ -51,7 +51,7 @@ class Maximum:
     diverging: Array
 
 
-def positive_definite(matrix: Array, floor: float = 1e-12) -> Array:
+def positive_definite(matrix: Array, smallest_eigenvalue: float = 1e-12) -> Array:
     """Make a symmetric matrix positive definite, so that a Newton step with it is an ascent direction.
 
     The matrix is scaled to a unit diagonal, so that the parameters' units do not matter. Each eigenvalue of that is
@@ -59,10 +59,10 @@ def positive_definite(matrix: Array, floor: float = 1e-12) -> Array:
     """
     scale = np.sqrt(np.maximum(np.abs(np.diag(matrix)), _SMALLEST_DIAGONAL))
     values, vectors = np.linalg.eigh(matrix / np.outer(scale, scale))
-    if not len(values) or values[0] > floor:
+    if not len(values) or values[0] > smallest_eigenvalue:
         return matrix
     unscaled_vectors = vectors * scale[:, None]
-    return (unscaled_vectors * np.maximum(np.abs(values), floor)) @ unscaled_vectors.T
+    return (unscaled_vectors * np.maximum(np.abs(values), smallest_eigenvalue)) @ unscaled_vectors.T
 
 
 def unidentified(information: Array, tolerance: float = 1e-10) -> Array:
@@ -117,8 +117,8 @@ def maximise(
     for iteration in range(max_iterations):
         step = _newton_step(x, gradient, information, bounds)
         decrement = gradient @ step
-        running_away = decrement < _NO_GAIN and runaway(step).any()
-        if decrement < tolerance or running_away:
+        is_diverging = decrement < _NO_GAIN and runaway(step).any()
+        if decrement < tolerance or is_diverging:
             return Maximum(x, value, information, converged=True, iterations=iteration, diverging=runaway(step))
 
         length = min(1.0, max_step / np.abs(step).max())

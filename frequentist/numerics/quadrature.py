@@ -104,7 +104,7 @@ def normal_grid(n: int, half_width: float) -> tuple[Array, Array]:
 def normal_grid_for(sd: float, resolution: float, half_width: float = 6.4) -> tuple[Array, Array]:
     """Return a `normal_grid` whose nodes, multiplied by `sd`, lie at most `resolution` apart.
 
-    Gauss-Hermite nodes spread as the standard deviation grows, and then miss the region where the inverse link is curved.
+    Gauss-Hermite nodes spread as the standard deviation grows, and then miss the link's curved region.
     """
     spacing = min(_WIDEST_SPACING, resolution / max(sd, _SMALLEST_SD))
     nodes_each_side = int(np.ceil(half_width / spacing))

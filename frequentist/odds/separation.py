@@ -45,7 +45,7 @@ class Separation:
     is_complete: bool
 
 
-def rests_on(contrasts: Array, flat: Array) -> Array:
+def depends_on(contrasts: Array, flat: Array) -> Array:
     """Mark the `contrasts` (rows, columns) that change along any of the `flat` directions (columns, directions)."""
     return np.linalg.norm(contrasts @ flat, axis=1) > _SMALLEST_LOADING * np.linalg.norm(contrasts, axis=1)
 
@@ -60,7 +60,7 @@ def among_rows(design: Array, event: Array) -> Separation | None:
         information = signed_design.T @ (signed_design * (residual * expit(eta))[:, None])
         return float(-np.logaddexp(0, -eta).sum()), residual @ signed_design, information
 
-    return _follow_uphill(objective, design.shape[1])
+    return _find_separation(objective, design.shape[1])
 
 
 def within_clusters(design: Array, event: Array, cluster: Array, n_clusters: int) -> Separation | None:
@@ -71,10 +71,10 @@ def within_clusters(design: Array, event: Array, cluster: Array, n_clusters: int
         evaluation = likelihood(coefficients)
         return evaluation.value, evaluation.gradient, evaluation.information
 
-    return _follow_uphill(objective, design.shape[1])
+    return _find_separation(objective, design.shape[1])
 
 
-def _follow_uphill(objective: Objective, n_columns: int) -> Separation | None:
+def _find_separation(objective: Objective, n_columns: int) -> Separation | None:
     identity = np.eye(n_columns)
 
     def with_ridge(coefficients: Array) -> tuple[float, Array, Array]:

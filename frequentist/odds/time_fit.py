@@ -86,7 +86,7 @@ class FitDetails:
 
 
 @dataclass(frozen=True)
-class Relaxation:
+class Undersmoothing:
     """The map from a penalised fit's errors to those of an undersmoothed fit, which has a lighter penalty.
 
     Attributes
@@ -132,25 +132,25 @@ class TimeFit:
     direction: Array | None = None
     details: FitDetails = FitDetails()
     smoothing_covariance: Array | float = 0.0
-    relaxation: Relaxation | None = None
+    undersmoothing: Undersmoothing | None = None
 
-    def relaxed(self) -> "TimeFit":
+    def undersmoothed(self) -> "TimeFit":
         """Return the same estimates, with errors that allow for a penalty that was chosen too heavy.
 
         They are the lighter penalty's, plus the squared difference between its estimates and these.
         """
-        if self.relaxation is None:
+        if self.undersmoothing is None:
             return self
-        step = self.relaxation.step
+        step = self.undersmoothing.step
         sampling_covariance = step @ (self.model_covariance - self.smoothing_covariance) @ step.T
         gap = step @ self.parameters - self.parameters
-        squared_bias = self.relaxation.smoothing_covariance + np.outer(gap, gap)
+        squared_bias = self.undersmoothing.smoothing_covariance + np.outer(gap, gap)
         return replace(
             self,
             model_covariance=sampling_covariance + squared_bias,
             influence=self.influence @ step.T,
             smoothing_covariance=squared_bias,
-            relaxation=None,
+            undersmoothing=None,
         )
 
     @classmethod
@@ -185,17 +185,17 @@ def side_by_side(fits: list[TimeFit], columns: list[Array]) -> TimeFit:
         influence=block_diag(*[fit.influence for fit in fits])[:, order],
         details=FitDetails(studies=tuple(fit.details for fit in fits)),
         smoothing_covariance=block_diag(*[fit.smoothing_covariance for fit in fits])[np.ix_(order, order)],
-        relaxation=_joined_relaxation(fits, order),
+        undersmoothing=_joined_undersmoothing(fits, order),
     )
 
 
-def _joined_relaxation(fits: list[TimeFit], order: Array) -> Relaxation | None:
-    """Return the relaxation of separate fits, whose parameters are laid end to end and then put in this `order`."""
-    if all(fit.relaxation is None for fit in fits):
+def _joined_undersmoothing(fits: list[TimeFit], order: Array) -> Undersmoothing | None:
+    """Return the undersmoothing of separate fits, whose parameters are concatenated and then put in this `order`."""
+    if all(fit.undersmoothing is None for fit in fits):
         return None
-    steps = [np.eye(len(fit.parameters)) if fit.relaxation is None else fit.relaxation.step for fit in fits]
-    squared_biases = [(fit.relaxation or fit).smoothing_covariance for fit in fits]
-    return Relaxation(
+    steps = [np.eye(len(fit.parameters)) if fit.undersmoothing is None else fit.undersmoothing.step for fit in fits]
+    squared_biases = [(fit.undersmoothing or fit).smoothing_covariance for fit in fits]
+    return Undersmoothing(
         step=block_diag(*steps)[np.ix_(order, order)],
         smoothing_covariance=block_diag(*squared_biases)[np.ix_(order, order)],
     )

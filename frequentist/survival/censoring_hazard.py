@@ -99,8 +99,8 @@ class CensoringHazard:
         start = -np.inf
         for end in _ends_of_periods(censorings, cluster, covariates.shape[1]):
             rows = np.flatnonzero(censorings.time > start)
-            clock = censorings.time[rows]
-            in_period = Outcome.right_censored(clock, censorings.event[rows] & (clock <= end))
+            rank = censorings.time[rows]
+            in_period = Outcome.right_censored(rank, censorings.event[rows] & (rank <= end))
             self._add_period(replace(in_period, weight=weight[rows]), rows, group, covariates)
             start = end
 

@@ -29,8 +29,8 @@ def censoring_as_event(outcome: Outcome, until: float) -> tuple[Outcome, Array]:
     At the k-th distinct time, the rank is 2 k for a row that had an event and 2 k + 1 for one that was censored.
     """
     distinct, place = np.unique(outcome.time, return_inverse=True)
-    clock = 2.0 * place + outcome.censored
-    reversed_outcome = Outcome.right_censored(clock, outcome.censored & (outcome.time < until))
+    rank = 2.0 * place + outcome.censored
+    reversed_outcome = Outcome.right_censored(rank, outcome.censored & (outcome.time < until))
     return replace(reversed_outcome, weight=outcome.weight), distinct
 
 

@@ -97,7 +97,7 @@ def size_trend(outcome: Outcome, design: Array, group: Array, cluster: Array) ->
 
 
 @dataclass(frozen=True)
-class RoundingHarm:
+class RoundingBias:
     """The bias of the Kaplan-Meier risk due to rounded times, in standard errors; each is (times,).
 
     Attributes
@@ -115,7 +115,7 @@ class RoundingHarm:
     censored_in_unit: Array
 
 
-def rounding_harm(outcome: Outcome, times: Array) -> RoundingHarm:
+def rounding_bias(outcome: Outcome, times: Array) -> RoundingBias:
     """Measure each bias against Greenwood's standard error, from the times at which several events are tied.
 
     Only the first cause's events count. A competing event takes its row from the risk set, and is no censoring.
@@ -138,7 +138,7 @@ def rounding_harm(outcome: Outcome, times: Array) -> RoundingHarm:
     if table.times[0] == 0 and table.events[0] == 0:
         censored_share[:] = 0.0
     lost_hazard = np.append(0.0, np.cumsum(tied_hazard * censored_share / 2))
-    return RoundingHarm(
+    return RoundingBias(
         taken_as_exact=(tied_step[n_steps] + tied_step[n_steps + 1]) / 4 / se,
         between_units=share_of_unit * tied_step[n_steps + 1] / se,
         censored_in_unit=survival[n_steps] * lost_hazard[n_steps] / se,

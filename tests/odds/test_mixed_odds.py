@@ -425,7 +425,7 @@ def test_hausman_refuses_fits_of_different_terms():
 
 @pytest.mark.filterwarnings("ignore:Fewer than 30 clusters are informative:bayesclust.DataWarning")
 @pytest.mark.filterwarnings("ignore:With 12 clusters the sandwich is too small:bayesclust.DataWarning")
-def test_hausman_refuses_other_terms_or_values_and_doubts_few_clusters():
+def test_hausman_refuses_other_terms_or_values_and_warns_of_few_clusters():
     data = bc.simulate.robust_odds(12, cluster_size=15, censoring=0, seed=12).data
 
     def test(robust, mixed, other=data):
@@ -466,7 +466,7 @@ def test_dpql_with_rare_events_warns_and_reports_the_sandwich():
 
 
 @has_small_clusters
-def test_a_covariance_that_the_clusters_cannot_show_is_refused_or_doubted():
+def test_a_covariance_that_the_clusters_cannot_show_is_refused_or_warned_of():
     def fit(random):
         return bc.MixedOdds(
             "Surv(time, status) ~ trt + adult", bc.datasets.retinopathy(), cluster="id", times=[24], random=random

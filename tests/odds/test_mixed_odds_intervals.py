@@ -49,11 +49,11 @@ def test_a_chosen_penalty_has_the_errors_of_a_lighter_one_and_the_gap_between_th
         return np.linalg.inv(information + np.diag(smoothing * curved))
 
     lighter = inverse(optimize.brentq(lambda at: np.trace(inverse(at) @ information) - 8, 1e-6, 1e6))
-    relaxed = fit.relaxed()
-    close(relaxed.parameters, fit.parameters, abs=0)
+    undersmoothed = fit.undersmoothed()
+    close(undersmoothed.parameters, fit.parameters, abs=0)
     gap = lighter @ (information @ fit.parameters + (response - mean) @ design) - fit.parameters
-    close(relaxed.model_covariance, lighter + np.outer(gap, gap), abs=1e-6)
-    close(relaxed.influence, (design * (response - mean)[:, None]) @ lighter, abs=1e-6)
+    close(undersmoothed.model_covariance, lighter + np.outer(gap, gap), abs=1e-6)
+    close(undersmoothed.influence, (design * (response - mean)[:, None]) @ lighter, abs=1e-6)
 
 
 def test_a_faint_wave_is_covered_though_it_is_often_fitted_as_a_line():

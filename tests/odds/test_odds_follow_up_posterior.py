@@ -118,11 +118,11 @@ def test_likelihood(kind, effects, link, features):
 
 
 @pytest.fixture(scope="module")
-def paced():
+def varying():
     return Point(model_of(bc.RobustOdds, cohort()), "normal")
 
 
-def test_with_a_pace_the_two_likelihoods_agree_on_plain_data():
+def test_with_a_varying_effect_the_two_likelihoods_agree_on_plain_data():
 
     model = model_of(
         bc.RobustOdds,
@@ -131,7 +131,7 @@ def test_with_a_pace_the_two_likelihoods_agree_on_plain_data():
     point = Point(model, "dp")
     counterpart = point.counterpart
     data = counterpart.data
-    by_row = ("design", "offset", "cluster", "cluster_means", "random", "covariance_of_row", "kind_of_row")
+    by_row = ("design", "offset", "cluster", "cluster_means", "random", "covariance_of_row", "pattern_of_row")
     general = replace(
         data,
         observations=Observations.of(model._encoding.outcome, counterpart.scale.splines, None),
@@ -141,11 +141,11 @@ def test_with_a_pace_the_two_likelihoods_agree_on_plain_data():
     close(found, likelihood.cluster_log_likelihood(NUMBERS, data, point.kept), abs=1e-9)
 
 
-def test_with_a_pace_the_chances_of_all_outcomes_add_to_one(paced):
+def test_with_a_varying_effect_the_chances_of_all_outcomes_add_to_one(varying):
     """A cluster of three, each with an onset, a death or neither by the end, given that all entered."""
 
-    close(paced.log_densities["follow_up"], paced.pointwise, abs=1e-8)
-    counterpart = paced.counterpart
+    close(varying.log_densities["follow_up"], varying.pointwise, abs=1e-8)
+    counterpart = varying.counterpart
     outcome = counterpart.encoding.outcome
     cluster = counterpart.data.cluster
     place = pd.Series(cluster).groupby(cluster).cumcount().to_numpy()
@@ -157,7 +157,7 @@ def test_with_a_pace_the_chances_of_all_outcomes_add_to_one(paced):
             Outcome(*ends, cause, entry=outcome.entry), counterpart.scale.splines, counterpart.scale.competing_splines
         )
         data = replace(counterpart.data, observations=seen)
-        total += np.exp(general_likelihood.cluster_log_likelihood(NUMBERS, data, paced.kept))
+        total += np.exp(general_likelihood.cluster_log_likelihood(NUMBERS, data, varying.kept))
     # A cluster of two has each of its outcomes three times over.
     close(total, 3.0 ** (3 - np.bincount(cluster)), abs=1e-8)
 

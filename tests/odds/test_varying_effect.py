@@ -15,7 +15,9 @@ from bayesclust.odds.predict.rows import own_rows
 pytestmark = [pytest.mark.bayes, pytest.mark.filterwarnings("ignore:Follow-up ends at:bayesclust.ExtrapolationWarning")]
 
 # Every pair of a standardised effect and a value of the slope multiplier's residual.
-EFFECTS, LEVELS = (grid.ravel() for grid in np.meshgrid(np.linspace(-7, 7, 141), np.sqrt(1.5) * np.array([-1, 0, 1])))
+EFFECTS, RESIDUALS = (
+    grid.ravel() for grid in np.meshgrid(np.linspace(-7, 7, 141), np.sqrt(1.5) * np.array([-1, 0, 1]))
+)
 
 
 class WrittenOut:
@@ -31,42 +33,42 @@ class WrittenOut:
         weights = np.exp(self.point.log_weights(EFFECTS))
         self.weights = weights / weights.sum()
         loading, sd = self.draw["pace_loading"], self.draw["pace_sd"]
-        self.paces = np.exp(loading * EFFECTS + sd * LEVELS - (loading**2 + sd**2) / 2)
+        self.multipliers = np.exp(loading * EFFECTS + sd * RESIDUALS - (loading**2 + sd**2) / 2)
 
     def design(self, rows):
         return np.column_stack([rows["z"], rows["x"], np.ones(len(rows))])
 
-    def surroundings(self, cluster):
+    def cluster_terms(self, cluster):
         """Return a cluster's offset, its minimum slope, and what its means add to that."""
         relative = (
             self.design(self.data[self.data["id"] == cluster]) @ self.draw["shape"].T / self.draw["average_slopes"]
         )
         below = np.maximum(relative.mean(axis=0) - relative, 0)
-        slack = relative.mean(axis=0) - ((below**8).sum(axis=0) + 0.05**8) ** (1 / 8)
+        min_slope = relative.mean(axis=0) - ((below**8).sum(axis=0) + 0.05**8) ** (1 / 8)
         means = self.point.counterpart._means[cluster]
-        return means @ self.draw["cluster_means"], slack, means @ self.draw["mean_drift"]
+        return means @ self.draw["cluster_means"], min_slope, means @ self.draw["mean_drift"]
 
-    def curves(self, rows, offset, slack, mean_drift):
+    def curves(self, rows, offset, min_slope, mean_drift):
         """Return the rows' levels (rows, nodes), and their slopes (rows, nodes, splines)."""
         draw = self.draw
-        excess = slack + mean_drift - draw["least_pace"]
-        floored = draw["least_pace"] + (excess + np.hypot(excess, 0.1)) / 2
-        of_cluster = draw["average_slopes"] * (self.paces[:, None] * floored - slack)
-        offset = offset + draw["floor_level"] * np.mean(floored - slack - mean_drift)
+        excess = min_slope + mean_drift - draw["least_pace"]
+        bounded = draw["least_pace"] + (excess + np.hypot(excess, 0.1)) / 2
+        of_cluster = draw["average_slopes"] * (self.multipliers[:, None] * bounded - min_slope)
+        offset = offset + draw["floor_level"] * np.mean(bounded - min_slope - mean_drift)
         level = (self.design(rows) @ draw["level"])[:, None] + offset + draw["root"].item() * EFFECTS
         return level, (self.design(rows) @ draw["shape"].T)[:, None] + of_cluster
 
     def likelihood_at_nodes(self, cluster):
         rows = self.data[self.data["id"] == cluster]
         times = rows["time"].to_numpy()
-        level, slopes = self.curves(rows, *self.surroundings(cluster))
+        level, slopes = self.curves(rows, *self.cluster_terms(cluster))
         assert (slopes > 0).all()
         eta = level + np.einsum("rqk,rk->rq", slopes, self.splines.values(times))
         rate = np.einsum("rqk,rk->rq", slopes, self.splines.derivatives(times)) / times[:, None]
         return np.where(rows[["status"]] == 1, stats.logistic.pdf(eta) * rate, stats.logistic.sf(eta)).prod(axis=0)
 
-    def risk(self, rows, surroundings, times):
-        level, slopes = self.curves(rows, *surroundings)
+    def risk(self, rows, cluster_terms, times):
+        level, slopes = self.curves(rows, *cluster_terms)
         return np.einsum("rqt,q->rt", expit(level[:, :, None] + slopes @ self.splines.values(times).T), self.weights)
 
 
@@ -86,27 +88,27 @@ def test_risks_of_the_datas_own_rows_and_of_a_new_one():
         posterior._draws, own_rows(posterior._encoding).take(np.arange(4)), np.tile(times, (4, 1)), None
     )
     rows = [written.data.iloc[[row]] for row in range(4)]
-    close(found[0], [written.risk(row, written.surroundings(row["id"].item()), times)[0] for row in rows], abs=1e-4)
+    close(found[0], [written.risk(row, written.cluster_terms(row["id"].item()), times)[0] for row in rows], abs=1e-4)
 
     new = written.data.head(1).assign(z=0.3, x=0.5)
-    own_slack = written.design(new)[0] @ written.draw["shape"].T / written.draw["average_slopes"]
+    own_slope = written.design(new)[0] @ written.draw["shape"].T / written.draw["average_slopes"]
     in_each = []
-    for offset, slack, mean_drift in map(written.surroundings, range(60)):
-        in_each.append(written.risk(new, (offset, np.minimum(slack, own_slack), mean_drift), times)[0])
+    for offset, min_slope, mean_drift in map(written.cluster_terms, range(60)):
+        in_each.append(written.risk(new, (offset, np.minimum(min_slope, own_slope), mean_drift), times)[0])
     # Six typical clusters stand for the sixty.
     close(posterior.predict(new, times=times)["estimate"], np.mean(in_each, axis=0), abs=0.01)
 
 
-def test_a_typical_clusters_curve_has_the_floor_that_keeps_it_rising():
+def test_a_typical_clusters_curve_has_the_lower_bound_that_keeps_it_rising():
     written = WrittenOut(3, n_clusters=60)
     posterior = written.point.posterior
     times = np.array([20.0, 50.0, 70.0])
     row = written.data.head(1).assign(z=0.0, x=0.0)
-    own_slack = written.design(row)[0] @ written.draw["shape"].T / written.draw["average_slopes"]
-    written.paces = np.ones(len(EFFECTS))
+    own_slope = written.design(row)[0] @ written.draw["shape"].T / written.draw["average_slopes"]
+    written.multipliers = np.ones(len(EFFECTS))
     curves = [
-        written.curves(row, 0, np.minimum(slack, own_slack), drift)
-        for _, slack, drift in map(written.surroundings, range(60))
+        written.curves(row, 0, np.minimum(min_slope, own_slope), drift)
+        for _, min_slope, drift in map(written.cluster_terms, range(60))
     ]
     level = np.mean([level for level, _ in curves])
     expected = level + written.splines.values(times) @ np.mean([slopes[0, 0] for _, slopes in curves], axis=0)
@@ -116,7 +118,7 @@ def test_a_typical_clusters_curve_has_the_floor_that_keeps_it_rising():
 
 def test_the_reported_sd_is_that_of_an_average_clusters_effect_at_each_time():
     written = WrittenOut(3)
-    average = [np.mean(part, axis=0) for part in zip(*map(written.surroundings, range(20)))]
+    average = [np.mean(part, axis=0) for part in zip(*map(written.cluster_terms, range(20)))]
     level, slopes = written.curves(written.data.head(1), *average)
     eta = level[0][:, None] + slopes[0] @ written.splines.values(np.array([30.0, 60.0])).T
     expected = np.sqrt(written.weights @ (eta - written.weights @ eta) ** 2)

@@ -15,7 +15,7 @@ from bayesclust.data.limits import check_limit
 from bayesclust.data.outcome import align, merge_ties, read_outcome
 from bayesclust.data.queries import spread_of_events
 from bayesclust.odds.data.cells import Cells, read_cells
-from bayesclust.odds.data.follow_up import CensoringModel, FollowUp, combined_codes, kernel_bandwidth
+from bayesclust.odds.data.follow_up import CensoringModel, ClusteredFollowUp, combined_codes, kernel_bandwidth
 from bayesclust.odds.data.specification import Specification
 from frequentist.arrays import Array, rows_by_group
 from frequentist.outcome import Outcome
@@ -56,7 +56,7 @@ class OddsData:
 
     cells: Cells
     cell: Array
-    follow_up: FollowUp
+    follow_up: ClusteredFollowUp
     cluster_labels: list[Label]
     sizes: Array
     times: Array
@@ -149,7 +149,7 @@ def _clusters(specification: Specification, cells: Cells, cell: Array) -> tuple[
 
 def _follow_up(
     specification: Specification, choices: Choices, outcome: Outcome, cells: Cells, cell: Array, cluster: Array
-) -> FollowUp:
+) -> ClusteredFollowUp:
     """Put the rows into the groups that each have their own Kaplan-Meier curves."""
     arguments = specification.arguments
     columns = specification.table.columns
@@ -170,7 +170,9 @@ def _follow_up(
         kernel = Kernel(covariate, bandwidth)
     elif arguments.bandwidth is not None:
         raise DataError("bandwidth needs censoring_covariate=.")
-    return FollowUp(np.arange(len(cell)), outcome, cluster, cells.study_of(cell), pseudo_group, censoring_group, kernel)
+    return ClusteredFollowUp(
+        np.arange(len(cell)), outcome, cluster, cells.study_of(cell), pseudo_group, censoring_group, kernel
+    )
 
 
 def _require_every_cell(cells: Cells, cell: Array) -> None:
@@ -184,7 +186,7 @@ def _require_every_cell(cells: Cells, cell: Array) -> None:
 
 
 def _horizon(
-    specification: Specification, follow_up: FollowUp, cells: Cells, cell: Array, models_risk: bool
+    specification: Specification, follow_up: ClusteredFollowUp, cells: Cells, cell: Array, models_risk: bool
 ) -> Horizon:
     outcome = follow_up.outcome
     end = outcome.end

@@ -196,8 +196,10 @@ def encode_mixed(specification: Specification, choices: Choices) -> OddsEncoding
         names = np.array(layout.names())
         found = np.eye(len(layout))
         for own in _separate_coefficients(layout, _n_separate_fits(arguments, data)):
-            straight = own[~layout.curved[own]]
-            found[np.ix_(straight, straight)] = whiten(columns[:, straight], names[straight].tolist(), remedy=remedy)
+            unpenalised = own[~layout.curved[own]]
+            found[np.ix_(unpenalised, unpenalised)] = whiten(
+                columns[:, unpenalised], names[unpenalised].tolist(), remedy=remedy
+            )
         return found
 
     transform = choices.array("transform", whitening)

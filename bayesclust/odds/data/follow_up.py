@@ -108,7 +108,7 @@ class Response:
 
 
 @dataclass(frozen=True)
-class FollowUp:
+class ClusteredFollowUp:
     """The data's rows, or a resample of them. Every array is (rows,).
 
     Attributes
@@ -144,9 +144,9 @@ class FollowUp:
         """The number of clusters."""
         return int(self.cluster.max()) + 1
 
-    def take(self, rows: Array, cluster: Array) -> "FollowUp":
+    def take(self, rows: Array, cluster: Array) -> "ClusteredFollowUp":
         """Return these rows, as members of the clusters given."""
-        return FollowUp(
+        return ClusteredFollowUp(
             rows=self.rows[rows],
             outcome=self.outcome.take(rows),
             cluster=cluster,
@@ -157,7 +157,7 @@ class FollowUp:
             censoring_model=None if self.censoring_model is None else self.censoring_model.take(rows),
         )
 
-    def resample(self, rng: np.random.Generator) -> "FollowUp":
+    def resample(self, rng: np.random.Generator) -> "ClusteredFollowUp":
         """Draw whole clusters with replacement, within each study."""
         return self.take(*resample_clusters(self.cluster, self.study, rng))
 

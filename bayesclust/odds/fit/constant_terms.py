@@ -30,9 +30,9 @@ def pooled(encoding: OddsEncoding, state: State) -> State:
     is_coefficient = np.arange(size) < len(encoding.layout)
     pooling = Pooling.of(_contrasts(encoding, size), covariances, is_usable, is_coefficient)
     is_left_out = np.isfinite(estimates).all(axis=1) & ~is_usable
-    doubts = []
+    warnings = []
     if is_left_out.any():
-        doubts.append(
+        warnings.append(
             ConvergenceWarning(
                 f"The fit is not 'ok' at times {listing(encoding.data.times[is_left_out])}, so they are left out of"
                 " const()'s pooling and keep their own estimates. Report the pooled value at the other times."
@@ -40,7 +40,7 @@ def pooled(encoding: OddsEncoding, state: State) -> State:
         )
     return replace(
         state,
-        warnings=(*state.warnings, *doubts),
+        warnings=(*state.warnings, *warnings),
         parameters={"estimates": pooling.apply(estimates)},
         uncertainty=pooling.covariance(state.uncertainty),
         extras=state.extras | {"pooling_weights": pooling.weights, "pooling_gains": pooling.gains},

@@ -14,15 +14,15 @@ from bayesclust.results.checks import Check
 from frequentist.arrays import Array
 from frequentist.few_clusters import FEW_CLUSTERS, clusters_of_rarest_level, effective_number
 from frequentist.survival.censoring_model import cluster_means
-from frequentist.survival.diagnostics import censoring_scores, rounding_harm, size_trend
+from frequentist.survival.diagnostics import censoring_scores, rounding_bias, size_trend
 from frequentist.survival.histories import MOST_LINKED, count_links
 
 # Significance level of each check: its false-alarm rate on data that meet the assumption.
-FALSE_ALARMS = 0.015
+TEST_LEVEL = 0.015
 # Largest bias, in standard errors, that a check tolerates. A 95% interval then covers 92%.
-HARMLESS_BIAS = 0.5
+TOLERATED_BIAS = 0.5
 # Dependent censoring biases an effect by about this * |z| * sqrt(share of rows censored) standard errors.
-CENSORING_HARM = 0.5
+CENSORING_BIAS_PER_Z = 0.5
 # Under censoring_covariate=, the test is stratified by quantile bands of that covariate: their largest number, and
 # their smallest size in rows.
 MOST_BANDS = 20
@@ -117,8 +117,8 @@ def _dependent_censoring(encoding: OddsEncoding, censoring: str | None) -> list[
     if np.isnan(z).all():
         return []
     largest = float(np.nanmax(np.abs(z)))
-    beyond_chance = -ndtri(FALSE_ALARMS / 2 / np.isfinite(z).sum())
-    limit = max(beyond_chance, HARMLESS_BIAS / (CENSORING_HARM * np.sqrt(share_censored)))
+    beyond_chance = -ndtri(TEST_LEVEL / 2 / np.isfinite(z).sum())
+    limit = max(beyond_chance, TOLERATED_BIAS / (CENSORING_BIAS_PER_Z * np.sqrt(share_censored)))
     warning = None
     if largest > limit:
         terms = list(dict.fromkeys(name for name, own in zip(names, z) if abs(own) > limit))
@@ -174,7 +174,7 @@ def _informative_size(encoding: OddsEncoding) -> list[Check]:
     trend = size_trend(encoding.outcome.of_cause(1), standardised, data.cell, data.follow_up.cluster)
     if trend is None or not trend.harm_per_z:
         return []
-    limit = max(-ndtri(FALSE_ALARMS / 2), HARMLESS_BIAS / trend.harm_per_z)
+    limit = max(-ndtri(TEST_LEVEL / 2), TOLERATED_BIAS / trend.harm_per_z)
     warning = None
     if abs(trend.z) > limit:
         warning = BiasWarning(
@@ -196,7 +196,8 @@ def _dominant_clusters(encoding: OddsEncoding) -> list[Check]:
         measure = "size" if encoding.outcome.weight is None else "size and weight"
         warning = DataWarning(
             f"The {len(sizes)} clusters are so unequal in {measure} that their effective number is"
-            f" {effective:.0f}, and the sandwich is too small. Use method='two-stage', which weights them by their sizes."
+            f" {effective:.0f}, and the sandwich is too small. Use method='two-stage', which weights them by"
+            " their sizes."
         )
     return [Check("dominant clusters", "effective number of clusters, by size", effective, FEWEST_FOR_DPQL, warning)]
 
@@ -226,22 +227,22 @@ def _rare_level(encoding: OddsEncoding, enough: int, remedy: str) -> list[Check]
     return [Check("rare level", "fewest clusters that inform a level of a term", fewest, enough, warning)]
 
 
-def _coarse_times(harm: Array, times: Array, cause_and_remedy: str) -> list[Check]:
-    worst = float(harm.max())
+def _coarse_times(bias: Array, times: Array, cause_and_remedy: str) -> list[Check]:
+    worst = float(bias.max())
     warning = None
-    if worst > HARMLESS_BIAS:
+    if worst > TOLERATED_BIAS:
         warning = BiasWarning(
-            f"Times are recorded so coarsely that the risk at time {times[harm.argmax()]:g} may be off by {worst:.1f}"
+            f"Times are recorded so coarsely that the risk at time {times[bias.argmax()]:g} may be off by {worst:.1f}"
             f" standard errors, and the intercept with it. {cause_and_remedy}"
         )
-    return [Check("coarse times", "bias of a risk, in standard errors", worst, HARMLESS_BIAS, warning)]
+    return [Check("coarse times", "bias of a risk, in standard errors", worst, TOLERATED_BIAS, warning)]
 
 
 def _coarse_times_in_fit(encoding: OddsEncoding) -> list[Check]:
     times = encoding.data.times
-    harm = rounding_harm(encoding.outcome, times)
+    bias = rounding_bias(encoding.outcome, times)
     return _coarse_times(
-        harm.between_units + harm.censored_in_unit,
+        bias.between_units + bias.censored_in_unit,
         times,
         "The fit is exact if times= are recorded times, events are rounded up, and censorings are rounded down to the"
         " last time known to be free. Otherwise write Interval(left, right), and use sample().",
@@ -253,7 +254,7 @@ def _coarse_times_in_posterior(encoding: OddsEncoding) -> list[Check]:
         return []
     times = encoding.data.times
     return _coarse_times(
-        rounding_harm(encoding.outcome, times).taken_as_exact,
+        rounding_bias(encoding.outcome, times).taken_as_exact,
         times,
         "This posterior takes them as exact. Leave out coarse_times=, or write Interval(left, right).",
     )

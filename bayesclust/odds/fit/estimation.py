@@ -12,10 +12,10 @@ from bayesclust._parallel import one_thread
 from bayesclust._problems import BiasWarning, ConvergenceWarning, DataWarning, FitWarning, listing
 from bayesclust._types import Json
 from bayesclust.odds.data.encoding import OddsEncoding
-from bayesclust.odds.data.follow_up import FollowUp, Response
+from bayesclust.odds.data.follow_up import ClusteredFollowUp, Response
 from bayesclust.odds.fit.constant_terms import pooled
 from bayesclust.odds.fit.options import ESTIMATED, FitOptions
-from bayesclust.odds.fit.separation import Separated, blamed, coefficient_keys, separation_facts
+from bayesclust.odds.fit.separation import SeparatedTerms, coefficient_keys, separation_facts, terms_along
 from bayesclust.odds.fit.weights import EstimatedWeights
 from bayesclust.results.fit import Replicate
 from bayesclust.results.intervals import DegreesOfFreedom, TermDf
@@ -67,7 +67,7 @@ class TimeReport:
     status: str
     replaced: float
     clipped: float
-    separated: Separated | None
+    separated: SeparatedTerms | None
     censoring: CensoringReport | None
 
 
@@ -86,7 +86,7 @@ class OddsEstimator(ABC):
         """Yield the fit and the responses at each time."""
 
     @abstractmethod
-    def refit_times(self, resample: FollowUp, estimates: Array) -> Iterator[tuple[TimeFit, Response]]:
+    def refit_times(self, resample: ClusteredFollowUp, estimates: Array) -> Iterator[tuple[TimeFit, Response]]:
         """Do the same for a bootstrap resample, given the data's own `estimates` (times, parameters)."""
 
     @abstractmethod
@@ -102,11 +102,11 @@ class OddsEstimator(ABC):
         """Return the columns that one time's details add to ``by_time``."""
 
     @abstractmethod
-    def doubts(self, reports: list[TimeReport]) -> list[FitWarning]:
+    def model_warnings(self, reports: list[TimeReport]) -> list[FitWarning]:
         """Return the warnings that belong to this model."""
 
     @abstractmethod
-    def separation_at(self, t: float, fit: TimeFit) -> Separated | None:
+    def separation_at(self, t: float, fit: TimeFit) -> SeparatedTerms | None:
         """Return the terms that are separated, or not identified, among the rows whose state at `t` is known."""
 
     @cached_property
@@ -114,7 +114,7 @@ class OddsEstimator(ABC):
         """The default weights for censoring."""
         return EstimatedWeights(self.encoding)
 
-    def responses(self, follow_up: FollowUp, times: Array) -> Iterator[Response]:
+    def responses(self, follow_up: ClusteredFollowUp, times: Array) -> Iterator[Response]:
         """Yield each time's responses, with the pairs if the method weights them."""
         if self.options.censoring is None:
             return follow_up.responses(times)
@@ -131,7 +131,7 @@ class OddsEstimator(ABC):
             reports = [
                 self._report(float(t), fit, rows) for t, (fit, rows) in zip(self.encoding.data.times, self.fit_times())
             ]
-            fits = [report.fit.relaxed() for report in reports]
+            fits = [report.fit.undersmoothed() for report in reports]
             covariance = covariance_over_times(fits, [self.covariance_at(fit) for fit in fits])
         by_time = [
             {
@@ -145,10 +145,10 @@ class OddsEstimator(ABC):
             for report in reports
         ]
         warnings = [
-            *self.doubts(reports),
-            *_censoring_model_doubts(reports),
+            *self.model_warnings(reports),
+            *_censoring_model_warnings(reports),
             *self._failures(reports),
-            *self._separation_doubts(reports),
+            *self._separation_warnings(reports),
             *self._shrinkage(reports),
         ]
         facts = {"by_time": by_time, "converged": all(report.status == "ok" for report in reports)}
@@ -187,7 +187,7 @@ class OddsEstimator(ABC):
         separated = None
         if fit.status == "ok" or (has_both_states and not fit.status.startswith(NO_DATA)):
             separated = self.separation_at(t, fit)
-        if separated is not None and fit.status != "ok" and not separated.runs_away:
+        if separated is not None and fit.status != "ok" and not separated.diverges:
             # The fit failed for lack of information, which its own status already reports.
             separated = None
         status = self._status(fit, separated)
@@ -212,13 +212,13 @@ class OddsEstimator(ABC):
             return {}
         return {"df": DegreesOfFreedom(values, [report.time for report in reports], terms).as_fact()}
 
-    def _status(self, fit: TimeFit, separated: Separated | None) -> str:
+    def _status(self, fit: TimeFit, separated: SeparatedTerms | None) -> str:
         """Return a fit's status, with the terms that caused any failure."""
         if separated is not None:
-            return f"{'separation' if separated.runs_away else 'not identified'} ({', '.join(separated.names)})"
+            return f"{'separation' if separated.diverges else 'not identified'} ({', '.join(separated.names)})"
         if fit.direction is None or not fit.direction.any():
             return fit.status
-        return f"{fit.status} ({', '.join(blamed(self.encoding, fit.direction))})"
+        return f"{fit.status} ({', '.join(terms_along(self.encoding, fit.direction))})"
 
     def _failures(self, reports: list[TimeReport]) -> list[FitWarning]:
         failed = [report for report in reports if report.fit.status != "ok"]
@@ -231,13 +231,14 @@ class OddsEstimator(ABC):
             message += " If the data say little of the random terms, use fewer of those, or sample()."
         return [ConvergenceWarning(message)]
 
-    def _separation_doubts(self, reports: list[TimeReport]) -> list[FitWarning]:
+    def _separation_warnings(self, reports: list[TimeReport]) -> list[FitWarning]:
         kept_finite = [report for report in reports if report.fit.status == "ok" and report.separated]
         if not kept_finite:
             return []
         message = (
-            f"Some terms have no finite estimate from the uncensored rows: {_reasons(kept_finite)}. Their values mean"
-            " nothing, and have no error or p-value. Merge levels, or choose other times or fewer terms."
+            f"Some terms have no finite estimate from the uncensored rows: {_reasons(kept_finite)}. Their values at"
+            " those times mean nothing, and have no error or p-value."
+            " Merge levels, or choose other times or fewer terms."
         )
         if any(report.status.startswith("separation") for report in kept_finite):
             message += f" {self.SEPARATION_REMEDY}"
@@ -258,7 +259,7 @@ class OddsEstimator(ABC):
         ]
 
 
-def _censoring_model_doubts(reports: list[TimeReport]) -> list[FitWarning]:
+def _censoring_model_warnings(reports: list[TimeReport]) -> list[FitWarning]:
     by_time = {report.time: report.censoring for report in reports if report.censoring is not None}
     found: list[FitWarning] = []
     if not all(censoring.converged for censoring in by_time.values()):

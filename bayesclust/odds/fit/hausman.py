@@ -162,7 +162,7 @@ def hausman(robust_fit: OddsFit, mixed_fit: OddsFit, *, covariance: str = "joint
             statistic, df = _quadratic_form(difference, spread, robust_covariance)
             error_df = min(_error_df(within.details), _error_df(overall.details))
             rows.append([t, statistic, df, _p_value(statistic, df, error_df)])
-    problems = _doubts(robust_fit, mixed_fit, covariance)
+    problems = _test_warnings(robust_fit, mixed_fit, covariance)
     warn(*problems)
     table = pd.DataFrame(rows, columns=["time", "statistic", "df", "p_value"])
     table = visible(robust.encoding.with_cause(table))
@@ -259,15 +259,15 @@ def _projection(robust: OddsEncoding, mixed: OddsEncoding) -> Array:
             f"The MixedOdds fit has {mixed.layout.names()[only_in_mixed.argmax()]!r}, which the RobustOdds fit lacks."
             " Give both the same terms and by_event=, and with study= use pooling='shared'."
         )
-    straight = robust_columns[:, ~robust.layout.curved]
-    residual = straight - mixed_design @ np.linalg.lstsq(mixed_design, straight, rcond=None)[0]
-    only_in_robust = np.abs(residual).max(axis=0) > SPAN_TOLERANCE * straight.std(axis=0)
+    unpenalised = robust_columns[:, ~robust.layout.curved]
+    residual = unpenalised - mixed_design @ np.linalg.lstsq(mixed_design, unpenalised, rcond=None)[0]
+    only_in_robust = np.abs(residual).max(axis=0) > SPAN_TOLERANCE * unpenalised.std(axis=0)
     if only_in_robust.any() or robust.data.design.smooths.keys() - mixed.data.design.smooths.keys():
         raise DataError("The RobustOdds fit has a term that the MixedOdds fit lacks. Give both the same terms.")
     return projection
 
 
-def _doubts(robust_fit: OddsFit, mixed_fit: OddsFit, covariance: str) -> tuple[FitWarning, ...]:
+def _test_warnings(robust_fit: OddsFit, mixed_fit: OddsFit, covariance: str) -> tuple[FitWarning, ...]:
     found: list[FitWarning] = []
     by_time = robust_fit.by_time
     if mixed_fit.method == "dpql" or (robust_fit.method == "conditional-score" and by_time["replaced"].any()):
@@ -284,12 +284,12 @@ def _doubts(robust_fit: OddsFit, mixed_fit: OddsFit, covariance: str) -> tuple[F
                 " null too often. Leave it out."
             )
         )
-    thin = by_time.reindex(columns=["informative_clusters"])["informative_clusters"] < FEW_CLUSTERS
-    if thin.any():
+    has_few = by_time.reindex(columns=["informative_clusters"])["informative_clusters"] < FEW_CLUSTERS
+    if has_few.any():
         found.append(
             DataWarning(
-                f"Fewer than {FEW_CLUSTERS} clusters are informative at times {listing(by_time['time'][thin])}, where"
-                " this test has little power, and its p-value is rough."
+                f"Fewer than {FEW_CLUSTERS} clusters are informative at times {listing(by_time['time'][has_few])},"
+                " where this test has little power, and its p-value is rough."
             )
         )
     return tuple(found)

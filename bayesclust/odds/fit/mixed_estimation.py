@@ -9,11 +9,11 @@ import numpy as np
 from bayesclust._problems import BiasWarning, ConvergenceWarning, DataWarning, FitWarning, listing
 from bayesclust.data.limits import FEW_CLUSTERS
 from bayesclust.odds.data.encoding import OddsEncoding
-from bayesclust.odds.data.follow_up import FollowUp, Response
+from bayesclust.odds.data.follow_up import ClusteredFollowUp, Response
 from bayesclust.odds.data.layout import SmoothBlock
 from bayesclust.odds.fit.estimation import HEAVY_REPLACEMENT, OddsEstimator, TimeReport, reported
 from bayesclust.odds.fit.options import ESTIMATED
-from bayesclust.odds.fit.separation import Separated, mixed_separation
+from bayesclust.odds.fit.separation import SeparatedTerms, mixed_separation
 from frequentist.arrays import Array, rows_by_group
 from frequentist.odds.mixed.cluster_sizes import member_weights
 from frequentist.odds.mixed.dpql import dpql
@@ -52,7 +52,7 @@ class MixedEstimator(OddsEstimator):
         """Fit the data's own rows."""
         return self._fit_times(self.encoding.data.follow_up, noise_factor=1.0)
 
-    def refit_times(self, resample: FollowUp, estimates: Array) -> Iterator[tuple[TimeFit, Response]]:
+    def refit_times(self, resample: ClusteredFollowUp, estimates: Array) -> Iterator[tuple[TimeFit, Response]]:
         """Fit a resample from scratch, choosing its smoothing again."""
         return self._fit_times(resample, noise_factor=RESAMPLE_NOISE)
 
@@ -62,23 +62,23 @@ class MixedEstimator(OddsEstimator):
         In a resample, the difference between the chosen and the undersmoothed fit includes both the original data's
         difference and the extra variance of undersmoothing.
         """
-        if all(fit.relaxation is None for fit in fits):
+        if all(fit.undersmoothing is None for fit in fits):
             return super().replicate_parameters(fits, rng)
         multipliers = rng.standard_normal(len(fits[0].influence))
         n_coefficients = len(self.encoding.layout)
         parameters = []
         for fit in fits:
-            relaxed = fit.relaxed()
+            undersmoothed = fit.undersmoothed()
             allowance = np.broadcast_to(
-                relaxed.smoothing_covariance - fit.smoothing_covariance, fit.model_covariance.shape
+                undersmoothed.smoothing_covariance - fit.smoothing_covariance, fit.model_covariance.shape
             )
             # The random effects' covariance has no penalty, and must stay valid.
             of_coefficients = allowance[:n_coefficients, :n_coefficients]
-            noise = correlated_noise(relaxed.influence[:, :n_coefficients], of_coefficients, multipliers)
+            noise = correlated_noise(undersmoothed.influence[:, :n_coefficients], of_coefficients, multipliers)
             parameters.append(fit.parameters + np.pad(noise, (0, len(allowance) - n_coefficients)))
         return np.concatenate(parameters)
 
-    def _fit_times(self, follow_up: FollowUp, noise_factor: float) -> Iterator[tuple[TimeFit, Response]]:
+    def _fit_times(self, follow_up: ClusteredFollowUp, noise_factor: float) -> Iterator[tuple[TimeFit, Response]]:
         coefficients = self.encoding.separate_coefficients()
         studies = self.encoding.data.cells.studies
         is_effect = self.encoding.layout.is_effect
@@ -93,7 +93,7 @@ class MixedEstimator(OddsEstimator):
                 fits.append(fit)
             yield side_by_side(fits, coefficients), Response.joined(responses)
 
-    def responses(self, follow_up: FollowUp, times: Array) -> Iterator[Response]:
+    def responses(self, follow_up: ClusteredFollowUp, times: Array) -> Iterator[Response]:
         """Yield each time's responses.
 
         For two-stage with unequal clusters and shared censoring, the Kaplan-Meier curves behind the pseudo-values take
@@ -115,7 +115,7 @@ class MixedEstimator(OddsEstimator):
         for t, response in zip(times, super().responses(follow_up, times)):
             yield replace(response, pseudo=weighted_pseudo_values(follow_up.outcome, t, group, weight))
 
-    def _separate_rows(self, follow_up: FollowUp) -> list[FollowUp]:
+    def _separate_rows(self, follow_up: ClusteredFollowUp) -> list[ClusteredFollowUp]:
         if self.encoding.n_covariances == 1:
             return [follow_up]
         return [
@@ -130,7 +130,7 @@ class MixedEstimator(OddsEstimator):
     def _blocks_among(self, coefficients: Array) -> list[int]:
         return [k for k, block in enumerate(self._blocks) if block.curved[coefficients].any()]
 
-    def _problem(self, follow_up: FollowUp, coefficients: Array, noise_factor: float) -> Problem:
+    def _problem(self, follow_up: ClusteredFollowUp, coefficients: Array, noise_factor: float) -> Problem:
         """Return the problem of these rows and these coefficients, in the solver's coordinates."""
         encoding = self.encoding
         own_blocks = self._blocks_among(coefficients)
@@ -180,7 +180,7 @@ class MixedEstimator(OddsEstimator):
             scale = 1.0
         return dpql(problem, response.values, scale)
 
-    def separation_at(self, t: float, fit: TimeFit) -> Separated | None:
+    def separation_at(self, t: float, fit: TimeFit) -> SeparatedTerms | None:
         """Look for separation among all rows; and within clusters, if the random-effect variance is estimated."""
         estimates_variance = self.encoding.random is not None and self.options.variance is None
         return mixed_separation(self.encoding, t, fit, estimates_variance)
@@ -219,7 +219,7 @@ class MixedEstimator(OddsEstimator):
             columns[f"effective_clusters{where}"] = own.effective_clusters
         return reported(columns)
 
-    def doubts(self, reports: list[TimeReport]) -> list[FitWarning]:
+    def model_warnings(self, reports: list[TimeReport]) -> list[FitWarning]:
         """Warn of too few clusters, and of a covariance that cannot be trusted."""
         found: list[FitWarning] = []
         n_clusters = len(self.encoding.data.sizes)
@@ -229,20 +229,21 @@ class MixedEstimator(OddsEstimator):
         if random is None or self.options.variance is not None:
             return found
         if self.options.se == "model":
-            found += self._known_variance_doubts()
+            found += self._known_variance_warnings()
         if not covariance_is_identified(self.encoding, pairs_only=True):
             found.append(
                 DataWarning(
                     "The clusters are too small or too alike to separate the random terms"
-                    f" {listing(random.design.names)}. Only the link function identifies their covariance. Remove a term."
+                    f" {listing(random.design.names)}. Only the link function identifies their covariance."
+                    " Remove a term."
                 )
             )
-        found += _large_sd_doubts(reports, self.options.method)
+        found += _large_sd_warnings(reports, self.options.method)
         if self.options.scale is None:
-            found += _low_scale_doubts(reports)
+            found += _low_scale_warnings(reports)
         return found
 
-    def _known_variance_doubts(self) -> list[FitWarning]:
+    def _known_variance_warnings(self) -> list[FitWarning]:
         """Warn if some covariance comes from too few clusters for model-based errors to take it as known."""
         n_clusters = min(rows.n_clusters for rows in self._separate_rows(self.encoding.data.follow_up))
         if n_clusters >= FEW_CLUSTERS:
@@ -261,7 +262,7 @@ def _roughness_unit(block: SmoothBlock) -> float:
     return block.smooth.basis.width**3
 
 
-def _large_sd_doubts(reports: list[TimeReport], method: str) -> list[FitWarning]:
+def _large_sd_warnings(reports: list[TimeReport], method: str) -> list[FitWarning]:
     times = []
     for report in reports:
         if any(fit.random_sd is not None and fit.random_sd > LARGE_SD for fit in report.fit.details.by_study):
@@ -278,7 +279,7 @@ def _large_sd_doubts(reports: list[TimeReport], method: str) -> list[FitWarning]
     ]
 
 
-def _low_scale_doubts(reports: list[TimeReport]) -> list[FitWarning]:
+def _low_scale_warnings(reports: list[TimeReport]) -> list[FitWarning]:
     times = []
     for report in reports:
         is_low = any(fit.scale is not None and fit.scale < LOW_SCALE for fit in report.fit.details.by_study)

@@ -32,7 +32,7 @@ from frequentist.odds.mixed.cluster_information import (
 # Largest tolerated bias, in standard errors. Beyond it a 95% interval covers under 90%.
 LARGEST_BIAS = 0.7
 # Share of DPQL's downward bias in a variance that may remain after an sd's interval is corrected for it.
-UNKNOWN_SHARE = 1 / 3
+UNCORRECTED_SHARE = 1 / 3
 # Factor on the approximate bias, which is derived for a random intercept, when there is a random slope. In simulated
 # clusters of 4 to 25 rows, it was needed for nine fits in ten to either cover or warn.
 RANDOM_SLOPE_FACTOR = 2.8
@@ -43,18 +43,18 @@ PROFILE_ROOTS = np.linspace(-6, 6, 49)
 # Extra grid points just above a variance of zero, where the sd, its square root, rises steeply.
 STEPS_FROM_ZERO = np.append(0.0, np.geomspace(1e-4, 0.3, 9))
 # A confidence limit counts as infinite beyond this multiple of the variance plus `cluster_noise`.
-ENDLESS = 1e8
+UNBOUNDED_RATIO = 1e8
 # The same for DPQL with an estimated scale. Its standard error for a variance divides by a derivative that can pass
 # through zero in a small sample, and larger limits are an artefact of that.
-ENDLESS_FOR_DPQL = 20.0
-PERCENTILE_DOUBT = (
+UNBOUNDED_RATIO_FOR_DPQL = 20.0
+PERCENTILE_WARNING = (
     "DPQL's sd is too small in clusters like these, and a bootstrap's percentiles do not allow for that. Take the sd's"
     " interval from the plain fit, or use method='two-stage'."
 )
 
 
 @dataclass(frozen=True)
-class Part:
+class CovarianceFit:
     """The fit of one random-effect covariance at one time. There is one per study under ``pooling="separate"``.
 
     Attributes
@@ -69,7 +69,7 @@ class Part:
         Whether this is DPQL with a scale of 1, which always underestimates the variance.
     variance_factor
         Two-stage's REML-like correction factor for the variance, or 1.
-    is_doubted
+    already_warns
         Whether the fit warns of DPQL's bias here already, for its replaced rows or its low scale.
     """
 
@@ -79,16 +79,16 @@ class Part:
     bias: DpqlBias | None
     has_unit_scale: bool
     variance_factor: float
-    is_doubted: bool
+    already_warns: bool
 
 
-def fitted_parts(encoding: OddsEncoding, state: State) -> list[Part]:
+def covariance_fits(encoding: OddsEncoding, state: State) -> list[CovarianceFit]:
     """Return the fit of each covariance, at each time that has estimates."""
     n_coefficients = len(encoding.layout)
     random = encoding.random_rows()
     cluster = encoding.data.follow_up.cluster
     rows_by_covariance = rows_by_group(encoding.covariance_of(encoding.data.cell))
-    parts = []
+    fits = []
     for time_index, (estimates, report) in enumerate(zip(state.parameters["estimates"], state.facts["by_time"])):
         if not np.isfinite(estimates).all():
             continue
@@ -101,17 +101,17 @@ def fitted_parts(encoding: OddsEncoding, state: State) -> list[Part]:
             where = f" [{encoding.data.cells.studies[index]}]" if encoding.n_covariances > 1 else ""
             scale = report.get(f"scale{where}")
             bias = None
-            is_doubted = False
+            already_warns = False
             if scale is not None:
                 bias = dpql_bias(encoding.link, information, float(np.trace(covariance)), scale, report["replaced"])
                 has_low_scale = scale < LOW_SCALE and state.options["scale"] is None
-                is_doubted = report["replaced"] > HEAVY_REPLACEMENT or has_low_scale
+                already_warns = report["replaced"] > HEAVY_REPLACEMENT or has_low_scale
             factor = report.get(f"variance_factor{where}", 1.0)
-            parts.append(Part(time_index, index, information, bias, scale == 1, factor, is_doubted))
-    return parts
+            fits.append(CovarianceFit(time_index, index, information, bias, scale == 1, factor, already_warns))
+    return fits
 
 
-def interval_extras(encoding: OddsEncoding, parts: list[Part]) -> dict[str, Array]:
+def interval_extras(encoding: OddsEncoding, fits: list[CovarianceFit]) -> dict[str, Array]:
     """Return the fields of `VarianceFacts`, each (times, terms, covariances)."""
     assert encoding.random is not None
     to_user = encoding.random.transform
@@ -120,17 +120,17 @@ def interval_extras(encoding: OddsEncoding, parts: list[Part]) -> dict[str, Arra
     shortfall = np.ones(shape)
     n_clusters = np.full(shape, np.nan)
     n_between = np.full(shape, _n_between(encoding), float)
-    endless = np.full(shape, ENDLESS)
+    endless = np.full(shape, UNBOUNDED_RATIO)
     variance_factor = np.ones(shape)
-    for part in parts:
-        place = (part.time_index, slice(None), part.covariance_index)
-        n_clusters[place] = part.information.n_clusters
-        variance_factor[place] = part.variance_factor
-        noise[place] = np.diag(to_user @ part.information.noise @ to_user.T)
-        if part.bias is not None and part.has_unit_scale:
-            shortfall[place] = part.bias.shortfall
-        elif part.bias is not None:
-            endless[place] = ENDLESS_FOR_DPQL
+    for fit in fits:
+        place = (fit.time_index, slice(None), fit.covariance_index)
+        n_clusters[place] = fit.information.n_clusters
+        variance_factor[place] = fit.variance_factor
+        noise[place] = np.diag(to_user @ fit.information.noise @ to_user.T)
+        if fit.bias is not None and fit.has_unit_scale:
+            shortfall[place] = fit.bias.shortfall
+        elif fit.bias is not None:
+            endless[place] = UNBOUNDED_RATIO_FOR_DPQL
     return {
         "cluster_noise": noise,
         "shortfall": shortfall,
@@ -146,9 +146,9 @@ def _n_between(encoding: OddsEncoding) -> list[int]:
     rows_by_covariance = rows_by_group(encoding.covariance_of(encoding.data.cell))
     counts = []
     for rows, coefficients in zip(rows_by_covariance, encoding.separate_coefficients()):
-        straight = coefficients[~encoding.layout.curved[coefficients]]
+        unpenalised = coefficients[~encoding.layout.curved[coefficients]]
         cluster = np.unique(encoding.data.follow_up.cluster[rows], return_inverse=True)[1]
-        counts.append(n_between_clusters(encoding.whitened[np.ix_(rows, straight)], cluster))
+        counts.append(n_between_clusters(encoding.whitened[np.ix_(rows, unpenalised)], cluster))
     return counts
 
 
@@ -207,25 +207,25 @@ def sd_profiles(variances: Quantity, facts: VarianceFacts) -> tuple[Profile, ...
             least = chi_square_limits(plain, noise[row], facts.n_clusters[row], facts.n_between[row], roots)
             upper = np.maximum(limits, least)
         limits = np.where(statistics > 0, facts.shortfall[row] * upper, limits)
-        reached = limits < (ENDLESS if facts.endless is None else facts.endless[row]) * total
+        reached = limits < (UNBOUNDED_RATIO if facts.endless is None else facts.endless[row]) * total
         named = {str(column): label for column, label in keys.items()}
         profiles.append(Profile(named, np.sqrt(limits[reached]).tolist(), roots[reached].tolist()))
     return tuple(profiles)
 
 
 @dataclass(frozen=True)
-class _Harm:
+class _StandardisedBias:
     """DPQL's bias in one `CovarianceFit`, in standard errors: of its worst coefficient, and of its variance."""
 
-    part: Part
+    fit: CovarianceFit
     coefficients: float
     variance: float
 
     @property
-    def to_intervals(self) -> float:
+    def uncorrected(self) -> float:
         """The larger of the two, counting only the variance's bias that the sd's interval does not correct."""
-        share = UNKNOWN_SHARE if self.part.has_unit_scale else 1.0
-        factor = RANDOM_SLOPE_FACTOR if len(self.part.information.matrix) > 1 else 1.0
+        share = UNCORRECTED_SHARE if self.fit.has_unit_scale else 1.0
+        factor = RANDOM_SLOPE_FACTOR if len(self.fit.information.matrix) > 1 else 1.0
         return factor * max(self.coefficients, share * self.variance)
 
 
@@ -243,52 +243,58 @@ def _z_scores(contrasts: Array, estimates: Array, covariance: Array) -> Array:
     return np.abs(contrasts @ estimates[:p]) / errors
 
 
-def _harm(encoding: OddsEncoding, state: State, part: Part, bias: DpqlBias) -> _Harm:
-    estimates, covariance = _at_time(state, part.time_index)
+def _standardised_bias(encoding: OddsEncoding, state: State, fit: CovarianceFit, bias: DpqlBias) -> _StandardisedBias:
+    estimates, covariance = _at_time(state, fit.time_index)
     layout = encoding.layout
 
     # The average predictor stands for the intercept, which depends on the covariates' origins.
-    coefficients = encoding.separate_coefficients()[part.covariance_index]
+    coefficients = encoding.separate_coefficients()[fit.covariance_index]
     slopes = [j for j in coefficients if layout.terms[j] != "Intercept" and not layout.curved[j]]
-    rows = encoding.covariance_of(encoding.data.cell) == part.covariance_index
+    rows = encoding.covariance_of(encoding.data.cell) == fit.covariance_index
     contrasts = np.vstack([encoding.transform[slopes], encoding.whitened.mean(axis=0, where=rows[:, None])])
     z_scores = _z_scores(contrasts, estimates, covariance)
 
-    diagonal = to_triangle(np.eye(len(part.information.matrix)))
-    trace = np.kron(np.eye(encoding.n_covariances)[part.covariance_index], diagonal)
+    diagonal = to_triangle(np.eye(len(fit.information.matrix)))
+    trace = np.kron(np.eye(encoding.n_covariances)[fit.covariance_index], diagonal)
     trace_error = np.sqrt(trace @ covariance[len(layout) :, len(layout) :] @ trace)
     if not trace_error > 0:
-        return _Harm(part, float((bias.dilution - 1) * z_scores.max()), 0.0)
+        return _StandardisedBias(fit, float((bias.dilution - 1) * z_scores.max()), 0.0)
     # With no cluster effect there is no bias, so the bias is shrunk by max(1 - 1 / z^2, 0), with the variance's z.
     variance_z = trace @ estimates[len(layout) :] / trace_error
-    credit = 1 - 1 / max(variance_z**2, 1.0)
-    ratio = (1 + credit * (bias.flattening - 1)) * bias.dilution
-    return _Harm(part, float(abs(ratio - 1) * z_scores.max()), float(credit * abs(bias.variance) / trace_error))
+    shrinkage = 1 - 1 / max(variance_z**2, 1.0)
+    ratio = (1 + shrinkage * (bias.attenuation - 1)) * bias.dilution
+    return _StandardisedBias(
+        fit, float(abs(ratio - 1) * z_scores.max()), float(shrinkage * abs(bias.variance) / trace_error)
+    )
 
 
-def _harms(encoding: OddsEncoding, state: State, parts: list[Part]) -> list[_Harm]:
-    return [_harm(encoding, state, part, part.bias) for part in parts if part.bias is not None and not part.is_doubted]
+def _standardised_biases(encoding: OddsEncoding, state: State, fits: list[CovarianceFit]) -> list[_StandardisedBias]:
+    return [
+        _standardised_bias(encoding, state, fit, fit.bias)
+        for fit in fits
+        if fit.bias is not None and not fit.already_warns
+    ]
 
 
-def dpql_checks(encoding: OddsEncoding, state: State, parts: list[Part]) -> list[Check]:
+def dpql_checks(encoding: OddsEncoding, state: State, fits: list[CovarianceFit]) -> list[Check]:
     """Check that DPQL's bias is small beside its errors, at the times where nothing else warns of it."""
-    harms = _harms(encoding, state, parts)
-    if not harms:
+    biases = _standardised_biases(encoding, state, fits)
+    if not biases:
         return []
-    worst = max(harms, key=lambda harm: harm.to_intervals)
+    worst = max(biases, key=lambda bias: bias.uncorrected)
     warning = None
-    if worst.to_intervals > LARGEST_BIAS:
+    if worst.uncorrected > LARGEST_BIAS:
         warning = BiasWarning(
             "Each cluster holds too little information for DPQL: at time"
-            f" {encoding.data.times[worst.part.time_index]:g}, the equivalent of {4 * worst.part.information.amount:.1f}"
-            f" rows with a risk of 50%. That biases its coefficients or its sd by about {worst.to_intervals:.1f}"
+            f" {encoding.data.times[worst.fit.time_index]:g}, the equivalent of {4 * worst.fit.information.amount:.1f}"
+            f" rows with a risk of 50%. That biases its coefficients or its sd by about {worst.uncorrected:.1f}"
             " standard errors, and more clusters do not help. method='two-stage' is consistent."
         )
     measure = "DPQL's approximate bias, in standard errors"
-    return [Check("information in a cluster", measure, worst.to_intervals, LARGEST_BIAS, warning)]
+    return [Check("information in a cluster", measure, worst.uncorrected, LARGEST_BIAS, warning)]
 
 
-def unbounded_sd_doubts(profiles: Sequence[Profile]) -> tuple[FitWarning, ...]:
+def unbounded_sd_warnings(profiles: Sequence[Profile]) -> tuple[FitWarning, ...]:
     """Warn of the times at which DPQL has no upper 95% limit for an sd."""
     times = [profile.keys["time"] for profile in profiles if np.isinf(profile.interval(ndtri(0.975))[1])]
     if not times:
@@ -307,26 +313,26 @@ def replacement_checks(encoding: OddsEncoding, state: State) -> list[Check]:
     """
     layout = encoding.layout
     slopes = encoding.transform[(np.array(layout.terms) != "Intercept") & ~layout.curved]
-    harms = []
+    biases = []
     for time_index, report in enumerate(state.facts["by_time"]):
         if len(slopes) and report["status"] == "ok" and 0 < report["replaced"] <= HEAVY_REPLACEMENT:
             largest_z = float(_z_scores(slopes, *_at_time(state, time_index)).max())
-            harms.append((REPLACEMENT_LOSS * report["replaced"] * largest_z, report["time"], report["replaced"]))
-    if not harms:
+            biases.append((REPLACEMENT_LOSS * report["replaced"] * largest_z, report["time"], report["replaced"]))
+    if not biases:
         return []
-    harm, time, replaced = max(harms)
+    bias, time, replaced = max(biases)
     warning = None
-    if harm > LARGEST_BIAS:
+    if bias > LARGEST_BIAS:
         warning = BiasWarning(
             f"At time {time:g}, {replaced:.0%} of rows are replaced by pseudo-values, which pulls effects toward zero"
-            f" by about {harm:.1f} standard errors. method='two-stage' is consistent."
+            f" by about {bias:.1f} standard errors. method='two-stage' is consistent."
         )
-    return [Check("replaced rows", "DPQL's approximate bias, in standard errors", harm, LARGEST_BIAS, warning)]
+    return [Check("replaced rows", "DPQL's approximate bias, in standard errors", bias, LARGEST_BIAS, warning)]
 
 
-def percentile_doubts(encoding: OddsEncoding, state: State) -> list[FitWarning]:
+def percentile_warnings(encoding: OddsEncoding, state: State) -> list[FitWarning]:
     """Warn if the bootstrap's percentile interval for an sd has a bias that the fit's own interval corrects."""
-    harms = _harms(encoding, state, fitted_parts(encoding, state))
-    if any(harm.to_intervals > LARGEST_BIAS for harm in harms) or all(harm.variance <= LARGEST_BIAS for harm in harms):
+    biases = _standardised_biases(encoding, state, covariance_fits(encoding, state))
+    if any(bias.uncorrected > LARGEST_BIAS for bias in biases) or all(bias.variance <= LARGEST_BIAS for bias in biases):
         return []
-    return [BiasWarning(PERCENTILE_DOUBT)]
+    return [BiasWarning(PERCENTILE_WARNING)]

@@ -15,13 +15,13 @@ from bayesclust.odds.data.encoding import OddsEncoding
 from bayesclust.odds.fit.constant_terms import pooled_replicate
 from bayesclust.odds.fit.estimation import OddsEstimator
 from bayesclust.odds.fit.mixed_estimation import MixedEstimator
-from bayesclust.odds.fit.mixed_information import PERCENTILE_DOUBT, VarianceFacts, percentile_doubts, sd_profiles
+from bayesclust.odds.fit.mixed_information import PERCENTILE_WARNING, VarianceFacts, percentile_warnings, sd_profiles
 from bayesclust.odds.fit.options import ESTIMATED, FitOptions
 from bayesclust.odds.fit.robust_estimation import RobustEstimator
 from bayesclust.odds.fit.separation import unbounded_contrasts
 from bayesclust.odds.predict.areas import area_sums, times_for_areas
 from bayesclust.odds.predict.fitted_risk import (
-    fewest_steps,
+    compressed_steps,
     linear_steps,
     monotone_correction,
     risk_gradient,
@@ -161,7 +161,7 @@ class OddsFit(OddsResult, Fit[OddsEncoding]):
         """The times at which a plain fit's intervals and tests come from the penalised profile."""
         return np.array(self._state.facts.get("profiled_times", []) if self._state.kind == "fit" else [])
 
-    def _require_level(self, what: str) -> None:
+    def _require_absolute_risk(self, what: str) -> None:
         if self._encoding.is_robust:
             raise DataError(
                 f"{what} needs absolute risk, and a RobustOdds fit has none: the cluster effect is conditioned away. "
@@ -178,7 +178,7 @@ class OddsFit(OddsResult, Fit[OddsEncoding]):
         return bool((self.by_time["status"].iloc[self._neighbours(times[times > 0]).needed] == "ok").all())
 
     def _for_areas(self) -> "OddsFit":
-        self._require_level("This")
+        self._require_absolute_risk("This")
         if self._state.kind == "bootstrap":
             raise DataError(
                 "An area needs the whole curve, and many resamples have too few early events to fit it. Ask the plain"
@@ -293,10 +293,10 @@ class OddsFit(OddsResult, Fit[OddsEncoding]):
 
     def _coefficients_at(self, draws: Draws, times: Array) -> Array:
         values = self._estimates_at(draws, times)[:, :, : len(self._encoding.layout)] @ self._encoding.transform.T
-        values[1:, self._rests_on_separation(self._encoding.transform, times).T] = np.nan
+        values[1:, self._depends_on_separation(self._encoding.transform, times).T] = np.nan
         return values
 
-    def _rests_on_separation(self, contrasts: Array, times: Array, of_risks: bool = False) -> Array:
+    def _depends_on_separation(self, contrasts: Array, times: Array, of_risks: bool = False) -> Array:
         """Mark, in (rows, times), the `contrasts` (rows, coefficients) that involve a separated term.
 
         They are in the solver's coordinates, and get no standard error.
@@ -308,11 +308,11 @@ class OddsFit(OddsResult, Fit[OddsEncoding]):
         row = np.arange(len(contrasts))[:, None]
         return at_fitted[row, near.before] | at_fitted[row, near.after]
 
-    def _holds_separation(self, subject: Quantity, times: Array) -> Array:
+    def _has_separated_term(self, subject: Quantity, times: Array) -> Array:
         if "unbounded" not in self._state.facts:
             return np.zeros(len(subject), bool)
         layout = self._encoding.layout
-        separated = self._rests_on_separation(self._encoding.transform, times).any(axis=1)
+        separated = self._depends_on_separation(self._encoding.transform, times).any(axis=1)
         names = {name for key in ("term", "_term") for name in np.array(layout.keys()[key])[separated]}
         if separated.any():
             names.add("risk")
@@ -321,7 +321,7 @@ class OddsFit(OddsResult, Fit[OddsEncoding]):
     def _bootstrap_doubts(self) -> list[FitWarning]:
         times = self._state.facts.get("finite_by_penalty")
         if not times:
-            return self._sd_percentile_doubts() + self._few_cluster_doubts()
+            return self._sd_percentile_warnings() + self._few_cluster_warnings()
         return [
             BiasWarning(
                 f"Terms are separated at times {listing(times)}, and so in every resample. The bootstrap's intervals"
@@ -329,7 +329,7 @@ class OddsFit(OddsResult, Fit[OddsEncoding]):
             )
         ]
 
-    def _few_cluster_doubts(self) -> list[FitWarning]:
+    def _few_cluster_warnings(self) -> list[FitWarning]:
         table = self.by_time
         effective = table.filter(like="effective_clusters").min(axis=1)
         few = effective < FEWEST_FOR_BOOTSTRAP
@@ -337,8 +337,8 @@ class OddsFit(OddsResult, Fit[OddsEncoding]):
             return []
         return [
             DataWarning(
-                f"The effective number of clusters is only {effective.min():.0f} at times {listing(table['time'][few])},"
-                " too few for a bootstrap, whose intervals are too narrow."
+                f"The effective number of clusters is only {effective.min():.0f} at times"
+                f" {listing(table['time'][few])}, too few for a bootstrap, whose intervals are too narrow."
                 " Prefer the fit's own, with its default errors."
             )
         ]
@@ -348,7 +348,7 @@ class OddsFit(OddsResult, Fit[OddsEncoding]):
         design = self._encoding.layout.expand(values, cell) @ self._encoding.transform
         eta = (self._estimates_at(draws, times)[:, :, : design.shape[1]] @ design.T).swapaxes(1, 2)
         if "unbounded" in self._state.facts:
-            eta[1:, self._rests_on_separation(design, times, of_risks=True)] = np.nan
+            eta[1:, self._depends_on_separation(design, times, of_risks=True)] = np.nan
         return eta
 
     def _covariance_at(self, draws: Draws, times: Array) -> Array | None:
@@ -378,10 +378,10 @@ class OddsFit(OddsResult, Fit[OddsEncoding]):
         summary = super()._summary(times)
         return summary if times is None else replace(summary, profiles=summary.profiles + self._sd_profiles(times))
 
-    def _sd_percentile_doubts(self) -> list[FitWarning]:
+    def _sd_percentile_warnings(self) -> list[FitWarning]:
         if self._state.kind == "bootstrap":
-            return [warning for warning in self.warnings if str(warning) == PERCENTILE_DOUBT]
-        return percentile_doubts(self._encoding, self._state) if "shortfall" in self._state.extras else []
+            return [warning for warning in self.warnings if str(warning) == PERCENTILE_WARNING]
+        return percentile_warnings(self._encoding, self._state) if "shortfall" in self._state.extras else []
 
     def _prediction_cost(self, draws: Draws, n_times: int) -> float:
         n_fitted = len(self._encoding.data.times)
@@ -413,17 +413,17 @@ class OddsFit(OddsResult, Fit[OddsEncoding]):
         if draws.kind == "fit":
             gradient = risk_gradient(encoding.link, parameters[0], design, variance_design, offset)
             steps = linear_steps(gradient, parameters)
-            risk = with_steps(estimate[:, needed], self._fewest(steps) if by_row else steps)
+            risk = with_steps(estimate[:, needed], self._compressed(steps) if by_row else steps)
         else:
             risk = risk_at(parameters)
         risk += monotone_correction(estimate)[:, needed]
         if "unbounded" in self._state.facts:
-            risk[1:, self._rests_on_separation(design, encoding.data.times[needed], of_risks=True)] = np.nan
+            risk[1:, self._depends_on_separation(design, encoding.data.times[needed], of_risks=True)] = np.nan
         return np.where(times > 0, near.interpolate(risk), 0.0)
 
-    def _fewest(self, steps: Array) -> Array:
+    def _compressed(self, steps: Array) -> Array:
         """Return `compressed_steps`; or the original `steps`, if some terms' degrees of freedom need them."""
-        return steps if self._draws.df.terms else fewest_steps(steps)
+        return steps if self._draws.df.terms else compressed_steps(steps)
 
     def _variance_design(self, rows: Rows) -> Array:
         """Return the linear map from the covariances' lower triangles to each row's w' Omega w: (rows, entries)."""
@@ -439,7 +439,7 @@ class OddsFit(OddsResult, Fit[OddsEncoding]):
         coefficients = self._coefficients_at(self._draws, self._encoding.data.times[near.needed])
 
         def contrasts(weights: Array) -> Array:
-            steps = self._fewest(linear_steps(weights[None], coefficients))
+            steps = self._compressed(linear_steps(weights[None], coefficients))
             return near.interpolate(with_steps(weights @ coefficients[0].T, steps))
 
         return contrasts

@@ -8,9 +8,9 @@ import numpy as np
 from bayesclust._problems import DataWarning, FitWarning, listing
 from bayesclust._types import Json
 from bayesclust.data.limits import FEW_CLUSTERS
-from bayesclust.odds.data.follow_up import FollowUp, Response
+from bayesclust.odds.data.follow_up import ClusteredFollowUp, Response
 from bayesclust.odds.fit.estimation import OddsEstimator, TimeReport, reported
-from bayesclust.odds.fit.separation import Separated, coefficient_keys, conditional_separation
+from bayesclust.odds.fit.separation import SeparatedTerms, coefficient_keys, conditional_separation
 from bayesclust.results.intervals import Profile, normal_quantile
 from bayesclust.results.state import State
 from frequentist.arrays import Array
@@ -37,10 +37,10 @@ class RobustEstimator(OddsEstimator):
     SEPARATION_REMEDY = "fit(firth=True) gives finite estimates and intervals."
 
     @property
-    def _is_papers(self) -> bool:
+    def _is_paper_method(self) -> bool:
         return self.options.censoring is None
 
-    def responses(self, follow_up: FollowUp, times: Array) -> Iterator[Response]:
+    def responses(self, follow_up: ClusteredFollowUp, times: Array) -> Iterator[Response]:
         """Yield each time's responses. By default, those before any censoring have no pairs: the score is exact."""
         n_exact = 0
         if self.options.exact_if_uncensored:
@@ -62,8 +62,8 @@ class RobustEstimator(OddsEstimator):
         if not self.encoding.layout.is_constant.any():
             facts["profiles"] = [profile for place in profiled for profile in self._summary_profiles(reports[place])]
             facts["profiled_times"] = times[profiled].tolist()
-        doubts = _penalty_doubts(separated) if separated and not self.options.firth else []
-        return replace(state, facts=state.facts | facts, warnings=(*state.warnings, *doubts))
+        warnings = _penalty_warnings(separated) if separated and not self.options.firth else []
+        return replace(state, facts=state.facts | facts, warnings=(*state.warnings, *warnings))
 
     def _takes_profiles(self, fit: TimeFit) -> bool:
         if not fit.details.is_penalised:
@@ -102,13 +102,13 @@ class RobustEstimator(OddsEstimator):
                 found.append(Profile({}, profile.values.tolist(), roots.tolist()))
         return found
 
-    def separation_at(self, t: float, fit: TimeFit) -> Separated | None:
+    def separation_at(self, t: float, fit: TimeFit) -> SeparatedTerms | None:
         """Look for separation within clusters, unless convergence rules it out or Firth's penalty handles it."""
-        reads_pseudo_values = self._is_papers and not self.encoding.outcome.known_at(t).all()
+        reads_pseudo_values = self._is_paper_method and not self.encoding.outcome.known_at(t).all()
         if fit.status == "ok" and not reads_pseudo_values:
             return None
         found = conditional_separation(self.encoding, t)
-        return None if found is not None and found.runs_away and self.options.firth is not False else found
+        return None if found is not None and found.diverges and self.options.firth is not False else found
 
     def _penalised_likelihood(self, t: float) -> Likelihood:
         """Return the conditional likelihood, or pair criterion, to which Firth's penalty is added."""
@@ -136,14 +136,14 @@ class RobustEstimator(OddsEstimator):
             previous = fit.parameters
             yield fit, response
 
-    def refit_times(self, resample: FollowUp, estimates: Array) -> Iterator[tuple[TimeFit, Response]]:
+    def refit_times(self, resample: ClusteredFollowUp, estimates: Array) -> Iterator[tuple[TimeFit, Response]]:
         """Start each time from the data's own estimate."""
         times = self.encoding.data.times
         for t, response, estimate in zip(times, self.responses(resample, times), estimates):
             # A replicate needs no errors, so the estimation of the censoring weights is not propagated.
             yield self._fit_at(t, resample, replace(response, censoring_hazard=None), estimate), response
 
-    def _fit_at(self, t: float, follow_up: FollowUp, response: Response, guess: Array | None) -> TimeFit:
+    def _fit_at(self, t: float, follow_up: ClusteredFollowUp, response: Response, guess: Array | None) -> TimeFit:
         design = self.encoding.whitened[follow_up.rows]
         horizon = self.encoding.data.horizon
         n_clusters = follow_up.n_clusters
@@ -184,10 +184,10 @@ class RobustEstimator(OddsEstimator):
         """Return the sandwich; or with few clusters or pairs, the model's covariance, widened term by term."""
         if self.options.se == "model":
             return fit.model_covariance
-        if not self._has_floor(fit):
+        if not self._is_bounded_by_model(fit):
             return fit.influence.T @ fit.influence
         to_user = self.encoding.transform
-        ratio = self._floored_variances(fit)[0] / np.diag(to_user @ fit.model_covariance @ to_user.T)
+        ratio = self._bounded_variances(fit)[0] / np.diag(to_user @ fit.model_covariance @ to_user.T)
         widening = np.linalg.solve(to_user, np.sqrt(ratio)[:, None] * to_user)
         return widening @ fit.model_covariance @ widening.T
 
@@ -196,21 +196,21 @@ class RobustEstimator(OddsEstimator):
 
         They are finite if few clusters inform the term and its sandwich variance exceeds the model-based one.
         """
-        if self.options.se == "model" or not self._has_floor(fit):
+        if self.options.se == "model" or not self._is_bounded_by_model(fit):
             return np.full(len(fit.parameters), np.inf)
-        is_thin = self.encoding.layout.is_effect & (np.array(fit.details.effective_by_term) < FEW_CLUSTERS)
-        return np.where(is_thin, self._floored_variances(fit)[1], np.inf)
+        is_from_few_clusters = self.encoding.layout.is_effect & (np.array(fit.details.effective_by_term) < FEW_CLUSTERS)
+        return np.where(is_from_few_clusters, self._bounded_variances(fit)[1], np.inf)
 
-    def _floored_variances(self, fit: TimeFit) -> tuple[Array, Array]:
+    def _bounded_variances(self, fit: TimeFit) -> tuple[Array, Array]:
         """Return each coefficient's variance, which is at least the model's, and its degrees of freedom."""
         to_user = self.encoding.transform
         model = np.diag(to_user @ fit.model_covariance @ to_user.T)
         sandwich = ((fit.influence @ to_user.T) ** 2).sum(axis=0)
-        if self._is_papers:
+        if self._is_paper_method:
             return np.maximum(model, sandwich), np.full(len(model), np.inf)
         return with_model_as_floor(model, sandwich, np.array(fit.details.effective_by_term))
 
-    def _has_floor(self, fit: TimeFit) -> bool:
+    def _is_bounded_by_model(self, fit: TimeFit) -> bool:
         """Tell whether the sandwich may be too small: from few clusters, in all or for some term, or few pairs."""
         details = fit.details
         if self._takes_profiles(fit):
@@ -220,7 +220,7 @@ class RobustEstimator(OddsEstimator):
         if are_few(details.informative_clusters, details.effective_clusters, self.encoding.data.weighted_sizes):
             return True
         by_effect = np.array(details.effective_by_term)[self.encoding.layout.is_effect]
-        return not self._is_papers and bool((by_effect < FEW_CLUSTERS).any())
+        return not self._is_paper_method and bool((by_effect < FEW_CLUSTERS).any())
 
     def detail_columns(self, details: FitDetails) -> dict[str, float]:
         """Return the informative clusters, the solver's steps, any log-likelihood, and whether there is a penalty."""
@@ -235,16 +235,16 @@ class RobustEstimator(OddsEstimator):
             }
         )
 
-    def doubts(self, reports: list[TimeReport]) -> list[FitWarning]:
+    def model_warnings(self, reports: list[TimeReport]) -> list[FitWarning]:
         """Warn of times with too few informative clusters for errors that do not allow for that."""
-        thin = [report.time for report in reports if _has_few_clusters(report.fit.details)]
-        if not thin or self.options.se == "model" or (self.options.se is None and not self._is_papers):
+        times = [report.time for report in reports if _has_few_clusters(report.fit.details)]
+        if not times or self.options.se == "model" or (self.options.se is None and not self._is_paper_method):
             return []
         action = "Analytic errors are the larger of the sandwich and the model-based one"
         return [
             DataWarning(
-                f"Fewer than {FEW_CLUSTERS} clusters are informative at times {listing(thin)}, too few for the sandwich"
-                f" or a bootstrap. {action if self.options.se is None else 'Use se=None'}."
+                f"Fewer than {FEW_CLUSTERS} clusters are informative at times {listing(times)}, too few for the"
+                f" sandwich or a bootstrap. {action if self.options.se is None else 'Use se=None'}."
             )
         ]
 
@@ -254,12 +254,12 @@ def _has_few_clusters(details: FitDetails) -> bool:
     return details.informative_clusters is not None and details.informative_clusters < FEW_CLUSTERS
 
 
-def _penalty_doubts(separated: dict[float, Separated]) -> list[FitWarning]:
+def _penalty_warnings(separated: dict[float, SeparatedTerms]) -> list[FitWarning]:
     names = [name for found in separated.values() for name in found.names]
     return [
         DataWarning(
-            f"At times {listing(separated)}, the data bound the effect of {listing(names)} on one side only (separation),"
-            " as when a group has no events. Firth's penalty keeps the estimate finite, but its size means little."
-            " Report the interval's nearer limit and the p-value."
+            f"At times {listing(separated)}, the data bound the effect of {listing(names)} on one side only"
+            " (separation), as when a group has no events. Firth's penalty keeps the estimate finite, but its size"
+            " means little. Report the interval's nearer limit and the p-value."
         )
     ]

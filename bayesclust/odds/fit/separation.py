@@ -21,7 +21,7 @@ FEWEST_ORDERED_PER_COEFFICIENT = 3
 
 
 @dataclass(frozen=True)
-class Separated:
+class SeparatedTerms:
     """Separation at one time.
 
     Attributes
@@ -30,34 +30,34 @@ class Separated:
         The terms involved.
     flat : (coefficients, directions)
         The directions, in the solver's coordinates, that the rows of known state leave unbounded.
-    runs_away
+    diverges
         Whether the likelihood keeps rising along them (separation). If not, it is flat and they are not identified.
-    spares_risks
+    risks_stay_finite
         Whether marginal risks are still bounded, because the coefficients only grow along with the random effect.
     """
 
     names: list[str]
     flat: Array
-    runs_away: bool
-    spares_risks: bool = False
+    diverges: bool
+    risks_stay_finite: bool = False
 
 
-def blamed(encoding: OddsEncoding, direction: Array) -> list[str]:
+def terms_along(encoding: OddsEncoding, direction: Array) -> list[str]:
     """Name the terms that make up a direction in the solver's coordinates."""
     spread = encoding.layout.own_columns().std(axis=0)
     return blame(direction, encoding.transform, np.where(spread > 0, spread, 1.0), encoding.layout.names())
 
 
-def _named(encoding: OddsEncoding, found: separation.Separation) -> Separated:
-    runs_away = bool(found.runaway.any())
-    if found.is_complete and runs_away:
+def _named(encoding: OddsEncoding, found: separation.Separation) -> SeparatedTerms:
+    diverges = bool(found.runaway.any())
+    if found.is_complete and diverges:
         # No row is left to inform any term, so only those that do the separating are named.
-        return Separated(blamed(encoding, found.runaway), found.flat, runs_away)
-    names = np.array(encoding.layout.names())[separation.rests_on(encoding.transform, found.flat)]
-    return Separated(list(dict.fromkeys(names.tolist())), found.flat, runs_away)
+        return SeparatedTerms(terms_along(encoding, found.runaway), found.flat, diverges)
+    names = np.array(encoding.layout.names())[separation.depends_on(encoding.transform, found.flat)]
+    return SeparatedTerms(list(dict.fromkeys(names.tolist())), found.flat, diverges)
 
 
-def conditional_separation(encoding: OddsEncoding, t: float) -> Separated | None:
+def conditional_separation(encoding: OddsEncoding, t: float) -> SeparatedTerms | None:
     """Seek separation within clusters, among the rows whose state at `t` is known."""
     follow_up = encoding.data.follow_up
     known = encoding.outcome.known_at(t)
@@ -67,7 +67,7 @@ def conditional_separation(encoding: OddsEncoding, t: float) -> Separated | None
     return None if found is None else _named(encoding, found)
 
 
-def mixed_separation(encoding: OddsEncoding, t: float, fit: TimeFit, estimates_variance: bool) -> Separated | None:
+def mixed_separation(encoding: OddsEncoding, t: float, fit: TimeFit, estimates_variance: bool) -> SeparatedTerms | None:
     """Seek separation by the unpenalised terms, among all the rows whose state at `t` is known and within clusters.
 
     Within clusters it matters only if it is complete. One pair that is tied or out of order bounds the random effect,
@@ -76,9 +76,9 @@ def mixed_separation(encoding: OddsEncoding, t: float, fit: TimeFit, estimates_v
     follow_up = encoding.data.follow_up
     known = encoding.outcome.known_at(t)
     event = encoding.outcome.event_by(t)[known].astype(float)
-    straight = ~encoding.layout.curved
-    design = encoding.whitened[known][:, straight]
-    to_all_columns = np.eye(len(straight))[:, straight]
+    unpenalised = ~encoding.layout.curved
+    design = encoding.whitened[known][:, unpenalised]
+    to_all_columns = np.eye(len(unpenalised))[:, unpenalised]
 
     found = separation.among_rows(design, event)
     if found is not None:
@@ -88,7 +88,7 @@ def mixed_separation(encoding: OddsEncoding, t: float, fit: TimeFit, estimates_v
         return None
 
     cluster = follow_up.cluster[known]
-    predictor = encoding.whitened[known] @ np.nan_to_num(fit.parameters[: len(straight)])
+    predictor = encoding.whitened[known] @ np.nan_to_num(fit.parameters[: len(unpenalised)])
     ordered = separation.ordered_clusters(predictor, event, cluster, follow_up.n_clusters)
     if len(ordered) < max(FEWEST_ORDERED, FEWEST_ORDERED_PER_COEFFICIENT * design.shape[1]):
         return None
@@ -100,8 +100,8 @@ def mixed_separation(encoding: OddsEncoding, t: float, fit: TimeFit, estimates_v
     if found is None or not found.is_complete:
         return None
     # The intercept cancels within clusters, so its part in the direction is only the terms' means.
-    names = [name for name in blamed(encoding, to_all_columns @ found.runaway) if name != "Intercept"]
-    return Separated(names or ["Intercept"], to_all_columns, runs_away=True, spares_risks=True)
+    names = [name for name in terms_along(encoding, to_all_columns @ found.runaway) if name != "Intercept"]
+    return SeparatedTerms(names or ["Intercept"], to_all_columns, diverges=True, risks_stay_finite=True)
 
 
 def _types_are_ordered(encoding: OddsEncoding, known: Array, event: Array) -> bool:
@@ -124,15 +124,15 @@ def coefficient_keys(encoding: OddsEncoding, column: int, t: float) -> dict[str,
     return {**keys, "time": float(t)}
 
 
-def separation_facts(encoding: OddsEncoding, by_time: list[Separated | None]) -> dict[str, Json]:
+def separation_facts(encoding: OddsEncoding, by_time: list[SeparatedTerms | None]) -> dict[str, Json]:
     """Return the keys of the coefficients that are ``separated``, and each such time's ``unbounded`` directions."""
     separated = []
     unbounded = []
     for place, (t, found) in enumerate(zip(encoding.data.times, by_time)):
         if found is not None:
-            columns = np.flatnonzero(separation.rests_on(encoding.transform, found.flat))
+            columns = np.flatnonzero(separation.depends_on(encoding.transform, found.flat))
             separated += [coefficient_keys(encoding, column, t) for column in columns.tolist()]
-            unbounded.append({"place": place, "flat": found.flat.tolist(), "spares_risks": found.spares_risks})
+            unbounded.append({"place": place, "flat": found.flat.tolist(), "spares_risks": found.risks_stay_finite})
     return {"separated": separated, "unbounded": unbounded} if unbounded else {}
 
 
@@ -141,5 +141,5 @@ def unbounded_contrasts(facts: Mapping[str, Json], contrasts: Array, n_times: in
     unbounded = np.zeros((len(contrasts), n_times), bool)
     for at_time in facts.get("unbounded", ()):
         if not (of_risks and at_time["spares_risks"]):
-            unbounded[:, at_time["place"]] = separation.rests_on(contrasts, np.array(at_time["flat"]))
+            unbounded[:, at_time["place"]] = separation.depends_on(contrasts, np.array(at_time["flat"]))
     return unbounded

@@ -9,7 +9,7 @@ from scipy.linalg import orth
 
 from bayesclust._options import name_list
 from bayesclust.odds.data.encoding import OddsEncoding
-from bayesclust.odds.data.follow_up import CensoringModel, FollowUp, Response, combined_codes
+from bayesclust.odds.data.follow_up import CensoringModel, ClusteredFollowUp, Response, combined_codes
 from frequentist.arrays import Array
 from frequentist.odds.mixed.cluster_sizes import design_effects, member_weights
 from frequentist.survival.censoring import chance_seen, seen_pairs
@@ -62,18 +62,18 @@ class EstimatedWeights:
         if data.follow_up.censoring_model is not None:
             given = data.follow_up.censoring_model.covariates
             return np.hstack([given, cluster_means(given, cluster)])
-        straight = [layout.own_columns()[:, ~layout.curved] for layout in (encoding.layout, encoding.nuisance)]
-        linear = _orthonormal(np.column_stack([*straight, encoding.random_rows(), data.offset]))
+        unpenalised = [layout.own_columns()[:, ~layout.curved] for layout in (encoding.layout, encoding.nuisance)]
+        linear = _orthonormal(np.column_stack([*unpenalised, encoding.random_rows(), data.offset]))
         curved = _orthonormal(data.design.values[:, data.design.curved])
         return np.hstack([linear, cluster_means(linear, cluster), curved])
 
-    def _member_weights(self, follow_up: FollowUp) -> Array:
+    def _member_weights(self, follow_up: ClusteredFollowUp) -> Array:
         """Return the weight of each cluster's rows, (clusters,), so that no large cluster dominates the model."""
         if not self.encoding.has_random_effects:
             return np.ones(follow_up.n_clusters)
         return member_weights(np.bincount(follow_up.cluster))
 
-    def _shows_own_censoring(self, follow_up: FollowUp) -> Array:
+    def _shows_own_censoring(self, follow_up: ClusteredFollowUp) -> Array:
         """Mark the rows of the clusters that are large enough for baselines of their own.
 
         Given that baseline their members are censored independently, and the length of follow-up may be associated with
@@ -86,7 +86,9 @@ class EstimatedWeights:
         is_small_part = np.bincount(part)[part] < ROWS_FOR_OWN_BASELINE
         return np.bincount(follow_up.cluster, is_small_part)[follow_up.cluster] == 0
 
-    def _with_pairs(self, follow_up: FollowUp, t: float, rows: Response, hazard: Array, at_end: Array) -> Response:
+    def _with_pairs(
+        self, follow_up: ClusteredFollowUp, t: float, rows: Response, hazard: Array, at_end: Array
+    ) -> Response:
         pair_weight = self._member_weights(follow_up) ** 2
         if follow_up.cluster_weights is not None:
             pair_weight *= follow_up.cluster_weights
@@ -96,7 +98,7 @@ class EstimatedWeights:
         sharing = Sharing.estimate(hazard, at_end, rows.replaced & ~is_apart, follow_up.cluster, study, pair_weight)
         return replace(rows, pairs=seen_pairs(follow_up.outcome, follow_up.cluster, t, np.exp(-hazard), sharing))
 
-    def responses(self, follow_up: FollowUp, times: Array) -> Iterator[Response]:
+    def responses(self, follow_up: ClusteredFollowUp, times: Array) -> Iterator[Response]:
         """Yield each time's responses and weighted pairs. Each time's weights come from the censoring before it."""
         if not self.uses_curves:
             yield from (self._modelled(follow_up, t) for t in times)
@@ -106,7 +108,7 @@ class EstimatedWeights:
             hazard = -np.log(np.maximum(chance, _SMALLEST_CHANCE))
             yield self._with_pairs(follow_up, t, rows, hazard, np.zeros(len(hazard)))
 
-    def _stabilising_hazard(self, follow_up: FollowUp, at_end: Array) -> Array:
+    def _stabilising_hazard(self, follow_up: ClusteredFollowUp, at_end: Array) -> Array:
         """Return minus the log of each row's stabilising factor, from its cumulative censoring hazard `at_end`."""
         if not self.are_stabilised:
             return np.zeros(len(at_end))
@@ -119,7 +121,7 @@ class EstimatedWeights:
         gain = np.log(design_effects(sizes) / design_effects(sizes_at_end))[follow_up.cluster]
         return at_end - np.where(self._shows_own_censoring(follow_up), gain, 0.0)
 
-    def _modelled(self, follow_up: FollowUp, t: float) -> Response:
+    def _modelled(self, follow_up: ClusteredFollowUp, t: float) -> Response:
         outcome = follow_up.outcome
         counted = replace(outcome, weight=outcome.weights * self._member_weights(follow_up)[follow_up.cluster])
         covariates = self._covariates[follow_up.rows]

@@ -31,9 +31,9 @@ from bayesclust.odds.posterior.graph_priors import CompetingPriorData, OddsPrior
 from bayesclust.odds.posterior.likelihood import OddsGraphData
 from bayesclust.odds.posterior.named_priors import OddsTerms
 from bayesclust.odds.posterior.new_clusters import summarise_clusters
-from bayesclust.odds.posterior.observations import FAR_BELOW, FreeUntil, Observations
-from bayesclust.odds.posterior.pace import ClusterKinds
+from bayesclust.odds.posterior.observations import PREDICTOR_AT_TIME_ZERO, EventFree, Observations
 from bayesclust.odds.posterior.prior_columns import cluster_mean_columns, free_drift, prior_columns
+from bayesclust.odds.posterior.varying_effect import CovariatePatterns
 from frequentist.arrays import Array, log_sum_exp
 from frequentist.numerics.quadrature import gauss_hermite, normal_grid_for, product_rule
 from frequentist.outcome import Outcome
@@ -47,11 +47,11 @@ SPREAD_SAMPLE = 2000
 # time.
 LOGISTIC_SD = 1.8
 # Refinement of the grid under a varying effect, where each of the three values of v gets only every third node.
-FINER_WITH_PACE = 1.2
+FINER_WITH_VARYING_EFFECT = 1.2
 # Under delayed entry, follow-up is taken to begin when this many rows have entered. A risk before then that is above
 # the second value is warned of as an extrapolation.
 FEWEST_ENTERED = 10
-MOST_UNSEEN_RISK = 0.05
+MOST_RISK_BEFORE_ENTRY = 0.05
 # Approximate number of draws over which the median of that risk is taken.
 CHECKED_DRAWS = 20
 
@@ -109,8 +109,8 @@ class OddsCounterpart(GridCounterpart[OddsGraphData]):
         self._partial_pooling = switches.get("partial_pooling", False)
         if self._partial_pooling and encoding.n_covariances > 1:
             raise DataError("partial_pooling joins the studies, and pooling='separate' keeps them apart. Choose one.")
-        self._has_pace = bool(switches.get("varying_effect") and self.effects)
-        if self._has_pace and encoding.random is not None and not encoding.random.design.has_intercept:
+        self._has_varying_effect = bool(switches.get("varying_effect") and self.effects)
+        if self._has_varying_effect and encoding.random is not None and not encoding.random.design.has_intercept:
             raise DataError("varying_effect lets the random intercept change with time, and random= has no intercept.")
 
         if self.effects and encoding.outcome.start.any() and encoding.random_rows().shape[1] > 1:
@@ -130,8 +130,8 @@ class OddsCounterpart(GridCounterpart[OddsGraphData]):
             self._means = cluster_mean_columns(encoding)
         # The complementary log-log curve bends about twice as sharply.
         self.resolution = logistic_resolution(sizes.max()) / (1 if encoding.risk_link == "logit" else 2)
-        if self._has_pace:
-            self.resolution /= FINER_WITH_PACE
+        if self._has_varying_effect:
+            self.resolution /= FINER_WITH_VARYING_EFFECT
         self.data = self._graph_data()
 
     def _prior_data(self) -> OddsPriorData:
@@ -143,10 +143,10 @@ class OddsCounterpart(GridCounterpart[OddsGraphData]):
             to_whitened = np.linalg.inv(encoding.random.transform) * terms.effect_unit
         # An active lower bound shifts whole clusters, which would distort the intercept and the effects of
         # cluster-level terms. So only RobustOdds, which does not report those, has one.
-        has_floor = self._has_pace and encoding.is_robust
+        has_lower_bound = self._has_varying_effect and encoding.is_robust
         others = self.scale.competing
         return OddsPriorData(
-            distinct=None if has_floor else np.unique(columns.values.round(10), axis=0),
+            distinct=None if has_lower_bound else np.unique(columns.values.round(10), axis=0),
             typical_log_slope=self.scale.typical_log_slope,
             mean_offset=float(encoding.data.offset.mean()),
             competing=None if others is None else CompetingPriorData(len(others.splines), others.typical_log_slope),
@@ -163,8 +163,8 @@ class OddsCounterpart(GridCounterpart[OddsGraphData]):
             n_means=self._means.shape[1],
             n_deviations=columns.n_deviations,
             n_covariances=encoding.n_covariances,
-            has_pace=self._has_pace,
-            has_floor=has_floor,
+            has_varying_effect=self._has_varying_effect,
+            has_lower_bound=has_lower_bound,
         )
 
     def _graph_data(self) -> OddsGraphData:
@@ -175,7 +175,9 @@ class OddsCounterpart(GridCounterpart[OddsGraphData]):
         splines = self.scale.splines
         design = np.column_stack([np.ones(len(outcome)), self._columns.values])
         random = encoding.random_rows()
-        kinds, kind_of_cluster = ClusterKinds.of(design, cluster, self._means) if self._has_pace else (None, None)
+        patterns, pattern_of_cluster = (
+            CovariatePatterns.of(design, cluster, self._means) if self._has_varying_effect else (None, None)
+        )
 
         observations = None
         is_product = bool(self.effects) and encoding.risk_link == "logit" and sizes.max() <= PRODUCT_SIZE
@@ -208,14 +210,14 @@ class OddsCounterpart(GridCounterpart[OddsGraphData]):
             basis=splines.values(times),
             basis_derivatives=splines.derivatives(times) * event[:, None],
             event=event,
-            floor=np.where(is_followed, 0.0, FAR_BELOW),
+            zero_time_offset=np.where(is_followed, 0.0, PREDICTOR_AT_TIME_ZERO),
             cluster=cluster[rows],
             n_clusters=np.array(len(sizes)),
             cluster_means=self._means[cluster[rows]],
             random=random[rows],
             covariance_of_row=encoding.covariance_of(encoding.data.cell)[rows],
-            kinds=kinds,
-            kind_of_row=None if kind_of_cluster is None else kind_of_cluster[cluster[rows]],
+            patterns=patterns,
+            pattern_of_row=None if pattern_of_cluster is None else pattern_of_cluster[cluster[rows]],
             padded_size=int(sizes.max()) if is_product else 0,
             observations=observations,
         )
@@ -224,11 +226,11 @@ class OddsCounterpart(GridCounterpart[OddsGraphData]):
     def build(cls, data: OddsGraphData, priors: Priors, effects: EffectLaw | None) -> Values:
         """Add the priors."""
         values = graph_priors.add_priors(data.prior, priors, effects)
-        if data.kinds is not None and data.prior.has_floor:
+        if data.patterns is not None and data.prior.has_lower_bound:
             # The data identify only the intercept plus the lower bound's mean shift. Sampling that sum removes a curved
             # ridge from the posterior.
-            _, _, shift = likelihood.floored_paces(TENSORS, data, data.kinds, values)
-            values["intercept"] = values["intercept"] - shift[data.kind_of_row].mean()
+            _, _, shift = likelihood.floored_paces(TENSORS, data, data.patterns, values)
+            values["intercept"] = values["intercept"] - shift[data.pattern_of_row].mean()
         return values
 
     @classmethod
@@ -350,8 +352,8 @@ class OddsCounterpart(GridCounterpart[OddsGraphData]):
         node = draw_nodes(weights, rng)[self.data.cluster[rows]]
         level = curves.level[rows] + curves.loading[rows] * curves.nodes[node]
         slopes = curves.slopes[rows]
-        if curves.paced is not None and curves.extra_pace is not None:
-            slopes = slopes + curves.extra_pace[node, None] * curves.paced[rows]
+        if curves.cluster_slopes is not None and curves.multiplier_less_one is not None:
+            slopes = slopes + curves.multiplier_less_one[node, None] * curves.cluster_slopes[rows]
         errors = self.encoding.link.forward(rng.random(len(rows)))
         return Events(self.scale.splines.times_reaching(slopes, errors - level))
 
@@ -372,29 +374,29 @@ class OddsCounterpart(GridCounterpart[OddsGraphData]):
         clusters needs short steps.
         """
         usual = super().sampler_defaults()
-        if self.data.prior.has_floor and self.data.kinds is not None and self.data.kinds.n_kinds > 1:
+        if self.data.prior.has_lower_bound and self.data.patterns is not None and self.data.patterns.n_patterns > 1:
             usual = replace(usual, target_accept=0.95)
         return replace(usual, draws=2000) if self._partial_pooling else usual
 
     def doubts(self, kept: KeptDraws) -> list[FitWarning]:
         """Warn of a cluster effect so large that its distribution, more than the data, sets the coefficients."""
-        found = super().doubts(kept) + self._unseen_risk_doubts(kept)
+        found = super().doubts(kept) + self._risk_before_entry_warnings(kept)
         sd = np.median(np.linalg.norm(kept["root"][:, :, 0], axis=-1), axis=0).max() if self.effects else 0.0
         if sd > LARGE_SD:
             found.append(
                 SamplingWarning(
                     f"The cluster effect's sd is {sd:.1f}: members of a cluster nearly always agree. Conditional"
-                    " effects then depend strongly on its distribution and prior; report marginal risks from"
-                    " predict()."
+                    " effects then depend strongly on the effect's distribution and prior; report marginal risks"
+                    " from predict()."
                 )
             )
         return found
 
-    def _unseen_risk_doubts(self, kept: KeptDraws) -> list[FitWarning]:
+    def _risk_before_entry_warnings(self, kept: KeptDraws) -> list[FitWarning]:
         """Warn if much of the risk comes before nearly anyone has entered, where the splines only extrapolate."""
         entry = self.encoding.outcome.start
         begins = np.sort(entry)[:FEWEST_ENTERED][-1]
-        by_then = FreeUntil.of(np.full(len(entry), begins), self.scale.splines, self.scale.competing_splines)
+        by_then = EventFree.of(np.full(len(entry), begins), self.scale.splines, self.scale.competing_splines)
         if by_then is None:
             return []
         survival = []
@@ -402,7 +404,7 @@ class OddsCounterpart(GridCounterpart[OddsGraphData]):
             incidences = Incidences(NUMBERS, self.data, one_draw(kept, number))
             survival.append(np.mean(np.exp(incidences.log_survival(by_then)) @ incidences.curves.weights))
         risk = 1 - np.median(survival)
-        if risk <= MOST_UNSEEN_RISK:
+        if risk <= MOST_RISK_BEFORE_ENTRY:
             return []
         return [
             ExtrapolationWarning(
@@ -419,14 +421,14 @@ class OddsCounterpart(GridCounterpart[OddsGraphData]):
         count, n_splines = slopes.shape
         level = np.column_stack([found.pop("intercept"), found.pop("coefficients", np.zeros((count, 0)))])
         drift = found.pop("drift", np.zeros((count, 0, n_splines)))
-        multipliers = np.concatenate([np.ones((count, 1, n_splines)), drift], axis=1)
-        shape = (multipliers * slopes[:, None]).swapaxes(1, 2)
-        if self._has_pace:
+        to_relative_slopes = np.concatenate([np.ones((count, 1, n_splines)), drift], axis=1)
+        shape = (to_relative_slopes * slopes[:, None]).swapaxes(1, 2)
+        if self._has_varying_effect:
             found["average_slopes"] = slopes
         if "competing_level" in found:
             found["competing_level"] = found["competing_level"] @ self._columns.to_user.T
         design = self.data.design[self._own_rows]
-        found |= summarise_clusters(kept, multipliers, design, self.encoding.data.follow_up.cluster, self._means)
+        found |= summarise_clusters(kept, to_relative_slopes, design, self.encoding.data.follow_up.cluster, self._means)
         return {"level": level @ self._columns.to_user.T, "shape": shape @ self._columns.to_user.T, **found}
 
     def kept_values(self, parameters: Mapping[str, Array]) -> KeptDraws:

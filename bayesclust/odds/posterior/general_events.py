@@ -34,8 +34,8 @@ def draw_events(
 
     level = curves.level + curves.loading * curves.nodes[node]
     slopes = curves.slopes
-    if curves.paced is not None and curves.extra_pace is not None:
-        slopes = slopes + curves.extra_pace[node, None] * curves.paced
+    if curves.cluster_slopes is not None and curves.multiplier_less_one is not None:
+        slopes = slopes + curves.multiplier_less_one[node, None] * curves.cluster_slopes
 
     def own_time(hazard: Array) -> Array:
         return np.maximum(own.times_reaching(slopes, _predictor_at(hazard, data.link) - level), JUST_AFTER * entry)

@@ -28,7 +28,7 @@ from bayesclust.bayes.counterpart import Values
 from bayesclust.bayes.operations import Operations
 from bayesclust.odds.posterior import likelihood
 from bayesclust.odds.posterior.likelihood import LARGEST_PREDICTOR, Curves, OddsGraphData
-from bayesclust.odds.posterior.observations import Basis, CauseEvents, FreeUntil, Observations
+from bayesclust.odds.posterior.observations import Basis, CauseEvents, EventFree, Observations
 
 _TINY = 1e-300
 
@@ -56,12 +56,12 @@ class Incidences:
         """Return eta, as one product of a factor by rows and a factor by nodes."""
         xp = self.ops.xp
         curves = self.curves
-        fixed = curves.level[rows] + basis.floor + (curves.slopes[rows] * basis.values).sum(axis=1)
+        fixed = curves.level[rows] + basis.zero_time_offset + (curves.slopes[rows] * basis.values).sum(axis=1)
         by_row = [fixed, curves.loading[rows]]
         by_node = [xp.ones_like(curves.nodes), curves.nodes]
-        if curves.paced is not None:
-            by_row.append((curves.paced[rows] * basis.values).sum(axis=1))
-            by_node.append(curves.extra_pace)
+        if curves.cluster_slopes is not None:
+            by_row.append((curves.cluster_slopes[rows] * basis.values).sum(axis=1))
+            by_node.append(curves.multiplier_less_one)
         return xp.stack(by_row, axis=1) @ xp.stack(by_node)
 
     def _as_hazard(self, eta: Tensor) -> Tensor:
@@ -77,15 +77,15 @@ class Incidences:
     def hazard_at_end(self) -> Tensor:
         """H(tau), for every row."""
         # Taking the one row out and adding its axis back tells PyTensor that it broadcasts.
-        at_end = Basis(self.seen.at_end.values[0][None, :], self.seen.at_end.floor[0])
+        at_end = Basis(self.seen.at_end.values[0][None, :], self.seen.at_end.zero_time_offset[0])
         return self.hazard(slice(None), at_end)
 
     def competing_predictor(self, rows: Tensor, basis: Basis) -> Tensor:
         """Return logit G, as (rows,)."""
         level = self.data.design[rows] @ self.values["competing_level"]
-        return level + basis.floor + basis.values @ self.values["competing_slopes"]
+        return level + basis.zero_time_offset + basis.values @ self.values["competing_slopes"]
 
-    def log_survival(self, free: FreeUntil) -> Tensor:
+    def log_survival(self, free: EventFree) -> Tensor:
         """Return log S = -H(t) + log(1 - G(t) exp(H(t) - H(tau)))."""
         xp = self.ops.xp
         hazard = self.hazard(free.rows, free.own)
@@ -108,9 +108,9 @@ class Incidences:
             rows = events.exact.rows
             eta = self._predictor(rows, events.exact.basis)
             rate = (self.curves.slopes[rows] * events.exact.derivatives).sum(axis=1)[:, None]
-            if self.curves.paced is not None and self.curves.extra_pace is not None:
-                paced_rate = (self.curves.paced[rows] * events.exact.derivatives).sum(axis=1)
-                rate = rate + paced_rate[:, None] * self.curves.extra_pace[None, :]
+            if self.curves.cluster_slopes is not None and self.curves.multiplier_less_one is not None:
+                cluster_rate = (self.curves.cluster_slopes[rows] * events.exact.derivatives).sum(axis=1)
+                rate = rate + cluster_rate[:, None] * self.curves.multiplier_less_one[None, :]
             # F' is exp(eta - 2 H) under the logit link, and exp(eta - H) under the complementary log-log.
             log_slope = eta - (2 if self.data.link == "logit" else 1) * self._as_hazard(eta)
             found.append((rows, log_slope + xp.log(xp.maximum(rate, _TINY))))

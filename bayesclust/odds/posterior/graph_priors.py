@@ -1,4 +1,4 @@
-"""The priors of the odds models' PyMC counterpart. `likelihood.py` and `pace.py` say what the parameters are."""
+"""The priors of the odds models' PyMC counterpart. `likelihood.py` and `varying_effect.py` define the parameters."""
 
 from dataclasses import dataclass
 
@@ -10,6 +10,7 @@ from bayesclust.bayes.counterpart import Values
 from bayesclust.bayes.named_terms import NamedCoefficients, NamedPrior
 from bayesclust.bayes.settings import EffectLaw, Priors
 from bayesclust.bayes.tensors import pm, pt
+from bayesclust.odds.posterior.varying_effect import LEVEL_SHIFT, LOWER_BOUND, MULTIPLIER_LOADING, MULTIPLIER_SD
 from frequentist.arrays import Array
 
 # The prior sd of the baseline's log slope.
@@ -17,9 +18,9 @@ LOG_SLOPE_SD = 1.0
 # Order of the norm used as a smooth maximum of the rows' downward drifts.
 DRIFT_NORM = 8
 # Shapes of the beta prior on the lower bound of a cluster's slope.
-LEAST_PACE_SHAPES = (2.0, 5.0)
+LOWER_BOUND_SHAPES = (2.0, 5.0)
 # Shape of the gamma prior on tau, the residual sd of the log slope multiplier.
-PACE_SD_SHAPE = 2.0
+MULTIPLIER_SD_SHAPE = 2.0
 
 
 @dataclass(frozen=True)
@@ -56,7 +57,7 @@ class OddsPriorData:
         A named sd is sampled over its `effect_unit`. If any is, the root is the user's terms' and must be whitened.
     n_splines, n_columns, n_means, n_deviations, n_covariances
         The sizes of the parameters. The last `n_deviations` columns are studies' departures from a shared effect.
-    has_pace, has_floor
+    has_varying_effect, has_lower_bound
         Whether the cluster effect changes with time; and whether the curves are kept increasing by a lower bound on the
         cluster's slope, instead of by scaling the drift over the `distinct` rows.
     """
@@ -78,15 +79,15 @@ class OddsPriorData:
     n_means: int
     n_deviations: int
     n_covariances: int
-    has_pace: bool
-    has_floor: bool
+    has_varying_effect: bool
+    has_lower_bound: bool
 
 
 def add_priors(data: OddsPriorData, priors: Priors, effects: EffectLaw | None) -> Values:
     """Add every parameter but the clusters' own effects to the PyMC model in context."""
     values = {"slopes": shared.baseline_slopes((data.n_splines,), data.typical_log_slope, LOG_SLOPE_SD, priors)}
     level = priors.intercept * pm.Normal("standard_intercept")[None] - data.mean_offset
-    multipliers: Tensor = np.ones((1, data.n_splines))
+    to_relative_slopes: Tensor = np.ones((1, data.n_splines))
     if data.n_columns:
         size: Tensor = np.ones(data.n_columns)
         if data.n_deviations:
@@ -95,9 +96,9 @@ def add_priors(data: OddsPriorData, priors: Priors, effects: EffectLaw | None) -
             size = pt.where(is_deviation, values["study_spread"], 1.0)
         values["drift"] = _drift(data, priors, size)
         level = pt.concatenate([level, size * _coefficients(data, priors)])
-        multipliers = pt.concatenate([multipliers, values["drift"]])
+        to_relative_slopes = pt.concatenate([to_relative_slopes, values["drift"]])
     if data.named is not None:
-        shapes = data.named.weights @ (multipliers * values["slopes"][None, :])
+        shapes = data.named.weights @ (to_relative_slopes * values["slopes"][None, :])
         level = shared.with_named_priors(level, data.named, shift=(shapes * data.named_basis).sum(axis=1))
     values["intercept"] = level[0]
     if data.n_columns:
@@ -167,13 +168,15 @@ def _cluster_effect(data: OddsPriorData, priors: Priors) -> Values:
     values = {"root": root}
     if data.n_means:
         values["cluster_means"] = priors.coefficient * pm.Normal("standard_cluster_means", shape=data.n_means)
-    if data.has_pace:
-        values["pace_loading"] = priors.effect_drift * pm.Normal("standard_pace_loading")
-        values["pace_sd"] = priors.effect_drift * pm.Gamma("standard_pace_sd", PACE_SD_SHAPE, PACE_SD_SHAPE)
-        values["least_pace"] = values["floor_level"] = 0 * values["pace_sd"]
-    if data.has_floor:
-        values["least_pace"] = pm.Beta("least_pace", *LEAST_PACE_SHAPES)
-        values["floor_level"] = priors.coefficient * pm.Normal("standard_floor_level")
-    if data.has_pace and data.n_means:
+    if data.has_varying_effect:
+        values[MULTIPLIER_LOADING] = priors.effect_drift * pm.Normal(f"standard_{MULTIPLIER_LOADING}")
+        values[MULTIPLIER_SD] = priors.effect_drift * pm.Gamma(
+            f"standard_{MULTIPLIER_SD}", MULTIPLIER_SD_SHAPE, MULTIPLIER_SD_SHAPE
+        )
+        values[LOWER_BOUND] = values[LEVEL_SHIFT] = 0 * values[MULTIPLIER_SD]
+    if data.has_lower_bound:
+        values[LOWER_BOUND] = pm.Beta(LOWER_BOUND, *LOWER_BOUND_SHAPES)
+        values[LEVEL_SHIFT] = priors.coefficient * pm.Normal(f"standard_{LEVEL_SHIFT}")
+    if data.has_varying_effect and data.n_means:
         values["mean_drift"] = _trend_and_walk("mean_drift", data.n_means, data.n_splines, priors)
     return values

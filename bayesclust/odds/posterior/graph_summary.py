@@ -10,7 +10,7 @@ from bayesclust.bayes.grid import effect_grid
 from bayesclust.bayes.log_time import LogTimeSplines
 from bayesclust.bayes.tensors import TENSORS, pt
 from bayesclust.odds.data.encoding import OddsEncoding
-from bayesclust.odds.posterior import likelihood, pace
+from bayesclust.odds.posterior import likelihood, varying_effect
 from bayesclust.odds.posterior.likelihood import OddsGraphData
 from bayesclust.results.quantity import crossed, join_keys, key_frame
 from frequentist.arrays import Array
@@ -48,15 +48,24 @@ def _covariances(data: OddsGraphData, basis: Array, values: Values) -> Tensor:
     """Return the whitened effects' covariance, as (covariances, times, terms, terms)."""
     rise = pt.zeros(len(basis))
     moments = (0.0, 0.0)
-    if data.kinds is not None and data.kind_of_row is not None:
+    if data.patterns is not None and data.pattern_of_row is not None:
         _, first_rows = np.unique(data.cluster, return_index=True)
-        shares = np.bincount(data.kind_of_row[first_rows]) / len(first_rows)
-        wanted = shares @ pace.slack(TENSORS, data.kinds, likelihood.relative_slopes(TENSORS, data, values))
+        shares = np.bincount(data.pattern_of_row[first_rows]) / len(first_rows)
+        unbounded_slope = shares @ varying_effect.minimum_slopes(
+            TENSORS, data.patterns, likelihood.relative_slopes(TENSORS, data, values)
+        )
         if "mean_drift" in values:
-            wanted = wanted + (shares @ data.kinds.means) @ values["mean_drift"]
-        rise = basis @ (pace.floored(TENSORS, wanted, values["least_pace"]) * values["slopes"])
+            unbounded_slope = unbounded_slope + (shares @ data.patterns.means) @ values["mean_drift"]
+        rise = basis @ (
+            varying_effect.smooth_maximum(TENSORS, unbounded_slope, values[varying_effect.LOWER_BOUND])
+            * values["slopes"]
+        )
         nodes, weights = effect_grid(TENSORS, data.nodes, values)
-        levels = pace.levels_on_grid(TENSORS, pt.as_tensor(data.nodes))
-        own_pace = pace.pace(TENSORS, values["pace_loading"], values["pace_sd"], nodes, levels)
-        moments = pace.pace_moments(nodes, own_pace, weights)
-    return pace.effect_covariance(values["root"][:, None], rise[None, :], *moments, n_terms=data.random.shape[1])
+        residuals = varying_effect.residuals_on_grid(TENSORS, pt.as_tensor(data.nodes))
+        multiplier = varying_effect.slope_multiplier(
+            TENSORS, values[varying_effect.MULTIPLIER_LOADING], values[varying_effect.MULTIPLIER_SD], nodes, residuals
+        )
+        moments = varying_effect.multiplier_moments(nodes, multiplier, weights)
+    return varying_effect.effect_covariance(
+        values["root"][:, None], rise[None, :], *moments, n_terms=data.random.shape[1]
+    )

@@ -6,7 +6,7 @@ With x a whitened row and I_k the I-splines in log time, a row's predictor is
 
 With F the inverse link, a censored row contributes ``1 - F(eta)``, and an event ``F'(eta) d eta / d log t``, which is
 its density in log time. The predictor must rise with t. If the cluster's effect R is constant, the r_k are scaled to
-keep ``1 + x'r_k`` positive in the data's convex hull. If it changes with time, it does so as `pace.py` states.
+keep ``1 + x'r_k`` positive in the data's convex hull. An R that changes with time is defined in `varying_effect.py`.
 
 In `Values`, a is "intercept", b "coefficients", c "slopes", r "drift", and R's Cholesky factor "root".
 
@@ -21,10 +21,10 @@ from bayesclust._types import Tensor
 from bayesclust.bayes.counterpart import EFFECTS, Values
 from bayesclust.bayes.grid import GridData, effect_grid
 from bayesclust.bayes.operations import Operations
-from bayesclust.odds.posterior import pace
+from bayesclust.odds.posterior import varying_effect
 from bayesclust.odds.posterior.graph_priors import OddsPriorData
 from bayesclust.odds.posterior.observations import Observations
-from bayesclust.odds.posterior.pace import ClusterKinds
+from bayesclust.odds.posterior.varying_effect import CovariatePatterns
 from frequentist.arrays import Array, Span
 
 # Cap on the complementary log-log predictor, which keeps the hazard finite at extreme proposals.
@@ -54,7 +54,7 @@ class OddsGraphData(GridData):
         The whitened mean covariates of each row's cluster, on which its effect may depend.
     random, covariance_of_row : (rows, terms), (rows,)
         The whitened random design, and which covariance each row has.
-    patterns, kind_of_row
+    patterns, pattern_of_row
         The clusters' covariate patterns, and each row's. Given if the cluster effect changes with time.
     padded_size
         If not 0, every cluster is filled to this size with rows censored at time 0. The rows are then all clusters'
@@ -62,7 +62,7 @@ class OddsGraphData(GridData):
         logarithm, which is several times as fast.
     observations
         Given if there are entries, intervals or competing events. The rows are then the data's own, and `basis`,
-        `basis_derivatives`, `event` and `floor` are not read.
+        `basis_derivatives`, `event` and `zero_time_offset` are not read.
     """
 
     prior: OddsPriorData
@@ -72,14 +72,14 @@ class OddsGraphData(GridData):
     basis: Array
     basis_derivatives: Array
     event: Array
-    floor: Array
+    zero_time_offset: Array
     cluster: Array
     n_clusters: Array
     cluster_means: Array
     random: Array
     covariance_of_row: Array
-    kinds: ClusterKinds | None
-    kind_of_row: Array | None
+    patterns: CovariatePatterns | None
+    pattern_of_row: Array | None
     padded_size: int
     observations: Observations | None
 
@@ -94,7 +94,7 @@ class Curves:
     slopes : (rows, splines)
     nodes, weights : (nodes,)
         The standardised effect u that is summed over. With no effect there is one node, at zero.
-    cluster_slopes, extra_pace : (rows, splines), (nodes,)
+    cluster_slopes, multiplier_less_one : (rows, splines), (nodes,)
         c_k F_ik, and W - 1. None if the effect is constant in time.
     """
 
@@ -103,8 +103,8 @@ class Curves:
     slopes: Tensor
     nodes: Tensor
     weights: Tensor
-    paced: Tensor | None = None
-    extra_pace: Tensor | None = None
+    cluster_slopes: Tensor | None = None
+    multiplier_less_one: Tensor | None = None
 
 
 def relative_slopes(ops: Operations, data: OddsGraphData, values: Values) -> Tensor:
@@ -127,20 +127,24 @@ def loadings(data: OddsGraphData, values: Values) -> Tensor:
 
 
 def cluster_slope_terms(
-    ops: Operations, data: OddsGraphData, kinds: pace.ClusterKinds, values: Values
+    ops: Operations, data: OddsGraphData, patterns: varying_effect.CovariatePatterns, values: Values
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """Return l_ik and F_ik of `pace.py`, each (patterns, splines), and the level's shift (patterns,)."""
-    slack = pace.slack(ops, kinds, relative_slopes(ops, data, values))
-    wanted = slack + kinds.means @ values["mean_drift"] if data.prior.n_means else slack
-    relative_pace = pace.floored(ops, wanted, values["least_pace"])
-    return slack, relative_pace, pace.level_shift(values["floor_level"], relative_pace, wanted)
+    """Return l_ik and F_ik of `varying_effect.py`, each (patterns, splines), and the level's shift (patterns,)."""
+    min_slope = varying_effect.minimum_slopes(ops, patterns, relative_slopes(ops, data, values))
+    unbounded_slope = min_slope + patterns.means @ values["mean_drift"] if data.prior.n_means else min_slope
+    bounded_slope = varying_effect.smooth_maximum(ops, unbounded_slope, values[varying_effect.LOWER_BOUND])
+    return (
+        min_slope,
+        bounded_slope,
+        varying_effect.level_shift(values[varying_effect.LEVEL_SHIFT], bounded_slope, unbounded_slope),
+    )
 
 
 def curves(ops: Operations, data: OddsGraphData, values: Values) -> Curves:
     """Return the rows' curves, with the first effect on its grid and any others at the `EFFECTS` in `values`."""
     level = data.design @ level_coefficients(ops, data, values) + data.offset
-    multipliers = relative_slopes(ops, data, values)
-    slopes = data.design @ (multipliers * values["slopes"][None, :])
+    to_relative_slopes = relative_slopes(ops, data, values)
+    slopes = data.design @ (to_relative_slopes * values["slopes"][None, :])
     if "root" not in values:
         return Curves(level, ops.xp.zeros_like(level), slopes, np.zeros(1), np.ones(1))
 
@@ -150,16 +154,28 @@ def curves(ops: Operations, data: OddsGraphData, values: Values) -> Curves:
         level = level + (loadings(data, values)[:, 1:] * values[EFFECTS][data.cluster]).sum(axis=1)
     nodes, weights = effect_grid(ops, data.nodes, values)
     loading = loadings(data, values)[:, 0]
-    if data.kinds is None:
+    if data.patterns is None:
         return Curves(level, loading, slopes, nodes, weights)
 
-    slack, relative_pace, shift = cluster_slope_terms(ops, data, data.kinds, values)
-    level = level + shift[data.kind_of_row]
-    paced = relative_pace * values["slopes"][None, :]
-    lift = paced - slack * values["slopes"][None, :]
-    own_pace = pace.pace(ops, values["pace_loading"], values["pace_sd"], nodes, pace.levels_on_grid(ops, data.nodes))
+    min_slope, bounded_slope, shift = cluster_slope_terms(ops, data, data.patterns, values)
+    level = level + shift[data.pattern_of_row]
+    cluster_slopes = bounded_slope * values["slopes"][None, :]
+    slope_change = cluster_slopes - min_slope * values["slopes"][None, :]
+    multiplier = varying_effect.slope_multiplier(
+        ops,
+        values[varying_effect.MULTIPLIER_LOADING],
+        values[varying_effect.MULTIPLIER_SD],
+        nodes,
+        varying_effect.residuals_on_grid(ops, data.nodes),
+    )
     return Curves(
-        level, loading, slopes + lift[data.kind_of_row], nodes, weights, paced[data.kind_of_row], own_pace - 1
+        level,
+        loading,
+        slopes + slope_change[data.pattern_of_row],
+        nodes,
+        weights,
+        cluster_slopes[data.pattern_of_row],
+        multiplier - 1,
     )
 
 
@@ -184,13 +200,13 @@ def _at_own_times(ops: Operations, data: OddsGraphData, found: Curves) -> tuple[
     ones = xp.ones_like(found.nodes)
     eta = {
         "node": [ones, found.nodes],
-        "row": [found.level + data.floor + _along(found.slopes, data.basis), found.loading],
+        "row": [found.level + data.zero_time_offset + _along(found.slopes, data.basis), found.loading],
     }
     rate = {"node": [ones], "row": [1 - data.event + _along(found.slopes, data.basis_derivatives)]}
-    if found.paced is not None:
+    if found.cluster_slopes is not None:
         for factors, basis in ((eta, data.basis), (rate, data.basis_derivatives)):
-            factors["node"].append(found.extra_pace)
-            factors["row"].append(_along(found.paced, basis))
+            factors["node"].append(found.multiplier_less_one)
+            factors["row"].append(_along(found.cluster_slopes, basis))
     return (
         _Product(xp.stack(eta["node"], axis=1), xp.stack(eta["row"])),
         _Product(xp.stack(rate["node"], axis=1), xp.stack(rate["row"])),
@@ -212,7 +228,7 @@ def log_mass_at_nodes(ops: Operations, data: OddsGraphData, values: Values) -> T
     eta, rate = _at_own_times(ops, data, found)
     at_nodes = eta.of_rows().T
     # With a constant cluster effect, the derivative is the same at every node.
-    rates = rate.by_row.T if found.paced is None else rate.of_rows().T
+    rates = rate.by_row.T if found.cluster_slopes is None else rate.of_rows().T
     event = data.event[:, None]
     rows = event * at_nodes + xp.log(xp.maximum(rates, _TINY))
     if data.link == "logit":
@@ -239,6 +255,6 @@ def _by_product(ops: Operations, data: OddsGraphData, found: Curves) -> Tensor:
     for place in range(data.padded_size):
         rows: Tensor = slice(place * data.n_clusters, (place + 1) * data.n_clusters)
         survival = ops.expit(-eta.of_rows(rows))
-        rates = rate.by_row[:, rows] if found.paced is None else rate.of_rows(rows)
+        rates = rate.by_row[:, rows] if found.cluster_slopes is None else rate.of_rows(rows)
         product = product * survival * (1 - data.event[None, rows] * survival) * rates
     return ops.xp.log(found.weights @ product + _TINY)

@@ -10,7 +10,7 @@ from bayesclust.bayes.named_terms import LinearTerms, NamedPrior, Target, named_
 from bayesclust.bayes.prior_table import PriorRow
 from bayesclust.bayes.settings import Assumptions, Priors
 from bayesclust.odds.data.encoding import OddsEncoding
-from bayesclust.odds.posterior.graph_priors import LEAST_PACE_SHAPES, LOG_SLOPE_SD, PACE_SD_SHAPE, OddsPriorData
+from bayesclust.odds.posterior.graph_priors import LOG_SLOPE_SD, LOWER_BOUND_SHAPES, MULTIPLIER_SD_SHAPE, OddsPriorData
 from bayesclust.odds.posterior.prior_columns import PriorColumns
 from frequentist.arrays import Array
 
@@ -114,19 +114,25 @@ class OddsTerms:
         for name, named, unit in zip(self.effect_names, self.sds, self.effect_unit):
             target = Target.sd_of(f"{name}, whitened" if is_whitened else name)
             row = prior_table.sd_row(target, named, priors, 1.0 if is_whitened else unit)
-            rows.append(row._replace(prior=f"{row.prior} at the median event time") if data.has_pace else row)
+            rows.append(row._replace(prior=f"{row.prior} at the median event time") if data.has_varying_effect else row)
         rows += prior_table.effect_law_rows(priors, len(self.sds), assumptions.random_effects == "dp")
         if data.n_means:
             rows.append(PriorRow("cluster means, whitened", prior_table.normal(0, priors.coefficient), "coefficient"))
-        if data.has_pace:
-            gamma = f"Gamma(alpha={PACE_SD_SHAPE:g}, beta={PACE_SD_SHAPE / priors.effect_drift:.3g})"
+        if data.has_varying_effect:
+            gamma = f"Gamma(alpha={MULTIPLIER_SD_SHAPE:g}, beta={MULTIPLIER_SD_SHAPE / priors.effect_drift:.3g})"
             rows += [
                 PriorRow("log slope multiplier, loading", prior_table.normal(0, priors.effect_drift), "effect_drift"),
                 PriorRow("log slope multiplier, residual sd", gamma, "effect_drift"),
             ]
-        if data.has_floor:
-            rows.append(PriorRow("cluster slope, lower bound", "Beta(alpha={:g}, beta={:g})".format(*LEAST_PACE_SHAPES), "fixed"))
-            rows.append(PriorRow("level shift at the lower bound", prior_table.normal(0, priors.coefficient), "coefficient"))
+        if data.has_lower_bound:
+            rows.append(
+                PriorRow(
+                    "cluster slope, lower bound", "Beta(alpha={:g}, beta={:g})".format(*LOWER_BOUND_SHAPES), "fixed"
+                )
+            )
+            rows.append(
+                PriorRow("level shift at the lower bound", prior_table.normal(0, priors.coefficient), "coefficient")
+            )
         return rows
 
 

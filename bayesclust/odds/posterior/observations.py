@@ -9,7 +9,7 @@ from frequentist.arrays import Array
 from frequentist.outcome import Outcome
 
 # Stands in for a predictor of minus infinity at time 0, where log time is undefined.
-FAR_BELOW = -200.0
+PREDICTOR_AT_TIME_ZERO = -200.0
 
 
 @dataclass(frozen=True)
@@ -21,18 +21,18 @@ class Basis:
     values : (times, splines)
         I_k(log t), or 0 at time 0.
     zero_time_offset : (times,)
-        Added to a predictor: `FAR_BELOW` at time 0, and else 0.
+        Added to a predictor: `PREDICTOR_AT_TIME_ZERO` at time 0, and else 0.
     """
 
     values: Array
-    floor: Array
+    zero_time_offset: Array
 
     @classmethod
     def at(cls, splines: LogTimeSplines, times: Array) -> "Basis":
         """Evaluate the `splines`."""
         is_positive = times > 0
         values = splines.values(np.where(is_positive, times, np.exp(splines.centre)))
-        return cls(values, np.where(is_positive, 0.0, FAR_BELOW))
+        return cls(values, np.where(is_positive, 0.0, PREDICTOR_AT_TIME_ZERO))
 
 
 @dataclass(frozen=True)
@@ -77,7 +77,7 @@ class CauseEvents:
 
 
 @dataclass(frozen=True)
-class FreeUntil:
+class EventFree:
     """Some `rows` that have had no event by a time, with each cause's splines there."""
 
     rows: Array
@@ -85,7 +85,7 @@ class FreeUntil:
     competing: Basis | None
 
     @classmethod
-    def of(cls, times: Array, own: LogTimeSplines, competing: LogTimeSplines | None) -> "FreeUntil | None":
+    def of(cls, times: Array, own: LogTimeSplines, competing: LogTimeSplines | None) -> "EventFree | None":
         """Gather the rows whose `times` (all rows,) are above 0; None if there are none."""
         rows = np.flatnonzero(times > 0)
         if not len(rows):
@@ -109,8 +109,8 @@ class Observations:
 
     own: CauseEvents
     competing: CauseEvents | None
-    censored: FreeUntil | None
-    entries: FreeUntil | None
+    censored: EventFree | None
+    entries: EventFree | None
     at_end: Basis
 
     @classmethod
@@ -119,7 +119,7 @@ class Observations:
         return cls(
             own=CauseEvents.of(outcome, 1, own),
             competing=None if competing is None else CauseEvents.of(outcome, 2, competing),
-            censored=FreeUntil.of(np.where(outcome.censored, outcome.lower, 0.0), own, competing),
-            entries=FreeUntil.of(outcome.start, own, competing),
+            censored=EventFree.of(np.where(outcome.censored, outcome.lower, 0.0), own, competing),
+            entries=EventFree.of(outcome.start, own, competing),
             at_end=Basis.at(own, np.array([outcome.last_time])),
         )

@@ -55,7 +55,7 @@ def cluster_mean_columns(encoding: OddsEncoding) -> Array:
     in_model = np.column_stack([np.ones(len(cluster)), linear, nuisance])
     independent = np.array(independent_columns(np.hstack([in_model, means[cluster]]))) - in_model.shape[1]
     columns = np.column_stack([np.ones(len(means)), means[:, independent[independent >= 0]]])
-    return (columns @ _orthonormal_recipes(columns, np.eye(columns.shape[1])))[:, 1:]
+    return (columns @ _orthonormal_combinations(columns, np.eye(columns.shape[1])))[:, 1:]
 
 
 def prior_columns(encoding: OddsEncoding, priors: Priors, partial_pooling: bool) -> PriorColumns:
@@ -76,19 +76,19 @@ def prior_columns(encoding: OddsEncoding, priors: Priors, partial_pooling: bool)
     shares = np.array([share_of_rows[members].sum() for members in groups])
     curved = layout.curved[leaders]
 
-    straight = _orthonormal_recipes(columns, np.hstack([constant, shared[:, ~curved]]))
-    wiggles = scaler.recipes(shared[:, curved], leaders[curved], shares[curved], against=straight)
-    levels = _orthonormal_recipes(columns, np.hstack([constant, alone[:, np.flatnonzero(is_intercept)]]))
-    deviations = scaler.recipes(alone[:, pooled], pooled, share_of_rows[pooled], against=levels)
-    recipes = np.hstack([straight, wiggles, deviations])
+    unpenalised = _orthonormal_combinations(columns, np.hstack([constant, shared[:, ~curved]]))
+    penalised = scaler.combinations(shared[:, curved], leaders[curved], shares[curved], against=unpenalised)
+    levels = _orthonormal_combinations(columns, np.hstack([constant, alone[:, np.flatnonzero(is_intercept)]]))
+    deviations = scaler.combinations(alone[:, pooled], pooled, share_of_rows[pooled], against=levels)
+    combinations = np.hstack([unpenalised, penalised, deviations])
 
     may_span_constant = is_intercept if is_intercept.any() else ~layout.curved
-    to_user = _with_constant_absorbed(recipes, columns, np.flatnonzero(may_span_constant))
+    to_user = _with_constant_absorbed(combinations, columns, np.flatnonzero(may_span_constant))
     blocks = [scaler.block_of(leader) for leader in leaders[curved].tolist()]
-    smooth_columns = np.zeros((len(set(blocks)), recipes.shape[1]))
+    smooth_columns = np.zeros((len(set(blocks)), combinations.shape[1]))
     for row, block in enumerate(dict.fromkeys(blocks)):
-        smooth_columns[row, straight.shape[1] + np.flatnonzero([own == block for own in blocks])] = 1.0
-    return PriorColumns((columns @ recipes)[:, 1:], to_user, len(pooled), smooth_columns[:, 1:])
+        smooth_columns[row, unpenalised.shape[1] + np.flatnonzero([own == block for own in blocks])] = 1.0
+    return PriorColumns((columns @ combinations)[:, 1:], to_user, len(pooled), smooth_columns[:, 1:])
 
 
 def free_drift(encoding: OddsEncoding, columns: PriorColumns) -> Array | None:
@@ -104,11 +104,11 @@ def free_drift(encoding: OddsEncoding, columns: PriorColumns) -> Array | None:
     return np.eye(held.shape[1] - 1) - np.linalg.pinv(held[:, 1:]) @ held[:, 1:]
 
 
-def _orthonormal_recipes(columns: Array, recipes: Array) -> Array:
+def _orthonormal_combinations(columns: Array, combinations: Array) -> Array:
     """Return combinations with the same span as these, whose columns are orthonormal in mean square."""
-    made = columns @ recipes
+    made = columns @ combinations
     kept = independent_columns(made)
-    return recipes[:, kept] @ whiten(made[:, kept], [""] * len(kept))
+    return combinations[:, kept] @ whiten(made[:, kept], [""] * len(kept))
 
 
 def _partly_pooled(layout: Layout, is_intercept: Array) -> Array:
@@ -147,23 +147,23 @@ class _Scaler:
             return coefficient
         return self._names[coefficient], self.layout.coefficients[coefficient].versus
 
-    def recipes(self, recipes: Array, owners: Array, share_of_rows: Array, against: Array) -> Array:
+    def combinations(self, combinations: Array, owners: Array, share_of_rows: Array, against: Array) -> Array:
         """Scale the combinations for the coefficients `owners`, after projecting out the orthonormal `against`."""
-        overlap = (self.columns @ against).T @ (self.columns @ recipes) / len(self.columns)
-        recipes = recipes - against @ overlap
-        mean_square = ((self.columns @ recipes) ** 2).mean(axis=0) / share_of_rows
+        overlap = (self.columns @ against).T @ (self.columns @ combinations) / len(self.columns)
+        combinations = combinations - against @ overlap
+        mean_square = ((self.columns @ combinations) ** 2).mean(axis=0) / share_of_rows
         curved = self.layout.curved[owners]
         blocks = [self.block_of(j) for j in owners.tolist()]
         block_total = np.array([mean_square[[other == block for other in blocks]].sum() for block in blocks])
-        return recipes * np.where(curved, self.smooth_size, 1.0) / np.sqrt(block_total)
+        return combinations * np.where(curved, self.smooth_size, 1.0) / np.sqrt(block_total)
 
 
-def _with_constant_absorbed(recipes: Array, columns: Array, candidates: Array) -> Array:
+def _with_constant_absorbed(combinations: Array, columns: Array, candidates: Array) -> Array:
     """Move the added constant's weight onto the `candidates` among the user's columns, if those span a constant."""
     if len(candidates) in independent_columns(columns[:, [*candidates, -1]]):
-        return recipes
+        return combinations
     as_constant = np.linalg.lstsq(columns[:, candidates], columns[:, -1], rcond=None)[0].round(10)
-    absorbed = recipes.copy()
-    absorbed[candidates] += np.outer(as_constant, recipes[-1])
+    absorbed = combinations.copy()
+    absorbed[candidates] += np.outer(as_constant, combinations[-1])
     absorbed[-1] = 0.0
     return absorbed

@@ -15,9 +15,9 @@ from bayesclust.bayes.log_time import LogTimeSplines
 from bayesclust.bayes.settings import Assumptions
 from bayesclust.data.queries import warn_past_follow_up
 from bayesclust.odds.data.encoding import OddsEncoding
-from bayesclust.odds.posterior.pace import PACE_LEVELS
-from bayesclust.odds.posterior.paced_risk import PacedDraws
 from bayesclust.odds.posterior.prior_columns import cluster_mean_columns
+from bayesclust.odds.posterior.varying_effect import MULTIPLIER_SD, RESIDUAL_VALUES
+from bayesclust.odds.posterior.varying_effect_risk import VaryingEffectDraws
 from bayesclust.odds.predict.rows import NEW_CLUSTER, Rows, own_rows
 from bayesclust.odds.result import OddsResult
 from bayesclust.results.panels import Panel
@@ -62,9 +62,13 @@ class OddsPosterior(OddsResult, Posterior[OddsEncoding]):
             return super()._run_facts()
         return {"Ties": "each event lies anywhere in the unit of time that ends at its time"} | super()._run_facts()
 
-    def _paced(self, draws: Draws) -> PacedDraws | None:
+    def _varying_effect(self, draws: Draws) -> VaryingEffectDraws | None:
         """Return the draws wrapped for a cluster effect that changes with time; None if the effect is constant."""
-        return PacedDraws(self._encoding, draws, self._state.facts["nodes"]) if "pace_sd" in draws.arrays else None
+        return (
+            VaryingEffectDraws(self._encoding, draws, self._state.facts["nodes"])
+            if MULTIPLIER_SD in draws.arrays
+            else None
+        )
 
     def _basis(self, times: Array) -> Array:
         """Return the I-splines at `times`, along a new last axis."""
@@ -86,19 +90,19 @@ class OddsPosterior(OddsResult, Posterior[OddsEncoding]):
     def _baseline(self, times: Array) -> Quantity:
         warn_past_follow_up(times, self._encoding.outcome.last_time)
         baseline = super()._baseline(times)
-        paced = self._paced(self._draws)
-        if paced is None:
+        varying = self._varying_effect(self._draws)
+        if varying is None:
             return baseline
         data = self._encoding.data
         at_zero = np.tile(data.design.at_zero(), (len(data.cells), 1))
-        lift = paced.average_lift(at_zero, np.arange(len(data.cells)), self._basis(times))
-        return baseline.derived(baseline.keys, baseline.values + lift.reshape(baseline.values.shape))
+        shift = varying.average_shift(at_zero, np.arange(len(data.cells)), self._basis(times))
+        return baseline.derived(baseline.keys, baseline.values + shift.reshape(baseline.values.shape))
 
     def _covariance_at(self, draws: Draws, times: Array) -> Array | None:
         if self._effect_law is None:
             return None
-        if paced := self._paced(draws):
-            return paced.covariance(self._basis(times))
+        if varying := self._varying_effect(draws):
+            return varying.covariance(self._basis(times))
         return (draws["root"] @ draws["root"].swapaxes(2, 3))[:, :, None]
 
     def _variances(self, times: Numbers | None = None) -> list[Quantity]:
@@ -150,14 +154,14 @@ class OddsPosterior(OddsResult, Posterior[OddsEncoding]):
         times = times[first]
         eta = self._rising_predictor(draws, rows, times) + self._own_cluster_means(draws, rows)
         eta += rows.offset[:, None]
-        paced = self._paced(draws)
-        if effect is None and paced:
-            risk = paced.marginal_risk(rows, eta, self._loadings(draws, rows), self._basis(times))
+        varying = self._varying_effect(draws)
+        if effect is None and varying:
+            risk = varying.marginal_risk(rows, eta, self._loadings(draws, rows), self._basis(times))
         elif effect is None and self._effect_law is not None:
             risk = self._marginal_risk(draws, rows, eta)
         else:
-            lift = paced.average_lift(rows.values, rows.cell, self._basis(times)) if paced else 0.0
-            risk = self._encoding.link.probability(eta + lift + (effect or 0.0))
+            shift = varying.average_shift(rows.values, rows.cell, self._basis(times)) if varying else 0.0
+            risk = self._encoding.link.probability(eta + shift + (effect or 0.0))
         return np.where(times > 0, risk, 0.0)[:, place.ravel()]
 
     def _rising_predictor(self, draws: Draws, rows: Rows, times: Array) -> Array:
@@ -242,7 +246,7 @@ class OddsPosterior(OddsResult, Posterior[OddsEncoding]):
             clusters, place = np.unique(own.cluster, return_inverse=True)
             effects = EffectMixture.of(draws.arrays).draw(len(clusters), own.random.shape[1], rng)
             eta += (self._loadings(draws, own) * effects[:, place]).sum(axis=2, keepdims=True)
-            if paced := self._paced(draws):
-                levels = rng.choice(PACE_LEVELS, effects.shape[:2])
-                eta += paced.own_rise(own, effects[:, place, 0], levels[:, place], self._basis(grid))
+            if varying := self._varying_effect(draws):
+                residuals = rng.choice(RESIDUAL_VALUES, effects.shape[:2])
+                eta += varying.own_rise(own, effects[:, place, 0], residuals[:, place], self._basis(grid))
         return self._encoding.link.probability(eta)

@@ -23,8 +23,8 @@ def monotone_correction(risk: Array) -> Array:
     correction = np.zeros(risk.shape)
     if falling.any():
         # Each row is shifted above the one before, so that a single isotonic regression handles all rows separately.
-        lifted = risk[np.ix_(falling, fitted)] + 2.0 * np.arange(falling.sum())[:, None]
-        correction[np.ix_(falling, fitted)] = isotonic_regression(lifted.ravel()).x.reshape(lifted.shape) - lifted
+        shifted = risk[np.ix_(falling, fitted)] + 2.0 * np.arange(falling.sum())[:, None]
+        correction[np.ix_(falling, fitted)] = isotonic_regression(shifted.ravel()).x.reshape(shifted.shape) - shifted
     return correction
 
 
@@ -50,7 +50,7 @@ def risk_gradient(link: Link, estimates: Array, design: Array, variance_design: 
     return np.dstack([curve.slope.reshape(shape) * design, curve.variance_slope.reshape(shape) * variance_design])
 
 
-def fewest_steps(steps: Array) -> Array:
+def compressed_steps(steps: Array) -> Array:
     """Return one delta-method step per time, preserving each row's covariance over times from all the `steps`.
 
     The covariance between rows is lost. A row's time that has no error keeps none.

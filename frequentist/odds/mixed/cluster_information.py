@@ -127,7 +127,7 @@ class DpqlBias:
 
     shortfall: float
     variance: float
-    flattening: float
+    attenuation: float
     dilution: float
 
 
@@ -154,5 +154,5 @@ def dpql_bias(link: Link, information: ClusterInformation, variance: float, scal
     true_variance = shortfall * at_own_scale
 
     predicted_variance = variance**2 * amount / (scale + variance * amount)
-    flattening = np.sqrt((latent_variance + true_variance) / (latent_variance + predicted_variance))
-    return DpqlBias(shortfall, true_variance - variance, float(flattening), 1 + replaced)
+    attenuation = np.sqrt((latent_variance + true_variance) / (latent_variance + predicted_variance))
+    return DpqlBias(shortfall, true_variance - variance, float(attenuation), 1 + replaced)

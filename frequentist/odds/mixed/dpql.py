@@ -21,7 +21,7 @@ from frequentist.numerics.newton import runaway
 from frequentist.odds.mixed.criteria import LeastSquares
 from frequentist.odds.mixed.problem import MAX_SD, Problem
 from frequentist.odds.mixed.smoothing import choose
-from frequentist.odds.mixed.smoothing_bias import relaxation
+from frequentist.odds.mixed.smoothing_bias import undersmoothing
 from frequentist.odds.mixed.variance_components import (
     CovarianceScore,
     ScaleFeedback,
@@ -267,7 +267,7 @@ def _time_fit(
         model_covariance=block_diag(scale * solved.inverse, of_triangle.model_covariance),
         influence=np.hstack([coefficient_influence, of_triangle.influence]),
         smoothing_covariance=problem.smoothing_covariance(solved.log_smoothing, solved.inverse, scale),
-        relaxation=relaxation(problem, solved.log_smoothing, solved.information, scale),
+        undersmoothing=undersmoothing(problem, solved.log_smoothing, solved.information, scale),
         details=FitDetails(
             edf=solved.edf,
             smooths=problem.smooth_details(solved.log_smoothing, solved.inverse),

@@ -18,7 +18,7 @@ from scipy.optimize import brentq
 
 from frequentist.arrays import Array
 from frequentist.odds.mixed.problem import Problem
-from frequentist.odds.time_fit import Relaxation
+from frequentist.odds.time_fit import Undersmoothing
 
 # Degrees of freedom that the undersmoothed fit leaves a smooth, beyond its linear term. With fewer, the lighter penalty
 # itself flattens a narrow peak, which is then covered under 90% of the time.
@@ -30,7 +30,7 @@ LARGEST_SHARE = 7 / 8
 NEGLIGIBLE_INFORMATION = 1e-9
 
 
-def relaxation(problem: Problem, log_smoothing: Array, information: Array, scale: float) -> Relaxation | None:
+def undersmoothing(problem: Problem, log_smoothing: Array, information: Array, scale: float) -> Undersmoothing | None:
     """Return the change from a fit's errors to those of the lighter penalty; None if every lambda was given.
 
     Parameters
@@ -47,28 +47,30 @@ def relaxation(problem: Problem, log_smoothing: Array, information: Array, scale
     if not len(log_smoothing):
         return None
     penalty = problem.penalty
-    straight = penalty.blocks.sum(axis=0) == 0
-    ceilings = [_largest_log_smoothing(information, block > 0, straight) for block in penalty.blocks[penalty.free]]
-    lighter = np.minimum(log_smoothing, ceilings)
+    unpenalised = penalty.blocks.sum(axis=0) == 0
+    upper_bounds = [
+        _largest_log_smoothing(information, block > 0, unpenalised) for block in penalty.blocks[penalty.free]
+    ]
+    lighter = np.minimum(log_smoothing, upper_bounds)
     inverse = np.linalg.inv(information + np.diag(penalty.diagonal(lighter)))
-    lifted = penalty.diagonal(log_smoothing) - penalty.diagonal(lighter)
+    removed = penalty.diagonal(log_smoothing) - penalty.diagonal(lighter)
     # H_l^-1 H = I + H_l^-1 (S - S_l), which is exactly I where the penalty is unchanged.
-    step = np.eye(problem.n_coefficients) + inverse * lifted
-    return Relaxation(
+    step = np.eye(problem.n_coefficients) + inverse * removed
+    return Undersmoothing(
         step=block_diag(step, np.eye(problem.triangle_size)),
         smoothing_covariance=problem.smoothing_covariance(lighter, inverse, scale),
     )
 
 
-def _largest_log_smoothing(information: Array, curved: Array, straight: Array) -> float:
+def _largest_log_smoothing(information: Array, curved: Array, unpenalised: Array) -> float:
     """Return the log(lambda) that leaves the `curved` columns of one smooth their least degrees of freedom.
 
     Those are the sum of d / (d + lambda), over the eigenvalues d of the information that is left for these columns
-    when the `straight` ones, which have no penalty, are estimated too.
+    when the `unpenalised` ones, which have no penalty, are estimated too.
     """
     own = information[np.ix_(curved, curved)]
-    shared = information[np.ix_(straight, curved)]
-    explained = shared.T @ np.linalg.solve(information[np.ix_(straight, straight)], shared)
+    shared = information[np.ix_(unpenalised, curved)]
+    explained = shared.T @ np.linalg.solve(information[np.ix_(unpenalised, unpenalised)], shared)
     eigenvalues = np.linalg.eigvalsh(own - explained)
     informed = eigenvalues[eigenvalues > NEGLIGIBLE_INFORMATION * np.trace(own)]
     if not len(informed):

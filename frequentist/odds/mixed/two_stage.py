@@ -40,7 +40,7 @@ from frequentist.odds.mixed.marginal import MarginalCurve, marginal_curve
 from frequentist.odds.mixed.pair_likelihood import PairEquation, pair_equation
 from frequentist.odds.mixed.problem import MAX_SD, Problem, limited_change, moment_design
 from frequentist.odds.mixed.smoothing import choose
-from frequentist.odds.mixed.smoothing_bias import relaxation
+from frequentist.odds.mixed.smoothing_bias import undersmoothing
 from frequentist.odds.time_fit import FitDetails, TimeFit
 from frequentist.survival.censoring_hazard import CensoringHazard
 from frequentist.survival.pairs import AnyPairs, condensed
@@ -195,8 +195,8 @@ def _starting_coefficients(problem: Problem) -> Array:
     """Return zeros, (p,); or the unpenalised coefficients that cancel most of an offset, which may be far from zero."""
     coefficients = np.zeros(problem.n_coefficients)
     if problem.offset is not None:
-        straight = problem.penalty.blocks.sum(axis=0) == 0
-        coefficients[straight] = -np.linalg.lstsq(problem.design[:, straight], problem.offset, rcond=None)[0]
+        unpenalised = problem.penalty.blocks.sum(axis=0) == 0
+        coefficients[unpenalised] = -np.linalg.lstsq(problem.design[:, unpenalised], problem.offset, rcond=None)[0]
     return coefficients
 
 
@@ -353,13 +353,13 @@ class _Leverage:
     effective_clusters
         The smaller of two effective numbers of clusters: for all coefficients together, which one sparsely informed
         term can reduce, and for omega.
-    in_all
+    overall
         The smaller of those for the overall mean, which does not depend on the terms, and for omega.
     """
 
     total: Array
     effective_clusters: float
-    in_all: float
+    overall: float
 
 
 def _leverage(problem: Problem, equation: _MeanEquation, profile: _Profile | None, inverse: Array) -> _Leverage:
@@ -426,25 +426,27 @@ def _errors(
     terms = np.zeros((0, problem.n_coefficients)) if terms is None else terms
     shares = _variance_shares(problem, equation, inverse @ terms.T)
     by_term = effective_by_term(shares)
-    is_thin = by_term < FEW_CLUSTERS
+    is_from_few_clusters = by_term < FEW_CLUSTERS
     sizes = np.bincount(problem.cluster, problem.row_weights)
-    are_few_in_all = are_few(problem.n_clusters, leverage.in_all, sizes)
-    if not jackknife_if_few or not (are_few_in_all or is_thin.any()):
+    are_few_overall = are_few(problem.n_clusters, leverage.overall, sizes)
+    if not jackknife_if_few or not (are_few_overall or is_from_few_clusters.any()):
         return _Errors(influence, sandwich, details)
 
     influence = jackknife(influence, leverage.total, partial(_share_of_cluster, problem, equation, profile, inverse))
     df = np.full(len(terms), np.inf)
-    if are_few_in_all:
+    if are_few_overall:
         covariance = influence.T @ influence
-        df[is_thin] = [degrees_of_freedom(effective) for effective in by_term[is_thin]]
-        details = replace(details, error_df=degrees_of_freedom(leverage.in_all))
+        df[is_from_few_clusters] = [degrees_of_freedom(effective) for effective in by_term[is_from_few_clusters]]
+        details = replace(details, error_df=degrees_of_freedom(leverage.overall))
     else:
-        model = shares.sum(axis=0)[is_thin]
-        covariance, df[is_thin] = _floored(sandwich, profile, inverse, terms[is_thin], model, by_term[is_thin])
+        model = shares.sum(axis=0)[is_from_few_clusters]
+        covariance, df[is_from_few_clusters] = _bounded_by_model(
+            sandwich, profile, inverse, terms[is_from_few_clusters], model, by_term[is_from_few_clusters]
+        )
     return _Errors(influence, covariance, replace(details, df_by_term=tuple(df.tolist())))
 
 
-def _floored(
+def _bounded_by_model(
     sandwich: Array, profile: _Profile | None, inverse: Array, terms: Array, model: Array, effective_clusters: Array
 ) -> tuple[Array, Array]:
     """Return the covariance in which these `terms` (terms, p) have at least their `model` variances, and their df.
@@ -473,7 +475,7 @@ def _time_fit(
         model_covariance=errors.covariance + smoothing_covariance,
         influence=errors.influence,
         smoothing_covariance=smoothing_covariance,
-        relaxation=relaxation(problem, log_smoothing, equation.information, equation.scale),
+        undersmoothing=undersmoothing(problem, log_smoothing, equation.information, equation.scale),
         details=replace(
             errors.details,
             edf=float(problem.coefficient_edf(log_smoothing, inverse).sum()),
@@ -491,17 +493,17 @@ def _restricted(problem: Problem, profile: _Profile, fit: TimeFit) -> TimeFit:
     by c / (c - b). xi is adjusted so that the marginal risks stay as they were.
     """
     p = problem.n_coefficients
-    straight = problem.penalty.blocks.sum(axis=0) == 0
-    n_between = n_between_clusters(problem.design[:, straight], problem.cluster)
+    unpenalised = problem.penalty.blocks.sum(axis=0) == 0
+    n_between = n_between_clusters(problem.design[:, unpenalised], problem.cluster)
     assert fit.details.error_df is not None
     n_clusters = fit.details.error_df + 1
     gain = n_between / max(n_clusters - n_between, n_between, 1)
 
-    def stretched(values: Array) -> Array:
+    def inflated(values: Array) -> Array:
         return values + profile.joint_change(np.zeros(p), gain * values[..., p:])
 
-    parameters = stretched(fit.parameters)
-    influence = stretched(fit.influence)
+    parameters = inflated(fit.parameters)
+    influence = inflated(fit.influence)
     return replace(
         fit,
         parameters=parameters,

@@ -38,100 +38,100 @@ LEVEL_SHIFT = "floor_level"
 BIN_MIN_SLOPE = "bin_slack"
 
 # Smoothing widths of the minimum in l_ik and of the maximum in F_ik.
-SLACK_ROUNDING = 0.05
-FLOOR_ROUNDING = 0.1
+MINIMUM_SMOOTHING = 0.05
+MAXIMUM_SMOOTHING = 0.1
 # The values of v, which are equally likely.
-PACE_LEVELS = np.sqrt(1.5) * np.array([-1.0, 0.0, 1.0])
+RESIDUAL_VALUES = np.sqrt(1.5) * np.array([-1.0, 0.0, 1.0])
 
 
 @dataclass(frozen=True, kw_only=True)
-class ClusterKinds:
+class CovariatePatterns:
     """One cluster for each distinct pattern of covariates. Clusters with the same pattern have the same l_ik.
 
     Attributes
     ----------
-    centres : (kinds, columns)
+    centres : (patterns, columns)
         The mean of its rows.
-    departures, member_kind : (members, columns), (members,)
+    departures, member_pattern : (members, columns), (members,)
         Each of its rows less that mean, and the pattern that the row belongs to.
-    means : (kinds, means)
+    means : (patterns, means)
         m_i.
-    n_kinds : ()
+    n_patterns : ()
     """
 
     centres: Array
     departures: Array
-    member_kind: Array
+    member_pattern: Array
     means: Array
-    n_kinds: Array
+    n_patterns: Array
 
     @classmethod
-    def of(cls, rows: Array, cluster: Array, means: Array) -> tuple["ClusterKinds", Array]:
+    def of(cls, rows: Array, cluster: Array, means: Array) -> tuple["CovariatePatterns", Array]:
         """Return the patterns in `rows` (rows, columns) and `means` (clusters, means), and each cluster's pattern."""
         sizes = np.bincount(cluster)
         hashes = hash_by_group([*rows.round(10).T, np.ones(len(rows))], cluster, len(sizes))
-        _, examples, kind = np.unique(hashes, return_index=True, return_inverse=True)
+        _, examples, pattern = np.unique(hashes, return_index=True, return_inverse=True)
         centres = group_sum(rows, cluster, len(sizes)) / sizes[:, None]
         members = np.flatnonzero(np.isin(cluster, examples))
-        kinds = cls(
+        patterns = cls(
             centres=centres[examples],
             departures=rows[members] - centres[cluster[members]],
-            member_kind=kind[cluster[members]],
+            member_pattern=pattern[cluster[members]],
             means=means[examples],
-            n_kinds=np.array(len(examples)),
+            n_patterns=np.array(len(examples)),
         )
-        return kinds, kind
+        return patterns, pattern
 
 
-def minimum_slopes(ops: Operations, kinds: ClusterKinds, multipliers: Tensor) -> Tensor:
-    """Return l_ik as (kinds, splines), where a row's relative slopes are its columns times `multipliers`.
+def minimum_slopes(ops: Operations, patterns: CovariatePatterns, to_relative_slopes: Tensor) -> Tensor:
+    """Return l_ik as (patterns, splines), where a row's relative slopes are its columns times `to_relative_slopes`.
 
     A norm of order 8 is the smooth maximum of the members' distances below the cluster's mean.
     """
     xp = ops.xp
-    below = xp.maximum(-(kinds.departures @ multipliers), 0.0)
-    eighth_powers = ops.group_sum(xp.square(xp.square(xp.square(below))), kinds.member_kind, kinds.n_kinds)
-    furthest = xp.sqrt(xp.sqrt(xp.sqrt(eighth_powers + SLACK_ROUNDING**8)))
-    return kinds.centres @ multipliers - furthest
+    below = xp.maximum(-(patterns.departures @ to_relative_slopes), 0.0)
+    eighth_powers = ops.group_sum(xp.square(xp.square(xp.square(below))), patterns.member_pattern, patterns.n_patterns)
+    furthest = xp.sqrt(xp.sqrt(xp.sqrt(eighth_powers + MINIMUM_SMOOTHING**8)))
+    return patterns.centres @ to_relative_slopes - furthest
 
 
-def floored(ops: Operations, wanted: Tensor, floor: Tensor) -> Tensor:
+def smooth_maximum(ops: Operations, unbounded_slope: Tensor, lower_bound: Tensor) -> Tensor:
     """Return F, a smooth maximum of `unbounded_slope` and `lower_bound` that exceeds both."""
-    excess = wanted - floor
-    return floor + (excess + ops.xp.sqrt(excess**2 + FLOOR_ROUNDING**2)) / 2
+    excess = unbounded_slope - lower_bound
+    return lower_bound + (excess + ops.xp.sqrt(excess**2 + MAXIMUM_SMOOTHING**2)) / 2
 
 
-def level_shift(coefficient: Tensor, relative_pace: Tensor, wanted: Tensor) -> Tensor:
+def level_shift(coefficient: Tensor, bounded_slope: Tensor, unbounded_slope: Tensor) -> Tensor:
     """Return h times the mean over splines, the last axis, of what the lower bound has added to the slope."""
-    return coefficient * (relative_pace - wanted).mean(axis=-1)
+    return coefficient * (bounded_slope - unbounded_slope).mean(axis=-1)
 
 
-def levels_on_grid(ops: Operations, nodes: Tensor) -> Tensor:
+def residuals_on_grid(ops: Operations, nodes: Tensor) -> Tensor:
     """Return v at each node of an even grid for u. It cycles through its three values, so it needs no extra nodes."""
     place = nodes / (nodes[1] - nodes[0])
     return np.sqrt(2) * ops.xp.sin(2 * np.pi / 3 * place)
 
 
-def slope_multiplier(ops: Operations, loading: Tensor, sd: Tensor, effect: Tensor, level: Tensor) -> Tensor:
-    """Return W, for u the standardised `effect` and v the `level`. All four broadcast together."""
-    return ops.xp.exp(loading * effect + sd * level - (loading**2 + sd**2) / 2)
+def slope_multiplier(ops: Operations, loading: Tensor, sd: Tensor, effect: Tensor, residual: Tensor) -> Tensor:
+    """Return W, for u the standardised `effect` and v the `residual`. All four broadcast together."""
+    return ops.xp.exp(loading * effect + sd * residual - (loading**2 + sd**2) / 2)
 
 
-def pace_moments(effect: Tensor, own_pace: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+def multiplier_moments(effect: Tensor, multiplier: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
     """Return cov(u, W) and var(W), from their values and `weights` along the last axis."""
-    departure = own_pace - (weights * own_pace).sum(axis=-1, keepdims=True)
+    departure = multiplier - (weights * multiplier).sum(axis=-1, keepdims=True)
     return (weights * effect * departure).sum(axis=-1), (weights * departure**2).sum(axis=-1)
 
 
 def effect_covariance(root: Tensor, rise: Tensor, cross: Tensor, variance: Tensor, n_terms: int) -> Tensor:
     """Return the covariance of the effects ``root z + rise (W - 1) e_1``, whose first term is the intercept.
 
-    `rise` is ``sum_k c_k F_k I_k(log t)``, and `cross` and `variance` are the `pace_moments`. The root's last two axes
-    are the terms, and those before broadcast with the other arguments.
+    `rise` is ``sum_k c_k F_k I_k(log t)``, and `cross` and `variance` are the `multiplier_moments`. The root's last two
+    axes are the terms, and those before broadcast with the other arguments.
     """
     intercept = np.eye(n_terms)[0]
     first = root[..., :, 0]
     with_first = first[..., :, None] * intercept[None, :] + intercept[:, None] * first[..., None, :]
     constant = (root[..., :, None, :] * root[..., None, :, :]).sum(axis=-1)
-    of_pace = (rise**2 * variance)[..., None, None] * np.outer(intercept, intercept)
-    return constant + (rise * cross)[..., None, None] * with_first + of_pace
+    of_multiplier = (rise**2 * variance)[..., None, None] * np.outer(intercept, intercept)
+    return constant + (rise * cross)[..., None, None] * with_first + of_multiplier
