@@ -15,8 +15,7 @@ from bayesclust.data.queries import Query, read_query, warn_before_landmark
 from bayesclust.data.unobserved import blank
 from bayesclust.odds.data.encoding import OddsEncoding
 from bayesclust.odds.predict.contrasts import listed_pairs, odds_contrasts
-from bayesclust.odds.predict.risk_plot import risk_panels
-from bayesclust.odds.predict.rows import Rows, new_rows, own_rows
+from bayesclust.odds.predict.rows import Rows, encode_rows, new_rows, own_rows, read_new_table
 from bayesclust.results import hypotheses
 from bayesclust.results.levels import Counted
 from bayesclust.results.panels import Panel, estimator_name, panels_of
@@ -31,6 +30,7 @@ from bayesclust.results.quantity import (
     visible,
 )
 from bayesclust.results.ratios import RatioRule
+from bayesclust.results.risk import risk_groups
 from bayesclust.results.risk.prediction import conditional_risk, table_by_row
 from bayesclust.results.risk.reference_rows import contrast_name
 from bayesclust.results.risk.result import RiskResult
@@ -42,6 +42,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from bayesclust.plots.canvas import GivenAxes
+    from bayesclust.plots.curves import CurvePanel
 
 # Most rows over which a plotted risk is averaged, and most posterior draws used for it.
 PLOTTED_ROWS = 400
@@ -681,7 +682,7 @@ class OddsResult(RiskResult[OddsEncoding]):
             name += f", given no event by {start:g}"
         form = "smooth" if is_smooth else "points"
         return plot_curves(
-            risk_panels(encoding, frame, risks), encoding.time_name, name, form, level, is_risk=True, ax=ax
+            _risk_panels(encoding, frame, risks), encoding.time_name, name, form, level, is_risk=True, ax=ax
         )
 
     def _plot_over_observed(self, by: str | None, times: Array, level: float, ax: "GivenAxes") -> "Figure":
@@ -737,3 +738,34 @@ def _drop_empty_intervals(table: pd.DataFrame, without_events: Array, kind: str)
 
 def _between(subject: Quantity, between: str | None, versus: Label | None) -> Quantity:
     return hypotheses.between_levels(subject, one_of("between", between, ["study", "event_type"]), versus)
+
+
+def _risk_panels(encoding: OddsEncoding, frame: pd.DataFrame, risks: pd.DataFrame) -> list["CurvePanel"]:
+    """Return a panel for each study, with a curve for each row and event type, as in the mixed odds paper's Figure 2.
+
+    `risks` is `frame`'s prediction.
+    """
+    from bayesclust.plots.curves import CurvePanel
+
+    cells = encoding.data.cells
+    table = read_new_table(encoding, frame, with_random=True)
+    rows = encode_rows(encoding, table, with_random=True)
+    covariates = table.only([name for name in table.columns if name not in cells.columns])
+    titles = risk_groups.differing_columns(covariates).row_titles()
+    shared = risk_groups.shared_values(covariates)
+    like_each_row = risk_groups.matching_rows(encoding.table, covariates)
+    by_case = np.split(np.arange(len(risks)), len(rows))
+
+    panels = []
+    for study in np.unique(cells.study_of(rows.cell)):
+        curves = {}
+        groups = {}
+        for case in np.flatnonzero(cells.study_of(rows.cell) == study):
+            event_type = cells.event_types[cells.type_of(rows.cell[case])]
+            group, is_like = like_each_row[rows.source[case]]
+            curves[risk_groups.joined(event_type, titles[rows.source[case]])] = risks.iloc[by_case[case]]
+            groups[risk_groups.joined(event_type, group)] = is_like & (encoding.data.cell == rows.cell[case])
+        study_name = None if cells.study_column is None else f"{cells.study_column} = {cells.studies[study]}"
+        at_risk = {label: encoding.outcome.take(own) for label, own in risk_groups.or_everyone(groups).items()}
+        panels.append(CurvePanel(risk_groups.joined(study_name, shared), curves, at_risk, bool(shared)))
+    return panels

@@ -19,12 +19,13 @@ from bayesclust.odds.fit.mixed_information import PERCENTILE_WARNING, VarianceFa
 from bayesclust.odds.fit.options import ESTIMATED, FitOptions
 from bayesclust.odds.fit.robust_estimation import RobustEstimator
 from bayesclust.odds.fit.separation import unbounded_contrasts
-from bayesclust.odds.predict.areas import area_sums, times_for_areas
 from bayesclust.odds.predict.fitted_risk import (
+    area_sums,
     compressed_steps,
     linear_steps,
     monotone_correction,
     risk_gradient,
+    times_for_areas,
     with_steps,
 )
 from bayesclust.odds.predict.rows import Rows

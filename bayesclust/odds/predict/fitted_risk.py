@@ -1,16 +1,25 @@
-"""A fit's risks at its fitted times, and their errors, for many rows at once.
+"""A fit's risk curve: its values and errors at the fitted times, for many rows at once, and the areas under it.
 
-Arrays are (draws, rows, times), and draw 0 is the estimate.
+Arrays are (draws, rows, times), and draw 0 is the estimate. An area, such as a restricted mean, needs the whole curve
+from time 0, so the model is refitted at more times for it.
 """
 
 import numpy as np
 from scipy.optimize import isotonic_regression
 
+from bayesclust.data.limits import LIMITS
+from bayesclust.odds.data.encoding import OddsEncoding
 from bayesclust.results.quantity import DELTA_STEP
+from bayesclust.results.risk.areas import Sums
 from frequentist.arrays import Array
 from frequentist.numerics.covariance import square_root
 from frequentist.numerics.links import Link
 from frequentist.odds.mixed.marginal import marginal_curve
+from frequentist.outcome import Outcome
+from frequentist.survival.kaplan_meier import aalen_johansen
+
+# Number of quantiles of the event times at which the curve is refitted for an area.
+AREA_TIMES = 24
 
 
 def monotone_correction(risk: Array) -> Array:
@@ -66,3 +75,32 @@ def compressed_steps(steps: Array) -> Array:
 def with_steps(estimate: Array, steps: Array) -> Array:
     """Return a plain fit's draws: the `estimate`, (rows, times), and then the estimate after each of the `steps`."""
     return np.concatenate([estimate[None], estimate + steps])
+
+
+def times_for_areas(encoding: OddsEncoding) -> Array:
+    """Return the model's times, and as many quantiles of the earlier event times as the size limit allows."""
+    own = encoding.data.times
+    events = encoding.outcome.of_cause(1).event_times
+    room = LIMITS["coefficients over all times"] // len(encoding.layout) - len(own)
+    n_times = min(AREA_TIMES, room)
+    if not (events <= own[-1]).any() or not n_times:
+        return own
+    shares = np.arange(1, n_times + 1) / n_times
+    return np.union1d(own, np.quantile(events[events <= own[-1]], shares, method="inverted_cdf"))
+
+
+def area_sums(outcome: Outcome, fitted: Array, start: float, ends: Array) -> Sums:
+    """Return the areas from `start` to each of the `ends`, from a curve that is known at the `fitted` times.
+
+    Between two fitted times, the curve follows the pooled Aalen-Johansen estimate, rescaled to match the fit at both.
+    """
+    pooled = aalen_johansen(outcome, 1)
+    knots = np.append(start, fitted[fitted > start])
+    incidence, distinct = np.unique(1 - pooled.at(knots), return_index=True)
+    steps = Sums.joined([Sums.area(pooled.times, start, end, of_steps=True) for end in ends.tolist()])
+    on_grid = 1 - pooled.at(steps.grid)
+    weights = np.array(
+        [np.interp(on_grid, incidence, at_one_knot) @ steps.weights for at_one_knot in np.eye(len(distinct))]
+    )
+    is_used = weights.any(axis=1)
+    return Sums(knots[distinct][is_used], weights[is_used])
