@@ -229,7 +229,7 @@ class OddsCounterpart(GridCounterpart[OddsGraphData]):
         if data.patterns is not None and data.prior.has_lower_bound:
             # The data identify only the intercept plus the lower bound's mean shift. Sampling that sum removes a curved
             # ridge from the posterior.
-            _, _, shift = likelihood.floored_paces(TENSORS, data, data.patterns, values)
+            _, _, shift = likelihood.cluster_slope_terms(TENSORS, data, data.patterns, values)
             values["intercept"] = values["intercept"] - shift[data.pattern_of_row].mean()
         return values
 
