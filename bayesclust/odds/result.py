@@ -1,4 +1,4 @@
-"""The questions that any result of an odds model answers."""
+"""The summaries, tests and predictions that fits and posteriors of the odds models share."""
 
 from abc import abstractmethod
 from collections.abc import Callable, Mapping, Sequence
@@ -15,8 +15,7 @@ from bayesclust.data.queries import Query, read_query, warn_before_landmark
 from bayesclust.data.unobserved import blank
 from bayesclust.odds.data.encoding import OddsEncoding
 from bayesclust.odds.predict.contrasts import listed_pairs, odds_contrasts
-from bayesclust.odds.predict.risk_plot import risk_panels
-from bayesclust.odds.predict.rows import Rows, new_rows, own_rows
+from bayesclust.odds.predict.rows import Rows, encode_rows, new_rows, own_rows, read_new_table
 from bayesclust.results import hypotheses
 from bayesclust.results.levels import Counted
 from bayesclust.results.panels import Panel, estimator_name, panels_of
@@ -31,6 +30,7 @@ from bayesclust.results.quantity import (
     visible,
 )
 from bayesclust.results.ratios import RatioRule
+from bayesclust.results.risk import risk_groups
 from bayesclust.results.risk.prediction import conditional_risk, table_by_row
 from bayesclust.results.risk.reference_rows import contrast_name
 from bayesclust.results.risk.result import RiskResult
@@ -42,13 +42,14 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from bayesclust.plots.canvas import GivenAxes
+    from bayesclust.plots.curves import CurvePanel
 
-# A plotted risk is averaged over at most so many rows, for so many of a posterior's draws.
+# Most rows over which a plotted risk is averaged, and most posterior draws used for it.
 PLOTTED_ROWS = 400
 PLOTTED_DRAWS = 200
-# A posterior's curve is drawn through so many times.
+# Number of time points on a posterior's plotted curve.
 PLOTTED_TIMES = 80
-# A smooth is compared, or tested, at this many values.
+# Number of covariate values at which a smooth is compared or tested.
 TESTED_POINTS = 10
 
 
@@ -80,7 +81,7 @@ class OddsResult(RiskResult[OddsEncoding]):
     def _risk(self, draws: Draws, rows: Rows, times: Array, effect: float | None, by_row: bool = False) -> Array:
         """Return the risk (draws, rows, times) at `times` (rows, times): marginal, or given a random `effect`.
 
-        With `by_row`, the draws need only be right for each row alone, and so may be fewer.
+        With `by_row`, the draws need not preserve the covariance between rows, and so may be fewer.
         """
 
     @abstractmethod
@@ -92,16 +93,19 @@ class OddsResult(RiskResult[OddsEncoding]):
         return len(draws)
 
     def _spans_without_events(self, rows: Rows, landmark_and_times: Array) -> Array:
-        """Mark each row's times, (rows, times), whose risk since the landmark is zero only for want of events."""
+        """Mark each row's times, (rows, times), whose risk since the landmark is zero only as no event was observed."""
         return np.zeros(landmark_and_times[:, 1:].shape, bool)
 
     def _contrasts_by_row(self, times: Array) -> Callable[[Array], Array]:
-        """Return a function from weights (rows, coefficients) to (draws, rows, times), right for each row alone."""
+        """Return a function from weights (rows, coefficients) to contrasts (draws, rows, times).
+
+        The draws need not preserve the covariance between rows.
+        """
         coefficients = self._coefficients_at(self._draws, times)
         is_unfitted = np.isnan(coefficients).all(axis=2)
 
         def contrasts(weights: Array) -> Array:
-            # A separated coefficient has no draws, which must spoil only the ratios that it enters.
+            # A separated coefficient has no draws, which must affect only the ratios that involve it.
             values = weighted_sums(coefficients, weights.T)
             values[is_unfitted] = np.nan
             return values.swapaxes(1, 2)
@@ -109,21 +113,21 @@ class OddsResult(RiskResult[OddsEncoding]):
         return contrasts
 
     def _needs_profiles(self, times: Array) -> bool:
-        """Tell whether an answer at these `times` rests on one whose intervals come from a profile."""
+        """Tell whether an answer at these `times` uses a fitted time whose intervals come from a profile."""
         return False
 
     def _with_profiles(self, log_ratios: Quantity) -> Quantity:
-        """Give linear functions of the coefficients at single times the profiles that they take, if any do."""
+        """Attach penalised profiles to linear functions of the coefficients, at the times that use them."""
         return log_ratios
 
     def _require_wald(self, times: Array) -> None:
-        """Raise if what joins the estimates at these `times` has no valid normal approximation."""
+        """Raise if a function of the estimates at these `times` has no valid normal approximation."""
 
-    def _require_level(self, what: str) -> None:
+    def _require_absolute_risk(self, what: str) -> None:
         """Raise if the result has no absolute risk."""
 
-    def _holds_separation(self, subject: Quantity, times: Array) -> Array:
-        """Mark the things, at these `times`, that have no estimate because their term is separated."""
+    def _has_separated_term(self, subject: Quantity, times: Array) -> Array:
+        """Mark the quantities, at these `times`, that have no estimate because their term is separated."""
         return np.zeros(len(subject), bool)
 
     def _effect_axis(self) -> str:
@@ -233,7 +237,7 @@ class OddsResult(RiskResult[OddsEncoding]):
         >>> fit.baseline()["estimate"].round(1).tolist()
         [-1.6, -0.8]
         """
-        self._require_level("baseline")
+        self._require_absolute_risk("baseline")
         return visible(self._baseline(self._times(times)).table(level, simultaneous))
 
     def _baseline(self, times: Array) -> Quantity:
@@ -379,7 +383,7 @@ class OddsResult(RiskResult[OddsEncoding]):
         >>> fit.predict({"trt": [0, 1]}, times=[24])["estimate"].round(2).tolist()
         [0.37, 0.19]
         """
-        self._require_level("predict")
+        self._require_absolute_risk("predict")
         one_of("kind", kind, ["risk", "survival"])
         effect = None if random_effect is None else number("random_effect", random_effect)
         if effect and self._estimand() == "marginal":
@@ -409,14 +413,14 @@ class OddsResult(RiskResult[OddsEncoding]):
             level=level,
             simultaneous=simultaneous,
         )
-        is_spoiled = self._spoiled(rows, landmark_and_times)
+        is_unobserved = self._is_unobserved(rows, landmark_and_times)
         if query.landmark is not None:
-            without_events = self._spans_without_events(rows, landmark_and_times) & ~is_spoiled
+            without_events = self._spans_without_events(rows, landmark_and_times) & ~is_unobserved
             _drop_empty_intervals(table, without_events.ravel(), kind)
-        return blank(table, is_spoiled)
+        return blank(table, is_unobserved)
 
-    def _spoiled(self, rows: Rows, landmark_and_times: Array) -> Array:
-        """Mark each row's times, (rows, times), that have no risk, as nobody of its cell was at risk all the while."""
+    def _is_unobserved(self, rows: Rows, landmark_and_times: Array) -> Array:
+        """Mark the (rows, times) with no estimate, because the row's cell had nobody at risk in part of the window."""
         return self._encoding.cells_at_risk.spoiled(rows.cell, landmark_and_times[:, :1], landmark_and_times[:, 1:])
 
     def _given_landmark(
@@ -435,7 +439,7 @@ class OddsResult(RiskResult[OddsEncoding]):
             values = conditional_risk(survival, kind) if kind == "survival" else _risk_since(risk, survival)
         else:
             values = conditional_risk(1 - self._risk(draws, rows, landmark_and_times, effect, by_row), kind)
-        # A plain fit's draws are tiny steps that stand for derivatives, and clipping would spoil those.
+        # A plain fit's draws are finite-difference steps for the delta method, and clipping would distort them.
         return values if draws.kind == "fit" else np.clip(values, 0, 1)
 
     def _risk_covariates(self) -> list[str]:
@@ -444,7 +448,7 @@ class OddsResult(RiskResult[OddsEncoding]):
         return [*self._encoding.data.design.covariates, *of_random, *self._encoding.data.cells.columns]
 
     def _risk_curves(self, frame: pd.DataFrame, request: RiskRequest) -> RiskCurves:
-        self._require_level("This")
+        self._require_absolute_risk("This")
         rows = new_rows(self._encoding, frame)
         keys = self._encoding.data.cells.keys(rows.cell)
 
@@ -460,7 +464,7 @@ class OddsResult(RiskResult[OddsEncoding]):
             keys=self._encoding.with_cause(keys) if request.kind == "risk" else keys,
             compute=compute,
             cost=cost,
-            is_spoiled=self._spoiled(rows, with_landmark(request.landmark, request.times, len(rows))),
+            is_spoiled=self._is_unobserved(rows, with_landmark(request.landmark, request.times, len(rows))),
             stratum=np.zeros(len(rows), int),
         )
 
@@ -485,7 +489,7 @@ class OddsResult(RiskResult[OddsEncoding]):
         return ", ".join(found), stack(list(found.values()))
 
     def _marginal_risks(self, new_data: Frame, times: Numbers | None) -> Quantity:
-        self._require_level("A risk")
+        self._require_absolute_risk("A risk")
         times = self._times(times)
         draws = self._prediction_draws
         frame = as_frame(new_data, "new_data")
@@ -494,7 +498,7 @@ class OddsResult(RiskResult[OddsEncoding]):
         keys = self._encoding.with_cause(self._encoding.data.cells.keys(rows.cell))
         keys = keys.assign(term="risk", row=frame.index[rows.source].to_flat_index(), _row=rows.source)
         risk = self._risk(draws, rows, np.tile(times, (len(rows), 1)), None)
-        risk = np.where(self._spoiled(rows, with_landmark(0.0, times, len(rows))), np.nan, risk)
+        risk = np.where(self._is_unobserved(rows, with_landmark(0.0, times, len(rows))), np.nan, risk)
         return draws.quantity(crossed(keys, "time", times), risk)
 
     @public_call
@@ -590,8 +594,9 @@ class OddsResult(RiskResult[OddsEncoding]):
         if versus is not None and between is None:
             raise DataError("versus= needs between=, the key whose levels are compared.")
         name, subject = self._subject(term, new_data, times, at, reference)
-        separated = self._holds_separation(subject, self._times(times))
-        # A test passes over a time with no estimate, but an infinite estimate is the strongest evidence of all.
+        separated = self._has_separated_term(subject, self._times(times))
+        # A test skips a time with no estimate. A separated one is infinite, the strongest evidence, and must not be
+        # skipped.
         subject = subject.without_errors(separated)
         subject.values[0, separated] = 0.0
         if null == "equal" or between is not None:
@@ -655,7 +660,7 @@ class OddsResult(RiskResult[OddsEncoding]):
         """
         from bayesclust.plots.curves import plot_curves
 
-        self._require_level("plot_risk")
+        self._require_absolute_risk("plot_risk")
         if new_data is None:
             return self._plot_over_observed(by, np.unique(self._times(times)), level, ax)
         if by is not None:
@@ -677,7 +682,7 @@ class OddsResult(RiskResult[OddsEncoding]):
             name += f", given no event by {start:g}"
         form = "smooth" if is_smooth else "points"
         return plot_curves(
-            risk_panels(encoding, frame, risks), encoding.time_name, name, form, level, is_risk=True, ax=ax
+            _risk_panels(encoding, frame, risks), encoding.time_name, name, form, level, is_risk=True, ax=ax
         )
 
     def _plot_over_observed(self, by: str | None, times: Array, level: float, ax: "GivenAxes") -> "Figure":
@@ -717,7 +722,7 @@ def _risk_since(risk: Array, survival: Array) -> Array:
 
 
 def _drop_empty_intervals(table: pd.DataFrame, without_events: Array, kind: str) -> None:
-    """Take the errors and intervals from these rows of a prediction, which would claim that no event can happen."""
+    """Remove the errors and intervals of these rows of a prediction, which would imply that no event can happen."""
     if not without_events.any():
         return
     # Each time has its own weights for censoring, so two fits with no event between them can still differ a little.
@@ -733,3 +738,34 @@ def _drop_empty_intervals(table: pd.DataFrame, without_events: Array, kind: str)
 
 def _between(subject: Quantity, between: str | None, versus: Label | None) -> Quantity:
     return hypotheses.between_levels(subject, one_of("between", between, ["study", "event_type"]), versus)
+
+
+def _risk_panels(encoding: OddsEncoding, frame: pd.DataFrame, risks: pd.DataFrame) -> list["CurvePanel"]:
+    """Return a panel for each study, with a curve for each row and event type, as in the mixed odds paper's Figure 2.
+
+    `risks` is `frame`'s prediction.
+    """
+    from bayesclust.plots.curves import CurvePanel
+
+    cells = encoding.data.cells
+    table = read_new_table(encoding, frame, with_random=True)
+    rows = encode_rows(encoding, table, with_random=True)
+    covariates = table.only([name for name in table.columns if name not in cells.columns])
+    titles = risk_groups.differing_columns(covariates).row_titles()
+    shared = risk_groups.shared_values(covariates)
+    like_each_row = risk_groups.matching_rows(encoding.table, covariates)
+    by_case = np.split(np.arange(len(risks)), len(rows))
+
+    panels = []
+    for study in np.unique(cells.study_of(rows.cell)):
+        curves = {}
+        groups = {}
+        for case in np.flatnonzero(cells.study_of(rows.cell) == study):
+            event_type = cells.event_types[cells.type_of(rows.cell[case])]
+            group, is_like = like_each_row[rows.source[case]]
+            curves[risk_groups.joined(event_type, titles[rows.source[case]])] = risks.iloc[by_case[case]]
+            groups[risk_groups.joined(event_type, group)] = is_like & (encoding.data.cell == rows.cell[case])
+        study_name = None if cells.study_column is None else f"{cells.study_column} = {cells.studies[study]}"
+        at_risk = {label: encoding.outcome.take(own) for label, own in risk_groups.or_everyone(groups).items()}
+        panels.append(CurvePanel(risk_groups.joined(study_name, shared), curves, at_risk, bool(shared)))
+    return panels

@@ -1,4 +1,4 @@
-"""The rows that an odds estimator is given, and the responses that it makes of them at each time."""
+"""The clustered follow-up that an odds estimator takes, and the responses derived from it at each time."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -66,9 +66,9 @@ class Response:
     weight : (rows,)
         The sampling weights.
     pairs
-        The pairs seen, with their weights; None unless they were asked for.
+        The within-cluster pairs whose states are both known, with their weights; None unless they were asked for.
     seen_weight : (rows,) or None
-        Under a model for censoring, a row's weight for the chance that its state is known, or 0 where it is not known.
+        Under a model for censoring, each row's inverse-probability-of-censoring weight; 0 if its state is unknown.
     censoring_converged
         Whether any such model has a finite maximum.
     censoring_hazard
@@ -108,21 +108,21 @@ class Response:
 
 
 @dataclass(frozen=True)
-class FollowUp:
+class ClusteredFollowUp:
     """The data's rows, or a resample of them. Every array is (rows,).
 
     Attributes
     ----------
     rows
-        Each one's place in the design.
+        Each row's index in the design.
     outcome, cluster, study
         Clusters are numbered from 0, in the order of their studies.
     pseudo_group, censoring_group
         The groups that each have a Kaplan-Meier curve: of the event, and of censoring.
     kernel
-        Makes those curves local in a covariate.
+        If given, those curves are kernel-weighted in a covariate.
     censoring_model
-        Takes the place of both curves.
+        If given, a Cox model for censoring replaces both curves.
     """
 
     rows: Array
@@ -144,9 +144,9 @@ class FollowUp:
         """The number of clusters."""
         return int(self.cluster.max()) + 1
 
-    def take(self, rows: Array, cluster: Array) -> "FollowUp":
+    def take(self, rows: Array, cluster: Array) -> "ClusteredFollowUp":
         """Return these rows, as members of the clusters given."""
-        return FollowUp(
+        return ClusteredFollowUp(
             rows=self.rows[rows],
             outcome=self.outcome.take(rows),
             cluster=cluster,
@@ -157,7 +157,7 @@ class FollowUp:
             censoring_model=None if self.censoring_model is None else self.censoring_model.take(rows),
         )
 
-    def resample(self, rng: np.random.Generator) -> "FollowUp":
+    def resample(self, rng: np.random.Generator) -> "ClusteredFollowUp":
         """Draw whole clusters with replacement, within each study."""
         return self.take(*resample_clusters(self.cluster, self.study, rng))
 

@@ -12,10 +12,10 @@ from bayesclust._parallel import one_thread
 from bayesclust._problems import BiasWarning, ConvergenceWarning, DataWarning, FitWarning, listing
 from bayesclust._types import Json
 from bayesclust.odds.data.encoding import OddsEncoding
-from bayesclust.odds.data.follow_up import FollowUp, Response
+from bayesclust.odds.data.follow_up import ClusteredFollowUp, Response
 from bayesclust.odds.fit.constant_terms import pooled
 from bayesclust.odds.fit.options import ESTIMATED, FitOptions
-from bayesclust.odds.fit.separation import Separated, blamed, coefficient_keys, separation_facts
+from bayesclust.odds.fit.separation import SeparatedTerms, coefficient_keys, separation_facts, terms_along
 from bayesclust.odds.fit.weights import EstimatedWeights
 from bayesclust.results.fit import Replicate
 from bayesclust.results.intervals import DegreesOfFreedom, TermDf
@@ -23,19 +23,19 @@ from bayesclust.results.state import State
 from frequentist.arrays import Array
 from frequentist.odds.time_fit import FitDetails, TimeFit, covariance_over_times
 
-# Above this share of replaced rows, the papers' estimators are noticeably pulled toward zero.
+# Share of rows replaced by pseudo-values above which the papers' estimators are noticeably biased toward zero.
 HEAVY_REPLACEMENT = 0.1
 
-# A row's censoring weight is extreme if it is above this, and is also above this share of all the rows' weights.
+# A censoring weight is reported as extreme if it exceeds both this value and this share of the total weight.
 EXTREME_WEIGHT = 20.0
 EXTREME_SHARE = 0.01
-# Statuses that leave nothing to say of any one term.
+# Statuses of a time with no usable data, where no particular term is the cause of the failure.
 NO_DATA = ("no informative cluster", "past the end of follow-up")
 
 
 @dataclass(frozen=True)
 class CensoringReport:
-    """How a model for censoring served one time: whether it `converged`, its largest weight, and that one's share."""
+    """Diagnostics of the censoring model at one time: convergence, the largest weight, and its share of the total."""
 
     converged: bool
     largest_weight: float
@@ -51,13 +51,13 @@ class CensoringReport:
 
     @property
     def is_extreme(self) -> bool:
-        """Whether one row stands for so many that it may decide the estimates."""
+        """Whether one row's weight is so large that it may dominate the estimates."""
         return self.largest_weight > EXTREME_WEIGHT and self.largest_share > EXTREME_SHARE
 
 
 @dataclass(frozen=True)
 class TimeReport:
-    """How one time went: its `fit`, its `status` in the user's terms, and the shares of rows replaced and clipped.
+    """The outcome at one time: the `fit`, the `status` shown to the user, and the shares of rows replaced and clipped.
 
     Where some terms are `separated`, the fit may still have estimates, which pseudo-values have kept finite.
     """
@@ -67,7 +67,7 @@ class TimeReport:
     status: str
     replaced: float
     clipped: float
-    separated: Separated | None
+    separated: SeparatedTerms | None
     censoring: CensoringReport | None
 
 
@@ -78,7 +78,7 @@ class OddsEstimator(ABC):
     encoding: OddsEncoding
     options: FitOptions
 
-    # What gives a finite estimate under separation.
+    # The advice that a warning gives on how to get finite estimates under separation.
     SEPARATION_REMEDY: ClassVar[str]
 
     @abstractmethod
@@ -86,7 +86,7 @@ class OddsEstimator(ABC):
         """Yield the fit and the responses at each time."""
 
     @abstractmethod
-    def refit_times(self, resample: FollowUp, estimates: Array) -> Iterator[tuple[TimeFit, Response]]:
+    def refit_times(self, resample: ClusteredFollowUp, estimates: Array) -> Iterator[tuple[TimeFit, Response]]:
         """Do the same for a bootstrap resample, given the data's own `estimates` (times, parameters)."""
 
     @abstractmethod
@@ -95,26 +95,26 @@ class OddsEstimator(ABC):
 
     @abstractmethod
     def df_by_term(self, fit: TimeFit) -> Array:
-        """Return each coefficient's own degrees of freedom, (coefficients,); infinite where many clusters inform it."""
+        """Return each coefficient's degrees of freedom, (coefficients,); infinite if many clusters inform it."""
 
     @abstractmethod
     def detail_columns(self, details: FitDetails) -> dict[str, float]:
         """Return the columns that one time's details add to ``by_time``."""
 
     @abstractmethod
-    def doubts(self, reports: list[TimeReport]) -> list[FitWarning]:
+    def model_warnings(self, reports: list[TimeReport]) -> list[FitWarning]:
         """Return the warnings that belong to this model."""
 
     @abstractmethod
-    def separation_at(self, t: float, fit: TimeFit) -> Separated | None:
-        """Return the terms that the rows of known state leave unbounded at `t`, if there are any."""
+    def separation_at(self, t: float, fit: TimeFit) -> SeparatedTerms | None:
+        """Return the terms that are separated, or not identified, among the rows whose state at `t` is known."""
 
     @cached_property
     def weights(self) -> EstimatedWeights:
         """The default weights for censoring."""
         return EstimatedWeights(self.encoding)
 
-    def responses(self, follow_up: FollowUp, times: Array) -> Iterator[Response]:
+    def responses(self, follow_up: ClusteredFollowUp, times: Array) -> Iterator[Response]:
         """Yield each time's responses, with the pairs if the method weights them."""
         if self.options.censoring is None:
             return follow_up.responses(times)
@@ -131,7 +131,7 @@ class OddsEstimator(ABC):
             reports = [
                 self._report(float(t), fit, rows) for t, (fit, rows) in zip(self.encoding.data.times, self.fit_times())
             ]
-            fits = [report.fit.relaxed() for report in reports]
+            fits = [report.fit.undersmoothed() for report in reports]
             covariance = covariance_over_times(fits, [self.covariance_at(fit) for fit in fits])
         by_time = [
             {
@@ -145,10 +145,10 @@ class OddsEstimator(ABC):
             for report in reports
         ]
         warnings = [
-            *self.doubts(reports),
-            *_censoring_model_doubts(reports),
+            *self.model_warnings(reports),
+            *_censoring_model_warnings(reports),
             *self._failures(reports),
-            *self._separation_doubts(reports),
+            *self._separation_warnings(reports),
             *self._shrinkage(reports),
         ]
         facts = {"by_time": by_time, "converged": all(report.status == "ok" for report in reports)}
@@ -167,11 +167,11 @@ class OddsEstimator(ABC):
             return pooled(self.encoding, self.finished(state, reports))
 
     def finished(self, state: State, reports: list[TimeReport]) -> State:
-        """Return the `state` with whatever only this model adds to it."""
+        """Return the `state` with any facts and warnings that are specific to this model."""
         return state
 
     def replicate(self, estimates: Array, rng: np.random.Generator) -> Replicate:
-        """Refit a resample of the clusters. A time that failed in the data is no failure of the replicate."""
+        """Refit a resample of the clusters. A time that also failed in the original fit is not counted as a failure."""
         resample = self.encoding.data.follow_up.resample(rng)
         fits = [fit for fit, _ in self.refit_times(resample, estimates)]
         was_fitted = [np.isfinite(at_time).all() for at_time in estimates]
@@ -179,7 +179,7 @@ class OddsEstimator(ABC):
         return Replicate(self.replicate_parameters(fits, rng), failures[0] if failures else None)
 
     def replicate_parameters(self, fits: list[TimeFit], rng: np.random.Generator) -> Array:
-        """Return what a replicate reports of its `fits`, end to end."""
+        """Return a replicate's parameters, concatenated over its `fits`."""
         return np.concatenate([fit.parameters for fit in fits])
 
     def _report(self, t: float, fit: TimeFit, rows: Response) -> TimeReport:
@@ -187,11 +187,11 @@ class OddsEstimator(ABC):
         separated = None
         if fit.status == "ok" or (has_both_states and not fit.status.startswith(NO_DATA)):
             separated = self.separation_at(t, fit)
-        if separated is not None and fit.status != "ok" and not separated.runs_away:
-            # The fit has failed for want of information, and says so itself.
+        if separated is not None and fit.status != "ok" and not separated.diverges:
+            # The fit failed for lack of information, which its own status already reports.
             separated = None
         status = self._status(fit, separated)
-        # No row with a stabilised weight stands for many of other clusters.
+        # Stabilised weights are bounded, so they need no check for extreme values.
         is_bounded = self.options.censoring == ESTIMATED and self.weights.are_stabilised
         censoring = None if is_bounded else CensoringReport.of(rows)
         return TimeReport(t, fit, status, rows.share(rows.replaced), rows.share(rows.clipped), separated, censoring)
@@ -212,13 +212,13 @@ class OddsEstimator(ABC):
             return {}
         return {"df": DegreesOfFreedom(values, [report.time for report in reports], terms).as_fact()}
 
-    def _status(self, fit: TimeFit, separated: Separated | None) -> str:
-        """Return a fit's status, with the terms that are to blame."""
+    def _status(self, fit: TimeFit, separated: SeparatedTerms | None) -> str:
+        """Return a fit's status, with the terms that caused any failure."""
         if separated is not None:
-            return f"{'separation' if separated.runs_away else 'not identified'} ({', '.join(separated.names)})"
+            return f"{'separation' if separated.diverges else 'not identified'} ({', '.join(separated.names)})"
         if fit.direction is None or not fit.direction.any():
             return fit.status
-        return f"{fit.status} ({', '.join(blamed(self.encoding, fit.direction))})"
+        return f"{fit.status} ({', '.join(terms_along(self.encoding, fit.direction))})"
 
     def _failures(self, reports: list[TimeReport]) -> list[FitWarning]:
         failed = [report for report in reports if report.fit.status != "ok"]
@@ -231,13 +231,14 @@ class OddsEstimator(ABC):
             message += " If the data say little of the random terms, use fewer of those, or sample()."
         return [ConvergenceWarning(message)]
 
-    def _separation_doubts(self, reports: list[TimeReport]) -> list[FitWarning]:
+    def _separation_warnings(self, reports: list[TimeReport]) -> list[FitWarning]:
         kept_finite = [report for report in reports if report.fit.status == "ok" and report.separated]
         if not kept_finite:
             return []
         message = (
-            f"The rows of known state do not bound some terms: {_reasons(kept_finite)}. Their estimates there mean"
-            " nothing, and have no error or p-value. Merge levels, or choose other times or fewer terms."
+            f"Some terms have no finite estimate from the uncensored rows: {_reasons(kept_finite)}. Their values at"
+            " those times mean nothing, and have no error or p-value."
+            " Merge levels, or choose other times or fewer terms."
         )
         if any(report.status.startswith("separation") for report in kept_finite):
             message += f" {self.SEPARATION_REMEDY}"
@@ -258,7 +259,7 @@ class OddsEstimator(ABC):
         ]
 
 
-def _censoring_model_doubts(reports: list[TimeReport]) -> list[FitWarning]:
+def _censoring_model_warnings(reports: list[TimeReport]) -> list[FitWarning]:
     by_time = {report.time: report.censoring for report in reports if report.censoring is not None}
     found: list[FitWarning] = []
     if not all(censoring.converged for censoring in by_time.values()):
@@ -272,7 +273,7 @@ def _censoring_model_doubts(reports: list[TimeReport]) -> list[FitWarning]:
     if extreme:
         found.append(
             DataWarning(
-                f"Under the model for censoring, one row stands for up to {max(extreme.values()):.0f} at times"
+                f"Under the model for censoring, a row has a weight of up to {max(extreme.values()):.0f} at times"
                 f" {listing(extreme)}, since few like it stay uncensored. The estimates there are unstable, and their"
                 " errors too small. Use earlier times or fewer terms in it, or sample()."
             )

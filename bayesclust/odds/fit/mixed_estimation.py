@@ -9,11 +9,11 @@ import numpy as np
 from bayesclust._problems import BiasWarning, ConvergenceWarning, DataWarning, FitWarning, listing
 from bayesclust.data.limits import FEW_CLUSTERS
 from bayesclust.odds.data.encoding import OddsEncoding
-from bayesclust.odds.data.follow_up import FollowUp, Response
+from bayesclust.odds.data.follow_up import ClusteredFollowUp, Response
 from bayesclust.odds.data.layout import SmoothBlock
 from bayesclust.odds.fit.estimation import HEAVY_REPLACEMENT, OddsEstimator, TimeReport, reported
 from bayesclust.odds.fit.options import ESTIMATED
-from bayesclust.odds.fit.separation import Separated, mixed_separation
+from bayesclust.odds.fit.separation import SeparatedTerms, mixed_separation
 from frequentist.arrays import Array, rows_by_group
 from frequentist.odds.mixed.cluster_sizes import member_weights
 from frequentist.odds.mixed.dpql import dpql
@@ -23,12 +23,15 @@ from frequentist.odds.mixed.two_stage import two_stage
 from frequentist.odds.time_fit import FitDetails, TimeFit, correlated_noise, side_by_side
 from frequentist.survival.pseudo import weighted_pseudo_values
 
-# Responses that are nearly all 0 or 1 have a scale near 1. Well under that, random effects have absorbed the noise.
+# DPQL warns of an estimated scale below this. Nearly binary responses have a scale near 1, so a much smaller one means
+# that the random effects have absorbed the residual variation.
 LOW_SCALE = 0.6
+# A random-effect sd above this is warned of: members of a cluster then nearly always agree.
 LARGE_SD = 4
-# A resample holds the data's noise and its own. Unless told, the smoothing criterion takes repeated rows for signal.
+# Factor on the noise variance when smoothing is chosen in a bootstrap resample, which has the data's sampling noise
+# plus its own. Without it the criterion mistakes duplicated rows for signal.
 RESAMPLE_NOISE = 2.0
-# A penalty of zero becomes this, which keeps a smooth solvable where its cell has no rows.
+# Replaces a smoothing parameter of zero, so that a smooth stays solvable where its cell has no rows.
 NEGLIGIBLE_PENALTY = 1e-14
 
 
@@ -49,32 +52,33 @@ class MixedEstimator(OddsEstimator):
         """Fit the data's own rows."""
         return self._fit_times(self.encoding.data.follow_up, noise_factor=1.0)
 
-    def refit_times(self, resample: FollowUp, estimates: Array) -> Iterator[tuple[TimeFit, Response]]:
+    def refit_times(self, resample: ClusteredFollowUp, estimates: Array) -> Iterator[tuple[TimeFit, Response]]:
         """Fit a resample from scratch, choosing its smoothing again."""
         return self._fit_times(resample, noise_factor=RESAMPLE_NOISE)
 
     def replicate_parameters(self, fits: list[TimeFit], rng: np.random.Generator) -> Array:
-        """Add a draw of the bias that a chosen penalty may have. Every resample shares that bias, so none shows it.
+        """Add a random draw of the smoothing bias, which is common to all resamples and so absent from their spread.
 
-        A resample's gap between the two penalties holds the noise that the lighter one adds, as well as the data's gap.
+        In a resample, the difference between the chosen and the undersmoothed fit includes both the original data's
+        difference and the extra variance of undersmoothing.
         """
-        if all(fit.relaxation is None for fit in fits):
+        if all(fit.undersmoothing is None for fit in fits):
             return super().replicate_parameters(fits, rng)
         multipliers = rng.standard_normal(len(fits[0].influence))
         n_coefficients = len(self.encoding.layout)
         parameters = []
         for fit in fits:
-            relaxed = fit.relaxed()
+            undersmoothed = fit.undersmoothed()
             allowance = np.broadcast_to(
-                relaxed.smoothing_covariance - fit.smoothing_covariance, fit.model_covariance.shape
+                undersmoothed.smoothing_covariance - fit.smoothing_covariance, fit.model_covariance.shape
             )
             # The random effects' covariance has no penalty, and must stay valid.
             of_coefficients = allowance[:n_coefficients, :n_coefficients]
-            noise = correlated_noise(relaxed.influence[:, :n_coefficients], of_coefficients, multipliers)
+            noise = correlated_noise(undersmoothed.influence[:, :n_coefficients], of_coefficients, multipliers)
             parameters.append(fit.parameters + np.pad(noise, (0, len(allowance) - n_coefficients)))
         return np.concatenate(parameters)
 
-    def _fit_times(self, follow_up: FollowUp, noise_factor: float) -> Iterator[tuple[TimeFit, Response]]:
+    def _fit_times(self, follow_up: ClusteredFollowUp, noise_factor: float) -> Iterator[tuple[TimeFit, Response]]:
         coefficients = self.encoding.separate_coefficients()
         studies = self.encoding.data.cells.studies
         is_effect = self.encoding.layout.is_effect
@@ -89,8 +93,11 @@ class MixedEstimator(OddsEstimator):
                 fits.append(fit)
             yield side_by_side(fits, coefficients), Response.joined(responses)
 
-    def responses(self, follow_up: FollowUp, times: Array) -> Iterator[Response]:
-        """Yield each time's responses; for two-stage, from curves weighted as its rows are, where that matters.
+    def responses(self, follow_up: ClusteredFollowUp, times: Array) -> Iterator[Response]:
+        """Yield each time's responses.
+
+        For two-stage with unequal clusters and shared censoring, the Kaplan-Meier curves behind the pseudo-values take
+        its cluster-size weights.
 
         A huge cluster that is censored all at once would otherwise inflate every other cluster's pseudo-values.
         """
@@ -108,7 +115,7 @@ class MixedEstimator(OddsEstimator):
         for t, response in zip(times, super().responses(follow_up, times)):
             yield replace(response, pseudo=weighted_pseudo_values(follow_up.outcome, t, group, weight))
 
-    def _separate_rows(self, follow_up: FollowUp) -> list[FollowUp]:
+    def _separate_rows(self, follow_up: ClusteredFollowUp) -> list[ClusteredFollowUp]:
         if self.encoding.n_covariances == 1:
             return [follow_up]
         return [
@@ -123,7 +130,7 @@ class MixedEstimator(OddsEstimator):
     def _blocks_among(self, coefficients: Array) -> list[int]:
         return [k for k, block in enumerate(self._blocks) if block.curved[coefficients].any()]
 
-    def _problem(self, follow_up: FollowUp, coefficients: Array, noise_factor: float) -> Problem:
+    def _problem(self, follow_up: ClusteredFollowUp, coefficients: Array, noise_factor: float) -> Problem:
         """Return the problem of these rows and these coefficients, in the solver's coordinates."""
         encoding = self.encoding
         own_blocks = self._blocks_among(coefficients)
@@ -173,8 +180,8 @@ class MixedEstimator(OddsEstimator):
             scale = 1.0
         return dpql(problem, response.values, scale)
 
-    def separation_at(self, t: float, fit: TimeFit) -> Separated | None:
-        """Seek separation among all the rows, and within clusters if the random effect can grow."""
+    def separation_at(self, t: float, fit: TimeFit) -> SeparatedTerms | None:
+        """Look for separation among all rows; and within clusters, if the random-effect variance is estimated."""
         estimates_variance = self.encoding.random is not None and self.options.variance is None
         return mixed_separation(self.encoding, t, fit, estimates_variance)
 
@@ -185,7 +192,7 @@ class MixedEstimator(OddsEstimator):
         return fit.influence.T @ fit.influence + fit.smoothing_covariance
 
     def df_by_term(self, fit: TimeFit) -> Array:
-        """Return the degrees of freedom of each effect that two-stage found to rest on few clusters."""
+        """Return the degrees of freedom of each effect that two-stage found few clusters to inform."""
         layout = self.encoding.layout
         df = np.full(len(layout), np.inf)
         for own, details in zip(self.encoding.separate_coefficients(), fit.details.by_study):
@@ -212,7 +219,7 @@ class MixedEstimator(OddsEstimator):
             columns[f"effective_clusters{where}"] = own.effective_clusters
         return reported(columns)
 
-    def doubts(self, reports: list[TimeReport]) -> list[FitWarning]:
+    def model_warnings(self, reports: list[TimeReport]) -> list[FitWarning]:
         """Warn of too few clusters, and of a covariance that cannot be trusted."""
         found: list[FitWarning] = []
         n_clusters = len(self.encoding.data.sizes)
@@ -222,20 +229,21 @@ class MixedEstimator(OddsEstimator):
         if random is None or self.options.variance is not None:
             return found
         if self.options.se == "model":
-            found += self._known_variance_doubts()
+            found += self._known_variance_warnings()
         if not covariance_is_identified(self.encoding, pairs_only=True):
             found.append(
                 DataWarning(
                     "The clusters are too small or too alike to separate the random terms"
-                    f" {listing(random.design.names)}. Their covariance rests on the link's shape alone. Remove a term."
+                    f" {listing(random.design.names)}. Only the link function identifies their covariance."
+                    " Remove a term."
                 )
             )
-        found += _large_sd_doubts(reports, self.options.method)
+        found += _large_sd_warnings(reports, self.options.method)
         if self.options.scale is None:
-            found += _low_scale_doubts(reports)
+            found += _low_scale_warnings(reports)
         return found
 
-    def _known_variance_doubts(self) -> list[FitWarning]:
+    def _known_variance_warnings(self) -> list[FitWarning]:
         """Warn if some covariance comes from too few clusters for model-based errors to take it as known."""
         n_clusters = min(rows.n_clusters for rows in self._separate_rows(self.encoding.data.follow_up))
         if n_clusters >= FEW_CLUSTERS:
@@ -250,11 +258,11 @@ class MixedEstimator(OddsEstimator):
 
 
 def _roughness_unit(block: SmoothBlock) -> float:
-    """Return the user's smoothing parameter for each unit of the solver's, whose smooth runs over [0, 1]."""
+    """Return the ratio of the user's smoothing parameter to the solver's, whose covariate is scaled to [0, 1]."""
     return block.smooth.basis.width**3
 
 
-def _large_sd_doubts(reports: list[TimeReport], method: str) -> list[FitWarning]:
+def _large_sd_warnings(reports: list[TimeReport], method: str) -> list[FitWarning]:
     times = []
     for report in reports:
         if any(fit.random_sd is not None and fit.random_sd > LARGE_SD for fit in report.fit.details.by_study):
@@ -271,7 +279,7 @@ def _large_sd_doubts(reports: list[TimeReport], method: str) -> list[FitWarning]
     ]
 
 
-def _low_scale_doubts(reports: list[TimeReport]) -> list[FitWarning]:
+def _low_scale_warnings(reports: list[TimeReport]) -> list[FitWarning]:
     times = []
     for report in reports:
         is_low = any(fit.scale is not None and fit.scale < LOW_SCALE for fit in report.fit.details.by_study)

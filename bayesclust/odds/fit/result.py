@@ -15,16 +15,17 @@ from bayesclust.odds.data.encoding import OddsEncoding
 from bayesclust.odds.fit.constant_terms import pooled_replicate
 from bayesclust.odds.fit.estimation import OddsEstimator
 from bayesclust.odds.fit.mixed_estimation import MixedEstimator
-from bayesclust.odds.fit.mixed_information import PERCENTILE_DOUBT, VarianceFacts, percentile_doubts, sd_profiles
+from bayesclust.odds.fit.mixed_information import PERCENTILE_WARNING, VarianceFacts, percentile_warnings, sd_profiles
 from bayesclust.odds.fit.options import ESTIMATED, FitOptions
 from bayesclust.odds.fit.robust_estimation import RobustEstimator
 from bayesclust.odds.fit.separation import unbounded_contrasts
-from bayesclust.odds.predict.areas import area_sums, times_for_areas
 from bayesclust.odds.predict.fitted_risk import (
-    fewest_steps,
+    area_sums,
+    compressed_steps,
     linear_steps,
     monotone_correction,
     risk_gradient,
+    times_for_areas,
     with_steps,
 )
 from bayesclust.odds.predict.rows import Rows
@@ -38,15 +39,16 @@ from frequentist.numerics.covariance import from_triangle
 from frequentist.odds.mixed.marginal import mean_probability
 from frequentist.odds.mixed.problem import moment_design
 
-# With fewer effective clusters, a percentile interval covers about 90% at best.
+# Smallest effective number of clusters for a bootstrap. With fewer, a percentile interval covers about 90% at best.
 FEWEST_FOR_BOOTSTRAP = 12
-# Each needs its own search, so one call profiles at most this many odds ratios at a time, but for multiples of them.
+# Most distinct contrasts that one call profiles at one time, since each needs its own optimisation. Multiples of a
+# contrast count once.
 MOST_PROFILED = 200
 
 
 @dataclass(frozen=True)
 class _Neighbours:
-    """For each time asked for, the fitted times on each side of it, and the share that the later one gets."""
+    """For each time asked for, the fitted times on each side of it, and the later one's interpolation weight."""
 
     before: Array
     after: Array
@@ -54,11 +56,11 @@ class _Neighbours:
 
     @property
     def needed(self) -> Array:
-        """The fitted times that any of these rests on, in order."""
+        """The indices of the fitted times that the interpolation uses, in order."""
         return np.union1d(self.before, self.after)
 
     def interpolate(self, at_needed: Array) -> Array:
-        """Take (draws, rows, `needed` times) to the times asked for, which may be each row's own."""
+        """Interpolate (draws, rows, `needed` times) to the times asked for, which may differ by row."""
         needed = self.needed
         row = np.arange(at_needed.shape[1])[:, None]
         before = at_needed[:, row, np.searchsorted(needed, self.before)]
@@ -79,7 +81,7 @@ class OddsFit(OddsResult, Fit[OddsEncoding]):
 
     @property
     def by_time(self) -> pd.DataFrame:
-        """How each time went: its ``status``, the shares of rows ``replaced`` and ``clipped``, and solver details."""
+        """Each time's ``status``, the shares of rows ``replaced`` and ``clipped``, and solver details."""
         return pd.DataFrame(self._state.facts["by_time"])
 
     @property
@@ -123,7 +125,7 @@ class OddsFit(OddsResult, Fit[OddsEncoding]):
         elif options.se is None or options.method == "two-stage":
             errors += ", or the model's if that is larger for a term that few clusters inform"
         if "df" in self._state.facts:
-            errors += "; t quantiles for what rests on few clusters"
+            errors += "; t quantiles where few clusters inform an estimate"
         if len(self._profiled_times):
             errors += f"; intervals from the penalised profile at times {listing(self._profiled_times)}"
         return facts | self._error_facts(errors)
@@ -160,7 +162,7 @@ class OddsFit(OddsResult, Fit[OddsEncoding]):
         """The times at which a plain fit's intervals and tests come from the penalised profile."""
         return np.array(self._state.facts.get("profiled_times", []) if self._state.kind == "fit" else [])
 
-    def _require_level(self, what: str) -> None:
+    def _require_absolute_risk(self, what: str) -> None:
         if self._encoding.is_robust:
             raise DataError(
                 f"{what} needs absolute risk, and a RobustOdds fit has none: the cluster effect is conditioned away. "
@@ -177,7 +179,7 @@ class OddsFit(OddsResult, Fit[OddsEncoding]):
         return bool((self.by_time["status"].iloc[self._neighbours(times[times > 0]).needed] == "ok").all())
 
     def _for_areas(self) -> "OddsFit":
-        self._require_level("This")
+        self._require_absolute_risk("This")
         if self._state.kind == "bootstrap":
             raise DataError(
                 "An area needs the whole curve, and many resamples have too few early events to fit it. Ask the plain"
@@ -258,7 +260,7 @@ class OddsFit(OddsResult, Fit[OddsEncoding]):
         return replace(log_ratios, keys=keys, profiles=tuple(profiles))
 
     def _refuse_if_separated(self, places: Array) -> None:
-        """Refuse Wald's errors for what mixes the fitted times at these `places`, if one is finite only by penalty."""
+        """Refuse Wald inference that combines the fitted times at these `places`, if any of them has separation."""
         separated = np.intersect1d(self._encoding.data.times[places], self._state.facts.get("finite_by_penalty", []))
         if len(separated):
             others = np.setdiff1d(self._encoding.data.times, separated).tolist()
@@ -292,11 +294,13 @@ class OddsFit(OddsResult, Fit[OddsEncoding]):
 
     def _coefficients_at(self, draws: Draws, times: Array) -> Array:
         values = self._estimates_at(draws, times)[:, :, : len(self._encoding.layout)] @ self._encoding.transform.T
-        values[1:, self._rests_on_separation(self._encoding.transform, times).T] = np.nan
+        values[1:, self._depends_on_separation(self._encoding.transform, times).T] = np.nan
         return values
 
-    def _rests_on_separation(self, contrasts: Array, times: Array, of_risks: bool = False) -> Array:
-        """Mark, in (rows, times), the solver's `contrasts` (rows, coefficients) that have no error.
+    def _depends_on_separation(self, contrasts: Array, times: Array, of_risks: bool = False) -> Array:
+        """Mark, in (rows, times), the `contrasts` (rows, coefficients) that involve a separated term.
+
+        They are in the solver's coordinates, and get no standard error.
 
         `times` is (times,), or (rows, times).
         """
@@ -305,11 +309,11 @@ class OddsFit(OddsResult, Fit[OddsEncoding]):
         row = np.arange(len(contrasts))[:, None]
         return at_fitted[row, near.before] | at_fitted[row, near.after]
 
-    def _holds_separation(self, subject: Quantity, times: Array) -> Array:
+    def _has_separated_term(self, subject: Quantity, times: Array) -> Array:
         if "unbounded" not in self._state.facts:
             return np.zeros(len(subject), bool)
         layout = self._encoding.layout
-        separated = self._rests_on_separation(self._encoding.transform, times).any(axis=1)
+        separated = self._depends_on_separation(self._encoding.transform, times).any(axis=1)
         names = {name for key in ("term", "_term") for name in np.array(layout.keys()[key])[separated]}
         if separated.any():
             names.add("risk")
@@ -318,7 +322,7 @@ class OddsFit(OddsResult, Fit[OddsEncoding]):
     def _bootstrap_doubts(self) -> list[FitWarning]:
         times = self._state.facts.get("finite_by_penalty")
         if not times:
-            return self._sd_percentile_doubts() + self._few_cluster_doubts()
+            return self._sd_percentile_warnings() + self._few_cluster_warnings()
         return [
             BiasWarning(
                 f"Terms are separated at times {listing(times)}, and so in every resample. The bootstrap's intervals"
@@ -326,7 +330,7 @@ class OddsFit(OddsResult, Fit[OddsEncoding]):
             )
         ]
 
-    def _few_cluster_doubts(self) -> list[FitWarning]:
+    def _few_cluster_warnings(self) -> list[FitWarning]:
         table = self.by_time
         effective = table.filter(like="effective_clusters").min(axis=1)
         few = effective < FEWEST_FOR_BOOTSTRAP
@@ -334,17 +338,18 @@ class OddsFit(OddsResult, Fit[OddsEncoding]):
             return []
         return [
             DataWarning(
-                f"The clusters count as only {effective.min():.0f} at times {listing(table['time'][few])}, too few for"
-                " a bootstrap, whose intervals are too narrow. Prefer the fit's own, with its default errors."
+                f"The effective number of clusters is only {effective.min():.0f} at times"
+                f" {listing(table['time'][few])}, too few for a bootstrap, whose intervals are too narrow."
+                " Prefer the fit's own, with its default errors."
             )
         ]
 
     def _predictor(self, draws: Draws, values: Array, cell: Array, times: Array) -> Array:
-        # In whitened coordinates, a covariate's distant origin costs no digits.
+        # In whitened coordinates, no precision is lost when a covariate is far from zero.
         design = self._encoding.layout.expand(values, cell) @ self._encoding.transform
         eta = (self._estimates_at(draws, times)[:, :, : design.shape[1]] @ design.T).swapaxes(1, 2)
         if "unbounded" in self._state.facts:
-            eta[1:, self._rests_on_separation(design, times, of_risks=True)] = np.nan
+            eta[1:, self._depends_on_separation(design, times, of_risks=True)] = np.nan
         return eta
 
     def _covariance_at(self, draws: Draws, times: Array) -> Array | None:
@@ -374,10 +379,10 @@ class OddsFit(OddsResult, Fit[OddsEncoding]):
         summary = super()._summary(times)
         return summary if times is None else replace(summary, profiles=summary.profiles + self._sd_profiles(times))
 
-    def _sd_percentile_doubts(self) -> list[FitWarning]:
+    def _sd_percentile_warnings(self) -> list[FitWarning]:
         if self._state.kind == "bootstrap":
-            return [warning for warning in self.warnings if str(warning) == PERCENTILE_DOUBT]
-        return percentile_doubts(self._encoding, self._state) if "shortfall" in self._state.extras else []
+            return [warning for warning in self.warnings if str(warning) == PERCENTILE_WARNING]
+        return percentile_warnings(self._encoding, self._state) if "shortfall" in self._state.extras else []
 
     def _prediction_cost(self, draws: Draws, n_times: int) -> float:
         n_fitted = len(self._encoding.data.times)
@@ -387,7 +392,8 @@ class OddsFit(OddsResult, Fit[OddsEncoding]):
 
     def _risk(self, draws: Draws, rows: Rows, times: Array, effect: float | None, by_row: bool = False) -> Array:
         encoding = self._encoding
-        # A time of zero has no risk. Another that was asked for stands in for it, and so adds no work.
+        # The risk at time 0 is 0. Such times are replaced by another requested time, so that no extra fitted time is
+        # needed.
         near = self._neighbours(np.where(times > 0, times, times.max() or encoding.data.times[0]))
         needed = near.needed
         design = encoding.layout.expand(rows.values, rows.cell) @ encoding.transform
@@ -402,26 +408,26 @@ class OddsFit(OddsResult, Fit[OddsEncoding]):
             variance = np.tensordot(triangles, variance_design, (2, 1))
             return mean_probability(encoding.link, predictor, variance).swapaxes(1, 2)
 
-        # Only the estimate is needed at every fitted time, to make it rise.
+        # The isotonic correction needs the point estimate at every fitted time, and the draws only where asked.
         estimate = risk_at(draws["estimates"][:1])[0]
         parameters = draws["estimates"][:, needed]
         if draws.kind == "fit":
             gradient = risk_gradient(encoding.link, parameters[0], design, variance_design, offset)
             steps = linear_steps(gradient, parameters)
-            risk = with_steps(estimate[:, needed], self._fewest(steps) if by_row else steps)
+            risk = with_steps(estimate[:, needed], self._compressed(steps) if by_row else steps)
         else:
             risk = risk_at(parameters)
         risk += monotone_correction(estimate)[:, needed]
         if "unbounded" in self._state.facts:
-            risk[1:, self._rests_on_separation(design, encoding.data.times[needed], of_risks=True)] = np.nan
+            risk[1:, self._depends_on_separation(design, encoding.data.times[needed], of_risks=True)] = np.nan
         return np.where(times > 0, near.interpolate(risk), 0.0)
 
-    def _fewest(self, steps: Array) -> Array:
-        """Return `fewest_steps`; or all of them, if degrees of freedom must be followed through the fit's own."""
-        return steps if self._draws.df.terms else fewest_steps(steps)
+    def _compressed(self, steps: Array) -> Array:
+        """Return `compressed_steps`; or the original `steps`, if some terms' degrees of freedom need them."""
+        return steps if self._draws.df.terms else compressed_steps(steps)
 
     def _variance_design(self, rows: Rows) -> Array:
-        """Return what takes all the covariances' triangles to each row's w' Omega w: (rows, their entries)."""
+        """Return the linear map from the covariances' lower triangles to each row's w' Omega w: (rows, entries)."""
         if self._encoding.random is None:
             return np.zeros((len(rows), 0))
         is_own = np.eye(self._encoding.n_covariances)[self._encoding.covariance_of(rows.cell)]
@@ -434,13 +440,13 @@ class OddsFit(OddsResult, Fit[OddsEncoding]):
         coefficients = self._coefficients_at(self._draws, self._encoding.data.times[near.needed])
 
         def contrasts(weights: Array) -> Array:
-            steps = self._fewest(linear_steps(weights[None], coefficients))
+            steps = self._compressed(linear_steps(weights[None], coefficients))
             return near.interpolate(with_steps(weights @ coefficients[0].T, steps))
 
         return contrasts
 
     def _spans_without_events(self, rows: Rows, landmark_and_times: Array) -> Array:
-        """Mark the spans whose fitted times have no event between them, in any cell with the row's coefficients."""
+        """Mark the windows with no event between their fitted times, in any cell that shares the row's coefficients."""
         encoding = self._encoding
         fitted = encoding.data.times
         landmark = landmark_and_times[:, :1]

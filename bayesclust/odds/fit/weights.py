@@ -9,7 +9,7 @@ from scipy.linalg import orth
 
 from bayesclust._options import name_list
 from bayesclust.odds.data.encoding import OddsEncoding
-from bayesclust.odds.data.follow_up import CensoringModel, FollowUp, Response, combined_codes
+from bayesclust.odds.data.follow_up import CensoringModel, ClusteredFollowUp, Response, combined_codes
 from frequentist.arrays import Array
 from frequentist.odds.mixed.cluster_sizes import design_effects, member_weights
 from frequentist.survival.censoring import chance_seen, seen_pairs
@@ -17,17 +17,18 @@ from frequentist.survival.censoring_hazard import CensoringHazard
 from frequentist.survival.censoring_model import cluster_means
 from frequentist.survival.shared_censoring import Sharing
 
-# A row that was censored long before a time may have had no chance at all of reaching it.
+# Lower bound that keeps the log finite: a row censored long before a time may have probability 0 of reaching it.
 _SMALLEST_CHANCE = 1e-300
-# A combination of standardised columns with less than this share of the largest spread is rounding.
+# Relative singular value below which a combination of standardised columns counts as constant.
 _NO_VARIATION = 1e-9
-# A cluster with this many rows in a group, such as a centre or a trial, shows its own censoring.
+# A cluster with at least this many rows in each censoring group, such as a centre or a trial, gets its own baseline
+# hazard of censoring.
 ROWS_FOR_OWN_BASELINE = 50
 
 
 @dataclass(frozen=True)
 class EstimatedWeights:
-    """Weights that need no choice between shared and independent censoring."""
+    """Inverse-probability-of-censoring weights that estimate how far a cluster's members share their censoring."""
 
     encoding: OddsEncoding
 
@@ -61,22 +62,23 @@ class EstimatedWeights:
         if data.follow_up.censoring_model is not None:
             given = data.follow_up.censoring_model.covariates
             return np.hstack([given, cluster_means(given, cluster)])
-        straight = [layout.own_columns()[:, ~layout.curved] for layout in (encoding.layout, encoding.nuisance)]
-        linear = _orthonormal(np.column_stack([*straight, encoding.random_rows(), data.offset]))
+        unpenalised = [layout.own_columns()[:, ~layout.curved] for layout in (encoding.layout, encoding.nuisance)]
+        linear = _orthonormal(np.column_stack([*unpenalised, encoding.random_rows(), data.offset]))
         curved = _orthonormal(data.design.values[:, data.design.curved])
         return np.hstack([linear, cluster_means(linear, cluster), curved])
 
-    def _member_weights(self, follow_up: FollowUp) -> Array:
-        """Return what each cluster's rows count for, (clusters,), so that no large one decides the weights of all."""
+    def _member_weights(self, follow_up: ClusteredFollowUp) -> Array:
+        """Return the weight of each cluster's rows, (clusters,), so that no large cluster dominates the model."""
         if not self.encoding.has_random_effects:
             return np.ones(follow_up.n_clusters)
         return member_weights(np.bincount(follow_up.cluster))
 
-    def _shows_own_censoring(self, follow_up: FollowUp) -> Array:
+    def _shows_own_censoring(self, follow_up: ClusteredFollowUp) -> Array:
         """Mark the rows of the clusters that are large enough for baselines of their own.
 
-        Their members are then censored independently, given the baseline, and their follow-up may go with their risk.
-        A cluster whose follow-up ends before the time gets no weight, which only stabilised weights can bear.
+        Given that baseline their members are censored independently, and the length of follow-up may be associated with
+        the cluster's risk. A cluster whose follow-up ends before the time gets weight 0, which is valid only with
+        stabilised weights.
         """
         if not (self.are_stabilised and self.encoding.has_random_effects):
             return np.zeros(len(follow_up.rows), bool)
@@ -84,17 +86,19 @@ class EstimatedWeights:
         is_small_part = np.bincount(part)[part] < ROWS_FOR_OWN_BASELINE
         return np.bincount(follow_up.cluster, is_small_part)[follow_up.cluster] == 0
 
-    def _with_pairs(self, follow_up: FollowUp, t: float, rows: Response, hazard: Array, at_end: Array) -> Response:
+    def _with_pairs(
+        self, follow_up: ClusteredFollowUp, t: float, rows: Response, hazard: Array, at_end: Array
+    ) -> Response:
         pair_weight = self._member_weights(follow_up) ** 2
         if follow_up.cluster_weights is not None:
             pair_weight *= follow_up.cluster_weights
-        # Clusters with baselines of their own stand apart, and their censorings count for nothing, so they share none.
+        # Clusters with their own baselines form a separate stratum whose censorings are ignored, so its sharing is 0.
         is_apart = self._shows_own_censoring(follow_up)
         study = np.where(is_apart, -1, follow_up.study)
         sharing = Sharing.estimate(hazard, at_end, rows.replaced & ~is_apart, follow_up.cluster, study, pair_weight)
         return replace(rows, pairs=seen_pairs(follow_up.outcome, follow_up.cluster, t, np.exp(-hazard), sharing))
 
-    def responses(self, follow_up: FollowUp, times: Array) -> Iterator[Response]:
+    def responses(self, follow_up: ClusteredFollowUp, times: Array) -> Iterator[Response]:
         """Yield each time's responses and weighted pairs. Each time's weights come from the censoring before it."""
         if not self.uses_curves:
             yield from (self._modelled(follow_up, t) for t in times)
@@ -104,20 +108,20 @@ class EstimatedWeights:
             hazard = -np.log(np.maximum(chance, _SMALLEST_CHANCE))
             yield self._with_pairs(follow_up, t, rows, hazard, np.zeros(len(hazard)))
 
-    def _stabilising_hazard(self, follow_up: FollowUp, at_end: Array) -> Array:
-        """Return minus the log of what multiplies each row's weight, from its hazard `at_end`."""
+    def _stabilising_hazard(self, follow_up: ClusteredFollowUp, at_end: Array) -> Array:
+        """Return minus the log of each row's stabilising factor, from its cumulative censoring hazard `at_end`."""
         if not self.are_stabilised:
             return np.zeros(len(at_end))
         if self.encoding.is_robust:
             return at_end
-        # A large cluster shows its effect nearly as well with half its rows. So it counts as one of the size that it
-        # has at the end, and not in proportion to that size, which may go with its risk.
+        # A large cluster determines its effect nearly as well with half its rows. So it is weighted as a cluster of its
+        # expected uncensored size, and not in proportion to that size, which may be associated with its risk.
         sizes = np.bincount(follow_up.cluster)
         sizes_at_end = np.bincount(follow_up.cluster, np.exp(-at_end))
         gain = np.log(design_effects(sizes) / design_effects(sizes_at_end))[follow_up.cluster]
         return at_end - np.where(self._shows_own_censoring(follow_up), gain, 0.0)
 
-    def _modelled(self, follow_up: FollowUp, t: float) -> Response:
+    def _modelled(self, follow_up: ClusteredFollowUp, t: float) -> Response:
         outcome = follow_up.outcome
         counted = replace(outcome, weight=outcome.weights * self._member_weights(follow_up)[follow_up.cluster])
         covariates = self._covariates[follow_up.rows]

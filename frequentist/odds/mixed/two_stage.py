@@ -40,26 +40,26 @@ from frequentist.odds.mixed.marginal import MarginalCurve, marginal_curve
 from frequentist.odds.mixed.pair_likelihood import PairEquation, pair_equation
 from frequentist.odds.mixed.problem import MAX_SD, Problem, limited_change, moment_design
 from frequentist.odds.mixed.smoothing import choose
-from frequentist.odds.mixed.smoothing_bias import relaxation
+from frequentist.odds.mixed.smoothing_bias import undersmoothing
 from frequentist.odds.time_fit import FitDetails, TimeFit
 from frequentist.survival.censoring_hazard import CensoringHazard
 from frequentist.survival.pairs import AnyPairs, condensed
 
 MAX_ROUNDS = 200
 TOLERANCE = 1e-7
-# After this many rounds, a step longer than 1 is a cycle that damping has not broken.
+# After this many rounds, a step longer than 1 is taken as a cycle that damping has not broken, and the fit fails.
 SETTLING_ROUNDS = 40
-# The coefficients start with no effects, and the covariance waits this many rounds for them to come near.
+# Initial rounds in which only the coefficients are updated, since they start from zero.
 WARM_UP_ROUNDS = 2
-# Smoothing parameters can swap between two minima for ever, so they are held after these rounds.
+# Rounds in which smoothing parameters are updated. They are then fixed, since they can cycle between two minima.
 SMOOTHING_ROUNDS = range(2, 60)
 DAMPING_ROUNDS = range(9, MAX_ROUNDS)
 MIXING_ROUNDS = range(WARM_UP_ROUNDS + 1, 100)
-# The most that a row's X xi may change in a round, in units of sqrt(1 + tr Omega), by which F is flattened.
+# Largest change in a row's X xi in one round, in units of sqrt(1 + tr Omega), the factor by which F is attenuated.
 LONGEST_STEP = 4.0
 SMALLEST_BINOMIAL_VARIANCE = 1e-12
-# With several random terms, sqrt(tr Omega) stops here. Small samples often leave one of them unbounded, while the
-# coefficients and risks are not, and the integrals' cost grows with tr Omega.
+# Cap on sqrt(tr Omega) with several random terms. In small samples one variance often diverges while the coefficients
+# and risks do not, and the cost of the integrals grows with tr Omega.
 LARGEST_JOINT_SD = 5.0
 
 
@@ -96,7 +96,7 @@ class _MeanEquation:
 
 @dataclass(frozen=True)
 class _Profile:
-    """The pair equation, when xi follows omega so that the mean equation stays solved.
+    """The pair equation with xi profiled out: xi is the solution of the mean equation at each omega.
 
     Attributes
     ----------
@@ -195,8 +195,8 @@ def _starting_coefficients(problem: Problem) -> Array:
     """Return zeros, (p,); or the unpenalised coefficients that cancel most of an offset, which may be far from zero."""
     coefficients = np.zeros(problem.n_coefficients)
     if problem.offset is not None:
-        straight = problem.penalty.blocks.sum(axis=0) == 0
-        coefficients[straight] = -np.linalg.lstsq(problem.design[:, straight], problem.offset, rcond=None)[0]
+        unpenalised = problem.penalty.blocks.sum(axis=0) == 0
+        coefficients[unpenalised] = -np.linalg.lstsq(problem.design[:, unpenalised], problem.offset, rcond=None)[0]
     return coefficients
 
 
@@ -209,13 +209,13 @@ def _covariance_at(problem: Problem, point: Array) -> Array:
     """Return the Omega, (q, q), of a point."""
     if not problem.estimates_variance:
         return problem.starting_covariance()
-    # Mixing can leave the valid covariances, and the root drops any negative eigenvalue.
+    # Anderson mixing can give an indefinite matrix. The square root sets any negative eigenvalue to zero.
     root = square_root(from_triangle(point[problem.n_coefficients :]))
     return root @ root.T
 
 
 def _cluster_weights(problem: Problem) -> Array:
-    """Return a for each cluster's rows, (c,). A model with no random effect is one of rows, which all count alike."""
+    """Return a for each cluster's rows, (c,). With no random effect there is no weighting by cluster size."""
     if not problem.n_random_terms:
         return problem.cluster_weights
     return problem.cluster_weights * member_weights(np.bincount(problem.cluster))
@@ -301,8 +301,8 @@ def _influence(
 ) -> Array:
     """Return each cluster's influence, (c, p + k): the scoring step that its own terms of U and T would give.
 
-    Those include what it does to all the weights, through the `hazard` of censoring. Kaplan-Meier curves, and how far
-    censoring is shared, are taken as given.
+    This includes its effect on all rows' weights, through the estimated `hazard` of censoring. Kaplan-Meier curves, and
+    how far censoring is shared, are taken as known.
     """
 
     def by_cluster(of_rows: Array) -> Array:
@@ -351,14 +351,15 @@ class _Leverage:
     total
         Each one's share, (c,).
     effective_clusters
-        The effective number for all the coefficients together, which one thin term can bring down; or for omega.
-    in_all
-        That for the mean of all the rows, which no term can; or for omega. Each is the fewer of its two.
+        The smaller of two effective numbers of clusters: for all coefficients together, which one sparsely informed
+        term can reduce, and for omega.
+    overall
+        The smaller of those for the overall mean, which does not depend on the terms, and for omega.
     """
 
     total: Array
     effective_clusters: float
-    in_all: float
+    overall: float
 
 
 def _leverage(problem: Problem, equation: _MeanEquation, profile: _Profile | None, inverse: Array) -> _Leverage:
@@ -425,30 +426,33 @@ def _errors(
     terms = np.zeros((0, problem.n_coefficients)) if terms is None else terms
     shares = _variance_shares(problem, equation, inverse @ terms.T)
     by_term = effective_by_term(shares)
-    is_thin = by_term < FEW_CLUSTERS
+    is_from_few_clusters = by_term < FEW_CLUSTERS
     sizes = np.bincount(problem.cluster, problem.row_weights)
-    are_few_in_all = are_few(problem.n_clusters, leverage.in_all, sizes)
-    if not jackknife_if_few or not (are_few_in_all or is_thin.any()):
+    are_few_overall = are_few(problem.n_clusters, leverage.overall, sizes)
+    if not jackknife_if_few or not (are_few_overall or is_from_few_clusters.any()):
         return _Errors(influence, sandwich, details)
 
     influence = jackknife(influence, leverage.total, partial(_share_of_cluster, problem, equation, profile, inverse))
     df = np.full(len(terms), np.inf)
-    if are_few_in_all:
+    if are_few_overall:
         covariance = influence.T @ influence
-        df[is_thin] = [degrees_of_freedom(effective) for effective in by_term[is_thin]]
-        details = replace(details, error_df=degrees_of_freedom(leverage.in_all))
+        df[is_from_few_clusters] = [degrees_of_freedom(effective) for effective in by_term[is_from_few_clusters]]
+        details = replace(details, error_df=degrees_of_freedom(leverage.overall))
     else:
-        model = shares.sum(axis=0)[is_thin]
-        covariance, df[is_thin] = _floored(sandwich, profile, inverse, terms[is_thin], model, by_term[is_thin])
+        model = shares.sum(axis=0)[is_from_few_clusters]
+        covariance, df[is_from_few_clusters] = _bounded_by_model(
+            sandwich, profile, inverse, terms[is_from_few_clusters], model, by_term[is_from_few_clusters]
+        )
     return _Errors(influence, covariance, replace(details, df_by_term=tuple(df.tolist())))
 
 
-def _floored(
+def _bounded_by_model(
     sandwich: Array, profile: _Profile | None, inverse: Array, terms: Array, model: Array, effective_clusters: Array
 ) -> tuple[Array, Array]:
     """Return the covariance in which these `terms` (terms, p) have at least their `model` variances, and their df.
 
-    The other clusters tell how much a few should differ, so the model's variance is well known. It is at a fixed omega.
+    The model-based variance is reliable because all clusters inform omega. `model` is conditional on omega, whose own
+    uncertainty is added here.
     """
     p = len(inverse)
     if profile is not None:
@@ -456,7 +460,7 @@ def _floored(
         model = model + ((through_omega @ sandwich[p:, p:]) * through_omega).sum(axis=1)
     of_sandwich = ((terms @ sandwich[:p, :p]) * terms).sum(axis=1)
     variance, df = with_model_as_floor(model, of_sandwich, effective_clusters)
-    # Each column moves one of these terms alone, and the other coefficients as they would follow it.
+    # Each column changes one of these terms alone, and the other coefficients by their regression on it.
     moves = np.linalg.solve(terms @ inverse @ terms.T, terms @ inverse).T
     return sandwich + np.pad((moves * (variance - of_sandwich)) @ moves.T, (0, len(sandwich) - p)), df
 
@@ -471,7 +475,7 @@ def _time_fit(
         model_covariance=errors.covariance + smoothing_covariance,
         influence=errors.influence,
         smoothing_covariance=smoothing_covariance,
-        relaxation=relaxation(problem, log_smoothing, equation.information, equation.scale),
+        undersmoothing=undersmoothing(problem, log_smoothing, equation.information, equation.scale),
         details=replace(
             errors.details,
             edf=float(problem.coefficient_edf(log_smoothing, inverse).sum()),
@@ -483,23 +487,23 @@ def _time_fit(
 
 
 def _restricted(problem: Problem, profile: _Profile, fit: TimeFit) -> TimeFit:
-    """Give the covariance back what the coefficients took of the clusters' effects, as REML does.
+    """Correct the covariance for the degrees of freedom used by between-cluster coefficients, as REML does.
 
     With c effective clusters, and b coefficients that are estimated between them, omega and its errors are multiplied
-    by c / (c - b). xi follows, so that the marginal risks stay as they were.
+    by c / (c - b). xi is adjusted so that the marginal risks stay as they were.
     """
     p = problem.n_coefficients
-    straight = problem.penalty.blocks.sum(axis=0) == 0
-    n_between = n_between_clusters(problem.design[:, straight], problem.cluster)
+    unpenalised = problem.penalty.blocks.sum(axis=0) == 0
+    n_between = n_between_clusters(problem.design[:, unpenalised], problem.cluster)
     assert fit.details.error_df is not None
     n_clusters = fit.details.error_df + 1
     gain = n_between / max(n_clusters - n_between, n_between, 1)
 
-    def stretched(values: Array) -> Array:
+    def inflated(values: Array) -> Array:
         return values + profile.joint_change(np.zeros(p), gain * values[..., p:])
 
-    parameters = stretched(fit.parameters)
-    influence = stretched(fit.influence)
+    parameters = inflated(fit.parameters)
+    influence = inflated(fit.influence)
     return replace(
         fit,
         parameters=parameters,
