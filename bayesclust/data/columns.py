@@ -24,7 +24,7 @@ _NUMERIC_KINDS = ("boolean", "integer", "floating", "mixed-integer-float", "deci
 _TIME_KINDS = ("datetime", "datetime64", "date", "timedelta", "timedelta64", "period", "time")
 
 
-class Origin(Enum):
+class Storage(Enum):
     """A way of storing a column that still matters once it is plain."""
 
     SINGLE_PRECISION = auto()
@@ -64,7 +64,7 @@ def is_missing(column: pd.Series) -> Array:
     return missing | blank[codes]
 
 
-def plain(column: pd.Series) -> tuple[Column, Origin | None]:
+def plain(column: pd.Series) -> tuple[Column, Storage | None]:
     """Return a column with no missing cell as floats, a categorical with only its used levels, or text.
 
     Whole numbers too long for a float are labels, and become text. Single-precision numbers become the decimals that
@@ -74,13 +74,13 @@ def plain(column: pd.Series) -> tuple[Column, Origin | None]:
         return _plain_categorical(column)
     if _is_ordered_dictionary(column):
         categorical = column.array.__arrow_array__().to_pandas()
-        return _plain_categorical(categorical)[0], Origin.ORDERED_DICTIONARY
+        return _plain_categorical(categorical)[0], Storage.ORDERED_DICTIONARY
     if column.dtype.kind == "f" and column.dtype.itemsize < 8:
-        return as_decimals(column.to_numpy(dtype=f"f{column.dtype.itemsize}")), Origin.SINGLE_PRECISION
+        return as_decimals(column.to_numpy(dtype=f"f{column.dtype.itemsize}")), Storage.SINGLE_PRECISION
     if column.dtype.kind in "iu" and len(column) and max(int(column.max()), -int(column.min())) > LARGEST_EXACT:
         return np.array([str(value) for value in column], dtype=object), None
     if column.dtype.kind in "iubf":
-        return column.to_numpy(dtype=float), Origin.BOOLEAN if column.dtype.kind == "b" else None
+        return column.to_numpy(dtype=float), Storage.BOOLEAN if column.dtype.kind == "b" else None
     values = column.to_numpy(dtype=object)
     kind = pd.api.types.infer_dtype(values)
     if column.dtype.kind in "mM" or kind in _TIME_KINDS:
@@ -91,7 +91,7 @@ def plain(column: pd.Series) -> tuple[Column, Origin | None]:
     if kind in _NUMERIC_KINDS:
         return _plain_numbers(values, kind)
     if kind == "bytes":
-        return np.array(_decoded(column.name, values), dtype=object), Origin.BYTES
+        return np.array(_decoded(column.name, values), dtype=object), Storage.BYTES
     return (values if kind == "string" else np.array([str(value) for value in values], dtype=object)), None
 
 
@@ -103,29 +103,29 @@ def _is_ordered_dictionary(column: pd.Series) -> bool:
     return is_ordered and pd.api.types.infer_dtype(column.to_numpy(dtype=object)) == "string"
 
 
-def _plain_categorical(column: pd.Series) -> tuple[Column, Origin | None]:
+def _plain_categorical(column: pd.Series) -> tuple[Column, Storage | None]:
     categories = column.dtype.categories
     used = pd.Categorical(column).remove_unused_categories()
     labels = used.categories
-    origin = None
+    storage = None
     if categories.inferred_type == "bytes":
         labels = _decoded(column.name, labels)
-        origin = Origin.BYTES
+        storage = Storage.BYTES
     elif categories.inferred_type in ("floating", "mixed", "mixed-integer", "mixed-integer-float"):
-        origin = Origin.LABELLED_NUMBERS
+        storage = Storage.LABELLED_NUMBERS
     levels = pd.Index(tidy_labels(labels), dtype=object)
-    return pd.Categorical.from_codes(used.codes, levels, ordered=used.ordered), origin
+    return pd.Categorical.from_codes(used.codes, levels, ordered=used.ordered), storage
 
 
-def _plain_numbers(values: Array, kind: str) -> tuple[Column, Origin | None]:
+def _plain_numbers(values: Array, kind: str) -> tuple[Column, Storage | None]:
     """Return Python's own numbers, as a database driver gives them."""
     floats = values.astype(float)
     are_whole = bool(np.isfinite(floats).all() and (floats % 1 == 0).all())
     if kind != "floating" and are_whole and np.abs(floats).max(initial=0.0) >= LARGEST_EXACT:
-        return np.array([str(int(value)) for value in values], dtype=object), Origin.LONG_INTEGER_OBJECTS
+        return np.array([str(int(value)) for value in values], dtype=object), Storage.LONG_INTEGER_OBJECTS
     if len(values) and all(isinstance(value, np.float32) for value in values):
-        return as_decimals(values.astype(np.float32)), Origin.SINGLE_PRECISION
-    return floats, Origin.BOOLEAN if kind == "boolean" else None
+        return as_decimals(values.astype(np.float32)), Storage.SINGLE_PRECISION
+    return floats, Storage.BOOLEAN if kind == "boolean" else None
 
 
 def _decoded(name: object, values: Iterable[bytes]) -> list[str]:
@@ -138,9 +138,9 @@ def _decoded(name: object, values: Iterable[bytes]) -> list[str]:
         ) from None
 
 
-def require_exact_ids(name: str, values: Column, origin: Origin | None) -> None:
+def require_exact_ids(name: str, values: Column, storage: Storage | None) -> None:
     """Refuse ids that were stored as floats too coarse to keep them apart."""
-    largest_exact = 2**24 if origin is Origin.SINGLE_PRECISION else LARGEST_EXACT
+    largest_exact = 2**24 if storage is Storage.SINGLE_PRECISION else LARGEST_EXACT
     if values.dtype.kind == "f" and np.abs(values).max(initial=0.0) > largest_exact:
         raise DataError(
             f"The ids in {name!r} are stored as floats, and at {np.abs(values).max():.3g} a float cannot tell"
@@ -217,8 +217,8 @@ def looks_like_numbers(values: Column) -> bool:
 def text_not_numbers(name: str, values: Column) -> DataError:
     """Return the error for labels where numbers are needed, with the values to blame."""
     distinct = pd.unique(np.asarray(values))
-    stubborn = distinct[pd.to_numeric(pd.Series(distinct, dtype=object), errors="coerce").isna().to_numpy()]
-    cause = f"because of {listing(stubborn)}" if len(stubborn) else f"such as {listing(distinct, 3)}"
+    non_numeric = distinct[pd.to_numeric(pd.Series(distinct, dtype=object), errors="coerce").isna().to_numpy()]
+    cause = f"because of {listing(non_numeric)}" if len(non_numeric) else f"such as {listing(distinct, 3)}"
     if isinstance(values, pd.Categorical):
         return DataError(
             f"Column {name!r} is categorical, not numbers, {cause}. If it is from SPSS or Stata, read the file with"
@@ -231,13 +231,13 @@ def text_not_numbers(name: str, values: Column) -> DataError:
     )
 
 
-def _essence(label: str) -> str:
+def _normalised(label: str) -> str:
     return "".join(unicodedata.normalize("NFKC", label).split()).casefold().rstrip(".")
 
 
 def essence_of_id(label: Label) -> str:
     """Return an id without its case, spaces and idle zeros: "p7" for "P 007", and "7" for "7.0"."""
-    return re.sub(r"(?<![\d.])0+(?=\d)|\.0+$", "", _essence(str(label)))
+    return re.sub(r"(?<![\d.])0+(?=\d)|\.0+$", "", _normalised(str(label)))
 
 
 def look_alike_levels(name: str, values: Column) -> list[FitWarning]:
@@ -245,7 +245,7 @@ def look_alike_levels(name: str, values: Column) -> list[FitWarning]:
     groups: dict[str, list[str]] = {}
     for label in pd.unique(values):
         if isinstance(label, str):
-            groups.setdefault(_essence(label), []).append(label)
+            groups.setdefault(_normalised(label), []).append(label)
     alike = [label for group in groups.values() if len(group) > 1 for label in sorted(group)]
     if not alike:
         return []

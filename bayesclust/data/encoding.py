@@ -114,7 +114,7 @@ class Encoding:
     @property
     def warnings(self) -> tuple[FitWarning, ...]:
         """Every warning about the data. Each result starts with these."""
-        of_designs = {str(doubt): doubt for design in self.designs.values() for doubt in design.doubts}
+        of_designs = {str(warning): warning for design in self.designs.values() for warning in design.doubts}
         return (*self.source.warnings, *of_designs.values(), *self.doubts)
 
     @property

@@ -12,7 +12,7 @@ from bayesclust._options import suggestion
 from bayesclust._problems import DataError, FitWarning, dropped, listing
 from bayesclust._types import Column, Frame, Label
 from bayesclust.data.columns import (
-    Origin,
+    Storage,
     as_numbers,
     encode_labels,
     is_missing,
@@ -91,7 +91,7 @@ class Table:
         The values by name, and the caller's index for these rows.
     missing, n_dropped
         The number of missing cells in each column that had any, and of the rows dropped for them.
-    origins
+    storage_types
         How a column was stored, where that matters.
     """
 
@@ -99,7 +99,7 @@ class Table:
     index: pd.Index
     missing: dict[str, int]
     n_dropped: int
-    origins: dict[str, Origin] = field(default_factory=dict)
+    storage_types: dict[str, Storage] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.index)
@@ -115,12 +115,12 @@ class Table:
 
     def with_columns(self, columns: Mapping[str, Column]) -> "Table":
         """Return the table with these columns in place of its own of the same names."""
-        origins = {name: origin for name, origin in self.origins.items() if name not in columns}
-        return replace(self, columns={**self.columns, **columns}, origins=origins)
+        storage_types = {name: storage for name, storage in self.storage_types.items() if name not in columns}
+        return replace(self, columns={**self.columns, **columns}, storage_types=storage_types)
 
     def ids(self, name: str) -> tuple[Array, list[Label]]:
         """Return a column of ids as codes and labels."""
-        require_exact_ids(name, self.columns[name], self.origins.get(name))
+        require_exact_ids(name, self.columns[name], self.storage_types.get(name))
         return encode_labels(self.columns[name])
 
     def frame(self) -> pd.DataFrame:
@@ -131,7 +131,7 @@ class Table:
         """Return each row as text, for a legend."""
         cells = []
         for name, values in self.columns.items():
-            shown = map(bool, values) if self.origins.get(name) is Origin.BOOLEAN else values
+            shown = map(bool, values) if self.storage_types.get(name) is Storage.BOOLEAN else values
             cells.append(
                 [f"{name} = {value:g}" if isinstance(value, float) else f"{name} = {value}" for value in shown]
             )
@@ -173,7 +173,7 @@ class Table:
         header = ""
         numbers = []
         for name in sorted(self.columns):
-            values = _as_hashed(self.columns[name], self.origins.get(name))
+            values = _as_hashed(self.columns[name], self.storage_types.get(name))
             header += name
             if values.dtype.kind != "f":
                 values, labels = encode_labels(values)
@@ -183,17 +183,17 @@ class Table:
         return header, np.array(numbers)
 
 
-def _as_hashed(values: Column, origin: Origin | None) -> Column:
+def _as_hashed(values: Column, storage: Storage | None) -> Column:
     """Return a column in the form that the fingerprints of format 1 hash."""
-    if origin is Origin.SINGLE_PRECISION:
+    if storage is Storage.SINGLE_PRECISION:
         return values.astype(np.float32).astype(float)
-    if origin is Origin.LONG_INTEGER_OBJECTS:
+    if storage is Storage.LONG_INTEGER_OBJECTS:
         return values.astype(float)
-    if origin is Origin.ORDERED_DICTIONARY:
+    if storage is Storage.ORDERED_DICTIONARY:
         return np.asarray(values, dtype=object)
-    if origin is Origin.BYTES and isinstance(values, pd.Categorical):
+    if storage is Storage.BYTES and isinstance(values, pd.Categorical):
         return values.rename_categories(lambda text: repr(text.encode()))
-    if origin is Origin.BYTES:
+    if storage is Storage.BYTES:
         return np.array([repr(text.encode()) for text in values], dtype=object)
     return values
 
@@ -215,38 +215,38 @@ def read_table(
     frame = as_frame(data, table)
     names = list(names)
     require(frame, names, table)
-    holes = {name: is_missing(frame[name]) for name in names}
-    blank_cells = {name: holes[name] for name in blanks or {}}
+    missing_cells = {name: is_missing(frame[name]) for name in names}
+    blank_cells = {name: missing_cells[name] for name in blanks or {}}
     lacks_two = np.sum(list(blank_cells.values()), axis=0) > 1
-    holes |= {name: cells & lacks_two for name, cells in blank_cells.items()}
-    missing = {name: int(hole.sum()) for name, hole in holes.items() if hole.any()}
+    missing_cells |= {name: cells & lacks_two for name, cells in blank_cells.items()}
+    missing = {name: int(cells.sum()) for name, cells in missing_cells.items() if cells.any()}
     if missing and not drop:
         raise DataError(f"There are missing values in {table} (by column: {missing}). Fill them in or drop those rows.")
-    keep = ~np.any([*holes.values(), np.zeros(len(frame), bool)], axis=0)
+    keep = ~np.any([*missing_cells.values(), np.zeros(len(frame), bool)], axis=0)
     if not keep.any() and not empty:
         reason = f"none is complete (missing, by column: {missing})" if len(frame) else "there are none"
         raise DataError(f"No rows of {table} can be used: {reason}.")
     columns = {}
-    origins = {}
-    for name in holes:
+    storage_types = {}
+    for name in missing_cells:
         column = unwrapped(frame[name])
         if blanks and name in blanks:
-            values, origin = _with_blanks_filled(column[keep], blank_cells[name][keep], blanks[name])
+            values, storage = _with_blanks_filled(column[keep], blank_cells[name][keep], blanks[name])
         else:
-            values, origin = plain(column[keep] if missing else column)
+            values, storage = plain(column[keep] if missing else column)
         columns[name] = values.copy()
-        if origin is not None:
-            origins[name] = origin
-    return Table(columns, frame.index[keep], missing, int((~keep).sum()), origins)
+        if storage is not None:
+            storage_types[name] = storage
+    return Table(columns, frame.index[keep], missing, int((~keep).sum()), storage_types)
 
 
-def _with_blanks_filled(column: pd.Series, is_blank: Array, number: float) -> tuple[Column, Origin | None]:
+def _with_blanks_filled(column: pd.Series, is_blank: Array, number: float) -> tuple[Column, Storage | None]:
     """Return a column of numbers, which may be infinite, with `number` in its blank cells."""
     filled = np.full(len(column), number)
     if is_blank.all():
         return filled, None
-    values, origin = plain(column[~is_blank])
+    values, storage = plain(column[~is_blank])
     is_finite = np.asarray(values != np.inf)
     filled[~is_blank] = np.inf
     filled[np.flatnonzero(~is_blank)[is_finite]] = as_numbers(str(column.name), values[is_finite])
-    return filled, origin
+    return filled, storage

@@ -30,8 +30,8 @@ def merge_ties(times: Array) -> Array:
     if len(distinct) < 2:
         return times
     # Near zero, rounding is relative to the times that were subtracted, which the median stands for.
-    slack = TIE_TOLERANCE * np.maximum(distinct[1:], 1e-4 * distinct[len(distinct) // 2])
-    starts = np.append(True, np.diff(distinct) > slack)
+    tolerance = TIE_TOLERANCE * np.maximum(distinct[1:], 1e-4 * distinct[len(distinct) // 2])
+    starts = np.append(True, np.diff(distinct) > tolerance)
     return distinct[starts][np.cumsum(starts) - 1][place]
 
 
@@ -195,11 +195,11 @@ class _Reader:
 
     def right_censored(self) -> Outcome:
         """Read ``Surv(...)``."""
-        *clocks, status = self.formula.response
-        entry, (stop,) = self._merged(as_times(clocks[-1].label, self._column(clocks[-1])))
-        cause = self._causes(status, f"Surv({', '.join(clock.as_typed for clock in clocks)}, {{}})")
+        *time_terms, status = self.formula.response
+        entry, (stop,) = self._merged(as_times(time_terms[-1].label, self._column(time_terms[-1])))
+        cause = self._causes(status, f"Surv({', '.join(term.as_typed for term in time_terms)}, {{}})")
         if self._entry is not None:
-            rule = f"{self._entry.as_typed!r} must come before {clocks[-1].as_typed!r}, but does not"
+            rule = f"{self._entry.as_typed!r} must come before {time_terms[-1].as_typed!r}, but does not"
             self._refuse(entry >= stop, rule)
         return Outcome(stop, np.where(cause > 0, stop, np.inf), cause, entry=entry)
 

@@ -128,14 +128,14 @@ def read_rows(
     columns = [*formula.columns, *columns, *options.columns]
     require(frame, columns)
     _refuse_unclear_blanks(frame, formula)
-    doubts: list[FitWarning] = []
+    warnings: list[FitWarning] = []
     if options.weights is not None:
         counts = _has_weight(frame, options.weights)
         if not counts.all():
-            doubts.append(dropped((~counts).sum(), len(frame), "rows, whose weight is 0"))
+            warnings.append(dropped((~counts).sum(), len(frame), "rows, whose weight is 0"))
             frame = frame[counts]
     table = read_table(frame, columns, blanks=open_ends(formula))
-    return table, doubts + table.warnings(exempt=formula.response_columns)
+    return table, warnings + table.warnings(exempt=formula.response_columns)
 
 
 def _has_weight(frame: pd.DataFrame, name: str) -> Array:

@@ -14,9 +14,9 @@ from bayesclust.data.outcome_options import open_ends
 from frequentist.arrays import Array
 
 # So many matches must have at most this chance among rows that are really new.
-CHANCE = 1e-4
+SIGNIFICANCE_LEVEL = 1e-4
 # An index or an id is taken to name the same person in both tables if this share of the rows that share one agree.
-AGREEING = 0.95
+MIN_AGREEMENT = 0.95
 
 
 def count_fitted_rows(columns: OutcomeColumns, frame: pd.DataFrame) -> int:
@@ -55,7 +55,7 @@ def _by_label(label: Array, values: Array, is_new: Array) -> int:
     pairs = label * (values.max() + 1) + values
     shares_label = np.isin(label[is_new], label[~is_new])
     agrees = np.isin(pairs[is_new], pairs[~is_new])[shares_label]
-    if not len(agrees) or agrees.mean() < AGREEING:
+    if not len(agrees) or agrees.mean() < MIN_AGREEMENT:
         return 0
     counts = np.bincount(values[~is_new])
     n_fitted = counts.sum()
@@ -66,4 +66,4 @@ def _by_label(label: Array, values: Array, is_new: Array) -> int:
 
 def _beyond_chance(matches: Array, chance: float) -> int:
     n_matches = int(matches.sum())
-    return n_matches if n_matches and special.bdtrc(n_matches - 1, len(matches), chance) < CHANCE else 0
+    return n_matches if n_matches and special.bdtrc(n_matches - 1, len(matches), chance) < SIGNIFICANCE_LEVEL else 0

@@ -12,7 +12,7 @@ from bayesclust.data.choices import Choices
 from bayesclust.data.limits import check_limit
 from bayesclust.data.outcome_options import Status
 from bayesclust.errors import ErrorLaw
-from bayesclust.mixture.data import chains
+from bayesclust.mixture.data import chained_rows
 from bayesclust.mixture.data.encoding import MixtureEncoding, encode
 from bayesclust.mixture.data.specification import Name, specify
 from bayesclust.mixture.fit import checks, estimation
@@ -130,7 +130,7 @@ class MixtureTransformation(Model[MixtureEncoding, MixtureFit, MixturePosterior]
         checks.require_large_strata(self._encoding, for_posterior=True)
         check_limit("strata in a posterior", len(self._encoding.strata), "Give them as cluster=, or use fit().")
         checks.require_uninformative_gaps(self._encoding, has_effects)
-        chains.require_subjects_for_posterior(self._encoding, has_effects)
+        chained_rows.require_subjects_for_posterior(self._encoding, has_effects)
         return super()._counterpart(assumptions)
 
     def _posterior_checks(self, assumptions: Assumptions) -> Sequence[Check]:
@@ -203,8 +203,8 @@ class MixtureTransformation(Model[MixtureEncoding, MixtureFit, MixturePosterior]
             group_weights=group_weights,
         )
         # The paper's methods stay as the paper has them.
-        is_ours = method == "newton"
+        is_newton = method == "newton"
         fitted = estimation.fit(
-            encoding, options, choose_ties=is_ours and ties is None, penalise_if_infinite=is_ours and firth is None
+            encoding, options, choose_ties=is_newton and ties is None, penalise_if_infinite=is_newton and firth is None
         )
         return self._finish(fitted.state, fitted.checks)

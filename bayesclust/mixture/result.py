@@ -102,8 +102,8 @@ class MixtureResult(RiskResult[MixtureEncoding]):
 
     def _counted(self, design: str) -> Counted:
         outcome = self._encoding.outcome
-        no_cells = pd.DataFrame(index=range(len(outcome)))
-        return Counted(subjects_of(outcome), outcome.cause, self._encoding.cause_keys, no_cells)
+        no_keys = pd.DataFrame(index=range(len(outcome)))
+        return Counted(subjects_of(outcome), outcome.cause, self._encoding.cause_keys, no_keys)
 
     def _coefficients(self, times: Numbers | None = None) -> Quantity:
         values = self._draws["coefficients"] @ self._encoding.transform.T
@@ -300,8 +300,8 @@ class MixtureResult(RiskResult[MixtureEncoding]):
         tests = []
         for cause in self._encoding.cause_keys:
             own = chosen[[self._encoding.coefficients[number].cause == cause for number in chosen]]
-            cells = self._test(own, term, null, method or self._default_test(own))
-            tests.append(({"cause": cause, "term": ", ".join(terms)}, cells))
+            found = self._test(own, term, null, method or self._default_test(own))
+            tests.append(({"cause": cause, "term": ", ".join(terms)}, found))
         return hypotheses.test_table(tests, null)
 
     def _test(self, chosen: Array, term: str | Sequence[str], null: str, method: str) -> hypotheses.TestCells:
@@ -314,10 +314,10 @@ class MixtureResult(RiskResult[MixtureEncoding]):
         if method == "wald":
             no_keys = pd.DataFrame(index=range(len(contrast_matrix)))
             return hypotheses.wald(tested.derived(no_keys, tested.values @ contrast_matrix[:, chosen].T))
-        cells = self._likelihood_ratio(contrast_matrix)
+        found = self._likelihood_ratio(contrast_matrix)
         if self._is_separated and tested.lacks_errors().any():
-            cells["p_value"] = np.nan
-        return cells
+            found["p_value"] = np.nan
+        return found
 
     @public_call
     def predict(

@@ -3,8 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from bayesclust.plots.canvas import Canvas, GivenAxes, require_room, styled
-from bayesclust.plots.style import LINE_WIDTH, MARKER_SIZE, colour_of, key_label, mark_gaps
+from bayesclust.plots.canvas import Canvas, GivenAxes, check_panel_count, styled
+from bayesclust.plots.style import LINE_WIDTH, MARKER_SIZE, colour_of, key_label, mark_missing
 
 
 @styled
@@ -12,7 +12,7 @@ def plot_calibration(table: pd.DataFrame, method: str, time_name: str, level: fl
     """Plot a table of calibration, with a panel for each window."""
     keys = [key for key in ("cause", "event_type", "study", "landmark", "time") if key in table]
     windows = list(table[table["group"] != "all"].groupby(keys, sort=False))
-    require_room(len(windows), "Ask for fewer times or landmarks.")
+    check_panel_count(len(windows), "Ask for fewer times or landmarks.")
     canvas = Canvas.of(len(windows), ax, size=(4.4, 4.6) if len(windows) == 1 else None)
     colour = colour_of(method)
     for axes, (values, rows) in zip(canvas.panels, windows):
@@ -27,7 +27,7 @@ def plot_calibration(table: pd.DataFrame, method: str, time_name: str, level: fl
             rows["predicted"], rows["estimate"], "o", color=colour, markersize=MARKER_SIZE, label=label, clip_on=False
         )
         axes.set(xlim=(0, most), ylim=(0, most), xlabel="predicted risk", title=key_label(window | {"term": span}))
-        mark_gaps(axes, rows["predicted"], rows, colour)
+        mark_missing(axes, rows["predicted"], rows, colour)
         if canvas.starts_a_row(axes):
             axes.set_ylabel("observed risk")
     canvas.legend()

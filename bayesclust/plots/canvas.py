@@ -156,7 +156,7 @@ def styled(draw: Callable[P, Canvas]) -> Callable[P, Figure]:
     return wrapped
 
 
-def require_room(n_panels: int, remedy: str) -> None:
+def check_panel_count(n_panels: int, remedy: str) -> None:
     """Refuse more panels than can be read."""
     if n_panels > MAX_PANELS:
         raise DataError(f"That would take {n_panels} panels. {remedy}")

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from scipy import stats
 
 from bayesclust.plots.canvas import Canvas, GivenAxes, styled
-from bayesclust.plots.style import band, colour_of, mark_gaps
+from bayesclust.plots.style import band, colour_of, mark_missing
 from frequentist.arrays import Array
 
 # With this many times or more, a marker at each would hide the curve.
@@ -36,7 +36,7 @@ def plot_over_observed(
         marker = "o" if len(table) < TOO_MANY_MARKERS else None
         band(axes, table["time"], table, colour_of(method), label, marker=marker, markersize=4)
         if marker:
-            mark_gaps(axes, table["time"], table, colour_of(method))
+            mark_missing(axes, table["time"], table, colour_of(method))
         axes.plot(grid, observed, color="black", linewidth=1.1, drawstyle="steps-post", label=names["observed"])
         axes.set(title=textwrap.fill(title, 44), xlabel=names["time"])
         if canvas.starts_a_row(axes):

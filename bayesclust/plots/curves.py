@@ -13,17 +13,17 @@ from bayesclust.plots.canvas import (
     NARROWEST_FIGURE,
     Canvas,
     GivenAxes,
-    require_room,
+    check_panel_count,
     styled,
 )
-from bayesclust.plots.style import MARKER_SIZE, PALETTE, band, mark_gaps
+from bayesclust.plots.style import MARKER_SIZE, PALETTE, band, mark_missing
 from frequentist.outcome import Outcome
 
 LINE_STYLES = ["-", "--", ":", "-."]
 # In inches.
 PANEL_WIDTH = 4.2
 PANEL_HEIGHT = 3.0
-MOST_COLUMNS = 3
+MAX_COLUMNS = 3
 # In points: from the axis to the heading of the numbers at risk, and from one of their lines to the next.
 FIRST_LINE = 42
 LINE_SPACING = 12
@@ -49,8 +49,8 @@ def plot_curves(
     panels: Sequence[CurvePanel], x_name: str, y_name: str, form: str, level: float, *, is_risk: bool, ax: GivenAxes
 ) -> Canvas:
     """Plot curves whose `form` is "steps", "smooth", or "points" that are joined. Risks share an axis from 0."""
-    require_room(len(panels), "Plot fewer causes or studies.")
-    columns = min(len(panels), MOST_COLUMNS)
+    check_panel_count(len(panels), "Plot fewer causes or studies.")
+    columns = min(len(panels), MAX_COLUMNS)
     n_counted = max(len(panel.at_risk) for panel in panels)
     counts_height = (n_counted + 1) * LINE_SPACING / POINTS_PER_INCH if n_counted else 0.0
     height = -(-len(panels) // columns) * (PANEL_HEIGHT + counts_height) + LEGEND_HEIGHT
@@ -73,7 +73,7 @@ def plot_curves(
                 markersize=MARKER_SIZE - 1,
             )
             if form == "points":
-                mark_gaps(axes, table["time"], table, colours[label])
+                mark_missing(axes, table["time"], table, colours[label])
         axes.set(xlabel=x_name, title=textwrap.fill(panel.title, 44))
         if canvas.starts_a_row(axes):
             axes.set_ylabel(y_name)

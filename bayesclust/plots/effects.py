@@ -9,7 +9,7 @@ from bayesclust.plots.canvas import Canvas, GivenAxes, styled
 from bayesclust.plots.style import GREY, colour_of, key_label
 
 # Up to so many clusters are named on the axis.
-MOST_NAMED = 30
+MAX_NAMED = 30
 INCHES_FOR_A_NAME = 0.16
 
 
@@ -23,7 +23,7 @@ def plot_caterpillar(table: pd.DataFrame, method: str, unit: str, *, ax: GivenAx
     for axes, (values, rows) in zip(canvas.panels, groups):
         rows = rows.sort_values("estimate")
         rank = np.arange(1, len(rows) + 1)
-        is_named = len(rows) <= MOST_NAMED
+        is_named = len(rows) <= MAX_NAMED
         axes.axvline(0, color=GREY, linewidth=0.8)
         axes.hlines(rank, rows["lower"], rows["upper"], color=colour, alpha=0.4, linewidth=1.2 if is_named else 0.6)
         axes.plot(rows["estimate"], rank, "o", color=colour, markersize=3.5 if is_named else 1.5)

@@ -5,7 +5,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from bayesclust._problems import DataError
-from bayesclust.plots.canvas import Canvas, GivenAxes, require_room, styled
+from bayesclust.plots.canvas import Canvas, GivenAxes, check_panel_count, styled
 from bayesclust.plots.style import (
     LINE_WIDTH,
     MARKER_SIZE,
@@ -14,7 +14,7 @@ from bayesclust.plots.style import (
     colours,
     in_legend,
     key_label,
-    mark_gaps,
+    mark_missing,
     marker_of,
 )
 
@@ -35,7 +35,7 @@ def plot_against_time(
         raise DataError("The model has no coefficient to plot.")
     palette = colours(table["method"])
     groups = _groups(table, _ESTIMATE_KEYS)
-    require_room(len(groups), "Plot fewer terms, or plot the table yourself.")
+    check_panel_count(len(groups), "Plot fewer terms, or plot the table yourself.")
     canvas = Canvas.of(len(groups), ax)
     # A single time has no span, and Matplotlib sizes its axis by the time itself.
     span = np.ptp(table["time"]) or table["time"].max()
@@ -47,9 +47,9 @@ def plot_against_time(
                 # Among several methods, the legend takes its entries from the coefficients' panels.
                 label = None if is_spread and len(palette) > 1 and table["term"].nunique() > 1 else method
                 band(axes, own["time"], own, palette[method], label)
-                mark_gaps(axes, own["time"], own, palette[method])
+                mark_missing(axes, own["time"], own, palette[method])
             else:
-                _upright_intervals(axes, own, method, palette, gap=METHOD_GAP * span)
+                _vertical_intervals(axes, own, method, palette, gap=METHOD_GAP * span)
         axes.axhline(0, color="0.6", linewidth=0.7, zorder=0)
         axes.set(title=key_label(keys), xlabel=names["time"], ylabel=_value_name(keys, names["effect"]))
     canvas.legend(f"{100 * level:g}% {kind}")
@@ -86,7 +86,7 @@ def _groups(table: pd.DataFrame, columns: list[str]) -> list[tuple[Keys, pd.Data
     return [(dict(zip(present, values)), rows) for values, rows in grouped]
 
 
-def _upright_intervals(axes: Axes, rows: pd.DataFrame, method: str, palette: dict[str, str], gap: float) -> None:
+def _vertical_intervals(axes: Axes, rows: pd.DataFrame, method: str, palette: dict[str, str], gap: float) -> None:
     """Draw one method's estimates, joined over time, and shifted to stand `gap` from the next method's."""
     place_from_middle = list(palette).index(method) - (len(palette) - 1) / 2
     x = rows["time"] + gap * place_from_middle
@@ -101,7 +101,7 @@ def _upright_intervals(axes: Axes, rows: pd.DataFrame, method: str, palette: dic
         markersize=MARKER_SIZE,
         label=in_legend(method),
     )
-    mark_gaps(axes, x, rows, palette[method])
+    mark_missing(axes, x, rows, palette[method])
 
 
 def _value_name(keys: Keys, effect_name: str) -> str:

@@ -42,7 +42,7 @@ _BY_METHOD = {
 LINE_WIDTH = 1.3
 MARKER_SIZE = 4.5
 # A time with no estimate is marked this far up its panel.
-GAP_HEIGHT = 0.04
+MISSING_MARK_HEIGHT = 0.04
 
 
 def colours(methods: Iterable[str]) -> dict[str, str]:
@@ -107,13 +107,13 @@ def _finite_or_missing(values: Array | pd.Series) -> Array:
     return np.where(np.isfinite(numbers), numbers, np.nan)
 
 
-def mark_gaps(axes: Axes, x: Array | pd.Series, table: pd.DataFrame, colour: str) -> None:
+def mark_missing(axes: Axes, x: Array | pd.Series, table: pd.DataFrame, colour: str) -> None:
     """Mark the rows of a table that would otherwise go unseen: those with no estimate, or no finite interval."""
     x = np.asarray(x, dtype=float)
     is_missing = ~np.isfinite(table["estimate"].to_numpy())
     is_unbounded = ~is_missing & ~np.isfinite(table[["lower", "upper"]].to_numpy()).all(axis=1)
     if is_missing.any():
-        at_the_foot = np.full(is_missing.sum(), GAP_HEIGHT)
+        at_the_foot = np.full(is_missing.sum(), MISSING_MARK_HEIGHT)
         axes.plot(
             x[is_missing], at_the_foot, "x", color=colour, transform=axes.get_xaxis_transform(), label="no estimate"
         )

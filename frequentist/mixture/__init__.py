@@ -34,7 +34,7 @@ subgroup membership". Its equation 1 is the model in subgroup j:
 | `covariance` | the inverse information, and the sandwich | theorem 1 |
 | `risk` | a risk along a path of covariates, and its derivatives | not there |
 | `constrained` | the profile likelihood | section 2.4 |
-| `people` | the likelihood when rows share a subgroup: competing risks, and histories | not there |
+| `subjects` | the likelihood when rows share a subgroup: competing risks, and histories | not there |
 | `intervals`, `convex_minorant` | the likelihood of interval-censored events, and its maximum | not there |
 | `grouped` | the likelihood of times in whole units, where an event at t gives S(t-) - S(t) | not there |
 | `residuals` | residuals, and the test that coefficients are constant | not there |

@@ -23,7 +23,7 @@ from frequentist.numerics.conjugate_gradients import conjugate_gradients
 # Conjugate gradients end when the residual, in the norm of the tridiagonal part, has shrunk by this factor.
 SOLVER_TOLERANCE = 1e-10
 # With no more levels than this, a coupled D is sooner factorised whole.
-MOST_DENSE_LEVELS = 400
+MAX_DENSE_LEVELS = 400
 
 
 @dataclass(frozen=True)
@@ -80,7 +80,7 @@ class Factorisation:
         if failed or not np.isfinite(self._pivots).all():
             raise np.linalg.LinAlgError("the information in H is not positive definite")
         self._cholesky = None
-        if self._coupling is not None and len(information.diagonal) <= MOST_DENSE_LEVELS:
+        if self._coupling is not None and len(information.diagonal) <= MAX_DENSE_LEVELS:
             upper_band = np.diag(information.whole_diagonal) - np.diag(information.gaps, 1)
             self._cholesky = cho_factor(upper_band + self._coupling.toarray(), lower=False, check_finite=False)
         self.level_sensitivity = -self.solve_levels(information.border)

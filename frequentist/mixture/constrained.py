@@ -12,16 +12,16 @@ from scipy.linalg import null_space
 from scipy.optimize import brentq
 
 from frequentist.arrays import Array
-from frequentist.mixture.npmle import climb, likelihood_of
+from frequentist.mixture.npmle import likelihood_of, local_maximum
 from frequentist.mixture.sample import Parameters, Sample
 
 # How many steps from the estimate to look for a limit, in turn. Past the last, it is taken to be infinite.
 SEARCH_STEPS = (1.2, 2, 4, 8, 16)
 # A curve of signed roots is followed until they pass this size, which serves any level up to 99.9%.
-LAST_ROOT = 3.5
+MAX_ROOT = 3.5
 # Its steps aim to raise the root by this much, and are shortened if they raise it by over twice as much.
 ROOT_STEP = 0.7
-MOST_CURVE_STEPS = 30
+MAX_CURVE_STEPS = 30
 # No step is shortened below the first over this.
 SHORTEST_STEP_DIVISOR = 16
 
@@ -75,7 +75,7 @@ def constrained_maximum(sample: Sample, starts: Sequence[Parameters], contrasts:
         # Starts that differed only in what is constrained have become one.
         if not any(np.allclose(projected.coefficients, earlier.coefficients) for earlier in tried):
             tried.append(projected)
-    ends = [climb(likelihood, start) for start in tried]
+    ends = [local_maximum(likelihood, start) for start in tried]
     return max((end.log_likelihood for end in ends if end.converged), default=np.nan)
 
 
@@ -105,7 +105,7 @@ def profile_limit(profile: ProfileLikelihood, contrast: Array, step: float, crit
 def root_curve(
     profile: ProfileLikelihood, contrast: Array, first_step: float, *, reach: float, to_normal: Callable[[float], float]
 ) -> RootCurve:
-    """Follow the signed root each way from the estimate, until it passes `LAST_ROOT` or has gone as far as `reach`.
+    """Follow the signed root each way from the estimate, until it passes `MAX_ROOT` or has gone as far as `reach`.
 
     `to_normal` makes each root standard normal, where it is not so already. That at zero is always found, so that a
     p-value read from the curve is exact.
@@ -119,7 +119,7 @@ def root_curve(
     for direction in (-1.0, 1.0):
         value = centre
         step = first_step
-        for _ in range(MOST_CURVE_STEPS):
+        for _ in range(MAX_CURVE_STEPS):
             trial = value + direction * step
             found[trial] = root(trial)
             rise = abs(found[trial] - found[value])
@@ -130,7 +130,7 @@ def root_curve(
             if np.isnan(rise):
                 break
             value = trial
-            if abs(found[value]) > LAST_ROOT or abs(value - centre) > reach:
+            if abs(found[value]) > MAX_ROOT or abs(value - centre) > reach:
                 break
             step *= ROOT_STEP / max(rise, ROOT_STEP / 2)
     values, roots = np.array([point for point in sorted(found.items()) if np.isfinite(point[1])]).T

@@ -35,12 +35,12 @@ PROFILE_TOLERANCE = 1e-5
 POOLING_ROUNDS = 3
 # No level moves further than this in one step, in units of its own size plus 1.
 LONGEST_LEVEL_STEP = 1.0
-LEAST_HAZARD = 1e-14
+MIN_HAZARD = 1e-14
 # A singular information in the levels has its diagonal raised by this share.
 RIDGE = 1e-6
 
 
-def _rising(steps: Steps, levels: Array, weights: Array) -> Array:
+def _isotonic(steps: Steps, levels: Array, weights: Array) -> Array:
     """Return the levels that never fall within a baseline, and are nearest to these by weighted least squares."""
     weights = np.maximum(weights, 1e-12 * weights.max() + 1e-200)
     return np.concatenate([isotonic_regression(levels[span], weights=weights[span]).x for span in steps.spans])
@@ -59,24 +59,22 @@ class _HazardScale:
 
     @classmethod
     def of(cls, law: Law) -> "_HazardScale":
-        """Tabulate the law's, from `LEAST_HAZARD` up."""
+        """Tabulate the law's, from `MIN_HAZARD` up."""
         levels = np.sinh(np.linspace(-30, 30, 1201))
         with np.errstate(all="ignore"):
             hazards = -law.log_survival(levels).value
-        kept = (hazards > LEAST_HAZARD) & (hazards < 1e100)
+        kept = (hazards > MIN_HAZARD) & (hazards < 1e100)
         return cls(levels[kept], np.log(hazards[kept]))
 
     def hazard(self, levels: Array) -> tuple[Array, Array]:
         """Return the hazard at `levels`, which must be in the table's range, and its derivative there."""
         hazard = np.exp(np.interp(levels, self.levels, self.log_hazards))
-        cell = np.clip(np.searchsorted(self.levels, levels) - 1, 0, len(self.levels) - 2)
-        return hazard, hazard * (np.diff(self.log_hazards) / np.diff(self.levels))[cell]
+        interval = np.clip(np.searchsorted(self.levels, levels) - 1, 0, len(self.levels) - 2)
+        return hazard, hazard * (np.diff(self.log_hazards) / np.diff(self.levels))[interval]
 
     def level(self, hazard: Array) -> Array:
-        """Undo `hazard`. One under `LEAST_HAZARD` is zero."""
-        return np.where(
-            hazard > LEAST_HAZARD, np.interp(np.log(hazard + 1e-300), self.log_hazards, self.levels), -np.inf
-        )
+        """Undo `hazard`. One under `MIN_HAZARD` is zero."""
+        return np.where(hazard > MIN_HAZARD, np.interp(np.log(hazard + 1e-300), self.log_hazards, self.levels), -np.inf)
 
 
 def _minorant_step(
@@ -92,7 +90,7 @@ def _minorant_step(
     step = score * slope / np.maximum(squares, 1e-200)
 
     def moved(length: float) -> Array:
-        return np.maximum(_rising(likelihood.steps, hazard + length * step, weights), 0.0)
+        return np.maximum(_isotonic(likelihood.steps, hazard + length * step, weights), 0.0)
 
     promised = float(score / slope @ (moved(1.0) - hazard))
     for halvings in range(MAX_HALVINGS):
@@ -112,8 +110,8 @@ def _newton_step(
     evaluation = reduced.evaluate(here)
     direction = newton_direction(reduced, here, evaluation, hold_coefficients=hold_coefficients)
     if direction is None:
-        # With late entry, neighbouring levels can have just the same scores, so that even the cautious step fails.
-        evaluation = reduced.evaluate(here, cautious=True)
+        # With late entry, neighbouring levels can have just the same scores, so that even the safeguarded step fails.
+        evaluation = reduced.evaluate(here, safeguarded=True)
         information = evaluation.information
         ridge = RIDGE * np.maximum(information.whole_diagonal, RIDGE * information.whole_diagonal.max())
         evaluation = replace(evaluation, information=replace(information, diagonal=information.diagonal + ridge))
@@ -129,7 +127,7 @@ def _newton_step(
     reach = LONGEST_LEVEL_STEP * (1 + np.abs(here.levels))
     length = min(1.0, LONGEST_STEP / np.abs(step.coefficients).max(initial=1e-9))
     for _ in range(MAX_HALVINGS):
-        levels = _rising(reduced.steps, here.levels + np.clip(length * step.levels, -reach, reach), weights)
+        levels = _isotonic(reduced.steps, here.levels + np.clip(length * step.levels, -reach, reach), weights)
         trial = Parameters(here.coefficients + length * step.coefficients, levels)
         if reduced.in_levels(trial)[0] >= evaluation.value - ROUNDING * abs(evaluation.value):
             at_every_step = np.append(levels, -np.inf)[likelihood.steps.last_among(likelihood.support(at.levels))]
@@ -138,7 +136,7 @@ def _newton_step(
     return at, promised, direction
 
 
-def climb(
+def local_maximum(
     likelihood: IntervalLikelihood, start: Parameters, *, hold_coefficients: bool = False, tolerance: float = TOLERANCE
 ) -> Estimate:
     """Climb from one start to a local maximum, over the levels alone if `hold_coefficients`."""
@@ -174,7 +172,7 @@ def profile_information(likelihood: IntervalLikelihood, at: Parameters) -> Array
 
     def gradient(move: Array) -> Array:
         start = replace(at, coefficients=at.coefficients + move)
-        best = climb(likelihood, start, hold_coefficients=True, tolerance=PROFILE_TOLERANCE)
+        best = local_maximum(likelihood, start, hold_coefficients=True, tolerance=PROFILE_TOLERANCE)
         if not best.converged:
             raise np.linalg.LinAlgError("H did not converge beside the estimate")
         return likelihood.evaluate(best.parameters).score.coefficients

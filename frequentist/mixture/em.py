@@ -27,7 +27,7 @@ TOLERANCE = 1e-9
 # The most that one M-step may change a standardised coefficient.
 LONGEST_STEP = 1.0
 # A standardised coefficient this large is on its way to infinity.
-RUNAWAY_COEFFICIENT = 30.0
+DIVERGING_COEFFICIENT = 30.0
 # Rounding may take a weight this far below zero, and lower the log-likelihood by this share of it.
 WEIGHT_ROUNDING = 1e-12
 LIKELIHOOD_ROUNDING = 1e-10
@@ -164,8 +164,8 @@ def iterate(likelihood: Likelihood, start: Parameters) -> Run:
         if not updated_value >= value - LIKELIHOOD_ROUNDING * abs(value):
             return Run(at, completed, f"EM lowered the likelihood in round {this_round}")
         has_settled = _largest_change(at, update) < TOLERANCE
-        is_running_away = np.abs(update.coefficients).max(initial=0.0) > RUNAWAY_COEFFICIENT
-        if has_settled or is_running_away:
+        is_diverging = np.abs(update.coefficients).max(initial=0.0) > DIVERGING_COEFFICIENT
+        if has_settled or is_diverging:
             return Run(update, this_round)
         at = update
         value = updated_value

@@ -38,7 +38,7 @@ class Penalised:
 
 
 @dataclass(frozen=True)
-class Peak:
+class PenalisedMaximum:
     """Where a search ended: its `coefficients`, the penalised log-likelihood there, and how the search went."""
 
     coefficients: Array
@@ -96,7 +96,7 @@ class PenalisedLikelihood:
         with_means = along_means @ covariates - (solved_means * terms.means).sum(axis=1) @ terms.means
         return Penalised(float(value + penalty), score + with_leverage / 2 - with_means, information)
 
-    def climb(self, start: Array, basis: Array) -> Peak:
+    def local_maximum(self, start: Array, basis: Array) -> PenalisedMaximum:
         """Maximise over ``start + basis @ free``, where `basis` is (coefficients, free)."""
         # The coefficients are whitened, so in these units the curvature is near one.
         scaled_basis = basis / np.sqrt(len(self._cox.events))
@@ -118,10 +118,10 @@ class PenalisedLikelihood:
             try:
                 end = self.evaluate(coefficients)
             except np.linalg.LinAlgError:
-                return Peak(coefficients, np.nan, converged=False, iterations=iterations)
+                return PenalisedMaximum(coefficients, np.nan, converged=False, iterations=iterations)
         gradient = end.gradient @ basis
         decrement = gradient @ np.linalg.solve(basis.T @ end.information @ basis, gradient)
-        return Peak(coefficients, end.value, bool(decrement < TOLERANCE), iterations)
+        return PenalisedMaximum(coefficients, end.value, bool(decrement < TOLERANCE), iterations)
 
     def constrained_maximum(self, estimate: Array, contrasts: Array, values: Array) -> float:
         """Return the greatest penalised log-likelihood with ``contrasts @ coefficients == values``, or NaN.
@@ -131,7 +131,7 @@ class PenalisedLikelihood:
         """
         for origin in (estimate, np.zeros(len(estimate))):
             start = origin + np.linalg.lstsq(contrasts, values - contrasts @ origin, rcond=None)[0]
-            peak = self.climb(start, null_space(contrasts))
+            peak = self.local_maximum(start, null_space(contrasts))
             if peak.converged:
                 return peak.value
         return np.nan
@@ -141,7 +141,7 @@ def firth_estimate(sample: Sample) -> Estimate:
     """Return the penalised estimate with its H, and the plain log-likelihood there."""
     penalised = PenalisedLikelihood(sample)
     n_coefficients = sample.n_coefficients
-    peak = penalised.climb(np.zeros(n_coefficients), np.eye(n_coefficients))
+    peak = penalised.local_maximum(np.zeros(n_coefficients), np.eye(n_coefficients))
     parameters = penalised.with_best_levels(peak.coefficients)
     if sample.tie_form == "efron":
         value = cox_of(sample, efron=True).evaluate(peak.coefficients)[0] - sample.outcome.event.sum()

@@ -20,7 +20,7 @@ are censored just before t, and as many stand-ins with their mean covariates set
 The stand-ins are all alike, so their greatest value is the same whatever the other parameters are, and they move none.
 
 The likelihood reads log S at *points*, each of which is a row at one level of H. The points of one person, or of one
-row where subgroups are known, make a *mixture* over the subgroups, as in `people`.
+row where subgroups are known, make a *mixture* over the subgroups, as in `subjects`.
 """
 
 from collections.abc import Iterator
@@ -31,14 +31,14 @@ from scipy import sparse
 
 from frequentist.arrays import Array, Span, group_sum, log_sum_exp, summation_matrix
 from frequentist.mixture.banded import Information
-from frequentist.mixture.likelihood import CAUTIOUS_RIDGE, Evaluation, Kind, Likelihood, Scores
+from frequentist.mixture.likelihood import SAFEGUARD_RIDGE, Evaluation, Kind, Likelihood, Scores
 from frequentist.mixture.sample import Parameters, Sample
 from frequentist.survival.cox import RiskSets
 from frequentist.survival.histories import starts_at_entry, subjects_of
 from frequentist.survival.steps import NO_STEP, Steps
 
 # Far out in a subgroup's lower tail a rise underflows. This stands in for it, and can still be squared.
-LEAST_RISE = 1e-140
+MIN_RISE = 1e-140
 # Under this, the derivatives of psi are taken from their series.
 SMALL_RISE = 1e-2
 
@@ -57,7 +57,7 @@ def _psi_curvature(rise: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class Events:
+class GroupedEvents:
     """A stacked sample's events of any cause.
 
     Attributes
@@ -68,7 +68,7 @@ class Events:
         Marks the copy of the event's cause.
     unit : (events,)
         A number for each distinct stratum and time.
-    leaves_nobody : (events,)
+    exhausts_risk_set : (events,)
         Marks those at a time when everyone at risk has an event.
     share_of_psi : (events,)
         k, or 1 with no adjustment.
@@ -77,11 +77,11 @@ class Events:
     rows: Array
     is_own: Array
     unit: Array
-    leaves_nobody: Array
+    exhausts_risk_set: Array
     share_of_psi: Array
 
     @classmethod
-    def of(cls, sample: Sample) -> "Events":
+    def of(cls, sample: Sample) -> "GroupedEvents":
         """Find them."""
         by_cause = sample.outcome.event.reshape(sample.n_causes, -1)
         n_rows = by_cause.shape[1]
@@ -91,10 +91,10 @@ class Events:
         risk_sets = RiskSets(of_any_cause, sample.baseline[:n_rows], sample.n_strata)
         unit = risk_sets.leaves[has_event]
         n_tied = np.bincount(unit)[unit]
-        leaves_nobody = n_tied == risk_sets.totals(np.ones(n_rows))[unit]
-        is_adjusted = leaves_nobody | (sample.tie_form == "adjusted-interval")
+        exhausts_risk_set = n_tied == risk_sets.totals(np.ones(n_rows))[unit]
+        is_adjusted = exhausts_risk_set | (sample.tie_form == "adjusted-interval")
         rows = np.flatnonzero(has_event) + n_rows * np.arange(sample.n_causes)[:, None]
-        return cls(rows, by_cause[:, has_event], unit, leaves_nobody, 1 - is_adjusted / n_tied)
+        return cls(rows, by_cause[:, has_event], unit, exhausts_risk_set, 1 - is_adjusted / n_tied)
 
     def log_chance(self, own_rise: Array, whole_rise: Array) -> Array:
         """Return ``log a_c + psi(a)``, with any adjustment, from a_c and a. All three are (..., events)."""
@@ -105,13 +105,13 @@ class Events:
         """Return minus its derivative in a, which is the share of its unit that is expected to pass before an event."""
         return (1 - self.share_of_psi) - self.share_of_psi * _psi_slope(whole_rise)
 
-    def with_stand_ins(self, values: Array) -> Array:
+    def with_pseudo_rows(self, values: Array) -> Array:
         """Return `values` (rows, columns) at `rows`, end to end, with a unit's mean where it leaves nobody."""
         found = values[self.rows.T]
-        if self.leaves_nobody.any():
-            unit = np.unique(self.unit[self.leaves_nobody], return_inverse=True)[1]
-            totals = group_sum(found[self.leaves_nobody], unit, unit.max() + 1)
-            found[self.leaves_nobody] = totals[unit] / np.bincount(unit)[unit, None, None]
+        if self.exhausts_risk_set.any():
+            unit = np.unique(self.unit[self.exhausts_risk_set], return_inverse=True)[1]
+            totals = group_sum(found[self.exhausts_risk_set], unit, unit.max() + 1)
+            found[self.exhausts_risk_set] = totals[unit] / np.bincount(unit)[unit, None, None]
         return np.concatenate(found.swapaxes(0, 1))
 
 
@@ -154,22 +154,22 @@ class GroupedLikelihood(Likelihood):
         self.steps = Steps.at(outcome.event_times, sample.baseline[outcome.event], sample.n_baselines)
         # No jump has a term of its own.
         self.ties = np.zeros(len(self.steps), int)
-        self._events = events = Events.of(sample)
+        self._events = events = GroupedEvents.of(sample)
         event_rows = events.rows.ravel()
-        stands_in = np.tile(events.leaves_nobody, sample.n_causes)
+        has_pseudo_row = np.tile(events.exhausts_risk_set, sample.n_causes)
 
         just_before = np.nextafter(outcome.time, -np.inf)
         last_free = outcome.time.copy()
         last_free[event_rows] = just_before[event_rows]
         is_censored = np.ones(len(sample), bool)
-        is_censored[event_rows] = stands_in
+        is_censored[event_rows] = has_pseudo_row
         enters_late = outcome.start > 0
         self.blocks = []
-        if not sample.mixes_rows_together:
+        if not sample.rows_share_subgroup:
             self.blocks = self._blocks(Kind.CENSORING, last_free, is_censored)
             self.blocks += self._blocks(Kind.ENTRY, outcome.start, enters_late)
-        censored = np.flatnonzero(is_censored & sample.mixes_rows_together)
-        late = np.flatnonzero(enters_late & sample.mixes_rows_together)
+        censored = np.flatnonzero(is_censored & sample.rows_share_subgroup)
+        late = np.flatnonzero(enters_late & sample.rows_share_subgroup)
 
         others = np.concatenate([censored, late])
         self._rows = np.concatenate([event_rows, event_rows, others])
@@ -179,7 +179,7 @@ class GroupedLikelihood(Likelihood):
         self._level_index = np.maximum(level_index, 0)
 
         def at_points(values: Array) -> Array:
-            of_events = events.with_stand_ins(values)
+            of_events = events.with_pseudo_rows(values)
             return np.concatenate([of_events, of_events, values[others]])
 
         self._design = at_points(sample.design)
@@ -190,9 +190,9 @@ class GroupedLikelihood(Likelihood):
         self._own_after = self._own_before + len(event_rows)
 
         # A person's outcome has the number 3 i, their entry 3 i + 1, and a stand-in for row i has 3 i + 2.
-        owner = subjects_of(outcome) if sample.mixes_rows_together else np.arange(len(sample))
+        owner = subjects_of(outcome) if sample.rows_share_subgroup else np.arange(len(sample))
         first_copy = events.rows[0]
-        of_event = np.where(events.leaves_nobody, 3 * first_copy + 2, 3 * owner[first_copy])
+        of_event = np.where(events.exhausts_risk_set, 3 * first_copy + 2, 3 * owner[first_copy])
         is_entry = starts_at_entry(outcome)[late] if len(late) else np.zeros(0, bool)
         numbers = [np.tile(of_event, 2 * sample.n_causes), 3 * owner[censored], 3 * owner[late] + is_entry]
         used, example, self._mixture = np.unique(np.concatenate(numbers), return_index=True, return_inverse=True)
@@ -200,11 +200,11 @@ class GroupedLikelihood(Likelihood):
         self._multiplier = np.where(used % 3 == 1, -1.0, 1.0) * outcome.weights[self._rows[example]]
         # What each point's log S is multiplied by, apart from its place in the rises.
         self._sign = np.concatenate(
-            [~stands_in, np.zeros(len(event_rows)), np.ones(len(censored)), np.where(is_entry, 1.0, -1.0)]
+            [~has_pseudo_row, np.zeros(len(event_rows)), np.ones(len(censored)), np.where(is_entry, 1.0, -1.0)]
         )
         membership = at_points(sample.membership)[example]
-        is_stand_in = used % 3 == 2
-        membership[is_stand_in] = np.eye(len(sample.laws))[membership[is_stand_in].argmax(axis=1)]
+        is_pseudo_row = used % 3 == 2
+        membership[is_pseudo_row] = np.eye(len(sample.laws))[membership[is_pseudo_row].argmax(axis=1)]
         with np.errstate(divide="ignore"):
             self._log_membership = np.log(membership.T, order="C")
 
@@ -220,8 +220,8 @@ class GroupedLikelihood(Likelihood):
 
         is_own = self._events.is_own
         rises = (log_survival[:, self._before] - log_survival[:, self._after]).reshape(-1, *is_own.shape)
-        own_rise = np.maximum((is_own * rises).sum(axis=1), LEAST_RISE)
-        whole_rise = np.maximum(rises.sum(axis=1), LEAST_RISE)
+        own_rise = np.maximum((is_own * rises).sum(axis=1), MIN_RISE)
+        whole_rise = np.maximum(rises.sum(axis=1), MIN_RISE)
         of_events = self._events.log_chance(own_rise, whole_rise)
         exposure = self._events.share_at_risk(whole_rise)
         in_rises = (is_own / own_rise[:, None] - exposure[:, None]).reshape(len(residual), -1)
@@ -244,14 +244,14 @@ class GroupedLikelihood(Likelihood):
         by_subgroup = [(own[:, None] * self._design) @ own_map for own, own_map in zip(slopes, self.sample.maps)]
         yield Scores(self._rows, np.add.reduce(by_subgroup), [(self._level_index, slopes.sum(axis=0))])
 
-    def evaluate(self, at: Parameters, *, cautious: bool = False) -> Evaluation:
+    def evaluate(self, at: Parameters, *, safeguarded: bool = False) -> Evaluation:
         """Return the log-likelihood, with its score and information.
 
         The information is Louis's. Given the subgroup, it has a part from each point's own curvature, and a part from
         each event that is a multiple of the outer product of a rise's gradient. Doubt about the subgroup then takes
-        off the variance of the score. If `cautious`, only positive parts are kept.
+        off the variance of the score. If `safeguarded`, only positive parts are kept.
         """
-        of_blocks = super().evaluate(at, cautious=cautious)
+        of_blocks = super().evaluate(at, safeguarded=safeguarded)
         terms = self._terms(at)
         weight = self._multiplier * terms.posterior
         at_points = weight[:, self._mixture]
@@ -261,14 +261,14 @@ class GroupedLikelihood(Likelihood):
             of_blocks.score.levels + np.bincount(self._level_index, slopes.sum(axis=0), len(self.steps)),
         )
 
-        if cautious:
+        if safeguarded:
             is_positive = (at_points > 0) & (self._sign > 0)
-            curvature = is_positive * (np.abs(terms.rate_slope) + CAUTIOUS_RIDGE * terms.rate**2)
+            curvature = is_positive * (np.abs(terms.rate_slope) + SAFEGUARD_RIDGE * terms.rate**2)
         else:
             curvature = -terms.factor * terms.rate_slope
         information = self._plus_points(of_blocks.information, at_points * curvature)
-        information = self._plus_rises(information, terms, weight[:, self._mixture_of_event], cautious)
-        if not cautious and self.sample.has_uncertain_membership:
+        information = self._plus_rises(information, terms, weight[:, self._mixture_of_event], safeguarded)
+        if not safeguarded and self.sample.has_uncertain_membership:
             information = self._less_missing_information(information, terms)
         return Evaluation(of_blocks.value + float(self._multiplier @ terms.value), score, information)
 
@@ -286,10 +286,10 @@ class GroupedLikelihood(Likelihood):
         diagonal = information.diagonal + np.bincount(self._level_index, weight.sum(axis=0), len(self.steps))
         return replace(information, corner=corner, border=border, diagonal=diagonal)
 
-    def _plus_rises(self, information: Information, terms: _Terms, weight: Array, cautious: bool) -> Information:
+    def _plus_rises(self, information: Information, terms: _Terms, weight: Array, safeguarded: bool) -> Information:
         """Add what the curvature of log a_c + psi(a) gives, with each event's `weight` (subgroups, events)."""
         of_own = weight / terms.own_rise**2
-        of_whole = (0.0 if cautious else -self._events.share_of_psi) * weight * _psi_curvature(terms.whole_rise)
+        of_whole = (0.0 if safeguarded else -self._events.share_of_psi) * weight * _psi_curvature(terms.whole_rise)
         has_one_cause = self.sample.n_causes == 1
         own_design = self._design[self._own_before]
         for j, own_map in enumerate(self.sample.maps):
@@ -306,9 +306,9 @@ class GroupedLikelihood(Likelihood):
         return information
 
     def _less_missing_information(self, information: Information, terms: _Terms) -> Information:
-        """Subtract each mixture's variance of its score given the subgroup, as `PeopleLikelihood` does."""
+        """Subtract each mixture's variance of its score given the subgroup, as `SubjectLikelihood` does."""
         slopes = terms.factor * terms.rate
-        if self.sample.mixes_rows_together:
+        if self.sample.rows_share_subgroup:
             n_mixtures = len(self._multiplier)
             scores = [group_sum(own[:, None] * self._design, self._mixture, n_mixtures) for own in slopes]
         else:
@@ -319,7 +319,7 @@ class GroupedLikelihood(Likelihood):
             weight = -self._multiplier * terms.posterior[j] * terms.posterior[other]
             in_coefficients = scores[j] - scores[other]
             in_levels = slopes[j] - slopes[other]
-            if self.sample.mixes_rows_together:
+            if self.sample.rows_share_subgroup:
                 information = self._plus_coupled(information, weight, in_coefficients, in_levels, self._mixture)
             else:
                 ends = (in_levels[self._before], in_levels[self._after])

@@ -15,7 +15,7 @@ from frequentist.mixture.sample import Parameters, Sample
 from frequentist.survival.baseline_noise import LevelErrors
 
 # A group's H is minus infinity before its first event, and so is any average of it. This stands in for that.
-FAR_BELOW = -1e150
+MINUS_INFINITY = -1e150
 
 
 def membership_groups(sample: Sample) -> Array:
@@ -127,7 +127,7 @@ def groupwise(sample: Sample, times: Array, to_user: Array | None = None) -> Ave
         all_started &= level_index >= 0
         coefficients += of_coefficients @ group.estimate.parameters.coefficients
         levels += of_levels * group.estimate.parameters.levels[np.maximum(level_index, 0)]
-    levels[~all_started] = FAR_BELOW
+    levels[~all_started] = MINUS_INFINITY
 
     # With equal weights, a coefficient that runs up in one group and down in another would cancel.
     unequal_weights = np.sqrt(1 + np.arange(len(estimates)))

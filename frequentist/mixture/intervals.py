@@ -24,7 +24,7 @@ from frequentist.survival.turnbull import innermost_intervals
 
 
 @dataclass(frozen=True)
-class Jumps:
+class TurnbullIntervals:
     """Where H may jump.
 
     Attributes
@@ -43,7 +43,7 @@ class Jumps:
     last_right: Array
 
     @classmethod
-    def of(cls, sample: Sample) -> "Jumps":
+    def of(cls, sample: Sample) -> "TurnbullIntervals":
         """Find Turnbull's intervals in each stratum, but for those in which no event can lie.
 
         A jump there could gain only through the late entries. The NPMLE of exact times has none there either.
@@ -104,7 +104,7 @@ class IntervalLikelihood:
     def __init__(self, sample: Sample) -> None:
         outcome = sample.outcome
         self.sample = sample
-        self.jumps = Jumps.of(sample)
+        self.jumps = TurnbullIntervals.of(sample)
         self.steps = steps = self.jumps.steps
         baseline = sample.baseline
 
@@ -196,17 +196,17 @@ class IntervalLikelihood:
                 squares += self._by_level(end, np.abs(self._multiplier) * slope**2)
             return _finite_or_lowest(self._multiplier @ value), score, squares
 
-    def evaluate(self, at: Parameters, *, cautious: bool = False) -> Evaluation:
+    def evaluate(self, at: Parameters, *, safeguarded: bool = False) -> Evaluation:
         """Return the log-likelihood, with its score and information.
 
         With b the derivative of an end's residual in the parameters, a term's score is s = sum of slope b, over both
-        ends and all subgroups. Its information is s s' - sum of curvature b b'. If `cautious`, it is s s' alone, and
+        ends and all subgroups. Its information is s s' - sum of curvature b b'. If `safeguarded`, it is s s' alone, and
         nothing for an entry: a positive definite matrix, for use far from the maximum.
         """
         log_chance, left, right = self._terms(at)
         multiplier = self._multiplier
-        of_squares = np.maximum(multiplier, 0.0) if cautious else multiplier
-        of_curvature = 0.0 if cautious else multiplier
+        of_squares = np.maximum(multiplier, 0.0) if safeguarded else multiplier
+        of_curvature = 0.0 if safeguarded else multiplier
         coefficient_scores = self._covariates(left.slope + right.slope)
 
         corner = coefficient_scores.T @ (of_squares[:, None] * coefficient_scores)

@@ -124,15 +124,15 @@ class Numerical:
     given_log_density: Callable[[Array], Array]
     given_log_survival: Callable[[Array], Array]
 
-    def _floored_log_density(self, u: Array) -> Array:
+    def _bounded_log_density(self, u: Array) -> Array:
         with np.errstate(all="ignore"):
             return np.fmax(self.given_log_density(u), LOWEST_LOG_DENSITY)
 
     def log_density(self, u: Array) -> Derivatives:
         """Return log f(u), and its first two derivatives by central differences."""
-        below = self._floored_log_density(u - DIFFERENCE_STEP)
-        value = self._floored_log_density(u)
-        above = self._floored_log_density(u + DIFFERENCE_STEP)
+        below = self._bounded_log_density(u - DIFFERENCE_STEP)
+        value = self._bounded_log_density(u)
+        above = self._bounded_log_density(u + DIFFERENCE_STEP)
         return Derivatives(
             value=value,
             slope=(above - below) / (2 * DIFFERENCE_STEP),

@@ -27,8 +27,8 @@ from frequentist.mixture.laws import Derivatives
 from frequentist.mixture.sample import Parameters, Sample
 from frequentist.survival.steps import NO_STEP, Steps
 
-# The cautious information adds this share of the squared slope, which keeps it positive where a law has no curvature.
-CAUTIOUS_RIDGE = 1e-3
+# The safeguarded information adds this share of the squared slope, which keeps it positive where a law has no curvature.
+SAFEGUARD_RIDGE = 1e-3
 
 
 class Kind(Enum):
@@ -248,15 +248,15 @@ class Likelihood:
             total += subgroup_map.T @ crossproduct @ subgroup_map
         return total
 
-    def evaluate(self, at: Parameters, *, cautious: bool = False) -> Evaluation:
+    def evaluate(self, at: Parameters, *, safeguarded: bool = False) -> Evaluation:
         """Return the log-likelihood at the head of this module, with its score and information.
 
         Row i's score is sum_j w_ij g'_ij in its own level, and sum_j w_ij g'_ij v_ij in the coefficients. If
-        `cautious`, a positive definite matrix stands in for the information, for use far from the maximum.
+        `safeguarded`, a positive definite matrix stands in for the information, for use far from the maximum.
         """
-        return self._add_up(at, self.terms(at), cautious)
+        return self._add_up(at, self.terms(at), safeguarded)
 
-    def _add_up(self, at: Parameters, by_block: Iterable[tuple[Block, RowTerms]], cautious: bool) -> Evaluation:
+    def _add_up(self, at: Parameters, by_block: Iterable[tuple[Block, RowTerms]], safeguarded: bool) -> Evaluation:
         n_coefficients = self.sample.n_coefficients
         n_levels = len(at.levels)
 
@@ -274,7 +274,9 @@ class Likelihood:
         diagonal = np.zeros(n_levels)
         for block, terms in by_block:
             weighted_slope = block.multiplier * terms.posterior * terms.slope
-            own = self._cautious_information(block, terms) if cautious else self._observed_information(block, terms)
+            own = (
+                self._safeguarded_information(block, terms) if safeguarded else self._observed_information(block, terms)
+            )
 
             value += block.multiplier @ terms.value
             coefficient_score += np.einsum("jc,jcp->p", weighted_slope @ block.design, self.sample.maps)
@@ -315,11 +317,11 @@ class Likelihood:
             diagonal=within.diagonal + multiplier * level_scores**2,
         )
 
-    def _cautious_information(self, block: Block, terms: RowTerms) -> RowInformation:
+    def _safeguarded_information(self, block: Block, terms: RowTerms) -> RowInformation:
         """Return sum_j w_ij (|g''_ij| + ridge g'_ij^2) b_ij b_ij', and nothing for entries. Not from the paper."""
         if block.kind is Kind.ENTRY:
             return self._outer_products(block, np.zeros(terms.posterior.shape))
-        curvature = np.abs(terms.curvature) + CAUTIOUS_RIDGE * terms.slope**2
+        curvature = np.abs(terms.curvature) + SAFEGUARD_RIDGE * terms.slope**2
         return self._outer_products(block, block.multiplier * terms.posterior * curvature)
 
     def _outer_products(self, block: Block, weight: Array) -> RowInformation:

@@ -28,11 +28,11 @@ ROUNDING = 1e-13
 # The search ends when the Newton decrement is under this share of the log-likelihood.
 TOLERANCE = 1e-15
 # A long step with a decrement under this gains nothing: its coefficient is on its way to infinity.
-GAINLESS_DECREMENT = 1e-7
+NEGLIGIBLE_DECREMENT = 1e-7
 # An eigenvalue of the profile information under this marks a direction in which the likelihood is flat.
-FLAT = 1e-8
+FLAT_EIGENVALUE = 1e-8
 # A step that gains nothing at all, yet moves some row's predictor by this much, is also on its way to infinity.
-RUNAWAY_PREDICTOR = 0.05
+DIVERGING_PREDICTOR = 0.05
 
 
 @dataclass(frozen=True)
@@ -93,13 +93,13 @@ def _solve(evaluation: Evaluation, hold_coefficients: bool) -> Direction:
 def newton_direction(
     likelihood: AnyLikelihood, at: Parameters, evaluation: Evaluation, *, hold_coefficients: bool = False
 ) -> Direction | None:
-    """Return Newton's step, or the cautious one where the likelihood is not concave in H; None if both fail."""
+    """Return Newton's step, or the safeguarded one where the likelihood is not concave in H; None if both fail."""
     try:
         return _solve(evaluation, hold_coefficients)
     except np.linalg.LinAlgError:
         pass
     try:
-        return _solve(likelihood.evaluate(at, cautious=True), hold_coefficients)
+        return _solve(likelihood.evaluate(at, safeguarded=True), hold_coefficients)
     except np.linalg.LinAlgError:
         return None
 
@@ -139,13 +139,13 @@ def _has_converged(evaluation: Evaluation, step: Parameters) -> bool:
     decrement = evaluation.score.coefficients @ step.coefficients + evaluation.score.levels @ step.levels
     if decrement < TOLERANCE * max(1e3, abs(evaluation.value)):
         return True
-    return bool(decrement < GAINLESS_DECREMENT and runaway(step.coefficients).any())
+    return bool(decrement < NEGLIGIBLE_DECREMENT and runaway(step.coefficients).any())
 
 
 def _flat_directions(profile_information: Array) -> Array:
     """Return the sum of the unit directions in which the likelihood has no curvature, or zeros."""
     eigenvalues, eigenvectors = np.linalg.eigh(profile_information)
-    return eigenvectors[:, np.abs(eigenvalues) < FLAT].sum(axis=1)
+    return eigenvectors[:, np.abs(eigenvalues) < FLAT_EIGENVALUE].sum(axis=1)
 
 
 def diverging(sample: Sample, direction: Direction) -> Array:
@@ -153,7 +153,7 @@ def diverging(sample: Sample, direction: Direction) -> Array:
     # Far enough out, the gradient underflows and only the flat curvature shows a runaway.
     step = direction.step.coefficients + _flat_directions(direction.profile_information)
     # A group of a few rows in thousands has so small a spread that its step is short in whitened coefficients.
-    if np.abs(sample.maps @ step @ sample.design.T).max() > RUNAWAY_PREDICTOR:
+    if np.abs(sample.maps @ step @ sample.design.T).max() > DIVERGING_PREDICTOR:
         return step
     return runaway(step)
 

@@ -14,8 +14,8 @@ from frequentist.mixture.intervals import IntervalLikelihood
 from frequentist.mixture.laws import interquartile_range, mixture_quantile
 from frequentist.mixture.likelihood import Likelihood
 from frequentist.mixture.newton import AnyLikelihood, Estimate, newton
-from frequentist.mixture.people import PeopleLikelihood
 from frequentist.mixture.sample import Parameters, Sample
+from frequentist.mixture.subjects import SubjectLikelihood
 from frequentist.survival.cox import RiskSets
 from frequentist.survival.histories import subjects_of
 from frequentist.survival.kaplan_meier import kaplan_meier
@@ -43,7 +43,7 @@ def exact_likelihood(sample: Sample) -> Likelihood:
     """Return the likelihood of a stacked sample with no intervals."""
     if sample.is_grouped:
         return GroupedLikelihood(sample)
-    return PeopleLikelihood(sample) if sample.mixes_rows_together else Likelihood(sample)
+    return SubjectLikelihood(sample) if sample.rows_share_subgroup else Likelihood(sample)
 
 
 def likelihood_of(sample: Sample) -> AnyLikelihood:
@@ -51,10 +51,10 @@ def likelihood_of(sample: Sample) -> AnyLikelihood:
     return IntervalLikelihood(sample) if sample.outcome.has_intervals else exact_likelihood(sample)
 
 
-def climb(likelihood: AnyLikelihood, start: Parameters) -> Estimate:
+def local_maximum(likelihood: AnyLikelihood, start: Parameters) -> Estimate:
     """Climb from one start to a local maximum."""
     if isinstance(likelihood, IntervalLikelihood):
-        return convex_minorant.climb(likelihood, start)
+        return convex_minorant.local_maximum(likelihood, start)
     return newton(likelihood, start)
 
 
@@ -115,7 +115,7 @@ def _pilot_coefficients(sample: Sample, extra_starts: int) -> Array | None:
 
 def has_weak_membership(sample: Sample) -> bool:
     """Tell whether the subgroups' own effects rest on so little that the likelihood may be far from quadratic."""
-    n_own = sample.is_own_coefficient.sum()
+    n_own = sample.is_subgroup_specific.sum()
     if not n_own or not sample.has_uncertain_membership:
         return False
     return bool(sample.informative_events < max(WEAK_EVENTS, WEAK_EVENTS_EACH * n_own))
@@ -127,7 +127,7 @@ def _scattered_coefficients(sample: Sample, count: int) -> list[Array]:
     Each moves every subgroup's own coefficient up or down by half the errors' interquartile range. They come in
     opposite pairs, since a lower maximum tends to have the subgroups the wrong way round.
     """
-    is_own = sample.is_own_coefficient
+    is_own = sample.is_subgroup_specific
     if not is_own.any():
         return []
     signs = np.random.default_rng(0).choice([-1.0, 1.0], (count, sample.n_coefficients))
@@ -154,14 +154,14 @@ def maximum(likelihood: AnyLikelihood, extra_starts: int) -> Estimate:
     sample = likelihood.sample
     starts = starting_points(likelihood, extra_starts)
     if not sample.has_uncertain_membership:
-        return climb(likelihood, starts[0])
+        return local_maximum(likelihood, starts[0])
 
     if len(sample) > 2 * PILOT_ROWS and not has_weak_membership(sample):
         pilot = _pilot_coefficients(sample, extra_starts)
         if pilot is not None:
-            return climb(likelihood, Parameters(pilot, starts[0].levels))
+            return local_maximum(likelihood, Parameters(pilot, starts[0].levels))
 
-    estimates = [climb(likelihood, start) for start in starts]
+    estimates = [local_maximum(likelihood, start) for start in starts]
     from_zero = estimates[0]
 
     def merit(estimate: Estimate) -> tuple[bool, float]:

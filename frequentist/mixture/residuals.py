@@ -14,7 +14,7 @@ from scipy.special import softmax
 from frequentist.arrays import Array, group_sum, ragged_range
 from frequentist.mixture.banded import Factorisation
 from frequentist.mixture.covariance import row_scores
-from frequentist.mixture.grouped import LEAST_RISE, Events
+from frequentist.mixture.grouped import MIN_RISE, GroupedEvents
 from frequentist.mixture.npmle import likelihood_of
 from frequentist.mixture.sample import Parameters, Sample
 from frequentist.numerics.newton import positive_definite
@@ -51,9 +51,9 @@ def cumulative_hazards(sample: Sample, steps: Steps, at: Parameters) -> Array:
     is_later_spell = ~starts_at_entry(outcome)
     at_end = log_law(outcome.time)
     if sample.is_grouped:
-        events = Events.of(sample)
+        events = GroupedEvents.of(sample)
         before = log_law(np.nextafter(outcome.time, -np.inf))[events.rows]
-        rises = np.maximum(before - at_end[events.rows], LEAST_RISE)
+        rises = np.maximum(before - at_end[events.rows], MIN_RISE)
         whole_rise = rises.sum(axis=0).T
         log_chance = events.log_chance(rises.swapaxes(1, 2), whole_rise).swapaxes(1, 2)
         of_outcome = at_end.copy()
@@ -74,7 +74,7 @@ def grouped_schoenfeld_residuals(sample: Sample, cox: Cox, at: Parameters) -> Ar
     """
     risk_sets = cox.risk_sets
     steps = risk_sets.steps
-    events = Events.of(sample)
+    events = GroupedEvents.of(sample)
     rows = events.rows.ravel()
     terms = cox.terms(at.coefficients)
     predictor = terms.log_risk[rows] + terms.shift
@@ -112,14 +112,14 @@ def _efficient(score: Array, information: Array, unit_scores: Array | None) -> D
 
 
 def schoenfeld_score(
-    cox: Cox, coefficients: Array, clock: Callable[[Array], Array], cluster: Array | None
+    cox: Cox, coefficients: Array, time_transform: Callable[[Array], Array], cluster: Array | None
 ) -> DriftScore:
     """Return the score in Cox's model: the sum of g times Schoenfeld's residuals, as Grambsch and Therneau test it.
 
-    `clock` is g. With a `cluster` (rows,), the variance is taken between the clusters.
+    `time_transform` is g. With a `cluster` (rows,), the variance is taken between the clusters.
     """
     terms = cox.terms(coefficients)
-    g = clock(cox.outcome.time[cox.events])
+    g = time_transform(cox.outcome.time[cox.events])
     g = g - g.mean()
     row_scores = np.hstack([cox.row_scores(terms), cox.row_scores(terms, g)])
     cross = cox.information(terms, g)
@@ -128,13 +128,15 @@ def schoenfeld_score(
     return _efficient(row_scores.sum(axis=0), information, unit_scores)
 
 
-def drift_score(sample: Sample, at: Parameters, clock: Callable[[Array], Array], cluster: Array | None) -> DriftScore:
+def drift_score(
+    sample: Sample, at: Parameters, time_transform: Callable[[Array], Array], cluster: Array | None
+) -> DriftScore:
     """Return the same under any law, by cutting follow-up into periods and adding g times each covariate."""
     event_times = sample.outcome.event_times
     edges = np.unique(np.quantile(event_times, np.arange(1, PERIODS) / PERIODS, method="inverted_cdf"))
     edges = edges[edges < event_times.max()]
     period_of_event = np.searchsorted(edges, event_times)
-    g = np.bincount(period_of_event, clock(event_times)) / np.bincount(period_of_event)
+    g = np.bincount(period_of_event, time_transform(event_times)) / np.bincount(period_of_event)
     g = g - g[period_of_event].mean()
 
     rows, period, outcome = _cut(sample.outcome, edges)

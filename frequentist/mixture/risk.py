@@ -17,11 +17,11 @@ from frequentist.arrays import Array
 # Under this, the slope of phi is taken from its series.
 SMALL_RISE = 1e-4
 # No rise at all counts as this, at which phi is 1.
-LEAST_RISE = 1e-300
+MIN_RISE = 1e-300
 
 
 def _phi(rise: Array) -> Array:
-    rise = np.where(rise == 0, LEAST_RISE, rise)
+    rise = np.where(rise == 0, MIN_RISE, rise)
     return -np.expm1(-rise) / rise
 
 

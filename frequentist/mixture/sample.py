@@ -36,7 +36,7 @@ class Sample:
         A known part of the linear predictor.
     stratum : (rows,) or None
         Each of the `n_strata` has its own H.
-    hazard : (rows,) or None
+    cause_index : (rows,) or None
         In a sample that is `stacked`, which of the `n_causes` each row is at risk of, from 0.
     tie_form
         How events at one time count: as in `likelihood`, in `efron`, or in either form of `grouped`.
@@ -50,7 +50,7 @@ class Sample:
     offset: Array | None = None
     stratum: Array | None = None
     n_strata: int = 1
-    hazard: Array | None = None
+    cause_index: Array | None = None
     n_causes: int = 1
     tie_form: Ties = "breslow"
 
@@ -71,7 +71,7 @@ class Sample:
     def baseline(self) -> Array:
         """Each row's H, numbered with the stratum fastest. Before stacking, that is the first cause's."""
         stratum = np.zeros(len(self), int) if self.stratum is None else self.stratum
-        return stratum if self.hazard is None else self.hazard * self.n_strata + stratum
+        return stratum if self.cause_index is None else self.cause_index * self.n_strata + stratum
 
     @property
     def is_grouped(self) -> bool:
@@ -89,12 +89,12 @@ class Sample:
         return bool(self.membership.max(axis=1).min() < 1)
 
     @cached_property
-    def mixes_rows_together(self) -> bool:
+    def rows_share_subgroup(self) -> bool:
         """Whether several rows share a subgroup that is in doubt."""
         return self.has_uncertain_membership and Feature.HISTORIES in self.outcome.features()
 
     @property
-    def is_own_coefficient(self) -> Array:
+    def is_subgroup_specific(self) -> Array:
         """Mark the coefficients that set the subgroups apart, as (coefficients,)."""
         return np.abs(self.maps - self.maps[0]).max(axis=(0, 1), initial=0.0) > 1e-12
 
@@ -108,7 +108,7 @@ class Sample:
         """
         least = np.inf
         for cause in range(self.n_causes):
-            of_events = self.membership[self.outcome.event & (self.hazard is None or self.hazard == cause)]
+            of_events = self.membership[self.outcome.event & (self.cause_index is None or self.cause_index == cause)]
             centred = of_events - of_events.sum(axis=0) / max(len(of_events), 1)
             # The probabilities sum to one, so one eigenvalue is zero. With two subgroups the other is twice the sum.
             least = min(least, 2 * np.linalg.eigvalsh(centred.T @ centred)[1:].min(initial=np.inf))
@@ -139,7 +139,7 @@ class Sample:
             design=self.design[rows],
             offset=None if self.offset is None else self.offset[rows],
             stratum=None if self.stratum is None else self.stratum[rows],
-            hazard=None if self.hazard is None else self.hazard[rows],
+            cause_index=None if self.cause_index is None else self.cause_index[rows],
         )
 
     def stacked(self) -> "Sample":
@@ -148,12 +148,12 @@ class Sample:
         Each cause has a copy of all the rows, in which the other causes censor. It has its own columns and its own
         coefficients, one cause after another. A person's copies are rows of one subject.
         """
-        if self.n_causes == 1 or self.hazard is not None:
+        if self.n_causes == 1 or self.cause_index is not None:
             return self
         rows = np.tile(np.arange(len(self)), self.n_causes)
-        hazard = np.repeat(np.arange(self.n_causes), len(self))
+        cause_index = np.repeat(np.arange(self.n_causes), len(self))
         copies = self.take(rows)
-        is_own = copies.outcome.cause == hazard + 1
+        is_own = copies.outcome.cause == cause_index + 1
         outcome = replace(
             copies.outcome,
             upper=np.where(is_own, copies.outcome.upper, np.inf),
@@ -164,7 +164,7 @@ class Sample:
         return replace(
             copies,
             outcome=outcome,
-            hazard=hazard,
+            cause_index=cause_index,
             design=np.kron(each_cause, self.design),
             maps=np.array([np.kron(each_cause, subgroup_map) for subgroup_map in self.maps]),
         )

@@ -204,7 +204,7 @@ def cohort():
 
 @pytest.mark.parametrize("most_dense", [0, 400])
 def test_both_covariances_match_dense_algebra_when_levels_are_coupled(cohort, most_dense, monkeypatch):
-    monkeypatch.setattr("frequentist.mixture.banded.MOST_DENSE_LEVELS", most_dense)
+    monkeypatch.setattr("frequentist.mixture.banded.MAX_DENSE_LEVELS", most_dense)
     encoding = kin_model(cohort, "x + exposed + strata(site)", subject="id", cluster="family")._encoding
     likelihood = npmle.likelihood_of(encoding.stacked)
     at = npmle.maximum(likelihood, 0).parameters

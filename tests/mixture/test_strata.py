@@ -76,7 +76,7 @@ def questions(fit):
 def test_sandwich_errors_of_predictions_are_the_infinitesimal_jackknifes(options, ties, monkeypatch):
     """Each family's influence is the derivative of the answer in its weight."""
     monkeypatch.setattr("bayesclust.mixture.fit.few_clusters.FEW_TO_CORRECT", 0)
-    monkeypatch.setattr("bayesclust.mixture.predict.risks.CUTS_FOR_SLOPES", 1000)
+    monkeypatch.setattr("bayesclust.mixture.predict.risks.CUTS_FOR_DERIVATIVES", 1000)
     monkeypatch.setattr("bayesclust.results.risk.areas.COARSE_TIMES", 1000)
     rows = registry(200, 2, seed=2).eval("family = family % 34")
     rows["time"] = np.ceil(rows["time"] * (1 if ties == "interval" else 1e3)) / (1 if ties == "interval" else 1e3)
@@ -98,7 +98,7 @@ def test_a_few_cuts_give_an_incidence_and_its_error(monkeypatch):
     model = bc.MixtureTransformation("Surv(time, status) ~ x + trt + strata(h)", registry(3000, 2), causes=CAUSES)
     monkeypatch.setattr("bayesclust.mixture.predict.risks.CUTS_TIMES_ROWS", 0)
     on_few = questions(model.fit())
-    for name in ("MOST_CUTS", "FEWEST_CUTS", "CUTS_FOR_SLOPES"):
+    for name in ("MAX_CUTS", "MIN_CUTS", "CUTS_FOR_DERIVATIVES"):
         monkeypatch.setattr(f"bayesclust.mixture.predict.risks.{name}", 3000)
     monkeypatch.setattr("bayesclust.results.risk.areas.COARSE_TIMES", 3000)
     on_all = questions(model.fit())

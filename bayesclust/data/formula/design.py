@@ -101,7 +101,7 @@ class Design:
     @property
     def doubts(self) -> list[FitWarning]:
         """Warnings about how columns were coded."""
-        return self._linear.doubts
+        return self._linear.warnings
 
     @property
     def references(self) -> dict[str, str]:

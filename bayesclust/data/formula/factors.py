@@ -12,7 +12,7 @@ from bayesclust._options import suggestion
 from bayesclust._problems import DataError, DataWarning, FitWarning, listing
 from bayesclust._types import Column, Label
 from bayesclust.data.choices import Choices
-from bayesclust.data.columns import Origin, codes_among, levels_of, looks_like_numbers, text_not_numbers, tidy_labels
+from bayesclust.data.columns import Storage, codes_among, levels_of, looks_like_numbers, text_not_numbers, tidy_labels
 from bayesclust.data.formula.transforms import Factor
 from bayesclust.data.frames import Table
 from frequentist.arrays import Array
@@ -124,6 +124,6 @@ def check_bare_factor(name: str, table: Table) -> list[FitWarning]:
         " A numeric column loads like that from SPSS or Stata when a few of its values have labels. For a slope, read"
         f" the file with convert_categoricals=False, and set any code for a missing value to NaN. {escape}."
     )
-    if n_numbers > TOO_MANY_NUMBERS and table.origins.get(name) is Origin.LABELLED_NUMBERS:
+    if n_numbers > TOO_MANY_NUMBERS and table.storage_types.get(name) is Storage.LABELLED_NUMBERS:
         raise DataError(message)
     return [DataWarning(message)]

@@ -19,7 +19,7 @@ from formulaic.parser.types import Term as FormulaicTerm
 from bayesclust._problems import DataError, DataWarning, FitWarning, listing
 from bayesclust._types import Column
 from bayesclust.data.choices import Choices
-from bayesclust.data.columns import Origin, as_numbers, codes_among, levels_of
+from bayesclust.data.columns import Storage, as_numbers, codes_among, levels_of
 from bayesclust.data.formula.expressions import Expression
 from bayesclust.data.formula.factors import Levels, check_bare_factor, read_levels
 from bayesclust.data.formula.parsing import Term
@@ -36,7 +36,7 @@ _MANY_COLUMNS = (
 
 
 class Covariate:
-    """A variable of a formula's terms: numbers, or a factor with its `levels`. `doubts` are about which it is."""
+    """A variable of a formula's terms: numbers, or a factor with its `levels`. `warnings` are about which it is."""
 
     def __init__(self, expression: Expression, table: Table, choices: Choices) -> None:
         self.label = expression.label
@@ -44,17 +44,17 @@ class Covariate:
         self._variable = Variable(expression, table)
         self._fitted = table
         self.levels: Levels | None = None
-        self.doubts: list[FitWarning] = []
+        self.warnings: list[FitWarning] = []
         values = self._variable.values
         if _holds_labels(values) and expression.column is not None:
-            self.doubts = check_bare_factor(expression.column, table)
+            self.warnings = check_bare_factor(expression.column, table)
         # A saved result can hold levels for a numeric column. They were fitted as levels, and so they stay.
         if _holds_labels(values) or choices.has(f"{self.label} levels"):
             factor = values if isinstance(values, Factor) else Factor(values)
             self.levels = read_levels(self.label, factor, choices)
         self.values = _without_coding(values)
         is_comparison = isinstance(values, np.ndarray) and values.dtype.kind == "b"
-        self.is_logical = is_comparison or table.origins.get(expression.column or "") is Origin.BOOLEAN
+        self.is_logical = is_comparison or table.storage_types.get(expression.column or "") is Storage.BOOLEAN
 
     @property
     def width(self) -> int:
@@ -108,19 +108,19 @@ class LinearTerms:
         Each column's name, such as "trt:stage[T.2]", and its term.
     covariates
         The variables, by label.
-    doubts
+    warnings
         Warnings about how the variables were coded.
     """
 
     def __init__(self, terms: list[Term], table: Table, choices: Choices) -> None:
         variables = {variable.label: variable for term in terms for variable in term}
         self.covariates = {label: Covariate(variable, table, choices) for label, variable in variables.items()}
-        self.doubts = [doubt for covariate in self.covariates.values() for doubt in covariate.doubts]
+        self.warnings = [warning for covariate in self.covariates.values() for warning in covariate.warnings]
         self._levels = {label: own.levels for label, own in self.covariates.items() if own.levels is not None}
         for label, covariate in self.covariates.items():
             if choices.rule(f"{label} as a factor", covariate.is_logical and _lacks_a_margin(label, terms)):
                 self._levels[label] = Levels(label, [False, True], None)
-        self.doubts += _where_r_leaves_out_a_margin(terms, self._levels.keys())
+        self.warnings += _where_r_leaves_out_a_margin(terms, self._levels.keys())
         self._text_of: list[str] = []
         self._stand_in = {label: self._new_stand_in(label) for label in self.covariates}
         self._level_stand_ins = {

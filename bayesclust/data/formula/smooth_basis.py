@@ -47,7 +47,7 @@ class SmoothBasis:
             self._spline = splines.b_splines(self._unit_knots, self._degree)
         self.n_columns = self._spline(0.0).size - 1
         self.require_distinct_values(x, self._label)
-        self._wiggles = choices.array(
+        self._curved_coefficients = choices.array(
             f"{key} basis",
             lambda: splines.wiggle_coefficients(
                 self._spline, self._unit_knots, self._degree, self._on_unit_interval(x)
@@ -110,7 +110,9 @@ class SmoothBasis:
 
     def _uncentred(self, x: Array) -> Array:
         unit = self._on_unit_interval(x)
-        return np.column_stack([unit, splines.evaluate(self._spline, self._unit_knots, unit) @ self._wiggles])
+        return np.column_stack(
+            [unit, splines.evaluate(self._spline, self._unit_knots, unit) @ self._curved_coefficients]
+        )
 
     def columns(self, x: Array, from_bound: bool = False) -> Array:
         """Return the columns at `x`: centred, or zero at the lower bound."""

@@ -106,8 +106,8 @@ def _relevel(values: Column | Factor, ref: Label) -> Factor:
 
 
 def _warn_outside(x: Array, bounds: Array, function: str, beyond: str) -> None:
-    slack = 1e-9 * (bounds[-1] - bounds[0])
-    outside = (x < bounds[0] - slack) | (x > bounds[-1] + slack)
+    tolerance = 1e-9 * (bounds[-1] - bounds[0])
+    outside = (x < bounds[0] - tolerance) | (x > bounds[-1] + tolerance)
     if outside.any():
         warn(
             ExtrapolationWarning(

@@ -23,7 +23,7 @@ from frequentist.arrays import Array
 Values: TypeAlias = Column | Factor | FactorValues
 
 # For each column that an expression uses, so many rows, from its least value to its greatest, are tried alone.
-PROBES = 7
+TRIAL_ROWS = 7
 
 
 class Variable:
@@ -91,14 +91,16 @@ class Variable:
     def _depends_on_other_rows(self) -> bool:
         if self.expression.column is not None:
             return False
-        if any(self._is_summary(self.expression.part(node)) for node in _unprotected_branches(self.expression.tree)):
+        if any(
+            self._is_summary(self.expression.part(node)) for node in _branches_outside_options(self.expression.tree)
+        ):
             return True
         # Ranks, running sums and the like keep a value for each row, but change it with its company.
         n_rows = len(self._fitted)
         trials = [np.arange(n_rows)[::-1]]
         for column in self._fitted.columns.values():
             order = np.argsort(encode_labels(column)[0], kind="stable")
-            trials.extend(order[np.linspace(0, n_rows - 1, PROBES).astype(int)][:, None])
+            trials.extend(order[np.linspace(0, n_rows - 1, TRIAL_ROWS).astype(int)][:, None])
         fitted = _as_matrix(self.values)
         return not all(self._gives_the_same(rows, fitted) for rows in trials)
 
@@ -120,7 +122,7 @@ class Variable:
         return np.allclose(again, fitted[rows], rtol=1e-12, atol=1e-6 * fitted.std(axis=0))
 
 
-def _unprotected_branches(node: ast.AST) -> Iterator[ast.expr]:
+def _branches_outside_options(node: ast.AST) -> Iterator[ast.expr]:
     """Yield every branch of a syntax tree, but for the options of a transform, which keeps what it makes of them."""
     if isinstance(node, ast.Call | ast.Attribute | ast.Subscript):
         yield node
@@ -129,7 +131,7 @@ def _unprotected_branches(node: ast.AST) -> Iterator[ast.expr]:
         children = list(node.args[:1])
     if not isinstance(node, ast.Lambda | ast.ListComp | ast.GeneratorExp):
         for child in children:
-            yield from _unprotected_branches(child)
+            yield from _branches_outside_options(child)
 
 
 def _as_matrix(values: Values) -> Array:

@@ -31,7 +31,7 @@ from bayesclust.mixture.data.histories import Histories, as_spells, require_one_
 from bayesclust.mixture.data.membership import read_membership, require_identified
 from bayesclust.mixture.data.specification import Specification
 from frequentist.arrays import Array, Span, within_clusters
-from frequentist.mixture.intervals import Jumps
+from frequentist.mixture.intervals import TurnbullIntervals
 from frequentist.mixture.sample import Sample
 from frequentist.outcome import Feature, Outcome
 from frequentist.survival.histories import events_recur, find_spells, is_first_row, join
@@ -238,9 +238,9 @@ class MixtureEncoding(Encoding):
         return np.tile(self.unit_of_row, self.sample.n_causes)
 
     @cached_property
-    def jumps(self) -> Jumps | None:
+    def jumps(self) -> TurnbullIntervals | None:
         """Turnbull's intervals, if any event lies in an interval."""
-        return Jumps.of(self.sample) if self.outcome.has_intervals else None
+        return TurnbullIntervals.of(self.sample) if self.outcome.has_intervals else None
 
     @cached_property
     def steps(self) -> Steps:
@@ -314,7 +314,7 @@ def encode(specification: Specification, choices: Choices) -> MixtureEncoding:
         require_one_history_each(specification, table, outcome, labels)
         histories = Histories(labels, follow_up=join(outcome, find_spells(outcome)))
         table, outcome = as_spells(specification, table, outcome)
-    require_features(outcome, specification.source.model, takes=_taken_with(outcome), messages=_REFUSALS)
+    require_features(outcome, specification.source.model, takes=_supported_features(outcome), messages=_REFUSALS)
     if outcome.weight is not None:
         outcome = replace(outcome, weight=outcome.weight / outcome.weight.mean())
     # A model without strata stores no choice about them, as files have it.
@@ -393,7 +393,7 @@ def encode(specification: Specification, choices: Choices) -> MixtureEncoding:
     return replace(encoding, doubts=_baselines_without_events(encoding))
 
 
-def _taken_with(outcome: Outcome) -> set[Feature]:
+def _supported_features(outcome: Outcome) -> set[Feature]:
     """Return the features that go together. An interval's chance under competing risks would be an integral."""
     return set(Feature) - {Feature.CAUSES} if outcome.has_intervals else set(Feature)
 
@@ -402,18 +402,18 @@ def _baselines_without_events(encoding: MixtureEncoding) -> tuple[FitWarning, ..
     """Warn of a stratum with no events. Among matched sets that is usual, and loses nothing."""
     if len(encoding.strata) == 1 or encoding.has_small_strata:
         return ()
-    doubts = []
+    warnings = []
     for number, cause in enumerate(encoding.causes or [""], start=1):
         n_events = np.bincount(encoding.sample.baseline, encoding.outcome.cause == number, len(encoding.strata))
         if empty := [label for label, count in zip(encoding.strata.labels, n_events) if not count]:
             events = f"events of {cause!r}" if encoding.causes else "events"
-            doubts.append(
+            warnings.append(
                 DataWarning(
                     f"The stratum {listing(empty)} has no {events}, so a fit gives it a risk of 0, and a posterior one"
                     " that rests on the prior. Merge it with another."
                 )
             )
-    return tuple(doubts)
+    return tuple(warnings)
 
 
 def _require_variation_within_strata(

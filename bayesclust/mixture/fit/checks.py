@@ -22,19 +22,19 @@ HAZARD_POWER = 4
 # A risk of this much by the earliest entry is worth a warning.
 EARLY_RISK = 0.02
 # A group that is fitted alone needs this many events, and at least two for each coefficient.
-FEWEST_GROUP_EVENTS = 5
+MIN_GROUP_EVENTS = 5
 # A fit is doubted if this share of the people enter when, at average covariates, survival is under so much.
 LATE_SHARE = 0.1
-NO_SURVIVAL = 1e-3
+NEGLIGIBLE_SURVIVAL = 1e-3
 # One event among so few takes about a fifth off the survival of everyone who enters later.
-HANDFUL = 4
+SMALL_RISK_SET = 4
 # An event does not recur if nobody has it twice, though its rate would have given so many repeats.
-MISSED_REPEATS = 4
+MAX_EXPECTED_REPEATS = 4
 # In simulations outside Cox's model, strata of m subjects shrank an effect by up to the first of these over m, and an
 # uncertain subgroup's by the second over m. A bias of over so many standard errors is warned of.
 SHRINKAGE = 0.6
 SHRINKAGE_OF_A_SUBGROUP = 1.5
-MOST_BIAS = 0.5
+MAX_BIAS = 0.5
 
 
 def require_several_units(encoding: MixtureEncoding, purpose: str) -> None:
@@ -77,7 +77,7 @@ def require_recurrences(encoding: MixtureEncoding) -> None:
     by_cause = [Repeats.of(outcome, cause) for cause in range(1, outcome.n_causes + 1)]
     none_recurs = outcome.n_causes > 1 and not any(repeats.seen for repeats in by_cause)
     for name, repeats in zip(encoding.cause_keys, by_cause):
-        if repeats.expected and not repeats.seen and (none_recurs or repeats.expected > MISSED_REPEATS):
+        if repeats.expected and not repeats.seen and (none_recurs or repeats.expected > MAX_EXPECTED_REPEATS):
             event = "the event" if name is None else repr(name)
             raise DataError(
                 f"Rows go on after {event}, as in subjects {named(encoding.histories.labels, repeats.followed_on)}, and"
@@ -110,13 +110,13 @@ def check_stratum_size(encoding: MixtureEncoding, z_scores: Array) -> list[Check
     bias = np.nan_to_num(shrinkage * np.abs(z_scores))
     worst = float(bias.max(initial=0.0))
     warning = None
-    if worst > MOST_BIAS:
+    if worst > MAX_BIAS:
         warning = BiasWarning(
             f"The strata have about {encoding.stratum_size:.0f} subjects each, which are too few for an H of their own."
             f" That can shrink the effect of {encoding.coefficient_labels[bias.argmax()]!r} by up to"
             f" {shrinkage[bias.argmax()]:.0%}, or {worst:.1f} standard errors. Merge strata, or give them as cluster=."
         )
-    return [Check("small strata", "largest likely bias, in standard errors", worst, MOST_BIAS, warning)]
+    return [Check("small strata", "largest likely bias, in standard errors", worst, MAX_BIAS, warning)]
 
 
 def why_not_cox(encoding: MixtureEncoding) -> str | None:
@@ -179,7 +179,7 @@ def require_separate_groups(encoding: MixtureEncoding, se: str) -> None:
     for rows in rows_by_group(membership_groups(sample)):
         vector = tuple(sample.membership[rows[0]].round(4).tolist())
         n_events = sample.outcome.event[rows].sum()
-        if n_events < max(FEWEST_GROUP_EVENTS, 2 * sample.n_coefficients):
+        if n_events < max(MIN_GROUP_EVENTS, 2 * sample.n_coefficients):
             raise DataError(
                 f"method='groupwise' fits each membership vector alone, and {vector} has only {n_events} events."
                 " Use method='newton'."
@@ -193,7 +193,7 @@ def require_separate_groups(encoding: MixtureEncoding, se: str) -> None:
         )
 
 
-def late_entry_doubts(encoding: MixtureEncoding) -> list[FitWarning]:
+def late_entry_warnings(encoding: MixtureEncoding) -> list[FitWarning]:
     """Warn if onsets are already common just after the earliest entry, before which the NPMLE has none."""
     outcome = encoding.outcome
     earliest = outcome.start.min()
@@ -219,25 +219,25 @@ def late_entry_doubts(encoding: MixtureEncoding) -> list[FitWarning]:
     ]
 
 
-def early_exhaustion_doubts(encoding: MixtureEncoding, steps: Steps, levels: Array) -> list[FitWarning]:
+def zero_survival_warnings(encoding: MixtureEncoding, steps: Steps, levels: Array) -> list[FitWarning]:
     """Warn if the few who enter first have taken the fitted survival to nothing before many of the others enter."""
     sample = encoding.stacked
     index = steps.last_by(sample.outcome.start, sample.baseline)
     log_survival = np.max([law.log_survival(levels[index]).value for law in sample.laws], axis=0)
     is_first = np.tile(is_first_row(encoding.outcome), sample.n_causes)
-    impossible = is_first & (index != NO_STEP) & (log_survival < np.log(NO_SURVIVAL))
+    impossible = is_first & (index != NO_STEP) & (log_survival < np.log(NEGLIGIBLE_SURVIVAL))
     if impossible.sum() < LATE_SHARE * is_first.sum() / sample.n_causes:
-        return _early_risk_set_doubts(encoding)
+        return _small_risk_set_warnings(encoding)
     return [
         BiasWarning(
-            f"The fitted survival is under {NO_SURVIVAL:g} by time {sample.outcome.start[impossible].min():g}, yet"
+            f"The fitted survival is under {NEGLIGIBLE_SURVIVAL:g} by time {sample.outcome.start[impossible].min():g}, yet"
             f" {impossible.sum()} rows enter after that. Events among the few who entered first decide every risk from"
             " the origin. Predict with a landmark= by which many have entered, or use sample()."
         )
     ]
 
 
-def _early_risk_set_doubts(encoding: MixtureEncoding) -> list[FitWarning]:
+def _small_risk_set_warnings(encoding: MixtureEncoding) -> list[FitWarning]:
     """Warn of an event that comes while a handful are at risk, before many of the others have entered."""
     outcome = encoding.outcome
     if outcome.has_intervals:
@@ -245,7 +245,7 @@ def _early_risk_set_doubts(encoding: MixtureEncoding) -> list[FitWarning]:
     entries = outcome.start[is_first_row(outcome)]
     early = np.sort(outcome.event_times[outcome.event_times < np.quantile(entries, 1 - LATE_SHARE)])
     at_risk = np.searchsorted(np.sort(outcome.start), early) - np.searchsorted(np.sort(outcome.time), early)
-    thin = np.flatnonzero((at_risk <= HANDFUL) & (early > 0))
+    thin = np.flatnonzero((at_risk <= SMALL_RISK_SET) & (early > 0))
     if not len(thin):
         return []
     last = thin[-1]
@@ -257,7 +257,7 @@ def _early_risk_set_doubts(encoding: MixtureEncoding) -> list[FitWarning]:
     ]
 
 
-def convergence_doubts(
+def convergence_warnings(
     encoding: MixtureEncoding, estimate: Estimate, separated: list[Coefficient], converged: bool
 ) -> list[FitWarning]:
     """Warn of coefficients that run away, of a search that failed, and of an EM that broke down."""

@@ -89,7 +89,7 @@ def _schoenfeld_table(encoding: MixtureEncoding, cox: Cox, values: Array) -> pd.
     return table.set_axis(encoding.table.index[row[event]])
 
 
-def _clock(encoding: MixtureEncoding, transform: str) -> Callable[[Array], Array]:
+def _time_transform(encoding: MixtureEncoding, transform: str) -> Callable[[Array], Array]:
     """Return g, as R's ``cox.zph`` defines each."""
     outcome = encoding.follow_up
     if transform == "km":
@@ -124,12 +124,12 @@ def constancy_table(encoding: MixtureEncoding, state: State, transform: str) -> 
     sample = FitOptions.of(state).sample(encoding)
     coefficients = state.parameters["coefficients"]
     cluster = encoding.unit_of_stacked if state.options["se"] == "sandwich" else None
-    clock = _clock(encoding, transform)
+    time_transform = _time_transform(encoding, transform)
     cox = _partial_likelihood(encoding, state)
     if cox is None or sample.is_grouped:
-        drift = residuals.drift_score(sample, Parameters(coefficients, state.extras["levels"]), clock, cluster)
+        drift = residuals.drift_score(sample, Parameters(coefficients, state.extras["levels"]), time_transform, cluster)
     else:
-        drift = residuals.schoenfeld_score(cox, coefficients, clock, cluster)
+        drift = residuals.schoenfeld_score(cox, coefficients, time_transform, cluster)
 
     from_user = np.linalg.inv(encoding.transform)
     score = drift.score @ from_user
@@ -144,6 +144,6 @@ def constancy_table(encoding: MixtureEncoding, state: State, transform: str) -> 
             statistic = score[chosen] @ np.linalg.solve(
                 positive_definite(variance[np.ix_(chosen, chosen)]), score[chosen]
             )
-            cells = hypotheses.score_test(float(statistic) if can_drift else np.nan, len(chosen))
-            tests.append(({"cause": cause, "term": term}, cells))
+            found = hypotheses.score_test(float(statistic) if can_drift else np.nan, len(chosen))
+            tests.append(({"cause": cause, "term": term}, found))
     return hypotheses.test_table(tests, "constant")

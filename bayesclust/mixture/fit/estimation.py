@@ -16,7 +16,7 @@ from bayesclust._parallel import one_thread
 from bayesclust._problems import DataError
 from bayesclust._types import Json
 from bayesclust.data.outcome import require_features
-from bayesclust.mixture.data import chains
+from bayesclust.mixture.data import chained_rows
 from bayesclust.mixture.data.encoding import MixtureEncoding
 from bayesclust.mixture.fit import checks, ties
 from bayesclust.mixture.fit.few_clusters import ClusterCounts
@@ -152,7 +152,7 @@ def fit(
     made = [ties.check_breslow(encoding, coefficients, z_scores)] if has_breslows_ties else list(choice.checks)
     made += profiled.checks
     made += checks.check_stratum_size(encoding, z_scores)
-    made += chains.fit_checks(encoding, method, se)
+    made += chained_rows.fit_checks(encoding, method, se)
     if counts is not None:
         made.append(counts.check())
         if (df := counts.degrees_of_freedom()) is not None:
@@ -164,9 +164,11 @@ def fit(
     extras = {"levels": levels}
     if encoding.outcome.has_intervals:
         extras["support"] = solution.support
-    doubts = checks.late_entry_doubts(encoding) + checks.convergence_doubts(encoding, estimate, separated, converged)
+    warnings = checks.late_entry_warnings(encoding) + checks.convergence_warnings(
+        encoding, estimate, separated, converged
+    )
     if encoding.outcome.start.any():
-        doubts += checks.early_exhaustion_doubts(encoding, encoding.steps.take(solution.support), levels)
+        warnings += checks.zero_survival_warnings(encoding, encoding.steps.take(solution.support), levels)
     state = State(
         kind="fit",
         method=method,
@@ -175,7 +177,7 @@ def fit(
         uncertainty=solution.covariance,
         extras=extras,
         facts=facts,
-        warnings=tuple(doubts),
+        warnings=tuple(warnings),
     )
     return Fitted(state, made)
 
@@ -231,7 +233,7 @@ def _solve(
         if counts is None:
             return _Solution(estimate, support, model, model)
         influence = counts.corrected(errors.influence(encoding.unit_of_stacked))
-        sandwich = counts.with_floor(influence.T @ influence, model)
+        sandwich = counts.at_least_model_variance(influence.T @ influence, model)
         may_collapse = sample.n_coefficients and (options.firth or estimate.diverging.any())
         if may_collapse and np.isfinite(sandwich + model).all():
             sandwich = raised_to_model(sandwich, model, below=1.0 if options.firth else COLLAPSED_SANDWICH)
@@ -295,15 +297,15 @@ def _unknown_variances(slopes: sparse.csr_array) -> Array:
 def _em_or_better(likelihood: Likelihood) -> Estimate:
     """Run the EM. Where its one start is not to be trusted, let Newton's method try its several."""
     estimate = em(likelihood)
-    runs_away = bool(estimate.diverging.any())
-    if not runs_away and not npmle.has_weak_membership(likelihood.sample):
+    is_diverging = bool(estimate.diverging.any())
+    if not is_diverging and not npmle.has_weak_membership(likelihood.sample):
         return estimate
     other = npmle.maximum(likelihood, EXTRA_STARTS)
     gain = other.log_likelihood - estimate.log_likelihood
     if other.converged and gain > npmle.DISTINCT_MAXIMA:
         note = "EM ended at a lower maximum than Newton's method found from other starts, and the higher is reported."
         return replace(other, iterations=estimate.iterations + other.iterations, note=note)
-    if runs_away and other.converged and gain > -npmle.DISTINCT_MAXIMA:
+    if is_diverging and other.converged and gain > -npmle.DISTINCT_MAXIMA:
         # The EM runs so far out that the other coefficients' errors are lost to rounding. Newton's method stops sooner.
         return replace(other, iterations=estimate.iterations, note=estimate.note)
     return estimate
@@ -321,7 +323,7 @@ def _profiled(
     sample = options.sample(encoding)
     firth = options.firth
     estimate = solution.estimate
-    has_latent_effects = sample.has_uncertain_membership and sample.is_own_coefficient.any()
+    has_latent_effects = sample.has_uncertain_membership and sample.is_subgroup_specific.any()
     if not firth and not has_latent_effects:
         return Profiled()
     if not firth and not npmle.has_weak_membership(sample):
@@ -343,7 +345,7 @@ def fitted_parameters(encoding: MixtureEncoding, state: State) -> Parameters:
     return Parameters(state.parameters["coefficients"], levels)
 
 
-def of_coefficients_alone(state: State) -> State:
+def without_knot_levels(state: State) -> State:
     """Return a plain fit's state without the levels at knots that a file of format 1 holds among its parameters."""
     if state.kind != "fit":
         return state
@@ -369,4 +371,4 @@ def refit(encoding: MixtureEncoding, state: State, likelihood: AnyLikelihood, *,
         levels = npmle.null_start(likelihood).levels
     else:
         levels = fitted.levels[encoding.steps.last_by(likelihood.steps.times, likelihood.steps.baseline)]
-    return npmle.climb(likelihood, Parameters(fitted.coefficients, levels))
+    return npmle.local_maximum(likelihood, Parameters(fitted.coefficients, levels))

@@ -64,7 +64,7 @@ class ClusterCounts:
         transform = self.encoding.transform
         return influence + np.linalg.solve(transform, self.are_few[:, None] * (transform @ added.T)).T
 
-    def with_floor(self, sandwich: Array, model: Array) -> Array:
+    def at_least_model_variance(self, sandwich: Array, model: Array) -> Array:
         """Return the sandwich, with at least the model's variance for each coefficient that rests on one cluster."""
         for contrast in self.encoding.transform[self.by_coefficient < ONE_CLUSTER]:
             loadings = model @ contrast
@@ -114,7 +114,7 @@ class ClusterCounts:
         least = float(self.by_coefficient.min(initial=self.overall))
         return Check("few clusters", "least effective number of clusters", least, ONE_CLUSTER, warning)
 
-    def bootstrap_doubts(self) -> list[FitWarning]:
+    def bootstrap_warnings(self) -> list[FitWarning]:
         """Warn of clusters that are too few to resample."""
         remedy = "Use the intervals of fit(), which allow for that."
         if self.overall < FEW_CLUSTERS:

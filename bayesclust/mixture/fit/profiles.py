@@ -12,7 +12,7 @@ from bayesclust.mixture.predict.separation import keys_of
 from bayesclust.results.checks import Check
 from bayesclust.results.intervals import Profile, normal_quantile
 from frequentist.arrays import Array
-from frequentist.mixture.constrained import LAST_ROOT, ROOT_STEP, ProfileLikelihood, constrained_maximum, root_curve
+from frequentist.mixture.constrained import MAX_ROOT, ROOT_STEP, ProfileLikelihood, constrained_maximum, root_curve
 from frequentist.mixture.efron import efron_constrained_maximum
 from frequentist.mixture.firth import PenalisedLikelihood
 from frequentist.mixture.npmle import EXTRA_STARTS, has_weak_membership, likelihood_of, starting_points
@@ -20,14 +20,14 @@ from frequentist.mixture.sample import Parameters, Sample
 
 CRITICAL = float(ndtri(0.975))
 # Wald's interval is kept while the signed roots at its limits are this near 1.96. At 1.96 - 0.4, a tail holds 6%.
-MOST_DEPARTURE = 0.4
+MAX_DEPARTURE = 0.4
 # Firth's intervals are meant to be profile ones, so Wald's stands in only where it is all but the same.
-MOST_DEPARTURE_WITH_PENALTY = 0.02
+MAX_DEPARTURE_WITH_PENALTY = 0.02
 # A profile is followed until its term has moved by this much over the column's range; the limit is then infinite.
-REACH = 25.0
+PROFILE_RANGE = 25.0
 # With more informative events than this for each coefficient, a few fits near the estimate show whether Wald's
 # interval holds. With fewer, the profile can rise again far away, and the whole of it is needed.
-FEWEST_FOR_A_PROBE = 8
+MIN_EVENTS_FOR_LOCAL_CHECK = 8
 
 
 @dataclass(frozen=True)
@@ -104,7 +104,7 @@ class Profiler:
         return float(np.nan_to_num(np.abs(np.abs(roots) - CRITICAL), nan=np.inf, posinf=np.inf).max())
 
     def _profile(self, number: int) -> Profile:
-        reach = REACH / self.encoding.column_range[number]
+        reach = PROFILE_RANGE / self.encoding.column_range[number]
         first_step = min(ROOT_STEP * self.model_se[number], reach / 10)
         curve = root_curve(
             self.likelihood,
@@ -117,13 +117,13 @@ class Profiler:
 
     def with_penalty(self) -> Profiled:
         """Profile each of Firth's estimates."""
-        wanted = [number for number in self._linear() if self._departure(number) > MOST_DEPARTURE_WITH_PENALTY]
+        wanted = [number for number in self._linear() if self._departure(number) > MAX_DEPARTURE_WITH_PENALTY]
         return Profiled(profiles=tuple(self._profile(number) for number in wanted), inflation=tuple(self.inflation))
 
     def with_weak_membership(self) -> Profiled:
         """Profile each subgroup's own coefficient whose Wald interval fails, and check that there is none."""
         sample = self.encoding.stacked
-        needs_whole_profile = sample.informative_events < FEWEST_FOR_A_PROBE * sample.is_own_coefficient.sum()
+        needs_whole_profile = sample.informative_events < MIN_EVENTS_FOR_LOCAL_CHECK * sample.is_subgroup_specific.sum()
         profiles = []
         failing = []
         largest = 0.0
@@ -132,22 +132,22 @@ class Profiler:
             if coefficient.subgroup is None:
                 continue
             departure = max(self._departure(number), self._departure_at_zero(number))
-            if departure > MOST_DEPARTURE or needs_whole_profile:
+            if departure > MAX_DEPARTURE or needs_whole_profile:
                 profile = self._profile(number)
                 departure = max(departure, self._departure_further_out(number, profile))
-            if departure > MOST_DEPARTURE:
+            if departure > MAX_DEPARTURE:
                 profiles.append(profile)
                 failing.append(coefficient)
             largest = max(largest, departure)
         return Profiled(tuple(profiles), (membership_check(sample, failing, largest),), tuple(self.inflation))
 
     def _departure_at_zero(self, number: int) -> float:
-        """Return by how much a significant Wald statistic overstates the root at zero, as far as `LAST_ROOT`."""
+        """Return by how much a significant Wald statistic overstates the root at zero, as far as `MAX_ROOT`."""
         wald = abs(self._wald_limits(number).mean()) / self.model_se[number]
         if wald < CRITICAL:
             return 0.0
         root = self.likelihood.root(self.encoding.transform[number], 0.0)
-        return float(np.nan_to_num(min(wald, LAST_ROOT) - abs(root)))
+        return float(np.nan_to_num(min(wald, MAX_ROOT) - abs(root)))
 
     def _departure_further_out(self, number: int, profile: Profile) -> float:
         """Return how far under 1.96 the size of the root falls anywhere outside Wald's interval."""
@@ -170,4 +170,4 @@ def membership_check(sample: Sample, failing: list[Coefficient], departure: floa
             " those."
         )
     measure = "departure of the profile from Wald's, in standard errors"
-    return Check("weak membership", measure, departure, MOST_DEPARTURE, warning)
+    return Check("weak membership", measure, departure, MAX_DEPARTURE, warning)

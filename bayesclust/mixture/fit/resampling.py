@@ -11,7 +11,7 @@ from bayesclust.results.fit import Replicate
 from bayesclust.results.state import State
 from frequentist.arrays import Array, resample_clusters
 from frequentist.mixture import npmle
-from frequentist.mixture.groupwise import FAR_BELOW, membership_groups
+from frequentist.mixture.groupwise import MINUS_INFINITY, membership_groups
 from frequentist.mixture.intervals import IntervalLikelihood
 from frequentist.mixture.newton import Estimate
 from frequentist.mixture.sample import Sample
@@ -19,7 +19,7 @@ from frequentist.survival.steps import NO_STEP
 
 # A replicate keeps H at so many event times in all, but at no fewer than the second number in each baseline.
 KNOTS = 1024
-FEWEST_KNOTS = 64
+MIN_KNOTS = 64
 
 
 def resamples_strata(encoding: MixtureEncoding) -> bool:
@@ -40,7 +40,7 @@ def with_knots(encoding: MixtureEncoding, state: State) -> State:
     if "knots" in state.extras:
         return state
     steps = StepBaseline.of(encoding, state).steps
-    knots = steps.knots(max(KNOTS // encoding.sample.n_baselines, FEWEST_KNOTS))
+    knots = steps.knots(max(KNOTS // encoding.sample.n_baselines, MIN_KNOTS))
     if resamples_strata(encoding):
         knots = knots[:0]
     parameters = state.parameters | {"levels": state.extras["levels"][knots]}
@@ -69,9 +69,9 @@ def replicate(encoding: MixtureEncoding, state: State, rng: np.random.Generator)
     estimate = estimation.refit(encoding, state, likelihood, same_strata=same_strata)
     # A knot may come before the resample's first event, or after its survival has reached zero.
     index = likelihood.steps.last_by(knots.times, knots.baseline)
-    levels = np.where(index == NO_STEP, FAR_BELOW, np.maximum(estimate.parameters.levels[index], FAR_BELOW))
+    levels = np.where(index == NO_STEP, MINUS_INFINITY, np.maximum(estimate.parameters.levels[index], MINUS_INFINITY))
     if isinstance(likelihood, IntervalLikelihood):
-        levels[knots.times >= likelihood.jumps.last_right[knots.baseline]] = -FAR_BELOW
+        levels[knots.times >= likelihood.jumps.last_right[knots.baseline]] = -MINUS_INFINITY
     return _replicate_from(estimate, levels)
 
 
@@ -106,7 +106,7 @@ def _resample(encoding: MixtureEncoding, rng: np.random.Generator, *, same_strat
 def _canonical_order(sample: Sample) -> Array:
     """Return an order of the rows that does not depend on the caller's, so that a seed's resamples do not either."""
     outcome = sample.outcome
-    last_resorts = [sample.baseline, sample.expected_offset(), outcome.weights, outcome.lower]
+    tie_breakers = [sample.baseline, sample.expected_offset(), outcome.weights, outcome.lower]
     return np.lexsort(
-        [*last_resorts, *sample.design.T, *sample.membership.T, outcome.start, outcome.cause, outcome.time]
+        [*tie_breakers, *sample.design.T, *sample.membership.T, outcome.start, outcome.cause, outcome.time]
     )

@@ -11,16 +11,16 @@ from scipy.special import fdtrc, ndtri
 from bayesclust._options import one_of, proportion, public_call
 from bayesclust._problems import BiasWarning, DataError, FitWarning, listing
 from bayesclust._types import Numbers
-from bayesclust.mixture.data import chains
+from bayesclust.mixture.data import chained_rows
 from bayesclust.mixture.data.encoding import MixtureEncoding
 from bayesclust.mixture.fit import constancy, estimation, resampling, ties
 from bayesclust.mixture.fit.few_clusters import ClusterCounts
 from bayesclust.mixture.fit.profiles import profile_likelihood
 from bayesclust.mixture.predict import contrasts
 from bayesclust.mixture.predict.curves import FamilyEffect
-from bayesclust.mixture.predict.first_order import FirstOrder
+from bayesclust.mixture.predict.delta_method import DeltaMethod
 from bayesclust.mixture.predict.risks import Risks
-from bayesclust.mixture.predict.separation import BOUNDLESS_SE, keys_of
+from bayesclust.mixture.predict.separation import SEPARATED_SE, keys_of
 from bayesclust.mixture.predict.step_baseline import StepBaseline
 from bayesclust.mixture.result import MixtureResult
 from bayesclust.results import hypotheses
@@ -103,8 +103,8 @@ class MixtureFit(MixtureResult, Fit[MixtureEncoding]):
         if other_maxima:
             facts["Converged"] += f"; {other_maxima} other starts ended at lower maxima"
         if not self._encoding.outcome.has_intervals:
-            is_moot = self._options.ties == "breslow" and not ties.has_ties(self._encoding)
-            facts["Ties"] = "none" if is_moot else ties.IN_WORDS[self._options.ties] + ties.CENSORING_IN_WORDS
+            has_no_ties = self._options.ties == "breslow" and not ties.has_ties(self._encoding)
+            facts["Ties"] = "none" if has_no_ties else ties.IN_WORDS[self._options.ties] + ties.CENSORING_IN_WORDS
         if self._options.firth:
             infinite = self._state.facts.get("infinite_without_penalty")
             reason = f", without which {listing(infinite)} would be infinite" if infinite else ""
@@ -123,7 +123,7 @@ class MixtureFit(MixtureResult, Fit[MixtureEncoding]):
 
     @classmethod
     def _restored(cls, encoding: MixtureEncoding, record: Record) -> Self:
-        return cls(encoding, estimation.of_coefficients_alone(record.state))
+        return cls(encoding, estimation.without_knot_levels(record.state))
 
     def _to_be_replicated(self) -> State:
         return resampling.with_knots(self._encoding, self._state)
@@ -133,36 +133,36 @@ class MixtureFit(MixtureResult, Fit[MixtureEncoding]):
         return refit if isinstance(refit, Replicate) else self._failed_replicate(refit)
 
     def _bootstrap_doubts(self) -> list[FitWarning]:
-        doubts = list(warnings_of(chains.bootstrap_checks(self._encoding)))
+        warnings = list(warnings_of(chained_rows.bootstrap_checks(self._encoding)))
         if self._encoding.cluster is not None or self._encoding.outcome.weight is not None:
-            doubts += ClusterCounts.of(self._encoding).bootstrap_doubts()
+            warnings += ClusterCounts.of(self._encoding).bootstrap_warnings()
         if self._options.firth and self._is_infinite_without_penalty():
-            doubts.append(
+            warnings.append(
                 BiasWarning(
                     "A group with no events has none in any resample, so for such a term the bootstrap of Firth's"
                     " estimate is far too narrow. Use the fit's own profile intervals for it."
                 )
             )
-        return doubts
+        return warnings
 
     def _is_infinite_without_penalty(self) -> bool:
         plain = npmle.maximum(npmle.likelihood_of(self._options.sample(self._encoding)), extra_starts=0)
         return bool(plain.diverging.any())
 
     @cached_property
-    def _first_order(self) -> FirstOrder:
+    def _delta_method(self) -> DeltaMethod:
         coefficients = self._draws["coefficients"]
         root = (coefficients[1:] - coefficients[0]) / DELTA_STEP
         of_levels = estimation.level_errors(self._encoding, self._state, root)
-        return FirstOrder(self._curves_of(self._draws.point()), self._steps, root, of_levels, self._is_separated)
+        return DeltaMethod(self._curves_of(self._draws.point()), self._steps, root, of_levels, self._is_separated)
 
-    def _get_first_order(self) -> FirstOrder:
-        return self._first_order
+    def _get_delta_method(self) -> DeltaMethod:
+        return self._delta_method
 
     @cached_property
     def _risks(self) -> Risks:
-        first_order = self._get_first_order if self._state.kind == "fit" else None
-        return Risks(self._encoding, self._draws, self._curves_of, self._steps, first_order, self._is_separated)
+        delta_method = self._get_delta_method if self._state.kind == "fit" else None
+        return Risks(self._encoding, self._draws, self._curves_of, self._steps, delta_method, self._is_separated)
 
     def _levels(self, draws: Draws, times: Array, baseline: Array) -> Array:
         return self._steps.at(draws, times, baseline)
@@ -174,18 +174,18 @@ class MixtureFit(MixtureResult, Fit[MixtureEncoding]):
                 values[1:] = np.nan
             return values
         estimate = self._levels(self._draws.point(), times, baseline)[0] + shift[0, :, None]
-        changes = self._first_order.of_levels_at(times, baseline)
+        changes = self._delta_method.of_levels_at(times, baseline)
         along = changes.along + ((shift[1:] - shift[0]) / DELTA_STEP).T.repeat(times.shape[1], axis=0)
         if self._is_separated:
-            along[np.linalg.norm(along, axis=1) > BOUNDLESS_SE] = np.nan
-        return replace(changes, along=along).draws(estimate.ravel(), self._first_order.variance_left)
+            along[np.linalg.norm(along, axis=1) > SEPARATED_SE] = np.nan
+        return replace(changes, along=along).draws(estimate.ravel(), self._delta_method.variance_left)
 
     def _levels_with(self, amounts: Quantity, times: Array) -> tuple[Array, Quantity]:
         if self._state.kind != "fit":
             return super()._levels_with(amounts, times)
         asked = (times[None], np.zeros(1, int))
         estimate = self._levels(self._draws.point(), *asked)[0]
-        steps = self._first_order.joint_steps(self._first_order.of_levels_at(*asked))
+        steps = self._delta_method.joint_steps(self._delta_method.of_levels_at(*asked))
         values = np.vstack([amounts.values, np.tile(amounts.values[0], (len(times), 1))])
         return np.vstack([estimate, estimate + DELTA_STEP * steps]), replace(amounts, values=values)
 
@@ -226,11 +226,11 @@ class MixtureFit(MixtureResult, Fit[MixtureEncoding]):
             return hypotheses.likelihood_ratio(profile.maximum, under_null, df)
         tested = np.flatnonzero(contrast_matrix.any(axis=0))
         scale = np.max(np.array(stored["inflation"])[tested]) ** 2
-        cells = hypotheses.likelihood_ratio(profile.maximum / scale, under_null / scale, df)
+        found = hypotheses.likelihood_ratio(profile.maximum / scale, under_null / scale, df)
         error_df = self._coefficients().select(tested).degrees_of_freedom().min()
         if np.isfinite(error_df):
-            cells["p_value"] = float(fdtrc(df, error_df, float(cells["statistic"]) / df))
-        return cells
+            found["p_value"] = float(fdtrc(df, error_df, float(found["statistic"]) / df))
+        return found
 
     def profile(self, level: float = 0.95) -> pd.DataFrame:
         """Return `summary` with profile-likelihood intervals, which suit small samples and rare subgroups.

@@ -17,18 +17,18 @@ from frequentist.survival.steps import Steps
 from frequentist.survival.ties import TiedHazards, breslow_shrinkage, rounding_lag, tied_share
 
 # These four are biases, in standard errors. The first takes a 95% interval's coverage to 92%.
-MOST_BIAS = 0.5
+MAX_BIAS = 0.5
 # Efron's form is kept up to this, since it is what R's users check against.
-MOST_BIAS_OF_EFRON = 0.2
+MAX_BIAS_OF_EFRON = 0.2
 # Under this, ties are a matter of chance. It is low because it is measured before any effect is known.
 NEGLIGIBLE_BIAS = 0.01
 # Grouping is adjusted where it would inflate effects by the first of these shares. Past the second, as in matched
 # pairs, Efron's form is nearer the truth even so.
-MOST_INFLATION = 0.02
-MOST_INFLATION_TO_ADJUST = 0.45
+MAX_INFLATION = 0.02
+MAX_INFLATION_TO_ADJUST = 0.45
 # In simulations, ties shrank effects 1.4 times as much under normal errors as in Cox's model, and twice under logistic.
 SHRINKAGE_BEYOND_COX = 2.0
-MOST_SHRINKAGE = 0.9
+MAX_SHRINKAGE = 0.9
 
 _MEASURE = "bias, in standard errors"
 IN_WORDS: dict[Ties, str] = {
@@ -73,20 +73,20 @@ def choose(encoding: MixtureEncoding) -> Choice:
     log_risk = predictors + sample.expected_offset()[:, None]
     tied = TiedHazards.of(outcome, sample.baseline, np.exp(log_risk - log_risk.max(axis=0)))
     bias = tied.bias_of_efron(predictors[outcome.event], outcome.cause[outcome.event])
-    if bias > MOST_BIAS_OF_EFRON and tied.inflation < MOST_INFLATION_TO_ADJUST:
+    if bias > MAX_BIAS_OF_EFRON and tied.inflation < MAX_INFLATION_TO_ADJUST:
         return _grouped(tied)
     warning = None
-    if bias > MOST_BIAS:
+    if bias > MAX_BIAS:
         warning = BiasWarning(
             "Event times are heavily tied, in strata too small to estimate each unit of time's own hazard. Efron's form"
             f" is the best that they allow, and shrinks effects by roughly {bias:.1f} standard errors. Use finer times,"
             " or larger strata."
         )
-    return Choice("efron", estimate, (Check("tied times", _MEASURE, bias, MOST_BIAS, warning),))
+    return Choice("efron", estimate, (Check("tied times", _MEASURE, bias, MAX_BIAS, warning),))
 
 
 def _grouped(tied: TiedHazards) -> Choice:
-    return Choice("adjusted-interval" if tied.inflation > MOST_INFLATION else "interval")
+    return Choice("adjusted-interval" if tied.inflation > MAX_INFLATION else "interval")
 
 
 def _shrinkage(encoding: MixtureEncoding, coefficients: Array) -> float:
@@ -99,7 +99,7 @@ def _shrinkage(encoding: MixtureEncoding, coefficients: Array) -> float:
     shrinkage = breslow_shrinkage(sample.outcome, relative_risk, sample.baseline)
     if not encoding.has_proportional_hazards:
         shrinkage *= SHRINKAGE_BEYOND_COX
-    return min(shrinkage, MOST_SHRINKAGE)
+    return min(shrinkage, MAX_SHRINKAGE)
 
 
 def check_breslow(encoding: MixtureEncoding, coefficients: Array, z_scores: Array) -> Check:
@@ -114,20 +114,20 @@ def check_breslow(encoding: MixtureEncoding, coefficients: Array, z_scores: Arra
     of_baseline = np.sqrt(n_events / 2)
     bias = shrinkage / (1 - shrinkage) * np.nanmax(np.append(np.abs(z_scores), of_baseline))
     warning = None
-    if bias > MOST_BIAS:
+    if bias > MAX_BIAS:
         warning = BiasWarning(
             f"Event times are heavily tied: on average {tied_share(outcome):.1%} of those at risk fail at once."
             f" Breslow's form then shrinks effects and risks by roughly {shrinkage:.0%}, or up to {bias:.1f} standard"
             " errors. fit() with no method= or ties= does not."
         )
-    return Check("tied times", _MEASURE, bias, MOST_BIAS, warning)
+    return Check("tied times", _MEASURE, bias, MAX_BIAS, warning)
 
 
 def check_exact_times(encoding: MixtureEncoding) -> Check:
     """Check a posterior that takes times as exact. A smooth H takes up the rounding, so it is the risks that suffer."""
     bias = rounding_lag(encoding.outcome)
     warning = None
-    if bias > MOST_BIAS:
+    if bias > MAX_BIAS:
         warning = BiasWarning(
             f"Event times are heavily tied: on average {tied_share(encoding.outcome):.1%} of those at risk fail at"
             " once. This posterior takes them as exact. If they were rounded up or down, its risks are half a unit late"
@@ -138,4 +138,4 @@ def check_exact_times(encoding: MixtureEncoding) -> Check:
                 else "sample() with no coarse_times= takes them as intervals."
             )
         )
-    return Check("tied times", "bias of a risk, in standard errors", bias, MOST_BIAS, warning)
+    return Check("tied times", "bias of a risk, in standard errors", bias, MAX_BIAS, warning)

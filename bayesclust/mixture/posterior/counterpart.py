@@ -23,9 +23,9 @@ from bayesclust.bayes.settings import Assumptions, EffectLaw, Priors
 from bayesclust.bayes.tensors import pt
 from bayesclust.mixture.data.encoding import INTERCEPT, LOADING, MixtureEncoding
 from bayesclust.mixture.posterior import graph_priors, likelihood
-from bayesclust.mixture.posterior.graph_priors import MixtureTerms, TimeScale
+from bayesclust.mixture.posterior.graph_priors import MixtureTerms, PriorScale
 from bayesclust.mixture.posterior.law_graphs import law_graph
-from bayesclust.mixture.posterior.likelihood import Copies, Factor, MixtureData, Rows, Subjects
+from bayesclust.mixture.posterior.likelihood import CauseCopies, Contribution, MixtureData, Rows, Subjects
 from bayesclust.mixture.predict import contrasts
 from bayesclust.results.quantity import join_keys, key_frame
 from frequentist.arrays import Array
@@ -35,7 +35,7 @@ from frequentist.survival.histories import is_first_row, subjects_of
 # The fit from which the chains start tries so many other starts of its own.
 EXTRA_STARTS = 2
 # A law's survival function is inverted between these values of its error.
-ERROR_MESH = np.sinh(np.linspace(-12, 12, 6001))
+ERROR_GRID = np.sinh(np.linspace(-12, 12, 6001))
 
 
 class MixtureCounterpart(GridCounterpart[MixtureData]):
@@ -48,9 +48,9 @@ class MixtureCounterpart(GridCounterpart[MixtureData]):
     title = "MixtureOnset"
     encoding: MixtureEncoding
 
-    def __init__(self, encoding: MixtureEncoding, assumptions: Assumptions, scale: TimeScale | None = None) -> None:
+    def __init__(self, encoding: MixtureEncoding, assumptions: Assumptions, scale: PriorScale | None = None) -> None:
         super().__init__(encoding, assumptions)
-        self.scale = scale or TimeScale.of(encoding, self.priors)
+        self.scale = scale or PriorScale.of(encoding, self.priors)
         self.unit = _unit_name(encoding)
         self._units = units_of_posterior(encoding.outcome, assumptions)
         self.extras = self.scale.splines.as_extras()
@@ -75,14 +75,14 @@ class MixtureCounterpart(GridCounterpart[MixtureData]):
         _, row_of_subject = np.unique(subject, return_index=True)
         has_subjects = len(row_of_subject) < len(sample)
 
-        def rows(factor: Factor, time: Array, chosen: Array) -> Rows:
+        def rows(factor: Contribution, time: Array, chosen: Array) -> Rows:
             return Rows(
                 factor=factor,
                 basis=splines.values(time[chosen]),
                 design=sample.design[chosen],
                 offset=None if sample.offset is None else sample.expected_offset()[chosen],
                 baseline=sample.baseline[chosen] if sample.n_baselines > 1 else None,
-                cause=None if sample.hazard is None else sample.hazard[chosen],
+                cause=None if sample.cause_index is None else sample.cause_index[chosen],
                 subject=subject[chosen] if has_subjects else None,
                 cluster=cluster[chosen],
                 log_membership=log_membership[:, chosen],
@@ -92,20 +92,20 @@ class MixtureCounterpart(GridCounterpart[MixtureData]):
         # Every cause's copy of a row whose event lies in an interval is at risk for a part of that.
         between = np.tile(recorded.is_interval, sample.n_causes)
         # Survival to time 0 is certain, so a censoring or an entry there adds nothing.
-        plain_factors: list[tuple[Factor, Array, Array]] = [
+        plain_factors: list[tuple[Contribution, Array, Array]] = [
             ("density", outcome.time, outcome.is_exact),
             ("survival", outcome.time, outcome.censored & ~between & (outcome.time > 0)),
-            ("over survival", outcome.start, ~is_first),
+            ("inverse survival", outcome.start, ~is_first),
         ]
         outcomes = [rows(factor, time, chosen) for factor, time, chosen in plain_factors if chosen.any()]
         if outcome.has_intervals:
             upper = np.tile(recorded.upper, sample.n_causes)
             has_left_end = outcome.lower[between] > 0
             left_basis = splines.values(np.where(has_left_end, outcome.lower[between], upper[between]))
-            falls = rows("fall in survival", upper, between)
+            falls = rows("interval", upper, between)
             if sample.n_causes > 1:
                 n_events = recorded.is_interval.sum()
-                copies = Copies(
+                copies = CauseCopies(
                     event=np.tile(np.arange(n_events), sample.n_causes),
                     is_own=outcome.event[between].astype(float),
                     n_events=np.array(n_events),
@@ -222,9 +222,9 @@ class MixtureCounterpart(GridCounterpart[MixtureData]):
 
     @cached_property
     def _cumulative_hazards(self) -> list[Array]:
-        """Minus each subgroup's log S at the `ERROR_MESH`, which never falls."""
+        """Minus each subgroup's log S at the `ERROR_GRID`, which never falls."""
         laws = self.encoding.sample.laws
-        return [np.maximum.accumulate(np.minimum(-law.log_survival(ERROR_MESH).value, 1e300)) for law in laws]
+        return [np.maximum.accumulate(np.minimum(-law.log_survival(ERROR_GRID).value, 1e300)) for law in laws]
 
     @cached_property
     def _entry_basis(self) -> Array:
@@ -251,13 +251,15 @@ class MixtureCounterpart(GridCounterpart[MixtureData]):
         level = known[:, None] + np.einsum("jcp,kp->kjc", sample.maps, coefficients) @ sample.design.T
         at_entry = level + (self._entry_basis * slopes).sum(axis=2)[:, None]
         hazards = self._cumulative_hazards
-        borne = np.stack([np.interp(at_entry[:, j], ERROR_MESH, hazard) for j, hazard in enumerate(hazards)], axis=1)
-        borne[:, :, sample.outcome.start == 0] = 0.0
-        subgroup = draw_nodes(softmax(np.log(sample.membership + 1e-300) - borne.sum(axis=0).T, axis=1), rng)
+        hazard_at_entry = np.stack(
+            [np.interp(at_entry[:, j], ERROR_GRID, hazard) for j, hazard in enumerate(hazards)], axis=1
+        )
+        hazard_at_entry[:, :, sample.outcome.start == 0] = 0.0
+        subgroup = draw_nodes(softmax(np.log(sample.membership + 1e-300) - hazard_at_entry.sum(axis=0).T, axis=1), rng)
 
         rows = np.arange(len(sample))
-        reached = borne[:, subgroup, rows] + rng.standard_exponential((sample.n_causes, len(rows)))
-        errors = np.stack([np.interp(reached, hazard, ERROR_MESH) for hazard in hazards], axis=1)
+        reached = hazard_at_entry[:, subgroup, rows] + rng.standard_exponential((sample.n_causes, len(rows)))
+        errors = np.stack([np.interp(reached, hazard, ERROR_GRID) for hazard in hazards], axis=1)
         rises = (errors - level)[:, subgroup, rows]
         times = np.array([self.scale.splines.times_reaching(*of_cause) for of_cause in zip(slopes, rises)])
         first = np.maximum(times.min(axis=0), sample.outcome.start)

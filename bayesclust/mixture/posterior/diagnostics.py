@@ -5,12 +5,12 @@ from scipy.special import ndtri
 
 from bayesclust._problems import BiasWarning
 from bayesclust.mixture.data.encoding import MixtureEncoding
-from bayesclust.mixture.fit.ties import MOST_BIAS
+from bayesclust.mixture.fit.ties import MAX_BIAS
 from bayesclust.results.checks import Check
 from frequentist.survival.diagnostics import size_trend
 
 # The chance that the test of cluster size fails on data that meet its assumption.
-FALSE_ALARMS = 0.015
+SIZE_TEST_LEVEL = 0.015
 
 
 def informative_size(encoding: MixtureEncoding) -> list[Check]:
@@ -24,7 +24,7 @@ def informative_size(encoding: MixtureEncoding) -> list[Check]:
     trend = size_trend(outcome, design, people.sample.baseline, people.cluster)
     if trend is None or not trend.harm_per_z:
         return []
-    limit = max(-ndtri(FALSE_ALARMS / 2), MOST_BIAS / trend.harm_per_z)
+    limit = max(-ndtri(SIZE_TEST_LEVEL / 2), MAX_BIAS / trend.harm_per_z)
     warning = None
     if abs(trend.z) > limit:
         warning = BiasWarning(

@@ -40,7 +40,7 @@ def spreads(encoding: MixtureEncoding) -> Array:
 
 
 @dataclass(frozen=True)
-class TimeScale:
+class PriorScale:
     """What the priors take from the data.
 
     Attributes
@@ -61,7 +61,7 @@ class TimeScale:
     typical_log_slope: float
 
     @classmethod
-    def of(cls, encoding: MixtureEncoding, priors: Priors) -> "TimeScale":
+    def of(cls, encoding: MixtureEncoding, priors: Priors) -> "PriorScale":
         """Return the scale of these data."""
         sample = encoding.sample
         splines = LogTimeSplines.spanning(encoding.outcome, priors.baseline_splines)
@@ -75,7 +75,7 @@ class TimeScale:
 
 @dataclass(frozen=True, kw_only=True)
 class MixturePriorData:
-    """What the priors read: the numbers of `TimeScale`, the named priors, and the parameters' sizes."""
+    """What the priors read: the numbers of `PriorScale`, the named priors, and the parameters' sizes."""
 
     spread: float
     typical_level: Array
@@ -124,7 +124,7 @@ class MixtureTerms:
     causes: Sequence[Label]
 
     @classmethod
-    def of(cls, encoding: MixtureEncoding, assumptions: Assumptions, scale: TimeScale) -> "MixtureTerms":
+    def of(cls, encoding: MixtureEncoding, assumptions: Assumptions, scale: PriorScale) -> "MixtureTerms":
         """Match the named priors to the terms."""
         priors = assumptions.priors
         targets = [
@@ -143,7 +143,7 @@ class MixtureTerms:
         coefficients = LinearTerms(targets, named[: len(targets)], encoding.transform, zeros, zeros, sd)
         return cls(coefficients, named[-1] if sds else None, encoding.causes)
 
-    def for_graph(self, scale: TimeScale) -> MixturePriorData:
+    def for_graph(self, scale: PriorScale) -> MixturePriorData:
         """Return what the priors read."""
         return MixturePriorData(
             spread=scale.spread,
@@ -157,7 +157,7 @@ class MixtureTerms:
             n_causes=max(len(self.causes), 1),
         )
 
-    def rows(self, scale: TimeScale, assumptions: Assumptions) -> list[PriorRow]:
+    def rows(self, scale: PriorScale, assumptions: Assumptions) -> list[PriorRow]:
         """Describe every prior in force."""
         priors = assumptions.priors
         rows = prior_table.coefficient_rows(self.coefficients, "coefficient", has_intercept=False)

@@ -13,8 +13,8 @@ from bayesclust.bayes.operations import Operations
 from frequentist.mixture import laws
 
 # A table is even in asinh(u), so that it is fine near zero and still reaches 80,000 each way.
-TABLE_REACH = 12.0
-TABLE_CELLS = 3000
+TABLE_LIMIT = 12.0
+TABLE_INTERVALS = 3000
 # Keeps a wild proposal's log-likelihood finite.
 LARGEST_EXPONENT = 100.0
 
@@ -59,16 +59,16 @@ class OddsRate:
 
 @dataclass(frozen=True)
 class Tabulated:
-    """Any law, by cubic Hermite interpolation. Each table is (powers 0 to 3, cells)."""
+    """Any law, by cubic Hermite interpolation. Each table is (powers 0 to 3, intervals)."""
 
     density_table: Tensor
     survival_table: Tensor
 
     @classmethod
     def of(cls, law: laws.Law) -> "Tabulated":
-        """Tabulate a law from its values and slopes at the cells' edges."""
-        edges = np.linspace(-TABLE_REACH, TABLE_REACH, TABLE_CELLS + 1)
-        # The derivative of u in the position within a cell.
+        """Tabulate a law from its values and slopes at the intervals' edges."""
+        edges = np.linspace(-TABLE_LIMIT, TABLE_LIMIT, TABLE_INTERVALS + 1)
+        # The derivative of u in the position within a interval.
         stretch = np.cosh(edges) * (edges[1] - edges[0])
 
         def cubics(at_edges: laws.Derivatives) -> Tensor:
@@ -91,12 +91,12 @@ class Tabulated:
 
 def _interpolate(ops: Operations, table: Tensor, u: Tensor) -> Tensor:
     xp = ops.xp
-    within_reach = xp.clip(xp.arcsinh(u), -TABLE_REACH, TABLE_REACH - 1e-9)
-    position = (within_reach + TABLE_REACH) * (TABLE_CELLS / (2 * TABLE_REACH))
+    within_reach = xp.clip(xp.arcsinh(u), -TABLE_LIMIT, TABLE_LIMIT - 1e-9)
+    position = (within_reach + TABLE_LIMIT) * (TABLE_INTERVALS / (2 * TABLE_LIMIT))
     # Clipped again as integers, since a NaN must not become an index outside the table.
-    cell = xp.clip(ops.constant(xp.floor(position)).astype("int64"), 0, TABLE_CELLS - 1)
-    fraction = position - cell
-    constant, linear, quadratic, cubic = (table[power][cell.ravel()].reshape(fraction.shape) for power in range(4))
+    interval = xp.clip(ops.constant(xp.floor(position)).astype("int64"), 0, TABLE_INTERVALS - 1)
+    fraction = position - interval
+    constant, linear, quadratic, cubic = (table[power][interval.ravel()].reshape(fraction.shape) for power in range(4))
     return constant + fraction * (linear + fraction * (quadratic + fraction * cubic))
 
 

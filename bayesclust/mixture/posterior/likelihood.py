@@ -28,13 +28,13 @@ from bayesclust.mixture.posterior.graph_priors import MixturePriorData
 from bayesclust.mixture.posterior.law_graphs import LawGraph
 from frequentist.arrays import Array
 
-Factor: TypeAlias = Literal["density", "survival", "fall in survival", "over survival"]
+Contribution: TypeAlias = Literal["density", "survival", "interval", "inverse survival"]
 # Keeps the log of an interval's chance finite where both its ends are far out in a tail.
-_LEAST_FALL = 1e-100
+_MIN_RISE = 1e-100
 
 
 @dataclass(frozen=True, kw_only=True)
-class Copies:
+class CauseCopies:
     """The causes' copies of events in intervals: each one's `event` (rows,), and 1 where it `is_own` cause's."""
 
     event: Array
@@ -63,11 +63,11 @@ class Rows:
     log_membership : (subgroups, rows)
     """
 
-    factor: Factor
+    factor: Contribution
     basis: Array
     left_basis: Array | None = None
     has_left_end: Array | None = None
-    copies: Copies | None = None
+    copies: CauseCopies | None = None
     design: Array
     offset: Array | None
     baseline: Array | None
@@ -139,7 +139,7 @@ def family_effects(ops: Operations, data: MixtureData, values: Values) -> tuple[
     return loadings[:, None] * nodes[None, :], weights
 
 
-def _log_chance_within(ops: Operations, rises: Tensor, copies: Copies | None) -> Tensor:
+def _log_chance_within(ops: Operations, rises: Tensor, copies: CauseCopies | None) -> Tensor:
     """Return the log chance of each row's event in its interval, given none before, from the hazards' `rises` there."""
     xp = ops.xp
     if copies is None:
@@ -163,8 +163,8 @@ def _subgroup_terms(ops: Operations, data: MixtureData, values: Values, rows: Ro
         if rows.left_basis is not None and rows.has_left_end is not None:
             at_left = (level + _along_slopes(values, rows.left_basis, rows.baseline))[:, None] + effect
             until_left = rows.has_left_end[:, None] * law.log_survival(ops, at_left)
-            term = until_left + _log_chance_within(ops, xp.maximum(until_left - term, _LEAST_FALL), rows.copies)
-        by_subgroup.append(-term if rows.factor == "over survival" else term)
+            term = until_left + _log_chance_within(ops, xp.maximum(until_left - term, _MIN_RISE), rows.copies)
+        by_subgroup.append(-term if rows.factor == "inverse survival" else term)
     return by_subgroup
 
 

@@ -14,7 +14,7 @@ from bayesclust.data.formula.variables import column_of
 from bayesclust.data.frames import Table, read_table
 from bayesclust.data.outcome import TIE_TOLERANCE, align, as_times
 from bayesclust.data.unobserved import PieceWindows
-from bayesclust.mixture.data import chains
+from bayesclust.mixture.data import chained_rows
 from bayesclust.mixture.data.encoding import Covariates, MixtureEncoding
 from frequentist.arrays import Array, Span, ragged_range
 from frequentist.survival.steps import Steps
@@ -260,7 +260,7 @@ def _read_times(encoding: MixtureEncoding, frame: pd.DataFrame) -> tuple[Array |
     of_start = formula.response[0] if formula.has_starts else entry and Expression.of_column(entry)
     if not of_start or formula.is_interval or not set(of_start.columns) <= set(frame.columns):
         return None, None
-    if encoding.histories is None and not chains.rows_chain(encoding):
+    if encoding.histories is None and not chained_rows.rows_chain(encoding):
         return None, None
 
     def read(expression: Expression, open_end: bool = False) -> Array:

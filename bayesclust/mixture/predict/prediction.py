@@ -19,7 +19,7 @@ from bayesclust.mixture.data.encoding import MixtureEncoding
 from bayesclust.mixture.data.histories import SAME_PROBABILITY
 from bayesclust.mixture.data.membership import read_membership
 from bayesclust.mixture.predict.paths import NewPeople, Paths, read_people
-from bayesclust.mixture.predict.risks import Asked, Risks
+from bayesclust.mixture.predict.risks import PathQuery, Risks
 from bayesclust.mixture.predict.step_baseline import StepBaseline
 from bayesclust.results.quantity import Draws, crossed, key_frame
 from bayesclust.results.risk.changes import Changes, CurveErrors
@@ -123,7 +123,7 @@ def in_subgroups(encoding: MixtureEncoding, people: NewPeople, index: pd.Index, 
 
 
 @dataclass(frozen=True)
-class _Keyed:
+class _CurveIndex:
     """The curves of a table: each case once for each of the `chosen` keys, which are numbered among the `n_keys`."""
 
     cases: Cases
@@ -132,7 +132,7 @@ class _Keyed:
     causes: list[Label] | None
 
     @classmethod
-    def of(cls, risks: Risks, cases: Cases, kind: str, cause: Label | None) -> "_Keyed":
+    def of(cls, risks: Risks, cases: Cases, kind: str, cause: Label | None) -> "_CurveIndex":
         causes = list(risks.encoding.causes)
         if cause is not None and not causes:
             raise DataError("cause= chooses among competing risks, and the model has no causes=.")
@@ -159,7 +159,9 @@ class _Keyed:
         return cases, place, self.chosen[key]
 
 
-def _asked(risks: Risks, cases: Cases, landmark: Array, times: Array, *, from_the_origin: Array | bool) -> Asked:
+def _path_query(
+    risks: Risks, cases: Cases, landmark: Array, times: Array, *, from_the_origin: Array | bool
+) -> PathQuery:
     """Refuse a question that the model does not answer, and warn if its answer would mislead."""
     encoding = risks.encoding
     if events_recur(encoding.outcome):
@@ -169,7 +171,7 @@ def _asked(risks: Risks, cases: Cases, landmark: Array, times: Array, *, from_th
         encoding.changing.require_as_time_sets(held.take(cases.source_row), landmark, times.max(axis=1))
     if risks.steps is not None:
         landmark = np.where(from_the_origin, BEFORE_THE_ORIGIN, landmark)
-    return Asked(cases.paths, cases.membership, landmark, times)
+    return PathQuery(cases.paths, cases.membership, landmark, times)
 
 
 def _allow_for_recurrences(risks: Risks) -> None:
@@ -189,7 +191,7 @@ def _allow_for_recurrences(risks: Risks) -> None:
         )
 
 
-def spoiled_windows(encoding: MixtureEncoding, asked: Asked, entry: Array, *, warns: bool = True) -> Array:
+def spoiled_windows(encoding: MixtureEncoding, asked: PathQuery, entry: Array, *, warns: bool = True) -> Array:
     """Mark the windows (cases, times) that have no risk: nobody like the case was at risk, or its path starts later."""
     landmark = np.maximum(asked.landmark, 0.0)
     is_spoiled = encoding.strata_at_risk.spoiled_along(asked.paths.windows(landmark, asked.times), warns=warns)
@@ -227,14 +229,14 @@ def risk_table(
     For a cause, it is the rise in its cumulative incidence since the landmark, over S(landmark). A path that starts
     late has its start as its landmark, unless one is given. A whole curve's ends and gaps go without a warning.
     """
-    keyed = _Keyed.of(risks, cases, kind, cause)
+    keyed = _CurveIndex.of(risks, cases, kind, cause)
     steps = risks.steps
     warn_before_landmark(query)
     from_the_origin = (query.landmark is None) & (cases.entry == 0)
     if query.landmark is None and cases.entry.any():
         query = replace(query, landmark=cases.entry)
     landmark = np.zeros(len(cases)) if query.landmark is None else query.landmark
-    asked = _asked(risks, cases, landmark, query.times, from_the_origin=from_the_origin)
+    asked = _path_query(risks, cases, landmark, query.times, from_the_origin=from_the_origin)
     is_spoiled = spoiled_windows(risks.encoding, asked, cases.entry, warns=not is_whole_curve)
     if is_whole_curve and len(lost := np.flatnonzero(is_spoiled[:, 1:].all(axis=1))):
         _warn_of_stretches(risks.encoding, asked.take(lost), cases.entry[lost])
@@ -244,7 +246,7 @@ def risk_table(
     case = keyed.case
     eventless_times: list[Array] = [np.zeros(0)]
 
-    def compute(asked: Asked, curves: Span) -> Array:
+    def compute(asked: PathQuery, curves: Span) -> Array:
         chosen, place, key = keyed.split(np.arange(curves.start, curves.stop))
         own = asked.take(chosen)
         parts = blocks(own.times.shape[1], len(chosen) * keyed.n_keys * risks.cost(risks.draws, kind) / 8)
@@ -257,7 +259,7 @@ def risk_table(
             eventless_times.append(np.unique(own.times[place][is_eventless & ~has_ended & ~is_spoiled[case[curves]]]))
         return found
 
-    def tabulate(asked: Asked) -> pd.DataFrame:
+    def tabulate(asked: PathQuery) -> pd.DataFrame:
         return table_by_row(
             risks.draws,
             partial(compute, asked),
@@ -274,7 +276,7 @@ def risk_table(
         _warn_of_no_events(times, query)
     warn_if_separated(risks, table)
     if steps is not None and not is_whole_curve and risks.encoding.outcome.has_intervals:
-        for moved in _at_next_visits(steps, asked):
+        for moved in _moved_to_next_visits(steps, asked):
             table = _spanning(table, tabulate(moved))
     return blank(table, is_spoiled[case])
 
@@ -287,16 +289,16 @@ def warn_if_cut_short(encoding: MixtureEncoding, cases: Cases, query: Query, ris
     short = np.flatnonzero(falls_short & ~np.isnan(by_curve[:, :, 1:]).all(axis=(1, 2)))
     if len(short):
         landmark = cases.entry if query.landmark is None else query.landmark
-        asked = Asked(cases.paths, cases.membership, landmark, query.times)
+        asked = PathQuery(cases.paths, cases.membership, landmark, query.times)
         _warn_of_stretches(encoding, asked.take(short), cases.entry[short])
 
 
-def _warn_of_stretches(encoding: MixtureEncoding, asked: Asked, entry: Array) -> None:
+def _warn_of_stretches(encoding: MixtureEncoding, asked: PathQuery, entry: Array) -> None:
     last_times = np.minimum(asked.times, _end_of_follow_up(encoding, asked))[:, -1:]
     spoiled_windows(encoding, replace(asked, times=last_times), entry)
 
 
-def _end_of_follow_up(encoding: MixtureEncoding, asked: Asked) -> Array:
+def _end_of_follow_up(encoding: MixtureEncoding, asked: PathQuery) -> Array:
     """Return the last time at which each case's stratum and all its subgroups were followed, as (cases, 1)."""
     of_subgroups = np.where(asked.membership > 0, encoding.subgroups_at_risk.unobserved.last, np.inf).min(axis=1)
     return np.minimum(encoding.strata_at_risk.unobserved.last[asked.paths.last_stratum], of_subgroups)[:, None]
@@ -318,15 +320,17 @@ def risk_curves(risks: Risks, frame: pd.DataFrame, request: RiskRequest) -> Risk
     """Return what `risk_table` tabulates, in the form that contrasts and checks take."""
     kind = request.kind
     cases = read_cases(risks.encoding, frame, None)
-    keyed = _Keyed.of(risks, cases, kind, None)
+    keyed = _CurveIndex.of(risks, cases, kind, None)
     times = np.broadcast_to(request.times, (len(cases), len(request.times)))
-    asked = _asked(risks, cases, np.full(len(cases), request.landmark), times, from_the_origin=request.landmark == 0)
+    asked = _path_query(
+        risks, cases, np.full(len(cases), request.landmark), times, from_the_origin=request.landmark == 0
+    )
     stratum = asked.paths.last_stratum
     if risks.steps is not None and risks.encoding.outcome.has_intervals:
         strata = np.unique(stratum)
         risks.steps.warn_inside_intervals(np.tile(np.append(request.landmark, request.times), (len(strata), 1)), strata)
 
-    def at(chosen: Array, times: Array) -> Asked:
+    def at(chosen: Array, times: Array) -> PathQuery:
         return replace(asked.take(chosen), times=np.broadcast_to(times, (len(chosen), len(times))))
 
     def compute(draws: Draws, curves: Array, times: Array) -> Array:
@@ -342,8 +346,8 @@ def risk_curves(risks: Risks, frame: pd.DataFrame, request: RiskRequest) -> Risk
         return (risks.cost(draws, kind) if len(draws) > 1 else keyed.n_keys) * n_times
 
     def noise(slopes: sparse.csr_array) -> Array:
-        assert risks.first_order is not None
-        return risks.first_order().variance_left(slopes)
+        assert risks.delta_method is not None
+        return risks.delta_method().variance_left(slopes)
 
     case = keyed.case
     return RiskCurves(
@@ -353,11 +357,11 @@ def risk_curves(risks: Risks, frame: pd.DataFrame, request: RiskRequest) -> Risk
         cost=cost,
         is_spoiled=spoiled_windows(risks.encoding, asked, cases.entry)[case],
         stratum=stratum[case],
-        errors=None if risks.first_order is None else CurveErrors(changes, noise),
+        errors=None if risks.delta_method is None else CurveErrors(changes, noise),
     )
 
 
-def _at_next_visits(steps: StepBaseline, asked: Asked) -> list[Asked]:
+def _moved_to_next_visits(steps: StepBaseline, asked: PathQuery) -> list[PathQuery]:
     """Return the question with its times, and then with its landmarks, moved on to where H is known, if any must be."""
     found = []
     stratum = asked.paths.last_stratum
@@ -378,7 +382,7 @@ def _spanning(table: pd.DataFrame, other: pd.DataFrame) -> pd.DataFrame:
     )
 
 
-def _holds_no_event(steps: StepBaseline, asked: Asked, *, by_cause: bool) -> Array:
+def _holds_no_event(steps: StepBaseline, asked: PathQuery, *, by_cause: bool) -> Array:
     """Mark the windows that have some length and no event of each cause, or of any: (causes or 1, cases, times)."""
     sample = steps.encoding.sample
     windows = asked.paths.windows(asked.landmark, asked.times)

@@ -39,7 +39,7 @@ def risk_panels(
         shared = "at average covariates" if len(encoding.centre) > 1 else ""
     else:
         people = read_people(encoding, frame)
-        table = _lasting_columns(encoding, frame, people)
+        table = _time_fixed_columns(encoding, frame, people)
         titles = risk_groups.differing_columns(table).row_titles()
         groups = dict(risk_groups.matching_rows(encoding.table, table))
         shared = risk_groups.shared_values(table)
@@ -90,7 +90,7 @@ def _average_people(encoding: MixtureEncoding) -> NewPeople:
     return NewPeople(Paths.of_rows(Covariates(design, np.zeros(n_strata), each)), each, np.zeros(n_strata), each)
 
 
-def _lasting_columns(encoding: MixtureEncoding, frame: pd.DataFrame, people: NewPeople) -> Table:
+def _time_fixed_columns(encoding: MixtureEncoding, frame: pd.DataFrame, people: NewPeople) -> Table:
     """Return each person's values of the columns that change along no path. Paths have their subjects' ids too."""
     names = [name for name in encoding.covariates if name not in encoding.changing.set_by_time]
     if len(people.last_rows) < len(frame):

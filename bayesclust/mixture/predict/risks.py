@@ -13,7 +13,7 @@ import numpy as np
 
 from bayesclust.mixture.data.encoding import MixtureEncoding
 from bayesclust.mixture.predict.curves import SubgroupCurves
-from bayesclust.mixture.predict.first_order import FirstOrder
+from bayesclust.mixture.predict.delta_method import DeltaMethod
 from bayesclust.mixture.predict.paths import Paths, Points
 from bayesclust.mixture.predict.step_baseline import StepBaseline
 from bayesclust.results.quantity import Draws
@@ -23,18 +23,18 @@ from frequentist.survival.steps import Steps
 
 # A fit's estimate is cut at each event time of its stratum, up to the first of these numbers. The more rows there are,
 # the less a cut matters and the more it costs, so cuts times rows are held to the second, but not below the third.
-MOST_CUTS = 2000
+MAX_CUTS = 2000
 CUTS_TIMES_ROWS = 2e7
-FEWEST_CUTS = 200
+MIN_CUTS = 200
 # Each draw of a posterior or a bootstrap has the first number of cuts, and a plain fit's slopes have the second.
 CUTS_FOR_A_DRAW = 64
-CUTS_FOR_SLOPES = 24
+CUTS_FOR_DERIVATIVES = 24
 # Work arrays that are this many times smaller than a block stay in cache.
 CACHE_FACTOR = 8
 
 
 @dataclass(frozen=True)
-class Asked:
+class PathQuery:
     """Some `paths` with their `membership` (paths, subgroups), `landmark` (paths,) and `times` (paths, times)."""
 
     paths: Paths
@@ -42,9 +42,9 @@ class Asked:
     landmark: Array
     times: Array
 
-    def take(self, chosen: Array | Span) -> "Asked":
+    def take(self, chosen: Array | Span) -> "PathQuery":
         """Return these paths."""
-        return Asked(self.paths.take(chosen), self.membership[chosen], self.landmark[chosen], self.times[chosen])
+        return PathQuery(self.paths.take(chosen), self.membership[chosen], self.landmark[chosen], self.times[chosen])
 
     def points(self, cuts: Steps | None) -> Points:
         """Return where they read H."""
@@ -62,7 +62,7 @@ class Risks:
         Returns the curves of some of the draws.
     steps
         Where a fit's H jumps. None for a posterior, whose H is smooth.
-    first_order
+    delta_method
         Returns a plain fit's errors. None for any other result.
     is_separated
         Whether some coefficient is infinite.
@@ -72,7 +72,7 @@ class Risks:
     draws: Draws
     curves_of: Callable[[Draws], SubgroupCurves]
     steps: StepBaseline | None
-    first_order: Callable[[], FirstOrder] | None
+    delta_method: Callable[[], DeltaMethod] | None
     is_separated: bool
 
     def n_keys(self, kind: str) -> int:
@@ -94,11 +94,11 @@ class Risks:
 
     @cached_property
     def _fine_cuts(self) -> Steps:
-        return self._event_cuts(int(np.clip(CUTS_TIMES_ROWS / len(self.encoding.sample), FEWEST_CUTS, MOST_CUTS)))
+        return self._event_cuts(int(np.clip(CUTS_TIMES_ROWS / len(self.encoding.sample), MIN_CUTS, MAX_CUTS)))
 
     @cached_property
-    def _cuts_for_slopes(self) -> Steps:
-        return self._event_cuts(CUTS_FOR_SLOPES)
+    def _cuts_for_derivatives(self) -> Steps:
+        return self._event_cuts(CUTS_FOR_DERIVATIVES)
 
     @cached_property
     def _cuts_for_draws(self) -> Steps:
@@ -110,14 +110,14 @@ class Risks:
         times = np.union1d(by_rank, np.linspace(0, outcome.last_time, CUTS_FOR_A_DRAW // 2 + 1)[1:])
         return Steps(times, np.zeros(len(times), int), 1)
 
-    def _cost(self, asked: Asked, cuts: Steps | None) -> float:
+    def _cost(self, asked: PathQuery, cuts: Steps | None) -> float:
         """Return about how many numbers one draw holds for each path."""
         sample = self.encoding.sample
         n_cuts = 0 if cuts is None else np.diff(cuts.bounds)[:-1].max(initial=len(cuts) // cuts.n_baselines)
         n_points = 2 * asked.paths.count.max() + n_cuts + asked.times.shape[1]
         return float(CACHE_FACTOR * sample.n_causes * len(sample.laws) * n_points)
 
-    def _on(self, draws: Draws, asked: Asked, cuts: Steps | None) -> Array:
+    def _on(self, draws: Draws, asked: PathQuery, cuts: Steps | None) -> Array:
         curves = self.curves_of(draws)
         found = []
         for block in blocks(len(asked.paths), len(draws) * self._cost(asked, cuts)):
@@ -125,7 +125,7 @@ class Risks:
             found.append(curves.since_landmark(own.paths, own.membership, own.points(cuts), by_cause=cuts is not None))
         return np.concatenate(found, axis=1)
 
-    def values(self, draws: Draws, asked: Asked, kind: str) -> Array:
+    def values(self, draws: Draws, asked: PathQuery, kind: str) -> Array:
         """Return (draws, paths, keys, times). A plain fit gives its estimate alone."""
         if draws.kind == "fit":
             draws = draws.point()
@@ -144,33 +144,35 @@ class Risks:
             values[1:] = np.nan
         return values
 
-    def changes(self, asked: Asked, kind: str) -> Changes:
+    def changes(self, asked: PathQuery, kind: str) -> Changes:
         """Return a plain fit's, by time, then by path, and then by key, so a block of early times needs few points."""
-        assert self.first_order is not None
-        first_order = self.first_order()
+        assert self.delta_method is not None
+        delta_method = self.delta_method()
         n_keys = self.n_keys(kind)
-        cuts = self._cuts_for_slopes if n_keys > 1 else None
+        cuts = self._cuts_for_derivatives if n_keys > 1 else None
         path = np.tile(np.arange(len(asked.paths)), asked.times.shape[1])
-        each = Asked(asked.paths.take(path), asked.membership[path], asked.landmark[path], asked.times.T.reshape(-1, 1))
+        each = PathQuery(
+            asked.paths.take(path), asked.membership[path], asked.landmark[path], asked.times.T.reshape(-1, 1)
+        )
         parts = []
         for block in blocks(len(path), n_keys * self._cost(each, cuts)):
             own = each.take(block)
-            parts.append(first_order.of_risks(own.paths, own.membership, own.points(cuts), by_cause=n_keys > 1))
+            parts.append(delta_method.of_risks(own.paths, own.membership, own.points(cuts), by_cause=n_keys > 1))
         changes = Changes.joined(parts)
         return Changes(-changes.along, -changes.slopes) if kind == "risk" and n_keys == 1 else changes
 
     def cost(self, draws: Draws, kind: str) -> float:
         """Return about how many numbers are kept for each path, key and time."""
         sample = self.encoding.sample
-        if self.first_order is None:
+        if self.delta_method is None:
             return len(draws)
-        return len(draws) + sample.n_causes * (CUTS_FOR_SLOPES if self.n_keys(kind) > 1 else 2)
+        return len(draws) + sample.n_causes * (CUTS_FOR_DERIVATIVES if self.n_keys(kind) > 1 else 2)
 
-    def with_errors(self, asked: Asked, kind: str) -> Array:
+    def with_errors(self, asked: PathQuery, kind: str) -> Array:
         """Return `values` at draws that give each one its error."""
         values = self.values(self.draws, asked, kind)
-        if self.first_order is None:
+        if self.delta_method is None:
             return values
         by_time = values[0].transpose(2, 0, 1)
-        draws = self.changes(asked, kind).draws(by_time.ravel(), self.first_order().variance_left)
+        draws = self.changes(asked, kind).draws(by_time.ravel(), self.delta_method().variance_left)
         return draws.reshape(-1, *by_time.shape).transpose(0, 2, 3, 1)

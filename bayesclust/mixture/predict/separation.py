@@ -12,9 +12,9 @@ from frequentist.arrays import Array
 from frequentist.mixture.newton import Estimate
 
 # In a separated fit, a linear predictor with a standard error above this moves with an infinite coefficient.
-BOUNDLESS_SE = 50.0
+SEPARATED_SE = 50.0
 # A coefficient is named if the runaway moves its term by this share of the most that it moves any.
-LEAST_SHARE = 0.1
+MIN_SHARE = 0.1
 
 
 def separated_coefficients(encoding: MixtureEncoding, estimate: Estimate, se: Array) -> list[Coefficient]:
@@ -22,7 +22,7 @@ def separated_coefficients(encoding: MixtureEncoding, estimate: Estimate, se: Ar
     if not estimate.diverging.any():
         return []
     movement = np.abs(encoding.transform @ estimate.diverging) * encoding.column_range
-    is_separated = (movement > LEAST_SHARE * movement.max()) | (se * encoding.column_range > BOUNDLESS_SE)
+    is_separated = (movement > MIN_SHARE * movement.max()) | (se * encoding.column_range > SEPARATED_SE)
     return [coefficient for coefficient, chosen in zip(encoding.coefficients, is_separated) if chosen]
 
 

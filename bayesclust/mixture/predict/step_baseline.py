@@ -15,7 +15,7 @@ from frequentist.mixture.covariance import events_at
 from frequentist.outcome import Outcome
 from frequentist.survival.steps import NO_STEP, Steps
 
-# A stored level of more than this size was `FAR_BELOW` or its negative, or interpolated from one, and is infinite.
+# A stored level of more than this size was `MINUS_INFINITY` or its negative, or interpolated from one, and is infinite.
 LARGEST_LEVEL = 1e100
 
 

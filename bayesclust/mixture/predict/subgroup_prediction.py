@@ -63,7 +63,7 @@ def membership_table(
     upper = np.maximum(outcome.upper, earliest)
     outcome = as_recorded(replace(outcome, lower=np.where(outcome.is_exact, upper, outcome.lower), upper=upper))
 
-    curves = risks.curves_of(risks.draws if risks.first_order is None else risks.draws.point())
+    curves = risks.curves_of(risks.draws if risks.delta_method is None else risks.draws.point())
 
     def compute(people: Span) -> Array:
         rows = by_subject[ends[people.start] - n_spells[people.start] : ends[people.stop - 1]]
@@ -72,13 +72,13 @@ def membership_table(
         log_joint = np.where(log_prior[people] > -np.inf, log_likelihood + log_prior[people], -np.inf)
         with np.errstate(invalid="ignore", over="ignore"):
             chances = np.exp(log_joint - log_sum_exp(log_joint)[..., None])
-        if risks.first_order is None:
+        if risks.delta_method is None:
             if risks.is_separated:
                 chances[1:] = np.nan
             return chances
-        first_order = risks.first_order()
-        changes = first_order.of_membership(covariates.take(rows), histories, chances[0])
-        return changes.draws(chances.ravel(), first_order.variance_left)
+        delta_method = risks.delta_method()
+        changes = delta_method.of_membership(covariates.take(rows), histories, chances[0])
+        return changes.draws(chances.ravel(), delta_method.variance_left)
 
     # The table is laid out with the subgroups' numbers in the place of times, and they are then named.
     subgroups = np.array(specification.subgroups, dtype=object)

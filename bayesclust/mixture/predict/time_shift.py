@@ -19,7 +19,7 @@ GRID_POINTS = 40
 # The onsets are stood for by this many of their quantiles.
 ONSET_QUANTILES = 400
 # A shift is noticeably understated once this share of the shifted onsets leaves the observed range.
-MOST_CLIPPED = 0.1
+MAX_CLIPPED = 0.1
 DIFFERENCE_STEP = 1e-6
 
 
@@ -63,7 +63,7 @@ def shift_table(onsets: Onsets, levels: Array, amounts: Quantity, level: float) 
     central_levels = np.median(levels, axis=0) if amounts.kind == "posterior" else levels[0]
     central_amounts = amounts.centre()
     clipped = onsets.share_clipped(central_levels, central_amounts)
-    if clipped > MOST_CLIPPED:
+    if clipped > MAX_CLIPPED:
         warn(
             ExtrapolationWarning(
                 f"{clipped:.0%} of the shifted onsets fall outside the observed ones and are held at the edge, so the"

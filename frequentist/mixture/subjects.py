@@ -34,7 +34,7 @@ class _Mixed:
     terms: list[RowTerms]
 
 
-class PeopleLikelihood(Likelihood):
+class SubjectLikelihood(Likelihood):
     """The log-likelihood of a sample whose outcome has subjects. A subject's rows must share one weight."""
 
     def __init__(self, sample: Sample) -> None:
@@ -81,12 +81,12 @@ class PeopleLikelihood(Likelihood):
         """Return the information as if the subgroups were known. `evaluate` takes off what their doubt costs."""
         return self._outer_products(block, -block.multiplier * terms.posterior * terms.curvature)
 
-    def evaluate(self, at: Parameters, *, cautious: bool = False) -> Evaluation:
+    def evaluate(self, at: Parameters, *, safeguarded: bool = False) -> Evaluation:
         """Return the log-likelihood, with its score and information."""
         mixed = self._mix(at)
-        known = self._add_up(at, zip(self.blocks, mixed.terms), cautious)
+        known = self._add_up(at, zip(self.blocks, mixed.terms), safeguarded)
         value = known.value + float(self._multiplier @ mixed.value)
-        if cautious or not np.isfinite(value):
+        if safeguarded or not np.isfinite(value):
             return replace(known, value=value)
         return Evaluation(value, known.score, self._less_missing_information(known.information, mixed))
 

@@ -10,7 +10,7 @@ from bayesclust.mixture.data.histories import distinct_rows
 from bayesclust.results.checks import Check
 from frequentist.survival.histories import MOST_LINKED, could_chain, count_links
 
-_MIXED_ANEW = "a person's subgroup may differ between rows, which biases the estimates"
+_SUBGROUP_PER_ROW = "a person's subgroup may differ between rows, which biases the estimates"
 _REMEDY = (
     "Give subject=, the column that says whose each row is. If every row is a different person, give it a column that"
     " numbers them."
@@ -18,7 +18,7 @@ _REMEDY = (
 
 
 @dataclass(frozen=True)
-class Chains:
+class ChainedRows:
     """Shares of the rows that start where another, of the same cluster and membership, stops.
 
     Attributes
@@ -27,32 +27,34 @@ class Chains:
         Beyond chance; 0 unless that is clearly so.
     after_events
         Those that can only follow an event.
-    not_mere_cuts
+    after_events_or_changes
         Those that follow an event or a change of covariates.
     """
 
     linked: float
     after_events: float = 0.0
-    not_mere_cuts: float = 0.0
+    after_events_or_changes: float = 0.0
 
 
-def _find_chains(encoding: MixtureEncoding) -> Chains:
+def _find_chained_rows(encoding: MixtureEncoding) -> ChainedRows:
     specification = encoding.specification
     outcome = encoding.outcome
-    lifelong = list(specification.membership_columns)
+    time_fixed = list(specification.membership_columns)
     if specification.cluster_column is not None:
-        lifelong.append(specification.cluster_column)
-    group = distinct_rows(encoding.table, lifelong)
+        time_fixed.append(specification.cluster_column)
+    group = distinct_rows(encoding.table, time_fixed)
     links = count_links(outcome, group, np.ones(len(outcome), bool))
     linked = links.share_beyond_chance(len(outcome))
     if not linked:
-        return Chains(linked=0.0)
+        return ChainedRows(linked=0.0)
     after_censoring = count_links(outcome, group, outcome.censored)
-    mere_cuts = count_links(outcome, distinct_rows(encoding.table, lifelong + encoding.covariates), outcome.censored)
-    return Chains(
+    plain_splits = count_links(
+        outcome, distinct_rows(encoding.table, time_fixed + encoding.covariates), outcome.censored
+    )
+    return ChainedRows(
         linked=linked,
         after_events=(links.found - after_censoring.found) / len(outcome),
-        not_mere_cuts=(links.found - mere_cuts.found) / len(outcome),
+        after_events_or_changes=(links.found - plain_splits.found) / len(outcome),
     )
 
 
@@ -62,7 +64,7 @@ def _could_chain(encoding: MixtureEncoding) -> bool:
 
 def rows_chain(encoding: MixtureEncoding) -> bool:
     """Tell whether the rows of a model with no ``subject=`` look like pieces of histories."""
-    return _could_chain(encoding) and _find_chains(encoding).linked > MOST_LINKED
+    return _could_chain(encoding) and _find_chained_rows(encoding).linked > MOST_LINKED
 
 
 def _finding(share: float) -> str:
@@ -76,18 +78,18 @@ def _check(share: float, harm: str) -> Check:
     return Check("chained rows", "share of rows that continue another", share, MOST_LINKED, warning)
 
 
-def _are_mixed_anew(encoding: MixtureEncoding, chains: Chains) -> bool:
+def _biases_the_mixture(encoding: MixtureEncoding, chains: ChainedRows) -> bool:
     """Mere cuts cancel in the mixture's likelihood. After an event or a change of covariates, they do not."""
-    return encoding.sample.has_uncertain_membership and chains.not_mere_cuts > MOST_LINKED
+    return encoding.sample.has_uncertain_membership and chains.after_events_or_changes > MOST_LINKED
 
 
 def fit_checks(encoding: MixtureEncoding, method: str, se: str) -> list[Check]:
     """Check for chains that change a fit. Mere cuts change neither the likelihood nor its information."""
     if not _could_chain(encoding):
         return []
-    chains = _find_chains(encoding)
-    if _are_mixed_anew(encoding, chains):
-        return [_check(chains.linked, _MIXED_ANEW)]
+    chains = _find_chained_rows(encoding)
+    if _biases_the_mixture(encoding, chains):
+        return [_check(chains.linked, _SUBGROUP_PER_ROW)]
     if method == "groupwise":
         return [_check(chains.linked, "the groups are weighted by their pieces")]
     treats_rows_as_units = se == "sandwich" or chains.after_events > MOST_LINKED
@@ -99,20 +101,20 @@ def bootstrap_checks(encoding: MixtureEncoding) -> list[Check]:
     """Check for chains whose pieces a bootstrap would resample apart."""
     if not _could_chain(encoding) or encoding.cluster is not None:
         return []
-    return [_check(_find_chains(encoding).linked, "the bootstrap resamples pieces and not people")]
+    return [_check(_find_chained_rows(encoding).linked, "the bootstrap resamples pieces and not people")]
 
 
 def require_subjects_for_posterior(encoding: MixtureEncoding, has_effects: bool) -> None:
     """Refuse chains that would change a posterior, until the user has said which rows are one person."""
     if not _could_chain(encoding):
         return
-    chains = _find_chains(encoding)
+    chains = _find_chained_rows(encoding)
     if chains.linked <= MOST_LINKED:
         return
     if has_effects:
         harm = "the cluster effect is conditioned on survival to every start, which biases its sd and the coefficients"
-    elif _are_mixed_anew(encoding, chains):
-        harm = _MIXED_ANEW
+    elif _biases_the_mixture(encoding, chains):
+        harm = _SUBGROUP_PER_ROW
     elif encoding.cluster is None:
         harm = "LOO leaves out pieces and not people, and recurrent events get no frailty"
     else:

@@ -8,7 +8,7 @@ from scipy import sparse
 from bayesclust.mixture.data.encoding import Covariates
 from bayesclust.mixture.predict.curves import SubgroupCurves, at_points, ends_of, predictors, rises_of
 from bayesclust.mixture.predict.paths import Paths, Points
-from bayesclust.mixture.predict.separation import BOUNDLESS_SE
+from bayesclust.mixture.predict.separation import SEPARATED_SE
 from bayesclust.mixture.predict.step_baseline import StepBaseline
 from bayesclust.results.quantity import DELTA_STEP
 from bayesclust.results.risk.changes import Changes
@@ -21,7 +21,7 @@ from frequentist.survival.histories import subjects_of
 
 
 @dataclass(frozen=True)
-class FirstOrder:
+class DeltaMethod:
     """A plain fit's `curves` at its estimate, and its errors.
 
     Attributes
@@ -69,8 +69,8 @@ class FirstOrder:
         along += self.of_levels.along(in_steps)
         if self.is_separated:
             moved = moved_predictors + self.of_levels.moves[:, step].swapaxes(0, 1)[:, None]
-            is_boundless = is_read & (np.linalg.norm(moved, axis=2) > BOUNDLESS_SE)
-            along.reshape(n_rows, n_keys, -1)[is_boundless.any(axis=(0, 1, 3))] = np.nan
+            is_unbounded = is_read & (np.linalg.norm(moved, axis=2) > SEPARATED_SE)
+            along.reshape(n_rows, n_keys, -1)[is_unbounded.any(axis=(0, 1, 3))] = np.nan
         return Changes(along, in_steps)
 
     def of_risks(self, paths: Paths, membership: Array, points: Points, *, by_cause: bool) -> Changes:
