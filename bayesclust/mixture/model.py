@@ -18,7 +18,6 @@ from bayesclust.mixture.data.specification import Name, specify
 from bayesclust.mixture.fit import checks, estimation
 from bayesclust.mixture.fit import ties as tied_times
 from bayesclust.mixture.fit.result import MixtureFit
-from bayesclust.mixture.posterior import diagnostics
 from bayesclust.mixture.posterior.result import MixturePosterior
 from bayesclust.model import Model
 from bayesclust.results.checks import Check
@@ -138,7 +137,7 @@ class MixtureTransformation(Model[MixtureEncoding, MixtureFit, MixturePosterior]
         if units_of_posterior(self._encoding.outcome, assumptions) is None:
             made.append(tied_times.check_exact_times(self._encoding))
         if assumptions.random_effects is not None:
-            made += diagnostics.informative_size(self._encoding)
+            made += checks.check_cluster_size(self._encoding)
         return made
 
     @public_call

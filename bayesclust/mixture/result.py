@@ -19,7 +19,14 @@ from bayesclust.data.limits import check_limit
 from bayesclust.data.queries import Query, check_prediction_size
 from bayesclust.data.unobserved import blank
 from bayesclust.mixture.data.encoding import MixtureEncoding
-from bayesclust.mixture.predict import contrasts, prediction, ratios, risk_plot, time_shift
+from bayesclust.mixture.predict import prediction, risk_plot, time_shift
+from bayesclust.mixture.predict.coefficients import (
+    all_zero,
+    coefficient_keys,
+    coefficient_positions,
+    equal_in_subgroups,
+    ratio_rules,
+)
 from bayesclust.mixture.predict.curves import FamilyEffect, SubgroupCurves
 from bayesclust.mixture.predict.risks import Risks
 from bayesclust.mixture.predict.step_baseline import StepBaseline
@@ -93,7 +100,7 @@ class MixtureResult(RiskResult[MixtureEncoding]):
         return "coefficient (positive means earlier onset)"
 
     def _ratio_rules(self) -> list[RatioRule]:
-        return ratios.ratio_rules(self._encoding)
+        return ratio_rules(self._encoding)
 
     def _about(self) -> About:
         about = super()._about()
@@ -107,7 +114,7 @@ class MixtureResult(RiskResult[MixtureEncoding]):
 
     def _coefficients(self, times: Numbers | None = None) -> Quantity:
         values = self._draws["coefficients"] @ self._encoding.transform.T
-        coefficients = self._draws.quantity(contrasts.coefficient_keys(self._encoding), values)
+        coefficients = self._draws.quantity(coefficient_keys(self._encoding), values)
         return self._without_errors_where_separated(coefficients)
 
     @property
@@ -294,7 +301,7 @@ class MixtureResult(RiskResult[MixtureEncoding]):
         [0.002]
         """
         terms = self._terms(term)
-        chosen = contrasts.positions(self._encoding, stack(list(terms.values())).keys)
+        chosen = coefficient_positions(self._encoding, stack(list(terms.values())).keys)
         one_of("null", null, ["zero", "equal"])
         one_of("method", method, [None, "wald", "lr"])
         tests = []
@@ -307,9 +314,9 @@ class MixtureResult(RiskResult[MixtureEncoding]):
     def _test(self, chosen: Array, term: str | Sequence[str], null: str, method: str) -> hypotheses.TestCells:
         """Test the coefficients numbered `chosen`."""
         if null == "equal":
-            contrast_matrix = contrasts.equal_in_subgroups(self._encoding, chosen, term)
+            contrast_matrix = equal_in_subgroups(self._encoding, chosen, term)
         else:
-            contrast_matrix = contrasts.all_zero(self._encoding, chosen)
+            contrast_matrix = all_zero(self._encoding, chosen)
         tested = self._coefficients().select(chosen)
         if method == "wald":
             no_keys = pd.DataFrame(index=range(len(contrast_matrix)))

@@ -1,6 +1,7 @@
 """What a fit of the mixture transformation model refuses, and what it warns of."""
 
 import numpy as np
+from scipy.special import ndtri
 
 from bayesclust._problems import BiasWarning, ConvergenceWarning, DataError, FitWarning, listing
 from bayesclust.data.outcome import require_features
@@ -12,6 +13,7 @@ from frequentist.arrays import Array, rows_by_group
 from frequentist.mixture.groupwise import membership_groups
 from frequentist.mixture.newton import Estimate
 from frequentist.outcome import Feature
+from frequentist.survival.diagnostics import size_trend
 from frequentist.survival.histories import Repeats, events_recur, is_first_row, rows_after_gaps, subjects_of
 from frequentist.survival.steps import NO_STEP, Steps
 
@@ -35,6 +37,8 @@ MAX_EXPECTED_REPEATS = 4
 SHRINKAGE = 0.6
 SHRINKAGE_OF_A_SUBGROUP = 1.5
 MAX_BIAS = 0.5
+# The chance that the test of cluster size fails on data that meet its assumption.
+SIZE_TEST_LEVEL = 0.015
 
 
 def require_several_units(encoding: MixtureEncoding, purpose: str) -> None:
@@ -117,6 +121,28 @@ def check_stratum_size(encoding: MixtureEncoding, z_scores: Array) -> list[Check
             f" {shrinkage[bias.argmax()]:.0%}, or {worst:.1f} standard errors. Merge strata, or give them as cluster=."
         )
     return [Check("small strata", "largest likely bias, in standard errors", worst, MAX_BIAS, warning)]
+
+
+def check_cluster_size(encoding: MixtureEncoding) -> list[Check]:
+    """Check that a cluster's size, in people, says nothing of its effect, as the posterior's likelihood assumes."""
+    people = encoding.first_spells()
+    if people.cluster is None or np.ptp(np.bincount(people.cluster)) == 0:
+        return []
+    outcome = people.outcome.of_cause(1)
+    # The test's hazard knows nothing of entry, so the time of entry is adjusted for as a covariate.
+    design = np.column_stack([people.sample.expected_covariates(), outcome.start / outcome.time.max()])
+    trend = size_trend(outcome, design, people.sample.baseline, people.cluster)
+    if trend is None or not trend.harm_per_z:
+        return []
+    limit = max(-ndtri(SIZE_TEST_LEVEL / 2), MAX_BIAS / trend.harm_per_z)
+    warning = None
+    if abs(trend.z) > limit:
+        warning = BiasWarning(
+            f"Cluster size is informative: members of larger clusters have {'earlier' if trend.z > 0 else 'later'}"
+            f" events (z = {abs(trend.z):.1f}). That biases the posterior's H and its predicted risks. Add the log of"
+            " each cluster's size as a term."
+        )
+    return [Check("informative cluster size", "|z| of the trend in risk with log size", abs(trend.z), limit, warning)]
 
 
 def why_not_cox(encoding: MixtureEncoding) -> str | None:
@@ -230,9 +256,10 @@ def zero_survival_warnings(encoding: MixtureEncoding, steps: Steps, levels: Arra
         return _small_risk_set_warnings(encoding)
     return [
         BiasWarning(
-            f"The fitted survival is under {NEGLIGIBLE_SURVIVAL:g} by time {sample.outcome.start[impossible].min():g}, yet"
-            f" {impossible.sum()} rows enter after that. Events among the few who entered first decide every risk from"
-            " the origin. Predict with a landmark= by which many have entered, or use sample()."
+            f"The fitted survival is under {NEGLIGIBLE_SURVIVAL:g} by time"
+            f" {sample.outcome.start[impossible].min():g}, yet {impossible.sum()} rows enter after that. Events among"
+            " the few who entered first decide every risk from the origin. Predict with a landmark= by which many have"
+            " entered, or use sample()."
         )
     ]
 

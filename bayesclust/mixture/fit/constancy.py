@@ -10,7 +10,7 @@ from bayesclust._problems import DataError, DataWarning, warn
 from bayesclust.mixture.data.encoding import MixtureEncoding
 from bayesclust.mixture.fit import checks
 from bayesclust.mixture.fit.estimation import FitOptions
-from bayesclust.mixture.predict import contrasts
+from bayesclust.mixture.predict.coefficients import coefficient_keys
 from bayesclust.results import hypotheses
 from bayesclust.results.quantity import in_key_order, key_frame, visible
 from bayesclust.results.state import State
@@ -84,7 +84,7 @@ def _schoenfeld_table(encoding: MixtureEncoding, cox: Cox, values: Array) -> pd.
     per_cause = encoding.sample.n_coefficients
     event = order.repeat(per_cause)
     column = cause[event] * per_cause + np.tile(np.arange(per_cause), len(order))
-    table = visible(contrasts.coefficient_keys(encoding)).iloc[column].assign(time=encoding.outcome.time[row[event]])
+    table = visible(coefficient_keys(encoding)).iloc[column].assign(time=encoding.outcome.time[row[event]])
     table = table[in_key_order(table)].assign(residual=in_users_units[event, column])
     return table.set_axis(encoding.table.index[row[event]])
 

@@ -21,7 +21,7 @@ from bayesclust.mixture.data.encoding import MixtureEncoding
 from bayesclust.mixture.fit import checks, ties
 from bayesclust.mixture.fit.few_clusters import ClusterCounts
 from bayesclust.mixture.fit.profiles import Profiled, Profiler, membership_check, profile_likelihood
-from bayesclust.mixture.predict.separation import keys_of, separated_coefficients
+from bayesclust.mixture.predict.coefficients import keys_of, separated_coefficients
 from bayesclust.mixture.predict.step_baseline import StepBaseline
 from bayesclust.results.checks import Check
 from bayesclust.results.state import State

@@ -7,7 +7,7 @@ import numpy as np
 from bayesclust._problems import DataWarning, FitWarning, listing
 from bayesclust.data.limits import FEW_CLUSTERS
 from bayesclust.mixture.data.encoding import MixtureEncoding
-from bayesclust.mixture.predict.separation import keys_of
+from bayesclust.mixture.predict.coefficients import keys_of
 from bayesclust.results.checks import Check
 from bayesclust.results.intervals import DegreesOfFreedom, TermDf
 from frequentist.arrays import Array

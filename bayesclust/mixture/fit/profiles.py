@@ -8,7 +8,7 @@ from scipy.special import ndtri
 
 from bayesclust._problems import BiasWarning, listing
 from bayesclust.mixture.data.encoding import Coefficient, MixtureEncoding
-from bayesclust.mixture.predict.separation import keys_of
+from bayesclust.mixture.predict.coefficients import keys_of
 from bayesclust.results.checks import Check
 from bayesclust.results.intervals import Profile, normal_quantile
 from frequentist.arrays import Array

@@ -16,11 +16,10 @@ from bayesclust.mixture.data.encoding import MixtureEncoding
 from bayesclust.mixture.fit import constancy, estimation, resampling, ties
 from bayesclust.mixture.fit.few_clusters import ClusterCounts
 from bayesclust.mixture.fit.profiles import profile_likelihood
-from bayesclust.mixture.predict import contrasts
+from bayesclust.mixture.predict.coefficients import SEPARATED_SE, coefficient_positions, keys_of
 from bayesclust.mixture.predict.curves import FamilyEffect
 from bayesclust.mixture.predict.delta_method import DeltaMethod
 from bayesclust.mixture.predict.risks import Risks
-from bayesclust.mixture.predict.separation import SEPARATED_SE, keys_of
 from bayesclust.mixture.predict.step_baseline import StepBaseline
 from bayesclust.mixture.result import MixtureResult
 from bayesclust.results import hypotheses
@@ -257,7 +256,7 @@ class MixtureFit(MixtureResult, Fit[MixtureEncoding]):
         critical = ndtri((1 + proportion("level", level)) / 2)
         table = self.summary(level).drop(columns="p_value")
         # Each reported coefficient is a contrast of the solver's.
-        reported = encoding.transform[contrasts.positions(encoding, self._summary().keys)]
+        reported = encoding.transform[coefficient_positions(encoding, self._summary().keys)]
         # A runaway coefficient's standard error is no guide to where its finite limit lies.
         steps = np.fmin(critical * table["se"], LONGEST_PROFILE_STEP * np.linalg.norm(reported, axis=1))
         limit = partial(profile_limit, profile, critical=critical)

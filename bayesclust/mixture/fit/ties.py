@@ -6,7 +6,7 @@ import numpy as np
 
 from bayesclust._problems import BiasWarning
 from bayesclust.mixture.data.encoding import MixtureEncoding
-from bayesclust.mixture.fit.checks import why_not_cox
+from bayesclust.mixture.fit.checks import MAX_BIAS, why_not_cox
 from bayesclust.results.checks import Check
 from frequentist.arrays import Array
 from frequentist.mixture.efron import efron_estimate
@@ -16,8 +16,6 @@ from frequentist.mixture.sample import Ties
 from frequentist.survival.steps import Steps
 from frequentist.survival.ties import TiedHazards, breslow_shrinkage, rounding_lag, tied_share
 
-# These four are biases, in standard errors. The first takes a 95% interval's coverage to 92%.
-MAX_BIAS = 0.5
 # Efron's form is kept up to this, since it is what R's users check against.
 MAX_BIAS_OF_EFRON = 0.2
 # Under this, ties are a matter of chance. It is low because it is measured before any effect is known.

@@ -26,7 +26,7 @@ from bayesclust.mixture.posterior import graph_priors, likelihood
 from bayesclust.mixture.posterior.graph_priors import MixtureTerms, PriorScale
 from bayesclust.mixture.posterior.law_graphs import law_graph
 from bayesclust.mixture.posterior.likelihood import CauseCopies, Contribution, MixtureData, Rows, Subjects
-from bayesclust.mixture.predict import contrasts
+from bayesclust.mixture.predict.coefficients import coefficient_keys
 from bayesclust.results.quantity import join_keys, key_frame
 from frequentist.arrays import Array
 from frequentist.mixture import npmle
@@ -153,7 +153,7 @@ class MixtureCounterpart(GridCounterpart[MixtureData]):
     def reported(self, values: Values) -> tuple[pd.DataFrame, Tensor]:
         """Return the linear terms' coefficients, and the family effect's sd and loadings."""
         linear = [place for place, own in enumerate(self._terms.coefficients.targets) if own.kind != "smooth"]
-        keys = [contrasts.coefficient_keys(self.encoding).iloc[linear]]
+        keys = [coefficient_keys(self.encoding).iloc[linear]]
         parts = [self.encoding.transform[linear] @ values["coefficients"] if linear else pt.zeros(0)]
         if self.effects:
             causes = self.encoding.cause_keys

@@ -6,9 +6,9 @@ import numpy as np
 from scipy import sparse
 
 from bayesclust.mixture.data.encoding import Covariates
+from bayesclust.mixture.predict.coefficients import SEPARATED_SE
 from bayesclust.mixture.predict.curves import SubgroupCurves, at_points, ends_of, predictors, rises_of
 from bayesclust.mixture.predict.paths import Paths, Points
-from bayesclust.mixture.predict.separation import SEPARATED_SE
 from bayesclust.mixture.predict.step_baseline import StepBaseline
 from bayesclust.results.quantity import DELTA_STEP
 from bayesclust.results.risk.changes import Changes

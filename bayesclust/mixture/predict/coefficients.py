@@ -1,0 +1,123 @@
+"""How the coefficients are reported: their keys, linear hypotheses, ratios, and which of them are infinite.
+
+The hypotheses are those of `MixtureResult.test`, as contrast matrices on the reported coefficients. Which ratio a
+coefficient is the log of follows from the error law.
+"""
+
+import numpy as np
+import pandas as pd
+
+from bayesclust._problems import DataError, listing
+from bayesclust._types import Json
+from bayesclust.errors import ErrorLaw, ExtremeValue, Logistic, OddsRate
+from bayesclust.mixture.data.encoding import INTERCEPT, Coefficient, MixtureEncoding
+from bayesclust.results.quantity import key_frame
+from bayesclust.results.ratios import RatioRule
+from frequentist.arrays import Array
+from frequentist.mixture.newton import Estimate
+from frequentist.survival.histories import events_recur
+
+# In a separated fit, a linear predictor with a standard error above this moves with an infinite coefficient.
+SEPARATED_SE = 50.0
+# A coefficient is named if the runaway moves its term by this share of the most that it moves any.
+MIN_SHARE = 0.1
+
+
+def keys_of(coefficient: Coefficient) -> dict[str, Json]:
+    """Return the keys that pick out a coefficient's row of a summary."""
+    keys: dict[str, Json] = {"term": coefficient.name, "subgroup": coefficient.subgroup}
+    return keys if coefficient.cause is None else keys | {"cause": coefficient.cause}
+
+
+def coefficient_keys(encoding: MixtureEncoding) -> pd.DataFrame:
+    """Return the key columns of every coefficient."""
+    coefficients = encoding.coefficients
+    return key_frame(
+        {
+            "cause": [coefficient.cause for coefficient in coefficients],
+            "term": [coefficient.name for coefficient in coefficients],
+            "subgroup": [coefficient.subgroup for coefficient in coefficients],
+            "_term": [coefficient.term for coefficient in coefficients],
+            "_design": [coefficient.design for coefficient in coefficients],
+        }
+    )
+
+
+def coefficient_positions(encoding: MixtureEncoding, keys: pd.DataFrame) -> Array:
+    """Return the numbers of the coefficients that have these keys: once each, in the coefficients' own order."""
+    numbered = coefficient_keys(encoding).reset_index()
+    return numbered.merge(keys.drop_duplicates())["index"].to_numpy()
+
+
+def all_zero(encoding: MixtureEncoding, chosen: Array) -> Array:
+    """Return the (contrasts, coefficients) that vanish if the coefficients numbered `chosen` are zero."""
+    return np.eye(len(encoding.coefficients))[chosen]
+
+
+def equal_in_subgroups(encoding: MixtureEncoding, chosen: Array, terms: object) -> Array:
+    """Return the (contrasts, coefficients) that vanish if each chosen column has one effect in all subgroups.
+
+    This is the matrix A of the paper's section 3. `terms` is what the user asked for, for a message.
+    """
+    if not encoding.specification.membership_columns:
+        raise DataError("null='equal' compares subgroups, and the model has no membership=.")
+    if any(encoding.coefficients[position].subgroup is None for position in chosen):
+        raise DataError(f"{listing([terms])} is common to the subgroups already. Put it in varying= to test that.")
+    unit = np.eye(len(encoding.coefficients))
+    of_reference: dict[str, int] = {}
+    contrasts = []
+    for position in chosen:
+        name = encoding.coefficients[position].name
+        if name == INTERCEPT:
+            # The reference's intercept is zero, so the intercepts are equal when the others are zero too.
+            contrasts.append(unit[position])
+        elif name in of_reference:
+            contrasts.append(unit[position] - unit[of_reference[name]])
+        else:
+            of_reference[name] = position
+    return np.array(contrasts)
+
+
+def ratio_rules(encoding: MixtureEncoding) -> list[RatioRule]:
+    """Return a rule for the subgroups' intercepts, one for each subgroup's own terms, and one for the common terms.
+
+    A common term is one ratio only if it is that in every subgroup. Two subgroups keep one ratio between them at all
+    times only if they have the same law.
+    """
+    specification = encoding.specification
+    laws = specification.laws
+    by_subgroup = [_ratio_under(law, encoding) for law in laws]
+    common = by_subgroup[0] if len(set(by_subgroup)) == 1 else None
+    return [
+        RatioRule({"term": INTERCEPT}, common if all(law == laws[0] for law in laws) else None),
+        *(RatioRule({"subgroup": name}, ratio) for name, ratio in zip(specification.subgroups, by_subgroup)),
+        RatioRule({}, common),
+    ]
+
+
+def _ratio_under(law: ErrorLaw, encoding: MixtureEncoding) -> str | None:
+    if law.scale != 1:
+        return None
+    has_causes = encoding.outcome.n_causes > 1
+    recurs = events_recur(encoding.outcome)
+    if isinstance(law, ExtremeValue) or (isinstance(law, OddsRate) and law.r == 0):
+        ratio = "rate ratio" if recurs else "hazard ratio"
+        return f"cause-specific {ratio}" if has_causes else ratio
+    if isinstance(law, Logistic) or (isinstance(law, OddsRate) and law.r == 1):
+        # The law then shapes a hazard, and the odds that it implies are those of nothing that can be seen.
+        return None if has_causes or recurs else "odds ratio"
+    return None
+
+
+def separated_coefficients(encoding: MixtureEncoding, estimate: Estimate, se: Array) -> list[Coefficient]:
+    """Return the coefficients whose estimates are infinite. `se` (coefficients,) holds their standard errors.
+
+    The search stops at a large finite value, where the information in the diverging direction is nearly zero. So a
+    quantity that depends on such a coefficient has a standard error in the hundreds or more, and any other has an
+    ordinary one.
+    """
+    if not estimate.diverging.any():
+        return []
+    movement = np.abs(encoding.transform @ estimate.diverging) * encoding.column_range
+    is_separated = (movement > MIN_SHARE * movement.max()) | (se * encoding.column_range > SEPARATED_SE)
+    return [coefficient for coefficient, chosen in zip(encoding.coefficients, is_separated) if chosen]
