@@ -1,7 +1,8 @@
-"""The covariates that change during a person's follow-up, and those of them that time alone sets.
+"""Time-dependent covariates, and those among them that are functions of time alone.
 
 To let an effect change at day 60, users cut follow-up there and add a column that is 0 before and 1 after. Everyone at
-risk at one time then has one value of it. Such a column is part of the clock: a prediction follows it as time passes.
+risk at one time then has one value of it. Such a column is a function of time, so a prediction fills it in at each
+time.
 """
 
 from collections.abc import Iterable
@@ -19,7 +20,7 @@ from frequentist.survival.histories import successions
 
 @dataclass(frozen=True)
 class Periods:
-    """Some rows of follow-up, cut wherever time changes a column: each piece's `row`, its `start` and its `period`."""
+    """Rows of follow-up, split where a function of time changes: each piece's `row`, `start` and `period`."""
 
     row: Array
     start: Array
@@ -28,18 +29,18 @@ class Periods:
 
 @dataclass(frozen=True)
 class Changing:
-    """What changes between the rows of one subject.
+    """The covariates that change between the rows of one subject.
 
     Attributes
     ----------
     columns
-        All that do.
+        The names of all such covariates.
     by_period
-        Those that time alone sets, with a row for each period in which they stay as they are.
+        The values of those that are functions of time alone, with a row for each period in which they are constant.
     starts : (periods,)
-        When each period starts. The first never does.
+        When each period starts. The first starts at minus infinity.
     event_times
-        The distinct ones, at which the rows were compared.
+        The distinct event times, at which the rows at risk were compared.
     """
 
     columns: list[str]
@@ -49,7 +50,7 @@ class Changing:
 
     @classmethod
     def of(cls, table: Table, outcome: Outcome, names: Iterable[str]) -> "Changing":
-        """Find them among the columns of these `names`."""
+        """Find the time-dependent covariates among the columns of these `names`."""
         pairs = successions(outcome)
         codes = {name: pd.factorize(table.columns[name])[0] for name in names} if len(pairs.later) else {}
         codes = {name: own for name, own in codes.items() if (own[pairs.earlier] != own[pairs.later]).any()}
@@ -73,12 +74,12 @@ class Changing:
 
     @classmethod
     def nothing(cls) -> "Changing":
-        """Return that of a model in which no covariate changes."""
+        """Return the description of a model in which no covariate changes."""
         return cls([], Table({}, pd.RangeIndex(1), {}, 0), np.array([-np.inf]), np.zeros(0))
 
     @property
     def set_by_time(self) -> list[str]:
-        """The columns that time alone sets."""
+        """The columns that are functions of time alone."""
         return list(self.by_period.columns)
 
     def cut(self, start: Array, stop: Array) -> Periods:
@@ -90,11 +91,11 @@ class Changing:
         return Periods(row, np.maximum(start[row], self.starts[period]), period)
 
     def in_periods(self, table: Table, periods: Periods) -> Table:
-        """Return a row of the `table` for each piece, with the values that time sets."""
+        """Return a row of the `table` for each piece, with the functions of time at their values in its period."""
         return table.take(periods.row).with_columns(self.by_period.take(periods.period).columns)
 
     def require_as_time_sets(self, given: Table, start: Array, stop: Array) -> None:
-        """Refuse `given` values of those columns that nobody had at some event time in their row's (start, stop]."""
+        """Refuse `given` values that contradict a function of time at some event time in their row's (start, stop]."""
         first = np.searchsorted(self.event_times, start, side="right")
         last = np.searchsorted(self.event_times, stop, side="right") - 1
         rows = np.flatnonzero(last >= first)

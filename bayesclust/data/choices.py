@@ -25,7 +25,7 @@ class Choices:
         return name in self.stored
 
     def rule(self, name: str, applies: bool) -> bool:
-        """Tell whether a rule is followed: if it `applies`, but in a saved result only if that followed it."""
+        """Tell whether a coding rule is used: if it `applies`, or for a saved result, if it was used at the fit."""
         if applies and not self._are_saved:
             self.stored[name] = True
         return name in self.stored
@@ -44,7 +44,7 @@ class Choices:
         return self.stored[name]
 
     def array(self, name: str, decide: Callable[[], Array]) -> Array:
-        """Do the same for an array."""
+        """Return the stored array of this name, computing it if there is none."""
 
         def listed() -> dict[str, Json]:
             array = np.asarray(decide(), dtype=float)

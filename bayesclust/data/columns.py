@@ -1,4 +1,4 @@
-"""One column, from the many ways in which it can be stored to floats, text or a categorical; and its labels."""
+"""Conversion of one column, however it is stored, to floats, text or a categorical; and its labels."""
 
 import re
 import unicodedata
@@ -25,7 +25,7 @@ _TIME_KINDS = ("datetime", "datetime64", "date", "timedelta", "timedelta64", "pe
 
 
 class Storage(Enum):
-    """A way of storing a column that still matters once it is plain."""
+    """A column's original storage type, where that still matters after `plain` has converted it."""
 
     SINGLE_PRECISION = auto()
     LONG_INTEGER_OBJECTS = auto()
@@ -118,7 +118,7 @@ def _plain_categorical(column: pd.Series) -> tuple[Column, Storage | None]:
 
 
 def _plain_numbers(values: Array, kind: str) -> tuple[Column, Storage | None]:
-    """Return Python's own numbers, as a database driver gives them."""
+    """Convert a column of Python number objects, as a database driver gives them."""
     floats = values.astype(float)
     are_whole = bool(np.isfinite(floats).all() and (floats % 1 == 0).all())
     if kind != "floating" and are_whole and np.abs(floats).max(initial=0.0) >= LARGEST_EXACT:
@@ -174,7 +174,7 @@ def encode_labels(values: Column) -> tuple[Array, list[Label]]:
 
 
 def levels_of(values: Column) -> list[Label]:
-    """Return the labels alone."""
+    """Return a column's distinct labels, in the order of `encode_labels`."""
     return encode_labels(values)[1]
 
 
@@ -215,7 +215,7 @@ def looks_like_numbers(values: Column) -> bool:
 
 
 def text_not_numbers(name: str, values: Column) -> DataError:
-    """Return the error for labels where numbers are needed, with the values to blame."""
+    """Return the error for labels where numbers are needed, naming the values that are not numbers."""
     distinct = pd.unique(np.asarray(values))
     non_numeric = distinct[pd.to_numeric(pd.Series(distinct, dtype=object), errors="coerce").isna().to_numpy()]
     cause = f"because of {listing(non_numeric)}" if len(non_numeric) else f"such as {listing(distinct, 3)}"
@@ -236,7 +236,7 @@ def _normalised(label: str) -> str:
 
 
 def essence_of_id(label: Label) -> str:
-    """Return an id without its case, spaces and idle zeros: "p7" for "P 007", and "7" for "7.0"."""
+    """Return an id without its case, spaces and redundant zeros: "p7" for "P 007", and "7" for "7.0"."""
     return re.sub(r"(?<![\d.])0+(?=\d)|\.0+$", "", _normalised(str(label)))
 
 

@@ -1,4 +1,4 @@
-"""What every model makes of its data: one frozen object, which its fits, results and PyMC counterpart read."""
+"""A model's data as one frozen object of arrays, which its fits, results and PyMC counterpart read."""
 
 import hashlib
 import json
@@ -37,7 +37,7 @@ class Source:
     tables
         The complete rows of the columns used, from each data frame. The last has the times to event.
     warnings
-        What reading them raised.
+        The warnings raised while reading the data.
     """
 
     model: str
@@ -47,7 +47,7 @@ class Source:
 
     @cached_property
     def fingerprint(self) -> str:
-        """A hash that is the key to a saved result, so never to be shown. Row order and spacing do not change it."""
+        """A hash of the data and options, ignoring row order and spacing. It unlocks a saved result: never show it."""
         given = {name: value for name, value in self.options.items() if value is not None}
         for name in _OPTIONS_THAT_ARE_FORMULAS:
             if name in given:
@@ -57,7 +57,7 @@ class Source:
         return hashlib.sha256(text.encode()).hexdigest()
 
     def of_tables(self, *tables: Table) -> "Source":
-        """Return the source of a model of other rows, about which reading has nothing new to say."""
+        """Return the source of the same model on other rows, without repeating the warnings from reading."""
         return replace(self, tables=tables, warnings=())
 
     @property
@@ -78,7 +78,7 @@ class Encoding:
     Attributes
     ----------
     source
-        What it was made from.
+        The data and options that were encoded.
     choices
         The decisions that were taken from the data, or read from a saved result.
     outcome, table
@@ -155,14 +155,14 @@ class Encoding:
         return [table.frame() for table in self.source.tables[:-1]] or None
 
     def text_ids(self) -> frozenset[str]:
-        """Return the ids of clusters, subjects and rows that have no digit, and so could pass for a message's words."""
+        """Return the ids of clusters, subjects and rows that have no digit, and so look like words in a message."""
         named = self.outcome_columns
         columns = [named.fitted.columns[name] for name in [*named.cluster, named.subject] if name is not None]
         labels = {label for values in [*columns, self.unit_labels] for label in values if isinstance(label, str)}
         return frozenset(label for label in labels if len(label) > 2 and not any(map(str.isdigit, label)))
 
     def unit_outcomes(self) -> Array:
-        """Return a hash of all that is observed of each unit, to tell whether two posteriors predict the same."""
+        """Return a hash of each unit's observed outcome, to tell whether two posteriors are of the same outcomes."""
         outcome = self.outcome
         columns = [outcome.start, outcome.lower, outcome.upper, outcome.cause]
         return hash_by_group(columns, self.unit_of_row, len(self.unit_labels))
@@ -205,7 +205,7 @@ class Encoding:
 
     @cached_property
     def outcome_digest(self) -> str:
-        """A hash of the times, events and counts, by which a comparison knows results of the same rows."""
+        """A hash of the times, events and counts, by which a comparison recognises results fitted to the same rows."""
         counts = {name: count for name, count in self.counts.items() if name != "studies"}
         described = self.signed_times.astype("<f8").tobytes() + repr(counts).encode()
         outcome = self.outcome

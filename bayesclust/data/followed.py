@@ -1,4 +1,4 @@
-"""Rows with their outcomes, to set predictions against: the model's own, or new ones."""
+"""Rows with observed outcomes, against which predictions are scored: the model's own, or new ones."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -31,7 +31,7 @@ class OutcomeColumns:
     cluster
         The columns that together name a row's cluster. With none, each subject is one.
     stated
-        Other columns that a prediction may do without, and an observed row may not.
+        Other columns that are optional in a prediction but required in an observed row, such as membership.
     """
 
     formula: Formula
@@ -44,7 +44,7 @@ class OutcomeColumns:
 
 @dataclass(frozen=True)
 class AtRisk:
-    """The subjects at risk at a landmark: the `rows` then in force, and the `endings` of their follow-up after it."""
+    """The subjects at risk at a landmark: their current `rows`, and their outcomes after it, the `endings`."""
 
     rows: Array
     endings: Outcome

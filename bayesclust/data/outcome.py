@@ -1,4 +1,4 @@
-"""Times, intervals and causes, with one rule for ties."""
+"""Reading times, intervals and causes. Times that differ only by rounding error are made equal."""
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
@@ -18,6 +18,7 @@ from bayesclust.data.outcome_options import OutcomeOptions
 from frequentist.arrays import Array
 from frequentist.outcome import Feature, Outcome
 
+# Times whose relative difference is under this differ only by rounding error, and count as tied.
 TIE_TOLERANCE = 1e-9
 # Two numbers that round to the same single-precision one differ by less than this, relatively.
 SINGLE_PRECISION = 2**-23
@@ -29,7 +30,7 @@ def merge_ties(times: Array) -> Array:
     distinct, place = np.unique(times, return_inverse=True)
     if len(distinct) < 2:
         return times
-    # Near zero, rounding is relative to the times that were subtracted, which the median stands for.
+    # Near zero, rounding error is relative to the times that were subtracted, whose size is taken from the median.
     tolerance = TIE_TOLERANCE * np.maximum(distinct[1:], 1e-4 * distinct[len(distinct) // 2])
     starts = np.append(True, np.diff(distinct) > tolerance)
     return distinct[starts][np.cumsum(starts) - 1][place]
@@ -164,7 +165,7 @@ class _Reader:
         return column_of(expression, self.table, self.fitted)
 
     def _refuse(self, wrong: Array, rule: str) -> None:
-        """Refuse the rows that are `wrong`, for breaking a rule that ends in "but does not" or the like."""
+        """Raise an error that names the `wrong` rows. `rule` starts the message, and ends in "but does not" or so."""
         if not wrong.any():
             return
         named = f"rows {listing(self.table.index[wrong])}" if self.ids is None else f"ids {listing(self.ids[wrong])}"
@@ -186,7 +187,7 @@ class _Reader:
         return as_events(status.label, values, written, competing=competing).astype(int)
 
     def _merged(self, *times: Array) -> tuple[Array | None, Array]:
-        """Return the entries, if any, and the other `times` as (given, rows), with one rule for ties among them all."""
+        """Return the entries, if any, and the other `times` as (given, rows), with near ties merged among them all."""
         if self._entry is None:
             return None, merge_ties(np.concatenate(times)).reshape(len(times), -1)
         entry = as_times(self._entry.label, self._column(self._entry))
@@ -255,8 +256,8 @@ def require_features(
 ) -> None:
     """Refuse an outcome with any feature that a model or method does not list in `takes`.
 
-    Listing what is taken, not what is refused, means that no feature is ever ignored. `messages` replace the plain
-    refusal where there is a reason or a remedy to give.
+    Listing the supported features, not the refused ones, means that no feature is ever ignored. `messages` replace the
+    plain refusal where there is a reason or a remedy to give.
     """
     for feature in outcome.features():
         if feature not in takes:

@@ -107,7 +107,7 @@ def _own_columns(formula: Formula) -> list[list[str]]:
 
 
 def open_ends(formula: Formula) -> dict[str, float]:
-    """Return what a blank means in the columns of ``Interval(left, right)``: 0, or for ever."""
+    """Return what a blank means in each column of ``Interval(left, right)``: 0 or infinity."""
     return {own[0]: end for own, end in zip(_own_columns(formula), (0.0, np.inf)) if len(own) == 1}
 
 
@@ -124,7 +124,7 @@ def _refuse_unclear_blanks(frame: pd.DataFrame, formula: Formula) -> None:
 def read_rows(
     frame: pd.DataFrame, formula: Formula, options: OutcomeOptions, columns: list[str]
 ) -> tuple[Table, list[FitWarning]]:
-    """Copy the complete rows of these `columns` and of the outcome's, and return what that warns of."""
+    """Copy the complete rows of these `columns` and of the outcome's, and return them with any warnings."""
     columns = [*formula.columns, *columns, *options.columns]
     require(frame, columns)
     _refuse_unclear_blanks(frame, formula)
@@ -139,7 +139,7 @@ def read_rows(
 
 
 def _has_weight(frame: pd.DataFrame, name: str) -> Array:
-    """Mark the rows whose weight is above zero. One that is missing is refused, since it stands for others too."""
+    """Mark the rows whose weight is above zero. A missing weight is refused: its row represents other people."""
     missing = is_missing(frame[name])
     if missing.any():
         raise DataError(

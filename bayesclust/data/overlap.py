@@ -13,9 +13,10 @@ from bayesclust.data.frames import read_table
 from bayesclust.data.outcome_options import open_ends
 from frequentist.arrays import Array
 
-# So many matches must have at most this chance among rows that are really new.
+# Matches count as overlap only if their number has a binomial tail probability under this, were all rows new.
 SIGNIFICANCE_LEVEL = 1e-4
-# An index or an id is taken to name the same person in both tables if this share of the rows that share one agree.
+# An index or an id is taken to name the same person in both tables if at least this share of the rows with a common
+# label have the same values.
 MIN_AGREEMENT = 0.95
 
 
@@ -41,17 +42,17 @@ def _codes(table: pd.DataFrame) -> Array:
 
 
 def _by_values(values: Array, is_new: Array) -> int:
-    """A new row matches some fitted row about as often as a fitted row matches another."""
+    """Count matches by value. By chance, a new row matches a fitted one about as often as fitted rows repeat."""
     counts = np.bincount(values[~is_new])
     n_repeated = counts[counts > 1].sum()
     n_single = (counts == 1).sum()
-    # That share's upper confidence limit. Repeats come in pairs, so they count half.
+    # Upper 99% confidence limit for the share of repeated rows. Repeats come in pairs, so they count half.
     chance = special.betaincinv(n_repeated / 2 + 1, n_single / 2, 0.99) if n_single else 1.0
     return _beyond_chance(np.isin(values[is_new], values[~is_new]), chance)
 
 
 def _by_label(label: Array, values: Array, is_new: Array) -> int:
-    """A new row matches the fitted rows that have its label only as often as two fitted rows match each other."""
+    """Count matches by label and value. By chance, two rows agree as often as two fitted rows do."""
     pairs = label * (values.max() + 1) + values
     shares_label = np.isin(label[is_new], label[~is_new])
     agrees = np.isin(pairs[is_new], pairs[~is_new])[shares_label]

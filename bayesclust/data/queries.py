@@ -28,7 +28,7 @@ class Query:
 
     @classmethod
     def of_all(cls, n_rows: int, times: Array, landmark: Array | None = None) -> "Query":
-        """Return the same `times` for each of so many rows."""
+        """Return a query with the same `times` for each of `n_rows` rows."""
         check_prediction_size(n_rows * len(times))
         return cls(np.broadcast_to(times, (n_rows, len(times))), landmark)
 

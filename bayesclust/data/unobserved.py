@@ -1,4 +1,4 @@
-"""The windows of time for which no risk is given, because nobody like the subject was at risk in them."""
+"""Prediction windows in which the risk is not estimable, because nobody in the subject's group was at risk."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -44,7 +44,7 @@ class PieceWindows:
 
 @dataclass(frozen=True)
 class RiskGroups:
-    """Strata, subgroups or the like, as their `noun` says; with their `labels`, and when each had nobody at risk."""
+    """Groups such as strata or subgroups: their `noun` in messages, `labels`, and periods with nobody at risk."""
 
     noun: str
     labels: Sequence[Label | None]
@@ -52,7 +52,7 @@ class RiskGroups:
 
     @classmethod
     def of(cls, outcome: Outcome, group: Array, noun: str, labels: Sequence[Label | None]) -> "RiskGroups":
-        """Return them, from each row's `group`."""
+        """Find the periods with nobody at risk, from each row's `group`."""
         return cls(noun, labels, Unobserved.of(outcome, np.arange(len(outcome)), group, len(labels)))
 
     def is_past_follow_up(self, group: Array, times: Array) -> Array:
@@ -60,7 +60,7 @@ class RiskGroups:
         return times > self.unobserved.last[group, None] * (1 + TIE_TOLERANCE)
 
     def spoiled(self, group: Array, start: Array, end: Array, *, warns: bool = True) -> Array:
-        """Mark the windows (start, end] that have no risk, and say why. Both ends broadcast to (rows, times)."""
+        """Mark the windows (start, end] whose risk is not estimable, and warn. Both broadcast to (rows, times)."""
         is_late = self.is_past_follow_up(group, end) & (end > start)
         if warns and is_late.any():
             self.warn_past_follow_up(group, end, is_late)
@@ -73,7 +73,7 @@ class RiskGroups:
         return is_late | (stretch >= 0)
 
     def spoiled_along(self, windows: PieceWindows, *, warns: bool = True) -> Array:
-        """Do the same for paths, whose pieces are in these groups."""
+        """Mark the windows of covariate paths in which the risk of any piece is not estimable."""
         return windows.in_any(self.spoiled(windows.stratum, windows.start, windows.end, warns=warns))
 
     def _where(self, groups: Array) -> str:
@@ -107,13 +107,13 @@ class RiskGroups:
 
 
 def _rounded_up(time: float) -> str:
-    """Return a time to four figures, and no earlier than it is."""
+    """Return a time rounded up to four significant figures."""
     unit = 10.0 ** (np.floor(np.log10(time)) - 3)
     return f"{np.ceil(time / unit - 1e-9) * unit:g}"
 
 
 def blank(table: pd.DataFrame, is_spoiled: Array) -> pd.DataFrame:
-    """Take the estimates, with their errors and intervals, from the marked rows of a table. It is changed in place."""
+    """Set the estimates, errors, intervals and p-values to NaN in the marked rows of a table, in place."""
     if is_spoiled.any():
         for column in table.columns.intersection([*ESTIMATE_COLUMNS, "p_value"]):
             table[column] = np.where(is_spoiled.ravel(), np.nan, table[column].to_numpy())

@@ -59,7 +59,7 @@ class _Figure(Figure):
 
 @dataclass(frozen=True)
 class Canvas:
-    """A plot's `panels`, row by row. Unless the `figure` `is_own`, nothing of it but those is touched."""
+    """A plot's `panels`, row by row. If the `figure` is the user's (not `is_own`), only the panels are changed."""
 
     figure: Figure
     panels: list[Axes]
@@ -111,7 +111,7 @@ class Canvas:
         return self.panels.index(axes) % self.columns == 0
 
     def share_y(self, count: int | None = None) -> None:
-        """Give the first so many panels, or all, one range of values."""
+        """Give the first `count` panels, or all, the same y limits."""
         limits = np.array([axes.get_ylim() for axes in self.panels[:count]])
         for axes in self.panels[:count]:
             axes.set_ylim(limits[:, 0].min(), limits[:, 1].max())

@@ -11,7 +11,7 @@ from bayesclust.plots.canvas import Canvas, GivenAxes, styled
 from bayesclust.plots.style import band, colour_of, mark_missing
 from frequentist.arrays import Array
 
-# With this many times or more, a marker at each would hide the curve.
+# With this many times or more, points are not drawn, since they would hide the curve.
 TOO_MANY_MARKERS = 15
 
 

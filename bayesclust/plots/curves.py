@@ -35,7 +35,7 @@ LABEL_CHARACTERS = 26
 class CurvePanel:
     """A panel's `title`, its `curves` by label, and the follow-up of each group that is counted `at_risk` under it.
 
-    If it `holds_covariates` fixed, those groups are wider than the title says.
+    If the curves hold covariates fixed (`holds_covariates`), the counts still include rows with other values of them.
     """
 
     title: str
@@ -88,7 +88,7 @@ def plot_curves(
 
 
 def _write_numbers_at_risk(axes: Axes, panel: CurvePanel, colours: Mapping[str, str]) -> None:
-    """Write under each tick how many are followed then. A group that is one curve's has its colour."""
+    """Write the number at risk under each tick. A group that belongs to one curve has that curve's colour."""
     left, right = axes.get_xlim()
     ticks = [tick for tick in axes.get_xticks() if max(left, 0) <= tick <= right]
     axes.set(xticks=ticks, xlim=(left, right))

@@ -8,7 +8,7 @@ import pandas as pd
 from bayesclust.plots.canvas import Canvas, GivenAxes, styled
 from bayesclust.plots.style import GREY, colour_of, key_label
 
-# Up to so many clusters are named on the axis.
+# Largest number of clusters whose names are written on the axis.
 MAX_NAMED = 30
 INCHES_FOR_A_NAME = 0.16
 

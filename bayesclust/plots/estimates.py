@@ -22,7 +22,7 @@ _TERM_KEYS = ["part", "marker", "cause", "term", "event_type", "versus", "study"
 _ESTIMATE_KEYS = [*_TERM_KEYS, "at", "reference"]
 # With more times than this, intervals would crowd each other, and are drawn as a band.
 MAX_SEPARATE_INTERVALS = 12
-# Methods' intervals at one time stand apart by this share of the time axis.
+# Horizontal offset between methods' intervals at one time, as a share of the time axis.
 METHOD_GAP = 0.014
 
 
@@ -58,7 +58,7 @@ def plot_against_time(
 
 @styled
 def plot_smooth(table: pd.DataFrame, names: dict[str, str], note: str | None, *, ax: GivenAxes) -> Canvas:
-    """Plot a smooth against its variable, with a panel for each cell and time, and any `note` over the legend."""
+    """Plot a smooth against its variable, in a panel for each set of keys and time. Any `note` heads the legend."""
     groups = _groups(table, [*_TERM_KEYS, "time"])
     palette = colours(table["method"])
     n_times = table["time"].nunique() if "time" in table else 1

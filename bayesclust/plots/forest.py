@@ -20,7 +20,7 @@ LEGEND_HEIGHT = 0.4
 # Between rows, in lines.
 ROW_GAP = 0.45
 LABEL_CHARACTERS = 44
-# A ratio's axis reaches no further than this factor past the estimates. A longer interval ends in an arrow.
+# A ratio's axis extends at most this factor beyond the estimates. A longer interval ends in an arrow.
 FURTHEST_FACTOR = 30.0
 
 

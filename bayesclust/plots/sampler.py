@@ -1,4 +1,4 @@
-"""ArviZ's plots of a sampler, with our labels and under the verdict."""
+"""ArviZ's sampler diagnostics, with our labels, and the verdict on convergence as the title."""
 
 import textwrap
 
@@ -49,7 +49,7 @@ def plot_ranks(
 
 @styled
 def plot_energy(statistics: xr.Dataset, method: str, verdict: str, *, ax: GivenAxes) -> Canvas:
-    """Plot ArviZ's comparison of the energy's law with that of its steps."""
+    """Plot ArviZ's comparison of the marginal energy distribution with that of the energy transitions."""
     canvas = Canvas.of(1, ax, size=(WIDTH, 3.2 + TITLE_HEIGHT))
     compat.draw_energy(statistics, np.array(canvas.panels))
     canvas.panels[0].set(title="", xlabel="energy, less its mean")

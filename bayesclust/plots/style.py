@@ -41,7 +41,7 @@ _BY_METHOD = {
 }
 LINE_WIDTH = 1.3
 MARKER_SIZE = 4.5
-# A time with no estimate is marked this far up its panel.
+# Height of the cross that marks a time with no estimate, as a share of the panel's height.
 MISSING_MARK_HEIGHT = 0.04
 
 

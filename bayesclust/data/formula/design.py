@@ -163,7 +163,7 @@ class Design:
         return found
 
     def has_levels_of(self, column: str) -> bool:
-        """Tell whether some factor is made from this column, so that only the fitted values are sure to serve."""
+        """Tell whether some factor is made from this column, so that values not seen in the fit may be invalid."""
         return any(own.levels is not None and column in own.columns for own in self._linear.covariates.values())
 
     def terms_named(self, option: str, name: str) -> list[str]:

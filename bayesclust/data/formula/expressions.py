@@ -1,7 +1,7 @@
 """The Python expressions within a formula, such as ``log(dose)``, and the columns that they use.
 
-A column may have any name, so in the code that is evaluated each goes by a stand-in. Python's own tokenizer and syntax
-tree do the swap, and the label is written from the same tree, with the columns' own names.
+A column may have any name, so in the code that is evaluated each is replaced by a placeholder, its *stand-in*. Python's
+own tokenizer and syntax tree do the swap, and the label is written from the same tree, with the columns' own names.
 """
 
 import ast
@@ -17,7 +17,7 @@ from bayesclust._problems import DataError
 from bayesclust.data.formula.operators import STAND_IN_OPERATORS, AsVectorised
 from bayesclust.data.formula.quoting import QUOTED, needs_backticks
 
-# Names that are no column, unless the data have one.
+# Names that are not read as columns, unless the data have a column so named.
 _NAMESPACES = {"np", "contr", "Treatment", "Sum", "Poly", "Helmert", "Diff"}
 # R's spellings, with ours.
 _FUNCTION_SYNONYMS = {"factor": "C", "as.factor": "C", "as.numeric": "as_numeric", "as.integer": "as_integer"}

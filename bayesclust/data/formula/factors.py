@@ -18,9 +18,9 @@ from bayesclust.data.frames import Table
 from frequentist.arrays import Array
 
 MAX_TEXT_LEVELS = 50
-# A categorical with more numbers than the first among its levels may be a measurement. With more than the second, and
-# the marks of a statistical package's value labels, it is one.
+# A categorical with more numeric levels than this may be a misread measurement, and is warned of.
 MANY_NUMBERS = 10
+# With more than this, and value labels as from SPSS or Stata, it is taken to be one, and is refused.
 TOO_MANY_NUMBERS = 20
 
 
@@ -99,7 +99,7 @@ def _level_named(name: str, wanted: Label, levels: list[Label]) -> Label:
 
 
 def check_bare_factor(name: str, table: Table) -> list[FitWarning]:
-    """Refuse, or doubt, a column that a formula takes as a factor only because of how it is stored."""
+    """Refuse, or warn of, a column that a formula takes as a factor only because of how it is stored."""
     values = table.columns[name]
     escape = f"If these really are levels, write C({name})"
     if isinstance(values, np.ndarray):

@@ -1,6 +1,6 @@
 """The columns of a formula's linear terms. We evaluate each variable, and formulaic codes and multiplies them.
 
-It reads meaning into some spellings, so it sees only stand-ins for the variables and their levels.
+formulaic gives some names a special meaning, so it is passed placeholders for the variables and their levels.
 """
 
 import math
@@ -36,7 +36,7 @@ _MANY_COLUMNS = (
 
 
 class Covariate:
-    """A variable of a formula's terms: numbers, or a factor with its `levels`. `warnings` are about which it is."""
+    """A variable of a formula's terms: numbers, or a factor with its `levels`. `warnings` are about that coding."""
 
     def __init__(self, expression: Expression, table: Table, choices: Choices) -> None:
         self.label = expression.label
@@ -179,7 +179,7 @@ class LinearTerms:
 
 
 def _lacks_a_margin(label: str, terms: list[Term]) -> bool:
-    """Tell whether a variable is in a term, such as ``flag:x``, whose other part, ``x``, is no term.
+    """Tell whether a variable is in an interaction, such as ``flag:x``, whose margin, ``x``, is not a term.
 
     R takes a logical for a factor, and so there gives it a column for its false rows too. Anywhere else it is 0 or 1.
     """

@@ -10,7 +10,7 @@ QUOTED = re.compile(r"""`[^`]*`|"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'""", re.DOTAL
 _SYMBOLS = "()[]{}`'\"\\%:\n\r"
 _HIDE = {ord(symbol): 0xE000 + place for place, symbol in enumerate(_SYMBOLS)}
 _REVEAL = {hidden: symbol for symbol, hidden in _HIDE.items()}
-# Results have rows of these names of their own.
+# Result tables use these names for rows of their own.
 _RESERVED = ("Intercept", "all terms")
 _CALL = re.compile(rf"(np\.\w+|{'|'.join(map(re.escape, [*FUNCTIONS, 's', 'cor', 'loading']))})\(.*\)", re.DOTALL)
 

@@ -10,15 +10,15 @@ from bayesclust.data.limits import check_limit
 from frequentist.arrays import Array
 from frequentist.numerics import splines
 
-# Interior knots by default: many where a penalty holds the curve back, and few where nothing does.
+# Default numbers of interior knots: many if a penalty limits the curve's roughness, and few if there is none.
 PENALISED_KNOTS = 8
 UNPENALISED_KNOTS = 2
-# The ends of the range that a curve is drawn over, and between them the values at which results are compared.
+# Quantiles of x. A curve is drawn between the first and the last, and results are compared at the others.
 QUANTILE_LEVELS = [0.02, 0.1, 0.3, 0.7, 0.9, 0.98]
 
 
 class SmoothBasis:
-    """A straight line and then curved columns of unit roughness, all centred over the data `x`.
+    """A linear column, then nonlinear columns scaled to unit roughness penalty, all centred over the data `x`.
 
     With `natural` the basis is a cubic regression spline, and otherwise unpenalised B-splines. `name` is the
     variable's, and `key` that of the basis among the `choices`.
@@ -90,7 +90,7 @@ class SmoothBasis:
         levels = np.linspace(0, 1, count + 2)
         quantiles = np.quantile(x, levels)
         if not (np.diff(quantiles) > 1e-6 * np.ptp(x)).all():
-            # Heavy ties would stack the knots.
+            # Heavy ties would make knots coincide.
             quantiles = np.quantile(distinct, levels)
         return np.concatenate([bounds[:1], quantiles[1:-1], bounds[1:]])
 

@@ -76,7 +76,7 @@ class Smooth:
         return columns * self.multiplier.of(self.multiplier.covariate.values)[:, None]
 
     def at(self, table: Table, from_bound: bool) -> Array:
-        """Return them on new rows."""
+        """Return the columns on new rows."""
         columns = self.basis.columns(_as_x(self.variable, self.variable.at(table)), from_bound)
         if self.multiplier is None:
             return columns

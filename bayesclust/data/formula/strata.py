@@ -26,7 +26,7 @@ class Strata:
     combinations
         Each stratum's position in the full cross of those levels.
     fitted
-        The rows that the model was given, which fix whatever a term learns from the data.
+        The rows that the model was given, from which any data-dependent transform takes its constants.
     """
 
     expressions: list[Expression]

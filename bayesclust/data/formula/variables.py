@@ -22,15 +22,17 @@ from frequentist.arrays import Array
 # One column; values to take as levels; or a transform's several columns.
 Values: TypeAlias = Column | Factor | FactorValues
 
-# For each column that an expression uses, so many rows, from its least value to its greatest, are tried alone.
+# Number of rows of each column, spread from its minimum to its maximum, on which an expression is evaluated singly to
+# detect dependence on other rows.
 TRIAL_ROWS = 7
 
 
 class Variable:
     """An expression with its `values` on the fitted rows.
 
-    What a transform such as ``center`` or ``bs`` learns from those rows is kept for new ones. An expression that learns
-    in any other way, such as ``x - x.mean()`` or ``x.rank()``, can be fitted, but is refused for new rows.
+    The constants that a transform such as ``center`` or ``bs`` takes from those rows are kept for new ones. An
+    expression that depends on other rows in any other way, such as ``x - x.mean()`` or ``x.rank()``, can be fitted, but
+    is refused for new rows.
     """
 
     def __init__(self, expression: Expression, table: Table) -> None:
@@ -95,7 +97,7 @@ class Variable:
             self._is_summary(self.expression.part(node)) for node in _branches_outside_options(self.expression.tree)
         ):
             return True
-        # Ranks, running sums and the like keep a value for each row, but change it with its company.
+        # Ranks, running sums and the like give one value for each row, but it depends on the other rows.
         n_rows = len(self._fitted)
         trials = [np.arange(n_rows)[::-1]]
         for column in self._fitted.columns.values():
@@ -123,7 +125,7 @@ class Variable:
 
 
 def _branches_outside_options(node: ast.AST) -> Iterator[ast.expr]:
-    """Yield every branch of a syntax tree, but for the options of a transform, which keeps what it makes of them."""
+    """Yield every branch of a syntax tree, except the options of a transform that stores their fitted values."""
     if isinstance(node, ast.Call | ast.Attribute | ast.Subscript):
         yield node
     children = list(ast.iter_child_nodes(node))
