@@ -156,7 +156,7 @@ class MixtureTransformation(Model[MixtureEncoding, MixtureFit, MixturePosterior]
         ----------
         method : {None, "newton", "paper", "em", "groupwise"}
             By default "newton": banded Newton from several starts. "paper" and "em" are the paper's EM, with
-            Breslow's ties, which climbs from one start and hands over to Newton where it breaks down. "groupwise" is
+            Breslow's ties, which runs from one start and hands over to Newton where it breaks down. "groupwise" is
             the paper's average of a fit for each distinct membership vector, and needs ``varying="~ 0"``.
         se : {None, "model", "sandwich"}
             By default the inverse of the full information, or with clusters, weights or recurrent events the sandwich.
@@ -164,7 +164,7 @@ class MixtureTransformation(Model[MixtureEncoding, MixtureFit, MixturePosterior]
         firth
             Whether to add Firth's penalty, which keeps every coefficient finite. By default it is added only if one
             would be infinite, as when a group has no events. Intervals and tests then come from the penalised profile
-            likelihood. The model must be Cox's: extreme-value errors, and no subgroup in doubt.
+            likelihood. The model must be Cox's: extreme-value errors, and known subgroups.
         ties : {None, "efron", "interval", "adjusted-interval", "breslow"}
             How events at one time count. Efron's form is R's default, and needs Cox's model. With "interval", each
             lies anywhere in the unit of time that ends at its time, and "adjusted-interval" corrects that for small

@@ -1,4 +1,4 @@
-"""The questions that any result of the mixture transformation model answers."""
+"""The methods that the fits and posteriors of the mixture transformation model share."""
 
 from abc import abstractmethod
 from collections.abc import Sequence
@@ -51,8 +51,9 @@ if TYPE_CHECKING:
     from bayesclust.plots.canvas import GivenAxes
 
 
-# A curve is shown at no more than this many event times, and a quantile is sought among no more than this many.
+# Largest number of event times at which a curve is tabulated or drawn.
 CURVE_TIMES = 256
+# Largest number of event times used to invert the risk curve for a quantile.
 QUANTILE_TIMES = 2000
 
 
@@ -499,7 +500,7 @@ class MixtureResult(RiskResult[MixtureEncoding]):
     ) -> "Figure":
         """Plot the risk by age in each subgroup, as `predict` gives it, over the numbers at risk.
 
-        Those count the rows that are like each curve's in the factors that differ between the curves.
+        The numbers at risk count the rows that match each curve in the factors that differ between the curves.
 
         Parameters
         ----------

@@ -39,7 +39,7 @@ subgroup membership". Its equation 1 is the model in subgroup j:
 | `grouped` | the likelihood of times in whole units, where an event at t gives S(t-) - S(t) | not there |
 | `residuals` | residuals, and the test that coefficients are constant | not there |
 | `firth`, `efron` | the penalised estimate, and Efron's ties, where the model is Cox's | not there |
-| `leverage` | each cluster's hold on each coefficient, and the sandwich's correction for it | not there |
+| `leverage` | each cluster's leverage on each coefficient, and the sandwich's correction for it | not there |
 | `groupwise` | the average of a fit for each membership vector | section 3 |
 
 Ties, delayed entry, strata, weights and clusters are not in the paper. Each function says where it departs from it.

@@ -7,8 +7,8 @@ With the coefficients first and the levels of H after them, the matrix is
 
 and D is tridiagonal. Eliminating D costs time linear in the number of levels.
 
-A term that holds two distant levels adds a sparse coupling to D. Conjugate gradients then solve with D, in a few
-steps that each solve with its tridiagonal part.
+A term that involves two non-adjacent levels adds a sparse coupling to D. Conjugate gradients then solve with D, in a
+few steps that each solve with its tridiagonal part.
 """
 
 from dataclasses import dataclass
@@ -22,7 +22,7 @@ from frequentist.numerics.conjugate_gradients import conjugate_gradients
 
 # Conjugate gradients end when the residual, in the norm of the tridiagonal part, has shrunk by this factor.
 SOLVER_TOLERANCE = 1e-10
-# With no more levels than this, a coupled D is sooner factorised whole.
+# Up to this many levels, a dense Cholesky factorisation of a coupled D is faster than conjugate gradients.
 MAX_DENSE_LEVELS = 400
 
 
@@ -106,7 +106,7 @@ class Factorisation:
 
     @property
     def is_markov(self) -> bool:
-        """Whether D is tridiagonal with no negative gap, so that D^-1 is the covariance of a rising Markov chain."""
+        """Whether D is tridiagonal with no negative gap, so D^-1 is a positively correlated Markov covariance."""
         return self._coupling is None and bool((self._information.gaps >= 0).all())
 
     def inverse_band(self) -> tuple[Array, Array]:

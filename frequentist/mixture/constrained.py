@@ -15,20 +15,20 @@ from frequentist.arrays import Array
 from frequentist.mixture.npmle import likelihood_of, local_maximum
 from frequentist.mixture.sample import Parameters, Sample
 
-# How many steps from the estimate to look for a limit, in turn. Past the last, it is taken to be infinite.
+# Multiples of the step that are tried in turn to bracket a profile limit. Past the last, the limit is infinite.
 SEARCH_STEPS = (1.2, 2, 4, 8, 16)
-# A curve of signed roots is followed until they pass this size, which serves any level up to 99.9%.
+# A curve of signed roots is traced until they exceed this size, which covers any confidence level up to 99.9%.
 MAX_ROOT = 3.5
-# Its steps aim to raise the root by this much, and are shortened if they raise it by over twice as much.
+# Target increase in the signed root per step. A step that gives over twice this is halved.
 ROOT_STEP = 0.7
 MAX_CURVE_STEPS = 30
-# No step is shortened below the first over this.
+# Halving stops once a step is no longer than the first step divided by this.
 SHORTEST_STEP_DIVISOR = 16
 
 
 @dataclass(frozen=True)
 class ProfileLikelihood:
-    """A log-likelihood, plain or penalised, as it falls away from its maximum.
+    """The profile of a log-likelihood, plain or penalised, about its maximum.
 
     Attributes
     ----------
@@ -63,7 +63,7 @@ def constrained_maximum(sample: Sample, starts: Sequence[Parameters], contrasts:
 
     `contrasts` is (constraints, coefficients) and `values` is (constraints,). The coefficients that satisfy them are
     ``particular + basis @ free``, so the constrained model is an ordinary one in `free`, with an offset. It is
-    climbed from the allowed point nearest to each of the `starts`.
+    maximised from the feasible point nearest to each of the `starts`.
     """
     particular = np.linalg.lstsq(contrasts, values, rcond=None)[0]
     basis = null_space(contrasts)
@@ -107,8 +107,8 @@ def root_curve(
 ) -> RootCurve:
     """Follow the signed root each way from the estimate, until it passes `MAX_ROOT` or has gone as far as `reach`.
 
-    `to_normal` makes each root standard normal, where it is not so already. That at zero is always found, so that a
-    p-value read from the curve is exact.
+    `to_normal` makes each root standard normal, where it is not so already. The root at zero is always computed, so
+    that a p-value read from the curve is exact.
     """
 
     def root(value: float) -> float:

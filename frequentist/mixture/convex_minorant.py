@@ -1,8 +1,8 @@
-"""The maximum of the interval-censored likelihood, at which H must not fall. Not from the paper.
+"""The maximum of the interval-censored likelihood, over non-decreasing H. Not from the paper.
 
 Each round takes two steps. The first is the iterative convex minorant algorithm's: it moves all the levels by their
-own scores, and pools those that would fall. That finds where H jumps. The second is Newton's, in the coefficients and
-the levels of those jumps together, which converges in a few rounds once the jumps are the right ones.
+own scores, and pools adjacent violators of monotonicity. That finds where H jumps. The second is Newton's, in the
+coefficients and the levels of those jumps together, which converges in a few rounds once the jumps are the right ones.
 """
 
 from dataclasses import dataclass, replace
@@ -28,30 +28,32 @@ from frequentist.mixture.sample import Parameters
 from frequentist.numerics.newton import runaway
 from frequentist.survival.steps import Steps
 
-# The search ends when neither step promises to gain this much log-likelihood. That is far under a standard error.
+# The search ends when neither step predicts this much gain in log-likelihood, which is far under a standard error. The
+# fits that are differenced for the profile information use `PROFILE_TOLERANCE`.
 TOLERANCE = 1e-10
 PROFILE_TOLERANCE = 1e-5
-# From a start at which H jumps everywhere, Newton's step is slow, so it waits for this many rounds.
+# Number of convex minorant steps before the first Newton step, which is slow while H still jumps everywhere.
 POOLING_ROUNDS = 3
 # No level moves further than this in one step, in units of its own size plus 1.
 LONGEST_LEVEL_STEP = 1.0
+# A cumulative hazard under this counts as zero.
 MIN_HAZARD = 1e-14
 # A singular information in the levels has its diagonal raised by this share.
 RIDGE = 1e-6
 
 
 def _isotonic(steps: Steps, levels: Array, weights: Array) -> Array:
-    """Return the levels that never fall within a baseline, and are nearest to these by weighted least squares."""
+    """Return the weighted isotonic regression of the levels, within each baseline."""
     weights = np.maximum(weights, 1e-12 * weights.max() + 1e-200)
     return np.concatenate([isotonic_regression(levels[span], weights=weights[span]).x for span in steps.spans])
 
 
 @dataclass(frozen=True)
 class _HazardScale:
-    """A cumulative hazard as a function of H, straight in its logarithm between the points of a table.
+    """A cumulative hazard as a function of H, interpolated log-linearly between the points of a table.
 
-    The first step is taken on this scale. On H's own, a first jump of zero lies at minus infinity, and a level that
-    has gone far toward that has no score left to bring it back.
+    The convex minorant step is taken on this scale. On the scale of H, a first jump of zero lies at minus infinity, and
+    the score of a very negative level is too small to move it back.
     """
 
     levels: Array
@@ -59,7 +61,7 @@ class _HazardScale:
 
     @classmethod
     def of(cls, law: Law) -> "_HazardScale":
-        """Tabulate the law's, from `MIN_HAZARD` up."""
+        """Tabulate the law's cumulative hazard, from `MIN_HAZARD` up."""
         levels = np.sinh(np.linspace(-30, 30, 1201))
         with np.errstate(all="ignore"):
             hazards = -law.log_survival(levels).value
@@ -80,7 +82,7 @@ class _HazardScale:
 def _minorant_step(
     likelihood: IntervalLikelihood, scale: _HazardScale, at: Parameters, tolerance: float
 ) -> tuple[Parameters, float]:
-    """Return the levels after one step, and the gain that it promised to first order."""
+    """Return the levels after one step, and its predicted gain in log-likelihood, to first order."""
     # The scale is that of the row at highest risk, so that a hazard which is negligible on it is so for all.
     highest = likelihood.predictor(at.coefficients).max()
     shifted = np.maximum(at.levels + highest, scale.levels[0])
@@ -105,12 +107,12 @@ def _minorant_step(
 def _newton_step(
     likelihood: IntervalLikelihood, at: Parameters, tolerance: float, hold_coefficients: bool
 ) -> tuple[Parameters, float, Direction | None]:
-    """Return the parameters after one step on H's present jumps, the gain that it promised, and its direction."""
+    """Return the parameters after one step on H's present jumps, its predicted gain, and its direction."""
     reduced, here = likelihood.at_jumps(at)
     evaluation = reduced.evaluate(here)
     direction = newton_direction(reduced, here, evaluation, hold_coefficients=hold_coefficients)
     if direction is None:
-        # With late entry, neighbouring levels can have just the same scores, so that even the safeguarded step fails.
+        # With late entry, neighbouring levels can have just the same scores, so even the safeguarded step fails.
         evaluation = reduced.evaluate(here, safeguarded=True)
         information = evaluation.information
         ridge = RIDGE * np.maximum(information.whole_diagonal, RIDGE * information.whole_diagonal.max())
@@ -139,7 +141,7 @@ def _newton_step(
 def local_maximum(
     likelihood: IntervalLikelihood, start: Parameters, *, hold_coefficients: bool = False, tolerance: float = TOLERANCE
 ) -> Estimate:
-    """Climb from one start to a local maximum, over the levels alone if `hold_coefficients`."""
+    """Find a local maximum from one start, over the levels alone if `hold_coefficients`."""
     at = start
     # The law with the heaviest lower tail is the last to have no hazard.
     scale = min((_HazardScale.of(law) for law in likelihood.sample.laws), key=lambda scale: scale.levels[0])

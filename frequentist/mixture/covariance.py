@@ -28,7 +28,7 @@ from frequentist.survival.steps import NO_STEP, Steps
 
 
 class Errors(ABC):
-    """An estimate to first order in its rows' scores. A `cluster` is (rows,), numbered from 0.
+    """The influence functions of an estimate, from its rows' scores. A `cluster` is (rows,), numbered from 0.
 
     Attributes
     ----------
@@ -44,12 +44,12 @@ class Errors(ABC):
     @property
     @abstractmethod
     def level_sensitivity(self) -> Array:
-        """The derivative of the best levels in the coefficients, -D^-1 B: (steps, coefficients)."""
+        """The derivative of the profiled levels in the coefficients, -D^-1 B: (steps, coefficients)."""
 
     @property
     @abstractmethod
     def chain(self) -> Chain:
-        """The chain whose covariance is D^-1, or roughly so."""
+        """The Gaussian Markov chain whose covariance is D^-1, or roughly so."""
 
     @abstractmethod
     def _profile_scores(self) -> Array:
@@ -72,15 +72,16 @@ class Errors(ABC):
         return group_sum(self._profile_scores(), cluster, cluster.max() + 1) @ self.model_covariance
 
     def of_levels_by_model(self, root: Array) -> LevelErrors:
-        """Return H's errors from the information. `root` (directions, coefficients) is of the coefficients' own."""
+        """Return H's model-based errors, given a square `root` (directions, coefficients) of `model_covariance`."""
         return LevelErrors(root @ self.level_sensitivity.T, self.model_noise())
 
     def of_levels_by_sandwich(self, root: Array, cluster: Array, influence: Array) -> LevelErrors:
-        """Return H's errors from the spread between clusters, whose m_c are the `influence`."""
+        """Return H's sandwich errors. The clusters' m_c are the `influence`."""
         n_strata = self.sample.n_strata
         stratum = self.sample.baseline % n_strata
         in_strata = np.unique(cluster * n_strata + stratum, return_inverse=True)[1]
-        # In a stratum that has one cluster, the l_c is zero at the estimate. Its subjects show H's error instead.
+        # In a stratum that has one cluster, the l_c is zero at the estimate. Its subjects are used as the units
+        # instead.
         n_clusters = np.bincount(stratum[np.unique(in_strata, return_index=True)[1]], minlength=n_strata)
         is_alone = n_clusters[stratum] == 1
 
@@ -98,7 +99,7 @@ class Errors(ABC):
 
 
 class LikelihoodErrors(Errors):
-    """Those of the nonparametric likelihood, whose I^-1 is the variance of theorem 1.
+    """The errors of the NPMLE, whose I^-1 is the variance of theorem 1.
 
     The theorem differentiates in Phi. At a maximum, differentiating in H = log Phi is the delta method applied to it.
     Section 2.4's interval inverts one diagonal entry of P, which is too narrow for correlated estimates; this

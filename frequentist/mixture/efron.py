@@ -32,7 +32,7 @@ def efron_estimate(sample: Sample) -> Estimate:
     best = cox.maximum()
     parameters = Parameters(best.x, cox.log_cumulative_hazard(cox.terms(best.x)))
     running = best.diverging
-    # The coefficients are whitened, so a direction with less information than one event's is suspect.
+    # The coefficients are whitened, so a direction with less information than one event gives may be diverging.
     if best.converged and not running.any() and np.linalg.eigvalsh(best.information).min(initial=np.inf) < 1:
         step = np.linalg.solve(positive_definite(best.information), cox.evaluate(best.x)[1])
         running = diverging(sample, Direction(replace(parameters, coefficients=step), best.information))
@@ -49,7 +49,7 @@ def efron_constrained_maximum(sample: Sample, contrasts: Array, values: Array) -
 class EfronErrors(Errors):
     """The errors of the partial likelihood's estimate, and of H, which is the log of the cumulative hazard Lambda.
 
-    With the coefficients held still, row i moves Lambda(t) by w_i times the integral up to t of its martingale over R.
+    With the coefficients held fixed, row i moves Lambda(t) by w_i times the integral up to t of its martingale over R.
     """
 
     def __init__(self, sample: Sample, coefficients: Array) -> None:
@@ -86,7 +86,7 @@ class EfronErrors(Errors):
 
     @cached_property
     def _own_event(self) -> Array:
-        """What each event adds to its own jump, with the part of it for which the row had already gone: (terms, 1)."""
+        """Each event's influence on its own jump, with Efron's reduction of its time at risk: (terms, 1)."""
         cox = self._cox
         totals = self._terms.totals[:, None]
         added = cox.outcome.weights[cox.events, None] * cox.among_tied(1 / totals)

@@ -1,4 +1,4 @@
-"""The EM algorithm of section 2.2, guarded by the observed likelihood.
+"""The EM algorithm of section 2.2, with a check that each round raises the observed likelihood.
 
 Each error law is written as a mixture of extreme-value laws, S_j(u) = E exp(-r e^u), over a frailty r. Given each
 row's subgroup and frailty the model is Cox's. So the E-step finds their expectations, and the M-step is a weighted
@@ -26,7 +26,7 @@ MAX_ROUNDS = 2000
 TOLERANCE = 1e-9
 # The most that one M-step may change a standardised coefficient.
 LONGEST_STEP = 1.0
-# A standardised coefficient this large is on its way to infinity.
+# A standardised coefficient larger than this is taken to diverge to infinity.
 DIVERGING_COEFFICIENT = 30.0
 # Rounding may take a weight this far below zero, and lower the log-likelihood by this share of it.
 WEIGHT_ROUNDING = 1e-12
@@ -148,7 +148,7 @@ def _largest_change(before: Parameters, after: Parameters) -> float:
 
 
 def iterate(likelihood: Likelihood, start: Parameters) -> Run:
-    """Alternate the two steps until the parameters settle, a coefficient runs away, or the algorithm breaks down."""
+    """Alternate the two steps until the parameters converge, a coefficient diverges, or the algorithm breaks down."""
     at = start
     value = likelihood.evaluate(at).value
     for completed in range(MAX_ROUNDS):
@@ -175,7 +175,7 @@ def iterate(likelihood: Likelihood, start: Parameters) -> Run:
 def em(likelihood: Likelihood) -> Estimate:
     """Run the EM from zero. Where it cannot go on, finish by Newton's method and say why in `note`."""
     run = iterate(likelihood, null_start(likelihood))
-    # After a whole run Newton's method has nothing left to do, but it recognises a runaway coefficient.
+    # After a whole run Newton's method has nothing left to do, but it detects a diverging coefficient.
     estimate = newton(likelihood, run.parameters)
     if not run.breakdown:
         return replace(estimate, iterations=run.rounds)

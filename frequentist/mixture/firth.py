@@ -55,7 +55,7 @@ class PenalisedLikelihood:
         self._grouped = GroupedLikelihood(sample) if sample.is_grouped else None
 
     def with_best_levels(self, coefficients: Array) -> Parameters:
-        """Return these coefficients, with the H that goes with them. It raises `LinAlgError` if none is found."""
+        """Return these coefficients, with the H that is best for them. It raises `LinAlgError` if none is found."""
         with np.errstate(divide="ignore", over="ignore", invalid="ignore"):
             at = Parameters(coefficients, self._cox.log_cumulative_hazard(self._cox.terms(coefficients)))
             if self._grouped is None:
@@ -126,7 +126,7 @@ class PenalisedLikelihood:
     def constrained_maximum(self, estimate: Array, contrasts: Array, values: Array) -> float:
         """Return the greatest penalised log-likelihood with ``contrasts @ coefficients == values``, or NaN.
 
-        The penalty stays that of the whole model. The search starts at the allowed point nearest to the `estimate`.
+        The penalty stays that of the whole model. The search starts at the feasible point nearest to the `estimate`.
         From a large estimate that point can be one where the weights underflow, and then that nearest to zero is tried.
         """
         for origin in (estimate, np.zeros(len(estimate))):

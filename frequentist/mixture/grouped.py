@@ -1,7 +1,8 @@
 """The grouped-time likelihood, in which an event recorded at t lies anywhere in the unit of time that ends at t.
 
 Not from the paper. H jumps at the event times, as in `likelihood`, and an event at t has the chance S(t-) - S(t). A row
-that is censored at t has outlasted that jump, and one that enters at t has missed it, as in Kaplan and Meier's curve.
+that is censored at t has survived that jump, and one that enters at t was not at risk of it, as in Kaplan and Meier's
+curve.
 
 With competing risks, whoever has one cause at t was at risk of the others for only a part of the unit. Let cause c's
 cumulative hazard rise there by a_c = log S_c(t-) - log S_c(t), and all of them by a. If the causes keep their shares of
@@ -16,8 +17,9 @@ d events in a unit, it has ``k psi(a) - (1 - k) a`` in place of psi(a), where k 
 no other then counts as in Cox's partial likelihood, and with no terms the jumps are close to Efron's.
 
 Where everyone at risk has an event at once, the maximum has an infinite jump, and those rows give S(t-) alone. So they
-are censored just before t, and as many stand-ins with their mean covariates set a finite jump, by the adjusted form.
-The stand-ins are all alike, so their greatest value is the same whatever the other parameters are, and they move none.
+are censored just before t, and as many pseudo-rows with their mean covariates set a finite jump, by the adjusted form.
+The pseudo-rows are identical, so their maximised likelihood does not depend on the other parameters, and they change no
+other estimate.
 
 The likelihood reads log S at *points*, each of which is a row at one level of H. The points of one person, or of one
 row where subgroups are known, make a *mixture* over the subgroups, as in `subjects`.
@@ -37,7 +39,8 @@ from frequentist.survival.cox import RiskSets
 from frequentist.survival.histories import starts_at_entry, subjects_of
 from frequentist.survival.steps import NO_STEP, Steps
 
-# Far out in a subgroup's lower tail a rise underflows. This stands in for it, and can still be squared.
+# Lower bound on an increment of the cumulative hazard, which underflows far out in a subgroup's lower tail. Its square
+# does not underflow.
 MIN_RISE = 1e-140
 # Under this, the derivatives of psi are taken from their series.
 SMALL_RISE = 1e-2
@@ -82,7 +85,7 @@ class GroupedEvents:
 
     @classmethod
     def of(cls, sample: Sample) -> "GroupedEvents":
-        """Find them."""
+        """Find the events of a stacked sample, and their units of time."""
         by_cause = sample.outcome.event.reshape(sample.n_causes, -1)
         n_rows = by_cause.shape[1]
         has_event = by_cause.any(axis=0)
@@ -102,11 +105,11 @@ class GroupedEvents:
         return np.log(own_rise) + self.share_of_psi * psi - (1 - self.share_of_psi) * whole_rise
 
     def share_at_risk(self, whole_rise: Array) -> Array:
-        """Return minus its derivative in a, which is the share of its unit that is expected to pass before an event."""
+        """Return minus the derivative of `log_chance` in a: the expected share of the unit before the event."""
         return (1 - self.share_of_psi) - self.share_of_psi * _psi_slope(whole_rise)
 
     def with_pseudo_rows(self, values: Array) -> Array:
-        """Return `values` (rows, columns) at `rows`, end to end, with a unit's mean where it leaves nobody."""
+        """Return `values` (rows, columns) at `rows`, by cause; a unit that exhausts its risk set has its mean."""
         found = values[self.rows.T]
         if self.exhausts_risk_set.any():
             unit = np.unique(self.unit[self.exhausts_risk_set], return_inverse=True)[1]
@@ -189,7 +192,7 @@ class GroupedLikelihood(Likelihood):
         self._own_before = np.arange(len(event_rows)).reshape(events.rows.shape).T[events.is_own.T]
         self._own_after = self._own_before + len(event_rows)
 
-        # A person's outcome has the number 3 i, their entry 3 i + 1, and a stand-in for row i has 3 i + 2.
+        # A person's outcome has the number 3 i, their entry 3 i + 1, and row i's pseudo-row has 3 i + 2.
         owner = subjects_of(outcome) if sample.rows_share_subgroup else np.arange(len(sample))
         first_copy = events.rows[0]
         of_event = np.where(events.exhausts_risk_set, 3 * first_copy + 2, 3 * owner[first_copy])
@@ -248,8 +251,8 @@ class GroupedLikelihood(Likelihood):
         """Return the log-likelihood, with its score and information.
 
         The information is Louis's. Given the subgroup, it has a part from each point's own curvature, and a part from
-        each event that is a multiple of the outer product of a rise's gradient. Doubt about the subgroup then takes
-        off the variance of the score. If `safeguarded`, only positive parts are kept.
+        each event that is a multiple of the outer product of a rise's gradient. The missing information, the variance
+        of the score over the subgroups, is then subtracted. If `safeguarded`, only positive parts are kept.
         """
         of_blocks = super().evaluate(at, safeguarded=safeguarded)
         terms = self._terms(at)
@@ -329,7 +332,7 @@ class GroupedLikelihood(Likelihood):
     def _plus_neighbours(
         self, information: Information, weight: Array, in_coefficients: Array, before: Array, after: Array
     ) -> Information:
-        """Add each event's `weight` times the outer product of a vector that holds its own cause's two levels.
+        """Add each event's `weight` times the outer product of a vector that involves its own cause's two levels.
 
         The vector is `in_coefficients` (events, coefficients), and `before` and `after` (events,) in those levels.
         """
@@ -351,7 +354,7 @@ class GroupedLikelihood(Likelihood):
     def _plus_coupled(
         self, information: Information, weight: Array, in_coefficients: Array, slopes: Array, vector: Array
     ) -> Information:
-        """Add the same of vectors that hold any levels. Each of the first points adds its slope to one `vector`."""
+        """Add weighted outer products of vectors in any levels. The first points add their slopes to their `vector`."""
         places = (vector, self._level_index[: len(slopes)])
         in_levels = sparse.csr_array((slopes, places), shape=(len(weight), len(self.steps)))
         weighted = weight[:, None] * in_coefficients

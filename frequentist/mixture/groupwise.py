@@ -14,7 +14,7 @@ from frequentist.mixture.npmle import exact_likelihood, maximum
 from frequentist.mixture.sample import Parameters, Sample
 from frequentist.survival.baseline_noise import LevelErrors
 
-# A group's H is minus infinity before its first event, and so is any average of it. This stands in for that.
+# Finite value that represents minus infinity. A group's H is that before its first event, and so is any average of it.
 MINUS_INFINITY = -1e150
 
 
@@ -37,7 +37,7 @@ class _Group:
 
     @cached_property
     def errors(self) -> LikelihoodErrors:
-        """Its errors. Asking for them raises `LinAlgError` if it has none."""
+        """The group's errors. It raises `LinAlgError` if the information is singular."""
         return LikelihoodErrors(self.likelihood, self.estimate.parameters)
 
     def reading(self, times: Array) -> sparse.csr_array:
@@ -73,7 +73,7 @@ class Average:
     weights: list[tuple[Array, float]]
 
     def covariance(self) -> Array:
-        """Return that of the coefficients. A group that did not converge adds nothing."""
+        """Return the coefficients' covariance. A group that did not converge adds nothing."""
         total = np.zeros((len(self.estimate.parameters.coefficients),) * 2)
         for group, (weight, _) in zip(self.groups, self.weights):
             if group.estimate.converged:
@@ -81,7 +81,7 @@ class Average:
         return total
 
     def of_levels(self, root: Array) -> LevelErrors:
-        """Return H's errors. `root` (directions, coefficients) is of the coefficients' covariance."""
+        """Return H's errors, given a square `root` (directions, coefficients) of the coefficients' covariance."""
         with_levels = np.zeros((root.shape[1], len(self.times)))
         readings = []
         for group, (of_coefficients, of_levels) in zip(self.groups, self.weights):
@@ -129,7 +129,7 @@ def groupwise(sample: Sample, times: Array, to_user: Array | None = None) -> Ave
         levels += of_levels * group.estimate.parameters.levels[np.maximum(level_index, 0)]
     levels[~all_started] = MINUS_INFINITY
 
-    # With equal weights, a coefficient that runs up in one group and down in another would cancel.
+    # With equal weights, divergence to plus infinity in one group and to minus infinity in another would cancel.
     unequal_weights = np.sqrt(1 + np.arange(len(estimates)))
     estimate = Estimate(
         parameters=Parameters(coefficients, levels),

@@ -25,7 +25,7 @@ from frequentist.survival.turnbull import innermost_intervals
 
 @dataclass(frozen=True)
 class TurnbullIntervals:
-    """Where H may jump.
+    """The intervals in which H may jump.
 
     Attributes
     ----------
@@ -34,7 +34,7 @@ class TurnbullIntervals:
     left_ends : (steps,)
         Their left ends. The data say nothing of where between the two ends a jump lies.
     last_left, last_right : (baselines,)
-        The interval in which survival reaches zero, because no one was seen to outlast it; infinite if there is none.
+        The interval in which survival reaches zero, because no one was seen to survive it; infinite if there is none.
     """
 
     steps: Steps
@@ -46,7 +46,8 @@ class TurnbullIntervals:
     def of(cls, sample: Sample) -> "TurnbullIntervals":
         """Find Turnbull's intervals in each stratum, but for those in which no event can lie.
 
-        A jump there could gain only through the late entries. The NPMLE of exact times has none there either.
+        A jump there could raise the likelihood only through the late entries. The NPMLE of exact times has none there
+        either.
         """
         last = np.full((2, sample.n_baselines), np.inf)
         lefts, rights, baselines = [], [], []
@@ -164,7 +165,7 @@ class IntervalLikelihood:
                 log_density[side, j, finite] = density.value
                 density_slope[side, j, finite] = density.slope
 
-        # A trial step can close an event's interval. The value is then minus infinity, and the step is turned down.
+        # A trial step can close an event's interval. The value is then minus infinity, and the step is rejected.
         with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
             log_chance = log_survival[0] + np.log(-np.expm1(log_survival[1] - log_survival[0]))
             value = log_sum_exp(log_chance + self._log_membership, axis=0)

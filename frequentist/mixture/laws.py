@@ -16,11 +16,12 @@ from scipy import special
 
 from frequentist.arrays import Array
 
-# The exponential of this can still be squared without overflow.
+# Upper bound on an exponent, low enough that its exponential can be squared without overflow.
 LARGEST_EXPONENT = 300.0
-# Past this, the normal hazard less u has lost its digits.
+# Above this u, the normal hazard minus u is lost to cancellation, so the curvature of log S is set to its limit, -1.
 NORMAL_FAR_TAIL = 1e3
 DIFFERENCE_STEP = 1e-4
+# Lower bound on the log density of a user's law, which keeps its numerical derivatives finite.
 LOWEST_LOG_DENSITY = -1e12
 
 
@@ -119,7 +120,7 @@ class StudentT:
 
 @dataclass(frozen=True)
 class Numerical:
-    """A law given by two functions, differentiated numerically. Where they underflow, the law is floored."""
+    """A law given by two functions, differentiated numerically. The log density has a lower bound, for underflow."""
 
     given_log_density: Callable[[Array], Array]
     given_log_survival: Callable[[Array], Array]

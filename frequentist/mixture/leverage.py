@@ -1,9 +1,9 @@
-"""Each cluster's hold on each coefficient, and Bell and McCaffrey's correction of the sandwich. Not from the paper.
+"""Cluster leverage, and Bell and McCaffrey's correction of the sandwich. Not from the paper.
 
-A fit leans toward a cluster that holds much of a coefficient's information. That cluster's score is then too near zero,
-and the sandwich too small. The hold is measured as least squares on the same covariates would have it, so it does not
-depend on the outcomes, whose noise would enter the degrees of freedom. With v_i a row's covariates less their mean in
-its stratum, and w_i its weight, cluster c has the information
+A fit is pulled toward a cluster that holds much of a coefficient's information. That cluster's score is then too near
+zero, and the sandwich too small. Leverage is computed as in least squares on the same covariates, so it does not depend
+on the outcomes, whose noise would enter the degrees of freedom. With v_i a row's covariates less their mean in its
+stratum, and w_i its weight, cluster c has the information
 
     A_c = sum over its rows of w_i v_i v_i'        A = sum of the A_c
 
@@ -17,14 +17,14 @@ from frequentist.arrays import Array, group_sum
 from frequentist.mixture.sample import Sample
 from frequentist.survival.histories import subjects_of
 
-# Correcting a cluster with less leverage than this changes its influence by nothing that matters.
+# A cluster with less leverage than this is not corrected, since the correction would be negligible.
 NEGLIGIBLE_LEVERAGE = 1e-3
-# A direction with under this share of the information is in no other cluster, or in none at all.
+# A direction with under this share of the information, in all or outside one cluster, is treated as singular.
 NO_INFORMATION = 1e-8
 
 
 class Leverage:
-    """The clusters of a sample that is not stacked. `cluster` is (rows,), numbered from 0."""
+    """The clusters' leverages in a sample that is not stacked. `cluster` is (rows,), numbered from 0."""
 
     def __init__(self, sample: Sample, cluster: Array) -> None:
         outcome = sample.outcome

@@ -11,7 +11,7 @@ phi_k / Phi(t_k) there. With the residuals u_ij = H(y_i) + eta_ij,
 The paper has neither ties nor the last line, which conditions on being free of the event at entry. Nor has it
 strata, each with its own H, or sampling weights, which multiply a row's terms and its part of d_k.
 
-The parameters are the coefficients and the levels H(t_k). Each row's term holds one level and each jump holds two
+The parameters are the coefficients and the levels H(t_k). Each row's term involves one level and each jump involves two
 neighbours, so the information is tridiagonal in the levels, with a border for the coefficients.
 """
 
@@ -27,7 +27,8 @@ from frequentist.mixture.laws import Derivatives
 from frequentist.mixture.sample import Parameters, Sample
 from frequentist.survival.steps import NO_STEP, Steps
 
-# The safeguarded information adds this share of the squared slope, which keeps it positive where a law has no curvature.
+# The safeguarded information, a positive definite substitute used far from the maximum, adds this share of the squared
+# slope. That keeps it positive where a law has no curvature.
 SAFEGUARD_RIDGE = 1e-3
 
 
@@ -260,7 +261,7 @@ class Likelihood:
         n_coefficients = self.sample.n_coefficients
         n_levels = len(at.levels)
 
-        # A trial step can close a gap. The value is then minus infinity, and the caller turns the step down.
+        # A trial step can close a gap. The value is then minus infinity, and the caller rejects the step.
         with np.errstate(divide="ignore", over="ignore", invalid="ignore"):
             value = float(self.ties[1:] @ np.log(-np.expm1(-self.gaps(at.levels))))
             jump_slope = self.jump_slopes(at.levels)

@@ -1,7 +1,7 @@
 """Newton's method for the nonparametric likelihood. The paper has the EM algorithm in its place.
 
 A banded solve makes each step linear in the rows, and unlike the EM algorithm it works for any error law. The
-likelihood is not concave, so steps are guarded.
+likelihood is not concave, so steps are safeguarded.
 """
 
 from dataclasses import dataclass
@@ -27,11 +27,11 @@ LONGEST_STEP = 3.0
 ROUNDING = 1e-13
 # The search ends when the Newton decrement is under this share of the log-likelihood.
 TOLERANCE = 1e-15
-# A long step with a decrement under this gains nothing: its coefficient is on its way to infinity.
+# A long step with a Newton decrement under this gains no likelihood, which indicates a diverging coefficient.
 NEGLIGIBLE_DECREMENT = 1e-7
 # An eigenvalue of the profile information under this marks a direction in which the likelihood is flat.
 FLAT_EIGENVALUE = 1e-8
-# A step that gains nothing at all, yet moves some row's predictor by this much, is also on its way to infinity.
+# A step at convergence that still moves some row's linear predictor by this much also indicates divergence.
 DIVERGING_PREDICTOR = 0.05
 
 
@@ -135,7 +135,7 @@ def _line_search(
 
 
 def _has_converged(evaluation: Evaluation, step: Parameters) -> bool:
-    """Judge by the Newton decrement ``score' step``, which is twice the gain that the step promises."""
+    """Judge by the Newton decrement ``score' step``, which is twice the step's predicted gain in log-likelihood."""
     decrement = evaluation.score.coefficients @ step.coefficients + evaluation.score.levels @ step.levels
     if decrement < TOLERANCE * max(1e3, abs(evaluation.value)):
         return True
@@ -150,7 +150,7 @@ def _flat_directions(profile_information: Array) -> Array:
 
 def diverging(sample: Sample, direction: Direction) -> Array:
     """Return the direction in which the coefficients of a converged search are running to infinity, or zeros."""
-    # Far enough out, the gradient underflows and only the flat curvature shows a runaway.
+    # Far enough out, the gradient underflows and only the zero curvature shows divergence.
     step = direction.step.coefficients + _flat_directions(direction.profile_information)
     # A group of a few rows in thousands has so small a spread that its step is short in whitened coefficients.
     if np.abs(sample.maps @ step @ sample.design.T).max() > DIVERGING_PREDICTOR:
@@ -159,7 +159,7 @@ def diverging(sample: Sample, direction: Direction) -> Array:
 
 
 def newton(likelihood: Likelihood, start: Parameters, *, hold_coefficients: bool = False) -> Estimate:
-    """Climb from one start to a local maximum, over the levels alone if `hold_coefficients`."""
+    """Find a local maximum from one start, over the levels alone if `hold_coefficients`."""
     at = start
     evaluation = likelihood.evaluate(at)
     last_step = np.zeros(len(start.coefficients))

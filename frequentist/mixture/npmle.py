@@ -1,6 +1,6 @@
-"""The nonparametric maximum likelihood estimate of section 2.2: which likelihood, where to start, and the best end.
+"""The nonparametric maximum likelihood estimate of section 2.2: its likelihood, starting values and search.
 
-The estimate is the paper's, and the way to it is not. The likelihood is not concave, so a mixture gets several starts.
+The estimate is the paper's, but the algorithm is not. The likelihood is not concave, so a mixture gets several starts.
 """
 
 from dataclasses import replace
@@ -22,20 +22,22 @@ from frequentist.survival.kaplan_meier import kaplan_meier
 from frequentist.survival.steps import Steps
 from frequentist.survival.turnbull import turnbull
 
-# Membership is weak with fewer informative events than this: in all, or for each coefficient that sets subgroups apart.
+# Membership is weak with fewer informative events than `WEAK_EVENTS` in all, or than `WEAK_EVENTS_EACH` per
+# subgroup-specific coefficient.
 WEAK_EVENTS = 30
 WEAK_EVENTS_EACH = 15
-# The scattered starts are then tried at these multiples of their distance too.
+# With weak membership, the extra starts are also tried at these multiples of their distance from zero.
 WEAK_DISTANCES = (0.4, 2.5)
 
-# The starts, beside zero, that a mixture's search tries.
+# Number of starting points, besides zero, that are tried when membership is uncertain.
 EXTRA_STARTS = 4
-# A sample of over twice this many rows tries its several starts on a part of about this size.
+# A sample of over twice this many rows tries its several starts on a pilot subsample of about this size, which must
+# have more than `PILOT_EVENTS` events.
 PILOT_ROWS = 20_000
 PILOT_EVENTS = 100
 # Two starts found different maxima if their log-likelihoods are further apart than this.
 DISTINCT_MAXIMA = 1e-3
-# Turnbull's curve serves as a start after so many rounds.
+# Number of iterations of Turnbull's estimator that give the starting value of H.
 TURNBULL_ROUNDS = 10
 
 
@@ -52,7 +54,7 @@ def likelihood_of(sample: Sample) -> AnyLikelihood:
 
 
 def local_maximum(likelihood: AnyLikelihood, start: Parameters) -> Estimate:
-    """Climb from one start to a local maximum."""
+    """Find a local maximum from one start."""
     if isinstance(likelihood, IntervalLikelihood):
         return convex_minorant.local_maximum(likelihood, start)
     return newton(likelihood, start)
@@ -150,7 +152,7 @@ def starting_points(likelihood: AnyLikelihood, extra_starts: int) -> list[Parame
 
 
 def maximum(likelihood: AnyLikelihood, extra_starts: int) -> Estimate:
-    """Climb from zero and, if membership is uncertain, from `extra_starts` other points. Keep the best."""
+    """Return the best of the maxima from zero and, if membership is uncertain, from `extra_starts` other starts."""
     sample = likelihood.sample
     starts = starting_points(likelihood, extra_starts)
     if not sample.has_uncertain_membership:

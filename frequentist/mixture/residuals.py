@@ -23,8 +23,8 @@ from frequentist.survival.cox import Cox
 from frequentist.survival.histories import starts_at_entry, subjects_of
 from frequentist.survival.steps import NO_STEP, Steps
 
-# Outside Cox's model, g is held level within so many periods, each with an equal share of the events. Against a
-# straight trend in rank, that keeps 99% of the test's efficiency.
+# Outside Cox's model, g is held constant within this many periods, each with an equal share of the events. Against a
+# linear trend in rank, that keeps 99% of the test's efficiency.
 PERIODS = 10
 # An entry at this time comes before any event, even one at time 0.
 _BEFORE_THE_ORIGIN = -1.0
@@ -100,7 +100,7 @@ class DriftScore:
 
 
 def _efficient(score: Array, information: Array, unit_scores: Array | None) -> DriftScore:
-    """Eliminate the first half of the parameters. With `unit_scores` (units, parameters), the variance is theirs."""
+    """Return the efficient score of the last half of the parameters; robust with `unit_scores` (units, parameters)."""
     fitted = slice(len(score) // 2)
     tested = slice(len(score) // 2, None)
     explained = np.linalg.solve(positive_definite(information[fitted, fitted]), information[fitted, tested])
@@ -131,7 +131,7 @@ def schoenfeld_score(
 def drift_score(
     sample: Sample, at: Parameters, time_transform: Callable[[Array], Array], cluster: Array | None
 ) -> DriftScore:
-    """Return the same under any law, by cutting follow-up into periods and adding g times each covariate."""
+    """Return the score under any error law, by cutting follow-up into periods and adding g times each covariate."""
     event_times = sample.outcome.event_times
     edges = np.unique(np.quantile(event_times, np.arange(1, PERIODS) / PERIODS, method="inverted_cdf"))
     edges = edges[edges < event_times.max()]

@@ -5,7 +5,7 @@ points after the landmark, and all of them by a, then that piece adds to the cau
 
     S(its start) phi(a) a_k        phi(a) = {1 - exp(-a)} / a
 
-So the incidences and survival sum to 1. It is R's survival's form, if every jump has a piece of its own.
+So the incidences and survival sum to 1. This is the form in R's survival package, if every jump has a piece of its own.
 
 The first axis of every array is the causes, and its last is the points.
 """
@@ -16,7 +16,7 @@ from frequentist.arrays import Array
 
 # Under this, the slope of phi is taken from its series.
 SMALL_RISE = 1e-4
-# No rise at all counts as this, at which phi is 1.
+# Replaces an increment of zero in phi, to avoid 0 / 0. At this value phi is 1.
 MIN_RISE = 1e-300
 
 
@@ -64,6 +64,6 @@ def incidence_and_slopes(rises: Array) -> tuple[Array, Array]:
 
 
 def survival_and_slopes(rises: Array) -> tuple[Array, Array]:
-    """Return the same of freedom from every cause, with a first axis of length 1."""
+    """Return overall survival and its slopes, shaped as in `incidence_and_slopes` with a first axis of length 1."""
     survival = np.exp(-rises.sum(axis=(0, -1)))
     return survival[None], np.broadcast_to(-survival[..., None], (1, *rises.shape))

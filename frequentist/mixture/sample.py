@@ -85,12 +85,12 @@ class Sample:
 
     @cached_property
     def has_uncertain_membership(self) -> bool:
-        """Whether any row's subgroup is in doubt."""
+        """Whether any row's subgroup is uncertain."""
         return bool(self.membership.max(axis=1).min() < 1)
 
     @cached_property
     def rows_share_subgroup(self) -> bool:
-        """Whether several rows share a subgroup that is in doubt."""
+        """Whether several rows share a subgroup that is uncertain."""
         return self.has_uncertain_membership and Feature.HISTORIES in self.outcome.features()
 
     @property
@@ -100,11 +100,12 @@ class Sample:
 
     @property
     def informative_events(self) -> float:
-        """How much the probabilities can tell the subgroups apart, in events.
+        """The information about subgroup differences, as an equivalent number of events with known subgroups.
 
         The information about a small difference between two subgroups is the sum over events of (q_i - mean q)^2.
         With known subgroups of equal size that is a quarter of the events. So this is four times that sum, for the
-        contrast of subgroups that has the least. With competing risks, every cause counts as the poorest does.
+        contrast of subgroups that has the least. With competing risks, it is that of the least informative cause, times
+        the number of causes.
         """
         least = np.inf
         for cause in range(self.n_causes):
@@ -122,7 +123,7 @@ class Sample:
         return total
 
     def expected_offset(self) -> Array:
-        """Return the same of the offset, as (rows,)."""
+        """Return the offset averaged over each row's membership, as (rows,)."""
         return np.zeros(len(self)) if self.offset is None else (self.membership * self.offset).sum(axis=1)
 
     def with_fixed_part(self, coefficients: Array) -> "Sample":

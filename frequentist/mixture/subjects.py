@@ -78,7 +78,7 @@ class SubjectLikelihood(Likelihood):
         return zip(self.blocks, self._mix(at).terms)
 
     def _observed_information(self, block: Block, terms: RowTerms) -> RowInformation:
-        """Return the information as if the subgroups were known. `evaluate` takes off what their doubt costs."""
+        """Return the information as if the subgroups were known. `evaluate` subtracts the missing part."""
         return self._outer_products(block, -block.multiplier * terms.posterior * terms.curvature)
 
     def evaluate(self, at: Parameters, *, safeguarded: bool = False) -> Evaluation:

@@ -1,4 +1,4 @@
-"""Rows that look like pieces of one person's history, in a model that was given no ``subject=``."""
+"""Chained rows: rows that start where another stops, and so look like one person's, in a model with no ``subject=``."""
 
 from dataclasses import dataclass
 
@@ -24,11 +24,11 @@ class ChainedRows:
     Attributes
     ----------
     linked
-        Beyond chance; 0 unless that is clearly so.
+        The share in excess of what chance would give; 0 unless that excess is clear.
     after_events
-        Those that can only follow an event.
+        The share that continue a row that ends in an event.
     after_events_or_changes
-        Those that follow an event or a change of covariates.
+        The share that follow an event or a change of covariates, and so are not plain splits of a row.
     """
 
     linked: float
@@ -79,33 +79,33 @@ def _check(share: float, harm: str) -> Check:
 
 
 def _biases_the_mixture(encoding: MixtureEncoding, chains: ChainedRows) -> bool:
-    """Mere cuts cancel in the mixture's likelihood. After an event or a change of covariates, they do not."""
+    """Plain splits of a row cancel in the mixture's likelihood. Splits at an event or a covariate change do not."""
     return encoding.sample.has_uncertain_membership and chains.after_events_or_changes > MOST_LINKED
 
 
 def fit_checks(encoding: MixtureEncoding, method: str, se: str) -> list[Check]:
-    """Check for chains that change a fit. Mere cuts change neither the likelihood nor its information."""
+    """Check for chained rows that bias a fit. Plain splits change neither the likelihood nor its information."""
     if not _could_chain(encoding):
         return []
     chains = _find_chained_rows(encoding)
     if _biases_the_mixture(encoding, chains):
         return [_check(chains.linked, _SUBGROUP_PER_ROW)]
     if method == "groupwise":
-        return [_check(chains.linked, "the groups are weighted by their pieces")]
+        return [_check(chains.linked, "the groups are weighted by their rows and not their people")]
     treats_rows_as_units = se == "sandwich" or chains.after_events > MOST_LINKED
     is_harmed = encoding.cluster is None and treats_rows_as_units
     return [_check(chains.linked if is_harmed else 0.0, "the errors treat one person's rows as independent")]
 
 
 def bootstrap_checks(encoding: MixtureEncoding) -> list[Check]:
-    """Check for chains whose pieces a bootstrap would resample apart."""
+    """Check for chained rows, which a bootstrap would resample as separate people."""
     if not _could_chain(encoding) or encoding.cluster is not None:
         return []
     return [_check(_find_chained_rows(encoding).linked, "the bootstrap resamples pieces and not people")]
 
 
 def require_subjects_for_posterior(encoding: MixtureEncoding, has_effects: bool) -> None:
-    """Refuse chains that would change a posterior, until the user has said which rows are one person."""
+    """Refuse chained rows that would change a posterior, until the user has said which rows are one person."""
     if not _could_chain(encoding):
         return
     chains = _find_chained_rows(encoding)

@@ -1,7 +1,8 @@
 """The data of the mixture transformation model as arrays.
 
-The user's columns are a one, the common terms and the varying terms, side by side. The solver and the sampler see
-them centred, and work with whitened coefficients, so that units and origins cannot matter to either.
+The design's columns are a constant, the common terms and the varying terms, side by side. The solver and the sampler
+see them centred, and work with whitened coefficients, so that the covariates' units and origins affect neither. "The
+user's" coefficients are those that are reported, and "the solver's" are the whitened ones.
 
 With ``subject=``, a row here is a spell: the user's rows are joined wherever one only continues another.
 """
@@ -39,9 +40,9 @@ from frequentist.survival.steps import Steps
 from frequentist.survival.unobserved import Unobserved
 
 INTERCEPT = "Intercept"
-# What each cause after the first multiplies the standardised family effect by.
+# Name of the factor loading by which each cause after the first multiplies the standardised family effect.
 LOADING = f"loading({INTERCEPT})"
-# Strata with fewer subjects than this are matched sets.
+# Strata with fewer subjects than this, on average, are treated as matched sets.
 SMALL_STRATUM = 10
 _REFUSALS = {
     Feature.CAUSES: (
@@ -119,7 +120,7 @@ class MixtureEncoding(Encoding):
         The user's H, at covariates of zero, is the solver's plus this times the solver's coefficients, less the
         `offset_centre`.
     centre, offset_centre : (columns,), ()
-        What is taken from the user's columns and offset to give the sample's.
+        What is subtracted from the user's columns and offset to give the sample's.
     column_range : (coefficients,)
         The range of each coefficient's column, and 1 for a subgroup's intercept.
     """
@@ -217,7 +218,7 @@ class MixtureEncoding(Encoding):
         return Changing.of(self.table, self.outcome, self.covariates) if self.histories else Changing.nothing()
 
     def first_spells(self) -> "MixtureEncoding":
-        """Return each subject's first row alone, in which a time to the first event can be seen."""
+        """Return the encoding of each subject's first spell alone, which gives the time to the first event."""
         rows = np.flatnonzero(is_first_row(self.outcome))
         return replace(
             self,
@@ -252,7 +253,7 @@ class MixtureEncoding(Encoding):
 
     @cached_property
     def event_times(self) -> Array:
-        """The distinct times at which an event was seen or found, in order."""
+        """The distinct times of events, with the right ends of any intervals, in order."""
         found = np.unique(self.outcome.end[self.outcome.event])
         return found if self.jumps is None else np.union1d(found, self.steps.times)
 
@@ -317,7 +318,7 @@ def encode(specification: Specification, choices: Choices) -> MixtureEncoding:
     require_features(outcome, specification.source.model, takes=_supported_features(outcome), messages=_REFUSALS)
     if outcome.weight is not None:
         outcome = replace(outcome, weight=outcome.weight / outcome.weight.mean())
-    # A model without strata stores no choice about them, as files have it.
+    # A model without strata stores no choice about them, to match the saved format.
     strata = Strata.choose(
         specification.formula.strata, table, choices if specification.formula.strata else Choices({})
     )
@@ -336,7 +337,7 @@ def encode(specification: Specification, choices: Choices) -> MixtureEncoding:
     maps = _user_maps(coefficients, len(subgroups), columns.shape[1])
     # The first row and column of the whitening belong to H's own level, which is no coefficient.
     whitening = choices.array("transform", lambda: _whitening(columns, maps, membership, coefficients))
-    # What centring takes from the other columns goes to the column of ones, so that no predictor changes.
+    # The means that centring subtracts are added to the constant's coefficient, so no linear predictor changes.
     centred_maps = maps.copy()
     centred_maps[:, 0] += centre @ maps
     if len(strata) > 1:
@@ -394,7 +395,7 @@ def encode(specification: Specification, choices: Choices) -> MixtureEncoding:
 
 
 def _supported_features(outcome: Outcome) -> set[Feature]:
-    """Return the features that go together. An interval's chance under competing risks would be an integral."""
+    """Return the supported features. Intervals exclude competing risks, whose probability would need an integral."""
     return set(Feature) - {Feature.CAUSES} if outcome.has_intervals else set(Feature)
 
 
@@ -472,7 +473,8 @@ def _list_coefficients(common: Design, varying: Design, subgroups: list[Label | 
 def _user_maps(coefficients: list[Coefficient], n_subgroups: int, n_columns: int) -> Array:
     """Return (subgroups, columns, 1 + coefficients), with a 1 where a coefficient is a column's effect in a subgroup.
 
-    A level common to all subgroups comes before the coefficients. It stands for H, so that whitening allows for it.
+    A level common to all subgroups comes before the coefficients. It represents H's intercept, so that the whitening
+    adjusts for it.
     """
     maps = np.zeros((n_subgroups, n_columns, 1 + len(coefficients)))
     maps[:, 0, 0] = 1.0
@@ -485,7 +487,7 @@ def _user_maps(coefficients: list[Coefficient], n_subgroups: int, n_columns: int
 
 
 def _whitening(columns: Array, maps: Array, membership: Array, coefficients: list[Coefficient]) -> Array:
-    """Return the triangle that whitens the design in which each row is in each subgroup, weighted by its chance."""
+    """Return the triangular matrix that whitens the design with a copy of each row per subgroup, weighted by q_ij."""
     by_subgroup = [
         np.sqrt(probability[:, None]) * (columns @ subgroup_map)
         for probability, subgroup_map in zip(membership.T, maps)

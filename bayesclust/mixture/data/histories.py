@@ -1,6 +1,6 @@
 """The rows that ``subject=`` says are one person's history: checked, and joined into spells.
 
-Rows are joined before any term is evaluated, so that knots, centring and priors do not depend on the cuts either.
+Rows are joined before any term is evaluated, so that knots, centring and priors do not depend on where rows were split.
 """
 
 from dataclasses import dataclass

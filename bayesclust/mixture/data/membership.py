@@ -15,7 +15,7 @@ RANK_TOLERANCE = 1e-10
 
 
 def read_membership(table: Table, columns: list[str]) -> Array:
-    """Return (rows, subgroups) of probabilities that sum to one; sums that are off only by rounding are mended."""
+    """Return (rows, subgroups) of probabilities that sum to one; sums that are off only by rounding are rescaled."""
     if not columns:
         return np.ones((len(table), 1))
     values = np.column_stack([as_numbers(name, table.columns[name]) for name in columns])

@@ -155,7 +155,7 @@ def _read_laws(given: LawOrName | Mapping[Name, LawOrName], subgroups: list[Labe
 
 
 def _refuse_missing_membership(frame: pd.DataFrame, membership_columns: list[str], formula_columns: list[str]) -> None:
-    """Refuse a row that lacks only its membership. Such a row has a better remedy than being dropped."""
+    """Refuse a row that lacks only its membership: it can take the population's probabilities, not be dropped."""
     is_complete = ~np.any([is_missing(frame[name]) for name in formula_columns], axis=0)
     for name in membership_columns:
         lacking = is_missing(frame[name]) & is_complete

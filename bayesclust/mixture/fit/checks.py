@@ -1,4 +1,4 @@
-"""What a fit of the mixture transformation model refuses, and what it warns of."""
+"""Checks of the mixture transformation model's assumptions: the data that it refuses, and its warnings."""
 
 import numpy as np
 from scipy.special import ndtri
@@ -21,28 +21,30 @@ from frequentist.survival.steps import NO_STEP, Steps
 EARLY_WINDOW = 1.25
 # Before the earliest entry, the cumulative hazard is taken to grow as this power of age.
 HAZARD_POWER = 4
-# A risk of this much by the earliest entry is worth a warning.
+# Estimated risk before the earliest entry above which a fit warns.
 EARLY_RISK = 0.02
-# A group that is fitted alone needs this many events, and at least two for each coefficient.
+# Fewest events in each group of the groupwise method. A group also needs two for each coefficient.
 MIN_GROUP_EVENTS = 5
-# A fit is doubted if this share of the people enter when, at average covariates, survival is under so much.
+# A fit warns if at least `LATE_SHARE` of the people enter after the fitted survival, at average covariates, has fallen
+# below `NEGLIGIBLE_SURVIVAL`.
 LATE_SHARE = 0.1
 NEGLIGIBLE_SURVIVAL = 1e-3
-# One event among so few takes about a fifth off the survival of everyone who enters later.
+# Largest early risk set that is warned of. One event in it takes about a fifth off the survival of all later entrants.
 SMALL_RISK_SET = 4
-# An event does not recur if nobody has it twice, though its rate would have given so many repeats.
+# An event is taken not to recur if nobody has it twice, though its rate predicts more repeats than this.
 MAX_EXPECTED_REPEATS = 4
-# In simulations outside Cox's model, strata of m subjects shrank an effect by up to the first of these over m, and an
-# uncertain subgroup's by the second over m. A bias of over so many standard errors is warned of.
+# In simulations outside Cox's model, strata of m subjects shrank an effect by up to `SHRINKAGE` / m, and an uncertain
+# subgroup's effect by up to `SHRINKAGE_OF_A_SUBGROUP` / m.
 SHRINKAGE = 0.6
 SHRINKAGE_OF_A_SUBGROUP = 1.5
+# Bias, in standard errors, above which a check warns. It lowers a 95% interval's coverage to 92%.
 MAX_BIAS = 0.5
-# The chance that the test of cluster size fails on data that meet its assumption.
+# Significance level of the test for informative cluster size.
 SIZE_TEST_LEVEL = 0.015
 
 
 def require_several_units(encoding: MixtureEncoding, purpose: str) -> None:
-    """Refuse to take errors from the spread between clusters if there is only one."""
+    """Refuse a sandwich or a bootstrap if there is only one independent unit."""
     if len(encoding.unit_labels) < 2:
         raise DataError(
             f"{purpose} compares clusters or subjects, and all the rows are in one, so its errors would be zero."
@@ -51,7 +53,7 @@ def require_several_units(encoding: MixtureEncoding, purpose: str) -> None:
 
 
 def require_uninformative_gaps(encoding: MixtureEncoding, has_effects: bool) -> None:
-    """Refuse a gap that says something of a subject's subgroup or cluster effect.
+    """Refuse a gap in follow-up that is informative about a subject's subgroup or cluster effect.
 
     Where an event ends follow-up, only those who had none in a gap are seen after it. Where events recur, all are.
     """
@@ -65,8 +67,8 @@ def require_uninformative_gaps(encoding: MixtureEncoding, has_effects: bool) -> 
         raise DataError(
             "The model does not allow for gaps in follow-up to a single event, with a cluster effect or an"
             f" uncertain subgroup, as in subjects {named(encoding.histories.labels, subjects_of(outcome)[rows])}."
-            " Coming back says something of both. Fill each gap with a row if it was free of the event, or end"
-            " follow-up where it starts. A row dropped for a missing value leaves a gap too."
+            " Being seen again after a gap is informative about both. Fill each gap with a row if it was free of the"
+            " event, or end follow-up where it starts. A row dropped for a missing value leaves a gap too."
         )
 
 
@@ -124,12 +126,12 @@ def check_stratum_size(encoding: MixtureEncoding, z_scores: Array) -> list[Check
 
 
 def check_cluster_size(encoding: MixtureEncoding) -> list[Check]:
-    """Check that a cluster's size, in people, says nothing of its effect, as the posterior's likelihood assumes."""
+    """Check that a cluster's number of people is independent of its effect, as the posterior's likelihood assumes."""
     people = encoding.first_spells()
     if people.cluster is None or np.ptp(np.bincount(people.cluster)) == 0:
         return []
     outcome = people.outcome.of_cause(1)
-    # The test's hazard knows nothing of entry, so the time of entry is adjusted for as a covariate.
+    # The test's hazard model ignores delayed entry, so the entry time is adjusted for as a covariate.
     design = np.column_stack([people.sample.expected_covariates(), outcome.start / outcome.time.max()])
     trend = size_trend(outcome, design, people.sample.baseline, people.cluster)
     if trend is None or not trend.harm_per_z:
@@ -246,7 +248,7 @@ def late_entry_warnings(encoding: MixtureEncoding) -> list[FitWarning]:
 
 
 def zero_survival_warnings(encoding: MixtureEncoding, steps: Steps, levels: Array) -> list[FitWarning]:
-    """Warn if the few who enter first have taken the fitted survival to nothing before many of the others enter."""
+    """Warn if events among the first entrants take the fitted survival to nearly 0 before many others enter."""
     sample = encoding.stacked
     index = steps.last_by(sample.outcome.start, sample.baseline)
     log_survival = np.max([law.log_survival(levels[index]).value for law in sample.laws], axis=0)
@@ -265,7 +267,7 @@ def zero_survival_warnings(encoding: MixtureEncoding, steps: Steps, levels: Arra
 
 
 def _small_risk_set_warnings(encoding: MixtureEncoding) -> list[FitWarning]:
-    """Warn of an event that comes while a handful are at risk, before many of the others have entered."""
+    """Warn of an event that comes in a very small risk set, before many of the others have entered."""
     outcome = encoding.outcome
     if outcome.has_intervals:
         return []
@@ -287,7 +289,7 @@ def _small_risk_set_warnings(encoding: MixtureEncoding) -> list[FitWarning]:
 def convergence_warnings(
     encoding: MixtureEncoding, estimate: Estimate, separated: list[Coefficient], converged: bool
 ) -> list[FitWarning]:
-    """Warn of coefficients that run away, of a search that failed, and of an EM that broke down."""
+    """Warn of infinite estimates, of a search that did not converge, and of an EM that broke down."""
     messages = []
     if separated:
         remedy = "Remove the term, or use sample(), whose prior keeps it finite."

@@ -90,7 +90,7 @@ def _schoenfeld_table(encoding: MixtureEncoding, cox: Cox, values: Array) -> pd.
 
 
 def _time_transform(encoding: MixtureEncoding, transform: str) -> Callable[[Array], Array]:
-    """Return g, as R's ``cox.zph`` defines each."""
+    """Return the transform of time, g, as R's ``cox.zph`` defines it."""
     outcome = encoding.follow_up
     if transform == "km":
         curve = kaplan_meier(outcome)

@@ -41,20 +41,20 @@ from frequentist.mixture.sample import Parameters, Sample, Ties
 from frequentist.outcome import Feature
 from frequentist.survival.baseline_noise import LevelErrors
 
-# Along an infinite coefficient, the sandwich is under this share of the model's variance.
+# A sandwich variance under this share of the model-based one has collapsed, as it does for an infinite coefficient.
 COLLAPSED_SANDWICH = 1e-3
 
 _EM_REFUSALS = {
     Feature.ENTRY: (
-        "The paper's EM does not allow for delayed entry, nor so for recurrent events, gaps or covariates that change."
-        " Use method='newton'."
+        "The paper's EM does not allow for delayed entry, and therefore not for recurrent events, gaps or covariates"
+        " that change. Use method='newton'."
     )
 }
 
 
 @dataclass(frozen=True, kw_only=True)
 class FitOptions:
-    """What a fit took. The defaults here are what a saved fit means by leaving one out, and not those of ``fit``."""
+    """A fit's options. The defaults are the values that a saved fit omits, and are not those of ``fit``."""
 
     method: str
     se: str
@@ -64,11 +64,11 @@ class FitOptions:
 
     @classmethod
     def of(cls, state: State) -> "FitOptions":
-        """Return those that a fit was made with."""
+        """Return the options that a fit was made with."""
         return cls(method=state.method, **state.options)
 
     def stored(self) -> dict[str, Json]:
-        """Return them as a fit holds them: the kind of errors, and whatever is not the default."""
+        """Return the options as a fit stores them: the kind of errors, and any that differ from their defaults."""
         chosen = {field.name: getattr(self, field.name) for field in fields(self) if field.name != "method"}
         return {name: value for name, value in chosen.items() if value != getattr(FitOptions, name, None)}
 
@@ -95,7 +95,7 @@ class _Solution:
     support
         The numbers of the encoding's steps at which H jumps.
     covariance, model
-        The one that is reported, and that from the model's information.
+        The covariance that is reported, and the model-based one, which is the inverse information.
     """
 
     estimate: Estimate
@@ -107,7 +107,7 @@ class _Solution:
 def fit(
     encoding: MixtureEncoding, options: FitOptions, *, choose_ties: bool = False, penalise_if_infinite: bool = False
 ) -> Fitted:
-    """Estimate as the `options` say, but for the form for ties and Firth's penalty, if those are left to the data."""
+    """Fit with these `options`, choosing the form for ties and Firth's penalty from the data if asked to."""
     method = options.method
     se = options.se
     _require_method_applies(encoding, options)
@@ -267,7 +267,7 @@ def _errors(sample: Sample, likelihood: AnyLikelihood | None, at: Parameters, *,
 
 
 def level_errors(encoding: MixtureEncoding, state: State, root: Array) -> LevelErrors:
-    """Return the errors of a plain fit's H. `root` (directions, coefficients) is of its coefficients' covariance."""
+    """Return the errors of a plain fit's H. `root` (directions, coefficients) factors the coefficients' covariance."""
     options = FitOptions.of(state)
     sample = options.sample(encoding)
     unknown = LevelErrors(np.full((len(root), len(state.extras["levels"])), np.nan), _unknown_variances)
@@ -295,7 +295,7 @@ def _unknown_variances(slopes: sparse.csr_array) -> Array:
 
 
 def _em_or_better(likelihood: Likelihood) -> Estimate:
-    """Run the EM. Where its one start is not to be trusted, let Newton's method try its several."""
+    """Run the EM. If it diverges or membership is weak, compare it with Newton's method from several starts."""
     estimate = em(likelihood)
     is_diverging = bool(estimate.diverging.any())
     if not is_diverging and not npmle.has_weak_membership(likelihood.sample):
@@ -306,7 +306,7 @@ def _em_or_better(likelihood: Likelihood) -> Estimate:
         note = "EM ended at a lower maximum than Newton's method found from other starts, and the higher is reported."
         return replace(other, iterations=estimate.iterations + other.iterations, note=note)
     if is_diverging and other.converged and gain > -npmle.DISTINCT_MAXIMA:
-        # The EM runs so far out that the other coefficients' errors are lost to rounding. Newton's method stops sooner.
+        # The EM diverges so far that rounding ruins the other coefficients' errors. Newton's method stops sooner.
         return replace(other, iterations=estimate.iterations, note=estimate.note)
     return estimate
 
@@ -359,7 +359,7 @@ def without_knot_levels(state: State) -> State:
 
 
 def refit(encoding: MixtureEncoding, state: State, likelihood: AnyLikelihood, *, same_strata: bool) -> Estimate:
-    """Fit a resample's `likelihood` as the fit in `state` was made. It may have the `same_strata`, or new ones."""
+    """Fit a resample's `likelihood` with the options in `state`. It has the `same_strata`, or resampled ones."""
     options = FitOptions.of(state)
     if options.firth or options.ties == "efron":
         return _estimate(likelihood.sample, None, options)

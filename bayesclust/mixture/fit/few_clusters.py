@@ -1,4 +1,4 @@
-"""The errors and degrees of freedom of coefficients that rest on few clusters, and the warnings that are left."""
+"""Small-sample corrections of the sandwich, and degrees of freedom, for coefficients that rest on few clusters."""
 
 from dataclasses import dataclass
 
@@ -14,11 +14,14 @@ from frequentist.arrays import Array
 from frequentist.few_clusters import degrees_of_freedom, effective_by_term, effective_number
 from frequentist.mixture.leverage import Leverage
 
-# With fewer clusters than this, one of them is nearly all of a term, and there is no spread between them to measure.
+# Below this effective number of clusters, one cluster determines a coefficient, so the between-cluster variance cannot
+# be estimated.
 ONE_CLUSTER = 1.5
-# Past this many, the correction is about 3% of an error or less, and Student's t alone is enough.
+# CR2 is applied below this effective number of clusters. Above it, CR2 changes a standard error by about 3% or less,
+# and Student's t alone is enough.
 FEW_TO_CORRECT = 15
-# In simulations, an uncorrected interval covered about 80% for a term that set 3 clusters apart, and 92% for 10.
+# A bootstrap warns below this effective number of clusters. In simulations, an uncorrected interval covered about 80%
+# for a term that set 3 clusters apart, and 92% for 10.
 FEW_TO_RESAMPLE = 8
 
 
@@ -30,9 +33,10 @@ class ClusterCounts:
     ----------
     encoding, leverage
     overall
-        By the units' sizes, which is what H rests on.
+        The number with the units' sizes as shares. It applies to H.
     by_coefficient : (coefficients,)
-        By their shares of each of the user's coefficients. Infinite for one of which the covariates say nothing.
+        The number with the units' shares of each reported coefficient's variance. It is infinite for a coefficient
+        about which the covariates carry no information.
     """
 
     encoding: MixtureEncoding
@@ -42,7 +46,7 @@ class ClusterCounts:
 
     @classmethod
     def of(cls, encoding: MixtureEncoding) -> "ClusterCounts":
-        """Count them."""
+        """Compute the effective numbers of clusters."""
         sample = encoding.sample
         leverage = Leverage(sample, encoding.unit_of_row)
         of_one_cause = encoding.transform[: sample.n_coefficients, : sample.n_coefficients]
@@ -84,7 +88,7 @@ class ClusterCounts:
         return np.minimum(own, self._overall_df)
 
     def degrees_of_freedom(self) -> DegreesOfFreedom | None:
-        """Return those of everything that the fit reports, or None if the normal law serves throughout."""
+        """Return the degrees of freedom of all that the fit reports, or None if all are infinite."""
         encoding = self.encoding
         df = self.df_by_coefficient
         terms = [
@@ -101,7 +105,7 @@ class ClusterCounts:
         return [each.label for each, count in counted if count < limit and each.term not in smooths]
 
     def check(self) -> Check:
-        """Check that no coefficient rests on one cluster, whose own effect it would then hold."""
+        """Check that no coefficient rests on one cluster, with whose own effect it would be confounded."""
         alone = self._labels_under(ONE_CLUSTER)
         warning = None
         if alone:
@@ -112,7 +116,7 @@ class ClusterCounts:
                 " level, or transform the covariate."
             )
         least = float(self.by_coefficient.min(initial=self.overall))
-        return Check("few clusters", "least effective number of clusters", least, ONE_CLUSTER, warning)
+        return Check("few clusters", "smallest effective number of clusters", least, ONE_CLUSTER, warning)
 
     def bootstrap_warnings(self) -> list[FitWarning]:
         """Warn of clusters that are too few to resample."""

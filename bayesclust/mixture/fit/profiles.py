@@ -19,20 +19,22 @@ from frequentist.mixture.npmle import EXTRA_STARTS, has_weak_membership, likelih
 from frequentist.mixture.sample import Parameters, Sample
 
 CRITICAL = float(ndtri(0.975))
-# Wald's interval is kept while the signed roots at its limits are this near 1.96. At 1.96 - 0.4, a tail holds 6%.
+# Wald's interval is kept if the profile's signed roots at its limits are within this of 1.96 in size. At 1.96 - 0.4,
+# the tail probability is 6%.
 MAX_DEPARTURE = 0.4
-# Firth's intervals are meant to be profile ones, so Wald's stands in only where it is all but the same.
+# The same tolerance under Firth's penalty, where Wald's interval is used only if it nearly equals the profile interval.
 MAX_DEPARTURE_WITH_PENALTY = 0.02
-# A profile is followed until its term has moved by this much over the column's range; the limit is then infinite.
+# A profile is traced until the coefficient, times its column's range, is this far from the estimate. A limit that has
+# not been reached by then is infinite.
 PROFILE_RANGE = 25.0
-# With more informative events than this for each coefficient, a few fits near the estimate show whether Wald's
-# interval holds. With fewer, the profile can rise again far away, and the whole of it is needed.
+# With at least this many informative events per coefficient, a few fits near the estimate show whether Wald's interval
+# holds. With fewer, the profile can rise again far away, so all of it is traced.
 MIN_EVENTS_FOR_LOCAL_CHECK = 8
 
 
 @dataclass(frozen=True)
 class Profiled:
-    """The `profiles` that replace Wald's intervals, the `checks` that say so, and each coefficient's `inflation`."""
+    """The `profiles` that replace Wald's intervals, the related `checks`, and `Profiler.inflation`."""
 
     profiles: tuple[Profile, ...] = ()
     checks: tuple[Check, ...] = ()
@@ -66,7 +68,7 @@ def profile_likelihood(
 
 @dataclass(frozen=True)
 class Profiler:
-    """The profile of each of a fit's coefficients, which are taken by their numbers.
+    """The profile likelihood of each of a fit's coefficients. A "root" is a signed root of the likelihood ratio.
 
     Attributes
     ----------
@@ -86,7 +88,7 @@ class Profiler:
 
     @property
     def inflation(self) -> Array:
-        """What each coefficient's roots are divided by."""
+        """Each coefficient's ratio of reported to model-based error, at least 1. Its roots are divided by this."""
         return np.maximum(self.se / self.model_se, 1.0)
 
     def _linear(self) -> list[int]:
@@ -121,7 +123,7 @@ class Profiler:
         return Profiled(profiles=tuple(self._profile(number) for number in wanted), inflation=tuple(self.inflation))
 
     def with_weak_membership(self) -> Profiled:
-        """Profile each subgroup's own coefficient whose Wald interval fails, and check that there is none."""
+        """Profile each subgroup-specific coefficient whose Wald interval is inaccurate, and warn of any such."""
         sample = self.encoding.stacked
         needs_whole_profile = sample.informative_events < MIN_EVENTS_FOR_LOCAL_CHECK * sample.is_subgroup_specific.sum()
         profiles = []
@@ -142,7 +144,7 @@ class Profiler:
         return Profiled(tuple(profiles), (membership_check(sample, failing, largest),), tuple(self.inflation))
 
     def _departure_at_zero(self, number: int) -> float:
-        """Return by how much a significant Wald statistic overstates the root at zero, as far as `MAX_ROOT`."""
+        """Return by how much a significant Wald statistic (capped at `MAX_ROOT`) exceeds the signed root at zero."""
         wald = abs(self._wald_limits(number).mean()) / self.model_se[number]
         if wald < CRITICAL:
             return 0.0
@@ -165,9 +167,9 @@ def membership_check(sample: Sample, failing: list[Coefficient], departure: floa
         warning = BiasWarning(
             "The membership probabilities say little about the subgroups: they are worth about"
             f" {sample.informative_events:.0f} events among people whose subgroups are known. The likelihood of"
-            f" {listing([coefficient.label for coefficient in failing])} is far from normal, so summary() and test()"
-            " use its profile. Its standard error and the intervals of predictions are unreliable: use sample() for"
-            " those."
+            f" {listing([coefficient.label for coefficient in failing])} is far from quadratic, so summary() and"
+            " test() use its profile. Its standard error and the intervals of predictions are unreliable: use sample()"
+            " for those."
         )
-    measure = "departure of the profile from Wald's, in standard errors"
+    measure = "difference between the signed root of the likelihood ratio and Wald's z"
     return Check("weak membership", measure, departure, MAX_DEPARTURE, warning)

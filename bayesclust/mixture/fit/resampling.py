@@ -17,13 +17,13 @@ from frequentist.mixture.newton import Estimate
 from frequentist.mixture.sample import Sample
 from frequentist.survival.steps import NO_STEP
 
-# A replicate keeps H at so many event times in all, but at no fewer than the second number in each baseline.
+# Number of event times at which a replicate stores H, shared among the baselines. Each has at least `MIN_KNOTS`.
 KNOTS = 1024
 MIN_KNOTS = 64
 
 
 def resamples_strata(encoding: MixtureEncoding) -> bool:
-    """Tell whether a resample has whole strata of its own: matched sets, or strata that each lie in one cluster.
+    """Tell whether whole strata are resampled: matched sets, or strata that each lie in one cluster.
 
     A row that is drawn twice into a small stratum is compared with itself, which biases every replicate.
     """

@@ -33,7 +33,7 @@ from frequentist.mixture import npmle
 from frequentist.mixture.constrained import ProfileLikelihood, profile_limit
 from frequentist.outcome import Outcome
 
-# The search for a profile limit takes steps of at most this much in a whitened coefficient.
+# Longest step, in whitened coefficients, in the search for a profile limit.
 LONGEST_PROFILE_STEP = 3
 
 
@@ -189,7 +189,7 @@ class MixtureFit(MixtureResult, Fit[MixtureEncoding]):
         return np.vstack([estimate, estimate + DELTA_STEP * steps]), replace(amounts, values=values)
 
     def _profile_for(self, purpose: str) -> ProfileLikelihood:
-        """Return the profile likelihood, if it is one to draw inference from."""
+        """Return the profile likelihood, or raise an error if it is not valid for inference in this fit."""
         maximum = self._state.facts["log_likelihood"]
         options = self._options
         if maximum is None or self._encoding.cluster is not None or options.se != "model":
@@ -216,7 +216,7 @@ class MixtureFit(MixtureResult, Fit[MixtureEncoding]):
         return "lr" if any(keys_of(self._encoding.coefficients[number]) in profiled for number in chosen) else "wald"
 
     def _likelihood_ratio(self, contrast_matrix: Array) -> hypotheses.TestCells:
-        """Test by the likelihood ratio. Where profiles go with a sandwich, it is scaled down just as they are."""
+        """Test by the likelihood ratio. With sandwich errors, it is divided by the profiles' variance inflation."""
         stored = self._state.facts.get("profile_tests")
         profile = self._profile_about(stored["maximum"]) if stored else self._profile_for("A likelihood-ratio test")
         df = len(contrast_matrix)
@@ -257,7 +257,7 @@ class MixtureFit(MixtureResult, Fit[MixtureEncoding]):
         table = self.summary(level).drop(columns="p_value")
         # Each reported coefficient is a contrast of the solver's.
         reported = encoding.transform[coefficient_positions(encoding, self._summary().keys)]
-        # A runaway coefficient's standard error is no guide to where its finite limit lies.
+        # An infinite coefficient's standard error is no guide to where its finite limit lies.
         steps = np.fmin(critical * table["se"], LONGEST_PROFILE_STEP * np.linalg.norm(reported, axis=1))
         limit = partial(profile_limit, profile, critical=critical)
         return table.assign(
@@ -302,7 +302,7 @@ class MixtureFit(MixtureResult, Fit[MixtureEncoding]):
         Parameters
         ----------
         transform : {"km", "rank", "identity", "log"}
-            The scale of time on which a straight drift is sought. "km" is the Kaplan-Meier risk.
+            The scale of time on which a linear trend is tested. "km" is the Kaplan-Meier risk.
 
         Returns
         -------

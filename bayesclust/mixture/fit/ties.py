@@ -16,16 +16,18 @@ from frequentist.mixture.sample import Ties
 from frequentist.survival.steps import Steps
 from frequentist.survival.ties import TiedHazards, breslow_shrinkage, rounding_lag, tied_share
 
-# Efron's form is kept up to this, since it is what R's users check against.
+# Largest bias, in standard errors, at which Efron's form is kept, since it is what R's users check against.
 MAX_BIAS_OF_EFRON = 0.2
-# Under this, ties are a matter of chance. It is low because it is measured before any effect is known.
+# Bias, in standard errors, below which ties are negligible. It is low because it is estimated before any effect is
+# known.
 NEGLIGIBLE_BIAS = 0.01
-# Grouping is adjusted where it would inflate effects by the first of these shares. Past the second, as in matched
-# pairs, Efron's form is nearer the truth even so.
+# The grouped-time likelihood is adjusted if it would inflate effects by more than this share.
 MAX_INFLATION = 0.02
+# Above this inflation, as in matched pairs, Efron's form is less biased than even the adjusted form.
 MAX_INFLATION_TO_ADJUST = 0.45
 # In simulations, ties shrank effects 1.4 times as much under normal errors as in Cox's model, and twice under logistic.
 SHRINKAGE_BEYOND_COX = 2.0
+# Upper bound on the estimated shrinkage s, which keeps s / (1 - s) finite.
 MAX_SHRINKAGE = 0.9
 
 _MEASURE = "bias, in standard errors"
@@ -40,7 +42,7 @@ CENSORING_IN_WORDS = "; a row censored at t was free of the event through t"
 
 @dataclass(frozen=True)
 class Choice:
-    """The `form` to take. For Efron's, the `estimate` that it was judged by, and the `checks` of the bias left."""
+    """The chosen `form`. For Efron's, also the `estimate` used to assess it, and the `checks` of its bias."""
 
     form: Ties
     estimate: Estimate | None = None
@@ -55,7 +57,7 @@ def has_ties(encoding: MixtureEncoding) -> bool:
 
 
 def choose(encoding: MixtureEncoding) -> Choice:
-    """Return the plainest form that leaves no bias to speak of."""
+    """Return the simplest form for ties whose bias is negligible."""
     sample = encoding.sample
     outcome = encoding.outcome
     if outcome.has_intervals or not has_ties(encoding):
@@ -88,7 +90,7 @@ def _grouped(tied: TiedHazards) -> Choice:
 
 
 def _shrinkage(encoding: MixtureEncoding, coefficients: Array) -> float:
-    """Return about what share of each effect Breslow's form takes away."""
+    """Return the approximate share by which Breslow's form shrinks each effect."""
     sample = encoding.stacked
     # A shift in H is a log relative risk in Cox's model. Other laws are brought to that scale by their spread.
     to_cox_scale = interquartile_range([OddsRate(0)], np.ones(1)) / interquartile_range(sample.laws, sample.shares)
@@ -108,7 +110,7 @@ def check_breslow(encoding: MixtureEncoding, coefficients: Array, z_scores: Arra
     outcome = encoding.outcome
     n_events = outcome.event.sum()
     shrinkage = _shrinkage(encoding, coefficients) if len(encoding.steps) < n_events else 0.0
-    # The cumulative hazard shrinks too. Half way through the events it is about this many errors from zero.
+    # The cumulative hazard shrinks too. Half way through the events it is about this many standard errors from zero.
     of_baseline = np.sqrt(n_events / 2)
     bias = shrinkage / (1 - shrinkage) * np.nanmax(np.append(np.abs(z_scores), of_baseline))
     warning = None
@@ -122,7 +124,7 @@ def check_breslow(encoding: MixtureEncoding, coefficients: Array, z_scores: Arra
 
 
 def check_exact_times(encoding: MixtureEncoding) -> Check:
-    """Check a posterior that takes times as exact. A smooth H takes up the rounding, so it is the risks that suffer."""
+    """Check a posterior that takes times as exact. A smooth H absorbs the rounding, so the bias is in the risks."""
     bias = rounding_lag(encoding.outcome)
     warning = None
     if bias > MAX_BIAS:

@@ -32,17 +32,17 @@ from frequentist.arrays import Array
 from frequentist.mixture import npmle
 from frequentist.survival.histories import is_first_row, subjects_of
 
-# The fit from which the chains start tries so many other starts of its own.
+# Number of extra starting points for the NPMLE that gives the chains' initial values.
 EXTRA_STARTS = 2
-# A law's survival function is inverted between these values of its error.
+# Grid of error values used to invert a law's survival function by interpolation.
 ERROR_GRID = np.sinh(np.linspace(-12, 12, 6001))
 
 
 class MixtureCounterpart(GridCounterpart[MixtureData]):
     """The PyMC model of a `MixtureTransformation`. With no families, each subject is a cluster of its own.
 
-    The observed variable holds each subject's first spell, which is all that a draw gives. Its density is that of the
-    whole history. A `scale` from other data keeps the priors as they were there, as a check by simulation needs.
+    The observed variable holds each subject's first spell, since only that is simulated. Its log density is that of the
+    whole history. A `scale` from other data keeps the priors as they were there, as simulation-based calibration needs.
     """
 
     title = "MixtureOnset"
@@ -117,7 +117,7 @@ class MixtureCounterpart(GridCounterpart[MixtureData]):
         # The graph's densities are of log time. This turns each cluster's into one of time.
         log_constant = -np.bincount(cluster[outcome.is_exact], np.log(exact_times), n_clusters).astype(float)
         if self._units is not None:
-            # A unit's chance over its length is a density too, so LOO can compare this with a posterior of exact times.
+            # Probability per unit of time is a density too, so LOO can compare this with a posterior of exact times.
             lengths = (outcome.upper - outcome.lower)[outcome.is_interval]
             log_constant -= np.bincount(cluster[outcome.is_interval], np.log(lengths), n_clusters)
         subjects = Subjects(
@@ -217,12 +217,12 @@ class MixtureCounterpart(GridCounterpart[MixtureData]):
 
     @cached_property
     def censoring(self) -> Censoring:
-        """That of the first spells."""
+        """The censoring distribution of the first spells."""
         return Censoring(self._first_sample.outcome)
 
     @cached_property
     def _cumulative_hazards(self) -> list[Array]:
-        """Minus each subgroup's log S at the `ERROR_GRID`, which never falls."""
+        """Each subgroup's cumulative hazard, -log S, on the `ERROR_GRID`, forced to be non-decreasing."""
         laws = self.encoding.sample.laws
         return [np.maximum.accumulate(np.minimum(-law.log_survival(ERROR_GRID).value, 1e300)) for law in laws]
 

@@ -41,12 +41,12 @@ def spreads(encoding: MixtureEncoding) -> Array:
 
 @dataclass(frozen=True)
 class PriorScale:
-    """What the priors take from the data.
+    """The location and scale of the priors, which are taken from the data.
 
     Attributes
     ----------
     splines
-        Those of H.
+        The spline basis of H.
     spread
         The errors' spread, averaged over the subgroups.
     typical_level, typical_log_slope
@@ -75,7 +75,7 @@ class PriorScale:
 
 @dataclass(frozen=True, kw_only=True)
 class MixturePriorData:
-    """What the priors read: the numbers of `PriorScale`, the named priors, and the parameters' sizes."""
+    """The priors' inputs: the numbers of `PriorScale`, the named priors, and the parameters' sizes."""
 
     spread: float
     typical_level: Array
@@ -144,7 +144,7 @@ class MixtureTerms:
         return cls(coefficients, named[-1] if sds else None, encoding.causes)
 
     def for_graph(self, scale: PriorScale) -> MixturePriorData:
-        """Return what the priors read."""
+        """Return the priors' inputs to the PyMC model."""
         return MixturePriorData(
             spread=scale.spread,
             typical_level=scale.typical_level,

@@ -1,6 +1,6 @@
-"""Error laws as graphs: in closed form for the odds-rate family, and from a table for any other.
+"""Error laws as PyTensor graphs: in closed form for the odds-rate family, and interpolated for any other.
 
-A law's class is structure, and its floats and arrays are inputs, so laws of one class share a compiled model.
+A law's class fixes the graph, and its floats and arrays are inputs, so laws of one class share a compiled model.
 """
 
 from dataclasses import dataclass
@@ -12,10 +12,11 @@ from bayesclust._types import Tensor
 from bayesclust.bayes.operations import Operations
 from frequentist.mixture import laws
 
-# A table is even in asinh(u), so that it is fine near zero and still reaches 80,000 each way.
+# A table is evenly spaced in asinh(u) between plus and minus this, so it is fine near zero and still reaches |u| =
+# 80,000.
 TABLE_LIMIT = 12.0
 TABLE_INTERVALS = 3000
-# Keeps a wild proposal's log-likelihood finite.
+# Upper bound on u in exp(u), which keeps the log-likelihood of an extreme proposal finite.
 LARGEST_EXPONENT = 100.0
 
 
@@ -68,7 +69,7 @@ class Tabulated:
     def of(cls, law: laws.Law) -> "Tabulated":
         """Tabulate a law from its values and slopes at the intervals' edges."""
         edges = np.linspace(-TABLE_LIMIT, TABLE_LIMIT, TABLE_INTERVALS + 1)
-        # The derivative of u in the position within a interval.
+        # The derivative of u in the position within an interval.
         stretch = np.cosh(edges) * (edges[1] - edges[0])
 
         def cubics(at_edges: laws.Derivatives) -> Tensor:

@@ -8,7 +8,8 @@ sum_j q_ij S_j(u_ij). An interval has the fall in S_j between its ends. The effe
 
 Each cause and stratum has its own intercept and slopes, and each cause a copy of the rows, as in `Sample.stacked`. A
 family has one standardised effect, which the first cause multiplies by its sd, and each other by a loading. Where
-times are coarse, the fall in freedom from every cause is shared by the rises in their cumulative hazards.
+times are coarse, the probability of any event in a unit of time is divided among the causes in proportion to the
+increments of their cumulative hazards.
 
 Where a subject has several rows, the sum over j is of the product over them all, since the subgroup is the person's.
 Each spell after the first is divided by S_j at its start, inside both sums. Only survival to the subject's first entry
@@ -29,13 +30,14 @@ from bayesclust.mixture.posterior.law_graphs import LawGraph
 from frequentist.arrays import Array
 
 Contribution: TypeAlias = Literal["density", "survival", "interval", "inverse survival"]
-# Keeps the log of an interval's chance finite where both its ends are far out in a tail.
+# Lower bound on the cumulative hazard's increment over an interval. It keeps the log probability finite when both ends
+# are far out in a tail.
 _MIN_RISE = 1e-100
 
 
 @dataclass(frozen=True, kw_only=True)
 class CauseCopies:
-    """The causes' copies of events in intervals: each one's `event` (rows,), and 1 where it `is_own` cause's."""
+    """Each cause's copy of the interval-censored events: its `event` (rows,), and `is_own`, 1 if of that cause."""
 
     event: Array
     is_own: Array
@@ -44,12 +46,12 @@ class CauseCopies:
 
 @dataclass(frozen=True, kw_only=True)
 class Rows:
-    """Rows that enter the likelihood alike.
+    """Rows that make the same kind of contribution to the likelihood.
 
     Attributes
     ----------
     factor
-        What each multiplies the likelihood by.
+        The kind of contribution: f, S, S(left) - S(right), or 1 / S.
     basis : (rows, splines)
         I_k(log t) at each row's time, or at its interval's right end.
     left_basis, has_left_end : (rows, splines), (rows,)
@@ -93,10 +95,10 @@ class MixtureData(GridData):
     Attributes
     ----------
     outcomes
-        Whichever there are of the exact events, which come first; the censorings; the intervals; and the starts of the
+        The groups of rows that are present, in this order: exact events, censorings, intervals, and the starts of the
         spells after each subject's first.
     entries
-        Those of each subject's first spell; None if none is after time 0.
+        The entries of each subject's first spell; None if none is after time 0.
     subjects
         None if each has one row.
     event_basis_derivatives : (exact events, splines) or None
@@ -109,7 +111,7 @@ class MixtureData(GridData):
         An array, so that it can change with no second compilation.
     n_coefficients
     prior
-        What the priors read.
+        The priors' inputs.
     """
 
     outcomes: tuple[Rows, ...]
@@ -190,7 +192,7 @@ def _log_mass(ops: Operations, data: MixtureData, values: Values, groups: tuple[
 
 
 def log_mass_of_outcomes(ops: Operations, data: MixtureData, values: Values) -> Tensor:
-    """Return log w_q P(the members' outcomes | b_q) but for H's slopes, as (clusters, nodes)."""
+    """Return log w_q P(the members' outcomes | b_q) without the factors H'(y_i), as (clusters, nodes)."""
     return _log_mass(ops, data, values, data.outcomes)
 
 

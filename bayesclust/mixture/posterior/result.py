@@ -107,7 +107,7 @@ class MixturePosterior(MixtureResult, Posterior[MixtureEncoding]):
 
     @cached_property
     def _replicated_rows(self) -> MixtureEncoding:
-        # A nonparametric curve is of one event a person, with covariates that stay as they are.
+        # The observed curve that replicates are compared with needs one event per person, and fixed covariates.
         return self._encoding.first_spells() if self._encoding.has_several_spells else self._encoding
 
     def _new_family_effects(self, draws: Draws, rows: Array, rng: np.random.Generator) -> Array:

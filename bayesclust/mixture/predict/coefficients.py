@@ -17,9 +17,10 @@ from frequentist.arrays import Array
 from frequentist.mixture.newton import Estimate
 from frequentist.survival.histories import events_recur
 
-# In a separated fit, a linear predictor with a standard error above this moves with an infinite coefficient.
+# In a fit with separation, a linear predictor with a standard error above this depends on an infinite coefficient.
 SEPARATED_SE = 50.0
-# A coefficient is named if the runaway moves its term by this share of the most that it moves any.
+# A coefficient is reported as infinite if the diverging direction moves its term by at least this share of the largest
+# movement of any term.
 MIN_SHARE = 0.1
 
 
@@ -104,7 +105,7 @@ def _ratio_under(law: ErrorLaw, encoding: MixtureEncoding) -> str | None:
         ratio = "rate ratio" if recurs else "hazard ratio"
         return f"cause-specific {ratio}" if has_causes else ratio
     if isinstance(law, Logistic) or (isinstance(law, OddsRate) and law.r == 1):
-        # The law then shapes a hazard, and the odds that it implies are those of nothing that can be seen.
+        # With causes or recurrences the law only defines a hazard, and its odds are of no observable event.
         return None if has_causes or recurs else "odds ratio"
     return None
 

@@ -57,12 +57,12 @@ class SubgroupCurves:
     family_effect: FamilyEffect
 
     def residuals(self, covariates: Covariates, times: Array) -> Array:
-        """Return those of rows at their `times` (rows, times)."""
+        """Return the residuals of rows at their `times` (rows, times)."""
         levels = self._levels(times, np.broadcast_to(covariates.stratum[:, None], times.shape))
         return levels + self._predictors(covariates)[..., None]
 
     def residuals_along(self, paths: Paths, points: Points) -> Array:
-        """Return those of paths at their points."""
+        """Return the residuals of paths at their points."""
         predictors = self._predictors(paths.covariates.take(points.piece.ravel()))
         by_piece = predictors.reshape(*predictors.shape[:3], *points.piece.shape)
         return points.of_paths(self._levels(points.times, points.stratum)) + at_points(by_piece, points)
@@ -111,13 +111,13 @@ class SubgroupCurves:
                     so_far = np.take_along_axis(np.cumsum(rises.sum(axis=0), axis=-1), last, axis=-1)
                     values = np.exp(-so_far - further.sum(axis=0))[None]
                 chance = weight[:, None] * membership.T[:, None] * np.exp(-past.sum(axis=(0, -1)))
-                # A subgroup that a row is not in must not pass its NaN on.
+                # A NaN from a subgroup of probability 0 must not propagate.
                 total = total + np.where(chance[..., None] > 0, chance[..., None] * values, 0.0).sum(axis=1)
                 reached = reached + chance.sum(axis=0)[..., None]
             return np.moveaxis(np.divide(total, reached), 0, 2)
 
     def log_histories(self, covariates: Covariates, outcome: Outcome) -> Array:
-        """Return the log-likelihood of each subject's rows, but for H's slopes, as (subgroups, draws, subjects).
+        """Return the log-likelihood of each subject's rows, without the factors H'(t), as (subgroups, draws, subjects).
 
         Subjects are numbered from 0, with none left out.
         """
@@ -131,7 +131,7 @@ class SubgroupCurves:
         return total
 
     def log_row_terms(self, residuals: Array, outcome: Outcome, effect: Array) -> Array:
-        """Return each row's part of that, as (subgroups, draws, rows), from the residuals at `ends_of` its outcome.
+        """Return each row's log-likelihood term, (subgroups, draws, rows), from the residuals at `ends_of` it.
 
         It is f at an event or S at a censoring, over S at the row's start unless it is the subject's first. An interval
         has the fall in S, times its cause's share of the hazard in it.

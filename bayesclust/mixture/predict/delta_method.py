@@ -1,4 +1,4 @@
-"""The errors of a plain fit's predictions, from their slopes in the residuals H(t) + eta_j that they read."""
+"""Delta-method errors of a plain fit's predictions, from their derivatives in the residuals H(t) + eta_j."""
 
 from dataclasses import dataclass
 
@@ -28,10 +28,10 @@ class DeltaMethod:
     ----------
     curves, steps
     root : (directions, coefficients)
-        Of the coefficients' covariance: the steps that the fit's draws take.
+        A square root of the coefficients' covariance. The fit's draws step along its rows.
     of_levels
     is_separated
-        Whether some coefficient is infinite. Whatever rests on one then has changes of NaN.
+        Whether some coefficient is infinite. Any quantity that depends on it then has derivatives of NaN.
     """
 
     curves: SubgroupCurves
@@ -41,7 +41,7 @@ class DeltaMethod:
     is_separated: bool
 
     def variance_left(self, slopes: sparse.csr_array) -> Array:
-        """Return the variance that H adds, given the coefficients, to functions with these slopes in its steps."""
+        """Return the variance that H adds, given the coefficients, to functions with these derivatives in H."""
         return self.of_levels.variance_left(slopes)
 
     def _steps_at(self, times: Array, stratum: Array) -> Array:
@@ -51,7 +51,7 @@ class DeltaMethod:
         return np.maximum(by_cause, 0)
 
     def _changes(self, slopes: Array, step: Array, moved_predictors: Array, is_read: Array) -> Changes:
-        """Return those of things that have these `slopes` in the residuals, by row and then by key.
+        """Return the derivatives of quantities with these `slopes` in the residuals, by row and then by key.
 
         `slopes` is (keys, causes, subgroups, rows, points), and `is_read` has the last four axes. `step` broadcasts to
         (causes, rows, points), and `moved_predictors` to (causes, subgroups, directions, rows, points).
@@ -74,7 +74,7 @@ class DeltaMethod:
         return Changes(along, in_steps)
 
     def of_risks(self, paths: Paths, membership: Array, points: Points, *, by_cause: bool) -> Changes:
-        """Return those of `SubgroupCurves.since_landmark`, for paths that have one end."""
+        """Return the derivatives of `SubgroupCurves.since_landmark`, for paths that have one end."""
         sample = self.curves.sample
         points = points.up_to_the_end()
         residuals = self.curves.residuals_along(paths, points)[:, :, 0]
@@ -107,7 +107,7 @@ class DeltaMethod:
         return self._changes(in_rises, points.of_paths(self._steps_at(points.times, points.stratum)), moved, is_read)
 
     def of_membership(self, covariates: Covariates, outcome: Outcome, chances: Array) -> Changes:
-        """Return those of each subject's `chances` (subjects, subgroups), by subject and then by subgroup."""
+        """Return the derivatives of each subject's `chances` (subjects, subgroups), by subject and then by subgroup."""
         n_causes = self.curves.sample.n_causes
         n_subjects, n_subgroups = chances.shape
         times = ends_of(outcome)
@@ -137,13 +137,13 @@ class DeltaMethod:
         return by_row.combined(summation_matrix(thing, n_subjects * n_subgroups).tocsr())
 
     def of_levels_at(self, times: Array, baseline: Array) -> Changes:
-        """Return those of H at average covariates, at `times` (rows, times), by row and then by time."""
+        """Return the derivatives of H at average covariates, at `times` (rows, times), by row and then by time."""
         step = self.steps.index(times, baseline).ravel()
         slopes = summation_matrix(np.maximum(step, 0), len(self.steps.steps)).T.tocsr()
         return Changes(self.of_levels.along(slopes), slopes)
 
     def joint_steps(self, changes: Changes) -> Array:
-        """Return (directions + things, things): steps that give a few things all their covariances."""
+        """Return (directions + quantities, quantities): a square root of the joint covariance of a few quantities."""
         n_things = len(changes.along)
         first, second = np.divmod(np.arange(n_things**2), n_things)
         of_sums = self.variance_left(changes.slopes[first] + changes.slopes[second]).reshape(n_things, n_things)

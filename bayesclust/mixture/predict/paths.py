@@ -1,4 +1,4 @@
-"""New rows as paths of covariates through time, and the points at which a risk reads H along them.
+"""New rows as paths of covariates through time, and the time points at which H is evaluated along them.
 
 A row with no history is a path of one piece. Each piece lasts until the next starts, and the last never ends.
 """
@@ -29,7 +29,7 @@ class Paths:
     covariates, start : (pieces, ...)
         In a gap between two rows the offset is minus infinity, so that there is no hazard.
     first, count : (paths,)
-        The number of each path's first piece, which never starts, and how many it has.
+        The index of each path's first piece, which starts at minus infinity, and its number of pieces.
     """
 
     covariates: Covariates
@@ -73,7 +73,9 @@ class Paths:
 
 @dataclass(frozen=True)
 class Points:
-    """Where some paths read H. Paths that are cut alike share a pattern, and so a row of all but the first two arrays.
+    """The points at which H is evaluated along paths.
+
+    Paths with the same points have one *pattern*, and share a row of every array but the first two.
 
     Attributes
     ----------
@@ -103,8 +105,8 @@ class Points:
     def along(cls, paths: Paths, landmark: Array, ends: Array, cuts: Steps | None) -> "Points":
         """Cut each path at its `landmark` (paths,), where its pieces meet, and at its stratum's `cuts`.
 
-        No time among the `ends` (paths, ends) is a cut, so none of them changes another's answer. The last baseline of
-        the `cuts` serves the paths that change their stratum.
+        No time among the `ends` (paths, ends) is a cut, so the risk at one does not depend on which others are
+        requested. The last baseline of the `cuts` serves the paths that change their stratum.
         """
         piece, start = paths.padded()
         stratum = paths.covariates.stratum[piece]
@@ -145,7 +147,7 @@ class Points:
         return replace(self, times=self.ends, place=place, stratum=stratum)
 
     def up_to_the_end(self) -> "Points":
-        """Return paths that have one end, with that as their last point that counts."""
+        """For paths with one end time, append that time as the last point at which hazard accrues."""
         number = np.arange(self.times.shape[1] + 1)
         source = np.minimum(number, self.last)
         is_end = number > self.last
@@ -200,7 +202,8 @@ class NewPeople:
     person : (rows,)
         Whose each row is.
     held
-        The columns that time alone sets, if the rows give them and do not say for what time.
+        The rows as given, if they have no starts. Any function of time in them is checked against the prediction
+        window.
     """
 
     paths: Paths

@@ -34,7 +34,7 @@ BEFORE_THE_ORIGIN = -1.0
 
 @dataclass(frozen=True)
 class Cases:
-    """What to predict for: each new person as the mixture that they are, or once in each of some subgroups.
+    """What to predict for: each new person averaged over their membership, or once in each of some subgroups.
 
     Attributes
     ----------
@@ -124,7 +124,7 @@ def in_subgroups(encoding: MixtureEncoding, people: NewPeople, index: pd.Index, 
 
 @dataclass(frozen=True)
 class _CurveIndex:
-    """The curves of a table: each case once for each of the `chosen` keys, which are numbered among the `n_keys`."""
+    """The index of a table's curves: each case once for each of the `chosen` keys, numbered among the `n_keys`."""
 
     cases: Cases
     chosen: Array
@@ -162,7 +162,7 @@ class _CurveIndex:
 def _path_query(
     risks: Risks, cases: Cases, landmark: Array, times: Array, *, from_the_origin: Array | bool
 ) -> PathQuery:
-    """Refuse a question that the model does not answer, and warn if its answer would mislead."""
+    """Build the query for these cases. Refuse one that the model cannot answer, and warn if it would mislead."""
     encoding = risks.encoding
     if events_recur(encoding.outcome):
         _allow_for_recurrences(risks)
@@ -192,12 +192,12 @@ def _allow_for_recurrences(risks: Risks) -> None:
 
 
 def spoiled_windows(encoding: MixtureEncoding, asked: PathQuery, entry: Array, *, warns: bool = True) -> Array:
-    """Mark the windows (cases, times) that have no risk: nobody like the case was at risk, or its path starts later."""
+    """Mark the windows (cases, times) with no estimable risk: nobody was at risk, or the path starts later."""
     landmark = np.maximum(asked.landmark, 0.0)
     is_spoiled = encoding.strata_at_risk.spoiled_along(asked.paths.windows(landmark, asked.times), warns=warns)
     if asked.membership.shape[1] > 1:
         case, subgroup = np.nonzero(asked.membership)
-        # What the strata have explained is not told again.
+        # Windows already warned of for their stratum are not warned of again.
         ends = np.where(is_spoiled, 0.0, asked.times)[case]
         in_subgroup = encoding.subgroups_at_risk.spoiled(subgroup, landmark[case, None], ends, warns=warns)
         is_spoiled = is_spoiled | np.logical_or.reduceat(in_subgroup, np.flatnonzero(np.diff(case, prepend=-1)))
@@ -227,7 +227,8 @@ def risk_table(
     """Tabulate S(t) / S(landmark), or one less that, where S = sum_j q_j S_j. `query` has a row for each case.
 
     For a cause, it is the rise in its cumulative incidence since the landmark, over S(landmark). A path that starts
-    late has its start as its landmark, unless one is given. A whole curve's ends and gaps go without a warning.
+    late has its start as its landmark, unless one is given. If `is_whole_curve`, times with no estimable risk raise no
+    warning.
     """
     keyed = _CurveIndex.of(risks, cases, kind, cause)
     steps = risks.steps
@@ -362,7 +363,7 @@ def risk_curves(risks: Risks, frame: pd.DataFrame, request: RiskRequest) -> Risk
 
 
 def _moved_to_next_visits(steps: StepBaseline, asked: PathQuery) -> list[PathQuery]:
-    """Return the question with its times, and then with its landmarks, moved on to where H is known, if any must be."""
+    """Return the query with its times, and with its landmarks, moved to the next visit where H is undetermined."""
     found = []
     stratum = asked.paths.last_stratum
     times = steps.next_determined(asked.times, stratum)

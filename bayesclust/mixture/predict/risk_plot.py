@@ -81,7 +81,9 @@ def _without_gaps(curve: pd.DataFrame) -> pd.DataFrame:
 def _average_people(encoding: MixtureEncoding) -> NewPeople:
     """Return someone with the average covariates in each stratum."""
     if set_by_time := encoding.changing.set_by_time:
-        raise DataError(f"Time sets {listing(set_by_time)}, so there are no average covariates to plot. Give new_data.")
+        raise DataError(
+            f"Time alone sets {listing(set_by_time)}, so there are no average covariates to plot. Give new_data."
+        )
     n_strata = len(encoding.strata)
     check_limit("strata in a plot", n_strata, "Give new_data, with the strata that you want.")
     # The design is centred, so average covariates are a one and then zeros.

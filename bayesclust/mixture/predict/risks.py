@@ -1,8 +1,8 @@
-"""Risks from a landmark along paths, for any kind of result, with time cut no more finely than each purpose needs.
+"""Risks from a landmark along covariate paths, for any kind of result.
 
-A cause's incidence needs H at every earlier time. The error of cutting time falls as the square of the number of cuts,
-since only the causes' shares of the hazard are taken as level between two. So a fit's estimate is found on many cuts,
-and its error on few.
+A cause's cumulative incidence is a sum over a grid of earlier times, the *cuts*. The discretisation error falls as the
+square of the number of cuts, since only the causes' shares of the hazard are taken as constant between two. So a fit's
+estimate uses a fine grid, and its standard error a coarse one.
 """
 
 from collections.abc import Callable
@@ -21,12 +21,12 @@ from bayesclust.results.risk.changes import Changes
 from frequentist.arrays import Array, Span, blocks
 from frequentist.survival.steps import Steps
 
-# A fit's estimate is cut at each event time of its stratum, up to the first of these numbers. The more rows there are,
-# the less a cut matters and the more it costs, so cuts times rows are held to the second, but not below the third.
+# Largest number of a stratum's event times that are used as cuts for a fit's estimate.
 MAX_CUTS = 2000
+# Limit on cuts times rows, since with more rows each cut matters less and costs more. `MIN_CUTS` overrides it.
 CUTS_TIMES_ROWS = 2e7
 MIN_CUTS = 200
-# Each draw of a posterior or a bootstrap has the first number of cuts, and a plain fit's slopes have the second.
+# Numbers of cuts for each draw of a posterior or a bootstrap, and for a plain fit's delta-method derivatives.
 CUTS_FOR_A_DRAW = 64
 CUTS_FOR_DERIVATIVES = 24
 # Work arrays that are this many times smaller than a block stay in cache.
@@ -47,7 +47,7 @@ class PathQuery:
         return PathQuery(self.paths.take(chosen), self.membership[chosen], self.landmark[chosen], self.times[chosen])
 
     def points(self, cuts: Steps | None) -> Points:
-        """Return where they read H."""
+        """Return the points at which H is evaluated along the paths."""
         return Points.along(self.paths, self.landmark, self.times, cuts)
 
 
@@ -85,7 +85,8 @@ class Risks:
         times = np.tile(sample.outcome.event_times, 2)
         stratum = np.append(sample.baseline[sample.outcome.event], np.full(len(times) // 2, sample.n_strata))
         steps = Steps.at(times, stratum, sample.n_strata + 1)
-        # Half are even in rank, and half crowd to the ends, where events thin out and the hazards can still be large.
+        # Half are evenly spaced in rank, and half are denser at the ends, where events are sparse and hazards can be
+        # large.
         size = np.diff(steps.bounds)[steps.baseline]
         rank = np.arange(len(steps)) - steps.bounds[steps.baseline]
         is_cut = (size <= most) | (rank * (most // 2) % size < most // 2)
@@ -140,12 +141,12 @@ class Risks:
                 coarse = self._on(draws, asked, self._cuts_for_draws)
                 values = np.clip(values + (coarse - coarse[0]), 0.0, 1.0)
         if self.is_separated:
-            # A bootstrap keeps only the replicates in which nothing ran away, so none of its intervals can be trusted.
+            # A bootstrap keeps only replicates with finite estimates, so none of its intervals can be trusted.
             values[1:] = np.nan
         return values
 
     def changes(self, asked: PathQuery, kind: str) -> Changes:
-        """Return a plain fit's, by time, then by path, and then by key, so a block of early times needs few points."""
+        """Return a plain fit's derivatives, ordered by time, path and key, so early blocks need few points."""
         assert self.delta_method is not None
         delta_method = self.delta_method()
         n_keys = self.n_keys(kind)
@@ -169,7 +170,7 @@ class Risks:
         return len(draws) + sample.n_causes * (CUTS_FOR_DERIVATIVES if self.n_keys(kind) > 1 else 2)
 
     def with_errors(self, asked: PathQuery, kind: str) -> Array:
-        """Return `values` at draws that give each one its error."""
+        """Return `values`, with the draws from which each one's standard error is computed."""
         values = self.values(self.draws, asked, kind)
         if self.delta_method is None:
             return values

@@ -15,7 +15,7 @@ from frequentist.mixture.covariance import events_at
 from frequentist.outcome import Outcome
 from frequentist.survival.steps import NO_STEP, Steps
 
-# A stored level of more than this size was `MINUS_INFINITY` or its negative, or interpolated from one, and is infinite.
+# A stored level larger than this in size is infinite: it is plus or minus `MINUS_INFINITY`, or interpolated from that.
 LARGEST_LEVEL = 1e100
 
 
@@ -60,7 +60,7 @@ class StepBaseline:
         return self.steps.last_by(align(times, self.encoding.event_times), baseline)
 
     def as_intervals(self, outcome: Outcome) -> Outcome:
-        """Return the outcome with each event in an interval that holds just the last of the fit's event times by it."""
+        """Return the outcome with each event in the unit of time that ends at the last fitted event time by then."""
         times = self.encoding.event_times
         place = np.maximum(np.searchsorted(times, align(outcome.time, times), side="right") - 1, 0)
         before = np.append(times[0] - 1, times)[place]

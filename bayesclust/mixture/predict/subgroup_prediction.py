@@ -55,7 +55,7 @@ def membership_table(
     last_rows = by_subject[ends - 1]
     with np.errstate(divide="ignore"):
         log_prior = np.log(read_membership(table, specification.membership_columns))[last_rows]
-    # A fit gives no chance to an event before the first one seen, so such an event counts as that early.
+    # A fit gives probability 0 to an event before the first one seen, so such an event is moved to that time.
     steps = encoding.steps
     first_times = np.zeros(steps.n_baselines)
     first_times[steps.baseline[steps.is_first]] = steps.times[steps.is_first]

@@ -14,11 +14,12 @@ from bayesclust.mixture.data.encoding import MixtureEncoding
 from bayesclust.results.quantity import Quantity, visible
 from frequentist.arrays import Array
 
-# A coarse grid smooths H, whose steps would otherwise make the shift's derivative erratic.
+# Number of grid points used to invert H. A coarse grid smooths H's steps, which would make the shift's derivative
+# erratic.
 GRID_POINTS = 40
-# The onsets are stood for by this many of their quantiles.
+# Number of quantiles of the observed onsets over which the shift is averaged.
 ONSET_QUANTILES = 400
-# A shift is noticeably understated once this share of the shifted onsets leaves the observed range.
+# Share of shifted onsets outside the observed range above which the shift is noticeably understated, and is warned of.
 MAX_CLIPPED = 0.1
 DIFFERENCE_STEP = 1e-6
 
@@ -78,7 +79,7 @@ def shift_table(onsets: Onsets, levels: Array, amounts: Quantity, level: float) 
     def shift_at(change: Array | float) -> Array:
         return onsets.mean_shift(central_levels, central_amounts + change)
 
-    # The shift is curved in the coefficient, so the normal interval is taken on the coefficient's scale.
+    # The shift is nonlinear in the coefficient, so the normal interval is taken on the coefficient's scale.
     rate_of_fall = (shift_at(0.0) - shift_at(DIFFERENCE_STEP)) / DIFFERENCE_STEP
     half_width = (table["upper"] - table["estimate"]).to_numpy() / np.maximum(rate_of_fall, 1e-300)
     return table.assign(lower=shift_at(half_width), upper=shift_at(-half_width))
