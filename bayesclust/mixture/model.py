@@ -12,13 +12,12 @@ from bayesclust.data.choices import Choices
 from bayesclust.data.limits import check_limit
 from bayesclust.data.outcome_options import Status
 from bayesclust.errors import ErrorLaw
-from bayesclust.mixture.data import chains
+from bayesclust.mixture.data import chained_rows
 from bayesclust.mixture.data.encoding import MixtureEncoding, encode
 from bayesclust.mixture.data.specification import Name, specify
 from bayesclust.mixture.fit import checks, estimation
 from bayesclust.mixture.fit import ties as tied_times
 from bayesclust.mixture.fit.result import MixtureFit
-from bayesclust.mixture.posterior import diagnostics
 from bayesclust.mixture.posterior.result import MixturePosterior
 from bayesclust.model import Model
 from bayesclust.results.checks import Check
@@ -130,7 +129,7 @@ class MixtureTransformation(Model[MixtureEncoding, MixtureFit, MixturePosterior]
         checks.require_large_strata(self._encoding, for_posterior=True)
         check_limit("strata in a posterior", len(self._encoding.strata), "Give them as cluster=, or use fit().")
         checks.require_uninformative_gaps(self._encoding, has_effects)
-        chains.require_subjects_for_posterior(self._encoding, has_effects)
+        chained_rows.require_subjects_for_posterior(self._encoding, has_effects)
         return super()._counterpart(assumptions)
 
     def _posterior_checks(self, assumptions: Assumptions) -> Sequence[Check]:
@@ -138,7 +137,7 @@ class MixtureTransformation(Model[MixtureEncoding, MixtureFit, MixturePosterior]
         if units_of_posterior(self._encoding.outcome, assumptions) is None:
             made.append(tied_times.check_exact_times(self._encoding))
         if assumptions.random_effects is not None:
-            made += diagnostics.informative_size(self._encoding)
+            made += checks.check_cluster_size(self._encoding)
         return made
 
     @public_call
@@ -157,7 +156,7 @@ class MixtureTransformation(Model[MixtureEncoding, MixtureFit, MixturePosterior]
         ----------
         method : {None, "newton", "paper", "em", "groupwise"}
             By default "newton": banded Newton from several starts. "paper" and "em" are the paper's EM, with
-            Breslow's ties, which climbs from one start and hands over to Newton where it breaks down. "groupwise" is
+            Breslow's ties, which runs from one start and hands over to Newton where it breaks down. "groupwise" is
             the paper's average of a fit for each distinct membership vector, and needs ``varying="~ 0"``.
         se : {None, "model", "sandwich"}
             By default the inverse of the full information, or with clusters, weights or recurrent events the sandwich.
@@ -165,7 +164,7 @@ class MixtureTransformation(Model[MixtureEncoding, MixtureFit, MixturePosterior]
         firth
             Whether to add Firth's penalty, which keeps every coefficient finite. By default it is added only if one
             would be infinite, as when a group has no events. Intervals and tests then come from the penalised profile
-            likelihood. The model must be Cox's: extreme-value errors, and no subgroup in doubt.
+            likelihood. The model must be Cox's: extreme-value errors, and known subgroups.
         ties : {None, "efron", "interval", "adjusted-interval", "breslow"}
             How events at one time count. Efron's form is R's default, and needs Cox's model. With "interval", each
             lies anywhere in the unit of time that ends at its time, and "adjusted-interval" corrects that for small
@@ -203,8 +202,8 @@ class MixtureTransformation(Model[MixtureEncoding, MixtureFit, MixturePosterior]
             group_weights=group_weights,
         )
         # The paper's methods stay as the paper has them.
-        is_ours = method == "newton"
+        is_newton = method == "newton"
         fitted = estimation.fit(
-            encoding, options, choose_ties=is_ours and ties is None, penalise_if_infinite=is_ours and firth is None
+            encoding, options, choose_ties=is_newton and ties is None, penalise_if_infinite=is_newton and firth is None
         )
         return self._finish(fitted.state, fitted.checks)

@@ -1,4 +1,4 @@
-"""The questions that any result of the mixture transformation model answers."""
+"""The methods that the fits and posteriors of the mixture transformation model share."""
 
 from abc import abstractmethod
 from collections.abc import Sequence
@@ -19,7 +19,14 @@ from bayesclust.data.limits import check_limit
 from bayesclust.data.queries import Query, check_prediction_size
 from bayesclust.data.unobserved import blank
 from bayesclust.mixture.data.encoding import MixtureEncoding
-from bayesclust.mixture.predict import contrasts, prediction, ratios, risk_plot, time_shift
+from bayesclust.mixture.predict import prediction, risk_plot, time_shift
+from bayesclust.mixture.predict.coefficients import (
+    all_zero,
+    coefficient_keys,
+    coefficient_positions,
+    equal_in_subgroups,
+    ratio_rules,
+)
 from bayesclust.mixture.predict.curves import FamilyEffect, SubgroupCurves
 from bayesclust.mixture.predict.risks import Risks
 from bayesclust.mixture.predict.step_baseline import StepBaseline
@@ -44,8 +51,9 @@ if TYPE_CHECKING:
     from bayesclust.plots.canvas import GivenAxes
 
 
-# A curve is shown at no more than this many event times, and a quantile is sought among no more than this many.
+# Largest number of event times at which a curve is tabulated or drawn.
 CURVE_TIMES = 256
+# Largest number of event times used to invert the risk curve for a quantile.
 QUANTILE_TIMES = 2000
 
 
@@ -93,7 +101,7 @@ class MixtureResult(RiskResult[MixtureEncoding]):
         return "coefficient (positive means earlier onset)"
 
     def _ratio_rules(self) -> list[RatioRule]:
-        return ratios.ratio_rules(self._encoding)
+        return ratio_rules(self._encoding)
 
     def _about(self) -> About:
         about = super()._about()
@@ -102,12 +110,12 @@ class MixtureResult(RiskResult[MixtureEncoding]):
 
     def _counted(self, design: str) -> Counted:
         outcome = self._encoding.outcome
-        no_cells = pd.DataFrame(index=range(len(outcome)))
-        return Counted(subjects_of(outcome), outcome.cause, self._encoding.cause_keys, no_cells)
+        no_keys = pd.DataFrame(index=range(len(outcome)))
+        return Counted(subjects_of(outcome), outcome.cause, self._encoding.cause_keys, no_keys)
 
     def _coefficients(self, times: Numbers | None = None) -> Quantity:
         values = self._draws["coefficients"] @ self._encoding.transform.T
-        coefficients = self._draws.quantity(contrasts.coefficient_keys(self._encoding), values)
+        coefficients = self._draws.quantity(coefficient_keys(self._encoding), values)
         return self._without_errors_where_separated(coefficients)
 
     @property
@@ -294,30 +302,30 @@ class MixtureResult(RiskResult[MixtureEncoding]):
         [0.002]
         """
         terms = self._terms(term)
-        chosen = contrasts.positions(self._encoding, stack(list(terms.values())).keys)
+        chosen = coefficient_positions(self._encoding, stack(list(terms.values())).keys)
         one_of("null", null, ["zero", "equal"])
         one_of("method", method, [None, "wald", "lr"])
         tests = []
         for cause in self._encoding.cause_keys:
             own = chosen[[self._encoding.coefficients[number].cause == cause for number in chosen]]
-            cells = self._test(own, term, null, method or self._default_test(own))
-            tests.append(({"cause": cause, "term": ", ".join(terms)}, cells))
+            found = self._test(own, term, null, method or self._default_test(own))
+            tests.append(({"cause": cause, "term": ", ".join(terms)}, found))
         return hypotheses.test_table(tests, null)
 
     def _test(self, chosen: Array, term: str | Sequence[str], null: str, method: str) -> hypotheses.TestCells:
         """Test the coefficients numbered `chosen`."""
         if null == "equal":
-            contrast_matrix = contrasts.equal_in_subgroups(self._encoding, chosen, term)
+            contrast_matrix = equal_in_subgroups(self._encoding, chosen, term)
         else:
-            contrast_matrix = contrasts.all_zero(self._encoding, chosen)
+            contrast_matrix = all_zero(self._encoding, chosen)
         tested = self._coefficients().select(chosen)
         if method == "wald":
             no_keys = pd.DataFrame(index=range(len(contrast_matrix)))
             return hypotheses.wald(tested.derived(no_keys, tested.values @ contrast_matrix[:, chosen].T))
-        cells = self._likelihood_ratio(contrast_matrix)
+        found = self._likelihood_ratio(contrast_matrix)
         if self._is_separated and tested.lacks_errors().any():
-            cells["p_value"] = np.nan
-        return cells
+            found["p_value"] = np.nan
+        return found
 
     @public_call
     def predict(
@@ -492,7 +500,7 @@ class MixtureResult(RiskResult[MixtureEncoding]):
     ) -> "Figure":
         """Plot the risk by age in each subgroup, as `predict` gives it, over the numbers at risk.
 
-        Those count the rows that are like each curve's in the factors that differ between the curves.
+        The numbers at risk count the rows that match each curve in the factors that differ between the curves.
 
         Parameters
         ----------

@@ -59,7 +59,7 @@ class _Figure(Figure):
 
 @dataclass(frozen=True)
 class Canvas:
-    """A plot's `panels`, row by row. Unless the `figure` `is_own`, nothing of it but those is touched."""
+    """A plot's `panels`, row by row. If the `figure` is the user's (not `is_own`), only the panels are changed."""
 
     figure: Figure
     panels: list[Axes]
@@ -111,7 +111,7 @@ class Canvas:
         return self.panels.index(axes) % self.columns == 0
 
     def share_y(self, count: int | None = None) -> None:
-        """Give the first so many panels, or all, one range of values."""
+        """Give the first `count` panels, or all, the same y limits."""
         limits = np.array([axes.get_ylim() for axes in self.panels[:count]])
         for axes in self.panels[:count]:
             axes.set_ylim(limits[:, 0].min(), limits[:, 1].max())
@@ -156,7 +156,7 @@ def styled(draw: Callable[P, Canvas]) -> Callable[P, Figure]:
     return wrapped
 
 
-def require_room(n_panels: int, remedy: str) -> None:
+def check_panel_count(n_panels: int, remedy: str) -> None:
     """Refuse more panels than can be read."""
     if n_panels > MAX_PANELS:
         raise DataError(f"That would take {n_panels} panels. {remedy}")

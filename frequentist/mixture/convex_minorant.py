@@ -1,8 +1,8 @@
-"""The maximum of the interval-censored likelihood, at which H must not fall. Not from the paper.
+"""The maximum of the interval-censored likelihood, over non-decreasing H. Not from the paper.
 
 Each round takes two steps. The first is the iterative convex minorant algorithm's: it moves all the levels by their
-own scores, and pools those that would fall. That finds where H jumps. The second is Newton's, in the coefficients and
-the levels of those jumps together, which converges in a few rounds once the jumps are the right ones.
+own scores, and pools adjacent violators of monotonicity. That finds where H jumps. The second is Newton's, in the
+coefficients and the levels of those jumps together, which converges in a few rounds once the jumps are the right ones.
 """
 
 from dataclasses import dataclass, replace
@@ -28,30 +28,32 @@ from frequentist.mixture.sample import Parameters
 from frequentist.numerics.newton import runaway
 from frequentist.survival.steps import Steps
 
-# The search ends when neither step promises to gain this much log-likelihood. That is far under a standard error.
+# The search ends when neither step predicts this much gain in log-likelihood, which is far under a standard error. The
+# fits that are differenced for the profile information use `PROFILE_TOLERANCE`.
 TOLERANCE = 1e-10
 PROFILE_TOLERANCE = 1e-5
-# From a start at which H jumps everywhere, Newton's step is slow, so it waits for this many rounds.
+# Number of convex minorant steps before the first Newton step, which is slow while H still jumps everywhere.
 POOLING_ROUNDS = 3
 # No level moves further than this in one step, in units of its own size plus 1.
 LONGEST_LEVEL_STEP = 1.0
-LEAST_HAZARD = 1e-14
+# A cumulative hazard under this counts as zero.
+MIN_HAZARD = 1e-14
 # A singular information in the levels has its diagonal raised by this share.
 RIDGE = 1e-6
 
 
-def _rising(steps: Steps, levels: Array, weights: Array) -> Array:
-    """Return the levels that never fall within a baseline, and are nearest to these by weighted least squares."""
+def _isotonic(steps: Steps, levels: Array, weights: Array) -> Array:
+    """Return the weighted isotonic regression of the levels, within each baseline."""
     weights = np.maximum(weights, 1e-12 * weights.max() + 1e-200)
     return np.concatenate([isotonic_regression(levels[span], weights=weights[span]).x for span in steps.spans])
 
 
 @dataclass(frozen=True)
 class _HazardScale:
-    """A cumulative hazard as a function of H, straight in its logarithm between the points of a table.
+    """A cumulative hazard as a function of H, interpolated log-linearly between the points of a table.
 
-    The first step is taken on this scale. On H's own, a first jump of zero lies at minus infinity, and a level that
-    has gone far toward that has no score left to bring it back.
+    The convex minorant step is taken on this scale. On the scale of H, a first jump of zero lies at minus infinity, and
+    the score of a very negative level is too small to move it back.
     """
 
     levels: Array
@@ -59,30 +61,28 @@ class _HazardScale:
 
     @classmethod
     def of(cls, law: Law) -> "_HazardScale":
-        """Tabulate the law's, from `LEAST_HAZARD` up."""
+        """Tabulate the law's cumulative hazard, from `MIN_HAZARD` up."""
         levels = np.sinh(np.linspace(-30, 30, 1201))
         with np.errstate(all="ignore"):
             hazards = -law.log_survival(levels).value
-        kept = (hazards > LEAST_HAZARD) & (hazards < 1e100)
+        kept = (hazards > MIN_HAZARD) & (hazards < 1e100)
         return cls(levels[kept], np.log(hazards[kept]))
 
     def hazard(self, levels: Array) -> tuple[Array, Array]:
         """Return the hazard at `levels`, which must be in the table's range, and its derivative there."""
         hazard = np.exp(np.interp(levels, self.levels, self.log_hazards))
-        cell = np.clip(np.searchsorted(self.levels, levels) - 1, 0, len(self.levels) - 2)
-        return hazard, hazard * (np.diff(self.log_hazards) / np.diff(self.levels))[cell]
+        interval = np.clip(np.searchsorted(self.levels, levels) - 1, 0, len(self.levels) - 2)
+        return hazard, hazard * (np.diff(self.log_hazards) / np.diff(self.levels))[interval]
 
     def level(self, hazard: Array) -> Array:
-        """Undo `hazard`. One under `LEAST_HAZARD` is zero."""
-        return np.where(
-            hazard > LEAST_HAZARD, np.interp(np.log(hazard + 1e-300), self.log_hazards, self.levels), -np.inf
-        )
+        """Undo `hazard`. One under `MIN_HAZARD` is zero."""
+        return np.where(hazard > MIN_HAZARD, np.interp(np.log(hazard + 1e-300), self.log_hazards, self.levels), -np.inf)
 
 
 def _minorant_step(
     likelihood: IntervalLikelihood, scale: _HazardScale, at: Parameters, tolerance: float
 ) -> tuple[Parameters, float]:
-    """Return the levels after one step, and the gain that it promised to first order."""
+    """Return the levels after one step, and its predicted gain in log-likelihood, to first order."""
     # The scale is that of the row at highest risk, so that a hazard which is negligible on it is so for all.
     highest = likelihood.predictor(at.coefficients).max()
     shifted = np.maximum(at.levels + highest, scale.levels[0])
@@ -92,7 +92,7 @@ def _minorant_step(
     step = score * slope / np.maximum(squares, 1e-200)
 
     def moved(length: float) -> Array:
-        return np.maximum(_rising(likelihood.steps, hazard + length * step, weights), 0.0)
+        return np.maximum(_isotonic(likelihood.steps, hazard + length * step, weights), 0.0)
 
     promised = float(score / slope @ (moved(1.0) - hazard))
     for halvings in range(MAX_HALVINGS):
@@ -107,13 +107,13 @@ def _minorant_step(
 def _newton_step(
     likelihood: IntervalLikelihood, at: Parameters, tolerance: float, hold_coefficients: bool
 ) -> tuple[Parameters, float, Direction | None]:
-    """Return the parameters after one step on H's present jumps, the gain that it promised, and its direction."""
+    """Return the parameters after one step on H's present jumps, its predicted gain, and its direction."""
     reduced, here = likelihood.at_jumps(at)
     evaluation = reduced.evaluate(here)
     direction = newton_direction(reduced, here, evaluation, hold_coefficients=hold_coefficients)
     if direction is None:
-        # With late entry, neighbouring levels can have just the same scores, so that even the cautious step fails.
-        evaluation = reduced.evaluate(here, cautious=True)
+        # With late entry, neighbouring levels can have just the same scores, so even the safeguarded step fails.
+        evaluation = reduced.evaluate(here, safeguarded=True)
         information = evaluation.information
         ridge = RIDGE * np.maximum(information.whole_diagonal, RIDGE * information.whole_diagonal.max())
         evaluation = replace(evaluation, information=replace(information, diagonal=information.diagonal + ridge))
@@ -129,7 +129,7 @@ def _newton_step(
     reach = LONGEST_LEVEL_STEP * (1 + np.abs(here.levels))
     length = min(1.0, LONGEST_STEP / np.abs(step.coefficients).max(initial=1e-9))
     for _ in range(MAX_HALVINGS):
-        levels = _rising(reduced.steps, here.levels + np.clip(length * step.levels, -reach, reach), weights)
+        levels = _isotonic(reduced.steps, here.levels + np.clip(length * step.levels, -reach, reach), weights)
         trial = Parameters(here.coefficients + length * step.coefficients, levels)
         if reduced.in_levels(trial)[0] >= evaluation.value - ROUNDING * abs(evaluation.value):
             at_every_step = np.append(levels, -np.inf)[likelihood.steps.last_among(likelihood.support(at.levels))]
@@ -138,10 +138,10 @@ def _newton_step(
     return at, promised, direction
 
 
-def climb(
+def local_maximum(
     likelihood: IntervalLikelihood, start: Parameters, *, hold_coefficients: bool = False, tolerance: float = TOLERANCE
 ) -> Estimate:
-    """Climb from one start to a local maximum, over the levels alone if `hold_coefficients`."""
+    """Find a local maximum from one start, over the levels alone if `hold_coefficients`."""
     at = start
     # The law with the heaviest lower tail is the last to have no hazard.
     scale = min((_HazardScale.of(law) for law in likelihood.sample.laws), key=lambda scale: scale.levels[0])
@@ -174,7 +174,7 @@ def profile_information(likelihood: IntervalLikelihood, at: Parameters) -> Array
 
     def gradient(move: Array) -> Array:
         start = replace(at, coefficients=at.coefficients + move)
-        best = climb(likelihood, start, hold_coefficients=True, tolerance=PROFILE_TOLERANCE)
+        best = local_maximum(likelihood, start, hold_coefficients=True, tolerance=PROFILE_TOLERANCE)
         if not best.converged:
             raise np.linalg.LinAlgError("H did not converge beside the estimate")
         return likelihood.evaluate(best.parameters).score.coefficients

@@ -38,7 +38,7 @@ class Penalised:
 
 
 @dataclass(frozen=True)
-class Peak:
+class PenalisedMaximum:
     """Where a search ended: its `coefficients`, the penalised log-likelihood there, and how the search went."""
 
     coefficients: Array
@@ -55,7 +55,7 @@ class PenalisedLikelihood:
         self._grouped = GroupedLikelihood(sample) if sample.is_grouped else None
 
     def with_best_levels(self, coefficients: Array) -> Parameters:
-        """Return these coefficients, with the H that goes with them. It raises `LinAlgError` if none is found."""
+        """Return these coefficients, with the H that is best for them. It raises `LinAlgError` if none is found."""
         with np.errstate(divide="ignore", over="ignore", invalid="ignore"):
             at = Parameters(coefficients, self._cox.log_cumulative_hazard(self._cox.terms(coefficients)))
             if self._grouped is None:
@@ -96,7 +96,7 @@ class PenalisedLikelihood:
         with_means = along_means @ covariates - (solved_means * terms.means).sum(axis=1) @ terms.means
         return Penalised(float(value + penalty), score + with_leverage / 2 - with_means, information)
 
-    def climb(self, start: Array, basis: Array) -> Peak:
+    def local_maximum(self, start: Array, basis: Array) -> PenalisedMaximum:
         """Maximise over ``start + basis @ free``, where `basis` is (coefficients, free)."""
         # The coefficients are whitened, so in these units the curvature is near one.
         scaled_basis = basis / np.sqrt(len(self._cox.events))
@@ -118,20 +118,20 @@ class PenalisedLikelihood:
             try:
                 end = self.evaluate(coefficients)
             except np.linalg.LinAlgError:
-                return Peak(coefficients, np.nan, converged=False, iterations=iterations)
+                return PenalisedMaximum(coefficients, np.nan, converged=False, iterations=iterations)
         gradient = end.gradient @ basis
         decrement = gradient @ np.linalg.solve(basis.T @ end.information @ basis, gradient)
-        return Peak(coefficients, end.value, bool(decrement < TOLERANCE), iterations)
+        return PenalisedMaximum(coefficients, end.value, bool(decrement < TOLERANCE), iterations)
 
     def constrained_maximum(self, estimate: Array, contrasts: Array, values: Array) -> float:
         """Return the greatest penalised log-likelihood with ``contrasts @ coefficients == values``, or NaN.
 
-        The penalty stays that of the whole model. The search starts at the allowed point nearest to the `estimate`.
+        The penalty stays that of the whole model. The search starts at the feasible point nearest to the `estimate`.
         From a large estimate that point can be one where the weights underflow, and then that nearest to zero is tried.
         """
         for origin in (estimate, np.zeros(len(estimate))):
             start = origin + np.linalg.lstsq(contrasts, values - contrasts @ origin, rcond=None)[0]
-            peak = self.climb(start, null_space(contrasts))
+            peak = self.local_maximum(start, null_space(contrasts))
             if peak.converged:
                 return peak.value
         return np.nan
@@ -141,7 +141,7 @@ def firth_estimate(sample: Sample) -> Estimate:
     """Return the penalised estimate with its H, and the plain log-likelihood there."""
     penalised = PenalisedLikelihood(sample)
     n_coefficients = sample.n_coefficients
-    peak = penalised.climb(np.zeros(n_coefficients), np.eye(n_coefficients))
+    peak = penalised.local_maximum(np.zeros(n_coefficients), np.eye(n_coefficients))
     parameters = penalised.with_best_levels(peak.coefficients)
     if sample.tie_form == "efron":
         value = cox_of(sample, efron=True).evaluate(peak.coefficients)[0] - sample.outcome.event.sum()

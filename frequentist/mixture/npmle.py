@@ -1,6 +1,6 @@
-"""The nonparametric maximum likelihood estimate of section 2.2: which likelihood, where to start, and the best end.
+"""The nonparametric maximum likelihood estimate of section 2.2: its likelihood, starting values and search.
 
-The estimate is the paper's, and the way to it is not. The likelihood is not concave, so a mixture gets several starts.
+The estimate is the paper's, but the algorithm is not. The likelihood is not concave, so a mixture gets several starts.
 """
 
 from dataclasses import replace
@@ -14,28 +14,30 @@ from frequentist.mixture.intervals import IntervalLikelihood
 from frequentist.mixture.laws import interquartile_range, mixture_quantile
 from frequentist.mixture.likelihood import Likelihood
 from frequentist.mixture.newton import AnyLikelihood, Estimate, newton
-from frequentist.mixture.people import PeopleLikelihood
 from frequentist.mixture.sample import Parameters, Sample
+from frequentist.mixture.subjects import SubjectLikelihood
 from frequentist.survival.cox import RiskSets
 from frequentist.survival.histories import subjects_of
 from frequentist.survival.kaplan_meier import kaplan_meier
 from frequentist.survival.steps import Steps
 from frequentist.survival.turnbull import turnbull
 
-# Membership is weak with fewer informative events than this: in all, or for each coefficient that sets subgroups apart.
+# Membership is weak with fewer informative events than `WEAK_EVENTS` in all, or than `WEAK_EVENTS_EACH` per
+# subgroup-specific coefficient.
 WEAK_EVENTS = 30
 WEAK_EVENTS_EACH = 15
-# The scattered starts are then tried at these multiples of their distance too.
+# With weak membership, the extra starts are also tried at these multiples of their distance from zero.
 WEAK_DISTANCES = (0.4, 2.5)
 
-# The starts, beside zero, that a mixture's search tries.
+# Number of starting points, besides zero, that are tried when membership is uncertain.
 EXTRA_STARTS = 4
-# A sample of over twice this many rows tries its several starts on a part of about this size.
+# A sample of over twice this many rows tries its several starts on a pilot subsample of about this size, which must
+# have more than `PILOT_EVENTS` events.
 PILOT_ROWS = 20_000
 PILOT_EVENTS = 100
 # Two starts found different maxima if their log-likelihoods are further apart than this.
 DISTINCT_MAXIMA = 1e-3
-# Turnbull's curve serves as a start after so many rounds.
+# Number of iterations of Turnbull's estimator that give the starting value of H.
 TURNBULL_ROUNDS = 10
 
 
@@ -43,7 +45,7 @@ def exact_likelihood(sample: Sample) -> Likelihood:
     """Return the likelihood of a stacked sample with no intervals."""
     if sample.is_grouped:
         return GroupedLikelihood(sample)
-    return PeopleLikelihood(sample) if sample.mixes_rows_together else Likelihood(sample)
+    return SubjectLikelihood(sample) if sample.rows_share_subgroup else Likelihood(sample)
 
 
 def likelihood_of(sample: Sample) -> AnyLikelihood:
@@ -51,10 +53,10 @@ def likelihood_of(sample: Sample) -> AnyLikelihood:
     return IntervalLikelihood(sample) if sample.outcome.has_intervals else exact_likelihood(sample)
 
 
-def climb(likelihood: AnyLikelihood, start: Parameters) -> Estimate:
-    """Climb from one start to a local maximum."""
+def local_maximum(likelihood: AnyLikelihood, start: Parameters) -> Estimate:
+    """Find a local maximum from one start."""
     if isinstance(likelihood, IntervalLikelihood):
-        return convex_minorant.climb(likelihood, start)
+        return convex_minorant.local_maximum(likelihood, start)
     return newton(likelihood, start)
 
 
@@ -115,7 +117,7 @@ def _pilot_coefficients(sample: Sample, extra_starts: int) -> Array | None:
 
 def has_weak_membership(sample: Sample) -> bool:
     """Tell whether the subgroups' own effects rest on so little that the likelihood may be far from quadratic."""
-    n_own = sample.is_own_coefficient.sum()
+    n_own = sample.is_subgroup_specific.sum()
     if not n_own or not sample.has_uncertain_membership:
         return False
     return bool(sample.informative_events < max(WEAK_EVENTS, WEAK_EVENTS_EACH * n_own))
@@ -127,7 +129,7 @@ def _scattered_coefficients(sample: Sample, count: int) -> list[Array]:
     Each moves every subgroup's own coefficient up or down by half the errors' interquartile range. They come in
     opposite pairs, since a lower maximum tends to have the subgroups the wrong way round.
     """
-    is_own = sample.is_own_coefficient
+    is_own = sample.is_subgroup_specific
     if not is_own.any():
         return []
     signs = np.random.default_rng(0).choice([-1.0, 1.0], (count, sample.n_coefficients))
@@ -150,18 +152,18 @@ def starting_points(likelihood: AnyLikelihood, extra_starts: int) -> list[Parame
 
 
 def maximum(likelihood: AnyLikelihood, extra_starts: int) -> Estimate:
-    """Climb from zero and, if membership is uncertain, from `extra_starts` other points. Keep the best."""
+    """Return the best of the maxima from zero and, if membership is uncertain, from `extra_starts` other starts."""
     sample = likelihood.sample
     starts = starting_points(likelihood, extra_starts)
     if not sample.has_uncertain_membership:
-        return climb(likelihood, starts[0])
+        return local_maximum(likelihood, starts[0])
 
     if len(sample) > 2 * PILOT_ROWS and not has_weak_membership(sample):
         pilot = _pilot_coefficients(sample, extra_starts)
         if pilot is not None:
-            return climb(likelihood, Parameters(pilot, starts[0].levels))
+            return local_maximum(likelihood, Parameters(pilot, starts[0].levels))
 
-    estimates = [climb(likelihood, start) for start in starts]
+    estimates = [local_maximum(likelihood, start) for start in starts]
     from_zero = estimates[0]
 
     def merit(estimate: Estimate) -> tuple[bool, float]:

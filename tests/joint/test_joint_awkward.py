@@ -1,6 +1,5 @@
 """The joint model with steep slopes, a strong association, separation, and an sd near zero."""
 
-from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -14,7 +13,6 @@ from scipy.special import logsumexp
 
 import bayesclust as bc
 from bayesclust.bayes.operations import NUMBERS
-from bayesclust.joint.old.likelihood import hazard_at_zero, survival_log_likelihood
 from frequentist.numerics.splines import monotone_basis
 
 METHODS = ["mple", "em"]
@@ -282,24 +280,24 @@ def test_a_posterior_adds_time_nodes_until_its_hazard_is_exact(random, psi, is_r
     model = pbc_model(f"log_bili ~ time + (0 + {random} | id)", "1", bc.datasets.pbc().head(60))
     cohort = model._encoding.cohort
     counterpart = model._counterpart(model._assumptions("normal", None, {}))
+    n_terms = cohort.layout.n_effects
     draw = {
         "beta": np.zeros(2),
-        "slopes": np.full((1, counterpart.data.follow_up.n_splines), 0.2),
-        "root": np.eye(cohort.n_terms),
-        "psi": np.full(cohort.n_terms, psi),
-        "dispersion": np.array(0.3),
+        "slopes": np.full((1, counterpart.data.follow_up.rows.n_splines), 0.2),
+        "root": np.eye(n_terms),
+        "alpha": np.full((1, n_terms), psi),
+        "phi": np.array([-0.6]),
     }
     kept = {name: np.array([value, value / 2]) for name, value in draw.items()}
     assert counterpart.refine(kept) == is_refined and not counterpart.doubts(kept)
 
-    data = counterpart.data
-    effects = [np.full(cohort.n_subjects, 0.3)] * cohort.n_terms
-    # With no events, the log-likelihood is minus the cumulative hazard.
-    censored = replace(data.follow_up, event_design=0 * data.follow_up.event_design)
-    at_events = np.bincount(censored.event_subject, hazard_at_zero(NUMBERS, censored, draw).event_log_hazard, 60)
-    found = at_events - survival_log_likelihood(NUMBERS, censored, draw, effects, data.n_subjects)
+    effects = np.full((n_terms, cohort.n_subjects, 1), 0.3)
+    found = counterpart.data.follow_up.rows.cumulative_hazard(NUMBERS, draw, effects)[0, :, 0]
+    coding = model._encoding.markers[0].coding
     for subject in range(5):
         times = np.linspace(0, cohort.outcome.time[subject], 2001)
         _, splines = monotone_basis(counterpart.extras["knots"], times)
-        hazard = splines @ draw["slopes"][0] * np.exp(0.3 * psi * cohort.association.shapes(times).sum(axis=1))
+        visits = coding.random.table.take(np.zeros(len(times), int)).with_columns({"time": times})
+        terms = coding.designs_at(visits, warn_outside=False)[1]
+        hazard = splines @ draw["slopes"][0] * np.exp(0.3 * psi * terms.sum(axis=1))
         close(found[subject], integrate.simpson(hazard, x=times), rel=1e-3)

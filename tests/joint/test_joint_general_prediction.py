@@ -176,7 +176,7 @@ def test_a_fits_trajectory_adds_the_parameters_variance_to_the_effects(fit, simu
 def test_errors_on_the_coarse_rule_are_those_on_the_fine_one(fit, simulated, early, monkeypatch):
     options = {"visits": simulated.visits, "landmark": 1.0, "horizon": [1.0, 4.0]}
     coarse = fit.predict(early.head(1), **options)
-    monkeypatch.setattr(prediction, "COARSE_FOR_STEPS", predictor.FINE)
+    monkeypatch.setattr(predictor, "COARSE_FOR_STEPS", predictor.FINE)
     close(coarse["se"], fit.predict(early.head(1), **options)["se"], rel=0.03)
 
 

@@ -100,12 +100,12 @@ class WrittenOut:
 
     def transported(self, standard):
         """Return the effects (subjects, terms), in the user's units, for which the sampler moves `standard`."""
-        from bayesclust.joint.old.effects_prior import lower_inverse
-
         kept = self.point.kept
-        inverse_root = lower_inverse(kept["root"], self.n_terms)
-        effects, _ = self.point.counterpart.data.transport.effects(np, kept["beta"], inverse_root, standard)
-        return np.array(effects).T * self.model._encoding.marker.effect_unit
+        transport = self.point.counterpart.data.transport
+        precision = transport.curvature.T + np.linalg.inv(kept["root"] @ kept["root"].T)
+        mean = np.linalg.solve(precision, transport.linear_term(np, kept).T[..., None])
+        deviation = np.linalg.solve(np.linalg.cholesky(precision).swapaxes(1, 2), standard.T[..., None])
+        return (mean + deviation)[..., 0] * self.model._encoding.effect_unit
 
 
 @pytest.mark.parametrize(

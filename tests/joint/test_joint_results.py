@@ -11,9 +11,9 @@ from released import answers, rows
 from released.cases import CASES
 
 import bayesclust as bc
-from bayesclust.joint.old.prediction import Predictor
+from bayesclust.joint.predict.predictor import Predictor
 from frequentist import arrays
-from frequentist.joint.paper import effects
+from frequentist.joint.prediction import rules
 
 SURVIVAL = "Surv(time, status) ~ x1 + x2"
 
@@ -47,16 +47,16 @@ def saved_fit():
 
 @pytest.fixture
 def fine_quadrature(monkeypatch):
-    monkeypatch.setitem(effects.WORKING_NODES, 2, 25)
-    effects.working_rule.cache_clear()
+    monkeypatch.setitem(rules.GAUSS_NODES, 2, 25)
+    rules.tensor_rule.cache_clear()
     yield
-    effects.working_rule.cache_clear()
+    rules.tensor_rule.cache_clear()
 
 
 def by_stepping(monkeypatch, predict):
     """Return a prediction whose errors come from predicting again after a step in every parameter."""
     with monkeypatch.context() as patch:
-        patch.setattr(Predictor, "_uses_delta_method", False)
+        patch.setattr(Predictor, "_takes_derivatives", False)
         return predict()
 
 

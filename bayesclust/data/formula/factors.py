@@ -12,15 +12,15 @@ from bayesclust._options import suggestion
 from bayesclust._problems import DataError, DataWarning, FitWarning, listing
 from bayesclust._types import Column, Label
 from bayesclust.data.choices import Choices
-from bayesclust.data.columns import Origin, codes_among, levels_of, looks_like_numbers, text_not_numbers, tidy_labels
+from bayesclust.data.columns import Storage, codes_among, levels_of, looks_like_numbers, text_not_numbers, tidy_labels
 from bayesclust.data.formula.transforms import Factor
 from bayesclust.data.frames import Table
 from frequentist.arrays import Array
 
 MAX_TEXT_LEVELS = 50
-# A categorical with more numbers than the first among its levels may be a measurement. With more than the second, and
-# the marks of a statistical package's value labels, it is one.
+# A categorical with more numeric levels than this may be a misread measurement, and is warned of.
 MANY_NUMBERS = 10
+# With more than this, and value labels as from SPSS or Stata, it is taken to be one, and is refused.
 TOO_MANY_NUMBERS = 20
 
 
@@ -99,7 +99,7 @@ def _level_named(name: str, wanted: Label, levels: list[Label]) -> Label:
 
 
 def check_bare_factor(name: str, table: Table) -> list[FitWarning]:
-    """Refuse, or doubt, a column that a formula takes as a factor only because of how it is stored."""
+    """Refuse, or warn of, a column that a formula takes as a factor only because of how it is stored."""
     values = table.columns[name]
     escape = f"If these really are levels, write C({name})"
     if isinstance(values, np.ndarray):
@@ -124,6 +124,6 @@ def check_bare_factor(name: str, table: Table) -> list[FitWarning]:
         " A numeric column loads like that from SPSS or Stata when a few of its values have labels. For a slope, read"
         f" the file with convert_categoricals=False, and set any code for a missing value to NaN. {escape}."
     )
-    if n_numbers > TOO_MANY_NUMBERS and table.origins.get(name) is Origin.LABELLED_NUMBERS:
+    if n_numbers > TOO_MANY_NUMBERS and table.storage_types.get(name) is Storage.LABELLED_NUMBERS:
         raise DataError(message)
     return [DataWarning(message)]

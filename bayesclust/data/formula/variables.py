@@ -22,15 +22,17 @@ from frequentist.arrays import Array
 # One column; values to take as levels; or a transform's several columns.
 Values: TypeAlias = Column | Factor | FactorValues
 
-# For each column that an expression uses, so many rows, from its least value to its greatest, are tried alone.
-PROBES = 7
+# Number of rows of each column, spread from its minimum to its maximum, on which an expression is evaluated singly to
+# detect dependence on other rows.
+TRIAL_ROWS = 7
 
 
 class Variable:
     """An expression with its `values` on the fitted rows.
 
-    What a transform such as ``center`` or ``bs`` learns from those rows is kept for new ones. An expression that learns
-    in any other way, such as ``x - x.mean()`` or ``x.rank()``, can be fitted, but is refused for new rows.
+    The constants that a transform such as ``center`` or ``bs`` takes from those rows are kept for new ones. An
+    expression that depends on other rows in any other way, such as ``x - x.mean()`` or ``x.rank()``, can be fitted, but
+    is refused for new rows.
     """
 
     def __init__(self, expression: Expression, table: Table) -> None:
@@ -91,14 +93,16 @@ class Variable:
     def _depends_on_other_rows(self) -> bool:
         if self.expression.column is not None:
             return False
-        if any(self._is_summary(self.expression.part(node)) for node in _unprotected_branches(self.expression.tree)):
+        if any(
+            self._is_summary(self.expression.part(node)) for node in _branches_outside_options(self.expression.tree)
+        ):
             return True
-        # Ranks, running sums and the like keep a value for each row, but change it with its company.
+        # Ranks, running sums and the like give one value for each row, but it depends on the other rows.
         n_rows = len(self._fitted)
         trials = [np.arange(n_rows)[::-1]]
         for column in self._fitted.columns.values():
             order = np.argsort(encode_labels(column)[0], kind="stable")
-            trials.extend(order[np.linspace(0, n_rows - 1, PROBES).astype(int)][:, None])
+            trials.extend(order[np.linspace(0, n_rows - 1, TRIAL_ROWS).astype(int)][:, None])
         fitted = _as_matrix(self.values)
         return not all(self._gives_the_same(rows, fitted) for rows in trials)
 
@@ -120,8 +124,8 @@ class Variable:
         return np.allclose(again, fitted[rows], rtol=1e-12, atol=1e-6 * fitted.std(axis=0))
 
 
-def _unprotected_branches(node: ast.AST) -> Iterator[ast.expr]:
-    """Yield every branch of a syntax tree, but for the options of a transform, which keeps what it makes of them."""
+def _branches_outside_options(node: ast.AST) -> Iterator[ast.expr]:
+    """Yield every branch of a syntax tree, except the options of a transform that stores their fitted values."""
     if isinstance(node, ast.Call | ast.Attribute | ast.Subscript):
         yield node
     children = list(ast.iter_child_nodes(node))
@@ -129,7 +133,7 @@ def _unprotected_branches(node: ast.AST) -> Iterator[ast.expr]:
         children = list(node.args[:1])
     if not isinstance(node, ast.Lambda | ast.ListComp | ast.GeneratorExp):
         for child in children:
-            yield from _unprotected_branches(child)
+            yield from _branches_outside_options(child)
 
 
 def _as_matrix(values: Values) -> Array:

@@ -74,7 +74,7 @@ class JointCounterpart(Counterpart[Data]):
             markers=tuple(Marker.of(visits, spans) for visits, spans in zip(cohort.markers, cohort.layout.markers)),
             follow_up=follow_up,
             prior=self._terms.for_graph(),
-            shape=(cohort.n_subjects, cohort.layout.n_effects),
+            n_effects=cohort.layout.n_effects,
         )
 
     # The model

@@ -22,17 +22,17 @@ from frequentist.joint.rules import Rule
 
 @dataclass(frozen=True, kw_only=True)
 class JointData(GraphData):
-    """What both counterparts' graphs read. `shape` is the numbers of subjects and of effects."""
+    """What both counterparts' graphs read."""
 
     markers: tuple[Marker, ...]
     follow_up: FollowUp
     prior: JointPriorData
-    shape: tuple[int, int]
+    n_effects: int
 
     def effects(self, ops: Operations, values: Values) -> Tensor:
         """Return any effects in `values`, standardised, as (effects, subjects, 1); and else zeros."""
         if EFFECTS not in values:
-            return ops.xp.zeros((*self.shape[::-1], 1))
+            return ops.xp.zeros((self.n_effects, self.follow_up.n_subjects, 1))
         return (values[EFFECTS] / self.prior.effect_unit).T[:, :, None]
 
 
@@ -46,12 +46,15 @@ class SampledData(JointData):
         None if nobody enters late, and if the model has no effects.
     measured, log_units
         Each marker's values in the user's units, and the log of its standardised 1.
+    shape
+        The numbers of subjects and of effects.
     """
 
     entries: Entries | None
     transport: Transport | None
     measured: tuple[Array, ...]
     log_units: Array
+    shape: tuple[int, int]
 
     def log_entry_chances(self, ops: Operations, values: Values) -> Tensor:
         """Return the log of what each subject's likelihood is divided by."""

@@ -116,7 +116,7 @@ class JointGridCounterpart(JointCounterpart[JointGridData], GridCounterpart[Join
     def log_likelihood(cls, ops: Operations, data: JointGridData, values: Values) -> Tensor:
         """Return each subject's log density of their marker and follow-up."""
         (marker,) = data.markers
-        n_subjects = data.shape[0]
+        n_subjects = data.follow_up.n_subjects
         nodes, weights = effect_grid(ops, data.nodes, values)
         effect = values["root"][0, 0] * nodes
         no_effects = ops.xp.zeros((1, n_subjects, 1))
@@ -142,7 +142,7 @@ def _visits_at_nodes(ops: Operations, data: JointGridData, eta: Tensor, effect: 
     for place in range(BLOCK):
         own_odds = odds[blocks.visit[place]] * blocks.is_filled[place]
         product = product * (1 + own_odds[:, None] * odds_ratio)
-    log_products = ops.group_sum(ops.xp.log(product), blocks.subject, data.shape[0])
+    log_products = ops.group_sum(ops.xp.log(product), blocks.subject, data.follow_up.n_subjects)
     return data.successes[:, None] * effect[None, :] - log_products
 
 
@@ -150,7 +150,7 @@ def _follow_up_at_nodes(ops: Operations, data: JointGridData, values: Values, ef
     """Return each subject's log-likelihood of their follow-up, as (subjects, nodes or 1). `effect` (nodes,) is b."""
     follow_up = data.follow_up
     events = follow_up.events
-    n_subjects = data.shape[0]
+    n_subjects = data.follow_up.n_subjects
     no_effects = ops.xp.zeros((1, n_subjects, 1))
     # (causes, nodes): alpha_c b.
     log_frailty = values["alpha"] * effect[None, :] if "alpha" in values else np.zeros((events.n_causes, 1))

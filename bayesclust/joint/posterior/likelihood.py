@@ -265,12 +265,13 @@ class FollowUp:
     """The `rows` of follow-up from time 0, and the `events`. `is_cause` (causes, events) marks each one's cause.
 
     If `events_are_intervals`, each is a spell with one node, which the rows stop short of. See `coarse_times`.
+    `n_subjects` is an array, so that one compiled model may serve cohorts of any size.
     """
 
     rows: Spells
     events: Spells
     is_cause: Array
-    n_subjects: int
+    n_subjects: Array
     events_are_intervals: bool
 
     @classmethod
@@ -289,7 +290,7 @@ class FollowUp:
             events=events,
             events_are_intervals=intervals is not None,
             is_cause=(outcome.cause[outcome.event] == causes[:, None]).astype(float),
-            n_subjects=cohort.n_subjects,
+            n_subjects=np.array(cohort.n_subjects),
         )
 
     def log_hazard_at_events(self, ops: Operations, values: Values, effects: Tensor) -> Tensor:

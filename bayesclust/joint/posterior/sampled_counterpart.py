@@ -57,6 +57,7 @@ class SampledCounterpart(JointCounterpart[SampledData]):
             transport=None if self._pilot is None else self._pilot.transport,
             measured=tuple(marker.measured.values.astype(float) for marker in encoding.markers),
             log_units=np.log([marker.coding.unit for marker in encoding.markers]),
+            shape=(self._cohort.n_subjects, self._cohort.layout.n_effects),
         )
 
     # The model

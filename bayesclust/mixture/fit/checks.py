@@ -1,6 +1,7 @@
-"""What a fit of the mixture transformation model refuses, and what it warns of."""
+"""Checks of the mixture transformation model's assumptions: the data that it refuses, and its warnings."""
 
 import numpy as np
+from scipy.special import ndtri
 
 from bayesclust._problems import BiasWarning, ConvergenceWarning, DataError, FitWarning, listing
 from bayesclust.data.outcome import require_features
@@ -12,6 +13,7 @@ from frequentist.arrays import Array, rows_by_group
 from frequentist.mixture.groupwise import membership_groups
 from frequentist.mixture.newton import Estimate
 from frequentist.outcome import Feature
+from frequentist.survival.diagnostics import size_trend
 from frequentist.survival.histories import Repeats, events_recur, is_first_row, rows_after_gaps, subjects_of
 from frequentist.survival.steps import NO_STEP, Steps
 
@@ -19,26 +21,30 @@ from frequentist.survival.steps import NO_STEP, Steps
 EARLY_WINDOW = 1.25
 # Before the earliest entry, the cumulative hazard is taken to grow as this power of age.
 HAZARD_POWER = 4
-# A risk of this much by the earliest entry is worth a warning.
+# Estimated risk before the earliest entry above which a fit warns.
 EARLY_RISK = 0.02
-# A group that is fitted alone needs this many events, and at least two for each coefficient.
-FEWEST_GROUP_EVENTS = 5
-# A fit is doubted if this share of the people enter when, at average covariates, survival is under so much.
+# Fewest events in each group of the groupwise method. A group also needs two for each coefficient.
+MIN_GROUP_EVENTS = 5
+# A fit warns if at least `LATE_SHARE` of the people enter after the fitted survival, at average covariates, has fallen
+# below `NEGLIGIBLE_SURVIVAL`.
 LATE_SHARE = 0.1
-NO_SURVIVAL = 1e-3
-# One event among so few takes about a fifth off the survival of everyone who enters later.
-HANDFUL = 4
-# An event does not recur if nobody has it twice, though its rate would have given so many repeats.
-MISSED_REPEATS = 4
-# In simulations outside Cox's model, strata of m subjects shrank an effect by up to the first of these over m, and an
-# uncertain subgroup's by the second over m. A bias of over so many standard errors is warned of.
+NEGLIGIBLE_SURVIVAL = 1e-3
+# Largest early risk set that is warned of. One event in it takes about a fifth off the survival of all later entrants.
+SMALL_RISK_SET = 4
+# An event is taken not to recur if nobody has it twice, though its rate predicts more repeats than this.
+MAX_EXPECTED_REPEATS = 4
+# In simulations outside Cox's model, strata of m subjects shrank an effect by up to `SHRINKAGE` / m, and an uncertain
+# subgroup's effect by up to `SHRINKAGE_OF_A_SUBGROUP` / m.
 SHRINKAGE = 0.6
 SHRINKAGE_OF_A_SUBGROUP = 1.5
-MOST_BIAS = 0.5
+# Bias, in standard errors, above which a check warns. It lowers a 95% interval's coverage to 92%.
+MAX_BIAS = 0.5
+# Significance level of the test for informative cluster size.
+SIZE_TEST_LEVEL = 0.015
 
 
 def require_several_units(encoding: MixtureEncoding, purpose: str) -> None:
-    """Refuse to take errors from the spread between clusters if there is only one."""
+    """Refuse a sandwich or a bootstrap if there is only one independent unit."""
     if len(encoding.unit_labels) < 2:
         raise DataError(
             f"{purpose} compares clusters or subjects, and all the rows are in one, so its errors would be zero."
@@ -47,7 +53,7 @@ def require_several_units(encoding: MixtureEncoding, purpose: str) -> None:
 
 
 def require_uninformative_gaps(encoding: MixtureEncoding, has_effects: bool) -> None:
-    """Refuse a gap that says something of a subject's subgroup or cluster effect.
+    """Refuse a gap in follow-up that is informative about a subject's subgroup or cluster effect.
 
     Where an event ends follow-up, only those who had none in a gap are seen after it. Where events recur, all are.
     """
@@ -61,8 +67,8 @@ def require_uninformative_gaps(encoding: MixtureEncoding, has_effects: bool) -> 
         raise DataError(
             "The model does not allow for gaps in follow-up to a single event, with a cluster effect or an"
             f" uncertain subgroup, as in subjects {named(encoding.histories.labels, subjects_of(outcome)[rows])}."
-            " Coming back says something of both. Fill each gap with a row if it was free of the event, or end"
-            " follow-up where it starts. A row dropped for a missing value leaves a gap too."
+            " Being seen again after a gap is informative about both. Fill each gap with a row if it was free of the"
+            " event, or end follow-up where it starts. A row dropped for a missing value leaves a gap too."
         )
 
 
@@ -77,7 +83,7 @@ def require_recurrences(encoding: MixtureEncoding) -> None:
     by_cause = [Repeats.of(outcome, cause) for cause in range(1, outcome.n_causes + 1)]
     none_recurs = outcome.n_causes > 1 and not any(repeats.seen for repeats in by_cause)
     for name, repeats in zip(encoding.cause_keys, by_cause):
-        if repeats.expected and not repeats.seen and (none_recurs or repeats.expected > MISSED_REPEATS):
+        if repeats.expected and not repeats.seen and (none_recurs or repeats.expected > MAX_EXPECTED_REPEATS):
             event = "the event" if name is None else repr(name)
             raise DataError(
                 f"Rows go on after {event}, as in subjects {named(encoding.histories.labels, repeats.followed_on)}, and"
@@ -110,13 +116,35 @@ def check_stratum_size(encoding: MixtureEncoding, z_scores: Array) -> list[Check
     bias = np.nan_to_num(shrinkage * np.abs(z_scores))
     worst = float(bias.max(initial=0.0))
     warning = None
-    if worst > MOST_BIAS:
+    if worst > MAX_BIAS:
         warning = BiasWarning(
             f"The strata have about {encoding.stratum_size:.0f} subjects each, which are too few for an H of their own."
             f" That can shrink the effect of {encoding.coefficient_labels[bias.argmax()]!r} by up to"
             f" {shrinkage[bias.argmax()]:.0%}, or {worst:.1f} standard errors. Merge strata, or give them as cluster=."
         )
-    return [Check("small strata", "largest likely bias, in standard errors", worst, MOST_BIAS, warning)]
+    return [Check("small strata", "largest likely bias, in standard errors", worst, MAX_BIAS, warning)]
+
+
+def check_cluster_size(encoding: MixtureEncoding) -> list[Check]:
+    """Check that a cluster's number of people is independent of its effect, as the posterior's likelihood assumes."""
+    people = encoding.first_spells()
+    if people.cluster is None or np.ptp(np.bincount(people.cluster)) == 0:
+        return []
+    outcome = people.outcome.of_cause(1)
+    # The test's hazard model ignores delayed entry, so the entry time is adjusted for as a covariate.
+    design = np.column_stack([people.sample.expected_covariates(), outcome.start / outcome.time.max()])
+    trend = size_trend(outcome, design, people.sample.baseline, people.cluster)
+    if trend is None or not trend.harm_per_z:
+        return []
+    limit = max(-ndtri(SIZE_TEST_LEVEL / 2), MAX_BIAS / trend.harm_per_z)
+    warning = None
+    if abs(trend.z) > limit:
+        warning = BiasWarning(
+            f"Cluster size is informative: members of larger clusters have {'earlier' if trend.z > 0 else 'later'}"
+            f" events (z = {abs(trend.z):.1f}). That biases the posterior's H and its predicted risks. Add the log of"
+            " each cluster's size as a term."
+        )
+    return [Check("informative cluster size", "|z| of the trend in risk with log size", abs(trend.z), limit, warning)]
 
 
 def why_not_cox(encoding: MixtureEncoding) -> str | None:
@@ -179,7 +207,7 @@ def require_separate_groups(encoding: MixtureEncoding, se: str) -> None:
     for rows in rows_by_group(membership_groups(sample)):
         vector = tuple(sample.membership[rows[0]].round(4).tolist())
         n_events = sample.outcome.event[rows].sum()
-        if n_events < max(FEWEST_GROUP_EVENTS, 2 * sample.n_coefficients):
+        if n_events < max(MIN_GROUP_EVENTS, 2 * sample.n_coefficients):
             raise DataError(
                 f"method='groupwise' fits each membership vector alone, and {vector} has only {n_events} events."
                 " Use method='newton'."
@@ -193,7 +221,7 @@ def require_separate_groups(encoding: MixtureEncoding, se: str) -> None:
         )
 
 
-def late_entry_doubts(encoding: MixtureEncoding) -> list[FitWarning]:
+def late_entry_warnings(encoding: MixtureEncoding) -> list[FitWarning]:
     """Warn if onsets are already common just after the earliest entry, before which the NPMLE has none."""
     outcome = encoding.outcome
     earliest = outcome.start.min()
@@ -219,33 +247,34 @@ def late_entry_doubts(encoding: MixtureEncoding) -> list[FitWarning]:
     ]
 
 
-def early_exhaustion_doubts(encoding: MixtureEncoding, steps: Steps, levels: Array) -> list[FitWarning]:
-    """Warn if the few who enter first have taken the fitted survival to nothing before many of the others enter."""
+def zero_survival_warnings(encoding: MixtureEncoding, steps: Steps, levels: Array) -> list[FitWarning]:
+    """Warn if events among the first entrants take the fitted survival to nearly 0 before many others enter."""
     sample = encoding.stacked
     index = steps.last_by(sample.outcome.start, sample.baseline)
     log_survival = np.max([law.log_survival(levels[index]).value for law in sample.laws], axis=0)
     is_first = np.tile(is_first_row(encoding.outcome), sample.n_causes)
-    impossible = is_first & (index != NO_STEP) & (log_survival < np.log(NO_SURVIVAL))
+    impossible = is_first & (index != NO_STEP) & (log_survival < np.log(NEGLIGIBLE_SURVIVAL))
     if impossible.sum() < LATE_SHARE * is_first.sum() / sample.n_causes:
-        return _early_risk_set_doubts(encoding)
+        return _small_risk_set_warnings(encoding)
     return [
         BiasWarning(
-            f"The fitted survival is under {NO_SURVIVAL:g} by time {sample.outcome.start[impossible].min():g}, yet"
-            f" {impossible.sum()} rows enter after that. Events among the few who entered first decide every risk from"
-            " the origin. Predict with a landmark= by which many have entered, or use sample()."
+            f"The fitted survival is under {NEGLIGIBLE_SURVIVAL:g} by time"
+            f" {sample.outcome.start[impossible].min():g}, yet {impossible.sum()} rows enter after that. Events among"
+            " the few who entered first decide every risk from the origin. Predict with a landmark= by which many have"
+            " entered, or use sample()."
         )
     ]
 
 
-def _early_risk_set_doubts(encoding: MixtureEncoding) -> list[FitWarning]:
-    """Warn of an event that comes while a handful are at risk, before many of the others have entered."""
+def _small_risk_set_warnings(encoding: MixtureEncoding) -> list[FitWarning]:
+    """Warn of an event that comes in a very small risk set, before many of the others have entered."""
     outcome = encoding.outcome
     if outcome.has_intervals:
         return []
     entries = outcome.start[is_first_row(outcome)]
     early = np.sort(outcome.event_times[outcome.event_times < np.quantile(entries, 1 - LATE_SHARE)])
     at_risk = np.searchsorted(np.sort(outcome.start), early) - np.searchsorted(np.sort(outcome.time), early)
-    thin = np.flatnonzero((at_risk <= HANDFUL) & (early > 0))
+    thin = np.flatnonzero((at_risk <= SMALL_RISK_SET) & (early > 0))
     if not len(thin):
         return []
     last = thin[-1]
@@ -257,10 +286,10 @@ def _early_risk_set_doubts(encoding: MixtureEncoding) -> list[FitWarning]:
     ]
 
 
-def convergence_doubts(
+def convergence_warnings(
     encoding: MixtureEncoding, estimate: Estimate, separated: list[Coefficient], converged: bool
 ) -> list[FitWarning]:
-    """Warn of coefficients that run away, of a search that failed, and of an EM that broke down."""
+    """Warn of infinite estimates, of a search that did not converge, and of an EM that broke down."""
     messages = []
     if separated:
         remedy = "Remove the term, or use sample(), whose prior keeps it finite."

@@ -8,31 +8,33 @@ from scipy.special import ndtri
 
 from bayesclust._problems import BiasWarning, listing
 from bayesclust.mixture.data.encoding import Coefficient, MixtureEncoding
-from bayesclust.mixture.predict.separation import keys_of
+from bayesclust.mixture.predict.coefficients import keys_of
 from bayesclust.results.checks import Check
 from bayesclust.results.intervals import Profile, normal_quantile
 from frequentist.arrays import Array
-from frequentist.mixture.constrained import LAST_ROOT, ROOT_STEP, ProfileLikelihood, constrained_maximum, root_curve
+from frequentist.mixture.constrained import MAX_ROOT, ROOT_STEP, ProfileLikelihood, constrained_maximum, root_curve
 from frequentist.mixture.efron import efron_constrained_maximum
 from frequentist.mixture.firth import PenalisedLikelihood
 from frequentist.mixture.npmle import EXTRA_STARTS, has_weak_membership, likelihood_of, starting_points
 from frequentist.mixture.sample import Parameters, Sample
 
 CRITICAL = float(ndtri(0.975))
-# Wald's interval is kept while the signed roots at its limits are this near 1.96. At 1.96 - 0.4, a tail holds 6%.
-MOST_DEPARTURE = 0.4
-# Firth's intervals are meant to be profile ones, so Wald's stands in only where it is all but the same.
-MOST_DEPARTURE_WITH_PENALTY = 0.02
-# A profile is followed until its term has moved by this much over the column's range; the limit is then infinite.
-REACH = 25.0
-# With more informative events than this for each coefficient, a few fits near the estimate show whether Wald's
-# interval holds. With fewer, the profile can rise again far away, and the whole of it is needed.
-FEWEST_FOR_A_PROBE = 8
+# Wald's interval is kept if the profile's signed roots at its limits are within this of 1.96 in size. At 1.96 - 0.4,
+# the tail probability is 6%.
+MAX_DEPARTURE = 0.4
+# The same tolerance under Firth's penalty, where Wald's interval is used only if it nearly equals the profile interval.
+MAX_DEPARTURE_WITH_PENALTY = 0.02
+# A profile is traced until the coefficient, times its column's range, is this far from the estimate. A limit that has
+# not been reached by then is infinite.
+PROFILE_RANGE = 25.0
+# With at least this many informative events per coefficient, a few fits near the estimate show whether Wald's interval
+# holds. With fewer, the profile can rise again far away, so all of it is traced.
+MIN_EVENTS_FOR_LOCAL_CHECK = 8
 
 
 @dataclass(frozen=True)
 class Profiled:
-    """The `profiles` that replace Wald's intervals, the `checks` that say so, and each coefficient's `inflation`."""
+    """The `profiles` that replace Wald's intervals, the related `checks`, and `Profiler.inflation`."""
 
     profiles: tuple[Profile, ...] = ()
     checks: tuple[Check, ...] = ()
@@ -66,7 +68,7 @@ def profile_likelihood(
 
 @dataclass(frozen=True)
 class Profiler:
-    """The profile of each of a fit's coefficients, which are taken by their numbers.
+    """The profile likelihood of each of a fit's coefficients. A "root" is a signed root of the likelihood ratio.
 
     Attributes
     ----------
@@ -86,7 +88,7 @@ class Profiler:
 
     @property
     def inflation(self) -> Array:
-        """What each coefficient's roots are divided by."""
+        """Each coefficient's ratio of reported to model-based error, at least 1. Its roots are divided by this."""
         return np.maximum(self.se / self.model_se, 1.0)
 
     def _linear(self) -> list[int]:
@@ -104,7 +106,7 @@ class Profiler:
         return float(np.nan_to_num(np.abs(np.abs(roots) - CRITICAL), nan=np.inf, posinf=np.inf).max())
 
     def _profile(self, number: int) -> Profile:
-        reach = REACH / self.encoding.column_range[number]
+        reach = PROFILE_RANGE / self.encoding.column_range[number]
         first_step = min(ROOT_STEP * self.model_se[number], reach / 10)
         curve = root_curve(
             self.likelihood,
@@ -117,13 +119,13 @@ class Profiler:
 
     def with_penalty(self) -> Profiled:
         """Profile each of Firth's estimates."""
-        wanted = [number for number in self._linear() if self._departure(number) > MOST_DEPARTURE_WITH_PENALTY]
+        wanted = [number for number in self._linear() if self._departure(number) > MAX_DEPARTURE_WITH_PENALTY]
         return Profiled(profiles=tuple(self._profile(number) for number in wanted), inflation=tuple(self.inflation))
 
     def with_weak_membership(self) -> Profiled:
-        """Profile each subgroup's own coefficient whose Wald interval fails, and check that there is none."""
+        """Profile each subgroup-specific coefficient whose Wald interval is inaccurate, and warn of any such."""
         sample = self.encoding.stacked
-        needs_whole_profile = sample.informative_events < FEWEST_FOR_A_PROBE * sample.is_own_coefficient.sum()
+        needs_whole_profile = sample.informative_events < MIN_EVENTS_FOR_LOCAL_CHECK * sample.is_subgroup_specific.sum()
         profiles = []
         failing = []
         largest = 0.0
@@ -132,22 +134,22 @@ class Profiler:
             if coefficient.subgroup is None:
                 continue
             departure = max(self._departure(number), self._departure_at_zero(number))
-            if departure > MOST_DEPARTURE or needs_whole_profile:
+            if departure > MAX_DEPARTURE or needs_whole_profile:
                 profile = self._profile(number)
                 departure = max(departure, self._departure_further_out(number, profile))
-            if departure > MOST_DEPARTURE:
+            if departure > MAX_DEPARTURE:
                 profiles.append(profile)
                 failing.append(coefficient)
             largest = max(largest, departure)
         return Profiled(tuple(profiles), (membership_check(sample, failing, largest),), tuple(self.inflation))
 
     def _departure_at_zero(self, number: int) -> float:
-        """Return by how much a significant Wald statistic overstates the root at zero, as far as `LAST_ROOT`."""
+        """Return by how much a significant Wald statistic (capped at `MAX_ROOT`) exceeds the signed root at zero."""
         wald = abs(self._wald_limits(number).mean()) / self.model_se[number]
         if wald < CRITICAL:
             return 0.0
         root = self.likelihood.root(self.encoding.transform[number], 0.0)
-        return float(np.nan_to_num(min(wald, LAST_ROOT) - abs(root)))
+        return float(np.nan_to_num(min(wald, MAX_ROOT) - abs(root)))
 
     def _departure_further_out(self, number: int, profile: Profile) -> float:
         """Return how far under 1.96 the size of the root falls anywhere outside Wald's interval."""
@@ -165,9 +167,9 @@ def membership_check(sample: Sample, failing: list[Coefficient], departure: floa
         warning = BiasWarning(
             "The membership probabilities say little about the subgroups: they are worth about"
             f" {sample.informative_events:.0f} events among people whose subgroups are known. The likelihood of"
-            f" {listing([coefficient.label for coefficient in failing])} is far from normal, so summary() and test()"
-            " use its profile. Its standard error and the intervals of predictions are unreliable: use sample() for"
-            " those."
+            f" {listing([coefficient.label for coefficient in failing])} is far from quadratic, so summary() and"
+            " test() use its profile. Its standard error and the intervals of predictions are unreliable: use sample()"
+            " for those."
         )
-    measure = "departure of the profile from Wald's, in standard errors"
-    return Check("weak membership", measure, departure, MOST_DEPARTURE, warning)
+    measure = "difference between the signed root of the likelihood ratio and Wald's z"
+    return Check("weak membership", measure, departure, MAX_DEPARTURE, warning)

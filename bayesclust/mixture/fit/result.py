@@ -11,16 +11,15 @@ from scipy.special import fdtrc, ndtri
 from bayesclust._options import one_of, proportion, public_call
 from bayesclust._problems import BiasWarning, DataError, FitWarning, listing
 from bayesclust._types import Numbers
-from bayesclust.mixture.data import chains
+from bayesclust.mixture.data import chained_rows
 from bayesclust.mixture.data.encoding import MixtureEncoding
 from bayesclust.mixture.fit import constancy, estimation, resampling, ties
 from bayesclust.mixture.fit.few_clusters import ClusterCounts
 from bayesclust.mixture.fit.profiles import profile_likelihood
-from bayesclust.mixture.predict import contrasts
+from bayesclust.mixture.predict.coefficients import SEPARATED_SE, coefficient_positions, keys_of
 from bayesclust.mixture.predict.curves import FamilyEffect
-from bayesclust.mixture.predict.first_order import FirstOrder
+from bayesclust.mixture.predict.delta_method import DeltaMethod
 from bayesclust.mixture.predict.risks import Risks
-from bayesclust.mixture.predict.separation import BOUNDLESS_SE, keys_of
 from bayesclust.mixture.predict.step_baseline import StepBaseline
 from bayesclust.mixture.result import MixtureResult
 from bayesclust.results import hypotheses
@@ -34,7 +33,7 @@ from frequentist.mixture import npmle
 from frequentist.mixture.constrained import ProfileLikelihood, profile_limit
 from frequentist.outcome import Outcome
 
-# The search for a profile limit takes steps of at most this much in a whitened coefficient.
+# Longest step, in whitened coefficients, in the search for a profile limit.
 LONGEST_PROFILE_STEP = 3
 
 
@@ -103,8 +102,8 @@ class MixtureFit(MixtureResult, Fit[MixtureEncoding]):
         if other_maxima:
             facts["Converged"] += f"; {other_maxima} other starts ended at lower maxima"
         if not self._encoding.outcome.has_intervals:
-            is_moot = self._options.ties == "breslow" and not ties.has_ties(self._encoding)
-            facts["Ties"] = "none" if is_moot else ties.IN_WORDS[self._options.ties] + ties.CENSORING_IN_WORDS
+            has_no_ties = self._options.ties == "breslow" and not ties.has_ties(self._encoding)
+            facts["Ties"] = "none" if has_no_ties else ties.IN_WORDS[self._options.ties] + ties.CENSORING_IN_WORDS
         if self._options.firth:
             infinite = self._state.facts.get("infinite_without_penalty")
             reason = f", without which {listing(infinite)} would be infinite" if infinite else ""
@@ -123,7 +122,7 @@ class MixtureFit(MixtureResult, Fit[MixtureEncoding]):
 
     @classmethod
     def _restored(cls, encoding: MixtureEncoding, record: Record) -> Self:
-        return cls(encoding, estimation.of_coefficients_alone(record.state))
+        return cls(encoding, estimation.without_knot_levels(record.state))
 
     def _to_be_replicated(self) -> State:
         return resampling.with_knots(self._encoding, self._state)
@@ -133,36 +132,36 @@ class MixtureFit(MixtureResult, Fit[MixtureEncoding]):
         return refit if isinstance(refit, Replicate) else self._failed_replicate(refit)
 
     def _bootstrap_doubts(self) -> list[FitWarning]:
-        doubts = list(warnings_of(chains.bootstrap_checks(self._encoding)))
+        warnings = list(warnings_of(chained_rows.bootstrap_checks(self._encoding)))
         if self._encoding.cluster is not None or self._encoding.outcome.weight is not None:
-            doubts += ClusterCounts.of(self._encoding).bootstrap_doubts()
+            warnings += ClusterCounts.of(self._encoding).bootstrap_warnings()
         if self._options.firth and self._is_infinite_without_penalty():
-            doubts.append(
+            warnings.append(
                 BiasWarning(
                     "A group with no events has none in any resample, so for such a term the bootstrap of Firth's"
                     " estimate is far too narrow. Use the fit's own profile intervals for it."
                 )
             )
-        return doubts
+        return warnings
 
     def _is_infinite_without_penalty(self) -> bool:
         plain = npmle.maximum(npmle.likelihood_of(self._options.sample(self._encoding)), extra_starts=0)
         return bool(plain.diverging.any())
 
     @cached_property
-    def _first_order(self) -> FirstOrder:
+    def _delta_method(self) -> DeltaMethod:
         coefficients = self._draws["coefficients"]
         root = (coefficients[1:] - coefficients[0]) / DELTA_STEP
         of_levels = estimation.level_errors(self._encoding, self._state, root)
-        return FirstOrder(self._curves_of(self._draws.point()), self._steps, root, of_levels, self._is_separated)
+        return DeltaMethod(self._curves_of(self._draws.point()), self._steps, root, of_levels, self._is_separated)
 
-    def _get_first_order(self) -> FirstOrder:
-        return self._first_order
+    def _get_delta_method(self) -> DeltaMethod:
+        return self._delta_method
 
     @cached_property
     def _risks(self) -> Risks:
-        first_order = self._get_first_order if self._state.kind == "fit" else None
-        return Risks(self._encoding, self._draws, self._curves_of, self._steps, first_order, self._is_separated)
+        delta_method = self._get_delta_method if self._state.kind == "fit" else None
+        return Risks(self._encoding, self._draws, self._curves_of, self._steps, delta_method, self._is_separated)
 
     def _levels(self, draws: Draws, times: Array, baseline: Array) -> Array:
         return self._steps.at(draws, times, baseline)
@@ -174,23 +173,23 @@ class MixtureFit(MixtureResult, Fit[MixtureEncoding]):
                 values[1:] = np.nan
             return values
         estimate = self._levels(self._draws.point(), times, baseline)[0] + shift[0, :, None]
-        changes = self._first_order.of_levels_at(times, baseline)
+        changes = self._delta_method.of_levels_at(times, baseline)
         along = changes.along + ((shift[1:] - shift[0]) / DELTA_STEP).T.repeat(times.shape[1], axis=0)
         if self._is_separated:
-            along[np.linalg.norm(along, axis=1) > BOUNDLESS_SE] = np.nan
-        return replace(changes, along=along).draws(estimate.ravel(), self._first_order.variance_left)
+            along[np.linalg.norm(along, axis=1) > SEPARATED_SE] = np.nan
+        return replace(changes, along=along).draws(estimate.ravel(), self._delta_method.variance_left)
 
     def _levels_with(self, amounts: Quantity, times: Array) -> tuple[Array, Quantity]:
         if self._state.kind != "fit":
             return super()._levels_with(amounts, times)
         asked = (times[None], np.zeros(1, int))
         estimate = self._levels(self._draws.point(), *asked)[0]
-        steps = self._first_order.joint_steps(self._first_order.of_levels_at(*asked))
+        steps = self._delta_method.joint_steps(self._delta_method.of_levels_at(*asked))
         values = np.vstack([amounts.values, np.tile(amounts.values[0], (len(times), 1))])
         return np.vstack([estimate, estimate + DELTA_STEP * steps]), replace(amounts, values=values)
 
     def _profile_for(self, purpose: str) -> ProfileLikelihood:
-        """Return the profile likelihood, if it is one to draw inference from."""
+        """Return the profile likelihood, or raise an error if it is not valid for inference in this fit."""
         maximum = self._state.facts["log_likelihood"]
         options = self._options
         if maximum is None or self._encoding.cluster is not None or options.se != "model":
@@ -217,7 +216,7 @@ class MixtureFit(MixtureResult, Fit[MixtureEncoding]):
         return "lr" if any(keys_of(self._encoding.coefficients[number]) in profiled for number in chosen) else "wald"
 
     def _likelihood_ratio(self, contrast_matrix: Array) -> hypotheses.TestCells:
-        """Test by the likelihood ratio. Where profiles go with a sandwich, it is scaled down just as they are."""
+        """Test by the likelihood ratio. With sandwich errors, it is divided by the profiles' variance inflation."""
         stored = self._state.facts.get("profile_tests")
         profile = self._profile_about(stored["maximum"]) if stored else self._profile_for("A likelihood-ratio test")
         df = len(contrast_matrix)
@@ -226,11 +225,11 @@ class MixtureFit(MixtureResult, Fit[MixtureEncoding]):
             return hypotheses.likelihood_ratio(profile.maximum, under_null, df)
         tested = np.flatnonzero(contrast_matrix.any(axis=0))
         scale = np.max(np.array(stored["inflation"])[tested]) ** 2
-        cells = hypotheses.likelihood_ratio(profile.maximum / scale, under_null / scale, df)
+        found = hypotheses.likelihood_ratio(profile.maximum / scale, under_null / scale, df)
         error_df = self._coefficients().select(tested).degrees_of_freedom().min()
         if np.isfinite(error_df):
-            cells["p_value"] = float(fdtrc(df, error_df, float(cells["statistic"]) / df))
-        return cells
+            found["p_value"] = float(fdtrc(df, error_df, float(found["statistic"]) / df))
+        return found
 
     def profile(self, level: float = 0.95) -> pd.DataFrame:
         """Return `summary` with profile-likelihood intervals, which suit small samples and rare subgroups.
@@ -257,8 +256,8 @@ class MixtureFit(MixtureResult, Fit[MixtureEncoding]):
         critical = ndtri((1 + proportion("level", level)) / 2)
         table = self.summary(level).drop(columns="p_value")
         # Each reported coefficient is a contrast of the solver's.
-        reported = encoding.transform[contrasts.positions(encoding, self._summary().keys)]
-        # A runaway coefficient's standard error is no guide to where its finite limit lies.
+        reported = encoding.transform[coefficient_positions(encoding, self._summary().keys)]
+        # An infinite coefficient's standard error is no guide to where its finite limit lies.
         steps = np.fmin(critical * table["se"], LONGEST_PROFILE_STEP * np.linalg.norm(reported, axis=1))
         limit = partial(profile_limit, profile, critical=critical)
         return table.assign(
@@ -303,7 +302,7 @@ class MixtureFit(MixtureResult, Fit[MixtureEncoding]):
         Parameters
         ----------
         transform : {"km", "rank", "identity", "log"}
-            The scale of time on which a straight drift is sought. "km" is the Kaplan-Meier risk.
+            The scale of time on which a linear trend is tested. "km" is the Kaplan-Meier risk.
 
         Returns
         -------

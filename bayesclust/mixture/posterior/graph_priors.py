@@ -40,13 +40,13 @@ def spreads(encoding: MixtureEncoding) -> Array:
 
 
 @dataclass(frozen=True)
-class TimeScale:
-    """What the priors take from the data.
+class PriorScale:
+    """The location and scale of the priors, which are taken from the data.
 
     Attributes
     ----------
     splines
-        Those of H.
+        The spline basis of H.
     spread
         The errors' spread, averaged over the subgroups.
     typical_level, typical_log_slope
@@ -61,7 +61,7 @@ class TimeScale:
     typical_log_slope: float
 
     @classmethod
-    def of(cls, encoding: MixtureEncoding, priors: Priors) -> "TimeScale":
+    def of(cls, encoding: MixtureEncoding, priors: Priors) -> "PriorScale":
         """Return the scale of these data."""
         sample = encoding.sample
         splines = LogTimeSplines.spanning(encoding.outcome, priors.baseline_splines)
@@ -75,7 +75,7 @@ class TimeScale:
 
 @dataclass(frozen=True, kw_only=True)
 class MixturePriorData:
-    """What the priors read: the numbers of `TimeScale`, the named priors, and the parameters' sizes."""
+    """The priors' inputs: the numbers of `PriorScale`, the named priors, and the parameters' sizes."""
 
     spread: float
     typical_level: Array
@@ -124,7 +124,7 @@ class MixtureTerms:
     causes: Sequence[Label]
 
     @classmethod
-    def of(cls, encoding: MixtureEncoding, assumptions: Assumptions, scale: TimeScale) -> "MixtureTerms":
+    def of(cls, encoding: MixtureEncoding, assumptions: Assumptions, scale: PriorScale) -> "MixtureTerms":
         """Match the named priors to the terms."""
         priors = assumptions.priors
         targets = [
@@ -143,8 +143,8 @@ class MixtureTerms:
         coefficients = LinearTerms(targets, named[: len(targets)], encoding.transform, zeros, zeros, sd)
         return cls(coefficients, named[-1] if sds else None, encoding.causes)
 
-    def for_graph(self, scale: TimeScale) -> MixturePriorData:
-        """Return what the priors read."""
+    def for_graph(self, scale: PriorScale) -> MixturePriorData:
+        """Return the priors' inputs to the PyMC model."""
         return MixturePriorData(
             spread=scale.spread,
             typical_level=scale.typical_level,
@@ -157,7 +157,7 @@ class MixtureTerms:
             n_causes=max(len(self.causes), 1),
         )
 
-    def rows(self, scale: TimeScale, assumptions: Assumptions) -> list[PriorRow]:
+    def rows(self, scale: PriorScale, assumptions: Assumptions) -> list[PriorRow]:
         """Describe every prior in force."""
         priors = assumptions.priors
         rows = prior_table.coefficient_rows(self.coefficients, "coefficient", has_intercept=False)

@@ -39,7 +39,7 @@ def risk_panels(
         shared = "at average covariates" if len(encoding.centre) > 1 else ""
     else:
         people = read_people(encoding, frame)
-        table = _lasting_columns(encoding, frame, people)
+        table = _time_fixed_columns(encoding, frame, people)
         titles = risk_groups.differing_columns(table).row_titles()
         groups = dict(risk_groups.matching_rows(encoding.table, table))
         shared = risk_groups.shared_values(table)
@@ -81,7 +81,9 @@ def _without_gaps(curve: pd.DataFrame) -> pd.DataFrame:
 def _average_people(encoding: MixtureEncoding) -> NewPeople:
     """Return someone with the average covariates in each stratum."""
     if set_by_time := encoding.changing.set_by_time:
-        raise DataError(f"Time sets {listing(set_by_time)}, so there are no average covariates to plot. Give new_data.")
+        raise DataError(
+            f"Time alone sets {listing(set_by_time)}, so there are no average covariates to plot. Give new_data."
+        )
     n_strata = len(encoding.strata)
     check_limit("strata in a plot", n_strata, "Give new_data, with the strata that you want.")
     # The design is centred, so average covariates are a one and then zeros.
@@ -90,7 +92,7 @@ def _average_people(encoding: MixtureEncoding) -> NewPeople:
     return NewPeople(Paths.of_rows(Covariates(design, np.zeros(n_strata), each)), each, np.zeros(n_strata), each)
 
 
-def _lasting_columns(encoding: MixtureEncoding, frame: pd.DataFrame, people: NewPeople) -> Table:
+def _time_fixed_columns(encoding: MixtureEncoding, frame: pd.DataFrame, people: NewPeople) -> Table:
     """Return each person's values of the columns that change along no path. Paths have their subjects' ids too."""
     names = [name for name in encoding.covariates if name not in encoding.changing.set_by_time]
     if len(people.last_rows) < len(frame):
