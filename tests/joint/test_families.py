@@ -31,7 +31,7 @@ class Grade(CanonicalFamily):
         return y * eta - ops.softplus(eta + ops.softplus(eta))
 
     def log_constant(self, y, trials, ops=NUMPY):
-        return np.zeros(y.shape)
+        return 0.0 * y
 
     def moments(self, eta):
         chances = softmax(eta[..., None] * GRADES, axis=-1)

@@ -560,8 +560,11 @@ def test_prediction_from_intervals_names_its_traps(direct):
         fit.predict(rows, landmark=0.2, times=[1.0])
     with pytest.raises(bc.DataError, match="different landmarks"):
         fit.predict(rows, landmark=[0.2, 0.5], times=[1.0])
-    with pytest.raises(bc.DataError, match="rows from time 0"):
-        fit.predict(rows.tail(1), landmark=0.5, times=[1.0])
+    # A first row that starts late is a late entry, whose covariates are carried back to time 0.
+    late, from_zero = (
+        fit.predict(own, landmark=0.5, times=[1.0]) for own in (rows.tail(1), rows.tail(1).assign(start=0))
+    )
+    close(late["estimate"], from_zero["estimate"], abs=1e-12)
     with pytest.warns(bc.DataWarning, match="Ids 1 have covariate rows that start after the landmark"):
         from_last_visit = fit.predict(rows, visits=direct.visits, times=[2.0])
     assert from_last_visit["landmark"].item() == direct.visits.query("id == 1")["year"].max()

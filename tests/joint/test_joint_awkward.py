@@ -275,7 +275,7 @@ def test_an_sd_that_may_be_zero_leaves_the_association_unidentified(method):
     assert row(fit, "association", "Intercept")[ERRORS].isna().all() and fit.test(method="wald")["p_value"].isna().all()
 
 
-@pytest.mark.parametrize(("random", "psi", "is_refined"), [("time", 1.0, False), ("ns(time, 2)", 12.0, True)])
+@pytest.mark.parametrize(("random", "psi", "is_refined"), [("time", 1.0, False), ("ns(time, 2)", 4.0, True)])
 def test_a_posterior_adds_time_nodes_until_its_hazard_is_exact(random, psi, is_refined):
     model = pbc_model(f"log_bili ~ time + (0 + {random} | id)", "1", bc.datasets.pbc().head(60))
     cohort = model._encoding.cohort

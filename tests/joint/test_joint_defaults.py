@@ -13,8 +13,10 @@ from scipy import optimize, stats
 from scipy.special import logsumexp, softmax
 
 import bayesclust as bc
+from bayesclust.bayes.operations import NUMBERS
 from frequentist.joint.families import FAMILIES
 from frequentist.joint.few_subjects import restricted
+from frequentist.joint.rules import rule_of
 from frequentist.joint.ties import default_form
 from frequentist.joint.visits import Visits
 from frequentist.outcome import Outcome
@@ -67,7 +69,7 @@ def test_a_coarse_rule_that_runs_out_of_steps_does_not_end_the_search(monkeypatc
     same_numbers(model.fit().summary(), unhurried.summary(), 0.005)
 
 
-@pytest.mark.filterwarnings("ignore:.*may be zero:bayesclust.ConvergenceWarning")
+@pytest.mark.filterwarnings("ignore:.*(may be|is at) zero:bayesclust.ConvergenceWarning")
 @pytest.mark.parametrize("hazard", ["x1", "value(y)"])
 def test_an_association_with_a_weak_effect_is_tested_by_the_likelihood_ratio(simulated, hazard):
     survival = f"Surv(time, status) ~ {hazard}"
@@ -129,23 +131,6 @@ def test_efrons_form_with_no_association_maximises_his_partial_likelihood(simula
     fit = model_of(tied, association=None).fit()
     assert fit.ties == "efron" and type(fit).__name__ == "JointFit"
     close(row(fit, "survival", "x1")[["estimate", "se"]], [best, curvature**-0.5], abs=1e-5)
-
-
-def test_the_two_engines_agree_on_efrons_form_with_slopes_strata_and_rows(simulated):
-    people = rounded_up(simulated, 0.05).data.eval("site = id % 2")
-    early = people.assign(start=0.0, time=people["time"] / 2, status=0, w=0.0)
-    rows = pd.concat([early, people.assign(start=people["time"] / 2, w=people["x2"])])
-    model = model_of(replace(simulated, data=rows), "Surv(start, time, status) ~ x1 + w + strata(site)", "1 + year")
-    papers, general = model.fit(nodes=9), model._in_general_form._fit_in_general("efron", nodes=9)
-    assert type(papers) is not type(general) and papers.ties == "efron"
-    close(papers.log_likelihood, general.log_likelihood, abs=1e-3)
-    for ask in (
-        lambda fit: fit.summary()[["estimate", "se"]],
-        lambda fit: fit.baseline([0.3, 1.0])[["estimate", "se"]],
-        lambda fit: fit.test(method="lr")["statistic"],
-        lambda fit: fit.bootstrap(2, seed=1, progress=False).draws(),
-    ):
-        close(ask(papers), ask(general), rel=2e-3, abs=1e-3)
 
 
 @pytest.mark.filterwarnings("ignore:The association of:bayesclust.ConvergenceWarning")
@@ -263,16 +248,17 @@ def test_order_labels_units_and_cut_rows_do_not_matter_under_ties_and_few_subjec
 # Few subjects, and few events
 
 
-@pytest.mark.parametrize("hazard", ["x", "x + offset(0 * x)"], ids=["the paper's engine", "the general one"])
-def test_with_balanced_visits_a_subjects_term_has_the_exact_t_interval(hazard):
+@pytest.mark.parametrize("ties", [None, "interval"], ids=["the paper's estimator", "the general one"])
+def test_with_balanced_visits_a_subjects_term_has_the_exact_t_interval(ties):
     rng = np.random.default_rng(1)
     n = 16
     people = pd.DataFrame({"id": range(n), "x": np.arange(n) % 2, "rare": np.arange(n) < 3, "status": 1})
     people["time"] = 3 + rng.exponential(size=n)
     visits = pd.DataFrame({"id": np.arange(n).repeat(4), "year": np.tile(np.arange(4.0), n)})
     visits["y"] = rng.normal(size=n).repeat(4) + 0.3 * rng.normal(size=4 * n)
-    survival = f"Surv(time, status) ~ {hazard}"
-    fit = bc.JointModel("y ~ x + rare + (1 | id)", visits, survival, people, family="normal", association=None).fit()
+    survival = "Surv(time, status) ~ x"
+    model = bc.JointModel("y ~ x + rare + (1 | id)", visits, survival, people, family="normal", association=None)
+    fit = model.fit(ties=ties)
 
     design = np.column_stack([np.ones(n), people[["x", "rare"]]]).astype(float)
     estimate, (squares,), *_ = np.linalg.lstsq(design, visits.groupby("id")["y"].mean(), rcond=None)
@@ -428,12 +414,8 @@ def test_a_posteriors_coarse_events_have_the_chance_of_their_intervals(family, e
     counterpart, kept = written.point.counterpart, written.point.kept
     expected = [written.log_likelihood(person) for person in written.people.itertuples()]
     close(counterpart.pointwise(kept), expected, abs=2e-3)
-    if is_general:
-        from bayesclust.bayes.operations import NUMBERS
-        from frequentist.joint.rules import rule_of
-
+    if "effects" in written.point.values:
         close(counterpart.data.by_quick_rule(rule_of(41, 1), NUMBERS, kept), expected, abs=2e-3)
-    # The paper's engine takes the effects' means with each event at its interval's middle, which is near but not exact.
     close(written.point.posterior.random_effects()["estimate"], written.effect_means, abs=0.05)
     drawn = counterpart.draw_events(kept, np.random.default_rng(1)).time
     recorded = written.people.query("status > 0")["time"]

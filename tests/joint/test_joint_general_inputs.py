@@ -94,7 +94,7 @@ PAPERS = {"formula": BOTH[0], "survival": "Surv(time, status == 1) ~ x", "causes
         ({"formula": BOTH}, {}, "several markers"),
         ({"survival": "Surv(time, status == 1) ~ value(y1)"}, {}, r"value\(y1\)"),
         ({"family": "t"}, {}, "family='t'"),
-        ({"formula": "y1 ~ offset(x) + (1 | id)"}, {}, "an offset"),
+        ({"formula": "y1 ~ time + (1 + time:x | id)"}, {}, "'time:x', which changes with a covariate"),
         ({"formula": "y1 ~ time + (1 + time || id)"}, {}, "uncorrelated effects"),
         ({"survival": "Surv(time, status) ~ x", "causes": CAUSES}, {}, "causes="),
         ({"survival": "Surv(entry, time, status == 1) ~ x"}, {}, "delayed entry"),
@@ -231,7 +231,7 @@ def test_a_stratum_with_no_events_of_one_cause_is_reported():
 def test_an_effect_that_does_not_exist_is_warned_of_and_its_interval_reaches_zero():
     noise = np.random.default_rng(0).normal(size=len(VISITS))
     visits = VISITS.assign(y2=noise - 0.5 * pd.Series(noise).groupby(VISITS["id"]).transform("mean"))
-    with pytest.warns(bc.ConvergenceWarning, match=r"sd\(Intercept\) \(y2\).* may be zero"):
+    with pytest.warns(bc.ConvergenceWarning, match=r"at zero: 'sd\(Intercept\) \(y2\)"):
         table = model(visits=visits, family="normal", **hazard("value(y1)")).fit().summary()
     sd = table.query("marker == 'y2' and term == 'sd(Intercept)'").iloc[0]
     assert sd["lower"] == 0 and sd["upper"] > 0.05

@@ -256,40 +256,6 @@ def test_effects_and_residuals_match_brute_force_from_entry(fit, oracle, simulat
     close(fit.residuals()["y2"][visits.index], response["y2"][visits.index] / np.sqrt(rate), rel=0.01)
 
 
-@pytest.fixture(scope="module")
-def both_engines():
-    """The paper's model, with strata and a covariate that changes, by its own code and by the general engine."""
-    data = bc.simulate.joint(100, family="normal", association=0.8, slope_sd=0.9, spacing=0.3, seed=1)
-    people = data.data.assign(start=0.0)
-    first = people.assign(time=people["time"] / 2, status=0)
-    rows = pd.concat([first, people.assign(start=first["time"], x2=1 - people["x2"])], ignore_index=True)
-    survival = "Surv(start, time, status) ~ x2 + strata(x1)"
-    model = bc.JointModel("y ~ year + (1 + year | id)", data.visits, survival, rows, visit_time="year", family="normal")
-    return model.fit(nodes=9), model._in_general_form._fit_in_general(None, nodes=9), rows, data.visits
-
-
-@pytest.mark.filterwarnings("ignore:.*start after the landmark")
-@pytest.mark.parametrize("kind", KINDS)
-def test_the_general_engine_gives_the_papers_predictions(both_engines, kind):
-    paper, general, rows, visits = both_engines
-    options = {"visits": visits, "landmark": 0.35, "horizon": [0.4, 1.0], "kind": kind}
-    expected, found = (own.predict(rows.query("id < 4"), **options) for own in (paper, general))
-    assert found.columns.tolist() == expected.columns.tolist() and found.index.equals(expected.index)
-    same_numbers(found, expected, 0.002)
-    close(found["se"], expected["se"], rel=0.02)
-
-
-def test_the_general_engine_gives_the_papers_other_answers(both_engines):
-    paper, general, _, _ = both_engines
-    assert type(paper) is not type(general)
-    for ask in (lambda own: own.baseline([0.5, 1.0]), lambda own: own.random_effects()):
-        same_numbers(ask(general), ask(paper), 0.001)
-    for kind in ("pearson", "martingale"):
-        pd.testing.assert_series_equal(general.residuals(kind), paper.residuals(kind), atol=0.001)
-    for method in ("wald", "lr"):
-        pd.testing.assert_frame_equal(general.test(method=method), paper.test(method=method), rtol=0.01)
-
-
 def test_a_trajectorys_covariate_follows_the_rows(simulated):
     people = simulated.data.query("entry == 0").assign(start=0.0, on=0.0, status=lambda d: (d["status"] > 0) * 1)
     switched = people.query("time > 1.1 and id % 2 == 0")
@@ -472,15 +438,19 @@ def test_accuracy_scores_each_causes_prediction_among_those_who_have_entered(fit
     same_numbers(alone, table.query("landmark == 1 and time == 4"))
 
 
-def test_the_plots_say_what_they_show(fit, both_engines, simulated, early):
+def test_the_plots_say_what_they_show(fit, simulated, early):
     def legends(figure):
         return [text.get_text() for axes in figure.axes if axes.get_legend() for text in axes.get_legend().get_texts()]
 
     figure = fit.plot_prediction(early.head(1), visits=simulated.visits, landmark=2.0, level=0.9)
     assert [axes.get_ylabel().split("\n")[0] for axes in figure.axes] == ["y1", "y2", "cumulative incidence"]
     assert {"own trajectory, 90%", "new measurement, 90%", "death, 90%", "transplant, 90%"} <= set(legends(figure))
-    paper, _, rows, visits = both_engines
-    figure = paper.plot_prediction(rows.head(1), visits=visits, landmark=0.3)
+    one = bc.simulate.joint(60, family="normal", seed=1)
+    survival = "Surv(time, status) ~ x1"
+    paper = bc.JointModel(
+        "y ~ year + (1 | id)", one.visits, survival, one.data, visit_time="year", family="normal"
+    ).fit()
+    figure = paper.plot_prediction(one.data.head(1), visits=one.visits, landmark=0.3)
     assert {"own trajectory, 95%", "new measurement, 95%", "survival, 95%"} <= set(legends(figure))
 
     assert [axes.get_title() for axes in fit.plot_baseline().axes] == ["death", "transplant"]

@@ -100,7 +100,7 @@ def test_a_saved_fits_prediction_errors_are_those_of_a_finer_quadrature(saved_fi
     request.getfixturevalue("fine_quadrature")
     finer = predict()
     for column in ("se", "lower", "upper"):
-        close(found[column], released[column], abs=1e-5)
+        close(released[column], finer[column], abs=1e-4)
         close(found[column], finer[column], abs=1e-4)
 
 

@@ -85,7 +85,7 @@ def examine(
     if any(diagnostics.may_be_overdispersed(visits) for visits in encoding.cohort.markers):
         likelihood = likelihood_of(encoding.cohort, ties, solution.n_nodes)
         checks += _dispersion_checks(encoding, likelihood, Estimate(theta, solution.sizes))
-    if asked_ties is not None and FORMS.index(encoding.default_ties) > FORMS.index(asked_ties):
+    if asked_ties is not None and _shrinks_more_than_the_default(encoding, asked_ties):
         checks.append(_ties_check(encoding, solution, draws))
     warnings = [] if effects.warning else _numerical_warnings(solution, were_nodes_asked=asked_nodes is not None)
     warnings += [
@@ -190,7 +190,10 @@ def _effects_check(encoding: JointEncoding, draws: Draws) -> tuple[Check, list[d
 
     measure = "least eigenvalue of the standardised effects' covariance"
     check = Check("identified effects", measure, np.linalg.eigvalsh(covariance)[0], BOUNDARY_VARIANCE, warning)
-    return check, estimates.as_json(estimates.correlation_keys(encoding)) if is_singular else []
+    first, second = estimates.correlated_pairs(encoding)
+    return check, estimates.as_json(
+        estimates.correlation_keys(encoding)[is_zero[first] | is_zero[second] | is_singular]
+    )
 
 
 def _association_check(encoding: JointEncoding, intervals: SdIntervals) -> Check:
@@ -245,6 +248,12 @@ def _dispersion_check(dispersion: diagnostics.Dispersion, marker_name: str, fami
     return Check("overdispersion", "the counts' variance over the family's", dispersion.ratio, limit, warning)
 
 
+def _shrinks_more_than_the_default(encoding: JointEncoding, ties: Ties) -> bool:
+    # Events of different baselines are not tied, unless their times stand for intervals.
+    are_tied = encoding.default_ties == "interval" or bool((encoding.jumps.events > 1).any())
+    return are_tied and FORMS.index(encoding.default_ties) > FORMS.index(ties)
+
+
 def _ties_check(encoding: JointEncoding, solution: Solution, draws: Draws) -> Check:
     """Judge a fit by its distance from that under the default form of ties, which shrinks effects less."""
     better = encoding.default_ties
@@ -260,8 +269,9 @@ def _ties_check(encoding: JointEncoding, solution: Solution, draws: Draws) -> Ch
         jumps = encoding.jumps
         warning = BiasWarning(
             f"Tied times shrink the hazard's coefficients and the associations, by about {distances[worst]:.1f}"
-            f" standard errors for {_in_words(keys.iloc[worst])}: {jumps.events.sum():.0f} events fall on"
-            f" {len(jumps.event_times)} times. Leave out any method= and ties=, or use fit(ties={better!r})."
+            f" standard errors for {_in_words(keys.iloc[worst])!r} ({keys['part'].iloc[worst]}):"
+            f" {jumps.events.sum():.0f} events fall on {len(jumps.event_times)} times. Leave out any method= and ties=,"
+            f" or use fit(ties={better!r})."
         )
     measure = "the largest bias from tied times, in standard errors"
     return Check("ties", measure, distances[worst], TIES_BIAS_LIMIT, warning)
