@@ -93,7 +93,7 @@ def examine(
         for (marker, own), is_at_bound in zip(encoding.ancillary, solution.is_at_bound)
         if is_at_bound
     ]
-    on_boundary += estimates.as_json(estimates.ancillary_keys(encoding)[solution.is_at_bound])
+    on_boundary += estimates.marked_keys(estimates.ancillary_keys, encoding, solution.is_at_bound)
     return Findings(tuple(warnings), checks, on_boundary)
 
 
@@ -191,8 +191,8 @@ def _effects_check(encoding: JointEncoding, draws: Draws) -> tuple[Check, list[d
     measure = "least eigenvalue of the standardised effects' covariance"
     check = Check("identified effects", measure, np.linalg.eigvalsh(covariance)[0], BOUNDARY_VARIANCE, warning)
     first, second = estimates.correlated_pairs(encoding)
-    return check, estimates.as_json(
-        estimates.correlation_keys(encoding)[is_zero[first] | is_zero[second] | is_singular]
+    return check, estimates.marked_keys(
+        estimates.correlation_keys, encoding, is_zero[first] | is_zero[second] | is_singular
     )
 
 

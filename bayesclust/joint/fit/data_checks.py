@@ -49,7 +49,9 @@ def of_fit(encoding: JointEncoding, ties: Ties, *, has_separated_marker: bool) -
         checks += rounding_checks(encoding.outcome.event_times, encoding.cohort.associations.shapes)
     checks += _small_strata_checks(encoding, ties)
     if not has_separated_marker:
-        checks += [_separated_visits(marker) for marker in encoding.markers if not marker.coding.family.is_standardised]
+        followed = {call.marker for call in encoding.association.written.calls.values()}
+        markers = [encoding.markers[number] for number in sorted(followed)]
+        checks += [_separated_visits(marker) for marker in markers if not marker.coding.family.is_standardised]
     return checks
 
 

@@ -264,8 +264,8 @@ class PaperEstimator:
             separation.hazard.infinite,
             covariance[layout.gamma, layout.gamma],
         )
-        found = estimates.as_json(estimates.marker_keys(encoding)[of_marker])
-        found += estimates.as_json(estimates.hazard_keys(encoding)[of_hazard])
+        found = estimates.marked_keys(estimates.marker_keys, encoding, of_marker)
+        found += estimates.marked_keys(estimates.hazard_keys, encoding, of_hazard)
         if not separation.hazard.is_at_limit:
             # The covariates alone tell who has each event, which leaves nothing for the effects to explain.
             found += estimates.as_json(estimates.association_keys(encoding))

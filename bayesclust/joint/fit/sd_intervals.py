@@ -45,7 +45,7 @@ class SdIntervals:
         The data show such a one only through its product with the variance, so its interval is unbounded.
         """
         is_unidentified = np.tile(self.association_distances < LEAST_DISTANCE, encoding.cohort.n_causes)
-        return estimates.as_json(estimates.association_keys(encoding)[is_unidentified])
+        return estimates.marked_keys(estimates.association_keys, encoding, is_unidentified)
 
 
 def sd_intervals(encoding: JointEncoding, draws: Draws, *, has_sound_errors: bool) -> SdIntervals:
@@ -56,28 +56,28 @@ def sd_intervals(encoding: JointEncoding, draws: Draws, *, has_sound_errors: boo
     with np.errstate(invalid="ignore"):
         distances = variances.centre() / variances.se() if has_sound_errors else np.zeros(len(variances))
     standardised_sds = np.sqrt(variances.centre()) / encoding.effect_unit
-    keys = estimates.as_json(variances.keys)
 
     profiles = []
     for marker, spans in enumerate(cohort.layout.markers):
         for term, effect in enumerate(range(spans.effects.start, spans.effects.stop)):
             if distances[effect] >= CLEAR_OF_ZERO:
                 continue
+            (keys,) = estimates.as_json(variances.keys.iloc[[effect]])
             try:
                 with np.errstate(all="ignore"):
                     curve = sd_profile(cohort, parameters, marker, term).about(standardised_sds[effect])
             # SciPy gives a ValueError for numbers that are not finite.
             except (np.linalg.LinAlgError, ValueError):
                 distances[effect] = 0.0
-                profiles.append(_whole_range(keys[effect]))
+                profiles.append(_whole_range(keys))
                 continue
             distances[effect] = abs(curve.roots[0])
-            profiles.append(Profile(keys[effect], list(curve.sds * encoding.effect_unit[effect]), list(curve.roots)))
+            profiles.append(Profile(keys, list(curve.sds * encoding.effect_unit[effect]), list(curve.roots)))
 
     # An effect that may not vary at all can have any correlation with another.
     first, second = estimates.correlated_pairs(encoding)
     is_unknown = np.minimum(distances[first], distances[second]) < HOLDS_ZERO
-    profiles += [_whole_range(own) for own in estimates.as_json(estimates.correlation_keys(encoding)[is_unknown])]
+    profiles += [_whole_range(own) for own in estimates.marked_keys(estimates.correlation_keys, encoding, is_unknown)]
     return SdIntervals(profiles, _association_distances(encoding, distances))
 
 

@@ -1,5 +1,6 @@
 """From draws of theta to the coefficients and variance terms that are reported, in the user's units."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -186,6 +187,13 @@ def ancillary(encoding: JointEncoding, draws: Draws) -> Quantity:
             values[:, place] **= 2
             scales[place] = _VARIANCE_SCALE
     return replace(draws.quantity(ancillary_keys(encoding), values), scales=scales)
+
+
+def marked_keys(
+    keys_of: Callable[[JointEncoding], pd.DataFrame], encoding: JointEncoding, is_marked: Array
+) -> list[dict[str, Json]]:
+    """Return `as_json` of the marked rows of a block's keys. Most fits mark none, and need not build the keys."""
+    return as_json(keys_of(encoding)[is_marked]) if is_marked.any() else []
 
 
 def as_json(keys: pd.DataFrame) -> list[dict[str, Json]]:
