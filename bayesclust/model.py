@@ -14,7 +14,7 @@ from bayesclust.bayes.settings import Assumptions, EffectLaw, Priors, SamplerSet
 from bayesclust.data.choices import Choices
 from bayesclust.data.encoding import Encoding
 from bayesclust.results import display
-from bayesclust.results.checks import Check, as_facts, warnings_of
+from bayesclust.results.checks import Check, rows_of, warnings_of
 from bayesclust.results.files import netcdf
 from bayesclust.results.fit import Fit
 from bayesclust.results.posterior.result import Posterior
@@ -93,7 +93,8 @@ class Model(display.Shown, Generic[E, F, P]):
         """Raise a fit's own warnings and those of its checks, and return it with the data's before them."""
         problems = state.warnings + warnings_of(checks)
         warn(*problems)
-        state = replace(state, facts=state.facts | as_facts(checks), warnings=self._encoding.warnings + problems)
+        facts = replace(state.facts, checks=rows_of(checks))
+        state = replace(state, facts=facts, warnings=self._encoding.warnings + problems)
         return self._fit_class(self._encoding, state)
 
     def _page(self) -> display.Page:

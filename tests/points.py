@@ -1,11 +1,13 @@
 """A PyMC counterpart at one point, for checks against a likelihood written separately. No sampler is run."""
 
-from dataclasses import replace
+from dataclasses import asdict, replace
 
 import numpy as np
 from scipy import stats
 from scipy.special import logsumexp
 
+from bayesclust.bayes.settings import SamplerSettings
+from bayesclust.results.facts import Facts
 from bayesclust.results.state import State
 
 GRID = np.linspace(-8, 8, 321)
@@ -42,8 +44,10 @@ class Point:
         self.log_likelihood = sum(self.log_densities[variable.name].sum() for variable in graph.observed_RVs)
         self.kept = {name: self.values[variable.name] for name, variable in self.built.kept_variables().items()}
         draws = self.counterpart.parameters({name: values[None] for name, values in self.kept.items()})
-        options = assumptions.as_options() | {"chains": 1}
-        state = State("posterior", "", options, draws, extras=self.counterpart.extras, facts={"nodes": 41})
+        options = assumptions.as_options() | asdict(
+            SamplerSettings(draws=1, tune=0, chains=1, target_accept=0.8, seed=0, backend="jax")
+        )
+        state = State("posterior", "", options, draws, extras=self.counterpart.extras, facts=Facts(nodes=41))
         self.posterior = model._posterior_class(model._encoding, state)
         self.pointwise = self.counterpart.pointwise(self.kept)
 

@@ -11,7 +11,7 @@ import pandas as pd
 
 from bayesclust._problems import FitWarning
 from bayesclust._progress import Update
-from bayesclust._types import Json, Tensor
+from bayesclust._types import Tensor
 from bayesclust.bayes import graph_inputs, prior_checks
 from bayesclust.bayes.censoring import Censoring, Events, as_observed, fields_of
 from bayesclust.bayes.custom_variable import add_observed
@@ -220,12 +220,12 @@ class Counterpart(ABC, Generic[Data]):
         return 0
 
     @property
-    def grid_facts(self) -> dict[str, float]:
-        """What a result must know of that grid, to sum over it again."""
-        return {"nodes": self.n_grid_nodes}
+    def grid_half_width(self) -> float | None:
+        """How many sds that grid reaches each way."""
+        return None
 
-    def restore(self, kept: KeptDraws, facts: Mapping[str, Json]) -> None:
-        """Make the data as exact as they were for a result that has these draws and these `grid_facts`."""
+    def restore(self, kept: KeptDraws, n_nodes: int, half_width: float | None) -> None:
+        """Make the data as exact as they were for a result that has these draws, and was sampled on this grid."""
         self.refine(kept)
 
     def refine(self, kept: KeptDraws) -> bool:

@@ -4,7 +4,6 @@ With effect sd s, nodes z_q and weights w_q, a cluster's likelihood is ``sum_q w
 spread as s grows, step over the likelihood's bend, and give a wrong answer with clean diagnostics.
 """
 
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import TypeVar
 
@@ -12,7 +11,7 @@ import numpy as np
 from scipy.special import softmax
 
 from bayesclust._problems import FitWarning, SamplingWarning
-from bayesclust._types import Json, Tensor
+from bayesclust._types import Tensor
 from bayesclust.bayes.counterpart import Counterpart, GraphData, KeptDraws, Values, n_draws, one_draw
 from bayesclust.bayes.effect_law import GRID_HALF_WIDTH
 from bayesclust.bayes.operations import Operations
@@ -122,15 +121,15 @@ class GridCounterpart(Counterpart[Data]):
         return len(self.data.nodes) if self.effects else 0
 
     @property
-    def grid_facts(self) -> dict[str, float]:
-        """The number of nodes, and how many sds they reach each way."""
-        return super().grid_facts | ({"half_width": self._half_width} if self.effects else {})
+    def grid_half_width(self) -> float | None:
+        """How many sds the grid reaches each way."""
+        return self._half_width if self.effects else None
 
-    def restore(self, kept: KeptDraws, facts: Mapping[str, Json]) -> None:
+    def restore(self, kept: KeptDraws, n_nodes: int, half_width: float | None) -> None:
         """Take the grid that was sampled on. Choosing one again would move the limits of the clusters' effects."""
-        if facts.get("nodes"):
-            half_width = facts.get("half_width", GRID_HALF_WIDTH)
-            self.data = replace(self.data, nodes=np.linspace(-half_width, half_width, facts["nodes"]))
+        if n_nodes:
+            half_width = half_width or GRID_HALF_WIDTH
+            self.data = replace(self.data, nodes=np.linspace(-half_width, half_width, n_nodes))
         else:
             self.refine(kept)
 

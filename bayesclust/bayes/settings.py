@@ -43,7 +43,7 @@ class Priors:
         How freely the data may change `smooth`, `time_trend`, `time_roughness` and `baseline_roughness`: about the sd
         of each one's logarithm. At 0 they are fixed.
     effect_drift
-        Where the cluster effect changes with time, the typical sd of the log of a cluster's own pace.
+        Where the cluster effect changes with time, the typical sd of the log of a cluster's own slope multiplier.
     baseline_splines
         Number of monotone splines in the baseline.
     effect_sd_shape, effect_sd_rate
@@ -163,3 +163,9 @@ class SamplerSettings:
     target_accept: float
     seed: int
     backend: Backend
+
+    @classmethod
+    def from_options(cls, options: Mapping[str, Json]) -> "SamplerSettings":
+        """Read them from a posterior's options."""
+        stored: dict[str, Json] = {"backend": "jax", **options}
+        return cls(**{each.name: stored[each.name] for each in fields(cls)})

@@ -22,6 +22,7 @@ from bayesclust.data.unobserved import RiskGroups, blank
 from bayesclust.joint.data.coarse_times import LastIntervals
 from bayesclust.joint.data.encoding import JointEncoding
 from bayesclust.joint.data.follow_up import is_last_row
+from bayesclust.joint.options import FitOptions
 from bayesclust.joint.predict import estimates, fitted, stratified
 from bayesclust.joint.predict.baseline import Baseline
 from bayesclust.joint.predict.future_visits import FutureVisits
@@ -89,7 +90,8 @@ class JointResult(RiskResult[JointEncoding]):
     @cached_property
     def _last_intervals(self) -> LastIntervals | None:
         """The intervals in which the fitted subjects' events lie; None if each counts as at its recorded time."""
-        if self.ties != "interval" or self._state.options.get("whole_intervals"):
+        has_whole_intervals = self._state.kind != "posterior" and FitOptions.of(self._state).whole_intervals
+        if self.ties != "interval" or has_whole_intervals:
             return None
         return LastIntervals.of(self._encoding.cohort.outcome, self._encoding.outcome.start)
 
@@ -99,7 +101,7 @@ class JointResult(RiskResult[JointEncoding]):
 
     def _coefficients(self, times: Numbers | None = None) -> Quantity:
         found = estimates.coefficients(self._encoding, self._draws, with_associations=self._has_effects)
-        return self._without_errors_where_separated(found).without_errors_for(self._state.facts.get("unidentified", ()))
+        return self._without_errors_where_separated(found).without_errors_for(self._state.facts.unidentified)
 
     def _variances(self, times: Numbers | None = None) -> list[Quantity]:
         ancillary = estimates.ancillary(self._encoding, self._draws)
@@ -110,7 +112,7 @@ class JointResult(RiskResult[JointEncoding]):
             parts.append(estimates.effect_correlations(self._encoding, self._draws))
         parts.append(ancillary.select(~is_threshold))
         # At the edge of a term's range a bootstrap's errors are sound, and a plain fit's are not.
-        on_boundary = self._state.facts.get("on_boundary", ()) if self._state.kind == "fit" else ()
+        on_boundary = self._state.facts.on_boundary if self._state.kind == "fit" else ()
         return [part.without_errors_for(on_boundary) for part in parts]
 
     def _log_ratio_at_zero(self) -> Array:
@@ -127,7 +129,7 @@ class JointResult(RiskResult[JointEncoding]):
     @property
     def _unbounded(self) -> InfiniteCoefficients | None:
         """What rests on infinite coefficients; None if there are none."""
-        separated = self._state.facts.get("separated")
+        separated = self._state.facts.separated
         return InfiniteCoefficients(self._encoding, separated, self._draws["theta"][0]) if separated else None
 
     def _tables(self, level: float) -> PredictionTables:
@@ -145,8 +147,8 @@ class JointResult(RiskResult[JointEncoding]):
     def ties(self) -> str:
         """The form taken for tied event times, as ``fit(ties=)`` names it. A posterior's is "interval" or "exact"."""
         if self._state.kind == "posterior":
-            return "interval" if self._state.options.get(COARSE_TIMES) else "exact"
-        return self._state.options["ties"]
+            return "interval" if self._state.assumptions.switches.get(COARSE_TIMES) else "exact"
+        return FitOptions.of(self._state).ties
 
     def _heading(self) -> tuple[str, dict[str, str]]:
         title, facts = super()._heading()
@@ -156,7 +158,7 @@ class JointResult(RiskResult[JointEncoding]):
     @property
     def _has_effects(self) -> bool:
         """Whether the subjects have random effects."""
-        return self._state.kind != "posterior" or self._state.options["random_effects"] is not None
+        return self._state.kind != "posterior" or self._state.assumptions.random_effects is not None
 
     @property
     def _point_draws(self) -> Draws:
@@ -461,7 +463,7 @@ class JointResult(RiskResult[JointEncoding]):
         for keys, rows in _tested_together(coefficients.keys, part, with_all_causes=is_association):
             names = ", ".join(dict.fromkeys(labels[rows]))
             tests.append(({**keys, "term": names}, hypotheses.wald(coefficients.select(rows))))
-        is_weak = self._state.kind == "fit" and self._state.facts.get("weak_effects", False)
+        is_weak = self._state.kind == "fit" and self._state.facts.weak_effects
         if method is None and is_association and is_weak:
             tests[0] = (tests[0][0], self._likelihood_ratio())
         return hypotheses.test_table(tests, null)

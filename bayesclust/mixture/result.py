@@ -120,7 +120,7 @@ class MixtureResult(RiskResult[MixtureEncoding]):
 
     @property
     def _is_separated(self) -> bool:
-        return bool(self._state.facts.get("separated"))
+        return bool(self._state.facts.separated)
 
     def _baseline(self, times: Array) -> Quantity:
         encoding = self._encoding

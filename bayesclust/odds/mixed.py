@@ -217,7 +217,7 @@ class MixedOdds(OddsModel):
         """Keep the sds' profiles at the fitted times, so that a file gives their intervals without its model."""
         profiles = OddsFit(self._encoding, state)._sd_profiles(self.times)
         warnings = unbounded_sd_warnings(profiles) if state.method == "dpql" else ()
-        facts = state.facts | {"profiles": [profile.as_fact() for profile in profiles]}
+        facts = replace(state.facts, profiles=profiles)
         return replace(state, facts=facts, warnings=(*state.warnings, *warnings))
 
     def _check_covariance(self) -> None:

@@ -88,7 +88,7 @@ class Result(display.Shown):
     @property
     def converged(self) -> bool:
         """Whether every estimate was found, or a posterior passed its diagnostics."""
-        return bool(self._state.facts["converged"])
+        return self._state.facts.converged
 
     @property
     def checks(self) -> pd.DataFrame:
@@ -97,7 +97,7 @@ class Result(display.Shown):
         The columns are ``check``, the ``measure`` taken, its ``value``, its ``limit``, and whether it ``passed``.
         One that did not pass is among the `warnings`, with a remedy.
         """
-        return checks_table(self._state.facts)
+        return checks_table(self._state.facts.checks)
 
     @property
     def _label(self) -> str:
@@ -117,7 +117,7 @@ class Result(display.Shown):
         if quantity.kind == "posterior":
             from bayesclust.bayes.compat import convergence
 
-            r_hat, ess = convergence(quantity.natural(), self._state.options["chains"])
+            r_hat, ess = convergence(quantity.natural(), self._state.sampler.chains)
             return table.assign(r_hat=r_hat, ess_bulk=ess)
         return table.assign(p_value=quantity.tested_p_values())
 

@@ -1,14 +1,12 @@
 """Cheap checks of a model's assumptions, which each result keeps and warns of."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import pandas as pd
 
 from bayesclust._problems import FitWarning
-from bayesclust._types import Json
-
-COLUMNS = ["check", "measure", "value", "limit", "passed"]
 
 
 @dataclass(frozen=True)
@@ -32,20 +30,30 @@ class Check:
     warning: FitWarning | None
 
 
+class CheckRow(NamedTuple):
+    """A `Check` as a result keeps it."""
+
+    check: str
+    measure: str
+    value: float
+    limit: float
+    passed: bool
+
+
 def warnings_of(checks: Iterable[Check]) -> tuple[FitWarning, ...]:
     """Return the warnings of the checks that failed."""
     return tuple(check.warning for check in checks if check.warning is not None)
 
 
-def as_facts(checks: Iterable[Check]) -> dict[str, Json]:
+def rows_of(checks: Iterable[Check]) -> tuple[CheckRow, ...]:
     """Return what a result keeps of its checks, beside their warnings."""
-    rows = [
-        [check.check, check.measure, float(check.value), float(check.limit), check.warning is None] for check in checks
-    ]
-    return {"checks": rows}
+    return tuple(
+        CheckRow(check.check, check.measure, float(check.value), float(check.limit), check.warning is None)
+        for check in checks
+    )
 
 
-def checks_table(facts: Mapping[str, Json]) -> pd.DataFrame:
-    """Return a row for each check that a result's facts hold."""
-    table = pd.DataFrame(facts.get("checks", []), columns=COLUMNS)
+def checks_table(rows: Sequence[CheckRow]) -> pd.DataFrame:
+    """Return the table that ``checks()`` gives."""
+    table = pd.DataFrame(list(rows), columns=list(CheckRow._fields))
     return table.astype({"value": float, "limit": float, "passed": bool})

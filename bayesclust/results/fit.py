@@ -62,12 +62,12 @@ class Fit(ModelResult[E]):
     @property
     def log_likelihood(self) -> "float | pd.Series | None":
         """The log-likelihood at the estimate, or None if the method has none."""
-        return self._state.facts.get("log_likelihood")
+        return self._state.facts.log_likelihood
 
     @property
     def n_failed(self) -> int:
         """The number of bootstrap replicates that failed, wholly or at some time."""
-        return sum(self._state.facts.get("failures", {}).values())
+        return sum(self._state.facts.failures.values())
 
     def cov(self) -> pd.DataFrame:
         """Return the covariance of the rows of ``summary``, labelled by their keys.
@@ -144,13 +144,13 @@ class Fit(ModelResult[E]):
             )
         warn(*problems)
         # A bootstrap of a bootstrap keeps the fit's own warnings, and not the earlier bootstrap's.
-        of_fit = self.warnings[: self._state.facts.get("fit_warnings")]
-        facts = {"replicates": n, "seed": seed, "failures": dict(failures), "fit_warnings": len(of_fit)}
+        of_fit = self.warnings[: self._state.facts.fit_warnings]
+        facts = replace(self._state.facts, replicates=n, seed=seed, failures=dict(failures), fit_warnings=len(of_fit))
         state = replace(
             fitted,
             kind="bootstrap",
             uncertainty=parameters,
-            facts=self._state.facts | facts,
+            facts=facts,
             warnings=(*of_fit, *problems),
         )
         return type(self)(self._encoding, state)
@@ -160,11 +160,11 @@ class Fit(ModelResult[E]):
         if self._state.kind != "bootstrap":
             return {"Errors": analytic}
         facts = self._state.facts
-        counts = f"{facts['replicates']} replicates, {self.n_failed} failed, seed {facts['seed']}"
+        counts = f"{facts.replicates} replicates, {self.n_failed} failed, seed {facts.seed}"
         return {"Errors": f"bootstrap percentiles; {counts}"}
 
     def _convergence_facts(self) -> dict[str, str]:
-        steps = self._state.facts["iterations"]
+        steps = self._state.facts.iterations
         verdict = f"yes, in {steps} steps" if self.converged else f"NO, after {steps} steps"
         if self.log_likelihood is not None:
             verdict += f"; log-likelihood {self.log_likelihood:.3f}"

@@ -54,7 +54,7 @@ class TermDf:
 class DegreesOfFreedom:
     """The degrees of freedom of Student's t, for anything that a fit reports; infinite where the normal law serves.
 
-    A fit keeps them in its fact ``df``. Everything has at most the `values` at its time; with no `times` there is one
+    Everything has at most the `values` at its time; with no `times` there is one
     value. Some `terms` have fewer. If a thing has the correlation r with such a term, then the share r^2 of its
     variance is estimated as poorly as that term's, and Satterthwaite's rule gives it df / r^4.
 
@@ -69,7 +69,7 @@ class DegreesOfFreedom:
     terms: Sequence[TermDf] = ()
     term_deviations: Array | None = field(default=None, compare=False)
 
-    def as_fact(self) -> Json:
+    def as_json(self) -> Json:
         """Return these as JSON, which has no infinity."""
         values = [float(value) if np.isfinite(value) else None for value in self.values]
         times = None if self.times is None else [float(time) for time in self.times]
@@ -79,12 +79,10 @@ class DegreesOfFreedom:
         return {"values": values, "times": times, "terms": terms}
 
     @classmethod
-    def from_facts(cls, facts: Mapping[str, Json]) -> Self:
-        """Read what `as_fact` wrote, if a fit has it."""
-        if "df" not in facts:
-            return cls()
-        values = [np.inf if value is None else value for value in facts["df"]["values"]]
-        return cls(values, facts["df"]["times"], [TermDf(**term) for term in facts["df"].get("terms", ())])
+    def from_json(cls, stored: Mapping[str, Json]) -> Self:
+        """Read what `as_json` wrote."""
+        values = [np.inf if value is None else value for value in stored["values"]]
+        return cls(values, stored["times"], [TermDf(**term) for term in stored.get("terms", ())])
 
     def with_draws(self, parameters: Array) -> Self:
         """Follow the terms through a fit's draws of its `parameters`, (1 + steps, parameters)."""
@@ -154,8 +152,6 @@ def normal_quantile(t_statistic: Array, df: Array) -> Array:
 class Profile:
     """A test of each value of one row of a summary, from which come its interval at any level and its p-value.
 
-    A fit keeps a list of these in its fact ``profiles``.
-
     Attributes
     ----------
     keys
@@ -171,14 +167,9 @@ class Profile:
     values: Sequence[float]
     roots: Sequence[float]
 
-    def as_fact(self) -> Json:
+    def as_json(self) -> Json:
         """Return this as JSON."""
         return {"keys": dict(self.keys), "values": list(map(float, self.values)), "roots": list(map(float, self.roots))}
-
-    @classmethod
-    def from_facts(cls, facts: Mapping[str, Json]) -> tuple[Self, ...]:
-        """Read what `as_fact` wrote, if a fit has any."""
-        return tuple(cls(**stored) for stored in facts.get("profiles", ()))
 
     def _rising(self) -> tuple[Array, Array]:
         """Return the values and roots from the centre outward, but for those that do not pass every nearer root.

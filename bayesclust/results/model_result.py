@@ -156,7 +156,7 @@ class ModelResult(Result, Generic[E]):
 
     def _without_errors_where_separated(self, coefficients: Quantity) -> Quantity:
         """Return coefficients with no error, interval or p-value for those whose estimates are infinite."""
-        return coefficients.without_errors_for(self._state.facts.get("separated", ()))
+        return coefficients.without_errors_for(self._state.facts.separated)
 
     def _smooths(self) -> list[tuple[str, Smooth]]:
         """Return each smooth, with the name of its design."""

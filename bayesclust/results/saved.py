@@ -76,7 +76,7 @@ class SavedResult(Result):
     @property
     def priors(self) -> PriorsInForce | None:
         """A posterior's priors, which print as a table; None for a fit, or if the file does not list them."""
-        rows = self._state.facts.get("priors")
+        rows = self._state.facts.priors
         return None if rows is None else PriorsInForce(self._stored.about.model, rows)
 
     def __getattr__(self, name: str) -> NoReturn:

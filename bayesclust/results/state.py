@@ -1,12 +1,15 @@
 """Everything that a result is, as plain arrays and JSON: what gets saved."""
 
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 
 from bayesclust._problems import FitWarning
 from bayesclust._types import Json
-from bayesclust.results.intervals import DegreesOfFreedom, Profile
+from bayesclust.bayes.settings import Assumptions, SamplerSettings
+from bayesclust.results.facts import Facts
+from bayesclust.results.intervals import DegreesOfFreedom
 from bayesclust.results.quantity import Draws, Kind, Quantity, delta_draws
 from frequentist.arrays import Array
 
@@ -17,9 +20,8 @@ class State:
 
     `parameters` are the estimates, or the posterior's draws with chains run together. A fit's `uncertainty` is the
     covariance of all of them laid end to end, and a bootstrap's is its replicates of that vector. `extras` are
-    arrays that carry no uncertainty. `options` repeat the fit, and `facts` describe how it went.
-    Four facts are read for every model: ``df`` and ``profiles`` (see `intervals`), ``checks`` (see `checks`), and
-    ``separated``, the keys of the coefficients whose estimates are infinite.
+    arrays that carry no uncertainty. `facts` describe how it went. `options` repeat it, and are read through each
+    model's ``FitOptions``, or a posterior's `assumptions` and `sampler`.
     """
 
     kind: Kind
@@ -28,8 +30,28 @@ class State:
     parameters: dict[str, Array]
     uncertainty: Array = field(default_factory=lambda: np.zeros((0, 0)))
     extras: dict[str, Array] = field(default_factory=dict)
-    facts: dict[str, Json] = field(default_factory=dict)
+    facts: Facts = field(default_factory=Facts)
     warnings: tuple[FitWarning, ...] = ()
+
+    @cached_property
+    def assumptions(self) -> Assumptions:
+        """A posterior's priors, and the law of its random effects."""
+        return Assumptions.from_options(self.options)
+
+    @property
+    def sampler(self) -> SamplerSettings:
+        """The settings that a posterior was drawn with."""
+        return SamplerSettings.from_options(self.options)
+
+    @property
+    def levels(self) -> Array:
+        """The estimate of a step baseline at each of its jumps."""
+        return self.extras["levels"]
+
+    @property
+    def knots(self) -> Array:
+        """The jumps at which a step baseline's uncertainty is kept, or the knots of a spline baseline."""
+        return self.extras.get("knots", np.zeros(0, int))
 
     def vector(self) -> Array:
         """Return a fit's parameters end to end."""
@@ -51,12 +73,12 @@ class State:
     @property
     def df(self) -> DegreesOfFreedom:
         """The degrees of freedom of a plain fit's intervals. A bootstrap has percentiles instead."""
-        return DegreesOfFreedom.from_facts(self.facts if self.kind == "fit" else {})
+        return self.facts.df if self.kind == "fit" and self.facts.df is not None else DegreesOfFreedom()
 
     def with_intervals(self, summary: Quantity) -> Quantity:
         """Return rows of the summary, with the degrees of freedom and the profiles that their intervals take."""
         df = self.df.with_summary(summary.keys, summary.values)
-        return replace(summary, df=df, profiles=Profile.from_facts(self.facts) if self.kind == "fit" else ())
+        return replace(summary, df=df, profiles=tuple(self.facts.profiles) if self.kind == "fit" else ())
 
 
 def between_knots(at_knots: Array, knots: Array, full: Array, places: Array) -> Array:

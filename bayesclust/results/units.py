@@ -51,18 +51,18 @@ def with_lineups(state: State, lineups: dict[str, Lineup]) -> State:
     """Return a posterior's state, holding these lineups."""
     orders = {_ORDER_PREFIX + name: lineup.order for name, lineup in lineups.items()}
     digests = {name: lineup.digest for name, lineup in lineups.items()}
-    return replace(state, extras=state.extras | orders, facts=state.facts | {"units": digests})
+    return replace(state, extras=state.extras | orders, facts=replace(state.facts, units=digests))
 
 
 def without_lineups(state: State) -> State:
     """Return a state that says nothing of its units."""
     extras = {name: values for name, values in state.extras.items() if not name.startswith(_ORDER_PREFIX)}
-    return replace(state, extras=extras, facts={name: fact for name, fact in state.facts.items() if name != "units"})
+    return replace(state, extras=extras, facts=replace(state.facts, units={}))
 
 
 def stored_lineups(state: State) -> dict[str, Lineup]:
     """Return the lineups that a state holds. A file may have none."""
-    digests = state.facts.get("units", {})
+    digests = state.facts.units
     return {name: Lineup(state.extras[_ORDER_PREFIX + name], digest) for name, digest in digests.items()}
 
 

@@ -152,7 +152,7 @@ def test_a_large_effect_gets_a_finer_grid_and_a_warning(capsys):
     # A grid that stayed too coarse would add a warning of its own, and fail the test.
     with pytest.warns(bc.SamplingWarning, match="nearly always agree"):
         posterior = model.sample(varying_effect=False, **SHORT | {"progress": True})
-    assert posterior._state.facts["nodes"] > 60
+    assert posterior._state.facts.nodes > 60
     lines = capsys.readouterr().err.splitlines()
     assert all(line.startswith("Sampling 2 chains") for line in lines)
     assert "400 of 400" in lines[-1] and f"{posterior.diagnostics['divergences']} divergence" in lines[-1]

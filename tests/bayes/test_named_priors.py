@@ -72,7 +72,7 @@ def test_a_prior_in_the_wrong_units_is_warned_of_before_sampling_and_a_vague_one
     with pytest.warns(bc.SamplingWarning):
         posterior = model.sample(priors=vague, draws=20, tune=50, chains=2, seed=1, progress=False)
     # A search that began at the prior's centre, an sd of 50, would have stayed there and needed hundreds of nodes.
-    assert posterior._state.facts["nodes"] < 50
+    assert posterior._state.facts.nodes < 50
 
 
 def test_the_sds_of_an_odds_model_with_a_slope():

@@ -142,7 +142,7 @@ def test_one_tie_keeps_the_profile_interval_and_the_checks(tmp_path):
     model = model_of(replace(untied, data=people), family="bernoulli")
     fit, without = model.fit(), model_of(untied, family="bernoulli").fit()
     assert fit.ties == "efron" and fit.checks["check"].tolist() == without.checks["check"].tolist()
-    assert fit._state.facts["profiles"]
+    assert fit._state.facts.profiles
     same_numbers(fit.summary().tail(1), without.summary().tail(1), 0.005)
     fit.save(tmp_path / "fit.nc")
     assert model.load(tmp_path / "fit.nc").ties == "efron"

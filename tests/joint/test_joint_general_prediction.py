@@ -13,6 +13,7 @@ from prediction_oracle import Graded, Oracle, oracle_of
 from scipy import stats
 
 import bayesclust as bc
+from bayesclust.bayes.settings import Assumptions
 from bayesclust.joint.posterior.result import JointPosterior
 from bayesclust.joint.predict import predictor
 from bayesclust.results.state import State
@@ -132,7 +133,7 @@ def check_markers(result, oracle, new, visits, landmark, time, **future):
 def known_exactly(fit):
     """Return the fit as a bootstrap whose replicates all equal the estimate."""
     state = fit._state
-    facts = state.facts | {"replicates": 2, "seed": 0}
+    facts = replace(state.facts, replicates=2, seed=0)
     return type(fit)(
         fit._encoding, replace(state, kind="bootstrap", uncertainty=np.tile(state.vector(), (2, 1)), facts=facts)
     )
@@ -194,7 +195,9 @@ def as_posterior(fit, *, law, n_draws=8, **mixture):
         theta[layout.root] = theta[layout.alpha] = 0.0
     values = {"theta": theta, "slopes": slopes, **mixture}
     parameters = {name: np.array([value] * n_draws) for name, value in values.items()}
-    state = State("posterior", "posterior", {"random_effects": law}, parameters, extras={"knots": knots})
+    state = State(
+        "posterior", "posterior", Assumptions(law, bc.Priors(), {}).as_options(), parameters, extras={"knots": knots}
+    )
     posterior = JointPosterior(fit._encoding, state)
     cumulative = posterior.baseline(edges[edges < 7])
     jumps = {cause: np.diff(rows["estimate"]) for cause, rows in cumulative.groupby("cause", sort=False)}

@@ -11,6 +11,7 @@ from short_runs import saved_posterior
 
 import bayesclust as bc
 from bayesclust.bayes.effect_law import EffectMixture
+from bayesclust.bayes.settings import Assumptions
 from bayesclust.results.state import State
 
 pytestmark = pytest.mark.bayes
@@ -85,7 +86,12 @@ def test_with_a_random_slope_it_is_the_density_where_the_covariate_is_zero():
     model = bc.MixedOdds("Surv(time, status) ~ dose", data, cluster="id", random="~ 1 + dose", times=[40])
     root = np.array([[1.2, 0.0], [0.3, 0.5]])
     law = {"dp_weights": np.array([[0.2, 0.8]]), "dp_means": np.array([[1.6, -0.4]]), "dp_sd": np.array([0.6])}
-    state = State("posterior", "posterior (dp)", {"random_effects": "dp"}, {"root": root[None, None], **law})
+    state = State(
+        "posterior",
+        "posterior (dp)",
+        Assumptions("dp", bc.Priors(), {}).as_options(),
+        {"root": root[None, None], **law},
+    )
     posterior = model._posterior_class(model._encoding, state)
 
     # The sampler's effects belong to a constant and to the standardised dose.

@@ -10,6 +10,7 @@ from scipy import stats
 
 import bayesclust as bc
 from bayesclust.results import hypotheses
+from bayesclust.results.facts import Facts
 from bayesclust.results.intervals import DegreesOfFreedom, Profile, TermDf
 from bayesclust.results.quantity import Draws, delta_draws, normal_draws
 from bayesclust.results.state import State
@@ -41,13 +42,13 @@ def test_several_means_of_few_rows_reject_at_their_level():
 
 
 def test_each_time_has_its_own_degrees_of_freedom():
-    df = DegreesOfFreedom.from_facts({"df": DegreesOfFreedom([4, np.inf], [1, 2]).as_fact()})
+    df = DegreesOfFreedom.from_json(DegreesOfFreedom([4, np.inf], [1, 2]).as_json())
     upper = quantity([0, 0, 0], np.eye(3), df=df, time=[1, 2, np.nan]).table(0.95)["upper"]
     close(upper, [stats.t.isf(0.025, 4), stats.norm.isf(0.025), stats.t.isf(0.025, 4)], rel=1e-6)
 
 
 def test_a_term_s_few_degrees_of_freedom_reach_what_is_made_of_it():
-    facts = {"df": DegreesOfFreedom(terms=[TermDf({"term": "rare"}, 2.0, [1.0], first=1)]).as_fact()}
+    facts = Facts(df=DegreesOfFreedom(terms=[TermDf({"term": "rare"}, 2.0, [1.0], first=1)]))
     state = State("fit", "example", {}, {"theta": np.zeros(2)}, np.diag([1.0, 3.0]), facts=facts)
     draws = state.draws()
     common, rare = draws["theta"].T
@@ -106,8 +107,8 @@ def test_a_saved_fit_keeps_its_profiles_and_degrees_of_freedom(tmp_path):
     model = bc.MixtureTransformation("Surv(time, status) ~ karno + trt", bc.datasets.veteran())
     fit = model.fit()
     profile = Profile({"term": "trt"}, [-1, 0.2, 4], [-3, 0, 3])
-    facts = {"profiles": [profile.as_fact()], "df": DegreesOfFreedom([3]).as_fact()}
-    changed = type(fit)(fit._encoding, replace(fit._state, facts=fit._state.facts | facts))
+    facts = replace(fit._state.facts, profiles=[profile], df=DegreesOfFreedom([3]))
+    changed = type(fit)(fit._encoding, replace(fit._state, facts=facts))
     changed.save(tmp_path / "fit.nc")
     assert (changed.summary(0.8)["upper"] > fit.summary(0.8)["upper"]).all()
     for restored in (bc.load(tmp_path / "fit.nc"), model.load(tmp_path / "fit.nc")):

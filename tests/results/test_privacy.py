@@ -163,12 +163,13 @@ def test_whatever_is_added_to_a_result_is_not_shown(tmp_path):
     state = fit._state
     warning = bc.DataWarning("Cluster Annb is odd, and row 31337 has the age 61.25.")
     extras = state.extras | {"new": rows["age"].to_numpy()}
-    fit._state = replace(state, extras=extras, facts=state.facts | {"new": [*rows["id"]]}, warnings=(warning,))
+    facts = replace(state.facts, added=[*rows["id"]])
+    fit._state = replace(state, extras=extras, facts=facts, warnings=(warning,))
     default, whole = both_files(fit, tmp_path)
     for secret in ("Annb", "31337", "61.25"):
         assert secret in every_text(whole) and secret not in every_text(default)
     assert np.isin(rows["age"], every_number(whole)).all() and not np.isin(rows["age"], every_number(default)).any()
-    assert model.load(default)._state.facts["new"] == [*rows["id"]]
+    assert model.load(default)._state.facts.added == [*rows["id"]]
 
 
 @pytest.mark.parametrize(

@@ -131,7 +131,7 @@ def test_a_terms_own_degrees_of_freedom_hold_without_the_model(tmp_path):
     fit = model.fit()
     usual = fit.summary()
     term = TermDf({"term": "trt"}, 3.0, model._encoding.transform[0])
-    facts = fit._state.facts | {"df": DegreesOfFreedom(terms=[term]).as_fact()}
+    facts = replace(fit._state.facts, df=DegreesOfFreedom(terms=[term]))
     fit = type(fit)(fit._encoding, replace(fit._state, facts=facts))
     fit.save(tmp_path / "fit.nc")
     alone = bc.load(tmp_path / "fit.nc")

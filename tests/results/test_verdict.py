@@ -5,7 +5,8 @@ import pytest
 import xarray as xr
 from helpers import close
 
-from bayesclust.results.posterior.verdict import Verdict
+from bayesclust.results.facts import Facts
+from bayesclust.results.verdict import Verdict
 
 pytestmark = pytest.mark.bayes
 SHAPE = (4, 1000)
@@ -26,7 +27,8 @@ def only_fault(judged):
 
 
 def test_independent_draws_pass():
-    assert str(verdict()).startswith("Passed") and Verdict.from_facts(verdict().as_facts(), 4) == verdict()
+    assert str(verdict()).startswith("Passed")
+    assert Facts.from_json(Facts(verdict=verdict()).as_json()).verdict == verdict()
 
 
 def test_a_sticky_tail_fails_though_the_bulk_is_good():

@@ -1,13 +1,12 @@
 """Fitting the encoded data or a resample of them, by whichever estimator, and making a state of the solution."""
 
 import hashlib
-from dataclasses import replace
+from dataclasses import asdict, replace
 
 import numpy as np
 
 from bayesclust._parallel import one_thread
 from bayesclust._problems import BiasWarning, DataError, FitWarning
-from bayesclust._types import Json
 from bayesclust.joint.data.encoding import JointEncoding
 from bayesclust.joint.fit import checks
 from bayesclust.joint.fit.few_subjects import allowing_for_few
@@ -15,8 +14,9 @@ from bayesclust.joint.fit.general import GeneralEstimator
 from bayesclust.joint.fit.paper import PAPER_THETA, PaperEstimator, beyond_the_paper, in_general_parameters
 from bayesclust.joint.fit.sd_intervals import sd_intervals
 from bayesclust.joint.fit.solution import Estimator, Solution
+from bayesclust.joint.options import FitOptions
 from bayesclust.results.checks import Check
-from bayesclust.results.compare.aic import Maximised
+from bayesclust.results.facts import Facts, Maximised
 from bayesclust.results.state import State
 from frequentist.arrays import Array
 from frequentist.joint.jumps import Jumps
@@ -73,19 +73,19 @@ def fit_state(
         findings = checks.examine(encoding, solution, draws, intervals, asked_ties=ties, asked_nodes=nodes)
 
         log_likelihood = _in_user_units(encoding, solution.log_likelihood)
-        facts: dict[str, Json] = {
-            "converged": solution.converged and not solution.separated,
-            "iterations": solution.iterations,
-            "nodes": solution.n_nodes,
-            "log_likelihood": log_likelihood,
-            "separated": solution.separated,
-            "unidentified": intervals.unidentified(encoding),
-            "on_boundary": findings.on_boundary,
-            "profiles": [profile.as_fact() for profile in intervals.profiles],
-        }
+        facts = Facts(
+            converged=solution.converged and not solution.separated,
+            iterations=solution.iterations,
+            nodes=solution.n_nodes,
+            log_likelihood=log_likelihood,
+            separated=solution.separated,
+            unidentified=intervals.unidentified(encoding),
+            on_boundary=findings.on_boundary,
+            profiles=intervals.profiles,
+        )
         if method == "em":
-            facts |= _maximised(encoding, log_likelihood, solution.jumps.read_at(solution.jumps.times)).as_facts()
-            facts["weak_effects"] = intervals.has_weak_association
+            maximised = _maximised(encoding, solution.jumps.read_at(solution.jumps.times))
+            facts = replace(facts, maximised=maximised, weak_effects=intervals.has_weak_association)
         state = replace(state, facts=facts, warnings=problems + findings.warnings)
         found = findings.checks
         if isinstance(estimator, PaperEstimator) and method == "mple" and solution.converged:
@@ -105,7 +105,7 @@ def _as_state(solution: Solution, method: str, nodes: int | None) -> State:
     return State(
         kind="fit",
         method=method,
-        options={"nodes": nodes, "ties": jumps.ties, "whole_intervals": False},
+        options=asdict(FitOptions(nodes, jumps.ties, whole_intervals=False)),
         parameters=parameters,
         uncertainty=solution.covariance,
         extras={"knots": solution.knots, "levels": levels, **solution.errors_by_stratum},
@@ -116,7 +116,7 @@ def _in_user_units(encoding: JointEncoding, log_likelihood: float) -> float:
     return float(log_likelihood - encoding.log_jacobian.sum())
 
 
-def _maximised(encoding: JointEncoding, log_likelihood: float, jump_times: Array) -> Maximised:
+def _maximised(encoding: JointEncoding, jump_times: Array) -> Maximised:
     """Return what a maximum likelihood fit keeps, so that AIC can rank it among others.
 
     Strata and the form of ties change its likelihood's scale, and both show in its `jump_times`. So does whether a
@@ -127,7 +127,7 @@ def _maximised(encoding: JointEncoding, log_likelihood: float, jump_times: Array
         int(marker.hashes.sum()) for marker in encoding.markers if marker.coding.family.is_standardised
     )
     observed = hashlib.sha256(outcomes.tobytes() + jump_times.astype("<f8").tobytes() + str(with_densities).encode())
-    return Maximised(log_likelihood, encoding.cohort.layout.size, observed.hexdigest())
+    return Maximised(encoding.cohort.layout.size, observed.hexdigest())
 
 
 def null_log_likelihood(encoding: JointEncoding, estimator: Estimator, state: State) -> float:
@@ -158,8 +158,8 @@ def refit_resample(encoding: JointEncoding, estimator: Estimator, state: State, 
         raise FailedRefitError("a coefficient running to infinity")
 
     # The resample may have no jump of its own at the original fit's knots.
-    knots = state.extras["knots"]
-    jumps = Jumps(cohort, state.options["ties"])
+    knots = state.knots
+    jumps = Jumps(cohort, FitOptions.of(state).ties)
     baseline = encoding.jumps.baseline[knots]
     last_jump = jumps.passed(baseline, encoding.jumps.times[knots]) - 1
     has_jumped = (last_jump >= 0) & (jumps.baseline[last_jump] == baseline)

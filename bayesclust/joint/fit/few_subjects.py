@@ -31,7 +31,7 @@ def allowing_for_few(encoding: JointEncoding, state: State, draws: Draws, effect
     layout = encoding.cohort.layout
     parameters = layout.unpack(draws["theta"][0])
     sds = estimates.effect_sds(encoding, draws)
-    separated = state.facts["separated"]
+    separated = state.facts.separated
     terms = [term for term in _hazard_terms(encoding) if not _is_among(term.keys, separated)]
     uncertainty = state.uncertainty.copy()
     profiles: list[Profile] = []
@@ -59,9 +59,9 @@ def allowing_for_few(encoding: JointEncoding, state: State, draws: Draws, effect
         return state
 
     replaced = [profile.keys for profile in profiles]
-    profiles += [profile for profile in Profile.from_facts(state.facts) if not _is_among(profile.keys, replaced)]
-    facts = {"df": DegreesOfFreedom(terms=terms).as_fact(), "profiles": [profile.as_fact() for profile in profiles]}
-    return replace(state, uncertainty=uncertainty, facts=state.facts | facts)
+    profiles += [profile for profile in state.facts.profiles if not _is_among(profile.keys, replaced)]
+    facts = replace(state.facts, df=DegreesOfFreedom(terms=terms), profiles=profiles)
+    return replace(state, uncertainty=uncertainty, facts=facts)
 
 
 def _is_among(keys: Mapping[str, Json], others: Sequence[Mapping[str, Json]]) -> bool:

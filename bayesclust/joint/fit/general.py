@@ -7,6 +7,7 @@ import numpy as np
 from bayesclust._types import Json
 from bayesclust.joint.data.encoding import JointEncoding
 from bayesclust.joint.fit.solution import RUNAWAY_DISTANCE, Refit, Solution, baseline_knots
+from bayesclust.joint.options import FitOptions
 from bayesclust.joint.predict import estimates, stratified
 from bayesclust.results.state import State
 from frequentist.arrays import Array
@@ -88,16 +89,16 @@ class GeneralEstimator:
 
     def _cohort_as_fitted(self, state: State) -> Cohort:
         """Return the cohort under a fit's own likelihood."""
-        return replace(self.encoding.cohort, has_whole_intervals=state.options["whole_intervals"])
+        return replace(self.encoding.cohort, has_whole_intervals=FitOptions.of(state).whole_intervals)
 
     def refit(self, state: State, subjects: Array) -> Refit:
         """Fit these subjects as the fit in `state` was made."""
         cohort = self._cohort_as_fitted(state).take(subjects)
         original = state.parameters["theta"]
-        search, time_error = em.refit(cohort, state.options["ties"], state.facts["nodes"], original)
+        search, time_error = em.refit(cohort, FitOptions.of(state).ties, state.facts.nodes, original)
         estimate = search.at.estimate
         moved = np.abs(estimate.theta - original)[: cohort.layout.alpha.stop].max(initial=0.0)
-        runs_away = search.converged and search.running_away.any() and not state.facts["separated"]
+        runs_away = search.converged and search.running_away.any() and not state.facts.separated
         return Refit(
             theta=estimate.theta,
             sizes=estimate.sizes,
@@ -109,7 +110,7 @@ class GeneralEstimator:
     def null_log_likelihood(self, state: State) -> float:
         """Return the maximum with no association."""
         cohort = self._cohort_as_fitted(state).without_associations()
-        search, _ = em.refit(cohort, state.options["ties"], state.facts["nodes"])
+        search, _ = em.refit(cohort, FitOptions.of(state).ties, state.facts.nodes)
         return search.at.log_likelihood if search.converged else np.nan
 
 

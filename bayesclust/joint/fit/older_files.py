@@ -4,7 +4,6 @@ from dataclasses import replace
 
 from bayesclust.joint.data.encoding import CHI_SQUARE_SDS, EVERY_JUMP, MARKERS, PRODUCT_RULES
 from bayesclust.joint.fit.paper import PAPER_THETA
-from bayesclust.joint.fit.sd_intervals import LEAST_DISTANCE
 from bayesclust.results.files.record import Record
 
 # The choices that such a file keeps at its top level, and that now belong to its one marker.
@@ -13,19 +12,12 @@ _OF_THE_MARKER = ("longitudinal", "random", "level", "unit", "fixed transform", 
 
 def migrated(record: Record, marker_name: str) -> Record:
     """Return a file's record as this version would have written it. `marker_name` is that of the first marker."""
-    state = record.state
-    if state.kind != "posterior":
-        state = replace(state, options={"ties": "breslow", "whole_intervals": True} | state.options)
     if MARKERS in record.choices:
-        return replace(record, state=state)
+        return record
 
     choices = {name: choice for name, choice in record.choices.items() if name not in _OF_THE_MARKER}
     of_marker = {name: choice for name, choice in record.choices.items() if name in _OF_THE_MARKER}
     choices |= {MARKERS: {marker_name: of_marker}, CHI_SQUARE_SDS: True, PRODUCT_RULES: True, EVERY_JUMP: True}
+    state = record.state
     parameters = {PAPER_THETA if name == "theta" else name: values for name, values in state.parameters.items()}
-    facts = dict(state.facts)
-    distances = facts.pop("sd_distances", {})
-    facts["unidentified"] = [
-        {"part": "association", "term": term} for term, distance in distances.items() if distance < LEAST_DISTANCE
-    ]
-    return replace(record, choices=choices, state=replace(state, parameters=parameters, facts=facts))
+    return replace(record, choices=choices, state=replace(state, parameters=parameters))

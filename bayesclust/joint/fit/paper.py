@@ -23,6 +23,7 @@ from bayesclust.joint.data.associations import SharedEffect
 from bayesclust.joint.data.encoding import JointEncoding
 from bayesclust.joint.data.trajectories import Trajectory
 from bayesclust.joint.fit.solution import RUNAWAY_DISTANCE, Refit, Solution, baseline_knots
+from bayesclust.joint.options import FitOptions
 from bayesclust.joint.predict import estimates, stratified
 from bayesclust.results.quantity import Draws
 from bayesclust.results.state import State
@@ -290,10 +291,10 @@ class PaperEstimator:
     def refit(self, state: State, subjects: Array) -> Refit:
         """Fit these subjects as the fit in `state` was made."""
         cohort = self._cohort.take(subjects)
-        risk_sets = RiskSets(cohort, efron=state.options["ties"] == "efron")
+        risk_sets = RiskSets(cohort, efron=FitOptions.of(state).ties == "efron")
         original = cohort.layout.unpack(self._separation.in_limit(state.parameters[PAPER_THETA]))
         start = replace(starting_values(cohort, risk_sets), parameters=original)
-        estimator = partial(_by_one_climb if self.method == "em" else _by_mple, cohort, state.facts["nodes"])
+        estimator = partial(_by_one_climb if self.method == "em" else _by_mple, cohort, state.facts.nodes)
         solution = refinement.solve(cohort, risk_sets, start, estimator)
         estimate = solution.found.estimate
         refitted = estimate.parameters
@@ -309,8 +310,8 @@ class PaperEstimator:
     def null_log_likelihood(self, state: State) -> float:
         """Return the maximum with no association."""
         cohort = self._cohort.without_association()
-        risk_sets = RiskSets(cohort, efron=state.options["ties"] == "efron")
-        start = em.Point.at(cohort, risk_sets, starting_values(cohort, risk_sets), state.facts["nodes"])
+        risk_sets = RiskSets(cohort, efron=FitOptions.of(state).ties == "efron")
+        start = em.Point.at(cohort, risk_sets, starting_values(cohort, risk_sets), state.facts.nodes)
         point = em.climb(cohort, risk_sets, start)
         return point.evaluation.log_likelihood if point.estimate.converged else np.nan
 

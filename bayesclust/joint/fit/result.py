@@ -8,6 +8,7 @@ from bayesclust.joint.data.encoding import JointEncoding
 from bayesclust.joint.fit import estimation
 from bayesclust.joint.fit.paper import in_general_parameters
 from bayesclust.joint.fit.solution import Estimator
+from bayesclust.joint.options import FitOptions
 from bayesclust.joint.predict import stratified
 from bayesclust.joint.predict.baseline import Baseline, StepBaseline
 from bayesclust.joint.result import JointResult
@@ -40,11 +41,11 @@ class JointFit(JointResult, Fit[JointEncoding]):
     @cached_property
     def _baseline(self) -> Baseline:
         cohort = self._encoding.cohort
-        extras = self._state.extras
+        state = self._state
         jumps = self._encoding.jumps
-        reading_times = Jumps(cohort, self._state.options["ties"]).read_at(jumps.times)
+        reading_times = Jumps(cohort, FitOptions.of(self._state).ties).read_at(jumps.times)
         n_baselines = cohort.n_causes * cohort.n_strata
-        return StepBaseline(n_baselines, jumps.baseline, jumps.times, extras["knots"], extras["levels"], reading_times)
+        return StepBaseline(n_baselines, jumps.baseline, jumps.times, state.knots, state.levels, reading_times)
 
     @cached_property
     def _estimator(self) -> Estimator:
@@ -59,13 +60,15 @@ class JointFit(JointResult, Fit[JointEncoding]):
     def _run_facts(self) -> dict[str, str]:
         is_sampled = self._encoding.cohort.layout.n_effects > MOST_EFFECTS_FOR_PRODUCTS
         nodes = "Sobol points a subject" if is_sampled else "quadrature nodes a random term"
-        errors = f"Louis's information, {self._state.facts['nodes']} {nodes}"
+        errors = f"Louis's information, {self._state.facts.nodes} {nodes}"
         return self._convergence_facts() | self._error_facts(errors)
 
     def _likelihood_ratio(self) -> hypotheses.TestCells:
         null = estimation.null_log_likelihood(self._encoding, self._estimator, self._state)
         df = len(self._encoding.association) * self._encoding.cohort.n_causes
-        return hypotheses.likelihood_ratio(self._state.facts["log_likelihood"], null, df)
+        maximum = self._state.facts.log_likelihood
+        assert maximum is not None
+        return hypotheses.likelihood_ratio(maximum, null, df)
 
     def _replicate(self, rng: np.random.Generator) -> Replicate:
         try:

@@ -53,7 +53,7 @@ class JointPosterior(JointResult, Posterior[JointEncoding]):
     @cached_property
     def _baseline(self) -> Baseline:
         cohort = self._encoding.cohort
-        return SplineBaseline(cohort.n_causes * cohort.n_strata, self._state.extras["knots"])
+        return SplineBaseline(cohort.n_causes * cohort.n_strata, self._state.knots)
 
     def _marker_checks(self, by: str | None, rng: np.random.Generator) -> list[MarkerCheck]:
         return marker_checks(self._sampled.counterpart, self._kept_for_replicates(), self._encoding.markers, by, rng)

@@ -58,7 +58,7 @@ def n_steps_by_stratum(state: State) -> int:
 def with_levels(state: State) -> State:
     """Return a fit's state with the log cumulative hazards at the knots among its parameters."""
     extras = {name: values for name, values in state.extras.items() if name not in ("sensitivity", "roots")}
-    return replace(state, parameters=state.parameters | {"levels": extras["levels"][extras["knots"]]}, extras=extras)
+    return replace(state, parameters=state.parameters | {"levels": state.levels[state.knots]}, extras=extras)
 
 
 def draws_of(state: State) -> Draws:
@@ -67,7 +67,7 @@ def draws_of(state: State) -> Draws:
     if "levels" in draws.arrays or state.kind != "fit":
         return draws
     ((name, theta),) = draws.arrays.items()
-    levels = state.extras["levels"][state.extras["knots"]]
+    levels = state.levels[state.knots]
     with_theta = levels + (theta - theta[0]) @ state.extras["sensitivity"].T
     given_theta = levels + DELTA_STEP * state.extras["roots"].T
     arrays = {

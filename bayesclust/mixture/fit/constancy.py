@@ -40,7 +40,7 @@ def _require_residuals(encoding: MixtureEncoding, state: State, purpose: str) ->
 def _partial_likelihood(encoding: MixtureEncoding, state: State) -> Cox | None:
     if checks.why_not_cox(encoding) is not None:
         return None
-    return cox_of(encoding.stacked, efron=state.options.get("ties") == "efron")
+    return cox_of(encoding.stacked, efron=FitOptions.of(state).ties == "efron")
 
 
 def residual_table(encoding: MixtureEncoding, state: State, kind: str) -> pd.DataFrame:
@@ -48,7 +48,7 @@ def residual_table(encoding: MixtureEncoding, state: State, kind: str) -> pd.Dat
     _require_residuals(encoding, state, "A residual")
     sample = FitOptions.of(state).sample(encoding)
     coefficients = state.parameters["coefficients"]
-    at = Parameters(coefficients, state.extras["levels"])
+    at = Parameters(coefficients, state.levels)
     cox = _partial_likelihood(encoding, state)
     if kind == "schoenfeld":
         if cox is None:
@@ -117,17 +117,17 @@ def constancy_table(encoding: MixtureEncoding, state: State, transform: str) -> 
     _require_residuals(encoding, state, "The test of constancy")
     if not encoding.coefficients:
         raise DataError("The test is of the coefficients, and the model has none.")
-    if not state.facts["converged"]:
+    if not state.facts.converged:
         raise DataError("The test needs a fit that converged, with no coefficient running to infinity.")
     if len(encoding.event_times) < 2:
         raise DataError("The test needs events at two or more times.")
     sample = FitOptions.of(state).sample(encoding)
     coefficients = state.parameters["coefficients"]
-    cluster = encoding.unit_of_stacked if state.options["se"] == "sandwich" else None
+    cluster = encoding.unit_of_stacked if FitOptions.of(state).se == "sandwich" else None
     time_transform = _time_transform(encoding, transform)
     cox = _partial_likelihood(encoding, state)
     if cox is None or sample.is_grouped:
-        drift = residuals.drift_score(sample, Parameters(coefficients, state.extras["levels"]), time_transform, cluster)
+        drift = residuals.drift_score(sample, Parameters(coefficients, state.levels), time_transform, cluster)
     else:
         drift = residuals.schoenfeld_score(cox, coefficients, time_transform, cluster)
 

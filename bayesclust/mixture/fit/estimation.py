@@ -24,6 +24,7 @@ from bayesclust.mixture.fit.profiles import Profiled, Profiler, membership_check
 from bayesclust.mixture.predict.coefficients import keys_of, separated_coefficients
 from bayesclust.mixture.predict.step_baseline import StepBaseline
 from bayesclust.results.checks import Check
+from bayesclust.results.facts import Facts, ProfileTests
 from bayesclust.results.state import State
 from frequentist.arrays import Array
 from frequentist.mixture import npmle
@@ -131,21 +132,18 @@ def fit(
     errors = _standard_errors(encoding, solution.covariance)
     separated = separated_coefficients(encoding, estimate, _standard_errors(encoding, solution.model))
     has_likelihood = method != "groupwise" and encoding.outcome.weight is None
-    facts: dict[str, Json] = {
-        "converged": converged,
-        "iterations": estimate.iterations,
-        "other_maxima": estimate.other_maxima,
-        "log_likelihood": estimate.log_likelihood if has_likelihood else None,
-    }
-    if separated:
-        facts["separated"] = [keys_of(coefficient) for coefficient in separated]
-    if infinite:
-        facts["infinite_without_penalty"] = [coefficient.label for coefficient in infinite]
-    if choose_ties:
-        facts["ties_by_default"] = True
+    facts = Facts(
+        converged=converged,
+        iterations=estimate.iterations,
+        other_maxima=estimate.other_maxima,
+        log_likelihood=estimate.log_likelihood if has_likelihood else None,
+        separated=[keys_of(coefficient) for coefficient in separated],
+        infinite_without_penalty=[coefficient.label for coefficient in infinite],
+        ties_by_default=choose_ties,
+    )
     if profiled.profiles:
-        facts["profiles"] = [profile.as_fact() for profile in profiled.profiles]
-        facts["profile_tests"] = {"maximum": estimate.log_likelihood, "inflation": list(map(float, profiled.inflation))}
+        tests = ProfileTests(estimate.log_likelihood, list(map(float, profiled.inflation)))
+        facts = replace(facts, profiles=profiled.profiles, profile_tests=tests)
 
     z_scores = encoding.transform @ coefficients / np.where(errors > 0, errors, np.inf)
     has_breslows_ties = options.ties == "breslow" and not encoding.outcome.has_intervals
@@ -155,10 +153,8 @@ def fit(
     made += chained_rows.fit_checks(encoding, method, se)
     if counts is not None:
         made.append(counts.check())
-        if (df := counts.degrees_of_freedom()) is not None:
-            facts["df"] = df.as_fact()
-        if counts.are_few.any():
-            facts["corrected"] = [label for label, few in zip(encoding.coefficient_labels, counts.are_few) if few]
+        corrected = [label for label, few in zip(encoding.coefficient_labels, counts.are_few) if few]
+        facts = replace(facts, df=counts.degrees_of_freedom(), corrected=corrected)
 
     levels = estimate.parameters.levels[solution.support]
     extras = {"levels": levels}
@@ -270,7 +266,7 @@ def level_errors(encoding: MixtureEncoding, state: State, root: Array) -> LevelE
     """Return the errors of a plain fit's H. `root` (directions, coefficients) factors the coefficients' covariance."""
     options = FitOptions.of(state)
     sample = options.sample(encoding)
-    unknown = LevelErrors(np.full((len(root), len(state.extras["levels"])), np.nan), _unknown_variances)
+    unknown = LevelErrors(np.full((len(root), len(state.levels)), np.nan), _unknown_variances)
     if not np.isfinite(root).all():
         return unknown
     try:
@@ -278,12 +274,12 @@ def level_errors(encoding: MixtureEncoding, state: State, root: Array) -> LevelE
             if options.method == "groupwise":
                 return fit_groupwise(encoding, sample, options, encoding.steps.times).of_levels(root)
             # The profile of an interval-censored fit enters H's errors only through the clusters' influence.
-            needs_profile = options.se == "sandwich" and state.facts["converged"]
+            needs_profile = options.se == "sandwich" and state.facts.converged
             errors = _errors(sample, _likelihood(sample), fitted_parameters(encoding, state), is_maximum=needs_profile)
             if options.se == "model":
                 return errors.of_levels_by_model(root)
             influence = errors.influence(encoding.unit_of_stacked)
-            if "corrected" in state.facts:
+            if state.facts.corrected:
                 influence = ClusterCounts.of(encoding).corrected(influence)
             return errors.of_levels_by_sandwich(root, encoding.unit_of_stacked, influence)
     except np.linalg.LinAlgError:
@@ -363,7 +359,7 @@ def refit(encoding: MixtureEncoding, state: State, likelihood: AnyLikelihood, *,
     options = FitOptions.of(state)
     if options.firth or options.ties == "efron":
         return _estimate(likelihood.sample, None, options)
-    if state.facts.get("profiles"):
+    if state.facts.profiles:
         # Membership is weak, so the resample's best maximum may be far from the fit's.
         return npmle.maximum(likelihood, EXTRA_STARTS)
     fitted = fitted_parameters(encoding, state)

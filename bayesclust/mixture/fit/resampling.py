@@ -43,14 +43,14 @@ def with_knots(encoding: MixtureEncoding, state: State) -> State:
     knots = steps.knots(max(KNOTS // encoding.sample.n_baselines, MIN_KNOTS))
     if resamples_strata(encoding):
         knots = knots[:0]
-    parameters = state.parameters | {"levels": state.extras["levels"][knots]}
+    parameters = state.parameters | {"levels": state.levels[knots]}
     return replace(state, parameters=parameters, extras=state.extras | {"knots": knots})
 
 
 def replicate(encoding: MixtureEncoding, state: State, rng: np.random.Generator) -> Replicate | str:
     """Refit a resample of the independent units, as the fit in `state` was made. If that fails, return the reason."""
     options = estimation.FitOptions.of(state)
-    knots = StepBaseline.of(encoding, state).steps.take(state.extras["knots"])
+    knots = StepBaseline.of(encoding, state).steps.take(state.knots)
     same_strata = len(knots) > 0
     resample = _resample(encoding, rng, same_strata=same_strata)
     if options.method == "groupwise":

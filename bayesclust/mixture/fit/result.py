@@ -68,8 +68,8 @@ class MixtureFit(MixtureResult, Fit[MixtureEncoding]):
         With ``ties="efron"`` it is the partial one less the events. Where the default took that form, d log d is added
         for each d tied events, which puts it on the scale of the other forms, so that error laws can be compared.
         """
-        value = self._state.facts.get("log_likelihood")
-        if value is None or self._options.ties != "efron" or not self._state.facts.get("ties_by_default"):
+        value = self._state.facts.log_likelihood
+        if value is None or self._options.ties != "efron" or not self._state.facts.ties_by_default:
             return value
         n_tied = self._steps.n_events
         return value + float(n_tied @ np.log(n_tied))
@@ -77,7 +77,7 @@ class MixtureFit(MixtureResult, Fit[MixtureEncoding]):
     @property
     def _label(self) -> str:
         options = self._options
-        asked_for = None if self._state.facts.get("ties_by_default") else options.ties
+        asked_for = None if self._state.facts.ties_by_default else options.ties
         variants = {
             "Firth": options.firth,
             "Efron": asked_for == "efron",
@@ -98,23 +98,23 @@ class MixtureFit(MixtureResult, Fit[MixtureEncoding]):
 
     def _run_facts(self) -> dict[str, str]:
         facts = self._convergence_facts()
-        other_maxima = self._state.facts["other_maxima"]
+        other_maxima = self._state.facts.other_maxima
         if other_maxima:
             facts["Converged"] += f"; {other_maxima} other starts ended at lower maxima"
         if not self._encoding.outcome.has_intervals:
             has_no_ties = self._options.ties == "breslow" and not ties.has_ties(self._encoding)
             facts["Ties"] = "none" if has_no_ties else ties.IN_WORDS[self._options.ties] + ties.CENSORING_IN_WORDS
         if self._options.firth:
-            infinite = self._state.facts.get("infinite_without_penalty")
+            infinite = self._state.facts.infinite_without_penalty
             reason = f", without which {listing(infinite)} would be infinite" if infinite else ""
             facts["Penalty"] = f"Firth's{reason}; the log-likelihood leaves it out"
-        if self._state.kind == "fit" and self._state.facts.get("profiles"):
-            profiled = [stored["keys"]["term"] for stored in self._state.facts["profiles"]]
+        if self._state.kind == "fit" and self._state.facts.profiles:
+            profiled = [profile.keys["term"] for profile in self._state.facts.profiles]
             facts["Intervals"] = f"profile likelihood for {listing(profiled)}"
         information = "profile information" if self._encoding.outcome.has_intervals else "full information"
         sandwich = "sandwich"
-        if "corrected" in self._state.facts:
-            sandwich += f"; CR2 and Student's t for {listing(self._state.facts['corrected'])}"
+        if self._state.facts.corrected:
+            sandwich += f"; CR2 and Student's t for {listing(self._state.facts.corrected)}"
         return facts | self._error_facts(information if self._options.se == "model" else sandwich)
 
     def _as_recorded(self, outcome: Outcome) -> Outcome:
@@ -190,7 +190,7 @@ class MixtureFit(MixtureResult, Fit[MixtureEncoding]):
 
     def _profile_for(self, purpose: str) -> ProfileLikelihood:
         """Return the profile likelihood, or raise an error if it is not valid for inference in this fit."""
-        maximum = self._state.facts["log_likelihood"]
+        maximum = self._state.facts.log_likelihood
         options = self._options
         if maximum is None or self._encoding.cluster is not None or options.se != "model":
             raise DataError(
@@ -205,26 +205,26 @@ class MixtureFit(MixtureResult, Fit[MixtureEncoding]):
             estimation.fitted_parameters(self._encoding, self._state),
             maximum,
             firth=self._options.firth,
-            has_other_maxima=self._state.facts["other_maxima"] > 0,
+            has_other_maxima=self._state.facts.other_maxima > 0,
         )
 
     def _default_test(self, chosen: Array) -> str:
         """Take the likelihood ratio where the summary has a profile in place of Wald's interval."""
-        if self._state.kind != "fit" or "profile_tests" not in self._state.facts:
+        if self._state.kind != "fit" or self._state.facts.profile_tests is None:
             return "wald"
-        profiled = [stored["keys"] for stored in self._state.facts["profiles"]]
+        profiled = [profile.keys for profile in self._state.facts.profiles]
         return "lr" if any(keys_of(self._encoding.coefficients[number]) in profiled for number in chosen) else "wald"
 
     def _likelihood_ratio(self, contrast_matrix: Array) -> hypotheses.TestCells:
         """Test by the likelihood ratio. With sandwich errors, it is divided by the profiles' variance inflation."""
-        stored = self._state.facts.get("profile_tests")
-        profile = self._profile_about(stored["maximum"]) if stored else self._profile_for("A likelihood-ratio test")
+        stored = self._state.facts.profile_tests
+        profile = self._profile_about(stored.maximum) if stored else self._profile_for("A likelihood-ratio test")
         df = len(contrast_matrix)
         under_null = profile.constrained(contrast_matrix @ self._encoding.transform, np.zeros(df))
         if not stored or self._options.se == "model":
             return hypotheses.likelihood_ratio(profile.maximum, under_null, df)
         tested = np.flatnonzero(contrast_matrix.any(axis=0))
-        scale = np.max(np.array(stored["inflation"])[tested]) ** 2
+        scale = np.max(np.array(stored.inflation)[tested]) ** 2
         found = hypotheses.likelihood_ratio(profile.maximum / scale, under_null / scale, df)
         error_df = self._coefficients().select(tested).degrees_of_freedom().min()
         if np.isfinite(error_df):

@@ -45,7 +45,7 @@ class MixturePosterior(MixtureResult, Posterior[MixtureEncoding]):
 
     @cached_property
     def _units(self) -> Units | None:
-        return units_of_posterior(self._encoding.outcome, Assumptions.from_options(self._state.options))
+        return units_of_posterior(self._encoding.outcome, self._state.assumptions)
 
     def _as_recorded(self, outcome: Outcome) -> Outcome:
         return outcome if self._units is None else self._units.as_intervals(outcome)
@@ -99,8 +99,8 @@ class MixturePosterior(MixtureResult, Posterior[MixtureEncoding]):
     def _family_effect(self, draws: Draws) -> FamilyEffect:
         if self._effect_law is None:
             return FamilyEffect.none(len(draws))
-        half_width = self._state.facts.get("half_width", GRID_HALF_WIDTH)
-        nodes = np.linspace(-half_width, half_width, self._state.facts["nodes"])
+        half_width = self._state.facts.half_width or GRID_HALF_WIDTH
+        nodes = np.linspace(-half_width, half_width, self._state.facts.nodes)
         density = EffectMixture.of(draws.arrays).density(nodes)
         loadings = np.column_stack([_family_sd(draws), draws.arrays.get("loadings", np.zeros((len(draws), 0)))])
         return FamilyEffect(loadings.T[:, :, None] * nodes, density / density.sum(axis=1, keepdims=True))

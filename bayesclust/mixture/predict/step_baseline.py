@@ -41,9 +41,9 @@ class StepBaseline:
     @classmethod
     def of(cls, encoding: MixtureEncoding, state: State) -> "StepBaseline":
         """Return the H that a fit holds."""
-        levels = state.extras["levels"]
+        levels = state.levels
         support = state.extras.get("support", np.arange(len(levels)))
-        return cls(encoding, support, levels, state.extras.get("knots", np.zeros(0, int)))
+        return cls(encoding, support, levels, state.knots)
 
     @cached_property
     def steps(self) -> Steps:

@@ -20,7 +20,7 @@ def _contrasts(encoding: OddsEncoding, size: int) -> Array:
 
 def pooled(encoding: OddsEncoding, state: State) -> State:
     """Return a fit's state with the terms in ``const()`` pooled over the times whose status is "ok"."""
-    is_usable = np.array([report["status"] == "ok" for report in state.facts["by_time"]])
+    is_usable = np.array([report["status"] == "ok" for report in state.facts.by_time])
     if not encoding.layout.is_constant.any() or not is_usable.any():
         return state
     estimates = state.parameters["estimates"]

@@ -10,13 +10,13 @@ import numpy as np
 
 from bayesclust._parallel import one_thread
 from bayesclust._problems import BiasWarning, ConvergenceWarning, DataWarning, FitWarning, listing
-from bayesclust._types import Json
 from bayesclust.odds.data.encoding import OddsEncoding
 from bayesclust.odds.data.follow_up import ClusteredFollowUp, Response
 from bayesclust.odds.fit.constant_terms import pooled
 from bayesclust.odds.fit.options import ESTIMATED, FitOptions
-from bayesclust.odds.fit.separation import SeparatedTerms, coefficient_keys, separation_facts, terms_along
+from bayesclust.odds.fit.separation import SeparatedTerms, coefficient_keys, separated_and_unbounded, terms_along
 from bayesclust.odds.fit.weights import EstimatedWeights
+from bayesclust.results.facts import Facts
 from bayesclust.results.fit import Replicate
 from bayesclust.results.intervals import DegreesOfFreedom, TermDf
 from bayesclust.results.state import State
@@ -151,9 +151,14 @@ class OddsEstimator(ABC):
             *self._separation_warnings(reports),
             *self._shrinkage(reports),
         ]
-        facts = {"by_time": by_time, "converged": all(report.status == "ok" for report in reports)}
-        facts |= self._df_facts(reports)
-        facts |= separation_facts(self.encoding, [report.separated for report in reports])
+        separated, unbounded = separated_and_unbounded(self.encoding, [report.separated for report in reports])
+        facts = Facts(
+            converged=all(report.status == "ok" for report in reports),
+            by_time=by_time,
+            df=self._degrees_of_freedom(reports),
+            separated=separated,
+            unbounded=unbounded,
+        )
         state = State(
             kind="fit",
             method=self.options.method,
@@ -196,7 +201,7 @@ class OddsEstimator(ABC):
         censoring = None if is_bounded else CensoringReport.of(rows)
         return TimeReport(t, fit, status, rows.share(rows.replaced), rows.share(rows.clipped), separated, censoring)
 
-    def _df_facts(self, reports: list[TimeReport]) -> dict[str, Json]:
+    def _degrees_of_freedom(self, reports: list[TimeReport]) -> DegreesOfFreedom | None:
         """Return the degrees of freedom at each time, and those of each term that has fewer, if any are finite."""
         values = [report.fit.details.least_error_df for report in reports]
         terms = []
@@ -209,8 +214,8 @@ class OddsEstimator(ABC):
                 first = place * len(report.fit.parameters)
                 terms.append(TermDf(keys, own_df[column], self.encoding.transform[column].tolist(), first))
         if np.isinf(values).all() and not terms:
-            return {}
-        return {"df": DegreesOfFreedom(values, [report.time for report in reports], terms).as_fact()}
+            return None
+        return DegreesOfFreedom(values, [report.time for report in reports], terms)
 
     def _status(self, fit: TimeFit, separated: SeparatedTerms | None) -> str:
         """Return a fit's status, with the terms that caused any failure."""

@@ -13,6 +13,7 @@ from bayesclust._problems import BiasWarning, DataWarning, FitWarning, listing
 from bayesclust.odds.data.encoding import OddsEncoding
 from bayesclust.odds.fit.estimation import HEAVY_REPLACEMENT
 from bayesclust.odds.fit.mixed_estimation import LOW_SCALE
+from bayesclust.odds.fit.options import FitOptions
 from bayesclust.results.checks import Check
 from bayesclust.results.intervals import Profile, normal_quantile, t_quantile
 from bayesclust.results.quantity import Quantity
@@ -89,7 +90,7 @@ def covariance_fits(encoding: OddsEncoding, state: State) -> list[CovarianceFit]
     cluster = encoding.data.follow_up.cluster
     rows_by_covariance = rows_by_group(encoding.covariance_of(encoding.data.cell))
     fits = []
-    for time_index, (estimates, report) in enumerate(zip(state.parameters["estimates"], state.facts["by_time"])):
+    for time_index, (estimates, report) in enumerate(zip(state.parameters["estimates"], state.facts.by_time)):
         if not np.isfinite(estimates).all():
             continue
         predictor = encoding.whitened @ estimates[:n_coefficients] + encoding.data.offset
@@ -104,7 +105,7 @@ def covariance_fits(encoding: OddsEncoding, state: State) -> list[CovarianceFit]
             already_warns = False
             if scale is not None:
                 bias = dpql_bias(encoding.link, information, float(np.trace(covariance)), scale, report["replaced"])
-                has_low_scale = scale < LOW_SCALE and state.options["scale"] is None
+                has_low_scale = scale < LOW_SCALE and FitOptions.from_saved(state.options).scale is None
                 already_warns = report["replaced"] > HEAVY_REPLACEMENT or has_low_scale
             factor = report.get(f"variance_factor{where}", 1.0)
             fits.append(CovarianceFit(time_index, index, information, bias, scale == 1, factor, already_warns))
@@ -314,7 +315,7 @@ def replacement_checks(encoding: OddsEncoding, state: State) -> list[Check]:
     layout = encoding.layout
     slopes = encoding.transform[(np.array(layout.terms) != "Intercept") & ~layout.curved]
     biases = []
-    for time_index, report in enumerate(state.facts["by_time"]):
+    for time_index, report in enumerate(state.facts.by_time):
         if len(slopes) and report["status"] == "ok" and 0 < report["replaced"] <= HEAVY_REPLACEMENT:
             largest_z = float(_z_scores(slopes, *_at_time(state, time_index)).max())
             biases.append((REPLACEMENT_LOSS * report["replaced"] * largest_z, report["time"], report["replaced"]))

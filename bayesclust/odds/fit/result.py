@@ -82,7 +82,7 @@ class OddsFit(OddsResult, Fit[OddsEncoding]):
     @property
     def by_time(self) -> pd.DataFrame:
         """Each time's ``status``, the shares of rows ``replaced`` and ``clipped``, and solver details."""
-        return pd.DataFrame(self._state.facts["by_time"])
+        return pd.DataFrame(list(self._state.facts.by_time))
 
     @property
     def log_likelihood(self) -> "pd.Series | None":
@@ -124,7 +124,7 @@ class OddsFit(OddsResult, Fit[OddsEncoding]):
             errors += ", or a jackknife at times with few clusters"
         elif options.se is None or options.method == "two-stage":
             errors += ", or the model's if that is larger for a term that few clusters inform"
-        if "df" in self._state.facts:
+        if self._state.facts.df is not None:
             errors += "; t quantiles where few clusters inform an estimate"
         if len(self._profiled_times):
             errors += f"; intervals from the penalised profile at times {listing(self._profiled_times)}"
@@ -160,7 +160,7 @@ class OddsFit(OddsResult, Fit[OddsEncoding]):
     @property
     def _profiled_times(self) -> Array:
         """The times at which a plain fit's intervals and tests come from the penalised profile."""
-        return np.array(self._state.facts.get("profiled_times", []) if self._state.kind == "fit" else [])
+        return np.array(self._state.facts.profiled_times if self._state.kind == "fit" else [])
 
     def _require_absolute_risk(self, what: str) -> None:
         if self._encoding.is_robust:
@@ -261,7 +261,7 @@ class OddsFit(OddsResult, Fit[OddsEncoding]):
 
     def _refuse_if_separated(self, places: Array) -> None:
         """Refuse Wald inference that combines the fitted times at these `places`, if any of them has separation."""
-        separated = np.intersect1d(self._encoding.data.times[places], self._state.facts.get("finite_by_penalty", []))
+        separated = np.intersect1d(self._encoding.data.times[places], self._state.facts.finite_by_penalty)
         if len(separated):
             others = np.setdiff1d(self._encoding.data.times, separated).tolist()
             remedy = f"Use times={others}, or " if others else "Use "
@@ -310,7 +310,7 @@ class OddsFit(OddsResult, Fit[OddsEncoding]):
         return at_fitted[row, near.before] | at_fitted[row, near.after]
 
     def _has_separated_term(self, subject: Quantity, times: Array) -> Array:
-        if "unbounded" not in self._state.facts:
+        if not self._state.facts.unbounded:
             return np.zeros(len(subject), bool)
         layout = self._encoding.layout
         separated = self._depends_on_separation(self._encoding.transform, times).any(axis=1)
@@ -320,7 +320,7 @@ class OddsFit(OddsResult, Fit[OddsEncoding]):
         return (np.isnan(subject.centre()) & subject.keys["term"].isin(names)).to_numpy()
 
     def _bootstrap_doubts(self) -> list[FitWarning]:
-        times = self._state.facts.get("finite_by_penalty")
+        times = self._state.facts.finite_by_penalty
         if not times:
             return self._sd_percentile_warnings() + self._few_cluster_warnings()
         return [
@@ -348,7 +348,7 @@ class OddsFit(OddsResult, Fit[OddsEncoding]):
         # In whitened coordinates, no precision is lost when a covariate is far from zero.
         design = self._encoding.layout.expand(values, cell) @ self._encoding.transform
         eta = (self._estimates_at(draws, times)[:, :, : design.shape[1]] @ design.T).swapaxes(1, 2)
-        if "unbounded" in self._state.facts:
+        if self._state.facts.unbounded:
             eta[1:, self._depends_on_separation(design, times, of_risks=True)] = np.nan
         return eta
 
@@ -418,7 +418,7 @@ class OddsFit(OddsResult, Fit[OddsEncoding]):
         else:
             risk = risk_at(parameters)
         risk += monotone_correction(estimate)[:, needed]
-        if "unbounded" in self._state.facts:
+        if self._state.facts.unbounded:
             risk[1:, self._depends_on_separation(design, encoding.data.times[needed], of_risks=True)] = np.nan
         return np.where(times > 0, near.interpolate(risk), 0.0)
 
@@ -434,7 +434,7 @@ class OddsFit(OddsResult, Fit[OddsEncoding]):
         return (is_own[:, :, None] * moment_design(rows.random, rows.random)[:, None]).reshape(len(rows), -1)
 
     def _contrasts_by_row(self, times: Array) -> Callable[[Array], Array]:
-        if self._state.kind != "fit" or "unbounded" in self._state.facts or self._needs_profiles(times):
+        if self._state.kind != "fit" or self._state.facts.unbounded or self._needs_profiles(times):
             return super()._contrasts_by_row(times)
         near = self._neighbours(times)
         coefficients = self._coefficients_at(self._draws, self._encoding.data.times[near.needed])

@@ -6,7 +6,6 @@ from dataclasses import replace
 import numpy as np
 
 from bayesclust._problems import DataWarning, FitWarning, listing
-from bayesclust._types import Json
 from bayesclust.data.limits import FEW_CLUSTERS
 from bayesclust.odds.data.follow_up import ClusteredFollowUp, Response
 from bayesclust.odds.fit.estimation import OddsEstimator, TimeReport, reported
@@ -58,12 +57,12 @@ class RobustEstimator(OddsEstimator):
         separated = {
             float(t): found for t in times[profiled] if (found := conditional_separation(self.encoding, t)) is not None
         }
-        facts: dict[str, Json] = {"finite_by_penalty": list(separated)}
+        facts = replace(state.facts, finite_by_penalty=list(separated))
         if not self.encoding.layout.is_constant.any():
-            facts["profiles"] = [profile for place in profiled for profile in self._summary_profiles(reports[place])]
-            facts["profiled_times"] = times[profiled].tolist()
+            profiles = [profile for place in profiled for profile in self._summary_profiles(reports[place])]
+            facts = replace(facts, profiles=profiles, profiled_times=times[profiled].tolist())
         warnings = _penalty_warnings(separated) if separated and not self.options.firth else []
-        return replace(state, facts=state.facts | facts, warnings=(*state.warnings, *warnings))
+        return replace(state, facts=facts, warnings=(*state.warnings, *warnings))
 
     def _takes_profiles(self, fit: TimeFit) -> bool:
         if not fit.details.is_penalised:
@@ -72,7 +71,7 @@ class RobustEstimator(OddsEstimator):
             return fit.details.is_separated
         return bool(self.options.firth) or has_few_pairs(fit.details, len(fit.parameters))
 
-    def _summary_profiles(self, report: TimeReport) -> list[Json]:
+    def _summary_profiles(self, report: TimeReport) -> list[Profile]:
         encoding = self.encoding
         columns = np.flatnonzero(~np.isin(encoding.layout.terms, list(encoding.data.design.smooths)))
         contrasts = encoding.transform[columns]
@@ -80,7 +79,7 @@ class RobustEstimator(OddsEstimator):
         df = self.df_by_term(report.fit)[columns]
         found = self.profiles(report.time, report.fit.parameters, contrasts, errors, df)
         return [
-            replace(profile, keys=coefficient_keys(encoding, column, report.time)).as_fact()
+            replace(profile, keys=coefficient_keys(encoding, column, report.time))
             for column, profile in zip(columns.tolist(), found)
             if profile is not None
         ]

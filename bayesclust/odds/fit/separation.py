@@ -1,6 +1,5 @@
 """Separation in an odds fit: finding it at one time, naming its terms, and withholding the errors that it affects."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,6 +7,7 @@ import numpy as np
 from bayesclust._types import Json
 from bayesclust.data.whitening import blame
 from bayesclust.odds.data.encoding import OddsEncoding
+from bayesclust.results.facts import Facts, Unbounded
 from frequentist.arrays import Array
 from frequentist.odds import separation
 from frequentist.odds.time_fit import TimeFit
@@ -124,22 +124,24 @@ def coefficient_keys(encoding: OddsEncoding, column: int, t: float) -> dict[str,
     return {**keys, "time": float(t)}
 
 
-def separation_facts(encoding: OddsEncoding, by_time: list[SeparatedTerms | None]) -> dict[str, Json]:
-    """Return the keys of the coefficients that are ``separated``, and each such time's ``unbounded`` directions."""
+def separated_and_unbounded(
+    encoding: OddsEncoding, by_time: list[SeparatedTerms | None]
+) -> tuple[list[dict[str, Json]], list[Unbounded]]:
+    """Return the keys of the coefficients that are separated, and the unbounded directions at each such time."""
     separated = []
     unbounded = []
     for place, (t, found) in enumerate(zip(encoding.data.times, by_time)):
         if found is not None:
             columns = np.flatnonzero(separation.depends_on(encoding.transform, found.flat))
             separated += [coefficient_keys(encoding, column, t) for column in columns.tolist()]
-            unbounded.append({"place": place, "flat": found.flat.tolist(), "spares_risks": found.risks_stay_finite})
-    return {"separated": separated, "unbounded": unbounded} if unbounded else {}
+            unbounded.append(Unbounded(place, found.flat.tolist(), found.risks_stay_finite))
+    return separated, unbounded
 
 
-def unbounded_contrasts(facts: Mapping[str, Json], contrasts: Array, n_times: int, of_risks: bool) -> Array:
+def unbounded_contrasts(facts: Facts, contrasts: Array, n_times: int, of_risks: bool) -> Array:
     """Mark, in (rows, fitted times), the solver's `contrasts` (rows, coefficients) that involve a separated term."""
     unbounded = np.zeros((len(contrasts), n_times), bool)
-    for at_time in facts.get("unbounded", ()):
-        if not (of_risks and at_time["spares_risks"]):
-            unbounded[:, at_time["place"]] = separation.depends_on(contrasts, np.array(at_time["flat"]))
+    for at_time in facts.unbounded:
+        if not (of_risks and at_time.spares_risks):
+            unbounded[:, at_time.place] = separation.depends_on(contrasts, np.array(at_time.flat))
     return unbounded

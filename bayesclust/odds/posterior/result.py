@@ -58,14 +58,14 @@ class OddsPosterior(OddsResult, Posterior[OddsEncoding]):
         return OddsCounterpart(encoding, assumptions)
 
     def _run_facts(self) -> dict[str, str]:
-        if units_of_posterior(self._encoding.outcome, Assumptions.from_options(self._state.options)) is None:
+        if units_of_posterior(self._encoding.outcome, self._state.assumptions) is None:
             return super()._run_facts()
         return {"Ties": "each event lies anywhere in the unit of time that ends at its time"} | super()._run_facts()
 
     def _varying_effect(self, draws: Draws) -> VaryingEffectDraws | None:
         """Return the draws wrapped for a cluster effect that changes with time; None if the effect is constant."""
         return (
-            VaryingEffectDraws(self._encoding, draws, self._state.facts["nodes"])
+            VaryingEffectDraws(self._encoding, draws, self._state.facts.nodes)
             if MULTIPLIER_SD in draws.arrays
             else None
         )

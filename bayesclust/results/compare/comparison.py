@@ -12,7 +12,8 @@ from bayesclust._problems import DataError, DataWarning, warn
 from bayesclust._types import Numbers
 from bayesclust.results import display
 from bayesclust.results.base import Result, labelled
-from bayesclust.results.compare.aic import Maximised, aic_table
+from bayesclust.results.compare.aic import aic_table
+from bayesclust.results.facts import Maximised
 from bayesclust.results.groups import Groups
 from bayesclust.results.posterior.loo import loo_table, unknown_order
 from bayesclust.results.quantity import visible
@@ -168,14 +169,14 @@ class Comparison(display.Shown):
         """
         if not self._has_aic():
             raise DataError(_NO_AIC)
-        return aic_table(self._maxima(), {name: result.converged for name, result in self._results.items()})
+        return aic_table({name: result._state.facts for name, result in self._results.items()})
 
-    def _maxima(self) -> dict[str, Maximised]:
-        found = {name: Maximised.from_facts(result._state.facts) for name, result in self._results.items()}
-        return {name: maximum for name, maximum in found.items() if maximum is not None}
+    def _maxima(self) -> list[Maximised]:
+        found = [result._state.facts.maximised for result in self._results.values()]
+        return [maximum for maximum in found if maximum is not None]
 
     def _has_aic(self) -> bool:
-        return len({maximum.observed for maximum in self._maxima().values()}) == 1
+        return len({maximum.observed for maximum in self._maxima()}) == 1
 
     def _unit_orders(self) -> list[Array] | None:
         """Return an order of each posterior's units that pairs them, or None if they are not of the same outcomes."""
@@ -289,7 +290,7 @@ class Comparison(display.Shown):
                 facts["LOO"] = _NO_LOO
             else:
                 tables.append(self.loo)
-        if len(set(self._maxima().values())) > 1:
+        if len(set(self._maxima())) > 1:
             if self._has_aic():
                 tables.append(self.aic)
             else:

@@ -20,6 +20,7 @@ from bayesclust._paths import path_to_read, path_to_write, replacing
 from bayesclust._problems import WARNING_CLASSES, DataError, DataWarning, warn
 from bayesclust._types import Json
 from bayesclust._version import __version__
+from bayesclust.results.facts import Facts
 from bayesclust.results.files import older_files
 from bayesclust.results.files.checksum import (
     CHECKSUM,
@@ -101,7 +102,7 @@ def _as_netcdf(record: Record) -> bytes:
         "kind": state.kind,
         "method": state.method,
         "options": state.options,
-        "facts": state.facts,
+        "facts": state.facts.as_json(),
         "warnings": [[type(warning).__name__, str(warning)] for warning in state.warnings],
         "groups": list(groups),
         "unit": None if record.groups is None else record.groups.unit,
@@ -185,7 +186,7 @@ def _from_netcdf(content: bytes) -> Record:
         under("parameters."),
         arrays["uncertainty"],
         under("extras."),
-        header["facts"],
+        Facts.from_json(older_files.migrated_facts(header["facts"], header["options"])),
         tuple(WARNING_CLASSES[kind](message) for kind, message in header["warnings"]),
     )
     summary = state.with_intervals(quantity("summary"))

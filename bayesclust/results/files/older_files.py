@@ -1,10 +1,12 @@
-"""What a file from version 1.0.0 does not state, worked out from the lines that describe its model."""
+"""What the files of versions 1.0.0 and 1.1.0 state in another form, or leave to be worked out."""
 
 import re
 from collections.abc import Mapping
+from dataclasses import fields
 
 from bayesclust._types import Json
 from bayesclust.results.ratios import RatioRule
+from bayesclust.results.verdict import Verdict
 
 _BY_LINK = {"logit": "odds ratio", "cloglog": "cumulative hazard ratio"}
 _BY_FAMILY = {"bernoulli": "odds ratio", "binomial": "odds ratio", "poisson": "rate ratio"}
@@ -17,6 +19,20 @@ _BY_LAW = {
 # As in "carrier (46%), Logistic(); ".
 _SUBGROUP_AND_LAW = re.compile(r"(.*?) \(\d+%\), (\w+\(.*?\)); ")
 _LOCATION = re.compile(r"(, )?location=[^,)]+")
+# Those versions held an association unidentified if its effect's sd was nearer to zero than this, in errors.
+_LEAST_SD_DISTANCE = 0.5
+
+
+def migrated_facts(facts: Mapping[str, Json], options: Mapping[str, Json]) -> dict[str, Json]:
+    """Return a file's facts as this version writes them."""
+    migrated = dict(facts)
+    if "r_hat" in facts:
+        diagnostics = {each.name: facts.get(each.name) for each in fields(Verdict)}
+        migrated["verdict"] = diagnostics | {"chains": options["chains"]}
+    if "sd_distances" in facts:
+        near_zero = [term for term, distance in facts["sd_distances"].items() if distance < _LEAST_SD_DISTANCE]
+        migrated["unidentified"] = [{"part": "association", "term": term} for term in near_zero]
+    return migrated
 
 
 def ratio_rules(about: Mapping[str, Json], subgroups: list[Json]) -> list[RatioRule]:

@@ -16,6 +16,7 @@ import xarray as xr
 from bayesclust._problems import DataWarning, FitWarning
 from bayesclust._types import Json
 from bayesclust.bayes.labelled import labelled_terms
+from bayesclust.results.facts import Facts
 from bayesclust.results.files.lock import secret_order
 from bayesclust.results.files.lone import Lone
 from bayesclust.results.files.masking import any_of, masked, without_ids
@@ -26,8 +27,6 @@ from bayesclust.results.state import State
 from bayesclust.results.steps import with_fewest_steps
 from frequentist.arrays import Array
 
-# The facts that a result reads without its model.
-OPEN_FACTS = ("converged", "df", "profiles", "checks", "priors", "log_likelihood", "maximised")
 # The log density is not among them: at each of thousands of draws, it is an exact equation in the rows.
 OPEN_STATISTICS = ("diverging", "energy", "step_size", "n_steps", "tree_depth", "acceptance_rate")
 OPEN_DIMENSIONS = ("chain", "draw", "cause", "time", "event_type", "study", "subgroup", "at")
@@ -50,9 +49,8 @@ def open_part(record: Record, fingerprint: str) -> Record:
     def cleaned(message: str) -> str:
         return masked(without_ids(renamed(message), ids), names=names, times=keys.get("time", pd.Series()).dropna())
 
-    facts = _each_text(_open_facts(record.state.facts, hidden), renamed)
-    if "checks" in facts:
-        facts["checks"] = [[check, cleaned(measure), *numbers] for check, measure, *numbers in facts["checks"]]
+    facts = Facts.from_json(_each_text(_open_facts(record.state.facts, hidden).as_json(), renamed))
+    facts = replace(facts, checks=tuple(row._replace(measure=cleaned(row.measure)) for row in facts.checks))
     warnings = tuple(_open_warning(warning, cleaned) for warning in record.state.warnings) + _note_of(hidden)
     options = _each_text(record.state.options, renamed)
     return Record(
@@ -124,18 +122,26 @@ def _open_design(design: Json, lone: Lone) -> Json:
     return design | {"factors": factors, "references": references}
 
 
-def _open_facts(facts: dict[str, Json], hidden: list[str]) -> dict[str, Json]:
-    shown = {name: facts[name] for name in OPEN_FACTS if name in facts}
-    if "profiles" in shown:
-        shown["profiles"] = [profile for profile in shown["profiles"] if profile["keys"].get("term") not in hidden]
-    if "terms" in shown.get("df", {}):
+def _open_facts(facts: Facts, hidden: list[str]) -> Facts:
+    """Return the facts that a result reads without its model."""
+    df = facts.df
+    if df is not None:
         # A contrast is of the parameters, and holds the scale of its term's column.
-        shown["df"] = shown["df"] | {"terms": [term | {"contrast": []} for term in shown["df"]["terms"]]}
-    if shown.get("priors"):
+        df = replace(df, terms=[replace(term, contrast=[]) for term in df.terms])
+    priors = facts.priors
+    if priors:
         # A prior's scale comes from its column's values.
         names_hidden = re.compile(any_of(hidden))
-        shown["priors"] = [row for row in shown["priors"] if not names_hidden.search(row[0])]
-    return shown
+        priors = [row for row in priors if not names_hidden.search(row[0])]
+    return Facts(
+        converged=facts.converged,
+        log_likelihood=facts.log_likelihood,
+        maximised=facts.maximised,
+        checks=facts.checks,
+        df=df,
+        profiles=[profile for profile in facts.profiles if profile.keys.get("term") not in hidden],
+        priors=priors,
+    )
 
 
 def _public_names(keys: pd.DataFrame, facts: dict[str, str], designs: dict[str, Json]) -> set[str]:

@@ -16,21 +16,21 @@ from bayesclust._problems import DataError, FitWarning, SamplingWarning, warn
 from bayesclust._types import Numbers
 from bayesclust._version import __version__
 from bayesclust.bayes.effect_law import EffectMixture
-from bayesclust.bayes.settings import Assumptions, Backend, EffectLaw, SamplerSettings
-from bayesclust.results.checks import Check, as_facts, warnings_of
+from bayesclust.bayes.settings import Assumptions, Backend, EffectLaw
+from bayesclust.results.checks import Check, rows_of, warnings_of
 from bayesclust.results.files import netcdf
 from bayesclust.results.groups import Groups, Pointwise, labelled_draws, with_variables
 from bayesclust.results.model_result import E, ModelResult
 from bayesclust.results.panels import MarkerCheck, Panel, estimator_name, panels_of
 from bayesclust.results.posterior import replicates
 from bayesclust.results.posterior.loo import unknown_order
-from bayesclust.results.posterior.runs import Draft, pointwise_of
+from bayesclust.results.posterior.runs import Draft, grid_facts, pointwise_of
 from bayesclust.results.posterior.unit_effects import unit_effects
-from bayesclust.results.posterior.verdict import Verdict
 from bayesclust.results.priors import PriorsInForce
 from bayesclust.results.quantity import Draws, Quantity, stack, visible
 from bayesclust.results.state import State
 from bayesclust.results.units import Lineup, lineups_of, paired, stored_lineups, with_lineups
+from bayesclust.results.verdict import Verdict
 from frequentist.arrays import Array
 
 if TYPE_CHECKING:
@@ -97,7 +97,7 @@ class Posterior(ModelResult[E]):
     def _from_prior(cls, encoding: E, counterpart: "Counterpart[Data]", kept: "KeptDraws") -> Self:
         """Return draws from the prior in the form of a posterior, to predict from."""
         options = counterpart.assumptions.as_options()
-        facts = counterpart.grid_facts
+        facts = grid_facts(counterpart)
         parameters = counterpart.parameters(kept)
         return cls(encoding, State("posterior", "prior", options, parameters, extras=counterpart.extras, facts=facts))
 
@@ -107,7 +107,8 @@ class Posterior(ModelResult[E]):
     ) -> Self:
         """Return a finished run with its labelled draws and its verdict, and raise the warnings not yet `raised`."""
         draft = Draft.of(trace, progress)
-        draft = replace(draft, state=replace(draft.state, facts=draft.state.facts | as_facts(checks)))
+        facts = replace(draft.state.facts, checks=rows_of(checks))
+        draft = replace(draft, state=replace(draft.state, facts=facts))
         warn(*warnings_of(checks))
         posterior = cls._judged(encoding, draft, encoding.warnings + raised + warnings_of(checks))
         posterior._sampled = _Sampled(trace.counterpart, trace.pymc_model)
@@ -116,7 +117,7 @@ class Posterior(ModelResult[E]):
     @classmethod
     def _judged(cls, encoding: E, draft: Draft, earlier_warnings: tuple[FitWarning, ...]) -> Self:
         """Label the draws, give the verdict on them and on any variables that a user added, and raise its warnings."""
-        chains = draft.state.options["chains"]
+        chains = draft.state.sampler.chains
         monitored = cls(encoding, draft.state)._monitored()
         added = draft.groups.posterior
         values = [monitored.natural()]
@@ -128,15 +129,17 @@ class Posterior(ModelResult[E]):
 
         problems = (*draft.doubts, *verdict.warnings())
         warn(*problems)
-        state = replace(draft.state, facts=draft.state.facts | verdict.as_facts(), warnings=earlier_warnings + problems)
+        facts = replace(draft.state.facts, verdict=verdict, converged=not verdict.faults())
+        state = replace(draft.state, facts=facts, warnings=earlier_warnings + problems)
         groups = replace(draft.groups, posterior=with_variables(labelled_draws(monitored, chains), added))
         return cls(encoding, with_lineups(state, lineups_of(encoding)), groups)
 
     @cached_property
     def _sampled(self) -> _Sampled:
         """Build the counterpart again, as exact as it was for these draws."""
-        counterpart = self._counterpart_for(self._encoding, Assumptions.from_options(self._state.options))
-        counterpart.restore(counterpart.kept_values(self._state.parameters), self._state.facts)
+        counterpart = self._counterpart_for(self._encoding, self._state.assumptions)
+        facts = self._state.facts
+        counterpart.restore(counterpart.kept_values(self._state.parameters), facts.nodes, facts.half_width)
         return _Sampled(counterpart, None)
 
     def __getstate__(self) -> dict[str, object]:
@@ -171,13 +174,11 @@ class Posterior(ModelResult[E]):
         """
         from bayesclust.bayes.sampler import sampling
 
-        options = self._state.options
-        settings = SamplerSettings(
+        earlier = self._state.sampler
+        settings = replace(
+            earlier,
             draws=whole_number("draws", draws, 4),
-            tune=options["tune"],
-            chains=options["chains"],
-            target_accept=options["target_accept"],
-            seed=int(replicate_seed(options["seed"], options["draws"]).generate_state(1)[0]),
+            seed=int(replicate_seed(earlier.seed, earlier.draws).generate_state(1)[0]),
             backend=self._backend,
         )
         cores = None if cores is None else whole_number("cores", cores)
@@ -200,7 +201,7 @@ class Posterior(ModelResult[E]):
     @property
     def _lacks_added_variables(self) -> bool:
         """Whether a user's extension of the PyMC model was sampled, and is no longer at hand."""
-        return self._state.facts.get("added") is not None and self._sampled.pymc_model is None
+        return self._state.facts.added is not None and self._sampled.pymc_model is None
 
     def _monitored(self) -> Quantity:
         """Return everything that the verdict covers and ``idata`` holds."""
@@ -214,12 +215,12 @@ class Posterior(ModelResult[E]):
 
     @property
     def _effect_law(self) -> EffectLaw | None:
-        return self._state.options["random_effects"]
+        return self._state.assumptions.random_effects
 
     @property
     def priors(self) -> PriorsInForce:
         """Every prior in force, which prints as a table."""
-        rows = self._state.facts.get("priors") or self._sampled.counterpart.prior_rows()
+        rows = self._state.facts.priors or self._sampled.counterpart.prior_rows()
         return PriorsInForce(self._encoding.source.model, rows)
 
     @property
@@ -279,15 +280,14 @@ class Posterior(ModelResult[E]):
         )
         if "log_prior" in self._groups.others:
             groups["log_prior"] = self._groups.others["log_prior"]
-        options = self._state.options
         attributes = {
             "modeling_interface": "bayesclust",
             "modeling_interface_version": __version__,
             "inference_library": "nutpie",
             "model": self._encoding.source.model,
             "formula": self._encoding.facts()["Formula"],
-            "tuning_steps": options["tune"],
-            "seed": options["seed"],
+            "tuning_steps": self._state.sampler.tune,
+            "seed": self._state.sampler.seed,
         }
         return inference_data({name: group.assign_attrs(attributes) for name, group in groups.items()}, attributes)
 
@@ -307,7 +307,7 @@ class Posterior(ModelResult[E]):
         rng = np.random.default_rng(seed)
         observed = replicates.observed_data(counterpart, self._unit_coordinate, with_rows, rng)
         kept = counterpart.kept_values(self._state.parameters)
-        from_posterior = replicates.replicated_data(counterpart, kept, self._state.options["chains"], observed, rng)
+        from_posterior = replicates.replicated_data(counterpart, kept, self._state.sampler.chains, observed, rng)
         prior_kept, variables = sampling.from_prior(counterpart, self._sampled.pymc_model, PRIOR_DRAWS, seed)
         monitored = self._from_prior(self._encoding, counterpart, prior_kept)._monitored()
         return {
@@ -330,14 +330,14 @@ class Posterior(ModelResult[E]):
     def _pointwise_again(self) -> Array:
         counterpart = self._sampled.counterpart
         kept = counterpart.kept_values(self._state.parameters)
-        return pointwise_of(counterpart, kept, self._state.options["chains"], self._backend, show=False)
+        return pointwise_of(counterpart, kept, self._state.sampler.chains, self._backend, show=False)
 
     @property
     def _backend(self) -> Backend:
         """The back end that drew these draws, if it is installed."""
         from bayesclust.bayes.sampler import sampling
 
-        return sampling.choose_backend("numba" if self._state.options.get("backend") == "numba" else None)
+        return sampling.choose_backend("numba" if self._state.sampler.backend == "numba" else None)
 
     def _record_with_data(self) -> netcdf.Record:
         unit = self._groups.unit
@@ -363,7 +363,8 @@ class Posterior(ModelResult[E]):
 
     @property
     def _verdict(self) -> Verdict:
-        return Verdict.from_facts(self._state.facts, self._state.options["chains"])
+        assert self._state.facts.verdict is not None
+        return self._state.facts.verdict
 
     @property
     def diagnostics(self) -> dict[str, float | str]:
@@ -380,7 +381,7 @@ class Posterior(ModelResult[E]):
     @property
     def timings(self) -> dict[str, float]:
         """Seconds spent to ``compile`` the model (near 0 if it was reused), and to ``sample``."""
-        return dict(self._state.facts["seconds"])
+        return dict(self._state.facts.seconds)
 
     def _lineups(self) -> dict[str, Lineup]:
         return lineups_of(self._encoding)
@@ -389,8 +390,8 @@ class Posterior(ModelResult[E]):
         return "marginal" if self._effect_law is None else "conditional"
 
     def _run_facts(self) -> dict[str, str]:
-        options = self._state.options
-        sampler = f"nutpie, {options['chains']} chains of {options['draws']} draws, seed {options['seed']}"
+        settings = self._state.sampler
+        sampler = f"nutpie, {settings.chains} chains of {settings.draws} draws, seed {settings.seed}"
         return {"Sampler": sampler, "Diagnostics": str(self._verdict)}
 
     @public_call

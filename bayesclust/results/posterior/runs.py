@@ -11,6 +11,7 @@ import xarray as xr
 from bayesclust._problems import FitWarning
 from bayesclust._progress import progress_bar
 from bayesclust.bayes.settings import Backend
+from bayesclust.results.facts import Facts
 from bayesclust.results.groups import Groups, Pointwise, one_after_another
 from bayesclust.results.state import State
 from frequentist.arrays import Array
@@ -49,12 +50,12 @@ class Draft:
             options=counterpart.assumptions.as_options() | asdict(trace.settings),
             parameters=counterpart.parameters(trace.kept),
             extras=counterpart.extras,
-            facts={
-                "seconds": trace.seconds,
-                **counterpart.grid_facts,
-                "priors": [list(row) for row in trace.priors],
-                "added": None if trace.pymc_model is None else list(trace.added.data_vars),
-            },
+            facts=replace(
+                grid_facts(counterpart),
+                seconds=trace.seconds,
+                priors=[list(row) for row in trace.priors],
+                added=None if trace.pymc_model is None else list(map(str, trace.added.data_vars)),
+            ),
         )
         compute = partial(
             pointwise_of, counterpart, trace.kept, trace.settings.chains, trace.settings.backend, progress
@@ -65,13 +66,13 @@ class Draft:
 
     def after(self, state: State, groups: Groups, places: Array) -> "Draft":
         """Return these draws at the end of an earlier posterior's chains. It holds each of our units at `places`."""
-        chains = state.options["chains"]
+        chains = state.sampler.chains
         parameters = {
             name: _joined(draws, self.state.parameters[name], chains) for name, draws in state.parameters.items()
         }
-        options = state.options | {"draws": state.options["draws"] + self.state.options["draws"]}
-        seconds = {name: spent + self.state.facts["seconds"][name] for name, spent in state.facts["seconds"].items()}
-        facts = state.facts | self.state.facts | {"seconds": seconds}
+        options = state.options | {"draws": state.sampler.draws + self.state.sampler.draws}
+        seconds = {name: spent + self.state.facts.seconds[name] for name, spent in state.facts.seconds.items()}
+        facts = replace(self.state.facts, checks=state.facts.checks, seconds=seconds)
 
         def pointwise() -> Array:
             return np.concatenate([groups.pointwise.values[:, :, places], self.groups.pointwise.values], axis=1)
@@ -86,6 +87,11 @@ class Draft:
 
     def _earlier_added(self, groups: Groups) -> xr.Dataset:
         return groups.posterior[[name for name in self.groups.posterior.data_vars if name in groups.posterior]]
+
+
+def grid_facts(counterpart: "Counterpart[Data]") -> Facts:
+    """Return what a result must know of the grid of a random effect, to sum over it again."""
+    return Facts(nodes=counterpart.n_grid_nodes, half_width=counterpart.grid_half_width)
 
 
 def pointwise_of(

@@ -1,13 +1,11 @@
 """Whether a posterior's draws are good enough to report."""
 
-from collections.abc import Mapping
-from dataclasses import asdict, dataclass, fields
+from dataclasses import dataclass
 
 import numpy as np
 import xarray as xr
 
 from bayesclust._problems import SamplingWarning
-from bayesclust._types import Json
 from frequentist.arrays import Array
 
 MAX_R_HAT = 1.01
@@ -70,17 +68,6 @@ class Verdict:
             at_max_depth=float((statistics["tree_depth"] >= MAX_TREE_DEPTH).mean()),
             disagreement=disagreement,
         )
-
-    @classmethod
-    def from_facts(cls, facts: Mapping[str, Json], chains: int) -> "Verdict":
-        """Read it from a result's facts."""
-        return cls(chains=chains, **{field.name: facts[field.name] for field in fields(cls) if field.name in facts})
-
-    def as_facts(self) -> dict[str, Json]:
-        """Return it as a result holds it."""
-        facts = asdict(self)
-        del facts["chains"]
-        return facts | {"converged": not self.faults()}
 
     @property
     def _shown_r_hat(self) -> str:

@@ -1,0 +1,144 @@
+"""How a fit or a run of the sampler went: what a result keeps beside its parameters."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import asdict, dataclass, field, fields
+from typing import Self, TypeAlias
+
+from bayesclust._types import Json
+from bayesclust.results.checks import CheckRow
+from bayesclust.results.intervals import DegreesOfFreedom, Profile
+from bayesclust.results.verdict import Verdict
+
+# The key columns of one row of a summary, such as {"term": "trt", "time": 24.0}.
+Keys: TypeAlias = Mapping[str, Json]
+
+
+@dataclass(frozen=True)
+class Maximised:
+    """What AIC needs beside the maximum of the likelihood.
+
+    Attributes
+    ----------
+    parameters
+        How many were estimated, apart from a baseline's jumps.
+    observed
+        The same for two fits only if they are of the same outcomes, and their baselines have the same jumps.
+    """
+
+    parameters: int
+    observed: str
+
+
+@dataclass(frozen=True)
+class ProfileTests:
+    """The `maximum` under a fit's profile likelihoods, and each coefficient's sandwich error over its model error."""
+
+    maximum: float
+    inflation: Sequence[float]
+
+
+@dataclass(frozen=True)
+class Unbounded:
+    """The `flat` directions of the coefficients at the fitted time numbered `place`, and whether risks stay finite."""
+
+    place: int
+    flat: Sequence[Sequence[float]]
+    spares_risks: bool
+
+
+@dataclass(frozen=True, kw_only=True)
+class Facts:
+    """The record of one fit, bootstrap or posterior. A field that does not apply keeps its default.
+
+    Attributes
+    ----------
+    converged, iterations, log_likelihood, maximised
+        How the search ended. A posterior has converged if its `verdict` finds no fault.
+    checks
+        The rows of ``checks()``.
+    df, profiles
+        What takes the place of normal intervals.
+    separated
+        The coefficients whose estimates are infinite.
+    nodes, half_width
+        The size of the quadrature rule or the grid, and how many sds a posterior's grid reaches each way.
+    replicates, seed, failures, fit_warnings
+        A bootstrap's size and seed, its failures by reason, and how many of the warnings are the fit's own.
+    verdict, seconds, priors
+        A posterior's diagnostics, the time that each stage took, and the rows of ``priors``.
+    added
+        The variables that a user added to the PyMC model; None if the model was not extended.
+    units
+        The digest of each way to line up a posterior's units (see `units.py`).
+    by_time, unbounded, profiled_times, finite_by_penalty
+        Of an odds fit: the rows of ``by_time``; the times with separation; those whose intervals are from the
+        penalised profile; and those at which only Firth's penalty keeps an estimate finite.
+    other_maxima, ties_by_default, profile_tests
+        Of a mixture fit: how many starts ended at lower maxima; whether the default chose the form for ties; and what
+        its likelihood-ratio tests need.
+    infinite_without_penalty, corrected
+        Of a mixture fit: the coefficients that Firth's penalty keeps finite, and those with CR2 errors.
+    unidentified, on_boundary, weak_effects
+        Of a joint fit: the associations with an effect whose sd is about zero; the terms at the edge of their range;
+        and whether such an sd is too uncertain for Wald's test of the association.
+    """
+
+    converged: bool = False
+    iterations: int = 0
+    log_likelihood: float | None = None
+    maximised: Maximised | None = None
+    checks: Sequence[CheckRow] = ()
+    df: DegreesOfFreedom | None = None
+    profiles: Sequence[Profile] = ()
+    separated: Sequence[Keys] = ()
+    nodes: int = 0
+    half_width: float | None = None
+
+    replicates: int = 0
+    seed: int | None = None
+    failures: Mapping[str, int] = field(default_factory=dict)
+    fit_warnings: int | None = None
+
+    verdict: Verdict | None = None
+    seconds: Mapping[str, float] = field(default_factory=dict)
+    priors: Sequence[Sequence[str]] | None = None
+    added: Sequence[str] | None = None
+    units: Mapping[str, str] = field(default_factory=dict)
+
+    by_time: Sequence[Mapping[str, Json]] = ()
+    unbounded: Sequence[Unbounded] = ()
+    profiled_times: Sequence[float] = ()
+    finite_by_penalty: Sequence[float] = ()
+
+    other_maxima: int = 0
+    ties_by_default: bool = False
+    profile_tests: ProfileTests | None = None
+    infinite_without_penalty: Sequence[str] = ()
+    corrected: Sequence[str] = ()
+
+    unidentified: Sequence[Keys] = ()
+    on_boundary: Sequence[Keys] = ()
+    weak_effects: bool = False
+
+    def as_json(self) -> dict[str, Json]:
+        """Return the fields as a file holds them."""
+        stored = asdict(self) | {
+            "df": None if self.df is None else self.df.as_json(),
+            "profiles": tuple(profile.as_json() for profile in self.profiles),
+        }
+        return {name: value for name, value in stored.items() if value is not None}
+
+    @classmethod
+    def from_json(cls, stored: Mapping[str, Json]) -> Self:
+        """Read what `as_json` wrote."""
+        readers: dict[str, Callable[[Json], Json]] = {
+            "maximised": lambda found: Maximised(**found),
+            "checks": lambda rows: tuple(CheckRow(*row) for row in rows),
+            "df": DegreesOfFreedom.from_json,
+            "profiles": lambda profiles: tuple(Profile(**profile) for profile in profiles),
+            "verdict": lambda found: Verdict(**found),
+            "unbounded": lambda by_time: tuple(Unbounded(**found) for found in by_time),
+            "profile_tests": lambda found: ProfileTests(**found),
+        }
+        values = {each.name: stored[each.name] for each in fields(cls) if stored.get(each.name) is not None}
+        return cls(**values | {name: read(values[name]) for name, read in readers.items() if name in values})
