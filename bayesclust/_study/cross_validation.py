@@ -20,7 +20,7 @@ from bayesclust._problems import (
     withholding_warnings,
 )
 from bayesclust._types import Numbers
-from bayesclust.data.followed import Followed
+from bayesclust.data.observed_rows import ObservedRows
 from bayesclust.model import Model
 from bayesclust.results import display
 from bayesclust.results.quantity import visible
@@ -252,7 +252,7 @@ def cross_validate(
     if not (fit is None or callable(fit)):
         raise DataError(f"fit must be a function, as in fit=lambda model: model.fit(method='em'); found {fit!r}.")
     encoding = model._encoding
-    followed = Followed.read(encoding.outcome_columns, encoding.own_rows())
+    followed = ObservedRows.read(encoding.outcome_columns, encoding.own_rows())
     outlooks = read_outlooks(followed, landmark, horizon, times, encoding.default_times())
     fold_of_row = _deal(followed, whole_number("folds", folds, 2), whole_number("seed", seed, 0))
 
@@ -264,7 +264,7 @@ def cross_validate(
     return validated
 
 
-def _deal(followed: Followed, n_folds: int, seed: int) -> Array:
+def _deal(followed: ObservedRows, n_folds: int, seed: int) -> Array:
     """Return each row's fold, from 1. Clusters are shuffled, sorted by their events, and assigned in turn."""
     n_clusters = followed.cluster.max() + 1
     if n_folds > n_clusters // 2:
@@ -281,7 +281,7 @@ def _deal(followed: Followed, n_folds: int, seed: int) -> Array:
 def _run_fold(
     model: Model,
     fit: Callable[[Model], RiskResult],
-    followed: Followed,
+    followed: ObservedRows,
     outlooks: list[Outlook],
     fold_of_row: Array,
     number: int,

@@ -13,9 +13,9 @@ from bayesclust._problems import FitWarning
 from bayesclust._types import Json, Label
 from bayesclust.data.changing import Changing
 from bayesclust.data.choices import Choices
-from bayesclust.data.followed import OutcomeColumns
 from bayesclust.data.formula.design import Design
 from bayesclust.data.frames import Table
+from bayesclust.data.observed_rows import OutcomeColumns
 from bayesclust.data.queries import spread_of_events
 from frequentist.arrays import Array
 from frequentist.outcome import Feature, Outcome

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from bayesclust.data.followed import OutcomeColumns
 from bayesclust.data.frames import read_table
+from bayesclust.data.observed_rows import OutcomeColumns
 from bayesclust.data.outcome_options import open_ends
 from frequentist.arrays import Array
 

@@ -12,10 +12,10 @@ import pandas as pd
 from bayesclust._options import number, numbers, one_of, proportion, public_call
 from bayesclust._problems import DataError
 from bayesclust._types import Frame, Label, Numbers
-from bayesclust.data.followed import Followed
 from bayesclust.data.formula.strata import Strata
 from bayesclust.data.frames import as_frame
 from bayesclust.data.limits import check_limit
+from bayesclust.data.observed_rows import ObservedRows
 from bayesclust.data.queries import Query, check_prediction_size
 from bayesclust.data.unobserved import blank
 from bayesclust.mixture.data.encoding import MixtureEncoding
@@ -168,7 +168,7 @@ class MixtureResult(RiskResult[MixtureEncoding]):
         return self._encoding.strata
 
     def _predictions(
-        self, followed: Followed, visits: VisitFrames, outlooks: list[Outlook], chosen: Array | None = None
+        self, followed: ObservedRows, visits: VisitFrames, outlooks: list[Outlook], chosen: Array | None = None
     ) -> pd.DataFrame:
         if self._encoding.has_small_strata:
             raise DataError(

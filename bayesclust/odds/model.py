@@ -7,7 +7,7 @@ from bayesclust.bayes.settings import Assumptions
 from bayesclust.model import Model
 from bayesclust.odds.data.encoding import OddsEncoding
 from bayesclust.odds.data.specification import Specification
-from bayesclust.odds.fit.data_checks import posterior_checks, refuse_chained_rows
+from bayesclust.odds.fit.data_checks import posterior_checks, require_separate_people
 from bayesclust.odds.fit.result import OddsFit
 from bayesclust.odds.posterior.result import OddsPosterior
 from bayesclust.results.checks import Check
@@ -33,7 +33,7 @@ class OddsModel(Model[OddsEncoding, OddsFit, OddsPosterior]):
         return posterior_checks(self._encoding, assumptions)
 
     def _counterpart(self, assumptions: Assumptions) -> "Counterpart":
-        refuse_chained_rows(self._encoding)
+        require_separate_people(self._encoding)
         return super()._counterpart(assumptions)
 
     def _keep_rows(self, rows: Array) -> None:

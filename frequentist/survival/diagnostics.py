@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from frequentist.arrays import Array, group_sum, rows_by_group
-from frequentist.odds.mixed.cluster_sizes import member_weights
+from frequentist.cluster_sizes import member_weights
 from frequentist.outcome import Outcome
 from frequentist.survival.censoring_model import censoring_as_event, varying_part
 from frequentist.survival.cox import Cox
@@ -63,7 +63,7 @@ class SizeTrend:
     """The `z` statistic of a trend in risk with the log of a cluster's size, and the bias per unit of z."""
 
     z: float
-    harm_per_z: float
+    bias_per_z: float
 
 
 def size_trend(outcome: Outcome, design: Array, group: Array, cluster: Array) -> SizeTrend | None:

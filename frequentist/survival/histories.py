@@ -14,9 +14,7 @@ from frequentist.outcome import Outcome
 # A gap between times counts as one unit of recording if it is under this multiple of the smallest gap.
 ONE_UNIT = 1.5
 
-# Largest tolerated share of rows that start where another stops. Below it no result changes noticeably.
-MOST_LINKED = 0.03
-# Such links count only if they exceed the number expected by chance by this many Poisson standard deviations.
+# Rows that start where another stops count only if they exceed their chance number by this many Poisson sds.
 BEYOND_CHANCE = 3
 
 

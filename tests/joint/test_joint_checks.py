@@ -31,27 +31,27 @@ def test_many_visits_of_a_rare_outcome_are_warned_of():
     with pytest.warns(bc.BiasWarning, match=f"{FEW_VISITS}.*for maximum likelihood"):
         mple = model.fit(method="paper")
     exact = model.fit()
-    assert "information" not in exact.checks["check"].tolist()
+    assert "information in a cluster" not in exact.checks["check"].tolist()
 
     table = mple.summary()
     target = exact.summary()["estimate"]
     half_width = np.where(target > table["estimate"], table["upper"], table["lower"]) - table["estimate"]
     distance = (1.96 * (target - table["estimate"]) / half_width).max()
     # One Newton step falls somewhat short of the maximum.
-    close(check_of(mple, "information")["value"], distance, rel=0.3)
+    close(check_of(mple, "information in a cluster")["value"], distance, rel=0.3)
 
 
 def test_few_visits_that_say_much_are_not_warned_of():
     simulated = replace(POISSON, level=1.0).simulate(1)
     assert len(simulated.visits) < 4 * len(simulated.data)
     checks = POISSON.model(simulated).fit(method="paper").checks
-    assert {"information", "overdispersion"} <= set(checks["check"]) and checks["passed"].all()
+    assert {"information in a cluster", "overdispersion"} <= set(checks["check"]) and checks["passed"].all()
 
 
 def test_whole_years_are_warned_of_and_weeks_are_not():
     with pytest.warns(bc.BiasWarning, match=r"Tied times shrink .* 'Intercept' \(association\).* fall on 7 times"):
         model_of(WHOLE_YEARS).fit(ties="breslow")
-    assert check_of(model_of(replace(WHOLE_YEARS, time_unit=1 / 52)).fit(ties="breslow"), "ties")["passed"]
+    assert check_of(model_of(replace(WHOLE_YEARS, time_unit=1 / 52)).fit(ties="breslow"), "tied times")["passed"]
 
 
 def test_ties_between_strata_do_not_count():
@@ -60,7 +60,7 @@ def test_ties_between_strata_do_not_count():
     subjects["time"] = subjects.groupby(subjects.index // 2)["time"].transform("max")
     survival = "Surv(time, status) ~ x + strata(site)"
     model = bc.JointModel("y ~ year + (1 | id)", simulated.visits, survival, subjects, family="normal")
-    assert "ties" not in model.fit(ties="breslow").checks["check"].tolist()
+    assert "tied times" not in model.fit(ties="breslow").checks["check"].tolist()
 
 
 @pytest.mark.parametrize(
@@ -102,7 +102,7 @@ def test_the_checks_do_not_depend_on_order_or_units():
     subjects = simulated.data.eval("time = 12 * time").eval("x = 30 * x").eval("id = 500 - id")
     changed = study.model(replace(simulated, data=subjects, visits=visits)).fit(method="paper")
     original = study.model(simulated).fit(method="paper")
-    assert {"information", "ties", "overdispersion"} <= set(original.checks["check"])
+    assert {"information in a cluster", "tied times", "overdispersion"} <= set(original.checks["check"])
     close(changed.checks["value"], original.checks["value"], rel=1e-3)
 
 
@@ -147,4 +147,8 @@ def test_the_mple_is_checked_beside_a_group_with_no_events():
         separated = model.fit(method="paper")
     with pytest.warns(bc.BiasWarning, match=FEW_VISITS):
         plain = RARE.model(simulated).fit(method="paper")
-    close(check_of(separated, "information")["value"], check_of(plain, "information")["value"], rel=0.1)
+    close(
+        check_of(separated, "information in a cluster")["value"],
+        check_of(plain, "information in a cluster")["value"],
+        rel=0.1,
+    )

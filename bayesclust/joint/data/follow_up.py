@@ -6,9 +6,9 @@ import numpy as np
 
 from bayesclust._problems import DataError, listing
 from bayesclust.data.changing import Changing
-from bayesclust.data.followed import OutcomeColumns
 from bayesclust.data.formula.strata import Strata
 from bayesclust.data.frames import Table
+from bayesclust.data.observed_rows import OutcomeColumns
 from bayesclust.data.outcome import read_outcome, require_features
 from bayesclust.data.outcome_options import OutcomeOptions
 from bayesclust.data.unobserved import RiskGroups

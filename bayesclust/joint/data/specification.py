@@ -12,9 +12,9 @@ from bayesclust._options import one_of
 from bayesclust._problems import DataError, listing
 from bayesclust._types import Frame, Label
 from bayesclust.data.encoding import Source
-from bayesclust.data.followed import OutcomeColumns
 from bayesclust.data.formula.parsing import parse
 from bayesclust.data.frames import as_frame
+from bayesclust.data.observed_rows import OutcomeColumns
 from bayesclust.data.outcome_options import OutcomeOptions, Status
 from bayesclust.joint.data.association_terms import AssociationTerms, split_survival
 from bayesclust.joint.data.follow_up import FollowUp, read_follow_up

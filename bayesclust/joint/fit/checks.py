@@ -15,7 +15,7 @@ from bayesclust.joint.fit.paper import PaperEstimator, general_theta
 from bayesclust.joint.fit.sd_intervals import LEAST_DISTANCE, SdIntervals
 from bayesclust.joint.fit.solution import Solution
 from bayesclust.joint.predict import estimates
-from bayesclust.results.checks import Check
+from bayesclust.results.checks import Check, tied_times_check
 from bayesclust.results.quantity import Draws, Quantity, stack
 from bayesclust.results.state import State
 from frequentist.arrays import Array
@@ -264,17 +264,14 @@ def _ties_check(encoding: JointEncoding, solution: Solution, draws: Draws) -> Ch
     with np.errstate(divide="ignore", invalid="ignore"):
         distances = np.nan_to_num(np.abs(changes) / coefficients.se(), posinf=0.0)
     worst = int(distances.argmax())
-    warning = None
-    if distances[worst] > TIES_BIAS_LIMIT:
-        jumps = encoding.jumps
-        warning = BiasWarning(
-            f"Tied times shrink the hazard's coefficients and the associations, by about {distances[worst]:.1f}"
-            f" standard errors for {_in_words(keys.iloc[worst])!r} ({keys['part'].iloc[worst]}):"
-            f" {jumps.events.sum():.0f} events fall on {len(jumps.event_times)} times. Leave out any method= and ties=,"
-            f" or use fit(ties={better!r})."
-        )
+    jumps = encoding.jumps
+    message = (
+        f"Tied times shrink the hazard's coefficients and the associations, by about {distances[worst]:.1f} standard"
+        f" errors for {_in_words(keys.iloc[worst])!r} ({keys['part'].iloc[worst]}): {jumps.events.sum():.0f} events"
+        f" fall on {len(jumps.event_times)} times. Leave out any method= and ties=, or use fit(ties={better!r})."
+    )
     measure = "the largest bias from tied times, in standard errors"
-    return Check("ties", measure, distances[worst], TIES_BIAS_LIMIT, warning)
+    return tied_times_check(measure, distances[worst], message, TIES_BIAS_LIMIT)
 
 
 def _every_term(encoding: JointEncoding, draws: Draws) -> Quantity:
@@ -311,4 +308,4 @@ def laplace_check(estimator: PaperEstimator, solution: Solution, state: State, d
             " standard errors from maximum likelihood. Leave out method=, for maximum likelihood."
         )
     measure = "the MPLE's largest distance from maximum likelihood, in standard errors"
-    return Check("information", measure, distances.max(), LAPLACE_ERROR_LIMIT, warning)
+    return Check("information in a cluster", measure, distances.max(), LAPLACE_ERROR_LIMIT, warning)

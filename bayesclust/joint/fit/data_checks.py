@@ -8,7 +8,7 @@ from bayesclust._problems import BiasWarning, ConvergenceWarning, DataError, lis
 from bayesclust.data.whitening import blame
 from bayesclust.joint.data.encoded_marker import EncodedMarker
 from bayesclust.joint.data.encoding import JointEncoding
-from bayesclust.results.checks import Check
+from bayesclust.results.checks import Check, tied_times_check
 from frequentist.arrays import Array
 from frequentist.joint import diagnostics
 from frequentist.joint.start import pooled_regression
@@ -19,8 +19,6 @@ from frequentist.joint.visits import Visits
 LEAST_RESIDUAL_SHARE = 1e-6
 # A stray event at 0 says nothing of how the others were rounded.
 MOST_EVENTS_AT_ZERO = 0.02
-# A 95% interval covers 92% once its centre is off by this many standard errors.
-LEAST_TIES_BIAS_LIMIT = 0.5
 # With fewer at risk at an event, one jump of the baseline can be most of the cumulative hazard.
 LEAST_AT_RISK = 5
 
@@ -93,15 +91,12 @@ def _small_strata_checks(encoding: JointEncoding, ties: Ties) -> list[Check]:
         return []
     stratum = encoding.cohort.stratum[encoding.cohort.last_rows]
     least = min(efron_bias(outcome.event_times), interval_bias(outcome, stratum))
-    warning = None
-    if least > LEAST_TIES_BIAS_LIMIT:
-        warning = BiasWarning(
-            "Times are coarse, and few are at risk together, as in small strata. Efron's form then shrinks a strong"
-            f" effect on the hazard, and the interval form inflates it, both by about {least:.1f} standard errors or"
-            " more. Use finer times or larger strata."
-        )
-    measure = "the least bias of any form of ties, in standard errors"
-    return [Check("small risk sets", measure, least, LEAST_TIES_BIAS_LIMIT, warning)]
+    message = (
+        "Times are coarse, and few are at risk together, as in small strata. Efron's form then shrinks a strong effect"
+        f" on the hazard, and the interval form inflates it, both by about {least:.1f} standard errors or more. Use"
+        " finer times or larger strata."
+    )
+    return [tied_times_check("the least bias of any form of ties, in standard errors", least, message)]
 
 
 def rounding_checks(event_times: Array, shapes: Callable[[Array], Array]) -> list[Check]:

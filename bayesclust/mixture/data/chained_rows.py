@@ -5,10 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayesclust._problems import BiasWarning, DataError
+from bayesclust.data.chained_rows import MAX_CHAINED_SHARE, chained_in_words, chained_share
 from bayesclust.mixture.data.encoding import MixtureEncoding
 from bayesclust.mixture.data.histories import distinct_rows
 from bayesclust.results.checks import Check
-from frequentist.survival.histories import MOST_LINKED, could_chain, count_links
+from frequentist.survival.histories import could_chain, count_links
 
 _SUBGROUP_PER_ROW = "a person's subgroup may differ between rows, which biases the estimates"
 _REMEDY = (
@@ -43,10 +44,10 @@ def _find_chained_rows(encoding: MixtureEncoding) -> ChainedRows:
     if specification.cluster_column is not None:
         time_fixed.append(specification.cluster_column)
     group = distinct_rows(encoding.table, time_fixed)
-    links = count_links(outcome, group, np.ones(len(outcome), bool))
-    linked = links.share_beyond_chance(len(outcome))
+    linked = chained_share(outcome, group)
     if not linked:
         return ChainedRows(linked=0.0)
+    links = count_links(outcome, group, np.ones(len(outcome), bool))
     after_censoring = count_links(outcome, group, outcome.censored)
     plain_splits = count_links(
         outcome, distinct_rows(encoding.table, time_fixed + encoding.covariates), outcome.censored
@@ -64,23 +65,20 @@ def _could_chain(encoding: MixtureEncoding) -> bool:
 
 def rows_chain(encoding: MixtureEncoding) -> bool:
     """Tell whether the rows of a model with no ``subject=`` look like pieces of histories."""
-    return _could_chain(encoding) and _find_chained_rows(encoding).linked > MOST_LINKED
-
-
-def _finding(share: float) -> str:
-    return f"Rows chain: {share:.0%} of them start where another stops, as pieces of one person's history do."
+    return _could_chain(encoding) and _find_chained_rows(encoding).linked > MAX_CHAINED_SHARE
 
 
 def _check(share: float, harm: str) -> Check:
     warning = None
-    if share > MOST_LINKED:
-        warning = BiasWarning(f"{_finding(share)} Each is taken for a new person who enters late, so {harm}. {_REMEDY}")
-    return Check("chained rows", "share of rows that continue another", share, MOST_LINKED, warning)
+    if share > MAX_CHAINED_SHARE:
+        finding = chained_in_words(share)
+        warning = BiasWarning(f"{finding} Each is taken for a new person who enters late, so {harm}. {_REMEDY}")
+    return Check("chained rows", "share of rows that continue another", share, MAX_CHAINED_SHARE, warning)
 
 
 def _biases_the_mixture(encoding: MixtureEncoding, chains: ChainedRows) -> bool:
     """Plain splits of a row cancel in the mixture's likelihood. Splits at an event or a covariate change do not."""
-    return encoding.sample.has_uncertain_membership and chains.after_events_or_changes > MOST_LINKED
+    return encoding.sample.has_uncertain_membership and chains.after_events_or_changes > MAX_CHAINED_SHARE
 
 
 def fit_checks(encoding: MixtureEncoding, method: str, se: str) -> list[Check]:
@@ -92,7 +90,7 @@ def fit_checks(encoding: MixtureEncoding, method: str, se: str) -> list[Check]:
         return [_check(chains.linked, _SUBGROUP_PER_ROW)]
     if method == "groupwise":
         return [_check(chains.linked, "the groups are weighted by their rows and not their people")]
-    treats_rows_as_units = se == "sandwich" or chains.after_events > MOST_LINKED
+    treats_rows_as_units = se == "sandwich" or chains.after_events > MAX_CHAINED_SHARE
     is_harmed = encoding.cluster is None and treats_rows_as_units
     return [_check(chains.linked if is_harmed else 0.0, "the errors treat one person's rows as independent")]
 
@@ -109,7 +107,7 @@ def require_subjects_for_posterior(encoding: MixtureEncoding, has_effects: bool)
     if not _could_chain(encoding):
         return
     chains = _find_chained_rows(encoding)
-    if chains.linked <= MOST_LINKED:
+    if chains.linked <= MAX_CHAINED_SHARE:
         return
     if has_effects:
         harm = "the cluster effect is conditioned on survival to every start, which biases its sd and the coefficients"
@@ -120,6 +118,6 @@ def require_subjects_for_posterior(encoding: MixtureEncoding, has_effects: bool)
     else:
         return
     raise DataError(
-        f"{_finding(chains.linked)} Which rows are one person? If each is taken for a new one who enters late, {harm}."
-        f" {_REMEDY}"
+        f"{chained_in_words(chains.linked)} Which rows are one person? If each is taken for a new one who enters late,"
+        f" {harm}. {_REMEDY}"
     )

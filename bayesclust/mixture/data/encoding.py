@@ -20,10 +20,10 @@ from bayesclust._types import Label
 from bayesclust.data.changing import Changing
 from bayesclust.data.choices import Choices
 from bayesclust.data.encoding import Encoding, hash_by_group
-from bayesclust.data.followed import OutcomeColumns
 from bayesclust.data.formula.design import Design
 from bayesclust.data.formula.strata import Strata
 from bayesclust.data.frames import Table
+from bayesclust.data.observed_rows import OutcomeColumns
 from bayesclust.data.outcome import read_outcome, require_features
 from bayesclust.data.unobserved import RiskGroups
 from bayesclust.data.whitening import whiten

@@ -1,14 +1,13 @@
 """Checks of the mixture transformation model's assumptions: the data that it refuses, and its warnings."""
 
 import numpy as np
-from scipy.special import ndtri
 
 from bayesclust._problems import BiasWarning, ConvergenceWarning, DataError, FitWarning, listing
 from bayesclust.data.outcome import require_features
 from bayesclust.data.whitening import whiten
 from bayesclust.mixture.data.encoding import INTERCEPT, Coefficient, MixtureEncoding
 from bayesclust.mixture.data.histories import named
-from bayesclust.results.checks import Check
+from bayesclust.results.checks import TOLERATED_BIAS, Check, cluster_size_checks
 from frequentist.arrays import Array, rows_by_group
 from frequentist.mixture.groupwise import membership_groups
 from frequentist.mixture.newton import Estimate
@@ -37,10 +36,6 @@ MAX_EXPECTED_REPEATS = 4
 # subgroup's effect by up to `SHRINKAGE_OF_A_SUBGROUP` / m.
 SHRINKAGE = 0.6
 SHRINKAGE_OF_A_SUBGROUP = 1.5
-# Bias, in standard errors, above which a check warns. It lowers a 95% interval's coverage to 92%.
-MAX_BIAS = 0.5
-# Significance level of the test for informative cluster size.
-SIZE_TEST_LEVEL = 0.015
 
 
 def require_several_units(encoding: MixtureEncoding, purpose: str) -> None:
@@ -116,13 +111,13 @@ def check_stratum_size(encoding: MixtureEncoding, z_scores: Array) -> list[Check
     bias = np.nan_to_num(shrinkage * np.abs(z_scores))
     worst = float(bias.max(initial=0.0))
     warning = None
-    if worst > MAX_BIAS:
+    if worst > TOLERATED_BIAS:
         warning = BiasWarning(
             f"The strata have about {encoding.stratum_size:.0f} subjects each, which are too few for an H of their own."
             f" That can shrink the effect of {encoding.coefficient_labels[bias.argmax()]!r} by up to"
             f" {shrinkage[bias.argmax()]:.0%}, or {worst:.1f} standard errors. Merge strata, or give them as cluster=."
         )
-    return [Check("small strata", "largest likely bias, in standard errors", worst, MAX_BIAS, warning)]
+    return [Check("small strata", "largest likely bias, in standard errors", worst, TOLERATED_BIAS, warning)]
 
 
 def check_cluster_size(encoding: MixtureEncoding) -> list[Check]:
@@ -134,17 +129,8 @@ def check_cluster_size(encoding: MixtureEncoding) -> list[Check]:
     # The test's hazard model ignores delayed entry, so the entry time is adjusted for as a covariate.
     design = np.column_stack([people.sample.expected_covariates(), outcome.start / outcome.time.max()])
     trend = size_trend(outcome, design, people.sample.baseline, people.cluster)
-    if trend is None or not trend.harm_per_z:
-        return []
-    limit = max(-ndtri(SIZE_TEST_LEVEL / 2), MAX_BIAS / trend.harm_per_z)
-    warning = None
-    if abs(trend.z) > limit:
-        warning = BiasWarning(
-            f"Cluster size is informative: members of larger clusters have {'earlier' if trend.z > 0 else 'later'}"
-            f" events (z = {abs(trend.z):.1f}). That biases the posterior's H and its predicted risks. Add the log of"
-            " each cluster's size as a term."
-        )
-    return [Check("informative cluster size", "|z| of the trend in risk with log size", abs(trend.z), limit, warning)]
+    consequence = "That biases the posterior's H and its predicted risks. Add the log of each cluster's size as a term."
+    return cluster_size_checks(trend, consequence)
 
 
 def why_not_cox(encoding: MixtureEncoding) -> str | None:

@@ -4,10 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bayesclust._problems import BiasWarning
 from bayesclust.mixture.data.encoding import MixtureEncoding
-from bayesclust.mixture.fit.checks import MAX_BIAS, why_not_cox
-from bayesclust.results.checks import Check
+from bayesclust.mixture.fit.checks import why_not_cox
+from bayesclust.results.checks import Check, tied_times_check
 from frequentist.arrays import Array
 from frequentist.mixture.efron import efron_estimate
 from frequentist.mixture.laws import OddsRate, interquartile_range
@@ -75,14 +74,12 @@ def choose(encoding: MixtureEncoding) -> Choice:
     bias = tied.bias_of_efron(predictors[outcome.event], outcome.cause[outcome.event])
     if bias > MAX_BIAS_OF_EFRON and tied.inflation < MAX_INFLATION_TO_ADJUST:
         return _grouped(tied)
-    warning = None
-    if bias > MAX_BIAS:
-        warning = BiasWarning(
-            "Event times are heavily tied, in strata too small to estimate each unit of time's own hazard. Efron's form"
-            f" is the best that they allow, and shrinks effects by roughly {bias:.1f} standard errors. Use finer times,"
-            " or larger strata."
-        )
-    return Choice("efron", estimate, (Check("tied times", _MEASURE, bias, MAX_BIAS, warning),))
+    message = (
+        "Event times are heavily tied, in strata too small to estimate each unit of time's own hazard. Efron's form is"
+        f" the best that they allow, and shrinks effects by roughly {bias:.1f} standard errors. Use finer times, or"
+        " larger strata."
+    )
+    return Choice("efron", estimate, (tied_times_check(_MEASURE, bias, message),))
 
 
 def _grouped(tied: TiedHazards) -> Choice:
@@ -113,29 +110,23 @@ def check_breslow(encoding: MixtureEncoding, coefficients: Array, z_scores: Arra
     # The cumulative hazard shrinks too. Half way through the events it is about this many standard errors from zero.
     of_baseline = np.sqrt(n_events / 2)
     bias = shrinkage / (1 - shrinkage) * np.nanmax(np.append(np.abs(z_scores), of_baseline))
-    warning = None
-    if bias > MAX_BIAS:
-        warning = BiasWarning(
-            f"Event times are heavily tied: on average {tied_share(outcome):.1%} of those at risk fail at once."
-            f" Breslow's form then shrinks effects and risks by roughly {shrinkage:.0%}, or up to {bias:.1f} standard"
-            " errors. fit() with no method= or ties= does not."
-        )
-    return Check("tied times", _MEASURE, bias, MAX_BIAS, warning)
+    message = (
+        f"Event times are heavily tied: on average {tied_share(outcome):.1%} of those at risk fail at once. Breslow's"
+        f" form then shrinks effects and risks by roughly {shrinkage:.0%}, or up to {bias:.1f} standard errors. fit()"
+        " with no method= or ties= does not."
+    )
+    return tied_times_check(_MEASURE, bias, message)
 
 
 def check_exact_times(encoding: MixtureEncoding) -> Check:
     """Check a posterior that takes times as exact. A smooth H absorbs the rounding, so the bias is in the risks."""
     bias = rounding_lag(encoding.outcome)
-    warning = None
-    if bias > MAX_BIAS:
-        warning = BiasWarning(
-            f"Event times are heavily tied: on average {tied_share(encoding.outcome):.1%} of those at risk fail at"
-            " once. This posterior takes them as exact. If they were rounded up or down, its risks are half a unit late"
-            f" or early, about {bias:.1f} standard errors. "
-            + (
-                "Give those events as intervals too."
-                if encoding.outcome.has_intervals
-                else "sample() with no coarse_times= takes them as intervals."
-            )
-        )
-    return Check("tied times", "bias of a risk, in standard errors", bias, MAX_BIAS, warning)
+    remedy = "sample() with no coarse_times= takes them as intervals."
+    if encoding.outcome.has_intervals:
+        remedy = "Give those events as intervals too."
+    message = (
+        f"Event times are heavily tied: on average {tied_share(encoding.outcome):.1%} of those at risk fail at once."
+        " This posterior takes them as exact. If they were rounded up or down, its risks are half a unit late or early,"
+        f" about {bias:.1f} standard errors. {remedy}"
+    )
+    return tied_times_check("bias of a risk, in standard errors", bias, message)

@@ -9,10 +9,10 @@ import pandas as pd
 from bayesclust._problems import DataError, DataWarning, FitWarning, listing
 from bayesclust.data.choices import Choices
 from bayesclust.data.encoding import Encoding
-from bayesclust.data.followed import OutcomeColumns
 from bayesclust.data.formula.design import Design
 from bayesclust.data.formula.random_terms import random_design
 from bayesclust.data.limits import check_limit
+from bayesclust.data.observed_rows import OutcomeColumns
 from bayesclust.data.unobserved import RiskGroups
 from bayesclust.data.whitening import whiten
 from bayesclust.odds.data.coded_rows import OddsData, read_data

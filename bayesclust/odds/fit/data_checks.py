@@ -3,24 +3,20 @@
 import numpy as np
 from scipy.special import ndtri
 
-from bayesclust._problems import BiasWarning, DataError, DataWarning, listing
+from bayesclust._problems import BiasWarning, DataWarning, listing
 from bayesclust.bayes.coarse_times import units_of_posterior
 from bayesclust.bayes.settings import Assumptions
+from bayesclust.data.chained_rows import refuse_chained_rows
 from bayesclust.odds.data.encoding import OddsEncoding
 from bayesclust.odds.data.follow_up import combined_codes
 from bayesclust.odds.fit.options import ESTIMATED, FitOptions
 from bayesclust.odds.fit.weights import EstimatedWeights
-from bayesclust.results.checks import Check
+from bayesclust.results.checks import TEST_LEVEL, TOLERATED_BIAS, Check, cluster_size_checks, tied_times_check
 from frequentist.arrays import Array
 from frequentist.few_clusters import FEW_CLUSTERS, clusters_of_rarest_level, effective_number
 from frequentist.survival.censoring_model import cluster_means
 from frequentist.survival.diagnostics import censoring_scores, rounding_bias, size_trend
-from frequentist.survival.histories import MOST_LINKED, count_links
 
-# Significance level of each check: its false-alarm rate on data that meet the assumption.
-TEST_LEVEL = 0.015
-# Largest bias, in standard errors, that a check tolerates. A 95% interval then covers 92%.
-TOLERATED_BIAS = 0.5
 # Dependent censoring biases an effect by about this * |z| * sqrt(share of rows censored) standard errors.
 CENSORING_BIAS_PER_Z = 0.5
 # Under censoring_covariate=, the test is stratified by quantile bands of that covariate: their largest number, and
@@ -149,19 +145,14 @@ def _censoring_beyond_the_terms(encoding: OddsEncoding) -> list[Check]:
     return [Check("dependent censoring", "columns of censoring_model not in the formula", len(others), 0, warning)]
 
 
-def refuse_chained_rows(encoding: OddsEncoding) -> None:
+def require_separate_people(encoding: OddsEncoding) -> None:
     """Refuse rows that look like (start, stop] intervals of one person, unless ``subject=`` identifies the people."""
-    outcome = encoding.outcome
-    if not outcome.start.any() or encoding.arguments.subject is not None:
-        return
-    links = count_links(outcome, encoding.data.follow_up.cluster, np.ones(len(outcome), bool))
-    share = links.share_beyond_chance(len(outcome))
-    if share > MOST_LINKED:
-        raise DataError(
-            f"Rows chain: {share:.0%} of them start where another of their cluster stops, as pieces of one person's"
-            " history do. Which rows are one person? Join each person's rows into one, or use MixtureTransformation"
-            " with subject=. If every row is a different person, give subject= a column that numbers them."
+    if encoding.arguments.subject is None:
+        remedy = (
+            "Join each person's rows into one, or use MixtureTransformation with subject=. If every row is a different"
+            " person, give subject= a column that numbers them."
         )
+        refuse_chained_rows(encoding.outcome, encoding.data.follow_up.cluster, remedy)
 
 
 def _informative_size(encoding: OddsEncoding) -> list[Check]:
@@ -172,17 +163,11 @@ def _informative_size(encoding: OddsEncoding) -> list[Check]:
     spread = design.std(axis=0)
     standardised = (design - design.mean(axis=0)) / np.where(spread > 0, spread, 1.0)
     trend = size_trend(encoding.outcome.of_cause(1), standardised, data.cell, data.follow_up.cluster)
-    if trend is None or not trend.harm_per_z:
-        return []
-    limit = max(-ndtri(TEST_LEVEL / 2), TOLERATED_BIAS / trend.harm_per_z)
-    warning = None
-    if abs(trend.z) > limit:
-        warning = BiasWarning(
-            f"Cluster size is informative: members of larger clusters have {'earlier' if trend.z > 0 else 'later'}"
-            f" events (z = {abs(trend.z):.1f}). That biases the intercept, the sd and predicted risks. Add the log of"
-            " each cluster's size as a term of MixedOdds. A RobustOdds fit() is not affected."
-        )
-    return [Check("informative cluster size", "|z| of the trend in risk with log size", abs(trend.z), limit, warning)]
+    consequence = (
+        "That biases the intercept, the sd and predicted risks. Add the log of each cluster's size as a term of"
+        " MixedOdds. A RobustOdds fit() is not affected."
+    )
+    return cluster_size_checks(trend, consequence)
 
 
 def _dominant_clusters(encoding: OddsEncoding) -> list[Check]:
@@ -229,13 +214,11 @@ def _rare_level(encoding: OddsEncoding, enough: int, remedy: str) -> list[Check]
 
 def _coarse_times(bias: Array, times: Array, cause_and_remedy: str) -> list[Check]:
     worst = float(bias.max())
-    warning = None
-    if worst > TOLERATED_BIAS:
-        warning = BiasWarning(
-            f"Times are recorded so coarsely that the risk at time {times[bias.argmax()]:g} may be off by {worst:.1f}"
-            f" standard errors, and the intercept with it. {cause_and_remedy}"
-        )
-    return [Check("coarse times", "bias of a risk, in standard errors", worst, TOLERATED_BIAS, warning)]
+    message = (
+        f"Times are recorded so coarsely that the risk at time {times[bias.argmax()]:g} may be off by {worst:.1f}"
+        f" standard errors, and the intercept with it. {cause_and_remedy}"
+    )
+    return [tied_times_check("bias of a risk, in standard errors", worst, message)]
 
 
 def _coarse_times_in_fit(encoding: OddsEncoding) -> list[Check]:

@@ -15,7 +15,7 @@ from bayesclust.odds.fit.estimation import HEAVY_REPLACEMENT, OddsEstimator, Tim
 from bayesclust.odds.fit.options import ESTIMATED
 from bayesclust.odds.fit.separation import SeparatedTerms, mixed_separation
 from frequentist.arrays import Array, rows_by_group
-from frequentist.odds.mixed.cluster_sizes import member_weights
+from frequentist.cluster_sizes import member_weights
 from frequentist.odds.mixed.dpql import dpql
 from frequentist.odds.mixed.problem import Problem, identifies_covariance
 from frequentist.odds.mixed.smoothing import Penalty

@@ -11,7 +11,7 @@ from bayesclust._options import name_list
 from bayesclust.odds.data.encoding import OddsEncoding
 from bayesclust.odds.data.follow_up import CensoringModel, ClusteredFollowUp, Response, combined_codes
 from frequentist.arrays import Array
-from frequentist.odds.mixed.cluster_sizes import design_effects, member_weights
+from frequentist.cluster_sizes import design_effects, member_weights
 from frequentist.survival.censoring import chance_seen, seen_pairs
 from frequentist.survival.censoring_hazard import CensoringHazard
 from frequentist.survival.censoring_model import cluster_means

@@ -12,9 +12,9 @@ from bayesclust._options import number, numbers, one_of, proportion, public_call
 from bayesclust._problems import DataError, DataWarning, listing, warn
 from bayesclust._types import Frame, Numbers
 from bayesclust.data.columns import levels_of, tidy_labels
-from bayesclust.data.followed import Followed
 from bayesclust.data.formula.strata import Strata
 from bayesclust.data.frames import as_frame, read_table
+from bayesclust.data.observed_rows import ObservedRows
 from bayesclust.data.overlap import count_fitted_rows
 from bayesclust.data.queries import check_prediction_size
 from bayesclust.results.model_result import E, ModelResult
@@ -215,7 +215,7 @@ class RiskResult(ModelResult[E]):
 
         With them comes the weight that each has in each cluster: (clusters, rows).
         """
-        followed = Followed.read(self._encoding.outcome_columns, self._encoding.own_rows())
+        followed = ObservedRows.read(self._encoding.outcome_columns, self._encoding.own_rows())
         rows = followed.at_risk(landmark).rows if landmark > 0 else followed.first_rows()
         if not len(rows):
             raise DataError(
@@ -236,7 +236,7 @@ class RiskResult(ModelResult[E]):
         return covariates.iloc[np.unique(pattern, return_index=True)[1]], weights
 
     def _predictions(
-        self, followed: Followed, visits: VisitFrames, outlooks: list[Outlook], chosen: Array | None = None
+        self, followed: ObservedRows, visits: VisitFrames, outlooks: list[Outlook], chosen: Array | None = None
     ) -> pd.DataFrame:
         """Return the long table of `windows`, for the rows that are `chosen`."""
 
@@ -270,7 +270,7 @@ class RiskResult(ModelResult[E]):
         source = np.where(is_unseen, is_unseen.argmin(), np.arange(len(frame)))
         return frame.assign(**{name: frame[name].array[source] for name in columns}), is_unseen
 
-    def _to_be_scored(self, new_data: Frame | None, visits: VisitFrames) -> tuple[Followed, VisitFrames]:
+    def _to_be_scored(self, new_data: Frame | None, visits: VisitFrames) -> tuple[ObservedRows, VisitFrames]:
         if new_data is not None:
             frame = as_frame(new_data, "new_data")
         elif visits is not None:
@@ -279,7 +279,7 @@ class RiskResult(ModelResult[E]):
             frame = self._encoding.own_rows()
             visits = self._encoding.own_visits()
         self._require_visits(visits)
-        return Followed.read(self._encoding.outcome_columns, frame), visits
+        return ObservedRows.read(self._encoding.outcome_columns, frame), visits
 
     def _require_new_rows(self, new_data: Frame | None, apparent: bool, call: str) -> None:
         """Refuse to score rows that the model was fitted to, unless that `apparent` figure is asked for."""

@@ -15,8 +15,8 @@ import pandas as pd
 from bayesclust._options import numbers, positive
 from bayesclust._problems import DataError, DataWarning, listing, warn
 from bayesclust._types import Label, Numbers
-from bayesclust.data.followed import Followed
 from bayesclust.data.limits import FEW_CLUSTERS
+from bayesclust.data.observed_rows import ObservedRows
 from bayesclust.data.outcome import align
 from frequentist.arrays import Array
 from frequentist.outcome import Outcome
@@ -43,7 +43,7 @@ class PointRisks:
 
 
 def read_outlooks(
-    followed: Followed, landmark: Numbers, horizon: Numbers | None, times: Numbers | None, default_times: Array
+    followed: ObservedRows, landmark: Numbers, horizon: Numbers | None, times: Numbers | None, default_times: Array
 ) -> list[Outlook]:
     """Check the windows that are asked for against the follow-up."""
     outcome = followed.outcome
@@ -68,7 +68,7 @@ def read_outlooks(
     return outlooks
 
 
-def _require_follow_up(followed: Followed, outlook: Outlook) -> None:
+def _require_follow_up(followed: ObservedRows, outlook: Outlook) -> None:
     landmark = outlook.landmark
     if followed.outcome.start.min() > landmark:
         raise DataError(f"No subject in new_data has entered by the landmark {landmark:g}. Choose a later one.")
@@ -83,7 +83,7 @@ def _require_follow_up(followed: Followed, outlook: Outlook) -> None:
 
 
 def predictions_table(
-    followed: Followed,
+    followed: ObservedRows,
     outlooks: Sequence[Outlook],
     predict: Callable[[pd.DataFrame, Outlook], PointRisks],
     causes: Sequence[Label],

@@ -14,8 +14,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from frequentist.arrays import Array, group_sum
+from frequentist.cluster_sizes import member_weights
 from frequentist.numerics.links import Link
-from frequentist.odds.mixed.cluster_sizes import member_weights
 from frequentist.odds.mixed.marginal import MarginalCurve, PairChance, both_events, both_events_given_one_effect
 from frequentist.odds.mixed.problem import Problem, moment_design
 from frequentist.survival.pairs import AnyPairs, Pairs, sharing_of

@@ -22,6 +22,7 @@ from functools import partial
 import numpy as np
 
 from frequentist.arrays import Array, GroupSum, group_sum
+from frequentist.cluster_sizes import design_effects, member_weights
 from frequentist.few_clusters import (
     FEW_CLUSTERS,
     are_few,
@@ -34,7 +35,6 @@ from frequentist.few_clusters import (
 from frequentist.numerics.acceleration import DampedIteration
 from frequentist.numerics.covariance import from_triangle, nearest_valid, square_root, to_triangle
 from frequentist.odds.mixed.cluster_information import n_between_clusters
-from frequentist.odds.mixed.cluster_sizes import design_effects, member_weights
 from frequentist.odds.mixed.criteria import LeastSquares
 from frequentist.odds.mixed.marginal import MarginalCurve, marginal_curve
 from frequentist.odds.mixed.pair_likelihood import PairEquation, pair_equation

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bayesclust._problems import DataError
+from bayesclust.data.chained_rows import refuse_chained_rows
 from bayesclust.data.columns import as_numbers
 from bayesclust.data.formula.parsing import Formula
 from bayesclust.data.frames import Table, read_table, require
@@ -15,7 +16,12 @@ from bayesclust.data.outcome import read_outcome
 from bayesclust.data.outcome_options import OutcomeOptions, open_ends
 from frequentist.arrays import Array
 from frequentist.outcome import Outcome
-from frequentist.survival.histories import MOST_LINKED, could_chain, count_links, find_spells, join, subjects_of
+from frequentist.survival.histories import find_spells, join, subjects_of
+
+_NAME_THE_SUBJECT = (
+    "To take each for a new one would make averages, scores and folds wrong. Build the model with subject=, the column"
+    " that says whose each row is; if every row is a different person, a column that numbers the rows."
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -51,7 +57,7 @@ class AtRisk:
 
 
 @dataclass(frozen=True)
-class Followed:
+class ObservedRows:
     """The caller's `frame`, and each row's `outcome`, `subject` and `cluster`, which are numbered in order of id.
 
     Rows that have no ids are numbered in an order that depends on their values alone.
@@ -63,7 +69,7 @@ class Followed:
     cluster: Array
 
     @classmethod
-    def read(cls, columns: OutcomeColumns, frame: pd.DataFrame) -> "Followed":
+    def read(cls, columns: OutcomeColumns, frame: pd.DataFrame) -> "ObservedRows":
         """Read and check the outcomes of a `frame`."""
         formula = columns.formula
         options = columns.options
@@ -92,7 +98,7 @@ class Followed:
             codes = np.column_stack([table.ids(name)[0] for name in columns.cluster])
             cluster = np.unique(codes, axis=0, return_inverse=True)[1].ravel()
         if columns.subject is None:
-            _refuse_rows_that_chain(outcome, cluster if columns.cluster else np.zeros(len(outcome), int))
+            refuse_chained_rows(outcome, cluster if columns.cluster else np.zeros(len(outcome), int), _NAME_THE_SUBJECT)
         return cls(frame, outcome, subject, cluster)
 
     @cached_property
@@ -125,18 +131,6 @@ def _in_force(histories: Outcome, landmark: float) -> Array:
     # An event at time 0 counts toward a risk from the origin.
     covers = (histories.start <= landmark) & ((histories.time > landmark) | (landmark == 0))
     return _earliest_of_each_subject(histories, np.flatnonzero(covers))
-
-
-def _refuse_rows_that_chain(outcome: Outcome, group: Array) -> None:
-    if not could_chain(outcome):
-        return
-    share = count_links(outcome, group, np.ones(len(outcome), bool)).share_beyond_chance(len(outcome))
-    if share > MOST_LINKED:
-        raise DataError(
-            f"Rows chain: {share:.0%} of them start where another stops, as pieces of one person's history do. To take"
-            " each for a new person would make averages, scores and folds wrong. Build the model with subject=, the"
-            " column that says whose each row is; if every row is a different person, a column that numbers the rows."
-        )
 
 
 def _read_weights(name: str, table: Table) -> Array:
