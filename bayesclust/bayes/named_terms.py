@@ -13,7 +13,7 @@ import numpy as np
 from bayesclust._options import suggestion
 from bayesclust._problems import DataError, listing
 from bayesclust.bayes.prior import Prior
-from bayesclust.data.formula.term_names import label_for, spelling
+from bayesclust.data.formula.term_names import label_for, spelling, split_part
 from frequentist.arrays import Array
 
 
@@ -89,10 +89,8 @@ def variable_name(label: str) -> str:
 
 
 def _places_named(name: str, targets: Sequence[Target]) -> list[int]:
-    part, _, rest = name.partition(":")
-    has_part = part in {target.part for target in targets}
-    eligible = {place: target for place, target in enumerate(targets) if not has_part or target.part == part}
-    wanted = rest if has_part else name
+    part, wanted = split_part(name, {target.part for target in targets})
+    eligible = {place: target for place, target in enumerate(targets) if part in (None, target.part)}
     for labels in (
         [(place, own.column + where) for place, own in eligible.items() for where in (own.where, *own.also_in)],
         [(place, own.column) for place, own in eligible.items()],

@@ -204,6 +204,11 @@ class Encoding:
         return np.sort(np.where(self.outcome.censored, -self.outcome.time, self.outcome.time))
 
     @cached_property
+    def endings_digest(self) -> str:
+        """A hash of the times and events alone, by which different models of the same people are recognised."""
+        return hashlib.sha256(self.signed_times.astype("<f8").tobytes()).hexdigest()
+
+    @cached_property
     def outcome_digest(self) -> str:
         """A hash of the times, events and counts, by which a comparison recognises results fitted to the same rows."""
         counts = {name: count for name, count in self.counts.items() if name != "studies"}

@@ -28,6 +28,7 @@ from bayesclust.joint.predict.baseline import Baseline
 from bayesclust.joint.predict.future_visits import FutureVisits
 from bayesclust.joint.predict.new_subjects import NewSubjects, Request, hazard_columns, read_new_subjects
 from bayesclust.joint.predict.predictor import JOINT_PREDICTION_DRAWS, Predictor, has_rules_by_subject
+from bayesclust.joint.predict.risk_plot import risk_panels
 from bayesclust.joint.predict.separation import InfiniteCoefficients
 from bayesclust.joint.predict.tables import (
     PredictionTables,
@@ -43,11 +44,13 @@ from bayesclust.results.risk.result import RiskResult
 from bayesclust.results.risk.risk_curves import RiskCurves, RiskRequest, VisitFrames
 from frequentist.arrays import Array
 from frequentist.joint.ties import are_tied
+from frequentist.survival.unobserved import best_landmark
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from bayesclust.plots.canvas import GivenAxes
+    from bayesclust.plots.curves import CurvePanel
     from bayesclust.plots.forecast import MarkerPanel
 
 
@@ -283,29 +286,8 @@ class JointResult(RiskResult[JointEncoding]):
             keys["term"] += "_" + named[column].astype(str)
         return self._draws.quantity(keys, self._baseline.cumulative(self._draws, times))
 
-    def plot_baseline(self, *, level: float = 0.95, ax: "GivenAxes" = None) -> "Figure":
-        """Plot the cumulative baseline hazard of each stratum, in a panel for each cause.
-
-        Parameters
-        ----------
-        level
-            The bands' pointwise coverage.
-        ax
-            Matplotlib axes to draw on, one for each panel. A single one is divided among the panels.
-
-        Returns
-        -------
-        matplotlib.figure.Figure
-
-        Examples
-        --------
-        >>> import bayesclust as bc
-        >>> visits, patients = bc.datasets.pbcseq(), bc.datasets.pbc()
-        >>> model = bc.JointModel("log_bili ~ time + (1 | id)", visits, "Surv(time, status) ~ age", patients,
-        ...                       visit_time="time", family="normal")
-        >>> figure = model.fit().plot_baseline()
-        """
-        from bayesclust.plots.curves import CurvePanel, plot_curves
+    def _baseline_panels(self, level: float) -> tuple[list["CurvePanel"], str]:
+        from bayesclust.plots.curves import CurvePanel
 
         table = self.baseline(level=level)
         panels = []
@@ -314,8 +296,27 @@ class JointResult(RiskResult[JointEncoding]):
             if "stratum" in own:
                 curves = {f"stratum {label}": rows for label, rows in own.groupby("stratum", sort=False)}
             panels.append(CurvePanel(str(cause), curves))
-        name = "cumulative baseline hazard"
-        return plot_curves(panels, self._encoding.time_name, name, self._curve_form, level, is_risk=False, ax=ax)
+        return panels, "cumulative baseline hazard"
+
+    def _risk_panels(
+        self, frame: pd.DataFrame | None, times: Array | None, landmark: float | None, level: float
+    ) -> list["CurvePanel"] | None:
+        if frame is None:
+            return None
+        event_times = self._encoding.outcome.event_times
+        if landmark is None:
+            new = self._new_subjects(frame, None, Request(event_times[:1]))
+            stretches = self._strata_at_risk.unobserved.stretches_of(new.stratum)
+            landmark = best_landmark(stretches, event_times, new.query.with_landmark()[:, 0].max())
+        if times is None:
+            times = np.linspace(landmark, event_times.max(), SURVIVAL_CURVE_POINTS)
+        new = self._new_subjects(frame, None, Request(times[times >= landmark], landmark=landmark))
+        risks, _ = self._event_table(new, "risk", range(len(self._encoding.cause_keys)), level)
+        return risk_panels(self._encoding, frame.iloc[new.last_rows], risks, landmark)
+
+    @property
+    def _unit_of_effects(self) -> str:
+        return "subject"
 
     def random_effects(self, level: float = 0.95) -> pd.DataFrame:
         """Return each subject's predicted random effects, given their visits and survival.
@@ -343,32 +344,6 @@ class JointResult(RiskResult[JointEncoding]):
         if not self._has_effects:
             raise DataError("This posterior has no random effect.")
         return fitted.random_effects(self._predictor(self._point_draws), level)
-
-    def plot_random_effects(self, *, level: float = 0.95, ax: "GivenAxes" = None) -> "Figure":
-        """Plot `random_effects` in order of size, with their intervals: a caterpillar plot for each term.
-
-        Parameters
-        ----------
-        level
-            The intervals' coverage.
-        ax
-            Matplotlib axes to draw on, one for each panel. A single one is divided among the panels.
-
-        Returns
-        -------
-        matplotlib.figure.Figure
-
-        Examples
-        --------
-        >>> import bayesclust as bc
-        >>> visits, patients = bc.datasets.pbcseq(), bc.datasets.pbc()
-        >>> model = bc.JointModel("log_bili ~ time + (1 | id)", visits, "Surv(time, status) ~ age", patients,
-        ...                       visit_time="time", family="normal")
-        >>> figure = model.fit().plot_random_effects()
-        """
-        from bayesclust.plots.effects import plot_caterpillar
-
-        return plot_caterpillar(self.random_effects(level), self._label, "subject", ax=ax)
 
     def residuals(self, kind: str = "pearson") -> pd.Series:
         """Return residuals, given each subject's predicted effects.

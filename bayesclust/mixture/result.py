@@ -19,7 +19,7 @@ from bayesclust.data.observed_rows import ObservedRows
 from bayesclust.data.queries import Query, check_prediction_size
 from bayesclust.data.unobserved import blank
 from bayesclust.mixture.data.encoding import MixtureEncoding
-from bayesclust.mixture.predict import prediction, risk_plot, time_shift
+from bayesclust.mixture.predict import prediction, residuals, risk_plot, time_shift
 from bayesclust.mixture.predict.coefficients import (
     all_zero,
     coefficient_keys,
@@ -46,9 +46,7 @@ from frequentist.survival.histories import subjects_of
 from frequentist.survival.steps import crowded_to_ends
 
 if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
-    from bayesclust.plots.canvas import GivenAxes
+    from bayesclust.plots.curves import CurvePanel
 
 
 # Largest number of event times at which a curve is tabulated or drawn.
@@ -308,8 +306,9 @@ class MixtureResult(RiskResult[MixtureEncoding]):
         tests = []
         for cause in self._encoding.cause_keys:
             own = chosen[[self._encoding.coefficients[number].cause == cause for number in chosen]]
-            found = self._test(own, term, null, method or self._default_test(own))
-            tests.append(({"cause": cause, "term": ", ".join(terms)}, found))
+            if len(own):
+                found = self._test(own, term, null, method or self._default_test(own))
+                tests.append(({"cause": cause, "term": ", ".join(terms)}, found))
         return hypotheses.test_table(tests, null)
 
     def _test(self, chosen: Array, term: str | Sequence[str], null: str, method: str) -> hypotheses.TestCells:
@@ -436,7 +435,7 @@ class MixtureResult(RiskResult[MixtureEncoding]):
         shares = np.array([proportion("probabilities", share) for share in numbers("probabilities", probabilities)])
         grid = self._time_grid(QUANTILE_TIMES)
         cases = prediction.read_cases(self._encoding, self._new_rows(new_data), subgroup)
-        start = self._read_landmark(landmark)
+        start = self._read_landmark(landmark, None)
         if start is None:
             query = Query.of_all(len(cases), grid)
         else:
@@ -446,35 +445,40 @@ class MixtureResult(RiskResult[MixtureEncoding]):
         prediction.warn_if_cut_short(self._encoding, cases, query, risk, shares.max())
         return prediction.quantile_table(risk, grid, shares, level)
 
-    def _read_landmark(self, landmark: float | None) -> float | None:
-        if landmark is None:
-            return None
-        start = number("landmark", landmark, 0.0)
-        if start >= (last := self._encoding.event_times[-1]):
-            raise DataError(f"landmark must come before the last event, at {last:g}; found {start:g}.")
-        return start
+    @abstractmethod
+    def _residuals(self, kind: str) -> pd.DataFrame:
+        """Return the table of `residuals`."""
 
-    def plot_baseline(self, *, level: float = 0.95, ax: "GivenAxes" = None) -> "Figure":
-        """Plot H against time, with pointwise intervals.
+    @public_call
+    def residuals(self, kind: str = "martingale") -> pd.DataFrame:
+        """Return each row's residual, for each cause.
 
         Parameters
         ----------
-        level
-            The intervals' coverage.
-        ax
-            Matplotlib axes to draw on, one for each panel. A single one is divided among the panels.
+        kind : {"martingale", "deviance", "cox-snell", "schoenfeld"}
+            The event less the fitted cumulative hazard; that made more symmetric; the cumulative hazard itself, which
+            is a censored unit exponential if the model holds; or, in Cox's model, each event's covariates less their
+            mean among those at risk. An uncertain subgroup is averaged over, given the person's outcome; and so is a
+            posterior's random effect, given the cluster's. Schoenfeld's are for fits.
 
         Returns
         -------
-        matplotlib.figure.Figure
+        pandas.DataFrame
+            With the data's index, the row's ``time`` and its ``residual``, which no weight multiplies. Schoenfeld's
+            have a row for each event and ``term``, and the others have ``event``. Rows that only continue another
+            are joined, under the index of the last.
 
         Examples
         --------
         >>> import bayesclust as bc
-        >>> fit = bc.MixtureTransformation("Surv(time, status) ~ trt", bc.datasets.veteran()).fit()
-        >>> figure = fit.plot_baseline()
+        >>> fit = bc.MixtureTransformation("Surv(time, status) ~ karno", bc.datasets.veteran()).fit()
+        >>> fit.residuals()["residual"].head(3).round(2).tolist()
+        [0.35, -1.59, -0.91]
         """
-        from bayesclust.plots.curves import CurvePanel, plot_curves
+        return self._residuals(one_of("kind", kind, residuals.KINDS))
+
+    def _baseline_panels(self, level: float) -> tuple[list["CurvePanel"], str]:
+        from bayesclust.plots.curves import CurvePanel
 
         encoding = self._encoding
         check_limit("strata in a plot", len(encoding.strata), "Plot the rows of baseline() that you want.")
@@ -485,49 +489,11 @@ class MixtureResult(RiskResult[MixtureEncoding]):
             curves = [table.iloc[own] for own in np.split(rows, len(labels))]
             followed = {label: curve.dropna(subset="estimate") for label, curve in zip(labels, curves)}
             panels.append(CurvePanel(str(cause), followed))
-        return plot_curves(
-            panels, encoding.time_name, "transformation H", self._curve_form, level, is_risk=False, ax=ax
-        )
+        return panels, "transformation H"
 
-    @public_call
-    def plot_risk(
-        self,
-        new_data: Frame | None = None,
-        *,
-        landmark: float | None = None,
-        level: float = 0.95,
-        ax: "GivenAxes" = None,
-    ) -> "Figure":
-        """Plot the risk by age in each subgroup, as `predict` gives it, over the numbers at risk.
-
-        The numbers at risk count the rows that match each curve in the factors that differ between the curves.
-
-        Parameters
-        ----------
-        new_data
-            A few rows of covariates, each of which gets curves; by default one row of average covariates.
-        landmark
-            The time from which the risks are drawn. By default 0, or after late entry a time when people were at risk.
-        level
-            The intervals' coverage.
-        ax
-            Matplotlib axes to draw on, one for each panel. A single one is divided among the panels.
-
-        Returns
-        -------
-        matplotlib.figure.Figure
-
-        Examples
-        --------
-        >>> import bayesclust as bc
-        >>> fit = bc.MixtureTransformation("Surv(time, status) ~ karno", bc.datasets.veteran()).fit()
-        >>> figure = fit.plot_risk({"karno": [40, 80]})
-        """
-        from bayesclust.plots.curves import plot_curves
-
-        encoding = self._encoding
-        grid = np.union1d(0.0, self._time_grid(CURVE_TIMES))
-        frame = None if new_data is None else self._new_rows(new_data)
-        panels = risk_plot.risk_panels(self._risks, frame, grid, self._read_landmark(landmark), level)
-        name = "cumulative incidence" if encoding.causes else "risk"
-        return plot_curves(panels, encoding.time_name, name, self._curve_form, level, is_risk=True, ax=ax)
+    def _risk_panels(
+        self, frame: pd.DataFrame | None, times: Array | None, landmark: float | None, level: float
+    ) -> list["CurvePanel"] | None:
+        grid = np.union1d(0.0, self._time_grid(CURVE_TIMES)) if times is None else times
+        rows = None if frame is None else self._new_rows(frame)
+        return risk_plot.risk_panels(self._risks, rows, grid, landmark, level)

@@ -15,8 +15,11 @@ from bayesclust.data.queries import Query, read_query, warn_before_landmark
 from bayesclust.data.unobserved import blank
 from bayesclust.odds.data.encoding import OddsEncoding
 from bayesclust.odds.predict.contrasts import listed_pairs, odds_contrasts
-from bayesclust.odds.predict.rows import Rows, encode_rows, new_rows, own_rows, read_new_table
+from bayesclust.odds.predict.residuals import require_pseudo_values, residual_table
+from bayesclust.odds.predict.risk_plot import risk_panels
+from bayesclust.odds.predict.rows import Rows, new_rows, own_rows
 from bayesclust.results import hypotheses
+from bayesclust.results.constancy import tested_together, time_transform
 from bayesclust.results.levels import Counted
 from bayesclust.results.panels import Panel, estimator_name, panels_of
 from bayesclust.results.quantity import (
@@ -33,9 +36,9 @@ from bayesclust.results.ratios import RatioRule
 from bayesclust.results.risk import risk_groups
 from bayesclust.results.risk.prediction import conditional_risk, table_by_row
 from bayesclust.results.risk.reference_rows import contrast_name
-from bayesclust.results.risk.result import RiskResult
+from bayesclust.results.risk.result import OBSERVED_POINTS, RiskResult
 from bayesclust.results.risk.risk_curves import RiskCurves, RiskRequest, with_landmark
-from frequentist.arrays import Array, Span, weighted_sums
+from frequentist.arrays import Array, Span, blocks, weighted_sums
 from frequentist.survival.unobserved import best_landmark
 
 if TYPE_CHECKING:
@@ -49,6 +52,8 @@ PLOTTED_ROWS = 400
 PLOTTED_DRAWS = 200
 # Number of time points on a posterior's plotted curve.
 PLOTTED_TIMES = 80
+# Number of posterior draws over which a residual's risk is averaged.
+RESIDUAL_DRAWS = 40
 # Number of covariate values at which a smooth is compared or tested.
 TESTED_POINTS = 10
 
@@ -615,82 +620,111 @@ class OddsResult(RiskResult[OddsEncoding]):
             tests.append(({"term": name, **keys}, hypotheses.supremum(subject.select(rows))))
         return visible(hypotheses.test_table(tests, null))
 
-    @public_call
-    def plot_risk(
-        self,
-        new_data: Frame | None = None,
-        *,
-        by: str | None = None,
-        times: Numbers | None = None,
-        level: float = 0.95,
-        ax: "GivenAxes" = None,
-    ) -> "Figure":
-        """Plot the marginal risk at chosen covariates, over the numbers at risk; or check it against the data.
+    def _constancy(self, transform: str) -> pd.DataFrame:
+        times = self._times(None)
+        self._require_wald(times)
+        coefficients = self._coefficients()
+        keys = coefficients.keys
+        may_vary = ~keys["_term"].isin([*self._encoding.data.design.constant_terms, "Intercept"])
+        if not may_vary.any():
+            raise DataError("The test is of effects that may vary with time, and the model has none.")
+        g = time_transform(self._encoding.outcome, transform)(times)
+        trends = hypotheses.trend_in_time(coefficients.select(may_vary), dict(zip(times, g)))
+        tests = [(own, hypotheses.wald(trends.select(rows))) for own, rows in tested_together(trends.keys)]
+        return visible(hypotheses.test_table(tests, "constant"))
 
-        With no `new_data`, the risk is averaged over the data's rows and drawn on the data's own estimate, as a check
-        of the link. That is Kaplan and Meier's; with competing risks Aalen and Johansen's, and with intervals
-        Turnbull's. Under delayed entry it is not of the rows' average risk, so the band is of the same estimate in
-        replicated data.
+    @public_call
+    def residuals(self, kind: str = "pearson") -> pd.DataFrame:
+        """Return each row's residual at each of the model's times: its pseudo-value, less its marginal risk.
+
+        With no censoring before a time, a pseudo-value is 1 for an event by then, and else 0. With censoring, the
+        residuals average zero at given covariates if the model holds and censoring does not depend on those. A
+        `RobustOdds` fit has no risks, and so no residuals.
 
         Parameters
         ----------
-        new_data
-            A few rows of covariates. Each gets a curve for each event type, in a panel for each study. The numbers at
-            risk count the rows that are like each curve's in the factors that differ between the curves.
-        by
-            For the check, a column of the model whose levels each get a panel. Studies and event types always do.
-        times
-            By default the model's. A posterior's curves at `new_data` run from 0 to the last event.
-        level
-            The bands' pointwise coverage.
-        ax
-            Matplotlib axes to draw on, one for each panel. A single one is divided among the panels.
+        kind : {"pearson", "response"}
+            Whether to divide by the binomial standard deviation at that risk.
 
         Returns
         -------
-        matplotlib.figure.Figure
+        pandas.DataFrame
+            With the data's index, and the columns ``time`` and ``residual``.
 
         Examples
         --------
         >>> import bayesclust as bc
         >>> model = bc.MixedOdds("Surv(time, status) ~ trt", bc.datasets.retinopathy(), cluster="id", times=[12, 24])
-        >>> fit = model.fit()
-        >>> curves = fit.plot_risk({"trt": [0, 1]})
-        >>> check = fit.plot_risk(by="trt")
+        >>> model.fit().residuals().shape
+        (788, 2)
         """
-        from bayesclust.plots.curves import plot_curves
+        one_of("kind", kind, ["pearson", "response"])
+        self._require_absolute_risk("A residual")
+        require_pseudo_values(self._encoding)
+        draws = self._draws.point().thinned(RESIDUAL_DRAWS)
+        rows = own_rows(self._encoding)
+        times = np.tile(self._encoding.data.times, (len(rows), 1))
+        parts = blocks(len(rows), self._prediction_cost(draws, times.shape[1]) * times.shape[1])
+        risk = np.vstack([self._risk(draws, rows.take(part), times[part], None).mean(axis=0) for part in parts])
+        return residual_table(self._encoding, risk, kind)
 
+    @property
+    def _curve_form(self) -> str:
+        return "smooth" if self._state.kind == "posterior" else "points"
+
+    @property
+    def _risk_axis(self) -> str:
+        return f"cumulative incidence of {self._encoding.causes[0]}" if self._encoding.causes else "risk"
+
+    def _baseline_panels(self, level: float) -> tuple[list["CurvePanel"], str]:
+        from bayesclust.plots.curves import CurvePanel
+
+        times = self._times(None)
+        if self._state.kind == "posterior":
+            times = np.linspace(times[0], times[-1], PLOTTED_TIMES if len(times) > 1 else 1)
+        table = self.baseline(times, level=level)
+        cells = self._encoding.data.cells
+        curves: dict[str, dict[str, pd.DataFrame]] = {}
+        every_cell = np.arange(len(cells))
+        by_cell = np.split(np.arange(len(table)), len(cells))
+        for study, event_type, rows in zip(cells.study_of(every_cell), cells.type_of(every_cell), by_cell):
+            title = "" if cells.study_column is None else f"{cells.study_column} = {cells.studies[study]}"
+            curves.setdefault(title, {})[risk_groups.joined(cells.event_types[event_type])] = table.iloc[rows]
+        name = "baseline log odds" if self._encoding.risk_link == "logit" else "baseline log cumulative hazard"
+        return [CurvePanel(title, own) for title, own in curves.items()], name
+
+    def _risk_panels(
+        self, frame: pd.DataFrame | None, times: Array | None, landmark: float | None, level: float
+    ) -> list["CurvePanel"] | None:
         self._require_absolute_risk("plot_risk")
-        if new_data is None:
-            return self._plot_over_observed(by, np.unique(self._times(times)), level, ax)
-        if by is not None:
-            raise DataError("by= splits the data, and new_data= chooses covariates. Give one or the other.")
+        if frame is None:
+            return None
         encoding = self._encoding
-        is_smooth = self._state.kind == "posterior" and times is None
-        last_event = encoding.outcome.end[encoding.outcome.event].max()
-        frame = as_frame(new_data, "new_data")
         rows = new_rows(encoding, frame)
         unobserved = encoding.cells_at_risk.unobserved
-        start = best_landmark(unobserved.stretches_of(rows.cell), self._encoding.outcome.event_times)
-        if is_smooth:
-            grid = np.linspace(start, min(last_event, unobserved.last[rows.cell].min()), PLOTTED_TIMES)
+        if landmark is None:
+            landmark = best_landmark(unobserved.stretches_of(rows.cell), encoding.outcome.event_times)
+        if self._state.kind == "posterior" and times is None:
+            last_event = encoding.outcome.end[encoding.outcome.event].max()
+            grid = np.linspace(landmark, min(last_event, unobserved.last[rows.cell].min()), PLOTTED_TIMES)
         else:
             grid = np.unique(self._times(times))
-        risks = self.predict(frame, times=grid[grid >= start], landmark=start or None, level=level)
-        name = f"cumulative incidence of {encoding.causes[0]}" if encoding.causes else "risk"
-        if start:
-            name += f", given no event by {start:g}"
-        form = "smooth" if is_smooth else "points"
-        return plot_curves(
-            _risk_panels(encoding, frame, risks), encoding.time_name, name, form, level, is_risk=True, ax=ax
-        )
+        risks = self.predict(frame, times=grid[grid >= landmark], landmark=landmark or None, level=level)
+        return risk_panels(encoding, frame, risks, landmark)
 
-    def _plot_over_observed(self, by: str | None, times: Array, level: float, ax: "GivenAxes") -> "Figure":
+    def _plot_over_observed(
+        self, by: str | None, times: Array | None, landmark: float | None, level: float, ax: "GivenAxes"
+    ) -> "Figure":
+        """Under late entry the data's estimate is not of the rows' average risk, so the band is of its replicates."""
         from bayesclust.plots.checks import plot_over_observed
 
+        self._require_absolute_risk("plot_risk")
+        if landmark:
+            return super()._plot_over_observed(by, times, landmark, level, ax)
+        times = np.unique(self._times(times))
         draws = self._draws.thinned(PLOTTED_DRAWS)
         outcome = self._encoding.outcome
-        grid = np.linspace(0, outcome.last_time, 400)
+        grid = np.linspace(0, outcome.last_time, OBSERVED_POINTS)
         panels = panels_of(self._encoding, by)
 
         found = []
@@ -738,34 +772,3 @@ def _drop_empty_intervals(table: pd.DataFrame, without_events: Array, kind: str)
 
 def _between(subject: Quantity, between: str | None, versus: Label | None) -> Quantity:
     return hypotheses.between_levels(subject, one_of("between", between, ["study", "event_type"]), versus)
-
-
-def _risk_panels(encoding: OddsEncoding, frame: pd.DataFrame, risks: pd.DataFrame) -> list["CurvePanel"]:
-    """Return a panel for each study, with a curve for each row and event type, as in the mixed odds paper's Figure 2.
-
-    `risks` is `frame`'s prediction.
-    """
-    from bayesclust.plots.curves import CurvePanel
-
-    cells = encoding.data.cells
-    table = read_new_table(encoding, frame, with_random=True)
-    rows = encode_rows(encoding, table, with_random=True)
-    covariates = table.only([name for name in table.columns if name not in cells.columns])
-    titles = risk_groups.differing_columns(covariates).row_titles()
-    shared = risk_groups.shared_values(covariates)
-    like_each_row = risk_groups.matching_rows(encoding.table, covariates)
-    by_case = np.split(np.arange(len(risks)), len(rows))
-
-    panels = []
-    for study in np.unique(cells.study_of(rows.cell)):
-        curves = {}
-        groups = {}
-        for case in np.flatnonzero(cells.study_of(rows.cell) == study):
-            event_type = cells.event_types[cells.type_of(rows.cell[case])]
-            group, is_like = like_each_row[rows.source[case]]
-            curves[risk_groups.joined(event_type, titles[rows.source[case]])] = risks.iloc[by_case[case]]
-            groups[risk_groups.joined(event_type, group)] = is_like & (encoding.data.cell == rows.cell[case])
-        study_name = None if cells.study_column is None else f"{cells.study_column} = {cells.studies[study]}"
-        at_risk = {label: encoding.outcome.take(own) for label, own in risk_groups.or_everyone(groups).items()}
-        panels.append(CurvePanel(risk_groups.joined(study_name, shared), curves, at_risk, bool(shared)))
-    return panels

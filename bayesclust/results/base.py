@@ -25,7 +25,7 @@ from bayesclust.results.report.paper_table import PaperTable
 from bayesclust.results.report.side_by_side import Reported
 from bayesclust.results.state import State
 from bayesclust.results.steps import with_fewest_steps
-from bayesclust.results.terms import rows_to_plot
+from bayesclust.results.terms import rows_named
 from bayesclust.results.units import Lineup, stored_lineups
 
 if TYPE_CHECKING:
@@ -256,7 +256,7 @@ class Result(display.Shown):
         rows = self._reported().rows
         if "time" not in rows.keys:
             return self.plot_forest(terms, level=level, ax=ax)
-        table = visible(rows_to_plot(rows.table(level), terms))
+        table = visible(rows_named(rows.table(level), terms))
         return plot_against_time(table.assign(method=self._label), self._about().axes, level, ax=ax)
 
     @public_call
@@ -334,14 +334,21 @@ def labelled(results: Sequence[Result], names: Sequence[str] | None) -> dict[str
         )
     abouts = [result._about() for result in results]
     models = {about.model for about in abouts}
-    # Models that state the risk by each time on a link have coefficients of one kind.
-    if len(models) > 1 and any(about.link is None for about in abouts):
+    if len(models) > 1 and not _are_of_one_kind(abouts):
         raise DataError(f"Results of {listing(sorted(models))} estimate different things, and cannot be lined up.")
     if names is None:
         names = _numbered_if_repeated([result._label for result in results])
     if len(set(names)) != len(results) or len(names) != len(results):
         raise DataError(f"names must be {len(results)} different names; found {names!r}.")
     return dict(zip(map(str, names), results))
+
+
+def _are_of_one_kind(abouts: Sequence[netcdf.About]) -> bool:
+    """Tell whether the models all state the risk by each time on a link, or all have log hazard ratios."""
+    if any(about.link is not None for about in abouts):
+        return all(about.link is not None for about in abouts)
+    # The last rule is that of every coefficient that no other covers.
+    return all(str(about.ratios[-1].ratio).endswith("hazard ratio") for about in abouts)
 
 
 def _numbered_if_repeated(labels: list[str]) -> list[str]:

@@ -115,6 +115,23 @@ def from_time_average(quantity: Quantity) -> Quantity:
     return quantity.derived(quantity.keys, values)
 
 
+def trend_in_time(quantity: Quantity, g: Mapping[float, float]) -> Quantity:
+    """Return each thing's slope on `g`, which is given at each time. Each time is weighted by its precision."""
+    firsts = []
+    slopes = []
+    for rows in quantity.groups(["time"]):
+        firsts.append(rows[0])
+        own = quantity.select(rows)
+        own = own.select(own.se() > 0)
+        if len(own) < 2:
+            raise DataError("Testing that an effect is constant needs estimates at two or more times.")
+        precision = 1 / own.se() ** 2
+        scores = own.keys["time"].map(g).to_numpy(float)
+        centred = scores - np.average(scores, weights=precision)
+        slopes.append(own.values @ (precision * centred) / (precision @ centred**2))
+    return quantity.derived(quantity.keys.iloc[firsts].drop(columns="time"), np.column_stack(slopes))
+
+
 def test_table(rows: Sequence[tuple[Mapping[str, object], TestCells]], null: str) -> pd.DataFrame:
     """Return the tidy table of tests, from each one's keys and outcome."""
     keys = join_keys([pd.DataFrame([key], dtype=object) for key, _ in rows])

@@ -8,13 +8,14 @@ from typing import TYPE_CHECKING, Generic, Self, TypeVar
 import numpy as np
 import pandas as pd
 
-from bayesclust._options import name_list, number, numbers, public_call, suggestion
+from bayesclust._options import name_list, number, numbers, one_of, public_call, suggestion
 from bayesclust._problems import DataError, listing
 from bayesclust._types import Json, Numbers
 from bayesclust.data.encoding import Encoding
 from bayesclust.data.formula.smooths import Smooth
 from bayesclust.data.formula.term_names import label_for, spelling
 from bayesclust.results.base import Result
+from bayesclust.results.constancy import TRANSFORMS
 from bayesclust.results.files import netcdf
 from bayesclust.results.files.lone import Lone
 from bayesclust.results.groups import Groups
@@ -22,6 +23,7 @@ from bayesclust.results.levels import Counted, describe_design
 from bayesclust.results.quantity import Draws, Quantity, crossed, key_index, stack, visible
 from bayesclust.results.ratios import RatioRule
 from bayesclust.results.state import State
+from bayesclust.results.terms import Scope
 from frequentist.arrays import Array
 
 if TYPE_CHECKING:
@@ -107,6 +109,7 @@ class ModelResult(Result, Generic[E]):
             link=encoding.risk_link,
             axes={"time": encoding.time_name, "effect": self._effect_axis()},
             outcomes=encoding.outcome_digest,
+            endings=encoding.endings_digest,
             ratios=self._ratio_rules(),
             designs=self._described_designs,
         )
@@ -173,6 +176,8 @@ class ModelResult(Result, Generic[E]):
         if times is not None and self._coefficient_times() is None:
             raise DataError("This model's effects do not vary with time, so times= does not apply.")
         coefficients = self._coefficients(times)
+        scope, name = Scope.read(name, coefficients.keys)
+        coefficients = coefficients.select(scope.covers(coefficients.keys))
         found = []
         for design, smooth in self._smooths():
             if not smooth.answers_to(name):
@@ -184,7 +189,7 @@ class ModelResult(Result, Generic[E]):
             is_own = (coefficients.keys["_term"] == smooth.label) & (coefficients.keys["_design"] == design)
             own = coefficients.select(is_own)
             # Each time, study or subgroup has a curve of its own.
-            for rows in own.groups(["term"]):
+            for rows in own.groups(["term"]) if len(own) else []:
                 keys = own.keys.iloc[rows[:1]].assign(term=smooth.label)
                 keys = crossed(keys, "at", grid).assign(reference=base)
                 found.append(own.derived(keys, own.values[:, rows] @ differences.T))
@@ -281,14 +286,110 @@ class ModelResult(Result, Generic[E]):
             table = table[table["time"].isin(shown)]
             if len(shown) < len(every_time):
                 note = f"{len(shown)} of the model's {len(every_time)} times; choose others with times="
-        variable = next(smooth.name for _, smooth in self._smooths() if smooth.answers_to(term))
+        _, name = Scope.read(term, table)
+        variable = next(smooth.name for _, smooth in self._smooths() if smooth.answers_to(name))
         return plot_smooth(table.assign(method=self._label), self._about().axes | {"variable": variable}, note, ax=ax)
+
+    def random_effects(self, level: float = 0.95) -> pd.DataFrame:
+        """Return each cluster's or subject's own random effects, given its outcomes.
+
+        Parameters
+        ----------
+        level
+            The intervals' coverage.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Indexed by id, with a row for each random ``term``. A fit of `MixedOdds` gives conditional modes at each
+            ``time``, whose ``se`` takes the parameters as known.
+
+        Raises
+        ------
+        DataError
+            If the result has no random effect.
+
+        Examples
+        --------
+        >>> import bayesclust as bc
+        >>> model = bc.MixedOdds("Surv(time, status) ~ trt", bc.datasets.retinopathy(), cluster="id", times=[24])
+        >>> model.fit().random_effects().columns.tolist()
+        ['term', 'time', 'estimate', 'se', 'lower', 'upper']
+        """
+        raise DataError("This fit estimates no random effect. The model's sample() does, if it has cluster=.")
+
+    def plot_random_effects(self, *, level: float = 0.95, ax: "GivenAxes" = None) -> "Figure":
+        """Plot `random_effects` in order of size, with their intervals: a caterpillar plot for each term.
+
+        Parameters
+        ----------
+        level
+            The intervals' coverage.
+        ax
+            Matplotlib axes to draw on, one for each panel. A single one is divided among the panels.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> import bayesclust as bc
+        >>> model = bc.MixedOdds("Surv(time, status) ~ trt", bc.datasets.retinopathy(), cluster="id", times=[24])
+        >>> figure = model.fit().plot_random_effects()
+        """
+        from bayesclust.plots.effects import plot_caterpillar
+
+        effects = self.random_effects(level)
+        return plot_caterpillar(effects, self._label, self._unit_of_effects, ax=ax)
+
+    @property
+    def _unit_of_effects(self) -> str:
+        return "cluster" if self._groups is None else self._groups.unit
+
+    def _constancy(self, transform: str) -> pd.DataFrame:
+        """Return the table of `test_constancy`."""
+        raise DataError(
+            "The score test starts from a maximum of the likelihood, which a posterior is not. Ask the model's fit()"
+            " for it, or look at plot_predictive(by=)."
+        )
+
+    @public_call
+    def test_constancy(self, transform: str = "km") -> pd.DataFrame:
+        """Test whether the effects drift with time.
+
+        In Cox's model this is the test of proportional hazards by Schoenfeld's residuals, as in R's ``cox.zph``; under
+        another error law, it tests that law. A joint fit tests the hazard's coefficients and the associations. Those
+        are score tests, and are robust if the fit has sandwich errors. The odds models estimate an effect at each of
+        their times, so their fits and posteriors give Wald's test of the trend in those.
+
+        Parameters
+        ----------
+        transform : {"km", "rank", "identity", "log"}
+            The scale of time on which a linear trend is tested. "km" is the Kaplan-Meier risk.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A test of each ``term``, and of "all terms", for each cause, event type and study. If a ``p_value`` is
+            small in a hazard model, put the term in ``strata()``, or try other ``errors=``.
+
+        Examples
+        --------
+        >>> import bayesclust as bc
+        >>> fit = bc.MixtureTransformation("Surv(time, status) ~ karno", bc.datasets.veteran()).fit()
+        >>> fit.test_constancy()["p_value"].round(4).tolist()
+        [0.0003, 0.0003]
+        """
+        return self._constancy(one_of("transform", transform, TRANSFORMS))
 
     def _term(self, term: str, times: Numbers | None = None) -> Quantity:
         """Return the coefficients of a formula term, a smoothed variable, or one column."""
         coefficients = self._coefficients(times)
+        scope, bare_name = Scope.read(term, coefficients.keys)
+        coefficients = coefficients.select(scope.covers(coefficients.keys))
         keys = coefficients.keys
-        name = label_for(term, [*keys["_term"], *keys["term"]])
+        name = label_for(bare_name, [*keys["_term"], *keys["term"]])
         rows = pd.Series(False, keys.index)
         for design, smooth in self._smooths():
             if smooth.answers_to(name):
@@ -309,13 +410,15 @@ class ModelResult(Result, Generic[E]):
         names = name_list(terms)
         if not names:
             raise DataError("Name at least one term.")
-        found = {}
+        found: dict[str, Quantity] = {}
         for name in names:
             coefficients = self._term(name, times)
-            is_one_column = (coefficients.keys["term"] == label_for(name, coefficients.keys["term"])).all()
+            _, bare_name = Scope.read(name, coefficients.keys)
+            is_one_column = (coefficients.keys["term"] == label_for(bare_name, coefficients.keys["term"])).all()
             labels = coefficients.keys["term" if is_one_column else "_term"]
             for label in labels.unique():
-                found[label] = coefficients.select(labels == label)
+                own = coefficients.select(labels == label)
+                found[label] = stack([found[label], own]) if label in found and bare_name != name else own
         return found
 
 

@@ -23,6 +23,10 @@ _NEED_THE_DATA = (
     "extend",
     "to_arviz",
     "random_effects",
+    "residuals",
+    "test_constancy",
+    "plot_risk",
+    "plot_baseline",
 )
 
 

@@ -5,7 +5,7 @@ seems to drift. The test is of theta in ``coefficients + theta g(t)``, at theta 
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -17,9 +17,9 @@ from frequentist.mixture.covariance import row_scores
 from frequentist.mixture.grouped import MIN_RISE, GroupedEvents
 from frequentist.mixture.npmle import likelihood_of
 from frequentist.mixture.sample import Parameters, Sample
-from frequentist.numerics.newton import positive_definite
 from frequentist.outcome import Outcome
 from frequentist.survival.cox import Cox
+from frequentist.survival.drift import DriftScore
 from frequentist.survival.histories import starts_at_entry, subjects_of
 from frequentist.survival.steps import NO_STEP, Steps
 
@@ -91,26 +91,6 @@ def grouped_schoenfeld_residuals(sample: Sample, cox: Cox, at: Parameters) -> Ar
     return cox.covariates[cox.events] - (sums[:, 1:] / sums[:, :1])[cox.step]
 
 
-@dataclass(frozen=True)
-class DriftScore:
-    """The `score` (coefficients,) for theta, and its `variance` once the fit's own parameters are allowed for."""
-
-    score: Array
-    variance: Array
-
-
-def _efficient(score: Array, information: Array, unit_scores: Array | None) -> DriftScore:
-    """Return the efficient score of the last half of the parameters; robust with `unit_scores` (units, parameters)."""
-    fitted = slice(len(score) // 2)
-    tested = slice(len(score) // 2, None)
-    explained = np.linalg.solve(positive_definite(information[fitted, fitted]), information[fitted, tested])
-    efficient_score = score[tested] - score[fitted] @ explained
-    if unit_scores is None:
-        return DriftScore(efficient_score, information[tested, tested] - information[tested, fitted] @ explained)
-    by_unit = unit_scores[:, tested] - unit_scores[:, fitted] @ explained
-    return DriftScore(efficient_score, by_unit.T @ by_unit)
-
-
 def schoenfeld_score(
     cox: Cox, coefficients: Array, time_transform: Callable[[Array], Array], cluster: Array | None
 ) -> DriftScore:
@@ -125,7 +105,7 @@ def schoenfeld_score(
     cross = cox.information(terms, g)
     information = np.block([[cox.information(terms), cross], [cross, cox.information(terms, g**2)]])
     unit_scores = None if cluster is None else group_sum(row_scores, cluster, cluster.max() + 1)
-    return _efficient(row_scores.sum(axis=0), information, unit_scores)
+    return DriftScore.efficient(row_scores.sum(axis=0), information, len(coefficients), unit_scores)
 
 
 def drift_score(
@@ -156,7 +136,8 @@ def drift_score(
         in_coefficients, in_levels = row_scores(likelihood, at_null)
         by_row = in_coefficients + in_levels @ factors.level_sensitivity
         unit_scores = group_sum(by_row, cluster[rows], cluster.max() + 1)
-    return _efficient(evaluation.score.coefficients, factors.profile_information, unit_scores)
+    score = evaluation.score.coefficients
+    return DriftScore.efficient(score, factors.profile_information, len(at.coefficients), unit_scores)
 
 
 def _cut(outcome: Outcome, edges: Array) -> tuple[Array, Array, Outcome]:

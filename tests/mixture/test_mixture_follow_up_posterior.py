@@ -209,6 +209,23 @@ def test_a_sampled_posterior_agrees_with_the_fit_and_does_all_the_rest(options, 
     assert np.nanmax(np.abs(modelled - observed)) < 0.1
 
 
+def test_a_posteriors_residual_averages_the_hazard_over_the_familys_effect():
+    rows = kin()
+    causes = list(CAUSES.values())
+    model = bc.MixtureTransformation("Surv(time, status) ~ x", rows, causes=CAUSES, cluster="family")
+    posterior = Point(model, "normal", coarse_times=False).posterior
+    *slopes, sd, loading = posterior._summary().natural()[0]
+    levels = posterior._baseline(rows["time"].to_numpy()).natural()[0].reshape(len(causes), -1)
+    effects = np.outer([sd, loading], GRID)[:, None]
+    hazards = np.exp(levels + np.outer(slopes, rows["x"]))[:, :, None] * np.exp(effects)
+    events = np.array([rows["status"] == status for status in CAUSES])[:, :, None]
+    by_row = (events * effects - hazards).sum(axis=0)
+    family = rows["family"].to_numpy()
+    chances = softmax((family[:, None] == family) @ by_row + stats.norm.logpdf(GRID), axis=1)
+    found = posterior.residuals("cox-snell")["residual"].to_numpy().reshape(len(rows), -1)
+    close(found.T, (hazards * chances).sum(axis=2), rel=1e-3)
+
+
 def test_the_grid_widens_when_entry_selects_families_far_from_the_mean():
     point = Point(model_of(kin()), "normal")
     counterpart = point.counterpart

@@ -1,7 +1,7 @@
 """From a term as a user types it, such as ``factor(stage):I(age^2)``, to the label that a model gave it."""
 
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 
 from bayesclust._problems import DataError
 from bayesclust.data.formula.parsing import INTERCEPT, parse
@@ -105,3 +105,9 @@ def variables_and_levels(column: str, term: str) -> list[tuple[str, str]]:
         variable = factor if factor in variables else without_level(factor)
         found.append((variable, factor.removeprefix(variable)))
     return found
+
+
+def split_part(name: str, parts: Collection[str | None]) -> tuple[str | None, str]:
+    """Return the part and the term of a name such as "survival:trt". The part is None unless it is one of `parts`."""
+    part, colon, term = name.partition(":")
+    return (part, term) if colon and part in parts else (None, name)

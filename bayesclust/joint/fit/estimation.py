@@ -4,6 +4,8 @@ import hashlib
 from dataclasses import asdict, replace
 
 import numpy as np
+import pandas as pd
+from scipy.linalg import block_diag
 
 from bayesclust._parallel import one_thread
 from bayesclust._problems import BiasWarning, DataError, FitWarning
@@ -15,10 +17,14 @@ from bayesclust.joint.fit.paper import PAPER_THETA, PaperEstimator, beyond_the_p
 from bayesclust.joint.fit.sd_intervals import sd_intervals
 from bayesclust.joint.fit.solution import Estimator, Solution
 from bayesclust.joint.options import FitOptions
+from bayesclust.joint.predict import estimates
 from bayesclust.results.checks import Check
+from bayesclust.results.constancy import require_testable, score_tests, time_transform
 from bayesclust.results.facts import Facts, Maximised
 from bayesclust.results.state import State
 from frequentist.arrays import Array
+from frequentist.joint import em
+from frequentist.joint.drift import drift_score
 from frequentist.joint.jumps import Jumps
 from frequentist.joint.ties import Ties
 from frequentist.joint.time_basis import HARMFUL_TIME_ERROR, RoughShapeError
@@ -134,6 +140,21 @@ def null_log_likelihood(encoding: JointEncoding, estimator: Estimator, state: St
     """Return the maximum with no association, on the rule of the fit in `state`; NaN if it is not reached."""
     with one_thread():
         return _in_user_units(encoding, estimator.null_log_likelihood(state))
+
+
+def constancy_table(encoding: JointEncoding, state: State, theta: Array, transform: str) -> pd.DataFrame:
+    """Test each term of the hazard for a drift in time, at the maximum of the likelihood that lies near `theta`."""
+    options = FitOptions.of(state)
+    cohort = replace(encoding.cohort, has_whole_intervals=options.whole_intervals)
+    keys = pd.concat([estimates.hazard_keys(encoding), estimates.association_keys(encoding)])
+    require_testable(len(keys), state.facts.converged, encoding.outcome)
+    with one_thread():
+        maximum, _ = em.refit(cohort, options.ties, state.facts.nodes, theta)
+        require_testable(len(keys), maximum.converged, encoding.outcome)
+        drift = drift_score(cohort, maximum, time_transform(encoding.outcome, transform))
+    of_associations = np.eye(cohort.n_causes * len(cohort.associations))
+    to_user = block_diag(*[encoding.hazard.transform] * cohort.n_causes, of_associations)
+    return score_tests(drift.transformed(to_user), keys, encoding.outcome, list(encoding.cause_keys))
 
 
 class FailedRefitError(Exception):

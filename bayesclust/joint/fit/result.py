@@ -3,6 +3,7 @@
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 
 from bayesclust.joint.data.encoding import JointEncoding
 from bayesclust.joint.fit import estimation
@@ -69,6 +70,9 @@ class JointFit(JointResult, Fit[JointEncoding]):
         maximum = self._state.facts.log_likelihood
         assert maximum is not None
         return hypotheses.likelihood_ratio(maximum, null, df)
+
+    def _constancy(self, transform: str) -> pd.DataFrame:
+        return estimation.constancy_table(self._encoding, self._state, self._draws["theta"][0], transform)
 
     def _replicate(self, rng: np.random.Generator) -> Replicate:
         try:

@@ -4,13 +4,12 @@ from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri
 
-from bayesclust._options import proportion
 from bayesclust._types import Label
 from bayesclust.joint.data.encoded_marker import EncodedMarker
+from bayesclust.joint.predict.estimates import effect_names
 from bayesclust.joint.predict.predictor import OwnSubjects, Predictor
-from bayesclust.results.quantity import visible
+from bayesclust.results.effects import effects_table
 from frequentist.arrays import Array
 from frequentist.joint.parameters import MarkerSpans
 
@@ -21,19 +20,10 @@ def random_effects(predictor: Predictor, level: float) -> pd.DataFrame:
     mean, mean_square = np.mean([(own.mean, own.mean_square) for own in predictor.own_subjects()], axis=0)
     variance = np.maximum(mean_square - mean**2, 0.0)
 
-    estimate = (mean * encoding.effect_unit).ravel()
-    se = (np.sqrt(variance) * encoding.effect_unit).ravel()
-    half_width = ndtri((1 + proportion("level", level)) / 2) * se
-    terms = [marker.coding.random.names for marker in encoding.markers]
-    table = {
-        "marker": [key for key, names in zip(encoding.marker_keys, terms) for _ in names] * len(mean),
-        "term": [name for names in terms for name in names] * len(mean),
-        "estimate": estimate,
-        "se": se,
-        "lower": estimate - half_width,
-        "upper": estimate + half_width,
-    }
-    return visible(pd.DataFrame(table, index=encoding.subject_index.repeat(mean.shape[1]))).copy()
+    markers, terms = zip(*effect_names(encoding))
+    keys = pd.DataFrame({"marker": markers, "term": terms})
+    unit = encoding.effect_unit
+    return effects_table(encoding.subject_index, keys, mean * unit, np.sqrt(variance) * unit, level)
 
 
 def martingale_residuals(predictor: Predictor) -> pd.Series:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import fdtrc, ndtri
 
-from bayesclust._options import one_of, proportion, public_call
+from bayesclust._options import proportion
 from bayesclust._problems import BiasWarning, DataError, FitWarning, listing
 from bayesclust._types import Numbers
 from bayesclust.mixture.data import chained_rows
@@ -265,57 +265,8 @@ class MixtureFit(MixtureResult, Fit[MixtureEncoding]):
             upper=[limit(contrast, step) for contrast, step in zip(reported, steps)],
         )
 
-    @public_call
-    def residuals(self, kind: str = "martingale") -> pd.DataFrame:
-        """Return each row's residual, for each cause.
+    def _residuals(self, kind: str) -> pd.DataFrame:
+        return constancy.residuals_of(self._encoding, self._state, kind)
 
-        Parameters
-        ----------
-        kind : {"martingale", "deviance", "cox-snell", "schoenfeld"}
-            The event less the fitted cumulative hazard; that made more symmetric; the cumulative hazard itself, which
-            is a censored unit exponential if the model holds; or, in Cox's model, each event's covariates less their
-            mean among those at risk. An uncertain subgroup is averaged over, given the person's outcome.
-
-        Returns
-        -------
-        pandas.DataFrame
-            With the data's index, the row's ``time`` and its ``residual``, which no weight multiplies. Schoenfeld's
-            have a row for each event and ``term``, and the others have ``event``. Rows that only continue another
-            are joined, under the index of the last.
-
-        Examples
-        --------
-        >>> import bayesclust as bc
-        >>> fit = bc.MixtureTransformation("Surv(time, status) ~ karno", bc.datasets.veteran()).fit()
-        >>> fit.residuals()["residual"].head(3).round(2).tolist()
-        [0.35, -1.59, -0.91]
-        """
-        return constancy.residual_table(self._encoding, self._state, one_of("kind", kind, constancy.KINDS))
-
-    @public_call
-    def test_constancy(self, transform: str = "km") -> pd.DataFrame:
-        """Test the error law, by whether the coefficients drift with time.
-
-        In Cox's model this is the test of proportional hazards by Schoenfeld's residuals, as in R's ``cox.zph``. A fit
-        with sandwich errors has a robust test.
-
-        Parameters
-        ----------
-        transform : {"km", "rank", "identity", "log"}
-            The scale of time on which a linear trend is tested. "km" is the Kaplan-Meier risk.
-
-        Returns
-        -------
-        pandas.DataFrame
-            A score test of each ``term``, and of "all terms", for each cause. If a ``p_value`` is small, try other
-            ``errors=``, or put the term in ``strata()``.
-
-        Examples
-        --------
-        >>> import bayesclust as bc
-        >>> fit = bc.MixtureTransformation("Surv(time, status) ~ karno", bc.datasets.veteran()).fit()
-        >>> fit.test_constancy()["p_value"].round(4).tolist()
-        [0.0003, 0.0003]
-        """
-        one_of("transform", transform, constancy.TRANSFORMS)
+    def _constancy(self, transform: str) -> pd.DataFrame:
         return constancy.constancy_table(self._encoding, self._state, transform)

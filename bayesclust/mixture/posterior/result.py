@@ -1,9 +1,12 @@
 """A posterior of the mixture transformation model, whose H is a spline in log time."""
 
+from collections.abc import Iterator
+from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
+import pandas as pd
 
 from bayesclust._problems import DataError
 from bayesclust._types import Numbers
@@ -14,16 +17,24 @@ from bayesclust.bayes.settings import Assumptions
 from bayesclust.mixture.data.encoding import INTERCEPT, LOADING, MixtureEncoding
 from bayesclust.mixture.fit import ties
 from bayesclust.mixture.predict.curves import FamilyEffect
+from bayesclust.mixture.predict.residuals import require_exact_times, residual_table
 from bayesclust.mixture.result import MixtureResult
 from bayesclust.results import hypotheses
 from bayesclust.results.posterior.result import Posterior
 from bayesclust.results.quantity import Draws, Quantity, crossed, key_frame, variance_terms
 from frequentist.arrays import Array
+from frequentist.mixture.residuals import cumulative_hazards
+from frequentist.mixture.sample import Parameters
 from frequentist.outcome import Outcome
+from frequentist.survival.steps import Steps
 from frequentist.survival.ties import Units
 
 if TYPE_CHECKING:
     from bayesclust.mixture.posterior.counterpart import MixtureCounterpart
+
+# A residual is averaged over this many draws, and over the nodes at which some cluster has more than this chance.
+RESIDUAL_DRAWS = 40
+NEGLIGIBLE_CHANCE = 1e-6
 
 
 class MixturePosterior(MixtureResult, Posterior[MixtureEncoding]):
@@ -73,6 +84,42 @@ class MixturePosterior(MixtureResult, Posterior[MixtureEncoding]):
             "A posterior has no likelihood-ratio test. Use a fit, or compare posteriors by LOO with bayesclust.compare."
         )
 
+    def _residuals(self, kind: str) -> pd.DataFrame:
+        encoding = self._encoding
+        require_exact_times(encoding, "A residual")
+        if kind == "schoenfeld":
+            raise DataError("Schoenfeld's residuals belong to Cox's partial likelihood. Ask a fit() for them.")
+        sample = replace(encoding.stacked, tie_form="breslow" if self._units is None else "interval")
+        times = np.append(sample.outcome.start, sample.outcome.time)
+        steps = Steps.at(times[times > 0], np.tile(sample.baseline, 2)[times > 0], sample.n_baselines)
+        cause_of_step = steps.baseline // encoding.sample.n_strata
+        draws = self._draws.thinned(RESIDUAL_DRAWS)
+        levels = self._levels(draws, steps.times[None], steps.baseline[None])[:, 0]
+
+        expected = np.zeros(len(sample))
+        for coefficients, own_levels, (effects, weights) in zip(
+            draws["coefficients"], levels, self._effect_laws(draws)
+        ):
+            for effect, weight in zip(effects.T, weights.T):
+                at = Parameters(coefficients, own_levels + effect[cause_of_step])
+                expected += weight[encoding.unit_of_stacked] * cumulative_hazards(sample, steps, at)
+        return residual_table(encoding, expected / len(draws), kind)
+
+    def _effect_laws(self, draws: Draws) -> Iterator[tuple[Array, Array]]:
+        """Yield each draw's effects (causes, nodes), and their chances (units, nodes) given each unit's outcomes."""
+        if self._effect_law is None:
+            no_effect = np.zeros((self._encoding.sample.n_causes, 1)), np.ones((len(self._encoding.unit_labels), 1))
+            yield from [no_effect] * len(draws)
+            return
+        counterpart = self._sampled.counterpart
+        kept = counterpart.kept_values(draws.arrays)
+        loadings = _loadings(draws)
+        for number, own in enumerate(loadings):
+            with np.errstate(over="ignore", under="ignore"):
+                _, nodes, weights = counterpart.effects_given_outcomes({name: kept[name][number] for name in kept})
+            is_likely = weights.max(axis=0) > NEGLIGIBLE_CHANCE
+            yield np.outer(own / own[0], nodes[0, is_likely, 0]), weights[:, is_likely]
+
     def _effect_sd(self) -> Array:
         return _family_sd(self._draws)
 
@@ -102,8 +149,7 @@ class MixturePosterior(MixtureResult, Posterior[MixtureEncoding]):
         half_width = self._state.facts.half_width or GRID_HALF_WIDTH
         nodes = np.linspace(-half_width, half_width, self._state.facts.nodes)
         density = EffectMixture.of(draws.arrays).density(nodes)
-        loadings = np.column_stack([_family_sd(draws), draws.arrays.get("loadings", np.zeros((len(draws), 0)))])
-        return FamilyEffect(loadings.T[:, :, None] * nodes, density / density.sum(axis=1, keepdims=True))
+        return FamilyEffect(_loadings(draws).T[:, :, None] * nodes, density / density.sum(axis=1, keepdims=True))
 
     @cached_property
     def _replicated_rows(self) -> MixtureEncoding:
@@ -133,3 +179,8 @@ class MixturePosterior(MixtureResult, Posterior[MixtureEncoding]):
 def _family_sd(draws: Draws) -> Array:
     """Return (draws,) of the family effect's sd, which is stored as a single Cholesky factor of size one."""
     return draws["root"][:, 0, 0, 0]
+
+
+def _loadings(draws: Draws) -> Array:
+    """Return (draws, causes) of what the standardised family effect is multiplied by."""
+    return np.column_stack([_family_sd(draws), draws.arrays.get("loadings", np.zeros((len(draws), 0)))])

@@ -14,6 +14,7 @@ from bayesclust.mixture.predict.paths import NewPeople, Paths, read_people
 from bayesclust.mixture.predict.prediction import in_subgroups, risk_table
 from bayesclust.mixture.predict.risks import Risks
 from bayesclust.results.risk import risk_groups
+from bayesclust.results.risk.plotted import given_landmark, without_gaps
 from frequentist.arrays import Array
 from frequentist.survival.unobserved import best_landmark
 
@@ -51,15 +52,14 @@ def risk_panels(
         len(cases), np.union1d(start, grid[grid > start]), np.full(len(cases), start) if start else None
     )
     table = risk_table(risks, cases, query, "risk", None, level, is_whole_curve=True)
-    if start:
-        shared = risk_groups.joined(shared, f"given no event by {start:g}")
+    shared = risk_groups.joined(shared, given_landmark(start))
 
     by_cause: dict[object, dict[str, pd.DataFrame]] = {}
     for first in range(0, len(table), query.times.shape[1]):
         curve = table.iloc[first : first + query.times.shape[1]]
         keys = curve.iloc[0]
         label = risk_groups.joined(keys.get("subgroup"), curve.index[0])
-        by_cause.setdefault(keys.get("cause"), {})[label] = _without_gaps(curve)
+        by_cause.setdefault(keys.get("cause"), {})[label] = without_gaps(curve)
     return [
         CurvePanel(risk_groups.joined(cause, shared), own, at_risk, bool(shared)) for cause, own in by_cause.items()
     ]
@@ -69,13 +69,6 @@ def _best_landmark(encoding: MixtureEncoding, people: NewPeople) -> float:
     of_strata = encoding.strata_at_risk.unobserved.stretches_of(people.paths.covariates.stratum[people.paths.first])
     of_subgroups = encoding.subgroups_at_risk.unobserved.stretches_of(np.arange(len(encoding.specification.subgroups)))
     return best_landmark(np.vstack([of_strata, of_subgroups]), encoding.outcome.event_times, people.entry.max())
-
-
-def _without_gaps(curve: pd.DataFrame) -> pd.DataFrame:
-    """Return the times that have a risk. Before the first event, that is 0 and its band has no width."""
-    known = curve.dropna(subset="estimate").reset_index(drop=True)
-    is_zero = known["estimate"] == 0
-    return known.assign(lower=known["lower"].mask(is_zero, 0.0), upper=known["upper"].mask(is_zero, 0.0))
 
 
 def _average_people(encoding: MixtureEncoding) -> NewPeople:

@@ -12,6 +12,7 @@ from bayesclust._problems import BiasWarning, DataError, DataWarning, FitWarning
 from bayesclust._types import Numbers
 from bayesclust.data.outcome import align
 from bayesclust.odds.data.encoding import OddsEncoding
+from bayesclust.odds.fit.cluster_effects import cluster_effects
 from bayesclust.odds.fit.constant_terms import pooled_replicate
 from bayesclust.odds.fit.estimation import OddsEstimator
 from bayesclust.odds.fit.mixed_estimation import MixedEstimator
@@ -98,6 +99,35 @@ class OddsFit(OddsResult, Fit[OddsEncoding]):
         if self._encoding.is_robust:
             return RobustEstimator(self._encoding, options)
         return MixedEstimator(self._encoding, options)
+
+    def random_effects(self, level: float = 0.95) -> pd.DataFrame:
+        """Return each cluster's conditional modes at each time, with errors that take the parameters as known.
+
+        Parameters
+        ----------
+        level
+            The intervals' coverage.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Indexed by the clusters' ids, with a row for each random ``term`` and ``time``.
+
+        Examples
+        --------
+        >>> import bayesclust as bc
+        >>> model = bc.MixedOdds("Surv(time, status) ~ trt", bc.datasets.retinopathy(), cluster="id", times=[24])
+        >>> model.fit().random_effects().shape
+        (197, 6)
+        """
+        data = self._encoding.data
+        estimate = self._draws.point()
+        covariances = self._covariance_at(estimate, data.times)
+        if covariances is None:
+            return super().random_effects(level)
+        predictor = self._predictor(estimate, data.design.values, data.cell, data.times)[0]
+        responses = self._estimator.responses(data.follow_up, data.times)
+        return cluster_effects(self._encoding, responses, predictor, covariances[0], level)
 
     def _replicate(self, rng: np.random.Generator) -> Replicate:
         refit = self._estimator.replicate(self._state.parameters["estimates"], rng)

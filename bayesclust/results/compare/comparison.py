@@ -22,7 +22,7 @@ from bayesclust.results.report import side_by_side
 from bayesclust.results.report.forest import draw_forest
 from bayesclust.results.report.lines import Report
 from bayesclust.results.report.paper_table import PaperTable
-from bayesclust.results.terms import rows_to_plot
+from bayesclust.results.terms import rows_named
 from bayesclust.results.units import paired, stored_lineups
 from frequentist.arrays import Array
 
@@ -219,7 +219,7 @@ class Comparison(display.Shown):
 
         if "time" not in self.table:
             return self.plot_forest(terms, ax=ax)
-        table = rows_to_plot(self.table, terms)
+        table = rows_named(self.table, terms)
         if table["estimand"].nunique() > 1:
             table = table.assign(method=table["method"] + " [" + table["estimand"] + "]")
         names = next(iter(self._reports.values())).about.axes

@@ -190,7 +190,7 @@ def _from_netcdf(content: bytes) -> Record:
         tuple(WARNING_CLASSES[kind](message) for kind, message in header["warnings"]),
     )
     summary = state.with_intervals(quantity("summary"))
-    about = {"designs": {}} | header["about"]
+    about = {"designs": {}, "endings": None} | header["about"]
     if "ratios" in about:
         about["ratios"] = [RatioRule(*rule) for rule in about["ratios"]]
     else:

@@ -24,8 +24,9 @@ class About:
         The link on which the model states the risk by each time, if that is its form.
     axes
         The labels of the ``time`` and ``effect`` axes.
-    outcomes
-        A hash of the times and events.
+    outcomes, endings
+        A hash of the times, the events and the counts of the data; and one of the times and events alone, which files
+        of format 1 lack.
     ratios
         Which ratio each coefficient is the log of.
     designs
@@ -38,6 +39,7 @@ class About:
     link: str | None
     axes: dict[str, str]
     outcomes: str
+    endings: str | None
     ratios: list[RatioRule]
     designs: dict[str, Json]
 

@@ -29,6 +29,7 @@ from bayesclust.results.posterior.unit_effects import unit_effects
 from bayesclust.results.priors import PriorsInForce
 from bayesclust.results.quantity import Draws, Quantity, stack, visible
 from bayesclust.results.state import State
+from bayesclust.results.terms import rows_named
 from bayesclust.results.units import Lineup, lineups_of, paired, stored_lineups, with_lineups
 from bayesclust.results.verdict import Verdict
 from frequentist.arrays import Array
@@ -481,38 +482,18 @@ class Posterior(ModelResult[E]):
         kept = counterpart.kept_values(self._draws.point().arrays)
         return unit_effects(counterpart, kept, pd.Index(self._encoding.unit_labels, name=counterpart.unit), level)
 
-    def plot_random_effects(self, *, level: float = 0.95, ax: "GivenAxes" = None) -> "Figure":
-        """Plot `random_effects` in order of size, with their intervals: a caterpillar plot for each term.
-
-        Parameters
-        ----------
-        level
-            The intervals' coverage.
-        ax
-            Matplotlib axes to draw on, one for each panel. A single one is divided among the panels.
-
-        Returns
-        -------
-        matplotlib.figure.Figure
-
-        Examples
-        --------
-        >>> import bayesclust as bc
-        >>> model = bc.RobustOdds("Surv(time, status) ~ trt", bc.datasets.retinopathy(), cluster="id", times=[24])
-        >>> figure = model.sample(seed=1).plot_random_effects()
-        """
-        from bayesclust.plots.effects import plot_caterpillar
-
-        return plot_caterpillar(self.random_effects(level), self._label, self._groups.unit, ax=ax)
-
     @public_call
-    def plot_diagnostics(self, kind: str = "trace", *, ax: "GivenAxes" = None) -> "Figure":
+    def plot_diagnostics(
+        self, kind: str = "trace", *, terms: str | Sequence[str] | None = None, ax: "GivenAxes" = None
+    ) -> "Figure":
         """Draw one of ArviZ's plots of the sampler, under the verdict.
 
         Parameters
         ----------
         kind : {"trace", "rank", "energy"}
             The densities and traces of the slowest-mixing terms; their ranks by chain; or the energy and its steps.
+        terms
+            The terms to show, as in `table`; by default those that mix most slowly.
         ax
             Matplotlib axes to draw on, one for each panel. A single one is divided among the panels.
 
@@ -534,9 +515,13 @@ class Posterior(ModelResult[E]):
         if not len(quantity):
             quantity = self._monitored()
         table = self._tabulate(quantity, 0.95)
+        if terms is not None:
+            table = table.loc[rows_named(quantity.keys.reset_index(drop=True), terms).index]
         # One row for each term, so that the same term at eight times does not fill the page.
         naming = [column for column in ("part", "marker", "cause", "term") if column in table]
-        slowest = table.sort_values("ess_bulk").drop_duplicates(naming).head(TRACED_TERMS)
+        slowest = table.sort_values("ess_bulk").drop_duplicates(naming)
+        if terms is None:
+            slowest = slowest.head(TRACED_TERMS)
         chosen = quantity.select(slowest.index.sort_values())
         values = chosen.natural().reshape(self._verdict.chains, -1, len(chosen))
         plot = plot_traces if kind == "trace" else plot_ranks

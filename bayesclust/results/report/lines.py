@@ -15,7 +15,7 @@ from bayesclust.data.outcome import align
 from bayesclust.results.levels import counts_cell, reference_of
 from bayesclust.results.ratios import is_ratio
 from bayesclust.results.report.side_by_side import Reported, key_columns, line_up, term_numbers, with_constants_once
-from bayesclust.results.terms import rows_to_plot
+from bayesclust.results.terms import Scope, rows_named
 
 # The keys that split a term into several coefficients, each of which has the term's levels.
 _CELL_KEYS = ["part", "marker", "cause", "event_type", "versus", "study", "subgroup"]
@@ -78,7 +78,7 @@ class Report:
             measures = [f"log {measure}" if is_ratio(measure) else measure for measure in every_row["measure"]]
             every_row = line_up(results, level).assign(measure=measures)
         names = _Names.read(labels, every_row, results)
-        shown = rows_to_plot(_at_times(every_row, times), terms)
+        shown = rows_named(_at_times(every_row, times), terms)
         shown = shown.assign(_term=shown["_term"].fillna(shown["term"]))
 
         smooths = set(every_row["_term"][every_row["at"].notna()]) if "at" in every_row else set()
@@ -86,7 +86,7 @@ class Report:
         cell_keys = [column for column in _CELL_KEYS if column in shown]
         for _, rows in shown.groupby([*cell_keys, "_term"], dropna=False, sort=False):
             for own, design in _by_reference(rows, results):
-                lines += _lines_of_term(own, design, names, smooths)
+                lines += _lines_of_term(own, design, names.within(own), smooths)
 
         in_formulas = every_row["_term"].dropna().unique()
         left_out = [names.of(term, term) for term in in_formulas if term not in {*shown["_term"], "Intercept"}]
@@ -116,9 +116,11 @@ def _by_reference(rows: pd.DataFrame, results: Mapping[str, Reported]) -> list[t
 
     Each part comes with the description of its design. The counts in that are those of its first result.
     """
-    term, design_name = rows[["_term", "_design"]].iloc[0]
-    methods = [method for method in results if method in set(rows["method"])]
-    designs = {method: results[method].about.designs.get(design_name, {}) for method in methods}
+    term = rows["_term"].iloc[0]
+    design_of = dict(zip(rows["method"], rows["_design"]))
+    designs = {
+        name: result.about.designs.get(design_of[name], {}) for name, result in results.items() if name in design_of
+    }
     references = {method: reference_of(design, term) for method, design in designs.items()}
     # A file from version 1.0.0 does not say, and is taken to agree.
     first_known = next((reference for reference in references.values() if reference is not None), None)
@@ -137,9 +139,13 @@ def _by_reference(rows: pd.DataFrame, results: Mapping[str, Reported]) -> list[t
 
 @dataclass(frozen=True)
 class _Names:
-    """The user's `labels`, by the formula's spelling of each term or variable, or of a level as in "stage[2]"."""
+    """The user's `labels`, by the formula's spelling of each term or variable, or of a level as in "stage[2]".
+
+    Those whose names say where they apply, as "survival:trt" does, are `scoped`.
+    """
 
     labels: Mapping[str, str]
+    scoped: Sequence[tuple[Scope, str, str]] = ()
 
     @classmethod
     def read(cls, labels: Mapping[str, str] | None, table: pd.DataFrame, results: Mapping[str, Reported]) -> "_Names":
@@ -152,14 +158,25 @@ class _Names:
         for design in (design for result in results.values() for design in result.about.designs.values()):
             known += [_level_key(term, level) for term, levels in design["factors"].items() for level in levels]
         found = {}
+        scoped = []
         for typed, label in (labels or {}).items():
-            term = label_for(typed, known)
+            scope, bare_name = Scope.read(typed, table)
+            term = label_for(bare_name, known)
             if term not in known:
                 raise DataError(
                     f"labels names {typed!r}, which is not a term. {suggestion(typed, dict.fromkeys(known))}"
                 )
-            found[term] = str(label)
-        return cls(found)
+            if scope == Scope():
+                found[term] = str(label)
+            else:
+                scoped.append((scope, term, str(label)))
+        return cls(found, scoped)
+
+    def within(self, rows: pd.DataFrame) -> "_Names":
+        """Return the labels that apply to these rows of one cell."""
+        return _Names(
+            {**self.labels, **{term: label for scope, term, label in self.scoped if scope.covers(rows).all()}}
+        )
 
     def of(self, column: str, term: str, references: Mapping[str, str] | None = None) -> str:
         """Return the label of a `term`'s `column`; or else what it compares, in its variables' labels.

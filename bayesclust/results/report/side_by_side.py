@@ -1,7 +1,7 @@
 """The rows of one or several results, lined up by term in one long table."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -43,6 +43,13 @@ def _as_contrasts(quantities: list[Quantity]) -> list[Quantity]:
     return found
 
 
+def _in_parts(quantities: list[Quantity]) -> list[Quantity]:
+    """Beside a joint model, the terms of a model that has only a hazard belong to the part "survival"."""
+    if not any("part" in quantity.keys for quantity in quantities):
+        return quantities
+    return [own if "part" in own.keys else replace(own, keys=own.keys.assign(part="survival")) for own in quantities]
+
+
 def key_columns(table: pd.DataFrame) -> list[str]:
     """Return the columns of a `line_up` that say which term a row is."""
     return [column for column in table if column not in [*_VALUES, *_HIDDEN_KEYS, "difference_in_se"]]
@@ -62,7 +69,7 @@ def line_up(
     has the term, and is taken before anything is exponentiated.
     """
     several_links = len({report.about.link for report in reports.values()}) > 1
-    quantities = _as_contrasts([report.rows for report in reports.values()])
+    quantities = _in_parts(_as_contrasts([report.rows for report in reports.values()]))
     plain_tables = [quantity.table(level, simultaneous) for quantity in quantities]
     tables = []
     for (name, report), quantity, table in zip(reports.items(), quantities, plain_tables):
@@ -111,7 +118,11 @@ def _is_constant(columns: pd.DataFrame) -> bool:
 
 def have_same_rows(reports: Mapping[str, Reported]) -> bool:
     """Tell whether the results are all of the same outcomes."""
-    return len({report.about.outcomes for report in reports.values()}) == 1
+    abouts = [report.about for report in reports.values()]
+    if len({about.model for about in abouts}) > 1 and all(about.link is None and about.endings for about in abouts):
+        # A joint model counts its visits too.
+        return len({about.endings for about in abouts}) == 1
+    return len({about.outcomes for about in abouts}) == 1
 
 
 def warnings_by_source(reports: Mapping[str, Reported]) -> list[str]:

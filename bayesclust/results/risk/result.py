@@ -18,14 +18,17 @@ from bayesclust.data.observed_rows import ObservedRows
 from bayesclust.data.overlap import count_fitted_rows
 from bayesclust.data.queries import check_prediction_size
 from bayesclust.results.model_result import E, ModelResult
+from bayesclust.results.panels import Panel, estimator_name
 from bayesclust.results.quantity import Draws
 from bayesclust.results.risk.accuracy import accuracy_table, with_rival
 from bayesclust.results.risk.areas import Grids, Sums, area_grids
 from bayesclust.results.risk.calibration import calibration_table
 from bayesclust.results.risk.contrasts import Contrasted, Sides, contrast_table
+from bayesclust.results.risk.plotted import busiest_start, given_landmark, panels_by
 from bayesclust.results.risk.prediction import PREDICTION_DRAWS
 from bayesclust.results.risk.reference_rows import both_sides, contrast_names, require_used
 from bayesclust.results.risk.risk_curves import RiskCurves, RiskRequest, VisitFrames
+from bayesclust.results.risk.risk_groups import joined
 from bayesclust.results.risk.windows import Outlook, PointRisks, predictions_table, read_outlooks
 from frequentist.arrays import Array
 
@@ -33,7 +36,10 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from bayesclust.plots.canvas import GivenAxes
+    from bayesclust.plots.curves import CurvePanel
 
+# Number of times at which the data's own curve is drawn.
+OBSERVED_POINTS = 400
 # The curve that each kind of contrast is read from.
 _CURVE_OF_KIND: dict[str, Literal["risk", "survival"]] = {
     "risk": "risk",
@@ -56,6 +62,16 @@ class RiskResult(ModelResult[E]):
     @abstractmethod
     def _risk_covariates(self) -> list[str]:
         """Return the columns that a risk rests on, apart from any visits."""
+
+    @abstractmethod
+    def _baseline_panels(self, level: float) -> tuple[list["CurvePanel"], str]:
+        """Return the curves of ``baseline``, and the name of their axis."""
+
+    @abstractmethod
+    def _risk_panels(
+        self, frame: pd.DataFrame | None, times: Array | None, landmark: float | None, level: float
+    ) -> list["CurvePanel"] | None:
+        """Return the curves that `plot_risk` draws for these rows; None if it has no default for them."""
 
     def _as_setting(self, frame: pd.DataFrame) -> pd.DataFrame:
         """Return one side of a contrast in the columns that the model was given."""
@@ -211,10 +227,7 @@ class RiskResult(ModelResult[E]):
         return table
 
     def _population(self, landmark: float, set_for_all: pd.Index) -> tuple[pd.DataFrame, sparse.csc_array]:
-        """Return the distinct covariates of the subjects as they entered, or after time 0 of those then at risk.
-
-        With them comes the weight that each has in each cluster: (clusters, rows).
-        """
+        """Return `_patterns` of the subjects as they entered, or after time 0 of those then at risk."""
         followed = ObservedRows.read(self._encoding.outcome_columns, self._encoding.own_rows())
         rows = followed.at_risk(landmark).rows if landmark > 0 else followed.first_rows()
         if not len(rows):
@@ -229,11 +242,159 @@ class RiskResult(ModelResult[E]):
                 " each person's event or censoring, or under another treatment. So there is no average over people."
                 " Give it a value in new_data, to hold it there for everyone; or contrast paths, without average=True."
             )
+        return self._patterns(followed, rows, given)
+
+    def _patterns(self, followed: ObservedRows, rows: Array, given: list[str]) -> tuple[pd.DataFrame, sparse.csc_array]:
+        """Return the distinct covariates of these `rows`, but for those `given`; and their (clusters, rows) weights."""
         names = [name for name in dict.fromkeys(self._risk_covariates()) if name not in given]
         covariates = followed.frame[names].iloc[rows]
         pattern = covariates.groupby(names, observed=True).ngroup().to_numpy() if names else np.zeros(len(rows), int)
         weights = sparse.csc_array((followed.outcome.weights[rows], (followed.cluster[rows], pattern)))
         return covariates.iloc[np.unique(pattern, return_index=True)[1]], weights
+
+    def plot_baseline(self, *, level: float = 0.95, ax: "GivenAxes" = None) -> "Figure":
+        """Plot ``baseline`` against time, with a curve for each stratum or event type, and pointwise intervals.
+
+        Parameters
+        ----------
+        level
+            The intervals' coverage.
+        ax
+            Matplotlib axes to draw on, one for each panel. A single one is divided among the panels.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> import bayesclust as bc
+        >>> fit = bc.MixtureTransformation("Surv(time, status) ~ trt", bc.datasets.veteran()).fit()
+        >>> figure = fit.plot_baseline()
+        """
+        from bayesclust.plots.curves import plot_curves
+
+        panels, name = self._baseline_panels(level)
+        return plot_curves(panels, self._encoding.time_name, name, self._curve_form, level, is_risk=False, ax=ax)
+
+    @public_call
+    def plot_risk(
+        self,
+        new_data: Frame | None = None,
+        *,
+        by: str | None = None,
+        times: Numbers | None = None,
+        landmark: float | None = None,
+        level: float = 0.95,
+        ax: "GivenAxes" = None,
+    ) -> "Figure":
+        """Plot the risk at chosen covariates, over the numbers at risk; or check the model against the data.
+
+        Any random effect is averaged over, and a joint model's risks are those before any visit. The check draws the
+        average risk of the data's own rows on their nonparametric estimate. That is Kaplan and Meier's; with competing
+        risks Aalen and Johansen's, and with intervals Turnbull's.
+
+        Parameters
+        ----------
+        new_data
+            A few rows of covariates. Each gets a curve for each subgroup or event type. The numbers at risk count the
+            rows that are like each curve's in the factors that differ between the curves. With neither this nor `by`,
+            the mixture model draws average covariates, and the other models draw the check.
+        by
+            For the check, a column of the model whose levels each get a panel. Studies and event types always do.
+        times
+            The times to draw. By default the whole curve, or in an odds fit the model's times.
+        landmark
+            The time from which risks are drawn. By default 0, or after late entry a time when people were at risk.
+        level
+            The bands' pointwise coverage.
+        ax
+            Matplotlib axes to draw on, one for each panel. A single one is divided among the panels.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> import bayesclust as bc
+        >>> fit = bc.MixtureTransformation("Surv(time, status) ~ karno + trt", bc.datasets.veteran()).fit()
+        >>> curves = fit.plot_risk({"karno": [40, 80], "trt": 0})
+        >>> check = fit.plot_risk(by="trt")
+        """
+        from bayesclust.plots.curves import plot_curves
+
+        if new_data is not None and by is not None:
+            raise DataError("by= splits the data, and new_data= chooses covariates. Give one or the other.")
+        frame = None if new_data is None else as_frame(new_data, "new_data")
+        grid = None if times is None else np.unique(numbers("times", times, 0.0))
+        start = self._read_landmark(landmark, grid)
+        panels = None if by is not None else self._risk_panels(frame, grid, start, level)
+        if panels is None:
+            return self._plot_over_observed(by, grid, start, level, ax)
+        form = self._curve_form if grid is None else "points"
+        return plot_curves(panels, self._encoding.time_name, self._risk_axis, form, level, is_risk=True, ax=ax)
+
+    @property
+    def _risk_axis(self) -> str:
+        return "cumulative incidence" if self._encoding.causes else "risk"
+
+    def _read_landmark(self, landmark: float | None, times: Array | None) -> float | None:
+        if landmark is None:
+            return None
+        start = number("landmark", landmark, 0.0)
+        outcome = self._encoding.outcome
+        if start >= (last := outcome.end[outcome.event].max()):
+            raise DataError(f"landmark must come before the last event, at {last:g}; found {start:g}.")
+        if times is not None and times.max() <= start:
+            raise DataError(f"times must come after the landmark, {start:g}.")
+        return start
+
+    def _plot_over_observed(
+        self, by: str | None, times: Array | None, landmark: float | None, level: float, ax: "GivenAxes"
+    ) -> "Figure":
+        """Draw the average risk of those at risk at the `landmark`, on the estimate from their own outcomes."""
+        from bayesclust.plots.checks import plot_over_observed
+
+        encoding = self._encoding
+        if unknown := [name for name in encoding.changing.columns if name not in encoding.changing.set_by_time]:
+            raise DataError(
+                f"{listing(unknown)} changes during follow-up, so the data's rows have no one average risk to set"
+                " against their outcomes. Give new_data, or look at residuals()."
+            )
+        followed = ObservedRows.read(encoding.outcome_columns, encoding.own_rows())
+        start = landmark if landmark is not None else busiest_start(followed.outcome)
+        at_risk = followed.at_risk(start)
+        if not len(at_risk.rows):
+            raise DataError(f"Nobody in the data is at risk at the landmark {start:g}. Give another.")
+        times = encoding.default_times() if times is None else times
+        times = times[times > start]
+        if not len(times):
+            raise DataError(f"Give times= that come after the landmark, {start:g}.")
+        grid = np.linspace(start, at_risk.endings.last_time, OBSERVED_POINTS)
+
+        found = []
+        for title, rows in panels_by(encoding, followed.frame.iloc[at_risk.rows], by):
+            patterns, weights = self._patterns(followed, at_risk.rows[rows], list(encoding.changing.set_by_time))
+            bands = self._average_risks(patterns, weights, RiskRequest("risk", start, times), level)
+            for cause, (name, band) in enumerate(zip(encoding.causes or [""], bands), start=1):
+                observed = Panel(title, rows, cause).risk(at_risk.endings, grid)
+                found.append((joined(name, title, given_landmark(start)), observed, band))
+        names = self._about().axes | {"observed": estimator_name(encoding.outcome)}
+        return plot_over_observed(grid, found, self._label, self._label, names, ax=ax)
+
+    def _average_risks(
+        self, patterns: pd.DataFrame, weights: sparse.csc_array, request: RiskRequest, level: float
+    ) -> list[pd.DataFrame]:
+        """Return the table of each cause's risk, averaged over the rows of `patterns` by their `weights`."""
+        times = request.times
+        draws = self._prediction_draws
+        curves = self._risk_curves(patterns, request)
+        sides = Sides((curves, curves), draws, Grids(Sums(times), Sums(times)))
+        mean = sides.averaged(weights, 0, float(np.median(times)))
+        risks = np.where(mean.is_spoiled[0], np.nan, mean.values[:, 0])
+        keys = pd.DataFrame({"time": times})
+        return [draws.quantity(keys, risk, "probability").table(level) for risk in risks.swapaxes(0, 1)]
 
     def _predictions(
         self, followed: ObservedRows, visits: VisitFrames, outlooks: list[Outlook], chosen: Array | None = None
