@@ -257,7 +257,7 @@ class Model(display.Shown, Generic[E, F, P]):
             backend=chosen_backend,
         )
         checks = self._posterior_checks(counterpart.assumptions)
-        doubts = counterpart.prior_doubts()
+        doubts = counterpart.prior_warnings()
         warn(*doubts)
         trace = sampling.sample(counterpart, settings, pymc_model=pymc_model, cores=cores, progress=progress)
         # Another model of the same data may have its rows in another order, which the pointwise values follow.

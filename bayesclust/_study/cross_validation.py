@@ -293,7 +293,7 @@ def _run_fold(
             result = fit(training)
             if not isinstance(result, RiskResult) or result._encoding.source is not training._encoding.source:
                 raise TypeError("fit must return a fit or a posterior of the model that it is given.")
-            if not all(result._is_sound_at(np.append(own.landmark, own.ends)) for own in outlooks):
+            if not all(result._has_converged_at(np.append(own.landmark, own.ends)) for own in outlooks):
                 return _Fold(failure=why_unconverged(result.warnings))
             predictions = result._predictions(followed, model._encoding.own_visits(), outlooks, is_held_out)
     except (ValueError, ArithmeticError) as error:

@@ -149,7 +149,7 @@ class Counterpart(ABC, Generic[Data]):
     def linear_terms(self) -> list[LinearTerms]:
         """The coefficients, with their priors."""
 
-    def prior_doubts(self) -> tuple[FitWarning, ...]:
+    def prior_warnings(self) -> tuple[FitWarning, ...]:
         """Return the warnings that the named priors call for, before any sampling."""
         return tuple(doubt for terms in self.linear_terms for doubt in prior_checks.far_priors(terms))
 

@@ -235,7 +235,7 @@ def _normalised(label: str) -> str:
     return "".join(unicodedata.normalize("NFKC", label).split()).casefold().rstrip(".")
 
 
-def essence_of_id(label: Label) -> str:
+def canonical_id(label: Label) -> str:
     """Return an id without its case, spaces and redundant zeros: "p7" for "P 007", and "7" for "7.0"."""
     return re.sub(r"(?<![\d.])0+(?=\d)|\.0+$", "", _normalised(str(label)))
 

@@ -59,7 +59,7 @@ class RiskGroups:
         """Mark the `times` (rows, times) that are after the last one seen in their row's `group` (rows,)."""
         return times > self.unobserved.last[group, None] * (1 + TIE_TOLERANCE)
 
-    def spoiled(self, group: Array, start: Array, end: Array, *, warns: bool = True) -> Array:
+    def not_estimable(self, group: Array, start: Array, end: Array, *, warns: bool = True) -> Array:
         """Mark the windows (start, end] whose risk is not estimable, and warn. Both broadcast to (rows, times)."""
         is_late = self.is_past_follow_up(group, end) & (end > start)
         if warns and is_late.any():
@@ -72,9 +72,9 @@ class RiskGroups:
             self._warn_of_stretches(np.unique(stretch[stretch >= 0]))
         return is_late | (stretch >= 0)
 
-    def spoiled_along(self, windows: PieceWindows, *, warns: bool = True) -> Array:
+    def not_estimable_along(self, windows: PieceWindows, *, warns: bool = True) -> Array:
         """Mark the windows of covariate paths in which the risk of any piece is not estimable."""
-        return windows.in_any(self.spoiled(windows.stratum, windows.start, windows.end, warns=warns))
+        return windows.in_any(self.not_estimable(windows.stratum, windows.start, windows.end, warns=warns))
 
     def _where(self, groups: Array) -> str:
         return "" if len(self.labels) == 1 else f" in the {self.noun} {listing(self.labels[own] for own in groups)}"
@@ -112,9 +112,9 @@ def _rounded_up(time: float) -> str:
     return f"{np.ceil(time / unit - 1e-9) * unit:g}"
 
 
-def blank(table: pd.DataFrame, is_spoiled: Array) -> pd.DataFrame:
+def set_missing(table: pd.DataFrame, is_not_estimable: Array) -> pd.DataFrame:
     """Set the estimates, errors, intervals and p-values to NaN in the marked rows of a table, in place."""
-    if is_spoiled.any():
+    if is_not_estimable.any():
         for column in table.columns.intersection([*ESTIMATE_COLUMNS, "p_value"]):
-            table[column] = np.where(is_spoiled.ravel(), np.nan, table[column].to_numpy())
+            table[column] = np.where(is_not_estimable.ravel(), np.nan, table[column].to_numpy())
     return table

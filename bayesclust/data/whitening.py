@@ -51,7 +51,7 @@ def independent_columns(matrix: Array) -> list[int]:
     return kept
 
 
-def blame(direction: Array, transform: Array, spread: Array, names: list[str]) -> list[str]:
+def columns_in_direction(direction: Array, transform: Array, spread: Array, names: list[str]) -> list[str]:
     """Name the user's columns that make up a direction in the solver's coordinates."""
     share = np.abs(transform @ direction) * spread
     return list(dict.fromkeys(names[j] for j in np.flatnonzero(share > 0.1 * share.max(initial=0.0))))

@@ -18,7 +18,7 @@ from bayesclust.data.formula.strata import Strata
 from bayesclust.data.frames import as_frame
 from bayesclust.data.outcome import read_outcome
 from bayesclust.data.queries import Query, warn_before_landmark, warn_past_follow_up
-from bayesclust.data.unobserved import RiskGroups, blank
+from bayesclust.data.unobserved import RiskGroups, set_missing
 from bayesclust.joint.data.coarse_times import LastIntervals
 from bayesclust.joint.data.encoding import JointEncoding
 from bayesclust.joint.data.follow_up import is_last_row
@@ -32,8 +32,8 @@ from bayesclust.joint.predict.risk_plot import risk_panels
 from bayesclust.joint.predict.separation import InfiniteCoefficients
 from bayesclust.joint.predict.tables import (
     PredictionTables,
-    blank_eventless_windows,
     event_draws,
+    set_eventless_windows_missing,
     warn_of_eventless_windows,
 )
 from bayesclust.results import hypotheses
@@ -142,7 +142,7 @@ class JointResult(RiskResult[JointEncoding]):
         """Return (draws, rows, times) of the risk of any event, for a posterior's predictive check."""
         return self._predictor(draws).replicate_risk(rows, grid, rng).sum(axis=2)
 
-    def _likelihood_ratio(self) -> hypotheses.TestCells:
+    def _likelihood_ratio(self) -> hypotheses.TestResult:
         """Test the association against a fit that has none."""
         raise DataError("A posterior has no likelihood-ratio test.")
 
@@ -223,15 +223,15 @@ class JointResult(RiskResult[JointEncoding]):
         """
         if times is None:
             table = visible(self._cumulative_at_events().table(level)).copy()
-            blank_eventless_windows(table, table["estimate"].to_numpy() == 0)
+            set_eventless_windows_missing(table, table["estimate"].to_numpy() == 0)
             return table
         times = numbers("times", times, 0.0)
         strata = np.arange(len(self._encoding.hazard.strata))
         is_late = self._past_follow_up(strata, np.tile(times, (len(strata), 1)))
         table = visible(self._cumulative_at_zero(times).table(level)).copy()
-        blank(table, np.tile(is_late, (len(self._encoding.cause_keys), 1)))
+        set_missing(table, np.tile(is_late, (len(self._encoding.cause_keys), 1)))
         is_eventless = ((table["estimate"] == 0) & (table["time"] > 0)).to_numpy()
-        blank_eventless_windows(table, is_eventless)
+        set_eventless_windows_missing(table, is_eventless)
         warn_of_eventless_windows(table[is_eventless], "time 0")
         return table
 
@@ -550,10 +550,10 @@ class JointResult(RiskResult[JointEncoding]):
         self, new: NewSubjects, kind: str, causes: Sequence[int], level: float
     ) -> tuple[pd.DataFrame, Array]:
         """Return the table of risks or survival, and mark the windows in it that hold no event."""
-        is_spoiled = self._strata_at_risk.spoiled_along(new.windows())
+        is_not_estimable = self._strata_at_risk.not_estimable_along(new.windows())
         table, is_eventless = self._tables(level).of_events(new, kind, causes)
-        is_spoiled = is_spoiled.repeat(len(causes) if kind == "risk" else 1, axis=0).ravel()
-        return blank(table, is_spoiled), is_eventless & ~is_spoiled
+        is_not_estimable = is_not_estimable.repeat(len(causes) if kind == "risk" else 1, axis=0).ravel()
+        return set_missing(table, is_not_estimable), is_eventless & ~is_not_estimable
 
     def _scheduled_times(self, markers: Sequence[int]) -> Array | None:
         """Return the times at which all these markers have a mean, if time is a factor in any; at most a curve's."""
@@ -604,7 +604,7 @@ class JointResult(RiskResult[JointEncoding]):
             keys=keys,
             compute=compute,
             cost=cost,
-            is_spoiled=self._strata_at_risk.spoiled_along(new.windows())[subject],
+            is_not_estimable=self._strata_at_risk.not_estimable_along(new.windows())[subject],
             stratum=new.stratum[is_last_row(new.row_subject)][subject],
             integration_cost=integration_cost,
             n_steps_by_stratum=self._n_steps_by_stratum,

@@ -17,7 +17,7 @@ from bayesclust.data.frames import as_frame
 from bayesclust.data.limits import check_limit
 from bayesclust.data.observed_rows import ObservedRows
 from bayesclust.data.queries import Query, check_prediction_size
-from bayesclust.data.unobserved import blank
+from bayesclust.data.unobserved import set_missing
 from bayesclust.mixture.data.encoding import MixtureEncoding
 from bayesclust.mixture.predict import prediction, residuals, risk_plot, time_shift
 from bayesclust.mixture.predict.coefficients import (
@@ -43,7 +43,7 @@ from bayesclust.results.risk.windows import Outlook
 from frequentist.arrays import Array
 from frequentist.outcome import Outcome
 from frequentist.survival.histories import subjects_of
-from frequentist.survival.steps import crowded_to_ends
+from frequentist.survival.steps import indices_dense_at_ends
 
 if TYPE_CHECKING:
     from bayesclust.plots.curves import CurvePanel
@@ -84,7 +84,7 @@ class MixtureResult(RiskResult[MixtureEncoding]):
         """Return the effect that predictions are averaged over."""
 
     @abstractmethod
-    def _likelihood_ratio(self, contrast_matrix: Array) -> hypotheses.TestCells:
+    def _likelihood_ratio(self, contrast_matrix: Array) -> hypotheses.TestResult:
         """Test that these (contrasts, coefficients) of the user's coefficients are zero."""
 
     def _default_test(self, chosen: Array) -> str:
@@ -188,7 +188,7 @@ class MixtureResult(RiskResult[MixtureEncoding]):
         times = self._encoding.event_times
         if self._steps is None and self._encoding.outcome.has_intervals:
             return np.linspace(0, times[-1], most + 1)[1:]
-        return times[crowded_to_ends(len(times), most)]
+        return times[indices_dense_at_ends(len(times), most)]
 
     @public_call
     def effect_in_time(self, term: str, *, change: float = 1.0, level: float = 0.95) -> pd.DataFrame:
@@ -266,7 +266,7 @@ class MixtureResult(RiskResult[MixtureEncoding]):
                 strata.warn_past_follow_up(stratum, in_each_stratum, is_late)
             if self._steps is not None:
                 self._steps.warn_inside_intervals(in_each_stratum, stratum)
-        return blank(table.copy(), np.tile(is_late, (self._encoding.sample.n_causes, 1)))
+        return set_missing(table.copy(), np.tile(is_late, (self._encoding.sample.n_causes, 1)))
 
     @public_call
     def test(self, term: str | Sequence[str], *, null: str = "zero", method: str | None = None) -> pd.DataFrame:
@@ -311,7 +311,7 @@ class MixtureResult(RiskResult[MixtureEncoding]):
                 tests.append(({"cause": cause, "term": ", ".join(terms)}, found))
         return hypotheses.test_table(tests, null)
 
-    def _test(self, chosen: Array, term: str | Sequence[str], null: str, method: str) -> hypotheses.TestCells:
+    def _test(self, chosen: Array, term: str | Sequence[str], null: str, method: str) -> hypotheses.TestResult:
         """Test the coefficients numbered `chosen`."""
         if null == "equal":
             contrast_matrix = equal_in_subgroups(self._encoding, chosen, term)

@@ -12,7 +12,7 @@ from bayesclust._problems import DataError, DataWarning, listing, warn
 from bayesclust._types import Frame, Label, Numbers
 from bayesclust.data.frames import as_frame
 from bayesclust.data.queries import Query, read_query, warn_before_landmark
-from bayesclust.data.unobserved import blank
+from bayesclust.data.unobserved import set_missing
 from bayesclust.odds.data.encoding import OddsEncoding
 from bayesclust.odds.predict.contrasts import listed_pairs, odds_contrasts
 from bayesclust.odds.predict.residuals import require_pseudo_values, residual_table
@@ -422,11 +422,13 @@ class OddsResult(RiskResult[OddsEncoding]):
         if query.landmark is not None:
             without_events = self._spans_without_events(rows, landmark_and_times) & ~is_unobserved
             _drop_empty_intervals(table, without_events.ravel(), kind)
-        return blank(table, is_unobserved)
+        return set_missing(table, is_unobserved)
 
     def _is_unobserved(self, rows: Rows, landmark_and_times: Array) -> Array:
         """Mark the (rows, times) with no estimate, because the row's cell had nobody at risk in part of the window."""
-        return self._encoding.cells_at_risk.spoiled(rows.cell, landmark_and_times[:, :1], landmark_and_times[:, 1:])
+        return self._encoding.cells_at_risk.not_estimable(
+            rows.cell, landmark_and_times[:, :1], landmark_and_times[:, 1:]
+        )
 
     def _given_landmark(
         self,
@@ -469,7 +471,7 @@ class OddsResult(RiskResult[OddsEncoding]):
             keys=self._encoding.with_cause(keys) if request.kind == "risk" else keys,
             compute=compute,
             cost=cost,
-            is_spoiled=self._is_unobserved(rows, with_landmark(request.landmark, request.times, len(rows))),
+            is_not_estimable=self._is_unobserved(rows, with_landmark(request.landmark, request.times, len(rows))),
             stratum=np.zeros(len(rows), int),
         )
 

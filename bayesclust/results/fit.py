@@ -41,7 +41,7 @@ class Fit(ModelResult[E]):
     def _replicate(self, rng: np.random.Generator) -> Replicate:
         """Resample the data, and fit them as this fit was made."""
 
-    def _bootstrap_doubts(self) -> list[FitWarning]:
+    def _bootstrap_warnings(self) -> list[FitWarning]:
         """Return the reasons why resampling cannot show this fit's uncertainty."""
         return []
 
@@ -134,7 +134,7 @@ class Fit(ModelResult[E]):
             raise DataError(
                 f"Only {len(parameters)} of {n} bootstrap replicates could be fitted ({reasons}). Simplify the model."
             )
-        problems = self._bootstrap_doubts()
+        problems = self._bootstrap_warnings()
         if failures:
             problems.append(
                 ConvergenceWarning(

@@ -14,7 +14,7 @@ from bayesclust.results.quantity import Quantity, join_keys, stack
 from frequentist.arrays import Array
 
 # A test's ``method``, ``statistic``, ``df`` and ``p_value``: its cells in a table of tests.
-TestCells: TypeAlias = dict[str, str | float]
+TestResult: TypeAlias = dict[str, str | float]
 
 
 def chi_square_tail(statistic: float, df: int) -> float:
@@ -27,7 +27,7 @@ def _testable(quantity: Quantity) -> Array:
     return (quantity.se() > 0) & ~quantity.lacks_errors().any()
 
 
-def wald(quantity: Quantity) -> TestCells:
+def wald(quantity: Quantity) -> TestResult:
     """Test by the quadratic form in the inverse covariance.
 
     Where the covariance has only d degrees of freedom, the form in q things is Hotelling's T-squared:
@@ -50,7 +50,7 @@ def wald(quantity: Quantity) -> TestCells:
     return {"method": "wald", "statistic": statistic if df else np.nan, "df": df, "p_value": p_value}
 
 
-def supremum(quantity: Quantity) -> TestCells:
+def supremum(quantity: Quantity) -> TestResult:
     """Test by the largest standardised estimate, which rejects just when the simultaneous band excludes zero."""
     usable = _testable(quantity)
     if not usable.any():
@@ -132,18 +132,18 @@ def trend_in_time(quantity: Quantity, g: Mapping[float, float]) -> Quantity:
     return quantity.derived(quantity.keys.iloc[firsts].drop(columns="time"), np.column_stack(slopes))
 
 
-def test_table(rows: Sequence[tuple[Mapping[str, object], TestCells]], null: str) -> pd.DataFrame:
+def test_table(rows: Sequence[tuple[Mapping[str, object], TestResult]], null: str) -> pd.DataFrame:
     """Return the tidy table of tests, from each one's keys and outcome."""
     keys = join_keys([pd.DataFrame([key], dtype=object) for key, _ in rows])
     return pd.concat([keys, pd.DataFrame([{"null": null, **outcome} for _, outcome in rows])], axis=1)
 
 
-def likelihood_ratio(full: float, null: float, df: int) -> TestCells:
+def likelihood_ratio(full: float, null: float, df: int) -> TestResult:
     """Test by twice the difference of two maximised log-likelihoods."""
     statistic = float(np.maximum(2 * (full - null), 0.0))
     return {"method": "lr", "statistic": statistic, "df": df, "p_value": chi_square_tail(statistic, df)}
 
 
-def score_test(statistic: float, df: int) -> TestCells:
+def score_test(statistic: float, df: int) -> TestResult:
     """Test by a score's quadratic form in its inverse variance."""
     return {"method": "score", "statistic": statistic, "df": df, "p_value": chi_square_tail(statistic, df)}

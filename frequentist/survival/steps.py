@@ -110,7 +110,7 @@ class Steps:
         sizes = np.diff(self.bounds)
         is_knot = sizes[self.baseline] <= most
         for first, size in zip(self.bounds[:-1][sizes > most], sizes[sizes > most]):
-            is_knot[first + crowded_to_ends(size, most)] = True
+            is_knot[first + indices_dense_at_ends(size, most)] = True
         return np.flatnonzero(is_knot)
 
 
@@ -119,7 +119,7 @@ def _of_rows(baseline: Array, times: Array) -> Array:
     return baseline.reshape(*baseline.shape, *[1] * (times.ndim - baseline.ndim))
 
 
-def crowded_to_ends(n_steps: int, most: int) -> Array:
+def indices_dense_at_ends(n_steps: int, most: int) -> Array:
     """Return the numbers of all the steps, or of `most` that are denser toward both ends, where precision is lowest."""
     if n_steps <= most:
         return np.arange(n_steps)

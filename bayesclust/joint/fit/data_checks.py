@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from bayesclust._problems import BiasWarning, ConvergenceWarning, DataError, listing
-from bayesclust.data.whitening import blame
+from bayesclust.data.whitening import columns_in_direction
 from bayesclust.joint.data.encoded_marker import EncodedMarker
 from bayesclust.joint.data.encoding import JointEncoding
 from bayesclust.results.checks import Check, tied_times_check
@@ -73,7 +73,9 @@ def _separated_visits(marker: EncodedMarker) -> Check:
     """Look for a coefficient that the visits alone would make infinite, and that only the hazard holds back."""
     coding = marker.coding
     spread = np.sqrt((coding.fixed.values**2).mean(axis=0))
-    terms = blame(pooled_regression(marker.visits).diverging, coding.fixed_transform, spread, coding.fixed.names)
+    terms = columns_in_direction(
+        pooled_regression(marker.visits).diverging, coding.fixed_transform, spread, coding.fixed.names
+    )
     warning = None
     if terms:
         warning = BiasWarning(

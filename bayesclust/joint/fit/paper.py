@@ -17,7 +17,7 @@ from bayesclust._problems import listing
 from bayesclust._types import Json
 from bayesclust.data.formula.design import Design
 from bayesclust.data.limits import LIMITS
-from bayesclust.data.whitening import blame
+from bayesclust.data.whitening import columns_in_direction
 from bayesclust.joint.data.association_coding import RowAssociations
 from bayesclust.joint.data.associations import SharedEffect
 from bayesclust.joint.data.encoding import JointEncoding
@@ -342,5 +342,7 @@ def _unbounded_columns(
     # A coefficient can also run away together with the random effects, which no fixed direction shows.
     variances = np.diag(covariance)
     if variances.max(initial=0.0) > RUNAWAY_VARIANCE:
-        is_unbounded |= np.isin(design.names, blame(covariance[variances.argmax()], transform, spread, design.names))
+        is_unbounded |= np.isin(
+            design.names, columns_in_direction(covariance[variances.argmax()], transform, spread, design.names)
+        )
     return is_unbounded

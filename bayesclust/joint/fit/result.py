@@ -64,7 +64,7 @@ class JointFit(JointResult, Fit[JointEncoding]):
         errors = f"Louis's information, {self._state.facts.nodes} {nodes}"
         return self._convergence_facts() | self._error_facts(errors)
 
-    def _likelihood_ratio(self) -> hypotheses.TestCells:
+    def _likelihood_ratio(self) -> hypotheses.TestResult:
         null = estimation.null_log_likelihood(self._encoding, self._estimator, self._state)
         df = len(self._encoding.association) * self._encoding.cohort.n_causes
         maximum = self._state.facts.log_likelihood

@@ -12,7 +12,7 @@ from bayesclust.results.state import State
 from frequentist.arrays import Array
 from frequentist.joint.jumps import Jumps
 from frequentist.joint.ties import Ties
-from frequentist.survival.steps import crowded_to_ends
+from frequentist.survival.steps import indices_dense_at_ends
 
 # The baseline's uncertainty is kept at knots. Each costs a solve with all subjects, so a large cohort gets fewer.
 KNOTS = 200
@@ -103,4 +103,4 @@ def baseline_knots(encoding: JointEncoding, *, is_large: bool) -> Array:
     cohort = encoding.cohort
     n_sharing = cohort.n_causes * (1 if stratified.are_independent(cohort) else cohort.n_strata)
     most = max(LEAST_KNOTS_IN_A_STRATUM, (KNOTS_IF_LARGE if is_large else KNOTS) // n_sharing)
-    return np.concatenate([jumps[crowded_to_ends(len(jumps), most)] for jumps in encoding.jumps.by_baseline])
+    return np.concatenate([jumps[indices_dense_at_ends(len(jumps), most)] for jumps in encoding.jumps.by_baseline])

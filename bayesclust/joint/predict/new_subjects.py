@@ -9,7 +9,7 @@ import pandas as pd
 from bayesclust._problems import DataError, DataWarning, listing, warn
 from bayesclust._types import Frame, Label, Numbers
 from bayesclust.data.changing import Periods
-from bayesclust.data.columns import essence_of_id, is_missing
+from bayesclust.data.columns import canonical_id, is_missing
 from bayesclust.data.formula.expressions import columns_in
 from bayesclust.data.formula.variables import column_of
 from bayesclust.data.frames import Table, read_table, require
@@ -242,11 +242,11 @@ def _refuse_look_alike_ids(
     """Refuse visits under an id that is a subject's but for its spelling, unless the fit knows it for another's."""
     if not any(isinstance(label, str) for label in new_data.labels):
         return
-    subjects = {essence_of_id(label): label for label in new_data.labels[new_data.ids[new_data.ids != MISSING_ID]]}
+    subjects = {canonical_id(label): label for label in new_data.labels[new_data.ids[new_data.ids != MISSING_ID]]}
     known = set(fitted)
     for visits in every_visits:
         for label in visits.labels[np.setdiff1d(visits.ids, [*new_data.ids, MISSING_ID])]:
-            subject = subjects.get(essence_of_id(label))
+            subject = subjects.get(canonical_id(label))
             if subject is not None and not {label, subject} <= known:
                 raise DataError(
                     f"visits has the id {label!r}, which differs from new_data's {subject!r} only by case, spaces or"

@@ -65,7 +65,7 @@ class PredictionTables:
         (table,) = _tabulate(new, predictor.cost(new), "cause", names, lambda block: summarise(block)[None])
         is_later = table["time"].to_numpy() > table["landmark"].to_numpy() * (1 + TIE_TOLERANCE)
         is_eventless = is_later & (table["estimate"].to_numpy() == (0.0 if kind == "risk" else 1.0))
-        blank_eventless_windows(table, is_eventless)
+        set_eventless_windows_missing(table, is_eventless)
         return table, is_eventless
 
     def of_markers(self, new: NewSubjects, kinds: Sequence[str]) -> list[pd.DataFrame]:
@@ -179,7 +179,7 @@ def _unbounded_windows(unbounded: InfiniteCoefficients, new: NewSubjects) -> Arr
     return group_sum(((closes > opens) & is_unbounded[:, None]).astype(float), new.row_subject, len(new)) > 0
 
 
-def blank_eventless_windows(table: pd.DataFrame, is_eventless: Array) -> None:
+def set_eventless_windows_missing(table: pd.DataFrame, is_eventless: Array) -> None:
     """Remove the error and the interval from the marked rows of `table`, whose hazard is estimated as exactly 0.
 
     Every draw agrees on that 0, so the interval would have no width, though the hazard is not known to be 0.

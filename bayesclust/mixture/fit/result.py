@@ -131,7 +131,7 @@ class MixtureFit(MixtureResult, Fit[MixtureEncoding]):
         refit = resampling.replicate(self._encoding, self._state, rng)
         return refit if isinstance(refit, Replicate) else self._failed_replicate(refit)
 
-    def _bootstrap_doubts(self) -> list[FitWarning]:
+    def _bootstrap_warnings(self) -> list[FitWarning]:
         warnings = list(warnings_of(chained_rows.bootstrap_checks(self._encoding)))
         if self._encoding.cluster is not None or self._encoding.outcome.weight is not None:
             warnings += ClusterCounts.of(self._encoding).bootstrap_warnings()
@@ -215,7 +215,7 @@ class MixtureFit(MixtureResult, Fit[MixtureEncoding]):
         profiled = [profile.keys for profile in self._state.facts.profiles]
         return "lr" if any(keys_of(self._encoding.coefficients[number]) in profiled for number in chosen) else "wald"
 
-    def _likelihood_ratio(self, contrast_matrix: Array) -> hypotheses.TestCells:
+    def _likelihood_ratio(self, contrast_matrix: Array) -> hypotheses.TestResult:
         """Test by the likelihood ratio. With sandwich errors, it is divided by the profiles' variance inflation."""
         stored = self._state.facts.profile_tests
         profile = self._profile_about(stored.maximum) if stored else self._profile_for("A likelihood-ratio test")

@@ -79,7 +79,7 @@ class MixturePosterior(MixtureResult, Posterior[MixtureEncoding]):
             levels[:, is_own] = intercepts[:, own, None] + slopes[:, own] @ basis[is_own].T
         return np.where(times > 0, levels, -np.inf)
 
-    def _likelihood_ratio(self, contrast_matrix: Array) -> hypotheses.TestCells:
+    def _likelihood_ratio(self, contrast_matrix: Array) -> hypotheses.TestResult:
         raise DataError(
             "A posterior has no likelihood-ratio test. Use a fit, or compare posteriors by LOO with bayesclust.compare."
         )

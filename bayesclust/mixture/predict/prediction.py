@@ -14,7 +14,7 @@ from bayesclust._types import Label, Numbers
 from bayesclust.data.frames import Table, read_table
 from bayesclust.data.outcome import TIE_TOLERANCE
 from bayesclust.data.queries import Query, read_query, warn_before_landmark
-from bayesclust.data.unobserved import blank
+from bayesclust.data.unobserved import set_missing
 from bayesclust.mixture.data.encoding import MixtureEncoding
 from bayesclust.mixture.data.histories import SAME_PROBABILITY
 from bayesclust.mixture.data.membership import read_membership
@@ -194,13 +194,17 @@ def _allow_for_recurrences(risks: Risks) -> None:
 def spoiled_windows(encoding: MixtureEncoding, asked: PathQuery, entry: Array, *, warns: bool = True) -> Array:
     """Mark the windows (cases, times) with no estimable risk: nobody was at risk, or the path starts later."""
     landmark = np.maximum(asked.landmark, 0.0)
-    is_spoiled = encoding.strata_at_risk.spoiled_along(asked.paths.windows(landmark, asked.times), warns=warns)
+    is_not_estimable = encoding.strata_at_risk.not_estimable_along(
+        asked.paths.windows(landmark, asked.times), warns=warns
+    )
     if asked.membership.shape[1] > 1:
         case, subgroup = np.nonzero(asked.membership)
         # Windows already warned of for their stratum are not warned of again.
-        ends = np.where(is_spoiled, 0.0, asked.times)[case]
-        in_subgroup = encoding.subgroups_at_risk.spoiled(subgroup, landmark[case, None], ends, warns=warns)
-        is_spoiled = is_spoiled | np.logical_or.reduceat(in_subgroup, np.flatnonzero(np.diff(case, prepend=-1)))
+        ends = np.where(is_not_estimable, 0.0, asked.times)[case]
+        in_subgroup = encoding.subgroups_at_risk.not_estimable(subgroup, landmark[case, None], ends, warns=warns)
+        is_not_estimable = is_not_estimable | np.logical_or.reduceat(
+            in_subgroup, np.flatnonzero(np.diff(case, prepend=-1))
+        )
 
     is_early = np.minimum(landmark[:, None], asked.times) < entry[:, None] * (1 - TIE_TOLERANCE)
     if warns and is_early.any():
@@ -211,7 +215,7 @@ def spoiled_windows(encoding: MixtureEncoding, asked: PathQuery, entry: Array, *
                 " about later times."
             )
         )
-    return is_spoiled | is_early
+    return is_not_estimable | is_early
 
 
 def risk_table(
@@ -238,8 +242,8 @@ def risk_table(
         query = replace(query, landmark=cases.entry)
     landmark = np.zeros(len(cases)) if query.landmark is None else query.landmark
     asked = _path_query(risks, cases, landmark, query.times, from_the_origin=from_the_origin)
-    is_spoiled = spoiled_windows(risks.encoding, asked, cases.entry, warns=not is_whole_curve)
-    if is_whole_curve and len(lost := np.flatnonzero(is_spoiled[:, 1:].all(axis=1))):
+    is_not_estimable = spoiled_windows(risks.encoding, asked, cases.entry, warns=not is_whole_curve)
+    if is_whole_curve and len(lost := np.flatnonzero(is_not_estimable[:, 1:].all(axis=1))):
         _warn_of_stretches(risks.encoding, asked.take(lost), cases.entry[lost])
     stratum = asked.paths.last_stratum
     if steps is not None and not is_whole_curve:
@@ -257,7 +261,9 @@ def risk_table(
             is_eventless = _holds_no_event(steps, own, by_cause=keyed.n_keys > 1)[key, place]
             has_ended = steps.has_ended(own.times, stratum[chosen])[place]
             found[1:, is_eventless | has_ended] = np.nan
-            eventless_times.append(np.unique(own.times[place][is_eventless & ~has_ended & ~is_spoiled[case[curves]]]))
+            eventless_times.append(
+                np.unique(own.times[place][is_eventless & ~has_ended & ~is_not_estimable[case[curves]]])
+            )
         return found
 
     def tabulate(asked: PathQuery) -> pd.DataFrame:
@@ -279,7 +285,7 @@ def risk_table(
     if steps is not None and not is_whole_curve and risks.encoding.outcome.has_intervals:
         for moved in _moved_to_next_visits(steps, asked):
             table = _spanning(table, tabulate(moved))
-    return blank(table, is_spoiled[case])
+    return set_missing(table, is_not_estimable[case])
 
 
 def warn_if_cut_short(encoding: MixtureEncoding, cases: Cases, query: Query, risk: pd.DataFrame, share: float) -> None:
@@ -356,7 +362,7 @@ def risk_curves(risks: Risks, frame: pd.DataFrame, request: RiskRequest) -> Risk
         keys=keyed.keys,
         compute=compute,
         cost=cost,
-        is_spoiled=spoiled_windows(risks.encoding, asked, cases.entry)[case],
+        is_not_estimable=spoiled_windows(risks.encoding, asked, cases.entry)[case],
         stratum=stratum[case],
         errors=None if risks.delta_method is None else CurveErrors(changes, noise),
     )

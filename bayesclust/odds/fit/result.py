@@ -205,7 +205,7 @@ class OddsFit(OddsResult, Fit[OddsEncoding]):
             f" models only the incidence of {self._encoding.causes[0]!r}. Ask for its risk from 0, or use sample()."
         )
 
-    def _is_sound_at(self, times: Array) -> bool:
+    def _has_converged_at(self, times: Array) -> bool:
         return bool((self.by_time["status"].iloc[self._neighbours(times[times > 0]).needed] == "ok").all())
 
     def _for_areas(self) -> "OddsFit":
@@ -349,7 +349,7 @@ class OddsFit(OddsResult, Fit[OddsEncoding]):
             names.add("risk")
         return (np.isnan(subject.centre()) & subject.keys["term"].isin(names)).to_numpy()
 
-    def _bootstrap_doubts(self) -> list[FitWarning]:
+    def _bootstrap_warnings(self) -> list[FitWarning]:
         times = self._state.facts.finite_by_penalty
         if not times:
             return self._sd_percentile_warnings() + self._few_cluster_warnings()

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayesclust._types import Json
-from bayesclust.data.whitening import blame
+from bayesclust.data.whitening import columns_in_direction
 from bayesclust.odds.data.encoding import OddsEncoding
 from bayesclust.results.facts import Facts, Unbounded
 from frequentist.arrays import Array
@@ -45,7 +45,9 @@ class SeparatedTerms:
 def terms_along(encoding: OddsEncoding, direction: Array) -> list[str]:
     """Name the terms that make up a direction in the solver's coordinates."""
     spread = encoding.layout.own_columns().std(axis=0)
-    return blame(direction, encoding.transform, np.where(spread > 0, spread, 1.0), encoding.layout.names())
+    return columns_in_direction(
+        direction, encoding.transform, np.where(spread > 0, spread, 1.0), encoding.layout.names()
+    )
 
 
 def _named(encoding: OddsEncoding, found: separation.Separation) -> SeparatedTerms:

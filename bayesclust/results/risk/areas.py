@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from frequentist.arrays import Array
-from frequentist.survival.steps import crowded_to_ends
+from frequentist.survival.steps import indices_dense_at_ends
 
 # An estimate's area is taken on about the first so many times, and each draw's departure from it on the second.
 FINE_TIMES = 2000
@@ -77,6 +77,6 @@ def _grids_to(event_times: Array, start: float, end: float, *, of_steps: bool) -
         # A stride that is a power of two lets areas share most of their points.
         stride = 2 ** int(np.ceil(np.log2(len(within) / (FINE_TIMES / 2))))
         step = 2.0 ** np.ceil(np.log2((end - start) / (FINE_TIMES / 4)))
-        at_ends = within[crowded_to_ends(len(within), COARSE_TIMES)]
+        at_ends = within[indices_dense_at_ends(len(within), COARSE_TIMES)]
         fine = Sums.area(np.concatenate([within[::stride], np.arange(start, end, step), at_ends]), start, end)
     return Grids(fine, fine if len(within) <= COARSE_TIMES else on_spread(COARSE_TIMES))

@@ -41,14 +41,14 @@ class Contrasted:
     values
     source, keys
         Each case's row in the caller's frame, and its keys on each side.
-    is_spoiled : (2, cases, times)
+    is_not_estimable : (2, cases, times)
         Marks what is to be missing.
     """
 
     values: Array
     source: Array
     keys: tuple[pd.DataFrame, pd.DataFrame]
-    is_spoiled: Array
+    is_not_estimable: Array
 
 
 @dataclass(frozen=True)
@@ -71,8 +71,8 @@ class Sides:
         """Return (draws, 2, cases, sums)."""
         return np.stack([side.at(draws, cases, sums) for side in self.curves], axis=1)
 
-    def _is_spoiled(self, cases: Array) -> Array:
-        return np.array([side.is_spoiled[cases] for side in self.curves])
+    def _is_not_estimable(self, cases: Array) -> Array:
+        return np.array([side.is_not_estimable[cases] for side in self.curves])
 
     def by_row(self) -> Iterator[Contrasted]:
         """Yield each case's own contrast, a block of cases at a time."""
@@ -93,7 +93,7 @@ class Sides:
                         axis=0
                     )
             keys = (first.keys.iloc[block], second.keys.iloc[block])
-            yield Contrasted(values, first.source[block], keys, self._is_spoiled(cases))
+            yield Contrasted(values, first.source[block], keys, self._is_not_estimable(cases))
 
     def _with_strata_apart(self, values: Array, cases: Array) -> Array:
         """Give the reference steps of its own, where it is in another stratum and the draws move all strata at once."""
@@ -129,7 +129,7 @@ class Sides:
         sums = Sums.joined([self.grids.fine, Sums(np.array([typical_time]))]) if needs_few else self.grids.fine
         by_case = self._at(self._central, np.arange(len(first)), sums).mean(axis=0)
         typical = np.nan_to_num(by_case[..., -1])
-        by_case = by_case[..., : first.is_spoiled.shape[1]]
+        by_case = by_case[..., : first.is_not_estimable.shape[1]]
 
         means = []
         influences = []
@@ -143,9 +143,11 @@ class Sides:
 
         values = _with_covariate_noise(np.stack(means, axis=2), np.stack(influences, axis=2), self.draws.kind)
         firsts = np.unique(group, return_index=True)[1]
-        is_spoiled = np.stack([self._is_spoiled(cases).any(axis=1) for cases in rows_by_group(group)], axis=1)
+        is_not_estimable = np.stack(
+            [self._is_not_estimable(cases).any(axis=1) for cases in rows_by_group(group)], axis=1
+        )
         keys_by_side = (keys.iloc[firsts], second.keys.iloc[firsts])
-        return Contrasted(values, np.full(len(firsts), source_row), keys_by_side, is_spoiled)
+        return Contrasted(values, np.full(len(firsts), source_row), keys_by_side, is_not_estimable)
 
     def _about(self, estimate: Array, cases: Array, shares: Array) -> Array:
         """Return draws (draws, 2, times) that depart from an `estimate` as the mean of these `cases` does."""
@@ -262,11 +264,11 @@ def _tabulate(
         return np.array([*of_sides, of_sides.any(axis=0), of_sides.any(axis=0)])[:, None]
 
     is_certain = (np.abs(np.array(shares)[:, 0] - 0.5) > 0.5 - ROUNDING) & (draws.kind != "posterior")
-    is_shown = ~contrasted.is_spoiled.any(axis=0)
+    is_shown = ~contrasted.is_not_estimable.any(axis=0)
     is_eventless = is_certain.any(axis=0) & is_shown
     is_lost = np.isnan(difference[1]) & is_shown & ~is_eventless
     numbers[:, 1:] = np.where(of_each_term(is_certain), np.nan, numbers[:, 1:])
-    numbers = np.where(of_each_term(contrasted.is_spoiled), np.nan, numbers)
+    numbers = np.where(of_each_term(contrasted.is_not_estimable), np.nan, numbers)
 
     case, time, term = np.indices((n_cases, len(times), 4)).reshape(3, -1)
     terms = np.array([name, f"reference {name}", f"{name} difference", f"{name} ratio"], dtype=object)

@@ -93,7 +93,7 @@ class RiskResult(ModelResult[E]):
                     )
                 )
 
-    def _is_sound_at(self, times: Array) -> bool:
+    def _has_converged_at(self, times: Array) -> bool:
         """Tell whether the predictions at these times rest on estimates that converged."""
         return self.converged
 
@@ -392,7 +392,7 @@ class RiskResult(ModelResult[E]):
         curves = self._risk_curves(patterns, request)
         sides = Sides((curves, curves), draws, Grids(Sums(times), Sums(times)))
         mean = sides.averaged(weights, 0, float(np.median(times)))
-        risks = np.where(mean.is_spoiled[0], np.nan, mean.values[:, 0])
+        risks = np.where(mean.is_not_estimable[0], np.nan, mean.values[:, 0])
         keys = pd.DataFrame({"time": times})
         return [draws.quantity(keys, risk, "probability").table(level) for risk in risks.swapaxes(0, 1)]
 
@@ -407,8 +407,8 @@ class RiskResult(ModelResult[E]):
                 frame, is_unseen = self._within_fitted_strata(frame)
             curves = self._risk_curves(frame, RiskRequest("risk", outlook.landmark, outlook.ends, visits))
             risks = curves.at(self._point_draws, np.arange(len(curves)), Sums(outlook.ends))
-            is_spoiled = curves.is_spoiled | is_unseen[curves.source, None]
-            return PointRisks(curves.source, curves.keys, np.median(risks, axis=0), is_spoiled)
+            is_not_estimable = curves.is_not_estimable | is_unseen[curves.source, None]
+            return PointRisks(curves.source, curves.keys, np.median(risks, axis=0), is_not_estimable)
 
         return predictions_table(
             followed, outlooks, predict, self._encoding.outcome_columns.options.cause_names, chosen

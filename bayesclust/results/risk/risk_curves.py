@@ -43,7 +43,7 @@ class RiskCurves:
         give the error of any function of several cases and times. With `errors`, it gives the estimate alone.
     cost
         Takes draws and a number of times, and returns about how many numbers `compute` holds for each case.
-    is_spoiled : (cases, times)
+    is_not_estimable : (cases, times)
         Marks the times that were asked for at which a case has no risk, as nobody like it was at risk all the while.
     stratum : (cases,)
         Cases with different numbers rest on different baselines.
@@ -59,7 +59,7 @@ class RiskCurves:
     keys: pd.DataFrame
     compute: Callable[[Draws, Array, Array], Array]
     cost: Callable[[Draws, int], float]
-    is_spoiled: Array
+    is_not_estimable: Array
     stratum: Array
     integration_cost: float = 0.0
     n_steps_by_stratum: int = 0

@@ -2,7 +2,7 @@
 
 They travel as one long table, with a row for each subject, window and cause. Its hidden columns are the subject's
 ``_row`` and ``_cluster``, the ``_fold`` whose fit predicted them, and their outcome: ``_weight``, ``_end``, and
-``_cause``, which is 1 for the row's own cause and 2 for any other. ``_is_spoiled`` marks those who have no risk,
+``_cause``, which is 1 for the row's own cause and 2 for any other. ``_is_not_estimable`` marks those who have no risk,
 because nobody of their stratum or subgroup was at risk for a part of the window.
 """
 
@@ -39,7 +39,7 @@ class PointRisks:
     source: Array
     keys: pd.DataFrame
     risks: Array
-    is_spoiled: Array
+    is_not_estimable: Array
 
 
 def read_outlooks(
@@ -117,9 +117,9 @@ def predictions_table(
             _end=endings.time,
             _cause=np.select([endings.censored, endings.cause == own_cause], [0, 1], 2),
         )
-        by_end = zip(outlook.ends, predicted.risks[is_in_force].T, predicted.is_spoiled[is_in_force].T)
-        for end, risks, is_spoiled in by_end:
-            tables.append(subjects.assign(time=end, risk=risks, _is_spoiled=is_spoiled))
+        by_end = zip(outlook.ends, predicted.risks[is_in_force].T, predicted.is_not_estimable[is_in_force].T)
+        for end, risks, is_not_estimable in by_end:
+            tables.append(subjects.assign(time=end, risk=risks, _is_not_estimable=is_not_estimable))
     return pd.concat(tables, ignore_index=True) if tables else pd.DataFrame()
 
 
@@ -179,15 +179,15 @@ def windows_of(predictions: pd.DataFrame) -> Iterator[Window]:
         for cell_keys, rows in in_window.groupby(cells) if cells else [((), in_window)]:
             keys = dict(zip([*in_order, *cells], [*window_keys, *cell_keys]))
             window = Window({key: keys[key] for key in WINDOW_KEYS if key in keys}, rows)
-            is_spoiled = rows["_is_spoiled"]
-            if is_spoiled.all() or rows["risk"][~is_spoiled].isna().any():
+            is_not_estimable = rows["_is_not_estimable"]
+            if is_not_estimable.all() or rows["risk"][~is_not_estimable].isna().any():
                 raise DataError(f"The result has no predicted risk {window}. See its warnings, and choose other times.")
-            if is_spoiled.any():
+            if is_not_estimable.any():
                 warn(
                     DataWarning(
-                        f"{is_spoiled.sum()} of the {len(rows)} subjects have no predicted risk {window}, and are left"
-                        " out. Nobody like them was at risk for all of that time in the rows that were fitted."
+                        f"{is_not_estimable.sum()} of the {len(rows)} subjects have no predicted risk {window}, and"
+                        " are left out. Nobody like them was at risk for all of that time in the rows that were fitted."
                     )
                 )
-                window = Window(window.keys, rows[~is_spoiled])
+                window = Window(window.keys, rows[~is_not_estimable])
             yield window
