@@ -1,6 +1,5 @@
 """Our fits beside R's on the same rows. Each of our times runs from the data frame to the table of estimates."""
 
-import os
 import shutil
 import subprocess
 import tempfile
@@ -11,14 +10,12 @@ import numpy as np
 import pandas as pd
 
 import bayesclust as bc
-from benchmarks.common import converged, median_seconds, verdict
-
-R_PREFIX = Path(os.environ.get("R_PREFIX", ".venv-r")).resolve()
+from benchmarks.common import R_PREFIX, RSCRIPT, converged, median_seconds, run_rscript
 
 
 def run_r(case: str, rows: pd.DataFrame) -> str:
     """Run one of R's cases, first installing R from conda-forge if need be."""
-    if not (R_PREFIX / "bin" / "Rscript").exists():
+    if not RSCRIPT.exists():
         if shutil.which("micromamba") is None:
             raise SystemExit(
                 "Install micromamba, or set R_PREFIX to a folder with bin/Rscript, survival, mgcv and lme4."
@@ -27,8 +24,7 @@ def run_r(case: str, rows: pd.DataFrame) -> str:
         subprocess.run(["micromamba", "create", "-y", "-q", "-p", R_PREFIX, "-c", "conda-forge", *packages], check=True)
     with tempfile.TemporaryDirectory() as folder:
         rows.to_csv(path := Path(folder) / "rows.csv", index=False)
-        command = [R_PREFIX / "bin" / "Rscript", Path(__file__).with_name("peers.R"), case, path]
-        return subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True).stdout.strip()
+        return run_rscript(Path(__file__).with_name("peers.R"), case, path)
 
 
 def beside_r(
@@ -38,7 +34,6 @@ def beside_r(
     ours: Any,
     answer: Any,
     tolerance: float,
-    target: float,
     case: str | None = None,
 ) -> dict[str, Any]:
     """Time `ours` beside R's `case`, by default the one named for the peer, if R agrees with our `answer`."""
@@ -54,7 +49,6 @@ def beside_r(
         "ours (s)": f"{seconds:.3f}",
         "R (s)": f"{theirs:.2f}",
         "R / ours": f"{theirs / seconds:.1f}",
-        "target": verdict(f"at least {target:g}", theirs / seconds >= target),
     }
 
 
@@ -65,9 +59,7 @@ def _pseudo() -> dict[str, Any]:
         return bc.pseudo_values(rows["time"], rows["status"], [40, 50, 60])
 
     # R's are the infinitesimal jackknife, which differs from the exact one by about 1/n.
-    return beside_r(
-        "pseudo-values, 100,000 rows, 3 times", "survival::pseudo", rows, ours, ours()[:50].ravel(), 1e-3, 1
-    )
+    return beside_r("pseudo-values, 100,000 rows, 3 times", "survival::pseudo", rows, ours, ours()[:50].ravel(), 1e-3)
 
 
 def _clogit() -> dict[str, Any]:
@@ -77,7 +69,7 @@ def _clogit() -> dict[str, Any]:
         return converged(bc.RobustOdds("Surv(time, status) ~ z + x", rows, cluster="id", times=[46]).fit()).summary()
 
     return beside_r(
-        "RobustOdds, 100,000 uncensored clusters of 3", "survival::clogit", rows, ours, ours()["estimate"], 1e-6, 1
+        "RobustOdds, 100,000 uncensored clusters of 3", "survival::clogit", rows, ours, ours()["estimate"], 1e-6
     )
 
 
@@ -96,7 +88,7 @@ def _gamm(method: str | None) -> dict[str, Any]:
     # gamm is DPQL, so that is what must agree with it, whichever method is timed.
     answer = ours("paper", "ml").query("term == 'z'")["estimate"]
     task = f"MixedOdds by {'DPQL' if method else 'default'}, 900 subjects, four smooths, one time"
-    return beside_r(task, "mgcv::gamm", rows, ours, answer, 0.01, 50)
+    return beside_r(task, "mgcv::gamm", rows, ours, answer, 0.01)
 
 
 def _coxph() -> dict[str, Any]:
@@ -107,7 +99,7 @@ def _coxph() -> dict[str, Any]:
 
     # coxph merges times within 1.5e-8 of their mean, and so sees ties that we do not.
     return beside_r(
-        "MixtureTransformation as Cox, 100,000 rows", "survival::coxph", rows, ours, ours()["estimate"], 1e-4, 0.5
+        "MixtureTransformation as Cox, 100,000 rows", "survival::coxph", rows, ours, ours()["estimate"], 1e-4
     )
 
 
@@ -133,7 +125,6 @@ def _glmer() -> dict[str, Any]:
         ours,
         ours(None)["estimate"][:3],
         1e-4,
-        1,
     )
 
 

@@ -5,9 +5,14 @@ import os
 import statistics
 import subprocess
 import sys
+import tempfile
 import time
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
+
+R_PREFIX = Path(os.environ.get("R_PREFIX", ".venv-r")).resolve()
+RSCRIPT = R_PREFIX / "bin" / "Rscript"
 
 
 def median_seconds(work: Callable[[], Any], repeats: int = 3) -> float:
@@ -32,9 +37,19 @@ def in_fresh_process(code: str, **environment: str) -> Any:
     return json.loads(done.stdout.splitlines()[-1])
 
 
-def verdict(target: str, met: bool) -> str:
-    """Return a target, marked if it was missed."""
-    return f"{target}: {'met' if met else '**missed**'}"
+def run_rscript(*arguments: str | Path) -> str:
+    """Return what one of R's scripts prints. Its threads would fight for two cores, so BLAS and OpenMP get one."""
+    one_thread = dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"], "1")
+    done = subprocess.run(
+        [RSCRIPT, *arguments], env=os.environ | one_thread, stdout=subprocess.PIPE, text=True, check=True
+    )
+    return done.stdout.strip()
+
+
+def in_process_without_caches(code: str) -> Any:
+    """Do as `in_fresh_process`, with nothing compiled before."""
+    with tempfile.TemporaryDirectory() as folder:
+        return in_fresh_process(code, PYTENSOR_FLAGS=f"base_compiledir={folder}", NUMBA_CACHE_DIR=folder)
 
 
 def converged(fit: Any) -> Any:

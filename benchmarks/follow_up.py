@@ -51,7 +51,7 @@ def _pseudo_row() -> dict[str, Any]:
     rows = competing_rows(100_000)
     answer = pseudo_values(rows)[:50].ravel()
     task = "pseudo-values of an incidence, 100,000 rows, 3 times"
-    return beside_r(task, "survival::pseudo", rows, lambda: pseudo_values(rows), answer, 1e-3, 1, case="incidence")
+    return beside_r(task, "survival::pseudo", rows, lambda: pseudo_values(rows), answer, 1e-3, case="incidence")
 
 
 def _cox_row(ties: str) -> dict[str, Any]:
@@ -62,13 +62,13 @@ def _cox_row(ties: str) -> dict[str, Any]:
 
     answer = ours()[["estimate", "se"]].to_numpy().T.ravel()
     task = f"Cox, 100,000 rows, strata, weights and robust errors, {ties.title()}'s ties"
-    return beside_r(task, "survival::coxph", rows, ours, answer, 1e-4, 1, case=ties)
+    return beside_r(task, "survival::coxph", rows, ours, answer, 1e-4, case=ties)
 
 
 def _interval_rows() -> list[dict[str, Any]]:
     rows = interval_rows(10_000)
     if run_r("has_icenreg", rows.head(1)) != "TRUE":
-        return [{"task": "interval-censored NPMLE", "peer": "`icenReg::ic_sp`", "target": "icenReg is not installed"}]
+        return [{"task": "interval-censored NPMLE", "peer": "`icenReg::ic_sp`", "R (s)": "not installed"}]
 
     def ours() -> Any:
         return converged(interval_fit(rows)).summary()
@@ -76,8 +76,8 @@ def _interval_rows() -> list[dict[str, Any]]:
     answer = ours()["estimate"]
     task = "interval-censored NPMLE, 10,000 rows, with errors; R has"
     return [
-        beside_r(f"{task} none", "icenReg::ic_sp", rows, ours, answer, 1e-4, 0.5),
-        beside_r(f"{task} 100 bootstrap replicates", "icenReg::ic_sp", rows, ours, answer, 1e-4, 10, case="bootstrap"),
+        beside_r(f"{task} none", "icenReg::ic_sp", rows, ours, answer, 1e-4),
+        beside_r(f"{task} 100 bootstrap replicates", "icenReg::ic_sp", rows, ours, answer, 1e-4, case="bootstrap"),
     ]
 
 

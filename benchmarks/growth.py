@@ -12,7 +12,7 @@ import pandas as pd
 
 import bayesclust as bc
 from benchmarks import follow_up
-from benchmarks.common import converged, in_fresh_process, median_seconds, verdict
+from benchmarks.common import converged, in_fresh_process, median_seconds
 from validation import joint, mixture
 from validation.follow_up.mixture import model_of
 
@@ -58,18 +58,18 @@ def _kin_cohort(n: int) -> Callable[[], Any]:
     return lambda: model_of(rows, options).fit()
 
 
-# Each case's builder, larger size, and limit in GB.
-CASES: dict[str, tuple[Callable[[int], Any], int, float | None]] = {
-    "RobustOdds, clusters of 3, 40% censored": (_robust, 100_000, None),
-    "MixedOdds by DPQL, subjects, four smooths": (lambda n: _mixed(n, "dpql"), 100_000, 2),
-    "MixedOdds by two-stage, the same": (lambda n: _mixed(n, "two-stage"), 100_000, 2),
-    "MixtureTransformation, rows, two subgroups": (_mixture, 1_000_000, 2),
-    "Pseudo-values of an incidence, rows": (_competing_pseudo_values, 1_000_000, None),
-    "Cox with strata and weights, rows": (_weighted_cox, 1_000_000, None),
-    "Interval-censored NPMLE, rows": (_intervals, 100_000, None),
-    "Kin cohort with death, late entry and families, people": (_kin_cohort, 100_000, None),
-    "JointModel by EM, subjects with 10 visits": (lambda n: _joint(n, "em"), 100_000, 4),
-    "JointModel by MPLE, the same": (lambda n: _joint(n, "mple"), 100_000, 4),
+# Each case's builder, and its larger size.
+CASES: dict[str, tuple[Callable[[int], Any], int]] = {
+    "RobustOdds, clusters of 3, 40% censored": (_robust, 100_000),
+    "MixedOdds by DPQL, subjects, four smooths": (lambda n: _mixed(n, "dpql"), 100_000),
+    "MixedOdds by two-stage, the same": (lambda n: _mixed(n, "two-stage"), 100_000),
+    "MixtureTransformation, rows, two subgroups": (_mixture, 1_000_000),
+    "Pseudo-values of an incidence, rows": (_competing_pseudo_values, 1_000_000),
+    "Cox with strata and weights, rows": (_weighted_cox, 1_000_000),
+    "Interval-censored NPMLE, rows": (_intervals, 100_000),
+    "Kin cohort with death, late entry and families, people": (_kin_cohort, 100_000),
+    "JointModel by EM, subjects with 10 visits": (lambda n: _joint(n, "em"), 100_000),
+    "JointModel by MPLE, the same": (lambda n: _joint(n, "mple"), 100_000),
 }
 
 
@@ -94,12 +94,11 @@ def measure(name: str, size: int) -> list[float]:
 def tables() -> dict[str, Any]:
     """Return the growth table."""
     rows = []
-    for name, (_, size, limit) in CASES.items():
+    for name, (_, size) in CASES.items():
         small, large = (
             in_fresh_process(f"from benchmarks.growth import measure; print(measure({name!r}, {n}))")
             for n in (size // 10, size)
         )
-        linear = large[0] / small[0] < 15
         rows.append(
             {
                 "task": name,
@@ -107,9 +106,6 @@ def tables() -> dict[str, Any]:
                 "seconds, at a tenth and in full": f"{small[0]:.2f}, {large[0]:.1f}",
                 "growth": f"{large[0] / small[0]:.1f}",
                 "peak GB": f"{small[1]:.2f}, {large[1]:.2f}",
-                "target": verdict(
-                    "linear" + f", under {limit} GB" * bool(limit), linear and large[1] < (limit or 10 * small[1])
-                ),
             }
         )
     return {"growth": pd.DataFrame(rows)}

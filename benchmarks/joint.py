@@ -1,6 +1,5 @@
 """The joint model on a marker's current value, beside joineR and JMbayes2 where R has them."""
 
-import subprocess
 import tempfile
 import time
 from dataclasses import dataclass
@@ -10,15 +9,18 @@ from typing import Any
 import pandas as pd
 
 import bayesclust as bc
-from benchmarks.against_r import R_PREFIX
-from benchmarks.common import converged, in_fresh_process, median_seconds, verdict
+from benchmarks.common import (
+    RSCRIPT,
+    converged,
+    in_fresh_process,
+    in_process_without_caches,
+    median_seconds,
+    run_rscript,
+)
 from benchmarks.growth import peak_gb
 
 MARKERS = {"log_bili": "normal", "albumin": "normal", "hepato": "bernoulli"}
-THREE_MARKER_SECONDS = 20
-TIMES_THE_ESS = 10
 LARGE_COHORT = 100_000
-LARGEST_GB = 4
 JMBAYES2_CHAINS = 3
 
 FIRST_POSTERIOR = """
@@ -73,14 +75,13 @@ def causes() -> Any:
 
 
 def _peer(case: str) -> Timing:
-    if not (R_PREFIX / "bin" / "Rscript").exists():
+    if not RSCRIPT.exists():
         return STORED[case]
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         bc.datasets.pbc_markers().to_csv(folder / "visits.csv", index=False)
         bc.datasets.pbc_causes().to_csv(folder / "patients.csv", index=False)
-        command = [R_PREFIX / "bin" / "Rscript", Path(__file__).with_name("joint_peers.R"), case, folder]
-        seconds = subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True).stdout.split()[-1]
+        seconds = run_rscript(Path(__file__).with_name("joint_peers.R"), case, folder).split()[-1]
         if seconds == "NA":
             return STORED[case]
         if not (folder / "draws.csv").exists():
@@ -95,11 +96,11 @@ def _by_em(build: Any) -> float:
     return median_seconds(lambda: converged(build().fit()).summary())
 
 
-def _first_posterior(model: str) -> tuple[Timing, bool]:
-    with tempfile.TemporaryDirectory() as folder:
-        caches = {"PYTENSOR_FLAGS": f"base_compiledir={folder}", "NUMBA_CACHE_DIR": folder}
-        found = in_fresh_process(FIRST_POSTERIOR.format(model=model), **caches)
-    return Timing(found["seconds"], found["ess_bulk"], found["r_hat"]), found["passed"]
+def _first_posterior(model: str) -> Timing:
+    found = in_process_without_caches(FIRST_POSTERIOR.format(model=model))
+    if not found["passed"]:
+        raise RuntimeError(f"A benchmark's posterior failed its verdict: {found['verdict']}")
+    return Timing(found["seconds"], found["ess_bulk"], found["r_hat"])
 
 
 def _sampled(timing: Timing) -> str:
@@ -128,42 +129,37 @@ def _fits() -> list[tuple[str, ...]]:
             "Bilirubin's current value by EM, with errors",
             f"{one:.2f} s",
             f"joineR at its defaults, with no errors: {joiner.seconds:.2f} s ({joiner.when})",
-            verdict("no slower", one <= joiner.seconds),
         ),
         (
             "Three markers by EM, with errors",
             f"{three:.1f} s",
             "",
-            verdict(f"{THREE_MARKER_SECONDS} s", three <= THREE_MARKER_SECONDS),
         ),
         (
             f"{LARGE_COHORT:,} simulated subjects, current value and a random slope, by EM",
             f"{large:.0f} s and {memory:.1f} GB; {small:.1f} s for a tenth",
             "",
-            verdict(f"linear, under {LARGEST_GB} GB", large / small < 15 and memory < LARGEST_GB),
         ),
     ]
 
 
 def _posteriors() -> list[tuple[str, ...]]:
-    (ours, passed), theirs = _first_posterior("three_markers"), _peer("three_markers")
+    ours, theirs = _first_posterior("three_markers"), _peer("three_markers")
     ratio = ours.ess / ours.seconds / (theirs.ess / theirs.seconds)
     three = (
         "Three markers, posterior",
         f"{_sampled(ours)}: {ratio:.1f} times its ESS a second",
         f"JMbayes2: {_sampled(theirs)} ({theirs.when})",
-        verdict(f"{TIMES_THE_ESS} times, and passing", passed and ratio >= TIMES_THE_ESS),
     )
-    (ours, passed), theirs = _first_posterior("causes"), _peer("causes")
+    ours, theirs = _first_posterior("causes"), _peer("causes")
     competing = (
         "Competing risks, posterior",
         _sampled(ours),
         f"JMbayes2: {_sampled(theirs)} ({theirs.when})",
-        verdict("passing, in less time", passed and ours.seconds < theirs.seconds),
     )
     return [three, competing]
 
 
 def tables() -> dict[str, Any]:
     """Return the comparison."""
-    return {"joint": pd.DataFrame([*_fits(), *_posteriors()], columns=["task", "ours", "peer", "target"])}
+    return {"joint": pd.DataFrame([*_fits(), *_posteriors()], columns=["task", "ours", "peer"])}

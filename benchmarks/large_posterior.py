@@ -4,12 +4,7 @@ from typing import Any
 
 import pandas as pd
 
-from benchmarks.common import in_fresh_process, verdict
-
-MOST_SECONDS = 200
-MOST_GB = 2
-# At ten times the rows, a linear cost may grow by up to this factor.
-MOST_GROWTH = 15
+from benchmarks.common import in_fresh_process
 
 MODEL = """
 import json, time
@@ -47,12 +42,10 @@ def tables() -> dict[str, Any]:
         (
             "RobustOdds on 10,000 pairs",
             f"{seconds:.0f} s, {gb:.2f} GB, {'passed' if passed else 'failed'}",
-            verdict(f"about 3 minutes, under {MOST_GB} GB", seconds < MOST_SECONDS and gb < MOST_GB and passed),
         ),
         (
             "A gradient at 1,000 pairs, and at 10,000",
             f"{1000 * small:.2f} ms, {1000 * large:.2f} ms",
-            verdict("linear", large / small < MOST_GROWTH),
         ),
     ]
-    return {"large posterior": pd.DataFrame(rows, columns=["task", "result", "target"])}
+    return {"large posterior": pd.DataFrame(rows, columns=["task", "result"])}

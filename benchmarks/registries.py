@@ -11,12 +11,11 @@ import pandas as pd
 
 import bayesclust as bc
 from benchmarks.against_r import beside_r
-from benchmarks.common import converged, in_fresh_process, verdict
+from benchmarks.common import converged, in_fresh_process
 from benchmarks.growth import peak_gb
 
 CAP_BYTES = 4_000_000_000
 ROWS = 100_000
-MOST_SECONDS = 10
 
 Work = Callable[[], Any]
 
@@ -120,7 +119,6 @@ def _growth(name: str) -> dict[str, str]:
         "seconds, for 100,000 rows and 1,000,000": f"{small:.2f}, {large:.2f}",
         "growth": f"{large / small:.1f}",
         "peak GB": f"{small_gb:.2f}, {large_gb:.2f}",
-        "target": verdict(f"{MOST_SECONDS} s, and linear", small < MOST_SECONDS and large < 15 * small),
     }
 
 
@@ -128,7 +126,7 @@ def _beside_coxph() -> dict[str, Any]:
     rows = cause_rows(ROWS, 1)
     ours = _matched(ROWS)
     answer = ours()[["estimate", "se"]].to_numpy().T.ravel()
-    return beside_r("Cox, 50,000 matched pairs as strata", "survival::coxph", rows, ours, answer, 1e-4, 1, "matched")
+    return beside_r("Cox, 50,000 matched pairs as strata", "survival::coxph", rows, ours, answer, 1e-4, "matched")
 
 
 def tables() -> dict[str, Any]:

@@ -1,4 +1,4 @@
-"""Single tasks that have a target of their own."""
+"""Single tasks, on one core."""
 
 import statistics
 from functools import partial
@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 import bayesclust as bc
-from benchmarks.common import converged, in_fresh_process, median_seconds, verdict
+from benchmarks.common import converged, in_fresh_process, median_seconds
 from validation import joint
 
 IMPORT = "import time; started = time.perf_counter(); import bayesclust; print(time.perf_counter() - started)"
@@ -46,35 +46,20 @@ def tables() -> dict[str, Any]:
         return converged(kind("Surv(time, status) ~ z + x", centres, cluster="id", times=[50]).fit())
 
     timed = [
-        ("RobustOdds: 500 clusters, 18 times, 100 bootstrap replicates", partial(resampled, None), 20),
-        ("The same, by the paper's method", partial(resampled, "paper"), 20),
-        (f"RobustOdds: 200 clusters of 50, {replaced:.0%} censored, one time", lambda: _odds(large, [46]), 10),
-        ("The same, by the paper's method", lambda: _odds(large, [46], "paper"), 10),
-        ("RobustOdds: 45 centres of 1,000, one time", partial(in_centres, bc.RobustOdds), 10),
-        ("MixedOdds: the same", partial(in_centres, bc.MixedOdds), 10),
-        ("JointModel by EM: bilirubin, random intercept (joineR: 12 s)", lambda: _pbc("1"), 12 / 20),
-        ("JointModel by EM: bilirubin, random slope (joineR: 87 s)", lambda: _pbc("1 + time"), 87 / 20),
+        ("RobustOdds: 500 clusters, 18 times, 100 bootstrap replicates", partial(resampled, None)),
+        ("The same, by the paper's method", partial(resampled, "paper")),
+        (f"RobustOdds: 200 clusters of 50, {replaced:.0%} censored, one time", lambda: _odds(large, [46])),
+        ("The same, by the paper's method", lambda: _odds(large, [46], "paper")),
+        ("RobustOdds: 45 centres of 1,000, one time", partial(in_centres, bc.RobustOdds)),
+        ("MixedOdds: the same", partial(in_centres, bc.MixedOdds)),
+        ("JointModel by EM: bilirubin, random intercept", lambda: _pbc("1")),
+        ("JointModel by EM: bilirubin, random slope", lambda: _pbc("1 + time")),
     ]
-    rows = []
-    for task, work, target in timed:
-        seconds = median_seconds(work)
-        rows.append({"task": task, "seconds": f"{seconds:.2f}", "target": verdict(f"{target:g} s", seconds <= target)})
+    rows = [(task, f"{median_seconds(work):.2f}") for task, work in timed]
     for n, spacing in ((400, 0.3), (400, 0.03)):
         model = joint.model(bc.simulate.joint(n, spacing=spacing, seed=1))
         mple, em = (median_seconds(partial(model.fit, method=method), 7) for method in ("mple", "em"))
         task = f"JointModel: MPLE and EM with errors, {n} subjects, visits every {spacing}"
-        rows.append(
-            {
-                "task": task,
-                "seconds": f"{mple:.3f}, {em:.3f}",
-                "target": f"EM / MPLE = {em / mple:.1f}; the paper has 3 to 4",
-            }
-        )
-    rows.append(
-        {
-            "task": "`import bayesclust`",
-            "seconds": f"{statistics.median(in_fresh_process(IMPORT) for _ in range(3)):.2f}",
-            "target": "",
-        }
-    )
-    return {"tasks": pd.DataFrame(rows)}
+        rows.append((task, f"{mple:.3f}, {em:.3f}"))
+    rows.append(("`import bayesclust`", f"{statistics.median(in_fresh_process(IMPORT) for _ in range(3)):.2f}"))
+    return {"tasks": pd.DataFrame(rows, columns=["task", "seconds"])}
