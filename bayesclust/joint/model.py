@@ -23,7 +23,7 @@ from bayesclust.model import Model
 from bayesclust.results.checks import Check
 from bayesclust.results.files.record import Record
 from frequentist.arrays import Array
-from frequentist.joint.rules import MOST_EFFECTS_FOR_PRODUCTS, POINT_LADDER
+from frequentist.joint.rules import MOST_EFFECTS_FOR_PRODUCTS, SOBOL_SIZES
 from frequentist.joint.ties import FORMS, are_grouped
 
 LEAST_NODES = 3
@@ -192,9 +192,11 @@ class JointModel(Model[JointEncoding, JointFit, JointPosterior]):
         refuse_chained_ids(self._specification)
         _check_nodes(nodes, encoding.cohort.layout.n_effects)
         for marker in encoding.markers:
-            data_checks.require_noise(marker)
-        for_few = se is None and not is_mple
-        return self._finish(*estimation.fit_state(encoding, "mple" if is_mple else "em", form, nodes, for_few=for_few))
+            data_checks.require_residual_variance(marker)
+        small_sample = se is None and not is_mple
+        return self._finish(
+            *estimation.fit_state(encoding, "mple" if is_mple else "em", form, nodes, small_sample=small_sample)
+        )
 
     def _assumptions(
         self, random_effects: str | None, priors: Priors | None, switches: Mapping[str, bool]
@@ -226,7 +228,7 @@ def _check_nodes(nodes: int | None, n_effects: int) -> None:
         return
     if n_effects > MOST_EFFECTS_FOR_PRODUCTS:
         total = whole_number(
-            f"With {n_effects} random effects, nodes counts Sobol's points, and", nodes, POINT_LADDER[0]
+            f"With {n_effects} random effects, nodes counts Sobol's points, and", nodes, SOBOL_SIZES[0]
         )
     else:
         # Finding a rule's nodes takes a square matrix, even for one random term.

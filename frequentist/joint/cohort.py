@@ -76,13 +76,13 @@ class Cohort:
         even if they entered later. Only their last may end in an event.
     entry : (subjects,)
     sign : (subjects,)
-        1, or -1 for the divisor of a late entry. See `with_divisors`.
+        1, or -1 for the denominator of a late entry. See `with_entry_denominators`.
     covariates, offset, stratum : (rows, covariates), (rows,), (rows,)
     source_row : (rows,)
         The number by which `associations` knows each row.
     is_correlated : (effects,)
-    divided : (divisors,) or None
-        Whose divisor each is, in a cohort that has them.
+    late_subjects : (denominators,) or None
+        Whose denominator each is, in a cohort that has them.
     has_whole_intervals
         Whether the interval form of ties does without the shares of `last_interval`.
     """
@@ -99,7 +99,7 @@ class Cohort:
     is_correlated: Array
     n_causes: int
     n_strata: int
-    divided: Array | None = None
+    late_subjects: Array | None = None
     has_whole_intervals: bool = False
 
     @classmethod
@@ -186,7 +186,7 @@ class Cohort:
             sign=self.sign[subjects],
         )
 
-    def with_divisors(self) -> "Cohort":
+    def with_entry_denominators(self) -> "Cohort":
         """Return the cohort, followed by a copy of each subject who entered late, in order.
 
         The copy has no visits, and is censored at the entry. So its likelihood is the marginal chance of reaching the
@@ -207,5 +207,5 @@ class Cohort:
             markers=tuple(replace(visits, n_subjects=n_all) for visits in self.markers),
             entry=np.zeros(n_all),
             sign=np.append(self.sign, -np.ones(len(late))),
-            divided=late,
+            late_subjects=late,
         )

@@ -70,7 +70,7 @@ def timing_scores(layout: Layout, parameters: Parameters, nodes: Nodes) -> tuple
     sums = _Sums(layout, parameters, nodes, sign=np.ones(len(nodes.u)), is_exact=False)
     sums.scores[:, layout.size :] = hazard.is_last_interval * np.sqrt(variance) * relative_hazard
     sums.add_hazard_scores(hazard.exposure * sums.scores[:, layout.size :])
-    in_u = sums.pass_on_b_scores()
+    in_u = sums.chain_b_scores()
     return sums.scores, in_u
 
 
@@ -182,9 +182,9 @@ class _Sums:
         per_exposure = self._second_moments(relative_hazard) @ gradients
         self._add_information(gradients, hazard.exposure[..., None] * per_exposure)
         if self.is_exact:
-            self._add_bends_in_alpha(score @ self._weighted)
+            self._add_alpha_second_derivatives(score @ self._weighted)
 
-        through_b = self.pass_on_b_scores()
+        through_b = self.chain_b_scores()
         if self.is_exact:
             rows, columns = layout.root_entries
             # The second derivative of b_j in L_jk and u_k is 1.
@@ -201,7 +201,7 @@ class _Sums:
             of_effects=self.effect_rows[..., size:] + np.eye(layout.n_effects),
         )
 
-    def pass_on_b_scores(self) -> Array:
+    def chain_b_scores(self) -> Array:
         """Set the scores in L from those in b, and return those in u."""
         rows, columns = self.layout.root_entries
         self.scores[:, self.layout.root] = self.b_scores[:, rows] * self.nodes.u[:, columns]
@@ -233,7 +233,7 @@ class _Sums:
             gradients[:, own, :, of_alpha] = hazard.associations.swapaxes(2, 3)
         return gradients
 
-    def _add_bends_in_alpha(self, score_moments: Array) -> None:
+    def _add_alpha_second_derivatives(self, score_moments: Array) -> None:
         """Add the terms from g's being a product of alpha with beta, L and u. The argument is E[s (1, u)]."""
         layout = self.layout
         hazard = self.nodes.batch.hazard
@@ -241,8 +241,8 @@ class _Sums:
         for cause, of_alpha in enumerate(layout.places(layout.alpha)):
             moments = score_moments[:, cause :: layout.n_causes]
             with_random = np.einsum("npk,npaj->najk", moments, hazard.random)
-            bends = np.zeros((len(moments), len(of_alpha), layout.size + layout.n_effects))
-            bends[..., layout.beta] = np.einsum("np,npaj->naj", moments[..., 0], hazard.fixed)
-            bends[..., layout.root] = with_random[:, :, rows, 1 + columns]
-            bends[..., layout.size :] = with_random[..., 0] @ self.parameters.root
-            self._add_crosses(of_alpha, -bends)
+            second_derivatives = np.zeros((len(moments), len(of_alpha), layout.size + layout.n_effects))
+            second_derivatives[..., layout.beta] = np.einsum("np,npaj->naj", moments[..., 0], hazard.fixed)
+            second_derivatives[..., layout.root] = with_random[:, :, rows, 1 + columns]
+            second_derivatives[..., layout.size :] = with_random[..., 0] @ self.parameters.root
+            self._add_crosses(of_alpha, -second_derivatives)

@@ -33,7 +33,7 @@ def residual_share(marker: Visits) -> float:
     return float(max(1 - explained / len(marker), 0.0))
 
 
-def leaves_no_noise(marker: Visits) -> bool:
+def has_zero_residuals(marker: Visits) -> bool:
     """Tell whether the fixed terms and each subject's own effects give every visit exactly, with visits to spare."""
     n_visits = len(marker)
     ones = np.ones(n_visits)

@@ -155,7 +155,7 @@ def quadratures(
 ) -> Iterator[Nodes]:
     """Yield the nodes of one batch of subjects after another. The arguments are those of `find_modes`."""
     laplace = find_modes(cohort, points, exposure, parameters, start)
-    rotation = rotation_numbers(cohort) if rule.is_sampled else np.zeros(cohort.n_subjects, int)
+    rotation = rotation_numbers(cohort) if rule.is_sobol else np.zeros(cohort.n_subjects, int)
     for subjects in similar_subjects(cohort, points, len(rule)):
         batch = Batch.of(cohort, points, exposure, parameters, subjects)
         yield Nodes.of(batch, Laplace(laplace.modes[subjects], laplace.roots[subjects]), rule, rotation[subjects])

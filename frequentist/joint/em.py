@@ -10,11 +10,11 @@ import numpy as np
 
 from frequentist.arrays import Array
 from frequentist.joint.cohort import Cohort
-from frequentist.joint.information import cell_edges
+from frequentist.joint.information import bin_edges
 from frequentist.joint.jumps import Jumps
 from frequentist.joint.louis import Estimate, Evaluation, Likelihood, evaluate
 from frequentist.joint.points import JumpExposure
-from frequentist.joint.rules import ladder, rule_of
+from frequentist.joint.rules import rule_of, rule_sizes
 from frequentist.joint.start import first_basis, starting_estimate
 from frequentist.joint.ties import Ties
 from frequentist.joint.time_basis import MOST_TIME_NODES
@@ -29,10 +29,10 @@ FINAL_DECREMENT = 1e-7
 ROUGH_DECREMENT = 1e-4
 NEAR_DECREMENT = 2.0
 # A sampled rule's own error is far above either, so its search may end sooner, by this factor.
-SAMPLED_SLACK = 100.0
+SOBOL_TOLERANCE_FACTOR = 100.0
 # A rule suffices when a finer one would change no estimate, and no standard error, by this many standard errors.
 NODE_TOLERANCE = 0.01
-SAMPLED_NODE_TOLERANCE = 0.03
+SOBOL_NODE_TOLERANCE = 0.03
 TIME_TOLERANCE = 0.01
 # From so many nodes for each effect on, or so many of Sobol's points, a finer rule takes minutes and gains little. So a
 # larger change is accepted.
@@ -42,28 +42,28 @@ MANY_POINTS_TOLERANCE = 0.1
 # Fewer of Sobol's points can agree with half as many by chance.
 LEAST_POINTS = 1024
 # A parameter is drawn along with a coefficient that runs to infinity if that step moves it by more than this.
-DRAWN_ALONG = 1e-3
+DIVERGENT_COMPONENT = 1e-3
 # In standardised units, an error that only an infinite coefficient has.
-INFINITE_ERROR = 100.0
+DIVERGENCE_SE = 100.0
 MAX_SHORTENINGS = 8
 SHORTENING = 3
 MAX_STALLS = 4
-# The cells in which the baselines' missing information is kept. Each costs work for every subject.
-CELLS = 120
-CELLS_IF_LARGE = 32
+# The bins in which the baselines' missing information is kept. Each costs work for every subject.
+JUMP_BINS = 120
+JUMP_BINS_IF_LARGE = 32
 LARGE_COHORT = 1500
 
 
 def likelihood_of(cohort: Cohort, ties: Ties, rule_size: int | None = None) -> Likelihood:
     """Return a cohort's likelihood, on first time nodes and by default on the coarsest rule."""
-    extended = cohort.with_divisors()
+    extended = cohort.with_entry_denominators()
     jumps = Jumps(extended, ties)
     n_effects = cohort.layout.n_effects
     return Likelihood(
         cohort=extended,
         exposure=JumpExposure(extended, jumps, first_basis(cohort, jumps)),
-        rule=rule_of(rule_size or ladder(n_effects)[0], n_effects),
-        edges=cell_edges(jumps, CELLS if cohort.n_subjects < LARGE_COHORT else CELLS_IF_LARGE),
+        rule=rule_of(rule_size or rule_sizes(n_effects)[0], n_effects),
+        edges=bin_edges(jumps, JUMP_BINS if cohort.n_subjects < LARGE_COHORT else JUMP_BINS_IF_LARGE),
     )
 
 
@@ -124,7 +124,7 @@ class Search:
         return cls(likelihood, at, Step.of(likelihood.cohort, at), iterations)
 
     @property
-    def running_away(self) -> Array:
+    def divergent_direction(self) -> Array:
         """The direction (theta,) in which a converged search's coefficients are on their way to infinity, or zeros."""
         coefficients = slice(self.likelihood.cohort.layout.alpha.stop)
         direction = np.zeros(len(self.step.theta))
@@ -133,7 +133,7 @@ class Search:
             # One that has gone so far that nothing changes takes no step, and shows only by its error.
             covariance = self.at.information.inverse_profile(self.step.is_free)
             variances, directions = np.linalg.eigh(covariance[coefficients, coefficients])
-            direction[coefficients] = directions[:, variances > INFINITE_ERROR**2].sum(axis=1)
+            direction[coefficients] = directions[:, variances > DIVERGENCE_SE**2].sum(axis=1)
         return direction
 
     def on(self, likelihood: Likelihood) -> "Search":
@@ -165,7 +165,7 @@ def _line_search(search: Search, *, observed: bool) -> Search | None:
     return None
 
 
-def approach(likelihood: Likelihood, start: Estimate) -> Search:
+def initial_em_steps(likelihood: Likelihood, start: Estimate) -> Search:
     """Take EM's steps from a `start` at which Louis's information may well not be positive definite."""
     search = Search.of(likelihood, start, observed=False)
     while search.iterations < MAX_EM_STEPS and search.step.decrement > EM_DECREMENT:
@@ -176,10 +176,10 @@ def approach(likelihood: Likelihood, start: Estimate) -> Search:
     return search.on(likelihood)
 
 
-def climb(search: Search, tolerance: float = FINAL_DECREMENT) -> Search:
+def maximise(search: Search, tolerance: float = FINAL_DECREMENT) -> Search:
     """Take Newton's steps until the decrement is under `tolerance`."""
-    if search.likelihood.rule.is_sampled:
-        tolerance *= SAMPLED_SLACK
+    if search.likelihood.rule.is_sobol:
+        tolerance *= SOBOL_TOLERANCE_FACTOR
     least_decrement = np.inf
     stalls = 0
     for _ in range(MAX_STEPS):
@@ -218,9 +218,9 @@ def _has_many_nodes(likelihood: Likelihood) -> bool:
 
 def _node_tolerance(likelihood: Likelihood) -> float:
     rule = likelihood.rule
-    if not rule.is_sampled:
+    if not rule.is_sobol:
         return MANY_POINTS_TOLERANCE if _has_many_nodes(likelihood) else NODE_TOLERANCE
-    return SAMPLED_NODE_TOLERANCE if rule.size < MANY_POINTS else MANY_POINTS_TOLERANCE
+    return SOBOL_NODE_TOLERANCE if rule.size < MANY_POINTS else MANY_POINTS_TOLERANCE
 
 
 def _with_rule(likelihood: Likelihood, size: int) -> Likelihood:
@@ -232,7 +232,7 @@ def _distance(first: Search, second: Search) -> float:
     is_judged = first.step.is_free & second.step.is_free
     if first.converged:
         # An error that is on its way to infinity never settles.
-        is_judged &= np.abs(first.running_away) < DRAWN_ALONG
+        is_judged &= np.abs(first.divergent_direction) < DIVERGENT_COMPONENT
     in_estimates = second.step.theta - first.step.theta
     in_errors = second.step.errors - first.step.errors
     changes = np.abs([in_estimates[is_judged], in_errors[is_judged]])
@@ -251,19 +251,19 @@ def _refine_in_time(search: Search) -> tuple[Search, float]:
         error = _distance(search, finer)
         if error < TIME_TOLERANCE or len(halved.basis.nodes) > MOST_TIME_NODES:
             return search, error
-        search = climb(finer, ROUGH_DECREMENT)
+        search = maximise(finer, ROUGH_DECREMENT)
 
 
 def rough_maximum(cohort: Cohort, ties: Ties = "breslow", theta: Array | None = None) -> Search:
     """Return the maximum on the coarsest rules, from `theta` if that is given."""
     likelihood = likelihood_of(cohort, ties)
-    return climb(approach(likelihood, starting_estimate(likelihood, theta)), ROUGH_DECREMENT)
+    return maximise(initial_em_steps(likelihood, starting_estimate(likelihood, theta)), ROUGH_DECREMENT)
 
 
 def refit(cohort: Cohort, ties: Ties, rule_size: int, theta: Array | None = None) -> tuple[Search, float]:
     """Maximise on a rule that is taken to suffice. Return also the error of the time nodes, as `Maximum` has it."""
     search, time_error = _refine_in_time(rough_maximum(cohort, ties, theta))
-    return climb(search.on(_with_rule(search.likelihood, rule_size))), time_error
+    return maximise(search.on(_with_rule(search.likelihood, rule_size))), time_error
 
 
 def maximum_likelihood(cohort: Cohort, ties: Ties, rule_size: int | None) -> Maximum:
@@ -271,17 +271,17 @@ def maximum_likelihood(cohort: Cohort, ties: Ties, rule_size: int | None) -> Max
     if rule_size is not None:
         search, time_error = refit(cohort, ties, rule_size)
         size = search.likelihood.rule.size
-        finer_size = 2 * size if search.likelihood.rule.is_sampled else size + max(2, size // 2)
+        finer_size = 2 * size if search.likelihood.rule.is_sobol else size + max(2, size // 2)
         return Maximum(search, _distance(search, search.on(_with_rule(search.likelihood, finer_size))), time_error)
 
     search, time_error = _refine_in_time(rough_maximum(cohort, ties))
     node_error = np.inf
-    for size in ladder(cohort.layout.n_effects)[1:]:
+    for size in rule_sizes(cohort.layout.n_effects)[1:]:
         finer = search.on(_with_rule(search.likelihood, size))
         node_error = _distance(search, finer)
-        is_too_coarse = finer.likelihood.rule.is_sampled and size < LEAST_POINTS
+        is_too_coarse = finer.likelihood.rule.is_sobol and size < LEAST_POINTS
         nodes_suffice = node_error < _node_tolerance(finer.likelihood) and not is_too_coarse
-        search = climb(finer, FINAL_DECREMENT if nodes_suffice else ROUGH_DECREMENT)
+        search = maximise(finer, FINAL_DECREMENT if nodes_suffice else ROUGH_DECREMENT)
         # A climb that stalls usually needs more nodes; one that runs out of steps does not.
         is_hopeless = search.iterations - finer.iterations == MAX_STEPS
         is_hopeless |= not search.converged and _has_many_nodes(finer.likelihood)

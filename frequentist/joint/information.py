@@ -4,12 +4,12 @@
         [border  D - M  ]
 
 D is diagonal: each jump's expected events. M is what is lost for not knowing the effects. It changes slowly from one
-jump to the next, so it is kept only as its sums M_c over cells of consecutive jumps. With F the cells' indicators and
+jump to the next, so it is kept only as its sums M_c over bins of consecutive jumps. With F the bins' indicators and
 N = F'DF, Woodbury's identity then gives
 
     (D - M)^-1 = D^-1 + F {(N - M_c)^-1 - N^-1} F'.
 
-That is exact while each cell has one jump. Otherwise its error is of second order in the cells' width.
+That is exact while each bin has one jump. Otherwise its error is of second order in the bins' width.
 """
 
 from dataclasses import dataclass
@@ -23,16 +23,16 @@ from frequentist.joint.jumps import Jumps
 from frequentist.numerics.newton import positive_definite
 
 # The least curvature of a step, relative to the diagonal.
-CURVATURE_FLOOR = 1e-10
-LEAST_CELLS_IN_A_BASELINE = 6
+MIN_CURVATURE = 1e-10
+MIN_BINS_PER_BASELINE = 6
 
 
-def cell_edges(jumps: Jumps, most: int) -> Array:
-    """Return the edges of about `most` cells with equal numbers of jumps, each within one baseline."""
+def bin_edges(jumps: Jumps, most: int) -> Array:
+    """Return the edges of about `most` bins with equal numbers of jumps, each within one baseline."""
     edges = [np.array([len(jumps)])]
     for own in jumps.by_baseline:
-        n_cells = max(LEAST_CELLS_IN_A_BASELINE, most * len(own) // len(jumps))
-        edges.append(own[np.arange(n_cells) * len(own) // n_cells])
+        n_bins = max(MIN_BINS_PER_BASELINE, most * len(own) // len(jumps))
+        edges.append(own[np.arange(n_bins) * len(own) // n_bins])
     return np.unique(np.concatenate(edges))
 
 
@@ -44,9 +44,9 @@ class Information:
     ----------
     corner, border : (theta, theta), (jumps, theta)
     diagonal : (jumps,)
-    missing : (cells, cells)
+    missing : (bins, bins)
         M_c.
-    edges : (cells + 1,)
+    edges : (bins + 1,)
     """
 
     corner: Array
@@ -56,7 +56,7 @@ class Information:
     edges: Array
 
     @cached_property
-    def _cell_correction(self) -> Array | None:
+    def _bin_correction(self) -> Array | None:
         """(N - M_c)^-1 - N^-1; or None if the jumps' block is not positive definite."""
         events = np.add.reduceat(self.diagonal, self.edges[:-1])
         try:
@@ -68,10 +68,10 @@ class Information:
     def solve_jumps(self, right: Array) -> Array:
         """Return (D - M)^-1 times (jumps, columns). If D - M is not positive definite, D stands for it."""
         solution = right / self.diagonal[:, None]
-        if self._cell_correction is None:
+        if self._bin_correction is None:
             return solution
-        by_cell = self._cell_correction @ np.add.reduceat(right, self.edges[:-1])
-        return solution + np.repeat(by_cell, np.diff(self.edges), axis=0)
+        by_bin = self._bin_correction @ np.add.reduceat(right, self.edges[:-1])
+        return solution + np.repeat(by_bin, np.diff(self.edges), axis=0)
 
     @cached_property
     def solved_border(self) -> Array:
@@ -88,13 +88,13 @@ class Information:
         """Return the covariance of theta, with zeros for the parameters that are not free."""
         inverse = np.zeros(self.corner.shape)
         free = np.ix_(is_free, is_free)
-        inverse[free] = np.linalg.inv(positive_definite(self.profile[free], CURVATURE_FLOOR))
+        inverse[free] = np.linalg.inv(positive_definite(self.profile[free], MIN_CURVATURE))
         return inverse
 
     def is_definite(self, is_free: Array) -> bool:
         """Tell whether the information about the free parameters and the jumps is positive definite."""
         profile = self.profile[np.ix_(is_free, is_free)]
-        return self._cell_correction is not None and bool(np.linalg.eigvalsh(profile)[0] > 0)
+        return self._bin_correction is not None and bool(np.linalg.eigvalsh(profile)[0] > 0)
 
     def covariance(self, is_free: Array, gradients: Array) -> Array:
         """Return the covariance of theta, followed by some functions with these `gradients` (jumps, functions)."""

@@ -39,7 +39,7 @@ LEAST_INFORMATION = 1e-6
 class Likelihood:
     """All that the likelihood depends on but the parameters. The `cohort` includes any divisors of late entries.
 
-    `edges` are those of the cells in `Information`.
+    `edges` are those of the bins in `Information`.
     """
 
     cohort: Cohort
@@ -118,9 +118,9 @@ class _BaselineSums:
         self.sizes = sizes
         self.totals = self.exposure.running_totals(sizes)
         cohort = likelihood.cohort
-        n_cells = len(self.edges) - 1
+        n_bins = len(self.edges) - 1
         self.by_point = np.zeros((len(self.exposure.points), cohort.n_causes, 2 + cohort.layout.size))
-        self.missing = np.zeros((n_cells, n_cells))
+        self.missing = np.zeros((n_bins, n_bins))
 
     def add(self, hazard: HazardPredictors, by_place: Array, missing: Array) -> None:
         """Add a batch.
@@ -136,11 +136,11 @@ class _BaselineSums:
             return
         self.by_point[hazard.index[is_real]] = by_place.reshape(*is_real.shape, *self.by_point.shape[1:])[is_real]
 
-        # Padding stands at one of the batch's own points, so that it reaches no other cell.
+        # Padding stands at one of the batch's own points, so that it reaches no other bin.
         points = np.where(is_real, hazard.index, hazard.index.max())
-        cells, shares = self.exposure.by_cell(self.totals, points, self.edges)
-        shares = (shares * hazard.is_real[..., None, None]).reshape(*by_place.shape[:2], len(cells))
-        self.missing[np.ix_(cells, cells)] += np.tensordot(shares, missing @ shares, axes=([0, 1], [0, 1]))
+        bins, shares = self.exposure.by_bin(self.totals, points, self.edges)
+        shares = (shares * hazard.is_real[..., None, None]).reshape(*by_place.shape[:2], len(bins))
+        self.missing[np.ix_(bins, bins)] += np.tensordot(shares, missing @ shares, axes=([0, 1], [0, 1]))
 
     def finished(self, corner: Array) -> tuple[Array, Information]:
         """Return the score in the log jumps, and the whole information."""

@@ -123,24 +123,24 @@ class JumpExposure:
         """Return (points, causes), from `running_totals`."""
         return totals[self._end] - totals[self._first]
 
-    def by_cell(self, totals: Array, points: Array, edges: Array) -> tuple[Array, Array]:
-        """Split the exposures of some `points`, of any shape, among cells of consecutive jumps that have these `edges`.
+    def by_bin(self, totals: Array, points: Array, edges: Array) -> tuple[Array, Array]:
+        """Split the exposures of some `points`, of any shape, among bins of consecutive jumps that have these `edges`.
 
-        Return the numbers of the cells that those points reach, and the shares (*points.shape, causes, those cells).
+        Return the numbers of the bins that those points reach, and the shares (*points.shape, causes, those bins).
         """
         first = self._first[points]
         end = self._end[points]
         is_exposed = end > first
-        first_cell = np.searchsorted(edges, self._term_jump[first[is_exposed]], side="right") - 1
-        end_cell = np.searchsorted(edges, self._term_jump[end[is_exposed] - 1], side="right")
-        n_open = np.cumsum(np.bincount(first_cell, minlength=len(edges)) - np.bincount(end_cell, minlength=len(edges)))
-        cells = np.flatnonzero(n_open)
+        first_bin = np.searchsorted(edges, self._term_jump[first[is_exposed]], side="right") - 1
+        end_bin = np.searchsorted(edges, self._term_jump[end[is_exposed] - 1], side="right")
+        n_open = np.cumsum(np.bincount(first_bin, minlength=len(edges)) - np.bincount(end_bin, minlength=len(edges)))
+        bins = np.flatnonzero(n_open)
 
-        # No run reaches a cell that is left out, so each cell may as well end where the next that is kept begins.
-        bounds = edges[np.append(cells, cells[-1:] + 1)]
+        # No run reaches a bin that is left out, so each bin may as well end where the next that is kept begins.
+        bounds = edges[np.append(bins, bins[-1:] + 1)]
         term_bounds = self._terms_before[:, bounds][self._node[points]]
         within_runs = np.clip(term_bounds[..., None, :], first[..., None], end[..., None])
-        return cells, np.diff(totals[within_runs], axis=-1)
+        return bins, np.diff(totals[within_runs], axis=-1)
 
     def to_jumps(self, by_point: Array) -> Array:
         """Return sum_pc (d exposure_pc / d Lambda_k) by_point[p, c].
@@ -162,9 +162,9 @@ def _last_intervals(cohort: Cohort, event_times: Array) -> tuple[Shares, Array]:
         return Shares(np.zeros(len(outcome)), outcome.event.astype(float)), outcome.time
     before_entry = np.zeros(len(outcome))
     last_time = outcome.time.copy()
-    if cohort.divided is not None and len(cohort.divided):
-        divisors = np.flatnonzero(cohort.sign[cohort.row_subject] < 0)
-        entry = outcome.time[divisors]
+    if cohort.late_subjects is not None and len(cohort.late_subjects):
+        denominators = np.flatnonzero(cohort.sign[cohort.row_subject] < 0)
+        entry = outcome.time[denominators]
         interval = np.minimum(np.searchsorted(event_times, entry, side="right"), len(event_times) - 1)
         end = event_times[interval]
         width = interval_widths(event_times)[interval]
@@ -172,15 +172,15 @@ def _last_intervals(cohort: Cohort, event_times: Array) -> tuple[Shares, Array]:
 
         # A subject who is not at risk at the interval's end is absent from all of it.
         end_by_subject = np.full(cohort.n_subjects, np.nan)
-        end_by_subject[cohort.divided] = end
+        end_by_subject[cohort.late_subjects] = end
         own_end = end_by_subject[cohort.row_subject]
         reaches_end = (outcome.start < own_end) & (own_end <= outcome.time)
-        share *= np.isin(cohort.divided, cohort.row_subject[reaches_end])
+        share *= np.isin(cohort.late_subjects, cohort.row_subject[reaches_end])
 
-        before_entry[divisors] = share
-        last_time[divisors] = np.where(share > 0, end, entry)
+        before_entry[denominators] = share
+        last_time[denominators] = np.where(share > 0, end, entry)
         failing = np.flatnonzero(outcome.event & reaches_end & (outcome.time == own_end))
-        before_entry[failing] = share[np.searchsorted(cohort.divided, cohort.row_subject[failing])]
+        before_entry[failing] = share[np.searchsorted(cohort.late_subjects, cohort.row_subject[failing])]
     rest = (1 - before_entry) * outcome.event
     return Shares(before_entry + LEAST_SHARE * rest * _has_no_survivor(cohort, event_times), rest), last_time
 
@@ -191,7 +191,7 @@ def _has_no_survivor(cohort: Cohort, event_times: Array) -> Array:
     origin = cohort.stratum * (len(event_times) + 1)
     opened = origin + np.searchsorted(event_times, opening_times(outcome.start), side="right")
     survived = origin + np.searchsorted(event_times, outcome.time, side="right") - outcome.event
-    # The divisor of a late entry takes away the time before it.
+    # The denominator of a late entry takes away the time before it.
     sign = cohort.sign[cohort.row_subject]
     size = cohort.n_strata * (len(event_times) + 1)
     n_survivors = np.cumsum(np.bincount(opened, sign, size) - np.bincount(survived, sign, size))

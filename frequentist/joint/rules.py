@@ -12,13 +12,13 @@ from frequentist.numerics.quadrature import gauss_hermite, sobol_normal
 
 MOST_EFFECTS_FOR_PRODUCTS = 4
 # Nodes for each effect to try in turn, by the number of effects; and beyond that, points in all.
-NODE_LADDERS = {
+NODE_COUNTS = {
     1: (5, 9, 15, 25, 41, 65, 101, 161),
     2: (3, 5, 9, 13, 19, 27, 37, 55, 81),
     3: (3, 4, 6, 9, 13, 19, 27),
     4: (3, 4, 5, 7, 9, 11),
 }
-POINT_LADDER = (128, 512, 1024, 2048, 4096, 8192, 16384)
+SOBOL_SIZES = (128, 512, 1024, 2048, 4096, 8192, 16384)
 # Sobol's points are spread this much wider than the normal at the mode, since the effects' tails are often heavier.
 WIDENING = 1.3
 N_ROTATIONS = 256
@@ -52,14 +52,14 @@ class Rule:
         return len(self.log_weights)
 
     @property
-    def is_sampled(self) -> bool:
+    def is_sobol(self) -> bool:
         """Whether this is importance sampling, whose error falls slowly."""
         return self.rotations is not None
 
 
-def ladder(n_effects: int) -> tuple[int, ...]:
+def rule_sizes(n_effects: int) -> tuple[int, ...]:
     """Return the sizes of rule to try in turn."""
-    return NODE_LADDERS.get(n_effects, POINT_LADDER)
+    return NODE_COUNTS.get(n_effects, SOBOL_SIZES)
 
 
 @cache

@@ -19,7 +19,7 @@ from frequentist.joint.cohort import Cohort
 from frequentist.joint.em import likelihood_of, upper_bounds
 from frequentist.joint.families.canonical import Normal
 from frequentist.joint.parameters import Parameters
-from frequentist.joint.rules import ladder
+from frequentist.joint.rules import rule_sizes
 from frequentist.numerics.newton import positive_definite
 
 # Newton's method stops at this decrement, and adds the half of it that one more step would gain.
@@ -27,7 +27,7 @@ PEAK_DECREMENT = 0.01
 PROFILE_DECREMENT = 0.2
 MAX_STEPS = 20
 MAX_HALVINGS = 8
-CURVATURE_FLOOR = 1e-6
+MIN_CURVATURE = 1e-6
 # A zero on L's diagonal is a stationary point, so the search for the peak starts this far from one.
 STARTING_VARIANCE = 0.01
 # Above the peak, the profile is followed in steps of about this many standard errors, out to the last root.
@@ -84,8 +84,8 @@ class _VisitsLikelihood:
         alone = Cohort.of_visits(replace(visits, random=visits.random[:, order]), is_correlated)
         self.layout = alone.layout
         # The coarsest rule is exact for a normal marker, and too rough for any other.
-        rung = 0 if isinstance(visits.family, Normal) else 1
-        self._likelihood = likelihood_of(alone, "breslow", ladder(len(order))[rung])
+        size_index = 0 if isinstance(visits.family, Normal) else 1
+        self._likelihood = likelihood_of(alone, "breslow", rule_sizes(len(order))[size_index])
         self._upper_bounds = upper_bounds(alone)
 
         root = parameters.root[spans.effects][order]
@@ -118,7 +118,7 @@ class _VisitsLikelihood:
         for _ in range(MAX_STEPS):
             theta = at.estimate.theta
             free = is_free & ((theta < self._upper_bounds) | (at.theta_score < 0))
-            information = positive_definite(at.information.corner[np.ix_(free, free)], CURVATURE_FLOOR)
+            information = positive_definite(at.information.corner[np.ix_(free, free)], MIN_CURVATURE)
             step = np.zeros(len(theta))
             step[free] = np.linalg.solve(information, at.theta_score[free])
             decrement = float(step @ at.theta_score)
@@ -202,7 +202,7 @@ def sd_profile(cohort: Cohort, parameters: Parameters, marker: int, term: int) -
 def _rough_variance_error(peak: _Maximum, place: int) -> float:
     """Return how far the variance moves when the sd, at this `place` in theta, rises by its standard error."""
     sd = peak.theta[place]
-    covariance = np.linalg.inv(positive_definite(peak.last.information.corner, CURVATURE_FLOOR))
+    covariance = np.linalg.inv(positive_definite(peak.last.information.corner, MIN_CURVATURE))
     # On a flat peak the curvature says nothing, and a step of the sd's own size will do.
     step = min(np.sqrt(covariance[place, place]), max(sd, np.sqrt(STARTING_VARIANCE)))
     return float((sd + step) ** 2 - sd**2)

@@ -28,7 +28,7 @@ GROUPED_EVENTS_A_TIME = 2
 # Efron's bias over sqrt(D) / T, in simulations of a hazard ratio near 3 for each sd of a marker's current value.
 EFRON_BIAS_FACTOR = 0.3
 # In standard errors. Up to this Efron's form is kept, since it is what R's users check against.
-HARMLESS_BIAS = 0.15
+NEGLIGIBLE_BIAS = 0.15
 
 
 def are_tied(event_times: Array) -> bool:
@@ -70,7 +70,7 @@ def default_form(outcome: Outcome, stratum: Array) -> Ties:
     if not are_tied(event_times):
         # Efron's gives the same fit. But a bootstrap's copies of one subject are no ties, and it would take them so.
         return "breslow"
-    if are_grouped(event_times) and efron_bias(event_times) > max(HARMLESS_BIAS, interval_bias(outcome, stratum)):
+    if are_grouped(event_times) and efron_bias(event_times) > max(NEGLIGIBLE_BIAS, interval_bias(outcome, stratum)):
         return "interval"
     return "efron"
 

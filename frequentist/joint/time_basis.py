@@ -23,7 +23,7 @@ RELATIVE_ERROR = 1e-4
 # Louis's information holds a square matrix over the time nodes for each subject, so panels stop at this many nodes.
 MOST_TIME_NODES = 256
 # An estimate is in doubt if finer panels would move it by more than this many standard errors.
-HARMFUL_TIME_ERROR = 0.01
+MAX_TIME_ERROR = 0.01
 # The most numbers that the weights of an exact basis may hold.
 LARGEST_EXACT_BASIS = 2e7
 

@@ -202,8 +202,8 @@ def test_em_equals_a_direct_maximisation(direct):
 def test_louis_equals_numerical_derivatives(direct, method, monkeypatch):
     monkeypatch.setattr("frequentist.joint.paper.em.BASELINE_TOLERANCE", 1e-7)
     # These few subjects leave the sd near zero, where a profile would take the place of what is tested here.
-    monkeypatch.setattr("bayesclust.joint.fit.sd_intervals.CLEAR_OF_ZERO", 0.0)
-    monkeypatch.setattr("bayesclust.joint.fit.sd_intervals.LEAST_DISTANCE", 0.0)
+    monkeypatch.setattr("bayesclust.joint.fit.sd_intervals.PROFILE_BELOW_Z", 0.0)
+    monkeypatch.setattr("bayesclust.joint.fit.sd_intervals.MIN_IDENTIFIED_Z", 0.0)
     fit = direct.model.fit(method=method, ties="breslow", nodes=41)
     theta = direct.parameters(fit)
     reported = theta.copy()

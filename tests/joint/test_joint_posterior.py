@@ -98,12 +98,12 @@ class WrittenOut:
     def log_likelihoods_at(self, effects):
         return np.array([self.log_likelihood(subject, effects[[subject]])[0] for subject in range(N_SUBJECTS)])
 
-    def transported(self, standard):
+    def from_sampled(self, standard):
         """Return the effects (subjects, terms), in the user's units, for which the sampler moves `standard`."""
         kept = self.point.kept
-        transport = self.point.counterpart.data.transport
-        precision = transport.curvature.T + np.linalg.inv(kept["root"] @ kept["root"].T)
-        mean = np.linalg.solve(precision, transport.linear_term(np, kept).T[..., None])
+        reparameterisation = self.point.counterpart.data.reparameterisation
+        precision = reparameterisation.curvature.T + np.linalg.inv(kept["root"] @ kept["root"].T)
+        mean = np.linalg.solve(precision, reparameterisation.linear_term(np, kept).T[..., None])
         deviation = np.linalg.solve(np.linalg.cholesky(precision).swapaxes(1, 2), standard.T[..., None])
         return (mean + deviation)[..., 0] * self.model._encoding.effect_unit
 
@@ -118,12 +118,12 @@ def test_joint_likelihood(family, effects, n_terms):
     close(point.pointwise, written.log_marginals(), abs=5e-3)
 
     standard = point.free["effects_standard__"].T
-    sampled = written.transported(standard)
+    sampled = written.from_sampled(standard)
     close(point.values["effects"], sampled, abs=1e-12)
     close(written.point.log_likelihood, written.log_likelihoods_at(sampled).sum(), abs=1e-3)
 
     # The change of variables is linear, so unit steps give its Jacobian exactly.
-    steps = np.array([written.transported(standard + unit[:, None]) - sampled for unit in np.eye(n_terms)])
+    steps = np.array([written.from_sampled(standard + unit[:, None]) - sampled for unit in np.eye(n_terms)])
     log_jacobian = np.linalg.slogdet(steps.swapaxes(0, 1)).logabsdet.sum()
     close(point.log_densities["effects"], written.log_prior(sampled).sum() + log_jacobian, abs=1e-6)
 

@@ -8,7 +8,7 @@ from frequentist.outcome import Outcome
 from frequentist.survival.histories import count_links
 
 # The ids are the user's own word on who is who, so it takes this share of the late entrants to overrule them.
-PLAINLY_CHAINED = 0.5
+MAX_CHAINED_SHARE = 0.5
 
 
 def refuse_chained_ids(specification: JointSpecification) -> None:
@@ -22,7 +22,7 @@ def refuse_chained_ids(specification: JointSpecification) -> None:
     endings = follow_up.endings
     spans = Outcome.right_censored(endings.time, endings.event, entry=follow_up.entry)
     share = count_links(spans, np.zeros(len(spans), int), spans.censored).share_beyond_chance(n_late)
-    if share > PLAINLY_CHAINED:
+    if share > MAX_CHAINED_SHARE:
         raise DataError(
             f"Rows chain across values of {formulas.id!r}: of those that start after 0, at least {share:.0%} start just"
             " where another is censored, as pieces of one person's history do. Which rows are one person? Name the"

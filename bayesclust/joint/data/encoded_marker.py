@@ -114,7 +114,7 @@ def _refuse_late_visits(formulas: Formulas, times: Array, ends: Array, ids: Arra
         )
 
 
-def visits_on_another_clock(marker: EncodedMarker, entry: Array, outcome: Outcome) -> list[FitWarning]:
+def visit_time_warnings(marker: EncodedMarker, entry: Array, outcome: Outcome) -> list[FitWarning]:
     """Warn if a marker's visit times probably have another unit or origin than follow-up. `entry` is (subjects,)."""
     name = marker.formulas.visit_time
     if name is None:

@@ -16,7 +16,7 @@ from bayesclust.data.formula.strata import Strata
 from bayesclust.data.limits import check_limit
 from bayesclust.joint.data.association_coding import AssociationCoding
 from bayesclust.joint.data.carried import with_carried
-from bayesclust.joint.data.encoded_marker import EFFECTS_LIMIT, EncodedMarker, encode_marker, visits_on_another_clock
+from bayesclust.joint.data.encoded_marker import EFFECTS_LIMIT, EncodedMarker, encode_marker, visit_time_warnings
 from bayesclust.joint.data.follow_up import GivenRows, is_first_row
 from bayesclust.joint.data.hazard_coding import HazardCoding, require_estimable
 from bayesclust.joint.data.specification import JointSpecification
@@ -156,7 +156,7 @@ def encode(specification: JointSpecification, choices: Choices) -> JointEncoding
     codings = [marker.coding for marker in markers]
     association = AssociationCoding.choose(specification, codings, visits, choices.within("association"))
 
-    outcome = from_the_origin(follow_up.outcome)
+    outcome = from_time_zero(follow_up.outcome)
     rows = tables.follow_up.take(follow_up.order)
     for own, table, names in zip(formulas, tables.visits, association.covariates):
         rows = with_carried(rows, outcome, own, table, names or [], labels)
@@ -193,7 +193,7 @@ def encode(specification: JointSpecification, choices: Choices) -> JointEncoding
         unit_labels=tables.labels,
         doubts=(
             *_baselines_without_events(cohort, strata, causes),
-            *(doubt for marker in markers for doubt in visits_on_another_clock(marker, follow_up.entry, outcome)),
+            *(warning for marker in markers for warning in visit_time_warnings(marker, follow_up.entry, outcome)),
         ),
         causes=causes,
         markers=markers,
@@ -206,7 +206,7 @@ def encode(specification: JointSpecification, choices: Choices) -> JointEncoding
     )
 
 
-def from_the_origin(outcome: Outcome) -> Outcome:
+def from_time_zero(outcome: Outcome) -> Outcome:
     """Return sorted rows of follow-up, with each subject's first carried back to time 0."""
     subject = np.arange(len(outcome)) if outcome.subject is None else outcome.subject
     return replace(outcome, entry=np.where(is_first_row(subject), 0.0, outcome.start), subject=subject)
@@ -224,12 +224,12 @@ def _counts(cohort: Cohort, markers: Sequence[EncodedMarker]) -> dict[str, int]:
 
 
 def _baselines_without_events(cohort: Cohort, strata: Strata, causes: Sequence[object]) -> list[FitWarning]:
-    doubts: list[FitWarning] = []
+    warnings: list[FitWarning] = []
     for number, cause in enumerate(causes or [None], start=1):
         eventless = np.setdiff1d(cohort.stratum, cohort.stratum[cohort.outcome.cause == number])
         if len(eventless):
             named = listing([strata.labels[stratum] for stratum in eventless])
             kind = "" if cause is None else f" of {cause!r}"
             message = f"Stratum {named} has no events{kind}. It is kept, and a fit gives it a baseline hazard of zero."
-            doubts.append(DataWarning(message))
-    return doubts
+            warnings.append(DataWarning(message))
+    return warnings

@@ -60,7 +60,7 @@ def check_histories(outcome: Outcome, subject: Array, labels: Array) -> None:
 
 
 @dataclass(frozen=True)
-class FollowUp:
+class SortedFollowUp:
     """The rows' `outcome`, sorted by subject and start; and each subject's `entry` and ending.
 
     `order` (rows,) and `last_rows` (subjects,) say where those are in the user's table.
@@ -73,7 +73,7 @@ class FollowUp:
     last_rows: Array
 
 
-def read_follow_up(formulas: Formulas, rows: Table, labels: Array, options: OutcomeOptions) -> FollowUp:
+def read_follow_up(formulas: Formulas, rows: Table, labels: Array, options: OutcomeOptions) -> SortedFollowUp:
     """Read, sort and check the rows. Errors name the subjects' `labels`."""
     subject = np.asarray(rows.columns[formulas.id], dtype=int)
     given = replace(read_outcome(formulas.survival, rows, labels[subject], options=options), subject=subject)
@@ -86,7 +86,7 @@ def read_follow_up(formulas: Formulas, rows: Table, labels: Array, options: Outc
     entry = outcome.start[is_first_row(subject[order])]
     last_rows = order[is_last_row(subject[order])]
     endings = replace(given.take(last_rows), entry=None, subject=None)
-    return FollowUp(outcome, order, entry, endings, last_rows)
+    return SortedFollowUp(outcome, order, entry, endings, last_rows)
 
 
 @dataclass(frozen=True)

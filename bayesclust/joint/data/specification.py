@@ -17,7 +17,7 @@ from bayesclust.data.frames import as_frame
 from bayesclust.data.observed_rows import OutcomeColumns
 from bayesclust.data.outcome_options import OutcomeOptions, Status
 from bayesclust.joint.data.association_terms import AssociationTerms, split_survival
-from bayesclust.joint.data.follow_up import FollowUp, read_follow_up
+from bayesclust.joint.data.follow_up import SortedFollowUp, read_follow_up
 from bayesclust.joint.data.formulas import Formulas, check_formulas
 from bayesclust.joint.data.tables import JointTables, join_tables
 from frequentist.joint.families import FAMILIES, Family
@@ -47,7 +47,7 @@ class JointSpecification:
     outcome_options: OutcomeOptions
 
     @cached_property
-    def follow_up(self) -> FollowUp:
+    def follow_up(self) -> SortedFollowUp:
         """The rows of follow-up, checked and sorted."""
         tables = self.tables
         return read_follow_up(self.formulas[0], tables.follow_up, np.array(tables.labels, object), self.outcome_options)

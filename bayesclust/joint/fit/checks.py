@@ -12,7 +12,7 @@ from bayesclust._types import Json
 from bayesclust.joint.data.encoding import JointEncoding
 from bayesclust.joint.fit import data_checks
 from bayesclust.joint.fit.paper import PaperEstimator, general_theta
-from bayesclust.joint.fit.sd_intervals import LEAST_DISTANCE, SdIntervals
+from bayesclust.joint.fit.sd_intervals import MIN_IDENTIFIED_Z, SdIntervals
 from bayesclust.joint.fit.solution import Solution
 from bayesclust.joint.predict import estimates
 from bayesclust.results.checks import Check, tied_times_check
@@ -24,7 +24,7 @@ from frequentist.joint.em import likelihood_of, rough_maximum
 from frequentist.joint.families import Family
 from frequentist.joint.louis import Estimate, Likelihood
 from frequentist.joint.ties import FORMS, Ties
-from frequentist.joint.time_basis import HARMFUL_TIME_ERROR
+from frequentist.joint.time_basis import MAX_TIME_ERROR
 
 # In standardised units, a variance that is on its boundary of zero.
 BOUNDARY_VARIANCE = 1e-4
@@ -197,30 +197,30 @@ def _effects_check(encoding: JointEncoding, draws: Draws) -> tuple[Check, list[d
 
 
 def _association_check(encoding: JointEncoding, intervals: SdIntervals) -> Check:
-    distance = intervals.association_distances.min()
+    distance = intervals.association_z.min()
     unidentified = intervals.unidentified(encoding)
     warning = None
     if unidentified:
         warning = ConvergenceWarning(
             f"The association of {listing(map(_in_words, unidentified))} is not identified, because the sd of the"
-            f" random effect that it rests on may be zero (z = {distance:.2f}, under {LEAST_DISTANCE:.2f}). It has no"
+            f" random effect that it rests on may be zero (z = {distance:.2f}, under {MIN_IDENTIFIED_Z:.2f}). It has no"
             " standard error or p-value, and the hazard's other coefficients may be too large. Remove the random term"
             " or that association, or use sample()."
         )
     measure = "least z of an associated sd against zero"
-    return Check("identified association", measure, distance, LEAST_DISTANCE, warning)
+    return Check("identified association", measure, distance, MIN_IDENTIFIED_Z, warning)
 
 
 def _interpolation_check(error: float) -> Check:
     """Judge by how many standard errors finer time nodes would move a fit."""
     warning = None
-    if error > HARMFUL_TIME_ERROR:
+    if error > MAX_TIME_ERROR:
         warning = ConvergenceWarning(
             f"Some subjects' hazards change too fast to be interpolated in time: finer steps would move the estimates"
             f" by about {error:.2g} standard errors. Leave the terms that depend on time out of association=, or use"
             " sample()."
         )
-    return Check("interpolation in time", "error of the hazard, in standard errors", error, HARMFUL_TIME_ERROR, warning)
+    return Check("interpolation in time", "error of the hazard, in standard errors", error, MAX_TIME_ERROR, warning)
 
 
 def _dispersion_checks(encoding: JointEncoding, likelihood: Likelihood, estimate: Estimate) -> list[Check]:

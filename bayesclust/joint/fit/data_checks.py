@@ -12,7 +12,7 @@ from bayesclust.results.checks import Check, tied_times_check
 from frequentist.arrays import Array
 from frequentist.joint import diagnostics
 from frequentist.joint.start import pooled_regression
-from frequentist.joint.ties import HARMLESS_BIAS, Ties, are_grouped, efron_bias, interval_bias
+from frequentist.joint.ties import NEGLIGIBLE_BIAS, Ties, are_grouped, efron_bias, interval_bias
 from frequentist.joint.visits import Visits
 
 # A share under this is zero but for rounding.
@@ -23,9 +23,9 @@ MOST_EVENTS_AT_ZERO = 0.02
 LEAST_AT_RISK = 5
 
 
-def require_noise(marker: EncodedMarker) -> None:
+def require_residual_variance(marker: EncodedMarker) -> None:
     """Refuse an outcome whose residual variance is zero, where the likelihood is infinite."""
-    if marker.coding.family.is_standardised and diagnostics.leaves_no_noise(marker.visits):
+    if marker.coding.family.is_standardised and diagnostics.has_zero_residuals(marker.visits):
         raise DataError(
             f"The formula gives every visit's {marker.name!r} exactly, so there is no residual"
             " variance to estimate. That happens when one value is copied to all of a subject's visits, or when a"
@@ -103,7 +103,7 @@ def _small_strata_checks(encoding: JointEncoding, ties: Ties) -> list[Check]:
 
 def rounding_checks(event_times: Array, shapes: Callable[[Array], Array]) -> list[Check]:
     """Check that coarse times may be the ends of their intervals, if the associations' `shapes` change with time."""
-    if efron_bias(event_times) <= HARMLESS_BIAS or not np.ptp(shapes(np.unique(event_times)), axis=0).any():
+    if efron_bias(event_times) <= NEGLIGIBLE_BIAS or not np.ptp(shapes(np.unique(event_times)), axis=0).any():
         return []
     share = float((event_times == 0).mean())
     warning = None

@@ -11,7 +11,7 @@ from bayesclust._parallel import one_thread
 from bayesclust._problems import BiasWarning, DataError, FitWarning
 from bayesclust.joint.data.encoding import JointEncoding
 from bayesclust.joint.fit import checks
-from bayesclust.joint.fit.few_subjects import allowing_for_few
+from bayesclust.joint.fit.few_subjects import with_small_sample_correction
 from bayesclust.joint.fit.general import GeneralEstimator
 from bayesclust.joint.fit.paper import PAPER_THETA, PaperEstimator, beyond_the_paper, in_general_parameters
 from bayesclust.joint.fit.sd_intervals import sd_intervals
@@ -27,7 +27,7 @@ from frequentist.joint import em
 from frequentist.joint.drift import drift_score
 from frequentist.joint.jumps import Jumps
 from frequentist.joint.ties import Ties
-from frequentist.joint.time_basis import HARMFUL_TIME_ERROR, RoughShapeError
+from frequentist.joint.time_basis import MAX_TIME_ERROR, RoughShapeError
 
 # The log of a cumulative hazard of zero, kept finite.
 LOG_OF_ZERO = -700.0
@@ -54,11 +54,11 @@ def estimator_of(encoding: JointEncoding, state: State) -> Estimator:
 
 
 def fit_state(
-    encoding: JointEncoding, method: str, ties: Ties | None, nodes: int | None, *, for_few: bool
+    encoding: JointEncoding, method: str, ties: Ties | None, nodes: int | None, *, small_sample: bool
 ) -> tuple[State, list[Check]]:
     """Fit by "em" or "mple", and return the checks too. None leaves the form of `ties`, or the `nodes`, to choose.
 
-    `for_few` says whether to widen the intervals of terms that rest on few subjects.
+    `small_sample` says whether to widen the intervals of terms that rest on few subjects.
     """
     form = ties or encoding.default_ties
     estimator = _estimator_for(encoding, method, form)
@@ -96,8 +96,8 @@ def fit_state(
         found = findings.checks
         if isinstance(estimator, PaperEstimator) and method == "mple" and solution.converged:
             found = [*found, checks.laplace_check(estimator, solution, state, draws)]
-    if for_few and solution.converged:
-        state = allowing_for_few(encoding, state, draws, solution.effects)
+    if small_sample and solution.converged:
+        state = with_small_sample_correction(encoding, state, draws, solution.effects)
     return state, found
 
 
@@ -171,7 +171,7 @@ def refit_resample(encoding: JointEncoding, estimator: Estimator, state: State, 
         raise FailedRefitError("no events, or one outcome")
 
     refit = estimator.refit(state, subjects)
-    if refit.time_error > HARMFUL_TIME_ERROR:
+    if refit.time_error > MAX_TIME_ERROR:
         raise FailedRefitError("a hazard too steep in time")
     if not refit.converged:
         raise FailedRefitError("did not converge")

@@ -21,7 +21,7 @@ NOTABLE_WIDENING = 1.05
 LEVELS = np.array([0.2, 0.5, 0.7, 0.8, 0.9, 0.95, 0.98, 0.99, 0.997, 0.999])
 
 
-def allowing_for_few(encoding: JointEncoding, state: State, draws: Draws, effects: Array) -> State:
+def with_small_sample_correction(encoding: JointEncoding, state: State, draws: Draws, effects: Array) -> State:
     """Return a fit with the errors and intervals that its terms need.
 
     `draws` are those of its delta method, and `effects` (subjects, effects) are the most likely ones.

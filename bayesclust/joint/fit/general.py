@@ -6,7 +6,7 @@ import numpy as np
 
 from bayesclust._types import Json
 from bayesclust.joint.data.encoding import JointEncoding
-from bayesclust.joint.fit.solution import RUNAWAY_DISTANCE, Refit, Solution, baseline_knots
+from bayesclust.joint.fit.solution import DIVERGENCE_DISTANCE, Refit, Solution, baseline_knots
 from bayesclust.joint.options import FitOptions
 from bayesclust.joint.predict import estimates, stratified
 from bayesclust.results.state import State
@@ -18,7 +18,7 @@ from frequentist.joint.ties import Ties
 from frequentist.survival.steps import Steps
 
 # A coefficient is infinite if the last step moves it by this share of what it moves the one that runs fastest.
-RUNAWAY_SHARE = 0.1
+DIVERGENCE_SHARE = 0.1
 
 
 @dataclass(frozen=True)
@@ -72,20 +72,20 @@ class GeneralEstimator:
 
     def _infinite_coefficients(self, search: em.Search) -> list[dict[str, Json]]:
         """Name the user's coefficients that make up a last step which gains nothing, and yet is long."""
-        if not search.running_away.any():
+        if not search.divergent_direction.any():
             return []
         encoding = self.encoding
-        keys, changes = estimates.coefficient_changes(encoding, search.at.estimate.theta, search.running_away)
+        keys, changes = estimates.coefficient_changes(encoding, search.at.estimate.theta, search.divergent_direction)
         markers = [marker.coding for marker in encoding.markers]
         n_causes = encoding.cohort.n_causes
         # How far a coefficient of 1 moves its standardised linear predictor.
-        reach = [
+        predictor_scale = [
             *(np.sqrt((marker.fixed.values**2).mean(axis=0)) / marker.unit for marker in markers),
             np.tile(encoding.hazard.design.values.std(axis=0), n_causes),
             np.tile(1 / encoding.association.alpha_unit, n_causes),
         ]
-        moved = np.abs(changes) * np.concatenate(reach)
-        return estimates.as_json(keys[moved > RUNAWAY_SHARE * moved.max()])
+        moved = np.abs(changes) * np.concatenate(predictor_scale)
+        return estimates.as_json(keys[moved > DIVERGENCE_SHARE * moved.max()])
 
     def _cohort_as_fitted(self, state: State) -> Cohort:
         """Return the cohort under a fit's own likelihood."""
@@ -98,13 +98,13 @@ class GeneralEstimator:
         search, time_error = em.refit(cohort, FitOptions.of(state).ties, state.facts.nodes, original)
         estimate = search.at.estimate
         moved = np.abs(estimate.theta - original)[: cohort.layout.alpha.stop].max(initial=0.0)
-        runs_away = search.converged and search.running_away.any() and not state.facts.separated
+        diverges = search.converged and search.divergent_direction.any() and not state.facts.separated
         return Refit(
             theta=estimate.theta,
             sizes=estimate.sizes,
             converged=search.converged,
             time_error=time_error,
-            has_infinite_coefficient=bool(moved > RUNAWAY_DISTANCE or runs_away),
+            has_infinite_coefficient=bool(moved > DIVERGENCE_DISTANCE or diverges),
         )
 
     def null_log_likelihood(self, state: State) -> float:

@@ -22,7 +22,7 @@ from bayesclust.joint.data.association_coding import RowAssociations
 from bayesclust.joint.data.associations import SharedEffect
 from bayesclust.joint.data.encoding import JointEncoding
 from bayesclust.joint.data.trajectories import Trajectory
-from bayesclust.joint.fit.solution import RUNAWAY_DISTANCE, Refit, Solution, baseline_knots
+from bayesclust.joint.fit.solution import DIVERGENCE_DISTANCE, Refit, Solution, baseline_knots
 from bayesclust.joint.options import FitOptions
 from bayesclust.joint.predict import estimates, stratified
 from bayesclust.results.quantity import Draws
@@ -33,10 +33,10 @@ from frequentist.joint.jumps import Jumps
 from frequentist.joint.paper import diagnostics, em, louis, refinement
 from frequentist.joint.paper.data import Cohort, Marker, SharedEffects
 from frequentist.joint.paper.mple import mple
-from frequentist.joint.paper.parameters import VARIANCE_FLOOR, Estimate
-from frequentist.joint.paper.refinement import Found
+from frequentist.joint.paper.parameters import MIN_VARIANCE, Estimate
+from frequentist.joint.paper.refinement import FitResult
 from frequentist.joint.paper.risk_sets import RiskSets
-from frequentist.joint.paper.separation import LEAST_REACH, Separation
+from frequentist.joint.paper.separation import DIRECTION_TOLERANCE, Separation
 from frequentist.joint.paper.start import starting_values
 from frequentist.joint.ties import Ties
 from frequentist.numerics.covariance import from_triangle
@@ -47,8 +47,8 @@ PAPER_THETA = "paper_theta"
 # A cohort counts as large, and keeps fewer knots, if its subjects times its time nodes exceed this.
 LARGE_SUBJECTS_BY_TIME_NODES = 20_000
 # In standardised units, a variance that is on its boundary, and one that shows a coefficient to be infinite.
-BOUNDARY_VARIANCE = 100 * VARIANCE_FLOOR
-RUNAWAY_VARIANCE = 400
+BOUNDARY_VARIANCE = 100 * MIN_VARIANCE
+DIVERGENCE_VARIANCE = 400
 # Quadrature needs a covariance of full rank. Effects of this variance are zero for every purpose.
 NEGLIGIBLE_VARIANCE = 1e-12
 
@@ -294,7 +294,7 @@ class PaperEstimator:
         risk_sets = RiskSets(cohort, efron=FitOptions.of(state).ties == "efron")
         original = cohort.layout.unpack(self._separation.in_limit(state.parameters[PAPER_THETA]))
         start = replace(starting_values(cohort, risk_sets), parameters=original)
-        estimator = partial(_by_one_climb if self.method == "em" else _by_mple, cohort, state.facts.nodes)
+        estimator = partial(_by_em_on_fixed_nodes if self.method == "em" else _by_mple, cohort, state.facts.nodes)
         solution = refinement.solve(cohort, risk_sets, start, estimator)
         estimate = solution.found.estimate
         refitted = estimate.parameters
@@ -304,7 +304,7 @@ class PaperEstimator:
             sizes=estimate.jumps,
             converged=estimate.converged,
             time_error=solution.time_error,
-            has_infinite_coefficient=np.abs(changes).max(initial=0.0) > RUNAWAY_DISTANCE,
+            has_infinite_coefficient=np.abs(changes).max(initial=0.0) > DIVERGENCE_DISTANCE,
         )
 
     def null_log_likelihood(self, state: State) -> float:
@@ -312,22 +312,22 @@ class PaperEstimator:
         cohort = self._cohort.without_association()
         risk_sets = RiskSets(cohort, efron=FitOptions.of(state).ties == "efron")
         start = em.Point.at(cohort, risk_sets, starting_values(cohort, risk_sets), state.facts.nodes)
-        point = em.climb(cohort, risk_sets, start)
+        point = em.maximise(cohort, risk_sets, start)
         return point.evaluation.log_likelihood if point.estimate.converged else np.nan
 
 
-def _by_mple(cohort: Cohort, nodes: int | None, risk_sets: RiskSets, start: Estimate) -> Found:
-    return Found(mple(cohort, risk_sets, start), nodes or em.moderate_nodes(cohort.n_terms))
+def _by_mple(cohort: Cohort, nodes: int | None, risk_sets: RiskSets, start: Estimate) -> FitResult:
+    return FitResult(mple(cohort, risk_sets, start), nodes or em.moderate_nodes(cohort.n_terms))
 
 
-def _by_maximum_likelihood(cohort: Cohort, nodes: int | None, risk_sets: RiskSets, start: Estimate) -> Found:
+def _by_maximum_likelihood(cohort: Cohort, nodes: int | None, risk_sets: RiskSets, start: Estimate) -> FitResult:
     maximum = em.maximum_likelihood(cohort, risk_sets, start, nodes)
-    return Found(maximum.point.estimate, maximum.point.n_nodes, maximum)
+    return FitResult(maximum.point.estimate, maximum.point.n_nodes, maximum)
 
 
-def _by_one_climb(cohort: Cohort, nodes: int, risk_sets: RiskSets, start: Estimate) -> Found:
+def _by_em_on_fixed_nodes(cohort: Cohort, nodes: int, risk_sets: RiskSets, start: Estimate) -> FitResult:
     """Maximise on nodes that are already known to suffice."""
-    return Found(em.climb(cohort, risk_sets, em.Point.at(cohort, risk_sets, start, nodes)).estimate, nodes)
+    return FitResult(em.maximise(cohort, risk_sets, em.Point.at(cohort, risk_sets, start, nodes)).estimate, nodes)
 
 
 def _unbounded_columns(
@@ -338,10 +338,10 @@ def _unbounded_columns(
     The directions and the `covariance` are in the units of ``(design.values - centre) @ transform``.
     """
     spread = np.sqrt(((design.values - centre) ** 2).mean(axis=0))
-    is_unbounded = np.linalg.norm(transform @ infinite, axis=1) * spread > LEAST_REACH
+    is_unbounded = np.linalg.norm(transform @ infinite, axis=1) * spread > DIRECTION_TOLERANCE
     # A coefficient can also run away together with the random effects, which no fixed direction shows.
     variances = np.diag(covariance)
-    if variances.max(initial=0.0) > RUNAWAY_VARIANCE:
+    if variances.max(initial=0.0) > DIVERGENCE_VARIANCE:
         is_unbounded |= np.isin(
             design.names, columns_in_direction(covariance[variances.argmax()], transform, spread, design.names)
         )

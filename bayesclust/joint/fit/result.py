@@ -59,8 +59,8 @@ class JointFit(JointResult, Fit[JointEncoding]):
         return "conditional"
 
     def _run_facts(self) -> dict[str, str]:
-        is_sampled = self._encoding.cohort.layout.n_effects > MOST_EFFECTS_FOR_PRODUCTS
-        nodes = "Sobol points a subject" if is_sampled else "quadrature nodes a random term"
+        is_sobol = self._encoding.cohort.layout.n_effects > MOST_EFFECTS_FOR_PRODUCTS
+        nodes = "Sobol points a subject" if is_sobol else "quadrature nodes a random term"
         errors = f"Louis's information, {self._state.facts.nodes} {nodes}"
         return self._convergence_facts() | self._error_facts(errors)
 

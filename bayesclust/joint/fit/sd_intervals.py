@@ -14,12 +14,12 @@ from frequentist.arrays import Array
 from frequentist.joint.sd_profile import sd_profile
 
 # Satterthwaite's interval never reaches zero. It serves for a variance that is this many standard errors from there.
-CLEAR_OF_ZERO = 4.0
+PROFILE_BELOW_Z = 4.0
 # An sd that is nearer to zero than this has zero in its 95% interval.
-HOLDS_ZERO = float(special.ndtri(0.975))
+CRITICAL_Z = float(special.ndtri(0.975))
 # Nearer than this, the data show next to no effect, and its association means nothing. Further out the association's
 # normal interval is wide, and covers.
-LEAST_DISTANCE = 0.5
+MIN_IDENTIFIED_Z = 0.5
 # An association does not depend on an effect whose standardised design is always smaller than this.
 NEGLIGIBLE_DESIGN = 1e-8
 
@@ -28,23 +28,23 @@ NEGLIGIBLE_DESIGN = 1e-8
 class SdIntervals:
     """The summary's `profiles`, and how far from zero the sds are that the associations rest on.
 
-    `association_distances` (associations,) has a normal deviate for each: that of the clearest of its effects.
+    `association_z` (associations,) has a normal deviate for each: that of the clearest of its effects.
     """
 
     profiles: list[Profile]
-    association_distances: Array
+    association_z: Array
 
     @property
     def has_weak_association(self) -> bool:
         """Whether an association rests only on effects near zero, where Wald's test has next to no power."""
-        return not (self.association_distances >= CLEAR_OF_ZERO).all()
+        return not (self.association_z >= PROFILE_BELOW_Z).all()
 
     def unidentified(self, encoding: JointEncoding) -> list[dict[str, Json]]:
         """Return the keys of the associations whose effects are all but zero.
 
         The data show such a one only through its product with the variance, so its interval is unbounded.
         """
-        is_unidentified = np.tile(self.association_distances < LEAST_DISTANCE, encoding.cohort.n_causes)
+        is_unidentified = np.tile(self.association_z < MIN_IDENTIFIED_Z, encoding.cohort.n_causes)
         return estimates.marked_keys(estimates.association_keys, encoding, is_unidentified)
 
 
@@ -60,7 +60,7 @@ def sd_intervals(encoding: JointEncoding, draws: Draws, *, has_sound_errors: boo
     profiles = []
     for marker, spans in enumerate(cohort.layout.markers):
         for term, effect in enumerate(range(spans.effects.start, spans.effects.stop)):
-            if distances[effect] >= CLEAR_OF_ZERO:
+            if distances[effect] >= PROFILE_BELOW_Z:
                 continue
             (keys,) = estimates.as_json(variances.keys.iloc[[effect]])
             try:
@@ -76,9 +76,9 @@ def sd_intervals(encoding: JointEncoding, draws: Draws, *, has_sound_errors: boo
 
     # An effect that may not vary at all can have any correlation with another.
     first, second = estimates.correlated_pairs(encoding)
-    is_unknown = np.minimum(distances[first], distances[second]) < HOLDS_ZERO
+    is_unknown = np.minimum(distances[first], distances[second]) < CRITICAL_Z
     profiles += [_whole_range(own) for own in estimates.marked_keys(estimates.correlation_keys, encoding, is_unknown)]
-    return SdIntervals(profiles, _association_distances(encoding, distances))
+    return SdIntervals(profiles, _association_z(encoding, distances))
 
 
 def _whole_range(keys: dict[str, Json]) -> Profile:
@@ -86,7 +86,7 @@ def _whole_range(keys: dict[str, Json]) -> Profile:
     return Profile(keys, values=[0.0], roots=[0.0])
 
 
-def _association_distances(encoding: JointEncoding, distances: Array) -> Array:
+def _association_z(encoding: JointEncoding, distances: Array) -> Array:
     """Return, for each association, the largest of the `distances` of the effects in it; infinite if it has none."""
     cohort = encoding.cohort
     ended = np.flatnonzero(cohort.outcome.event)

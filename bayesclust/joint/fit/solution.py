@@ -19,7 +19,7 @@ KNOTS = 200
 KNOTS_IF_LARGE = 48
 LEAST_KNOTS_IN_A_STRATUM = 16
 # In standardised units, this is many standard errors in any data set that can be fitted at all.
-RUNAWAY_DISTANCE = 4
+DIVERGENCE_DISTANCE = 4
 
 
 @dataclass(frozen=True, kw_only=True)

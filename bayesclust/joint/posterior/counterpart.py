@@ -33,7 +33,7 @@ from bayesclust.joint.posterior import effect_draws, graph_priors
 from bayesclust.joint.posterior.event_draws import EventMesh
 from bayesclust.joint.posterior.graph_data import JointData
 from bayesclust.joint.posterior.graph_summary import reported_terms
-from bayesclust.joint.posterior.likelihood import FollowUp, Marker
+from bayesclust.joint.posterior.likelihood import MarkerSubmodel, SurvivalSubmodel
 from bayesclust.joint.posterior.pilot import Pilot
 from bayesclust.joint.posterior.prior_terms import JointTerms, PriorCentres
 from frequentist.arrays import Array
@@ -65,13 +65,15 @@ class JointCounterpart(Counterpart[Data]):
         self._pilot = Pilot.of(cohort) if self.effects else None
         self._intervals = LastIntervals.under(assumptions, cohort.outcome, cohort.entry)
 
-    def _shared_data(self, follow_up: FollowUp) -> JointData:
+    def _shared_data(self, follow_up: SurvivalSubmodel) -> JointData:
         """Return the data that each subclass adds to."""
         cohort = self._cohort
         return JointData(
             observed=as_observed(self.encoding.outcome),
             log_constant=-self.encoding.log_jacobian,
-            markers=tuple(Marker.of(visits, spans) for visits, spans in zip(cohort.markers, cohort.layout.markers)),
+            markers=tuple(
+                MarkerSubmodel.of(visits, spans) for visits, spans in zip(cohort.markers, cohort.layout.markers)
+            ),
             follow_up=follow_up,
             prior=self._terms.for_graph(),
             n_effects=cohort.layout.n_effects,
@@ -126,7 +128,9 @@ class JointCounterpart(Counterpart[Data]):
 
     def draw_effects(self, values: Values, rng: np.random.Generator) -> Array:
         """Draw new subjects' effects, in the user's units, as (subjects, effects)."""
-        return effect_draws.from_law(values, self._cohort.n_subjects, 1, rng)[:, :, 0].T * self.encoding.effect_unit
+        return (
+            effect_draws.from_population(values, self._cohort.n_subjects, 1, rng)[:, :, 0].T * self.encoding.effect_unit
+        )
 
     def draw_marker(self, number: int, values: Values, rng: np.random.Generator) -> Array:
         """Draw one marker at each of its visits, in the user's units. A graded marker's levels are numbered from 0."""

@@ -12,7 +12,7 @@ from frequentist.arrays import Array
 CANDIDATES = 128
 
 
-def from_law(values: Values, n_subjects: int, count: int, rng: np.random.Generator) -> Array:
+def from_population(values: Values, n_subjects: int, count: int, rng: np.random.Generator) -> Array:
     """Return standardised effects (effects, subjects, count), at one draw of the parameters."""
     law = EffectMixture.of({name: np.asarray(value)[None] for name, value in values.items()})
     root = values["root"]
@@ -24,7 +24,7 @@ def given(log_likelihood: Callable[[Array], Array], values: Values, n_subjects: 
 
     `log_likelihood` takes effects (effects, subjects, candidates), and gives (subjects, candidates).
     """
-    candidates = from_law(values, n_subjects, CANDIDATES, rng)
+    candidates = from_population(values, n_subjects, CANDIDATES, rng)
     with np.errstate(over="ignore", invalid="ignore"):
         log_weights = np.nan_to_num(log_likelihood(candidates), nan=-np.inf)
     chosen = (log_weights + rng.gumbel(size=(n_subjects, CANDIDATES))).argmax(axis=1)

@@ -22,7 +22,7 @@ from frequentist.joint.parameters import Parameters
 from frequentist.numerics.quadrature import gauss_hermite
 
 # The sizes of rule to try in turn. A Dirichlet process's grid makes each several times as large.
-ENTRY_NODE_LADDER = (32, 64, 128, 256, 512, 1024, 2048)
+ENTRY_RULE_SIZES = (32, 64, 128, 256, 512, 1024, 2048)
 # With n nodes along a direction in which the log hazard has the sd s, the error is about {s^2 / (s^2 + this)}^n.
 ERROR_SCALE = 2.0
 # The posterior's directions differ from the pilot's, so none is taken to have a smaller sd than this.
@@ -38,7 +38,7 @@ SEED = 0
 
 
 @dataclass(frozen=True, kw_only=True)
-class Entries:
+class LateEntries:
     """The subjects who enter late.
 
     Attributes
@@ -62,7 +62,7 @@ class Entries:
     @classmethod
     def of(
         cls, cohort: Cohort, knots: Array, n_time_nodes: int, size: int, pilot: Parameters | None, is_mixture: bool
-    ) -> "Entries":
+    ) -> "LateEntries":
         """Return a rule of about `size` nodes; or of one, if the hazard has no associations."""
         late = np.flatnonzero(cohort.entry > 0)
         spells = Spells.between(
@@ -97,11 +97,11 @@ def _rule(size: int, sds: Array, n_late: int, is_mixture: bool) -> tuple[Array, 
     rng = np.random.default_rng(SEED)
     lines = []
     if is_mixture:
-        lines.append(_mixture_line(size, n_late))
+        lines.append(_mixture_axis_rule(size, n_late))
         size //= MIXTURE_COST
         sds = sds[1:]
     if len(sds):
-        lines += [_normal_line(count, sd, n_late, rng) for count, sd in zip(_node_counts(size, sds), sds)]
+        lines += [_normal_axis_rule(count, sd, n_late, rng) for count, sd in zip(_node_counts(size, sds), sds)]
 
     counts = np.array([own.shape[1] for own, _ in lines])
     places = np.indices(counts.tolist()).reshape(len(lines), -1)
@@ -113,14 +113,14 @@ def _rule(size: int, sds: Array, n_late: int, is_mixture: bool) -> tuple[Array, 
     return np.concatenate([nodes + signs, nodes - signs], axis=2), np.tile(log_weights, 2)
 
 
-def _mixture_line(size: int, n_late: int) -> tuple[Array, Array]:
+def _mixture_axis_rule(size: int, n_late: int) -> tuple[Array, Array]:
     """Return an even grid with equal weights, each (late, nodes). It grows wider with `size`, as well as finer."""
-    growth = size / ENTRY_NODE_LADDER[0]
+    growth = size / ENTRY_RULE_SIZES[0]
     grid = MIXTURE_HALF_WIDTH * growth ** (1 / 10) * np.linspace(-1, 1, round(MIXTURE_NODES * growth ** (1 / 3)))
     return np.tile(grid, (n_late, 1)), np.zeros((n_late, len(grid)))
 
 
-def _normal_line(count: int, sd: float, n_late: int, rng: np.random.Generator) -> tuple[Array, Array]:
+def _normal_axis_rule(count: int, sd: float, n_late: int, rng: np.random.Generator) -> tuple[Array, Array]:
     """Return nodes and log weights, each (late, count). A grid's width balances the errors of its tails and steps."""
     if count < LEAST_FOR_GRID:
         nodes, weights = gauss_hermite(count, 1)

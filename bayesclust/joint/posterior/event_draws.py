@@ -26,9 +26,9 @@ class EventMesh:
         opening = cohort.observed_from
         closing = np.where(is_last_row(cohort.row_subject), knots[-1], outcome.time)
         edges = np.clip(mesh, opening[:, None], closing[:, None])
-        rows, cells = np.nonzero(np.diff(edges) > 0)
-        self._starts = edges[rows, cells]
-        self._stops = edges[rows, cells + 1]
+        rows, intervals = np.nonzero(np.diff(edges) > 0)
+        self._starts = edges[rows, intervals]
+        self._stops = edges[rows, intervals + 1]
         self._spells = Spells.between(cohort, rows, self._starts, self._stops, knots, n_nodes=1)
         self._n_subjects = cohort.n_subjects
 

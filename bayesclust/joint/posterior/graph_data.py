@@ -12,10 +12,10 @@ from bayesclust.bayes.counterpart import (
 )
 from bayesclust.bayes.operations import Operations
 from bayesclust.joint.posterior import marginal
-from bayesclust.joint.posterior.entry import Entries
+from bayesclust.joint.posterior.entry import LateEntries
 from bayesclust.joint.posterior.graph_priors import JointPriorData
-from bayesclust.joint.posterior.likelihood import FollowUp, Marker
-from bayesclust.joint.posterior.pilot import Transport
+from bayesclust.joint.posterior.likelihood import MarkerSubmodel, SurvivalSubmodel
+from bayesclust.joint.posterior.pilot import Reparameterisation
 from frequentist.arrays import Array
 from frequentist.joint.rules import Rule
 
@@ -24,8 +24,8 @@ from frequentist.joint.rules import Rule
 class JointData(GraphData):
     """What both counterparts' graphs read."""
 
-    markers: tuple[Marker, ...]
-    follow_up: FollowUp
+    markers: tuple[MarkerSubmodel, ...]
+    follow_up: SurvivalSubmodel
     prior: JointPriorData
     n_effects: int
 
@@ -42,7 +42,7 @@ class SampledData(JointData):
 
     Attributes
     ----------
-    entries, transport
+    entries, reparameterisation
         None if nobody enters late, and if the model has no effects.
     measured, log_units
         Each marker's values in the user's units, and the log of its standardised 1.
@@ -50,8 +50,8 @@ class SampledData(JointData):
         The numbers of subjects and of effects.
     """
 
-    entries: Entries | None
-    transport: Transport | None
+    entries: LateEntries | None
+    reparameterisation: Reparameterisation | None
     measured: tuple[Array, ...]
     log_units: Array
     shape: tuple[int, int]
@@ -61,8 +61,10 @@ class SampledData(JointData):
         return 0.0 if self.entries is None else self.entries.by_subject(ops, values, self.shape[0])
 
     def by_quick_rule(self, rule: Rule, ops: Operations, values: Values) -> Tensor:
-        """Return each subject's log-likelihood, with their effects integrated out where the transport puts them."""
-        assert self.transport is not None
+        """Return each subject's log-likelihood, with their effects integrated out where the reparameterisation puts them."""
+        assert self.reparameterisation is not None
         with np.errstate(over="ignore", under="ignore"):
-            from_time_zero = marginal.by_transport(self.markers, self.follow_up, self.transport, rule, ops, values)
+            from_time_zero = marginal.by_pilot_quadrature(
+                self.markers, self.follow_up, self.reparameterisation, rule, ops, values
+            )
             return from_time_zero - self.log_entry_chances(ops, values) + self.log_constant

@@ -24,7 +24,7 @@ from bayesclust.joint.data.coarse_times import log_mean_survival
 from bayesclust.joint.data.encoding import JointEncoding
 from bayesclust.joint.posterior.counterpart import JointCounterpart
 from bayesclust.joint.posterior.graph_data import JointData
-from bayesclust.joint.posterior.likelihood import FollowUp
+from bayesclust.joint.posterior.likelihood import SurvivalSubmodel
 from bayesclust.joint.posterior.prior_terms import PriorCentres
 from frequentist.arrays import Array, ragged_range
 from frequentist.joint.families import CanonicalFamily
@@ -106,7 +106,7 @@ class JointGridCounterpart(JointCounterpart[JointGridData], GridCounterpart[Join
         visit_counts = np.bincount(visits.subject, minlength=cohort.n_subjects)
         self.resolution = logistic_resolution(int(visit_counts.max()))
         self.data = JointGridData(
-            **vars(self._shared_data(FollowUp.of(cohort, self._knots, 1, self._intervals))),
+            **vars(self._shared_data(SurvivalSubmodel.of(cohort, self._knots, 1, self._intervals))),
             nodes=self.nodes_for(PILOT_SD_MARGIN * abs(self._pilot.parameters.root[0, 0])),
             blocks=VisitBlocks.of(visit_counts),
             successes=visits.sum_by_subject(visits.values),

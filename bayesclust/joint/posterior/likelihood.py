@@ -40,7 +40,7 @@ def _share(vector: Tensor, numbers: range) -> Tensor:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Linear:
+class LinearPredictor:
     """A linear function of one marker's coefficients and effects, at some places: constant + beta'fixed + b'random.
 
     Attributes
@@ -58,7 +58,7 @@ class Linear:
     of_effects: range
 
     @classmethod
-    def of(cls, constant: Array, fixed: Array, random: Array, spans: MarkerSpans) -> "Linear":
+    def of(cls, constant: Array, fixed: Array, random: Array, spans: MarkerSpans) -> "LinearPredictor":
         """Return it, from designs that are (all places, columns)."""
         if not fixed.any():
             # A shared effect has no fixed part, and the graph need not multiply by zeros.
@@ -86,26 +86,26 @@ class Linear:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Marker:
+class MarkerSubmodel:
     """One marker's visits. `subject`, `values` and `trials` are (visits,)."""
 
     family: Family
     subject: Array
     values: Array
     trials: Array
-    predictor: Linear
+    predictor: LinearPredictor
     of_phi: range
 
     @staticmethod
-    def of(visits: Visits, spans: MarkerSpans) -> "Marker":
+    def of(visits: Visits, spans: MarkerSpans) -> "MarkerSubmodel":
         """Return the visits as a graph reads them."""
         offset = np.zeros(len(visits)) if visits.offset is None else visits.offset
-        return (NormalMarker if isinstance(visits.family, Normal) else Marker)(
+        return (NormalMarkerSubmodel if isinstance(visits.family, Normal) else MarkerSubmodel)(
             family=visits.family,
             subject=visits.subject,
             values=visits.values,
             trials=visits.trials,
-            predictor=Linear.of(offset, visits.fixed, visits.random, spans),
+            predictor=LinearPredictor.of(offset, visits.fixed, visits.random, spans),
             of_phi=_numbers(spans.phi),
         )
 
@@ -127,7 +127,7 @@ class Marker:
         return ops.group_sum(self.log_densities(ops, values, effects), self.subject, effects.shape[1])
 
 
-class NormalMarker(Marker):
+class NormalMarkerSubmodel(MarkerSubmodel):
     """A marker whose log density is quadratic in the effects, so that its visits need be read at only one node."""
 
     def by_subject(self, ops: Operations, values: Values, effects: Tensor) -> Tensor:
@@ -165,7 +165,7 @@ class Spells:
     offset: Array
     covariates: Array
     splines: Array
-    associations: tuple[Linear, ...]
+    associations: tuple[LinearPredictor, ...]
     n_causes: int
     n_strata: int
     n_splines: int
@@ -183,9 +183,9 @@ class Spells:
 
     @classmethod
     def _of(cls, cohort: Cohort, rows: Array, times: Array, splines: Array) -> "Spells":
-        def linear(design: AssociationDesign) -> Linear:
+        def linear(design: AssociationDesign) -> LinearPredictor:
             spans = cohort.layout.markers[design.marker]
-            return Linear.of(design.constant.reshape(times.shape), design.fixed, design.random, spans)
+            return LinearPredictor.of(design.constant.reshape(times.shape), design.fixed, design.random, spans)
 
         designs = cohort.associations.designs(np.tile(cohort.source_row[rows], len(times)), times.ravel())
         return cls(
@@ -261,7 +261,7 @@ def node_times(starts: Array, stops: Array, n_nodes: int) -> Array:
 
 
 @dataclass(frozen=True, kw_only=True)
-class FollowUp:
+class SurvivalSubmodel:
     """The `rows` of follow-up from time 0, and the `events`. `is_cause` (causes, events) marks each one's cause.
 
     If `events_are_intervals`, each is a spell with one node, which the rows stop short of. See `coarse_times`.
@@ -275,7 +275,9 @@ class FollowUp:
     events_are_intervals: bool
 
     @classmethod
-    def of(cls, cohort: Cohort, knots: Array, n_time_nodes: int, intervals: LastIntervals | None = None) -> "FollowUp":
+    def of(
+        cls, cohort: Cohort, knots: Array, n_time_nodes: int, intervals: LastIntervals | None = None
+    ) -> "SurvivalSubmodel":
         """Return the cohort's follow-up, for a baseline with these `knots`."""
         outcome = cohort.outcome
         causes = np.arange(1, cohort.n_causes + 1)
@@ -311,7 +313,7 @@ class FollowUp:
 
 
 def given_effects(
-    ops: Operations, markers: tuple[Marker, ...], follow_up: FollowUp, values: Values, effects: Tensor
+    ops: Operations, markers: tuple[MarkerSubmodel, ...], follow_up: SurvivalSubmodel, values: Values, effects: Tensor
 ) -> Tensor:
     """Return the log density of each subject's standardised values and follow-up from time 0: (subjects, nodes)."""
     total = follow_up.log_likelihood(ops, values, effects)

@@ -25,7 +25,7 @@ from frequentist.joint.cohort import Cohort
 from frequentist.joint.parameters import Parameters
 
 # A fit to separated data runs off, where the posterior does not. So a start is within this many of the prior's sds.
-FURTHEST_START = 2.0
+MAX_START_DEVIATION = 2.0
 # In standardised units, the least sd from which a search begins.
 LEAST_STARTING_SD = 0.1
 
@@ -257,7 +257,7 @@ class JointTerms:
         for name, terms, estimate, divisor in blocks:
             mean = terms.mean.reshape(estimate.shape)
             sd = terms.sd.reshape(estimate.shape) / divisor
-            standard = np.clip((estimate - mean) / sd, -FURTHEST_START, FURTHEST_START)
+            standard = np.clip((estimate - mean) / sd, -MAX_START_DEVIATION, MAX_START_DEVIATION)
             values[f"standard_{name}"] = standard
             values |= terms.named_values(terms.origin + terms.to_user @ (mean + sd * standard).ravel())
             units |= terms.named_values(terms.default_sd())

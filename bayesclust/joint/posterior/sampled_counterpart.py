@@ -29,7 +29,7 @@ from bayesclust.joint.posterior.counterpart import JointCounterpart
 from bayesclust.joint.posterior.graph_data import SampledData
 from bayesclust.joint.posterior.likelihood import given_effects
 from bayesclust.joint.posterior.prior_terms import PriorCentres
-from bayesclust.joint.posterior.resolution import Resolution, checked_draws
+from bayesclust.joint.posterior.resolution import QuadratureSizes, checked_draws
 from bayesclust.joint.posterior.subject_effects import add_effects
 from bayesclust.joint.predict import estimates
 from frequentist.arrays import Array
@@ -48,13 +48,13 @@ class SampledCounterpart(JointCounterpart[SampledData]):
 
     def __init__(self, encoding: JointEncoding, assumptions: Assumptions, centres: PriorCentres | None = None) -> None:
         super().__init__(encoding, assumptions, centres)
-        self._resolution = Resolution.first(
+        self._resolution = QuadratureSizes.first(
             self._cohort, self._knots, self._pilot, self.effects == "dp", self._intervals
         )
         self.data = SampledData(
             **vars(self._shared_data(self._resolution.follow_up())),
             entries=self._resolution.entries(),
-            transport=None if self._pilot is None else self._pilot.transport,
+            reparameterisation=None if self._pilot is None else self._pilot.reparameterisation,
             measured=tuple(marker.measured.values.astype(float) for marker in encoding.markers),
             log_units=np.log([marker.coding.unit for marker in encoding.markers]),
             shape=(self._cohort.n_subjects, self._cohort.layout.n_effects),
@@ -85,8 +85,10 @@ class SampledCounterpart(JointCounterpart[SampledData]):
 
     def observe(self, data: SampledData, values: Values) -> None:
         """Add the subjects' effects, and then their markers and their follow-up given those."""
-        if data.transport is not None:
-            effects = add_effects(data.transport, values, data.prior.effect_unit, data.shape, self.draw_effects)
+        if data.reparameterisation is not None:
+            effects = add_effects(
+                data.reparameterisation, values, data.prior.effect_unit, data.shape, self.draw_effects
+            )
             values = values | {EFFECTS: effects}
 
         def of_marker(number: int, given: Values) -> Tensor:
@@ -146,20 +148,20 @@ class SampledCounterpart(JointCounterpart[SampledData]):
 
     def _accurate(self, draws: Sequence[Values]) -> Array:
         data = self.data
-        if data.transport is None:
+        if data.reparameterisation is None:
             return np.array([self.log_likelihood(NUMBERS, data, draw) for draw in draws])
-        about_modes = marginal.AboutModes(self._cohort, data.follow_up, self.effects == "dp", self._intervals)
+        adaptive = marginal.AdaptiveQuadrature(self._cohort, data.follow_up, self.effects == "dp", self._intervals)
         finer = replace(data, entries=self._resolution.accurate_entries())
         with one_thread(), np.errstate(over="ignore", under="ignore"):
             found = [
-                about_modes.log_likelihood(self._as_parameters(draw), draw) - finer.log_entry_chances(NUMBERS, draw)
+                adaptive.log_likelihood(self._as_parameters(draw), draw) - finer.log_entry_chances(NUMBERS, draw)
                 for draw in draws
             ]
         return np.array(found) + data.log_constant
 
     def every_pointwise(self, kept: KeptDraws, backend: Backend, update: Update) -> Array:
         """Use the smallest quick rule that is accurate at a few draws, once each subject's mean error is removed."""
-        if self.data.transport is None:
+        if self.data.reparameterisation is None:
             return super().every_pointwise(kept, backend, update)
         draws = checked_draws(kept)
         accurate = self._accurate(draws)
@@ -196,4 +198,4 @@ class SampledCounterpart(JointCounterpart[SampledData]):
 
     def doubts(self, kept: KeptDraws) -> list[FitWarning]:
         """Warn if the nodes do not suffice."""
-        return self._resolution.doubts(self.data, kept)
+        return self._resolution.accuracy_warnings(self.data, kept)

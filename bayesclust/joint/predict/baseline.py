@@ -19,7 +19,7 @@ from frequentist.joint.prediction.segments import sum_of_first
 from frequentist.numerics.splines import monotone_basis
 
 # A posterior's smooth baseline is cut into this many cells, each of constant hazard.
-MESH_CELLS = 400
+MESH_INTERVALS = 400
 # This stands for an infinite time, which cannot be compared to within rounding.
 _FAR_FUTURE = 1e300
 
@@ -114,7 +114,7 @@ class SplineBaseline(Baseline):
     @cached_property
     def _mesh(self) -> Array:
         """The cells' edges. Each interval between knots gets an equal share of the cells."""
-        return np.interp(np.linspace(0, 1, MESH_CELLS + 1), np.linspace(0, 1, len(self.knots)), self.knots)
+        return np.interp(np.linspace(0, 1, MESH_INTERVALS + 1), np.linspace(0, 1, len(self.knots)), self.knots)
 
     def jumps(self, draws: Draws) -> Array:
         integrals, _ = monotone_basis(self.knots, self._mesh)
@@ -129,4 +129,4 @@ class SplineBaseline(Baseline):
         return self._mesh
 
     def position(self, baseline: Array, times: Array) -> Array:
-        return baseline * MESH_CELLS + np.interp(times, self._mesh, np.arange(MESH_CELLS + 1))
+        return baseline * MESH_INTERVALS + np.interp(times, self._mesh, np.arange(MESH_INTERVALS + 1))

@@ -15,7 +15,7 @@ from frequentist.arrays import Array
 from frequentist.joint.parameters import Parameters
 
 # Where an sd's interval is on the log scale, it must be this many standard errors from zero. Nearer, it may reach zero.
-LOG_SCALE_DISTANCE = 4.0
+LOG_SCALE_Z = 4.0
 # In standardised units, an estimated variance under this is reported as zero. A solver stops just above the boundary.
 ZERO_VARIANCE = 2e-6
 # Satterthwaite's interval, which is the paper's.
@@ -139,7 +139,7 @@ def effect_sds(encoding: JointEncoding, draws: Draws) -> Quantity:
     sds = draws.quantity(sd_keys(encoding), np.sqrt(variances), "log")
     if draws.kind != "fit":
         return sds
-    is_near_zero = sds.centre() < LOG_SCALE_DISTANCE * sds.se()
+    is_near_zero = sds.centre() < LOG_SCALE_Z * sds.se()
     return replace(sds, scales=np.where(is_near_zero, "not negative", sds.scales))
 
 

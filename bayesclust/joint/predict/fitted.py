@@ -8,7 +8,7 @@ import pandas as pd
 from bayesclust._types import Label
 from bayesclust.joint.data.encoded_marker import EncodedMarker
 from bayesclust.joint.predict.estimates import effect_names
-from bayesclust.joint.predict.predictor import OwnSubjects, Predictor
+from bayesclust.joint.predict.predictor import FittedSubjects, Predictor
 from bayesclust.results.effects import effects_table
 from frequentist.arrays import Array
 from frequentist.joint.parameters import MarkerSpans
@@ -17,7 +17,7 @@ from frequentist.joint.parameters import MarkerSpans
 def random_effects(predictor: Predictor, level: float) -> pd.DataFrame:
     """Return the mean and sd of each subject's effects, over their conditional law and over the draws."""
     encoding = predictor.encoding
-    mean, mean_square = np.mean([(own.mean, own.mean_square) for own in predictor.own_subjects()], axis=0)
+    mean, mean_square = np.mean([(own.mean, own.mean_square) for own in predictor.fitted_subjects()], axis=0)
     variance = np.maximum(mean_square - mean**2, 0.0)
 
     markers, terms = zip(*effect_names(encoding))
@@ -29,7 +29,7 @@ def random_effects(predictor: Predictor, level: float) -> pd.DataFrame:
 def martingale_residuals(predictor: Predictor) -> pd.Series:
     """Return each subject's events of each cause, less the number expected from their entry on."""
     encoding = predictor.encoding
-    expected = np.mean([own.expected_events for own in predictor.own_subjects()], axis=0)
+    expected = np.mean([own.expected_events for own in predictor.fitted_subjects()], axis=0)
     by_cause = [
         pd.Series((encoding.outcome.cause == cause) - own, encoding.subject_index, name="martingale")
         for cause, own in enumerate(expected.T, start=1)
@@ -40,7 +40,7 @@ def martingale_residuals(predictor: Predictor) -> pd.Series:
 def visit_residuals(predictor: Predictor, kind: str) -> pd.Series:
     """Return each visit's "pearson" or "response" residual, at its subject's mean effects."""
     encoding = predictor.encoding
-    draws = list(predictor.own_subjects())
+    draws = list(predictor.fitted_subjects())
     by_marker = []
     for marker, spans in zip(encoding.markers, encoding.cohort.layout.markers):
         residuals = np.mean([_residuals_at(marker, spans, own, kind) for own in draws], axis=0)
@@ -48,7 +48,7 @@ def visit_residuals(predictor: Predictor, kind: str) -> pd.Series:
     return _stacked(by_marker, "marker", encoding.marker_keys)
 
 
-def _residuals_at(marker: EncodedMarker, spans: MarkerSpans, subjects: OwnSubjects, kind: str) -> Array:
+def _residuals_at(marker: EncodedMarker, spans: MarkerSpans, subjects: FittedSubjects, kind: str) -> Array:
     visits = marker.visits
     phi = subjects.parameters.phi[spans.phi]
     eta = visits.predictor(subjects.parameters.beta[spans.beta], subjects.mean[:, spans.effects])

@@ -26,14 +26,14 @@ from frequentist.arrays import Array
 SLOPE_STEP = 1e-4
 # The search for a continuous quantile starts within this many spreads of the mean. It halves that so many times, and
 # then interpolates.
-FIRST_REACH = 3.0
+INITIAL_BRACKET = 3.0
 HALVINGS = 8
 # Past this many doublings, whole numbers are no longer exact.
 MOST_DOUBLINGS = 52
 
 
 @dataclass(frozen=True)
-class MarkerLaw:
+class MarkerDistribution:
     """A marker's law at some subjects' times.
 
     Attributes
@@ -51,7 +51,7 @@ class MarkerLaw:
     trials: Array
 
     @classmethod
-    def of(cls, future: FutureVisits, samples: Sequence[EffectSample], subjects: Array) -> "MarkerLaw":
+    def of(cls, future: FutureVisits, samples: Sequence[EffectSample], subjects: Array) -> "MarkerDistribution":
         """Pool the `samples`, of which these `subjects` are those of the `future`."""
         spans = future.spans
         return cls(
@@ -72,7 +72,7 @@ class MarkerLaw:
     def _average(self, at_points: Array) -> Array:
         return (at_points @ self.weights[..., None])[..., 0]
 
-    def with_error(self, se: Array) -> "MarkerLaw":
+    def with_error(self, se: Array) -> "MarkerDistribution":
         """Return the law with a normal error in eta, which gives the expected marker this `se` (subjects, times)."""
         higher = self._at_points(lambda eta, phi: self.coding.mean(eta + SLOPE_STEP, phi))
         lower = self._at_points(lambda eta, phi: self.coding.mean(eta - SLOPE_STEP, phi))
@@ -137,15 +137,15 @@ class MarkerLaw:
         etas = np.concatenate(self.etas, axis=-1)
         centre = self._average(etas)
         spread = np.sqrt(self._average((etas - centre[..., None]) ** 2 + self._at_points(family.spread) ** 2))
-        reach = FIRST_REACH * spread * np.array([-1, 1])[:, None, None]
+        half_width = INITIAL_BRACKET * spread * np.array([-1, 1])[:, None, None]
         for _ in range(MOST_DOUBLINGS):
-            at_ends = self._cdf(centre + reach)
+            at_ends = self._cdf(centre + half_width)
             is_narrow = (at_ends[0] > chances[0]) | (at_ends[1] < chances[1])
             if not is_narrow.any():
                 break
-            reach = np.where(is_narrow, 2 * reach, reach)
+            half_width = np.where(is_narrow, 2 * half_width, half_width)
 
-        low, high = centre + reach
+        low, high = centre + half_width
         at_low, at_high = at_ends
         for _ in range(HALVINGS):
             middle = (low + high) / 2

@@ -17,7 +17,7 @@ from bayesclust.data.outcome import SINGLE_PRECISION, as_times, merge_ties
 from bayesclust.data.queries import Query, read_query
 from bayesclust.data.unobserved import PieceWindows
 from bayesclust.joint.data.carried import with_carried
-from bayesclust.joint.data.encoding import JointEncoding, from_the_origin
+from bayesclust.joint.data.encoding import JointEncoding, from_time_zero
 from bayesclust.joint.data.follow_up import check_histories, is_first_row, is_last_row
 from bayesclust.joint.data.formulas import Formulas
 from bayesclust.joint.data.marker_coding import visit_times
@@ -333,7 +333,7 @@ def _read_paths(encoding: JointEncoding, new_data: FrameWithIds) -> _Paths:
     least_stop = np.maximum(stop, np.nextafter(start, np.inf))
     check_histories(Outcome.right_censored(least_stop, no_event, entry=start), subject, labels)
     outcome = Outcome.right_censored(stop, no_event, entry=start, subject=subject)
-    return _Paths(order, subject, from_the_origin(outcome), entry)
+    return _Paths(order, subject, from_time_zero(outcome), entry)
 
 
 def _read_entry(name: str | None, frame: pd.DataFrame) -> Array:
@@ -362,20 +362,22 @@ def _read_histories(
     if len(formulas) > 1 and all(is_absent):
         require(wanted[0].frame, formulas[0].marker.response_columns, "visits")
     histories = []
-    doubts = []
+    messages = []
     for own, visits, lacks_column in zip(formulas, wanted, is_absent):
         if len(formulas) > 1 and lacks_column:
             histories.append(none)
-            doubts.append(f"visits has no column for {own.marker_name!r}, so that marker is taken as not yet measured.")
+            messages.append(
+                f"visits has no column for {own.marker_name!r}, so that marker is taken as not yet measured."
+            )
         elif not len(visits.frame):
             histories.append(none)
         else:
             table, ids = visits.gather([own.id, *own.visit_columns], new_data).complete_rows()
             unit = "visits" if len(formulas) == 1 else f"visits of {own.marker_name!r}"
-            doubts += map(str, table.dropped_warnings(unit))
+            messages += map(str, table.dropped_warnings(unit))
             histories.append(_in_order(own, table, ids, subject_ids))
-    if doubts:
-        warn(DataWarning(" ".join(doubts)))
+    if messages:
+        warn(DataWarning(" ".join(messages)))
     return histories
 
 

@@ -47,7 +47,7 @@ QUADRATURE_COST = 5000
 # A segment or a time holds about this many numbers in its designs.
 DESIGN_COST = 30
 # Beyond a product rule's reach, the fitted subjects' means at one draw take this many of Sobol's points.
-OWN_POINTS = 512
+FITTED_SUBJECT_POINTS = 512
 
 
 @dataclass(frozen=True)
@@ -95,7 +95,7 @@ class EffectSample:
 
 
 @dataclass(frozen=True)
-class OwnSubjects:
+class FittedSubjects:
     """At one draw's `parameters`, means over the effects of the subjects that were fitted, given all of their data.
 
     Attributes
@@ -172,7 +172,7 @@ class _MarkerMeans:
 
 
 @dataclass(frozen=True)
-class _Request:
+class _Integral:
     """A `target` at `n_times` for each of a `cohort`'s subjects, on a `rule` of their own if they have one.
 
     `future` is as the bounds of `Segments.of`, and starts with the landmarks.
@@ -323,7 +323,7 @@ class Predictor:
             )
             yield subjects, forecast, forecast.modes(self._draw(self._central))
 
-    def _by_quadratures(self, request: _Request, draws: list[Draw], resolution: Resolution) -> Array:
+    def _by_quadratures(self, request: _Integral, draws: list[Draw], resolution: Resolution) -> Array:
         """Return the target at these `draws`, by one quadrature at each."""
         cohort, future, target = request.cohort, request.future, request.target
         rule = request.rule or self._rule(resolution)
@@ -343,7 +343,7 @@ class Predictor:
         theta = self.draws["theta"]
         return CovarianceRoot.of((theta[1:] - theta[0]) / DELTA_STEP, (self._jumps[1:] - self._jumps[0]) / DELTA_STEP)
 
-    def _by_derivatives(self, request: _Request) -> Array:
+    def _by_derivatives(self, request: _Integral) -> Array:
         """Return the target at a plain fit's draws, from one quadrature at its estimate."""
         cohort, future, target = request.cohort, request.future, request.target
         rule = request.rule or self._rule(FINE)
@@ -358,7 +358,7 @@ class Predictor:
                 by_run.append(np.concatenate([estimate[None], estimate + steps]))
         return np.concatenate(by_run, axis=1)
 
-    def _at_every_draw(self, request: _Request, for_departures: Resolution) -> Array:
+    def _at_every_draw(self, request: _Integral, for_differences: Resolution) -> Array:
         """Return (draws, subjects, causes or markers, times)."""
         has_errors = len(self.draws) > 1 and np.isfinite(self.draws["theta"]).all()
         if has_errors and self._takes_derivatives:
@@ -366,7 +366,7 @@ class Predictor:
         fine = self._by_quadratures(request, [self._draw(self._central)], FINE)
         if not has_errors:
             return np.concatenate([fine, np.full((len(self.draws) - 1, *fine.shape[1:]), np.nan)])
-        coarse = self._by_quadratures(request, self._each_draw, for_departures)
+        coarse = self._by_quadratures(request, self._each_draw, for_differences)
         return fine + (coarse - coarse[self._central])
 
     def _risk_rules(self, cohort: Cohort, landmarks: Array) -> Iterator[tuple[Array, Rule | None]]:
@@ -388,11 +388,11 @@ class Predictor:
         cohort = self._cohort_of(new)
         bounds = new.landmark_and_times()
         n_times = bounds.shape[1] - 1
-        for_departures = COARSE if self.draws.kind == "posterior" else COARSE_FOR_STEPS
+        for_differences = COARSE if self.draws.kind == "posterior" else COARSE_FOR_STEPS
         risk = np.empty((len(self.draws), len(new), cohort.n_causes, n_times))
         for members, rule in self._risk_rules(cohort, bounds[:, 0]):
-            request = _Request(cohort.take(members), bounds[members], _Incidence(bounds[members, 1:]), n_times, rule)
-            risk[:, members] = self._at_every_draw(request, for_departures)
+            request = _Integral(cohort.take(members), bounds[members], _Incidence(bounds[members, 1:]), n_times, rule)
+            risk[:, members] = self._at_every_draw(request, for_differences)
         # A departure may overstep by as much as the coarse rule errs.
         np.maximum(risk, 0.0, out=risk)
         risk /= np.maximum(risk.sum(axis=2, keepdims=True), 1.0)
@@ -401,7 +401,7 @@ class Predictor:
     def marker_means(self, new: NewSubjects, futures: Sequence[FutureVisits]) -> Array:
         """Return the expected markers, in the user's units and for one trial: (draws, subjects, futures, times)."""
         landmarks = new.landmark_and_times()[:, :1]
-        request = _Request(self._cohort_of(new), landmarks, _MarkerMeans(futures), new.query.times.shape[1])
+        request = _Integral(self._cohort_of(new), landmarks, _MarkerMeans(futures), new.query.times.shape[1])
         return self._at_every_draw(request, COARSE)
 
     @property
@@ -426,15 +426,15 @@ class Predictor:
 
     # The subjects that were fitted
 
-    def _own_rules(self) -> list[Rule]:
+    def _fitted_subject_rules(self) -> list[Rule]:
         is_one_draw = len(self.draws) == 1
         if has_rules_by_subject(self.encoding) or (is_one_draw and self._n_effects in GAUSS_NODES):
             return [self._gauss_rule] * len(self.draws)
-        return self._sampling_rules(OWN_POINTS if is_one_draw else COARSE.points // 4)
+        return self._sampling_rules(FITTED_SUBJECT_POINTS if is_one_draw else COARSE.points // 4)
 
-    def own_subjects(self) -> Iterator[OwnSubjects]:
+    def fitted_subjects(self) -> Iterator[FittedSubjects]:
         """Yield each draw's means for the subjects that were fitted."""
-        rules = self._own_rules()
+        rules = self._fitted_subject_rules()
         cohort = self.encoding.cohort
         ends = cohort.outcome.time[cohort.last_rows]
         last_free = ends.copy()
@@ -460,7 +460,7 @@ class Predictor:
                     mean_square[number, own] = nodes.mean(effects**2)
                     expected[number, own] = nodes.mean(hazards.sum(axis=1))
         for number, draw in enumerate(self._each_draw):
-            yield OwnSubjects(draw.parameters, mean[number], mean_square[number], expected[number])
+            yield FittedSubjects(draw.parameters, mean[number], mean_square[number], expected[number])
 
     def replicate_risk(self, subjects: Array, times: Array, rng: np.random.Generator) -> Array:
         """Return `risk` from time 0, for people with the covariates of these fitted subjects and with new effects."""

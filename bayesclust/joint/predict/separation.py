@@ -14,7 +14,7 @@ from bayesclust.results.intervals import rows_with
 from frequentist.arrays import Array
 
 # A row lies along an infinite direction if it reaches this far, in units of its columns' spread.
-LEAST_REACH = 1e-6
+DIRECTION_TOLERANCE = 1e-6
 # Infinite coefficients that add this much to a visit's linear predictor have put its mean at the end of its range.
 SATURATED_PREDICTOR = 8.0
 
@@ -74,7 +74,7 @@ class InfiniteCoefficients:
 def _leaves_span(rows: Array, finite: Array) -> Array:
     """Mark the `rows` (..., columns) that are no combination of the `finite` ones; all, if those leave no room."""
     values, vectors = linalg.eigh(finite.T @ finite / max(len(finite), 1))
-    directions = vectors[:, values < LEAST_REACH**2]
+    directions = vectors[:, values < DIRECTION_TOLERANCE**2]
     if not directions.size:
         return np.ones(rows.shape[:-1], bool)
-    return np.linalg.norm(rows @ directions, axis=-1) > LEAST_REACH
+    return np.linalg.norm(rows @ directions, axis=-1) > DIRECTION_TOLERANCE

@@ -13,7 +13,7 @@ from bayesclust.data.outcome import TIE_TOLERANCE
 from bayesclust.data.queries import Query
 from bayesclust.data.unobserved import ESTIMATE_COLUMNS
 from bayesclust.joint.predict.future_visits import FutureVisits
-from bayesclust.joint.predict.marker_bands import MarkerLaw
+from bayesclust.joint.predict.marker_bands import MarkerDistribution
 from bayesclust.joint.predict.new_subjects import NewSubjects
 from bayesclust.joint.predict.predictor import BLOCKS_AT_ONCE, Predictor
 from bayesclust.joint.predict.separation import InfiniteCoefficients
@@ -114,7 +114,7 @@ class PredictionTables:
             for place, future in enumerate(futures):
                 for own, times in _tiles(block.stop - block.start, n_times, n_pooled):
                     subjects = block.start + own
-                    law = MarkerLaw.of(future.take(subjects, times), samples, own)
+                    law = MarkerDistribution.of(future.take(subjects, times), samples, own)
                     if outcomes is not None:
                         law = law.with_error(np.nan_to_num(outcomes[1, subjects, place, times]))
                     for band, kind in zip(bands, kinds):

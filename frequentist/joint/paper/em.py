@@ -11,7 +11,7 @@ import numpy as np
 from frequentist.arrays import Array, Span
 from frequentist.joint.paper.data import Cohort
 from frequentist.joint.paper.louis import Evaluation, Information, Score, evaluate
-from frequentist.joint.paper.parameters import Estimate, Layout, covariance_floor
+from frequentist.joint.paper.parameters import Estimate, Layout, covariance_lower_bound
 from frequentist.joint.paper.risk_sets import RiskSets
 from frequentist.numerics.covariance import nearest_valid, to_triangle
 from frequentist.numerics.newton import positive_definite
@@ -20,7 +20,7 @@ MAX_STEPS = 100
 # So many EM steps come before the first of Newton's.
 EM_STEPS = 2
 # Nodes for each random term to try in turn, by the number of terms.
-NODE_LADDERS = {
+NODE_COUNTS = {
     1: (9, 15, 25, 41, 65, 101, 161),
     2: (5, 9, 13, 19, 27, 37, 55, 81),
     3: (4, 6, 9, 13, 19, 27),
@@ -28,7 +28,7 @@ NODE_LADDERS = {
 }
 # The nodes suffice when more of them would move the estimates by less than this many standard errors.
 NODE_TOLERANCE = 0.01
-# From so many nodes on each rung is dear, and a larger change is accepted. That change is the coarser rule's error.
+# From so many nodes on each attempt is dear, and a larger change is accepted. That change is the coarser rule's error.
 MANY_NODES = {1: 101, 2: 37, 3: 13, 4: 7}
 MANY_NODES_TOLERANCE = 0.1
 
@@ -37,13 +37,13 @@ FINAL_DECREMENT = 1e-9
 ROUGH_DECREMENT = 1e-6
 NEAR_DECREMENT = 0.5
 # The nodes move with the parameters, so near the top the value is less exact than the score, and may fall this much.
-VALUE_SLACK = 0.02
+LOG_LIKELIHOOD_TOLERANCE = 0.02
 MAX_STALLS = 4
 MAX_SHORTENINGS = 12
 SHORTENING = 3
 # The relative residual to which the jump block is solved for a step, and the least relative curvature of a step.
 STEP_TOLERANCE = 1e-6
-CURVATURE_FLOOR = 1e-9
+MIN_CURVATURE = 1e-9
 # A baseline fits when the events that its jumps should have are within this share of those seen, on average.
 BASELINE_TOLERANCE = 0.01
 
@@ -91,7 +91,7 @@ class MaximumLikelihood:
 
 def moderate_nodes(n_terms: int) -> int:
     """Return enough nodes for standard errors or for a rough fit."""
-    return NODE_LADDERS[n_terms][1]
+    return NODE_COUNTS[n_terms][1]
 
 
 def node_tolerance(n_nodes: int, n_terms: int) -> float:
@@ -108,7 +108,7 @@ def _step(layout: Layout, covariance: Array, score: Score, information: Informat
     solved = information.jump_block.solve(np.column_stack([information.border, score.log_jumps]), STEP_TOLERANCE)
     solved_border = solved[:, :-1]
     solved_score = solved[:, -1]
-    inverse = np.linalg.inv(positive_definite(information.profile(solved_border), CURVATURE_FLOOR))
+    inverse = np.linalg.inv(positive_definite(information.profile(solved_border), MIN_CURVATURE))
     unconstrained = inverse @ (score.theta - score.log_jumps @ solved_border)
     theta = _keep_covariance_valid(unconstrained, inverse, layout.covariance, covariance)
     log_jumps = solved_score - solved_border @ theta
@@ -123,7 +123,7 @@ def _keep_covariance_valid(step: Array, inverse_information: Array, block: Span,
     """
     current = to_triangle(covariance)
     metric = np.linalg.inv(inverse_information[block, block])
-    allowed = nearest_valid(current + step[block], metric, covariance_floor(covariance)) - current
+    allowed = nearest_valid(current + step[block], metric, covariance_lower_bound(covariance)) - current
     return step + inverse_information[:, block] @ metric @ (allowed - step[block])
 
 
@@ -146,7 +146,7 @@ def _line_search(cohort: Cohort, risk_sets: RiskSets, point: Point, step: Step) 
     """Shorten the step until the likelihood does not fall. Return None if no length will do."""
     estimate = point.estimate
     theta = cohort.layout.pack(estimate.parameters)
-    slack = VALUE_SLACK if step.decrement < NEAR_DECREMENT else 0.0
+    allowed_decrease = LOG_LIKELIHOOD_TOLERANCE if step.decrement < NEAR_DECREMENT else 0.0
     # No parameter moves by more than 1 plus its own size.
     longest = 1 / np.abs(step.theta / (1 + np.abs(theta))).max(initial=1.0)
     for shortenings in range(MAX_SHORTENINGS):
@@ -164,12 +164,12 @@ def _line_search(cohort: Cohort, risk_sets: RiskSets, point: Point, step: Step) 
                 reached = Point.at(cohort, risk_sets, trial, point.n_nodes)
         except np.linalg.LinAlgError:
             continue
-        if reached.evaluation.log_likelihood >= point.evaluation.log_likelihood - slack:
+        if reached.evaluation.log_likelihood >= point.evaluation.log_likelihood - allowed_decrease:
             return reached
     return None
 
 
-def climb(cohort: Cohort, risk_sets: RiskSets, point: Point, tolerance: float = FINAL_DECREMENT) -> Point:
+def maximise(cohort: Cohort, risk_sets: RiskSets, point: Point, tolerance: float = FINAL_DECREMENT) -> Point:
     """Maximise from `point`, with its number of nodes, until Newton's decrement is under `tolerance`."""
     least_decrement = np.inf
     stalls = 0
@@ -218,28 +218,28 @@ def with_best_baseline(cohort: Cohort, risk_sets: RiskSets, point: Point) -> Poi
 def maximum_likelihood(cohort: Cohort, risk_sets: RiskSets, start: Estimate, n_nodes: int | None) -> MaximumLikelihood:
     """Maximise with `n_nodes` for each random term, or, if that is None, with as many as it takes."""
     if n_nodes is None:
-        return _climb_the_ladder(cohort, risk_sets, start)
-    point = climb(cohort, risk_sets, Point.at(cohort, risk_sets, start, n_nodes))
+        return _maximise_adding_nodes(cohort, risk_sets, start)
+    point = maximise(cohort, risk_sets, Point.at(cohort, risk_sets, start, n_nodes))
     more_nodes = n_nodes + max(4, n_nodes // 2)
     finer = Point.at(cohort, risk_sets, point.estimate, more_nodes)
     return MaximumLikelihood(point, newton_step(cohort.layout, finer).standard_errors)
 
 
-def _climb_the_ladder(cohort: Cohort, risk_sets: RiskSets, start: Estimate) -> MaximumLikelihood:
+def _maximise_adding_nodes(cohort: Cohort, risk_sets: RiskSets, start: Estimate) -> MaximumLikelihood:
     """Add nodes until doing so no longer moves the maximum."""
     estimate = start
     node_error = np.inf
-    exhausted_climbs = 0
-    for rung, n_nodes in enumerate(NODE_LADDERS[cohort.n_terms]):
+    exhausted_searches = 0
+    for attempt, n_nodes in enumerate(NODE_COUNTS[cohort.n_terms]):
         point = Point.at(cohort, risk_sets, estimate, n_nodes)
-        if rung > 0 and estimate.converged:
+        if attempt > 0 and estimate.converged:
             node_error = newton_step(cohort.layout, point).standard_errors
         nodes_suffice = node_error < node_tolerance(n_nodes, cohort.n_terms)
-        point = climb(cohort, risk_sets, point, FINAL_DECREMENT if nodes_suffice else ROUGH_DECREMENT)
+        point = maximise(cohort, risk_sets, point, FINAL_DECREMENT if nodes_suffice else ROUGH_DECREMENT)
         # A climb that stalls or crawls usually needs more nodes. A second that runs out of steps has no top to find.
-        exhausted_climbs += point.estimate.iterations - estimate.iterations == MAX_STEPS
+        exhausted_searches += point.estimate.iterations - estimate.iterations == MAX_STEPS
         estimate = point.estimate
-        is_hopeless = not estimate.converged and (exhausted_climbs > 1 or n_nodes >= MANY_NODES[cohort.n_terms])
+        is_hopeless = not estimate.converged and (exhausted_searches > 1 or n_nodes >= MANY_NODES[cohort.n_terms])
         if nodes_suffice or is_hopeless:
             break
     return MaximumLikelihood(point, node_error)

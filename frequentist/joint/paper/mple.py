@@ -27,7 +27,7 @@ from frequentist.joint.families import LARGEST_LOG_RATE, Derivatives
 from frequentist.joint.paper.data import Cohort, Marker
 from frequentist.joint.paper.effects import ConditionalEffects, Laplace
 from frequentist.joint.paper.exposure import Exposure
-from frequentist.joint.paper.parameters import Estimate, Layout, Parameters, covariance_floor
+from frequentist.joint.paper.parameters import Estimate, Layout, Parameters, covariance_lower_bound
 from frequentist.joint.paper.risk_sets import RiskSets
 from frequentist.numerics.acceleration import Anderson
 from frequentist.numerics.covariance import from_triangle, invert_each, nearest_valid, scoring_terms, to_triangle
@@ -190,7 +190,7 @@ def next_covariance(conditional: ConditionalEffects, modes: Array, frozen: Deter
     scores, information = scoring_terms(modes @ conditional.precision, marginal_precisions)
     information = positive_definite(information)
     target = to_triangle(covariance) + np.linalg.solve(information, scores.sum(axis=0))
-    return from_triangle(nearest_valid(target, information, covariance_floor(covariance)))
+    return from_triangle(nearest_valid(target, information, covariance_lower_bound(covariance)))
 
 
 def next_dispersion(marker: Marker, eta: Array, frozen: Determinant) -> float:

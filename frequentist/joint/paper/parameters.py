@@ -8,7 +8,7 @@ from frequentist.arrays import Array, Span
 from frequentist.numerics.covariance import from_triangle, to_triangle
 
 # The smallest variance allowed, in standardised units. An estimate here is zero for every purpose.
-VARIANCE_FLOOR = 1e-6
+MIN_VARIANCE = 1e-6
 # No step divides a variance by more than this.
 LARGEST_VARIANCE_FALL = 5
 
@@ -111,8 +111,8 @@ class Estimate:
     converged: bool = False
 
 
-def covariance_floor(covariance: Array) -> Array:
+def covariance_lower_bound(covariance: Array) -> Array:
     """Return the least that the next covariance may be, so that it nears a boundary by factors."""
     values, vectors = np.linalg.eigh(covariance)
-    least = np.maximum(values / LARGEST_VARIANCE_FALL, VARIANCE_FLOOR)
+    least = np.maximum(values / LARGEST_VARIANCE_FALL, MIN_VARIANCE)
     return (vectors * least) @ vectors.T

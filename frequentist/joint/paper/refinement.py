@@ -29,7 +29,7 @@ SCORE_SENSITIVITY = 20
 # An error that cannot be computed counts as this.
 HUGE_ERROR = 1e100
 # So many rounds of the MPLE show how steep the hazards are, at far less cost than a fit that a coarse basis derails.
-SCOUTING_ROUNDS = 8
+PILOT_ROUNDS = 8
 
 
 def panel_errors(cohort: Cohort, risk_sets: RiskSets, estimate: Estimate, n_nodes: int) -> Array:
@@ -111,7 +111,7 @@ def refine(cohort: Cohort, risk_sets: RiskSets, estimate: Estimate, n_nodes: int
 
 
 @dataclass(frozen=True)
-class Found:
+class FitResult:
     """What an estimator found, and the nodes for each random term with which it is to be judged.
 
     `maximum` is given by an estimator that has evaluated the likelihood there.
@@ -123,34 +123,34 @@ class Found:
 
 
 # From the risk sets and a start to an estimate.
-Estimator: TypeAlias = Callable[[RiskSets, Estimate], Found]
+FitOnBasis: TypeAlias = Callable[[RiskSets, Estimate], FitResult]
 
 
 @dataclass(frozen=True)
-class Solution:
+class RefinedFit:
     """What was `found`, on which `risk_sets`, and the error of their basis there."""
 
-    found: Found
+    found: FitResult
     risk_sets: RiskSets
     time_error: float
 
 
-def scouted(cohort: Cohort, risk_sets: RiskSets, start: Estimate) -> RiskSets:
+def refined_at_pilot(cohort: Cohort, risk_sets: RiskSets, start: Estimate) -> RiskSets:
     """Return the risk sets on a basis that suits a rough estimate."""
     if risk_sets.basis.is_exact:
         return risk_sets
-    rough = mple(cohort, risk_sets, start, SCOUTING_ROUNDS)
+    rough = mple(cohort, risk_sets, start, PILOT_ROUNDS)
     return refine(cohort, risk_sets, rough, em.moderate_nodes(cohort.n_terms)).risk_sets
 
 
-def solve(cohort: Cohort, risk_sets: RiskSets, start: Estimate, estimator: Estimator) -> Solution:
+def solve(cohort: Cohort, risk_sets: RiskSets, start: Estimate, estimator: FitOnBasis) -> RefinedFit:
     """Apply the `estimator`, and do so again on finer panels until they suit its estimate."""
-    risk_sets = scouted(cohort, risk_sets, start)
+    risk_sets = refined_at_pilot(cohort, risk_sets, start)
     while True:
         found = estimator(risk_sets, start)
         refined = refine(cohort, risk_sets, found.estimate, found.n_nodes)
         if refined.risk_sets is risk_sets:
-            return Solution(found, risk_sets, refined.error)
+            return RefinedFit(found, risk_sets, refined.error)
         risk_sets = refined.risk_sets
         if found.estimate.converged:
             start = replace(found.estimate, converged=False)

@@ -25,7 +25,7 @@ NO_INFORMATION = 1e-4
 # An offset with a wider range than this is shrunk, so that its exponential cannot overflow.
 WIDEST_OFFSET = 100.0
 # In standardised units, a column that an infinite direction moves by less than this is not part of it.
-LEAST_REACH = 1e-4
+DIRECTION_TOLERANCE = 1e-4
 
 
 @dataclass(frozen=True)
@@ -61,7 +61,7 @@ class Directions:
         infinite = vectors[:, values < NO_INFORMATION]
         if not maximum.converged and maximum.diverging.any():
             # A covariate that puts all the events in order overflows before its information vanishes.
-            infinite = linalg.orth(np.column_stack([infinite, maximum.diverging]), rcond=LEAST_REACH)
+            infinite = linalg.orth(np.column_stack([infinite, maximum.diverging]), rcond=DIRECTION_TOLERANCE)
         if not infinite.size:
             return cls.all_free(len(values))
         held = infinite @ (infinite.T @ maximum.x)

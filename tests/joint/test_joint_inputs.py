@@ -373,5 +373,5 @@ def test_a_coefficient_that_overshoots_toward_infinity_is_still_named():
     theta[place] = -20.0
     far = em.rough_maximum(cohort, theta=theta)
     assert far.converged and abs(far.step.theta[place]) < 1e-3
-    assert np.flatnonzero(np.abs(far.running_away) > 0.1).tolist() == [place]
+    assert np.flatnonzero(np.abs(far.divergent_direction) > 0.1).tolist() == [place]
     assert far.at.information.is_definite(far.step.is_free)

@@ -15,7 +15,7 @@ from bayesclust._parallel import one_thread
 from bayesclust.joint.predict import estimates
 from bayesclust.results.quantity import Draws, delta_draws
 from frequentist.joint import em, rules
-from frequentist.joint.information import cell_edges
+from frequentist.joint.information import bin_edges
 from frequentist.joint.louis import Estimate, evaluate
 from frequentist.joint.start import starting_estimate
 from frequentist.numerics.quadrature import gauss_hermite
@@ -295,7 +295,7 @@ def test_the_score_and_louiss_information_are_numerical_derivatives(survival, fa
     close(-slopes[:, 1:], directions @ louis, rel=1e-4, abs=5e-3)
 
 
-def test_cells_of_jumps_give_the_errors_of_single_jumps():
+def test_bins_of_jumps_give_the_errors_of_single_jumps():
     cohort = pbc_model(SLOPE, "Surv(time, status) ~ trt + age + value(log_bili)", causes=CAUSES)._encoding.cohort
     search = em.rough_maximum(cohort)
     jumps = search.likelihood.exposure.jumps
@@ -304,11 +304,11 @@ def test_cells_of_jumps_give_the_errors_of_single_jumps():
         * search.at.estimate.sizes[:, None]
     )
 
-    def errors(n_cells):
-        likelihood = replace(search.likelihood, edges=cell_edges(jumps, n_cells))
+    def errors(n_bins):
+        likelihood = replace(search.likelihood, edges=bin_edges(jumps, n_bins))
         return np.sqrt(np.diag(search.on(likelihood).at.information.covariance(search.step.is_free, totals)))
 
-    close(errors(em.CELLS_IF_LARGE), errors(len(jumps)), rel=1e-3)
+    close(errors(em.JUMP_BINS_IF_LARGE), errors(len(jumps)), rel=1e-3)
 
 
 def test_sobols_points_give_the_estimates_and_errors_of_a_product_rule():
@@ -318,7 +318,7 @@ def test_sobols_points_give_the_estimates_and_errors_of_a_product_rule():
     survival = "Surv(time, status == 1) ~ x + value(y1) + value(y2)"
     model = bc.JointModel(formulas, simulated.visits, survival, simulated.data, visit_time="time", family=family)
     sampled = em.maximum_likelihood(model._encoding.cohort, "breslow", None).search
-    assert sampled.converged and sampled.likelihood.rule.is_sampled
+    assert sampled.converged and sampled.likelihood.rule.is_sobol
 
     nodes, weights = gauss_hermite(5, 5)
     product = rules.Rule(5, nodes.T, np.log(weights) + (nodes**2).sum(axis=1) / 2, None)
