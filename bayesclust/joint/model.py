@@ -56,7 +56,7 @@ class JointModel(Model[JointEncoding, JointFit, JointPosterior]):
         The column of visit times, on the survival clock. The hazard reads it as t. Predictions need it to tell which
         visits came before a landmark.
     family : {"bernoulli", "binomial", "poisson", "negative-binomial", "normal", "t", "ordinal"}
-        The markers' law, or a list with one for each.
+        The markers' distribution, or a list with one for each.
     trials
         For "binomial": a column, or one number; or a list with one, or None, for each marker.
     association
@@ -153,7 +153,7 @@ class JointModel(Model[JointEncoding, JointFit, JointPosterior]):
             with Breslow's ties. That is only for the paper's model. It shrinks the variance when a subject's visits say
             little about their effects, and warns where that matters.
         nodes
-            Adaptive Gauss-Hermite nodes for each random term; with more than four terms, Sobol's points in all. By
+            Adaptive Gauss-Hermite nodes for each random term; with more than four terms, Sobol points in all. By
             default they are added until more would move no estimate by a hundredth of its standard error, or by
             up to a tenth for Sobol's. The MPLE uses them only for its standard errors.
         se : {None, "model"}
@@ -203,7 +203,8 @@ class JointModel(Model[JointEncoding, JointFit, JointPosterior]):
     ) -> Assumptions:
         refuse_chained_ids(self._specification)
         asked = super()._assumptions(random_effects, priors, switches)
-        # What is stored is the decision, so that no later rule can change a saved posterior's likelihood.
+        # Store whether intervals were used, not the request, so that no later version can change a saved posterior's
+        # likelihood.
         takes_intervals = bool(asked.switches[COARSE_TIMES]) and are_grouped(self._encoding.outcome.event_times)
         return replace(asked, switches={COARSE_TIMES: takes_intervals})
 
@@ -231,6 +232,6 @@ def _check_nodes(nodes: int | None, n_effects: int) -> None:
             f"With {n_effects} random effects, nodes counts Sobol's points, and", nodes, SOBOL_SIZES[0]
         )
     else:
-        # Finding a rule's nodes takes a square matrix, even for one random term.
+        # Computing Gauss-Hermite nodes takes a nodes x nodes matrix, even for one random term.
         total = whole_number("nodes", nodes, LEAST_NODES) ** max(n_effects, 2)
     check_limit("quadrature nodes per subject", total, "Use fewer nodes.")

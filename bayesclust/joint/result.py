@@ -1,4 +1,4 @@
-"""What any result of `JointModel` answers."""
+"""The methods that fits and posteriors of `JointModel` share."""
 
 from abc import abstractmethod
 from collections.abc import Iterator, Sequence
@@ -54,7 +54,7 @@ if TYPE_CHECKING:
     from bayesclust.plots.forecast import MarkerPanel
 
 
-# With many effects each draw is dear. This many put a posterior mean within a seventh of its posterior sd.
+# With many effects each draw is expensive. This many draws put a posterior mean within a seventh of its posterior sd.
 FEW_POINT_DRAWS = 50
 # By default the cumulative hazard is tabulated at no more than this many event times.
 TABULATED_TIMES = 200
@@ -114,12 +114,12 @@ class JointResult(RiskResult[JointEncoding]):
             parts.append(estimates.effect_sds(self._encoding, self._draws))
             parts.append(estimates.effect_correlations(self._encoding, self._draws))
         parts.append(ancillary.select(~is_threshold))
-        # At the edge of a term's range a bootstrap's errors are sound, and a plain fit's are not.
+        # At the edge of a term's range a bootstrap's errors are sound, and the delta method's are not.
         on_boundary = self._state.facts.on_boundary if self._state.kind == "fit" else ()
         return [part.without_errors_for(on_boundary) for part in parts]
 
     def _log_ratio_at_zero(self) -> Array:
-        """Return the log of the hazard with all at zero in the user's units, over `_baseline`: (draws, causes)."""
+        """Return the log hazard ratio to `_baseline` when every term is zero in the user's units: (draws, causes)."""
         encoding = self._encoding
         parameters = estimates.parameters_of(encoding, self._draws)
         of_covariates = encoding.hazard.gamma_to_user(parameters.gamma) @ encoding.hazard.centre
@@ -278,7 +278,7 @@ class JointResult(RiskResult[JointEncoding]):
         return self._cumulative_at_zero(times).select(np.tile(is_followed.ravel(), len(encoding.cause_keys)))
 
     def _average_cumulative_hazard(self) -> Quantity:
-        """Return the baselines in standardised units at a few times, for a posterior's verdict to cover."""
+        """Return the baselines in standardised units at a few times, for the convergence diagnostics."""
         times = self._encoding.default_times()[::3]
         named = self._baseline_keys(times)
         keys = named[["time"]].assign(term="average_cumulative_hazard")
@@ -471,8 +471,8 @@ class JointResult(RiskResult[JointEncoding]):
         times
             By default eight that span the event times; or for a marker in which time is a factor, its levels.
         kind : {"risk", "survival", "outcome", "trajectory", "measurement"}
-            "risk" is the chance of an event by each time; with ``causes=``, each cause's cumulative incidence.
-            "survival" is the chance of none. Those, and the expected marker "outcome", average over the subject's
+            "risk" is the probability of an event by each time; with ``causes=``, each cause's cumulative incidence.
+            "survival" is the probability of none. Those, and the expected marker "outcome", average over the subject's
             effects, and their intervals show the uncertainty of the parameters. The interval of "trajectory" is for
             the subject's own mean, and adds the uncertainty of their effects. That of "measurement" is for a new
             value, and adds its noise too. A binomial mean is for one trial, and a measurement is out of all its trials.
@@ -556,7 +556,7 @@ class JointResult(RiskResult[JointEncoding]):
         return set_missing(table, is_not_estimable), is_eventless & ~is_not_estimable
 
     def _scheduled_times(self, markers: Sequence[int]) -> Array | None:
-        """Return the times at which all these markers have a mean, if time is a factor in any; at most a curve's."""
+        """Return the times at which all these markers have a mean, if time is a factor in any; thinned for a plot."""
         shared = None
         for marker in (self._encoding.markers[own] for own in markers):
             name = marker.formulas.visit_time

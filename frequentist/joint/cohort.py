@@ -51,7 +51,7 @@ class Associations(Protocol):
         """Return each association, at points that have these `rows` and `times`."""
 
     def shapes(self, times: Array) -> Array:
-        """Return (times, shapes): functions of time that are as rough as the designs are."""
+        """Return (times, shapes): the functions of time in the designs, from which time nodes are chosen."""
 
 
 class _NoAssociations:
@@ -76,15 +76,16 @@ class Cohort:
         even if they entered later. Only their last may end in an event.
     entry : (subjects,)
     sign : (subjects,)
-        1, or -1 for the denominator of a late entry. See `with_entry_denominators`.
+        1, or -1 for the pseudo-subject that gives a late entry's denominator. See `with_entry_denominators`.
     covariates, offset, stratum : (rows, covariates), (rows,), (rows,)
     source_row : (rows,)
         The number by which `associations` knows each row.
     is_correlated : (effects,)
     late_subjects : (denominators,) or None
-        Whose denominator each is, in a cohort that has them.
+        The real subject behind each of those pseudo-subjects, in a cohort that has them.
     has_whole_intervals
-        Whether the interval form of ties does without the shares of `last_interval`.
+        Whether the interval form of ties omits two adjustments of `last_interval`: for entry within an interval, and
+        for an interval that nobody survives.
     """
 
     markers: tuple[Visits, ...]
@@ -106,7 +107,7 @@ class Cohort:
     def of_visits(cls, visits: Visits, is_correlated: Array) -> "Cohort":
         """Return a cohort whose likelihood is that of these visits alone, but for a constant.
 
-        Everyone has the event at time 1, and the hazard has no terms. The best size of its one jump is 1.
+        Everyone has the event at time 1, and the hazard has no terms. The estimate of its one jump is 1.
         """
         n_subjects = visits.n_subjects
         zeros = np.zeros(n_subjects)
@@ -189,8 +190,8 @@ class Cohort:
     def with_entry_denominators(self) -> "Cohort":
         """Return the cohort, followed by a copy of each subject who entered late, in order.
 
-        The copy has no visits, and is censored at the entry. So its likelihood is the marginal chance of reaching the
-        entry, and its sign of -1 divides by that.
+        The copy has no visits, and is censored at the entry. So its likelihood is the marginal probability of reaching
+        the entry, and its sign of -1 divides by that.
         """
         late = np.flatnonzero(self.entry > 0)
         n_all = self.n_subjects + len(late)

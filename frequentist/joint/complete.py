@@ -1,6 +1,7 @@
-"""The derivatives of a batch's log-likelihood if u were known: the score at each node, and the mean information.
+"""Derivatives of a batch's complete-data log-likelihood, given u: the score at each node, and the mean information.
 
 They are taken in theta, in u, and in the exposure of each place of the hazard, through which the baseline acts.
+A "place" is one term of the likelihood: a visit, or one cause at one point in time.
 
 Each place has a linear predictor eta, in which its log-likelihood has the score s and the weight w. The gradient of eta
 in (theta, u) is linear in (1, u): it is G'(1, u), for a matrix G. So the information is

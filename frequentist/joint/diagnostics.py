@@ -1,4 +1,4 @@
-"""Measures of what can make a joint fit mislead."""
+"""Diagnostics of a joint fit: identifiability of the variances, overdispersion, and bias from tied times."""
 
 from dataclasses import dataclass
 
@@ -14,12 +14,12 @@ from frequentist.joint.ties import Ties
 from frequentist.joint.visits import Visits
 from frequentist.numerics.covariance import symmetric_basis
 
-# A share of a sum of squares that is only rounding.
+# A fraction of a sum of squares below this is rounding error.
 NEGLIGIBLE_SHARE = 1e-12
 
 
 def residual_share(marker: Visits) -> float:
-    """Return the share of the visits' own noise that the random effects cannot imitate. At 0 the two are confounded.
+    """Measure how well residual variance can be separated from the random effects. At 0 the two are confounded.
 
     Subject i's visits have the covariance X~_i Sigma_b X~_i' + sigma^2 I, on the scale of the link. This is the share
     of the identities' sum of squares that is left by their regression on the matrices X~_i B X~_i', for symmetric B.
@@ -34,7 +34,7 @@ def residual_share(marker: Visits) -> float:
 
 
 def has_zero_residuals(marker: Visits) -> bool:
-    """Tell whether the fixed terms and each subject's own effects give every visit exactly, with visits to spare."""
+    """Tell whether the fixed terms and each subject's own effects fit all visits exactly, with residual df left."""
     n_visits = len(marker)
     ones = np.ones(n_visits)
     less_offset = marker.values - marker.fixed_predictor(np.zeros(marker.fixed.shape[1]))
@@ -60,7 +60,7 @@ class Dispersion:
 
     @classmethod
     def of(cls, sums: Array) -> "Dispersion":
-        """Return the ratio from the totals of `dispersion_sums`."""
+        """Return the ratio from the totals of `_dispersion_sums`."""
         excess, expected, null_variance = sums
         return cls(float(1 + excess / expected), float(np.sqrt(null_variance) / expected))
 
@@ -80,7 +80,7 @@ def dispersions(likelihood: Likelihood, estimate: Estimate) -> dict[int, Dispers
         ratio = 1 + sum_ij E[x_ij / (1 + v_ij)] / sum_ij (1 - h_ij) E[v_ij / (1 + v_ij)].
 
     The first sum has mean zero under the model however few the visits are, which Pearson's statistic at the predicted
-    effects has not. Dividing by 1 + v keeps a rare large count from ruling the sum. The leverage
+    effects has not. Dividing by 1 + v keeps a rare large count from dominating the sum. The leverage
     h_ij = w_ij Var(eta_ij) is the share of an excess that the effects absorb. A term's variance is at most
     2 {v / (1 + v)}^2.
 

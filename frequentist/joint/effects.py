@@ -1,4 +1,4 @@
-"""The law of subjects' effects given their data: its mode, and a quadrature rule moved and shaped to it."""
+"""The conditional distribution of subjects' effects given their data: its mode, and adaptive quadrature about it."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -48,7 +48,7 @@ def _slope_and_curvature(batch: Batch, etas: list[Array], u: Array) -> tuple[Arr
     for part, eta in zip(batch.parts, etas):
         found = part.derivatives(eta)
         loadings = part.loadings[:, :, 1:]
-        # An outlier of Student's law has a negative weight. A point's is only that of interpolation, and must stay.
+        # A t outlier's negative weight is set to zero. A hazard point's comes only from interpolation, and is kept.
         weight = found.weight if isinstance(part, HazardPredictors) else np.maximum(found.weight, 0.0)
         gradient = gradient + loadings.swapaxes(1, 2) @ found.score
         curvature += loadings.swapaxes(1, 2) @ (weight * loadings)
@@ -57,14 +57,14 @@ def _slope_and_curvature(batch: Batch, etas: list[Array], u: Array) -> tuple[Arr
 
 @dataclass(frozen=True)
 class Laplace:
-    """Each subject's most likely u, (subjects, effects); and a root of the covariance of a normal law about it."""
+    """Each subject's mode of u, (subjects, effects); and a square root of the Laplace approximation's covariance."""
 
     modes: Array
     roots: Array
 
     @classmethod
     def of(cls, batch: Batch, start: Array) -> "Laplace":
-        """Find the modes by Newton's method, halving each subject's step until it climbs."""
+        """Find the modes by Newton's method, halving each subject's step until the density does not decrease."""
         u = start[..., None]
         etas = _predictors_at(batch, u)
         value = _log_joint(batch, etas, u)
@@ -130,7 +130,7 @@ class Nodes:
 
     @cached_property
     def weights(self) -> Array:
-        """The chance of each node, given the subject's data: (subjects, nodes)."""
+        """The probability of each node, given the subject's data: (subjects, nodes)."""
         return np.exp(self.log_mass - self.log_likelihood[:, None])
 
     def mean(self, values: Array) -> Array:

@@ -21,41 +21,42 @@ from frequentist.joint.time_basis import MOST_TIME_NODES
 from frequentist.numerics.newton import runaway
 
 MAX_STEPS = 60
-# EM steps go on until their decrement is under this, or for so many steps.
+# EM stops when its decrement (the squared step, in standard errors) is below this, or after `MAX_EM_STEPS`.
 EM_DECREMENT = 3.0
 MAX_EM_STEPS = 12
-# Decrements: at which the search ends; at which it moves on to a finer rule; and under which it is near the top.
+# Newton decrements: for convergence; for moving on to a finer rule; and below which the maximum counts as near.
 FINAL_DECREMENT = 1e-7
 ROUGH_DECREMENT = 1e-4
 NEAR_DECREMENT = 2.0
-# A sampled rule's own error is far above either, so its search may end sooner, by this factor.
+# The integration error of Sobol points is far above the first two, so with them the tolerance is multiplied by this.
 SOBOL_TOLERANCE_FACTOR = 100.0
 # A rule suffices when a finer one would change no estimate, and no standard error, by this many standard errors.
 NODE_TOLERANCE = 0.01
 SOBOL_NODE_TOLERANCE = 0.03
 TIME_TOLERANCE = 0.01
-# From so many nodes for each effect on, or so many of Sobol's points, a finer rule takes minutes and gains little. So a
-# larger change is accepted.
+# From this many nodes per effect (by the number of effects), or this many Sobol points, a finer rule takes minutes and
+# gains little. So a looser tolerance applies.
 MANY_NODES = {1: 101, 2: 37, 3: 13, 4: 9}
 MANY_POINTS = 4096
 MANY_POINTS_TOLERANCE = 0.1
-# Fewer of Sobol's points can agree with half as many by chance.
+# Minimum number of Sobol points. With fewer, two successive rules can agree by chance.
 LEAST_POINTS = 1024
-# A parameter is drawn along with a coefficient that runs to infinity if that step moves it by more than this.
+# A parameter counts as diverging if its component of the divergent direction exceeds this.
 DIVERGENT_COMPONENT = 1e-3
-# In standardised units, an error that only an infinite coefficient has.
+# A standard error above this, in standardised units, marks an infinite coefficient.
 DIVERGENCE_SE = 100.0
 MAX_SHORTENINGS = 8
 SHORTENING = 3
 MAX_STALLS = 4
-# The bins in which the baselines' missing information is kept. Each costs work for every subject.
+# Number of bins of consecutive jumps over which the baselines' missing information is summed. Each costs work for every
+# subject.
 JUMP_BINS = 120
 JUMP_BINS_IF_LARGE = 32
 LARGE_COHORT = 1500
 
 
 def likelihood_of(cohort: Cohort, ties: Ties, rule_size: int | None = None) -> Likelihood:
-    """Return a cohort's likelihood, on first time nodes and by default on the coarsest rule."""
+    """Return a cohort's likelihood, on the initial time nodes and by default on the coarsest rule."""
     extended = cohort.with_entry_denominators()
     jumps = Jumps(extended, ties)
     n_effects = cohort.layout.n_effects
@@ -68,7 +69,7 @@ def likelihood_of(cohort: Cohort, ties: Ties, rule_size: int | None = None) -> L
 
 
 def upper_bounds(cohort: Cohort) -> Array:
-    """Return the most that each entry of theta may be."""
+    """Return the upper bound of each entry of theta."""
     bounds = np.full(cohort.layout.size, np.inf)
     bounds[cohort.layout.phi] = [own.most for visits in cohort.markers for own in visits.family.ancillary]
     return bounds
@@ -109,7 +110,7 @@ class Step:
 
 @dataclass(frozen=True)
 class Search:
-    """Where a search stands: the `likelihood` that it climbs, its evaluation `at` the estimate, and the next `step`."""
+    """A search's state: the `likelihood` being maximised, its evaluation `at` the estimate, and the next `step`."""
 
     likelihood: Likelihood
     at: Evaluation
@@ -125,12 +126,12 @@ class Search:
 
     @property
     def divergent_direction(self) -> Array:
-        """The direction (theta,) in which a converged search's coefficients are on their way to infinity, or zeros."""
+        """The direction (theta,) in which a converged search's coefficients tend to infinity, or zeros."""
         coefficients = slice(self.likelihood.cohort.layout.alpha.stop)
         direction = np.zeros(len(self.step.theta))
         direction[coefficients] = runaway(self.step.theta[coefficients])
         if not direction.any():
-            # One that has gone so far that nothing changes takes no step, and shows only by its error.
+            # Where the likelihood is already flat there is no step, and only the standard error shows divergence.
             covariance = self.at.information.inverse_profile(self.step.is_free)
             variances, directions = np.linalg.eigh(covariance[coefficients, coefficients])
             direction[coefficients] = directions[:, variances > DIVERGENCE_SE**2].sum(axis=1)
@@ -158,7 +159,7 @@ def _line_search(search: Search, *, observed: bool) -> Search | None:
         except (np.linalg.LinAlgError, ValueError):
             continue
         gain = reached.at.log_likelihood - search.at.log_likelihood
-        # The nodes move with the parameters, so near the top the value is less exact than the score.
+        # The nodes move with the parameters, so near the maximum the value is less exact than the score.
         is_nearer = reached.step.decrement < step.decrement and step.decrement + abs(gain) < NEAR_DECREMENT
         if np.isfinite(reached.step.decrement) and (gain >= 0 or is_nearer):
             return reached
@@ -186,7 +187,7 @@ def maximise(search: Search, tolerance: float = FINAL_DECREMENT) -> Search:
         decrement = search.step.decrement
         if decrement < tolerance:
             return replace(search, converged=True)
-        # With too few nodes the information is inexact, and the steps circle the top without reaching it.
+        # With too few nodes the information is inexact, and the steps oscillate about the maximum without reaching it.
         if least_decrement < decrement < NEAR_DECREMENT:
             stalls += 1
         least_decrement = min(least_decrement, decrement)
@@ -212,7 +213,7 @@ class Maximum:
 
 
 def _has_many_nodes(likelihood: Likelihood) -> bool:
-    """Tell whether the rule is a product of so many nodes that more are dear."""
+    """Tell whether the rule is a product rule so large that a finer one is expensive."""
     return likelihood.rule.size >= MANY_NODES.get(likelihood.cohort.layout.n_effects, np.inf)
 
 
@@ -228,10 +229,10 @@ def _with_rule(likelihood: Likelihood, size: int) -> Likelihood:
 
 
 def _distance(first: Search, second: Search) -> float:
-    """Return how far apart two steps from one estimate end, or their standard errors are, in those of the second."""
+    """Return the largest difference between two searches' steps or standard errors, in the second's standard errors."""
     is_judged = first.step.is_free & second.step.is_free
     if first.converged:
-        # An error that is on its way to infinity never settles.
+        # The standard error of a diverging parameter never converges.
         is_judged &= np.abs(first.divergent_direction) < DIVERGENT_COMPONENT
     in_estimates = second.step.theta - first.step.theta
     in_errors = second.step.errors - first.step.errors
@@ -282,7 +283,7 @@ def maximum_likelihood(cohort: Cohort, ties: Ties, rule_size: int | None) -> Max
         is_too_coarse = finer.likelihood.rule.is_sobol and size < LEAST_POINTS
         nodes_suffice = node_error < _node_tolerance(finer.likelihood) and not is_too_coarse
         search = maximise(finer, FINAL_DECREMENT if nodes_suffice else ROUGH_DECREMENT)
-        # A climb that stalls usually needs more nodes; one that runs out of steps does not.
+        # A search that stalls usually needs more nodes; one that runs out of steps does not.
         is_hopeless = search.iterations - finer.iterations == MAX_STEPS
         is_hopeless |= not search.converged and _has_many_nodes(finer.likelihood)
         if (nodes_suffice and search.converged) or is_hopeless:

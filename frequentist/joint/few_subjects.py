@@ -1,4 +1,4 @@
-"""What Louis's errors miss when subjects or events are few. None of this is from the paper.
+"""Small-sample corrections to Louis's standard errors, for few subjects or events. None of this is from the paper.
 
 A marker's errors take its variances as known, and maximum likelihood makes those too small. Both faults are measured in
 the marker's working linear model, in which subject i's visits have the covariance
@@ -58,7 +58,7 @@ class Restricted:
     total_df: Array
 
     def degrees_of_freedom(self, contrasts: Array) -> Array:
-        """Return Satterthwaite's, 2 v^2 / Var(v), for the variance v of each row of `contrasts` (terms, fixed)."""
+        """Return Satterthwaite's df, 2 v^2 / Var(v), for the variance v of each row of `contrasts` (terms, fixed)."""
         variances = np.einsum("ta,ab,tb->t", contrasts, self.covariance, contrasts)
         gradients = np.einsum("ta,kab,tb->tk", contrasts, self.slopes, contrasts, optimize=True)
         return _satterthwaite(variances, np.einsum("tk,kl,tl->t", gradients, self.inverse_information, gradients))
@@ -75,22 +75,22 @@ def _satterthwaite(variances: Array, their_variances: Array) -> Array:
 
 
 def working_weights(visits: Visits, beta: Array, effects: Array, phi: Array) -> Array:
-    """Return W, (visits,), at the subjects' most likely `effects` (subjects, terms)."""
+    """Return W, (visits,), at the conditional modes `effects` (subjects, terms)."""
     eta = visits.predictor(beta, effects)
     weights = np.broadcast_to(visits.family.eta_derivatives(visits.values, visits.trials, eta, phi).weight, eta.shape)
-    # A measurement's information is the same at every visit, though an outlier of Student's law has a negative weight.
+    # A measurement's information is the same at every visit, though a t outlier has a negative weight.
     return np.full(len(eta), weights.mean()) if visits.family.is_standardised else np.maximum(weights, 0.0)
 
 
 def restricted(visits: Visits, weights: Array, sigma: Array, *, is_correlated: bool = True) -> Restricted:
-    """Take the step, from the effects' covariance `sigma` (terms, terms) and the visits' `weights`.
+    """Take one REML scoring step, from the effects' covariance `sigma` (terms, terms) and the visits' `weights`.
 
     The parameters are the free entries of Sigma, for which V_k = Z E_k Z'. A family with a scale has one more, the log
     of a factor on all of V, for which V_k = V. So only A_i = Z_i' V_i^-1 Z_i and B_i = Z_i' V_i^-1 X_i are needed.
     """
     n_terms = len(sigma)
     n_fixed = visits.fixed.shape[1]
-    # A graded marker's thresholds stand for an intercept.
+    # An ordinal marker's thresholds stand for an intercept.
     fixed = np.column_stack([visits.fixed, np.ones(len(visits))]) if visits.family.is_graded else visits.fixed
     of_random = visits.random_cross_product(weights, visits.random)
     of_fixed = visits.random_cross_product(weights, fixed)
@@ -132,7 +132,7 @@ def restricted(visits: Visits, weights: Array, sigma: Array, *, is_correlated: b
 
 
 def hazard_degrees_of_freedom(covariates: Array, stratum: Array, contrasts: Array) -> Array:
-    """Return those of each row of `contrasts` (terms, covariates), from the `covariates` of one cause's events.
+    """Return the df of each row of `contrasts` (terms, covariates), from the `covariates` of one cause's events.
 
     A term rests on the events that would decide it in a regression on those covariates. For the indicator of a small
     group, they are that group's.

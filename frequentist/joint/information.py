@@ -3,9 +3,9 @@
     I = [corner  border']
         [border  D - M  ]
 
-D is diagonal: each jump's expected events. M is what is lost for not knowing the effects. It changes slowly from one
-jump to the next, so it is kept only as its sums M_c over bins of consecutive jumps. With F the bins' indicators and
-N = F'DF, Woodbury's identity then gives
+D is diagonal: each jump's expected events. M is the missing information, due to the unobserved effects. It changes
+slowly from one jump to the next, so it is kept only as its sums M_c over bins of consecutive jumps. With F the bins'
+indicators and N = F'DF, Woodbury's identity then gives
 
     (D - M)^-1 = D^-1 + F {(N - M_c)^-1 - N^-1} F'.
 
@@ -22,7 +22,7 @@ from frequentist.arrays import Array
 from frequentist.joint.jumps import Jumps
 from frequentist.numerics.newton import positive_definite
 
-# The least curvature of a step, relative to the diagonal.
+# Lower bound on the eigenvalues of the information used for a step, relative to its diagonal.
 MIN_CURVATURE = 1e-10
 MIN_BINS_PER_BASELINE = 6
 
@@ -75,12 +75,12 @@ class Information:
 
     @cached_property
     def solved_border(self) -> Array:
-        """Minus the change in the best log jumps for a change in theta: (jumps, theta)."""
+        """Minus the derivative of the profiled log jumps in theta: (jumps, theta)."""
         return self.solve_jumps(self.border)
 
     @cached_property
     def profile(self) -> Array:
-        """The information about theta, allowing for the baselines."""
+        """The information about theta, with the baselines profiled out."""
         profile = self.corner - self.border.T @ self.solved_border
         return (profile + profile.T) / 2
 

@@ -1,11 +1,11 @@
-"""The steps of the baseline hazards, which lie in one vector: by cause, then by stratum, and then by time.
+"""The jumps of the cumulative baseline hazards, which lie in one vector: by cause, then by stratum, and then by time.
 
 Under Breslow's form the d events of one cause, stratum and time share one jump, for which all of them are at risk.
 Efron's form gives each its own, as if they came one after another in an unknown order: those who fail then are at risk
 for the share 1 - l / d of the jump numbered l from 0. With no random effects that is Efron's partial likelihood.
 
 The interval form takes an event to lie anywhere since the event time before it. A jump is then the hazard over that
-interval, and meets the trajectories at its middle. `last_interval` has the likelihood of such an event.
+interval, with the trajectories evaluated at its midpoint. `last_interval` has the likelihood of such an event.
 """
 
 import numpy as np
@@ -17,23 +17,23 @@ from frequentist.survival.steps import TiedSteps
 
 
 class Jumps:
-    """Where a cohort's baselines step.
+    """The jumps of a cohort's cumulative baseline hazards.
 
     Attributes
     ----------
     baseline : (jumps,)
-        Whose step each is: cause * strata + stratum, with the causes numbered from 0.
+        The baseline that each belongs to: cause * strata + stratum, with the causes numbered from 0.
     times, events : (jumps,)
     tied_share : (jumps,)
         The share of the jump for which a subject whose event is at its time is at risk.
     distinct : (jumps,)
         Its number under Breslow's form.
     last_of_each_time
-        The jump that completes each of Breslow's.
+        The last of the jumps at each distinct baseline and time.
     event_times
         The distinct times, of any cause.
     reading_times
-        The time at which the trajectories are read, for each of those.
+        The time at which the trajectories are evaluated, for each of those.
     """
 
     def __init__(self, cohort: Cohort, ties: Ties = "breslow") -> None:

@@ -1,18 +1,20 @@
 """An event that is known only to lie in an interval, over which its subject's hazards are constant.
 
-With H_c the cumulative hazard of cause c over the whole interval, and S their sum, its chance is
+With H_c the cumulative hazard of cause c over the whole interval, and S their sum, its probability is
 
     H_c (1 - exp(-S)) / S  =  H_c times the integral of exp(-U S) over U from 0 to 1.
 
 So it is an exact event, after an unknown share U of the interval. U is one more piece of missing data, and given S it
-is exponential with the rate S, cut off at 1. The functions here take an array of S.
+is exponential with the rate S, truncated at 1. The functions here take an array of S.
 
-A subject who enters after the share f of an interval is known to have survived that much of it. Their divisor gains
-exp(-f S), and an event of theirs in that interval has the chance exp(-f S) H_c (1 - exp(-(1 - f) S)) / S.
+A subject who enters after the share f of an interval is known to have survived that much of it. The denominator of
+their likelihood gains the factor exp(-f S), and an event of theirs in that interval has the probability exp(-f S) H_c
+(1 - exp(-(1 - f) S)) / S.
 
-Where all who are at risk fail, as in the last year of a small stratum, the best jump is infinite and no search ends.
-There alone, each is also taken to have survived `LEAST_SHARE` of the interval. Their chance exp(-S / 100) (1 - exp(-S))
-is then greatest at S = 4.6, and so flat that it says next to nothing of the coefficients.
+Where all who are at risk fail, as in the last year of a small stratum, the estimated jump is infinite and no search
+converges.
+There alone, each is also taken to have survived `LEAST_SHARE` of the interval. Their probability exp(-S / 100) (1 -
+exp(-S)) is then greatest at S = 4.6, and so flat that it says next to nothing of the coefficients.
 """
 
 from dataclasses import dataclass

@@ -1,7 +1,8 @@
 """The log-likelihood, its score, and Louis's observed information.
 
 Louis (1982) gives the observed information as E[complete information] - Var(complete score), over the effects given the
-data. Where visits say much, both terms are a hundred times their difference, and a sampled rule's error would swamp it.
+data. Where visits say much, both terms are a hundred times their difference, and the error of Sobol points would swamp
+it.
 
 But his identity holds whatever is taken for the missing data. Here that is u + K (x - x0), with x the parameters, so
 that the nodes move with each subject's mode. With I the mean complete information and K = I_uu^-1 I_ux,
@@ -30,14 +31,14 @@ LEAST_EFFECT_INFORMATION = 0.5
 # Far from the maximum a late entry can make a jump's expected events negative. A step takes at least this share of
 # those seen.
 LEAST_EXPECTED_SHARE = 0.5
-# Each coefficient is given this much information, in standardised units, which no estimable one notices. It keeps that
-# of a coefficient on its way to infinity from being lost in rounding.
+# A ridge added to each standardised coefficient's information. It is negligible for an estimable coefficient, and keeps
+# the information of a diverging one from being lost in rounding.
 LEAST_INFORMATION = 1e-6
 
 
 @dataclass(frozen=True)
 class Likelihood:
-    """All that the likelihood depends on but the parameters. The `cohort` includes any divisors of late entries.
+    """All that the likelihood depends on but the parameters. The `cohort` includes late entries' denominators.
 
     `edges` are those of the bins in `Information`.
     """

@@ -1,10 +1,11 @@
-"""A subject's hazard as a short sum.
+"""A subject's survival log-likelihood as a sum over a few points in time.
 
 With g_c(t) the log of the hazard over its baseline, the log-likelihood of follow-up is, but for the baseline at events,
 
     sum over the subject's points p, and the causes c, of  events_pc g_c(t_p) - exposure_pc exp{g_c(t_p)}.
 
-That is Poisson's, so points are treated much as visits are. Any rule for integrating in time gives such a sum.
+That is a Poisson log-likelihood, so points are treated much as visits are. Any rule for integrating in time gives such
+a sum.
 `JumpExposure` is the rule for a baseline that steps. It interpolates exp(g) between time nodes, as `time_basis` does.
 """
 
@@ -191,7 +192,7 @@ def _has_no_survivor(cohort: Cohort, event_times: Array) -> Array:
     origin = cohort.stratum * (len(event_times) + 1)
     opened = origin + np.searchsorted(event_times, opening_times(outcome.start), side="right")
     survived = origin + np.searchsorted(event_times, outcome.time, side="right") - outcome.event
-    # The denominator of a late entry takes away the time before it.
+    # A late entry's pseudo-subject, with its sign of -1, removes the time before the entry.
     sign = cohort.sign[cohort.row_subject]
     size = cohort.n_strata * (len(event_times) + 1)
     n_survivors = np.cumsum(np.bincount(opened, sign, size) - np.bincount(survived, sign, size))

@@ -19,7 +19,7 @@ from frequentist.joint.visits import Visits
 
 # A batch has about this many subjects x places x nodes, so that its work arrays stay near the cache.
 BATCH_SIZE = 150_000
-# Work that does not grow with the nodes counts as this many more of them.
+# The fixed cost of a batch, as an equivalent number of nodes.
 OVERHEAD_NODES = 20
 
 
@@ -201,7 +201,7 @@ class HazardPredictors(Predictors):
             of_events += self.shares.log_chance(self.last_hazard(relative_hazard))
             survived = self.exposure * (1 - self.is_last_interval)
         cumulative = survived.swapaxes(1, 2) @ relative_hazard
-        # Interpolation weights can be negative, as can their sum where the hazard is huge. It must not pass for zero.
+        # Interpolation weights can be negative, as can their sum where the hazard is huge. Clipping would make it zero.
         return (of_events - np.abs(cumulative))[:, 0]
 
     def derivatives(self, eta: Array) -> Derivatives:

@@ -1,4 +1,4 @@
-"""Rules for a standard normal vector: Gauss-Hermite's for a few effects, and Sobol's points for more."""
+"""Quadrature rules for a standard normal vector: Gauss-Hermite for a few effects, and Sobol points for more."""
 
 from dataclasses import dataclass
 from functools import cache
@@ -19,7 +19,7 @@ NODE_COUNTS = {
     4: (3, 4, 5, 7, 9, 11),
 }
 SOBOL_SIZES = (128, 512, 1024, 2048, 4096, 8192, 16384)
-# Sobol's points are spread this much wider than the normal at the mode, since the effects' tails are often heavier.
+# Sobol points are spread this much wider than the normal at the mode, since the effects' tails are often heavier.
 WIDENING = 1.3
 N_ROTATIONS = 256
 # The rotations are the same in every fit.
@@ -40,7 +40,7 @@ class Rule:
     log_weights : (nodes,)
         Each weight over the normal density at its node, less that density's constant.
     rotations : (rotations, effects, effects) or None
-        Subjects turn a sampled rule in different ways, so that its errors do not add up over them.
+        Sobol points are rotated differently for different subjects, so that their errors do not add up.
     """
 
     size: int
@@ -53,7 +53,7 @@ class Rule:
 
     @property
     def is_sobol(self) -> bool:
-        """Whether this is importance sampling, whose error falls slowly."""
+        """Whether this is importance sampling on Sobol points, whose error falls slowly."""
         return self.rotations is not None
 
 
@@ -64,7 +64,7 @@ def rule_sizes(n_effects: int) -> tuple[int, ...]:
 
 @cache
 def rule_of(size: int, n_effects: int) -> Rule:
-    """Return the rule of this `size`. A number of Sobol's points is rounded up to a power of two."""
+    """Return the rule of this `size`. A number of Sobol points is rounded up to a power of two."""
     rotations = None
     if n_effects <= MOST_EFFECTS_FOR_PRODUCTS:
         nodes, weights = gauss_hermite(size, n_effects)

@@ -22,7 +22,8 @@ from frequentist.joint.parameters import Parameters
 from frequentist.joint.rules import rule_sizes
 from frequentist.numerics.newton import positive_definite
 
-# Newton's method stops at this decrement, and adds the half of it that one more step would gain.
+# Newton decrements at which to stop: for the overall maximum, and for a point of the profile. Half the last decrement,
+# which one more step would gain, is added to the log-likelihood.
 PEAK_DECREMENT = 0.01
 PROFILE_DECREMENT = 0.2
 MAX_STEPS = 20
@@ -30,13 +31,14 @@ MAX_HALVINGS = 8
 MIN_CURVATURE = 1e-6
 # A zero on L's diagonal is a stationary point, so the search for the peak starts this far from one.
 STARTING_VARIANCE = 0.01
-# Above the peak, the profile is followed in steps of about this many standard errors, out to the last root.
+# Above the peak, the profile is followed in steps of about this many standard errors, until the signed root of the
+# likelihood ratio reaches `LAST_ROOT`.
 ROOT_STEP = 1.3
 LAST_ROOT = 3.5
 MAX_POINTS_ABOVE = 8
 # No step multiplies the distance from the peak by more than this.
 LARGEST_GROWTH = 4.0
-# A peak that is no higher than this above the likelihood at zero is taken to be at zero.
+# If the root of the likelihood ratio against an sd of zero is at most this, the maximum is taken to be at zero.
 NEGLIGIBLE_ROOT = 0.1
 CURVE_POINTS = 60
 # Added to a covariance, so that it has a Cholesky factor.
@@ -45,7 +47,7 @@ NEGLIGIBLE_VARIANCE = 1e-6
 
 @dataclass(frozen=True)
 class SdProfile:
-    """Increasing `sds` that start at zero, and at each a `root` that is standard normal if that sd is the true one."""
+    """Increasing `sds` that start at zero, and the signed `roots` of their likelihood ratios, each N(0, 1) if true."""
 
     sds: Array
     roots: Array
@@ -114,7 +116,7 @@ class _VisitsLikelihood:
         )
 
     def _maximise(self, at: louis.Evaluation, is_free: Array, tolerance: float) -> _Maximum:
-        """Maximise over the entries of theta that are marked. An evaluation is dear, so the last is left out."""
+        """Maximise over the entries of theta that are marked. Evaluations are slow, so the last is skipped."""
         for _ in range(MAX_STEPS):
             theta = at.estimate.theta
             free = is_free & ((theta < self._upper_bounds) | (at.theta_score < 0))
@@ -181,7 +183,7 @@ def sd_profile(cohort: Cohort, parameters: Parameters, marker: int, term: int) -
         sds = [0.0, peak_sd / np.sqrt(2), peak_sd]
         roots = [-shrinkage * distance(at_zero), -shrinkage * min(distance(halfway), distance(at_zero)), 0.0]
 
-    # The root is nearly straight in the variance, so each step up is scaled by what the last one gained.
+    # The root is nearly linear in the variance, so each step up is scaled by what the last one gained.
     peak_variance = sds[-1] ** 2
     excess = ROOT_STEP * _rough_variance_error(peak, likelihood.sd_place)
     maximum = peak
@@ -211,7 +213,7 @@ def _rough_variance_error(peak: _Maximum, place: int) -> float:
 def _boundary_root(distance: float, n_terms: int) -> float:
     """Return the normal deviate that has the same tail as a likelihood ratio of `distance` squared at an sd of zero.
 
-    The term's covariances with the others vanish too, so the ratio's law is an equal mixture of chi-squares on
+    The term's covariances with the others vanish too, so the ratio's distribution is an equal mixture of chi-squares on
     ``n_terms - 1`` and ``n_terms`` degrees of freedom. With one term the deviate is `distance` itself.
     """
     if n_terms == 1:

@@ -18,7 +18,7 @@ OTHER_SD = 0.4
 # A start needs only a rough regression.
 ROUGH_DECREMENT = 1e-4
 ROUGH_STEPS = 8
-# The first time nodes carry a log hazard ratio of this size across a shape's range. A fit then checks them.
+# The initial time nodes are accurate for a log hazard ratio of this size across a shape's range. A fit checks them.
 PROBED_LOG_RATIO = 3
 
 

@@ -1,6 +1,6 @@
-"""Which form tied event times call for. None of this is from the paper.
+"""Choosing how to handle tied event times. None of this is from the paper.
 
-Efron's form mends Breslow's while few of those at risk fail at one time. But it still reads each trajectory at the
+Efron's form corrects Breslow's if few of those at risk fail at one time. But it still reads each trajectory at the
 recorded time, which for whole years is half a year late on average. With T equally used times, both faults shrink an
 association by a share of the order 1 / T. With D events its standard error is of the order D^(-1/2). So the bias, in
 standard errors, goes with sqrt(D) / T.
@@ -20,10 +20,10 @@ from frequentist.joint.cohort import opening_times
 from frequentist.outcome import Outcome
 
 Ties: TypeAlias = Literal["breslow", "efron", "interval"]
-# From the one that shrinks effects most.
+# In decreasing order of how much they shrink effects.
 FORMS: list[Ties] = ["breslow", "efron", "interval"]
 
-# With so many events at each time, on average, the times are taken to stand for intervals.
+# Times count as grouped if there are at least this many events per distinct time, on average.
 GROUPED_EVENTS_A_TIME = 2
 # Efron's bias over sqrt(D) / T, in simulations of a hazard ratio near 3 for each sd of a marker's current value.
 EFRON_BIAS_FACTOR = 0.3
@@ -42,7 +42,7 @@ def are_grouped(event_times: Array) -> bool:
 
 
 def efron_bias(event_times: Array) -> float:
-    """Return about how many standard errors Efron's form takes from a strong association.
+    """Return the approximate shrinkage of a strong association under Efron's form, in standard errors.
 
     D / T is measured by the mean number of other events that share an event's time.
     """
@@ -51,7 +51,7 @@ def efron_bias(event_times: Array) -> float:
 
 
 def interval_bias(outcome: Outcome, stratum: Array) -> float:
-    """Return about how many the interval form adds to it. `outcome` and `stratum` have a row for each subject.
+    """Return its approximate inflation under the interval form. `outcome` and `stratum` have a row per subject.
 
     An event with r at risk has the error 1 / r, and (r - 1) / r of a whole event's information.
     """

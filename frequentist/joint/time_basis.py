@@ -17,12 +17,13 @@ from frequentist.numerics.quadrature import lagrange_basis, unit_gauss
 
 PANEL_NODES = 8
 FIRST_PANELS = 3
-# A first basis carries a log hazard ratio this large, between the ends of a shape's range, to this relative error.
+# The initial basis interpolates a log hazard ratio this large, across a shape's range, to this relative error. A
+# "shape" is a function of time in an association's design.
 PROBED_LOG_RATIO = 8
 RELATIVE_ERROR = 1e-4
 # Louis's information holds a square matrix over the time nodes for each subject, so panels stop at this many nodes.
 MOST_TIME_NODES = 256
-# An estimate is in doubt if finer panels would move it by more than this many standard errors.
+# An estimate is unreliable if finer panels would move it by more than this many standard errors.
 MAX_TIME_ERROR = 0.01
 # The most numbers that the weights of an exact basis may hold.
 LARGEST_EXACT_BASIS = 2e7
@@ -74,7 +75,7 @@ class TimeBasis:
 
 
 def time_basis(times: Array, shapes: Callable[[Array], Array], probed: float = PROBED_LOG_RATIO) -> TimeBasis:
-    """Return a first basis, which carries exp(c * shape) at `times` for each column of `shapes` and a moderate c."""
+    """Return an initial basis, accurate for exp(c * shape) at `times`, for each of the `shapes` and a moderate c."""
     if len(times) == 0:
         return TimeBasis(times, np.zeros(1), np.ones((0, 1)), edges=np.zeros(0))
     values = shapes(times)

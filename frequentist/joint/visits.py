@@ -24,7 +24,7 @@ class Visits:
     random : (visits, terms)
         X~_ij.
     offset : (visits,) or None
-        A known part of eta: a log exposure, or an infinite coefficient (see `separation`).
+        A known part of eta: a log exposure, or an infinite coefficient (see `paper.separation`).
     """
 
     family: Family
@@ -91,7 +91,7 @@ class Visits:
 
 
 def rows_of(subjects: Array, owner: Array) -> tuple[Array, Array]:
-    """Return the rows whose `owner`, which is sorted, is each of `subjects` in turn; and whose turn each row is."""
+    """Return the rows of each of `subjects` in turn, given their sorted `owner`; and each row's index in `subjects`."""
     first = np.searchsorted(owner, subjects)
     counts = np.searchsorted(owner, subjects, side="right") - first
     return ragged_range(first, counts), np.repeat(np.arange(len(subjects)), counts)

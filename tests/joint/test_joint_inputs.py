@@ -1,4 +1,4 @@
-"""Joint models beyond the paper's: bad input, awkward data, what must not matter, and the rest of the workflow."""
+"""Joint models with trajectories, several markers or causes: bad input, awkward data, invariance and saving."""
 
 import pickle
 from functools import cache

@@ -1,4 +1,4 @@
-"""General joint models by EM: against R's answers, a likelihood written apart, and numerical derivatives."""
+"""Joint maximum likelihood: against R's answers, a likelihood written separately, and numerical derivatives."""
 
 import warnings
 from dataclasses import replace

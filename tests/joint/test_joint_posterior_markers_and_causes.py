@@ -1,4 +1,4 @@
-"""The general joint model's PyMC counterpart: against a likelihood written separately, and against JMbayes2."""
+"""Joint posteriors with several markers, causes and late entry: against a separate likelihood, and JMbayes2."""
 
 import copy
 import warnings

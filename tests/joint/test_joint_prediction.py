@@ -1,4 +1,4 @@
-"""What a general joint model predicts: against brute force, the paper's own code, R's answers and held-out data."""
+"""A joint model's predictions: against brute force, R's answers and held-out data."""
 
 import warnings
 from dataclasses import replace

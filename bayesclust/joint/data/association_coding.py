@@ -34,7 +34,7 @@ class AssociationCoding:
     multipliers
         The design of the covariates that multiply those of the survival formula, or None if that has none.
     levels : (associations,)
-        About the mean of each one's function of its trajectory, over the marker's unit.
+        Approximate mean of each one's function of its trajectory, over the marker's unit.
     scale, centre : (associations,)
         They make each f about 1 in size and 0 on average, so that no unit matters to a solver or a prior.
     covariates
@@ -134,7 +134,7 @@ class AssociationCoding:
 
 @dataclass(frozen=True)
 class RowAssociations:
-    """The associations of some rows of follow-up, as a cohort reads them. `factors` is (rows, associations)."""
+    """The associations of some rows of follow-up, for a `Cohort`. `factors` is (rows, associations)."""
 
     coding: AssociationCoding
     trajectories: dict[int, Trajectory]
@@ -162,7 +162,7 @@ class RowAssociations:
         for own in dict.fromkeys(self.coding.associations):
             designs = own.shapes(self.trajectories[own.marker], times)
             if designs is not None:
-                # The rows that were probed may hide a term in time that others have.
+                # Only a few rows were evaluated, and a term in time that is zero in those may not be in others.
                 shapes += [times[:, None], designs]
         return np.hstack(shapes)
 
@@ -180,7 +180,7 @@ def _multiplier_values(written: Array | None, n_rows: int, n_associations: int) 
 
 
 def _mean_level(marker: MarkerCoding, visits: Visits) -> float:
-    """Return about the mean of the trajectory, over the marker's unit."""
+    """Return the approximate mean of the trajectory, divided by the marker's unit."""
     return marker.level / marker.unit + visits.pooled_level
 
 

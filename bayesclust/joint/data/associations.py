@@ -10,9 +10,9 @@ import numpy as np
 from bayesclust.joint.data.trajectories import Trajectory
 from frequentist.arrays import Array
 
-# A slope is a central difference, over this share of the follow-up each way.
+# Step of the central difference that gives a slope, as a fraction of the length of follow-up.
 DIFFERENCE_STEP = 1e-6
-# If the changes on the two sides differ by more than this, in standardised units, one of them holds a step.
+# Forward and backward differences further apart than this, in standardised units, indicate a discontinuity.
 LARGEST_SMOOTH_CHANGE = 1e-3
 
 
@@ -38,7 +38,7 @@ class Association(ABC):
         """Return what multiplies the marker's beta and then its effects: (points, fixed + effects)."""
 
     def shapes(self, trajectory: Trajectory, times: Array) -> Array | None:
-        """Return (times, shapes): functions of time as rough as the design is. None if it is constant in time."""
+        """Return (times, shapes): the design's functions of time, for choosing time nodes; None if it has none."""
         return trajectory.shapes(times) if trajectory.depends_on_time else None
 
 
@@ -52,7 +52,7 @@ class Value(Association):
 
 
 class Slope(Association):
-    """m'(t). A step in the trajectory is left out."""
+    """m'(t). A discontinuity in the trajectory is ignored."""
 
     keeps_level = False
     time_power = -1

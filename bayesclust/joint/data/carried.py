@@ -1,4 +1,4 @@
-"""A trajectory's covariates between visits. The rows of follow-up carry them, and the visits must agree."""
+"""A trajectory's covariates between visits. They come from the rows of follow-up, and must match the visits."""
 
 import numpy as np
 

@@ -1,4 +1,4 @@
-"""Rows of follow-up that have different ids, and yet are plainly pieces of one person's history."""
+"""Detecting (start, stop] rows that have different ids but are evidently one person's follow-up."""
 
 import numpy as np
 
@@ -7,7 +7,7 @@ from bayesclust.joint.data.specification import JointSpecification
 from frequentist.outcome import Outcome
 from frequentist.survival.histories import count_links
 
-# The ids are the user's own word on who is who, so it takes this share of the late entrants to overrule them.
+# The ids are trusted unless more than this fraction of late entrants, beyond chance, start where another is censored.
 MAX_CHAINED_SHARE = 0.5
 
 
@@ -16,7 +16,7 @@ def refuse_chained_ids(specification: JointSpecification) -> None:
     formulas = specification.formulas[0]
     follow_up = specification.follow_up
     n_late = int(np.count_nonzero(follow_up.entry))
-    # entry= says in so many words that each row is a person who came late.
+    # entry= states explicitly that each row is a separate person with delayed entry.
     if not n_late or not formulas.survival.has_starts:
         return
     endings = follow_up.endings

@@ -1,11 +1,11 @@
-"""Events as intervals, where times are coarse: for a posterior, and for the fitted subjects' effects and residuals.
+"""Interval-censored events for coarse times, used by a posterior and by the fitted subjects' effects and residuals.
 
 A subject whose event is recorded at t survived to the event time before it, and failed between the two. With H_c the
-cumulative hazard of their cause over that last interval, and S that of all causes, its chance is
+cumulative hazard of their cause over that last interval, and S that of all causes, its probability is
 
     H_c (1 - exp(-S)) / S.
 
-As in a fit, the trajectories are read at the interval's middle, and the covariates are those of the last row.
+As in a fit, the trajectories are evaluated at the interval's midpoint, and the covariates are those of the last row.
 """
 
 from dataclasses import dataclass, replace
@@ -22,7 +22,7 @@ from frequentist.joint.ties import interval_widths
 from frequentist.outcome import Outcome
 from frequentist.survival.histories import subjects_of
 
-# This is added to S, so that one which underflows is not divided by.
+# Added to S, to avoid dividing by zero when it underflows.
 NEGLIGIBLE_HAZARD = 1e-12
 
 
@@ -48,12 +48,12 @@ class LastIntervals:
     @classmethod
     def under(cls, assumptions: Assumptions, outcome: Outcome, entry: Array) -> "LastIntervals | None":
         """Return them, or None if times are taken as exact. `outcome` has the sorted rows; `entry` is (subjects,)."""
-        # A joint posterior holds the switch as true only if its times were taken as intervals.
+        # A joint posterior stores this option as true only if its times were taken as intervals.
         return cls.of(outcome, entry) if assumptions.switches.get(COARSE_TIMES) else None
 
     @classmethod
     def of(cls, outcome: Outcome, entry: Array) -> "LastIntervals":
-        """Return those of these rows' events."""
+        """Return the intervals of the events in `outcome`."""
         recorded, place = np.unique(outcome.event_times, return_inverse=True)
         # Events that are recorded at 0 need some time in which to happen.
         ends = recorded if recorded[0] > 0 else np.append(recorded[1] / 2, recorded[1:])
@@ -67,11 +67,11 @@ class LastIntervals:
 
     @property
     def middles(self) -> Array:
-        """Where each event's trajectories are read: (events,)."""
+        """The midpoints, at which the trajectories are evaluated: (events,)."""
         return (self.lower + self.upper) / 2
 
     def as_recorded(self, events: Events) -> Events:
-        """Return drawn events at the times under which the data would have them."""
+        """Round simulated event times up to the recorded times, as the data were."""
         place = np.searchsorted(self.ends, events.time)
         is_later = place == len(self.ends)
         return replace(events, time=np.where(is_later, events.time, self.recorded[place - is_later]))

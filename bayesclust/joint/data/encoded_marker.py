@@ -33,9 +33,9 @@ class EncodedMarker:
     Attributes
     ----------
     measured, times : (visits,)
-        The same visits in the user's units. A graded marker's values number its levels.
+        The same visits in the user's units. An ordinal marker's values number its levels.
     order : (visits,)
-        Where each is among the user's complete visits.
+        The position of each among the user's complete visits.
     index
         The user's index of those.
     """
@@ -60,7 +60,7 @@ class EncodedMarker:
 
     @property
     def log_jacobian(self) -> Array:
-        """What each subject's log density in standardised units exceeds that in the user's by: (subjects,)."""
+        """Each subject's log density in standardised units minus that in the user's units: (subjects,)."""
         return np.bincount(self.visits.subject, minlength=self.visits.n_subjects) * np.log(self.coding.unit)
 
 

@@ -27,7 +27,8 @@ from frequentist.joint.jumps import Jumps
 from frequentist.joint.ties import Ties, default_form
 from frequentist.outcome import Outcome
 
-# Names among a model's choices: its markers', and three rules by which a saved result keeps the answers that it gave.
+# Keys of a model's stored choices: one for its markers, and three flags that let a file saved by an earlier version
+# reproduce its answers.
 MARKERS = "markers"
 CHI_SQUARE_SDS = "chi-square sds"
 PRODUCT_RULES = "product rules"
@@ -43,13 +44,15 @@ class JointEncoding(Encoding):
     markers, hazard, association
         The maps between the user's columns and units, and those of the cohort.
     cohort
-        What the estimators and the counterpart read.
+        The arrays that the estimators and the PyMC model read.
     has_chi_square_sds
         Whether an sd's interval is Satterthwaite's, as in the paper. If not, it is normal on the log scale.
     has_product_rules
-        Whether predictions take product rules, and a fit's derivatives, where they can. If not, a few Sobol's points.
+        Whether predictions use product quadrature, and a fit's use analytic derivatives, where possible. If not, they
+        use a few Sobol points.
     cuts_at_every_jump
-        Whether a prediction's integral over time is exact at every draw. That is slow, and moves its fifth digit.
+        Whether a prediction's integral over time is split at every jump of the baseline, and so is exact at every draw.
+        That is slow, and changes only its fifth digit.
     """
 
     markers: Sequence[EncodedMarker]
@@ -94,7 +97,7 @@ class JointEncoding(Encoding):
 
     @property
     def effect_unit(self) -> Array:
-        """The size, in the user's units, of a standardised 1 in each random effect of each marker: (effects,)."""
+        """The factor that converts each standardised random effect to the user's units: (effects,)."""
         return np.concatenate([marker.coding.effect_unit for marker in self.markers])
 
     @property
@@ -104,12 +107,12 @@ class JointEncoding(Encoding):
 
     @property
     def log_jacobian(self) -> Array:
-        """What each subject's log-likelihood in standardised units exceeds that in the user's by: (subjects,)."""
+        """Each subject's log-likelihood in standardised units minus that in the user's units: (subjects,)."""
         return np.sum([marker.log_jacobian for marker in self.markers], axis=0)
 
     @cached_property
     def jumps(self) -> Jumps:
-        """Where a fit's baselines step. Efron's steps at one time are reported as one."""
+        """The jumps of a fit's baseline hazards. Efron's jumps at one time are reported as one."""
         return Jumps(self.cohort)
 
     @cached_property
@@ -119,7 +122,7 @@ class JointEncoding(Encoding):
 
     @cached_property
     def given_rows(self) -> GivenRows:
-        """What the rows of follow-up show as they were given."""
+        """The strata's time at risk and the time-varying covariates, from the user's own rows."""
         return GivenRows.of(self.outcome_columns, self.hazard.strata, self.markers[0].formulas.id)
 
     @cached_property
@@ -207,7 +210,7 @@ def encode(specification: JointSpecification, choices: Choices) -> JointEncoding
 
 
 def from_time_zero(outcome: Outcome) -> Outcome:
-    """Return sorted rows of follow-up, with each subject's first carried back to time 0."""
+    """Return sorted rows of follow-up, with each subject's first row extended back to time 0."""
     subject = np.arange(len(outcome)) if outcome.subject is None else outcome.subject
     return replace(outcome, entry=np.where(is_first_row(subject), 0.0, outcome.start), subject=subject)
 

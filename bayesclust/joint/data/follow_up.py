@@ -28,7 +28,7 @@ def is_last_row(subject: Array) -> Array:
 
 
 def without_end(outcome: Outcome) -> Outcome:
-    """Return sorted rows of follow-up with no event, and with each subject's last carried on for ever."""
+    """Return sorted rows of follow-up with no event, and with each subject's last row extended to infinity."""
     subject = np.arange(len(outcome)) if outcome.subject is None else outcome.subject
     stop = np.where(is_last_row(subject), np.inf, outcome.time)
     return Outcome.right_censored(stop, np.zeros(len(outcome), bool), entry=outcome.entry, subject=outcome.subject)
@@ -61,7 +61,7 @@ def check_histories(outcome: Outcome, subject: Array, labels: Array) -> None:
 
 @dataclass(frozen=True)
 class SortedFollowUp:
-    """The rows' `outcome`, sorted by subject and start; and each subject's `entry` and ending.
+    """The rows' `outcome`, sorted by subject and start; each subject's `entry`; and their final outcome, `endings`.
 
     `order` (rows,) and `last_rows` (subjects,) say where those are in the user's table.
     """
@@ -91,14 +91,14 @@ def read_follow_up(formulas: Formulas, rows: Table, labels: Array, options: Outc
 
 @dataclass(frozen=True)
 class GivenRows:
-    """What the rows of follow-up show as they were given: when each stratum had nobody at risk, and what changes."""
+    """From the user's own rows of follow-up: when each stratum had nobody at risk, and which covariates vary."""
 
     strata_at_risk: RiskGroups
     changing: Changing
 
     @classmethod
     def of(cls, columns: OutcomeColumns, strata: Strata, id_column: str) -> "GivenRows":
-        """Read them again."""
+        """Derive both from the rows that were fitted."""
         rows = columns.fitted
         outcome = replace(read_outcome(columns.formula, rows, options=columns.options), subject=rows.ids(id_column)[0])
         of_outcome = [id_column, *columns.formula.response_columns, *columns.options.columns]

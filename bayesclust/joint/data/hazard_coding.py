@@ -1,6 +1,6 @@
 """The hazard's covariates and strata, from the user's columns and units to the estimators' and back.
 
-A hazard whose terms the data cannot tell apart is refused here.
+A hazard with collinear terms is refused here.
 """
 
 from dataclasses import dataclass
@@ -17,10 +17,12 @@ from frequentist.arrays import Array, within_clusters
 from frequentist.joint.cohort import Cohort, opening_times
 from frequentist.joint.families import LARGEST_LOG_RATE
 
-# The terms are compared at so many event times. Before any is refused, they are at up to so many rows x times.
+# Number of event times at which collinearity is first checked. Before a term is refused the check is repeated at more
+# times, with rows x times at most the second number.
 FIRST_TIMES = 5
 MOST_ROWS_BY_TIMES = 2_000_000
-# A slope is a numerical derivative, so it varies by rounding where it is constant: by this many times a plain column.
+# A slope is a numerical derivative, so even a constant one varies by rounding error. The collinearity tolerance is
+# multiplied by this factor to allow for that.
 SLOPE_ROUNDING = 1e5
 # An offset must leave room for the other terms, under the cap on a log hazard.
 LARGEST_OFFSET = 0.75 * LARGEST_LOG_RATE
@@ -83,7 +85,7 @@ def require_estimable(cohort: Cohort, names: list[str]) -> None:
 
 
 def _compare_at_risk(cohort: Cohort, names: list[str], n_times: int) -> None:
-    """Look for collinear terms within the risk sets of about so many event times."""
+    """Look for collinear terms within the risk sets of up to `n_times` event times."""
     outcome = cohort.outcome
     event_times = np.unique(outcome.event_times)
     places = np.linspace(0, len(event_times) - 1, min(n_times, len(event_times)))

@@ -41,7 +41,7 @@ def read_measurements(
 ) -> Measurements:
     """Evaluate the marker, and check that its family can take it. Errors name the visits' `ids`.
 
-    For new visits, `fitted` are those that the model was given. A graded marker is numbered by its `levels`.
+    For new visits, `fitted` are those that the model was given. An ordinal marker is numbered by its `levels`.
     """
     name = formulas.marker_name
     column = column_of(formulas.marker.response[0], visits, fitted)
@@ -60,7 +60,7 @@ def read_measurements(
 
 
 def read_levels(formulas: Formulas, visits: Table) -> list[Label]:
-    """Return a graded marker's levels, in order."""
+    """Return an ordinal marker's levels, in order."""
     name = formulas.marker_name
     column = column_of(formulas.marker.response[0], visits)
     levels = levels_of(column)
@@ -112,7 +112,7 @@ class MarkerCoding:
     random_scale : (terms,)
         What each random term is divided by.
     levels
-        Of a graded marker, in order.
+        Of an ordinal marker, in order.
     """
 
     family: Family
@@ -133,14 +133,14 @@ class MarkerCoding:
         level = choices.value("level", lambda: float(values.mean()) if is_centred else 0.0)
         unit = choices.value("unit", lambda: float(values.std()) if family.is_standardised else 1.0)
         fixed_transform = choices.array("fixed transform", lambda: whiten(fixed.values, fixed.names))
-        # The random terms are checked, but not mixed: each has an association of its own.
+        # The random terms are checked for collinearity but not orthogonalised: each has an association of its own.
         whiten(random.values, random.names, where=" among the random terms")
         random_scale = choices.array("random scale", lambda: np.sqrt((random.values**2).mean(axis=0)))
         return cls(family, fixed, random, level, unit, fixed_transform, random_scale, levels)
 
     @property
     def effect_unit(self) -> Array:
-        """The size, in the user's units, of a standardised random effect of 1: (terms,)."""
+        """The factor that converts each standardised random effect to the user's units: (terms,)."""
         return self.unit / self.random_scale
 
     def to_user(self, values: Array) -> Array:
@@ -149,7 +149,7 @@ class MarkerCoding:
 
     @property
     def grades(self) -> Array:
-        """The numbers that stand for a graded marker's levels: the levels themselves, or else their ranks from 0."""
+        """The numbers that stand for an ordinal marker's levels: the levels themselves, or else their ranks from 0."""
         are_numbers = all(isinstance(level, int | float) for level in self.levels)
         if are_numbers and list(self.levels) == sorted(self.levels):
             return np.array(self.levels, dtype=float)

@@ -54,7 +54,7 @@ class JointSpecification:
 
     @property
     def outcome_columns(self) -> OutcomeColumns:
-        """Where a subject's outcome is."""
+        """The columns that hold a subject's survival outcome."""
         first = self.formulas[0]
         return OutcomeColumns(
             formula=first.survival, options=self.outcome_options, fitted=self.tables.follow_up, subject=first.id
@@ -154,7 +154,7 @@ def _read_trials(
 
 
 def _check_together(formulas: Sequence[Formulas], trajectories: AssociationTerms) -> None:
-    """Refuse what no one formula shows to be wrong."""
+    """Refuse formulas that are valid singly but inconsistent with each other."""
     names = [own.marker_name for own in formulas]
     if repeated := [name for name in names if names.count(name) > 1]:
         raise DataError(f"The marker {listing(repeated)} has more than one formula. Keep one.")

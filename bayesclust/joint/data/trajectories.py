@@ -12,14 +12,14 @@ from frequentist.arrays import Array, blocks
 from frequentist.numerics.quadrature import unit_gauss
 from frequentist.outcome import Outcome
 
-# How rough a trajectory is in time is judged on at most this many sets of covariates.
+# Maximum number of covariate profiles used to judge how smooth a trajectory is in time.
 PROBED_PROFILES = 8
-# An integral is Gauss's, with so many nodes on each piece of time. A piece is halved while that changes its integral by
-# more than this share of the whole span, in standardised units, but no more often than this.
+# Adaptive Gauss-Legendre integration: the nodes per interval; the change in an interval's integral, in standardised
+# units and relative to the length of follow-up, above which it is halved; and the maximum number of halvings.
 GAUSS_NODES = 5
 INTEGRAL_TOLERANCE = 1e-8
 MOST_HALVINGS = 22
-# Evaluating a formula holds about this many numbers for each column that it gives.
+# Approximate memory used to evaluate a formula, in array elements per design column.
 FORMULA_COST = 2
 
 
@@ -132,7 +132,7 @@ class Trajectory:
 
     @cached_property
     def _edges(self) -> Array:
-        """Pieces of time on which Gauss's rule holds. They close in on a spline's knots, and on any step."""
+        """Edges of intervals on which the Gauss rule is accurate. They cluster at spline knots and discontinuities."""
         edges = np.array([0.0, self.span])
         for _ in range(MOST_HALVINGS):
             middles = (edges[:-1] + edges[1:]) / 2
@@ -155,7 +155,7 @@ class Trajectory:
 
     @cached_property
     def _before_row(self) -> Array:
-        """What the earlier rows add, over what this row's own covariates would have: (rows, fixed + effects)."""
+        """The correction to the integral for earlier rows with other covariates: (rows, fixed + effects)."""
         outcome = self._outcome
         changes = np.zeros((len(outcome), self._width))
         if outcome.subject is None:

@@ -26,11 +26,11 @@ from frequentist.joint.louis import Estimate, Likelihood
 from frequentist.joint.ties import FORMS, Ties
 from frequentist.joint.time_basis import MAX_TIME_ERROR
 
-# In standardised units, a variance that is on its boundary of zero.
+# A standardised variance below this is on the boundary, at zero.
 BOUNDARY_VARIANCE = 1e-4
 # A 95% interval covers 93% once its centre is off by this many standard errors.
 TIES_BIAS_LIMIT = 0.4
-# In standardised units, a residual scale that means zero.
+# A standardised residual scale below this is treated as zero.
 COLLAPSED_SCALE = 1e-3
 # A 95% interval covers 90% once its centre is off by 0.65 standard errors. The MPLE can be off by more, because its
 # shrunken estimates vary less than their errors say.
@@ -67,7 +67,7 @@ def examine(
     asked_ties: Ties | None,
     asked_nodes: int | None,
 ) -> Findings:
-    """Check a fit, whose delta method has these `draws`. One that did not converge gets fewer checks."""
+    """Check a fit, given its delta-method `draws`. One that did not converge gets fewer checks."""
     ties = solution.jumps.ties
     has_separated_marker = any(keys["part"] == "longitudinal" for keys in solution.separated)
     checks = data_checks.of_fit(encoding, ties, has_separated_marker=has_separated_marker)
@@ -101,7 +101,8 @@ def posterior_checks(encoding: JointEncoding) -> list[Check]:
     """Return the checks of overdispersion, made at a rough fit."""
     if not any(diagnostics.may_be_overdispersed(visits) for visits in encoding.cohort.markers):
         return []
-    # A posterior is the remedy for a fit that runs away, whose numbers can overflow. What is not finite is not judged.
+    # A posterior is often used because the fit diverges, so this one may overflow. Checks that are not finite are
+    # dropped.
     with one_thread(), np.errstate(all="ignore"):
         search = rough_maximum(encoding.cohort)
         checks = _dispersion_checks(encoding, search.likelihood, search.at.estimate)
@@ -282,7 +283,7 @@ def _every_term(encoding: JointEncoding, draws: Draws) -> Quantity:
 def _in_standard_errors(terms: Quantity, corrected: Array) -> Array:
     """Return how far each estimate is from its `corrected` value; 0 if it has no interval that could mislead.
 
-    An sd's interval is lopsided, so the standard error is read from the side of the interval that faces that value.
+    An sd's interval is asymmetric, so the standard error is read from the side of the interval that faces that value.
     """
     table = terms.table(LEVEL)
     estimate = table["estimate"].to_numpy()

@@ -15,9 +15,9 @@ from frequentist.joint.start import pooled_regression
 from frequentist.joint.ties import NEGLIGIBLE_BIAS, Ties, are_grouped, efron_bias, interval_bias
 from frequentist.joint.visits import Visits
 
-# A share under this is zero but for rounding.
+# A `residual_share` below this is zero up to rounding error.
 LEAST_RESIDUAL_SHARE = 1e-6
-# A stray event at 0 says nothing of how the others were rounded.
+# Fraction of events at time 0 that is tolerated: an isolated one does not show that times were rounded down.
 MOST_EVENTS_AT_ZERO = 0.02
 # With fewer at risk at an event, one jump of the baseline can be most of the cumulative hazard.
 LEAST_AT_RISK = 5
@@ -54,7 +54,7 @@ def of_fit(encoding: JointEncoding, ties: Ties, *, has_separated_marker: bool) -
 
 
 def _identified_variances(visits: Visits, marker_name: str | None) -> Check:
-    """Check that a marker's visits can tell its effects from noise. One of several markers is named."""
+    """Check that a marker's visits separate its random effects from residual error. One of several markers is named."""
     share = diagnostics.residual_share(visits)
     whose = "" if marker_name is None else f" of {marker_name!r}"
     warning = None
@@ -70,7 +70,7 @@ def _identified_variances(visits: Visits, marker_name: str | None) -> Check:
 
 
 def _separated_visits(marker: EncodedMarker) -> Check:
-    """Look for a coefficient that the visits alone would make infinite, and that only the hazard holds back."""
+    """Look for a coefficient that the visits alone would make infinite, and that only the hazard keeps finite."""
     coding = marker.coding
     spread = np.sqrt((coding.fixed.values**2).mean(axis=0))
     terms = columns_in_direction(

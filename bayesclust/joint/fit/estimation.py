@@ -1,4 +1,4 @@
-"""Fitting the encoded data or a resample of them, by whichever estimator, and making a state of the solution."""
+"""Fitting the encoded data or a resample of them, with either estimator, and storing the solution as a `State`."""
 
 import hashlib
 from dataclasses import asdict, replace
@@ -41,7 +41,8 @@ _NO_MAXIMUM_WITH_INTERVALS = (
 
 def _estimator_for(encoding: JointEncoding, method: str, ties: Ties) -> Estimator:
     """Return the paper's estimator where it applies. Its EM finds the same maximum as the general one, and sooner."""
-    # Only the general estimator has the interval form. Coarse times take it under Efron's too, the fallback for those.
+    # Only the general estimator has the interval form. It also fits coarse times under Efron's form, which is their
+    # fallback.
     has_coarse_times = ties == "interval" or (ties, encoding.default_ties) == ("efron", "interval")
     if has_coarse_times or beyond_the_paper(encoding):
         return GeneralEstimator(encoding)
@@ -56,7 +57,7 @@ def estimator_of(encoding: JointEncoding, state: State) -> Estimator:
 def fit_state(
     encoding: JointEncoding, method: str, ties: Ties | None, nodes: int | None, *, small_sample: bool
 ) -> tuple[State, list[Check]]:
-    """Fit by "em" or "mple", and return the checks too. None leaves the form of `ties`, or the `nodes`, to choose.
+    """Fit by "em" or "mple", and return the checks too. If `ties` or `nodes` is None it is chosen from the data.
 
     `small_sample` says whether to widen the intervals of terms that rest on few subjects.
     """
@@ -123,7 +124,7 @@ def _in_user_units(encoding: JointEncoding, log_likelihood: float) -> float:
 
 
 def _maximised(encoding: JointEncoding, jump_times: Array) -> Maximised:
-    """Return what a maximum likelihood fit keeps, so that AIC can rank it among others.
+    """Return the parameter count and a hash of the observations, which say which fits AIC can compare.
 
     Strata and the form of ties change its likelihood's scale, and both show in its `jump_times`. So does whether a
     marker has a density or a probability.
@@ -137,13 +138,13 @@ def _maximised(encoding: JointEncoding, jump_times: Array) -> Maximised:
 
 
 def null_log_likelihood(encoding: JointEncoding, estimator: Estimator, state: State) -> float:
-    """Return the maximum with no association, on the rule of the fit in `state`; NaN if it is not reached."""
+    """Return the maximised log-likelihood with no association, on the fit's quadrature rule; NaN if not converged."""
     with one_thread():
         return _in_user_units(encoding, estimator.null_log_likelihood(state))
 
 
 def constancy_table(encoding: JointEncoding, state: State, theta: Array, transform: str) -> pd.DataFrame:
-    """Test each term of the hazard for a drift in time, at the maximum of the likelihood that lies near `theta`."""
+    """Test each term of the hazard for a time-varying effect, at the likelihood's maximum near `theta`."""
     options = FitOptions.of(state)
     cohort = replace(encoding.cohort, has_whole_intervals=options.whole_intervals)
     keys = pd.concat([estimates.hazard_keys(encoding), estimates.association_keys(encoding)])

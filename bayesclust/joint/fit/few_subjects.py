@@ -1,4 +1,4 @@
-"""Wider intervals for those terms of a maximum likelihood fit that rest on few subjects, or on few events."""
+"""Small-sample corrections for the terms of a maximum likelihood fit that rest on few subjects or few events."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -22,9 +22,9 @@ LEVELS = np.array([0.2, 0.5, 0.7, 0.8, 0.9, 0.95, 0.98, 0.99, 0.997, 0.999])
 
 
 def with_small_sample_correction(encoding: JointEncoding, state: State, draws: Draws, effects: Array) -> State:
-    """Return a fit with the errors and intervals that its terms need.
+    """Return the fit with REML-adjusted errors and t intervals for the terms that need them.
 
-    `draws` are those of its delta method, and `effects` (subjects, effects) are the most likely ones.
+    `draws` are those of its delta method, and `effects` (subjects, effects) are the conditional modes.
     """
     if not np.isfinite(state.uncertainty).all():
         return state

@@ -17,7 +17,7 @@ from frequentist.joint.jumps import Jumps
 from frequentist.joint.ties import Ties
 from frequentist.survival.steps import Steps
 
-# A coefficient is infinite if the last step moves it by this share of what it moves the one that runs fastest.
+# A coefficient is infinite if its component of the divergent direction exceeds this fraction of the largest one.
 DIVERGENCE_SHARE = 0.1
 
 
@@ -47,7 +47,7 @@ class GeneralEstimator:
             in_covariance = in_covariance[:0]
 
         assert estimate.modes is not None
-        # The divisors of late entries come after the subjects.
+        # The pseudo-subjects for delayed entry come after the real ones.
         modes = estimate.modes[: cohort.n_subjects]
         is_free = search.step.is_free
         return Solution(
@@ -71,7 +71,7 @@ class GeneralEstimator:
         )
 
     def _infinite_coefficients(self, search: em.Search) -> list[dict[str, Json]]:
-        """Name the user's coefficients that make up a last step which gains nothing, and yet is long."""
+        """Return the keys of the coefficients in the divergent direction: a long last step that gains no likelihood."""
         if not search.divergent_direction.any():
             return []
         encoding = self.encoding
@@ -108,7 +108,7 @@ class GeneralEstimator:
         )
 
     def null_log_likelihood(self, state: State) -> float:
-        """Return the maximum with no association."""
+        """Return the maximised log-likelihood with no association."""
         cohort = self._cohort_as_fitted(state).without_associations()
         search, _ = em.refit(cohort, FitOptions.of(state).ties, state.facts.nodes)
         return search.at.log_likelihood if search.converged else np.nan

@@ -1,4 +1,4 @@
-"""Reading the joint results of versions 1.0.0 and 1.1.0, in which the paper's model had a form of its own."""
+"""Reading the joint results of versions 1.0.0 and 1.1.0, which stored the paper's model in a different layout."""
 
 from dataclasses import replace
 

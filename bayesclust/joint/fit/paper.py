@@ -1,6 +1,6 @@
-"""The paper's estimators, as estimators of the general model.
+"""The paper's MPLE and EM, as estimators of the joint model.
 
-They take one marker of a canonical family, whose random terms enter one hazard as they are. This module hands them
+They take one marker of a canonical family, whose random terms enter one hazard directly. This module hands them
 their arrays, and turns their parameters into the general ones. Both have the same beta and gamma, and psi is alpha.
 The paper's Sigma_b is L L', and its dispersion is exp(2 phi).
 
@@ -46,10 +46,11 @@ from frequentist.survival.steps import Steps
 PAPER_THETA = "paper_theta"
 # A cohort counts as large, and keeps fewer knots, if its subjects times its time nodes exceed this.
 LARGE_SUBJECTS_BY_TIME_NODES = 20_000
-# In standardised units, a variance that is on its boundary, and one that shows a coefficient to be infinite.
+# In standardised units: the random-effect variance below which it is on the boundary, and the sampling variance above
+# which a coefficient is taken as infinite.
 BOUNDARY_VARIANCE = 100 * MIN_VARIANCE
 DIVERGENCE_VARIANCE = 400
-# Quadrature needs a covariance of full rank. Effects of this variance are zero for every purpose.
+# Quadrature needs a covariance of full rank. Smaller eigenvalues are raised to this, which is effectively zero.
 NEGLIGIBLE_VARIANCE = 1e-12
 
 
@@ -230,7 +231,7 @@ class PaperEstimator:
         )
 
     def _embedding(self, n_levels: int) -> Array:
-        """Return the derivative of theta, and of so many log cumulative hazards, in those of the limiting cohort."""
+        """Return the derivative of theta, and of `n_levels` log cumulative hazards, in those of the limiting cohort."""
         layout = self._whole.layout
         return self._separation.embedding(layout.size - layout.gamma.stop + n_levels)
 
@@ -285,7 +286,7 @@ class PaperEstimator:
         return self._separation.in_full(cohort.layout.pack(estimate.parameters) + step)
 
     def reliability(self, solution: Solution) -> float:
-        """Return the share of the effects' variance that a subject's visits reveal."""
+        """Return the fraction of the random effects' variance that a subject's visits explain."""
         return diagnostics.reliability(self._cohort.marker, self._at(solution))
 
     def refit(self, state: State, subjects: Array) -> Refit:
@@ -308,7 +309,7 @@ class PaperEstimator:
         )
 
     def null_log_likelihood(self, state: State) -> float:
-        """Return the maximum with no association."""
+        """Return the maximised log-likelihood with no association."""
         cohort = self._cohort.without_association()
         risk_sets = RiskSets(cohort, efron=FitOptions.of(state).ties == "efron")
         start = em.Point.at(cohort, risk_sets, starting_values(cohort, risk_sets), state.facts.nodes)
@@ -339,7 +340,7 @@ def _unbounded_columns(
     """
     spread = np.sqrt(((design.values - centre) ** 2).mean(axis=0))
     is_unbounded = np.linalg.norm(transform @ infinite, axis=1) * spread > DIRECTION_TOLERANCE
-    # A coefficient can also run away together with the random effects, which no fixed direction shows.
+    # A coefficient can also diverge together with the random effects, which no fixed direction shows.
     variances = np.diag(covariance)
     if variances.max(initial=0.0) > DIVERGENCE_VARIANCE:
         is_unbounded |= np.isin(

@@ -13,12 +13,13 @@ from bayesclust.results.quantity import Draws
 from frequentist.arrays import Array
 from frequentist.joint.sd_profile import sd_profile
 
-# Satterthwaite's interval never reaches zero. It serves for a variance that is this many standard errors from there.
+# Satterthwaite's interval never reaches zero. It is used for a variance at least this many standard errors above zero;
+# below that, the profile likelihood is.
 PROFILE_BELOW_Z = 4.0
-# An sd that is nearer to zero than this has zero in its 95% interval.
+# An sd whose z against zero is below this has zero in its 95% interval.
 CRITICAL_Z = float(special.ndtri(0.975))
-# Nearer than this, the data show next to no effect, and its association means nothing. Further out the association's
-# normal interval is wide, and covers.
+# Below this z the data show almost no random effect, and its association is not identified. Above it the association's
+# normal interval is wide, but has its nominal coverage.
 MIN_IDENTIFIED_Z = 0.5
 # An association does not depend on an effect whose standardised design is always smaller than this.
 NEGLIGIBLE_DESIGN = 1e-8
@@ -28,7 +29,7 @@ NEGLIGIBLE_DESIGN = 1e-8
 class SdIntervals:
     """The summary's `profiles`, and how far from zero the sds are that the associations rest on.
 
-    `association_z` (associations,) has a normal deviate for each: that of the clearest of its effects.
+    `association_z` (associations,) is the largest z against zero among the sds of each one's effects.
     """
 
     profiles: list[Profile]
@@ -49,7 +50,7 @@ class SdIntervals:
 
 
 def sd_intervals(encoding: JointEncoding, draws: Draws, *, has_sound_errors: bool) -> SdIntervals:
-    """Profile each sd that is not clear of zero, by the errors of a plain fit's `draws` if those can be trusted."""
+    """Profile each sd that is near zero by the delta-method `draws`; or every sd, if those errors are unreliable."""
     cohort = encoding.cohort
     parameters = cohort.layout.unpack(draws["theta"][0])
     variances = estimates.effect_sds(encoding, draws)

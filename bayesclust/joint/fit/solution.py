@@ -18,7 +18,8 @@ from frequentist.survival.steps import indices_dense_at_ends
 KNOTS = 200
 KNOTS_IF_LARGE = 48
 LEAST_KNOTS_IN_A_STRATUM = 16
-# In standardised units, this is many standard errors in any data set that can be fitted at all.
+# A resample diverges if a standardised coefficient moves further than this from the original fit. That is many standard
+# errors in any data set that can be fitted at all.
 DIVERGENCE_DISTANCE = 4
 
 
@@ -34,9 +35,9 @@ class Solution:
         Of theta, and then of the log cumulative hazards at the `knots`. Independent strata have theirs in
         `errors_by_stratum` instead: see `stratified`.
     jumps, sizes
-        Where the baselines step under the form of ties that was taken, and by how much.
+        The baseline hazards' jumps under the form of ties that was used, and their sizes.
     effects : (subjects, effects)
-        Each subject's most likely b.
+        Each subject's conditional mode of b.
     is_definite
         Whether Louis's information is positive definite.
     node_error, node_tolerance
@@ -70,7 +71,7 @@ class Solution:
 
     @property
     def is_sound(self) -> bool:
-        """Whether this is a maximum, on a rule that suffices, at which there are standard errors."""
+        """Whether the fit converged, with enough quadrature nodes and a positive definite information."""
         return self.converged and self.is_definite and self.node_error <= self.node_tolerance
 
 
@@ -95,7 +96,7 @@ class Estimator(Protocol):
         """Fit these subjects as the fit in `state` was made."""
 
     def null_log_likelihood(self, state: State) -> float:
-        """Return the maximum with no association, on the rule of the fit in `state`; NaN if it is not reached."""
+        """Return the maximised log-likelihood with no association, on the fit's own rule; NaN if not converged."""
 
 
 def baseline_knots(encoding: JointEncoding, *, is_large: bool) -> Array:

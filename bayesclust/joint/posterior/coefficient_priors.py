@@ -20,7 +20,7 @@ from frequentist.joint.start import flat_beta
 from frequentist.joint.visits import Visits
 from frequentist.numerics.quadrature import unit_gauss
 
-# An association is averaged over follow-up at so many times in each row.
+# Number of Gauss nodes per row used to average an association over follow-up.
 AVERAGED_TIMES = 4
 # In standardised units, an association with a smaller mean square than this has no random part.
 NEGLIGIBLE_SQUARE = 1e-12

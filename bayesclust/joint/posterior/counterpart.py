@@ -1,6 +1,7 @@
-"""What the joint model's two PyMC counterparts share: the priors, the reported terms, and data sets drawn from them.
+"""The base of the joint model's PyMC counterpart: the priors, the reported terms, and simulation of data.
 
-`sampled_counterpart` samples each subject's effects, and `grid_counterpart` sums over them.
+Its subclasses treat the random effects differently: `sampled_counterpart` samples each subject's effects, and
+`grid_counterpart` sums over them.
 """
 
 from collections.abc import Mapping
@@ -46,7 +47,7 @@ Data = TypeVar("Data", bound=JointData)
 class JointCounterpart(Counterpart[Data]):
     """A joint model with a spline for each baseline hazard.
 
-    `centres` from other data keep the priors as they were there, as a check by simulation needs.
+    `centres` from other data keep the priors as they were there, as simulation-based calibration needs.
     """
 
     unit = "subject"
@@ -133,7 +134,7 @@ class JointCounterpart(Counterpart[Data]):
         )
 
     def draw_marker(self, number: int, values: Values, rng: np.random.Generator) -> Array:
-        """Draw one marker at each of its visits, in the user's units. A graded marker's levels are numbered from 0."""
+        """Draw one marker at each of its visits, in the user's units. Ordinal levels are numbered from 0."""
         marker = self.data.markers[number]
         eta = marker.eta(values, self.data.effects(NUMBERS, values))[:, 0]
         standardised = marker.family.sample(rng, marker.trials, eta, marker.phi(values))

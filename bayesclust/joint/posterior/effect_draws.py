@@ -1,4 +1,4 @@
-"""Drawing subjects' effects from their law, or given something that is known of each subject."""
+"""Drawing subjects' random effects from the population, or conditionally on some of each subject's data."""
 
 from collections.abc import Callable
 
@@ -8,7 +8,7 @@ from bayesclust.bayes.counterpart import Values
 from bayesclust.bayes.effect_law import EffectMixture
 from frequentist.arrays import Array
 
-# An effect is chosen among so many draws from its law.
+# Number of candidates per subject in sampling-importance resampling.
 CANDIDATES = 128
 
 
@@ -20,7 +20,7 @@ def from_population(values: Values, n_subjects: int, count: int, rng: np.random.
 
 
 def given(log_likelihood: Callable[[Array], Array], values: Values, n_subjects: int, rng: np.random.Generator) -> Array:
-    """Return effects (effects, subjects, 1), each resampled from the law in proportion to a likelihood.
+    """Return effects (effects, subjects, 1), resampled from the population with weights given by a likelihood.
 
     `log_likelihood` takes effects (effects, subjects, candidates), and gives (subjects, candidates).
     """

@@ -1,9 +1,9 @@
-"""The chance of surviving to a late entry, with the effects integrated out by a fixed rule.
+"""The probability of surviving to a late entry, with the effects integrated out by a fixed rule.
 
-That chance is the mean of exp{-Lambda(entry | b)} over b = L u. The hazard changes fast along only a few directions of
-u, which a pilot fit finds for each subject. So the rule is a product along those, with the most nodes where the hazard
-is steepest. All the other directions share one mirrored pair of nodes, which gives each its variance. Each
-subject shifts the product's grids differently, so that their errors do not add up.
+That probability is the mean of exp{-Lambda(entry | b)} over b = L u. The hazard changes fast along only a few
+directions of u, which a pilot fit finds for each subject. So the rule is a product along those, with the most nodes
+where the hazard is steepest. All the other directions share one antithetic pair of nodes, which gives each its
+variance. Each subject shifts the product's grids differently, so that their errors do not add up.
 
 Under a Dirichlet process the first direction is the first effect's, on a grid whose weights follow the mixture.
 """
@@ -21,19 +21,20 @@ from frequentist.joint.cohort import Cohort
 from frequentist.joint.parameters import Parameters
 from frequentist.numerics.quadrature import gauss_hermite
 
-# The sizes of rule to try in turn. A Dirichlet process's grid makes each several times as large.
+# The numbers of quadrature nodes to try in turn. A Dirichlet process's grid makes each several times as large.
 ENTRY_RULE_SIZES = (32, 64, 128, 256, 512, 1024, 2048)
 # With n nodes along a direction in which the log hazard has the sd s, the error is about {s^2 / (s^2 + this)}^n.
 ERROR_SCALE = 2.0
 # The posterior's directions differ from the pilot's, so none is taken to have a smaller sd than this.
 LEAST_SD = 0.15
-# From so many nodes a direction has an even grid. With fewer it has Gauss-Hermite's rule.
+# A direction with at least this many nodes uses an even grid, and one with fewer uses Gauss-Hermite quadrature.
 LEAST_FOR_GRID = 5
-# At the smallest size, a mixture's grid has so many nodes, over so many sds each way, and counts as so many nodes.
+# A mixture's grid at the smallest size: its number of nodes, its half-width in sds, and the factor by which it reduces
+# the nodes left for the other directions.
 MIXTURE_NODES = 25
 MIXTURE_HALF_WIDTH = 5.0
 MIXTURE_COST = 8
-# The shifts, and the signs within the mirrored pairs, are the same in every posterior.
+# The shifts, and the signs within the antithetic pairs, are the same in every posterior.
 SEED = 0
 
 
@@ -79,7 +80,7 @@ class LateEntries:
         return cls(subject=late, before=before, nodes=nodes, log_weights=log_weights, first=standard[0, 0].copy())
 
     def log_chances(self, ops: Operations, values: Values) -> Tensor:
-        """Return each late subject's log chance of having no event before their entry: (late,)."""
+        """Return each late subject's log probability of having no event before their entry: (late,)."""
         effects = ops.xp.tensordot(values["root"], self.nodes, 1) if self.before.associations else self.nodes
         cumulative = self.before.cumulative_hazard(ops, values, effects).sum(axis=0)
         log_weights = self.log_weights
@@ -137,7 +138,7 @@ def _node_counts(size: int, sds: Array) -> Array:
     counts = np.ones(len(sds), int)
     while True:
         more = counts.copy()
-        # The mirrored pair does nearly as well as two nodes would.
+        # The antithetic pair does nearly as well as two nodes would.
         more[np.argmax(np.maximum(counts, 1.5) * np.log(rates))] += 1
         if more.prod() * (2 if more.min() == 1 else 1) > size:
             return counts

@@ -10,14 +10,14 @@ from bayesclust.joint.posterior.likelihood import Spells
 from frequentist.arrays import Array
 from frequentist.joint.cohort import Cohort
 
-# A drawn event time is found between this many times in each span between the baseline's knots.
+# Number of mesh intervals between consecutive knots of the baseline, for simulating event times.
 MESH_POINTS = 8
 
 
 class EventMesh:
-    """Each subject's time from their entry to the last knot, in short spells over which the hazard is taken as level.
+    """Each subject's time from their entry to the last knot, in short spells of constant hazard.
 
-    The covariates of their last row are carried on.
+    The covariates of their last row are carried forward.
     """
 
     def __init__(self, cohort: Cohort, knots: Array) -> None:
@@ -33,7 +33,7 @@ class EventMesh:
         self._n_subjects = cohort.n_subjects
 
     def cumulative_hazard(self, values: Values, effects: Array) -> Array:
-        """Return each spell's, as (causes, spells), for standardised `effects` (effects, subjects, 1)."""
+        """Return each spell's cumulative hazard (causes, spells) for standardised `effects` (effects, subjects, 1)."""
         return self._spells.cumulative_hazard(NUMBERS, values, effects)[:, :, 0]
 
     def draw(self, values: Values, effects: Array, rng: np.random.Generator) -> Events:

@@ -1,4 +1,4 @@
-"""All that the graph of a joint model reads."""
+"""The data that a joint model's PyTensor graph reads."""
 
 from dataclasses import dataclass
 
@@ -22,7 +22,7 @@ from frequentist.joint.rules import Rule
 
 @dataclass(frozen=True, kw_only=True)
 class JointData(GraphData):
-    """What both counterparts' graphs read."""
+    """The data that are needed whether the effects are sampled or summed over a grid."""
 
     markers: tuple[MarkerSubmodel, ...]
     follow_up: SurvivalSubmodel
@@ -43,9 +43,9 @@ class SampledData(JointData):
     Attributes
     ----------
     entries, reparameterisation
-        None if nobody enters late, and if the model has no effects.
+        The first is None if nobody enters late, and the second if the model has no effects.
     measured, log_units
-        Each marker's values in the user's units, and the log of its standardised 1.
+        Each marker's values in the user's units, and the log of the scale by which they are standardised.
     shape
         The numbers of subjects and of effects.
     """
@@ -57,11 +57,11 @@ class SampledData(JointData):
     shape: tuple[int, int]
 
     def log_entry_chances(self, ops: Operations, values: Values) -> Tensor:
-        """Return the log of what each subject's likelihood is divided by."""
+        """Return each subject's log probability of surviving to entry, by which their likelihood is divided."""
         return 0.0 if self.entries is None else self.entries.by_subject(ops, values, self.shape[0])
 
     def by_quick_rule(self, rule: Rule, ops: Operations, values: Values) -> Tensor:
-        """Return each subject's log-likelihood, with their effects integrated out where the reparameterisation puts them."""
+        """Return each subject's log-likelihood, integrating out their effects with `marginal.by_pilot_quadrature`."""
         assert self.reparameterisation is not None
         with np.errstate(over="ignore", under="ignore"):
             from_time_zero = marginal.by_pilot_quadrature(

@@ -28,9 +28,9 @@ class FamilyPrior:
     kinds, named
         Each parameter's `Ancillary.kind`, and its named prior or None.
     centre : (ancillary,)
-        Where a fit would start.
+        The centre of the default prior: a fit's starting value.
     unit
-        The marker's standardised 1, in the user's units.
+        The scale by which the marker is standardised.
     mean_fixed, mean_offset : (all fixed,), ()
         The mean of the marker's predictor is ``mean_offset + mean_fixed @ beta``. Thresholds are counted from that.
     """
@@ -50,7 +50,7 @@ class JointPriorData:
     Attributes
     ----------
     log_rate : (causes * strata,)
-        Of each cause's events, for each unit of follow-up.
+        The log of each cause's crude event rate.
     effect_unit : (effects,)
     correlated
         The numbers of the effects that are correlated.
@@ -124,7 +124,7 @@ def _slopes(data: JointPriorData, priors: Priors, values: Values) -> Tensor:
 
 
 def _correlation_root(size: int, correlated: tuple[int, ...], priors: Priors) -> Tensor:
-    """Return the Cholesky factor of an LKJ law for the `correlated` effects, beside which the others are independent.
+    """Return the Cholesky factor of an LKJ prior for the `correlated` effects. The others are independent.
 
     With p the vine's partial correlations and p_jj = 1,  L_jk = p_jk prod_{m < k} sqrt(1 - p_jm^2).
     """

@@ -1,7 +1,7 @@
 """The joint model's counterpart for a binary outcome with a Dirichlet-process intercept, summed over a grid.
 
-Sampled effects pin narrow components far more tightly than a few binary visits do. That makes a funnel in which the
-sampler diverges, and summing the effect out removes it.
+Sampled effects constrain narrow mixture components far more than a few binary visits do. That makes a funnel in which
+the sampler diverges, and summing the effect out removes it.
 
 The likelihood is that of `likelihood.py`, factorised. All subjects share the nodes b. So with y_ij the visits, o_ij
 their odds at b = 0, and H_ic the cumulative hazard of the cause c at b = 0, a subject's terms that depend on b are
@@ -29,13 +29,14 @@ from bayesclust.joint.posterior.prior_terms import PriorCentres
 from frequentist.arrays import Array, ragged_range
 from frequentist.joint.families import CanonicalFamily
 
-# So many visits share one logarithm, which is most of the cost.
+# Number of visits whose terms are multiplied before one logarithm is taken. Logarithms are most of the cost.
 BLOCK = 4
-# With more visits a subject the data pin the effects anyway, and a grid would be slow.
+# With more visits per subject the data determine the effects well, and a grid would be slow.
 MOST_MEAN_VISITS = 15
 # The widest spacing, on the log hazard's scale, that resolves a survival likelihood.
 HAZARD_RESOLUTION = 0.45
-# A Dirichlet process's sd has a long upper tail, and a second run costs more than spare nodes.
+# The grid is sized for this multiple of the pilot fit's sd. A Dirichlet process's sd has a long upper tail, and a
+# second run costs more than spare nodes.
 PILOT_SD_MARGIN = 1.5
 
 
@@ -69,7 +70,7 @@ class VisitBlocks:
 
     @classmethod
     def of(cls, visit_counts: Array) -> "VisitBlocks":
-        """Lay out visits that are sorted by subject, of which each has so many."""
+        """Lay out visits that are sorted by subject, given each subject's number of visits."""
         block_counts = np.ceil(visit_counts / BLOCK).astype(int)
         first_block = np.cumsum(block_counts) - block_counts
         places = ragged_range(BLOCK * first_block, visit_counts)

@@ -59,7 +59,7 @@ class LinearPredictor:
 
     @classmethod
     def of(cls, constant: Array, fixed: Array, random: Array, spans: MarkerSpans) -> "LinearPredictor":
-        """Return it, from designs that are (all places, columns)."""
+        """Build the predictor from designs that are (all places, columns)."""
         if not fixed.any():
             # A shared effect has no fixed part, and the graph need not multiply by zeros.
             fixed = fixed[:, :0]
@@ -118,12 +118,12 @@ class MarkerSubmodel:
         return _share(values["phi"], self.of_phi) if self.of_phi else np.zeros(0)
 
     def log_densities(self, ops: Operations, values: Values, effects: Tensor) -> Tensor:
-        """Return each standardised value's: (visits, nodes)."""
+        """Return the log density of each standardised value: (visits, nodes)."""
         eta = self.eta(values, effects)
         return self.family.log_density(ops, self.values[:, None], self.trials[:, None], eta, self.phi(values))
 
     def by_subject(self, ops: Operations, values: Values, effects: Tensor) -> Tensor:
-        """Add those up within subjects, on NumPy or JAX: (subjects, nodes)."""
+        """Sum the log densities within subjects, on NumPy or JAX: (subjects, nodes)."""
         return ops.group_sum(self.log_densities(ops, values, effects), self.subject, effects.shape[1])
 
 
@@ -223,7 +223,7 @@ class Spells:
     def cumulative_hazard(self, ops: Operations, values: Values, effects: Tensor) -> Tensor:
         """Return (causes, spells, nodes). With no associations the last axis has one node."""
         relative_hazard = ops.xp.exp(self.log_relative_hazard(values, effects))
-        # Interpolation weights can be negative, and so can their sum for a huge hazard. It must not pass for zero.
+        # Interpolation weights can be negative, and so can their sum for a huge hazard. Clipping would make it zero.
         return ops.xp.abs((self.baseline(values["slopes"])[..., None] * relative_hazard).sum(axis=1))
 
 
@@ -262,7 +262,7 @@ def node_times(starts: Array, stops: Array, n_nodes: int) -> Array:
 
 @dataclass(frozen=True, kw_only=True)
 class SurvivalSubmodel:
-    """The `rows` of follow-up from time 0, and the `events`. `is_cause` (causes, events) marks each one's cause.
+    """The survival likelihood: `rows` from time 0, and `events`, whose causes `is_cause` (causes, events) marks.
 
     If `events_are_intervals`, each is a spell with one node, which the rows stop short of. See `coarse_times`.
     `n_subjects` is an array, so that one compiled model may serve cohorts of any size.

@@ -1,8 +1,8 @@
 """Each subject's likelihood with their effects integrated out, which is what LOO leaves out.
 
-`AdaptiveQuadrature` is accurate, and too slow for thousands of draws. `by_pilot_quadrature` puts a small rule where the pilot fit
-expects the effects. Its nodes move smoothly with the parameters, so a subject's error is nearly the same at every
-draw, and a few accurate values remove it.
+`AdaptiveQuadrature` is accurate, but too slow for thousands of draws. `by_pilot_quadrature` centres a small rule where
+the pilot fit expects the effects. Its nodes move smoothly with the parameters, so a subject's error is nearly the same
+at every draw, and can be estimated from a few accurate values and subtracted.
 """
 
 from dataclasses import replace
@@ -30,10 +30,11 @@ from frequentist.joint.parameters import Parameters
 from frequentist.joint.points import Points
 from frequentist.joint.rules import Rule, rule_of
 
-# By the number of effects, the nodes for each that are accurate for a normal law, and for a mixture. Beyond, points.
+# Nodes per effect for accurate integration, by the number of effects: (normal, mixture). With more effects, the numbers
+# of Sobol points.
 ACCURATE_NODES = {1: (41, 101), 2: (19, 31), 3: (9, 15), 4: (7, 9)}
 ACCURATE_POINTS = (2048, 4096)
-# The small rules to try in turn, in the same way.
+# The sizes of small rule to try in turn: nodes per effect, or else Sobol points.
 QUICK_NODES = {1: (3, 5, 9, 15, 25, 41), 2: (3, 4, 6, 9, 13, 19), 3: (3, 4, 6, 9), 4: (2, 3, 4, 6)}
 QUICK_POINTS = (32, 64, 128, 256, 512, 1024)
 
@@ -51,7 +52,7 @@ def _axial_rule(n_effects: int) -> Rule:
 
 
 def lower_inverse(root: Tensor, size: int) -> Tensor:
-    """Invert a lower-triangular matrix by a few products. LAPACK would wake its threads, at far greater cost.
+    """Invert a lower-triangular matrix by a few products. LAPACK would start its threads, at far greater cost.
 
     With D the diagonal and L = D (I - N), the powers of N end in zero, and L^-1 = (I + N)(I + N^2)(I + N^4) ... D^-1.
     """
@@ -98,7 +99,7 @@ def by_pilot_quadrature(
 
 
 class AdaptiveQuadrature:
-    """The same by the maximum likelihood fit's quadrature, about each subject's own mode."""
+    """Each subject's marginal likelihood by the fit's adaptive quadrature, centred on their own mode."""
 
     def __init__(
         self, cohort: Cohort, follow_up: SurvivalSubmodel, is_mixture: bool, intervals: LastIntervals | None = None
@@ -123,7 +124,7 @@ class AdaptiveQuadrature:
             self._points = replace(self._points, shares=shares)
 
     def log_likelihood(self, parameters: Parameters, values: Values) -> Array:
-        """Return (subjects,), at one draw that is given in both forms."""
+        """Return (subjects,), at one draw, given both as `parameters` and as PyMC's `values`."""
         cohort = self._cohort
         follow_up = self._follow_up
         by_point = np.pad(follow_up.rows.baseline(values["slopes"]), [(0, 0), (0, 1), (0, 0)])

@@ -18,7 +18,7 @@ from frequentist.arrays import Array
 if TYPE_CHECKING:
     from bayesclust.bayes.counterpart import Counterpart, Data, KeptDraws
 
-# The visits are pooled in at most so many periods, each with about this many visits or more.
+# The maximum number of periods into which visits are pooled, and the approximate minimum of visits per period.
 MOST_PERIODS = 8
 LEAST_VISITS = 25
 PERCENTILES = (10, 90)

@@ -1,4 +1,4 @@
-"""A quick fit, from which the posterior takes its coordinates and its rules. A poor one costs only speed."""
+"""A pilot fit, which sets the sampler's parameterisation and quadrature rules. A poor one costs only speed."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -26,8 +26,8 @@ class Reparameterisation:
     """Each subject's log-likelihood for b, approximated as (g_i - K_i x)' b - b' C_i b / 2.
 
     Here x is beta and then alpha. With P_i = C_i + Sigma^-1, the effects then have about the mean P_i^-1 (g_i - K_i x)
-    and the covariance P_i^-1, and the sampler moves their standardised difference from that mean. This is only a change
-    of variables: it is non-centred where a subject's data say little, and centred where they say much.
+    and the covariance P_i^-1, and the sampler works on their standardised difference from that mean. This is only a
+    change of variables: it is non-centred where a subject's data say little, and centred where they say much.
 
     Attributes
     ----------
@@ -53,7 +53,7 @@ class Reparameterisation:
 
 @dataclass(frozen=True)
 class Pilot:
-    """Rough `parameters`, each subject's mean `effects` (effects, subjects) under them, and the `reparameterisation`."""
+    """Rough `parameters`, each subject's mean `effects` (effects, subjects) and the `reparameterisation`."""
 
     parameters: Parameters
     effects: Array
@@ -95,7 +95,7 @@ class Pilot:
                 scores[subjects] += (random @ score[..., None])[..., 0]
                 curvatures[subjects] += random @ (weight[..., None] * design)
 
-        # The divisors of late entries come after the subjects.
+        # The pseudo-subjects for delayed entry come after the real ones.
         own = slice(cohort.n_subjects)
         curvature, cross_curvature = np.split(curvatures[own], [n_effects], axis=2)
         cross_curvature = np.concatenate([cross_curvature, in_alpha.total()], axis=2)

@@ -24,7 +24,8 @@ from frequentist.arrays import Array
 from frequentist.joint.cohort import Cohort
 from frequentist.joint.parameters import Parameters
 
-# A fit to separated data runs off, where the posterior does not. So a start is within this many of the prior's sds.
+# A fit to separated data diverges, but the posterior does not. So starting values are kept within this many prior sds
+# of the prior mean.
 MAX_START_DEVIATION = 2.0
 # In standardised units, the least sd from which a search begins.
 LEAST_STARTING_SD = 0.1
@@ -87,7 +88,7 @@ class PriorCentres:
     knots
         Of the baseline hazards.
     log_rates : (causes,)
-        Of each cause's events, for each unit of follow-up.
+        The log of each cause's crude event rate.
     beta, alpha
         The coordinates of those coefficients' priors. `alpha` is None in a posterior with no associations.
     first_phi
@@ -245,7 +246,7 @@ class JointTerms:
                 if named is not None:
                     values[named.name] = np.array(own.to_user(np, phi, marker.coding.unit))
 
-        # Each block's name, its terms, the pilot's value in their coordinates, and what its standard normals are over.
+        # Each block's name, its terms, the pilot's value in their coordinates, and the divisor of its prior sd.
         blocks = [("beta", self.beta, np.linalg.solve(self.centres.beta.basis, pilot.beta), np.ones(1))]
         gamma = pilot.gamma
         if self.centres.alpha is not None:

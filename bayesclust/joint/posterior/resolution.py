@@ -29,20 +29,21 @@ from bayesclust.joint.posterior.pilot import Pilot
 from frequentist.arrays import Array
 from frequentist.joint.cohort import Cohort
 
-# An approximation is checked at so many draws.
+# Number of posterior draws at which an approximation is checked.
 CHECKED_DRAWS = 6
 # The time nodes suffice if more would move the log-likelihood's differences between those draws by less than this,
 # which changes no draw's weight by more than that share.
 TIME_TOLERANCE = 0.02
-# The time nodes for each row of follow-up, to try in turn. The last rung is kept for checking the one before it.
+# The time nodes for each row of follow-up, to try in turn. The last is used only for checking the one before it.
 TIME_NODE_COUNTS = (3, 4, 6, 8, 12, 18, 27, 40)
-# At the pilot fit, the first rung must give the subjects' log-likelihoods with errors that add up to no more than this.
+# At the pilot fit, the initial number of time nodes must give the subjects' log-likelihoods with errors that add up to
+# no more than this.
 FIRST_TIME_ERROR = TIME_TOLERANCE / 5
-# The log slopes of the baseline that it is tried with rise and fall by this much.
+# That check uses a baseline whose log spline coefficients alternate between plus and minus this value.
 PROBED_ROUGHNESS = 0.25
 # A rule for late entry suffices if a finer one would move the log-likelihood's differences between draws by less.
 ENTRY_TOLERANCE = 0.05
-# That finer rule is so many rungs up.
+# The finer rule doubles the number of nodes this many times.
 ENTRY_CHECK_DOUBLINGS = 2
 
 _BySubject: TypeAlias = Callable[[Operations, Values], Array]
@@ -86,7 +87,7 @@ class QuadratureSizes:
         return SurvivalSubmodel.of(self.cohort, self.knots, self.n_time_nodes, self.intervals)
 
     def entries(self) -> LateEntries | None:
-        """Return those who enter late, if any do."""
+        """Return the quadrature for the subjects who enter late; None if there are none."""
         if not self.cohort.entry.any():
             return None
         # Time nodes cost most here, and entry comes sooner than the end. Where they are too few, both get more.
@@ -133,7 +134,7 @@ class QuadratureSizes:
         return rules, data
 
     def accuracy_warnings(self, data: SampledData, kept: KeptDraws) -> list[FitWarning]:
-        """Warn if the nodes do not suffice: they may be the most there are, or the last run may have strayed."""
+        """Warn if the nodes do not suffice: they may be at their maximum, or the last run's draws may need more."""
         found: list[FitWarning] = []
         if (error := self._time_error(data, kept)) > TIME_TOLERANCE:
             found.append(
@@ -161,7 +162,7 @@ def _range_of_change(coarser: _BySubject, finer: _BySubject, kept: KeptDraws) ->
 
 def _first_time_nodes(cohort: Cohort, knots: Array, pilot: Pilot) -> int:
     """Return the fewest time nodes that suffice at the pilot fit."""
-    # Under a level baseline the rule would be Gauss's, and far more exact than under a real one.
+    # Under a constant baseline the rule would be Gauss-Legendre, and far more accurate than under a realistic one.
     uneven_slopes = np.exp(PROBED_ROUGHNESS * (-1.0) ** np.arange(len(knots) + 1))
     values = vars(pilot.parameters) | {"slopes": np.tile(uneven_slopes, (cohort.n_causes * cohort.n_strata, 1))}
     effects = pilot.effects[:, :, None]

@@ -38,7 +38,7 @@ from frequentist.arrays import Array
 MARKER = "marker"
 # The most that a quick rule's corrected pointwise values may be off by, in root mean square over subjects and draws.
 POINTWISE_TOLERANCE = 0.02
-# More effects than this mix more slowly, and give the verdict dozens of correlations to pass.
+# More effects than this mix more slowly, and add dozens of correlations to the convergence diagnostics.
 FEW_EFFECTS = 4
 DRAWS_WITH_MANY_EFFECTS = 2000
 
@@ -122,7 +122,7 @@ class SampledCounterpart(JointCounterpart[SampledData]):
 
     @classmethod
     def log_likelihood(cls, ops: Operations, data: SampledData, values: Values) -> Tensor:
-        """Return each subject's log density of their markers and follow-up given their effects, less their entry's."""
+        """Return each subject's log density of their markers and follow-up given their effects and their entry."""
         from_time_zero = given_effects(ops, data.markers, data.follow_up, values, data.effects(ops, values))[:, 0]
         return from_time_zero - data.log_entry_chances(ops, values) + data.log_constant
 

@@ -14,14 +14,14 @@ from bayesclust.joint.posterior.marginal import log_effect_density, lower_invers
 from bayesclust.joint.posterior.pilot import Reparameterisation
 
 if find_spec("jax") is not None:
-    # This teaches JAX the change of coordinates, which PyMC's own JAX samplers need too.
+    # This registers the change of coordinates with JAX, which PyMC's own JAX samplers need too.
     import_module("bayesclust.bayes.sampler.jax_backend")
 
 
 def add_effects(
     reparameterisation: Reparameterisation, values: Values, unit: Tensor, shape: tuple[int, int], draw: Draw
 ) -> Tensor:
-    """Add the effects, (subjects, effects) in the user's units, of which a standardised 1 is `unit` (effects,)."""
+    """Add the effects, (subjects, effects) in the user's units: `unit` (effects,) times the standardised ones."""
     n_subjects, n_effects = shape
 
     def inverse_root(given: Values) -> Tensor:

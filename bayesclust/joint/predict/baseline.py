@@ -18,7 +18,7 @@ from frequentist.joint.cohort import BEFORE_ORIGIN
 from frequentist.joint.prediction.segments import sum_of_first
 from frequentist.numerics.splines import monotone_basis
 
-# A posterior's smooth baseline is cut into this many cells, each of constant hazard.
+# Number of intervals of constant hazard that approximate a posterior's smooth baseline.
 MESH_INTERVALS = 400
 # This stands for an infinite time, which cannot be compared to within rounding.
 _FAR_FUTURE = 1e300
@@ -66,7 +66,7 @@ class StepBaseline(Baseline):
     owner, event_times : (jumps,)
         The baseline of each jump, and its time.
     reading_times : (jumps,) or None
-        Where each jump meets the trajectories, if it stands for an interval.
+        The time at which the trajectories are evaluated for each jump, if it stands for an interval.
     knots, levels
         `levels` (jumps,) is the estimate of the log cumulative hazard. Its draws are kept only at the jumps `knots`.
     """
@@ -107,13 +107,13 @@ class StepBaseline(Baseline):
 
 @dataclass(frozen=True)
 class SplineBaseline(Baseline):
-    """A posterior's baselines: splines with these `knots`. Each jump is an integral over a cell of a fine mesh."""
+    """A posterior's baselines: splines with these `knots`. Each jump is the integral over one mesh interval."""
 
     knots: Array
 
     @cached_property
     def _mesh(self) -> Array:
-        """The cells' edges. Each interval between knots gets an equal share of the cells."""
+        """The mesh points, with equally many between each pair of consecutive knots."""
         return np.interp(np.linspace(0, 1, MESH_INTERVALS + 1), np.linspace(0, 1, len(self.knots)), self.knots)
 
     def jumps(self, draws: Draws) -> Array:

@@ -14,7 +14,7 @@ from bayesclust.results.quantity import Draws, Quantity, crossed, key_frame, sta
 from frequentist.arrays import Array
 from frequentist.joint.parameters import Parameters
 
-# Where an sd's interval is on the log scale, it must be this many standard errors from zero. Nearer, it may reach zero.
+# A log-scale interval needs an sd at least this many standard errors above zero. Otherwise it may reach zero.
 LOG_SCALE_Z = 4.0
 # In standardised units, an estimated variance under this is reported as zero. A solver stops just above the boundary.
 ZERO_VARIANCE = 2e-6

@@ -15,7 +15,7 @@ from frequentist.joint.parameters import MarkerSpans
 
 
 def random_effects(predictor: Predictor, level: float) -> pd.DataFrame:
-    """Return the mean and sd of each subject's effects, over their conditional law and over the draws."""
+    """Return the mean and sd of each subject's effects, over their conditional distribution and over the draws."""
     encoding = predictor.encoding
     mean, mean_square = np.mean([(own.mean, own.mean_square) for own in predictor.fitted_subjects()], axis=0)
     variance = np.maximum(mean_square - mean**2, 0.0)

@@ -1,8 +1,8 @@
 """Intervals for a subject's own mean curve, and for a new measurement.
 
-Both come from the law of the linear predictor eta given the subject's history, held as weighted points. A posterior
-pools the points of its draws. A fit has those of its estimate, each moved by a normal error whose size makes up the
-standard error of the expected marker. A new measurement then has the distribution function
+Both come from the distribution of the linear predictor eta given the subject's history, held as weighted points. A
+posterior pools the points of its draws. A fit has those of its estimate, each perturbed by a normal error that is
+scaled to reproduce the standard error of the expected marker. A new measurement then has the distribution function
 
     P(y <= v) = sum over the points of  weight * F(v | eta, phi),
 
@@ -22,10 +22,10 @@ from bayesclust.joint.predict.predictor import EffectSample
 from bayesclust.results.posterior.unit_effects import GOLDEN_RATIO
 from frequentist.arrays import Array
 
-# The slope of the mean in eta is a central difference, over this much each way.
+# Step of the central difference for the derivative of the mean in eta.
 SLOPE_STEP = 1e-4
-# The search for a continuous quantile starts within this many spreads of the mean. It halves that so many times, and
-# then interpolates.
+# Bisection for a continuous quantile: the initial half-width of the bracket, in sds (or scales) about the mean, and the
+# number of halvings before a final linear interpolation.
 INITIAL_BRACKET = 3.0
 HALVINGS = 8
 # Past this many doublings, whole numbers are no longer exact.
@@ -34,7 +34,7 @@ MOST_DOUBLINGS = 52
 
 @dataclass(frozen=True)
 class MarkerDistribution:
-    """A marker's law at some subjects' times.
+    """A marker's distribution at some subjects' times.
 
     Attributes
     ----------
@@ -73,12 +73,12 @@ class MarkerDistribution:
         return (at_points @ self.weights[..., None])[..., 0]
 
     def with_error(self, se: Array) -> "MarkerDistribution":
-        """Return the law with a normal error in eta, which gives the expected marker this `se` (subjects, times)."""
+        """Add a normal error to eta, which gives the expected marker this `se` (subjects, times)."""
         higher = self._at_points(lambda eta, phi: self.coding.mean(eta + SLOPE_STEP, phi))
         lower = self._at_points(lambda eta, phi: self.coding.mean(eta - SLOPE_STEP, phi))
         slope = np.abs(self._average(higher - lower)) / (2 * SLOPE_STEP)
         sd = np.divide(se, slope, out=np.zeros(se.shape), where=slope > 0)
-        # The points come in mirrored halves. Giving both the same errors keeps those uncorrelated with the effects.
+        # The points are antithetic pairs. Giving both the same error keeps the errors uncorrelated with the effects.
         half = ndtri((0.5 + GOLDEN_RATIO * np.arange(self.etas[0].shape[-1] // 2)) % 1)
         return replace(self, etas=[eta + sd[..., None] * np.tile(half, 2) for eta in self.etas])
 

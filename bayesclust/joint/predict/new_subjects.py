@@ -181,7 +181,7 @@ def read_new_subjects(
     if formulas[0].visit_time is None:
         _check_untimed_visits(has_visits=visits is not None, request=request)
     changing = encoding.changing
-    # What time sets is put in below. Until then, the first period's values hold its place.
+    # Covariates that are functions of time alone are filled in below. The first period's values are placeholders.
     left_out = {name: values[0] for name, values in changing.by_period.columns.items() if name not in frame.columns}
     every_visits, new_data = _with_ids(formulas, frame.assign(**left_out), visits)
     _refuse_look_alike_ids(every_visits, new_data, encoding.unit_labels)
@@ -230,7 +230,7 @@ def read_new_subjects(
 def _require_as_time_sets(
     encoding: JointEncoding, given: Table, paths: _Paths, query: Query, *, has_starts: bool
 ) -> None:
-    """Check rows with starts until the next starts, and a row with none over all the time that is asked about."""
+    """Check covariates that time determines: up to the next row's start, or with no starts over the whole window."""
     start = paths.outcome.start if has_starts else query.with_landmark()[:, 0]
     stop = np.where(is_last_row(paths.subject), start, paths.outcome.time) if has_starts else query.times.max(axis=1)
     encoding.changing.require_as_time_sets(given, np.maximum(start, paths.entry[paths.subject]), stop)
@@ -260,7 +260,7 @@ def columns_in_rows(encoding: JointEncoding, number: int) -> list[str]:
 
 
 def _check_untimed_visits(*, has_visits: bool, request: Request) -> None:
-    """Say what a model without ``visit_time=`` cannot know."""
+    """Refuse, or warn of, a prediction that needs visit times from a model without ``visit_time=``."""
     if has_visits:
         if request.landmark is None:
             raise DataError(

@@ -1,8 +1,8 @@
 """Predictions for subjects, at each draw of a fit, a bootstrap or a posterior.
 
-Each prediction is an integral over the subject's effects and over time. It is computed finely at one central draw. A
-plain fit's other draws follow from the derivatives there. Otherwise each draw departs from the central one by as much
-as it does on coarser rules, whose error is nearly the same at both, and so cancels.
+Each prediction is an integral over the subject's effects and over time. It is computed on fine rules at one central
+draw. A fit's delta-method draws follow from the derivatives there. Otherwise each draw's difference from the central
+one is computed on coarse rules, whose error is nearly the same at both and so cancels, and added to the fine value.
 """
 
 from collections.abc import Iterator, Sequence
@@ -40,13 +40,13 @@ from frequentist.joint.rules import Rule
 
 # Quadrature is repeated for each of a posterior's draws, and so a prediction uses at most this many.
 JOINT_PREDICTION_DRAWS = 500
-# A prediction holds this many blocks' worth of numbers.
+# Memory allowed for a prediction, as a multiple of the usual size of one of `blocks`.
 BLOCKS_AT_ONCE = 4
-# One subject's quadrature, over their effects and over time, works through about this many numbers.
+# Approximate number of array elements processed in one subject's quadrature over their effects and over time.
 QUADRATURE_COST = 5000
-# A segment or a time holds about this many numbers in its designs.
+# Approximate number of array elements in the designs of one segment or time.
 DESIGN_COST = 30
-# Beyond a product rule's reach, the fitted subjects' means at one draw take this many of Sobol's points.
+# Number of Sobol points for the fitted subjects' means at one draw, with too many effects for a product rule.
 FITTED_SUBJECT_POINTS = 512
 
 
@@ -61,7 +61,7 @@ class Resolution:
     grids
         By the number of effects, the nodes on each axis of an even grid.
     points
-        Sobol's, for any other number of effects.
+        The number of Sobol points, for any other number of effects.
     """
 
     cuts: int
@@ -76,7 +76,7 @@ COARSE_FOR_STEPS = replace(COARSE, cuts=128)
 
 
 def has_rules_by_subject(encoding: JointEncoding) -> bool:
-    """Tell whether each subject's steepness decides their product rule, which then serves at every draw.
+    """Tell whether each subject gets a product rule, used at every draw, sized by `Forecast.steepness`.
 
     That suits one hazard with shared effects alone. A trajectory or a competing cause takes a `Resolution`'s rule.
     """
@@ -113,7 +113,7 @@ class FittedSubjects:
 
 
 class _Target(Protocol):
-    """What is predicted, for a block of `subjects` with their `forecast`, at the `nodes` of a run of them."""
+    """What is predicted, for a block of `subjects` with their `forecast`, at the `nodes` of a batch of them."""
 
     def means(self, subjects: Array, forecast: Forecast, draw: Draw, nodes: Nodes) -> Array:
         """Return (subjects, causes or markers, times)."""
@@ -233,7 +233,7 @@ class Predictor:
 
     @property
     def _takes_derivatives(self) -> bool:
-        """Whether the delta method is analytic. That holds the nodes fixed, for which Sobol's are too inexact."""
+        """Whether the delta method is analytic. That holds the nodes fixed, for which Sobol points are too inexact."""
         is_on_grid = self._n_effects in FINE.grids and self.encoding.has_product_rules
         return self.draws.kind == "fit" and (is_on_grid or has_rules_by_subject(self.encoding))
 
@@ -249,7 +249,7 @@ class Predictor:
         return sobol_rule(self._n_effects, resolution.points, self._has_mixture)
 
     def _sampling_rules(self, n_points: int) -> list[Rule]:
-        """Return other points for each draw, so that their errors do not add up."""
+        """Return different Sobol points for each draw, so that their errors do not add up."""
         return [sobol_rule(self._n_effects, n_points, self._has_mixture, number) for number in range(len(self.draws))]
 
     @cached_property
@@ -272,11 +272,11 @@ class Predictor:
 
     @property
     def integration_cost(self) -> float:
-        """About how many numbers a subject's risk works through at each draw."""
+        """The approximate number of array elements processed for a subject's risk at each draw."""
         return 0.0 if self._takes_derivatives else QUADRATURE_COST
 
     def cost(self, new: NewSubjects) -> float:
-        """Return about how many numbers a prediction holds for each of these subjects."""
+        """Return the approximate memory that a prediction needs per subject, in array elements."""
         n_keys = max(self.encoding.cohort.n_causes, len(new.markers))
         return n_keys * (len(self.draws) + DESIGN_COST) * (new.query.times.shape[1] + 1)
 
@@ -339,12 +339,12 @@ class Predictor:
 
     @cached_property
     def _covariance_root(self) -> CovarianceRoot:
-        """The root along which a plain fit's draws step from its estimate."""
+        """The square root of the covariance, recovered from a fit's delta-method draws."""
         theta = self.draws["theta"]
         return CovarianceRoot.of((theta[1:] - theta[0]) / DELTA_STEP, (self._jumps[1:] - self._jumps[0]) / DELTA_STEP)
 
     def _by_derivatives(self, request: _Integral) -> Array:
-        """Return the target at a plain fit's draws, from one quadrature at its estimate."""
+        """Return the target at a fit's delta-method draws, from one quadrature at its estimate."""
         cohort, future, target = request.cohort, request.future, request.target
         rule = request.rule or self._rule(FINE)
         draw = self._draw(0)
@@ -393,7 +393,7 @@ class Predictor:
         for members, rule in self._risk_rules(cohort, bounds[:, 0]):
             request = _Integral(cohort.take(members), bounds[members], _Incidence(bounds[members, 1:]), n_times, rule)
             risk[:, members] = self._at_every_draw(request, for_differences)
-        # A departure may overstep by as much as the coarse rule errs.
+        # The coarse rule's error can take a risk slightly outside [0, 1].
         np.maximum(risk, 0.0, out=risk)
         risk /= np.maximum(risk.sum(axis=2, keepdims=True), 1.0)
         return risk
@@ -409,7 +409,7 @@ class Predictor:
         return FINE if len(self.draws) == 1 else COARSE
 
     def effect_samples(self, new: NewSubjects, n_points: int) -> list[EffectSample]:
-        """Return so many weighted points for each subject, at each draw."""
+        """Return `n_points` weighted points for each subject, at each draw."""
         cohort = self._cohort_of(new)
         landmarks = new.landmark_and_times()[:, :1]
         effects = np.empty((len(self.draws), len(new), self._n_effects, n_points))

@@ -13,7 +13,7 @@ from bayesclust.joint.predict import estimates
 from bayesclust.results.intervals import rows_with
 from frequentist.arrays import Array
 
-# A row lies along an infinite direction if it reaches this far, in units of its columns' spread.
+# A row depends on a divergent direction if its component along it exceeds this, in units of its columns' spread.
 DIRECTION_TOLERANCE = 1e-6
 # Infinite coefficients that add this much to a visit's linear predictor have put its mean at the end of its range.
 SATURATED_PREDICTOR = 8.0
@@ -36,7 +36,7 @@ class InfiniteCoefficients:
     def in_hazards(self, covariates: Array, stratum: Array) -> Array:
         """Mark the log hazards (rows, causes) that have no finite estimate. `covariates` are standardised.
 
-        A baseline takes up whatever the infinite coefficients add at its events. So a row's hazard is finite only if
+        A baseline absorbs whatever the infinite coefficients add at its events. So a row's hazard is finite only if
         they add the same to it as to each of those.
         """
         encoding = self.encoding
@@ -72,7 +72,7 @@ class InfiniteCoefficients:
 
 
 def _leaves_span(rows: Array, finite: Array) -> Array:
-    """Mark the `rows` (..., columns) that are no combination of the `finite` ones; all, if those leave no room."""
+    """Mark the `rows` (..., columns) that are no combination of the `finite` ones; all, if those have full rank."""
     values, vectors = linalg.eigh(finite.T @ finite / max(len(finite), 1))
     directions = vectors[:, values < DIRECTION_TOLERANCE**2]
     if not directions.size:

@@ -1,9 +1,10 @@
-"""The errors of a joint fit's baselines where there are several strata, at the cost of one.
+"""Standard errors of a joint fit's baselines in several strata, for the computing cost of a single stratum.
 
 Given theta, the strata's baselines are independent, so long as no subject moves between them. A fit then keeps only
 theta's covariance, with two extras: the ``sensitivity`` of the log cumulative hazards at the knots to theta, and the
-``roots`` of each stratum's own covariance of them. After a step for each of theta, its draws take steps that move every
-stratum at once. They are right for any value that reads one stratum, and a contrast keeps the strata's shares apart.
+``roots`` of each stratum's own covariance of them. Its delta-method draws are a step for each entry of theta, and then
+steps that move every stratum at once. Those are correct for any quantity that depends on one stratum; a contrast treats
+each stratum's contribution separately.
 """
 
 from collections.abc import Callable

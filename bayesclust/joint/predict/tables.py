@@ -21,13 +21,14 @@ from bayesclust.results.quantity import Draws
 from bayesclust.results.risk.prediction import tidy_by_row
 from frequentist.arrays import Array, Span, blocks, group_sum
 
-# A marker's law has so many points for each subject: at a fit's estimate, or at each of so many of a posterior's draws.
+# Points per subject that represent a marker's distribution: at a fit's estimate, and at each posterior draw. Then the
+# number of posterior draws that are pooled.
 POINTS_FOR_A_FIT = 4096
 POINTS_FOR_A_DRAW = 128
 POOLED_DRAWS = 100
-# Weighting a point holds about this many numbers, for the subject's visits and hazard.
+# Approximate number of array elements needed to weight one point by the subject's visits and hazard.
 POINT_COST = 100
-# One subject's time holds up to about this many, for the nodes of a rule. So even one subject's times come in blocks.
+# Approximate maximum of array elements per subject and time, over a rule's nodes. So times are also taken in blocks.
 TIME_COST = 2000
 
 

@@ -1,4 +1,4 @@
-"""The laws that a marker may follow. All that depends on the law is in its class, which importing it registers."""
+"""The distributions that a marker may follow. Each is one class, which is registered when it is imported."""
 
 from frequentist.joint.families.base import (
     FAMILIES,

@@ -1,7 +1,7 @@
 """What every family declares. The fit, the posterior, prediction and the simulator read nothing else of it.
 
-A family is the law of one measurement y, given its linear predictor eta and the family's ancillary parameters phi,
-such as a residual sd. Each of those is on a scale where it may take any value: see `Ancillary`.
+A family is the distribution of one measurement y, given its linear predictor eta and the family's ancillary parameters
+phi, such as a residual sd. Each of those is on a scale where it may take any value: see `Ancillary`.
 """
 
 from abc import ABC, abstractmethod
@@ -16,9 +16,10 @@ from frequentist.arrays import Array
 
 # The exponential of this is finite.
 LARGEST_EXPONENT = 700.0
-# A search may try wild values. The exponential of this is still finite when it is squared and summed.
+# Cap on a log rate, since a search may try extreme values. The exponential of this is still finite when it is squared
+# and summed.
 LARGEST_LOG_RATE = 200.0
-# In standardised units, a residual scale from which a search can reach any other.
+# Starting value of the log residual scale, in standardised units.
 FIRST_LOG_SCALE = -0.5
 
 
@@ -73,7 +74,7 @@ class Ancillary:
         A "scale" is the log of a spread in the marker's units. A "shape" is the log of a number with no unit. A
         "threshold" is a value of eta, and each exceeds the one before.
     most, remedy
-        The value at which a fit holds it, because the family has become a simpler one; and what to do then.
+        Its upper bound, at which the family reduces to a simpler one; and the advice to print if a fit reaches it.
     """
 
     term: str
@@ -87,7 +88,7 @@ class Ancillary:
         return "longitudinal" if self.kind == "threshold" else "variance"
 
     def to_user(self, xp: ModuleType, value: Array, unit: float) -> Array:
-        """Return it as it is reported, for a marker whose standardised 1 is `unit`."""
+        """Return it as it is reported, for a marker that was standardised by the scale `unit`."""
         if self.kind == "threshold":
             return value
         return xp.exp(value) * (unit if self.kind == "scale" else 1.0)
@@ -112,7 +113,7 @@ class AncillaryDerivatives:
 
 @dataclass(frozen=True)
 class Family(ABC):
-    """A marker's law. In every method, `y`, `trials` and `eta` broadcast together, and `phi` is (ancillary,).
+    """A marker's distribution. In every method, `y`, `trials` and `eta` broadcast together, and `phi` is (ancillary,).
 
     Attributes
     ----------
@@ -149,7 +150,7 @@ class Family(ABC):
         return ()
 
     def with_levels(self, names: tuple[str, ...]) -> "Family":
-        """Return the family for a graded marker with these levels."""
+        """Return the family for an ordinal marker with these levels."""
         return self
 
     def first_phi(self, y: Array) -> Array:
@@ -182,7 +183,7 @@ class Family(ABC):
 
     @abstractmethod
     def cdf(self, y: Array, trials: Array, eta: Array, phi: Array) -> Array:
-        """Return the chance of a value that is at most y."""
+        """Return the probability of a value that is at most y."""
 
     @abstractmethod
     def sample(self, rng: np.random.Generator, trials: Array, eta: Array, phi: Array) -> Array:
@@ -194,7 +195,7 @@ class Family(ABC):
 
     @abstractmethod
     def is_valid(self, y: Array, trials: Array) -> Array:
-        """Mark the values that the law can take."""
+        """Mark the values that the distribution can take."""
 
 
 FAMILIES: dict[str, Family] = {}

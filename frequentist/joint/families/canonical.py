@@ -126,14 +126,14 @@ class CountFamily(CanonicalFamily):
 
     @abstractmethod
     def may_be_overdispersed(self, trials: Array) -> Array:
-        """Mark the visits at which another law could have the same mean and a larger variance."""
+        """Mark the visits at which another distribution could have the same mean and a larger variance."""
 
     @abstractmethod
     def variance_slope(self, mean: Array) -> Array:
         """Return the derivative of one trial's variance in its `mean`."""
 
     def excess_variance(self, y: Array, trials: Array, eta: Array) -> Array:
-        """Return the squared residual less the variance, which has mean zero if the law is right.
+        """Return the squared residual less the variance, which has mean zero if the distribution is right.
 
         Its regression on the residual, whose slope is `variance_slope`, is taken out. That part says nothing of the
         dispersion, and for small counts it is most of the noise.

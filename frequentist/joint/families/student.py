@@ -15,13 +15,13 @@ from frequentist.joint.families.base import (
 )
 
 FIRST_DF = 8.0
-# Past this, no study could tell the law from the normal.
+# Past this, no study could tell the distribution from the normal.
 LARGEST_DF = 1e3
 
 
 @register
 class Student(Family):
-    """A measurement eta + s T, where T has Student's law on nu degrees of freedom. Phi is (log s, log nu).
+    """A measurement eta + s T, where T has a t distribution on nu degrees of freedom. Phi is (log s, log nu).
 
     With z = (y - eta) / s,
 

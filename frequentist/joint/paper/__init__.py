@@ -1,4 +1,8 @@
-"""A repeated marker and a survival time that share random effects (Choi, Cai and Zeng).
+"""The estimators of Choi, Cai and Zeng: their MPLE, the EM that they compare it with, and Louis's errors.
+
+They fit the special case of `frequentist.joint` that the paper treats: one marker of a canonical family, whose random
+effects enter one hazard, with no delayed entry. This package keeps the paper's notation and equation numbers.
+`bayesclust.joint.fit.paper` builds its arrays and converts its estimates, so results and predictions are shared.
 
 Given subject i's effects b_i ~ N(0, Sigma_b), the marker follows an exponential family (equation 2.1) with
 
@@ -38,7 +42,7 @@ I                   ``louis.observed_information``
 
 A row is an interval of one subject's follow-up, over which Z_i(t) is constant. "Nodes" are values of the effects at
 which an integral is evaluated. "Time nodes" t_m are the few times at which the effects' share of the hazard is
-evaluated (see `time_basis`). With them, the cumulative hazard in equation 3.3 is a short sum,
+evaluated (see `frequentist.joint.time_basis`). With them, the cumulative hazard in equation 3.3 is a short sum,
 
     integral_0^V_i exp{Z~_i(u) (psi o b) + Z_i(u) gamma} dLambda_s(u) = sum_m H_im r_im(b),
 

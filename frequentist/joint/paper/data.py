@@ -1,4 +1,4 @@
-"""The joint model's data: a marker's visits, the same subjects' follow-up, and what links the two."""
+"""The data of the paper's estimators: a marker's visits, the same subjects' follow-up, and what links the two."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, fields, replace

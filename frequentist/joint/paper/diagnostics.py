@@ -16,7 +16,7 @@ def step_to_maximum_likelihood(cohort: Cohort, risk_sets: RiskSets, estimate: Es
 
 
 def reliability(marker: Marker, estimate: Estimate) -> float:
-    """Return the share of the effects' variance that a subject's visits reveal, averaged over subjects and terms.
+    """Return the fraction of the effects' variance that a subject's visits explain, averaged over subjects and terms.
 
     With the visits' information I_i = X~_i' W_i X~_i, it is the mean of 1 - tr{(1 + Sigma_b I_i)^-1} / terms. Laplace's
     approximation becomes exact as it nears 1.

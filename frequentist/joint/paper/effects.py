@@ -63,7 +63,7 @@ class Integrand:
 
 @dataclass(frozen=True)
 class Nodes:
-    """Each subject's effects given their data, as a discrete law: E[q(b_i)] is a weighted sum (equation 3.12).
+    """Each subject's effects given their data, as a discrete distribution: E[q(b_i)] is a weighted sum (equation 3.12).
 
     Attributes
     ----------
@@ -89,7 +89,7 @@ class Nodes:
 
 @dataclass(frozen=True)
 class ConditionalEffects:
-    """The law of each subject's effects, given their data and with everything else held fixed.
+    """The distribution of each subject's effects, given their data and with everything else held fixed.
 
     Attributes
     ----------
@@ -109,7 +109,7 @@ class ConditionalEffects:
 
     @classmethod
     def of(cls, cohort: Cohort, parameters: Parameters, exposure: Array, node_shapes: Array) -> "ConditionalEffects":
-        """Return the law in this cohort. `node_shapes` are the association's shapes at the exposure's time nodes."""
+        """Build it for this cohort. `node_shapes` are the association's shapes at the exposure's time nodes."""
         association = cohort.association
         psi = association.psi_by_term(parameters.psi)
         loading = association.design(node_shapes * psi)

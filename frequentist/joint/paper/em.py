@@ -17,7 +17,7 @@ from frequentist.numerics.covariance import nearest_valid, to_triangle
 from frequentist.numerics.newton import positive_definite
 
 MAX_STEPS = 100
-# So many EM steps come before the first of Newton's.
+# Number of EM steps before the first Newton step.
 EM_STEPS = 2
 # Nodes for each random term to try in turn, by the number of terms.
 NODE_COUNTS = {
@@ -28,15 +28,17 @@ NODE_COUNTS = {
 }
 # The nodes suffice when more of them would move the estimates by less than this many standard errors.
 NODE_TOLERANCE = 0.01
-# From so many nodes on each attempt is dear, and a larger change is accepted. That change is the coarser rule's error.
+# From this many nodes per term a finer rule is expensive, so a looser tolerance applies. The change that it bounds is
+# the error of the coarser rule.
 MANY_NODES = {1: 101, 2: 37, 3: 13, 4: 7}
 MANY_NODES_TOLERANCE = 0.1
 
-# Decrements: at which the search ends; at which it moves on to more nodes; and under which it is near the top.
+# Newton decrements: for convergence; for moving on to more nodes; and below which the maximum counts as near.
 FINAL_DECREMENT = 1e-9
 ROUGH_DECREMENT = 1e-6
 NEAR_DECREMENT = 0.5
-# The nodes move with the parameters, so near the top the value is less exact than the score, and may fall this much.
+# The decrease in the log-likelihood that a step near the maximum may cause. The nodes move with the parameters, so
+# there the value is less exact than the score.
 LOG_LIKELIHOOD_TOLERANCE = 0.02
 MAX_STALLS = 4
 MAX_SHORTENINGS = 12
@@ -44,7 +46,7 @@ SHORTENING = 3
 # The relative residual to which the jump block is solved for a step, and the least relative curvature of a step.
 STEP_TOLERANCE = 1e-6
 MIN_CURVATURE = 1e-9
-# A baseline fits when the events that its jumps should have are within this share of those seen, on average.
+# The baseline has converged when its jumps' expected events are within this fraction of the observed, on average.
 BASELINE_TOLERANCE = 0.01
 
 
@@ -95,7 +97,7 @@ def moderate_nodes(n_terms: int) -> int:
 
 
 def node_tolerance(n_nodes: int, n_terms: int) -> float:
-    """Return the change, in standard errors, under which so many nodes for each random term suffice."""
+    """Return the change, in standard errors, under which `n_nodes` for each random term suffice."""
     return NODE_TOLERANCE if n_nodes < MANY_NODES[n_terms] else MANY_NODES_TOLERANCE
 
 
@@ -116,7 +118,7 @@ def _step(layout: Layout, covariance: Array, score: Score, information: Informat
 
 
 def _keep_covariance_valid(step: Array, inverse_information: Array, block: Span, covariance: Array) -> Array:
-    """Return the best step (theta,), by the quadratic model, that leaves Sigma_b above its floor.
+    """Return the best step (theta,), by the quadratic model, that leaves Sigma_b above its lower bound.
 
     Sigma_b's `block` of the step is projected in its own profile information, and the other parameters follow it by
     their regression on it.
@@ -176,7 +178,7 @@ def maximise(cohort: Cohort, risk_sets: RiskSets, point: Point, tolerance: float
     for _ in range(MAX_STEPS):
         is_newton = point.estimate.iterations >= EM_STEPS
         step = newton_step(cohort.layout, point) if is_newton else em_step(cohort.layout, point)
-        # With too few nodes Louis's matrix is inexact, and the steps circle the top without reaching it.
+        # With too few nodes Louis's matrix is inexact, and the steps oscillate about the maximum without reaching it.
         if least_decrement < step.decrement < NEAR_DECREMENT:
             stalls += 1
         least_decrement = min(least_decrement, step.decrement)
@@ -236,7 +238,7 @@ def _maximise_adding_nodes(cohort: Cohort, risk_sets: RiskSets, start: Estimate)
             node_error = newton_step(cohort.layout, point).standard_errors
         nodes_suffice = node_error < node_tolerance(n_nodes, cohort.n_terms)
         point = maximise(cohort, risk_sets, point, FINAL_DECREMENT if nodes_suffice else ROUGH_DECREMENT)
-        # A climb that stalls or crawls usually needs more nodes. A second that runs out of steps has no top to find.
+        # A stalled or slow search usually needs more nodes. If a second runs out of steps, there is no maximum.
         exhausted_searches += point.estimate.iterations - estimate.iterations == MAX_STEPS
         estimate = point.estimate
         is_hopeless = not estimate.converged and (exhausted_searches > 1 or n_nodes >= MANY_NODES[cohort.n_terms])

@@ -53,7 +53,7 @@ class SubjectMoments:
     frailty_score_covariance: Array
 
     def blank(self, n_subjects: int) -> "SubjectMoments":
-        """Return room for the same moments of so many subjects."""
+        """Return uninitialised arrays for the same moments of `n_subjects`."""
         shapes = {field.name: getattr(self, field.name).shape[1:] for field in fields(self)}
         return SubjectMoments(**{name: np.empty((n_subjects, *shape)) for name, shape in shapes.items()})
 

@@ -139,7 +139,7 @@ def log_likelihood(cohort: Cohort, risk_sets: RiskSets, estimate: Estimate, subj
 
 
 def expected_events(exposure: Exposure, subjects: SubjectMoments) -> Array:
-    """Return e_k = sum_im E[r_im] dH_im / dlog Lambda{t_k}, the events that each jump should have: (jumps,)."""
+    """Return e_k = sum_im E[r_im] dH_im / dlog Lambda{t_k}, the expected events at each jump: (jumps,)."""
     return exposure.jump_gradient(subjects.frailty_mean[:, :, None])[:, 0]
 
 
@@ -159,8 +159,8 @@ def complete_information(
 ) -> Information:
     """Return E[B_c], the first term of Louis's formula, with the variances' curvature at its own expectation.
 
-    That choice keeps the matrix positive definite, so that EM's step always climbs. With c_im as in `SubjectMoments`,
-    and H_im split by row where it meets Z, the blocks that are not zero are:
+    That choice keeps the matrix positive definite, so that EM's step is an ascent direction. With c_im as in
+    `SubjectMoments`, and H_im split by row where it meets Z, the blocks that are not zero are:
 
         beta, beta:              sum_ij E[w_ij] X_ij' X_ij
         gamma, gamma:            sum_im H_im E[r_im] Z' Z

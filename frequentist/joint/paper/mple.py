@@ -271,7 +271,7 @@ def _as_vector(layout: Layout, estimate: Estimate) -> Array:
 
 
 def _adopt_if_valid(layout: Layout, proposal: Array, update: Estimate) -> Estimate:
-    """Return the mixer's `proposal`, or the plain `update` if mixing would halve a variance or lose the dispersion."""
+    """Return the mixer's `proposal`, or the plain `update` if mixing would halve a variance or give dispersion <= 0."""
     parameters = layout.unpack(proposal[: layout.size])
     margin = np.linalg.eigvalsh(parameters.covariance - update.parameters.covariance / 2)[0]
     if margin > 0 and parameters.dispersion > 0:

@@ -1,4 +1,4 @@
-"""The joint model's parameters, by name and as the vector theta."""
+"""The paper's parameters, by name and as the vector theta."""
 
 from dataclasses import dataclass
 
@@ -7,7 +7,7 @@ import numpy as np
 from frequentist.arrays import Array, Span
 from frequentist.numerics.covariance import from_triangle, to_triangle
 
-# The smallest variance allowed, in standardised units. An estimate here is zero for every purpose.
+# The smallest variance allowed, in standardised units. An estimate at this bound is effectively zero.
 MIN_VARIANCE = 1e-6
 # No step divides a variance by more than this.
 LARGEST_VARIANCE_FALL = 5
@@ -94,14 +94,14 @@ def _block_after(previous: Span, size: int) -> Span:
 
 @dataclass(frozen=True)
 class Estimate:
-    """Where an estimator stands, on its way or at its end.
+    """An estimator's current or final values.
 
     Attributes
     ----------
     jumps : (jumps,)
         Of the cumulative baseline hazard, in the order of `RiskSets`.
     modes : (subjects, terms)
-        Each subject's most likely effects, or a start from which to find them.
+        The conditional modes of each subject's effects, or a start from which to find them.
     """
 
     parameters: Parameters
@@ -112,7 +112,7 @@ class Estimate:
 
 
 def covariance_lower_bound(covariance: Array) -> Array:
-    """Return the least that the next covariance may be, so that it nears a boundary by factors."""
+    """Return a lower bound for the next covariance, so that it approaches the boundary geometrically."""
     values, vectors = np.linalg.eigh(covariance)
     least = np.maximum(values / LARGEST_VARIANCE_FALL, MIN_VARIANCE)
     return (vectors * least) @ vectors.T

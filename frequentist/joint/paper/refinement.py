@@ -26,9 +26,10 @@ from frequentist.numerics.quadrature import gauss_hermite
 TIME_TOLERANCE = 3e-5
 # A slope's score multiplies the hazard by b t, so it is the more sensitive. This is the factor seen in the PBC data.
 SCORE_SENSITIVITY = 20
-# An error that cannot be computed counts as this.
+# The value given to an error that is not finite.
 HUGE_ERROR = 1e100
-# So many rounds of the MPLE show how steep the hazards are, at far less cost than a fit that a coarse basis derails.
+# Rounds of the MPLE in the pilot fit that shows how steep the hazards are. That costs far less than a full fit which
+# fails on too coarse a basis.
 PILOT_ROUNDS = 8
 
 
@@ -39,7 +40,7 @@ def panel_errors(cohort: Cohort, risk_sets: RiskSets, estimate: Estimate, n_node
         error_p = SCORE_SENSITIVITY sum_i E[gap_ip + gap_ip^2] / sqrt(subjects)
 
     The gap is what the score misses, and its square what Louis's information does. A score's standard deviation grows
-    as the divisor does. Each node of the effects takes the larger of its weights under the two bases, since a wrong
+    as sqrt(subjects). Each node of the effects takes the larger of its weights under the two bases, since a wrong
     hazard can give weight to a node that should have none, as well as take it away.
     """
     basis = risk_sets.basis

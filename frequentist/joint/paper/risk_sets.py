@@ -27,7 +27,7 @@ class RiskSets:
     stratum, times, events : (jumps,)
         Where each jump is, and the number of events there.
     last_of_each_time
-        The jump that completes each of Breslow's.
+        The last of the jumps at each distinct stratum and time.
     basis
         The interpolation in time. It starts as a first guess, which `refinement` improves.
     node_weights : (jumps, time nodes)

@@ -20,7 +20,7 @@ from frequentist.joint.start import pooled_regression
 from frequentist.numerics.newton import Maximum, maximise
 from frequentist.survival.cox import Cox
 
-# Along an orthonormal column, this information is a standard error of 100.
+# A direction with less information than this is infinite. For orthonormal columns it is a standard error of 100.
 NO_INFORMATION = 1e-4
 # An offset with a wider range than this is shrunk, so that its exponential cannot overflow.
 WIDEST_OFFSET = 100.0
@@ -104,7 +104,7 @@ class Separation:
         )
 
     def embedding(self, n_others: int) -> Array:
-        """Return the derivative of (beta, gamma, and so many others) in the same vector of the limiting cohort."""
+        """Return the derivative of (beta, gamma, and `n_others` more) in the same vector of the limiting cohort."""
         return linalg.block_diag(self.marker.free, self.hazard.free, np.eye(n_others))
 
     def in_full(self, limiting: Array) -> Array:

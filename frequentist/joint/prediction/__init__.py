@@ -1,1 +1,1 @@
-"""Dynamic prediction: subjects' risks and markers given their history, and the errors of those."""
+"""Dynamic prediction from any estimator or posterior: risks and markers given a history, and their errors."""

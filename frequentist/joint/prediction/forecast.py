@@ -1,7 +1,7 @@
 """Dynamic prediction: subjects' effects given their history up to a landmark s, and their hazards after it.
 
-Given the effects, let h_ck be the hazard of cause c in the segment k after s, and H_k = sum_c h_ck. The chance of no
-event through that segment is S_k = exp(-H_1 - ... - H_k), and the cumulative incidence of the cause is
+Given the effects, let h_ck be the hazard of cause c in the segment k after s, and H_k = sum_c h_ck. The probability of
+no event through that segment is S_k = exp(-H_1 - ... - H_k), and the cumulative incidence of the cause is
 
     F_c(t) = sum over the segments k that end by t of  (S_{k-1} - S_k) h_ck / H_k.
 
@@ -22,13 +22,13 @@ from frequentist.joint.prediction.segments import Segments
 from frequentist.joint.predictors import Batch, HazardPredictors
 from frequentist.joint.rules import Rule
 
-# The work on a batch of subjects holds about this many arrays of their places by their nodes.
+# Approximate number of (subjects, places, nodes) arrays in memory at once for a batch.
 ARRAYS_AT_ONCE = 3
 
 
 @dataclass(frozen=True)
 class NormalMixture:
-    """A law of mean 0 and variance 1 for the first effect over its sd, in place of the normal.
+    """A mixture with mean 0 and variance 1 for the first standardised effect, in place of the normal.
 
     `weights` and `means` are (components,), and `sd` is common to them.
     """
@@ -47,7 +47,7 @@ class NormalMixture:
 
 @dataclass(frozen=True)
 class Draw:
-    """One value of the `parameters` and of the baselines' `jumps`. A `mixture` is the law of the first entry of u."""
+    """One draw of the `parameters` and the baselines' `jumps`. A `mixture` is the distribution of u's first entry."""
 
     parameters: Parameters
     jumps: Array
@@ -67,7 +67,7 @@ class Forecast:
         return Batch.of(self.cohort, self.history.points, exposure, draw.parameters, subjects)
 
     def modes(self, draw: Draw) -> Array:
-        """Return the most likely u, as (subjects, effects). It is a good start for any nearby draw's."""
+        """Return the conditional modes of u, as (subjects, effects). It is a good start for any nearby draw's."""
         start = np.zeros((self.cohort.n_subjects, self.cohort.layout.n_effects))
         return Laplace.of(self._everyone(draw, self.history.exposure(draw.jumps)), start).modes
 
@@ -89,9 +89,9 @@ class Forecast:
         return np.sqrt((shares * slopes**2).sum(axis=1))
 
     def nodes(self, draw: Draw, rule: Rule, start: Array, *, n_values: int = 0) -> Iterator[Nodes]:
-        """Yield the law of the effects for one run of subjects after another, seeking the modes from `start`.
+        """Yield the quadrature nodes of one batch of subjects after another, seeking the modes from `start`.
 
-        The runs leave room at each node for the future's hazards, and for `n_values` more numbers.
+        The batches leave memory at each node for the future's hazards, and for `n_values` more numbers.
         """
         exposure = self.history.exposure(draw.jumps)
         everyone = self._everyone(draw, exposure)
@@ -123,8 +123,8 @@ def segment_hazards(predictors: HazardPredictors, u: Array) -> Array:
 def within_last_interval(nodes: Nodes, hazards: Array, n_survived: Array) -> tuple[Nodes, Array]:
     """Move each event from the end of its interval to anywhere within it, as in `last_interval`.
 
-    The interval is the segments after the first `n_survived` (subjects, 1). Return the effects' law, and the `hazards`
-    of `segment_hazards` for the time that each subject is expected to have been at risk.
+    The interval is the segments after the first `n_survived` (subjects, 1). Return the effects' distribution, and the
+    `hazards` of `segment_hazards` for the time that each subject is expected to have been at risk.
     """
     is_last = (np.arange(hazards.shape[1]) >= n_survived)[:, :, None, None]
     total = (hazards * is_last).sum(axis=(1, 2))

@@ -3,7 +3,7 @@
 Given the effects, a risk is 1 - exp(-H exp(l'b)). In units of the subject's own sds that is a step of width 1 / |l|,
 which a rule with nodes h apart integrates with an error of about exp(-pi^2 / (|l| h)). A random slope makes |l| grow
 with time, and Gauss-Hermite's few nodes then step over it. Such a risk takes an even grid. A quantile needs more
-points than either has, and many effects allow no product of rules, so those take Sobol's points.
+points than either has, and many effects allow no product of rules, so those take Sobol points.
 """
 
 from functools import cache, lru_cache
@@ -22,12 +22,13 @@ MIXTURE_GRID_HALF_WIDTH = 6.0
 GRID_HALF_WIDTH = 6.4
 # The most that the log hazard may change from one node to the next. A risk is then right to about 0.001.
 LARGEST_STEP = 1.7
-# A posterior pays for each node at every draw, and has Monte Carlo error besides. It keeps Gauss's rule up to here.
+# The same limit for keeping Gauss-Hermite nodes in a posterior. It is looser, since each node is evaluated at every
+# draw and there is Monte Carlo error anyway.
 LARGEST_POSTERIOR_STEP = 2.5
 # The sizes of even grid to choose from; and by the number of effects, the most nodes on one axis.
 GRID_NODES = np.array([13, 17, 25, 37, 57, 85, 129, 257])
 MOST_GRID_NODES = {1: 257, 2: 85, 3: 25, 4: 13}
-# Sobol's points are spread this much wider than the normal, since the effects' tails are often heavier.
+# Sobol points are spread this much wider than the normal, since the effects' tails are often heavier.
 WIDENING = 1.15
 # A mixture may have a component far out in the first effect.
 MIXTURE_WIDENING = 1.6
@@ -66,7 +67,7 @@ def tensor_rule(sizes: tuple[int, ...], for_mixture: bool) -> Rule:
 
 @lru_cache(maxsize=512)
 def sobol_rule(n_effects: int, size: int, for_mixture: bool, number: int = 0) -> Rule:
-    """Return `size` of Sobol's points. Each `number` scrambles them in another way."""
+    """Return `size` of Sobol points. Each `number` scrambles them in another way."""
     widening = np.full(n_effects, WIDENING)
     if for_mixture:
         widening[0] = MIXTURE_WIDENING

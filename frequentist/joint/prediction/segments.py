@@ -43,7 +43,7 @@ def sum_of_first(steps: Array, position: Array) -> Array:
 
 
 def cut_times(jump_times: Array, most: int) -> Array:
-    """Return times at which to cut: that of every jump, or else at `most` so many."""
+    """Return times at which to cut: that of every jump, or a selection if there are more than `most`."""
     distinct = np.unique(jump_times)
     if len(distinct) <= most:
         return distinct
