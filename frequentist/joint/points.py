@@ -27,7 +27,7 @@ class Points:
 
     Attributes
     ----------
-    subject, row, time : (points,)
+    subject, row : (points,)
     events : (points, causes)
         1 where the point is an event of that cause.
     shares : each (points,), or None
@@ -37,7 +37,6 @@ class Points:
 
     subject: Array
     row: Array
-    time: Array
     events: Array
     associations: list[AssociationDesign]
     shares: Shares | None = None
@@ -49,7 +48,6 @@ class Points:
         return cls(
             subject=cohort.row_subject[row],
             row=row,
-            time=time,
             events=(is_event[:, None] & (cohort.outcome.cause[row, None] == causes)).astype(float),
             associations=cohort.associations.designs(cohort.source_row[row], time),
         )

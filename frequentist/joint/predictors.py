@@ -50,8 +50,8 @@ class VisitPredictors(Predictors):
 
     Attributes
     ----------
-    index, is_real : (subjects, visits)
-        Each one's number among the marker's visits; and 1, or 0 for padding.
+    is_real : (subjects, visits)
+        1, or 0 for padding.
     values, trials : (subjects, visits, 1)
     fixed, random : (subjects, visits, the marker's fixed or effects)
     """
@@ -59,7 +59,6 @@ class VisitPredictors(Predictors):
     family: Family
     phi: Array
     spans: MarkerSpans
-    index: Array
     is_real: Array
     values: Array
     trials: Array
@@ -80,7 +79,6 @@ class VisitPredictors(Predictors):
             family=visits.family,
             phi=parameters.phi[spans.phi],
             spans=spans,
-            index=index,
             is_real=is_real,
             values=visits.values[index][..., None],
             trials=visits.trials[index][..., None],

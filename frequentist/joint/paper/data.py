@@ -131,11 +131,6 @@ class Cohort:
         """Whose follow-up each row is: (rows,)."""
         return np.arange(len(self.outcome)) if self.outcome.subject is None else self.outcome.subject
 
-    @property
-    def last_rows(self) -> Array:
-        """Each subject's last row: (subjects,)."""
-        return np.searchsorted(self.row_subject, np.arange(self.n_subjects), side="right") - 1
-
     @cached_property
     def event_covariates(self) -> Array:
         """The sum of Delta_i Z_i(V_i) over subjects: (covariates,)."""
