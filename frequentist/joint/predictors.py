@@ -199,7 +199,7 @@ class HazardPredictors(Predictors):
             of_events += self.shares.log_chance(self.last_hazard(relative_hazard))
             survived = self.exposure * (1 - self.is_last_interval)
         cumulative = survived.swapaxes(1, 2) @ relative_hazard
-        # Interpolation weights can be negative, as can their sum where the hazard is huge. Clipping would make it zero.
+        # Negative interpolation weights can make a huge hazard negative. Take its size, as clipping would give zero.
         return (of_events - np.abs(cumulative))[:, 0]
 
     def derivatives(self, eta: Array) -> Derivatives:

@@ -223,7 +223,7 @@ class Spells:
     def cumulative_hazard(self, ops: Operations, values: Values, effects: Tensor) -> Tensor:
         """Return (causes, spells, nodes). With no associations the last axis has one node."""
         relative_hazard = ops.xp.exp(self.log_relative_hazard(values, effects))
-        # Interpolation weights can be negative, and so can their sum for a huge hazard. Clipping would make it zero.
+        # Negative interpolation weights can make a huge hazard negative. Take its size, as clipping would give zero.
         return ops.xp.abs((self.baseline(values["slopes"])[..., None] * relative_hazard).sum(axis=1))
 
 
