@@ -51,7 +51,7 @@ class Associations(Protocol):
         """Return each association, at points that have these `rows` and `times`."""
 
     def shapes(self, times: Array) -> Array:
-        """Return (times, shapes): functions of time that are as rough as the designs are."""
+        """Return (times, shapes): the functions of time in the designs, from which time nodes are chosen."""
 
 
 class _NoAssociations:
@@ -76,15 +76,16 @@ class Cohort:
         even if they entered later. Only their last may end in an event.
     entry : (subjects,)
     sign : (subjects,)
-        1, or -1 for the divisor of a late entry. See `with_divisors`.
+        1, or -1 for the pseudo-subject that gives a late entry's denominator. See `with_entry_denominators`.
     covariates, offset, stratum : (rows, covariates), (rows,), (rows,)
     source_row : (rows,)
         The number by which `associations` knows each row.
     is_correlated : (effects,)
-    divided : (divisors,) or None
-        Whose divisor each is, in a cohort that has them.
+    late_subjects : (denominators,) or None
+        The real subject behind each of those pseudo-subjects, in a cohort that has them.
     has_whole_intervals
-        Whether the interval form of ties does without the shares of `last_interval`.
+        Whether the interval form of ties omits two adjustments of `last_interval`: for entry within an interval, and
+        for an interval that nobody survives.
     """
 
     markers: tuple[Visits, ...]
@@ -99,14 +100,14 @@ class Cohort:
     is_correlated: Array
     n_causes: int
     n_strata: int
-    divided: Array | None = None
+    late_subjects: Array | None = None
     has_whole_intervals: bool = False
 
     @classmethod
     def of_visits(cls, visits: Visits, is_correlated: Array) -> "Cohort":
         """Return a cohort whose likelihood is that of these visits alone, but for a constant.
 
-        Everyone has the event at time 1, and the hazard has no terms. The best size of its one jump is 1.
+        Everyone has the event at time 1, and the hazard has no terms. The estimate of its one jump is 1.
         """
         n_subjects = visits.n_subjects
         zeros = np.zeros(n_subjects)
@@ -186,11 +187,11 @@ class Cohort:
             sign=self.sign[subjects],
         )
 
-    def with_divisors(self) -> "Cohort":
+    def with_entry_denominators(self) -> "Cohort":
         """Return the cohort, followed by a copy of each subject who entered late, in order.
 
-        The copy has no visits, and is censored at the entry. So its likelihood is the marginal chance of reaching the
-        entry, and its sign of -1 divides by that.
+        The copy has no visits, and is censored at the entry. So its likelihood is the marginal probability of reaching
+        the entry, and its sign of -1 divides by that.
         """
         late = np.flatnonzero(self.entry > 0)
         n_all = self.n_subjects + len(late)
@@ -207,5 +208,5 @@ class Cohort:
             markers=tuple(replace(visits, n_subjects=n_all) for visits in self.markers),
             entry=np.zeros(n_all),
             sign=np.append(self.sign, -np.ones(len(late))),
-            divided=late,
+            late_subjects=late,
         )

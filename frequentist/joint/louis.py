@@ -1,7 +1,8 @@
 """The log-likelihood, its score, and Louis's observed information.
 
 Louis (1982) gives the observed information as E[complete information] - Var(complete score), over the effects given the
-data. Where visits say much, both terms are a hundred times their difference, and a sampled rule's error would swamp it.
+data. Where visits say much, both terms are a hundred times their difference, and the error of Sobol points would swamp
+it.
 
 But his identity holds whatever is taken for the missing data. Here that is u + K (x - x0), with x the parameters, so
 that the nodes move with each subject's mode. With I the mean complete information and K = I_uu^-1 I_ux,
@@ -30,16 +31,16 @@ LEAST_EFFECT_INFORMATION = 0.5
 # Far from the maximum a late entry can make a jump's expected events negative. A step takes at least this share of
 # those seen.
 LEAST_EXPECTED_SHARE = 0.5
-# Each coefficient is given this much information, in standardised units, which no estimable one notices. It keeps that
-# of a coefficient on its way to infinity from being lost in rounding.
+# A ridge added to each standardised coefficient's information. It is negligible for an estimable coefficient, and keeps
+# the information of a diverging one from being lost in rounding.
 LEAST_INFORMATION = 1e-6
 
 
 @dataclass(frozen=True)
 class Likelihood:
-    """All that the likelihood depends on but the parameters. The `cohort` includes any divisors of late entries.
+    """All that the likelihood depends on but the parameters. The `cohort` includes late entries' denominators.
 
-    `edges` are those of the cells in `Information`.
+    `edges` are those of the bins in `Information`.
     """
 
     cohort: Cohort
@@ -118,9 +119,9 @@ class _BaselineSums:
         self.sizes = sizes
         self.totals = self.exposure.running_totals(sizes)
         cohort = likelihood.cohort
-        n_cells = len(self.edges) - 1
+        n_bins = len(self.edges) - 1
         self.by_point = np.zeros((len(self.exposure.points), cohort.n_causes, 2 + cohort.layout.size))
-        self.missing = np.zeros((n_cells, n_cells))
+        self.missing = np.zeros((n_bins, n_bins))
 
     def add(self, hazard: HazardPredictors, by_place: Array, missing: Array) -> None:
         """Add a batch.
@@ -136,11 +137,11 @@ class _BaselineSums:
             return
         self.by_point[hazard.index[is_real]] = by_place.reshape(*is_real.shape, *self.by_point.shape[1:])[is_real]
 
-        # Padding stands at one of the batch's own points, so that it reaches no other cell.
+        # Padding stands at one of the batch's own points, so that it reaches no other bin.
         points = np.where(is_real, hazard.index, hazard.index.max())
-        cells, shares = self.exposure.by_cell(self.totals, points, self.edges)
-        shares = (shares * hazard.is_real[..., None, None]).reshape(*by_place.shape[:2], len(cells))
-        self.missing[np.ix_(cells, cells)] += np.tensordot(shares, missing @ shares, axes=([0, 1], [0, 1]))
+        bins, shares = self.exposure.by_bin(self.totals, points, self.edges)
+        shares = (shares * hazard.is_real[..., None, None]).reshape(*by_place.shape[:2], len(bins))
+        self.missing[np.ix_(bins, bins)] += np.tensordot(shares, missing @ shares, axes=([0, 1], [0, 1]))
 
     def finished(self, corner: Array) -> tuple[Array, Information]:
         """Return the score in the log jumps, and the whole information."""

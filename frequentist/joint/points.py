@@ -1,10 +1,11 @@
-"""A subject's hazard as a short sum.
+"""A subject's survival log-likelihood as a sum over a few points in time.
 
 With g_c(t) the log of the hazard over its baseline, the log-likelihood of follow-up is, but for the baseline at events,
 
     sum over the subject's points p, and the causes c, of  events_pc g_c(t_p) - exposure_pc exp{g_c(t_p)}.
 
-That is Poisson's, so points are treated much as visits are. Any rule for integrating in time gives such a sum.
+That is a Poisson log-likelihood, so points are treated much as visits are. Any rule for integrating in time gives such
+a sum.
 `JumpExposure` is the rule for a baseline that steps. It interpolates exp(g) between time nodes, as `time_basis` does.
 """
 
@@ -26,7 +27,7 @@ class Points:
 
     Attributes
     ----------
-    subject, row, time : (points,)
+    subject, row : (points,)
     events : (points, causes)
         1 where the point is an event of that cause.
     shares : each (points,), or None
@@ -36,7 +37,6 @@ class Points:
 
     subject: Array
     row: Array
-    time: Array
     events: Array
     associations: list[AssociationDesign]
     shares: Shares | None = None
@@ -48,7 +48,6 @@ class Points:
         return cls(
             subject=cohort.row_subject[row],
             row=row,
-            time=time,
             events=(is_event[:, None] & (cohort.outcome.cause[row, None] == causes)).astype(float),
             associations=cohort.associations.designs(cohort.source_row[row], time),
         )
@@ -123,24 +122,24 @@ class JumpExposure:
         """Return (points, causes), from `running_totals`."""
         return totals[self._end] - totals[self._first]
 
-    def by_cell(self, totals: Array, points: Array, edges: Array) -> tuple[Array, Array]:
-        """Split the exposures of some `points`, of any shape, among cells of consecutive jumps that have these `edges`.
+    def by_bin(self, totals: Array, points: Array, edges: Array) -> tuple[Array, Array]:
+        """Split the exposures of some `points`, of any shape, among bins of consecutive jumps that have these `edges`.
 
-        Return the numbers of the cells that those points reach, and the shares (*points.shape, causes, those cells).
+        Return the numbers of the bins that those points reach, and the shares (*points.shape, causes, those bins).
         """
         first = self._first[points]
         end = self._end[points]
         is_exposed = end > first
-        first_cell = np.searchsorted(edges, self._term_jump[first[is_exposed]], side="right") - 1
-        end_cell = np.searchsorted(edges, self._term_jump[end[is_exposed] - 1], side="right")
-        n_open = np.cumsum(np.bincount(first_cell, minlength=len(edges)) - np.bincount(end_cell, minlength=len(edges)))
-        cells = np.flatnonzero(n_open)
+        first_bin = np.searchsorted(edges, self._term_jump[first[is_exposed]], side="right") - 1
+        end_bin = np.searchsorted(edges, self._term_jump[end[is_exposed] - 1], side="right")
+        n_open = np.cumsum(np.bincount(first_bin, minlength=len(edges)) - np.bincount(end_bin, minlength=len(edges)))
+        bins = np.flatnonzero(n_open)
 
-        # No run reaches a cell that is left out, so each cell may as well end where the next that is kept begins.
-        bounds = edges[np.append(cells, cells[-1:] + 1)]
+        # No run reaches a bin that is left out, so each bin may as well end where the next that is kept begins.
+        bounds = edges[np.append(bins, bins[-1:] + 1)]
         term_bounds = self._terms_before[:, bounds][self._node[points]]
         within_runs = np.clip(term_bounds[..., None, :], first[..., None], end[..., None])
-        return cells, np.diff(totals[within_runs], axis=-1)
+        return bins, np.diff(totals[within_runs], axis=-1)
 
     def to_jumps(self, by_point: Array) -> Array:
         """Return sum_pc (d exposure_pc / d Lambda_k) by_point[p, c].
@@ -162,9 +161,9 @@ def _last_intervals(cohort: Cohort, event_times: Array) -> tuple[Shares, Array]:
         return Shares(np.zeros(len(outcome)), outcome.event.astype(float)), outcome.time
     before_entry = np.zeros(len(outcome))
     last_time = outcome.time.copy()
-    if cohort.divided is not None and len(cohort.divided):
-        divisors = np.flatnonzero(cohort.sign[cohort.row_subject] < 0)
-        entry = outcome.time[divisors]
+    if cohort.late_subjects is not None and len(cohort.late_subjects):
+        denominators = np.flatnonzero(cohort.sign[cohort.row_subject] < 0)
+        entry = outcome.time[denominators]
         interval = np.minimum(np.searchsorted(event_times, entry, side="right"), len(event_times) - 1)
         end = event_times[interval]
         width = interval_widths(event_times)[interval]
@@ -172,15 +171,15 @@ def _last_intervals(cohort: Cohort, event_times: Array) -> tuple[Shares, Array]:
 
         # A subject who is not at risk at the interval's end is absent from all of it.
         end_by_subject = np.full(cohort.n_subjects, np.nan)
-        end_by_subject[cohort.divided] = end
+        end_by_subject[cohort.late_subjects] = end
         own_end = end_by_subject[cohort.row_subject]
         reaches_end = (outcome.start < own_end) & (own_end <= outcome.time)
-        share *= np.isin(cohort.divided, cohort.row_subject[reaches_end])
+        share *= np.isin(cohort.late_subjects, cohort.row_subject[reaches_end])
 
-        before_entry[divisors] = share
-        last_time[divisors] = np.where(share > 0, end, entry)
+        before_entry[denominators] = share
+        last_time[denominators] = np.where(share > 0, end, entry)
         failing = np.flatnonzero(outcome.event & reaches_end & (outcome.time == own_end))
-        before_entry[failing] = share[np.searchsorted(cohort.divided, cohort.row_subject[failing])]
+        before_entry[failing] = share[np.searchsorted(cohort.late_subjects, cohort.row_subject[failing])]
     rest = (1 - before_entry) * outcome.event
     return Shares(before_entry + LEAST_SHARE * rest * _has_no_survivor(cohort, event_times), rest), last_time
 
@@ -191,7 +190,7 @@ def _has_no_survivor(cohort: Cohort, event_times: Array) -> Array:
     origin = cohort.stratum * (len(event_times) + 1)
     opened = origin + np.searchsorted(event_times, opening_times(outcome.start), side="right")
     survived = origin + np.searchsorted(event_times, outcome.time, side="right") - outcome.event
-    # The divisor of a late entry takes away the time before it.
+    # A late entry's pseudo-subject, with its sign of -1, removes the time before the entry.
     sign = cohort.sign[cohort.row_subject]
     size = cohort.n_strata * (len(event_times) + 1)
     n_survivors = np.cumsum(np.bincount(opened, sign, size) - np.bincount(survived, sign, size))

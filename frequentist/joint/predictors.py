@@ -19,7 +19,7 @@ from frequentist.joint.visits import Visits
 
 # A batch has about this many subjects x places x nodes, so that its work arrays stay near the cache.
 BATCH_SIZE = 150_000
-# Work that does not grow with the nodes counts as this many more of them.
+# The fixed cost of a batch, as an equivalent number of nodes.
 OVERHEAD_NODES = 20
 
 
@@ -50,8 +50,8 @@ class VisitPredictors(Predictors):
 
     Attributes
     ----------
-    index, is_real : (subjects, visits)
-        Each one's number among the marker's visits; and 1, or 0 for padding.
+    is_real : (subjects, visits)
+        1, or 0 for padding.
     values, trials : (subjects, visits, 1)
     fixed, random : (subjects, visits, the marker's fixed or effects)
     """
@@ -59,7 +59,6 @@ class VisitPredictors(Predictors):
     family: Family
     phi: Array
     spans: MarkerSpans
-    index: Array
     is_real: Array
     values: Array
     trials: Array
@@ -80,7 +79,6 @@ class VisitPredictors(Predictors):
             family=visits.family,
             phi=parameters.phi[spans.phi],
             spans=spans,
-            index=index,
             is_real=is_real,
             values=visits.values[index][..., None],
             trials=visits.trials[index][..., None],
@@ -201,7 +199,7 @@ class HazardPredictors(Predictors):
             of_events += self.shares.log_chance(self.last_hazard(relative_hazard))
             survived = self.exposure * (1 - self.is_last_interval)
         cumulative = survived.swapaxes(1, 2) @ relative_hazard
-        # Interpolation weights can be negative, as can their sum where the hazard is huge. It must not pass for zero.
+        # Negative interpolation weights can make a huge hazard negative. Take its size, as clipping would give zero.
         return (of_events - np.abs(cumulative))[:, 0]
 
     def derivatives(self, eta: Array) -> Derivatives:

@@ -1,4 +1,4 @@
-"""Rules for a standard normal vector: Gauss-Hermite's for a few effects, and Sobol's points for more."""
+"""Quadrature rules for a standard normal vector: Gauss-Hermite for a few effects, and Sobol points for more."""
 
 from dataclasses import dataclass
 from functools import cache
@@ -12,14 +12,14 @@ from frequentist.numerics.quadrature import gauss_hermite, sobol_normal
 
 MOST_EFFECTS_FOR_PRODUCTS = 4
 # Nodes for each effect to try in turn, by the number of effects; and beyond that, points in all.
-NODE_LADDERS = {
+NODE_COUNTS = {
     1: (5, 9, 15, 25, 41, 65, 101, 161),
     2: (3, 5, 9, 13, 19, 27, 37, 55, 81),
     3: (3, 4, 6, 9, 13, 19, 27),
     4: (3, 4, 5, 7, 9, 11),
 }
-POINT_LADDER = (128, 512, 1024, 2048, 4096, 8192, 16384)
-# Sobol's points are spread this much wider than the normal at the mode, since the effects' tails are often heavier.
+SOBOL_SIZES = (128, 512, 1024, 2048, 4096, 8192, 16384)
+# Sobol points are spread this much wider than the normal at the mode, since the effects' tails are often heavier.
 WIDENING = 1.3
 N_ROTATIONS = 256
 # The rotations are the same in every fit.
@@ -40,7 +40,7 @@ class Rule:
     log_weights : (nodes,)
         Each weight over the normal density at its node, less that density's constant.
     rotations : (rotations, effects, effects) or None
-        Subjects turn a sampled rule in different ways, so that its errors do not add up over them.
+        Sobol points are rotated differently for different subjects, so that their errors do not add up.
     """
 
     size: int
@@ -52,19 +52,19 @@ class Rule:
         return len(self.log_weights)
 
     @property
-    def is_sampled(self) -> bool:
-        """Whether this is importance sampling, whose error falls slowly."""
+    def is_sobol(self) -> bool:
+        """Whether this is importance sampling on Sobol points, whose error falls slowly."""
         return self.rotations is not None
 
 
-def ladder(n_effects: int) -> tuple[int, ...]:
+def rule_sizes(n_effects: int) -> tuple[int, ...]:
     """Return the sizes of rule to try in turn."""
-    return NODE_LADDERS.get(n_effects, POINT_LADDER)
+    return NODE_COUNTS.get(n_effects, SOBOL_SIZES)
 
 
 @cache
 def rule_of(size: int, n_effects: int) -> Rule:
-    """Return the rule of this `size`. A number of Sobol's points is rounded up to a power of two."""
+    """Return the rule of this `size`. A number of Sobol points is rounded up to a power of two."""
     rotations = None
     if n_effects <= MOST_EFFECTS_FOR_PRODUCTS:
         nodes, weights = gauss_hermite(size, n_effects)

@@ -17,7 +17,7 @@ from bayesclust.data.frames import as_frame
 from bayesclust.data.observed_rows import OutcomeColumns
 from bayesclust.data.outcome_options import OutcomeOptions, Status
 from bayesclust.joint.data.association_terms import AssociationTerms, split_survival
-from bayesclust.joint.data.follow_up import FollowUp, read_follow_up
+from bayesclust.joint.data.follow_up import SortedFollowUp, read_follow_up
 from bayesclust.joint.data.formulas import Formulas, check_formulas
 from bayesclust.joint.data.tables import JointTables, join_tables
 from frequentist.joint.families import FAMILIES, Family
@@ -47,14 +47,14 @@ class JointSpecification:
     outcome_options: OutcomeOptions
 
     @cached_property
-    def follow_up(self) -> FollowUp:
+    def follow_up(self) -> SortedFollowUp:
         """The rows of follow-up, checked and sorted."""
         tables = self.tables
         return read_follow_up(self.formulas[0], tables.follow_up, np.array(tables.labels, object), self.outcome_options)
 
     @property
     def outcome_columns(self) -> OutcomeColumns:
-        """Where a subject's outcome is."""
+        """The columns that hold a subject's survival outcome."""
         first = self.formulas[0]
         return OutcomeColumns(
             formula=first.survival, options=self.outcome_options, fitted=self.tables.follow_up, subject=first.id
@@ -154,7 +154,7 @@ def _read_trials(
 
 
 def _check_together(formulas: Sequence[Formulas], trajectories: AssociationTerms) -> None:
-    """Refuse what no one formula shows to be wrong."""
+    """Refuse formulas that are valid singly but inconsistent with each other."""
     names = [own.marker_name for own in formulas]
     if repeated := [name for name in names if names.count(name) > 1]:
         raise DataError(f"The marker {listing(repeated)} has more than one formula. Keep one.")

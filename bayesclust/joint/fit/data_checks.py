@@ -12,20 +12,20 @@ from bayesclust.results.checks import Check, tied_times_check
 from frequentist.arrays import Array
 from frequentist.joint import diagnostics
 from frequentist.joint.start import pooled_regression
-from frequentist.joint.ties import HARMLESS_BIAS, Ties, are_grouped, efron_bias, interval_bias
+from frequentist.joint.ties import NEGLIGIBLE_BIAS, Ties, are_grouped, efron_bias, interval_bias
 from frequentist.joint.visits import Visits
 
-# A share under this is zero but for rounding.
+# A `residual_share` below this is zero up to rounding error.
 LEAST_RESIDUAL_SHARE = 1e-6
-# A stray event at 0 says nothing of how the others were rounded.
+# Fraction of events at time 0 that is tolerated: an isolated one does not show that times were rounded down.
 MOST_EVENTS_AT_ZERO = 0.02
 # With fewer at risk at an event, one jump of the baseline can be most of the cumulative hazard.
 LEAST_AT_RISK = 5
 
 
-def require_noise(marker: EncodedMarker) -> None:
+def require_residual_variance(marker: EncodedMarker) -> None:
     """Refuse an outcome whose residual variance is zero, where the likelihood is infinite."""
-    if marker.coding.family.is_standardised and diagnostics.leaves_no_noise(marker.visits):
+    if marker.coding.family.is_standardised and diagnostics.has_zero_residuals(marker.visits):
         raise DataError(
             f"The formula gives every visit's {marker.name!r} exactly, so there is no residual"
             " variance to estimate. That happens when one value is copied to all of a subject's visits, or when a"
@@ -54,7 +54,7 @@ def of_fit(encoding: JointEncoding, ties: Ties, *, has_separated_marker: bool) -
 
 
 def _identified_variances(visits: Visits, marker_name: str | None) -> Check:
-    """Check that a marker's visits can tell its effects from noise. One of several markers is named."""
+    """Check that a marker's visits separate its random effects from residual error. One of several markers is named."""
     share = diagnostics.residual_share(visits)
     whose = "" if marker_name is None else f" of {marker_name!r}"
     warning = None
@@ -70,7 +70,7 @@ def _identified_variances(visits: Visits, marker_name: str | None) -> Check:
 
 
 def _separated_visits(marker: EncodedMarker) -> Check:
-    """Look for a coefficient that the visits alone would make infinite, and that only the hazard holds back."""
+    """Look for a coefficient that the visits alone would make infinite, and that only the hazard keeps finite."""
     coding = marker.coding
     spread = np.sqrt((coding.fixed.values**2).mean(axis=0))
     terms = columns_in_direction(
@@ -103,7 +103,7 @@ def _small_strata_checks(encoding: JointEncoding, ties: Ties) -> list[Check]:
 
 def rounding_checks(event_times: Array, shapes: Callable[[Array], Array]) -> list[Check]:
     """Check that coarse times may be the ends of their intervals, if the associations' `shapes` change with time."""
-    if efron_bias(event_times) <= HARMLESS_BIAS or not np.ptp(shapes(np.unique(event_times)), axis=0).any():
+    if efron_bias(event_times) <= NEGLIGIBLE_BIAS or not np.ptp(shapes(np.unique(event_times)), axis=0).any():
         return []
     share = float((event_times == 0).mean())
     warning = None

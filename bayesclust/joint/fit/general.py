@@ -6,7 +6,7 @@ import numpy as np
 
 from bayesclust._types import Json
 from bayesclust.joint.data.encoding import JointEncoding
-from bayesclust.joint.fit.solution import RUNAWAY_DISTANCE, Refit, Solution, baseline_knots
+from bayesclust.joint.fit.solution import DIVERGENCE_DISTANCE, Refit, Solution, baseline_knots
 from bayesclust.joint.options import FitOptions
 from bayesclust.joint.predict import estimates, stratified
 from bayesclust.results.state import State
@@ -17,8 +17,8 @@ from frequentist.joint.jumps import Jumps
 from frequentist.joint.ties import Ties
 from frequentist.survival.steps import Steps
 
-# A coefficient is infinite if the last step moves it by this share of what it moves the one that runs fastest.
-RUNAWAY_SHARE = 0.1
+# A coefficient is infinite if its component of the divergent direction exceeds this fraction of the largest one.
+DIVERGENCE_SHARE = 0.1
 
 
 @dataclass(frozen=True)
@@ -47,7 +47,7 @@ class GeneralEstimator:
             in_covariance = in_covariance[:0]
 
         assert estimate.modes is not None
-        # The divisors of late entries come after the subjects.
+        # The pseudo-subjects for delayed entry come after the real ones.
         modes = estimate.modes[: cohort.n_subjects]
         is_free = search.step.is_free
         return Solution(
@@ -71,21 +71,21 @@ class GeneralEstimator:
         )
 
     def _infinite_coefficients(self, search: em.Search) -> list[dict[str, Json]]:
-        """Name the user's coefficients that make up a last step which gains nothing, and yet is long."""
-        if not search.running_away.any():
+        """Return the keys of the coefficients in the divergent direction: a long last step that gains no likelihood."""
+        if not search.divergent_direction.any():
             return []
         encoding = self.encoding
-        keys, changes = estimates.coefficient_changes(encoding, search.at.estimate.theta, search.running_away)
+        keys, changes = estimates.coefficient_changes(encoding, search.at.estimate.theta, search.divergent_direction)
         markers = [marker.coding for marker in encoding.markers]
         n_causes = encoding.cohort.n_causes
         # How far a coefficient of 1 moves its standardised linear predictor.
-        reach = [
+        predictor_scale = [
             *(np.sqrt((marker.fixed.values**2).mean(axis=0)) / marker.unit for marker in markers),
             np.tile(encoding.hazard.design.values.std(axis=0), n_causes),
             np.tile(1 / encoding.association.alpha_unit, n_causes),
         ]
-        moved = np.abs(changes) * np.concatenate(reach)
-        return estimates.as_json(keys[moved > RUNAWAY_SHARE * moved.max()])
+        moved = np.abs(changes) * np.concatenate(predictor_scale)
+        return estimates.as_json(keys[moved > DIVERGENCE_SHARE * moved.max()])
 
     def _cohort_as_fitted(self, state: State) -> Cohort:
         """Return the cohort under a fit's own likelihood."""
@@ -98,17 +98,17 @@ class GeneralEstimator:
         search, time_error = em.refit(cohort, FitOptions.of(state).ties, state.facts.nodes, original)
         estimate = search.at.estimate
         moved = np.abs(estimate.theta - original)[: cohort.layout.alpha.stop].max(initial=0.0)
-        runs_away = search.converged and search.running_away.any() and not state.facts.separated
+        diverges = search.converged and search.divergent_direction.any() and not state.facts.separated
         return Refit(
             theta=estimate.theta,
             sizes=estimate.sizes,
             converged=search.converged,
             time_error=time_error,
-            has_infinite_coefficient=bool(moved > RUNAWAY_DISTANCE or runs_away),
+            has_infinite_coefficient=bool(moved > DIVERGENCE_DISTANCE or diverges),
         )
 
     def null_log_likelihood(self, state: State) -> float:
-        """Return the maximum with no association."""
+        """Return the maximised log-likelihood with no association."""
         cohort = self._cohort_as_fitted(state).without_associations()
         search, _ = em.refit(cohort, FitOptions.of(state).ties, state.facts.nodes)
         return search.at.log_likelihood if search.converged else np.nan

@@ -1,4 +1,4 @@
-"""Drawing subjects' effects from their law, or given something that is known of each subject."""
+"""Drawing subjects' random effects from the population, or conditionally on some of each subject's data."""
 
 from collections.abc import Callable
 
@@ -8,11 +8,11 @@ from bayesclust.bayes.counterpart import Values
 from bayesclust.bayes.effect_law import EffectMixture
 from frequentist.arrays import Array
 
-# An effect is chosen among so many draws from its law.
+# Number of candidates per subject in sampling-importance resampling.
 CANDIDATES = 128
 
 
-def from_law(values: Values, n_subjects: int, count: int, rng: np.random.Generator) -> Array:
+def from_population(values: Values, n_subjects: int, count: int, rng: np.random.Generator) -> Array:
     """Return standardised effects (effects, subjects, count), at one draw of the parameters."""
     law = EffectMixture.of({name: np.asarray(value)[None] for name, value in values.items()})
     root = values["root"]
@@ -20,11 +20,11 @@ def from_law(values: Values, n_subjects: int, count: int, rng: np.random.Generat
 
 
 def given(log_likelihood: Callable[[Array], Array], values: Values, n_subjects: int, rng: np.random.Generator) -> Array:
-    """Return effects (effects, subjects, 1), each resampled from the law in proportion to a likelihood.
+    """Return effects (effects, subjects, 1), resampled from the population with weights given by a likelihood.
 
     `log_likelihood` takes effects (effects, subjects, candidates), and gives (subjects, candidates).
     """
-    candidates = from_law(values, n_subjects, CANDIDATES, rng)
+    candidates = from_population(values, n_subjects, CANDIDATES, rng)
     with np.errstate(over="ignore", invalid="ignore"):
         log_weights = np.nan_to_num(log_likelihood(candidates), nan=-np.inf)
     chosen = (log_weights + rng.gumbel(size=(n_subjects, CANDIDATES))).argmax(axis=1)

@@ -1,4 +1,4 @@
-"""All that the graph of a joint model reads."""
+"""The data that a joint model's PyTensor graph reads."""
 
 from dataclasses import dataclass
 
@@ -12,20 +12,20 @@ from bayesclust.bayes.counterpart import (
 )
 from bayesclust.bayes.operations import Operations
 from bayesclust.joint.posterior import marginal
-from bayesclust.joint.posterior.entry import Entries
+from bayesclust.joint.posterior.entry import LateEntries
 from bayesclust.joint.posterior.graph_priors import JointPriorData
-from bayesclust.joint.posterior.likelihood import FollowUp, Marker
-from bayesclust.joint.posterior.pilot import Transport
+from bayesclust.joint.posterior.likelihood import MarkerSubmodel, SurvivalSubmodel
+from bayesclust.joint.posterior.pilot import Reparameterisation
 from frequentist.arrays import Array
 from frequentist.joint.rules import Rule
 
 
 @dataclass(frozen=True, kw_only=True)
 class JointData(GraphData):
-    """What both counterparts' graphs read."""
+    """The data that are needed whether the effects are sampled or summed over a grid."""
 
-    markers: tuple[Marker, ...]
-    follow_up: FollowUp
+    markers: tuple[MarkerSubmodel, ...]
+    follow_up: SurvivalSubmodel
     prior: JointPriorData
     n_effects: int
 
@@ -42,27 +42,29 @@ class SampledData(JointData):
 
     Attributes
     ----------
-    entries, transport
-        None if nobody enters late, and if the model has no effects.
+    entries, reparameterisation
+        The first is None if nobody enters late, and the second if the model has no effects.
     measured, log_units
-        Each marker's values in the user's units, and the log of its standardised 1.
+        Each marker's values in the user's units, and the log of the scale by which they are standardised.
     shape
         The numbers of subjects and of effects.
     """
 
-    entries: Entries | None
-    transport: Transport | None
+    entries: LateEntries | None
+    reparameterisation: Reparameterisation | None
     measured: tuple[Array, ...]
     log_units: Array
     shape: tuple[int, int]
 
     def log_entry_chances(self, ops: Operations, values: Values) -> Tensor:
-        """Return the log of what each subject's likelihood is divided by."""
+        """Return each subject's log probability of surviving to entry, by which their likelihood is divided."""
         return 0.0 if self.entries is None else self.entries.by_subject(ops, values, self.shape[0])
 
     def by_quick_rule(self, rule: Rule, ops: Operations, values: Values) -> Tensor:
-        """Return each subject's log-likelihood, with their effects integrated out where the transport puts them."""
-        assert self.transport is not None
+        """Return each subject's log-likelihood, integrating out their effects with `marginal.by_pilot_quadrature`."""
+        assert self.reparameterisation is not None
         with np.errstate(over="ignore", under="ignore"):
-            from_time_zero = marginal.by_transport(self.markers, self.follow_up, self.transport, rule, ops, values)
+            from_time_zero = marginal.by_pilot_quadrature(
+                self.markers, self.follow_up, self.reparameterisation, rule, ops, values
+            )
             return from_time_zero - self.log_entry_chances(ops, values) + self.log_constant

@@ -40,7 +40,7 @@ def _share(vector: Tensor, numbers: range) -> Tensor:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Linear:
+class LinearPredictor:
     """A linear function of one marker's coefficients and effects, at some places: constant + beta'fixed + b'random.
 
     Attributes
@@ -58,8 +58,8 @@ class Linear:
     of_effects: range
 
     @classmethod
-    def of(cls, constant: Array, fixed: Array, random: Array, spans: MarkerSpans) -> "Linear":
-        """Return it, from designs that are (all places, columns)."""
+    def of(cls, constant: Array, fixed: Array, random: Array, spans: MarkerSpans) -> "LinearPredictor":
+        """Build the predictor from designs that are (all places, columns)."""
         if not fixed.any():
             # A shared effect has no fixed part, and the graph need not multiply by zeros.
             fixed = fixed[:, :0]
@@ -86,26 +86,26 @@ class Linear:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Marker:
+class MarkerSubmodel:
     """One marker's visits. `subject`, `values` and `trials` are (visits,)."""
 
     family: Family
     subject: Array
     values: Array
     trials: Array
-    predictor: Linear
+    predictor: LinearPredictor
     of_phi: range
 
     @staticmethod
-    def of(visits: Visits, spans: MarkerSpans) -> "Marker":
+    def of(visits: Visits, spans: MarkerSpans) -> "MarkerSubmodel":
         """Return the visits as a graph reads them."""
         offset = np.zeros(len(visits)) if visits.offset is None else visits.offset
-        return (NormalMarker if isinstance(visits.family, Normal) else Marker)(
+        return (NormalMarkerSubmodel if isinstance(visits.family, Normal) else MarkerSubmodel)(
             family=visits.family,
             subject=visits.subject,
             values=visits.values,
             trials=visits.trials,
-            predictor=Linear.of(offset, visits.fixed, visits.random, spans),
+            predictor=LinearPredictor.of(offset, visits.fixed, visits.random, spans),
             of_phi=_numbers(spans.phi),
         )
 
@@ -118,16 +118,16 @@ class Marker:
         return _share(values["phi"], self.of_phi) if self.of_phi else np.zeros(0)
 
     def log_densities(self, ops: Operations, values: Values, effects: Tensor) -> Tensor:
-        """Return each standardised value's: (visits, nodes)."""
+        """Return the log density of each standardised value: (visits, nodes)."""
         eta = self.eta(values, effects)
         return self.family.log_density(ops, self.values[:, None], self.trials[:, None], eta, self.phi(values))
 
     def by_subject(self, ops: Operations, values: Values, effects: Tensor) -> Tensor:
-        """Add those up within subjects, on NumPy or JAX: (subjects, nodes)."""
+        """Sum the log densities within subjects, on NumPy or JAX: (subjects, nodes)."""
         return ops.group_sum(self.log_densities(ops, values, effects), self.subject, effects.shape[1])
 
 
-class NormalMarker(Marker):
+class NormalMarkerSubmodel(MarkerSubmodel):
     """A marker whose log density is quadratic in the effects, so that its visits need be read at only one node."""
 
     def by_subject(self, ops: Operations, values: Values, effects: Tensor) -> Tensor:
@@ -165,7 +165,7 @@ class Spells:
     offset: Array
     covariates: Array
     splines: Array
-    associations: tuple[Linear, ...]
+    associations: tuple[LinearPredictor, ...]
     n_causes: int
     n_strata: int
     n_splines: int
@@ -183,9 +183,9 @@ class Spells:
 
     @classmethod
     def _of(cls, cohort: Cohort, rows: Array, times: Array, splines: Array) -> "Spells":
-        def linear(design: AssociationDesign) -> Linear:
+        def linear(design: AssociationDesign) -> LinearPredictor:
             spans = cohort.layout.markers[design.marker]
-            return Linear.of(design.constant.reshape(times.shape), design.fixed, design.random, spans)
+            return LinearPredictor.of(design.constant.reshape(times.shape), design.fixed, design.random, spans)
 
         designs = cohort.associations.designs(np.tile(cohort.source_row[rows], len(times)), times.ravel())
         return cls(
@@ -223,7 +223,7 @@ class Spells:
     def cumulative_hazard(self, ops: Operations, values: Values, effects: Tensor) -> Tensor:
         """Return (causes, spells, nodes). With no associations the last axis has one node."""
         relative_hazard = ops.xp.exp(self.log_relative_hazard(values, effects))
-        # Interpolation weights can be negative, and so can their sum for a huge hazard. It must not pass for zero.
+        # Negative interpolation weights can make a huge hazard negative. Take its size, as clipping would give zero.
         return ops.xp.abs((self.baseline(values["slopes"])[..., None] * relative_hazard).sum(axis=1))
 
 
@@ -261,8 +261,8 @@ def node_times(starts: Array, stops: Array, n_nodes: int) -> Array:
 
 
 @dataclass(frozen=True, kw_only=True)
-class FollowUp:
-    """The `rows` of follow-up from time 0, and the `events`. `is_cause` (causes, events) marks each one's cause.
+class SurvivalSubmodel:
+    """The survival likelihood: `rows` from time 0, and `events`, whose causes `is_cause` (causes, events) marks.
 
     If `events_are_intervals`, each is a spell with one node, which the rows stop short of. See `coarse_times`.
     `n_subjects` is an array, so that one compiled model may serve cohorts of any size.
@@ -275,7 +275,9 @@ class FollowUp:
     events_are_intervals: bool
 
     @classmethod
-    def of(cls, cohort: Cohort, knots: Array, n_time_nodes: int, intervals: LastIntervals | None = None) -> "FollowUp":
+    def of(
+        cls, cohort: Cohort, knots: Array, n_time_nodes: int, intervals: LastIntervals | None = None
+    ) -> "SurvivalSubmodel":
         """Return the cohort's follow-up, for a baseline with these `knots`."""
         outcome = cohort.outcome
         causes = np.arange(1, cohort.n_causes + 1)
@@ -311,7 +313,7 @@ class FollowUp:
 
 
 def given_effects(
-    ops: Operations, markers: tuple[Marker, ...], follow_up: FollowUp, values: Values, effects: Tensor
+    ops: Operations, markers: tuple[MarkerSubmodel, ...], follow_up: SurvivalSubmodel, values: Values, effects: Tensor
 ) -> Tensor:
     """Return the log density of each subject's standardised values and follow-up from time 0: (subjects, nodes)."""
     total = follow_up.log_likelihood(ops, values, effects)

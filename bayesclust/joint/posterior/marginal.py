@@ -1,8 +1,8 @@
 """Each subject's likelihood with their effects integrated out, which is what LOO leaves out.
 
-`AboutModes` is accurate, and too slow for thousands of draws. `by_transport` puts a small rule where the pilot fit
-expects the effects. Its nodes move smoothly with the parameters, so a subject's error is nearly the same at every
-draw, and a few accurate values remove it.
+`AdaptiveQuadrature` is accurate, but too slow for thousands of draws. `by_pilot_quadrature` centres a small rule where
+the pilot fit expects the effects. Its nodes move smoothly with the parameters, so a subject's error is nearly the same
+at every draw, and can be estimated from a few accurate values and subtracted.
 """
 
 from dataclasses import replace
@@ -14,8 +14,14 @@ from bayesclust.bayes.conditional_normal import inverse_factors, log_determinant
 from bayesclust.bayes.counterpart import Values
 from bayesclust.bayes.operations import NUMBERS, Operations
 from bayesclust.joint.data.coarse_times import LastIntervals, survived_spans
-from bayesclust.joint.posterior.likelihood import FollowUp, Marker, given_effects, log_mixture_density, node_times
-from bayesclust.joint.posterior.pilot import Transport
+from bayesclust.joint.posterior.likelihood import (
+    MarkerSubmodel,
+    SurvivalSubmodel,
+    given_effects,
+    log_mixture_density,
+    node_times,
+)
+from bayesclust.joint.posterior.pilot import Reparameterisation
 from frequentist.arrays import Array, log_sum_exp
 from frequentist.joint.cohort import Cohort
 from frequentist.joint.effects import quadratures
@@ -24,16 +30,17 @@ from frequentist.joint.parameters import Parameters
 from frequentist.joint.points import Points
 from frequentist.joint.rules import Rule, rule_of
 
-# By the number of effects, the nodes for each that are accurate for a normal law, and for a mixture. Beyond, points.
+# Nodes per effect for accurate integration, by the number of effects: (normal, mixture). With more effects, the numbers
+# of Sobol points.
 ACCURATE_NODES = {1: (41, 101), 2: (19, 31), 3: (9, 15), 4: (7, 9)}
 ACCURATE_POINTS = (2048, 4096)
-# The small rules to try in turn, in the same way.
+# The sizes of small rule to try in turn: nodes per effect, or else Sobol points.
 QUICK_NODES = {1: (3, 5, 9, 15, 25, 41), 2: (3, 4, 6, 9, 13, 19), 3: (3, 4, 6, 9), 4: (2, 3, 4, 6)}
 QUICK_POINTS = (32, 64, 128, 256, 512, 1024)
 
 
 def quick_rules(n_effects: int) -> list[Rule]:
-    """Return the rules for `by_transport`, from the smallest."""
+    """Return the rules for `by_pilot_quadrature`, from the smallest."""
     rules = [rule_of(size, n_effects) for size in QUICK_NODES.get(n_effects, QUICK_POINTS)]
     return rules if n_effects <= 2 else [_axial_rule(n_effects), *rules]
 
@@ -45,7 +52,7 @@ def _axial_rule(n_effects: int) -> Rule:
 
 
 def lower_inverse(root: Tensor, size: int) -> Tensor:
-    """Invert a lower-triangular matrix by a few products. LAPACK would wake its threads, at far greater cost.
+    """Invert a lower-triangular matrix by a few products. LAPACK would start its threads, at far greater cost.
 
     With D the diagonal and L = D (I - N), the powers of N end in zero, and L^-1 = (I + N)(I + N^2)(I + N^4) ... D^-1.
     """
@@ -71,14 +78,19 @@ def _log_mixture_ratio(ops: Operations, values: Values, first: Tensor) -> Tensor
     return log_mixture_density(ops, values, first) + first**2 / 2
 
 
-def by_transport(
-    markers: tuple[Marker, ...], follow_up: FollowUp, transport: Transport, rule: Rule, ops: Operations, values: Values
+def by_pilot_quadrature(
+    markers: tuple[MarkerSubmodel, ...],
+    follow_up: SurvivalSubmodel,
+    reparameterisation: Reparameterisation,
+    rule: Rule,
+    ops: Operations,
+    values: Values,
 ) -> Tensor:
     """Return each subject's log density of their standardised values and follow-up from time 0, on NumPy or JAX."""
     xp = ops.xp
     inverse_root = lower_inverse(values["root"], len(rule.nodes))
-    factors = inverse_factors(ops, transport.curvature + (inverse_root.T @ inverse_root)[:, :, None])
-    means = xp.einsum("kjn,kn->jn", factors, times(factors, transport.linear_term(xp, values)))
+    factors = inverse_factors(ops, reparameterisation.curvature + (inverse_root.T @ inverse_root)[:, :, None])
+    means = xp.einsum("kjn,kn->jn", factors, times(factors, reparameterisation.linear_term(xp, values)))
     effects = means[:, :, None] + xp.tensordot(factors, rule.nodes, (0, 0))
     log_prior = log_effect_density(ops, values, xp.tensordot(inverse_root, effects, 1))
     log_volume = log_determinants(xp, factors) - xp.log(xp.diag(values["root"])).sum()
@@ -86,11 +98,11 @@ def by_transport(
     return ops.log_sum_exp(log_mass) + log_volume
 
 
-class AboutModes:
-    """The same by the maximum likelihood fit's quadrature, about each subject's own mode."""
+class AdaptiveQuadrature:
+    """Each subject's marginal likelihood by the fit's adaptive quadrature, centred on their own mode."""
 
     def __init__(
-        self, cohort: Cohort, follow_up: FollowUp, is_mixture: bool, intervals: LastIntervals | None = None
+        self, cohort: Cohort, follow_up: SurvivalSubmodel, is_mixture: bool, intervals: LastIntervals | None = None
     ) -> None:
         self._cohort = cohort
         self._follow_up = follow_up
@@ -112,7 +124,7 @@ class AboutModes:
             self._points = replace(self._points, shares=shares)
 
     def log_likelihood(self, parameters: Parameters, values: Values) -> Array:
-        """Return (subjects,), at one draw that is given in both forms."""
+        """Return (subjects,), at one draw, given both as `parameters` and as PyMC's `values`."""
         cohort = self._cohort
         follow_up = self._follow_up
         by_point = np.pad(follow_up.rows.baseline(values["slopes"]), [(0, 0), (0, 1), (0, 0)])

@@ -1,8 +1,8 @@
 """Intervals for a subject's own mean curve, and for a new measurement.
 
-Both come from the law of the linear predictor eta given the subject's history, held as weighted points. A posterior
-pools the points of its draws. A fit has those of its estimate, each moved by a normal error whose size makes up the
-standard error of the expected marker. A new measurement then has the distribution function
+Both come from the distribution of the linear predictor eta given the subject's history, held as weighted points. A
+posterior pools the points of its draws. A fit has those of its estimate, each perturbed by a normal error that is
+scaled to reproduce the standard error of the expected marker. A new measurement then has the distribution function
 
     P(y <= v) = sum over the points of  weight * F(v | eta, phi),
 
@@ -22,19 +22,19 @@ from bayesclust.joint.predict.predictor import EffectSample
 from bayesclust.results.posterior.unit_effects import GOLDEN_RATIO
 from frequentist.arrays import Array
 
-# The slope of the mean in eta is a central difference, over this much each way.
+# Step of the central difference for the derivative of the mean in eta.
 SLOPE_STEP = 1e-4
-# The search for a continuous quantile starts within this many spreads of the mean. It halves that so many times, and
-# then interpolates.
-FIRST_REACH = 3.0
+# Bisection for a continuous quantile: the initial half-width of the bracket, in sds (or scales) about the mean, and the
+# number of halvings before a final linear interpolation.
+INITIAL_BRACKET = 3.0
 HALVINGS = 8
 # Past this many doublings, whole numbers are no longer exact.
 MOST_DOUBLINGS = 52
 
 
 @dataclass(frozen=True)
-class MarkerLaw:
-    """A marker's law at some subjects' times.
+class MarkerDistribution:
+    """A marker's distribution at some subjects' times.
 
     Attributes
     ----------
@@ -51,7 +51,7 @@ class MarkerLaw:
     trials: Array
 
     @classmethod
-    def of(cls, future: FutureVisits, samples: Sequence[EffectSample], subjects: Array) -> "MarkerLaw":
+    def of(cls, future: FutureVisits, samples: Sequence[EffectSample], subjects: Array) -> "MarkerDistribution":
         """Pool the `samples`, of which these `subjects` are those of the `future`."""
         spans = future.spans
         return cls(
@@ -72,13 +72,13 @@ class MarkerLaw:
     def _average(self, at_points: Array) -> Array:
         return (at_points @ self.weights[..., None])[..., 0]
 
-    def with_error(self, se: Array) -> "MarkerLaw":
-        """Return the law with a normal error in eta, which gives the expected marker this `se` (subjects, times)."""
+    def with_error(self, se: Array) -> "MarkerDistribution":
+        """Add a normal error to eta, which gives the expected marker this `se` (subjects, times)."""
         higher = self._at_points(lambda eta, phi: self.coding.mean(eta + SLOPE_STEP, phi))
         lower = self._at_points(lambda eta, phi: self.coding.mean(eta - SLOPE_STEP, phi))
         slope = np.abs(self._average(higher - lower)) / (2 * SLOPE_STEP)
         sd = np.divide(se, slope, out=np.zeros(se.shape), where=slope > 0)
-        # The points come in mirrored halves. Giving both the same errors keeps those uncorrelated with the effects.
+        # The points are antithetic pairs. Giving both the same error keeps the errors uncorrelated with the effects.
         half = ndtri((0.5 + GOLDEN_RATIO * np.arange(self.etas[0].shape[-1] // 2)) % 1)
         return replace(self, etas=[eta + sd[..., None] * np.tile(half, 2) for eta in self.etas])
 
@@ -137,15 +137,15 @@ class MarkerLaw:
         etas = np.concatenate(self.etas, axis=-1)
         centre = self._average(etas)
         spread = np.sqrt(self._average((etas - centre[..., None]) ** 2 + self._at_points(family.spread) ** 2))
-        reach = FIRST_REACH * spread * np.array([-1, 1])[:, None, None]
+        half_width = INITIAL_BRACKET * spread * np.array([-1, 1])[:, None, None]
         for _ in range(MOST_DOUBLINGS):
-            at_ends = self._cdf(centre + reach)
+            at_ends = self._cdf(centre + half_width)
             is_narrow = (at_ends[0] > chances[0]) | (at_ends[1] < chances[1])
             if not is_narrow.any():
                 break
-            reach = np.where(is_narrow, 2 * reach, reach)
+            half_width = np.where(is_narrow, 2 * half_width, half_width)
 
-        low, high = centre + reach
+        low, high = centre + half_width
         at_low, at_high = at_ends
         for _ in range(HALVINGS):
             middle = (low + high) / 2

@@ -13,7 +13,7 @@ from bayesclust.data.outcome import TIE_TOLERANCE
 from bayesclust.data.queries import Query
 from bayesclust.data.unobserved import ESTIMATE_COLUMNS
 from bayesclust.joint.predict.future_visits import FutureVisits
-from bayesclust.joint.predict.marker_bands import MarkerLaw
+from bayesclust.joint.predict.marker_bands import MarkerDistribution
 from bayesclust.joint.predict.new_subjects import NewSubjects
 from bayesclust.joint.predict.predictor import BLOCKS_AT_ONCE, Predictor
 from bayesclust.joint.predict.separation import InfiniteCoefficients
@@ -21,13 +21,14 @@ from bayesclust.results.quantity import Draws
 from bayesclust.results.risk.prediction import tidy_by_row
 from frequentist.arrays import Array, Span, blocks, group_sum
 
-# A marker's law has so many points for each subject: at a fit's estimate, or at each of so many of a posterior's draws.
+# Points per subject that represent a marker's distribution: at a fit's estimate, and at each posterior draw. Then the
+# number of posterior draws that are pooled.
 POINTS_FOR_A_FIT = 4096
 POINTS_FOR_A_DRAW = 128
 POOLED_DRAWS = 100
-# Weighting a point holds about this many numbers, for the subject's visits and hazard.
+# Approximate number of array elements needed to weight one point by the subject's visits and hazard.
 POINT_COST = 100
-# One subject's time holds up to about this many, for the nodes of a rule. So even one subject's times come in blocks.
+# Approximate maximum of array elements per subject and time, over a rule's nodes. So times are also taken in blocks.
 TIME_COST = 2000
 
 
@@ -114,7 +115,7 @@ class PredictionTables:
             for place, future in enumerate(futures):
                 for own, times in _tiles(block.stop - block.start, n_times, n_pooled):
                     subjects = block.start + own
-                    law = MarkerLaw.of(future.take(subjects, times), samples, own)
+                    law = MarkerDistribution.of(future.take(subjects, times), samples, own)
                     if outcomes is not None:
                         law = law.with_error(np.nan_to_num(outcomes[1, subjects, place, times]))
                     for band, kind in zip(bands, kinds):

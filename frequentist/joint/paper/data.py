@@ -1,4 +1,4 @@
-"""The joint model's data: a marker's visits, the same subjects' follow-up, and what links the two."""
+"""The data of the paper's estimators: a marker's visits, the same subjects' follow-up, and what links the two."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
@@ -130,11 +130,6 @@ class Cohort:
     def row_subject(self) -> Array:
         """Whose follow-up each row is: (rows,)."""
         return np.arange(len(self.outcome)) if self.outcome.subject is None else self.outcome.subject
-
-    @property
-    def last_rows(self) -> Array:
-        """Each subject's last row: (subjects,)."""
-        return np.searchsorted(self.row_subject, np.arange(self.n_subjects), side="right") - 1
 
     @cached_property
     def event_covariates(self) -> Array:

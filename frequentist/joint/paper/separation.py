@@ -20,12 +20,12 @@ from frequentist.joint.start import pooled_regression
 from frequentist.numerics.newton import Maximum, maximise
 from frequentist.survival.cox import Cox
 
-# Along an orthonormal column, this information is a standard error of 100.
+# A direction with less information than this is infinite. For orthonormal columns it is a standard error of 100.
 NO_INFORMATION = 1e-4
 # An offset with a wider range than this is shrunk, so that its exponential cannot overflow.
 WIDEST_OFFSET = 100.0
 # In standardised units, a column that an infinite direction moves by less than this is not part of it.
-LEAST_REACH = 1e-4
+DIRECTION_TOLERANCE = 1e-4
 
 
 @dataclass(frozen=True)
@@ -61,7 +61,7 @@ class Directions:
         infinite = vectors[:, values < NO_INFORMATION]
         if not maximum.converged and maximum.diverging.any():
             # A covariate that puts all the events in order overflows before its information vanishes.
-            infinite = linalg.orth(np.column_stack([infinite, maximum.diverging]), rcond=LEAST_REACH)
+            infinite = linalg.orth(np.column_stack([infinite, maximum.diverging]), rcond=DIRECTION_TOLERANCE)
         if not infinite.size:
             return cls.all_free(len(values))
         held = infinite @ (infinite.T @ maximum.x)
@@ -104,7 +104,7 @@ class Separation:
         )
 
     def embedding(self, n_others: int) -> Array:
-        """Return the derivative of (beta, gamma, and so many others) in the same vector of the limiting cohort."""
+        """Return the derivative of (beta, gamma, and `n_others` more) in the same vector of the limiting cohort."""
         return linalg.block_diag(self.marker.free, self.hazard.free, np.eye(n_others))
 
     def in_full(self, limiting: Array) -> Array:
