@@ -257,11 +257,11 @@ class Model(display.Shown, Generic[E, F, P]):
             backend=chosen_backend,
         )
         checks = self._posterior_checks(counterpart.assumptions)
-        doubts = counterpart.prior_warnings()
-        warn(*doubts)
+        prior_warnings = counterpart.prior_warnings()
+        warn(*prior_warnings)
         trace = sampling.sample(counterpart, settings, pymc_model=pymc_model, cores=cores, progress=progress)
         # Another model of the same data may have its rows in another order, which the pointwise values follow.
-        return self._posterior_class._from_trace(cast(E, counterpart.encoding), trace, checks, doubts, progress)
+        return self._posterior_class._from_trace(cast(E, counterpart.encoding), trace, checks, prior_warnings, progress)
 
     def priors(
         self, *, random_effects: str | None = "normal", priors: Priors | None = None, **switches: bool

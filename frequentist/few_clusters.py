@@ -67,7 +67,7 @@ def degrees_of_freedom(effective_clusters: float) -> float:
     return max(effective_clusters - 1, 1.0)
 
 
-def with_model_as_floor(model: Array, sandwich: Array, effective_clusters: Array) -> tuple[Array, Array]:
+def larger_of_model_and_sandwich(model: Array, sandwich: Array, effective_clusters: Array) -> tuple[Array, Array]:
     """Return variances and their degrees of freedom, where the `model` variance holds with any number of clusters.
 
     The sandwich falls short by about one cluster's share, which is put back. Whatever it then has beyond the model's

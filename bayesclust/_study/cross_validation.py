@@ -24,10 +24,10 @@ from bayesclust.data.observed_rows import ObservedRows
 from bayesclust.model import Model
 from bayesclust.results import display
 from bayesclust.results.quantity import visible
-from bayesclust.results.risk.accuracy import accuracy_table, with_rival
+from bayesclust.results.risk.accuracy import accuracy_table, with_comparator
 from bayesclust.results.risk.calibration import calibration_table
 from bayesclust.results.risk.result import RiskResult
-from bayesclust.results.risk.windows import Outlook, read_outlooks
+from bayesclust.results.risk.windows import LandmarkWindows, read_windows
 from frequentist.arrays import Array
 
 if TYPE_CHECKING:
@@ -128,7 +128,7 @@ class CrossValidation(display.Shown):
             raise DataError(f"versus must be a result of cross_validate(); found {type(versus).__name__}.")
         if len(self.failures) or len(versus.failures):
             raise DataError("versus= needs every subject scored by both models, and some folds failed: see failures.")
-        return accuracy_table(with_rival(self._by_label(), versus._by_label()), level, seed)
+        return accuracy_table(with_comparator(self._by_label(), versus._by_label()), level, seed)
 
     @public_call
     def calibration(self, *, groups: int = 5, level: float = 0.95) -> pd.DataFrame:
@@ -252,37 +252,37 @@ def cross_validate(
     if not (fit is None or callable(fit)):
         raise DataError(f"fit must be a function, as in fit=lambda model: model.fit(method='em'); found {fit!r}.")
     encoding = model._encoding
-    followed = ObservedRows.read(encoding.outcome_columns, encoding.own_rows())
-    outlooks = read_outlooks(followed, landmark, horizon, times, encoding.default_times())
-    fold_of_row = _deal(followed, whole_number("folds", folds, 2), whole_number("seed", seed, 0))
+    observed_rows = ObservedRows.read(encoding.outcome_columns, encoding.own_rows())
+    windows_by_landmark = read_windows(observed_rows, landmark, horizon, times, encoding.default_times())
+    fold_of_row = _deal(observed_rows, whole_number("folds", folds, 2), whole_number("seed", seed, 0))
 
-    work = partial(_run_fold, model, fit or methodcaller("fit"), followed, outlooks, fold_of_row)
+    work = partial(_run_fold, model, fit or methodcaller("fit"), observed_rows, windows_by_landmark, fold_of_row)
     finished = run_replicates(work, range(1, folds + 1), n_jobs, "Cross-validation", progress, batch=1)
     facts = {name: encoding.facts()[name] for name in ("Formula", "Data")}
-    validated = CrossValidation([fold for _, fold in finished], followed.frame.index, facts, encoding.time_name)
+    validated = CrossValidation([fold for _, fold in finished], observed_rows.frame.index, facts, encoding.time_name)
     warn(*validated.warnings)
     return validated
 
 
-def _deal(followed: ObservedRows, n_folds: int, seed: int) -> Array:
+def _deal(observed_rows: ObservedRows, n_folds: int, seed: int) -> Array:
     """Return each row's fold, from 1. Clusters are shuffled, sorted by their events, and assigned in turn."""
-    n_clusters = followed.cluster.max() + 1
+    n_clusters = observed_rows.cluster.max() + 1
     if n_folds > n_clusters // 2:
         raise DataError(
             f"The AUC is taken within folds, so each needs several clusters. With {n_clusters}, folds can be at most"
             f" {n_clusters // 2}."
         )
-    causes = range(1, followed.outcome.n_causes + 1)
-    events = [np.bincount(followed.cluster, followed.outcome.cause == cause) for cause in causes]
+    causes = range(1, observed_rows.outcome.n_causes + 1)
+    events = [np.bincount(observed_rows.cluster, observed_rows.outcome.cause == cause) for cause in causes]
     order = np.lexsort([np.random.default_rng(seed).permutation(n_clusters), *events])
-    return (np.argsort(order) % n_folds + 1)[followed.cluster]
+    return (np.argsort(order) % n_folds + 1)[observed_rows.cluster]
 
 
 def _run_fold(
     model: Model,
     fit: Callable[[Model], RiskResult],
-    followed: ObservedRows,
-    outlooks: list[Outlook],
+    observed_rows: ObservedRows,
+    windows_by_landmark: list[LandmarkWindows],
     fold_of_row: Array,
     number: int,
 ) -> _Fold:
@@ -293,9 +293,11 @@ def _run_fold(
             result = fit(training)
             if not isinstance(result, RiskResult) or result._encoding.source is not training._encoding.source:
                 raise TypeError("fit must return a fit or a posterior of the model that it is given.")
-            if not all(result._has_converged_at(np.append(own.landmark, own.ends)) for own in outlooks):
+            if not all(result._has_converged_at(np.append(own.landmark, own.ends)) for own in windows_by_landmark):
                 return _Fold(failure=why_unconverged(result.warnings))
-            predictions = result._predictions(followed, model._encoding.own_visits(), outlooks, is_held_out)
+            predictions = result._predictions(
+                observed_rows, model._encoding.own_visits(), windows_by_landmark, is_held_out
+            )
     except (ValueError, ArithmeticError) as error:
         return _Fold(failure=f"{type(error).__name__}: {error}")
     return _Fold(predictions.assign(_fold=number) if len(predictions) else None, result._label, result.warnings)

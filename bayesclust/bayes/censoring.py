@@ -41,7 +41,7 @@ class _Group:
 
     events: Array
     curve: StepCurve
-    stayed: Array
+    uncensored: Array
 
 
 class Censoring:
@@ -72,8 +72,8 @@ class Censoring:
         """Draw the time at which each row would be censored."""
         ends = self.outcome.end.copy()
         for group in self._groups:
-            chance = group.stayed * rng.random(len(group.events))
-            step = np.searchsorted(-group.curve.survival, -chance)
+            probability = group.uncensored * rng.random(len(group.events))
+            step = np.searchsorted(-group.curve.survival, -probability)
             # Nobody is followed for longer than the longest follow-up.
             lengths = group.curve.times[np.minimum(step, len(group.curve.times) - 1)]
             ends[group.events] = self.outcome.start[group.events] + lengths

@@ -1,8 +1,8 @@
 """Every difference between PyMC 5 with ArviZ 0.x, and PyMC 6 with ArviZ 1.x."""
 
 import inspect
-from collections.abc import Callable, Mapping
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass
 from typing import TypeAlias
 
@@ -28,6 +28,13 @@ def by_chain_and_draw() -> AbstractContextManager[object]:
     if not _ARVIZ_1 or tuple(az.rcParams["data.sample_dims"]) == _SAMPLE_DIMS:
         return nullcontext()
     return az.rc_context({"data.sample_dims": _SAMPLE_DIMS})
+
+
+@contextmanager
+def _calling_arviz() -> Iterator[None]:
+    """Silence ArviZ's own warnings, and have it read draws as (chain, draw)."""
+    with quiet(), by_chain_and_draw():
+        yield
 
 
 def low_rank_adaptation(sample: Callable[..., object]) -> dict[str, object]:  # type: ignore[explicit-any]
@@ -59,20 +66,20 @@ def convergence(values: Array, chains: int) -> tuple[Array, Array]:
     if not values.size:
         return np.zeros(0), np.zeros(0)
     dataset = _by_chain(values, chains)
-    with quiet(), by_chain_and_draw(), np.errstate(all="ignore"):
+    with _calling_arviz(), np.errstate(all="ignore"):
         r_hat = az.rhat(dataset)["x"].to_numpy() if chains > 1 else np.full(values.shape[1], np.nan)
         return r_hat, az.ess(dataset, method="bulk")["x"].to_numpy()
 
 
 def tail_ess(values: Array, chains: int) -> Array:
     """Return the lesser ESS of the 5% and 95% quantiles, for each column of draws."""
-    with quiet(), by_chain_and_draw(), np.errstate(all="ignore"):
+    with _calling_arviz(), np.errstate(all="ignore"):
         return az.ess(_by_chain(values, chains), method="tail", prob=(0.05, 0.95))["x"].to_numpy()
 
 
 def e_bfmi(sample_stats: xr.Dataset) -> Array:
     """Return each chain's estimated Bayesian fraction of missing information."""
-    with quiet(), by_chain_and_draw(), np.errstate(all="ignore"):
+    with _calling_arviz(), np.errstate(all="ignore"):
         found = az.bfmi(inference_data({"sample_stats": sample_stats}))
     return found["energy"].to_numpy() if _ARVIZ_1 else found
 
@@ -104,7 +111,7 @@ def leave_one_out(groups: Mapping[str, xr.Dataset]) -> LeaveOneOut:
     informative = log_likelihood.isel({by_draw.dims[2]: varies})
     # ArviZ 0.x takes its scale from the user's settings, and on the others the best model is the lowest.
     on_log_scale = {} if _ARVIZ_1 else {"scale": "log"}
-    with quiet(), by_chain_and_draw():
+    with _calling_arviz():
         result = az.loo(inference_data({**groups, "log_likelihood": informative}), pointwise=True, **on_log_scale)
 
     pointwise = values[0, 0].astype(float)
@@ -126,7 +133,7 @@ def _on_axes(data: xr.Dataset, axes: Array, **aesthetics: list[str]) -> "az.Plot
 def draw_traces(posterior: xr.Dataset, sample_stats: xr.Dataset, axes: Array) -> None:
     """Draw ArviZ's densities and traces, on a row of two `axes` for each variable."""
     idata = inference_data({"posterior": posterior, "sample_stats": sample_stats})
-    with quiet(), by_chain_and_draw():
+    with _calling_arviz():
         if not _ARVIZ_1:
             az.plot_trace(idata, axes=axes, backend="matplotlib", show=False)
             return
@@ -140,7 +147,7 @@ def draw_traces(posterior: xr.Dataset, sample_stats: xr.Dataset, axes: Array) ->
 def draw_ranks(posterior: xr.Dataset, axes: Array) -> None:
     """Draw ArviZ's rank plot, on one of the `axes` for each variable."""
     idata = inference_data({"posterior": posterior})
-    with quiet(), by_chain_and_draw():
+    with _calling_arviz():
         if _ARVIZ_1:
             az.plot_rank(idata, plot_collection=_on_axes(posterior, axes, color=["chain"], overlay=["chain"]))
         else:
@@ -149,7 +156,7 @@ def draw_ranks(posterior: xr.Dataset, axes: Array) -> None:
 
 def draw_energy(sample_stats: xr.Dataset, axes: Array) -> None:
     """Draw ArviZ's densities of the energy and of its steps, with their legend, on the one of the `axes`."""
-    with quiet(), by_chain_and_draw():
+    with _calling_arviz():
         if not _ARVIZ_1:
             az.plot_energy(inference_data({"sample_stats": sample_stats}), ax=axes[0], backend="matplotlib", show=False)
             return

@@ -151,7 +151,9 @@ class Counterpart(ABC, Generic[Data]):
 
     def prior_warnings(self) -> tuple[FitWarning, ...]:
         """Return the warnings that the named priors call for, before any sampling."""
-        return tuple(doubt for terms in self.linear_terms for doubt in prior_checks.far_priors(terms))
+        return tuple(
+            warning for terms in self.linear_terms for warning in prior_checks.implausible_prior_warnings(terms)
+        )
 
     @abstractmethod
     def start(self) -> Start:
@@ -232,7 +234,7 @@ class Counterpart(ABC, Generic[Data]):
         """Make the data more exact if these draws show that it must be, and tell whether that changed them."""
         return False
 
-    def doubts(self, kept: KeptDraws) -> list[FitWarning]:
+    def sampling_warnings(self, kept: KeptDraws) -> list[FitWarning]:
         """Return warnings that the usual diagnostics would miss."""
         return []
 

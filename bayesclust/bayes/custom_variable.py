@@ -126,7 +126,7 @@ def add_latent(
     return pm.modelcontext(None).register_rv(_variable(title, parameters, shape, members), name)
 
 
-def add_transported(
+def add_reparameterised(
     name: str,
     title: str,
     parameters: Parameters,

@@ -146,7 +146,7 @@ class GridCounterpart(Counterpart[Data]):
         self.data = replace(self.data, nodes=self.nodes_for(MARGIN * sd, half_width))
         return True
 
-    def doubts(self, kept: KeptDraws) -> list[FitWarning]:
+    def sampling_warnings(self, kept: KeptDraws) -> list[FitWarning]:
         """Warn of a grid that is still too coarse, or too narrow."""
         if not self.effects:
             return []

@@ -10,7 +10,7 @@ from bayesclust.bayes.prior import Prior
 from bayesclust.bayes.tensors import IN_PYTHON, graph_work, pm
 
 # A prior whose middle half lies so many of the default's sds away is probably in the wrong units.
-FAR_IN_SDS = 5
+IMPLAUSIBLE_SDS = 5
 TRIAL_DRAWS = 100
 _VARIADIC = (inspect.Parameter.VAR_POSITIONAL, inspect.Parameter.VAR_KEYWORD)
 
@@ -33,7 +33,7 @@ def require_valid(prior: Prior) -> None:
         ) from error
 
 
-def far_priors(terms: LinearTerms) -> list[FitWarning]:
+def implausible_prior_warnings(terms: LinearTerms) -> list[FitWarning]:
     """Warn of each named prior that asks for an effect beyond all reason."""
     found: list[FitWarning] = []
     for target, named, mean, sd in zip(terms.targets, terms.priors, terms.default_mean(), terms.default_sd()):
@@ -42,7 +42,7 @@ def far_priors(terms: LinearTerms) -> list[FitWarning]:
         with graph_work():
             law = getattr(pm, named.prior.distribution).dist(**named.prior.parameters, shape=TRIAL_DRAWS)
             lower, upper = np.quantile(pm.draw(law, random_seed=0, mode=IN_PYTHON), [0.25, 0.75])
-        if max(lower - mean, mean - upper) > FAR_IN_SDS * sd:
+        if max(lower - mean, mean - upper) > IMPLAUSIBLE_SDS * sd:
             found.append(
                 DataWarning(
                     f"The prior {named.prior} lies far beyond the plausible values of {target.label!r}, which are"

@@ -11,12 +11,12 @@ import pandas as pd
 
 from bayesclust._problems import FitWarning
 from bayesclust._types import Json, Label
-from bayesclust.data.changing import Changing
 from bayesclust.data.choices import Choices
 from bayesclust.data.formula.design import Design
 from bayesclust.data.frames import Table
 from bayesclust.data.observed_rows import OutcomeColumns
 from bayesclust.data.queries import spread_of_events
+from bayesclust.data.time_dependent import TimeDependentCovariates
 from frequentist.arrays import Array
 from frequentist.outcome import Feature, Outcome
 
@@ -93,7 +93,7 @@ class Encoding:
         The numbers of rows, events and so on, to be shown.
     unit_labels
         The clusters, subjects or rows that each have a pointwise log-likelihood.
-    doubts
+    own_warnings
         Warnings that encoding raised.
     causes
         The names of the causes that are reported, which the outcome numbers from 1; empty with no ``causes=``.
@@ -108,14 +108,14 @@ class Encoding:
     designs: Mapping[str, Design]
     counts: Mapping[str, int]
     unit_labels: Sequence[Label]
-    doubts: tuple[FitWarning, ...] = ()
+    own_warnings: tuple[FitWarning, ...] = ()
     causes: Sequence[Label] = ()
 
     @property
     def warnings(self) -> tuple[FitWarning, ...]:
         """Every warning about the data. Each result starts with these."""
-        of_designs = {str(warning): warning for design in self.designs.values() for warning in design.doubts}
-        return (*self.source.warnings, *of_designs.values(), *self.doubts)
+        of_designs = {str(warning): warning for design in self.designs.values() for warning in design.warnings}
+        return (*self.source.warnings, *of_designs.values(), *self.own_warnings)
 
     @property
     def has_random_effects(self) -> bool:
@@ -138,9 +138,9 @@ class Encoding:
         return np.arange(len(self.outcome))
 
     @cached_property
-    def changing(self) -> Changing:
+    def time_dependent(self) -> TimeDependentCovariates:
         """The covariates of a risk that change between a subject's rows."""
-        return Changing.nothing()
+        return TimeDependentCovariates.nothing()
 
     def default_times(self) -> Array:
         """Return the times to predict at when none are given."""

@@ -63,7 +63,7 @@ class RiskGroups:
         """Mark the windows (start, end] whose risk is not estimable, and warn. Both broadcast to (rows, times)."""
         is_late = self.is_past_follow_up(group, end) & (end > start)
         if warns and is_late.any():
-            self.warn_past_follow_up(group, end, is_late)
+            self.warn_past_group_follow_up(group, end, is_late)
         if not len(self.unobserved.matters):
             return is_late
         stretch = self.unobserved.stretch_in(group, start * (1 + TIE_TOLERANCE), end * (1 - TIE_TOLERANCE))
@@ -79,7 +79,7 @@ class RiskGroups:
     def _where(self, groups: Array) -> str:
         return "" if len(self.labels) == 1 else f" in the {self.noun} {listing(self.labels[own] for own in groups)}"
 
-    def warn_past_follow_up(self, group: Array, times: Array, is_late: Array) -> None:
+    def warn_past_group_follow_up(self, group: Array, times: Array, is_late: Array) -> None:
         """Say which of the `times` (rows, times) are marked as late, and in which groups."""
         groups = np.unique(group[is_late.any(axis=1)])
         ends = self.unobserved.last[groups]

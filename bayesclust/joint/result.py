@@ -243,7 +243,7 @@ class JointResult(RiskResult[JointEncoding]):
         """Mark the `times` (rows, times) that are past the follow-up of their row's `stratum`, and warn of them."""
         is_late = self._strata_at_risk.is_past_follow_up(stratum, times)
         if is_late.any():
-            self._strata_at_risk.warn_past_follow_up(stratum, times, is_late)
+            self._strata_at_risk.warn_past_group_follow_up(stratum, times, is_late)
         return is_late
 
     def _baseline_keys(self, times: Array) -> pd.DataFrame:

@@ -39,7 +39,7 @@ from bayesclust.results.ratios import RatioRule
 from bayesclust.results.risk.areas import Grids
 from bayesclust.results.risk.result import RiskResult
 from bayesclust.results.risk.risk_curves import RiskCurves, RiskRequest, VisitFrames
-from bayesclust.results.risk.windows import Outlook
+from bayesclust.results.risk.windows import LandmarkWindows
 from frequentist.arrays import Array
 from frequentist.outcome import Outcome
 from frequentist.survival.histories import subjects_of
@@ -166,14 +166,18 @@ class MixtureResult(RiskResult[MixtureEncoding]):
         return self._encoding.strata
 
     def _predictions(
-        self, followed: ObservedRows, visits: VisitFrames, outlooks: list[Outlook], chosen: Array | None = None
+        self,
+        observed_rows: ObservedRows,
+        visits: VisitFrames,
+        windows_by_landmark: list[LandmarkWindows],
+        chosen: Array | None = None,
     ) -> pd.DataFrame:
         if self._encoding.has_small_strata:
             raise DataError(
                 "The strata are matched sets, and a set's risk is made of its own members' outcomes, so a score of it"
                 " means nothing. To score the covariates, fit a model with the sets as cluster= in place of strata()."
             )
-        return super()._predictions(followed, visits, outlooks, chosen)
+        return super()._predictions(observed_rows, visits, windows_by_landmark, chosen)
 
     def _area_grids(self, landmark: float, times: Array) -> Grids:
         if self._steps is not None and self._encoding.outcome.has_intervals:
@@ -263,7 +267,7 @@ class MixtureResult(RiskResult[MixtureEncoding]):
         is_late = strata.is_past_follow_up(stratum, in_each_stratum)
         if times is not None:
             if is_late.any():
-                strata.warn_past_follow_up(stratum, in_each_stratum, is_late)
+                strata.warn_past_group_follow_up(stratum, in_each_stratum, is_late)
             if self._steps is not None:
                 self._steps.warn_inside_intervals(in_each_stratum, stratum)
         return set_missing(table.copy(), np.tile(is_late, (self._encoding.sample.n_causes, 1)))

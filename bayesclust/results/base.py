@@ -24,9 +24,9 @@ from bayesclust.results.report.lines import Report
 from bayesclust.results.report.paper_table import PaperTable
 from bayesclust.results.report.side_by_side import Reported
 from bayesclust.results.state import State
-from bayesclust.results.steps import with_fewest_steps
+from bayesclust.results.steps import with_minimal_root
 from bayesclust.results.terms import rows_named
-from bayesclust.results.units import Lineup, stored_lineups
+from bayesclust.results.units import UnitOrder, stored_unit_orders
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -71,9 +71,9 @@ class Result(display.Shown):
         """Return what a file holds if it may hold the data."""
         return self._record()
 
-    def _lineups(self) -> dict[str, Lineup]:
+    def _unit_orders(self) -> dict[str, UnitOrder]:
         """Return the ways to line up the units that have a pointwise log-likelihood, so far as they are known."""
-        return stored_lineups(self._state)
+        return stored_unit_orders(self._state)
 
     @property
     def method(self) -> str:
@@ -219,7 +219,7 @@ class Result(display.Shown):
         values = quantity.natural()
         if quantity.kind == "fit":
             # A file keeps only these steps, and must give the same draws.
-            fewest = replace(quantity, values=with_fewest_steps(quantity.values))
+            fewest = replace(quantity, values=with_minimal_root(quantity.values))
             values = normal_draws(self._state.with_intervals(fewest), NORMAL_DRAWS)
         if quantity.kind == "bootstrap":
             # The first row is the estimate itself.

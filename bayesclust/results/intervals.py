@@ -86,13 +86,13 @@ class DegreesOfFreedom:
 
     def with_draws(self, parameters: Array) -> Self:
         """Follow the terms through a fit's draws of its `parameters`, (1 + steps, parameters)."""
-        return self._following([term.value(parameters) for term in self.terms])
+        return self._with_term_draws([term.value(parameters) for term in self.terms])
 
     def with_summary(self, keys: pd.DataFrame, values: Array) -> Self:
         """Do the same from the summary's draws, (1 + steps, rows of `keys`), for a result that has nothing else."""
-        return self._following([values[:, rows_with(keys, term.keys)].sum(axis=1) for term in self.terms])
+        return self._with_term_draws([values[:, rows_with(keys, term.keys)].sum(axis=1) for term in self.terms])
 
-    def _following(self, draws_by_term: list[Array]) -> Self:
+    def _with_term_draws(self, draws_by_term: list[Array]) -> Self:
         if not draws_by_term:
             return self
         draws = np.column_stack(draws_by_term)
@@ -117,11 +117,11 @@ class DegreesOfFreedom:
             # These draws took other steps than the fit's, so any term may be all that they rest on.
             return np.full(values.shape[1], 1 / df.min())
         reciprocals = np.empty(values.shape[1])
-        for things in blocks(values.shape[1], cost=len(values) + len(df)):
+        for columns in blocks(values.shape[1], cost=len(values) + len(df)):
             # Any steps after the fit's own leave the terms as they are.
-            steps = _of_unit_length(values[1:, things] - values[0, things])[: len(self.term_deviations)]
+            steps = _of_unit_length(values[1:, columns] - values[0, columns])[: len(self.term_deviations)]
             correlations = steps.T @ self.term_deviations
-            reciprocals[things] = (np.square(correlations**2) / df).max(axis=1)
+            reciprocals[columns] = (np.square(correlations**2) / df).max(axis=1)
         return np.where(reciprocals > 1 / _AS_GOOD_AS_NORMAL, reciprocals, 0.0)
 
 
@@ -171,7 +171,7 @@ class Profile:
         """Return this as JSON."""
         return {"keys": dict(self.keys), "values": list(map(float, self.values)), "roots": list(map(float, self.roots))}
 
-    def _rising(self) -> tuple[Array, Array]:
+    def _monotone_envelope(self) -> tuple[Array, Array]:
         """Return the values and roots from the centre outward, but for those that do not pass every nearer root.
 
         A profile that dips again keeps the values out to its last crossing, so that the interval holds them all.
@@ -189,7 +189,7 @@ class Profile:
 
     def interval(self, critical: float) -> tuple[float, float]:
         """Return the values whose roots are within `critical` of zero. An end that is never reached is infinite."""
-        values, roots = self._rising()
+        values, roots = self._monotone_envelope()
         if len(values) < 2:
             return -np.inf, np.inf
         value_at = interpolate.PchipInterpolator(roots, values)
@@ -199,7 +199,7 @@ class Profile:
 
     def z_score(self) -> float:
         """Return the normal statistic against zero. Past the values tried, it is that of the last of them: a bound."""
-        values, roots = self._rising()
+        values, roots = self._monotone_envelope()
         if len(values) < 2:
             return 0.0
         crossings = interpolate.PchipInterpolator(roots, values).solve(0.0, extrapolate=False)

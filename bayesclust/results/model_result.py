@@ -17,7 +17,7 @@ from bayesclust.data.formula.term_names import label_for, spelling
 from bayesclust.results.base import Result
 from bayesclust.results.constancy import TRANSFORMS
 from bayesclust.results.files import netcdf
-from bayesclust.results.files.lone import Lone
+from bayesclust.results.files.singletons import Singletons
 from bayesclust.results.groups import Groups
 from bayesclust.results.levels import Counted, describe_design
 from bayesclust.results.quantity import Draws, Quantity, crossed, key_index, stack, visible
@@ -126,7 +126,7 @@ class ModelResult(Result, Generic[E]):
             summary=self._summary(),
             curves=self._curves(),
             groups=self._groups,
-            lone=Lone.of(self._encoding),
+            singletons=Singletons.of(self._encoding),
             ids=self._encoding.text_ids(),
         )
 
@@ -200,8 +200,8 @@ class ModelResult(Result, Generic[E]):
 
     def _curves(self) -> Quantity:
         bases = {smooth.name: smooth.basis for _, smooth in self._smooths()}
-        spots = {name: np.setdiff1d(basis.quantiles[1:-1], [basis.reference]) for name, basis in bases.items()}
-        found = [self._curve(name, at, None, None) for name, at in spots.items() if len(at)]
+        points = {name: np.setdiff1d(basis.quantiles[1:-1], [basis.reference]) for name, basis in bases.items()}
+        found = [self._curve(name, at, None, None) for name, at in points.items() if len(at)]
         return stack(found) if found else self._coefficients().select(np.zeros(0, int))
 
     @public_call
@@ -431,8 +431,8 @@ def _differing_terms(computed: Quantity, stored: Quantity) -> list[str]:
     # A label may have been corrected since the file was written. One that has moved is what shows a swap.
     places = {label: place for place, label in enumerate(_labels(computed))}
     same_keys = [places.get(label, place) == place for place, label in enumerate(_labels(stored))]
-    slack = RESTORE_TOLERANCE * np.nan_to_num(stored.se())
-    same_values = np.isclose(computed.centre(), stored.centre(), rtol=RESTORE_TOLERANCE, atol=slack, equal_nan=True)
+    tolerance = RESTORE_TOLERANCE * np.nan_to_num(stored.se())
+    same_values = np.isclose(computed.centre(), stored.centre(), rtol=RESTORE_TOLERANCE, atol=tolerance, equal_nan=True)
     return list(stored.keys["term"][~(same_values & same_keys)])
 
 

@@ -5,7 +5,7 @@ import numpy as np
 from frequentist.arrays import Array
 
 
-def with_fewest_steps(values: Array) -> Array:
+def with_minimal_root(values: Array) -> Array:
     """Return a fit's draws (1 + steps, things) with at most one step for each thing, and the same covariance.
 
     A fit steps along a root of the covariance of all its parameters. The steps of a coefficient then show how it

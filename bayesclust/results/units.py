@@ -19,27 +19,27 @@ _ORDER_PREFIX = "units by "
 
 
 @dataclass(frozen=True)
-class Lineup:
+class UnitOrder:
     """The units' numbers in one `order`, and a `digest` of what then stands in each place."""
 
     order: Array
     digest: str
 
 
-def lineups_of(encoding: Encoding) -> dict[str, Lineup]:
+def unit_orders_of(encoding: Encoding) -> dict[str, UnitOrder]:
     """Return the ways to line up a model's units, the surest first."""
     outcomes = encoding.unit_outcomes()
     labels = np.array([str(label) for label in encoding.unit_labels])
     by_label = np.lexsort([outcomes, labels])
-    found = {"label": Lineup(by_label, _digest(outcomes[by_label], repr(labels[by_label].tolist())))}
+    found = {"label": UnitOrder(by_label, _digest(outcomes[by_label], repr(labels[by_label].tolist())))}
     if np.array_equal(encoding.unit_of_row, np.arange(len(outcomes))):
         # Rows that agree in every column of a model are interchangeable in it.
         by_content = encoding.table.content_order()
-        found["content"] = Lineup(by_content, _digest(outcomes[by_content], encoding.table.fingerprint()))
+        found["content"] = UnitOrder(by_content, _digest(outcomes[by_content], encoding.table.fingerprint()))
     if len(np.unique(outcomes)) == len(outcomes):
         by_outcome = np.argsort(outcomes)
-        found["outcome"] = Lineup(by_outcome, _digest(outcomes[by_outcome]))
-    found["position"] = Lineup(np.arange(len(outcomes)), _digest(outcomes))
+        found["outcome"] = UnitOrder(by_outcome, _digest(outcomes[by_outcome]))
+    found["position"] = UnitOrder(np.arange(len(outcomes)), _digest(outcomes))
     return found
 
 
@@ -47,28 +47,28 @@ def _digest(outcomes: Array, beside: str = "") -> str:
     return hashlib.sha256(outcomes.astype("<u8").tobytes() + beside.encode()).hexdigest()
 
 
-def with_lineups(state: State, lineups: dict[str, Lineup]) -> State:
+def with_unit_orders(state: State, unit_orders: dict[str, UnitOrder]) -> State:
     """Return a posterior's state, holding these lineups."""
-    orders = {_ORDER_PREFIX + name: lineup.order for name, lineup in lineups.items()}
-    digests = {name: lineup.digest for name, lineup in lineups.items()}
+    orders = {_ORDER_PREFIX + name: unit_order.order for name, unit_order in unit_orders.items()}
+    digests = {name: unit_order.digest for name, unit_order in unit_orders.items()}
     return replace(state, extras=state.extras | orders, facts=replace(state.facts, units=digests))
 
 
-def without_lineups(state: State) -> State:
+def without_unit_orders(state: State) -> State:
     """Return a state that says nothing of its units."""
     extras = {name: values for name, values in state.extras.items() if not name.startswith(_ORDER_PREFIX)}
     return replace(state, extras=extras, facts=replace(state.facts, units={}))
 
 
-def stored_lineups(state: State) -> dict[str, Lineup]:
+def stored_unit_orders(state: State) -> dict[str, UnitOrder]:
     """Return the lineups that a state holds. A file may have none."""
     digests = state.facts.units
-    return {name: Lineup(state.extras[_ORDER_PREFIX + name], digest) for name, digest in digests.items()}
+    return {name: UnitOrder(state.extras[_ORDER_PREFIX + name], digest) for name, digest in digests.items()}
 
 
-def paired(posteriors: Sequence[dict[str, Lineup]]) -> list[Array] | None:
+def paired(posteriors: Sequence[dict[str, UnitOrder]]) -> list[Array] | None:
     """Return an order for each posterior's units that puts the same unit in each place, or None if there is none."""
     for name, first in posteriors[0].items():
-        if all(name in lineups and lineups[name].digest == first.digest for lineups in posteriors):
-            return [lineups[name].order for lineups in posteriors]
+        if all(name in unit_orders and unit_orders[name].digest == first.digest for unit_orders in posteriors):
+            return [unit_orders[name].order for unit_orders in posteriors]
     return None

@@ -18,7 +18,7 @@ from frequentist.joint.rules import ladder, rule_of
 from frequentist.joint.start import first_basis, starting_estimate
 from frequentist.joint.ties import Ties
 from frequentist.joint.time_basis import MOST_TIME_NODES
-from frequentist.numerics.newton import runaway
+from frequentist.numerics.newton import divergent_direction
 
 MAX_STEPS = 60
 # EM steps go on until their decrement is under this, or for so many steps.
@@ -128,7 +128,7 @@ class Search:
         """The direction (theta,) in which a converged search's coefficients are on their way to infinity, or zeros."""
         coefficients = slice(self.likelihood.cohort.layout.alpha.stop)
         direction = np.zeros(len(self.step.theta))
-        direction[coefficients] = runaway(self.step.theta[coefficients])
+        direction[coefficients] = divergent_direction(self.step.theta[coefficients])
         if not direction.any():
             # One that has gone so far that nothing changes takes no step, and shows only by its error.
             covariance = self.at.information.inverse_profile(self.step.is_free)

@@ -25,7 +25,7 @@ from frequentist.mixture.newton import (
     newton_direction,
 )
 from frequentist.mixture.sample import Parameters
-from frequentist.numerics.newton import runaway
+from frequentist.numerics.newton import divergent_direction
 from frequentist.survival.steps import Steps
 
 # The search ends when neither step predicts this much gain in log-likelihood, which is far under a standard error. The
@@ -156,7 +156,7 @@ def local_maximum(
             return Estimate(at, likelihood.in_levels(at)[0], converged=True, iterations=iteration, diverging=running)
     last_step = np.zeros(len(at.coefficients)) if direction is None else direction.step.coefficients
     return Estimate(
-        at, likelihood.in_levels(at)[0], converged=False, iterations=iteration, diverging=runaway(last_step)
+        at, likelihood.in_levels(at)[0], converged=False, iterations=iteration, diverging=divergent_direction(last_step)
     )
 
 

@@ -14,7 +14,7 @@ from frequentist.mixture.banded import Factorisation
 from frequentist.mixture.intervals import IntervalLikelihood
 from frequentist.mixture.likelihood import Evaluation, Likelihood
 from frequentist.mixture.sample import Parameters, Sample
-from frequentist.numerics.newton import positive_definite, runaway
+from frequentist.numerics.newton import divergent_direction, positive_definite
 from frequentist.survival.steps import Steps
 
 AnyLikelihood: TypeAlias = Likelihood | IntervalLikelihood
@@ -139,7 +139,7 @@ def _has_converged(evaluation: Evaluation, step: Parameters) -> bool:
     decrement = evaluation.score.coefficients @ step.coefficients + evaluation.score.levels @ step.levels
     if decrement < TOLERANCE * max(1e3, abs(evaluation.value)):
         return True
-    return bool(decrement < NEGLIGIBLE_DECREMENT and runaway(step.coefficients).any())
+    return bool(decrement < NEGLIGIBLE_DECREMENT and divergent_direction(step.coefficients).any())
 
 
 def _flat_directions(profile_information: Array) -> Array:
@@ -155,7 +155,7 @@ def diverging(sample: Sample, direction: Direction) -> Array:
     # A group of a few rows in thousands has so small a spread that its step is short in whitened coefficients.
     if np.abs(sample.maps @ step @ sample.design.T).max() > DIVERGING_PREDICTOR:
         return step
-    return runaway(step)
+    return divergent_direction(step)
 
 
 def newton(likelihood: Likelihood, start: Parameters, *, hold_coefficients: bool = False) -> Estimate:
@@ -175,4 +175,6 @@ def newton(likelihood: Likelihood, start: Parameters, *, hold_coefficients: bool
         if accepted is None:
             break
         at, evaluation = accepted
-    return Estimate(at, evaluation.value, converged=False, iterations=iteration, diverging=runaway(last_step))
+    return Estimate(
+        at, evaluation.value, converged=False, iterations=iteration, diverging=divergent_direction(last_step)
+    )

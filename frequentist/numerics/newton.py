@@ -16,7 +16,7 @@ from frequentist.arrays import Array
 Objective: TypeAlias = Callable[[Array], tuple[float, Array, Array]]
 
 # A step longer than this that does not raise the objective signals a diverging coefficient (columns are standardised).
-RUNAWAY_STEP = 0.02
+DIVERGENT_STEP = 0.02
 # Newton decrement below which a step counts as not raising the objective.
 _NO_GAIN = 1e-8
 
@@ -77,9 +77,9 @@ def unidentified(information: Array, tolerance: float = 1e-10) -> Array:
     return vectors[:, null] @ unequal_weights
 
 
-def runaway(step: Array) -> Array:
+def divergent_direction(step: Array) -> Array:
     """Return a step that did not raise the objective if it is long enough to signal divergence; otherwise zeros."""
-    if np.abs(step).max(initial=0.0) > RUNAWAY_STEP:
+    if np.abs(step).max(initial=0.0) > DIVERGENT_STEP:
         return step
     return np.zeros_like(step)
 
@@ -117,9 +117,11 @@ def maximise(
     for iteration in range(max_iterations):
         step = _newton_step(x, gradient, information, bounds)
         decrement = gradient @ step
-        is_diverging = decrement < _NO_GAIN and runaway(step).any()
+        is_diverging = decrement < _NO_GAIN and divergent_direction(step).any()
         if decrement < tolerance or is_diverging:
-            return Maximum(x, value, information, converged=True, iterations=iteration, diverging=runaway(step))
+            return Maximum(
+                x, value, information, converged=True, iterations=iteration, diverging=divergent_direction(step)
+            )
 
         length = min(1.0, max_step / np.abs(step).max())
         lowest_accepted = value - _RELATIVE_ROUNDING * (1 + abs(value))
@@ -130,13 +132,17 @@ def maximise(
                 break
             length /= 2
         else:
-            return Maximum(x, value, information, converged=False, iterations=iteration + 1, diverging=runaway(step))
+            return Maximum(
+                x, value, information, converged=False, iterations=iteration + 1, diverging=divergent_direction(step)
+            )
 
         x = trial
         value = trial_value
         gradient = trial_gradient
         information = trial_information
-    return Maximum(x, value, information, converged=False, iterations=max_iterations, diverging=runaway(step))
+    return Maximum(
+        x, value, information, converged=False, iterations=max_iterations, diverging=divergent_direction(step)
+    )
 
 
 def _within(x: Array, bounds: tuple[Array, Array] | None) -> Array:

@@ -65,7 +65,7 @@ def roughness(spline: Basis, knots: Array, degree: int) -> Array:
     return curvature.T @ (curvature * weights[:, None])
 
 
-def wiggle_coefficients(spline: Basis, knots: Array, degree: int, x: Array) -> Array:
+def penalised_basis_coefficients(spline: Basis, knots: Array, degree: int, x: Array) -> Array:
     """Return the coefficients of the curved part of a basis, of shape (functions, functions - 2).
 
     With a constant and x itself these span the basis. Each function has unit roughness, and sums to zero over `x`.
@@ -75,9 +75,9 @@ def wiggle_coefficients(spline: Basis, knots: Array, degree: int, x: Array) -> A
     centred = null_space(means)
     values, vectors = np.linalg.eigh(centred.T @ roughness(spline, knots, degree) @ centred)
     # The first eigenvector has no roughness: it is the straight line.
-    wiggles = centred @ vectors[:, 1:] / np.sqrt(values[1:])
+    penalised = centred @ vectors[:, 1:] / np.sqrt(values[1:])
     # An eigenvector's sign is arbitrary, and may differ between machines.
-    return wiggles * np.sign(wiggles[0])
+    return penalised * np.sign(penalised[0])
 
 
 def monotone_basis(knots: Array, x: Array) -> tuple[Array, Array]:

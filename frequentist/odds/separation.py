@@ -34,14 +34,14 @@ class Separation:
     ----------
     flat : (columns, directions)
         An orthonormal basis of the directions in which the likelihood ends flat.
-    runaway : (columns,)
+    divergent_direction : (columns,)
         The direction in which the estimate runs to infinity; zeros if the flat directions were never informed.
     is_complete
         Whether every row is fitted exactly in the limit.
     """
 
     flat: Array
-    runaway: Array
+    divergent_direction: Array
     is_complete: bool
 
 
@@ -89,8 +89,8 @@ def _find_separation(objective: Objective, n_columns: int) -> Separation | None:
     flat = vectors[:, values < _NO_INFORMATION]
     if not flat.shape[1]:
         return None
-    runaway = flat @ (flat.T @ end.x) if end.diverging.any() else np.zeros(n_columns)
-    return Separation(flat, runaway, is_complete=end.value > _EXACT_FIT)
+    divergent_direction = flat @ (flat.T @ end.x) if end.diverging.any() else np.zeros(n_columns)
+    return Separation(flat, divergent_direction, is_complete=end.value > _EXACT_FIT)
 
 
 def ordered_clusters(predictor: Array, event: Array, cluster: Array, n_clusters: int) -> Array:

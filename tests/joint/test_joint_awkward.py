@@ -289,7 +289,7 @@ def test_a_posterior_adds_time_nodes_until_its_hazard_is_exact(random, psi, is_r
         "phi": np.array([-0.6]),
     }
     kept = {name: np.array([value, value / 2]) for name, value in draw.items()}
-    assert counterpart.refine(kept) == is_refined and not counterpart.doubts(kept)
+    assert counterpart.refine(kept) == is_refined and not counterpart.sampling_warnings(kept)
 
     effects = np.full((n_terms, cohort.n_subjects, 1), 0.3)
     found = counterpart.data.follow_up.rows.cumulative_hazard(NUMBERS, draw, effects)[0, :, 0]

@@ -278,9 +278,9 @@ def test_too_coarse_a_rule_is_warned_of_until_it_is_refined(written):
     kept["slopes"][1] /= 100
     # Only a random slope makes the hazard steep in time.
     expected = "late entry" if isinstance(written, TwoMarkers) else "interpolated in time"
-    assert expected in " ".join(map(str, counterpart.doubts(kept)))
+    assert expected in " ".join(map(str, counterpart.sampling_warnings(kept)))
     assert counterpart.refine(kept)
-    assert not counterpart.doubts(kept)
+    assert not counterpart.sampling_warnings(kept)
 
 
 def test_the_quick_rule_for_many_effects_matches_the_accurate_one():

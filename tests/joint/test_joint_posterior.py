@@ -101,9 +101,9 @@ class WrittenOut:
     def transported(self, standard):
         """Return the effects (subjects, terms), in the user's units, for which the sampler moves `standard`."""
         kept = self.point.kept
-        transport = self.point.counterpart.data.transport
-        precision = transport.curvature.T + np.linalg.inv(kept["root"] @ kept["root"].T)
-        mean = np.linalg.solve(precision, transport.linear_term(np, kept).T[..., None])
+        reparameterisation = self.point.counterpart.data.reparameterisation
+        precision = reparameterisation.curvature.T + np.linalg.inv(kept["root"] @ kept["root"].T)
+        mean = np.linalg.solve(precision, reparameterisation.linear_term(np, kept).T[..., None])
         deviation = np.linalg.solve(np.linalg.cholesky(precision).swapaxes(1, 2), standard.T[..., None])
         return (mean + deviation)[..., 0] * self.model._encoding.effect_unit
 

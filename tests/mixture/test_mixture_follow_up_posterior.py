@@ -236,7 +236,7 @@ def test_the_grid_widens_when_entry_selects_families_far_from_the_mean():
     exact = counterpart.pointwise(draw)
     counterpart.data = replace(counterpart.data, nodes=counterpart.nodes_for(2.0))
     assert np.abs(counterpart.pointwise(draw) - exact).max() > 0.05
-    assert "4.5 sds" in str(counterpart.doubts(kept)[0])
+    assert "4.5 sds" in str(counterpart.sampling_warnings(kept)[0])
     assert counterpart.refine(kept)
     assert np.abs(counterpart.pointwise(draw) - exact).max() < 0.001
-    assert not counterpart.doubts(kept)
+    assert not counterpart.sampling_warnings(kept)

@@ -10,7 +10,7 @@ from points import GRID, Point
 from scipy import optimize, stats
 
 import bayesclust as bc
-from bayesclust.results.units import lineups_of, paired
+from bayesclust.results.units import paired, unit_orders_of
 
 MEMBERSHIP = {"a": "q", "b": "p"}
 HISTORY = "Surv(start, stop, status)"
@@ -101,7 +101,7 @@ def test_cutting_rows_changes_no_posterior_and_no_unit_of_loo(cluster, effects):
     pieces = cut(whole, [0.2, 0.9]).sample(frac=1, random_state=0)
     uncut = bc.MixtureTransformation(f"{HISTORY} ~ x", whole, membership=MEMBERSHIP, cluster=cluster)
     joined = bc.MixtureTransformation(f"{HISTORY} ~ x", pieces, membership=MEMBERSHIP, cluster=cluster, subject="id")
-    uncut_order, joined_order = paired([lineups_of(uncut._encoding), lineups_of(joined._encoding)])
+    uncut_order, joined_order = paired([unit_orders_of(uncut._encoding), unit_orders_of(joined._encoding)])
     close(pointwise(joined, effects)[joined_order], pointwise(uncut, effects)[uncut_order], abs=1e-9)
 
 
@@ -110,7 +110,7 @@ def test_models_with_and_without_a_changing_covariate_have_the_same_units():
     encodings = [
         bc.MixtureTransformation(f"{HISTORY} ~ {terms}", pieces, subject="id")._encoding for terms in ("x", "treated")
     ]
-    first, second = paired([lineups_of(encoding) for encoding in encodings])
+    first, second = paired([unit_orders_of(encoding) for encoding in encodings])
     assert np.array_equal(np.array(encodings[0].unit_labels)[first], np.array(encodings[1].unit_labels)[second])
     assert encodings[0].outcome_digest == encodings[1].outcome_digest
 

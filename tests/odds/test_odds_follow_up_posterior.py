@@ -258,14 +258,14 @@ def test_what_a_posterior_cannot_take_is_named():
 
 
 def test_risk_before_anyone_has_entered_is_warned_of():
-    def doubts(data):
+    def sampling_warnings(data):
         point = Point(model_of(bc.MixedOdds, data), None)
-        return point.counterpart.doubts({name: values[None] for name, values in point.kept.items()})
+        return point.counterpart.sampling_warnings({name: values[None] for name, values in point.kept.items()})
 
     data = cohort(40, visits=False)
-    assert not doubts(data)
-    (doubt,) = doubts(data[data["left"] > 50].assign(entry=50.0))
-    assert "followed before time 50" in str(doubt)
+    assert not sampling_warnings(data)
+    (warning,) = sampling_warnings(data[data["left"] > 50].assign(entry=50.0))
+    assert "followed before time 50" in str(warning)
 
 
 @pytest.mark.filterwarnings("ignore:Do not report this posterior yet:bayesclust.SamplingWarning")

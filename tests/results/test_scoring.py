@@ -248,8 +248,8 @@ def test_each_fold_is_predicted_by_a_model_built_on_the_others(name):
     assert found.index.tolist() == rows.query("time > 0.6").index.tolist()
 
     model = example.model()
-    followed = bc.data.observed_rows.ObservedRows.read(model._encoding.outcome_columns, model._encoding.own_rows())
-    fold = bc._study.cross_validation._deal(followed, 3, 0)
+    observed_rows = bc.data.observed_rows.ObservedRows.read(model._encoding.outcome_columns, model._encoding.own_rows())
+    fold = bc._study.cross_validation._deal(observed_rows, 3, 0)
     others = rows[fold != 2]
     by_hand = example.model(others, seen=visits()[visits()["id"].isin(others["id"])]).fit()
     held_out = rows.loc[found.index[found["fold"] == 2]]

@@ -9,14 +9,14 @@ from helpers import close
 from released.cases import CASES, mixture_common
 
 import bayesclust as bc
-from bayesclust.results.units import lineups_of, paired
+from bayesclust.results.units import paired, unit_orders_of
 
 pytestmark = pytest.mark.bayes
 one_worker = pytest.mark.xdist_group("rows")
 
 
 def pairing(first, second):
-    return paired([lineups_of(first._encoding), lineups_of(second._encoding)])
+    return paired([unit_orders_of(first._encoding), unit_orders_of(second._encoding)])
 
 
 def test_units_are_paired_whatever_the_order_of_rows_and_the_covariates(example):

@@ -16,17 +16,17 @@ from bayesclust._problems import DataError
 from bayesclust.bayes.sampler.density import Density
 from frequentist.arrays import Array
 
-MOST_STEPS = 300
+MAX_ITERATIONS = 300
 DIFFERENCE_STEP = 1e-5
 # The priors alone give a curvature of about 1 in every direction, so much less is a quirk of the mode.
-LEAST_CURVATURE = 0.5
+MIN_CURVATURE = 0.5
 # Chains start this many of the approximation's standard deviations apart, in each direction.
 JITTER = 2.0
 # A start is halved while its density lies more than so many times as far below the mode's as expected.
-LARGEST_FALL = 2.0
-MOST_HALVINGS = 20
+MAX_DENSITY_DROP = 2.0
+MAX_HALVINGS = 20
 # A block of normals whose size is learned has no pull from the data where all are zero, so the search begins off it.
-NUDGE = 0.5
+START_OFFSET = 0.5
 
 
 @dataclass(frozen=True)
@@ -70,14 +70,14 @@ class Approximation:
                 "The sampler could not start: the model has no density at its starting values. Look for extreme"
                 " covariates, and for a prior that is in other units than its term."
             )
-        nudge = NUDGE * is_guess[searched] * np.random.default_rng(0).standard_normal(len(searched))
-        steps = minimize(loss, nudge, jac=True, method="L-BFGS-B", options={"maxiter": MOST_STEPS, "maxcor": 30}).x
+        offset = START_OFFSET * is_guess[searched] * np.random.default_rng(0).standard_normal(len(searched))
+        steps = minimize(loss, offset, jac=True, method="L-BFGS-B", options={"maxiter": MAX_ITERATIONS, "maxcor": 30}).x
 
         at_mode = loss(steps)[1]
         moved = np.array([loss(steps + DIFFERENCE_STEP * axis)[1] for axis in np.eye(len(steps))])
         curvature = (moved - at_mode) / DIFFERENCE_STEP
         values, vectors = np.linalg.eigh((curvature + curvature.T) / 2)
-        root = (vectors / np.sqrt(np.maximum(np.abs(values), LEAST_CURVATURE))) @ vectors.T
+        root = (vectors / np.sqrt(np.maximum(np.abs(values), MIN_CURVATURE))) @ vectors.T
         return cls(density, position_at(steps), searched, scale[:, None] * root)
 
     def position(self, standard: Array) -> Array:
@@ -97,8 +97,8 @@ class Approximation:
         """Return a chain's first y."""
         standard = np.random.default_rng(seed).standard_normal(len(self.mode))
         standard[self.searched] *= JITTER
-        lowest = self.density(self.mode)[0] - LARGEST_FALL * (standard @ standard) / 2
-        for _ in range(MOST_HALVINGS):
+        lowest = self.density(self.mode)[0] - MAX_DENSITY_DROP * (standard @ standard) / 2
+        for _ in range(MAX_HALVINGS):
             if self.standard_density(standard)[0] > lowest:
                 break
             standard /= 2

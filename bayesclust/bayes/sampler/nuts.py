@@ -47,7 +47,7 @@ class Run:
     statistics: xr.Dataset
 
 
-class _Visits:
+class _VisitedPoints:
     """The points that the chains visit. nutpie's trace holds only their numbers, so it is cheap to inspect."""
 
     def __init__(self, tune: int) -> None:
@@ -70,11 +70,11 @@ class _Visits:
 def run(approximation: Approximation, settings: SamplerSettings, cores: int | None, report: Report | None) -> Run:
     """Sample in the background, so that an interruption is raised and not turned into a short trace."""
     size = len(approximation.mode)
-    visits = _Visits(settings.tune)
+    visited = _VisitedPoints(settings.tune)
     target = from_pyfunc(
         size,
         make_logp_fn=lambda: approximation.standard_density,
-        make_expand_fn=visits.recorder,
+        make_expand_fn=visited.recorder,
         expanded_dtypes=[np.dtype(float)],
         expanded_shapes=[(1,)],
         expanded_names=["number"],
@@ -96,7 +96,7 @@ def run(approximation: Approximation, settings: SamplerSettings, cores: int | No
         )
         try:
             with by_chain_and_draw():
-                trace = _wait(sampler, visits, settings, report)
+                trace = _wait(sampler, visited, settings, report)
         except RuntimeError as error:
             raise DataError(
                 f"The sampler could not start or go on: {error}. Look for extreme covariates, or simplify the model."
@@ -105,12 +105,15 @@ def run(approximation: Approximation, settings: SamplerSettings, cores: int | No
             sampler.cancel()
             raise
     numbers = group(trace, "posterior")["number"].to_numpy().astype(int).ravel()
-    points = np.array([visits.points.pop(number) for number in numbers])
+    points = np.array([visited.points.pop(number) for number in numbers])
     return Run(approximation.position(points), _for_arviz(group(trace, "sample_stats"), settings))
 
 
 def _wait(
-    sampler: "nutpie.sample._BackgroundSampler", visits: _Visits, settings: SamplerSettings, report: Report | None
+    sampler: "nutpie.sample._BackgroundSampler",
+    visited: _VisitedPoints,
+    settings: SamplerSettings,
+    report: Report | None,
 ) -> xr.DataTree:
     divergences = 0
     last_counted = time.monotonic()
@@ -120,11 +123,11 @@ def _wait(
         except TimeoutError:
             if report is None:
                 continue
-        is_past_tuning = len(visits.points) > settings.chains * settings.tune
+        is_past_tuning = len(visited.points) > settings.chains * settings.tune
         if is_past_tuning and time.monotonic() - last_counted > SECONDS_BETWEEN_COUNTS:
             divergences = int(group(sampler.inspect(), "sample_stats")["diverging"].sum())
             last_counted = time.monotonic()
-        report(len(visits.points), divergences)
+        report(len(visited.points), divergences)
 
 
 def _for_arviz(statistics: xr.Dataset, settings: SamplerSettings) -> xr.Dataset:

@@ -38,7 +38,7 @@ class Design:
         The fitted rows, and the design on them.
     offset : (rows,) or None
         The sum of the formula's offsets on those rows.
-    names, terms, uses, curved : (columns,)
+    names, terms, uses, is_penalised : (columns,)
         Each column's name, its formula term, the data's columns in it, and whether it is a smooth's penalised column.
     constant_terms
         The terms that were written inside ``const()``.
@@ -72,15 +72,15 @@ class Design:
         self.terms = [term_label(term) for term in self._linear.terms[self._kept]]
         self.uses = [columns_in(*term) for term in self._linear.terms[self._kept]]
         self.constant_terms = [term_label(term) for term in formula.constant]
-        curved = [False] * len(self.names)
+        is_penalised = [False] * len(self.names)
         for label, smooth in self.smooths.items():
             for k in range(smooth.n_columns):
                 self.names.append(f"{label}[{k}]")
                 self.terms.append(label)
                 self.uses.append(smooth.uses)
-                curved.append(k > 0)
+                is_penalised.append(k > 0)
         require_distinct(self.names)
-        self.curved = np.array(curved, dtype=bool)
+        self.is_penalised = np.array(is_penalised, dtype=bool)
         smooth_columns = [smooth.fitted_columns(self._from_bound) for smooth in self.smooths.values()]
         self.values = self._side_by_side(self._linear.values, smooth_columns)
         self._offsets = [Variable(expression, table) for expression in formula.offsets]
@@ -99,7 +99,7 @@ class Design:
         return self._total_offset([offset.at(table) for offset in self._offsets], len(table))
 
     @property
-    def doubts(self) -> list[FitWarning]:
+    def warnings(self) -> list[FitWarning]:
         """Warnings about how columns were coded."""
         return self._linear.warnings
 

@@ -49,7 +49,7 @@ class SmoothBasis:
         self.require_distinct_values(x, self._label)
         self._curved_coefficients = choices.array(
             f"{key} basis",
-            lambda: splines.wiggle_coefficients(
+            lambda: splines.penalised_basis_coefficients(
                 self._spline, self._unit_knots, self._degree, self._on_unit_interval(x)
             ),
         )

@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 
 from bayesclust._problems import DataWarning, FitWarning, listing
-from bayesclust.data.changing import Changing
 from bayesclust.data.choices import Choices
 from bayesclust.data.encoding import Encoding, hash_by_group
 from bayesclust.data.formula.design import Design
 from bayesclust.data.formula.strata import Strata
 from bayesclust.data.limits import check_limit
+from bayesclust.data.time_dependent import TimeDependentCovariates
 from bayesclust.joint.data.association_coding import AssociationCoding
 from bayesclust.joint.data.carried import with_carried
 from bayesclust.joint.data.encoded_marker import EFFECTS_LIMIT, EncodedMarker, encode_marker, visits_on_another_clock
@@ -123,9 +123,9 @@ class JointEncoding(Encoding):
         return GivenRows.of(self.outcome_columns, self.hazard.strata, self.markers[0].formulas.id)
 
     @cached_property
-    def changing(self) -> Changing:
+    def time_dependent(self) -> TimeDependentCovariates:
         """The covariates that change between a subject's rows."""
-        return self.given_rows.changing
+        return self.given_rows.time_dependent
 
 
 def marker_design_name(name: str) -> str:
@@ -191,7 +191,7 @@ def encode(specification: JointSpecification, choices: Choices) -> JointEncoding
         designs=designs,
         counts=_counts(cohort, markers),
         unit_labels=tables.labels,
-        doubts=(
+        own_warnings=(
             *_baselines_without_events(cohort, strata, causes),
             *(doubt for marker in markers for doubt in visits_on_another_clock(marker, follow_up.entry, outcome)),
         ),

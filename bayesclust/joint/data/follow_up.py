@@ -5,12 +5,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bayesclust._problems import DataError, listing
-from bayesclust.data.changing import Changing
 from bayesclust.data.formula.strata import Strata
 from bayesclust.data.frames import Table
 from bayesclust.data.observed_rows import OutcomeColumns
 from bayesclust.data.outcome import read_outcome, require_features
 from bayesclust.data.outcome_options import OutcomeOptions
+from bayesclust.data.time_dependent import TimeDependentCovariates
 from bayesclust.data.unobserved import RiskGroups
 from bayesclust.joint.data.formulas import Formulas
 from frequentist.arrays import Array
@@ -94,7 +94,7 @@ class GivenRows:
     """What the rows of follow-up show as they were given: when each stratum had nobody at risk, and what changes."""
 
     strata_at_risk: RiskGroups
-    changing: Changing
+    time_dependent: TimeDependentCovariates
 
     @classmethod
     def of(cls, columns: OutcomeColumns, strata: Strata, id_column: str) -> "GivenRows":
@@ -104,5 +104,6 @@ class GivenRows:
         of_outcome = [id_column, *columns.formula.response_columns, *columns.options.columns]
         covariates = [name for name in rows.columns if name not in of_outcome or name in columns.formula.covariates]
         return cls(
-            RiskGroups.of(outcome, strata.of(rows), "stratum", strata.labels), Changing.of(rows, outcome, covariates)
+            RiskGroups.of(outcome, strata.of(rows), "stratum", strata.labels),
+            TimeDependentCovariates.of(rows, outcome, covariates),
         )

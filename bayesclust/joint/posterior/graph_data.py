@@ -15,7 +15,7 @@ from bayesclust.joint.posterior import marginal
 from bayesclust.joint.posterior.entry import Entries
 from bayesclust.joint.posterior.graph_priors import JointPriorData
 from bayesclust.joint.posterior.likelihood import FollowUp, Marker
-from bayesclust.joint.posterior.pilot import Transport
+from bayesclust.joint.posterior.pilot import Reparameterisation
 from frequentist.arrays import Array
 from frequentist.joint.rules import Rule
 
@@ -42,7 +42,7 @@ class SampledData(JointData):
 
     Attributes
     ----------
-    entries, transport
+    entries, reparameterisation
         None if nobody enters late, and if the model has no effects.
     measured, log_units
         Each marker's values in the user's units, and the log of its standardised 1.
@@ -51,7 +51,7 @@ class SampledData(JointData):
     """
 
     entries: Entries | None
-    transport: Transport | None
+    reparameterisation: Reparameterisation | None
     measured: tuple[Array, ...]
     log_units: Array
     shape: tuple[int, int]
@@ -62,7 +62,9 @@ class SampledData(JointData):
 
     def by_quick_rule(self, rule: Rule, ops: Operations, values: Values) -> Tensor:
         """Return each subject's log-likelihood, with their effects integrated out where the transport puts them."""
-        assert self.transport is not None
+        assert self.reparameterisation is not None
         with np.errstate(over="ignore", under="ignore"):
-            from_time_zero = marginal.by_transport(self.markers, self.follow_up, self.transport, rule, ops, values)
+            from_time_zero = marginal.by_reparameterisation(
+                self.markers, self.follow_up, self.reparameterisation, rule, ops, values
+            )
             return from_time_zero - self.log_entry_chances(ops, values) + self.log_constant

@@ -1,6 +1,6 @@
 """Each subject's likelihood with their effects integrated out, which is what LOO leaves out.
 
-`AboutModes` is accurate, and too slow for thousands of draws. `by_transport` puts a small rule where the pilot fit
+`AboutModes` is accurate, and too slow for thousands of draws. `by_reparameterisation` puts a small rule where the pilot fit
 expects the effects. Its nodes move smoothly with the parameters, so a subject's error is nearly the same at every
 draw, and a few accurate values remove it.
 """
@@ -15,7 +15,7 @@ from bayesclust.bayes.counterpart import Values
 from bayesclust.bayes.operations import NUMBERS, Operations
 from bayesclust.joint.data.coarse_times import LastIntervals, survived_spans
 from bayesclust.joint.posterior.likelihood import FollowUp, Marker, given_effects, log_mixture_density, node_times
-from bayesclust.joint.posterior.pilot import Transport
+from bayesclust.joint.posterior.pilot import Reparameterisation
 from frequentist.arrays import Array, log_sum_exp
 from frequentist.joint.cohort import Cohort
 from frequentist.joint.effects import quadratures
@@ -33,7 +33,7 @@ QUICK_POINTS = (32, 64, 128, 256, 512, 1024)
 
 
 def quick_rules(n_effects: int) -> list[Rule]:
-    """Return the rules for `by_transport`, from the smallest."""
+    """Return the rules for `by_reparameterisation`, from the smallest."""
     rules = [rule_of(size, n_effects) for size in QUICK_NODES.get(n_effects, QUICK_POINTS)]
     return rules if n_effects <= 2 else [_axial_rule(n_effects), *rules]
 
@@ -71,14 +71,19 @@ def _log_mixture_ratio(ops: Operations, values: Values, first: Tensor) -> Tensor
     return log_mixture_density(ops, values, first) + first**2 / 2
 
 
-def by_transport(
-    markers: tuple[Marker, ...], follow_up: FollowUp, transport: Transport, rule: Rule, ops: Operations, values: Values
+def by_reparameterisation(
+    markers: tuple[Marker, ...],
+    follow_up: FollowUp,
+    reparameterisation: Reparameterisation,
+    rule: Rule,
+    ops: Operations,
+    values: Values,
 ) -> Tensor:
     """Return each subject's log density of their standardised values and follow-up from time 0, on NumPy or JAX."""
     xp = ops.xp
     inverse_root = lower_inverse(values["root"], len(rule.nodes))
-    factors = inverse_factors(ops, transport.curvature + (inverse_root.T @ inverse_root)[:, :, None])
-    means = xp.einsum("kjn,kn->jn", factors, times(factors, transport.linear_term(xp, values)))
+    factors = inverse_factors(ops, reparameterisation.curvature + (inverse_root.T @ inverse_root)[:, :, None])
+    means = xp.einsum("kjn,kn->jn", factors, times(factors, reparameterisation.linear_term(xp, values)))
     effects = means[:, :, None] + xp.tensordot(factors, rule.nodes, (0, 0))
     log_prior = log_effect_density(ops, values, xp.tensordot(inverse_root, effects, 1))
     log_volume = log_determinants(xp, factors) - xp.log(xp.diag(values["root"])).sum()

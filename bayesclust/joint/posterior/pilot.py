@@ -22,7 +22,7 @@ LEAST_VARIANCE = 1e-12
 
 
 @dataclass(frozen=True, kw_only=True)
-class Transport:
+class Reparameterisation:
     """Each subject's log-likelihood for b, approximated as (g_i - K_i x)' b - b' C_i b / 2.
 
     Here x is beta and then alpha. With P_i = C_i + Sigma^-1, the effects then have about the mean P_i^-1 (g_i - K_i x)
@@ -53,11 +53,11 @@ class Transport:
 
 @dataclass(frozen=True)
 class Pilot:
-    """Rough `parameters`, each subject's mean `effects` (effects, subjects) under them, and the `transport`."""
+    """Rough `parameters`, each subject's mean `effects` (effects, subjects) under them, and the `reparameterisation`."""
 
     parameters: Parameters
     effects: Array
-    transport: Transport
+    reparameterisation: Reparameterisation
 
     @classmethod
     def of(cls, cohort: Cohort) -> "Pilot":
@@ -101,12 +101,12 @@ class Pilot:
         cross_curvature = np.concatenate([cross_curvature, in_alpha.total()], axis=2)
         x = np.append(parameters.beta, parameters.alpha)
         gradient = scores[own] + np.einsum("nab,nb->na", curvature, means[own]) + cross_curvature @ x
-        transport = Transport(
+        reparameterisation = Reparameterisation(
             gradient=np.ascontiguousarray(gradient.T),
             cross_curvature=cross_curvature.T.reshape(len(x), gradient.size),
             curvature=np.ascontiguousarray(curvature.T),
         )
-        return cls(parameters, means[own].T, transport)
+        return cls(parameters, means[own].T, reparameterisation)
 
 
 class _AlphaCurvature:

@@ -132,7 +132,7 @@ class Resolution:
             data = replace(data, entries=rules.entries())
         return rules, data
 
-    def doubts(self, data: SampledData, kept: KeptDraws) -> list[FitWarning]:
+    def sampling_warnings(self, data: SampledData, kept: KeptDraws) -> list[FitWarning]:
         """Warn if the nodes do not suffice: they may be the most there are, or the last run may have strayed."""
         found: list[FitWarning] = []
         if (error := self._time_error(data, kept)) > TIME_TOLERANCE:

@@ -54,7 +54,7 @@ class SampledCounterpart(JointCounterpart[SampledData]):
         self.data = SampledData(
             **vars(self._shared_data(self._resolution.follow_up())),
             entries=self._resolution.entries(),
-            transport=None if self._pilot is None else self._pilot.transport,
+            reparameterisation=None if self._pilot is None else self._pilot.reparameterisation,
             measured=tuple(marker.measured.values.astype(float) for marker in encoding.markers),
             log_units=np.log([marker.coding.unit for marker in encoding.markers]),
             shape=(self._cohort.n_subjects, self._cohort.layout.n_effects),
@@ -85,8 +85,10 @@ class SampledCounterpart(JointCounterpart[SampledData]):
 
     def observe(self, data: SampledData, values: Values) -> None:
         """Add the subjects' effects, and then their markers and their follow-up given those."""
-        if data.transport is not None:
-            effects = add_effects(data.transport, values, data.prior.effect_unit, data.shape, self.draw_effects)
+        if data.reparameterisation is not None:
+            effects = add_effects(
+                data.reparameterisation, values, data.prior.effect_unit, data.shape, self.draw_effects
+            )
             values = values | {EFFECTS: effects}
 
         def of_marker(number: int, given: Values) -> Tensor:
@@ -146,7 +148,7 @@ class SampledCounterpart(JointCounterpart[SampledData]):
 
     def _accurate(self, draws: Sequence[Values]) -> Array:
         data = self.data
-        if data.transport is None:
+        if data.reparameterisation is None:
             return np.array([self.log_likelihood(NUMBERS, data, draw) for draw in draws])
         about_modes = marginal.AboutModes(self._cohort, data.follow_up, self.effects == "dp", self._intervals)
         finer = replace(data, entries=self._resolution.accurate_entries())
@@ -159,7 +161,7 @@ class SampledCounterpart(JointCounterpart[SampledData]):
 
     def every_pointwise(self, kept: KeptDraws, backend: Backend, update: Update) -> Array:
         """Use the smallest quick rule that is accurate at a few draws, once each subject's mean error is removed."""
-        if self.data.transport is None:
+        if self.data.reparameterisation is None:
             return super().every_pointwise(kept, backend, update)
         draws = checked_draws(kept)
         accurate = self._accurate(draws)
@@ -194,6 +196,6 @@ class SampledCounterpart(JointCounterpart[SampledData]):
         self._resolution, self.data = before.refined(self.data, kept)
         return self._resolution is not before
 
-    def doubts(self, kept: KeptDraws) -> list[FitWarning]:
+    def sampling_warnings(self, kept: KeptDraws) -> list[FitWarning]:
         """Warn if the nodes do not suffice."""
-        return self._resolution.doubts(self.data, kept)
+        return self._resolution.sampling_warnings(self.data, kept)

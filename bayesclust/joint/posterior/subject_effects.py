@@ -1,4 +1,4 @@
-"""The subjects' effects as a PyMC variable, sampled in the coordinates of a `Transport`."""
+"""The subjects' effects as a PyMC variable, sampled in the coordinates of a `Reparameterisation`."""
 
 from importlib import import_module
 from importlib.util import find_spec
@@ -8,17 +8,19 @@ import numpy as np
 from bayesclust._types import Tensor
 from bayesclust.bayes.conditional_normal import UnstandardiseOp, times
 from bayesclust.bayes.counterpart import EFFECTS, Values
-from bayesclust.bayes.custom_variable import Draw, add_transported
+from bayesclust.bayes.custom_variable import Draw, add_reparameterised
 from bayesclust.bayes.tensors import TENSORS, pt
 from bayesclust.joint.posterior.marginal import log_effect_density, lower_inverse
-from bayesclust.joint.posterior.pilot import Transport
+from bayesclust.joint.posterior.pilot import Reparameterisation
 
 if find_spec("jax") is not None:
     # This teaches JAX the change of coordinates, which PyMC's own JAX samplers need too.
     import_module("bayesclust.bayes.sampler.jax_backend")
 
 
-def add_effects(transport: Transport, values: Values, unit: Tensor, shape: tuple[int, int], draw: Draw) -> Tensor:
+def add_effects(
+    reparameterisation: Reparameterisation, values: Values, unit: Tensor, shape: tuple[int, int], draw: Draw
+) -> Tensor:
     """Add the effects, (subjects, effects) in the user's units, of which a standardised 1 is `unit` (effects,)."""
     n_subjects, n_effects = shape
 
@@ -30,7 +32,7 @@ def add_effects(transport: Transport, values: Values, unit: Tensor, shape: tuple
 
     def terms(given: Values) -> tuple[Tensor, Tensor, Tensor]:
         """Return C_i, the prior's precision, and g_i - K_i x."""
-        own = Transport(**{name: given[name] for name in vars(transport)})
+        own = Reparameterisation(**{name: given[name] for name in vars(reparameterisation)})
         return own.curvature, inverse_root(given).T @ inverse_root(given), own.linear_term(pt, given)
 
     def log_density(effects: Tensor, given: Values) -> Tensor:
@@ -48,11 +50,11 @@ def add_effects(transport: Transport, values: Values, unit: Tensor, shape: tuple
         standardised, log_jacobians, _ = UnstandardiseOp()(*terms(given), standard.T)
         return standardised.T * given["unit"], log_jacobians.sum() + log_units(given)
 
-    return add_transported(
+    return add_reparameterised(
         EFFECTS,
         "SubjectEffects",
         # PyMC lets a change of coordinates read only the variable's own inputs.
-        values | {"unit": unit, **vars(transport)},
+        values | {"unit": unit, **vars(reparameterisation)},
         shape=shape,
         dims=("subject", "effect"),
         log_density=log_density,

@@ -8,13 +8,13 @@ import pandas as pd
 
 from bayesclust._problems import DataError, DataWarning, listing, warn
 from bayesclust._types import Frame, Label, Numbers
-from bayesclust.data.changing import Periods
 from bayesclust.data.columns import canonical_id, is_missing
 from bayesclust.data.formula.expressions import columns_in
 from bayesclust.data.formula.variables import column_of
 from bayesclust.data.frames import Table, read_table, require
 from bayesclust.data.outcome import SINGLE_PRECISION, as_times, merge_ties
 from bayesclust.data.queries import Query, read_query
+from bayesclust.data.time_dependent import Periods
 from bayesclust.data.unobserved import PieceWindows
 from bayesclust.joint.data.carried import with_carried
 from bayesclust.joint.data.encoding import JointEncoding, from_the_origin
@@ -180,9 +180,11 @@ def read_new_subjects(
     formulas = [marker.formulas for marker in encoding.markers]
     if formulas[0].visit_time is None:
         _check_untimed_visits(has_visits=visits is not None, request=request)
-    changing = encoding.changing
+    time_dependent = encoding.time_dependent
     # What time sets is put in below. Until then, the first period's values hold its place.
-    left_out = {name: values[0] for name, values in changing.by_period.columns.items() if name not in frame.columns}
+    left_out = {
+        name: values[0] for name, values in time_dependent.by_period.columns.items() if name not in frame.columns
+    }
     every_visits, new_data = _with_ids(formulas, frame.assign(**left_out), visits)
     _refuse_look_alike_ids(every_visits, new_data, encoding.unit_labels)
     given_rows = _read_rows(encoding, new_data, every_visits)
@@ -195,11 +197,11 @@ def read_new_subjects(
     landmarks = _read_landmarks(new_data, paths, histories, request.landmark)
     query = read_query(new_data.frame.iloc[last_rows], request.times, landmarks, request.horizon, request.default_times)
     histories = [history.up_to(landmarks) for history in histories]
-    if changing.set_by_time:
+    if time_dependent.set_by_time:
         given = rows.only(name for name in rows.columns if name not in left_out)
         _require_as_time_sets(encoding, given, paths, query, has_starts=paths.outcome.entry is not None)
-        periods = changing.cut(paths.outcome.start, paths.outcome.time)
-        rows = changing.in_periods(rows, periods)
+        periods = time_dependent.cut(paths.outcome.start, paths.outcome.time)
+        rows = time_dependent.in_periods(rows, periods)
         paths = paths.cut(periods)
     for number, history in enumerate(histories):
         _check_rows_against_visits(formulas[number], columns_in_rows(encoding, number), rows, paths, history, labels)
@@ -233,7 +235,7 @@ def _require_as_time_sets(
     """Check rows with starts until the next starts, and a row with none over all the time that is asked about."""
     start = paths.outcome.start if has_starts else query.with_landmark()[:, 0]
     stop = np.where(is_last_row(paths.subject), start, paths.outcome.time) if has_starts else query.times.max(axis=1)
-    encoding.changing.require_as_time_sets(given, np.maximum(start, paths.entry[paths.subject]), stop)
+    encoding.time_dependent.require_as_time_sets(given, np.maximum(start, paths.entry[paths.subject]), stop)
 
 
 def _refuse_look_alike_ids(

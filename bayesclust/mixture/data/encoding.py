@@ -17,7 +17,6 @@ import pandas as pd
 from bayesclust._options import name_list
 from bayesclust._problems import DataError, DataWarning, FitWarning, listing
 from bayesclust._types import Label
-from bayesclust.data.changing import Changing
 from bayesclust.data.choices import Choices
 from bayesclust.data.encoding import Encoding, hash_by_group
 from bayesclust.data.formula.design import Design
@@ -25,6 +24,7 @@ from bayesclust.data.formula.strata import Strata
 from bayesclust.data.frames import Table
 from bayesclust.data.observed_rows import OutcomeColumns
 from bayesclust.data.outcome import read_outcome, require_features
+from bayesclust.data.time_dependent import TimeDependentCovariates
 from bayesclust.data.unobserved import RiskGroups
 from bayesclust.data.whitening import whiten
 from bayesclust.errors import ExtremeValue
@@ -213,9 +213,13 @@ class MixtureEncoding(Encoding):
         return RiskGroups("subgroup", subgroups, Unobserved.of(self.outcome, rows, subgroup, len(subgroups)))
 
     @cached_property
-    def changing(self) -> Changing:
+    def time_dependent(self) -> TimeDependentCovariates:
         """The covariates that change between a subject's rows."""
-        return Changing.of(self.table, self.outcome, self.covariates) if self.histories else Changing.nothing()
+        return (
+            TimeDependentCovariates.of(self.table, self.outcome, self.covariates)
+            if self.histories
+            else TimeDependentCovariates.nothing()
+        )
 
     def first_spells(self) -> "MixtureEncoding":
         """Return the encoding of each subject's first spell alone, which gives the time to the first event."""
@@ -391,7 +395,7 @@ def encode(specification: Specification, choices: Choices) -> MixtureEncoding:
             [coefficient.column for coefficient in coefficients]
         ],
     )
-    return replace(encoding, doubts=_baselines_without_events(encoding))
+    return replace(encoding, own_warnings=_baselines_without_events(encoding))
 
 
 def _supported_features(outcome: Outcome) -> set[Feature]:

@@ -173,11 +173,11 @@ class MixtureFit(MixtureResult, Fit[MixtureEncoding]):
                 values[1:] = np.nan
             return values
         estimate = self._levels(self._draws.point(), times, baseline)[0] + shift[0, :, None]
-        changes = self._delta_method.of_levels_at(times, baseline)
-        along = changes.along + ((shift[1:] - shift[0]) / DELTA_STEP).T.repeat(times.shape[1], axis=0)
+        derivatives = self._delta_method.of_levels_at(times, baseline)
+        along = derivatives.along + ((shift[1:] - shift[0]) / DELTA_STEP).T.repeat(times.shape[1], axis=0)
         if self._is_separated:
             along[np.linalg.norm(along, axis=1) > SEPARATED_SE] = np.nan
-        return replace(changes, along=along).draws(estimate.ravel(), self._delta_method.variance_left)
+        return replace(derivatives, along=along).draws(estimate.ravel(), self._delta_method.variance_left)
 
     def _levels_with(self, amounts: Quantity, times: Array) -> tuple[Array, Quantity]:
         if self._state.kind != "fit":

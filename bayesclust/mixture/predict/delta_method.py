@@ -11,7 +11,7 @@ from bayesclust.mixture.predict.curves import SubgroupCurves, at_points, ends_of
 from bayesclust.mixture.predict.paths import Paths, Points
 from bayesclust.mixture.predict.step_baseline import StepBaseline
 from bayesclust.results.quantity import DELTA_STEP
-from bayesclust.results.risk.changes import Changes
+from bayesclust.results.risk.derivatives import Derivatives
 from frequentist.arrays import Array, summation_matrix
 from frequentist.mixture import risk
 from frequentist.numerics.covariance import square_root
@@ -50,7 +50,7 @@ class DeltaMethod:
         by_cause = [self.steps.index(times, own * sample.n_strata + stratum) for own in range(sample.n_causes)]
         return np.maximum(by_cause, 0)
 
-    def _changes(self, slopes: Array, step: Array, moved_predictors: Array, is_read: Array) -> Changes:
+    def _derivatives(self, slopes: Array, step: Array, moved_predictors: Array, is_read: Array) -> Derivatives:
         """Return the derivatives of quantities with these `slopes` in the residuals, by row and then by key.
 
         `slopes` is (keys, causes, subgroups, rows, points), and `is_read` has the last four axes. `step` broadcasts to
@@ -71,9 +71,9 @@ class DeltaMethod:
             moved = moved_predictors + self.of_levels.moves[:, step].swapaxes(0, 1)[:, None]
             is_unbounded = is_read & (np.linalg.norm(moved, axis=2) > SEPARATED_SE)
             along.reshape(n_rows, n_keys, -1)[is_unbounded.any(axis=(0, 1, 3))] = np.nan
-        return Changes(along, in_steps)
+        return Derivatives(along, in_steps)
 
-    def of_risks(self, paths: Paths, membership: Array, points: Points, *, by_cause: bool) -> Changes:
+    def of_risks(self, paths: Paths, membership: Array, points: Points, *, by_cause: bool) -> Derivatives:
         """Return the derivatives of `SubgroupCurves.since_landmark`, for paths that have one end."""
         sample = self.curves.sample
         points = points.up_to_the_end()
@@ -104,9 +104,11 @@ class DeltaMethod:
 
         moved = predictors(sample, self.root, paths.covariates.design[points.piece.ravel()])
         moved = at_points(moved.reshape(*moved.shape[:3], *points.piece.shape), points)
-        return self._changes(in_rises, points.of_paths(self._steps_at(points.times, points.stratum)), moved, is_read)
+        return self._derivatives(
+            in_rises, points.of_paths(self._steps_at(points.times, points.stratum)), moved, is_read
+        )
 
-    def of_membership(self, covariates: Covariates, outcome: Outcome, chances: Array) -> Changes:
+    def of_membership(self, covariates: Covariates, outcome: Outcome, chances: Array) -> Derivatives:
         """Return the derivatives of each subject's `chances` (subjects, subgroups), by subject and then by subgroup."""
         n_causes = self.curves.sample.n_causes
         n_subjects, n_subgroups = chances.shape
@@ -132,22 +134,22 @@ class DeltaMethod:
         slopes = softmax_slopes[:, None, :, :, None] * in_terms
         step = self._steps_at(times, covariates.stratum[:, None])
         moved = predictors(self.curves.sample, self.root, covariates.design)[..., None]
-        by_row = self._changes(slopes, step, moved, is_read & (own[:, :, None] < 1))
+        by_row = self._derivatives(slopes, step, moved, is_read & (own[:, :, None] < 1))
         thing = (subject[:, None] * n_subgroups + np.arange(n_subgroups)).ravel()
         return by_row.combined(summation_matrix(thing, n_subjects * n_subgroups).tocsr())
 
-    def of_levels_at(self, times: Array, baseline: Array) -> Changes:
+    def of_levels_at(self, times: Array, baseline: Array) -> Derivatives:
         """Return the derivatives of H at average covariates, at `times` (rows, times), by row and then by time."""
         step = self.steps.index(times, baseline).ravel()
         slopes = summation_matrix(np.maximum(step, 0), len(self.steps.steps)).T.tocsr()
-        return Changes(self.of_levels.along(slopes), slopes)
+        return Derivatives(self.of_levels.along(slopes), slopes)
 
-    def joint_steps(self, changes: Changes) -> Array:
+    def joint_steps(self, derivatives: Derivatives) -> Array:
         """Return (directions + quantities, quantities): a square root of the joint covariance of a few quantities."""
-        n_things = len(changes.along)
+        n_things = len(derivatives.along)
         first, second = np.divmod(np.arange(n_things**2), n_things)
-        of_sums = self.variance_left(changes.slopes[first] + changes.slopes[second]).reshape(n_things, n_things)
+        of_sums = self.variance_left(derivatives.slopes[first] + derivatives.slopes[second]).reshape(n_things, n_things)
         variances = np.diag(of_sums) / 4
         covariance = (of_sums - variances - variances[:, None]) / 2
         is_known = np.isfinite(covariance).all()
-        return np.vstack([changes.along.T, square_root(covariance).T if is_known else covariance])
+        return np.vstack([derivatives.along.T, square_root(covariance).T if is_known else covariance])

@@ -215,13 +215,13 @@ class NewPeople:
 
 def read_people(encoding: MixtureEncoding, frame: pd.DataFrame) -> NewPeople:
     """Read new rows. Those of one subject are a path, if they have their starts."""
-    changing = encoding.changing
-    needed = [name for name in encoding.covariates if name in frame.columns or name not in changing.set_by_time]
+    time_dependent = encoding.time_dependent
+    needed = [name for name in encoding.covariates if name in frame.columns or name not in time_dependent.set_by_time]
     table = read_table(frame, needed, table="new_data", drop=False)
     start, stop = _read_times(encoding, frame)
     person = _read_persons(encoding, frame, start, stop)
     every_row = np.arange(len(frame))
-    if not changing.columns and person.max() + 1 == len(frame):
+    if not time_dependent.columns and person.max() + 1 == len(frame):
         return NewPeople(Paths.of_rows(encoding.covariates_at(table)), every_row, np.zeros(len(frame)), person)
 
     held = table if start is None else None
@@ -238,7 +238,7 @@ def read_people(encoding: MixtureEncoding, frame: pd.DataFrame) -> NewPeople:
             " subject's rows are one path: start each where the last stops, or give different people different ids."
         )
     if held is None:
-        changing.require_as_time_sets(table.take(order), start[order], given_stop)
+        time_dependent.require_as_time_sets(table.take(order), start[order], given_stop)
 
     # A row that stops before the next starts is followed by a copy of it, for the gap.
     has_gap = ~is_last & (given_stop < following * (1 - TIE_TOLERANCE))
@@ -246,12 +246,12 @@ def read_people(encoding: MixtureEncoding, frame: pd.DataFrame) -> NewPeople:
     is_gap = np.diff(source, prepend=-1) == 0
     opens = np.where(is_gap, given_stop[source], np.where(is_first, -np.inf, start[order])[source])
     closes = np.where(has_gap[source] & ~is_gap, given_stop[source], following[source])
-    periods = changing.cut(opens, closes)
-    covariates = encoding.covariates_at(changing.in_periods(table.take(order[source]), periods))
+    periods = time_dependent.cut(opens, closes)
+    covariates = encoding.covariates_at(time_dependent.in_periods(table.take(order[source]), periods))
     covariates = replace(covariates, offset=np.where(is_gap[periods.row], -np.inf, covariates.offset))
     count = np.bincount(person[order[source[periods.row]]])
     paths = Paths(covariates, periods.start, np.cumsum(count) - count, count)
-    entry = start[order[is_first]] if changing.columns else np.zeros(len(count))
+    entry = start[order[is_first]] if time_dependent.columns else np.zeros(len(count))
     return NewPeople(paths, order[is_last], entry, person, held)
 
 
@@ -297,7 +297,7 @@ def _read_persons(encoding: MixtureEncoding, frame: pd.DataFrame, start: Array |
     if subject is not None and has_ids:
         codes, _ = read_table(frame, [subject], table="new_data", drop=False).ids(subject)
         return pd.factorize(codes)[0]
-    may_be_pieces = encoding.histories is None or encoding.changing.columns
+    may_be_pieces = encoding.histories is None or encoding.time_dependent.columns
     if may_be_pieces and stop is not None and np.isin(start[start > 0], stop).any():
         remedy = "Build the model with subject=, and give that column" if subject is None else f"Give {subject!r}"
         raise DataError(

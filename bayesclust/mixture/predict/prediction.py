@@ -22,7 +22,7 @@ from bayesclust.mixture.predict.paths import NewPeople, Paths, read_people
 from bayesclust.mixture.predict.risks import PathQuery, Risks
 from bayesclust.mixture.predict.step_baseline import StepBaseline
 from bayesclust.results.quantity import Draws, crossed, key_frame
-from bayesclust.results.risk.changes import Changes, CurveErrors
+from bayesclust.results.risk.derivatives import CurveErrors, Derivatives
 from bayesclust.results.risk.prediction import table_by_row
 from bayesclust.results.risk.risk_curves import RiskCurves, RiskRequest
 from frequentist.arrays import Array, Span, blocks
@@ -168,7 +168,7 @@ def _path_query(
         _allow_for_recurrences(risks)
     held: Table | None = cases.people.held
     if held is not None:
-        encoding.changing.require_as_time_sets(held.take(cases.source_row), landmark, times.max(axis=1))
+        encoding.time_dependent.require_as_time_sets(held.take(cases.source_row), landmark, times.max(axis=1))
     if risks.steps is not None:
         landmark = np.where(from_the_origin, BEFORE_THE_ORIGIN, landmark)
     return PathQuery(cases.paths, cases.membership, landmark, times)
@@ -344,10 +344,10 @@ def risk_curves(risks: Risks, frame: pd.DataFrame, request: RiskRequest) -> Risk
         chosen, place, key = keyed.split(curves)
         return risks.values(draws, at(chosen, times), kind)[:, place, key]
 
-    def changes(curves: Array, times: Array) -> Changes:
+    def derivatives(curves: Array, times: Array) -> Derivatives:
         chosen, place, key = keyed.split(curves)
         thing = (np.arange(len(times)) * len(chosen) + place[:, None]) * keyed.n_keys + key[:, None]
-        return risks.changes(at(chosen, times), kind).take(thing.ravel())
+        return risks.derivatives(at(chosen, times), kind).take(thing.ravel())
 
     def cost(draws: Draws, n_times: int) -> float:
         return (risks.cost(draws, kind) if len(draws) > 1 else keyed.n_keys) * n_times
@@ -364,7 +364,7 @@ def risk_curves(risks: Risks, frame: pd.DataFrame, request: RiskRequest) -> Risk
         cost=cost,
         is_not_estimable=spoiled_windows(risks.encoding, asked, cases.entry)[case],
         stratum=stratum[case],
-        errors=None if risks.delta_method is None else CurveErrors(changes, noise),
+        errors=None if risks.delta_method is None else CurveErrors(derivatives, noise),
     )
 
 

@@ -73,7 +73,7 @@ def _best_landmark(encoding: MixtureEncoding, people: NewPeople) -> float:
 
 def _average_people(encoding: MixtureEncoding) -> NewPeople:
     """Return someone with the average covariates in each stratum."""
-    if set_by_time := encoding.changing.set_by_time:
+    if set_by_time := encoding.time_dependent.set_by_time:
         raise DataError(
             f"Time alone sets {listing(set_by_time)}, so there are no average covariates to plot. Give new_data."
         )
@@ -87,7 +87,7 @@ def _average_people(encoding: MixtureEncoding) -> NewPeople:
 
 def _time_fixed_columns(encoding: MixtureEncoding, frame: pd.DataFrame, people: NewPeople) -> Table:
     """Return each person's values of the columns that change along no path. Paths have their subjects' ids too."""
-    names = [name for name in encoding.covariates if name not in encoding.changing.set_by_time]
+    names = [name for name in encoding.covariates if name not in encoding.time_dependent.set_by_time]
     if len(people.last_rows) < len(frame):
         by_person = frame[names].groupby(people.person).nunique().max()
         names = [str(encoding.specification.subject_column), *(name for name in names if by_person[name] == 1)]

@@ -17,7 +17,7 @@ from bayesclust.mixture.predict.delta_method import DeltaMethod
 from bayesclust.mixture.predict.paths import Paths, Points
 from bayesclust.mixture.predict.step_baseline import StepBaseline
 from bayesclust.results.quantity import Draws
-from bayesclust.results.risk.changes import Changes
+from bayesclust.results.risk.derivatives import Derivatives
 from frequentist.arrays import Array, Span, blocks
 from frequentist.survival.steps import Steps
 
@@ -145,7 +145,7 @@ class Risks:
             values[1:] = np.nan
         return values
 
-    def changes(self, asked: PathQuery, kind: str) -> Changes:
+    def derivatives(self, asked: PathQuery, kind: str) -> Derivatives:
         """Return a plain fit's derivatives, ordered by time, path and key, so early blocks need few points."""
         assert self.delta_method is not None
         delta_method = self.delta_method()
@@ -159,8 +159,8 @@ class Risks:
         for block in blocks(len(path), n_keys * self._cost(each, cuts)):
             own = each.take(block)
             parts.append(delta_method.of_risks(own.paths, own.membership, own.points(cuts), by_cause=n_keys > 1))
-        changes = Changes.joined(parts)
-        return Changes(-changes.along, -changes.slopes) if kind == "risk" and n_keys == 1 else changes
+        derivatives = Derivatives.joined(parts)
+        return Derivatives(-derivatives.along, -derivatives.slopes) if kind == "risk" and n_keys == 1 else derivatives
 
     def cost(self, draws: Draws, kind: str) -> float:
         """Return about how many numbers are kept for each path, key and time."""
@@ -175,5 +175,5 @@ class Risks:
         if self.delta_method is None:
             return values
         by_time = values[0].transpose(2, 0, 1)
-        draws = self.changes(asked, kind).draws(by_time.ravel(), self.delta_method().variance_left)
+        draws = self.derivatives(asked, kind).draws(by_time.ravel(), self.delta_method().variance_left)
         return draws.reshape(-1, *by_time.shape).transpose(0, 2, 3, 1)

@@ -77,8 +77,8 @@ def membership_table(
                 chances[1:] = np.nan
             return chances
         delta_method = risks.delta_method()
-        changes = delta_method.of_membership(covariates.take(rows), histories, chances[0])
-        return changes.draws(chances.ravel(), delta_method.variance_left)
+        derivatives = delta_method.of_membership(covariates.take(rows), histories, chances[0])
+        return derivatives.draws(chances.ravel(), delta_method.variance_left)
 
     # The table is laid out with the subgroups' numbers in the place of times, and they are then named.
     subgroups = np.array(specification.subgroups, dtype=object)

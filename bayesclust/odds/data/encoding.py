@@ -196,7 +196,7 @@ def encode_mixed(specification: Specification, choices: Choices) -> OddsEncoding
         names = np.array(layout.names())
         found = np.eye(len(layout))
         for own in _separate_coefficients(layout, _n_separate_fits(arguments, data)):
-            unpenalised = own[~layout.curved[own]]
+            unpenalised = own[~layout.is_penalised[own]]
             found[np.ix_(unpenalised, unpenalised)] = whiten(
                 columns[:, unpenalised], names[unpenalised].tolist(), remedy=remedy
             )
@@ -263,7 +263,7 @@ def _encoding(
         designs={"fixed": data.design},
         counts=counts,
         unit_labels=data.cluster_labels,
-        doubts=warnings if data.censoring_design is None else (*warnings, *data.censoring_design.doubts),
+        own_warnings=warnings if data.censoring_design is None else (*warnings, *data.censoring_design.warnings),
         causes=() if specification.arguments.cause is None else (specification.arguments.cause,),
         arguments=specification.arguments,
         data=data,

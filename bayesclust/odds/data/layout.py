@@ -26,11 +26,11 @@ class Coefficient:
 
 @dataclass(frozen=True)
 class SmoothBlock:
-    """One smooth in one cell, with its own penalty. `curved` (coefficients,) marks its penalised coefficients."""
+    """One smooth in one cell, with its own penalty. `is_penalised` (coefficients,) marks its penalised coefficients."""
 
     name: str
     smooth: Smooth
-    curved: Array
+    is_penalised: Array
 
 
 class Layout:
@@ -38,7 +38,7 @@ class Layout:
 
     Attributes
     ----------
-    column, curved, terms : (coefficients,)
+    column, is_penalised, terms : (coefficients,)
         Each one's design column, whether that is a smooth's penalised column, and its formula term.
     is_constant : (coefficients,)
         Whether ``const()`` holds it the same at all times.
@@ -51,7 +51,7 @@ class Layout:
         self._data = data
         self.coefficients = coefficients
         self.column = np.array([coefficient.column for coefficient in coefficients], dtype=int)
-        self.curved = data.design.curved[self.column]
+        self.is_penalised = data.design.is_penalised[self.column]
         self.terms = [data.design.terms[column] for column in self.column]
         self.is_constant = np.array([term in data.design.constant_terms for term in self.terms], dtype=bool)
         every_cell = np.arange(len(data.cells))
@@ -109,9 +109,9 @@ class Layout:
         names = np.array(self.names())
         smooths = self._data.design.smooths
         blocks = []
-        for name in dict.fromkeys(names[self.curved].tolist()):
-            curved = (names == name) & self.curved
-            blocks.append(SmoothBlock(name, smooths[self.terms[curved.argmax()]], curved))
+        for name in dict.fromkeys(names[self.is_penalised].tolist()):
+            is_penalised = (names == name) & self.is_penalised
+            blocks.append(SmoothBlock(name, smooths[self.terms[is_penalised.argmax()]], is_penalised))
         return blocks
 
 

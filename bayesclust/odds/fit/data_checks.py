@@ -91,7 +91,7 @@ def _dependent_censoring(encoding: OddsEncoding, censoring: str | None) -> list[
     allowed_for = {encoding.arguments.censoring_covariate}
     if data.censoring_design is not None:
         allowed_for = set(data.censoring_design.covariates)
-    tested = [j for j, used in enumerate(design.uses) if not design.curved[j] and not set(used) <= allowed_for]
+    tested = [j for j, used in enumerate(design.uses) if not design.is_penalised[j] and not set(used) <= allowed_for]
     columns = design.values[:, tested]
     names = [design.terms[j] for j in tested]
     in_offset_alone = set(design.covariates).difference(allowed_for, *design.uses)

@@ -253,13 +253,13 @@ def _projection(robust: OddsEncoding, mixed: OddsEncoding) -> Array:
     # The two models' bases for a smooth differ slightly, which is allowed. Any other difference between the designs
     # would be mistaken for dependence between the cluster effect and the covariates.
     unexplained = np.abs(mixed_design - robust_design @ projection).max(axis=0)
-    only_in_mixed = (unexplained > SPAN_TOLERANCE) & ~mixed.layout.curved
+    only_in_mixed = (unexplained > SPAN_TOLERANCE) & ~mixed.layout.is_penalised
     if only_in_mixed.any():
         raise DataError(
             f"The MixedOdds fit has {mixed.layout.names()[only_in_mixed.argmax()]!r}, which the RobustOdds fit lacks."
             " Give both the same terms and by_event=, and with study= use pooling='shared'."
         )
-    unpenalised = robust_columns[:, ~robust.layout.curved]
+    unpenalised = robust_columns[:, ~robust.layout.is_penalised]
     residual = unpenalised - mixed_design @ np.linalg.lstsq(mixed_design, unpenalised, rcond=None)[0]
     only_in_robust = np.abs(residual).max(axis=0) > SPAN_TOLERANCE * unpenalised.std(axis=0)
     if only_in_robust.any() or robust.data.design.smooths.keys() - mixed.data.design.smooths.keys():

@@ -128,16 +128,16 @@ class MixedEstimator(OddsEstimator):
         return self.encoding.layout.smooth_blocks()
 
     def _blocks_among(self, coefficients: Array) -> list[int]:
-        return [k for k, block in enumerate(self._blocks) if block.curved[coefficients].any()]
+        return [k for k, block in enumerate(self._blocks) if block.is_penalised[coefficients].any()]
 
     def _problem(self, follow_up: ClusteredFollowUp, coefficients: Array, noise_factor: float) -> Problem:
         """Return the problem of these rows and these coefficients, in the solver's coordinates."""
         encoding = self.encoding
         own_blocks = self._blocks_among(coefficients)
-        curved = np.array([self._blocks[k].curved[coefficients] for k in own_blocks], dtype=float)
+        is_penalised = np.array([self._blocks[k].is_penalised[coefficients] for k in own_blocks], dtype=float)
         given = np.array(self.options.smoothing, dtype=float) / [_roughness_unit(block) for block in self._blocks]
         penalty = Penalty(
-            curved.reshape(len(own_blocks), len(coefficients)),
+            is_penalised.reshape(len(own_blocks), len(coefficients)),
             np.maximum(given[own_blocks], NEGLIGIBLE_PENALTY),
             self.options.criterion,
             noise_factor,

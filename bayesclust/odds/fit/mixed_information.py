@@ -147,7 +147,7 @@ def _n_between(encoding: OddsEncoding) -> list[int]:
     rows_by_covariance = rows_by_group(encoding.covariance_of(encoding.data.cell))
     counts = []
     for rows, coefficients in zip(rows_by_covariance, encoding.separate_coefficients()):
-        unpenalised = coefficients[~encoding.layout.curved[coefficients]]
+        unpenalised = coefficients[~encoding.layout.is_penalised[coefficients]]
         cluster = np.unique(encoding.data.follow_up.cluster[rows], return_inverse=True)[1]
         counts.append(n_between_clusters(encoding.whitened[np.ix_(rows, unpenalised)], cluster))
     return counts
@@ -250,7 +250,7 @@ def _standardised_bias(encoding: OddsEncoding, state: State, fit: CovarianceFit,
 
     # The average predictor stands for the intercept, which depends on the covariates' origins.
     coefficients = encoding.separate_coefficients()[fit.covariance_index]
-    slopes = [j for j in coefficients if layout.terms[j] != "Intercept" and not layout.curved[j]]
+    slopes = [j for j in coefficients if layout.terms[j] != "Intercept" and not layout.is_penalised[j]]
     rows = encoding.covariance_of(encoding.data.cell) == fit.covariance_index
     contrasts = np.vstack([encoding.transform[slopes], encoding.whitened.mean(axis=0, where=rows[:, None])])
     z_scores = _z_scores(contrasts, estimates, covariance)
@@ -313,7 +313,7 @@ def replacement_checks(encoding: OddsEncoding, state: State) -> list[Check]:
     A share too small to be warned of alone still matters when the errors are small.
     """
     layout = encoding.layout
-    slopes = encoding.transform[(np.array(layout.terms) != "Intercept") & ~layout.curved]
+    slopes = encoding.transform[(np.array(layout.terms) != "Intercept") & ~layout.is_penalised]
     biases = []
     for time_index, report in enumerate(state.facts.by_time):
         if len(slopes) and report["status"] == "ok" and 0 < report["replaced"] <= HEAVY_REPLACEMENT:

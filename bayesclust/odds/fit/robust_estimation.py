@@ -13,7 +13,7 @@ from bayesclust.odds.fit.separation import SeparatedTerms, coefficient_keys, con
 from bayesclust.results.intervals import Profile, normal_quantile
 from bayesclust.results.state import State
 from frequentist.arrays import Array
-from frequentist.few_clusters import are_few, with_model_as_floor
+from frequentist.few_clusters import are_few, larger_of_model_and_sandwich
 from frequentist.odds.robust.estimators import (
     conditional_score,
     has_few_pairs,
@@ -207,7 +207,7 @@ class RobustEstimator(OddsEstimator):
         sandwich = ((fit.influence @ to_user.T) ** 2).sum(axis=0)
         if self._is_paper_method:
             return np.maximum(model, sandwich), np.full(len(model), np.inf)
-        return with_model_as_floor(model, sandwich, np.array(fit.details.effective_by_term))
+        return larger_of_model_and_sandwich(model, sandwich, np.array(fit.details.effective_by_term))
 
     def _is_bounded_by_model(self, fit: TimeFit) -> bool:
         """Tell whether the sandwich may be too small: from few clusters, in all or for some term, or few pairs."""

@@ -51,10 +51,10 @@ def terms_along(encoding: OddsEncoding, direction: Array) -> list[str]:
 
 
 def _named(encoding: OddsEncoding, found: separation.Separation) -> SeparatedTerms:
-    diverges = bool(found.runaway.any())
+    diverges = bool(found.divergent_direction.any())
     if found.is_complete and diverges:
         # No row is left to inform any term, so only those that do the separating are named.
-        return SeparatedTerms(terms_along(encoding, found.runaway), found.flat, diverges)
+        return SeparatedTerms(terms_along(encoding, found.divergent_direction), found.flat, diverges)
     names = np.array(encoding.layout.names())[separation.depends_on(encoding.transform, found.flat)]
     return SeparatedTerms(list(dict.fromkeys(names.tolist())), found.flat, diverges)
 
@@ -78,14 +78,16 @@ def mixed_separation(encoding: OddsEncoding, t: float, fit: TimeFit, estimates_v
     follow_up = encoding.data.follow_up
     known = encoding.outcome.known_at(t)
     event = encoding.outcome.event_by(t)[known].astype(float)
-    unpenalised = ~encoding.layout.curved
+    unpenalised = ~encoding.layout.is_penalised
     design = encoding.whitened[known][:, unpenalised]
     to_all_columns = np.eye(len(unpenalised))[:, unpenalised]
 
     found = separation.among_rows(design, event)
     if found is not None:
         flat = to_all_columns @ found.flat
-        return _named(encoding, separation.Separation(flat, to_all_columns @ found.runaway, found.is_complete))
+        return _named(
+            encoding, separation.Separation(flat, to_all_columns @ found.divergent_direction, found.is_complete)
+        )
     if not estimates_variance:
         return None
 
@@ -102,7 +104,7 @@ def mixed_separation(encoding: OddsEncoding, t: float, fit: TimeFit, estimates_v
     if found is None or not found.is_complete:
         return None
     # The intercept cancels within clusters, so its part in the direction is only the terms' means.
-    names = [name for name in terms_along(encoding, to_all_columns @ found.runaway) if name != "Intercept"]
+    names = [name for name in terms_along(encoding, to_all_columns @ found.divergent_direction) if name != "Intercept"]
     return SeparatedTerms(names or ["Intercept"], to_all_columns, diverges=True, risks_stay_finite=True)
 
 

@@ -62,10 +62,10 @@ class EstimatedWeights:
         if data.follow_up.censoring_model is not None:
             given = data.follow_up.censoring_model.covariates
             return np.hstack([given, cluster_means(given, cluster)])
-        unpenalised = [layout.own_columns()[:, ~layout.curved] for layout in (encoding.layout, encoding.nuisance)]
+        unpenalised = [layout.own_columns()[:, ~layout.is_penalised] for layout in (encoding.layout, encoding.nuisance)]
         linear = _orthonormal(np.column_stack([*unpenalised, encoding.random_rows(), data.offset]))
-        curved = _orthonormal(data.design.values[:, data.design.curved])
-        return np.hstack([linear, cluster_means(linear, cluster), curved])
+        penalised = _orthonormal(data.design.values[:, data.design.is_penalised])
+        return np.hstack([linear, cluster_means(linear, cluster), penalised])
 
     def _member_weights(self, follow_up: ClusteredFollowUp) -> Array:
         """Return the weight of each cluster's rows, (clusters,), so that no large cluster dominates the model."""

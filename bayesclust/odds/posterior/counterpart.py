@@ -378,9 +378,9 @@ class OddsCounterpart(GridCounterpart[OddsGraphData]):
             usual = replace(usual, target_accept=0.95)
         return replace(usual, draws=2000) if self._partial_pooling else usual
 
-    def doubts(self, kept: KeptDraws) -> list[FitWarning]:
+    def sampling_warnings(self, kept: KeptDraws) -> list[FitWarning]:
         """Warn of a cluster effect so large that its distribution, more than the data, sets the coefficients."""
-        found = super().doubts(kept) + self._risk_before_entry_warnings(kept)
+        found = super().sampling_warnings(kept) + self._risk_before_entry_warnings(kept)
         sd = np.median(np.linalg.norm(kept["root"][:, :, 0], axis=-1), axis=0).max() if self.effects else 0.0
         if sd > LARGE_SD:
             found.append(

@@ -47,8 +47,8 @@ def cluster_mean_columns(encoding: OddsEncoding) -> Array:
     """
     cluster = encoding.data.follow_up.cluster
     sizes = encoding.data.sizes
-    linear = encoding.layout.own_columns()[:, ~encoding.layout.curved]
-    nuisance = encoding.nuisance.own_columns()[:, ~encoding.nuisance.curved]
+    linear = encoding.layout.own_columns()[:, ~encoding.layout.is_penalised]
+    nuisance = encoding.nuisance.own_columns()[:, ~encoding.nuisance.is_penalised]
     offset = encoding.data.design.offset
     averaged = linear if offset is None else np.column_stack([linear, offset])
     means = group_sum(averaged, cluster, len(sizes)) / sizes[:, None]
@@ -74,17 +74,19 @@ def prior_columns(encoding: OddsEncoding, priors: Priors, partial_pooling: bool)
     leaders = np.array([members[0] for members in groups])
     shared = np.column_stack([alone[:, members].sum(axis=1) for members in groups])
     shares = np.array([share_of_rows[members].sum() for members in groups])
-    curved = layout.curved[leaders]
+    is_penalised = layout.is_penalised[leaders]
 
-    unpenalised = _orthonormal_combinations(columns, np.hstack([constant, shared[:, ~curved]]))
-    penalised = scaler.combinations(shared[:, curved], leaders[curved], shares[curved], against=unpenalised)
+    unpenalised = _orthonormal_combinations(columns, np.hstack([constant, shared[:, ~is_penalised]]))
+    penalised = scaler.combinations(
+        shared[:, is_penalised], leaders[is_penalised], shares[is_penalised], against=unpenalised
+    )
     levels = _orthonormal_combinations(columns, np.hstack([constant, alone[:, np.flatnonzero(is_intercept)]]))
     deviations = scaler.combinations(alone[:, pooled], pooled, share_of_rows[pooled], against=levels)
     combinations = np.hstack([unpenalised, penalised, deviations])
 
-    may_span_constant = is_intercept if is_intercept.any() else ~layout.curved
+    may_span_constant = is_intercept if is_intercept.any() else ~layout.is_penalised
     to_user = _with_constant_absorbed(combinations, columns, np.flatnonzero(may_span_constant))
-    blocks = [scaler.block_of(leader) for leader in leaders[curved].tolist()]
+    blocks = [scaler.block_of(leader) for leader in leaders[is_penalised].tolist()]
     smooth_columns = np.zeros((len(set(blocks)), combinations.shape[1]))
     for row, block in enumerate(dict.fromkeys(blocks)):
         smooth_columns[row, unpenalised.shape[1] + np.flatnonzero([own == block for own in blocks])] = 1.0
@@ -143,7 +145,7 @@ class _Scaler:
 
     def block_of(self, coefficient: int) -> Hashable:
         """Return a key that is shared by the coefficients that are scaled together."""
-        if not self.layout.curved[coefficient]:
+        if not self.layout.is_penalised[coefficient]:
             return coefficient
         return self._names[coefficient], self.layout.coefficients[coefficient].versus
 
@@ -152,10 +154,10 @@ class _Scaler:
         overlap = (self.columns @ against).T @ (self.columns @ combinations) / len(self.columns)
         combinations = combinations - against @ overlap
         mean_square = ((self.columns @ combinations) ** 2).mean(axis=0) / share_of_rows
-        curved = self.layout.curved[owners]
+        is_penalised = self.layout.is_penalised[owners]
         blocks = [self.block_of(j) for j in owners.tolist()]
         block_total = np.array([mean_square[[other == block for other in blocks]].sum() for block in blocks])
-        return combinations * np.where(curved, self.smooth_size, 1.0) / np.sqrt(block_total)
+        return combinations * np.where(is_penalised, self.smooth_size, 1.0) / np.sqrt(block_total)
 
 
 def _with_constant_absorbed(combinations: Array, columns: Array, candidates: Array) -> Array:

@@ -23,7 +23,7 @@ from bayesclust.results.report.forest import draw_forest
 from bayesclust.results.report.lines import Report
 from bayesclust.results.report.paper_table import PaperTable
 from bayesclust.results.terms import rows_named
-from bayesclust.results.units import paired, stored_lineups
+from bayesclust.results.units import paired, stored_unit_orders
 from frequentist.arrays import Array
 
 if TYPE_CHECKING:
@@ -153,10 +153,10 @@ class Comparison(display.Shown):
         if self._lacks_pointwise():
             raise DataError(_NO_POINTWISE)
         posteriors = self._posteriors()
-        orders = self._unit_orders()
+        orders = self._matching_orders()
         if orders is None:
             raise DataError(_NO_LOO)
-        is_recorded = all(stored_lineups(self._results[name]._state) for name in posteriors)
+        is_recorded = all(stored_unit_orders(self._results[name]._state) for name in posteriors)
         if not is_recorded and any(groups.unit == "row" for groups in posteriors.values()):
             warn(unknown_order())
         return loo_table(posteriors, orders)
@@ -178,17 +178,17 @@ class Comparison(display.Shown):
     def _has_aic(self) -> bool:
         return len({maximum.observed for maximum in self._maxima()}) == 1
 
-    def _unit_orders(self) -> list[Array] | None:
+    def _matching_orders(self) -> list[Array] | None:
         """Return an order of each posterior's units that pairs them, or None if they are not of the same outcomes."""
         posteriors = self._posteriors()
         if not posteriors:
             return None
         results = [self._results[name] for name in posteriors]
-        recorded = [stored_lineups(result._state) for result in results]
+        recorded = [stored_unit_orders(result._state) for result in results]
         if all(recorded):
             return paired(recorded)
         # A file that does not say how its units stand has them in the order of the data that were sampled.
-        known = [lineups for lineups in (result._lineups() for result in results) if lineups]
+        known = [unit_orders for unit_orders in (result._unit_orders() for result in results) if unit_orders]
         has_same_rows = side_by_side.have_same_rows({name: self._reports[name] for name in posteriors})
         if not has_same_rows or (known and paired(known) is None):
             return None
@@ -286,7 +286,7 @@ class Comparison(display.Shown):
         if sum(result._state.kind == "posterior" for result in self._results.values()) > 1:
             if self._lacks_pointwise():
                 facts["LOO"] = _NO_POINTWISE
-            elif self._unit_orders() is None:
+            elif self._matching_orders() is None:
                 facts["LOO"] = _NO_LOO
             else:
                 tables.append(self.loo)

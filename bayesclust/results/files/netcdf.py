@@ -31,15 +31,15 @@ from bayesclust.results.files.checksum import (
     require_sound_heaps,
 )
 from bayesclust.results.files.lock import lock, unlock
-from bayesclust.results.files.lone import Lone
 from bayesclust.results.files.open_part import open_part
 from bayesclust.results.files.record import About as About
 from bayesclust.results.files.record import Record as Record
+from bayesclust.results.files.singletons import Singletons
 from bayesclust.results.groups import Groups
 from bayesclust.results.quantity import Quantity, key_frame
 from bayesclust.results.ratios import RatioRule
 from bayesclust.results.state import State
-from bayesclust.results.units import without_lineups
+from bayesclust.results.units import without_unit_orders
 from frequentist.arrays import Array
 
 FORMAT_VERSION = 2
@@ -62,7 +62,7 @@ def _locked(record: Record) -> Record:
     """Return the open part of a whole record, holding the rest. What belongs to single units is in neither."""
     assert record.fingerprint is not None
     groups = None if record.groups is None else record.groups.without_patients()
-    kept = replace(record, state=without_lineups(record.state), groups=groups)
+    kept = replace(record, state=without_unit_orders(record.state), groups=groups)
     return replace(open_part(kept, record.fingerprint), locked=lock(_as_netcdf(kept), record.fingerprint))
 
 
@@ -97,7 +97,7 @@ def _as_netcdf(record: Record) -> bytes:
             "heading": record.heading,
             "fingerprint": record.fingerprint,
             "choices": record.choices,
-            "lone": asdict(record.lone),
+            "lone": asdict(record.singletons),
         },
         "kind": state.kind,
         "method": state.method,
@@ -205,7 +205,7 @@ def _from_netcdf(content: bytes) -> Record:
         summary,
         replace(quantity("curves"), df=summary.df),
         _read_groups(content, header) if state.kind == "posterior" else None,
-        Lone(**about["lone"]) if "lone" in about else Lone.from_counts(about["designs"]),
+        Singletons(**about["lone"]) if "lone" in about else Singletons.from_counts(about["designs"]),
         locked=arrays[_LOCKED].tobytes() if _LOCKED in arrays else None,
     )
 

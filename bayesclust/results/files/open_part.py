@@ -18,13 +18,13 @@ from bayesclust._types import Json
 from bayesclust.bayes.labelled import labelled_terms
 from bayesclust.results.facts import Facts
 from bayesclust.results.files.lock import secret_order
-from bayesclust.results.files.lone import Lone
 from bayesclust.results.files.masking import any_of, masked, without_ids
 from bayesclust.results.files.record import Record
+from bayesclust.results.files.singletons import Singletons
 from bayesclust.results.groups import Groups, Pointwise
 from bayesclust.results.quantity import Quantity, stack, visible
 from bayesclust.results.state import State
-from bayesclust.results.steps import with_fewest_steps
+from bayesclust.results.steps import with_minimal_root
 from frequentist.arrays import Array
 
 # The log density is not among them: at each of thousands of draws, it is an exact equation in the rows.
@@ -35,11 +35,11 @@ _SEE_THE_REST = " (model.load gives this warning in full.)"
 
 def open_part(record: Record, fingerprint: str) -> Record:
     """Return what `bayesclust.load` needs of a result, with nothing in it about one person."""
-    hidden = record.lone.among([*record.summary.keys["term"]])
-    renamed = _renaming(record.lone)
+    hidden = record.singletons.among([*record.summary.keys["term"]])
+    renamed = _renaming(record.singletons)
     summary, curves = _open_quantities(record, hidden, fingerprint)
     summary = replace(summary, keys=summary.keys.assign(term=summary.keys["term"].map(renamed)))
-    designs = {name: _open_design(design, record.lone) for name, design in record.about.designs.items()}
+    designs = {name: _open_design(design, record.singletons) for name, design in record.about.designs.items()}
     about = replace(record.about, designs=_each_text(designs, renamed))
 
     keys = visible(stack([summary, curves]).keys)
@@ -71,7 +71,7 @@ def _open_quantities(record: Record, hidden: list[str], fingerprint: str) -> tup
     values = np.hstack([record.summary.values, record.curves.values])
     values[:, np.flatnonzero(record.summary.keys["term"].isin(hidden))] = np.nan
     if record.state.kind == "fit":
-        values = with_fewest_steps(values)
+        values = with_minimal_root(values)
     elif record.state.kind == "bootstrap":
         # A seed says who is in each resample, and a regression of the replicates on that gives each person's influence.
         values = np.vstack([values[:1], values[1:][secret_order(len(values) - 1, fingerprint)]])
@@ -79,20 +79,20 @@ def _open_quantities(record: Record, hidden: list[str], fingerprint: str) -> tup
     return replace(record.summary, values=of_summary), replace(record.curves, values=of_curves)
 
 
-def _stand_ins(labels: list[str]) -> dict[str, str]:
+def _placeholders(labels: list[str]) -> dict[str, str]:
     return {label: f"withheld {number}" for number, label in enumerate(labels, start=1)}
 
 
-def _renaming(lone: Lone) -> Callable[[str], str]:
+def _renaming(singletons: Singletons) -> Callable[[str], str]:
     """Return the function that takes the lone levels' labels out of the coefficients' names in a text."""
-    stand_ins = {
+    placeholders = {
         f"{variable}[{coding}{label}]": f"{variable}[{coding}{stand_in}]"
-        for variable, labels in lone.levels.items()
-        for label, stand_in in _stand_ins(labels).items()
+        for variable, labels in singletons.levels.items()
+        for label, placeholder in _placeholders(labels).items()
         for coding in ("", "T.", "S.", "H.", "D.")
     }
-    pattern = re.compile("|".join(map(re.escape, sorted(stand_ins, key=len, reverse=True))) or "(?!)")
-    return lambda text: pattern.sub(lambda found: stand_ins[found[0]], text)
+    pattern = re.compile("|".join(map(re.escape, sorted(placeholders, key=len, reverse=True))) or "(?!)")
+    return lambda text: pattern.sub(lambda found: placeholders[found[0]], text)
 
 
 def _each_text(value: Json, change: Callable[[str], str]) -> Json:
@@ -106,17 +106,17 @@ def _each_text(value: Json, change: Callable[[str], str]) -> Json:
     return value
 
 
-def _open_design(design: Json, lone: Lone) -> Json:
+def _open_design(design: Json, singletons: Singletons) -> Json:
     """A factor with a lone level loses all its counts, since the other levels' would leave that one's."""
     factors = dict(design["factors"])
-    for variable in factors.keys() & lone.levels.keys():
-        stand_ins = _stand_ins(lone.levels[variable])
+    for variable in factors.keys() & singletons.levels.keys():
+        placeholders = _placeholders(singletons.levels[variable])
         factors[variable] = [
-            level | {"label": stand_ins.get(level["label"], level["label"]), "counts": []}
+            level | {"label": placeholders.get(level["label"], level["label"]), "counts": []}
             for level in factors[variable]
         ]
     references = {
-        variable: _stand_ins(lone.levels.get(variable, [])).get(label, label)
+        variable: _placeholders(singletons.levels.get(variable, [])).get(label, label)
         for variable, label in design.get("references", {}).items()
     }
     return design | {"factors": factors, "references": references}
@@ -172,7 +172,7 @@ def _note_of(hidden: list[str]) -> tuple[FitWarning, ...]:
 def _open_groups(record: Record, groups: Groups, hidden: list[str]) -> Groups:
     """Return the draws that belong to the whole population, and the sampler's statistics."""
     posterior = groups.posterior
-    names = [name for name, variable in posterior.data_vars.items() if _is_of_everyone(variable)]
+    names = [name for name, variable in posterior.data_vars.items() if _is_population_level(variable)]
     others = {name: group for name, group in groups.others.items() if name == "log_prior"}
     # Each stratum's baseline is monitored under its label, which may be an id; and a sum may hold a hidden coefficient.
     if hidden or len(record.choices.get("strata", ())) > 1:
@@ -185,6 +185,6 @@ def _open_groups(record: Record, groups: Groups, hidden: list[str]) -> Groups:
     return Groups(posterior[names], statistics, Pointwise(groups.unit, None), others)
 
 
-def _is_of_everyone(variable: xr.DataArray) -> bool:
+def _is_population_level(variable: xr.DataArray) -> bool:
     """A term has a dimension of its own, such as "x_time", where its labels differ from the other terms'."""
     return all(str(name).removeprefix(f"{variable.name}_") in OPEN_DIMENSIONS for name in variable.dims)

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 
 from bayesclust._types import Json
-from bayesclust.results.files.lone import Lone
+from bayesclust.results.files.singletons import Singletons
 from bayesclust.results.groups import Groups
 from bayesclust.results.quantity import Quantity
 from bayesclust.results.ratios import RatioRule
@@ -67,6 +67,6 @@ class Record:
     summary: Quantity
     curves: Quantity
     groups: Groups | None
-    lone: Lone = field(default_factory=Lone)
+    singletons: Singletons = field(default_factory=Singletons)
     ids: frozenset[str] = frozenset()
     locked: bytes | None = None

@@ -24,13 +24,13 @@ from bayesclust.results.model_result import E, ModelResult
 from bayesclust.results.panels import MarkerCheck, Panel, estimator_name, panels_of
 from bayesclust.results.posterior import replicates
 from bayesclust.results.posterior.loo import unknown_order
-from bayesclust.results.posterior.runs import Draft, grid_facts, pointwise_of
+from bayesclust.results.posterior.runs import UncheckedRun, grid_facts, pointwise_of
 from bayesclust.results.posterior.unit_effects import unit_effects
 from bayesclust.results.priors import PriorsInForce
 from bayesclust.results.quantity import Draws, Quantity, stack, visible
 from bayesclust.results.state import State
 from bayesclust.results.terms import rows_named
-from bayesclust.results.units import Lineup, lineups_of, paired, stored_lineups, with_lineups
+from bayesclust.results.units import UnitOrder, paired, stored_unit_orders, unit_orders_of, with_unit_orders
 from bayesclust.results.verdict import Verdict
 from frequentist.arrays import Array
 
@@ -107,33 +107,33 @@ class Posterior(ModelResult[E]):
         cls, encoding: E, trace: "Trace[Data]", checks: Sequence[Check], raised: tuple[FitWarning, ...], progress: bool
     ) -> Self:
         """Return a finished run with its labelled draws and its verdict, and raise the warnings not yet `raised`."""
-        draft = Draft.of(trace, progress)
-        facts = replace(draft.state.facts, checks=rows_of(checks))
-        draft = replace(draft, state=replace(draft.state, facts=facts))
+        run = UncheckedRun.of(trace, progress)
+        facts = replace(run.state.facts, checks=rows_of(checks))
+        run = replace(run, state=replace(run.state, facts=facts))
         warn(*warnings_of(checks))
-        posterior = cls._judged(encoding, draft, encoding.warnings + raised + warnings_of(checks))
+        posterior = cls._with_diagnostics(encoding, run, encoding.warnings + raised + warnings_of(checks))
         posterior._sampled = _Sampled(trace.counterpart, trace.pymc_model)
         return posterior
 
     @classmethod
-    def _judged(cls, encoding: E, draft: Draft, earlier_warnings: tuple[FitWarning, ...]) -> Self:
+    def _with_diagnostics(cls, encoding: E, run: UncheckedRun, earlier_warnings: tuple[FitWarning, ...]) -> Self:
         """Label the draws, give the verdict on them and on any variables that a user added, and raise its warnings."""
-        chains = draft.state.sampler.chains
-        monitored = cls(encoding, draft.state)._monitored()
-        added = draft.groups.posterior
+        chains = run.state.sampler.chains
+        monitored = cls(encoding, run.state)._monitored()
+        added = run.groups.posterior
         values = [monitored.natural()]
         names = list(monitored.keys["term"])
         for name, variable in added.items():
             values.append(variable.to_numpy().reshape(len(values[0]), -1))
             names += [name] * values[-1].shape[1]
-        verdict = Verdict.of(np.hstack(values), names, draft.groups.sample_stats)
+        verdict = Verdict.of(np.hstack(values), names, run.groups.sample_stats)
 
-        problems = (*draft.doubts, *verdict.warnings())
+        problems = (*run.warnings, *verdict.warnings())
         warn(*problems)
-        facts = replace(draft.state.facts, verdict=verdict, converged=not verdict.faults())
-        state = replace(draft.state, facts=facts, warnings=earlier_warnings + problems)
-        groups = replace(draft.groups, posterior=with_variables(labelled_draws(monitored, chains), added))
-        return cls(encoding, with_lineups(state, lineups_of(encoding)), groups)
+        facts = replace(run.state.facts, verdict=verdict, converged=not verdict.faults())
+        state = replace(run.state, facts=facts, warnings=earlier_warnings + problems)
+        groups = replace(run.groups, posterior=with_variables(labelled_draws(monitored, chains), added))
+        return cls(encoding, with_unit_orders(state, unit_orders_of(encoding)), groups)
 
     @cached_property
     def _sampled(self) -> _Sampled:
@@ -191,11 +191,11 @@ class Posterior(ModelResult[E]):
         trace = sampling.sample(
             sampled.counterpart, settings, pymc_model=sampled.pymc_model, cores=cores, progress=progress
         )
-        draft = Draft.of(trace, progress).after(self._state, self._groups, self._stored_places())
+        run = UncheckedRun.of(trace, progress).after(self._state, self._groups, self._stored_places())
         of_the_data = tuple(warning for warning in self.warnings if not isinstance(warning, SamplingWarning))
-        draft = replace(draft, doubts=[doubt for doubt in draft.doubts if isinstance(doubt, SamplingWarning)])
+        run = replace(run, warnings=[warning for warning in run.warnings if isinstance(warning, SamplingWarning)])
         # Every cached table belongs to the earlier draws.
-        self.__dict__ = vars(self._judged(self._encoding, draft, of_the_data))
+        self.__dict__ = vars(self._with_diagnostics(self._encoding, run, of_the_data))
         self._sampled = _Sampled(trace.counterpart, trace.pymc_model)
         return self
 
@@ -326,7 +326,9 @@ class Posterior(ModelResult[E]):
             return cls(encoding, record.state, groups)
         # A posterior of its own computes them, since `extend` changes the one that is returned.
         pointwise = Pointwise(groups.unit, cls(encoding, record.state, groups)._pointwise_again)
-        return cls(encoding, with_lineups(record.state, lineups_of(encoding)), replace(groups, pointwise=pointwise))
+        return cls(
+            encoding, with_unit_orders(record.state, unit_orders_of(encoding)), replace(groups, pointwise=pointwise)
+        )
 
     def _pointwise_again(self) -> Array:
         counterpart = self._sampled.counterpart
@@ -354,7 +356,7 @@ class Posterior(ModelResult[E]):
     def _stored_places(self) -> Array:
         """Return where each of the model's units is in the log-likelihood, which may have another order."""
         places = np.arange(len(self._encoding.unit_labels))
-        orders = paired([lineups_of(self._encoding), stored_lineups(self._state)])
+        orders = paired([unit_orders_of(self._encoding), stored_unit_orders(self._state)])
         if orders is not None:
             own_order, stored_order = orders
             places[own_order] = stored_order
@@ -384,8 +386,8 @@ class Posterior(ModelResult[E]):
         """Seconds spent to ``compile`` the model (near 0 if it was reused), and to ``sample``."""
         return dict(self._state.facts.seconds)
 
-    def _lineups(self) -> dict[str, Lineup]:
-        return lineups_of(self._encoding)
+    def _unit_orders(self) -> dict[str, UnitOrder]:
+        return unit_orders_of(self._encoding)
 
     def _estimand(self) -> str:
         return "marginal" if self._effect_law is None else "conditional"

@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True)
-class Draft:
+class UncheckedRun:
     """Draws that are not yet judged.
 
     Attributes
@@ -31,16 +31,16 @@ class Draft:
         With no verdict, and no warnings.
     groups
         Its ``posterior`` holds only the variables that a user added.
-    doubts
+    warnings
         The counterpart's warnings.
     """
 
     state: State
     groups: Groups
-    doubts: list[FitWarning]
+    warnings: list[FitWarning]
 
     @classmethod
-    def of(cls, trace: "Trace[Data]", progress: bool) -> "Draft":
+    def of(cls, trace: "Trace[Data]", progress: bool) -> "UncheckedRun":
         """Return the draws of one run."""
         counterpart = trace.counterpart
         qualities = counterpart.qualities() if trace.pymc_model is None else [*counterpart.qualities(), "extended"]
@@ -62,9 +62,9 @@ class Draft:
         )
         others = {"log_prior": trace.log_prior, "free_variables": trace.free}
         groups = Groups(trace.added, trace.statistics, Pointwise(counterpart.unit, compute), others)
-        return cls(state, groups, counterpart.doubts(trace.kept))
+        return cls(state, groups, counterpart.warnings(trace.kept))
 
-    def after(self, state: State, groups: Groups, places: Array) -> "Draft":
+    def after(self, state: State, groups: Groups, places: Array) -> "UncheckedRun":
         """Return these draws at the end of an earlier posterior's chains. It holds each of our units at `places`."""
         chains = state.sampler.chains
         parameters = {
@@ -83,7 +83,9 @@ class Draft:
             Pointwise(groups.unit, pointwise),
             _joined_groups(groups.others, self.groups.others),
         )
-        return Draft(replace(self.state, options=options, parameters=parameters, facts=facts), joined, self.doubts)
+        return UncheckedRun(
+            replace(self.state, options=options, parameters=parameters, facts=facts), joined, self.warnings
+        )
 
     def _earlier_added(self, groups: Groups) -> xr.Dataset:
         return groups.posterior[[name for name in self.groups.posterior.data_vars if name in groups.posterior]]

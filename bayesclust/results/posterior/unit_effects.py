@@ -18,12 +18,14 @@ if TYPE_CHECKING:
 
 # The bins are even in asinh(effect / the effects' typical size), out to this value each way.
 BINS = 400
-REACH = 4.0
+BIN_RANGE = 4.0
 # Its multiples fill the unit interval evenly.
 GOLDEN_RATIO = (1 + np.sqrt(5)) / 2
 
 
-def _laws(counterpart: "Counterpart[Data]", kept: "KeptDraws") -> Iterator[tuple[list[str], Array, Array]]:
+def _conditional_distributions(
+    counterpart: "Counterpart[Data]", kept: "KeptDraws"
+) -> Iterator[tuple[list[str], Array, Array]]:
     for number in range(len(next(iter(kept.values())))):
         with np.errstate(over="ignore", under="ignore"):
             yield counterpart.effects_given_outcomes({name: draws[number] for name, draws in kept.items()})
@@ -32,9 +34,9 @@ def _laws(counterpart: "Counterpart[Data]", kept: "KeptDraws") -> Iterator[tuple
 def unit_effects(counterpart: "Counterpart[Data]", kept: "KeptDraws", index: pd.Index, level: float) -> pd.DataFrame:
     """Return the mean, sd and equal-tailed interval of each unit's effects. `index` labels the units."""
     tail = (1 - proportion("level", level)) / 2
-    names, nodes, _ = next(_laws(counterpart, kept))
+    names, nodes, _ = next(_conditional_distributions(counterpart, kept))
     typical_size = np.abs(nodes).mean(axis=(0, 1)) / 2
-    edges = np.linspace(-REACH, REACH, BINS + 1)
+    edges = np.linspace(-BIN_RANGE, BIN_RANGE, BINS + 1)
     # Units with one covariance share their nodes.
     sharing = rows_by_group(counterpart.covariance_of_unit)
 
@@ -42,7 +44,7 @@ def unit_effects(counterpart: "Counterpart[Data]", kept: "KeptDraws", index: pd.
     sums = np.zeros((len(index), len(names)))
     squares = np.zeros(sums.shape)
     mass = np.zeros((len(index), len(names), BINS))
-    for _, nodes, weights in _laws(counterpart, kept):
+    for _, nodes, weights in _conditional_distributions(counterpart, kept):
         n_draws += 1
         for units, own_nodes in zip(sharing, nodes):
             own_weights = weights[units]

@@ -23,7 +23,7 @@ def _is_of_hazard(line: Line) -> bool:
     return line.keys.get("part") in ("survival", "association")
 
 
-def _likeness(line: Line) -> tuple[Hashable, ...]:
+def _axis_key(line: Line) -> tuple[Hashable, ...]:
     """Return what is the same for lines that can share an axis. Each marker is in its own units."""
     measure = line.estimates["measure"].iloc[0]
     is_of_hazard = _is_of_hazard(line)
@@ -75,7 +75,7 @@ def draw_forest(report: Report, ax: "GivenAxes") -> "Figure":
 
     alike: dict[tuple[Hashable, ...], list[Line]] = {}
     for line in report.lines:
-        alike.setdefault(_likeness(line), []).append(line)
+        alike.setdefault(_axis_key(line), []).append(line)
     strips = []
     for lines in alike.values():
         measures = sorted({measure for line in lines for measure in line.estimates["measure"]}, key=len)

@@ -12,16 +12,18 @@ from frequentist.survival.accuracy import Scorer
 from frequentist.survival.kaplan_meier import aalen_johansen
 
 RESAMPLES = 200
-_AUC_OF_A_GUESS = 0.5
+_CHANCE_AUC = 0.5
 
 
-def with_rival(predictions: pd.DataFrame, rival: pd.DataFrame) -> pd.DataFrame:
+def with_comparator(predictions: pd.DataFrame, comparator: pd.DataFrame) -> pd.DataFrame:
     """Return a long table with another's risks and folds beside its own. They must be of the same outcomes."""
-    shared = [*(key for key in WINDOW_KEYS if key in predictions or key in rival), "_row", "_end", "_cause"]
-    if set(shared) <= set(predictions) & set(rival):
-        theirs = rival[[*shared, "risk", "_fold"]].rename(columns={"risk": "_rival_risk", "_fold": "_rival_fold"})
+    shared = [*(key for key in WINDOW_KEYS if key in predictions or key in comparator), "_row", "_end", "_cause"]
+    if set(shared) <= set(predictions) & set(comparator):
+        theirs = comparator[[*shared, "risk", "_fold"]].rename(
+            columns={"risk": "_comparator_risk", "_fold": "_comparator_fold"}
+        )
         paired = predictions.merge(theirs, on=shared)
-        if len(paired) == len(predictions) == len(rival):
+        if len(paired) == len(predictions) == len(comparator):
             return paired
     raise DataError(
         "versus= must predict for the same subjects, outcomes and windows, with the same names of causes, event types"
@@ -47,7 +49,7 @@ def _scores(window: Window, rng: np.random.Generator, level: float) -> pd.DataFr
     endings = window.endings
     cluster = window.cluster
     n_clusters = cluster.max() + 1
-    columns = [("risk", "_fold"), ("_rival_risk", "_rival_fold")]
+    columns = [("risk", "_fold"), ("_comparator_risk", "_comparator_fold")]
     scorers = [
         Scorer(endings, window.rows[risk].to_numpy(), window.end, window.rows[fold].to_numpy())
         for risk, fold in columns
@@ -55,15 +57,15 @@ def _scores(window: Window, rng: np.random.Generator, level: float) -> pd.DataFr
     ]
 
     def score(times_drawn: Array) -> Array:
-        own, *rivals = (scorer(times_drawn[cluster]) for scorer in scorers)
-        return np.concatenate([own, *(own - rival for rival in rivals)])
+        own, *comparators = (scorer(times_drawn[cluster]) for scorer in scorers)
+        return np.concatenate([own, *(own - comparator for comparator in comparators)])
 
     estimate = score(np.ones(n_clusters))
     replicates = np.array(
         [score(np.bincount(rng.integers(n_clusters, size=n_clusters), minlength=n_clusters)) for _ in range(RESAMPLES)]
     )
     n_failed = np.isnan(replicates).sum(axis=0)
-    _warn_of_doubtful_scores(window, int(n_failed[0]))
+    _warn_of_unreliable_scores(window, int(n_failed[0]))
     window.warn_if_few_clusters()
     if n_clusters == 1:
         replicates[:] = np.nan
@@ -75,11 +77,11 @@ def _scores(window: Window, rng: np.random.Generator, level: float) -> pd.DataFr
     table = Draws({}, "bootstrap").quantity(keys, np.vstack([estimate, replicates])).table(level)
 
     overall_risk = float(1 - aalen_johansen(endings, 1).at(window.end))
-    without_model = [_AUC_OF_A_GUESS, overall_risk * (1 - overall_risk), np.nan, np.nan]
+    without_model = [_CHANCE_AUC, overall_risk * (1 - overall_risk), np.nan, np.nan]
     return table.assign(n_failed=n_failed, without_model=without_model[: len(terms)])
 
 
-def _warn_of_doubtful_scores(window: Window, n_failed: int) -> None:
+def _warn_of_unreliable_scores(window: Window, n_failed: int) -> None:
     """Say why the AUC is missing, from the window or from `n_failed` of its resamples."""
     endings = window.endings
     is_case = endings.event_by(window.end)

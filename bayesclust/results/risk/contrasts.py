@@ -17,7 +17,7 @@ from bayesclust._problems import ConvergenceWarning, DataError, ExtrapolationWar
 from bayesclust.data.unobserved import ESTIMATE_COLUMNS
 from bayesclust.results.quantity import DELTA_STEP, Draws, in_key_order, visible
 from bayesclust.results.risk.areas import COARSE_TIMES, Grids, Sums
-from bayesclust.results.risk.changes import Changes, pair_root, paired_draws
+from bayesclust.results.risk.derivatives import Derivatives, pair_root, paired_draws
 from bayesclust.results.risk.risk_curves import RiskCurves
 from frequentist.arrays import Array, Span, blocks, group_sum, rows_by_group
 
@@ -33,7 +33,7 @@ ROUNDING = 1e-12
 
 
 @dataclass(frozen=True)
-class Contrasted:
+class ContrastDraws:
     """Draws of both sides, (draws, 2, cases, times). They hold jointly for the two sides of one case at one time.
 
     Attributes
@@ -52,7 +52,7 @@ class Contrasted:
 
 
 @dataclass(frozen=True)
-class Sides:
+class CurvePair:
     """The `curves` of some rows and of their reference; and the `draws` and `grids` on which to take them."""
 
     curves: tuple[RiskCurves, RiskCurves]
@@ -74,7 +74,7 @@ class Sides:
     def _is_not_estimable(self, cases: Array) -> Array:
         return np.array([side.is_not_estimable[cases] for side in self.curves])
 
-    def by_row(self) -> Iterator[Contrasted]:
+    def by_row(self) -> Iterator[ContrastDraws]:
         """Yield each case's own contrast, a block of cases at a time."""
         first, second = self.curves
         fine, coarse = self.grids.fine, self.grids.coarse
@@ -82,8 +82,8 @@ class Sides:
             cases = np.arange(block.start, block.stop)
             if first.errors is not None:
                 estimates = self._at(self._central, cases, fine)[0]
-                changes = (first.changes(cases, coarse), second.changes(cases, coarse))
-                values = paired_draws(estimates.reshape(2, -1), *changes, first.errors.noise).reshape(
+                derivatives = (first.derivatives(cases, coarse), second.derivatives(cases, coarse))
+                values = paired_draws(estimates.reshape(2, -1), *derivatives, first.errors.noise).reshape(
                     -1, *estimates.shape
                 )
             else:
@@ -93,7 +93,7 @@ class Sides:
                         axis=0
                     )
             keys = (first.keys.iloc[block], second.keys.iloc[block])
-            yield Contrasted(values, first.source[block], keys, self._is_not_estimable(cases))
+            yield ContrastDraws(values, first.source[block], keys, self._is_not_estimable(cases))
 
     def _with_strata_apart(self, values: Array, cases: Array) -> Array:
         """Give the reference steps of its own, where it is in another stratum and the draws move all strata at once."""
@@ -108,7 +108,7 @@ class Sides:
         own[:, 1, differs] = values[0, 1, differs]
         return np.concatenate([values[:-n_steps], own, of_reference])
 
-    def averaged(self, weights: sparse.csc_array, source_row: int, typical_time: float) -> Contrasted:
+    def averaged(self, weights: sparse.csc_array, source_row: int, typical_time: float) -> ContrastDraws:
         """Return the contrast of the means over the rows, for each cause, event type and study.
 
         `weights` is (clusters, rows): how much of each cluster has each row's covariates. `source_row` is the caller's
@@ -136,7 +136,7 @@ class Sides:
         for cases in rows_by_group(group):
             estimate = np.einsum("sct,c->st", by_case[:, cases], share[cases])
             few, few_shares = _representatives(typical[:, cases], share[cases], first.stratum[cases], most_rows)
-            means.append(self._about(estimate, cases[few], few_shares))
+            means.append(self._draws_around(estimate, cases[few], few_shares))
             departures = (by_case[:, cases] - estimate[:, None]).swapaxes(0, 1) / total[cases, None, None]
             by_cluster = weights[:, first.source[cases]] @ departures.reshape(len(cases), -1)
             influences.append(by_cluster.reshape(-1, *estimate.shape))
@@ -147,15 +147,15 @@ class Sides:
             [self._is_not_estimable(cases).any(axis=1) for cases in rows_by_group(group)], axis=1
         )
         keys_by_side = (keys.iloc[firsts], second.keys.iloc[firsts])
-        return Contrasted(values, np.full(len(firsts), source_row), keys_by_side, is_not_estimable)
+        return ContrastDraws(values, np.full(len(firsts), source_row), keys_by_side, is_not_estimable)
 
-    def _about(self, estimate: Array, cases: Array, shares: Array) -> Array:
+    def _draws_around(self, estimate: Array, cases: Array, shares: Array) -> Array:
         """Return draws (draws, 2, times) that depart from an `estimate` as the mean of these `cases` does."""
         first = self.curves[0]
         coarse = self.grids.coarse
         parts = list(blocks(len(cases), first.cost(self.draws, len(coarse.grid)) / 4))
         if first.n_steps_by_stratum:
-            return self._about_by_stratum(estimate, cases, shares)
+            return self._draws_around_by_stratum(estimate, cases, shares)
         if first.errors is None:
             every_draw, central = (
                 sum(np.einsum("dsct,c->dst", self._at(draws, cases[part], coarse), shares[part]) for part in parts)
@@ -163,14 +163,14 @@ class Sides:
             )
             return estimate + every_draw - np.mean(central, axis=0)
 
-        def of_part(side: RiskCurves, part: Span) -> Changes:
+        def of_part(side: RiskCurves, part: Span) -> Derivatives:
             weights = sparse.kron(shares[None, part], sparse.eye_array(estimate.shape[1]), "csr")
-            return side.changes(cases[part], coarse).combined(weights)
+            return side.derivatives(cases[part], coarse).combined(weights)
 
         own, reference = (reduce(add, (of_part(side, part) for part in parts)) for side in self.curves)
         return paired_draws(estimate, own, reference, first.errors.noise)
 
-    def _about_by_stratum(self, estimate: Array, cases: Array, shares: Array) -> Array:
+    def _draws_around_by_stratum(self, estimate: Array, cases: Array, shares: Array) -> Array:
         """Do the same where some draws move all strata at once: those are summed within each, and only then squared."""
         n_steps = self.curves[0].n_steps_by_stratum
         values = self._at(self.draws, cases, self.grids.coarse)
@@ -184,17 +184,17 @@ class Sides:
         return estimate + np.concatenate([np.zeros((1, *estimate.shape)), shared, root])
 
 
-def _representatives(predictions: Array, shares: Array, stratum: Array, most: int) -> tuple[Array, Array]:
-    """Return about `most` cases, spread evenly through the `predictions` (2, cases) in each stratum; and their shares.
+def _representatives(predictions: Array, shares: Array, stratum: Array, max_cases: int) -> tuple[Array, Array]:
+    """Return about `max_cases` cases, spread evenly through the `predictions` (2, cases) in each stratum; and their shares.
 
     Each stratum keeps its own share, since the errors of the strata's baselines average out.
     """
-    if len(shares) <= most:
+    if len(shares) <= max_cases:
         return np.arange(len(shares)), shares
     stratum = np.unique(stratum, return_inverse=True)[1]
     order = np.lexsort([predictions[0], predictions.sum(axis=0), stratum])
     of_strata = np.bincount(stratum, shares)
-    counts = np.maximum(np.round(most * of_strata).astype(int), FEWEST_ROWS_OF_A_STRATUM)
+    counts = np.maximum(np.round(max_cases * of_strata).astype(int), FEWEST_ROWS_OF_A_STRATUM)
     each = np.repeat(of_strata / counts, counts)
     places = np.minimum(np.searchsorted(np.cumsum(shares[order]), np.cumsum(each) - each / 2), len(order) - 1)
     chosen, place = np.unique(order[places], return_inverse=True)
@@ -219,15 +219,15 @@ def _with_covariate_noise(means: Array, influences: Array, kind: str) -> Array:
 
 
 def contrast_table(
-    parts: Iterable[Contrasted], draws: Draws, name: str, times: Array, *, most: Array, level: float
+    parts: Iterable[ContrastDraws], draws: Draws, name: str, times: Array, *, upper_bound: Array, level: float
 ) -> pd.DataFrame:
     """Return each case's two sides, their difference and their ratio, with its source row as the index.
 
-    A side is at `most` so much, at each time.
+    A side is at `upper_bound` so much, at each time.
     """
-    tables, is_lost, is_eventless = zip(*(_tabulate(part, draws, name, times, most, level) for part in parts))
-    if np.any(is_lost):
-        _warn_of_lost_errors(times[np.any(is_lost, axis=0)])
+    tables, lacks_se, is_eventless = zip(*(_tabulate(part, draws, name, times, upper_bound, level) for part in parts))
+    if np.any(lacks_se):
+        _warn_of_missing_se(times[np.any(lacks_se, axis=0)])
     if np.any(is_eventless):
         _warn_of_no_events(times[np.any(is_eventless, axis=0)])
     shown = visible(pd.concat(tables))
@@ -235,12 +235,12 @@ def contrast_table(
 
 
 def _tabulate(
-    contrasted: Contrasted, draws: Draws, name: str, times: Array, most: Array, level: float
+    contrasted: ContrastDraws, draws: Draws, name: str, times: Array, upper_bound: Array, level: float
 ) -> tuple[pd.DataFrame, Array, Array]:
     """Return some cases' rows. Mark the times at which any has lost its error, and those at which any has no event."""
     values = contrasted.values
     if draws.kind != "fit":
-        values = np.clip(values, 0.0, most)
+        values = np.clip(values, 0.0, upper_bound)
     own, reference = values[:, 0], values[:, 1]
     n_cases = values.shape[2]
     at_times = pd.DataFrame({"time": np.tile(times, n_cases)})
@@ -254,20 +254,20 @@ def _tabulate(
         return np.vstack([table[ESTIMATE_COLUMNS].to_numpy().T, p_values]).reshape(-1, n_cases, len(times))
 
     with np.errstate(all="ignore"):
-        shares = [summarised(side / most, "probability") for side in (own, reference)]
+        shares = [summarised(side / upper_bound, "probability") for side in (own, reference)]
         difference = summarised(own - reference, "identity", tested=own - reference)
         ratio = summarised(own / reference, "log", tested=np.log(own / reference))
     # The axes are (terms, columns, cases, times).
-    numbers = np.array([shares[0] * most, shares[1] * most, difference, ratio])
+    numbers = np.array([shares[0] * upper_bound, shares[1] * upper_bound, difference, ratio])
 
     def of_each_term(of_sides: Array) -> Array:
         return np.array([*of_sides, of_sides.any(axis=0), of_sides.any(axis=0)])[:, None]
 
-    is_certain = (np.abs(np.array(shares)[:, 0] - 0.5) > 0.5 - ROUNDING) & (draws.kind != "posterior")
+    is_zero_or_one = (np.abs(np.array(shares)[:, 0] - 0.5) > 0.5 - ROUNDING) & (draws.kind != "posterior")
     is_shown = ~contrasted.is_not_estimable.any(axis=0)
-    is_eventless = is_certain.any(axis=0) & is_shown
-    is_lost = np.isnan(difference[1]) & is_shown & ~is_eventless
-    numbers[:, 1:] = np.where(of_each_term(is_certain), np.nan, numbers[:, 1:])
+    is_eventless = is_zero_or_one.any(axis=0) & is_shown
+    lacks_se = np.isnan(difference[1]) & is_shown & ~is_eventless
+    numbers[:, 1:] = np.where(of_each_term(is_zero_or_one), np.nan, numbers[:, 1:])
     numbers = np.where(of_each_term(contrasted.is_not_estimable), np.nan, numbers)
 
     case, time, term = np.indices((n_cases, len(times), 4)).reshape(3, -1)
@@ -277,7 +277,7 @@ def _tabulate(
     if draws.kind == "posterior":
         del columns["p_value"]
     table = table.assign(time=times[time], term=pd.Index(terms).take(term), **columns)
-    return table, is_lost.any(axis=0), is_eventless.any(axis=0)
+    return table, lacks_se.any(axis=0), is_eventless.any(axis=0)
 
 
 def _warn_of_no_events(times: Array) -> None:
@@ -289,7 +289,7 @@ def _warn_of_no_events(times: Array) -> None:
     )
 
 
-def _warn_of_lost_errors(times: Array) -> None:
+def _warn_of_missing_se(times: Array) -> None:
     warn(
         ConvergenceWarning(
             f"The contrasts at times {listing(times)} have no estimate or no interval. They rest on a coefficient that"

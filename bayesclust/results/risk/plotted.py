@@ -42,7 +42,7 @@ def given_landmark(landmark: float) -> str:
     return f"given no event by {landmark:g}" if landmark else ""
 
 
-def busiest_start(outcome: Outcome) -> float:
+def start_with_most_at_risk(outcome: Outcome) -> float:
     """Return the start of a row at which the most are at risk. With no late entry, that is 0."""
     starts = np.unique(outcome.start)
     n_entered = np.searchsorted(np.sort(outcome.start), starts, side="right")

@@ -20,16 +20,16 @@ from bayesclust.data.queries import check_prediction_size
 from bayesclust.results.model_result import E, ModelResult
 from bayesclust.results.panels import Panel, estimator_name
 from bayesclust.results.quantity import Draws
-from bayesclust.results.risk.accuracy import accuracy_table, with_rival
+from bayesclust.results.risk.accuracy import accuracy_table, with_comparator
 from bayesclust.results.risk.areas import Grids, Sums, area_grids
 from bayesclust.results.risk.calibration import calibration_table
-from bayesclust.results.risk.contrasts import Contrasted, Sides, contrast_table
-from bayesclust.results.risk.plotted import busiest_start, given_landmark, panels_by
+from bayesclust.results.risk.contrasts import ContrastDraws, CurvePair, contrast_table
+from bayesclust.results.risk.plotted import given_landmark, panels_by, start_with_most_at_risk
 from bayesclust.results.risk.prediction import PREDICTION_DRAWS
 from bayesclust.results.risk.reference_rows import both_sides, contrast_names, require_used
 from bayesclust.results.risk.risk_curves import RiskCurves, RiskRequest, VisitFrames
 from bayesclust.results.risk.risk_groups import joined
-from bayesclust.results.risk.windows import Outlook, PointRisks, predictions_table, read_outlooks
+from bayesclust.results.risk.windows import LandmarkWindows, PointRisks, predictions_table, read_windows
 from frequentist.arrays import Array
 
 if TYPE_CHECKING:
@@ -46,7 +46,7 @@ _CURVE_OF_KIND: dict[str, Literal["risk", "survival"]] = {
     "restricted-mean": "survival",
     "time-lost": "risk",
 }
-_HONEST_CALLS = (
+_VALIDATION_ADVICE = (
     "Use bayesclust.cross_validate(model, ...).{call}(), or give held-out new_data. For the figure on the model's own"
     " rows, pass apparent=True."
 )
@@ -194,10 +194,10 @@ class RiskResult(ModelResult[E]):
         draws = result._prediction_draws
         check_prediction_size(len(frame) * len(ends))
 
-        def sides(own: pd.DataFrame, other: pd.DataFrame) -> Sides:
+        def sides(own: pd.DataFrame, other: pd.DataFrame) -> CurvePair:
             curves = (result._risk_curves(own, request), result._risk_curves(other, request))
             at_times = Sums(ends)
-            return Sides(
+            return CurvePair(
                 curves, draws, Grids(at_times, at_times) if kind == "risk" else result._area_grids(start, ends)
             )
 
@@ -210,12 +210,12 @@ class RiskResult(ModelResult[E]):
             for row in range(len(frame)):
                 arms = [everyone.assign(**side.iloc[[row]].to_dict("records")[0]) for side in (frame, reference_frame)]
                 averages.append(sides(*arms).averaged(population, row, typical_time))
-            found: Iterable[Contrasted] = averages
+            found: Iterable[ContrastDraws] = averages
         else:
             found = sides(frame, reference_frame).by_row()
 
-        most = np.ones(len(ends)) if kind == "risk" else ends - start
-        table = contrast_table(found, draws, kind.replace("-", " "), ends, most=most, level=level)
+        upper_bound = np.ones(len(ends)) if kind == "risk" else ends - start
+        table = contrast_table(found, draws, kind.replace("-", " "), ends, upper_bound=upper_bound, level=level)
         if table.index.min() < table.index.max():
             # Contrasts are named in the caller's words, such as a subgroup and not its columns of membership.
             stated = given_reference.columns
@@ -228,28 +228,30 @@ class RiskResult(ModelResult[E]):
 
     def _population(self, landmark: float, set_for_all: pd.Index) -> tuple[pd.DataFrame, sparse.csc_array]:
         """Return `_patterns` of the subjects as they entered, or after time 0 of those then at risk."""
-        followed = ObservedRows.read(self._encoding.outcome_columns, self._encoding.own_rows())
-        rows = followed.at_risk(landmark).rows if landmark > 0 else followed.first_rows()
+        observed_rows = ObservedRows.read(self._encoding.outcome_columns, self._encoding.own_rows())
+        rows = observed_rows.at_risk(landmark).rows if landmark > 0 else observed_rows.first_rows()
         if not len(rows):
             raise DataError(
                 f"Nobody in the data is at risk at the landmark {landmark:g}, so there is no one to average."
             )
-        changing = self._encoding.changing
-        given = [*set_for_all, *changing.set_by_time]
-        if unknown := [name for name in changing.columns if name not in given]:
+        time_dependent = self._encoding.time_dependent
+        given = [*set_for_all, *time_dependent.set_by_time]
+        if unknown := [name for name in time_dependent.columns if name not in given]:
             raise DataError(
                 f"{listing(unknown)} changes during follow-up, and the data do not say how it would have gone on after"
                 " each person's event or censoring, or under another treatment. So there is no average over people."
                 " Give it a value in new_data, to hold it there for everyone; or contrast paths, without average=True."
             )
-        return self._patterns(followed, rows, given)
+        return self._patterns(observed_rows, rows, given)
 
-    def _patterns(self, followed: ObservedRows, rows: Array, given: list[str]) -> tuple[pd.DataFrame, sparse.csc_array]:
+    def _patterns(
+        self, observed_rows: ObservedRows, rows: Array, given: list[str]
+    ) -> tuple[pd.DataFrame, sparse.csc_array]:
         """Return the distinct covariates of these `rows`, but for those `given`; and their (clusters, rows) weights."""
         names = [name for name in dict.fromkeys(self._risk_covariates()) if name not in given]
-        covariates = followed.frame[names].iloc[rows]
+        covariates = observed_rows.frame[names].iloc[rows]
         pattern = covariates.groupby(names, observed=True).ngroup().to_numpy() if names else np.zeros(len(rows), int)
-        weights = sparse.csc_array((followed.outcome.weights[rows], (followed.cluster[rows], pattern)))
+        weights = sparse.csc_array((observed_rows.outcome.weights[rows], (observed_rows.cluster[rows], pattern)))
         return covariates.iloc[np.unique(pattern, return_index=True)[1]], weights
 
     def plot_baseline(self, *, level: float = 0.95, ax: "GivenAxes" = None) -> "Figure":
@@ -357,14 +359,16 @@ class RiskResult(ModelResult[E]):
         from bayesclust.plots.checks import plot_over_observed
 
         encoding = self._encoding
-        if unknown := [name for name in encoding.changing.columns if name not in encoding.changing.set_by_time]:
+        if unknown := [
+            name for name in encoding.time_dependent.columns if name not in encoding.time_dependent.set_by_time
+        ]:
             raise DataError(
                 f"{listing(unknown)} changes during follow-up, so the data's rows have no one average risk to set"
                 " against their outcomes. Give new_data, or look at residuals()."
             )
-        followed = ObservedRows.read(encoding.outcome_columns, encoding.own_rows())
-        start = landmark if landmark is not None else busiest_start(followed.outcome)
-        at_risk = followed.at_risk(start)
+        observed_rows = ObservedRows.read(encoding.outcome_columns, encoding.own_rows())
+        start = landmark if landmark is not None else start_with_most_at_risk(observed_rows.outcome)
+        at_risk = observed_rows.at_risk(start)
         if not len(at_risk.rows):
             raise DataError(f"Nobody in the data is at risk at the landmark {start:g}. Give another.")
         times = encoding.default_times() if times is None else times
@@ -374,8 +378,10 @@ class RiskResult(ModelResult[E]):
         grid = np.linspace(start, at_risk.endings.last_time, OBSERVED_POINTS)
 
         found = []
-        for title, rows in panels_by(encoding, followed.frame.iloc[at_risk.rows], by):
-            patterns, weights = self._patterns(followed, at_risk.rows[rows], list(encoding.changing.set_by_time))
+        for title, rows in panels_by(encoding, observed_rows.frame.iloc[at_risk.rows], by):
+            patterns, weights = self._patterns(
+                observed_rows, at_risk.rows[rows], list(encoding.time_dependent.set_by_time)
+            )
             bands = self._average_risks(patterns, weights, RiskRequest("risk", start, times), level)
             for cause, (name, band) in enumerate(zip(encoding.causes or [""], bands), start=1):
                 observed = Panel(title, rows, cause).risk(at_risk.endings, grid)
@@ -390,28 +396,32 @@ class RiskResult(ModelResult[E]):
         times = request.times
         draws = self._prediction_draws
         curves = self._risk_curves(patterns, request)
-        sides = Sides((curves, curves), draws, Grids(Sums(times), Sums(times)))
+        sides = CurvePair((curves, curves), draws, Grids(Sums(times), Sums(times)))
         mean = sides.averaged(weights, 0, float(np.median(times)))
         risks = np.where(mean.is_not_estimable[0], np.nan, mean.values[:, 0])
         keys = pd.DataFrame({"time": times})
         return [draws.quantity(keys, risk, "probability").table(level) for risk in risks.swapaxes(0, 1)]
 
     def _predictions(
-        self, followed: ObservedRows, visits: VisitFrames, outlooks: list[Outlook], chosen: Array | None = None
+        self,
+        observed_rows: ObservedRows,
+        visits: VisitFrames,
+        windows_by_landmark: list[LandmarkWindows],
+        chosen: Array | None = None,
     ) -> pd.DataFrame:
         """Return the long table of `windows`, for the rows that are `chosen`."""
 
-        def predict(frame: pd.DataFrame, outlook: Outlook) -> PointRisks:
+        def predict(frame: pd.DataFrame, windows: LandmarkWindows) -> PointRisks:
             is_unseen = np.zeros(len(frame), bool)
             if chosen is not None:
                 frame, is_unseen = self._within_fitted_strata(frame)
-            curves = self._risk_curves(frame, RiskRequest("risk", outlook.landmark, outlook.ends, visits))
-            risks = curves.at(self._point_draws, np.arange(len(curves)), Sums(outlook.ends))
+            curves = self._risk_curves(frame, RiskRequest("risk", windows.landmark, windows.ends, visits))
+            risks = curves.at(self._point_draws, np.arange(len(curves)), Sums(windows.ends))
             is_not_estimable = curves.is_not_estimable | is_unseen[curves.source, None]
             return PointRisks(curves.source, curves.keys, np.median(risks, axis=0), is_not_estimable)
 
         return predictions_table(
-            followed, outlooks, predict, self._encoding.outcome_columns.options.cause_names, chosen
+            observed_rows, windows_by_landmark, predict, self._encoding.outcome_columns.options.cause_names, chosen
         )
 
     @property
@@ -446,7 +456,7 @@ class RiskResult(ModelResult[E]):
         """Refuse to score rows that the model was fitted to, unless that `apparent` figure is asked for."""
         if one_of("apparent", apparent, [False, True]):
             return
-        honest = _HONEST_CALLS.format(call=call)
+        advice = _VALIDATION_ADVICE.format(call=call)
         if new_data is None:
             raise DataError(f"A model looks too good on the rows that it was fitted to. {honest}")
         frame = as_frame(new_data, "new_data")
@@ -517,13 +527,13 @@ class RiskResult(ModelResult[E]):
             raise DataError(f"versus must be a result of fit() or sample(); found {type(versus).__name__}.")
         if versus is not None and new_data is None:
             raise DataError("versus= needs new_data, with the columns of both models.")
-        followed, visits = self._to_be_scored(new_data, visits)
-        outlooks = read_outlooks(followed, landmark, horizon, times, self._encoding.default_times())
+        observed_rows, visits = self._to_be_scored(new_data, visits)
+        windows_by_landmark = read_windows(observed_rows, landmark, horizon, times, self._encoding.default_times())
         self._require_new_rows(new_data, apparent, "accuracy")
-        predictions = self._predictions(followed, visits, outlooks)
+        predictions = self._predictions(observed_rows, visits, windows_by_landmark)
         if versus is not None:
-            predictions = with_rival(
-                predictions, versus._predictions(*versus._to_be_scored(new_data, visits), outlooks)
+            predictions = with_comparator(
+                predictions, versus._predictions(*versus._to_be_scored(new_data, visits), windows_by_landmark)
             )
             versus._require_new_rows(new_data, apparent, "accuracy")
         return accuracy_table(predictions, level, seed)
@@ -570,10 +580,10 @@ class RiskResult(ModelResult[E]):
         2     3       0.80      0.83
         3   all       0.56      0.54
         """
-        followed, visits = self._to_be_scored(new_data, visits)
-        outlooks = read_outlooks(followed, landmark, horizon, times, self._encoding.default_times())
+        observed_rows, visits = self._to_be_scored(new_data, visits)
+        windows_by_landmark = read_windows(observed_rows, landmark, horizon, times, self._encoding.default_times())
         self._require_new_rows(new_data, apparent, "calibration")
-        return calibration_table(self._predictions(followed, visits, outlooks), groups, level)
+        return calibration_table(self._predictions(observed_rows, visits, windows_by_landmark), groups, level)
 
     @public_call
     def plot_calibration(

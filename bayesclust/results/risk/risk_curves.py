@@ -11,7 +11,7 @@ from scipy import sparse
 from bayesclust._types import Frame
 from bayesclust.results.quantity import Draws
 from bayesclust.results.risk.areas import Sums
-from bayesclust.results.risk.changes import Changes, CurveErrors
+from bayesclust.results.risk.derivatives import CurveErrors, Derivatives
 from frequentist.arrays import Array, blocks, weighted_sums
 
 # A joint model's repeated markers: one frame, or one for each.
@@ -76,13 +76,13 @@ class RiskCurves:
             found.append(values if sums.weights is None else weighted_sums(values, sums.weights))
         return np.concatenate(found, axis=1)
 
-    def changes(self, cases: Array, sums: Sums) -> Changes:
+    def derivatives(self, cases: Array, sums: Sums) -> Derivatives:
         """Return those of the same sums, by case and then by sum, from the `errors`."""
         assert self.errors is not None
-        changes = self.errors.at(cases, sums.grid)
+        derivatives = self.errors.at(cases, sums.grid)
         if sums.weights is None:
-            return changes
-        return changes.combined(sparse.kron(sparse.eye_array(len(cases)), sparse.csr_array(sums.weights.T), "csr"))
+            return derivatives
+        return derivatives.combined(sparse.kron(sparse.eye_array(len(cases)), sparse.csr_array(sums.weights.T), "csr"))
 
 
 def with_landmark(landmark: float, times: Array, n_cases: int) -> Array:

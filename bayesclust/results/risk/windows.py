@@ -25,7 +25,7 @@ WINDOW_KEYS = ["cause", "event_type", "study", "landmark", "time"]
 
 
 @dataclass(frozen=True)
-class Outlook:
+class LandmarkWindows:
     """A `landmark`, and the `ends` of the windows that start at it."""
 
     landmark: float
@@ -42,11 +42,11 @@ class PointRisks:
     is_not_estimable: Array
 
 
-def read_outlooks(
-    followed: ObservedRows, landmark: Numbers, horizon: Numbers | None, times: Numbers | None, default_times: Array
-) -> list[Outlook]:
+def read_windows(
+    observed_rows: ObservedRows, landmark: Numbers, horizon: Numbers | None, times: Numbers | None, default_times: Array
+) -> list[LandmarkWindows]:
     """Check the windows that are asked for against the follow-up."""
-    outcome = followed.outcome
+    outcome = observed_rows.outcome
     if outcome.has_intervals:
         raise DataError(
             "Scoring needs to know who had their event within each window, and these events lie between visits. Check"
@@ -55,7 +55,7 @@ def read_outlooks(
     if horizon is not None and times is not None:
         raise DataError("Give the windows' ends as times=, or their lengths as horizon=, and not both.")
     observed_times = np.union1d(outcome.time, outcome.start)
-    outlooks = []
+    windows_by_landmark = []
     for start in align(np.array([*dict.fromkeys(numbers("landmark", landmark, 0.0))]), observed_times).tolist():
         if horizon is not None:
             ends = start + np.array([positive("horizon", length) for length in numbers("horizon", horizon).tolist()])
@@ -63,19 +63,19 @@ def read_outlooks(
             ends = default_times[default_times > start] if times is None else numbers("times", times, 0.0)
         if not len(ends) or ends.min() <= start:
             raise DataError(f"Each window must end after its landmark, {start:g}. Give later times=, or horizon=.")
-        outlooks.append(Outlook(start, pd.unique(align(ends, observed_times))))
-        _require_follow_up(followed, outlooks[-1])
-    return outlooks
+        windows_by_landmark.append(LandmarkWindows(start, pd.unique(align(ends, observed_times))))
+        _require_follow_up(observed_rows, windows_by_landmark[-1])
+    return windows_by_landmark
 
 
-def _require_follow_up(followed: ObservedRows, outlook: Outlook) -> None:
-    landmark = outlook.landmark
-    if followed.outcome.start.min() > landmark:
+def _require_follow_up(observed_rows: ObservedRows, windows: LandmarkWindows) -> None:
+    landmark = windows.landmark
+    if observed_rows.outcome.start.min() > landmark:
         raise DataError(f"No subject in new_data has entered by the landmark {landmark:g}. Choose a later one.")
-    endings = followed.at_risk(landmark).endings
+    endings = observed_rows.at_risk(landmark).endings
     if not len(endings):
         raise DataError(f"No subject in new_data is at risk after the landmark {landmark:g}. Choose an earlier window.")
-    if endings.time.max() < outlook.ends.max():
+    if endings.time.max() < windows.ends.max():
         raise DataError(
             f"No subject in new_data is followed from the landmark {landmark:g} to {outlook.ends.max():g}. Choose an"
             " earlier window."
@@ -83,41 +83,43 @@ def _require_follow_up(followed: ObservedRows, outlook: Outlook) -> None:
 
 
 def predictions_table(
-    followed: ObservedRows,
-    outlooks: Sequence[Outlook],
-    predict: Callable[[pd.DataFrame, Outlook], PointRisks],
+    observed_rows: ObservedRows,
+    windows_by_landmark: Sequence[LandmarkWindows],
+    predict: Callable[[pd.DataFrame, LandmarkWindows], PointRisks],
     causes: Sequence[Label],
     chosen: Array | None = None,
 ) -> pd.DataFrame:
     """Return the long table. The outcome numbers the `causes` from 1. `chosen` marks the rows to use, if not all."""
-    outcome = followed.outcome
+    outcome = observed_rows.outcome
     tables = []
-    for outlook in outlooks:
-        at_risk = followed.at_risk(outlook.landmark)
+    for windows in windows_by_landmark:
+        at_risk = observed_rows.at_risk(windows.landmark)
         place_at_risk = np.full(len(outcome), -1)
         place_at_risk[at_risk.rows] = np.arange(len(at_risk.rows))
         # Covariate values that begin after the landmark are not yet known at it.
-        is_known = np.isin(followed.subject, followed.subject[at_risk.rows]) & (outcome.start <= outlook.landmark)
+        is_known = np.isin(observed_rows.subject, observed_rows.subject[at_risk.rows]) & (
+            outcome.start <= windows.landmark
+        )
         known_rows = np.flatnonzero(is_known if chosen is None else is_known & chosen)
         if not len(known_rows):
             continue
 
-        predicted = predict(followed.frame.iloc[known_rows], outlook)
+        predicted = predict(observed_rows.frame.iloc[known_rows], windows)
         is_in_force = place_at_risk[known_rows[predicted.source]] >= 0
         rows = known_rows[predicted.source[is_in_force]]
         keys = predicted.keys[is_in_force].reset_index(drop=True)
         endings = at_risk.endings.take(place_at_risk[rows])
         own_cause = pd.Index(causes).get_indexer(keys["cause"]) + 1 if "cause" in keys else 1
         subjects = keys.assign(
-            landmark=outlook.landmark,
+            landmark=windows.landmark,
             _row=rows,
-            _cluster=followed.cluster[rows],
+            _cluster=observed_rows.cluster[rows],
             _fold=0,
             _weight=endings.weights,
             _end=endings.time,
             _cause=np.select([endings.censored, endings.cause == own_cause], [0, 1], 2),
         )
-        by_end = zip(outlook.ends, predicted.risks[is_in_force].T, predicted.is_not_estimable[is_in_force].T)
+        by_end = zip(windows.ends, predicted.risks[is_in_force].T, predicted.is_not_estimable[is_in_force].T)
         for end, risks, is_not_estimable in by_end:
             tables.append(subjects.assign(time=end, risk=risks, _is_not_estimable=is_not_estimable))
     return pd.concat(tables, ignore_index=True) if tables else pd.DataFrame()

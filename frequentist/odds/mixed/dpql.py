@@ -17,7 +17,7 @@ from scipy.special import xlogy
 from frequentist.arrays import Array, group_sum
 from frequentist.numerics.acceleration import DampedIteration
 from frequentist.numerics.covariance import from_triangle, square_root, symmetric_basis, to_triangle
-from frequentist.numerics.newton import runaway
+from frequentist.numerics.newton import divergent_direction
 from frequentist.odds.mixed.criteria import LeastSquares
 from frequentist.odds.mixed.problem import MAX_SD, Problem
 from frequentist.odds.mixed.smoothing import choose
@@ -103,7 +103,9 @@ def dpql(problem: Problem, response: Array, scale: float | None) -> TimeFit:
         try:
             solved = _solve_round(problem, response, start, scale_is_known, round_number in SMOOTHING_ROUNDS)
         except np.linalg.LinAlgError:
-            return problem.failed("separation", runaway(iteration.last_correction[: problem.n_coefficients]))
+            return problem.failed(
+                "separation", divergent_direction(iteration.last_correction[: problem.n_coefficients])
+            )
         correction = _as_point(solved) - point
         failure = _failure(problem, solved, correction)
         if failure is not None:

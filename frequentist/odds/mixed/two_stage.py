@@ -30,7 +30,7 @@ from frequentist.few_clusters import (
     effective_by_term,
     effective_number,
     jackknife,
-    with_model_as_floor,
+    larger_of_model_and_sandwich,
 )
 from frequentist.numerics.acceleration import DampedIteration
 from frequentist.numerics.covariance import from_triangle, nearest_valid, square_root, to_triangle
@@ -459,7 +459,7 @@ def _bounded_by_model(
         through_omega = terms @ profile.coefficient_slopes
         model = model + ((through_omega @ sandwich[p:, p:]) * through_omega).sum(axis=1)
     of_sandwich = ((terms @ sandwich[:p, :p]) * terms).sum(axis=1)
-    variance, df = with_model_as_floor(model, of_sandwich, effective_clusters)
+    variance, df = larger_of_model_and_sandwich(model, of_sandwich, effective_clusters)
     # Each column changes one of these terms alone, and the other coefficients by their regression on it.
     moves = np.linalg.solve(terms @ inverse @ terms.T, terms @ inverse).T
     return sandwich + np.pad((moves * (variance - of_sandwich)) @ moves.T, (0, len(sandwich) - p)), df

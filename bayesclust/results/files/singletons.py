@@ -14,14 +14,14 @@ from frequentist.arrays import Array
 
 
 @dataclass(frozen=True)
-class Lone:
+class Singletons:
     """The names of such `columns` of a model's designs; and such `levels`, by the variable that has them."""
 
     columns: list[str] = field(default_factory=list)
     levels: dict[str, list[str]] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, encoding: Encoding) -> "Lone":
+    def of(cls, encoding: Encoding) -> "Singletons":
         """Find them in the data."""
         columns = []
         levels: dict[str, list[str]] = {}
@@ -34,7 +34,7 @@ class Lone:
         return cls(columns, levels)
 
     @classmethod
-    def from_counts(cls, designs: Mapping[str, Json]) -> "Lone":
+    def from_counts(cls, designs: Mapping[str, Json]) -> "Singletons":
         """Find them from the counts of people in a file's described `designs`."""
         levels = {}
         for design in designs.values():
@@ -51,14 +51,14 @@ class Lone:
         """
         factors = {name: set(factors_of(name)) for name in names}
         every_factor = set().union(*factors.values())
-        telling = set()
+        disclosive = set()
         for variable, labels in self.levels.items():
             for label in labels:
                 own = every_factor & {f"{variable}[T.{label}]", f"{variable}[{label}]"}
                 if not own and label in ("1", "True"):
                     own = every_factor & {variable}
-                telling |= own or {factor for factor in every_factor if variable in (factor, without_level(factor))}
-        return [name for name, own in factors.items() if name in self.columns or own & telling]
+                disclosive |= own or {factor for factor in every_factor if variable in (factor, without_level(factor))}
+        return [name for name, own in factors.items() if name in self.columns or own & disclosive]
 
 
 def _unit_of_rows(design: Design, encoding: Encoding) -> Array:

@@ -28,7 +28,7 @@ class Periods:
 
 
 @dataclass(frozen=True)
-class Changing:
+class TimeDependentCovariates:
     """The covariates that change between the rows of one subject.
 
     Attributes
@@ -49,7 +49,7 @@ class Changing:
     event_times: Array
 
     @classmethod
-    def of(cls, table: Table, outcome: Outcome, names: Iterable[str]) -> "Changing":
+    def of(cls, table: Table, outcome: Outcome, names: Iterable[str]) -> "TimeDependentCovariates":
         """Find the time-dependent covariates among the columns of these `names`."""
         pairs = successions(outcome)
         codes = {name: pd.factorize(table.columns[name])[0] for name in names} if len(pairs.later) else {}
@@ -73,7 +73,7 @@ class Changing:
         return cls(list(codes), table.only(in_time).take(examples), starts, event_times)
 
     @classmethod
-    def nothing(cls) -> "Changing":
+    def nothing(cls) -> "TimeDependentCovariates":
         """Return the description of a model in which no covariate changes."""
         return cls([], Table({}, pd.RangeIndex(1), {}, 0), np.array([-np.inf]), np.zeros(0))
 

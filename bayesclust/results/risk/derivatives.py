@@ -16,29 +16,29 @@ from frequentist.survival.baseline_noise import Noise
 
 
 @dataclass(frozen=True)
-class Changes:
+class Derivatives:
     """How some things change: `along` (things, directions) the fit's draws, and by `slopes` (things, steps)."""
 
     along: Array
     slopes: sparse.csr_array
 
     @classmethod
-    def joined(cls, parts: Sequence["Changes"]) -> "Changes":
+    def joined(cls, parts: Sequence["Derivatives"]) -> "Derivatives":
         """Return the things of all the `parts`, one after another."""
         if len(parts) == 1:
             return parts[0]
         return cls(np.vstack([part.along for part in parts]), sparse.vstack([part.slopes for part in parts], "csr"))
 
-    def take(self, things: Array) -> "Changes":
+    def take(self, rows: Array) -> "Derivatives":
         """Return these things."""
-        return Changes(self.along[things], self.slopes[things])
+        return Derivatives(self.along[rows], self.slopes[rows])
 
-    def combined(self, weights: sparse.csr_array) -> "Changes":
+    def combined(self, weights: sparse.csr_array) -> "Derivatives":
         """Return the sums of the things that have these `weights` (sums, things)."""
-        return Changes(weights @ self.along, weights @ self.slopes)
+        return Derivatives(weights @ self.along, weights @ self.slopes)
 
-    def __add__(self, other: "Changes") -> "Changes":
-        return Changes(self.along + other.along, self.slopes + other.slopes)
+    def __add__(self, other: "Derivatives") -> "Derivatives":
+        return Derivatives(self.along + other.along, self.slopes + other.slopes)
 
     def draws(self, estimate: Array, noise: Noise) -> Array:
         """Return (2 + directions, things), which give each thing its error, but no two things their covariance."""
@@ -48,13 +48,13 @@ class Changes:
 
 @dataclass(frozen=True)
 class CurveErrors:
-    """`at` takes cases' numbers and (times,) to the `Changes` of their curves, by case and then by time."""
+    """`at` takes cases' numbers and (times,) to the `Derivatives` of their curves, by case and then by time."""
 
-    at: Callable[[Array, Array], Changes]
+    at: Callable[[Array, Array], Derivatives]
     noise: Noise
 
 
-def paired_draws(estimates: Array, first: Changes, second: Changes, noise: Noise) -> Array:
+def paired_draws(estimates: Array, first: Derivatives, second: Derivatives, noise: Noise) -> Array:
     """Return (3 + directions, 2, things), which also give the two `estimates` (2, things) of each their covariance."""
     of_first = noise(first.slopes)
     of_second = noise(second.slopes)
