@@ -37,9 +37,9 @@ from bayesclust.joint.predict.tables import (
     warn_of_eventless_windows,
 )
 from bayesclust.results import hypotheses
-from bayesclust.results.levels import Counted
 from bayesclust.results.quantity import Draws, Quantity, crossed, key_frame, stack, visible
 from bayesclust.results.ratios import RatioRule
+from bayesclust.results.report.levels import Counted
 from bayesclust.results.risk.result import RiskResult
 from bayesclust.results.risk.risk_curves import RiskCurves, RiskRequest, VisitFrames
 from frequentist.arrays import Array

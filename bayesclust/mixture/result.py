@@ -33,9 +33,9 @@ from bayesclust.mixture.predict.step_baseline import StepBaseline
 from bayesclust.mixture.predict.subgroup_prediction import membership_table
 from bayesclust.results import hypotheses
 from bayesclust.results.files.netcdf import About
-from bayesclust.results.levels import Counted
 from bayesclust.results.quantity import Draws, Quantity, crossed, stack, visible
 from bayesclust.results.ratios import RatioRule
+from bayesclust.results.report.levels import Counted
 from bayesclust.results.risk.areas import Grids
 from bayesclust.results.risk.result import RiskResult
 from bayesclust.results.risk.risk_curves import RiskCurves, RiskRequest, VisitFrames

@@ -20,7 +20,6 @@ from bayesclust.odds.predict.risk_plot import risk_panels
 from bayesclust.odds.predict.rows import Rows, new_rows, own_rows
 from bayesclust.results import hypotheses
 from bayesclust.results.constancy import tested_together, time_transform
-from bayesclust.results.levels import Counted
 from bayesclust.results.panels import Panel, estimator_name, panels_of
 from bayesclust.results.quantity import (
     Draws,
@@ -33,6 +32,7 @@ from bayesclust.results.quantity import (
     visible,
 )
 from bayesclust.results.ratios import RatioRule
+from bayesclust.results.report.levels import Counted
 from bayesclust.results.risk import risk_groups
 from bayesclust.results.risk.prediction import conditional_risk, table_by_row
 from bayesclust.results.risk.reference_rows import contrast_name

@@ -17,14 +17,13 @@ from bayesclust.results import display
 from bayesclust.results.checks import checks_table
 from bayesclust.results.files import netcdf
 from bayesclust.results.groups import Groups
-from bayesclust.results.quantity import Quantity, key_index, normal_draws, stack, visible
+from bayesclust.results.quantity import Quantity, key_index, normal_draws, stack, visible, with_minimal_root
 from bayesclust.results.ratios import exponentiated, warn_if_no_ratio
 from bayesclust.results.report.forest import draw_forest
 from bayesclust.results.report.lines import Report
 from bayesclust.results.report.paper_table import PaperTable
 from bayesclust.results.report.side_by_side import Reported
 from bayesclust.results.state import State
-from bayesclust.results.steps import with_minimal_root
 from bayesclust.results.terms import rows_named
 from bayesclust.results.units import UnitOrder, stored_unit_orders
 

@@ -19,9 +19,9 @@ from bayesclust.results.constancy import TRANSFORMS
 from bayesclust.results.files import netcdf
 from bayesclust.results.files.singletons import Singletons
 from bayesclust.results.groups import Groups
-from bayesclust.results.levels import Counted, describe_design
 from bayesclust.results.quantity import Draws, Quantity, crossed, key_index, stack, visible
 from bayesclust.results.ratios import RatioRule
+from bayesclust.results.report.levels import Counted, describe_design
 from bayesclust.results.state import State
 from bayesclust.results.terms import Scope
 from frequentist.arrays import Array

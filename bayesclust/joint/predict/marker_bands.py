@@ -19,7 +19,7 @@ from scipy.special import ndtri
 from bayesclust.joint.data.marker_coding import MarkerCoding
 from bayesclust.joint.predict.future_visits import FutureVisits
 from bayesclust.joint.predict.predictor import EffectSample
-from bayesclust.results.posterior.unit_effects import GOLDEN_RATIO
+from bayesclust.results.effects import GOLDEN_RATIO
 from frequentist.arrays import Array
 
 # The slope of the mean in eta is a central difference, over this much each way.

@@ -5,7 +5,6 @@ import pandas as pd
 
 from bayesclust._types import Tensor
 from bayesclust.bayes.counterpart import Values
-from bayesclust.bayes.graph_terms import variance_terms
 from bayesclust.bayes.grid import effect_grid
 from bayesclust.bayes.log_time import LogTimeSplines
 from bayesclust.bayes.tensors import TENSORS, pt
@@ -35,7 +34,7 @@ def summary(
         studies = pd.DataFrame(index=[0])
         if encoding.n_covariances > 1:
             studies = key_frame({"study": encoding.data.cells.studies})
-        for term, value in variance_terms(names, covariances).items():
+        for term, value in _variance_terms(names, covariances).items():
             keys.append(crossed(studies, "time", times).assign(term=term))
             parts.append(value.ravel())
     if "study_spread" in values:
@@ -69,3 +68,13 @@ def _covariances(data: OddsGraphData, basis: Array, values: Values) -> Tensor:
     return varying_effect.effect_covariance(
         values["root"][:, None], rise[None, :], *moments, n_terms=data.random.shape[1]
     )
+
+
+def _variance_terms(names: list[str], covariance: Tensor) -> dict[str, Tensor]:
+    """Return the sds and correlations of a `covariance` whose last two axes are the terms."""
+    sds = [pt.sqrt(covariance[..., term, term]) for term in range(len(names))]
+    found = {f"sd({name})": sd for name, sd in zip(names, sds)}
+    for second, first in zip(*np.tril_indices(len(names), -1)):
+        correlation = covariance[..., int(first), int(second)] / (sds[first] * sds[second])
+        found[f"cor({names[first]}, {names[second]})"] = correlation
+    return found

@@ -12,8 +12,7 @@ from bayesclust._problems import DataError, DataWarning, warn
 from bayesclust._types import Numbers
 from bayesclust.results import display
 from bayesclust.results.base import Result, labelled
-from bayesclust.results.compare.aic import aic_table
-from bayesclust.results.facts import Maximised
+from bayesclust.results.facts import Facts, Maximised
 from bayesclust.results.groups import Groups
 from bayesclust.results.posterior.loo import loo_table, unknown_order
 from bayesclust.results.quantity import visible
@@ -169,7 +168,7 @@ class Comparison(display.Shown):
         """
         if not self._has_aic():
             raise DataError(_NO_AIC)
-        return aic_table({name: result._state.facts for name, result in self._results.items()})
+        return _aic_table({name: result._state.facts for name, result in self._results.items()})
 
     def _maxima(self) -> list[Maximised]:
         found = [result._state.facts.maximised for result in self._results.values()]
@@ -296,6 +295,20 @@ class Comparison(display.Shown):
             else:
                 facts["AIC"] = _NO_AIC
         return display.Page("Comparison", facts, tables, side_by_side.warnings_by_source(self._reports))
+
+
+def _aic_table(fits: Mapping[str, Facts]) -> pd.DataFrame:
+    """Rank the fits that maximise a likelihood by 2 (parameters - log-likelihood), best first."""
+    rows = [
+        (name, facts.log_likelihood, facts.maximised.parameters, facts.converged)
+        for name, facts in fits.items()
+        if facts.maximised is not None
+    ]
+    table = pd.DataFrame(rows, columns=["method", "log_likelihood", "parameters", "converged"])
+    aic = 2 * (table["parameters"] - table["log_likelihood"])
+    table.insert(3, "aic", aic)
+    table.insert(4, "aic_difference", aic - aic.min())
+    return table.sort_values("aic", kind="stable", ignore_index=True)
 
 
 def compare(*results: Result, names: Sequence[str] | None = None, level: float = 0.95) -> Comparison:

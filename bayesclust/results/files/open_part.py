@@ -22,9 +22,8 @@ from bayesclust.results.files.masking import any_of, masked, without_ids
 from bayesclust.results.files.record import Record
 from bayesclust.results.files.singletons import Singletons
 from bayesclust.results.groups import Groups, Pointwise
-from bayesclust.results.quantity import Quantity, stack, visible
+from bayesclust.results.quantity import Quantity, stack, visible, with_minimal_root
 from bayesclust.results.state import State
-from bayesclust.results.steps import with_minimal_root
 from frequentist.arrays import Array
 
 # The log density is not among them: at each of thousands of draws, it is an exact equation in the rows.
@@ -86,7 +85,7 @@ def _placeholders(labels: list[str]) -> dict[str, str]:
 def _renaming(singletons: Singletons) -> Callable[[str], str]:
     """Return the function that takes the lone levels' labels out of the coefficients' names in a text."""
     placeholders = {
-        f"{variable}[{coding}{label}]": f"{variable}[{coding}{stand_in}]"
+        f"{variable}[{coding}{label}]": f"{variable}[{coding}{placeholder}]"
         for variable, labels in singletons.levels.items()
         for label, placeholder in _placeholders(labels).items()
         for coding in ("", "T.", "S.", "H.", "D.")

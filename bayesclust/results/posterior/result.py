@@ -18,6 +18,7 @@ from bayesclust._version import __version__
 from bayesclust.bayes.effect_law import EffectMixture
 from bayesclust.bayes.settings import Assumptions, Backend, EffectLaw
 from bayesclust.results.checks import Check, rows_of, warnings_of
+from bayesclust.results.effects import unit_effects
 from bayesclust.results.files import netcdf
 from bayesclust.results.groups import Groups, Pointwise, labelled_draws, with_variables
 from bayesclust.results.model_result import E, ModelResult
@@ -25,7 +26,6 @@ from bayesclust.results.panels import MarkerCheck, Panel, estimator_name, panels
 from bayesclust.results.posterior import replicates
 from bayesclust.results.posterior.loo import unknown_order
 from bayesclust.results.posterior.runs import UncheckedRun, grid_facts, pointwise_of
-from bayesclust.results.posterior.unit_effects import unit_effects
 from bayesclust.results.priors import PriorsInForce
 from bayesclust.results.quantity import Draws, Quantity, stack, visible
 from bayesclust.results.state import State

@@ -62,7 +62,7 @@ class UncheckedRun:
         )
         others = {"log_prior": trace.log_prior, "free_variables": trace.free}
         groups = Groups(trace.added, trace.statistics, Pointwise(counterpart.unit, compute), others)
-        return cls(state, groups, counterpart.warnings(trace.kept))
+        return cls(state, groups, counterpart.sampling_warnings(trace.kept))
 
     def after(self, state: State, groups: Groups, places: Array) -> "UncheckedRun":
         """Return these draws at the end of an earlier posterior's chains. It holds each of our units at `places`."""

@@ -12,8 +12,8 @@ from bayesclust._problems import DataError, listing
 from bayesclust._types import Json, Numbers
 from bayesclust.data.formula.term_names import factors_of, label_for, variables_and_levels, without_coding
 from bayesclust.data.outcome import align
-from bayesclust.results.levels import counts_cell, reference_of
 from bayesclust.results.ratios import is_ratio
+from bayesclust.results.report.levels import counts_cell, reference_of
 from bayesclust.results.report.side_by_side import Reported, key_columns, line_up, term_numbers, with_constants_once
 from bayesclust.results.terms import Scope, rows_named
 

@@ -9,9 +9,9 @@ import pandas as pd
 from bayesclust._problems import FitWarning, listing
 from bayesclust.results.files.netcdf import About
 from bayesclust.results.hypotheses import between_levels
-from bayesclust.results.levels import reference_of
 from bayesclust.results.quantity import Quantity, join_keys, stack, visible
 from bayesclust.results.ratios import exponentiated
+from bayesclust.results.report.levels import reference_of
 
 # Estimates that agree at every time to this many parts are one estimate.
 CONSTANT_TOLERANCE = 1e-7

@@ -458,12 +458,12 @@ class RiskResult(ModelResult[E]):
             return
         advice = _VALIDATION_ADVICE.format(call=call)
         if new_data is None:
-            raise DataError(f"A model looks too good on the rows that it was fitted to. {honest}")
+            raise DataError(f"A model looks too good on the rows that it was fitted to. {advice}")
         frame = as_frame(new_data, "new_data")
         if n_fitted := count_fitted_rows(self._encoding.outcome_columns, frame):
             raise DataError(
                 f"The {self._encoding.source.model} was fitted to {n_fitted} of the {len(frame)} rows of new_data, and"
-                f" looks too good on them. {honest}"
+                f" looks too good on them. {advice}"
             )
 
     @public_call

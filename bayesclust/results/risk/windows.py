@@ -77,7 +77,7 @@ def _require_follow_up(observed_rows: ObservedRows, windows: LandmarkWindows) ->
         raise DataError(f"No subject in new_data is at risk after the landmark {landmark:g}. Choose an earlier window.")
     if endings.time.max() < windows.ends.max():
         raise DataError(
-            f"No subject in new_data is followed from the landmark {landmark:g} to {outlook.ends.max():g}. Choose an"
+            f"No subject in new_data is followed from the landmark {landmark:g} to {windows.ends.max():g}. Choose an"
             " earlier window."
         )
 
