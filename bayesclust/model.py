@@ -34,7 +34,7 @@ F = TypeVar("F", bound=Fit)
 P = TypeVar("P", bound=Posterior)
 
 _EFFECT_LAWS: list[EffectLaw | None] = ["normal", "dp", None]
-# The prior predictive plot is of so many draws.
+# Number of draws in the prior predictive plot.
 PLOTTED_PRIOR_DRAWS = 200
 _NO_WEIGHTED_POSTERIOR = (
     "A posterior does not allow for sampling weights. A weighted likelihood counts each row as several people, so its"
@@ -48,7 +48,7 @@ class Model(display.Shown, Generic[E, F, P]):
 
     _fit_class: type[F]
     _posterior_class: type[P]
-    # The options of `sample` and its kin that only this model has, with their defaults.
+    # The options of `sample` and the related methods that only this model has, with their defaults.
     _switches: ClassVar[Mapping[str, bool]] = {}
     _encoding: E
 
@@ -63,7 +63,7 @@ class Model(display.Shown, Generic[E, F, P]):
 
     @abstractmethod
     def _keep_rows(self, rows: Array) -> None:
-        """Cut the specification down to these of its rows of follow-up, which are whole clusters."""
+        """Restrict the specification to these rows of follow-up, which make up whole clusters."""
 
     def _on_rows(self, rows: Array) -> Self:
         """Return the same model of only those rows, with its own knots, levels and centring."""
@@ -81,7 +81,7 @@ class Model(display.Shown, Generic[E, F, P]):
         return self._posterior_class._counterpart_for(self._encoding, assumptions)
 
     def _set_up(self) -> None:
-        """Encode the data for the first time, and raise what that finds."""
+        """Encode the data for the first time, and issue any warnings about them."""
         self._encoding = self._encode(Choices({}))
         warn(*self._encoding.warnings)
 
@@ -90,7 +90,7 @@ class Model(display.Shown, Generic[E, F, P]):
         return ()
 
     def _finish(self, state: State, checks: Sequence[Check] = ()) -> F:
-        """Raise a fit's own warnings and those of its checks, and return it with the data's before them."""
+        """Issue the warnings of a fit and of its checks, and return the fit, with the data's warnings listed first."""
         problems = state.warnings + warnings_of(checks)
         warn(*problems)
         facts = replace(state.facts, checks=rows_of(checks))
@@ -104,7 +104,7 @@ class Model(display.Shown, Generic[E, F, P]):
     def load(self, path: str | os.PathLike[str]) -> F | P:
         """Restore a saved result of this model, with its predictions, tests and plots.
 
-        The model's data unlock what the file does not show. The summary is computed again, and must equal the one in
+        The model's data decrypt the rest of the file. The summary is computed again, and must equal the one in
         the file, term by term. A posterior's pointwise log-likelihood is computed again when it is first needed.
 
         Parameters
@@ -260,7 +260,8 @@ class Model(display.Shown, Generic[E, F, P]):
         prior_warnings = counterpart.prior_warnings()
         warn(*prior_warnings)
         trace = sampling.sample(counterpart, settings, pymc_model=pymc_model, cores=cores, progress=progress)
-        # Another model of the same data may have its rows in another order, which the pointwise values follow.
+        # Use the counterpart's encoding: a `pymc_model` may have the same rows in another order, which the pointwise
+        # log-likelihood follows.
         return self._posterior_class._from_trace(cast(E, counterpart.encoding), trace, checks, prior_warnings, progress)
 
     def priors(

@@ -1,1 +1,1 @@
-"""What the PyMC counterparts share: priors, random effects and sampling. It names no model. Internal."""
+"""Priors, random effects and sampling, shared by every model's PyMC counterpart. Internal."""

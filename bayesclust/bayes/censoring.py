@@ -1,10 +1,10 @@
-"""Observing replicated events as the data were observed. Nothing here imports PyMC.
+"""Censoring simulated event times by the data's own censoring mechanism. Nothing here imports PyMC.
 
-A censored row keeps its own censoring time. For a row with an event, that time is known only to be later, so it is
-drawn from the reverse Kaplan-Meier curve given as much. Times count from each row's entry.
+A censored row keeps its own censoring time. For a row with an event at T, the censoring time is drawn from the reverse
+Kaplan-Meier curve, conditional on being at least T. Times count from each row's entry.
 
-Of a row's visits, the data show only the one or two around its event. A replicate keeps those, and has others before
-and after them at one spacing, which is drawn from the widths of the data's intervals.
+With interval censoring, the data show only the one or two visits that bracket a row's event. A replicate keeps those,
+and adds earlier and later visits at a constant spacing, drawn from the widths of the observed intervals.
 """
 
 from dataclasses import dataclass
@@ -30,14 +30,14 @@ def fields_of(outcome: Outcome) -> tuple[str, ...]:
 
 
 def as_observed(outcome: Outcome, like: Outcome | None = None) -> Array:
-    """Return (rows, fields), with the fields of the outcome itself, or of one that it is `like`."""
+    """Return the outcome as a (rows, fields) array. The fields are those of `like` if given, and else its own."""
     columns = [outcome.end, outcome.cause, outcome.lower]
     return np.column_stack(columns[: len(fields_of(outcome if like is None else like))]).astype(float)
 
 
 @dataclass(frozen=True)
 class _Group:
-    """A group's `events`, as rows; its curve G; and the chance G(T-) that each event's row had stayed uncensored."""
+    """A group's rows with `events`, its censoring `curve` G, and G(T-) at each of those rows' event times."""
 
     events: Array
     curve: StepCurve
@@ -45,7 +45,7 @@ class _Group:
 
 
 class Censoring:
-    """The censoring of an `outcome`, with a curve for each `group` (rows,)."""
+    """The censoring distribution of an `outcome`, estimated separately in each `group` (rows,)."""
 
     def __init__(self, outcome: Outcome, group: Array | None = None) -> None:
         self.outcome = outcome
@@ -57,7 +57,7 @@ class Censoring:
             self._groups.append(_Group(events, curve, curve.before(since_entry.time[events])))
 
     def observe(self, events: Events, rng: np.random.Generator) -> Outcome:
-        """Return what would be seen of these events."""
+        """Censor these event times, and return the outcome that would be observed."""
         ends = self._ends(rng)
         upper = np.where(events.time <= ends, events.time, np.inf)
         lower = np.minimum(events.time, ends)
@@ -80,13 +80,13 @@ class Censoring:
         return ends
 
     def _is_seen_exactly(self, events: Events, rng: np.random.Generator) -> Array:
-        """Draw which events have exact times, as often as the data's of the same cause do."""
+        """Draw which events are observed exactly, with the data's proportion of exact times for that cause."""
         outcome = self.outcome
         share_exact = np.bincount(outcome.cause, outcome.is_exact) / np.maximum(np.bincount(outcome.cause), 1)
         return rng.random(len(outcome)) < share_exact[np.minimum(events.cause, len(share_exact) - 1)]
 
     def _visits_around(self, times: Array, ends: Array, rng: np.random.Generator) -> tuple[Array, Array]:
-        """Return each row's last visit before its time, and its next; infinite if none comes by its end."""
+        """Return the visits that bracket each time. The later is infinite if follow-up ends before it."""
         outcome = self.outcome
         first = outcome.lower
         second = outcome.end
@@ -96,7 +96,7 @@ class Censoring:
         spacing = rng.choice(widths, len(outcome))
 
         earlier = first - spacing * np.floor((first - times) / spacing + 1)
-        # The slack keeps a visit that falls on the end of follow-up, whatever the rounding.
+        # The 1e-9 keeps rounding error from dropping a visit that falls exactly at the end of follow-up.
         most_later = np.floor((ends - second) / spacing + 1e-9)
         n_later = np.minimum(np.ceil((times - second) / spacing) - 1, most_later)
         later = second + spacing * n_later

@@ -19,12 +19,12 @@ _ARVIZ_1 = int(az.__version__.split(".")[0]) >= 1
 # What ArviZ reads: its own InferenceData in 0.x, and xarray's DataTree in 1.x.
 InferenceData: TypeAlias = "az.InferenceData | xr.DataTree"
 _SAMPLE_DIMS = ("chain", "draw")
-# What ArviZ 1.x adds to a density unless it is told not to.
+# Annotations that ArviZ 1.x adds to a density plot by default.
 _SUMMARIES = ["credible_interval", "point_estimate", "point_estimate_text"]
 
 
 def by_chain_and_draw() -> AbstractContextManager[object]:
-    """Return a context in which ArviZ 1.x takes draws to be laid out as ours are, whatever the user has set."""
+    """Return a context in which ArviZ 1.x reads draws as (chain, draw), whatever the user's rcParams say."""
     if not _ARVIZ_1 or tuple(az.rcParams["data.sample_dims"]) == _SAMPLE_DIMS:
         return nullcontext()
     return az.rc_context({"data.sample_dims": _SAMPLE_DIMS})
@@ -38,14 +38,14 @@ def _calling_arviz() -> Iterator[None]:
 
 
 def low_rank_adaptation(sample: Callable[..., object]) -> dict[str, object]:  # type: ignore[explicit-any]
-    """Return the option that asks nutpie's `sample` for it."""
+    """Return the keyword for low-rank mass-matrix adaptation in the installed nutpie's `sample`."""
     if "adaptation" in inspect.signature(sample).parameters:
         return {"adaptation": "low_rank"}
     return {"low_rank_modified_mass_matrix": True}
 
 
 def inference_data(groups: Mapping[str, xr.Dataset], attributes: Mapping[str, object] | None = None) -> InferenceData:
-    """Return this generation's container for ArviZ's groups."""
+    """Return the installed version's container for ArviZ's groups."""
     idata = xr.DataTree.from_dict(groups) if _ARVIZ_1 else az.InferenceData(**groups)
     idata.attrs = dict(attributes or {})
     return idata
@@ -62,7 +62,7 @@ def _by_chain(values: Array, chains: int) -> xr.Dataset:
 
 
 def convergence(values: Array, chains: int) -> tuple[Array, Array]:
-    """Return rank-normalised R-hat and bulk ESS for each column of draws, whose chains are run together."""
+    """Return rank-normalised R-hat and bulk ESS for each column of draws, with the chains concatenated."""
     if not values.size:
         return np.zeros(0), np.zeros(0)
     dataset = _by_chain(values, chains)
@@ -90,7 +90,7 @@ CONSTANT_LOG_LIKELIHOOD = 1e-10
 
 @dataclass(frozen=True)
 class LeaveOneOut:
-    """PSIS-LOO: each unit's elpd and Pareto shape, the effective number of parameters, and the highest good shape."""
+    """PSIS-LOO: each unit's elpd and Pareto k, the effective number of parameters, and the threshold for k."""
 
     pointwise: Array
     effective_parameters: float
@@ -101,15 +101,15 @@ class LeaveOneOut:
 def leave_one_out(groups: Mapping[str, xr.Dataset]) -> LeaveOneOut:
     """Return ArviZ's PSIS-LOO.
 
-    A unit that says nothing, such as someone last seen at entry, has one log-likelihood at every draw, but for
-    rounding. That is its value here too. ArviZ is not given it, since it would fit a tail to equal weights.
+    An uninformative unit, such as a subject censored at entry, has the same log-likelihood at every draw, up to
+    rounding, and that is its elpd. Such units are not passed to ArviZ, which would fit a Pareto tail to equal weights.
     """
     log_likelihood = groups["log_likelihood"]
     (by_draw,) = log_likelihood.data_vars.values()
     values = by_draw.to_numpy()
     varies = ~(np.ptp(values, axis=(0, 1)) <= CONSTANT_LOG_LIKELIHOOD)
     informative = log_likelihood.isel({by_draw.dims[2]: varies})
-    # ArviZ 0.x takes its scale from the user's settings, and on the others the best model is the lowest.
+    # ArviZ 0.x takes the scale from the user's rcParams, and its deviance and negative-log scales reverse the sign.
     on_log_scale = {} if _ARVIZ_1 else {"scale": "log"}
     with _calling_arviz():
         result = az.loo(inference_data({**groups, "log_likelihood": informative}), pointwise=True, **on_log_scale)
@@ -123,7 +123,7 @@ def leave_one_out(groups: Mapping[str, xr.Dataset]) -> LeaveOneOut:
 
 
 def _on_axes(data: xr.Dataset, axes: Array, **aesthetics: list[str]) -> "az.PlotCollection":
-    """Return what makes ArviZ 1.x draw each variable of `data` on one of these axes."""
+    """Return an ArviZ 1.x plot collection that draws each variable of `data` on one of these axes."""
     by_variable = xr.Dataset({name: xr.DataArray(np.array(own, dtype=object)) for name, own in zip(data, axes)})
     figure = xr.Dataset({"figure": xr.DataArray(np.array(axes[0].figure, dtype=object))})
     panels = xr.DataTree.from_dict({"/": figure, "plot": by_variable})
@@ -155,7 +155,7 @@ def draw_ranks(posterior: xr.Dataset, axes: Array) -> None:
 
 
 def draw_energy(sample_stats: xr.Dataset, axes: Array) -> None:
-    """Draw ArviZ's densities of the energy and of its steps, with their legend, on the one of the `axes`."""
+    """Draw the marginal and transition energy densities, with their legend, on ``axes[0]``."""
     with _calling_arviz():
         if not _ARVIZ_1:
             az.plot_energy(inference_data({"sample_stats": sample_stats}), ax=axes[0], backend="matplotlib", show=False)

@@ -1,12 +1,12 @@
-"""From standard normals to many normal vectors that share a prior, as one operation with its own gradient.
+"""The map from standard normals to each unit's normal random effects, as one operation with an analytic gradient.
 
 Unit i has the log density r_i'b - b'P_i b / 2, where P_i = C_i + Q: its own curvature, plus the prior's precision. With
 G_i the inverse of P_i's Cholesky factor, and z_i standard normal,
 
     b_i = G_i'(G_i r_i + z_i),    log |db_i / dz_i| = sum_k log G_ikk.
 
-Written entry by entry, that graph grows with the cube of b's length, and is slow to compile beyond a few. The units lie
-along the last axis, so that every step is on whole vectors.
+A graph written entry by entry grows with the cube of b's length, and compiles slowly beyond a few effects. Units lie
+along the last axis, so that every step is vectorised over them.
 """
 
 from collections.abc import Sequence
@@ -23,7 +23,7 @@ from bayesclust.bayes.tensors import pt
 
 
 def inverse_factors(ops: Operations, precisions: Tensor) -> Tensor:
-    """Return each G, from each P. Both are (size, size, units).
+    """Return each unit's inverse Cholesky factor G, from its precision P. Both are (size, size, units).
 
     The row operations that make P triangular turn the identity into G. Each column of P is needed for one step only,
     and then holds that column of G.
@@ -49,12 +49,12 @@ def times(matrices: Tensor, vectors: Tensor) -> Tensor:
 
 
 def transposed_times(matrices: Tensor, vectors: Tensor) -> Tensor:
-    """Do the same with each matrix's transpose."""
+    """Multiply the transpose of each unit's matrix (size, size, units) into its vector (size, units)."""
     return (matrices * vectors[:, None]).sum(axis=0)
 
 
 def log_determinants(xp: ModuleType, factors: Tensor) -> Tensor:
-    """Return that of each unit's triangular matrix: (units,)."""
+    """Return the log determinant of each unit's triangular matrix, as (units,)."""
     size = len(factors)
     return xp.log(factors.reshape(size**2, -1)[:: size + 1]).sum(axis=0)
 
@@ -74,7 +74,7 @@ def input_gradients(
     """Return a function's gradients in Q, r and z, from those in b and in the log Jacobians.
 
     With H the lower triangle of ones, halved on the diagonal, dG = -{H o (G dQ G')} G. So with g and l
-    the gradients that are given, and w = G g, that in Q is the symmetric part of
+    the gradients in b and in the log Jacobians, and w = G g, the gradient in Q is the symmetric part of
 
         -sum over units of  G'{(G r) w' + H o (z w') + l I / 2} G.
     """
@@ -102,7 +102,7 @@ class UnstandardiseOp(Op):
         return Apply(self, tensors, [pt.tensor(dtype="float64", shape=shape) for shape in shapes])
 
     def perform(self, node: Apply, inputs: Sequence[Tensor], output_storage: list[list[Tensor]]) -> None:
-        # A wild step of the sampler gives NaN, which it takes for a divergence.
+        # An extreme proposal gives NaN, which the sampler treats as a divergence.
         with np.errstate(all="ignore"):
             for storage, value in zip(output_storage, unstandardise(NUMBERS, *inputs)):
                 storage[0] = value

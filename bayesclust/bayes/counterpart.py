@@ -27,7 +27,7 @@ from frequentist.outcome import Outcome
 
 # The model's parameters by name: variables in the graph, or one draw of them.
 Values: TypeAlias = dict[str, Tensor]
-# The same with a leading axis of draws, in which the chains run one after another.
+# Draws of those parameters, with a leading axis on which the chains are concatenated.
 KeptDraws: TypeAlias = dict[str, Array]
 
 # The variable that holds each cluster's or subject's own effects, in a model that samples any.
@@ -38,14 +38,14 @@ FOLLOW_UP = "follow_up"
 
 @dataclass(frozen=True, kw_only=True)
 class GraphData:
-    """What every counterpart's graph reads.
+    """The data that every counterpart's log density needs.
 
     Attributes
     ----------
     observed : (rows, fields)
         The times and events that the observed variable holds, as `censoring.fields_of` names them.
     log_constant : (units,)
-        The part of each unit's log-likelihood that no parameter enters.
+        The part of each unit's log-likelihood that does not depend on the parameters.
     """
 
     observed: Array
@@ -57,12 +57,12 @@ Data = TypeVar("Data", bound=GraphData)
 
 @dataclass(frozen=True)
 class Start:
-    """Where the search for the posterior's mode begins.
+    """Starting values for the search for the posterior mode.
 
     Attributes
     ----------
     values
-        Of some of the free variables, by name. The others begin at the centres of their priors.
+        Values of some free variables, by name. The others start at the centres of their priors.
     units
         The typical size of each variable that is in the user's units, and so may be far from 1.
     """
@@ -87,11 +87,11 @@ class Counterpart(ABC, Generic[Data]):
     Attributes
     ----------
     data
-        A frozen dataclass. `graph_inputs` says which of its fields may change with no second compilation.
+        A frozen dataclass. `graph_inputs` says which of its fields may change without recompiling.
     extras
         Arrays that a result needs beside the draws, such as a spline's knots.
     unit
-        What each pointwise log-likelihood belongs to.
+        The independent unit of the pointwise log-likelihood: "cluster", "subject" or "row".
     title
         The name of the observed variable's distribution.
     """
@@ -115,8 +115,8 @@ class Counterpart(ABC, Generic[Data]):
     def build(cls, data: Data, priors: Priors, effects: EffectLaw | None) -> Values:
         """Add the priors to the PyMC model in context, and return the values to keep.
 
-        In `data` and `priors`, variables stand for the arrays and floats. As a class method it can see nothing that
-        `key` does not.
+        In `data` and `priors`, symbolic variables replace the arrays and floats. This is a class method so that the
+        graph depends only on what `key`, the key of the compilation cache, covers.
         """
 
     @classmethod
@@ -173,16 +173,16 @@ class Counterpart(ABC, Generic[Data]):
         return found
 
     def effects_given_outcomes(self, draw: Values) -> tuple[list[str], Array, Array]:
-        """Return the law of each unit's effects at one draw, on nodes that the units share.
+        """Return the distribution of each unit's effects given its outcomes and one draw, on a shared grid.
 
-        That is the terms' names, the nodes (covariances, nodes, terms) in the user's units, and the weights (units,
-        nodes). A counterpart whose units each have their own nodes does not give this.
+        The result is the terms' names, the nodes (covariances, nodes, terms) in the user's units, and the weights
+        (units, nodes). A counterpart with separate nodes for each unit does not implement this.
         """
         raise NotImplementedError
 
     @property
     def covariance_of_unit(self) -> Array:
-        """Which of the random effects' covariances each unit has."""
+        """The index of each unit's random-effect covariance matrix."""
         return np.zeros(len(self.data.log_constant), int)
 
     @property
@@ -201,15 +201,15 @@ class Counterpart(ABC, Generic[Data]):
             return self.censoring.observe(self.draw_events(values, rng), rng)
 
     def draw_follow_up(self, values: Values, rng: np.random.Generator) -> Array:
-        """Draw the same in the form of `GraphData.observed`."""
+        """Draw a censored outcome for each row, as an array like `GraphData.observed`."""
         return as_observed(self.draw_outcome(values, rng), like=self.encoding.outcome)
 
     def draw_markers(self, values: Values, rng: np.random.Generator) -> list[Array]:
-        """Draw any repeated markers at their visits, for new subjects whose follow-up was as these ones' was."""
+        """Draw any longitudinal markers at their visit times, for new subjects with the observed follow-up."""
         return []
 
     def qualities(self) -> list[str]:
-        """Return the words by which a comparison tells this posterior from others of the same model."""
+        """Return the labels that distinguish this posterior from others of the same model, in its ``method``."""
         return [self.effects or "no random effect"]
 
     def sampler_defaults(self) -> SamplerDefaults:
@@ -223,23 +223,23 @@ class Counterpart(ABC, Generic[Data]):
 
     @property
     def grid_half_width(self) -> float | None:
-        """How many sds that grid reaches each way."""
+        """The grid's half-width, in standard deviations of the random effect."""
         return None
 
     def restore(self, kept: KeptDraws, n_nodes: int, half_width: float | None) -> None:
-        """Make the data as exact as they were for a result that has these draws, and was sampled on this grid."""
+        """Restore the numerical integration of a saved result, from its draws and the size of its grid."""
         self.refine(kept)
 
     def refine(self, kept: KeptDraws) -> bool:
-        """Make the data more exact if these draws show that it must be, and tell whether that changed them."""
+        """Refine the numerical integration if it is too coarse for these draws, and return whether it changed."""
         return False
 
     def sampling_warnings(self, kept: KeptDraws) -> list[FitWarning]:
-        """Return warnings that the usual diagnostics would miss."""
+        """Return the warnings about these draws that R-hat, ESS and divergences would not reveal."""
         return []
 
     def key(self) -> Hashable:
-        """Return what determines the graph of the log density."""
+        """Return the key of the compilation cache: everything that determines the graph of the log density."""
         return type(self), graph_inputs.structure((self.data, self.priors, self.effects))
 
     def inputs(self) -> dict[str, Array]:
@@ -283,7 +283,7 @@ class Counterpart(ABC, Generic[Data]):
         terms = labelled_terms(keys, taken=[*model.named_vars, *model.coords])
         for term in terms:
             model.add_coords({name: labels.tolist() for name, labels in term.coordinates.items()})
-            # PyTensor 2 cannot rewrite the taking of one entry by an array with no axes.
+            # PyTensor 2 cannot optimise indexing by a zero-dimensional array.
             value = pt.take(vector, term.rows) if term.rows.ndim else vector[int(term.rows)]
             if (term.rows == ABSENT).any():
                 value = pt.where(term.rows == ABSENT, np.nan, value)
@@ -291,7 +291,7 @@ class Counterpart(ABC, Generic[Data]):
         return [term.name for term in terms]
 
 
-# Keeps the values that the likelihood reads apart from the user's terms, whatever those are called.
+# Prefix of the likelihood's internal variables, so that their names cannot clash with the user's terms.
 KEPT_PREFIX = "inner_"
 
 

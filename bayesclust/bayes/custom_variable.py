@@ -89,9 +89,10 @@ def add_observed(
     observed, dims
         The data, as a constant or a shared variable, and the names of their axes.
     log_likelihood
-        Gives a value for each independent unit. Spline bases are built into it, so it holds for these data alone.
+        Returns the log-likelihood of each independent unit. It has spline bases built in, so is valid only for these
+        data.
     draw
-        Gives new data, from NumPy values of the parameters.
+        Simulates new data from NumPy values of the parameters.
     owner
         What `owner_of` returns. It stays with the variable when PyMC copies a model.
     """
@@ -108,7 +109,7 @@ def add_observed(
 
 
 def _values_of(data: Tensor) -> Array:
-    """Return the numbers in a constant or a shared variable; none for any other."""
+    """Return the values of a constant or a shared variable; an empty array for any other variable."""
     return data.get_value(borrow=True) if hasattr(data, "get_value") else np.asarray(getattr(data, "data", []))
 
 
@@ -139,7 +140,7 @@ def add_reparameterised(
     from_sampled: Callable[[Tensor, Parameters], tuple[Tensor, Tensor]],
     start: Array | None = None,
 ) -> Tensor:
-    """Add a free variable that is sampled in other coordinates. It starts where those are `start`, or else zero.
+    """Add a free variable that is sampled under a reparameterisation, starting there from `start` or zero.
 
     `from_sampled` returns the variable and the log Jacobian. The other arguments are as in `add_observed`.
     """

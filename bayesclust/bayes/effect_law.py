@@ -1,4 +1,4 @@
-"""Draws of the law of a standardised random effect, for a result to read. Nothing here imports PyMC."""
+"""Posterior draws of the distribution of a standardised random effect. Nothing here imports PyMC."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -8,7 +8,7 @@ from scipy.special import ndtr
 
 from frequentist.arrays import Array
 
-# A grid over the effect reaches this many standard deviations each way.
+# Default half-width of the integration grid, in standard deviations of the effect.
 GRID_HALF_WIDTH = 4.5
 # The kept values that describe a Dirichlet process.
 DIRICHLET_VALUES = ("dp_weights", "dp_means", "dp_sd")
@@ -16,7 +16,7 @@ DIRICHLET_VALUES = ("dp_weights", "dp_means", "dp_sd")
 
 @dataclass(frozen=True)
 class EffectMixture:
-    """The first random effect over its sd, as a mixture of normals. A normal effect has one component.
+    """The first random effect divided by its sd, as a mixture of normals. A normal effect has one component.
 
     Attributes
     ----------
@@ -31,7 +31,7 @@ class EffectMixture:
 
     @classmethod
     def of(cls, parameters: Mapping[str, Array]) -> "EffectMixture":
-        """Return the law within a posterior's parameters, each of which has a leading axis of draws."""
+        """Read the mixture from a posterior's parameters, each of which has a leading axis of draws."""
         if "dp_weights" in parameters:
             return cls(parameters["dp_weights"], parameters["dp_means"], parameters["dp_sd"][:, None])
         shape = (len(next(iter(parameters.values()))), 1)
@@ -43,7 +43,7 @@ class EffectMixture:
         return EffectMixture(self.weights, correlation * self.means, sd)
 
     def _distances(self, at: Array) -> Array:
-        """Return (draws, components, points) of the points in each component's own standard units."""
+        """Return the points standardised by each component's mean and sd, as (draws, components, points)."""
         return (at[..., None, :] - self.means[:, :, None]) / self.sd[:, :, None]
 
     def density(self, at: Array) -> Array:

@@ -2,7 +2,7 @@
 
 The data are frozen dataclasses, which may hold tuples and other dataclasses. One rule divides their fields:
 
-- An array or a float is an input. The graph sees only a variable that stands for it, so it may change freely, in
+- An array or a float is an input. The graph holds only a symbolic variable in its place, so it may change freely, in
   value and in length.
 - Anything else (a count, a flag, a name, None, a family) is structure, and the graph may branch on it.
 
@@ -37,7 +37,7 @@ def _parts(value: object) -> Iterator[tuple[str, object]]:
 
 
 def structure(value: object) -> Hashable:
-    """Return all that a graph can see of `value`: the key under which its compiled model is kept."""
+    """Return the structure of `value`, with only each input's dtype and ndim: the compilation cache's key."""
     if _is_input(value):
         array = np.asarray(value)
         return array.dtype.name, array.ndim
@@ -65,7 +65,7 @@ def with_variables(value: T, name: str, variable: Callable[[str, Array], Tensor]
         return cast(T, tuple(parts.values()))
     if not parts:
         return value
-    # Copying passes by the constructor, whose checks are for numbers and not for variables.
+    # Copying bypasses the constructor, whose checks apply to numbers and not to symbolic variables.
     symbolic = copy.copy(value)
     for part_name, part in parts.items():
         object.__setattr__(symbolic, part_name, part)

@@ -1,7 +1,8 @@
-"""Summing a cluster's effect over an even grid, which is refined until it resolves the likelihood.
+"""Integrating out a cluster's random effect on an evenly spaced grid, which is refined until it is accurate.
 
 With effect sd s, nodes z_q and weights w_q, a cluster's likelihood is ``sum_q w_q L(s z_q)``. Gauss-Hermite nodes would
-spread as s grows, step over the likelihood's bend, and give a wrong answer with clean diagnostics.
+spread out as s grows and miss the region where L changes fastest, giving a wrong answer that passes the sampler's
+diagnostics.
 """
 
 from dataclasses import dataclass, replace
@@ -17,14 +18,15 @@ from bayesclust.bayes.effect_law import GRID_HALF_WIDTH
 from bayesclust.bayes.operations import Operations
 from frequentist.arrays import Array
 
-# The fewest nodes for a normal effect, and for a Dirichlet process, whose components are narrower.
+# Minimum number of nodes for a normal effect, and for a Dirichlet process, whose components are narrower.
 MIN_NODES = {"normal": 27, "dp": 41}
 MAX_NODES = 401
-# The grid must suit this quantile of the sd's draws, and a refined one has this much to spare.
+# The grid must be fine enough for this posterior quantile of the sd. A refined grid allows for `MARGIN` times that sd.
 SD_QUANTILE = 0.99
 MARGIN = 1.2
-# Late entry selects clusters of low risk. The grid is too narrow if their effects' law puts this much within
-# `EDGE` of its ends, in the mean over clusters and over `CHECKED_DRAWS`. It is then made `WIDE_HALF_WIDTH`.
+# Delayed entry selects low-risk clusters. The grid is too narrow if, given entry, the effect lies within `EDGE` sds of
+# its ends with more than this probability, averaged over clusters and over `CHECKED_DRAWS` draws. Its half-width is
+# then raised to `WIDE_HALF_WIDTH`.
 MOST_AT_EDGE = 0.002
 EDGE = 0.5
 CHECKED_DRAWS = 20
@@ -32,7 +34,7 @@ WIDE_HALF_WIDTH = 9.0
 
 
 def logistic_resolution(members: int) -> float:
-    """Return the widest spacing that resolves the likelihood of so many logistic outcomes."""
+    """Return the widest node spacing that is accurate for a cluster with this number of logistic outcomes."""
     return min(0.9, 2.3 / np.sqrt(members))
 
 
@@ -61,7 +63,7 @@ def effect_grid(ops: Operations, nodes: Tensor, values: Values) -> tuple[Tensor,
     distance = (nodes[:, None] - values["dp_means"][None, :]) / values["dp_sd"]
     density = ops.xp.exp(-(distance**2) / 2) @ values["dp_weights"] + 1e-200
     weights = density / density.sum()
-    # Cutting off the tails moves the mean, which must stay at zero.
+    # Truncating the tails shifts the mean, so the nodes are recentred at zero.
     return nodes - weights @ nodes, weights
 
 
@@ -87,11 +89,11 @@ class GridCounterpart(Counterpart[Data]):
     resolution: float
 
     def nodes_for(self, sd: float = 0.0, half_width: float = GRID_HALF_WIDTH) -> Array:
-        """Return the nodes for an effect that may have this `sd`."""
+        """Return standardised nodes that are fine enough for an effect with this `sd`."""
         return _grid_nodes(self.resolution, sd, MIN_NODES[self.effects or "normal"], half_width)
 
     def grid_sd(self, kept: KeptDraws) -> Array:
-        """Return draws of the largest amount by which the grid's unit moves a predictor."""
+        """Return draws of the largest change in a linear predictor per unit of the standardised effect."""
         return kept["root"][:, :, 0, 0].max(axis=1)
 
     def _large_sd(self, kept: KeptDraws) -> float:
@@ -122,11 +124,11 @@ class GridCounterpart(Counterpart[Data]):
 
     @property
     def grid_half_width(self) -> float | None:
-        """How many sds the grid reaches each way."""
+        """The grid's half-width, in standard deviations of the random effect."""
         return self._half_width if self.effects else None
 
     def restore(self, kept: KeptDraws, n_nodes: int, half_width: float | None) -> None:
-        """Take the grid that was sampled on. Choosing one again would move the limits of the clusters' effects."""
+        """Restore the grid used in sampling. A newly chosen one would change the intervals of the clusters' effects."""
         if n_nodes:
             half_width = half_width or GRID_HALF_WIDTH
             self.data = replace(self.data, nodes=np.linspace(-half_width, half_width, n_nodes))
@@ -134,7 +136,7 @@ class GridCounterpart(Counterpart[Data]):
             self.refine(kept)
 
     def refine(self, kept: KeptDraws) -> bool:
-        """Add nodes if the effect's sd turned out too large for their spacing, or its law too far out for them."""
+        """Refine the grid if the sd is too large for its spacing; widen it if delayed entry puts mass at its ends."""
         if not self.effects:
             return False
         sd = self._large_sd(kept)

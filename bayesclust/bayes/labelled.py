@@ -1,4 +1,4 @@
-"""From the rows of a summary to named variables with coordinates, alike for ArviZ and in the PyMC model."""
+"""Converting a summary's rows to named variables with coordinates, for both ArviZ and the PyMC model."""
 
 from collections.abc import Collection
 from dataclasses import dataclass
@@ -11,7 +11,7 @@ from frequentist.arrays import Array
 
 # The key columns that become dimensions of a term's variable.
 _DIMENSIONS = ("cause", "time", "event_type", "study", "subgroup", "at")
-# A term may be called "cause" in a model that has none.
+# Names that a term's variable may not take. "cause" is allowed, in a model without competing risks.
 _RESERVED_NAMES = ("time", "event_type", "study", "subgroup", "at", "chain", "draw", "cluster", "subject", "row")
 # In `Labelled.rows`, a combination of labels that no row has.
 ABSENT = -1
@@ -19,7 +19,7 @@ ABSENT = -1
 
 @dataclass(frozen=True)
 class Labelled:
-    """One term. `rows` has an axis for each of the `coordinates`, and holds the summary's row for each place."""
+    """One term. `rows` has an axis for each of the `coordinates`, and holds row numbers of the summary."""
 
     name: str
     coordinates: dict[str, Array]

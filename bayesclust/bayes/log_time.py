@@ -12,9 +12,9 @@ from frequentist.arrays import Array
 from frequentist.numerics.splines import log_time_basis, quantile_knots
 from frequentist.outcome import Outcome
 
-# A curve is inverted between this many points in each span between knots.
+# Number of mesh points in each knot interval, used to invert the baseline by linear interpolation.
 MESH_POINTS = 12
-# The exponential of this is finite, and so is that of its negative.
+# Bound on |log t| that keeps exp(log t) from overflowing or underflowing.
 LARGEST_LOG_TIME = 600.0
 
 
@@ -42,11 +42,11 @@ class LogTimeSplines:
 
     @classmethod
     def from_extras(cls, extras: Mapping[str, Array]) -> "LogTimeSplines":
-        """Return the splines that a result holds."""
+        """Read the splines from a result's ``extras``."""
         return cls(extras["knots"], float(extras["centre"]))
 
     def as_extras(self) -> dict[str, Array]:
-        """Return the splines as a result holds them."""
+        """Return the splines' entries of a result's ``extras``."""
         return {"knots": self.knots, "centre": np.array(self.centre)}
 
     def __len__(self) -> int:
@@ -62,14 +62,14 @@ class LogTimeSplines:
 
     @cached_property
     def _mesh(self) -> tuple[Array, Array]:
-        """Log times, and I_k at them. There is one beyond each end knot, where the splines are straight."""
+        """The mesh of log times, and I_k on it. One point lies beyond each boundary knot, where I_k is linear."""
         places = np.arange(MESH_POINTS * (len(self.knots) - 1) + 1) / MESH_POINTS
         inside = np.interp(places, np.arange(len(self.knots)), self.knots)
         log_times = np.concatenate([[self.knots[0] - 1], inside, [self.knots[-1] + 1]])
         return log_times, self.values(np.exp(log_times))
 
     def values_on_mesh(self, times: Array) -> Array:
-        """Return I_k as `times_reaching` takes it, straight between a mesh's points, so that each undoes the other."""
+        """Return I_k interpolated linearly on the mesh, so that `times_reaching` is the curve's exact inverse."""
         log_times, basis = self._mesh
         line = make_interp_spline(log_times, basis, k=1)
         return line(np.log(np.maximum(times, np.exp(-LARGEST_LOG_TIME))))

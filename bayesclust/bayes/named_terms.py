@@ -1,7 +1,7 @@
-"""Finding the terms that a user's priors name, and laying those priors out for a graph. Nothing here imports PyMC.
+"""Matching a user's named priors to the model's terms, in the form that a graph needs. Nothing here imports PyMC.
 
-Coefficients are sampled in standardised coordinates b, and a user's coefficient is a linear function of them. So a
-named prior replaces the law of that function, and leaves b its default law given the function's value.
+Coefficients are sampled in standardised coordinates b, and each of the user's coefficients is a linear function of b. A
+named prior replaces the marginal prior of that function. Conditional on its value, b keeps the default prior.
 """
 
 from collections.abc import Mapping, Sequence
@@ -28,13 +28,13 @@ class Target:
     where
         Its study, event type, subgroup, marker or cause, as in " [death]"; empty if it has none.
     also_in
-        Other forms of `where` that it answers to, such as its marker or its cause alone.
+        Other accepted forms of `where`, such as its marker or its cause alone.
     part
         In a joint model, "longitudinal", "survival", "association" or "variance".
     kind
         A "smooth" takes no named prior. An "sd", or anything else that cannot be negative, takes only a positive one.
     varies_in_time
-        Whether a prior may say which time it is at.
+        Whether its prior may be stated at a chosen time.
     """
 
     column: str
@@ -52,7 +52,7 @@ class Target:
 
     @property
     def label(self) -> str:
-        """The name that picks out this parameter alone, or a smooth as a whole."""
+        """The name that identifies this parameter, or a smooth as a whole."""
         name = (self.term if self.kind == "smooth" else self.column) + self.where
         return name if self.part in (None, "variance") else f"{self.part}:{name}"
 
@@ -66,7 +66,7 @@ class NamedPrior:
 
 
 def named_priors(terms: Mapping[str, Prior] | None, targets: Sequence[Target]) -> list[NamedPrior | None]:
-    """Return the prior that is named for each target, if any. A narrower name overrides a wider one."""
+    """Return the prior that is named for each target, if any. A more specific name overrides a less specific."""
     places = {name: _places_named(name, targets) for name in terms or {}}
     named_by: dict[int, str] = {}
     for name in sorted(places, key=lambda name: -len(places[name])):
@@ -84,7 +84,7 @@ def named_priors(terms: Mapping[str, Prior] | None, targets: Sequence[Target]) -
 
 
 def variable_name(label: str) -> str:
-    """Return a label as PyMC and netCDF can take it. They read a slash, and two colons, as a group's boundary."""
+    """Return a label that is valid in PyMC and netCDF, which read "/" and "::" as group separators."""
     return label.replace("/", "\N{DIVISION SLASH}").replace("::", "\N{PROPORTION}")
 
 
@@ -132,7 +132,7 @@ class NamedCoefficients:
 
         b = b0 + gain (theta - origin - weights b0),    gain = S weights' (weights S weights')^-1
 
-    has exactly these theta, and otherwise its default law given them.
+    gives exactly these theta, and follows the default prior conditional on them.
 
     Attributes
     ----------
@@ -160,7 +160,7 @@ class LinearTerms:
     to_user : (coefficients, standardised)
     origin : (coefficients,)
     mean, sd : (standardised,)
-        Of the default priors.
+        The default priors' means and standard deviations.
     """
 
     targets: Sequence[Target]
@@ -172,7 +172,7 @@ class LinearTerms:
 
     @property
     def named(self) -> list[int]:
-        """The places of the coefficients that have a named prior."""
+        """The indices of the coefficients that have a named prior."""
         return [place for place, prior in enumerate(self.priors) if prior is not None]
 
     def for_graph(self) -> NamedCoefficients | None:
@@ -195,5 +195,5 @@ class LinearTerms:
         return np.linalg.norm(self.to_user * self.sd, axis=1)
 
     def named_values(self, by_coefficient: Array) -> dict[str, Array]:
-        """Return the entries of (coefficients,) that have a named prior, under its variable's name."""
+        """Return the entries of `by_coefficient` that have a named prior, keyed by the PyMC variable's name."""
         return {prior.name: np.asarray(value) for prior, value in zip(self.priors, by_coefficient) if prior is not None}

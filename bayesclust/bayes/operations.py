@@ -1,7 +1,7 @@
 """The few operations that NumPy, PyTensor and JAX spell differently. Nothing here imports PyMC.
 
-Each likelihood is written once against these. PyTensor's version, in `tensors.py`, is sampled. NumPy's gives the
-pointwise log-likelihood afterwards with no second compilation.
+A posterior's likelihood is written in terms of these. The PyTensor version, in `tensors.py`, is used for sampling. The
+NumPy version gives the pointwise log-likelihood afterwards, without compiling again.
 """
 
 from collections.abc import Callable

@@ -77,7 +77,7 @@ class Prior:
 
     @property
     def time(self) -> float | None:
-        """The time that the prior is at, if one was given."""
+        """The time at which the prior applies, if one was given."""
         return self._time
 
     @property
@@ -85,7 +85,7 @@ class Prior:
         return self._distribution in _ON_POSITIVE_NUMBERS or self._parameters.get("lower", -1.0) >= 0
 
     def _as_json(self) -> dict[str, Json]:
-        """Return the keywords that make this prior again."""
+        """Return the keywords that reconstruct this prior."""
         at = {} if self._time is None else {"time": self._time}
         return {"distribution": self._distribution, **self._parameters, **at}
 

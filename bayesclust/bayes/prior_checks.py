@@ -9,7 +9,7 @@ from bayesclust.bayes.named_terms import LinearTerms
 from bayesclust.bayes.prior import Prior
 from bayesclust.bayes.tensors import IN_PYTHON, graph_work, pm
 
-# A prior whose middle half lies so many of the default's sds away is probably in the wrong units.
+# A prior is probably in the wrong units if its interquartile range is over this many default sds from the default mean.
 IMPLAUSIBLE_SDS = 5
 TRIAL_DRAWS = 100
 _VARIADIC = (inspect.Parameter.VAR_POSITIONAL, inspect.Parameter.VAR_KEYWORD)
@@ -18,12 +18,12 @@ _VARIADIC = (inspect.Parameter.VAR_POSITIONAL, inspect.Parameter.VAR_KEYWORD)
 def require_valid(prior: Prior) -> None:
     """Refuse parameters that the distribution does not have, or cannot take."""
     make = getattr(pm, prior.distribution).dist
-    # PyMC passes over a parameter that it does not know, such as sd= for sigma=, and uses its default.
+    # PyMC silently ignores an unknown parameter, such as sd= for sigma=, and uses its default.
     known = [name for name, own in inspect.signature(make).parameters.items() if own.kind not in _VARIADIC]
     for name in set(prior.parameters) - set(known):
         raise DataError(f"PyMC cannot make the prior {prior}: it has no parameter {name!r}. It takes {listing(known)}.")
     try:
-        # It would notice an impossible value only as a density of zero, once sampling starts.
+        # Without this evaluation, an invalid value would show only as a zero density once sampling starts.
         with graph_work():
             pm.logp(make(**prior.parameters), 0.5).eval(mode=IN_PYTHON)
     except (TypeError, ValueError) as error:
@@ -34,7 +34,7 @@ def require_valid(prior: Prior) -> None:
 
 
 def implausible_prior_warnings(terms: LinearTerms) -> list[FitWarning]:
-    """Warn of each named prior that asks for an effect beyond all reason."""
+    """Return a warning for each named prior that is concentrated on implausibly large effects."""
     found: list[FitWarning] = []
     for target, named, mean, sd in zip(terms.targets, terms.priors, terms.default_mean(), terms.default_sd()):
         if named is None:

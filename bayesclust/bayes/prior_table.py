@@ -1,4 +1,4 @@
-"""The priors in force, in words: rows of a term, its prior, and where that comes from. Nothing here imports PyMC."""
+"""The rows of the printed table of priors: term, prior and source. Nothing here imports PyMC."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -16,12 +16,12 @@ class PriorRow(NamedTuple):
 
 
 def normal(mean: float, sd: float) -> str:
-    """Describe a normal prior. A mean that is only rounding is shown as 0."""
+    """Describe a normal prior. A mean that is zero up to rounding error is shown as 0."""
     return f"Normal(mu={0 if abs(mean) < 1e-9 * sd else mean:.3g}, sigma={sd:.3g})"
 
 
 def smoothing_row(term: str, scale: float, priors: Priors, source: str) -> PriorRow:
-    """Describe departures from a simple form whose typical size is `scale`."""
+    """Describe a smoothing prior of this `scale`, which is fixed or else learned from the data."""
     if priors.smoothing_spread:
         return PriorRow(term, f"size learned, about {scale:.3g}", f"{source}, smoothing_spread")
     return PriorRow(term, f"normal, of size {scale:.3g}", source)
@@ -30,7 +30,7 @@ def smoothing_row(term: str, scale: float, priors: Priors, source: str) -> Prior
 def coefficient_rows(
     terms: LinearTerms, source: str, *, has_intercept: bool, times: Sequence[float] | None = None
 ) -> list[PriorRow]:
-    """Describe each coefficient but those of smooths. `times` are where those that vary in time have their priors."""
+    """Describe each coefficient outside the smooths. `times` are where time-varying ones have their priors."""
     rows = []
     means = terms.default_mean()
     sds = terms.default_sd()
@@ -53,7 +53,7 @@ def unpenalised_smooth_rows(terms: LinearTerms, source: str) -> list[PriorRow]:
 
 
 def sd_row(target: Target, named: NamedPrior | None, priors: Priors, unit: float) -> PriorRow:
-    """Describe an sd, of which a standardised 1 is `unit` in the user's units."""
+    """Describe the prior of an sd. `unit` converts a standardised sd to the user's units."""
     if named is not None:
         return PriorRow(target.label, str(named.prior), "terms")
     gamma = f"Gamma(alpha={priors.effect_sd_shape:g}, beta={priors.effect_sd_rate / unit:.3g})"
@@ -61,14 +61,16 @@ def sd_row(target: Target, named: NamedPrior | None, priors: Priors, unit: float
 
 
 def effect_law_rows(priors: Priors, n_terms: int, is_dirichlet: bool) -> list[PriorRow]:
-    """Describe the random effects' correlations and shape."""
+    """Describe the priors of the random effects' correlations and of any Dirichlet process."""
     rows = []
     if n_terms > 1:
         rows.append(PriorRow("correlations", f"LKJ(eta={priors.correlation:g})", "correlation"))
     if is_dirichlet:
         gamma = f"Gamma(alpha={priors.dp_concentration_shape:g}, beta={priors.dp_concentration_rate:g})"
-        rows.append(PriorRow("effect's law", f"Dirichlet process of {priors.dp_sticks} normals", "dp_sticks"))
-        rows.append(PriorRow("its concentration", gamma, "dp_concentration_shape, dp_concentration_rate"))
+        rows.append(
+            PriorRow("random-effect distribution", f"Dirichlet process of {priors.dp_sticks} normals", "dp_sticks")
+        )
+        rows.append(PriorRow("Dirichlet process concentration", gamma, "dp_concentration_shape, dp_concentration_rate"))
     return rows
 
 

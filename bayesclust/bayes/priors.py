@@ -14,9 +14,9 @@ from frequentist.arrays import Array
 
 # The share of a Dirichlet-process effect's variance that lies within its components, if the atoms have variance 1.
 WITHIN_COMPONENTS = 0.25
-# Added to a block's mean square, so that a learned size stays away from zero.
+# The constant c in `learned_size`, which bounds the scale factor away from zero.
 LEAST_MEAN_SQUARE = 0.1
-# With so many degrees of freedom, a t is a normal.
+# Cap on the degrees of freedom of a t distribution, at which it is effectively normal.
 MOST_DF = 1e6
 
 
@@ -26,7 +26,7 @@ def named_variable(named: NamedPrior, shape: tuple[int, ...] = ()) -> Tensor:
 
 
 def with_named_priors(default: Tensor, named: NamedCoefficients | None, shift: Tensor = 0.0) -> Tensor:
-    """Return standardised coefficients, moved from the `default` draw so that the named ones have their own priors.
+    """Return standardised coefficients: the `default` ones, shifted so that the named ones have their own priors.
 
     The named values are ``origin + weights @ b + shift``.
     """
@@ -37,12 +37,12 @@ def with_named_priors(default: Tensor, named: NamedCoefficients | None, shift: T
 
 
 def learned_size(sum_of_squares: Tensor, count: Tensor, priors: Priors) -> Tensor:
-    """Return the factor by which a block of `count` standard normals e is scaled, so that its size is learned.
+    """Return the factor that scales a block of `count` standard normals e, so that the data can estimate its scale.
 
         factor = {(c + mean(e^2)) / (c + 1)}^(g / 2),    1 + g = sqrt(1 + 2 count spread^2)
 
-    The log of |e| has variance about 1 / (2 count), and that of factor |e| about spread^2 more. A separate variable
-    for the scale would give a like prior, but also a ridge against e, along which the sampler diverges.
+    log |e| has variance about 1 / (2 count), and log(factor |e|) has about spread^2 more. A separate scale parameter
+    would give a similar prior, but would form a ridge with e in the posterior, which causes divergences.
     """
     power = pt.sqrt(1 + 2 * count * priors.smoothing_spread**2) - 1
     relative = (LEAST_MEAN_SQUARE + sum_of_squares / count) / (LEAST_MEAN_SQUARE + 1)
@@ -50,15 +50,15 @@ def learned_size(sum_of_squares: Tensor, count: Tensor, priors: Priors) -> Tenso
 
 
 def heavy_tailed(standard: Tensor, priors: Priors) -> Tensor:
-    """Return standard normals with their tails stretched, as learning a scale for each would: sinh(a e) / a."""
+    """Return sinh(a e) / a: standard normals e with heavier tails, as if each had its own unknown scale."""
     stretch = 2 * priors.smoothing_spread + 1e-6
     return pt.sinh(stretch * standard) / stretch
 
 
 def random_walk_basis(size: int) -> Array:
-    """Return the map (size, size - 1) from standard normals to a first-order walk.
+    """Return the map (size, size - 1) from standard normals to a first-order random walk.
 
-    The walk sums to zero, and has unit variance on average over its steps.
+    The walk sums to zero, and its entries have a mean variance of 1.
     """
     steps = np.diff(np.eye(size), axis=0)
     values, vectors = np.linalg.eigh(steps.T @ steps)
@@ -67,7 +67,7 @@ def random_walk_basis(size: int) -> Array:
 
 
 def random_walks(name: str, shape: tuple[int, ...], priors: Priors) -> Tensor:
-    """Return walks along the last axis of `shape`, each of a `learned_size` about 1."""
+    """Return random walks along the last axis of `shape`, each scaled by a `learned_size` of about 1."""
     *curves, n_splines = shape
     steps = pm.Normal(name, shape=(*curves, n_splines - 1))
     size = learned_size((steps**2).sum(axis=-1, keepdims=True), n_splines - 1, priors)
@@ -75,10 +75,10 @@ def random_walks(name: str, shape: tuple[int, ...], priors: Priors) -> Tensor:
 
 
 def student_blocks(name: str, shape: tuple[int, ...], priors: Priors) -> Tensor:
-    """Return normals with a learned variance along the last axis, which is integrated out: a multivariate t.
+    """Return multivariate t blocks along the last axis: normals whose common variance is integrated out.
 
-    The variance is inverse gamma, with ``1 / spread^2`` degrees of freedom. Where the data say much about a block, this
-    samples better than `learned_size`, which shrinks more freely where they do not.
+    The variance is inverse gamma, with ``1 / spread^2`` degrees of freedom. This samples better than `learned_size`
+    when the data are informative about a block; `learned_size` shrinks more when they are not.
     """
     count = shape[-1]
 
@@ -110,7 +110,7 @@ def effect_sds(
 ) -> Tensor:
     """Return standardised sds (count, terms): gamma times `default_size`, or by a term's `named` prior.
 
-    A named prior is in the user's units, in which a standardised 1 is `unit` (terms,).
+    A named prior is in the user's units. `unit` (terms,) converts a standardised sd to those.
     """
     unnamed = [term for term, prior in enumerate(named) if prior is None]
     defaults: Tensor = None

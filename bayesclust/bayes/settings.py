@@ -11,7 +11,7 @@ from bayesclust.bayes.prior import Prior
 
 # Normal, or a Dirichlet-process mixture of normals.
 EffectLaw: TypeAlias = Literal["normal", "dp"]
-# What compiles the model's gradient.
+# The compiler of the log density and its gradient.
 Backend: TypeAlias = Literal["jax", "numba"]
 
 
@@ -36,7 +36,7 @@ class Priors:
     smooth
         Typical size of a smooth's departure from a straight line.
     time_trend, time_roughness
-        In the odds models, how much a coefficient may drift with time, and bend.
+        In the odds models, the prior scales of a coefficient's trend in time, and of its departures from that trend.
     baseline_roughness
         Sd of the random walk in the log slope of the baseline.
     smoothing_spread
@@ -111,14 +111,14 @@ class Priors:
     @classmethod
     def _from_json(cls, stored: Mapping[str, Json]) -> "Priors":
         terms = {name: Prior(**keywords) for name, keywords in stored.get("terms", {}).items()}
-        # A file that does not say how smoothing was learned had it fixed.
+        # A file without `smoothing_spread` was sampled with fixed smoothing scales.
         keywords: dict[str, Json] = {"smoothing_spread": 0.0, **stored, "terms": terms}
         return cls(**keywords)
 
 
 @dataclass(frozen=True)
 class Assumptions:
-    """What decides the posterior, apart from the data.
+    """The assumptions that, with the data, determine the posterior.
 
     Attributes
     ----------
@@ -135,12 +135,12 @@ class Assumptions:
     switches: Mapping[str, bool]
 
     def as_options(self) -> dict[str, Json]:
-        """Return them as a saved result holds them."""
+        """Return the assumptions as entries of a result's ``options``."""
         return {"random_effects": self.random_effects, "priors": self.priors._as_json(), **self.switches}
 
     @classmethod
     def from_options(cls, options: Mapping[str, Json]) -> "Assumptions":
-        """Read them from a posterior's options, of which the switches are those that are true or false."""
+        """Read the assumptions from a posterior's options. The boolean options are the switches."""
         switches = {name: value for name, value in options.items() if isinstance(value, bool)}
         return cls(options["random_effects"], Priors._from_json(options["priors"]), switches)
 
@@ -155,7 +155,7 @@ class SamplerDefaults:
 
 @dataclass(frozen=True)
 class SamplerSettings:
-    """What decides the draws, given the posterior."""
+    """The sampler's settings, which determine the draws from a given posterior."""
 
     draws: int
     tune: int
@@ -166,6 +166,6 @@ class SamplerSettings:
 
     @classmethod
     def from_options(cls, options: Mapping[str, Json]) -> "SamplerSettings":
-        """Read them from a posterior's options."""
+        """Read the settings from a posterior's options."""
         stored: dict[str, Json] = {"backend": "jax", **options}
         return cls(**{each.name: stored[each.name] for each in fields(cls)})

@@ -16,9 +16,9 @@ with quiet_import():
 
 __all__ = ["IN_PYTHON", "TENSORS", "graph_work", "pm", "pt", "pytensor"]
 
-# Runs a graph on NumPy as it stands, which is soonest for one that is run only a few times.
+# The PyTensor mode that evaluates a graph in NumPy without compiling: the fastest for a few evaluations.
 IN_PYTHON = "FAST_COMPILE"
-# Whatever the user has set for graphs of their own, ours are in double precision, and are not run as they are built.
+# PyTensor flags that override the user's for our graphs: no C compiler, double precision, and no test values.
 _OWN_FLAGS = {
     "cxx": "",
     "floatX": "float64",
@@ -31,7 +31,7 @@ _GRAPH_LOCK = threading.RLock()
 
 @contextmanager
 def graph_work() -> Iterator[None]:
-    """Build or compile graphs, one thread at a time, since PyTensor's state is the whole process's.
+    """Build or compile graphs, one thread at a time, since PyTensor's state is global to the process.
 
     PyTensor 2 would otherwise spend many seconds in a C compiler, to fold constants.
     """
@@ -56,7 +56,7 @@ class _TensorOperations(Operations):
         return disconnected_grad(x)
 
     def group_sum(self, values: Tensor, group: Tensor, n_groups: Tensor) -> Tensor:
-        # A width that is already known spares PyTensor a search of the whole graph for it.
+        # A static width saves PyTensor from inferring it from the whole graph.
         shape = (n_groups,) if values.ndim == 1 else (n_groups, values.type.shape[1] or values.shape[1])
         return pt.inc_subtensor(pt.zeros(shape)[group], values)
 

@@ -56,7 +56,7 @@ class Result(display.Shown):
 
     @abstractmethod
     def _about(self) -> netcdf.About:
-        """Return what a comparison or a plot must know of the model."""
+        """Return the description of the model that comparisons and plots need."""
 
     @abstractmethod
     def _heading(self) -> tuple[str, dict[str, str]]:
@@ -64,14 +64,14 @@ class Result(display.Shown):
 
     @abstractmethod
     def _record(self) -> netcdf.Record:
-        """Return what a file holds."""
+        """Return the record that `save` writes."""
 
     def _record_with_data(self) -> netcdf.Record:
-        """Return what a file holds if it may hold the data."""
+        """Return the record that ``save(data=True)`` writes."""
         return self._record()
 
     def _unit_orders(self) -> dict[str, UnitOrder]:
-        """Return the ways to line up the units that have a pointwise log-likelihood, so far as they are known."""
+        """Return the known orderings of the units that have a pointwise log-likelihood."""
         return stored_unit_orders(self._state)
 
     @property
@@ -217,7 +217,7 @@ class Result(display.Shown):
         quantity = self._summary()
         values = quantity.natural()
         if quantity.kind == "fit":
-            # A file keeps only these steps, and must give the same draws.
+            # A saved file holds only the minimal root of the covariance, and must give the same draws.
             fewest = replace(quantity, values=with_minimal_root(quantity.values))
             values = normal_draws(self._state.with_intervals(fewest), NORMAL_DRAWS)
         if quantity.kind == "bootstrap":
@@ -269,7 +269,7 @@ class Result(display.Shown):
         level: float = 0.95,
         ax: "GivenAxes" = None,
     ) -> "Figure":
-        """Plot the rows of `table` as a forest, with their numbers beside them. Like quantities share an axis.
+        """Plot the rows of `table` as a forest, with their numbers beside them. Rows on one scale share an axis.
 
         Parameters
         ----------
@@ -343,10 +343,10 @@ def labelled(results: Sequence[Result], names: Sequence[str] | None) -> dict[str
 
 
 def _are_of_one_kind(abouts: Sequence[netcdf.About]) -> bool:
-    """Tell whether the models all state the risk by each time on a link, or all have log hazard ratios."""
+    """Tell whether the models all describe the risk by each time through a link, or all have log hazard ratios."""
     if any(about.link is not None for about in abouts):
         return all(about.link is not None for about in abouts)
-    # The last rule is that of every coefficient that no other covers.
+    # The last rule is the default, for coefficients that no other rule covers.
     return all(str(about.ratios[-1].ratio).endswith("hazard ratio") for about in abouts)
 
 

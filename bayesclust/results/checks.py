@@ -23,9 +23,9 @@ class Check:
     Attributes
     ----------
     check
-        The assumption at stake, in a word or two, such as "overdispersion".
+        The assumption that is checked, in a word or two, such as "overdispersion".
     measure, value, limit
-        What was measured, in words; what it came to; and the value past which the check fails.
+        The statistic's description, its value, and the threshold above which the check fails.
     warning
         None if the check passed. Otherwise it names the cause and gives a remedy.
     """

@@ -43,7 +43,7 @@ def time_transform(outcome: Outcome, transform: str) -> Callable[[Array], Array]
 
 
 def require_testable(n_coefficients: int, converged: bool, outcome: Outcome) -> None:
-    """Refuse a score test that has nothing to test, or no maximum to start from."""
+    """Refuse a score test that has nothing to test, or no converged estimate."""
     if not n_coefficients:
         raise DataError("The test is of the coefficients, and the model has none.")
     if not converged:
@@ -53,7 +53,7 @@ def require_testable(n_coefficients: int, converged: bool, outcome: Outcome) -> 
 
 
 def tested_together(keys: pd.DataFrame) -> Iterator[tuple[dict[str, object], Array]]:
-    """Yield the keys of each test, and the places of its coefficients among those that have these `keys`.
+    """Yield the keys of each test, and the indices of its coefficients among those that have these `keys`.
 
     Each cause, event type and study has a test of each term, and then one of all its terms.
     """

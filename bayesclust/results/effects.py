@@ -1,7 +1,8 @@
-"""Each cluster's own random effects, from a posterior that summed them over a grid.
+"""Tables of the predicted random effects of each cluster or subject.
 
-Given one draw of the parameters, a cluster's effect has a discrete law on the nodes. Its posterior is the average of
-those laws over the draws, which is gathered here in fine bins.
+A fit gives normal intervals. In a posterior that integrated the effects over a grid, a cluster's effect has a discrete
+distribution on the nodes at each draw. Its marginal posterior is the average of those over the draws, which is
+accumulated in a fine histogram.
 """
 
 from collections.abc import Iterator
@@ -18,10 +19,10 @@ from frequentist.arrays import Array, group_sum, rows_by_group
 if TYPE_CHECKING:
     from bayesclust.bayes.counterpart import Counterpart, Data, KeptDraws
 
-# The bins are even in asinh(effect / the effects' typical size), out to this value each way.
+# The histogram has `BINS` equal bins in asinh(effect / the effects' typical size), from -`BIN_RANGE` to `BIN_RANGE`.
 BINS = 400
 BIN_RANGE = 4.0
-# Its multiples fill the unit interval evenly.
+# The fractional parts of its multiples are a low-discrepancy sequence on (0, 1).
 GOLDEN_RATIO = (1 + np.sqrt(5)) / 2
 
 
@@ -60,7 +61,7 @@ def unit_effects(counterpart: "Counterpart[Data]", kept: "KeptDraws", index: pd.
             own_weights = weights[units]
             sums[units] += own_weights @ own_nodes
             squares[units] += own_weights @ own_nodes**2
-            # A node stands for its cell of the grid, over which the draws spread it, so that no limit sticks to a node.
+            # Each draw shifts the nodes within their grid cells, so that the quantiles are not confined to the nodes.
             spread = own_nodes + (n_draws * GOLDEN_RATIO % 1 - 0.5) * (own_nodes[1] - own_nodes[0])
             for term, bins in enumerate(np.searchsorted(edges[1:-1], np.arcsinh(spread / typical_size)).T):
                 mass[units, term] += group_sum(own_weights.T, bins, BINS).T

@@ -1,4 +1,4 @@
-"""How a fit or a run of the sampler went: what a result keeps beside its parameters."""
+"""Convergence, diagnostics and other information that a result keeps beside its parameters."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict, dataclass, field, fields
@@ -20,9 +20,9 @@ class Maximised:
     Attributes
     ----------
     parameters
-        How many were estimated, apart from a baseline's jumps.
+        The number of estimated parameters, excluding a step baseline's jumps.
     observed
-        The same for two fits only if they are of the same outcomes, and their baselines have the same jumps.
+        A digest, equal for two fits only if they have the same outcomes and the same baseline jump times.
     """
 
     parameters: int
@@ -31,7 +31,7 @@ class Maximised:
 
 @dataclass(frozen=True)
 class ProfileTests:
-    """The `maximum` under a fit's profile likelihoods, and each coefficient's sandwich error over its model error."""
+    """The `maximum` log-likelihood for a fit's profiles, and each coefficient's ratio of sandwich to model SE."""
 
     maximum: float
     inflation: Sequence[float]
@@ -39,7 +39,7 @@ class ProfileTests:
 
 @dataclass(frozen=True)
 class Unbounded:
-    """The `flat` directions of the coefficients at the fitted time numbered `place`, and whether risks stay finite."""
+    """Separation at the fitted time of index `place`: the likelihood's `flat` directions, and if risks stay finite."""
 
     place: int
     flat: Sequence[Sequence[float]]
@@ -53,15 +53,15 @@ class Facts:
     Attributes
     ----------
     converged, iterations, log_likelihood, maximised
-        How the search ended. A posterior has converged if its `verdict` finds no fault.
+        The optimiser's outcome. A posterior has converged if its `verdict` has no failed diagnostic.
     checks
         The rows of ``checks()``.
     df, profiles
-        What takes the place of normal intervals.
+        Degrees of freedom for t intervals, and profiles for profile intervals, which replace the normal ones.
     separated
         The coefficients whose estimates are infinite.
     nodes, half_width
-        The size of the quadrature rule or the grid, and how many sds a posterior's grid reaches each way.
+        The size of the quadrature rule or the grid, and the half-width of a posterior's grid in sds.
     replicates, seed, failures, fit_warnings
         A bootstrap's size and seed, its failures by reason, and how many of the warnings are the fit's own.
     verdict, seconds, priors
@@ -69,7 +69,7 @@ class Facts:
     added
         The variables that a user added to the PyMC model; None if the model was not extended.
     units
-        The digest of each way to line up a posterior's units (see `units.py`).
+        The digest of each ordering of a posterior's units (see `units.py`).
     by_time, unbounded, profiled_times, finite_by_penalty
         Of an odds fit: the rows of ``by_time``; the times with separation; those whose intervals are from the
         penalised profile; and those at which only Firth's penalty keeps an estimate finite.
@@ -79,7 +79,7 @@ class Facts:
     infinite_without_penalty, corrected
         Of a mixture fit: the coefficients that Firth's penalty keeps finite, and those with CR2 errors.
     unidentified, on_boundary, weak_effects
-        Of a joint fit: the associations with an effect whose sd is about zero; the terms at the edge of their range;
+        Of a joint fit: the associations with an effect whose sd is about zero; the terms on a boundary;
         and whether such an sd is too uncertain for Wald's test of the association.
     """
 

@@ -20,7 +20,7 @@ from frequentist.arrays import Array
 
 @dataclass(frozen=True)
 class Replicate:
-    """A refit of one resample: its `parameters` end to end, NaN where it failed, and the `failure` if it did."""
+    """A refit of one resample: its `parameters` as one vector, NaN where it failed, and the `failure` if it did."""
 
     parameters: Array
     failure: str | None = None

@@ -13,7 +13,7 @@ from bayesclust.bayes.labelled import ABSENT, labelled_terms
 from bayesclust.results.quantity import Quantity, visible
 from frequentist.arrays import Array, Span
 
-# A variable along one of these says something of single patients.
+# Variables with any of these dimensions hold patient-level data.
 _PATIENT_DIMENSIONS = {"row", "cluster", "subject", "visit"}
 LOG_LIKELIHOOD = "outcome"
 
@@ -30,7 +30,7 @@ class Pointwise:
 
     @property
     def is_known(self) -> bool:
-        """Whether there are values to be had."""
+        """Whether the values are stored or can be computed."""
         return self._source is not None
 
     @cached_property
@@ -45,7 +45,7 @@ class Pointwise:
 
 
 class _Deferred(BackendArray):
-    """The log-likelihoods of the units at some `places`, which xarray asks for only when their values are read."""
+    """A lazy array of the log-likelihoods of the units at indices `places`, computed when xarray reads it."""
 
     def __init__(self, pointwise: Pointwise, chains_and_draws: tuple[int, int], places: Array) -> None:
         self._pointwise = pointwise
@@ -92,7 +92,7 @@ class Groups:
 
     @property
     def unit(self) -> str:
-        """What has a log-likelihood of its own: "cluster", "subject" or "row"."""
+        """The unit of the pointwise log-likelihood: "cluster", "subject" or "row"."""
         return self.pointwise.unit
 
     def deferred_log_likelihood(self, places: Array, labels: Array) -> xr.Dataset:
@@ -137,7 +137,7 @@ def labelled_draws(quantity: Quantity, chains: int) -> xr.Dataset:
 
 
 def with_variables(group: xr.Dataset, more: xr.Dataset) -> xr.Dataset:
-    """Return a group with further variables. A name or a dimension that it uses otherwise gets an underscore."""
+    """Return a group with further variables. A clashing name or dimension gets an underscore."""
     clashes = [name for name in more.data_vars if name in group.variables]
     clashes += [name for name in more.indexes if name in group and not group[name].equals(more[name])]
     more = more.rename({name: f"{name}_" for name in clashes})

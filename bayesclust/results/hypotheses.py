@@ -23,14 +23,14 @@ def chi_square_tail(statistic: float, df: int) -> float:
 
 
 def _testable(quantity: Quantity) -> Array:
-    """Mark the things that enter a test. If one has an estimate but no error, as under separation, none does."""
+    """Mark the estimates that enter a test. None does if any lacks a standard error, as under separation."""
     return (quantity.se() > 0) & ~quantity.lacks_errors().any()
 
 
 def wald(quantity: Quantity) -> TestResult:
     """Test by the quadratic form in the inverse covariance.
 
-    Where the covariance has only d degrees of freedom, the form in q things is Hotelling's T-squared:
+    Where the covariance has only d degrees of freedom, the form in q estimates is Hotelling's T-squared:
     ``T2 (d - q + 1) / (d q)`` has the F law on q and d - q + 1 degrees of freedom.
     """
     se = quantity.se()
@@ -59,7 +59,8 @@ def supremum(quantity: Quantity) -> TestResult:
     null = quantity.largest_deviations()
     p_value = (1 + (null >= statistic).sum()) / (1 + len(null))
     if quantity.kind == "fit":
-        # Simulation cannot resolve the far tail, where Bonferroni's bound is the sharper.
+        # Simulation cannot resolve the far tail, so the p-value is kept between the unadjusted one and Bonferroni's
+        # bound.
         alone = 2 * special.ndtr(-statistic)
         p_value = np.clip(p_value, alone, alone * usable.sum())
     return {"method": "supremum", "statistic": statistic, "df": np.nan, "p_value": float(p_value)}
@@ -105,7 +106,7 @@ def _contrasts_only_along(quantity: Quantity, column: str) -> Quantity:
 
 
 def from_time_average(quantity: Quantity) -> Quantity:
-    """Return each thing less its average over the times at which it was estimated."""
+    """Return each estimate less its average over the times at which it was estimated."""
     values = quantity.values.copy()
     for rows in quantity.groups(["time"]):
         found = rows[np.isfinite(quantity.centre()[rows])]
@@ -116,7 +117,7 @@ def from_time_average(quantity: Quantity) -> Quantity:
 
 
 def trend_in_time(quantity: Quantity, g: Mapping[float, float]) -> Quantity:
-    """Return each thing's slope on `g`, which is given at each time. Each time is weighted by its precision."""
+    """Return each estimate's slope on `g`, which is given at each time. Each time is weighted by its precision."""
     firsts = []
     slopes = []
     for rows in quantity.groups(["time"]):

@@ -1,4 +1,4 @@
-"""Where a fit's normal interval would mislead, what takes its place: Student's t, or a profile."""
+"""Student's t and profile intervals, for the cases in which a fit's Wald interval would mislead."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
@@ -30,14 +30,14 @@ def rows_with(keys: pd.DataFrame, wanted: Mapping[str, Json]) -> Array:
 
 @dataclass(frozen=True)
 class TermDf:
-    """The degrees of freedom, `df`, of a term whose error rests on few clusters.
+    """The degrees of freedom, `df`, of a term whose standard error is estimated from few clusters.
 
     Attributes
     ----------
     keys
         Its row of the summary, such as ``{"term": "trt", "time": 24.0}``.
     first, contrast
-        The term is this linear function of the fit's parameters, laid end to end, from the one numbered `first`.
+        The term is `contrast` times the fit's flattened parameters, starting at index `first`.
     """
 
     keys: Mapping[str, Json]
@@ -52,16 +52,16 @@ class TermDf:
 
 @dataclass(frozen=True)
 class DegreesOfFreedom:
-    """The degrees of freedom of Student's t, for anything that a fit reports; infinite where the normal law serves.
+    """The degrees of freedom of Student's t for any estimate of a fit; infinite where the normal law applies.
 
-    Everything has at most the `values` at its time; with no `times` there is one
-    value. Some `terms` have fewer. If a thing has the correlation r with such a term, then the share r^2 of its
-    variance is estimated as poorly as that term's, and Satterthwaite's rule gives it df / r^4.
+    `values` bounds the degrees of freedom of every estimate at each of the `times`; with no `times` it has one entry.
+    Some `terms` have fewer. If an estimate has correlation r with such a term, the share r^2 of its variance is
+    estimated with that term's df, and Satterthwaite's rule gives it df / r^4.
 
     Attributes
     ----------
     term_deviations : (steps, terms)
-        How each of the `terms` moves with the steps of the fit's draws, scaled to a length of 1.
+        Each term's changes along the fit's delta-method steps, normalised so that inner products are correlations.
     """
 
     values: Sequence[float] = (np.inf,)
@@ -85,11 +85,11 @@ class DegreesOfFreedom:
         return cls(values, stored["times"], [TermDf(**term) for term in stored.get("terms", ())])
 
     def with_draws(self, parameters: Array) -> Self:
-        """Follow the terms through a fit's draws of its `parameters`, (1 + steps, parameters)."""
+        """Set `term_deviations` from a fit's delta-method draws of its `parameters`, (1 + steps, parameters)."""
         return self._with_term_draws([term.value(parameters) for term in self.terms])
 
     def with_summary(self, keys: pd.DataFrame, values: Array) -> Self:
-        """Do the same from the summary's draws, (1 + steps, rows of `keys`), for a result that has nothing else."""
+        """Set `term_deviations` from the summary's draws, (1 + steps, rows of `keys`), which every result has."""
         return self._with_term_draws([values[:, rows_with(keys, term.keys)].sum(axis=1) for term in self.terms])
 
     def _with_term_draws(self, draws_by_term: list[Array]) -> Self:
@@ -99,7 +99,7 @@ class DegreesOfFreedom:
         return replace(self, term_deviations=_of_unit_length(draws[1:] - draws[0]))
 
     def of(self, keys: pd.DataFrame, values: Array) -> Array:
-        """Return the degrees of freedom of the things with these `keys`, whose draws are `values` (draws, things)."""
+        """Return the degrees of freedom of the estimates with these `keys` and draws `values` (draws, estimates)."""
         reciprocals = 1 / np.asarray(self.values, float)
         by_row = np.full(len(keys), reciprocals.max())
         if self.times is not None and "time" in keys:
@@ -111,14 +111,14 @@ class DegreesOfFreedom:
             return 1 / by_row
 
     def _reciprocals_through_terms(self, values: Array) -> Array:
-        """Return the largest r^4 / df over the terms, (things,)."""
+        """Return the largest r^4 / df over the terms, for each estimate."""
         df = np.array([term.df for term in self.terms])
         if self.term_deviations is None or len(self.term_deviations) > len(values) - 1:
-            # These draws took other steps than the fit's, so any term may be all that they rest on.
+            # The correlations with the terms are unknown for these draws, so use the smallest df of any term.
             return np.full(values.shape[1], 1 / df.min())
         reciprocals = np.empty(values.shape[1])
         for columns in blocks(values.shape[1], cost=len(values) + len(df)):
-            # Any steps after the fit's own leave the terms as they are.
+            # Steps beyond the fit's own are uncorrelated with the terms.
             steps = _of_unit_length(values[1:, columns] - values[0, columns])[: len(self.term_deviations)]
             correlations = steps.T @ self.term_deviations
             reciprocals[columns] = (np.square(correlations**2) / df).max(axis=1)
@@ -126,14 +126,14 @@ class DegreesOfFreedom:
 
 
 def _of_unit_length(columns: Array) -> Array:
-    """Scale each column to a length of 1. One that has no length, or no value, becomes zeros."""
+    """Scale each column to unit norm. A column whose norm is zero or NaN becomes zeros."""
     with np.errstate(all="ignore"):
         scaled = columns / np.sqrt((columns**2).sum(axis=0))
     return np.where(np.isfinite(scaled), scaled, 0.0)
 
 
 def t_quantile(normal_quantile: Array, df: Array) -> Array:
-    """Return the point of Student's t that has the same tail as this point of the normal law."""
+    """Return the t quantile that has the same tail probability as this normal quantile."""
     if np.isinf(df).all():
         # Student's quantile is slow, and a prediction can have millions of values.
         return normal_quantile
@@ -143,14 +143,14 @@ def t_quantile(normal_quantile: Array, df: Array) -> Array:
 
 
 def normal_quantile(t_statistic: Array, df: Array) -> Array:
-    """Return the point of the normal law that has the same tail as this point of Student's t."""
+    """Return the normal quantile that has the same tail probability as this t statistic."""
     tail = special.stdtr(np.where(np.isinf(df), 1.0, df), -np.abs(t_statistic))
     return np.where(np.isinf(df), t_statistic, -np.sign(t_statistic) * special.ndtri(tail))
 
 
 @dataclass(frozen=True)
 class Profile:
-    """A test of each value of one row of a summary, from which come its interval at any level and its p-value.
+    """A test statistic over a range of values of one parameter, inverted to give its intervals and p-value.
 
     Attributes
     ----------
@@ -172,9 +172,10 @@ class Profile:
         return {"keys": dict(self.keys), "values": list(map(float, self.values)), "roots": list(map(float, self.roots))}
 
     def _monotone_envelope(self) -> tuple[Array, Array]:
-        """Return the values and roots from the centre outward, but for those that do not pass every nearer root.
+        """Return the values and roots of the profile's strictly increasing envelope.
 
-        A profile that dips again keeps the values out to its last crossing, so that the interval holds them all.
+        If the profile is not monotone, its outermost crossing is used, so that the interval covers the whole confidence
+        set.
         """
         values = np.asarray(self.values, float)
         roots = np.asarray(self.roots, float)
@@ -198,7 +199,7 @@ class Profile:
         return lower, upper
 
     def z_score(self) -> float:
-        """Return the normal statistic against zero. Past the values tried, it is that of the last of them: a bound."""
+        """Return the z statistic for a value of zero. If zero is outside the profile, return the bound at its end."""
         values, roots = self._monotone_envelope()
         if len(values) < 2:
             return 0.0

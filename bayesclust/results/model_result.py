@@ -33,9 +33,9 @@ if TYPE_CHECKING:
 
 E = TypeVar("E", bound=Encoding)
 
-# A recomputed estimate must be this near the stored one, relative to its size plus its standard error.
+# Tolerance between a recomputed estimate and the stored one, relative to its magnitude plus its standard error.
 RESTORE_TOLERANCE = 1e-6
-# A smooth is drawn through so many points, and by default in at most so many panels.
+# Number of points at which a smooth is plotted, and the default maximum number of panels.
 CURVE_POINTS = 80
 MOST_CURVE_PANELS = 24
 
@@ -66,7 +66,7 @@ class ModelResult(Result, Generic[E]):
 
     @abstractmethod
     def _effect_axis(self) -> str:
-        """Return what a coefficient is, for an axis."""
+        """Return the axis label for the coefficients."""
 
     @abstractmethod
     def _ratio_rules(self) -> list[RatioRule]:
@@ -78,7 +78,7 @@ class ModelResult(Result, Generic[E]):
 
     @abstractmethod
     def _run_facts(self) -> dict[str, str]:
-        """Return how the fit or the sampler went."""
+        """Return the printed lines about the fit's convergence or the sampler's run."""
 
     def _coefficient_times(self) -> Array | None:
         """Return the times at which coefficients are reported; None if they do not vary with time."""
@@ -132,13 +132,13 @@ class ModelResult(Result, Generic[E]):
 
     @classmethod
     def _restored(cls, encoding: E, record: netcdf.Record) -> Self:
-        """Return the result that a file holds, with whatever the file leaves out."""
+        """Return the result that a file holds, recomputing whatever the file leaves out."""
         return cls(encoding, record.state)
 
     def _check_against(self, record: netcdf.Record) -> None:
-        """Refuse a file whose parameters, read through this encoding, do not give the answers stored beside them.
+        """Refuse a file whose parameters, under this encoding, do not reproduce its stored estimates.
 
-        Parameters are stored by position. This keeps a change in the order of a design's columns from swapping them.
+        Parameters are stored by position, so a change in the order of a design's columns would otherwise swap them.
         """
         try:
             differing = _differing_terms(self._summary(), record.summary)
@@ -423,12 +423,12 @@ class ModelResult(Result, Generic[E]):
 
 
 def _differing_terms(computed: Quantity, stored: Quantity) -> list[str]:
-    """Return the stored terms that are computed at another place, or with another estimate."""
+    """Return the stored terms whose recomputed position or estimate differs."""
     if not len(computed) and not len(stored):
         return []
     if len(computed) != len(stored):
         return [*stored.keys["term"], *computed.keys["term"]]
-    # A label may have been corrected since the file was written. One that has moved is what shows a swap.
+    # A label may have been corrected since the file was written, so only a label that has moved indicates a swap.
     places = {label: place for place, label in enumerate(_labels(computed))}
     same_keys = [places.get(label, place) == place for place, label in enumerate(_labels(stored))]
     tolerance = RESTORE_TOLERANCE * np.nan_to_num(stored.se())

@@ -1,4 +1,4 @@
-"""The data's own risk curves, in panels, to set a model's against."""
+"""Nonparametric risk curves of the data, by panel, for comparison with a model's."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -34,7 +34,7 @@ class Panel:
 
 
 class MarkerCheck(NamedTuple):
-    """A repeated marker in the data and in replicates, with the names of its axes.
+    """The posterior predictive check of one longitudinal marker, with its axis labels.
 
     The `table` has each ``statistic`` at each ``time``: its ``observed`` value, and the replicates' median and limits.
     """

@@ -34,7 +34,7 @@ class PriorsInForce(display.Shown):
         return pd.DataFrame(self._rows, columns=["term", "prior", "source"])
 
     def _page(self) -> display.Page:
-        # A page cuts a long table short, and every prior must be shown.
+        # A page truncates long tables, so the table is split to show every prior.
         table = self.table
         pieces = [table.iloc[start : start + display.MAX_ROWS] for start in range(0, len(table), display.MAX_ROWS)]
         return display.Page(f"{self._model}: priors", {"Reading": _HOW_TO_READ}, pieces, ())

@@ -1,4 +1,4 @@
-"""Numbers with their uncertainty, whatever kind of fit they came from.
+"""Estimates with their uncertainty, from a fit, a bootstrap or a posterior.
 
 Anything a result reports is computed for a leading axis of draws. For a posterior those are its draws. For a fit,
 draw 0 is the estimate, and the rest are either bootstrap replicates or tiny steps from the estimate along a square
@@ -20,7 +20,8 @@ from frequentist.arrays import Array
 from frequentist.numerics.covariance import square_root
 
 DELTA_STEP = 1e-6
-# Past this error on the logit scale, an interval taken there would run from 0 to 1 however small the true error.
+# Largest logit-scale standard error for which a probability's interval is taken on that scale. Beyond it, the interval
+# would approach (0, 1) however small the error of the probability itself.
 MAX_LOGIT_SE = 1.5
 KEY_ORDER = ["part", "marker", "cause", "term", "time", "event_type", "versus", "study", "subgroup"]
 
@@ -29,7 +30,7 @@ Kind: TypeAlias = Literal["fit", "bootstrap", "posterior"]
 
 @dataclass(frozen=True)
 class _Scale:
-    """A scale on which a fit's normal interval is taken: the map to it, the map back, and the first map's slope."""
+    """A transformation for Wald intervals: the function, its inverse, and its derivative."""
 
     forward: Callable[[Array], Array]
     back: Callable[[Array], Array]
@@ -41,7 +42,7 @@ _SCALES = {
     "probability": _Scale(special.logit, special.expit, lambda x: 1 / (x * (1 - x))),
     "correlation": _Scale(np.arctanh, np.tanh, lambda x: 1 / (1 - x**2)),
 }
-# Times a half-width, this gives the steps from an estimate to its lower and its upper limit.
+# Multiplies a half-width to give the offsets of the lower and upper limits.
 _BOTH_WAYS = np.array([[-1], [1]])
 _NORMAL = DegreesOfFreedom()
 
@@ -84,9 +85,9 @@ class Draws:
 
 @dataclass(frozen=True)
 class Quantity:
-    """Draws (rows of `values`) of the things that the rows of `keys` describe.
+    """Draws, `values` (draws, estimates), of the estimates that the rows of `keys` describe.
 
-    A plain fit's intervals are normal ones on each thing's scale, unless `df` or one of the `profiles` says otherwise.
+    A fit has Wald intervals on each estimate's scale, unless `df` or one of the `profiles` replaces them.
     """
 
     keys: pd.DataFrame
@@ -108,7 +109,7 @@ class Quantity:
         return self._is_variance & ~(self.centre() > 0)
 
     def select(self, rows: Array | pd.Series | pd.Index) -> "Quantity":
-        """Return some of the things, by mask or position."""
+        """Return some of the estimates, by mask or position."""
         rows = np.asarray(rows)
         keys = self.keys.iloc[rows].reset_index(drop=True)
         return replace(self, keys=keys, values=self.values[:, rows], scales=self.scales[rows])
@@ -120,22 +121,22 @@ class Quantity:
         return replace(self, values=values)
 
     def without_errors_for(self, keys: Iterable[Mapping[str, Json]]) -> "Quantity":
-        """Do the same for the things that have any of these `keys`."""
+        """Apply `without_errors` to the estimates that match any of these `keys`."""
         is_named = np.zeros(len(self), bool)
         for own in keys:
             is_named |= rows_with(self.keys, own)
         return self.without_errors(is_named) if is_named.any() else self
 
     def lacks_errors(self) -> Array:
-        """Mark the things that have an estimate and no standard error."""
+        """Mark the estimates that have no standard error."""
         return ~np.isnan(self.centre()) & np.isnan(self.se())
 
     def derived(self, keys: pd.DataFrame, values: Array) -> "Quantity":
-        """Return other things computed from the same draws."""
+        """Return other estimates computed from the same draws."""
         return Draws({}, self.kind, self.df).quantity(keys, values)
 
     def natural(self) -> Array:
-        """Return the draws as they are reported."""
+        """Return the draws on the reported scale, on which variances become standard deviations."""
         return np.where(self._is_variance, np.sqrt(np.maximum(self.values, 0.0)), self.values)
 
     def centre(self) -> Array:
@@ -158,11 +159,11 @@ class Quantity:
             return np.where(np.isnan(self.centre()), np.nan, np.sqrt((self.deviations() ** 2).sum(axis=0)))
 
     def degrees_of_freedom(self) -> Array:
-        """Return those of each thing's standard error: infinite, unless it rests on few clusters."""
+        """Return the degrees of freedom of each standard error: infinite, unless it comes from few clusters."""
         return self.df.of(self.keys, self.values)
 
     def z_scores(self) -> Array:
-        """Return each estimate over its error, as the normal value of the same tail; or what its profile gives."""
+        """Return z statistics: the normal equivalent of each estimate's t statistic, or its profile's signed root."""
         with np.errstate(divide="ignore", invalid="ignore"):
             z_scores = normal_quantile(self.centre() / self.se(), self.degrees_of_freedom())
         for profile in self.profiles if self.kind == "fit" else ():
@@ -187,7 +188,7 @@ class Quantity:
         return np.where(self.scales == "identity", self.p_values(), np.nan)
 
     def largest_deviations(self) -> Array:
-        """Return draws, under no effect, of the greatest standardised deviation over all the things."""
+        """Return draws from the null distribution of the largest absolute standardised estimate."""
         se = self.se()
         usable = se > 0
         if not usable.any():
@@ -203,7 +204,7 @@ class Quantity:
         return np.nanmax(standard[np.isfinite(standard).any(axis=1)], axis=1)
 
     def groups(self, across: list[str]) -> list[Array]:
-        """Return the positions of things that differ only in the key columns `across`."""
+        """Return the positions of estimates that differ only in the key columns `across`."""
         others = [column for column in self.keys if column not in across]
         if not others:
             return [np.arange(len(self))]
@@ -229,7 +230,7 @@ class Quantity:
         return self.keys.assign(estimate=estimate, se=se, lower=lower, upper=upper)
 
     def _with_profiles(self, ends: Array, critical: Array) -> Array:
-        """Return the lower and upper limits, with those of each profiled thing read from its profile."""
+        """Return the lower and upper limits, with those of each profiled estimate read from its profile."""
         if not self.profiles:
             return ends
         ends = ends.copy()
@@ -239,7 +240,7 @@ class Quantity:
         return self._within_range(ends)
 
     def _band_critical(self, level: float) -> Array:
-        """Return the multiple of its standard error that holds each thing at all its times at once."""
+        """Return each estimate's critical value for a band that is simultaneous over its times."""
         critical = np.full(len(self), special.ndtri((1 + level) / 2))
         for rows in self.groups(["time"]):
             if len(rows) > 1 or self.kind != "fit":
@@ -248,7 +249,7 @@ class Quantity:
 
     def _percentiles(self, tail: float) -> Array:
         sample = self.values if self.kind == "posterior" else self.values[1:]
-        # A thing with no draws at all gets zeros, of which NumPy does not warn, and its limits are blanked below.
+        # An estimate with no draws is filled with zeros, to avoid NumPy's warning. Its limits are set to NaN below.
         has_draws = ~np.isnan(sample).all(axis=0)
         sample = np.where(has_draws, sample, 0.0)
         quantile = np.nanquantile if np.isnan(sample).any() else np.quantile
@@ -259,7 +260,7 @@ class Quantity:
         return np.where(has_draws, ends, np.nan) + 0 * self.centre()
 
     def _band_of_draws(self, level: float) -> Array:
-        """Return a band built on the scale where the draws are most nearly symmetric, unless some lie on its edge."""
+        """Return a simultaneous band, built on each estimate's transformed scale unless a draw is on its boundary."""
         values = self.values.copy()
         rows_by_scale = {}
         for name, scale in _SCALES.items():
@@ -294,9 +295,9 @@ class Quantity:
 
 
 def normal_draws(quantity: Quantity, count: int) -> Array:
-    """Return repeatable draws from a plain fit's approximation, as they are reported.
+    """Return repeatable draws from a fit's normal approximation, on the reported scale.
 
-    Each thing is normal on the scale of its interval, so that a correlation stays between -1 and 1.
+    Each estimate is normal on the scale of its interval, so that a correlation stays between -1 and 1.
     """
     deviations = quantity.deviations()
     estimate = quantity.centre()
@@ -390,10 +391,10 @@ def delta_draws(point: Array, covariance: Array) -> Array:
 
 
 def with_minimal_root(values: Array) -> Array:
-    """Return a fit's draws (1 + steps, things) with at most one step for each thing, and the same covariance.
+    """Return a fit's draws (1 + steps, estimates) with the same covariance, and at most one step per estimate.
 
-    A fit steps along a root of the covariance of all its parameters. The steps of a coefficient then show how it
-    covaries with each jump of the baseline. Those of the symmetric root of the things' own correlations do not.
+    A fit's steps are a root of the covariance of all its parameters, so they disclose a coefficient's covariance with
+    each jump of the baseline. The symmetric root of the estimates' own correlation matrix does not.
     """
     estimate = values[0]
     if len(values) - 1 <= len(estimate):
@@ -411,7 +412,7 @@ def with_minimal_root(values: Array) -> Array:
 def variance_terms(
     draws: Draws, keys: pd.DataFrame, names: list[str], covariance: Array, scale: str = "variance"
 ) -> Quantity:
-    """Return standard deviations and correlations, from draws by rows of `keys` by terms by terms."""
+    """Return standard deviations and correlations, from `covariance` (draws, rows of `keys`, terms, terms)."""
     found = [
         draws.quantity(keys.assign(term=f"sd({name})"), covariance[..., a, a], scale) for a, name in enumerate(names)
     ]

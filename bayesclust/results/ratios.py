@@ -52,12 +52,13 @@ def _measure(row: Mapping[str, Json], ratio: str | None, formula_terms: set[froz
         return "coefficient"
 
     if term == "Intercept":
-        # An association's "Intercept" is the hazard's slope in the random intercept, and a subgroup's is a difference.
+        # An association's "Intercept" is the log hazard ratio of the random intercept, and a subgroup's is a
+        # difference.
         n_comparisons = int(row["part"] == "association" or not pd.isna(row["subgroup"]))
     else:
-        # A level that is not set against a reference only says where the rest of the term applies.
+        # A level that is not contrasted with a reference only names the group in which the rest of the term applies.
         n_comparisons = sum(not level or level.startswith(_TREATMENT_CODED) for _, level in factors)
-        # With none of its margins in the formula, a product is one more covariate.
+        # A product with none of its lower-order terms in the formula is an ordinary covariate.
         if not any(other < frozenset(factors_of(row["_term"])) for other in formula_terms):
             n_comparisons = min(n_comparisons, 1)
     n_comparisons += not pd.isna(row["versus"])

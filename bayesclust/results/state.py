@@ -1,4 +1,4 @@
-"""Everything that a result is, as plain arrays and JSON: what gets saved."""
+"""The state of a result, as plain arrays and JSON. This is what gets saved."""
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -18,10 +18,10 @@ from frequentist.arrays import Array
 class State:
     """A fit, a bootstrap or a posterior.
 
-    `parameters` are the estimates, or the posterior's draws with chains run together. A fit's `uncertainty` is the
-    covariance of all of them laid end to end, and a bootstrap's is its replicates of that vector. `extras` are
-    arrays that carry no uncertainty. `facts` describe how it went. `options` repeat it, and are read through each
-    model's ``FitOptions``, or a posterior's `assumptions` and `sampler`.
+    `parameters` are the estimates, or the posterior draws with the chains concatenated. A fit's `uncertainty` is the
+    covariance of the flattened parameters, and a bootstrap's is its replicates of that vector. `extras` are arrays
+    treated as fixed. `facts` hold convergence and diagnostics. `options` reproduce the result, and are read through
+    each model's ``FitOptions``, or a posterior's `assumptions` and `sampler`.
     """
 
     kind: Kind
@@ -54,7 +54,7 @@ class State:
         return self.extras.get("knots", np.zeros(0, int))
 
     def vector(self) -> Array:
-        """Return a fit's parameters end to end."""
+        """Return a fit's parameters flattened into one vector."""
         return np.concatenate([values.ravel() for values in self.parameters.values()])
 
     def draws(self) -> Draws:
@@ -72,7 +72,7 @@ class State:
 
     @property
     def df(self) -> DegreesOfFreedom:
-        """The degrees of freedom of a plain fit's intervals. A bootstrap has percentiles instead."""
+        """The degrees of freedom of a fit's Wald intervals. A bootstrap has percentiles instead."""
         return self.facts.df if self.kind == "fit" and self.facts.df is not None else DegreesOfFreedom()
 
     def with_intervals(self, summary: Quantity) -> Quantity:

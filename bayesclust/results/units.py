@@ -1,8 +1,8 @@
-"""Which unit of one posterior is which of another, or of the same posterior's data in another order.
+"""Matching units between posteriors, or between a posterior and its data in another order.
 
-A unit is a cluster, a subject or a row: whatever has a pointwise log-likelihood. A posterior keeps a few ways to
-line its units up, each with a hash of what stands in that line. Two posteriors whose hashes agree have the same
-outcomes in the same places. A default file holds neither these nor the log-likelihood.
+A unit is a cluster, a subject or a row: whatever has a pointwise log-likelihood. A posterior keeps several orderings of
+its units, each with a hash of their outcomes in that order. If two posteriors' hashes agree, that ordering matches
+their units. A default file holds neither the orderings nor the log-likelihood.
 """
 
 import hashlib
@@ -20,14 +20,14 @@ _ORDER_PREFIX = "units by "
 
 @dataclass(frozen=True)
 class UnitOrder:
-    """The units' numbers in one `order`, and a `digest` of what then stands in each place."""
+    """An `order` of the units' indices, and a `digest` of the units in that order."""
 
     order: Array
     digest: str
 
 
 def unit_orders_of(encoding: Encoding) -> dict[str, UnitOrder]:
-    """Return the ways to line up a model's units, the surest first."""
+    """Return the orderings of a model's units, the most reliable first."""
     outcomes = encoding.unit_outcomes()
     labels = np.array([str(label) for label in encoding.unit_labels])
     by_label = np.lexsort([outcomes, labels])
@@ -48,26 +48,26 @@ def _digest(outcomes: Array, beside: str = "") -> str:
 
 
 def with_unit_orders(state: State, unit_orders: dict[str, UnitOrder]) -> State:
-    """Return a posterior's state, holding these lineups."""
+    """Return a posterior's state, with these orderings stored in it."""
     orders = {_ORDER_PREFIX + name: unit_order.order for name, unit_order in unit_orders.items()}
     digests = {name: unit_order.digest for name, unit_order in unit_orders.items()}
     return replace(state, extras=state.extras | orders, facts=replace(state.facts, units=digests))
 
 
 def without_unit_orders(state: State) -> State:
-    """Return a state that says nothing of its units."""
+    """Return the state without its orderings of the units."""
     extras = {name: values for name, values in state.extras.items() if not name.startswith(_ORDER_PREFIX)}
     return replace(state, extras=extras, facts=replace(state.facts, units={}))
 
 
 def stored_unit_orders(state: State) -> dict[str, UnitOrder]:
-    """Return the lineups that a state holds. A file may have none."""
+    """Return the orderings that a state holds. A file may have none."""
     digests = state.facts.units
     return {name: UnitOrder(state.extras[_ORDER_PREFIX + name], digest) for name, digest in digests.items()}
 
 
 def paired(posteriors: Sequence[dict[str, UnitOrder]]) -> list[Array] | None:
-    """Return an order for each posterior's units that puts the same unit in each place, or None if there is none."""
+    """Return an order of each posterior's units that matches them across posteriors, or None if none does."""
     for name, first in posteriors[0].items():
         if all(name in unit_orders and unit_orders[name].digest == first.digest for unit_orders in posteriors):
             return [unit_orders[name].order for unit_orders in posteriors]

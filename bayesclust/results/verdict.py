@@ -1,4 +1,4 @@
-"""Whether a posterior's draws are good enough to report."""
+"""A posterior's convergence diagnostics, and whether they pass."""
 
 from dataclasses import dataclass
 
@@ -11,10 +11,11 @@ from frequentist.arrays import Array
 MAX_R_HAT = 1.01
 MIN_ESS = 400
 MIN_E_BFMI = 0.3
-# The sampler stops doubling a trajectory at this depth. That may happen in so many of the draws.
+# NUTS's maximum tree depth, and the largest share of draws that may reach it.
 MAX_TREE_DEPTH = 10
 MOST_AT_MAX_DEPTH = 0.01
-# A chain whose mean log density lies this far below the best, and further than a chain wanders, is in another mode.
+# A chain is in another mode if its mean log density is below the best chain's by more than this, and by more than the
+# median within-chain sd of the log density.
 LEAST_DENSITY_GAP = 3.0
 
 
@@ -47,7 +48,7 @@ class Verdict:
 
     @classmethod
     def of(cls, values: Array, names: list[str], statistics: xr.Dataset) -> "Verdict":
-        """Judge draws (draws, terms) of the named terms, whose chains run one after another."""
+        """Compute the diagnostics of draws (draws, terms) of the named terms, with the chains concatenated."""
         from bayesclust.bayes.compat import convergence, e_bfmi, tail_ess
 
         chains = statistics.sizes["chain"]
@@ -120,7 +121,7 @@ class Verdict:
         faults = self.faults()
         heading = "FAILED" if faults else "Passed"
         if faults and self._shown_r_hat == f"{MAX_R_HAT:.3f}":
-            # R-hat comes first, and would seem to be the cause.
+            # R-hat is printed first and rounds to its limit, so it would seem to be the cause.
             heading = "FAILED, but not on R-hat"
         return f"{heading}: {', '.join(parts)}"
 
@@ -134,7 +135,7 @@ def _shown_e_bfmi(e_bfmi: float) -> str:
 
 
 def _disagreement(values: Array, term: str, log_density: Array) -> str:
-    """Say which chains stand apart. `values` of the worst `term`, and `log_density`, are (chains, draws)."""
+    """Say which chains disagree. `values` of the worst `term`, and `log_density`, are (chains, draws)."""
     means = log_density.mean(axis=1)
     gaps = means.max() - means
     is_lower = gaps > max(LEAST_DENSITY_GAP, np.median(log_density.std(axis=1)))

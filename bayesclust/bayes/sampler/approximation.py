@@ -1,10 +1,11 @@
-"""A normal approximation to the posterior at its mode: where the chains start, and the axes along which they move.
+"""The Laplace approximation to the posterior, which gives the chains' starting points and preconditions the sampler.
 
-Chains that start anywhere can settle in a far local mode, and spend most of their tuning on finding the scale of each
-direction. So the sampler moves y, where ``position = mode + root y``. That is only a change of variables.
+Chains started at arbitrary points can settle in a distant local mode, and spend most of their tuning on learning the
+scale of each direction. So the sampler works on y, where ``position = mode + root y``. This linear reparameterisation
+does not change the posterior.
 
-Clusters' effects, and variables that a user has added, are held at their starts while the mode is sought. A joint mode
-over those can lie where a variance is zero.
+Random effects, and variables that a user has added, are fixed at their starting values in the search for the mode,
+since a joint mode over them can lie at a variance of zero.
 """
 
 from dataclasses import dataclass
@@ -18,28 +19,31 @@ from frequentist.arrays import Array
 
 MAX_ITERATIONS = 300
 DIFFERENCE_STEP = 1e-5
-# The priors alone give a curvature of about 1 in every direction, so much less is a quirk of the mode.
+# Lower bound on the eigenvalues of the negative Hessian. The priors alone give about 1 in every direction, so a much
+# smaller value holds only near the mode.
 MIN_CURVATURE = 0.5
-# Chains start this many of the approximation's standard deviations apart, in each direction.
+# Overdispersion of the starting points, as a multiple of the approximation's standard deviations.
 JITTER = 2.0
-# A start is halved while its density lies more than so many times as far below the mode's as expected.
+# A starting point's distance from the mode is halved while its drop in log density exceeds this multiple of the drop
+# expected under the approximation.
 MAX_DENSITY_DROP = 2.0
 MAX_HALVINGS = 20
-# A block of normals whose size is learned has no pull from the data where all are zero, so the search begins off it.
+# Sd of the random offset of starting values that no fit gave. A block of normals with a learned scale has almost no
+# likelihood gradient at zero, so the search must start away from there.
 START_OFFSET = 0.5
 
 
 @dataclass(frozen=True)
 class Approximation:
-    """The mode, and a root of the covariance there.
+    """The posterior mode, and a square root of the inverse negative Hessian there.
 
     Attributes
     ----------
     density
-        Of a position.
+        The log posterior density and its gradient, as a function of a position.
     mode : (size,)
     searched : (k,)
-        The entries over which the mode was sought. The others keep their own axes.
+        Indices of the entries that were optimised. The others are not rotated or rescaled.
     root : (k, k)
     """
 
@@ -50,7 +54,7 @@ class Approximation:
 
     @classmethod
     def find(cls, density: Density, start: Array, searched: Array, unit: Array, is_guess: Array) -> "Approximation":
-        """Climb from `start`, whose entries have typical sizes `unit`. `is_guess` marks those that no fit gave."""
+        """Find the mode from `start`, whose entries have scales `unit`. `is_guess` marks those that no fit gave."""
         scale = unit[searched]
 
         def position_at(steps: Array) -> Array:
@@ -61,7 +65,7 @@ class Approximation:
         def loss(steps: Array) -> tuple[float, Array]:
             value, gradient = density(position_at(steps))
             if not (np.isfinite(value) and np.isfinite(gradient).all()):
-                # A line search backs away from a huge value, and stops at an infinite one.
+                # The line search backtracks from a huge value, but would stop at an infinite one.
                 return 1e30, np.zeros(len(steps))
             return -value, -scale * gradient[searched]
 
@@ -94,7 +98,7 @@ class Approximation:
         return value, gradient
 
     def draw_start(self, seed: int) -> Array:
-        """Return a chain's first y."""
+        """Draw a chain's starting value of y."""
         standard = np.random.default_rng(seed).standard_normal(len(self.mode))
         standard[self.searched] *= JITTER
         lowest = self.density(self.mode)[0] - MAX_DENSITY_DROP * (standard @ standard) / 2

@@ -1,4 +1,4 @@
-"""Compiling a PyMC model's log density and its gradient, and keeping the result for the next run.
+"""Compiling a PyMC model's log density and its gradient, and caching the result for the next run.
 
 JAX compiles in seconds, and runs fastest with the data built in. Numba takes a minute, so there the data are arguments,
 and one compilation serves all data of the same structure.
@@ -22,11 +22,11 @@ from bayesclust.bayes.settings import Backend
 from bayesclust.bayes.tensors import graph_work, pm, pt, pytensor
 from frequentist.arrays import Array
 
-# Gives the density for some inputs, by their names.
+# A compiled model: maps named inputs (data and prior scales) to the log density.
 Program: TypeAlias = Callable[[Mapping[str, Array]], Density]
 
 _CACHE_SIZE = 12
-# Turns a parameter outside its range into a density of zero, where it would be an exception.
+# The PyMC rewrite that makes an out-of-range parameter give zero density instead of an exception.
 _CHECKS_AS_ZERO_DENSITY = "local_check_parameter_to_ninf_switch"
 _CACHE: OrderedDict[Hashable, Program] = OrderedDict()
 
@@ -34,7 +34,7 @@ _CACHE: OrderedDict[Hashable, Program] = OrderedDict()
 def density_of_counterpart(
     counterpart: Counterpart[Data], model: "pm.Model", positions: Positions, backend: Backend
 ) -> Density:
-    """Return the density of a counterpart's own `model`, which is compiled unless it was before."""
+    """Return the log density of a counterpart's own `model`, from the cache if it was already compiled."""
     inputs = counterpart.inputs()
     key = backend, counterpart.key(), _digest(inputs) if backend == "jax" else None
     with graph_work():
@@ -83,7 +83,7 @@ def _numba_program(
         clone_replace(log_density, dict(zip(shared, data))), include=("canonicalize", "stabilize")
     )
     outputs = [log_density, pt.grad(log_density, position)]
-    # The function's own call keeps its arguments in one place, which threads cannot share. This one has no state.
+    # Calling the PyTensor function stores its arguments, which is not thread-safe. The jitted function has no state.
     compiled = pytensor.function([position, *data], outputs, mode=mode, on_unused_input="ignore").vm.jit_fn
 
     def program(inputs: Mapping[str, Array]) -> Density:

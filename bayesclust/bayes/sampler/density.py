@@ -16,14 +16,14 @@ Density: TypeAlias = Callable[[Array], tuple[float, Array]]
 
 @dataclass(frozen=True)
 class Positions:
-    """Where each free variable lies in the vector that is sampled, on its unbounded scale. Keys are its names."""
+    """The slice and shape of each free variable, by name, in the unconstrained vector that is sampled."""
 
     spans: dict[str, Span]
     shapes: dict[str, tuple[int, ...]]
 
     @classmethod
     def of(cls, model: "pm.Model", point: dict[str, Array]) -> "Positions":
-        """Lay the variables end to end, with the shapes that they have at one of PyMC's points."""
+        """Concatenate the variables, with the shapes that they have in a PyMC `point`."""
         spans = {}
         shapes = {}
         start = 0
@@ -38,7 +38,7 @@ class Positions:
         return max(span.stop for span in self.spans.values())
 
     def vector(self, model: "pm.Model", point: dict[str, Array]) -> Array:
-        """Return one of PyMC's points as a position."""
+        """Flatten a PyMC `point` into a position vector."""
         return np.concatenate([point[model.rvs_to_values[model[name]].name].ravel() for name in self.spans])
 
     def in_place_of_values(self, model: "pm.Model", position: Tensor) -> dict[Tensor, Tensor]:

@@ -14,12 +14,12 @@ from frequentist.arrays import Array
 
 Key = TypeVar("Key")
 
-# Some values are computed through an array with a row for each row of the data, so the draws go in blocks.
+# Number of draws evaluated at once. It bounds memory, since some intermediate arrays are as long as the data.
 DRAWS_AT_ONCE = 200
 
 
 class Evaluator(Generic[Key]):
-    """Some `outputs`, which are functions of a model's variables."""
+    """Evaluates `outputs`, which are functions of a model's variables, at many positions."""
 
     def __init__(self, model: "pm.Model", layout: Positions, outputs: Mapping[Key, Tensor]) -> None:
         with graph_work():
@@ -38,7 +38,7 @@ class Evaluator(Generic[Key]):
             found = [self._function(positions[start : start + DRAWS_AT_ONCE]) for start in starts]
         values = {}
         for (key, ndim), by_block in zip(self._own_ndim.items(), zip(*found)):
-            # An output that no free variable enters has no axis of positions.
+            # An output that depends on no free variable has no axis of positions.
             is_constant = by_block[0].ndim == ndim
             values[key] = (
                 np.repeat(by_block[0][None], len(positions), axis=0) if is_constant else np.concatenate(by_block)
@@ -54,7 +54,7 @@ def from_prior(outputs: Mapping[str, Tensor], count: int, seed: int) -> dict[str
 
 
 def as_dataset(model: "pm.Model", draws: Mapping[str, Array], chains: int) -> xr.Dataset:
-    """Return draws of the model's variables, with the chains apart and with the model's own dimensions."""
+    """Return draws of the model's variables, with a chain dimension and the model's own dimensions."""
     variables = {}
     coordinates: dict[str, Array] = {}
     for name, values in draws.items():

@@ -13,7 +13,7 @@ from bayesclust.data.encoding import Encoding
 
 
 def counterpart_of(pymc_model: object, encoding: Encoding) -> Counterpart:
-    """Return the counterpart that built a user's model, if that is of these data and can be sampled."""
+    """Return the counterpart that built a user's model, after checking its data and that it can be sampled."""
     counterpart = owner_of(pymc_model) if isinstance(pymc_model, pm.Model) else None
     if not isinstance(counterpart, Counterpart):
         raise DataError("pymc_model must be a model from to_pymc(), to which you may add. It must keep its outcomes.")
@@ -28,7 +28,7 @@ def counterpart_of(pymc_model: object, encoding: Encoding) -> Counterpart:
 
 
 def fixed_copy(own: "pm.Model", extended: "pm.Model") -> "pm.Model":
-    """Return a copy of a user's model that later changes cannot reach, if it still has all of our `own`."""
+    """Return a frozen copy of a user's model, after checking that it keeps every variable of our `own`."""
     replaced = []
     for kind in ("free_RVs", "observed_RVs", "deterministics"):
         names = {variable.name for variable in getattr(extended, kind)}

@@ -27,26 +27,28 @@ with quiet_import():
     from pytensor.graph.fg import FunctionGraph
     from pytensor.link.jax.dispatch import jax_funcify
 
-# So many draws go through one call of a function that is mapped over them.
+# Number of draws in each call of a function that is mapped over draws.
 DRAWS_AT_ONCE = 100
-# The chains already fill the cores, and passing a gradient's small steps between threads slows it by half.
+# XLA options for one thread. The chains already use every core, and spreading a gradient's small operations over
+# threads slows it by half.
 _ONE_THREAD: dict[str, str | bool] = {
     "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
     "xla_cpu_multi_thread_eigen": False,
     "xla_cpu_experimental_ynn_fusion_type": "",
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
 }
-# A graph with many effects has hundreds of small steps. Under this preset its gradient takes a fifth less time.
+# A graph with many random effects has hundreds of small operations. This preset cuts its gradient's time by a fifth.
 _MANY_STEPS = {"xla_cpu_opt_preset": "CPU_OPT_PRESET_FAST_COMPILE"}
-# JAX's usual device hands each call to another thread, which takes as long as a small model's gradient.
+# A synchronous device. The default one dispatches each call to another thread, which takes as long as a small model's
+# gradient.
 _DEVICE = make_cpu_client(asynchronous=False).devices()[0]
 _own_work = threading.local()
 
 
 def _postpone_pytensors_precision() -> None:
-    """Importing PyTensor's converter sets all of JAX's precision. Put that off until the user converts a graph.
+    """Importing PyTensor's JAX converter sets JAX's global precision. Defer that until the user converts a graph.
 
-    Only undoing the switch would leave the user's own PyMC models on JAX in single precision.
+    Simply reverting the setting would make the user's own PyMC models run on JAX in single precision.
     """
     pytensors_precision = jax.config.jax_enable_x64
     jax.config.update("jax_enable_x64", _USERS_PRECISION)
@@ -66,7 +68,7 @@ if not _PYTENSOR_HAD_SET_PRECISION:
 
 @contextmanager
 def _own_settings() -> Iterator[None]:
-    """Set JAX for this thread alone."""
+    """Use double precision and our own CPU device, in this thread only."""
     with jax.enable_x64(True), jax.default_device(_DEVICE):
         _own_work.is_running = True
         try:
@@ -84,7 +86,7 @@ def compile_density(position: Tensor, log_density: Tensor, mode: "pytensor.compi
         converted = jax_funcify(graph)
 
         def value_then_gradient(at: Tensor) -> Tensor:
-            # Each array that comes back to NumPy costs as much as a small model's arithmetic.
+            # Return a single array, since each transfer to NumPy costs as much as a small model's arithmetic.
             return jax.numpy.append(*jax.value_and_grad(lambda moved: converted(moved)[0])(at))
 
         lowered = jax.jit(value_then_gradient).lower(jax.ShapeDtypeStruct(position.type.shape, float))
@@ -126,7 +128,7 @@ class _JaxOperations(Operations):
         return jax.ops.segment_sum(values, group, int(n_groups))
 
     def repeat(self, count: int, step: Callable[[Tensor, Tensor], Tensor], state: Tensor) -> Tensor:
-        # The step is compiled once, and not once for each turn.
+        # The loop's body is compiled once, instead of being unrolled.
         return jax.lax.fori_loop(0, count, step, state)
 
 
@@ -147,13 +149,13 @@ def _unstandardise_in_jax(op: UnstandardiseOp, **_: object) -> Callable[[Tensor,
 
 
 def at_every_draw(function: Callable[[Operations, Values], Tensor], kept: KeptDraws, update: Update) -> Array:
-    """Return a function that is written against `Operations`, for each draw along the first axis."""
+    """Evaluate a function written in terms of `Operations` at every draw, with draws along the first axis."""
     total = n_draws(kept)
     found = []
     with _own_settings():
         for_block = jax.jit(lambda block: jax.lax.map(lambda draw: function(_JaxOperations(), draw), block))
         for start in range(0, total, DRAWS_AT_ONCE):
-            # The last block is filled up with repeats, since another length would be compiled again.
+            # The last block is padded with repeats, since a different length would trigger another compilation.
             numbers = np.arange(start, start + DRAWS_AT_ONCE) % total
             found.append(np.asarray(for_block({name: draws[numbers] for name, draws in kept.items()})))
             update(start)

@@ -19,7 +19,7 @@ with quiet_import():
     import nutpie
     from nutpie.compiled_pyfunc import from_pyfunc
 
-# Low-rank adaptation learns correlations from the draws, which are too few for it in more dimensions than this.
+# Largest dimension for low-rank mass-matrix adaptation. Above it, there are too few draws to estimate correlations.
 MOST_LOW_RANK_DIMENSIONS = 150
 SECONDS_BETWEEN_REPORTS = 0.1
 # Counting divergences copies the whole trace, so it is done less often.
@@ -35,7 +35,7 @@ _STATISTICS = {
     "mean_tree_accept": "acceptance_rate",
 }
 
-# Takes the steps done by all chains, and the divergences since tuning.
+# A progress callback. It takes the iterations done by all chains, and the number of divergences after tuning.
 Report = Callable[[int, int], None]
 
 
@@ -48,7 +48,7 @@ class Run:
 
 
 class _VisitedPoints:
-    """The points that the chains visit. nutpie's trace holds only their numbers, so it is cheap to inspect."""
+    """The chains' draws, stored here by index. nutpie's trace holds only the indices, so it is cheap to inspect."""
 
     def __init__(self, tune: int) -> None:
         self._tune = tune
@@ -56,7 +56,7 @@ class _VisitedPoints:
         self.points: dict[int, Array | None] = {}
 
     def recorder(self, *_seeds: int) -> Callable[[Array], dict[str, Array]]:
-        """Return what one chain calls at each draw."""
+        """Return the callback that records one chain's draws."""
         own_steps = itertools.count()
 
         def record(point: Array) -> dict[str, Array]:

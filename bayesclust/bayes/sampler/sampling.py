@@ -24,9 +24,10 @@ from bayesclust.bayes.settings import Backend, SamplerSettings
 from bayesclust.bayes.tensors import graph_work, pm
 from frequentist.arrays import Array
 
-# A grid that proves too coarse is refined, and sampled again, until so many runs have been made.
+# Maximum number of runs. If a run shows the integration grid to be too coarse, it is refined and the run repeated.
 MAX_RUNS = 3
-# Before the first, the grid is tried at so many draws of the normal approximation, with this share of its spread.
+# Before the first run, the grid is checked at this many draws of the Laplace approximation, with its sds multiplied by
+# `TRIAL_SPREAD`.
 TRIAL_DRAWS = 100
 TRIAL_SPREAD = 0.7
 _BACKENDS: list[Backend] = ["jax", "numba"]
@@ -39,11 +40,11 @@ class Trace(Generic[Data]):
     Attributes
     ----------
     counterpart
-        As it was last sampled, with any finer grid.
+        The counterpart of the last run, with any refined grid.
     pymc_model
         The user's extension of its model, if that is what was sampled.
     kept
-        The values that its likelihood reads.
+        Draws of the parameters on which its likelihood depends.
     free, log_prior
         The model's own free variables; and the log prior density of each free variable but the `EFFECTS`, and
         of whatever else the user added.
@@ -54,7 +55,7 @@ class Trace(Generic[Data]):
     statistics
         ArviZ's ``sample_stats``.
     seconds
-        Spent to ``compile`` and to ``sample``.
+        The time taken to ``compile`` and to ``sample``.
     """
 
     counterpart: Counterpart[Data]
@@ -87,8 +88,8 @@ def sample(
     cores: int | None,
     progress: bool,
 ) -> Trace[Data]:
-    """Sample, and sample again if the draws show that the counterpart must be made more exact."""
-    # A PyMC model may hold the counterpart, and must not change with what is sampled.
+    """Sample, and sample again if the draws show that the numerical integration must be refined."""
+    # Refine a copy, since a user's PyMC model may refer to the counterpart and must not change.
     counterpart = copy.copy(counterpart)
     if pymc_model is not None:
         pymc_model = extension.fixed_copy(counterpart.model().model, pymc_model)
@@ -127,7 +128,7 @@ def _reporter(update: Update, again: str) -> nuts.Report:
 
 
 class Target(Generic[Data]):
-    """A PyMC model, compiled, with a place to start."""
+    """The target distribution: a compiled PyMC model with its starting values."""
 
     def __init__(self, counterpart: Counterpart[Data], pymc_model: "pm.Model | None", backend: Backend) -> None:
         self._counterpart = counterpart
@@ -147,7 +148,7 @@ class Target(Generic[Data]):
             self._density = density_of_model(model, self._layout, backend)
 
     def _starting_point(self) -> dict[str, Array]:
-        """Return the counterpart's start, but for values that a named prior rules out."""
+        """Return the counterpart's starting values, except those outside the support of a named prior."""
         model = self._built.model
         given = {
             name: value for name, value in self._start.values.items() if model.named_vars.get(name) in model.free_RVs
@@ -180,7 +181,7 @@ class Target(Generic[Data]):
 
     @cached_property
     def _evaluator(self) -> evaluation.Evaluator[tuple[str, str]]:
-        """Gives every value that a trace holds, by its group and its name."""
+        """The evaluator of every value in a trace, keyed by group and name."""
         model = self._built.model
         own_names = self._own.model.named_vars
         with_prior = [variable for variable in model.free_RVs if variable.name != EFFECTS]
@@ -203,7 +204,7 @@ class Target(Generic[Data]):
         return by_group
 
     def kept_near(self, approximation: Approximation) -> KeptDraws:
-        """Return kept values well inside the approximation, whose tails may be longer than the posterior's."""
+        """Return draws from a narrowed Laplace approximation, whose own tails may be heavier than the posterior's."""
         standard = np.random.default_rng(0).standard_normal((TRIAL_DRAWS, len(self._layout)))
         return self._values_at(approximation.position(TRIAL_SPREAD * standard))["kept"]
 

@@ -1,7 +1,7 @@
 """Each subject's likelihood with their effects integrated out, which is what LOO leaves out.
 
-`AboutModes` is accurate, and too slow for thousands of draws. `by_reparameterisation` puts a small rule where the pilot fit
-expects the effects. Its nodes move smoothly with the parameters, so a subject's error is nearly the same at every
+`AboutModes` is accurate, and too slow for thousands of draws. `by_reparameterisation` puts a small rule where the pilot
+fit expects the effects. Its nodes move smoothly with the parameters, so a subject's error is nearly the same at every
 draw, and a few accurate values remove it.
 """
 

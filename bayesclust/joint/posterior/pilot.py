@@ -53,7 +53,7 @@ class Reparameterisation:
 
 @dataclass(frozen=True)
 class Pilot:
-    """Rough `parameters`, each subject's mean `effects` (effects, subjects) under them, and the `reparameterisation`."""
+    """Rough `parameters`, each subject's mean `effects` (effects, subjects) under them, and a `reparameterisation`."""
 
     parameters: Parameters
     effects: Array

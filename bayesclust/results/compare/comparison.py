@@ -186,7 +186,7 @@ class Comparison(display.Shown):
         recorded = [stored_unit_orders(result._state) for result in results]
         if all(recorded):
             return paired(recorded)
-        # A file that does not say how its units stand has them in the order of the data that were sampled.
+        # A file without stored unit orders has its units in the order of the data that were sampled.
         known = [unit_orders for unit_orders in (result._unit_orders() for result in results) if unit_orders]
         has_same_rows = side_by_side.have_same_rows({name: self._reports[name] for name in posteriors})
         if not has_same_rows or (known and paired(known) is None):
@@ -235,7 +235,7 @@ class Comparison(display.Shown):
         exponentiate: bool = True,
         ax: "GivenAxes" = None,
     ) -> "Figure":
-        """Plot every method's estimates as a forest, with their numbers beside them. Like quantities share an axis.
+        """Plot every method's estimates as a forest, with their numbers beside them. Rows on one scale share an axis.
 
         Parameters
         ----------

@@ -1,1 +1,1 @@
-"""The file of a saved result: what it holds, what it shows without the data, and how it is locked."""
+"""The file of a saved result: its contents, the part readable without the data, and its encryption."""

@@ -1,7 +1,7 @@
-"""How a file shows that it is undamaged.
+"""The checksums that detect a damaged file.
 
 From format 2, the root's attribute ``bayesclust_checksum`` lists the file's variables, and holds the SHA-256 of their
-contents and of the header. It is of what the file says and not of its bytes, which HDF5 is free to move.
+contents and of the header. It covers the values and not the raw bytes, which HDF5 may rearrange.
 
 A file of format 1 may instead end in a seal: a mark, and the SHA-256 of all the bytes before it. HDF5 cuts that off
 whenever it opens the file for writing.
@@ -26,7 +26,7 @@ _READING_ATTRIBUTES = ("dtype", "units", "calendar", "coordinates", "_FillValue"
 
 
 class DamageError(Exception):
-    """A file does not fit its checksum."""
+    """A file does not match its checksum."""
 
 
 def add_checksum(content: IO[bytes]) -> None:
@@ -81,7 +81,7 @@ def require_sound_heaps(content: bytes) -> None:
 
 
 def has_seal(content: bytes) -> bool:
-    """Return whether a file ends in a seal, and raise if the seal does not fit the rest."""
+    """Return whether a file ends in a seal, and raise if the seal does not match the rest."""
     seal = content[-_SEAL_SIZE:]
     if not seal.startswith(_SEAL_MARK):
         return False

@@ -5,7 +5,7 @@ a synthetic-IV one, from the standard library's primitives:
 
     tag = HMAC-SHA-256(key, content),  locked = tag, content XOR SHAKE-256(key, tag).
 
-The tag keeps two results of one model from sharing a stream, and tells a wrong key from the right one.
+The tag gives two results of one model different keystreams, and detects a wrong key.
 """
 
 import hashlib
@@ -30,7 +30,7 @@ def unlock(locked: bytes, fingerprint: str) -> bytes | None:
 
 
 def secret_order(count: int, fingerprint: str) -> list[int]:
-    """Return a shuffle of `count` places that cannot be repeated without the fingerprint."""
+    """Return a permutation of ``range(count)`` that cannot be reproduced without the fingerprint."""
     key = _key("order", fingerprint)
     return sorted(range(count), key=lambda place: hmac.digest(key, str(place).encode(), "sha256"))
 

@@ -1,7 +1,7 @@
-"""Taking ids, and values from rows, out of a message that is to be written to a file.
+"""Redacting ids and individual data values from a message that is to be written to a file.
 
-No message marks what it quotes. Every quoted text and every number is taken out unless it is plainly harmless, so a
-message that is new, or that an earlier release wrote, is safe too.
+Messages do not mark which parts come from the data. So every quoted string and every number is redacted unless it
+matches a known harmless pattern, which also covers new messages and those of earlier releases.
 """
 
 import re
@@ -27,7 +27,7 @@ _SUMMARIES = [
     rf"(?:R-hat reaches|ESS falls to|E-BFMI falls to) {_NUMBER}, (?:above|below) {_NUMBER}",
     rf"(?:\bchain|log densities are within|target_accept= toward|at depth) {_NUMBER}",
 ]
-# As Python writes text. An apostrophe follows a word or a bracket.
+# A string literal as `repr` writes it. A quote that follows a word or a bracket is an apostrophe.
 _QUOTED = r"""(?<![\w)])b?(?:'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*")"""
 _OPTION = r"[a-z_]+='[a-z-]+'"
 _COLUMN = rf"\bColumn {_QUOTED}"
@@ -36,7 +36,7 @@ _MASKS_IN_A_ROW = re.compile(rf"{re.escape(MASK)}(?:, {re.escape(MASK)})+")
 
 
 def masked(message: str, *, names: Iterable[str] = (), times: Iterable[float] = ()) -> str:
-    """Return a message with only its words, its counts and shares, and the `names` and `times` that are no secret."""
+    """Redact a message, keeping its words, its counts and percentages, and these public `names` and `times`."""
     names = set(names)
     harmless = [*_SUMMARIES, _OPTION, _COLUMN, any_of(map(repr, names))]
     # A name such as x1 may stand unquoted. A level such as 1 may not, since an id looks the same.

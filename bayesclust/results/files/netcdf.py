@@ -47,7 +47,7 @@ _LOCKED = "locked"
 
 
 def write(record: Record, path: str | os.PathLike[str], *, data: bool = False) -> None:
-    """Write beside the target and then rename, so that the path holds the old file or the whole new one."""
+    """Write atomically: to a temporary file beside the target, which is then renamed."""
     target = path_to_write("path", path)
     if data and record.locked is not None:
         raise DataError(
@@ -59,7 +59,7 @@ def write(record: Record, path: str | os.PathLike[str], *, data: bool = False) -
 
 
 def _locked(record: Record) -> Record:
-    """Return the open part of a whole record, holding the rest. What belongs to single units is in neither."""
+    """Return a record's open part, with the whole record encrypted inside. Neither has any unit-level data."""
     assert record.fingerprint is not None
     groups = None if record.groups is None else record.groups.without_patients()
     kept = replace(record, state=without_unit_orders(record.state), groups=groups)

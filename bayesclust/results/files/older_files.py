@@ -1,4 +1,4 @@
-"""What the files of versions 1.0.0 and 1.1.0 state in another form, or leave to be worked out."""
+"""Reading the fields that files of versions 1.0.0 and 1.1.0 store in another form, or omit."""
 
 import re
 from collections.abc import Mapping
@@ -19,7 +19,7 @@ _BY_LAW = {
 # As in "carrier (46%), Logistic(); ".
 _SUBGROUP_AND_LAW = re.compile(r"(.*?) \(\d+%\), (\w+\(.*?\)); ")
 _LOCATION = re.compile(r"(, )?location=[^,)]+")
-# Those versions held an association unidentified if its effect's sd was nearer to zero than this, in errors.
+# Those versions called an association unidentified if its effect's sd was within this many standard errors of zero.
 _LEAST_SD_DISTANCE = 0.5
 
 

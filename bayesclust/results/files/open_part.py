@@ -1,8 +1,8 @@
-"""What a default file shows to someone who does not have the data.
+"""The unencrypted part of a default file, which can be read without the data.
 
-It is built from lists of what may be shown, so whatever is added to a result is not shown until it is listed here.
-Parameters, their covariance and the model's choices never are. A step baseline's jump gives away the covariates of the
-person whose event it is, and boundary knots are the most extreme people's values.
+It is built from allow-lists, so anything added to a result stays hidden until it is listed here. Parameters, their
+covariance and the model's choices are always hidden: a step baseline's jump discloses the covariates of the person with
+that event, and boundary knots are individuals' extreme values.
 """
 
 import re
@@ -26,7 +26,7 @@ from bayesclust.results.quantity import Quantity, stack, visible, with_minimal_r
 from bayesclust.results.state import State
 from frequentist.arrays import Array
 
-# The log density is not among them: at each of thousands of draws, it is an exact equation in the rows.
+# The log density is excluded: each of thousands of draws would give an exact equation in the individual data.
 OPEN_STATISTICS = ("diverging", "energy", "step_size", "n_steps", "tree_depth", "acceptance_rate")
 OPEN_DIMENSIONS = ("chain", "draw", "cause", "time", "event_type", "study", "subgroup", "at")
 _SEE_THE_REST = " (model.load gives this warning in full.)"
@@ -66,13 +66,14 @@ def open_part(record: Record, fingerprint: str) -> Record:
 
 
 def _open_quantities(record: Record, hidden: list[str], fingerprint: str) -> tuple[Quantity, Quantity]:
-    """Return the summary and the curves, with draws that say no more than their own joint law."""
+    """Return the summary and the curves, with draws that disclose only their joint distribution."""
     values = np.hstack([record.summary.values, record.curves.values])
     values[:, np.flatnonzero(record.summary.keys["term"].isin(hidden))] = np.nan
     if record.state.kind == "fit":
         values = with_minimal_root(values)
     elif record.state.kind == "bootstrap":
-        # A seed says who is in each resample, and a regression of the replicates on that gives each person's influence.
+        # Shuffle the replicates. The seed determines who is in each resample, and regressing the replicates on that
+        # would give each person's influence.
         values = np.vstack([values[:1], values[1:][secret_order(len(values) - 1, fingerprint)]])
     of_summary, of_curves = np.split(values, [len(record.summary)], axis=1)
     return replace(record.summary, values=of_summary), replace(record.curves, values=of_curves)
@@ -83,7 +84,7 @@ def _placeholders(labels: list[str]) -> dict[str, str]:
 
 
 def _renaming(singletons: Singletons) -> Callable[[str], str]:
-    """Return the function that takes the lone levels' labels out of the coefficients' names in a text."""
+    """Return a function that replaces singleton levels' labels by placeholders, in any coefficient names in a text."""
     placeholders = {
         f"{variable}[{coding}{label}]": f"{variable}[{coding}{placeholder}]"
         for variable, labels in singletons.levels.items()
@@ -95,7 +96,7 @@ def _renaming(singletons: Singletons) -> Callable[[str], str]:
 
 
 def _each_text(value: Json, change: Callable[[str], str]) -> Json:
-    """Return JSON with each of its texts changed, keys too."""
+    """Apply `change` to every string in a JSON value, including the keys."""
     if isinstance(value, str):
         return change(value)
     if isinstance(value, dict):
@@ -106,7 +107,7 @@ def _each_text(value: Json, change: Callable[[str], str]) -> Json:
 
 
 def _open_design(design: Json, singletons: Singletons) -> Json:
-    """A factor with a lone level loses all its counts, since the other levels' would leave that one's."""
+    """Redact a described design. A factor with a singleton level loses all counts, or subtraction would reveal it."""
     factors = dict(design["factors"])
     for variable in factors.keys() & singletons.levels.keys():
         placeholders = _placeholders(singletons.levels[variable])
@@ -125,7 +126,7 @@ def _open_facts(facts: Facts, hidden: list[str]) -> Facts:
     """Return the facts that a result reads without its model."""
     df = facts.df
     if df is not None:
-        # A contrast is of the parameters, and holds the scale of its term's column.
+        # A contrast's weights disclose the scale of its term's column.
         df = replace(df, terms=[replace(term, contrast=[]) for term in df.terms])
     priors = facts.priors
     if priors:
@@ -169,7 +170,7 @@ def _note_of(hidden: list[str]) -> tuple[FitWarning, ...]:
 
 
 def _open_groups(record: Record, groups: Groups, hidden: list[str]) -> Groups:
-    """Return the draws that belong to the whole population, and the sampler's statistics."""
+    """Return the draws of population-level quantities, and the sampler's statistics."""
     posterior = groups.posterior
     names = [name for name, variable in posterior.data_vars.items() if _is_population_level(variable)]
     others = {name: group for name, group in groups.others.items() if name == "log_prior"}
@@ -185,5 +186,5 @@ def _open_groups(record: Record, groups: Groups, hidden: list[str]) -> Groups:
 
 
 def _is_population_level(variable: xr.DataArray) -> bool:
-    """A term has a dimension of its own, such as "x_time", where its labels differ from the other terms'."""
+    """Tell whether every dimension is public. A term may have its own copy of one, such as "x_time"."""
     return all(str(name).removeprefix(f"{variable.name}_") in OPEN_DIMENSIONS for name in variable.dims)

@@ -12,7 +12,7 @@ from bayesclust.results.state import State
 
 @dataclass(frozen=True)
 class About:
-    """What a comparison or a plot must know of a result's model.
+    """The description of a result's model that comparisons and plots need.
 
     Attributes
     ----------
@@ -21,7 +21,7 @@ class About:
     estimand
         "conditional" if the coefficients hold a random effect fixed, and else "marginal".
     link
-        The link on which the model states the risk by each time, if that is its form.
+        The link function, if the model is a regression of the risk by each time; otherwise None.
     axes
         The labels of the ``time`` and ``effect`` axes.
     outcomes, endings
@@ -51,9 +51,9 @@ class Record:
     Attributes
     ----------
     fingerprint, choices
-        They let its model take it back. The open part of a default file has neither.
-    lone, ids
-        What must not be shown: the terms that rest on one person, and the ids that are text. No file holds `ids`.
+        What the model needs to verify and restore the result. The open part of a default file has neither.
+    singletons, ids
+        What must be hidden: the terms estimated from one person, and the ids that are text. No file holds `ids`.
     locked
         In the open part of a default file, the whole record, encrypted.
     """

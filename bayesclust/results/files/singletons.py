@@ -1,4 +1,4 @@
-"""The coefficients and levels that rest on one person or cluster, and so say something of that one."""
+"""Singletons: design columns and factor levels that occur in only one person or cluster, and so are disclosive."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -15,14 +15,14 @@ from frequentist.arrays import Array
 
 @dataclass(frozen=True)
 class Singletons:
-    """The names of such `columns` of a model's designs; and such `levels`, by the variable that has them."""
+    """The names of a model's singleton `columns`, and its singleton `levels` by variable."""
 
     columns: list[str] = field(default_factory=list)
     levels: dict[str, list[str]] = field(default_factory=dict)
 
     @classmethod
     def of(cls, encoding: Encoding) -> "Singletons":
-        """Find them in the data."""
+        """Find the singletons in the data."""
         columns = []
         levels: dict[str, list[str]] = {}
         for design in encoding.designs.values():
@@ -35,7 +35,7 @@ class Singletons:
 
     @classmethod
     def from_counts(cls, designs: Mapping[str, Json]) -> "Singletons":
-        """Find them from the counts of people in a file's described `designs`."""
+        """Find the singleton levels from the counts of people in a file's described `designs`."""
         levels = {}
         for design in designs.values():
             for variable, described in design["factors"].items():
@@ -44,10 +44,10 @@ class Singletons:
         return cls(levels=levels)
 
     def among(self, names: list[str]) -> list[str]:
-        """Return those of the coefficients' `names` that rest on one person or cluster.
+        """Return those of the coefficients' `names` that are estimated from one person or cluster.
 
-        Under treatment coding that is a lone level's own. If it has none, being the reference, or under any other
-        coding, that is every coefficient of its variable.
+        Under treatment coding, that is the singleton level's own coefficient. If the level is the reference, or under
+        any other coding, it is every coefficient of its variable.
         """
         factors = {name: set(factors_of(name)) for name in names}
         every_factor = set().union(*factors.values())
@@ -62,7 +62,7 @@ class Singletons:
 
 
 def _unit_of_rows(design: Design, encoding: Encoding) -> Array:
-    """Return the number of each row's cluster; with no clusters of its subject; and with neither its own."""
+    """Return each row's cluster number; failing that its subject number; and failing that its row number."""
     named = encoding.outcome_columns
     ids = [name for name in named.cluster or name_list(named.subject) if name in design.table.columns]
     if not ids:
@@ -75,5 +75,5 @@ def _is_one(units: Array) -> bool:
 
 
 def _counts_one_person(counts: list[Json]) -> bool:
-    """Each cause counts the same people."""
+    """Tell whether the counts total one person. Only the first cause is summed, since each has the same people."""
     return sum(count["people"] for count in counts if count["keys"]["cause"] == counts[0]["keys"]["cause"]) == 1

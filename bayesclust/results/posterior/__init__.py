@@ -1,1 +1,1 @@
-"""What a posterior adds to a result: its runs, their verdict, replicates and LOO."""
+"""What a posterior adds to a result: sampler runs, diagnostics, predictive replicates and LOO."""

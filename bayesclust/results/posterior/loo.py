@@ -19,7 +19,7 @@ def unknown_order() -> DataWarning:
 
 
 def loo_table(posteriors: Mapping[str, Groups], orders: Sequence[Array]) -> pd.DataFrame:
-    """Return a row for each posterior, best first. `orders` put the same unit at the same place in each.
+    """Return a row for each posterior, best first. `orders` match the units across the posteriors.
 
     With elpd_i each unit's log predictive density when it is left out, ``elpd = sum_i elpd_i``, and its standard
     error is ``sqrt(n var(elpd_i))``. A difference's error is that of the units' own differences.

@@ -3,8 +3,8 @@
 ArviZ pairs an observed variable with the log-likelihood of the same name, which is by cluster. So each cluster has one
 observed value: the mean of its members' follow-up times. Where the unit is a row or a subject, that is their own time.
 
-A censored unit's replicates often equal its observed time, and ArviZ 0.x counts every tie as lying below. So each value
-is moved at random, in its tenth digit.
+A censored unit's replicates often equal its observed time, and ArviZ 0.x counts every tie as lying below. So ties are
+broken at random, by a relative jitter of 1e-10.
 """
 
 from typing import TYPE_CHECKING
@@ -20,7 +20,7 @@ from frequentist.arrays import Array
 if TYPE_CHECKING:
     from bayesclust.bayes.counterpart import Counterpart, Data, KeptDraws
 
-# Replicates of every row take about 9 bytes a value.
+# Maximum number of replicated row-level values, each of which takes about 9 bytes.
 MOST_ROW_VALUES = 100_000_000
 TIE_BREAK = 1e-10
 
@@ -32,7 +32,7 @@ def _unit_means(counterpart: "Counterpart[Data]", follow_up: Array, rng: np.rand
 
 
 def _row_dimension(counterpart: "Counterpart[Data]") -> str:
-    # The rows that are units have the user's labels, which a dimension of the same name would have to share.
+    # If rows are the units, the dimension "row" has the user's labels, so this one needs another name.
     return "observation" if counterpart.unit == "row" else "row"
 
 

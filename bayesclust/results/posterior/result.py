@@ -43,17 +43,17 @@ if TYPE_CHECKING:
     from bayesclust.bayes.tensors import pm
     from bayesclust.plots.canvas import GivenAxes
 
-# A predictive check simulates this many data sets, each of at most so many rows a panel.
+# Number of data sets in a predictive check, and the maximum number of rows simulated for each panel.
 REPLICATES = 200
 REPLICATE_ROWS = 1500
 TRACED_TERMS = 5
-# ArviZ is given so many draws from the prior.
+# Number of prior draws given to ArviZ.
 PRIOR_DRAWS = 1000
 
 
 @dataclass(frozen=True)
 class _Sampled:
-    """What was sampled, which neither a file nor a pickle holds: the counterpart, and any user's extension of it."""
+    """The sampled counterpart, and any user's extension of its model. Neither is saved or pickled."""
 
     counterpart: "Counterpart"
     pymc_model: "pm.Model | None"
@@ -83,15 +83,15 @@ class Posterior(ModelResult[E]):
         """Return draws of the first random effect's sd, in the user's units."""
 
     def _effect_mixture(self) -> EffectMixture:
-        """Return the law of that effect over its sd."""
+        """Return the distribution of the first random effect divided by its sd."""
         return EffectMixture.of(self._draws.arrays)
 
     @abstractmethod
     def _replicate_risk(self, draws: Draws, rows: Array, grid: Array, rng: np.random.Generator) -> Array:
-        """Return (draws, rows, times) of the risk in a new data set like the observed `rows`, if plainly censored."""
+        """Return the risks (draws, rows, times) in a replicate of these `rows`, for simple right-censored data."""
 
     def _also_monitored(self) -> list[Quantity]:
-        """Return what the verdict must cover beside the summary and the smooths."""
+        """Return the quantities that the diagnostics cover besides the summary and the smooths."""
         return []
 
     @classmethod
@@ -106,7 +106,7 @@ class Posterior(ModelResult[E]):
     def _from_trace(
         cls, encoding: E, trace: "Trace[Data]", checks: Sequence[Check], raised: tuple[FitWarning, ...], progress: bool
     ) -> Self:
-        """Return a finished run with its labelled draws and its verdict, and raise the warnings not yet `raised`."""
+        """Build a posterior from a finished run, with its diagnostics, and issue the warnings not yet `raised`."""
         run = UncheckedRun.of(trace, progress)
         facts = replace(run.state.facts, checks=rows_of(checks))
         run = replace(run, state=replace(run.state, facts=facts))
@@ -117,7 +117,7 @@ class Posterior(ModelResult[E]):
 
     @classmethod
     def _with_diagnostics(cls, encoding: E, run: UncheckedRun, earlier_warnings: tuple[FitWarning, ...]) -> Self:
-        """Label the draws, give the verdict on them and on any variables that a user added, and raise its warnings."""
+        """Label the draws, compute their diagnostics, including any user's variables, and issue the warnings."""
         chains = run.state.sampler.chains
         monitored = cls(encoding, run.state)._monitored()
         added = run.groups.posterior
@@ -137,7 +137,7 @@ class Posterior(ModelResult[E]):
 
     @cached_property
     def _sampled(self) -> _Sampled:
-        """Build the counterpart again, as exact as it was for these draws."""
+        """Rebuild the counterpart, with the numerical integration that was used for these draws."""
         counterpart = self._counterpart_for(self._encoding, self._state.assumptions)
         facts = self._state.facts
         counterpart.restore(counterpart.kept_values(self._state.parameters), facts.nodes, facts.half_width)
@@ -148,7 +148,7 @@ class Posterior(ModelResult[E]):
 
     @public_call
     def extend(self, draws: int = 1000, *, cores: int | None = None, progress: bool = True) -> Self:
-        """Add draws to each chain, and judge them all again. The posterior itself changes.
+        """Add draws to each chain, and recompute the diagnostics. The posterior is changed in place.
 
         The earlier draws are kept. The new ones come from a run with its own tuning, whose seed follows from the first.
 
@@ -205,10 +205,10 @@ class Posterior(ModelResult[E]):
         return self._state.facts.added is not None and self._sampled.pymc_model is None
 
     def _monitored(self) -> Quantity:
-        """Return everything that the verdict covers and ``idata`` holds."""
+        """Return every quantity that the diagnostics cover and ``idata`` holds."""
         monitored = [self._summary(), self._curves(), *self._also_monitored()]
         if self._effect_law == "dp":
-            # The components can swap labels, so the law is monitored through its distribution function.
+            # The mixture is subject to label switching, so it is monitored through its distribution function.
             at = np.array([-1.0, 0.0, 1.0])
             keys = pd.DataFrame({"term": "effect_cdf", "at": at})
             monitored.append(self._draws.quantity(keys, EffectMixture.of(self._draws.arrays).cdf(at)))
@@ -324,7 +324,7 @@ class Posterior(ModelResult[E]):
         assert groups is not None
         if groups.pointwise.is_known:
             return cls(encoding, record.state, groups)
-        # A posterior of its own computes them, since `extend` changes the one that is returned.
+        # A separate Posterior object computes the log-likelihoods, since `extend` changes the returned one in place.
         pointwise = Pointwise(groups.unit, cls(encoding, record.state, groups)._pointwise_again)
         return cls(
             encoding, with_unit_orders(record.state, unit_orders_of(encoding)), replace(groups, pointwise=pointwise)
@@ -354,7 +354,7 @@ class Posterior(ModelResult[E]):
         return replace(self._record(), groups=replace(self._groups, others={**self._groups.others, **checking}))
 
     def _stored_places(self) -> Array:
-        """Return where each of the model's units is in the log-likelihood, which may have another order."""
+        """Return each unit's index in the stored log-likelihood, whose order may differ from the model's."""
         places = np.arange(len(self._encoding.unit_labels))
         orders = paired([unit_orders_of(self._encoding), stored_unit_orders(self._state)])
         if orders is not None:
@@ -579,7 +579,7 @@ class Posterior(ModelResult[E]):
         return plot_over_observed(grid, found, self._label, f"{stage} predictive, 95%", names, markers, ax=ax)
 
     def _marker_checks(self, by: str | None, rng: np.random.Generator) -> list[MarkerCheck]:
-        """Return the check of each repeated marker, in a model that has any."""
+        """Return the predictive check of each longitudinal marker, in a model that has any."""
         return []
 
     def _kept_for_replicates(self) -> "KeptDraws":
@@ -601,8 +601,8 @@ class Posterior(ModelResult[E]):
     def _replicated_estimates(self, panels: list[Panel], grid: Array, rng: np.random.Generator) -> list[Array]:
         """Return each panel's nonparametric estimate in replicates that are observed as the data were.
 
-        Under delayed entry, or between visits, that estimate is not of the rows' average risk, so only like can be set
-        against like. Each array is (replicates, times).
+        Under delayed entry or interval censoring, that estimator does not estimate the rows' average risk, so the same
+        estimator is applied to the data and to each replicate. Each array is (replicates, times).
         """
         counterpart = self._sampled.counterpart
         kept = self._kept_for_replicates()

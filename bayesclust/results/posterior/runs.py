@@ -1,4 +1,4 @@
-"""What a run of the sampler leaves in a posterior, and how a further run is joined to it."""
+"""Converting a run of the sampler to a posterior's state, and appending a further run."""
 
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, replace
@@ -23,12 +23,12 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class UncheckedRun:
-    """Draws that are not yet judged.
+    """A run of the sampler, before its convergence diagnostics are computed.
 
     Attributes
     ----------
     state
-        With no verdict, and no warnings.
+        The result's state, without diagnostics or warnings.
     groups
         Its ``posterior`` holds only the variables that a user added.
     warnings
@@ -65,7 +65,7 @@ class UncheckedRun:
         return cls(state, groups, counterpart.sampling_warnings(trace.kept))
 
     def after(self, state: State, groups: Groups, places: Array) -> "UncheckedRun":
-        """Return these draws at the end of an earlier posterior's chains. It holds each of our units at `places`."""
+        """Append these draws to an earlier posterior's chains. `places` is each of our units' index in that one."""
         chains = state.sampler.chains
         parameters = {
             name: _joined(draws, self.state.parameters[name], chains) for name, draws in state.parameters.items()
@@ -92,7 +92,7 @@ class UncheckedRun:
 
 
 def grid_facts(counterpart: "Counterpart[Data]") -> Facts:
-    """Return what a result must know of the grid of a random effect, to sum over it again."""
+    """Return the size of the random effect's integration grid, which a result needs to rebuild it."""
     return Facts(nodes=counterpart.n_grid_nodes, half_width=counterpart.grid_half_width)
 
 

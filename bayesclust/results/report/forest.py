@@ -1,4 +1,4 @@
-"""A report's lines as the strips of a forest plot. Like quantities share a strip, and so an axis."""
+"""A report's lines as a forest plot, with a strip and an axis for each scale of measurement."""
 
 from collections.abc import Hashable
 from typing import TYPE_CHECKING
@@ -24,7 +24,7 @@ def _is_of_hazard(line: Line) -> bool:
 
 
 def _axis_key(line: Line) -> tuple[Hashable, ...]:
-    """Return what is the same for lines that can share an axis. Each marker is in its own units."""
+    """Return a key that is equal for lines that can share an axis. Each marker has its own units."""
     measure = line.estimates["measure"].iloc[0]
     is_of_hazard = _is_of_hazard(line)
     marker = None if is_of_hazard or measure == "correlation" else line.keys.get("marker")
@@ -54,7 +54,7 @@ def draw_forest(report: Report, ax: "GivenAxes") -> "Figure":
             name = f"{line.name} at {line.level}"
         keys = {key: value for key, value in line.keys.items() if key not in ("at", "reference")}
         if _is_of_hazard(line):
-            # The axis says that.
+            # The axis label already names the part.
             del keys["part"]
         label = key_label(keys | {"term": name}, width=None, time_name=first.axes["time"])
         estimates = line.estimates.to_dict("records")

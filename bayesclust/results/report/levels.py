@@ -15,12 +15,12 @@ Keys = Mapping[str, Json]
 
 @dataclass(frozen=True)
 class Counted:
-    """The rows of a design for a time to event.
+    """The subjects and events in the rows of a survival design, for the counts in a table.
 
     Attributes
     ----------
     person, cause : (rows,)
-        Whose each row is; and how it ends, from 1 for an event of the first of the `causes`.
+        Each row's subject, and its event: 0 if censored, or else its number among the `causes`, from 1.
     causes
         The causes' keys in a table.
     cells
@@ -46,7 +46,7 @@ class Counted:
 
 
 def describe_design(design: Design, counted: Counted | None) -> Json:
-    """Return a design's counts, the levels of each main effect with their own, and every factor's reference.
+    """Return a design's counts, the levels of each main effect with their counts, and every factor's reference.
 
     A level's ``column`` is the name of its coefficient, and is None for the reference.
     """
@@ -73,7 +73,7 @@ def counts_cell(counts: Sequence[Json], keys: Keys) -> str:
     given = {name: value for name, value in keys.items() if not pd.isna(value)}
     if "subgroup" in given:
         return ""
-    # A difference from another event type or study rests on the rows of both.
+    # A difference from another event type or study is estimated from the rows of both.
     own = [
         count
         for count in counts

@@ -19,7 +19,7 @@ from bayesclust.results.terms import Scope, rows_named
 
 # The keys that split a term into several coefficients, each of which has the term's levels.
 _CELL_KEYS = ["part", "marker", "cause", "event_type", "versus", "study", "subgroup"]
-# An association with none of these in it is with a random effect itself.
+# An association term with none of these is an association with a random effect, and not with a trajectory.
 _TRAJECTORIES = ("value(", "slope(", "area(")
 # A column of sum, Helmert, difference or polynomial contrasts.
 _OTHER_CODING = re.compile(r"[SHD]\.|\.[LQC]$|\^\d+$")
@@ -38,7 +38,7 @@ class Line:
     counts
         Its events and people, as text.
     estimates
-        Each method's row of the lined-up table. A reference level has each method's first, for its measure.
+        Each method's row of the long table. A reference level holds each method's first row, to give its measure.
     """
 
     keys: Mapping[str, Json]
@@ -112,7 +112,7 @@ def _at_times(table: pd.DataFrame, times: Numbers | None) -> pd.DataFrame:
 
 
 def _by_reference(rows: pd.DataFrame, results: Mapping[str, Reported]) -> list[tuple[pd.DataFrame, Json]]:
-    """Split a term's rows by the level that their results compare with, since only like can share a line.
+    """Split a term's rows by their results' reference level, since a line can show only one comparison.
 
     Each part comes with the description of its design. The counts in that are those of its first result.
     """
@@ -122,7 +122,7 @@ def _by_reference(rows: pd.DataFrame, results: Mapping[str, Reported]) -> list[t
         name: result.about.designs.get(design_of[name], {}) for name, result in results.items() if name in design_of
     }
     references = {method: reference_of(design, term) for method, design in designs.items()}
-    # A file from version 1.0.0 does not say, and is taken to agree.
+    # A file from version 1.0.0 does not record its reference level, and is assumed to agree.
     first_known = next((reference for reference in references.values() if reference is not None), None)
     alike: dict[str | None, list[str]] = {}
     for method, reference in references.items():

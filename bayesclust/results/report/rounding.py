@@ -4,12 +4,12 @@ import numpy as np
 
 USUAL_DECIMALS = 2
 MOST_DECIMALS = 8
-# From here up a number is written with an exponent.
+# Numbers at least this large are written with an exponent.
 TOO_LONG = 1e6
 
 
 def with_interval(estimate: float, lower: float, upper: float, *, digits: int | None, is_ratio: bool) -> str:
-    """Return "0.36 (0.20, 0.65)". With no `digits` there are two decimals, or as many more as tell the three apart."""
+    """Return "0.36 (0.20, 0.65)". By default with two decimals, or more if needed to distinguish the three."""
     if np.isnan(estimate):
         return "no estimate"
     decimals = _decimals_needed(estimate, lower, upper, is_ratio) if digits is None else digits
@@ -40,7 +40,7 @@ def _rounded(value: float, decimals: int, is_ratio: bool) -> str:
 
 
 def p_value(value: float, *, is_bound: bool = False) -> str:
-    """Return two decimals, or three below 0.1, where the third can matter. Of a bound, say that p is under it."""
+    """Return two decimals, or three below 0.1, where the third can matter. An upper bound is shown with "<"."""
     if np.isnan(value):
         return ""
     if value < 0.001:

@@ -13,7 +13,7 @@ from bayesclust.results.quantity import Quantity, join_keys, stack, visible
 from bayesclust.results.ratios import exponentiated
 from bayesclust.results.report.levels import reference_of
 
-# Estimates that agree at every time to this many parts are one estimate.
+# Relative tolerance within which an estimate counts as constant in time.
 CONSTANT_TOLERANCE = 1e-7
 _VALUES = ["method", "estimand", "measure", "estimate", "se", "lower", "upper", "p_value"]
 _HIDDEN_KEYS = ["_term", "_design"]
@@ -120,7 +120,7 @@ def have_same_rows(reports: Mapping[str, Reported]) -> bool:
     """Tell whether the results are all of the same outcomes."""
     abouts = [report.about for report in reports.values()]
     if len({about.model for about in abouts}) > 1 and all(about.link is None and about.endings for about in abouts):
-        # A joint model counts its visits too.
+        # A joint model's `outcomes` hash includes its counts of visits, so compare the times and events alone.
         return len({about.endings for about in abouts}) == 1
     return len({about.outcomes for about in abouts}) == 1
 

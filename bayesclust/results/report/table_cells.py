@@ -88,7 +88,7 @@ def _without_repeats(columns: list[Column]) -> list[Column]:
     for place, column in enumerate(columns, start=1):
         repeats = [row[:place] == above[:place] for row, above in zip(rows, [(), *rows])]
         cells = ["" if is_repeat else cell for cell, is_repeat in zip(column.cells, repeats)]
-        # A blank reads as "the same", so a label that ends must be seen to.
+        # A blank reads as "same as above", so a dash marks where a section's label stops applying.
         ends = [bool(above) and not cell for cell, above in zip(column.cells, ["", *column.cells])]
         is_section = column.heading in ("Part", "Marker", "Cause")
         shown.append(Column(column.heading, ["-" if end and is_section else cell for cell, end in zip(cells, ends)]))
@@ -118,12 +118,13 @@ def _p_cell(line: Line, method: str, draws: Quantity) -> str:
     if line.is_reference or not len(own):
         return ""
     value = own["p_value"].iloc[0]
-    # With n replicates, a bootstrap's p-value is 2 / (n + 1) if none passes zero, and else twice that or more.
+    # With n replicates, a bootstrap's p-value is 2 / (n + 1) if none crosses zero, which is only an upper bound.
+    # Otherwise it is at least twice that.
     return rounding.p_value(value, is_bound=draws.kind == "bootstrap" and value < 3.5 / len(draws.values))
 
 
 def notes_of(report: Report, columns: Iterable[Column]) -> list[str]:
-    """Return what a reader of the table must be told."""
+    """Return the table's footnotes."""
     results = report.results
     first = next(iter(results.values())).about
     notes = []

@@ -16,7 +16,7 @@ _CHANCE_AUC = 0.5
 
 
 def with_comparator(predictions: pd.DataFrame, comparator: pd.DataFrame) -> pd.DataFrame:
-    """Return a long table with another's risks and folds beside its own. They must be of the same outcomes."""
+    """Add a comparator's risks and folds to a long table. Both must predict the same outcomes."""
     shared = [*(key for key in WINDOW_KEYS if key in predictions or key in comparator), "_row", "_end", "_cause"]
     if set(shared) <= set(predictions) & set(comparator):
         theirs = comparator[[*shared, "risk", "_fold"]].rename(
@@ -32,12 +32,13 @@ def with_comparator(predictions: pd.DataFrame, comparator: pd.DataFrame) -> pd.D
 
 
 def accuracy_table(predictions: pd.DataFrame, level: float, seed: int) -> pd.DataFrame:
-    """Return the scores of each window of a long table; and their differences from a rival's, if it has one."""
+    """Return the scores of each window of a long table; and their differences from a comparator's, if it has one."""
     rng = np.random.default_rng(whole_number("seed", seed, 0))
     states: dict[tuple[object, ...], dict[str, object]] = {}
     tables = []
     for window in windows_of(predictions):
-        # The same resamples serve every end and cause, so that asking for more changes none.
+        # Every horizon and cause uses the same resamples, so that a score does not depend on which others are
+        # requested.
         subjects = tuple(value for key, value in window.keys.items() if key not in ("cause", "time"))
         rng.bit_generator.state = states.setdefault(subjects, dict(rng.bit_generator.state))
         tables.append(_scores(window, rng, level))

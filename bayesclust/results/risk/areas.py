@@ -1,6 +1,6 @@
 """Values of a curve at some times, or areas under it up to them, as weighted sums over a grid.
 
-Each area has points of its own, so that it is the same whatever other areas are asked for.
+Each area has its own quadrature points, so that it does not depend on which other areas are requested.
 """
 
 from collections.abc import Sequence
@@ -11,7 +11,7 @@ import numpy as np
 from frequentist.arrays import Array
 from frequentist.survival.steps import indices_dense_at_ends
 
-# An estimate's area is taken on about the first so many times, and each draw's departure from it on the second.
+# Approximate numbers of grid points: for the area at the estimate, and for each draw's deviation from that area.
 FINE_TIMES = 2000
 COARSE_TIMES = 64
 
@@ -27,7 +27,8 @@ class Sums:
     def area(cls, knots: Array, start: float, end: float, *, of_steps: bool = False) -> "Sums":
         """Return the area from `start` to `end`.
 
-        It is exact for a curve that is straight between the `knots`; or with `of_steps`, for one that jumps at them.
+        The trapezoid rule is exact for a curve that is linear between the `knots`. With `of_steps`, the left-endpoint
+        rule is used, which is exact for a step function that jumps at them.
         """
         grid = np.union1d(knots[(knots > start) & (knots < end)], [start, end])
         widths = np.diff(grid)
@@ -49,14 +50,14 @@ class Sums:
 
 @dataclass(frozen=True)
 class Grids:
-    """The sums for a result's estimate, and those for its other draws, which may be the same."""
+    """The `fine` quadrature for the estimate, and the `coarse` one for the draws. They may be the same."""
 
     fine: Sums
     coarse: Sums
 
 
 def area_grids(event_times: Array, start: float, ends: Array, *, of_steps: bool) -> Grids:
-    """Return the grids for a curve that jumps at the `event_times`, or is smooth and moves where they are dense."""
+    """Return the grids for a step function with jumps at the `event_times`, or else for a smooth curve."""
     later = np.unique(event_times[event_times > start])
     each = [_grids_to(later, start, end, of_steps=of_steps) for end in ends.tolist()]
     return Grids(Sums.joined([own.fine for own in each]), Sums.joined([own.coarse for own in each]))

@@ -1,4 +1,4 @@
-"""Predicted risks against observed ones, in groups of like risk."""
+"""Predicted risks against observed ones, in groups of similar predicted risk."""
 
 from collections.abc import Iterator
 
@@ -10,7 +10,7 @@ from bayesclust._problems import DataWarning, warn
 from bayesclust.results.risk.windows import Window, windows_of
 from frequentist.survival.observed_risk import observed_risk
 
-# Risks that agree to so many decimals are tied, and stay in one group.
+# Risks that agree to this many decimals are tied, and stay in one group.
 TIED_DECIMALS = 10
 EVERYONE = "all"
 

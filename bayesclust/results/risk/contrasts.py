@@ -1,7 +1,7 @@
 """Differences and ratios of two predictions, for given rows or averaged over the data's.
 
-An average over thousands of rows, or an area over thousands of times, is too dear to repeat for every draw. So it is
-found in full at the estimate, and each draw departs from that by as much as it does on fewer rows and times.
+An average over thousands of rows, or an area over thousands of times, is too costly to repeat for every draw. So it is
+computed in full at the estimate, and each draw's deviation from the estimate is computed on fewer rows and times.
 """
 
 from collections.abc import Iterable, Iterator
@@ -21,20 +21,20 @@ from bayesclust.results.risk.derivatives import Derivatives, pair_root, paired_d
 from bayesclust.results.risk.risk_curves import RiskCurves
 from frequentist.arrays import Array, Span, blocks, group_sum, rows_by_group
 
-# In an average, each draw's departure is taken on as many rows as so many numbers allow. It is taken on no fewer than
-# the next so many, and on no fewer than the last so many of each stratum.
+# The subsample of rows on which an average's draws are computed: the budget in array elements that sets its size, its
+# minimum size, and its minimum size in each stratum.
 DEPARTURE_BUDGET = 2e7
 FEWEST_DEPARTURE_ROWS = 40
 FEWEST_ROWS_OF_A_STRATUM = 4
-# A posterior's estimate is found in full at so many draws.
+# Number of posterior draws at which the full computation is done.
 CENTRAL_DRAWS = 20
-# A risk this near 0 or 1 is that, but for rounding.
+# A risk within this distance of 0 or 1 is treated as exactly 0 or 1.
 ROUNDING = 1e-12
 
 
 @dataclass(frozen=True)
 class ContrastDraws:
-    """Draws of both sides, (draws, 2, cases, times). They hold jointly for the two sides of one case at one time.
+    """Draws of a prediction and its reference, (draws, 2, cases, times), joint for each case and time.
 
     Attributes
     ----------
@@ -42,7 +42,7 @@ class ContrastDraws:
     source, keys
         Each case's row in the caller's frame, and its keys on each side.
     is_not_estimable : (2, cases, times)
-        Marks what is to be missing.
+        Marks the values to report as missing.
     """
 
     values: Array
@@ -96,7 +96,10 @@ class CurvePair:
             yield ContrastDraws(values, first.source[block], keys, self._is_not_estimable(cases))
 
     def _with_strata_apart(self, values: Array, cases: Array) -> Array:
-        """Give the reference steps of its own, where it is in another stratum and the draws move all strata at once."""
+        """Make the two sides' baseline errors independent where their strata differ.
+
+        The last delta-method steps perturb all strata at once, so a reference in another stratum gets separate steps.
+        """
         first, second = self.curves
         n_steps = first.n_steps_by_stratum
         if not n_steps:
@@ -111,9 +114,10 @@ class CurvePair:
     def averaged(self, weights: sparse.csc_array, source_row: int, typical_time: float) -> ContrastDraws:
         """Return the contrast of the means over the rows, for each cause, event type and study.
 
-        `weights` is (clusters, rows): how much of each cluster has each row's covariates. `source_row` is the caller's
-        row whose values were given to everyone. The rows that stand for the rest are spread through the predictions at
-        a `typical_time`, which is not one that was asked for, so that those do not change each other's answers.
+        `weights` (clusters, rows) is each cluster's total weight with each row's covariates. `source_row` is the
+        caller's row whose values were given to everyone. The subsample for the draws is spread evenly over the
+        predictions at `typical_time`, which is chosen apart from the requested times so that no result depends on which
+        others are requested.
         """
         first, second = self.curves
         keys = first.keys
@@ -150,7 +154,7 @@ class CurvePair:
         return ContrastDraws(values, np.full(len(firsts), source_row), keys_by_side, is_not_estimable)
 
     def _draws_around(self, estimate: Array, cases: Array, shares: Array) -> Array:
-        """Return draws (draws, 2, times) that depart from an `estimate` as the mean of these `cases` does."""
+        """Return draws (draws, 2, times) centred at `estimate`, with the deviations of these `cases`' mean."""
         first = self.curves[0]
         coarse = self.grids.coarse
         parts = list(blocks(len(cases), first.cost(self.draws, len(coarse.grid)) / 4))
@@ -171,7 +175,7 @@ class CurvePair:
         return paired_draws(estimate, own, reference, first.errors.noise)
 
     def _draws_around_by_stratum(self, estimate: Array, cases: Array, shares: Array) -> Array:
-        """Do the same where some draws move all strata at once: those are summed within each, and only then squared."""
+        """As `_draws_around`, where steps perturb all strata at once. Those are summed by stratum, then squared."""
         n_steps = self.curves[0].n_steps_by_stratum
         values = self._at(self.draws, cases, self.grids.coarse)
         steps = (values[1:] - values[0]).transpose(1, 2, 0, 3) * shares[:, None, None]
@@ -185,7 +189,7 @@ class CurvePair:
 
 
 def _representatives(predictions: Array, shares: Array, stratum: Array, max_cases: int) -> tuple[Array, Array]:
-    """Return about `max_cases` cases, spread evenly through the `predictions` (2, cases) in each stratum; and their shares.
+    """Return about `max_cases` cases, sampled systematically by stratum and `predictions` (2, cases), and weights.
 
     Each stratum keeps its own share, since the errors of the strata's baselines average out.
     """
@@ -202,7 +206,7 @@ def _representatives(predictions: Array, shares: Array, stratum: Array, max_case
 
 
 def _with_covariate_noise(means: Array, influences: Array, kind: str) -> Array:
-    """Add the error of taking the data's covariates for the population's.
+    """Add the sampling error of the empirical covariate distribution, over which the means are taken.
 
     `means` is (draws, 2, ...), and `influences` is (clusters, 2, ...), whose cross-product is that error's covariance.
     If the model holds, it is independent of the parameters' own error.
@@ -214,7 +218,7 @@ def _with_covariate_noise(means: Array, influences: Array, kind: str) -> Array:
     noise = np.tensordot(np.random.default_rng(0).standard_normal((len(means), len(root))), root, 1)
     if kind == "bootstrap":
         noise[0] = 0.0
-    # Noise in proportion keeps a small risk above zero.
+    # Multiplicative noise keeps a small risk positive.
     return means * np.exp(np.divide(noise, means.mean(axis=0), out=np.zeros(noise.shape), where=means.mean(axis=0) > 0))
 
 
@@ -223,7 +227,7 @@ def contrast_table(
 ) -> pd.DataFrame:
     """Return each case's two sides, their difference and their ratio, with its source row as the index.
 
-    A side is at `upper_bound` so much, at each time.
+    `upper_bound` (times,) is the largest possible prediction: 1 for a risk, or the length of the window for an area.
     """
     tables, lacks_se, is_eventless = zip(*(_tabulate(part, draws, name, times, upper_bound, level) for part in parts))
     if np.any(lacks_se):
@@ -237,7 +241,7 @@ def contrast_table(
 def _tabulate(
     contrasted: ContrastDraws, draws: Draws, name: str, times: Array, upper_bound: Array, level: float
 ) -> tuple[pd.DataFrame, Array, Array]:
-    """Return some cases' rows. Mark the times at which any has lost its error, and those at which any has no event."""
+    """Return some cases' rows, and mark the times with a missing standard error, and with a risk of 0 or 1."""
     values = contrasted.values
     if draws.kind != "fit":
         values = np.clip(values, 0.0, upper_bound)

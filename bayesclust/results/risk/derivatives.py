@@ -1,7 +1,8 @@
-"""A plain fit's values to first order, where its baselines have too many steps for each to have a draw.
+"""The delta method for a fit whose step baselines have too many jumps to perturb one at a time.
 
-Such a fit has draws only for its coefficients, and the baselines move with those as they are expected to. What is left
-of the baselines' error comes from each value's slopes in their steps. It makes one more draw, or two for a pair.
+Such a fit has delta-method draws only for its coefficients, along which the baselines follow their conditional mean.
+The baselines' remaining variance, given the coefficients, comes from each estimate's derivatives in their jumps. It
+adds one more draw, or two for a pair of estimates.
 """
 
 from collections.abc import Callable, Sequence
@@ -17,45 +18,53 @@ from frequentist.survival.baseline_noise import Noise
 
 @dataclass(frozen=True)
 class Derivatives:
-    """How some things change: `along` (things, directions) the fit's draws, and by `slopes` (things, steps)."""
+    """The derivatives of some estimates.
+
+    `along` (estimates, directions) holds those along the fit's delta-method directions, and `slopes` (estimates, steps)
+    those in the baselines' steps.
+    """
 
     along: Array
     slopes: sparse.csr_array
 
     @classmethod
     def joined(cls, parts: Sequence["Derivatives"]) -> "Derivatives":
-        """Return the things of all the `parts`, one after another."""
+        """Stack the derivatives of all the `parts`."""
         if len(parts) == 1:
             return parts[0]
         return cls(np.vstack([part.along for part in parts]), sparse.vstack([part.slopes for part in parts], "csr"))
 
     def take(self, rows: Array) -> "Derivatives":
-        """Return these things."""
+        """Return the derivatives of the estimates at these `rows`."""
         return Derivatives(self.along[rows], self.slopes[rows])
 
     def combined(self, weights: sparse.csr_array) -> "Derivatives":
-        """Return the sums of the things that have these `weights` (sums, things)."""
+        """Return the derivatives of weighted sums of the estimates, with `weights` (sums, estimates)."""
         return Derivatives(weights @ self.along, weights @ self.slopes)
 
     def __add__(self, other: "Derivatives") -> "Derivatives":
         return Derivatives(self.along + other.along, self.slopes + other.slopes)
 
     def draws(self, estimate: Array, noise: Noise) -> Array:
-        """Return (2 + directions, things), which give each thing its error, but no two things their covariance."""
+        """Return draws (2 + directions, estimates) with the right variances, but not the right covariances."""
         steps = np.vstack([np.zeros(len(estimate)), self.along.T, np.sqrt(noise(self.slopes))])
         return _stepped(estimate, steps)
 
 
 @dataclass(frozen=True)
 class CurveErrors:
-    """`at` takes cases' numbers and (times,) to the `Derivatives` of their curves, by case and then by time."""
+    """The delta method for risk curves.
+
+    `at` maps case indices and (times,) to the curves' `Derivatives`, ordered by case and then by time. `noise` maps
+    their `slopes` to the variance due to the baselines.
+    """
 
     at: Callable[[Array, Array], Derivatives]
     noise: Noise
 
 
 def paired_draws(estimates: Array, first: Derivatives, second: Derivatives, noise: Noise) -> Array:
-    """Return (3 + directions, 2, things), which also give the two `estimates` (2, things) of each their covariance."""
+    """Return draws (3 + directions, 2, pairs) of `estimates` (2, pairs), with the right covariance in each pair."""
     of_first = noise(first.slopes)
     of_second = noise(second.slopes)
     covariance = (of_first + of_second - noise(first.slopes - second.slopes)) / 2

@@ -38,12 +38,12 @@ def without_gaps(curve: pd.DataFrame) -> pd.DataFrame:
 
 
 def given_landmark(landmark: float) -> str:
-    """Return what a title says of a landmark."""
+    """Return the phrase for a landmark in a panel's title."""
     return f"given no event by {landmark:g}" if landmark else ""
 
 
 def start_with_most_at_risk(outcome: Outcome) -> float:
-    """Return the start of a row at which the most are at risk. With no late entry, that is 0."""
+    """Return the entry time at which the risk set is largest. Without delayed entry, that is 0."""
     starts = np.unique(outcome.start)
     n_entered = np.searchsorted(np.sort(outcome.start), starts, side="right")
     n_left = np.searchsorted(np.sort(outcome.time), starts, side="right")

@@ -31,13 +31,13 @@ def table_by_row(
     Parameters
     ----------
     draws
-        Those that `compute` uses.
+        The draws that `compute` uses.
     compute
         Returns (draws, rows, times) for a block of the rows.
     keys, query, index
         Each row's key columns, its times, and its label in the caller's frame.
     cost
-        About how many numbers `compute` holds for each row and time.
+        Approximate memory use of `compute`, in array elements for each row and time.
     scale, level, simultaneous
         How the intervals are taken.
     """

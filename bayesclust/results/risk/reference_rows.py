@@ -26,7 +26,7 @@ def require_used(name: str, setting: pd.DataFrame, used: Collection[str], carrie
 def both_sides(
     frame: pd.DataFrame, reference: pd.DataFrame, used: Collection[str]
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """Return `frame`, and its rows with the `reference`'s values in the columns that that sets.
+    """Return `frame`, and its rows with the `reference`'s values in the columns that it sets.
 
     A side with one row is repeated for each of the other's, whose index both then have.
     """

@@ -61,7 +61,7 @@ class RiskResult(ModelResult[E]):
 
     @abstractmethod
     def _risk_covariates(self) -> list[str]:
-        """Return the columns that a risk rests on, apart from any visits."""
+        """Return the columns that a risk depends on, apart from any visits."""
 
     @abstractmethod
     def _baseline_panels(self, level: float) -> tuple[list["CurvePanel"], str]:
@@ -106,20 +106,20 @@ class RiskResult(ModelResult[E]):
 
     @property
     def _point_draws(self) -> Draws:
-        """The draws for an answer that has no interval of the parameters' own: a fit's estimate, or some of many."""
+        """The draws for a point prediction: a fit's estimate, or a thinned posterior."""
         return self._draws.point()
 
     @property
     def _curve_form(self) -> str:
-        """How a curve in time is drawn."""
+        """The style in which a curve in time is plotted: "smooth" or "steps"."""
         return "smooth" if self._state.kind == "posterior" else "steps"
 
     def _for_areas(self) -> "RiskResult[E]":
-        """Return the result whose whole curve an area is taken under: this one, if it has a whole curve."""
+        """Return the result whose curve is integrated: this one, if it predicts at all times."""
         return self
 
     def _area_grids(self, landmark: float, times: Array) -> Grids:
-        """Return the grids for the area under a curve. A fit's jumps at the event times."""
+        """Return the grids for the area under a curve. A fit's curve jumps at the event times."""
         return area_grids(self._encoding.outcome.event_times, landmark, times, of_steps=self._state.kind != "posterior")
 
     @public_call
@@ -227,7 +227,7 @@ class RiskResult(ModelResult[E]):
         return table
 
     def _population(self, landmark: float, set_for_all: pd.Index) -> tuple[pd.DataFrame, sparse.csc_array]:
-        """Return `_patterns` of the subjects as they entered, or after time 0 of those then at risk."""
+        """Return the population to standardise over: everyone at entry, or those at risk at a later landmark."""
         observed_rows = ObservedRows.read(self._encoding.outcome_columns, self._encoding.own_rows())
         rows = observed_rows.at_risk(landmark).rows if landmark > 0 else observed_rows.first_rows()
         if not len(rows):
@@ -247,7 +247,7 @@ class RiskResult(ModelResult[E]):
     def _patterns(
         self, observed_rows: ObservedRows, rows: Array, given: list[str]
     ) -> tuple[pd.DataFrame, sparse.csc_array]:
-        """Return the distinct covariates of these `rows`, but for those `given`; and their (clusters, rows) weights."""
+        """Return these `rows`' distinct covariates, other than those `given`, and weights (clusters, patterns)."""
         names = [name for name in dict.fromkeys(self._risk_covariates()) if name not in given]
         covariates = observed_rows.frame[names].iloc[rows]
         pattern = covariates.groupby(names, observed=True).ngroup().to_numpy() if names else np.zeros(len(rows), int)
@@ -355,7 +355,7 @@ class RiskResult(ModelResult[E]):
     def _plot_over_observed(
         self, by: str | None, times: Array | None, landmark: float | None, level: float, ax: "GivenAxes"
     ) -> "Figure":
-        """Draw the average risk of those at risk at the `landmark`, on the estimate from their own outcomes."""
+        """Plot the mean predicted risk of those at risk at the `landmark`, over their nonparametric estimate."""
         from bayesclust.plots.checks import plot_over_observed
 
         encoding = self._encoding
@@ -409,7 +409,7 @@ class RiskResult(ModelResult[E]):
         windows_by_landmark: list[LandmarkWindows],
         chosen: Array | None = None,
     ) -> pd.DataFrame:
-        """Return the long table of `windows`, for the rows that are `chosen`."""
+        """Return the long table of predictions and outcomes (see `windows.py`), for the `chosen` rows."""
 
         def predict(frame: pd.DataFrame, windows: LandmarkWindows) -> PointRisks:
             is_unseen = np.zeros(len(frame), bool)
@@ -430,7 +430,7 @@ class RiskResult(ModelResult[E]):
         return None
 
     def _within_fitted_strata(self, frame: pd.DataFrame) -> tuple[pd.DataFrame, Array]:
-        """Mark the held-out rows whose whole stratum was held out, and lend them another, so the rest get risks."""
+        """Mark rows whose stratum was not fitted, and give them a fitted one so that prediction can proceed."""
         strata = self._strata
         if strata is None or not strata.expressions:
             return frame, np.zeros(len(frame), bool)

@@ -1,4 +1,4 @@
-"""What a model that predicts risk gives to the contrasts and the checks, which are written once for all models."""
+"""The interface through which each model gives its risk curves to the shared contrasts and checks."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -39,20 +39,22 @@ class RiskCurves:
     keys
         Each case's key columns.
     compute
-        Takes draws, some cases' numbers and (times,), and returns (draws, cases, times). The draws hold jointly: they
-        give the error of any function of several cases and times. With `errors`, it gives the estimate alone.
+        Maps draws, case indices and (times,) to (draws, cases, times). The draws are joint, so they give the standard
+        error of any function of several cases and times. With `errors`, it gives only the estimate.
     cost
-        Takes draws and a number of times, and returns about how many numbers `compute` holds for each case.
+        Maps draws and a number of times to the approximate memory use of `compute`, in array elements for each case.
     is_not_estimable : (cases, times)
-        Marks the times that were asked for at which a case has no risk, as nobody like it was at risk all the while.
+        Marks the requested times with no estimate, because the case's stratum or subgroup had an empty risk set for
+        part of the period.
     stratum : (cases,)
-        Cases with different numbers rest on different baselines.
+        The index of each case's baseline.
     integration_cost
-        About how many more numbers it works through for each case and draw, where each needs its own quadrature.
+        The approximate extra work, in array elements for each case and draw, where each needs its own quadrature.
     n_steps_by_stratum
-        So many of a plain fit's last draws each move every stratum's baseline at once, though those are independent.
+        The number of a fit's last delta-method draws that perturb all strata's baselines at once, although the
+        baselines are independent.
     errors
-        Those of a plain fit whose draws do not hold its baselines.
+        The delta method for a fit whose draws do not perturb its baselines; otherwise None.
     """
 
     source: Array
@@ -77,7 +79,7 @@ class RiskCurves:
         return np.concatenate(found, axis=1)
 
     def derivatives(self, cases: Array, sums: Sums) -> Derivatives:
-        """Return those of the same sums, by case and then by sum, from the `errors`."""
+        """Return the derivatives of these `sums` over time, ordered by case and then by sum."""
         assert self.errors is not None
         derivatives = self.errors.at(cases, sums.grid)
         if sums.weights is None:

@@ -27,8 +27,8 @@ def shared_values(new: Table) -> str:
 def matching_rows(fitted: Table, new: Table) -> list[tuple[str, Array]]:
     """Return, for each new row, a label and a mask of the `fitted` rows that are like it.
 
-    They are those with its values in the columns that differ among the new rows. A measurement, which few rows or none
-    would match, is left out of that.
+    Those rows match it in the columns that differ among the new rows. Continuous columns, which few rows or none would
+    match, are ignored.
     """
     differing = differing_columns(new)
     names = [name for name in differing.columns if len(encode_labels(fitted.columns[name])[1]) <= MAX_PANEL_LEVELS]
@@ -48,5 +48,5 @@ def joined(*parts: object) -> str:
 
 
 def or_everyone(groups: Mapping[str, Array]) -> dict[str, Array]:
-    """Return groups, with a name for the one that has none."""
+    """Return the groups, with an empty label replaced by "all"."""
     return {label or EVERYONE: rows for label, rows in groups.items()}

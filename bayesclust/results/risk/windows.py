@@ -1,6 +1,6 @@
-"""Predicted risks beside what then happened, in windows of time. Accuracy and calibration are both read from these.
+"""Predicted risks and observed outcomes in windows of time, from which accuracy and calibration are computed.
 
-They travel as one long table, with a row for each subject, window and cause. Its hidden columns are the subject's
+They are held in one long table, with a row for each subject, window and cause. Its hidden columns are the subject's
 ``_row`` and ``_cluster``, the ``_fold`` whose fit predicted them, and their outcome: ``_weight``, ``_end``, and
 ``_cause``, which is 1 for the row's own cause and 2 for any other. ``_is_not_estimable`` marks those who have no risk,
 because nobody of their stratum or subgroup was at risk for a part of the window.
@@ -34,7 +34,7 @@ class LandmarkWindows:
 
 @dataclass(frozen=True)
 class PointRisks:
-    """Each case's position in a frame, its key columns, its `risks` (cases, ends), and which of those are not given."""
+    """Each case's position in a frame, its key columns, its `risks` (cases, ends), and which are not estimable."""
 
     source: Array
     keys: pd.DataFrame
@@ -174,7 +174,7 @@ class Window:
 
 
 def windows_of(predictions: pd.DataFrame) -> Iterator[Window]:
-    """Yield each window of a long table that has its predictions, in an order that the rows' does not change."""
+    """Yield each window of a long table, without subjects who have no prediction, whatever the order of the rows."""
     cells = [key for key in ("event_type", "study") if key in predictions]
     in_order = [key for key in ("landmark", "time", "cause") if key in predictions]
     for window_keys, in_window in predictions.groupby(in_order, sort=False):
