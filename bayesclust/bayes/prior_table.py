@@ -76,5 +76,5 @@ def effect_law_rows(priors: Priors, n_terms: int, is_dirichlet: bool) -> list[Pr
 
 def baseline_rows(priors: Priors, what: str, log_slope: float, sd: float) -> list[PriorRow]:
     """Describe a baseline's slopes, whose logarithms are a normal level plus a random walk."""
-    roughness = smoothing_row("its roughness", priors.baseline_roughness, priors, "baseline_roughness")
+    roughness = smoothing_row("baseline roughness", priors.baseline_roughness, priors, "baseline_roughness")
     return [PriorRow(what, normal(log_slope, sd), "the data's time scale"), roughness]

@@ -168,7 +168,9 @@ class MixtureTerms:
             rows.append(
                 PriorRow(f"average H{where}", f"{level} at time {np.exp(scale.splines.centre):.4g}", "intercept")
             )
-        rows += prior_table.baseline_rows(priors, "its log slope in log time", scale.typical_log_slope, LOG_SLOPE_SD)
+        rows += prior_table.baseline_rows(
+            priors, "baseline log slope in log time", scale.typical_log_slope, LOG_SLOPE_SD
+        )
         if assumptions.random_effects:
             rows.append(prior_table.sd_row(Target.sd_of(INTERCEPT), self.sd, priors, scale.spread / LOGISTIC_SPREAD))
             loading = prior_table.normal(0, _loading_sd(scale.spread, priors))

@@ -104,7 +104,9 @@ class OddsTerms:
         elif data.n_deviations:
             rows.append(PriorRow(f"sd({SPREAD})", f"HalfNormal(sigma={priors.study_spread:g})", "study_spread"))
         rows.append(PriorRow("average predictor", prior_table.normal(0, priors.intercept), "intercept"))
-        rows += prior_table.baseline_rows(priors, "its log slope in log time", data.typical_log_slope, LOG_SLOPE_SD)
+        rows += prior_table.baseline_rows(
+            priors, "baseline log slope in log time", data.typical_log_slope, LOG_SLOPE_SD
+        )
         return rows + self._effect_rows(data, assumptions) + _competing_rows(data, priors)
 
     def _effect_rows(self, data: OddsPriorData, assumptions: Assumptions) -> list[PriorRow]:
