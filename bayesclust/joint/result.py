@@ -37,9 +37,9 @@ from bayesclust.joint.predict.tables import (
     warn_of_eventless_windows,
 )
 from bayesclust.results import hypotheses
-from bayesclust.results.levels import Counted
 from bayesclust.results.quantity import Draws, Quantity, crossed, key_frame, stack, visible
 from bayesclust.results.ratios import RatioRule
+from bayesclust.results.report.levels import Counted
 from bayesclust.results.risk.result import RiskResult
 from bayesclust.results.risk.risk_curves import RiskCurves, RiskRequest, VisitFrames
 from frequentist.arrays import Array
@@ -243,7 +243,7 @@ class JointResult(RiskResult[JointEncoding]):
         """Mark the `times` (rows, times) that are past the follow-up of their row's `stratum`, and warn of them."""
         is_late = self._strata_at_risk.is_past_follow_up(stratum, times)
         if is_late.any():
-            self._strata_at_risk.warn_past_follow_up(stratum, times, is_late)
+            self._strata_at_risk.warn_past_group_follow_up(stratum, times, is_late)
         return is_late
 
     def _baseline_keys(self, times: Array) -> pd.DataFrame:

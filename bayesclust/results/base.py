@@ -17,16 +17,15 @@ from bayesclust.results import display
 from bayesclust.results.checks import checks_table
 from bayesclust.results.files import netcdf
 from bayesclust.results.groups import Groups
-from bayesclust.results.quantity import Quantity, key_index, normal_draws, stack, visible
+from bayesclust.results.quantity import Quantity, key_index, normal_draws, stack, visible, with_minimal_root
 from bayesclust.results.ratios import exponentiated, warn_if_no_ratio
 from bayesclust.results.report.forest import draw_forest
 from bayesclust.results.report.lines import Report
 from bayesclust.results.report.paper_table import PaperTable
 from bayesclust.results.report.side_by_side import Reported
 from bayesclust.results.state import State
-from bayesclust.results.steps import with_fewest_steps
 from bayesclust.results.terms import rows_named
-from bayesclust.results.units import Lineup, stored_lineups
+from bayesclust.results.units import UnitOrder, stored_unit_orders
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -57,7 +56,7 @@ class Result(display.Shown):
 
     @abstractmethod
     def _about(self) -> netcdf.About:
-        """Return what a comparison or a plot must know of the model."""
+        """Return the description of the model that comparisons and plots need."""
 
     @abstractmethod
     def _heading(self) -> tuple[str, dict[str, str]]:
@@ -65,15 +64,15 @@ class Result(display.Shown):
 
     @abstractmethod
     def _record(self) -> netcdf.Record:
-        """Return what a file holds."""
+        """Return the record that `save` writes."""
 
     def _record_with_data(self) -> netcdf.Record:
-        """Return what a file holds if it may hold the data."""
+        """Return the record that ``save(data=True)`` writes."""
         return self._record()
 
-    def _lineups(self) -> dict[str, Lineup]:
-        """Return the ways to line up the units that have a pointwise log-likelihood, so far as they are known."""
-        return stored_lineups(self._state)
+    def _unit_orders(self) -> dict[str, UnitOrder]:
+        """Return the known orderings of the units that have a pointwise log-likelihood."""
+        return stored_unit_orders(self._state)
 
     @property
     def method(self) -> str:
@@ -218,8 +217,8 @@ class Result(display.Shown):
         quantity = self._summary()
         values = quantity.natural()
         if quantity.kind == "fit":
-            # A file keeps only these steps, and must give the same draws.
-            fewest = replace(quantity, values=with_fewest_steps(quantity.values))
+            # A saved file holds only the minimal root of the covariance, and must give the same draws.
+            fewest = replace(quantity, values=with_minimal_root(quantity.values))
             values = normal_draws(self._state.with_intervals(fewest), NORMAL_DRAWS)
         if quantity.kind == "bootstrap":
             # The first row is the estimate itself.
@@ -270,7 +269,7 @@ class Result(display.Shown):
         level: float = 0.95,
         ax: "GivenAxes" = None,
     ) -> "Figure":
-        """Plot the rows of `table` as a forest, with their numbers beside them. Like quantities share an axis.
+        """Plot the rows of `table` as a forest, with their numbers beside them. Rows on one scale share an axis.
 
         Parameters
         ----------
@@ -344,10 +343,10 @@ def labelled(results: Sequence[Result], names: Sequence[str] | None) -> dict[str
 
 
 def _are_of_one_kind(abouts: Sequence[netcdf.About]) -> bool:
-    """Tell whether the models all state the risk by each time on a link, or all have log hazard ratios."""
+    """Tell whether the models all describe the risk by each time through a link, or all have log hazard ratios."""
     if any(about.link is not None for about in abouts):
         return all(about.link is not None for about in abouts)
-    # The last rule is that of every coefficient that no other covers.
+    # The last rule is the default, for coefficients that no other rule covers.
     return all(str(about.ratios[-1].ratio).endswith("hazard ratio") for about in abouts)
 
 

@@ -18,7 +18,7 @@ from frequentist.joint.rules import rule_of, rule_sizes
 from frequentist.joint.start import first_basis, starting_estimate
 from frequentist.joint.ties import Ties
 from frequentist.joint.time_basis import MOST_TIME_NODES
-from frequentist.numerics.newton import runaway
+from frequentist.numerics.newton import divergent_direction
 
 MAX_STEPS = 60
 # EM stops when its decrement (the squared step, in standard errors) is below this, or after `MAX_EM_STEPS`.
@@ -129,7 +129,7 @@ class Search:
         """The direction (theta,) in which a converged search's coefficients tend to infinity, or zeros."""
         coefficients = slice(self.likelihood.cohort.layout.alpha.stop)
         direction = np.zeros(len(self.step.theta))
-        direction[coefficients] = runaway(self.step.theta[coefficients])
+        direction[coefficients] = divergent_direction(self.step.theta[coefficients])
         if not direction.any():
             # Where the likelihood is already flat there is no step, and only the standard error shows divergence.
             covariance = self.at.information.inverse_profile(self.step.is_free)

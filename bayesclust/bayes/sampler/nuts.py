@@ -19,7 +19,7 @@ with quiet_import():
     import nutpie
     from nutpie.compiled_pyfunc import from_pyfunc
 
-# Low-rank adaptation learns correlations from the draws, which are too few for it in more dimensions than this.
+# Largest dimension for low-rank mass-matrix adaptation. Above it, there are too few draws to estimate correlations.
 MOST_LOW_RANK_DIMENSIONS = 150
 SECONDS_BETWEEN_REPORTS = 0.1
 # Counting divergences copies the whole trace, so it is done less often.
@@ -35,7 +35,7 @@ _STATISTICS = {
     "mean_tree_accept": "acceptance_rate",
 }
 
-# Takes the steps done by all chains, and the divergences since tuning.
+# A progress callback. It takes the iterations done by all chains, and the number of divergences after tuning.
 Report = Callable[[int, int], None]
 
 
@@ -47,8 +47,8 @@ class Run:
     statistics: xr.Dataset
 
 
-class _Visits:
-    """The points that the chains visit. nutpie's trace holds only their numbers, so it is cheap to inspect."""
+class _VisitedPoints:
+    """The chains' draws, stored here by index. nutpie's trace holds only the indices, so it is cheap to inspect."""
 
     def __init__(self, tune: int) -> None:
         self._tune = tune
@@ -56,7 +56,7 @@ class _Visits:
         self.points: dict[int, Array | None] = {}
 
     def recorder(self, *_seeds: int) -> Callable[[Array], dict[str, Array]]:
-        """Return what one chain calls at each draw."""
+        """Return the callback that records one chain's draws."""
         own_steps = itertools.count()
 
         def record(point: Array) -> dict[str, Array]:
@@ -70,11 +70,11 @@ class _Visits:
 def run(approximation: Approximation, settings: SamplerSettings, cores: int | None, report: Report | None) -> Run:
     """Sample in the background, so that an interruption is raised and not turned into a short trace."""
     size = len(approximation.mode)
-    visits = _Visits(settings.tune)
+    visited = _VisitedPoints(settings.tune)
     target = from_pyfunc(
         size,
         make_logp_fn=lambda: approximation.standard_density,
-        make_expand_fn=visits.recorder,
+        make_expand_fn=visited.recorder,
         expanded_dtypes=[np.dtype(float)],
         expanded_shapes=[(1,)],
         expanded_names=["number"],
@@ -96,7 +96,7 @@ def run(approximation: Approximation, settings: SamplerSettings, cores: int | No
         )
         try:
             with by_chain_and_draw():
-                trace = _wait(sampler, visits, settings, report)
+                trace = _wait(sampler, visited, settings, report)
         except RuntimeError as error:
             raise DataError(
                 f"The sampler could not start or go on: {error}. Look for extreme covariates, or simplify the model."
@@ -105,12 +105,15 @@ def run(approximation: Approximation, settings: SamplerSettings, cores: int | No
             sampler.cancel()
             raise
     numbers = group(trace, "posterior")["number"].to_numpy().astype(int).ravel()
-    points = np.array([visits.points.pop(number) for number in numbers])
+    points = np.array([visited.points.pop(number) for number in numbers])
     return Run(approximation.position(points), _for_arviz(group(trace, "sample_stats"), settings))
 
 
 def _wait(
-    sampler: "nutpie.sample._BackgroundSampler", visits: _Visits, settings: SamplerSettings, report: Report | None
+    sampler: "nutpie.sample._BackgroundSampler",
+    visited: _VisitedPoints,
+    settings: SamplerSettings,
+    report: Report | None,
 ) -> xr.DataTree:
     divergences = 0
     last_counted = time.monotonic()
@@ -120,11 +123,11 @@ def _wait(
         except TimeoutError:
             if report is None:
                 continue
-        is_past_tuning = len(visits.points) > settings.chains * settings.tune
+        is_past_tuning = len(visited.points) > settings.chains * settings.tune
         if is_past_tuning and time.monotonic() - last_counted > SECONDS_BETWEEN_COUNTS:
             divergences = int(group(sampler.inspect(), "sample_stats")["diverging"].sum())
             last_counted = time.monotonic()
-        report(len(visits.points), divergences)
+        report(len(visited.points), divergences)
 
 
 def _for_arviz(statistics: xr.Dataset, settings: SamplerSettings) -> xr.Dataset:

@@ -295,7 +295,10 @@ class JointTerms:
             where = _where(self.encoding.marker_keys[number])
             mean = f"{prior_table.normal(family.centre.mean(), priors.intercept)} at average covariates"
             gaps = f"LogNormal(sigma={LOG_SHAPE_SD:g}) about the pooled gaps"
-            return [PriorRow(f"mean threshold{where}", mean, "intercept"), PriorRow("their gaps", gaps, "the family")]
+            return [
+                PriorRow(f"mean threshold{where}", mean, "intercept"),
+                PriorRow("gaps between thresholds", gaps, "the family"),
+            ]
         rows = []
         for (target, named), kind, centre in zip(self.ancillary[number].items(), family.kinds, family.centre):
             if kind == "shape" and named is None:

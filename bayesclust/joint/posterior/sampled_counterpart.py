@@ -196,6 +196,6 @@ class SampledCounterpart(JointCounterpart[SampledData]):
         self._resolution, self.data = before.refined(self.data, kept)
         return self._resolution is not before
 
-    def doubts(self, kept: KeptDraws) -> list[FitWarning]:
+    def sampling_warnings(self, kept: KeptDraws) -> list[FitWarning]:
         """Warn if the nodes do not suffice."""
         return self._resolution.accuracy_warnings(self.data, kept)

@@ -8,7 +8,7 @@ import numpy as np
 from bayesclust._types import Tensor
 from bayesclust.bayes.conditional_normal import UnstandardiseOp, times
 from bayesclust.bayes.counterpart import EFFECTS, Values
-from bayesclust.bayes.custom_variable import Draw, add_transported
+from bayesclust.bayes.custom_variable import Draw, add_reparameterised
 from bayesclust.bayes.tensors import TENSORS, pt
 from bayesclust.joint.posterior.marginal import log_effect_density, lower_inverse
 from bayesclust.joint.posterior.pilot import Reparameterisation
@@ -50,7 +50,7 @@ def add_effects(
         standardised, log_jacobians, _ = UnstandardiseOp()(*terms(given), standard.T)
         return standardised.T * given["unit"], log_jacobians.sum() + log_units(given)
 
-    return add_transported(
+    return add_reparameterised(
         EFFECTS,
         "SubjectEffects",
         # PyMC lets a change of coordinates read only the variable's own inputs.

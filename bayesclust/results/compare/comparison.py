@@ -12,8 +12,7 @@ from bayesclust._problems import DataError, DataWarning, warn
 from bayesclust._types import Numbers
 from bayesclust.results import display
 from bayesclust.results.base import Result, labelled
-from bayesclust.results.compare.aic import aic_table
-from bayesclust.results.facts import Maximised
+from bayesclust.results.facts import Facts, Maximised
 from bayesclust.results.groups import Groups
 from bayesclust.results.posterior.loo import loo_table, unknown_order
 from bayesclust.results.quantity import visible
@@ -23,7 +22,7 @@ from bayesclust.results.report.forest import draw_forest
 from bayesclust.results.report.lines import Report
 from bayesclust.results.report.paper_table import PaperTable
 from bayesclust.results.terms import rows_named
-from bayesclust.results.units import paired, stored_lineups
+from bayesclust.results.units import paired, stored_unit_orders
 from frequentist.arrays import Array
 
 if TYPE_CHECKING:
@@ -153,10 +152,10 @@ class Comparison(display.Shown):
         if self._lacks_pointwise():
             raise DataError(_NO_POINTWISE)
         posteriors = self._posteriors()
-        orders = self._unit_orders()
+        orders = self._matching_orders()
         if orders is None:
             raise DataError(_NO_LOO)
-        is_recorded = all(stored_lineups(self._results[name]._state) for name in posteriors)
+        is_recorded = all(stored_unit_orders(self._results[name]._state) for name in posteriors)
         if not is_recorded and any(groups.unit == "row" for groups in posteriors.values()):
             warn(unknown_order())
         return loo_table(posteriors, orders)
@@ -169,7 +168,7 @@ class Comparison(display.Shown):
         """
         if not self._has_aic():
             raise DataError(_NO_AIC)
-        return aic_table({name: result._state.facts for name, result in self._results.items()})
+        return _aic_table({name: result._state.facts for name, result in self._results.items()})
 
     def _maxima(self) -> list[Maximised]:
         found = [result._state.facts.maximised for result in self._results.values()]
@@ -178,17 +177,17 @@ class Comparison(display.Shown):
     def _has_aic(self) -> bool:
         return len({maximum.observed for maximum in self._maxima()}) == 1
 
-    def _unit_orders(self) -> list[Array] | None:
+    def _matching_orders(self) -> list[Array] | None:
         """Return an order of each posterior's units that pairs them, or None if they are not of the same outcomes."""
         posteriors = self._posteriors()
         if not posteriors:
             return None
         results = [self._results[name] for name in posteriors]
-        recorded = [stored_lineups(result._state) for result in results]
+        recorded = [stored_unit_orders(result._state) for result in results]
         if all(recorded):
             return paired(recorded)
-        # A file that does not say how its units stand has them in the order of the data that were sampled.
-        known = [lineups for lineups in (result._lineups() for result in results) if lineups]
+        # A file without stored unit orders has its units in the order of the data that were sampled.
+        known = [unit_orders for unit_orders in (result._unit_orders() for result in results) if unit_orders]
         has_same_rows = side_by_side.have_same_rows({name: self._reports[name] for name in posteriors})
         if not has_same_rows or (known and paired(known) is None):
             return None
@@ -236,7 +235,7 @@ class Comparison(display.Shown):
         exponentiate: bool = True,
         ax: "GivenAxes" = None,
     ) -> "Figure":
-        """Plot every method's estimates as a forest, with their numbers beside them. Like quantities share an axis.
+        """Plot every method's estimates as a forest, with their numbers beside them. Rows on one scale share an axis.
 
         Parameters
         ----------
@@ -286,11 +285,13 @@ class Comparison(display.Shown):
         if sum(result._state.kind == "posterior" for result in self._results.values()) > 1:
             if self._lacks_pointwise():
                 facts["LOO"] = _NO_POINTWISE
-            elif self._unit_orders() is None:
+            elif self._matching_orders() is None:
                 facts["LOO"] = _NO_LOO
             else:
                 tables.append(self.loo)
-        if len(set(self._maxima())) > 1:
+        every_facts = [result._state.facts for result in self._results.values()]
+        # A fit and its own bootstrap have one maximum.
+        if len({(own.log_likelihood, own.maximised) for own in every_facts if own.maximised is not None}) > 1:
             if self._has_aic():
                 tables.append(self.aic)
             else:
@@ -298,8 +299,22 @@ class Comparison(display.Shown):
         return display.Page("Comparison", facts, tables, side_by_side.warnings_by_source(self._reports))
 
 
+def _aic_table(fits: Mapping[str, Facts]) -> pd.DataFrame:
+    """Rank the fits that maximise a likelihood by 2 (parameters - log-likelihood), best first."""
+    rows = [
+        (name, facts.log_likelihood, facts.maximised.parameters, facts.converged)
+        for name, facts in fits.items()
+        if facts.maximised is not None
+    ]
+    table = pd.DataFrame(rows, columns=["method", "log_likelihood", "parameters", "converged"])
+    aic = 2 * (table["parameters"] - table["log_likelihood"])
+    table.insert(3, "aic", aic)
+    table.insert(4, "aic_difference", aic - aic.min())
+    return table.sort_values("aic", kind="stable", ignore_index=True)
+
+
 def compare(*results: Result, names: Sequence[str] | None = None, level: float = 0.95) -> Comparison:
-    """Line up fits, bootstraps and posteriors of one model, or of the two odds models.
+    """Line up fits, bootstraps and posteriors: of one model, of the two odds models, or of a joint model and Cox's.
 
     Contrasts are compared with contrasts, and smooths as differences from one reference value.
 

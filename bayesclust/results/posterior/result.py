@@ -18,19 +18,19 @@ from bayesclust._version import __version__
 from bayesclust.bayes.effect_law import EffectMixture
 from bayesclust.bayes.settings import Assumptions, Backend, EffectLaw
 from bayesclust.results.checks import Check, rows_of, warnings_of
+from bayesclust.results.effects import unit_effects
 from bayesclust.results.files import netcdf
 from bayesclust.results.groups import Groups, Pointwise, labelled_draws, with_variables
 from bayesclust.results.model_result import E, ModelResult
 from bayesclust.results.panels import MarkerCheck, Panel, estimator_name, panels_of
 from bayesclust.results.posterior import replicates
 from bayesclust.results.posterior.loo import unknown_order
-from bayesclust.results.posterior.runs import Draft, grid_facts, pointwise_of
-from bayesclust.results.posterior.unit_effects import unit_effects
+from bayesclust.results.posterior.runs import UncheckedRun, grid_facts, pointwise_of
 from bayesclust.results.priors import PriorsInForce
 from bayesclust.results.quantity import Draws, Quantity, stack, visible
 from bayesclust.results.state import State
 from bayesclust.results.terms import rows_named
-from bayesclust.results.units import Lineup, lineups_of, paired, stored_lineups, with_lineups
+from bayesclust.results.units import UnitOrder, paired, stored_unit_orders, unit_orders_of, with_unit_orders
 from bayesclust.results.verdict import Verdict
 from frequentist.arrays import Array
 
@@ -43,17 +43,17 @@ if TYPE_CHECKING:
     from bayesclust.bayes.tensors import pm
     from bayesclust.plots.canvas import GivenAxes
 
-# A predictive check simulates this many data sets, each of at most so many rows a panel.
+# Number of data sets in a predictive check, and the maximum number of rows simulated for each panel.
 REPLICATES = 200
 REPLICATE_ROWS = 1500
 TRACED_TERMS = 5
-# ArviZ is given so many draws from the prior.
+# Number of prior draws given to ArviZ.
 PRIOR_DRAWS = 1000
 
 
 @dataclass(frozen=True)
 class _Sampled:
-    """What was sampled, which neither a file nor a pickle holds: the counterpart, and any user's extension of it."""
+    """The sampled counterpart, and any user's extension of its model. Neither is saved or pickled."""
 
     counterpart: "Counterpart"
     pymc_model: "pm.Model | None"
@@ -83,15 +83,15 @@ class Posterior(ModelResult[E]):
         """Return draws of the first random effect's sd, in the user's units."""
 
     def _effect_mixture(self) -> EffectMixture:
-        """Return the law of that effect over its sd."""
+        """Return the distribution of the first random effect divided by its sd."""
         return EffectMixture.of(self._draws.arrays)
 
     @abstractmethod
     def _replicate_risk(self, draws: Draws, rows: Array, grid: Array, rng: np.random.Generator) -> Array:
-        """Return (draws, rows, times) of the risk in a new data set like the observed `rows`, if plainly censored."""
+        """Return the risks (draws, rows, times) in a replicate of these `rows`, for simple right-censored data."""
 
     def _also_monitored(self) -> list[Quantity]:
-        """Return what the verdict must cover beside the summary and the smooths."""
+        """Return the quantities that the diagnostics cover besides the summary and the smooths."""
         return []
 
     @classmethod
@@ -106,38 +106,38 @@ class Posterior(ModelResult[E]):
     def _from_trace(
         cls, encoding: E, trace: "Trace[Data]", checks: Sequence[Check], raised: tuple[FitWarning, ...], progress: bool
     ) -> Self:
-        """Return a finished run with its labelled draws and its verdict, and raise the warnings not yet `raised`."""
-        draft = Draft.of(trace, progress)
-        facts = replace(draft.state.facts, checks=rows_of(checks))
-        draft = replace(draft, state=replace(draft.state, facts=facts))
+        """Build a posterior from a finished run, with its diagnostics, and issue the warnings not yet `raised`."""
+        run = UncheckedRun.of(trace, progress)
+        facts = replace(run.state.facts, checks=rows_of(checks))
+        run = replace(run, state=replace(run.state, facts=facts))
         warn(*warnings_of(checks))
-        posterior = cls._judged(encoding, draft, encoding.warnings + raised + warnings_of(checks))
+        posterior = cls._with_diagnostics(encoding, run, encoding.warnings + raised + warnings_of(checks))
         posterior._sampled = _Sampled(trace.counterpart, trace.pymc_model)
         return posterior
 
     @classmethod
-    def _judged(cls, encoding: E, draft: Draft, earlier_warnings: tuple[FitWarning, ...]) -> Self:
-        """Label the draws, give the verdict on them and on any variables that a user added, and raise its warnings."""
-        chains = draft.state.sampler.chains
-        monitored = cls(encoding, draft.state)._monitored()
-        added = draft.groups.posterior
+    def _with_diagnostics(cls, encoding: E, run: UncheckedRun, earlier_warnings: tuple[FitWarning, ...]) -> Self:
+        """Label the draws, compute their diagnostics, including any user's variables, and issue the warnings."""
+        chains = run.state.sampler.chains
+        monitored = cls(encoding, run.state)._monitored()
+        added = run.groups.posterior
         values = [monitored.natural()]
         names = list(monitored.keys["term"])
         for name, variable in added.items():
             values.append(variable.to_numpy().reshape(len(values[0]), -1))
             names += [name] * values[-1].shape[1]
-        verdict = Verdict.of(np.hstack(values), names, draft.groups.sample_stats)
+        verdict = Verdict.of(np.hstack(values), names, run.groups.sample_stats)
 
-        problems = (*draft.doubts, *verdict.warnings())
+        problems = (*run.warnings, *verdict.warnings())
         warn(*problems)
-        facts = replace(draft.state.facts, verdict=verdict, converged=not verdict.faults())
-        state = replace(draft.state, facts=facts, warnings=earlier_warnings + problems)
-        groups = replace(draft.groups, posterior=with_variables(labelled_draws(monitored, chains), added))
-        return cls(encoding, with_lineups(state, lineups_of(encoding)), groups)
+        facts = replace(run.state.facts, verdict=verdict, converged=not verdict.faults())
+        state = replace(run.state, facts=facts, warnings=earlier_warnings + problems)
+        groups = replace(run.groups, posterior=with_variables(labelled_draws(monitored, chains), added))
+        return cls(encoding, with_unit_orders(state, unit_orders_of(encoding)), groups)
 
     @cached_property
     def _sampled(self) -> _Sampled:
-        """Build the counterpart again, as exact as it was for these draws."""
+        """Rebuild the counterpart, with the numerical integration that was used for these draws."""
         counterpart = self._counterpart_for(self._encoding, self._state.assumptions)
         facts = self._state.facts
         counterpart.restore(counterpart.kept_values(self._state.parameters), facts.nodes, facts.half_width)
@@ -148,7 +148,7 @@ class Posterior(ModelResult[E]):
 
     @public_call
     def extend(self, draws: int = 1000, *, cores: int | None = None, progress: bool = True) -> Self:
-        """Add draws to each chain, and judge them all again. The posterior itself changes.
+        """Add draws to each chain, and recompute the diagnostics. The posterior is changed in place.
 
         The earlier draws are kept. The new ones come from a run with its own tuning, whose seed follows from the first.
 
@@ -191,11 +191,11 @@ class Posterior(ModelResult[E]):
         trace = sampling.sample(
             sampled.counterpart, settings, pymc_model=sampled.pymc_model, cores=cores, progress=progress
         )
-        draft = Draft.of(trace, progress).after(self._state, self._groups, self._stored_places())
+        run = UncheckedRun.of(trace, progress).after(self._state, self._groups, self._stored_places())
         of_the_data = tuple(warning for warning in self.warnings if not isinstance(warning, SamplingWarning))
-        draft = replace(draft, doubts=[doubt for doubt in draft.doubts if isinstance(doubt, SamplingWarning)])
+        run = replace(run, warnings=[warning for warning in run.warnings if isinstance(warning, SamplingWarning)])
         # Every cached table belongs to the earlier draws.
-        self.__dict__ = vars(self._judged(self._encoding, draft, of_the_data))
+        self.__dict__ = vars(self._with_diagnostics(self._encoding, run, of_the_data))
         self._sampled = _Sampled(trace.counterpart, trace.pymc_model)
         return self
 
@@ -205,10 +205,10 @@ class Posterior(ModelResult[E]):
         return self._state.facts.added is not None and self._sampled.pymc_model is None
 
     def _monitored(self) -> Quantity:
-        """Return everything that the verdict covers and ``idata`` holds."""
+        """Return every quantity that the diagnostics cover and ``idata`` holds."""
         monitored = [self._summary(), self._curves(), *self._also_monitored()]
         if self._effect_law == "dp":
-            # The components can swap labels, so the law is monitored through its distribution function.
+            # The mixture is subject to label switching, so it is monitored through its distribution function.
             at = np.array([-1.0, 0.0, 1.0])
             keys = pd.DataFrame({"term": "effect_cdf", "at": at})
             monitored.append(self._draws.quantity(keys, EffectMixture.of(self._draws.arrays).cdf(at)))
@@ -324,9 +324,11 @@ class Posterior(ModelResult[E]):
         assert groups is not None
         if groups.pointwise.is_known:
             return cls(encoding, record.state, groups)
-        # A posterior of its own computes them, since `extend` changes the one that is returned.
+        # A separate Posterior object computes the log-likelihoods, since `extend` changes the returned one in place.
         pointwise = Pointwise(groups.unit, cls(encoding, record.state, groups)._pointwise_again)
-        return cls(encoding, with_lineups(record.state, lineups_of(encoding)), replace(groups, pointwise=pointwise))
+        return cls(
+            encoding, with_unit_orders(record.state, unit_orders_of(encoding)), replace(groups, pointwise=pointwise)
+        )
 
     def _pointwise_again(self) -> Array:
         counterpart = self._sampled.counterpart
@@ -352,9 +354,9 @@ class Posterior(ModelResult[E]):
         return replace(self._record(), groups=replace(self._groups, others={**self._groups.others, **checking}))
 
     def _stored_places(self) -> Array:
-        """Return where each of the model's units is in the log-likelihood, which may have another order."""
+        """Return each unit's index in the stored log-likelihood, whose order may differ from the model's."""
         places = np.arange(len(self._encoding.unit_labels))
-        orders = paired([lineups_of(self._encoding), stored_lineups(self._state)])
+        orders = paired([unit_orders_of(self._encoding), stored_unit_orders(self._state)])
         if orders is not None:
             own_order, stored_order = orders
             places[own_order] = stored_order
@@ -384,8 +386,8 @@ class Posterior(ModelResult[E]):
         """Seconds spent to ``compile`` the model (near 0 if it was reused), and to ``sample``."""
         return dict(self._state.facts.seconds)
 
-    def _lineups(self) -> dict[str, Lineup]:
-        return lineups_of(self._encoding)
+    def _unit_orders(self) -> dict[str, UnitOrder]:
+        return unit_orders_of(self._encoding)
 
     def _estimand(self) -> str:
         return "marginal" if self._effect_law is None else "conditional"
@@ -577,7 +579,7 @@ class Posterior(ModelResult[E]):
         return plot_over_observed(grid, found, self._label, f"{stage} predictive, 95%", names, markers, ax=ax)
 
     def _marker_checks(self, by: str | None, rng: np.random.Generator) -> list[MarkerCheck]:
-        """Return the check of each repeated marker, in a model that has any."""
+        """Return the predictive check of each longitudinal marker, in a model that has any."""
         return []
 
     def _kept_for_replicates(self) -> "KeptDraws":
@@ -599,8 +601,8 @@ class Posterior(ModelResult[E]):
     def _replicated_estimates(self, panels: list[Panel], grid: Array, rng: np.random.Generator) -> list[Array]:
         """Return each panel's nonparametric estimate in replicates that are observed as the data were.
 
-        Under delayed entry, or between visits, that estimate is not of the rows' average risk, so only like can be set
-        against like. Each array is (replicates, times).
+        Under delayed entry or interval censoring, that estimator does not estimate the rows' average risk, so the same
+        estimator is applied to the data and to each replicate. Each array is (replicates, times).
         """
         counterpart = self._sampled.counterpart
         kept = self._kept_for_replicates()

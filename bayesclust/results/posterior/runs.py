@@ -1,4 +1,4 @@
-"""What a run of the sampler leaves in a posterior, and how a further run is joined to it."""
+"""Converting a run of the sampler to a posterior's state, and appending a further run."""
 
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, replace
@@ -22,25 +22,25 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True)
-class Draft:
-    """Draws that are not yet judged.
+class UncheckedRun:
+    """A run of the sampler, before its convergence diagnostics are computed.
 
     Attributes
     ----------
     state
-        With no verdict, and no warnings.
+        The result's state, without diagnostics or warnings.
     groups
         Its ``posterior`` holds only the variables that a user added.
-    doubts
+    warnings
         The counterpart's warnings.
     """
 
     state: State
     groups: Groups
-    doubts: list[FitWarning]
+    warnings: list[FitWarning]
 
     @classmethod
-    def of(cls, trace: "Trace[Data]", progress: bool) -> "Draft":
+    def of(cls, trace: "Trace[Data]", progress: bool) -> "UncheckedRun":
         """Return the draws of one run."""
         counterpart = trace.counterpart
         qualities = counterpart.qualities() if trace.pymc_model is None else [*counterpart.qualities(), "extended"]
@@ -62,10 +62,10 @@ class Draft:
         )
         others = {"log_prior": trace.log_prior, "free_variables": trace.free}
         groups = Groups(trace.added, trace.statistics, Pointwise(counterpart.unit, compute), others)
-        return cls(state, groups, counterpart.doubts(trace.kept))
+        return cls(state, groups, counterpart.sampling_warnings(trace.kept))
 
-    def after(self, state: State, groups: Groups, places: Array) -> "Draft":
-        """Return these draws at the end of an earlier posterior's chains. It holds each of our units at `places`."""
+    def after(self, state: State, groups: Groups, places: Array) -> "UncheckedRun":
+        """Append these draws to an earlier posterior's chains. `places` is each of our units' index in that one."""
         chains = state.sampler.chains
         parameters = {
             name: _joined(draws, self.state.parameters[name], chains) for name, draws in state.parameters.items()
@@ -83,14 +83,16 @@ class Draft:
             Pointwise(groups.unit, pointwise),
             _joined_groups(groups.others, self.groups.others),
         )
-        return Draft(replace(self.state, options=options, parameters=parameters, facts=facts), joined, self.doubts)
+        return UncheckedRun(
+            replace(self.state, options=options, parameters=parameters, facts=facts), joined, self.warnings
+        )
 
     def _earlier_added(self, groups: Groups) -> xr.Dataset:
         return groups.posterior[[name for name in self.groups.posterior.data_vars if name in groups.posterior]]
 
 
 def grid_facts(counterpart: "Counterpart[Data]") -> Facts:
-    """Return what a result must know of the grid of a random effect, to sum over it again."""
+    """Return the size of the random effect's integration grid, which a result needs to rebuild it."""
     return Facts(nodes=counterpart.n_grid_nodes, half_width=counterpart.grid_half_width)
 
 
