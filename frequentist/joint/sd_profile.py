@@ -145,6 +145,7 @@ class _VisitsLikelihood:
         theta = near.theta.copy()
         theta[self.sd_place] = sd
         is_free = np.arange(len(theta)) != self.sd_place
+        theta[is_free] += self._nuisance_shift(near, sd, is_free)
         if sd == 0:
             # The term's covariances vanish with it, and the other terms keep theirs.
             parameters = self.layout.unpack(theta)
@@ -154,6 +155,15 @@ class _VisitsLikelihood:
             theta = self.layout.pack(replace(parameters, root=root))
             is_free[self.first_column] = False
         return self._maximise(self._at(theta, near.last.estimate.modes), is_free, PROFILE_DECREMENT)
+
+    def _nuisance_shift(self, near: _Maximum, sd: float, is_free: Array) -> Array:
+        """Return about how far the other parameters' maximum moves with the sd. It is nearly linear in the variance."""
+        information = near.last.information.corner
+        of_others = positive_definite(information[np.ix_(is_free, is_free)], MIN_CURVATURE)
+        slope = -np.linalg.solve(of_others, information[is_free, self.sd_place])
+        before = max(near.theta[self.sd_place], np.sqrt(STARTING_VARIANCE))
+        shift = slope * (sd**2 - near.theta[self.sd_place] ** 2) / (2 * before)
+        return shift / max(np.abs(shift).max(initial=0.0), 1.0)
 
     def peak(self) -> _Maximum:
         """Maximise over everything. A column of L may change its sign freely, and the first is made positive."""
