@@ -315,7 +315,7 @@ class JointResult(RiskResult[JointEncoding]):
         return risk_panels(self._encoding, frame.iloc[new.last_rows], risks, landmark)
 
     @property
-    def _unit_of_effects(self) -> str:
+    def _unit_name(self) -> str:
         return "subject"
 
     def random_effects(self, level: float = 0.95) -> pd.DataFrame:

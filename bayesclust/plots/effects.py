@@ -5,12 +5,15 @@ import textwrap
 import numpy as np
 import pandas as pd
 
-from bayesclust.plots.canvas import Canvas, GivenAxes, styled
+from bayesclust._problems import DataError
+from bayesclust.plots.canvas import Canvas, GivenAxes, check_panel_count, styled
 from bayesclust.plots.style import GREY, colour_of, key_label
 
 # Largest number of clusters whose names are written on the axis.
 MAX_NAMED = 30
 INCHES_FOR_A_NAME = 0.16
+MOST_NAMED_PULLS = 3
+_PULL_KEYS = ["part", "marker", "cause", "term", "event_type", "versus", "study", "subgroup"]
 
 
 @styled
@@ -35,5 +38,36 @@ def plot_caterpillar(table: pd.DataFrame, method: str, unit: str, *, ax: GivenAx
             canvas.figure.set_figheight(max(canvas.figure.get_figheight(), INCHES_FOR_A_NAME * len(rows) + 1))
         if canvas.starts_a_row(axes):
             axes.set_ylabel(unit if is_named else f"{unit}, by rank")
+    canvas.title(method)
+    return canvas
+
+
+@styled
+def plot_pulls(table: pd.DataFrame, n_units: int, method: str, limit: float, *, ax: GivenAxes) -> Canvas:
+    """Plot each unit's ``pull_in_se``, in the order of their ids, and name the largest that pass half the `limit`."""
+    if not len(table):
+        raise DataError("The model has no coefficient to plot.")
+    panel_keys = [column for column in _PULL_KEYS if column in table]
+    groups = list(table.groupby(panel_keys, sort=False, dropna=False))
+    check_panel_count(len(groups), "Choose some with terms=.")
+    canvas = Canvas.of(len(groups), ax)
+    colour = colour_of(method)
+    for axes, (values, rows) in zip(canvas.panels, groups):
+        by_time = rows["pull_in_se"].fillna(0.0).to_numpy().reshape(n_units, -1)
+        pulls = by_time[np.arange(n_units), np.abs(by_time).argmax(axis=1)]
+        ids = rows.index[:: by_time.shape[1]]
+        place = np.arange(1, n_units + 1)
+        axes.vlines(place, 0, pulls, color=colour, linewidth=1.0)
+        for line in (-limit, limit):
+            axes.axhline(line, color=GREY, linewidth=0.8, linestyle=":")
+        for unit in np.argsort(-np.abs(pulls))[:MOST_NAMED_PULLS]:
+            if abs(pulls[unit]) > limit / 2:
+                name = textwrap.shorten(str(ids[unit]), 24, placeholder="...")
+                side = "bottom" if pulls[unit] > 0 else "top"
+                axes.text(place[unit], pulls[unit], name, ha="center", va=side, fontsize="small", parse_math=False)
+        axes.margins(y=0.12)
+        axes.set(title=key_label(dict(zip(panel_keys, values))), xlabel=f"{table.index.name}, in order of id")
+        if canvas.starts_a_row(axes):
+            axes.set_ylabel("pull, in standard errors")
     canvas.title(method)
     return canvas

@@ -324,7 +324,9 @@ class Result(display.Shown):
         return display.Page(title, facts, [self._shown_summary], self.warnings)
 
 
-def labelled(results: Sequence[Result], names: Sequence[str] | None) -> dict[str, Result]:
+def labelled(
+    results: Sequence[Result], names: Sequence[str] | None, *, any_posteriors: bool = False
+) -> dict[str, Result]:
     """Check results, and give each a distinct name."""
     if not results or not all(isinstance(result, Result) for result in results):
         raise DataError(
@@ -333,7 +335,8 @@ def labelled(results: Sequence[Result], names: Sequence[str] | None) -> dict[str
         )
     abouts = [result._about() for result in results]
     models = {about.model for about in abouts}
-    if len(models) > 1 and not _are_of_one_kind(abouts):
+    can_be_ranked = any_posteriors and all(result._state.kind == "posterior" for result in results)
+    if len(models) > 1 and not (can_be_ranked or _are_of_one_kind(abouts)):
         raise DataError(f"Results of {listing(sorted(models))} estimate different things, and cannot be lined up.")
     if names is None:
         names = _numbered_if_repeated([result._label for result in results])

@@ -64,12 +64,13 @@ def warning_as_html(warning: object) -> str:
 
 @dataclass(frozen=True)
 class Page:
-    """What is shown: a title, labelled facts, tables, and warnings."""
+    """What is shown: a title, labelled facts, tables, warnings, and paragraphs of `notes` on the tables."""
 
     title: str
     facts: Mapping[str, str]
     tables: Sequence[pd.DataFrame]
     warnings: Sequence[object]
+    notes: Sequence[str] = ()
 
     def as_text(self) -> str:
         """Return the page as plain text."""
@@ -82,6 +83,8 @@ class Page:
             lines += ["", _cells(table).to_string(index=False)]
             if _rows_left_out(table):
                 lines.append(_rows_left_out(table))
+        if self.notes:
+            lines += ["", *(textwrap.fill(note, TEXT_WIDTH, subsequent_indent="  ") for note in self.notes)]
         if self.warnings:
             lines.append("")
         lines += map(warning_as_text, self.warnings)
@@ -98,6 +101,7 @@ class Page:
         for table in filter(len, self.tables):
             cells = _cells(table).to_html(index=False, border=0, escape=True)
             parts.append(f'<div style="{_TABLE_STYLE}">{cells}{_rows_left_out(table)}</div>')
+        parts += [f'<p style="max-width:60em">{html.escape(note)}</p>' for note in self.notes]
         return f'<div class="{NOT_MATHEMATICS}">{"".join(parts)}</div>'
 
 

@@ -10,10 +10,11 @@ import numpy as np
 import pandas as pd
 
 from bayesclust._options import public_call, whole_number
-from bayesclust._parallel import replicate_seed, resolve_seed, run_replicates
+from bayesclust._parallel import one_thread, replicate_seed, resolve_seed, run_replicates
 from bayesclust._problems import ConvergenceWarning, DataError, FitWarning, warn
+from bayesclust.results.influence import Pulls, largest_pulls
 from bayesclust.results.model_result import E, ModelResult
-from bayesclust.results.quantity import key_index
+from bayesclust.results.quantity import Draws, key_index
 from bayesclust.results.state import State
 from frequentist.arrays import Array
 
@@ -40,6 +41,38 @@ class Fit(ModelResult[E]):
     @abstractmethod
     def _replicate(self, rng: np.random.Generator) -> Replicate:
         """Resample the data, and fit them as this fit was made."""
+
+    @abstractmethod
+    def _one_step_pulls(self) -> dict[str, Array]:
+        """Return each unit's first-order pull on the parameters that the summary rests on, as (units, ...) by name."""
+
+    @abstractmethod
+    def _parameters_without(self, unit: int) -> dict[str, Array] | None:
+        """Return the same parameters from a fit without one unit; None if that fails."""
+
+    def _summary_at(self, parameters: dict[str, Array]) -> Array:
+        """Return the summary's estimates, (sets, rows), at some sets of the parameters."""
+        moved = type(self)(self._encoding, replace(self._state, kind="bootstrap"))
+        # The first of a bootstrap's draws is its estimate.
+        arrays = {name: np.concatenate([self._draws[name][:1], values]) for name, values in parameters.items()}
+        moved._draws = Draws(arrays, "bootstrap")
+        return moved._summary().natural()[1:]
+
+    def _find_pulls(self) -> Pulls:
+        summary = self._summary()
+        estimate = summary.natural()[0]
+        with one_thread(), np.errstate(all="ignore"):
+            steps = self._one_step_pulls()
+            pulls = estimate - self._summary_at({name: self._draws[name][0] - step for name, step in steps.items()})
+            method = np.full(len(pulls), "one step", dtype=object)
+            for unit in largest_pulls(pulls, summary):
+                refit = self._parameters_without(int(unit))
+                if refit is None:
+                    method[unit] = "one step; the refit failed"
+                else:
+                    pulls[unit] = estimate - self._summary_at({name: own[None] for name, own in refit.items()})[0]
+                    method[unit] = "refit"
+        return Pulls(pulls, method)
 
     def _bootstrap_warnings(self) -> list[FitWarning]:
         """Return the reasons why resampling cannot show this fit's uncertainty."""

@@ -15,15 +15,17 @@ from bayesclust.data.encoding import Encoding
 from bayesclust.data.formula.smooths import Smooth
 from bayesclust.data.formula.term_names import label_for, spelling
 from bayesclust.results.base import Result
+from bayesclust.results.checks import TOLERATED_BIAS
 from bayesclust.results.constancy import TRANSFORMS
 from bayesclust.results.files import netcdf
 from bayesclust.results.files.singletons import Singletons
 from bayesclust.results.groups import Groups
+from bayesclust.results.influence import Pulls, influence_table
 from bayesclust.results.quantity import Draws, Quantity, crossed, key_index, stack, visible
 from bayesclust.results.ratios import RatioRule
 from bayesclust.results.report.levels import Counted, describe_design
 from bayesclust.results.state import State
-from bayesclust.results.terms import Scope
+from bayesclust.results.terms import Scope, rows_named
 from frequentist.arrays import Array
 
 if TYPE_CHECKING:
@@ -278,6 +280,13 @@ class ModelResult(Result, Generic[E]):
         """
         from bayesclust.plots.estimates import plot_smooth
 
+        table, variable, note = self._plotted_curve(term, reference, times, level)
+        return plot_smooth(table.assign(method=self._label), self._about().axes | {"variable": variable}, note, ax=ax)
+
+    def _plotted_curve(
+        self, term: str, reference: float | None, times: Numbers | None, level: float
+    ) -> tuple[pd.DataFrame, str, str | None]:
+        """Return the table that `plot_curve` draws, the smooth's variable, and any note on the times left out."""
         table = visible(self._curve(term, None, reference, times, count=CURVE_POINTS).table(level))
         note = None
         if times is None and "time" in table and len(table) > MOST_CURVE_PANELS * CURVE_POINTS:
@@ -288,7 +297,7 @@ class ModelResult(Result, Generic[E]):
                 note = f"{len(shown)} of the model's {len(every_time)} times; choose others with times="
         _, name = Scope.read(term, table)
         variable = next(smooth.name for _, smooth in self._smooths() if smooth.answers_to(name))
-        return plot_smooth(table.assign(method=self._label), self._about().axes | {"variable": variable}, note, ax=ax)
+        return table, variable, note
 
     def random_effects(self, level: float = 0.95) -> pd.DataFrame:
         """Return each cluster's or subject's own random effects, given its outcomes.
@@ -341,11 +350,81 @@ class ModelResult(Result, Generic[E]):
         from bayesclust.plots.effects import plot_caterpillar
 
         effects = self.random_effects(level)
-        return plot_caterpillar(effects, self._label, self._unit_of_effects, ax=ax)
+        return plot_caterpillar(effects, self._label, self._unit_name, ax=ax)
 
     @property
-    def _unit_of_effects(self) -> str:
+    def _unit_name(self) -> str:
+        """What the independent units are: "cluster", "subject" or "row"."""
         return "cluster" if self._groups is None else self._groups.unit
+
+    @property
+    def _units(self) -> pd.Index:
+        return pd.Index(self._encoding.unit_labels, name=self._unit_name)
+
+    @abstractmethod
+    def _find_pulls(self) -> Pulls:
+        """Return each unit's pull on each row of the summary."""
+
+    @cached_property
+    def _pulls(self) -> Pulls:
+        return self._find_pulls()
+
+    @public_call
+    def influence(self, terms: str | Sequence[str] | None = None) -> pd.DataFrame:
+        """Return each cluster's pull on each estimate. With no clusters, that of each subject or row.
+
+        A fit takes one Newton step from its estimate, as R's ``dfbeta`` does. That understates a large pull, so it is
+        refitted without each of the five largest. A posterior reweights its draws, and gives the pull on its mean.
+
+        Parameters
+        ----------
+        terms
+            As in `table`; by default all the rows of `summary`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Indexed by id. ``without`` is the ``estimate`` with that unit left out, ``pull`` is the difference, and
+            ``pull_in_se`` is that in standard errors. ``method`` says how it was found.
+
+        Examples
+        --------
+        >>> import bayesclust as bc
+        >>> fit = bc.MixtureTransformation("Surv(time, status) ~ karno", bc.datasets.veteran()).fit()
+        >>> pulls = fit.influence()
+        >>> bool(pulls["pull_in_se"].abs().max() < 1)
+        True
+        """
+        summary = self._summary()
+        rows = rows_named(summary.keys.reset_index(drop=True), terms).index.to_numpy()
+        return influence_table(summary, self._pulls, self._units, rows)
+
+    @public_call
+    def plot_influence(self, terms: str | Sequence[str] | None = None, *, ax: "GivenAxes" = None) -> "Figure":
+        """Plot `influence`, with a panel for each term, and name the units that pull hardest.
+
+        In the odds models, each unit is shown at the time at which its pull is largest.
+
+        Parameters
+        ----------
+        terms
+            As in `influence`.
+        ax
+            Matplotlib axes to draw on, one for each panel. A single one is divided among the panels.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> import bayesclust as bc
+        >>> fit = bc.MixtureTransformation("Surv(time, status) ~ karno", bc.datasets.veteran()).fit()
+        >>> figure = fit.plot_influence()
+        """
+        from bayesclust.plots.effects import plot_pulls
+
+        return plot_pulls(self.influence(terms), len(self._units), self._label, TOLERATED_BIAS, ax=ax)
 
     def _constancy(self, transform: str) -> pd.DataFrame:
         """Return the table of `test_constancy`."""

@@ -24,6 +24,7 @@ _NEED_THE_DATA = (
     "to_arviz",
     "random_effects",
     "residuals",
+    "influence",
     "test_constancy",
     "plot_risk",
     "plot_baseline",

@@ -21,10 +21,13 @@ from bayesclust.joint.predict import estimates
 from bayesclust.results.checks import Check
 from bayesclust.results.constancy import require_testable, score_tests, time_transform
 from bayesclust.results.facts import Facts, Maximised
+from bayesclust.results.quantity import Draws
 from bayesclust.results.state import State
 from frequentist.arrays import Array
 from frequentist.joint import em
+from frequentist.joint.cohort import Cohort
 from frequentist.joint.drift import drift_score
+from frequentist.joint.influence import influence
 from frequentist.joint.jumps import Jumps
 from frequentist.joint.ties import Ties
 from frequentist.joint.time_basis import MAX_TIME_ERROR, RoughShapeError
@@ -143,14 +146,43 @@ def null_log_likelihood(encoding: JointEncoding, estimator: Estimator, state: St
         return _in_user_units(encoding, estimator.null_log_likelihood(state))
 
 
-def constancy_table(encoding: JointEncoding, state: State, theta: Array, transform: str) -> pd.DataFrame:
-    """Test each term of the hazard for a time-varying effect, at the likelihood's maximum near `theta`."""
+def _maximum_near(encoding: JointEncoding, state: State, theta: Array) -> tuple[Cohort, em.Search]:
+    """Return the cohort under a fit's own likelihood, and the maximum of that which lies near `theta`."""
     options = FitOptions.of(state)
     cohort = replace(encoding.cohort, has_whole_intervals=options.whole_intervals)
+    return cohort, em.refit(cohort, options.ties, state.facts.nodes, theta)[0]
+
+
+def subject_influence(encoding: JointEncoding, state: State, theta: Array) -> Array:
+    """Return each subject's first-order pull on the general theta: (subjects, theta)."""
+    if not state.facts.converged:
+        raise DataError("influence() needs a fit that converged, with no coefficient running to infinity.")
+    return influence(_maximum_near(encoding, state, theta)[1])
+
+
+def theta_without(encoding: JointEncoding, estimator: Estimator, state: State, subject: int) -> Array | None:
+    """Return the general theta from a fit without one subject; None if that fails."""
+    others = np.delete(np.arange(encoding.cohort.n_subjects), subject)
+    if not _can_be_fitted(encoding.cohort.take(others)):
+        return None
+    refit = estimator.refit(state, others)
+    if not refit.converged or refit.has_infinite_coefficient:
+        return None
+    name = PAPER_THETA if PAPER_THETA in state.parameters else "theta"
+    return in_general_parameters(encoding, Draws({name: refit.theta[None]}, "bootstrap"))["theta"][0]
+
+
+def _can_be_fitted(cohort: Cohort) -> bool:
+    has_every_cause = np.bincount(cohort.outcome.cause, minlength=cohort.n_causes + 1)[1:].all()
+    return bool(has_every_cause) and not any(visits.is_constant for visits in cohort.markers)
+
+
+def constancy_table(encoding: JointEncoding, state: State, theta: Array, transform: str) -> pd.DataFrame:
+    """Test each term of the hazard for a time-varying effect, at the likelihood's maximum near `theta`."""
     keys = pd.concat([estimates.hazard_keys(encoding), estimates.association_keys(encoding)])
     require_testable(len(keys), state.facts.converged, encoding.outcome)
     with one_thread():
-        maximum, _ = em.refit(cohort, options.ties, state.facts.nodes, theta)
+        cohort, maximum = _maximum_near(encoding, state, theta)
         require_testable(len(keys), maximum.converged, encoding.outcome)
         drift = drift_score(cohort, maximum, time_transform(encoding.outcome, transform))
     of_associations = np.eye(cohort.n_causes * len(cohort.associations))
@@ -167,8 +199,7 @@ def refit_resample(encoding: JointEncoding, estimator: Estimator, state: State, 
     n_subjects = encoding.cohort.n_subjects
     subjects = rng.integers(n_subjects, size=n_subjects)
     cohort = encoding.cohort.take(subjects)
-    has_every_cause = np.bincount(cohort.outcome.cause, minlength=cohort.n_causes + 1)[1:].all()
-    if not has_every_cause or any(visits.is_constant for visits in cohort.markers):
+    if not _can_be_fitted(cohort):
         raise FailedRefitError("no events, or one outcome")
 
     refit = estimator.refit(state, subjects)

@@ -17,6 +17,7 @@ from bayesclust.results import hypotheses
 from bayesclust.results.fit import Fit, Replicate
 from bayesclust.results.quantity import Draws
 from bayesclust.results.state import State
+from frequentist.arrays import Array
 from frequentist.joint.jumps import Jumps
 from frequentist.joint.rules import MOST_EFFECTS_FOR_PRODUCTS
 
@@ -73,6 +74,13 @@ class JointFit(JointResult, Fit[JointEncoding]):
 
     def _constancy(self, transform: str) -> pd.DataFrame:
         return estimation.constancy_table(self._encoding, self._state, self._draws["theta"][0], transform)
+
+    def _one_step_pulls(self) -> dict[str, Array]:
+        return {"theta": estimation.subject_influence(self._encoding, self._state, self._draws["theta"][0])}
+
+    def _parameters_without(self, unit: int) -> dict[str, Array] | None:
+        theta = estimation.theta_without(self._encoding, self._estimator, self._state, unit)
+        return None if theta is None else {"theta": theta}
 
     def _replicate(self, rng: np.random.Generator) -> Replicate:
         try:

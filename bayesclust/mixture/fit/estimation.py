@@ -286,6 +286,18 @@ def level_errors(encoding: MixtureEncoding, state: State, root: Array) -> LevelE
         return unknown
 
 
+def unit_influence(encoding: MixtureEncoding, state: State) -> Array:
+    """Return each independent unit's first-order pull on the solver's coefficients: (units, coefficients)."""
+    options = FitOptions.of(state)
+    if options.method == "groupwise":
+        raise DataError("influence() needs one fit of all the rows. Use method='newton'.")
+    if not state.facts.converged:
+        raise DataError("influence() needs a fit that converged, with no coefficient running to infinity.")
+    sample = options.sample(encoding)
+    errors = _errors(sample, _likelihood(sample), fitted_parameters(encoding, state), is_maximum=True)
+    return errors.influence(encoding.unit_of_stacked)
+
+
 def _unknown_variances(slopes: sparse.csr_array) -> Array:
     return np.full(slopes.shape[0], np.nan)
 

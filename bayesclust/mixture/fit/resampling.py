@@ -75,6 +75,23 @@ def replicate(encoding: MixtureEncoding, state: State, rng: np.random.Generator)
     return _replicate_from(estimate, levels)
 
 
+def coefficients_without(encoding: MixtureEncoding, state: State, unit: int) -> Array | None:
+    """Refit without one independent unit, as the fit in `state` was made. Return None if that fails."""
+    sample = encoding.sample.take(np.flatnonzero(encoding.unit_of_row != unit))
+    outcome = sample.outcome
+    has_every_cause = np.isin(1 + np.arange(sample.n_causes), outcome.cause).all()
+    if not has_every_cause or outcome.has_intervals != encoding.outcome.has_intervals:
+        return None
+    if outcome.subject is not None:
+        sample = replace(sample, outcome=replace(outcome, subject=np.unique(outcome.subject, return_inverse=True)[1]))
+    if sample.stratum is not None:
+        strata, stratum = np.unique(sample.stratum, return_inverse=True)
+        sample = replace(sample, stratum=stratum, n_strata=len(strata))
+    likelihood = npmle.likelihood_of(replace(sample.stacked(), tie_form=estimation.FitOptions.of(state).ties))
+    estimate = estimation.refit(encoding, state, likelihood, same_strata=False)
+    return estimate.parameters.coefficients if estimate.is_finite_maximum else None
+
+
 def _replicate_from(estimate: Estimate, levels_at_knots: Array) -> Replicate | str:
     if estimate.diverging.any():
         return "a coefficient running to infinity"

@@ -131,6 +131,19 @@ class MixtureFit(MixtureResult, Fit[MixtureEncoding]):
         refit = resampling.replicate(self._encoding, self._state, rng)
         return refit if isinstance(refit, Replicate) else self._failed_replicate(refit)
 
+    @property
+    def _unit_name(self) -> str:
+        if self._encoding.cluster is not None:
+            return "cluster"
+        return "row" if self._encoding.histories is None else "subject"
+
+    def _one_step_pulls(self) -> dict[str, Array]:
+        return {"coefficients": estimation.unit_influence(self._encoding, self._state)}
+
+    def _parameters_without(self, unit: int) -> dict[str, Array] | None:
+        coefficients = resampling.coefficients_without(self._encoding, self._state, unit)
+        return None if coefficients is None else {"coefficients": coefficients}
+
     def _bootstrap_warnings(self) -> list[FitWarning]:
         warnings = list(warnings_of(chained_rows.bootstrap_checks(self._encoding)))
         if self._encoding.cluster is not None or self._encoding.outcome.weight is not None:

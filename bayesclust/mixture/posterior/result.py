@@ -55,16 +55,16 @@ class MixturePosterior(MixtureResult, Posterior[MixtureEncoding]):
         return MixtureCounterpart(encoding, assumptions)
 
     @cached_property
-    def _units(self) -> Units | None:
+    def _time_units(self) -> Units | None:
         return units_of_posterior(self._encoding.outcome, self._state.assumptions)
 
     def _as_recorded(self, outcome: Outcome) -> Outcome:
-        return outcome if self._units is None else self._units.as_intervals(outcome)
+        return outcome if self._time_units is None else self._time_units.as_intervals(outcome)
 
     def _run_facts(self) -> dict[str, str]:
         if self._encoding.outcome.has_intervals or not ties.has_ties(self._encoding):
             return super()._run_facts()
-        form = "times are taken as exact" if self._units is None else ties.IN_WORDS["interval"]
+        form = "times are taken as exact" if self._time_units is None else ties.IN_WORDS["interval"]
         return {"Ties": form + ties.CENSORING_IN_WORDS} | super()._run_facts()
 
     def _levels(self, draws: Draws, times: Array, baseline: Array) -> Array:
@@ -89,7 +89,7 @@ class MixturePosterior(MixtureResult, Posterior[MixtureEncoding]):
         require_exact_times(encoding, "A residual")
         if kind == "schoenfeld":
             raise DataError("Schoenfeld's residuals belong to Cox's partial likelihood. Ask a fit() for them.")
-        sample = replace(encoding.stacked, tie_form="breslow" if self._units is None else "interval")
+        sample = replace(encoding.stacked, tie_form="breslow" if self._time_units is None else "interval")
         times = np.append(sample.outcome.start, sample.outcome.time)
         steps = Steps.at(times[times > 0], np.tile(sample.baseline, 2)[times > 0], sample.n_baselines)
         cause_of_step = steps.baseline // encoding.sample.n_strata

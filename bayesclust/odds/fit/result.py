@@ -133,6 +133,23 @@ class OddsFit(OddsResult, Fit[OddsEncoding]):
         refit = self._estimator.replicate(self._state.parameters["estimates"], rng)
         return replace(refit, parameters=pooled_replicate(self._encoding, self._state, refit.parameters))
 
+    def _pooled(self, by_time: Array) -> Array:
+        """Pool the terms in ``const()`` of some estimates (times, parameters), as the fit did."""
+        return pooled_replicate(self._encoding, self._state, by_time.ravel()).reshape(by_time.shape)
+
+    def _one_step_pulls(self) -> dict[str, Array]:
+        pulls = np.stack([fit.influence for fit, _ in self._estimator.fit_times()], axis=1)
+        return {"estimates": np.array([self._pooled(own) for own in pulls])}
+
+    def _parameters_without(self, unit: int) -> dict[str, Array] | None:
+        estimates = self._state.parameters["estimates"]
+        follow_up = self._encoding.data.follow_up
+        rows = np.flatnonzero(follow_up.cluster != unit)
+        others = follow_up.take(rows, follow_up.cluster[rows] - (follow_up.cluster[rows] > unit))
+        refitted = np.array([fit.parameters for fit, _ in self._estimator.refit_times(others, estimates)])
+        has_failed = (np.isfinite(estimates) & ~np.isfinite(refitted)).any()
+        return None if has_failed else {"estimates": self._pooled(refitted)}
+
     def _estimand(self) -> str:
         return "conditional" if self._encoding.has_random_effects else "marginal"
 

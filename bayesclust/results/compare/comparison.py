@@ -12,9 +12,13 @@ from bayesclust._problems import DataError, DataWarning, warn
 from bayesclust._types import Numbers
 from bayesclust.results import display
 from bayesclust.results.base import Result, labelled
+from bayesclust.results.checks import TOLERATED_BIAS
+from bayesclust.results.compare.gaps import gaps_in_se, gaps_table
 from bayesclust.results.facts import Facts, Maximised
 from bayesclust.results.groups import Groups
+from bayesclust.results.model_result import ModelResult
 from bayesclust.results.posterior.loo import loo_table, unknown_order
+from bayesclust.results.posterior.result import Posterior
 from bayesclust.results.quantity import visible
 from bayesclust.results.ratios import warn_if_no_ratio
 from bayesclust.results.report import side_by_side
@@ -30,6 +34,8 @@ if TYPE_CHECKING:
 
     from bayesclust.plots.canvas import GivenAxes
 
+# The number of gaps that a printed comparison explains.
+MOST_EXPLAINED = 6
 _NO_LOO = (
     "LOO ranks posteriors of the same outcomes and clusters, and these results are not. If they are the same rows in"
     " another order, keep the frame's index when you reorder them."
@@ -135,6 +141,54 @@ class Comparison(display.Shown):
         )
         return PaperTable(report, digits, p_values)
 
+    @cached_property
+    def gaps(self) -> pd.DataFrame:
+        """The estimates that are over half a standard error from the first result's, with the likely reasons.
+
+        There is a row for each ``reason`` for each gap, with its ``evidence`` in words. ``gap_in_se`` is the estimate
+        of ``method`` less the one that it is set ``against``, whatever their estimands.
+        """
+        return gaps_table(self.table, self._results)
+
+    @public_call
+    def plot_curve(
+        self, term: str, *, reference: float | None = None, times: Numbers | None = None, ax: "GivenAxes" = None
+    ) -> "Figure":
+        """Plot every method's estimate of a smooth, one over another.
+
+        Parameters
+        ----------
+        term, reference, times, ax
+            As in a result's ``plot_curve``. By default, the `reference` and the `times` are the first result's.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> import bayesclust as bc
+        >>> rows = bc.datasets.veteran()
+        >>> alone = bc.MixtureTransformation("Surv(time, status) ~ s(karno)", rows).fit()
+        >>> adjusted = bc.MixtureTransformation("Surv(time, status) ~ s(karno) + age", rows).fit()
+        >>> figure = bc.compare(alone, adjusted, names=["alone", "with age"]).plot_curve("karno")
+        """
+        from bayesclust.plots.estimates import plot_smooth
+
+        results = {name: result for name, result in self._results.items() if isinstance(result, ModelResult)}
+        if len(results) < len(self._results):
+            raise DataError("A whole curve needs each result's model. Open a saved one with model.load(path).")
+        first = next(iter(results.values()))
+        shown, variable, note = first._plotted_curve(term, reference, times, self._level)
+        at, own_times = shown["at"].unique(), shown["time"].unique() if "time" in shown else None
+        tables = [
+            visible(result._curve(term, at, shown["reference"].iloc[0], own_times).table(self._level)).assign(
+                method=name
+            )
+            for name, result in results.items()
+        ]
+        return plot_smooth(pd.concat(tables), first._about().axes | {"variable": variable}, note, ax=ax)
+
     def _posteriors(self) -> dict[str, Groups]:
         return {name: result._groups for name, result in self._results.items() if result._groups is not None}
 
@@ -158,7 +212,9 @@ class Comparison(display.Shown):
         is_recorded = all(stored_unit_orders(self._results[name]._state) for name in posteriors)
         if not is_recorded and any(groups.unit == "row" for groups in posteriors.values()):
             warn(unknown_order())
-        return loo_table(posteriors, orders)
+        first = self._results[next(iter(posteriors))]
+        units = first._units[np.argsort(first._stored_places())] if isinstance(first, Posterior) else None
+        return loo_table(posteriors, orders, None if units is None else units[orders[0]])
 
     @cached_property
     def aic(self) -> pd.DataFrame:
@@ -216,7 +272,7 @@ class Comparison(display.Shown):
         """
         from bayesclust.plots.estimates import plot_against_time
 
-        if "time" not in self.table:
+        if "time" not in self.table or self.table["time"].isna().any():
             return self.plot_forest(terms, ax=ax)
         table = rows_named(self.table, terms)
         if table["estimand"].nunique() > 1:
@@ -262,21 +318,28 @@ class Comparison(display.Shown):
     def _wide_table(self) -> pd.DataFrame:
         """Return a row for each term, and a column of text for each result."""
         table = side_by_side.with_constants_once(self.table)
+        is_marked = (gaps_in_se(table).abs() > TOLERATED_BIAS).to_numpy()
         table = table.set_axis(side_by_side.term_numbers(table))
         wide = table[side_by_side.key_columns(table)][~table.index.duplicated()].copy()
         if "time" in wide:
             wide["time"] = wide["time"].astype(object).where(wide["time"].notna(), "all")
         for name in self._results:
-            own = table[table["method"] == name]
+            is_own = (table["method"] == name).to_numpy()
+            own = table[is_own]
             cells = []
-            for estimate, se, difference in zip(own["estimate"], own["se"], own["difference_in_se"]):
-                cell = f"{display.number(estimate)} ({display.number(se)})"
-                cells.append(cell if np.isnan(difference) else f"{cell} [{difference:+.1f}]")
+            for row, mark in zip(own.to_dict("records"), np.where(is_marked[is_own], " *", "  ")):
+                cell = f"{display.number(row['estimate'])} ({display.number(row['se'])})"
+                if not np.isnan(row["difference_in_se"]):
+                    cell += f" [{row['difference_in_se']:+.1f}]"
+                cells.append(cell + mark if is_marked[is_own].any() else cell)
             wide[name] = pd.Series(cells, own.index, dtype=object)
         return wide
 
     def _page(self) -> display.Page:
-        facts = {"Cells": "estimate (standard error) [difference from the first method, in its standard errors]"}
+        facts = self._described()
+        facts["Cells"] = "estimate (standard error) [difference from the first method, in its standard errors]"
+        if len(self.gaps):
+            facts["Cells"] += "; * marks a gap of over half a standard error"
         methods = self.table.drop_duplicates("method").groupby("estimand", sort=False)["method"].agg(", ".join)
         if len(methods) > 1:
             kinds = "; ".join(f"{estimand}: {names}" for estimand, names in methods.items())
@@ -296,7 +359,40 @@ class Comparison(display.Shown):
                 tables.append(self.aic)
             else:
                 facts["AIC"] = _NO_AIC
-        return display.Page("Comparison", facts, tables, side_by_side.warnings_by_source(self._reports))
+        warnings = side_by_side.warnings_by_source(self._reports)
+        return display.Page("Comparison", facts, tables, warnings, self._reasons())
+
+    def _described(self) -> dict[str, str]:
+        """Return the lines that give each distinct model, and each sampler's verdict."""
+        by_model: dict[str, list[str]] = {}
+        for name, report in self._reports.items():
+            by_model.setdefault(f"{report.about.model}, {report.about.facts['Formula']}", []).append(name)
+        facts = {
+            "Model" if len(by_model) == 1 else f"Model of {', '.join(names)}": model
+            for model, names in by_model.items()
+        }
+        for name, result in self._results.items():
+            if verdict := result._heading()[1].get("Diagnostics"):
+                facts[f"Sampler of {name}"] = verdict
+        return facts
+
+    def _reasons(self) -> list[str]:
+        """Return a paragraph for each term's largest gap from each method, with the largest of all first."""
+        gaps = self.gaps
+        keys = [column for column in side_by_side.key_columns(self.table) if column not in ("time", "at", "reference")]
+        size = gaps["gap_in_se"].abs()
+        largest = gaps[size == size.groupby([gaps[key] for key in [*keys, "method"]], dropna=False).transform("max")]
+        largest = largest.sort_values("gap_in_se", key=np.abs, ascending=False, kind="stable")
+        paragraphs = []
+        for _, rows in largest.groupby([*keys, "method"], dropna=False, sort=False):
+            first = rows.iloc[0]
+            term = ", ".join(str(first[key]) for key in keys if not pd.isna(first[key]))
+            when = "" if pd.isna(first.get("time")) else f" at time {first['time']:g}"
+            gap = f"{first['method']} is {abs(first['gap_in_se']):.1f} standard errors from {first['against']}"
+            paragraphs.append(f"* {term}{when}: {gap}. {' '.join(dict.fromkeys(rows['evidence']))}")
+        if len(paragraphs) > MOST_EXPLAINED:
+            return [*paragraphs[:MOST_EXPLAINED], f"The other {len(paragraphs) - MOST_EXPLAINED} are in gaps."]
+        return paragraphs
 
 
 def _aic_table(fits: Mapping[str, Facts]) -> pd.DataFrame:
@@ -316,7 +412,8 @@ def _aic_table(fits: Mapping[str, Facts]) -> pd.DataFrame:
 def compare(*results: Result, names: Sequence[str] | None = None, level: float = 0.95) -> Comparison:
     """Line up fits, bootstraps and posteriors: of one model, of the two odds models, or of a joint model and Cox's.
 
-    Contrasts are compared with contrasts, and smooths as differences from one reference value.
+    Posteriors of any models can be compared too, to rank them by LOO. Contrasts are compared with contrasts,
+    and smooths as differences from one reference value.
 
     Parameters
     ----------
@@ -330,7 +427,7 @@ def compare(*results: Result, names: Sequence[str] | None = None, level: float =
     Returns
     -------
     Comparison
-        With ``table``, ``loo`` and ``aic``; and ``summary()``, ``formatted()``, ``plot()`` and ``plot_forest()``.
+        With ``table``, ``gaps``, ``loo`` and ``aic``; and ``summary()``, ``formatted()`` and the plots.
 
     Examples
     --------
@@ -340,4 +437,4 @@ def compare(*results: Result, names: Sequence[str] | None = None, level: float =
     >>> comparison.table["estimate"].round(1).tolist()
     [-0.8, -0.8]
     """
-    return Comparison(labelled(results, names), level)
+    return Comparison(labelled(results, names, any_posteriors=True), level)

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pandas as pd
 
-from bayesclust._problems import DataWarning, SamplingWarning, warn
+from bayesclust._problems import DataWarning, SamplingWarning, listing, warn
 from bayesclust.results.groups import Groups
 from frequentist.arrays import Array
 
@@ -18,8 +18,10 @@ def unknown_order() -> DataWarning:
     )
 
 
-def loo_table(posteriors: Mapping[str, Groups], orders: Sequence[Array]) -> pd.DataFrame:
+def loo_table(posteriors: Mapping[str, Groups], orders: Sequence[Array], units: pd.Index | None) -> pd.DataFrame:
     """Return a row for each posterior, best first. `orders` match the units across the posteriors.
+
+    `units` are their ids in that order, if those are known.
 
     With elpd_i each unit's log predictive density when it is left out, ``elpd = sum_i elpd_i``, and its standard
     error is ``sqrt(n var(elpd_i))``. A difference's error is that of the units' own differences.
@@ -47,11 +49,13 @@ def loo_table(posteriors: Mapping[str, Groups], orders: Sequence[Array]) -> pd.D
             }
         )
     table = pd.DataFrame(rows)
-    if table["unreliable"].any():
-        warn(
-            SamplingWarning(
-                f"LOO is unreliable for up to {table['unreliable'].max()} clusters, whose Pareto shape is above"
-                f" {min(loo.good_shape for loo in found.values()):.2g}."
-            )
-        )
+    is_unreliable = np.any(
+        [(loo.pareto_shapes > loo.good_shape)[order] for loo, order in zip(found.values(), orders)], 0
+    )
+    if is_unreliable.any():
+        which = f"{is_unreliable.sum()} {next(iter(posteriors.values())).unit}s"
+        if units is not None:
+            which += f", {listing(units[is_unreliable])}"
+        threshold = min(loo.good_shape for loo in found.values())
+        warn(SamplingWarning(f"LOO is unreliable for {which}, whose Pareto shape is above {threshold:.2g}."))
     return table

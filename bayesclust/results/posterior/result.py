@@ -21,6 +21,7 @@ from bayesclust.results.checks import Check, rows_of, warnings_of
 from bayesclust.results.effects import unit_effects
 from bayesclust.results.files import netcdf
 from bayesclust.results.groups import Groups, Pointwise, labelled_draws, with_variables
+from bayesclust.results.influence import Pulls, by_importance_sampling
 from bayesclust.results.model_result import E, ModelResult
 from bayesclust.results.panels import MarkerCheck, Panel, estimator_name, panels_of
 from bayesclust.results.posterior import replicates
@@ -352,6 +353,11 @@ class Posterior(ModelResult[E]):
             if name != "prior":
                 checking[name] = group.isel({unit: order}).assign_coords({unit: np.arange(len(ids)), "id": (unit, ids)})
         return replace(self._record(), groups=replace(self._groups, others={**self._groups.others, **checking}))
+
+    def _find_pulls(self) -> Pulls:
+        draws = self._summary().natural()
+        log_likelihood = self._groups.pointwise.values.reshape(len(draws), -1)[:, self._stored_places()]
+        return by_importance_sampling(draws, log_likelihood, self._units)
 
     def _stored_places(self) -> Array:
         """Return each unit's index in the stored log-likelihood, whose order may differ from the model's."""

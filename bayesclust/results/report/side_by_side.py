@@ -50,6 +50,12 @@ def _in_parts(quantities: list[Quantity]) -> list[Quantity]:
     return [own if "part" in own.keys else replace(own, keys=own.keys.assign(part="survival")) for own in quantities]
 
 
+def _scale_of(about: About) -> str:
+    """Return a model's link, or else what its coefficients are."""
+    ratio = about.ratios[-1].ratio
+    return about.link or ("a shift in H" if ratio is None else f"log {ratio}s")
+
+
 def key_columns(table: pd.DataFrame) -> list[str]:
     """Return the columns of a `line_up` that say which term a row is."""
     return [column for column in table if column not in [*_VALUES, *_HIDDEN_KEYS, "difference_in_se"]]
@@ -68,14 +74,14 @@ def line_up(
     Beside the visible columns there are ``_term`` and ``_design``. ``difference_in_se`` is from the first result that
     has the term, and is taken before anything is exponentiated.
     """
-    several_links = len({report.about.link for report in reports.values()}) > 1
+    several_scales = len({_scale_of(report.about) for report in reports.values()}) > 1
     quantities = _in_parts(_as_contrasts([report.rows for report in reports.values()]))
     plain_tables = [quantity.table(level, simultaneous) for quantity in quantities]
     tables = []
     for (name, report), quantity, table in zip(reports.items(), quantities, plain_tables):
         about = report.about
         table = exponentiated(table, quantity, about.ratios) if exponentiate else table
-        estimand = f"{about.estimand}, {about.link}" if several_links else about.estimand
+        estimand = f"{about.estimand}, {_scale_of(about)}" if several_scales else about.estimand
         tables.append(table.assign(method=name, estimand=estimand, p_value=quantity.tested_p_values()))
 
     keys = join_keys([quantity.keys for quantity in quantities])
