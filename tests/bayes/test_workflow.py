@@ -154,7 +154,7 @@ def test_a_file_holds_patients_only_if_asked(eyes, tmp_path):
 
 
 @one_worker
-@pytest.mark.filterwarnings("ignore:LOO is unreliable for up to 1 :bayesclust.SamplingWarning")
+@pytest.mark.filterwarnings("ignore:LOO is unreliable for 1 :bayesclust.SamplingWarning")
 @pytest.mark.study
 def test_a_model_that_the_user_has_added_to_is_an_ordinary_result(eyes, tmp_path):
     from bayesclust.bayes.tensors import pm
