@@ -5,7 +5,6 @@ import pandas as pd
 import pytest
 from helpers import REFERENCE, close
 from scipy import stats
-from short_runs import saved_posterior
 
 import bayesclust as bc
 from bayesclust.results.influence import by_importance_sampling
@@ -104,24 +103,10 @@ def test_a_pull_too_large_for_the_draws_is_named():
         by_importance_sampling(draws, log_likelihood, pd.Index(["near", "far"], name="cluster"))
 
 
-@pytest.mark.bayes
-@pytest.mark.filterwarnings("ignore::bayesclust.FitWarning")
-def test_a_posteriors_pulls_go_with_its_fits():
-    from examples import Example
-    from format_1.make import stored_model
-
-    posterior = saved_posterior("mixture")
-    fit = stored_model(Example("mixture")).fit()
-    term = fit.summary()["term"].iloc[0]
-    of_posterior, of_fit = posterior.influence(term), fit.influence(term)
-    assert of_posterior.index.equals(of_fit.index)
-    assert np.corrcoef(of_posterior["pull"], of_fit["pull"])[0, 1] > 0.7
-
-
 @pytest.mark.filterwarnings("ignore::bayesclust.FitWarning")
 def test_the_papers_gap_is_put_down_to_its_replaced_rows():
     rows = bc.simulate.robust_odds(1500, censoring=0.6, seed=1).data
-    model = bc.RobustOdds("Surv(time, status) ~ z + x", rows, cluster="id", times=[50])
+    model = bc.RobustOdds("Surv(time, status) ~ z + x", rows, cluster="id", times=[59])
     comparison = bc.compare(model.fit(), model.fit(method="paper"))
     assert "replaced rows" in comparison.gaps.query("term == 'z'")["reason"].tolist()
     assert "*" in str(comparison) and "Surv(time, status) ~ z + x" in str(comparison)
@@ -157,6 +142,9 @@ def test_sampled_posteriors_are_explained_and_ranked_across_models():
     fit = model.fit()
     reasons = set(bc.compare(fit, model.sample(**options)).gaps.query("term == 'sex'")["reason"])
     assert {"estimand", "influential cluster"} <= reasons and "prior" not in reasons
+
+    of_posterior = model.sample(random_effects=None, **options).influence("sex")
+    assert np.corrcoef(of_posterior["pull"], fit.influence("sex")["pull"].loc[of_posterior.index])[0, 1] > 0.9
 
     sceptical = bc.Priors(terms={"sex": bc.Prior("Normal", mu=0, sigma=0.2)})
     shrunk = model.sample(priors=sceptical, random_effects=None, **options)

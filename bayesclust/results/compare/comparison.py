@@ -193,7 +193,7 @@ class Comparison(display.Shown):
         return {name: result._groups for name, result in self._results.items() if result._groups is not None}
 
     def _lacks_pointwise(self) -> bool:
-        return any(result._state.kind == "posterior" and result._groups is None for result in self._results.values())
+        return any(_is_posterior(result) and result._groups is None for result in self._results.values())
 
     @cached_property
     def loo(self) -> pd.DataFrame:
@@ -345,7 +345,7 @@ class Comparison(display.Shown):
             kinds = "; ".join(f"{estimand}: {names}" for estimand, names in methods.items())
             facts["Estimands"] = f"{kinds}. These differ by design, so no difference is taken between them."
         tables = [self._wide_table()]
-        if sum(result._state.kind == "posterior" for result in self._results.values()) > 1:
+        if sum(map(_is_posterior, self._results.values())) > 1:
             if self._lacks_pointwise():
                 facts["LOO"] = _NO_POINTWISE
             elif self._matching_orders() is None:
@@ -367,14 +367,10 @@ class Comparison(display.Shown):
         by_model: dict[str, list[str]] = {}
         for name, report in self._reports.items():
             by_model.setdefault(f"{report.about.model}, {report.about.facts['Formula']}", []).append(name)
-        facts = {
-            "Model" if len(by_model) == 1 else f"Model of {', '.join(names)}": model
-            for model, names in by_model.items()
-        }
-        for name, result in self._results.items():
-            if verdict := result._heading()[1].get("Diagnostics"):
-                facts[f"Sampler of {name}"] = verdict
-        return facts
+        models = [model if len(by_model) == 1 else f"{', '.join(names)}: {model}" for model, names in by_model.items()]
+        headings = {name: result._heading()[1] for name, result in self._results.items() if _is_posterior(result)}
+        verdicts = [f"{name}: {heading['Diagnostics']}" for name, heading in headings.items()]
+        return _numbered("Model", models) | _numbered("Sampler", verdicts)
 
     def _reasons(self) -> list[str]:
         """Return a paragraph for each term's largest gap from each method, with the largest of all first."""
@@ -407,6 +403,14 @@ def _aic_table(fits: Mapping[str, Facts]) -> pd.DataFrame:
     table.insert(3, "aic", aic)
     table.insert(4, "aic_difference", aic - aic.min())
     return table.sort_values("aic", kind="stable", ignore_index=True)
+
+
+def _is_posterior(result: Result) -> bool:
+    return result._state.kind == "posterior"
+
+
+def _numbered(label: str, lines: list[str]) -> dict[str, str]:
+    return {label if len(lines) == 1 else f"{label} {number}": line for number, line in enumerate(lines, start=1)}
 
 
 def compare(*results: Result, names: Sequence[str] | None = None, level: float = 0.95) -> Comparison:

@@ -25,6 +25,8 @@ COLUMNS = ["method", "against", "gap_in_se", "reason", "evidence"]
 LEAST_SHARE = 1 / 3
 # Below this share of replaced rows, the papers' estimators shrink an effect by under 2%.
 LEAST_REPLACED = 0.05
+# The prior's share of the precision is capped, since an estimate near 1 is mostly Monte Carlo error.
+MAX_PRIOR_SHARE = 0.9
 SIGNIFICANCE = 0.05
 NO_CAUSE = ("none found", "The results hold no evidence of a cause. Each method uses the data differently.")
 
@@ -44,7 +46,11 @@ class Evidence:
 
     @cached_property
     def prior_pulls(self) -> Array | None:
-        """How far the prior moves each row's mean: its derivative in the prior's power, Cov(row, log prior)."""
+        """How far the prior moves each row's mean, by power-scaling.
+
+        With l the log prior, the mean's derivative in the prior's power is Cov(x, l), and the prior's share of the
+        precision is s = -Cov((x - mean)^2, l) / Var(x). For a normal posterior, the whole move is Cov(x, l) / (1 - s).
+        """
         groups = self.result._groups
         if groups is None or "log_prior" not in groups.others:
             return None
@@ -52,7 +58,11 @@ class Evidence:
         values = self.summary.natural()
         if np.shape(log_prior) != (len(values),):
             return None
-        return (log_prior - np.mean(log_prior)) @ (values - values.mean(axis=0)) / len(values)
+        weights = (log_prior - np.mean(log_prior)) / len(values)
+        centred = values - values.mean(axis=0)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            share = np.clip(-weights @ centred**2 / centred.var(axis=0), 0.0, MAX_PRIOR_SHARE)
+        return weights @ centred / (1 - share)
 
     @cached_property
     def constancy(self) -> pd.DataFrame | None:
