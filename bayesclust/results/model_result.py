@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Generic, Self, TypeVar
 
@@ -9,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from bayesclust._options import name_list, number, numbers, one_of, public_call, suggestion
-from bayesclust._problems import DataError, listing
+from bayesclust._problems import DataError, DataWarning, listing, warn
 from bayesclust._types import Json, Numbers
 from bayesclust.data.encoding import Encoding
 from bayesclust.data.formula.smooths import Smooth
@@ -359,7 +360,9 @@ class ModelResult(Result, Generic[E]):
 
     @property
     def _units(self) -> pd.Index:
-        return pd.Index(self._encoding.unit_labels, name=self._unit_name)
+        """The units' ids. Rows whose index repeats a label are numbered instead."""
+        labels = pd.Index(list(self._encoding.unit_labels), name=self._unit_name, tupleize_cols=False)
+        return labels if labels.is_unique else pd.RangeIndex(len(labels), name=self._unit_name)
 
     @abstractmethod
     def _find_pulls(self) -> Pulls:
@@ -379,13 +382,14 @@ class ModelResult(Result, Generic[E]):
         Parameters
         ----------
         terms
-            As in `table`; by default all the rows of `summary`.
+            Some terms of `summary`, named as in `table`; by default all.
 
         Returns
         -------
         pandas.DataFrame
-            Indexed by id. ``without`` is the ``estimate`` with that unit left out, ``pull`` is the difference, and
-            ``pull_in_se`` is that in standard errors. ``method`` says how it was found.
+            Indexed by id, which with ``study=`` is text such as "1: 88". ``without`` is the ``estimate`` with that unit
+            left out, ``pull`` is the difference, and ``pull_in_se`` is that in standard errors. ``method`` says how it
+            was found. A coefficient that rests on one unit has no pulls, and a warning says so.
 
         Examples
         --------
@@ -397,7 +401,16 @@ class ModelResult(Result, Generic[E]):
         """
         summary = self._summary()
         rows = rows_named(summary.keys.reset_index(drop=True), terms).index.to_numpy()
-        return influence_table(summary, self._pulls, self._units, rows)
+        alone = Singletons.of(self._encoding).among(list(summary.keys["term"].iloc[rows].unique()))
+        if alone:
+            warn(
+                DataWarning(
+                    f"{listing(alone)} rests on one {self._unit_name}, and has no estimate without it. So no pulls are"
+                    " given for it."
+                )
+            )
+        values = np.where(summary.keys["term"].isin(alone), np.nan, self._pulls.values)
+        return influence_table(summary, replace(self._pulls, values=values), self._units, rows)
 
     @public_call
     def plot_influence(self, terms: str | Sequence[str] | None = None, *, ax: "GivenAxes" = None) -> "Figure":

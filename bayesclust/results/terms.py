@@ -63,15 +63,16 @@ def rows_named(table: pd.DataFrame, terms: str | Sequence[str] | None) -> pd.Dat
     for name in name_list(terms):
         scope, term = Scope.read(name, table)
         is_within = scope.covers(table)
-        is_chosen |= is_within & table["term"].isin(_columns_named(term, table[is_within])).to_numpy()
+        is_chosen |= is_within & table["term"].isin(_columns_named(term, str(name), table[is_within])).to_numpy()
     return table[is_chosen]
 
 
-def _columns_named(term: str, table: pd.DataFrame) -> list[str]:
+def _columns_named(term: str, typed: str, table: pd.DataFrame) -> list[str]:
+    """Return the columns of a `term`, which the user `typed` with any scope."""
     known = list(dict.fromkeys(table["term"]))
     label = label_for(term, known)
     alike = [name for name in known if _stands_for(term, name) or _stands_for(label, name)]
     if "_term" in table:
         # An interaction's column need not name all of its variables.
         alike += list(table["term"][table["_term"] == label_for(term, table["_term"].dropna())])
-    return alike or [one_of("terms", label, known)]
+    return alike or [one_of("terms", label if typed == term else typed, known)]

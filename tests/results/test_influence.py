@@ -156,3 +156,28 @@ def test_sampled_posteriors_are_explained_and_ranked_across_models():
     as_mixture = bc.MixtureTransformation("Surv(time, status) ~ age + sex", rows, cluster="id", errors="logistic")
     ranked = bc.compare(as_odds, as_mixture.sample(**options), names=["odds", "mixture"]).loo
     assert len(ranked) == 2 and ranked["elpd_difference"].abs().max() < 3
+
+
+@pytest.mark.parametrize("columns", [["trt"], ["trt", "number"]], ids=["repeated labels", "two levels"])
+def test_any_index_names_the_rows_apart(columns):
+    rows = bc.datasets.veteran().assign(number=range(137)).set_index(columns)
+    pulls = bc.MixtureTransformation("Surv(time, status) ~ karno", rows).fit().influence()
+    assert pulls.index.is_unique and len(pulls) == len(rows)
+
+
+@pytest.mark.filterwarnings("ignore::bayesclust.FitWarning")
+def test_a_coefficient_of_one_row_has_no_pulls():
+    rows = bc.datasets.veteran().assign(rare=[1] + [0] * 136)
+    fit = bc.MixtureTransformation("Surv(time, status) ~ karno + rare", rows).fit()
+    with pytest.warns(bc.DataWarning, match="'rare' rests on one row"):
+        pulls = fit.influence()
+    assert pulls["pull"].isna().tolist() == (pulls["term"] == "rare").tolist()
+
+
+def test_a_joint_models_smooth_is_drawn_over_coxs():
+    patients = bc.datasets.pbc()
+    hazard = "Surv(time, status) ~ s(age)"
+    comparison = bc.compare(joint(hazard)(patients), bc.MixtureTransformation(hazard, patients).fit())
+    for name in ("age", "survival:age"):
+        (axes,) = comparison.plot_curve(name).axes
+        assert [line.get_label() for line in axes.lines[:2]] == ["em", "newton"]

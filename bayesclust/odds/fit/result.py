@@ -138,6 +138,8 @@ class OddsFit(OddsResult, Fit[OddsEncoding]):
         return pooled_replicate(self._encoding, self._state, by_time.ravel()).reshape(by_time.shape)
 
     def _one_step_pulls(self) -> dict[str, Array]:
+        if not np.isfinite(self._state.parameters["estimates"]).any():
+            raise DataError("influence() needs a fit that has estimates at some time. See by_time.")
         pulls = np.stack([fit.influence for fit, _ in self._estimator.fit_times()], axis=1)
         return {"estimates": np.array([self._pooled(own) for own in pulls])}
 

@@ -25,7 +25,7 @@ from bayesclust.results.report import side_by_side
 from bayesclust.results.report.forest import draw_forest
 from bayesclust.results.report.lines import Report
 from bayesclust.results.report.paper_table import PaperTable
-from bayesclust.results.terms import rows_named
+from bayesclust.results.terms import Scope, rows_named
 from bayesclust.results.units import paired, stored_unit_orders
 from frequentist.arrays import Array
 
@@ -178,15 +178,26 @@ class Comparison(display.Shown):
         results = {name: result for name, result in self._results.items() if isinstance(result, ModelResult)}
         if len(results) < len(self._results):
             raise DataError("A whole curve needs each result's model. Open a saved one with model.load(path).")
-        first = next(iter(results.values()))
-        shown, variable, note = first._plotted_curve(term, reference, times, self._level)
-        at, own_times = shown["at"].unique(), shown["time"].unique() if "time" in shown else None
-        tables = [
-            visible(result._curve(term, at, shown["reference"].iloc[0], own_times).table(self._level)).assign(
-                method=name
-            )
-            for name, result in results.items()
-        ]
+        scope, name = Scope.read(term, self.table)
+        # Beside a joint model, one that has only a hazard belongs to the part "survival".
+        in_hazard = term.partition(":")[2] if scope.part == "survival" else term
+        asked = {
+            method: term if "part" in self._reports[method].rows.keys else in_hazard
+            for method, result in results.items()
+            if any(smooth.answers_to(name) for _, smooth in result._smooths())
+        }
+        if not asked:
+            raise DataError(f"None of these results has the smooth s({name}).")
+        method = next(iter(asked))
+        first = results[method]
+        shown, variable, note = first._plotted_curve(asked[method], reference, times, self._level)
+        at = shown["at"].unique()
+        own_times = shown["time"].unique() if "time" in shown else None
+        tables = []
+        for method, own_term in asked.items():
+            curve = results[method]._curve(own_term, at, shown["reference"].iloc[0], own_times)
+            table = visible(curve.table(self._level)).assign(method=method)
+            tables.append(table.assign(part="survival") if "part" in self.table and "part" not in table else table)
         return plot_smooth(pd.concat(tables), first._about().axes | {"variable": variable}, note, ax=ax)
 
     def _posteriors(self) -> dict[str, Groups]:
@@ -337,13 +348,15 @@ class Comparison(display.Shown):
 
     def _page(self) -> display.Page:
         facts = self._described()
-        facts["Cells"] = "estimate (standard error) [difference from the first method, in its standard errors]"
+        facts["Cells"] = "estimate (standard error)"
+        if self.table["difference_in_se"].notna().any():
+            facts["Cells"] += " [difference from the first method, in its standard errors]"
         if len(self.gaps):
             facts["Cells"] += "; * marks a gap of over half a standard error"
         methods = self.table.drop_duplicates("method").groupby("estimand", sort=False)["method"].agg(", ".join)
         if len(methods) > 1:
             kinds = "; ".join(f"{estimand}: {names}" for estimand, names in methods.items())
-            facts["Estimands"] = f"{kinds}. These differ by design, so no difference is taken between them."
+            facts["Estimands"] = f"{kinds}. These differ by design, so a gap between them is expected."
         tables = [self._wide_table()]
         if sum(map(_is_posterior, self._results.values())) > 1:
             if self._lacks_pointwise():
@@ -384,6 +397,8 @@ class Comparison(display.Shown):
             first = rows.iloc[0]
             term = ", ".join(str(first[key]) for key in keys if not pd.isna(first[key]))
             when = "" if pd.isna(first.get("time")) else f" at time {first['time']:g}"
+            if not pd.isna(first.get("at")):
+                when += f", for {first['at']:.4g} against {first['reference']:.4g}"
             gap = f"{first['method']} is {abs(first['gap_in_se']):.1f} standard errors from {first['against']}"
             paragraphs.append(f"* {term}{when}: {gap}. {' '.join(dict.fromkeys(rows['evidence']))}")
         if len(paragraphs) > MOST_EXPLAINED:
