@@ -5,7 +5,7 @@ import numpy as np
 from bayesclust._problems import DataError
 from frequentist.arrays import Array
 from frequentist.outcome import Outcome
-from frequentist.survival.histories import could_chain, count_links
+from frequentist.survival.histories import count_links
 
 # Largest tolerated share of rows that start where another stops. Below it no result changes noticeably.
 MAX_CHAINED_SHARE = 0.03
@@ -13,7 +13,7 @@ MAX_CHAINED_SHARE = 0.03
 
 def chained_share(outcome: Outcome, group: Array) -> float:
     """Return the share of rows that start where another of their `group` stops, beyond what chance would give."""
-    if not could_chain(outcome):
+    if not outcome.start.any():
         return 0.0
     return count_links(outcome, group, np.ones(len(outcome), bool)).share_beyond_chance(len(outcome))
 

@@ -16,7 +16,7 @@ from bayesclust.data.outcome import read_outcome
 from bayesclust.data.outcome_options import OutcomeOptions, open_ends
 from frequentist.arrays import Array
 from frequentist.outcome import Outcome
-from frequentist.survival.histories import find_spells, join, subjects_of
+from frequentist.survival.histories import could_chain, find_spells, join, subjects_of
 
 _NAME_THE_SUBJECT = (
     "To take each for a new one would make averages, scores and folds wrong. Build the model with subject=, the column"
@@ -97,7 +97,7 @@ class ObservedRows:
         if columns.cluster:
             codes = np.column_stack([table.ids(name)[0] for name in columns.cluster])
             cluster = np.unique(codes, axis=0, return_inverse=True)[1].ravel()
-        if columns.subject is None:
+        if columns.subject is None and could_chain(outcome):
             refuse_chained_rows(outcome, cluster if columns.cluster else np.zeros(len(outcome), int), _NAME_THE_SUBJECT)
         return cls(frame, outcome, subject, cluster)
 

@@ -142,12 +142,17 @@ def test_every_plot_of_a_fit_draws_on_the_users_axes(example):
         "plot_curve": ("x",),
         "plot_baseline": (),
         "plot_random_effects": (),
+        "plot_influence": (),
         "plot_risk": ({"x": 0.5, "g": ["a", r"$\notmath{$"]},),
         "plot_calibration": (),
         "plot_prediction": (data.head(1),),
     }
+    without_meaning = {
+        "robust": ["plot_risk", "plot_calibration", "plot_baseline", "plot_random_effects"],
+        "mixture": ["plot_random_effects"],
+    }
     for name, arguments in plots.items():
-        if not hasattr(fit, name) or (example.name == "robust" and name in ("plot_risk", "plot_calibration")):
+        if not hasattr(fit, name) or name in without_meaning.get(example.name, ()):
             continue
         options = {"times": 1.0, "apparent": True} if name == "plot_calibration" else {}
         check_on_given_axes(partial(getattr(fit, name), *arguments, **options))
