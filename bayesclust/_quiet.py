@@ -4,6 +4,7 @@
 puts back another's filters for good. So each call here adds entries of its own, and takes just those away.
 """
 
+import gc
 import logging
 import re
 import warnings
@@ -39,8 +40,20 @@ def quiet() -> Iterator[None]:
 @contextmanager
 def quiet_import() -> Iterator[None]:
     """Be `quiet`, and also undo the warning filters that a library adds as it is imported."""
-    with warnings.catch_warnings(), quiet():
+    with warnings.catch_warnings(), quiet(), without_collection():
         yield
+
+
+@contextmanager
+def without_collection() -> Iterator[None]:
+    """Pause the garbage collector, which takes a fifth of the time to import a library or to rewrite a graph."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 class _ErrorsOnly(logging.Filter):

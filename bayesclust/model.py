@@ -5,12 +5,14 @@ import os
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, ClassVar, Generic, Self, TypeVar, cast
 
 from bayesclust._options import one_of, proportion, whole_number, with_switches
 from bayesclust._parallel import resolve_seed
 from bayesclust._problems import DataError, warn
-from bayesclust.bayes.settings import Assumptions, EffectLaw, Priors, SamplerSettings
+from bayesclust.bayes.sampler.schedule import Schedule
+from bayesclust.bayes.settings import Assumptions, EffectLaw, Priors
 from bayesclust.data.choices import Choices
 from bayesclust.data.encoding import Encoding
 from bayesclust.results import display
@@ -173,7 +175,7 @@ class Model(display.Shown, Generic[E, F, P]):
         random_effects: str | None = "normal",
         priors: Priors | None = None,
         draws: int | None = None,
-        tune: int = 500,
+        tune: int | None = None,
         chains: int = 4,
         cores: int | None = None,
         target_accept: float | None = None,
@@ -183,7 +185,7 @@ class Model(display.Shown, Generic[E, F, P]):
         pymc_model: "pm.Model | None" = None,
         **switches: bool,
     ) -> P:
-        """Sample the model's PyMC counterpart with nutpie.
+        """Sample the model's PyMC counterpart with nutpie, until the diagnostics pass.
 
         Parameters
         ----------
@@ -192,14 +194,18 @@ class Model(display.Shown, Generic[E, F, P]):
             A model with no clusters has none.
         priors
             Priors on named terms, and the scales of the others; by default ``Priors()``.
-        draws, tune, chains
-            Draws kept and tuning steps, for each chain. `draws` is 1000 by default, 2000 with partial pooling or more
-            than four random effects a subject, and 3000 where `JointModel` samples those under a Dirichlet process.
+        draws
+            Draws to keep in each chain. By default the chains go on until the diagnostics pass with a bulk ESS of 1000,
+            and begin again with shorter steps after a divergence. They stop at 40,000 draws in all.
+        tune
+            Tuning steps for each chain. By default 150, and 300 after a divergence; or 500 if `draws` is given.
+        chains
+            The number of chains.
         cores
             Chains to run at once; by default one for each core. It does not change the draws.
         target_accept
-            By default 0.9, or 0.95 with a Dirichlet process, and in `RobustOdds` if clusters differ in their
-            covariates. Where `JointModel` samples each subject's effects, 0.8 or 0.98.
+            The acceptance rate that sets the step size. By default it starts between 0.8 and 0.95, as suits the model,
+            and rises toward 0.998 after each divergence. A value that you give is kept.
         seed
             Makes the draws repeatable.
         progress
@@ -215,6 +221,8 @@ class Model(display.Shown, Generic[E, F, P]):
             They take ``varying_effect``, with the same defaults: whether the cluster effect may change with time.
             `MixedOdds` also takes ``partial_pooling``: whether to shrink the studies' distinct effects toward common
             ones, by an amount learnt from the data. Each study keeps its own intercept.
+            `JointModel` takes ``dp_on_all_effects``: whether a Dirichlet process is on all of a subject's effects, so
+            that classes may differ in their slopes or in any marker. By default it is on the first effect.
             Every model takes ``coarse_times``: whether an event whose time is coarse, such as a whole year, may lie
             anywhere in the unit of time that ends there. By default it may.
 
@@ -231,7 +239,7 @@ class Model(display.Shown, Generic[E, F, P]):
         """
         assumptions = self._assumptions(random_effects, priors, switches)
         draws = None if draws is None else whole_number("draws", draws, 4)
-        tune = whole_number("tune", tune)
+        tune = None if tune is None else whole_number("tune", tune)
         chains = whole_number("chains", chains)
         target_accept = None if target_accept is None else proportion("target_accept", target_accept)
         seed = resolve_seed(seed)
@@ -247,22 +255,17 @@ class Model(display.Shown, Generic[E, F, P]):
                 raise DataError(
                     "pymc_model brings its own priors, random effects and switches. Give them to to_pymc()."
                 )
-        defaults = counterpart.sampler_defaults()
-        settings = SamplerSettings(
-            draws=draws or defaults.draws,
-            tune=tune,
-            chains=chains,
-            target_accept=target_accept or defaults.target_accept,
-            seed=seed,
-            backend=chosen_backend,
+        schedule = Schedule(
+            draws=draws, tune=tune, chains=chains, target_accept=target_accept, seed=seed, backend=chosen_backend
         )
         checks = self._posterior_checks(counterpart.assumptions)
         prior_warnings = counterpart.prior_warnings()
         warn(*prior_warnings)
-        trace = sampling.sample(counterpart, settings, pymc_model=pymc_model, cores=cores, progress=progress)
-        # Use the counterpart's encoding: a `pymc_model` may have the same rows in another order, which the pointwise
-        # log-likelihood follows.
-        return self._posterior_class._from_trace(cast(E, counterpart.encoding), trace, checks, prior_warnings, progress)
+        # A `pymc_model` may have the same rows in another order, which the pointwise log-likelihood follows.
+        encoding = cast(E, counterpart.encoding)
+        judge = partial(self._posterior_class._verdict_on, encoding)
+        trace = sampling.sample(counterpart, schedule, judge, pymc_model=pymc_model, cores=cores, progress=progress)
+        return self._posterior_class._from_trace(encoding, trace, checks, prior_warnings, progress)
 
     def priors(
         self, *, random_effects: str | None = "normal", priors: Priors | None = None, **switches: bool

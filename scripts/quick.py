@@ -14,8 +14,8 @@ def shorten(patch: Callable[[object, str, object], None] = setattr) -> None:
     bootstrap = Fit.bootstrap
     study = bc.simulation_study
 
-    def short_sample(counterpart, settings, **options):
-        return sample(counterpart, replace(settings, draws=60, tune=100, chains=2), **options)
+    def short_sample(counterpart, schedule, judge, **options):
+        return sample(counterpart, replace(schedule, draws=60, tune=100, chains=2), judge, **options)
 
     patch(sampling, "sample", short_sample)
     patch(Fit, "bootstrap", lambda self, n=0, **options: bootstrap(self, 8, **options))

@@ -17,14 +17,14 @@ from scipy import stats
 import bayesclust as bc
 from bayesclust.bayes.counterpart import EFFECTS, one_draw
 from bayesclust.bayes.sampler import sampling
-from bayesclust.bayes.settings import SamplerSettings
+from bayesclust.bayes.sampler.schedule import Schedule
 from bayesclust.data.choices import Choices
 from bayesclust.simulate import Simulated
 from validation.common import Runner
 
 # The default priors are so wide that many of their data sets have no events, or nothing else.
 PRIORS = bc.Priors(intercept=1.0, coefficient=0.5, hazard_coefficient=0.5, effect_sd_shape=4, effect_sd_rate=4)
-SETTINGS = SamplerSettings(draws=300, tune=150, chains=1, target_accept=0.9, seed=0, backend="numba")
+SCHEDULE = Schedule(draws=300, tune=150, chains=1, target_accept=0.9, seed=0, backend="numba")
 # Ranks are among every third draw, which are nearly independent.
 THINNING = 3
 # Every run takes its truth from one long sample of the prior.
@@ -159,7 +159,9 @@ def _ranks(name: str, simulated: Simulated) -> pd.DataFrame:
     """Return each true value's rank among the draws, as a share."""
     model, counterpart = _counterpart(name, simulated)
     number = int(simulated.truth["truth"].iloc[0])
-    trace = sampling.sample(counterpart, replace(SETTINGS, seed=number), pymc_model=None, cores=1, progress=False)
+    judge = partial(model._posterior_class._verdict_on, counterpart.encoding)
+    schedule = replace(SCHEDULE, seed=number)
+    trace = sampling.sample(counterpart, schedule, judge, pymc_model=None, cores=1, progress=False)
     truth = _quantities(model, trace.counterpart, {key: draws[[number]] for key, draws in _pilot(name)[2].items()})
     drawn = _quantities(model, trace.counterpart, {key: draws[::THINNING] for key, draws in trace.kept.items()})
     ranks = ((drawn < truth.iloc[0]).sum() + 0.5) / (len(drawn) + 1)

@@ -19,7 +19,7 @@ from bayesclust.bayes.labelled import ABSENT, labelled_terms
 from bayesclust.bayes.named_terms import LinearTerms
 from bayesclust.bayes.operations import NUMBERS, Operations
 from bayesclust.bayes.prior_table import PriorRow
-from bayesclust.bayes.settings import Assumptions, Backend, EffectLaw, Priors, SamplerDefaults
+from bayesclust.bayes.settings import Assumptions, Backend, EffectLaw, Priors
 from bayesclust.bayes.tensors import TENSORS, graph_work, pm, pt
 from bayesclust.data.encoding import Encoding
 from frequentist.arrays import Array
@@ -180,6 +180,10 @@ class Counterpart(ABC, Generic[Data]):
         """
         raise NotImplementedError
 
+    @abstractmethod
+    def component_chances(self, draw: Values) -> Array:
+        """Return each unit's chance of each of a Dirichlet process's components, given its outcomes and one draw."""
+
     @property
     def covariance_of_unit(self) -> Array:
         """The index of each unit's random-effect covariance matrix."""
@@ -212,9 +216,10 @@ class Counterpart(ABC, Generic[Data]):
         """Return the labels that distinguish this posterior from others of the same model, in its ``method``."""
         return [self.effects or "no random effect"]
 
-    def sampler_defaults(self) -> SamplerDefaults:
-        """Return the settings that suit this model."""
-        return SamplerDefaults(draws=1000, target_accept=0.95 if self.effects == "dp" else 0.9)
+    @property
+    def target_accept(self) -> float:
+        """The acceptance rate to try first."""
+        return 0.95 if self.effects == "dp" else 0.9
 
     @property
     def n_grid_nodes(self) -> int:

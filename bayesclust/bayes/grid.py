@@ -103,6 +103,14 @@ class GridCounterpart(Counterpart[Data]):
         """Return log w_q P(all of a cluster enter | node q), as (clusters, nodes); None if no one enters late."""
         return None
 
+    def component_chances(self, draw: Values) -> Array:
+        """Share each node among the components, and sum over each cluster's nodes: (clusters, components)."""
+        nodes = self.data.nodes
+        distances = (nodes[:, None] - draw["dp_means"]) / draw["dp_sd"]
+        shares = softmax(np.log(draw["dp_weights"] + 1e-300) - distances**2 / 2, axis=1)
+        _, _, weights = self.effects_given_outcomes(draw)
+        return weights.reshape(len(weights), -1, len(nodes)).sum(axis=1) @ shares
+
     def _is_too_narrow(self, kept: KeptDraws) -> bool:
         is_at_edge = np.abs(self.data.nodes) > self._half_width - EDGE
         shares = []

@@ -7,6 +7,7 @@ import numpy as np
 from bayesclust._types import Tensor
 from bayesclust.bayes.counterpart import Values
 from bayesclust.bayes.custom_variable import add_latent
+from bayesclust.bayes.effect_law import DP_ATOMS, DP_BREAKS
 from bayesclust.bayes.named_terms import NamedCoefficients, NamedPrior
 from bayesclust.bayes.settings import Priors
 from bayesclust.bayes.tensors import pm, pt
@@ -150,19 +151,53 @@ def covariance_root(sd: Tensor, count: int, size: int, priors: Priors) -> Tensor
     return sd[:, :, None] * pt.stack(entries, axis=1).reshape((count, size, size))
 
 
-def dirichlet_mixture(priors: Priors) -> Values:
-    """Return a truncated Dirichlet-process mixture of normals, standardised to mean 0 and variance 1.
+def dirichlet_mixture(priors: Priors, n_terms: int = 1) -> Values:
+    """Return a truncated Dirichlet-process mixture of normals for `n_terms` effects, with mean 0 and covariance I.
 
-    By stick breaking, ``weight_k = v_k prod_{j < k} (1 - v_j)`` with v_k from Beta(1, concentration).
+    The values are those of `effect_law.DIRICHLET_VALUES`. The first effect has the same law whatever `n_terms` is.
     """
-    sticks = priors.dp_sticks
-    concentration = pm.Gamma("dp_concentration", priors.dp_concentration_shape, priors.dp_concentration_rate)
-    # With z standard normal, 1 - Phi(z) ** (1 / a) is exactly Beta(1, a), and samples far better.
-    uniform = pt.erfc(-pm.Normal("dp_stick", shape=sticks - 1) / np.sqrt(2)) / 2
-    log_share_left = pt.log(uniform) / concentration
-    stick_left = pt.exp(log_share_left @ np.tri(sticks, sticks - 1, -1).T)
-    weights = stick_left * pt.concatenate([-pt.expm1(log_share_left), [1.0]])
-    atoms = pm.Normal("dp_atom", shape=sticks)
-    means = np.sqrt(1 - WITHIN_COMPONENTS) * (atoms - weights @ atoms)
-    total_sd = pt.sqrt(weights @ means**2 + WITHIN_COMPONENTS)
-    return {"dp_weights": weights, "dp_means": means / total_sd, "dp_sd": np.sqrt(WITHIN_COMPONENTS) / total_sd}
+    weights, concentration = _stick_breaking(priors)
+    atoms = pm.Normal(DP_ATOMS, shape=(n_terms, priors.dp_sticks))
+    means = np.sqrt(1 - WITHIN_COMPONENTS) * (atoms - (atoms @ weights)[:, None])
+
+    # Each effect is a row: its mean in each component, and then its loading on each normal within them. Gram and
+    # Schmidt's process makes the rows uncorrelated, with variance 1.
+    rows = pt.concatenate([means, np.sqrt(WITHIN_COMPONENTS) * np.eye(n_terms)], axis=1)
+    variances = pt.concatenate([weights, np.ones(n_terms)])
+    standardised: list[Tensor] = []
+    for term in range(n_terms):
+        row = rows[term]
+        for earlier in standardised:
+            row = row - (variances @ (row * earlier)) * earlier
+        standardised.append(row / pt.sqrt(variances @ row**2))
+
+    first = standardised[0]
+    values = {
+        "dp_weights": weights,
+        "dp_concentration": concentration,
+        "dp_means": first[: priors.dp_sticks],
+        "dp_sd": first[priors.dp_sticks],
+    }
+    if n_terms > 1:
+        values["dp_centres"] = pt.stack(standardised)[:, : priors.dp_sticks].T
+        values["dp_root"] = pt.stack(standardised)[:, priors.dp_sticks :]
+    return values
+
+
+def _stick_breaking(priors: Priors) -> tuple[Tensor, Tensor]:
+    """Return the weights ``v_k prod_{j < k} (1 - v_j)``, with v_k from Beta(1, c); and c, which is Gamma(a, b).
+
+    The data fix the first few v_k, which would then form a curved ridge with c. So each is drawn given those before it,
+    with c integrated out, and c is drawn last. With ``T_k = b - sum_{j <= k} log(1 - v_j)`` and U_k uniform,
+
+        T_k = T_{k-1} U_k^(-1 / (a + k - 1)),    and c is Gamma(a + K - 1, T_{K-1}).
+    """
+    n_breaks = priors.dp_sticks - 1
+    shape, rate = priors.dp_concentration_shape, priors.dp_concentration_rate
+    uniform = pt.erfc(-pm.Normal(DP_BREAKS, shape=n_breaks) / np.sqrt(2)) / 2
+    log_growth = -pt.log(uniform) / (shape + np.arange(n_breaks))
+    # (sticks,): T_0 to T_{K-1}. What is left of the stick before break k is exp(b - T_{k-1}).
+    totals = rate * pt.exp(np.tri(n_breaks + 1, n_breaks, -1) @ log_growth)
+    shares = -pt.expm1(-totals[:-1] * pt.expm1(log_growth))
+    weights = pt.exp(rate - totals) * pt.concatenate([shares, [1.0]])
+    return weights, pm.Gamma("standard_concentration", shape + n_breaks, 1.0) / totals[-1]

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
-from typing import Literal, TypeAlias
+from typing import Literal, NamedTuple, TypeAlias
 
 from bayesclust._options import number, positive, whole_number
 from bayesclust._problems import DataError
@@ -146,14 +146,6 @@ class Assumptions:
 
 
 @dataclass(frozen=True)
-class SamplerDefaults:
-    """The draws for each chain, and the target acceptance rate, that suit a model."""
-
-    draws: int
-    target_accept: float
-
-
-@dataclass(frozen=True)
 class SamplerSettings:
     """The sampler's settings, which determine the draws from a given posterior."""
 
@@ -164,8 +156,20 @@ class SamplerSettings:
     seed: int
     backend: Backend
 
+    @property
+    def iterations(self) -> int:
+        """The tuning steps and draws of all chains."""
+        return self.chains * (self.tune + self.draws)
+
     @classmethod
     def from_options(cls, options: Mapping[str, Json]) -> "SamplerSettings":
         """Read the settings from a posterior's options."""
         stored: dict[str, Json] = {"backend": "jax", **options}
         return cls(**{each.name: stored[each.name] for each in fields(cls)})
+
+
+class DiscardedRun(NamedTuple):
+    """A run that was begun again with shorter steps."""
+
+    target_accept: float
+    divergences: int

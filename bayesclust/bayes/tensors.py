@@ -4,7 +4,7 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from bayesclust._quiet import quiet, quiet_import
+from bayesclust._quiet import quiet, quiet_import, without_collection
 from bayesclust._types import Tensor
 from bayesclust.bayes.operations import Operations
 
@@ -36,7 +36,7 @@ def graph_work() -> Iterator[None]:
     PyTensor 2 would otherwise spend many seconds in a C compiler, to fold constants.
     """
     flags = {name: value for name, value in _OWN_FLAGS.items() if hasattr(pytensor.config, name)}
-    with _GRAPH_LOCK, quiet(), pytensor.config.change_flags(**flags):
+    with _GRAPH_LOCK, quiet(), without_collection(), pytensor.config.change_flags(**flags):
         yield
 
 

@@ -8,6 +8,7 @@ from bayesclust._options import one_of, public_call, whole_number
 from bayesclust._problems import DataError
 from bayesclust._types import Frame, Label
 from bayesclust.bayes.coarse_times import COARSE_TIMES
+from bayesclust.bayes.effect_law import DP_ON_ALL_EFFECTS
 from bayesclust.bayes.settings import Assumptions, Priors
 from bayesclust.data.choices import Choices
 from bayesclust.data.limits import check_limit
@@ -89,7 +90,7 @@ class JointModel(Model[JointEncoding, JointFit, JointPosterior]):
 
     _fit_class = JointFit
     _posterior_class = JointPosterior
-    _switches: ClassVar[Mapping[str, bool]] = {COARSE_TIMES: True}
+    _switches: ClassVar[Mapping[str, bool]] = {COARSE_TIMES: True, DP_ON_ALL_EFFECTS: False}
 
     @public_call
     def __init__(
@@ -206,7 +207,9 @@ class JointModel(Model[JointEncoding, JointFit, JointPosterior]):
         # Store whether intervals were used, not the request, so that no later version can change a saved posterior's
         # likelihood.
         takes_intervals = bool(asked.switches[COARSE_TIMES]) and are_grouped(self._encoding.outcome.event_times)
-        return replace(asked, switches={COARSE_TIMES: takes_intervals})
+        can_mix_several = asked.random_effects == "dp" and self._encoding.cohort.layout.n_effects > 1
+        mixes_several = bool(asked.switches[DP_ON_ALL_EFFECTS]) and can_mix_several
+        return replace(asked, switches={COARSE_TIMES: takes_intervals, DP_ON_ALL_EFFECTS: mixes_several})
 
     def _posterior_checks(self, assumptions: Assumptions) -> Sequence[Check]:
         encoding = self._encoding

@@ -5,9 +5,9 @@ from dataclasses import asdict, dataclass, field, fields
 from typing import Self, TypeAlias
 
 from bayesclust._types import Json
+from bayesclust.bayes.verdict import Verdict
 from bayesclust.results.checks import CheckRow
 from bayesclust.results.intervals import DegreesOfFreedom, Profile
-from bayesclust.results.verdict import Verdict
 
 # The key columns of one row of a summary, such as {"term": "trt", "time": 24.0}.
 Keys: TypeAlias = Mapping[str, Json]
@@ -66,6 +66,9 @@ class Facts:
         A bootstrap's size and seed, its failures by reason, and how many of the warnings are the fit's own.
     verdict, seconds, priors
         A posterior's diagnostics, the time that each stage took, and the rows of ``priors``.
+    discarded, chose_length
+        The target acceptance rate and the divergences of each run that was begun again; and whether the sampler chose
+        the number of draws.
     added
         The variables that a user added to the PyMC model; None if the model was not extended.
     units
@@ -102,6 +105,8 @@ class Facts:
     verdict: Verdict | None = None
     seconds: Mapping[str, float] = field(default_factory=dict)
     priors: Sequence[Sequence[str]] | None = None
+    discarded: Sequence[Sequence[float]] = ()
+    chose_length: bool = False
     added: Sequence[str] | None = None
     units: Mapping[str, str] = field(default_factory=dict)
 

@@ -137,6 +137,14 @@ class Nodes:
         """Average (subjects, columns, nodes) over the nodes."""
         return (values @ self.weights[..., None])[..., 0]
 
+    def thinned(self, count: int) -> tuple[Array, Array]:
+        """Return u and the weights at `count` nodes, by systematic resampling if there are more."""
+        if self.u.shape[2] == count:
+            return self.u, self.weights
+        shares = (np.arange(count) + 0.5) / count
+        chosen = np.array([np.searchsorted(np.cumsum(own[:-1]), shares) for own in self.weights])
+        return np.take_along_axis(self.u, chosen[:, None], axis=2), np.full(chosen.shape, 1 / count)
+
 
 def find_modes(cohort: Cohort, points: Points, exposure: Array, parameters: Parameters, start: Array | None) -> Laplace:
     """Return every subject's mode. `exposure` is (points, causes), and `start` is (subjects, effects)."""

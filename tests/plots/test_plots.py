@@ -57,7 +57,9 @@ def test_compare_takes_differences_only_between_like_estimands():
     assert z.loc["mixed", "difference_in_se"] == pytest.approx(
         (z.loc["mixed", "estimate"] - z.loc["robust", "estimate"]) / z.loc["robust", "se"]
     )
-    assert z["difference_in_se"].isna().tolist() == [True, False, True] and "a gap between them is expected" in repr(comparison)
+    assert z["difference_in_se"].isna().tolist() == [True, False, True] and "a gap between them is expected" in repr(
+        comparison
+    )
     assert comparison.table.query("term == 's(x)'").groupby(["at", "reference"]).size().eq(3).all()
     with pytest.raises(bc.DataError, match="cannot be lined up"):
         bc.compare(fits[0], Example("mixture").model().fit())

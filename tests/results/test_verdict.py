@@ -5,8 +5,8 @@ import pytest
 import xarray as xr
 from helpers import close
 
+from bayesclust.bayes.verdict import Verdict
 from bayesclust.results.facts import Facts
-from bayesclust.results.verdict import Verdict
 
 pytestmark = pytest.mark.bayes
 SHAPE = (4, 1000)

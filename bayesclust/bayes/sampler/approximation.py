@@ -5,7 +5,8 @@ scale of each direction. So the sampler works on y, where ``position = mode + ro
 does not change the posterior.
 
 Random effects, and variables that a user has added, are fixed at their starting values in the search for the mode,
-since a joint mode over them can lie at a variance of zero.
+since a joint mode over them can lie at a variance of zero. So are a Dirichlet process's components: they change places
+as the chains run, and the curvature at one mode misleads at the others.
 """
 
 from dataclasses import dataclass
@@ -86,6 +87,8 @@ class Approximation:
 
     def position(self, standard: Array) -> Array:
         """Return the position at y, or at each row of a matrix of them."""
+        if len(self.searched) == len(self.mode):
+            return self.mode + standard @ self.root.T
         step = standard.copy()
         step[..., self.searched] = standard[..., self.searched] @ self.root.T
         return self.mode + step
@@ -93,6 +96,9 @@ class Approximation:
     def standard_density(self, standard: Array) -> tuple[float, Array]:
         """Return the log density at y, up to a constant, and its gradient in y."""
         value, gradient = self.density(self.position(standard))
+        # Indexing takes a tenth of a small model's time, and no other chain can run meanwhile.
+        if len(self.searched) == len(self.mode):
+            return value, gradient @ self.root
         gradient = gradient.copy()
         gradient[self.searched] = gradient[self.searched] @ self.root
         return value, gradient

@@ -1,7 +1,7 @@
 """Compiling a PyMC model's log density and its gradient, and caching the result for the next run.
 
-JAX compiles in seconds, and runs fastest with the data built in. Numba takes a minute, so there the data are arguments,
-and one compilation serves all data of the same structure.
+JAX compiles in seconds, for arrays of given shapes. Numba takes a minute, and one compilation serves all data of the
+same structure, whatever their size.
 """
 
 import hashlib
@@ -41,7 +41,7 @@ def density_of_counterpart(
         if key not in _CACHE:
             if backend == "numba":
                 model = counterpart.model(lambda name, array: pytensor.shared(array, name)).model
-            _CACHE[key] = _compiled(model, positions, backend)
+            _CACHE[key] = _compiled(model, positions, backend, is_own=True)
             if len(_CACHE) > _CACHE_SIZE:
                 _CACHE.popitem(last=False)
         _CACHE.move_to_end(key)
@@ -51,7 +51,7 @@ def density_of_counterpart(
 def density_of_model(model: "pm.Model", positions: Positions, backend: Backend) -> Density:
     """Return the density of a model that a user may have added to."""
     with graph_work():
-        return _compiled(model, positions, backend)({})
+        return _compiled(model, positions, backend, is_own=False)({})
 
 
 def _digest(inputs: Mapping[str, Array]) -> str:
@@ -61,7 +61,7 @@ def _digest(inputs: Mapping[str, Array]) -> str:
     return digest.hexdigest()
 
 
-def _compiled(model: "pm.Model", positions: Positions, backend: Backend) -> Program:
+def _compiled(model: "pm.Model", positions: Positions, backend: Backend, *, is_own: bool) -> Program:
     position = pt.vector("position", shape=(len(positions),))
     log_density = clone_replace(model.logp(), positions.in_place_of_values(model, position))
     shared = [each for each in graph_inputs([log_density]) if isinstance(each, SharedVariable)]
@@ -71,7 +71,7 @@ def _compiled(model: "pm.Model", positions: Positions, backend: Backend) -> Prog
     from bayesclust.bayes.sampler import jax_backend
 
     built_in = clone_replace(log_density, {each: pt.constant(each.get_value()) for each in shared})
-    density = jax_backend.compile_density(position, built_in, mode)
+    density = jax_backend.compile_density(position, built_in, mode, is_own=is_own)
     return lambda inputs: density
 
 

@@ -2,18 +2,20 @@
 
 import sys
 import threading
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 
 import numpy as np
 
 from bayesclust._progress import Update
-from bayesclust._quiet import quiet_import
+from bayesclust._quiet import quiet, quiet_import
 from bayesclust._types import Tensor
 from bayesclust.bayes.conditional_normal import UnstandardiseOp, input_gradients, unstandardise
 from bayesclust.bayes.counterpart import KeptDraws, Values, n_draws
 from bayesclust.bayes.operations import Operations
 from bayesclust.bayes.sampler.density import Density
+from bayesclust.bayes.sampler.executables import from_disk, with_first_known
 from bayesclust.bayes.tensors import pytensor
 from frequentist.arrays import Array
 
@@ -25,10 +27,15 @@ with quiet_import():
     _USERS_PRECISION = jax.config.jax_enable_x64
     from jaxlib.xla_client import make_cpu_client
     from pytensor.graph.fg import FunctionGraph
+    from pytensor.graph.replace import clone_replace
+    from pytensor.graph.traversal import graph_inputs
     from pytensor.link.jax.dispatch import jax_funcify
+    from pytensor.tensor.variable import TensorConstant
 
 # Number of draws in each call of a function that is mapped over draws.
 DRAWS_AT_ONCE = 100
+# The most axes that an array of our graphs has. A vector of integers that is no longer may be a shape.
+MOST_AXES = 5
 # XLA options for one thread. The chains already use every core, and spreading a gradient's small operations over
 # threads slows it by half.
 _ONE_THREAD: dict[str, str | bool] = {
@@ -77,38 +84,56 @@ def _own_settings() -> Iterator[None]:
             _own_work.is_running = False
 
 
-def compile_density(position: Tensor, log_density: Tensor, mode: "pytensor.compile.Mode") -> Density:
-    """Compile a log density, and JAX's own gradient of it."""
+def compile_density(position: Tensor, log_density: Tensor, mode: "pytensor.compile.Mode", *, is_own: bool) -> Density:
+    """Compile a log density, and JAX's own gradient of it.
+
+    The arrays of a graph that `is_own` become arguments, and its program is kept on disk. A user's graph may need any
+    of its constants to be known while compiling, so they stay built in, and nothing is written.
+
+    XLA works in the background, so that the caller may do other things before it first needs the density.
+    """
     graph = FunctionGraph([position], [log_density], clone=True)
     mode.excluding("fusion").optimizer.rewrite(graph)
+    constants = [each for each in graph_inputs(graph.outputs) if is_own and _is_data(each)]
+    arguments = {constant: constant.type() for constant in constants}
+    graph = FunctionGraph([*graph.inputs, *arguments.values()], clone_replace(graph.outputs, arguments), clone=False)
+    choices = [_ONE_THREAD]
+    if any(isinstance(node.op, UnstandardiseOp) for node in graph.apply_nodes):
+        choices.insert(0, _ONE_THREAD | _MANY_STEPS)
 
     with _own_settings():
         converted = jax_funcify(graph)
+        data = [jax.device_put(constant.data, _DEVICE) for constant in constants]
 
-        def value_then_gradient(at: Tensor) -> Tensor:
+        def value_then_gradient(at: Tensor, *given: Tensor) -> Tensor:
             # Return a single array, since each transfer to NumPy costs as much as a small model's arithmetic.
-            return jax.numpy.append(*jax.value_and_grad(lambda moved: converted(moved)[0])(at))
+            return jax.numpy.append(*jax.value_and_grad(lambda moved: converted(moved, *given)[0])(at))
 
-        lowered = jax.jit(value_then_gradient).lower(jax.ShapeDtypeStruct(position.type.shape, float))
-        choices = [_ONE_THREAD]
-        if any(isinstance(node.op, UnstandardiseOp) for node in graph.apply_nodes):
-            choices.insert(0, _ONE_THREAD | _MANY_STEPS)
-        compiled = _with_first_known(lowered, choices)
+        # The program's text is its key on disk, so it must list every argument.
+        jitted = jax.jit(value_then_gradient, keep_unused=True)
+        lowered = jitted.lower(jax.ShapeDtypeStruct(position.type.shape, float), *data)
+
+    def compile_lowered() -> Tensor:
+        with _own_settings(), quiet():
+            return from_disk(lowered, choices, _DEVICE) if is_own else with_first_known(lowered, choices)
+
+    worker = ThreadPoolExecutor(max_workers=1)
+    compiled = worker.submit(compile_lowered)
+    worker.shutdown(wait=False)
 
     def density(at: Array) -> tuple[float, Array]:
         with jax.enable_x64(True):
-            both = np.asarray(compiled(at))
+            both = np.asarray(compiled.result()(at, *data))
         return both[0], both[1:]
 
     return density
 
 
-def _with_first_known(lowered: "jax.stages.Lowered", choices: Sequence[Mapping[str, str | bool]]) -> Tensor:
-    """Compile with the first options that XLA takes. It renames them between releases, and they change only speed."""
-    for options in choices:
-        with suppress(jax.errors.JaxRuntimeError):
-            return lowered.compile(dict(options))
-    return lowered.compile()
+def _is_data(variable: Tensor) -> bool:
+    """Tell whether a graph's input is a constant array, other than a shape. Scalars run faster if they are built in."""
+    if not isinstance(variable, TensorConstant):
+        return False
+    return variable.data.size > (MOST_AXES if variable.data.dtype.kind in "iu" else 1)
 
 
 class _JaxOperations(Operations):

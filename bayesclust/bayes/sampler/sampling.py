@@ -3,8 +3,9 @@
 import copy
 import time
 from collections import defaultdict
-from dataclasses import dataclass, replace
-from functools import cached_property
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
 from importlib.util import find_spec
 from typing import Generic
 
@@ -15,17 +16,20 @@ from bayesclust._options import one_of
 from bayesclust._problems import DataError
 from bayesclust._progress import Update, progress_bar
 from bayesclust.bayes.counterpart import EFFECTS, Built, Counterpart, Data, KeptDraws
+from bayesclust.bayes.effect_law import DP_ATOMS, DP_BREAKS
 from bayesclust.bayes.prior_table import PriorRow
 from bayesclust.bayes.sampler import evaluation, extension, nuts
 from bayesclust.bayes.sampler.approximation import Approximation
 from bayesclust.bayes.sampler.compiling import density_of_counterpart, density_of_model
 from bayesclust.bayes.sampler.density import Positions
-from bayesclust.bayes.settings import Backend, SamplerSettings
+from bayesclust.bayes.sampler.schedule import Schedule
+from bayesclust.bayes.settings import Backend, DiscardedRun, SamplerSettings
 from bayesclust.bayes.tensors import graph_work, pm
+from bayesclust.bayes.verdict import Verdict
 from frequentist.arrays import Array
 
-# Maximum number of runs. If a run shows the integration grid to be too coarse, it is refined and the run repeated.
-MAX_RUNS = 3
+# If a run shows the integration grid to be too coarse, it is refined and the run repeated, at most this many times.
+MAX_REFINEMENTS = 2
 # Before the first run, the grid is checked at this many draws of the Laplace approximation, with its sds multiplied by
 # `TRIAL_SPREAD`.
 TRIAL_DRAWS = 100
@@ -56,6 +60,8 @@ class Trace(Generic[Data]):
         ArviZ's ``sample_stats``.
     seconds
         The time taken to ``compile`` and to ``sample``.
+    discarded, chose_length
+        The earlier runs that diverged; and whether the number of draws was left to the sampler.
     """
 
     counterpart: Counterpart[Data]
@@ -67,7 +73,9 @@ class Trace(Generic[Data]):
     added: xr.Dataset
     priors: list[PriorRow]
     statistics: xr.Dataset
-    seconds: dict[str, float]
+    seconds: dict[str, float] = field(default_factory=dict)
+    discarded: Sequence[DiscardedRun] = ()
+    chose_length: bool = False
 
 
 def choose_backend(backend: str | None) -> Backend:
@@ -82,49 +90,103 @@ def choose_backend(backend: str | None) -> Backend:
 
 def sample(
     counterpart: Counterpart[Data],
-    settings: SamplerSettings,
+    schedule: Schedule,
+    judge: Callable[[Trace[Data]], Verdict],
     *,
     pymc_model: "pm.Model | None",
     cores: int | None,
     progress: bool,
 ) -> Trace[Data]:
-    """Sample, and sample again if the draws show that the numerical integration must be refined."""
+    """Sample until the `schedule` ends the run. It begins again if the numerical integration must be refined."""
     # Refine a copy, since a user's PyMC model may refer to the counterpart and must not change.
     counterpart = copy.copy(counterpart)
     if pymc_model is not None:
         pymc_model = extension.fixed_copy(counterpart.model().model, pymc_model)
-    seconds = {"compile": 0.0, "sample": 0.0}
-    n_steps = settings.chains * (settings.draws + settings.tune)
-    label = f"Sampling {settings.chains} chain{'s' if settings.chains > 1 else ''}"
-    with progress_bar(label, n_steps, progress) as update:
-        for run in range(1, MAX_RUNS + 1):
-            again = "" if run == 1 else "again on a finer grid, "
-            update(0, f"{again}compiling")
-            started = time.perf_counter()
-            target = Target(counterpart, pymc_model, settings.backend)
-            approximation = target.approximation()
-            if run == 1 and counterpart.refine(target.kept_near(approximation)):
-                target = Target(counterpart, pymc_model, settings.backend)
-                approximation = target.approximation()
-            ready = time.perf_counter()
-            report = _reporter(update, again)
-            drawn = nuts.run(approximation, settings, cores, report if progress else None)
-            trace = target.trace(drawn, settings, seconds)
-            seconds["compile"] += ready - started
-            seconds["sample"] += time.perf_counter() - ready
-            if run == MAX_RUNS or not counterpart.refine(trace.kept):
-                break
-        update(n_steps, _note(again, int(drawn.statistics["diverging"].sum())))
-    return trace
+    label = f"Sampling {schedule.chains} chain{'s' if schedule.chains > 1 else ''}"
+    settings = schedule.first(counterpart.target_accept)
+    with progress_bar(label, settings.iterations, progress) as update:
+        attempts = _Attempts(counterpart, pymc_model, schedule, judge, cores, update if progress else None)
+        return attempts.finished(settings)
 
 
-def _note(again: str, divergences: int) -> str:
-    return f"{again}{divergences} divergence{'' if divergences == 1 else 's'}"
+class _Attempts(Generic[Data]):
+    """The runs that one posterior takes. Each has its own tuning, and only the last is kept."""
 
+    def __init__(
+        self,
+        counterpart: Counterpart[Data],
+        pymc_model: "pm.Model | None",
+        schedule: Schedule,
+        judge: Callable[[Trace[Data]], Verdict],
+        cores: int | None,
+        update: Update | None,
+    ) -> None:
+        self._counterpart = counterpart
+        self._pymc_model = pymc_model
+        self._schedule = schedule
+        self._judge = judge
+        self._cores = cores
+        self._update = update
+        self._compile_seconds = 0.0
+        self._refinements = 0
+        self._discarded: list[DiscardedRun] = []
+        # Why the present run is not the first, in words for the progress bar.
+        self._again = ""
 
-def _reporter(update: Update, again: str) -> nuts.Report:
-    # The last step is reported only once it is known that there will be no further run.
-    return lambda steps, divergences: update(max(steps - 1, 0), _note(again, divergences))
+    def finished(self, settings: SamplerSettings) -> Trace[Data]:
+        """Return the last run, with the time that all of them took."""
+        started = time.perf_counter()
+        self._compile(settings)
+        if self._counterpart.refine(self._target.kept_near(self._approximation)):
+            self._compile(settings)
+        trace, following = self._run(settings)
+        while following is not None:
+            trace, following = self._run(following)
+        self._report(trace.settings, trace.settings.iterations, int(trace.statistics["diverging"].sum()))
+        seconds = {"compile": self._compile_seconds, "sample": time.perf_counter() - started - self._compile_seconds}
+        return replace(trace, seconds=seconds, discarded=self._discarded, chose_length=self._schedule.draws is None)
+
+    def _compile(self, settings: SamplerSettings) -> None:
+        if self._update is not None:
+            self._update(0, f"{self._again}compiling")
+        started = time.perf_counter()
+        self._target = Target(self._counterpart, self._pymc_model, settings.backend)
+        self._approximation = self._target.approximation()
+        self._compile_seconds += time.perf_counter() - started
+
+    def _run(self, settings: SamplerSettings) -> tuple[Trace[Data], SamplerSettings | None]:
+        """Tune once, and extend as needed. Return the draws, and the settings of any run that must replace them."""
+        most_draws = self._schedule.most_draws(len(self._approximation.mode))
+        with nuts.Chains(self._approximation, settings, self._cores).started(most_draws) as chains:
+            while True:
+                report = None if self._update is None else partial(self._report_unfinished, settings)
+                trace = self._target.trace(chains.advance(settings.draws, report), settings)
+                if self._refinements < MAX_REFINEMENTS and self._counterpart.refine(trace.kept):
+                    break
+                if self._schedule.draws is not None:
+                    return trace, None
+                verdict = self._judge(trace)
+                following = self._schedule.following(settings, verdict, most_draws)
+                if following is None:
+                    return trace, None
+                if following.target_accept != settings.target_accept:
+                    self._discarded.append(DiscardedRun(settings.target_accept, verdict.divergences))
+                    self._again = "again with shorter steps, "
+                    return trace, following
+                settings = following
+        self._refinements += 1
+        self._again = "again on a finer grid, "
+        self._compile(settings)
+        return trace, settings
+
+    def _report_unfinished(self, settings: SamplerSettings, iterations: int, divergences: int) -> None:
+        # The last iteration is reported only once it is known that there will be no more.
+        self._report(settings, max(iterations - 1, 0), divergences)
+
+    def _report(self, settings: SamplerSettings, iterations: int, divergences: int) -> None:
+        if self._update is not None:
+            note = f"{self._again}{divergences} divergence{'' if divergences == 1 else 's'}"
+            self._update(iterations, note, total=settings.iterations)
 
 
 class Target(Generic[Data]):
@@ -146,6 +208,8 @@ class Target(Generic[Data]):
             self._density = density_of_counterpart(counterpart, model, self._layout, backend)
         else:
             self._density = density_of_model(model, self._layout, backend)
+        # This is built while the density compiles.
+        self._evaluator = self._new_evaluator()
 
     def _starting_point(self) -> dict[str, Array]:
         """Return the counterpart's starting values, except those outside the support of a named prior."""
@@ -172,16 +236,15 @@ class Target(Generic[Data]):
         is_guess = np.zeros(size, bool)
         unit = np.ones(size)
         for name, span in self._layout.spans.items():
-            is_searched[span] = name in self._own.model.named_vars and name != EFFECTS
+            is_searched[span] = name in self._own.model.named_vars and name not in (EFFECTS, DP_ATOMS, DP_BREAKS)
             is_guess[span] = name not in self._start.values
             if model.rvs_to_transforms[model[name]] is None:
                 unit[span] = self._start.units.get(name, 1.0)
         with np.errstate(all="ignore"):
             return Approximation.find(self._density, self._position, np.flatnonzero(is_searched), unit, is_guess)
 
-    @cached_property
-    def _evaluator(self) -> evaluation.Evaluator[tuple[str, str]]:
-        """The evaluator of every value in a trace, keyed by group and name."""
+    def _new_evaluator(self) -> evaluation.Evaluator[tuple[str, str]]:
+        """Return the evaluator of every value in a trace, keyed by group and name."""
         model = self._built.model
         own_names = self._own.model.named_vars
         with_prior = [variable for variable in model.free_RVs if variable.name != EFFECTS]
@@ -208,7 +271,7 @@ class Target(Generic[Data]):
         standard = np.random.default_rng(0).standard_normal((TRIAL_DRAWS, len(self._layout)))
         return self._values_at(approximation.position(TRIAL_SPREAD * standard))["kept"]
 
-    def trace(self, drawn: nuts.Run, settings: SamplerSettings, seconds: dict[str, float]) -> Trace[Data]:
+    def trace(self, drawn: nuts.Run, settings: SamplerSettings) -> Trace[Data]:
         """Return the values of the model's variables along a run."""
         model = self._built.model
         draws = self._values_at(drawn.positions)
@@ -225,7 +288,6 @@ class Target(Generic[Data]):
             added=evaluation.as_dataset(model, draws["added"], settings.chains),
             priors=self._counterpart.prior_rows() + extension.added_priors(self._own.model, model),
             statistics=drawn.statistics,
-            seconds=seconds,
         )
 
 

@@ -11,6 +11,7 @@ from typing import TypeVar
 
 import numpy as np
 import pandas as pd
+from scipy.special import softmax
 
 from bayesclust._types import Tensor
 from bayesclust.bayes.censoring import Events, as_observed
@@ -30,7 +31,7 @@ from bayesclust.bayes.prior_table import PriorRow
 from bayesclust.bayes.settings import Assumptions, EffectLaw, Priors
 from bayesclust.joint.data.coarse_times import LastIntervals
 from bayesclust.joint.data.encoding import JointEncoding
-from bayesclust.joint.posterior import effect_draws, graph_priors
+from bayesclust.joint.posterior import effect_draws, graph_priors, marginal
 from bayesclust.joint.posterior.event_draws import EventMesh
 from bayesclust.joint.posterior.graph_data import JointData
 from bayesclust.joint.posterior.graph_summary import reported_terms
@@ -42,6 +43,9 @@ from frequentist.joint.parameters import Parameters
 from frequentist.joint.start import starting_parameters
 
 Data = TypeVar("Data", bound=JointData)
+
+# The size of the rule that gives each subject's chance of a component. They are needed to only two places.
+MOST_NODES_FOR_CHANCES = 32
 
 
 class JointCounterpart(Counterpart[Data]):
@@ -103,6 +107,20 @@ class JointCounterpart(Counterpart[Data]):
     def reported(self, values: Values) -> tuple[pd.DataFrame, Tensor]:
         """Return the coefficients but for smooths', the associations and the variance terms."""
         return reported_terms(self.encoding, values)
+
+    def component_chances(self, draw: Values) -> Array:
+        """Integrate the effects out within each component: (subjects, components)."""
+        assert self._pilot is not None
+        data = self.data
+        rule = [each for each in marginal.quick_rules(data.n_effects) if len(each) <= MOST_NODES_FOR_CHANCES][-1]
+        log_mass = marginal.by_pilot_quadrature(
+            data.markers, data.follow_up, self._pilot.reparameterisation, rule, NUMBERS, draw
+        )
+        return softmax(log_mass, axis=1)
+
+    def qualities(self) -> list[str]:
+        """Say if a Dirichlet process is on all the effects."""
+        return ["dp on all effects"] if self.data.prior.n_mixed > 1 else super().qualities()
 
     # Draws, as a result holds them
 

@@ -1,11 +1,15 @@
 """The probability of surviving to a late entry, with the effects integrated out by a fixed rule.
 
 That probability is the mean of exp{-Lambda(entry | b)} over b = L u. The hazard changes fast along only a few
-directions of u, which a pilot fit finds for each subject. So the rule is a product along those, with the most nodes
-where the hazard is steepest. All the other directions share one antithetic pair of nodes, which gives each its
-variance. Each subject shifts the product's grids differently, so that their errors do not add up.
+directions of u, which a pilot fit finds for each subject. Each subject shifts a rule's grids differently, so that their
+errors do not add up. There are two kinds of rule:
 
-Under a Dirichlet process the first direction is the first effect's, on a grid whose weights follow the mixture.
+- A small one has nodes along the steepest direction alone, which it turns with L at each draw. The hazard is replaced
+  by its mean over the other directions, which is that of a lognormal variable.
+- A large one is a product along all the steep directions, with the most nodes where the hazard is steepest. The other
+  directions share one antithetic pair of nodes, which gives each its variance.
+
+Under a Dirichlet process the rule is applied within each component.
 """
 
 from dataclasses import dataclass, replace
@@ -15,25 +19,21 @@ import numpy as np
 from bayesclust._types import Tensor
 from bayesclust.bayes.counterpart import Values
 from bayesclust.bayes.operations import Operations
-from bayesclust.joint.posterior.likelihood import Spells, log_mixture_density
-from frequentist.arrays import Array
+from bayesclust.joint.posterior.likelihood import Spells, components
+from frequentist.arrays import Array, log_sum_exp
 from frequentist.joint.cohort import Cohort
 from frequentist.joint.parameters import Parameters
 from frequentist.numerics.quadrature import gauss_hermite
 
-# The numbers of quadrature nodes to try in turn. A Dirichlet process's grid makes each several times as large.
-ENTRY_RULE_SIZES = (32, 64, 128, 256, 512, 1024, 2048)
+# The numbers of quadrature nodes to try in turn, and the most that lie along one direction alone.
+ENTRY_RULE_SIZES = (10, 16, 32, 64, 128, 256, 512, 1024, 2048)
+MOST_ALONG_ONE_DIRECTION = 16
 # With n nodes along a direction in which the log hazard has the sd s, the error is about {s^2 / (s^2 + this)}^n.
 ERROR_SCALE = 2.0
 # The posterior's directions differ from the pilot's, so none is taken to have a smaller sd than this.
 LEAST_SD = 0.15
 # A direction with at least this many nodes uses an even grid, and one with fewer uses Gauss-Hermite quadrature.
 LEAST_FOR_GRID = 5
-# A mixture's grid at the smallest size: its number of nodes, its half-width in sds, and the factor by which it reduces
-# the nodes left for the other directions.
-MIXTURE_NODES = 25
-MIXTURE_HALF_WIDTH = 5.0
-MIXTURE_COST = 8
 # The shifts, and the signs within the antithetic pairs, are the same in every posterior.
 SEED = 0
 
@@ -48,22 +48,21 @@ class LateEntries:
         Their numbers in the cohort.
     before
         A spell for each, from time 0 to their entry. These number the late subjects alone.
-    nodes : (effects, late, nodes)
-        Values of u.
-    log_weights, first : (late, nodes), (nodes,)
-        Under a Dirichlet process the weights lack the mixture's density, at these values of the first effect.
+    nodes, log_weights : (directions, late, nodes), (late, nodes)
+        The rule: values of u, or of its part along the `steepest` direction.
+    steepest : (effects, late) or None
+        Given if the rule has one direction. Each subject's log hazard is about ``steepest'b`` plus a constant.
     """
 
     subject: Array
     before: Spells
     nodes: Array
     log_weights: Array
-    first: Array
+    steepest: Array | None
+    n_effects: int
 
     @classmethod
-    def of(
-        cls, cohort: Cohort, knots: Array, n_time_nodes: int, size: int, pilot: Parameters | None, is_mixture: bool
-    ) -> "LateEntries":
+    def of(cls, cohort: Cohort, knots: Array, n_time_nodes: int, size: int, pilot: Parameters | None) -> "LateEntries":
         """Return a rule of about `size` nodes; or of one, if the hazard has no associations."""
         late = np.flatnonzero(cohort.entry > 0)
         spells = Spells.between(
@@ -71,39 +70,63 @@ class LateEntries:
         )
         before = replace(spells, subject=np.arange(len(late)))
         n_effects = cohort.layout.n_effects
+        steepest = None
         if pilot is None or not before.associations:
-            nodes = np.zeros((n_effects, len(late), 1))
-            return cls(subject=late, before=before, nodes=nodes, log_weights=nodes[0], first=np.zeros(1))
-        axes, sds = _axes(before, pilot, is_mixture)
-        standard, log_weights = _rule(size, sds, len(late), is_mixture)
-        nodes = np.ascontiguousarray((axes @ standard).swapaxes(0, 1))
-        return cls(subject=late, before=before, nodes=nodes, log_weights=log_weights, first=standard[0, 0].copy())
+            nodes, log_weights = np.zeros((len(late), n_effects, 1)), np.zeros((len(late), 1))
+        elif size <= MOST_ALONG_ONE_DIRECTION:
+            axes, sds = _axes(before, pilot)
+            nodes, log_weights = _rule(size, sds[:1], len(late))
+            steepest = np.linalg.solve(pilot.root.T, axes[:, :, 0].T)
+        else:
+            axes, sds = _axes(before, pilot)
+            standard, log_weights = _rule(size, sds, len(late))
+            nodes = axes @ standard
+        return cls(
+            subject=late,
+            before=before,
+            nodes=np.ascontiguousarray(nodes.swapaxes(0, 1)),
+            log_weights=log_weights - log_sum_exp(log_weights)[:, None],
+            steepest=steepest,
+            n_effects=n_effects,
+        )
 
     def log_chances(self, ops: Operations, values: Values) -> Tensor:
         """Return each late subject's log probability of having no event before their entry: (late,)."""
-        effects = ops.xp.tensordot(values["root"], self.nodes, 1) if self.before.associations else self.nodes
-        cumulative = self.before.cumulative_hazard(ops, values, effects).sum(axis=0)
-        log_weights = self.log_weights
-        if "dp_sd" in values:
-            log_weights = log_weights + log_mixture_density(ops, values, self.first)[None]
-        return ops.log_sum_exp(log_weights - cumulative) - ops.log_sum_exp(log_weights)
+        xp = ops.xp
+        before = self.before
+        no_effects = xp.zeros((self.n_effects, self.subject.shape[0], 1))
+        if not before.associations:
+            return -before.cumulative_hazard(ops, values, no_effects).sum(axis=0)[:, 0]
+
+        log_weights, centres, within = components(ops, values, self.n_effects)
+        root = values["root"] @ within
+        # The hazards have the axes (causes, time nodes, late), and then those of the components and the nodes.
+        at_zero = before.baseline(values["slopes"]) * xp.exp(before.log_relative_hazard(values, no_effects)[..., 0])
+        at_centres = at_zero[..., None] * xp.exp(before.loadings(ops, values, values["root"] @ centres))
+        at_nodes = xp.exp(self._log_ratio_at_nodes(ops, before.loadings(ops, values, root), root))
+        cumulative = (at_centres[..., :, None] * at_nodes[..., None, :]).sum(axis=(0, 1))
+        # Negative interpolation weights can make a huge hazard negative.
+        log_mass = log_weights[None, :, None] + self.log_weights[:, None, :] - xp.abs(cumulative)
+        return ops.log_sum_exp(log_mass.reshape((self.subject.shape[0], -1)))
+
+    def _log_ratio_at_nodes(self, ops: Operations, loadings: Tensor, root: Tensor) -> Tensor:
+        """Return what each node adds to the log hazard, whose `loadings` (..., late, effects) are on ``root^-1 b``."""
+        if self.steepest is None:
+            return sum(loadings[..., effect, None] * self.nodes[effect] for effect in range(self.n_effects))
+        direction = self.steepest.T @ root
+        along = (loadings * direction).sum(axis=-1) / ops.xp.sqrt((direction**2).sum(axis=-1))
+        variance_across = (loadings**2).sum(axis=-1) - along**2
+        return along[..., None] * self.nodes[0] + variance_across[..., None] / 2
 
     def by_subject(self, ops: Operations, values: Values, n_subjects: int) -> Tensor:
         """Return the same for every subject, with 0 for those who are followed from time 0."""
         return ops.group_sum(self.log_chances(ops, values), self.subject, n_subjects)
 
 
-def _rule(size: int, sds: Array, n_late: int, is_mixture: bool) -> tuple[Array, Array]:
-    """Return nodes (late, effects, nodes) and their log weights, for directions in which the log hazard has `sds`."""
+def _rule(size: int, sds: Array, n_late: int) -> tuple[Array, Array]:
+    """Return nodes (late, directions, nodes) and their log weights, for directions where the log hazard has `sds`."""
     rng = np.random.default_rng(SEED)
-    lines = []
-    if is_mixture:
-        lines.append(_mixture_axis_rule(size, n_late))
-        size //= MIXTURE_COST
-        sds = sds[1:]
-    if len(sds):
-        lines += [_normal_axis_rule(count, sd, n_late, rng) for count, sd in zip(_node_counts(size, sds), sds)]
-
+    lines = [_normal_axis_rule(count, sd, n_late, rng) for count, sd in zip(_node_counts(size, sds), sds)]
     counts = np.array([own.shape[1] for own, _ in lines])
     places = np.indices(counts.tolist()).reshape(len(lines), -1)
     nodes = np.stack([own[:, place] for (own, _), place in zip(lines, places)], axis=1)
@@ -112,13 +135,6 @@ def _rule(size: int, sds: Array, n_late: int, is_mixture: bool) -> tuple[Array, 
         return nodes, log_weights
     signs = rng.choice([-1.0, 1.0], nodes.shape) * (counts == 1)[:, None]
     return np.concatenate([nodes + signs, nodes - signs], axis=2), np.tile(log_weights, 2)
-
-
-def _mixture_axis_rule(size: int, n_late: int) -> tuple[Array, Array]:
-    """Return an even grid with equal weights, each (late, nodes). It grows wider with `size`, as well as finer."""
-    growth = size / ENTRY_RULE_SIZES[0]
-    grid = MIXTURE_HALF_WIDTH * growth ** (1 / 10) * np.linspace(-1, 1, round(MIXTURE_NODES * growth ** (1 / 3)))
-    return np.tile(grid, (n_late, 1)), np.zeros((n_late, len(grid)))
 
 
 def _normal_axis_rule(count: int, sd: float, n_late: int, rng: np.random.Generator) -> tuple[Array, Array]:
@@ -145,9 +161,8 @@ def _node_counts(size: int, sds: Array) -> Array:
         counts = more
 
 
-def _axes(before: Spells, pilot: Parameters, is_mixture: bool) -> tuple[Array, Array]:
+def _axes(before: Spells, pilot: Parameters) -> tuple[Array, Array]:
     """Return each subject's orthogonal directions of u, as columns, from the steepest; and each one's typical sd."""
-    n_effects = len(pilot.root)
     # (late, causes, time nodes, effects): the derivatives of g in u.
     loadings = sum(
         np.einsum("c,jtn,jk->nctk", alpha, own.random, pilot.root[own.of_effects])
@@ -155,8 +170,6 @@ def _axes(before: Spells, pilot: Parameters, is_mixture: bool) -> tuple[Array, A
     )
     exposure = np.abs(before.splines.sum(axis=0))
     spread = np.einsum("tn,ncta,nctb->nab", exposure, loadings, loadings)
-    free = slice(1 if is_mixture else 0, None)
-    axes = np.tile(np.eye(n_effects), (len(spread), 1, 1))
-    axes[:, free, free] = np.linalg.eigh(spread[:, free, free]).eigenvectors[:, :, ::-1]
+    axes = np.linalg.eigh(spread).eigenvectors[:, :, ::-1]
     variances = np.einsum("nak,nab,nbk->k", axes, spread, axes) / exposure.sum()
     return axes, np.sqrt(variances + LEAST_SD**2)

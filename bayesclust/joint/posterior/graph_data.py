@@ -64,7 +64,7 @@ class SampledData(JointData):
         """Return each subject's log-likelihood, integrating out their effects with `marginal.by_pilot_quadrature`."""
         assert self.reparameterisation is not None
         with np.errstate(over="ignore", under="ignore"):
-            from_time_zero = marginal.by_pilot_quadrature(
+            by_component = marginal.by_pilot_quadrature(
                 self.markers, self.follow_up, self.reparameterisation, rule, ops, values
             )
-            return from_time_zero - self.log_entry_chances(ops, values) + self.log_constant
+            return ops.log_sum_exp(by_component) - self.log_entry_chances(ops, values) + self.log_constant

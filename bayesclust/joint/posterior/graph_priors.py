@@ -54,6 +54,8 @@ class JointPriorData:
     effect_unit : (effects,)
     correlated
         The numbers of the effects that are correlated.
+    n_mixed
+        How many effects a Dirichlet process is on: the first, or all.
     """
 
     beta: BetaPrior | None
@@ -66,6 +68,7 @@ class JointPriorData:
     log_rate: Array
     effect_unit: Array
     correlated: tuple[int, ...]
+    n_mixed: int
     n_fixed: int
     n_covariates: int
     n_associations: int
@@ -87,7 +90,7 @@ def add_priors(data: JointPriorData, priors: Priors, effects: EffectLaw | None) 
         sds = shared.effect_sds(1, data.named_sds, priors, data.effect_unit)[0]
         values["root"] = sds[:, None] * _correlation_root(len(data.named_sds), data.correlated, priors)
     if effects == "dp":
-        values |= shared.dirichlet_mixture(priors)
+        values |= shared.dirichlet_mixture(priors, data.n_mixed)
     if data.alpha is not None:
         per_sd = priors.hazard_coefficient * pm.Normal("standard_association", shape=_alpha_shape(data))
         default = (per_sd / data.alpha.sds(values["root"])).ravel()

@@ -220,6 +220,14 @@ class Spells:
             total = total + alpha * association.at(values.get("beta"), effects, self.subject)[None]
         return total
 
+    def loadings(self, ops: Operations, values: Values, directions: Tensor) -> Tensor:
+        """Return the change in g along each of the `directions` (effects, k) of b: (causes, time nodes, spells, k)."""
+        total = 0.0
+        for number, association in enumerate(self.associations):
+            change = ops.xp.tensordot(association.random, _share(directions, association.of_effects), (0, 0))
+            total = total + values["alpha"][:, number][:, None, None, None] * change[None]
+        return total
+
     def cumulative_hazard(self, ops: Operations, values: Values, effects: Tensor) -> Tensor:
         """Return (causes, spells, nodes). With no associations the last axis has one node."""
         relative_hazard = ops.xp.exp(self.log_relative_hazard(values, effects))
@@ -322,9 +330,17 @@ def given_effects(
     return total
 
 
-def log_mixture_density(ops: Operations, values: Values, at: Tensor) -> Tensor:
-    """Return the log density of a Dirichlet process's mixture, less log(2 pi) / 2, in the shape of `at`."""
-    distance = (at.ravel()[:, None] - values["dp_means"][None, :]) / values["dp_sd"]
+def components(ops: Operations, values: Values, n_effects: int) -> tuple[Tensor, Tensor, Tensor]:
+    """Return the law of u = L^-1 b as a mixture of normals. A normal law has one component.
+
+    That is the log weights (components,), the centres (effects, components), and the Cholesky factor within them.
+    """
+    identity = np.eye(n_effects)
+    if "dp_sd" not in values:
+        return np.zeros(1), np.zeros((n_effects, 1)), identity
     # The offset keeps the logarithm of an empty component finite.
-    log_heights = ops.xp.log(values["dp_weights"] / values["dp_sd"] + 1e-200)
-    return ops.log_sum_exp(log_heights[None, :] - distance**2 / 2).reshape(at.shape)
+    log_weights = ops.xp.log(values["dp_weights"] + 1e-200)
+    if "dp_centres" in values:
+        return log_weights, values["dp_centres"].T, values["dp_root"]
+    first = identity[:, :1]
+    return log_weights, first * values["dp_means"][None, :], identity + (values["dp_sd"] - 1) * (first @ first.T)

@@ -5,33 +5,35 @@ the pilot fit expects the effects. Its nodes move smoothly with the parameters, 
 at every draw, and can be estimated from a few accurate values and subtracted.
 """
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 
 from bayesclust._types import Tensor
-from bayesclust.bayes.conditional_normal import inverse_factors, log_determinants, times
+from bayesclust.bayes.conditional_normal import inverse_factors, log_determinants
 from bayesclust.bayes.counterpart import Values
-from bayesclust.bayes.operations import NUMBERS, Operations
+from bayesclust.bayes.effect_law import mixture_at
+from bayesclust.bayes.operations import Operations
 from bayesclust.joint.data.coarse_times import LastIntervals, survived_spans
 from bayesclust.joint.posterior.likelihood import (
     MarkerSubmodel,
     SurvivalSubmodel,
+    components,
     given_effects,
-    log_mixture_density,
     node_times,
 )
 from bayesclust.joint.posterior.pilot import Reparameterisation
-from frequentist.arrays import Array, log_sum_exp
+from frequentist.arrays import Array
 from frequentist.joint.cohort import Cohort
-from frequentist.joint.effects import quadratures
+from frequentist.joint.effects import Nodes, quadratures
 from frequentist.joint.last_interval import Shares
 from frequentist.joint.parameters import Parameters
 from frequentist.joint.points import Points
 from frequentist.joint.rules import Rule, rule_of
 
-# Nodes per effect for accurate integration, by the number of effects: (normal, mixture). With more effects, the numbers
-# of Sobol points.
+# Nodes per effect for accurate integration, by the number of effects: (normal, mixture of the first effect). With
+# more effects, the numbers of Sobol points.
 ACCURATE_NODES = {1: (41, 101), 2: (19, 31), 3: (9, 15), 4: (7, 9)}
 ACCURATE_POINTS = (2048, 4096)
 # The sizes of small rule to try in turn: nodes per effect, or else Sobol points.
@@ -66,16 +68,21 @@ def lower_inverse(root: Tensor, size: int) -> Tensor:
     return product / diagonal[None]
 
 
-def log_effect_density(ops: Operations, values: Values, standard: Tensor) -> Tensor:
-    """Return the log density of u = L^-1 b, less (effects / 2) log(2 pi). The first axis, of effects, is summed."""
-    log_density = -(standard**2).sum(axis=0) / 2
-    if "dp_sd" in values:
-        log_density = log_density + _log_mixture_ratio(ops, values, standard[0])
-    return log_density
+def log_effect_density(ops: Operations, values: Values, standard: Tensor, n_effects: int) -> Tensor:
+    """Return the log density of each subject's u = L^-1 b, (effects, subjects), less (effects / 2) log(2 pi)."""
+    if "dp_sd" not in values:
+        return -(standard**2).sum(axis=0) / 2
+    log_weights, centres, root = components(ops, values, n_effects)
+    inverse_root = lower_inverse(root, n_effects)
+    points, centres = inverse_root @ standard, inverse_root @ centres
+    # With the square expanded, only the product of points and centres has an entry for each pair.
+    by_component = points.T @ centres + (log_weights - (centres**2).sum(axis=0) / 2)[None, :]
+    return ops.log_sum_exp(by_component) - (points**2).sum(axis=0) / 2 - log_determinant(ops, root, n_effects)
 
 
-def _log_mixture_ratio(ops: Operations, values: Values, first: Tensor) -> Tensor:
-    return log_mixture_density(ops, values, first) + first**2 / 2
+def log_determinant(ops: Operations, root: Tensor, size: int) -> Tensor:
+    """Return that of a triangular matrix."""
+    return ops.xp.log((root * np.eye(size)).sum(axis=1)).sum()
 
 
 def by_pilot_quadrature(
@@ -86,16 +93,31 @@ def by_pilot_quadrature(
     ops: Operations,
     values: Values,
 ) -> Tensor:
-    """Return each subject's log density of their standardised values and follow-up from time 0, on NumPy or JAX."""
+    """Return the log mass of each subject's standardised values and follow-up from time 0, on NumPy or JAX.
+
+    The rule is centred once for each component of the effects' law. The result is (subjects, components).
+    """
     xp = ops.xp
-    inverse_root = lower_inverse(values["root"], len(rule.nodes))
-    factors = inverse_factors(ops, reparameterisation.curvature + (inverse_root.T @ inverse_root)[:, :, None])
-    means = xp.einsum("kjn,kn->jn", factors, times(factors, reparameterisation.linear_term(xp, values)))
-    effects = means[:, :, None] + xp.tensordot(factors, rule.nodes, (0, 0))
-    log_prior = log_effect_density(ops, values, xp.tensordot(inverse_root, effects, 1))
-    log_volume = log_determinants(xp, factors) - xp.log(xp.diag(values["root"])).sum()
-    log_mass = given_effects(ops, markers, follow_up, values, effects) + log_prior + rule.log_weights
-    return ops.log_sum_exp(log_mass) + log_volume
+    n_effects = len(rule.nodes)
+    log_weights, centres, within = components(ops, values, n_effects)
+    centres = values["root"] @ centres
+    root = values["root"] @ within
+    inverse_root = lower_inverse(root, n_effects)
+    precision = inverse_root.T @ inverse_root
+    factors = inverse_factors(ops, reparameterisation.curvature + precision[:, :, None])
+
+    # The axes are (effects, subjects, components, nodes).
+    linear = reparameterisation.linear_term(xp, values)[:, :, None] + (precision @ centres)[:, None]
+    means = xp.einsum("kjn,knc->jnc", factors, xp.einsum("kjn,jnc->knc", factors, linear))
+    effects = means[..., None] + xp.tensordot(factors, rule.nodes, (0, 0))[:, :, None]
+    standard = xp.tensordot(inverse_root, effects - centres[:, None, :, None], 1)
+    log_prior = log_weights[:, None] + rule.log_weights - (standard**2).sum(axis=0) / 2
+
+    n_subjects = len(log_prior)
+    log_likelihood = given_effects(ops, markers, follow_up, values, effects.reshape(n_effects, n_subjects, -1))
+    log_volume = log_determinants(xp, factors) - log_determinant(ops, root, n_effects)
+    log_mass = (log_likelihood + log_prior.reshape(n_subjects, -1)).reshape(-1, len(rule))
+    return ops.log_sum_exp(log_mass).reshape(n_subjects, -1) + log_volume[:, None]
 
 
 class AdaptiveQuadrature:
@@ -123,21 +145,23 @@ class AdaptiveQuadrature:
             shares = Shares(survived=np.zeros(len(rows)), failing=self._points.events.sum(axis=1))
             self._points = replace(self._points, shares=shares)
 
-    def log_likelihood(self, parameters: Parameters, values: Values) -> Array:
-        """Return (subjects,), at one draw, given both as `parameters` and as PyMC's `values`."""
+    def _quadratures(self, parameters: Parameters, values: Values) -> Iterator[Nodes]:
+        """Yield the nodes of one batch of subjects after another."""
         cohort = self._cohort
         follow_up = self._follow_up
         by_point = np.pad(follow_up.rows.baseline(values["slopes"]), [(0, 0), (0, 1), (0, 0)])
-        of_events = follow_up.events.baseline(values["slopes"])[:, 0]
         if follow_up.events_are_intervals:
-            by_point[:, -1, cohort.outcome.event] = of_events
+            by_point[:, -1, cohort.outcome.event] = follow_up.events.baseline(values["slopes"])[:, 0]
         exposure = by_point.T.reshape(-1, cohort.n_causes)
-        found = np.empty(cohort.n_subjects)
         for nodes in quadratures(cohort, self._points, exposure, parameters, self._rule):
-            log_mass = nodes.log_mass
-            if "dp_sd" in values:
-                log_mass = log_mass + _log_mixture_ratio(NUMBERS, values, nodes.u[:, 0])
-            found[nodes.batch.subjects] = log_sum_exp(log_mass)
-        at_events = (follow_up.is_cause * of_events).sum(axis=0)
+            yield mixture_at(values).reweighted(nodes, self._rule) if "dp_sd" in values else nodes
+
+    def log_likelihood(self, parameters: Parameters, values: Values) -> Array:
+        """Return (subjects,), at one draw, given both as `parameters` and as PyMC's `values`."""
+        follow_up = self._follow_up
+        found = np.empty(self._cohort.n_subjects)
+        for nodes in self._quadratures(parameters, values):
+            found[nodes.batch.subjects] = nodes.log_likelihood
+        at_events = (follow_up.is_cause * follow_up.events.baseline(values["slopes"])[:, 0]).sum(axis=0)
         found[follow_up.events.subject] += np.log(at_events)
         return found

@@ -10,6 +10,7 @@ from bayesclust._problems import DataError
 from bayesclust._types import Label
 from bayesclust.bayes import prior_table
 from bayesclust.bayes.counterpart import Start
+from bayesclust.bayes.effect_law import DP_ON_ALL_EFFECTS
 from bayesclust.bayes.named_terms import LinearTerms, NamedPrior, Target, named_priors
 from bayesclust.bayes.prior_table import PriorRow
 from bayesclust.bayes.settings import Assumptions
@@ -226,6 +227,7 @@ class JointTerms:
             log_rate=np.repeat(self.centres.log_rates, cohort.n_strata),
             effect_unit=self.encoding.effect_unit,
             correlated=tuple(np.flatnonzero(cohort.is_correlated).tolist()),
+            n_mixed=cohort.layout.n_effects if self.assumptions.switches.get(DP_ON_ALL_EFFECTS) else 1,
             n_fixed=len(self.beta.targets),
             n_covariates=cohort.covariates.shape[1],
             n_associations=len(self.alpha.targets) // cohort.n_causes,

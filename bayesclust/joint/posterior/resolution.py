@@ -43,8 +43,9 @@ FIRST_TIME_ERROR = TIME_TOLERANCE / 5
 PROBED_ROUGHNESS = 0.25
 # A rule for late entry suffices if a finer one would move the log-likelihood's differences between draws by less.
 ENTRY_TOLERANCE = 0.05
-# The finer rule doubles the number of nodes this many times.
-ENTRY_CHECK_DOUBLINGS = 2
+# The finer rule has this many times the nodes, and at least this many.
+ENTRY_CHECK_FACTOR = 4
+FEWEST_CHECKING_NODES = 256
 
 _BySubject: TypeAlias = Callable[[Operations, Values], Array]
 
@@ -61,14 +62,13 @@ class QuadratureSizes:
     cohort: Cohort
     knots: Array
     pilot: Pilot | None
-    is_mixture: bool
     intervals: LastIntervals | None
     n_time_nodes: int
     n_entry_nodes: int
 
     @classmethod
     def first(
-        cls, cohort: Cohort, knots: Array, pilot: Pilot | None, is_mixture: bool, intervals: LastIntervals | None
+        cls, cohort: Cohort, knots: Array, pilot: Pilot | None, intervals: LastIntervals | None
     ) -> "QuadratureSizes":
         """Return the rules to start with."""
         is_constant = not np.ptp(cohort.associations.shapes(knots), axis=0).any()
@@ -76,10 +76,9 @@ class QuadratureSizes:
             cohort=cohort,
             knots=knots,
             pilot=pilot,
-            is_mixture=is_mixture,
             intervals=intervals,
             n_time_nodes=1 if pilot is None or is_constant else _first_time_nodes(cohort, knots, pilot),
-            n_entry_nodes=ENTRY_RULE_SIZES[1 if cohort.layout.n_effects > 1 else 0],
+            n_entry_nodes=ENTRY_RULE_SIZES[0],
         )
 
     def follow_up(self) -> SurvivalSubmodel:
@@ -93,7 +92,7 @@ class QuadratureSizes:
         # Time nodes cost most here, and entry comes sooner than the end. Where they are too few, both get more.
         n_time_nodes = self.n_time_nodes // 2 + 1
         parameters = None if self.pilot is None else self.pilot.parameters
-        return LateEntries.of(self.cohort, self.knots, n_time_nodes, self.n_entry_nodes, parameters, self.is_mixture)
+        return LateEntries.of(self.cohort, self.knots, n_time_nodes, self.n_entry_nodes, parameters)
 
     def accurate_entries(self) -> LateEntries | None:
         """Return the same by finer rules, in time as well as in the effects."""
@@ -107,7 +106,7 @@ class QuadratureSizes:
         return replace(self, n_time_nodes=TIME_NODE_COUNTS[TIME_NODE_COUNTS.index(self.n_time_nodes) + 1])
 
     def _finer_at_entry(self) -> "QuadratureSizes":
-        return replace(self, n_entry_nodes=self.n_entry_nodes * 2**ENTRY_CHECK_DOUBLINGS)
+        return replace(self, n_entry_nodes=max(ENTRY_CHECK_FACTOR * self.n_entry_nodes, FEWEST_CHECKING_NODES))
 
     def _time_error(self, data: SampledData, kept: KeptDraws) -> float:
         if self.n_time_nodes == 1:
@@ -129,7 +128,7 @@ class QuadratureSizes:
             rules = rules._finer_in_time()
             data = rules.applied_to(data)
         while rules.n_entry_nodes < ENTRY_RULE_SIZES[-1] and rules._entry_error(data, kept) > ENTRY_TOLERANCE:
-            rules = replace(rules, n_entry_nodes=2 * rules.n_entry_nodes)
+            rules = replace(rules, n_entry_nodes=ENTRY_RULE_SIZES[ENTRY_RULE_SIZES.index(rules.n_entry_nodes) + 1])
             data = replace(data, entries=rules.entries())
         return rules, data
 

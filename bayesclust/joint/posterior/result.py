@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Self
 
 import numpy as np
+import pandas as pd
 
 from bayesclust.bayes.settings import Assumptions
 from bayesclust.joint.data.encoding import JointEncoding
@@ -60,6 +61,11 @@ class JointPosterior(JointResult, Posterior[JointEncoding]):
 
     def _effect_sd(self) -> Array:
         return estimates.effect_sds(self._encoding, self._draws).natural()[:, 0]
+
+    def _effect_loadings(self) -> tuple[pd.DataFrame, Array]:
+        encoding = self._encoding
+        keys = pd.DataFrame(estimates.effect_names(encoding), columns=["marker", "term"])
+        return keys, encoding.effect_unit[:, None] * encoding.cohort.layout.unpack(self._draws["theta"]).root
 
     def _also_monitored(self) -> list[Quantity]:
         monitored = [self._average_cumulative_hazard()]

@@ -21,7 +21,7 @@ from bayesclust.bayes.counterpart import (
 from bayesclust.bayes.custom_variable import add_observed
 from bayesclust.bayes.named_terms import variable_name
 from bayesclust.bayes.operations import NUMBERS, Operations
-from bayesclust.bayes.settings import Assumptions, Backend, SamplerDefaults
+from bayesclust.bayes.settings import Assumptions, Backend
 from bayesclust.bayes.tensors import TENSORS
 from bayesclust.joint.data.encoding import JointEncoding
 from bayesclust.joint.posterior import effect_draws, marginal
@@ -38,9 +38,6 @@ from frequentist.arrays import Array
 MARKER = "marker"
 # The most that a quick rule's corrected pointwise values may be off by, in root mean square over subjects and draws.
 POINTWISE_TOLERANCE = 0.02
-# More effects than this mix more slowly, and add dozens of correlations to the convergence diagnostics.
-FEW_EFFECTS = 4
-DRAWS_WITH_MANY_EFFECTS = 2000
 
 
 class SampledCounterpart(JointCounterpart[SampledData]):
@@ -48,9 +45,7 @@ class SampledCounterpart(JointCounterpart[SampledData]):
 
     def __init__(self, encoding: JointEncoding, assumptions: Assumptions, centres: PriorCentres | None = None) -> None:
         super().__init__(encoding, assumptions, centres)
-        self._resolution = QuadratureSizes.first(
-            self._cohort, self._knots, self._pilot, self.effects == "dp", self._intervals
-        )
+        self._resolution = QuadratureSizes.first(self._cohort, self._knots, self._pilot, self._intervals)
         self.data = SampledData(
             **vars(self._shared_data(self._resolution.follow_up())),
             entries=self._resolution.entries(),
@@ -62,17 +57,10 @@ class SampledCounterpart(JointCounterpart[SampledData]):
 
     # The model
 
-    def sampler_defaults(self) -> SamplerDefaults:
-        """Return the settings that suit sampled effects, if there are any."""
-        usual = super().sampler_defaults()
-        if self.effects == "dp":
-            # A mixture's narrow components need smaller steps, and mix more slowly.
-            return SamplerDefaults(draws=3000, target_accept=0.98)
-        if not self.effects:
-            return usual
-        # In the pilot's coordinates the effects are so nearly normal that longer steps are safe.
-        draws = DRAWS_WITH_MANY_EFFECTS if self.data.shape[1] > FEW_EFFECTS else usual.draws
-        return SamplerDefaults(draws=draws, target_accept=0.8)
+    @property
+    def target_accept(self) -> float:
+        """In the pilot's coordinates normal effects are so nearly independent that longer steps are safe."""
+        return 0.8 if self.effects == "normal" else super().target_accept
 
     def _marker_names(self, name: str) -> list[str]:
         return [name if key is None else variable_name(f"{name}_{key}") for key in self.encoding.marker_keys]
@@ -150,7 +138,8 @@ class SampledCounterpart(JointCounterpart[SampledData]):
         data = self.data
         if data.reparameterisation is None:
             return np.array([self.log_likelihood(NUMBERS, data, draw) for draw in draws])
-        adaptive = marginal.AdaptiveQuadrature(self._cohort, data.follow_up, self.effects == "dp", self._intervals)
+        mixes_first_effect = self.effects == "dp" and data.prior.n_mixed == 1
+        adaptive = marginal.AdaptiveQuadrature(self._cohort, data.follow_up, mixes_first_effect, self._intervals)
         finer = replace(data, entries=self._resolution.accurate_entries())
         with one_thread(), np.errstate(over="ignore", under="ignore"):
             found = [

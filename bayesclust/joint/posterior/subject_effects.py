@@ -10,7 +10,7 @@ from bayesclust.bayes.conditional_normal import UnstandardiseOp, times
 from bayesclust.bayes.counterpart import EFFECTS, Values
 from bayesclust.bayes.custom_variable import Draw, add_reparameterised
 from bayesclust.bayes.tensors import TENSORS, pt
-from bayesclust.joint.posterior.marginal import log_effect_density, lower_inverse
+from bayesclust.joint.posterior.marginal import log_determinant, log_effect_density, lower_inverse
 from bayesclust.joint.posterior.pilot import Reparameterisation
 
 if find_spec("jax") is not None:
@@ -36,9 +36,9 @@ def add_effects(
         return own.curvature, inverse_root(given).T @ inverse_root(given), own.linear_term(pt, given)
 
     def log_density(effects: Tensor, given: Values) -> Tensor:
-        kernels = log_effect_density(TENSORS, given, inverse_root(given) @ (effects / given["unit"]).T)
-        log_determinant = pt.log((given["root"] * np.eye(n_effects)).sum(axis=1)).sum()
-        return kernels.sum() - n_subjects * (log_determinant + n_effects * np.log(2 * np.pi) / 2) - log_units(given)
+        kernels = log_effect_density(TENSORS, given, inverse_root(given) @ (effects / given["unit"]).T, n_effects)
+        log_constant = log_determinant(TENSORS, given["root"], n_effects) + n_effects * np.log(2 * np.pi) / 2
+        return kernels.sum() - n_subjects * log_constant - log_units(given)
 
     def to_sampled(effects: Tensor, given: Values) -> Tensor:
         curvature, prior_precision, linear = terms(given)

@@ -28,7 +28,6 @@ from frequentist.joint.prediction.delta_method import CovarianceRoot, DeltaMetho
 from frequentist.joint.prediction.forecast import (
     Draw,
     Forecast,
-    NormalMixture,
     incidence,
     log_hazards,
     segment_hazards,
@@ -203,9 +202,7 @@ class Predictor:
 
     def _draw(self, number: int) -> Draw:
         draws = self.draws
-        mixture = None
-        if self._has_mixture:
-            mixture = NormalMixture(draws["dp_weights"][number], draws["dp_means"][number], draws["dp_sd"][number])
+        mixture = EffectMixture.of(draws.arrays).at_draw(number) if "dp_sd" in draws.arrays else None
         return Draw(self.encoding.cohort.layout.unpack(draws["theta"][number]), self._jumps[number], mixture)
 
     @cached_property
@@ -229,7 +226,8 @@ class Predictor:
 
     @property
     def _has_mixture(self) -> bool:
-        return "dp_sd" in self.draws.arrays
+        """Whether a rule must be fine along the first effect. A mixture of all the effects places its own nodes."""
+        return "dp_sd" in self.draws.arrays and "dp_centres" not in self.draws.arrays
 
     @property
     def _takes_derivatives(self) -> bool:
@@ -420,8 +418,8 @@ class Predictor:
             for number, (draw, rule) in enumerate(zip(self._each_draw, rules)):
                 for nodes in forecast.nodes(draw, rule, modes):
                     own = subjects[nodes.batch.subjects]
-                    effects[number, own] = draw.parameters.root @ nodes.u
-                    weights[number, own] = nodes.weights
+                    u, weights[number, own] = nodes.thinned(n_points)
+                    effects[number, own] = draw.parameters.root @ u
         return [EffectSample(draw.parameters, *own) for draw, *own in zip(self._each_draw, effects, weights)]
 
     # The subjects that were fitted

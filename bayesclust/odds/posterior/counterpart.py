@@ -21,7 +21,7 @@ from bayesclust.bayes.log_time import LogTimeSplines
 from bayesclust.bayes.named_terms import LinearTerms
 from bayesclust.bayes.operations import NUMBERS, Operations
 from bayesclust.bayes.prior_table import PriorRow
-from bayesclust.bayes.settings import Assumptions, EffectLaw, Priors, SamplerDefaults
+from bayesclust.bayes.settings import Assumptions, EffectLaw, Priors
 from bayesclust.bayes.tensors import TENSORS, pm
 from bayesclust.odds.data.encoding import OddsEncoding
 from bayesclust.odds.fit.mixed_estimation import LARGE_SD
@@ -367,16 +367,13 @@ class OddsCounterpart(GridCounterpart[OddsGraphData]):
         """Add partial pooling, if it was asked for."""
         return [*super().qualities(), "partial pooling"] if self._partial_pooling else super().qualities()
 
-    def sampler_defaults(self) -> SamplerDefaults:
-        """Adjust the defaults.
-
-        The spread between studies mixes slowly and needs more draws, and a lower bound that is active in only some
-        clusters needs short steps.
-        """
-        usual = super().sampler_defaults()
-        if self.data.prior.has_lower_bound and self.data.patterns is not None and self.data.patterns.n_patterns > 1:
-            usual = replace(usual, target_accept=0.95)
-        return replace(usual, draws=2000) if self._partial_pooling else usual
+    @property
+    def target_accept(self) -> float:
+        """A lower bound that is active in only some clusters needs short steps."""
+        patterns = self.data.patterns
+        if self.data.prior.has_lower_bound and patterns is not None and patterns.n_patterns > 1:
+            return 0.95
+        return super().target_accept
 
     def sampling_warnings(self, kept: KeptDraws) -> list[FitWarning]:
         """Warn of a cluster effect so large that its distribution, more than the data, sets the coefficients."""

@@ -137,6 +137,12 @@ class OddsPosterior(OddsResult, Posterior[OddsEncoding]):
     def _effect_sd(self) -> Array:
         return np.linalg.norm(self._intercept_loadings(), axis=1)
 
+    def _effect_loadings(self) -> tuple[pd.DataFrame, Array]:
+        random = self._encoding.random
+        if random is None:
+            return super()._effect_loadings()
+        return pd.DataFrame({"term": random.design.names}), random.transform @ self._draws["root"][:, 0]
+
     def _effect_mixture(self) -> EffectMixture:
         # Only the first standardised effect may be other than normal.
         correlation = self._intercept_loadings()[:, :1] / self._effect_sd()[:, None]

@@ -5,8 +5,8 @@ from collections.abc import Mapping
 from dataclasses import fields
 
 from bayesclust._types import Json
+from bayesclust.bayes.verdict import Verdict
 from bayesclust.results.ratios import RatioRule
-from bayesclust.results.verdict import Verdict
 
 _BY_LINK = {"logit": "odds ratio", "cloglog": "cumulative hazard ratio"}
 _BY_FAMILY = {"bernoulli": "odds ratio", "binomial": "odds ratio", "poisson": "rate ratio"}

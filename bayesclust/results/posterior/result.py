@@ -3,20 +3,22 @@
 from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Self
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesclust._options import numbers, one_of, public_call, whole_number
+from bayesclust._options import numbers, one_of, proportion, public_call, whole_number
 from bayesclust._parallel import replicate_seed
 from bayesclust._problems import DataError, FitWarning, SamplingWarning, warn
 from bayesclust._types import Numbers
 from bayesclust._version import __version__
 from bayesclust.bayes.effect_law import EffectMixture
+from bayesclust.bayes.sampler.schedule import Schedule
 from bayesclust.bayes.settings import Assumptions, Backend, EffectLaw
+from bayesclust.bayes.verdict import Verdict
 from bayesclust.results.checks import Check, rows_of, warnings_of
 from bayesclust.results.effects import unit_effects
 from bayesclust.results.files import netcdf
@@ -25,14 +27,14 @@ from bayesclust.results.influence import Pulls, by_importance_sampling
 from bayesclust.results.model_result import E, ModelResult
 from bayesclust.results.panels import MarkerCheck, Panel, estimator_name, panels_of
 from bayesclust.results.posterior import replicates
+from bayesclust.results.posterior.classes import Classes, find_classes
 from bayesclust.results.posterior.loo import unknown_order
-from bayesclust.results.posterior.runs import UncheckedRun, grid_facts, pointwise_of
+from bayesclust.results.posterior.runs import UncheckedRun, grid_facts, pointwise_of, state_of, verdict_of
 from bayesclust.results.priors import PriorsInForce
 from bayesclust.results.quantity import Draws, Quantity, stack, visible
 from bayesclust.results.state import State
 from bayesclust.results.terms import rows_named
 from bayesclust.results.units import UnitOrder, paired, stored_unit_orders, unit_orders_of, with_unit_orders
-from bayesclust.results.verdict import Verdict
 from frequentist.arrays import Array
 
 if TYPE_CHECKING:
@@ -83,6 +85,10 @@ class Posterior(ModelResult[E]):
     def _effect_sd(self) -> Array:
         """Return draws of the first random effect's sd, in the user's units."""
 
+    def _effect_loadings(self) -> tuple[pd.DataFrame, Array]:
+        """Return the random terms' keys, and what each standardised effect adds to each: (draws, terms, effects)."""
+        return pd.DataFrame({"term": ["Intercept"]}), self._effect_sd()[:, None, None]
+
     def _effect_mixture(self) -> EffectMixture:
         """Return the distribution of the first random effect divided by its sd."""
         return EffectMixture.of(self._draws.arrays)
@@ -117,19 +123,18 @@ class Posterior(ModelResult[E]):
         return posterior
 
     @classmethod
+    def _verdict_on(cls, encoding: E, trace: "Trace[Data]") -> Verdict:
+        """Return the diagnostics of a run that may yet go on."""
+        return verdict_of(cls(encoding, state_of(trace))._monitored(), trace.added, trace.statistics)
+
+    @classmethod
     def _with_diagnostics(cls, encoding: E, run: UncheckedRun, earlier_warnings: tuple[FitWarning, ...]) -> Self:
         """Label the draws, compute their diagnostics, including any user's variables, and issue the warnings."""
         chains = run.state.sampler.chains
         monitored = cls(encoding, run.state)._monitored()
         added = run.groups.posterior
-        values = [monitored.natural()]
-        names = list(monitored.keys["term"])
-        for name, variable in added.items():
-            values.append(variable.to_numpy().reshape(len(values[0]), -1))
-            names += [name] * values[-1].shape[1]
-        verdict = Verdict.of(np.hstack(values), names, run.groups.sample_stats)
-
-        problems = (*run.warnings, *verdict.warnings())
+        verdict = verdict_of(monitored, added, run.groups.sample_stats)
+        problems = (*run.warnings, *verdict.warnings(run.state.sampler, run.state.facts.chose_length))
         warn(*problems)
         facts = replace(run.state.facts, verdict=verdict, converged=not verdict.faults())
         state = replace(run.state, facts=facts, warnings=earlier_warnings + problems)
@@ -189,8 +194,14 @@ class Posterior(ModelResult[E]):
             raise DataError(
                 "A file does not hold what you added to the PyMC model. Sample that again, with more draws=."
             )
+        judge = partial(self._verdict_on, self._encoding)
         trace = sampling.sample(
-            sampled.counterpart, settings, pymc_model=sampled.pymc_model, cores=cores, progress=progress
+            sampled.counterpart,
+            Schedule.fixed(settings),
+            judge,
+            pymc_model=sampled.pymc_model,
+            cores=cores,
+            progress=progress,
         )
         run = UncheckedRun.of(trace, progress).after(self._state, self._groups, self._stored_places())
         of_the_data = tuple(warning for warning in self.warnings if not isinstance(warning, SamplingWarning))
@@ -213,6 +224,9 @@ class Posterior(ModelResult[E]):
             at = np.array([-1.0, 0.0, 1.0])
             keys = pd.DataFrame({"term": "effect_cdf", "at": at})
             monitored.append(self._draws.quantity(keys, EffectMixture.of(self._draws.arrays).cdf(at)))
+        if "dp_concentration" in self._draws.arrays:
+            keys = pd.DataFrame({"term": ["concentration"]})
+            monitored.append(self._draws.quantity(keys, self._draws["dp_concentration"]))
         return stack(monitored)
 
     @property
@@ -401,6 +415,9 @@ class Posterior(ModelResult[E]):
     def _run_facts(self) -> dict[str, str]:
         settings = self._state.sampler
         sampler = f"nutpie, {settings.chains} chains of {settings.draws} draws, seed {settings.seed}"
+        if discarded := self._state.facts.discarded:
+            counts = " and ".join(f"{count:.0f} at {rate:g}" for rate, count in discarded)
+            sampler += f"; begun again with target_accept={settings.target_accept:g} after divergences ({counts})"
         return {"Sampler": sampler, "Diagnostics": str(self._verdict)}
 
     @public_call
@@ -459,6 +476,50 @@ class Posterior(ModelResult[E]):
         from bayesclust.plots.checks import plot_density
 
         return plot_density(self.effect_density(level=level), float(np.median(self._effect_sd())), self._label, ax=ax)
+
+    @public_call
+    def classes(self, n: int | None = None, *, least_weight: float = 0.05, level: float = 0.95) -> Classes:
+        """Return the classes that a Dirichlet process finds: how many, their weights and places, and who is in each.
+
+        A class is a peak of the random effects' density, so the components' labels cannot affect it.
+
+        Parameters
+        ----------
+        n
+            The number of classes to describe; by default the most probable.
+        least_weight
+            The share of the population that a peak needs to count as occupied. A smaller one joins its neighbour.
+        level
+            The intervals' coverage.
+
+        Returns
+        -------
+        Classes
+            It prints as tables, and has ``number``, ``weights``, ``places``, ``membership`` and ``plot``.
+
+        Examples
+        --------
+        >>> import bayesclust as bc
+        >>> model = bc.RobustOdds("Surv(time, status) ~ trt", bc.datasets.retinopathy(), cluster="id", times=[24])
+        >>> model.sample(random_effects="dp", seed=1).classes().number.columns.tolist()
+        ['classes', 'probability']
+        """
+        if self._effect_law != "dp":
+            raise DataError("Classes come from a Dirichlet process. Sample with random_effects='dp'.")
+        counterpart = self._sampled.counterpart
+        kept = counterpart.kept_values(self._draws.arrays)
+        terms, loadings = self._effect_loadings()
+        n_mixed = EffectMixture.of(kept).centres.shape[2]
+        return find_classes(
+            self._draws,
+            terms,
+            loadings[:, :, :n_mixed],
+            lambda number: counterpart.component_chances({name: draws[number] for name, draws in kept.items()}),
+            pd.Index(self._encoding.unit_labels, name=counterpart.unit),
+            n=None if n is None else whole_number("n", n),
+            least_weight=proportion("least_weight", least_weight),
+            level=level,
+        )
 
     def random_effects(self, level: float = 0.95) -> pd.DataFrame:
         """Return each cluster's own random effects, given its outcomes.

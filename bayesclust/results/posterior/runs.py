@@ -11,8 +11,10 @@ import xarray as xr
 from bayesclust._problems import FitWarning
 from bayesclust._progress import progress_bar
 from bayesclust.bayes.settings import Backend
+from bayesclust.bayes.verdict import Verdict
 from bayesclust.results.facts import Facts
 from bayesclust.results.groups import Groups, Pointwise, one_after_another
+from bayesclust.results.quantity import Quantity
 from bayesclust.results.state import State
 from frequentist.arrays import Array
 
@@ -43,26 +45,12 @@ class UncheckedRun:
     def of(cls, trace: "Trace[Data]", progress: bool) -> "UncheckedRun":
         """Return the draws of one run."""
         counterpart = trace.counterpart
-        qualities = counterpart.qualities() if trace.pymc_model is None else [*counterpart.qualities(), "extended"]
-        state = State(
-            kind="posterior",
-            method=f"posterior ({', '.join(qualities)})",
-            options=counterpart.assumptions.as_options() | asdict(trace.settings),
-            parameters=counterpart.parameters(trace.kept),
-            extras=counterpart.extras,
-            facts=replace(
-                grid_facts(counterpart),
-                seconds=trace.seconds,
-                priors=[list(row) for row in trace.priors],
-                added=None if trace.pymc_model is None else list(map(str, trace.added.data_vars)),
-            ),
-        )
         compute = partial(
             pointwise_of, counterpart, trace.kept, trace.settings.chains, trace.settings.backend, progress
         )
         others = {"log_prior": trace.log_prior, "free_variables": trace.free}
         groups = Groups(trace.added, trace.statistics, Pointwise(counterpart.unit, compute), others)
-        return cls(state, groups, counterpart.sampling_warnings(trace.kept))
+        return cls(state_of(trace), groups, counterpart.sampling_warnings(trace.kept))
 
     def after(self, state: State, groups: Groups, places: Array) -> "UncheckedRun":
         """Append these draws to an earlier posterior's chains. `places` is each of our units' index in that one."""
@@ -72,7 +60,7 @@ class UncheckedRun:
         }
         options = state.options | {"draws": state.sampler.draws + self.state.sampler.draws}
         seconds = {name: spent + self.state.facts.seconds[name] for name, spent in state.facts.seconds.items()}
-        facts = replace(self.state.facts, checks=state.facts.checks, seconds=seconds)
+        facts = replace(self.state.facts, checks=state.facts.checks, seconds=seconds, discarded=state.facts.discarded)
 
         def pointwise() -> Array:
             return np.concatenate([groups.pointwise.values[:, :, places], self.groups.pointwise.values], axis=1)
@@ -89,6 +77,37 @@ class UncheckedRun:
 
     def _earlier_added(self, groups: Groups) -> xr.Dataset:
         return groups.posterior[[name for name in self.groups.posterior.data_vars if name in groups.posterior]]
+
+
+def state_of(trace: "Trace[Data]") -> State:
+    """Return the state of a run's posterior, without diagnostics or warnings."""
+    counterpart = trace.counterpart
+    qualities = counterpart.qualities() if trace.pymc_model is None else [*counterpart.qualities(), "extended"]
+    return State(
+        kind="posterior",
+        method=f"posterior ({', '.join(qualities)})",
+        options=counterpart.assumptions.as_options() | asdict(trace.settings),
+        parameters=counterpart.parameters(trace.kept),
+        extras=counterpart.extras,
+        facts=replace(
+            grid_facts(counterpart),
+            seconds=trace.seconds,
+            discarded=[list(run) for run in trace.discarded],
+            chose_length=trace.chose_length,
+            priors=[list(row) for row in trace.priors],
+            added=None if trace.pymc_model is None else list(map(str, trace.added.data_vars)),
+        ),
+    )
+
+
+def verdict_of(monitored: Quantity, added: xr.Dataset, statistics: xr.Dataset) -> Verdict:
+    """Return the diagnostics of the `monitored` terms, and of the variables that a user `added`."""
+    values = [monitored.natural()]
+    names = list(monitored.keys["term"])
+    for name, variable in added.items():
+        values.append(variable.to_numpy().reshape(len(values[0]), -1))
+        names += [name] * values[-1].shape[1]
+    return Verdict.of(np.hstack(values), names, statistics)
 
 
 def grid_facts(counterpart: "Counterpart[Data]") -> Facts:

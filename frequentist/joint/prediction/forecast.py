@@ -13,10 +13,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from frequentist.arrays import Array, blocks, log_sum_exp
+from frequentist.arrays import Array, blocks
 from frequentist.joint.cohort import Cohort
 from frequentist.joint.effects import Laplace, Nodes, with_ones
 from frequentist.joint.last_interval import log_mean_survival, share_moments
+from frequentist.joint.mixture import NormalMixture
 from frequentist.joint.parameters import Parameters
 from frequentist.joint.prediction.segments import Segments
 from frequentist.joint.predictors import Batch, HazardPredictors
@@ -27,27 +28,8 @@ ARRAYS_AT_ONCE = 3
 
 
 @dataclass(frozen=True)
-class NormalMixture:
-    """A mixture with mean 0 and variance 1 for the first standardised effect, in place of the normal.
-
-    `weights` and `means` are (components,), and `sd` is common to them.
-    """
-
-    weights: Array
-    means: Array
-    sd: float
-
-    def log_ratio_to_normal(self, x: Array) -> Array:
-        """Return the log of this density at `x` over the standard normal's."""
-        distance = (x[..., None] - self.means) / self.sd
-        # The offset keeps the logarithm of an empty component finite.
-        log_heights = np.log(self.weights / self.sd + 1e-300)
-        return log_sum_exp(log_heights - distance**2 / 2) + x**2 / 2
-
-
-@dataclass(frozen=True)
 class Draw:
-    """One draw of the `parameters` and the baselines' `jumps`. A `mixture` is the distribution of u's first entry."""
+    """One draw of the `parameters` and the baselines' `jumps`. A `mixture` replaces the normal law of u."""
 
     parameters: Parameters
     jumps: Array
@@ -97,15 +79,14 @@ class Forecast:
         everyone = self._everyone(draw, exposure)
         laplace = self._laplace(everyone, start)
         n_places = sum(part.loadings.shape[1] for part in everyone.parts) + self.future.most_places + n_values
-        for block in blocks(self.cohort.n_subjects, ARRAYS_AT_ONCE * n_places * len(rule)):
+        n_nodes = len(rule) * (1 if draw.mixture is None else draw.mixture.rules_per_subject)
+        for block in blocks(self.cohort.n_subjects, ARRAYS_AT_ONCE * n_places * n_nodes):
             subjects = everyone.subjects[block]
             batch = everyone
             if len(subjects) < self.cohort.n_subjects:
                 batch = Batch.of(self.cohort, self.history.points, exposure, draw.parameters, subjects)
             nodes = Nodes.of(batch, Laplace(laplace.modes[block], laplace.roots[block]), rule, np.zeros_like(subjects))
-            if draw.mixture is not None:
-                nodes = replace(nodes, log_mass=nodes.log_mass + draw.mixture.log_ratio_to_normal(nodes.u[:, 0]))
-            yield nodes
+            yield nodes if draw.mixture is None else draw.mixture.reweighted(nodes, rule)
 
 
 def log_hazards(cohort: Cohort, segments: Segments, draw: Draw, subjects: Array) -> HazardPredictors:

@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 
 from bayesclust._problems import SamplingWarning
+from bayesclust.bayes.settings import SamplerSettings
 from frequentist.arrays import Array
 
 MAX_R_HAT = 1.01
@@ -75,8 +76,8 @@ class Verdict:
         # A figure that fails is rounded away from its limit, so that it never seems to meet it.
         return f"{max(self.r_hat, MAX_R_HAT + 0.001) if self.r_hat > MAX_R_HAT else self.r_hat:.3f}"
 
-    def faults(self) -> list[str]:
-        """Return each failed check, with its remedy."""
+    def faults(self, target_accept: float = 0.0) -> list[str]:
+        """Return each failed check, with its remedy for a run that had this `target_accept`."""
         found = []
         if self.chains == 1:
             found.append("R-hat needs two or more chains")
@@ -87,7 +88,10 @@ class Verdict:
             if ess is not None and not ess >= MIN_ESS:
                 found.append(f"{name} ESS falls to {_shown_ess(ess)}, below {MIN_ESS}: take more draws=")
         if self.divergences:
-            found.append(f"{self.divergences} transitions diverged: raise target_accept= toward 0.99")
+            remedy = "raise target_accept= toward 0.99"
+            if target_accept >= 0.99:
+                remedy = "the steps are short already, so give the sds more informative priors, or drop a random term"
+            found.append(f"{self.divergences} transitions diverged: {remedy}")
         if self.e_bfmi is not None and not self.e_bfmi >= MIN_E_BFMI:
             found.append(
                 f"E-BFMI falls to {_shown_e_bfmi(self.e_bfmi)}, below {MIN_E_BFMI}, so the tails may be unexplored:"
@@ -100,10 +104,15 @@ class Verdict:
             )
         return found
 
-    def warnings(self) -> list[SamplingWarning]:
-        """Return one warning that lists the faults, if there are any."""
-        faults = self.faults()
-        return [SamplingWarning(f"Do not report this posterior yet: {'; '.join(faults)}.")] if faults else []
+    def warnings(self, settings: SamplerSettings, chose_length: bool) -> list[SamplingWarning]:
+        """Return one warning that lists the faults, if there are any. The sampler may have `chose_length` itself."""
+        faults = self.faults(settings.target_accept)
+        if not faults:
+            return []
+        message = f"Do not report this posterior yet: {'; '.join(faults)}."
+        if chose_length and self.chains > 1:
+            message += f" Sampling stopped at {settings.draws} draws a chain, and could not pass within its limits."
+        return [SamplingWarning(message)]
 
     def __str__(self) -> str:
         ess = f"bulk ESS at least {_shown_ess(self.ess_bulk)}"
