@@ -19,6 +19,8 @@ LARGEST_EXPONENT = 700.0
 # Cap on a log rate, since a search may try extreme values. The exponential of this is still finite when it is squared
 # and summed.
 LARGEST_LOG_RATE = 200.0
+# NumPy refuses to draw a count whose mean nears the largest integer, which a draw from a prior can reach.
+LARGEST_DRAWN_LOG_RATE = 30.0
 # Starting value of the log residual scale, in standardised units.
 FIRST_LOG_SCALE = -0.5
 

@@ -16,6 +16,7 @@ from scipy.special import bdtr, expit, ndtr, pdtr
 from frequentist.arrays import Array
 from frequentist.joint.families.base import (
     FIRST_LOG_SCALE,
+    LARGEST_DRAWN_LOG_RATE,
     LARGEST_EXPONENT,
     LARGEST_LOG_RATE,
     NUMPY,
@@ -230,7 +231,7 @@ class Poisson(CountFamily):
         return is_count(y)
 
     def draw(self, rng: np.random.Generator, trials: Array, eta: Array, dispersion: float) -> Array:
-        return rng.poisson(np.exp(eta))
+        return rng.poisson(np.exp(np.minimum(eta, LARGEST_DRAWN_LOG_RATE)))
 
     def cdf(self, y: Array, trials: Array, eta: Array, phi: Array) -> Array:
         return pdtr(y, self.mean(eta, phi))

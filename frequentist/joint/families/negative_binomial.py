@@ -5,6 +5,7 @@ from scipy import special
 
 from frequentist.arrays import Array
 from frequentist.joint.families.base import (
+    LARGEST_DRAWN_LOG_RATE,
     LARGEST_LOG_RATE,
     NUMPY,
     Ancillary,
@@ -80,7 +81,8 @@ class NegativeBinomial(Family):
         return special.betainc(np.exp(phi[0]), y + 1, special.expit(phi[0] - eta))
 
     def sample(self, rng: np.random.Generator, trials: Array, eta: Array, phi: Array) -> Array:
-        return rng.negative_binomial(np.exp(phi[0]), special.expit(phi[0] - eta))
+        log_mean = np.minimum(eta, LARGEST_DRAWN_LOG_RATE)
+        return rng.negative_binomial(np.exp(phi[0]), special.expit(phi[0] - log_mean))
 
     def link(self, mean: float) -> float:
         return float(np.log(mean))
