@@ -101,6 +101,15 @@ def number(option: str, value: object, least: float = -np.inf) -> float:
     return float(found[0])
 
 
+def time_axis(time_label: object, column: str) -> str:
+    """Return the user's label for a time axis; or, if they gave none, the name of the times' `column`."""
+    if time_label is None:
+        return column
+    if not isinstance(time_label, str):
+        raise DataError(f"time_label must be text, such as 'Years since entry'; found {time_label!r}.")
+    return time_label
+
+
 def public_call(function: Callable[P, R]) -> Callable[P, R]:
     """Mark a function that users call.
 

@@ -322,6 +322,7 @@ class Model(display.Shown, Generic[E, F, P]):
         random_effects: str | None = "normal",
         priors: Priors | None = None,
         seed: int = 0,
+        time_label: str | None = None,
         ax: "GivenAxes" = None,
         **switches: bool,
     ) -> "Figure":
@@ -335,6 +336,8 @@ class Model(display.Shown, Generic[E, F, P]):
             As in `sample`.
         seed
             Makes the picture repeatable.
+        time_label
+            The label of the time axis. By default, the name of the time column.
         ax
             Matplotlib axes to draw on, one for each panel. A single one is divided among the panels.
 
@@ -353,4 +356,4 @@ class Model(display.Shown, Generic[E, F, P]):
         counterpart = self._counterpart(self._assumptions(random_effects, priors, switches))
         kept, _ = sampling.from_prior(counterpart, None, PLOTTED_PRIOR_DRAWS, whole_number("seed", seed, 0))
         prior = self._posterior_class._from_prior(self._encoding, counterpart, kept)
-        return prior._plot_replicates(by, seed, "Prior", ax)
+        return prior._plot_replicates(by, seed, "Prior", time_label, ax)

@@ -144,14 +144,18 @@ def draw_traces(posterior: xr.Dataset, sample_stats: xr.Dataset, axes: Array) ->
         az.plot_trace(idata, sample_dims=["draw"], plot_collection=traces)
 
 
-def draw_ranks(posterior: xr.Dataset, axes: Array) -> None:
-    """Draw ArviZ's rank plot, on one of the `axes` for each variable."""
+def draw_ranks(posterior: xr.Dataset, axes: Array, colours: list[str]) -> None:
+    """Draw ArviZ's rank plot, on one of the `axes` for each variable, with a colour for each chain."""
     idata = inference_data({"posterior": posterior})
     with _calling_arviz():
         if _ARVIZ_1:
-            az.plot_rank(idata, plot_collection=_on_axes(posterior, axes, color=["chain"], overlay=["chain"]))
+            plots = _on_axes(posterior, axes, color=["chain"], overlay=["chain"])
+            plots.update_aes_from_dataset(
+                "color", xr.Dataset({"mapping": ("chain", colours)}, {"chain": posterior["chain"]})
+            )
+            az.plot_rank(idata, plot_collection=plots)
         else:
-            az.plot_rank(idata, ax=axes, backend="matplotlib", show=False)
+            az.plot_rank(idata, ax=axes, colors=colours, backend="matplotlib", show=False)
 
 
 def draw_energy(sample_stats: xr.Dataset, axes: Array) -> None:

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from bayesclust._options import number, numbers, one_of, public_call
+from bayesclust._options import number, numbers, one_of, public_call, time_axis
 from bayesclust._problems import DataError, DataWarning, listing, warn
 from bayesclust._types import Frame, Label, Numbers
 from bayesclust.bayes.coarse_times import COARSE_TIMES
@@ -640,6 +640,7 @@ class JointResult(RiskResult[JointEncoding]):
         landmark: Numbers | None = None,
         until: float | None = None,
         level: float = 0.95,
+        time_label: str | None = None,
         ax: "GivenAxes" = None,
     ) -> "Figure":
         """Plot one subject's markers, above their survival or each cause's incidence past the landmark.
@@ -652,6 +653,8 @@ class JointResult(RiskResult[JointEncoding]):
             As in `predict`, for one subject.
         until
             The last time shown; by default the last event time.
+        time_label
+            The label of the time axis. By default, the name of the time column.
         ax
             Matplotlib axes to draw on, one for each panel. A single one is divided among the panels.
 
@@ -699,7 +702,7 @@ class JointResult(RiskResult[JointEncoding]):
             if scheduled is not None:
                 times = scheduled[scheduled <= max(end, scheduled[0])]
             markers.append(self._marker_panel(replace(at(times), carried={own: new.carried[own]}), own, level))
-        return plot_forecast(markers, events, self._label, encoding.time_name, level, ax=ax)
+        return plot_forecast(markers, events, self._label, time_axis(time_label, encoding.time_name), level, ax=ax)
 
     def _marker_panel(self, new: NewSubjects, number: int, level: float) -> "MarkerPanel":
         """Return what is drawn of one subject's marker. Binomial counts are drawn as shares of their trials."""

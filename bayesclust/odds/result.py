@@ -20,7 +20,7 @@ from bayesclust.odds.predict.risk_plot import risk_panels
 from bayesclust.odds.predict.rows import Rows, new_rows, own_rows
 from bayesclust.results import hypotheses
 from bayesclust.results.constancy import tested_together, time_transform
-from bayesclust.results.panels import Panel, estimator_name, panels_of
+from bayesclust.results.panels import OBSERVED_POINTS, Panel, estimator_name, panels_of
 from bayesclust.results.quantity import (
     Draws,
     Quantity,
@@ -36,7 +36,7 @@ from bayesclust.results.report.levels import Counted
 from bayesclust.results.risk import risk_groups
 from bayesclust.results.risk.prediction import conditional_risk, table_by_row
 from bayesclust.results.risk.reference_rows import contrast_name
-from bayesclust.results.risk.result import OBSERVED_POINTS, RiskResult
+from bayesclust.results.risk.result import RiskResult
 from bayesclust.results.risk.risk_curves import RiskCurves, RiskRequest, with_landmark
 from frequentist.arrays import Array, Span, blocks, weighted_sums
 from frequentist.survival.unobserved import best_landmark
@@ -715,14 +715,14 @@ class OddsResult(RiskResult[OddsEncoding]):
         return risk_panels(encoding, frame, risks, landmark)
 
     def _plot_over_observed(
-        self, by: str | None, times: Array | None, landmark: float | None, level: float, ax: "GivenAxes"
+        self, by: str | None, times: Array | None, landmark: float | None, level: float, time_name: str, ax: "GivenAxes"
     ) -> "Figure":
         """Under late entry the data's estimate is not of the rows' average risk, so the band is of its replicates."""
         from bayesclust.plots.checks import plot_over_observed
 
         self._require_absolute_risk("plot_risk")
         if landmark:
-            return super()._plot_over_observed(by, times, landmark, level, ax)
+            return super()._plot_over_observed(by, times, landmark, level, time_name, ax)
         times = np.unique(self._times(times))
         draws = self._draws.thinned(PLOTTED_DRAWS)
         outcome = self._encoding.outcome
@@ -735,7 +735,7 @@ class OddsResult(RiskResult[OddsEncoding]):
             found.append((panel.title, panel.risk(outcome, grid), band))
 
         legend = f"{self._label}, {self._encoding.risk_link} link"
-        names = self._about().axes | {"observed": estimator_name(outcome)}
+        names = {"time": time_name, "observed": estimator_name(outcome)}
         return plot_over_observed(grid, found, self._label, legend, names, ax=ax)
 
     def _plotted_risks(self, draws: Draws, panels: list[Panel], times: Array) -> list[Array]:

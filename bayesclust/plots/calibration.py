@@ -8,7 +8,9 @@ from bayesclust.plots.style import LINE_WIDTH, MARKER_SIZE, colour_of, key_label
 
 
 @styled
-def plot_calibration(table: pd.DataFrame, method: str, time_name: str, level: float, *, ax: GivenAxes) -> Canvas:
+def plot_calibration(
+    table: pd.DataFrame, method: str, time_name: str, level: float, *, is_apparent: bool = False, ax: GivenAxes
+) -> Canvas:
     """Plot a table of calibration, with a panel for each window."""
     keys = [key for key in ("cause", "event_type", "study", "landmark", "time") if key in table]
     windows = list(table[table["group"] != "all"].groupby(keys, sort=False))
@@ -30,5 +32,6 @@ def plot_calibration(table: pd.DataFrame, method: str, time_name: str, level: fl
         mark_missing(axes, rows["predicted"], rows, colour)
         if canvas.starts_a_row(axes):
             axes.set_ylabel("observed risk")
+    canvas.title(f"{method}, apparent" if is_apparent else method)
     canvas.legend()
     return canvas

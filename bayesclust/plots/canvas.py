@@ -4,7 +4,7 @@ import functools
 import io
 import math
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import ParamSpec, TypeAlias
 
@@ -127,6 +127,10 @@ class Canvas:
         for axes in self.panels:
             handles, labels = axes.get_legend_handles_labels()
             entries.update(zip(labels, handles))
+        self.legend_of(entries, title, is_crowded=is_crowded)
+
+    def legend_of(self, entries: Mapping[str, Artist], title: str | None = None, *, is_crowded: bool = False) -> None:
+        """Show these labels and handles, where `legend` would."""
         if not entries:
             return
         if not self.is_own:

@@ -16,7 +16,7 @@ from bayesclust.plots.canvas import (
     check_panel_count,
     styled,
 )
-from bayesclust.plots.style import MARKER_SIZE, PALETTE, band, mark_missing
+from bayesclust.plots.style import MARKER_SIZE, PALETTE, band, colour_of, mark_missing
 from frequentist.outcome import Outcome
 
 LINE_STYLES = ["-", "--", ":", "-."]
@@ -25,7 +25,7 @@ PANEL_WIDTH = 4.2
 PANEL_HEIGHT = 3.0
 MAX_COLUMNS = 3
 # In points: from the axis to the heading of the numbers at risk, and from one of their lines to the next.
-FIRST_LINE = 42
+FIRST_LINE = 46
 LINE_SPACING = 12
 POINTS_PER_INCH = 72
 LABEL_CHARACTERS = 26
@@ -46,7 +46,15 @@ class CurvePanel:
 
 @styled
 def plot_curves(
-    panels: Sequence[CurvePanel], x_name: str, y_name: str, form: str, level: float, *, is_risk: bool, ax: GivenAxes
+    panels: Sequence[CurvePanel],
+    method: str,
+    x_name: str,
+    y_name: str,
+    form: str,
+    level: float,
+    *,
+    is_risk: bool,
+    ax: GivenAxes,
 ) -> Canvas:
     """Plot curves whose `form` is "steps", "smooth", or "points" that are joined. Risks share an axis from 0."""
     check_panel_count(len(panels), "Plot fewer causes or studies.")
@@ -59,6 +67,9 @@ def plot_curves(
     labels = dict.fromkeys(label for panel in panels for label in panel.curves)
     looks = {label: divmod(place, len(PALETTE)) for place, label in enumerate(labels)}
     colours = {label: PALETTE[colour] for label, (_, colour) in looks.items()}
+    is_alone = len(labels) == 1
+    if is_alone:
+        colours = dict.fromkeys(labels, colour_of(method))
     for axes, panel in zip(canvas.panels, panels):
         for label, table in panel.curves.items():
             band(
@@ -66,7 +77,7 @@ def plot_curves(
                 table["time"],
                 table,
                 colours[label],
-                label or None,
+                label or (method if is_alone else None),
                 steps=form == "steps",
                 linestyle=LINE_STYLES[looks[label][0] % len(LINE_STYLES)],
                 marker="o" if form == "points" else None,

@@ -1,17 +1,20 @@
 """The caterpillar plot of clusters' own effects."""
 
-import textwrap
-
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
 
 from bayesclust._problems import DataError
 from bayesclust.plots.canvas import Canvas, GivenAxes, check_panel_count, styled
-from bayesclust.plots.style import GREY, colour_of, key_label
+from bayesclust.plots.style import GREY, colour_of, key_label, shortened
 
 # Largest number of clusters whose names are written on the axis.
 MAX_NAMED = 30
 INCHES_FOR_A_NAME = 0.16
+# Among more clusters, this many are named at each end, and this share of the panel's height lies between two names.
+NAMED_EXTREMES = 5
+NAME_SPACING = 0.075
+NAME_CHARACTERS = 24
 MOST_NAMED_PULLS = 3
 _PULL_KEYS = ["part", "marker", "cause", "term", "event_type", "versus", "study", "subgroup"]
 
@@ -22,6 +25,7 @@ def plot_caterpillar(table: pd.DataFrame, method: str, unit: str, *, ax: GivenAx
     panel_keys = [column for column in ("marker", "term", "time") if column in table]
     groups = list(table.groupby(panel_keys, sort=False))
     canvas = Canvas.of(len(groups), ax)
+    n_panel_rows = -(-len(groups) // canvas.columns)
     colour = colour_of(method)
     for axes, (values, rows) in zip(canvas.panels, groups):
         rows = rows.sort_values("estimate")
@@ -32,14 +36,36 @@ def plot_caterpillar(table: pd.DataFrame, method: str, unit: str, *, ax: GivenAx
         axes.plot(rows["estimate"], rank, "o", color=colour, markersize=3.5 if is_named else 1.5)
         axes.set(title=key_label(dict(zip(panel_keys, values))), xlabel="random effect")
         if is_named:
-            names = [textwrap.shorten(str(label), 24, placeholder="...") for label in rows.index]
-            axes.set_yticks(rank, names, parse_math=False)
+            axes.set_yticks(rank, [shortened(label, NAME_CHARACTERS) for label in rows.index], parse_math=False)
+        else:
+            _name_extremes(axes, rows, colour)
         if is_named and canvas.is_own:
-            canvas.figure.set_figheight(max(canvas.figure.get_figheight(), INCHES_FOR_A_NAME * len(rows) + 1))
+            height = n_panel_rows * (INCHES_FOR_A_NAME * len(rows) + 1)
+            canvas.figure.set_figheight(max(canvas.figure.get_figheight(), height))
         if canvas.starts_a_row(axes):
             axes.set_ylabel(unit if is_named else f"{unit}, by rank")
     canvas.title(method)
     return canvas
+
+
+def _name_extremes(axes: Axes, rows: pd.DataFrame, colour: str) -> None:
+    """Name the lowest and the highest of the sorted `rows` at the panel's right, each with a line to its estimate."""
+    n_estimated = rows["estimate"].count()
+    for from_end in range(min(NAMED_EXTREMES, n_estimated // 2)):
+        height = (from_end + 0.5) * NAME_SPACING
+        for place, y in ((from_end, height), (n_estimated - 1 - from_end, 1 - height)):
+            estimate = rows["estimate"].iloc[place]
+            axes.plot(estimate, place + 1, "o", color=colour, markersize=3)
+            axes.annotate(
+                shortened(rows.index[place], NAME_CHARACTERS),
+                (estimate, place + 1),
+                (1.03, y),
+                textcoords="axes fraction",
+                va="center",
+                fontsize="small",
+                parse_math=False,
+                arrowprops={"arrowstyle": "-", "color": GREY, "linewidth": 0.4, "relpos": (0, 0.5), "shrinkB": 1},
+            )
 
 
 @styled
@@ -62,7 +88,7 @@ def plot_pulls(table: pd.DataFrame, n_units: int, method: str, limit: float, *, 
             axes.axhline(line, color=GREY, linewidth=0.8, linestyle=":")
         for unit in np.argsort(-np.abs(pulls))[:MOST_NAMED_PULLS]:
             if abs(pulls[unit]) > limit / 2:
-                name = textwrap.shorten(str(ids[unit]), 24, placeholder="...")
+                name = shortened(ids[unit], NAME_CHARACTERS)
                 side = "bottom" if pulls[unit] > 0 else "top"
                 axes.text(place[unit], pulls[unit], name, ha="center", va=side, fontsize="small", parse_math=False)
         axes.margins(y=0.12)

@@ -11,7 +11,6 @@ from bayesclust.plots.style import (
     MARKER_SIZE,
     Keys,
     band,
-    colours,
     in_legend,
     key_label,
     mark_missing,
@@ -28,12 +27,17 @@ METHOD_GAP = 0.014
 
 @styled
 def plot_against_time(
-    table: pd.DataFrame, names: dict[str, str], level: float, kind: str = "intervals", *, ax: GivenAxes
+    table: pd.DataFrame,
+    palette: dict[str, str],
+    names: dict[str, str],
+    level: float,
+    kind: str = "intervals",
+    *,
+    ax: GivenAxes,
 ) -> Canvas:
-    """Plot a panel for each term against time."""
+    """Plot a panel for each term against time. The `palette` has each method's colour."""
     if not len(table):
         raise DataError("The model has no coefficient to plot.")
-    palette = colours(table["method"])
     groups = _groups(table, _ESTIMATE_KEYS)
     check_panel_count(len(groups), "Plot fewer terms, or plot the table yourself.")
     canvas = Canvas.of(len(groups), ax)
@@ -57,10 +61,11 @@ def plot_against_time(
 
 
 @styled
-def plot_smooth(table: pd.DataFrame, names: dict[str, str], note: str | None, *, ax: GivenAxes) -> Canvas:
+def plot_smooth(
+    table: pd.DataFrame, palette: dict[str, str], names: dict[str, str], note: str | None, *, ax: GivenAxes
+) -> Canvas:
     """Plot a smooth against its variable, in a panel for each set of keys and time. Any `note` heads the legend."""
     groups = _groups(table, [*_TERM_KEYS, "time"])
-    palette = colours(table["method"])
     n_times = table["time"].nunique() if "time" in table else 1
     canvas = Canvas.of(len(groups), ax, columns=min(n_times, 4) if n_times > 1 else None)
     for axes, (keys, rows) in zip(canvas.panels, groups):

@@ -9,7 +9,7 @@ from matplotlib import ticker
 from matplotlib.axes import Axes
 
 from bayesclust.plots.canvas import Canvas, GivenAxes, styled
-from bayesclust.plots.style import LINE_WIDTH, MARKER_SIZE, colours, in_legend, marker_of
+from bayesclust.plots.style import LINE_WIDTH, MARKER_SIZE, in_legend, marker_of
 from frequentist.arrays import Array
 
 # In inches.
@@ -63,12 +63,11 @@ class Strip:
 
 
 @styled
-def plot_forest(strips: Sequence[Strip], methods: Sequence[str], interval: str, *, ax: GivenAxes) -> Canvas:
-    """Plot the strips one above another. `interval` names the limits, as in "95% interval"."""
+def plot_forest(strips: Sequence[Strip], palette: dict[str, str], interval: str, *, ax: GivenAxes) -> Canvas:
+    """Plot the strips one above another, in the methods' `palette`. `interval` is, say, "95% interval"."""
     heights = [strip.height for strip in strips]
-    height = LINE_HEIGHT * sum(heights) + AXIS_HEIGHT * len(strips) + LEGEND_HEIGHT * (len(methods) > 1)
+    height = LINE_HEIGHT * sum(heights) + AXIS_HEIGHT * len(strips) + LEGEND_HEIGHT * (len(palette) > 1)
     canvas = Canvas.of(len(strips), ax, columns=1, size=(WIDTH, height), heights=heights)
-    palette = colours(methods)
     for axes, strip in zip(canvas.panels, strips):
         _set_scale(axes, strip)
         tops = np.cumsum([0, *(row.height for row in strip.rows)])
@@ -83,7 +82,7 @@ def plot_forest(strips: Sequence[Strip], methods: Sequence[str], interval: str, 
         axes.spines[["left", "right", "top"]].set_visible(False)
         for top, bottom in zip(tops[::2], tops[1::2]):
             axes.axhspan(top, bottom, color="0.96", linewidth=0, zorder=-1)
-    if len(methods) > 1:
+    if len(palette) > 1:
         canvas.legend(is_crowded=True)
     return canvas
 

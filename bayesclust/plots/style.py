@@ -1,13 +1,15 @@
 """One look for every figure, and one colour for each method."""
 
-import itertools
 import textwrap
-from collections.abc import Iterable, Mapping
+import zlib
+from collections import Counter
+from collections.abc import Collection, Mapping
 from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.colors import to_hex, to_rgb
 
 from frequentist.arrays import Array
 
@@ -24,48 +26,77 @@ SKY = "#56B4E9"
 GREY = "#666666"
 BLACK = "#000000"
 PALETTE = [BLUE, VERMILION, GREEN, PURPLE, ORANGE, SKY, GREY, BLACK]
+# From Paul Tol's muted palette, as are most of the spare colours.
+WINE = "#882255"
 MARKERS = "osD^vP<>"
+# Two methods share a colour only if no comparison can hold both.
 _BY_METHOD = {
-    "conditional-score": BLUE,
-    "newton": BLUE,
-    "mple": BLUE,
-    "dpql": SKY,
-    "groupwise": SKY,
     "weighted-pairs": GREEN,
+    "conditional-score": ORANGE,
+    "two-stage": BLUE,
+    "dpql": SKY,
+    "newton": BLUE,
+    "groupwise": SKY,
     "em": GREEN,
-    "two-stage": ORANGE,
+    "mple": ORANGE,
     "posterior (normal)": VERMILION,
     "posterior (dp)": PURPLE,
-    "posterior (no random effect)": ORANGE,
+    "posterior (no random effect)": WINE,
     "prior": SKY,
 }
+# For the results that have no colour of their own. No method has any of these.
+_SPARE = ["#332288", "#999933", "#117733", "#44AA99", "#AA4499", "#8C510A", "#7B68EE", "#EE6677"]
+# A bootstrap has its method's colour, darkened by this factor.
+BOOTSTRAP_SHADE = 0.55
 LINE_WIDTH = 1.3
 MARKER_SIZE = 4.5
 # Height of the cross that marks a time with no estimate, as a share of the panel's height.
 MISSING_MARK_HEIGHT = 0.04
 
 
-def colours(methods: Iterable[str]) -> dict[str, str]:
-    """Return each method's own colour, or a free one if it has none or that is taken."""
-    methods = list(dict.fromkeys(methods))
-    own: dict[str, str] = {}
-    for method in methods:
-        colour = _BY_METHOD.get(method.removesuffix(" bootstrap"))
-        if colour is not None and colour not in own.values():
-            own[method] = colour
-    # The palette has more colours than the methods own, so some are always free.
-    free = itertools.cycle([colour for colour in PALETTE if colour not in own.values()])
-    return {method: own[method] if method in own else next(free) for method in methods}
+def colours(methods: Mapping[str, str]) -> dict[str, str]:
+    """Return a colour for each named result, given the method of each. Their order does not matter.
+
+    A result has its method's colour, whatever its name. Results that share a method have colours chosen by their names.
+    """
+    own = {name: colour_of(method) for name, method in methods.items()}
+    n_sharing = Counter(own.values())
+    found: dict[str, str] = {}
+    # Where results contend for a colour, one that is named after its method comes first.
+    for name in sorted(methods, key=lambda name: (n_sharing[own[name]] > 1, name != methods[name], name)):
+        keeps_own = (n_sharing[own[name]] == 1 or name == methods[name]) and own[name] not in found.values()
+        found[name] = own[name] if keeps_own else _spare_colour(name, found.values())
+    return {name: found[name] for name in methods}
 
 
 def colour_of(method: str) -> str:
-    """Return the colour of a method that is drawn alone."""
-    return colours([method])[method]
+    """Return a method's own colour."""
+    if method.endswith(" bootstrap"):
+        red, green, blue = (BOOTSTRAP_SHADE * part for part in to_rgb(colour_of(method.removesuffix(" bootstrap"))))
+        return to_hex((red, green, blue))
+    return _BY_METHOD.get(method) or _spare_colour(method, ())
+
+
+def _spare_colour(name: str, taken: Collection[str]) -> str:
+    """Return the spare colour that a name points to, or the next that is free."""
+    # Python's own hash of a string changes from one run to the next.
+    first = zlib.crc32(name.encode(errors="replace")) % len(_SPARE)
+    in_turn = [*_SPARE[first:], *_SPARE[:first], *PALETTE]
+    return next((colour for colour in in_turn if colour not in taken), in_turn[0])
 
 
 def marker_of(method: str, palette: Mapping[str, str]) -> str:
     """Return the shape that tells a method from the others in a `palette`, with no need of colour."""
     return MARKERS[list(palette).index(method) % len(MARKERS)]
+
+
+def shortened(text: object, width: int) -> str:
+    """Return text on one line of at most this `width`. It loses its middle, since ids often differ only at the end."""
+    line = " ".join(str(text).split())
+    if len(line) <= width:
+        return line
+    n_last = (width - 1) // 2
+    return f"{line[: width - 1 - n_last]}\N{HORIZONTAL ELLIPSIS}{line[-n_last:]}"
 
 
 def in_legend(label: str) -> str:
@@ -128,7 +159,8 @@ def key_label(keys: Keys | pd.Series, width: int | None = 44, time_name: str = "
     given = {name: value for name, value in dict(keys).items() if not pd.isna(value)}
     parts = []
     if "at" in given:
-        parts.append(f"{given.get('term', '')} at {given['at']:.4g} vs {given['reference']:.4g}")
+        against = f" vs {given['reference']:.4g}" if "reference" in given else ""
+        parts.append(f"{given.get('term', '')} at {given['at']:.4g}{against}")
     elif "term" in given:
         parts.append(str(given["term"]))
     contrasted = "event_type" if "event_type" in given else "study"

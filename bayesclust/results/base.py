@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from bayesclust._options import one_of, public_call
+from bayesclust._options import one_of, public_call, time_axis
 from bayesclust._problems import DataError, FitWarning, listing
 from bayesclust._types import Numbers
 from bayesclust.results import display
@@ -103,7 +103,8 @@ class Result(display.Shown):
         return f"{self.method} bootstrap" if self._state.kind == "bootstrap" else self.method
 
     def _reported(self) -> Reported:
-        return Reported(self._about(), stack([self._summary(), self._curves()]), self.warnings, self.converged)
+        rows = stack([self._summary(), self._curves()])
+        return Reported(self._about(), rows, self.warnings, self.converged, self._label)
 
     def _tabulate(
         self, quantity: Quantity, level: float, simultaneous: bool = False, exponentiate: bool = False
@@ -177,7 +178,7 @@ class Result(display.Shown):
         exponentiate, level
             As in `summary`.
         digits
-            The decimals. By default two, and more where an estimate could not otherwise be told from its limits.
+            The decimals of all estimates. By default two, or more if any could not otherwise be told from its limits.
         p_values
             Whether fits get a column of them.
 
@@ -227,7 +228,12 @@ class Result(display.Shown):
 
     @public_call
     def plot(
-        self, terms: str | Sequence[str] | None = None, *, level: float = 0.95, ax: "GivenAxes" = None
+        self,
+        terms: str | Sequence[str] | None = None,
+        *,
+        level: float = 0.95,
+        time_label: str | None = None,
+        ax: "GivenAxes" = None,
     ) -> "Figure":
         """Plot the rows of `summary` against time, with their intervals; or as `plot_forest`, if none varies with it.
 
@@ -237,6 +243,8 @@ class Result(display.Shown):
             The terms to show; by default all.
         level
             The intervals' coverage.
+        time_label
+            The label of the time axis. By default, the name of the time column.
         ax
             Matplotlib axes to draw on, one for each panel. A single one is divided among the panels.
 
@@ -251,12 +259,16 @@ class Result(display.Shown):
         >>> fit.plot("karno").savefig("karno.png")
         """
         from bayesclust.plots.estimates import plot_against_time
+        from bayesclust.plots.style import colours
 
+        names = self._about().axes
+        names = names | {"time": time_axis(time_label, names["time"])}
         rows = self._reported().rows
         if "time" not in rows.keys:
             return self.plot_forest(terms, level=level, ax=ax)
         table = visible(rows_named(rows.table(level), terms))
-        return plot_against_time(table.assign(method=self._label), self._about().axes, level, ax=ax)
+        palette = colours({self._label: self._label})
+        return plot_against_time(table.assign(method=self._label), palette, names, level, ax=ax)
 
     @public_call
     def plot_forest(
@@ -304,8 +316,8 @@ class Result(display.Shown):
             Where to write; ``.nc`` is the usual ending.
         data
             Whether to leave everything readable: the baseline, the knots, and the values that warnings quote. A
-            posterior then adds its pointwise log-likelihood, each patient's time and event, the clusters' ids and any
-            sampled effects, with the other groups of ``to_arviz``. Share such a file only as you would the data.
+            posterior then adds its pointwise log-likelihood, each patient's time, event and markers, the clusters' ids
+            and any sampled effects, with the other groups of ``to_arviz``. Share it only as you would the data.
 
         Examples
         --------

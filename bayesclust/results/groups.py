@@ -97,10 +97,23 @@ class Groups:
 
     def deferred_log_likelihood(self, places: Array, labels: Array) -> xr.Dataset:
         """Return ArviZ's group for the units at these `places`, with nothing computed until its values are read."""
+        variable = self._deferred(places, self.unit)
+        return xr.Dataset({LOG_LIKELIHOOD: variable}, {**self.sample_stats.coords, self.unit: labels})
+
+    def log_likelihood_by_entry(self, places: Array, units: Mapping[str, xr.DataArray]) -> xr.Coordinates:
+        """Return, for variables whose entries belong to these `units`, the log-likelihood of each entry's whole unit.
+
+        LOO-PIT looks up a log-likelihood by the name of every observed variable, and with these it leaves out whole
+        units. They are coordinates, since LOO and power-scaling would take further variables for further data.
+        """
+        variables = {name: self._deferred(places[own.to_numpy()], str(own.dims[0])) for name, own in units.items()}
+        labels = {own.dims[0]: own[own.dims[0]].to_numpy() for own in units.values()}
+        return xr.Dataset(coords={**variables, **labels}).coords
+
+    def _deferred(self, places: Array, dimension: str) -> xr.Variable:
         sizes = self.sample_stats.sizes
         deferred = indexing.LazilyIndexedArray(_Deferred(self.pointwise, (sizes["chain"], sizes["draw"]), places))
-        variable = xr.Variable(("chain", "draw", self.unit), deferred)
-        return xr.Dataset({LOG_LIKELIHOOD: variable}, {**self.sample_stats.coords, self.unit: labels})
+        return xr.Variable(("chain", "draw", dimension), deferred)
 
     def essential(self) -> dict[str, xr.Dataset]:
         """Return the draws, the statistics and any log-likelihood under ArviZ's names, with the units numbered."""

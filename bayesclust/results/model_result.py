@@ -280,9 +280,11 @@ class ModelResult(Result, Generic[E]):
         >>> figure = fit.plot_curve("karno", reference=60)
         """
         from bayesclust.plots.estimates import plot_smooth
+        from bayesclust.plots.style import colours
 
         table, variable, note = self._plotted_curve(term, reference, times, level)
-        return plot_smooth(table.assign(method=self._label), self._about().axes | {"variable": variable}, note, ax=ax)
+        names = self._about().axes | {"variable": variable}
+        return plot_smooth(table.assign(method=self._label), colours({self._label: self._label}), names, note, ax=ax)
 
     def _plotted_curve(
         self, term: str, reference: float | None, times: Numbers | None, level: float
@@ -330,6 +332,8 @@ class ModelResult(Result, Generic[E]):
 
     def plot_random_effects(self, *, level: float = 0.95, ax: "GivenAxes" = None) -> "Figure":
         """Plot `random_effects` in order of size, with their intervals: a caterpillar plot for each term.
+
+        Up to 30 clusters are named on the axis. Of more, the five lowest and the five highest are named.
 
         Parameters
         ----------

@@ -16,6 +16,8 @@ from frequentist.survival.kaplan_meier import aalen_johansen
 from frequentist.survival.turnbull import turnbull
 
 MAX_PANEL_LEVELS = 12
+# Number of times at which the data's own curve is drawn.
+OBSERVED_POINTS = 400
 
 
 @dataclass(frozen=True)

@@ -16,6 +16,7 @@ import bayesclust as bc
 
 pytestmark = [pytest.mark.bayes, expects_short_chains]
 GROUPS = {
+    "constant_data",
     "posterior",
     "sample_stats",
     "log_likelihood",
@@ -148,6 +149,7 @@ def test_a_file_holds_patients_only_if_asked(eyes, tmp_path):
         assert all("row" not in node.dims for node in plain.subtree) and "observed_data" not in plain
     observed = bc.load(tmp_path / "whole.nc").idata["observed_data"]
     close(observed["time"], rows["time"])
+    assert bc.load(tmp_path / "whole.nc").idata["constant_data"]["event_time"].shape == (len(rows),)
     assert observed["id"].values.tolist() == rows["id"].astype(str).unique().tolist()
     model.load(tmp_path / "whole.nc").save(tmp_path / "again.nc")
     assert "observed_data" not in group_names(bc.load(tmp_path / "again.nc").idata)

@@ -511,7 +511,7 @@ def test_the_predictive_check_follows_each_cause_and_the_marker(sampled):
     _, posterior = sampled
     figure = posterior.plot_predictive()
     assert [axes.get_title() or axes.get_ylabel() for axes in figure.axes] == ["death", "transplant", "log_bili"]
-    (panel,) = posterior._marker_checks(None, np.random.default_rng(0))
+    (panel,) = posterior._marker_checks(None, None, np.random.default_rng(0))
     means = panel.table[panel.table["statistic"] == "mean"]
     # Those with high bilirubin leave early. Replicates that ignored it would be about 1 too high in the last period.
     assert means["observed"].between(means["lower"], means["upper"]).all()

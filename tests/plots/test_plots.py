@@ -57,7 +57,8 @@ def test_compare_takes_differences_only_between_like_estimands():
     assert z.loc["mixed", "difference_in_se"] == pytest.approx(
         (z.loc["mixed", "estimate"] - z.loc["robust", "estimate"]) / z.loc["robust", "se"]
     )
-    assert z["difference_in_se"].isna().tolist() == [True, False, True] and "a gap between them is expected" in repr(comparison)
+    assert z["difference_in_se"].isna().tolist() == [True, False, True]
+    assert "a gap between them is expected" in " ".join(repr(comparison).split())
     assert comparison.table.query("term == 's(x)'").groupby(["at", "reference"]).size().eq(3).all()
     with pytest.raises(bc.DataError, match="cannot be lined up"):
         bc.compare(fits[0], Example("mixture").model().fit())
@@ -176,6 +177,82 @@ def test_every_plot_of_a_posterior_draws_on_the_users_axes():
     diagnostics = [partial(posterior.plot_diagnostics, kind) for kind in ("trace", "rank", "energy")]
     for plot in [*diagnostics, posterior.plot_predictive, posterior.plot_effect_density, bc.compare(posterior).plot]:
         check_on_given_axes(plot)
+
+
+@pytest.mark.bayes
+@pytest.mark.filterwarnings("ignore::bayesclust.FitWarning")
+def test_the_diagnostics_show_the_coefficients_and_the_worst_with_a_colour_for_each_chain():
+    import arviz as az
+
+    posterior = stored_model(Example("mixed")).load(SAVED / "mixed-posterior.nc")
+    figure = posterior.plot_diagnostics()
+    shown = [axes.get_title().split(",")[0] for axes in figure.axes[::2]]
+    assert {"g[T.b]", "g[T.c]"} <= set(shown) and legend_of(figure)[:2] == ["chain 0", "chain 1"]
+    lowest = min(float(own.min()) for own in az.ess(posterior.idata).data_vars.values())
+    assert any(f"ESS {lowest:.0f} (lowest ESS" in axes.get_title() for axes in figure.axes)
+
+    figure = posterior.plot_diagnostics(terms="g[T.b]")
+    density, trace = figure.axes
+    draws = posterior.idata["posterior"]["g[T.b]"].sel(time=float(density.get_title().split()[-1]))
+    for chain, handle in enumerate(figure.legends[0].legend_handles[:2]):
+        (line,) = (line for line in trace.lines if line.get_color() == handle.get_color())
+        close(line.get_ydata(), draws[chain], rel=1e-12)
+    assert "$\\weeks{$" in drawn(posterior.plot_predictive(time_label="$\\weeks{$"))
+
+
+def colours_by_name(figure):
+    (legend,) = figure.legends
+    return {text.get_text().split(" [")[0]: own.get_color() for text, own in zip(legend.texts, legend.legend_handles)}
+
+
+@expects_known_biases
+def test_a_result_keeps_its_colour_whatever_its_name_and_its_company():
+    options = {"data": table("mixed"), "cluster": "id", "times": [0.6, 1.0]}
+    mixed = bc.MixedOdds("Surv(time, status) ~ x", **options).fit()
+    robust = bc.RobustOdds("Surv(time, status) ~ x", **options).fit()
+    marginal = bc.MixedOdds("Surv(time, status) ~ x", random=None, **options).fit()
+    results = {"mixed": mixed, "robust": robust, "resampled": mixed.bootstrap(3, seed=1, progress=False)}
+    alone = {name: result.plot("x").axes[0].lines[0].get_color() for name, result in results.items()}
+    assert len(set(alone.values())) == 3 and mixed.plot_baseline().axes[0].lines[0].get_color() == alone["mixed"]
+    for names in (["resampled", "mixed", "robust"], ["robust", "resampled"]):
+        comparison = bc.compare(*map(results.get, names), names=names)
+        for figure in (comparison.plot("x"), comparison.plot_forest("x")):
+            assert colours_by_name(figure) == {name: alone[name] for name in names}
+
+    forward = colours_by_name(bc.compare(mixed, marginal, robust, names=["a", "b", "robust"]).plot("x"))
+    backward = colours_by_name(bc.compare(marginal, mixed, names=["b", "a"]).plot_forest("x"))
+    assert forward == backward | {"robust": alone["robust"]} and len(set(forward.values())) == 3
+
+
+def test_a_caterpillar_of_many_clusters_names_the_extremes():
+    eyes = bc.datasets.retinopathy()
+    eyes["id"] = "$\\patient{$_of_the_northern_clinic_" + eyes["id"].astype(str).str.zfill(4)
+    fit = bc.MixedOdds("Surv(time, status) ~ trt + risk", eyes, cluster="id", times=[24]).fit()
+    effects = fit.random_effects()["estimate"].rename(lambda label: label[-4:])
+    figure = fit.plot_random_effects()
+    named = {text.get_text()[-4:]: text.xy[0] for text in figure.axes[0].texts}
+    close(list(named.values()), effects[list(named)], rel=1e-12)
+    close(sorted(named.values()), np.sort(effects)[np.r_[:5, -5:0]], rel=1e-12)
+    assert "$\\patient{$" in drawn(figure)
+
+
+@expects_known_biases
+def test_time_axes_take_the_users_label_as_text():
+    label = r"$\weeks{$"
+    mixed, joint = (Example(name).model().fit() for name in ("mixed", "joint"))
+    plots = [
+        partial(mixed.plot, "x"),
+        partial(bc.compare(mixed).plot, "x"),
+        mixed.plot_baseline,
+        mixed.plot_risk,
+        partial(mixed.plot_risk, {"x": 0, "g": "a"}),
+        partial(joint.plot_prediction, table("joint").head(1), visits=visits(), landmark=0.2),
+    ]
+    for plot in plots:
+        figure = plot(time_label=label)
+        assert figure.axes[-1].get_xlabel() == label and label in drawn(figure)
+    with pytest.raises(bc.DataError, match="time_label must be text"):
+        mixed.plot(time_label=3)
 
 
 def test_every_public_plot_takes_axes():

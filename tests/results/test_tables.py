@@ -15,7 +15,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import bayesclust as bc
-from bayesclust.results.report.rounding import with_interval
+from bayesclust.results.display import Page
+from bayesclust.results.report.rounding import decimals_needed, with_interval
 
 FORMAT_1 = Path(__file__).parents[1] / "format_1"
 TWO_SUBGROUPS = {"first": "p_first", "second": "p_second"}
@@ -181,7 +182,31 @@ def test_methods_stand_side_by_side_and_a_constant_has_one_row():
     ],
 )
 def test_rounding_keeps_an_interval_readable(values, expected):
-    assert with_interval(*values, digits=None, is_ratio=True) == expected
+    assert with_interval(*values, decimals=decimals_needed(*values, True), is_ratio=True) == expected
+
+
+def decimals_in(cells):
+    return {len(digits) for cell in cells for digits in re.findall(r"\.(\d+)", cell)}
+
+
+def test_a_column_of_numbers_has_even_decimals():
+    rows = bc.datasets.veteran().eval("tiny = age * 200")
+    fit = bc.MixtureTransformation("Surv(time, status) ~ celltype + karno + tiny", rows).fit()
+    cells = fit.table().to_frame()
+    assert decimals_in(cells["Hazard ratio (95% CI)"]) == {4} and decimals_in(cells["p"]) == {3}
+
+    printed = [line.split() for line in str(fit).splitlines() if re.match(r" *(celltype\[|karno |tiny )", line)]
+    estimates, errors = list(zip(*printed))[1:3]
+    assert decimals_in(estimates) == decimals_in(errors) == {6}
+    close([float(cell) for cell in errors], fit.summary()["se"], rel=0.05)
+    assert all(f">{cell}<" in fit._repr_html_() for cell in estimates)
+    assert all(cell in str(bc.compare(fit)) for cell in estimates)
+
+
+def test_times_have_even_decimals_and_extreme_numbers_an_exponent():
+    table = pd.DataFrame({"time": [0.5, 12.0, 24.25], "estimate": [3e-9, 0.25, 4e12], "se": [1e-9, 0.1, np.inf]})
+    lines = [line.split() for line in Page("", {}, [table], []).as_text().splitlines()[-3:]]
+    assert lines == [["0.50", "3.000e-09", "1.000e-09"], ["12.00", "0.250", "0.100"], ["24.25", "4.000e+12", "inf"]]
 
 
 AWKWARD = ["=1+1", "<b>&amp;", r"$\x_{1}$ 50% #~^", "a|b *c* [d](e)", "1-2", "two\nlines"]

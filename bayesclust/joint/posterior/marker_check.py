@@ -10,9 +10,13 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from bayesclust._options import time_axis
+from bayesclust.bayes.named_terms import variable_name
 from bayesclust.data.encoding import Encoding
 from bayesclust.joint.data.encoded_marker import EncodedMarker
+from bayesclust.joint.data.encoding import JointEncoding
 from bayesclust.results.panels import MarkerCheck, groups_of
+from bayesclust.results.posterior.replicates import Observed
 from frequentist.arrays import Array
 
 if TYPE_CHECKING:
@@ -24,11 +28,23 @@ LEAST_VISITS = 25
 PERCENTILES = (10, 90)
 
 
+def observed_markers(encoding: JointEncoding) -> list[Observed]:
+    """Return the markers for ArviZ, with the names and coordinates that they have in the PyMC model."""
+    found = []
+    for marker, key in zip(encoding.markers, encoding.marker_keys):
+        name, dimension = (stem if key is None else variable_name(f"{stem}_{key}") for stem in ("marker", "visit"))
+        # ArviZ tells a discrete variable by its type.
+        values = marker.measured.values.astype(float if marker.coding.family.is_standardised else np.int64)
+        found.append(Observed(name, dimension, values, marker.order, marker.visits.subject))
+    return found
+
+
 def marker_checks(
     counterpart: "Counterpart[Data]",
     kept: "KeptDraws",
     markers: Sequence[EncodedMarker],
     by: str | None,
+    time_label: str | None,
     rng: np.random.Generator,
 ) -> list[MarkerCheck]:
     """Return a panel for each marker and level of `by`, from a replicate at each of the `kept` draws."""
@@ -37,7 +53,7 @@ def marker_checks(
     replicates = zip(*(counterpart.draw_markers(draw, rng) for draw in draws))
     panels = []
     for marker, replicated in zip(markers, replicates):
-        time_name, times = _time_axis(encoding, marker)
+        time_name, times = _time_axis(encoding, marker, time_label)
         values = np.vstack([marker.measured.values, *replicated]) / marker.measured.trials
         for title, subjects in groups_of(encoding, by):
             visits = np.isin(marker.visits.subject, subjects)
@@ -47,11 +63,12 @@ def marker_checks(
     return panels
 
 
-def _time_axis(encoding: Encoding, marker: EncodedMarker) -> tuple[str, Array]:
+def _time_axis(encoding: Encoding, marker: EncodedMarker, label: str | None) -> tuple[str, Array]:
     """Return the visits' times; or, if they have none, those at which their subjects' follow-up ends."""
     if marker.formulas.visit_time is None:
-        return f"{encoding.time_name} at the end of follow-up", encoding.outcome.time[marker.visits.subject]
-    return marker.formulas.visit_time, marker.times
+        name = time_axis(label, encoding.time_name)
+        return f"{name} at the end of follow-up", encoding.outcome.time[marker.visits.subject]
+    return time_axis(label, marker.formulas.visit_time), marker.times
 
 
 def _value_name(marker: EncodedMarker) -> str:

@@ -9,12 +9,13 @@ import numpy as np
 from bayesclust.bayes.settings import Assumptions
 from bayesclust.joint.data.encoding import JointEncoding
 from bayesclust.joint.fit.paper import in_general_parameters
-from bayesclust.joint.posterior.marker_check import marker_checks
+from bayesclust.joint.posterior.marker_check import marker_checks, observed_markers
 from bayesclust.joint.predict import estimates
 from bayesclust.joint.predict.baseline import Baseline, SplineBaseline
 from bayesclust.joint.result import JointResult
 from bayesclust.results.files.record import Record
 from bayesclust.results.panels import MarkerCheck
+from bayesclust.results.posterior.replicates import Observed
 from bayesclust.results.posterior.result import Posterior
 from bayesclust.results.quantity import Quantity
 from frequentist.arrays import Array
@@ -55,8 +56,12 @@ class JointPosterior(JointResult, Posterior[JointEncoding]):
         cohort = self._encoding.cohort
         return SplineBaseline(cohort.n_causes * cohort.n_strata, self._state.knots)
 
-    def _marker_checks(self, by: str | None, rng: np.random.Generator) -> list[MarkerCheck]:
-        return marker_checks(self._sampled.counterpart, self._kept_for_replicates(), self._encoding.markers, by, rng)
+    def _marker_checks(self, by: str | None, time_label: str | None, rng: np.random.Generator) -> list[MarkerCheck]:
+        kept = self._kept_for_replicates()
+        return marker_checks(self._sampled.counterpart, kept, self._encoding.markers, by, time_label, rng)
+
+    def _observed_markers(self) -> list[Observed]:
+        return observed_markers(self._encoding)
 
     def _effect_sd(self) -> Array:
         return estimates.effect_sds(self._encoding, self._draws).natural()[:, 0]

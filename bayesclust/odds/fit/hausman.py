@@ -64,13 +64,15 @@ class HausmanTest(display.Shown):
         self._fits = fits
         self._covariance = covariance
 
-    def plot(self, *, level: float = 0.95, ax: "GivenAxes" = None) -> "Figure":
+    def plot(self, *, level: float = 0.95, time_label: str | None = None, ax: "GivenAxes" = None) -> "Figure":
         """Plot both fits over time, as in the paper's graphical form of the test, but with simultaneous bands.
 
         Parameters
         ----------
         level
             The bands' coverage.
+        time_label
+            The label of the time axis. By default, the name of the time column.
         ax
             Matplotlib axes to draw on, one for each panel. A single one is divided among the panels.
 
@@ -88,7 +90,7 @@ class HausmanTest(display.Shown):
         comparison = Comparison(labelled(self._fits, None), level, simultaneous=True)
         in_both = comparison.table.duplicated(key_columns(comparison.table), keep=False)
         comparison.table = comparison.table[in_both]
-        return comparison.plot(list(dict.fromkeys(comparison.table["term"])), ax=ax)
+        return comparison.plot(list(dict.fromkeys(comparison.table["term"])), time_label=time_label, ax=ax)
 
     def _page(self) -> display.Page:
         robust_fit, mixed_fit = self._fits

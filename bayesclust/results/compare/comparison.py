@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from bayesclust._options import one_of, public_call
+from bayesclust._options import one_of, public_call, time_axis
 from bayesclust._problems import DataError, DataWarning, warn
 from bayesclust._types import Numbers
 from bayesclust.results import display
@@ -198,7 +198,13 @@ class Comparison(display.Shown):
             curve = results[method]._curve(own_term, at, shown["reference"].iloc[0], own_times)
             table = visible(curve.table(self._level)).assign(method=method)
             tables.append(table.assign(part="survival") if "part" in self.table and "part" not in table else table)
-        return plot_smooth(pd.concat(tables), first._about().axes | {"variable": variable}, note, ax=ax)
+        names = first._about().axes | {"variable": variable}
+        return plot_smooth(pd.concat(tables), self._colours(), names, note, ax=ax)
+
+    def _colours(self) -> dict[str, str]:
+        from bayesclust.plots.style import colours
+
+        return colours(side_by_side.methods_by_name(self._reports))
 
     def _posteriors(self) -> dict[str, Groups]:
         return {name: result._groups for name, result in self._results.items() if result._groups is not None}
@@ -261,13 +267,17 @@ class Comparison(display.Shown):
         return [np.arange(groups.pointwise.values.shape[2]) for groups in posteriors.values()]
 
     @public_call
-    def plot(self, terms: str | Sequence[str] | None = None, *, ax: "GivenAxes" = None) -> "Figure":
+    def plot(
+        self, terms: str | Sequence[str] | None = None, *, time_label: str | None = None, ax: "GivenAxes" = None
+    ) -> "Figure":
         """Plot every method's estimates and intervals against time; or as `plot_forest`, if none varies with it.
 
         Parameters
         ----------
         terms
             The terms to show. By default all but smooths, which are shown if there is nothing else.
+        time_label
+            The label of the time axis. By default, the name of the time column.
         ax
             Matplotlib axes to draw on, one for each panel. A single one is divided among the panels.
 
@@ -283,14 +293,17 @@ class Comparison(display.Shown):
         """
         from bayesclust.plots.estimates import plot_against_time
 
+        names = next(iter(self._reports.values())).about.axes
+        names = names | {"time": time_axis(time_label, names["time"])}
         if "time" not in self.table or self.table["time"].isna().any():
             return self.plot_forest(terms, ax=ax)
         table = rows_named(self.table, terms)
+        legend = table["method"]
         if table["estimand"].nunique() > 1:
-            table = table.assign(method=table["method"] + " [" + table["estimand"] + "]")
-        names = next(iter(self._reports.values())).about.axes
+            legend = legend + " [" + table["estimand"] + "]"
+        palette = dict(zip(legend, table["method"].map(self._colours())))
         kind = "simultaneous bands" if self._simultaneous else "intervals"
-        return plot_against_time(table, names, self._level, kind, ax=ax)
+        return plot_against_time(table.assign(method=legend), palette, names, self._level, kind, ax=ax)
 
     @public_call
     def plot_forest(
@@ -334,16 +347,16 @@ class Comparison(display.Shown):
         wide = table[side_by_side.key_columns(table)][~table.index.duplicated()].copy()
         if "time" in wide:
             wide["time"] = wide["time"].astype(object).where(wide["time"].notna(), "all")
+        estimates, errors = (
+            np.array(display.evenly(table[column], table["se"], "n/a")) for column in ("estimate", "se")
+        )
         for name in self._results:
             is_own = (table["method"] == name).to_numpy()
-            own = table[is_own]
-            cells = []
-            for row, mark in zip(own.to_dict("records"), np.where(is_marked[is_own], " *", "  ")):
-                cell = f"{display.number(row['estimate'])} ({display.number(row['se'])})"
-                if not np.isnan(row["difference_in_se"]):
-                    cell += f" [{row['difference_in_se']:+.1f}]"
-                cells.append(cell + mark if is_marked[is_own].any() else cell)
-            wide[name] = pd.Series(cells, own.index, dtype=object)
+            differences = ["" if np.isnan(gap) else f" [{gap:+.1f}]" for gap in table["difference_in_se"][is_own]]
+            marks = [" *" if is_gap else "" for is_gap in is_marked[is_own]]
+            parts = zip(estimates[is_own], errors[is_own], _padded(differences), _padded(marks))
+            cells = [f"{estimate} ({se}){difference}{mark}" for estimate, se, difference, mark in parts]
+            wide[name] = pd.Series(cells, table.index[is_own], dtype=object)
         return wide
 
     def _page(self) -> display.Page:
@@ -404,6 +417,12 @@ class Comparison(display.Shown):
         if len(paragraphs) > MOST_EXPLAINED:
             return [*paragraphs[:MOST_EXPLAINED], f"The other {len(paragraphs) - MOST_EXPLAINED} are in gaps."]
         return paragraphs
+
+
+def _padded(texts: list[str]) -> list[str]:
+    """Return texts of one width, so that the numbers before them line up."""
+    width = max(map(len, texts), default=0)
+    return [text.ljust(width) for text in texts]
 
 
 def _aic_table(fits: Mapping[str, Facts]) -> pd.DataFrame:

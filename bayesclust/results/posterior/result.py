@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesclust._options import numbers, one_of, public_call, whole_number
+from bayesclust._options import numbers, one_of, public_call, time_axis, whole_number
 from bayesclust._parallel import replicate_seed
 from bayesclust._problems import DataError, FitWarning, SamplingWarning, warn
 from bayesclust._types import Numbers
@@ -23,14 +23,14 @@ from bayesclust.results.files import netcdf
 from bayesclust.results.groups import Groups, Pointwise, labelled_draws, with_variables
 from bayesclust.results.influence import Pulls, by_importance_sampling
 from bayesclust.results.model_result import E, ModelResult
-from bayesclust.results.panels import MarkerCheck, Panel, estimator_name, panels_of
-from bayesclust.results.posterior import replicates
+from bayesclust.results.panels import OBSERVED_POINTS, MarkerCheck, Panel, estimator_name, panels_of
 from bayesclust.results.posterior.loo import unknown_order
+from bayesclust.results.posterior.replicates import Observed, Replicator
 from bayesclust.results.posterior.runs import UncheckedRun, grid_facts, pointwise_of
+from bayesclust.results.posterior.traced_terms import traced_rows
 from bayesclust.results.priors import PriorsInForce
 from bayesclust.results.quantity import Draws, Quantity, stack, visible
 from bayesclust.results.state import State
-from bayesclust.results.terms import rows_named
 from bayesclust.results.units import UnitOrder, paired, stored_unit_orders, unit_orders_of, with_unit_orders
 from bayesclust.results.verdict import Verdict
 from frequentist.arrays import Array
@@ -47,7 +47,6 @@ if TYPE_CHECKING:
 # Number of data sets in a predictive check, and the maximum number of rows simulated for each panel.
 REPLICATES = 200
 REPLICATE_ROWS = 1500
-TRACED_TERMS = 5
 # Number of prior draws given to ArviZ.
 PRIOR_DRAWS = 1000
 
@@ -252,8 +251,9 @@ class Posterior(ModelResult[E]):
         Beside those of `idata` there are the observed data, the prior, the log prior, and data sets replicated from the
         posterior and the prior. The PyMC model's own variables are among the draws, so PyMC's functions can take it.
 
-        The observed variable is ``outcome``: each cluster's mean follow-up time, or each subject's own. Replicates have
-        new cluster effects, and are censored as the data were.
+        The observed variable ``outcome`` is each cluster's mean follow-up time, or each subject's own. ``event_time``
+        is for ArviZ's survival curves, and is absent with late entry or intervals. A joint model has its markers too.
+        Replicates have new cluster effects, and are censored as the data were.
 
         Parameters
         ----------
@@ -276,7 +276,11 @@ class Posterior(ModelResult[E]):
         """
         from bayesclust.bayes.compat import inference_data
 
-        groups = self._essential_groups() | self._checking_groups(rows, whole_number("seed", seed, 0))
+        seed = whole_number("seed", seed, 0)
+        replicator = self._replicator(rows, seed)
+        groups = self._essential_groups() | self._checking_groups(replicator, seed)
+        by_entry = self._groups.log_likelihood_by_entry(self._stored_places(), replicator.units)
+        groups["log_likelihood"] = groups["log_likelihood"].assign_coords(by_entry)
         groups["posterior"] = with_variables(
             groups["posterior"], self._groups.others.get("free_variables", xr.Dataset())
         )
@@ -293,7 +297,21 @@ class Posterior(ModelResult[E]):
         }
         return inference_data({name: group.assign_attrs(attributes) for name, group in groups.items()}, attributes)
 
-    def _checking_groups(self, with_rows: bool, seed: int) -> dict[str, xr.Dataset]:
+    def _observed_markers(self) -> list[Observed]:
+        """Return each longitudinal marker's visits, in a model that has any."""
+        return []
+
+    def _replicator(self, with_rows: bool, seed: int) -> Replicator:
+        return Replicator(
+            self._sampled.counterpart,
+            self._unit_coordinate,
+            self._observed_markers(),
+            n_draws=max(self._state.sampler.chains * self._state.sampler.draws, PRIOR_DRAWS),
+            with_rows=with_rows,
+            rng=np.random.default_rng(seed),
+        )
+
+    def _checking_groups(self, replicator: Replicator, seed: int) -> dict[str, xr.Dataset]:
         """Return the observed data, the prior, and both kinds of replicate."""
         from bayesclust.bayes.sampler import extension, sampling
 
@@ -306,18 +324,16 @@ class Posterior(ModelResult[E]):
                     " log_prior group includes them."
                 )
             )
-        rng = np.random.default_rng(seed)
-        observed = replicates.observed_data(counterpart, self._unit_coordinate, with_rows, rng)
         kept = counterpart.kept_values(self._state.parameters)
-        from_posterior = replicates.replicated_data(counterpart, kept, self._state.sampler.chains, observed, rng)
         prior_kept, variables = sampling.from_prior(counterpart, self._sampled.pymc_model, PRIOR_DRAWS, seed)
         monitored = self._from_prior(self._encoding, counterpart, prior_kept)._monitored()
-        return {
-            "observed_data": observed,
-            "posterior_predictive": from_posterior,
+        groups = {
+            "observed_data": replicator.observed,
+            "posterior_predictive": replicator.replicated(kept, self._state.sampler.chains),
             "prior": with_variables(labelled_draws(monitored, chains=1), variables),
-            "prior_predictive": replicates.replicated_data(counterpart, prior_kept, 1, observed, rng),
+            "prior_predictive": replicator.replicated(prior_kept, 1),
         }
+        return groups | {"constant_data": replicator.constant} if replicator.constant else groups
 
     @classmethod
     def _restored(cls, encoding: E, record: netcdf.Record) -> Self:
@@ -348,9 +364,9 @@ class Posterior(ModelResult[E]):
         # The log-likelihood's units are numbered, in the order that they were sampled in.
         order = np.argsort(self._stored_places())
         ids = np.array([str(label) for label in self._encoding.unit_labels])[order]
-        checking = self._checking_groups(with_rows=True, seed=0)
+        checking = self._checking_groups(self._replicator(with_rows=True, seed=0), seed=0)
         for name, group in checking.items():
-            if name != "prior":
+            if name not in ("prior", "constant_data"):
                 checking[name] = group.isel({unit: order}).assign_coords({unit: np.arange(len(ids)), "id": (unit, ids)})
         return replace(self._record(), groups=replace(self._groups, others={**self._groups.others, **checking}))
 
@@ -499,9 +515,10 @@ class Posterior(ModelResult[E]):
         Parameters
         ----------
         kind : {"trace", "rank", "energy"}
-            The densities and traces of the slowest-mixing terms; their ranks by chain; or the energy and its steps.
+            Each chain's density and trace; each chain's ranks; or the energy and its steps.
         terms
-            The terms to show, as in `table`; by default those that mix most slowly.
+            The terms to show, as in `table`. By default up to six coefficients, with the two quantities that mix most
+            slowly and the one of highest R-hat. A term that has several values is shown by its slowest.
         ax
             Matplotlib axes to draw on, one for each panel. A single one is divided among the panels.
 
@@ -515,28 +532,24 @@ class Posterior(ModelResult[E]):
         >>> model = bc.RobustOdds("Surv(time, status) ~ trt", bc.datasets.retinopathy(), cluster="id", times=[24])
         >>> figure = model.sample(seed=1).plot_diagnostics("rank")
         """
+        from bayesclust.bayes.compat import convergence
         from bayesclust.plots.sampler import plot_energy, plot_ranks, plot_traces
 
         if one_of("kind", kind, ["trace", "rank", "energy"]) == "energy":
             return plot_energy(self._groups.sample_stats, self._label, str(self._verdict), ax=ax)
-        quantity = self._summary()
-        if not len(quantity):
-            quantity = self._monitored()
-        table = self._tabulate(quantity, 0.95)
-        if terms is not None:
-            table = table.loc[rows_named(quantity.keys.reset_index(drop=True), terms).index]
-        # One row for each term, so that the same term at eight times does not fill the page.
-        naming = [column for column in ("part", "marker", "cause", "term") if column in table]
-        slowest = table.sort_values("ess_bulk").drop_duplicates(naming)
-        if terms is None:
-            slowest = slowest.head(TRACED_TERMS)
-        chosen = quantity.select(slowest.index.sort_values())
-        values = chosen.natural().reshape(self._verdict.chains, -1, len(chosen))
+        monitored = self._monitored()
+        chains = self._verdict.chains
+        r_hat, ess = convergence(monitored.natural(), chains)
+        table = monitored.keys.reset_index(drop=True).assign(r_hat=r_hat, ess_bulk=ess)
+        shown = traced_rows(table, len(self._summary()), terms)
+        values = monitored.natural()[:, shown.index].reshape(chains, -1, len(shown))
         plot = plot_traces if kind == "trace" else plot_ranks
-        return plot(visible(chosen.keys), values, self._groups.sample_stats, self._label, str(self._verdict), ax=ax)
+        return plot(visible(shown), values, self._groups.sample_stats, self._label, str(self._verdict), ax=ax)
 
     @public_call
-    def plot_predictive(self, *, by: str | None = None, seed: int = 0, ax: "GivenAxes" = None) -> "Figure":
+    def plot_predictive(
+        self, *, by: str | None = None, seed: int = 0, time_label: str | None = None, ax: "GivenAxes" = None
+    ) -> "Figure":
         """Plot the risk curves of data sets simulated from the posterior, over the data's own.
 
         That is Kaplan and Meier's estimate; with competing risks Aalen and Johansen's, and with intervals Turnbull's.
@@ -548,6 +561,8 @@ class Posterior(ModelResult[E]):
             A column of the model whose levels each get a panel. Studies and event types always do.
         seed
             Makes the picture repeatable.
+        time_label
+            The label of the time axis. By default, the name of the time column.
         ax
             Matplotlib axes to draw on, one for each panel. A single one is divided among the panels.
 
@@ -561,14 +576,19 @@ class Posterior(ModelResult[E]):
         >>> model = bc.RobustOdds("Surv(time, status) ~ trt", bc.datasets.retinopathy(), cluster="id", times=[24])
         >>> figure = model.sample(seed=1).plot_predictive(by="trt")
         """
-        return self._plot_replicates(by, seed, "Posterior", ax)
+        return self._plot_replicates(by, seed, "Posterior", time_label, ax)
 
-    def _plot_replicates(self, by: str | None, seed: int, stage: str, ax: "GivenAxes") -> "Figure":
+    def _plot_replicates(
+        self, by: str | None, seed: int, stage: str, time_label: str | None, ax: "GivenAxes"
+    ) -> "Figure":
         from bayesclust.plots.checks import plot_over_observed
 
         encoding = self._replicated_rows
         outcome = encoding.outcome
+        names = {"time": time_axis(time_label, encoding.time_name), "observed": estimator_name(outcome)}
         grid = np.linspace(0, outcome.end[outcome.event].max(), 61)[1:]
+        # A coarse grid would draw each of the data's steps late.
+        observed_grid = np.linspace(0, grid[-1], OBSERVED_POINTS)
         rng = np.random.default_rng(seed)
         panels = panels_of(encoding, by)
         if encoding.is_plainly_censored:
@@ -579,12 +599,11 @@ class Posterior(ModelResult[E]):
         for panel, curves in zip(panels, by_panel):
             lower, estimate, upper = pd.DataFrame(curves).quantile([0.025, 0.5, 0.975]).to_numpy()
             band = pd.DataFrame({"time": grid, "estimate": estimate, "lower": lower, "upper": upper})
-            found.append((panel.title, panel.risk(outcome, grid), band))
-        names = self._about().axes | {"observed": estimator_name(outcome)}
-        markers = self._marker_checks(by, rng) if stage == "Posterior" else []
-        return plot_over_observed(grid, found, self._label, f"{stage} predictive, 95%", names, markers, ax=ax)
+            found.append((panel.title, panel.risk(outcome, observed_grid), band))
+        markers = self._marker_checks(by, time_label, rng) if stage == "Posterior" else []
+        return plot_over_observed(observed_grid, found, self._label, f"{stage} predictive, 95%", names, markers, ax=ax)
 
-    def _marker_checks(self, by: str | None, rng: np.random.Generator) -> list[MarkerCheck]:
+    def _marker_checks(self, by: str | None, time_label: str | None, rng: np.random.Generator) -> list[MarkerCheck]:
         """Return the predictive check of each longitudinal marker, in a model that has any."""
         return []
 

@@ -9,7 +9,8 @@ import pandas as pd
 from bayesclust._problems import DataError
 from bayesclust.results.ratios import is_ratio
 from bayesclust.results.report.lines import Line, Report
-from bayesclust.results.report.table_cells import estimate_cell
+from bayesclust.results.report.side_by_side import legend_names, methods_by_name
+from bayesclust.results.report.table_cells import decimals_of, estimate_cell
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -36,16 +37,14 @@ def _axis_key(line: Line) -> tuple[Hashable, ...]:
 def draw_forest(report: Report, ax: "GivenAxes") -> "Figure":
     """Plot a report."""
     from bayesclust.plots.forest import Mark, Row, Strip, plot_forest
-    from bayesclust.plots.style import key_label
+    from bayesclust.plots.style import colours, key_label
 
     n_estimates = sum(len(line.estimates) for line in report.lines)
     if n_estimates > MOST_ESTIMATES:
         raise DataError(f"That would be a forest of {n_estimates} estimates. Choose fewer, with terms= or times=.")
-    has_estimands = len({result.about.estimand for result in report.results.values()}) > 1
-    legend = {
-        method: f"{method} [{result.about.estimand}]" if has_estimands else method
-        for method, result in report.results.items()
-    }
+    legend = legend_names(report.results)
+    palette = {legend[name]: colour for name, colour in colours(methods_by_name(report.results)).items()}
+    digits = decimals_of(report)
     first = next(iter(report.results.values())).about
 
     def row_of(line: Line) -> Row:
@@ -59,7 +58,7 @@ def draw_forest(report: Report, ax: "GivenAxes") -> "Figure":
         label = key_label(keys | {"term": name}, width=None, time_name=first.axes["time"])
         estimates = line.estimates.to_dict("records")
         if line.is_reference:
-            text = estimate_cell(line, estimates[0]["method"], None)
+            text = estimate_cell(line, estimates[0]["method"], digits)
             return Row(label, [Mark(None, float(is_ratio(estimates[0]["measure"])), np.nan, np.nan, text)])
         marks = [
             Mark(
@@ -67,7 +66,7 @@ def draw_forest(report: Report, ax: "GivenAxes") -> "Figure":
                 own["estimate"],
                 own["lower"],
                 own["upper"],
-                estimate_cell(line, own["method"], None),
+                estimate_cell(line, own["method"], digits),
             )
             for own in estimates
         ]
@@ -80,4 +79,4 @@ def draw_forest(report: Report, ax: "GivenAxes") -> "Figure":
     for lines in alike.values():
         measures = sorted({measure for line in lines for measure in line.estimates["measure"]}, key=len)
         strips.append(Strip(" or ".join(measures), is_ratio(measures[0]), [row_of(line) for line in lines]))
-    return plot_forest(strips, list(legend.values()), f"{100 * report.level:g}% interval", ax=ax)
+    return plot_forest(strips, palette, f"{100 * report.level:g}% interval", ax=ax)

@@ -189,7 +189,9 @@ class PaperTable:
         sides = ["right" if column.holds_numbers else "left" for column in self._columns]
 
         def as_row(cells: tuple[str, ...], tag: str) -> str:
-            tagged = [f'<{tag} style="text-align:{side}">{cell}</{tag}>' for cell, side in zip(cells, sides)]
+            # A heading may take several lines, but an interval must not be broken.
+            styles = [f"{side};white-space:nowrap" if (tag, side) == ("td", "right") else side for side in sides]
+            tagged = [f'<{tag} style="text-align:{style}">{cell}</{tag}>' for cell, style in zip(cells, styles)]
             return f"<tr>{''.join(tagged)}</tr>"
 
         headings, *rows = self._rows(html.escape, html.escape)

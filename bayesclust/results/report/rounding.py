@@ -8,18 +8,18 @@ MOST_DECIMALS = 8
 TOO_LONG = 1e6
 
 
-def with_interval(estimate: float, lower: float, upper: float, *, digits: int | None, is_ratio: bool) -> str:
-    """Return "0.36 (0.20, 0.65)". By default with two decimals, or more if needed to distinguish the three."""
+def with_interval(estimate: float, lower: float, upper: float, *, decimals: int, is_ratio: bool) -> str:
+    """Return "0.36 (0.20, 0.65)"."""
     if np.isnan(estimate):
         return "no estimate"
-    decimals = _decimals_needed(estimate, lower, upper, is_ratio) if digits is None else digits
     shown, low, high = (_rounded(value, decimals, is_ratio) for value in (estimate, lower, upper))
     if np.isnan(lower) and np.isnan(upper):
         return f"{shown} (no interval)"
     return f"{shown} ({low}, {high})"
 
 
-def _decimals_needed(estimate: float, lower: float, upper: float, is_ratio: bool) -> int:
+def decimals_needed(estimate: float, lower: float, upper: float, is_ratio: bool) -> int:
+    """Return two, or as many decimals as tell an estimate from its limits, and a ratio from zero."""
     distinct = {value for value in (estimate, lower, upper) if np.isfinite(value)}
     for decimals in range(USUAL_DECIMALS, MOST_DECIMALS + 1):
         rounded = {round(value, decimals) for value in distinct}
@@ -40,13 +40,11 @@ def _rounded(value: float, decimals: int, is_ratio: bool) -> str:
 
 
 def p_value(value: float, *, is_bound: bool = False) -> str:
-    """Return two decimals, or three below 0.1, where the third can matter. An upper bound is shown with "<"."""
+    """Return three decimals. An upper bound is shown with "<"."""
     if np.isnan(value):
         return ""
     if value < 0.001:
         return "<0.001"
     if is_bound:
         return f"<{np.ceil(1000 * value) / 1000:.3f}"
-    if value > 0.99:
-        return ">0.99"
-    return f"{value:.3f}" if value < 0.1 else f"{value:.2f}"
+    return ">0.999" if value > 0.999 else f"{value:.3f}"

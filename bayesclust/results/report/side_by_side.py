@@ -22,12 +22,16 @@ OTHER_ROWS = "These results were not all fitted to the same rows."
 
 @dataclass(frozen=True)
 class Reported:
-    """What is needed of a result to report it. `rows` are its summary and its smooths."""
+    """What is needed of a result to report it. `rows` are its summary and its smooths.
+
+    `method` is its own label, whatever name a comparison gives it.
+    """
 
     about: About
     rows: Quantity
     warnings: tuple[FitWarning, ...]
     converged: bool
+    method: str
 
 
 def _as_contrasts(quantities: list[Quantity]) -> list[Quantity]:
@@ -120,6 +124,17 @@ def with_constants_once(table: pd.DataFrame) -> pd.DataFrame:
 def _is_constant(columns: pd.DataFrame) -> bool:
     values = columns.to_numpy(float)
     return np.allclose(values, values[0], rtol=CONSTANT_TOLERANCE, atol=0)
+
+
+def legend_names(reports: Mapping[str, Reported]) -> dict[str, str]:
+    """Return each result's name in a legend, which adds its estimand if the results have several."""
+    has_estimands = len({report.about.estimand for report in reports.values()}) > 1
+    return {name: f"{name} [{report.about.estimand}]" if has_estimands else name for name, report in reports.items()}
+
+
+def methods_by_name(reports: Mapping[str, Reported]) -> dict[str, str]:
+    """Return the method of each named result."""
+    return {name: report.method for name, report in reports.items()}
 
 
 def have_same_rows(reports: Mapping[str, Reported]) -> bool:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import pandas as pd
 
 from bayesclust._problems import tells_of_dropped
+from bayesclust.results import display
 from bayesclust.results.quantity import Quantity
 from bayesclust.results.ratios import is_ratio
 from bayesclust.results.report import rounding
@@ -27,6 +28,7 @@ class Column:
 def columns_of(report: Report, digits: int | None, p_values: bool) -> list[Column]:
     """Return the columns that have anything in them: the labels, the counts, and then each method's numbers."""
     lines = report.lines
+    decimals = decimals_of(report) if digits is None else digits
     columns = _without_repeats(_label_columns(report))
     counts = [line.counts for line in lines]
     # A level's counts are over all follow-up, so they stand once and not at each time.
@@ -34,7 +36,7 @@ def columns_of(report: Report, digits: int | None, p_values: bool) -> list[Colum
     columns.append(Column(_COUNTS, [cell if is_new else "" for cell, is_new in zip(counts, starts_a_level)], True))
     if any(not pd.isna(line.keys.get("time")) for line in lines):
         time_name = next(iter(report.results.values())).about.axes["time"]
-        columns.append(Column(time_name, [_time(line) for line in lines], True))
+        columns.append(Column(time_name, _times(lines), True))
 
     rows = pd.concat([line.estimates for line in lines])
     has_one_measure_each = rows.groupby("method")["measure"].nunique().max() == 1
@@ -50,7 +52,7 @@ def columns_of(report: Report, digits: int | None, p_values: bool) -> list[Colum
         interval = "CrI" if result.rows.kind == "posterior" else "CI"
         heading = f"{measure} ({100 * report.level:g}% {interval})"
         is_alone = len(report.results) == 1
-        cells = [estimate_cell(line, method, digits) for line in lines]
+        cells = [estimate_cell(line, method, decimals) for line in lines]
         columns.append(Column(heading[0].upper() + heading[1:] if is_alone else f"{method}: {heading}", cells, True))
         if p_values:
             columns.append(
@@ -95,13 +97,23 @@ def _without_repeats(columns: list[Column]) -> list[Column]:
     return shown
 
 
-def _time(line: Line) -> str:
-    if line.is_reference:
-        return ""
-    return "all" if pd.isna(line.keys["time"]) else f"{line.keys['time']:.5g}"
+def _times(lines: Sequence[Line]) -> list[str]:
+    cells = display.exactly(pd.Series([line.keys.get("time") for line in lines], dtype=float), 5, "all")
+    return ["" if line.is_reference else cell for line, cell in zip(lines, cells)]
 
 
-def estimate_cell(line: Line, method: str, digits: int | None) -> str:
+def decimals_of(report: Report) -> int:
+    """Return the decimals of all of a report's estimates: the most that any of them needs."""
+    needed = [
+        rounding.decimals_needed(row["estimate"], row["lower"], row["upper"], is_ratio(row["measure"]))
+        for line in report.lines
+        if not line.is_reference
+        for row in line.estimates.to_dict("records")
+    ]
+    return max(needed, default=rounding.USUAL_DECIMALS)
+
+
+def estimate_cell(line: Line, method: str, decimals: int) -> str:
     """Return a method's estimate and interval on a `line`; nothing if it has no such term."""
     own = line.estimates[line.estimates["method"] == method]
     if not len(own):
@@ -110,7 +122,7 @@ def estimate_cell(line: Line, method: str, digits: int | None) -> str:
     is_of_ratios = is_ratio(row["measure"])
     if line.is_reference:
         return "1 (reference)" if is_of_ratios else "0 (reference)"
-    return rounding.with_interval(row["estimate"], row["lower"], row["upper"], digits=digits, is_ratio=is_of_ratios)
+    return rounding.with_interval(row["estimate"], row["lower"], row["upper"], decimals=decimals, is_ratio=is_of_ratios)
 
 
 def _p_cell(line: Line, method: str, draws: Quantity) -> str:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from bayesclust._options import number, numbers, one_of, proportion, public_call
+from bayesclust._options import number, numbers, one_of, proportion, public_call, time_axis
 from bayesclust._problems import DataError, DataWarning, listing, warn
 from bayesclust._types import Frame, Numbers
 from bayesclust.data.columns import levels_of, tidy_labels
@@ -18,7 +18,7 @@ from bayesclust.data.observed_rows import ObservedRows
 from bayesclust.data.overlap import count_fitted_rows
 from bayesclust.data.queries import check_prediction_size
 from bayesclust.results.model_result import E, ModelResult
-from bayesclust.results.panels import Panel, estimator_name
+from bayesclust.results.panels import OBSERVED_POINTS, Panel, estimator_name
 from bayesclust.results.quantity import Draws
 from bayesclust.results.risk.accuracy import accuracy_table, with_comparator
 from bayesclust.results.risk.areas import Grids, Sums, area_grids
@@ -38,8 +38,6 @@ if TYPE_CHECKING:
     from bayesclust.plots.canvas import GivenAxes
     from bayesclust.plots.curves import CurvePanel
 
-# Number of times at which the data's own curve is drawn.
-OBSERVED_POINTS = 400
 # The curve that each kind of contrast is read from.
 _CURVE_OF_KIND: dict[str, Literal["risk", "survival"]] = {
     "risk": "risk",
@@ -254,13 +252,15 @@ class RiskResult(ModelResult[E]):
         weights = sparse.csc_array((observed_rows.outcome.weights[rows], (observed_rows.cluster[rows], pattern)))
         return covariates.iloc[np.unique(pattern, return_index=True)[1]], weights
 
-    def plot_baseline(self, *, level: float = 0.95, ax: "GivenAxes" = None) -> "Figure":
+    def plot_baseline(self, *, level: float = 0.95, time_label: str | None = None, ax: "GivenAxes" = None) -> "Figure":
         """Plot ``baseline`` against time, with a curve for each stratum or event type, and pointwise intervals.
 
         Parameters
         ----------
         level
             The intervals' coverage.
+        time_label
+            The label of the time axis. By default, the name of the time column.
         ax
             Matplotlib axes to draw on, one for each panel. A single one is divided among the panels.
 
@@ -277,7 +277,8 @@ class RiskResult(ModelResult[E]):
         from bayesclust.plots.curves import plot_curves
 
         panels, name = self._baseline_panels(level)
-        return plot_curves(panels, self._encoding.time_name, name, self._curve_form, level, is_risk=False, ax=ax)
+        time_name = time_axis(time_label, self._encoding.time_name)
+        return plot_curves(panels, self._label, time_name, name, self._curve_form, level, is_risk=False, ax=ax)
 
     @public_call
     def plot_risk(
@@ -288,6 +289,7 @@ class RiskResult(ModelResult[E]):
         times: Numbers | None = None,
         landmark: float | None = None,
         level: float = 0.95,
+        time_label: str | None = None,
         ax: "GivenAxes" = None,
     ) -> "Figure":
         """Plot the risk at chosen covariates, over the numbers at risk; or check the model against the data.
@@ -310,6 +312,8 @@ class RiskResult(ModelResult[E]):
             The time from which risks are drawn. By default 0, or after late entry a time when people were at risk.
         level
             The bands' pointwise coverage.
+        time_label
+            The label of the time axis. By default, the name of the time column.
         ax
             Matplotlib axes to draw on, one for each panel. A single one is divided among the panels.
 
@@ -331,11 +335,12 @@ class RiskResult(ModelResult[E]):
         frame = None if new_data is None else as_frame(new_data, "new_data")
         grid = None if times is None else np.unique(numbers("times", times, 0.0))
         start = self._read_landmark(landmark, grid)
+        time_name = time_axis(time_label, self._encoding.time_name)
         panels = None if by is not None else self._risk_panels(frame, grid, start, level)
         if panels is None:
-            return self._plot_over_observed(by, grid, start, level, ax)
+            return self._plot_over_observed(by, grid, start, level, time_name, ax)
         form = self._curve_form if grid is None else "points"
-        return plot_curves(panels, self._encoding.time_name, self._risk_axis, form, level, is_risk=True, ax=ax)
+        return plot_curves(panels, self._label, time_name, self._risk_axis, form, level, is_risk=True, ax=ax)
 
     @property
     def _risk_axis(self) -> str:
@@ -353,7 +358,7 @@ class RiskResult(ModelResult[E]):
         return start
 
     def _plot_over_observed(
-        self, by: str | None, times: Array | None, landmark: float | None, level: float, ax: "GivenAxes"
+        self, by: str | None, times: Array | None, landmark: float | None, level: float, time_name: str, ax: "GivenAxes"
     ) -> "Figure":
         """Plot the mean predicted risk of those at risk at the `landmark`, over their nonparametric estimate."""
         from bayesclust.plots.checks import plot_over_observed
@@ -386,7 +391,7 @@ class RiskResult(ModelResult[E]):
             for cause, (name, band) in enumerate(zip(encoding.causes or [""], bands), start=1):
                 observed = Panel(title, rows, cause).risk(at_risk.endings, grid)
                 found.append((joined(name, title, given_landmark(start)), observed, band))
-        names = self._about().axes | {"observed": estimator_name(encoding.outcome)}
+        names = {"time": time_name, "observed": estimator_name(encoding.outcome)}
         return plot_over_observed(grid, found, self._label, self._label, names, ax=ax)
 
     def _average_risks(
@@ -630,5 +635,4 @@ class RiskResult(ModelResult[E]):
             level=level,
             apparent=apparent,
         )
-        label = f"{self._label}, apparent" if apparent else self._label
-        return plot_calibration(table, label, self._encoding.time_name, level, ax=ax)
+        return plot_calibration(table, self._label, self._encoding.time_name, level, is_apparent=apparent, ax=ax)
