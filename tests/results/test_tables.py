@@ -194,6 +194,8 @@ def test_a_column_of_numbers_has_even_decimals():
     fit = bc.MixtureTransformation("Surv(time, status) ~ celltype + karno + tiny", rows).fit()
     cells = fit.table().to_frame()
     assert decimals_in(cells["Hazard ratio (95% CI)"]) == {4} and decimals_in(cells["p"]) == {3}
+    p_values = [float(cell.lstrip("<")) for cell in cells["p"] if cell]
+    close(p_values, fit.summary()["p_value"].clip(lower=0.001), abs=0.0005)
 
     printed = [line.split() for line in str(fit).splitlines() if re.match(r" *(celltype\[|karno |tiny )", line)]
     estimates, errors = list(zip(*printed))[1:3]

@@ -15,10 +15,10 @@ Everything that no entry names stays pinned.
 
 from unittest.mock import ANY
 
-from released.corrections import joint, mixture, odds
+from released.corrections import joint, mixture, odds, tables
 from released.corrections.correction import Correction
 
-CORRECTIONS: list[Correction] = [*odds.CORRECTIONS, *mixture.CORRECTIONS, *joint.CORRECTIONS]
+CORRECTIONS: list[Correction] = [*odds.CORRECTIONS, *mixture.CORRECTIONS, *joint.CORRECTIONS, *tables.CORRECTIONS]
 
 
 def still_pinned(file, released, *, saved, corrections=CORRECTIONS):
