@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pytest
 from helpers import close, same_numbers
 from points import GRID, Point
@@ -205,8 +206,8 @@ def test_a_sampled_posterior_agrees_with_the_fit_and_does_all_the_rest(options, 
     assert ("cause" in groups["posterior"]["x"].dims) != bool(options)
     panels = loaded.plot_predictive().axes
     assert len(panels) == (1 if options else 2) and panels[0].lines[-1].get_label() == estimator
-    modelled, observed = (line.get_ydata() for line in panels[0].lines)
-    assert np.nanmax(np.abs(modelled - observed)) < 0.1
+    modelled, observed = (pd.Series(line.get_ydata(), line.get_xdata()) for line in panels[0].lines)
+    assert (modelled - observed[modelled.index]).abs().max() < 0.1
 
 
 def test_a_posteriors_residual_averages_the_hazard_over_the_familys_effect():

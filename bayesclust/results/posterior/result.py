@@ -588,7 +588,7 @@ class Posterior(ModelResult[E]):
         names = {"time": time_axis(time_label, encoding.time_name), "observed": estimator_name(outcome)}
         grid = np.linspace(0, outcome.end[outcome.event].max(), 61)[1:]
         # A coarse grid would draw each of the data's steps late.
-        observed_grid = np.linspace(0, grid[-1], OBSERVED_POINTS)
+        observed_grid = np.union1d(grid, np.linspace(0, grid[-1], OBSERVED_POINTS))
         rng = np.random.default_rng(seed)
         panels = panels_of(encoding, by)
         if encoding.is_plainly_censored:
