@@ -46,10 +46,15 @@ def run_rscript(*arguments: str | Path) -> str:
     return done.stdout.strip()
 
 
+def in_process_with_caches(code: str, folder: str) -> Any:
+    """Do as `in_fresh_process`, keeping whatever is compiled in this `folder`."""
+    return in_fresh_process(code, PYTENSOR_FLAGS=f"base_compiledir={folder}", NUMBA_CACHE_DIR=folder)
+
+
 def in_process_without_caches(code: str) -> Any:
     """Do as `in_fresh_process`, with nothing compiled before."""
     with tempfile.TemporaryDirectory() as folder:
-        return in_fresh_process(code, PYTENSOR_FLAGS=f"base_compiledir={folder}", NUMBA_CACHE_DIR=folder)
+        return in_process_with_caches(code, folder)
 
 
 def converged(fit: Any) -> Any:

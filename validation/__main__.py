@@ -27,6 +27,7 @@ STUDIES = {
     "defaults": ("defaults", "validation-posteriors.md"),
     "posteriors": ("posteriors", "validation-posteriors.md"),
     "calibration": ("calibration", "validation-posteriors.md"),
+    "classes": ("classes", "validation-posteriors.md"),
     "varying_effect": ("varying_effect", "validation-posteriors.md"),
     "follow_up_odds": ("follow_up.odds", "validation-follow-up-odds.md"),
     "follow_up_mixture": ("follow_up.mixture", "validation-follow-up-mixture.md"),

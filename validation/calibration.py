@@ -6,7 +6,7 @@ the data, so every run is given those of one pilot data set.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cache, partial
 from typing import Any
 
@@ -16,9 +16,11 @@ from scipy import stats
 
 import bayesclust as bc
 from bayesclust.bayes.counterpart import EFFECTS, one_draw
+from bayesclust.bayes.effect_law import EffectMixture
 from bayesclust.bayes.sampler import sampling
 from bayesclust.bayes.sampler.schedule import Schedule
 from bayesclust.data.choices import Choices
+from bayesclust.results.posterior.classes import Partition
 from bayesclust.simulate import Simulated
 from validation.common import Runner
 
@@ -35,11 +37,13 @@ FOLLOW_UP_END = 2.0
 
 @dataclass(frozen=True)
 class Case:
-    """How to `build` a model from data, the `pilot` data, and the priors."""
+    """How to `build` a model from data, the `pilot` data, the priors, and the law of the `effects`."""
 
     build: Callable[[Simulated], Any]
     pilot: Callable[[], Simulated]
     priors: bc.Priors = PRIORS
+    effects: str = "normal"
+    switches: dict[str, bool] = field(default_factory=dict)
 
 
 def _odds(kind: Any, simulated: Simulated) -> Any:
@@ -82,6 +86,23 @@ def _joint_pilot() -> Simulated:
     return Simulated(subjects, simulated.truth, visits.assign(y=rng.integers(2, size=len(visits))))
 
 
+def _joint_with_slopes(simulated: Simulated) -> Any:
+    return bc.JointModel(
+        "y ~ year + (1 + year | id)",
+        simulated.visits,
+        "Surv(time, status) ~ x1",
+        simulated.data,
+        visit_time="year",
+        family="normal",
+    )
+
+
+def _measured_pilot() -> Simulated:
+    simulated = _joint_pilot()
+    measured = np.random.default_rng(0).standard_normal(len(simulated.visits))
+    return replace(simulated, visits=simulated.visits.assign(y=measured))
+
+
 CASES = {
     "RobustOdds, 50 clusters of 3, with a varying effect": Case(partial(_odds, bc.RobustOdds), _odds_pilot),
     "MixedOdds, the same, with named priors": Case(
@@ -94,6 +115,10 @@ CASES = {
     ),
     "MixtureTransformation, 40 families with late entry": Case(_mixture, _mixture_pilot),
     "JointModel, 60 subjects, binary": Case(_joint, _joint_pilot),
+    "MixedOdds, 50 clusters of 3, Dirichlet process": Case(partial(_odds, bc.MixedOdds), _odds_pilot, effects="dp"),
+    "JointModel, 60 subjects, Dirichlet process on an intercept and a slope": Case(
+        _joint_with_slopes, _measured_pilot, effects="dp", switches={"dp_on_all_effects": True}
+    ),
 }
 
 
@@ -102,7 +127,7 @@ def _pilot(name: str) -> tuple[Any, Any, dict[str, np.ndarray]]:
     """Return the pilot's counterpart, what its priors took from its data, and draws from those priors."""
     case = CASES[name]
     model = case.build(case.pilot())
-    counterpart = model._counterpart(model._assumptions("normal", case.priors, {}))
+    counterpart = model._counterpart(model._assumptions(case.effects, case.priors, case.switches))
     if isinstance(model, bc.JointModel):
         taken = replace(counterpart.centres, knots=np.linspace(0, FOLLOW_UP_END, 6), log_rates=np.array([-1.0]))
     else:
@@ -127,7 +152,18 @@ def _quantities(model: Any, counterpart: Any, kept: dict[str, np.ndarray]) -> pd
         " ".join(str(key) for key in keys if pd.notna(key)) for keys in summary.keys.filter(regex="^[^_]").to_numpy()
     ]
     totals = [counterpart.pointwise(one_draw(kept, number)).sum() for number in range(len(summary.values))]
-    return pd.DataFrame(summary.natural(), columns=names).assign(**{"log-likelihood": totals})
+    found = pd.DataFrame(summary.natural(), columns=names).assign(**{"log-likelihood": totals})
+    return found.assign(**_of_process(kept)) if "dp_sd" in kept else found
+
+
+def _of_process(kept: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """Return the quantities of a Dirichlet process that its components' labels do not affect."""
+    mixture = EffectMixture.of(kept)
+    below = mixture.cdf(np.array([-1.0, 0.0, 1.0]))
+    # A count's ties are broken by a continuous quantity, so that its rank is uniform too.
+    classes = Partition.of(mixture, least_weight=0.05).counts + below[:, 1]
+    found = {"concentration": kept["dp_concentration"], "classes": classes}
+    return found | {f"effect's distribution function {place}": column for place, column in enumerate(below.T)}
 
 
 def _simulate(name: str, seed: int) -> Simulated:
@@ -160,7 +196,7 @@ def _ranks(name: str, simulated: Simulated) -> pd.DataFrame:
     model, counterpart = _counterpart(name, simulated)
     number = int(simulated.truth["truth"].iloc[0])
     judge = partial(model._posterior_class._verdict_on, counterpart.encoding)
-    schedule = replace(SCHEDULE, seed=number)
+    schedule = replace(SCHEDULE, seed=number, target_accept=max(SCHEDULE.target_accept, counterpart.target_accept))
     trace = sampling.sample(counterpart, schedule, judge, pymc_model=None, cores=1, progress=False)
     truth = _quantities(model, trace.counterpart, {key: draws[[number]] for key, draws in _pilot(name)[2].items()})
     drawn = _quantities(model, trace.counterpart, {key: draws[::THINNING] for key, draws in trace.kept.items()})

@@ -1,11 +1,13 @@
 """Default sampling on real and simulated data, and how far the answers move with the smoothing priors."""
 
 import json
+import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import pandas as pd
+from joblib import Parallel, delayed
 
 import bayesclust as bc
 from validation import mixture
@@ -70,6 +72,7 @@ def _colon() -> Any:
     )
 
 
+SEEDS = range(1, 11)
 DP = {"random_effects": "dp"}
 # How to build each model, and the options that it is sampled with.
 CASES: dict[str, tuple[Callable[[], Any], dict[str, Any]]] = {
@@ -114,21 +117,36 @@ SENSITIVITY = {
 }
 
 
-def _sampled(run: Runner, name: str, priors: dict[str, Any]) -> dict[str, Any]:
+def _sampled(run: Runner, name: str, priors: dict[str, Any], seed: int = 1) -> dict[str, Any]:
     """Sample with the defaults, or read what an earlier call kept."""
     settings = " ".join(f"{key} {value}" for key, value in priors.items())
-    path = run.folder / f"default {name} {settings}.json"
+    path = run.folder / f"default {name} {settings} seed {seed}.json"
     if not path.exists():
         print(path.stem, flush=True)
         build, options = CASES[name]
-        posterior = build().sample(
-            priors=bc.Priors(**priors), seed=1, cores=max(run.jobs, 1), progress=False, **options
-        )
-        sampling_warnings = [warning for warning in posterior.warnings if isinstance(warning, bc.SamplingWarning)]
-        notes = [str(warning).split(":")[0] for warning in sampling_warnings]
-        estimates = bc.compare(posterior).table[["estimate", "se"]].to_dict("list")
-        path.write_text(json.dumps({**posterior.diagnostics, "notes": notes, **estimates}))
+        with warnings.catch_warnings(action="ignore", category=bc.FitWarning):
+            posterior = build().sample(priors=bc.Priors(**priors), seed=seed, cores=1, progress=False, **options)
+            estimates = bc.compare(posterior).table[["estimate", "se"]].to_dict("list")
+        found = {
+            "passed": posterior.converged,
+            "draws": posterior._state.sampler.draws,
+            "began_again": bool(posterior._state.facts.discarded),
+        }
+        path.write_text(json.dumps(posterior.diagnostics | found | estimates))
     return json.loads(path.read_text())
+
+
+def _diagnostics_row(run: Runner, name: str) -> dict[str, Any]:
+    by_seed = pd.DataFrame([_sampled(run, name, {}, seed) for seed in SEEDS])
+    return {
+        "model": name,
+        "passed": f"{by_seed['passed'].sum()} of {len(SEEDS)}",
+        "draws a chain": f"{by_seed['draws'].min()} to {by_seed['draws'].max()}",
+        "began again": by_seed["began_again"].sum(),
+        "largest R-hat": f"{by_seed['r_hat'].max():.3f}",
+        "least bulk ESS": int(by_seed["ess_bulk"].min()),
+        "least tail ESS": int(by_seed["ess_tail"].min()),
+    }
 
 
 def _largest_move(run: Runner, name: str, priors: dict[str, float]) -> float:
@@ -153,20 +171,13 @@ def _joint_against_em(run: Runner) -> str:
 
 def tables(run: Runner) -> dict[str, pd.DataFrame | str]:
     """Return the diagnostics table, the sensitivity table, and a sentence on the joint model."""
-    diagnostics = []
+    tasks = [(name, {}, seed) for name in CASES for seed in SEEDS]
+    for name, changes in SENSITIVITY.items():
+        tasks += [(name, priors, 1) for change in changes for priors in CHANGES[change]]
+    Parallel(n_jobs=run.jobs)(delayed(_sampled)(run, *task) for task in tasks)
+    diagnostics = [_diagnostics_row(run, name) for name in CASES]
     sensitivity = []
     for name in CASES:
-        default = _sampled(run, name, {})
-        diagnostics.append(
-            {
-                "model": name,
-                "R-hat": f"{default['r_hat']:.3f}",
-                "bulk ESS": round(default["ess_bulk"]),
-                "tail ESS": round(default["ess_tail"]),
-                "divergences": default["divergences"],
-                "warning": "; ".join(default["notes"]),
-            }
-        )
         for change in SENSITIVITY.get(name, []):
             moves = [f"{_largest_move(run, name, priors):.2f}" for priors in CHANGES[change]]
             sensitivity.append({"model": name, "change": change, "largest move, in posterior sds": ", ".join(moves)})

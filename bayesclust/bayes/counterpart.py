@@ -222,6 +222,11 @@ class Counterpart(ABC, Generic[Data]):
         return 0.95 if self.effects == "dp" else 0.9
 
     @property
+    def least_tree_depth(self) -> int:
+        """The number of times that a trajectory is doubled before it may end at a U-turn."""
+        return 0
+
+    @property
     def n_grid_nodes(self) -> int:
         """The number of nodes over which a random effect is summed; 0 if none is."""
         return 0

@@ -332,7 +332,7 @@ def test_the_change_of_coordinates_and_its_gradient():
         vectors, log_jacobians, _ = UnstandardiseOp()(curvature.T, *parts(position.reshape((size + 2 * n_units, size))))
         total = (weights[:-1] * vectors).sum() + weights[-1] @ log_jacobians
         in_python = pytensor.function([position], [total, pt.grad(total, position)], mode=IN_PYTHON)
-        in_jax = jax_backend.compile_density(position, total, pytensor.compile.get_mode("JAX"))
+        in_jax = jax_backend.compile_density(position, total, pytensor.compile.get_mode("JAX"), is_own=False)
     for value, gradient in (in_python(at), in_jax(at)):
         close(value, written_out(at), abs=1e-10)
         close(gradient, slopes, abs=1e-6)

@@ -52,6 +52,10 @@ class NewDefault:
 
 
 NEW_DEFAULTS = [
+    *(
+        NewDefault(f"{model}().sample", "tune", "None", "The sampler now chooses how long to tune.")
+        for model in ("RobustOdds", "MixedOdds", "MixtureTransformation", "JointModel")
+    ),
     NewDefault("bc.JointModel", "association", "'auto'", "It did not mean 'all' where the hazard has a trajectory."),
     NewDefault("RobustOdds().fit", "firth", "None", "Without the penalty, few pairs bias an estimate away from zero."),
     NewDefault("RobustOdds().fit", "method", "None", "The conditional score shrinks effects under heavy censoring."),

@@ -38,6 +38,10 @@ def with_first_known(lowered: "jax.stages.Lowered", choices: OptionChoices) -> "
     return lowered.compile()
 
 
+def _folder() -> Path:
+    return Path(pytensor.config.compiledir) / "bayesclust"
+
+
 def _serialised(key: str, lowered: "jax.stages.Lowered", choices: OptionChoices) -> bytes:
     return serialize_executable.serialize(with_first_known(lowered, choices))[0]
 
@@ -47,7 +51,7 @@ def from_disk(lowered: "jax.stages.Lowered", choices: OptionChoices, device: Ten
     # Machines that share a home folder may not share a processor's instructions.
     compiler = f"{jax.__version__} {device.client.platform_version} {get_host_cpu_features().flatten()}"
     key = hashlib.sha256(f"{compiler} {lowered.as_text()}".encode()).hexdigest()
-    memory = joblib.Memory(Path(pytensor.config.compiledir) / "bayesclust", verbose=0)
+    memory = joblib.Memory(_folder(), verbose=0)
     program = memory.cache(_serialised, ignore=["lowered"])(key, lowered, choices)
     memory.reduce_size(bytes_limit=MOST_BYTES)
     return serialize_executable.deserialize_and_load(

@@ -134,7 +134,7 @@ class Chains:
         return record
 
     @contextmanager
-    def started(self, most_draws: int) -> Iterator["Chains"]:
+    def started(self, most_draws: int, least_tree_depth: int = 0) -> Iterator["Chains"]:
         """Start the chains, which may then be advanced to at most `most_draws`, and stop them on leaving."""
         settings = self._settings
         size = len(self._approximation.mode)
@@ -156,6 +156,7 @@ class Chains:
                 tune=settings.tune,
                 chains=settings.chains,
                 target_accept=settings.target_accept,
+                mindepth=least_tree_depth,
                 seed=settings.seed,
                 cores=settings.chains,
                 save_warmup=False,

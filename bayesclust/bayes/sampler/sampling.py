@@ -157,7 +157,8 @@ class _Attempts(Generic[Data]):
     def _run(self, settings: SamplerSettings) -> tuple[Trace[Data], SamplerSettings | None]:
         """Tune once, and extend as needed. Return the draws, and the settings of any run that must replace them."""
         most_draws = self._schedule.most_draws(len(self._approximation.mode))
-        with nuts.Chains(self._approximation, settings, self._cores).started(most_draws) as chains:
+        chains = nuts.Chains(self._approximation, settings, self._cores)
+        with chains.started(most_draws, self._counterpart.least_tree_depth):
             while True:
                 report = None if self._update is None else partial(self._report_unfinished, settings)
                 trace = self._target.trace(chains.advance(settings.draws, report), settings)

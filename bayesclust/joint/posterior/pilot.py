@@ -37,11 +37,16 @@ class Reparameterisation:
         K_i.
     curvature : (effects, effects, subjects)
         C_i.
+    first_precision, first_weights : (subjects,), (effects, subjects)
+        With the other effects integrated out at the pilot's Sigma, the log-likelihood for the first is about
+        ``h_i b - t_i b^2 / 2``. These are t_i, and the weights of ``g_i - K_i x`` in h_i.
     """
 
     gradient: Array
     cross_curvature: Array
     curvature: Array
+    first_precision: Array
+    first_weights: Array
 
     def linear_term(self, xp: ModuleType, values: Values) -> Tensor:
         """Return g_i - K_i x, as (effects, subjects)."""
@@ -101,10 +106,14 @@ class Pilot:
         cross_curvature = np.concatenate([cross_curvature, in_alpha.total()], axis=2)
         x = np.append(parameters.beta, parameters.alpha)
         gradient = scores[own] + np.einsum("nab,nb->na", curvature, means[own]) + cross_curvature @ x
+        covariance = parameters.root @ parameters.root.T
+        with_first = np.linalg.solve(np.eye(n_effects) + covariance @ curvature, covariance[:, 0])
         reparameterisation = Reparameterisation(
             gradient=np.ascontiguousarray(gradient.T),
             cross_curvature=cross_curvature.T.reshape(len(x), gradient.size),
             curvature=np.ascontiguousarray(curvature.T),
+            first_precision=np.maximum(1 / with_first[:, 0] - 1 / covariance[0, 0], 0.0),
+            first_weights=np.ascontiguousarray((with_first / with_first[:, :1]).T),
         )
         return cls(parameters, means[own].T, reparameterisation)
 

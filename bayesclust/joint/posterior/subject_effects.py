@@ -33,7 +33,10 @@ def add_effects(
     def terms(given: Values) -> tuple[Tensor, Tensor, Tensor]:
         """Return C_i, the prior's precision, and g_i - K_i x."""
         own = Reparameterisation(**{name: given[name] for name in vars(reparameterisation)})
-        return own.curvature, inverse_root(given).T @ inverse_root(given), own.linear_term(pt, given)
+        linear = own.linear_term(pt, given)
+        if "dp_sd" in given:
+            linear = linear + np.eye(n_effects, 1) * _pull_of_mixture(own, linear, given)[None, :]
+        return own.curvature, inverse_root(given).T @ inverse_root(given), linear
 
     def log_density(effects: Tensor, given: Values) -> Tensor:
         kernels = log_effect_density(TENSORS, given, inverse_root(given) @ (effects / given["unit"]).T, n_effects)
@@ -64,3 +67,22 @@ def add_effects(
         # The mode is sought with the effects held here. Effects with no spread would make the associations too large.
         start=np.random.default_rng(0).standard_normal(shape),
     )
+
+
+def _pull_of_mixture(own: Reparameterisation, linear: Tensor, values: Values) -> Tensor:
+    """Return the addition (subjects,) to the first effect's `linear` term that centres it as a mixture would.
+
+    The coordinates are otherwise those of a normal law, in which a component cannot move until its subjects do. Within
+    a component of mean m and variance v, the effect has the precision ``t + 1 / v`` and the linear term ``h + m / v``.
+    """
+    sd = values["root"][0, 0]
+    within = (sd * values["dp_sd"]) ** 2
+    means = sd * values["dp_means"]
+    from_data = (own.first_weights * linear).sum(axis=0)
+    precision = own.first_precision + 1 / within
+    # (components, subjects)
+    by_component = from_data[None, :] + (means / within)[:, None]
+    log_prior = pt.log(values["dp_weights"] + 1e-200) - means**2 / (2 * within)
+    chances = pt.special.softmax(log_prior[:, None] + by_component**2 / (2 * precision[None, :]), axis=0)
+    mean = (chances * by_component).sum(axis=0) / precision
+    return mean * (own.first_precision + 1 / sd**2) - from_data

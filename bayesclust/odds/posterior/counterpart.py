@@ -22,12 +22,19 @@ from bayesclust.bayes.named_terms import LinearTerms
 from bayesclust.bayes.operations import NUMBERS, Operations
 from bayesclust.bayes.prior_table import PriorRow
 from bayesclust.bayes.settings import Assumptions, EffectLaw, Priors
-from bayesclust.bayes.tensors import TENSORS, pm
+from bayesclust.bayes.tensors import TENSORS
 from bayesclust.odds.data.encoding import OddsEncoding
 from bayesclust.odds.fit.mixed_estimation import LARGE_SD
-from bayesclust.odds.posterior import general_events, general_likelihood, graph_priors, graph_summary, likelihood
+from bayesclust.odds.posterior import (
+    general_events,
+    general_likelihood,
+    graph_priors,
+    graph_summary,
+    likelihood,
+    sampled_effects,
+)
 from bayesclust.odds.posterior.general_likelihood import Incidences
-from bayesclust.odds.posterior.graph_priors import CompetingPriorData, OddsPriorData
+from bayesclust.odds.posterior.graph_priors import CompetingPriorData, Departures, OddsPriorData
 from bayesclust.odds.posterior.likelihood import OddsGraphData
 from bayesclust.odds.posterior.named_priors import OddsTerms
 from bayesclust.odds.posterior.new_clusters import summarise_clusters
@@ -41,6 +48,9 @@ from frequentist.outcome import Outcome
 # Largest cluster size for which the likelihood is computed as a product over members, which is faster than a sum of
 # logs.
 PRODUCT_SIZE = 6
+# Clusters with fewer members than this for each random term take trajectories of at least this depth.
+FEWEST_MEMBERS_PER_TERM = 1.5
+DEPTH_IN_SMALL_CLUSTERS = 6
 # Approximate number of distinct rows subsampled to find the spread of the random design.
 SPREAD_SAMPLE = 2000
 # The sd of the standard logistic distribution. Divided by the sd of the log event times, it is a typical slope in log
@@ -158,6 +168,7 @@ class OddsCounterpart(GridCounterpart[OddsGraphData]):
             named_spread=terms.spread,
             effect_unit=terms.effect_unit,
             to_whitened=to_whitened,
+            departures=Departures.of(columns.values, columns.n_deviations, int(encoding.outcome.event.sum())),
             n_splines=len(self.scale.splines),
             n_columns=columns.values.shape[1],
             n_means=self._means.shape[1],
@@ -180,7 +191,7 @@ class OddsCounterpart(GridCounterpart[OddsGraphData]):
         )
 
         observations = None
-        is_product = bool(self.effects) and encoding.risk_link == "logit" and sizes.max() <= PRODUCT_SIZE
+        is_product = bool(self.effects) and sizes.max() <= PRODUCT_SIZE
         if not encoding.is_plainly_censored or outcome.has_intervals:
             observations = Observations.of(outcome, splines, self.scale.competing_splines)
             is_product = False
@@ -219,6 +230,7 @@ class OddsCounterpart(GridCounterpart[OddsGraphData]):
             patterns=patterns,
             pattern_of_row=None if pattern_of_cluster is None else pattern_of_cluster[cluster[rows]],
             padded_size=int(sizes.max()) if is_product else 0,
+            effect_information=sampled_effects.information(encoding) if len(self._terms.sds) > 1 else None,
             observations=observations,
         )
 
@@ -257,7 +269,7 @@ class OddsCounterpart(GridCounterpart[OddsGraphData]):
     def observe(self, data: OddsGraphData, values: Values) -> None:
         """Add the standardised effects after the first, and then the outcomes."""
         if self._sampled_shape[1]:
-            values = values | {EFFECTS: pm.Normal(EFFECTS, shape=self._sampled_shape, dims=("cluster", "effect"))}
+            values = values | {EFFECTS: sampled_effects.add_effects(data, values["root"], self._sampled_shape)}
         super().observe(data, values)
 
     def reported(self, values: Values) -> tuple[pd.DataFrame, Tensor]:
@@ -374,6 +386,13 @@ class OddsCounterpart(GridCounterpart[OddsGraphData]):
         if self.data.prior.has_lower_bound and patterns is not None and patterns.n_patterns > 1:
             return 0.95
         return super().target_accept
+
+    @property
+    def least_tree_depth(self) -> int:
+        """Small clusters hardly fix several effects' sds, which then move far more slowly than the effects turn."""
+        n_terms = len(self._terms.sds)
+        are_small = self.encoding.data.sizes.mean() < FEWEST_MEMBERS_PER_TERM * n_terms
+        return DEPTH_IN_SMALL_CLUSTERS if n_terms > 1 and are_small else 0
 
     def sampling_warnings(self, kept: KeptDraws) -> list[FitWarning]:
         """Warn of a cluster effect so large that its distribution, more than the data, sets the coefficients."""

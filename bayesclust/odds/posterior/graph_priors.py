@@ -21,6 +21,8 @@ DRIFT_NORM = 8
 LOWER_BOUND_SHAPES = (2.0, 5.0)
 # Shape of the gamma prior on tau, the residual sd of the log slope multiplier.
 MULTIPLIER_SD_SHAPE = 2.0
+# Roughly the precision that one event gives to a whitened coefficient.
+INFORMATION_PER_EVENT = 0.2
 
 
 @dataclass(frozen=True)
@@ -29,6 +31,34 @@ class CompetingPriorData:
 
     n_splines: int
     typical_log_slope: float
+
+
+@dataclass(frozen=True)
+class Departures:
+    """What the data say of the studies' departures from the shared effects. It sets only the sampled coordinates.
+
+    Attributes
+    ----------
+    on_shared : (shared columns, departures)
+        The regression of the departures' columns on the others.
+    axes, information : (departures, departures), (departures,)
+        The principal directions of what that leaves, and the rough precision that the data give along each.
+    """
+
+    on_shared: Array
+    axes: Array
+    information: Array
+
+    @classmethod
+    def of(cls, columns: Array, count: int, n_events: int) -> "Departures | None":
+        """Describe the last `count` of these whitened `columns`, if there are any."""
+        if not count:
+            return None
+        others, own = np.split(columns, [-count], axis=1)
+        on_shared = np.linalg.lstsq(others, own)[0]
+        residuals = own - others @ on_shared
+        variances, axes = np.linalg.eigh(residuals.T @ residuals / len(columns))
+        return cls(on_shared, axes, INFORMATION_PER_EVENT * n_events * np.maximum(variances, 0.0))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -55,6 +85,8 @@ class OddsPriorData:
         The named prior of each random term's sd, and that of the spread between studies.
     effect_unit, to_whitened : (terms,), (terms, terms) or None
         A named sd is sampled over its `effect_unit`. If any is, the root is the user's terms' and must be whitened.
+    departures
+        Given under partial pooling.
     n_splines, n_columns, n_means, n_deviations, n_covariances
         The sizes of the parameters. The last `n_deviations` columns are studies' departures from a shared effect.
     has_varying_effect, has_lower_bound
@@ -74,6 +106,7 @@ class OddsPriorData:
     named_spread: NamedPrior | None
     effect_unit: Array
     to_whitened: Array | None
+    departures: Departures | None
     n_splines: int
     n_columns: int
     n_means: int
@@ -95,7 +128,7 @@ def add_priors(data: OddsPriorData, priors: Priors, effects: EffectLaw | None) -
             is_deviation = np.arange(data.n_columns) >= data.n_columns - data.n_deviations
             size = pt.where(is_deviation, values["study_spread"], 1.0)
         values["drift"] = _drift(data, priors, size)
-        level = pt.concatenate([level, size * _coefficients(data, priors)])
+        level = pt.concatenate([level, size * _coefficients(data, priors, values.get("study_spread"))])
         to_relative_slopes = pt.concatenate([to_relative_slopes, values["drift"]])
     if data.named is not None:
         shapes = data.named.weights @ (to_relative_slopes * values["slopes"][None, :])
@@ -132,9 +165,25 @@ def _study_spread(data: OddsPriorData, priors: Priors) -> Tensor:
     return pm.HalfNormal("spread", priors.study_spread)
 
 
-def _coefficients(data: OddsPriorData, priors: Priors) -> Tensor:
-    """Return b. Each smooth's penalised columns share one estimated scale."""
-    standard = pm.Normal("standard_coefficients", shape=data.n_columns)
+def _with_departures(data: OddsPriorData, departures: Departures, spread: Tensor, priors: Priors) -> Tensor:
+    """Return independent standard normals for the shared columns and the departures, sampled in other coordinates.
+
+    The data fix the studies' average effects and their differences, and each of those would form a curved ridge with
+    the spread. So the averages are sampled themselves, and the differences in units of their rough posterior sds.
+    """
+    stretch = pt.sqrt(1 + departures.information * (priors.coefficient * spread) ** 2)
+    own = departures.axes @ (pm.Normal("stretched_departures", sigma=stretch, shape=data.n_deviations) / stretch)
+    shift = spread * (departures.on_shared @ own)
+    averages = pm.Normal("average_coefficients", mu=shift, shape=data.n_columns - data.n_deviations)
+    return pt.concatenate([averages - shift, own])
+
+
+def _coefficients(data: OddsPriorData, priors: Priors, spread: Tensor | None) -> Tensor:
+    """Return b, before the departures are scaled by their `spread`. A smooth's penalised columns share one scale."""
+    if data.departures is None:
+        standard = pm.Normal("standard_coefficients", shape=data.n_columns)
+    else:
+        standard = _with_departures(data, data.departures, spread, priors)
     if data.smooth_columns is not None:
         sizes = shared.learned_size(data.smooth_columns @ standard**2, data.smooth_columns.sum(axis=1), priors)
         standard = standard * (1 + (sizes - 1) @ data.smooth_columns)

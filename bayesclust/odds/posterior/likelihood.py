@@ -60,6 +60,8 @@ class OddsGraphData(GridData):
         If not 0, every cluster is filled to this size with rows censored at time 0. The rows are then all clusters'
         first members, all their second members, and so on. A cluster's likelihood is then a product with one
         logarithm, which is several times as fast.
+    effect_information : (clusters, covariances, terms, terms) or None
+        Given if effects are sampled. It sets only their coordinates: see `sampled_effects.py`.
     observations
         Given if there are entries, intervals or competing events. The rows are then the data's own, and `basis`,
         `basis_derivatives`, `event` and `zero_time_offset` are not read.
@@ -81,6 +83,7 @@ class OddsGraphData(GridData):
     patterns: CovariatePatterns | None
     pattern_of_row: Array | None
     padded_size: int
+    effect_information: Array | None
     observations: Observations | None
 
 
@@ -246,15 +249,26 @@ def cluster_log_likelihood(ops: Operations, data: OddsGraphData, values: Values)
 
 
 def _by_product(ops: Operations, data: OddsGraphData, found: Curves) -> Tensor:
-    """Return the same for the logit link, as a product over members.
+    """Return the same as a product over members.
 
-    With s the chance of no event, a censored member gives s, and an event ``s (1 - s)`` times eta's derivative.
+    Under the logit link, with s the chance of no event, a censored member gives s and an event ``s (1 - s)``. Under the
+    complementary log-log, they give ``exp(d eta - e^eta)``. An event's is multiplied by eta's derivative.
     """
+    xp = ops.xp
     eta, rate = _at_own_times(ops, data, found)
     product = 1.0
+    exponent = 0.0
     for place in range(data.padded_size):
         rows: Tensor = slice(place * data.n_clusters, (place + 1) * data.n_clusters)
-        survival = ops.expit(-eta.of_rows(rows))
+        event = data.event[None, rows]
         rates = rate.by_row[:, rows] if found.cluster_slopes is None else rate.of_rows(rows)
-        product = product * survival * (1 - data.event[None, rows] * survival) * rates
-    return ops.xp.log(found.weights @ product + _TINY)
+        if data.link == "logit":
+            survival = ops.expit(-eta.of_rows(rows))
+            product = product * survival * (1 - event * survival) * rates
+        else:
+            predictor = xp.minimum(eta.of_rows(rows), LARGEST_PREDICTOR)
+            exponent = exponent + event * predictor - xp.exp(predictor)
+            product = product * rates
+    if data.link != "logit":
+        product = product * xp.exp(exponent)
+    return xp.log(found.weights @ product + _TINY)

@@ -100,6 +100,8 @@ class Replicator:
             by_row = {name: (row, column) for name, column in self._fields(follow_up).items()}
             by_row["event"] = (row, follow_up[:, 1].astype(np.int8))
             self.observed = self.observed.assign(by_row).assign_coords({row: np.arange(len(follow_up))})
+            if EVENT_TIME in self._entries:
+                self.constant["time"] = (self.observed["event"] > 0).astype(np.int8)
 
     def _add(self, variable: Observed, most: int) -> None:
         entries = variable.entries_within(most)

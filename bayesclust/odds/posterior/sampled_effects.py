@@ -1,0 +1,56 @@
+"""The standardised effects after the first, as a PyMC variable.
+
+The larger an effect's sd, the more closely a cluster's events fix it. Sampled as standard normals, the effects would
+form a funnel with that sd. So each is sampled in units of its rough posterior sd, which leaves the model as it is.
+"""
+
+import numpy as np
+
+from bayesclust._types import Tensor
+from bayesclust.bayes.counterpart import EFFECTS, Values
+from bayesclust.bayes.custom_variable import add_reparameterised
+from bayesclust.bayes.tensors import pt
+from bayesclust.odds.data.encoding import OddsEncoding
+from bayesclust.odds.posterior.likelihood import OddsGraphData
+from frequentist.arrays import Array, group_sum
+
+# The variances of the logistic and extreme-value errors.
+ERROR_VARIANCES = {"logit": np.pi**2 / 3, "cloglog": np.pi**2 / 6}
+
+
+def information(encoding: OddsEncoding) -> Array:
+    """Return the rough precision that each cluster's events give its whitened effects.
+
+    It is (clusters, covariances, terms, terms). The first effect takes up a cluster's mean, so only departures count.
+    """
+    cluster = encoding.data.follow_up.cluster
+    sizes = encoding.data.sizes
+    random = encoding.random_rows()
+    departures = random - (group_sum(random, cluster, len(sizes)) / sizes[:, None])[cluster]
+    has_covariance = encoding.covariance_of(encoding.data.cell)[:, None] == np.arange(encoding.n_covariances)
+    weights = has_covariance * encoding.outcome.event[:, None] / ERROR_VARIANCES[encoding.risk_link]
+    by_row = np.einsum("rc,ra,rb->rcab", weights, departures, departures)
+    return group_sum(by_row.reshape(len(cluster), -1), cluster, len(sizes)).reshape(len(sizes), *by_row.shape[1:])
+
+
+def add_effects(data: OddsGraphData, root: Tensor, shape: tuple[int, int]) -> Tensor:
+    """Add standard normals (clusters, terms after the first). `root` (covariances, terms, terms) loads them."""
+
+    def stretch(given: Values) -> Tensor:
+        loadings = given["root"][:, :, 1:]
+        products = loadings[:, :, None] * loadings[:, None]
+        return pt.sqrt(1 + pt.tensordot(given["information"], products, 3))
+
+    return add_reparameterised(
+        EFFECTS,
+        "Normal",
+        {"root": root, "information": data.effect_information},
+        shape=shape,
+        dims=("cluster", "effect"),
+        log_density=lambda effects, _: -(effects**2 + np.log(2 * np.pi)).sum() / 2,
+        draw=lambda _, rng: rng.standard_normal(shape),
+        to_sampled=lambda effects, given: effects * stretch(given),
+        from_sampled=lambda sampled, given: (sampled / stretch(given), -pt.log(stretch(given)).sum()),
+        # The mode is sought with the effects held here. With no spread, they would draw it to an sd of zero.
+        start=np.random.default_rng(0).standard_normal(shape),
+    )
