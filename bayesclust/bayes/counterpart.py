@@ -222,6 +222,11 @@ class Counterpart(ABC, Generic[Data]):
         return 0.95 if self.effects == "dp" else 0.9
 
     @property
+    def is_nearly_normal(self) -> bool:
+        """Whether so many data inform so few parameters that short trajectories are worth trying."""
+        return False
+
+    @property
     def least_tree_depth(self) -> int:
         """The number of times that a trajectory is doubled before it may end at a U-turn."""
         return 0

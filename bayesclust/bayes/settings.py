@@ -13,6 +13,8 @@ from bayesclust.bayes.prior import Prior
 EffectLaw: TypeAlias = Literal["normal", "dp"]
 # The compiler of the log density and its gradient.
 Backend: TypeAlias = Literal["jax", "numba"]
+# The number of times that NUTS may double a trajectory.
+MAX_TREE_DEPTH = 10
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -155,6 +157,7 @@ class SamplerSettings:
     target_accept: float
     seed: int
     backend: Backend
+    max_depth: int = MAX_TREE_DEPTH
 
     @property
     def iterations(self) -> int:
@@ -164,7 +167,7 @@ class SamplerSettings:
     @classmethod
     def from_options(cls, options: Mapping[str, Json]) -> "SamplerSettings":
         """Read the settings from a posterior's options."""
-        stored: dict[str, Json] = {"backend": "jax", **options}
+        stored: dict[str, Json] = {"backend": "jax", "max_depth": MAX_TREE_DEPTH, **options}
         return cls(**{each.name: stored[each.name] for each in fields(cls)})
 
 

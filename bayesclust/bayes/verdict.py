@@ -6,14 +6,13 @@ import numpy as np
 import xarray as xr
 
 from bayesclust._problems import SamplingWarning
-from bayesclust.bayes.settings import SamplerSettings
+from bayesclust.bayes.settings import MAX_TREE_DEPTH, SamplerSettings
 from frequentist.arrays import Array
 
 MAX_R_HAT = 1.01
 MIN_ESS = 400
 MIN_E_BFMI = 0.3
-# NUTS's maximum tree depth, and the largest share of draws that may reach it.
-MAX_TREE_DEPTH = 10
+# The largest share of draws that may reach NUTS's maximum tree depth.
 MOST_AT_MAX_DEPTH = 0.01
 # A chain is in another mode if its mean log density is below the best chain's by more than this, and by more than the
 # median within-chain sd of the log density.

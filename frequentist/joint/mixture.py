@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from frequentist.arrays import Array, log_sum_exp
+from frequentist.arrays import Array, Span, log_sum_exp
 from frequentist.joint.effects import Laplace, Nodes
 from frequentist.joint.rules import Rule
 
@@ -37,7 +37,7 @@ class NormalMixture:
         """How many copies of a rule `reweighted` gives each subject."""
         return int((self.weights >= LEAST_WEIGHT).sum()) if self.is_multivariate else 1
 
-    def _log_ratios(self, u: Array, components: Array | slice = slice(None)) -> Array:
+    def _log_ratios(self, u: Array, components: Array | Span = slice(None)) -> Array:
         """Return log w_k N_k(u) / N(u), as (subjects, nodes, components), at u (subjects, effects, nodes)."""
         mixed = u[:, : len(self.root)].swapaxes(1, 2)
         to_standard = np.linalg.inv(self.root).T
@@ -54,7 +54,8 @@ class NormalMixture:
         """
         if not self.is_multivariate:
             return replace(nodes, log_mass=nodes.log_mass + log_sum_exp(self._log_ratios(nodes.u)))
-        parts = [self._in_component(nodes, rule, number) for number in np.flatnonzero(self.weights >= LEAST_WEIGHT)]
+        weighty = np.flatnonzero(self.weights >= LEAST_WEIGHT).tolist()
+        parts = [self._in_component(nodes, rule, number) for number in weighty]
         return replace(
             nodes,
             u=np.concatenate([part.u for part in parts], axis=2),

@@ -117,3 +117,17 @@ def test_one_key_means_one_graph(example):
     graphs = [pytensor.dprint(model.logp(), file="str") for model in models]
     # A function is printed with its address in memory.
     assert re.sub("0x[0-9A-F]+", "", graphs[0]) == re.sub("0x[0-9A-F]+", "", graphs[1])
+
+
+def test_the_coordinates_of_partial_pooling_leave_its_prior_as_it_is():
+    from bayesclust.bayes.sampler.sampling import from_prior
+
+    rows = bc.simulate.mixed_odds((40, 60), seed=0).data
+    model = bc.MixedOdds("Surv(time, status) ~ z + x", rows, cluster="id", study="study", times=[50])
+    priors = bc.Priors(study_spread=1.0)
+    counterpart = model._counterpart(model._assumptions("normal", priors, {"partial_pooling": True}))
+    kept, _ = from_prior(counterpart, None, 1000, seed=0)
+    standard = kept["coefficients"] / priors.coefficient
+    standard[:, -counterpart.data.prior.n_deviations :] /= kept["study_spread"][:, None]
+    # The Monte Carlo error of a variance is 0.045, and that of a covariance 0.032.
+    close(np.cov(standard.T), np.eye(standard.shape[1]), abs=0.15)

@@ -48,6 +48,14 @@ def test_every_run_ends_within_the_stated_limits():
     assert 4 * OPEN.most_draws(20_000) * 20_000 * 8 <= 1e9
 
 
+@pytest.mark.parametrize("fault", [{"ess_bulk": 200}, {"divergences": 1}])
+def test_short_trajectories_are_given_up_where_they_fail(fault):
+    first = OPEN.first(0.9, is_nearly_normal=True)
+    assert OPEN.following(first, replace(GOOD, ess_bulk=700), MOST).max_depth == first.max_depth == 3
+    assert OPEN.following(first, replace(GOOD, **fault), MOST).max_depth == 10
+    assert replace(OPEN, draws=500).first(0.9, is_nearly_normal=True).max_depth == 10
+
+
 def test_given_settings_are_never_changed():
     def bad(settings):
         return replace(GOOD, divergences=3, ess_bulk=settings.draws)

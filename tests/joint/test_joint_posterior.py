@@ -4,9 +4,9 @@ import numpy as np
 import pandas as pd
 import pytest
 from helpers import close
-from points import Point
+from points import GRID, Point
 from scipy import integrate, stats
-from scipy.special import expit, logsumexp
+from scipy.special import expit, logsumexp, softmax
 
 import bayesclust as bc
 from frequentist.numerics.splines import monotone_basis
@@ -98,12 +98,24 @@ class WrittenOut:
     def log_likelihoods_at(self, effects):
         return np.array([self.log_likelihood(subject, effects[[subject]])[0] for subject in range(N_SUBJECTS)])
 
+    def pull_of_mixture(self, reparameterisation, linear):
+        """Return the addition to the linear term that gives the first effect its mean under the mixture, by a grid."""
+        sd = self.point.kept["root"][0, 0]
+        first = sd * GRID[:, None]
+        from_data, precision = (reparameterisation.first_weights * linear).sum(0), reparameterisation.first_precision
+        log_mass = self.point.log_weights()[:, None] + from_data * first - precision * first**2 / 2
+        mean = (softmax(log_mass, axis=0) * first).sum(axis=0)
+        return mean * (precision + 1 / sd**2) - from_data
+
     def from_sampled(self, standard):
         """Return the effects (subjects, terms), in the user's units, for which the sampler moves `standard`."""
         kept = self.point.kept
         reparameterisation = self.point.counterpart.data.reparameterisation
         precision = reparameterisation.curvature.T + np.linalg.inv(kept["root"] @ kept["root"].T)
-        mean = np.linalg.solve(precision, reparameterisation.linear_term(np, kept).T[..., None])
+        linear = reparameterisation.linear_term(np, kept)
+        if "dp_sd" in kept:
+            linear = linear + np.eye(self.n_terms, 1) * self.pull_of_mixture(reparameterisation, linear)
+        mean = np.linalg.solve(precision, linear.T[..., None])
         deviation = np.linalg.solve(np.linalg.cholesky(precision).swapaxes(1, 2), standard.T[..., None])
         return (mean + deviation)[..., 0] * self.model._encoding.effect_unit
 

@@ -56,10 +56,10 @@ class WrittenOut:
     family: str | list[str]
     associations: str
 
-    def __init__(self, effects):
+    def __init__(self, effects, **switches):
         self.visits, self.rows = small_study()
         self.model = self.built()
-        self.point = Point(self.model, effects)
+        self.point = Point(self.model, effects, **switches)
         reported = self.point.reported().reindex(columns=["part", "marker", "cause", "term", "value"])
         reported = reported.astype(object).where(reported.notna(), "")
         self.value = {" ".join(filter(None, row[:-1])): row[-1] for row in reported.itertuples(index=False)}
@@ -99,6 +99,11 @@ class WrittenOut:
 
     def log_prior(self, effects):
         white = np.linalg.solve(self.root, effects.T)
+        kept = self.point.kept
+        if "dp_centres" in kept:
+            within = stats.multivariate_normal(cov=kept["dp_root"] @ kept["dp_root"].T)
+            log_density = logsumexp(within.logpdf(white.T[:, None] - kept["dp_centres"]), b=kept["dp_weights"], axis=1)
+            return log_density - np.log(np.diag(self.root)).sum()
         return self.point.log_weights(white[0]) + stats.norm.logpdf(white[1]) - np.log(np.diag(self.root)).sum()
 
     def grid(self):
@@ -182,10 +187,16 @@ class Graded(WrittenOut):
         return of_value + self.value[f"association {cause} slope(grade)"] * self.slope(effects)
 
 
-@pytest.fixture(scope="module", params=[(TwoMarkers, "normal"), (Graded, "dp")], ids=["two markers", "graded, dp"])
+WRITTEN = {
+    "two markers": lambda: TwoMarkers("normal"),
+    "graded, dp": lambda: Graded("dp"),
+    "two markers, dp on both": lambda: TwoMarkers("dp", dp_on_all_effects=True),
+}
+
+
+@pytest.fixture(scope="module", params=WRITTEN)
 def written(request):
-    model, effects = request.param
-    return model(effects)
+    return WRITTEN[request.param]()
 
 
 def test_the_likelihood_with_causes_strata_and_late_entry(written):
@@ -271,6 +282,7 @@ def test_the_likelihood_without_effects():
     close(written.point.log_likelihood, (from_time_zero - to_entry).sum(), abs=1e-3)
 
 
+@pytest.mark.parametrize("written", ["two markers", "graded, dp"], indirect=True)
 def test_too_coarse_a_rule_is_warned_of_until_it_is_refined(written):
     counterpart = copy.copy(written.point.counterpart)
     kept = {name: np.array([value, value]) for name, value in written.point.kept.items()}
@@ -281,6 +293,48 @@ def test_too_coarse_a_rule_is_warned_of_until_it_is_refined(written):
     assert expected in " ".join(map(str, counterpart.sampling_warnings(kept)))
     assert counterpart.refine(kept)
     assert not counterpart.sampling_warnings(kept)
+
+
+def test_the_quick_rule_finds_each_component(written):
+    from bayesclust.bayes.operations import NUMBERS
+    from bayesclust.joint.posterior.marginal import quick_rules
+
+    # The rule is centred by the pilot fit, so it serves only near that.
+    counterpart = written.point.counterpart
+    pilot = counterpart._pilot.parameters
+    draw = written.point.kept | vars(pilot) | {"root": pilot.root * np.sign(np.diag(pilot.root))}
+    draw["slopes"] = np.full_like(draw["slopes"], 0.1)
+    close(counterpart.data.by_quick_rule(quick_rules(2)[-1], NUMBERS, draw), counterpart.pointwise(draw), abs=0.02)
+
+
+def test_one_association_takes_a_few_nodes_for_late_entry_and_loses_nothing():
+    from bayesclust.bayes.operations import NUMBERS
+
+    visits, patients = bc.datasets.pbcseq(), bc.datasets.pbc().head(100)
+    patients = patients.assign(entry=patients["time"].clip(upper=4) / 2)
+    model = bc.JointModel(
+        "log_bili ~ time + (1 + time | id)",
+        visits[visits["id"].isin(patients["id"])],
+        "Surv(time, status) ~ age + value(log_bili)",
+        patients,
+        visit_time="time",
+        family="normal",
+        entry="entry",
+    )
+    counterpart = model._counterpart(model._assumptions("normal", None, {}))
+    entries = counterpart.data.entries
+    assert entries.nodes.shape[2] <= 16
+
+    # Away from the pilot fit, with a slope's sd half as large again; and by a fine grid.
+    pilot = counterpart._pilot.parameters
+    draw = vars(pilot) | {"root": pilot.root * [[1.0], [1.5]], "slopes": np.full((1, 7), 0.2)}
+    grid = np.stack(np.meshgrid(*[np.linspace(-6, 6, 49)] * 2)).reshape(2, -1)
+    effects = np.repeat((draw["root"] @ grid)[:, None], len(entries.subject), axis=1)
+    log_mass = stats.norm.logpdf(grid).sum(axis=0)
+    expected = logsumexp(log_mass - entries.before.cumulative_hazard(NUMBERS, draw, effects)[0], axis=1)
+    expected -= logsumexp(log_mass)
+    assert expected.sum() < -10
+    close(entries.log_chances(NUMBERS, draw).sum(), expected.sum(), abs=0.05)
 
 
 def test_the_quick_rule_for_many_effects_matches_the_accurate_one():

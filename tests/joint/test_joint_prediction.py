@@ -225,6 +225,20 @@ def test_a_dirichlet_process_with_a_smooth_baseline_matches_brute_force(fit, sim
     close(replicates.mean(axis=(0, 1, 3)), unseen, abs=0.01)
 
 
+def test_a_process_on_all_effects_predicts_as_one_on_the_first_where_they_are_the_same(fit, simulated, early):
+    shares, means, sd = np.array([0.8, 0.2]), np.array([-0.45, 1.8]), np.sqrt(0.19)
+    of_first = {"dp_weights": shares, "dp_means": means, "dp_sd": sd}
+    identity = np.eye(fit._encoding.cohort.layout.n_effects)
+    of_all = {"dp_centres": np.outer(means, identity[0]), "dp_root": identity + (sd - 1) * np.diag(identity[0])}
+    first, _, _ = as_posterior(fit, law="dp", **of_first)
+    every, _, _ = as_posterior(fit, law="dp", **of_first, **of_all)
+    options = {"visits": simulated.visits, "landmark": 0.5, "times": [3.0]}
+    close(every.predict(early, **options)["estimate"], first.predict(early, **options)["estimate"], abs=0.002)
+    trajectories = [own.predict(early, kind="trajectory", **options) for own in (every, first)]
+    for column in ("estimate", "lower", "upper"):
+        close(trajectories[0][column], trajectories[1][column], abs=0.2 * trajectories[1]["se"].max())
+
+
 def test_a_posterior_with_no_effects_ignores_the_visits(fit, simulated, early):
     posterior, _, _ = as_posterior(fit, law=None)
     cumulative = posterior.baseline([1.0, 4.0])["estimate"].to_numpy().reshape(2, 2)

@@ -65,7 +65,7 @@ def test_chains_that_disagree_are_named(gap, words):
     noise = np.random.default_rng(1).standard_normal(SHAPE)
     judged = verdict(noise + 10 * apart, lp=noise - noise.mean(axis=1, keepdims=True) - gap * apart)
     with pytest.raises(Warning, match=words):
-        raise judged.warnings()[0]
+        raise bc.SamplingWarning(judged.faults()[0])
 
 
 def test_a_failing_figure_never_looks_like_its_limit():

@@ -28,7 +28,9 @@ class Evaluator(Generic[Key]):
             graphs = clone_replace(graphs, layout.in_place_of_values(model, position))
             block = pt.matrix("positions", shape=(None, len(layout)))
             for_block = vectorize_graph(graphs, {position: block})
-            self._function = pytensor.function([block], for_block, mode=IN_PYTHON, on_unused_input="ignore")
+            # Rewriting the graph would take longer than evaluating it as it is.
+            unchanged = pytensor.compile.Mode(linker="py", optimizer=None)
+            self._function = pytensor.function([block], for_block, mode=unchanged, on_unused_input="ignore")
         self._own_ndim = {key: output.ndim for key, output in outputs.items()}
 
     def at(self, positions: Array) -> dict[Key, Array]:

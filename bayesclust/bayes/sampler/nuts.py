@@ -157,6 +157,7 @@ class Chains:
                 chains=settings.chains,
                 target_accept=settings.target_accept,
                 mindepth=least_tree_depth,
+                maxdepth=settings.max_depth,
                 seed=settings.seed,
                 cores=settings.chains,
                 save_warmup=False,

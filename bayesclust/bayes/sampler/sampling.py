@@ -103,7 +103,7 @@ def sample(
     if pymc_model is not None:
         pymc_model = extension.fixed_copy(counterpart.model().model, pymc_model)
     label = f"Sampling {schedule.chains} chain{'s' if schedule.chains > 1 else ''}"
-    settings = schedule.first(counterpart.target_accept)
+    settings = schedule.first(counterpart.target_accept, counterpart.is_nearly_normal)
     with progress_bar(label, settings.iterations, progress) as update:
         attempts = _Attempts(counterpart, pymc_model, schedule, judge, cores, update if progress else None)
         return attempts.finished(settings)
@@ -173,6 +173,9 @@ class _Attempts(Generic[Data]):
                 if following.target_accept != settings.target_accept:
                     self._discarded.append(DiscardedRun(settings.target_accept, verdict.divergences))
                     self._again = "again with shorter steps, "
+                    return trace, following
+                if following.max_depth != settings.max_depth:
+                    self._again = "again with longer trajectories, "
                     return trace, following
                 settings = following
         self._refinements += 1

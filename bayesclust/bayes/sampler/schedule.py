@@ -5,9 +5,9 @@ begin again with shorter steps if any transition diverged. A setting that the us
 """
 
 import math
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, fields, replace
 
-from bayesclust.bayes.settings import Backend, SamplerSettings
+from bayesclust.bayes.settings import MAX_TREE_DEPTH, Backend, SamplerSettings
 from bayesclust.bayes.verdict import MAX_R_HAT, MIN_ESS, Verdict
 
 # The bulk ESS at which a run ends. A posterior mean's Monte Carlo error is then 3% of its sd.
@@ -32,6 +32,12 @@ TUNE_WITH_GIVEN_DRAWS = 500
 # After a divergence the target's rate of rejection is divided by this, which about halves the step size.
 REJECTION_DIVISOR = 4
 HIGHEST_TARGET_ACCEPT = 0.998
+# A nearly normal posterior is crossed in 7 long steps, where NUTS would often take 15. So it is first tried with these
+# settings, which are given up if the ESS is less than this share of the draws.
+SHORT_TREE_DEPTH = 3
+SHORT_TUNE = 100
+SHORT_TARGET_ACCEPT = 0.85
+LEAST_SHORT_EFFICIENCY = 0.25
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -47,18 +53,23 @@ class Schedule:
 
     @classmethod
     def fixed(cls, settings: SamplerSettings) -> "Schedule":
-        """Return the schedule of one run with these settings."""
-        return cls(**asdict(settings))
+        """Return the schedule of one run with these settings, whose trajectories may be of any length."""
+        return cls(**{each.name: getattr(settings, each.name) for each in fields(cls)})
 
-    def first(self, usual_target_accept: float) -> SamplerSettings:
+    def first(self, usual_target_accept: float, is_nearly_normal: bool = False) -> SamplerSettings:
         """Return the settings up to the first stop."""
-        return SamplerSettings(
+        usual = SamplerSettings(
             draws=self.draws or self._first_draws,
             tune=self.tune or (FIRST_TUNE if self.draws is None else TUNE_WITH_GIVEN_DRAWS),
             chains=self.chains,
             target_accept=self.target_accept or usual_target_accept,
             seed=self.seed,
             backend=self.backend,
+        )
+        if not is_nearly_normal or self.draws or self.target_accept:
+            return usual
+        return replace(
+            usual, tune=self.tune or SHORT_TUNE, target_accept=SHORT_TARGET_ACCEPT, max_depth=SHORT_TREE_DEPTH
         )
 
     @property
@@ -81,7 +92,11 @@ class Schedule:
                 draws=self._first_draws,
                 tune=self.tune or TUNE_AFTER_DIVERGENCE,
                 target_accept=min(shorter_steps, HIGHEST_TARGET_ACCEPT),
+                max_depth=MAX_TREE_DEPTH,
             )
+        efficiency = verdict.ess_bulk / (settings.draws * self.chains)
+        if settings.max_depth < MAX_TREE_DEPTH and efficiency < LEAST_SHORT_EFFICIENCY:
+            return replace(settings, draws=self._first_draws, tune=self.tune or FIRST_TUNE, max_depth=MAX_TREE_DEPTH)
         shortfall = max(WANTED_ESS / verdict.ess_bulk, MIN_ESS / (verdict.ess_tail or MIN_ESS))
         is_enough = not (shortfall > 1 or verdict.r_hat > MAX_R_HAT)
         can_forecast = settings.draws * self.chains >= DRAWS_TO_FORECAST

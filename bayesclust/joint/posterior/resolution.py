@@ -22,7 +22,7 @@ from bayesclust.bayes.counterpart import (
 from bayesclust.bayes.operations import NUMBERS, Operations
 from bayesclust.joint.data.coarse_times import LastIntervals
 from bayesclust.joint.posterior import marginal
-from bayesclust.joint.posterior.entry import ENTRY_RULE_SIZES, LateEntries
+from bayesclust.joint.posterior.entry import ENTRY_RULE_SIZES, MOST_ALONG_ONE_DIRECTION, LateEntries
 from bayesclust.joint.posterior.graph_data import SampledData
 from bayesclust.joint.posterior.likelihood import SurvivalSubmodel
 from bayesclust.joint.posterior.pilot import Pilot
@@ -43,6 +43,8 @@ FIRST_TIME_ERROR = TIME_TOLERANCE / 5
 PROBED_ROUGHNESS = 0.25
 # A rule for late entry suffices if a finer one would move the log-likelihood's differences between draws by less.
 ENTRY_TOLERANCE = 0.05
+# The size of that rule to start with, for one effect and for several.
+FIRST_ENTRY_NODES = (32, 64)
 # The finer rule has this many times the nodes, and at least this many.
 ENTRY_CHECK_FACTOR = 4
 FEWEST_CHECKING_NODES = 256
@@ -72,14 +74,35 @@ class QuadratureSizes:
     ) -> "QuadratureSizes":
         """Return the rules to start with."""
         is_constant = not np.ptp(cohort.associations.shapes(knots), axis=0).any()
-        return cls(
+        rules = cls(
             cohort=cohort,
             knots=knots,
             pilot=pilot,
             intervals=intervals,
             n_time_nodes=1 if pilot is None or is_constant else _first_time_nodes(cohort, knots, pilot),
-            n_entry_nodes=ENTRY_RULE_SIZES[0],
+            n_entry_nodes=FIRST_ENTRY_NODES[cohort.layout.n_effects > 1],
         )
+        return rules._with_fewer_entry_nodes()
+
+    def _with_fewer_entry_nodes(self) -> "QuadratureSizes":
+        """Take a rule along one direction, if there is one hazard with one association and it suffices at the pilot."""
+        cohort = self.cohort
+        if self.pilot is None or not cohort.entry.any() or self.pilot.parameters.alpha.size != 1:
+            return self
+        # The baseline is constant, at the level that expects as many events as there were.
+        values = vars(self.pilot.parameters) | {"slopes": np.ones((cohort.n_strata, len(self.knots) + 1))}
+        expected = self.follow_up().rows.cumulative_hazard(NUMBERS, values, self.pilot.effects[:, :, None]).sum()
+        values["slopes"] = values["slopes"] * cohort.outcome.event.sum() / expected
+
+        def total(rules: QuadratureSizes) -> float:
+            entries = rules.entries()
+            assert entries is not None
+            with np.errstate(over="ignore", under="ignore"):
+                return float(entries.log_chances(NUMBERS, values).sum())
+
+        accurate = total(self._finer_at_entry())
+        smaller = (replace(self, n_entry_nodes=size) for size in ENTRY_RULE_SIZES if size <= MOST_ALONG_ONE_DIRECTION)
+        return next((rules for rules in smaller if abs(total(rules) - accurate) < ENTRY_TOLERANCE), self)
 
     def follow_up(self) -> SurvivalSubmodel:
         """Return the rows with their time nodes."""

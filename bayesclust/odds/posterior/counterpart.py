@@ -48,6 +48,12 @@ from frequentist.outcome import Outcome
 # Largest cluster size for which the likelihood is computed as a product over members, which is faster than a sum of
 # logs.
 PRODUCT_SIZE = 6
+# With this many events a posterior is taken to be nearly normal.
+MANY_EVENTS = 800
+# Few events in small clusters leave room for a large sd. Their first grid allows for 1 + this over the root of the
+# events' number, up to the second value, which saves compiling a finer one.
+SD_ALLOWANCE = 14.0
+LARGEST_FIRST_SD = 4.0
 # Clusters with fewer members than this for each random term take trajectories of at least this depth.
 FEWEST_MEMBERS_PER_TERM = 1.5
 DEPTH_IN_SMALL_CLUSTERS = 6
@@ -210,10 +216,11 @@ class OddsCounterpart(GridCounterpart[OddsGraphData]):
             # exact times.
             lengths = (outcome.upper - outcome.lower)[outcome.is_interval]
             log_constant = log_constant - np.bincount(cluster[outcome.is_interval], np.log(lengths), len(sizes))
+        likely_sd = min(1 + SD_ALLOWANCE / np.sqrt(outcome.event.sum()), LARGEST_FIRST_SD)
         return OddsGraphData(
             observed=as_observed(encoding.outcome),
             log_constant=log_constant.astype(float),
-            nodes=self.nodes_for(),
+            nodes=self.nodes_for(likely_sd if is_product else 0.0),
             prior=self._prior_data(),
             link=encoding.risk_link,
             design=design[rows],
@@ -386,6 +393,12 @@ class OddsCounterpart(GridCounterpart[OddsGraphData]):
         if self.data.prior.has_lower_bound and patterns is not None and patterns.n_patterns > 1:
             return 0.95
         return super().target_accept
+
+    @property
+    def is_nearly_normal(self) -> bool:
+        """Whether there are many events, and neither sampled effects nor a Dirichlet process."""
+        is_low_dimensional = self.effects != "dp" and len(self._terms.sds) <= 1
+        return is_low_dimensional and bool(self.encoding.outcome.event.sum() >= MANY_EVENTS)
 
     @property
     def least_tree_depth(self) -> int:

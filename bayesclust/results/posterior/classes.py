@@ -198,7 +198,7 @@ def find_classes(
     places = means @ loadings[chosen].swapaxes(1, 2)
     used = np.unique(np.linspace(0, len(chosen) - 1, MEMBERSHIP_DRAWS).astype(int))
     with np.errstate(over="ignore", under="ignore"):
-        chances = sum(component_chances(chosen[place]) @ members[place].T for place in used) / len(used)
+        chances = np.mean([component_chances(int(chosen[place])) @ members[place].T for place in used], axis=0)
     return Classes(
         number,
         visible(draws.quantity(labels, weights).table(level)),
