@@ -23,7 +23,8 @@ def test_the_priors_have_their_stated_laws():
     scales = bc.Priors()
     with pm.Model():
         sds = priors.effect_sds(2000, [None] * 3, scales, np.ones(3))
-        outputs = [priors.covariance_root(sds, 2000, 3, scales), *priors.dirichlet_mixture(scales).values()]
+        mixture = priors.dirichlet_mixture(scales)
+        outputs = [priors.covariance_root(sds, 2000, 3, scales), *map(mixture.get, ["dp_weights", "dp_means", "dp_sd"])]
     root, weights, means, sd = pm.draw(outputs, random_seed=1, mode="FAST_COMPILE")
     close([weights.sum(), weights @ means, weights @ means**2 + sd**2], [1, 0, 1], abs=1e-12)
     unit = root / np.linalg.norm(root, axis=2, keepdims=True)

@@ -1,5 +1,7 @@
 """The verdict, on draws that are made to fail in one way each."""
 
+import re
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -64,8 +66,7 @@ def test_chains_that_disagree_are_named(gap, words):
     apart = np.array([[0], [0], [1], [0]])
     noise = np.random.default_rng(1).standard_normal(SHAPE)
     judged = verdict(noise + 10 * apart, lp=noise - noise.mean(axis=1, keepdims=True) - gap * apart)
-    with pytest.raises(Warning, match=words):
-        raise bc.SamplingWarning(judged.faults()[0])
+    assert re.search(words, judged.faults()[0])
 
 
 def test_a_failing_figure_never_looks_like_its_limit():
