@@ -196,9 +196,10 @@ class Model(display.Shown, Generic[E, F, P]):
             Priors on named terms, and the scales of the others; by default ``Priors()``.
         draws
             Draws to keep in each chain. By default the chains go on until the diagnostics pass with a bulk ESS of 1000,
-            and begin again with shorter steps after a divergence. They stop at 40,000 draws in all.
+            and begin again with shorter steps after a divergence. They stop at 40,000 draws in all or 1 GB of them,
+            and sooner if so many would not pass.
         tune
-            Tuning steps for each chain. By default 150, and 300 after a divergence; or 500 if `draws` is given.
+            Tuning steps for each chain. By default 100 or 150, and 300 after a divergence; or 500 if `draws` is given.
         chains
             The number of chains.
         cores

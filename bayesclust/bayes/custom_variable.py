@@ -133,7 +133,7 @@ def add_reparameterised(
     parameters: Parameters,
     *,
     shape: tuple[int, ...],
-    dims: tuple[str, ...],
+    dims: tuple[str, ...] | None,
     log_density: LogDensity,
     draw: Draw,
     to_sampled: Callable[[Tensor, Parameters], Tensor],

@@ -60,16 +60,15 @@ def sd_row(target: Target, named: NamedPrior | None, priors: Priors, unit: float
     return PriorRow(target.label, gamma, "effect_sd_shape, effect_sd_rate")
 
 
-def effect_law_rows(priors: Priors, n_terms: int, is_dirichlet: bool) -> list[PriorRow]:
+def effect_law_rows(priors: Priors, n_terms: int, is_dirichlet: bool, on_all: bool = False) -> list[PriorRow]:
     """Describe the priors of the random effects' correlations and of any Dirichlet process."""
     rows = []
     if n_terms > 1:
         rows.append(PriorRow("correlations", f"LKJ(eta={priors.correlation:g})", "correlation"))
     if is_dirichlet:
         gamma = f"Gamma(alpha={priors.dp_concentration_shape:g}, beta={priors.dp_concentration_rate:g})"
-        rows.append(
-            PriorRow("random-effect distribution", f"Dirichlet process of {priors.dp_sticks} normals", "dp_sticks")
-        )
+        process = f"Dirichlet process of {priors.dp_sticks} normals{', on all the effects' if on_all else ''}"
+        rows.append(PriorRow("random-effect distribution", process, "dp_sticks"))
         rows.append(PriorRow("Dirichlet process concentration", gamma, "dp_concentration_shape, dp_concentration_rate"))
     return rows
 

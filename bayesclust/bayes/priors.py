@@ -6,7 +6,7 @@ import numpy as np
 
 from bayesclust._types import Tensor
 from bayesclust.bayes.counterpart import Values
-from bayesclust.bayes.custom_variable import add_latent
+from bayesclust.bayes.custom_variable import add_latent, add_reparameterised
 from bayesclust.bayes.effect_law import DP_ATOMS, DP_BREAKS
 from bayesclust.bayes.named_terms import NamedCoefficients, NamedPrior
 from bayesclust.bayes.settings import Priors
@@ -93,6 +93,27 @@ def student_blocks(name: str, shape: tuple[int, ...], priors: Priors) -> Tensor:
 
     df = pt.cast(1 / (priors.smoothing_spread**2 + 1 / MOST_DF), "float64")
     return add_latent(name, "MvStudentT", {"df": df}, shape=shape, log_density=log_density, draw=draw)
+
+
+def stretched_normals(
+    name: str, stretch: Tensor, shape: tuple[int, ...], dims: tuple[str, ...] | None = None, start: Array | None = None
+) -> Tensor:
+    """Return standard normals that are sampled times `stretch`, from `start` or zero.
+
+    With `stretch` about the inverse of their posterior sd, they form no funnel with a scale that multiplies them.
+    """
+    return add_reparameterised(
+        name,
+        "Normal",
+        {"stretch": stretch},
+        shape=shape,
+        dims=dims,
+        log_density=lambda value, _: -(value**2 + np.log(2 * np.pi)).sum() / 2,
+        draw=lambda _, rng: rng.standard_normal(shape),
+        to_sampled=lambda value, given: value * given["stretch"],
+        from_sampled=lambda sampled, given: (sampled / given["stretch"], -pt.log(given["stretch"]).sum()),
+        start=start,
+    )
 
 
 def baseline_slopes(shape: tuple[int, ...], log_slope: Tensor, sd: float, priors: Priors) -> Tensor:

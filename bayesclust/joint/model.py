@@ -207,8 +207,9 @@ class JointModel(Model[JointEncoding, JointFit, JointPosterior]):
         # Store whether intervals were used, not the request, so that no later version can change a saved posterior's
         # likelihood.
         takes_intervals = bool(asked.switches[COARSE_TIMES]) and are_grouped(self._encoding.outcome.event_times)
-        can_mix_several = asked.random_effects == "dp" and self._encoding.cohort.layout.n_effects > 1
-        mixes_several = bool(asked.switches[DP_ON_ALL_EFFECTS]) and can_mix_several
+        if asked.switches[DP_ON_ALL_EFFECTS] and asked.random_effects != "dp":
+            raise DataError("dp_on_all_effects says what a Dirichlet process is on. Give random_effects='dp' too.")
+        mixes_several = bool(asked.switches[DP_ON_ALL_EFFECTS]) and self._encoding.cohort.layout.n_effects > 1
         return replace(asked, switches={COARSE_TIMES: takes_intervals, DP_ON_ALL_EFFECTS: mixes_several})
 
     def _posterior_checks(self, assumptions: Assumptions) -> Sequence[Check]:

@@ -15,7 +15,7 @@ def plot_classes(
     number: pd.DataFrame, weights: pd.DataFrame, places: pd.DataFrame, membership: pd.DataFrame, *, ax: GivenAxes
 ) -> Canvas:
     """Plot the number of classes, a panel of weights against places for each term, and the units' chances."""
-    by_term = places.groupby([key for key in ("marker", "term") if key in places], sort=False)
+    by_term = places.groupby([key for key in ("study", "marker", "term") if key in places], sort=False)
     canvas = Canvas.of(len(by_term) + 2, ax)
     first, *middle, last = canvas.panels
     # The classes are ordered, and so are their colours.
@@ -28,7 +28,7 @@ def plot_classes(
 
     for axes, (keys, own) in zip(middle, by_term):
         _draw_places(axes, own, weights, colours)
-        axes.set(xlabel=f"mean random effect: {' '.join(keys)}", ylabel="weight", ylim=(0, 1.05))
+        axes.set(xlabel=f"mean random effect: {' '.join(map(str, keys))}", ylabel="weight", ylim=(0, 1.05))
     _draw_membership(last, membership, colours)
     canvas.legend()
     return canvas

@@ -1,5 +1,7 @@
 """A Dirichlet process: its prior against plain stick breaking, and its classes against known ones."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -132,6 +134,21 @@ def test_classes_need_a_dirichlet_process():
     model = family_model("mixed")
     with pytest.raises(bc.DataError, match="random_effects='dp'"):
         Point(model, "normal").posterior.classes()
+    with pytest.raises(bc.DataError, match="random_effects='dp'"):
+        family_model("joint").sample(dp_on_all_effects=True)
+
+
+@pytest.mark.bayes
+def test_studies_with_their_own_sds_have_their_own_places():
+    rows = bc.simulate.mixed_odds((30, 40), seed=0).data
+    model = bc.MixedOdds("Surv(time, status) ~ z", rows, cluster="id", study="study", pooling="separate", times=[50])
+    point = Point(model, "dp")
+    point.posterior._sampled = SimpleNamespace(counterpart=point.counterpart)
+    keys, loadings = point.posterior._effect_loadings()
+    sds = point.reported().query("term == 'sd(Intercept)'").set_index("study")["value"]
+    close(loadings[0, :, 0], sds[keys["study"]], rel=1e-9)
+    classes = point.posterior.classes()
+    assert len(classes.places) == 2 * classes.n and len(classes.membership) == 70
 
 
 @pytest.mark.bayes

@@ -1,5 +1,6 @@
 """A run that chooses its own length: the rule, and the chains that it stops and continues."""
 
+import re
 import threading
 from dataclasses import replace
 
@@ -166,3 +167,33 @@ def test_a_compiled_model_is_read_from_disk_and_holds_no_rows(monkeypatch, tmp_p
     monkeypatch.setattr(executables, "with_first_known", None)
     assert density_at_mode(rows.assign(karno=rows["karno"].to_numpy()[::-1])) < first - 10
     assert density_at_mode(rows) == first
+
+
+@pytest.mark.bayes
+@pytest.mark.study
+def test_the_only_late_entrants_covariate_is_not_built_into_the_program(monkeypatch):
+    from bayesclust.bayes.sampler import jax_backend
+    from bayesclust.bayes.sampler.sampling import Target
+
+    simulated = bc.simulate.joint(40, family="normal", seed=1)
+    people = simulated.data.assign(entry=0.0)
+    people.loc[people["time"].idxmax(), "entry"] = 0.05
+    model = bc.JointModel(
+        "y ~ year + (1 | id)",
+        simulated.visits,
+        "Surv(time, status) ~ x2",
+        people,
+        visit_time="year",
+        family="normal",
+        entry="entry",
+    )
+    counterpart = model._counterpart(model._assumptions("normal", None, {}))
+    texts = []
+    from_disk = jax_backend.from_disk
+    monkeypatch.setattr(
+        jax_backend, "from_disk", lambda lowered, *rest: texts.append(lowered.as_text()) or from_disk(lowered, *rest)
+    )
+    Target(counterpart, None, "jax").approximation()
+    built_in = np.array(re.findall(r"-?\d+\.\d+(?:[eE][-+]\d+)?", texts[0]), float)
+    own = counterpart.data.entries.before.covariates.item()
+    assert len(built_in) > 10 and not np.isclose(np.abs(built_in), abs(own), rtol=1e-5).any()

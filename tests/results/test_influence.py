@@ -181,3 +181,12 @@ def test_a_joint_models_smooth_is_drawn_over_coxs():
     for name in ("age", "survival:age"):
         (axes,) = comparison.plot_curve(name).axes
         assert [line.get_label() for line in axes.lines[:2]] == ["em", "newton"]
+
+
+@pytest.mark.study
+@pytest.mark.bayes
+@pytest.mark.filterwarnings("ignore::bayesclust.FitWarning")
+def test_a_gap_at_a_time_with_few_events_is_put_down_to_borrowing():
+    model = bc.MixedOdds("Surv(time, status) ~ trt", bc.datasets.retinopathy(), cluster="id", times=[1.6, 12, 24, 48])
+    gaps = bc.compare(model.fit(), model.sample(seed=1, progress=False)).gaps.query("term == 'trt'")
+    assert gaps.query("reason == 'borrowing across times'")["time"].tolist() == [1.6]

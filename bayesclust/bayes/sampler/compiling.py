@@ -26,26 +26,37 @@ from frequentist.arrays import Array
 Program: TypeAlias = Callable[[Mapping[str, Array]], Density]
 
 _CACHE_SIZE = 12
+# An array with an axis of length 1 and at most this size may describe the only person with an event, or a late entry.
+_MOST_OF_ONE_PERSON = 64
 # The PyMC rewrite that makes an out-of-range parameter give zero density instead of an exception.
 _CHECKS_AS_ZERO_DENSITY = "local_check_parameter_to_ninf_switch"
 _CACHE: OrderedDict[Hashable, Program] = OrderedDict()
 
 
-def density_of_counterpart(
-    counterpart: Counterpart[Data], model: "pm.Model", positions: Positions, backend: Backend
-) -> Density:
-    """Return the log density of a counterpart's own `model`, from the cache if it was already compiled."""
+def density_of_counterpart(counterpart: Counterpart[Data], positions: Positions, backend: Backend) -> Density:
+    """Return the log density of a counterpart's own model, from the cache if it was already compiled."""
     inputs = counterpart.inputs()
     key = backend, counterpart.key(), _digest(inputs) if backend == "jax" else None
     with graph_work():
         if key not in _CACHE:
-            if backend == "numba":
-                model = counterpart.model(lambda name, array: pytensor.shared(array, name)).model
+            model = counterpart.model(_for_numba if backend == "numba" else _for_jax).model
             _CACHE[key] = _compiled(model, positions, backend, is_own=True)
             if len(_CACHE) > _CACHE_SIZE:
                 _CACHE.popitem(last=False)
         _CACHE.move_to_end(key)
         return _CACHE[key](inputs)
+
+
+def _for_numba(name: str, array: Array) -> Tensor:
+    return pytensor.shared(array, name)
+
+
+def _for_jax(name: str, array: Array) -> Tensor:
+    """Return a constant, unless the array may be one person's. It could be folded into a scalar on disk."""
+    is_of_priors = name.startswith(("prior", "data_prior"))
+    if array.dtype.kind == "f" and 1 in array.shape and 0 < array.size <= _MOST_OF_ONE_PERSON and not is_of_priors:
+        return pytensor.shared(array, name, shape=array.shape)
+    return pt.as_tensor(array)
 
 
 def density_of_model(model: "pm.Model", positions: Positions, backend: Backend) -> Density:
@@ -70,8 +81,9 @@ def _compiled(model: "pm.Model", positions: Positions, backend: Backend, *, is_o
         return _numba_program(position, shared, log_density, mode)
     from bayesclust.bayes.sampler import jax_backend
 
-    built_in = clone_replace(log_density, {each: pt.constant(each.get_value()) for each in shared})
-    density = jax_backend.compile_density(position, built_in, mode, is_own=is_own)
+    if not is_own:
+        log_density = clone_replace(log_density, {each: pt.constant(each.get_value()) for each in shared})
+    density = jax_backend.compile_density(position, log_density, mode, is_own=is_own)
     return lambda inputs: density
 
 

@@ -7,6 +7,7 @@ JAX's own cache is not used, since it is one setting for the whole process, and 
 """
 
 import hashlib
+import os
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
@@ -21,6 +22,7 @@ from bayesclust.bayes.tensors import pytensor
 
 with quiet_import():
     import jax
+    import jaxlib
     from jax.experimental import serialize_executable
 
 # Beyond this size, the programs that were used longest ago are deleted. One takes about half a megabyte.
@@ -49,7 +51,7 @@ def _serialised(key: str, lowered: "jax.stages.Lowered", choices: OptionChoices)
 def from_disk(lowered: "jax.stages.Lowered", choices: OptionChoices, device: Tensor) -> "jax.stages.Compiled":
     """Return the compiled program, which is read from PyTensor's cache folder if it has been compiled before."""
     # Machines that share a home folder may not share a processor's instructions.
-    compiler = f"{jax.__version__} {device.client.platform_version} {get_host_cpu_features().flatten()}"
+    compiler = [jax.__version__, jaxlib.__version__, os.environ.get("XLA_FLAGS"), get_host_cpu_features().flatten()]
     key = hashlib.sha256(f"{compiler} {lowered.as_text()}".encode()).hexdigest()
     memory = joblib.Memory(_folder(), verbose=0)
     program = memory.cache(_serialised, ignore=["lowered"])(key, lowered, choices)

@@ -26,6 +26,7 @@ with quiet_import():
 
     _USERS_PRECISION = jax.config.jax_enable_x64
     from jaxlib.xla_client import make_cpu_client
+    from pytensor.compile.sharedvalue import SharedVariable
     from pytensor.graph.fg import FunctionGraph
     from pytensor.graph.replace import clone_replace
     from pytensor.graph.traversal import graph_inputs
@@ -92,7 +93,8 @@ def compile_density(position: Tensor, log_density: Tensor, mode: "pytensor.compi
 
     XLA works in the background, so that the caller may do other things before it first needs the density.
     """
-    graph = FunctionGraph([position], [log_density], clone=True)
+    shared = {each: each.type() for each in graph_inputs([log_density]) if isinstance(each, SharedVariable)}
+    graph = FunctionGraph([position, *shared.values()], [clone_replace(log_density, shared)], clone=True)
     mode.excluding("fusion").optimizer.rewrite(graph)
     constants = [each for each in graph_inputs(graph.outputs) if is_own and _is_data(each)]
     arguments = {constant: constant.type() for constant in constants}
@@ -103,7 +105,8 @@ def compile_density(position: Tensor, log_density: Tensor, mode: "pytensor.compi
 
     with _own_settings():
         converted = jax_funcify(graph)
-        data = [jax.device_put(constant.data, _DEVICE) for constant in constants]
+        arrays = [*(each.get_value() for each in shared), *(constant.data for constant in constants)]
+        data = [jax.device_put(array, _DEVICE) for array in arrays]
 
         def value_then_gradient(at: Tensor, *given: Tensor) -> Tensor:
             # Return a single array, since each transfer to NumPy costs as much as a small model's arithmetic.

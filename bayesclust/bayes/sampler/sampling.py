@@ -209,7 +209,7 @@ class Target(Generic[Data]):
         self._layout = Positions.of(model, point)
         self._position = self._layout.vector(model, point)
         if pymc_model is None:
-            self._density = density_of_counterpart(counterpart, model, self._layout, backend)
+            self._density = density_of_counterpart(counterpart, self._layout, backend)
         else:
             self._density = density_of_model(model, self._layout, backend)
         # This is built while the density compiles.

@@ -101,7 +101,7 @@ class Schedule:
         is_enough = not (shortfall > 1 or verdict.r_hat > MAX_R_HAT)
         can_forecast = settings.draws * self.chains >= DRAWS_TO_FORECAST
         is_hopeless = can_forecast and verdict.ess_bulk * most_draws / settings.draws < MIN_ESS
-        if is_enough or is_hopeless or settings.draws >= most_draws:
+        if is_enough or is_hopeless or math.isnan(shortfall) or settings.draws >= most_draws:
             return None
         least, most = GROWTH_LIMITS
         growth = min(max(MARGIN * shortfall, least), most)

@@ -283,7 +283,8 @@ class JointTerms:
         for number in range(len(encoding.markers)):
             rows += self._family_rows(number)
         n_correlated = int(encoding.cohort.is_correlated.sum()) if self.sds else 0
-        rows += prior_table.effect_law_rows(priors, n_correlated, self.assumptions.random_effects == "dp")
+        on_all = self.assumptions.switches.get(DP_ON_ALL_EFFECTS, False)
+        rows += prior_table.effect_law_rows(priors, n_correlated, self.assumptions.random_effects == "dp", on_all)
         for cause, log_rate in zip(encoding.cause_keys, self.centres.log_rates):
             what = f"log baseline hazard{_where(cause)}"
             level, roughness = prior_table.baseline_rows(priors, what, log_rate, BASELINE_LEVEL_SD)

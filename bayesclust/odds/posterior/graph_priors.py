@@ -172,7 +172,8 @@ def _with_departures(data: OddsPriorData, departures: Departures, spread: Tensor
     the spread. So the averages are sampled themselves, and the differences in units of their rough posterior sds.
     """
     stretch = pt.sqrt(1 + departures.information * (priors.coefficient * spread) ** 2)
-    own = departures.axes @ (pm.Normal("stretched_departures", sigma=stretch, shape=data.n_deviations) / stretch)
+    shape = (data.n_deviations,)
+    own = departures.axes @ shared.stretched_normals("standard_departures", stretch, shape)
     shift = spread * (departures.on_shared @ own)
     averages = pm.Normal("average_coefficients", mu=shift, shape=data.n_columns - data.n_deviations)
     return pt.concatenate([averages - shift, own])

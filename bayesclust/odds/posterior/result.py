@@ -138,10 +138,13 @@ class OddsPosterior(OddsResult, Posterior[OddsEncoding]):
         return np.linalg.norm(self._intercept_loadings(), axis=1)
 
     def _effect_loadings(self) -> tuple[pd.DataFrame, Array]:
-        random = self._encoding.random
-        if random is None:
-            return super()._effect_loadings()
-        return pd.DataFrame({"term": random.design.names}), random.transform @ self._draws["root"][:, 0]
+        encoding = self._encoding
+        random = encoding.random
+        keys = pd.DataFrame({"term": ["Intercept"] if random is None else random.design.names})
+        if encoding.n_covariances > 1:
+            keys = pd.DataFrame({"study": encoding.data.cells.studies}).merge(keys, how="cross")
+        roots = self._draws["root"] if random is None else random.transform @ self._draws["root"]
+        return keys, roots.reshape(len(roots), len(keys), -1)
 
     def _effect_mixture(self) -> EffectMixture:
         # Only the first standardised effect may be other than normal.

@@ -7,8 +7,8 @@ form a funnel with that sd. So each is sampled in units of its rough posterior s
 import numpy as np
 
 from bayesclust._types import Tensor
-from bayesclust.bayes.counterpart import EFFECTS, Values
-from bayesclust.bayes.custom_variable import add_reparameterised
+from bayesclust.bayes.counterpart import EFFECTS
+from bayesclust.bayes.priors import stretched_normals
 from bayesclust.bayes.tensors import pt
 from bayesclust.odds.data.encoding import OddsEncoding
 from bayesclust.odds.posterior.likelihood import OddsGraphData
@@ -35,22 +35,8 @@ def information(encoding: OddsEncoding) -> Array:
 
 def add_effects(data: OddsGraphData, root: Tensor, shape: tuple[int, int]) -> Tensor:
     """Add standard normals (clusters, terms after the first). `root` (covariances, terms, terms) loads them."""
-
-    def stretch(given: Values) -> Tensor:
-        loadings = given["root"][:, :, 1:]
-        products = loadings[:, :, None] * loadings[:, None]
-        return pt.sqrt(1 + pt.tensordot(given["information"], products, 3))
-
-    return add_reparameterised(
-        EFFECTS,
-        "Normal",
-        {"root": root, "information": data.effect_information},
-        shape=shape,
-        dims=("cluster", "effect"),
-        log_density=lambda effects, _: -(effects**2 + np.log(2 * np.pi)).sum() / 2,
-        draw=lambda _, rng: rng.standard_normal(shape),
-        to_sampled=lambda effects, given: effects * stretch(given),
-        from_sampled=lambda sampled, given: (sampled / stretch(given), -pt.log(stretch(given)).sum()),
-        # The mode is sought with the effects held here. With no spread, they would draw it to an sd of zero.
-        start=np.random.default_rng(0).standard_normal(shape),
-    )
+    loadings = root[:, :, 1:]
+    stretch = pt.sqrt(1 + pt.tensordot(data.effect_information, loadings[:, :, None] * loadings[:, None], 3))
+    # The mode is sought with the effects held here. With no spread, they would draw it to an sd of zero.
+    start = np.random.default_rng(0).standard_normal(shape)
+    return stretched_normals(EFFECTS, stretch, shape, ("cluster", "effect"), start)

@@ -16,7 +16,7 @@ from bayesclust._problems import DataError, FitWarning, SamplingWarning, warn
 from bayesclust._types import Numbers
 from bayesclust._version import __version__
 from bayesclust.bayes.effect_law import EffectMixture
-from bayesclust.bayes.sampler.schedule import Schedule
+from bayesclust.bayes.sampler.schedule import TUNE_WITH_GIVEN_DRAWS, WANTED_ESS, Schedule
 from bayesclust.bayes.settings import Assumptions, Backend, EffectLaw
 from bayesclust.bayes.verdict import Verdict
 from bayesclust.results.checks import Check, rows_of, warnings_of
@@ -184,6 +184,8 @@ class Posterior(ModelResult[E]):
         settings = replace(
             earlier,
             draws=whole_number("draws", draws, 4),
+            # This run has no second chance, so short tuning that the sampler chose will not do.
+            tune=max(earlier.tune, TUNE_WITH_GIVEN_DRAWS) if self._state.facts.chose_length else earlier.tune,
             seed=int(replicate_seed(earlier.seed, earlier.draws).generate_state(1)[0]),
             backend=self._backend,
         )
@@ -434,6 +436,8 @@ class Posterior(ModelResult[E]):
         if discarded := self._state.facts.discarded:
             counts = " and ".join(f"{count:.0f} at {rate:g}" for rate, count in discarded)
             sampler += f"; begun again with target_accept={settings.target_accept:g} after divergences ({counts})"
+        if self._state.facts.chose_length and self._verdict.ess_bulk < WANTED_ESS:
+            sampler += f"; stopped at its limit, short of a bulk ESS of {WANTED_ESS}"
         return {"Sampler": sampler, "Diagnostics": str(self._verdict)}
 
     @public_call

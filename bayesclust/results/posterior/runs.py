@@ -58,7 +58,8 @@ class UncheckedRun:
         parameters = {
             name: _joined(draws, self.state.parameters[name], chains) for name, draws in state.parameters.items()
         }
-        options = state.options | {"draws": state.sampler.draws + self.state.sampler.draws}
+        later = self.state.sampler
+        options = state.options | {"draws": state.sampler.draws + later.draws, "tune": later.tune}
         seconds = {name: spent + self.state.facts.seconds[name] for name, spent in state.facts.seconds.items()}
         facts = replace(self.state.facts, checks=state.facts.checks, seconds=seconds, discarded=state.facts.discarded)
 
@@ -131,4 +132,6 @@ def _joined(earlier: Array, later: Array, chains: int) -> Array:
 
 
 def _joined_groups(earlier: Mapping[str, xr.Dataset], later: Mapping[str, xr.Dataset]) -> dict[str, xr.Dataset]:
-    return {name: one_after_another(earlier[name], group) for name, group in later.items() if name in earlier}
+    """Join the groups that both runs have. A part of one would mislead, if an older file has other variables."""
+    alike = [name for name, group in later.items() if name in earlier and set(earlier[name]) == set(group)]
+    return {name: one_after_another(earlier[name], later[name]) for name in alike}
