@@ -568,4 +568,6 @@ def test_the_predictive_check_follows_each_cause_and_the_marker(sampled):
     (panel,) = posterior._marker_checks(None, None, np.random.default_rng(0))
     means = panel.table[panel.table["statistic"] == "mean"]
     # Those with high bilirubin leave early. Replicates that ignored it would be about 1 too high in the last period.
-    assert means["observed"].between(means["lower"], means["upper"]).all()
+    # The first period's mean lies at its replicates' 95th percentile, so a band from 200 of them may miss it.
+    sds = (means["upper"] - means["lower"]) / (2 * 1.96)
+    assert ((means["observed"] - means["estimate"]).abs() < 3 * sds).all() and 3 * sds.iloc[-1] < 0.7
