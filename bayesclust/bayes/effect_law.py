@@ -1,7 +1,7 @@
 """Posterior draws of the distribution of a standardised random effect. Nothing here imports PyMC."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.special import ndtr
@@ -24,37 +24,42 @@ DP_BREAKS = "dp_breaks"
 
 @dataclass(frozen=True)
 class EffectMixture:
-    """The first random effect divided by its sd, as a mixture of normals. A normal effect has one component.
+    """The standardised random effects as a mixture of normals. A normal effect has one component.
 
     Attributes
     ----------
-    weights, means : (draws, components)
-    sd : (draws, 1)
-        Common to the components.
+    weights : (draws, components)
     centres, root : (draws, components, terms), (draws, terms, terms)
         The means and the common Cholesky factor of all the effects that the mixture is on, which may be only the first.
     """
 
     weights: Array
-    means: Array
-    sd: Array
     centres: Array
     root: Array
 
     @classmethod
     def of(cls, parameters: Mapping[str, Array]) -> "EffectMixture":
         """Read the mixture from a posterior's parameters, each of which has a leading axis of draws."""
-        if "dp_weights" not in parameters:
-            shape = (len(next(iter(parameters.values()))), 1)
-            return cls._of_first(np.ones(shape), np.zeros(shape), np.ones(shape))
-        first = cls._of_first(parameters["dp_weights"], parameters["dp_means"], parameters["dp_sd"][:, None])
-        if "dp_centres" not in parameters:
-            return first
-        return replace(first, centres=parameters["dp_centres"], root=parameters["dp_root"])
+        if "dp_centres" in parameters:
+            return cls(parameters["dp_weights"], parameters["dp_centres"], parameters["dp_root"])
+        if "dp_weights" in parameters:
+            return cls._of_first(parameters["dp_weights"], parameters["dp_means"], parameters["dp_sd"][:, None])
+        shape = (len(next(iter(parameters.values()))), 1)
+        return cls._of_first(np.ones(shape), np.zeros(shape), np.ones(shape))
 
     @classmethod
     def _of_first(cls, weights: Array, means: Array, sd: Array) -> "EffectMixture":
-        return cls(weights, means, sd, means[:, :, None], sd[:, :, None])
+        return cls(weights, means[:, :, None], sd[:, :, None])
+
+    @property
+    def means(self) -> Array:
+        """The first effect's mean in each component: (draws, components)."""
+        return self.centres[:, :, 0]
+
+    @property
+    def sd(self) -> Array:
+        """The first effect's sd within every component: (draws, 1)."""
+        return self.root[:, 0, :1]
 
     def at_draw(self, number: int) -> NormalMixture:
         """Return one draw's mixture."""

@@ -22,17 +22,24 @@ from frequentist.arrays import Array
 if TYPE_CHECKING:
     from bayesclust.bayes.counterpart import Counterpart, Data, KeptDraws
 
+# The observed variable of a marker, and its dimension.
+MARKER = "marker"
+VISIT = "visit"
 # The maximum number of periods into which visits are pooled, and the approximate minimum of visits per period.
 MOST_PERIODS = 8
 LEAST_VISITS = 25
 PERCENTILES = (10, 90)
 
 
+def marker_names(encoding: JointEncoding, stem: str) -> list[str]:
+    """Return the name that each marker's variable, or its dimension, has in the PyMC model and for ArviZ."""
+    return [stem if key is None else variable_name(f"{stem}_{key}") for key in encoding.marker_keys]
+
+
 def observed_markers(encoding: JointEncoding) -> list[Observed]:
     """Return the markers for ArviZ, with the names and coordinates that they have in the PyMC model."""
     found = []
-    for marker, key in zip(encoding.markers, encoding.marker_keys):
-        name, dimension = (stem if key is None else variable_name(f"{stem}_{key}") for stem in ("marker", "visit"))
+    for marker, name, dimension in zip(encoding.markers, marker_names(encoding, MARKER), marker_names(encoding, VISIT)):
         # ArviZ tells a discrete variable by its type.
         values = marker.measured.values.astype(float if marker.coding.family.is_standardised else np.int64)
         found.append(Observed(name, dimension, values, marker.order, marker.visits.subject))

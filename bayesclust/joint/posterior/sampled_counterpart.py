@@ -19,7 +19,6 @@ from bayesclust.bayes.counterpart import (
     one_draw,
 )
 from bayesclust.bayes.custom_variable import add_observed
-from bayesclust.bayes.named_terms import variable_name
 from bayesclust.bayes.operations import NUMBERS, Operations
 from bayesclust.bayes.settings import Assumptions, Backend
 from bayesclust.bayes.tensors import TENSORS
@@ -28,14 +27,13 @@ from bayesclust.joint.posterior import effect_draws, marginal
 from bayesclust.joint.posterior.counterpart import JointCounterpart
 from bayesclust.joint.posterior.graph_data import SampledData
 from bayesclust.joint.posterior.likelihood import given_effects
+from bayesclust.joint.posterior.marker_check import MARKER, VISIT, marker_names
 from bayesclust.joint.posterior.prior_terms import PriorCentres
 from bayesclust.joint.posterior.resolution import QuadratureSizes, checked_draws
 from bayesclust.joint.posterior.subject_effects import add_effects
 from bayesclust.joint.predict import estimates
 from frequentist.arrays import Array
 
-# The observed variable of a marker.
-MARKER = "marker"
 # The most that a quick rule's corrected pointwise values may be off by, in root mean square over subjects and draws.
 POINTWISE_TOLERANCE = 0.02
 
@@ -62,13 +60,11 @@ class SampledCounterpart(JointCounterpart[SampledData]):
         """In the pilot's coordinates normal effects are so nearly independent that longer steps are safe."""
         return 0.8 if self.effects == "normal" else super().target_accept
 
-    def _marker_names(self, name: str) -> list[str]:
-        return [name if key is None else variable_name(f"{name}_{key}") for key in self.encoding.marker_keys]
-
     def coordinates(self) -> dict[str, Sequence[object]]:
         """Add the subjects, their random terms and each marker's visits."""
         effects = [name if key is None else f"{key}:{name}" for key, name in estimates.effect_names(self.encoding)]
-        visits = {name: own.order.tolist() for name, own in zip(self._marker_names("visit"), self.encoding.markers)}
+        dimensions = marker_names(self.encoding, VISIT)
+        visits = {name: own.order.tolist() for name, own in zip(dimensions, self.encoding.markers)}
         return super().coordinates() | {"subject": self.encoding.unit_labels, "effect": effects, **visits}
 
     def observe(self, data: SampledData, values: Values) -> None:
@@ -87,7 +83,8 @@ class SampledCounterpart(JointCounterpart[SampledData]):
             from_time_zero = data.follow_up.log_likelihood(TENSORS, given, data.effects(TENSORS, given))
             return from_time_zero[:, 0] - data.log_entry_chances(TENSORS, given)
 
-        for number, (name, visit) in enumerate(zip(self._marker_names(MARKER), self._marker_names("visit"))):
+        names = zip(marker_names(self.encoding, MARKER), marker_names(self.encoding, VISIT))
+        for number, (name, visit) in enumerate(names):
             add_observed(
                 name,
                 data.markers[number].family.name.title().replace("-", ""),
