@@ -10,7 +10,7 @@ from bayesclust.bayes.named_terms import variable_name
 from frequentist.arrays import Array
 
 # The key columns that become dimensions of a term's variable.
-_DIMENSIONS = ("cause", "time", "event_type", "study", "subgroup", "at")
+_DIMENSIONS = ("cause", "group", "time", "event_type", "study", "subgroup", "at")
 # Names that a term's variable may not take. "cause" is allowed, in a model without competing risks.
 _RESERVED_NAMES = ("time", "event_type", "study", "subgroup", "at", "chain", "draw", "cluster", "subject", "row")
 # In `Labelled.rows`, a combination of labels that no row has.

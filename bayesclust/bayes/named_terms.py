@@ -46,9 +46,10 @@ class Target:
     varies_in_time: bool = False
 
     @classmethod
-    def sd_of(cls, effect: str, part: str | None = None) -> "Target":
-        """Return the sd of a random term."""
-        return cls(column=f"sd({effect})", term=f"sd({effect})", part=part, kind="sd")
+    def sd_of(cls, effect: str, part: str | None = None, group: str | None = None) -> "Target":
+        """Return the sd of a random term; in one `group`ing, as in "sd(Intercept) [centre]"."""
+        where = "" if group is None else f" [{group}]"
+        return cls(column=f"sd({effect})", term=f"sd({effect})", where=where, part=part, kind="sd")
 
     @property
     def label(self) -> str:

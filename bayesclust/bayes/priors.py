@@ -148,18 +148,18 @@ def effect_sds(
     return pt.stack(columns, axis=1)
 
 
-def partial_correlations(count: int, size: int, priors: Priors) -> Tensor:
+def partial_correlations(count: int, size: int, priors: Priors, suffix: str = "") -> Tensor:
     """Return a vine's partial correlations (count, pairs), row by row. These beta priors make exactly the LKJ law."""
     rows, columns = np.tril_indices(size, -1)
     shape = priors.correlation + (size - 2 - columns) / 2
-    return 2 * pm.Beta("partial_correlation", shape, shape, shape=(count, len(rows))) - 1
+    return 2 * pm.Beta(f"partial_correlation{suffix}", shape, shape, shape=(count, len(rows))) - 1
 
 
-def covariance_root(sd: Tensor, count: int, size: int, priors: Priors) -> Tensor:
+def covariance_root(sd: Tensor, count: int, size: int, priors: Priors, suffix: str = "") -> Tensor:
     """Return Cholesky factors (count, size, size) with these sds (count, size), and LKJ priors on the correlations."""
     if size == 1:
         return sd[:, :, None]
-    partial = partial_correlations(count, size, priors)
+    partial = partial_correlations(count, size, priors, suffix)
     entries = []
     for row in range(size):
         remaining_length = pt.ones(count)

@@ -9,6 +9,7 @@ from importlib import resources
 import pandas as pd
 
 __all__ = [
+    "cgd",
     "colon",
     "mgus2",
     "pbc",
@@ -66,6 +67,27 @@ def rats() -> pd.DataFrame:
     {0: 21, 1: 21}
     """
     return _read("rats")
+
+
+def cgd() -> pd.DataFrame:
+    """Return 128 patients in 13 centres, in 203 (start, stop] rows: days to each serious infection.
+
+    A trial of interferon gamma (``trt``) in chronic granulomatous disease. From the International CGD Cooperative Study
+    Group; Fleming and Harrington (1991).
+
+    Returns
+    -------
+    pandas.DataFrame
+        Columns ``centre``, ``id``, ``start``, ``stop``, ``status``, ``trt`` and ``age``.
+
+    Examples
+    --------
+    >>> import bayesclust as bc
+    >>> rows = bc.datasets.cgd()
+    >>> rows.groupby("trt")["status"].sum().to_dict()
+    {0: 56, 1: 20}
+    """
+    return _read("cgd")
 
 
 def colon() -> pd.DataFrame:

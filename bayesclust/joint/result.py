@@ -37,6 +37,7 @@ from bayesclust.joint.predict.tables import (
     warn_of_eventless_windows,
 )
 from bayesclust.results import hypotheses
+from bayesclust.results.effects import require_plain_request
 from bayesclust.results.quantity import Draws, Quantity, crossed, key_frame, stack, visible
 from bayesclust.results.ratios import RatioRule
 from bayesclust.results.report.levels import Counted
@@ -318,29 +319,8 @@ class JointResult(RiskResult[JointEncoding]):
     def _unit_name(self) -> str:
         return "subject"
 
-    def random_effects(self, level: float = 0.95) -> pd.DataFrame:
-        """Return each subject's predicted random effects, given their visits and survival.
-
-        Parameters
-        ----------
-        level
-            Coverage of the normal interval about the conditional mean.
-
-        Returns
-        -------
-        pandas.DataFrame
-            Indexed by id, with a row for each random ``term``, and a column ``marker`` if there are several. For a
-            fit, ``se`` takes the parameters as known.
-
-        Examples
-        --------
-        >>> import bayesclust as bc
-        >>> visits, patients = bc.datasets.pbcseq(), bc.datasets.pbc()
-        >>> model = bc.JointModel("log_bili ~ time + (1 | id)", visits, "Surv(time, status) ~ age", patients,
-        ...                       visit_time="time", family="normal")
-        >>> model.fit().random_effects().loc[[1, 2], "estimate"].round(1).tolist()
-        [2.1, -0.3]
-        """
+    def _random_effects(self, level: float, group: str | None, total: bool) -> pd.DataFrame:
+        require_plain_request(group, total)
         if not self._has_effects:
             raise DataError("This posterior has no random effect.")
         return fitted.random_effects(self._predictor(self._point_draws), level)

@@ -6,6 +6,7 @@ from matplotlib.axes import Axes
 
 from bayesclust._problems import DataError
 from bayesclust.plots.canvas import Canvas, GivenAxes, check_panel_count, styled
+from bayesclust.plots.forest import ratio_axis
 from bayesclust.plots.style import GREY, colour_of, key_label, shortened
 
 # Largest number of clusters whose names are written on the axis.
@@ -16,14 +17,15 @@ NAMED_EXTREMES = 5
 NAME_SPACING = 0.075
 NAME_CHARACTERS = 24
 MOST_NAMED_PULLS = 3
-_PULL_KEYS = ["part", "marker", "cause", "term", "event_type", "versus", "study", "subgroup"]
+_EFFECT_KEYS = ["part", "marker", "cause", "term", "group", "time", "subgroup"]
+_PULL_KEYS = ["part", "marker", "cause", "term", "group", "event_type", "versus", "study", "subgroup"]
 
 
 @styled
 def plot_caterpillar(table: pd.DataFrame, method: str, unit: str, *, ax: GivenAxes) -> Canvas:
     """Plot each unit's effect with its interval, in order of size. `table` is indexed by the units."""
-    panel_keys = [column for column in ("marker", "term", "time") if column in table]
-    groups = list(table.groupby(panel_keys, sort=False))
+    panel_keys = [column for column in _EFFECT_KEYS if column in table]
+    groups = list(table.groupby(panel_keys, sort=False, dropna=False))
     canvas = Canvas.of(len(groups), ax)
     n_panel_rows = -(-len(groups) // canvas.columns)
     colour = colour_of(method)
@@ -43,7 +45,8 @@ def plot_caterpillar(table: pd.DataFrame, method: str, unit: str, *, ax: GivenAx
             height = n_panel_rows * (INCHES_FOR_A_NAME * len(rows) + 1)
             canvas.figure.set_figheight(max(canvas.figure.get_figheight(), height))
         if canvas.starts_a_row(axes):
-            axes.set_ylabel(unit if is_named else f"{unit}, by rank")
+            name = rows["group"].iloc[0] if "group" in rows else unit
+            axes.set_ylabel(name if is_named else f"{name}, by rank")
     canvas.title(method)
     return canvas
 
@@ -66,6 +69,46 @@ def _name_extremes(axes: Axes, rows: pd.DataFrame, colour: str) -> None:
                 parse_math=False,
                 arrowprops={"arrowstyle": "-", "color": GREY, "linewidth": 0.4, "relpos": (0, 0.5), "shrinkB": 1},
             )
+
+
+@styled
+def plot_groups(table: pd.DataFrame, overall: pd.DataFrame, method: str, axis: str, *, ax: GivenAxes) -> Canvas:
+    """Plot a forest of the groups' own effects, over the rows of `overall`, whose index names each.
+
+    Both tables have a ``measure``, and the effects are ratios if that says so.
+    """
+    panel_keys = [column for column in _EFFECT_KEYS if column in table and column != "group"]
+    groups = list(table.groupby(panel_keys, sort=False, dropna=False))
+    check_panel_count(len(groups), "Plot the rows of random_effects(total=True) that you want.")
+    canvas = Canvas.of(len(groups), ax)
+    colour = colour_of(method)
+    for axes, (values, rows) in zip(canvas.panels, groups):
+        keys = dict(zip(panel_keys, values))
+        rows = rows.sort_values("estimate")
+        is_own = [pd.isna(value) or overall[name] == value for name, value in keys.items() if name in overall]
+        below = overall[np.logical_and.reduce([np.ones(len(overall), bool) & own for own in is_own])]
+        height = np.arange(len(rows), 0, -1)
+        depth = -0.5 - np.arange(len(below))
+        axes.hlines(height, rows["lower"], rows["upper"], color=colour, linewidth=1.2)
+        axes.plot(rows["estimate"], height, "s", color=colour, markersize=3.5)
+        axes.hlines(depth, below["lower"], below["upper"], color="black", linewidth=2.2)
+        axes.plot(below["estimate"], depth, "D", color="black", markersize=5)
+        labels = [shortened(label, NAME_CHARACTERS) for label in [*rows.index, *below.index]]
+        axes.set_yticks([*height, *depth], labels, parse_math=False)
+        is_ratio = "ratio" in rows["measure"].iloc[0]
+        if is_ratio:
+            limits = pd.concat([rows, below])[["lower", "upper"]].to_numpy()
+            ratio_axis(axes, np.nanmin(limits, initial=1.0) / 1.1, np.nanmax(limits, initial=1.0) * 1.1)
+        else:
+            axes.axvline(0, color=GREY, linewidth=0.8)
+        axes.set(title=key_label(keys), xlabel=rows["measure"].iloc[0] if is_ratio else axis)
+        if canvas.starts_a_row(axes):
+            axes.set_ylabel(str(table.index.name))
+        if canvas.is_own:
+            inches = -(-len(groups) // canvas.columns) * (INCHES_FOR_A_NAME * len(labels) + 1.2)
+            canvas.figure.set_figheight(max(canvas.figure.get_figheight(), inches))
+    canvas.title(method)
+    return canvas
 
 
 @styled

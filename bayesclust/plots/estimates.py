@@ -1,5 +1,7 @@
 """Tidy tables of estimates from one or several methods: against time, or as smooths."""
 
+from collections.abc import Mapping
+
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
@@ -16,8 +18,11 @@ from bayesclust.plots.style import (
     mark_missing,
     marker_of,
 )
+from frequentist.arrays import Array
 
-_TERM_KEYS = ["part", "marker", "cause", "term", "event_type", "versus", "study", "subgroup"]
+# The height of a rug, as a share of the panel's.
+RUG_HEIGHT = 0.03
+_TERM_KEYS = ["part", "marker", "cause", "term", "group", "event_type", "versus", "study", "subgroup"]
 _ESTIMATE_KEYS = [*_TERM_KEYS, "at", "reference"]
 # With more times than this, intervals would crowd each other, and are drawn as a band.
 MAX_SEPARATE_INTERVALS = 12
@@ -62,9 +67,18 @@ def plot_against_time(
 
 @styled
 def plot_smooth(
-    table: pd.DataFrame, palette: dict[str, str], names: dict[str, str], note: str | None, *, ax: GivenAxes
+    table: pd.DataFrame,
+    palette: dict[str, str],
+    names: dict[str, str],
+    note: str | None,
+    rugs: Mapping[str, Array],
+    *,
+    ax: GivenAxes,
 ) -> Canvas:
-    """Plot a smooth against its variable, in a panel for each set of keys and time. Any `note` heads the legend."""
+    """Plot a smooth against its variable, in a panel for each set of keys and time. Any `note` heads the legend.
+
+    `rugs` holds the observed values of each term's variable. A coefficient of time has no reference value.
+    """
     groups = _groups(table, [*_TERM_KEYS, "time"])
     n_times = table["time"].nunique() if "time" in table else 1
     canvas = Canvas.of(len(groups), ax, columns=min(n_times, 4) if n_times > 1 else None)
@@ -75,10 +89,13 @@ def plot_smooth(
             axes.text(0.5, 0.6, "no estimate", transform=axes.transAxes, ha="center")
             axes.set_xlim(rows["at"].min(), rows["at"].max())
         axes.axhline(0, color="0.6", linewidth=0.7, zorder=0)
+        rug = rugs.get(str(keys["term"]), np.zeros(0))
+        axes.vlines(rug, 0, RUG_HEIGHT, transform=axes.get_xaxis_transform(), color="0.3", linewidth=0.5, alpha=0.6)
         axes.set(title=key_label(keys), xlabel=names["variable"])
         if canvas.starts_a_row(axes):
             effect_without_note = names["effect"].split(" (")[0]
-            axes.set_ylabel(f"{effect_without_note}\nagainst {rows['reference'].iloc[0]:.4g}")
+            reference = rows["reference"].iloc[0]
+            axes.set_ylabel(effect_without_note + ("" if pd.isna(reference) else f"\nagainst {reference:.4g}"))
     canvas.share_y()
     canvas.legend(note)
     return canvas

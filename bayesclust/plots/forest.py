@@ -101,6 +101,11 @@ def _set_scale(axes: Axes, strip: Strip) -> None:
     logs = np.vstack([logs[np.isfinite(logs[:, 0]) & ~np.isnan(logs[:, 1:]).all(axis=1)], np.zeros(3)])
     reach = np.log(FURTHEST_FACTOR)
     left, right = np.exp(_with_margins(np.clip(logs, logs[:, 0].min() - reach, logs[:, 0].max() + reach)))
+    ratio_axis(axes, left, right)
+
+
+def ratio_axis(axes: Axes, left: float, right: float) -> None:
+    """Give the axes a log scale between these ratios, with plain numbers and a line at 1."""
     axes.set(xscale="log", xlim=(left, right))
     axes.axvline(1, color="0.6", linewidth=0.7, zorder=0)
     if right / left < 5:

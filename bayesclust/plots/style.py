@@ -163,6 +163,8 @@ def key_label(keys: Keys | pd.Series, width: int | None = 44, time_name: str = "
         parts.append(f"{given.get('term', '')} at {given['at']:.4g}{against}")
     elif "term" in given:
         parts.append(str(given["term"]))
+    if "group" in given:
+        parts.append(str(given["group"]))
     contrasted = "event_type" if "event_type" in given else "study"
     for name in ("event_type", "study", "subgroup"):
         if name not in given:

@@ -10,10 +10,10 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from bayesclust._options import one_of, public_call, time_axis
+from bayesclust._options import one_of, proportion, public_call, time_axis
 from bayesclust._problems import DataError, FitWarning, listing
 from bayesclust._types import Numbers
-from bayesclust.results import display
+from bayesclust.results import display, heterogeneity
 from bayesclust.results.checks import checks_table
 from bayesclust.results.files import netcdf
 from bayesclust.results.groups import Groups
@@ -39,8 +39,8 @@ class Result(display.Shown):
     """A fit, a bootstrap or a posterior.
 
     Every table has ``estimate``, ``se``, ``lower`` and ``upper``, and the key columns that apply: ``part``,
-    ``marker``, ``cause``, ``term``, ``time``, ``event_type``, ``versus``, ``study`` and ``subgroup``. A posterior gives
-    its median, standard deviation and equal-tailed interval.
+    ``marker``, ``cause``, ``term``, ``group``, ``time``, ``event_type``, ``versus``, ``study`` and ``subgroup``. A
+    posterior gives its median, standard deviation and equal-tailed interval.
     """
 
     _state: State
@@ -199,6 +199,69 @@ class Result(display.Shown):
         results = {name: result._reported() for name, result in labelled([self, *others], names).items()}
         report = Report.of(results, level, terms=terms, times=times, labels=labels, exponentiate=exponentiate)
         return PaperTable(report, digits, p_values)
+
+    @public_call
+    def predict_group(
+        self, term: str = "Intercept", *, group: str | None = None, level: float = 0.95, exponentiate: bool = False
+    ) -> pd.DataFrame:
+        """Return a term's effect in a new group, such as the next centre, with its prediction interval.
+
+        The interval allows for the spread between groups, taken as normal, and for the uncertainty of that spread and
+        of the mean effect.
+
+        Parameters
+        ----------
+        term
+            A random term. In a hazard, "Intercept" gives the new group's difference from the median group.
+        group
+            The grouping in which it is new. By default it is new in all that have the term.
+        level, exponentiate
+            As in `summary`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``chance_above_zero`` is the chance that the effect in that group is positive, or its ratio above 1.
+
+        Examples
+        --------
+        >>> import bayesclust as bc
+        >>> model = bc.MixtureTransformation("Surv(time, status) ~ trt + (1 + trt || id)", bc.datasets.retinopathy())
+        >>> model.fit().predict_group("trt").columns.tolist()
+        ['term', 'group', 'estimate', 'se', 'lower', 'upper', 'chance_above_zero']
+        """
+        summary = self._summary()
+        table = heterogeneity.new_group_table(summary, term, group, proportion("level", level))
+        if one_of("exponentiate", exponentiate, [False, True]):
+            table = heterogeneity.as_ratios(table, self._about().ratios, has_level=heterogeneity.has_level(summary))
+            warn_if_no_ratio(table)
+        return visible(table)
+
+    @public_call
+    def median_ratio(self, level: float = 0.95) -> pd.DataFrame:
+        """Return the median hazard ratio, or odds ratio, between two groups drawn at random.
+
+        It compares like people in the group of higher risk and in the other, where any random slope's variable is 0.
+        For a random intercept with the sd s it is exp(0.954 s), so it can be set beside the terms' own ratios.
+
+        Parameters
+        ----------
+        level
+            The intervals' coverage.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each grouping. ``measure`` says which ratio it is.
+
+        Examples
+        --------
+        >>> import bayesclust as bc
+        >>> model = bc.MixtureTransformation("Surv(time, status) ~ trt + (1 | id)", bc.datasets.retinopathy())
+        >>> model.fit().median_ratio()["measure"].tolist()
+        ['median hazard ratio']
+        """
+        return heterogeneity.median_ratios(self._summary(), self._about().ratios, level)
 
     def draws(self) -> pd.DataFrame:
         """Return the posterior draws or bootstrap replicates of the rows of `summary`, a column for each.

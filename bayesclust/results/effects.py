@@ -13,6 +13,7 @@ import pandas as pd
 from scipy.special import ndtri
 
 from bayesclust._options import proportion
+from bayesclust._problems import DataError
 from bayesclust.results.quantity import visible
 from frequentist.arrays import Array, group_sum, rows_by_group
 
@@ -24,6 +25,12 @@ BINS = 400
 BIN_RANGE = 4.0
 # The fractional parts of its multiples are a low-discrepancy sequence on (0, 1).
 GOLDEN_RATIO = (1 + np.sqrt(5)) / 2
+
+
+def require_plain_request(group: str | None, total: bool) -> None:
+    """Refuse the options of ``random_effects`` that need random terms written in the formula."""
+    if group is not None or total:
+        raise DataError("group= and total= need random terms in the formula, such as (1 + trt | centre).")
 
 
 def effects_table(units: pd.Index, keys: pd.DataFrame, estimate: Array, se: Array, level: float) -> pd.DataFrame:

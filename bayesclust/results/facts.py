@@ -8,6 +8,7 @@ from bayesclust._types import Json
 from bayesclust.bayes.verdict import Verdict
 from bayesclust.results.checks import CheckRow
 from bayesclust.results.intervals import DegreesOfFreedom, Profile
+from bayesclust.results.smoothness import Smoothness
 
 # The key columns of one row of a summary, such as {"term": "trt", "time": 24.0}.
 Keys: TypeAlias = Mapping[str, Json]
@@ -58,6 +59,8 @@ class Facts:
         The rows of ``checks()``.
     df, profiles
         Degrees of freedom for t intervals, and profiles for profile intervals, which replace the normal ones.
+    smooths
+        The effective degrees of freedom and the test of each penalised curve.
     separated
         The coefficients whose estimates are infinite.
     nodes, half_width
@@ -93,6 +96,7 @@ class Facts:
     checks: Sequence[CheckRow] = ()
     df: DegreesOfFreedom | None = None
     profiles: Sequence[Profile] = ()
+    smooths: Sequence[Smoothness] = ()
     separated: Sequence[Keys] = ()
     nodes: int = 0
     half_width: float | None = None
@@ -141,6 +145,7 @@ class Facts:
             "checks": lambda rows: tuple(CheckRow(*row) for row in rows),
             "df": DegreesOfFreedom.from_json,
             "profiles": lambda profiles: tuple(Profile(**profile) for profile in profiles),
+            "smooths": lambda curves: tuple(Smoothness(**curve) for curve in curves),
             "verdict": lambda found: Verdict(**found),
             "unbounded": lambda by_time: tuple(Unbounded(**found) for found in by_time),
             "profile_tests": lambda found: ProfileTests(**found),

@@ -9,12 +9,13 @@ from typing import TYPE_CHECKING, Generic, Self, TypeVar
 import numpy as np
 import pandas as pd
 
-from bayesclust._options import name_list, number, numbers, one_of, public_call, suggestion
+from bayesclust._options import name_list, number, numbers, one_of, proportion, public_call, suggestion
 from bayesclust._problems import DataError, DataWarning, listing, warn
 from bayesclust._types import Json, Numbers
 from bayesclust.data.encoding import Encoding
-from bayesclust.data.formula.smooths import Smooth
+from bayesclust.data.formula.design import Curve
 from bayesclust.data.formula.term_names import label_for, spelling
+from bayesclust.results import heterogeneity
 from bayesclust.results.base import Result
 from bayesclust.results.checks import TOLERATED_BIAS
 from bayesclust.results.constancy import TRANSFORMS
@@ -25,6 +26,7 @@ from bayesclust.results.influence import Pulls, influence_table
 from bayesclust.results.quantity import Draws, Quantity, crossed, key_index, stack, visible
 from bayesclust.results.ratios import RatioRule
 from bayesclust.results.report.levels import Counted, describe_design
+from bayesclust.results.smoothness import Smoothness, smoothness_row, smoothness_table
 from bayesclust.results.state import State
 from bayesclust.results.terms import Scope, rows_named
 from frequentist.arrays import Array
@@ -39,8 +41,11 @@ E = TypeVar("E", bound=Encoding)
 # Tolerance between a recomputed estimate and the stored one, relative to its magnitude plus its standard error.
 RESTORE_TOLERANCE = 1e-6
 # Number of points at which a smooth is plotted, and the default maximum number of panels.
-CURVE_POINTS = 80
+CURVE_POINTS = 120
 MOST_CURVE_PANELS = 24
+# The most marks in a rug, and the most groups in a forest.
+RUG_MARKS = 1000
+MOST_GROUPS_IN_A_FOREST = 100
 
 
 class ModelResult(Result, Generic[E]):
@@ -96,7 +101,7 @@ class ModelResult(Result, Generic[E]):
         facts = self._encoding.facts() | self._run_facts()
         labels = dict.fromkeys(smooth.label for _, smooth in self._smooths())
         if labels:
-            facts["Smooths"] = f"{', '.join(labels)}; see curve() and plot_curve()"
+            facts["Smooths"] = f"{', '.join(labels)}; see curve(), plot_curve() and smooths()"
         return f"{self._encoding.source.model}: {self._label}", facts
 
     @cached_property
@@ -164,10 +169,10 @@ class ModelResult(Result, Generic[E]):
         """Return coefficients with no error, interval or p-value for those whose estimates are infinite."""
         return coefficients.without_errors_for(self._state.facts.separated)
 
-    def _smooths(self) -> list[tuple[str, Smooth]]:
-        """Return each smooth, with the name of its design."""
+    def _smooths(self) -> list[tuple[str, Curve]]:
+        """Return each smooth and ``tv()`` term, with the name of its design."""
         designs = self._encoding.designs
-        return [(name, smooth) for name, design in designs.items() for smooth in design.smooths.values()]
+        return [(name, smooth) for name, design in designs.items() for smooth in design.curves.values()]
 
     def _is_smooth(self, coefficients: Quantity) -> pd.Series:
         return coefficients.keys["_term"].isin([smooth.label for _, smooth in self._smooths()])
@@ -175,9 +180,11 @@ class ModelResult(Result, Generic[E]):
     def _curve(
         self, name: str, at: Numbers | None, reference: float | None, times: Numbers | None, count: int = 25
     ) -> Quantity:
-        """Return ``s(at) - s(reference)``; by default at `count` values across the data."""
+        """Return ``s(at) - s(reference)``, or ``tv()`` at the times `at`; by default `count` across the data."""
         if times is not None and self._coefficient_times() is None:
-            raise DataError("This model's effects do not vary with time, so times= does not apply.")
+            if at is not None or all(smooth.reference is not None for smooth in self._smooths_named(name)):
+                raise DataError("times= is for a tv() term, in place of at=. This smooth does not vary with time.")
+            at, times = times, None
         coefficients = self._coefficients(times)
         scope, name = Scope.read(name, coefficients.keys)
         coefficients = coefficients.select(scope.covers(coefficients.keys))
@@ -185,25 +192,37 @@ class ModelResult(Result, Generic[E]):
         for design, smooth in self._smooths():
             if not smooth.answers_to(name):
                 continue
-            basis = smooth.basis
-            grid = np.linspace(basis.quantiles[0], basis.quantiles[-1], count) if at is None else numbers("at", at)
-            base = basis.reference if reference is None else number("reference", reference)
-            differences = basis.columns(grid) - basis.columns(np.array([base]))
+            grid = np.linspace(smooth.quantiles[0], smooth.quantiles[-1], count) if at is None else numbers("at", at)
+            base = smooth.reference if reference is None else number("reference", reference)
+            differences = smooth.differences(grid, base)
             is_own = (coefficients.keys["_term"] == smooth.label) & (coefficients.keys["_design"] == design)
             own = coefficients.select(is_own)
             # Each time, study or subgroup has a curve of its own.
             for rows in own.groups(["term"]) if len(own) else []:
                 keys = own.keys.iloc[rows[:1]].assign(term=smooth.label)
-                keys = crossed(keys, "at", grid).assign(reference=base)
+                keys = crossed(keys, "at", grid).assign(reference=np.nan if base is None else base)
                 found.append(own.derived(keys, own.values[:, rows] @ differences.T))
         if not found:
-            known = dict.fromkeys(smooth.name for _, smooth in self._smooths())
-            raise DataError(f"The formula has no smooth s({name}). {suggestion(name, known)}")
+            raise self._no_smooth(name)
         return stack(found)
 
+    def _no_smooth(self, name: str) -> DataError:
+        known = dict.fromkeys(smooth.name for _, smooth in self._smooths())
+        return DataError(f"The formula has no smooth s({name}). {suggestion(name, known)}")
+
+    def _smooths_named(self, term: str) -> list[Curve]:
+        _, name = Scope.read(term, self._coefficients().keys)
+        found = [smooth for _, smooth in self._smooths() if smooth.answers_to(name)]
+        if not found:
+            raise self._no_smooth(name)
+        return found
+
     def _curves(self) -> Quantity:
-        bases = {smooth.name: smooth.basis for _, smooth in self._smooths()}
-        points = {name: np.setdiff1d(basis.quantiles[1:-1], [basis.reference]) for name, basis in bases.items()}
+        points = {}
+        for _, smooth in self._smooths():
+            # A variable can have a smooth in one part of a model, and a tv() term in another.
+            name = f"tv({smooth.name})" if smooth.reference is None else f"s({smooth.name})"
+            points[name] = np.setdiff1d(smooth.quantiles[1:-1], [smooth.reference or 0.0])
         found = [self._curve(name, at, None, None) for name, at in points.items() if len(at)]
         return stack(found) if found else self._coefficients().select(np.zeros(0, int))
 
@@ -218,18 +237,18 @@ class ModelResult(Result, Generic[E]):
         level: float = 0.95,
         simultaneous: bool = False,
     ) -> pd.DataFrame:
-        """Return a smooth, as differences from its value at one point.
+        """Return a smooth, as differences from its value at one point; or a coefficient that changes with time.
 
         Parameters
         ----------
         term
-            The variable x of a term ``s(x)``. With ``by=``, there is a curve for each level, named in ``term``.
+            The variable x of a term ``s(x)`` or ``tv(x)``. Each level of a factor has a curve, named in ``term``.
         at
-            Values of x; by default 25, across the data.
+            Values of x, or for ``tv(x)`` times; by default 25, across the data.
         reference
-            The value of x to take differences from; by default its median.
+            The value of x to take differences from; by default its median. By default ``tv(x)`` has none.
         times
-            For the odds models, the times; by default the model's.
+            For the odds models, the times; by default the model's. For ``tv(x)``, the same as `at`.
         level, simultaneous
             The intervals' coverage, and whether it holds at all times at once.
 
@@ -257,7 +276,7 @@ class ModelResult(Result, Generic[E]):
         level: float = 0.95,
         ax: "GivenAxes" = None,
     ) -> "Figure":
-        """Plot a smooth against its variable, with a panel for each time.
+        """Plot a smooth over its variable's whole range, above a rug of the data; or ``tv(x)`` over the events' times.
 
         Parameters
         ----------
@@ -282,39 +301,96 @@ class ModelResult(Result, Generic[E]):
         from bayesclust.plots.estimates import plot_smooth
         from bayesclust.plots.style import colours
 
-        table, variable, note = self._plotted_curve(term, reference, times, level)
+        table, variable, note, rugs = self._plotted_curve(term, reference, times, level)
         names = self._about().axes | {"variable": variable}
-        return plot_smooth(table.assign(method=self._label), colours({self._label: self._label}), names, note, ax=ax)
+        return plot_smooth(
+            table.assign(method=self._label), colours({self._label: self._label}), names, note, rugs, ax=ax
+        )
 
     def _plotted_curve(
         self, term: str, reference: float | None, times: Numbers | None, level: float
-    ) -> tuple[pd.DataFrame, str, str | None]:
-        """Return the table that `plot_curve` draws, the smooth's variable, and any note on the times left out."""
-        table = visible(self._curve(term, None, reference, times, count=CURVE_POINTS).table(level))
+    ) -> tuple[pd.DataFrame, str, str | None, dict[str, Array]]:
+        """Return the table that `plot_curve` draws, its variable, any note on the times left out, and the rugs."""
+        smooths = self._smooths_named(term)
+        observed = np.concatenate([smooth.observed for smooth in smooths])
+        # Half of the points follow the data, so that a skewed variable's curve is smooth where most rows are.
+        shares = np.linspace(0, 1, CURVE_POINTS // 2)
+        at = np.union1d(np.quantile(observed, shares), observed.min() + shares * np.ptp(observed))
+        table = visible(self._curve(term, at, reference, times).table(level))
         note = None
-        if times is None and "time" in table and len(table) > MOST_CURVE_PANELS * CURVE_POINTS:
+        if times is None and "time" in table and len(table) > MOST_CURVE_PANELS * len(at):
             every_time = np.unique(table["time"])
             shown = np.unique(np.quantile(every_time, [0, 0.5, 1], method="nearest"))
             table = table[table["time"].isin(shown)]
             if len(shown) < len(every_time):
                 note = f"{len(shown)} of the model's {len(every_time)} times; choose others with times="
-        _, name = Scope.read(term, table)
-        variable = next(smooth.name for _, smooth in self._smooths() if smooth.answers_to(name))
-        return table, variable, note
+        marks = np.linspace(0, 1, RUG_MARKS)
+        rugs = {own.label: np.unique(np.quantile(own.observed, marks, method="nearest")) for own in smooths}
+        variable = self._encoding.time_name if smooths[0].reference is None else smooths[0].name
+        return table, variable, note, rugs
 
-    def random_effects(self, level: float = 0.95) -> pd.DataFrame:
-        """Return each cluster's or subject's own random effects, given its outcomes.
+    def _smoothness(self) -> Sequence[Smoothness]:
+        """Return what is known of each penalised curve beyond its coefficients."""
+        return self._state.facts.smooths
+
+    def smooths(self) -> pd.DataFrame:
+        """Return each smooth's effective degrees of freedom, and the test that it is a straight line.
+
+        For a ``tv()`` term, the test is that its coefficient is constant.
+
+        Returns
+        -------
+        pandas.DataFrame
+            With the columns ``edf``, ``null``, ``method``, ``statistic`` and ``p_value``. An ``edf`` of 1 is a straight
+            line, and in ``tv()`` 2 is a straight line in log time. A posterior has Wald's test, from its draws.
+
+        Examples
+        --------
+        >>> import bayesclust as bc
+        >>> fit = bc.MixtureTransformation("Surv(time, status) ~ s(karno)", bc.datasets.veteran()).fit()
+        >>> fit.smooths().columns.tolist()
+        ['term', 'edf', 'null', 'method', 'statistic', 'p_value']
+        """
+        if not self._smooths():
+            raise DataError("The formula has no smooth. Write s(x), or tv(x) for an effect that changes with time.")
+        coefficients = self._coefficients()
+        found = self._smoothness()
+        rows = []
+        for design, smooth in self._smooths():
+            own = coefficients.select(
+                (coefficients.keys["_term"] == smooth.label) & (coefficients.keys["_design"] == design)
+            )
+            for curve in own.groups(["term"]) if len(own) else []:
+                rows.append(smoothness_row(own.select(curve), smooth.n_straight, smooth.is_penalised, found))
+        return smoothness_table(rows)
+
+    def _random_effects(self, level: float, group: str | None, total: bool) -> pd.DataFrame:
+        """Return the table of `random_effects`, with or without its ranks."""
+        raise DataError("This fit estimates no random effect. Write one in the formula, as in (1 | centre).")
+
+    @public_call
+    def random_effects(self, level: float = 0.95, *, group: str | None = None, total: bool = False) -> pd.DataFrame:
+        """Return each group's or subject's own random effects, given its outcomes, and its rank.
+
+        With late entry, 0 is the mean at the time's origin, and the families that entered tend to lie below it.
 
         Parameters
         ----------
         level
             The intervals' coverage.
+        group
+            One of the model's groupings; by default all, from the outermost.
+        total
+            Whether to add each term's coefficient, which gives the term's whole effect in that group.
 
         Returns
         -------
         pandas.DataFrame
-            Indexed by id, with a row for each random ``term``. A fit of `MixedOdds` gives conditional modes at each
-            ``time``, whose ``se`` takes the parameters as known.
+            Indexed by id, with a row for each random ``term``. ``rank`` counts from the lowest effect, and has the
+            interval ``rank_lower`` to ``rank_upper``. A fit of `MixedOdds` gives conditional modes at each ``time``.
+            There, and for the subjects of a joint fit, ``se`` takes the parameters as known. An effect that changes
+            with time in a posterior is taken at the median event time. What cluster means explain is left out. An
+            effect that competing causes share is that on the first.
 
         Raises
         ------
@@ -326,19 +402,21 @@ class ModelResult(Result, Generic[E]):
         >>> import bayesclust as bc
         >>> model = bc.MixedOdds("Surv(time, status) ~ trt", bc.datasets.retinopathy(), cluster="id", times=[24])
         >>> model.fit().random_effects().columns.tolist()
-        ['term', 'time', 'estimate', 'se', 'lower', 'upper']
+        ['term', 'time', 'estimate', 'se', 'lower', 'upper', 'rank', 'rank_lower', 'rank_upper']
         """
-        raise DataError("This fit estimates no random effect. The model's sample() does, if it has cluster=.")
+        level = proportion("level", level)
+        effects = self._random_effects(level, group, one_of("total", total, [False, True]))
+        return heterogeneity.with_ranks(effects, level)
 
-    def plot_random_effects(self, *, level: float = 0.95, ax: "GivenAxes" = None) -> "Figure":
+    def plot_random_effects(self, *, group: str | None = None, level: float = 0.95, ax: "GivenAxes" = None) -> "Figure":
         """Plot `random_effects` in order of size, with their intervals: a caterpillar plot for each term.
 
-        Up to 30 clusters are named on the axis. Of more, the five lowest and the five highest are named.
+        Up to 30 groups are named on the axis. Of more, the five lowest and the five highest are named.
 
         Parameters
         ----------
-        level
-            The intervals' coverage.
+        group, level
+            As in `random_effects`.
         ax
             Matplotlib axes to draw on, one for each panel. A single one is divided among the panels.
 
@@ -354,8 +432,52 @@ class ModelResult(Result, Generic[E]):
         """
         from bayesclust.plots.effects import plot_caterpillar
 
-        effects = self.random_effects(level)
+        effects = self._random_effects(proportion("level", level), group, total=False)
         return plot_caterpillar(effects, self._label, self._unit_name, ax=ax)
+
+    @public_call
+    def plot_groups(
+        self, term: str = "Intercept", *, group: str | None = None, level: float = 0.95, ax: "GivenAxes" = None
+    ) -> "Figure":
+        """Plot a forest of centres: a term's effect in each, above its mean effect and that in a new centre.
+
+        Parameters
+        ----------
+        term
+            A random term.
+        group
+            The grouping; by default the outermost that has the term.
+        level
+            The intervals' coverage.
+        ax
+            Matplotlib axes to draw on, one for each panel. A single one is divided among the panels.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> import bayesclust as bc
+        >>> model = bc.MixtureTransformation("Surv(start, stop, status) ~ trt + (1 | centre / id)", bc.datasets.cgd())
+        >>> figure = model.fit().plot_groups()
+        """
+        from bayesclust.plots.effects import plot_groups
+
+        level = proportion("level", level)
+        summary = self._summary()
+        sds = heterogeneity.sd_rows(summary, term, group)
+        if group is None and "group" in sds.keys:
+            group = next(iter(sds.keys["group"].dropna()), None)
+        effects = self._random_effects(level, group, total=True)
+        effects = effects[effects["term"] == term].rename_axis(group or effects.index.name)
+        if effects.index.nunique() > MOST_GROUPS_IN_A_FOREST:
+            raise DataError(
+                f"A forest names at most {MOST_GROUPS_IN_A_FOREST} groups, and there are {effects.index.nunique():,}."
+                " Use plot_random_effects()."
+            )
+        tables = heterogeneity.forest_tables(summary, effects, term, group, self._about().ratios, level)
+        return plot_groups(*tables, self._label, self._effect_axis(), ax=ax)
 
     @property
     def _unit_name(self) -> str:
@@ -468,7 +590,7 @@ class ModelResult(Result, Generic[E]):
         -------
         pandas.DataFrame
             A test of each ``term``, and of "all terms", for each cause, event type and study. If a ``p_value`` is
-            small in a hazard model, put the term in ``strata()``, or try other ``errors=``.
+            small in a hazard model, write the term as ``tv(x)``, put it in ``strata()``, or try other ``errors=``.
 
         Examples
         --------

@@ -23,7 +23,7 @@ DELTA_STEP = 1e-6
 # Largest logit-scale standard error for which a probability's interval is taken on that scale. Beyond it, the interval
 # would approach (0, 1) however small the error of the probability itself.
 MAX_LOGIT_SE = 1.5
-KEY_ORDER = ["part", "marker", "cause", "term", "time", "event_type", "versus", "study", "subgroup"]
+KEY_ORDER = ["part", "marker", "cause", "term", "group", "time", "event_type", "versus", "study", "subgroup"]
 
 Kind: TypeAlias = Literal["fit", "bootstrap", "posterior"]
 

@@ -12,7 +12,7 @@ from bayesclust.data.formula.term_names import factors_of, inside, label_for, sp
 from frequentist.arrays import Array
 
 # The keys by which a term has several coefficients. A name picks one in brackets, as in "trt [death]".
-_PLACE_KEYS = ("marker", "cause", "event_type", "study", "subgroup")
+_PLACE_KEYS = ("marker", "cause", "group", "event_type", "study", "subgroup")
 _LAST_PLACE = re.compile(r"(?P<term>.*\S) \[(?P<labels>[^][]*)\]")
 
 
@@ -50,8 +50,9 @@ def _stands_for(term: str, name: str) -> bool:
     """Tell whether a user's `term` covers the row `name`: a factor covers its levels, and x its smooths."""
     factors = [without_level(factor) for factor in factors_of(name)]
     spellings = [spelling(":".join(factors))]
-    if name.startswith("s("):
-        spellings += [spelling(factors[0]), spelling(inside(factors[0], "s("))]
+    for call in ("s(", "tv("):
+        if name.startswith(call):
+            spellings += [spelling(factors[0]), spelling(inside(factors[0], call))]
     return spelling(term) in spellings
 
 

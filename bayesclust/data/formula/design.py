@@ -1,6 +1,6 @@
 """From a formula's terms to named columns, the same way for the fit and for new rows."""
 
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -11,11 +11,16 @@ from bayesclust.data.columns import as_numbers
 from bayesclust.data.formula.expressions import columns_in
 from bayesclust.data.formula.linear_terms import LinearTerms, require_distinct, term_label
 from bayesclust.data.formula.parsing import INTERCEPT, Formula
-from bayesclust.data.formula.smooths import Smooth, read_smooths
+from bayesclust.data.formula.smooths import Smooth, SmoothForm, read_smooths
 from bayesclust.data.formula.term_names import label_for
+from bayesclust.data.formula.time_varying import TimeVarying, read_time_varying
 from bayesclust.data.formula.variables import Values, Variable, one_column
 from bayesclust.data.frames import Table
 from frequentist.arrays import Array
+from frequentist.penalised import Block
+
+# A smooth of a variable, or of time.
+Curve: TypeAlias = Smooth | TimeVarying
 
 
 class ComparedLevel(NamedTuple):
@@ -27,10 +32,11 @@ class ComparedLevel(NamedTuple):
 
 
 class Design:
-    """The columns of one formula, in the user's units: the linear terms', and then each smooth's.
+    """The columns of one formula, in the user's units: the linear terms', and then each curve's.
 
-    An `intercept` of "absorbed" codes factors as if there were one, and leaves its column out. `natural` chooses the
-    smooths' basis.
+    An `intercept` of "absorbed" codes factors as if there were one, and leaves its column out. `smooths` is the form
+    that those take. A formula with ``tv()`` needs the `event_times`. Such a term's columns all hold its centred
+    variable, and a row's design at a time is its design here times the `time_factors`.
 
     Attributes
     ----------
@@ -39,11 +45,12 @@ class Design:
     offset : (rows,) or None
         The sum of the formula's offsets on those rows.
     names, terms, uses, is_penalised : (columns,)
-        Each column's name, its formula term, the data's columns in it, and whether it is a smooth's penalised column.
+        Each column's name, its formula term, the data's columns in it, and whether it is one of a curve's curved
+        columns.
     constant_terms
         The terms that were written inside ``const()``.
-    smooths
-        By label.
+    smooths, time_varying, curves
+        By label: the ``s()`` terms, the ``tv()`` terms, and both.
     covariates
         The data's columns that any term uses.
     has_intercept, wrote_intercept
@@ -57,7 +64,8 @@ class Design:
         choices: Choices,
         *,
         intercept: Literal["as written", "absorbed"] = "as written",
-        natural: bool = False,
+        smooths: SmoothForm = "unpenalised",
+        event_times: Array | None = None,
     ) -> None:
         self.table = table
         self.covariates = formula.covariates
@@ -66,22 +74,28 @@ class Design:
         terms = formula.terms if self.has_intercept == self.wrote_intercept else [INTERCEPT, *formula.terms]
         self._linear = LinearTerms(terms, table, choices)
         self._kept = slice(1, None) if intercept == "absorbed" else slice(None)
-        self.smooths: dict[str, Smooth] = read_smooths(formula, self._linear, table, choices, natural)
+        self.smooths: dict[str, Smooth] = read_smooths(formula, self._linear, table, choices, smooths)
+        self.time_varying: dict[str, TimeVarying] = {}
+        if event_times is None:
+            formula.refuse("This formula", time_varying="It belongs in the formula of a hazard.")
+        else:
+            self.time_varying = read_time_varying(formula, table, event_times, choices)
+        self.curves: dict[str, Curve] = {**self.smooths, **self.time_varying}
 
         self.names = self._linear.names[self._kept]
         self.terms = [term_label(term) for term in self._linear.terms[self._kept]]
         self.uses = [columns_in(*term) for term in self._linear.terms[self._kept]]
         self.constant_terms = [term_label(term) for term in formula.constant]
         is_penalised = [False] * len(self.names)
-        for label, smooth in self.smooths.items():
+        for label, smooth in self.curves.items():
             for k in range(smooth.n_columns):
                 self.names.append(f"{label}[{k}]")
                 self.terms.append(label)
                 self.uses.append(smooth.uses)
-                is_penalised.append(k > 0)
+                is_penalised.append(k >= smooth.n_straight)
         require_distinct(self.names)
         self.is_penalised = np.array(is_penalised, dtype=bool)
-        smooth_columns = [smooth.fitted_columns(self._from_bound) for smooth in self.smooths.values()]
+        smooth_columns = [smooth.fitted_columns(self._from_bound) for smooth in self.curves.values()]
         self.values = self._side_by_side(self._linear.values, smooth_columns)
         self._offsets = [Variable(expression, table) for expression in formula.offsets]
         self.offset = (
@@ -121,8 +135,14 @@ class Design:
 
     def at(self, table: Table, *, warn_outside: bool = True) -> Array:
         """Return the columns for new rows; by default with a warning where a spline is outside its bounds."""
-        smooth_columns = [smooth.at(table, self._from_bound) for smooth in self.smooths.values()]
+        smooth_columns = [smooth.at(table, self._from_bound) for smooth in self.curves.values()]
         return self._side_by_side(self._linear.at(table, warn_outside), smooth_columns)
+
+    def time_factors(self, times: Array) -> Array:
+        """Return what each column is multiplied by at these `times`, as (times, columns). It is 1 outside ``tv()``."""
+        of_terms = [term.basis.columns(times) for term in self.time_varying.values()]
+        n_others = len(self.names) - sum(term.n_columns for term in self.time_varying.values())
+        return np.hstack([np.ones((len(times), n_others)), *of_terms])
 
     def at_zero(self) -> Array:
         """Return the row in which every column but the intercept is zero."""
@@ -170,10 +190,22 @@ class Design:
         """Return the formula terms that a user means, allowing ``x`` for the smooths of x."""
         wanted = label_for(name, self.terms)
         found = [wanted] if wanted in self.terms else []
-        found = found or [label for label, smooth in self.smooths.items() if smooth.answers_to(str(name))]
+        found = found or [label for label, smooth in self.curves.items() if smooth.answers_to(str(name))]
         if not found:
             raise DataError(
                 f"{option} names {name!r}, which is not a term of the formula."
                 f" {suggestion(name, dict.fromkeys(self.terms))}"
             )
         return found
+
+
+def penalty_block(curve: Curve, positions: Array, column_size: Array) -> Block:
+    """Return the block of a penalised curve, whose curved columns have this root mean square.
+
+    The coefficients at the `positions` are those of the columns divided by it. The block's size is then the typical
+    size of the curved part. A given ``penalty`` p takes ``p / 2`` times the integral of the squared second derivative
+    from the log-likelihood.
+    """
+    whole = float(np.linalg.norm(column_size))
+    fixed_size = whole * np.sqrt(curve.width**3 / curve.penalty) if curve.penalty else None
+    return Block.of_smooth(positions, column_size / whole, fixed_size)

@@ -29,17 +29,18 @@ INTERCEPT: Term = ()
 _SURV_ARGUMENTS = ["start", "time", "stop", "time2", "event"]
 _INTERVAL_ARGUMENTS = ["left", "right", "status"]
 _SMOOTH_OPTIONS = ("knots", "bounds", "degree", "penalty", "by")
+_TIME_VARYING_OPTIONS = ("knots", "bounds", "penalty")
 _VARIABLE_TOKENS = (Token.Kind.NAME, Token.Kind.PYTHON)
 _R_PACKAGE = re.compile(r"\b(?:splines|survival|stats|mgcv)::(?=\w+\()")
 _POWERS = ("**", "^")
-_GIVE_CLUSTERS = "is not supported; give clusters as cluster="
 _NOT_IN_A_TERM = {
     "s": "must stand alone, not inside another term; for a smooth in each group, write s(x, by=g)",
     "strata": "must stand alone, not inside another term",
     "const": "must stand alone, around whole terms, as in const(x) + const(x:z)",
     "Surv": "must stand alone, not inside another term",
-    "cluster": _GIVE_CLUSTERS,
-    "frailty": _GIVE_CLUSTERS,
+    "tv": "must stand alone, not inside another term; for a product, write tv(I(x * z))",
+    "cluster": "is not supported; give clusters as cluster=",
+    "frailty": "is not supported; write (1 | id), or in an odds model give clusters as cluster=",
     "Interval": "must stand alone, not inside another term",
     "offset": "must stand alone, not inside another term",
 }
@@ -47,7 +48,7 @@ _NOT_IN_A_TERM = {
 
 @dataclass(frozen=True)
 class SmoothTerm:
-    """An ``s(...)`` term as written: its variable, any variable that it varies `by`, and its other options."""
+    """An ``s(...)`` or ``tv(...)`` term as written: its variable, any that it varies `by`, and its other options."""
 
     variable: Expression
     by: Expression | None
@@ -61,11 +62,21 @@ class SmoothTerm:
 
 @dataclass(frozen=True)
 class RandomTerm:
-    """A ``(terms | group)`` term; or ``(terms || group)``, whose effects are not correlated."""
+    """A ``(terms | group)`` term; or ``(terms || group)``, whose effects are not correlated.
+
+    A group is a combination of the values of the `group` columns. ``(1 | a / b)`` is read as two terms: one for a, and
+    one for a with b, which has the `name` "b" and is `nested_in` a.
+    """
 
     terms: "Formula"
-    group: Expression
+    group: tuple[str, ...]
     is_correlated: bool = True
+    nested_in: tuple[str, ...] = ()
+
+    @property
+    def name(self) -> str:
+        """The grouping's name in tables."""
+        return ":".join(self.group[len(self.nested_in) :])
 
 
 @dataclass(frozen=True)
@@ -73,7 +84,7 @@ class Formula:
     """A formula in parts. `response` holds the arguments of Surv or Interval, or one outcome. Terms are by degree.
 
     `removed` are the variables that were written and then taken out again, as z is in ``x + z - z``. `constant` are
-    the terms that were written inside ``const()``.
+    the terms that were written inside ``const()``, and `time_varying` those inside ``tv()``.
     """
 
     terms: list[Term]
@@ -86,12 +97,13 @@ class Formula:
     constant: list[Term] = field(default_factory=list)
     offsets: list[Expression] = field(default_factory=list)
     is_interval: bool = False
+    time_varying: list[SmoothTerm] = field(default_factory=list)
 
     @property
     def covariates(self) -> list[str]:
         """The columns that the terms, smooths and offsets use. As in R, a row must be complete in removed ones too."""
         in_terms = [variable for term in self.terms for variable in term]
-        in_smooths = [variable for smooth in self.smooths for variable in smooth.expressions]
+        in_smooths = [variable for smooth in self.smooths + self.time_varying for variable in smooth.expressions]
         return columns_in(*in_terms, *in_smooths, *self.offsets, *self.removed)
 
     @property
@@ -120,12 +132,18 @@ class Formula:
         """Every column used."""
         names = self.response_columns + self.covariates + columns_in(*self.strata)
         for random in self.random:
-            names += random.terms.columns + random.group.columns
+            names += [*random.terms.columns, *random.group]
         return list(dict.fromkeys(names))
 
     def refuse(self, place: str, **remedies: str) -> None:
-        """Refuse the kinds of term (smooths, strata, offsets, random) that `place` does not take."""
-        written = {"smooths": "s(...)", "strata": "strata(...)", "offsets": "offset(...)", "random": "(... | id)"}
+        """Refuse the kinds of term (smooths, time_varying, strata, offsets, random) that `place` does not take."""
+        written = {
+            "smooths": "s(...)",
+            "time_varying": "tv(...)",
+            "strata": "strata(...)",
+            "offsets": "offset(...)",
+            "random": "(... | id)",
+        }
         for kind, remedy in remedies.items():
             if getattr(self, kind):
                 raise DataError(f"{place} takes no {written[kind]} term. {remedy}".strip())
@@ -149,8 +167,8 @@ def parse(text: str, known: Iterable[object], *, response: bool = True) -> Formu
         raise
     for name in set(formula.ending_columns) & set(formula.covariates):
         raise DataError(
-            f"{name!r} is the outcome, so it cannot be a covariate too. For effects that change with time: the odds"
-            " models have them already, and JointModel takes Surv(start, stop, event) rows."
+            f"{name!r} is the outcome, so it cannot be a covariate too. For an effect that changes with time, write"
+            " tv(x) in a hazard's formula; the odds models' effects do so already."
         )
     return formula
 
@@ -258,6 +276,7 @@ def _right_side(tokens: list[Token], known: Collection[str]) -> Formula:
     formula = Formula([], [], [], random, removed=[variable for variable in written if variable.label not in kept])
     for term in terms:
         smooth = term[0].call_of("s") if len(term) == 1 else None
+        time_varying = term[0].call_of("tv") if len(term) == 1 else None
         strata = term[0].call_of("strata") if len(term) == 1 else None
         offset = term[0].call_of("offset") if len(term) == 1 else None
         if offset:
@@ -266,6 +285,8 @@ def _right_side(tokens: list[Token], known: Collection[str]) -> Formula:
             formula.offsets.append(term[0].part(offset.args[0]))
         elif smooth:
             formula.smooths.append(_smooth(term[0], smooth))
+        elif time_varying:
+            formula.time_varying.append(_time_varying(term[0], time_varying))
         elif strata:
             if strata.keywords or not strata.args:
                 raise DataError(f"strata() takes variables alone, as in strata(site, sex); found {term[0].label}.")
@@ -309,22 +330,32 @@ def _without_random_terms(tokens: list[Token], known: Collection[str]) -> tuple[
     for summand in summands:
         body = summand[1:] if summand and _is_operator(summand[0], "+") else summand
         if any(_is_operator(token, "|") for token in body):
-            random.append(_random_term(body, known))
+            random += _random_terms(body, known)
         else:
             others += summand
     return others, random
 
 
-def _random_term(tokens: list[Token], known: Collection[str]) -> RandomTerm:
+def _random_terms(tokens: list[Token], known: Collection[str]) -> list[RandomTerm]:
+    """Read ``(terms | a / b:c)``, giving a term for each level of the nesting."""
     inside = tokens[1:-1]
     is_bracketed = _opens(tokens[0]) and all(depth > 0 for depth, _ in list(_with_depth(tokens))[1:-1])
-    bar = len(inside) - 2
-    if not is_bracketed or bar < 1 or inside[bar].token not in ("|", "||") or inside[-1].kind is Token.Kind.OPERATOR:
+    bar = next((place for place, token in enumerate(inside) if token.token in ("|", "||")), 0)
+    names = inside[bar + 1 :: 2]
+    joins = [token.token for token in inside[bar + 2 :: 2]]
+    are_columns = len(names) == len(joins) + 1 and all(token.kind is Token.Kind.NAME for token in names)
+    if not is_bracketed or not bar or not are_columns or not set(joins) <= {"/", ":"}:
         raise DataError(
-            f"Found {_as_written(tokens)!r}. Give the cluster as cluster= and random terms alone, as in"
-            " random='~ 1 + x'; only JointModel's formula takes (1 + x | id), with one column of ids."
+            f"Found {_as_written(tokens)!r}. Write a random term in brackets, with columns of ids after the bar: as in"
+            " (1 + x | centre), or (1 | centre / id). An odds model takes cluster= and random='~ 1 + x'."
         )
-    return RandomTerm(_right_side(inside[:bar], known), _variable(inside[-1], known), inside[bar].token == "|")
+    terms = _right_side(inside[:bar], known)
+    columns = tuple(token.token for token in names)
+    ends = [place for place, join in enumerate([*joins, "/"], start=1) if join == "/"]
+    return [
+        RandomTerm(terms, columns[:end], inside[bar].token == "|", columns[:start])
+        for start, end in zip([0, *ends], ends)
+    ]
 
 
 def _as_written(tokens: list[Token]) -> str:
@@ -422,24 +453,39 @@ def _smooth(term: Expression, call: ast.Call) -> SmoothTerm:
             raise DataError("s() has no option 'k'. knots= counts the interior knots, so mgcv's k=10 is knots=8.")
         if keyword.arg == "bs":
             raise DataError(
-                "s() has no option 'bs'. In MixedOdds a smooth is mgcv's bs='cr', and in the other models a B-spline."
-                " For bs='re', give cluster=."
+                "s() has no option 'bs'. A penalised smooth is mgcv's bs='cr'. For bs='re', write (1 | id), or in an"
+                " odds model give cluster=."
             )
         if keyword.arg not in _SMOOTH_OPTIONS:
             raise DataError(f"s() has no option {keyword.arg!r}. {suggestion(keyword.arg, _SMOOTH_OPTIONS)}")
         if keyword.arg == "by":
             by = term.part(keyword.value)
         else:
-            options[keyword.arg] = _literal(keyword.arg, term.part(keyword.value))
+            options[keyword.arg] = _literal("s", keyword.arg, term.part(keyword.value))
     smooth = SmoothTerm(term.part(call.args[0]), by, options)
     _refuse_special_functions(smooth.expressions)
     return smooth
 
 
-def _literal(option: str, value: Expression) -> Json:
+def _time_varying(term: Expression, call: ast.Call) -> SmoothTerm:
+    if len(call.args) != 1:
+        raise DataError(f"tv() takes one variable, then options by name; found {term.label}.")
+    options = {}
+    for keyword in call.keywords:
+        if keyword.arg not in _TIME_VARYING_OPTIONS:
+            raise DataError(f"tv() has no option {keyword.arg!r}. {suggestion(keyword.arg, _TIME_VARYING_OPTIONS)}")
+        options[keyword.arg] = _literal("tv", keyword.arg, term.part(keyword.value))
+    variable = term.part(call.args[0])
+    _refuse_special_functions([variable])
+    return SmoothTerm(variable, None, options)
+
+
+def _literal(function: str, option: str, value: Expression) -> Json:
     """Return a number, or a list of them in Python's form or as R's ``c(...)``."""
     vector = value.call_of("c")
     try:
         return [ast.literal_eval(node) for node in vector.args] if vector else ast.literal_eval(value.tree)
     except ValueError:
-        raise DataError(f"Write {option}= in s() as a number or a list of numbers; found {value.label}.") from None
+        raise DataError(
+            f"Write {option}= in {function}() as a number or a list of numbers; found {value.label}."
+        ) from None

@@ -13,6 +13,7 @@ def random_design(formula: Formula, table: Table, choices: Choices, limit: str =
     formula.refuse(
         "The random part",
         smooths="For a spline, write ns(x, df).",
+        time_varying="",
         strata="",
         offsets="",
         random="Write the terms alone, as in '~ 1 + x'.",

@@ -12,6 +12,8 @@ from frequentist.numerics import splines
 
 # Default numbers of interior knots: many if a penalty limits the curve's roughness, and few if there is none.
 PENALISED_KNOTS = 8
+# A hazard's smooth draws on all the events at once, and so can bear more.
+HAZARD_KNOTS = 14
 UNPENALISED_KNOTS = 2
 # Quantiles of x. A curve is drawn between the first and the last, and results are compared at the others.
 QUANTILE_LEVELS = [0.02, 0.1, 0.3, 0.7, 0.9, 0.98]
@@ -20,8 +22,9 @@ QUANTILE_LEVELS = [0.02, 0.1, 0.3, 0.7, 0.9, 0.98]
 class SmoothBasis:
     """A linear column, then nonlinear columns scaled to unit roughness penalty, all centred over the data `x`.
 
-    With `natural` the basis is a cubic regression spline, and otherwise unpenalised B-splines. `name` is the
-    variable's, and `key` that of the basis among the `choices`.
+    With `natural` the basis is a cubic regression spline, and otherwise B-splines. `name` is the variable's, and `key`
+    that of the basis among the `choices`. `n_knots` is the default number of interior knots. A basis `of_time` is that
+    of ``tv()``, whose bounds need not enclose the data.
 
     Attributes
     ----------
@@ -32,10 +35,21 @@ class SmoothBasis:
     """
 
     def __init__(
-        self, name: str, key: str, x: Array, options: dict[str, Json], choices: Choices, natural: bool
+        self,
+        name: str,
+        key: str,
+        x: Array,
+        options: dict[str, Json],
+        choices: Choices,
+        *,
+        natural: bool,
+        n_knots: int,
+        of_time: bool = False,
     ) -> None:
         self._name = name
-        self._label = f"s({name})"
+        self._label = key if of_time else f"s({name})"
+        self._n_knots = n_knots
+        self._of_time = of_time
         self._natural = natural
         self._degree = one_of(f"degree in {self._label}", options.get("degree", 3), [3] if natural else range(1, 6))
         self.knots = choices.array(f"{key} knots", lambda: self._place_knots(x, options))
@@ -77,12 +91,17 @@ class SmoothBasis:
                 " factor."
             )
         bounds = numbers(f"bounds in {self._label}", options.get("bounds", distinct[[0, -1]]))
-        if len(bounds) != 2 or bounds[0] > distinct[0] or bounds[1] < distinct[-1]:
+        if self._of_time and (len(bounds) != 2 or bounds[0] >= bounds[1]):
+            raise DataError(f"bounds in {self._label} must be two times, with the earlier first.")
+        if self._of_time:
+            x = np.clip(x, *bounds)
+            distinct = np.unique(x)
+        elif len(bounds) != 2 or bounds[0] > distinct[0] or bounds[1] < distinct[-1]:
             raise DataError(
                 f"bounds in {self._label} must be two numbers that enclose the data, which run from {distinct[0]:g} "
                 f"to {distinct[-1]:g}; found {listing(bounds)}."
             )
-        wanted = options.get("knots", min(PENALISED_KNOTS if self._natural else UNPENALISED_KNOTS, most))
+        wanted = options.get("knots", min(self._n_knots, most))
         if isinstance(wanted, list | tuple):
             return self._given_knots(wanted, bounds, bounds_were_given="bounds" in options)
         count = whole_number(f"knots in {self._label}, as a count of interior knots,", wanted, fewest)
@@ -114,10 +133,10 @@ class SmoothBasis:
             [unit, splines.evaluate(self._spline, self._unit_knots, unit) @ self._curved_coefficients]
         )
 
-    def columns(self, x: Array, from_bound: bool = False) -> Array:
+    def columns(self, x: Array, from_bound: bool = False, *, warn_outside: bool = True) -> Array:
         """Return the columns at `x`: centred, or zero at the lower bound."""
         outside = np.abs(x - np.clip(x, self.knots[0], self.knots[-1])) > 1e-9 * self.width
-        if outside.any():
+        if warn_outside and outside.any():
             warn(
                 ExtrapolationWarning(
                     f"{self._name!r} is outside its boundary knots, {self.knots[0]:g} to {self.knots[-1]:g}, at "

@@ -1,6 +1,7 @@
 """A formula's smooths: ``s(x)``, and one for each level of g in ``s(x, by=g)``."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Literal, TypeAlias
 
 import numpy as np
 
@@ -11,21 +12,30 @@ from bayesclust.data.columns import as_numbers
 from bayesclust.data.formula.expressions import columns_in
 from bayesclust.data.formula.linear_terms import Covariate, LinearTerms
 from bayesclust.data.formula.parsing import Formula, SmoothTerm
-from bayesclust.data.formula.smooth_basis import SmoothBasis
+from bayesclust.data.formula.smooth_basis import HAZARD_KNOTS, PENALISED_KNOTS, UNPENALISED_KNOTS, SmoothBasis
 from bayesclust.data.formula.term_names import label_for, spelling
 from bayesclust.data.formula.variables import Values, Variable, one_column
 from bayesclust.data.frames import Table
 from frequentist.arrays import Array
 
+# How a model takes ``s(x)``. "natural" is always a cubic regression spline, and "unpenalised" a few B-splines.
+# "penalised" is the first with more knots; or the second, if the term has ``penalty=0``.
+SmoothForm: TypeAlias = Literal["natural", "penalised", "unpenalised"]
+
 
 @dataclass(frozen=True)
-class _Multiplier:
+class Multiplier:
     """What a smooth is multiplied by: a numeric `covariate`, or 1 in one `level` of a factor and 0 in the others."""
 
     covariate: Covariate
     level: int | None
 
+    def mean(self) -> float:
+        """Return its mean over the fitted rows."""
+        return float(self.of(self.covariate.values).mean())
+
     def of(self, values: Values) -> Array:
+        """Return it at these values of the covariate."""
         if self.covariate.levels is None:
             return as_numbers(self.covariate.label, values)
         return (self.covariate.levels.codes(values) == self.level).astype(float)
@@ -45,6 +55,8 @@ class Smooth:
         The smoothing parameter, if the formula fixes it.
     uses
         The data's columns in it.
+    is_penalised
+        Whether the columns after the first `n_straight` have a penalty.
     """
 
     name: str
@@ -53,7 +65,35 @@ class Smooth:
     penalty: float | None
     uses: list[str]
     variable: Variable
-    multiplier: _Multiplier | None
+    multiplier: Multiplier | None
+    is_penalised: bool
+
+    n_straight = 1
+
+    @property
+    def width(self) -> float:
+        """The distance between its bounds."""
+        return float(self.basis.width)
+
+    @property
+    def reference(self) -> float:
+        """The value from which differences are taken by default."""
+        return self.basis.reference
+
+    @property
+    def quantiles(self) -> Array:
+        """The values at which it is tabulated and compared."""
+        return self.basis.quantiles
+
+    @property
+    def observed(self) -> Array:
+        """The variable's values, in the fitted rows that the curve applies to."""
+        x = _as_x(self.variable, self.variable.values)
+        return x if self.multiplier is None else x[self.multiplier.of(self.multiplier.covariate.values) != 0]
+
+    def differences(self, at: Array, reference: float | None) -> Array:
+        """Return the (values, columns) that give ``s(at) - s(reference)``."""
+        return self.basis.columns(at) - self.basis.columns(np.array([reference]))
 
     @property
     def n_columns(self) -> int:
@@ -88,9 +128,9 @@ def _as_x(variable: Variable, values: Values) -> Array:
 
 
 def read_smooths(
-    formula: Formula, linear: LinearTerms, table: Table, choices: Choices, natural: bool
+    formula: Formula, linear: LinearTerms, table: Table, choices: Choices, form: SmoothForm
 ) -> dict[str, Smooth]:
-    """Return the formula's smooths by label. `natural` ones are penalised cubic regression splines."""
+    """Return the formula's smooths by label."""
     main_effects = [term[0].label for term in formula.terms if len(term) == 1]
     overall = [term.variable.label for term in formula.smooths if term.by is None]
     smooths: dict[str, Smooth] = {}
@@ -105,7 +145,7 @@ def read_smooths(
                 " Add it to the formula."
             )
         by = None if term.by is None else linear.covariates[term.by.label]
-        for smooth in _curves(term, by, name in overall, table, choices, natural):
+        for smooth in _curves(term, by, name in overall, table, choices, form):
             if smooth.label in smooths or (by is None and name in main_effects):
                 raise DataError(f"{name!r} is in the formula twice. s({name}) already holds its linear part.")
             smooths[smooth.label] = smooth
@@ -113,37 +153,41 @@ def read_smooths(
 
 
 def _curves(
-    term: SmoothTerm, by: Covariate | None, beside_overall: bool, table: Table, choices: Choices, natural: bool
+    term: SmoothTerm, by: Covariate | None, beside_overall: bool, table: Table, choices: Choices, form: SmoothForm
 ) -> list[Smooth]:
     """Return a term's curves. Beside an overall smooth, a factor's are differences from its reference level's."""
     name = term.variable.label
     label = f"s({name})" if by is None else f"s({name}):{by.label}"
     variable = Variable(term.variable, table)
     x = _as_x(variable, variable.values)
-    basis = SmoothBasis(name, label, x, term.options, choices, natural)
-    penalty = _fixed_penalty(term, label, natural)
-    uses = columns_in(*term.expressions)
+    penalty = given_penalty(term, label)
+    if penalty and form == "unpenalised":
+        raise DataError(
+            f"This smooth has no penalty. Remove penalty= from {label}, and set its flexibility with knots=."
+        )
+    is_penalised = form == "natural" or (form == "penalised" and choices.rule(f"{label} is penalised", penalty != 0))
+    # A natural spline is cubic, and needs an interior knot.
+    asks_for_b_splines = "degree" in term.options or term.options.get("knots") in (0, [])
+    natural = form == "natural" or (is_penalised and not asks_for_b_splines)
+    n_knots = (PENALISED_KNOTS if form == "natural" else HAZARD_KNOTS) if is_penalised else UNPENALISED_KNOTS
+    basis = SmoothBasis(name, label, x, term.options, choices, natural=natural, n_knots=n_knots)
+    curve = Smooth(name, label, basis, penalty, columns_in(*term.expressions), variable, None, is_penalised)
     if by is None:
-        return [Smooth(name, label, basis, penalty, uses, variable, None)]
+        return [curve]
     if by.levels is None:
-        return [Smooth(name, label, basis, penalty, uses, variable, _Multiplier(by, None))]
+        return [replace(curve, multiplier=Multiplier(by, None))]
     curves = []
     codes = by.levels.codes(by.values)
     for code, level in enumerate(by.levels.levels):
         if code == 0 and beside_overall:
             continue
-        if not natural:
+        if not is_penalised:
             basis.require_distinct_values(x[np.flatnonzero(codes == code)], f"{label}[{level}]")
-        curves.append(Smooth(name, f"{label}[{level}]", basis, penalty, uses, variable, _Multiplier(by, code)))
+        curves.append(replace(curve, label=f"{label}[{level}]", multiplier=Multiplier(by, code)))
     return curves
 
 
-def _fixed_penalty(term: SmoothTerm, label: str, natural: bool) -> float | None:
-    if term.options.get("penalty") is None:
-        return None
-    penalty = number(f"penalty in {label}", term.options["penalty"], 0.0)
-    if penalty and not natural:
-        raise DataError(
-            f"Only MixedOdds penalises smooths. Remove penalty= from {label}, and set its flexibility with knots=."
-        )
-    return penalty
+def given_penalty(term: SmoothTerm, label: str) -> float | None:
+    """Return the smoothing parameter that a term fixes, if it does."""
+    penalty = term.options.get("penalty")
+    return None if penalty is None else number(f"penalty in {label}", penalty, 0.0)

@@ -231,7 +231,7 @@ _IN_PLACE_OF = {
     "ti": _ONE_SMOOTH_VARIABLE,
     "ordered": "Write factor(x, levels=c(...)), which compares each level with the first.",
     "interaction": "Write factor(a) * factor(b).",
-    "tt": "The odds models' effects change with time already, and JointModel takes Surv(start, stop, event) rows.",
+    "tt": "For an effect that changes with time, write tv(x). The odds models' effects do so already.",
 }
 
 

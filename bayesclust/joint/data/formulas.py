@@ -76,20 +76,28 @@ def check_formulas(
         raise DataError(
             f"The first formula needs an outcome and one random part, as in 'y ~ x + (1 | id)'; found {written!r}."
         )
-    marker.refuse("The outcome's formula", strata="Strata belong in the survival formula.")
-    survival.refuse("The survival formula", random="Choose the random terms that enter the hazard with association=.")
+    marker.refuse(
+        "The outcome's formula",
+        time_varying="Write the product with time, as in x:time.",
+        strata="Strata belong in the survival formula.",
+    )
+    survival.refuse(
+        "The survival formula",
+        time_varying="",
+        random="Choose the random terms that enter the hazard with association=.",
+    )
     if survival.is_interval:
         raise DataError("JointModel does not allow for interval or left censoring. Write Surv(time, event).")
     if visit_time is not None:
         require(visits, [visit_time], "visits")
     random = marker.random[0]
-    formulas = Formulas(marker, random.terms, survival, random.group.columns[0], visit_time, trials)
+    formulas = Formulas(marker, random.terms, survival, random.group[0], visit_time, trials)
     _refuse_borrowing_the_survival_outcome(formulas, visits)
     return formulas
 
 
 def _has_one_grouping_column(marker: Formula) -> bool:
-    return len(marker.random) == 1 and marker.random[0].group.column is not None
+    return len(marker.random) == 1 and len(marker.random[0].group) == 1
 
 
 def _refuse_borrowing_the_survival_outcome(formulas: Formulas, visits: pd.DataFrame) -> None:

@@ -98,7 +98,13 @@ def read_data(specification: Specification, choices: Choices, *, models_risk: bo
     times = choices.array("times", lambda: _times(specification, outcome, cell, horizon))
     # Within clusters an intercept cancels, unless event types each have one.
     intercept: Literal["as written", "absorbed"] = "as written" if models_risk or cells.n_types > 1 else "absorbed"
-    design = Design(specification.formula, table, choices.within("design"), intercept=intercept, natural=models_risk)
+    design = Design(
+        specification.formula,
+        table,
+        choices.within("design"),
+        intercept=intercept,
+        smooths="natural" if models_risk else "unpenalised",
+    )
 
     censoring = None
     if specification.censoring is not None:

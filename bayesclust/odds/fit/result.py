@@ -31,6 +31,7 @@ from bayesclust.odds.predict.fitted_risk import (
 )
 from bayesclust.odds.predict.rows import Rows
 from bayesclust.odds.result import OddsResult
+from bayesclust.results.effects import require_plain_request
 from bayesclust.results.fit import Fit, Replicate
 from bayesclust.results.intervals import Profile
 from bayesclust.results.quantity import Draws, Quantity, stack
@@ -100,31 +101,13 @@ class OddsFit(OddsResult, Fit[OddsEncoding]):
             return RobustEstimator(self._encoding, options)
         return MixedEstimator(self._encoding, options)
 
-    def random_effects(self, level: float = 0.95) -> pd.DataFrame:
-        """Return each cluster's conditional modes at each time, with errors that take the parameters as known.
-
-        Parameters
-        ----------
-        level
-            The intervals' coverage.
-
-        Returns
-        -------
-        pandas.DataFrame
-            Indexed by the clusters' ids, with a row for each random ``term`` and ``time``.
-
-        Examples
-        --------
-        >>> import bayesclust as bc
-        >>> model = bc.MixedOdds("Surv(time, status) ~ trt", bc.datasets.retinopathy(), cluster="id", times=[24])
-        >>> model.fit().random_effects().shape
-        (197, 6)
-        """
+    def _random_effects(self, level: float, group: str | None, total: bool) -> pd.DataFrame:
+        require_plain_request(group, total)
         data = self._encoding.data
         estimate = self._draws.point()
         covariances = self._covariance_at(estimate, data.times)
         if covariances is None:
-            return super().random_effects(level)
+            return super()._random_effects(level, group, total)
         predictor = self._predictor(estimate, data.design.values, data.cell, data.times)[0]
         responses = self._estimator.responses(data.follow_up, data.times)
         return cluster_effects(self._encoding, responses, predictor, covariances[0], level)

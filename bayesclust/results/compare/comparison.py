@@ -190,16 +190,17 @@ class Comparison(display.Shown):
             raise DataError(f"None of these results has the smooth s({name}).")
         method = next(iter(asked))
         first = results[method]
-        shown, variable, note = first._plotted_curve(asked[method], reference, times, self._level)
+        shown, variable, note, rugs = first._plotted_curve(asked[method], reference, times, self._level)
+        base = shown["reference"].iloc[0]
         at = shown["at"].unique()
         own_times = shown["time"].unique() if "time" in shown else None
         tables = []
         for method, own_term in asked.items():
-            curve = results[method]._curve(own_term, at, shown["reference"].iloc[0], own_times)
+            curve = results[method]._curve(own_term, at, None if pd.isna(base) else base, own_times)
             table = visible(curve.table(self._level)).assign(method=method)
             tables.append(table.assign(part="survival") if "part" in self.table and "part" not in table else table)
         names = first._about().axes | {"variable": variable}
-        return plot_smooth(pd.concat(tables), self._colours(), names, note, ax=ax)
+        return plot_smooth(pd.concat(tables), self._colours(), names, note, rugs, ax=ax)
 
     def _colours(self) -> dict[str, str]:
         from bayesclust.plots.style import colours

@@ -28,7 +28,7 @@ from frequentist.arrays import Array
 
 # The log density is excluded: each of thousands of draws would give an exact equation in the individual data.
 OPEN_STATISTICS = ("diverging", "energy", "step_size", "n_steps", "tree_depth", "acceptance_rate")
-OPEN_DIMENSIONS = ("chain", "draw", "cause", "time", "event_type", "study", "subgroup", "at")
+OPEN_DIMENSIONS = ("chain", "draw", "cause", "group", "time", "event_type", "study", "subgroup", "at")
 _SEE_THE_REST = " (model.load gives this warning in full.)"
 
 
@@ -141,6 +141,7 @@ def _open_facts(facts: Facts, hidden: list[str]) -> Facts:
         df=df,
         profiles=[profile for profile in facts.profiles if profile.keys.get("term") not in hidden],
         priors=priors,
+        smooths=facts.smooths,
     )
 
 

@@ -20,7 +20,7 @@ from bayesclust.bayes.sampler.schedule import TUNE_WITH_GIVEN_DRAWS, WANTED_ESS,
 from bayesclust.bayes.settings import Assumptions, Backend, EffectLaw
 from bayesclust.bayes.verdict import Verdict
 from bayesclust.results.checks import Check, rows_of, warnings_of
-from bayesclust.results.effects import unit_effects
+from bayesclust.results.effects import require_plain_request, unit_effects
 from bayesclust.results.files import netcdf
 from bayesclust.results.groups import Groups, Pointwise, labelled_draws, with_variables
 from bayesclust.results.influence import Pulls, by_importance_sampling
@@ -541,30 +541,8 @@ class Posterior(ModelResult[E]):
             level=level,
         )
 
-    def random_effects(self, level: float = 0.95) -> pd.DataFrame:
-        """Return each cluster's own random effects, given its outcomes.
-
-        An effect that changes with time is taken at the median event time. What cluster means explain is left out.
-        With late entry, 0 is the mean at the time's origin, and the clusters that entered tend to lie below it. In the
-        mixture model with competing risks, it is the effect on the first cause.
-
-        Parameters
-        ----------
-        level
-            The intervals' coverage.
-
-        Returns
-        -------
-        pandas.DataFrame
-            Indexed by the clusters' ids, with a row for each random ``term``. The ``estimate`` is the posterior mean.
-
-        Examples
-        --------
-        >>> import bayesclust as bc
-        >>> model = bc.RobustOdds("Surv(time, status) ~ trt", bc.datasets.retinopathy(), cluster="id", times=[24])
-        >>> model.sample(seed=1).random_effects().shape
-        (197, 5)
-        """
+    def _random_effects(self, level: float, group: str | None, total: bool) -> pd.DataFrame:
+        require_plain_request(group, total)
         if self._effect_law is None:
             raise DataError("This posterior has no random effect.")
         counterpart = self._sampled.counterpart

@@ -18,7 +18,7 @@ from bayesclust.results.report.side_by_side import Reported, key_columns, line_u
 from bayesclust.results.terms import Scope, rows_named
 
 # The keys that split a term into several coefficients, each of which has the term's levels.
-_CELL_KEYS = ["part", "marker", "cause", "event_type", "versus", "study", "subgroup"]
+_CELL_KEYS = ["part", "marker", "cause", "group", "event_type", "versus", "study", "subgroup"]
 # An association term with none of these is an association with a random effect, and not with a trajectory.
 _TRAJECTORIES = ("value(", "slope(", "area(")
 # A column of sum, Helmert, difference or polynomial contrasts.
@@ -249,9 +249,9 @@ def _lines_of_term(
             )
         elif not pd.isna(keys.get("at")):
             column = _as_difference(keys["term"]) if is_beside_overall else keys["term"]
-            line = Line(
-                keys, names.of(column, term, references), f"{keys['at']:.4g} vs {keys['reference']:.4g}", "", own
-            )
+            is_of_time = pd.isna(keys["reference"])
+            where = f"at time {keys['at']:.4g}" if is_of_time else f"{keys['at']:.4g} vs {keys['reference']:.4g}"
+            line = Line(keys, names.of(column, term, references), where, "", own)
         elif keys["term"] == "Intercept" and not pd.isna(keys.get("subgroup")):
             subgroups = f"{keys['subgroup']} vs {design.get('reference subgroup', 'the reference')}"
             line = Line(keys | {"subgroup": None}, names.of("subgroup", "subgroup"), subgroups, "", own)

@@ -78,7 +78,7 @@ def _label_columns(report: Report) -> list[Column]:
     return [
         *map(of_key, ["part", "marker", "cause"]),
         Column("Term", [line.name for line in report.lines]),
-        *map(of_key, ["event_type", "study", "subgroup"]),
+        *map(of_key, ["group", "event_type", "study", "subgroup"]),
         Column("Level", [line.level for line in report.lines]),
     ]
 
