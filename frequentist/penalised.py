@@ -434,7 +434,11 @@ def _is_without_spread(blocks: Sequence[Block], sizes: Array) -> Array:
 
 
 def estimate_sizes(
-    blocks: Sequence[Block], n_coefficients: int, fit: Callable[[Array], Quadratic], start: Array | None = None
+    blocks: Sequence[Block],
+    n_coefficients: int,
+    fit: Callable[[Array], Quadratic],
+    start: Array | None = None,
+    tolerance: float = TOLERANCE,
 ) -> Sized:
     """Find the sizes that are best for the working model at their own fit.
 
@@ -446,12 +450,12 @@ def estimate_sizes(
         precision = precision_of(blocks, sizes, n_coefficients)
         quadratic = fit(precision)
         model = WorkingModel(blocks, quadratic)
-        better = model.best_sizes(sizes, scan=round_number <= 2)
+        better = model.best_sizes(sizes, scan=start is None and round_number <= 2)
         change = model.posterior(better)[0] - model.posterior(sizes)[0]
         distance = change @ (quadratic.information + precision) @ change
         gain = model.restricted_likelihood(better)[0] - model.restricted_likelihood(sizes)[0]
         has_same_zeros = np.array_equal(_is_without_spread(blocks, better), _is_without_spread(blocks, sizes))
-        converged = max(distance, gain) < TOLERANCE * max(1.0, len(change) / 10) and has_same_zeros
+        converged = max(distance, gain) < tolerance * max(1.0, len(change) / 10) and has_same_zeros
         if (converged and quadratic.is_settled) or round_number == MOST_ROUNDS:
             break
         sizes = better if round_number < DAMPED_FROM else np.where(better == 0, 0.0, (sizes + better) / 2)

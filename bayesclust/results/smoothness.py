@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from bayesclust._types import Json
 from bayesclust.results import hypotheses
@@ -45,6 +46,14 @@ class Smoothness:
         return cls(keys, edf, test.statistic, test.p_value) if np.isfinite(test.statistic) else cls(keys, edf)
 
 
+def _curved_edf(draws: Array) -> float:
+    """Return the effective number of a posterior's curved coefficients (draws, columns), which have one prior variance.
+
+    Each counts by 1 less its posterior variance over its prior one, and the draws' mean square estimates that.
+    """
+    return float(draws.shape[1] * (draws.mean(axis=0) ** 2).sum() / max((draws**2).mean(axis=0).sum(), 1e-300))
+
+
 def smoothness_row(
     coefficients: Quantity, n_straight: int, is_penalised: bool, found: Sequence[Smoothness]
 ) -> tuple[dict[str, object], dict[str, object]]:
@@ -59,6 +68,10 @@ def smoothness_row(
     edf = np.nan if is_penalised else float(len(coefficients))
     if own is None:
         test = hypotheses.wald(varying)
+        if is_penalised and coefficients.kind == "posterior":
+            edf = n_straight + _curved_edf(coefficients.values[:, n_straight:])
+            df = n_straight - 1 + max(edf - n_straight, 1.0)
+            test["p_value"] = float(special.chdtrc(df, float(test["statistic"])))
     elif own.statistic is None or own.p_value is None:
         test = {"method": "none", "statistic": np.nan, "p_value": np.nan}
     elif n_straight == 1:

@@ -17,13 +17,31 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import cho_factor, cho_solve, lapack
 
-from frequentist.arrays import Array, recursion
+from frequentist.arrays import Array, blocks, recursion
 from frequentist.numerics.conjugate_gradients import conjugate_gradients
 
 # Conjugate gradients end when the residual, in the norm of the tridiagonal part, has shrunk by this factor.
 SOLVER_TOLERANCE = 1e-10
 # Up to this many levels, a dense Cholesky factorisation of a coupled D is faster than conjugate gradients.
 MAX_DENSE_LEVELS = 400
+
+
+@dataclass(frozen=True)
+class OuterProducts:
+    """The matrix ``sum_v weights[v] vectors[v] vectors[v]'``, which can be far denser than its sparse `vectors`."""
+
+    vectors: sparse.csr_array
+    weights: Array
+
+    def dot(self, columns: Array) -> Array:
+        """Multiply `columns` (levels, columns) by it."""
+        products = self.vectors @ columns
+        products *= self.weights[:, None]
+        return self.vectors.T @ products
+
+    def formed(self) -> sparse.csr_array:
+        """Return the matrix itself."""
+        return sparse.csr_array(self.vectors.T @ (sparse.diags_array(self.weights) @ self.vectors))
 
 
 @dataclass(frozen=True)
@@ -42,7 +60,9 @@ class Information:
         The information about each gap between neighbouring levels. It adds to their two places on the diagonal of D,
         and its negative lies between them.
     coupling : (event times, event times), sparse, or None
-        The rest of D.
+        More of D.
+    products
+        The rest of D, if there is more.
     """
 
     corner: Array
@@ -50,6 +70,7 @@ class Information:
     diagonal: Array
     gaps: Array
     coupling: sparse.csr_array | None = None
+    products: OuterProducts | None = None
 
     @property
     def whole_diagonal(self) -> Array:
@@ -60,6 +81,8 @@ class Information:
 class Factorisation:
     """The information with the levels eliminated. It raises `LinAlgError` unless D is positive definite.
 
+    The error that a loose `tolerance` leaves in the profile information is about its square.
+
     Attributes
     ----------
     level_sensitivity : (event times, coefficients)
@@ -69,9 +92,10 @@ class Factorisation:
         log-likelihood, which section 2.4 approximates by differences.
     """
 
-    def __init__(self, information: Information) -> None:
+    def __init__(self, information: Information, tolerance: float = SOLVER_TOLERANCE) -> None:
         self._information = information
-        self._coupling = information.coupling
+        self._tolerance = tolerance
+        self._rest = [part for part in (information.coupling, information.products) if part is not None]
         # LAPACK's wrapper refuses a matrix of size one, so a detached unit row is always appended.
         padded_diagonal = np.append(information.whole_diagonal, 1.0)
         padded_subdiagonal = np.append(-information.gaps, 0.0)
@@ -80,9 +104,10 @@ class Factorisation:
         if failed or not np.isfinite(self._pivots).all():
             raise np.linalg.LinAlgError("the information in H is not positive definite")
         self._cholesky = None
-        if self._coupling is not None and len(information.diagonal) <= MAX_DENSE_LEVELS:
+        if self._rest and len(information.diagonal) <= MAX_DENSE_LEVELS:
             upper_band = np.diag(information.whole_diagonal) - np.diag(information.gaps, 1)
-            self._cholesky = cho_factor(upper_band + self._coupling.toarray(), lower=False, check_finite=False)
+            rest = sum(part.formed() if isinstance(part, OuterProducts) else part for part in self._rest)
+            self._cholesky = cho_factor(upper_band + sparse.csr_array(rest).toarray(), lower=False, check_finite=False)
         self.level_sensitivity = -self.solve_levels(information.border)
         self.profile_information = information.corner + information.border.T @ self.level_sensitivity
 
@@ -93,10 +118,16 @@ class Factorisation:
         columns = right_side.reshape(len(right_side), -1)
         if self._cholesky is not None:
             return cho_solve(self._cholesky, right_side, check_finite=False)
-        if self._coupling is None:
+        if not self._rest:
             return self._solve_band(columns).reshape(right_side.shape)
-        solution = conjugate_gradients(self._solve_band, self._coupling.dot, columns, SOLVER_TOLERANCE)
+        solution = np.empty(columns.shape)
+        for own in blocks(columns.shape[1], len(columns)):
+            solution[:, own] = conjugate_gradients(self._solve_band, self._times_rest, columns[:, own], self._tolerance)
         return solution.reshape(right_side.shape)
+
+    def _times_rest(self, columns: Array) -> Array:
+        first, *others = (part.dot(columns) for part in self._rest)
+        return sum(others, first)
 
     def _solve_band(self, columns: Array) -> Array:
         padded = np.zeros((len(columns) + 1, columns.shape[1]), order="F")
@@ -107,7 +138,7 @@ class Factorisation:
     @property
     def is_markov(self) -> bool:
         """Whether D is tridiagonal with no negative gap, so D^-1 is a positively correlated Markov covariance."""
-        return self._coupling is None and bool((self._information.gaps >= 0).all())
+        return not self._rest and bool((self._information.gaps >= 0).all())
 
     def inverse_band(self) -> tuple[Array, Array]:
         """Return the diagonal of V = D^-1 (event times,), and what lies next to it (event times - 1,).

@@ -5,7 +5,7 @@ of the profile itself, and are not in the paper.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg import null_space
@@ -67,7 +67,7 @@ def constrained_maximum(sample: Sample, starts: Sequence[Parameters], contrasts:
     """
     particular = np.linalg.lstsq(contrasts, values, rcond=None)[0]
     basis = null_space(contrasts)
-    likelihood = likelihood_of(replace(sample.with_fixed_part(particular), maps=sample.maps @ basis))
+    likelihood = likelihood_of(sample.restricted(particular, basis))
 
     tried: list[Parameters] = []
     for start in starts:

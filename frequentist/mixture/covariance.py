@@ -33,12 +33,13 @@ class Errors(ABC):
     Attributes
     ----------
     sample, steps
-    model_covariance : (coefficients, coefficients)
-        P^-1.
+    information, model_covariance : (coefficients, coefficients)
+        P and P^-1, with any penalty.
     """
 
     sample: Sample
     steps: Steps
+    information: Array
     model_covariance: Array
 
     @property
@@ -113,8 +114,8 @@ class LikelihoodErrors(Errors):
         self._likelihood = likelihood
         self._at = at
         self._factors = Factorisation(likelihood.evaluate(at).information)
-        information = self._factors.profile_information if profile is None else profile
-        self.model_covariance = np.linalg.inv(positive_definite(information))
+        self.information = self._factors.profile_information if profile is None else profile
+        self.model_covariance = np.linalg.inv(positive_definite(self.information))
 
     @property
     def level_sensitivity(self) -> Array:

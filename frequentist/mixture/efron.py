@@ -4,16 +4,16 @@ Efron's partial likelihood is the profile of no nonparametric likelihood, so it 
 """
 
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy.linalg import null_space
 
 from frequentist.arrays import Array
 from frequentist.mixture.covariance import Errors
-from frequentist.mixture.newton import Direction, Estimate, diverging
-from frequentist.mixture.sample import Parameters, Sample
-from frequentist.numerics.newton import positive_definite
+from frequentist.mixture.newton import LONGEST_STEP, Direction, Estimate, diverging
+from frequentist.mixture.sample import Parameters, Penalty, Sample
+from frequentist.numerics.newton import maximise, positive_definite
 from frequentist.survival.baseline_noise import Chain
 from frequentist.survival.cox import Cox
 
@@ -26,15 +26,22 @@ def cox_of(sample: Sample, *, efron: bool) -> Cox:
     )
 
 
-def efron_estimate(sample: Sample) -> Estimate:
+def penalised_partial_likelihood(cox: Cox, penalty: Penalty | None, coefficients: Array) -> tuple[float, Array, Array]:
+    """Return the log partial likelihood with any `penalty`, its score and its information."""
+    plain = cox.evaluate(coefficients)
+    return plain if penalty is None else penalty.added_to(coefficients, *plain)
+
+
+def efron_estimate(sample: Sample, start: Array | None = None) -> Estimate:
     """Return the estimate. Its log-likelihood is the partial one less the events, which is the NPMLE's if none tie."""
     cox = cox_of(sample, efron=True)
-    best = cox.maximum()
+    objective = partial(penalised_partial_likelihood, cox, sample.penalty)
+    best = maximise(objective, np.zeros(sample.n_coefficients) if start is None else start, max_step=LONGEST_STEP)
     parameters = Parameters(best.x, cox.log_cumulative_hazard(cox.terms(best.x)))
     running = best.diverging
     # The coefficients are whitened, so a direction with less information than one event gives may be diverging.
     if best.converged and not running.any() and np.linalg.eigvalsh(best.information).min(initial=np.inf) < 1:
-        step = np.linalg.solve(positive_definite(best.information), cox.evaluate(best.x)[1])
+        step = np.linalg.solve(positive_definite(best.information), objective(best.x)[1])
         running = diverging(sample, Direction(replace(parameters, coefficients=step), best.information))
     return Estimate(parameters, best.value - cox.mean_weight.sum(), best.converged, best.iterations, running)
 
@@ -42,7 +49,7 @@ def efron_estimate(sample: Sample) -> Estimate:
 def efron_constrained_maximum(sample: Sample, contrasts: Array, values: Array) -> float:
     """Return the greatest of that log-likelihood with ``contrasts @ coefficients == values``, or NaN."""
     particular = np.linalg.lstsq(contrasts, values, rcond=None)[0]
-    estimate = efron_estimate(replace(sample.with_fixed_part(particular), maps=sample.maps @ null_space(contrasts)))
+    estimate = efron_estimate(sample.restricted(particular, null_space(contrasts)))
     return estimate.log_likelihood if estimate.converged else np.nan
 
 
@@ -57,7 +64,8 @@ class EfronErrors(Errors):
         self._cox = cox = cox_of(sample, efron=True)
         self._terms = cox.terms(coefficients)
         self.steps = cox.risk_sets.steps
-        self.model_covariance = np.linalg.inv(positive_definite(cox.information(self._terms)))
+        self.information = cox.information(self._terms) + (0.0 if sample.penalty is None else sample.penalty.precision)
+        self.model_covariance = np.linalg.inv(positive_definite(self.information))
 
     @cached_property
     def _hazard(self) -> Array:

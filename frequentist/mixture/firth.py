@@ -18,7 +18,7 @@ from scipy import optimize
 from scipy.linalg import null_space
 
 from frequentist.arrays import Array
-from frequentist.mixture.efron import cox_of
+from frequentist.mixture.efron import cox_of, penalised_partial_likelihood
 from frequentist.mixture.grouped import GroupedLikelihood
 from frequentist.mixture.newton import Estimate, newton
 from frequentist.mixture.npmle import exact_likelihood
@@ -52,6 +52,7 @@ class PenalisedLikelihood:
 
     def __init__(self, sample: Sample) -> None:
         self._cox = cox_of(sample, efron=sample.tie_form != "breslow")
+        self._penalty = sample.penalty
         self._grouped = GroupedLikelihood(sample) if sample.is_grouped else None
 
     def with_best_levels(self, coefficients: Array) -> Parameters:
@@ -74,7 +75,7 @@ class PenalisedLikelihood:
         """
         cox = self._cox
         covariates = cox.covariates
-        value, score, information = cox.evaluate(coefficients)
+        value, score, information = penalised_partial_likelihood(cox, self._penalty, coefficients)
         if not np.isfinite(information).all():
             raise np.linalg.LinAlgError("the relative risks have underflowed")
         penalty = np.log(np.diag(np.linalg.cholesky(information))).sum()
@@ -100,6 +101,9 @@ class PenalisedLikelihood:
         """Maximise over ``start + basis @ free``, where `basis` is (coefficients, free)."""
         # The coefficients are whitened, so in these units the curvature is near one.
         scaled_basis = basis / np.sqrt(len(self._cox.events))
+        if self._penalty is not None and basis.size:
+            curvature = np.eye(basis.shape[1]) + scaled_basis.T @ self._penalty.precision @ scaled_basis
+            scaled_basis = scaled_basis @ np.linalg.inv(np.linalg.cholesky(curvature)).T
 
         def loss(free: Array) -> tuple[float, Array]:
             try:
@@ -144,7 +148,8 @@ def firth_estimate(sample: Sample) -> Estimate:
     peak = penalised.local_maximum(np.zeros(n_coefficients), np.eye(n_coefficients))
     parameters = penalised.with_best_levels(peak.coefficients)
     if sample.tie_form == "efron":
-        value = cox_of(sample, efron=True).evaluate(peak.coefficients)[0] - sample.outcome.event.sum()
+        partial = penalised_partial_likelihood(cox_of(sample, efron=True), sample.penalty, peak.coefficients)
+        value = partial[0] - sample.outcome.event.sum()
     else:
         value = exact_likelihood(sample).evaluate(parameters).value
     return Estimate(parameters, value, peak.converged, peak.iterations, diverging=np.zeros(n_coefficients))

@@ -195,7 +195,8 @@ class IntervalLikelihood:
                 slope = end.slope.sum(axis=0)
                 score += self._by_level(end, self._multiplier * slope)
                 squares += self._by_level(end, np.abs(self._multiplier) * slope**2)
-            return _finite_or_lowest(self._multiplier @ value), score, squares
+            penalty = 0.0 if self.sample.penalty is None else self.sample.penalty.at(at.coefficients)
+            return _finite_or_lowest(self._multiplier @ value) + penalty, score, squares
 
     def evaluate(self, at: Parameters, *, safeguarded: bool = False) -> Evaluation:
         """Return the log-likelihood, with its score and information.
@@ -231,7 +232,7 @@ class IntervalLikelihood:
             _finite_or_lowest(multiplier @ log_chance),
             Parameters(multiplier @ coefficient_scores, level_score),
             self._with_pairs_of_ends(corner, border, diagonal, between_ends),
-        )
+        ).penalised(self.sample.penalty, at)
 
     def _with_pairs_of_ends(self, corner: Array, border: Array, diagonal: Array, between_ends: Array) -> Information:
         """Add what each term puts between the levels of its two ends: to the band if they are neighbours."""

@@ -16,7 +16,7 @@ neighbours, so the information is tridiagonal in the levels, with a border for t
 """
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import Enum
 
 import numpy as np
@@ -24,7 +24,7 @@ import numpy as np
 from frequentist.arrays import Array, blocks, group_sum
 from frequentist.mixture.banded import Information
 from frequentist.mixture.laws import Derivatives
-from frequentist.mixture.sample import Parameters, Sample
+from frequentist.mixture.sample import Parameters, Penalty, Sample
 from frequentist.survival.steps import NO_STEP, Steps
 
 # The safeguarded information, a positive definite substitute used far from the maximum, adds this share of the squared
@@ -100,6 +100,15 @@ class Evaluation:
     score: Parameters
     information: Information
 
+    def penalised(self, penalty: Penalty | None, at: Parameters) -> "Evaluation":
+        """Return it with any `penalty` added."""
+        if penalty is None:
+            return self
+        value, score, corner = penalty.added_to(
+            at.coefficients, self.value, self.score.coefficients, self.information.corner
+        )
+        return Evaluation(value, Parameters(score, self.score.levels), replace(self.information, corner=corner))
+
 
 @dataclass(frozen=True)
 class RowInformation:
@@ -126,6 +135,37 @@ class Scores:
     rows: Array
     coefficients: Array
     levels: list[tuple[Array, Array]]
+
+
+@dataclass(frozen=True)
+class Jumps:
+    """The terms d_k log(phi_k / Phi(t_k)), where the ratio is 1 - exp(-gap_k) and gap_k = H(t_k) - H(t_(k-1)).
+
+    Attributes
+    ----------
+    value, score : (), (event times,)
+    slopes : (event times,)
+        The log ratio's derivative in H(t_k), which is 1 / {exp(gap_k) - 1}. That in H(t_(k-1)) is its negative.
+    information : (event times - 1,)
+        That about each gap.
+    """
+
+    value: float
+    score: Array
+    slopes: Array
+    information: Array
+
+    @classmethod
+    def of(cls, steps: Steps, ties: Array, levels: Array) -> "Jumps":
+        """Return them for these `ties` and `levels`. A gap is infinite where a baseline begins."""
+        gaps = np.where(steps.is_first[1:], np.inf, np.diff(levels))
+        # A trial step can close a gap. The value is then minus infinity, and the caller rejects the step.
+        with np.errstate(divide="ignore", over="ignore", invalid="ignore"):
+            value = float(ties[1:] @ np.log(-np.expm1(-gaps)))
+            slopes = 1 / np.expm1(gaps)
+            in_gaps = ties[1:] * slopes
+            score = np.append(0.0, in_gaps) - np.append(in_gaps, 0.0)
+            return cls(value, score, np.append(0.0, slopes), in_gaps * (1 + slopes))
 
 
 class Likelihood:
@@ -207,20 +247,9 @@ class Likelihood:
         """Yield each block with its terms."""
         return ((block, self.row_terms(block, at)) for block in self.blocks)
 
-    def gaps(self, levels: Array) -> Array:
-        """Return H(t_k) - H(t_(k-1)) for each event time after the first. It is infinite where a baseline begins."""
-        return np.where(self.steps.is_first[1:], np.inf, np.diff(levels))
-
-    def jump_slopes(self, levels: Array) -> Array:
-        """Return the derivative of log(phi_k / Phi(t_k)) in H(t_k), for each event time after the first.
-
-        The ratio is 1 - exp(-gap_k), so the derivative is 1 / {exp(gap_k) - 1}. That in H(t_(k-1)) is its negative.
-        """
-        return 1 / np.expm1(self.gaps(levels))
-
     def row_scores(self, at: Parameters) -> Iterator[Scores]:
         """Yield the rows' scores, a block at a time. Each event owns its part of the term log(phi_k / Phi(t_k))."""
-        jump_slope = np.append(0.0, self.jump_slopes(at.levels))
+        jump_slope = Jumps.of(self.steps, self.ties, at.levels).slopes
         for block, terms in self.terms(at):
             weighted_slope = block.multiplier * terms.posterior * terms.slope
             levels = [(block.level_index, weighted_slope.sum(axis=0))]
@@ -261,14 +290,9 @@ class Likelihood:
         n_coefficients = self.sample.n_coefficients
         n_levels = len(at.levels)
 
-        # A trial step can close a gap. The value is then minus infinity, and the caller rejects the step.
-        with np.errstate(divide="ignore", over="ignore", invalid="ignore"):
-            value = float(self.ties[1:] @ np.log(-np.expm1(-self.gaps(at.levels))))
-            jump_slope = self.jump_slopes(at.levels)
-            gap_score = self.ties[1:] * jump_slope
-            gap_information = gap_score * (1 + jump_slope)
-            level_score = np.append(0.0, gap_score) - np.append(gap_score, 0.0)
-
+        of_jumps = Jumps.of(self.steps, self.ties, at.levels)
+        value = of_jumps.value
+        level_score = of_jumps.score
         coefficient_score = np.zeros(n_coefficients)
         corner = np.zeros((n_coefficients, n_coefficients))
         border = np.zeros((n_levels, n_coefficients))
@@ -291,7 +315,9 @@ class Likelihood:
             border[run] += group_sum(own.border, place_in_run, run.stop - run.start)
 
         score = Parameters(coefficient_score, level_score)
-        return Evaluation(value, score, Information(corner, border, diagonal, gap_information))
+        return Evaluation(value, score, Information(corner, border, diagonal, of_jumps.information)).penalised(
+            self.sample.penalty, at
+        )
 
     def _observed_information(self, block: Block, terms: RowTerms) -> RowInformation:
         """Return minus the second derivative of the rows' terms, which theorem 1 inverts.

@@ -104,7 +104,7 @@ def newton_direction(
         return None
 
 
-def _advance_levels(steps: Steps, levels: Array, step: Array) -> Array:
+def advance_levels(steps: Steps, levels: Array, step: Array) -> Array:
     """Return ``levels + step`` to first order, in a way that keeps each H rising.
 
     A gap that the step would shrink by the share c is divided by 1 + c, so it stays positive. Each baseline's middle
@@ -124,7 +124,7 @@ def _line_search(
     """Halve the step until the log-likelihood is no lower than `value`. Return None if it never is."""
     length = min(1.0, LONGEST_STEP / np.abs(step.coefficients).max(initial=1e-9))
     for _ in range(MAX_HALVINGS):
-        levels = _advance_levels(likelihood.steps, at.levels, length * step.levels)
+        levels = advance_levels(likelihood.steps, at.levels, length * step.levels)
         trial = Parameters(at.coefficients + length * step.coefficients, levels)
         with np.errstate(over="ignore", invalid="ignore"):
             evaluation = likelihood.evaluate(trial)

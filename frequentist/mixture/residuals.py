@@ -11,13 +11,12 @@ import numpy as np
 from scipy.linalg import block_diag
 from scipy.special import softmax
 
-from frequentist.arrays import Array, group_sum, ragged_range
+from frequentist.arrays import Array, group_sum
 from frequentist.mixture.banded import Factorisation
 from frequentist.mixture.covariance import row_scores
-from frequentist.mixture.grouped import MIN_RISE, GroupedEvents
 from frequentist.mixture.npmle import likelihood_of
-from frequentist.mixture.sample import Parameters, Sample
-from frequentist.outcome import Outcome
+from frequentist.mixture.points import MIN_RISE, GroupedEvents
+from frequentist.mixture.sample import BEFORE_THE_ORIGIN, Parameters, Sample, cut
 from frequentist.survival.cox import Cox
 from frequentist.survival.drift import DriftScore
 from frequentist.survival.histories import starts_at_entry, subjects_of
@@ -26,8 +25,6 @@ from frequentist.survival.steps import NO_STEP, Steps
 # Outside Cox's model, g is held constant within this many periods, each with an equal share of the events. Against a
 # linear trend in rank, that keeps 99% of the test's efficiency.
 PERIODS = 10
-# An entry at this time comes before any event, even one at time 0.
-_BEFORE_THE_ORIGIN = -1.0
 
 
 def cumulative_hazards(sample: Sample, steps: Steps, at: Parameters) -> Array:
@@ -46,7 +43,7 @@ def cumulative_hazards(sample: Sample, steps: Steps, at: Parameters) -> Array:
         ]
         return np.where(index == NO_STEP, 0.0, found).T
 
-    at_start = log_law(np.where(outcome.start > 0, outcome.start, _BEFORE_THE_ORIGIN))
+    at_start = log_law(np.where(outcome.start > 0, outcome.start, BEFORE_THE_ORIGIN))
     person = subjects_of(outcome)
     is_later_spell = ~starts_at_entry(outcome)
     at_end = log_law(outcome.time)
@@ -119,7 +116,7 @@ def drift_score(
     g = np.bincount(period_of_event, time_transform(event_times)) / np.bincount(period_of_event)
     g = g - g[period_of_event].mean()
 
-    rows, period, outcome = _cut(sample.outcome, edges)
+    rows, period, outcome = cut(sample.outcome, edges)
     pieces = sample.take(rows)
     wider = replace(
         pieces,
@@ -138,20 +135,3 @@ def drift_score(
         unit_scores = group_sum(by_row, cluster[rows], cluster.max() + 1)
     score = evaluation.score.coefficients
     return DriftScore.efficient(score, factors.profile_information, len(at.coefficients), unit_scores)
-
-
-def _cut(outcome: Outcome, edges: Array) -> tuple[Array, Array, Outcome]:
-    """Cut each row at the `edges`. Return each piece's row and period, and the pieces."""
-    start = np.where(outcome.start > 0, outcome.start, _BEFORE_THE_ORIGIN)
-    first = np.searchsorted(edges, start, side="right")
-    last = np.searchsorted(edges, outcome.time)
-    rows = np.repeat(np.arange(len(outcome)), last - first + 1)
-    period = ragged_range(first, last - first + 1)
-    bounds = np.concatenate([[-np.inf], edges, [np.inf]])
-    pieces = Outcome.right_censored(
-        np.minimum(outcome.time[rows], bounds[period + 1]),
-        outcome.event[rows] & (period == last[rows]),
-        entry=np.maximum(start[rows], bounds[period]),
-        subject=subjects_of(outcome)[rows],
-    )
-    return rows, period, replace(pieces, weight=outcome.weights[rows])

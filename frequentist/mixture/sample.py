@@ -6,12 +6,123 @@ from typing import Literal, TypeAlias
 
 import numpy as np
 
-from frequentist.arrays import Array
+from frequentist.arrays import Array, ragged_range
 from frequentist.mixture.laws import Law
 from frequentist.outcome import Feature, Outcome
 from frequentist.survival.histories import subjects_of
 
 Ties: TypeAlias = Literal["breslow", "efron", "interval", "adjusted-interval"]
+
+
+# An entry at this time comes before any event, even one at time 0.
+BEFORE_THE_ORIGIN = -1.0
+
+
+@dataclass(frozen=True)
+class Penalty:
+    """What is added to a log-likelihood: ``constant + linear' theta - theta' precision theta / 2``."""
+
+    precision: Array
+    linear: Array
+    constant: float = 0.0
+
+    @classmethod
+    def of(cls, precision: Array) -> "Penalty":
+        """Return the penalty that draws the coefficients toward zero."""
+        return cls(precision, np.zeros(len(precision)))
+
+    def added_to(
+        self, coefficients: Array, value: float, score: Array, information: Array
+    ) -> tuple[float, Array, Array]:
+        """Return a log-likelihood's value, score and information at these `coefficients`, with the penalty."""
+        return value + self.at(coefficients), score + self.slope(coefficients), information + self.precision
+
+    def at(self, coefficients: Array) -> float:
+        """Return its value."""
+        return float(self.constant + coefficients @ (self.linear - self.precision @ coefficients / 2))
+
+    def slope(self, coefficients: Array) -> Array:
+        """Return its gradient."""
+        return self.linear - self.precision @ coefficients
+
+    def restricted(self, particular: Array, basis: Array) -> "Penalty":
+        """Return it as a function of `free`, where the coefficients are ``particular + basis @ free``."""
+        return Penalty(basis.T @ self.precision @ basis, self.slope(particular) @ basis, self.at(particular))
+
+
+@dataclass(frozen=True)
+class Periods:
+    """The periods in which ``tv()`` coefficients are held constant.
+
+    In period k, column c is ``factors[k, c]`` times the row's value in the column ``source[c]``.
+
+    Attributes
+    ----------
+    edges : (periods - 1,)
+        Each period holds the edge that ends it.
+    factors, source : (periods, columns), (columns,)
+    """
+
+    edges: Array
+    factors: Array
+    source: Array
+
+    def design(self, design: Array, period: Array) -> Array:
+        """Return the rows' `design` (rows, columns) in each one's `period`."""
+        return design[:, self.source] * self.factors[period]
+
+
+def cut(outcome: Outcome, edges: Array) -> tuple[Array, Array, Outcome]:
+    """Cut each row at the `edges`. Return each piece's row and period, and the pieces."""
+    start = np.where(outcome.start > 0, outcome.start, BEFORE_THE_ORIGIN)
+    first = np.searchsorted(edges, start, side="right")
+    last = np.maximum(np.searchsorted(edges, outcome.time), first)
+    rows = np.repeat(np.arange(len(outcome)), last - first + 1)
+    period = ragged_range(first, last - first + 1)
+    bounds = np.concatenate([[-np.inf], edges, [np.inf]])
+    is_last = period == last[rows]
+    pieces = Outcome(
+        lower=np.minimum(outcome.lower[rows], bounds[period + 1]),
+        upper=np.where(is_last, outcome.upper[rows], np.inf),
+        cause=is_last * outcome.cause[rows],
+        entry=np.maximum(start[rows], bounds[period]),
+        weight=None if outcome.weight is None else outcome.weight[rows],
+        subject=subjects_of(outcome)[rows],
+    )
+    return rows, period, pieces
+
+
+@dataclass(frozen=True)
+class Effects:
+    """One grouping's normal random effects. A row's predictor gains its `values` times its group's effects.
+
+    Attributes
+    ----------
+    group, values : (rows,), (rows, terms)
+    is_free : (terms, terms)
+        As in `Block`.
+    is_family
+        Whether the groups are families, or people. Such a group is seen only if all its members reach their entry, and
+        all causes share its effect, each with a loading. A centre's members are each seen if they reach their own
+        entry, and it has an independent effect on each cause.
+    is_integrated
+        Whether the effects are integrated out by quadrature, and are not a penalised block.
+    """
+
+    group: Array
+    values: Array
+    is_free: Array
+    is_family: bool
+    is_integrated: bool
+
+    @property
+    def n_groups(self) -> int:
+        """The number of groups."""
+        return int(self.group.max()) + 1
+
+    def take(self, rows: Array) -> "Effects":
+        """Return these rows. Groups keep their numbers."""
+        return replace(self, group=self.group[rows], values=self.values[rows])
 
 
 @dataclass(frozen=True)
@@ -40,6 +151,14 @@ class Sample:
         In a sample that is `stacked`, which of the `n_causes` each row is at risk of, from 0.
     tie_form
         How events at one time count: as in `likelihood`, in `efron`, or in either form of `grouped`.
+    penalty
+        That of the smooths, on the coefficients of all the causes.
+    periods
+        Until the sample is `stacked`, its design is that of the ``tv()`` coefficients' averages over time.
+    effects
+        The groupings, from the outermost. Only the likelihood of `marginal` reads them.
+    source : (rows,) or None
+        In a sample that is `stacked`, the row that each came from.
     """
 
     outcome: Outcome
@@ -53,6 +172,10 @@ class Sample:
     cause_index: Array | None = None
     n_causes: int = 1
     tie_form: Ties = "breslow"
+    penalty: Penalty | None = None
+    periods: Periods | None = None
+    effects: tuple[Effects, ...] = ()
+    source: Array | None = None
 
     def __len__(self) -> int:
         return len(self.outcome)
@@ -95,8 +218,9 @@ class Sample:
 
     @property
     def is_subgroup_specific(self) -> Array:
-        """Mark the coefficients that set the subgroups apart, as (coefficients,)."""
-        return np.abs(self.maps - self.maps[0]).max(axis=(0, 1), initial=0.0) > 1e-12
+        """Mark the coefficients that set the subgroups apart and have no penalty, as (coefficients,)."""
+        differs = np.abs(self.maps - self.maps[0]).max(axis=(0, 1), initial=0.0) > 1e-12
+        return differs if self.penalty is None else differs & (np.diag(self.penalty.precision)[: len(differs)] == 0)
 
     @property
     def informative_events(self) -> float:
@@ -126,10 +250,15 @@ class Sample:
         """Return the offset averaged over each row's membership, as (rows,)."""
         return np.zeros(len(self)) if self.offset is None else (self.membership * self.offset).sum(axis=1)
 
-    def with_fixed_part(self, coefficients: Array) -> "Sample":
-        """Return the sample with what these `coefficients` add to each predictor put into the offset."""
-        fixed = self.design @ (self.maps @ coefficients).T
-        return replace(self, offset=fixed if self.offset is None else self.offset + fixed)
+    def shifted(self, amounts: Array) -> "Sample":
+        """Return the sample with these `amounts`, (rows, subgroups) or (rows, 1), added to its offset."""
+        offset = np.zeros(self.membership.shape) if self.offset is None else self.offset
+        return replace(self, offset=offset + amounts)
+
+    def restricted(self, particular: Array, basis: Array) -> "Sample":
+        """Return the sample of the coefficients `free`, where these are ``particular + basis @ free``."""
+        penalty = None if self.penalty is None else self.penalty.restricted(particular, basis)
+        return replace(self.shifted(self.design @ (self.maps @ particular).T), maps=self.maps @ basis, penalty=penalty)
 
     def take(self, rows: Array) -> "Sample":
         """Return these rows."""
@@ -141,14 +270,28 @@ class Sample:
             offset=None if self.offset is None else self.offset[rows],
             stratum=None if self.stratum is None else self.stratum[rows],
             cause_index=None if self.cause_index is None else self.cause_index[rows],
+            effects=tuple(effects.take(rows) for effects in self.effects),
+            source=None if self.source is None else self.source[rows],
         )
+
+    def in_periods(self) -> "Sample":
+        """Return the sample with its rows cut into its periods, each piece with its period's design."""
+        whole = self if self.source is not None else replace(self, source=np.arange(len(self)))
+        if self.periods is None:
+            return whole
+        rows, period, outcome = cut(self.outcome, self.periods.edges)
+        pieces = whole.take(rows)
+        return replace(pieces, outcome=outcome, design=self.periods.design(pieces.design, period), periods=None)
 
     def stacked(self) -> "Sample":
         """Return competing risks as a sample of one kind of event, which is the form that every estimator takes.
 
         Each cause has a copy of all the rows, in which the other causes censor. It has its own columns and its own
-        coefficients, one cause after another. A person's copies are rows of one subject.
+        coefficients, one cause after another. A person's copies are rows of one subject. Rows are first cut
+        `in_periods`.
         """
+        if self.periods is not None or self.source is None:
+            return self.in_periods().stacked()
         if self.n_causes == 1 or self.cause_index is not None:
             return self
         rows = np.tile(np.arange(len(self)), self.n_causes)

@@ -57,23 +57,32 @@ class Sharing:
 
     @classmethod
     def estimate(
-        cls, hazard: Array, hazard_at_end: Array, censored: Array, cluster: Array, study: Array, pair_weight: Array
+        cls,
+        hazard: Array,
+        hazard_at_end: Array,
+        censored: Array,
+        cluster: Array,
+        study: Array,
+        pair_weight: Array,
+        inner: Array | None = None,
     ) -> "Sharing":
         """Estimate theta in each study.
 
         `censored` marks the rows that were censored before the time, whose `hazard` is H just before that.
-        `pair_weight`, (clusters,), is the weight of each pair in a cluster. All else is (rows,).
+        `pair_weight`, (clusters,), is the weight of each pair in a cluster. All else is (rows,). If the clusters hold
+        `inner` groups, the pairs within those are left out.
         """
         study = np.unique(study, return_inverse=True)[1]
         shares = np.zeros((study.max() + 1, _MOST_BINS, _MOST_BINS))
         bins = np.zeros(len(hazard), int)
-        has_partner = np.bincount(cluster)[cluster] > 1
+        inner = np.arange(len(hazard)) if inner is None else inner
+        has_partner = np.bincount(cluster)[cluster] > np.bincount(inner)[inner]
         for number, rows in enumerate(rows_by_group(study)):
             rows = rows[has_partner[rows]]
             if not censored[rows].any():
                 continue
             edges = _edges(hazard[rows], censored[rows])
-            own = _shares(_exits(hazard[rows], censored[rows], edges), cluster[rows], pair_weight)
+            own = _shares(_exits(hazard[rows], censored[rows], edges), cluster[rows], inner[rows], pair_weight)
             shares[number] = np.pad(own, (0, _MOST_BINS - len(own)), mode="edge")
             bins[rows] = np.maximum(np.searchsorted(edges[:-1], hazard[rows] * (1 - _ROUNDING)) - 1, 0)
         return cls(hazard, hazard_at_end, study, bins, shares)
@@ -140,13 +149,15 @@ def _exits(hazard: Array, censored: Array, edges: Array) -> sparse.csr_array:
     return sparse.csr_array((values, (np.tile(row, 3), columns)), shape=(len(row), 2 * n_bins))
 
 
-def _shares(exits: sparse.csr_array, cluster: Array, pair_weight: Array) -> Array:
-    """Return theta, (bins, bins). A sum over a cluster's pairs is the square of its sum, less the rows' own squares."""
+def _shares(exits: sparse.csr_array, cluster: Array, inner: Array, pair_weight: Array) -> Array:
+    """Return theta, (bins, bins). A sum over a cluster's pairs is the square of its sum, less the `inner` squares."""
     n_bins = exits.shape[1] // 2
     by_cluster = summation_matrix(cluster, len(pair_weight)) @ exits
     row_weight = pair_weight[cluster]
-    of_pairs = (by_cluster.T @ (by_cluster * pair_weight[:, None]) - exits.T @ (exits * row_weight[:, None])).toarray()
-    of_rows = exits.T @ (row_weight * (np.bincount(cluster)[cluster] - 1))
+    to_inner = summation_matrix(inner, inner.max() + 1)
+    within_inner = (to_inner @ exits).T @ (to_inner @ (exits * row_weight[:, None]))
+    of_pairs = (by_cluster.T @ (by_cluster * pair_weight[:, None]) - within_inner).toarray()
+    of_rows = exits.T @ (row_weight * (np.bincount(cluster)[cluster] - np.bincount(inner)[inner]))
 
     # A row is at risk in its last bin and in all before it.
     to_at_risk = np.triu(np.ones((n_bins, n_bins)))

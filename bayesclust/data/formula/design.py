@@ -36,7 +36,8 @@ class Design:
 
     An `intercept` of "absorbed" codes factors as if there were one, and leaves its column out. `smooths` is the form
     that those take. A formula with ``tv()`` needs the `event_times`. Such a term's columns all hold its centred
-    variable, and a row's design at a time is its design here times the `time_factors`.
+    variable, and a row's design at a time is its design here times the `time_factors`. `penalised_knots` replaces
+    the default number of a penalised smooth's knots.
 
     Attributes
     ----------
@@ -66,6 +67,7 @@ class Design:
         intercept: Literal["as written", "absorbed"] = "as written",
         smooths: SmoothForm = "unpenalised",
         event_times: Array | None = None,
+        penalised_knots: int | None = None,
     ) -> None:
         self.table = table
         self.covariates = formula.covariates
@@ -74,7 +76,7 @@ class Design:
         terms = formula.terms if self.has_intercept == self.wrote_intercept else [INTERCEPT, *formula.terms]
         self._linear = LinearTerms(terms, table, choices)
         self._kept = slice(1, None) if intercept == "absorbed" else slice(None)
-        self.smooths: dict[str, Smooth] = read_smooths(formula, self._linear, table, choices, smooths)
+        self.smooths: dict[str, Smooth] = read_smooths(formula, self._linear, table, choices, smooths, penalised_knots)
         self.time_varying: dict[str, TimeVarying] = {}
         if event_times is None:
             formula.refuse("This formula", time_varying="It belongs in the formula of a hazard.")

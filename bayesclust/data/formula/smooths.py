@@ -128,7 +128,12 @@ def _as_x(variable: Variable, values: Values) -> Array:
 
 
 def read_smooths(
-    formula: Formula, linear: LinearTerms, table: Table, choices: Choices, form: SmoothForm
+    formula: Formula,
+    linear: LinearTerms,
+    table: Table,
+    choices: Choices,
+    form: SmoothForm,
+    penalised_knots: int | None = None,
 ) -> dict[str, Smooth]:
     """Return the formula's smooths by label."""
     main_effects = [term[0].label for term in formula.terms if len(term) == 1]
@@ -145,7 +150,7 @@ def read_smooths(
                 " Add it to the formula."
             )
         by = None if term.by is None else linear.covariates[term.by.label]
-        for smooth in _curves(term, by, name in overall, table, choices, form):
+        for smooth in _curves(term, by, name in overall, table, choices, form, penalised_knots):
             if smooth.label in smooths or (by is None and name in main_effects):
                 raise DataError(f"{name!r} is in the formula twice. s({name}) already holds its linear part.")
             smooths[smooth.label] = smooth
@@ -153,7 +158,13 @@ def read_smooths(
 
 
 def _curves(
-    term: SmoothTerm, by: Covariate | None, beside_overall: bool, table: Table, choices: Choices, form: SmoothForm
+    term: SmoothTerm,
+    by: Covariate | None,
+    beside_overall: bool,
+    table: Table,
+    choices: Choices,
+    form: SmoothForm,
+    penalised_knots: int | None,
 ) -> list[Smooth]:
     """Return a term's curves. Beside an overall smooth, a factor's are differences from its reference level's."""
     name = term.variable.label
@@ -169,7 +180,8 @@ def _curves(
     # A natural spline is cubic, and needs an interior knot.
     asks_for_b_splines = "degree" in term.options or term.options.get("knots") in (0, [])
     natural = form == "natural" or (is_penalised and not asks_for_b_splines)
-    n_knots = (PENALISED_KNOTS if form == "natural" else HAZARD_KNOTS) if is_penalised else UNPENALISED_KNOTS
+    penalised_knots = penalised_knots or (PENALISED_KNOTS if form == "natural" else HAZARD_KNOTS)
+    n_knots = penalised_knots if is_penalised else UNPENALISED_KNOTS
     basis = SmoothBasis(name, label, x, term.options, choices, natural=natural, n_knots=n_knots)
     curve = Smooth(name, label, basis, penalty, columns_in(*term.expressions), variable, None, is_penalised)
     if by is None:

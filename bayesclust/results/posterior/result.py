@@ -88,6 +88,11 @@ class Posterior(ModelResult[E]):
         """Return the random terms' keys, and what each standardised effect adds to each: (draws, terms, effects)."""
         return pd.DataFrame({"term": ["Intercept"]}), self._effect_sd()[:, None, None]
 
+    @property
+    def _owners_of_effects(self) -> pd.Index:
+        """The ids of those who each have a first random effect. In a hierarchy they lie within the units of LOO."""
+        return pd.Index(self._encoding.unit_labels, name=self._sampled.counterpart.unit)
+
     def _effect_mixture(self) -> EffectMixture:
         """Return the distribution of the first random effect divided by its sd."""
         return EffectMixture.of(self._draws.arrays)
@@ -535,7 +540,7 @@ class Posterior(ModelResult[E]):
             terms,
             loadings[:, :, :n_mixed],
             lambda number: counterpart.component_chances({name: draws[number] for name, draws in kept.items()}),
-            pd.Index(self._encoding.unit_labels, name=counterpart.unit),
+            self._owners_of_effects,
             n=None if n is None else whole_number("n", n),
             least_weight=proportion("least_weight", least_weight),
             level=level,
