@@ -220,17 +220,26 @@ class WorkingModel:
         standard = inverse @ linear
         return to_effects, weighted, inverse, standard, linear @ standard / 2 - np.log(np.diag(factor[0])).sum()
 
-    def restricted_likelihood(self, sizes: Array) -> tuple[float, Array]:
-        """Return m, and its gradient in the sizes. That in T is ``(c - P T u) u' - P T (I + T' P T)^-1``."""
+    def _with_scores(self, sizes: Array) -> tuple[float, list[Array]]:
+        """Return m, and `size_scores`. The gradient in T is ``(c - P T u) u' - P T (I + T' P T)^-1``."""
         _, weighted, inverse, standard, value = self._solved(sizes)
         residual = self._linear - standard @ weighted
-        gradients = [np.zeros(0)]
+        scores = []
         for block, span in zip(self.blocks, self._spans):
-            if block.n_sizes:
-                own = span.reshape(block.positions.shape)
-                traces = np.einsum("xga,xgb->ab", weighted[:, own], inverse[:, own])
-                gradients.append((residual[own].T @ standard[own] - traces)[block.is_free])
-        return value, np.concatenate(gradients)
+            own = span.reshape(block.positions.shape)
+            traces = np.einsum("xga,xgb->gab", weighted[:, own], inverse[:, own])
+            by_group = residual[own][:, :, None] * standard[own][:, None] - traces
+            scores.append(by_group[:, block.is_free][:, : block.n_sizes])
+        return value, scores
+
+    def size_scores(self, sizes: Array) -> list[Array]:
+        """Return, for each block, each group's part of m's gradient in the block's sizes: (groups, sizes)."""
+        return self._with_scores(sizes)[1]
+
+    def restricted_likelihood(self, sizes: Array) -> tuple[float, Array]:
+        """Return m, and its gradient in the sizes."""
+        value, scores = self._with_scores(sizes)
+        return value, np.concatenate([own.sum(axis=0) for own in scores])
 
     def _with_curvature(self, sizes: Array, free: Array) -> tuple[float, Array, Array]:
         """Return m, with its gradient and information in the sizes numbered `free`."""
@@ -301,12 +310,24 @@ class WorkingModel:
         moved[own] = lower_root(roots_of(self.blocks, sizes)[block][order])[other.blocks[block].is_free]
         return moved
 
-    def profile(self, sizes: Array, block: int, term: int) -> SizeProfile:
-        """Return the profile of m in the sd of one `term` of a `block`, about its maximum at `sizes`."""
+    def _with_first(self, sizes: Array, block: int, term: int) -> tuple["WorkingModel", Array, Array]:
+        """Return the model and the sizes with a block's `term` first, and the terms' new order."""
         reordered, order = self.blocks[block].with_first(term)
         blocks = [reordered if number == block else own for number, own in enumerate(self.blocks)]
         model = WorkingModel(blocks, self.quadratic) if term else self
-        estimate = self._sizes_for(model, sizes, block, order)
+        return model, self._sizes_for(model, sizes, block, order), order
+
+    def fall_at_zero(self, sizes: Array, block: int, term: int) -> float:
+        """Return how far m falls from its maximum at `sizes` when one `term` of a `block` has an sd of zero."""
+        model, estimate, _ = self._with_first(sizes, block, term)
+        is_held = np.arange(len(sizes)) == self._first_size(block)
+        return (
+            model._solved(estimate)[-1] - model._maximum(np.where(is_held, 0.0, estimate), np.flatnonzero(~is_held))[1]
+        )
+
+    def profile(self, sizes: Array, block: int, term: int) -> SizeProfile:
+        """Return the profile of m in the sd of one `term` of a `block`, about its maximum at `sizes`."""
+        model, estimate, order = self._with_first(sizes, block, term)
         held = self._first_size(block)
         others = np.delete(np.arange(len(sizes)), held)
         maximum = model._solved(estimate)[-1]

@@ -88,6 +88,11 @@ class GridCounterpart(Counterpart[Data]):
 
     resolution: float
 
+    @property
+    def has_grid(self) -> bool:
+        """Whether any effect is summed over the grid."""
+        return self.effects is not None
+
     def nodes_for(self, sd: float = 0.0, half_width: float = GRID_HALF_WIDTH) -> Array:
         """Return standardised nodes that are fine enough for an effect with this `sd`."""
         return _grid_nodes(self.resolution, sd, MIN_NODES[self.effects or "normal"], half_width)
@@ -128,12 +133,12 @@ class GridCounterpart(Counterpart[Data]):
     @property
     def n_grid_nodes(self) -> int:
         """The number of nodes; 0 with no random effect."""
-        return len(self.data.nodes) if self.effects else 0
+        return len(self.data.nodes) if self.has_grid else 0
 
     @property
     def grid_half_width(self) -> float | None:
         """The grid's half-width, in standard deviations of the random effect."""
-        return self._half_width if self.effects else None
+        return self._half_width if self.has_grid else None
 
     def restore(self, kept: KeptDraws, n_nodes: int, half_width: float | None) -> None:
         """Restore the grid used in sampling. A newly chosen one would change the intervals of the clusters' effects."""
@@ -145,7 +150,7 @@ class GridCounterpart(Counterpart[Data]):
 
     def refine(self, kept: KeptDraws) -> bool:
         """Refine the grid if the sd is too large for its spacing; widen it if delayed entry puts mass at its ends."""
-        if not self.effects:
+        if not self.has_grid:
             return False
         sd = self._large_sd(kept)
         must_widen = self._half_width < WIDE_HALF_WIDTH and self._is_too_narrow(kept)
@@ -158,7 +163,7 @@ class GridCounterpart(Counterpart[Data]):
 
     def sampling_warnings(self, kept: KeptDraws) -> list[FitWarning]:
         """Warn of a grid that is still too coarse, or too narrow."""
-        if not self.effects:
+        if not self.has_grid:
             return []
         messages = []
         needed = _nodes_needed(self._large_sd(kept), self.resolution, self._half_width)

@@ -1,5 +1,6 @@
 """MixtureTransformation."""
 
+import copy
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, ClassVar
@@ -15,8 +16,9 @@ from bayesclust.errors import ErrorLaw
 from bayesclust.mixture.data import chained_rows
 from bayesclust.mixture.data.encoding import MixtureEncoding, encode
 from bayesclust.mixture.data.specification import Name, specify
-from bayesclust.mixture.fit import checks, estimation
+from bayesclust.mixture.fit import checks, estimation, hierarchy
 from bayesclust.mixture.fit import ties as tied_times
+from bayesclust.mixture.fit.options import FitOptions
 from bayesclust.mixture.fit.result import MixtureFit
 from bayesclust.mixture.posterior.result import MixturePosterior
 from bayesclust.model import Model
@@ -41,6 +43,8 @@ class MixtureTransformation(Model[MixtureEncoding, MixtureFit, MixturePosterior]
     formula
         ``"Surv(time, event) ~ terms"`` with the common effects, or ``Interval(left, right) ~ terms`` for events
         that lie between two times. ``strata(g)`` gives each level its own H, and ``offset(x)`` has a coefficient of 1.
+        ``s(x)`` is a penalised smooth, and ``tv(x)`` an effect that changes with time. ``(1 | id)``,
+        ``(1 + trt | centre)`` and ``(1 | centre / id)`` are normal random effects, in fits and posteriors alike.
     data
         A pandas or Polars frame with a row for each person, or with `subject` one or more. It is not changed.
     membership
@@ -52,11 +56,13 @@ class MixtureTransformation(Model[MixtureEncoding, MixtureFit, MixturePosterior]
     varying
         The terms with an effect for each subgroup. ``"~ 0"`` removes the subgroups' intercepts.
     cluster
-        The column of families. Fits get cluster-robust errors, and posteriors a family effect.
+        The column of families. Fits get cluster-robust errors, and posteriors a family effect. For a fit with that
+        effect too, write ``(1 | family)`` in the formula.
     subject
         The column that says which ``Surv(start, stop, event)`` rows are one person's history. How follow-up is cut
         into rows then changes nothing. If anyone is followed on after an event and there is no `cluster`, each
-        subject is one.
+        subject is one. Such a subject has a frailty in any posterior, and in any fit with random terms. By default the
+        subjects are the innermost groups of those terms, if each one's rows follow one another in time.
     causes
         For competing risks, the name of the cause that each status stands for, as in ``{1: "onset", 2: "death"}``.
         Each cause has its own H and coefficients, which are those of its cause-specific hazard.
@@ -137,7 +143,7 @@ class MixtureTransformation(Model[MixtureEncoding, MixtureFit, MixturePosterior]
         if units_of_posterior(self._encoding.outcome, assumptions) is None:
             made.append(tied_times.check_exact_times(self._encoding))
         if assumptions.random_effects is not None:
-            made += checks.check_cluster_size(self._encoding)
+            made += checks.check_cluster_size(self._encoding, self._encoding.posterior_hierarchy)
         return made
 
     @public_call
@@ -159,8 +165,9 @@ class MixtureTransformation(Model[MixtureEncoding, MixtureFit, MixturePosterior]
             Breslow's ties, which runs from one start and hands over to Newton where it breaks down. "groupwise" is
             the paper's average of a fit for each distinct membership vector, and needs ``varying="~ 0"``.
         se : {None, "model", "sandwich"}
-            By default the inverse of the full information, or with clusters, weights or recurrent events the sandwich.
-            That is corrected, and has Student's t, for each coefficient that rests on few clusters.
+            By default the inverse of the full information, or the sandwich with ``cluster=``, with weights, or with
+            recurrent events and no random terms. That is corrected, and has Student's t, for each coefficient that
+            rests on few clusters.
         firth
             Whether to add Firth's penalty, which keeps every coefficient finite. By default it is added only if one
             would be infinite, as when a group has no events. Intervals and tests then come from the penalised profile
@@ -193,17 +200,25 @@ class MixtureTransformation(Model[MixtureEncoding, MixtureFit, MixturePosterior]
         if method is None:
             method = "newton" if group_weights == "size" else "groupwise"
         if se is None:
-            se = "model" if encoding.cluster is None and encoding.outcome.weight is None else "sandwich"
-        options = estimation.FitOptions(
+            has_clusters = self._specification.cluster_column if encoding.hierarchy else encoding.cluster
+            se = "model" if has_clusters is None and encoding.outcome.weight is None else "sandwich"
+        options = FitOptions(
             method="em" if method == "paper" else method,
             se=se,
             firth=bool(firth),
             ties=form or "breslow",
             group_weights=group_weights,
         )
-        # The paper's methods stay as the paper has them.
+        if encoding.hierarchy:
+            fitted = hierarchy.fit(encoding, options, choose_ties=ties is None)
+            return self._finish(fitted.state, fitted.checks)
+        # The paper's methods stay as the paper has them, and so have no penalty.
         is_newton = method == "newton"
+        model = self
+        if not is_newton and encoding.curves:
+            model = copy.copy(self)
+            model._encoding = encoding = encode(self._specification, Choices({}), smooths="unpenalised")
         fitted = estimation.fit(
             encoding, options, choose_ties=is_newton and ties is None, penalise_if_infinite=is_newton and firth is None
         )
-        return self._finish(fitted.state, fitted.checks)
+        return model._finish(fitted.state, fitted.checks)

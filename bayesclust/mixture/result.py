@@ -27,7 +27,8 @@ from bayesclust.mixture.predict.coefficients import (
     equal_in_subgroups,
     ratio_rules,
 )
-from bayesclust.mixture.predict.curves import FamilyEffect, SubgroupCurves
+from bayesclust.mixture.predict.curves import SubgroupCurves
+from bayesclust.mixture.predict.effects import EffectLaws
 from bayesclust.mixture.predict.risks import Risks
 from bayesclust.mixture.predict.step_baseline import StepBaseline
 from bayesclust.mixture.predict.subgroup_prediction import membership_table
@@ -40,6 +41,7 @@ from bayesclust.results.risk.areas import Grids
 from bayesclust.results.risk.result import RiskResult
 from bayesclust.results.risk.risk_curves import RiskCurves, RiskRequest, VisitFrames
 from bayesclust.results.risk.windows import LandmarkWindows
+from bayesclust.results.terms import rows_named
 from frequentist.arrays import Array
 from frequentist.outcome import Outcome
 from frequentist.survival.histories import subjects_of
@@ -80,8 +82,12 @@ class MixtureResult(RiskResult[MixtureEncoding]):
         return None
 
     @abstractmethod
-    def _family_effect(self, draws: Draws) -> FamilyEffect:
-        """Return the effect that predictions are averaged over."""
+    def _effect_laws(self, draws: Draws) -> EffectLaws | None:
+        """Return the laws of the random effects at these draws, if there are any."""
+
+    @abstractmethod
+    def _test_of_sd(self, keys: pd.DataFrame) -> hypotheses.TestResult:
+        """Test that the sd with this one row of `keys` is zero."""
 
     @abstractmethod
     def _likelihood_ratio(self, contrast_matrix: Array) -> hypotheses.TestResult:
@@ -139,7 +145,7 @@ class MixtureResult(RiskResult[MixtureEncoding]):
         return self._levels(self._draws, times[None], np.zeros(1, int))[:, 0], amounts
 
     def _curves_of(self, draws: Draws) -> SubgroupCurves:
-        return SubgroupCurves(self._encoding.sample, draws, self._levels, self._family_effect(draws))
+        return SubgroupCurves(self._encoding.sample, draws, self._levels, self._effect_laws(draws))
 
     @cached_property
     def _risks(self) -> Risks:
@@ -149,7 +155,7 @@ class MixtureResult(RiskResult[MixtureEncoding]):
         if new_data is None:
             return self._encoding.own_rows() if self._encoding.histories else self._encoding.table.frame()
         frame = as_frame(new_data, "new_data")
-        self._warn_of_unused_clusters(frame)
+        self._warn_of_unused_clusters(frame.drop(columns=self._encoding.hierarchy.columns, errors="ignore"))
         return frame
 
     def _risk_covariates(self) -> list[str]:
@@ -222,6 +228,10 @@ class MixtureResult(RiskResult[MixtureEncoding]):
         >>> fit.effect_in_time("karno", change=10)["estimate"].round().tolist()
         [47.0]
         """
+        if self._encoding.sample.periods is not None:
+            raise DataError(
+                "effect_in_time needs constant effects, and the model has tv(). Compare quantile() instead."
+            )
         if self._encoding.sample.n_baselines > 1 or (self._steps and self._encoding.outcome.has_intervals):
             raise DataError(
                 "effect_in_time needs one H that is known at every time, so it does not allow for competing risks or"
@@ -236,7 +246,7 @@ class MixtureResult(RiskResult[MixtureEncoding]):
 
     @public_call
     def baseline(self, times: Numbers | None = None, *, level: float = 0.95) -> pd.DataFrame:
-        """Return the transformation H, for the reference subgroup with covariates and centred smooths at zero.
+        """Return the transformation H, for the reference subgroup with covariates, smooths and random effects at zero.
 
         Parameters
         ----------
@@ -279,7 +289,8 @@ class MixtureResult(RiskResult[MixtureEncoding]):
         Parameters
         ----------
         term
-            A term's name, or several to test together. "Intercept" is the subgroups' difference.
+            A term's name, or several to test together. "Intercept" is the subgroups' difference. In a fit,
+            "sd(Intercept)" tests that the groups differ, by the likelihood ratio, with a row for each grouping.
         null : {"zero", "equal"}
             The hypothesis.
         method : {None, "wald", "lr"}
@@ -303,6 +314,12 @@ class MixtureResult(RiskResult[MixtureEncoding]):
         >>> model.fit().test("stage", null="equal", method="lr")["p_value"].round(3).tolist()
         [0.002]
         """
+        if isinstance(term, str) and term.strip().startswith("sd("):
+            one_of("null, for an sd,", null, ["zero"])
+            one_of("method, for an sd,", method, [None, "lr"])
+            keys = visible(rows_named(self._summary().keys, term))
+            tests = [(keys.iloc[row].to_dict(), self._test_of_sd(keys.iloc[[row]])) for row in range(len(keys))]
+            return hypotheses.test_table(tests, null)
         terms = self._terms(term)
         chosen = coefficient_positions(self._encoding, stack(list(terms.values())).keys)
         one_of("null", null, ["zero", "equal"])
@@ -353,7 +370,9 @@ class MixtureResult(RiskResult[MixtureEncoding]):
         new_data
             Covariates; by default the model's own rows. With the membership columns the risk is the mixture's, and
             without them there is a row for each subgroup. With the model's ``subject=`` and its starts, one person's
-            rows are a path, along which they get one curve.
+            rows are a path, along which they get one curve. A row that names a group of a random term gets that group's
+            own risk. If the fit did not see the group, the interval spans groups. With no such column, or a blank, the
+            risk is the population's.
         times
             By default eight that span the event times.
         kind : {"risk", "survival", "membership"}
@@ -369,10 +388,10 @@ class MixtureResult(RiskResult[MixtureEncoding]):
         Returns
         -------
         pandas.DataFrame
-            With `new_data`'s index and order. Any family effect is averaged over. A subject with several rows has
-            one answer, under the last row's index. A risk is missing over a stretch in which nobody of its stratum or
-            subgroup was at risk. A fit's has no interval where no event was seen in its window, or where it rests on
-            an infinite coefficient.
+            With `new_data`'s index and order. The column ``given`` says whose effects were used. A subject with several
+            rows has one answer, under the last row's index. A risk is missing over a stretch in which nobody of its
+            stratum or subgroup was at risk. A fit's has no interval where no event was seen in its window, or where it
+            rests on an infinite coefficient.
 
         Examples
         --------
@@ -388,7 +407,7 @@ class MixtureResult(RiskResult[MixtureEncoding]):
         if one_of("kind", kind, ["risk", "survival", "membership"]) != "risk" and cause is not None:
             raise DataError(f"cause= goes with kind='risk'. kind={kind!r} rests on all the causes together.")
         if kind != "membership":
-            cases = prediction.read_cases(encoding, frame, subgroup)
+            cases = prediction.read_cases(encoding, frame, subgroup, in_groups=True)
             query = cases.read_query(frame, times, landmark, horizon, encoding.default_times())
             return prediction.risk_table(self._risks, cases, query, kind, cause, level)
 
@@ -438,7 +457,7 @@ class MixtureResult(RiskResult[MixtureEncoding]):
         """
         shares = np.array([proportion("probabilities", share) for share in numbers("probabilities", probabilities)])
         grid = self._time_grid(QUANTILE_TIMES)
-        cases = prediction.read_cases(self._encoding, self._new_rows(new_data), subgroup)
+        cases = prediction.read_cases(self._encoding, self._new_rows(new_data), subgroup, in_groups=True)
         start = self._read_landmark(landmark, None)
         if start is None:
             query = Query.of_all(len(cases), grid)

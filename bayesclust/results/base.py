@@ -231,6 +231,8 @@ class Result(display.Shown):
         ['term', 'group', 'estimate', 'se', 'lower', 'upper', 'chance_above_zero']
         """
         summary = self._summary()
+        if {f"s({term})", f"tv({term})"} & set(self._curves().keys["term"]):
+            raise DataError(f"{term!r} has a curve and no one coefficient, so it has no one effect in a group.")
         table = heterogeneity.new_group_table(summary, term, group, proportion("level", level))
         if one_of("exponentiate", exponentiate, [False, True]):
             table = heterogeneity.as_ratios(table, self._about().ratios, has_level=heterogeneity.has_level(summary))

@@ -21,12 +21,12 @@ class Maximised:
     Attributes
     ----------
     parameters
-        The number of estimated parameters, excluding a step baseline's jumps.
+        The number of estimated parameters, excluding a step baseline's jumps. A penalised curve counts its edf.
     observed
         A digest, equal for two fits only if they have the same outcomes and the same baseline jump times.
     """
 
-    parameters: int
+    parameters: float
     observed: str
 
 

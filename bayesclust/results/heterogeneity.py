@@ -43,7 +43,7 @@ def sd_rows(summary: Quantity, term: str, group: str | None) -> Quantity:
     return rows.select(rows.keys["group"] == one_of("group", group, known))
 
 
-def _sd_draws(sds: Quantity) -> Array:
+def sd_draws(sds: Quantity) -> Array:
     """Return draws (draws, sds). A fit's follow each sd's profile, which is not zero even if the estimate is."""
     if sds.kind != "fit":
         return sds.natural()[sds.kind == "bootstrap" :]
@@ -58,7 +58,7 @@ def _sd_draws(sds: Quantity) -> Array:
 
 def _in_new_group(effect: Quantity | None, sds: Quantity, level: float) -> dict[str, float]:
     """Return the cells of ``effect + sd * z``, for a standard normal z. The variances of all the `sds` add up."""
-    variances = (_sd_draws(sds) ** 2).sum(axis=1)
+    variances = (sd_draws(sds) ** 2).sum(axis=1)
     estimate = 0.0 if effect is None else float(effect.centre()[0])
     centres = np.full(len(variances), estimate)
     if effect is not None and effect.kind == "fit":

@@ -18,7 +18,7 @@ import numpy as np
 from scipy import linalg, sparse
 
 from frequentist.arrays import Array, GroupSum, group_sum
-from frequentist.mixture.banded import Factorisation
+from frequentist.mixture.banded import SOLVER_TOLERANCE, Factorisation
 from frequentist.mixture.newton import AnyLikelihood
 from frequentist.mixture.sample import Parameters, Sample
 from frequentist.numerics.newton import positive_definite
@@ -108,12 +108,19 @@ class LikelihoodErrors(Errors):
     definite.
     """
 
-    def __init__(self, likelihood: AnyLikelihood, at: Parameters, profile: Array | None = None) -> None:
+    def __init__(
+        self,
+        likelihood: AnyLikelihood,
+        at: Parameters,
+        profile: Array | None = None,
+        *,
+        tolerance: float = SOLVER_TOLERANCE,
+    ) -> None:
         self.sample = likelihood.sample
         self.steps = likelihood.steps
         self._likelihood = likelihood
         self._at = at
-        self._factors = Factorisation(likelihood.evaluate(at).information)
+        self._factors = Factorisation(likelihood.evaluate(at).information, tolerance)
         self.information = self._factors.profile_information if profile is None else profile
         self.model_covariance = np.linalg.inv(positive_definite(self.information))
 

@@ -193,8 +193,17 @@ class Hierarchical:
     def _penalised(self) -> Array:
         return _adjusted_for(self.likelihood, [] if self.sized is None else self.sized.model.blocks)
 
-    def fall_in_sd(self, cause: int, term: int) -> tuple["_SdProfile", float, float]:
-        """Return the profile of an integrated term's sd on one cause, with the sd's estimate and standard error."""
+    def sd_in_errors(self, cause: int, term: int) -> float:
+        """Return an integrated term's sd on one cause, divided by its standard error."""
+        layout = self.likelihood.layout
+        of_cause, of_term, _ = np.nonzero(layout.is_loading)
+        own = layout.n_fixed + np.flatnonzero((of_cause == cause) & (of_term == term))
+        loadings = self.estimate.parameters.coefficients[own]
+        covariance = np.linalg.inv(positive_definite(self.information))[np.ix_(own, own)]
+        return float(loadings @ loadings / np.sqrt(max(loadings @ covariance @ loadings, 1e-300)))
+
+    def profile_in_sd(self, cause: int, term: int) -> "SdProfile":
+        """Return the profile likelihood of that sd."""
         layout = self.likelihood.layout
         at = self.estimate.parameters
         reordered, loadings = layout.with_first(term, at.coefficients[layout.loadings])
@@ -203,18 +212,15 @@ class Hierarchical:
         search = Search(self.likelihood.with_layout(reordered), replace(at, coefficients=coefficients))
         place = layout.n_fixed + int(layout.is_loading[:cause].sum())
         # The adjustment that the linear part stands for is taken exactly along the profile.
-        profile = _SdProfile(search, Penalty.of(self.penalty.precision), place, self._penalised)
-        variance = np.linalg.inv(positive_definite(search.local.information + self.penalty.precision))[place, place]
-        sd = abs(float(coefficients[place]))
-        return profile, sd if sd > LEAST_SIZE else 0.0, float(np.sqrt(variance))
+        return SdProfile(search, Penalty.of(self.penalty.precision), place, self._penalised)
 
     def sd_profile(self, cause: int, term: int) -> tuple[Array, Array]:
         """Return values of that sd, and the signed roots of its profile likelihood at them."""
-        profile, sd, se = self.fall_in_sd(cause, term)
-        return trace_profile(profile.fall, sd, min(se, 0.5))
+        profile = self.profile_in_sd(cause, term)
+        return trace_profile(profile.fall, profile.estimate, min(profile.se, 0.5))
 
 
-class _SdProfile:
+class SdProfile:
     """The profile likelihood in the loading at one `place`, which is an sd. The `search` is at the maximum."""
 
     def __init__(self, search: Search, penalty: Penalty, place: int, penalised: Array) -> None:
@@ -225,6 +231,11 @@ class _SdProfile:
         self._maximum = search.local
         self._sign = -1.0 if search.local.at.coefficients[place] < 0 else 1.0
         self._height = self._value()
+        sd = abs(float(search.local.at.coefficients[place]))
+        self.estimate = sd if sd > LEAST_SIZE else 0.0
+        self.se = float(
+            np.linalg.inv(positive_definite(search.local.information + penalty.precision))[place, place] ** 0.5
+        )
 
     def _value(self) -> float:
         local = self._search.local
@@ -234,9 +245,8 @@ class _SdProfile:
     def fall(self, sd: float) -> float:
         """Return how far the log-likelihood is under its maximum at this `sd`, or NaN if no fit is found."""
         search = self._search
-        search.local = min(
-            search.local, self._maximum, key=lambda own: abs(own.at.coefficients[self._place] - self._sign * sd)
-        )
+        if abs(sd - self.estimate) < abs(self._sign * sd - search.local.at.coefficients[self._place]):
+            search.local = self._maximum
         change = self._sign * sd - search.local.at.coefficients[self._place]
         step = change * search.following(self._penalty, self._place)
         # Far from where it starts, the other coefficients' linear path is no guide.

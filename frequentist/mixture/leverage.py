@@ -32,6 +32,9 @@ class Leverage:
         length = np.maximum(outcome.time - outcome.start, np.finfo(float).tiny)
         weight = outcome.weights * length / np.bincount(subject, length)[subject]
         covariates = sample.expected_covariates()
+        if sample.penalty is not None:
+            # A penalised column takes up little of any cluster's score.
+            covariates[:, np.diag(sample.penalty.precision)[: sample.n_coefficients] > 0] = 0.0
         totals = group_sum(weight[:, None] * covariates, sample.baseline, sample.n_strata)[sample.baseline]
         centred = covariates - totals / np.bincount(sample.baseline, weight)[sample.baseline, None]
         weighted = np.sqrt(weight)[:, None] * centred

@@ -16,7 +16,7 @@ products for conjugate gradients.
 
 import copy
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -27,7 +27,7 @@ from frequentist.mixture.banded import Information, OuterProducts
 from frequentist.mixture.effects import Layout
 from frequentist.mixture.likelihood import SAFEGUARD_RIDGE, Evaluation, Jumps, Likelihood, Scores
 from frequentist.mixture.points import Points, Terms, add_up, psi_curvature
-from frequentist.mixture.sample import Parameters, Sample
+from frequentist.mixture.sample import Parameters, Penalty, Sample
 from frequentist.numerics.quadrature import gauss_hermite
 from frequentist.survival.steps import Steps
 
@@ -208,6 +208,12 @@ class MarginalLikelihood(Likelihood):
         moved = copy.copy(self)
         moved._set_layout(layout)
         return moved
+
+    def with_penalty(self, penalty: Penalty) -> "MarginalLikelihood":
+        """Return the same likelihood with a `penalty` on all its coefficients."""
+        penalised = copy.copy(self)
+        penalised.sample = replace(self.sample, penalty=penalty)
+        return penalised
 
     def _terms(self, fixed: Array, loadings: Array, nodes: Array) -> Terms:
         """Return the terms at the `nodes`, from the points' `fixed` residuals and `loadings` (dimensions, points)."""

@@ -14,9 +14,9 @@ from scipy.special import softmax
 from frequentist.arrays import Array, group_sum
 from frequentist.mixture.banded import Factorisation
 from frequentist.mixture.covariance import row_scores
-from frequentist.mixture.npmle import likelihood_of
+from frequentist.mixture.newton import AnyLikelihood
 from frequentist.mixture.points import MIN_RISE, GroupedEvents
-from frequentist.mixture.sample import BEFORE_THE_ORIGIN, Parameters, Sample, cut
+from frequentist.mixture.sample import BEFORE_THE_ORIGIN, Parameters, Penalty, Sample, cut
 from frequentist.survival.cox import Cox
 from frequentist.survival.drift import DriftScore
 from frequentist.survival.histories import starts_at_entry, subjects_of
@@ -105,10 +105,11 @@ def schoenfeld_score(
     return DriftScore.efficient(row_scores.sum(axis=0), information, len(coefficients), unit_scores)
 
 
-def drift_score(
-    sample: Sample, at: Parameters, time_transform: Callable[[Array], Array], cluster: Array | None
-) -> DriftScore:
-    """Return the score under any error law, by cutting follow-up into periods and adding g times each covariate."""
+def with_drift(sample: Sample, tested: Array, time_transform: Callable[[Array], Array]) -> tuple[Sample, Array]:
+    """Return a stacked sample cut into periods, with g times some columns after its own; and each piece's row.
+
+    The columns are those of the combinations `tested` (coefficients, tested).
+    """
     event_times = sample.outcome.event_times
     edges = np.unique(np.quantile(event_times, np.arange(1, PERIODS) / PERIODS, method="inverted_cdf"))
     edges = edges[edges < event_times.max()]
@@ -122,16 +123,33 @@ def drift_score(
         pieces,
         outcome=outcome,
         design=np.hstack([pieces.design, g[period, None] * pieces.design]),
-        maps=np.array([block_diag(own, own) for own in sample.maps]),
+        maps=np.array([block_diag(own, own @ tested) for own in sample.maps]),
+        penalty=None,
     )
-    likelihood = likelihood_of(wider)
-    at_null = replace(at, coefficients=np.append(at.coefficients, np.zeros(len(at.coefficients))))
+    return wider, rows
+
+
+def drift_score(
+    likelihood: AnyLikelihood, n_tested: int, at: Parameters, penalty: Penalty | None, cluster: Array | None
+) -> DriftScore:
+    """Return the score under any error law, from the `likelihood` of a sample `with_drift`.
+
+    `at` and the `penalty` are the fit's, and have no place for the `n_tested` drifts, which come after theta.
+    """
+    n_fitted = len(at.coefficients)
+    n_theta = likelihood.sample.n_coefficients - n_tested
+    at_null = replace(at, coefficients=np.insert(at.coefficients, n_theta, np.zeros(n_tested)))
+    order = np.r_[:n_theta, n_theta + n_tested : n_fitted + n_tested, n_theta : n_theta + n_tested]
     evaluation = likelihood.evaluate(at_null)
     factors = Factorisation(evaluation.information)
+    score = (evaluation.score.coefficients + evaluation.score.levels @ factors.level_sensitivity)[order]
+    information = factors.profile_information[np.ix_(order, order)]
+    if penalty is not None:
+        score[:n_fitted] += penalty.slope(at.coefficients)
+        information[:n_fitted, :n_fitted] += penalty.precision
     unit_scores = None
     if cluster is not None:
         in_coefficients, in_levels = row_scores(likelihood, at_null)
         by_row = in_coefficients + in_levels @ factors.level_sensitivity
-        unit_scores = group_sum(by_row, cluster[rows], cluster.max() + 1)
-    score = evaluation.score.coefficients
-    return DriftScore.efficient(score, factors.profile_information, len(at.coefficients), unit_scores)
+        unit_scores = group_sum(by_row, cluster, cluster.max() + 1)[:, order]
+    return DriftScore.efficient(score, information, n_fitted, unit_scores)

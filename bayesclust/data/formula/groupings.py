@@ -34,7 +34,7 @@ class Grouping:
     name
         As in the key column ``group``.
     columns
-        The data's columns that together name a group.
+        The data's columns that together name a group; none if the formula does not have the grouping.
     group : (rows,)
         Each fitted row's group, numbered from 0.
     ids
@@ -91,7 +91,7 @@ class Grouping:
     def groups_in(self, frame: pd.DataFrame) -> Array:
         """Return the group that each new row names, or `NO_GROUP` or `NEW_GROUP`. Ids are compared as text."""
         found = np.full(len(frame), NO_GROUP)
-        if not set(self.columns) <= set(frame.columns):
+        if not self.columns or not set(self.columns) <= set(frame.columns):
             return found
         is_named = ~np.any([is_missing(frame[name]) for name in self.columns], axis=0)
         given = [list(map(str, tidy_labels(frame[name][is_named]))) for name in self.columns]
@@ -101,9 +101,11 @@ class Grouping:
         return found
 
 
-def intercept_of(column: str) -> RandomTerm:
-    """Return the term ``(1 | column)``."""
-    return RandomTerm(Formula([INTERCEPT], [], [], []), (column,))
+def implied_grouping(column: str, table: Table) -> Grouping:
+    """Return a random intercept for a `column` of ids that an argument such as ``cluster=`` names."""
+    group, labels = table.ids(column)
+    design = Design(Formula([INTERCEPT], [], [], []), table, Choices({}))
+    return Grouping(column, (), group, [labels], [design], np.ones((1, 1), bool), np.ones(1))
 
 
 def number_groups(table: Table, columns: Sequence[str]) -> tuple[Array, list[list[Label]]]:

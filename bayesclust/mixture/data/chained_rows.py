@@ -43,6 +43,7 @@ def _find_chained_rows(encoding: MixtureEncoding) -> ChainedRows:
     time_fixed = list(specification.membership_columns)
     if specification.cluster_column is not None:
         time_fixed.append(specification.cluster_column)
+    time_fixed += specification.group_columns
     group = distinct_rows(encoding.table, time_fixed)
     linked = chained_share(outcome, group)
     if not linked:
@@ -91,7 +92,7 @@ def fit_checks(encoding: MixtureEncoding, method: str, se: str) -> list[Check]:
     if method == "groupwise":
         return [_check(chains.linked, "the groups are weighted by their rows and not their people")]
     treats_rows_as_units = se == "sandwich" or chains.after_events > MAX_CHAINED_SHARE
-    is_harmed = encoding.cluster is None and treats_rows_as_units
+    is_harmed = encoding.specification.cluster_column is None and treats_rows_as_units
     return [_check(chains.linked if is_harmed else 0.0, "the errors treat one person's rows as independent")]
 
 

@@ -2,13 +2,14 @@
 
 The design's columns are a constant, the common terms and the varying terms, side by side. The solver and the sampler
 see them centred, and work with whitened coefficients, so that the covariates' units and origins affect neither. "The
-user's" coefficients are those that are reported, and "the solver's" are the whitened ones.
+user's" coefficients are those that are reported, and "the solver's" are the whitened ones. A penalised column is only
+scaled, which keeps the penalty diagonal.
 
 With ``subject=``, a row here is a spell: the user's rows are joined wherever one only continues another.
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -19,7 +20,8 @@ from bayesclust._problems import DataError, DataWarning, FitWarning, listing
 from bayesclust._types import Label
 from bayesclust.data.choices import Choices
 from bayesclust.data.encoding import Encoding, hash_by_group
-from bayesclust.data.formula.design import Design
+from bayesclust.data.formula.design import Curve, Design, penalty_block
+from bayesclust.data.formula.smooths import SmoothForm
 from bayesclust.data.formula.strata import Strata
 from bayesclust.data.frames import Table
 from bayesclust.data.observed_rows import OutcomeColumns
@@ -28,13 +30,18 @@ from bayesclust.data.time_dependent import TimeDependentCovariates
 from bayesclust.data.unobserved import RiskGroups
 from bayesclust.data.whitening import whiten
 from bayesclust.errors import ExtremeValue
+from bayesclust.mixture.data import hierarchy as groupings
+from bayesclust.mixture.data.curves import Columns
+from bayesclust.mixture.data.hierarchy import Hierarchy
 from bayesclust.mixture.data.histories import Histories, as_spells, require_one_history_each
 from bayesclust.mixture.data.membership import read_membership, require_identified
 from bayesclust.mixture.data.specification import Specification
 from frequentist.arrays import Array, Span, within_clusters
 from frequentist.mixture.intervals import TurnbullIntervals
-from frequentist.mixture.sample import Sample
+from frequentist.mixture.laws import interquartile_range
+from frequentist.mixture.sample import Penalty, Sample
 from frequentist.outcome import Feature, Outcome
+from frequentist.penalised import Block, first_sizes, precision_of
 from frequentist.survival.histories import events_recur, find_spells, is_first_row, join
 from frequentist.survival.steps import Steps
 from frequentist.survival.unobserved import Unobserved
@@ -44,6 +51,7 @@ INTERCEPT = "Intercept"
 LOADING = f"loading({INTERCEPT})"
 # Strata with fewer subjects than this, on average, are treated as matched sets.
 SMALL_STRATUM = 10
+NORMAL_INTERQUARTILE_RANGE = 1.35
 _REFUSALS = {
     Feature.CAUSES: (
         "MixtureTransformation does not allow for competing risks together with interval or left censoring. The"
@@ -86,15 +94,37 @@ class Coefficient:
 
 @dataclass(frozen=True)
 class Covariates:
-    """Rows in the sample's coordinates: their `design` (rows, columns), and their `offset` and `stratum` (rows,)."""
+    """Rows in the sample's coordinates.
+
+    Attributes
+    ----------
+    design, offset, stratum : (rows, columns), (rows,), (rows,)
+    slopes
+        By a grouping's name, the columns (rows, terms) of its random terms, unless it has only an intercept.
+    groups
+        By a grouping's name, each row's group as `Grouping.groups_in` has it. Any other grouping is averaged over.
+    """
 
     design: Array
     offset: Array
     stratum: Array
+    slopes: Mapping[str, Array] = field(default_factory=dict)
+    groups: Mapping[str, Array] = field(default_factory=dict)
 
     def take(self, rows: Array | Span) -> "Covariates":
         """Return these rows."""
-        return Covariates(self.design[rows], self.offset[rows], self.stratum[rows])
+        slopes = {name: values[rows] for name, values in self.slopes.items()}
+        groups = {name: group[rows] for name, group in self.groups.items()}
+        return Covariates(self.design[rows], self.offset[rows], self.stratum[rows], slopes, groups)
+
+
+@dataclass(frozen=True)
+class PenalisedCurve:
+    """A penalised `curve` for one cause and subgroup: its `first` coefficient, and the `block` of its curved ones."""
+
+    curve: Curve
+    first: Coefficient
+    block: Block
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -109,7 +139,12 @@ class MixtureEncoding(Encoding):
         The rows, in the solver's coordinates. Its coefficients are those of one cause.
     strata
     cluster : (rows,) or None
-        Each row's family, numbered from 0. Where events recur and no families are given, it is the row's subject.
+        Each row's independent group, numbered from 0: its cluster, or else its outermost group. Where events recur and
+        there are neither, it is the row's subject.
+    hierarchy, has_subject_effects
+        The groupings of a fit; and whether a posterior gives each subject an effect, since events recur.
+    columns, curves
+        The designs' columns, and their penalised curves.
     histories
         None with no ``subject=``.
     coefficients
@@ -129,6 +164,10 @@ class MixtureEncoding(Encoding):
     sample: Sample
     strata: Strata
     cluster: Array | None
+    hierarchy: Hierarchy
+    has_subject_effects: bool
+    columns: Columns
+    curves: Sequence[PenalisedCurve]
     histories: Histories | None
     coefficients: Sequence[Coefficient]
     transform: Array
@@ -178,13 +217,19 @@ class MixtureEncoding(Encoding):
 
     @property
     def has_random_effects(self) -> bool:
-        """Whether there are families, or subjects whose events recur."""
-        return self.cluster is not None
+        """Whether there are groups, or subjects whose events recur."""
+        return self.cluster is not None or bool(self.hierarchy)
 
     @property
     def has_proportional_hazards(self) -> bool:
         """Whether every subgroup's errors have the standard extreme-value law."""
         return all(law == ExtremeValue() for law in self.specification.laws)
+
+    @cached_property
+    def spreads(self) -> Array:
+        """Each subgroup's errors' spread: their interquartile range, over the standard normal's."""
+        ranges = [interquartile_range([law], np.ones(1)) for law in self.sample.laws]
+        return np.array(ranges) / NORMAL_INTERQUARTILE_RANGE
 
     @cached_property
     def has_small_strata(self) -> bool:
@@ -240,7 +285,29 @@ class MixtureEncoding(Encoding):
     @property
     def unit_of_stacked(self) -> Array:
         """The independent unit of each of those rows."""
-        return np.tile(self.unit_of_row, self.sample.n_causes)
+        return self.unit_of_row[self.stacked.source]
+
+    @property
+    def smooth_blocks(self) -> list[Block]:
+        """The penalised curves' blocks."""
+        return [curve.block for curve in self.curves]
+
+    @property
+    def is_in_a_curve(self) -> Array:
+        """Mark the coefficients of smooths and ``tv()`` terms, which have no row in the summary."""
+        return np.array([own.term in self.designs[own.design].curves for own in self.coefficients], bool)
+
+    @cached_property
+    def posterior_hierarchy(self) -> Hierarchy:
+        """The groupings of a posterior."""
+        return groupings.of_posterior(
+            self.hierarchy, self.specification, self.table, with_subjects=self.has_subject_effects
+        )
+
+    @property
+    def is_crossed(self) -> bool:
+        """Whether some group spans several of the units, which are then not independent."""
+        return not all(grouping.lies_within(self.unit_of_row) for grouping in self.hierarchy.groupings)
 
     @cached_property
     def jumps(self) -> TurnbullIntervals | None:
@@ -279,9 +346,10 @@ class MixtureEncoding(Encoding):
 
     def covariates_at(self, table: Table) -> Covariates:
         """Return new rows in the sample's coordinates."""
-        terms = [design.at(table) for design in self.designs.values()]
-        design = np.column_stack([np.ones(len(table)), *terms]) - self.centre
-        return Covariates(design, self.designs["common"].offset_at(table) - self.offset_centre, self.strata.of(table))
+        design = self.columns.averaged([design.at(table) for design in self.designs.values()]) - self.centre
+        offset = self.designs["common"].offset_at(table) - self.offset_centre
+        slopes = {own.name: own.values_at(table) for own in self.hierarchy.groupings if own.terms != [INTERCEPT]}
+        return Covariates(design, offset, self.strata.of(table), slopes)
 
     def facts(self) -> dict[str, str]:
         """Return the lines that describe the model above a table, with its subgroups and their laws."""
@@ -292,8 +360,10 @@ class MixtureEncoding(Encoding):
             n_subjects = len(self.histories.labels)
             facts["Data"] = f"{n_subjects:,} subjects, {facts['Data'].partition(' rows, ')[2]}"
             facts["Subjects"] = f"{n_subjects:,}, given in {len(specification.table):,} rows"
-            if self.cluster is not None and specification.cluster_column is None:
+            if self.cluster is not None and specification.cluster_column is None and not self.hierarchy:
                 facts["Subjects"] += "; events recur, so each is a cluster"
+        if self.hierarchy:
+            facts["Groups"] = self.hierarchy.in_words()
         if self.strata.expressions:
             facts["Strata"] = f"{len(self.strata)}, each with its own H"
         if not specification.membership_columns:
@@ -306,7 +376,7 @@ class MixtureEncoding(Encoding):
         return facts | {"Subgroups": "; ".join(parts)}
 
 
-def encode(specification: Specification, choices: Choices) -> MixtureEncoding:
+def encode(specification: Specification, choices: Choices, smooths: SmoothForm = "penalised") -> MixtureEncoding:
     """Turn the data into arrays, taking every data-driven decision through `choices`."""
     table = specification.table
     subgroups = specification.subgroups
@@ -330,23 +400,48 @@ def encode(specification: Specification, choices: Choices) -> MixtureEncoding:
     membership = read_membership(table, specification.membership_columns)
 
     # H absorbs the reference subgroup's intercept.
-    common = Design(specification.formula, table, choices.within("common"), intercept="absorbed")
-    varying = Design(specification.varying, table, choices.within("varying"), intercept="absorbed")
+    common, varying = (
+        Design(
+            formula, table, choices.within(name), intercept="absorbed", smooths=smooths, event_times=outcome.event_times
+        )
+        for name, formula in [("common", specification.formula), ("varying", specification.varying)]
+    )
+    designs = {"common": common, "varying": varying}
+    layout = Columns(designs)
+    if layout.is_of_time.any() and outcome.has_intervals:
+        raise DataError(
+            "tv() needs to know when each event was, and does not go with interval or left censoring. The odds models'"
+            " effects change with time, and their posteriors take intervals."
+        )
     coefficients = _list_coefficients(common, varying, subgroups)
     if any(coefficient.subgroup is not None for coefficient in coefficients):
         require_identified(membership, subgroups)
 
-    columns = np.column_stack([np.ones(len(table)), common.values, varying.values])
+    columns = layout.averaged([common.values, varying.values])
     centre = choices.array("centre", lambda: np.append(0.0, columns[:, 1:].mean(axis=0)))
     maps = _user_maps(coefficients, len(subgroups), columns.shape[1])
     # The first row and column of the whitening belong to H's own level, which is no coefficient.
-    whitening = choices.array("transform", lambda: _whitening(columns, maps, membership, coefficients))
+    is_whitened = ~(layout.is_penalised | layout.is_of_time)[[0, *(own.column for own in coefficients)]]
+    whitened = [coefficient for coefficient, chosen in zip(coefficients, is_whitened[1:]) if chosen]
+
+    def find_whitening() -> Array:
+        found = np.diag(1 / layout.sizes(outcome.event_times)[[0, *(own.column for own in coefficients)]])
+        found[np.ix_(is_whitened, is_whitened)] = _whitening(columns, maps[:, :, is_whitened], membership, whitened)
+        return found
+
+    whitening = choices.array("transform", find_whitening)
     # The means that centring subtracts are added to the constant's coefficient, so no linear predictor changes.
     centred_maps = maps.copy()
     centred_maps[:, 0] += centre @ maps
     if len(strata) > 1:
-        _require_variation_within_strata(columns, maps, membership, stratum, coefficients)
+        _require_variation_within_strata(columns, maps[:, :, is_whitened], membership, stratum, whitened)
     offset_centre = 0.0 if common.offset is None else float(choices.array("offset centre", common.offset.mean))
+    if causes:
+        coefficients = [replace(coefficient, cause=cause) for cause in causes for coefficient in coefficients]
+    transform = np.kron(np.eye(outcome.n_causes), whitening[1:, 1:])
+    curves = _penalised_curves(designs, coefficients, 1 / np.diag(transform))
+    blocks = [curve.block for curve in curves]
+    hierarchy = groupings.of_formula(specification, table, outcome, choices)
     sample = Sample(
         outcome=outcome,
         membership=membership,
@@ -357,11 +452,19 @@ def encode(specification: Specification, choices: Choices) -> MixtureEncoding:
         stratum=stratum if len(strata) > 1 else None,
         n_strata=len(strata),
         n_causes=outcome.n_causes,
+        # Until a fit has found the smooths' sizes, they are moderate ones.
+        penalty=Penalty.of(precision_of(blocks, first_sizes(blocks), len(transform))) if blocks else None,
+        periods=layout.periods(outcome.event_times),
+        effects=groupings.effects_of(hierarchy, outcome, choices),
     )
-    if causes:
-        coefficients = [replace(coefficient, cause=cause) for cause in causes for coefficient in coefficients]
 
     cluster, unit_labels = _read_units(specification, table, outcome, histories)
+    unit_columns = name_list(specification.cluster_column)
+    if hierarchy and not unit_columns and (outermost := groupings.outermost_unit(hierarchy, outcome)) is not None:
+        cluster, unit_labels, unit_columns = outermost.group, outermost.labels, list(outermost.columns)
+    # A posterior that was saved with clusters and no effect of its subjects keeps that model.
+    recurs = histories is not None and events_recur(outcome)
+    has_subject_effects = recurs and (specification.cluster_column is None or choices.rule("subjects' effects", True))
     column_range = np.append(1.0, np.ptp(columns[:, 1:], axis=0))
     encoding = MixtureEncoding(
         source=specification.source,
@@ -373,21 +476,28 @@ def encode(specification: Specification, choices: Choices) -> MixtureEncoding:
             options=specification.outcome_options,
             fitted=specification.table,
             subject=specification.subject_column,
-            cluster=name_list(specification.cluster_column),
+            cluster=unit_columns,
             stated=specification.membership_columns,
         ),
         time_name=specification.formula.time_name,
-        designs={"common": common, "varying": varying},
-        counts=_counts(outcome if histories is None else histories.follow_up, cluster),
+        designs=designs,
+        counts=_counts(
+            outcome if histories is None else histories.follow_up,
+            None if hierarchy and not specification.cluster_column else cluster,
+        ),
         unit_labels=unit_labels,
         specification=specification,
         causes=causes,
         sample=sample,
         strata=strata,
         cluster=cluster,
+        hierarchy=hierarchy,
+        has_subject_effects=has_subject_effects,
+        columns=layout,
+        curves=curves,
         histories=histories,
         coefficients=coefficients,
-        transform=np.kron(np.eye(outcome.n_causes), whitening[1:, 1:]),
+        transform=transform,
         level_shift=whitening[0, 1:],
         centre=centre,
         offset_centre=offset_centre,
@@ -472,6 +582,24 @@ def _list_coefficients(common: Design, varying: Design, subgroups: list[Label | 
     for column, (name, term) in enumerate(zip(varying.names, varying.terms), start=1 + len(common.names)):
         coefficients += own_effects(name, term, column)
     return coefficients
+
+
+def _penalised_curves(
+    designs: Mapping[str, Design], coefficients: list[Coefficient], column_size: Array
+) -> list[PenalisedCurve]:
+    """Return each penalised curve, for each cause and subgroup. `column_size` is (coefficients,)."""
+    places: dict[tuple[str, str, Label | None, Label | None], list[int]] = {}
+    for place, own in enumerate(coefficients):
+        places.setdefault((own.design, own.term, own.cause, own.subgroup), []).append(place)
+    found = []
+    for (design, term, _, _), own_places in places.items():
+        curve = designs[design].curves.get(term)
+        if curve is not None and curve.is_penalised and curve.n_columns > curve.n_straight:
+            curved = np.array(own_places[curve.n_straight :])
+            found.append(
+                PenalisedCurve(curve, coefficients[own_places[0]], penalty_block(curve, curved, column_size[curved]))
+            )
+    return found
 
 
 def _user_maps(coefficients: list[Coefficient], n_subgroups: int, n_columns: int) -> Array:

@@ -108,9 +108,9 @@ def as_spells(specification: Specification, table: Table, outcome: Outcome) -> t
     """Return the columns and the outcome with a row for each spell, under the index of its last row."""
     options = specification.outcome_options
     formula = specification.formula
-    # New rows need not have a weight.
-    weights = [name for name in table.columns if name == options.weights]
-    spells = find_spells(outcome, distinct_rows(table, specification.covariates + weights))
+    # New rows need not have a weight, or name their groups.
+    optional = [name for name in table.columns if name == options.weights or name in specification.group_columns]
+    spells = find_spells(outcome, distinct_rows(table, specification.covariates + optional))
     of_entry = columns_in(formula.response[0]) if formula.has_starts else [*filter(None, [options.entry])]
     only_of_entry = set(of_entry) - set(columns_in(*formula.response[formula.has_starts :]))
     from_first_rows = {name: table.columns[name][spells.first] for name in only_of_entry}

@@ -1,7 +1,7 @@
 """The arguments of `MixtureTransformation`, read and checked."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TypeAlias, TypeVar
 
 import numpy as np
@@ -13,11 +13,14 @@ from bayesclust._types import Frame, Label
 from bayesclust.data.columns import is_missing, tidy_labels
 from bayesclust.data.encoding import Source
 from bayesclust.data.formula.expressions import columns_in
+from bayesclust.data.formula.groupings import number_groups, reused_id_warnings
 from bayesclust.data.formula.parsing import Formula, parse
 from bayesclust.data.frames import Table, as_frame, require
 from bayesclust.data.limits import check_limit
+from bayesclust.data.outcome import read_outcome
 from bayesclust.data.outcome_options import OutcomeOptions, Status, open_ends, read_rows
 from bayesclust.errors import ErrorLaw, ExtremeValue, Logistic, Normal
+from frequentist.survival.histories import successions
 
 # A mapping's type is invariant in its keys, so a plain `Label` would refuse a caller's ``dict[str, str]``.
 Name = TypeVar("Name", bound=Label)
@@ -43,7 +46,7 @@ class Specification:
     laws
         Each subgroup's error law.
     cluster_column, subject_column
-        The columns of families and of people, if any.
+        The columns of families and of people, if any. The people may be those of a random term.
     outcome_options
     """
 
@@ -64,8 +67,14 @@ class Specification:
 
     @property
     def covariates(self) -> list[str]:
-        """The columns that the terms, offsets and strata use."""
-        return self.formula.covariates + self.varying.covariates + columns_in(*self.formula.strata)
+        """The columns that the terms, offsets, strata and random slopes use."""
+        of_slopes = [name for term in self.formula.random for name in term.terms.covariates]
+        return self.formula.covariates + self.varying.covariates + columns_in(*self.formula.strata) + of_slopes
+
+    @property
+    def group_columns(self) -> list[str]:
+        """The columns of ids in the random terms."""
+        return list(dict.fromkeys(name for term in self.formula.random for name in term.group))
 
 
 def specify(
@@ -87,9 +96,8 @@ def specify(
     frame = as_frame(data)
     common_terms = parse(formula, frame.columns)
     varying_terms = parse(varying, frame.columns, response=False)
-    common_terms.refuse(model, random="Give families as cluster=.")
     in_the_formula = "Put it in the main formula."
-    varying_terms.refuse("varying=", strata=in_the_formula, offsets=in_the_formula, random="Give families as cluster=.")
+    varying_terms.refuse("varying=", strata=in_the_formula, offsets=in_the_formula, random=in_the_formula)
     outcome_options = OutcomeOptions.read(common_terms, causes=causes, censored=censored, entry=entry, weights=weights)
     columns_by_subgroup = _read_subgroups(membership)
     subgroups: list[Label | None] = [*columns_by_subgroup] or [None]
@@ -102,6 +110,8 @@ def specify(
     needed = [name for name in formula_columns if name not in open_ends(common_terms)]
     _refuse_missing_membership(frame, membership_columns, needed)
     table, warnings = read_rows(frame, common_terms, outcome_options, varying_terms.columns + option_columns)
+    warnings = [*warnings, *reused_id_warnings(common_terms.random, table)]
+    table, subject_column = _with_subjects(common_terms, table, outcome_options, subject)
 
     options = {
         "formula": formula,
@@ -120,9 +130,35 @@ def specify(
         membership_columns=membership_columns,
         laws=laws,
         cluster_column=cluster,
-        subject_column=subject,
+        subject_column=subject_column,
         outcome_options=outcome_options,
     )
+
+
+def _with_subjects(
+    formula: Formula, table: Table, options: OutcomeOptions, subject: str | None
+) -> tuple[Table, str | None]:
+    """Return the column of people, and the table that has it.
+
+    With no `subject`, they are the innermost groups if each one's rows follow one another in time, as those of
+    ``(1 | id)`` do. Taken for people who enter late, such rows would bias everything. Ids that ``/`` tells apart are
+    joined in a column of their own.
+    """
+    terms = [term for term in formula.random if subject in (None, term.name)]
+    if not terms or (subject is None and not formula.has_starts and options.entry is None):
+        return table, subject
+    innermost = max(terms, key=lambda term: number_groups(table, term.group)[0].max())
+    group, ids = number_groups(table, innermost.group)
+    if subject is None:
+        outcome = replace(read_outcome(formula, table, options=options), subject=group)
+        pairs = successions(outcome)
+        if not len(pairs.later) or (outcome.start[pairs.later] < outcome.time[pairs.earlier]).any():
+            return table, None
+    if len(set(ids[-1])) == len(ids[-1]):
+        return table, innermost.group[-1]
+    name = ":".join(innermost.group)
+    joined = np.array([": ".join(map(str, parts)) for parts in zip(*ids)], dtype=object)
+    return table.with_columns({name: joined[group]}), name
 
 
 def _read_subgroups(membership: Mapping[Name, str] | None) -> dict[Label, str]:

@@ -6,6 +6,7 @@ from bayesclust._problems import BiasWarning, ConvergenceWarning, DataError, Fit
 from bayesclust.data.outcome import require_features
 from bayesclust.data.whitening import whiten
 from bayesclust.mixture.data.encoding import INTERCEPT, Coefficient, MixtureEncoding
+from bayesclust.mixture.data.hierarchy import Hierarchy
 from bayesclust.mixture.data.histories import named
 from bayesclust.results.checks import TOLERATED_BIAS, Check, cluster_size_checks
 from frequentist.arrays import Array, rows_by_group
@@ -13,7 +14,14 @@ from frequentist.mixture.groupwise import membership_groups
 from frequentist.mixture.newton import Estimate
 from frequentist.outcome import Feature
 from frequentist.survival.diagnostics import size_trend
-from frequentist.survival.histories import Repeats, events_recur, is_first_row, rows_after_gaps, subjects_of
+from frequentist.survival.histories import (
+    Repeats,
+    events_recur,
+    is_first_row,
+    rows_after_gaps,
+    starts_at_entry,
+    subjects_of,
+)
 from frequentist.survival.steps import NO_STEP, Steps
 
 # The rate of onset is measured from the earliest entry to this multiple of it.
@@ -120,21 +128,26 @@ def check_stratum_size(encoding: MixtureEncoding, z_scores: Array) -> list[Check
     return [Check("small strata", "largest likely bias, in standard errors", worst, TOLERATED_BIAS, warning)]
 
 
-def check_cluster_size(encoding: MixtureEncoding) -> list[Check]:
-    """Check that a cluster's number of people is independent of its effect, as the posterior's likelihood assumes."""
+def check_cluster_size(encoding: MixtureEncoding, hierarchy: Hierarchy) -> list[Check]:
+    """Check that a family's number of people is independent of its effect, as the likelihood assumes."""
+    if not hierarchy.has_families:
+        return []
     people = encoding.first_spells()
-    if people.cluster is None or np.ptp(np.bincount(people.cluster)) == 0:
+    family = hierarchy.groupings[-1].group[is_first_row(encoding.outcome)]
+    if np.ptp(np.bincount(family)) == 0:
         return []
     outcome = people.outcome.of_cause(1)
     # The test's hazard model ignores delayed entry, so the entry time is adjusted for as a covariate.
     design = np.column_stack([people.sample.expected_covariates(), outcome.start / outcome.time.max()])
-    trend = size_trend(outcome, design, people.sample.baseline, people.cluster)
-    consequence = "That biases the posterior's H and its predicted risks. Add the log of each cluster's size as a term."
+    trend = size_trend(outcome, design, people.sample.baseline, family)
+    consequence = "That biases H and the predicted risks. Add the log of each cluster's size as a term."
     return cluster_size_checks(trend, consequence)
 
 
 def why_not_cox(encoding: MixtureEncoding) -> str | None:
     """Return the reason that the model has no partial likelihood, or None if it has one."""
+    if encoding.hierarchy:
+        return "there are random terms"
     if encoding.outcome.has_intervals:
         return "some events lie in intervals"
     if not encoding.has_proportional_hazards:
@@ -223,7 +236,8 @@ def late_entry_warnings(encoding: MixtureEncoding) -> list[FitWarning]:
         return []
 
     # Cox's coefficients do not depend on the hazard before anyone is at risk. Any other model's do.
-    if why_not_cox(encoding) is None:
+    is_like_cox = encoding.has_proportional_hazards and not encoding.sample.has_uncertain_membership
+    if is_like_cox and not encoding.outcome.has_intervals and not encoding.hierarchy.has_families:
         return []
     return [
         BiasWarning(
@@ -238,7 +252,7 @@ def zero_survival_warnings(encoding: MixtureEncoding, steps: Steps, levels: Arra
     sample = encoding.stacked
     index = steps.last_by(sample.outcome.start, sample.baseline)
     log_survival = np.max([law.log_survival(levels[index]).value for law in sample.laws], axis=0)
-    is_first = np.tile(is_first_row(encoding.outcome), sample.n_causes)
+    is_first = starts_at_entry(sample.outcome)
     impossible = is_first & (index != NO_STEP) & (log_survival < np.log(NEGLIGIBLE_SURVIVAL))
     if impossible.sum() < LATE_SHARE * is_first.sum() / sample.n_causes:
         return _small_risk_set_warnings(encoding)

@@ -7,23 +7,22 @@ numbers. H's errors are not stored: `level_errors` finds them from the data when
 A bootstrap also has the parameters ``levels``, which is H at the steps numbered in the extra ``knots``.
 """
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
 
 from bayesclust._parallel import one_thread
 from bayesclust._problems import DataError
-from bayesclust._types import Json
 from bayesclust.data.outcome import require_features
 from bayesclust.mixture.data import chained_rows
 from bayesclust.mixture.data.encoding import MixtureEncoding
 from bayesclust.mixture.fit import checks, ties
 from bayesclust.mixture.fit.few_clusters import ClusterCounts
+from bayesclust.mixture.fit.options import SMOOTH_SIZES, FitOptions, Fitted
 from bayesclust.mixture.fit.profiles import Profiled, Profiler, membership_check, profile_likelihood
-from bayesclust.mixture.predict.coefficients import keys_of, separated_coefficients
+from bayesclust.mixture.predict.coefficients import keys_of, separated_coefficients, smoothness_of, standard_errors
 from bayesclust.mixture.predict.step_baseline import StepBaseline
-from bayesclust.results.checks import Check
 from bayesclust.results.facts import Facts, ProfileTests
 from bayesclust.results.state import State
 from frequentist.arrays import Array
@@ -38,8 +37,10 @@ from frequentist.mixture.intervals import IntervalLikelihood
 from frequentist.mixture.likelihood import Likelihood
 from frequentist.mixture.newton import AnyLikelihood, Estimate
 from frequentist.mixture.npmle import EXTRA_STARTS
-from frequentist.mixture.sample import Parameters, Sample, Ties
+from frequentist.mixture.sample import Parameters, Sample
+from frequentist.mixture.smoothing import smooth_estimate
 from frequentist.outcome import Feature
+from frequentist.penalised import Sized
 from frequentist.survival.baseline_noise import LevelErrors
 
 # A sandwich variance under this share of the model-based one has collapsed, as it does for an infinite coefficient.
@@ -53,39 +54,6 @@ _EM_REFUSALS = {
 }
 
 
-@dataclass(frozen=True, kw_only=True)
-class FitOptions:
-    """A fit's options. The defaults are the values that a saved fit omits, and are not those of ``fit``."""
-
-    method: str
-    se: str
-    firth: bool = False
-    ties: Ties = "breslow"
-    group_weights: str = "size"
-
-    @classmethod
-    def of(cls, state: State) -> "FitOptions":
-        """Return the options that a fit was made with."""
-        return cls(method=state.method, **state.options)
-
-    def stored(self) -> dict[str, Json]:
-        """Return the options as a fit stores them: the kind of errors, and any that differ from their defaults."""
-        chosen = {field.name: getattr(self, field.name) for field in fields(self) if field.name != "method"}
-        return {name: value for name, value in chosen.items() if value != getattr(FitOptions, name, None)}
-
-    def sample(self, encoding: MixtureEncoding) -> Sample:
-        """Return the stacked sample, with this form for ties."""
-        return replace(encoding.stacked, tie_form=self.ties)
-
-
-@dataclass(frozen=True)
-class Fitted:
-    """A fit's `state`, which holds its own warnings, not yet raised, and the `checks` made of it."""
-
-    state: State
-    checks: list[Check]
-
-
 @dataclass(frozen=True)
 class _Solution:
     """An estimate with its coefficients' covariances.
@@ -97,12 +65,15 @@ class _Solution:
         The numbers of the encoding's steps at which H jumps.
     covariance, model
         The covariance that is reported, and the model-based one, which is the inverse information.
+    score_covariance
+        The clusters' estimate of the score's covariance, if the errors are the sandwich's.
     """
 
     estimate: Estimate
     support: Array
     covariance: Array
     model: Array
+    score_covariance: Array | None = None
 
 
 def fit(
@@ -117,26 +88,34 @@ def fit(
         choice = ties.choose(encoding) if choose_ties else ties.Choice(options.ties)
         # Events that are given as intervals have one likelihood, whatever the form.
         options = replace(options, ties="breslow" if encoding.outcome.has_intervals else choice.form)
-        solution = _solve(encoding, options, counts, None if options.firth else choice.estimate)
+        sized, found = _smooth(encoding, options) if encoding.curves else (None, choice.estimate)
+        if sized is not None:
+            options = replace(options, smooth_sizes=sized.sizes)
+        solution = _solve(encoding, options, counts, None if options.firth else found)
         infinite = []
         if penalise_if_infinite and checks.can_be_penalised(encoding):
-            infinite = separated_coefficients(encoding, solution.estimate, _standard_errors(encoding, solution.model))
+            infinite = separated_coefficients(encoding, solution.estimate, standard_errors(encoding, solution.model))
         if infinite:
             options = replace(options, firth=True)
             solution = _solve(encoding, options, counts)
         estimate = solution.estimate
+        if sized is not None:
+            solution = replace(solution, covariance=solution.covariance + sized.added_covariance())
         converged = estimate.is_finite_maximum and bool(np.isfinite(solution.covariance).all())
         profiled = _profiled(encoding, solution, options, counts) if converged and method != "groupwise" else Profiled()
 
     coefficients = estimate.parameters.coefficients
-    errors = _standard_errors(encoding, solution.covariance)
-    separated = separated_coefficients(encoding, estimate, _standard_errors(encoding, solution.model))
+    errors = standard_errors(encoding, solution.covariance)
+    separated = separated_coefficients(encoding, estimate, standard_errors(encoding, solution.model))
     has_likelihood = method != "groupwise" and encoding.outcome.weight is None
     facts = Facts(
         converged=converged,
         iterations=estimate.iterations,
         other_maxima=estimate.other_maxima,
-        log_likelihood=estimate.log_likelihood if has_likelihood else None,
+        log_likelihood=estimate.log_likelihood - penalty_at(encoding, options, coefficients)
+        if has_likelihood
+        else None,
+        smooths=smoothness_of(encoding, sized, solution.score_covariance),
         separated=[keys_of(coefficient) for coefficient in separated],
         infinite_without_penalty=[coefficient.label for coefficient in infinite],
         ties_by_default=choose_ties,
@@ -153,11 +132,12 @@ def fit(
     made += chained_rows.fit_checks(encoding, method, se)
     if counts is not None:
         made.append(counts.check())
-        corrected = [label for label, few in zip(encoding.coefficient_labels, counts.are_few) if few]
-        facts = replace(facts, df=counts.degrees_of_freedom(), corrected=corrected)
+        facts = replace(facts, df=counts.degrees_of_freedom(), corrected=counts.corrected_labels)
 
     levels = estimate.parameters.levels[solution.support]
     extras = {"levels": levels}
+    if len(options.smooth_sizes):
+        extras[SMOOTH_SIZES] = options.smooth_sizes
     if encoding.outcome.has_intervals:
         extras["support"] = solution.support
     warnings = checks.late_entry_warnings(encoding) + checks.convergence_warnings(
@@ -178,6 +158,22 @@ def fit(
     return Fitted(state, made)
 
 
+def _smooth(encoding: MixtureEncoding, options: FitOptions) -> tuple[Sized, Estimate]:
+    try:
+        return smooth_estimate(options.sample(encoding), encoding.smooth_blocks)
+    except np.linalg.LinAlgError as error:
+        raise DataError(
+            "The smoothness could not be estimated, since the fit found no maximum. Simplify the model, write"
+            " s(x, penalty=0), or use sample()."
+        ) from error
+
+
+def penalty_at(encoding: MixtureEncoding, options: FitOptions, coefficients: Array) -> float:
+    """Return what the smooths' penalty adds to the log-likelihood."""
+    penalty = options.sample(encoding).penalty
+    return 0.0 if penalty is None else penalty.at(coefficients)
+
+
 def _require_method_applies(encoding: MixtureEncoding, options: FitOptions) -> None:
     if options.firth:
         checks.require_partial_likelihood(encoding, options.method)
@@ -185,6 +181,8 @@ def _require_method_applies(encoding: MixtureEncoding, options: FitOptions) -> N
     checks.require_recurrences(encoding)
     checks.require_large_strata(encoding)
     checks.require_uninformative_gaps(encoding, has_effects=False)
+    if options.method != "newton" and encoding.sample.periods is not None:
+        raise DataError(f"method={options.method!r} is the paper's, which has no tv(). Use method='newton'.")
     if options.method == "em":
         takes = [Feature.CAUSES, Feature.WEIGHTS]
         require_features(encoding.outcome, "The paper's EM", takes=takes, messages=_EM_REFUSALS)
@@ -229,11 +227,16 @@ def _solve(
         if counts is None:
             return _Solution(estimate, support, model, model)
         influence = counts.corrected(errors.influence(encoding.unit_of_stacked))
-        sandwich = counts.at_least_model_variance(influence.T @ influence, model)
+        sandwich = influence.T @ influence
+        score_covariance = errors.information @ sandwich @ errors.information
+        if sample.penalty is not None:
+            # As in the model's covariance, this allows for the bias that the penalty brings.
+            sandwich += model @ sample.penalty.precision @ model
+        sandwich = counts.at_least_model_variance(sandwich, model)
         may_collapse = sample.n_coefficients and (options.firth or estimate.diverging.any())
         if may_collapse and np.isfinite(sandwich + model).all():
             sandwich = raised_to_model(sandwich, model, below=1.0 if options.firth else COLLAPSED_SANDWICH)
-        return _Solution(estimate, support, sandwich, model)
+        return _Solution(estimate, support, sandwich, model, score_covariance)
     except np.linalg.LinAlgError:
         unknown = np.full((sample.n_coefficients,) * 2, np.nan)
         return _Solution(estimate, support, unknown, unknown)
@@ -319,12 +322,6 @@ def _em_or_better(likelihood: Likelihood) -> Estimate:
     return estimate
 
 
-def _standard_errors(encoding: MixtureEncoding, covariance: Array) -> Array:
-    """Return the errors of the user's coefficients, from the covariance of the solver's."""
-    transform = encoding.transform
-    return np.sqrt(np.maximum(((transform @ covariance) * transform).sum(axis=1), 0.0))
-
-
 def _profiled(
     encoding: MixtureEncoding, solution: _Solution, options: FitOptions, counts: ClusterCounts | None
 ) -> Profiled:
@@ -339,8 +336,8 @@ def _profiled(
     profiler = Profiler(
         encoding,
         profile_likelihood(sample, estimate.parameters, estimate.log_likelihood, firth=firth),
-        model_se=_standard_errors(encoding, solution.model),
-        se=_standard_errors(encoding, solution.covariance),
+        model_se=standard_errors(encoding, solution.model),
+        se=standard_errors(encoding, solution.covariance),
         df=np.full(sample.n_coefficients, np.inf) if counts is None else counts.df_by_coefficient,
     )
     return profiler.with_penalty() if firth else profiler.with_weak_membership()
@@ -355,7 +352,7 @@ def fitted_parameters(encoding: MixtureEncoding, state: State) -> Parameters:
 
 def without_knot_levels(state: State) -> State:
     """Return a plain fit's state without the levels at knots that a file of format 1 holds among its parameters."""
-    if state.kind != "fit":
+    if state.kind != "fit" or "levels" not in state.parameters:
         return state
     coefficients = state.parameters["coefficients"]
     return replace(
@@ -374,9 +371,13 @@ def refit(encoding: MixtureEncoding, state: State, likelihood: AnyLikelihood, *,
     if state.facts.profiles:
         # Membership is weak, so the resample's best maximum may be far from the fit's.
         return npmle.maximum(likelihood, EXTRA_STARTS)
-    fitted = fitted_parameters(encoding, state)
+    levels = starting_levels(encoding, state, likelihood, same_strata=same_strata)
+    return npmle.local_maximum(likelihood, Parameters(state.parameters["coefficients"], levels))
+
+
+def starting_levels(encoding: MixtureEncoding, state: State, likelihood: AnyLikelihood, *, same_strata: bool) -> Array:
+    """Return an H from which to fit a resample's `likelihood`."""
     if isinstance(likelihood, IntervalLikelihood) or not same_strata:
-        levels = npmle.null_start(likelihood).levels
-    else:
-        levels = fitted.levels[encoding.steps.last_by(likelihood.steps.times, likelihood.steps.baseline)]
-    return npmle.local_maximum(likelihood, Parameters(fitted.coefficients, levels))
+        return npmle.null_start(likelihood).levels
+    levels = fitted_parameters(encoding, state).levels
+    return levels[encoding.steps.last_by(likelihood.steps.times, likelihood.steps.baseline)]

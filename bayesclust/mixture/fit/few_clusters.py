@@ -100,9 +100,13 @@ class ClusterCounts:
     def _labels_under(self, limit: float) -> list[str]:
         """Name the linear terms' coefficients that rest on fewer clusters than this."""
         encoding = self.encoding
-        smooths = {label for design in encoding.designs.values() for label in design.smooths}
-        counted = zip(encoding.coefficients, self.by_coefficient)
-        return [each.label for each, count in counted if count < limit and each.term not in smooths]
+        is_named = (self.by_coefficient < limit) & ~encoding.is_in_a_curve
+        return [label for label, chosen in zip(encoding.coefficient_labels, is_named) if chosen]
+
+    @property
+    def corrected_labels(self) -> list[str]:
+        """The names of the coefficients that `are_few`."""
+        return [label for label, few in zip(self.encoding.coefficient_labels, self.are_few) if few]
 
     def check(self) -> Check:
         """Check that no coefficient rests on one cluster, with whose own effect it would be confounded."""

@@ -93,8 +93,7 @@ class Profiler:
 
     def _linear(self) -> list[int]:
         """Return the numbers of the coefficients that have a row in the summary."""
-        smooths = {label for design in self.encoding.designs.values() for label in design.smooths}
-        return [number for number, each in enumerate(self.encoding.coefficients) if each.term not in smooths]
+        return np.flatnonzero(~self.encoding.is_in_a_curve).tolist()
 
     def _wald_limits(self, number: int) -> Array:
         estimate = self.encoding.transform[number] @ self.likelihood.coefficients

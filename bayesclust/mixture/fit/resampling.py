@@ -4,8 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from bayesclust._problems import DataError
 from bayesclust.mixture.data.encoding import MixtureEncoding
-from bayesclust.mixture.fit import checks, estimation
+from bayesclust.mixture.fit import checks, estimation, hierarchy
+from bayesclust.mixture.fit.options import FitOptions
 from bayesclust.mixture.predict.step_baseline import StepBaseline
 from bayesclust.results.fit import Replicate
 from bayesclust.results.state import State
@@ -13,7 +15,7 @@ from frequentist.arrays import Array, resample_clusters
 from frequentist.mixture import npmle
 from frequentist.mixture.groupwise import MINUS_INFINITY, membership_groups
 from frequentist.mixture.intervals import IntervalLikelihood
-from frequentist.mixture.newton import Estimate
+from frequentist.mixture.newton import AnyLikelihood, Estimate
 from frequentist.mixture.sample import Sample
 from frequentist.survival.steps import NO_STEP
 
@@ -39,17 +41,24 @@ def with_knots(encoding: MixtureEncoding, state: State) -> State:
     """Return a fit's state with H at some knots among its parameters, for a bootstrap to replicate."""
     if "knots" in state.extras:
         return state
+    if encoding.is_crossed:
+        raise DataError(
+            "A bootstrap resamples independent groups, and crossed terms leave none. Use the fit's own intervals, or"
+            " sample()."
+        )
     steps = StepBaseline.of(encoding, state).steps
     knots = steps.knots(max(KNOTS // encoding.sample.n_baselines, MIN_KNOTS))
     if resamples_strata(encoding):
         knots = knots[:0]
     parameters = state.parameters | {"levels": state.levels[knots]}
-    return replace(state, parameters=parameters, extras=state.extras | {"knots": knots})
+    # A resample has other groups, so it has no replicates of these ones' effects.
+    of_groups = {"effects": parameters.pop("effects")} if "effects" in parameters else {}
+    return replace(state, parameters=parameters, extras=state.extras | {"knots": knots} | of_groups)
 
 
 def replicate(encoding: MixtureEncoding, state: State, rng: np.random.Generator) -> Replicate | str:
     """Refit a resample of the independent units, as the fit in `state` was made. If that fails, return the reason."""
-    options = estimation.FitOptions.of(state)
+    options = FitOptions.of(state)
     knots = StepBaseline.of(encoding, state).steps.take(state.knots)
     same_strata = len(knots) > 0
     resample = _resample(encoding, rng, same_strata=same_strata)
@@ -57,47 +66,70 @@ def replicate(encoding: MixtureEncoding, state: State, rng: np.random.Generator)
         if np.bincount(membership_groups(resample), resample.outcome.event).min() == 0:
             return "a group with no events"
         estimate = estimation.fit_groupwise(encoding, resample, options, knots.times).estimate
-        return _replicate_from(estimate, estimate.parameters.levels)
+        return _replicate_from(estimate, {"coefficients": estimate.parameters.coefficients}, estimate.parameters.levels)
 
     if not np.isin(1 + np.arange(resample.n_causes), resample.outcome.cause).all():
         return "no events"
     if resample.outcome.has_intervals != encoding.outcome.has_intervals:
         return "no intervals"
-    likelihood = npmle.likelihood_of(replace(resample.stacked(), tie_form=options.ties))
+    likelihood = npmle.likelihood_of(options.sample(encoding, resample))
     if not len(likelihood.steps):
         return "all events in one interval"
-    estimate = estimation.refit(encoding, state, likelihood, same_strata=same_strata)
+    estimate, parameters = _refit(encoding, state, likelihood, same_strata=same_strata)
     # A knot may come before the resample's first event, or after its survival has reached zero.
     index = likelihood.steps.last_by(knots.times, knots.baseline)
     levels = np.where(index == NO_STEP, MINUS_INFINITY, np.maximum(estimate.parameters.levels[index], MINUS_INFINITY))
     if isinstance(likelihood, IntervalLikelihood):
         levels[knots.times >= likelihood.jumps.last_right[knots.baseline]] = -MINUS_INFINITY
-    return _replicate_from(estimate, levels)
+    return _replicate_from(estimate, parameters, levels)
 
 
-def coefficients_without(encoding: MixtureEncoding, state: State, unit: int) -> Array | None:
+def _refit(
+    encoding: MixtureEncoding, state: State, likelihood: AnyLikelihood, *, same_strata: bool
+) -> tuple[Estimate, dict[str, Array]]:
+    """Return the estimate from other rows, and its parameters by name. A smooth keeps the size that it has."""
+    if not encoding.hierarchy:
+        estimate = estimation.refit(encoding, state, likelihood, same_strata=same_strata)
+        return estimate, {"coefficients": estimate.parameters.coefficients}
+    levels = estimation.starting_levels(encoding, state, likelihood, same_strata=same_strata)
+    return hierarchy.refit(encoding, state, likelihood.sample, levels)
+
+
+def _renumbered(sample: Sample, copy: Array | int = 0) -> Sample:
+    """Give the sample's subjects and groups numbers from 0. One that is drawn twice has another `copy`, and is two."""
+
+    def numbers(old: Array) -> Array:
+        return np.unique(copy * (old.max() + 1) + old, return_inverse=True)[1]
+
+    outcome = sample.outcome
+    outcome = outcome if outcome.subject is None else replace(outcome, subject=numbers(outcome.subject))
+    return replace(
+        sample, outcome=outcome, effects=tuple(replace(own, group=numbers(own.group)) for own in sample.effects)
+    )
+
+
+def parameters_without(encoding: MixtureEncoding, state: State, unit: int) -> dict[str, Array] | None:
     """Refit without one independent unit, as the fit in `state` was made. Return None if that fails."""
     sample = encoding.sample.take(np.flatnonzero(encoding.unit_of_row != unit))
     outcome = sample.outcome
     has_every_cause = np.isin(1 + np.arange(sample.n_causes), outcome.cause).all()
     if not has_every_cause or outcome.has_intervals != encoding.outcome.has_intervals:
         return None
-    if outcome.subject is not None:
-        sample = replace(sample, outcome=replace(outcome, subject=np.unique(outcome.subject, return_inverse=True)[1]))
+    sample = _renumbered(sample)
     if sample.stratum is not None:
         strata, stratum = np.unique(sample.stratum, return_inverse=True)
         sample = replace(sample, stratum=stratum, n_strata=len(strata))
-    likelihood = npmle.likelihood_of(replace(sample.stacked(), tie_form=estimation.FitOptions.of(state).ties))
-    estimate = estimation.refit(encoding, state, likelihood, same_strata=False)
-    return estimate.parameters.coefficients if estimate.is_finite_maximum else None
+    likelihood = npmle.likelihood_of(FitOptions.of(state).sample(encoding, sample))
+    estimate, parameters = _refit(encoding, state, likelihood, same_strata=False)
+    return parameters if estimate.is_finite_maximum else None
 
 
-def _replicate_from(estimate: Estimate, levels_at_knots: Array) -> Replicate | str:
+def _replicate_from(estimate: Estimate, parameters: dict[str, Array], levels_at_knots: Array) -> Replicate | str:
     if estimate.diverging.any():
         return "a coefficient running to infinity"
     if not estimate.converged:
         return "did not converge"
-    return Replicate(np.append(estimate.parameters.coefficients, levels_at_knots))
+    return Replicate(np.concatenate([*parameters.values(), levels_at_knots]))
 
 
 def _resample(encoding: MixtureEncoding, rng: np.random.Generator, *, same_strata: bool) -> Sample:
@@ -113,11 +145,7 @@ def _resample(encoding: MixtureEncoding, rng: np.random.Generator, *, same_strat
     if not same_strata:
         strata, stratum = np.unique(copy * sample.n_strata + resample.baseline, return_inverse=True)
         resample = replace(resample, stratum=stratum, n_strata=len(strata))
-    if resample.outcome.subject is None:
-        return resample
-    # A person who is drawn twice is two people, each with a subgroup of their own.
-    subject = np.unique(copy * len(sample) + resample.outcome.subject, return_inverse=True)[1]
-    return replace(resample, outcome=replace(resample.outcome, subject=subject))
+    return _renumbered(resample, copy)
 
 
 def _canonical_order(sample: Sample) -> Array:

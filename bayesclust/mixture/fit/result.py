@@ -13,24 +13,29 @@ from bayesclust._problems import BiasWarning, DataError, FitWarning, listing
 from bayesclust._types import Numbers
 from bayesclust.mixture.data import chained_rows
 from bayesclust.mixture.data.encoding import MixtureEncoding
-from bayesclust.mixture.fit import constancy, estimation, resampling, ties
+from bayesclust.mixture.fit import constancy, estimation, hierarchy, resampling, ties
 from bayesclust.mixture.fit.few_clusters import ClusterCounts
+from bayesclust.mixture.fit.group_effects import OwnEffects
+from bayesclust.mixture.fit.options import FitOptions
 from bayesclust.mixture.fit.profiles import profile_likelihood
+from bayesclust.mixture.predict import groups
 from bayesclust.mixture.predict.coefficients import SEPARATED_SE, coefficient_positions, keys_of
-from bayesclust.mixture.predict.curves import FamilyEffect
 from bayesclust.mixture.predict.delta_method import DeltaMethod
+from bayesclust.mixture.predict.effects import EffectLaws
 from bayesclust.mixture.predict.risks import Risks
 from bayesclust.mixture.predict.step_baseline import StepBaseline
 from bayesclust.mixture.result import MixtureResult
-from bayesclust.results import hypotheses
+from bayesclust.results import heterogeneity, hypotheses
 from bayesclust.results.checks import warnings_of
 from bayesclust.results.files.record import Record
 from bayesclust.results.fit import Fit, Replicate
+from bayesclust.results.intervals import rows_with
 from bayesclust.results.quantity import DELTA_STEP, Draws, Quantity
 from bayesclust.results.state import State
 from frequentist.arrays import Array
 from frequentist.mixture import npmle
 from frequentist.mixture.constrained import ProfileLikelihood, profile_limit
+from frequentist.mixture.effects import Layout
 from frequentist.outcome import Outcome
 
 # Longest step, in whitened coefficients, in the search for a profile limit.
@@ -49,8 +54,8 @@ class MixtureFit(MixtureResult, Fit[MixtureEncoding]):
     """
 
     @property
-    def _options(self) -> estimation.FitOptions:
-        return estimation.FitOptions.of(self._state)
+    def _options(self) -> FitOptions:
+        return FitOptions.of(self._state)
 
     @cached_property
     def _steps(self) -> StepBaseline:
@@ -67,6 +72,8 @@ class MixtureFit(MixtureResult, Fit[MixtureEncoding]):
 
         With ``ties="efron"`` it is the partial one less the events. Where the default took that form, d log d is added
         for each d tied events, which puts it on the scale of the other forms, so that error laws can be compared.
+        It leaves out a smooth's penalty. Random effects are integrated out, those of centres by Laplace's
+        approximation.
         """
         value = self._state.facts.log_likelihood
         if value is None or self._options.ties != "efron" or not self._state.facts.ties_by_default:
@@ -87,14 +94,75 @@ class MixtureFit(MixtureResult, Fit[MixtureEncoding]):
         }
         return super()._label + "".join(f" ({name})" for name, is_chosen in variants.items() if is_chosen)
 
-    def _variances(self, times: Numbers | None = None) -> list[Quantity]:
-        return []
-
     def _estimand(self) -> str:
-        return "marginal"
+        return "conditional" if self._encoding.hierarchy else "marginal"
 
-    def _family_effect(self, draws: Draws) -> FamilyEffect:
-        return FamilyEffect.none(len(draws))
+    @cached_property
+    def _layout(self) -> Layout:
+        return Layout.of(self._encoding.stacked)
+
+    @cached_property
+    def _solved(self) -> hierarchy.Solved | None:
+        return hierarchy.Solved.of(self._encoding, self._state) if self._encoding.hierarchy else None
+
+    def _roots(self, draws: Draws) -> list[Array]:
+        roots = hierarchy.block_roots(self._layout, draws["sizes"]) if "sizes" in draws.arrays else []
+        return [*roots, self._layout.root(draws["loadings"])] if "loadings" in draws.arrays else roots
+
+    def _variances(self, times: Numbers | None = None) -> list[Quantity]:
+        return groups.variance_rows(self._encoding, self._encoding.hierarchy, self._draws, self._roots(self._draws))
+
+    def _effect_laws(self, draws: Draws) -> EffectLaws | None:
+        encoding = self._encoding
+        if not encoding.hierarchy:
+            return None
+
+        def in_groups(grouping: int, chosen: Array) -> Array:
+            return self._own_effects.in_groups(grouping, chosen)[: len(draws)]
+
+        return EffectLaws(encoding.hierarchy, self._roots(draws), in_groups, float(encoding.spreads.min()))
+
+    @cached_property
+    def _own_effects(self) -> OwnEffects:
+        if self._solved is None or self._state.kind != "fit":
+            raise DataError(
+                "A bootstrap draws other groups, so it has no replicates of any one group's effects. Take those from"
+                " the fit itself. For the population's risk, give new_data without the groups' columns."
+            )
+        summary = self._summary()
+        roots = self._roots(self._draws)
+        unexplained = [np.zeros(root.shape[1:3]) for root in roots]
+        for keys, grouping, cause, term in self._solved.sds():
+            sd = summary.select(rows_with(summary.keys, keys))
+            excess = np.nan_to_num((heterogeneity.sd_draws(sd) ** 2).mean() - sd.centre()[0])
+            unexplained[grouping][cause, term] = (
+                max(excess, 0.0) * self._encoding.hierarchy.groupings[grouping].scale[term] ** 2
+            )
+        return OwnEffects(
+            self._solved, self._draws, self._steps_in_all, self._delta_method.of_levels, roots, unexplained
+        )
+
+    def _random_effects(self, level: float, group: str | None, total: bool) -> pd.DataFrame:
+        encoding = self._encoding
+        if not encoding.hierarchy:
+            return super()._random_effects(level, group, total)
+        own = self._own_effects
+        return groups.effects_table(
+            encoding, encoding.hierarchy, own.draws, own.in_groups, level, group=group, total=total
+        )
+
+    def _test_of_sd(self, keys: pd.DataFrame) -> hypotheses.TestResult:
+        assert self._solved is not None
+        return next(self._solved.test_of_sd(*which) for own, *which in self._solved.sds() if rows_with(keys, own).all())
+
+    def _effects_in_words(self) -> str:
+        parts = [
+            f"{grouping.name} by {self._state.facts.nodes}-point quadrature"
+            if effects.is_integrated
+            else f"{grouping.name} by restricted likelihood"
+            for grouping, effects in zip(self._encoding.hierarchy.groupings, self._encoding.sample.effects)
+        ]
+        return f"normal; {', '.join(parts)}. Coefficients compare people within a group"
 
     def _run_facts(self) -> dict[str, str]:
         facts = self._convergence_facts()
@@ -108,8 +176,10 @@ class MixtureFit(MixtureResult, Fit[MixtureEncoding]):
             infinite = self._state.facts.infinite_without_penalty
             reason = f", without which {listing(infinite)} would be infinite" if infinite else ""
             facts["Penalty"] = f"Firth's{reason}; the log-likelihood leaves it out"
+        if self._encoding.hierarchy:
+            facts["Effects"] = self._effects_in_words()
         if self._state.kind == "fit" and self._state.facts.profiles:
-            profiled = [profile.keys["term"] for profile in self._state.facts.profiles]
+            profiled = dict.fromkeys(profile.keys["term"] for profile in self._state.facts.profiles)
             facts["Intervals"] = f"profile likelihood for {listing(profiled)}"
         information = "profile information" if self._encoding.outcome.has_intervals else "full information"
         sandwich = "sandwich"
@@ -133,16 +203,19 @@ class MixtureFit(MixtureResult, Fit[MixtureEncoding]):
 
     @property
     def _unit_name(self) -> str:
+        if self._encoding.hierarchy and self._encoding.outcome_columns.cluster:
+            return ":".join(self._encoding.outcome_columns.cluster)
         if self._encoding.cluster is not None:
             return "cluster"
         return "row" if self._encoding.histories is None else "subject"
 
     def _one_step_pulls(self) -> dict[str, Array]:
+        if self._solved is not None and self.converged:
+            return self._solved.pulls()
         return {"coefficients": estimation.unit_influence(self._encoding, self._state)}
 
     def _parameters_without(self, unit: int) -> dict[str, Array] | None:
-        coefficients = resampling.coefficients_without(self._encoding, self._state, unit)
-        return None if coefficients is None else {"coefficients": coefficients}
+        return resampling.parameters_without(self._encoding, self._state, unit)
 
     def _bootstrap_warnings(self) -> list[FitWarning]:
         warnings = list(warnings_of(chained_rows.bootstrap_checks(self._encoding)))
@@ -162,19 +235,37 @@ class MixtureFit(MixtureResult, Fit[MixtureEncoding]):
         return bool(plain.diverging.any())
 
     @cached_property
+    def _steps_in_all(self) -> Array:
+        """The draws' directions in all the coefficients that the likelihood has: (directions, coefficients)."""
+        draws = np.hstack([self._draws[name] for name in hierarchy.IN_ORDER if name in self._draws.arrays])
+        return (draws[1:] - draws[0]) / DELTA_STEP
+
+    @cached_property
     def _delta_method(self) -> DeltaMethod:
-        coefficients = self._draws["coefficients"]
-        root = (coefficients[1:] - coefficients[0]) / DELTA_STEP
-        of_levels = estimation.level_errors(self._encoding, self._state, root)
-        return DeltaMethod(self._curves_of(self._draws.point()), self._steps, root, of_levels, self._is_separated)
+        steps = self._steps_in_all
+        if self._solved is None or not np.isfinite(steps).all():
+            of_levels = estimation.level_errors(self._encoding, self._state, steps)
+        else:
+            of_levels = self._solved.errors.of_levels_by_model(steps)
+        root = steps[:, : len(self._encoding.coefficients)]
+        curves, moved = self._curves_of(self._draws.point()), self._curves_of(self._draws)
+        return DeltaMethod(curves, self._steps, root, of_levels, self._is_separated, moved)
 
     def _get_delta_method(self) -> DeltaMethod:
         return self._delta_method
 
+    def _get_delta_method_in_groups(self) -> DeltaMethod:
+        own = self._own_effects
+        plain = self._delta_method
+        of_levels = replace(plain.of_levels, moves=own.padded(plain.of_levels.moves, is_step=True))
+        root = own.padded(plain.root, is_step=True)
+        return replace(plain, root=root, of_levels=of_levels, moved=self._curves_of(own.draws))
+
     @cached_property
     def _risks(self) -> Risks:
         delta_method = self._get_delta_method if self._state.kind == "fit" else None
-        return Risks(self._encoding, self._draws, self._curves_of, self._steps, delta_method, self._is_separated)
+        risks = Risks(self._encoding, self._draws, self._curves_of, self._steps, delta_method, self._is_separated)
+        return replace(risks, in_groups=self._get_delta_method_in_groups) if self._encoding.hierarchy else risks
 
     def _levels(self, draws: Draws, times: Array, baseline: Array) -> Array:
         return self._steps.at(draws, times, baseline)
@@ -205,12 +296,14 @@ class MixtureFit(MixtureResult, Fit[MixtureEncoding]):
         """Return the profile likelihood, or raise an error if it is not valid for inference in this fit."""
         maximum = self._state.facts.log_likelihood
         options = self._options
-        if maximum is None or self._encoding.cluster is not None or options.se != "model":
+        if maximum is None or self._encoding.has_random_effects or options.se != "model":
             raise DataError(
-                f"{purpose} needs method='newton' or 'em', independent rows with no weights, and se='model'. Use the"
-                " Wald form or bootstrap()."
+                f"{purpose} needs method='newton' or 'em', independent rows with no weights or random terms, and"
+                " se='model'. Use the Wald form or bootstrap()."
             )
-        return self._profile_about(maximum)
+        return self._profile_about(
+            maximum + estimation.penalty_at(self._encoding, options, self._state.parameters["coefficients"])
+        )
 
     def _profile_about(self, maximum: float) -> ProfileLikelihood:
         return profile_likelihood(
@@ -279,7 +372,7 @@ class MixtureFit(MixtureResult, Fit[MixtureEncoding]):
         )
 
     def _residuals(self, kind: str) -> pd.DataFrame:
-        return constancy.residuals_of(self._encoding, self._state, kind)
+        return constancy.residuals_of(self._encoding, self._state, kind, self._solved)
 
     def _constancy(self, transform: str) -> pd.DataFrame:
-        return constancy.constancy_table(self._encoding, self._state, transform)
+        return constancy.constancy_table(self._encoding, self._state, transform, self._solved)

@@ -3,27 +3,28 @@
 They are in units of the errors' spread, so that they mean the same under any law.
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import chain
 
 import numpy as np
 
-from bayesclust._types import Label
+from bayesclust._types import Tensor
 from bayesclust.bayes import prior_table
 from bayesclust.bayes import priors as shared
 from bayesclust.bayes.counterpart import Values
+from bayesclust.bayes.levels import Level, correlated_sets, root_in_sets
 from bayesclust.bayes.log_time import LogTimeSplines
 from bayesclust.bayes.named_terms import LinearTerms, NamedCoefficients, NamedPrior, Target, named_priors
 from bayesclust.bayes.prior_table import PriorRow
 from bayesclust.bayes.settings import Assumptions, EffectLaw, Priors
-from bayesclust.bayes.tensors import pm
-from bayesclust.mixture.data.encoding import INTERCEPT, LOADING, MixtureEncoding
-from frequentist.arrays import Array
-from frequentist.mixture.laws import interquartile_range, mixture_quantile
+from bayesclust.bayes.tensors import pm, pt
+from bayesclust.data.formula.groupings import Grouping
+from bayesclust.mixture.data.encoding import LOADING, MixtureEncoding
+from bayesclust.mixture.posterior.groups import OTHER_EFFECTS, PosteriorGroups, level_suffix
+from frequentist.arrays import Array, group_sum
+from frequentist.mixture.laws import mixture_quantile
 from frequentist.survival.kaplan_meier import kaplan_meier
 
-# A law's spread is its interquartile range over the standard normal's.
-NORMAL_INTERQUARTILE_RANGE = 1.35
 # The logistic law's spread. `Priors` states the family effect's sd on that law's scale.
 LOGISTIC_SPREAD = 1.6
 # In units of the spread: a whitened coefficient's prior sd, and H's rise over one sd of the log event times.
@@ -31,12 +32,6 @@ COEFFICIENT_UNIT = 2
 TYPICAL_RISE = 1.1
 # The prior sd of the log of H's slope.
 LOG_SLOPE_SD = 1.0
-
-
-def spreads(encoding: MixtureEncoding) -> Array:
-    """Return the spread of each subgroup's errors."""
-    ranges = [interquartile_range([law], np.ones(1)) for law in encoding.sample.laws]
-    return np.array(ranges) / NORMAL_INTERQUARTILE_RANGE
 
 
 @dataclass(frozen=True)
@@ -65,7 +60,7 @@ class PriorScale:
         """Return the scale of these data."""
         sample = encoding.sample
         splines = LogTimeSplines.spanning(encoding.outcome, priors.baseline_splines)
-        spread = float(sample.shares @ spreads(encoding))
+        spread = float(sample.shares @ encoding.spreads)
         curves = [kaplan_meier(sample.outcome.of_cause(1 + cause)) for cause in range(sample.n_causes)]
         risks = np.clip([1 - curve.at(np.exp(splines.centre)) for curve in curves], 1e-3, 0.9)
         level = mixture_quantile(sample.laws, sample.shares, risks).repeat(sample.n_strata).squeeze()
@@ -74,14 +69,99 @@ class PriorScale:
 
 
 @dataclass(frozen=True, kw_only=True)
+class CurvePriors:
+    """The priors' inputs for the penalised curves. A curved coefficient is a normal, times its scale and size.
+
+    Attributes
+    ----------
+    of_straight, of_curved : (coefficients, straight), (coefficients, curved)
+        Put each kind in its places; the second also multiplies by the scales.
+    curve : (curved,)
+    given_sizes : (curves,)
+        Those that a term's ``penalty=`` fixes, and zero for the others.
+    information : (curved,)
+        Roughly what the data say of each curved coefficient over its scale.
+    n_curves, n_curved
+    """
+
+    of_straight: Array
+    of_curved: Array
+    curve: Array
+    given_sizes: Array
+    information: Array
+    n_curves: int
+    n_curved: int
+
+    @classmethod
+    def of(cls, encoding: MixtureEncoding, spread: float) -> "CurvePriors":
+        """Return those of a model that has such curves."""
+        blocks = encoding.smooth_blocks
+        curved = np.concatenate([block.positions.ravel() for block in blocks])
+        scale = np.concatenate([np.ravel(block.scale) for block in blocks])
+        unit = np.eye(len(encoding.coefficients))
+        n_events = encoding.outcome.event.sum() / encoding.sample.n_causes
+        return cls(
+            of_straight=np.delete(unit, curved, axis=1),
+            of_curved=unit[:, curved] * scale,
+            curve=np.repeat(np.arange(len(blocks)), [block.positions.size for block in blocks]),
+            given_sizes=np.array([block.fixed_size or 0.0 for block in blocks]),
+            information=n_events * (scale / spread) ** 2,
+            n_curves=len(blocks),
+            n_curved=len(curved),
+        )
+
+    def coefficients(self, straight: Tensor, typical_size: Tensor, priors: Priors) -> Tensor:
+        """Add the curves' variables to the PyMC model in context, and return all the coefficients.
+
+        The log of a size has heavy tails, so that the data can make a curve straight, or a wave.
+        """
+        learned = typical_size * pt.exp(
+            priors.smoothing_spread * pt.sinh(pm.Normal("smooth_size", shape=self.n_curves))
+        )
+        sizes = pt.where(self.given_sizes > 0, self.given_sizes, learned)[self.curve]
+        standard = shared.stretched_normals(
+            "standard_curved", pt.sqrt(1 + sizes**2 * self.information), (self.n_curved,)
+        )
+        return self.of_straight @ straight + self.of_curved @ (sizes * standard)
+
+
+@dataclass(frozen=True, kw_only=True)
+class GridPriors:
+    """The priors' inputs for the grouping whose first effect is summed over the grid. Its others are sampled.
+
+    `named`, `unit`, `sets` and `information` are as in `Level`, and the last is None if there is only one term.
+    """
+
+    named: tuple[NamedPrior | None, ...]
+    unit: Array
+    sets: tuple[int, ...]
+    information: Array | None
+    n_groups: int
+
+    def add(self, priors: Priors, default_size: Tensor) -> Values:
+        """Add its variables to the PyMC model in context."""
+        n_terms = len(self.named)
+        sd = shared.effect_sds(1, self.named, priors, self.unit, default_size=default_size)
+        if self.information is None:
+            return {"root": shared.covariance_root(sd, 1, 1, priors)}
+        stretch = pt.sqrt(1 + sd[:, 1:] ** 2 * self.information[:, 1:])
+        return {
+            "root": root_in_sets(sd, 1, self.sets, priors, ""),
+            OTHER_EFFECTS: shared.stretched_normals("group_effects", stretch, (self.n_groups, n_terms - 1)),
+        }
+
+
+@dataclass(frozen=True, kw_only=True)
 class MixturePriorData:
-    """The priors' inputs: the numbers of `PriorScale`, the named priors, and the parameters' sizes."""
+    """The priors' inputs: the numbers of `PriorScale`, the named priors, the curves and groupings, and the sizes."""
 
     spread: float
     typical_level: Array
     typical_log_slope: float
     named: NamedCoefficients | None
-    named_sd: NamedPrior | None
+    curves: CurvePriors | None
+    on_grid: GridPriors | None
+    levels: tuple[Level, ...]
     n_splines: int
     n_coefficients: int
     n_baselines: int
@@ -103,12 +183,16 @@ def add_priors(data: MixturePriorData, priors: Priors, effects: EffectLaw | None
     }
     if data.n_coefficients:
         coefficient_sd = COEFFICIENT_UNIT * data.spread * priors.coefficient
-        default = coefficient_sd * pm.Normal("standard_coefficients", shape=data.n_coefficients)
+        n_straight = data.n_coefficients - (0 if data.curves is None else data.curves.n_curved)
+        default = coefficient_sd * pm.Normal("standard_coefficients", shape=n_straight)
+        if data.curves is not None:
+            default = data.curves.coefficients(default, data.spread * priors.smooth, priors)
         values["coefficients"] = shared.with_named_priors(default, data.named)
-    if effects:
-        sd = shared.effect_sds(1, [data.named_sd], priors, np.ones(1), default_size=data.spread / LOGISTIC_SPREAD)
-        values["root"] = shared.covariance_root(sd, 1, 1, priors)
-    if effects and data.n_causes > 1:
+    for level in data.levels:
+        values |= level.add(priors, data.spread / LOGISTIC_SPREAD)
+    if data.on_grid is not None:
+        values |= data.on_grid.add(priors, data.spread / LOGISTIC_SPREAD)
+    if data.on_grid is not None and data.n_causes > 1:
         values["loadings"] = _loading_sd(data.spread, priors) * pm.Normal("standard_loadings", shape=data.n_causes - 1)
     if effects == "dp":
         values |= shared.dirichlet_mixture(priors)
@@ -117,31 +201,74 @@ def add_priors(data: MixturePriorData, priors: Priors, effects: EffectLaw | None
 
 @dataclass(frozen=True)
 class MixtureTerms:
-    """The `coefficients` with their named priors, the named prior of the family effect's `sd`, and any `causes`."""
+    """The `coefficients` with their named priors; and for each grouping, its sds with theirs."""
 
+    encoding: MixtureEncoding
+    groups: PosteriorGroups
     coefficients: LinearTerms
-    sd: NamedPrior | None
-    causes: Sequence[Label]
+    sds: list[list[tuple[Target, NamedPrior | None]]]
 
     @classmethod
     def of(cls, encoding: MixtureEncoding, assumptions: Assumptions, scale: PriorScale) -> "MixtureTerms":
         """Match the named priors to the terms."""
         priors = assumptions.priors
+        groups = PosteriorGroups.of(encoding, assumptions.random_effects)
         targets = [
             Target(
                 column=own.name,
                 term=own.term,
                 where=own.label.removeprefix(own.name),
-                kind="smooth" if own.term in encoding.designs[own.design].smooths else "coefficient",
+                kind="smooth" if is_in_a_curve else "coefficient",
             )
-            for own in encoding.coefficients
+            for own, is_in_a_curve in zip(encoding.coefficients, encoding.is_in_a_curve)
         ]
-        sds = [Target.sd_of(INTERCEPT)] if assumptions.random_effects else []
-        named = named_priors(priors.terms, targets + sds)
+        sds = [
+            [Target.sd_of(term, group=grouping.name if groups.hierarchy.is_named else None) for term in grouping.terms]
+            for grouping in groups.hierarchy.groupings
+        ]
+        named = named_priors(priors.terms, [*targets, *chain.from_iterable(sds)])
+        of_sds = iter(named[len(targets) :])
         zeros = np.zeros(len(targets))
         sd = np.full(len(targets), COEFFICIENT_UNIT * scale.spread * priors.coefficient)
         coefficients = LinearTerms(targets, named[: len(targets)], encoding.transform, zeros, zeros, sd)
-        return cls(coefficients, named[-1] if sds else None, encoding.causes)
+        return cls(encoding, groups, coefficients, [[(target, next(of_sds)) for target in own] for own in sds])
+
+    def _information(self, grouping: Grouping, spread: float) -> Array:
+        """Return each group's events of each cause, weighted by the squares of its terms: (causes, groups, terms)."""
+        causes = 1 + np.arange(self.encoding.sample.n_causes)
+        is_event = self.encoding.outcome.cause == causes[:, None]
+        return (
+            np.array([group_sum(own[:, None] * grouping.values**2, grouping.group, len(grouping)) for own in is_event])
+            / spread**2
+        )
+
+    def levels(self, spread: float) -> tuple[Level, ...]:
+        """Return the groupings whose effects are all sampled."""
+        return tuple(
+            Level(
+                suffix=level_suffix(number),
+                shape=(self.encoding.sample.n_causes, len(grouping), len(grouping.terms)),
+                information=self._information(grouping, spread),
+                sets=correlated_sets(grouping.is_free),
+                named=tuple(named for _, named in sds),
+                unit=1 / grouping.scale,
+            )
+            for number, (grouping, sds) in enumerate(zip(self.groups.sampled, self.sds))
+        )
+
+    def _on_grid(self, spread: float) -> GridPriors | None:
+        grouping = self.groups.on_grid
+        if grouping is None:
+            return None
+        has_others = len(grouping.terms) > 1
+        return GridPriors(
+            named=tuple(named for _, named in self.sds[-1]),
+            unit=1 / grouping.scale,
+            sets=correlated_sets(grouping.is_free),
+            information=self._information(grouping, spread)[0] if has_others else None,
+            # With one term, the graph is the same for any number of groups.
+            n_groups=len(grouping) if has_others else 0,
+        )
 
     def for_graph(self, scale: PriorScale) -> MixturePriorData:
         """Return the priors' inputs to the PyMC model."""
@@ -150,19 +277,33 @@ class MixtureTerms:
             typical_level=scale.typical_level,
             typical_log_slope=scale.typical_log_slope,
             named=self.coefficients.for_graph(),
-            named_sd=self.sd,
+            curves=CurvePriors.of(self.encoding, scale.spread) if self.encoding.curves else None,
+            on_grid=self._on_grid(scale.spread),
+            levels=self.levels(scale.spread),
             n_splines=len(scale.splines),
             n_coefficients=len(self.coefficients.targets),
             n_baselines=scale.typical_level.size,
-            n_causes=max(len(self.causes), 1),
+            n_causes=len(self.encoding.cause_keys),
         )
+
+    def _curve_rows(self, scale: PriorScale, priors: Priors) -> list[PriorRow]:
+        penalised = {
+            own.curve.label + own.first.label.removeprefix(own.first.name): own for own in self.encoding.curves
+        }
+        rows = prior_table.unpenalised_smooth_rows(self.coefficients, "coefficient")
+        for place, row in enumerate(rows):
+            if (own := penalised.get(row[0])) is not None:
+                given = PriorRow(row[0], f"normal, of size {own.block.fixed_size or 0:.3g}", "penalty=")
+                learned = prior_table.smoothing_row(row[0], scale.spread * priors.smooth, priors, "smooth")
+                rows[place] = given if own.block.fixed_size else learned
+        return rows
 
     def rows(self, scale: PriorScale, assumptions: Assumptions) -> list[PriorRow]:
         """Describe every prior in force."""
         priors = assumptions.priors
         rows = prior_table.coefficient_rows(self.coefficients, "coefficient", has_intercept=False)
-        rows += prior_table.unpenalised_smooth_rows(self.coefficients, "coefficient")
-        of_causes = [f" [{cause}]" for cause in self.causes] or [""]
+        rows += self._curve_rows(scale, priors)
+        of_causes = [f" [{cause}]" for cause in self.encoding.causes] or [""]
         for where, centre in zip(of_causes, scale.typical_level.reshape(len(of_causes), -1)[:, 0]):
             level = prior_table.normal(centre, scale.spread * priors.intercept)
             rows.append(
@@ -171,8 +312,13 @@ class MixtureTerms:
         rows += prior_table.baseline_rows(
             priors, "baseline log slope in log time", scale.typical_log_slope, LOG_SLOPE_SD
         )
-        if assumptions.random_effects:
-            rows.append(prior_table.sd_row(Target.sd_of(INTERCEPT), self.sd, priors, scale.spread / LOGISTIC_SPREAD))
+        default_size = scale.spread / LOGISTIC_SPREAD
+        for sampled, sds in zip(self.levels(scale.spread), self.sds):
+            rows += sampled.prior_rows([target for target, _ in sds], priors, default_size)
+        if self.groups.on_grid is not None:
+            for (target, named), column_scale in zip(self.sds[-1], self.groups.on_grid.scale):
+                rows.append(prior_table.sd_row(target, named, priors, default_size / column_scale))
             loading = prior_table.normal(0, _loading_sd(scale.spread, priors))
             rows += [PriorRow(LOADING + where, loading, "effect_sd_shape, effect_sd_rate") for where in of_causes[1:]]
-        return rows + prior_table.effect_law_rows(priors, 1, assumptions.random_effects == "dp")
+        n_correlated = max((max(correlated_sets(own.is_free)) for own in self.groups.hierarchy.groupings), default=1)
+        return rows + prior_table.effect_law_rows(priors, n_correlated, assumptions.random_effects == "dp")

@@ -11,6 +11,9 @@ family has one standardised effect, which the first cause multiplies by its sd, 
 times are coarse, the probability of any event in a unit of time is divided among the causes in proportion to the
 increments of their cumulative hazards.
 
+Any other grouping's effects are sampled, and so are a family's slopes. A *cluster* here is a group on the grid, or a
+unit if there is no grid.
+
 Where a subject has several rows, the sum over j is of the product over them all, since the subgroup is the person's.
 Each spell after the first is divided by S_j at its start, inside both sums. Only survival to the subject's first entry
 is conditioned on outside them.
@@ -26,6 +29,7 @@ from bayesclust.bayes.counterpart import Values
 from bayesclust.bayes.grid import GridData, effect_grid
 from bayesclust.bayes.operations import Operations
 from bayesclust.mixture.posterior.graph_priors import MixturePriorData
+from bayesclust.mixture.posterior.groups import OTHER_EFFECTS
 from bayesclust.mixture.posterior.law_graphs import LawGraph
 from frequentist.arrays import Array
 
@@ -42,6 +46,14 @@ class CauseCopies:
     event: Array
     is_own: Array
     n_events: Array
+
+
+@dataclass(frozen=True, kw_only=True)
+class InGroups:
+    """Each row's `values` (rows, terms) of a sampled grouping's terms, and its `place` among the causes' groups."""
+
+    values: Array
+    place: Array
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -63,6 +75,10 @@ class Rows:
         Each is None where the model has no need of it.
     cluster : (rows,)
     log_membership : (subgroups, rows)
+    grid_values : (rows, terms) or None
+        The terms of the grid's grouping, unless that has only an intercept.
+    in_levels
+        For each sampled grouping.
     """
 
     factor: Contribution
@@ -77,6 +93,8 @@ class Rows:
     subject: Array | None
     cluster: Array
     log_membership: Array
+    grid_values: Array | None = None
+    in_levels: tuple[InGroups, ...] = ()
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -109,6 +127,10 @@ class MixtureData(GridData):
         As in `Sample`.
     n_clusters : ()
         An array, so that it can change with no second compilation.
+    unit_of_cluster, n_units : (clusters,), ()
+        The first is None if each cluster is a unit.
+    are_families
+        Whether a cluster is seen only if all its members enter, as in `Effects`.
     n_coefficients
     prior
         The priors' inputs.
@@ -121,6 +143,9 @@ class MixtureData(GridData):
     laws: tuple[LawGraph, ...]
     maps: Array
     n_clusters: Array
+    unit_of_cluster: Array | None
+    n_units: Array
+    are_families: bool
     n_coefficients: int
     prior: MixturePriorData
 
@@ -135,10 +160,19 @@ def family_effects(ops: Operations, data: MixtureData, values: Values) -> tuple[
     if "root" not in values:
         return np.zeros((data.prior.n_causes, 1)), np.ones(1)
     nodes, weights = effect_grid(ops, data.nodes, values)
-    loadings = values["root"][0, 0]
+    loadings = values["root"][0, 0, :1]
     if "loadings" in values:
         loadings = ops.xp.concatenate([loadings, values["loadings"]])
     return loadings[:, None] * nodes[None, :], weights
+
+
+def sampled_effects(ops: Operations, data: MixtureData, values: Values, in_levels: tuple[InGroups, ...]) -> Tensor:
+    """Return what the sampled groupings add to each row's predictor, as (rows,); or zero."""
+    total = 0.0
+    for level, rows in zip(data.prior.levels, in_levels):
+        effects = level.effects(values).reshape((-1, level.shape[2]))
+        total = total + (rows.values * ops.xp.take(effects, rows.place, axis=0)).sum(axis=1)
+    return total
 
 
 def _log_chance_within(ops: Operations, rises: Tensor, copies: CauseCopies | None) -> Tensor:
@@ -156,7 +190,14 @@ def _subgroup_terms(ops: Operations, data: MixtureData, values: Values, rows: Ro
     known = values["intercept"] if rows.baseline is None else values["intercept"][rows.baseline]
     if rows.offset is not None:
         known = known + rows.offset
+    known = known + sampled_effects(ops, data, values, rows.in_levels)
     effect = effects[0][None, :] if rows.cause is None else xp.take(effects, rows.cause, axis=0)
+    if rows.grid_values is not None and OTHER_EFFECTS in values:
+        loadings = rows.grid_values @ values["root"][0]
+        effect = loadings[:, :1] * effect_grid(ops, data.nodes, values)[0][None, :]
+        known = known + (loadings[:, 1:] * xp.take(values[OTHER_EFFECTS], rows.cluster, axis=0)).sum(axis=1)
+    elif rows.grid_values is not None:
+        effect = rows.grid_values[:, :1] * effect
     by_subgroup = []
     for j, law in enumerate(data.laws):
         level = known + rows.design @ (data.maps[j] @ values["coefficients"]) if data.n_coefficients else known
@@ -192,8 +233,15 @@ def _log_mass(ops: Operations, data: MixtureData, values: Values, groups: tuple[
 
 
 def log_mass_of_outcomes(ops: Operations, data: MixtureData, values: Values) -> Tensor:
-    """Return log w_q P(the members' outcomes | b_q) without the factors H'(y_i), as (clusters, nodes)."""
-    return _log_mass(ops, data, values, data.outcomes)
+    """Return log w_q P(the members' outcomes | b_q) without the factors H'(y_i), as (clusters, nodes).
+
+    Unless the clusters are families, each member's outcome is given that they reached their entry.
+    """
+    log_mass = _log_mass(ops, data, values, data.outcomes)
+    if data.entries is None or data.are_families:
+        return log_mass
+    log_weights = ops.xp.log(family_effects(ops, data, values)[1])[None, :]
+    return log_mass - log_mass_of_entries(ops, data, data.entries, values) + log_weights
 
 
 def log_mass_of_entries(ops: Operations, data: MixtureData, entries: Rows, values: Values) -> Tensor:
@@ -215,7 +263,15 @@ def cluster_log_likelihood(ops: Operations, data: MixtureData, values: Values) -
         events = data.outcomes[0]
         log_slopes = ops.xp.log(_along_slopes(values, data.event_basis_derivatives, events.baseline))
         total = total + ops.group_sum(log_slopes, events.cluster, data.n_clusters)
-    if data.entries is None:
+    if data.entries is None or not data.are_families:
         return total
     # A family is seen only if all its members reached their entry, which says something about its effect.
     return total - over_nodes(log_mass_of_entries(ops, data, data.entries, values))
+
+
+def unit_log_likelihood(ops: Operations, data: MixtureData, values: Values) -> Tensor:
+    """Return each unit's log density on the scale of time, given any sampled effects, as (units,)."""
+    by_cluster = cluster_log_likelihood(ops, data, values)
+    if data.unit_of_cluster is None:
+        return by_cluster + data.log_constant
+    return ops.group_sum(by_cluster, data.unit_of_cluster, data.n_units) + data.log_constant

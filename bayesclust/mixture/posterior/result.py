@@ -1,8 +1,8 @@
 """A posterior of the mixture transformation model, whose H is a spline in log time."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -14,18 +14,22 @@ from bayesclust.bayes.coarse_times import units_of_posterior
 from bayesclust.bayes.effect_law import GRID_HALF_WIDTH, EffectMixture
 from bayesclust.bayes.log_time import LogTimeSplines
 from bayesclust.bayes.settings import Assumptions
-from bayesclust.mixture.data.encoding import INTERCEPT, LOADING, MixtureEncoding
+from bayesclust.data.formula.groupings import NEW_GROUP
+from bayesclust.mixture.data.encoding import MixtureEncoding
 from bayesclust.mixture.fit import ties
-from bayesclust.mixture.predict.curves import FamilyEffect
+from bayesclust.mixture.posterior.groups import OTHER_EFFECTS, PosteriorGroups, level_suffix
+from bayesclust.mixture.predict import groups
+from bayesclust.mixture.predict.effects import EffectLaws
 from bayesclust.mixture.predict.residuals import require_exact_times, residual_table
 from bayesclust.mixture.result import MixtureResult
 from bayesclust.results import hypotheses
 from bayesclust.results.posterior.result import Posterior
-from bayesclust.results.quantity import Draws, Quantity, crossed, key_frame, variance_terms
+from bayesclust.results.quantity import Draws, Quantity, crossed
 from frequentist.arrays import Array
 from frequentist.mixture.residuals import cumulative_hazards
 from frequentist.mixture.sample import Parameters
 from frequentist.outcome import Outcome
+from frequentist.survival.histories import is_first_row
 from frequentist.survival.steps import Steps
 from frequentist.survival.ties import Units
 
@@ -38,7 +42,7 @@ NEGLIGIBLE_CHANCE = 1e-6
 
 
 class MixturePosterior(MixtureResult, Posterior[MixtureEncoding]):
-    """A posterior of `MixtureTransformation`. With a family effect, its coefficients are conditional on it.
+    """A posterior of `MixtureTransformation`. With random effects, its coefficients are conditional on them.
 
     Examples
     --------
@@ -92,47 +96,113 @@ class MixturePosterior(MixtureResult, Posterior[MixtureEncoding]):
         sample = replace(encoding.stacked, tie_form="breslow" if self._time_units is None else "interval")
         times = np.append(sample.outcome.start, sample.outcome.time)
         steps = Steps.at(times[times > 0], np.tile(sample.baseline, 2)[times > 0], sample.n_baselines)
-        cause_of_step = steps.baseline // encoding.sample.n_strata
         draws = self._draws.thinned(RESIDUAL_DRAWS)
         levels = self._levels(draws, steps.times[None], steps.baseline[None])[:, 0]
 
         expected = np.zeros(len(sample))
-        for coefficients, own_levels, (effects, weights) in zip(
-            draws["coefficients"], levels, self._effect_laws(draws)
-        ):
-            for effect, weight in zip(effects.T, weights.T):
-                at = Parameters(coefficients, own_levels + effect[cause_of_step])
-                expected += weight[encoding.unit_of_stacked] * cumulative_hazards(sample, steps, at)
+        for number, at in enumerate(map(Parameters, draws["coefficients"], levels)):
+            for effect, chance in self._effects_on_rows({name: own[number] for name, own in draws.arrays.items()}):
+                expected += chance * cumulative_hazards(sample.shifted(effect[:, None]), steps, at)
         return residual_table(encoding, expected / len(draws), kind)
 
-    def _effect_laws(self, draws: Draws) -> Iterator[tuple[Array, Array]]:
-        """Yield each draw's effects (causes, nodes), and their chances (units, nodes) given each unit's outcomes."""
-        if self._effect_law is None:
-            no_effect = np.zeros((self._encoding.sample.n_causes, 1)), np.ones((len(self._encoding.unit_labels), 1))
-            yield from [no_effect] * len(draws)
+    @cached_property
+    def _groupings(self) -> PosteriorGroups:
+        return PosteriorGroups.of(self._encoding, self._effect_law)
+
+    def _on_the_grid(self, draw: dict[str, Array]) -> tuple[Array, Array]:
+        """Return the grid's standard nodes, and their chances (groups, nodes) given each group's outcomes."""
+        with np.errstate(over="ignore", under="ignore"):
+            _, nodes, chances = self._sampled.counterpart.effects_given_outcomes(draw)
+        return nodes[0, :, 0] / draw["root"][0, 0, 0], chances
+
+    def _effects_on_rows(self, draw: dict[str, Array]) -> Iterator[tuple[Array, Array]]:
+        """Yield what one draw's effects add to each stacked row at each likely node, and its chance for that row."""
+        groupings = self._groupings
+        sample = self._encoding.stacked
+        row = sample.source
+        cause = sample.baseline // sample.n_strata
+        known = np.zeros(len(sample))
+        for number, grouping in enumerate(groupings.sampled):
+            effects = _sampled_effects({name: own[None] for name, own in draw.items()}, number)[0]
+            known += (grouping.values[row] * effects[cause, grouping.group[row]]).sum(axis=1)
+        if groupings.on_grid is None:
+            yield known, np.ones(len(sample))
             return
-        counterpart = self._sampled.counterpart
-        kept = counterpart.kept_values(draws.arrays)
-        loadings = _loadings(draws)
-        for number, own in enumerate(loadings):
-            with np.errstate(over="ignore", under="ignore"):
-                _, nodes, weights = counterpart.effects_given_outcomes({name: kept[name][number] for name in kept})
-            is_likely = weights.max(axis=0) > NEGLIGIBLE_CHANCE
-            yield np.outer(own / own[0], nodes[0, is_likely, 0]), weights[:, is_likely]
+        group = groupings.on_grid.group[row]
+        root = groupings.roots({name: own[None] for name, own in draw.items()})[-1][0]
+        loadings = np.einsum("rt,rtk->rk", groupings.on_grid.values[row], root[cause])
+        if OTHER_EFFECTS in draw:
+            known += (loadings[:, 1:] * draw[OTHER_EFFECTS][group]).sum(axis=1)
+        nodes, chances = self._on_the_grid(draw)
+        for place in np.flatnonzero(chances.max(axis=0) > NEGLIGIBLE_CHANCE):
+            yield known + loadings[:, 0] * nodes[place], chances[group, place]
 
     def _effect_sd(self) -> Array:
-        return _family_sd(self._draws)
+        first = self._groupings.roots(self._draws.arrays)[-1][:, 0, 0]
+        return np.linalg.norm(first, axis=1) / self._groupings.hierarchy.groupings[-1].scale[0]
+
+    def _effect_loadings(self) -> tuple[pd.DataFrame, Array]:
+        innermost = self._groupings.hierarchy.groupings[-1]
+        return pd.DataFrame({"term": innermost.terms[:1]}), self._effect_sd()[:, None, None]
+
+    @property
+    def _owners_of_effects(self) -> pd.Index:
+        hierarchy = self._groupings.hierarchy
+        if not hierarchy.is_named:
+            return super()._owners_of_effects
+        return pd.Index(hierarchy.groupings[-1].labels, name=hierarchy.groupings[-1].name)
 
     def _variances(self, times: Numbers | None = None) -> list[Quantity]:
-        if self._effect_law is None:
-            return []
-        draws = self._draws
-        first, *others = self._encoding.cause_keys
-        of_first = key_frame({"cause": [first]}).reindex([0])
-        found = [variance_terms(draws, of_first, [INTERCEPT], draws["root"] ** 2)]
-        if others:
-            found.append(draws.quantity(key_frame({"cause": others}).assign(term=LOADING), draws["loadings"]))
-        return found
+        groupings = self._groupings
+        return groups.variance_rows(
+            self._encoding, groupings.hierarchy, self._draws, groupings.roots(self._draws.arrays)
+        )
+
+    def _test_of_sd(self, keys: pd.DataFrame) -> hypotheses.TestResult:
+        raise DataError(
+            "A posterior has no test that an sd is zero. Ask the model's fit(), or compare posteriors by LOO with"
+            " bayesclust.compare."
+        )
+
+    def _random_effects(self, level: float, group: str | None, total: bool) -> pd.DataFrame:
+        hierarchy = self._groupings.hierarchy
+        if not hierarchy or not hierarchy.is_named:
+            return super()._random_effects(level, group, total)
+        draws = self._prediction_draws
+        in_groups = partial(self._in_groups, draws)
+        return groups.effects_table(self._encoding, hierarchy, draws, in_groups, level, group=group, total=total)
+
+    @cached_property
+    def _drawn_on_the_grid(self) -> dict[int, Array]:
+        """`_first_effects` for each number of draws that has been asked for."""
+        return {}
+
+    def _first_effects(self, draws: Draws) -> Array:
+        """Return a draw of each group's standard effect on the grid, given its outcomes: (draws, groups)."""
+        if len(draws) not in self._drawn_on_the_grid:
+            drawn = []
+            rng = np.random.default_rng(0)
+            for number in range(len(draws)):
+                nodes, chances = self._on_the_grid({name: own[number] for name, own in draws.arrays.items()})
+                drawn.append(_draw_on_grid(nodes, chances, rng))
+            self._drawn_on_the_grid[len(draws)] = np.array(drawn)
+        return self._drawn_on_the_grid[len(draws)]
+
+    def _in_groups(self, draws: Draws, grouping: int, chosen: Array) -> Array:
+        """Return the effects of these groups, as `EffectLaws` has them."""
+        groupings = self._groupings
+        root = groupings.roots(draws.arrays)[grouping]
+        rng = np.random.default_rng(grouping)
+        of_new = rng.standard_normal((len(draws), root.shape[3]))
+        known = np.maximum(chosen, 0)
+        if grouping < len(groupings.sampled):
+            effects = _sampled_effects(draws.arrays, grouping)[:, :, known]
+        else:
+            of_new = EffectMixture.of(draws.arrays).draw(1, root.shape[3], rng)[:, 0]
+            first = self._first_effects(draws)[:, known] if (chosen >= 0).any() else np.zeros((len(draws), len(known)))
+            others = [draws[OTHER_EFFECTS][:, known]] if OTHER_EFFECTS in draws.arrays else []
+            effects = np.einsum("dctk,dgk->dcgt", root, np.concatenate([first[:, :, None], *others], axis=2))
+        return np.where((chosen == NEW_GROUP)[:, None], np.einsum("dctk,dk->dct", root, of_new)[:, :, None], effects)
 
     def _also_monitored(self) -> list[Quantity]:
         times = self._encoding.default_times()
@@ -143,44 +213,70 @@ class MixturePosterior(MixtureResult, Posterior[MixtureEncoding]):
         levels = self._levels(self._draws, np.tile(times, (n_baselines, 1)), np.arange(n_baselines))
         return [self._draws.quantity(keys, levels)]
 
-    def _family_effect(self, draws: Draws) -> FamilyEffect:
-        if self._effect_law is None:
-            return FamilyEffect.none(len(draws))
+    def _effect_laws(self, draws: Draws) -> EffectLaws | None:
+        groupings = self._groupings
+        if not groupings.hierarchy:
+            return None
+        roots = groupings.roots(draws.arrays)
+        spread = float(self._encoding.spreads.min())
+        laws = EffectLaws(groupings.hierarchy, roots, partial(self._in_groups, draws), spread)
+        # Normal effects that add up need only one rule between them.
+        if self._effect_law != "dp" and groupings.hierarchy.is_named:
+            return laws
         half_width = self._state.facts.half_width or GRID_HALF_WIDTH
         nodes = np.linspace(-half_width, half_width, self._state.facts.nodes)
         density = EffectMixture.of(draws.arrays).density(nodes)
-        return FamilyEffect(_loadings(draws).T[:, :, None] * nodes, density / density.sum(axis=1, keepdims=True))
+        return replace(laws, grid=(nodes, density / density.sum(axis=1, keepdims=True)))
 
     @cached_property
     def _replicated_rows(self) -> MixtureEncoding:
         # The observed curve that replicates are compared with needs one event per person, and fixed covariates.
         return self._encoding.first_spells() if self._encoding.has_several_spells else self._encoding
 
-    def _new_family_effects(self, draws: Draws, rows: Array, rng: np.random.Generator) -> Array:
-        """Return (draws, rows) of fresh effects, shared within each family."""
-        if self._effect_law is None:
-            return np.zeros((len(draws), len(rows)))
-        families, family_index = np.unique(self._replicated_rows.unit_of_row[rows], return_inverse=True)
-        standard = EffectMixture.of(draws.arrays).draw(len(families), 1, rng)[:, :, 0]
-        return _family_sd(draws)[:, None] * standard[:, family_index]
+    def _new_effects(self, draws: Draws, rows: Array, rng: np.random.Generator) -> Array:
+        """Return (draws, rows) of what fresh effects add, which each group's rows share."""
+        groupings = self._groupings
+        rows = np.flatnonzero(is_first_row(self._encoding.outcome))[rows]
+        total = np.zeros((len(draws), len(rows)))
+        for grouping, root in zip(groupings.hierarchy.groupings, groupings.roots(draws.arrays)):
+            present, group = np.unique(grouping.group[rows], return_inverse=True)
+            law = EffectMixture.of(draws.arrays if grouping is groupings.on_grid else {"normal": root})
+            standard = law.draw(len(present), root.shape[3], rng)
+            total += np.einsum("rt,dtk,drk->dr", grouping.values[rows], root[:, 0], standard[:, group])
+        return total
 
     def _replicate_risk(self, draws: Draws, rows: Array, grid: Array, rng: np.random.Generator) -> Array:
         sample = self._replicated_rows.sample
-        levels = self._levels(draws, np.tile(grid, (sample.n_strata, 1)), np.arange(sample.n_strata))
-        shift = self._new_family_effects(draws, rows, rng) + sample.expected_offset()[rows]
-        levels = levels[:, sample.baseline[rows]] + shift[:, :, None]
-        survival = np.zeros((len(draws), len(rows), len(grid)))
-        for law, subgroup_map, probability in zip(sample.laws, sample.maps, sample.membership[rows].T):
-            predictor = draws["coefficients"] @ (sample.design[rows] @ subgroup_map).T
-            survival += probability[:, None] * np.exp(law.log_survival(levels + predictor[:, :, None]).value)
-        return 1 - survival
+        shift = self._new_effects(draws, rows, rng) + sample.expected_offset()[rows]
+        periods = sample.periods
+        edges = [] if periods is None else periods.edges.tolist()
+
+        def levels_at(times: Array) -> Array:
+            levels = self._levels(draws, np.tile(times, (sample.n_strata, 1)), np.arange(sample.n_strata))
+            return levels[:, sample.baseline[rows]] + shift[:, :, None]
+
+        log_survival = np.zeros((len(sample.laws), len(draws), len(rows), len(grid)))
+        for period, (opens, closes) in enumerate(zip([0.0, *edges], [*edges, np.inf])):
+            design = sample.design[rows] if periods is None else periods.design(sample.design[rows], np.array(period))
+            times, place = np.unique(np.append(opens, np.clip(grid, opens, closes)), return_inverse=True)
+            has_started = times > 0
+            levels = levels_at(times[has_started])
+            for own, law, subgroup_map in zip(log_survival, sample.laws, sample.maps):
+                predictor = draws["coefficients"] @ (design @ subgroup_map).T
+                at_times = np.zeros((len(draws), len(rows), len(times)))
+                at_times[:, :, has_started] = law.log_survival(levels + predictor[:, :, None]).value
+                own += at_times[:, :, place[1:]] - at_times[:, :, :1]
+        return 1 - (sample.membership[rows].T[:, None, :, None] * np.exp(log_survival)).sum(axis=0)
 
 
-def _family_sd(draws: Draws) -> Array:
-    """Return (draws,) of the family effect's sd, which is stored as a single Cholesky factor of size one."""
-    return draws["root"][:, 0, 0, 0]
+def _sampled_effects(values: Mapping[str, Array], number: int) -> Array:
+    """Return a sampled grouping's effects (draws, causes, groups, terms), from draws of the kept values."""
+    suffix = level_suffix(number)
+    return np.einsum("dctk,dcgk->dcgt", values[f"root{suffix}"], values[f"standard{suffix}"])
 
 
-def _loadings(draws: Draws) -> Array:
-    """Return (draws, causes) of what the standardised family effect is multiplied by."""
-    return np.column_stack([_family_sd(draws), draws.arrays.get("loadings", np.zeros((len(draws), 0)))])
+def _draw_on_grid(nodes: Array, chances: Array, rng: np.random.Generator) -> Array:
+    """Draw one value for each row of `chances` (groups, nodes), anywhere within its node's cell."""
+    cumulative = np.cumsum(chances, axis=1)
+    share = rng.random((len(chances), 1)) * cumulative[:, -1:]
+    return nodes[(cumulative[:, :-1] < share).sum(axis=1)] + (rng.random(len(chances)) - 0.5) * (nodes[1] - nodes[0])

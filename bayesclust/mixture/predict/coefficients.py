@@ -13,8 +13,10 @@ from bayesclust.errors import ErrorLaw, ExtremeValue, Logistic, OddsRate
 from bayesclust.mixture.data.encoding import INTERCEPT, Coefficient, MixtureEncoding
 from bayesclust.results.quantity import key_frame
 from bayesclust.results.ratios import RatioRule
+from bayesclust.results.smoothness import Smoothness
 from frequentist.arrays import Array
 from frequentist.mixture.newton import Estimate
+from frequentist.penalised import Sized
 from frequentist.survival.histories import events_recur
 
 # In a fit with separation, a linear predictor with a standard error above this depends on an infinite coefficient.
@@ -110,6 +112,25 @@ def _ratio_under(law: ErrorLaw, encoding: MixtureEncoding) -> str | None:
     return None
 
 
+def standard_errors(encoding: MixtureEncoding, covariance: Array) -> Array:
+    """Return the errors of the user's coefficients, from the covariance of the solver's."""
+    transform = encoding.transform
+    return np.sqrt(np.maximum(((transform @ covariance) * transform).sum(axis=1), 0.0))
+
+
+def smoothness_of(
+    encoding: MixtureEncoding, sized: Sized | None, score_covariance: Array | None = None
+) -> list[Smoothness]:
+    """Return what a fit found of each penalised curve. Their blocks are the first that were `sized`."""
+    return [
+        Smoothness.of(
+            sized, block, keys_of(own.first) | {"term": own.curve.label}, own.curve.n_straight, score_covariance
+        )
+        for block, own in enumerate(encoding.curves)
+        if sized is not None
+    ]
+
+
 def separated_coefficients(encoding: MixtureEncoding, estimate: Estimate, se: Array) -> list[Coefficient]:
     """Return the coefficients whose estimates are infinite. `se` (coefficients,) holds their standard errors.
 
@@ -121,4 +142,5 @@ def separated_coefficients(encoding: MixtureEncoding, estimate: Estimate, se: Ar
         return []
     movement = np.abs(encoding.transform @ estimate.diverging) * encoding.column_range
     is_separated = (movement > MIN_SHARE * movement.max()) | (se * encoding.column_range > SEPARATED_SE)
+    is_separated &= ~encoding.columns.is_penalised[[own.column for own in encoding.coefficients]]
     return [coefficient for coefficient, chosen in zip(encoding.coefficients, is_separated) if chosen]

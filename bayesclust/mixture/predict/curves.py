@@ -1,11 +1,12 @@
 """Each subgroup's survival, density and cumulative incidence at new covariates, for every draw of a result."""
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from bayesclust.mixture.data.encoding import Covariates
+from bayesclust.mixture.predict.effects import NO_EFFECTS, EffectLaws, RowEffects
 from bayesclust.mixture.predict.paths import Paths, Points
 from bayesclust.results.quantity import Draws
 from frequentist.arrays import Array, group_sum
@@ -16,25 +17,8 @@ from frequentist.survival.histories import is_first_row, subjects_of
 
 
 @dataclass(frozen=True)
-class FamilyEffect:
-    """The law of the family effect b: its `values` (causes, draws, nodes), and their `weights` (draws, nodes)."""
-
-    values: Array
-    weights: Array
-
-    @classmethod
-    def none(cls, n_draws: int) -> "FamilyEffect":
-        """Return an effect that is always zero."""
-        return cls(np.zeros((1, n_draws, 1)), np.ones((n_draws, 1)))
-
-    def nodes(self) -> Iterator[tuple[Array, Array]]:
-        """Yield each value (causes, draws) with its weight (draws,), so that memory does not grow with the nodes."""
-        return zip(np.moveaxis(self.values, 2, 0), self.weights.T)
-
-
-@dataclass(frozen=True)
 class SubgroupCurves:
-    """S_j{H(t) + eta_j + b} and f_j{H(t) + eta_j + b}, averaged over the family effect b.
+    """S_j{H(t) + eta_j + b} and f_j{H(t) + eta_j + b}, averaged over the random effects b.
 
     With competing risks each cause has its own H and eta, and -log S_j is that cause's cumulative hazard. A residual
     is H(t) + eta_j, and an array of them is (causes, subgroups, draws, rows, times).
@@ -48,13 +32,18 @@ class SubgroupCurves:
     levels_at
         Takes draws, times (rows, times) and the baseline of each to H, as (draws, rows, times). That is minus infinity
         where no event can yet have happened.
-    family_effect
+    effects
+        None if there are no random effects.
     """
 
     sample: Sample
     draws: Draws
     levels_at: Callable[[Draws, Array, Array], Array]
-    family_effect: FamilyEffect
+    effects: EffectLaws | None
+
+    def effects_at(self, covariates: Covariates, piece: Array) -> RowEffects:
+        """Return the random effects on the rows numbered `piece` (rows, pieces)."""
+        return NO_EFFECTS if self.effects is None else self.effects.at(covariates, piece)
 
     def residuals(self, covariates: Covariates, times: Array) -> Array:
         """Return the residuals of rows at their `times` (rows, times)."""
@@ -75,12 +64,12 @@ class SubgroupCurves:
     def _predictors(self, covariates: Covariates) -> Array:
         return predictors(self.sample, self.draws["coefficients"], covariates.design) + covariates.offset
 
-    def log_law(self, residuals: Array, effect: Array, density: bool = False) -> Array:
-        """Return log S or log f at `residuals` plus one `effect` (causes, draws), in their shape; 0 before H starts."""
+    def log_law(self, residuals: Array, effect: Array | float = 0.0, density: bool = False) -> Array:
+        """Return log S or log f at `residuals` plus an `effect`, in their shape; 0 before H starts."""
         found = np.empty(residuals.shape)
         for j, law in enumerate(self.sample.laws):
             log_law = law.log_density if density else law.log_survival
-            own = residuals[:, j] + effect[:, :, None, None] if effect.any() else residuals[:, j]
+            own = residuals[:, j] + effect if np.any(effect) else residuals[:, j]
             is_infinite = ~np.isfinite(own)
             found[:, j] = log_law(np.where(is_infinite, 0.0, own)).value
             found[:, j][is_infinite] = np.minimum(-own[is_infinite], 0.0)
@@ -92,16 +81,19 @@ class SubgroupCurves:
         The `membership` (paths, subgroups) is that at birth. Reaching the landmark then weights each subgroup and b.
         """
         at_cuts = self.residuals_along(paths, points)
-        at_ends = self.residuals_along(paths, points.at_ends())
+        ends = points.at_ends()
+        at_ends = self.residuals_along(paths, ends)
         last = points.of_paths(points.last)[None, None]
         is_past = points.of_paths(points.is_past)
         total: Array | float = 0.0
         reached: Array | float = 0.0
         with np.errstate(divide="ignore", invalid="ignore"):
-            for effect, weight in self.family_effect.nodes():
-                log_survival = self.log_law(at_cuts, effect)
+            for effect, weight in self.effects_at(paths.covariates, points.piece).each():
+                log_survival = self.log_law(at_cuts, at_points(effect, points))
                 rises = rises_of(log_survival, points)
-                further = np.take_along_axis(log_survival, last[None], axis=-1) - self.log_law(at_ends, effect)
+                further = np.take_along_axis(log_survival, last[None], axis=-1) - self.log_law(
+                    at_ends, at_points(effect, ends)
+                )
                 n_past = is_past.sum(axis=1).max()
                 past = np.where(is_past[:, :n_past], rises[..., :n_past], 0.0)
                 rises[..., :n_past] -= past
@@ -124,11 +116,21 @@ class SubgroupCurves:
         subject = subjects_of(outcome)
         residuals = self.residuals(covariates, ends_of(outcome))
         total: Array = np.array(-np.inf)
-        for effect, weight in self.family_effect.nodes():
+        for effect, weight in self.effects_of_histories(covariates, subject).each():
             by_row = np.moveaxis(self.log_row_terms(residuals, outcome, effect), 2, 0)
             by_subject = np.moveaxis(group_sum(by_row, subject, subject.max() + 1), 0, 2)
             total = np.logaddexp(total, by_subject + np.log(np.maximum(weight, 1e-300))[:, None])
         return total
+
+    def effects_of_histories(self, covariates: Covariates, subject: Array) -> RowEffects:
+        """Return the random effects on rows of these subjects, with one piece for each row."""
+        # As pieces of one path, the rows keep loadings that differ between them apart.
+        is_one_each = len(subject) == subject.max() + 1
+        rows = np.arange(len(subject))
+        if is_one_each:
+            return self.effects_at(covariates, rows[:, None])
+        found = self.effects_at(covariates, rows[None])
+        return replace(found, shift=found.shift.swapaxes(2, 3), loadings=found.loadings.swapaxes(2, 3))
 
     def log_row_terms(self, residuals: Array, outcome: Outcome, effect: Array) -> Array:
         """Return each row's log-likelihood term, (subgroups, draws, rows), from the residuals at `ends_of` it.
@@ -136,15 +138,16 @@ class SubgroupCurves:
         It is f at an event or S at a censoring, over S at the row's start unless it is the subject's first. An interval
         has the fall in S, times its cause's share of the hazard in it.
         """
+        residuals = residuals + effect[:, None]
         later = ~is_first_row(outcome)
         between = outcome.is_interval
         is_own_cause = (outcome.cause == 1 + np.arange(self.sample.n_causes)[:, None])[:, None, None]
-        at_stop = self.log_law(residuals[..., :1], effect)[..., 0]
-        if_event = self.log_law(residuals[..., :1], effect, density=True)[..., 0]
+        at_stop = self.log_law(residuals[..., :1])[..., 0]
+        if_event = self.log_law(residuals[..., :1], density=True)[..., 0]
         terms = np.where(is_own_cause & outcome.is_exact, if_event, at_stop).sum(axis=0)
-        terms[..., later] -= self.log_law(residuals[..., later, 1:2], effect)[..., 0].sum(axis=0)
+        terms[..., later] -= self.log_law(residuals[..., later, 1:2])[..., 0].sum(axis=0)
         with np.errstate(divide="ignore", invalid="ignore"):
-            rises = at_stop[..., between] - self.log_law(residuals[..., between, 2:], effect)[..., 0]
+            rises = at_stop[..., between] - self.log_law(residuals[..., between, 2:])[..., 0]
             terms[..., between] += np.log(-np.expm1(-rises.sum(axis=0)))
             if self.sample.n_causes > 1:
                 terms[..., between] += np.log((is_own_cause[..., between] * rises).sum(axis=0) / rises.sum(axis=0))

@@ -1,19 +1,23 @@
 """Delta-method errors of a plain fit's predictions, from their derivatives in the residuals H(t) + eta_j."""
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
+from scipy.special import softmax
 
 from bayesclust.mixture.data.encoding import Covariates
 from bayesclust.mixture.predict.coefficients import SEPARATED_SE
 from bayesclust.mixture.predict.curves import SubgroupCurves, at_points, ends_of, predictors, rises_of
+from bayesclust.mixture.predict.effects import RowEffects
 from bayesclust.mixture.predict.paths import Paths, Points
 from bayesclust.mixture.predict.step_baseline import StepBaseline
 from bayesclust.results.quantity import DELTA_STEP
 from bayesclust.results.risk.derivatives import Derivatives
 from frequentist.arrays import Array, summation_matrix
 from frequentist.mixture import risk
+from frequentist.mixture.points import add_up
 from frequentist.numerics.covariance import square_root
 from frequentist.outcome import Outcome
 from frequentist.survival.baseline_noise import LevelErrors
@@ -32,6 +36,8 @@ class DeltaMethod:
     of_levels
     is_separated
         Whether some coefficient is infinite. Any quantity that depends on it then has derivatives of NaN.
+    moved
+        The curves at the estimate and after a `DELTA_STEP` in each direction, for their random effects.
     """
 
     curves: SubgroupCurves
@@ -39,6 +45,7 @@ class DeltaMethod:
     root: Array
     of_levels: LevelErrors
     is_separated: bool
+    moved: SubgroupCurves
 
     def variance_left(self, slopes: sparse.csr_array) -> Array:
         """Return the variance that H adds, given the coefficients, to functions with these derivatives in H."""
@@ -73,40 +80,92 @@ class DeltaMethod:
             along.reshape(n_rows, n_keys, -1)[is_unbounded.any(axis=(0, 1, 3))] = np.nan
         return Derivatives(along, in_steps)
 
+    def _with_effects(
+        self, derivatives: Derivatives, effects: RowEffects, slopes: Array, in_loadings: Array
+    ) -> Derivatives:
+        """Add what the random effects' own movement gives.
+
+        `slopes` is as in `_derivatives`, and `in_loadings` (keys, causes, rows, points, dimensions) is the same in each
+        loading. The `effects` have been taken to those points.
+        """
+        if self.moved.effects is None:
+            return derivatives
+        along = np.zeros((slopes.shape[3], len(slopes), len(self.root)))
+        for values, own_slopes in [
+            (effects.shift[..., None], slopes.sum(axis=2)[..., None]),
+            (effects.loadings, in_loadings),
+        ]:
+            if values.shape[1] > 1:
+                own_slopes = own_slopes.sum(axis=3, keepdims=True) if values.shape[3] == 1 else own_slopes
+                moves = np.broadcast_to(
+                    (values[:, 1:] - values[:, :1]) / DELTA_STEP, (len(values), len(self.root), *own_slopes.shape[2:])
+                )
+                along += np.einsum("kcrpa,cdrpa->rkd", own_slopes, moves)
+        return replace(derivatives, along=derivatives.along + along.reshape(derivatives.along.shape))
+
+    def _given_effect(
+        self, residuals: Array, is_read: Array, points: Points, by_cause: bool
+    ) -> tuple[Array, Array, Array, Array]:
+        """Return what `of_risks` needs at one value of the random effects.
+
+        That is each subgroup's values (keys, subgroups, paths), their slopes in the rises of the cumulative hazard,
+        each rise's slope in its residual, and the cumulative hazard by the landmark (subgroups, paths).
+        """
+        log_survival = np.empty(residuals.shape)
+        rates = np.empty(residuals.shape)
+        for j, law in enumerate(self.curves.sample.laws):
+            own = law.log_survival(np.where(is_read[:, j], residuals[:, j], 0.0))
+            log_survival[:, j] = own.value * is_read[:, j]
+            rates[:, j] = -own.slope * is_read[:, j]
+        rises = rises_of(log_survival, points)
+        is_past = points.of_paths(points.is_past)
+        values, in_rises = (risk.incidence_and_slopes if by_cause else risk.survival_and_slopes)(rises * ~is_past)
+        return values, in_rises, rates, (rises * is_past).sum(axis=(0, -1))
+
     def of_risks(self, paths: Paths, membership: Array, points: Points, *, by_cause: bool) -> Derivatives:
         """Return the derivatives of `SubgroupCurves.since_landmark`, for paths that have one end."""
         sample = self.curves.sample
         points = points.up_to_the_end()
         residuals = self.curves.residuals_along(paths, points)[:, :, 0]
         is_read = np.isfinite(residuals) & (membership.T[:, :, None] > 0)
-        log_survival = np.empty(residuals.shape)
-        rates = np.empty(residuals.shape)
-        for j, law in enumerate(sample.laws):
-            own = law.log_survival(np.where(is_read[:, j], residuals[:, j], 0.0))
-            log_survival[:, j] = own.value * is_read[:, j]
-            rates[:, j] = -own.slope * is_read[:, j]
-
-        rises = rises_of(log_survival, points)
         is_past = points.of_paths(points.is_past)
-        values, in_rises = (risk.incidence_and_slopes if by_cause else risk.survival_and_slopes)(rises * ~is_past)
         counts = points.of_paths(points.counts)
-        if len(sample.laws) == 1:
-            in_rises = in_rises * (counts & ~is_past)
-        else:
-            # Hazard before the landmark moves weight away from its subgroup.
-            with np.errstate(invalid="ignore"):
-                weights = membership.T * np.exp(-(rises * is_past).sum(axis=(0, -1)))
-                weights /= weights.sum(axis=0)
-            above_mean = values - (weights * values).sum(axis=1, keepdims=True)
-            in_rises = np.where(is_past, -above_mean[:, None, :, :, None], in_rises) * (weights[..., None] * counts)
-        in_rises[..., :-1] -= in_rises[..., 1:].copy()
-        in_rises *= rates
+        effects = self.moved.effects_at(paths.covariates, points.piece)
+        loadings = np.moveaxis(at_points(np.moveaxis(effects.loadings, -1, 0), points), 0, -1)
+        effects = replace(effects, shift=at_points(effects.shift, points), loadings=loadings)
+
+        def at_each_node() -> Iterator[tuple[Array, Array, Array, Array]]:
+            for effect, weight in effects.at_estimate().each():
+                values, in_rises, rates, past = self._given_effect(residuals + effect, is_read, points, by_cause)
+                yield values, in_rises, rates, weight * membership.T * np.exp(-past)
+
+        slopes: Array | float = 0.0
+        in_loadings: Array | float = 0.0
+        is_mixed = len(sample.laws) * len(effects.nodes) > 1
+        with np.errstate(invalid="ignore", divide="ignore"):
+            if is_mixed:
+                sums = [
+                    (weights.sum(axis=0), (weights * values).sum(axis=1)) for values, _, _, weights in at_each_node()
+                ]
+                reached, total = (np.sum(own, axis=0) for own in zip(*sums))
+            for node, (values, in_rises, rates, weights) in zip(effects.nodes, at_each_node()):
+                if is_mixed:
+                    # Hazard before the landmark moves weight away from its subgroup, and from its node.
+                    above_mean = values - (total / reached)[:, None]
+                    in_rises = np.where(is_past, -above_mean[:, None, :, :, None], in_rises)
+                    in_rises = in_rises * ((weights / reached)[..., None] * counts)
+                else:
+                    in_rises = in_rises * (counts & ~is_past)
+                in_rises[..., :-1] -= in_rises[..., 1:].copy()
+                in_rises *= rates
+                slopes = slopes + in_rises
+                in_loadings = in_loadings + in_rises.sum(axis=2)[..., None] * node
 
         moved = predictors(sample, self.root, paths.covariates.design[points.piece.ravel()])
         moved = at_points(moved.reshape(*moved.shape[:3], *points.piece.shape), points)
-        return self._derivatives(
-            in_rises, points.of_paths(self._steps_at(points.times, points.stratum)), moved, is_read
-        )
+        step = points.of_paths(self._steps_at(points.times, points.stratum))
+        derivatives = self._derivatives(np.asarray(slopes), step, moved, is_read)
+        return self._with_effects(derivatives, effects, np.asarray(slopes), np.asarray(in_loadings))
 
     def of_membership(self, covariates: Covariates, outcome: Outcome, chances: Array) -> Derivatives:
         """Return the derivatives of each subject's `chances` (subjects, subgroups), by subject and then by subgroup."""
@@ -117,24 +176,35 @@ class DeltaMethod:
 
         # Each row's term is differenced in each cause's residual at each of its times.
         units = np.eye(n_causes * times.shape[1]).reshape(-1, n_causes, 1, 1, times.shape[1]).transpose(1, 2, 0, 3, 4)
-        no_effect = np.zeros((1, 1))
-        above, below = (
-            self.curves.log_row_terms(residuals + step * units, outcome, no_effect)
-            for step in (DELTA_STEP, -DELTA_STEP)
-        )
-        with np.errstate(invalid="ignore"):
-            in_terms = ((above - below) / (2 * DELTA_STEP)).reshape(n_subgroups, n_causes, times.shape[1], -1)
         subject = subjects_of(outcome)
         own = chances[subject].T
         is_read = np.isfinite(residuals[:, :, 0]) & (own[:, :, None] > 0)
-        in_terms = np.where(is_read, in_terms.transpose(1, 0, 3, 2), 0.0)
+        effects = self.moved.effects_of_histories(covariates, subject)
+        # Given a subgroup, each node counts by its chance given the subject's outcome.
+        log_masses = [
+            add_up(self.curves.log_row_terms(residuals, outcome, effect)[:, 0], subject, n_subjects) + np.log(weight)
+            for effect, weight in effects.at_estimate().each()
+        ]
+        with np.errstate(invalid="ignore"):
+            shares = np.nan_to_num(softmax(log_masses, axis=0), nan=1.0)[:, :, subject]
+        by_node = []
+        for share, (effect, _) in zip(shares, effects.at_estimate().each()):
+            above, below = (
+                self.curves.log_row_terms(residuals + step * units, outcome, effect)
+                for step in (DELTA_STEP, -DELTA_STEP)
+            )
+            with np.errstate(invalid="ignore"):
+                in_terms = ((above - below) / (2 * DELTA_STEP)).reshape(n_subgroups, n_causes, times.shape[1], -1)
+                by_node.append(np.where(is_read, in_terms.transpose(1, 0, 3, 2) * share[:, :, None], 0.0))
 
         # The chance of k has the slope p_k {1(k = j) - p_j} in subgroup j's log-likelihood.
         softmax_slopes = own[:, None] * (np.eye(n_subgroups)[:, :, None] - own)
-        slopes = softmax_slopes[:, None, :, :, None] * in_terms
+        slopes = softmax_slopes[:, None, :, :, None] * np.sum(by_node, axis=0)
+        in_loadings = np.einsum("kjr,qcjrp,qa->kcrpa", softmax_slopes, by_node, effects.nodes)
         step = self._steps_at(times, covariates.stratum[:, None])
         moved = predictors(self.curves.sample, self.root, covariates.design)[..., None]
         by_row = self._derivatives(slopes, step, moved, is_read & (own[:, :, None] < 1))
+        by_row = self._with_effects(by_row, effects, slopes, in_loadings)
         thing = (subject[:, None] * n_subgroups + np.arange(n_subgroups)).ravel()
         return by_row.combined(summation_matrix(thing, n_subjects * n_subgroups).tocsr())
 

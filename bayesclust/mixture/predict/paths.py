@@ -17,6 +17,7 @@ from bayesclust.data.unobserved import PieceWindows
 from bayesclust.mixture.data import chained_rows
 from bayesclust.mixture.data.encoding import Covariates, MixtureEncoding
 from frequentist.arrays import Array, Span, ragged_range
+from frequentist.mixture.sample import Periods
 from frequentist.survival.steps import Steps
 
 
@@ -54,6 +55,23 @@ class Paths:
     def last_stratum(self) -> Array:
         """The stratum in which each path ends."""
         return self.covariates.stratum[self.first + self.count - 1]
+
+    def in_periods(self, periods: Periods | None) -> "Paths":
+        """Return the paths with their pieces cut into any `periods`, each with its period's design."""
+        if periods is None:
+            return self
+        path = np.repeat(np.arange(len(self)), self.count)
+        piece = ragged_range(self.first, self.count)
+        start = self.start[piece]
+        stop = np.where(np.diff(path, append=len(self)) > 0, np.inf, np.roll(start, -1))
+        first = np.searchsorted(periods.edges, start, side="right")
+        n_periods = np.maximum(np.searchsorted(periods.edges, stop), first) - first + 1
+        period = ragged_range(first, n_periods)
+        covariates = self.covariates.take(piece.repeat(n_periods))
+        covariates = replace(covariates, design=periods.design(covariates.design, period))
+        count = np.bincount(path, n_periods).astype(int)
+        opens = np.maximum(start.repeat(n_periods), np.append(-np.inf, periods.edges)[period])
+        return Paths(covariates, opens, np.cumsum(count) - count, count)
 
     def padded(self) -> tuple[Array, Array]:
         """Return the pieces and their starts, as (paths, most pieces). A short path's last is repeated, at infinity."""
@@ -213,8 +231,9 @@ class NewPeople:
     held: Table | None = None
 
 
-def read_people(encoding: MixtureEncoding, frame: pd.DataFrame) -> NewPeople:
-    """Read new rows. Those of one subject are a path, if they have their starts."""
+def read_people(encoding: MixtureEncoding, frame: pd.DataFrame, *, in_groups: bool) -> NewPeople:
+    """Read new rows, and if `in_groups` the groups that they name. One subject's are a path, if they have starts."""
+    groups = encoding.hierarchy.groups_in(frame) if in_groups else {}
     time_dependent = encoding.time_dependent
     needed = [name for name in encoding.covariates if name in frame.columns or name not in time_dependent.set_by_time]
     table = read_table(frame, needed, table="new_data", drop=False)
@@ -222,7 +241,8 @@ def read_people(encoding: MixtureEncoding, frame: pd.DataFrame) -> NewPeople:
     person = _read_persons(encoding, frame, start, stop)
     every_row = np.arange(len(frame))
     if not time_dependent.columns and person.max() + 1 == len(frame):
-        return NewPeople(Paths.of_rows(encoding.covariates_at(table)), every_row, np.zeros(len(frame)), person)
+        paths = Paths.of_rows(replace(encoding.covariates_at(table), groups=groups))
+        return NewPeople(paths.in_periods(encoding.sample.periods), every_row, np.zeros(len(frame)), person)
 
     held = table if start is None else None
     start = np.zeros(len(frame)) if start is None else start
@@ -248,9 +268,10 @@ def read_people(encoding: MixtureEncoding, frame: pd.DataFrame) -> NewPeople:
     closes = np.where(has_gap[source] & ~is_gap, given_stop[source], following[source])
     periods = time_dependent.cut(opens, closes)
     covariates = encoding.covariates_at(time_dependent.in_periods(table.take(order[source]), periods))
-    covariates = replace(covariates, offset=np.where(is_gap[periods.row], -np.inf, covariates.offset))
+    groups = {name: group[order[source[periods.row]]] for name, group in groups.items()}
+    covariates = replace(covariates, offset=np.where(is_gap[periods.row], -np.inf, covariates.offset), groups=groups)
     count = np.bincount(person[order[source[periods.row]]])
-    paths = Paths(covariates, periods.start, np.cumsum(count) - count, count)
+    paths = Paths(covariates, periods.start, np.cumsum(count) - count, count).in_periods(encoding.sample.periods)
     entry = start[order[is_first]] if time_dependent.columns else np.zeros(len(count))
     return NewPeople(paths, order[is_last], entry, person, held)
 
@@ -284,7 +305,8 @@ def _read_persons(encoding: MixtureEncoding, frame: pd.DataFrame, start: Array |
     subject = encoding.specification.subject_column
     has_ids = subject is not None and subject in frame.columns
     if start is None:
-        if has_ids and (is_repeated := frame[subject].dropna().duplicated()).any():
+        names_a_group = subject in encoding.hierarchy.columns
+        if has_ids and not names_a_group and (is_repeated := frame[subject].dropna().duplicated()).any():
             repeated = frame[subject].dropna()[is_repeated.to_numpy()].unique()
             warn(
                 DataWarning(

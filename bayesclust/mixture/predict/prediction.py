@@ -16,6 +16,7 @@ from bayesclust.data.outcome import TIE_TOLERANCE
 from bayesclust.data.queries import Query, read_query, warn_before_landmark
 from bayesclust.data.unobserved import set_missing
 from bayesclust.mixture.data.encoding import MixtureEncoding
+from bayesclust.mixture.data.hierarchy import given_in_words
 from bayesclust.mixture.data.histories import SAME_PROBABILITY
 from bayesclust.mixture.data.membership import read_membership
 from bayesclust.mixture.predict.paths import NewPeople, Paths, read_people
@@ -60,6 +61,11 @@ class Cases:
         return self.people.paths.take(self.person)
 
     @property
+    def are_in_groups(self) -> bool:
+        """Whether the rows have a column that names their groups."""
+        return bool(self.people.paths.covariates.groups)
+
+    @property
     def source_row(self) -> Array:
         """The position of each case's last row in the new data."""
         return self.people.last_rows[self.person]
@@ -90,12 +96,12 @@ class Cases:
         return by_row.take(self.source_row)
 
 
-def read_cases(encoding: MixtureEncoding, frame: pd.DataFrame, subgroup: Label | None) -> Cases:
+def read_cases(encoding: MixtureEncoding, frame: pd.DataFrame, subgroup: Label | None, *, in_groups: bool) -> Cases:
     """Return the people in one `subgroup`; or else as mixtures if they have membership, or in every subgroup."""
     subgroups = encoding.specification.subgroups
     membership_columns = encoding.specification.membership_columns
     has_membership = not membership_columns or any(name in frame.columns for name in membership_columns)
-    people = read_people(encoding, frame)
+    people = read_people(encoding, frame, in_groups=in_groups)
     index = frame.index[people.last_rows]
     if subgroup is not None or not has_membership:
         chosen = subgroups if subgroup is None else [one_of("subgroup", subgroup, subgroups)]
@@ -147,10 +153,14 @@ class _CurveIndex:
 
     @property
     def keys(self) -> pd.DataFrame:
+        keys = self.cases.keys
+        if self.cases.are_in_groups:
+            paths = self.cases.paths
+            keys = keys.assign(given=given_in_words(paths.covariates.take(paths.first + paths.count - 1).groups))
         if self.causes is None:
-            return self.cases.keys
+            return keys
         names = np.array(self.causes, dtype=object)[np.tile(self.chosen, len(self.cases))]
-        return self.cases.keys.iloc[self.case].reset_index(drop=True).assign(cause=pd.Series(names, dtype=object))
+        return keys.iloc[self.case].reset_index(drop=True).assign(cause=pd.Series(names, dtype=object))
 
     def split(self, curves: Array) -> tuple[Array, Array, Array]:
         """Return the distinct cases of some numbered `curves`, and each curve's place among those, and its key."""
@@ -181,12 +191,12 @@ def _allow_for_recurrences(risks: Risks) -> None:
             " risk of death would be that of dying before any recurrence. The coefficients are right. For the risk of"
             " death, fit that alone, with a row for each subject. For the first event, fit the rows up to it."
         )
-    if risks.steps is not None:
+    if risks.steps is not None and not risks.encoding.hierarchy:
         warn(
             BiasWarning(
                 "Events recur, so the fit describes their mean rate. Its risks take a subject's events to be"
-                " independent, and overstate the chance of a first one if they are not. Use sample(), which models"
-                " the frailty, or fit each subject's first event alone."
+                " independent, and overstate the chance of a first one if they are not. Model the frailty, by (1 |"
+                " id) or sample(), or fit each subject's first event alone."
             )
         )
 
@@ -235,6 +245,8 @@ def risk_table(
     warning.
     """
     keyed = _CurveIndex.of(risks, cases, kind, cause)
+    if cases.are_in_groups and risks.delta_method is not None:
+        risks = replace(risks, delta_method=risks.in_groups)
     steps = risks.steps
     warn_before_landmark(query)
     from_the_origin = (query.landmark is None) & (cases.entry == 0)
@@ -279,6 +291,8 @@ def risk_table(
         )
 
     table = tabulate(asked)
+    if cases.are_in_groups and risks.delta_method is not None and risks.encoding.has_proportional_hazards:
+        table = _on_the_hazard_scale(table, kind, level) if keyed.n_keys == 1 else table
     if not is_whole_curve and len(times := np.unique(np.concatenate(eventless_times))):
         _warn_of_no_events(times, query)
     warn_if_separated(risks, table)
@@ -326,7 +340,7 @@ def with_named_subgroups(encoding: MixtureEncoding, frame: pd.DataFrame) -> pd.D
 def risk_curves(risks: Risks, frame: pd.DataFrame, request: RiskRequest) -> RiskCurves:
     """Return what `risk_table` tabulates, in the form that contrasts and checks take."""
     kind = request.kind
-    cases = read_cases(risks.encoding, frame, None)
+    cases = read_cases(risks.encoding, frame, None, in_groups=False)
     keyed = _CurveIndex.of(risks, cases, kind, None)
     times = np.broadcast_to(request.times, (len(cases), len(request.times)))
     asked = _path_query(
@@ -379,6 +393,21 @@ def _moved_to_next_visits(steps: StepBaseline, asked: PathQuery) -> list[PathQue
     if (landmark > asked.landmark).any():
         found.append(replace(asked, landmark=landmark))
     return found
+
+
+def _on_the_hazard_scale(table: pd.DataFrame, kind: str, level: float) -> pd.DataFrame:
+    """Take the intervals on the scale of the log cumulative hazard, on which a group's effect is normal."""
+    estimate = table["estimate"].to_numpy()
+    survival = estimate if kind == "survival" else 1 - estimate
+    with np.errstate(all="ignore"):
+        hazard = -np.log(survival)
+        factor = np.exp(ndtri((1 + level) / 2) * table["se"].to_numpy() / (survival * hazard))
+        ends = np.exp(-hazard * np.array([factor, 1 / factor]))
+    lower, upper = ends if kind == "survival" else 1 - ends[::-1]
+    is_inside = (hazard > 0) & np.isfinite(factor)
+    return table.assign(
+        lower=np.where(is_inside, lower, table["lower"]), upper=np.where(is_inside, upper, table["upper"])
+    )
 
 
 def _spanning(table: pd.DataFrame, other: pd.DataFrame) -> pd.DataFrame:

@@ -1,5 +1,7 @@
 """Residuals of the rows that a result was fitted to, from their cumulative hazards."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 from scipy.special import xlogy
@@ -23,13 +25,15 @@ def require_exact_times(encoding: MixtureEncoding, purpose: str) -> None:
 
 def residual_table(encoding: MixtureEncoding, expected: Array, kind: str) -> pd.DataFrame:
     """Tabulate one kind under the data's index and in its order, from each stacked row's `expected` events."""
-    outcome = encoding.stacked.outcome
+    stacked = encoding.stacked
+    n_rows = len(encoding.outcome)
+    expected = np.bincount(stacked.baseline // stacked.n_strata * n_rows + stacked.source, expected)
+    outcome = replace(encoding.sample, periods=None).stacked().outcome
     event = outcome.event
     martingale = event - expected
     deviance = np.sign(martingale) * np.sqrt(np.maximum(-2 * (martingale + xlogy(event, expected)), 0.0))
     values = {"martingale": martingale, "deviance": deviance, "cox-snell": expected}[kind]
 
-    n_rows = len(encoding.outcome)
     by_row = np.arange(len(outcome)).reshape(-1, n_rows).T.ravel()
     causes = list(encoding.cause_keys)
     keys = key_frame({"cause": causes * n_rows, "time": outcome.time[by_row]})

@@ -39,7 +39,7 @@ def risk_panels(
         groups = {title: encoding.sample.baseline == stratum for stratum, title in enumerate(titles)}
         shared = "at average covariates" if len(encoding.centre) > 1 else ""
     else:
-        people = read_people(encoding, frame)
+        people = read_people(encoding, frame, in_groups=True)
         table = _time_fixed_columns(encoding, frame, people)
         titles = risk_groups.differing_columns(table).row_titles()
         groups = dict(risk_groups.matching_rows(encoding.table, table))
@@ -82,13 +82,17 @@ def _average_people(encoding: MixtureEncoding) -> NewPeople:
     # The design is centred, so average covariates are a one and then zeros.
     design = np.tile(np.eye(1, len(encoding.centre)), (n_strata, 1))
     each = np.arange(n_strata)
-    return NewPeople(Paths.of_rows(Covariates(design, np.zeros(n_strata), each)), each, np.zeros(n_strata), each)
+    slopes = {own.name: np.tile(own.values.mean(axis=0), (n_strata, 1)) for own in encoding.hierarchy.groupings}
+    return NewPeople(
+        Paths.of_rows(Covariates(design, np.zeros(n_strata), each, slopes)), each, np.zeros(n_strata), each
+    )
 
 
 def _time_fixed_columns(encoding: MixtureEncoding, frame: pd.DataFrame, people: NewPeople) -> Table:
     """Return each person's values of the columns that change along no path. Paths have their subjects' ids too."""
     names = [name for name in encoding.covariates if name not in encoding.time_dependent.set_by_time]
+    names += [name for name in encoding.hierarchy.columns if name in frame and frame[name].notna().all()]
     if len(people.last_rows) < len(frame):
         by_person = frame[names].groupby(people.person).nunique().max()
         names = [str(encoding.specification.subject_column), *(name for name in names if by_person[name] == 1)]
-    return read_table(frame.iloc[people.last_rows], names, table="new_data", drop=False)
+    return read_table(frame.iloc[people.last_rows], dict.fromkeys(names), table="new_data", drop=False)

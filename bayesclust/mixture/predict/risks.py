@@ -66,6 +66,9 @@ class Risks:
         Returns a plain fit's errors. None for any other result.
     is_separated
         Whether some coefficient is infinite.
+    in_groups
+        Returns those errors for rows that name their groups. They have further directions, which give each row the
+        right variance but not the right covariance with another.
     """
 
     encoding: MixtureEncoding
@@ -74,6 +77,7 @@ class Risks:
     steps: StepBaseline | None
     delta_method: Callable[[], DeltaMethod] | None
     is_separated: bool
+    in_groups: Callable[[], DeltaMethod] | None = None
 
     def n_keys(self, kind: str) -> int:
         """Return the number of values that a path has at each time."""

@@ -17,6 +17,7 @@ from bayesclust.mixture.predict.prediction import warn_if_separated
 from bayesclust.mixture.predict.risks import Risks
 from bayesclust.results.risk.prediction import table_by_row
 from frequentist.arrays import Array, Span, log_sum_exp
+from frequentist.mixture.sample import cut
 from frequentist.outcome import Outcome
 from frequentist.survival.histories import subjects_of
 
@@ -48,6 +49,12 @@ def membership_table(
         outcome = replace(outcome, subject=pd.factorize(subject)[0])
         table, outcome = as_spells(specification, table, outcome)
     covariates = encoding.covariates_at(table)
+    periods = encoding.sample.periods
+    if periods is not None:
+        rows, period, outcome = cut(outcome, periods.edges)
+        table = table.take(rows)
+        covariates = covariates.take(rows)
+        covariates = replace(covariates, design=periods.design(covariates.design, period))
     subject = subjects_of(outcome)
     by_subject = np.lexsort([outcome.time, subject])
     n_spells = np.bincount(subject)

@@ -85,9 +85,9 @@ class RiskResult(ModelResult[E]):
             if known := [label for label in tidy_labels(frame[name].dropna().unique()) if str(label) in fitted]:
                 warn(
                     DataWarning(
-                        f"new_data names the clusters {listing(known)} in {name!r}, but a prediction does not use a"
-                        " cluster's own effect: it is the population's. Drop that column, or for a few large centres"
-                        f" put C({name}) in the formula."
+                        f"new_data names the clusters {listing(known)} in {name!r}, but this prediction does not use a"
+                        " cluster's own effect: it is the population's. Drop that column. predict() gives a group's own"
+                        f" risk if the formula has (1 | {name})."
                     )
                 )
 
