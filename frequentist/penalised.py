@@ -364,6 +364,15 @@ class WorkingModel:
         loadings = np.linalg.inv(vectors).T
         return (loadings * np.maximum(values, 0.0)) @ loadings.T
 
+    def z_without(self, sizes: Array, block: int, place: int, score_covariance: Array | None = None) -> float:
+        """Return the z statistic of the unpenalised coefficient at `place`, in the model without a `block`."""
+        is_own = np.isin(np.arange(len(sizes)), np.arange(self._first_size(block), self._first_size(block + 1)))
+        coefficients, covariance = self.posterior(np.where(is_own, 0.0, sizes))
+        variance = covariance[place, place]
+        if score_covariance is not None:
+            variance += covariance[place] @ (score_covariance - self.quadratic.information) @ covariance[place]
+        return float(coefficients[place] / np.sqrt(variance))
+
     def test_of_size(self, sizes: Array, block: int, score_covariance: Array | None = None) -> SizeTest:
         """Test that a `block` of one term has a size of zero, with the others at their `sizes`.
 

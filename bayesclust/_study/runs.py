@@ -118,9 +118,9 @@ def _estimates_of(result: ModelResult[Encoding], truth: pd.DataFrame) -> list[Ro
     estimates = result.summary().to_dict("records")
     if "at" in truth:
         smooths = [smooth.label for _, smooth in result._smooths()]
-        true_curves = truth[truth["term"].isin(smooths)].groupby(["term", "reference"])
-        for (term, reference), points in true_curves:
-            curve = result.curve(term, at=points["at"].unique(), reference=reference)
+        true_curves = truth[truth["term"].isin(smooths)].reindex(columns=["term", "reference", "at"])
+        for (term, reference), points in true_curves.groupby(["term", "reference"], dropna=False):
+            curve = result.curve(term, at=points["at"].unique(), reference=None if pd.isna(reference) else reference)
             estimates += curve.to_dict("records")
     return estimates
 

@@ -342,7 +342,7 @@ class ModelResult(Result, Generic[E]):
         -------
         pandas.DataFrame
             With the columns ``edf``, ``null``, ``method``, ``statistic`` and ``p_value``. An ``edf`` of 1 is a straight
-            line, and in ``tv()`` 2 is a straight line in log time. A posterior has Wald's test, from its draws.
+            line, and in ``tv()`` 2 is a steady trend. A posterior has Wald's test, from its draws.
 
         Examples
         --------

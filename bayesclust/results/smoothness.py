@@ -27,23 +27,36 @@ class Smoothness:
         Its effective number of coefficients, with the straight ones.
     statistic, p_value
         The restricted likelihood-ratio test that it is straight. Both are None if the penalty was given.
+    trend
+        For ``tv()``, the z statistic of its trend if it is straight; or None, to take that of the fit itself.
     """
 
     keys: Mapping[str, Json]
     edf: float
     statistic: float | None = None
     p_value: float | None = None
+    trend: float | None = None
 
     @classmethod
     def of(
-        cls, sized: Sized, block: int, keys: Mapping[str, Json], n_straight: int, score_covariance: Array | None = None
+        cls,
+        sized: Sized,
+        block: int,
+        keys: Mapping[str, Json],
+        n_straight: int,
+        score_covariance: Array | None = None,
+        trend: int | None = None,
     ) -> "Smoothness":
-        """Return that of the curve whose curved columns are this `block`; with a `score_covariance`, robustly."""
+        """Return that of the curve whose curved columns are this `block`; with a `score_covariance`, robustly.
+
+        `trend` is the place of a ``tv()`` term's coefficient of its trend.
+        """
         edf = n_straight + sized.model.degrees_of_freedom(sized.sizes)[block]
         if not sized.model.blocks[block].n_sizes:
             return cls(keys, edf)
         test = sized.model.test_of_size(sized.sizes, block, score_covariance)
-        return cls(keys, edf, test.statistic, test.p_value) if np.isfinite(test.statistic) else cls(keys, edf)
+        z_score = None if trend is None else sized.model.z_without(sized.sizes, block, trend, score_covariance)
+        return cls(keys, edf, test.statistic, test.p_value, z_score) if np.isfinite(test.statistic) else cls(keys, edf)
 
 
 def _curved_edf(draws: Array) -> float:
@@ -77,9 +90,9 @@ def smoothness_row(
     elif n_straight == 1:
         test = {"method": "restricted lr", "statistic": own.statistic, "p_value": own.p_value}
     else:
-        trend = float(varying.p_values()[0])
-        least = min(trend, own.p_value)
-        statistic = own.statistic + float(varying.z_scores()[0]) ** 2
+        trend = float(varying.z_scores()[0]) if own.trend is None else own.trend
+        least = min(hypotheses.chi_square_tail(trend**2, 1), own.p_value)
+        statistic = own.statistic + trend**2
         test = {"method": "trend and restricted lr", "statistic": statistic, "p_value": least * (2 - least)}
     cells: dict[str, object] = {
         "edf": edf if own is None else own.edf,

@@ -15,6 +15,7 @@ from bayesclust.simulate._joint_markers import joint_markers
 from bayesclust.simulate._kin_cohort import kin_cohort
 from bayesclust.simulate._mixed_odds import mixed_odds
 from bayesclust.simulate._mixture import mixture
+from bayesclust.simulate._multicentre import multicentre
 from bayesclust.simulate._robust_odds import robust_odds
 
 __all__ = [
@@ -25,5 +26,6 @@ __all__ = [
     "kin_cohort",
     "mixed_odds",
     "mixture",
+    "multicentre",
     "robust_odds",
 ]

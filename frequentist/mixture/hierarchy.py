@@ -24,7 +24,7 @@ NODES = {0: (1,), 1: (5, 8, 12, 18, 27, 40), 2: (3, 5, 7, 10, 14), 3: (3, 4, 6, 
 SETTLED_IN_SE = 0.05
 SETTLED_BY = 0.001
 # A search ends at this Newton decrement; a rough one, or one along a profile, at `ROUGH_TOLERANCE`.
-TOLERANCE = 1e-9
+TOLERANCE = 1e-8
 ROUGH_TOLERANCE = 1e-3
 # A long step with a decrement under this gains nothing, which indicates a diverging coefficient.
 NEGLIGIBLE_DECREMENT = 1e-7

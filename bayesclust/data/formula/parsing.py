@@ -29,7 +29,7 @@ INTERCEPT: Term = ()
 _SURV_ARGUMENTS = ["start", "time", "stop", "time2", "event"]
 _INTERVAL_ARGUMENTS = ["left", "right", "status"]
 _SMOOTH_OPTIONS = ("knots", "bounds", "degree", "penalty", "by")
-_TIME_VARYING_OPTIONS = ("knots", "bounds", "penalty")
+_TIME_VARYING_OPTIONS = ("knots", "bounds", "penalty", "scale")
 _VARIABLE_TOKENS = (Token.Kind.NAME, Token.Kind.PYTHON)
 _R_PACKAGE = re.compile(r"\b(?:splines|survival|stats|mgcv)::(?=\w+\()")
 _POWERS = ("**", "^")

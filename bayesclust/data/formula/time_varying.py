@@ -1,16 +1,18 @@
 """A formula's coefficients that change with time: ``tv(x)`` adds ``beta(t) (x - its mean)`` to a hazard's predictor."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.interpolate import PchipInterpolator
 
-from bayesclust._options import numbers
+from bayesclust._options import numbers, one_of
 from bayesclust._problems import DataError, listing
 from bayesclust._types import Json
 from bayesclust.data.choices import Choices
 from bayesclust.data.formula.linear_terms import Covariate
 from bayesclust.data.formula.parsing import Formula
-from bayesclust.data.formula.smooth_basis import PENALISED_KNOTS, SmoothBasis
+from bayesclust.data.formula.smooth_basis import PENALISED_KNOTS, QUANTILE_LEVELS, SmoothBasis
 from bayesclust.data.formula.smooths import Multiplier, given_penalty
 from bayesclust.data.formula.term_names import label_for
 from bayesclust.data.frames import Table
@@ -18,20 +20,24 @@ from frequentist.arrays import Array
 
 # A natural spline with one interior knot needs this many distinct times.
 FEWEST_TIMES = 3
+# The rank of a time is interpolated between this many quantiles of the events.
+RANK_POINTS = 11
 
 
 class TimeBasis:
-    """The columns of beta(t): a constant, log t, and a natural spline's curved columns.
+    """The columns of beta(t): a constant, a scale g(t) of time, and the curved columns of a natural spline in g(t).
 
-    All but the first are centred over the `event_times`, and beta(t) is constant outside their range. `options` are
-    those of the term with this `label`, with ``knots`` and ``bounds`` as times.
+    By default g is the share of the `event_times` up to t, smoothed. So the curve may bend wherever the events are, and
+    no change of time's origin or units matters. All columns but the first are centred over the events, and beta(t) is
+    constant outside their range. `options` are those of the term with this `label`, with ``knots`` and ``bounds`` as
+    times.
 
     Attributes
     ----------
-    times
-        The events' times.
-    in_log_time
-        The spline's basis.
+    times, quantiles
+        The events' times, and their `QUANTILE_LEVELS`.
+    spline
+        The basis in g(t).
     """
 
     def __init__(self, label: str, event_times: Array, options: dict[str, Json], choices: Choices) -> None:
@@ -42,23 +48,46 @@ class TimeBasis:
                 " effect."
             )
         self.times = np.maximum(event_times, distinct[0])
+        self.quantiles = np.quantile(self.times, QUANTILE_LEVELS)
         self._range = distinct[[0, -1]]
-        in_logs = dict(options)
+        self._scale: Callable[[Array], Array] = np.log
+        if one_of(f"scale in {label}", options.get("scale", "rank"), ["rank", "log"]) == "rank":
+            ends = choices.array(f"{label} ranks", lambda: _times_and_ranks(self.times))
+            self._scale = PchipInterpolator(*ends)
+            self._range = ends[0, [0, -1]]
+        on_the_scale = dict(options)
         for option in ("knots", "bounds"):
             if isinstance(options.get(option), list | tuple):
                 given = numbers(f"{option} in {label}", options[option])
                 if given.min() <= 0:
                     raise DataError(f"{option} in {label} are times, and must be above 0; found {listing(given)}.")
-                in_logs[option] = np.log(given).tolist()
-        self.in_log_time = SmoothBasis(
-            "time", label, np.log(self.times), in_logs, choices, natural=True, n_knots=PENALISED_KNOTS, of_time=True
+                on_the_scale[option] = self._scaled(given).tolist()
+        self.spline = SmoothBasis(
+            "time",
+            label,
+            self._scaled(self.times),
+            on_the_scale,
+            choices,
+            natural=True,
+            n_knots=PENALISED_KNOTS,
+            of_time=True,
         )
-        self.n_columns = 1 + self.in_log_time.n_columns
+        self.n_columns = 1 + self.spline.n_columns
+
+    def _scaled(self, times: Array) -> Array:
+        return self._scale(np.clip(times, *self._range))
 
     def columns(self, times: Array) -> Array:
         """Return the columns at these `times`, as (times, columns)."""
-        log_times = np.log(np.clip(times, *self._range))
-        return np.column_stack([np.ones(len(times)), self.in_log_time.columns(log_times, warn_outside=False)])
+        return np.column_stack([np.ones(len(times)), self.spline.columns(self._scaled(times), warn_outside=False)])
+
+
+def _times_and_ranks(times: Array) -> Array:
+    """Return some of the events' `times` over their mid-ranks as shares, as (2, at most `RANK_POINTS`)."""
+    ordered = np.sort(times)
+    chosen = np.unique(np.quantile(ordered, np.linspace(0, 1, RANK_POINTS), method="nearest"))
+    ranks = np.searchsorted(ordered, chosen) + np.searchsorted(ordered, chosen, side="right")
+    return np.array([chosen, ranks / (2 * len(ordered))])
 
 
 @dataclass(frozen=True)
@@ -103,13 +132,13 @@ class TimeVarying:
 
     @property
     def width(self) -> float:
-        """The distance between the spline's bounds, in log time."""
-        return float(self.basis.in_log_time.width)
+        """The distance between the spline's bounds, on its scale of time."""
+        return float(self.basis.spline.width)
 
     @property
     def quantiles(self) -> Array:
         """The times at which it is drawn and compared."""
-        return np.exp(self.basis.in_log_time.quantiles)
+        return self.basis.quantiles
 
     @property
     def observed(self) -> Array:

@@ -120,11 +120,15 @@ class Covariates:
 
 @dataclass(frozen=True)
 class PenalisedCurve:
-    """A penalised `curve` for one cause and subgroup: its `first` coefficient, and the `block` of its curved ones."""
+    """A penalised `curve` for one cause and subgroup: its `first` coefficient, and the `block` of its curved ones.
+
+    `trend` is the place of a ``tv()`` term's coefficient of its trend.
+    """
 
     curve: Curve
     first: Coefficient
     block: Block
+    trend: int | None
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -596,9 +600,9 @@ def _penalised_curves(
         curve = designs[design].curves.get(term)
         if curve is not None and curve.is_penalised and curve.n_columns > curve.n_straight:
             curved = np.array(own_places[curve.n_straight :])
-            found.append(
-                PenalisedCurve(curve, coefficients[own_places[0]], penalty_block(curve, curved, column_size[curved]))
-            )
+            block = penalty_block(curve, curved, column_size[curved])
+            trend = own_places[1] if term in designs[design].time_varying else None
+            found.append(PenalisedCurve(curve, coefficients[own_places[0]], block, trend))
     return found
 
 

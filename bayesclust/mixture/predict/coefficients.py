@@ -124,7 +124,12 @@ def smoothness_of(
     """Return what a fit found of each penalised curve. Their blocks are the first that were `sized`."""
     return [
         Smoothness.of(
-            sized, block, keys_of(own.first) | {"term": own.curve.label}, own.curve.n_straight, score_covariance
+            sized,
+            block,
+            keys_of(own.first) | {"term": own.curve.label},
+            own.curve.n_straight,
+            score_covariance,
+            own.trend,
         )
         for block, own in enumerate(encoding.curves)
         if sized is not None
