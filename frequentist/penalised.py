@@ -21,6 +21,7 @@ import numpy as np
 from scipy import linalg, sparse, special
 
 from frequentist.arrays import Array
+from frequentist.numerics.acceleration import Anderson
 from frequentist.numerics.newton import maximise, positive_definite
 
 # Columns are scaled so that a size is on the scale of the linear predictor. Under this it counts as zero.
@@ -30,7 +31,8 @@ TRIED_SIZES = np.geomspace(0.003, 300, 11)
 FIRST_SIZE = 0.3
 DIFFERENCE_STEP = 1e-5
 MOST_ROUNDS = 60
-# From this round on the sizes move only half way, which ends any oscillation.
+# From these rounds on the sizes are found by Anderson's mixing; and then move only half way, to end any oscillation.
+MIXED_FROM = 2
 DAMPED_FROM = 15
 # The rounds end when new sizes would move the coefficients by less than this squared distance, in standard errors.
 TOLERANCE = 1e-11
@@ -39,7 +41,7 @@ MAX_ROOT = 3.5
 ROOT_STEP = 0.5
 MOST_PROFILE_STEPS = 25
 # A size's uncertainty is averaged over the part of its profile within this signed root.
-AVERAGED_ROOT = 3.0
+AVERAGED_ROOT = 3.2
 NULL_DRAWS = 4000
 
 
@@ -56,17 +58,20 @@ class Block:
     scale : (groups, terms), or 1
     fixed_size
         The size of a block of one term, if that is given and not estimated.
+    is_smooth
+        Whether its groups are a smooth's columns, and not centres or the like.
     """
 
     positions: Array
     is_free: Array
     scale: Array | float = 1.0
     fixed_size: float | None = None
+    is_smooth: bool = False
 
     @classmethod
     def of_smooth(cls, positions: Array, scale: Array | float = 1.0, fixed_size: float | None = None) -> "Block":
         """Return the block of a smooth's curved columns. `positions` and `scale` are (columns,)."""
-        return cls(positions[:, None], np.ones((1, 1), bool), np.reshape(scale, (-1, 1)), fixed_size)
+        return cls(positions[:, None], np.ones((1, 1), bool), np.reshape(scale, (-1, 1)), fixed_size, is_smooth=True)
 
     @property
     def n_sizes(self) -> int:
@@ -326,7 +331,10 @@ class WorkingModel:
         )
 
     def profile(self, sizes: Array, block: int, term: int) -> SizeProfile:
-        """Return the profile of m in the sd of one `term` of a `block`, about its maximum at `sizes`."""
+        """Return the profile of m in the sd of one `term` of a `block`, about its maximum at `sizes`.
+
+        With G groups an sd's signed root is centred near ``sqrt(2 / (G - 1)) / 3``, and not zero, so that is taken off.
+        """
         model, estimate, order = self._with_first(sizes, block, term)
         held = self._first_size(block)
         others = np.delete(np.arange(len(sizes)), held)
@@ -345,7 +353,9 @@ class WorkingModel:
         variance_se = np.sqrt(2 / max(((of_term / (1 + sd**2 * of_term)) ** 2).sum(), 1e-12))
         values, roots = trace_profile(fall, sd, np.sqrt(sd**2 + variance_se) - sd)
         in_own_order = [model._sizes_for(self, found[value], block, np.argsort(order)) for value in values]
-        return SizeProfile(values, roots, np.array(in_own_order))
+        own = self.blocks[block]
+        centre = 0.0 if own.is_smooth else np.sqrt(2 / max(len(own.positions) - 1, 1)) / 3
+        return SizeProfile(values, roots - centre, np.array(in_own_order))
 
     def added_covariance(self, sizes: Array, profiles: Sequence[SizeProfile]) -> Array:
         """Return what the uncertainty of the sizes adds to the coefficients' covariance.
@@ -476,6 +486,7 @@ def estimate_sizes(
     where it last ended. Its last call is with the penalty of the sizes that are returned.
     """
     sizes = first_sizes(blocks) if start is None else start
+    mixer = Anderson(memory=2, max_jump=0.1)
     for round_number in range(1, MOST_ROUNDS + 1):
         precision = precision_of(blocks, sizes, n_coefficients)
         quadratic = fit(precision)
@@ -488,5 +499,10 @@ def estimate_sizes(
         converged = max(distance, gain) < tolerance * max(1.0, len(change) / 10) and has_same_zeros
         if (converged and quadratic.is_settled) or round_number == MOST_ROUNDS:
             break
-        sizes = better if round_number < DAMPED_FROM else np.where(better == 0, 0.0, (sizes + better) / 2)
+        if round_number >= DAMPED_FROM:
+            sizes = np.where(better == 0, 0.0, (sizes + better) / 2)
+        elif round_number >= MIXED_FROM and has_same_zeros and (sizes * better >= 0).all():
+            sizes = np.where(better == 0, 0.0, mixer.next(sizes, better))
+        else:
+            sizes = better
     return Sized(model, sizes, converged and quadratic.is_settled, round_number)

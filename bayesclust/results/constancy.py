@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from bayesclust._problems import DataError, DataWarning, warn
+from bayesclust.data.formula.term_names import factors_of, inside
 from bayesclust.results import hypotheses
 from bayesclust.results.quantity import visible
 from frequentist.arrays import Array
@@ -16,6 +17,8 @@ from frequentist.survival.kaplan_meier import kaplan_meier
 
 TRANSFORMS = ["km", "rank", "identity", "log"]
 ALL_TERMS = "all terms"
+# A term whose p-value is under this is shown the term to write in its place.
+FAILING_P = 0.05
 # Each combination of these keys has its own tests.
 _EQUATION_KEYS = ["cause", "event_type", "versus", "study"]
 
@@ -73,4 +76,15 @@ def score_tests(drift: DriftScore, keys: pd.DataFrame, outcome: Outcome, causes:
         score = drift.score[chosen]
         statistic = score @ np.linalg.solve(positive_definite(drift.variance[np.ix_(chosen, chosen)]), score)
         tests.append((test_keys, hypotheses.score_test(float(statistic) if can_drift else np.nan, len(chosen))))
-    return visible(hypotheses.test_table(tests, "constant"))
+    table = visible(hypotheses.test_table(tests, "constant"))
+    has_failed = (table["p_value"] < FAILING_P) & (table["term"] != ALL_TERMS)
+    remedies = [_as_time_varying(term) if failed else None for term, failed in zip(table["term"], has_failed)]
+    return table.assign(remedy=pd.Series(remedies, dtype=object))
+
+
+def _as_time_varying(term: str) -> str:
+    """Return the term that lets this one's effect change with time."""
+    variables = factors_of(term)
+    if len(variables) > 1:
+        return f"tv(I({' * '.join(variables)}))"
+    return f"tv({inside(term, 's(')})" if term.startswith("s(") else f"tv({term})"

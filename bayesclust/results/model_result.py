@@ -590,7 +590,8 @@ class ModelResult(Result, Generic[E]):
         -------
         pandas.DataFrame
             A test of each ``term``, and of "all terms", for each cause, event type and study. If a ``p_value`` is
-            small in a hazard model, write the term as ``tv(x)``, put it in ``strata()``, or try other ``errors=``.
+            small in a hazard model, ``remedy`` has the ``tv()`` term to write in its place. Or put it in ``strata()``,
+            or try other ``errors=``.
 
         Examples
         --------
