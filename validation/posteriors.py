@@ -69,7 +69,7 @@ def _odds(model: Any, terms: str, simulated: Simulated) -> Any:
 COUNTERPARTS: dict[str, tuple[Any, Any, tuple[str | None, ...]]] = {
     "RobustOdds, 80 clusters of 3, R depends on z": (
         _dependent,
-        partial(_odds, bc.RobustOdds, "z + s(x)"),
+        partial(_odds, bc.RobustOdds, "z + s(x, penalty=0)"),
         EFFECT_PRIORS,
     ),
     "MixedOdds, 120 pairs": (

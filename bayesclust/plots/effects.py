@@ -17,7 +17,7 @@ NAMED_EXTREMES = 5
 NAME_SPACING = 0.075
 NAME_CHARACTERS = 24
 MOST_NAMED_PULLS = 3
-_EFFECT_KEYS = ["part", "marker", "cause", "term", "group", "time", "subgroup"]
+_EFFECT_KEYS = ["part", "marker", "cause", "term", "group", "time", "event_type", "study", "subgroup"]
 _PULL_KEYS = ["part", "marker", "cause", "term", "group", "event_type", "versus", "study", "subgroup"]
 
 
@@ -99,9 +99,15 @@ def plot_groups(table: pd.DataFrame, overall: pd.DataFrame, method: str, axis: s
         if is_ratio:
             limits = pd.concat([rows, below])[["lower", "upper"]].to_numpy()
             ratio_axis(axes, np.nanmin(limits, initial=1.0) / 1.1, np.nanmax(limits, initial=1.0) * 1.1)
+            label = rows["measure"].iloc[0]
+        elif keys["term"] == "Intercept" and "mean" in below.index:
+            # An intercept is a level, which is compared with its mean and not with zero.
+            axes.axvline(below["estimate"].iloc[0], color=GREY, linewidth=0.8)
+            label = axis.removesuffix(" ratio")
         else:
             axes.axvline(0, color=GREY, linewidth=0.8)
-        axes.set(title=key_label(keys), xlabel=rows["measure"].iloc[0] if is_ratio else axis)
+            label = axis
+        axes.set(title=key_label(keys), xlabel=label)
         if canvas.starts_a_row(axes):
             axes.set_ylabel(str(table.index.name))
         if canvas.is_own:

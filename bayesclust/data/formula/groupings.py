@@ -1,6 +1,6 @@
 """The groupings of a formula's random terms: who is in which group, and which effects a group has."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import combinations
@@ -194,3 +194,13 @@ def reused_id_warnings(terms: Sequence[RandomTerm], table: Table) -> list[FitWar
                 f" same, write (1 | {outer}) + (1 | {term.name})."
             )
     return list(warnings.values())
+
+
+def given_in_words(groups: Mapping[str, Array]) -> Array:
+    """Return whose effects each row's prediction takes, from its `groups` by grouping."""
+    patterns, pattern = np.unique(np.minimum(np.column_stack([*groups.values()]), 0), axis=0, return_inverse=True)
+    words = []
+    for codes in patterns:
+        parts = [f"a new {name}" if code else f"its {name}" for name, code in zip(groups, codes) if code != NO_GROUP]
+        words.append(", ".join(parts) or "the population")
+    return np.array(words, dtype=object)[pattern.ravel()]

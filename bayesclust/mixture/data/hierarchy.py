@@ -1,6 +1,6 @@
 """The groupings of a model's random effects: which are families or centres, and which is integrated out."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -204,13 +204,3 @@ def outermost_unit(hierarchy: Hierarchy, outcome: Outcome) -> Grouping | None:
         ):
             return grouping
     return None
-
-
-def given_in_words(groups: Mapping[str, Array]) -> Array:
-    """Return whose effects each row's prediction takes, from its `groups` by grouping."""
-    patterns, pattern = np.unique(np.minimum(np.column_stack([*groups.values()]), 0), axis=0, return_inverse=True)
-    words = []
-    for codes in patterns:
-        parts = [f"a new {name}" if code else f"its {name}" for name, code in zip(groups, codes) if code != NO_GROUP]
-        words.append(", ".join(parts) or "the population")
-    return np.array(words, dtype=object)[pattern.ravel()]

@@ -11,12 +11,12 @@ from scipy.special import ndtri
 from bayesclust._options import one_of
 from bayesclust._problems import BiasWarning, ConvergenceWarning, DataError, ExtrapolationWarning, listing, warn
 from bayesclust._types import Label, Numbers
+from bayesclust.data.formula.groupings import given_in_words
 from bayesclust.data.frames import Table, read_table
 from bayesclust.data.outcome import TIE_TOLERANCE
 from bayesclust.data.queries import Query, read_query, warn_before_landmark
 from bayesclust.data.unobserved import set_missing
 from bayesclust.mixture.data.encoding import MixtureEncoding
-from bayesclust.mixture.data.hierarchy import given_in_words
 from bayesclust.mixture.data.histories import SAME_PROBABILITY
 from bayesclust.mixture.data.membership import read_membership
 from bayesclust.mixture.predict.paths import NewPeople, Paths, read_people
