@@ -12,7 +12,17 @@ from pathlib import Path
 import bayesclust as bc
 from validation.page import fill
 
-GROUPS = ["against_r", "follow_up", "joint", "tasks", "growth", "registries", "sampling", "large_posterior"]
+GROUPS = [
+    "against_r",
+    "follow_up",
+    "joint",
+    "tasks",
+    "growth",
+    "registries",
+    "hierarchy",
+    "sampling",
+    "large_posterior",
+]
 
 
 def _machine() -> str:

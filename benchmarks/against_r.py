@@ -18,9 +18,9 @@ def run_r(case: str, rows: pd.DataFrame) -> str:
     if not RSCRIPT.exists():
         if shutil.which("micromamba") is None:
             raise SystemExit(
-                "Install micromamba, or set R_PREFIX to a folder with bin/Rscript, survival, mgcv and lme4."
+                "Install micromamba, or set R_PREFIX to a folder with bin/Rscript, survival, mgcv, lme4 and coxme."
             )
-        packages = ["r-base", "r-survival", "r-mgcv", "r-lme4"]
+        packages = ["r-base", "r-survival", "r-mgcv", "r-lme4", "r-coxme"]
         subprocess.run(["micromamba", "create", "-y", "-q", "-p", R_PREFIX, "-c", "conda-forge", *packages], check=True)
     with tempfile.TemporaryDirectory() as folder:
         rows.to_csv(path := Path(folder) / "rows.csv", index=False)
@@ -35,13 +35,14 @@ def beside_r(
     answer: Any,
     tolerance: float,
     case: str | None = None,
+    repeats: int = 5,
 ) -> dict[str, Any]:
     """Time `ours` beside R's `case`, by default the one named for the peer, if R agrees with our `answer`."""
     theirs, *expected = map(float, run_r(case or peer.split("::")[1], rows).split())
     gap = np.abs(np.asarray(answer) - expected).max()
     if not gap < tolerance:
         raise RuntimeError(f"{peer} differs from our answer by {gap:g}, so the times cannot be compared.")
-    seconds = median_seconds(ours, 5)
+    seconds = median_seconds(ours, repeats)
     return {
         "task": task,
         "peer": f"`{peer}`",

@@ -38,16 +38,26 @@ cases <- list(
     coef(fit$gam)[grep("^z:", names(coef(fit$gam)))]
   },
   coxph = function() coef(coxph(Surv(time, status) ~ x1 + x2 + z, data = rows, ties = "breslow")),
+  frailty = function() coxme::fixef(coxme::coxme(Surv(time, status) ~ trt + x + (1 | family), data = rows)),
+  nested = function() coxme::fixef(coxme::coxme(Surv(time, status) ~ trt + x + (1 | centre / family), data = rows)),
+  smooth = function() {
+    coef(gam(time ~ trt + x + s(w, bs = "cr", k = 16), weights = status, family = cox.ph, method = "REML", data = rows))[1:2]
+  },
+  tt = function() {
+    knots <- quantile(log(rows$time[rows$status == 1]), c(0, 1, 2, 3) / 3)
+    in_time <- function(x, t, ...) x * splines::ns(log(t), knots = knots[2:3], Boundary.knots = knots[c(1, 4)], intercept = TRUE)
+    coef(coxph(Surv(time, status) ~ trt + x + tt(z), data = rows, tt = in_time))[1:2]
+  },
   glmer = function() fixef(glmer(hepato ~ time + trt + (1 | id), data = rows, family = binomial, nAGQ = 25))
 )
 
 if (arguments[1] == "versions") {
-  names <- c("survival", "mgcv", "lme4")
+  names <- c("survival", "mgcv", "lme4", "coxme")
   cat(sprintf("R %s, %s\n", getRversion(), paste(names, sapply(names, function(name) format(packageVersion(name))), collapse = ", ")))
 } else if (arguments[1] == "has_icenreg") {
   cat(requireNamespace("icenReg", quietly = TRUE))
 } else {
-  repeats <- if (arguments[1] == "bootstrap") 1 else 3
+  repeats <- if (arguments[1] %in% c("bootstrap", "frailty", "nested", "smooth", "tt")) 1 else 3
   seconds <- sapply(seq_len(repeats), function(k) system.time(answer <<- cases[[arguments[1]]]())[["elapsed"]])
   cat(format(c(median(seconds), answer), digits = 12), "\n")
 }

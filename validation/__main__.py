@@ -32,6 +32,8 @@ STUDIES = {
     "follow_up_odds": ("follow_up.odds", "validation-follow-up-odds.md"),
     "follow_up_mixture": ("follow_up.mixture", "validation-follow-up-mixture.md"),
     "strata": ("follow_up.strata", "validation-follow-up-mixture.md"),
+    "hierarchy": ("hierarchy", "validation-hierarchy-mixture.md"),
+    "hierarchy_posteriors": ("hierarchy_posteriors", "validation-hierarchy-mixture.md"),
     "joint_markers": ("joint_markers", "validation-joint-markers.md"),
     "joint_posteriors": ("joint_posteriors", "validation-joint-posteriors.md"),
 }

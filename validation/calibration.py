@@ -71,6 +71,14 @@ def _mixture_pilot() -> Simulated:
     return replace(simulated, data=simulated.data.assign(id=row // 3, entry=entry, time=time))
 
 
+def _in_groups(terms: str, simulated: Simulated) -> Any:
+    return bc.MixtureTransformation(f"Surv(time, status) ~ trt + {terms}", simulated.data)
+
+
+def _centres_pilot() -> Simulated:
+    return bc.simulate.multicentre(120, centres=6, family_size=2, surgeons=8, smooth="line", drift="constant", seed=0)
+
+
 def _joint(simulated: Simulated) -> Any:
     return bc.JointModel(
         "y ~ year + (1 | id)", simulated.visits, "Surv(time, status) ~ x1", simulated.data, visit_time="year"
@@ -114,6 +122,12 @@ CASES = {
         ),
     ),
     "MixtureTransformation, 40 families with late entry": Case(_mixture, _mixture_pilot),
+    "MixtureTransformation, 60 pairs in 6 centres, with a slope": Case(
+        partial(_in_groups, "(1 + trt | centre) + (1 | centre:family)"), _centres_pilot
+    ),
+    "MixtureTransformation, 120 people, with crossed effects, s() and tv()": Case(
+        partial(_in_groups, "s(w, knots=4) + tv(z, knots=3) + (1 | centre) + (1 | surgeon)"), _centres_pilot
+    ),
     "JointModel, 60 subjects, binary": Case(_joint, _joint_pilot),
     "MixedOdds, 50 clusters of 3, Dirichlet process": Case(partial(_odds, bc.MixedOdds), _odds_pilot, effects="dp"),
     "JointModel, 60 subjects, Dirichlet process on an intercept and a slope": Case(
@@ -153,6 +167,9 @@ def _quantities(model: Any, counterpart: Any, kept: dict[str, np.ndarray]) -> pd
     ]
     totals = [counterpart.pointwise(one_draw(kept, number)).sum() for number in range(len(summary.values))]
     found = pd.DataFrame(summary.natural(), columns=names).assign(**{"log-likelihood": totals})
+    if isinstance(model, bc.MixtureTransformation) and (is_curved := counterpart.encoding.columns.is_penalised).any():
+        curved = kept["coefficients"][:, is_curved]
+        found = found.assign(**{f"curved coefficient {place}": column for place, column in enumerate(curved.T)})
     return found.assign(**_of_process(kept)) if "dp_sd" in kept else found
 
 
@@ -223,10 +240,12 @@ def _row(name: str, estimates: pd.DataFrame) -> dict[str, Any]:
     }
 
 
+def row_of(run: Runner, name: str) -> dict[str, Any]:
+    """Run one case, and return its row of the table."""
+    study = run(f"calibration {name}", partial(_simulate, name), {"posterior": partial(_ranks, name)}, share=0.6)
+    return _row(name, study.estimates)
+
+
 def tables(run: Runner) -> dict[str, pd.DataFrame]:
     """Return the table."""
-    rows = []
-    for name in CASES:
-        study = run(f"calibration {name}", partial(_simulate, name), {"posterior": partial(_ranks, name)}, share=0.6)
-        rows.append(_row(name, study.estimates))
-    return {"calibration": pd.DataFrame(rows)}
+    return {"calibration": pd.DataFrame([row_of(run, name) for name in CASES])}

@@ -32,7 +32,8 @@ MOST_STEPS = 100
 MOST_HALVINGS = 20
 # The nodes move with the parameters, so the value is exact only to the rule's error. A step may lower it by this much.
 SLACK = 0.02
-SOLVER_TOLERANCE = 1e-5
+# This leaves an error of about a millionth in the profile information.
+SOLVER_TOLERANCE = 1e-3
 # A penalty on the loadings that is far too weak to move them. It fixes the rotation that an sd of zero leaves free.
 LOADING_RIDGE = 1e-4
 # The loadings allow for the estimation of the blocks if those have over this many coefficients for each group.

@@ -36,6 +36,8 @@ MODE_TOLERANCE = 1e-4
 MOST_MODE_STEPS = 40
 LONGEST_MODE_STEP = 1.0
 DIFFERENCE_STEP = 1e-5
+# A share of the outer products that is lost only to rounding.
+COMPRESSION_LOSS = 1e-10
 
 
 @dataclass(frozen=True)
@@ -346,9 +348,32 @@ class MarginalLikelihood(Likelihood):
             self._subtract_variance_over_subgroups(sums, given, weights)
         if not safeguarded and len(given.nodes) > 1:
             signed = -(self._outer_sign * given.chances).ravel()
-            sums.products = sums.add_all_but_levels(self._centred_scores(given), signed)
+            sums.products = self._compressed(
+                sums.add_all_but_levels(self._centred_scores(given), signed), given.chances
+            )
         evaluation = Evaluation(jumps.value + float(self._outer_sign @ given.value), score, sums.information())
         return evaluation.penalised(self.sample.penalty, at)
+
+    def _compressed(self, products: OuterProducts, chances: Array) -> OuterProducts:
+        """Return the same matrix with one vector for each integral, if that can be done.
+
+        It can in Cox's model with a random intercept, where a group's vectors at all the nodes are multiples of one.
+        """
+        vectors = products.vectors
+        by_node = vectors.data.reshape(len(chances), -1)
+        starts = vectors.indptr[: chances.shape[1] + 1]
+        integral = np.repeat(np.arange(chances.shape[1]), np.diff(starts))
+        totals = add_up(by_node, integral, chances.shape[1])
+        weights = chances * totals / np.sqrt(np.maximum((chances * totals**2).sum(axis=0), 1e-300))
+        single = np.einsum("qa,qa->a", weights[:, integral], by_node)
+        whole = np.einsum("qa,qa,qa->", chances[:, integral], by_node, by_node)
+        if whole - single @ single > COMPRESSION_LOSS * whole:
+            return products
+        shape = (chances.shape[1], vectors.shape[1])
+        return OuterProducts(
+            sparse.csr_array((single, vectors.indices[: len(single)].copy(), starts.copy()), shape=shape),
+            -self._outer_sign,
+        )
 
     def _centred_scores(self, given: Given) -> Gradients:
         """Return each integral's score at each node, less its mean over the nodes."""

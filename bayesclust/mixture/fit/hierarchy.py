@@ -46,7 +46,7 @@ LARGEST_SD = 8.0
 # Laplace's approximation understates the sd of a block whose groups have fewer events than this, on average.
 FEWEST_EVENTS_IN_A_BLOCK = 3.0
 # The variances of predictions are quadratic in the error that this leaves.
-SOLVER_TOLERANCE = 1e-6
+SOLVER_TOLERANCE = 1e-4
 
 
 def _require_applies(encoding: MixtureEncoding, options: FitOptions) -> None:
