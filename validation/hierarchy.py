@@ -84,6 +84,22 @@ def _recurrent(seed: int) -> Simulated:
     return replace(simulated, data=pd.DataFrame(rows))
 
 
+def _small_families(seed: int) -> Simulated:
+    """Two hundred and fifty families of two people, each with two times. A family has two events on average."""
+    rng = np.random.default_rng(seed)
+    row = np.arange(1000)
+    rows = pd.DataFrame({"family": row // 4, "id": row // 2, "trt": row % 2, "x": rng.normal(size=1000)})
+    effect = rng.normal(0, 1.0, 250)[rows["family"]] + rng.normal(0, 0.7, 500)[rows["id"]]
+    onset = rng.exponential(np.exp(0.7 * rows["trt"] - rows["x"] - effect))
+    end = rng.exponential(1.5, 1000)
+    truth = {
+        "term": ["trt", "x", "sd(Intercept)", "sd(Intercept)"],
+        "group": [None, None, "family", "id"],
+        "truth": [-0.7, 1.0, 1.0, 0.7],
+    }
+    return Simulated(rows.assign(time=np.minimum(onset, end), status=(onset <= end).astype(int)), pd.DataFrame(truth))
+
+
 def _alone(**options: Any) -> Callable[..., Simulated]:
     return partial(multicentre, 1000, centre_sd=0.0, **options)
 
@@ -105,6 +121,7 @@ CELLS = {
     "pairs in ten centres": Cell(
         partial(multicentre, 800, family_size=2, family_sd=1.0), "(1 | centre / family)", is_sampled=True
     ),
+    "pairs in 250 small families": Cell(_small_families, "(1 | family / id)"),
     "recurrent events in ten centres": Cell(_recurrent, "(1 | centre / family)", response="Surv(start, time, status)"),
     "ten centres crossed with 30 surgeons": Cell(
         partial(multicentre, surgeons=30, surgeon_sd=0.4), "(1 | centre) + (1 | surgeon)", is_sampled=True

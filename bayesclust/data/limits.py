@@ -14,7 +14,7 @@ LIMITS = {
     "rows in a kernel-weighted group": 30_000,
     "knots in a smooth": 50,
     "random terms": 4,
-    "effects outside the innermost grouping, in a fit": 2_000,
+    "effects that a fit does not integrate out": 2_000,
     "those effects times the event times": 200_000_000,
     "random effects in a joint model": 12,
     "levels of an ordinal marker": 20,

@@ -262,7 +262,7 @@ class ModelResult(Result, Generic[E]):
         >>> import bayesclust as bc
         >>> fit = bc.MixtureTransformation("Surv(time, status) ~ s(karno)", bc.datasets.veteran()).fit()
         >>> fit.curve("karno", at=[30], reference=60)["estimate"].round(1).tolist()
-        [1.6]
+        [1.1]
         """
         return visible(self._curve(term, at, reference, times).table(level, simultaneous))
 

@@ -2,14 +2,16 @@
 
 The coefficients are theta, then the *loadings*, and then the effects of the groupings that are penalised blocks. The
 integrated grouping's effects are ``root @ u``, for a standard normal u, and the loadings are the free entries of that
-root. So each is a coefficient of u, and an sd of zero is no boundary.
+root. So each is a coefficient of u, and an sd of zero is no boundary. If two nested groupings are integrated, the outer
+one's terms and dimensions come first in that root.
 """
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
-from scipy import sparse
+from scipy import linalg, sparse
 
 from frequentist.arrays import Array, Span
 from frequentist.mixture.sample import Effects, Sample
@@ -32,19 +34,33 @@ class Layout:
         return cls(sample.effects, sample.n_coefficients, sample.n_causes)
 
     @property
-    def integrated(self) -> Effects | None:
-        """The grouping that is integrated out, which can only be the last."""
-        return self.effects[-1] if self.effects[-1].is_integrated else None
+    def integrated(self) -> tuple[Effects, ...]:
+        """The groupings that are integrated out, which can only be the last one or two."""
+        return tuple(own for own in self.effects if own.is_integrated)
+
+    def is_in_root(self, effects: Effects) -> Array:
+        """Mark the free entries of one grouping's root, as (causes, terms, dimensions)."""
+        if effects.is_family and effects.is_integrated:
+            return np.tile(effects.is_free, (self.n_causes, 1, 1))
+        return np.kron(np.eye(self.n_causes), effects.is_free).reshape(self.n_causes, len(effects.is_free), -1) > 0
 
     @cached_property
     def is_loading(self) -> Array:
-        """Mark the free entries of the integrated grouping's root, as (causes, terms, dimensions of u)."""
-        if self.integrated is None:
+        """Mark the free entries of the integrated groupings' root, as (causes, terms, dimensions of u)."""
+        if not self.integrated:
             return np.zeros((self.n_causes, 0, 0), bool)
-        is_free = self.integrated.is_free
-        if self.integrated.is_family:
-            return np.tile(is_free, (self.n_causes, 1, 1))
-        return np.kron(np.eye(self.n_causes), is_free).reshape(self.n_causes, len(is_free), -1) > 0
+        return np.array([linalg.block_diag(*of_cause) for of_cause in zip(*map(self.is_in_root, self.integrated))])
+
+    @cached_property
+    def spans(self) -> list[tuple[Span, Span]]:
+        """Each integrated grouping's terms and dimensions in that root."""
+        ends = np.cumsum([(0, 0), *(self.is_in_root(own).shape[1:] for own in self.integrated)], axis=0).tolist()
+        return [(slice(first[0], last[0]), slice(first[1], last[1])) for first, last in pairwise(ends)]
+
+    @cached_property
+    def values(self) -> Array:
+        """The values (rows, terms) of the integrated terms."""
+        return np.hstack([self.effects[0].values[:, :0], *(own.values for own in self.integrated)])
 
     @property
     def n_dimensions(self) -> int:
@@ -61,7 +77,7 @@ class Layout:
         """The places of each other grouping's effects, as (causes, groups, terms)."""
         found = []
         first = self.loadings.stop
-        for effects in self.effects[: len(self.effects) - (self.integrated is not None)]:
+        for effects in self.effects[: len(self.effects) - len(self.integrated)]:
             shape = (self.n_causes, effects.n_groups, len(effects.is_free))
             found.append(first + np.arange(np.prod(shape)).reshape(shape))
             first += found[-1].size
@@ -86,27 +102,35 @@ class Layout:
         return root
 
     def first_loadings(self) -> Array:
-        """Return the loadings to start from."""
-        _, term, dimension = np.nonzero(self.is_loading)
-        return FIRST_LOADING * (term == dimension % max(self.is_loading.shape[1], 1))
+        """Return the loadings to start from, which are each term's last: those of uncorrelated terms."""
+        is_last = self.is_loading & (self.is_loading.cumsum(axis=2) == self.is_loading.sum(axis=2, keepdims=True))
+        return FIRST_LOADING * is_last[self.is_loading]
 
-    def with_first(self, term: int, loadings: Array) -> tuple["Layout", Array]:
-        """Return the layout and the `loadings` with one of the integrated terms first, so that its sd is a loading."""
-        assert self.integrated is not None
-        if not term:
-            return self, loadings
-        n_terms = len(self.integrated.is_free)
-        block, order = Block(np.zeros((0, n_terms), int), self.integrated.is_free).with_first(term)
-        moved = replace(self.integrated, values=self.integrated.values[:, order], is_free=block.is_free)
-        by_cause = [lower_root(root[order])[block.is_free] for root in self.root(loadings)]
-        return replace(self, effects=(*self.effects[:-1], moved)), np.concatenate(by_cause)
+    def with_first(self, cause: int, term: int, loadings: Array) -> tuple["Layout", Array, int]:
+        """Put an integrated `term` first in its grouping, so that its sd on a `cause` is a loading.
+
+        Return the layout, the `loadings`, and the number of that one.
+        """
+        number = next(number for number, (terms, _) in enumerate(self.spans) if term < terms.stop)
+        terms, dimensions = self.spans[number]
+        layout = self
+        if term > terms.start:
+            own = self.integrated[number]
+            block, order = Block(np.zeros((0, len(own.is_free)), int), own.is_free).with_first(term - terms.start)
+            moved = replace(own, values=own.values[:, order], is_free=block.is_free)
+            layout = replace(self, effects=tuple(moved if other is own else other for other in self.effects))
+            root = self.root(loadings)
+            own_root = root[:, terms, dimensions]
+            by_cause = [lower_root(of_cause[order])[block.is_free] for of_cause in own_root]
+            own_root[:] = 0.0
+            own_root[layout.is_in_root(moved)] = np.concatenate(by_cause)
+            loadings = root[layout.is_loading]
+        return layout, loadings, int(layout.is_loading[:cause].sum() + layout.is_loading[cause, : terms.start].sum())
 
     def loading_columns(self, rows: Array, cause: Array) -> Array:
         """Return what multiplies each loading times its u, in these `rows` of a `cause`: (loadings, rows)."""
-        if self.integrated is None:
-            return np.zeros((0, len(rows)))
         of_cause, term, _ = np.nonzero(self.is_loading)
-        return self.integrated.values[rows].T[term] * (cause == of_cause[:, None])
+        return self.values[rows].T[term] * (cause == of_cause[:, None])
 
     def block_columns(self, rows: Array, cause: Array) -> sparse.csr_array:
         """Return the design of the blocks' effects in those rows, as (rows, effects)."""

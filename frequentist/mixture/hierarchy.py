@@ -207,13 +207,12 @@ class Hierarchical:
         """Return the profile likelihood of that sd."""
         layout = self.likelihood.layout
         at = self.estimate.parameters
-        reordered, loadings = layout.with_first(term, at.coefficients[layout.loadings])
+        reordered, loadings, number = layout.with_first(cause, term, at.coefficients[layout.loadings])
         coefficients = at.coefficients.copy()
         coefficients[layout.loadings] = loadings
         search = Search(self.likelihood.with_layout(reordered), replace(at, coefficients=coefficients))
-        place = layout.n_fixed + int(layout.is_loading[:cause].sum())
         # The adjustment that the linear part stands for is taken exactly along the profile.
-        return SdProfile(search, Penalty.of(self.penalty.precision), place, self._penalised)
+        return SdProfile(search, Penalty.of(self.penalty.precision), layout.n_fixed + number, self._penalised)
 
     def sd_profile(self, cause: int, term: int) -> tuple[Array, Array]:
         """Return values of that sd, and the signed roots of its profile likelihood at them."""

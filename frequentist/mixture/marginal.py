@@ -2,7 +2,7 @@
 
     H(T) = -x'beta - z'alpha_j - w'b + e_j
 
-The effects of one grouping are integrated out, by Gauss-Hermite nodes about each group's own mode. Those of any others
+The effects of one grouping, or of two nested ones, are integrated out by the rules of `adaptive`. Those of any others
 are coefficients, as `effects` lays out. With l_m(u) the log-likelihood of a mixture of `points` given u, a group adds
 
     log E exp{sum of l_m(u) over its outcomes} - log E exp{sum of l_m(u) over its entries}
@@ -22,13 +22,13 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from frequentist.arrays import Array, GroupSum, log_sum_exp, summation_matrix
+from frequentist.arrays import Array, GroupSum, summation_matrix
+from frequentist.mixture.adaptive import Integrals
 from frequentist.mixture.banded import Information, OuterProducts
 from frequentist.mixture.effects import Layout
 from frequentist.mixture.likelihood import SAFEGUARD_RIDGE, Evaluation, Jumps, Likelihood, Scores
 from frequentist.mixture.points import Points, Terms, add_up, psi_curvature
 from frequentist.mixture.sample import Parameters, Penalty, Sample
-from frequentist.numerics.quadrature import gauss_hermite
 from frequentist.survival.steps import Steps
 
 # The search for the groups' modes. A step moves no predictor by much more than `LONGEST_MODE_STEP`.
@@ -75,6 +75,9 @@ class Gradients:
         """Return sums of the vectors, with `weights` (sums, vectors)."""
         return Gradients(weights @ self.dense, weights @ self.effects, weights @ self.levels)
 
+    def __add__(self, other: "Gradients") -> "Gradients":
+        return Gradients(self.dense + other.dense, self.effects + other.effects, self.levels + other.levels)
+
     def along(self, rows: Array, coefficient_steps: Array, level_steps: Array) -> Array:
         """Return the products (steps, rows) of these vectors with steps (steps, coefficients) and (steps, levels)."""
         of_dense, of_effects = np.split(coefficient_steps.T, [self.dense.shape[1]])
@@ -87,14 +90,15 @@ class Given:
 
     Attributes
     ----------
-    value : (integrals,)
+    value
+        What they add to the log-likelihood.
     nodes, chances : (nodes, dimensions, integrals), (nodes, integrals)
         The values of u, and their chances given the group's outcomes or entries.
     terms
         With a leading axis of nodes.
     """
 
-    value: Array
+    value: float
     nodes: Array
     chances: Array
     terms: Terms
@@ -104,12 +108,14 @@ class Given:
 class GroupEffects:
     """The law of each group's u given its outcomes: the `mean` (groups, dimensions), and the `covariance`.
 
-    `slopes` has the mean's derivatives in the parameters, with a vector for each of its entries in order.
+    `slopes` has the mean's derivatives in the parameters, with a vector for each of its entries in order. `with_outer`
+    (groups, dimensions, outer dimensions) is u's covariance with the effects of an outer grouping that is integrated.
     """
 
     mean: Array
     covariance: Array
     slopes: Gradients
+    with_outer: Array
 
 
 class _Sums:
@@ -174,10 +180,9 @@ class MarginalLikelihood(Likelihood):
         self._by_level = GroupSum(points.level_index, len(self.steps))
 
         layout = Layout.of(sample)
-        integrated = layout.integrated
-        group = (
-            np.zeros(len(points.example), int) if integrated is None else integrated.group[points.rows[points.example]]
-        )
+        integrated = layout.integrated[-1] if layout.integrated else None
+        rows = points.rows[points.example]
+        group = np.zeros(len(rows), int) if integrated is None else integrated.group[rows]
         self.n_groups = 1 if integrated is None else integrated.n_groups
         is_apart = points.is_entry & (integrated is not None and integrated.is_family)
         entered, of_entry = np.unique(group[is_apart], return_inverse=True)
@@ -186,6 +191,10 @@ class MarginalLikelihood(Likelihood):
         self._integral = self._integral_of_mixture[points.mixture]
         self._outer_sign = np.append(np.ones(self.n_groups), -np.ones(len(entered)))
         self._inner_sign = np.where(points.is_entry & ~is_apart, -1.0, 1.0)
+        parent = np.zeros(len(self._outer_sign), int)
+        if is_nested := len(layout.integrated) > 1:
+            parent[self._integral_of_mixture] = layout.integrated[0].group[rows]
+        self._nesting = Integrals(self._outer_sign, parent, layout.spans[0][1].stop if is_nested else 0)
         every_point = np.arange(len(points))
         self._integrals = _Sets(every_point, self._integral, np.arange(len(self._outer_sign)))
         self._mixtures = _Sets(every_point, points.mixture, self._integral_of_mixture)
@@ -233,7 +242,7 @@ class MarginalLikelihood(Likelihood):
     def _adapted(self, fixed: Array, loadings: Array) -> tuple[Array, Array]:
         """Return each integrand's mode (dimensions, integrals), and a root of its covariance (integrals, ...).
 
-        The curvature is differenced from the gradient. Where the likelihood is not concave, the prior's is used.
+        The curvature is differenced from the gradient.
         """
         n_dimensions, n_integrals = self._modes.shape
         mode = self._modes
@@ -243,14 +252,9 @@ class MarginalLikelihood(Likelihood):
             slopes = self._slopes_in_mixtures(self._terms(fixed, loadings, mode + trials)).sum(axis=1)
             gradients = np.nan_to_num(add_up(slopes[:, None] * loadings, self._integral, n_integrals))
             curvature = ((gradients[0] - gradients[1:]) / DIFFERENCE_STEP).transpose(2, 0, 1)
-            values, axes = (
-                (curvature[:, 0], np.ones(curvature.shape)) if n_dimensions == 1 else np.linalg.eigh(curvature)
-            )
-            # The symmetric root turns smoothly with the curvature, as the eigenvectors do not.
-            root = np.einsum("iak,ik,ibk->iab", axes, 1 / np.sqrt(1 + np.maximum(values, 0.0)), axes)
-            standard_step = np.einsum("iab,bi->ai", root, gradients[0] - mode)
+            root, standard_step = self._nesting.newton_step(mode, gradients[0], curvature)
             step = np.einsum("iab,bi->ai", root, standard_step)
-            mode = mode + step / np.maximum(np.abs(step).max(axis=0) / longest, 1.0)
+            mode = mode + step / np.maximum(self._nesting.largest(np.abs(step).max(axis=0)) / longest, 1.0)
             if np.abs(standard_step).max() < MODE_TOLERANCE:
                 break
         self._modes = mode
@@ -265,18 +269,12 @@ class MarginalLikelihood(Likelihood):
         fixed = self.sample.maps @ theta @ points.design.T + points.offset + shared
         on_points = (np.eye(layout.n_dimensions)[self._dimension].T * loadings) @ self._loading_columns
         n_integrals = len(self._outer_sign)
-        nodes = np.zeros((1, layout.n_dimensions, n_integrals))
-        log_weights = np.zeros((1, n_integrals))
-        if layout.n_dimensions:
-            mode, root = self._adapted(fixed, on_points)
-            standard, weights = gauss_hermite(self.n_nodes, layout.n_dimensions)
-            nodes = mode + np.einsum("iab,qb->qai", root, standard)
-            log_weights = (np.log(weights) + (standard**2).sum(axis=1) / 2)[:, None] - (nodes**2).sum(axis=1) / 2
-            log_weights += np.log(root[:, 0, 0]) if layout.n_dimensions == 1 else np.linalg.slogdet(root)[1]
-        terms = self._terms(fixed, on_points, nodes)
-        log_joint = log_weights + add_up(self._inner_sign * terms.value, self._integral_of_mixture, n_integrals)
-        value = log_sum_exp(log_joint, axis=0)
-        return Given(value, nodes, np.exp(log_joint - value), terms)
+        mode, root = self._adapted(fixed, on_points) if layout.n_dimensions else (self._modes, np.zeros((1, 0, 0)))
+        rule = self._nesting.rule(self.n_nodes, mode, root)
+        terms = self._terms(fixed, on_points, rule.nodes)
+        at_nodes = add_up(self._inner_sign * terms.value, self._integral_of_mixture, n_integrals)
+        value, chances = self._nesting.summed(rule, at_nodes)
+        return Given(value, rule.nodes, chances, terms)
 
     def _gradients(self, sets: _Sets, slopes: Array, nodes: Array, chances: Array | None = None) -> Gradients:
         """Return ``sum of slope v`` over each set's points and the subgroups, at each node.
@@ -347,12 +345,35 @@ class MarginalLikelihood(Likelihood):
         if not safeguarded and self.sample.has_uncertain_membership:
             self._subtract_variance_over_subgroups(sums, given, weights)
         if not safeguarded and len(given.nodes) > 1:
-            signed = -(self._outer_sign * given.chances).ravel()
-            sums.products = self._compressed(
-                sums.add_all_but_levels(self._centred_scores(given), signed), given.chances
-            )
-        evaluation = Evaluation(jumps.value + float(self._outer_sign @ given.value), score, sums.information())
+            self._subtract_variance_over_effects(sums, given)
+        evaluation = Evaluation(jumps.value + given.value, score, sums.information())
         return evaluation.penalised(self.sample.penalty, at)
+
+    def _subtract_variance_over_effects(self, sums: _Sums, given: Given) -> None:
+        """Subtract each integral's variance of the score.
+
+        In an outer group, the part of that which is due to v gives way to the variance of the whole group's score.
+        """
+        scores = self._centred_scores(given)
+        signed = -(self._outer_sign * given.chances).ravel()
+        parts = [self._compressed(sums.add_all_but_levels(scores, signed), given.chances)]
+        if self._nesting.n_outer:
+            chances, means, of_parents = self._scores_given_outer(given, scores)
+            parts.append(sums.add_all_but_levels(means, (self._outer_sign * chances).ravel()))
+            parts.append(sums.add_all_but_levels(of_parents, -chances[:, self._nesting.first_of_parents].ravel()))
+            vectors = sparse.vstack([part.vectors for part in parts], format="csr")
+            parts = [OuterProducts(vectors, np.concatenate([part.weights for part in parts]))]
+        sums.products = parts[0]
+
+    def _by_outer_node(self, values: Array) -> Array:
+        """Return values (nodes, ...) as (nodes of v, nodes of u, ...)."""
+        return values.reshape(self.n_nodes**self._nesting.n_outer, -1, *values.shape[1:])
+
+    def _scores_given_outer(self, given: Given, scores: Gradients) -> tuple[Array, Gradients, Gradients]:
+        """Return v's chances, and at its nodes each integral's mean of the `scores`, and each outer group's score."""
+        chances, to_means, to_sums = self._nesting.means_given_outer(self._by_outer_node(given.chances))
+        means = scores.combined(to_means)
+        return chances, means, means.combined(to_sums)
 
     def _compressed(self, products: OuterProducts, chances: Array) -> OuterProducts:
         """Return the same matrix with one vector for each integral, if that can be done.
@@ -450,17 +471,40 @@ class MarginalLikelihood(Likelihood):
         levels = [(points.level_index, by_point + of_jump), (np.maximum(points.level_index - 1, 0), -of_jump)]
         yield Scores(points.rows, np.hstack([self._in_dense(slopes, given.nodes), in_effects]), levels)
 
-    def group_effects(self, at: Parameters) -> GroupEffects:
-        """Return the law of each group's u. Its mean's derivative is the covariance of u with the group's score."""
+    def group_effects(self, at: Parameters) -> list[GroupEffects]:
+        """Return each integrated grouping's effects. A mean's derivative is its covariance with the whole score."""
         given = self.given(at)
-        n_nodes, n_dimensions, n_integrals = given.nodes.shape
-        chances = given.chances[:, : self.n_groups]
-        nodes = given.nodes[:, :, : self.n_groups]
-        mean = np.einsum("qg,qag->ga", chances, nodes)
-        centred = nodes - mean.T
-        vector = np.arange(self.n_groups)[:, None, None] + n_integrals * np.arange(n_nodes)
-        entries = (chances[:, None] * centred).transpose(2, 1, 0)
-        by_entry = (entries.ravel(), np.broadcast_to(vector, entries.shape).ravel(), n_nodes * np.arange(mean.size + 1))
-        weights = sparse.csr_array(by_entry, shape=(self.n_groups * n_dimensions, n_nodes * n_integrals))
+        n_integrals = len(self._outer_sign)
+        n_outer = self._nesting.n_outer
+        groups = np.arange(self.n_groups)
+        chances = given.chances[:, groups]
+        mean = np.einsum("qg,qag->ga", chances, given.nodes[:, :, groups])
+        centred = given.nodes[:, :, groups] - mean.T
         covariance = np.einsum("qg,qag,qbg->gab", chances, centred, centred)
-        return GroupEffects(mean, covariance, self._centred_scores(given).combined(weights))
+        weighted = chances[:, None] * centred
+        scores = self._centred_scores(given)
+        v = slice(n_outer)
+        u = slice(n_outer, None)
+        slopes = _weighted_over_nodes(scores, weighted[:, u], groups, n_integrals)
+        if not n_outer:
+            return [GroupEffects(mean, covariance, slopes, covariance[:, u, v])]
+
+        _, means, of_parents = self._scores_given_outer(given, scores)
+        weighted = self._by_outer_node(weighted).sum(axis=1)
+        first = self._nesting.first_of_parents
+        slopes += _weighted_over_nodes(means, -weighted[:, u], groups, n_integrals)
+        slopes += _weighted_over_nodes(of_parents, weighted[:, u], self._nesting.parent[groups], len(first))
+        outer_slopes = _weighted_over_nodes(of_parents, weighted[:, v, first], np.arange(len(first)), len(first))
+        return [
+            GroupEffects(mean[first, v], covariance[first, v, v], outer_slopes, covariance[first, v, :0]),
+            GroupEffects(mean[:, u], covariance[:, u, u], slopes, covariance[:, u, v]),
+        ]
+
+
+def _weighted_over_nodes(vectors: Gradients, weights: Array, owner: Array, n_owners: int) -> Gradients:
+    """Return (groups * dimensions) sums of `vectors` (nodes * owners), with `weights` (nodes, dimensions, groups)."""
+    n_nodes, n_dimensions, n_groups = weights.shape
+    entries = weights.transpose(2, 1, 0)
+    vector = np.broadcast_to(owner[:, None, None] + n_owners * np.arange(n_nodes), entries.shape)
+    by_entry = (entries.ravel(), vector.ravel(), n_nodes * np.arange(n_groups * n_dimensions + 1))
+    return vectors.combined(sparse.csr_array(by_entry, shape=(n_groups * n_dimensions, n_nodes * n_owners)))

@@ -133,10 +133,10 @@ def test_a_smooth_by_a_factor_is_a_smooth_in_each_level():
 
 
 def test_curves_by_level_span_the_same_model_however_they_are_written():
-    separate = cox("C(trt) + s(karno, by=C(trt), knots=1)")
-    differences = cox("C(trt) + s(karno, knots=1) + s(karno, by=C(trt), knots=1)")
+    separate = cox("C(trt) + s(karno, by=C(trt), knots=1, penalty=0)")
+    differences = cox("C(trt) + s(karno, knots=1, penalty=0) + s(karno, by=C(trt), knots=1, penalty=0)")
     assert separate.log_likelihood == pytest.approx(differences.log_likelihood, abs=1e-7)
-    assert separate.log_likelihood > cox("C(trt) + s(karno, knots=1)").log_likelihood
+    assert separate.log_likelihood > cox("C(trt) + s(karno, knots=1, penalty=0)").log_likelihood
     assert len(separate.plot_curve("karno").axes) == 2
 
 

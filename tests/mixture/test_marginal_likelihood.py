@@ -1,11 +1,13 @@
 """The likelihood with random effects against brute force, and its derivatives against differences."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pytest
 from helpers import close
 from hierarchy_oracle import GRID, GRID_WEIGHTS, SUBGROUPS, grouped_rows, log_likelihood, model_of, person_chances
+from scipy.special import logsumexp, softmax
 
 from frequentist.mixture import npmle
 from frequentist.mixture.banded import Factorisation
@@ -14,6 +16,7 @@ from frequentist.mixture.hierarchy import first_parameters
 from frequentist.mixture.marginal import MarginalLikelihood
 from frequentist.mixture.sample import Parameters
 
+OUTER = np.linspace(-6, 6, 25)
 CASES = {
     "plain": ({}, "(1 | family)", True),
     "families that enter late, with two causes": ({"late": True, "causes": 2}, "(1 | family)", True),
@@ -21,6 +24,11 @@ CASES = {
     "whole units, with two causes": ({"rounded": True, "late": True, "causes": 2}, "(1 | centre / family)", True),
     "whole units, with a slope": ({"rounded": True}, "(1 | centre) + (1 + x | family)", True),
 }
+NESTED = {
+    "two levels integrated": ({}, "(1 | centre / family)", True),
+    "two levels integrated, with late entry": ({"late": True}, "(1 | centre / family)", True),
+}
+CASES |= NESTED
 
 
 def set_up(name, n_nodes):
@@ -28,6 +36,7 @@ def set_up(name, n_nodes):
     rows = grouped_rows(40, **options)
     encoding = model_of(rows, terms, **SUBGROUPS)._encoding
     *outer, inner = encoding.stacked.effects
+    outer = [replace(own, is_integrated=name in NESTED) for own in outer]
     effects = (*outer, replace(inner, is_family=are_families, is_integrated=True))
     sample = replace(encoding.stacked, effects=effects, tie_form="interval" if "rounded" in options else "breslow")
     likelihood = MarginalLikelihood(sample, n_nodes)
@@ -41,17 +50,17 @@ def test_the_value_is_that_of_brute_force(name):
     rows, encoding, likelihood, at = set_up(name, 20)
     layout, sample, steps = likelihood.layout, encoding.sample, likelihood.steps
     theta = at.coefficients[: layout.n_fixed].reshape(sample.n_causes, -1)
-    root = layout.root(at.coefficients[layout.loadings])
-    nodes = np.array(np.meshgrid(*[GRID] * layout.n_dimensions)).reshape(layout.n_dimensions, -1)
-    weights = np.prod(np.meshgrid(*[GRID_WEIGHTS] * layout.n_dimensions), axis=0).ravel()
+    root = layout.root(at.coefficients[layout.loadings])[:, *layout.spans[-1]]
+    nodes = np.array(np.meshgrid(*[GRID] * root.shape[2])).reshape(root.shape[2], -1)
+    weights = np.prod(np.meshgrid(*[GRID_WEIGHTS] * root.shape[2]), axis=0).ravel()
 
     def level(time, cause):
         own = at.levels[(steps.baseline == cause) & (steps.times <= time)]
         return own[-1] if len(own) else -np.inf
 
-    def chances(row):
+    def chances(row, outer=0.0):
         def residual(time, cause, subgroup):
-            of_centre = sum(at.coefficients[own[cause, row.centre, 0]] for own in layout.positions)
+            of_centre = outer + sum(at.coefficients[own[cause, row.centre, 0]] for own in layout.positions)
             of_family = sample.effects[-1].values[row.Index] @ root[cause] @ nodes
             return (
                 level(time, cause)
@@ -66,7 +75,15 @@ def test_the_value_is_that_of_brute_force(name):
         is_grouped = likelihood.sample.is_grouped
         return *person_chances(row, residual, jump, is_grouped=is_grouped, n_causes=sample.n_causes), weights
 
-    expected = log_likelihood(rows, "family", chances, are_families=CASES[name][2])
+    def of_centre(own):
+        sd = at.coefficients[layout.loadings.start]
+        given = [log_likelihood(own, "family", partial(chances, outer=sd * node), are_families=True) for node in OUTER]
+        return logsumexp(given, b=softmax(-(OUTER**2) / 2))
+
+    if name in NESTED:
+        expected = sum(of_centre(own) for _, own in rows.groupby("centre"))
+    else:
+        expected = log_likelihood(rows, "family", chances, are_families=CASES[name][2])
     close(likelihood.evaluate(at).value, expected, abs=1e-5)
 
 
@@ -102,13 +119,16 @@ def test_conjugate_gradients_solve_as_the_dense_factor_does(monkeypatch):
     close(Factorisation(information).profile_information, dense, abs=1e-7)
 
 
-def test_a_groups_mean_effect_moves_as_its_slopes_say():
-    _, _, likelihood, at = set_up("whole units, with a slope", 12)
+@pytest.mark.parametrize("name", ["whole units, with a slope", *NESTED])
+def test_the_slopes_of_the_groups_effects_are_their_derivatives(name):
+    _, _, likelihood, at = set_up(name, 14)
     rng = np.random.default_rng(3)
     step = Parameters(rng.normal(size=len(at.coefficients)), 0.1 * rng.normal(size=len(at.levels)))
-    found = likelihood.group_effects(at)
-    moved = likelihood.group_effects(
-        Parameters(at.coefficients + 1e-5 * step.coefficients, at.levels + 1e-5 * step.levels)
+    found, above, below = (
+        likelihood.group_effects(Parameters(at.coefficients + h * step.coefficients, at.levels + h * step.levels))
+        for h in (0.0, 1e-6, -1e-6)
     )
-    predicted = found.slopes.along(np.arange(found.mean.size), step.coefficients[None], step.levels[None])[0]
-    close(predicted, (moved.mean - found.mean).ravel() / 1e-5, abs=2e-3)
+    assert len(found) == 1 + (name in NESTED)
+    for own, higher, lower in zip(found, above, below):
+        slopes = own.slopes.along(np.arange(own.mean.size), step.coefficients[None], step.levels[None])
+        close(slopes[0], (higher.mean - lower.mean).ravel() / 2e-6, abs=1e-4)

@@ -337,3 +337,46 @@ def test_times_that_are_the_same_within_groups_do_not_pass_as_converged():
         warnings.simplefilter("always")
         found = fit("Surv(time, status) ~ (1 | pair)", rows)
     assert not found.converged and any(own.category is bc.ConvergenceWarning for own in caught)
+
+
+def small_families(n_families, seed=0):
+    """Families of two people, who each have two times."""
+    rng = np.random.default_rng(seed)
+    row = np.arange(4 * n_families)
+    rows = pd.DataFrame({"family": row // 4, "id": row // 2, "x": rng.normal(size=len(row))})
+    effect = rng.normal(0, 1.0, n_families)[rows["family"]] + rng.normal(0, 0.7, 2 * n_families)[rows["id"]]
+    onset = rng.exponential(np.exp(-rows["x"] - effect))
+    end = rng.exponential(1.0, len(row))
+    return rows.assign(time=np.minimum(onset, end), status=(onset <= end).astype(int))
+
+
+def test_small_families_above_people_are_integrated_too(tmp_path):
+    rows = small_families(250)
+    model = bc.MixtureTransformation("Surv(time, status) ~ x + (1 | family / id)", rows)
+    found = model.fit()
+    summary = found.summary()
+    assert found.converged and "family by" in str(found) and "restricted" not in str(found)
+    assert (np.abs(summary["estimate"] - [1.0, 1.0, 0.7]) < 2.5 * summary["se"]).all()
+
+    # The law of one person's whole effect given their family's times, on a grid, with the parameters as known.
+    beta, family_sd, own_sd = summary["estimate"]
+    family = rows[:4]
+    hazard = np.exp(found.baseline(times=family["time"])["estimate"].to_numpy() + beta * family["x"].to_numpy())
+    effect = family_sd * GRID[:, None] + own_sd * GRID
+    by_row = [np.exp(status * effect - own * np.exp(effect)) for status, own in zip(family["status"], hazard)]
+    chances = by_row[0] * by_row[1] * GRID_WEIGHTS * (GRID_WEIGHTS * (by_row[2] * by_row[3] @ GRID_WEIGHTS))[:, None]
+    chances /= chances.sum()
+    mean = (chances * effect).sum()
+    whole = found.random_effects(group="id", total=True).iloc[0]
+    close(whole["estimate"], mean, abs=1e-3)
+    close(whole["se"], np.sqrt((chances * (effect - mean) ** 2).sum()), rel=0.05)
+
+    found.save(tmp_path / "fit.nc")
+    person = {"x": 0.0, "family": 0, "id": 1}
+    same_numbers(model.load(tmp_path / "fit.nc").predict(person, times=1.0), found.predict(person, times=1.0))
+
+
+def test_sparse_groups_that_cannot_be_integrated_are_refused():
+    rows = small_families(100).assign(surgeon=np.arange(400) % 97)
+    with pytest.raises(bc.DataError, match=r"Each 'surgeon' has 2\.\d events on average.*Use sample\(\)"):
+        fit("Surv(time, status) ~ x + (1 | surgeon) + (1 | id)", rows)

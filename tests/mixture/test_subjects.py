@@ -116,7 +116,7 @@ def test_models_with_and_without_a_changing_covariate_have_the_same_units():
 
 
 @pytest.mark.bayes
-@pytest.mark.parametrize(("cluster", "effects"), [(None, "normal"), ("family", "normal"), (None, None)])
+@pytest.mark.parametrize(("cluster", "effects"), [(None, "normal"), ("id", "normal"), (None, None)])
 def test_the_posterior_of_histories_equals_one_written_person_by_person(cluster, effects):
     data = recurrent(12)
     model = bc.MixtureTransformation(
@@ -144,7 +144,7 @@ def test_the_posterior_of_histories_equals_one_written_person_by_person(cluster,
 
     weights = np.exp(point.log_weights())
     by_person = np.array([person(rows) for _, rows in data.groupby("id")])
-    by_unit = by_person.sum(axis=2).reshape(-1, 2 if cluster else 1, 2, len(GRID)).prod(axis=1) @ weights
+    by_unit = by_person.sum(axis=2) @ weights
     close(point.pointwise, np.log(by_unit[:, 0] / by_unit[:, 1]), abs=1e-5)
     close(point.log_densities["follow_up"], point.pointwise, abs=1e-8)
 

@@ -47,7 +47,8 @@ def by_time(result):
 class Case:
     """One result: a model, whether it is a "fit", a "bootstrap" or a "posterior", and the options of the call.
 
-    `release` is the commit that saved it, and `saving` holds the options of that ``save``.
+    `release` is the commit that saved it, and `saving` holds the options of that ``save``. A model whose `build`
+    takes `in_smooths` is fitted afresh with the changelog's line for the old smooths.
     """
 
     build: Callable
@@ -65,9 +66,10 @@ class Case:
         return FOLDERS[self.release] / f"{self.name}.nc"
 
     def compute(self):
-        model = self.build()
         if self.kind == "posterior":
-            return model.sample(**(SHORT_RUN | self.options))
+            return self.build().sample(**(SHORT_RUN | self.options))
+        has_smooths = "in_smooths" in inspect.signature(self.build).parameters
+        model = self.build(in_smooths=", penalty=0") if has_smooths else self.build()
         fit = fit_with(model, self.options)
         if self.kind == "bootstrap":
             return fit.bootstrap(4, seed=1, progress=False)

@@ -72,9 +72,9 @@ def mixed_marginal():
     return bc.MixedOdds("Surv(time, status) ~ z + s(x)", rows.read("triples"), cluster="id", random=None)
 
 
-def mixture_families():
+def mixture_families(in_smooths=""):
     return bc.MixtureTransformation(
-        "Surv(entry, time, status) ~ x1 + grade + s(x2, knots=1)",
+        f"Surv(entry, time, status) ~ x1 + grade + s(x2, knots=1{in_smooths})",
         rows.read("relatives"),
         membership=MEMBERSHIP,
         errors={"first": "normal", "second": bc.errors.StudentT(5, scale=2)},

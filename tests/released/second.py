@@ -67,8 +67,9 @@ def mixture_histories():
     return bc.MixtureTransformation(formula, rows.read("histories"), membership=CARRIERS, subject="id")
 
 
-def mixture_efron():
-    return bc.MixtureTransformation("Surv(years, status == 1) ~ x + site + s(o, by=site, knots=1)", rows.read("kin"))
+def mixture_efron(in_smooths=""):
+    formula = f"Surv(years, status == 1) ~ x + site + s(o, by=site, knots=1{in_smooths})"
+    return bc.MixtureTransformation(formula, rows.read("kin"))
 
 
 def mixture_firth():

@@ -137,7 +137,7 @@ class Design:
 
     def at(self, table: Table, *, warn_outside: bool = True) -> Array:
         """Return the columns for new rows; by default with a warning where a spline is outside its bounds."""
-        smooth_columns = [smooth.at(table, self._from_bound) for smooth in self.curves.values()]
+        smooth_columns = [smooth.at(table, self._from_bound, warn_outside) for smooth in self.curves.values()]
         return self._side_by_side(self._linear.at(table, warn_outside), smooth_columns)
 
     def time_factors(self, times: Array) -> Array:

@@ -115,9 +115,11 @@ class Smooth:
             return columns
         return columns * self.multiplier.of(self.multiplier.covariate.values)[:, None]
 
-    def at(self, table: Table, from_bound: bool) -> Array:
+    def at(self, table: Table, from_bound: bool, warn_outside: bool = True) -> Array:
         """Return the columns on new rows."""
-        columns = self.basis.columns(_as_x(self.variable, self.variable.at(table)), from_bound)
+        columns = self.basis.columns(
+            _as_x(self.variable, self.variable.at(table)), from_bound, warn_outside=warn_outside
+        )
         if self.multiplier is None:
             return columns
         return columns * self.multiplier.of(self.multiplier.covariate.at(table))[:, None]

@@ -159,9 +159,9 @@ class TimeVarying:
         """Return the centred variable on the fitted rows, once for each column. The basis is still to multiply it."""
         return self._repeated(self.multiplier.of(self.multiplier.covariate.values))
 
-    def at(self, table: Table, from_bound: bool) -> Array:
+    def at(self, table: Table, from_bound: bool, warn_outside: bool = True) -> Array:
         """Return the same on new rows."""
-        return self._repeated(self.multiplier.of(self.multiplier.covariate.at(table)))
+        return self._repeated(self.multiplier.of(self.multiplier.covariate.at(table, warn_outside)))
 
     def _repeated(self, values: Array) -> Array:
         return np.tile((values - self.centre)[:, None], self.n_columns)

@@ -19,7 +19,7 @@ from frequentist.survival.histories import events_recur, is_first_row, subjects_
 
 # The innermost groups are families, or people, if they average no more people than this.
 LARGEST_FAMILY = 10
-# The innermost grouping is a penalised block if it has at most so many groups, with at least so many events each.
+# A grouping is a penalised block if it has at most so many groups, with at least so many events each.
 # Laplace's approximation is then close, and the block's restricted likelihood removes the bias of having few groups.
 BLOCK_SIZES = ((50, 4), (200, 10))
 MOST_INTEGRATED = 4
@@ -167,27 +167,32 @@ def effects_of(hierarchy: Hierarchy, outcome: Outcome, choices: Choices) -> tupl
     """Return the groupings as a fit takes them."""
     if not hierarchy:
         return ()
-    is_integrated = choices.value("is integrated", lambda: _needs_quadrature(hierarchy, outcome))
+    n_integrated = choices.value("integrated groupings", lambda: _count_integrated(hierarchy, outcome))
     return tuple(
         Effects(
-            own.group,
-            own.values,
-            own.is_free,
-            hierarchy.is_family(number),
-            is_integrated and own is hierarchy.groupings[-1],
+            own.group, own.values, own.is_free, hierarchy.is_family(number), len(hierarchy) - number <= n_integrated
         )
         for number, own in enumerate(hierarchy.groupings)
     )
 
 
-def _needs_quadrature(hierarchy: Hierarchy, outcome: Outcome) -> bool:
-    innermost = hierarchy.groupings[-1]
-    if hierarchy.has_families and (outcome.n_causes > 1 or enters_late(outcome)):
-        return True
-    if not holds_subjects(innermost, outcome) or len(innermost.terms) * outcome.n_causes > MOST_INTEGRATED:
-        return False
-    fewest_events = np.bincount(outcome.cause)[1:].min() / len(innermost)
-    return not any(len(innermost) <= groups and fewest_events >= events for groups, events in BLOCK_SIZES)
+def _suits_a_block(grouping: Grouping, outcome: Outcome) -> bool:
+    fewest_events = np.bincount(outcome.cause)[1:].min() / len(grouping)
+    return any(len(grouping) <= groups and fewest_events >= events for groups, events in BLOCK_SIZES)
+
+
+def _count_integrated(hierarchy: Hierarchy, outcome: Outcome) -> int:
+    """Return how many of the innermost groupings need quadrature, and can have it: 0, 1 or 2."""
+    *outer, inner = hierarchy.groupings
+    n_effects = len(inner.terms) * (1 if hierarchy.has_families else outcome.n_causes)
+    # A block has no place for a family's loadings on other causes, or for its selection by entry.
+    has_no_block = hierarchy.has_families and (outcome.n_causes > 1 or enters_late(outcome))
+    is_possible = holds_subjects(inner, outcome) and n_effects <= MOST_INTEGRATED
+    if not has_no_block and (not is_possible or _suits_a_block(inner, outcome)):
+        return 0
+    if not outer or not inner.lies_within(outer[-1].group) or _suits_a_block(outer[-1], outcome):
+        return 1
+    return 2 if n_effects + len(outer[-1].terms) * outcome.n_causes <= MOST_INTEGRATED else 1
 
 
 def enters_late(outcome: Outcome) -> bool:

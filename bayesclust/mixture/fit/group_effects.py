@@ -17,6 +17,10 @@ from frequentist.arrays import Array
 from frequentist.survival.baseline_noise import LevelErrors
 
 
+def _root(covariances: Array) -> Array:
+    return np.linalg.cholesky(covariances + 1e-14 * np.eye(covariances.shape[1]))
+
+
 @dataclass(frozen=True)
 class OwnEffects:
     """The groups' effects in a fit.
@@ -55,6 +59,16 @@ class OwnEffects:
         """The fit's draws, with the further directions."""
         return replace(self.fit_draws, arrays={name: self.padded(own) for name, own in self.fit_draws.arrays.items()})
 
+    def _along_outer(self, grouping: int, groups: Array) -> Array:
+        """Return how these groups' u move along an integrated outer grouping's further directions."""
+        number = grouping - len(self.solved.layout.positions)
+        with_outer = self.solved.group_effects[number].with_outer[groups]
+        if not number:
+            return with_outer
+        parent = self.solved.encoding.hierarchy.parents[grouping, grouping - 1][groups]
+        outer_root = _root(self.solved.group_effects[0].covariance[parent])
+        return np.linalg.solve(outer_root, with_outer.swapaxes(1, 2)).swapaxes(1, 2)
+
     def in_groups(self, grouping: int, groups: Array) -> Array:
         """Return the effects (draws, causes, groups, terms) of some `groups`, among which may be `NEW_GROUP`."""
         layout = self.solved.layout
@@ -67,13 +81,18 @@ class OwnEffects:
         if grouping < len(layout.positions):
             effects = self.fit_draws["effects"][:, layout.positions[grouping][:, known] - layout.loadings.stop]
         else:
-            found = self.solved.group_effects
+            found = self.solved.group_effects[grouping - len(layout.positions)]
             entries = (known[:, None] * n_dimensions + np.arange(n_dimensions)).ravel()
             moves = found.slopes.along(entries, self.root, self.of_levels.moves).reshape(len(self.root), len(known), -1)
             standard = found.mean[known] + DELTA_STEP * np.concatenate([np.zeros((1, *moves.shape[1:])), moves])
             effects = np.einsum("dctk,dgk->dcgt", root, standard)
-            left[~is_new] = np.linalg.cholesky(found.covariance[known[~is_new]] + 1e-14 * np.eye(n_dimensions))
+            along_outer = self._along_outer(grouping, known) * ~is_new[:, None, None]
+            given_outer = found.covariance[known] - along_outer @ along_outer.swapaxes(1, 2)
+            left[~is_new] = _root(given_outer[~is_new])
         effects = self.padded(np.where(is_new[:, None], 0.0, effects))
+        if grouping > len(layout.positions):
+            of_outer = self._first_direction[grouping - 1] + np.arange(along_outer.shape[2])
+            effects[of_outer] += DELTA_STEP * np.einsum("ctk,gka->acgt", root[0], along_outer)
 
         # An sd that is estimated as zero may not be. What that adds shrinks as the group's own data take over.
         share_unknown = (left**2).sum(axis=(1, 2)) / n_dimensions

@@ -13,17 +13,17 @@ import numpy as np
 from scipy import linalg, special
 
 from bayesclust._parallel import one_thread
-from bayesclust._problems import BiasWarning, ConvergenceWarning, DataError, FitWarning
+from bayesclust._problems import ConvergenceWarning, DataError, FitWarning
 from bayesclust._types import Json
 from bayesclust.data.limits import check_limit
 from bayesclust.mixture.data import chained_rows
 from bayesclust.mixture.data.encoding import MixtureEncoding
+from bayesclust.mixture.data.hierarchy import MOST_INTEGRATED
 from bayesclust.mixture.fit import checks, ties
 from bayesclust.mixture.fit.few_clusters import ClusterCounts
 from bayesclust.mixture.fit.options import SMOOTH_SIZES, FitOptions, Fitted
 from bayesclust.mixture.predict.coefficients import keys_of, separated_coefficients, smoothness_of, standard_errors
 from bayesclust.results import hypotheses
-from bayesclust.results.checks import Check
 from bayesclust.results.facts import Facts
 from bayesclust.results.intervals import Profile
 from bayesclust.results.state import State
@@ -43,8 +43,10 @@ IN_ORDER = ("coefficients", "loadings", "effects")
 FAR_FROM_ZERO = 10
 # An sd above this, on the scale of the errors' spread, is running to infinity.
 LARGEST_SD = 8.0
-# Laplace's approximation understates the sd of a block whose groups have fewer events than this, on average.
+# Laplace's approximation misjudges the sd of a block whose groups have fewer events than this, on average. With few
+# groups that is slight beside the sd's error.
 FEWEST_EVENTS_IN_A_BLOCK = 3.0
+FEW_GROUPS = 50
 # The variances of predictions are quadratic in the error that this leaves.
 SOLVER_TOLERANCE = 1e-4
 
@@ -66,8 +68,9 @@ def _require_applies(encoding: MixtureEncoding, options: FitOptions) -> None:
     layout = Layout.of(encoding.stacked)
     n_effects = layout.n_coefficients - layout.loadings.stop
     remedy = "Merge groups, or use sample()."
-    check_limit("effects outside the innermost grouping, in a fit", n_effects, remedy)
+    check_limit("effects that a fit does not integrate out", n_effects, remedy)
     check_limit("those effects times the event times", n_effects * len(encoding.steps), f"Round the times. {remedy}")
+    _require_events_in_blocks(encoding)
     checks.require_recurrences(encoding)
     checks.require_large_strata(encoding)
     checks.require_uninformative_gaps(encoding, has_effects=True)
@@ -121,7 +124,6 @@ def fit(encoding: MixtureEncoding, options: FitOptions, *, choose_ties: bool) ->
     )
     made += checks.check_stratum_size(encoding, z_scores)
     made += checks.check_cluster_size(encoding, encoding.hierarchy)
-    made += _check_events_in_blocks(encoding)
     if not encoding.hierarchy.has_families:
         made += chained_rows.fit_checks(encoding, options.method, options.se)
     if counts is not None:
@@ -147,23 +149,17 @@ def fit(encoding: MixtureEncoding, options: FitOptions, *, choose_ties: bool) ->
     return Fitted(state, made)
 
 
-def _check_events_in_blocks(encoding: MixtureEncoding) -> list[Check]:
-    """Check that the groups whose effects are not integrated out have events enough for Laplace's approximation."""
+def _require_events_in_blocks(encoding: MixtureEncoding) -> None:
+    """Refuse groups that cannot be integrated out, and have too few events for Laplace's approximation."""
     events = np.bincount(encoding.outcome.cause)[1:].min()
-    blocks = [
-        own for own, effects in zip(encoding.hierarchy.groupings, encoding.sample.effects) if not effects.is_integrated
-    ]
-    if not blocks:
-        return []
-    finest = max(blocks, key=len)
-    each = float(events / len(finest))
-    warning = None
-    if each < FEWEST_EVENTS_IN_A_BLOCK:
-        warning = BiasWarning(
-            f"Each {finest.name!r} has {each:.1f} events on average. A fit integrates only the innermost grouping"
-            " exactly, and with so few events it misjudges an outer one's sd. Use sample(), which does not."
-        )
-    return [Check("events in outer groups", "mean events in a group", each, FEWEST_EVENTS_IN_A_BLOCK, warning)]
+    for own, effects in zip(encoding.hierarchy.groupings, encoding.sample.effects):
+        each = events / len(own)
+        if not effects.is_integrated and len(own) > FEW_GROUPS and each < FEWEST_EVENTS_IN_A_BLOCK:
+            raise DataError(
+                f"Each {own.name!r} has {each:.1f} events on average, so its effects must be integrated out exactly. A"
+                f" fit can do that for the two innermost of nested groupings, with {MOST_INTEGRATED} effects in all."
+                " Use sample(), which has no such limit, or fewer random terms."
+            )
 
 
 @dataclass(frozen=True)
@@ -228,8 +224,8 @@ class Solved:
         return LikelihoodErrors(likelihood, self.found.estimate.parameters, tolerance=SOLVER_TOLERANCE)
 
     @cached_property
-    def group_effects(self) -> GroupEffects:
-        """The law of each integrated group's u."""
+    def group_effects(self) -> list[GroupEffects]:
+        """For each integrated grouping, the law of each group's u."""
         return self.found.likelihood.group_effects(self.found.estimate.parameters)
 
     def _unit_of_groups(self, grouping: int) -> Array | None:
@@ -300,6 +296,10 @@ class Solved:
         is_block = grouping < len(self.layout.positions)
         return len(self.encoding.curves) + grouping * self.layout.n_causes + cause if is_block else None
 
+    def _integrated_term(self, grouping: int, term: int) -> int:
+        """Return the place of a grouping's term among all that are integrated."""
+        return int(self.layout.spans[grouping - len(self.layout.positions)][0].start + term)
+
     def profiles(self) -> list[Profile]:
         """Return the profile of each sd that needs one, in the user's units."""
         found = []
@@ -308,8 +308,8 @@ class Solved:
             if block is not None and self.found.sized is not None:
                 profile = self.found.sized.profiles[block, term]
                 values, roots = profile.values, profile.roots
-            elif self.found.sd_in_errors(cause, term) < FAR_FROM_ZERO:
-                values, roots = self.found.sd_profile(cause, term)
+            elif self.found.sd_in_errors(cause, self._integrated_term(grouping, term)) < FAR_FROM_ZERO:
+                values, roots = self.found.sd_profile(cause, self._integrated_term(grouping, term))
             else:
                 continue
             scale = self.encoding.hierarchy.groupings[grouping].scale[term]
@@ -327,7 +327,7 @@ class Solved:
             if block is not None and self.found.sized is not None:
                 fall = self.found.sized.model.fall_at_zero(self.sizes, block, term)
             else:
-                fall = self.found.profile_in_sd(cause, term).fall(0.0)
+                fall = self.found.profile_in_sd(cause, self._integrated_term(grouping, term)).fall(0.0)
         is_free = self.encoding.hierarchy.groupings[grouping].is_free
         df = int((is_free | is_free.T)[term].sum())
         statistic = float(np.maximum(2 * fall, 0.0))
@@ -350,13 +350,11 @@ class Solved:
         rows = np.arange(len(sample))
         cause = sample.baseline // sample.n_strata
         of_blocks = layout.block_columns(rows, cause) @ at.coefficients[layout.loadings.stop :]
-        if layout.integrated is None:
+        if not layout.integrated:
             return [(of_blocks, np.ones(len(sample)))]
         given = self.found.likelihood.given(at)
-        group = layout.integrated.group
-        loadings = np.einsum(
-            "rt,rtk->kr", layout.integrated.values, layout.root(at.coefficients[layout.loadings])[cause]
-        )
+        group = layout.integrated[-1].group
+        loadings = np.einsum("rt,rtk->kr", layout.values, layout.root(at.coefficients[layout.loadings])[cause])
         return [
             (of_blocks + (loadings * node[:, group]).sum(axis=0), chance[group])
             for node, chance in zip(given.nodes, given.chances)
@@ -381,9 +379,7 @@ def block_roots(layout: Layout, sizes: Array) -> list[Array]:
     found = []
     first = 0
     for effects in layout.effects[: len(layout.positions)]:
-        is_free = (
-            np.kron(np.eye(layout.n_causes), effects.is_free).reshape(layout.n_causes, len(effects.is_free), -1) > 0
-        )
+        is_free = layout.is_in_root(effects)
         root = np.zeros((len(sizes), *is_free.shape))
         root[:, is_free] = sizes[:, first : first + is_free.sum()]
         first += is_free.sum()

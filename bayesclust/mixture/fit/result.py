@@ -107,7 +107,7 @@ class MixtureFit(MixtureResult, Fit[MixtureEncoding]):
 
     def _roots(self, draws: Draws) -> list[Array]:
         roots = hierarchy.block_roots(self._layout, draws["sizes"]) if "sizes" in draws.arrays else []
-        return [*roots, self._layout.root(draws["loadings"])] if "loadings" in draws.arrays else roots
+        return roots + [self._layout.root(draws["loadings"])[:, :, *span] for span in self._layout.spans]
 
     def _variances(self, times: Numbers | None = None) -> list[Quantity]:
         return groups.variance_rows(self._encoding, self._encoding.hierarchy, self._draws, self._roots(self._draws))

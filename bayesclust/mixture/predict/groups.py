@@ -69,9 +69,7 @@ def effects_table(
     for number in chosen:
         grouping = hierarchy.groupings[number]
         effects = in_groups(number, np.arange(len(grouping))) / grouping.scale
-        is_own_variance = (
-            number == len(names) - 1 and encoding.sample.effects and encoding.sample.effects[-1].is_integrated
-        )
+        is_own_variance = draws.kind == "fit" and encoding.sample.effects[number].is_integrated
         causes = encoding.cause_keys[: 1 if hierarchy.is_family(number) and not total else None]
         for cause, label in enumerate(causes):
             for term, name in enumerate(grouping.terms):
