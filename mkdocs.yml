@@ -16,6 +16,8 @@ nav:
       - Several markers, and their current values: joint-markers.md
       - Dynamic prediction: joint-prediction.md
   - Using them:
+      - Centres, families and frailty: hierarchy.md
+      - Smooths, and effects that change with time: curves.md
       - Tables, contrasts and figures: reporting.md
       - Checking predictions: checking.md
       - Competing risks, entry, visits and weights: follow-up.md
@@ -41,6 +43,7 @@ nav:
       - Follow-up in the mixture model: validation-follow-up-mixture.md
       - Several markers in the joint model: validation-joint-markers.md
       - Joint posteriors beside JMbayes2: validation-joint-posteriors.md
+      - Levels and curves in the mixture model: validation-hierarchy-mixture.md
       - Benchmarks: benchmarks.md
   - Reference:
       - API: api.md

@@ -13,7 +13,7 @@ is the *working model*. With the unpenalised coefficients integrated out under a
 `estimate_sizes` alternates between fitting and maximising m. Its fixed point is that of Fellner and Schall's updates.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -87,9 +87,13 @@ class Block:
     def with_first(self, term: int) -> tuple["Block", Array]:
         """Return the same block with this `term` first, so that its sd is a size; and the terms' new order."""
         order = np.append(term, np.delete(np.arange(len(self.is_free)), term))
+        return self.in_order(order), order
+
+    def in_order(self, order: Array) -> "Block":
+        """Return the same block with its terms in this `order`."""
         is_free = np.tril((self.is_free | self.is_free.T)[np.ix_(order, order)])
         scale = np.broadcast_to(self.scale, self.positions.shape)[:, order]
-        return replace(self, positions=self.positions[:, order], is_free=is_free, scale=scale), order
+        return replace(self, positions=self.positions[:, order], is_free=is_free, scale=scale)
 
 
 def lower_root(loadings: Array) -> Array:
@@ -179,6 +183,13 @@ def confidence_weights(roots: Array) -> Array:
     edges = np.concatenate([[-np.inf], (roots[1:] + roots[:-1]) / 2, [np.inf]])
     weights = np.diff(special.ndtr(np.minimum(edges, AVERAGED_ROOT)))
     return weights / weights.sum()
+
+
+def _growth(change: Array, covariance: Array) -> Array:
+    """Return a `change` in the directions in which it adds to a `covariance`. Units do not matter."""
+    values, vectors = linalg.eigh(change, positive_definite(covariance + np.diag(np.abs(np.diag(change))) * 1e-8))
+    loadings = np.linalg.inv(vectors).T
+    return (loadings * np.maximum(values, 0.0)) @ loadings.T
 
 
 class WorkingModel:
@@ -315,28 +326,28 @@ class WorkingModel:
         moved[own] = lower_root(roots_of(self.blocks, sizes)[block][order])[other.blocks[block].is_free]
         return moved
 
-    def _with_first(self, sizes: Array, block: int, term: int) -> tuple["WorkingModel", Array, Array]:
-        """Return the model and the sizes with a block's `term` first, and the terms' new order."""
-        reordered, order = self.blocks[block].with_first(term)
-        blocks = [reordered if number == block else own for number, own in enumerate(self.blocks)]
-        model = WorkingModel(blocks, self.quadratic) if term else self
+    def _reordered(self, sizes: Array, block: int, term: int, is_last: bool) -> tuple["WorkingModel", Array, Array]:
+        """Return the model and the sizes with a block's `term` first or last, and the terms' new order."""
+        order = np.roll(self.blocks[block].with_first(term)[1], -1 if is_last else 0)
+        blocks = [own.in_order(order) if number == block else own for number, own in enumerate(self.blocks)]
+        model = WorkingModel(blocks, self.quadratic) if (np.diff(order) < 0).any() else self
         return model, self._sizes_for(model, sizes, block, order), order
 
     def fall_at_zero(self, sizes: Array, block: int, term: int) -> float:
         """Return how far m falls from its maximum at `sizes` when one `term` of a `block` has an sd of zero."""
-        model, estimate, _ = self._with_first(sizes, block, term)
+        model, estimate, _ = self._reordered(sizes, block, term, is_last=False)
         is_held = np.arange(len(sizes)) == self._first_size(block)
         return (
             model._solved(estimate)[-1] - model._maximum(np.where(is_held, 0.0, estimate), np.flatnonzero(~is_held))[1]
         )
 
-    def profile(self, sizes: Array, block: int, term: int) -> SizeProfile:
-        """Return the profile of m in the sd of one `term` of a `block`, about its maximum at `sizes`.
+    def profile(self, sizes: Array, block: int, term: int, *, given_others: bool = False) -> SizeProfile:
+        """Return the profile of m in the sd of one `term` of a `block`, or in its sd `given_others` of the block.
 
         With G groups an sd's signed root is centred near ``sqrt(2 / (G - 1)) / 3``, and not zero, so that is taken off.
         """
-        model, estimate, order = self._with_first(sizes, block, term)
-        held = self._first_size(block)
+        model, estimate, order = self._reordered(sizes, block, term, is_last=given_others)
+        held = self._first_size(block + 1) - 1 if given_others else self._first_size(block)
         others = np.delete(np.arange(len(sizes)), held)
         maximum = model._solved(estimate)[-1]
         sd = float(estimate[held]) if estimate[held] > LEAST_SIZE else 0.0
@@ -349,7 +360,7 @@ class WorkingModel:
             return maximum - height
 
         # A rough error, from one group's information and the number of groups.
-        of_term = np.diag(model._information)[model._spans[block]].reshape(-1, len(order))[:, 0]
+        of_term = np.diag(model._information)[model._spans[block]].reshape(-1, len(order))[:, order == term]
         variance_se = np.sqrt(2 / max(((of_term / (1 + sd**2 * of_term)) ** 2).sum(), 1e-12))
         values, roots = trace_profile(fall, sd, np.sqrt(sd**2 + variance_se) - sd)
         in_own_order = [model._sizes_for(self, found[value], block, np.argsort(order)) for value in values]
@@ -357,22 +368,30 @@ class WorkingModel:
         centre = 0.0 if own.is_smooth else np.sqrt(2 / max(len(own.positions) - 1, 1)) / 3
         return SizeProfile(values, roots - centre, np.array(in_own_order))
 
-    def added_covariance(self, sizes: Array, profiles: Sequence[SizeProfile]) -> Array:
+    def added_covariance(self, sizes: Array, profiles: Mapping[tuple[int, int], SizeProfile]) -> Array:
         """Return what the uncertainty of the sizes adds to the coefficients' covariance.
 
         Each sd in turn is averaged over its profile, by `confidence_weights`. With few groups that widens an interval
-        about as Student's t would, and it still does so where an sd is estimated as zero.
+        about as Student's t would, and it still does so where an sd is estimated as zero. A correlation that is
+        estimated as 1 may stay so along those profiles. So the same is done with each term's sd given the others, and
+        the result is as wide as both.
         """
         estimate, covariance = self.posterior(sizes)
-        added = np.zeros(covariance.shape)
-        for profile in profiles:
-            for weight, own_sizes in zip(confidence_weights(profile.roots), profile.sizes):
-                mean, own_covariance = self.posterior(own_sizes)
-                added += weight * (own_covariance - covariance + np.outer(mean - estimate, mean - estimate))
-        # Only the directions in which the covariance grows are kept. They are relative to it, so units do not matter.
-        values, vectors = linalg.eigh(added, positive_definite(covariance + np.diag(np.abs(np.diag(added))) * 1e-8))
-        loadings = np.linalg.inv(vectors).T
-        return (loadings * np.maximum(values, 0.0)) @ loadings.T
+
+        def averaged(over: Iterable[SizeProfile]) -> Array:
+            added = np.zeros(covariance.shape)
+            for profile in over:
+                for weight, own_sizes in zip(confidence_weights(profile.roots), profile.sizes):
+                    mean, own_covariance = self.posterior(own_sizes)
+                    added += weight * (own_covariance - covariance + np.outer(mean - estimate, mean - estimate))
+            return added
+
+        added = _growth(averaged(profiles.values()), covariance)
+        correlated = [key for key in profiles if np.tril(self.blocks[key[0]].is_free, -1).any()]
+        if correlated:
+            given_others = {key: self.profile(sizes, *key, given_others=True) for key in correlated}
+            added += _growth(averaged(({**profiles, **given_others}).values()) - added, covariance)
+        return added
 
     def z_without(self, sizes: Array, block: int, place: int, score_covariance: Array | None = None) -> float:
         """Return the z statistic of the unpenalised coefficient at `place`, in the model without a `block`."""
@@ -460,7 +479,7 @@ class Sized:
 
     def added_covariance(self) -> Array:
         """Return what the uncertainty of the sizes adds to the coefficients' covariance."""
-        return self.model.added_covariance(self.sizes, list(self.profiles.values()))
+        return self.model.added_covariance(self.sizes, self.profiles)
 
 
 def first_sizes(blocks: Sequence[Block]) -> Array:

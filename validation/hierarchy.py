@@ -139,10 +139,12 @@ def with_centres(cell: Cell, seed: int) -> Simulated:
     simulated = cell.simulator(seed=seed)
     if "| centre)" not in cell.terms or "surgeon" in cell.terms or simulated.data["centre"].max() > 10:
         return simulated
-    own = simulated.data.loc[simulated.data["centre"] == CENTRE, "centre_effect"].iloc[0]
+    centre = simulated.data[simulated.data["centre"] == CENTRE].iloc[0]
+    own = centre["centre_effect"]
     slope_sd = simulated.truth.set_index("term").loc["sd(trt)", "truth"]
     values = {
         "a centre's effect": own,
+        "trt in a centre": -0.7 + centre["centre_slope"],
         "a centre's risk": -np.expm1(-TIME * np.exp(own)),
         "trt in a new centre": -0.7 + slope_sd * np.random.default_rng(seed + 1).normal(),
     }
@@ -167,6 +169,7 @@ def estimates(cell: Cell, is_posterior: bool, simulated: Simulated) -> pd.DataFr
         effects = result.random_effects().loc[[CENTRE]]
         risk = result.predict({"trt": 0, "x": 0.0, "centre": CENTRE}, times=TIME)
         asked = {"a centre's effect": effects[effects["term"] == "Intercept"], "a centre's risk": risk}
+        asked["trt in a centre"] = result.random_effects(total=True).query("term == 'trt'").loc[[CENTRE]]
         asked["trt in a new centre"] = result.predict_group("trt")
         tables += [table.assign(term=term, group=None) for term, table in asked.items()]
     return pd.concat(tables, ignore_index=True)
@@ -179,7 +182,7 @@ def rows_of(name: str, study: Any) -> list[dict[str, Any]]:
     for (term, group, cause), own in table.groupby(["term", "group", "cause"], dropna=False, sort=False):
         size = own["truth"].abs().mean()
         worst = own.loc[own["bias"].abs().idxmax()]
-        is_random = "centre's" in term or "new" in term
+        is_random = "centre" in term
         is_relative = size > 0 and not is_random
         rows.append(
             {

@@ -36,7 +36,7 @@ class Priors:
     hazard_coefficient
         Normal sd of a joint model's log hazard ratios, those of the random effects included.
     smooth
-        Typical size of a smooth's departure from a straight line.
+        Typical size of a smooth's, or a ``tv()``'s, departure from a straight line.
     time_trend, time_roughness
         In the odds models, the prior scales of a coefficient's trend in time, and of its departures from that trend.
     baseline_roughness
