@@ -33,7 +33,9 @@ TEST_LEVEL = 0.05
 
 
 def odds_fit(simulated: Simulated, method: str, terms: str = "z + s(x)", **options: Any) -> Any:
-    """Fit one of the four odds methods."""
+    """Fit one of the four odds methods. Weighted pairs take the paper's own splines, as the conditional score does."""
+    if method == "weighted-pairs":
+        terms = terms.replace("s(x)", "s(x, penalty=0)")
     model = ODDS_METHODS[method](f"Surv(time, status) ~ {terms}", simulated.data, cluster="id", times=simulated.times)
     return model.fit(method=method, **options)
 

@@ -32,7 +32,7 @@ def _dependent(n_clusters: int, seed: int) -> Simulated:
 
 def _sample(varying_effect: bool, simulated: Simulated) -> pd.DataFrame:
     has_smooth = "x" in simulated.data
-    formula = "Surv(time, status) ~ z + s(x)" if has_smooth else "Surv(time, status) ~ z"
+    formula = "Surv(time, status) ~ z + s(x, penalty=0)" if has_smooth else "Surv(time, status) ~ z"
     posterior = bc.RobustOdds(formula, simulated.data, cluster="id", times=TIMES).sample(
         varying_effect=varying_effect, **SHORT
     )

@@ -10,13 +10,14 @@ from bayesclust._types import Frame, Label, Numbers
 from bayesclust.data.choices import Choices
 from bayesclust.data.outcome_options import Status
 from bayesclust.odds.data.encoding import OddsEncoding, encode_mixed
-from bayesclust.odds.data.specification import Arguments, read_specification
+from bayesclust.odds.data.specification import RANDOM_INTERCEPT, Arguments, read_specification
 from bayesclust.odds.fit.data_checks import mixed_checks
-from bayesclust.odds.fit.mixed_estimation import MixedEstimator, covariance_is_identified
+from bayesclust.odds.fit.mixed_estimation import MixedEstimator, unidentified_level
 from bayesclust.odds.fit.mixed_information import (
     covariance_fits,
     dpql_checks,
     interval_extras,
+    noise_for_upper_limits,
     replacement_checks,
     unbounded_sd_warnings,
 )
@@ -27,6 +28,7 @@ from bayesclust.odds.fit.options import (
     given_variance,
     named_method,
     require_fittable,
+    require_fittable_levels,
 )
 from bayesclust.odds.fit.result import OddsFit
 from bayesclust.odds.model import OddsModel
@@ -45,8 +47,12 @@ class MixedOdds(OddsModel):
     formula
         ``"Surv(time, event) ~ terms"``. ``s(x)`` is a penalised cubic regression spline, and ``offset(x)`` has a
         coefficient of 1. `sample` also takes ``Interval(left, right)``, for an event between two times.
-    data, cluster, times, censoring_strata, event_type, reference_event, by_event, censoring_covariate, bandwidth
-        As in `RobustOdds`. A cluster is an id within a study.
+        Random terms are written as in lme4: ``(1 + z | centre)``; ``(1 + z || centre)``, with no correlation;
+        ``(1 | centre / id)``; and, for `sample` alone, ``(1 | a) + (1 | b)``. ``tv(x)`` is x.
+    cluster
+        The column of cluster ids, if the formula has no random term. A cluster, or any group, is an id within a study.
+    data, times, censoring_strata, event_type, reference_event, by_event, censoring_covariate, bandwidth
+        As in `RobustOdds`.
     study
         The column of studies.
     pooling : {"distinct", "shared", "separate"} or mapping
@@ -55,7 +61,7 @@ class MixedOdds(OddsModel):
         Where a term has an effect for every study and event type, so does the intercept, or the fit would depend on
         the term's origin. ``{"Intercept": "additive"}`` gives the paper's form, which has no such interaction.
     random
-        The random terms, such as ``"~ 1 + z"``, or None for none.
+        The random terms of `cluster`, such as ``"~ 1 + z"``, or None for none.
     link : {"logit", "cloglog"}
         With "cloglog", effects are log hazard ratios if they are constant in time.
     pseudo_values : {None, "by-study", "pooled"}
@@ -70,6 +76,10 @@ class MixedOdds(OddsModel):
     >>> model = bc.MixedOdds("Surv(time, status) ~ trt + adult", bc.datasets.retinopathy(), cluster="id", times=[24])
     >>> model.fit().summary()["term"].tolist()
     ['Intercept', 'trt', 'adult', 'sd(Intercept)']
+    >>> rows = bc.simulate.clustered_onsets(n_centres=10, seed=1).data  # simulated
+    >>> model = bc.MixedOdds("Surv(time, status) ~ z + (1 | centre / id)", rows, times=[50])
+    >>> model.fit().summary()["group"].tolist()
+    [None, None, 'centre', 'id']
     """
 
     _switches: ClassVar[Mapping[str, bool]] = {
@@ -85,7 +95,7 @@ class MixedOdds(OddsModel):
         formula: str,
         data: Frame,
         *,
-        cluster: str,
+        cluster: str | None = None,
         times: Numbers | None = None,
         censoring_strata: str | Sequence[str] | None = None,
         event_type: str | None = None,
@@ -93,7 +103,7 @@ class MixedOdds(OddsModel):
         by_event: str | Sequence[str] | None = None,
         study: str | None = None,
         pooling: str | Mapping[str, str] = "distinct",
-        random: str | None = "~ 1",
+        random: str | None = RANDOM_INTERCEPT,
         link: str = "logit",
         pseudo_values: str | None = None,
         censoring_covariate: str | None = None,
@@ -164,7 +174,7 @@ class MixedOdds(OddsModel):
             GACV chooses the rest. ``s(x, penalty=)`` in the formula takes precedence. Errors allow for the
             bias of a parameter that is chosen, and take one that is given as right.
         variance
-            Fixes the random-effect variance, or covariance matrix.
+            Fixes the random-effect variance, or covariance matrix. With several levels it has a block for each.
         scale
             Fixes DPQL's residual scale. By default it is 1 while all responses are 0 or 1, and else estimated.
         censoring : {None, "shared", "independent"}
@@ -186,6 +196,7 @@ class MixedOdds(OddsModel):
         encoding = self._encoding
         method = named_method(method, "dpql", "two-stage", scale is not None or se == "model") or "two-stage"
         require_fittable(encoding, se)
+        require_fittable_levels(encoding, method, censoring)
         one_of("se", se, [None, "sandwich", "model"] if method == "dpql" else [None, "sandwich"])
         if scale is not None and method != "dpql":
             raise DataError("scale= applies only to method='dpql'.")
@@ -215,6 +226,9 @@ class MixedOdds(OddsModel):
 
     def _with_sd_profiles(self, state: State) -> State:
         """Keep the sds' profiles at the fitted times, so that a file gives their intervals without its model."""
+        if state.method == "two-stage":
+            noise = noise_for_upper_limits(state.extras, OddsFit(self._encoding, state)._own_variances(None))
+            state = replace(state, extras=state.extras | {"upper_noise": noise})
         profiles = OddsFit(self._encoding, state)._sd_profiles(self.times)
         warnings = unbounded_sd_warnings(profiles) if state.method == "dpql" else ()
         facts = replace(state.facts, profiles=profiles)
@@ -223,8 +237,9 @@ class MixedOdds(OddsModel):
     def _check_covariance(self) -> None:
         if self._encoding.data.sizes.max() < 2:
             raise DataError("Every cluster has one row, so a random effect cannot be estimated. Use random=None.")
-        if not covariance_is_identified(self._encoding, pairs_only=False):
+        if level := unidentified_level(self._encoding, pairs_only=False):
+            terms = repr(self._encoding.arguments.random) if level.name is None else f"the terms of {level.name!r}"
             raise DataError(
-                f"The data cannot identify the covariance of {self._encoding.arguments.random!r}. A random term needs"
+                f"The data cannot identify the covariance of {terms}. A random term needs"
                 " to vary within clusters, or take three or more values. Remove it, or fix variance=."
             )

@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, cast
 
 import numpy as np
@@ -10,16 +11,20 @@ import pandas as pd
 from bayesclust._options import number, numbers, one_of, public_call
 from bayesclust._problems import DataError, DataWarning, listing, warn
 from bayesclust._types import Frame, Label, Numbers
+from bayesclust.data.formula.groupings import NEW_GROUP, given_in_words
 from bayesclust.data.frames import as_frame
 from bayesclust.data.queries import Query, read_query, warn_before_landmark
 from bayesclust.data.unobserved import set_missing
 from bayesclust.odds.data.encoding import OddsEncoding
+from bayesclust.odds.data.levels import RandomPart
 from bayesclust.odds.predict.contrasts import listed_pairs, odds_contrasts
+from bayesclust.odds.predict.fitted_risk import from_link_scale, to_link_scale
 from bayesclust.odds.predict.residuals import require_pseudo_values, residual_table
 from bayesclust.odds.predict.risk_plot import risk_panels
-from bayesclust.odds.predict.rows import Rows, new_rows, own_rows
+from bayesclust.odds.predict.rows import Rows, in_named_groups, new_rows, own_rows
 from bayesclust.results import hypotheses
 from bayesclust.results.constancy import tested_together, time_transform
+from bayesclust.results.intervals import DegreesOfFreedom
 from bayesclust.results.panels import OBSERVED_POINTS, Panel, estimator_name, panels_of
 from bayesclust.results.quantity import (
     Draws,
@@ -38,7 +43,8 @@ from bayesclust.results.risk.prediction import conditional_risk, table_by_row
 from bayesclust.results.risk.reference_rows import contrast_name
 from bayesclust.results.risk.result import RiskResult
 from bayesclust.results.risk.risk_curves import RiskCurves, RiskRequest, with_landmark
-from frequentist.arrays import Array, Span, blocks, weighted_sums
+from bayesclust.results.terms import Scope
+from frequentist.arrays import Array, Span, blocks, rows_by_group, weighted_sums
 from frequentist.survival.unobserved import best_landmark
 
 if TYPE_CHECKING:
@@ -92,6 +98,15 @@ class OddsResult(RiskResult[OddsEncoding]):
     @abstractmethod
     def _risk_and_survival(self, draws: Draws, rows: Rows, times: Array, effect: float | None) -> tuple[Array, Array]:
         """Return `_risk`, and the chance of no event of any cause, where there are competing events."""
+
+    @property
+    @abstractmethod
+    def _draws_with_groups(self) -> Draws:
+        """The draws from which `_risk` also answers for rows that name a group."""
+
+    @abstractmethod
+    def _test_of_sd(self, term: str, times: Numbers | None) -> pd.DataFrame:
+        """Return the tests that the sds of this name are zero at all these times."""
 
     def _prediction_cost(self, draws: Draws, n_times: int) -> float:
         """Return about how many numbers a prediction holds for each row and time."""
@@ -167,14 +182,62 @@ class OddsResult(RiskResult[OddsEncoding]):
         covariance = self._covariance_at(self._draws, times)
         if covariance is None:
             return []
-        names = ["Intercept"]
-        if encoding.random is not None:
-            names = encoding.random.design.names
-            covariance = encoding.random.transform @ covariance @ encoding.random.transform.T
-        n_draws, n_covariances = covariance.shape[:2]
-        at_every_time = np.broadcast_to(covariance, (n_draws, n_covariances, len(times), len(names), len(names)))
+        n_draws, n_covariances, _, n_terms, _ = covariance.shape
+        covariance = np.broadcast_to(covariance, (n_draws, n_covariances, len(times), n_terms, n_terms))
         keys = key_frame({"study": encoding.data.cells.studies}) if n_covariances > 1 else pd.DataFrame(index=[0])
-        return [variance_terms(self._draws, crossed(encoding.with_cause(keys), "time", times), names, at_every_time)]
+        keys = crossed(encoding.with_cause(keys), "time", times)
+        if not encoding.levels:
+            return [variance_terms(self._draws, keys, ["Intercept"], covariance)]
+        found = []
+        for level in encoding.levels:
+            own = level.transform @ covariance[..., level.terms, level.terms] @ level.transform.T
+            terms = variance_terms(self._draws, keys.assign(group=level.name), level.names, own)
+            found.append(terms.select((terms.scales == "variance") | terms.keys["term"].isin(level.correlations)))
+        return found
+
+    def _with_coefficients(self, draws: Draws, level: RandomPart, times: Array) -> tuple[pd.DataFrame, Array]:
+        """Return keys, and the coefficients that a level's effects are added to: (draws, studies, terms, keys).
+
+        The keys are the times, and the event types if those differ in any such coefficient.
+        """
+        layout = self._encoding.layout
+        cells = self._encoding.data.cells
+        if smoothed := [own.name for own in self._encoding.data.design.smooths.values() if own.name in level.names]:
+            raise DataError(
+                f"{listing(smoothed)} has no one coefficient, and so no one effect in a group. Leave out total=."
+            )
+        is_own = np.array(level.names)[:, None] == np.array(layout.keys()["term"])
+        weights = (layout.active[:, None] & is_own).reshape(cells.n_studies, cells.n_types, *is_own.shape)
+        keys = key_frame({"event_type": cells.event_types})
+        if (weights == weights[:, :1]).all():
+            weights, keys = weights[:, :1], pd.DataFrame(index=[0])
+        totals = weighted_sums(self._coefficients_at(draws, times), weights.reshape(-1, len(layout)).T.astype(float))
+        by_study = totals.reshape(len(draws), len(times), *weights.shape[:3]).transpose(0, 2, 4, 3, 1)
+        return crossed(keys, "time", times), by_study.reshape(*by_study.shape[:3], -1)
+
+    def _effects_by_level(
+        self, group: str | None, total: bool, tabulate: Callable[[int], pd.DataFrame]
+    ) -> pd.DataFrame:
+        """Join the tables of the levels that ``group=`` asks for. A `total` names the study of its coefficient."""
+        encoding = self._encoding
+        keys = encoding.layout.keys()
+        by_study = {term for term, study in zip(keys["term"], keys["study"]) if study is not None}
+        tables = []
+        for place in self._levels_named(group):
+            table = tabulate(place)
+            level = encoding.levels[place]
+            if total and by_study & set(level.names):
+                study = encoding.data.cells.keys(level.of_groups(encoding.data.cell))["study"].to_numpy()
+                study = np.where(table["term"].isin(by_study), study.repeat(len(table) // len(study)), None)
+                table = visible(table.assign(study=study))
+            tables.append(table)
+        return tables[0] if len(tables) == 1 else visible(pd.concat(tables)).rename_axis("id")
+
+    def _levels_named(self, group: str | None) -> list[int]:
+        """Return the numbers of the levels that ``group=`` asks for. That of ``cluster=`` goes by its column."""
+        encoding = self._encoding
+        names = [level.name or encoding.arguments.cluster for level in encoding.levels]
+        return list(range(len(names))) if group is None else [names.index(one_of("group", group, names))]
 
     @public_call
     def summary(
@@ -356,7 +419,9 @@ class OddsResult(RiskResult[OddsEncoding]):
         Parameters
         ----------
         new_data
-            Covariates. Rows without an event type or a study are repeated for each.
+            Covariates. Rows without an event type or a study are repeated for each. A row that has the grouping column
+            of a bar term gets that group's own risk. If the group is new, it gets the median group's, with an interval
+            that spans the groups. Any level at which it names no group is averaged over.
         times
             By default the model's. A fit answers only from its first time to its last.
         kind : {"risk", "survival"}
@@ -378,7 +443,7 @@ class OddsResult(RiskResult[OddsEncoding]):
         -------
         pandas.DataFrame
             With `new_data`'s index and order. A risk is missing over a stretch in which nobody of its study and event
-            type was at risk.
+            type was at risk. If the rows have a grouping column, ``given`` says whose effects were used.
 
         Examples
         --------
@@ -394,35 +459,95 @@ class OddsResult(RiskResult[OddsEncoding]):
         if effect and self._estimand() == "marginal":
             raise DataError("random_effect= needs a result with a random effect.")
         frame = as_frame(new_data, "new_data")
-        self._warn_of_unused_clusters(frame)
-        draws = self._prediction_draws
         rows = new_rows(self._encoding, frame)
+        if self._encoding.has_bar_terms and self._estimand() == "conditional":
+            rows = in_named_groups(self._encoding, rows, frame)
+        else:
+            self._warn_of_unused_clusters(frame)
+        is_named = rows.names_a_group
+        if effect is not None and is_named.any():
+            raise DataError(
+                "new_data names a group, which has its own effect. Leave out its column, or random_effect=."
+            )
         query = read_query(frame, times, landmark, horizon, self._encoding.default_times()).take(rows.source)
         warn_before_landmark(query)
         landmark_and_times = query.with_landmark()
-        keys = self._encoding.data.cells.keys(rows.cell)
-        has_landmark = query.landmark is not None
 
-        def compute(block: Span) -> Array:
-            own_times = landmark_and_times[block]
-            return self._given_landmark(draws, rows.take(block), own_times, kind, has_landmark, effect, by_row=True)
+        def tabulate(own: Array | Span) -> pd.DataFrame:
+            return self._risk_table(rows.take(own), query.take(own), frame.index, kind, effect, level, simultaneous)
 
-        table = table_by_row(
-            draws,
-            compute,
-            self._encoding.with_cause(keys) if kind == "risk" else keys,
-            query,
-            frame.index[rows.source],
-            cost=self._prediction_cost(draws, query.times.shape[1]),
-            scale="probability",
-            level=level,
-            simultaneous=simultaneous,
-        )
+        # The population, known groups and new ones each have their own sources of error.
+        parts = rows_by_group(is_named.astype(int) + (rows.groups == NEW_GROUP).any(axis=1))
+        if len(parts) == 1:
+            table = tabulate(slice(0, len(rows)))
+        else:
+            places = np.arange(query.times.size).reshape(query.times.shape)[np.concatenate(parts)]
+            table = pd.concat([tabulate(part) for part in parts]).iloc[np.argsort(places.ravel())].copy()
+        if any(grouping.columns[-1] in frame.columns for grouping in self._encoding.data.groupings):
+            words = given_in_words(
+                {own.name: group for own, group in zip(self._encoding.data.groupings, rows.groups.T)}
+            )
+            table.insert(list(table).index("estimate"), "given", words.repeat(query.times.shape[1]))
         is_unobserved = self._is_unobserved(rows, landmark_and_times)
         if query.landmark is not None:
             without_events = self._spans_without_events(rows, landmark_and_times) & ~is_unobserved
             _drop_empty_intervals(table, without_events.ravel(), kind)
         return set_missing(table, is_unobserved)
+
+    def _risk_table(
+        self,
+        rows: Rows,
+        query: Query,
+        index: pd.Index,
+        kind: str,
+        effect: float | None,
+        level: float,
+        simultaneous: bool,
+    ) -> pd.DataFrame:
+        """Tabulate the predictions of `rows` that are all of the population, of known groups, or of new ones."""
+        in_groups = bool(rows.names_a_group.any())
+        draws = self._draws_with_groups if in_groups else self._prediction_draws
+        if in_groups and not (rows.groups == NEW_GROUP).any():
+            # A known group's error comes from its own rows, however few the groups are.
+            draws = replace(draws, df=DegreesOfFreedom())
+        landmark_and_times = query.with_landmark()
+        keys = self._encoding.data.cells.keys(rows.cell)
+        has_landmark = query.landmark is not None
+        link = self._encoding.link
+        # A group's effect is normal on the link's scale, and may be too uncertain for the delta method on any other.
+        on_link_scale = in_groups and draws.kind == "fit" and not has_landmark
+
+        def compute(block: Span) -> Array:
+            own_times = landmark_and_times[block]
+            values = self._given_landmark(draws, rows.take(block), own_times, kind, has_landmark, effect, by_row=True)
+            return to_link_scale(link, values, kind) if on_link_scale else values
+
+        cost = self._prediction_cost(draws, query.times.shape[1])
+        table = table_by_row(
+            draws,
+            compute,
+            self._encoding.with_cause(keys) if kind == "risk" else keys,
+            query,
+            index[rows.source],
+            cost=max(cost, len(draws) * len(self._encoding.data.times)) if in_groups else cost,
+            scale="identity" if on_link_scale else "probability",
+            level=level,
+            simultaneous=simultaneous,
+        )
+        return from_link_scale(link, table, kind) if on_link_scale else table
+
+    def _warn_of_unused_clusters(self, frame: pd.DataFrame) -> None:
+        if not self._encoding.has_bar_terms:
+            super()._warn_of_unused_clusters(frame)
+            return
+        columns = [name for grouping in self._encoding.data.groupings for name in grouping.columns]
+        if unused := [name for name in columns if name in frame.columns and name not in self._risk_covariates()]:
+            warn(
+                DataWarning(
+                    f"new_data names groups in {listing(unused)}, but this answer is the population's. Only predict()"
+                    " and plot_risk() take a group's own effects, from a result that has them."
+                )
+            )
 
     def _is_unobserved(self, rows: Rows, landmark_and_times: Array) -> Array:
         """Mark the (rows, times) with no estimate, because the row's cell had nobody at risk in part of the window."""
@@ -450,8 +575,7 @@ class OddsResult(RiskResult[OddsEncoding]):
         return values if draws.kind == "fit" else np.clip(values, 0, 1)
 
     def _risk_covariates(self) -> list[str]:
-        random = self._encoding.random
-        of_random = [] if random is None else random.design.covariates
+        of_random = [name for level in self._encoding.levels for name in level.covariates]
         return [*self._encoding.data.design.covariates, *of_random, *self._encoding.data.cells.columns]
 
     def _risk_curves(self, frame: pd.DataFrame, request: RiskRequest) -> RiskCurves:
@@ -574,7 +698,8 @@ class OddsResult(RiskResult[OddsEncoding]):
         Parameters
         ----------
         term
-            A coefficient, a factor or a smooth; or several, to test together.
+            A coefficient, a factor or a smooth; or several, to test together. Or in a fit, an sd such as
+            "sd(Intercept)", which has a one-sided test in each grouping.
         null : {"zero", "constant", "equal"}
             That the effect is zero at every time (the default), the same at every time, or the same `between`
             levels (the default if that is given).
@@ -600,6 +725,10 @@ class OddsResult(RiskResult[OddsEncoding]):
         null = one_of("null", null or ("equal" if between else "zero"), ["zero", "constant", "equal"])
         if versus is not None and between is None:
             raise DataError("versus= needs between=, the key whose levels are compared.")
+        if isinstance(term, str) and Scope.read(term, self._summary().keys)[1].strip().startswith("sd("):
+            if null != "zero" or between is not None or new_data is not None:
+                raise DataError("An sd is tested only against zero. Leave out null=, between= and new_data=.")
+            return self._test_of_sd(term, times)
         name, subject = self._subject(term, new_data, times, at, reference)
         separated = self._has_separated_term(subject, self._times(times))
         # A test skips a time with no estimate. A separated one is infinite, the strongest evidence, and must not be

@@ -1,5 +1,6 @@
 """RobustOdds."""
 
+import copy
 from collections.abc import Iterable, Mapping, Sequence
 from typing import ClassVar
 
@@ -33,8 +34,10 @@ class RobustOdds(OddsModel):
     Parameters
     ----------
     formula
-        ``"Surv(time, event) ~ terms"``. ``s(x)`` is an unpenalised B-spline, and ``offset(x)`` has a
-        coefficient of 1. `sample` also takes ``Interval(left, right)``, for an event between two times.
+        ``"Surv(time, event) ~ terms"``. ``s(x)`` is a penalised cubic regression spline, whose smoothness is
+        estimated at each time. With ``penalty=0``, and in the paper's method, it is an unpenalised B-spline.
+        ``offset(x)`` has a coefficient of 1, and ``tv(x)`` is x. `sample` also takes ``Interval(left, right)``, for an
+        event between two times.
     data
         A pandas or Polars frame with a row for each member of each cluster. It is not changed.
     cluster
@@ -140,7 +143,7 @@ class RobustOdds(OddsModel):
         method : {None, "weighted-pairs", "paper", "conditional-score"}
             By default weighted pairs, which are consistent under censoring; but at a time before which no row is
             censored, the exact conditional score. "paper", or "conditional-score", is the paper's estimator, which
-            replaces censored rows by pseudo-values and so shrinks effects.
+            replaces censored rows by pseudo-values and so shrinks effects. Its smooths have no penalty.
         se : {None, "sandwich", "model"}
             By default the cluster sandwich. If few clusters inform some term, each error is at least the model's,
             and has its own degrees of freedom. "model" gives the paper's errors, and selects its estimator.
@@ -164,8 +167,9 @@ class RobustOdds(OddsModel):
         >>> model.fit().by_time["status"].tolist()
         ['ok', 'ok']
         """
-        encoding = self._encoding
         method = named_method(method, EXACT, PAIRS, asks_for_papers=se == "model")
+        model = self._with_papers_smooths() if method == EXACT else self
+        encoding = model._encoding
         require_fittable(encoding, se)
         one_of("se", se, [None, "sandwich", "model"] if method == EXACT else [None, "sandwich"])
         firth = None if one_of("firth", firth, [None, False, True]) is None else bool(firth)
@@ -187,7 +191,15 @@ class RobustOdds(OddsModel):
             exact_if_uncensored=may_be_exact,
             censoring=chosen_censoring(censoring, encoding, method, PAIRS),
         )
-        return self._finish(RobustEstimator(encoding, options).estimate(), robust_checks(encoding, options))
+        return model._finish(RobustEstimator(encoding, options).estimate(), robust_checks(encoding, options))
+
+    def _with_papers_smooths(self) -> "RobustOdds":
+        """Return the model with unpenalised B-splines. A saved fit's choices record that it had those."""
+        if not self._encoding.layout.has_roughness_penalty.any():
+            return self
+        model = copy.copy(self)
+        model._encoding = encode_robust(self._specification, Choices({}), smooths="unpenalised")
+        return model
 
     def _exact_score_is_quick(self) -> bool:
         """Tell whether the exact score is cheap enough.

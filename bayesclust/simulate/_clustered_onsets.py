@@ -1,5 +1,7 @@
 """Onsets in families, followed as real cohorts are. This design is from no paper."""
 
+from dataclasses import dataclass
+
 import numpy as np
 import pandas as pd
 
@@ -18,6 +20,38 @@ _LATEST_ENTRY = 50.0
 # A cluster is certain to be sampled if it was seen to have an onset by this age.
 _PROBAND_AGE = 50.0
 _MOST_BATCHES = 1000
+# The expected size of the largest centre, over that of the smallest.
+_LARGEST_CENTRE = 8.0
+
+
+@dataclass(frozen=True)
+class _Grouping:
+    """Centres or raters: each one's share of the rows, and by term their `effects` and the `sds` of those."""
+
+    name: str
+    shares: Array
+    sds: dict[str, float]
+    effects: dict[str, Array]
+    holds_clusters: bool
+
+    @classmethod
+    def drawn(
+        cls, name: str, sds: dict[str, float], sizes: Array, rng: np.random.Generator, holds_clusters: bool
+    ) -> "_Grouping":
+        """Draw the effects of groups with these relative `sizes`."""
+        effects = {term: sd * rng.standard_normal(len(sizes)) for term, sd in sds.items()}
+        return cls(name, sizes / sizes.sum(), sds, effects, holds_clusters)
+
+    def assign(self, shape: tuple[int, int], rng: np.random.Generator) -> Array:
+        """Draw each row's group."""
+        drawn = rng.choice(len(self.shares), (shape[0], 1) if self.holds_clusters else shape, p=self.shares)
+        return np.broadcast_to(drawn, shape)
+
+    def effect_on(self, columns: dict[str, Array]) -> Array:
+        """Return what the groups add to the rows' logits."""
+        return np.sum(
+            [effects[columns[self.name]] * columns.get(term, 1.0) for term, effects in self.effects.items()], axis=0
+        )
 
 
 @public_call
@@ -33,6 +67,12 @@ def clustered_onsets(
     offset: bool = False,
     dropout: float = 0.01,
     dependent_censoring: bool = False,
+    n_centres: int | None = None,
+    centre_sd: float = 0.5,
+    centre_slope_sd: float = 0.0,
+    n_raters: int | None = None,
+    rater_sd: float = 0.5,
+    wave: float = 0.0,
     times: Numbers = (40, 50, 60),
     seed: Seed = None,
 ) -> Simulated:
@@ -65,6 +105,14 @@ def clustered_onsets(
         The yearly hazard of censoring, from entry.
     dependent_censoring
         Whether that hazard is multiplied by ``exp(z - 0.5 - 0.6 x)``.
+    n_centres, centre_sd, centre_slope_sd
+        The number of centres that the clusters lie in, of which the largest is about eight times the smallest; and
+        the sds of a ``centre``'s two independent effects, on the intercept and on z.
+    n_raters, rater_sd
+        The number of raters, of whom each row has one at random; and the sd of a ``rater``'s effect. It is crossed
+        with the others.
+    wave
+        The logit also has this multiple of ``sin(2 x)``.
     times
         The ages at which the truth is given.
     seed
@@ -73,7 +121,9 @@ def clustered_onsets(
     Returns
     -------
     Simulated
-        With the columns ``id``, ``z``, ``x``, ``time`` and ``status``, and those that the options add.
+        With the columns ``id``, ``z``, ``x``, ``time`` and ``status``, and those that the options add. With
+        centres or raters, the truth's sds have a ``group``. With a wave, it has ``s(x)`` at 1 against -1, and no
+        intercept.
 
     Examples
     --------
@@ -97,8 +147,19 @@ def clustered_onsets(
     }
     for name, value in switches.items():
         one_of(name, value, [False, True])
-    truth = _truth(truth_times(times), effect_sd)
+    wave = number("wave", wave)
     rng = np.random.default_rng(seed)
+    groupings = []
+    if n_centres is not None:
+        sds = {"Intercept": number("centre_sd", centre_sd, 0.0), "z": number("centre_slope_sd", centre_slope_sd, 0.0)}
+        sizes = np.geomspace(1, _LARGEST_CENTRE, whole_number("n_centres", n_centres, 2))
+        groupings.append(_Grouping.drawn("centre", sds, sizes, rng, holds_clusters=True))
+    if n_raters is not None:
+        sds = {"Intercept": number("rater_sd", rater_sd, 0.0)}
+        groupings.append(
+            _Grouping.drawn("rater", sds, np.ones(whole_number("n_raters", n_raters, 2)), rng, holds_clusters=False)
+        )
+    truth = _truth(truth_times(times), effect_sd, groupings, wave)
 
     batches: list[dict[str, Array]] = []
     n_seen = 0
@@ -106,7 +167,11 @@ def clustered_onsets(
         if len(batches) == _MOST_BATCHES:
             raise DataError("Hardly any such cluster is seen. Use a smaller cluster_size, or a larger share_sampled.")
         columns = _covariates(shape, offset, rng)
-        age, cause = _events(columns, effect_sd, competing, rng)
+        shift = wave * np.sin(2 * columns["x"])
+        for grouping in groupings:
+            columns[grouping.name] = grouping.assign(shape, rng)
+            shift += grouping.effect_on(columns)
+        age, cause = _events(columns, shift, effect_sd, competing, rng)
         entry = rng.uniform(0, _LATEST_ENTRY, shape) if late_entry else np.zeros(shape)
         if late_entry:
             columns["entry"] = entry
@@ -137,13 +202,13 @@ def _covariates(shape: tuple[int, int], has_offset: bool, rng: np.random.Generat
 
 
 def _events(
-    columns: dict[str, Array], effect_sd: float, competing: bool, rng: np.random.Generator
+    columns: dict[str, Array], shift: Array, effect_sd: float, competing: bool, rng: np.random.Generator
 ) -> tuple[Array, Array]:
-    """Return each member's age at its first event, and that event's cause."""
+    """Return each member's age at its first event, and that event's cause. `shift` is added to its logit."""
     z = columns["z"]
     level = _LEVELS["Intercept"] + _LEVELS["z"] * z + _LEVELS["x"] * columns["x"] + columns.get("known", 0.0)
     effect = effect_sd * rng.standard_normal((len(z), 1))
-    onset = draw_onsets(level + effect, _SLOPES["Intercept"] + _SLOPES["z"] * z, rng)
+    onset = draw_onsets(level + shift + effect, _SLOPES["Intercept"] + _SLOPES["z"] * z, rng)
     if not competing:
         return onset, np.ones(z.shape, int)
     death = 65 * (rng.exponential(size=z.shape) / 1.5**z) ** (1 / 4)
@@ -163,9 +228,19 @@ def _visited(age: Array, cause: Array, entry: Array, end: Array, gap: float) -> 
     return {"left": entry + gap * n_free, "right": np.where(is_found, next_visit, np.nan), "status": cause * is_found}
 
 
-def _truth(times: Array, effect_sd: float) -> pd.DataFrame:
+def _truth(times: Array, effect_sd: float, groupings: list[_Grouping], wave: float) -> pd.DataFrame:
+    constant = np.ones(len(times))
     rows: list[TruthRow] = [
-        {"term": term, "time": times, "truth": level + _SLOPES[term] * log_time(times)}
+        {"term": term, "truth": level + _SLOPES[term] * log_time(times)}
         for term, level in _LEVELS.items()
+        if term == "z" or not wave
     ]
-    return truth_table([*rows, {"term": "sd(Intercept)", "time": times, "truth": np.full(len(times), effect_sd)}])
+    if wave:
+        rise = 2 * (_LEVELS["x"] + wave * np.sin(2))
+        rows.append({"term": "s(x)", "at": 1.0, "reference": -1.0, "truth": rise * constant})
+    for grouping in groupings:
+        rows += [
+            {"term": f"sd({term})", "group": grouping.name, "truth": sd * constant} for term, sd in grouping.sds.items()
+        ]
+    rows.append({"term": "sd(Intercept)", "group": "id" if groupings else None, "truth": effect_sd * constant})
+    return truth_table([{**row, "time": times} for row in rows])

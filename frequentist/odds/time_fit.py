@@ -7,6 +7,7 @@ from scipy.linalg import block_diag
 
 from frequentist.arrays import Array
 from frequentist.arrays import blocks as row_blocks
+from frequentist.odds.linearity import PenalisedEquation
 
 
 @dataclass(frozen=True)
@@ -41,6 +42,8 @@ class FitDetails:
         The effective degrees of freedom of the whole fit.
     smooths
         An entry for each row of `Penalty.blocks`.
+    equation
+        The equation that was solved, if it has penalised smooths.
     random_sd
         The typical standard deviation of a row's random part, if the covariance is estimated.
     variance_factor
@@ -66,6 +69,7 @@ class FitDetails:
     error_df: float | None = None
     edf: float | None = None
     smooths: tuple[SmoothDetails, ...] = ()
+    equation: PenalisedEquation | None = None
     random_sd: float | None = None
     variance_factor: float | None = None
     scale: float | None = None
@@ -134,6 +138,11 @@ class TimeFit:
     smoothing_covariance: Array | float = 0.0
     undersmoothing: Undersmoothing | None = None
 
+    @property
+    def sampling_covariance(self) -> Array:
+        """Return the model's covariance without the penalty's bias."""
+        return self.model_covariance - self.smoothing_covariance
+
     def undersmoothed(self) -> "TimeFit":
         """Return the same estimates, with errors that allow for a penalty that was chosen too heavy.
 
@@ -142,7 +151,7 @@ class TimeFit:
         if self.undersmoothing is None:
             return self
         step = self.undersmoothing.step
-        sampling_covariance = step @ (self.model_covariance - self.smoothing_covariance) @ step.T
+        sampling_covariance = step @ self.sampling_covariance @ step.T
         gap = step @ self.parameters - self.parameters
         squared_bias = self.undersmoothing.smoothing_covariance + np.outer(gap, gap)
         return replace(
@@ -246,3 +255,9 @@ def _power(matrix: Array, exponent: float) -> Array:
     values, vectors = np.linalg.eigh(matrix)
     kept = values > 1e-13 * values.max(initial=0.0)
     return (vectors[:, kept] * values[kept] ** exponent) @ vectors[:, kept].T
+
+
+def symmetric_root(covariance: Array) -> Array:
+    """Return the symmetric root of each `covariance` (..., q, q). It is unique, and so moves steadily with the time."""
+    values, vectors = np.linalg.eigh(covariance)
+    return (vectors * np.sqrt(np.maximum(values, 0.0))[..., None, :]) @ vectors.swapaxes(-1, -2)

@@ -24,7 +24,7 @@ def uncensored_model(name):
     if spline := reference.get("spline"):
         terms += (
             f" + s({spline['x']}, knots={np.atleast_1d(spline['interior_knots']).tolist()},"
-            f" bounds={spline['boundary_knots']})"
+            f" bounds={spline['boundary_knots']}, penalty=0)"
         )
     kept = data[~early.groupby(data[cluster]).transform("any")]
     return reference, bc.RobustOdds(f"Surv(time, status) ~ {terms}", kept, cluster=cluster, times=[reference["t0"]])

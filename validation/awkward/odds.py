@@ -110,7 +110,7 @@ def _fixed(design: Design, truth: Mapping[str, float] = Z_ONLY) -> Callable[...,
 
 
 DESIGNS = [
-    _row("the paper's", _papers_design, _methods("weighted-pairs", terms="z + s(x)", time=46), clean=True),
+    _row("the paper's", _papers_design, _methods("weighted-pairs", terms="z + s(x, penalty=0)", time=46), clean=True),
     _row("200 pairs and one of 100", _fixed(_design([*MANY_PAIRS, 100])), CONDITIONAL, clean=True),
     _row("200 pairs and one of 100", _fixed(_design([*MANY_PAIRS, 100]), EVERY_TERM), TWO_STAGE, clean=True),
     _row("200 pairs and one of 30", _fixed(_design([*MANY_PAIRS, 30])), _methods("weighted-pairs"), clean=True),

@@ -113,6 +113,8 @@ def _in_fives(rng: np.random.Generator, rows: pd.DataFrame) -> Array:
 INDEPENDENT = uniform_censoring(90)
 SHARED = uniform_censoring(90, shared=True)
 LIGHT = uniform_censoring(200)
+# The robust paper's own terms. `hierarchy_odds.py` studies the penalised smooth.
+UNPENALISED = "z + s(x, penalty=0)"
 
 
 def _effects(sd: float, rng: np.random.Generator, shape: tuple[int, int]) -> Array:
@@ -167,10 +169,10 @@ CENSORING = [
     Cell("600 triples, censored by z and x", _clusters([3] * 600, _by_z_and_x), terms="z + x"),
     Cell("600 triples, by z, hazards that cross", _clusters([3] * 600, _by_z_not_in_proportion)),
     Cell("900 pairs, together, by their mean z", _clusters(PAIRS, _shared_by_mean_z)),
-    Cell("the robust paper's, 70% censored", partial(_papers, 500, 0.7), ROBUST, "z + s(x)", 46, AS_INDEPENDENT),
+    Cell("the robust paper's, 70% censored", partial(_papers, 500, 0.7), ROBUST, UNPENALISED, 46, AS_INDEPENDENT),
 ]
 FEW = [
-    Cell("the robust paper's, 50 clusters", partial(_papers, 50, 0.4), ROBUST, "z + s(x)", 46),
+    Cell("the robust paper's, 50 clusters", partial(_papers, 50, 0.4), ROBUST, UNPENALISED, 46),
     Cell("50 triples, none censored", _clusters([3] * 50, _never), terms="z + x"),
     Cell("50 triples, censored", _clusters([3] * 50, LIGHT), terms="z + x"),
     Cell("100 pairs, censored partly together", _clusters([2] * 100, _partly_shared)),

@@ -11,11 +11,15 @@ from bayesclust._types import Label
 from bayesclust.data.choices import Choices
 from bayesclust.data.columns import as_numbers, encode_labels, tidy_labels
 from bayesclust.data.formula.design import Design
+from bayesclust.data.formula.groupings import Grouping
+from bayesclust.data.formula.smooth_basis import PENALISED_KNOTS
+from bayesclust.data.formula.smooths import SmoothForm
 from bayesclust.data.limits import check_limit
 from bayesclust.data.outcome import align, merge_ties, read_outcome
 from bayesclust.data.queries import spread_of_events
 from bayesclust.odds.data.cells import Cells, read_cells
 from bayesclust.odds.data.follow_up import CensoringModel, ClusteredFollowUp, combined_codes, kernel_bandwidth
+from bayesclust.odds.data.levels import formula_groupings, nested_chain
 from bayesclust.odds.data.specification import Specification
 from frequentist.arrays import Array, rows_by_group
 from frequentist.outcome import Outcome
@@ -45,7 +49,9 @@ class OddsData:
     follow_up
         The outcomes, in their clusters and groups.
     cluster_labels, sizes
-        Each cluster's name and number of rows.
+        Each cluster's name and number of rows. With bar terms, the clusters are the outermost of the `nested` groups.
+    groupings, nested
+        Those of the formula's bar terms; and the numbers of the last one and of those that enclose it.
     times, horizon
         The times to fit at, and the last time at which every group is still followed.
     design
@@ -63,6 +69,8 @@ class OddsData:
     horizon: Horizon
     design: Design
     censoring_design: Design | None
+    groupings: list[Grouping]
+    nested: list[int]
 
     @property
     def offset(self) -> Array:
@@ -75,11 +83,11 @@ class OddsData:
         return np.bincount(self.follow_up.cluster, self.follow_up.outcome.weights)
 
 
-def read_data(specification: Specification, choices: Choices, *, models_risk: bool) -> OddsData:
+def read_data(specification: Specification, choices: Choices, *, models_risk: bool, smooths: SmoothForm) -> OddsData:
     """Code the rows.
 
-    A model that `models_risk`, and not only contrasts within clusters, has an intercept and penalised smooths, and
-    needs someone at risk in every cell.
+    A model that `models_risk`, and not only contrasts within clusters, has an intercept, and needs someone at risk
+    in every cell.
     """
     arguments = specification.arguments
     table = specification.table
@@ -89,10 +97,13 @@ def read_data(specification: Specification, choices: Choices, *, models_risk: bo
 
     cells = read_cells(arguments, table, choices)
     cell = cells.number(cells.study_codes(table), cells.type_codes(table))
-    cluster, cluster_labels = _clusters(specification, cells, cell)
+    groupings = formula_groupings(specification, choices)
+    nested = nested_chain(groupings)
+    cluster, cluster_labels = _clusters(specification, cells, cell, groupings[nested[0]] if nested else None)
+    inner = tuple(groupings[number].group for number in nested[1:])
     _require_weights_by_cluster(specification, outcome, cluster)
-    _require_one_row_each(specification, cluster, cell)
-    follow_up = _follow_up(specification, choices, outcome, cells, cell, cluster)
+    _require_one_row_each(specification, (cluster, *inner)[-1], cell)
+    follow_up = replace(_follow_up(specification, choices, outcome, cells, cell, cluster), inner=inner)
     _require_every_cell(cells, cell)
     horizon = _horizon(specification, follow_up, cells, cell, models_risk)
     times = choices.array("times", lambda: _times(specification, outcome, cell, horizon))
@@ -103,7 +114,8 @@ def read_data(specification: Specification, choices: Choices, *, models_risk: bo
         table,
         choices.within("design"),
         intercept=intercept,
-        smooths="natural" if models_risk else "unpenalised",
+        smooths=smooths,
+        penalised_knots=PENALISED_KNOTS,
     )
 
     censoring = None
@@ -111,7 +123,8 @@ def read_data(specification: Specification, choices: Choices, *, models_risk: bo
         censoring = Design(specification.censoring, table, choices.within("censoring"), intercept="absorbed")
         model = CensoringModel.of(censoring.values, until=min(times[-1], horizon.time))
         follow_up = replace(follow_up, censoring_model=model)
-    return OddsData(cells, cell, follow_up, cluster_labels, np.bincount(cluster), times, horizon, design, censoring)
+    sizes = np.bincount(cluster)
+    return OddsData(cells, cell, follow_up, cluster_labels, sizes, times, horizon, design, censoring, groupings, nested)
 
 
 def _require_weights_by_cluster(specification: Specification, outcome: Outcome, cluster: Array) -> None:
@@ -141,14 +154,19 @@ def _require_one_row_each(specification: Specification, cluster: Array, cell: Ar
         )
 
 
-def _clusters(specification: Specification, cells: Cells, cell: Array) -> tuple[Array, list[Label]]:
+def _clusters(
+    specification: Specification, cells: Cells, cell: Array, outermost: Grouping | None
+) -> tuple[Array, list[Label]]:
     """Return each row's cluster, which is an id within a study, and the clusters' labels."""
-    column = specification.arguments.cluster
-    ids, id_labels = specification.table.ids(column)
+    if outermost is None:
+        assert specification.arguments.cluster is not None
+        ids, id_labels = specification.table.ids(specification.arguments.cluster)
+    else:
+        ids, id_labels = outermost.group, outermost.labels
     study = cells.study_of(cell)
     cluster = combined_codes(study, ids)
     first_rows = np.unique(cluster, return_index=True)[1]
-    if cells.n_studies == 1:
+    if cells.n_studies == 1 or outermost is not None:
         return cluster, [id_labels[code] for code in ids[first_rows]]
     return cluster, [f"{cells.studies[study[row]]}: {id_labels[ids[row]]}" for row in first_rows]
 

@@ -5,29 +5,22 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
+from scipy.linalg import block_diag
 
 from bayesclust._problems import DataError, DataWarning, FitWarning, listing
 from bayesclust.data.choices import Choices
 from bayesclust.data.encoding import Encoding
-from bayesclust.data.formula.design import Design
-from bayesclust.data.formula.random_terms import random_design
+from bayesclust.data.formula.smooths import SmoothForm
 from bayesclust.data.limits import check_limit
 from bayesclust.data.observed_rows import OutcomeColumns
 from bayesclust.data.unobserved import RiskGroups
 from bayesclust.data.whitening import whiten
 from bayesclust.odds.data.coded_rows import OddsData, read_data
 from bayesclust.odds.data.layout import Layout, mixed_layout, robust_layouts
+from bayesclust.odds.data.levels import RandomPart, level_of_clusters, levels_of_groupings
 from bayesclust.odds.data.specification import Arguments, Specification
 from frequentist.arrays import Array, rows_by_group, within_clusters
 from frequentist.numerics.links import LINKS, Link
-
-
-@dataclass(frozen=True)
-class RandomPart:
-    """The random terms. The solver uses ``design.values @ transform``, whose columns are orthonormal in mean square."""
-
-    design: Design
-    transform: Array
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -48,8 +41,8 @@ class OddsEncoding(Encoding):
         Maps the solver's (whitened) coefficients to the user's.
     whitened : (rows, coefficients)
         The solver's design.
-    random
-        The random terms of `MixedOdds`, if it has any.
+    levels
+        The groups of `MixedOdds` that have random effects, from the fewest to the most.
     """
 
     arguments: Arguments
@@ -59,7 +52,37 @@ class OddsEncoding(Encoding):
     nuisance: Layout
     transform: Array
     whitened: Array
-    random: RandomPart | None
+    levels: tuple[RandomPart, ...]
+
+    @property
+    def random(self) -> RandomPart | None:
+        """The innermost level, if there is any. A posterior sums its first effect over a grid."""
+        return self.levels[-1] if self.levels else None
+
+    @property
+    def innermost_group(self) -> Array:
+        """Each row's group at that level, or else its cluster."""
+        return self.data.follow_up.cluster if self.random is None else self.random.group
+
+    @property
+    def has_bar_terms(self) -> bool:
+        """Whether the formula names the groups."""
+        return bool(self.data.groupings)
+
+    @property
+    def random_is_free(self) -> Array:
+        """Mark the entries of all the random terms' covariance that may differ from zero, on and below its diagonal."""
+        return block_diag(np.zeros((0, 0)), *[level.is_free for level in self.levels]) > 0
+
+    @property
+    def random_transform(self) -> Array:
+        """The map from the solver's random effects to the user's, for all the levels."""
+        return block_diag(*[level.transform for level in self.levels])
+
+    def facts(self) -> dict[str, str]:
+        """Add the numbers of groups."""
+        groups = ", ".join(f"{len(level.labels):,} of {level.name}" for level in self.levels)
+        return super().facts() | ({"Groups": groups} if self.has_bar_terms else {})
 
     @property
     def has_random_effects(self) -> bool:
@@ -128,15 +151,22 @@ class OddsEncoding(Encoding):
         return np.column_stack([*(layout.expand(values, cell) for layout in layouts), np.ones(len(cell))])
 
     def random_rows(self) -> Array:
-        """Return the whitened random design (rows, terms), or an intercept if the model states none."""
-        if self.random is None:
+        """Return the whitened random design of all the levels (rows, terms), or an intercept if there is none."""
+        if not self.levels:
             return np.ones((len(self.outcome), 1))
-        return self.random.design.values @ self.random.transform
+        return np.hstack([level.whitened for level in self.levels])
+
+    def innermost(self, random: Array) -> Array:
+        """Return the innermost level's columns of a `random` design (rows, terms)."""
+        return random if self.random is None else random[:, self.random.terms]
 
 
-def encode_robust(specification: Specification, choices: Choices) -> OddsEncoding:
-    """Encode `RobustOdds`. Its solver's design is centred within clusters, as the conditional score sees it."""
-    data = read_data(specification, choices, models_risk=False)
+def encode_robust(specification: Specification, choices: Choices, smooths: SmoothForm = "penalised") -> OddsEncoding:
+    """Encode `RobustOdds`. Its solver's design is centred within clusters, as the conditional score sees it.
+
+    Columns with a roughness penalty are only scaled, so that the penalty stays diagonal.
+    """
+    data = read_data(specification, choices, models_risk=False, smooths=smooths)
     if data.sizes.max() < 2:
         raise DataError(
             f"Every value of {specification.arguments.cluster!r} has one row, so there is nothing to compare within"
@@ -150,7 +180,13 @@ def encode_robust(specification: Specification, choices: Choices) -> OddsEncodin
     def whitening() -> Array:
         remedy = "Remove a term, leave it out of by_event, or use MixedOdds."
         size = np.sqrt((columns**2).mean(axis=0))
-        return whiten(centred, layout.names(), where=" within clusters", remedy=remedy, size=size)
+        found = np.diag(1 / np.where(size > 0, size, 1.0))
+        free = np.flatnonzero(~layout.has_roughness_penalty)
+        names = np.array(layout.names())[free].tolist()
+        found[np.ix_(free, free)] = whiten(
+            centred[:, free], names, where=" within clusters", remedy=remedy, size=size[free]
+        )
+        return found
 
     transform = choices.array("transform", whitening)
     warnings = []
@@ -178,7 +214,7 @@ def encode_robust(specification: Specification, choices: Choices) -> OddsEncodin
 def encode_mixed(specification: Specification, choices: Choices) -> OddsEncoding:
     """Encode `MixedOdds`. Only its unpenalised columns are whitened, so that each penalty stays a plain ridge."""
     arguments = specification.arguments
-    data = read_data(specification, choices, models_risk=True)
+    data = read_data(specification, choices, models_risk=True, smooths="natural")
     late = data.times[data.times > data.horizon.time]
     if len(late):
         raise DataError(
@@ -203,15 +239,18 @@ def encode_mixed(specification: Specification, choices: Choices) -> OddsEncoding
         return found
 
     transform = choices.array("transform", whitening)
-    random = None
-    if specification.random is not None:
-        design = random_design(specification.random, specification.table, choices)
-        random = RandomPart(design, choices.array("random transform", lambda: whiten(design.values, design.names)))
-        n_terms = len(design.names)
-        n_entries = _n_separate_fits(arguments, data) * n_terms * (n_terms + 1) // 2
-        remedy = "That counts the random terms' variances and covariances. Use fewer times or random terms."
-        check_limit("coefficients over all times", n_entries * len(data.times), remedy)
-    return _encoding(specification, choices, data, layout, transform, columns, nuisance=Layout(data, []), random=random)
+    levels = levels_of_groupings(data.groupings, choices)
+    levels = levels or level_of_clusters(specification, choices, data.follow_up.cluster, data.cluster_labels)
+    if len(levels) > 1 and _n_separate_fits(arguments, data) > 1:
+        raise DataError(
+            "pooling='separate' does not go with several groupings. Use pooling='distinct', which shares only their"
+            " covariances between the studies, or fit each study on its own."
+        )
+    n_terms = sum(len(level.names) for level in levels)
+    n_entries = _n_separate_fits(arguments, data) * n_terms * (n_terms + 1) // 2
+    remedy = "That counts the random terms' variances and covariances. Use fewer times or random terms."
+    check_limit("coefficients over all times", n_entries * len(data.times), remedy)
+    return _encoding(specification, choices, data, layout, transform, columns, nuisance=Layout(data, []), levels=levels)
 
 
 def _n_separate_fits(arguments: Arguments, data: OddsData) -> int:
@@ -237,7 +276,7 @@ def _encoding(
     columns: Array,
     *,
     nuisance: Layout,
-    random: RandomPart | None = None,
+    levels: tuple[RandomPart, ...] = (),
     warnings: tuple[FitWarning, ...] = (),
     is_robust: bool = False,
 ) -> OddsEncoding:
@@ -245,6 +284,7 @@ def _encoding(
     counts = {"rows": len(outcome), "clusters": len(data.sizes), "events": int((outcome.cause == 1).sum())}
     if data.cells.n_studies > 1:
         counts["studies"] = data.cells.n_studies
+    ids = data.groupings[data.nested[0]].columns if data.groupings else [specification.arguments.cluster]
     return OddsEncoding(
         source=specification.source,
         choices=choices,
@@ -254,7 +294,7 @@ def _encoding(
             formula=specification.formula,
             options=specification.options,
             fitted=specification.table,
-            cluster=[name for name in (data.cells.study_column, specification.arguments.cluster) if name is not None],
+            cluster=[name for name in dict.fromkeys([data.cells.study_column, *ids]) if name is not None],
             # With event types a person has a row for each, and those are no history.
             subject=specification.arguments.subject if data.cells.n_types == 1 else None,
             stated=data.cells.columns,
@@ -272,5 +312,5 @@ def _encoding(
         nuisance=nuisance,
         transform=transform,
         whitened=columns @ transform,
-        random=random,
+        levels=levels,
     )

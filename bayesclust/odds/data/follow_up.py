@@ -73,6 +73,8 @@ class Response:
         Whether any such model has a finite maximum.
     censoring_hazard
         That model, if the errors are to allow for its having been estimated.
+    inner_pairs
+        As `pairs`, within the groups of each inner level.
     """
 
     values: Array
@@ -83,6 +85,7 @@ class Response:
     seen_weight: Array | None = None
     censoring_converged: bool = True
     censoring_hazard: CensoringHazard | None = None
+    inner_pairs: tuple[SeenPairs, ...] = ()
 
     @classmethod
     def joined(cls, parts: Sequence["Response"]) -> "Response":
@@ -123,6 +126,8 @@ class ClusteredFollowUp:
         If given, those curves are kernel-weighted in a covariate.
     censoring_model
         If given, a Cox model for censoring replaces both curves.
+    inner
+        Each row's group at each level within the clusters, from the outermost.
     """
 
     rows: Array
@@ -133,6 +138,7 @@ class ClusteredFollowUp:
     censoring_group: Array
     kernel: Kernel | None
     censoring_model: CensoringModel | None = None
+    inner: tuple[Array, ...] = ()
 
     @property
     def cluster_weights(self) -> Array | None:
@@ -155,6 +161,7 @@ class ClusteredFollowUp:
             censoring_group=self.censoring_group[rows],
             kernel=None if self.kernel is None else self.kernel.take(rows),
             censoring_model=None if self.censoring_model is None else self.censoring_model.take(rows),
+            inner=tuple(combined_codes(cluster, group[rows]) for group in self.inner),
         )
 
     def resample(self, rng: np.random.Generator) -> "ClusteredFollowUp":

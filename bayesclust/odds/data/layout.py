@@ -75,6 +75,12 @@ class Layout:
         is_level = [term == "Intercept" and each.versus is None for term, each in zip(self.terms, self.coefficients)]
         return ~np.array(is_level, bool) & ~np.isin(self.terms, list(smooths))
 
+    @property
+    def has_roughness_penalty(self) -> Array:
+        """Mark the curved columns, (coefficients,), but for those of B-splines that a fit leaves free."""
+        with_penalty = [label for label, smooth in self._data.design.smooths.items() if smooth.is_penalised]
+        return self.is_penalised & np.isin(self.terms, with_penalty)
+
     def expand(self, values: Array, cell: Array) -> Array:
         """Return the coefficients' columns (rows, coefficients) for design rows in given cells."""
         return values[:, self.column] * self.active[cell]

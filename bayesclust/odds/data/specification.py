@@ -10,9 +10,13 @@ from bayesclust._options import name_list, numbers, one_of
 from bayesclust._problems import DataError
 from bayesclust._types import Frame, Label, Numbers
 from bayesclust.data.encoding import Source
+from bayesclust.data.formula.groupings import reused_id_warnings
 from bayesclust.data.formula.parsing import Formula, parse
 from bayesclust.data.frames import Table, as_frame, require
 from bayesclust.data.outcome_options import OutcomeOptions, Status, read_rows
+
+# The default of ``random=``.
+RANDOM_INTERCEPT = "~ 1"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -20,7 +24,7 @@ class Arguments:
     """The constructors' arguments, except those of `OutcomeOptions`. The last five are `MixedOdds`'s alone."""
 
     formula: str
-    cluster: str
+    cluster: str | None
     times: Numbers | None
     censoring_strata: str | Sequence[str] | None
     event_type: str | None
@@ -40,7 +44,10 @@ class Arguments:
 
 @dataclass(frozen=True)
 class Specification:
-    """The arguments, with their formulas parsed and the complete rows of the columns that they name."""
+    """The arguments, with their formulas parsed and the complete rows of the columns that they name.
+
+    `random` holds the terms of ``random=``. It is None if the `formula` has bar terms.
+    """
 
     arguments: Arguments
     formula: Formula
@@ -63,19 +70,26 @@ def read_specification(
 ) -> Specification:
     """Parse the formulas and read the data, for the class named `model`."""
     frame = as_frame(data)
-    random = None if arguments.random is None else parse(arguments.random, frame.columns, response=False)
-    formula = parse(arguments.formula, frame.columns)
-    formula.refuse(
-        model,
-        strata="For censoring that differs by group, use censoring_strata=.",
-        random="Give the cluster as cluster=, and MixedOdds's random terms as random=.",
-    )
+    formula = _without_tv(parse(arguments.formula, frame.columns))
+    formula.refuse(model, strata="For censoring that differs by group, use censoring_strata=.")
+    if model == "RobustOdds":
+        formula.refuse(model, random="It conditions the effect of cluster= away. For random terms, use MixedOdds.")
+    _require_one_spelling(arguments, formula)
+    random = None
+    if arguments.random is not None and not formula.random:
+        random = parse(arguments.random, frame.columns, response=False)
     options = OutcomeOptions.read(formula, causes=causes, censored=censored, entry=entry, weights=weights)
     arguments = replace(arguments, cause=_own_cause(arguments.cause, options))
     censoring = _censoring_formula(arguments, formula, frame)
 
-    optional = (arguments.event_type, arguments.study, arguments.censoring_covariate, arguments.subject)
-    named = [arguments.cluster, *(name for name in optional if name is not None)]
+    optional = (
+        arguments.cluster,
+        arguments.event_type,
+        arguments.study,
+        arguments.censoring_covariate,
+        arguments.subject,
+    )
+    named = [name for name in optional if name is not None]
     named += name_list(arguments.censoring_strata)
     require(frame, named)
     in_other_formulas = [name for other in (random, censoring) if other is not None for name in other.columns]
@@ -86,8 +100,50 @@ def read_specification(
     if arguments.censoring_model is not None:
         # Its spacing must not change the fingerprint.
         given["censoring_model"] = "".join(arguments.censoring_model.split())
-    source = Source(model, given, [table], tuple(warnings))
+    source = Source(model, given, [table], (*warnings, *reused_id_warnings(formula.random, table)))
     return Specification(arguments, formula, random, censoring, options, table, source)
+
+
+def _without_tv(formula: Formula) -> Formula:
+    """Write each ``tv(x)`` as x, since every effect in an odds model varies with time."""
+    terms = list(formula.terms)
+    for term in formula.time_varying:
+        name = term.variable.label
+        if term.options:
+            raise DataError(
+                f"In an odds model tv({name}) is {name}, which has an effect at each of times=. Leave out"
+                f" {next(iter(term.options))}=."
+            )
+        if [name] in [[variable.label for variable in own] for own in formula.constant]:
+            raise DataError(f"{name!r} is in both tv() and const(). Keep one of the two.")
+        if [name] not in [[variable.label for variable in own] for own in terms]:
+            terms.append((term.variable,))
+    return replace(formula, terms=sorted(terms, key=len), time_varying=[]) if formula.time_varying else formula
+
+
+def _require_one_spelling(arguments: Arguments, formula: Formula) -> None:
+    """Refuse groups that are given neither as ``cluster=`` nor by bar terms, or in both ways that disagree."""
+    cluster = arguments.cluster
+    if not formula.random:
+        if cluster is None:
+            raise DataError(
+                "Say which rows belong together: give cluster= the column of their ids, or in MixedOdds write a term"
+                " such as (1 | centre)."
+            )
+        return
+    if arguments.random is None or "".join(arguments.random.split()) != "".join(RANDOM_INTERCEPT.split()):
+        raise DataError("The formula has random terms, and so does not go with random=. Leave that out.")
+    first = formula.random[0].group[0]
+    if cluster is not None and any(term.group[0] != cluster for term in formula.random):
+        raise DataError(
+            f"The formula's random terms say which rows belong together. Leave out cluster={cluster!r}. To give it"
+            f" an effect too, nest the two with the outer first, as in (1 | {first} / id), or add (1 | {cluster})."
+        )
+    if any(arguments.study in term.group for term in formula.random):
+        raise DataError(
+            f"study={arguments.study!r} gives each study its own coefficients, and a random term gives it a random"
+            " effect. Keep one of the two."
+        )
 
 
 def _own_cause(cause: Label | None, options: OutcomeOptions) -> Label | None:

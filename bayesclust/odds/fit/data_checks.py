@@ -152,7 +152,7 @@ def require_separate_people(encoding: OddsEncoding) -> None:
             "Join each person's rows into one, or use MixtureTransformation with subject=. If every row is a different"
             " person, give subject= a column that numbers them."
         )
-        refuse_chained_rows(encoding.outcome, encoding.data.follow_up.cluster, remedy)
+        refuse_chained_rows(encoding.outcome, encoding.innermost_group, remedy)
 
 
 def _informative_size(encoding: OddsEncoding) -> list[Check]:

@@ -12,6 +12,7 @@ from bayesclust._parallel import one_thread
 from bayesclust._problems import BiasWarning, ConvergenceWarning, DataWarning, FitWarning, listing
 from bayesclust.odds.data.encoding import OddsEncoding
 from bayesclust.odds.data.follow_up import ClusteredFollowUp, Response
+from bayesclust.odds.data.layout import SmoothBlock
 from bayesclust.odds.fit.constant_terms import pooled
 from bayesclust.odds.fit.options import ESTIMATED, FitOptions
 from bayesclust.odds.fit.separation import SeparatedTerms, coefficient_keys, separated_and_unbounded, terms_along
@@ -19,6 +20,7 @@ from bayesclust.odds.fit.weights import EstimatedWeights
 from bayesclust.results.facts import Facts
 from bayesclust.results.fit import Replicate
 from bayesclust.results.intervals import DegreesOfFreedom, TermDf
+from bayesclust.results.smoothness import Smoothness
 from bayesclust.results.state import State
 from frequentist.arrays import Array
 from frequentist.odds.time_fit import FitDetails, TimeFit, covariance_over_times
@@ -108,6 +110,24 @@ class OddsEstimator(ABC):
     @abstractmethod
     def separation_at(self, t: float, fit: TimeFit) -> SeparatedTerms | None:
         """Return the terms that are separated, or not identified, among the rows whose state at `t` is known."""
+
+    @abstractmethod
+    def smooth_blocks(self) -> list[list[SmoothBlock]]:
+        """Return the penalised smooths of each separate fit, in the order of its equation's blocks."""
+
+    def smoothness(self) -> list[Smoothness]:
+        """Fit every time, and return each penalised smooth's degrees of freedom and its test of linearity."""
+        found = []
+        with one_thread():
+            for t, (fit, _) in zip(self.encoding.data.times, self.fit_times()):
+                for blocks, details in zip(self.smooth_blocks(), fit.details.by_study):
+                    if details.equation is None:
+                        continue
+                    for number, (block, edf) in enumerate(zip(blocks, details.equation.degrees_of_freedom())):
+                        keys = coefficient_keys(self.encoding, int(block.is_penalised.argmax()), t)
+                        test = details.equation.test_of_linearity(number)
+                        found.append(Smoothness(keys | {"term": block.smooth.label}, edf, test.statistic, test.p_value))
+        return found
 
     @cached_property
     def weights(self) -> EstimatedWeights:

@@ -11,7 +11,7 @@ from scipy.special import fdtrc
 from bayesclust._options import one_of, public_call
 from bayesclust._parallel import one_thread
 from bayesclust._problems import BiasWarning, DataError, DataWarning, FitWarning, listing, warn
-from bayesclust.data.columns import encode_labels
+from bayesclust.data.columns import codes_among
 from bayesclust.data.limits import FEW_CLUSTERS
 from bayesclust.odds.data.encoding import OddsEncoding
 from bayesclust.odds.fit.result import OddsFit
@@ -142,7 +142,10 @@ def hausman(robust_fit: OddsFit, mixed_fit: OddsFit, *, covariance: str = "joint
     mixed = mixed_fit._estimator
     projection = _projection(robust.encoding, mixed.encoding)
     coefficients = slice(projection.shape[1])
-    same_cluster = _robust_clusters(mixed.encoding)
+    # Two penalties pull the curved parts by different amounts, so only the rest is compared.
+    compared = ~robust.encoding.layout.has_roughness_penalty
+    among_compared = np.ix_(compared, compared)
+    same_cluster = _robust_clusters(robust.encoding, mixed.encoding)
     times = robust.encoding.data.times
     usable = (robust_fit.by_time["status"] == "ok") & (mixed_fit.by_time["status"] == "ok")
     rows = []
@@ -158,10 +161,13 @@ def hausman(robust_fit: OddsFit, mixed_fit: OddsFit, *, covariance: str = "joint
                 influence = within.influence[same_cluster] - overall.influence[:, coefficients] @ projection.T
                 smoothing = np.broadcast_to(overall.smoothing_covariance, overall.model_covariance.shape)
                 spread = influence.T @ influence + projection @ smoothing[coefficients, coefficients] @ projection.T
+                spread += within.smoothing_covariance
             else:
                 mixed_covariance = mixed.covariance_at(overall)[coefficients, coefficients]
                 spread = robust_covariance - projection @ mixed_covariance @ projection.T
-            statistic, df = _quadratic_form(difference, spread, robust_covariance)
+            statistic, df = _quadratic_form(
+                difference[compared], spread[among_compared], robust_covariance[among_compared]
+            )
             error_df = min(_error_df(within.details), _error_df(overall.details))
             rows.append([t, statistic, df, _p_value(statistic, df, error_df)])
     problems = _test_warnings(robust_fit, mixed_fit, covariance)
@@ -205,6 +211,10 @@ def _check_fits(robust_fit: OddsFit, mixed_fit: OddsFit) -> None:
         raise DataError(
             "The MixedOdds fit must have link='logit' and a random effect, to estimate what RobustOdds does."
         )
+    if len(mixed.levels) > 1:
+        raise DataError(
+            "hausman compares fits with one cluster effect, and the MixedOdds fit has several levels. Keep one."
+        )
     robust_times, mixed_times = (np.sort(encoding.outcome.of_cause(1).event_times) for encoding in (robust, mixed))
     if robust.causes != mixed.causes or (robust.causes and not np.array_equal(robust_times, mixed_times)):
         raise DataError("Both fits must be of the same cause=, with the same causes= and the same rows.")
@@ -214,10 +224,10 @@ def _check_fits(robust_fit: OddsFit, mixed_fit: OddsFit) -> None:
     if mixed.data.cells.n_studies > 1:
         same_clusters = len(robust.unit_labels) == len(mixed.unit_labels)
     else:
-        same_clusters = robust.unit_labels == mixed.unit_labels
+        same_clusters = set(robust.unit_labels) == set(mixed.unit_labels)
     if (
         not same_clusters
-        or robust.arguments.cluster != mixed.arguments.cluster
+        or robust.outcome_columns.cluster[-1] != mixed.outcome_columns.cluster[-1]
         or robust.arguments.event_type != mixed.arguments.event_type
     ):
         raise DataError(
@@ -226,19 +236,20 @@ def _check_fits(robust_fit: OddsFit, mixed_fit: OddsFit) -> None:
     lacking = [name for name in robust.data.design.covariates if name not in mixed.table.columns]
     if lacking:
         raise DataError(f"The MixedOdds fit lacks {listing(lacking)}. Give both fits the same covariates.")
-    shared = {*robust.data.design.covariates, robust.arguments.cluster}
+    shared = {*robust.data.design.covariates, *robust.outcome_columns.cluster}
     if robust.table.only(shared).fingerprint() != mixed.table.only(shared).fingerprint():
         raise DataError(f"The two fits have different values in {listing(sorted(shared))}. Fit both to one data frame.")
 
     if not np.allclose(robust.data.design.offset_at(mixed.table), mixed.data.offset):
         raise DataError("The two fits have different offsets. Give both the same offset().")
-    if not np.allclose(robust.data.weighted_sizes[_robust_clusters(mixed)], mixed.data.weighted_sizes):
+    if not np.allclose(robust.data.weighted_sizes[_robust_clusters(robust, mixed)], mixed.data.weighted_sizes):
         raise DataError("The two fits have different sampling weights. Give both the same weights=.")
 
 
-def _robust_clusters(mixed: OddsEncoding) -> Array:
+def _robust_clusters(robust: OddsEncoding, mixed: OddsEncoding) -> Array:
     """Return the robust fit's number for each of the mixed fit's clusters, which are ordered by study first."""
-    ids, _ = encode_labels(mixed.table.columns[mixed.arguments.cluster])
+    name = robust.outcome_columns.cluster[-1]
+    ids = codes_among(name, mixed.table.columns[name], robust.unit_labels)
     first_rows = np.unique(mixed.data.follow_up.cluster, return_index=True)[1]
     return ids[first_rows]
 

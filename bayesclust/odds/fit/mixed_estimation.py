@@ -11,13 +11,14 @@ from bayesclust.data.limits import FEW_CLUSTERS
 from bayesclust.odds.data.encoding import OddsEncoding
 from bayesclust.odds.data.follow_up import ClusteredFollowUp, Response
 from bayesclust.odds.data.layout import SmoothBlock
+from bayesclust.odds.data.levels import RandomPart
 from bayesclust.odds.fit.estimation import HEAVY_REPLACEMENT, OddsEstimator, TimeReport, reported
 from bayesclust.odds.fit.options import ESTIMATED
 from bayesclust.odds.fit.separation import SeparatedTerms, mixed_separation
 from frequentist.arrays import Array, rows_by_group
 from frequentist.cluster_sizes import member_weights
 from frequentist.odds.mixed.dpql import dpql
-from frequentist.odds.mixed.problem import Problem, identifies_covariance
+from frequentist.odds.mixed.problem import Level, Problem, identifies_covariance
 from frequentist.odds.mixed.smoothing import Penalty
 from frequentist.odds.mixed.two_stage import two_stage
 from frequentist.odds.time_fit import FitDetails, TimeFit, correlated_noise, side_by_side
@@ -35,12 +36,13 @@ RESAMPLE_NOISE = 2.0
 NEGLIGIBLE_PENALTY = 1e-14
 
 
-def covariance_is_identified(encoding: OddsEncoding, pairs_only: bool) -> bool:
-    """Tell whether the data determine every random-effect covariance; with `pairs_only`, by their pairs alone."""
-    random = encoding.random_rows()
-    cluster = encoding.data.follow_up.cluster
-    owners = rows_by_group(encoding.covariance_of(encoding.data.cell))
-    return all(identifies_covariance(random[rows], cluster[rows], pairs_only) for rows in owners)
+def unidentified_level(encoding: OddsEncoding, pairs_only: bool) -> RandomPart | None:
+    """Return a level whose covariance the data do not determine, if any; with `pairs_only`, by their pairs alone."""
+    for level in encoding.levels:
+        for rows in rows_by_group(encoding.covariance_of(encoding.data.cell)):
+            if not identifies_covariance(level.whitened[rows], level.group[rows], level.is_free, pairs_only):
+                return level
+    return None
 
 
 class MixedEstimator(OddsEstimator):
@@ -130,6 +132,10 @@ class MixedEstimator(OddsEstimator):
     def _blocks_among(self, coefficients: Array) -> list[int]:
         return [k for k, block in enumerate(self._blocks) if block.is_penalised[coefficients].any()]
 
+    def smooth_blocks(self) -> list[list[SmoothBlock]]:
+        """Return the blocks of each study that is fitted separately."""
+        return [[self._blocks[k] for k in self._blocks_among(own)] for own in self.encoding.separate_coefficients()]
+
     def _problem(self, follow_up: ClusteredFollowUp, coefficients: Array, noise_factor: float) -> Problem:
         """Return the problem of these rows and these coefficients, in the solver's coordinates."""
         encoding = self.encoding
@@ -147,7 +153,7 @@ class MixedEstimator(OddsEstimator):
         if encoding.random is not None:
             random = encoding.random_rows()[follow_up.rows]
             if self.options.variance is not None:
-                to_solver = np.linalg.inv(encoding.random.transform)
+                to_solver = np.linalg.inv(encoding.random_transform)
                 variance = to_solver @ np.array(self.options.variance) @ to_solver.T
         design = encoding.whitened[follow_up.rows][:, coefficients]
         offset = encoding.data.design.offset
@@ -161,6 +167,8 @@ class MixedEstimator(OddsEstimator):
             variance,
             offset=None if offset is None else offset[follow_up.rows],
             weight=follow_up.cluster_weights,
+            is_free=encoding.random_is_free,
+            inner=tuple(Level(group, level.terms) for group, level in zip(follow_up.inner, encoding.levels[1:])),
         )
 
     def _fit_one(self, problem: Problem, response: Response, terms: Array) -> TimeFit:
@@ -174,6 +182,7 @@ class MixedEstimator(OddsEstimator):
                 seen_weight=response.seen_weight,
                 hazard=response.censoring_hazard,
                 terms=terms,
+                inner_pairs=response.inner_pairs,
             )
         scale = self.options.scale
         if scale is None and np.isin(response.values, [0, 1]).all():
@@ -225,16 +234,15 @@ class MixedEstimator(OddsEstimator):
         n_clusters = len(self.encoding.data.sizes)
         if self.options.method == "dpql" and self.options.se == "sandwich" and n_clusters < FEW_CLUSTERS:
             found.append(DataWarning(f"With {n_clusters} clusters the sandwich is too small. Prefer the posterior."))
-        random = self.encoding.random
-        if random is None or self.options.variance is not None:
+        if self.encoding.random is None or self.options.variance is not None:
             return found
         if self.options.se == "model":
             found += self._known_variance_warnings()
-        if not covariance_is_identified(self.encoding, pairs_only=True):
+        if level := unidentified_level(self.encoding, pairs_only=True):
             found.append(
                 DataWarning(
                     "The clusters are too small or too alike to separate the random terms"
-                    f" {listing(random.design.names)}. Only the link function identifies their covariance."
+                    f" {listing(level.names)}. Only the link function identifies their covariance."
                     " Remove a term."
                 )
             )

@@ -5,12 +5,14 @@ Both depend on how much information one cluster has about its own random effect.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import product
 
 import numpy as np
 from scipy.special import ndtri
 
 from bayesclust._problems import BiasWarning, DataWarning, FitWarning, listing
 from bayesclust.odds.data.encoding import OddsEncoding
+from bayesclust.odds.data.levels import RandomPart
 from bayesclust.odds.fit.estimation import HEAVY_REPLACEMENT
 from bayesclust.odds.fit.mixed_estimation import LOW_SCALE
 from bayesclust.odds.fit.options import FitOptions
@@ -48,6 +50,8 @@ UNBOUNDED_RATIO = 1e8
 # The same for DPQL with an estimated scale. Its standard error for a variance divides by a derivative that can pass
 # through zero in a small sample, and larger limits are an artefact of that.
 UNBOUNDED_RATIO_FOR_DPQL = 20.0
+# The error of log(v + noise) is taken as at most this, or as sqrt(2 / clusters) if that is more.
+LARGEST_LOG_ERROR = 0.5
 PERCENTILE_WARNING = (
     "DPQL's sd is too small in clusters like these, and a bootstrap's percentiles do not allow for that. Take the sd's"
     " interval from the plain fit, or use method='two-stage'."
@@ -60,8 +64,8 @@ class CovarianceFit:
 
     Attributes
     ----------
-    time_index, covariance_index
-        Which time, and which covariance.
+    time_index, covariance_index, level
+        Which time, which study's covariance, and which level's block of it.
     information
         A typical cluster's information about its random effects.
     bias
@@ -76,6 +80,7 @@ class CovarianceFit:
 
     time_index: int
     covariance_index: int
+    level: RandomPart
     information: ClusterInformation
     bias: DpqlBias | None
     has_unit_scale: bool
@@ -87,7 +92,6 @@ def covariance_fits(encoding: OddsEncoding, state: State) -> list[CovarianceFit]
     """Return the fit of each covariance, at each time that has estimates."""
     n_coefficients = len(encoding.layout)
     random = encoding.random_rows()
-    cluster = encoding.data.follow_up.cluster
     rows_by_covariance = rows_by_group(encoding.covariance_of(encoding.data.cell))
     fits = []
     for time_index, (estimates, report) in enumerate(zip(state.parameters["estimates"], state.facts.by_time)):
@@ -95,9 +99,18 @@ def covariance_fits(encoding: OddsEncoding, state: State) -> list[CovarianceFit]
             continue
         predictor = encoding.whitened @ estimates[:n_coefficients] + encoding.data.offset
         covariances = from_triangle(estimates[n_coefficients:].reshape(encoding.n_covariances, -1))
-        for index, (rows, covariance) in enumerate(zip(rows_by_covariance, covariances)):
+        for (index, rows), level in product(enumerate(rows_by_covariance), encoding.levels):
+            covariance = covariances[index, level.terms, level.terms]
+            of_others = random[rows].copy()
+            of_others[:, level.terms] = 0.0
             information = cluster_information(
-                encoding.link, predictor[rows], random[rows], cluster[rows], covariance, encoding.outcome.weights[rows]
+                encoding.link,
+                predictor[rows],
+                level.whitened[rows],
+                level.group[rows],
+                covariance,
+                encoding.outcome.weights[rows],
+                other_variance=((of_others @ covariances[index]) * of_others).sum(axis=1),
             )
             where = f" [{encoding.data.cells.studies[index]}]" if encoding.n_covariances > 1 else ""
             scale = report.get(f"scale{where}")
@@ -107,24 +120,25 @@ def covariance_fits(encoding: OddsEncoding, state: State) -> list[CovarianceFit]
                 bias = dpql_bias(encoding.link, information, float(np.trace(covariance)), scale, report["replaced"])
                 has_low_scale = scale < LOW_SCALE and FitOptions.from_saved(state.options).scale is None
                 already_warns = report["replaced"] > HEAVY_REPLACEMENT or has_low_scale
-            factor = report.get(f"variance_factor{where}", 1.0)
-            fits.append(CovarianceFit(time_index, index, information, bias, scale == 1, factor, already_warns))
+            factor = report.get(f"variance_factor{where}", 1.0) if level is encoding.levels[0] else 1.0
+            fits.append(CovarianceFit(time_index, index, level, information, bias, scale == 1, factor, already_warns))
     return fits
 
 
 def interval_extras(encoding: OddsEncoding, fits: list[CovarianceFit]) -> dict[str, Array]:
     """Return the fields of `VarianceFacts`, each (times, terms, covariances)."""
-    assert encoding.random is not None
-    to_user = encoding.random.transform
-    shape = (len(encoding.data.times), len(to_user), encoding.n_covariances)
+    shape = (len(encoding.data.times), len(encoding.random_transform), encoding.n_covariances)
     noise = np.full(shape, np.nan)
     shortfall = np.ones(shape)
     n_clusters = np.full(shape, np.nan)
-    n_between = np.full(shape, _n_between(encoding), float)
+    n_between = np.zeros(shape)
+    for level in encoding.levels:
+        n_between[:, level.terms] = _n_between(encoding, level.group)
     endless = np.full(shape, UNBOUNDED_RATIO)
     variance_factor = np.ones(shape)
     for fit in fits:
-        place = (fit.time_index, slice(None), fit.covariance_index)
+        place = (fit.time_index, fit.level.terms, fit.covariance_index)
+        to_user = fit.level.transform
         n_clusters[place] = fit.information.n_clusters
         variance_factor[place] = fit.variance_factor
         noise[place] = np.diag(to_user @ fit.information.noise @ to_user.T)
@@ -142,13 +156,28 @@ def interval_extras(encoding: OddsEncoding, fits: list[CovarianceFit]) -> dict[s
     }
 
 
-def _n_between(encoding: OddsEncoding) -> list[int]:
-    """Return, for each covariance, how many of its unpenalised coefficients are estimated between clusters alone."""
+def noise_for_upper_limits(extras: dict[str, Array], variances: Quantity) -> Array:
+    """Return ``cluster_noise``, raised where the `variances`' own errors show that it is too small.
+
+    It is that of a typical cluster, and two-stage weights small ones more. An error far above what c clusters would
+    give, sqrt(2 / c) (v + noise), comes from those. Taken on the log scale, it would make an upper limit enormous.
+    """
+    noise = extras["cluster_noise"]
+    n_times, n_terms, n_covariances = noise.shape
+    estimate, se = (
+        np.moveaxis(values.reshape(n_terms, n_covariances, n_times), -1, 0)
+        for values in (variances.centre(), variances.se())
+    )
+    return np.maximum(noise, se / np.maximum(LARGEST_LOG_ERROR, np.sqrt(2 / extras["n_clusters"])) - estimate)
+
+
+def _n_between(encoding: OddsEncoding, group: Array) -> list[int]:
+    """Return, for each covariance, how many of its unpenalised coefficients are estimated between groups alone."""
     rows_by_covariance = rows_by_group(encoding.covariance_of(encoding.data.cell))
     counts = []
     for rows, coefficients in zip(rows_by_covariance, encoding.separate_coefficients()):
         unpenalised = coefficients[~encoding.layout.is_penalised[coefficients]]
-        cluster = np.unique(encoding.data.follow_up.cluster[rows], return_inverse=True)[1]
+        cluster = np.unique(group[rows], return_inverse=True)[1]
         counts.append(n_between_clusters(encoding.whitened[np.ix_(rows, unpenalised)], cluster))
     return counts
 
@@ -170,6 +199,8 @@ class VarianceFacts:
     variance_factor
         The REML-like factor applied to the estimate for those coefficients. The chi-square limit corrects for them
         itself, and so starts from the estimate without it.
+    upper_noise
+        Takes the place of `cluster_noise` in the upper limits, if it is given.
     """
 
     cluster_noise: Array
@@ -178,6 +209,7 @@ class VarianceFacts:
     n_between: Array | None = None
     endless: Array | None = None
     variance_factor: Array | None = None
+    upper_noise: Array | None = None
 
 
 def sd_profiles(variances: Quantity, facts: VarianceFacts) -> tuple[Profile, ...]:
@@ -190,7 +222,7 @@ def sd_profiles(variances: Quantity, facts: VarianceFacts) -> tuple[Profile, ...
     estimates = np.maximum(variances.centre(), 0.0)
     errors = variances.se()
     df = variances.degrees_of_freedom()
-    labels = variances.keys[[column for column in ("term", "time", "study") if column in variances.keys]]
+    labels = variances.keys[[column for column in ("term", "group", "time", "study") if column in variances.keys]]
     profiles = []
     for row, keys in enumerate(labels.to_dict("records")):
         if not (errors[row] > 0 and noise[row] > 0):
@@ -203,10 +235,12 @@ def sd_profiles(variances: Quantity, facts: VarianceFacts) -> tuple[Profile, ...
         limits = np.maximum(variance_limits(estimates[row], errors[row], noise[row], statistics), 0.0)
         roots = normal_quantile(statistics, df[row])
         upper = limits
+        if facts.upper_noise is not None:
+            upper = variance_limits(estimates[row], errors[row], facts.upper_noise[row], statistics)
         if facts.n_clusters is not None and facts.n_between is not None:
             plain = estimates[row] / (1.0 if facts.variance_factor is None else facts.variance_factor[row])
             least = chi_square_limits(plain, noise[row], facts.n_clusters[row], facts.n_between[row], roots)
-            upper = np.maximum(limits, least)
+            upper = np.maximum(upper, least)
         limits = np.where(statistics > 0, facts.shortfall[row] * upper, limits)
         reached = limits < (UNBOUNDED_RATIO if facts.endless is None else facts.endless[row]) * total
         named = {str(column): label for column, label in keys.items()}

@@ -71,6 +71,31 @@ def require_fittable(encoding: OddsEncoding, se: str | None) -> None:
         )
 
 
+def require_fittable_levels(encoding: OddsEncoding, method: str, censoring: str | None) -> None:
+    """Refuse groupings that are crossed, and the options that know of one level alone."""
+    names = listing(level.name for level in encoding.levels)
+    if len(encoding.data.nested) < len(encoding.data.groupings):
+        raise DataError(
+            f"fit() does not allow for crossed effects, as those of {names} are: its errors need clusters that are"
+            " independent. Use sample(). If one grouping lies within the other, and its ids begin again in each, write"
+            " (1 | outer / inner)."
+        )
+    if len({len(level.labels) for level in encoding.levels}) < len(encoding.levels):
+        raise DataError(
+            f"Two of {names} divide the rows into the same groups. Write their effects in one term, as in"
+            " (1 + x || centre)."
+        )
+    if len(encoding.levels) > 1 and method == "dpql":
+        raise DataError(
+            f"DPQL, the paper's method, has one level, and the formula has {names}. Use fit() with no method=, scale="
+            " or se=."
+        )
+    if len(encoding.levels) > 1 and censoring is not None:
+        raise DataError(
+            "censoring= does not go with nested levels. Leave it out: the fit estimates how far each level shares it."
+        )
+
+
 def named_method(method: str | None, papers: str, consistent: str, asks_for_papers: bool) -> str | None:
     """Return the estimator that ``method=`` names; with none, the paper's if an option `asks_for_papers`, or None."""
     one_of("method", method, [None, consistent, papers, "paper"])
@@ -119,11 +144,13 @@ def given_variance(variance: Numbers, encoding: OddsEncoding) -> list[list[float
     """Return a valid covariance of the random terms."""
     if encoding.random is None:
         raise DataError("variance= needs a random effect, and the model has random=None.")
-    names = encoding.random.design.names
+    names = [name for level in encoding.levels for name in level.names]
     size = len(names)
     values = numbers("variance", np.ravel(variance))
     if len(values) == size**2:
         matrix = values.reshape(size, size)
+        if np.tril(matrix)[~encoding.random_is_free].any():
+            raise DataError("variance must be 0 between terms that the formula makes uncorrelated.")
         if np.allclose(matrix, matrix.T) and np.linalg.eigvalsh(matrix)[0] >= -1e-12 * np.abs(matrix).max():
             return matrix.tolist()
     raise DataError(f"variance must be a valid {size} by {size} covariance of {listing(names)}; found {variance!r}.")

@@ -1,24 +1,27 @@
 """A fit of an odds model: estimates at single times, joined by straight lines."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
+from bayesclust._options import suggestion
 from bayesclust._parallel import one_thread
 from bayesclust._problems import BiasWarning, DataError, DataWarning, FitWarning, listing
 from bayesclust._types import Numbers
+from bayesclust.data.formula.term_names import spelling
 from bayesclust.data.outcome import align
 from bayesclust.odds.data.encoding import OddsEncoding
-from bayesclust.odds.fit.cluster_effects import cluster_effects
+from bayesclust.odds.fit.cluster_effects import GroupEffects, cluster_effects
 from bayesclust.odds.fit.constant_terms import pooled_replicate
 from bayesclust.odds.fit.estimation import OddsEstimator
 from bayesclust.odds.fit.mixed_estimation import MixedEstimator
 from bayesclust.odds.fit.mixed_information import PERCENTILE_WARNING, VarianceFacts, percentile_warnings, sd_profiles
 from bayesclust.odds.fit.options import ESTIMATED, FitOptions
 from bayesclust.odds.fit.robust_estimation import RobustEstimator
+from bayesclust.odds.fit.sd_tests import sd_tests
 from bayesclust.odds.fit.separation import unbounded_contrasts
 from bayesclust.odds.predict.fitted_risk import (
     area_sums,
@@ -31,11 +34,12 @@ from bayesclust.odds.predict.fitted_risk import (
 )
 from bayesclust.odds.predict.rows import Rows
 from bayesclust.odds.result import OddsResult
-from bayesclust.results.effects import require_plain_request
 from bayesclust.results.fit import Fit, Replicate
 from bayesclust.results.intervals import Profile
 from bayesclust.results.quantity import Draws, Quantity, stack
 from bayesclust.results.risk.areas import Grids
+from bayesclust.results.smoothness import Smoothness
+from bayesclust.results.terms import Scope
 from frequentist.arrays import Array
 from frequentist.numerics.covariance import from_triangle
 from frequentist.odds.mixed.marginal import mean_probability
@@ -102,15 +106,56 @@ class OddsFit(OddsResult, Fit[OddsEncoding]):
         return MixedEstimator(self._encoding, options)
 
     def _random_effects(self, level: float, group: str | None, total: bool) -> pd.DataFrame:
-        require_plain_request(group, total)
-        data = self._encoding.data
-        estimate = self._draws.point()
-        covariances = self._covariance_at(estimate, data.times)
-        if covariances is None:
+        encoding = self._encoding
+        data = encoding.data
+        if not encoding.levels:
             return super()._random_effects(level, group, total)
-        predictor = self._predictor(estimate, data.design.values, data.cell, data.times)[0]
-        responses = self._estimator.responses(data.follow_up, data.times)
-        return cluster_effects(self._encoding, responses, predictor, covariances[0], level)
+
+        def tabulate(number: int) -> pd.DataFrame:
+            if encoding.has_bar_terms or total:
+                added = self._with_coefficients(self._draws, encoding.levels[number], data.times) if total else None
+                return self._group_effects.table(self._draws, number, level, added)
+            estimate = self._draws.point()
+            covariances = self._covariance_at(estimate, data.times)
+            assert covariances is not None
+            predictor = self._predictor(estimate, data.design.values, data.cell, data.times)[0]
+            responses = self._estimator.responses(data.follow_up, data.times)
+            return cluster_effects(encoding, responses, predictor, covariances[0], level)
+
+        return self._effects_by_level(group, total, tabulate)
+
+    @cached_property
+    def _group_effects(self) -> GroupEffects:
+        data = self._encoding.data
+        with one_thread():
+            return GroupEffects.of(self._encoding, self._draws, self._estimator.responses(data.follow_up, data.times))
+
+    @cached_property
+    def _draws_with_groups(self) -> Draws:
+        return self._group_effects.with_noise(self._draws)
+
+    @cached_property
+    def _found_smoothness(self) -> list[Smoothness]:
+        """A fit does not keep its equations, and few are asked for these tests, so it is made again."""
+        return self._estimator.smoothness() if self._encoding.layout.has_roughness_penalty.any() else []
+
+    def _smoothness(self) -> Sequence[Smoothness]:
+        return self._found_smoothness
+
+    def _test_of_sd(self, term: str, times: Numbers | None) -> pd.DataFrame:
+        summary = self._summary(times)
+        variances = summary.select(summary.scales == "variance")
+        scope, name = Scope.read(term, summary.keys)
+        is_named = scope.covers(variances.keys) & (variances.keys["term"].map(spelling) == spelling(name)).to_numpy()
+        if not is_named.any():
+            known = dict.fromkeys(variances.keys["term"])
+            hint = suggestion(term, known) if known else "It estimates no random effect."
+            raise DataError(f"The fit has no term {term!r}. {hint}")
+        if self._state.kind != "fit":
+            raise DataError("A bootstrap cannot test an sd, whose null is on its boundary. Ask the plain fit.")
+        if self._estimator.options.variance is not None:
+            raise DataError("variance= fixed this sd. To test it, fit without that.")
+        return sd_tests(variances.select(is_named))
 
     def _replicate(self, rng: np.random.Generator) -> Replicate:
         refit = self._estimator.replicate(self._state.parameters["estimates"], rng)
@@ -402,10 +447,13 @@ class OddsFit(OddsResult, Fit[OddsEncoding]):
             time_last = np.moveaxis(at_fitted_times, 0, -1)
             return (time_last[..., near.before] * (1 - near.share) + time_last[..., near.after] * near.share).ravel()
 
-        terms = stack(self._variances(times))
-        variances = terms.select(terms.scales == "variance")
         facts = {field.name: by_row(extras[field.name]) for field in fields(VarianceFacts) if field.name in extras}
-        return sd_profiles(variances, VarianceFacts(**facts))
+        return sd_profiles(self._own_variances(times), VarianceFacts(**facts))
+
+    def _own_variances(self, times: Numbers | None) -> Quantity:
+        """Return the random terms' variances without their correlations: by term, then by study, then by time."""
+        terms = stack(self._variances(times))
+        return terms.select(terms.scales == "variance")
 
     def _summary(self, times: Numbers | None = None) -> Quantity:
         summary = super()._summary(times)
@@ -434,21 +482,26 @@ class OddsFit(OddsResult, Fit[OddsEncoding]):
             variance_design = np.zeros_like(variance_design)
         offset = rows.offset + (effect or 0.0)
 
-        def risk_at(estimates: Array) -> Array:
+        in_groups = rows.names_a_group.any()
+
+        def risk_at(own_draws: Draws, places: Array) -> Array:
+            estimates = own_draws["estimates"][:, places]
             coefficients, triangles = np.split(estimates, [design.shape[1]], axis=2)
             predictor = np.tensordot(coefficients, design, (2, 1)) + offset
+            if in_groups:
+                predictor += self._group_effects.added_to_predictor(own_draws, rows, places)
             variance = np.tensordot(triangles, variance_design, (2, 1))
             return mean_probability(encoding.link, predictor, variance).swapaxes(1, 2)
 
         # The isotonic correction needs the point estimate at every fitted time, and the draws only where asked.
-        estimate = risk_at(draws["estimates"][:1])[0]
-        parameters = draws["estimates"][:, needed]
-        if draws.kind == "fit":
+        estimate = risk_at(draws.point(), np.arange(len(encoding.data.times)))[0]
+        if draws.kind == "fit" and not in_groups:
+            parameters = draws["estimates"][:, needed]
             gradient = risk_gradient(encoding.link, parameters[0], design, variance_design, offset)
             steps = linear_steps(gradient, parameters)
             risk = with_steps(estimate[:, needed], self._compressed(steps) if by_row else steps)
         else:
-            risk = risk_at(parameters)
+            risk = risk_at(draws, needed)
         risk += monotone_correction(estimate)[:, needed]
         if self._state.facts.unbounded:
             risk[1:, self._depends_on_separation(design, encoding.data.times[needed], of_risks=True)] = np.nan
@@ -459,11 +512,15 @@ class OddsFit(OddsResult, Fit[OddsEncoding]):
         return steps if self._draws.df.terms else compressed_steps(steps)
 
     def _variance_design(self, rows: Rows) -> Array:
-        """Return the linear map from the covariances' lower triangles to each row's w' Omega w: (rows, entries)."""
+        """Return the linear map from the covariances' lower triangles to each row's w' Omega w: (rows, entries).
+
+        It leaves out the levels at which a row names its group.
+        """
         if self._encoding.random is None:
             return np.zeros((len(rows), 0))
         is_own = np.eye(self._encoding.n_covariances)[self._encoding.covariance_of(rows.cell)]
-        return (is_own[:, :, None] * moment_design(rows.random, rows.random)[:, None]).reshape(len(rows), -1)
+        random = rows.unnamed_random(self._encoding)
+        return (is_own[:, :, None] * moment_design(random, random)[:, None]).reshape(len(rows), -1)
 
     def _contrasts_by_row(self, times: Array) -> Callable[[Array], Array]:
         if self._state.kind != "fit" or self._state.facts.unbounded or self._needs_profiles(times):

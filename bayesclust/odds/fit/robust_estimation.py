@@ -2,12 +2,15 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
 from bayesclust._problems import DataWarning, FitWarning, listing
+from bayesclust.data.formula.design import penalty_block
 from bayesclust.data.limits import FEW_CLUSTERS
 from bayesclust.odds.data.follow_up import ClusteredFollowUp, Response
+from bayesclust.odds.data.layout import SmoothBlock
 from bayesclust.odds.fit.estimation import OddsEstimator, TimeReport, reported
 from bayesclust.odds.fit.separation import SeparatedTerms, coefficient_keys, conditional_separation
 from bayesclust.results.intervals import Profile, normal_quantile
@@ -24,7 +27,8 @@ from frequentist.odds.robust.estimators import (
 from frequentist.odds.robust.firth import penalised_profile
 from frequentist.odds.robust.likelihood import ConditionalLikelihood, Likelihood
 from frequentist.odds.robust.pair_criterion import PairCriterion
-from frequentist.odds.time_fit import FitDetails, TimeFit
+from frequentist.odds.robust.roughness import Roughness, Smoothed
+from frequentist.odds.time_fit import FitDetails, TimeFit, Undersmoothing, symmetric_root
 
 EXACT = "conditional-score"
 PAIRS = "weighted-pairs"
@@ -38,6 +42,40 @@ class RobustEstimator(OddsEstimator):
     @property
     def _is_paper_method(self) -> bool:
         return self.options.censoring is None
+
+    def smooth_blocks(self) -> list[list[SmoothBlock]]:
+        """Return the smooths that have a penalty."""
+        return [[block for block in self.encoding.layout.smooth_blocks() if block.smooth.is_penalised]]
+
+    @cached_property
+    def _roughness(self) -> Roughness | None:
+        column_size = 1 / np.diag(self.encoding.transform)
+        blocks = [
+            penalty_block(block.smooth, np.flatnonzero(block.is_penalised), column_size[block.is_penalised])
+            for block in self.smooth_blocks()[0]
+        ]
+        return Roughness(blocks) if blocks else None
+
+    @cached_property
+    def _own_fits(self) -> list[TimeFit]:
+        """The data's own fits, whose penalties a result does not keep."""
+        return [fit for fit, _ in self.fit_times()]
+
+    def _held_roughness(self, place: int) -> Roughness | None:
+        """Return the smooths, with the penalty that the data gave them at the time of this index."""
+        if self._roughness is None or (equation := self._own_fits[place].details.equation) is None:
+            return self._roughness
+        return replace(self._roughness, ridge=equation.ridge)
+
+    def replicate_parameters(self, fits: list[TimeFit], rng: np.random.Generator) -> Array:
+        """Add a random draw of the smoothing bias, which is common to all resamples and so absent from their spread."""
+        if self._roughness is None:
+            return super().replicate_parameters(fits, rng)
+        normals = rng.standard_normal(len(self.encoding.layout))
+        allowances = [
+            self.covariance_at(own.undersmoothed()) - self._sampling_covariance(own) for own in self._own_fits
+        ]
+        return np.concatenate([fit.parameters + symmetric_root(own) @ normals for fit, own in zip(fits, allowances)])
 
     def responses(self, follow_up: ClusteredFollowUp, times: Array) -> Iterator[Response]:
         """Yield each time's responses. By default, those before any censoring have no pairs: the score is exact."""
@@ -75,22 +113,28 @@ class RobustEstimator(OddsEstimator):
         encoding = self.encoding
         columns = np.flatnonzero(~np.isin(encoding.layout.terms, list(encoding.data.design.smooths)))
         contrasts = encoding.transform[columns]
-        errors = np.sqrt(((contrasts @ self.covariance_at(report.fit)) * contrasts).sum(axis=1))
+        errors = np.sqrt(((contrasts @ self.covariance_at(report.fit.undersmoothed())) * contrasts).sum(axis=1))
         df = self.df_by_term(report.fit)[columns]
-        found = self.profiles(report.time, report.fit.parameters, contrasts, errors, df)
+        found = self.profiles(report.time, report.fit.parameters, contrasts, errors, df, report.fit)
         return [
             replace(profile, keys=coefficient_keys(encoding, column, report.time))
             for column, profile in zip(columns.tolist(), found)
             if profile is not None
         ]
 
-    def profiles(self, t: float, estimate: Array, contrasts: Array, errors: Array, df: Array) -> list[Profile | None]:
+    def profiles(
+        self, t: float, estimate: Array, contrasts: Array, errors: Array, df: Array, fit: TimeFit | None = None
+    ) -> list[Profile | None]:
         """Return the penalised profile at `t` of each of the `contrasts` (rows, columns); None if Wald's is as good.
 
         Each profile is rescaled by the ratio of its standard error in `errors` to the model-based one, and by Student's
-        t on its `df`.
+        t on its `df`. Any penalty on roughness is that of the time's `fit`, which is made again if it is not given.
         """
         likelihood = self._penalised_likelihood(t)
+        if self._roughness is not None:
+            equation = (fit or self._own_fits[int(np.searchsorted(self.encoding.data.times, t))]).details.equation
+            assert equation is not None
+            likelihood = Smoothed(likelihood, equation.ridge)
         found: list[Profile | None] = []
         for contrast, se, own_df in zip(contrasts, errors, df):
             profile = penalised_profile(likelihood, estimate, contrast)
@@ -131,18 +175,40 @@ class RobustEstimator(OddsEstimator):
         times = self.encoding.data.times
         previous = None
         for t, response in zip(times, self.responses(follow_up, times)):
-            fit = self._fit_at(t, follow_up, response, previous)
+            fit = self._fit_at(t, follow_up, response, previous, self._roughness)
             previous = fit.parameters
-            yield fit, response
+            yield self._undersmoothing_curves_alone(fit), response
+
+    def _undersmoothing_curves_alone(self, fit: TimeFit) -> TimeFit:
+        """Leave the linear terms the errors of the chosen penalty. With few pairs, a lighter one would inflate them."""
+        if fit.undersmoothing is None:
+            return fit
+        to_user = self.encoding.transform
+        is_smooth = np.isin(self.encoding.layout.terms, list(self.encoding.data.design.smooths))
+        of_smooths = np.linalg.solve(to_user, is_smooth[:, None] * to_user)
+        of_others = np.eye(len(to_user)) - of_smooths
+        squared_bias = of_smooths @ fit.undersmoothing.smoothing_covariance @ of_smooths.T
+        squared_bias += of_others @ fit.smoothing_covariance @ of_others.T
+        return replace(
+            fit, undersmoothing=Undersmoothing(of_smooths @ fit.undersmoothing.step + of_others, squared_bias)
+        )
 
     def refit_times(self, resample: ClusteredFollowUp, estimates: Array) -> Iterator[tuple[TimeFit, Response]]:
-        """Start each time from the data's own estimate."""
+        """Start each time from the data's own estimate and penalty. Repeated clusters would pass for signal."""
         times = self.encoding.data.times
-        for t, response, estimate in zip(times, self.responses(resample, times), estimates):
+        for place, (t, response, estimate) in enumerate(zip(times, self.responses(resample, times), estimates)):
+            roughness = self._held_roughness(place)
             # A replicate needs no errors, so the estimation of the censoring weights is not propagated.
-            yield self._fit_at(t, resample, replace(response, censoring_hazard=None), estimate), response
+            yield self._fit_at(t, resample, replace(response, censoring_hazard=None), estimate, roughness), response
 
-    def _fit_at(self, t: float, follow_up: ClusteredFollowUp, response: Response, guess: Array | None) -> TimeFit:
+    def _fit_at(
+        self,
+        t: float,
+        follow_up: ClusteredFollowUp,
+        response: Response,
+        guess: Array | None,
+        roughness: Roughness | None,
+    ) -> TimeFit:
         design = self.encoding.whitened[follow_up.rows]
         horizon = self.encoding.data.horizon
         n_clusters = follow_up.n_clusters
@@ -164,6 +230,7 @@ class RobustEstimator(OddsEstimator):
                 weight=follow_up.cluster_weights,
                 firth=self.options.firth,
                 terms=self.encoding.transform,
+                roughness=roughness,
             )
         return weighted_pairs(
             design,
@@ -177,18 +244,23 @@ class RobustEstimator(OddsEstimator):
             firth=self.options.firth is not False,
             terms=self.encoding.transform,
             hazard=response.censoring_hazard,
+            roughness=roughness,
         )
 
     def covariance_at(self, fit: TimeFit) -> Array:
+        """Return the sampling covariance, plus the mean square of any penalty's bias."""
+        return self._sampling_covariance(fit) + fit.smoothing_covariance
+
+    def _sampling_covariance(self, fit: TimeFit) -> Array:
         """Return the sandwich; or with few clusters or pairs, the model's covariance, widened term by term."""
         if self.options.se == "model":
-            return fit.model_covariance
+            return fit.sampling_covariance
         if not self._is_bounded_by_model(fit):
             return fit.influence.T @ fit.influence
         to_user = self.encoding.transform
-        ratio = self._bounded_variances(fit)[0] / np.diag(to_user @ fit.model_covariance @ to_user.T)
+        ratio = self._bounded_variances(fit)[0] / np.diag(to_user @ fit.sampling_covariance @ to_user.T)
         widening = np.linalg.solve(to_user, np.sqrt(ratio)[:, None] * to_user)
-        return widening @ fit.model_covariance @ widening.T
+        return widening @ fit.sampling_covariance @ widening.T
 
     def df_by_term(self, fit: TimeFit) -> Array:
         """Return each linear term's degrees of freedom.
@@ -203,7 +275,7 @@ class RobustEstimator(OddsEstimator):
     def _bounded_variances(self, fit: TimeFit) -> tuple[Array, Array]:
         """Return each coefficient's variance, which is at least the model's, and its degrees of freedom."""
         to_user = self.encoding.transform
-        model = np.diag(to_user @ fit.model_covariance @ to_user.T)
+        model = np.diag(to_user @ fit.sampling_covariance @ to_user.T)
         sandwich = ((fit.influence @ to_user.T) ** 2).sum(axis=0)
         if self._is_paper_method:
             return np.maximum(model, sandwich), np.full(len(model), np.inf)
@@ -224,6 +296,7 @@ class RobustEstimator(OddsEstimator):
     def detail_columns(self, details: FitDetails) -> dict[str, float]:
         """Return the informative clusters, the solver's steps, any log-likelihood, and whether there is a penalty."""
         may_be_penalised = self.options.firth is not False and details.informative_clusters is not None
+        edfs = [] if details.equation is None else details.equation.degrees_of_freedom().tolist()
         return reported(
             {
                 "informative_clusters": details.informative_clusters,
@@ -231,6 +304,7 @@ class RobustEstimator(OddsEstimator):
                 "log_likelihood": details.log_likelihood,
                 "effective_clusters": details.effective_clusters,
                 "firth": details.is_penalised if may_be_penalised else None,
+                **{f"edf {block.name}": edf for block, edf in zip(self.smooth_blocks()[0], edfs)},
             }
         )
 

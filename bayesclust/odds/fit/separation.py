@@ -64,9 +64,18 @@ def conditional_separation(encoding: OddsEncoding, t: float) -> SeparatedTerms |
     follow_up = encoding.data.follow_up
     known = encoding.outcome.known_at(t)
     event = encoding.outcome.event_by(t)[known].astype(float)
-    design = encoding.whitened[known]
+    is_free = ~encoding.layout.has_roughness_penalty
+    design = encoding.whitened[known][:, is_free]
     found = separation.within_clusters(design, event, follow_up.cluster[known], follow_up.n_clusters)
-    return None if found is None else _named(encoding, found)
+    return None if found is None else _named(encoding, _in_all_columns(found, is_free))
+
+
+def _in_all_columns(found: separation.Separation, is_free: Array) -> separation.Separation:
+    """Return separation by the columns that are free of any penalty, with zeros for the others."""
+    to_all_columns = np.eye(len(is_free))[:, is_free]
+    return separation.Separation(
+        to_all_columns @ found.flat, to_all_columns @ found.divergent_direction, found.is_complete
+    )
 
 
 def mixed_separation(encoding: OddsEncoding, t: float, fit: TimeFit, estimates_variance: bool) -> SeparatedTerms | None:
@@ -84,10 +93,7 @@ def mixed_separation(encoding: OddsEncoding, t: float, fit: TimeFit, estimates_v
 
     found = separation.among_rows(design, event)
     if found is not None:
-        flat = to_all_columns @ found.flat
-        return _named(
-            encoding, separation.Separation(flat, to_all_columns @ found.divergent_direction, found.is_complete)
-        )
+        return _named(encoding, _in_all_columns(found, unpenalised))
     if not estimates_variance:
         return None
 

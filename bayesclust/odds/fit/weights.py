@@ -12,7 +12,7 @@ from bayesclust.odds.data.encoding import OddsEncoding
 from bayesclust.odds.data.follow_up import CensoringModel, ClusteredFollowUp, Response, combined_codes
 from frequentist.arrays import Array
 from frequentist.cluster_sizes import design_effects, member_weights
-from frequentist.survival.censoring import chance_seen, seen_pairs
+from frequentist.survival.censoring import chance_seen, cluster_weights, seen_pairs
 from frequentist.survival.censoring_hazard import CensoringHazard
 from frequentist.survival.censoring_model import cluster_means
 from frequentist.survival.shared_censoring import Sharing
@@ -58,20 +58,20 @@ class EstimatedWeights:
         """The hazard's columns, standardised. A censoring time that a cluster shares can depend only on its means."""
         encoding = self.encoding
         data = encoding.data
-        cluster = data.follow_up.cluster
+        groups = (data.follow_up.cluster, *data.follow_up.inner)
         if data.follow_up.censoring_model is not None:
             given = data.follow_up.censoring_model.covariates
-            return np.hstack([given, cluster_means(given, cluster)])
+            return np.hstack([given, *(cluster_means(given, group) for group in groups)])
         unpenalised = [layout.own_columns()[:, ~layout.is_penalised] for layout in (encoding.layout, encoding.nuisance)]
         linear = _orthonormal(np.column_stack([*unpenalised, encoding.random_rows(), data.offset]))
         penalised = _orthonormal(data.design.values[:, data.design.is_penalised])
-        return np.hstack([linear, cluster_means(linear, cluster), penalised])
+        return np.hstack([linear, *(cluster_means(linear, group) for group in groups), penalised])
 
-    def _member_weights(self, follow_up: ClusteredFollowUp) -> Array:
+    def _member_weights(self, cluster: Array) -> Array:
         """Return the weight of each cluster's rows, (clusters,), so that no large cluster dominates the model."""
         if not self.encoding.has_random_effects:
-            return np.ones(follow_up.n_clusters)
-        return member_weights(np.bincount(follow_up.cluster))
+            return np.ones(cluster.max() + 1)
+        return member_weights(np.bincount(cluster))
 
     def _shows_own_censoring(self, follow_up: ClusteredFollowUp) -> Array:
         """Mark the rows of the clusters that are large enough for baselines of their own.
@@ -89,14 +89,20 @@ class EstimatedWeights:
     def _with_pairs(
         self, follow_up: ClusteredFollowUp, t: float, rows: Response, hazard: Array, at_end: Array
     ) -> Response:
-        pair_weight = self._member_weights(follow_up) ** 2
-        if follow_up.cluster_weights is not None:
-            pair_weight *= follow_up.cluster_weights
-        # Clusters with their own baselines form a separate stratum whose censorings are ignored, so its sharing is 0.
-        is_apart = self._shows_own_censoring(follow_up)
-        study = np.where(is_apart, -1, follow_up.study)
-        sharing = Sharing.estimate(hazard, at_end, rows.replaced & ~is_apart, follow_up.cluster, study, pair_weight)
-        return replace(rows, pairs=seen_pairs(follow_up.outcome, follow_up.cluster, t, np.exp(-hazard), sharing))
+        """Add the pairs within each level's groups. A patient's eyes share more censoring than a centre's do."""
+        groups = (follow_up.cluster, *follow_up.inner)
+        by_level = []
+        for number, (group, inner) in enumerate(zip(groups, (*follow_up.inner, None))):
+            pair_weight = self._member_weights(group) ** 2
+            if (sampling_weight := cluster_weights(follow_up.outcome, group)) is not None:
+                pair_weight *= sampling_weight
+            # Clusters with their own baselines form a separate stratum whose censorings are ignored, so its sharing is
+            # 0.
+            is_apart = self._shows_own_censoring(follow_up) & (number == 0)
+            study = np.where(is_apart, -1, follow_up.study)
+            sharing = Sharing.estimate(hazard, at_end, rows.replaced & ~is_apart, group, study, pair_weight, inner)
+            by_level.append(seen_pairs(follow_up.outcome, group, t, np.exp(-hazard), sharing))
+        return replace(rows, pairs=by_level[0], inner_pairs=tuple(by_level[1:]))
 
     def responses(self, follow_up: ClusteredFollowUp, times: Array) -> Iterator[Response]:
         """Yield each time's responses and weighted pairs. Each time's weights come from the censoring before it."""
@@ -123,7 +129,7 @@ class EstimatedWeights:
 
     def _modelled(self, follow_up: ClusteredFollowUp, t: float) -> Response:
         outcome = follow_up.outcome
-        counted = replace(outcome, weight=outcome.weights * self._member_weights(follow_up)[follow_up.cluster])
+        counted = replace(outcome, weight=outcome.weights * self._member_weights(follow_up.cluster)[follow_up.cluster])
         covariates = self._covariates[follow_up.rows]
         own_cluster = np.where(self._shows_own_censoring(follow_up), follow_up.cluster + 1, 0)
         group = combined_codes(follow_up.censoring_group, own_cluster)

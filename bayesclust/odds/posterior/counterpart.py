@@ -17,6 +17,7 @@ from bayesclust.bayes.censoring import Censoring, Events, as_observed
 from bayesclust.bayes.coarse_times import units_of_posterior
 from bayesclust.bayes.counterpart import EFFECTS, KeptDraws, Start, Values, n_draws, one_draw
 from bayesclust.bayes.grid import SD_QUANTILE, GridCounterpart, draw_nodes, effect_grid, logistic_resolution
+from bayesclust.bayes.levels import correlated_sets
 from bayesclust.bayes.log_time import LogTimeSplines
 from bayesclust.bayes.named_terms import LinearTerms
 from bayesclust.bayes.operations import NUMBERS, Operations
@@ -39,7 +40,9 @@ from bayesclust.odds.posterior.likelihood import OddsGraphData
 from bayesclust.odds.posterior.named_priors import OddsTerms
 from bayesclust.odds.posterior.new_clusters import summarise_clusters
 from bayesclust.odds.posterior.observations import PREDICTOR_AT_TIME_ZERO, EventFree, Observations
+from bayesclust.odds.posterior.outer_levels import OuterLevel, by_outermost_group
 from bayesclust.odds.posterior.prior_columns import cluster_mean_columns, free_drift, prior_columns
+from bayesclust.odds.posterior.sampled_effects import KEPT_EFFECTS
 from bayesclust.odds.posterior.varying_effect import CovariatePatterns
 from frequentist.arrays import Array, log_sum_exp
 from frequentist.numerics.quadrature import gauss_hermite, normal_grid_for, product_rule
@@ -126,13 +129,20 @@ class OddsCounterpart(GridCounterpart[OddsGraphData]):
         if self._partial_pooling and encoding.n_covariances > 1:
             raise DataError("partial_pooling joins the studies, and pooling='separate' keeps them apart. Choose one.")
         self._has_varying_effect = bool(switches.get("varying_effect") and self.effects)
-        if self._has_varying_effect and encoding.random is not None and not encoding.random.design.has_intercept:
+        for switch in ("varying_effect", "cluster_means"):
+            if switches.get(switch) and self.effects and encoding.has_bar_terms:
+                raise DataError(
+                    f"{switch} does not go with random terms in the formula, whose groups' own risks cannot allow for"
+                    " it. For one level, give the model cluster= and random= in their place."
+                )
+        if self._has_varying_effect and encoding.random is not None and not encoding.random.designs[0].has_intercept:
             raise DataError("varying_effect lets the random intercept change with time, and random= has no intercept.")
 
-        if self.effects and encoding.outcome.start.any() and encoding.random_rows().shape[1] > 1:
+        if self.effects and encoding.outcome.start.any() and encoding.innermost(encoding.random_rows()).shape[1] > 1:
             raise DataError(
                 "Delayed entry does not go with more than one random term: the chance that a cluster is seen must be"
-                " integrated over all its effects, and only one is. Keep one term in random=."
+                " integrated over all its effects, and only one is. Keep one term in random=, or at the innermost"
+                " level."
             )
 
         self._units = units_of_posterior(encoding.outcome, assumptions)
@@ -140,7 +150,9 @@ class OddsCounterpart(GridCounterpart[OddsGraphData]):
         self.extras = self.scale.as_extras()
         self._columns = prior_columns(encoding, self.priors, self._partial_pooling)
         self._terms = OddsTerms.of(encoding, assumptions, self._columns, np.exp(self.scale.splines.centre))
-        sizes = encoding.data.sizes
+        # Without effects, the innermost groups mean nothing.
+        self._cluster = encoding.innermost_group if self.effects else encoding.data.follow_up.cluster
+        self._sizes = sizes = np.bincount(self._cluster)
         self._means = np.zeros((len(sizes), 0))
         if switches["cluster_means"] and self.effects:
             self._means = cluster_mean_columns(encoding)
@@ -174,6 +186,7 @@ class OddsCounterpart(GridCounterpart[OddsGraphData]):
             named_spread=terms.spread,
             effect_unit=terms.effect_unit,
             to_whitened=to_whitened,
+            correlated_sets=(1,) if encoding.random is None else correlated_sets(encoding.random.is_free),
             departures=Departures.of(columns.values, columns.n_deviations, int(encoding.outcome.event.sum())),
             n_splines=len(self.scale.splines),
             n_columns=columns.values.shape[1],
@@ -187,11 +200,13 @@ class OddsCounterpart(GridCounterpart[OddsGraphData]):
     def _graph_data(self) -> OddsGraphData:
         encoding = self.encoding
         outcome = encoding.outcome if self._units is None else self._units.as_intervals(encoding.outcome)
-        cluster = encoding.data.follow_up.cluster
-        sizes = encoding.data.sizes
+        cluster = self._cluster
+        sizes = self._sizes
+        unit = encoding.unit_of_row
+        n_units = len(encoding.unit_labels)
         splines = self.scale.splines
         design = np.column_stack([np.ones(len(outcome)), self._columns.values])
-        random = encoding.random_rows()
+        random = encoding.innermost(encoding.random_rows())
         patterns, pattern_of_cluster = (
             CovariatePatterns.of(design, cluster, self._means) if self._has_varying_effect else (None, None)
         )
@@ -210,13 +225,15 @@ class OddsCounterpart(GridCounterpart[OddsGraphData]):
         event = (is_real & outcome.event[rows]).astype(float)
         times = np.where(is_followed, outcome.time[rows], np.exp(splines.centre))
         # This turns a density in log time into one in time.
-        log_constant = -np.bincount(cluster[outcome.is_exact], np.log(outcome.lower[outcome.is_exact]), len(sizes))
+        log_constant = -np.bincount(unit[outcome.is_exact], np.log(outcome.lower[outcome.is_exact]), n_units)
         if self._units is not None:
             # An interval's probability divided by its length is a density, so LOO can compare this with a posterior of
             # exact times.
             lengths = (outcome.upper - outcome.lower)[outcome.is_interval]
-            log_constant = log_constant - np.bincount(cluster[outcome.is_interval], np.log(lengths), len(sizes))
+            log_constant = log_constant - np.bincount(unit[outcome.is_interval], np.log(lengths), n_units)
         likely_sd = min(1 + SD_ALLOWANCE / np.sqrt(outcome.event.sum()), LARGEST_FIRST_SD)
+        n_sampled = max(len(self._terms.sds) - 1, 0)
+        unit_of_cluster = unit[np.unique(cluster, return_index=True)[1]]
         return OddsGraphData(
             observed=as_observed(encoding.outcome),
             log_constant=log_constant.astype(float),
@@ -237,7 +254,12 @@ class OddsCounterpart(GridCounterpart[OddsGraphData]):
             patterns=patterns,
             pattern_of_row=None if pattern_of_cluster is None else pattern_of_cluster[cluster[rows]],
             padded_size=int(sizes.max()) if is_product else 0,
-            effect_information=sampled_effects.information(encoding) if len(self._terms.sds) > 1 else None,
+            effect_information=sampled_effects.information(encoding) if n_sampled else None,
+            kept_effects=(len(sizes), n_sampled) if n_sampled and encoding.has_bar_terms else None,
+            outer=tuple(
+                OuterLevel.of(encoding, number, named, rows) for number, named in enumerate(self._terms.outer_sds)
+            ),
+            unit_of_cluster=None if np.array_equal(unit_of_cluster, np.arange(len(sizes))) else unit_of_cluster,
             observations=observations,
         )
 
@@ -250,13 +272,24 @@ class OddsCounterpart(GridCounterpart[OddsGraphData]):
             # ridge from the posterior.
             _, _, shift = likelihood.cluster_slope_terms(TENSORS, data, data.patterns, values)
             values["intercept"] = values["intercept"] - shift[data.pattern_of_row].mean()
+        for outer in data.outer:
+            values |= outer.add(priors)
+        if data.kept_effects is not None:
+            values[KEPT_EFFECTS] = sampled_effects.add_effects(data, values["root"], data.kept_effects)
         return values
 
     @classmethod
     def log_likelihood(cls, ops: Operations, data: OddsGraphData, values: Values) -> Tensor:
-        """Return each cluster's log density on the scale of time."""
+        """Return each unit's log density on the scale of time."""
+        by_cluster = cls._by_cluster(ops, data, values)
+        if data.unit_of_cluster is not None:
+            by_cluster = ops.group_sum(by_cluster, data.unit_of_cluster, data.log_constant.shape[0])
+        return by_cluster + data.log_constant
+
+    @staticmethod
+    def _by_cluster(ops: Operations, data: OddsGraphData, values: Values) -> Tensor:
         form = likelihood if data.observations is None else general_likelihood
-        return form.cluster_log_likelihood(ops, data, values) + data.log_constant
+        return form.cluster_log_likelihood(ops, data, values)
 
     @property
     def _sampled_shape(self) -> tuple[int, int]:
@@ -271,11 +304,14 @@ class OddsCounterpart(GridCounterpart[OddsGraphData]):
         """Add the axes of any sampled effects."""
         if not self._sampled_shape[1]:
             return super().coordinates()
-        return super().coordinates() | {"cluster": self.encoding.unit_labels, "effect": self._terms.effect_names[1:]}
+        assert self.encoding.random is not None
+        return super().coordinates() | {"cluster": self.encoding.random.labels, "effect": self._terms.effect_names[1:]}
 
     def observe(self, data: OddsGraphData, values: Values) -> None:
         """Add the standardised effects after the first, and then the outcomes."""
-        if self._sampled_shape[1]:
+        if KEPT_EFFECTS in values:
+            values = {EFFECTS if name == KEPT_EFFECTS else name: value for name, value in values.items()}
+        elif self._sampled_shape[1]:
             values = values | {EFFECTS: sampled_effects.add_effects(data, values["root"], self._sampled_shape)}
         super().observe(data, values)
 
@@ -285,7 +321,10 @@ class OddsCounterpart(GridCounterpart[OddsGraphData]):
 
     def prior_rows(self) -> list[PriorRow]:
         """Describe every prior in force."""
-        return self._terms.rows(self.data.prior, self.assumptions)
+        rows = self._terms.rows(self.data.prior, self.assumptions)
+        for outer, level in zip(self.data.outer, self.encoding.levels):
+            rows += [row for row in outer.prior_rows(level, self.priors) if row not in rows]
+        return rows
 
     @property
     def linear_terms(self) -> list[LinearTerms]:
@@ -299,6 +338,8 @@ class OddsCounterpart(GridCounterpart[OddsGraphData]):
         for named, unit in zip(self._terms.sds, self._terms.effect_unit):
             if named is not None:
                 values[named.name] = np.full(self.encoding.n_covariances, unit)
+        for outer in self.data.outer:
+            values |= outer.start()
         if self._terms.spread is not None:
             values[self._terms.spread.name] = np.array(self.priors.study_spread)
         return Start(values, coefficients.named_values(coefficients.default_sd()))
@@ -317,10 +358,16 @@ class OddsCounterpart(GridCounterpart[OddsGraphData]):
         return draw | {EFFECTS: np.broadcast_to(others, self._sampled_shape)} if len(others) else draw
 
     def pointwise(self, draw: Values) -> Array:
-        """Return each cluster's log density, with the effects that were sampled integrated out too."""
+        """Return each unit's log density, with the sampled effects that are its own integrated out too."""
         nodes, weights = self._other_effects(draw)
-        given = [self.log_likelihood(NUMBERS, self.data, self._with_effects(draw, others)) for others in nodes]
-        return log_sum_exp(np.array(given) + np.log(weights)[:, None], axis=0)
+
+        def by_cluster(values: Values) -> Array:
+            given = [self._by_cluster(NUMBERS, self.data, self._with_effects(values, others)) for others in nodes]
+            return log_sum_exp(np.array(given) + np.log(weights)[:, None], axis=0)
+
+        return (
+            by_outermost_group(self.encoding, self.data.outer, by_cluster, draw, self._cluster) + self.data.log_constant
+        )
 
     def log_mass_given_entry(self, draw: Values) -> Array | None:
         """Return each cluster's mass at each node, times the chance that all its members entered."""
@@ -341,6 +388,24 @@ class OddsCounterpart(GridCounterpart[OddsGraphData]):
         random = self.encoding.random
         roots = draw["root"] if random is None else random.transform @ draw["root"]
         return self._terms.effect_names, standard @ roots.swapaxes(1, 2), softmax(np.hstack(log_mass), axis=1)
+
+    def draw_own_effects(self, draw: Values, rng: np.random.Generator) -> Array:
+        """Draw each cluster's standardised effects, (clusters, terms), given its outcomes and one draw."""
+        form = likelihood if self.data.observations is None else general_likelihood
+        first, _ = effect_grid(NUMBERS, self.data.nodes, draw)
+        if KEPT_EFFECTS in draw:
+            others, weights = draw[KEPT_EFFECTS][None], np.ones(1)
+        else:
+            nodes, weights = self._other_effects(draw)
+            others = np.broadcast_to(nodes[:, None], (len(nodes), *self._sampled_shape))
+        log_mass = [
+            form.log_mass_at_nodes(NUMBERS, self.data, draw | {EFFECTS: own}) + np.log(weight)
+            for own, weight in zip(others, weights)
+        ]
+        other, node = np.divmod(draw_nodes(softmax(np.hstack(log_mass), axis=1), rng), len(first))
+        # A draw may lie anywhere in its node's cell, so that quantiles are not confined to the nodes.
+        within_cell = (rng.random(len(node)) - 0.5) * (first[1] - first[0])
+        return np.column_stack([first[node] + within_cell, others[other, np.arange(len(node))]])
 
     @property
     def covariance_of_unit(self) -> Array:
@@ -397,14 +462,14 @@ class OddsCounterpart(GridCounterpart[OddsGraphData]):
     @property
     def is_nearly_normal(self) -> bool:
         """Whether there are many events, and neither sampled effects nor a Dirichlet process."""
-        is_low_dimensional = self.effects != "dp" and len(self._terms.sds) <= 1
+        is_low_dimensional = self.effects != "dp" and len(self._terms.sds) <= 1 and not self.data.outer
         return is_low_dimensional and bool(self.encoding.outcome.event.sum() >= MANY_EVENTS)
 
     @property
     def least_tree_depth(self) -> int:
         """Small clusters hardly fix several effects' sds, which then move far more slowly than the effects turn."""
         n_terms = len(self._terms.sds)
-        are_small = self.encoding.data.sizes.mean() < FEWEST_MEMBERS_PER_TERM * n_terms
+        are_small = self._sizes.mean() < FEWEST_MEMBERS_PER_TERM * n_terms
         return DEPTH_IN_SMALL_CLUSTERS if n_terms > 1 and are_small else 0
 
     def sampling_warnings(self, kept: KeptDraws) -> list[FitWarning]:
@@ -457,7 +522,7 @@ class OddsCounterpart(GridCounterpart[OddsGraphData]):
         if "competing_level" in found:
             found["competing_level"] = found["competing_level"] @ self._columns.to_user.T
         design = self.data.design[self._own_rows]
-        found |= summarise_clusters(kept, to_relative_slopes, design, self.encoding.data.follow_up.cluster, self._means)
+        found |= summarise_clusters(kept, to_relative_slopes, design, self._cluster, self._means)
         return {"level": level @ self._columns.to_user.T, "shape": shape @ self._columns.to_user.T, **found}
 
     def kept_values(self, parameters: Mapping[str, Array]) -> KeptDraws:

@@ -7,6 +7,7 @@ import numpy as np
 from bayesclust._types import Tensor
 from bayesclust.bayes import priors as shared
 from bayesclust.bayes.counterpart import Values
+from bayesclust.bayes.levels import root_in_sets
 from bayesclust.bayes.named_terms import NamedCoefficients, NamedPrior
 from bayesclust.bayes.settings import EffectLaw, Priors
 from bayesclust.bayes.tensors import pm, pt
@@ -85,6 +86,8 @@ class OddsPriorData:
         The named prior of each random term's sd, and that of the spread between studies.
     effect_unit, to_whitened : (terms,), (terms, terms) or None
         A named sd is sampled over its `effect_unit`. If any is, the root is the user's terms' and must be whitened.
+    correlated_sets
+        The sizes of the runs of random terms that are correlated.
     departures
         Given under partial pooling.
     n_splines, n_columns, n_means, n_deviations, n_covariances
@@ -106,6 +109,7 @@ class OddsPriorData:
     named_spread: NamedPrior | None
     effect_unit: Array
     to_whitened: Array | None
+    correlated_sets: tuple[int, ...]
     departures: Departures | None
     n_splines: int
     n_columns: int
@@ -212,7 +216,10 @@ def _drift(data: OddsPriorData, priors: Priors, size: Tensor) -> Tensor:
 
 def _cluster_effect(data: OddsPriorData, priors: Priors) -> Values:
     sds = shared.effect_sds(data.n_covariances, data.named_sds, priors, data.effect_unit)
-    root = shared.covariance_root(sds, data.n_covariances, len(data.named_sds), priors)
+    if len(data.correlated_sets) > 1:
+        root = root_in_sets(sds, data.n_covariances, data.correlated_sets, priors, suffix="")
+    else:
+        root = shared.covariance_root(sds, data.n_covariances, len(data.named_sds), priors)
     if data.to_whitened is not None:
         root = (data.to_whitened[None, :, :, None] * root[:, None, :, :]).sum(axis=2)
     values = {"root": root}

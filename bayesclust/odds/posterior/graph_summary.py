@@ -9,6 +9,7 @@ from bayesclust.bayes.grid import effect_grid
 from bayesclust.bayes.log_time import LogTimeSplines
 from bayesclust.bayes.tensors import TENSORS, pt
 from bayesclust.odds.data.encoding import OddsEncoding
+from bayesclust.odds.data.levels import RandomPart
 from bayesclust.odds.posterior import likelihood, varying_effect
 from bayesclust.odds.posterior.likelihood import OddsGraphData
 from bayesclust.results.quantity import crossed, join_keys, key_frame
@@ -28,15 +29,18 @@ def summary(
     parts = [(to_user[linear] @ standardised).ravel()]
 
     if "root" in values:
-        names = ["Intercept"] if encoding.random is None else encoding.random.design.names
-        transform = np.ones((1, 1)) if encoding.random is None else encoding.random.transform
-        covariances = transform @ _covariances(data, basis, values) @ transform.T
         studies = pd.DataFrame(index=[0])
         if encoding.n_covariances > 1:
             studies = key_frame({"study": encoding.data.cells.studies})
-        for term, value in _variance_terms(names, covariances).items():
-            keys.append(crossed(studies, "time", times).assign(term=term))
-            parts.append(value.ravel())
+        roots = [values[outer.level.root_name][:, None] for outer in data.outer]
+        of_outer = [
+            (root[:, :, :, None] * root[:, :, None]).sum(axis=4) * np.ones((1, len(times), 1, 1)) for root in roots
+        ]
+        for level, covariance in zip(encoding.levels or [None], [*of_outer, _covariances(data, basis, values)]):
+            for term, value in _variance_terms(level, covariance).items():
+                group = None if level is None else level.name
+                keys.append(crossed(studies, "time", times).assign(term=term, group=group))
+                parts.append(value.ravel())
     if "study_spread" in values:
         keys.append(pd.DataFrame({"term": "sd(between studies)", "time": times}))
         parts.append(values["study_spread"] * np.ones(len(times)))
@@ -70,11 +74,15 @@ def _covariances(data: OddsGraphData, basis: Array, values: Values) -> Tensor:
     )
 
 
-def _variance_terms(names: list[str], covariance: Tensor) -> dict[str, Tensor]:
-    """Return the sds and correlations of a `covariance` whose last two axes are the terms."""
+def _variance_terms(level: RandomPart | None, covariance: Tensor) -> dict[str, Tensor]:
+    """Return the sds and correlations of a level, whose whitened terms are the last two axes of `covariance`."""
+    if level is None:
+        return {"sd(Intercept)": pt.sqrt(covariance[..., 0, 0])}
+    names = level.names
+    covariance = level.transform @ covariance @ level.transform.T
     sds = [pt.sqrt(covariance[..., term, term]) for term in range(len(names))]
     found = {f"sd({name})": sd for name, sd in zip(names, sds)}
-    for second, first in zip(*np.tril_indices(len(names), -1)):
+    for second, first in zip(*np.nonzero(np.tril(level.is_free, -1))):
         correlation = covariance[..., int(first), int(second)] / (sds[first] * sds[second])
         found[f"cor({names[first]}, {names[second]})"] = correlation
     return found

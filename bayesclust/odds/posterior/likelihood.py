@@ -10,6 +10,9 @@ keep ``1 + x'r_k`` positive in the data's convex hull. An R that changes with ti
 
 In `Values`, a is "intercept", b "coefficients", c "slopes", r "drift", and R's Cholesky factor "root".
 
+In a hierarchy, a cluster here is a group of the innermost level. The other levels' effects are sampled, and are added
+to the predictor as an offset is: see `outer_levels.py`.
+
 Entries, intervals and competing events need `general_likelihood.py`, which takes its predictors from here.
 """
 
@@ -24,6 +27,7 @@ from bayesclust.bayes.operations import Operations
 from bayesclust.odds.posterior import varying_effect
 from bayesclust.odds.posterior.graph_priors import OddsPriorData
 from bayesclust.odds.posterior.observations import Observations
+from bayesclust.odds.posterior.outer_levels import OuterLevel
 from bayesclust.odds.posterior.varying_effect import CovariatePatterns
 from frequentist.arrays import Array, Span
 
@@ -62,6 +66,10 @@ class OddsGraphData(GridData):
         logarithm, which is several times as fast.
     effect_information : (clusters, covariances, terms, terms) or None
         Given if effects are sampled. It sets only their coordinates: see `sampled_effects.py`.
+    kept_effects
+        Their shape, (clusters, terms after the first), if their draws are kept for the clusters' own risks.
+    outer, unit_of_cluster : (clusters,) or None
+        Any other levels; and then the outermost group that holds each cluster, which is the unit of `log_constant`.
     observations
         Given if there are entries, intervals or competing events. The rows are then the data's own, and `basis`,
         `basis_derivatives`, `event` and `zero_time_offset` are not read.
@@ -84,6 +92,9 @@ class OddsGraphData(GridData):
     pattern_of_row: Array | None
     padded_size: int
     effect_information: Array | None
+    kept_effects: tuple[int, int] | None
+    outer: tuple[OuterLevel, ...]
+    unit_of_cluster: Array | None
     observations: Observations | None
 
 
@@ -151,6 +162,8 @@ def curves(ops: Operations, data: OddsGraphData, values: Values) -> Curves:
     if "root" not in values:
         return Curves(level, ops.xp.zeros_like(level), slopes, np.zeros(1), np.ones(1))
 
+    for outer in data.outer:
+        level = level + outer.added_to_predictor(values)
     if data.prior.n_means:
         level = level + data.cluster_means @ values["cluster_means"]
     if EFFECTS in values:

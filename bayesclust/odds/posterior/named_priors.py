@@ -31,6 +31,8 @@ class OddsTerms:
         The random terms, and the named prior of each one's sd. Both are empty if the posterior has no random effect.
     effect_unit : (terms,)
         The sd, in the user's units, with which each random term moves the predictor by about 1.
+    group, outer_sds
+        The name of those terms' grouping, if it is the formula's; and the named priors of each other level's sds.
     spread
         The named prior of the spread between studies.
     """
@@ -40,6 +42,8 @@ class OddsTerms:
     effect_names: list[str]
     sds: tuple[NamedPrior | None, ...]
     effect_unit: Array
+    group: str | None
+    outer_sds: tuple[tuple[NamedPrior | None, ...], ...]
     spread: NamedPrior | None
 
     @classmethod
@@ -49,17 +53,24 @@ class OddsTerms:
         layout = encoding.layout
         effect_names = ["Intercept"]
         effect_unit = np.ones(1)
+        group = None
+        outer = encoding.levels[:-1]
         if encoding.random is not None:
-            effect_names = encoding.random.design.names
-            effect_unit = 1 / np.sqrt((encoding.random.design.values**2).mean(axis=0))
+            effect_names = encoding.random.names
+            effect_unit = encoding.random.effect_unit
+            group = encoding.random.name
         if assumptions.random_effects is None:
             effect_names = []
+            outer = ()
 
         targets = _coefficient_targets(encoding)
         spreads = [Target.sd_of(SPREAD)] if columns.n_deviations else []
-        named = named_priors(priors.terms, [*targets, *map(Target.sd_of, effect_names), *spreads])
+        sds = [Target.sd_of(name, group=group) for name in effect_names]
+        sds += [Target.sd_of(name, group=level.name) for level in outer for name in level.names]
+        named = named_priors(priors.terms, [*targets, *sds, *spreads])
         of_coefficients = named[: len(layout)]
         of_sds = named[len(layout) : len(layout) + len(effect_names)]
+        of_outer = named[len(layout) + len(effect_names) :]
 
         for target, own, coefficient in zip(targets, of_coefficients, layout.coefficients):
             if (
@@ -84,7 +95,9 @@ class OddsTerms:
         )
         if (times <= 0).any():
             raise DataError("The posterior works in log time, so a prior's time must be above 0.")
-        return cls(coefficients, times, effect_names, tuple(of_sds), effect_unit, named[-1] if spreads else None)
+        outer_sds = tuple(tuple(of_outer[level.terms]) for level in outer)
+        spread = named[-1] if spreads else None
+        return cls(coefficients, times, effect_names, tuple(of_sds), effect_unit, group, outer_sds, spread)
 
     def rows(self, data: OddsPriorData, assumptions: Assumptions) -> list[PriorRow]:
         """Describe every prior in force."""
@@ -111,13 +124,15 @@ class OddsTerms:
 
     def _effect_rows(self, data: OddsPriorData, assumptions: Assumptions) -> list[PriorRow]:
         priors = assumptions.priors
-        is_whitened = len(self.sds) > 1 and data.to_whitened is None
+        is_whitened = max(data.correlated_sets) > 1 and data.to_whitened is None
         rows = []
         for name, named, unit in zip(self.effect_names, self.sds, self.effect_unit):
-            target = Target.sd_of(f"{name}, whitened" if is_whitened else name)
+            target = Target.sd_of(f"{name}, whitened" if is_whitened else name, group=self.group)
             row = prior_table.sd_row(target, named, priors, 1.0 if is_whitened else unit)
             rows.append(row._replace(prior=f"{row.prior} at the median event time") if data.has_varying_effect else row)
-        rows += prior_table.effect_law_rows(priors, len(self.sds), assumptions.random_effects == "dp")
+        rows += prior_table.effect_law_rows(
+            priors, max(data.correlated_sets) if self.sds else 0, assumptions.random_effects == "dp"
+        )
         if data.n_means:
             rows.append(PriorRow("cluster means, whitened", prior_table.normal(0, priors.coefficient), "coefficient"))
         if data.has_varying_effect:

@@ -1,20 +1,23 @@
 """A posterior of an odds model: coefficients that are splines in log time."""
 
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from functools import cached_property
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 import pandas as pd
 from scipy.special import expit
 
-from bayesclust._problems import ExtrapolationWarning, warn
+from bayesclust._problems import DataError, ExtrapolationWarning, warn
 from bayesclust._types import Numbers
 from bayesclust.bayes.coarse_times import units_of_posterior
 from bayesclust.bayes.effect_law import EffectMixture
 from bayesclust.bayes.log_time import LogTimeSplines
 from bayesclust.bayes.settings import Assumptions
+from bayesclust.data.formula.groupings import NEW_GROUP
 from bayesclust.data.queries import warn_past_follow_up
 from bayesclust.odds.data.encoding import OddsEncoding
+from bayesclust.odds.posterior.group_effects import drawn_effects_table
 from bayesclust.odds.posterior.prior_columns import cluster_mean_columns
 from bayesclust.odds.posterior.varying_effect import MULTIPLIER_SD, RESIDUAL_VALUES
 from bayesclust.odds.posterior.varying_effect_risk import VaryingEffectDraws
@@ -23,6 +26,7 @@ from bayesclust.odds.result import OddsResult
 from bayesclust.results.panels import Panel
 from bayesclust.results.posterior.result import Posterior
 from bayesclust.results.quantity import Draws, Quantity
+from bayesclust.results.risk.prediction import PREDICTION_DRAWS
 from frequentist.arrays import Array, blocks
 from frequentist.odds.mixed.marginal import mean_probability
 
@@ -34,6 +38,9 @@ NOTICEABLE_FALL = 1e-4
 NOTICEABLE_SHARE = 0.05
 # Number of grid times over which the running maximum of a decreasing predictor is taken.
 HELD_AT_TIMES = 100
+# The groups' own effects are drawn for as many draws as make about this many numbers, but for at least so many.
+MOST_DRAWN_EFFECTS = 20_000_000
+FEWEST_DRAWS = 200
 _HELD_LEVEL = "Some rows lie where the data are so sparse that risk would fall with time. It is held level there."
 
 
@@ -103,7 +110,86 @@ class OddsPosterior(OddsResult, Posterior[OddsEncoding]):
             return None
         if varying := self._varying_effect(draws):
             return varying.covariance(self._basis(times))
-        return (draws["root"] @ draws["root"].swapaxes(2, 3))[:, :, None]
+        roots = self._roots(draws)
+        return (roots @ roots.swapaxes(2, 3))[:, :, None]
+
+    def _roots(self, draws: Draws) -> Array:
+        """Return the Cholesky factor of all the levels' whitened terms: (draws, covariances, terms, terms)."""
+        levels = self._encoding.levels
+        if len(levels) < 2:
+            return draws["root"]
+        roots = np.zeros((len(draws), 1, levels[-1].terms.stop, levels[-1].terms.stop))
+        for number, level in enumerate(levels):
+            roots[:, :, level.terms, level.terms] = draws["root" if level is levels[-1] else f"root_{number}"]
+        return roots
+
+    @property
+    def _owners_of_effects(self) -> pd.Index:
+        random = self._encoding.random
+        return super()._owners_of_effects if random is None else pd.Index(random.labels, name=random.name or "cluster")
+
+    @cached_property
+    def _draws_with_groups(self) -> Draws:
+        """Some draws, with each level's whitened effects (draws, groups, terms), and a new group's (draws, terms)."""
+        encoding = self._encoding
+        n_effects = sum(len(level.labels) * len(level.names) for level in encoding.levels)
+        draws = self._draws.thinned(int(np.clip(MOST_DRAWN_EFFECTS // n_effects, FEWEST_DRAWS, PREDICTION_DRAWS)))
+        counterpart = cast("OddsCounterpart", self._sampled.counterpart)
+        kept = counterpart.kept_values(draws.arrays)
+        rng = np.random.default_rng(0)
+        with np.errstate(over="ignore", under="ignore"):
+            innermost = [
+                counterpart.draw_own_effects({name: values[number] for name, values in kept.items()}, rng)
+                for number in range(len(draws))
+            ]
+        arrays = dict(draws.arrays)
+        for number, level in enumerate(encoding.levels):
+            n_terms = len(level.names)
+            if level is encoding.random:
+                standard, new = np.array(innermost), EffectMixture.of(kept).draw(1, n_terms, rng)
+            else:
+                standard, new = draws[f"standard_{number}"][:, 0], rng.standard_normal((len(draws), 1, n_terms))
+            # A new group's effects stay standardised, since its covariance may be that of any study.
+            roots = self._roots(draws)[:, encoding.covariance_of(level.of_groups(encoding.data.cell))]
+            arrays[f"effects_{number}"] = np.einsum("dgab,dgb->dga", roots[:, :, level.terms, level.terms], standard)
+            arrays[f"new_{number}"] = new[:, 0]
+        return replace(draws, arrays=arrays)
+
+    def _of_named_groups(self, draws: Draws, rows: Rows) -> Array:
+        """Return what the groups that the `rows` name add to their predictors: (draws, rows)."""
+        added = np.zeros((len(draws), len(rows)))
+        loadings = self._loadings(draws, rows.random, rows.cell)
+        for number, (level, group) in enumerate(zip(self._encoding.levels, rows.groups.T)):
+            known = group >= 0
+            added[:, known] += (draws[f"effects_{number}"][:, group[known]] * rows.random[known, level.terms]).sum(
+                axis=2
+            )
+            new = group == NEW_GROUP
+            added[:, new] += (loadings[:, new, level.terms] * draws[f"new_{number}"][:, None]).sum(axis=2)
+        return added
+
+    def _random_effects(self, level: float, group: str | None, total: bool) -> pd.DataFrame:
+        encoding = self._encoding
+        if self._effect_law is None or not encoding.levels:
+            return super()._random_effects(level, group, total)
+        if total and ("cluster_means" in self._draws.arrays or self._varying_effect(self._draws)):
+            raise DataError("total= does not allow for cluster_means or varying_effect. Sample without those.")
+
+        def tabulate(number: int) -> pd.DataFrame:
+            if not (encoding.has_bar_terms or total):
+                return super(OddsPosterior, self)._random_effects(level, None, total=False)
+            own = encoding.levels[number]
+            draws = self._draws_with_groups
+            added = self._with_coefficients(draws, own, encoding.data.times) if total else None
+            return drawn_effects_table(encoding, number, draws, added, level)
+
+        return self._effects_by_level(group, total, tabulate)
+
+    def _test_of_sd(self, term: str, times: Numbers | None) -> pd.DataFrame:
+        raise DataError(
+            "A posterior gives an sd of exactly zero no probability. Read its interval, compare() the posterior with"
+            " one that lacks the term, or ask MixedOdds's fit() for the test."
+        )
 
     def _variances(self, times: Numbers | None = None) -> list[Quantity]:
         found = super()._variances(times)
@@ -140,7 +226,7 @@ class OddsPosterior(OddsResult, Posterior[OddsEncoding]):
     def _effect_loadings(self) -> tuple[pd.DataFrame, Array]:
         encoding = self._encoding
         random = encoding.random
-        keys = pd.DataFrame({"term": ["Intercept"] if random is None else random.design.names})
+        keys = pd.DataFrame({"term": ["Intercept"] if random is None else random.names})
         if encoding.n_covariances > 1:
             keys = pd.DataFrame({"study": encoding.data.cells.studies}).merge(keys, how="cross")
         roots = self._draws["root"] if random is None else random.transform @ self._draws["root"]
@@ -151,21 +237,25 @@ class OddsPosterior(OddsResult, Posterior[OddsEncoding]):
         correlation = self._intercept_loadings()[:, :1] / self._effect_sd()[:, None]
         return super()._effect_mixture().blended(correlation)
 
-    def _loadings(self, draws: Draws, rows: Rows) -> Array:
-        """Return what each standardised effect adds to each row's predictor: (draws, rows, terms)."""
-        return np.einsum("ra,drab->drb", rows.random, draws["root"][:, self._encoding.covariance_of(rows.cell)])
+    def _loadings(self, draws: Draws, random: Array, cell: Array) -> Array:
+        """Return what each standardised effect adds to rows with this `random` design: (draws, rows, terms)."""
+        return np.einsum("ra,drab->drb", random, self._roots(draws)[:, self._encoding.covariance_of(cell)])
 
     def _risk(self, draws: Draws, rows: Rows, times: Array, effect: float | None, by_row: bool = False) -> Array:
         # Rows often repeat, and each distinct one needs an integral for every draw.
-        described = np.column_stack([rows.values, rows.cell, rows.random, rows.cluster, rows.offset, times])
+        described = np.column_stack(
+            [rows.values, rows.cell, rows.random, rows.cluster, rows.offset, rows.groups, times]
+        )
         _, first, place = np.unique(described, axis=0, return_index=True, return_inverse=True)
         rows = rows.take(first)
         times = times[first]
         eta = self._rising_predictor(draws, rows, times) + self._own_cluster_means(draws, rows)
         eta += rows.offset[:, None]
+        if rows.names_a_group.any():
+            eta += self._of_named_groups(draws, rows)[:, :, None]
         varying = self._varying_effect(draws)
         if effect is None and varying:
-            risk = varying.marginal_risk(rows, eta, self._loadings(draws, rows), self._basis(times))
+            risk = varying.marginal_risk(rows, eta, self._loadings(draws, rows.random, rows.cell), self._basis(times))
         elif effect is None and self._effect_law is not None:
             risk = self._marginal_risk(draws, rows, eta)
         else:
@@ -222,11 +312,14 @@ class OddsPosterior(OddsResult, Posterior[OddsEncoding]):
 
     def _marginal_risk(self, draws: Draws, rows: Rows, eta: Array) -> Array:
         """Average the risk over the random effects: a normal integral for each component and each cluster offset."""
-        loadings = self._loadings(draws, rows)[:, :, None]
-        first = loadings[..., 0]
+        encoding = self._encoding
+        loadings = self._loadings(draws, rows.unnamed_random(encoding), rows.cell)[:, :, None]
+        on_grid = 0 if encoding.random is None else encoding.random.first
+        first = loadings[..., on_grid]
+        others = np.delete(loadings, on_grid, axis=-1)
         mixture = EffectMixture.of(draws.arrays)
         offsets, offset_variance = self._new_cluster_means(draws, rows)
-        variance = (first * mixture.sd[:, :, None]) ** 2 + (loadings[..., 1:] ** 2).sum(axis=-1) + offset_variance
+        variance = (first * mixture.sd[:, :, None]) ** 2 + (others**2).sum(axis=-1) + offset_variance
         risk = np.zeros(eta.shape)
         for weight, mean in zip(mixture.weights.T[:, :, None, None], mixture.means.T[:, :, None, None]):
             for offset in offsets.T[:, :, None, None]:
@@ -252,9 +345,16 @@ class OddsPosterior(OddsResult, Posterior[OddsEncoding]):
         eta = self._predictor(draws, own.values, own.cell, grid) + self._own_cluster_means(draws, own)
         eta += own.offset[:, None]
         if self._effect_law is not None:
-            clusters, place = np.unique(own.cluster, return_inverse=True)
-            effects = EffectMixture.of(draws.arrays).draw(len(clusters), own.random.shape[1], rng)
-            eta += (self._loadings(draws, own) * effects[:, place]).sum(axis=2, keepdims=True)
+            encoding = self._encoding
+            clusters, place = np.unique(encoding.innermost_group[rows], return_inverse=True)
+            effects = EffectMixture.of(draws.arrays).draw(len(clusters), draws["root"].shape[-1], rng)
+            loadings = self._loadings(draws, own.random, own.cell)
+            # A replicate has new groups at the innermost level, within the same outer ones.
+            standard = [
+                draws[f"standard_{number}"][:, 0, level.group[rows]]
+                for number, level in enumerate(encoding.levels[:-1])
+            ]
+            eta += (loadings * np.dstack([*standard, effects[:, place]])).sum(axis=2, keepdims=True)
             if varying := self._varying_effect(draws):
                 residuals = rng.choice(RESIDUAL_VALUES, effects.shape[:2])
                 eta += varying.own_rise(own, effects[:, place, 0], residuals[:, place], self._basis(grid))

@@ -12,10 +12,11 @@ from bayesclust.bayes.priors import stretched_normals
 from bayesclust.bayes.tensors import pt
 from bayesclust.odds.data.encoding import OddsEncoding
 from bayesclust.odds.posterior.likelihood import OddsGraphData
+from bayesclust.odds.posterior.outer_levels import ERROR_VARIANCES
 from frequentist.arrays import Array, group_sum
 
-# The variances of the logistic and extreme-value errors.
-ERROR_VARIANCES = {"logit": np.pi**2 / 3, "cloglog": np.pi**2 / 6}
+# Their name among the kept values, where they are kept. Under `EFFECTS`, a replicate would not draw them anew.
+KEPT_EFFECTS = "kept_effects"
 
 
 def information(encoding: OddsEncoding) -> Array:
@@ -23,9 +24,9 @@ def information(encoding: OddsEncoding) -> Array:
 
     It is (clusters, covariances, terms, terms). The first effect takes up a cluster's mean, so only departures count.
     """
-    cluster = encoding.data.follow_up.cluster
-    sizes = encoding.data.sizes
-    random = encoding.random_rows()
+    cluster = encoding.innermost_group
+    sizes = np.bincount(cluster)
+    random = encoding.innermost(encoding.random_rows())
     departures = random - (group_sum(random, cluster, len(sizes)) / sizes[:, None])[cluster]
     has_covariance = encoding.covariance_of(encoding.data.cell)[:, None] == np.arange(encoding.n_covariances)
     weights = has_covariance * encoding.outcome.event[:, None] / ERROR_VARIANCES[encoding.risk_link]

@@ -5,6 +5,7 @@ from time 0, so the model is refitted at more times for it.
 """
 
 import numpy as np
+import pandas as pd
 from scipy.optimize import isotonic_regression
 
 from bayesclust.data.limits import LIMITS
@@ -20,6 +21,8 @@ from frequentist.survival.kaplan_meier import aalen_johansen
 
 # Number of quantiles of the event times at which the curve is refitted for an area.
 AREA_TIMES = 24
+# Keeps a risk of 0 or 1 finite on the link's scale.
+LEAST_RISK = 1e-15
 
 
 def monotone_correction(risk: Array) -> Array:
@@ -75,6 +78,21 @@ def compressed_steps(steps: Array) -> Array:
 def with_steps(estimate: Array, steps: Array) -> Array:
     """Return a plain fit's draws: the `estimate`, (rows, times), and then the estimate after each of the `steps`."""
     return np.concatenate([estimate[None], estimate + steps])
+
+
+def to_link_scale(link: Link, values: Array, kind: str) -> Array:
+    """Return the link of the risk, from `values` of this `kind`: "risk" or "survival"."""
+    return link.forward(np.clip(values if kind == "risk" else 1 - values, LEAST_RISK, 1 - LEAST_RISK))
+
+
+def from_link_scale(link: Link, table: pd.DataFrame, kind: str) -> pd.DataFrame:
+    """Undo `to_link_scale` in a table of estimates and intervals."""
+    risks = link.probability(table[["estimate", "lower", "upper"]].to_numpy().T)
+    risk, lower, upper = np.where(risks < 2 * LEAST_RISK, 0.0, risks)
+    se = table["se"].to_numpy() * link.curve(table["estimate"].to_numpy())[1]
+    if kind == "risk":
+        return table.assign(estimate=risk, se=se, lower=lower, upper=upper)
+    return table.assign(estimate=1 - risk, se=se, lower=1 - upper, upper=1 - lower)
 
 
 def times_for_areas(encoding: OddsEncoding) -> Array:

@@ -1,5 +1,6 @@
 """Risk curves at chosen covariates, with a panel for each study."""
 
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -26,6 +27,10 @@ def risk_panels(
     cells = encoding.data.cells
     table = read_new_table(encoding, frame, with_random=True)
     rows = encode_rows(encoding, table, with_random=True)
+    # Rows that differ only in their groups have different curves.
+    ids = [name for grouping in encoding.data.groupings for name in grouping.columns if name in frame.columns]
+    labels = {name: frame[name].astype(object).fillna("any").to_numpy() for name in ids}
+    table = replace(table, columns=labels | dict(table.columns))
     covariates = table.only([name for name in table.columns if name not in cells.columns])
     titles = risk_groups.differing_columns(covariates).row_titles()
     shared = risk_groups.shared_values(covariates)

@@ -46,6 +46,7 @@ effective degrees of freedom        tau         `edf`
 
 `dpql` is the paper's estimator, built on `working_model` and `variance_components`. `two_stage` is a consistent one
 that is not from the paper, built on `marginal` and `pair_likelihood`. Both take a `problem`, and choose their
-`smoothing` by one of the `criteria`. `smoothing_bias` widens their errors for that choice, and `cluster_information`
-gives the intervals of a variance and the size of DPQL's bias.
+`smoothing` by one of the `criteria`. `../smoothing_bias.py` widens their errors for that choice, and
+`cluster_information` gives the intervals of a variance and the size of DPQL's bias. `score_variance` is the model's
+variance of two-stage's equation, and `cluster_effects` predicts each group's own effects.
 """

@@ -54,14 +54,21 @@ class ClusterInformation:
 
 
 def cluster_information(
-    link: Link, fixed_predictor: Array, random: Array, cluster: Array, covariance: Array, weight: Array | None = None
+    link: Link,
+    fixed_predictor: Array,
+    random: Array,
+    cluster: Array,
+    covariance: Array,
+    weight: Array | None = None,
+    other_variance: Array | float = 0.0,
 ) -> ClusterInformation:
     """Return the information at X xi, (n,), and Omega, (q, q), for standardised random terms W, (n, q).
 
     A cluster has the weight {tr M / (1 + tr Omega M)}^2, which for one term is its information about the variance.
-    Its sampling `weight`, given for each of its rows, (n,), multiplies that.
+    Its sampling `weight`, given for each of its rows, (n,), multiplies that. `other_variance`, (n,), is that of
+    the other levels' random parts.
     """
-    row_variance = np.maximum(((random @ covariance) * random).sum(axis=1), 0.0)
+    row_variance = np.maximum(((random @ covariance) * random).sum(axis=1) + other_variance, 0.0)
     marginal = marginal_curve(link, fixed_predictor, row_variance)
     binomial_variance = np.maximum(marginal.mean * (1 - marginal.mean), SMALLEST_BINOMIAL_VARIANCE)
     by_row = (marginal.slope**2 / binomial_variance)[:, None, None] * random[:, :, None] * random[:, None, :]

@@ -15,13 +15,13 @@ from scipy.linalg import block_diag
 from scipy.special import xlogy
 
 from frequentist.arrays import Array, group_sum
+from frequentist.few_clusters import FEW_CLUSTERS
 from frequentist.numerics.acceleration import DampedIteration
 from frequentist.numerics.covariance import from_triangle, square_root, symmetric_basis, to_triangle
 from frequentist.numerics.newton import divergent_direction
 from frequentist.odds.mixed.criteria import LeastSquares
 from frequentist.odds.mixed.problem import MAX_SD, Problem
 from frequentist.odds.mixed.smoothing import choose
-from frequentist.odds.mixed.smoothing_bias import undersmoothing
 from frequentist.odds.mixed.variance_components import (
     CovarianceScore,
     ScaleFeedback,
@@ -147,8 +147,8 @@ def _solve_round(
         scale = fletcher_scale(linearised, edf)
 
     if problem.estimates_variance:
-        score = covariance_score(model, blocks, ridge, coefficients, scale, scale_is_known, problem.cluster_weights)
-        relative_covariance = scoring_step(start.relative_covariance, score)
+        score = covariance_score(model, blocks, ridge, coefficients, scale, scale_is_known, problem)
+        relative_covariance = scoring_step(start.relative_covariance, score, problem.free_entries)
     else:
         score = CovarianceScore.of_fixed_covariance(problem.n_clusters, problem.triangle_size)
         relative_covariance = problem.starting_covariance() / scale
@@ -241,7 +241,7 @@ def _scale_feedback(problem: Problem, response: Array, solved: _Round) -> ScaleF
     changes = [
         score_and_log_scale(solved.relative_covariance + step * direction) - at_estimate for direction in directions
     ]
-    slopes = np.linalg.solve(to_triangle(directions), np.array(changes) / step).T
+    slopes = np.linalg.solve(to_triangle(directions), np.array(changes) / step).T * problem.free_entries
     return ScaleFeedback(scale_scores, score_slopes=-slopes[:-1], scale_slopes=slopes[-1])
 
 
@@ -256,7 +256,13 @@ def _time_fit(
     scale = solved.scale
     covariance = scale * solved.relative_covariance
     row_scores = problem.design * (problem.row_weights * solved.weighted_residual)[:, None]
-    coefficient_influence = group_sum(row_scores, problem.cluster, problem.n_clusters) @ solved.inverse
+    scores = group_sum(row_scores, problem.cluster, problem.n_clusters)
+    coefficient_influence = scores @ solved.inverse
+    equation = None
+    if len(problem.penalty.blocks):
+        takes_model = problem.n_clusters < FEW_CLUSTERS and problem.n_random_terms
+        of_score = scale * solved.information if takes_model else scores.T @ scores
+        equation = problem.penalised_equation(solved.log_smoothing, solved.coefficients, solved.information, of_score)
     if problem.estimates_variance and not scale_is_known:
         feedback = _scale_feedback(problem, response, solved)
         of_triangle = estimated_scale_errors(
@@ -269,10 +275,11 @@ def _time_fit(
         model_covariance=block_diag(scale * solved.inverse, of_triangle.model_covariance),
         influence=np.hstack([coefficient_influence, of_triangle.influence]),
         smoothing_covariance=problem.smoothing_covariance(solved.log_smoothing, solved.inverse, scale),
-        undersmoothing=undersmoothing(problem, solved.log_smoothing, solved.information, scale),
+        undersmoothing=problem.undersmoothing(solved.log_smoothing, solved.information, scale),
         details=FitDetails(
             edf=solved.edf,
             smooths=problem.smooth_details(solved.log_smoothing, solved.inverse),
+            equation=equation,
             random_sd=problem.random_sd(covariance),
             scale=scale,
             deviance=deviance,

@@ -94,15 +94,19 @@ def both_events(link: Link, fixed_predictor: Array, variance: Array, covariance:
     return PairChance(value, predictor_slopes, moment_slopes)
 
 
-def both_events_given_one_effect(link: Link, fixed_predictor: Array, variance: float, members: Array) -> PairChance:
-    """Return `both_events` where all rows have the same random part, such as an intercept, with this `variance`.
+def both_events_given_one_effect(
+    link: Link, fixed_predictor: Array, variance: float, members: Array, own_variance: float = 0.0
+) -> PairChance:
+    """Return `both_events` where all rows share the same random part, such as an intercept, with this `variance`.
 
-    A row's curve at the nodes is then the same in all its pairs, and is computed once. `fixed_predictor` is (rows,),
-    and `members` (2, pairs) numbers each pair's rows.
+    Each may have another that it does not share, with the `own_variance`. A row's curve at the nodes is then the same
+    in all its pairs, and is computed once. `fixed_predictor` is (rows,), and `members` (2, pairs) numbers each pair's
+    rows.
     """
     sd = np.sqrt(variance)
     nodes, weights = normal_grid_for(sd, link.resolution)
-    by_row = np.stack(link.curve(fixed_predictor[:, None] + sd * nodes), axis=1) * np.sqrt(weights)
+    curve = _curve_at_nodes(link, fixed_predictor[:, None] + sd * nodes, np.full(len(fixed_predictor), own_variance))
+    by_row = np.stack([curve.mean, curve.slope, curve.curvature], axis=1) * np.sqrt(weights)
     # For each result, the order of the derivative of the first row's curve, and of the second's.
     orders = [(0, 0), (1, 0), (0, 1), (2, 0), (0, 2), (1, 1)]
     expected = np.empty((len(orders), members.shape[1]))

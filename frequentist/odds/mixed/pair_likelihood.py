@@ -7,23 +7,56 @@ or both. The equation is the score, in omega, of
 
 where pi is a chance with the random effects integrated out. The weight w is that of the cluster's size, from
 `cluster_sizes`, times its sampling weight, over the chance that the pair is seen.
+
+With nested levels, a pair belongs to the innermost level at which it has one group. It shares the effects of that level
+and of those outside it, and takes the weight of that group's size. A level's entries of omega take the score of its own
+pairs alone. So the many pairs between a centre's patients do not swamp the few within a patient, and the noise of
+those few does not reach the centres' covariance. J is then not symmetric.
 """
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from frequentist.arrays import Array, group_sum
-from frequentist.cluster_sizes import member_weights
-from frequentist.numerics.links import Link
+from frequentist.cluster_sizes import design_effects
 from frequentist.odds.mixed.marginal import MarginalCurve, PairChance, both_events, both_events_given_one_effect
-from frequentist.odds.mixed.problem import Problem, moment_design
-from frequentist.survival.pairs import AnyPairs, Pairs, sharing_of
+from frequentist.odds.mixed.problem import Level, Problem, moment_design
+from frequentist.survival.pairs import AnyPairs, Pairs, SeenPairs, condensed, sharing_of
 
 # Lower bound on an outcome's probability. That is a difference of integrals, so smaller values are rounding error.
 SMALLEST_CHANCE = 1e-12
 # Approximate number of values held per pair, which sets the size of a block of pairs.
 _ARRAYS_PER_PAIR = 16
+
+
+@dataclass(frozen=True)
+class PairSet:
+    """Some `pairs`, taken to belong to a `level`. `weight`, (n,), is that of each row's pairs."""
+
+    pairs: AnyPairs
+    level: Level
+    weight: Array
+
+
+def pair_sets(problem: Problem, response: Array, within_groups: Sequence[AnyPairs]) -> list[PairSet]:
+    """Return the sets that the equation sums over, from the pairs seen `within_groups` of each level.
+
+    A level's own pairs are all those in its groups, less those in the groups of the next. Subtracting them, and not
+    leaving them out, lets alike rows of different inner groups be merged.
+    """
+    sets = []
+    for number, (level, pairs) in enumerate(zip(problem.levels, within_groups, strict=True)):
+        weight = problem.row_weights / design_effects(np.bincount(level.group))[level.group] ** 2
+        sets.append(PairSet(pairs, level, weight))
+        if number + 1 < len(within_groups):
+            inner = within_groups[number + 1]
+            if isinstance(inner, SeenPairs) and isinstance(pairs, SeenPairs):
+                inner = replace(inner, shared=pairs.shared)
+            sets.append(PairSet(inner, level, -weight))
+    read = (problem.design, problem.random, response, problem.offsets)
+    return [replace(own, pairs=condensed(own.pairs, *read)) for own in sets]
 
 
 @dataclass(frozen=True)
@@ -67,11 +100,16 @@ class _PairTerms:
 
 
 def pair_equation(
-    problem: Problem, response: Array, pairs: AnyPairs, fixed_predictor: Array, triangle: Array, marginal: MarginalCurve
+    problem: Problem,
+    response: Array,
+    sets: Sequence[PairSet],
+    fixed_predictor: Array,
+    triangle: Array,
+    marginal: MarginalCurve,
 ) -> PairEquation:
     """Evaluate the equation at X xi, (n,), and omega, (k,), where the rows have the curve `marginal`.
 
-    `response`, (n,), is 0 or 1 in the rows of `pairs`.
+    `response`, (n,), is 0 or 1 in the rows of the pairs.
     """
     n_rows = len(response)
     k = len(triangle)
@@ -79,35 +117,35 @@ def pair_equation(
     information = np.zeros((problem.n_clusters, k, k))
     cross_by_row = np.zeros((n_rows, k))
     hazard_slopes = np.zeros((n_rows, k))
-    sharing = sharing_of(pairs)
-    for block in pairs.blocks(_ARRAYS_PER_PAIR + k**2):
-        terms = _pair_terms(problem, response, block, fixed_predictor, triangle, marginal)
-        cluster = problem.cluster[block.first]
-        scores += group_sum(terms.scores, cluster, problem.n_clusters)
-        information += group_sum(terms.information, cluster, problem.n_clusters)
-        cross_by_row += group_sum(terms.cross_by_member.reshape(-1, k), np.append(block.first, block.second), n_rows)
-        if sharing is not None:
-            hazard_slopes += sharing.sum_by_row(block.first, block.second, terms.scores)
-
-    cluster_weight = (problem.cluster_weights * member_weights(np.bincount(problem.cluster)) ** 2)[:, None]
-    cross_by_row *= cluster_weight[problem.cluster]
-    return PairEquation(
-        scores=scores * cluster_weight,
-        cluster_information=information * cluster_weight[:, :, None],
-        cross_by_row=cross_by_row,
-        cross_information=cross_by_row.T @ problem.design,
-        hazard_slopes=hazard_slopes * cluster_weight[problem.cluster],
-    )
+    for own in sets:
+        sharing = sharing_of(own.pairs)
+        for block in own.pairs.blocks(_ARRAYS_PER_PAIR + k**2):
+            weighted = replace(block, weight=block.weight * own.weight[block.first])
+            terms = _pair_terms(problem, response, weighted, own.level, fixed_predictor, triangle, marginal)
+            cluster = problem.cluster[block.first]
+            scores += group_sum(terms.scores, cluster, problem.n_clusters)
+            information += group_sum(terms.information, cluster, problem.n_clusters)
+            members = np.append(block.first, block.second)
+            cross_by_row += group_sum(terms.cross_by_member.reshape(-1, k), members, n_rows)
+            if sharing is not None:
+                hazard_slopes += sharing.sum_by_row(block.first, block.second, terms.scores)
+    return PairEquation(scores, information, cross_by_row, cross_by_row.T @ problem.design, hazard_slopes)
 
 
 def _pair_terms(
-    problem: Problem, response: Array, pairs: Pairs, fixed_predictor: Array, triangle: Array, marginal: MarginalCurve
+    problem: Problem,
+    response: Array,
+    pairs: Pairs,
+    level: Level,
+    fixed_predictor: Array,
+    triangle: Array,
+    marginal: MarginalCurve,
 ) -> _PairTerms:
-    """Return the terms of one block of pairs, weighted for censoring alone."""
+    """Return the terms of one block of pairs."""
     members = np.stack([pairs.first, pairs.second])
-    moments_design = _moments_design(problem.random[pairs.first], problem.random[pairs.second])
-    moments = moments_design @ triangle
-    both = _both_events(problem.link, fixed_predictor, members, moments)
+    moments_design = _moments_design(problem.random[pairs.first], problem.random[pairs.second], level.terms.stop)
+    moments_design *= problem.free_entries
+    both = _both_events(problem, fixed_predictor, members, moments_design @ triangle)
     first = _one_event(marginal, pairs.first, member=0)
     second = _one_event(marginal, pairs.second, member=1)
 
@@ -117,6 +155,7 @@ def _pair_terms(
     moment_slopes = _four_outcomes(first.moment_slopes, second.moment_slopes, both.moment_slopes)
     triangle_slopes = np.einsum("ovn,vnk->onk", moment_slopes, moments_design)
     outcome_scores = triangle_slopes * (pairs.weight / np.maximum(chance, SMALLEST_CHANCE))[:, :, None]
+    outcome_scores *= problem.entries_of(level)
 
     outcome = (2 * response[pairs.first] + response[pairs.second]).astype(int)
     return _PairTerms(
@@ -126,20 +165,30 @@ def _pair_terms(
     )
 
 
-def _both_events(link: Link, fixed_predictor: Array, members: Array, moments: Array) -> PairChance:
+def _both_events(problem: Problem, fixed_predictor: Array, members: Array, moments: Array) -> PairChance:
     """Return the chance of both events, from the pairs' `members` (2, pairs) and their `moments` (3, pairs)."""
-    if np.ptp(moments) == 0:
-        rows, place = np.unique(members, return_inverse=True)
-        # Computing each row's curve once saves work only if rows are in many pairs.
-        if len(rows) < members.shape[1] / 2:
-            place = place.reshape(members.shape)
-            return both_events_given_one_effect(link, fixed_predictor[rows], max(moments[0, 0], 0.0), place)
-    return both_events(link, fixed_predictor[members], np.maximum(moments[:2], 0.0), moments[2])
+    link = problem.link
+    rows, place = np.unique(members, return_inverse=True)
+    place = place.reshape(members.shape)
+    # What is computed once for each row, or each kind of row, saves work only if rows are in many pairs.
+    if len(rows) >= members.shape[1] / 2:
+        return both_events(link, fixed_predictor[members], np.maximum(moments[:2], 0.0), moments[2])
+    if not np.ptp(problem.random[rows], axis=0).any():
+        variance, _, shared = np.maximum(moments[:, 0], 0.0)
+        return both_events_given_one_effect(link, fixed_predictor[rows], shared, place, max(variance - shared, 0.0))
+
+    described = np.column_stack([fixed_predictor[rows], problem.random[rows]])
+    first_kind, second_kind = np.unique(described, axis=0, return_inverse=True)[1].ravel()[place]
+    _, distinct, like = np.unique(first_kind * len(rows) + second_kind, return_index=True, return_inverse=True)
+    moments = moments[:, distinct]
+    both = both_events(link, fixed_predictor[members[:, distinct]], np.maximum(moments[:2], 0.0), moments[2])
+    return PairChance(both.value[like], both.predictor_slopes[:, like], both.moment_slopes[:, like])
 
 
-def _moments_design(first: Array, second: Array) -> Array:
+def _moments_design(first: Array, second: Array, n_shared: int) -> Array:
     """Return the linear map from omega to a pair's two variances and covariance, (3, pairs, k), given its rows of W."""
-    return np.stack([moment_design(first, first), moment_design(second, second), moment_design(first, second)])
+    shared = first * (np.arange(first.shape[1]) < n_shared)
+    return np.stack([moment_design(first, first), moment_design(second, second), moment_design(shared, second)])
 
 
 def _one_event(marginal: MarginalCurve, rows: Array, member: int) -> PairChance:

@@ -5,16 +5,36 @@ from functools import cached_property
 
 import numpy as np
 
-from frequentist.arrays import Array, group_sum
-from frequentist.numerics.covariance import symmetric_basis, to_triangle
+from frequentist.arrays import Array, Span, group_sum
+from frequentist.numerics.covariance import nearest_valid, symmetric_basis, to_triangle
 from frequentist.numerics.links import Link
+from frequentist.odds.linearity import PenalisedEquation
 from frequentist.odds.mixed.smoothing import Penalty
-from frequentist.odds.time_fit import SmoothDetails, TimeFit
+from frequentist.odds.smoothing_bias import undersmoothing
+from frequentist.odds.time_fit import SmoothDetails, TimeFit, Undersmoothing
 
 # Largest random-effect sd. Beyond it all members of a cluster agree, and the likelihood is flat in the variance.
 MAX_SD = 20.0
 # A coefficient with a larger variance than this is taken as separated (columns are standardised).
 MAX_COEFFICIENT_VARIANCE = 1e6
+
+
+@dataclass(frozen=True)
+class Level:
+    """One level of a hierarchy: each row's `group`, (n,), numbered from 0; and the `terms` of W that a group shares."""
+
+    group: Array
+    terms: Span
+
+    @property
+    def n_groups(self) -> int:
+        """Return the number of its groups."""
+        return int(self.group.max()) + 1
+
+    @property
+    def n_terms(self) -> int:
+        """Return the number of its terms."""
+        return self.terms.stop - self.terms.start
 
 
 @dataclass(frozen=True)
@@ -40,6 +60,12 @@ class Problem:
     weight
         Each cluster's sampling weight, (c,), or None. It multiplies all that the cluster adds to any sum, as if the
         cluster were there so many times. Not from the paper.
+    is_free
+        Marks the entries of Omega's lower triangle, (q, q), that may differ from zero; None for all. Not from the
+        paper.
+    inner
+        The levels within the clusters, from the outermost, for two-stage. Their terms are the last of W, and Omega has
+        a block for each level. Not from the paper.
     """
 
     design: Array
@@ -51,6 +77,24 @@ class Problem:
     variance: Array | None = None
     offset: Array | None = None
     weight: Array | None = None
+    is_free: Array | None = None
+    inner: tuple[Level, ...] = ()
+
+    @property
+    def levels(self) -> tuple[Level, ...]:
+        """Return every level, from that of the clusters."""
+        n_terms = self.inner[0].terms.start if self.inner else self.n_random_terms
+        return Level(self.cluster, slice(0, n_terms)), *self.inner
+
+    @cached_property
+    def free_entries(self) -> Array:
+        """Mark the entries of omega, (k,), that may differ from zero."""
+        return np.ones(self.triangle_size, bool) if self.is_free is None else to_triangle(self.is_free)
+
+    def entries_of(self, level: Level) -> Array:
+        """Mark the entries of omega, (k,), that make up one level's covariance."""
+        row, column = np.tril_indices(self.n_random_terms)
+        return (column >= level.terms.start) & (row < level.terms.stop)
 
     @cached_property
     def offsets(self) -> Array:
@@ -118,6 +162,21 @@ class Problem:
         edfs = 1 + self.penalty.blocks @ self.coefficient_edf(log_smoothing, inverse)
         return tuple(SmoothDetails(float(parameter), float(edf)) for parameter, edf in zip(parameters, edfs))
 
+    def undersmoothing(self, log_smoothing: Array, information: Array, scale: float) -> Undersmoothing | None:
+        """Return the change to the errors of a lighter penalty than the one that was chosen, if any was."""
+        penalty = self.penalty
+        ridge = penalty.diagonal(log_smoothing)
+        return undersmoothing(
+            penalty.blocks, penalty.free, ridge, information, scale=scale, n_others=self.triangle_size
+        )
+
+    def penalised_equation(
+        self, log_smoothing: Array, coefficients: Array, information: Array, score_covariance: Array
+    ) -> PenalisedEquation:
+        """Return what the tests of the smooths need."""
+        ridge = self.penalty.diagonal(log_smoothing)
+        return PenalisedEquation(self.penalty.blocks > 0, coefficients, ridge, information, score_covariance)
+
     def random_sd(self, covariance: Array) -> float | None:
         """Return the typical sd of a row's random part, which is sqrt(tr Omega) for standardised columns."""
         return float(np.sqrt(np.trace(covariance))) if self.estimates_variance else None
@@ -132,6 +191,15 @@ class Problem:
         return np.pad(squared_bias, (0, self.triangle_size))
 
 
+def nearest_with_zeros(target: Array, metric: Array, free_entries: Array) -> Array:
+    """Return `nearest_valid` among the triangles, (k,), that are zero but for their `free_entries`.
+
+    Those make up blocks on the diagonal, which a projection keeps apart. So the others need only some weight.
+    """
+    filled = metric + np.diag(~free_entries) * np.diag(metric).mean()
+    return nearest_valid(target * free_entries, filled) * free_entries
+
+
 def limited_change(covariance: Array, proposal: Array) -> Array:
     """Return the change, (k,), from a (q, q) `covariance` toward the triangle `proposal`.
 
@@ -144,10 +212,12 @@ def limited_change(covariance: Array, proposal: Array) -> Array:
 
 def moment_design(left: Array, right: Array) -> Array:
     """Return the (n, k) matrix that takes omega to left' Omega right, for each row of `left` and `right`, (n, q)."""
-    return np.einsum("na,kab,nb->nk", left, symmetric_basis(left.shape[1]), right)
+    n, q = left.shape
+    basis = symmetric_basis(q)
+    return (left[:, :, None] * right[:, None]).reshape(n, q * q) @ basis.reshape(len(basis), q * q).T
 
 
-def identifies_covariance(random: Array, cluster: Array, pairs_only: bool) -> bool:
+def identifies_covariance(random: Array, cluster: Array, is_free: Array, pairs_only: bool) -> bool:
     """Tell whether the covariances within clusters, with the rows' variances unless `pairs_only`, determine Omega.
 
     Not from the paper. The covariance of rows a and b of a cluster, W_a' Omega W_b, is linear in omega, so Omega is
@@ -155,7 +225,7 @@ def identifies_covariance(random: Array, cluster: Array, pairs_only: bool) -> bo
 
         the sum over clusters of tr(E_j W'W E_l W'W),    (k, k),
 
-    which needs no list of the pairs. `random` is (n, q) and `cluster` is (n,).
+    which needs no list of the pairs. `random` is (n, q), `cluster` is (n,), and `is_free` is as in `Problem`.
     """
     if random.shape[1] == 1:
         return True
@@ -166,5 +236,6 @@ def identifies_covariance(random: Array, cluster: Array, pairs_only: bool) -> bo
     if pairs_only:
         variance_design = moment_design(random, random)
         cross_product -= variance_design.T @ variance_design
-    eigenvalues = np.linalg.eigvalsh(cross_product)
+    free = to_triangle(is_free)
+    eigenvalues = np.linalg.eigvalsh(cross_product[np.ix_(free, free)])
     return bool(eigenvalues[0] > 1e-9 * eigenvalues[-1])

@@ -14,14 +14,17 @@ The covariance solves the equation T = 0 of `pair_likelihood`. Minus the expecte
         T      C            J
 
 Each round takes a step of Fisher scoring with that matrix, and the same matrix is the bread of the sandwich.
+
+With nested levels, F integrates the sum of all the levels' effects, and the clusters are the outermost groups.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
-from frequentist.arrays import Array, GroupSum, group_sum
+from frequentist.arrays import Array, group_sum
 from frequentist.cluster_sizes import design_effects, member_weights
 from frequentist.few_clusters import (
     FEW_CLUSTERS,
@@ -33,17 +36,17 @@ from frequentist.few_clusters import (
     larger_of_model_and_sandwich,
 )
 from frequentist.numerics.acceleration import DampedIteration
-from frequentist.numerics.covariance import from_triangle, nearest_valid, square_root, to_triangle
+from frequentist.numerics.covariance import from_triangle, square_root, to_triangle
 from frequentist.odds.mixed.cluster_information import n_between_clusters
 from frequentist.odds.mixed.criteria import LeastSquares
 from frequentist.odds.mixed.marginal import MarginalCurve, marginal_curve
-from frequentist.odds.mixed.pair_likelihood import PairEquation, pair_equation
-from frequentist.odds.mixed.problem import MAX_SD, Problem, limited_change, moment_design
+from frequentist.odds.mixed.pair_likelihood import PairEquation, PairSet, pair_equation, pair_sets
+from frequentist.odds.mixed.problem import MAX_SD, Problem, limited_change, moment_design, nearest_with_zeros
+from frequentist.odds.mixed.score_variance import score_covariance, variance_shares
 from frequentist.odds.mixed.smoothing import choose
-from frequentist.odds.mixed.smoothing_bias import undersmoothing
 from frequentist.odds.time_fit import FitDetails, TimeFit
 from frequentist.survival.censoring_hazard import CensoringHazard
-from frequentist.survival.pairs import AnyPairs, condensed
+from frequentist.survival.pairs import AnyPairs
 
 MAX_ROUNDS = 200
 TOLERANCE = 1e-7
@@ -132,21 +135,21 @@ def two_stage(
     seen_weight: Array | None = None,
     hazard: CensoringHazard | None = None,
     terms: Array | None = None,
+    inner_pairs: Sequence[AnyPairs] = (),
 ) -> TimeFit:
     """Fit from the unclipped `pseudo` values of all rows, and the 0/1 `response` of the `pairs` seen; both (n,).
 
     With `seen_weight`, (n,), which is s up to a constant, `pseudo` holds the known states. If the weights come from a
     model of censoring's `hazard`, the influences allow for its estimation. With `jackknife_if_few`, they are the
     jackknife's if the clusters are few: in all, or for one of the contrasts of xi in `terms`, (terms, p). If they are
-    few in all, the covariance is also `_restricted`.
+    few in all, the covariance is also `_restricted`. `inner_pairs` are those seen within each inner level's groups.
     """
     if np.ptp(pseudo) == 0:
         return problem.failed("every response is the same")
-    if problem.estimates_variance and not len(pairs):
+    if problem.estimates_variance and not all(len(own) for own in [pairs, *inner_pairs]):
         return problem.failed("no pair seen")
-    if problem.estimates_variance:
-        pairs = condensed(pairs, problem.design, problem.random, response, problem.offsets)
-    variance_design = moment_design(problem.random, problem.random)
+    sets = pair_sets(problem, response, [pairs, *inner_pairs]) if problem.estimates_variance else []
+    variance_design = moment_design(problem.random, problem.random) * problem.free_entries
     weight = _cluster_weights(problem)[problem.cluster]
     seen = np.ones(len(weight)) if seen_weight is None else seen_weight / np.average(seen_weight, weights=weight)
     point = _as_point(problem, _starting_coefficients(problem), problem.starting_covariance())
@@ -171,8 +174,8 @@ def two_stage(
         if problem.estimates_variance and warming_up:
             correction = np.append(correction, np.zeros(problem.triangle_size))
         elif problem.estimates_variance:
-            profile = _profile(problem, response, pairs, variance_design, equation, inverse)
-            correction = _joint_correction(profile, equation.covariance, correction)
+            profile = _profile(problem, response, sets, variance_design, equation, inverse)
+            correction = _joint_correction(problem, profile, equation.covariance, correction)
         if not np.isfinite(correction).all() or np.trace(equation.covariance) > MAX_SD**2:
             return problem.failed("variance running to infinity")
         if np.abs(correction).max() < TOLERANCE and not warming_up:
@@ -211,7 +214,7 @@ def _covariance_at(problem: Problem, point: Array) -> Array:
         return problem.starting_covariance()
     # Anderson mixing can give an indefinite matrix. The square root sets any negative eigenvalue to zero.
     root = square_root(from_triangle(point[problem.n_coefficients :]))
-    return root @ root.T
+    return from_triangle(to_triangle(root @ root.T) * problem.free_entries)
 
 
 def _cluster_weights(problem: Problem) -> Array:
@@ -268,22 +271,31 @@ def _as_least_squares(equation: _MeanEquation) -> LeastSquares:
 
 
 def _profile(
-    problem: Problem, response: Array, pairs: AnyPairs, variance_design: Array, equation: _MeanEquation, inverse: Array
+    problem: Problem,
+    response: Array,
+    sets: Sequence[PairSet],
+    variance_design: Array,
+    equation: _MeanEquation,
+    inverse: Array,
 ) -> _Profile:
     """Evaluate the pair equation, and eliminate xi with B = X' diag(a F' / h) (d F / d omega), (p, k)."""
     triangle = to_triangle(equation.covariance)
-    of_pairs = pair_equation(problem, response, pairs, equation.fixed_predictor, triangle, equation.marginal)
+    of_pairs = pair_equation(problem, response, sets, equation.fixed_predictor, triangle, equation.marginal)
     mean_slopes = variance_design * equation.marginal.variance_slope[:, None]
     coefficient_slopes = -inverse @ (equation.instruments.T @ mean_slopes)
     information = of_pairs.information + of_pairs.cross_information @ coefficient_slopes
     return _Profile(of_pairs, coefficient_slopes, np.linalg.pinv(information))
 
 
-def _joint_correction(profile: _Profile, covariance: Array, coefficient_change: Array) -> Array:
-    """Return the scoring step for xi and omega, (p + k,), from H^-1 U. It keeps Omega positive semi-definite."""
+def _joint_correction(problem: Problem, profile: _Profile, covariance: Array, coefficient_change: Array) -> Array:
+    """Return the scoring step for xi and omega, (p + k,), from H^-1 U. It keeps each level's covariance valid."""
     triangle = to_triangle(covariance)
     target = triangle + profile.triangle_change(profile.equation.scores.sum(axis=0), coefficient_change)
-    proposal = nearest_valid(target, profile.equation.information)
+    proposal = np.zeros(len(target))
+    for level in problem.levels:
+        own = problem.entries_of(level)
+        metric = profile.equation.information[np.ix_(own, own)]
+        proposal[own] = nearest_with_zeros(target[own], metric, problem.free_entries[own])
     if len(covariance) > 1:
         proposal = proposal / max(np.trace(from_triangle(proposal)) / LARGEST_JOINT_SD**2, 1.0)
     return profile.joint_change(coefficient_change, limited_change(covariance, proposal))
@@ -320,26 +332,6 @@ def _influence(
     if hazard is not None:
         pair_scores = pair_scores + by_cluster(hazard.influence(profile.equation.hazard_slopes))
     return profile.joint_change(coefficient_change, profile.triangle_change(pair_scores, coefficient_change))
-
-
-def _variance_shares(problem: Problem, equation: _MeanEquation, directions: Array) -> Array:
-    """Return the model's variance of each cluster's terms of U along the `directions` (p, terms), as (c, terms).
-
-    Two members have the covariance F'_j F'_k v + F''_j F''_k v^2 / 2, where v = W_j' Omega W_k. These are the first two
-    terms of its Hermite series, and are the inner product of the members' `loadings`.
-    """
-    marginal = equation.marginal
-    roots = problem.random @ square_root(equation.covariance)
-    squares = (roots[:, :, None] * roots[:, None, :]).reshape(len(roots), -1)
-    loadings = np.hstack([marginal.slope[:, None] * roots, marginal.curvature[:, None] * squares / np.sqrt(2)])
-    own_variance = np.maximum(equation.binomial_variance - (loadings**2).sum(axis=1), 0.0)
-
-    by_cluster = GroupSum(problem.cluster, problem.n_clusters)
-    by_row = equation.instruments @ directions
-    shares = by_cluster(by_row**2 * own_variance[:, None])
-    for loading in loadings.T:
-        shares += by_cluster(by_row * loading[:, None]) ** 2
-    return shares
 
 
 @dataclass(frozen=True)
@@ -389,14 +381,14 @@ def _share_of_cluster(
     rows = np.flatnonzero(problem.cluster == cluster)
     design = problem.design[rows]
     marginal = equation.marginal
-    variance_design = moment_design(problem.random[rows], problem.random[rows])
+    variance_design = moment_design(problem.random[rows], problem.random[rows]) * problem.free_entries
     slopes = np.hstack([design * marginal.slope[rows, None], variance_design * marginal.variance_slope[rows, None]])
     # Each column of A_i goes through the scoring step, as the terms of U and T do in `_influence`.
     coefficient_change = slopes.T @ equation.instruments[rows] @ inverse
     if profile is None:
         return np.pad(coefficient_change.T, ((0, problem.triangle_size), (0, 0)))
     pairs = profile.equation
-    pair_slopes = np.vstack([design.T @ pairs.cross_by_row[rows], pairs.cluster_information[cluster]])
+    pair_slopes = np.vstack([design.T @ pairs.cross_by_row[rows], pairs.cluster_information[cluster].T])
     return profile.joint_change(coefficient_change, profile.triangle_change(pair_slopes, coefficient_change)).T
 
 
@@ -424,7 +416,8 @@ def _errors(
     leverage = _leverage(problem, equation, profile, inverse)
     details = FitDetails(effective_clusters=leverage.effective_clusters)
     terms = np.zeros((0, problem.n_coefficients)) if terms is None else terms
-    shares = _variance_shares(problem, equation, inverse @ terms.T)
+    by_row = equation.instruments @ (inverse @ terms.T)
+    shares = variance_shares(problem, equation.marginal, equation.binomial_variance, equation.covariance, by_row)
     by_term = effective_by_term(shares)
     is_from_few_clusters = by_term < FEW_CLUSTERS
     sizes = np.bincount(problem.cluster, problem.row_weights)
@@ -466,20 +459,32 @@ def _bounded_by_model(
 
 
 def _time_fit(
-    problem: Problem, equation: _MeanEquation, errors: _Errors, log_smoothing: Array, inverse: Array, n_rounds: int
+    problem: Problem,
+    equation: _MeanEquation,
+    errors: _Errors,
+    log_smoothing: Array,
+    inverse: Array,
+    n_rounds: int,
 ) -> TimeFit:
     """Return xi and omega, with their errors. Those that are reported stand as the model covariance."""
     smoothing_covariance = problem.smoothing_covariance(log_smoothing, inverse, equation.scale)
+    penalised = None
+    if len(problem.penalty.blocks):
+        of_score = score_covariance(
+            problem, equation.marginal, equation.covariance, equation.instruments, equation.residual, inverse
+        )
+        penalised = problem.penalised_equation(log_smoothing, equation.coefficients, equation.information, of_score)
     return TimeFit(
         parameters=np.append(equation.coefficients, to_triangle(equation.covariance)),
         model_covariance=errors.covariance + smoothing_covariance,
         influence=errors.influence,
         smoothing_covariance=smoothing_covariance,
-        undersmoothing=undersmoothing(problem, log_smoothing, equation.information, equation.scale),
+        undersmoothing=problem.undersmoothing(log_smoothing, equation.information, equation.scale),
         details=replace(
             errors.details,
             edf=float(problem.coefficient_edf(log_smoothing, inverse).sum()),
             smooths=problem.smooth_details(log_smoothing, inverse),
+            equation=penalised,
             random_sd=problem.random_sd(equation.covariance),
             iterations=n_rounds,
         ),
@@ -490,7 +495,8 @@ def _restricted(problem: Problem, profile: _Profile, fit: TimeFit) -> TimeFit:
     """Correct the covariance for the degrees of freedom used by between-cluster coefficients, as REML does.
 
     With c effective clusters, and b coefficients that are estimated between them, omega and its errors are multiplied
-    by c / (c - b). xi is adjusted so that the marginal risks stay as they were.
+    by c / (c - b). xi is adjusted so that the marginal risks stay as they were. Inner levels lose nothing to those
+    coefficients, and are left alone.
     """
     p = problem.n_coefficients
     unpenalised = problem.penalty.blocks.sum(axis=0) == 0
@@ -499,8 +505,10 @@ def _restricted(problem: Problem, profile: _Profile, fit: TimeFit) -> TimeFit:
     n_clusters = fit.details.error_df + 1
     gain = n_between / max(n_clusters - n_between, n_between, 1)
 
+    is_of_clusters = problem.entries_of(problem.levels[0])
+
     def inflated(values: Array) -> Array:
-        return values + profile.joint_change(np.zeros(p), gain * values[..., p:])
+        return values + profile.joint_change(np.zeros(p), gain * is_of_clusters * values[..., p:])
 
     parameters = inflated(fit.parameters)
     influence = inflated(fit.influence)

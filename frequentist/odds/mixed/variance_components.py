@@ -9,9 +9,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from frequentist.arrays import Array
-from frequentist.numerics.covariance import from_triangle, nearest_valid, scoring_terms, symmetric_basis, to_triangle
+from frequentist.numerics.covariance import from_triangle, scoring_terms, symmetric_basis, to_triangle
 from frequentist.odds.mixed.criteria import LeastSquares
-from frequentist.odds.mixed.problem import limited_change
+from frequentist.odds.mixed.problem import Problem, limited_change, nearest_with_zeros
 from frequentist.odds.mixed.working_model import ClusterBlocks, Linearised
 
 # mgcv's lower bound, which keeps Fletcher's divisor away from zero.
@@ -67,7 +67,7 @@ def covariance_score(
     coefficients: Array,
     scale: float,
     scale_is_known: bool,
-    weight: Array,
+    problem: Problem,
 ) -> CovarianceScore:
     """Return the working likelihood's score and information for Psi.
 
@@ -77,8 +77,9 @@ def covariance_score(
         a cluster's score    tr{E_j (e e' - A)} / 2
         the information      the sum of tr(E_j A E_l A) / 2, adjusted for any estimated scale.
 
-    A cluster's terms of both are multiplied by its sampling `weight`, (c,).
+    A cluster's terms of both are multiplied by its sampling weight. An entry that is held at zero has neither.
     """
+    weight = problem.cluster_weights
     explained = np.einsum("cab,cb->ca", blocks.random_by_random, blocks.effects(coefficients))
     residuals = (blocks.random_by_residual(coefficients) - explained) / np.sqrt(scale)
     precisions = _effect_precisions(model, blocks, ridge)
@@ -91,7 +92,9 @@ def covariance_score(
     with_scale = (basis * np.tensordot(weight, precisions, 1)).sum(axis=(1, 2)) / 2
     if not scale_is_known:
         information -= np.outer(with_scale, with_scale) / (model.n_rows / 2)
-    return CovarianceScore(scores, information, np.linalg.pinv(information, hermitian=True), with_scale)
+    free = problem.free_entries
+    information *= np.outer(free, free)
+    return CovarianceScore(scores * free, information, np.linalg.pinv(information, hermitian=True), with_scale * free)
 
 
 @dataclass(frozen=True)
@@ -167,9 +170,9 @@ def _effect_precisions(model: LeastSquares, blocks: ClusterBlocks, ridge: Array)
     return marginal_random_by_random - np.einsum("cap,cbp->cab", solved, random_by_curved)
 
 
-def scoring_step(relative_covariance: Array, score: CovarianceScore) -> Array:
+def scoring_step(relative_covariance: Array, score: CovarianceScore, free_entries: Array) -> Array:
     """Return Psi, (q, q), after one step of Fisher scoring that keeps it positive semi-definite."""
     triangle = to_triangle(relative_covariance)
     target = triangle + score.inverse_information @ score.scores.sum(axis=0)
-    proposal = nearest_valid(target, score.information)
+    proposal = nearest_with_zeros(target, score.information, free_entries)
     return from_triangle(triangle + limited_change(relative_covariance, proposal))

@@ -26,6 +26,6 @@ S_eff(Y_i, X_i, Z_i)       ``scores``            a cluster's conditional score (
 =========================  ====================  ===================================================================
 
 `estimators` solves the score equation, `likelihood` gives the score and its derivative, and `chain` gives the
-conditional moments that they need. Weighted pairs (`pair_criterion`) and the penalty in `firth` are not the paper's.
-Sections and equations that start with "S" are in the supplement to the paper's preprint.
+conditional moments that they need. Weighted pairs (`pair_criterion`), and the penalties in `firth` and `roughness`, are
+not the paper's. Sections and equations that start with "S" are in the supplement to the paper's preprint.
 """

@@ -1,16 +1,19 @@
 """The conditional score and the weighted-pairs estimator, at one time."""
 
-from dataclasses import replace
-from functools import lru_cache
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
 
 import numpy as np
 
 from frequentist.arrays import Array, group_sum, within_clusters
 from frequentist.few_clusters import effective_by_term, effective_number
 from frequentist.numerics.newton import maximise, unidentified
+from frequentist.odds.linearity import PenalisedEquation
 from frequentist.odds.robust.firth import firth_fit
 from frequentist.odds.robust.likelihood import ConditionalLikelihood, Evaluation, Likelihood
 from frequentist.odds.robust.pair_criterion import PairCriterion
+from frequentist.odds.robust.roughness import Roughness, Smoothed
+from frequentist.odds.smoothing_bias import undersmoothing
 from frequentist.odds.time_fit import FitDetails, TimeFit
 from frequentist.survival.censoring_hazard import CensoringHazard
 from frequentist.survival.pairs import AnyPairs
@@ -32,7 +35,7 @@ def has_few_pairs(details: FitDetails, n_columns: int) -> bool:
     """
     if details.effective_pairs is None:
         return details.is_separated
-    is_few = details.effective_pairs * details.information_kept < PAIRS_PER_COEFFICIENT * n_columns
+    is_few = details.effective_pairs * details.information_kept < PAIRS_PER_COEFFICIENT * (details.edf or n_columns)
     return is_few or details.is_separated
 
 
@@ -56,6 +59,7 @@ def conditional_score(
     weight: Array | None = None,
     firth: bool | None = False,
     terms: Array | None = None,
+    roughness: Roughness | None = None,
 ) -> TimeFit:
     """Solve the estimating equation of the paper's proposition 3, which is step 2(e) of its algorithm.
 
@@ -85,11 +89,14 @@ def conditional_score(
         Whether to add Firth's penalty. None adds it under separation, or with under `FEWEST_UNPENALISED` pairs a term.
     terms : (terms, columns) or None
         The contrasts whose effective numbers of clusters are wanted; by default the coefficients.
+    roughness
+        The smooths that have a penalty, if any.
     """
     n_columns = design.shape[1]
     weight = weight if firth is False else scaled_weights(weight)
     likelihood = ConditionalLikelihood(design, response, replaced, cluster, n_clusters, offset=offset, weight=weight)
-    fit = _solve(likelihood, n_columns, n_clusters, start)
+    penalty = _Penalty.of(likelihood, roughness, design, offset)
+    fit = _solve(penalty.likelihood, n_columns, n_clusters, start)
 
     sizes = np.bincount(cluster, minlength=n_clusters)
     centred = within_clusters(np.column_stack([response, design]), cluster)
@@ -97,22 +104,25 @@ def conditional_score(
     if weight is not None:
         response_variance *= weight
     effective_pairs = float(sizes @ response_variance)
-    is_few = fit.status != "ok" or effective_pairs < FEWEST_UNPENALISED * n_columns
+    is_few = fit.status != "ok" or effective_pairs < FEWEST_UNPENALISED * penalty.edf
     if firth or (firth is None and is_few):
-        fit = _penalised(likelihood, fit, neutral_start(design, offset))
+        fit = _penalised(penalty, fit, neutral_start(design, offset))
     if fit.status != "ok":
         return fit
+    inverse = fit.model_covariance
     if weight is not None:
         twice = ConditionalLikelihood(design, response, replaced, cluster, n_clusters, offset=offset, weight=weight**2)
-        inverse = fit.model_covariance
         fit = replace(fit, model_covariance=inverse @ twice(fit.parameters).information @ inverse)
+    elif roughness is not None:
+        fit = replace(fit, model_covariance=inverse - (inverse * penalty.ridge) @ inverse)
 
     # At theta = 0, a cluster's information is the variance of its responses times its centred rows' cross-product.
     roots = centred[:, 1:] * np.sqrt(response_variance[cluster, None])
-    scaled = roots @ np.linalg.pinv(roots.T @ roots)
+    scaled = roots @ np.linalg.pinv(roots.T @ roots + np.diag(penalty.ridge))
     leverage = group_sum((scaled * roots).sum(axis=1), cluster, n_clusters)
     shares = group_sum((scaled if terms is None else scaled @ terms.T) ** 2, cluster, n_clusters)
-    return _with_counts(fit, leverage, shares if weight is None else shares * weight[:, None], effective_pairs)
+    fit = _with_counts(fit, leverage, shares if weight is None else shares * weight[:, None], effective_pairs)
+    return penalty.finished(fit, inverse)
 
 
 def weighted_pairs(
@@ -128,6 +138,7 @@ def weighted_pairs(
     firth: bool = False,
     terms: Array | None = None,
     hazard: CensoringHazard | None = None,
+    roughness: Roughness | None = None,
 ) -> TimeFit:
     """Fit the conditional logit to the discordant pairs seen, weighted for censoring. This is not the paper's.
 
@@ -143,9 +154,10 @@ def weighted_pairs(
     """
     criterion = PairCriterion(design, response, pairs, cluster, n_clusters, offset=offset, weight=weight)
     criterion.scale_as_likelihood()
-    fit = _solve(criterion, design.shape[1], n_clusters, start)
+    penalty = _Penalty.of(criterion, roughness, design, offset)
+    fit = _solve(penalty.likelihood, design.shape[1], n_clusters, start)
     if firth:
-        fit = _penalised(criterion, fit, neutral_start(design, offset))
+        fit = _penalised(penalty, fit, neutral_start(design, offset))
     if fit.status != "ok":
         return fit
 
@@ -163,7 +175,8 @@ def weighted_pairs(
         details=replace(fit.details, log_likelihood=None),
     )
     shares = criterion.variance_shares(theta, inverse if terms is None else inverse @ terms.T)
-    return _with_counts(fit, criterion.leverages(theta, inverse), shares, criterion.total_weight)
+    fit = _with_counts(fit, criterion.leverages(theta, inverse), shares, criterion.total_weight)
+    return penalty.finished(fit, inverse)
 
 
 def neutral_start(design: Array, offset: Array | None) -> Array | None:
@@ -176,14 +189,71 @@ def neutral_start(design: Array, offset: Array | None) -> Array | None:
     return -np.linalg.lstsq(design, offset, rcond=None)[0]
 
 
-def _penalised(likelihood: Likelihood, plain: TimeFit, neutral: Array | None) -> TimeFit:
+@dataclass(frozen=True)
+class _Penalty:
+    """The `likelihood` less any penalty on `roughness`; its diagonal `ridge`; and whether that `converged`."""
+
+    likelihood: Likelihood
+    ridge: Array
+    roughness: Roughness | None = None
+    converged: bool = True
+
+    @classmethod
+    def of(cls, plain: Likelihood, roughness: Roughness | None, design: Array, offset: Array | None) -> "_Penalty":
+        """Estimate the penalty. Its search starts at no other time's estimate, so it can be repeated alone."""
+        n_columns = design.shape[1]
+        if roughness is None or not plain.n_informative:
+            return cls(plain, np.zeros(n_columns))
+        if roughness.ridge is not None:
+            return cls(Smoothed(plain, roughness.ridge), roughness.ridge, roughness)
+        start = neutral_start(design * ~roughness.penalties(n_columns).any(axis=0), offset)
+        ridge, converged = roughness.estimate(plain, np.zeros(n_columns) if start is None else start)
+        return cls(Smoothed(plain, ridge), ridge, roughness, converged)
+
+    @cached_property
+    def edf(self) -> float:
+        """The effective number of coefficients."""
+        if not isinstance(self.likelihood, Smoothed):
+            return len(self.ridge)
+        information = self.likelihood(np.zeros(len(self.ridge))).information
+        return len(self.ridge) - float(np.diag(np.linalg.pinv(information, hermitian=True)) @ self.ridge)
+
+    def finished(self, fit: TimeFit, inverse: Array) -> TimeFit:
+        """Add the penalty's bias to a fit whose penalised information has this `inverse`, (I + S)^-1.
+
+        Its mean square is (I + S)^-1 S (I + S)^-1, under the prior that S stands for.
+        """
+        if self.roughness is None:
+            return fit
+        if not self.converged:
+            return TimeFit.failed(len(inverse), len(fit.influence), "smoothness did not converge")
+        penalties = self.roughness.penalties(len(inverse))
+        is_chosen = np.array([block.n_sizes > 0 for block in self.roughness.blocks])
+        penalised = np.linalg.inv(inverse)
+        information = penalised - np.diag(self.ridge)
+        # The pairs that show a curve's ends are few, and a sandwich of them would make its test too ready to reject.
+        equation = PenalisedEquation(
+            penalties > 0, fit.parameters, self.ridge, information, penalised @ fit.model_covariance @ penalised
+        )
+        squared_bias = (inverse * self.ridge) @ inverse
+        return replace(
+            fit,
+            model_covariance=fit.model_covariance + squared_bias,
+            smoothing_covariance=squared_bias,
+            undersmoothing=undersmoothing(penalties, is_chosen, self.ridge, information),
+            details=replace(fit.details, edf=self.edf, equation=equation),
+        )
+
+
+def _penalised(penalty: _Penalty, plain: TimeFit, neutral: Array | None) -> TimeFit:
     """Return Firth's fit, given the `plain` one, which may have failed."""
+    likelihood = penalty.likelihood
     n_clusters, n_columns = plain.influence.shape
     fit = firth_fit(likelihood, n_columns, n_clusters, plain.parameters if plain.status == "ok" else neutral)
     if fit.status != "ok":
         return fit
     without_effects = likelihood(np.zeros(n_columns) if neutral is None else neutral).information
-    log_loss = np.linalg.slogdet(fit.model_covariance @ without_effects).logabsdet / n_columns
+    log_loss = np.linalg.slogdet(fit.model_covariance @ without_effects).logabsdet / penalty.edf
     details = replace(
         fit.details,
         is_separated=plain.status == "separation",

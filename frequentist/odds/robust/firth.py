@@ -19,6 +19,7 @@ from frequentist.numerics.covariance import square_root
 from frequentist.numerics.newton import maximise, unidentified
 from frequentist.odds.robust.likelihood import Likelihood
 from frequentist.odds.robust.pair_criterion import PairCriterion
+from frequentist.odds.robust.roughness import Smoothed
 from frequentist.odds.time_fit import FitDetails, TimeFit
 
 # The search runs in units of standard errors. These are its finite-difference step, and its gradient tolerances for the
@@ -62,13 +63,18 @@ def _penalised(likelihood: Likelihood, coefficients: Array) -> float:
     return evaluation.value + _penalty(evaluation.information)
 
 
+def _plain(likelihood: Likelihood) -> Likelihood:
+    """Return the likelihood without any penalty on roughness, which has no third derivatives."""
+    return likelihood.plain if isinstance(likelihood, Smoothed) else likelihood
+
+
 def _penalty_slopes(likelihood: Likelihood, coefficients: Array, information: Array, axes: Array) -> Array:
     """Return the penalty's derivatives along the `axes`, (columns, free).
 
     They hold third cumulants. Pairs have a formula for those, but the chain gives none, and takes central differences.
     """
-    if isinstance(likelihood, PairCriterion):
-        return likelihood.penalty_gradient(coefficients, np.linalg.inv(information)) @ axes
+    if isinstance(plain := _plain(likelihood), PairCriterion):
+        return plain.penalty_gradient(coefficients, np.linalg.inv(information)) @ axes
     steps = _DIFFERENCE_STEP * axes.T
     ahead = np.array([_penalty(likelihood(coefficients + step).information) for step in steps])
     behind = np.array([_penalty(likelihood(coefficients - step).information) for step in steps])
@@ -158,7 +164,7 @@ def penalised_profile(likelihood: Likelihood, estimate: Array, contrast: Array) 
     highest = at_estimate.value + _penalty(at_estimate.information)
 
     def best_from(start: Array) -> _Point:
-        if isinstance(likelihood, PairCriterion) or other_axes.shape[1] <= _MOST_DIFFERENCED:
+        if isinstance(_plain(likelihood), PairCriterion) or other_axes.shape[1] <= _MOST_DIFFERENCED:
             return _maximise(likelihood, start, other_axes, _PROFILE_SLOPE)
         # At the estimate, the penalty's gradient cancels the likelihood's.
         return _maximise_tilted(likelihood, start, other_axes, -at_estimate.gradient @ other_axes)

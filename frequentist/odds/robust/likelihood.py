@@ -56,9 +56,11 @@ class Evaluation:
 
 
 class Likelihood(Protocol):
-    """What an estimator maximises: a concave sum over clusters, of which `n_informative` add anything."""
+    """What an estimator maximises: a concave sum over clusters."""
 
-    n_informative: int
+    @property
+    def n_informative(self) -> int:
+        """The number of clusters that add anything."""
 
     def __call__(self, coefficients: Array) -> Evaluation:
         """Evaluate at `coefficients` (columns,)."""

@@ -83,6 +83,14 @@ CORRECTIONS: list[Correction] = [
         checked_by="odds/test_odds_awkward.py::test_firth_and_its_profile_equal_brute_force",
     ),
     Correction(
+        files="mixed-causes-fit",
+        questions="summary",
+        columns=("upper",),
+        terms=("sd(Intercept)",),
+        reason="Two-stage's upper limit for an sd grew exponentially with an error that came from small clusters.",
+        checked_by="odds/test_levels.py::test_a_large_error_does_not_make_an_sds_upper_limit_enormous",
+    ),
+    Correction(
         files="mixed-*-fit",
         questions="contrast of areas",
         columns=("estimate", *ERRORS, "(warnings)"),

@@ -1,4 +1,4 @@
-"""Errors that allow for the bias of a penalty that was chosen from the data. Not from the paper.
+"""Errors that allow for the bias of a penalty that was chosen from the data. From neither paper.
 
 The usual Bayesian covariance, phi H^-1, allows for the bias at the true smoothing parameter. But a criterion often
 cannot distinguish modest curvature from noise. It then chooses a straight line, and that covariance allows for no
@@ -17,7 +17,6 @@ from scipy.linalg import block_diag
 from scipy.optimize import brentq
 
 from frequentist.arrays import Array
-from frequentist.odds.mixed.problem import Problem
 from frequentist.odds.time_fit import Undersmoothing
 
 # Degrees of freedom that the undersmoothed fit leaves a smooth, beyond its linear term. With fewer, the lighter penalty
@@ -30,35 +29,45 @@ LARGEST_SHARE = 7 / 8
 NEGLIGIBLE_INFORMATION = 1e-9
 
 
-def undersmoothing(problem: Problem, log_smoothing: Array, information: Array, scale: float) -> Undersmoothing | None:
+def undersmoothing(
+    penalties: Array,
+    is_chosen: Array,
+    ridge: Array,
+    information: Array,
+    *,
+    scale: float = 1.0,
+    n_others: int = 0,
+) -> Undersmoothing | None:
     """Return the change from a fit's errors to those of the lighter penalty; None if every lambda was given.
 
     Parameters
     ----------
-    problem
-        What was fitted.
-    log_smoothing
-        The chosen log(lambda), (m,).
-    information
-        N, (p, p).
+    penalties : (smooths, p)
+        The diagonal of each smooth's penalty, for a lambda of 1.
+    is_chosen : (smooths,)
+        Marks those whose lambda was chosen from the data.
+    ridge, information : (p,), (p, p)
+        The diagonal of the fit's S, and N.
     scale
         phi.
+    n_others
+        The number of parameters after the coefficients, which the step leaves alone.
     """
-    if not len(log_smoothing):
+    if not is_chosen.any():
         return None
-    penalty = problem.penalty
-    unpenalised = penalty.blocks.sum(axis=0) == 0
-    upper_bounds = [
-        _largest_log_smoothing(information, block > 0, unpenalised) for block in penalty.blocks[penalty.free]
-    ]
-    lighter = np.minimum(log_smoothing, upper_bounds)
-    inverse = np.linalg.inv(information + np.diag(penalty.diagonal(lighter)))
-    removed = penalty.diagonal(log_smoothing) - penalty.diagonal(lighter)
+    unpenalised = penalties.sum(axis=0) == 0
+    lighter = ridge.copy()
+    for penalty in penalties[is_chosen]:
+        curved = penalty > 0
+        unit = np.sqrt(np.where(curved, penalty, 1.0))
+        log_smoothing = _largest_log_smoothing(information / np.outer(unit, unit), curved, unpenalised)
+        lighter[curved] = np.minimum(ridge[curved], np.exp(log_smoothing) * penalty[curved])
+    inverse = np.linalg.inv(information + np.diag(lighter))
     # H_l^-1 H = I + H_l^-1 (S - S_l), which is exactly I where the penalty is unchanged.
-    step = np.eye(problem.n_coefficients) + inverse * removed
+    step = np.eye(len(ridge)) + inverse * (ridge - lighter)
     return Undersmoothing(
-        step=block_diag(step, np.eye(problem.triangle_size)),
-        smoothing_covariance=problem.smoothing_covariance(lighter, inverse, scale),
+        step=block_diag(step, np.eye(n_others)),
+        smoothing_covariance=np.pad(scale * (inverse * lighter) @ inverse, (0, n_others)),
     )
 
 
