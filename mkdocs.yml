@@ -43,6 +43,7 @@ nav:
       - Follow-up in the mixture model: validation-follow-up-mixture.md
       - Several markers in the joint model: validation-joint-markers.md
       - Joint posteriors beside JMbayes2: validation-joint-posteriors.md
+      - Levels and smooths in the odds models: validation-hierarchy-odds.md
       - Levels and curves in the mixture model: validation-hierarchy-mixture.md
       - Benchmarks: benchmarks.md
   - Reference:

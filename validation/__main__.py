@@ -34,6 +34,7 @@ STUDIES = {
     "strata": ("follow_up.strata", "validation-follow-up-mixture.md"),
     "hierarchy": ("hierarchy", "validation-hierarchy-mixture.md"),
     "hierarchy_posteriors": ("hierarchy_posteriors", "validation-hierarchy-mixture.md"),
+    "hierarchy_odds": ("hierarchy_odds", "validation-hierarchy-odds.md"),
     "joint_markers": ("joint_markers", "validation-joint-markers.md"),
     "joint_posteriors": ("joint_posteriors", "validation-joint-posteriors.md"),
 }

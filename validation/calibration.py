@@ -23,6 +23,7 @@ from bayesclust.data.choices import Choices
 from bayesclust.results.posterior.classes import Partition
 from bayesclust.simulate import Simulated
 from validation.common import Runner
+from validation.hierarchy_odds import CALIBRATION
 
 # The default priors are so wide that many of their data sets have no events, or nothing else.
 PRIORS = bc.Priors(intercept=1.0, coefficient=0.5, hazard_coefficient=0.5, effect_sd_shape=4, effect_sd_rate=4)
@@ -121,6 +122,7 @@ CASES = {
             terms={"z": bc.Prior("Laplace", mu=1, b=0.5, time=35), "sd(Intercept)": bc.Prior("HalfNormal", sigma=1)},
         ),
     ),
+    **{name: Case(*parts) for name, parts in CALIBRATION.items()},
     "MixtureTransformation, 40 families with late entry": Case(_mixture, _mixture_pilot),
     "MixtureTransformation, 60 pairs in 6 centres, with a slope": Case(
         partial(_in_groups, "(1 + trt | centre) + (1 | centre:family)"), _centres_pilot

@@ -117,8 +117,11 @@ def multicentre(
         differences = curve(_VALUES) - curve(np.array(_REFERENCE))
         truth.append({"term": "s(w)", "at": _VALUES, "reference": _REFERENCE, "truth": differences})
 
-    draw = {"extreme-value": lambda size: -rng.gumbel(size=size), "logistic": rng.logistic, "normal": rng.normal}
-    onset = np.exp(draw[errors](size=n) - predictor)
+    if errors == "extreme-value":
+        error = -rng.gumbel(size=n)
+    else:
+        error = rng.logistic(size=n) if errors == "logistic" else rng.normal(size=n)
+    onset = np.exp(error - predictor)
     if drift is not None:
         columns["z"] = rng.integers(2, size=n)
         cumulative_hazard = cumulative_trapezoid(np.exp(_DRIFTS[drift](_TIME_GRID)), _TIME_GRID, initial=0)

@@ -201,7 +201,7 @@ class Hierarchical:
         own = layout.n_fixed + np.flatnonzero((of_cause == cause) & (of_term == term))
         loadings = self.estimate.parameters.coefficients[own]
         covariance = np.linalg.inv(positive_definite(self.information))[np.ix_(own, own)]
-        return float(loadings @ loadings / np.sqrt(max(loadings @ covariance @ loadings, 1e-300)))
+        return float(loadings @ loadings / np.sqrt(np.maximum(loadings @ covariance @ loadings, 1e-300)))
 
     def profile_in_sd(self, cause: int, term: int) -> "SdProfile":
         """Return the profile likelihood of that sd."""
