@@ -1,5 +1,6 @@
 """JointModel."""
 
+import copy
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import ClassVar
@@ -42,14 +43,17 @@ class JointModel(Model[JointEncoding, JointFit, JointPosterior]):
     ----------
     formula
         ``"y ~ terms + (random terms | id)"``, or a list with one for each marker. With ``||`` a marker's effects are
-        independent of each other, and of other markers'. A formula may have an ``offset()``.
+        independent of each other, and of other markers'. A formula may have an ``offset()``, a
+        penalised smooth ``s(x)``, and groups above the subject: ``(1 + time | centre / id)``, or
+        ``(1 | centre) + (1 + time | id)``.
     visits
         A pandas or Polars frame with a row for each visit, or a list with a frame for each marker. A missing value
         drops that visit from the markers that need it.
     survival
         ``"Surv(time, status) ~ terms"``. The terms may include ``value(y)``, ``slope(y)`` and ``area(y)``, which is the
         integral of the trajectory from 0 to t, over t; those times covariates, as in ``value(y):trt``; ``strata(g)``;
-        and an ``offset()``. For covariates that change, write ``Surv(start, stop, status)``.
+        an ``offset()``; ``s(x)``; a coefficient that changes with time, as in ``tv(x)`` or ``tv(value(y))``; and
+        groups' effects, as in ``(1 + trt | centre)``. For covariates that change, write ``Surv(start, stop, status)``.
     subjects
         A frame with a row for each subject, or interval. The two are joined by id, and each formula looks for a
         column in its own table first.
@@ -62,8 +66,8 @@ class JointModel(Model[JointEncoding, JointFit, JointPosterior]):
         For "binomial": a column, or one number; or a list with one, or None, for each marker.
     association
         The random terms that enter the hazard as in the paper: "all", None, or a list such as ``["Intercept"]``.
-        ``"y:time"`` is that term of one marker. The default, "auto", is None if the hazard has a trajectory, and
-        otherwise "all".
+        ``"y:time"`` is that term of one marker, and ``"tv(Intercept)"`` has an association that changes with time. The
+        default, "auto", is None if the hazard has a trajectory, and otherwise "all".
     causes
         For competing risks, the name of the cause that each status stands for, as in ``{1: "death", 2: "transplant"}``.
         Each cause has its own baseline, coefficients and associations.
@@ -136,6 +140,15 @@ class JointModel(Model[JointEncoding, JointFit, JointPosterior]):
     def _encode(self, choices: Choices) -> JointEncoding:
         return encode(self._specification, choices)
 
+    def _with_unpenalised_smooths(self) -> "JointModel":
+        """Return the model as the paper's estimator takes it, with no penalty. A given one stays, to be refused."""
+        curves = [own.curve for own in self._encoding.curves]
+        if not curves or any(curve.penalty for curve in curves):
+            return self
+        model = copy.copy(self)
+        model._encoding = encode(self._specification, Choices({}), smooths="unpenalised")
+        return model
+
     @public_call
     def fit(
         self,
@@ -151,8 +164,8 @@ class JointModel(Model[JointEncoding, JointFit, JointPosterior]):
         ----------
         method : {None, "em", "paper", "mple"}
             By default "em", which is maximum likelihood. "paper" and "mple" both name the paper's Laplace estimator,
-            with Breslow's ties. That is only for the paper's model. It shrinks the variance when a subject's visits say
-            little about their effects, and warns where that matters.
+            with Breslow's ties, and with ``s(x)`` as ``s(x, penalty=0)``. That is only for the paper's model. It
+            shrinks the variance when a subject's visits say little about their effects, and warns where that matters.
         nodes
             Adaptive Gauss-Hermite nodes for each random term; with more than four terms, Sobol points in all. By
             default they are added until more would move no estimate by a hundredth of its standard error, or by
@@ -184,8 +197,9 @@ class JointModel(Model[JointEncoding, JointFit, JointPosterior]):
         one_of("method", method, [None, "em", "paper", "mple"])
         one_of("se", se, [None, "model"])
         form = None if ties is None else one_of("ties", ties, FORMS)
-        encoding = self._encoding
         is_mple = method in ("paper", "mple")
+        model = self._with_unpenalised_smooths() if is_mple else self
+        encoding = model._encoding
         if is_mple:
             other_ties = [] if form in (None, "breslow") else [f"ties={ties!r}"]
             _require_the_papers(str(method), [*beyond_the_paper(encoding), *other_ties])
@@ -195,7 +209,7 @@ class JointModel(Model[JointEncoding, JointFit, JointPosterior]):
         for marker in encoding.markers:
             data_checks.require_residual_variance(marker)
         small_sample = se is None and not is_mple
-        return self._finish(
+        return model._finish(
             *estimation.fit_state(encoding, "mple" if is_mple else "em", form, nodes, small_sample=small_sample)
         )
 
@@ -210,13 +224,18 @@ class JointModel(Model[JointEncoding, JointFit, JointPosterior]):
         if asked.switches[DP_ON_ALL_EFFECTS] and asked.random_effects != "dp":
             raise DataError("dp_on_all_effects says what a Dirichlet process is on. Give random_effects='dp' too.")
         mixes_several = bool(asked.switches[DP_ON_ALL_EFFECTS]) and self._encoding.cohort.layout.n_effects > 1
+        if mixes_several and self._encoding.has_groups:
+            raise DataError(
+                "dp_on_all_effects does not combine with random terms for groups above the subject. Leave it out, for a"
+                " Dirichlet process on each subject's first effect."
+            )
         return replace(asked, switches={COARSE_TIMES: takes_intervals, DP_ON_ALL_EFFECTS: mixes_several})
 
     def _posterior_checks(self, assumptions: Assumptions) -> Sequence[Check]:
         encoding = self._encoding
         made = checks.posterior_checks(encoding)
         if assumptions.random_effects and assumptions.switches[COARSE_TIMES]:
-            made += data_checks.rounding_checks(encoding.outcome.event_times, encoding.cohort.associations.shapes)
+            made += data_checks.rounding_checks(encoding.outcome.event_times, encoding.cohort.shapes)
         return made
 
 

@@ -14,16 +14,17 @@ from bayesclust._problems import DataError, DataWarning, listing, warn
 from bayesclust._types import Frame, Label, Numbers
 from bayesclust.bayes.coarse_times import COARSE_TIMES
 from bayesclust.data.columns import as_numbers
+from bayesclust.data.formula.design import Curve
 from bayesclust.data.formula.strata import Strata
 from bayesclust.data.frames import as_frame
 from bayesclust.data.outcome import read_outcome
 from bayesclust.data.queries import Query, warn_before_landmark, warn_past_follow_up
 from bayesclust.data.unobserved import RiskGroups, set_missing
 from bayesclust.joint.data.coarse_times import LastIntervals
-from bayesclust.joint.data.encoding import JointEncoding
+from bayesclust.joint.data.encoding import ASSOCIATION_IN_TIME, JointEncoding
 from bayesclust.joint.data.follow_up import is_last_row
 from bayesclust.joint.options import FitOptions
-from bayesclust.joint.predict import estimates, fitted, stratified
+from bayesclust.joint.predict import estimates, fitted, group_effects, stratified
 from bayesclust.joint.predict.baseline import Baseline
 from bayesclust.joint.predict.future_visits import FutureVisits
 from bayesclust.joint.predict.new_subjects import NewSubjects, Request, hazard_columns, read_new_subjects
@@ -37,12 +38,14 @@ from bayesclust.joint.predict.tables import (
     warn_of_eventless_windows,
 )
 from bayesclust.results import hypotheses
-from bayesclust.results.effects import require_plain_request
+from bayesclust.results.heterogeneity import with_ranks
+from bayesclust.results.intervals import rows_with
 from bayesclust.results.quantity import Draws, Quantity, crossed, key_frame, stack, visible
 from bayesclust.results.ratios import RatioRule
 from bayesclust.results.report.levels import Counted
 from bayesclust.results.risk.result import RiskResult
 from bayesclust.results.risk.risk_curves import RiskCurves, RiskRequest, VisitFrames
+from bayesclust.results.terms import Scope, rows_named
 from frequentist.arrays import Array
 from frequentist.joint.ties import are_tied
 from frequentist.survival.unobserved import best_landmark
@@ -107,10 +110,17 @@ class JointResult(RiskResult[JointEncoding]):
         found = estimates.coefficients(self._encoding, self._draws, with_associations=self._has_effects)
         return self._without_errors_where_separated(found).without_errors_for(self._state.facts.unidentified)
 
+    def _smooths(self) -> list[tuple[str, Curve]]:
+        # With no effects there is no association.
+        return [
+            (design, own) for design, own in super()._smooths() if self._has_effects or design != ASSOCIATION_IN_TIME
+        ]
+
     def _variances(self, times: Numbers | None = None) -> list[Quantity]:
         ancillary = estimates.ancillary(self._encoding, self._draws)
         is_threshold = (ancillary.keys["part"] == "longitudinal").to_numpy()
         parts = [ancillary.select(is_threshold)]
+        parts += [block.variance_terms(self._draws) for block in group_effects.group_blocks(self._encoding)]
         if self._has_effects:
             parts.append(estimates.effect_sds(self._encoding, self._draws))
             parts.append(estimates.effect_correlations(self._encoding, self._draws))
@@ -124,7 +134,8 @@ class JointResult(RiskResult[JointEncoding]):
         encoding = self._encoding
         parameters = estimates.parameters_of(encoding, self._draws)
         of_covariates = encoding.hazard.gamma_to_user(parameters.gamma) @ encoding.hazard.centre
-        return -of_covariates - parameters.alpha @ encoding.association.centre
+        constant = slice(encoding.association.n_constant)
+        return -of_covariates - parameters.alpha[..., constant] @ encoding.association.centre[constant]
 
     @property
     def _n_steps_by_stratum(self) -> int:
@@ -198,7 +209,8 @@ class JointResult(RiskResult[JointEncoding]):
     def baseline(self, times: Numbers | None = None, *, level: float = 0.95) -> pd.DataFrame:
         """Return the cumulative baseline hazard: that of a subject for whom every term of the hazard is zero.
 
-        Those are the covariates, centred smooths, any offset, the markers' trajectories and shared random effects.
+        Those are the covariates, centred smooths, any offset, the markers' trajectories, and shared random effects
+        and those of groups. A variable or a trajectory inside ``tv()`` is at its mean instead.
 
         Parameters
         ----------
@@ -317,13 +329,51 @@ class JointResult(RiskResult[JointEncoding]):
 
     @property
     def _unit_name(self) -> str:
-        return "subject"
+        return "cluster" if self._encoding.has_groups else "subject"
 
     def _random_effects(self, level: float, group: str | None, total: bool) -> pd.DataFrame:
-        require_plain_request(group, total)
-        if not self._has_effects:
+        encoding = self._encoding
+        subject = encoding.markers[0].formulas.id
+        names = [own.name for own in encoding.groups.groupings] + [subject] * self._has_effects
+        if not names:
             raise DataError("This posterior has no random effect.")
-        return fitted.random_effects(self._predictor(self._point_draws), level)
+        tables = []
+        for name in names if group is None else [one_of("group", group, names)]:
+            if name == subject:
+                draws = self._point_draws
+                coefficients = estimates.coefficients(encoding, draws) if total else None
+                tables.append(with_ranks(fitted.random_effects(self._predictor(draws), coefficients, level), level))
+            else:
+                self._refuse_bootstrap_of_own_effects(f"Ask the fit itself for them, or give group={subject!r}.")
+                coefficients = self._coefficients() if total else None
+                tables += group_effects.effects_tables(encoding, self._draws, name, coefficients, level)
+        effects = pd.concat(tables)
+        return visible(self._without_curves(effects) if total else effects)
+
+    def _without_curves(self, effects: pd.DataFrame) -> pd.DataFrame:
+        """Leave out the random terms whose mean effect is a curve, and so has no one coefficient to be added."""
+        coefficients = self._coefficients().keys.reindex(columns=["part", "marker", "_term"])
+        places = effects if "part" in effects else effects.assign(part="longitudinal")
+        has_curve = np.zeros(len(effects), bool)
+        for _, curve in self._smooths():
+            # The label of a factor's curve, "tv(g)[T.b]", stands for the random term "g[T.b]".
+            term = curve.name + curve.label.partition(f"({curve.name})")[2]
+            for place in estimates.as_json(coefficients[coefficients["_term"] == curve.label].drop_duplicates()):
+                has_curve |= rows_with(places, place) & (effects["term"] == term).to_numpy()
+        if has_curve.all():
+            raise DataError("Each random term's mean effect is a curve, with no one coefficient. Leave out total=.")
+        return effects[~has_curve]
+
+    def _refuse_bootstrap_of_own_effects(self, remedy: str) -> None:
+        if self._state.kind == "bootstrap":
+            raise DataError(
+                f"A bootstrap resamples each {self._encoding.groups.groupings[0].name!r} whole, so it has no errors for"
+                f" a group's own effects. {remedy}"
+            )
+
+    def _sd_tests(self, keys: pd.DataFrame) -> pd.DataFrame:
+        """Test that each of the sds with these `keys` is zero."""
+        raise DataError("A posterior has no likelihood-ratio test. Read the sd's interval, or test the model's fit().")
 
     def residuals(self, kind: str = "pearson") -> pd.Series:
         """Return residuals, given each subject's predicted effects.
@@ -363,15 +413,16 @@ class JointResult(RiskResult[JointEncoding]):
         null: str = "zero",
         method: str | None = None,
     ) -> pd.DataFrame:
-        """Test that there is no association, or that a term has no effect.
+        """Test that there is no association, that a term has no effect, or that an sd is zero.
 
         Parameters
         ----------
         term
             "association" for all the association parameters together; or a term's name, such as
-            "value(log_bili)"; or several to test together.
+            "value(log_bili)"; or several to test together. A random effect's sd, such as "sd(Intercept)" or
+            "sd(trt) [centre]", has a one-sided likelihood-ratio test in a fit.
         part : {None, "longitudinal", "survival", "association"}
-            Where the term is. By default there is a test for each part that has it.
+            Where the term, or an sd's random term, is. By default there is a test for each part that has it.
         null : {"zero"}
             The hypothesis.
         method : {None, "wald", "lr"}
@@ -395,6 +446,9 @@ class JointResult(RiskResult[JointEncoding]):
         [207.0]
         """
         one_of("null", null, ["zero"])
+        if isinstance(term, str) and Scope.read(term, self._summary().keys)[1].strip().startswith("sd("):
+            one_of("For an sd, method", method, [None, "lr"])
+            return self._sd_tests(self._random_sds_named(term, part))
         is_association = isinstance(term, str) and term == "association"
         if is_association:
             one_of("With no term, part", part, [None, "association"])
@@ -423,6 +477,12 @@ class JointResult(RiskResult[JointEncoding]):
             tests[0] = (tests[0][0], self._likelihood_ratio())
         return hypotheses.test_table(tests, null)
 
+    def _random_sds_named(self, name: str, part: str | None) -> pd.DataFrame:
+        """Return the keys of the random effects' sds that have this `name`, in one `part` or in all."""
+        keys = self._summary().keys
+        keys = rows_named(keys[keys.reindex(columns=["_part"])["_part"].notna()], name)
+        return keys if part is None else keys[keys["_part"] == one_of("part", part, list(keys["_part"].unique()))]
+
     @public_call
     def predict(
         self,
@@ -444,7 +504,9 @@ class JointResult(RiskResult[JointEncoding]):
         new_data
             A row for each subject, with their id and covariates. For covariates that change, give rows with the
             start column too; the last values are carried forward. Rows that start after the landmark are taken as
-            planned, with a warning.
+            planned, with a warning. With random terms for centres, a row that names a fitted centre takes its effects.
+            One that names another has the median centre's, with an interval that spans centres. With no such column,
+            or a missing value, the prediction is averaged over centres.
         visits
             Their visits: one frame, or a list with one for each marker. Those after the landmark, or of other ids, are
             not used. Of several markers, some may have no value or no column.
@@ -505,6 +567,8 @@ class JointResult(RiskResult[JointEncoding]):
 
     def _new_subjects(self, frame: pd.DataFrame, visits: VisitFrames, request: Request) -> NewSubjects:
         new = read_new_subjects(self._encoding, frame, visits, request)
+        if ((new.groups >= 0) & (new.groups < self._encoding.hierarchy.n_groups)).any():
+            self._refuse_bootstrap_of_own_effects("Predict from the fit itself, or drop the groups' columns.")
         moves = (np.diff(new.row_subject) == 0) & (np.diff(new.stratum) != 0)
         if moves.any() and self._n_steps_by_stratum:
             raise DataError(
@@ -516,7 +580,7 @@ class JointResult(RiskResult[JointEncoding]):
     def _warn_of_unused_visits(self, new_data: Frame, new: NewSubjects) -> None:
         """Warn of subjects of the fit who are predicted for as if nothing were known of their markers."""
         id_column = self._encoding.markers[0].formulas.id
-        known = set(self._encoding.unit_labels).intersection(new.labels)
+        known = set(self._encoding.subject_labels).intersection(new.labels)
         if known and self._has_effects and id_column in as_frame(new_data, "new_data").columns:
             warn(
                 DataWarning(
@@ -563,14 +627,16 @@ class JointResult(RiskResult[JointEncoding]):
 
     def _risk_curves(self, frame: pd.DataFrame, request: RiskRequest) -> RiskCurves:
         encoding = self._encoding
-        new = self._new_subjects(frame, request.visits, Request(request.times, landmark=request.landmark))
+        new = self._new_subjects(
+            frame, request.visits, Request(request.times, landmark=request.landmark, for_population=True)
+        )
         names = encoding.cause_keys if request.kind == "risk" else [None]
         subject, cause = np.divmod(np.arange(len(new) * len(names)), len(names))
 
         def compute(draws: Draws, cases: Array, times: Array) -> Array:
             subjects, place = np.unique(subject[cases], return_inverse=True)
             query = Query.of_all(len(subjects), times, np.full(len(subjects), request.landmark))
-            predictor = self._predictor(draws)
+            predictor = self._predictor(draws).for_groups(new.groups)
             values = event_draws(predictor, replace(new.take(subjects), query=query), request.kind, self._unbounded)
             return values[:, place, cause[cases]]
 
@@ -578,7 +644,7 @@ class JointResult(RiskResult[JointEncoding]):
             return len(draws) * (n_times + 1)
 
         keys = key_frame({"cause": [names[number] for number in cause]}).reindex(range(len(cause)))
-        integration_cost = self._predictor(self._prediction_draws).integration_cost
+        integration_cost = self._predictor(self._prediction_draws).for_groups(new.groups).integration_cost
         return RiskCurves(
             source=new.last_rows[subject],
             keys=keys,

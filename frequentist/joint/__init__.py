@@ -19,6 +19,8 @@ likelihood of a subject who enters at E_i and is last seen at T_i is
 
 ==================  ====================================================================================
 `cohort`            The data. A late entry's denominator is a pseudo-subject with the sign -1
+`terms`             Penalised terms, and coefficients that change with time
+`hierarchy`         Groups above the subject, such as centres
 `visits`            One marker's visits
 `families`          The distributions of a marker
 `parameters`        theta, and its named blocks
@@ -33,6 +35,7 @@ likelihood of a subject who enters at E_i and is last seen at T_i is
 `louis`             The score and the observed information
 `information`       Solving with that information
 `start`, `em`       Starting values, and maximum likelihood
+`sizes`             The smoothness of each penalised curve, and the groups' variances
 `sd_profile`        The profile likelihood of a random effect's sd
 `few_subjects`      Small-sample corrections to the standard errors
 `drift`             The score test for time-varying effects

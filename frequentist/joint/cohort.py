@@ -1,5 +1,6 @@
 """The data: each marker's visits, and the same subjects' follow-up."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Protocol
@@ -8,8 +9,10 @@ import numpy as np
 
 from frequentist.arrays import Array
 from frequentist.joint.parameters import Layout
+from frequentist.joint.terms import PenalisedTerm, TimeVaryingTerm, at_sizes
 from frequentist.joint.visits import Visits, rows_of
 from frequentist.outcome import Outcome
+from frequentist.penalised import Block, precision_of
 
 # A time that comes before any event, even one at 0.
 BEFORE_ORIGIN = -1.0
@@ -47,6 +50,10 @@ class Associations(Protocol):
     def __len__(self) -> int:
         """Return the number of associations."""
 
+    @property
+    def time_varying(self) -> Sequence[TimeVaryingTerm]:
+        """The runs of associations that are one association times functions of time. The designs include those."""
+
     def designs(self, rows: Array, times: Array) -> list[AssociationDesign]:
         """Return each association, at points that have these `rows` and `times`."""
 
@@ -55,6 +62,8 @@ class Associations(Protocol):
 
 
 class _NoAssociations:
+    time_varying = ()
+
     def __len__(self) -> int:
         return 0
 
@@ -86,6 +95,12 @@ class Cohort:
     has_whole_intervals
         Whether the interval form of ties omits two adjustments of `last_interval`: for entry within an interval, and
         for an interval that nobody survives.
+    time_varying
+        The covariates that are still to be multiplied by functions of time. See `covariates_at`.
+    penalised
+        The terms whose coefficients the likelihood penalises.
+    tangent : (free entries of L + ancillary,) or None
+        The slope of a linear term that is added to the log-likelihood. See `sizes`.
     """
 
     markers: tuple[Visits, ...]
@@ -102,6 +117,9 @@ class Cohort:
     n_strata: int
     late_subjects: Array | None = None
     has_whole_intervals: bool = False
+    time_varying: tuple[TimeVaryingTerm, ...] = ()
+    penalised: tuple[PenalisedTerm, ...] = ()
+    tangent: Array | None = None
 
     @classmethod
     def of_visits(cls, visits: Visits, is_correlated: Array) -> "Cohort":
@@ -163,9 +181,80 @@ class Cohort:
             associations=len(self.associations),
         )
 
+    def covariates_at(self, rows: Array, times: Array) -> Array:
+        """Return the covariates of some `rows` at `times` of the same shape: (*rows.shape, covariates)."""
+        covariates = self.covariates[rows]
+        for term in self.time_varying:
+            covariates[..., term.columns] *= term.at(times)
+        return covariates
+
+    @property
+    def has_time_varying_terms(self) -> bool:
+        """Whether any coefficient or association changes with time."""
+        return bool(self.time_varying or self.associations.time_varying)
+
+    def shapes(self, times: Array) -> Array:
+        """Return (times, shapes): the functions of time in the log hazard, from which time nodes are chosen.
+
+        A coefficient that changes with time has kinks that no few nodes follow, and that matter little. So a smooth
+        curve stands for it, which is steepest where the events are most dense.
+        """
+        shapes = self.associations.shapes(times)
+        if not self.has_time_varying_terms:
+            return shapes
+        return np.column_stack([shapes, times / (times + self.outcome.event_times.mean())])
+
+    @cached_property
+    def blocks(self) -> list[Block]:
+        """The penalised terms' blocks, with positions in theta."""
+        return [term.in_theta(self.layout) for term in self.penalised]
+
+    @property
+    def sizes(self) -> Array:
+        """The penalised terms' sizes, end to end."""
+        return np.concatenate([np.zeros(0), *(term.sizes for term in self.penalised)])
+
+    @cached_property
+    def precision(self) -> Array:
+        """S (theta, theta), for the penalty ``theta' S theta / 2``."""
+        return precision_of(self.blocks, self.sizes, self.layout.size)
+
+    @cached_property
+    def is_penalised(self) -> Array:
+        """Marks the entries of theta that have a penalty."""
+        is_penalised = np.zeros(self.layout.size, bool)
+        for block in self.blocks:
+            is_penalised[block.positions] = True
+        return is_penalised
+
+    @cached_property
+    def is_of_groups(self) -> Array:
+        """Marks the entries of theta that are groups' effects."""
+        is_of_groups = np.zeros(self.layout.size, bool)
+        for term, block in zip(self.penalised, self.blocks):
+            is_of_groups[block.positions] = term.is_of_groups
+        return is_of_groups
+
+    @property
+    def tangent_in_theta(self) -> Array:
+        """The `tangent`, with zeros for the coefficients: (theta,)."""
+        size = self.layout.size
+        return np.zeros(size) if self.tangent is None else np.pad(self.tangent, (size - len(self.tangent), 0))
+
+    def at_sizes(self, sizes: Array) -> "Cohort":
+        """Return the cohort with its penalised terms at these `sizes`."""
+        return replace(self, penalised=at_sizes(self.penalised, sizes))
+
+    def unpenalised_visits(self, marker: int) -> Visits:
+        """Return a marker's visits, with only the fixed columns that have no penalty."""
+        visits = self.markers[marker]
+        is_penalised = self.is_penalised[self.layout.markers[marker].beta]
+        return replace(visits, fixed=visits.fixed[:, ~is_penalised]) if is_penalised.any() else visits
+
     def without_associations(self) -> "Cohort":
         """Return the cohort under the null hypothesis, that the hazards do not depend on the markers."""
-        return replace(self, associations=_NoAssociations())
+        others = tuple(term for term in self.penalised if term.among != "alpha")
+        return replace(self, associations=_NoAssociations(), penalised=others)
 
     def _with_rows(self, rows: Array, outcome: Outcome) -> "Cohort":
         return replace(

@@ -261,23 +261,32 @@ def rough_maximum(cohort: Cohort, ties: Ties = "breslow", theta: Array | None = 
     return maximise(initial_em_steps(likelihood, starting_estimate(likelihood, theta)), ROUGH_DECREMENT)
 
 
+def _on_rule(rough: Search, rule_size: int) -> tuple[Search, float]:
+    search, time_error = _refine_in_time(rough)
+    return maximise(search.on(_with_rule(search.likelihood, rule_size))), time_error
+
+
 def refit(cohort: Cohort, ties: Ties, rule_size: int, theta: Array | None = None) -> tuple[Search, float]:
     """Maximise on a rule that is taken to suffice. Return also the error of the time nodes, as `Maximum` has it."""
-    search, time_error = _refine_in_time(rough_maximum(cohort, ties, theta))
-    return maximise(search.on(_with_rule(search.likelihood, rule_size))), time_error
+    return _on_rule(rough_maximum(cohort, ties, theta), rule_size)
 
 
 def maximum_likelihood(cohort: Cohort, ties: Ties, rule_size: int | None) -> Maximum:
     """Maximise on a rule of this size or, if that is None, on one as fine as it takes."""
+    return refined_maximum(rough_maximum(cohort, ties), rule_size)
+
+
+def refined_maximum(rough: Search, rule_size: int | None) -> Maximum:
+    """Return `maximum_likelihood`, from a `rough_maximum`."""
     if rule_size is not None:
-        search, time_error = refit(cohort, ties, rule_size)
+        search, time_error = _on_rule(rough, rule_size)
         size = search.likelihood.rule.size
         finer_size = 2 * size if search.likelihood.rule.is_sobol else size + max(2, size // 2)
         return Maximum(search, _distance(search, search.on(_with_rule(search.likelihood, finer_size))), time_error)
 
-    search, time_error = _refine_in_time(rough_maximum(cohort, ties))
+    search, time_error = _refine_in_time(rough)
     node_error = np.inf
-    for size in rule_sizes(cohort.layout.n_effects)[1:]:
+    for size in rule_sizes(search.likelihood.cohort.layout.n_effects)[1:]:
         finer = search.on(_with_rule(search.likelihood, size))
         node_error = _distance(search, finer)
         is_too_coarse = finer.likelihood.rule.is_sobol and size < LEAST_POINTS

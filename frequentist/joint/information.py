@@ -96,9 +96,12 @@ class Information:
         profile = self.profile[np.ix_(is_free, is_free)]
         return self._bin_correction is not None and bool(np.linalg.eigvalsh(profile)[0] > 0)
 
-    def covariance(self, is_free: Array, gradients: Array) -> Array:
-        """Return the covariance of theta, followed by some functions with these `gradients` (jumps, functions)."""
-        of_theta = self.inverse_profile(is_free)
+    def covariance(self, is_free: Array, gradients: Array, added: Array | float = 0.0) -> Array:
+        """Return the covariance of theta, followed by some functions with these `gradients` (jumps, functions).
+
+        Theta's is `added` to, and the functions follow.
+        """
+        of_theta = self.inverse_profile(is_free) + added
         through_theta = -gradients.T @ self.solved_border
         cross = through_theta @ of_theta
         of_functions = gradients.T @ self.solve_jumps(gradients) + cross @ through_theta.T

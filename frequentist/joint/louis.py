@@ -40,13 +40,14 @@ LEAST_INFORMATION = 1e-6
 class Likelihood:
     """All that the likelihood depends on but the parameters. The `cohort` includes late entries' denominators.
 
-    `edges` are those of the bins in `Information`.
+    `edges` are those of the bins in `Information`. A `precision` takes the place of the cohort's own penalty.
     """
 
     cohort: Cohort
     exposure: JumpExposure
     rule: Rule
     edges: Array
+    precision: Array | None = None
 
 
 @dataclass(frozen=True)
@@ -60,13 +61,39 @@ class Estimate:
 
 @dataclass(frozen=True)
 class Evaluation:
-    """The log-likelihood at an estimate, with its score in theta and in the log jumps, and an information."""
+    """The log-likelihood at an estimate, with its score in theta and in the log jumps, and an information.
+
+    All of those include any penalty, and `before_penalty` is then the evaluation without it.
+    """
 
     estimate: Estimate
     log_likelihood: float
     theta_score: Array
     jump_score: Array
     information: Information
+    before_penalty: "Evaluation | None" = None
+
+    @property
+    def unpenalised(self) -> "Evaluation":
+        """The evaluation of the likelihood alone."""
+        return self.before_penalty or self
+
+
+def penalised(at: Evaluation, likelihood: Likelihood) -> Evaluation:
+    """Return an evaluation of the likelihood alone, plus ``tangent' theta - theta' S theta / 2``."""
+    cohort = likelihood.cohort
+    if not cohort.penalised:
+        return at
+    precision = cohort.precision if likelihood.precision is None else likelihood.precision
+    theta = at.estimate.theta
+    pull = precision @ theta
+    return replace(
+        at,
+        log_likelihood=at.log_likelihood + (cohort.tangent_in_theta - pull / 2) @ theta,
+        theta_score=at.theta_score + cohort.tangent_in_theta - pull,
+        information=replace(at.information, corner=at.information.corner + precision),
+        before_penalty=at,
+    )
 
 
 def evaluate(likelihood: Likelihood, estimate: Estimate, *, observed: bool = True) -> Evaluation:
@@ -107,7 +134,8 @@ def evaluate(likelihood: Likelihood, estimate: Estimate, *, observed: bool = Tru
         of_baselines.add(nodes.batch.hazard, np.concatenate(by_place, axis=2), missing[:, size:, size:])
 
     jump_score, information = of_baselines.finished(corner)
-    return Evaluation(replace(estimate, modes=modes), log_likelihood, theta_score, jump_score, information)
+    at = Evaluation(replace(estimate, modes=modes), log_likelihood, theta_score, jump_score, information)
+    return penalised(at, likelihood)
 
 
 class _BaselineSums:

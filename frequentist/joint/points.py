@@ -28,6 +28,8 @@ class Points:
     Attributes
     ----------
     subject, row : (points,)
+    covariates : (points, covariates) or None
+        Given if they are not those of the points' rows, because some change with time.
     events : (points, causes)
         1 where the point is an event of that cause.
     shares : each (points,), or None
@@ -37,6 +39,7 @@ class Points:
 
     subject: Array
     row: Array
+    covariates: Array | None
     events: Array
     associations: list[AssociationDesign]
     shares: Shares | None = None
@@ -48,6 +51,7 @@ class Points:
         return cls(
             subject=cohort.row_subject[row],
             row=row,
+            covariates=cohort.covariates_at(row, time) if cohort.time_varying else None,
             events=(is_event[:, None] & (cohort.outcome.cause[row, None] == causes)).astype(float),
             associations=cohort.associations.designs(cohort.source_row[row], time),
         )

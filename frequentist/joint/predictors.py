@@ -151,7 +151,7 @@ class HazardPredictors(Predictors):
         at_zero = constant + np.tensordot(fixed, parameters.beta, 1)
         associations = np.concatenate([at_zero[..., None], np.tensordot(random, parameters.root, 1)], axis=-1)
         rows = points.row[index]
-        covariates = cohort.covariates[rows]
+        covariates = cohort.covariates[rows] if points.covariates is None else points.covariates[index]
         loadings = by_cause(parameters.alpha, associations)
         loadings[..., 0] += covariates @ parameters.gamma.T + cohort.offset[rows][..., None]
 

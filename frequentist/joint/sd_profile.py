@@ -84,6 +84,8 @@ class _VisitsLikelihood:
         order = np.append(term, np.delete(np.arange(visits.random.shape[1]), term))
         is_correlated = cohort.is_correlated[spans.effects]
         alone = Cohort.of_visits(replace(visits, random=visits.random[:, order]), is_correlated)
+        own_terms = [own for own in cohort.penalised if (own.among, own.owner) == ("beta", marker)]
+        alone = replace(alone, penalised=tuple(replace(own, owner=0) for own in own_terms))
         self.layout = alone.layout
         # The coarsest rule is exact for a normal marker, and too rough for any other.
         size_index = 0 if isinstance(visits.family, Normal) else 1

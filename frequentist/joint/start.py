@@ -23,8 +23,8 @@ PROBED_LOG_RATIO = 3
 
 
 def first_basis(cohort: Cohort, jumps: Jumps) -> TimeBasis:
-    """Return time nodes that follow the associations' shapes."""
-    return time_basis(jumps.reading_times, cohort.associations.shapes, PROBED_LOG_RATIO)
+    """Return time nodes that follow the hazard's shapes in time."""
+    return time_basis(jumps.reading_times, cohort.shapes, PROBED_LOG_RATIO)
 
 
 def starting_parameters(cohort: Cohort) -> Parameters:
@@ -32,8 +32,12 @@ def starting_parameters(cohort: Cohort) -> Parameters:
     layout = cohort.layout
     sds = np.full(layout.n_effects, OTHER_SD)
     sds[[spans.effects.start for spans in layout.markers]] = FIRST_SD
+    unpenalised = map(cohort.unpenalised_visits, range(len(cohort.markers)))
+    regressions = [pooled_regression(visits, ROUGH_DECREMENT, ROUGH_STEPS).x for visits in unpenalised]
+    beta = np.zeros(layout.beta.stop)
+    beta[~cohort.is_penalised[layout.beta]] = np.concatenate(regressions)
     return Parameters(
-        beta=np.concatenate([pooled_regression(visits, ROUGH_DECREMENT, ROUGH_STEPS).x for visits in cohort.markers]),
+        beta=beta,
         gamma=np.zeros(layout.places(layout.gamma).shape),
         alpha=np.zeros(layout.places(layout.alpha).shape),
         root=np.diag(sds),

@@ -1,31 +1,50 @@
 """The hazard's associations, from the user's terms and units to the estimators' and back."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from bayesclust._options import name_list, one_of
+from bayesclust._problems import DataError
 from bayesclust.data.choices import Choices
 from bayesclust.data.formula.design import Design
+from bayesclust.data.formula.expressions import Expression
+from bayesclust.data.formula.parsing import Formula, SmoothTerm
 from bayesclust.data.formula.term_names import label_for
+from bayesclust.data.formula.time_varying import TimeVarying
 from bayesclust.data.frames import Table
 from bayesclust.joint.data.association_terms import AssociationTerms
 from bayesclust.joint.data.associations import BY_FUNCTION, Association, SharedEffect
+from bayesclust.joint.data.curves import PenalisedCurve, sizes_in_time
 from bayesclust.joint.data.marker_coding import MarkerCoding
 from bayesclust.joint.data.specification import JointSpecification
 from bayesclust.joint.data.trajectories import Trajectory
 from frequentist.arrays import Array
 from frequentist.joint.cohort import AssociationDesign
+from frequentist.joint.terms import TimeVaryingTerm
 from frequentist.joint.visits import Visits
 from frequentist.outcome import Outcome
+
+_IN_TV = re.compile(r"\s*tv\((.*)\)\s*")
+
+
+@dataclass(frozen=True)
+class TimedAssociation:
+    """An association whose coefficient is a `curve` in time, and the `term` that has its columns."""
+
+    curve: TimeVarying
+    term: TimeVaryingTerm
 
 
 @dataclass(frozen=True, kw_only=True)
 class AssociationCoding:
     """Each association is f = scale * multiplier * (its function of the trajectory, over the marker's unit) - centre.
 
-    Those of the survival formula come first, and then any shared effects.
+    Those of the survival formula come first, and then any shared effects. Last are those inside ``tv()``, each
+    repeated for every function of time.
 
     Attributes
     ----------
@@ -33,6 +52,8 @@ class AssociationCoding:
         What each is, its name in a table, and its formula term.
     multipliers
         The design of the covariates that multiply those of the survival formula, or None if that has none.
+    in_time, timed
+        The design that has the curves of those inside ``tv()``, if there are any; and each of them.
     levels : (associations,)
         Approximate mean of each one's function of its trajectory, over the marker's unit.
     scale, centre : (associations,)
@@ -49,6 +70,8 @@ class AssociationCoding:
     terms: list[str]
     written: AssociationTerms
     multipliers: Design | None
+    in_time: Design | None
+    timed: list[TimedAssociation]
     levels: Array
     scale: Array
     centre: Array
@@ -73,17 +96,29 @@ class AssociationCoding:
         multipliers = None
         if written.calls:
             multipliers = Design(written.formula, _with_ones(rows, written), choices.within("multipliers"))
-            calls = [next(written.calls[name] for name in uses if name in written.calls) for uses in multipliers.uses]
-            associations += [BY_FUNCTION[call.function](call.marker) for call in calls]
-            names += multipliers.names
-            terms += multipliers.terms
-        for shared in _shared_effects(specification, markers):
+            for column in _constant_columns(multipliers, written):
+                call = next(written.calls[name] for name in multipliers.uses[column] if name in written.calls)
+                associations.append(BY_FUNCTION[call.function](call.marker))
+                names.append(multipliers.names[column])
+                terms.append(multipliers.terms[column])
+        constant, changing = _shared_effects(specification, markers)
+        for shared in constant:
             associations.append(shared)
             names.append(markers[shared.marker].random.names[shared.effect])
             terms.append(markers[shared.marker].random.terms[shared.effect])
 
         endings = specification.follow_up.endings
-        values = _multiplier_values(None if multipliers is None else multipliers.values, len(rows), len(associations))
+        in_time, curves = _curves_in_time(specification, markers, changing, choices)
+        timed = []
+        for own, curve in curves:
+            columns = range(len(names), len(names) + curve.n_columns)
+            weights = 1 / choices.array(f"{curve.label} sizes", partial(sizes_in_time, curve))
+            timed.append(TimedAssociation(curve, TimeVaryingTerm(columns, curve.basis.columns, weights)))
+            associations += [own] * curve.n_columns
+            names += [f"{curve.label}[{column}]" for column in range(curve.n_columns)]
+            terms += [curve.label] * curve.n_columns
+
+        values = _multiplier_values(multipliers, written, rows, len(associations))
         typical_time = float(np.sqrt(np.mean(endings.time**2))) / 2
         time_units = np.array([typical_time**own.time_power for own in associations])
         # A multiplier of zero is refused later, by name.
@@ -99,6 +134,8 @@ class AssociationCoding:
             terms=terms,
             written=written,
             multipliers=multipliers,
+            in_time=in_time,
+            timed=timed,
             levels=levels,
             scale=scale,
             centre=choices.array("centre", lambda: scale * values.mean(axis=0) * levels),
@@ -119,7 +156,23 @@ class AssociationCoding:
     @property
     def alpha_unit(self) -> Array:
         """The log hazard ratio, in the user's units, that a standardised alpha of 1 stands for: (associations,)."""
-        return self.scale / np.array([self.markers[own.marker].unit for own in self.associations])
+        units = self.scale / np.array([self.markers[own.marker].unit for own in self.associations])
+        for own in self.timed:
+            units[own.term.columns] *= own.term.weights
+        return units
+
+    @property
+    def n_constant(self) -> int:
+        """The number of associations that come before those inside ``tv()``."""
+        return self.timed[0].term.columns.start if self.timed else len(self)
+
+    def penalised_curves(self, cause: int) -> list[PenalisedCurve]:
+        """Return those of one cause, numbered from 0."""
+        return [
+            PenalisedCurve.of(own.curve, own.term.columns, "alpha", cause, self.alpha_unit)
+            for own in self.timed
+            if own.curve.is_penalised
+        ]
 
     def on_rows(self, rows: Table, outcome: Outcome) -> "RowAssociations":
         """Return the associations of rows that have the `columns`. `outcome` is theirs, as a cohort has it."""
@@ -128,8 +181,8 @@ class AssociationCoding:
             for number, names in enumerate(self.covariates)
             if names is not None
         }
-        written = None if self.multipliers is None else self.multipliers.at(_with_ones(rows, self.written))
-        return RowAssociations(self, trajectories, self.scale * _multiplier_values(written, len(rows), len(self)))
+        values = _multiplier_values(self.multipliers, self.written, rows, len(self))
+        return RowAssociations(self, trajectories, self.scale * values)
 
 
 @dataclass(frozen=True)
@@ -143,15 +196,25 @@ class RowAssociations:
     def __len__(self) -> int:
         return len(self.coding)
 
+    @property
+    def time_varying(self) -> list[TimeVaryingTerm]:
+        """The associations inside ``tv()``."""
+        return [own.term for own in self.coding.timed]
+
     def designs(self, rows: Array, times: Array) -> list[AssociationDesign]:
         """Return each association, at points that have these `rows` and `times`."""
         coding = self.coding
         distinct = dict.fromkeys(coding.associations)
         evaluated = {own: own.design(self.trajectories[own.marker], rows, times) for own in distinct}
+        in_time = np.ones((len(rows), len(self)))
+        for term in self.time_varying:
+            in_time[:, term.columns] = term.at(times)
         designs = []
-        for own, factor, centre in zip(coding.associations, self.factors[rows].T, coding.centre):
+        for own, factor, centre in zip(
+            coding.associations, (in_time * self.factors[rows]).T, (in_time * coding.centre).T
+        ):
             marker = coding.markers[own.marker]
-            fixed, random = np.hsplit(evaluated[own] * factor[:, None], [len(marker.fixed.names)])
+            fixed, random = np.hsplit(evaluated[own] * factor[:, None], [marker.n_fixed])
             level = own.keeps_level * marker.level / marker.unit
             designs.append(AssociationDesign(own.marker, factor * level - centre, fixed, random))
         return designs
@@ -171,12 +234,52 @@ def _with_ones(rows: Table, written: AssociationTerms) -> Table:
     return rows.with_columns({name: np.ones(len(rows)) for name in written.calls})
 
 
-def _multiplier_values(written: Array | None, n_rows: int, n_associations: int) -> Array:
-    """Return (rows, associations), from the `written` ones. A shared effect's is 1."""
-    values = np.ones((n_rows, n_associations))
-    if written is not None:
-        values[:, : written.shape[1]] = written
+def _constant_columns(multipliers: Design, written: AssociationTerms) -> list[int]:
+    """Return the multipliers' columns, but for those that a ``tv()`` term stands for."""
+    timed = [term.variable.label for term in written.time_varying]
+    return [column for column, name in enumerate(multipliers.names) if name not in timed]
+
+
+def _multiplier_values(
+    multipliers: Design | None, written: AssociationTerms, rows: Table, n_associations: int
+) -> Array:
+    """Return (rows, associations). That of a shared effect, or of a ``tv()`` term, is 1."""
+    values = np.ones((len(rows), n_associations))
+    if multipliers is not None:
+        columns = _constant_columns(multipliers, written)
+        values[:, : len(columns)] = multipliers.at(_with_ones(rows, written))[:, columns]
     return values
+
+
+def _curves_in_time(
+    specification: JointSpecification, markers: Sequence[MarkerCoding], shared: list[SharedEffect], choices: Choices
+) -> tuple[Design | None, list[tuple[Association, TimeVarying]]]:
+    """Return a design of ones with a ``tv()`` term for each such association; and the associations, with those."""
+    written = specification.trajectories
+    terms = {term.variable.label: term for term in written.time_varying}
+    calls = {name: written.calls[name] for name in terms}
+    named = [(BY_FUNCTION[call.function](call.marker), name) for name, call in calls.items()]
+    for own in shared:
+        name = markers[own.marker].random.names[own.effect]
+        terms[name] = SmoothTerm(Expression.of_column(name), None, {})
+        named.append((own, name))
+    if not terms:
+        return None, []
+
+    own_choices = choices.within("in time")
+    for term in terms.values():
+        # The association is centred, and the column of ones that stands for it must not be.
+        own_choices.value(f"tv({term.variable.label}) mean", lambda: 0.0)
+    rows = specification.tables.follow_up
+    design = Design(
+        Formula([], [], [], [], time_varying=list(terms.values())),
+        rows.with_columns({name: np.ones(len(rows)) for name in terms}),
+        own_choices,
+        intercept="absorbed",
+        event_times=specification.follow_up.endings.event_times,
+    )
+    curves = dict(zip(terms, design.time_varying.values()))
+    return design, [(own, curves[name]) for own, name in named]
 
 
 def _mean_level(marker: MarkerCoding, visits: Visits) -> float:
@@ -184,8 +287,13 @@ def _mean_level(marker: MarkerCoding, visits: Visits) -> float:
     return marker.level / marker.unit + visits.pooled_level
 
 
-def _shared_effects(specification: JointSpecification, markers: Sequence[MarkerCoding]) -> list[SharedEffect]:
-    """Return those that ``association=`` names: as "time" in every marker that has it, or as "y:time" in one."""
+def _shared_effects(
+    specification: JointSpecification, markers: Sequence[MarkerCoding]
+) -> tuple[list[SharedEffect], list[SharedEffect]]:
+    """Return those that ``association=`` names alone, and those that it names inside ``tv()``.
+
+    "time" is that term in every marker that has it, and "y:time" in one.
+    """
     named: dict[str, list[SharedEffect]] = {}
     every = []
     for number, (formulas, marker) in enumerate(zip(specification.formulas, markers)):
@@ -195,12 +303,19 @@ def _shared_effects(specification: JointSpecification, markers: Sequence[MarkerC
                 named.setdefault(label, []).append(every[-1])
                 named.setdefault(f"{formulas.marker_name}:{label}", []).append(every[-1])
     if specification.association == "all":
-        return every
-    asked = [
-        "Intercept" if str(name) == "1" else label_for(name, named) for name in name_list(specification.association)
-    ]
-    chosen = [shared for name in asked for shared in named[one_of("A term of association", name, named)]]
-    return [shared for shared in every if shared in chosen]
+        return every, []
+    constant: list[SharedEffect] = []
+    changing: list[SharedEffect] = []
+    for given in name_list(specification.association):
+        in_tv = _IN_TV.fullmatch(str(given))
+        name = in_tv[1] if in_tv else given
+        label = "Intercept" if str(name) == "1" else label_for(name, named)
+        (changing if in_tv else constant).extend(named[one_of("A term of association", label, named)])
+    if set(constant) & set(changing):
+        raise DataError(
+            "association= names a term both alone and inside tv(), which holds its constant effect already. Keep one."
+        )
+    return [shared for shared in every if shared in constant], [shared for shared in every if shared in changing]
 
 
 def _needed_columns(

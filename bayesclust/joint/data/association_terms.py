@@ -7,7 +7,7 @@ from bayesclust._options import suggestion
 from bayesclust._problems import DataError
 from bayesclust.data.formula.expressions import Expression
 from bayesclust.data.formula.linear_terms import term_label
-from bayesclust.data.formula.parsing import Formula, Term
+from bayesclust.data.formula.parsing import Formula, SmoothTerm, Term
 
 FUNCTIONS = ("value", "slope", "area")
 
@@ -31,10 +31,14 @@ class AssociationTerms:
         is what multiplies each trajectory, and factors are coded as they would be beside any numeric covariate.
     calls
         By that name.
+    time_varying
+        The calls that are inside ``tv()``. Each is a term of the `formula` too, so that a factor beside it is coded
+        against a reference.
     """
 
     formula: Formula
     calls: dict[str, TrajectoryCall]
+    time_varying: list[SmoothTerm]
 
     @property
     def columns(self) -> list[str]:
@@ -45,7 +49,8 @@ class AssociationTerms:
 def split_survival(survival: Formula, marker_names: Sequence[str]) -> tuple[Formula, AssociationTerms]:
     """Return the survival formula without its associations, and those."""
     in_smooths = [variable for smooth in survival.smooths for variable in smooth.expressions]
-    for variable in [*in_smooths, *survival.offsets, *survival.strata]:
+    in_random_terms = [variable for random in survival.random for term in random.terms.terms for variable in term]
+    for variable in [*in_smooths, *in_random_terms, *survival.offsets, *survival.strata]:
         if _mentions_trajectory(variable):
             raise _not_linear(variable.label)
 
@@ -62,8 +67,22 @@ def split_survival(survival: Formula, marker_names: Sequence[str]) -> tuple[Form
         calls[found[0].label] = _read_call(found[0], marker_names)
         associated.append(_with_column_for(found[0], term))
 
-    removed = [variable for variable in survival.removed if not _mentions_trajectory(variable)]
-    return replace(survival, terms=plain, removed=removed), AssociationTerms(Formula(associated, [], [], []), calls)
+    timed = [term for term in survival.time_varying if _mentions_trajectory(term.variable)]
+    for variable in (own.variable for own in timed):
+        label = variable.label
+        calls[label] = _read_call(variable, marker_names)
+        if label in map(term_label, associated):
+            raise DataError(f"{label!r} is in the formula twice. tv({label}) already holds its constant effect.")
+        associated.insert(0, (Expression.of_column(label),))
+
+    hazard = replace(
+        survival,
+        terms=plain,
+        removed=[variable for variable in survival.removed if not _mentions_trajectory(variable)],
+        time_varying=[term for term in survival.time_varying if not _mentions_trajectory(term.variable)],
+    )
+    of_columns = [replace(term, variable=Expression.of_column(term.variable.label)) for term in timed]
+    return hazard, AssociationTerms(Formula(associated, [], [], []), calls, of_columns)
 
 
 def _mentions_trajectory(variable: Expression) -> bool:

@@ -88,8 +88,8 @@ class SharedEffect(Association):
 
     def design(self, trajectory: Trajectory, rows: Array, times: Array) -> Array:
         marker = trajectory.marker
-        designs = np.zeros((len(rows), len(marker.fixed.names) + len(marker.random.names)))
-        designs[:, len(marker.fixed.names) + self.effect] = trajectory.random_term(self.effect, rows, times)
+        designs = np.zeros((len(rows), marker.n_fixed + len(marker.random.names)))
+        designs[:, marker.n_fixed + self.effect] = trajectory.random_term(self.effect, rows, times)
         return designs
 
     def shapes(self, trajectory: Trajectory, times: Array) -> Array | None:

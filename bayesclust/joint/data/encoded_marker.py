@@ -10,9 +10,12 @@ from bayesclust.data.choices import Choices
 from bayesclust.data.encoding import hash_by_group
 from bayesclust.data.formula.design import Design
 from bayesclust.data.formula.random_terms import random_design
+from bayesclust.data.formula.smooths import SmoothForm
 from bayesclust.data.outcome import SINGLE_PRECISION, TIE_TOLERANCE
 from bayesclust.data.whitening import whiten
+from bayesclust.joint.data.curves import is_whitened
 from bayesclust.joint.data.formulas import Formulas
+from bayesclust.joint.data.groups import Groups
 from bayesclust.joint.data.marker_coding import MarkerCoding, Measurements, read_levels, read_measurements, visit_times
 from bayesclust.joint.data.specification import JointSpecification
 from frequentist.arrays import Array
@@ -28,7 +31,7 @@ SUSPECT_SHARE_BEFORE_ENTRY = 0.9
 
 @dataclass(frozen=True, kw_only=True)
 class EncodedMarker:
-    """A marker's `visits` as the estimators read them, sorted by subject and time, with their `coding`.
+    """A marker's `visits` as an ungrouped cohort has them, sorted by subject and time, with their `coding`.
 
     Attributes
     ----------
@@ -64,7 +67,9 @@ class EncodedMarker:
         return np.bincount(self.visits.subject, minlength=self.visits.n_subjects) * np.log(self.coding.unit)
 
 
-def encode_marker(specification: JointSpecification, number: int, choices: Choices) -> EncodedMarker:
+def encode_marker(
+    specification: JointSpecification, number: int, groups: Groups, smooths: SmoothForm, choices: Choices
+) -> EncodedMarker:
     """Encode the marker of this `number`."""
     formulas = specification.formulas[number]
     family = specification.families[number]
@@ -79,17 +84,21 @@ def encode_marker(specification: JointSpecification, number: int, choices: Choic
         table,
         choices.within("longitudinal"),
         intercept="absorbed" if family.is_graded else "as written",
+        smooths=smooths,
     )
     random = random_design(formulas.random, table, choices, EFFECTS_LIMIT)
     if family.is_graded:
         # The thresholds stand for an intercept, with which no term may be collinear.
-        whiten(np.column_stack([np.ones(len(table)), fixed.values]), ["Intercept", *fixed.names])
+        columns = np.flatnonzero(is_whitened(fixed))
+        names = ["Intercept", *(fixed.names[column] for column in columns)]
+        whiten(np.column_stack([np.ones(len(table)), fixed.values[:, columns]]), names)
     elif not fixed.names:
         raise DataError("The outcome's formula has no fixed terms. Keep at least the intercept.")
     measured = read_measurements(formulas, family, table, labels[subject], levels=levels)
     if np.ptp(measured.values / measured.trials) == 0:
         raise DataError(f"The outcome {formulas.marker_name!r} is the same at every visit.")
-    coding = MarkerCoding.choose(family, fixed, random, measured.values, choices, levels)
+    of_groups = groups.terms_of(formulas.of_groups, table, choices)
+    coding = MarkerCoding.choose(family, fixed, random, of_groups, measured.values, choices, levels)
 
     times = visit_times(formulas, table)
     _refuse_late_visits(formulas, times, specification.follow_up.endings.time[subject], labels[subject])

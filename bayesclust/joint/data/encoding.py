@@ -8,21 +8,27 @@ import numpy as np
 import pandas as pd
 
 from bayesclust._problems import DataWarning, FitWarning, listing
+from bayesclust._types import Label
 from bayesclust.data.choices import Choices
 from bayesclust.data.encoding import Encoding, hash_by_group
 from bayesclust.data.formula.design import Design
+from bayesclust.data.formula.groupings import reused_id_warnings
+from bayesclust.data.formula.smooths import SmoothForm
 from bayesclust.data.formula.strata import Strata
 from bayesclust.data.limits import check_limit
 from bayesclust.data.time_dependent import TimeDependentCovariates
 from bayesclust.joint.data.association_coding import AssociationCoding
 from bayesclust.joint.data.carried import with_carried
+from bayesclust.joint.data.curves import PenalisedCurve, columns_of, is_whitened, penalised_curves
 from bayesclust.joint.data.encoded_marker import EFFECTS_LIMIT, EncodedMarker, encode_marker, visit_time_warnings
 from bayesclust.joint.data.follow_up import GivenRows, is_first_row
+from bayesclust.joint.data.groups import Groups
 from bayesclust.joint.data.hazard_coding import HazardCoding, require_estimable
 from bayesclust.joint.data.specification import JointSpecification
 from frequentist.arrays import Array
 from frequentist.joint.cohort import Cohort
 from frequentist.joint.families import Ancillary
+from frequentist.joint.hierarchy import Hierarchy
 from frequentist.joint.jumps import Jumps
 from frequentist.joint.ties import Ties, default_form
 from frequentist.outcome import Outcome
@@ -33,11 +39,15 @@ MARKERS = "markers"
 CHI_SQUARE_SDS = "chi-square sds"
 PRODUCT_RULES = "product rules"
 EVERY_JUMP = "every jump"
+# The name of the design that has the curves of the associations inside tv().
+ASSOCIATION_IN_TIME = "association in time"
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class JointEncoding(Encoding):
     """A joint model's data. The base class's `outcome` and `table` have a row for each subject.
+
+    Its units are the subjects; or if there are groups above them, the outermost groups.
 
     Attributes
     ----------
@@ -45,6 +55,10 @@ class JointEncoding(Encoding):
         The maps between the user's columns and units, and those of the cohort.
     cohort
         The arrays that the estimators and the PyMC model read.
+    groups, hierarchy, ungrouped
+        Any groupings above the subject, what the estimators know of them, and the cohort before it is spread over them.
+    curves
+        The penalised smooths and ``tv()`` terms, which are the first of the cohort's penalised terms.
     has_chi_square_sds
         Whether an sd's interval is Satterthwaite's, as in the paper. If not, it is normal on the log scale.
     has_product_rules
@@ -59,13 +73,22 @@ class JointEncoding(Encoding):
     hazard: HazardCoding
     association: AssociationCoding
     cohort: Cohort
+    groups: Groups
+    hierarchy: Hierarchy
+    ungrouped: Cohort
+    curves: Sequence[PenalisedCurve]
+    subject_labels: Sequence[Label]
+    has_reused_ids: bool
     has_chi_square_sds: bool
     has_product_rules: bool
     cuts_at_every_jump: bool
 
     def facts(self) -> dict[str, str]:
         """Return the lines that describe the model above a table."""
-        return super().facts() | {"Family": self.source.options["family"]}
+        facts = super().facts() | {"Family": self.source.options["family"]}
+        if self.has_groups:
+            facts["Groups"] = ", ".join(f"{len(own):,} by {own.name}" for own in self.groups.groupings)
+        return facts
 
     def own_rows(self) -> pd.DataFrame:
         """Return the rows of follow-up, with the columns of any associated terms that only the visits were given."""
@@ -77,10 +100,30 @@ class JointEncoding(Encoding):
                     rows[name] = rows[id_column].map(visits.frame().groupby(id_column)[name].first())
         return rows
 
+    @property
+    def has_groups(self) -> bool:
+        """Whether there is a grouping above the subject."""
+        return bool(self.groups.groupings)
+
+    @property
+    def unit_of_row(self) -> Array:
+        """The number of each subject's unit."""
+        return self.groups.of_subjects[:, 0] if self.has_groups else np.arange(len(self.outcome))
+
+    def text_ids(self) -> frozenset[str]:
+        """Add the subjects' ids, which are not the units' if there are groups."""
+        return Encoding.text_ids(self) | Encoding.text_ids(replace(self, unit_labels=self.subject_labels))
+
     def unit_outcomes(self) -> Array:
+        """Return a hash of each unit's follow-up and measurements."""
+        hashes = np.zeros(len(self.unit_labels), np.uint64)
+        np.add.at(hashes, self.unit_of_row, self.subject_outcomes())
+        return hashes
+
+    def subject_outcomes(self) -> Array:
         """Return a hash of each subject's follow-up and measurements."""
         outcome = self.outcome
-        hashes = hash_by_group([outcome.start, outcome.time, outcome.cause], self.unit_of_row, len(outcome))
+        hashes = hash_by_group([outcome.start, outcome.time, outcome.cause], np.arange(len(outcome)), len(outcome))
         for marker in self.markers:
             hashes += marker.hashes
         return hashes
@@ -88,12 +131,17 @@ class JointEncoding(Encoding):
     @property
     def subject_index(self) -> pd.Index:
         """The subjects' ids, in the cohort's order."""
-        return pd.Index(self.unit_labels, name=self.markers[0].formulas.id)
+        return pd.Index(self.subject_labels, name=self.markers[0].formulas.id)
 
     @property
     def marker_keys(self) -> Sequence[str | None]:
         """Each marker's key in a table. A model of one marker has no such column, so its key is None."""
         return [marker.name for marker in self.markers] if len(self.markers) > 1 else [None]
+
+    @property
+    def constant_covariates(self) -> Array:
+        """The hazard's columns that have one coefficient for all times, and no penalty."""
+        return np.flatnonzero(is_whitened(self.hazard.design))
 
     @property
     def effect_unit(self) -> Array:
@@ -136,26 +184,33 @@ def marker_design_name(name: str) -> str:
     return f"longitudinal {name}"
 
 
-def encode(specification: JointSpecification, choices: Choices) -> JointEncoding:
-    """Check the data, standardise them, and sort them by subject and time."""
+def encode(specification: JointSpecification, choices: Choices, smooths: SmoothForm = "penalised") -> JointEncoding:
+    """Check the data, standardise them, and sort them by subject and time. `smooths` is the form of ``s(x)``."""
     formulas = specification.formulas
     tables = specification.tables
     labels = np.array(tables.labels, dtype=object)
     follow_up = specification.follow_up
 
+    groups = Groups.read(specification, choices)
     of_markers = choices.within(MARKERS)
     markers = [
-        encode_marker(specification, number, of_markers.within(own.marker_name)) for number, own in enumerate(formulas)
+        encode_marker(specification, number, groups, smooths, of_markers.within(own.marker_name))
+        for number, own in enumerate(formulas)
     ]
     n_effects = [len(marker.coding.random.names) for marker in markers]
     check_limit(EFFECTS_LIMIT, sum(n_effects), "Keep fewer random terms, or fewer markers.")
     visits = tuple(marker.visits for marker in markers)
 
     survival = formulas[0].survival
-    covariates = Design(survival, tables.follow_up, choices.within("survival"), intercept="absorbed")
+    of_hazard = choices.within("survival")
+    event_times = follow_up.endings.event_times
+    covariates = Design(
+        survival, tables.follow_up, of_hazard, intercept="absorbed", smooths=smooths, event_times=event_times
+    )
+    group_terms = groups.terms_of(survival.random, tables.follow_up, of_hazard)
     strata = Strata.choose(survival.strata, tables.follow_up, choices)
     stratum = strata.of(tables.follow_up)
-    hazard = HazardCoding.choose(covariates, strata, stratum, choices)
+    hazard = HazardCoding.choose(covariates, group_terms, strata, stratum, choices)
     codings = [marker.coding for marker in markers]
     association = AssociationCoding.choose(specification, codings, visits, choices.within("association"))
 
@@ -163,12 +218,13 @@ def encode(specification: JointSpecification, choices: Choices) -> JointEncoding
     rows = tables.follow_up.take(follow_up.order)
     for own, table, names in zip(formulas, tables.visits, association.covariates):
         rows = with_carried(rows, outcome, own, table, names or [], labels)
-    cohort = Cohort(
+    curves = _penalised_curves(markers, hazard, association, outcome.n_causes)
+    ungrouped = Cohort(
         markers=visits,
         outcome=outcome,
         entry=follow_up.entry,
         sign=np.ones(len(labels)),
-        covariates=hazard.standardise(covariates.values[follow_up.order]),
+        covariates=group_terms.after(hazard.standardise(covariates.values))[follow_up.order],
         offset=np.zeros(len(rows)) if covariates.offset is None else covariates.offset[follow_up.order],
         stratum=stratum[follow_up.order],
         source_row=np.arange(len(rows)),
@@ -176,14 +232,20 @@ def encode(specification: JointSpecification, choices: Choices) -> JointEncoding
         is_correlated=np.repeat([own.is_correlated for own in formulas], n_effects),
         n_causes=outcome.n_causes,
         n_strata=len(strata),
+        time_varying=hazard.time_varying,
+        penalised=tuple(own.term for own in curves),
     )
+    hierarchy = groups.hierarchy([coding.of_groups for coding in codings], group_terms, outcome.n_causes)
+    cohort = hierarchy.spread(ungrouped, groups.of_subjects)
     if not choices.are_saved:
-        require_estimable(cohort, [*covariates.names, *association.names])
+        require_estimable(ungrouped, *_constant_effects(covariates, association))
 
     causes = specification.outcome_options.cause_names
     designs = {marker_design_name(marker.name): marker.coding.fixed for marker in markers} | {"survival": covariates}
     if association.multipliers is not None:
         designs["association"] = association.multipliers
+    if association.in_time is not None:
+        designs[ASSOCIATION_IN_TIME] = association.in_time
     return JointEncoding(
         source=specification.source,
         choices=choices,
@@ -193,8 +255,11 @@ def encode(specification: JointSpecification, choices: Choices) -> JointEncoding
         time_name=survival.time_name,
         designs=designs,
         counts=_counts(cohort, markers),
-        unit_labels=tables.labels,
+        unit_labels=groups.groupings[0].labels if groups.groupings else tables.labels,
+        subject_labels=tables.labels,
+        has_reused_ids=specification.has_reused_ids,
         own_warnings=(
+            *reused_id_warnings([*survival.random, *(term for own in formulas for term in own.of_groups)], rows),
             *_baselines_without_events(cohort, strata, causes),
             *(warning for marker in markers for warning in visit_time_warnings(marker, follow_up.entry, outcome)),
         ),
@@ -203,10 +268,35 @@ def encode(specification: JointSpecification, choices: Choices) -> JointEncoding
         hazard=hazard,
         association=association,
         cohort=cohort,
+        groups=groups,
+        hierarchy=hierarchy,
+        ungrouped=ungrouped,
+        curves=curves,
         has_chi_square_sds=choices.rule(CHI_SQUARE_SDS, applies=True),
         has_product_rules=choices.rule(PRODUCT_RULES, applies=True),
         cuts_at_every_jump=choices.has(EVERY_JUMP),
     )
+
+
+def _penalised_curves(
+    markers: Sequence[EncodedMarker], hazard: HazardCoding, association: AssociationCoding, n_causes: int
+) -> list[PenalisedCurve]:
+    """Return each marker's, and then those of each cause."""
+    curves: list[PenalisedCurve] = []
+    for number, coding in enumerate(marker.coding for marker in markers):
+        curves += penalised_curves(coding.fixed, "beta", number, coding.fixed_transform, coding.unit)
+    for cause in range(n_causes):
+        curves += penalised_curves(hazard.design, "gamma", cause, hazard.transform)
+        curves += association.penalised_curves(cause)
+    return curves
+
+
+def _constant_effects(design: Design, association: AssociationCoding) -> tuple[dict[int, str], dict[int, str]]:
+    """Name, by column, the covariates and the associations that the data alone must identify."""
+    covariates = {int(column): design.names[column] for column in np.flatnonzero(is_whitened(design))}
+    covariates |= {columns_of(design, curve).start: label for label, curve in design.time_varying.items()}
+    associations = dict(enumerate(association.names[: association.n_constant]))
+    return covariates, associations | {own.term.columns.start: own.curve.label for own in association.timed}
 
 
 def from_time_zero(outcome: Outcome) -> Outcome:

@@ -13,9 +13,12 @@ from bayesclust.data.formula.design import Design
 from bayesclust.data.formula.strata import Strata
 from bayesclust.data.limits import check_limit
 from bayesclust.data.whitening import whiten
+from bayesclust.joint.data.curves import columns_of, standardising
+from bayesclust.joint.data.groups import GroupTerms
 from frequentist.arrays import Array, within_clusters
 from frequentist.joint.cohort import Cohort, opening_times
 from frequentist.joint.families import LARGEST_LOG_RATE
+from frequentist.joint.terms import TimeVaryingTerm
 
 # Number of event times at which collinearity is first checked. Before a term is refused the check is repeated at more
 # times, with rows x times at most the second number.
@@ -36,55 +39,67 @@ class HazardCoding:
     ----------
     design
         The covariates, in the user's units.
+    of_groups
+        The terms whose effects differ between groups. In standardised units they follow the covariates.
     centre : (covariates,)
     transform : (covariates, covariates)
-        The covariates times this are orthonormal within strata.
+        The covariates times this are orthonormal within strata, but for penalised columns and ``tv()`` terms.
     """
 
     design: Design
+    of_groups: GroupTerms
     strata: Strata
     centre: Array
     transform: Array
 
     @classmethod
-    def choose(cls, design: Design, strata: Strata, stratum: Array, choices: Choices) -> "HazardCoding":
+    def choose(
+        cls, design: Design, of_groups: GroupTerms, strata: Strata, stratum: Array, choices: Choices
+    ) -> "HazardCoding":
         """Decide the units from the data, whose rows are in each `stratum`, and refuse collinear terms."""
         check_limit("strata in a joint model", len(strata), "Merge the small ones, or leave out strata().")
 
-        def whitening() -> Array:
-            size = np.sqrt((design.values**2).mean(axis=0))
+        def whitening(mask: Array, names: list[str]) -> Array:
+            values = design.values[:, mask]
             where = " within strata" if strata.expressions else ""
-            return whiten(within_clusters(design.values, stratum), design.names, where=where, size=size)
+            return whiten(within_clusters(values, stratum), names, where=where, size=np.sqrt((values**2).mean(axis=0)))
 
         centre = choices.array("hazard centre", lambda: design.values.mean(axis=0))
-        return cls(design, strata, centre, choices.array("hazard transform", whitening))
+        transform = choices.array("hazard transform", lambda: standardising(design, design.values - centre, whitening))
+        return cls(design, of_groups, strata, centre, transform)
+
+    @property
+    def time_varying(self) -> tuple[TimeVaryingTerm, ...]:
+        """The ``tv()`` terms, as a cohort has them."""
+        curves = self.design.time_varying.values()
+        return tuple(TimeVaryingTerm(columns_of(self.design, curve), curve.basis.columns) for curve in curves)
 
     def standardise(self, covariates: Array) -> Array:
         """Return (rows, covariates) in the units of the fit."""
         return (covariates - self.centre) @ self.transform
 
     def gamma_to_user(self, gamma: Array) -> Array:
-        """Return draws of the coefficients, (draws, covariates), in the user's units."""
-        return gamma @ self.transform.T
+        """Return draws of the coefficients, (draws, covariates), in the user's units and without groups' effects."""
+        return gamma[..., : len(self.centre)] @ self.transform.T
 
 
-def require_estimable(cohort: Cohort, names: list[str]) -> None:
-    """Refuse a term that the baseline or the other terms would absorb. `names` are of gamma and then of alpha."""
+def require_estimable(cohort: Cohort, covariates: dict[int, str], associations: dict[int, str]) -> None:
+    """Refuse a term that the baseline or the others would absorb, among those whose names are given by column."""
     largest_offset = np.abs(cohort.offset).max()
     if largest_offset > LARGEST_OFFSET:
         raise DataError(
             f"The hazard's offset is as large as {largest_offset:g}. An offset is a log hazard ratio: take its log, or"
             " subtract a constant."
         )
-    if not names:
+    if not covariates and not associations:
         return
     try:
-        _compare_at_risk(cohort, names, FIRST_TIMES)
+        _compare_at_risk(cohort, covariates, associations, FIRST_TIMES)
     except DataError:
-        _compare_at_risk(cohort, names, max(FIRST_TIMES, MOST_ROWS_BY_TIMES // len(cohort.outcome)))
+        _compare_at_risk(cohort, covariates, associations, max(FIRST_TIMES, MOST_ROWS_BY_TIMES // len(cohort.outcome)))
 
 
-def _compare_at_risk(cohort: Cohort, names: list[str], n_times: int) -> None:
+def _compare_at_risk(cohort: Cohort, covariates: dict[int, str], associations: dict[int, str], n_times: int) -> None:
     """Look for collinear terms within the risk sets of up to `n_times` event times."""
     outcome = cohort.outcome
     event_times = np.unique(outcome.event_times)
@@ -94,10 +109,11 @@ def _compare_at_risk(cohort: Cohort, names: list[str], n_times: int) -> None:
     rows, probe = np.nonzero((start[:, None] < times) & (times <= outcome.time[:, None]))
     _, risk_set = np.unique(probe * cohort.n_strata + cohort.stratum[rows], return_inverse=True)
 
-    values = np.column_stack([cohort.covariates[rows], *_associations_at_random(cohort, rows, times[probe])])
+    at_random = _associations_at_random(cohort, rows, times[probe])
+    values = np.column_stack([cohort.covariates[rows][:, list(covariates)], *(at_random[own] for own in associations)])
     whiten(
         within_clusters(values, risk_set),
-        names,
+        [*covariates.values(), *associations.values()],
         where=" among those at risk at one time",
         remedy="Remove a term of the hazard, or give the marker a random term that makes it differ, such as a slope.",
         size=SLOPE_ROUNDING * np.sqrt((values**2).mean(axis=0)),

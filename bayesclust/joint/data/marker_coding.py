@@ -17,7 +17,9 @@ from bayesclust.data.frames import Table
 from bayesclust.data.limits import check_limit
 from bayesclust.data.outcome import as_binary
 from bayesclust.data.whitening import whiten
+from bayesclust.joint.data.curves import standardising
 from bayesclust.joint.data.formulas import Formulas
+from bayesclust.joint.data.groups import GroupTerms
 from frequentist.arrays import Array
 from frequentist.joint.families import Family
 from frequentist.joint.visits import Visits
@@ -105,10 +107,12 @@ class MarkerCoding:
     ----------
     fixed, random
         The designs, in the user's units.
+    of_groups
+        The terms whose effects differ between groups. In standardised units they follow the fixed ones.
     level, unit
         A value in the user's units is `level` plus `unit` times the standardised one.
     fixed_transform : (fixed, fixed)
-        The fixed design times this is orthonormal.
+        The fixed design times this is orthonormal, but for any penalised columns.
     random_scale : (terms,)
         What each random term is divided by.
     levels
@@ -118,6 +122,7 @@ class MarkerCoding:
     family: Family
     fixed: Design
     random: Design
+    of_groups: GroupTerms
     level: float
     unit: float
     fixed_transform: Array
@@ -126,17 +131,33 @@ class MarkerCoding:
 
     @classmethod
     def choose(
-        cls, family: Family, fixed: Design, random: Design, values: Array, choices: Choices, levels: Sequence[Label]
+        cls,
+        family: Family,
+        fixed: Design,
+        random: Design,
+        of_groups: GroupTerms,
+        values: Array,
+        choices: Choices,
+        levels: Sequence[Label],
     ) -> "MarkerCoding":
         """Decide the units from the data, and refuse collinear terms."""
         is_centred = family.is_standardised and fixed.has_intercept
         level = choices.value("level", lambda: float(values.mean()) if is_centred else 0.0)
         unit = choices.value("unit", lambda: float(values.std()) if family.is_standardised else 1.0)
-        fixed_transform = choices.array("fixed transform", lambda: whiten(fixed.values, fixed.names))
+
+        def whitening(mask: Array, names: list[str]) -> Array:
+            return whiten(fixed.values[:, mask], names)
+
+        fixed_transform = choices.array("fixed transform", lambda: standardising(fixed, fixed.values, whitening))
         # The random terms are checked for collinearity but not orthogonalised: each has an association of its own.
         whiten(random.values, random.names, where=" among the random terms")
         random_scale = choices.array("random scale", lambda: np.sqrt((random.values**2).mean(axis=0)))
-        return cls(family, fixed, random, level, unit, fixed_transform, random_scale, levels)
+        return cls(family, fixed, random, of_groups, level, unit, fixed_transform, random_scale, levels)
+
+    @property
+    def n_fixed(self) -> int:
+        """The number of columns in a standardised fixed design, which has each of the groups' terms once."""
+        return len(self.fixed.names) + len(self.of_groups)
 
     @property
     def effect_unit(self) -> Array:
@@ -177,14 +198,17 @@ class MarkerCoding:
         return self.unit**2 * self.family.variance(eta, phi)
 
     def beta_to_user(self, beta: Array) -> Array:
-        """Return draws of the coefficients, (draws, fixed), in the user's units."""
-        return self.unit * beta @ self.fixed_transform.T + self.level * self.fixed.at_zero()
+        """Return draws of the coefficients, (draws, fixed), in the user's units and without any groups' effects."""
+        return (
+            self.unit * beta[..., : len(self.fixed.names)] @ self.fixed_transform.T + self.level * self.fixed.at_zero()
+        )
 
     def designs_at(self, table: Table, *, warn_outside: bool = True) -> tuple[Array, Array]:
         """Return the standardised fixed and random designs of new rows."""
         fixed = self.fixed.at(table, warn_outside=warn_outside)
         random = self.random.at(table, warn_outside=warn_outside)
-        return fixed @ self.fixed_transform, random / self.random_scale
+        standardised = self.of_groups.after(fixed @ self.fixed_transform, table, warn_outside=warn_outside)
+        return standardised, random / self.random_scale
 
     def own_visits(self, measurements: Measurements, subject: Array, n_subjects: int, order: Array) -> Visits:
         """Return the visits that the designs were made from, standardised and put in this `order`."""
@@ -195,7 +219,7 @@ class MarkerCoding:
             subject=subject[order],
             values=(measurements.values[order] - self.level) / self.unit,
             trials=measurements.trials[order],
-            fixed=self.fixed.values[order] @ self.fixed_transform,
+            fixed=self.of_groups.after(self.fixed.values @ self.fixed_transform)[order],
             random=self.random.values[order] / self.random_scale,
             offset=None if offset is None else offset[order] / self.unit,
         )
@@ -211,7 +235,7 @@ class MarkerCoding:
                 offset = self.fixed.offset_at(visits) / self.unit
         else:
             measurements = Measurements(np.zeros(0), np.zeros(0))
-            fixed = np.zeros((0, len(self.fixed.names)))
+            fixed = np.zeros((0, self.n_fixed))
             random = np.zeros((0, len(self.random.names)))
         values = (measurements.values - self.level) / self.unit
         return Visits(self.family, n_subjects, subject, values, measurements.trials, fixed, random, offset)

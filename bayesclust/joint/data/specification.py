@@ -19,6 +19,7 @@ from bayesclust.data.outcome_options import OutcomeOptions, Status
 from bayesclust.joint.data.association_terms import AssociationTerms, split_survival
 from bayesclust.joint.data.follow_up import SortedFollowUp, read_follow_up
 from bayesclust.joint.data.formulas import Formulas, check_formulas
+from bayesclust.joint.data.nested_ids import reuse_warning, reused_ids, with_distinct_ids
 from bayesclust.joint.data.tables import JointTables, join_tables
 from frequentist.joint.families import FAMILIES, Family
 
@@ -36,6 +37,8 @@ class JointSpecification:
         The random terms that enter the hazard as in the paper.
     trajectories
         The hazard's terms in ``value()``, ``slope()`` and ``area()``.
+    has_reused_ids
+        Whether it takes a subject's group to tell them from others of the same id.
     """
 
     source: Source
@@ -45,6 +48,7 @@ class JointSpecification:
     association: str | Sequence[str] | None
     trajectories: AssociationTerms
     outcome_options: OutcomeOptions
+    has_reused_ids: bool
 
     @cached_property
     def follow_up(self) -> SortedFollowUp:
@@ -92,11 +96,16 @@ def specify(
     hazard, trajectories = split_survival(parse(survival, columns), names)
     outcome_options = OutcomeOptions.read(hazard, causes=causes, censored=censored, entry=entry, weights=None)
     formulas = [
-        check_formulas(marker, hazard, frame, written=str(text), visit_time=visit_time, trials=own_trials)
+        check_formulas(
+            marker, hazard, frame, subject_frame, written=str(text), visit_time=visit_time, trials=own_trials
+        )
         for marker, frame, text, own_trials in zip(markers, visit_frames, written, every_trials)
     ]
     _check_together(formulas, trajectories)
 
+    naming = id_columns(formulas)
+    reused = reused_ids([subject_frame, *visit_frames], naming)
+    subject_frame, *visit_frames = with_distinct_ids([subject_frame, *visit_frames], naming, reused)
     followed = sorted({call.marker for call in trajectories.calls.values()})
     tables = join_tables(
         visit_frames, subject_frame, formulas, [*trajectories.columns, *outcome_options.columns], followed
@@ -115,8 +124,16 @@ def specify(
         "association": association,
         **outcome_options.as_json(),
     }
-    source = Source("JointModel", options, (*tables.visits, tables.follow_up), tables.warnings(formulas))
-    return JointSpecification(source, formulas, families, tables, association, trajectories, outcome_options)
+    warnings = ((reuse_warning(reused, naming),) if reused else ()) + tables.warnings(formulas)
+    source = Source("JointModel", options, (*tables.visits, tables.follow_up), warnings)
+    return JointSpecification(
+        source, formulas, families, tables, association, trajectories, outcome_options, bool(reused)
+    )
+
+
+def id_columns(formulas: Sequence[Formulas]) -> list[str]:
+    """Return the columns that name a subject: any that their ids are nested in, and then the ids'."""
+    return [*dict.fromkeys(name for own in formulas for name in own.of_subject.group[:-1]), formulas[0].id]
 
 
 def frames_of_markers(visits: Frame | Sequence[Frame], n_markers: int) -> list[pd.DataFrame]:

@@ -234,10 +234,13 @@ def join_tables(
     """
     id_column = formulas[0].id
     every_visits, subjects = match_every_id(visit_frames, subject_frame, id_column)
-    needed = [id_column, *formulas[0].survival.columns, *hazard_columns]
+    group_columns = list(dict.fromkeys(name for own in formulas for name in own.group_columns))
+    needed = [id_column, *formulas[0].survival.columns, *hazard_columns, *group_columns]
     carrying = subjects
     for number, (own, visits) in enumerate(zip(formulas, every_visits)):
         _refuse_unknown_ids(visits, subjects)
+        for name in group_columns:
+            _require_one_group_each(name, visits, subjects)
         # A subject with no visit still needs the random terms that enter their hazard.
         needed += [name for name in own.random.columns if name not in visits.frame.columns]
         if number in followed:
@@ -270,11 +273,34 @@ def _refuse_unknown_ids(visits: FrameWithIds, subjects: FrameWithIds) -> None:
         )
 
 
+def _require_one_group_each(name: str, visits: FrameWithIds, subjects: FrameWithIds) -> None:
+    """Refuse a subject who has two values in a column of groups, within a frame or between the two."""
+    pairs = []
+    for own in (visits, subjects):
+        if name in own.frame.columns:
+            require(own.frame, [name], own.name)
+            codes, labels = _distinct_ids(own.frame[name])
+            is_known = (codes != MISSING_ID) & (own.ids != MISSING_ID)
+            pairs.append(pd.DataFrame({"id": own.ids[is_known], "group": np.array(labels, str)[codes[is_known]]}))
+    ids = pd.concat(pairs).drop_duplicates()["id"] if pairs else pd.Series()
+    if ids.duplicated().any():
+        raise DataError(
+            f"Ids {listing(subjects.labels[ids[ids.duplicated()]])} have more than one {name!r}, and a subject must"
+            f" stay in one group. If they are different people, write the random part with {name} / id, and put"
+            f" {name!r} in both frames. Otherwise give each of them one {name!r}."
+        )
+
+
 def _usable_visits(
     formulas: Formulas, visits: FrameWithIds, subjects: FrameWithIds, lost_ids: Array
 ) -> tuple[Table, Array]:
     """Return one marker's complete visits, but for those of the subjects with `lost_ids`; and their ids."""
-    measured, ids = visits.gather([formulas.id, *formulas.visit_columns], subjects).complete_rows(lost_ids)
+    of_groups = [name for term in formulas.of_groups for name in term.group]
+    # A visit need not repeat its subject's group.
+    grouped = replace(
+        visits, frame=visits.frame.drop(columns=[name for name in of_groups if name in subjects.frame], errors="ignore")
+    )
+    measured, ids = grouped.gather([formulas.id, *formulas.visit_columns, *of_groups], subjects).complete_rows(lost_ids)
     n_orphans = int(np.isin(visits.ids, lost_ids[lost_ids != MISSING_ID]).sum())
     if n_orphans:
         measured = replace(measured, missing=measured.missing | {"subject dropped": n_orphans})

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from bayesclust.data.frames import Table
+from bayesclust.joint.data.curves import is_whitened
 from bayesclust.joint.data.follow_up import is_first_row
 from bayesclust.joint.data.marker_coding import MarkerCoding
 from frequentist.arrays import Array, blocks
@@ -53,7 +54,7 @@ class Trajectory:
         examples = np.unique(self._profile, return_index=True)[1]
         first_visit = marker.fixed.table.take(np.zeros(len(examples), int))
         self._profiles = first_visit.with_columns(covariates.take(examples).columns)
-        self._width = len(marker.fixed.names) + len(marker.random.names)
+        self._width = marker.n_fixed + len(marker.random.names)
 
     def at(self, rows: Array, times: Array) -> Array:
         """Return the designs: (points, fixed + effects)."""
@@ -62,7 +63,9 @@ class Trajectory:
     @property
     def depends_on_time(self) -> bool:
         """Whether any fixed or random term does."""
-        return any(self._visit_time in columns for columns in [*self.marker.fixed.uses, *self.marker.random.uses])
+        marker = self.marker
+        uses = [*marker.fixed.uses, *marker.random.uses, marker.of_groups.covariates]
+        return any(self._visit_time in columns for columns in uses)
 
     def is_timed(self, effect: int) -> bool:
         """Tell whether the random term of this number depends on time."""
@@ -109,7 +112,10 @@ class Trajectory:
     def shapes(self, times: Array, effect: int | None = None) -> Array:
         """Return the designs of a few profiles side by side, as (times, columns); or one random term's alone."""
         points = np.tile(self._probed, len(times)), np.repeat(times, len(self._probed))
-        designs = self._of_profiles(*points) if effect is None else self._random_term(effect, *points)
+        if effect is not None:
+            return self._random_term(effect, *points).reshape(len(times), -1)
+        # A smooth's penalised columns are far rougher than the curve that they add up to.
+        designs = np.delete(self._of_profiles(*points), np.flatnonzero(~is_whitened(self.marker.fixed)), axis=1)
         return designs.reshape(len(times), -1)
 
     def integral(self, rows: Array, times: Array) -> Array:

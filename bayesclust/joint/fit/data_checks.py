@@ -6,6 +6,7 @@ import numpy as np
 
 from bayesclust._problems import BiasWarning, ConvergenceWarning, DataError, listing
 from bayesclust.data.whitening import columns_in_direction
+from bayesclust.joint.data.curves import is_whitened
 from bayesclust.joint.data.encoded_marker import EncodedMarker
 from bayesclust.joint.data.encoding import JointEncoding
 from bayesclust.results.checks import Check, tied_times_check
@@ -44,12 +45,15 @@ def of_fit(encoding: JointEncoding, ties: Ties, *, has_separated_marker: bool) -
     if encoding.cohort.entry.any():
         checks.append(_early_risk_sets(encoding))
     if ties == "interval":
-        checks += rounding_checks(encoding.outcome.event_times, encoding.cohort.associations.shapes)
+        checks += rounding_checks(encoding.outcome.event_times, encoding.cohort.shapes)
     checks += _small_strata_checks(encoding, ties)
     if not has_separated_marker:
         followed = {call.marker for call in encoding.association.written.calls.values()}
-        markers = [encoding.markers[number] for number in sorted(followed)]
-        checks += [_separated_visits(marker) for marker in markers if not marker.coding.family.is_standardised]
+        checks += [
+            _separated_visits(encoding.markers[number], encoding.cohort.unpenalised_visits(number))
+            for number in sorted(followed)
+            if not encoding.markers[number].coding.family.is_standardised
+        ]
     return checks
 
 
@@ -69,13 +73,12 @@ def _identified_variances(visits: Visits, marker_name: str | None) -> Check:
     return Check("identified variances", measure, share, LEAST_RESIDUAL_SHARE, warning)
 
 
-def _separated_visits(marker: EncodedMarker) -> Check:
+def _separated_visits(marker: EncodedMarker, unpenalised: Visits) -> Check:
     """Look for a coefficient that the visits alone would make infinite, and that only the hazard keeps finite."""
     coding = marker.coding
     spread = np.sqrt((coding.fixed.values**2).mean(axis=0))
-    terms = columns_in_direction(
-        pooled_regression(marker.visits).diverging, coding.fixed_transform, spread, coding.fixed.names
-    )
+    to_user = coding.fixed_transform[:, is_whitened(coding.fixed)]
+    terms = columns_in_direction(pooled_regression(unpenalised).diverging, to_user, spread, coding.fixed.names)
     warning = None
     if terms:
         warning = BiasWarning(

@@ -10,7 +10,7 @@ from scipy.linalg import block_diag
 from bayesclust._parallel import one_thread
 from bayesclust._problems import BiasWarning, DataError, FitWarning
 from bayesclust.joint.data.encoding import JointEncoding
-from bayesclust.joint.fit import checks
+from bayesclust.joint.fit import checks, penalties
 from bayesclust.joint.fit.few_subjects import with_small_sample_correction
 from bayesclust.joint.fit.general import GeneralEstimator
 from bayesclust.joint.fit.paper import PAPER_THETA, PaperEstimator, beyond_the_paper, in_general_parameters
@@ -18,6 +18,7 @@ from bayesclust.joint.fit.sd_intervals import sd_intervals
 from bayesclust.joint.fit.solution import Estimator, Solution
 from bayesclust.joint.options import FitOptions
 from bayesclust.joint.predict import estimates
+from bayesclust.joint.predict.group_effects import GROUP_SIZES, group_blocks
 from bayesclust.results.checks import Check
 from bayesclust.results.constancy import require_testable, score_tests, time_transform
 from bayesclust.results.facts import Facts, Maximised
@@ -78,6 +79,9 @@ def fit_state(
                 solution, problems = by_efron, (BiasWarning(_NO_MAXIMUM_WITH_INTERVALS),)
 
         state = _as_state(solution, method, nodes)
+        if solution.penalties is not None:
+            encoding = replace(encoding, cohort=solution.penalties.cohort)
+            state = penalties.with_penalties(encoding, state, solution.penalties.sized)
         draws = in_general_parameters(encoding, state.draws())
         intervals = sd_intervals(encoding, draws, has_sound_errors=solution.converged and solution.is_definite)
         findings = checks.examine(encoding, solution, draws, intervals, asked_ties=ties, asked_nodes=nodes)
@@ -94,8 +98,16 @@ def fit_state(
             profiles=intervals.profiles,
         )
         if method == "em":
-            maximised = _maximised(encoding, solution.jumps.read_at(solution.jumps.times))
+            maximised = _maximised(encoding, solution)
             facts = replace(facts, maximised=maximised, weak_effects=intervals.has_weak_association)
+        if solution.penalties is not None:
+            sized = solution.penalties.sized
+            facts = replace(
+                facts,
+                profiles=[*facts.profiles, *penalties.group_profiles(encoding, sized)],
+                on_boundary=[*facts.on_boundary, *penalties.correlations_on_boundary(encoding, sized)],
+                smooths=penalties.smoothness(encoding, sized),
+            )
         state = replace(state, facts=facts, warnings=problems + findings.warnings)
         found = findings.checks
         if isinstance(estimator, PaperEstimator) and method == "mple" and solution.converged:
@@ -126,18 +138,20 @@ def _in_user_units(encoding: JointEncoding, log_likelihood: float) -> float:
     return float(log_likelihood - encoding.log_jacobian.sum())
 
 
-def _maximised(encoding: JointEncoding, jump_times: Array) -> Maximised:
+def _maximised(encoding: JointEncoding, solution: Solution) -> Maximised:
     """Return the parameter count and a hash of the observations, which say which fits AIC can compare.
 
-    Strata and the form of ties change its likelihood's scale, and both show in its `jump_times`. So does whether a
+    Strata and the form of ties change its likelihood's scale, and both show in its jumps' times. So does whether a
     marker has a density or a probability.
     """
-    outcomes = np.sort(encoding.unit_outcomes()).astype("<u8")
+    jump_times = solution.jumps.read_at(solution.jumps.times)
+    outcomes = np.sort(encoding.subject_outcomes()).astype("<u8")
     with_densities = sum(
         int(marker.hashes.sum()) for marker in encoding.markers if marker.coding.family.is_standardised
     )
     observed = hashlib.sha256(outcomes.tobytes() + jump_times.astype("<f8").tobytes() + str(with_densities).encode())
-    return Maximised(encoding.cohort.layout.size, observed.hexdigest())
+    size = encoding.cohort.layout.size if solution.penalties is None else solution.penalties.complexity.parameters
+    return Maximised(size, observed.hexdigest())
 
 
 def null_log_likelihood(encoding: JointEncoding, estimator: Estimator, state: State) -> float:
@@ -148,15 +162,30 @@ def null_log_likelihood(encoding: JointEncoding, estimator: Estimator, state: St
 
 def _maximum_near(encoding: JointEncoding, state: State, theta: Array) -> tuple[Cohort, em.Search]:
     """Return the cohort under a fit's own likelihood, and the maximum of that which lies near `theta`."""
-    options = FitOptions.of(state)
-    cohort = replace(encoding.cohort, has_whole_intervals=options.whole_intervals)
-    return cohort, em.refit(cohort, options.ties, state.facts.nodes, theta)[0]
+    cohort = penalties.cohort_as_fitted(encoding, state)
+    return cohort, em.refit(cohort, FitOptions.of(state).ties, state.facts.nodes, theta)[0]
+
+
+def require_convergence_for_influence(state: State) -> None:
+    """Refuse a fit that has no maximum to be pulled."""
+    if not state.facts.converged:
+        raise DataError("influence() needs a fit that converged, with no coefficient running to infinity.")
+
+
+def parameters_without_group(encoding: JointEncoding, state: State, group: int) -> dict[str, Array] | None:
+    """Return theta and the groups' sizes from a fit without one of the outermost groups; None if that fails."""
+    subjects, groups = encoding.groups.resampled(np.delete(np.arange(len(encoding.unit_labels)), group))
+    if not _can_be_fitted(encoding.cohort.take(subjects)):
+        return None
+    refit = GeneralEstimator(encoding).refit_groups(state, subjects, groups)
+    if not refit.converged or refit.has_infinite_coefficient:
+        return None
+    return {"theta": refit.theta, GROUP_SIZES: refit.group_sizes}
 
 
 def subject_influence(encoding: JointEncoding, state: State, theta: Array) -> Array:
     """Return each subject's first-order pull on the general theta: (subjects, theta)."""
-    if not state.facts.converged:
-        raise DataError("influence() needs a fit that converged, with no coefficient running to infinity.")
+    require_convergence_for_influence(state)
     return influence(_maximum_near(encoding, state, theta)[1])
 
 
@@ -178,15 +207,22 @@ def _can_be_fitted(cohort: Cohort) -> bool:
 
 
 def constancy_table(encoding: JointEncoding, state: State, theta: Array, transform: str) -> pd.DataFrame:
-    """Test each term of the hazard for a time-varying effect, at the likelihood's maximum near `theta`."""
-    keys = pd.concat([estimates.hazard_keys(encoding), estimates.association_keys(encoding)])
+    """Test each term of the hazard for a time-varying effect, at the likelihood's maximum near `theta`.
+
+    A ``tv()`` term is not tested, and of a penalised smooth only the linear part is.
+    """
+    covariates = encoding.constant_covariates
+    associations = np.arange(encoding.association.n_constant)
+    n_causes = encoding.cohort.n_causes
+    by_part = [(estimates.hazard_keys(encoding), covariates), (estimates.association_keys(encoding), associations)]
+    keys = pd.concat([own.iloc[np.arange(len(own)).reshape(n_causes, -1)[:, kept].ravel()] for own, kept in by_part])
     require_testable(len(keys), state.facts.converged, encoding.outcome)
     with one_thread():
         cohort, maximum = _maximum_near(encoding, state, theta)
         require_testable(len(keys), maximum.converged, encoding.outcome)
-        drift = drift_score(cohort, maximum, time_transform(encoding.outcome, transform))
-    of_associations = np.eye(cohort.n_causes * len(cohort.associations))
-    to_user = block_diag(*[encoding.hazard.transform] * cohort.n_causes, of_associations)
+        drift = drift_score(cohort, maximum, time_transform(encoding.outcome, transform), covariates, associations)
+    of_covariates = encoding.hazard.transform[np.ix_(covariates, covariates)]
+    to_user = block_diag(*[of_covariates] * n_causes, np.eye(n_causes * len(associations)))
     return score_tests(drift.transformed(to_user), keys, encoding.outcome, list(encoding.cause_keys))
 
 
@@ -195,14 +231,20 @@ class FailedRefitError(Exception):
 
 
 def refit_resample(encoding: JointEncoding, estimator: Estimator, state: State, rng: np.random.Generator) -> Array:
-    """Draw subjects with replacement, and fit them as `state` was fitted. Return its parameters, end to end."""
-    n_subjects = encoding.cohort.n_subjects
-    subjects = rng.integers(n_subjects, size=n_subjects)
+    """Draw subjects, or else the outermost groups, with replacement, and fit them as `state` was fitted.
+
+    Return its parameters, end to end.
+    """
+    drawn = rng.integers(len(encoding.unit_labels), size=len(encoding.unit_labels))
+    subjects, groups = encoding.groups.resampled(drawn) if encoding.has_groups else (drawn, None)
     cohort = encoding.cohort.take(subjects)
     if not _can_be_fitted(cohort):
         raise FailedRefitError("no events, or one outcome")
 
-    refit = estimator.refit(state, subjects)
+    if groups is None:
+        refit = estimator.refit(state, subjects)
+    else:
+        refit = GeneralEstimator(encoding).refit_groups(state, subjects, groups)
     if refit.time_error > MAX_TIME_ERROR:
         raise FailedRefitError("a hazard too steep in time")
     if not refit.converged:
@@ -217,4 +259,7 @@ def refit_resample(encoding: JointEncoding, estimator: Estimator, state: State, 
     last_jump = jumps.passed(baseline, encoding.jumps.times[knots]) - 1
     has_jumped = (last_jump >= 0) & (jumps.baseline[last_jump] == baseline)
     levels = np.where(has_jumped, np.log(jumps.cumulative(refit.sizes))[last_jump], LOG_OF_ZERO)
-    return np.append(refit.theta, levels)
+    theta = refit.theta.copy()
+    for block in group_blocks(encoding):
+        theta[block.positions[-1]] = block.root(refit.group_sizes) @ rng.standard_normal(len(block.terms))
+    return np.concatenate([theta, refit.group_sizes, levels])

@@ -35,24 +35,33 @@ def with_small_sample_correction(encoding: JointEncoding, state: State, draws: D
     terms = [term for term in _hazard_terms(encoding) if not _is_among(term.keys, separated)]
     uncertainty = state.uncertainty.copy()
     profiles: list[Profile] = []
-    for marker, key, spans in zip(encoding.markers, encoding.marker_keys, layout.markers):
+    for place, (marker, key, spans) in enumerate(zip(encoding.markers, encoding.marker_keys, layout.markers)):
+        # With groups a marker's variances are restricted already, and its errors allow for the groups' sds.
+        if len(marker.coding.of_groups):
+            continue
         if any(keys["part"] == "longitudinal" and keys.get("marker") == key for keys in separated):
             continue
         beta, phi = parameters.beta[spans.beta], parameters.phi[spans.phi]
         weights = working_weights(marker.visits, beta, effects[:, spans.effects], phi)
         root = parameters.root[spans.effects]
-        working = restricted(marker.visits, weights, root @ root.T, is_correlated=marker.formulas.is_correlated)
+        working = restricted(
+            encoding.cohort.unpenalised_visits(place),
+            weights,
+            root @ root.T,
+            is_correlated=marker.formulas.is_correlated,
+        )
         coding = marker.coding
-        contrasts = coding.fixed_transform
+        columns = np.flatnonzero(~encoding.cohort.is_penalised[spans.beta])
+        contrasts = coding.fixed_transform[np.ix_(columns, columns)]
         df = working.degrees_of_freedom(contrasts)
         if (working.inflation(contrasts) * _widening(df)).max(initial=1.0) < NOTABLE_WIDENING:
             continue
-        uncertainty[spans.beta, spans.beta] += working.added_covariance
-        for name, own_df, contrast in zip(coding.fixed.names, df, contrasts):
-            keys = {"part": "longitudinal", "marker": key, "term": name}
-            terms.append(TermDf(keys, own_df, contrast, spans.beta.start))
+        uncertainty[np.ix_(spans.beta.start + columns, spans.beta.start + columns)] += working.added_covariance
+        for column, own_df in zip(columns, df):
+            keys = {"part": "longitudinal", "marker": key, "term": coding.fixed.names[column]}
+            terms.append(TermDf(keys, own_df, coding.fixed_transform[column], spans.beta.start))
         for number, (name, unit) in enumerate(zip(coding.random.names, coding.effect_unit)):
-            keys = {"part": "variance", "marker": key, "term": f"sd({name})"}
+            keys = {"part": "variance", "marker": key, "term": f"sd({name})", **estimates.subject_group(encoding)}
             own = state.with_intervals(sds.select(rows_with(sds.keys, keys)))
             profiles += _with_restricted_upper_limits(keys, own, working, number, unit)
     if not terms:
@@ -76,13 +85,16 @@ def _widening(df: Array) -> Array:
 def _hazard_terms(encoding: JointEncoding) -> list[TermDf]:
     """Return the hazards' coefficients that rest on few events."""
     cohort = encoding.cohort
-    names = encoding.hazard.design.names
-    contrasts = encoding.hazard.transform
+    columns = encoding.constant_covariates
+    names = [encoding.hazard.design.names[column] for column in columns]
+    contrasts = encoding.hazard.transform[columns]
     terms = []
     for number, cause in enumerate(encoding.cause_keys if names else []):
         is_event = cohort.outcome.cause == number + 1
-        df = hazard_degrees_of_freedom(cohort.covariates[is_event], cohort.stratum[is_event], contrasts)
-        first = cohort.layout.gamma.start + number * len(names)
+        df = hazard_degrees_of_freedom(
+            cohort.covariates[is_event][:, columns], cohort.stratum[is_event], contrasts[:, columns]
+        )
+        first = cohort.layout.gamma.start + number * cohort.covariates.shape[1]
         for term in np.flatnonzero(_widening(df) >= NOTABLE_WIDENING):
             keys = {"part": "survival", "cause": cause, "term": names[term]}
             terms.append(TermDf(keys, df[term], contrasts[term], first))

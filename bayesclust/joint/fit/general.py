@@ -6,12 +6,14 @@ import numpy as np
 
 from bayesclust._types import Json
 from bayesclust.joint.data.encoding import JointEncoding
-from bayesclust.joint.fit.solution import DIVERGENCE_DISTANCE, Refit, Solution, baseline_knots
+from bayesclust.joint.fit.penalties import cohort_as_fitted, group_sizes
+from bayesclust.joint.fit.solution import DIVERGENCE_DISTANCE, Penalties, Refit, Solution, baseline_knots
 from bayesclust.joint.options import FitOptions
 from bayesclust.joint.predict import estimates, stratified
 from bayesclust.results.state import State
 from frequentist.arrays import Array
 from frequentist.joint import em
+from frequentist.joint import sizes as penalty_sizes
 from frequentist.joint.cohort import Cohort
 from frequentist.joint.jumps import Jumps
 from frequentist.joint.ties import Ties
@@ -30,7 +32,7 @@ class GeneralEstimator:
     def solve(self, ties: Ties, nodes: int | None) -> Solution:
         """Fit, with Louis's errors."""
         cohort = self.encoding.cohort
-        maximum = em.maximum_likelihood(cohort, ties, nodes)
+        maximum, sized = penalty_sizes.maximum_likelihood(cohort, ties, nodes)
         search = maximum.search
         estimate = search.at.estimate
         information = search.at.information
@@ -50,15 +52,21 @@ class GeneralEstimator:
         # The pseudo-subjects for delayed entry come after the real ones.
         modes = estimate.modes[: cohort.n_subjects]
         is_free = search.step.is_free
+        penalties = None
+        added: Array | float = 0.0
+        if sized is not None:
+            as_fitted = replace(cohort.at_sizes(sized.sizes), tangent=search.likelihood.cohort.tangent)
+            penalties = Penalties(as_fitted, sized, penalty_sizes.complexity(search, sized))
+            added = sized.added_covariance() * np.outer(is_free, is_free)
         return Solution(
             theta=estimate.theta,
-            covariance=information.covariance(is_free, _level_gradients(jumps, estimate.sizes, in_covariance)),
+            covariance=information.covariance(is_free, _level_gradients(jumps, estimate.sizes, in_covariance), added),
             knots=knots,
             errors_by_stratum=errors_by_stratum,
             jumps=jumps,
             sizes=estimate.sizes,
             effects=modes @ cohort.layout.unpack(estimate.theta).root.T,
-            log_likelihood=search.at.log_likelihood,
+            log_likelihood=search.at.log_likelihood if penalties is None else penalties.complexity.log_likelihood,
             converged=search.converged,
             iterations=search.iterations,
             n_nodes=search.likelihood.rule.size,
@@ -68,6 +76,7 @@ class GeneralEstimator:
             time_error=None if exposure.basis.is_exact else maximum.time_error,
             separated=self._infinite_coefficients(search) if search.converged else [],
             is_at_bound=~is_free[cohort.layout.phi],
+            penalties=penalties,
         )
 
     def _infinite_coefficients(self, search: em.Search) -> list[dict[str, Json]]:
@@ -87,31 +96,54 @@ class GeneralEstimator:
         moved = np.abs(changes) * np.concatenate(predictor_scale)
         return estimates.as_json(keys[moved > DIVERGENCE_SHARE * moved.max()])
 
-    def _cohort_as_fitted(self, state: State) -> Cohort:
-        """Return the cohort under a fit's own likelihood."""
-        return replace(self.encoding.cohort, has_whole_intervals=FitOptions.of(state).whole_intervals)
-
     def refit(self, state: State, subjects: Array) -> Refit:
         """Fit these subjects as the fit in `state` was made."""
-        cohort = self._cohort_as_fitted(state).take(subjects)
-        original = state.parameters["theta"]
-        search, time_error = em.refit(cohort, FitOptions.of(state).ties, state.facts.nodes, original)
-        estimate = search.at.estimate
-        moved = np.abs(estimate.theta - original)[: cohort.layout.alpha.stop].max(initial=0.0)
-        diverges = search.converged and search.divergent_direction.any() and not state.facts.separated
-        return Refit(
-            theta=estimate.theta,
-            sizes=estimate.sizes,
-            converged=search.converged,
-            time_error=time_error,
-            has_infinite_coefficient=bool(moved > DIVERGENCE_DISTANCE or diverges),
-        )
+        return _refit(state, cohort_as_fitted(self.encoding, state).take(subjects), state.parameters["theta"])
+
+    def refit_groups(self, state: State, subjects: Array, groups: Array) -> Refit:
+        """Fit these subjects, in new `groups` (subjects, groupings). Theta keeps the fitted groups' effects."""
+        encoding = self.encoding
+        fitted = cohort_as_fitted(encoding, state)
+        hierarchy = replace(encoding.hierarchy, n_groups=tuple((groups.max(axis=0) + 1).tolist()))
+        cohort = hierarchy.spread(encoding.ungrouped.take(subjects), groups).at_sizes(fitted.sizes)
+        cohort = replace(cohort, has_whole_intervals=fitted.has_whole_intervals, tangent=fitted.tangent)
+
+        theta = state.parameters["theta"].copy()
+        start = np.zeros(cohort.layout.size)
+        start[~cohort.is_of_groups] = theta[~fitted.is_of_groups]
+        refit = _refit(state, cohort, start)
+        theta[~fitted.is_of_groups] = refit.theta[~cohort.is_of_groups]
+        return replace(refit, theta=theta)
 
     def null_log_likelihood(self, state: State) -> float:
-        """Return the maximised log-likelihood with no association."""
-        cohort = self._cohort_as_fitted(state).without_associations()
-        search, _ = em.refit(cohort, FitOptions.of(state).ties, state.facts.nodes)
-        return search.at.log_likelihood if search.converged else np.nan
+        """Return the maximised log-likelihood with no association. Any penalties stay at the fit's sizes."""
+        cohort = cohort_as_fitted(self.encoding, state)
+        ties = FitOptions.of(state).ties
+        search, _ = em.refit(cohort.without_associations(), ties, state.facts.nodes)
+        null = search.at.log_likelihood if search.converged else np.nan
+        if not cohort.penalised:
+            return null
+        # The fit reports no penalised likelihood, so this is put as far below its own as the two penalised ones differ.
+        full, _ = em.refit(cohort, ties, state.facts.nodes, state.parameters["theta"])
+        assert state.facts.log_likelihood is not None
+        return state.facts.log_likelihood + self.encoding.log_jacobian.sum() + null - full.at.log_likelihood
+
+
+def _refit(state: State, cohort: Cohort, start: Array) -> Refit:
+    search, time_error = penalty_sizes.refit(cohort, FitOptions.of(state).ties, state.facts.nodes, start)
+    estimate = search.at.estimate
+    # A curve's linear column, which comes just before its curved ones, makes up for however far those move.
+    is_judged = ~cohort.is_penalised & ~np.roll(cohort.is_penalised & ~cohort.is_of_groups, -1)
+    moved = (np.abs(estimate.theta - start) * is_judged)[: cohort.layout.alpha.stop].max(initial=0.0)
+    diverges = search.converged and search.divergent_direction.any() and not state.facts.separated
+    return Refit(
+        theta=estimate.theta,
+        sizes=estimate.sizes,
+        converged=search.converged,
+        time_error=time_error,
+        has_infinite_coefficient=bool(moved > DIVERGENCE_DISTANCE or diverges),
+        group_sizes=group_sizes(search.likelihood.cohort),
+    )
 
 
 def _level_gradients(jumps: Jumps, sizes: Array, knots: Array) -> Array:

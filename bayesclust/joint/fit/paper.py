@@ -16,6 +16,7 @@ import numpy as np
 from bayesclust._problems import listing
 from bayesclust._types import Json
 from bayesclust.data.formula.design import Design
+from bayesclust.data.formula.smooths import Smooth
 from bayesclust.data.limits import LIMITS
 from bayesclust.data.whitening import columns_in_direction
 from bayesclust.joint.data.association_coding import RowAssociations
@@ -68,6 +69,9 @@ def beyond_the_paper(encoding: JointEncoding) -> list[str]:
         f"{n_terms} random terms": n_terms > LIMITS["random terms"],
         "causes=": cohort.n_causes > 1,
         "delayed entry": bool(cohort.entry.any()),
+        "tv()": cohort.has_time_varying_terms,
+        "a penalised smooth": any(isinstance(own.curve, Smooth) for own in encoding.curves),
+        f"random terms for {listing(own.name for own in encoding.groups.groupings)}": encoding.has_groups,
     }
     found = [feature for feature, is_present in features.items() if is_present]
     return found or [f"the random term {name!r}, which changes with a covariate" for name in _changing_terms(encoding)]

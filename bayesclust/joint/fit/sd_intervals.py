@@ -70,7 +70,7 @@ def sd_intervals(encoding: JointEncoding, draws: Draws, *, has_sound_errors: boo
             # SciPy gives a ValueError for numbers that are not finite.
             except (np.linalg.LinAlgError, ValueError):
                 distances[effect] = 0.0
-                profiles.append(_whole_range(keys))
+                profiles.append(whole_range(keys))
                 continue
             distances[effect] = abs(curve.roots[0])
             profiles.append(Profile(keys, list(curve.sds * encoding.effect_unit[effect]), list(curve.roots)))
@@ -78,11 +78,11 @@ def sd_intervals(encoding: JointEncoding, draws: Draws, *, has_sound_errors: boo
     # An effect that may not vary at all can have any correlation with another.
     first, second = estimates.correlated_pairs(encoding)
     is_unknown = np.minimum(distances[first], distances[second]) < CRITICAL_Z
-    profiles += [_whole_range(own) for own in estimates.marked_keys(estimates.correlation_keys, encoding, is_unknown)]
+    profiles += [whole_range(own) for own in estimates.marked_keys(estimates.correlation_keys, encoding, is_unknown)]
     return SdIntervals(profiles, _association_z(encoding, distances))
 
 
-def _whole_range(keys: dict[str, Json]) -> Profile:
+def whole_range(keys: dict[str, Json]) -> Profile:
     """Return a profile that rejects no value."""
     return Profile(keys, values=[0.0], roots=[0.0])
 

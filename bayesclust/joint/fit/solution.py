@@ -10,8 +10,11 @@ from bayesclust.joint.data.encoding import JointEncoding
 from bayesclust.joint.predict import stratified
 from bayesclust.results.state import State
 from frequentist.arrays import Array
+from frequentist.joint.cohort import Cohort
 from frequentist.joint.jumps import Jumps
+from frequentist.joint.sizes import Complexity
 from frequentist.joint.ties import Ties
+from frequentist.penalised import Sized
 from frequentist.survival.steps import indices_dense_at_ends
 
 # The baseline's uncertainty is kept at knots. Each costs a solve with all subjects, so a large cohort gets fewer.
@@ -21,6 +24,15 @@ LEAST_KNOTS_IN_A_STRATUM = 16
 # A resample diverges if a standardised coefficient moves further than this from the original fit. That is many standard
 # errors in any data set that can be fitted at all.
 DIVERGENCE_DISTANCE = 4
+
+
+@dataclass(frozen=True)
+class Penalties:
+    """Of a model with penalised terms: the `cohort` at their sizes, how those were found, and what AIC needs."""
+
+    cohort: Cohort
+    sized: Sized
+    complexity: Complexity
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -68,6 +80,7 @@ class Solution:
     time_error: float | None
     separated: list[dict[str, Json]]
     is_at_bound: Array
+    penalties: Penalties | None = None
 
     @property
     def is_sound(self) -> bool:
@@ -84,6 +97,7 @@ class Refit:
     converged: bool
     time_error: float
     has_infinite_coefficient: bool
+    group_sizes: Array = field(default_factory=lambda: np.zeros(0))
 
 
 class Estimator(Protocol):

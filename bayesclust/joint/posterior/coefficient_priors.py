@@ -28,7 +28,10 @@ NEGLIGIBLE_SQUARE = 1e-12
 
 @dataclass(frozen=True, kw_only=True)
 class BetaPrior:
-    """beta = basis @ (mean + sd * standard normals). At its `mean`, every visit has its marker's pooled mean."""
+    """beta = basis @ (mean + sd * standard normals). At its `mean`, every visit has its marker's pooled mean.
+
+    It is for the coefficients that have no penalty.
+    """
 
     basis: Array
     mean: Array
@@ -37,7 +40,8 @@ class BetaPrior:
     @classmethod
     def of(cls, cohort: Cohort, priors: Priors) -> "BetaPrior":
         """Return the markers' priors, end to end."""
-        bases, means, sds = zip(*(_of_marker(visits, priors) for visits in cohort.markers))
+        markers = map(cohort.unpenalised_visits, range(len(cohort.markers)))
+        bases, means, sds = zip(*(_of_marker(visits, priors) for visits in markers))
         return cls(basis=block_diag(*bases), mean=np.concatenate(means), sd=np.concatenate(sds))
 
 
@@ -58,7 +62,7 @@ class AlphaPrior:
 
     The sd of an association is that of its random part Z'b, over subjects and their follow-up; or for a shared
     effect, over the visits. Its square is the sum of ``moments * Sigma``. An association with no random part keeps its
-    standardised unit.
+    standardised unit. `basis`, `moments` and `is_fixed` leave out the associations that have a penalty.
 
     Attributes
     ----------
@@ -68,7 +72,7 @@ class AlphaPrior:
         The mean of Z Z'.
     is_fixed : (associations,)
         1 where that is zero.
-    on_covariates : (associations, covariates)
+    on_covariates : (associations, covariates that have no penalty)
         The regression, on the hazard's covariates, of each f at its marker's mean. Gamma's prior is for that mean.
     mean_constant, mean_fixed : (associations,), (associations, fixed)
         The mean of each f is ``mean_constant + mean_fixed @ beta``. The baseline's prior is for that mean.
@@ -87,8 +91,9 @@ class AlphaPrior:
         cohort = encoding.cohort
         layout = cohort.layout
         outcome = cohort.outcome
-        assert isinstance(cohort.associations, RowAssociations)
-        factors = cohort.associations.factors[cohort.source_row]
+        assert isinstance(encoding.ungrouped.associations, RowAssociations)
+        factors = encoding.ungrouped.associations.factors
+        is_unpenalised = ~cohort.is_penalised[layout.places(layout.alpha)[0]]
         basis = _multiplier_basis(encoding, factors)
 
         starts = cohort.observed_from
@@ -107,15 +112,19 @@ class AlphaPrior:
                 # Its term has a mean square of 1 over the visits, so this is the sd of the effect itself.
                 random[number] = np.arange(layout.n_effects) == layout.markers[own.marker].effects.start + own.effect
         random = np.tensordot(basis.T, random, 1)
-        moments = (random.swapaxes(1, 2) @ (weights[:, None] * random)).reshape(len(designs), -1)
+        moments = (random.swapaxes(1, 2) @ (weights[:, None] * random)).reshape(len(designs), -1)[is_unpenalised]
 
         at_marker_means = factors * encoding.association.levels
         centred = at_marker_means - at_marker_means.mean(axis=0)
+        covariates = cohort.covariates[:, ~cohort.is_penalised[layout.places(layout.gamma)[0]]]
+        on_covariates = np.linalg.lstsq(covariates * _is_constant(encoding), centred, rcond=None)[0].T
+        # Groups' effects are independent of the baseline beforehand, which LOO relies on.
+        mean_fixed *= ~cohort.is_of_groups[layout.beta]
         return cls(
-            basis=basis,
+            basis=basis[np.ix_(is_unpenalised, is_unpenalised)],
             moments=moments,
             is_fixed=(np.abs(moments).max(axis=1) < NEGLIGIBLE_SQUARE).astype(float),
-            on_covariates=np.linalg.lstsq(cohort.covariates, centred, rcond=None)[0].T,
+            on_covariates=on_covariates,
             mean_constant=np.array([weights @ design.constant for design in designs]),
             mean_fixed=mean_fixed,
         )
@@ -125,11 +134,21 @@ class AlphaPrior:
         return (self.moments @ (root @ root.T).ravel() + self.is_fixed) ** 0.5
 
 
+def _is_constant(encoding: JointEncoding) -> Array:
+    """Mark, among the covariates that have no penalty, those that no function of time multiplies."""
+    cohort = encoding.cohort
+    is_constant = np.ones(cohort.covariates.shape[1], bool)
+    for term in cohort.time_varying:
+        is_constant[term.columns[1:]] = False
+    return is_constant[~cohort.is_penalised[cohort.layout.places(cohort.layout.gamma)[0]]]
+
+
 def _multiplier_basis(encoding: JointEncoding, factors: Array) -> Array:
     coding = encoding.association
     multipliers = factors / np.sqrt((factors**2).mean(axis=0))
-    basis = np.zeros((len(coding), len(coding)))
+    basis = np.eye(len(coding))
+    constant = [*range(coding.n_constant), *(own.term.columns.start for own in coding.timed)]
     for shared in dict.fromkeys(coding.associations):
-        own = [number for number, association in enumerate(coding.associations) if association == shared]
+        own = [number for number in constant if coding.associations[number] == shared]
         basis[np.ix_(own, own)] = whiten(multipliers[:, own], [coding.names[number] for number in own])
     return basis

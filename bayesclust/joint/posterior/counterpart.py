@@ -31,13 +31,14 @@ from bayesclust.bayes.prior_table import PriorRow
 from bayesclust.bayes.settings import Assumptions, EffectLaw, Priors
 from bayesclust.joint.data.coarse_times import LastIntervals
 from bayesclust.joint.data.encoding import JointEncoding
-from bayesclust.joint.posterior import effect_draws, graph_priors, marginal
+from bayesclust.joint.posterior import effect_draws, graph_priors, group_likelihood, marginal
 from bayesclust.joint.posterior.event_draws import EventMesh
 from bayesclust.joint.posterior.graph_data import JointData
 from bayesclust.joint.posterior.graph_summary import reported_terms
 from bayesclust.joint.posterior.likelihood import MarkerSubmodel, SurvivalSubmodel
 from bayesclust.joint.posterior.pilot import Pilot
 from bayesclust.joint.posterior.prior_terms import JointTerms, PriorCentres
+from bayesclust.joint.predict.group_effects import GROUP_SIZES
 from frequentist.arrays import Array
 from frequentist.joint.parameters import Parameters
 from frequentist.joint.start import starting_parameters
@@ -60,6 +61,8 @@ class JointCounterpart(Counterpart[Data]):
 
     def __init__(self, encoding: JointEncoding, assumptions: Assumptions, centres: PriorCentres | None = None) -> None:
         super().__init__(encoding, assumptions)
+        if encoding.has_groups:
+            self.unit = "cluster"
         self.centres = centres or PriorCentres.of(encoding, assumptions)
         self._terms = JointTerms.of(encoding, assumptions, self.centres)
         # With no effects there is nothing to be associated with.
@@ -129,11 +132,11 @@ class JointCounterpart(Counterpart[Data]):
         return replace(zeros, **{name: draw[name] for name in vars(zeros) if name in draw})
 
     def parameters(self, kept: KeptDraws) -> dict[str, Array]:
-        """Return the draws as the fit's theta, the baselines' coefficients, and any mixture."""
+        """Return the draws as the fit's theta and groups' sizes, the baselines' coefficients, and any mixture."""
         layout = self.encoding.cohort.layout
         thetas = [layout.pack(self._as_parameters(one_draw(kept, number))) for number in range(n_draws(kept))]
         return {"theta": np.array(thetas)} | {
-            name: kept[name] for name in ("slopes", *DIRICHLET_VALUES) if name in kept
+            name: kept[name] for name in (GROUP_SIZES, "slopes", *DIRICHLET_VALUES) if name in kept
         }
 
     def kept_values(self, parameters: Mapping[str, Array]) -> KeptDraws:
@@ -170,9 +173,18 @@ class JointCounterpart(Counterpart[Data]):
     def _event_mesh(self) -> EventMesh:
         return EventMesh(self._cohort, self._knots)
 
+    def _in_new_groups(self, values: Values, rng: np.random.Generator) -> Values:
+        """Return the values with new effects for any outermost groups, which are then the independent units."""
+        if not self.encoding.has_groups:
+            return values
+        kept = {name: np.asarray(value)[None] for name, value in values.items()}
+        standard = rng.standard_normal(group_likelihood.standard_effects(self.encoding, kept).shape)
+        return one_draw(group_likelihood.with_outermost_effects(self.encoding, kept, standard), 0)
+
     def draw_events(self, values: Values, rng: np.random.Generator) -> Events:
         """Draw each subject's first event after their entry; at an infinite time, if it is after all follow-up."""
         if self.effects and EFFECTS not in values:
+            values = self._in_new_groups(values, rng)
             values = values | {EFFECTS: self.draw_effects(values, rng)}
         events = self._event_mesh.draw(values, self.data.effects(NUMBERS, values), rng)
         return events if self._intervals is None else self._intervals.as_recorded(events)

@@ -18,7 +18,7 @@ import numpy as np
 
 from bayesclust._types import Tensor
 from bayesclust.bayes.counterpart import Values
-from bayesclust.bayes.operations import Operations
+from bayesclust.bayes.operations import NUMBERS, Operations
 from bayesclust.joint.posterior.likelihood import Spells, components
 from frequentist.arrays import Array, log_sum_exp
 from frequentist.joint.cohort import Cohort
@@ -164,10 +164,7 @@ def _node_counts(size: int, sds: Array) -> Array:
 def _axes(before: Spells, pilot: Parameters) -> tuple[Array, Array]:
     """Return each subject's orthogonal directions of u, as columns, from the steepest; and each one's typical sd."""
     # (late, causes, time nodes, effects): the derivatives of g in u.
-    loadings = sum(
-        np.einsum("c,jtn,jk->nctk", alpha, own.random, pilot.root[own.of_effects])
-        for alpha, own in zip(pilot.alpha.T, before.associations)
-    )
+    loadings = np.moveaxis(before.loadings(NUMBERS, vars(pilot), pilot.root), 2, 0)
     exposure = np.abs(before.splines.sum(axis=0))
     spread = np.einsum("tn,ncta,nctb->nab", exposure, loadings, loadings)
     axes = np.linalg.eigh(spread).eigenvectors[:, :, ::-1]

@@ -14,7 +14,7 @@ from bayesclust.bayes.operations import Operations
 from bayesclust.joint.posterior import marginal
 from bayesclust.joint.posterior.entry import LateEntries
 from bayesclust.joint.posterior.graph_priors import JointPriorData
-from bayesclust.joint.posterior.likelihood import MarkerSubmodel, SurvivalSubmodel
+from bayesclust.joint.posterior.likelihood import MarkerSubmodel, SurvivalSubmodel, given_effects
 from bayesclust.joint.posterior.pilot import Reparameterisation
 from frequentist.arrays import Array
 from frequentist.joint.rules import Rule
@@ -61,9 +61,11 @@ class SampledData(JointData):
         return 0.0 if self.entries is None else self.entries.by_subject(ops, values, self.shape[0])
 
     def by_quick_rule(self, rule: Rule, ops: Operations, values: Values) -> Tensor:
-        """Return each subject's log-likelihood, integrating out their effects with `marginal.by_pilot_quadrature`."""
-        assert self.reparameterisation is not None
+        """Return each subject's log-likelihood, integrating out any effects with `marginal.by_pilot_quadrature`."""
         with np.errstate(over="ignore", under="ignore"):
+            if self.reparameterisation is None:
+                from_time_zero = given_effects(ops, self.markers, self.follow_up, values, self.effects(ops, values))
+                return from_time_zero[:, 0] - self.log_entry_chances(ops, values) + self.log_constant
             by_component = marginal.by_pilot_quadrature(
                 self.markers, self.follow_up, self.reparameterisation, rule, ops, values
             )

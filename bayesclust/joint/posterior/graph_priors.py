@@ -11,6 +11,7 @@ from bayesclust.bayes.named_terms import NamedCoefficients, NamedPrior
 from bayesclust.bayes.settings import EffectLaw, Priors
 from bayesclust.bayes.tensors import pm, pt
 from bayesclust.joint.posterior.coefficient_priors import AlphaPrior, BetaPrior
+from bayesclust.joint.posterior.penalised_priors import PenalisedPriors
 from frequentist.arrays import Array
 
 # The prior sd of the baseline hazard's log level, about the crude event rate.
@@ -49,6 +50,8 @@ class JointPriorData:
 
     Attributes
     ----------
+    penalised_beta, penalised_gamma, penalised_alpha
+        Any penalised terms among those. The other fields, and the counts, are of the coefficients that have no penalty.
     log_rate : (causes * strata,)
         The log of each cause's crude event rate.
     effect_unit : (effects,)
@@ -64,6 +67,9 @@ class JointPriorData:
     named_beta: NamedCoefficients | None
     named_gamma: NamedCoefficients | None
     named_alpha: NamedCoefficients | None
+    penalised_beta: PenalisedPriors | None
+    penalised_gamma: PenalisedPriors | None
+    penalised_alpha: PenalisedPriors | None
     named_sds: tuple[NamedPrior | None, ...]
     log_rate: Array
     effect_unit: Array
@@ -83,6 +89,8 @@ def add_priors(data: JointPriorData, priors: Priors, effects: EffectLaw | None) 
     if data.beta is not None:
         default = data.beta.mean + data.beta.sd * pm.Normal("standard_beta", shape=data.n_fixed)
         values["beta"] = data.beta.basis @ shared.with_named_priors(default, data.named_beta)
+    if data.penalised_beta is not None:
+        values["beta"] = data.penalised_beta.add(values.get("beta"), priors, values)
     phi = [each for number, own in enumerate(data.families) for each in _phi(own, number, priors, values)]
     if phi:
         values["phi"] = pt.stack(phi)
@@ -96,8 +104,12 @@ def add_priors(data: JointPriorData, priors: Priors, effects: EffectLaw | None) 
         default = (per_sd / data.alpha.sds(values["root"])).ravel()
         decorrelated = shared.with_named_priors(default, data.named_alpha).reshape(_alpha_shape(data))
         values["alpha"] = decorrelated @ data.alpha.basis.T
+    if data.penalised_alpha is not None:
+        values["alpha"] = data.penalised_alpha.add(values["alpha"], priors, values).reshape((data.n_causes, -1))
     if data.n_covariates:
         values["gamma"] = _gamma(data, priors, values)
+    if data.penalised_gamma is not None:
+        values["gamma"] = data.penalised_gamma.add(values.get("gamma"), priors, values).reshape((data.n_causes, -1))
     values["slopes"] = _slopes(data, priors, values)
     return values
 
@@ -118,7 +130,7 @@ def _slopes(data: JointPriorData, priors: Priors, values: Values) -> Tensor:
     log_rate = data.log_rate
     if data.alpha is not None:
         means = data.alpha.mean_constant
-        if data.beta is not None:
+        if "beta" in values:
             means = means + data.alpha.mean_fixed @ values["beta"]
         cause_of_baseline = np.repeat(np.arange(data.n_causes), data.n_strata)
         log_rate = log_rate - (values["alpha"] @ means)[cause_of_baseline]

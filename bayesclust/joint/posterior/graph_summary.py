@@ -8,6 +8,7 @@ from bayesclust.bayes.counterpart import Values
 from bayesclust.bayes.tensors import pt
 from bayesclust.joint.data.encoding import JointEncoding
 from bayesclust.joint.predict import estimates
+from bayesclust.joint.predict.group_effects import GROUP_SIZES, group_blocks
 from bayesclust.results.quantity import join_keys, visible
 
 
@@ -19,12 +20,22 @@ def reported_terms(encoding: JointEncoding, values: Values) -> tuple[pd.DataFram
         spans = encoding.cohort.layout.markers
         beta = [own.beta_to_user(values["beta"][span.beta]) for own, span in zip(codings, spans) if own.fixed.names]
         parts.append((estimates.marker_keys(encoding), pt.concatenate(beta)))
-    if "gamma" in values:
+    if encoding.hazard.design.names:
         parts.append((estimates.hazard_keys(encoding), encoding.hazard.gamma_to_user(values["gamma"]).ravel()))
     if "alpha" in values:
         parts.append(
             (estimates.association_keys(encoding), (values["alpha"] * encoding.association.alpha_unit).ravel())
         )
+    for block in group_blocks(encoding):
+        root = pt.set_subtensor(
+            pt.zeros(block.is_free.shape)[np.nonzero(block.is_free)],
+            values[GROUP_SIZES][block.sizes.start : block.sizes.stop],
+        )
+        sds = pt.sqrt((root**2).sum(axis=1))
+        correlations = [
+            (root[one] @ root[other] / (sds[one] * sds[other]))[None] for one, other in block.correlated_pairs
+        ]
+        parts.append((block.variance_keys, pt.concatenate([sds * block.unit, *correlations])))
     if "root" in values:
         covariance = values["root"] @ values["root"].T
         sds = pt.sqrt((values["root"] ** 2).sum(axis=1))
@@ -42,6 +53,6 @@ def reported_terms(encoding: JointEncoding, values: Values) -> tuple[pd.DataFram
         return pd.DataFrame(), None
 
     keys = join_keys([own for own, _ in parts])
-    smooths = [label for design in encoding.designs.values() for label in design.smooths]
+    smooths = [label for design in encoding.designs.values() for label in design.curves]
     shown = np.flatnonzero(~keys.reindex(columns=["_term"])["_term"].isin(smooths))
     return visible(keys.iloc[shown]), pt.concatenate([vector for _, vector in parts])[shown]

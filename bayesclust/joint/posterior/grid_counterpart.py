@@ -49,6 +49,7 @@ def suits_grid(encoding: JointEncoding, assumptions: Assumptions) -> bool:
     has_only_an_intercept = cohort.layout.n_effects == 1 and np.allclose(visits.random, 1.0)
     has_few_visits = len(visits) <= MOST_MEAN_VISITS * cohort.n_subjects
     has_plain_hazard = not encoding.association.written.calls and not cohort.entry.any()
+    has_plain_hazard &= not cohort.has_time_varying_terms and not encoding.has_groups
     is_mixture = assumptions.random_effects == "dp"
     return is_mixture and is_binary and has_only_an_intercept and has_few_visits and has_plain_hazard
 

@@ -18,6 +18,7 @@ import numpy as np
 from bayesclust._types import Tensor
 from bayesclust.bayes.counterpart import Values
 from bayesclust.bayes.operations import Operations
+from bayesclust.data.formula.time_varying import RANK_POINTS
 from bayesclust.joint.data.coarse_times import LastIntervals, log_mean_survival, survived_spans
 from frequentist.arrays import Array, Span, group_sum
 from frequentist.joint.cohort import AssociationDesign, Cohort
@@ -28,6 +29,18 @@ from frequentist.joint.visits import Visits
 from frequentist.numerics.quadrature import lagrange_basis, unit_gauss
 from frequentist.numerics.splines import monotone_basis
 from frequentist.outcome import Outcome
+
+
+def pieces_of(cohort: Cohort, starts: Array, stops: Array, n_nodes: int) -> list[tuple[Array, Array]]:
+    """Return the starts and the stops of the pieces of some spans, each of which is to have time nodes of its own.
+
+    A ``tv()`` term has kinks at the events' quantiles, so the spans are cut there. Many pieces then have no width. A
+    span with a single node is too short to be cut.
+    """
+    if not cohort.has_time_varying_terms or n_nodes == 1:
+        return [(starts, stops)]
+    cuts = np.quantile(cohort.outcome.event_times, np.linspace(0, 1, RANK_POINTS), method="nearest")
+    return list(itertools.pairwise([starts, *(np.clip(cut, starts, stops) for cut in cuts), stops]))
 
 
 def _numbers(span: Span) -> range:
@@ -147,6 +160,20 @@ class NormalMarkerSubmodel(MarkerSubmodel):
 
 
 @dataclass(frozen=True, kw_only=True)
+class InTime:
+    """A coefficient that changes with time: some `numbers` of gamma or alpha, times `columns` (those, *places)."""
+
+    numbers: range
+    columns: Array
+
+    def at(self, coefficients: Tensor) -> Tensor:
+        """From all of gamma or alpha, (causes, terms), return (causes, time nodes, spells, 1)."""
+        own = coefficients[:, self.numbers.start : self.numbers.stop]
+        flat = own @ self.columns.reshape((len(self.numbers), -1))
+        return flat.reshape((flat.shape[0], self.columns.shape[1], self.columns.shape[2], 1))
+
+
+@dataclass(frozen=True, kw_only=True)
 class Spells:
     """Spans of time, each within one row of follow-up, with their time nodes.
 
@@ -154,10 +181,12 @@ class Spells:
     ----------
     subject, stratum, offset : (spells,)
     covariates : (covariates, spells)
+        Those of a ``tv()`` term are zero here, and are in `covariates_in_time`.
     splines : (splines, time nodes, spells)
         What each slope adds to the baseline's weight on a node.
     associations
-        Each f, at the places (time nodes, spells).
+        Each f, at the places (time nodes, spells). One inside ``tv()`` is here once, and the `alphas_in_time` are the
+        coefficients of the last few.
     """
 
     subject: Array
@@ -166,6 +195,8 @@ class Spells:
     covariates: Array
     splines: Array
     associations: tuple[LinearPredictor, ...]
+    covariates_in_time: tuple[InTime, ...]
+    alphas_in_time: tuple[InTime, ...]
     n_causes: int
     n_strata: int
     n_splines: int
@@ -173,8 +204,9 @@ class Spells:
     @classmethod
     def between(cls, cohort: Cohort, rows: Array, starts: Array, stops: Array, knots: Array, n_nodes: int) -> "Spells":
         """Return spells in these `rows`, whose weights integrate the hazard from their `starts` to their `stops`."""
-        splines = _spline_exposure(knots, starts, stops, n_nodes)
-        return cls._of(cohort, rows, node_times(starts, stops, n_nodes), splines)
+        pieces = pieces_of(cohort, starts, stops, n_nodes)
+        splines = np.concatenate([_spline_exposure(knots, *piece, n_nodes) for piece in pieces], axis=1)
+        return cls._of(cohort, rows, np.vstack([node_times(*piece, n_nodes) for piece in pieces]), splines)
 
     @classmethod
     def at(cls, cohort: Cohort, rows: Array, times: Array, knots: Array) -> "Spells":
@@ -188,13 +220,22 @@ class Spells:
             return LinearPredictor.of(design.constant.reshape(times.shape), design.fixed, design.random, spans)
 
         designs = cohort.associations.designs(np.tile(cohort.source_row[rows], len(times)), times.ravel())
+        timed = cohort.associations.time_varying
+        repeated = {number for term in timed for number in term.columns[1:]}
+        covariates = cohort.covariates[rows]
+        covariates_in_time = []
+        for term in cohort.time_varying:
+            covariates_in_time.append(_in_time(term.columns, covariates[:, term.columns] * term.at(times)))
+            covariates[:, term.columns] = 0.0
         return cls(
             subject=cohort.row_subject[rows],
             stratum=cohort.stratum[rows],
             offset=cohort.offset[rows],
-            covariates=np.ascontiguousarray(cohort.covariates[rows].T),
+            covariates=np.ascontiguousarray(covariates.T),
             splines=np.ascontiguousarray(splines.T),
-            associations=tuple(linear(design) for design in designs),
+            associations=tuple(linear(design) for number, design in enumerate(designs) if number not in repeated),
+            covariates_in_time=tuple(covariates_in_time),
+            alphas_in_time=tuple(_in_time(term.columns, term.at(times)) for term in timed),
             n_causes=cohort.n_causes,
             n_strata=cohort.n_strata,
             n_splines=splines.shape[2],
@@ -209,23 +250,30 @@ class Spells:
         by_stratum = slopes.reshape((self.n_causes, self.n_strata, self.n_splines)).transpose(0, 2, 1)
         return (by_stratum[:, :, self.stratum][:, :, None] * self.splines[None]).sum(axis=1)
 
+    def _alphas(self, values: Values) -> list[Tensor]:
+        """Return each association's coefficient, which broadcasts to (causes, time nodes, spells, 1)."""
+        n_constant = len(self.associations) - len(self.alphas_in_time)
+        constant = [values["alpha"][:, number][:, None, None, None] for number in range(n_constant)]
+        return constant + [own.at(values["alpha"]) for own in self.alphas_in_time]
+
     def log_relative_hazard(self, values: Values, effects: Tensor) -> Tensor:
         """Return g, which broadcasts to (causes, time nodes, spells, nodes)."""
         of_rows = self.offset[None]
         if "gamma" in values:
             of_rows = of_rows + values["gamma"] @ self.covariates
         total = of_rows[:, None, :, None]
-        for number, association in enumerate(self.associations):
-            alpha = values["alpha"][:, number][:, None, None, None]
+        for own in self.covariates_in_time:
+            total = total + own.at(values["gamma"])
+        for alpha, association in zip(self._alphas(values), self.associations):
             total = total + alpha * association.at(values.get("beta"), effects, self.subject)[None]
         return total
 
     def loadings(self, ops: Operations, values: Values, directions: Tensor) -> Tensor:
         """Return the change in g along each of the `directions` (effects, k) of b: (causes, time nodes, spells, k)."""
         total = 0.0
-        for number, association in enumerate(self.associations):
+        for alpha, association in zip(self._alphas(values), self.associations):
             change = ops.xp.tensordot(association.random, _share(directions, association.of_effects), (0, 0))
-            total = total + values["alpha"][:, number][:, None, None, None] * change[None]
+            total = total + alpha * change[None]
         return total
 
     def cumulative_hazard(self, ops: Operations, values: Values, effects: Tensor) -> Tensor:
@@ -233,6 +281,10 @@ class Spells:
         relative_hazard = ops.xp.exp(self.log_relative_hazard(values, effects))
         # Negative interpolation weights can make a huge hazard negative. Take its size, as clipping would give zero.
         return ops.xp.abs((self.baseline(values["slopes"])[..., None] * relative_hazard).sum(axis=1))
+
+
+def _in_time(numbers: range, columns: Array) -> InTime:
+    return InTime(numbers=numbers, columns=np.ascontiguousarray(np.moveaxis(columns, -1, 0)))
 
 
 def baseline_spline_knots(outcome: Outcome, n_splines: int) -> Array:

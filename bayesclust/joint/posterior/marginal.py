@@ -22,6 +22,7 @@ from bayesclust.joint.posterior.likelihood import (
     components,
     given_effects,
     node_times,
+    pieces_of,
 )
 from bayesclust.joint.posterior.pilot import Reparameterisation
 from frequentist.arrays import Array
@@ -58,6 +59,9 @@ def lower_inverse(root: Tensor, size: int) -> Tensor:
 
     With D the diagonal and L = D (I - N), the powers of N end in zero, and L^-1 = (I + N)(I + N^2)(I + N^4) ... D^-1.
     """
+    if size == 1:
+        # N is then zero, and PyTensor can rewrite its division without end.
+        return 1 / root
     identity = np.eye(size)
     diagonal = (root * identity).sum(axis=1)
     power = -np.tri(size, k=-1) * root / diagonal[:, None]
@@ -133,8 +137,9 @@ class AdaptiveQuadrature:
 
         # Each row has a point at each of its time nodes, and then one for its event.
         outcome = cohort.outcome
-        at_nodes = node_times(*survived_spans(outcome, intervals), follow_up.rows.splines.shape[1])
-        point_times = np.vstack([at_nodes, outcome.time])
+        n_nodes = follow_up.rows.splines.shape[1]
+        pieces = pieces_of(cohort, *survived_spans(outcome, intervals), n_nodes)
+        point_times = np.vstack([*(node_times(*piece, n_nodes // len(pieces)) for piece in pieces), outcome.time])
         if intervals is not None:
             point_times[-1, outcome.event] = intervals.middles
         is_event = np.zeros(point_times.shape, bool)

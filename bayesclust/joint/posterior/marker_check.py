@@ -42,7 +42,7 @@ def observed_markers(encoding: JointEncoding) -> list[Observed]:
     for marker, name, dimension in zip(encoding.markers, marker_names(encoding, MARKER), marker_names(encoding, VISIT)):
         # ArviZ tells a discrete variable by its type.
         values = marker.measured.values.astype(float if marker.coding.family.is_standardised else np.int64)
-        found.append(Observed(name, dimension, values, marker.order, marker.visits.subject))
+        found.append(Observed(name, dimension, values, marker.order, encoding.unit_of_row[marker.visits.subject]))
     return found
 
 

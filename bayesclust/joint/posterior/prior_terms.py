@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import compress, cycle
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -21,6 +22,9 @@ from bayesclust.joint.data.encoding import JointEncoding
 from bayesclust.joint.posterior.coefficient_priors import AlphaPrior, BetaPrior
 from bayesclust.joint.posterior.graph_priors import BASELINE_LEVEL_SD, LOG_SHAPE_SD, FamilyPrior, JointPriorData
 from bayesclust.joint.posterior.likelihood import baseline_spline_knots
+from bayesclust.joint.posterior.penalised_priors import LEVEL_SIZE, PenalisedPriors, level_of, sd_targets
+from bayesclust.joint.predict import estimates
+from bayesclust.joint.predict.group_effects import group_blocks
 from frequentist.arrays import Array
 from frequentist.joint.cohort import Cohort
 from frequentist.joint.parameters import Parameters
@@ -35,7 +39,7 @@ LEAST_STARTING_SD = 0.1
 def _design_targets(design: Design, part: str) -> list[Target]:
     """Return the coefficient of each of a design's columns, as a prior may name it."""
     return [
-        Target(column=name, term=term, part=part, kind="smooth" if term in design.smooths else "coefficient")
+        Target(column=name, term=term, part=part, kind="smooth" if term in design.curves else "coefficient")
         for name, term in zip(design.names, design.terms)
     ]
 
@@ -54,13 +58,34 @@ def _of_marker(encoding: JointEncoding, marker: int, targets: Sequence[Target]) 
 def _association_targets(encoding: JointEncoding, cause: Label | None) -> list[Target]:
     coding = encoding.association
     targets = []
-    for own, name, term in zip(coding.associations, coding.names, coding.terms):
+    for number, (own, name, term) in enumerate(zip(coding.associations, coding.names, coding.terms)):
         marker = encoding.markers[own.marker].name
         # A term such as value(y) names its marker already.
         shown = encoding.marker_keys[own.marker] if isinstance(own, SharedEffect) else None
         also_in = tuple(filter(None, [_where(marker, cause), _where(marker), _where(cause)]))
-        targets.append(Target(column=name, term=term, where=_where(shown, cause), also_in=also_in, part="association"))
+        target = Target(column=name, term=term, where=_where(shown, cause), also_in=also_in, part="association")
+        targets.append(target if number < coding.n_constant else replace(target, kind="smooth"))
     return targets
+
+
+def _subject_sd_targets(encoding: JointEncoding, marker: int) -> list[Target]:
+    """Return a marker's sds between subjects. In a model with other groups, they are named with the id's column."""
+    sds = [Target.sd_of(name, "variance") for name in encoding.markers[marker].coding.random.names]
+    targets = _of_marker(encoding, marker, sds)
+    if not encoding.has_groups:
+        return targets
+    group = encoding.markers[0].formulas.id
+    where = _where(encoding.marker_keys[marker], group)
+    return [replace(target, where=where, also_in=(*target.also_in, _where(group))) for target in targets]
+
+
+def _unpenalised(encoding: JointEncoding) -> tuple[Array, Array, Array]:
+    """Mark the columns that have no penalty: of all the markers' designs, of the hazard's, and of the associations."""
+    cohort = encoding.cohort
+    layout = cohort.layout
+    places = [np.arange(layout.beta.stop), layout.places(layout.gamma)[0], layout.places(layout.alpha)[0]]
+    beta, gamma, alpha = (~cohort.is_penalised[own[~cohort.is_of_groups[own]]] for own in places)
+    return beta, gamma, alpha
 
 
 def _ancillary_targets(marker: EncodedMarker) -> list[Target]:
@@ -123,7 +148,10 @@ class JointTerms:
     Attributes
     ----------
     beta, gamma, alpha
-        As functions of the coordinates that the `centres` describe. The last two go cause by cause.
+        Those that have no penalty, as functions of the coordinates that the `centres` describe. The last two go cause
+        by cause.
+    sds, group_sds
+        Between subjects, and between the groups above them.
     ancillary
         For each marker, its family's own parameters.
     """
@@ -135,6 +163,7 @@ class JointTerms:
     gamma: LinearTerms
     alpha: LinearTerms
     sds: dict[Target, NamedPrior | None]
+    group_sds: dict[Target, NamedPrior | None]
     ancillary: list[dict[Target, NamedPrior | None]]
 
     @classmethod
@@ -149,8 +178,7 @@ class JointTerms:
             of_beta += _of_marker(encoding, number, _design_targets(marker.coding.fixed, "longitudinal"))
             of_families.append(_of_marker(encoding, number, _ancillary_targets(marker)))
             if has_effects:
-                sds = [Target.sd_of(name, "variance") for name in marker.coding.random.names]
-                of_sds += _of_marker(encoding, number, sds)
+                of_sds += _subject_sd_targets(encoding, number)
         of_gamma: list[Target] = []
         of_alpha: list[Target] = []
         for cause in encoding.cause_keys:
@@ -160,8 +188,13 @@ class JointTerms:
             if has_effects:
                 of_alpha += _association_targets(encoding, cause)
 
+        in_beta, in_gamma, in_alpha = _unpenalised(encoding)
+        of_beta = list(compress(of_beta, in_beta))
+        of_gamma = list(compress(of_gamma, cycle(in_gamma)))
+        of_alpha = list(compress(of_alpha, cycle(in_alpha)))
+        of_groups = [target for block in group_blocks(encoding) for target in sd_targets(block)]
         of_phi = [target for own in of_families for target in own]
-        targets = [*of_beta, *of_gamma, *of_alpha, *of_sds, *of_phi]
+        targets = [*of_beta, *of_gamma, *of_alpha, *of_sds, *of_groups, *of_phi]
         named = dict(zip(targets, named_priors(priors.terms, targets)))
         for target in of_phi:
             if target.kind != "sd" and named[target] is not None:
@@ -180,22 +213,24 @@ class JointTerms:
         beta = LinearTerms(
             of_beta,
             [named[target] for target in of_beta],
-            to_user=block_diag(*(own.unit * own.fixed_transform for own in codings)) @ centres.beta.basis,
-            origin=np.concatenate([own.level * own.fixed.at_zero() for own in codings]),
+            to_user=block_diag(*(own.unit * own.fixed_transform for own in codings))[np.ix_(in_beta, in_beta)]
+            @ centres.beta.basis,
+            origin=np.concatenate([own.level * own.fixed.at_zero() for own in codings])[in_beta],
             mean=centres.beta.mean,
             sd=centres.beta.sd,
         )
         alpha_to_user = np.zeros((0, 0))
         if centres.alpha is not None:
-            alpha_to_user = encoding.association.alpha_unit[:, None] * centres.alpha.basis
+            alpha_to_user = encoding.association.alpha_unit[in_alpha, None] * centres.alpha.basis
         return cls(
             encoding=encoding,
             assumptions=assumptions,
             centres=centres,
             beta=beta,
-            gamma=of_each_cause(of_gamma, encoding.hazard.transform),
+            gamma=of_each_cause(of_gamma, encoding.hazard.transform[np.ix_(in_gamma, in_gamma)]),
             alpha=of_each_cause(of_alpha, alpha_to_user),
             sds={target: named[target] for target in of_sds},
+            group_sds={target: named[target] for target in of_groups},
             ancillary=[{target: named[target] for target in own} for own in of_families],
         )
 
@@ -209,7 +244,7 @@ class JointTerms:
             named=tuple(self.ancillary[number].values()),
             centre=self.centres.first_phi[number],
             unit=float(self.encoding.markers[number].coding.unit),
-            mean_fixed=mean_fixed,
+            mean_fixed=mean_fixed * ~cohort.is_of_groups[cohort.layout.beta],
             mean_offset=0.0 if visits.offset is None else float(visits.offset.mean()),
         )
 
@@ -223,13 +258,16 @@ class JointTerms:
             named_beta=self.beta.for_graph(),
             named_gamma=self.gamma.for_graph(),
             named_alpha=self.alpha.for_graph(),
+            penalised_beta=PenalisedPriors.of(self.encoding, "beta", self.group_sds),
+            penalised_gamma=PenalisedPriors.of(self.encoding, "gamma", self.group_sds),
+            penalised_alpha=PenalisedPriors.of(self.encoding, "alpha", {}) if self.alpha.targets else None,
             named_sds=tuple(self.sds.values()),
             log_rate=np.repeat(self.centres.log_rates, cohort.n_strata),
             effect_unit=self.encoding.effect_unit,
             correlated=tuple(np.flatnonzero(cohort.is_correlated).tolist()),
             n_mixed=cohort.layout.n_effects if self.assumptions.switches.get(DP_ON_ALL_EFFECTS) else 1,
             n_fixed=len(self.beta.targets),
-            n_covariates=cohort.covariates.shape[1],
+            n_covariates=len(self.gamma.targets) // cohort.n_causes,
             n_associations=len(self.alpha.targets) // cohort.n_causes,
             n_causes=cohort.n_causes,
             n_strata=cohort.n_strata,
@@ -249,10 +287,13 @@ class JointTerms:
                     values[named.name] = np.array(own.to_user(np, phi, marker.coding.unit))
 
         # Each block's name, its terms, the pilot's value in their coordinates, and the divisor of its prior sd.
-        blocks = [("beta", self.beta, np.linalg.solve(self.centres.beta.basis, pilot.beta), np.ones(1))]
-        gamma = pilot.gamma
+        layout = encoding.cohort.layout
+        is_kept = ~encoding.cohort.is_penalised
+        beta = np.linalg.solve(self.centres.beta.basis, pilot.beta[is_kept[layout.beta]])
+        blocks = [("beta", self.beta, beta, np.ones(1))]
+        gamma = pilot.gamma[:, is_kept[layout.places(layout.gamma)[0]]]
         if self.centres.alpha is not None:
-            alpha = np.linalg.solve(self.centres.alpha.basis, pilot.alpha.T).T
+            alpha = np.linalg.solve(self.centres.alpha.basis, pilot.alpha.T[is_kept[layout.places(layout.alpha)[0]]]).T
             blocks.append(("association", self.alpha, alpha, self.centres.alpha.sds(np.diag(sds))))
             gamma = gamma + pilot.alpha @ self.centres.alpha.on_covariates
         blocks.append(("gamma", self.gamma, gamma, np.ones(1)))
@@ -275,14 +316,16 @@ class JointTerms:
             rows += prior_table.coefficient_rows(terms, source, has_intercept=True)
             rows += prior_table.unpenalised_smooth_rows(terms, source)
         per_sd = f"{prior_table.normal(0, priors.hazard_coefficient)} per sd between subjects"
-        for target, named in zip(self.alpha.targets, self.alpha.priors):
+        for label, named in {own.label: named for own, named in zip(self.alpha.targets, self.alpha.priors)}.items():
             described = (per_sd, "hazard_coefficient") if named is None else (str(named.prior), "terms")
-            rows.append(PriorRow(target.label, *described))
+            rows.append(PriorRow(label, *described))
+        rows += self._penalised_rows()
         for (target, named), unit in zip(self.sds.items(), encoding.effect_unit):
             rows.append(prior_table.sd_row(target, named, priors, unit))
         for number in range(len(encoding.markers)):
             rows += self._family_rows(number)
         n_correlated = int(encoding.cohort.is_correlated.sum()) if self.sds else 0
+        n_correlated = max([n_correlated, *(2 for block in group_blocks(encoding) if block.correlated_pairs)])
         on_all = self.assumptions.switches.get(DP_ON_ALL_EFFECTS, False)
         rows += prior_table.effect_law_rows(priors, n_correlated, self.assumptions.random_effects == "dp", on_all)
         for cause, log_rate in zip(encoding.cause_keys, self.centres.log_rates):
@@ -290,6 +333,23 @@ class JointTerms:
             level, roughness = prior_table.baseline_rows(priors, what, log_rate, BASELINE_LEVEL_SD)
             rows.append(level)
         return [*rows, roughness]
+
+    def _penalised_rows(self) -> list[PriorRow]:
+        encoding = self.encoding
+        priors = self.assumptions.priors
+        rows = []
+        for own in encoding.curves:
+            keys = estimates.curve_keys(encoding, own)
+            label = f"{keys['part']}:{keys['term']}{_where(keys['marker'], keys['cause'])}, curved part"
+            if own.term.among == "alpha" and not self.alpha.targets:
+                continue
+            if own.curve.penalty:
+                rows.append(PriorRow(label, f"normal, with the penalty {own.curve.penalty:g}", "the formula"))
+            else:
+                rows.append(prior_table.smoothing_row(label, priors.smooth, priors, "smooth"))
+        for block in group_blocks(encoding):
+            rows += level_of(encoding, block, self.group_sds).prior_rows(sd_targets(block), priors, LEVEL_SIZE)
+        return rows
 
     def _family_rows(self, number: int) -> list[PriorRow]:
         priors = self.assumptions.priors

@@ -73,13 +73,16 @@ class QuadratureSizes:
         cls, cohort: Cohort, knots: Array, pilot: Pilot | None, intervals: LastIntervals | None
     ) -> "QuadratureSizes":
         """Return the rules to start with."""
-        is_constant = not np.ptp(cohort.associations.shapes(knots), axis=0).any()
+        if not np.ptp(cohort.shapes(knots), axis=0).any():
+            n_time_nodes = 1
+        else:
+            n_time_nodes = TIME_NODE_COUNTS[0] if pilot is None else _first_time_nodes(cohort, knots, pilot)
         rules = cls(
             cohort=cohort,
             knots=knots,
             pilot=pilot,
             intervals=intervals,
-            n_time_nodes=1 if pilot is None or is_constant else _first_time_nodes(cohort, knots, pilot),
+            n_time_nodes=n_time_nodes,
             n_entry_nodes=FIRST_ENTRY_NODES[cohort.layout.n_effects > 1],
         )
         return rules._with_fewer_entry_nodes()

@@ -64,6 +64,10 @@ class JointPosterior(JointResult, Posterior[JointEncoding]):
     def _observed_markers(self) -> list[Observed]:
         return observed_markers(self._encoding)
 
+    @property
+    def _owners_of_effects(self) -> pd.Index:
+        return self._encoding.subject_index.rename("subject")
+
     def _effect_sd(self) -> Array:
         return estimates.effect_sds(self._encoding, self._draws).natural()[:, 0]
 

@@ -1,6 +1,6 @@
 """The joint model's usual counterpart, which samples each subject's effects."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -23,7 +23,7 @@ from bayesclust.bayes.operations import NUMBERS, Operations
 from bayesclust.bayes.settings import Assumptions, Backend
 from bayesclust.bayes.tensors import TENSORS
 from bayesclust.joint.data.encoding import JointEncoding
-from bayesclust.joint.posterior import effect_draws, marginal
+from bayesclust.joint.posterior import effect_draws, group_likelihood, marginal
 from bayesclust.joint.posterior.counterpart import JointCounterpart
 from bayesclust.joint.posterior.graph_data import SampledData
 from bayesclust.joint.posterior.likelihood import given_effects
@@ -58,6 +58,9 @@ class SampledCounterpart(JointCounterpart[SampledData]):
     @property
     def target_accept(self) -> float:
         """In the pilot's coordinates normal effects are so nearly independent that longer steps are safe."""
+        if self.encoding.has_groups:
+            # A few groups leave their sd a long tail, where the curvature differs.
+            return 0.95
         return 0.8 if self.effects == "normal" else super().target_accept
 
     def coordinates(self) -> dict[str, Sequence[object]]:
@@ -65,7 +68,7 @@ class SampledCounterpart(JointCounterpart[SampledData]):
         effects = [name if key is None else f"{key}:{name}" for key, name in estimates.effect_names(self.encoding)]
         dimensions = marker_names(self.encoding, VISIT)
         visits = {name: own.order.tolist() for name, own in zip(dimensions, self.encoding.markers)}
-        return super().coordinates() | {"subject": self.encoding.unit_labels, "effect": effects, **visits}
+        return super().coordinates() | {"subject": self.encoding.subject_labels, "effect": effects, **visits}
 
     def observe(self, data: SampledData, values: Values) -> None:
         """Add the subjects' effects, and then their markers and their follow-up given those."""
@@ -128,8 +131,17 @@ class SampledCounterpart(JointCounterpart[SampledData]):
     # The effects integrated out
 
     def pointwise(self, draw: Values) -> Array:
-        """Return each subject's log-likelihood, with their effects integrated out by adaptive quadrature."""
-        return self._accurate([draw])[0]
+        """Return each unit's log-likelihood, with its effects integrated out by adaptive quadrature."""
+
+        def of_subjects(kept: KeptDraws) -> Array:
+            return self._accurate([one_draw(kept, 0)])
+
+        return self._of_units({name: np.asarray(value)[None] for name, value in draw.items()}, of_subjects)[0]
+
+    def _of_units(self, kept: KeptDraws, of_subjects: Callable[[KeptDraws], Array]) -> Array:
+        if self.encoding.has_groups:
+            return group_likelihood.of_groups(self.encoding, kept, of_subjects)
+        return of_subjects(kept)
 
     def _accurate(self, draws: Sequence[Values]) -> Array:
         data = self.data
@@ -147,7 +159,7 @@ class SampledCounterpart(JointCounterpart[SampledData]):
 
     def every_pointwise(self, kept: KeptDraws, backend: Backend, update: Update) -> Array:
         """Use the smallest quick rule that is accurate at a few draws, once each subject's mean error is removed."""
-        if self.data.reparameterisation is None:
+        if self.data.reparameterisation is None and not self.encoding.has_groups:
             return super().every_pointwise(kept, backend, update)
         draws = checked_draws(kept)
         accurate = self._accurate(draws)
@@ -164,15 +176,19 @@ class SampledCounterpart(JointCounterpart[SampledData]):
                     " are far from normal given their data. Do not rely on small differences in LOO."
                 )
             )
-        if backend == "jax":
-            from bayesclust.bayes.sampler import jax_backend
 
-            return jax_backend.at_every_draw(quick, kept, update) - errors.mean(axis=0)
-        found = np.empty((n_draws(kept), self.data.shape[0]))
-        for number in range(len(found)):
-            found[number] = quick(NUMBERS, one_draw(kept, number))
-            update(number)
-        return found - errors.mean(axis=0)
+        def of_subjects(draws: KeptDraws) -> Array:
+            if backend == "jax":
+                from bayesclust.bayes.sampler import jax_backend
+
+                return jax_backend.at_every_draw(quick, draws, update) - errors.mean(axis=0)
+            found = np.empty((n_draws(draws), self.data.shape[0]))
+            for number in range(len(found)):
+                found[number] = quick(NUMBERS, one_draw(draws, number))
+                update(number)
+            return found - errors.mean(axis=0)
+
+        return self._of_units(kept, of_subjects)
 
     # The rules in time, and for late entry
 

@@ -9,7 +9,8 @@ import pandas as pd
 from bayesclust._types import Json
 from bayesclust.data.formula.design import Design
 from bayesclust.joint.data.associations import SharedEffect
-from bayesclust.joint.data.encoding import JointEncoding, marker_design_name
+from bayesclust.joint.data.curves import PenalisedCurve
+from bayesclust.joint.data.encoding import ASSOCIATION_IN_TIME, JointEncoding, marker_design_name
 from bayesclust.results.quantity import Draws, Quantity, crossed, key_frame, stack, visible
 from frequentist.arrays import Array
 from frequentist.joint.parameters import Parameters
@@ -57,11 +58,24 @@ def association_keys(encoding: JointEncoding) -> pd.DataFrame:
     columns = {
         "term": coding.names,
         "_term": coding.terms,
-        "_design": "association",
+        "_design": ["association"] * coding.n_constant + [ASSOCIATION_IN_TIME] * (len(coding) - coding.n_constant),
         "part": "association",
         "marker": [encoding.marker_keys[own.marker] for own in coding.associations],
     }
     return _for_each_cause(encoding, pd.DataFrame(columns, dtype=object))
+
+
+def curve_keys(encoding: JointEncoding, penalised: PenalisedCurve) -> dict[str, Json]:
+    """Return the keys of a curve, with its label as the ``term``."""
+    term = penalised.term
+    keys: dict[str, Json] = {"marker": None, "cause": None, "term": penalised.curve.label}
+    if term.among == "beta":
+        return keys | {"part": "longitudinal", "marker": encoding.marker_keys[term.owner]}
+    keys["cause"] = encoding.cause_keys[term.owner]
+    if term.among == "gamma":
+        return keys | {"part": "survival"}
+    marker = encoding.association.associations[term.block.positions[0, 0]].marker
+    return keys | {"part": "association", "marker": encoding.marker_keys[marker]}
 
 
 def coefficients(encoding: JointEncoding, draws: Draws, *, with_associations: bool = True) -> Quantity:
@@ -99,10 +113,16 @@ def correlated_pairs(encoding: JointEncoding) -> tuple[Array, Array]:
     return columns[rows > columns], rows[rows > columns]
 
 
+def subject_group(encoding: JointEncoding) -> dict[str, str]:
+    """Return the key ``group`` of the subjects' variance terms, which only a model with other groups has."""
+    return {"group": encoding.markers[0].formulas.id} if encoding.has_groups else {}
+
+
 def sd_keys(encoding: JointEncoding) -> pd.DataFrame:
     """Return the keys of the effects' standard deviations."""
     markers, names = zip(*effect_names(encoding))
-    return key_frame({"part": ["variance"] * len(names), "marker": markers, "term": [f"sd({name})" for name in names]})
+    keys = key_frame({"part": ["variance"] * len(names), "marker": markers, "term": [f"sd({name})" for name in names]})
+    return keys.assign(**subject_group(encoding), _part="longitudinal")
 
 
 def correlation_keys(encoding: JointEncoding) -> pd.DataFrame:
@@ -118,7 +138,8 @@ def correlation_keys(encoding: JointEncoding) -> pd.DataFrame:
         else:
             markers.append(None)
             terms.append(f"cor({first_marker}:{first_name}, {second_marker}:{second_name})")
-    return key_frame({"part": ["variance"] * len(terms), "marker": markers, "term": terms})
+    keys = key_frame({"part": ["variance"] * len(terms), "marker": markers, "term": terms})
+    return keys.assign(**subject_group(encoding))
 
 
 def effect_covariances(encoding: JointEncoding, draws: Draws) -> Array:
@@ -156,7 +177,11 @@ def associations_per_sd(encoding: JointEncoding, draws: Draws) -> Quantity:
     """Return each shared effect's association times that effect's sd, which stays identified as the sd shrinks."""
     coding = encoding.association
     spans = encoding.cohort.layout.markers
-    shared = {number: own for number, own in enumerate(coding.associations) if isinstance(own, SharedEffect)}
+    shared = {
+        number: own
+        for number, own in enumerate(coding.associations[: coding.n_constant])
+        if isinstance(own, SharedEffect)
+    }
     effects = [spans[own.marker].effects.start + own.effect for own in shared.values()]
     alpha = (parameters_of(encoding, draws).alpha * coding.alpha_unit)[:, :, list(shared)]
     keys = association_keys(encoding)

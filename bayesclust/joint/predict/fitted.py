@@ -7,21 +7,37 @@ import pandas as pd
 
 from bayesclust._types import Label
 from bayesclust.joint.data.encoded_marker import EncodedMarker
-from bayesclust.joint.predict.estimates import effect_names
+from bayesclust.joint.predict.estimates import effect_names, subject_group
+from bayesclust.joint.predict.group_effects import beyond_own_effect
 from bayesclust.joint.predict.predictor import FittedSubjects, Predictor
 from bayesclust.results.effects import effects_table
+from bayesclust.results.quantity import Quantity
 from frequentist.arrays import Array
 from frequentist.joint.parameters import MarkerSpans
+from frequentist.joint.visits import Visits
 
 
-def random_effects(predictor: Predictor, level: float) -> pd.DataFrame:
-    """Return the mean and sd of each subject's effects, over their conditional distribution and over the draws."""
+def random_effects(predictor: Predictor, coefficients: Quantity | None, level: float) -> pd.DataFrame:
+    """Return the mean and sd of each subject's effects, over their conditional distribution and over the draws.
+
+    Given the `coefficients` at the same draws, those are added, and so are the effects of the subject's groups.
+    """
     encoding = predictor.encoding
-    mean, mean_square = np.mean([(own.mean, own.mean_square) for own in predictor.fitted_subjects()], axis=0)
+    means, mean_squares = map(np.array, zip(*((own.mean, own.mean_square) for own in predictor.fitted_subjects())))
+    for effect, (marker, term) in enumerate(effect_names(encoding) if coefficients is not None else []):
+        place = {"part": "longitudinal", "marker": marker, "cause": None, "term": term}
+        assert coefficients is not None
+        shift = beyond_own_effect(encoding, predictor.draws, coefficients, place, np.arange(means.shape[1]))
+        shift /= encoding.effect_unit[effect]
+        mean_squares[..., effect] += shift * (2 * means[..., effect] + shift)
+        means[..., effect] += shift
+    mean, mean_square = means.mean(axis=0), mean_squares.mean(axis=0)
     variance = np.maximum(mean_square - mean**2, 0.0)
 
     markers, terms = zip(*effect_names(encoding))
     keys = pd.DataFrame({"marker": markers, "term": terms})
+    if encoding.has_groups:
+        keys = keys.assign(part="longitudinal", **subject_group(encoding))
     unit = encoding.effect_unit
     return effects_table(encoding.subject_index, keys, mean * unit, np.sqrt(variance) * unit, level)
 
@@ -42,14 +58,15 @@ def visit_residuals(predictor: Predictor, kind: str) -> pd.Series:
     encoding = predictor.encoding
     draws = list(predictor.fitted_subjects())
     by_marker = []
-    for marker, spans in zip(encoding.markers, encoding.cohort.layout.markers):
-        residuals = np.mean([_residuals_at(marker, spans, own, kind) for own in draws], axis=0)
+    for marker, visits, spans in zip(encoding.markers, encoding.cohort.markers, encoding.cohort.layout.markers):
+        residuals = np.mean([_residuals_at(marker, visits, spans, own, kind) for own in draws], axis=0)
         by_marker.append(pd.Series(residuals[np.argsort(marker.order)], marker.index, name=kind))
     return _stacked(by_marker, "marker", encoding.marker_keys)
 
 
-def _residuals_at(marker: EncodedMarker, spans: MarkerSpans, subjects: FittedSubjects, kind: str) -> Array:
-    visits = marker.visits
+def _residuals_at(
+    marker: EncodedMarker, visits: Visits, spans: MarkerSpans, subjects: FittedSubjects, kind: str
+) -> Array:
     phi = subjects.parameters.phi[spans.phi]
     eta = visits.predictor(subjects.parameters.beta[spans.beta], subjects.mean[:, spans.effects])
     if kind == "response":

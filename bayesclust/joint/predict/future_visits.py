@@ -45,7 +45,7 @@ class FutureVisits:
         if formulas.visit_time is not None:
             table = table.with_columns({formulas.visit_time: as_numbers("times", new.query.times.ravel())})
 
-        fixed, random = coding.designs_at(table)
+        fixed, random = encoding.hierarchy.marker_designs(number, *coding.designs_at(table), new.groups[subject])
         offset = np.zeros(len(table)) if coding.fixed.offset is None else coding.fixed.offset_at(table) / coding.unit
         # Only a new measurement has its column of trials carried. A mean is for one trial.
         has_trials = not isinstance(formulas.trials, str) or formulas.trials in table.columns

@@ -21,7 +21,8 @@ from bayesclust.joint.data.encoding import JointEncoding, from_time_zero
 from bayesclust.joint.data.follow_up import check_histories, is_first_row, is_last_row
 from bayesclust.joint.data.formulas import Formulas
 from bayesclust.joint.data.marker_coding import visit_times
-from bayesclust.joint.data.specification import frames_of_markers
+from bayesclust.joint.data.nested_ids import reused_ids, with_distinct_ids
+from bayesclust.joint.data.specification import frames_of_markers, id_columns
 from bayesclust.joint.data.tables import MISSING_ID, FrameWithIds, match_every_id, with_trajectory_columns
 from frequentist.arrays import Array, Span, group_sum
 from frequentist.joint.cohort import opening_times
@@ -39,6 +40,8 @@ class Request:
         The numbers of those that are to be predicted.
     with_trials
         Whether their future visits need trials.
+    for_population
+        Whether to ignore any columns that name the subjects' groups.
     """
 
     default_times: Array
@@ -47,6 +50,7 @@ class Request:
     horizon: Numbers | None = None
     markers: Sequence[int] = ()
     with_trials: bool = False
+    for_population: bool = False
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -66,7 +70,8 @@ class NewSubjects:
     rows, outcome
         The rows of covariates, sorted by subject and time. Each subject's first starts at 0, and their last never ends.
     covariates, offset, stratum : (rows, covariates), (rows,), (rows,)
-        Of the hazard, in standardised units.
+        Of the hazard, in standardised units. Like the markers' designs, the covariates are ungrouped.
+    groups : (subjects, groupings)
     """
 
     index: pd.Index
@@ -81,6 +86,7 @@ class NewSubjects:
     covariates: Array
     offset: Array
     stratum: Array
+    groups: Array
 
     def __len__(self) -> int:
         return len(self.last_rows)
@@ -108,6 +114,7 @@ class NewSubjects:
             covariates=self.covariates[rows],
             offset=self.offset[rows],
             stratum=self.stratum[rows],
+            groups=self.groups[subjects],
         )
 
     def landmark_and_times(self) -> Array:
@@ -185,7 +192,7 @@ def read_new_subjects(
     left_out = {
         name: values[0] for name, values in time_dependent.by_period.columns.items() if name not in frame.columns
     }
-    every_visits, new_data = _with_ids(formulas, frame.assign(**left_out), visits)
+    every_visits, new_data = _with_ids(encoding, frame.assign(**left_out), visits)
     _refuse_look_alike_ids(every_visits, new_data, encoding.unit_labels)
     given_rows = _read_rows(encoding, new_data, every_visits)
     paths = _read_paths(encoding, new_data)
@@ -223,10 +230,23 @@ def read_new_subjects(
         },
         rows=rows,
         outcome=paths.outcome,
-        covariates=hazard.standardise(hazard.design.at(rows)),
+        covariates=hazard.of_groups.after(hazard.standardise(hazard.design.at(rows)), rows),
         offset=np.zeros(len(rows)) if hazard.design.offset is None else hazard.design.offset_at(rows),
         stratum=hazard.strata.of(rows),
+        groups=_read_groups(encoding, frame[[]] if request.for_population else frame, paths, labels),
     )
+
+
+def _read_groups(encoding: JointEncoding, frame: pd.DataFrame, paths: _Paths, labels: Array) -> Array:
+    """Return each subject's groups, on which all their rows must agree: (subjects, groupings)."""
+    by_row = encoding.groups.named_in(frame)
+    by_subject = by_row[paths.last_rows]
+    differs = (by_row[paths.order] != by_subject[paths.subject]).any(axis=1)
+    if differs.any():
+        raise DataError(
+            f"The rows of ids {listing(labels[paths.subject[differs]])} name different groups. Give each subject one."
+        )
+    return by_subject
 
 
 def _require_as_time_sets(
@@ -275,17 +295,22 @@ def _check_untimed_visits(*, has_visits: bool, request: Request) -> None:
 
 
 def _with_ids(
-    formulas: Sequence[Formulas], frame: pd.DataFrame, visits: Frame | Sequence[Frame] | None
+    encoding: JointEncoding, frame: pd.DataFrame, visits: Frame | Sequence[Frame] | None
 ) -> tuple[list[FrameWithIds], FrameWithIds]:
     """Return each marker's visits and the new data. With no visits to match, the new data need no ids of their own."""
+    formulas = [marker.formulas for marker in encoding.markers]
     id_column = formulas[0].id
+    naming = id_columns(formulas)
     if visits is None:
         responses = [name for own in formulas for name in own.marker.response_columns]
-        visits = pd.DataFrame({name: [] for name in [id_column, *responses]})
+        visits = pd.DataFrame({name: [] for name in [*naming, *responses]})
         if id_column not in frame.columns:
             frame = frame.assign(**{id_column: np.arange(len(frame))})
     visit_frames = frames_of_markers(visits, len(formulas))
     require(frame, [id_column], "new_data")
+    # Where ids were distinct in the fit, one id in several centres asks how that subject would fare in each.
+    reused = reused_ids([frame, *visit_frames] if encoding.has_reused_ids else visit_frames, naming)
+    frame, *visit_frames = with_distinct_ids([frame, *visit_frames], naming, reused)
     every_visits, new_data = match_every_id(visit_frames, frame, id_column)
     return every_visits, replace(new_data, name="new_data")
 
@@ -455,7 +480,7 @@ def _carried_covariates(
     if request.with_trials and isinstance(formulas.trials, str):
         chosen.append(formulas.trials)
     known_otherwise = [formulas.visit_time, *columns_in_rows(encoding, number)]
-    used = dict.fromkeys(formulas.marker.covariates + formulas.random.columns + chosen)
+    used = dict.fromkeys(formulas.marker.covariates + formulas.random_columns + chosen)
     names = [name for name in used if name not in known_otherwise]
     columns = {}
     for name in names:

@@ -18,6 +18,7 @@ from bayesclust.joint.data.encoding import JointEncoding
 from bayesclust.joint.data.follow_up import without_end
 from bayesclust.joint.predict.baseline import Baseline
 from bayesclust.joint.predict.future_visits import FutureVisits
+from bayesclust.joint.predict.group_effects import GROUP_SIZES
 from bayesclust.joint.predict.new_subjects import NewSubjects
 from bayesclust.results.quantity import DELTA_STEP, Draws
 from frequentist.arrays import Array, blocks, rows_by_group
@@ -196,6 +197,22 @@ class Predictor:
     baseline: Baseline
     intervals: LastIntervals | None = None
 
+    def for_groups(self, groups: Array) -> "Predictor":
+        """Return the predictor for new subjects in these `groups` (subjects, groupings).
+
+        Where some stand for the population, its cohort and its draws have the groups' effects among the subjects' own.
+        """
+        encoding = self.encoding
+        hierarchy = encoding.hierarchy.for_subjects(groups)
+        if not hierarchy.integrated:
+            return self
+        cohort = hierarchy.spread(encoding.ungrouped, encoding.groups.of_subjects)
+        theta = hierarchy.integrated_theta(
+            encoding.cohort.layout, cohort.layout, self.draws["theta"], self.draws[GROUP_SIZES]
+        )
+        draws = replace(self.draws, arrays=self.draws.arrays | {"theta": theta})
+        return replace(self, encoding=replace(encoding, hierarchy=hierarchy, cohort=cohort), draws=draws)
+
     @cached_property
     def _jumps(self) -> Array:
         return self.baseline.jumps(self.draws)
@@ -254,10 +271,7 @@ class Predictor:
     def _is_proportional(self) -> bool:
         """Whether a row's hazard is a constant multiple of one baseline, so that cutting it would change nothing."""
         cohort = self.encoding.cohort
-        return (
-            cohort.n_causes == 1
-            and not np.ptp(cohort.associations.shapes(np.unique(self.baseline.times)), axis=0).any()
-        )
+        return cohort.n_causes == 1 and not np.ptp(cohort.shapes(np.unique(self.baseline.times)), axis=0).any()
 
     def _cuts(self, resolution: Resolution) -> Array:
         if self._is_proportional:
@@ -281,8 +295,8 @@ class Predictor:
     # New subjects
 
     def _cohort_of(self, new: NewSubjects) -> Cohort:
-        return replace(
-            self.encoding.cohort,
+        ungrouped = replace(
+            self.encoding.ungrouped,
             markers=new.markers,
             outcome=new.outcome,
             entry=np.zeros(len(new)),
@@ -293,6 +307,7 @@ class Predictor:
             source_row=np.arange(len(new.outcome)),
             associations=self.encoding.association.on_rows(new.rows, new.outcome),
         )
+        return self.encoding.hierarchy.spread(ungrouped, new.groups)
 
     def _segments(self, cohort: Cohort, bounds: Array, cuts: Array, *, with_events: bool = False) -> Segments:
         jumps = self._jumps[self._central]

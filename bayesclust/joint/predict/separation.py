@@ -31,7 +31,8 @@ class InfiniteCoefficients:
         return np.any([rows_with(keys, own) for own in self.keys], axis=0)
 
     def _of_marker(self, number: int) -> Array:
-        return self._among(estimates.marker_keys(self.encoding))[self.encoding.cohort.layout.markers[number].beta]
+        ends = np.cumsum([len(marker.coding.fixed.names) for marker in self.encoding.markers])
+        return np.split(self._among(estimates.marker_keys(self.encoding)), ends)[number]
 
     def in_hazards(self, covariates: Array, stratum: Array) -> Array:
         """Mark the log hazards (rows, causes) that have no finite estimate. `covariates` are standardised.
@@ -52,8 +53,8 @@ class InfiniteCoefficients:
             to_infinite = to_columns[:, is_infinite[cause]]
             is_event = cohort.outcome.cause == cause + 1
             for own in np.intersect1d(stratum, cohort.stratum[is_event]):
-                at_events = cohort.covariates[is_event & (cohort.stratum == own)] @ to_infinite
-                rows = covariates[stratum == own] @ to_infinite
+                at_events = cohort.covariates[is_event & (cohort.stratum == own), : len(to_columns)] @ to_infinite
+                rows = covariates[stratum == own, : len(to_columns)] @ to_infinite
                 is_unbounded[stratum == own, cause] |= _leaves_span(rows - at_events[0], at_events - at_events[0])
         return is_unbounded
 
@@ -67,7 +68,7 @@ class InfiniteCoefficients:
         seen = coding.fixed.values[:, is_infinite]
         is_finite = np.abs(seen @ coding.beta_to_user(beta)[is_infinite]) < SATURATED_PREDICTOR * coding.unit
         spread = np.sqrt((seen**2).mean(axis=0))
-        columns = (fixed @ np.linalg.inv(coding.fixed_transform))[..., is_infinite]
+        columns = (fixed[..., : len(is_infinite)] @ np.linalg.inv(coding.fixed_transform))[..., is_infinite]
         return _leaves_span(columns / spread, seen[is_finite] / spread)
 
 

@@ -67,12 +67,10 @@ def draws_of(state: State) -> Draws:
     draws = state.draws()
     if "levels" in draws.arrays or state.kind != "fit":
         return draws
-    ((name, theta),) = draws.arrays.items()
+    theta = next(iter(draws.arrays.values()))
     levels = state.levels[state.knots]
     with_theta = levels + (theta - theta[0]) @ state.extras["sensitivity"].T
     given_theta = levels + DELTA_STEP * state.extras["roots"].T
-    arrays = {
-        name: np.vstack([theta, np.tile(theta[0], (len(given_theta), 1))]),
-        "levels": np.vstack([with_theta, given_theta]),
-    }
+    arrays = {name: np.vstack([own, np.tile(own[0], (len(given_theta), 1))]) for name, own in draws.arrays.items()}
+    arrays["levels"] = np.vstack([with_theta, given_theta])
     return replace(draws, arrays=arrays)

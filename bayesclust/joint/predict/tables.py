@@ -56,7 +56,7 @@ class PredictionTables:
 
     def of_events(self, new: NewSubjects, kind: str, causes: Sequence[int]) -> tuple[pd.DataFrame, Array]:
         """Return the table of "survival", or of the "risk" of these `causes`; and mark its windows with no event."""
-        predictor = self.predictor_of(self.prediction_draws)
+        predictor = self.predictor_of(self.prediction_draws).for_groups(new.groups)
 
         def summarise(block: NewSubjects) -> Array:
             values = event_draws(predictor, block, kind, self.unbounded)
@@ -71,15 +71,17 @@ class PredictionTables:
 
     def of_markers(self, new: NewSubjects, kinds: Sequence[str]) -> list[pd.DataFrame]:
         """Return a table for each kind, of the markers that `new` carries: "outcome" alone, or else the other kinds."""
-        predictor = self.predictor_of(self.prediction_draws)
+        predictor = self.predictor_of(self.prediction_draws).for_groups(new.groups)
         encoding = predictor.encoding
+        pooled_draws = self.draws.thinned(POOLED_DRAWS) if self.draws.kind == "posterior" else self.draws.point()
+        pooled = self.predictor_of(pooled_draws).for_groups(new.groups)
 
         def summarise(block: NewSubjects) -> Array:
             futures = [FutureVisits.of(encoding, block, number) for number in new.carried]
             if list(kinds) == ["outcome"]:
                 return self._outcomes(predictor, block, futures)[None]
             outcomes = None if self.draws.kind == "posterior" else self._outcomes(predictor, block, futures)
-            return self._bands(block, futures, kinds, outcomes)
+            return self._bands(pooled, block, futures, kinds, outcomes)
 
         names = [encoding.marker_keys[number] for number in new.carried]
         return _tabulate(new, predictor.cost(new), "marker", names, summarise, n_tables=len(kinds))
@@ -99,15 +101,19 @@ class PredictionTables:
         return np.stack(summaries, axis=2)
 
     def _bands(
-        self, new: NewSubjects, futures: Sequence[FutureVisits], kinds: Sequence[str], outcomes: Array | None
+        self,
+        predictor: Predictor,
+        new: NewSubjects,
+        futures: Sequence[FutureVisits],
+        kinds: Sequence[str],
+        outcomes: Array | None,
     ) -> Array:
         """Return (kinds, 4, subjects, futures, times). A fit or a bootstrap gives its `outcomes`, for their errors."""
         tail = (1 - proportion("level", self.level)) / 2
-        predictor = self.predictor_of(self.draws.thinned(POOLED_DRAWS) if outcomes is None else self.draws.point())
         n_points = POINTS_FOR_A_DRAW if outcomes is None else POINTS_FOR_A_FIT
         n_pooled = n_points * len(predictor.draws)
         n_times = new.query.times.shape[1]
-        cost = n_pooled * (1 + len(predictor.encoding.effect_unit)) + n_points * POINT_COST
+        cost = n_pooled * (1 + predictor.encoding.cohort.layout.n_effects) + n_points * POINT_COST
 
         bands = np.empty((len(kinds), len(ESTIMATE_COLUMNS), len(new), len(futures), n_times))
         for block in blocks(len(new), cost / BLOCKS_AT_ONCE):
