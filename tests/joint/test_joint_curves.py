@@ -10,10 +10,11 @@ from scipy import integrate, stats
 
 import bayesclust as bc
 from bayesclust.simulate._joint_centres import joint_centres, wave
+from frequentist.joint import em
 
 NO_CENTRES = {"marker_sd": 0.0, "hazard_sd": 0.0, "spacing": 1.0}
 SMALL = joint_centres(80, early_treatment=2.0, seed=1, **NO_CENTRES)
-IN_TIME = "tv(trt, knots=2, scale='log') + tv(value(y), knots=2, scale='log')"
+IN_TIME = "tv(trt, knots=2) + tv(value(y), knots=2)"
 
 
 def model(study, marker, hazard, **options):
@@ -99,13 +100,13 @@ def test_no_penalty_gives_b_splines_and_so_does_the_papers_estimator():
 
 
 def log_likelihood(study, fit, shift):
-    """Return the likelihood by brute force, with (trt, association) * log t added to the two curves."""
+    """Return the likelihood by brute force, with `shift` times the trend in time added to the two curves."""
     people = study.data
     value = fit.summary().set_index("term")["estimate"]
     times = np.sort(people.query("status == 1")["time"].to_numpy())
+    trend = fit._encoding.curves[0].curve.basis.columns(times)[:, 1]
     of_trt, alpha = (
-        fit.curve(name, at=times)["estimate"].to_numpy() + own * np.log(times)
-        for name, own in zip(("trt", "value(y)"), shift)
+        fit.curve(name, at=times)["estimate"].to_numpy() + own * trend for name, own in zip(("trt", "value(y)"), shift)
     )
     jumps = np.diff(fit.baseline(times)["estimate"], prepend=0.0)
     effects = value["sd(Intercept)"] * np.linspace(-6, 6, 121)
@@ -129,10 +130,15 @@ def in_time():
     return model(SMALL, "time + (1 | id)", IN_TIME).fit()
 
 
-def test_coefficients_in_time_maximise_a_separately_written_likelihood(in_time):
-    close(in_time.log_likelihood, log_likelihood(SMALL, in_time, np.zeros(2)), abs=2e-3)
-    # A trend in log time has no penalty, so its score is zero.
-    close(gradient(lambda shift: log_likelihood(SMALL, in_time, shift), np.zeros(2)), 0.0, abs=0.01)
+def test_coefficients_in_time_maximise_a_separately_written_likelihood(in_time, monkeypatch):
+    # Panels of time are then halved until nothing is interpolated.
+    monkeypatch.setattr(em, "TIME_TOLERANCE", 0.0)
+    exact = model(SMALL, "time + (1 | id)", IN_TIME).fit()
+    by_default, curve = (own.curve("trt", at=[0.5, 2]) for own in (in_time, exact))
+    assert (np.abs(by_default["estimate"] - curve["estimate"]) < 0.02 * curve["se"]).all()
+    close(exact.log_likelihood, log_likelihood(SMALL, exact, np.zeros(2)), abs=2e-3)
+    # A trend has no penalty, so its score is zero.
+    close(gradient(lambda shift: log_likelihood(SMALL, exact, shift), np.zeros(2)), 0.0, abs=0.01)
 
 
 def test_a_prediction_follows_the_coefficients_in_time(in_time):
