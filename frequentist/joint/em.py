@@ -34,6 +34,8 @@ SOBOL_TOLERANCE_FACTOR = 100.0
 NODE_TOLERANCE = 0.01
 SOBOL_NODE_TOLERANCE = 0.03
 TIME_TOLERANCE = 0.01
+# A tv() term has kinks, so that one halving of the panels shows only about this share of the error in time.
+SHARE_SHOWN_WITH_KINKS = 0.25
 # From this many nodes per effect (by the number of effects), or this many Sobol points, a finer rule takes minutes and
 # gains little. So a looser tolerance applies.
 MANY_NODES = {1: 101, 2: 37, 3: 13, 4: 9}
@@ -250,7 +252,8 @@ def _refine_in_time(search: Search) -> tuple[Search, float]:
         halved = JumpExposure(likelihood.cohort, exposure.jumps, exposure.basis.halved())
         finer = search.on(replace(likelihood, exposure=halved))
         error = _distance(search, finer)
-        if error < TIME_TOLERANCE or len(halved.basis.nodes) > MOST_TIME_NODES:
+        tolerance = TIME_TOLERANCE * (SHARE_SHOWN_WITH_KINKS if likelihood.cohort.has_time_varying_terms else 1.0)
+        if error < tolerance or len(halved.basis.nodes) > MOST_TIME_NODES:
             return search, error
         search = maximise(finer, ROUGH_DECREMENT)
 
