@@ -14,6 +14,7 @@ nav:
       - MixtureTransformation: mixture-transformation.md
       - JointModel: joint-model.md
       - Several markers, and their current values: joint-markers.md
+      - Centres and curves in a joint model: joint-hierarchy.md
       - Dynamic prediction: joint-prediction.md
   - Using them:
       - Centres, families and frailty: hierarchy.md
@@ -45,6 +46,7 @@ nav:
       - Joint posteriors beside JMbayes2: validation-joint-posteriors.md
       - Levels and smooths in the odds models: validation-hierarchy-odds.md
       - Levels and curves in the mixture model: validation-hierarchy-mixture.md
+      - Levels and curves in the joint model: validation-hierarchy-joint.md
       - Benchmarks: benchmarks.md
   - Reference:
       - API: api.md

@@ -35,6 +35,8 @@ STUDIES = {
     "hierarchy": ("hierarchy", "validation-hierarchy-mixture.md"),
     "hierarchy_posteriors": ("hierarchy_posteriors", "validation-hierarchy-mixture.md"),
     "hierarchy_odds": ("hierarchy_odds", "validation-hierarchy-odds.md"),
+    "hierarchy_joint": ("hierarchy_joint", "validation-hierarchy-joint.md"),
+    "hierarchy_joint_calibration": ("hierarchy_joint_calibration", "validation-hierarchy-joint.md"),
     "joint_markers": ("joint_markers", "validation-joint-markers.md"),
     "joint_posteriors": ("joint_posteriors", "validation-joint-posteriors.md"),
 }

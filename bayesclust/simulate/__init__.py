@@ -11,6 +11,7 @@ Examples
 from bayesclust.simulate._clustered_onsets import clustered_onsets
 from bayesclust.simulate._common import Simulated
 from bayesclust.simulate._joint import joint
+from bayesclust.simulate._joint_centres import joint_centres
 from bayesclust.simulate._joint_markers import joint_markers
 from bayesclust.simulate._kin_cohort import kin_cohort
 from bayesclust.simulate._mixed_odds import mixed_odds
@@ -22,6 +23,7 @@ __all__ = [
     "Simulated",
     "clustered_onsets",
     "joint",
+    "joint_centres",
     "joint_markers",
     "kin_cohort",
     "mixed_odds",
