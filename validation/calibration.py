@@ -170,7 +170,7 @@ def _quantities(model: Any, counterpart: Any, kept: dict[str, np.ndarray]) -> pd
     totals = [counterpart.pointwise(one_draw(kept, number)).sum() for number in range(len(summary.values))]
     found = pd.DataFrame(summary.natural(), columns=names).assign(**{"log-likelihood": totals})
     if isinstance(model, bc.MixtureTransformation) and (is_curved := counterpart.encoding.columns.is_penalised).any():
-        curved = kept["coefficients"][:, is_curved]
+        curved = kept["coefficients"][:, is_curved[[own.column for own in counterpart.encoding.coefficients]]]
         found = found.assign(**{f"curved coefficient {place}": column for place, column in enumerate(curved.T)})
     return found.assign(**_of_process(kept)) if "dp_sd" in kept else found
 
