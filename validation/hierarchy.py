@@ -20,13 +20,17 @@ TIME = 1.0
 
 @dataclass(frozen=True)
 class Cell:
-    """A design, the terms that are fitted after ``trt + x``, the model's options, and whether to sample it too."""
+    """A design, the terms that are fitted after ``trt + x``, the model's options, and whether to sample it too.
+
+    A slow design has only a `share` of the runs.
+    """
 
     simulator: Callable[..., Simulated]
     terms: str
     options: dict[str, Any] = field(default_factory=dict)
     is_sampled: bool = False
     response: str = "Surv(time, status)"
+    share: float = 1.0
 
 
 def _pairs(family_sd: float, **options: Any) -> Callable[..., Simulated]:
@@ -121,7 +125,7 @@ CELLS = {
     "pairs in ten centres": Cell(
         partial(multicentre, 800, family_size=2, family_sd=1.0), "(1 | centre / family)", is_sampled=True
     ),
-    "pairs in 250 small families": Cell(_small_families, "(1 | family / id)"),
+    "pairs in 250 small families": Cell(_small_families, "(1 | family / id)", share=0.5),
     "recurrent events in ten centres": Cell(_recurrent, "(1 | centre / family)", response="Surv(start, time, status)"),
     "ten centres crossed with 30 surgeons": Cell(
         partial(multicentre, surgeons=30, surgeon_sd=0.4), "(1 | centre) + (1 | surgeon)", is_sampled=True
@@ -211,7 +215,8 @@ def tables(run: Runner, only: str = "") -> dict[str, pd.DataFrame]:
     fits = []
     for name, cell in cells.items():
         fits += rows_of(
-            name, run(f"hierarchy {name}", partial(with_centres, cell), {"fit": partial(estimates, cell, False)})
+            name,
+            run(f"hierarchy {name}", partial(with_centres, cell), {"fit": partial(estimates, cell, False)}, cell.share),
         )
     tests = []
     for name in ["400 pairs, sd 0", "ten centres, both sds 0", "a straight line", "a constant effect"]:
