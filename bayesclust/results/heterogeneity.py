@@ -13,7 +13,7 @@ from bayesclust._options import one_of
 from bayesclust._problems import DataError, listing
 from bayesclust.results.intervals import rows_with
 from bayesclust.results.quantity import Quantity, join_keys, normal_draws, visible
-from bayesclust.results.ratios import RatioRule
+from bayesclust.results.ratios import RatioRule, ratios_by_rule
 from frequentist.arrays import Array
 
 # The keys in which a coefficient must agree with an sd, wherever the sd has them.
@@ -156,18 +156,13 @@ def forest_tables(
     new = new_group_table(summary, term, group, level)
     named = [mean.set_axis(["mean"] * len(mean)), new.set_axis([f"a new {effects.index.name}"] * len(new))]
     overall = pd.concat([table for table in named if len(table)])
-    return as_ratios(effects, rules, has_level=has_level(summary)), as_ratios(
-        overall, rules, has_level=has_level(summary)
-    )
+    is_level = has_level(summary)
+    return as_ratios(effects, rules, has_level=is_level), as_ratios(overall, rules, has_level=is_level)
 
 
 def ratio_of(keys: pd.DataFrame, rules: Sequence[RatioRule]) -> list[str | None]:
     """Return the ratio that a difference in each row's linear predictor is the log of."""
-    asked = keys.assign(term=None, part=keys.get("_part", keys.get("part")))
-    ratios = np.full(len(keys), None, dtype=object)
-    for rule in reversed(rules):
-        ratios[rows_with(asked, rule.keys)] = rule.ratio
-    return list(ratios)
+    return ratios_by_rule(keys.assign(term=None, part=keys.get("_part", keys.get("part"))), rules)
 
 
 def median_ratios(summary: Quantity, rules: Sequence[RatioRule], level: float) -> pd.DataFrame:

@@ -33,11 +33,17 @@ def is_ratio(measure: str) -> bool:
     return measure.endswith(("ratio", "ratios")) and not measure.startswith("log ")
 
 
-def measures(keys: pd.DataFrame, rules: Sequence[RatioRule]) -> list[str]:
-    """Return what each row is once the log ratios are exponentiated. The first rule that fits a row decides."""
+def ratios_by_rule(keys: pd.DataFrame, rules: Sequence[RatioRule]) -> list[str | None]:
+    """Return the ratio that each row is the log of, if any. The first rule that fits a row decides."""
     ratios = np.full(len(keys), None, dtype=object)
     for rule in reversed(rules):
         ratios[rows_with(keys, rule.keys)] = rule.ratio
+    return list(ratios)
+
+
+def measures(keys: pd.DataFrame, rules: Sequence[RatioRule]) -> list[str]:
+    """Return what each row is once the log ratios are exponentiated."""
+    ratios = ratios_by_rule(keys, rules)
     rows = keys.reindex(columns=["term", "_term", "part", "versus", "subgroup"]).to_dict("records")
     formula_terms = {frozenset(factors_of(row["_term"])) for row in rows if not pd.isna(row["_term"])}
     return [_measure(row, ratio, formula_terms) for row, ratio in zip(rows, ratios)]
