@@ -224,7 +224,7 @@ def _ranks(name: str, simulated: Simulated) -> pd.DataFrame:
     return pd.DataFrame({"term": ranks.index, "estimate": ranks.to_numpy()})
 
 
-def _row(name: str, estimates: pd.DataFrame) -> dict[str, Any]:
+def ranks_row(name: str, estimates: pd.DataFrame) -> dict[str, Any]:
     by_run = estimates.pivot(index="run", columns="term", values="estimate")
     finished = by_run.dropna()
     ranks = finished.drop(columns="divergent")
@@ -245,7 +245,7 @@ def _row(name: str, estimates: pd.DataFrame) -> dict[str, Any]:
 def row_of(run: Runner, name: str) -> dict[str, Any]:
     """Run one case, and return its row of the table."""
     study = run(f"calibration {name}", partial(_simulate, name), {"posterior": partial(_ranks, name)}, share=0.6)
-    return _row(name, study.estimates)
+    return ranks_row(name, study.estimates)
 
 
 def tables(run: Runner) -> dict[str, pd.DataFrame]:

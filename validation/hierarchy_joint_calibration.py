@@ -20,7 +20,7 @@ from bayesclust.joint.posterior.marginal import quick_rules
 from bayesclust.joint.predict.group_effects import group_blocks
 from bayesclust.results.quantity import stack, visible
 from bayesclust.simulate import Simulated
-from validation.calibration import FOLLOW_UP_END, PRIOR_DRAWS, PRIORS, SCHEDULE, THINNING, VISIT_TIMES, _row
+from validation.calibration import FOLLOW_UP_END, PRIOR_DRAWS, PRIORS, SCHEDULE, THINNING, VISIT_TIMES, ranks_row
 from validation.common import Runner
 
 N_SUBJECTS = 60
@@ -132,5 +132,5 @@ def tables(run: Runner) -> dict[str, pd.DataFrame]:
     rows = []
     for name in CASES:
         study = run(f"calibration {name}", partial(_simulate, name), {"posterior": partial(_ranks, name)}, share=0.4)
-        rows.append(_row(name, study.estimates))
+        rows.append(ranks_row(name, study.estimates))
     return {"calibration": pd.DataFrame(rows)}

@@ -56,6 +56,14 @@ def heavy_tailed(standard: Tensor, priors: Priors) -> Tensor:
     return pt.sinh(stretch * standard) / stretch
 
 
+def curve_size_factor(name: str, priors: Priors, shape: tuple[int, ...] = ()) -> Tensor:
+    """Add the variable that learns a penalised curve's size, and return that size over its typical one.
+
+    Its log has heavy tails, so that the data can make a curve straight, or a wave.
+    """
+    return pt.exp(priors.smoothing_spread * pt.sinh(pm.Normal(name, shape=shape)))
+
+
 def random_walk_basis(size: int) -> Array:
     """Return the map (size, size - 1) from standard normals to a first-order random walk.
 

@@ -10,7 +10,10 @@ from scipy import integrate, stats
 
 import bayesclust as bc
 from bayesclust.simulate._joint_centres import joint_centres, wave
+from frequentist.confounded_smooth import freeing_shapes
 from frequentist.joint import em
+from frequentist.numerics import splines
+from frequentist.penalised import Block, Quadratic, WorkingModel
 
 NO_CENTRES = {"marker_sd": 0.0, "hazard_sd": 0.0, "spacing": 1.0}
 SMALL = joint_centres(80, early_treatment=2.0, seed=1, **NO_CENTRES)
@@ -35,7 +38,36 @@ def test_a_wave_is_found_in_the_marker_and_in_the_hazard():
     assert (np.abs(curves["estimate"] - truth) < 3 * curves["se"]).all()
     # The crests are 4 above the trough, and are told from half of that.
     assert (curves["lower"][curves["at"] != 0.7] > 2).all()
-    assert (fit.smooths()["edf"] > 8).all() and (fit.smooths()["p_value"] < 1e-10).all()
+    # The hazard's wave takes few coefficients, since it follows the marker's.
+    assert (fit.smooths()["edf"] > [8, 2]).all() and (fit.smooths()["p_value"] < 1e-10).all()
+
+
+def test_a_smooths_penalty_does_not_hand_a_shared_wave_to_the_other_term():
+    rng = np.random.default_rng(0)
+    x = np.linspace(0, 1, 300)
+    knots = np.linspace(0, 1, 16)
+    spline = splines.natural_splines(knots)
+    plain = spline(x) @ splines.penalised_basis_coefficients(spline, knots, 3, x)
+    blocks = [Block.of_smooth(3 + np.arange(plain.shape[1]))]
+
+    def association(curved, marker, response):
+        design = np.column_stack([marker, np.ones(300), x, curved / np.linalg.norm(curved) * np.sqrt(300)])
+        at_zero = Quadratic(np.zeros(design.shape[1]), design.T @ response / 2.5, design.T @ design / 2.5)
+        working = WorkingModel(blocks, at_zero)
+        return working.posterior(working.best_sizes(np.ones(1), scan=True))[0][0]
+
+    found = []
+    for _ in range(40):
+        marker = 2 * wave(x) + 0.8 * rng.standard_normal(300)
+        response = 0.7 * marker + 2 * wave(x) + np.sqrt(2.5) * rng.standard_normal(300)
+        freed = plain @ freeing_shapes(x, plain, marker[:, None])
+        unpenalised = np.linalg.lstsq(np.column_stack([marker, np.ones(300), x, plain]), response, rcond=None)[0][0]
+        found.append([association(curved, marker, response) - unpenalised for curved in (plain, freed)])
+    bias_of_plain, bias_of_freed = np.mean(found, axis=0) / 0.7
+    assert bias_of_plain > 0.12 and abs(bias_of_freed) < 0.05
+    # A term that is straight in x, or seen in too few rows, changes nothing.
+    nothing_to_follow = np.column_stack([x, np.where(x < 0.05, wave(x), np.nan)])
+    close(freeing_shapes(x, plain, nothing_to_follow), np.eye(plain.shape[1]), abs=1e-12)
 
 
 def test_a_straight_line_comes_out_straight():

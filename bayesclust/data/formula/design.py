@@ -36,8 +36,8 @@ class Design:
 
     An `intercept` of "absorbed" codes factors as if there were one, and leaves its column out. `smooths` is the form
     that those take. A formula with ``tv()`` needs the `event_times`. Such a term's columns all hold its centred
-    variable, and a row's design at a time is its design here times the `time_factors`. `penalised_knots` replaces
-    the default number of a penalised smooth's knots.
+    variable, and a row's design at a time is its design here times the `time_factors`. `confounders` (rows, terms)
+    are terms outside the design whose coefficients a smooth's penalty must not bias. A row of NaN is left out.
 
     Attributes
     ----------
@@ -67,7 +67,7 @@ class Design:
         intercept: Literal["as written", "absorbed"] = "as written",
         smooths: SmoothForm = "unpenalised",
         event_times: Array | None = None,
-        penalised_knots: int | None = None,
+        confounders: Array | None = None,
     ) -> None:
         self.table = table
         self.covariates = formula.covariates
@@ -76,7 +76,7 @@ class Design:
         terms = formula.terms if self.has_intercept == self.wrote_intercept else [INTERCEPT, *formula.terms]
         self._linear = LinearTerms(terms, table, choices)
         self._kept = slice(1, None) if intercept == "absorbed" else slice(None)
-        self.smooths: dict[str, Smooth] = read_smooths(formula, self._linear, table, choices, smooths, penalised_knots)
+        self.smooths: dict[str, Smooth] = read_smooths(formula, self._linear, table, choices, smooths, confounders)
         self.time_varying: dict[str, TimeVarying] = {}
         if event_times is None:
             formula.refuse("This formula", time_varying="It belongs in the formula of a hazard.")

@@ -8,13 +8,14 @@ from bayesclust._types import Json
 from bayesclust.data.choices import Choices
 from bayesclust.data.limits import check_limit
 from frequentist.arrays import Array
+from frequentist.confounded_smooth import freeing_shapes
 from frequentist.numerics import splines
 
 # Default numbers of interior knots: many if a penalty limits the curve's roughness, and few if there is none.
-PENALISED_KNOTS = 8
-# A hazard's smooth draws on all the events at once, and so can bear more.
-HAZARD_KNOTS = 14
+PENALISED_KNOTS = 14
 UNPENALISED_KNOTS = 2
+# Those of MixedOdds, as in mgcv's default, and of tv().
+NATURAL_KNOTS = 8
 # Quantiles of x. A curve is drawn between the first and the last, and results are compared at the others.
 QUANTILE_LEVELS = [0.02, 0.1, 0.3, 0.7, 0.9, 0.98]
 
@@ -24,7 +25,8 @@ class SmoothBasis:
 
     With `natural` the basis is a cubic regression spline, and otherwise B-splines. `name` is the variable's, and `key`
     that of the basis among the `choices`. `n_knots` is the default number of interior knots. A basis `of_time` is that
-    of ``tv()``, whose bounds need not enclose the data.
+    of ``tv()``, whose bounds need not enclose the data. The shapes that any `confounders` (rows, terms) have in x are
+    nearly free of the penalty.
 
     Attributes
     ----------
@@ -45,6 +47,7 @@ class SmoothBasis:
         natural: bool,
         n_knots: int,
         of_time: bool = False,
+        confounders: Array | None = None,
     ) -> None:
         self._name = name
         self._label = key if of_time else f"s({name})"
@@ -61,15 +64,18 @@ class SmoothBasis:
             self._spline = splines.b_splines(self._unit_knots, self._degree)
         self.n_columns = self._spline(0.0).size - 1
         self.require_distinct_values(x, self._label)
-        self._curved_coefficients = choices.array(
-            f"{key} basis",
-            lambda: splines.penalised_basis_coefficients(
-                self._spline, self._unit_knots, self._degree, self._on_unit_interval(x)
-            ),
-        )
+        self._curved_coefficients = choices.array(f"{key} basis", lambda: self._curved_basis(x, confounders))
         self._centre = choices.array(f"{key} centre", lambda: self._uncentred(x).mean(axis=0))
         self.reference = float(choices.value(f"{key} reference", lambda: float(np.median(x))))
         self.quantiles = choices.array(f"{key} quantiles", lambda: np.quantile(x, QUANTILE_LEVELS))
+
+    def _curved_basis(self, x: Array, confounders: Array | None) -> Array:
+        unit = self._on_unit_interval(x)
+        coefficients = splines.penalised_basis_coefficients(self._spline, self._unit_knots, self._degree, unit)
+        if confounders is None:
+            return coefficients
+        curved = splines.evaluate(self._spline, self._unit_knots, unit) @ coefficients
+        return coefficients @ freeing_shapes(unit, curved, confounders)
 
     def require_distinct_values(self, x: Array, label: str) -> None:
         """Refuse values too few to determine the basis and a constant."""

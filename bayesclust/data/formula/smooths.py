@@ -12,7 +12,7 @@ from bayesclust.data.columns import as_numbers
 from bayesclust.data.formula.expressions import columns_in
 from bayesclust.data.formula.linear_terms import Covariate, LinearTerms
 from bayesclust.data.formula.parsing import Formula, SmoothTerm
-from bayesclust.data.formula.smooth_basis import HAZARD_KNOTS, PENALISED_KNOTS, UNPENALISED_KNOTS, SmoothBasis
+from bayesclust.data.formula.smooth_basis import NATURAL_KNOTS, PENALISED_KNOTS, UNPENALISED_KNOTS, SmoothBasis
 from bayesclust.data.formula.term_names import label_for, spelling
 from bayesclust.data.formula.variables import Values, Variable, one_column
 from bayesclust.data.frames import Table
@@ -135,7 +135,7 @@ def read_smooths(
     table: Table,
     choices: Choices,
     form: SmoothForm,
-    penalised_knots: int | None = None,
+    confounders: Array | None = None,
 ) -> dict[str, Smooth]:
     """Return the formula's smooths by label."""
     main_effects = [term[0].label for term in formula.terms if len(term) == 1]
@@ -152,7 +152,7 @@ def read_smooths(
                 " Add it to the formula."
             )
         by = None if term.by is None else linear.covariates[term.by.label]
-        for smooth in _curves(term, by, name in overall, table, choices, form, penalised_knots):
+        for smooth in _curves(term, by, name in overall, table, choices, form, confounders):
             if smooth.label in smooths or (by is None and name in main_effects):
                 raise DataError(f"{name!r} is in the formula twice. s({name}) already holds its linear part.")
             smooths[smooth.label] = smooth
@@ -166,7 +166,7 @@ def _curves(
     table: Table,
     choices: Choices,
     form: SmoothForm,
-    penalised_knots: int | None,
+    confounders: Array | None,
 ) -> list[Smooth]:
     """Return a term's curves. Beside an overall smooth, a factor's are differences from its reference level's."""
     name = term.variable.label
@@ -182,9 +182,13 @@ def _curves(
     # A natural spline is cubic, and needs an interior knot.
     asks_for_b_splines = "degree" in term.options or term.options.get("knots") in (0, [])
     natural = form == "natural" or (is_penalised and not asks_for_b_splines)
-    penalised_knots = penalised_knots or (PENALISED_KNOTS if form == "natural" else HAZARD_KNOTS)
+    penalised_knots = NATURAL_KNOTS if form == "natural" else PENALISED_KNOTS
     n_knots = penalised_knots if is_penalised else UNPENALISED_KNOTS
-    basis = SmoothBasis(name, label, x, term.options, choices, natural=natural, n_knots=n_knots)
+    # A penalty that is given keeps its plain meaning.
+    confounders = confounders if is_penalised and penalty is None else None
+    basis = SmoothBasis(
+        name, label, x, term.options, choices, natural=natural, n_knots=n_knots, confounders=confounders
+    )
     curve = Smooth(name, label, basis, penalty, columns_in(*term.expressions), variable, None, is_penalised)
     if by is None:
         return [curve]

@@ -12,7 +12,7 @@ from bayesclust._types import Json
 from bayesclust.data.choices import Choices
 from bayesclust.data.formula.linear_terms import Covariate
 from bayesclust.data.formula.parsing import Formula
-from bayesclust.data.formula.smooth_basis import PENALISED_KNOTS, QUANTILE_LEVELS, SmoothBasis
+from bayesclust.data.formula.smooth_basis import NATURAL_KNOTS, QUANTILE_LEVELS, SmoothBasis
 from bayesclust.data.formula.smooths import Multiplier, given_penalty
 from bayesclust.data.formula.term_names import label_for
 from bayesclust.data.frames import Table
@@ -69,7 +69,7 @@ class TimeBasis:
             on_the_scale,
             choices,
             natural=True,
-            n_knots=PENALISED_KNOTS,
+            n_knots=NATURAL_KNOTS,
             of_time=True,
         )
         self.n_columns = 1 + self.spline.n_columns

@@ -62,6 +62,18 @@ class EncodedMarker:
         return hash_by_group([self.measured.values, self.measured.trials], self.visits.subject, self.visits.n_subjects)
 
     @property
+    def levels(self) -> Array:
+        """Roughly each subject's mean linear predictor, or NaN if they have no visit: (subjects,)."""
+        visits = self.visits
+        trials = visits.sum_by_subject(visits.trials)
+        # Half a trial at the overall mean keeps the link finite.
+        overall = visits.values.sum() / visits.trials.sum()
+        means = (visits.sum_by_subject(visits.values) + overall / 2) / (trials + 0.5)
+        if not visits.family.is_graded:
+            means = np.array([visits.family.link(mean) for mean in means])
+        return np.where(trials > 0, means, np.nan)
+
+    @property
     def log_jacobian(self) -> Array:
         """Each subject's log density in standardised units minus that in the user's units: (subjects,)."""
         return np.bincount(self.visits.subject, minlength=self.visits.n_subjects) * np.log(self.coding.unit)

@@ -205,7 +205,13 @@ def encode(specification: JointSpecification, choices: Choices, smooths: SmoothF
     of_hazard = choices.within("survival")
     event_times = follow_up.endings.event_times
     covariates = Design(
-        survival, tables.follow_up, of_hazard, intercept="absorbed", smooths=smooths, event_times=event_times
+        survival,
+        tables.follow_up,
+        of_hazard,
+        intercept="absorbed",
+        smooths=smooths,
+        event_times=event_times,
+        confounders=_associated_levels(specification, markers),
     )
     group_terms = groups.terms_of(survival.random, tables.follow_up, of_hazard)
     strata = Strata.choose(survival.strata, tables.follow_up, choices)
@@ -276,6 +282,18 @@ def encode(specification: JointSpecification, choices: Choices, smooths: SmoothF
         has_product_rules=choices.rule(PRODUCT_RULES, applies=True),
         cuts_at_every_jump=choices.has(EVERY_JUMP),
     )
+
+
+def _associated_levels(specification: JointSpecification, markers: Sequence[EncodedMarker]) -> Array | None:
+    """Return the levels (rows, markers) of those whose trajectories are in the hazard, on each subject's last row."""
+    associated = {call.marker for call in specification.trajectories.calls.values()}
+    if not associated or not specification.formulas[0].survival.smooths:
+        return None
+    levels = np.full((len(specification.tables.follow_up), len(associated)), np.nan)
+    levels[specification.follow_up.last_rows] = np.column_stack(
+        [markers[number].levels for number in sorted(associated)]
+    )
+    return levels
 
 
 def _penalised_curves(

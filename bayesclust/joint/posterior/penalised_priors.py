@@ -14,7 +14,7 @@ from bayesclust.bayes.counterpart import Values
 from bayesclust.bayes.levels import Level, correlated_sets
 from bayesclust.bayes.named_terms import NamedPrior, Target
 from bayesclust.bayes.settings import Priors
-from bayesclust.bayes.tensors import pm, pt
+from bayesclust.bayes.tensors import pt
 from bayesclust.joint.data.encoding import JointEncoding
 from bayesclust.joint.predict.group_effects import GROUP_SIZES, GroupBlock, group_blocks
 from frequentist.arrays import Array, group_sum
@@ -46,8 +46,7 @@ class CurvePrior:
         """Add its variables to the PyMC model in context, and return the coefficients."""
         sds = self.scale
         if self.is_learned:
-            # The log of the size has heavy tails, so that the data can make a curve straight, or a wave.
-            sds = sds * priors.smooth * pt.exp(priors.smoothing_spread * pt.sinh(pm.Normal(f"{self.name}_size")))
+            sds = sds * priors.smooth * shared.curve_size_factor(f"{self.name}_size", priors)
         return sds * shared.stretched_normals(self.name, pt.sqrt(1 + sds**2 * self.information), (self.n_columns,))
 
 

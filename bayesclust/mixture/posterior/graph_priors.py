@@ -111,13 +111,8 @@ class CurvePriors:
         )
 
     def coefficients(self, straight: Tensor, typical_size: Tensor, priors: Priors) -> Tensor:
-        """Add the curves' variables to the PyMC model in context, and return all the coefficients.
-
-        The log of a size has heavy tails, so that the data can make a curve straight, or a wave.
-        """
-        learned = typical_size * pt.exp(
-            priors.smoothing_spread * pt.sinh(pm.Normal("smooth_size", shape=self.n_curves))
-        )
+        """Add the curves' variables to the PyMC model in context, and return all the coefficients."""
+        learned = typical_size * shared.curve_size_factor("smooth_size", priors, (self.n_curves,))
         sizes = pt.where(self.given_sizes > 0, self.given_sizes, learned)[self.curve]
         standard = shared.stretched_normals(
             "standard_curved", pt.sqrt(1 + sizes**2 * self.information), (self.n_curved,)

@@ -12,7 +12,6 @@ from bayesclust.data.choices import Choices
 from bayesclust.data.columns import as_numbers, encode_labels, tidy_labels
 from bayesclust.data.formula.design import Design
 from bayesclust.data.formula.groupings import Grouping
-from bayesclust.data.formula.smooth_basis import PENALISED_KNOTS
 from bayesclust.data.formula.smooths import SmoothForm
 from bayesclust.data.limits import check_limit
 from bayesclust.data.outcome import align, merge_ties, read_outcome
@@ -115,7 +114,6 @@ def read_data(specification: Specification, choices: Choices, *, models_risk: bo
         choices.within("design"),
         intercept=intercept,
         smooths=smooths,
-        penalised_knots=PENALISED_KNOTS,
     )
 
     censoring = None
