@@ -19,6 +19,8 @@ from bayesclust.bayes.prior import Prior
 from bayesclust.bayes.settings import Priors
 from bayesclust.joint.model import JointModel
 from bayesclust.mixture.data.kinship import carrier_probability
+from bayesclust.mixture.data.labels import Genotype, Membership
+from bayesclust.mixture.data.pedigree import Pedigree
 from bayesclust.mixture.model import MixtureTransformation
 from bayesclust.odds.fit.hausman import hausman
 from bayesclust.odds.mixed import MixedOdds
@@ -34,9 +36,12 @@ __all__ = [
     "DataWarning",
     "ExtrapolationWarning",
     "FitWarning",
+    "Genotype",
     "JointModel",
+    "Membership",
     "MixedOdds",
     "MixtureTransformation",
+    "Pedigree",
     "Prior",
     "Priors",
     "RobustOdds",

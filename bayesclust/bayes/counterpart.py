@@ -34,6 +34,8 @@ KeptDraws: TypeAlias = dict[str, Array]
 EFFECTS = "effects"
 # The observed variable of times and events.
 FOLLOW_UP = "follow_up"
+# With this many events a posterior is taken to be nearly normal.
+MANY_EVENTS = 800
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -81,6 +83,11 @@ def n_draws(kept: KeptDraws) -> int:
     return len(next(iter(kept.values())))
 
 
+def spread_draws(kept: KeptDraws, count: int) -> list[Values]:
+    """Return `count` of the draws, evenly spread over the chains."""
+    return [one_draw(kept, number) for number in np.linspace(0, n_draws(kept) - 1, count).astype(int)]
+
+
 class Counterpart(ABC, Generic[Data]):
     """A likelihood with its priors, and the data for it.
 
@@ -123,6 +130,11 @@ class Counterpart(ABC, Generic[Data]):
     @abstractmethod
     def log_likelihood(cls, ops: Operations, data: Data, values: Values) -> Tensor:
         """Return each unit's log density of its outcomes, given the kept values and any sampled `EFFECTS`."""
+
+    @classmethod
+    def observed_log_density(cls, ops: Operations, data: Data, values: Values) -> Tensor:
+        """Return the observed variable's log density by unit, which is the log-likelihood unless more is known."""
+        return cls.log_likelihood(ops, data, values)
 
     @abstractmethod
     def reported(self, values: Values) -> tuple[pd.DataFrame, Tensor]:
@@ -273,7 +285,7 @@ class Counterpart(ABC, Generic[Data]):
             values,
             observed=data.observed,
             dims=("row", "field"),
-            log_likelihood=partial(self.log_likelihood, TENSORS, data),
+            log_likelihood=partial(self.observed_log_density, TENSORS, data),
             draw=self.draw_follow_up,
             owner=self,
         )

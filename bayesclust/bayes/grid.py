@@ -13,7 +13,7 @@ from scipy.special import softmax
 
 from bayesclust._problems import FitWarning, SamplingWarning
 from bayesclust._types import Tensor
-from bayesclust.bayes.counterpart import Counterpart, GraphData, KeptDraws, Values, n_draws, one_draw
+from bayesclust.bayes.counterpart import Counterpart, GraphData, KeptDraws, Values, spread_draws
 from bayesclust.bayes.effect_law import GRID_HALF_WIDTH
 from bayesclust.bayes.operations import Operations
 from frequentist.arrays import Array
@@ -119,8 +119,8 @@ class GridCounterpart(Counterpart[Data]):
     def _is_too_narrow(self, kept: KeptDraws) -> bool:
         is_at_edge = np.abs(self.data.nodes) > self._half_width - EDGE
         shares = []
-        for number in np.linspace(0, n_draws(kept) - 1, CHECKED_DRAWS).astype(int):
-            log_mass = self.log_mass_given_entry(one_draw(kept, number))
+        for draw in spread_draws(kept, CHECKED_DRAWS):
+            log_mass = self.log_mass_given_entry(draw)
             if log_mass is None:
                 return False
             shares.append(np.mean(softmax(log_mass, axis=1) @ is_at_edge))

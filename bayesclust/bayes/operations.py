@@ -39,6 +39,10 @@ class Operations:
         """Add up the entries of a vector, or the rows of a matrix, within groups."""
         return arrays.group_sum(values, group, int(n_groups))
 
+    def add_at(self, values: Tensor, rows: Tensor, added: Tensor) -> Tensor:
+        """Return a matrix with the rows of `added` added to these `rows` of it, which may repeat."""
+        return values + self.group_sum(added, rows, len(values))
+
     def repeat(self, count: int, step: Callable[[Tensor, Tensor], Tensor], state: Tensor) -> Tensor:
         """Replace `state` by ``step(number, state)``, for each number below `count`."""
         for number in range(count):

@@ -60,5 +60,8 @@ class _TensorOperations(Operations):
         shape = (n_groups,) if values.ndim == 1 else (n_groups, values.type.shape[1] or values.shape[1])
         return pt.inc_subtensor(pt.zeros(shape)[group], values)
 
+    def add_at(self, values: Tensor, rows: Tensor, added: Tensor) -> Tensor:
+        return pt.inc_subtensor(values[rows], added)
+
 
 TENSORS = _TensorOperations()

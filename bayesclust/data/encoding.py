@@ -38,12 +38,15 @@ class Source:
         The complete rows of the columns used, from each data frame. The last has the times to event.
     warnings
         The warnings raised while reading the data.
+    others
+        Whatever else the answer depends on, such as a pedigree. They are here only to be fingerprinted.
     """
 
     model: str
     options: Mapping[str, Json]
     tables: Sequence[Table]
     warnings: tuple[FitWarning, ...]
+    others: Sequence[Table] = ()
 
     @cached_property
     def fingerprint(self) -> str:
@@ -52,7 +55,7 @@ class Source:
         for name in _OPTIONS_THAT_ARE_FORMULAS:
             if name in given:
                 given[name] = "".join(given[name].split())
-        tables = [table.fingerprint() for table in self.tables]
+        tables = [table.fingerprint() for table in (*self.tables, *self.others)]
         text = json.dumps([tables, given], sort_keys=True, default=lambda value: np.asarray(value).tolist())
         return hashlib.sha256(text.encode()).hexdigest()
 

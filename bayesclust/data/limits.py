@@ -20,6 +20,7 @@ LIMITS = {
     "levels of an ordinal marker": 20,
     "quadrature nodes per subject": 20_000,
     "subgroups": 20,
+    "members of one family, for kinship": 2_000,
     "strata in a posterior": 1_000,
     "strata in a joint model": 200,
     "strata in a plot": 200,

@@ -38,6 +38,8 @@ class OutcomeColumns:
         The columns that together name a row's cluster. With none, each subject is one.
     stated
         Other columns that are optional in a prediction but required in an observed row, such as membership.
+    may_be_blank
+        Those of them whose cells may be missing.
     """
 
     formula: Formula
@@ -46,6 +48,7 @@ class OutcomeColumns:
     subject: str | None = None
     cluster: Sequence[str] = ()
     stated: Sequence[str] = ()
+    may_be_blank: Sequence[str] = ()
 
 
 @dataclass(frozen=True)
@@ -84,7 +87,9 @@ class ObservedRows:
             outcome = replace(outcome, weight=_read_weights(options.weights, table))
 
         if columns.subject is None:
-            used = [name for name in columns.fitted.columns if name in frame.columns]
+            used = [
+                name for name in columns.fitted.columns if name in frame.columns and name not in columns.may_be_blank
+            ]
             values = read_table(frame, used, table="new_data", drop=False, blanks=open_ends(formula))
             # The outcome comes first, so that two models of the same rows number them alike but for ties.
             by_content = np.argsort(values.content_order())

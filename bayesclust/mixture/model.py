@@ -15,6 +15,8 @@ from bayesclust.data.outcome_options import Status
 from bayesclust.errors import ErrorLaw
 from bayesclust.mixture.data import chained_rows
 from bayesclust.mixture.data.encoding import MixtureEncoding, encode
+from bayesclust.mixture.data.labels import Genotype, Membership
+from bayesclust.mixture.data.pedigree import Pedigree
 from bayesclust.mixture.data.specification import Name, specify
 from bayesclust.mixture.fit import checks, estimation, hierarchy
 from bayesclust.mixture.fit import ties as tied_times
@@ -45,11 +47,13 @@ class MixtureTransformation(Model[MixtureEncoding, MixtureFit, MixturePosterior]
         that lie between two times. ``strata(g)`` gives each level its own H, and ``offset(x)`` has a coefficient of 1.
         ``s(x)`` is a penalised smooth, and ``tv(x)`` an effect that changes with time. ``(1 | id)``,
         ``(1 + trt | centre)`` and ``(1 | centre / id)`` are normal random effects, in fits and posteriors alike.
+        ``(1 | kinship(id))`` gives each person in a `pedigree` an effect, correlated with their relatives'.
     data
         A pandas or Polars frame with a row for each person, or with `subject` one or more. It is not changed.
     membership
         Each subgroup's name, and the column of its probabilities; 0 and 1 where the subgroup is known. The first
-        is the reference. Without it there is one subgroup.
+        is the reference. Or a `Genotype`, which is inherited; or a `Membership`, whose probabilities are estimated.
+        Without it there is one subgroup.
     errors
         One law for all, or a mapping by subgroup: "extreme-value", "logistic", "normal", or an object from
         `bayesclust.errors`.
@@ -73,6 +77,17 @@ class MixtureTransformation(Model[MixtureEncoding, MixtureFit, MixturePosterior]
         then the probability at birth, before anyone has been selected by surviving.
     weights
         The column of sampling weights. Errors are then robust, and there is no posterior.
+    pedigree
+        The parents, for a `Genotype` or ``kinship()``. The data need its column of ids. Its families are then the units
+        of the bootstrap and of LOO. Someone whose row is incomplete still counts by their genotype.
+    proband
+        The column that marks the people through whom each family was found. The likelihood is then conditional on
+        their outcomes and genotypes. **Without it, families found through affected people give risks that are too
+        high.**
+    incidence
+        For families that were chosen for having several cases: a frame of the population's incidence, which selects the
+        retrospective likelihood. It has each band's first ``age``, its ``rate`` per person and unit of time, and the
+        columns of any ``strata()``. With `causes`, each cause's name is a column of rates.
 
     Examples
     --------
@@ -96,7 +111,7 @@ class MixtureTransformation(Model[MixtureEncoding, MixtureFit, MixturePosterior]
         formula: str,
         data: Frame,
         *,
-        membership: Mapping[Name, str] | None = None,
+        membership: Mapping[Name, str] | Genotype | Membership | None = None,
         errors: str | ErrorLaw | Mapping[Name, str | ErrorLaw] = "extreme-value",
         varying: str = "~ 1",
         cluster: str | None = None,
@@ -105,6 +120,9 @@ class MixtureTransformation(Model[MixtureEncoding, MixtureFit, MixturePosterior]
         censored: Label | Sequence[Label] | None = None,
         entry: str | None = None,
         weights: str | None = None,
+        pedigree: Pedigree | None = None,
+        proband: str | None = None,
+        incidence: Frame | None = None,
     ) -> None:
         self._specification = specify(
             type(self).__name__,
@@ -119,6 +137,9 @@ class MixtureTransformation(Model[MixtureEncoding, MixtureFit, MixturePosterior]
             censored=censored,
             entry=entry,
             weights=weights,
+            pedigree=pedigree,
+            proband=proband,
+            incidence=incidence,
         )
         self._set_up()
 
@@ -200,7 +221,9 @@ class MixtureTransformation(Model[MixtureEncoding, MixtureFit, MixturePosterior]
         if method is None:
             method = "newton" if group_weights == "size" else "groupwise"
         if se is None:
-            has_clusters = self._specification.cluster_column if encoding.hierarchy else encoding.cluster
+            has_clusters = (
+                self._specification.cluster_column if encoding.hierarchy or encoding.families else encoding.cluster
+            )
             se = "model" if has_clusters is None and encoding.outcome.weight is None else "sandwich"
         options = FitOptions(
             method="em" if method == "paper" else method,
@@ -209,7 +232,7 @@ class MixtureTransformation(Model[MixtureEncoding, MixtureFit, MixturePosterior]
             ties=form or "breslow",
             group_weights=group_weights,
         )
-        if encoding.hierarchy:
+        if encoding.sample.needs_marginal:
             fitted = hierarchy.fit(encoding, options, choose_ties=ties is None)
             return self._finish(fitted.state, fitted.checks)
         # The paper's methods stay as the paper has them, and so have no penalty.

@@ -16,19 +16,23 @@ from bayesclust.data.formula.strata import Strata
 from bayesclust.data.frames import as_frame
 from bayesclust.data.limits import check_limit
 from bayesclust.data.observed_rows import ObservedRows
-from bayesclust.data.queries import Query, check_prediction_size
+from bayesclust.data.queries import Query, check_prediction_size, read_query
 from bayesclust.data.unobserved import set_missing
 from bayesclust.mixture.data.encoding import MixtureEncoding
-from bayesclust.mixture.predict import prediction, residuals, risk_plot, time_shift
+from bayesclust.mixture.data.labels import MEMBERSHIP
+from bayesclust.mixture.predict import heritability, prediction, residuals, risk_plot, time_shift
 from bayesclust.mixture.predict.coefficients import (
     all_zero,
     coefficient_keys,
     coefficient_positions,
     equal_in_subgroups,
+    membership_rows,
     ratio_rules,
 )
 from bayesclust.mixture.predict.curves import SubgroupCurves
 from bayesclust.mixture.predict.effects import EffectLaws
+from bayesclust.mixture.predict.families import FamilyDraws, NewFamilies
+from bayesclust.mixture.predict.paths import read_people
 from bayesclust.mixture.predict.risks import Risks
 from bayesclust.mixture.predict.step_baseline import StepBaseline
 from bayesclust.mixture.predict.subgroup_prediction import membership_table
@@ -43,6 +47,7 @@ from bayesclust.results.risk.risk_curves import RiskCurves, RiskRequest, VisitFr
 from bayesclust.results.risk.windows import LandmarkWindows
 from bayesclust.results.terms import rows_named
 from frequentist.arrays import Array
+from frequentist.mixture.sample import Ties
 from frequentist.outcome import Outcome
 from frequentist.survival.histories import subjects_of
 from frequentist.survival.steps import indices_dense_at_ends
@@ -55,6 +60,8 @@ if TYPE_CHECKING:
 CURVE_TIMES = 256
 # Largest number of event times used to invert the risk curve for a quantile.
 QUANTILE_TIMES = 2000
+# Largest number of a posterior's draws at which whole families are summed over.
+FAMILY_DRAWS = 500
 
 
 class MixtureResult(RiskResult[MixtureEncoding]):
@@ -86,6 +93,33 @@ class MixtureResult(RiskResult[MixtureEncoding]):
         """Return the laws of the random effects at these draws, if there are any."""
 
     @abstractmethod
+    def _roots(self, draws: Draws) -> list[Array]:
+        """Return each grouping's roots at these draws, as `EffectLaws` has them."""
+
+    @abstractmethod
+    def _group_variances(self) -> list[Quantity]:
+        """Return the groupings' sds, correlations and loadings."""
+
+    def _variances(self, times: Numbers | None = None) -> list[Quantity]:
+        return self._group_variances() + membership_rows(self._encoding, self._draws)
+
+    def _family_draws(self) -> FamilyDraws:
+        """Return the draws at which a prediction sums over whole families."""
+        draws = self._draws.thinned(FAMILY_DRAWS)
+        return FamilyDraws(draws, self._roots(draws), self._levels)
+
+    @property
+    def _relates_people(self) -> bool:
+        """Whether what is known of one person's subgroup or effect depends on how they are related to the others."""
+        return self._encoding.specification.is_inherited or self._encoding.specification.has_kinship
+
+    def _residuals_in_families(self, draws: Draws, ties: Ties, kind: str) -> pd.DataFrame:
+        residuals.require_exact_times(self._encoding, "A residual")
+        families = NewFamilies.read(self._encoding, None, self._as_recorded)
+        expected = residuals.expected_in_families(families, FamilyDraws(draws, self._roots(draws), self._levels), ties)
+        return residuals.residual_table(self._encoding, expected, kind)
+
+    @abstractmethod
     def _test_of_sd(self, keys: pd.DataFrame) -> hypotheses.TestResult:
         """Test that the sd with this one row of `keys` is zero."""
 
@@ -112,7 +146,9 @@ class MixtureResult(RiskResult[MixtureEncoding]):
         varying = about.designs["varying"] | {"reference subgroup": self._encoding.specification.subgroups[0]}
         return replace(about, designs=about.designs | {"varying": varying})
 
-    def _counted(self, design: str) -> Counted:
+    def _counted(self, design: str) -> Counted | None:
+        if design == MEMBERSHIP:
+            return None
         outcome = self._encoding.outcome
         no_keys = pd.DataFrame(index=range(len(outcome)))
         return Counted(subjects_of(outcome), outcome.cause, self._encoding.cause_keys, no_keys)
@@ -159,7 +195,7 @@ class MixtureResult(RiskResult[MixtureEncoding]):
         return frame
 
     def _risk_covariates(self) -> list[str]:
-        return self._encoding.covariates + self._encoding.specification.membership_columns
+        return self._encoding.covariates + self._encoding.specification.subgroup_columns
 
     def _as_setting(self, frame: pd.DataFrame) -> pd.DataFrame:
         return prediction.with_named_subgroups(self._encoding, frame)
@@ -178,6 +214,11 @@ class MixtureResult(RiskResult[MixtureEncoding]):
         windows_by_landmark: list[LandmarkWindows],
         chosen: Array | None = None,
     ) -> pd.DataFrame:
+        if self._encoding.is_ascertained or self._encoding.specification.is_inherited:
+            raise DataError(
+                "Scores need a risk for each row, in a sample of the population. Found families are no such sample, and"
+                " an untyped person's risk depends on their family. Compare posteriors by LOO, with bayesclust.compare."
+            )
         if self._encoding.has_small_strata:
             raise DataError(
                 "The strata are matched sets, and a set's risk is made of its own members' outcomes, so a score of it"
@@ -291,6 +332,7 @@ class MixtureResult(RiskResult[MixtureEncoding]):
         term
             A term's name, or several to test together. "Intercept" is the subgroups' difference. In a fit,
             "sd(Intercept)" tests that the groups differ, by the likelihood ratio, with a row for each grouping.
+            "membership:x" is a term of a `Membership`.
         null : {"zero", "equal"}
             The hypothesis.
         method : {None, "wald", "lr"}
@@ -320,6 +362,15 @@ class MixtureResult(RiskResult[MixtureEncoding]):
             keys = visible(rows_named(self._summary().keys, term))
             tests = [(keys.iloc[row].to_dict(), self._test_of_sd(keys.iloc[[row]])) for row in range(len(keys))]
             return hypotheses.test_table(tests, null)
+        if isinstance(term, str) and term.startswith(f"{MEMBERSHIP}:") and self._encoding.membership_coding is not None:
+            one_of("null, for a membership's term,", null, ["zero"])
+            one_of("method, for a membership's term,", method, [None, "wald"])
+            (rows,) = membership_rows(self._encoding, self._draws)
+            name = one_of(
+                "term", term.partition(":")[2].strip(), dict.fromkeys([*rows.keys["_term"], *rows.keys["term"]])
+            )
+            tested = rows.select((rows.keys[["term", "_term"]] == name).any(axis=1))
+            return hypotheses.test_table([({"part": MEMBERSHIP, "term": name}, hypotheses.wald(tested))], null)
         terms = self._terms(term)
         chosen = coefficient_positions(self._encoding, stack(list(terms.values())).keys)
         one_of("null", null, ["zero", "equal"])
@@ -372,11 +423,12 @@ class MixtureResult(RiskResult[MixtureEncoding]):
             without them there is a row for each subgroup. With the model's ``subject=`` and its starts, one person's
             rows are a path, along which they get one curve. A row that names a group of a random term gets that group's
             own risk. If the fit did not see the group, the interval spans groups. With no such column, or a blank, the
-            risk is the population's.
+            risk is the population's. The column of a `Genotype` or a `Membership` serves as the membership columns do.
         times
             By default eight that span the event times.
         kind : {"risk", "survival", "membership"}
-            "membership" needs the outcome and membership columns too, and takes no times.
+            "membership" needs the outcome and membership columns too, and takes no times. With a `Genotype` or
+            kinship it is given the whole family's rows, which for a new family need the pedigree's columns.
         subgroup, cause
             Predict for this subgroup alone, or the risk of this cause alone.
         landmark, horizon
@@ -403,11 +455,11 @@ class MixtureResult(RiskResult[MixtureEncoding]):
         (['favourable', 'unfavourable'], [0.12, 0.48])
         """
         encoding = self._encoding
-        frame = self._new_rows(new_data)
         if one_of("kind", kind, ["risk", "survival", "membership"]) != "risk" and cause is not None:
             raise DataError(f"cause= goes with kind='risk'. kind={kind!r} rests on all the causes together.")
         if kind != "membership":
-            cases = prediction.read_cases(encoding, frame, subgroup, in_groups=True)
+            frame = self._new_rows(new_data)
+            cases = prediction.read_cases(self._risks, frame, subgroup, in_groups=True)
             query = cases.read_query(frame, times, landmark, horizon, encoding.default_times())
             return prediction.risk_table(self._risks, cases, query, kind, cause, level)
 
@@ -415,10 +467,153 @@ class MixtureResult(RiskResult[MixtureEncoding]):
             raise DataError(
                 "kind='membership' conditions on each row's own outcome, and takes no times, landmark or horizon."
             )
-        table = membership_table(self._risks, frame, level, self._as_recorded)
+        if self._relates_people and len(encoding.specification.subgroups) > 1:
+            table = self._new_families(new_data).membership_table(self._family_draws(), level)
+        else:
+            table = membership_table(self._risks, self._new_rows(new_data), level, self._as_recorded)
         if subgroup is None:
             return table
         return table[table["subgroup"] == one_of("subgroup", subgroup, encoding.specification.subgroups)]
+
+    def _new_families(self, new_data: Frame | None) -> NewFamilies:
+        frame = None if new_data is None else as_frame(new_data, "new_data")
+        return NewFamilies.read(self._encoding, frame, self._as_recorded)
+
+    @public_call
+    def predict_relative(
+        self,
+        id: Label | Sequence[Label],
+        new_data: Frame | None = None,
+        *,
+        family: Label | None = None,
+        times: Numbers | None = None,
+        horizon: Numbers | None = None,
+        level: float = 0.95,
+    ) -> pd.DataFrame:
+        """Return one relative's risk from their present age, given their whole family's outcomes and tests.
+
+        Their genotype and their effects are averaged over. Their present age is the end of their own follow-up.
+
+        Parameters
+        ----------
+        id
+            Their id, or several people's. They must have had no event.
+        new_data
+            The family's rows, in the model's columns, with the pedigree's too if it is a new family. Ages and tests may
+            be blank. By default, the model's own rows.
+        family
+            Their family, if the id alone does not say.
+        times, horizon
+            The ages to predict to; or in their place, lengths of time from now.
+        level
+            The intervals' coverage.
+
+        Returns
+        -------
+        pandas.DataFrame
+            With the present age as ``landmark``, and with ``causes=`` a row for each cause. The interval is for the
+            parameters' uncertainty. A test of their own would still move the risk.
+
+        Examples
+        --------
+        >>> import bayesclust as bc
+        >>> people = bc.simulate.families(200, seed=1).data
+        >>> fit = bc.MixtureTransformation(
+        ...     "Surv(age, status) ~ male",
+        ...     people,
+        ...     pedigree=bc.Pedigree(people, family="family"),
+        ...     membership=bc.Genotype("carrier", allele_frequency=0.02),
+        ... ).fit()
+        >>> family = {
+        ...     "id": ["mother", "father", "daughter"],
+        ...     "father": [None, None, "father"],
+        ...     "mother": [None, None, "mother"],
+        ...     "male": [0, 1, 0],
+        ...     "age": [45, None, 30],
+        ...     "status": [1, None, 0],
+        ...     "carrier": [1, None, None],
+        ... }
+        >>> fit.predict_relative("daughter", family, times=[50, 70])["landmark"].tolist()
+        [30.0, 30.0]
+        """
+        everyone = self._new_families(new_data)
+        people = everyone.find(id, family)
+        ages = everyone.present_ages(people)
+        query = read_query(pd.DataFrame(index=people), times, ages, horizon, self._encoding.default_times())
+        families = everyone.of_families(people, self._as_recorded)
+        return families.risk_table(self._risks, self._family_draws(), people, query, level)
+
+    def _require_kinship(self, question: str) -> None:
+        if not self._encoding.hierarchy.has_kinship or not self._roots(self._draws.point()):
+            raise DataError(f"{question} needs (1 | kinship(id)) in the formula, and a result with random effects.")
+
+    @public_call
+    def heritability(self, level: float = 0.95) -> pd.DataFrame:
+        """Return the share of the variance of H(T), given the covariates and the subgroup, that follows kinship.
+
+        That variance is the sum of the effects' and the error's, which is pi^2 / 6 for extreme-value errors, pi^2 / 3
+        for logistic ones and 1 for normal ones. So it is on the model's own scale, and differs between laws.
+
+        Parameters
+        ----------
+        level
+            The intervals' coverage.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The ``heritability``, and the share that is ``shared`` by a family if the formula has that effect. They are
+            those of the first cause, under the first subgroup's law.
+
+        Examples
+        --------
+        >>> import bayesclust as bc
+        >>> people = bc.simulate.families(300, found_by="population", family_sd=0, kinship_sd=1, seed=1).data
+        >>> tree = bc.Pedigree(people, family="family")
+        >>> fit = bc.MixtureTransformation("Surv(age, status) ~ male + (1 | kinship(id))", people, pedigree=tree).fit()
+        >>> fit.heritability()["term"].tolist()
+        ['heritability']
+        """
+        self._require_kinship("heritability()")
+        return heritability.heritability_table(self._encoding, self._summary(), proportion("level", level))
+
+    @public_call
+    def twin_concordance(self, new_data: Frame, *, times: Numbers | None = None, level: float = 0.95) -> pd.DataFrame:
+        """Return the chance that one twin has had the event by each age, given that the other has.
+
+        Parameters
+        ----------
+        new_data
+            Covariates, which both twins have. There is a row for each subgroup, which both are in.
+        times
+            By default eight that span the event times.
+        level
+            The intervals' coverage.
+
+        Returns
+        -------
+        pandas.DataFrame
+            For ``twins`` who are "identical" or "fraternal", as siblings are. That of "unrelated" people is the plain
+            risk. With ``causes=``, each cause has its own rows.
+
+        Examples
+        --------
+        >>> import bayesclust as bc
+        >>> people = bc.simulate.families(300, found_by="population", family_sd=0, kinship_sd=1, seed=1).data
+        >>> tree = bc.Pedigree(people, family="family")
+        >>> fit = bc.MixtureTransformation("Surv(age, status) ~ male + (1 | kinship(id))", people, pedigree=tree).fit()
+        >>> fit.twin_concordance({"male": 0}, times=[70])["twins"].tolist()
+        ['unrelated', 'identical', 'fraternal']
+        """
+        self._require_kinship("twin_concordance()")
+        encoding = self._encoding
+        frame = as_frame(new_data, "new_data")
+        people = read_people(encoding, frame, in_groups=False)
+        cases = prediction.in_subgroups(
+            encoding, people, frame.index[people.last_rows], encoding.specification.subgroups
+        )
+        ends = encoding.default_times() if times is None else numbers("times", times, 0.0)
+        return heritability.concordance_table(self._risks, self._family_draws(), cases, ends, level)
 
     @public_call
     def quantile(
@@ -457,7 +652,7 @@ class MixtureResult(RiskResult[MixtureEncoding]):
         """
         shares = np.array([proportion("probabilities", share) for share in numbers("probabilities", probabilities)])
         grid = self._time_grid(QUANTILE_TIMES)
-        cases = prediction.read_cases(self._encoding, self._new_rows(new_data), subgroup, in_groups=True)
+        cases = prediction.read_cases(self._risks, self._new_rows(new_data), subgroup, in_groups=True)
         start = self._read_landmark(landmark, None)
         if start is None:
             query = Query.of_all(len(cases), grid)

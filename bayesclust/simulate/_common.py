@@ -53,6 +53,8 @@ class Simulated:
         a smooth's curve.
     visits
         For the joint model, the visits.
+    incidence
+        For families, that of the population in which they were found.
 
     Examples
     --------
@@ -68,6 +70,7 @@ class Simulated:
     data: pd.DataFrame
     truth: pd.DataFrame
     visits: pd.DataFrame | None = None
+    incidence: pd.DataFrame | None = None
 
     @property
     def times(self) -> Array:

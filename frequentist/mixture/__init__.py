@@ -37,6 +37,10 @@ subgroup membership". Its equation 1 is the model in subgroup j:
 | `subjects` | the likelihood when rows share a subgroup: competing risks, and histories | not there |
 | `intervals`, `convex_minorant` | the likelihood of interval-censored events, and its maximum | not there |
 | `grouped` | the likelihood of times in whole units, where an event at t gives S(t-) - S(t) | not there |
+| `marginal`, `points`, `sums`, `adaptive` | the likelihood with random effects or probands | not there |
+| `effects`, `hierarchy` | its parameters, and its maximum | not there |
+| `membership` | subgroups whose probabilities are estimated, or inherited | section 6 asks for it |
+| `propagation`, `given_family` | effects correlated by kinship; each person's law given their family | not there |
 | `residuals` | residuals, and the test that coefficients are constant | not there |
 | `firth`, `efron` | the penalised estimate, and Efron's ties, where the model is Cox's | not there |
 | `leverage` | each cluster's leverage on each coefficient, and the sandwich's correction for it | not there |

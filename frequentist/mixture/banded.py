@@ -11,7 +11,7 @@ A term that involves two non-adjacent levels adds a sparse coupling to D. Conjug
 few steps that each solve with its tridiagonal part.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
@@ -76,6 +76,23 @@ class Information:
     def whole_diagonal(self) -> Array:
         """The diagonal of D's tridiagonal part."""
         return self.diagonal + np.append(0.0, self.gaps) + np.append(self.gaps, 0.0)
+
+    def __add__(self, other: "Information") -> "Information":
+        couplings = [own.coupling for own in (self, other) if own.coupling is not None]
+        couplings += [] if other.products is None else [other.products.formed()]
+        coupling = sum(couplings[1:], couplings[0]) if couplings else None
+        corner, border = self.corner + other.corner, self.border + other.border
+        return Information(
+            corner, border, self.diagonal + other.diagonal, self.gaps + other.gaps, coupling, self.products
+        )
+
+    def with_more(self, columns: Array, border: Array) -> "Information":
+        """Return it with more coefficients, from their `columns` of the new corner and of the `border`."""
+        n_old = len(self.corner)
+        corner = np.block(
+            [[self.corner, columns[:n_old]], [columns[:n_old].T, (columns[n_old:] + columns[n_old:].T) / 2]]
+        )
+        return replace(self, corner=corner, border=np.hstack([self.border, border]))
 
 
 class Factorisation:

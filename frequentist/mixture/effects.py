@@ -1,9 +1,9 @@
 """Where a sample's random effects stand among the coefficients. Not from the paper.
 
-The coefficients are theta, then the *loadings*, and then the effects of the groupings that are penalised blocks. The
-integrated grouping's effects are ``root @ u``, for a standard normal u, and the loadings are the free entries of that
-root. So each is a coefficient of u, and an sd of zero is no boundary. If two nested groupings are integrated, the outer
-one's terms and dimensions come first in that root.
+The coefficients are theta, the *loadings*, the effects of the groupings that are penalised blocks, and the parameters
+of any model for membership. The integrated grouping's effects are ``root @ u``, for a standard normal u, and the
+loadings are the free entries of that root. So each is a coefficient of u, and an sd of zero is no boundary. If two
+nested groupings are integrated, the outer one's terms and dimensions come first in that root.
 """
 
 from dataclasses import dataclass, replace
@@ -27,11 +27,13 @@ class Layout:
     effects: tuple[Effects, ...]
     n_fixed: int
     n_causes: int
+    n_membership: int = 0
 
     @classmethod
     def of(cls, sample: Sample) -> "Layout":
         """Return the layout of a stacked sample."""
-        return cls(sample.effects, sample.n_coefficients, sample.n_causes)
+        n_membership = 0 if sample.membership_model is None else sample.membership_model.n_parameters
+        return cls(sample.effects, sample.n_coefficients, sample.n_causes, n_membership)
 
     @property
     def integrated(self) -> tuple[Effects, ...]:
@@ -57,10 +59,14 @@ class Layout:
         ends = np.cumsum([(0, 0), *(self.is_in_root(own).shape[1:] for own in self.integrated)], axis=0).tolist()
         return [(slice(first[0], last[0]), slice(first[1], last[1])) for first, last in pairwise(ends)]
 
-    @cached_property
-    def values(self) -> Array:
-        """The values (rows, terms) of the integrated terms."""
-        return np.hstack([self.effects[0].values[:, :0], *(own.values for own in self.integrated)])
+    def values(self, rows: Array) -> Array:
+        """Return the values (rows, terms) of the integrated terms."""
+        return np.hstack([np.zeros((len(rows), 0)), *(own.values[rows] for own in self.integrated)])
+
+    @property
+    def has_kinship(self) -> bool:
+        """Whether the last grouping is of people, with effects that are correlated by kinship."""
+        return any(own.is_kinship for own in self.effects)
 
     @property
     def n_dimensions(self) -> int:
@@ -84,9 +90,23 @@ class Layout:
         return found
 
     @property
+    def of_blocks(self) -> Span:
+        """The places of all those effects."""
+        return slice(self.loadings.stop, self.loadings.stop + sum(own.size for own in self.positions))
+
+    @property
+    def membership(self) -> Span:
+        """The places of the membership's parameters."""
+        return slice(self.of_blocks.stop, self.of_blocks.stop + self.n_membership)
+
+    @property
     def n_coefficients(self) -> int:
         """The number of all the coefficients."""
-        return self.loadings.stop + sum(own.size for own in self.positions)
+        return self.membership.stop
+
+    def split(self, coefficients: Array) -> list[Array]:
+        """Return theta, the loadings, the blocks' effects and the membership's parameters, from the last axis."""
+        return np.split(coefficients, [self.n_fixed, self.loadings.stop, self.of_blocks.stop], axis=-1)
 
     @cached_property
     def blocks(self) -> list[Block]:
@@ -130,7 +150,7 @@ class Layout:
     def loading_columns(self, rows: Array, cause: Array) -> Array:
         """Return what multiplies each loading times its u, in these `rows` of a `cause`: (loadings, rows)."""
         of_cause, term, _ = np.nonzero(self.is_loading)
-        return self.values[rows].T[term] * (cause == of_cause[:, None])
+        return self.values(rows).T[term] * (cause == of_cause[:, None])
 
     def block_columns(self, rows: Array, cause: Array) -> sparse.csr_array:
         """Return the design of the blocks' effects in those rows, as (rows, effects)."""
@@ -143,4 +163,4 @@ class Layout:
             columns.ravel(),
             columns.shape[1] * np.arange(len(rows) + 1),
         )
-        return sparse.csr_array(entries, shape=(len(rows), self.n_coefficients - self.loadings.stop))
+        return sparse.csr_array(entries, shape=(len(rows), self.of_blocks.stop - self.of_blocks.start))

@@ -29,6 +29,9 @@ ROUGH_TOLERANCE = 1e-3
 # A long step with a decrement under this gains nothing, which indicates a diverging coefficient.
 NEGLIGIBLE_DECREMENT = 1e-7
 MOST_STEPS = 100
+# A profile ends where it needs more than this from one point to the next, which happens only at sds far beyond the
+# data.
+MOST_STEPS_ON_PROFILE = 25
 MOST_HALVINGS = 20
 # The nodes move with the parameters, so the value is exact only to the rule's error. A step may lower it by this much.
 SLACK = 0.02
@@ -134,7 +137,7 @@ class Search:
         The coefficient numbered `held` stays. The search pauses after a step whose decrement was under `pause`.
         """
         is_free = np.arange(len(self.last_step)) != held
-        for _ in range(MOST_STEPS):
+        for _ in range(MOST_STEPS if held is None else MOST_STEPS_ON_PROFILE):
             local = self.local
             value, score, information = penalty.added_to(
                 local.at.coefficients, local.value, local.score, local.information
@@ -314,11 +317,12 @@ def _has_settled(before: Array, search: Search, penalty: Penalty) -> bool:
     return bool(is_close[: search.likelihood.layout.loadings.stop].all())
 
 
-def first_parameters(layout: Layout, without_effects: Parameters) -> Parameters:
-    """Return a start, from the estimate of the same model with no random effects."""
+def first_parameters(layout: Layout, without_effects: Parameters, of_membership: Array | float = 0.0) -> Parameters:
+    """Return a start, from the estimate of the same model with no random effects, and the membership's parameters."""
     coefficients = np.zeros(layout.n_coefficients)
     coefficients[: layout.n_fixed] = without_effects.coefficients
     coefficients[layout.loadings] = layout.first_loadings()
+    coefficients[layout.membership] = of_membership
     return Parameters(coefficients, without_effects.levels)
 
 
@@ -364,11 +368,10 @@ def maximum(
     coefficients = at.coefficients.copy()
     coefficients[layout.loadings] *= np.abs(coefficients[layout.loadings]) > LEAST_SIZE
 
-    effects = np.arange(layout.loadings.stop, layout.n_coefficients)
+    effects = np.arange(layout.n_coefficients)[layout.of_blocks]
     of_effects = penalty.precision[np.ix_(effects, effects)]
     laplace = coefficients[effects] @ of_effects @ coefficients[effects]
     laplace += _log_determinant(information, effects) - _log_determinant(penalty.precision, effects)
-    estimate = Estimate(
-        Parameters(coefficients, at.levels), search.local.value - laplace / 2, converged, steps, running
-    )
+    value = search.local.value - likelihood.value_beyond_the_rows(at) - laplace / 2
+    estimate = Estimate(Parameters(coefficients, at.levels), value, converged, steps, running)
     return Hierarchical(estimate, likelihood, penalty, information, sized, has_settled)

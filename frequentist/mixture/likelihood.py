@@ -100,6 +100,10 @@ class Evaluation:
     score: Parameters
     information: Information
 
+    def __add__(self, other: "Evaluation") -> "Evaluation":
+        score = Parameters(self.score.coefficients + other.score.coefficients, self.score.levels + other.score.levels)
+        return Evaluation(self.value + other.value, score, self.information + other.information)
+
     def penalised(self, penalty: Penalty | None, at: Parameters) -> "Evaluation":
         """Return it with any `penalty` added."""
         if penalty is None:

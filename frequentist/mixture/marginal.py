@@ -8,10 +8,12 @@ are coefficients, as `effects` lays out. With l_m(u) the log-likelihood of a mix
     log E exp{sum of l_m(u) over its outcomes} - log E exp{sum of l_m(u) over its entries}
 
 if it is a family. A centre has its entries subtracted inside the first expectation. Each expectation is an *integral*.
+A proband's outcome takes the place of their entry, so the likelihood is conditioned on it. `membership` sums the
+subgroups out. Under kinship each person is an integral, and `propagation` links those of a family.
 
 The information is Louis's, twice over: what it would be with the subgroups and u known, less the variance of the score
 over the subgroups, and less its variance over u. The last couples all of a group's levels of H, so it is kept as outer
-products for conjugate gradients.
+products for conjugate gradients. Its rows for the membership's few parameters are differenced from the score.
 """
 
 import copy
@@ -20,15 +22,18 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy import sparse
+from scipy import sparse, special
 
 from frequentist.arrays import Array, GroupSum, summation_matrix
 from frequentist.mixture.adaptive import Integrals
 from frequentist.mixture.banded import Information, OuterProducts
 from frequentist.mixture.effects import Layout
 from frequentist.mixture.likelihood import SAFEGUARD_RIDGE, Evaluation, Jumps, Likelihood, Scores
+from frequentist.mixture.membership import Inheritance
 from frequentist.mixture.points import Points, Terms, add_up, psi_curvature
+from frequentist.mixture.propagation import Propagation, Tilted, families_by_size
 from frequentist.mixture.sample import Parameters, Penalty, Sample
+from frequentist.mixture.sums import Gradients, Sums
 from frequentist.survival.steps import Steps
 
 # The search for the groups' modes. A step moves no predictor by much more than `LONGEST_MODE_STEP`.
@@ -36,6 +41,11 @@ MODE_TOLERANCE = 1e-4
 MOST_MODE_STEPS = 40
 LONGEST_MODE_STEP = 1.0
 DIFFERENCE_STEP = 1e-5
+MEMBERSHIP_STEP = 1e-4
+# An estimated allele frequency gains this many copies of each allele, as under Jeffreys's prior, so that it is never 0.
+ADDED_ALLELES = 0.5
+# The covariance of relatives' genotypes is found for as many nodes as make about this many mixtures.
+MIXTURES_AT_ONCE = 30_000
 # A share of the outer products that is lost only to rounding.
 COMPRESSION_LOSS = 1e-10
 
@@ -64,27 +74,6 @@ class _Sets:
 
 
 @dataclass(frozen=True)
-class Gradients:
-    """Vectors in the parameters: in theta and the loadings (`dense`), in the blocks' `effects`, and in the `levels`."""
-
-    dense: Array
-    effects: sparse.csr_array
-    levels: sparse.csr_array
-
-    def combined(self, weights: sparse.csr_array) -> "Gradients":
-        """Return sums of the vectors, with `weights` (sums, vectors)."""
-        return Gradients(weights @ self.dense, weights @ self.effects, weights @ self.levels)
-
-    def __add__(self, other: "Gradients") -> "Gradients":
-        return Gradients(self.dense + other.dense, self.effects + other.effects, self.levels + other.levels)
-
-    def along(self, rows: Array, coefficient_steps: Array, level_steps: Array) -> Array:
-        """Return the products (steps, rows) of these vectors with steps (steps, coefficients) and (steps, levels)."""
-        of_dense, of_effects = np.split(coefficient_steps.T, [self.dense.shape[1]])
-        return (self.dense[rows] @ of_dense + self.effects[rows] @ of_effects + self.levels[rows] @ level_steps.T).T
-
-
-@dataclass(frozen=True)
 class Given:
     """The integrals at some parameters.
 
@@ -96,12 +85,15 @@ class Given:
         The values of u, and their chances given the group's outcomes or entries.
     terms
         With a leading axis of nodes.
+    tilted
+        None unless there is kinship.
     """
 
     value: float
     nodes: Array
     chances: Array
     terms: Terms
+    tilted: Tilted | None = None
 
 
 @dataclass(frozen=True)
@@ -118,65 +110,21 @@ class GroupEffects:
     with_outer: Array
 
 
-class _Sums:
-    """The information, as it is added up. The coefficients are the `n_dense`, and then the blocks' effects."""
-
-    def __init__(self, n_dense: int, n_coefficients: int, gaps: Array) -> None:
-        self.dense = slice(n_dense)
-        self.effects = slice(n_dense, None)
-        # Only the corner's lower blocks are filled.
-        self.corner = np.zeros((n_coefficients, n_coefficients))
-        self.border = np.zeros((len(gaps) + 1, n_coefficients))
-        self.diagonal = np.zeros(len(gaps) + 1)
-        self.gaps = gaps
-        self.coupling: sparse.csr_array | None = None
-        self.products: OuterProducts | None = None
-
-    def add_all_but_levels(self, vectors: Gradients, weights: Array) -> OuterProducts:
-        """Add the `vectors`' weighted outer products, and return the part in the levels alone, which is left out."""
-        weighted = weights[:, None] * vectors.dense
-        self.corner[self.dense, self.dense] += vectors.dense.T @ weighted
-        self.border[:, self.dense] += vectors.levels.T @ weighted
-        if vectors.effects.shape[1]:
-            self.corner[self.effects, self.dense] += vectors.effects.T @ weighted
-            self.add_effects(sparse.diags_array(weights) @ vectors.effects, vectors.effects, vectors.levels)
-        return OuterProducts(vectors.levels, weights)
-
-    def add_effects(self, weighted: sparse.csr_array, effects: sparse.csr_array, levels: sparse.csr_array) -> None:
-        """Add the products of `weighted` vectors in the effects with others in the `effects` and the `levels`."""
-        by_effect = sparse.csr_array(weighted.T)
-        self.corner[self.effects, self.effects] += (by_effect @ effects).toarray()
-        with_levels = (by_effect @ levels).tocoo()
-        self.border[with_levels.col, self.effects.start + with_levels.row] += with_levels.data
-
-    def add_neighbours(self, products: OuterProducts) -> None:
-        """Add outer products that each hold two neighbouring levels."""
-        band = products.formed()
-        gaps = -band.diagonal(1)
-        self.gaps = self.gaps + gaps
-        self.diagonal += band.diagonal() - np.append(0.0, gaps) - np.append(gaps, 0.0)
-
-    def add_coupling(self, products: OuterProducts) -> None:
-        """Add outer products that each hold a few levels."""
-        self.coupling = products.formed() if self.coupling is None else self.coupling + products.formed()
-
-    def information(self) -> Information:
-        """Return the sum."""
-        self.corner[self.dense, self.effects] = self.corner[self.effects, self.dense].T
-        return Information(self.corner, self.border, self.diagonal, self.gaps, self.coupling, self.products)
-
-
 class MarginalLikelihood(Likelihood):
-    """The log-likelihood of a stacked sample that has effects, with `n_nodes` on each axis of u. It has no weights."""
+    """The log-likelihood of a stacked sample that `needs_marginal`, with `n_nodes` on each axis of u.
+
+    Only a sample's `population` has weights, and there each row is a family.
+    """
 
     def __init__(self, sample: Sample, n_nodes: int) -> None:
         outcome = sample.outcome
         self.sample = sample
         self.n_nodes = n_nodes
-        self.steps = Steps.at(outcome.event_times, sample.baseline[outcome.event], sample.n_baselines)
+        self.steps = steps_of(sample)
         self._points = points = Points(sample, self.steps, has_every_row=True)
-        self._n_exact = 0 if sample.is_grouped else int(outcome.event.sum())
-        self.ties = np.bincount(points.level_index[: self._n_exact], minlength=len(self.steps))
+        self._n_exact = 0 if sample.is_grouped else int((outcome.event & ~sample.given).sum())
+        exact = slice(self._n_exact)
+        self.ties = np.bincount(points.level_index[exact], outcome.weights[points.rows[exact]], len(self.steps))
         self._by_level = GroupSum(points.level_index, len(self.steps))
 
         layout = Layout.of(sample)
@@ -191,14 +139,34 @@ class MarginalLikelihood(Likelihood):
         self._integral = self._integral_of_mixture[points.mixture]
         self._outer_sign = np.append(np.ones(self.n_groups), -np.ones(len(entered)))
         self._inner_sign = np.where(points.is_entry & ~is_apart, -1.0, 1.0)
+        if integrated is None:
+            self._inner_sign *= outcome.weights[rows]
+        else:
+            self._outer_sign[group] = outcome.weights[rows]
         parent = np.zeros(len(self._outer_sign), int)
-        if is_nested := len(layout.integrated) > 1:
+        if is_nested := len(layout.integrated) > 1 and not layout.has_kinship:
             parent[self._integral_of_mixture] = layout.integrated[0].group[rows]
         self._nesting = Integrals(self._outer_sign, parent, layout.spans[0][1].stop if is_nested else 0)
         every_point = np.arange(len(points))
         self._integrals = _Sets(every_point, self._integral, np.arange(len(self._outer_sign)))
         self._mixtures = _Sets(every_point, points.mixture, self._integral_of_mixture)
         self._set_layout(layout)
+
+        is_free = ~points.is_pseudo_row[points.example]
+        self._mixing = sample.mixing(
+            rows, is_condition=points.is_entry, is_free=is_free, log_prior=points.log_membership
+        )
+        self._propagation = self._by_kinship(rows, is_free) if layout.has_kinship else None
+        self._population = None if sample.population is None else MarginalLikelihood(sample.population, n_nodes)
+
+    def _by_kinship(self, rows: Array, is_free: Array) -> Propagation:
+        """Link the integrals of each family's outcomes, and those of its conditions. Each mixture has one of `rows`."""
+        assert self.sample.relatives is not None
+        row_of_integral = np.zeros(len(self._outer_sign), int)
+        row_of_integral[self._integral_of_mixture] = rows
+        is_kinship = [own.is_kinship for own in self.layout.integrated]
+        families = families_by_size(self.sample.relatives.take(row_of_integral), self._outer_sign < 0, is_kinship)
+        return Propagation(families, self._mixing, self._integral_of_mixture, is_free)
 
     def _set_layout(self, layout: Layout) -> None:
         points = self._points
@@ -226,12 +194,15 @@ class MarginalLikelihood(Likelihood):
         penalised.sample = replace(self.sample, penalty=penalty)
         return penalised
 
-    def _terms(self, fixed: Array, loadings: Array, nodes: Array) -> Terms:
-        """Return the terms at the `nodes`, from the points' `fixed` residuals and `loadings` (dimensions, points)."""
+    def _residuals(self, fixed: Array, loadings: Array, nodes: Array) -> Array:
+        """Return the residuals at the `nodes`, from the points' `fixed` ones and `loadings` (dimensions, points)."""
         effects = np.zeros((len(nodes), 1, len(self._points)))
         for own_nodes, own_loadings in zip(nodes.swapaxes(0, 1), loadings):
             effects[:, 0] += own_nodes[:, self._integral] * own_loadings
-        return self._points.terms(fixed + effects)
+        return fixed + effects
+
+    def _terms(self, residuals: Array, of_membership: Array) -> Terms:
+        return self._points.terms(residuals, lambda log_likelihood: self._mixing.mix(log_likelihood, of_membership))
 
     def _slopes_in_mixtures(self, terms: Terms) -> Array:
         """Return the derivative of each integrand's logarithm in each residual: (nodes, subgroups, points)."""
@@ -239,7 +210,7 @@ class MarginalLikelihood(Likelihood):
             return self._inner_sign[self._points.mixture] * terms.factor * terms.rate
         return (self._inner_sign * terms.posterior)[..., self._points.mixture] * terms.factor * terms.rate
 
-    def _adapted(self, fixed: Array, loadings: Array) -> tuple[Array, Array]:
+    def _adapted(self, fixed: Array, loadings: Array, of_membership: Array) -> tuple[Array, Array]:
         """Return each integrand's mode (dimensions, integrals), and a root of its covariance (integrals, ...).
 
         The curvature is differenced from the gradient.
@@ -249,7 +220,8 @@ class MarginalLikelihood(Likelihood):
         trials = DIFFERENCE_STEP * np.eye(n_dimensions + 1, n_dimensions, -1)[:, :, None]
         longest = LONGEST_MODE_STEP / max(np.sqrt((loadings**2).sum(axis=0).mean()), 0.1)
         for _ in range(MOST_MODE_STEPS):
-            slopes = self._slopes_in_mixtures(self._terms(fixed, loadings, mode + trials)).sum(axis=1)
+            terms = self._terms(self._residuals(fixed, loadings, mode + trials), of_membership)
+            slopes = self._slopes_in_mixtures(terms).sum(axis=1)
             gradients = np.nan_to_num(add_up(slopes[:, None] * loadings, self._integral, n_integrals))
             curvature = ((gradients[0] - gradients[1:]) / DIFFERENCE_STEP).transpose(2, 0, 1)
             root, standard_step = self._nesting.newton_step(mode, gradients[0], curvature)
@@ -264,17 +236,29 @@ class MarginalLikelihood(Likelihood):
         """Return the integrals."""
         points = self._points
         layout = self.layout
-        theta, loadings, effects = np.split(at.coefficients, [layout.n_fixed, layout.loadings.stop])
+        theta, loadings, effects, of_membership = layout.split(at.coefficients)
         shared = at.levels[points.level_index] + self._block_columns @ effects
         fixed = self.sample.maps @ theta @ points.design.T + points.offset + shared
         on_points = (np.eye(layout.n_dimensions)[self._dimension].T * loadings) @ self._loading_columns
+        if self._propagation is not None:
+            return self._given_kinship(self._propagation, fixed, on_points, of_membership)
         n_integrals = len(self._outer_sign)
-        mode, root = self._adapted(fixed, on_points) if layout.n_dimensions else (self._modes, np.zeros((1, 0, 0)))
+        mode, root = self._modes, np.zeros((1, 0, 0))
+        if layout.n_dimensions:
+            mode, root = self._adapted(fixed, on_points, of_membership)
         rule = self._nesting.rule(self.n_nodes, mode, root)
-        terms = self._terms(fixed, on_points, rule.nodes)
+        terms = self._terms(self._residuals(fixed, on_points, rule.nodes), of_membership)
         at_nodes = add_up(self._inner_sign * terms.value, self._integral_of_mixture, n_integrals)
         value, chances = self._nesting.summed(rule, at_nodes)
         return Given(value, rule.nodes, chances, terms)
+
+    def _given_kinship(self, propagation: Propagation, fixed: Array, loadings: Array, of_membership: Array) -> Given:
+        def log_likelihood(nodes: Array) -> Array:
+            return self._points.given_subgroups(self._residuals(fixed, loadings, nodes))[0]
+
+        tilted = propagation.solve(log_likelihood, of_membership, self.n_nodes)
+        terms = self._points.terms(self._residuals(fixed, loadings, tilted.nodes), lambda _: tilted.mixed)
+        return Given(float(self._outer_sign @ tilted.value), tilted.nodes, tilted.chances, terms, tilted)
 
     def _gradients(self, sets: _Sets, slopes: Array, nodes: Array, chances: Array | None = None) -> Gradients:
         """Return ``sum of slope v`` over each set's points and the subgroups, at each node.
@@ -312,26 +296,72 @@ class MarginalLikelihood(Likelihood):
         in_loadings = [column * moments[dimension] for column, dimension in zip(self._loading_columns, self._dimension)]
         return np.column_stack([in_theta, *in_loadings])
 
+    def _node_weights(self, given: Given) -> Array:
+        """Return the signed chance of each node, as (nodes, mixtures)."""
+        return (self._outer_sign * given.chances)[:, self._integral_of_mixture] * self._inner_sign
+
     def _weights(self, given: Given) -> Array:
         """Return the signed chance of each node and subgroup, as (nodes, subgroups, mixtures)."""
-        of_nodes = (self._outer_sign * given.chances)[:, self._integral_of_mixture] * self._inner_sign
-        return of_nodes[:, None] * given.terms.posterior
+        return self._node_weights(given)[:, None] * given.terms.posterior
+
+    def _membership_scores(self, given: Given) -> Array:
+        """Return each mixture's score in the membership's parameters, as (mixtures, parameters)."""
+        return np.einsum("qm,qmk->mk", self._node_weights(given), given.terms.mixed.score)
+
+    def _score(self, given: Given) -> Parameters:
+        """Return the integrals' score."""
+        slopes = self._weights(given)[..., self._points.mixture] * given.terms.factor * given.terms.rate
+        by_point = slopes.sum(axis=(0, 1))
+        in_dense = self._in_dense(slopes, given.nodes).sum(axis=0)
+        parts = [in_dense, by_point @ self._block_columns, self._membership_scores(given).sum(axis=0)]
+        return Parameters(np.concatenate(parts), self._by_level(by_point))
 
     def evaluate(self, at: Parameters, *, safeguarded: bool = False) -> Evaluation:
         """Return the log-likelihood, with its score and information. If `safeguarded`, only positive parts are kept."""
-        points = self._points
+        evaluation = self._of_rows(at, safeguarded)
+        for added in self._beyond_the_rows(at, safeguarded):
+            evaluation += added
+        return evaluation.penalised(self.sample.penalty, at)
+
+    def _beyond_the_rows(self, at: Parameters, safeguarded: bool) -> Iterator[Evaluation]:
+        """Yield what the population's incidence adds, and what keeps an allele frequency above zero."""
+        if self._population is not None:
+            self._population.n_nodes = self.n_nodes
+            yield self._population._of_rows(at, safeguarded)
+        if isinstance(self.sample.membership_model, Inheritance) and self.layout.n_membership:
+            logit = at.coefficients[-1]
+            frequency = special.expit(logit)
+            is_own = 1.0 * (np.arange(len(at.coefficients)) == self.layout.membership.start)
+            sums = Sums(0, len(is_own), np.zeros(len(at.levels) - 1))
+            sums.corner[-1, -1] = 2 * ADDED_ALLELES * frequency * (1 - frequency)
+            score = Parameters(ADDED_ALLELES * (1 - 2 * frequency) * is_own, np.zeros(len(at.levels)))
+            yield Evaluation(ADDED_ALLELES * special.log_expit([logit, -logit]).sum(), score, sums.information())
+
+    def value_beyond_the_rows(self, at: Parameters) -> float:
+        """Return the part of the value that is no likelihood of the sample's own rows."""
+        return float(sum(added.value for added in self._beyond_the_rows(at, safeguarded=True)))
+
+    def _of_rows(self, at: Parameters, safeguarded: bool) -> Evaluation:
         given = self.given(at)
-        terms = given.terms
         jumps = Jumps.of(self.steps, self.ties, at.levels)
+        score = self._score(given)
+        information = self._information(given, jumps, safeguarded or not np.isfinite(given.value))
+        if self.layout.n_membership:
+            steps = MEMBERSHIP_STEP * np.eye(len(at.coefficients))[self.layout.membership]
+            moved = [self._score(self.given(replace(at, coefficients=at.coefficients + step))) for step in steps]
+            information = information.with_more(
+                np.column_stack([score.coefficients - own.coefficients for own in moved]) / MEMBERSHIP_STEP,
+                np.column_stack([score.levels - own.levels for own in moved]) / MEMBERSHIP_STEP,
+            )
+        return Evaluation(jumps.value + given.value, replace(score, levels=score.levels + jumps.score), information)
+
+    def _information(self, given: Given, jumps: Jumps, safeguarded: bool) -> Information:
+        """Return the information in all but the membership's parameters."""
+        points = self._points
+        terms = given.terms
         weights = self._weights(given)
         at_points = weights[..., points.mixture]
-        slopes = at_points * terms.factor * terms.rate
-        by_point = slopes.sum(axis=(0, 1))
-        in_coefficients = np.append(self._in_dense(slopes, given.nodes).sum(axis=0), by_point @ self._block_columns)
-        score = Parameters(in_coefficients, jumps.score + self._by_level(by_point))
-        del slopes
-
-        sums = _Sums(self.layout.loadings.stop, len(in_coefficients), jumps.information)
+        sums = Sums(self.layout.loadings.stop, self.layout.of_blocks.stop, jumps.information)
         if safeguarded:
             at_points *= (
                 (at_points > 0) * (points.sign > 0) * (np.abs(terms.rate_slope) + SAFEGUARD_RIDGE * terms.rate**2)
@@ -342,14 +372,50 @@ class MarginalLikelihood(Likelihood):
         del at_points
         if self.sample.is_grouped:
             self._add_rises(sums, given, weights[..., points.mixture_of_event], safeguarded)
-        if not safeguarded and self.sample.has_uncertain_membership:
+        if safeguarded:
+            return sums.information()
+        if self._mixing.links_relatives and given.tilted is None:
+            self._subtract_variance_over_genotypes(sums, given)
+        elif self.sample.has_uncertain_membership or self.sample.membership_model is not None:
             self._subtract_variance_over_subgroups(sums, given, weights)
-        if not safeguarded and len(given.nodes) > 1:
+        if len(given.nodes) > 1:
             self._subtract_variance_over_effects(sums, given)
-        evaluation = Evaluation(jumps.value + given.value, score, sums.information())
-        return evaluation.penalised(self.sample.penalty, at)
+        if self._propagation is not None and given.tilted is not None:
+            response = self._propagation.response(given.tilted)
+            signs = sparse.diags_array(-np.tile(self._outer_sign, len(response.statistics)))
+            sums.add_linked(self._covariances_with_score(given, response.statistics), signs @ response.links)
+        return sums.information()
 
-    def _subtract_variance_over_effects(self, sums: _Sums, given: Given) -> None:
+    def _covariances_with_score(self, given: Given, statistics: Array) -> Gradients:
+        """Return B of `propagation.Response`, from its `statistics`."""
+        weighted = given.chances[:, None, self._integral] * self._slopes_in_mixtures(given.terms)
+        weighted *= ~self._points.is_pseudo_row
+        over_nodes = summation_matrix(np.tile(np.arange(len(self._outer_sign)), len(weighted)), len(self._outer_sign))
+        by_statistic = [
+            self._gradients(self._integrals, weighted * own[..., self._integral], given.nodes).combined(
+                over_nodes.tocsr()
+            )
+            for own in statistics
+        ]
+        return Gradients.stacked(by_statistic)
+
+    def _subtract_variance_over_genotypes(self, sums: Sums, given: Given) -> None:
+        """Subtract each family's variance of its score at each node, from the covariance of its subgroups' marks."""
+        terms = given.terms
+        unit = np.eye(len(self.sample.laws))
+        slopes = terms.factor * terms.rate
+        weights = self._node_weights(given)
+        together = max(MIXTURES_AT_ONCE // weights.shape[1], 1)
+        for first in range(0, len(weights), together):
+            own = slice(first, first + together)
+            differences = [
+                self._gradients(self._mixtures, slopes[own] * (marks - unit[0])[:, None], given.nodes[own])
+                for marks in unit[1:]
+            ]
+            signed = sparse.diags_array(-np.tile(weights[own].ravel(), len(differences)))
+            sums.add_linked(Gradients.stacked(differences), signed @ self._mixing.covariance(terms.mixed, own))
+
+    def _subtract_variance_over_effects(self, sums: Sums, given: Given) -> None:
         """Subtract each integral's variance of the score.
 
         In an outer group, the part of that which is due to v gives way to the variance of the whole group's score.
@@ -400,7 +466,7 @@ class MarginalLikelihood(Likelihood):
         """Return each integral's score at each node, less its mean over the nodes."""
         return self._gradients(self._integrals, self._slopes_in_mixtures(given.terms), given.nodes, given.chances)
 
-    def _add_points(self, sums: _Sums, weight: Array, nodes: Array) -> None:
+    def _add_points(self, sums: Sums, weight: Array, nodes: Array) -> None:
         """Add ``sum of weight v v'`` over the nodes, subgroups and points."""
         points = self._points
         theta = slice(self.layout.n_fixed)
@@ -428,7 +494,7 @@ class MarginalLikelihood(Likelihood):
         own = _Sets(np.append(points.own_before, points.own_after), np.tile(event, 2), integral)
         return own, _Sets(np.arange(points.after.stop), np.tile(event, 2 * self.sample.n_causes), integral)
 
-    def _add_rises(self, sums: _Sums, given: Given, weight: Array, safeguarded: bool) -> None:
+    def _add_rises(self, sums: Sums, given: Given, weight: Array, safeguarded: bool) -> None:
         """Add what the curvature of log a_c + psi(a) gives, with each event's `weight` (nodes, subgroups, events)."""
         points = self._points
         assert points.events is not None
@@ -448,7 +514,7 @@ class MarginalLikelihood(Likelihood):
                 vectors = self._gradients(whole_rises, slopes, given.nodes)
                 sums.add_coupling(sums.add_all_but_levels(vectors, of_whole[:, j].ravel()))
 
-    def _subtract_variance_over_subgroups(self, sums: _Sums, given: Given, weights: Array) -> None:
+    def _subtract_variance_over_subgroups(self, sums: Sums, given: Given, weights: Array) -> None:
         """Subtract ``w_j w_l (s_j - s_l) (s_j - s_l)'`` for each pair of subgroups, as `SubjectLikelihood` does."""
         terms = given.terms
         unit = np.eye(len(self.sample.laws))
@@ -469,7 +535,9 @@ class MarginalLikelihood(Likelihood):
         of_jump = Jumps.of(self.steps, self.ties, at.levels).slopes[points.level_index]
         of_jump[self._n_exact :] = 0.0
         levels = [(points.level_index, by_point + of_jump), (np.maximum(points.level_index - 1, 0), -of_jump)]
-        yield Scores(points.rows, np.hstack([self._in_dense(slopes, given.nodes), in_effects]), levels)
+        in_membership = np.zeros((len(points), self.layout.n_membership))
+        in_membership[points.example] = self._membership_scores(given)
+        yield Scores(points.rows, np.hstack([self._in_dense(slopes, given.nodes), in_effects, in_membership]), levels)
 
     def group_effects(self, at: Parameters) -> list[GroupEffects]:
         """Return each integrated grouping's effects. A mean's derivative is its covariance with the whole score."""
@@ -481,6 +549,8 @@ class MarginalLikelihood(Likelihood):
         mean = np.einsum("qg,qag->ga", chances, given.nodes[:, :, groups])
         centred = given.nodes[:, :, groups] - mean.T
         covariance = np.einsum("qg,qag,qbg->gab", chances, centred, centred)
+        if given.tilted is not None:
+            return self._effects_by_kinship(given, mean, covariance)
         weighted = chances[:, None] * centred
         scores = self._centred_scores(given)
         v = slice(n_outer)
@@ -499,6 +569,28 @@ class MarginalLikelihood(Likelihood):
             GroupEffects(mean[first, v], covariance[first, v, v], outer_slopes, covariance[first, v, :0]),
             GroupEffects(mean[:, u], covariance[:, u, u], slopes, covariance[:, u, v]),
         ]
+
+    def _effects_by_kinship(self, given: Given, mean: Array, covariance: Array) -> list[GroupEffects]:
+        """Return any family's effect, as its first member has it; and then the people's own."""
+        assert self._propagation is not None and given.tilted is not None
+        response = self._propagation.response(given.tilted)
+        of_score = self._covariances_with_score(given, response.statistics)
+        to_means = response.to_means()
+        n_people, n_dimensions = mean.shape
+        slopes = of_score.combined(to_means[n_dimensions * np.arange(n_people) + n_dimensions - 1])
+        own = GroupEffects(mean[:, -1:], covariance[:, -1:, -1:], slopes, covariance[:, -1:, :-1])
+        if n_dimensions == 1:
+            return [own]
+        families, people = self.layout.integrated
+        first = people.group[np.unique(families.group, return_index=True)[1]]
+        slopes = of_score.combined(to_means[n_dimensions * first])
+        return [GroupEffects(mean[first, :1], covariance[first, :1, :1], slopes, covariance[first, :1, :0]), own]
+
+
+def steps_of(sample: Sample) -> Steps:
+    """Return the times at which a stacked sample's H jumps."""
+    jumping = sample.of_jumps()
+    return Steps.at(jumping.outcome.event_times, jumping.baseline[jumping.outcome.event], sample.n_baselines)
 
 
 def _weighted_over_nodes(vectors: Gradients, weights: Array, owner: Array, n_owners: int) -> Gradients:

@@ -3,13 +3,18 @@
 A point adds log f or log S at its residual. The points of one person, or of one row where subgroups are known, make a
 *mixture* over the subgroups, as in `subjects`. Their entry is another mixture, which divides the likelihood. With
 grouped times an event has a point just before its time and one at it, for each cause: see `grouped`.
+
+A person who is given, as a proband is, has their whole outcome in place of their entry. Their event is a density at the
+last level of H by then, or at the first. Its jump would cancel, so it has none.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from frequentist.arrays import Array, group_sum, log_sum_exp
+from frequentist.arrays import Array, group_sum
+from frequentist.mixture.membership import Mixed, mix_independent
 from frequentist.mixture.sample import Sample
 from frequentist.survival.cox import RiskSets
 from frequentist.survival.histories import starts_at_entry, subjects_of
@@ -64,13 +69,14 @@ class GroupedEvents:
         """Find the events of a stacked sample, and their units of time."""
         by_cause = sample.outcome.event.reshape(sample.n_causes, -1)
         n_rows = by_cause.shape[1]
-        has_event = by_cause.any(axis=0)
+        counts = ~sample.given[:n_rows]
+        has_event = by_cause.any(axis=0) & counts
         of_any_cause = replace(sample.outcome.take(slice(n_rows)), cause=has_event.astype(int))
         of_any_cause = replace(of_any_cause, upper=np.where(has_event, of_any_cause.lower, np.inf))
         risk_sets = RiskSets(of_any_cause, sample.baseline[:n_rows], sample.n_strata)
         unit = risk_sets.leaves[has_event]
         n_tied = np.bincount(unit)[unit]
-        exhausts_risk_set = n_tied == risk_sets.totals(np.ones(n_rows))[unit]
+        exhausts_risk_set = n_tied == risk_sets.totals(1.0 * counts)[unit]
         is_adjusted = exhausts_risk_set | (sample.tie_form == "adjusted-interval")
         rows = np.flatnonzero(has_event) + n_rows * np.arange(sample.n_causes)[:, None]
         return cls(rows, by_cause[:, has_event], unit, exhausts_risk_set, 1 - is_adjusted / n_tied)
@@ -106,8 +112,8 @@ class Terms:
 
     Attributes
     ----------
-    value : (mixtures,)
-    posterior : (subgroups, mixtures)
+    mixed
+        With the subgroups summed out.
     rate, rate_slope : (subgroups, points)
         The first and second derivatives of log S, or of log f, in the point's residual.
     factor : (subgroups, points)
@@ -116,13 +122,41 @@ class Terms:
         a_c and a.
     """
 
-    value: Array
-    posterior: Array
+    mixed: Mixed
     rate: Array
     rate_slope: Array
     factor: Array
     own_rise: Array
     whole_rise: Array
+
+    @property
+    def value(self) -> Array:
+        """Each mixture's log-likelihood: (mixtures,)."""
+        return self.mixed.value
+
+    @property
+    def posterior(self) -> Array:
+        """The subgroups' chances given the data: (subgroups, mixtures)."""
+        return self.mixed.posterior
+
+
+def _with_given(
+    sample: Sample, owner: Array, rows: Array, times: Array, numbers: Array, signs: Array
+) -> list[tuple[Array, Array, Array, Array]]:
+    """Return the points that are no jump's event, with each given person's outcome again in place of their entry.
+
+    The given events come last.
+    """
+    is_given = sample.given[rows]
+    is_entry = numbers % 3 == 1
+    kept = ~(is_given & is_entry)
+    again = is_given & ~is_entry
+    events = np.flatnonzero(sample.outcome.event & sample.given)
+    return [
+        (rows[kept], times[kept], numbers[kept], signs[kept]),
+        (rows[again], times[again], numbers[again] + 1, signs[again]),
+        *((events, sample.outcome.time[events], 3 * owner[events] + side, np.ones(len(events))) for side in (0, 1)),
+    ]
 
 
 class Points:
@@ -136,6 +170,7 @@ class Points:
         The `sign` multiplies the point's log S or log f, apart from its place in the rises.
     design, offset : (points, columns), (subgroups, points) or zero
     is_pseudo_row : (points,)
+    log_membership : (subgroups, mixtures)
     before, after
         The points of the grouped events' copies, just before their times and at them.
     own_before, own_after, mixture_of_event : (grouped events,)
@@ -156,7 +191,7 @@ class Points:
 
         # A person's outcome is the mixture numbered 3 i, their entry 3 i + 1, and row i's pseudo-row has 3 i + 2.
         if events is None:
-            of_events = np.flatnonzero(outcome.event)
+            of_events = np.flatnonzero(outcome.event & ~sample.given)
             event_times = outcome.time[of_events]
             event_numbers = 3 * owner[of_events]
             event_signs = np.ones(len(of_events))
@@ -179,27 +214,39 @@ class Points:
 
         censored = np.flatnonzero(self.is_censored & has_every_row)
         late = np.flatnonzero((outcome.start > 0) & has_every_row)
-        self._others = np.concatenate([censored, late])
+        is_entry = starts_at_entry(outcome)[late] if len(late) else np.zeros(0, bool)
+        # The other points: each one's row, time, mixture's number and sign.
+        others = [
+            (censored, self.last_free[censored], 3 * owner[censored], np.ones(len(censored))),
+            (late, outcome.start[late], 3 * owner[late] + is_entry, np.where(is_entry, 1.0, -1.0)),
+        ]
+        self._n_given_events = 0
+        if sample.is_given is not None:
+            others = _with_given(sample, owner, *(np.concatenate(column) for column in zip(*others)))
+            self._n_given_events = 2 * int((outcome.event & sample.is_given).sum())
+        self._others, other_times, other_numbers, other_signs = (np.concatenate(column) for column in zip(*others))
         self.rows = np.concatenate([of_events, self._others])
-        times = np.concatenate([event_times, self.last_free[censored], outcome.start[late]])
-        level_index = steps.last_by(times, sample.baseline[self.rows])
+        baseline = sample.baseline[self.rows]
+        level_index = steps.last_by(np.append(event_times, other_times), baseline)
+        is_early = (level_index == NO_STEP) & (np.diff(steps.bounds)[baseline] > 0)
+        is_early[: len(self) - self._n_given_events] = False
+        level_index[is_early] = steps.bounds[baseline[is_early]]
         self._not_started = np.flatnonzero(level_index == NO_STEP)
         self.level_index = np.maximum(level_index, 0)
         self.design = self._at_points(sample.design)
         self.offset = 0.0 if sample.offset is None else self._at_points(sample.offset).T
 
-        is_entry = starts_at_entry(outcome)[late] if len(late) else np.zeros(0, bool)
-        numbers = np.concatenate([event_numbers, 3 * owner[censored], 3 * owner[late] + is_entry])
+        numbers = np.append(event_numbers, other_numbers)
         used, self.example, self.mixture = np.unique(numbers, return_index=True, return_inverse=True)
         self.mixture_of_event = self.mixture[: 0 if events is None else events.rows.shape[1]]
         self.is_entry = used % 3 == 1
         self.is_pseudo_row = numbers % 3 == 2
-        self.sign = np.concatenate([event_signs, np.ones(len(censored)), np.where(is_entry, 1.0, -1.0)])
+        self.sign = np.append(event_signs, other_signs)
         membership = self._at_points(sample.membership)[self.example]
         is_pseudo_row = used % 3 == 2
         membership[is_pseudo_row] = np.eye(len(sample.laws))[membership[is_pseudo_row].argmax(axis=1)]
         with np.errstate(divide="ignore"):
-            self._log_membership = np.log(membership.T, order="C")
+            self.log_membership = np.log(membership.T, order="C")
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -214,19 +261,30 @@ class Points:
         """Return log f or log S and two derivatives, as (3, ..., subgroups, points). Before H starts, all are 0."""
         found = np.empty((3, *residual.shape))
         densities = slice(self._n_densities)
-        survivals = slice(self._n_densities, None)
+        survivals = slice(self._n_densities, len(self) - self._n_given_events)
+        given = slice(survivals.stop, None)
         for j, law in enumerate(self._laws):
-            for log_law, points in [(law.log_density, densities), (law.log_survival, survivals)]:
+            for log_law, points in [
+                (law.log_density, densities),
+                (law.log_survival, survivals),
+                (law.log_density, given),
+            ]:
                 own = log_law(residual[..., j, points])
                 for derivative, values in zip(found, (own.value, own.slope, own.curvature)):
                     derivative[..., j, points] = values
         found[..., self._not_started] = 0.0
         return found
 
-    def terms(self, residual: Array) -> Terms:
-        """Return the terms at these residuals (..., subgroups, points)."""
+    def terms(self, residual: Array, mix: Callable[[Array], Mixed] | None = None) -> Terms:
+        """Return the terms at these residuals (..., subgroups, points). By default they `mix` as the sample states."""
+        log_likelihood, *derivatives = self.given_subgroups(residual)
+        mixed = mix_independent(log_likelihood + self.log_membership) if mix is None else mix(log_likelihood)
+        return Terms(mixed, *derivatives)
+
+    def given_subgroups(self, residual: Array) -> tuple[Array, ...]:
+        """Return the mixtures' log-likelihoods (..., subgroups, mixtures), and then the arrays of `Terms`."""
         log_law, rate, rate_slope = self._log_laws(residual)
-        log_joint = self._log_membership + add_up(self.sign * log_law, self.mixture, len(self.example))
+        log_joint = add_up(self.sign * log_law, self.mixture, len(self.example))
         factor = np.broadcast_to(self.sign, residual.shape)
         own_rise = whole_rise = np.zeros((*residual.shape[:-1], 0))
         if self.events is not None:
@@ -239,7 +297,4 @@ class Points:
             factor = factor.copy()
             factor[..., self.before] += in_rises.reshape(*residual.shape[:-1], -1)
             factor[..., self.after] -= in_rises.reshape(*residual.shape[:-1], -1)
-        if len(self._laws) == 1:
-            return Terms(log_joint[..., 0, :], np.ones(log_joint.shape), rate, rate_slope, factor, own_rise, whole_rise)
-        value = log_sum_exp(log_joint, axis=-2)
-        return Terms(value, np.exp(log_joint - value[..., None, :]), rate, rate_slope, factor, own_rise, whole_rise)
+        return log_joint, rate, rate_slope, factor, own_rise, whole_rise

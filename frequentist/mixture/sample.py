@@ -8,7 +8,9 @@ import numpy as np
 
 from frequentist.arrays import Array, ragged_range
 from frequentist.mixture.laws import Law
+from frequentist.mixture.membership import EstimatedMixing, InheritedMixing, MembershipModel, Mixing, Regression
 from frequentist.outcome import Feature, Outcome
+from frequentist.pedigree.tree import Relatives
 from frequentist.survival.histories import subjects_of
 
 Ties: TypeAlias = Literal["breslow", "efron", "interval", "adjusted-interval"]
@@ -107,6 +109,8 @@ class Effects:
         entry, and it has an independent effect on each cause.
     is_integrated
         Whether the effects are integrated out by quadrature, and are not a penalised block.
+    is_kinship
+        Whether each group is one person, whose effect has the sample's relationship matrix as its covariance.
     """
 
     group: Array
@@ -114,6 +118,7 @@ class Effects:
     is_free: Array
     is_family: bool
     is_integrated: bool
+    is_kinship: bool = False
 
     @property
     def n_groups(self) -> int:
@@ -136,7 +141,7 @@ class Sample:
     outcome
         The rows of one of its subjects share their subgroup.
     membership : (rows, subgroups)
-        The known probabilities q_ij. Each row sums to one.
+        The known probabilities q_ij. Each row sums to one. With a `membership_model` they are only a first guess.
     design : (rows, columns)
     maps : (subgroups, columns, coefficients)
         Each takes the coefficients to one subgroup's effects of the design's columns. A common effect is in every
@@ -159,6 +164,14 @@ class Sample:
         The groupings, from the outermost. Only the likelihood of `marginal` reads them.
     source : (rows,) or None
         In a sample that is `stacked`, the row that each came from.
+    membership_model, relatives
+        How the subgroups arise, if their probabilities are not stated; and the rows' families, if those matter.
+    is_given : (rows,) or None
+        Marks the rows whose outcomes the likelihood is conditioned on, such as the probands'. Their events give H no
+        jump.
+    population
+        Weighted rows that stand for the population's incidence, and so fix H where every row is given. Only the
+        likelihood of `marginal` reads these last four.
     """
 
     outcome: Outcome
@@ -176,6 +189,10 @@ class Sample:
     periods: Periods | None = None
     effects: tuple[Effects, ...] = ()
     source: Array | None = None
+    membership_model: MembershipModel | None = None
+    relatives: Relatives | None = None
+    is_given: Array | None = None
+    population: "Sample | None" = None
 
     def __len__(self) -> int:
         return len(self.outcome)
@@ -272,7 +289,54 @@ class Sample:
             cause_index=None if self.cause_index is None else self.cause_index[rows],
             effects=tuple(effects.take(rows) for effects in self.effects),
             source=None if self.source is None else self.source[rows],
+            membership_model=None if self.membership_model is None else self.membership_model.take(rows),
+            relatives=None if self.relatives is None else self.relatives.take(rows),
+            is_given=None if self.is_given is None else self.is_given[rows],
         )
+
+    @property
+    def needs_marginal(self) -> bool:
+        """Whether only the likelihood of `marginal` can take it."""
+        return bool(self.effects) or self.membership_model is not None or self.is_given is not None
+
+    @property
+    def given(self) -> Array:
+        """Mark the rows that are given, if any."""
+        return np.zeros(len(self), bool) if self.is_given is None else self.is_given
+
+    def of_jumps(self) -> "Sample":
+        """Return the rows whose events make H jump: the population's, or else those that are not given."""
+        if self.population is not None:
+            return self.population
+        return self if self.is_given is None else self.take(np.flatnonzero(~self.is_given))
+
+    def mixing(
+        self,
+        rows: Array,
+        *,
+        is_condition: Array,
+        is_free: Array,
+        log_prior: Array | None = None,
+        has_conditions: bool = True,
+    ) -> Mixing:
+        """Return how the subgroups are summed out of mixtures that each have one of these `rows`.
+
+        A mixture that `is_condition` knows no label but a proband's. One that is not `is_free` keeps its `log_prior`
+        (subgroups, mixtures), which by default is its row's. Unless it `has_conditions`, nobody is a proband.
+        """
+        model = self.membership_model
+        if log_prior is None:
+            with np.errstate(divide="ignore"):
+                log_prior = np.log(self.membership[rows].T)
+        if model is None:
+            return Mixing(log_prior)
+        if isinstance(model, Regression):
+            is_unseen = is_condition & ~self.given[rows]
+            regression = Regression(model.design[rows], model.may_be[rows] | is_unseen[:, None])
+            return EstimatedMixing(log_prior, regression, is_free)
+        assert self.relatives is not None
+        relatives = replace(self.relatives.take(rows), is_proband=self.relatives.is_proband & has_conditions)
+        return InheritedMixing(log_prior, model, relatives, is_free, is_condition)
 
     def in_periods(self) -> "Sample":
         """Return the sample with its rows cut into its periods, each piece with its period's design."""
@@ -290,6 +354,8 @@ class Sample:
         coefficients, one cause after another. A person's copies are rows of one subject. Rows are first cut
         `in_periods`.
         """
+        if self.population is not None and self.population.source is None:
+            return replace(self, population=self.population.stacked()).stacked()
         if self.periods is not None or self.source is None:
             return self.in_periods().stacked()
         if self.n_causes == 1 or self.cause_index is not None:

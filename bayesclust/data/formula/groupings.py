@@ -45,6 +45,8 @@ class Grouping:
         Marks the entries of the covariance's lower Cholesky factor that may differ from zero.
     scale : (terms,)
         The root mean square of each term's column. The solver's effects are the user's times this.
+    is_kinship
+        Whether the groups are people, whose effects are correlated by kinship.
     """
 
     name: str
@@ -54,6 +56,7 @@ class Grouping:
     designs: Sequence[Design]
     is_free: Array
     scale: Array
+    is_kinship: bool = False
 
     def __len__(self) -> int:
         return len(self.ids[0])
@@ -168,7 +171,7 @@ def _grouping(terms: list[RandomTerm], table: Table, choices: Choices) -> Groupi
         for term, design in zip(terms, designs)
     ]
     scale = own_choices.array("scale", lambda: np.sqrt((values**2).mean(axis=0)))
-    return Grouping(name, columns, group, ids, designs, block_diag(*patterns) > 0, scale)
+    return Grouping(name, columns, group, ids, designs, block_diag(*patterns) > 0, scale, written.is_kinship)
 
 
 def _require_variation_within(values: Array, names: list[str], group: Array, name: str) -> None:
@@ -186,7 +189,7 @@ def reused_id_warnings(terms: Sequence[RandomTerm], table: Table) -> list[FitWar
     for term in terms:
         _, ids = number_groups(table, term.group)
         inner = pd.Series(list(zip(*ids[len(term.nested_in) :])))
-        if term.nested_in and inner.duplicated().any():
+        if term.nested_in and not term.is_kinship and inner.duplicated().any():
             outer = ":".join(term.nested_in)
             warnings[term.group] = DataWarning(
                 f"Some values of {term.name!r} are in more than one {outer!r}, and under '/' each is another"

@@ -31,6 +31,7 @@ _INTERVAL_ARGUMENTS = ["left", "right", "status"]
 _SMOOTH_OPTIONS = ("knots", "bounds", "degree", "penalty", "by")
 _TIME_VARYING_OPTIONS = ("knots", "bounds", "penalty", "scale")
 _VARIABLE_TOKENS = (Token.Kind.NAME, Token.Kind.PYTHON)
+_KINSHIP = re.compile(r"kinship\(\s*(?:`(?P<quoted>[^`]+)`|(?P<bare>[\w.]+))\s*\)")
 _R_PACKAGE = re.compile(r"\b(?:splines|survival|stats|mgcv)::(?=\w+\()")
 _POWERS = ("**", "^")
 _NOT_IN_A_TERM = {
@@ -65,18 +66,20 @@ class RandomTerm:
     """A ``(terms | group)`` term; or ``(terms || group)``, whose effects are not correlated.
 
     A group is a combination of the values of the `group` columns. ``(1 | a / b)`` is read as two terms: one for a, and
-    one for a with b, which has the `name` "b" and is `nested_in` a.
+    one for a with b, which has the `name` "b" and is `nested_in` a. ``(1 | kinship(id))`` has a group for each person.
     """
 
     terms: "Formula"
     group: tuple[str, ...]
     is_correlated: bool = True
     nested_in: tuple[str, ...] = ()
+    is_kinship: bool = False
 
     @property
     def name(self) -> str:
         """The grouping's name in tables."""
-        return ":".join(self.group[len(self.nested_in) :])
+        name = ":".join(self.group[len(self.nested_in) :])
+        return f"kinship({name})" if self.is_kinship else name
 
 
 @dataclass(frozen=True)
@@ -149,7 +152,7 @@ class Formula:
                 raise DataError(f"{place} takes no {written[kind]} term. {remedy}".strip())
 
 
-def parse(text: str, known: Iterable[object], *, response: bool = True) -> Formula:
+def parse(text: str, known: Iterable[object], *, response: bool = True, takes_kinship: bool = False) -> Formula:
     """Read a formula; `known` are the data's column names. Without `response` it is one-sided."""
     example = "'Surv(time, status) ~ x'" if response else "'~ 1 + x'"
     if not isinstance(text, str):
@@ -165,6 +168,8 @@ def parse(text: str, known: Iterable[object], *, response: bool = True) -> Formu
     except DataError:
         _refuse_bare_spaces(text, names)
         raise
+    if not takes_kinship and any(term.is_kinship for term in formula.random):
+        raise DataError("kinship() belongs in the main formula of MixtureTransformation. Here, write (1 | family).")
     for name in set(formula.ending_columns) & set(formula.covariates):
         raise DataError(
             f"{name!r} is the outcome, so it cannot be a covariate too. For an effect that changes with time, write"
@@ -343,6 +348,9 @@ def _random_terms(tokens: list[Token], known: Collection[str]) -> list[RandomTer
     bar = next((place for place, token in enumerate(inside) if token.token in ("|", "||")), 0)
     names = inside[bar + 1 :: 2]
     joins = [token.token for token in inside[bar + 2 :: 2]]
+    if is_bracketed and bar and len(names) == 1 and (kinship := _KINSHIP.fullmatch(names[0].token)):
+        terms = _right_side(inside[:bar], known)
+        return [RandomTerm(terms, (kinship["quoted"] or kinship["bare"],), is_kinship=True)]
     are_columns = len(names) == len(joins) + 1 and all(token.kind is Token.Kind.NAME for token in names)
     if not is_bracketed or not bar or not are_columns or not set(joins) <= {"/", ":"}:
         raise DataError(

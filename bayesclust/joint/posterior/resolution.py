@@ -13,12 +13,7 @@ from typing import TypeAlias
 import numpy as np
 
 from bayesclust._problems import ConvergenceWarning, FitWarning
-from bayesclust.bayes.counterpart import (
-    KeptDraws,
-    Values,
-    n_draws,
-    one_draw,
-)
+from bayesclust.bayes.counterpart import KeptDraws, Values, spread_draws
 from bayesclust.bayes.operations import NUMBERS, Operations
 from bayesclust.joint.data.coarse_times import LastIntervals
 from bayesclust.joint.posterior import marginal
@@ -53,8 +48,8 @@ _BySubject: TypeAlias = Callable[[Operations, Values], Array]
 
 
 def checked_draws(kept: KeptDraws) -> list[Values]:
-    """Return a few draws, spread over the chains, at which to check an approximation."""
-    return [one_draw(kept, number) for number in np.linspace(0, n_draws(kept) - 1, CHECKED_DRAWS).astype(int)]
+    """Return the draws at which to check an approximation."""
+    return spread_draws(kept, CHECKED_DRAWS)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -40,7 +40,7 @@ class ChainedRows:
 def _find_chained_rows(encoding: MixtureEncoding) -> ChainedRows:
     specification = encoding.specification
     outcome = encoding.outcome
-    time_fixed = list(specification.membership_columns)
+    time_fixed = list(specification.subgroup_columns)
     if specification.cluster_column is not None:
         time_fixed.append(specification.cluster_column)
     time_fixed += specification.group_columns
@@ -61,7 +61,7 @@ def _find_chained_rows(encoding: MixtureEncoding) -> ChainedRows:
 
 
 def _could_chain(encoding: MixtureEncoding) -> bool:
-    return encoding.histories is None and could_chain(encoding.outcome)
+    return encoding.histories is None and not encoding.has_pedigree and could_chain(encoding.outcome)
 
 
 def rows_chain(encoding: MixtureEncoding) -> bool:

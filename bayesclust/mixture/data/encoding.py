@@ -14,6 +14,7 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
+from scipy.special import logit
 
 from bayesclust._options import name_list
 from bayesclust._problems import DataError, DataWarning, FitWarning, listing
@@ -23,7 +24,7 @@ from bayesclust.data.encoding import Encoding, hash_by_group
 from bayesclust.data.formula.design import Curve, Design, penalty_block
 from bayesclust.data.formula.smooths import SmoothForm
 from bayesclust.data.formula.strata import Strata
-from bayesclust.data.frames import Table
+from bayesclust.data.frames import Table, read_table
 from bayesclust.data.observed_rows import OutcomeColumns
 from bayesclust.data.outcome import read_outcome, require_features
 from bayesclust.data.time_dependent import TimeDependentCovariates
@@ -32,17 +33,23 @@ from bayesclust.data.whitening import whiten
 from bayesclust.errors import ExtremeValue
 from bayesclust.mixture.data import hierarchy as groupings
 from bayesclust.mixture.data.curves import Columns
+from bayesclust.mixture.data.families import EncodedFamilies, inheritance_of, require_same_families
 from bayesclust.mixture.data.hierarchy import Hierarchy
 from bayesclust.mixture.data.histories import Histories, as_spells, require_one_history_each
+from bayesclust.mixture.data.incidence import as_cohort
+from bayesclust.mixture.data.labels import MEMBERSHIP, MembershipCoding, first_guess
 from bayesclust.mixture.data.membership import read_membership, require_identified
 from bayesclust.mixture.data.specification import Specification
 from frequentist.arrays import Array, Span, within_clusters
 from frequentist.mixture.intervals import TurnbullIntervals
 from frequentist.mixture.laws import interquartile_range
+from frequentist.mixture.marginal import steps_of
+from frequentist.mixture.membership import MembershipModel, Regression
 from frequentist.mixture.sample import Penalty, Sample
 from frequentist.outcome import Feature, Outcome
+from frequentist.pedigree.tree import Relatives
 from frequentist.penalised import Block, first_sizes, precision_of
-from frequentist.survival.histories import events_recur, find_spells, is_first_row, join
+from frequentist.survival.histories import events_recur, find_spells, is_first_row, join, subjects_of
 from frequentist.survival.steps import Steps
 from frequentist.survival.unobserved import Unobserved
 
@@ -162,6 +169,8 @@ class MixtureEncoding(Encoding):
         What is subtracted from the user's columns and offset to give the sample's.
     column_range : (coefficients,)
         The range of each coefficient's column, and 1 for a subgroup's intercept.
+    families, membership_coding
+        None unless the specification has families, or a `Membership`.
     """
 
     specification: Specification
@@ -179,6 +188,31 @@ class MixtureEncoding(Encoding):
     centre: Array
     offset_centre: float
     column_range: Array
+    families: EncodedFamilies | None = None
+    membership_coding: MembershipCoding | None = None
+
+    @property
+    def has_pedigree(self) -> bool:
+        """Whether the model reads a pedigree."""
+        return self.specification.families is not None and self.specification.families.pedigree is not None
+
+    @property
+    def is_ascertained(self) -> bool:
+        """Whether the families were found through probands, and so are no sample of the population."""
+        return self.sample.is_given is not None
+
+    @property
+    def is_plainly_censored(self) -> bool:
+        """Whether that holds, and each row can also be simulated without its family or a model for its subgroup."""
+        return super().is_plainly_censored and self.families is None and self.membership_coding is None
+
+    @cached_property
+    def first_membership(self) -> Array:
+        """Where the search for the membership's parameters starts."""
+        model = self.sample.membership_model
+        if isinstance(model, Regression):
+            return first_guess(model)
+        return np.zeros(0) if model is None else np.full(model.n_parameters, logit(model.frequency))
 
     @property
     def has_several_spells(self) -> bool:
@@ -222,7 +256,8 @@ class MixtureEncoding(Encoding):
     @property
     def has_random_effects(self) -> bool:
         """Whether there are groups, or subjects whose events recur."""
-        return self.cluster is not None or bool(self.hierarchy)
+        has_clusters = self.cluster if self.families is None else self.specification.cluster_column
+        return has_clusters is not None or bool(self.hierarchy)
 
     @property
     def has_proportional_hazards(self) -> bool:
@@ -323,14 +358,13 @@ class MixtureEncoding(Encoding):
         """The times at which a fit's H may jump, for each cause and stratum."""
         if self.jumps is not None:
             return self.jumps.steps
-        outcome = self.stacked.outcome
-        return Steps.at(outcome.event_times, self.stacked.baseline[outcome.event], self.sample.n_baselines)
+        return steps_of(self.stacked)
 
     @cached_property
     def event_times(self) -> Array:
         """The distinct times of events, with the right ends of any intervals, in order."""
         found = np.unique(self.outcome.end[self.outcome.event])
-        return found if self.jumps is None else np.union1d(found, self.steps.times)
+        return found if self.jumps is None and self.sample.population is None else np.union1d(found, self.steps.times)
 
     def baseline_keys(self) -> pd.DataFrame:
         """Return the cause and stratum of each H, in the columns that the model has."""
@@ -350,7 +384,7 @@ class MixtureEncoding(Encoding):
 
     def covariates_at(self, table: Table) -> Covariates:
         """Return new rows in the sample's coordinates."""
-        design = self.columns.averaged([design.at(table) for design in self.designs.values()]) - self.centre
+        design = self.columns.averaged([design.at(table) for design in self.columns.designs.values()]) - self.centre
         offset = self.designs["common"].offset_at(table) - self.offset_centre
         slopes = {own.name: own.values_at(table) for own in self.hierarchy.groupings if own.terms != [INTERCEPT]}
         return Covariates(design, offset, self.strata.of(table), slopes)
@@ -370,7 +404,17 @@ class MixtureEncoding(Encoding):
             facts["Groups"] = self.hierarchy.in_words()
         if self.strata.expressions:
             facts["Strata"] = f"{len(self.strata)}, each with its own H"
-        if not specification.membership_columns:
+        if self.families is not None:
+            facts["Families"] = self.families.in_words()
+        if self.is_ascertained:
+            facts["Likelihood"] = (
+                "conditional on the probands"
+                if self.sample.population is None
+                else "retrospective: of the genotypes given all outcomes, with the population's incidence"
+            )
+        if specification.labels is not None:
+            facts["Membership"] = specification.labels.in_words()
+        if len(specification.subgroups) == 1:
             return facts | {"Error law": laws[0]}
         parts = [
             f"{name} ({share:.0%}), {law}"
@@ -401,7 +445,9 @@ def encode(specification: Specification, choices: Choices, smooths: SmoothForm =
         specification.formula.strata, table, choices if specification.formula.strata else Choices({})
     )
     stratum = strata.of(table)
-    membership = read_membership(table, specification.membership_columns)
+    families = _read_families(specification, table, outcome)
+    is_given = _rows_that_are_given(specification, families, outcome)
+    membership, membership_model, membership_coding = _read_subgroups(specification, table, families, choices)
 
     # H absorbs the reference subgroup's intercept.
     common, varying = (
@@ -419,7 +465,7 @@ def encode(specification: Specification, choices: Choices, smooths: SmoothForm =
         )
     coefficients = _list_coefficients(common, varying, subgroups)
     if any(coefficient.subgroup is not None for coefficient in coefficients):
-        require_identified(membership, subgroups)
+        require_identified(membership if is_given is None or is_given.all() else membership[~is_given], subgroups)
 
     columns = layout.averaged([common.values, varying.values])
     centre = choices.array("centre", lambda: np.append(0.0, columns[:, 1:].mean(axis=0)))
@@ -459,12 +505,21 @@ def encode(specification: Specification, choices: Choices, smooths: SmoothForm =
         # Until a fit has found the smooths' sizes, they are moderate ones.
         penalty=Penalty.of(precision_of(blocks, first_sizes(blocks), len(transform))) if blocks else None,
         periods=layout.periods(outcome.event_times),
-        effects=groupings.effects_of(hierarchy, outcome, choices),
+        effects=groupings.effects_of(hierarchy, outcome, choices, integrates_all=families is not None),
+        membership_model=membership_model,
+        relatives=None if families is None else families.relatives,
+        is_given=is_given,
     )
 
     cluster, unit_labels = _read_units(specification, table, outcome, histories)
     unit_columns = name_list(specification.cluster_column)
-    if hierarchy and not unit_columns and (outermost := groupings.outermost_unit(hierarchy, outcome)) is not None:
+    if families is not None and specification.families is not None:
+        cluster, unit_labels, unit_columns = (
+            families.relatives.family,
+            families.labels,
+            name_list(specification.families.column),
+        )
+    elif hierarchy and not unit_columns and (outermost := groupings.outermost_unit(hierarchy, outcome)) is not None:
         cluster, unit_labels, unit_columns = outermost.group, outermost.labels, list(outermost.columns)
     # A posterior that was saved with clusters and no effect of its subjects keeps that model.
     recurs = histories is not None and events_recur(outcome)
@@ -481,14 +536,16 @@ def encode(specification: Specification, choices: Choices, smooths: SmoothForm =
             fitted=specification.table,
             subject=specification.subject_column,
             cluster=unit_columns,
-            stated=specification.membership_columns,
+            stated=specification.subgroup_columns,
+            may_be_blank=specification.subgroup_columns[:1] if specification.labels else [],
         ),
         time_name=specification.formula.time_name,
-        designs=designs,
+        designs=designs | ({MEMBERSHIP: membership_coding.design} if membership_coding else {}),
         counts=_counts(
             outcome if histories is None else histories.follow_up,
-            None if hierarchy and not specification.cluster_column else cluster,
-        ),
+            None if (hierarchy or families) and not specification.cluster_column else cluster,
+        )
+        | _what_is_explained(specification, table, families),
         unit_labels=unit_labels,
         specification=specification,
         causes=causes,
@@ -508,8 +565,97 @@ def encode(specification: Specification, choices: Choices, smooths: SmoothForm =
         column_range=np.where(column_range > 0, column_range, 1.0)[
             [coefficient.column for coefficient in coefficients]
         ],
+        families=families,
+        membership_coding=membership_coding,
     )
-    return replace(encoding, own_warnings=_baselines_without_events(encoding))
+    if specification.families is not None and specification.families.incidence is not None:
+        population = _population(encoding, specification.families.incidence)
+        encoding = replace(encoding, sample=replace(sample, population=population))
+    return replace(
+        encoding, own_warnings=(*_baselines_without_events(encoding), *(families.warnings if families else ()))
+    )
+
+
+def _read_families(specification: Specification, table: Table, outcome: Outcome) -> EncodedFamilies | None:
+    if specification.families is None:
+        return None
+    if events_recur(outcome):
+        raise DataError(
+            "Genotype, proband= and kinship() do not go with recurrent events. Fit the rows up to each first event."
+        )
+    families = EncodedFamilies.of(specification.families, specification.labels, table, subjects_of(outcome))
+    columns = [*filter(None, [specification.families.column, specification.cluster_column])]
+    require_same_families(families.relatives.family, table, columns, families.labels)
+    if specification.has_kinship:
+        families.require_relatives(beside_family=len(specification.formula.random) > 1)
+    return families
+
+
+def _rows_that_are_given(
+    specification: Specification, families: EncodedFamilies | None, outcome: Outcome
+) -> Array | None:
+    """Mark the rows whose outcomes the likelihood is conditioned on, if the families were found through any."""
+    if families is None or specification.families is None or specification.families.proband is None:
+        return None
+    if specification.families.incidence is not None:
+        return np.ones(len(outcome), bool)
+    if not np.isin(1 + np.arange(outcome.n_causes), outcome.cause[~families.is_proband]).all():
+        raise DataError(
+            "Only probands have events, of some cause or of all. The likelihood is conditional on those, so it needs"
+            " events among their relatives."
+        )
+    return families.is_proband
+
+
+def _read_subgroups(
+    specification: Specification, table: Table, families: EncodedFamilies | None, choices: Choices
+) -> tuple[Array, MembershipModel | None, MembershipCoding | None]:
+    """Return the subgroups' probabilities (rows, subgroups), or a guess at them and their model."""
+    labels = specification.labels
+    if labels is None:
+        return read_membership(table, specification.membership_columns), None, None
+    if families is not None and families.membership is not None:
+        is_retrospective = specification.families is not None and specification.families.incidence is not None
+        return families.membership, inheritance_of(labels, is_retrospective=is_retrospective), None
+    coding = MembershipCoding.choose(labels, table, choices.within(MEMBERSHIP))
+    regression = coding.of(table.frame())
+    return regression.given_labels(first_guess(regression)), regression, coding
+
+
+def _what_is_explained(specification: Specification, table: Table, families: EncodedFamilies | None) -> dict[str, int]:
+    """Count what a likelihood has besides outcomes, or lacks of them. Results can be compared only if these agree."""
+    counts = {}
+    if families is not None and families.is_proband.any():
+        counts["probands"] = len(np.unique(families.person[families.is_proband]))
+    labels = specification.labels
+    is_retrospective = specification.families is not None and specification.families.incidence is not None
+    if labels is not None and (labels.is_modelled or is_retrospective):
+        name = "genotypes to explain" if is_retrospective else "labelled rows"
+        counts[name] = int((table.columns[labels.column] != "").sum())
+    return counts
+
+
+def _population(encoding: MixtureEncoding, incidence: pd.DataFrame) -> Sample:
+    """Return the table's cohort, in which each row is a family and has the average covariates."""
+    sample = encoding.sample
+    strata, outcome = as_cohort(incidence, encoding.causes, encoding.outcome.last_time)
+    stratum = encoding.strata.of(read_table(strata, list(strata)))
+    if lacking := [label for number, label in enumerate(encoding.strata.labels) if number not in stratum]:
+        raise DataError(f"incidence has no rows for the stratum {listing(lacking)}.")
+    assert sample.membership_model is not None and not isinstance(sample.membership_model, Regression)
+    each = np.arange(len(outcome))
+    return replace(
+        sample,
+        outcome=outcome,
+        membership=np.tile(sample.membership_model.in_population, (len(outcome), 1)),
+        design=np.tile(np.eye(1, len(encoding.centre)), (len(outcome), 1)),
+        offset=None,
+        stratum=None if sample.stratum is None else stratum,
+        penalty=None,
+        effects=tuple(replace(own, group=each, values=np.ones((len(outcome), 1))) for own in sample.effects),
+        relatives=Relatives.unrelated(each, each),
+        is_given=None,
+    )
 
 
 def _supported_features(outcome: Outcome) -> set[Feature]:
@@ -633,7 +779,7 @@ def _whitening(columns: Array, maps: Array, membership: Array, coefficients: lis
     return whiten(np.vstack(by_subgroup), names, remedy=remedy)
 
 
-def _counts(outcome: Outcome, cluster: Array | None) -> Mapping[str, int]:
+def _counts(outcome: Outcome, cluster: Array | None) -> dict[str, int]:
     counts = {"rows": len(outcome), "events": int(outcome.event.sum())}
     if cluster is not None:
         counts["clusters"] = int(cluster.max()) + 1

@@ -47,7 +47,12 @@ class Hierarchy:
 
     def is_family(self, number: int) -> bool:
         """Tell whether the grouping of this number is of families."""
-        return self.has_families and number == len(self) - 1
+        return self.has_families and (number == len(self) - 1 or self.has_kinship)
+
+    @property
+    def has_kinship(self) -> bool:
+        """Whether the last is of people, related by kinship. The only other can then be their families."""
+        return any(grouping.is_kinship for grouping in self.groupings)
 
     @property
     def columns(self) -> list[str]:
@@ -114,7 +119,7 @@ def of_formula(specification: Specification, table: Table, outcome: Outcome, cho
     recurs = events_recur(outcome)
     n_people = len(np.unique(subjects_of(outcome)))
     innermost = groupings[-1]
-    if len(innermost) >= n_people and not recurs:
+    if len(innermost) >= n_people and not recurs and not innermost.is_kinship:
         raise DataError(
             f"Each {innermost.name!r} is one person with at most one event, so nothing tells its effect from chance."
             " Remove the term, or group by something that people share. For people who differ in unmeasured ways,"
@@ -123,7 +128,8 @@ def of_formula(specification: Specification, table: Table, outcome: Outcome, cho
     if recurs and specification.subject_column is not None:
         groupings = _with_implied(groupings, specification.subject_column, table)
     are_small = n_people <= LARGEST_FAMILY * len(groupings[-1]) and holds_subjects(groupings[-1], outcome)
-    hierarchy = Hierarchy(tuple(groupings), choices.value("has families", lambda: bool(are_small)))
+    are_families = bool(are_small) or specification.families is not None
+    hierarchy = Hierarchy(tuple(groupings), choices.value("has families", lambda: are_families))
     _require_supported(hierarchy, specification, table, outcome)
     return hierarchy
 
@@ -163,14 +169,23 @@ def of_posterior(written: Hierarchy, specification: Specification, table: Table,
     return Hierarchy(tuple(groupings), has_families=True, is_named=len(groupings) > 1)
 
 
-def effects_of(hierarchy: Hierarchy, outcome: Outcome, choices: Choices) -> tuple[Effects, ...]:
+def effects_of(
+    hierarchy: Hierarchy, outcome: Outcome, choices: Choices, *, integrates_all: bool
+) -> tuple[Effects, ...]:
     """Return the groupings as a fit takes them."""
     if not hierarchy:
         return ()
-    n_integrated = choices.value("integrated groupings", lambda: _count_integrated(hierarchy, outcome))
+    n_integrated = choices.value(
+        "integrated groupings", lambda: len(hierarchy) if integrates_all else _count_integrated(hierarchy, outcome)
+    )
     return tuple(
         Effects(
-            own.group, own.values, own.is_free, hierarchy.is_family(number), len(hierarchy) - number <= n_integrated
+            own.group,
+            own.values,
+            own.is_free,
+            hierarchy.is_family(number),
+            len(hierarchy) - number <= n_integrated,
+            own.is_kinship,
         )
         for number, own in enumerate(hierarchy.groupings)
     )

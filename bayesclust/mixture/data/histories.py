@@ -88,6 +88,14 @@ def require_one_history_each(specification: Specification, table: Table, outcome
             " rows, but a person has one subgroup for life. Give all their rows the same probabilities."
         )
 
+    if specification.labels is not None and not specification.is_inherited:
+        labelled = distinct_rows(table, [name for name in specification.subgroup_columns if name in table.columns])
+        if (changes := labelled[pairs.earlier] != labelled[pairs.later]).any():
+            raise DataError(
+                "The label or the Membership's terms change between the rows of subjects"
+                f" {named(labels, subject[changes])} of {column!r}, but a person has one subgroup for life. Give all"
+                " their rows the same values."
+            )
     is_reweighted = outcome.weights[pairs.earlier] != outcome.weights[pairs.later]
     if is_reweighted.any() and membership.max(axis=1).min() < 1:
         raise DataError(

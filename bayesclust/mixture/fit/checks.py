@@ -130,7 +130,8 @@ def check_stratum_size(encoding: MixtureEncoding, z_scores: Array) -> list[Check
 
 def check_cluster_size(encoding: MixtureEncoding, hierarchy: Hierarchy) -> list[Check]:
     """Check that a family's number of people is independent of its effect, as the likelihood assumes."""
-    if not hierarchy.has_families:
+    # A proband's own event weighs more in a small family, which would pass for a trend.
+    if not hierarchy.has_families or encoding.is_ascertained:
         return []
     people = encoding.first_spells()
     family = hierarchy.groupings[-1].group[is_first_row(encoding.outcome)]
@@ -148,6 +149,8 @@ def why_not_cox(encoding: MixtureEncoding) -> str | None:
     """Return the reason that the model has no partial likelihood, or None if it has one."""
     if encoding.hierarchy:
         return "there are random terms"
+    if encoding.sample.needs_marginal:
+        return "there are probands, or a model for the subgroups"
     if encoding.outcome.has_intervals:
         return "some events lie in intervals"
     if not encoding.has_proportional_hazards:
@@ -224,7 +227,7 @@ def late_entry_warnings(encoding: MixtureEncoding) -> list[FitWarning]:
     """Warn if onsets are already common just after the earliest entry, before which the NPMLE has none."""
     outcome = encoding.outcome
     earliest = outcome.start.min()
-    if earliest == 0:
+    if earliest == 0 or encoding.sample.population is not None:
         return []
     window_end = EARLY_WINDOW * earliest
     n_events = (outcome.event & (outcome.time <= window_end)).sum()

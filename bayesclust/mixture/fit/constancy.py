@@ -1,10 +1,13 @@
 """A fit's residuals, and the test that its coefficients are constant in time, in the user's terms."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
 from bayesclust._problems import DataError
 from bayesclust.mixture.data.encoding import MixtureEncoding
+from bayesclust.mixture.data.labels import MEMBERSHIP
 from bayesclust.mixture.fit import checks
 from bayesclust.mixture.fit.hierarchy import Solved
 from bayesclust.mixture.fit.options import FitOptions
@@ -17,6 +20,7 @@ from frequentist.arrays import Array
 from frequentist.mixture import residuals
 from frequentist.mixture.efron import cox_of
 from frequentist.mixture.marginal import MarginalLikelihood
+from frequentist.mixture.membership import Regression
 from frequentist.mixture.npmle import likelihood_of
 from frequentist.mixture.sample import Parameters
 from frequentist.survival.cox import Cox
@@ -40,6 +44,8 @@ def residuals_of(encoding: MixtureEncoding, state: State, kind: str, solved: Sol
     sample = FitOptions.of(state).sample(encoding)
     coefficients = state.parameters["coefficients"]
     at = Parameters(coefficients, state.levels)
+    if isinstance(sample.membership_model, Regression):
+        sample = replace(sample, membership=sample.membership_model.given_labels(state.parameters[MEMBERSHIP]))
     cox = _partial_likelihood(encoding, state)
     if kind == "schoenfeld":
         if cox is None:
@@ -83,6 +89,8 @@ def constancy_table(encoding: MixtureEncoding, state: State, transform: str, sol
     A penalised smooth is tested by its straight part. A ``tv()`` term drifts already, and is not tested.
     """
     _require_residuals(encoding, state, "The test of constancy")
+    if encoding.sample.population is not None:
+        raise DataError("The test of constancy does not go with incidence=. Write tv(x), and smooths() tests it.")
     is_penalised = encoding.columns.is_penalised[[own.column for own in encoding.coefficients]]
     is_of_time = [own.term in encoding.designs[own.design].time_varying for own in encoding.coefficients]
     tested = np.flatnonzero(~is_penalised & ~np.array(is_of_time, bool))

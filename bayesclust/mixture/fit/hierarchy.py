@@ -1,8 +1,8 @@
-"""Fitting the mixture transformation model with random terms.
+"""Fitting the mixture transformation model with random terms, probands, or a model for its subgroups.
 
-Beside ``coefficients``, such a fit's parameters are those of ``loadings``, ``effects`` and ``sizes`` that it has, as in
-`frequentist.mixture.effects`. The last are the sizes of the groupings' blocks. A bootstrap draws other groups, so it
-keeps the effects among its extras.
+Beside ``coefficients``, such a fit's parameters are those of ``loadings``, ``effects``, ``membership`` and ``sizes``
+that it has, as in `frequentist.mixture.effects`. The last are the sizes of the groupings' blocks. A bootstrap draws
+other groups, so it keeps the effects among its extras.
 """
 
 from collections.abc import Sequence
@@ -19,7 +19,8 @@ from bayesclust.data.limits import check_limit
 from bayesclust.mixture.data import chained_rows
 from bayesclust.mixture.data.encoding import MixtureEncoding
 from bayesclust.mixture.data.hierarchy import MOST_INTEGRATED
-from bayesclust.mixture.fit import checks, ties
+from bayesclust.mixture.data.labels import MEMBERSHIP
+from bayesclust.mixture.fit import checks, family_checks, ties
 from bayesclust.mixture.fit.few_clusters import ClusterCounts
 from bayesclust.mixture.fit.options import SMOOTH_SIZES, FitOptions, Fitted
 from bayesclust.mixture.predict.coefficients import keys_of, separated_coefficients, smoothness_of, standard_errors
@@ -33,12 +34,12 @@ from frequentist.mixture.covariance import LikelihoodErrors
 from frequentist.mixture.effects import Layout
 from frequentist.mixture.hierarchy import Hierarchical
 from frequentist.mixture.marginal import GroupEffects
-from frequentist.mixture.newton import Estimate
+from frequentist.mixture.newton import Estimate, newton
 from frequentist.mixture.sample import Parameters, Sample
 from frequentist.numerics.newton import positive_definite
 from frequentist.penalised import Block, roots_of
 
-IN_ORDER = ("coefficients", "loadings", "effects")
+IN_ORDER = ("coefficients", "loadings", "effects", MEMBERSHIP)
 # An integrated sd that is this many standard errors from zero has Satterthwaite's interval, and needs no profile.
 FAR_FROM_ZERO = 10
 # An sd above this, on the scale of the errors' spread, is running to infinity.
@@ -61,30 +62,42 @@ def _require_applies(encoding: MixtureEncoding, options: FitOptions) -> None:
         "interval or left censoring in fit(). Use sample(), which allows for both": encoding.outcome.has_intervals,
         "se='sandwich' when they are crossed, as no clusters are then independent": options.se == "sandwich"
         and encoding.is_crossed,
+        "a choice of ties= beside incidence=, since no event then gives H a jump": options.ties != "breslow"
+        and encoding.sample.population is not None,
     }
+    special = "Random terms" if encoding.hierarchy else "Probands, a Genotype and a Membership"
     for what, applies in refused.items():
         if applies:
-            raise DataError(f"Random terms do not go with {what}.")
+            raise DataError(f"{special} do not go with {what}.")
     layout = Layout.of(encoding.stacked)
-    n_effects = layout.n_coefficients - layout.loadings.stop
+    n_effects = layout.of_blocks.stop - layout.of_blocks.start
     remedy = "Merge groups, or use sample()."
     check_limit("effects that a fit does not integrate out", n_effects, remedy)
     check_limit("those effects times the event times", n_effects * len(encoding.steps), f"Round the times. {remedy}")
     _require_events_in_blocks(encoding)
     checks.require_recurrences(encoding)
     checks.require_large_strata(encoding)
-    checks.require_uninformative_gaps(encoding, has_effects=True)
+    checks.require_uninformative_gaps(encoding, has_effects=bool(encoding.hierarchy))
     if encoding.hierarchy.has_families:
         chained_rows.require_subjects_for_posterior(encoding, has_effects=True)
     if options.se == "sandwich":
         checks.require_several_units(encoding, "A sandwich")
 
 
-def _estimate(sample: Sample, smooths: Sequence[Block]) -> Hierarchical:
-    """Start from the best estimate with no random effects."""
-    plain = npmle.maximum(npmle.likelihood_of(sample), npmle.EXTRA_STARTS)
-    start = plain.parameters if plain.converged else npmle.null_start(npmle.likelihood_of(sample))
-    found = hierarchy.maximum(sample, smooths, hierarchy.first_parameters(Layout.of(sample), start))
+def _estimate(sample: Sample, smooths: Sequence[Block], of_membership: Array) -> Hierarchical:
+    """Start from the best estimate that takes the rows for independent, and leaves out any probands."""
+    jumping = npmle.exact_likelihood(sample.of_jumps())
+    plain = npmle.maximum(jumping if sample.population is None else npmle.likelihood_of(sample), npmle.EXTRA_STARTS)
+    start = (
+        plain.parameters
+        if plain.is_finite_maximum or (plain.converged and sample.membership_model is None)
+        else npmle.null_start(jumping)
+    )
+    if sample.population is not None:
+        start = newton(
+            jumping, replace(npmle.null_start(jumping), coefficients=start.coefficients), hold_coefficients=True
+        ).parameters
+    found = hierarchy.maximum(sample, smooths, hierarchy.first_parameters(Layout.of(sample), start, of_membership))
     return replace(found, estimate=replace(found.estimate, other_maxima=plain.other_maxima))
 
 
@@ -93,13 +106,16 @@ def fit(encoding: MixtureEncoding, options: FitOptions, *, choose_ties: bool) ->
     _require_applies(encoding, options)
     with one_thread():
         options = replace(options, ties=ties.choose(encoding).form) if choose_ties else options
-        solved = Solved(encoding, options, _estimate(options.sample(encoding), encoding.smooth_blocks))
+        solved = Solved(
+            encoding, options, _estimate(options.sample(encoding), encoding.smooth_blocks, encoding.first_membership)
+        )
         estimate = solved.found.estimate
         is_bounded = solved.largest_sd < LARGEST_SD * encoding.spreads.max()
         converged = estimate.is_finite_maximum and is_bounded
         counts = ClusterCounts.of(encoding) if options.se == "sandwich" else None
         covariance = solved.covariance(counts)
         profiles = solved.profiles() if converged else []
+        of_families = family_checks.check_family_effect(encoding, solved.found) if converged else []
 
     theta = slice(solved.layout.n_fixed)
     of_theta = replace(
@@ -119,9 +135,9 @@ def fit(encoding: MixtureEncoding, options: FitOptions, *, choose_ties: bool) ->
         smooths=smoothness_of(encoding, solved.found.sized),
     )
     z_scores = encoding.transform @ of_theta.parameters.coefficients / np.where(errors > 0, errors, np.inf)
-    made = (
-        [ties.check_breslow(encoding, of_theta.parameters.coefficients, z_scores)] if options.ties == "breslow" else []
-    )
+    made = list(of_families)
+    if options.ties == "breslow" and encoding.sample.population is None:
+        made.append(ties.check_breslow(encoding, of_theta.parameters.coefficients, z_scores))
     made += checks.check_stratum_size(encoding, z_scores)
     made += checks.check_cluster_size(encoding, encoding.hierarchy)
     if not encoding.hierarchy.has_families:
@@ -132,6 +148,9 @@ def fit(encoding: MixtureEncoding, options: FitOptions, *, choose_ties: bool) ->
 
     warnings = checks.late_entry_warnings(encoding) + solved.warnings(is_bounded)
     warnings += checks.convergence_warnings(encoding, of_theta, separated, converged or not is_bounded)
+    warnings += family_checks.membership_warnings(
+        encoding, covariance[solved.layout.membership, solved.layout.membership]
+    )
     sizes_covariance = solved.size_covariance()
     extras = {"levels": estimate.parameters.levels}
     if solved.n_smooth_sizes:
@@ -205,7 +224,7 @@ class Solved:
     def largest_sd(self) -> float:
         """The largest entry of any grouping's root."""
         loadings = self.found.estimate.parameters.coefficients[self.layout.loadings]
-        return float(np.abs(np.append(loadings, self.sizes[self.n_smooth_sizes :])).max())
+        return float(np.abs(np.append(loadings, self.sizes[self.n_smooth_sizes :])).max(initial=0.0))
 
     def warnings(self, is_bounded: bool) -> list[FitWarning]:
         """Warn of an sd that is infinite, or too large for the finest rule."""
@@ -247,8 +266,8 @@ class Solved:
 
     def pulls(self) -> dict[str, Array]:
         """Return each unit's first-order pull on the parameters that the summary rests on."""
-        coefficients, loadings, _ = np.split(self.influence(), [self.layout.n_fixed, self.layout.loadings.stop], axis=1)
-        pulls = {"coefficients": coefficients, "loadings": loadings}
+        coefficients, loadings, _, of_membership = self.layout.split(self.influence())
+        pulls = {"coefficients": coefficients, "loadings": loadings, MEMBERSHIP: of_membership}
         if self.layout.blocks and self.found.sized is not None:
             by_block = self.found.sized.model.size_scores(self.sizes)[len(self.encoding.curves) :]
             scores = []
@@ -349,12 +368,12 @@ class Solved:
         at = self.found.estimate.parameters
         rows = np.arange(len(sample))
         cause = sample.baseline // sample.n_strata
-        of_blocks = layout.block_columns(rows, cause) @ at.coefficients[layout.loadings.stop :]
+        of_blocks = layout.block_columns(rows, cause) @ at.coefficients[layout.of_blocks]
         if not layout.integrated:
             return [(of_blocks, np.ones(len(sample)))]
         given = self.found.likelihood.given(at)
         group = layout.integrated[-1].group
-        loadings = np.einsum("rt,rtk->kr", layout.values, layout.root(at.coefficients[layout.loadings])[cause])
+        loadings = np.einsum("rt,rtk->kr", layout.values(rows), layout.root(at.coefficients[layout.loadings])[cause])
         return [
             (of_blocks + (loadings * node[:, group]).sum(axis=0), chance[group])
             for node, chance in zip(given.nodes, given.chances)
@@ -362,7 +381,7 @@ class Solved:
 
 
 def _by_name(layout: Layout, found: Hierarchical, n_smooth_sizes: int) -> dict[str, Array]:
-    parts = np.split(found.estimate.parameters.coefficients, [layout.n_fixed, layout.loadings.stop])
+    parts = layout.split(found.estimate.parameters.coefficients)
     sizes = np.zeros(0) if found.sized is None else found.sized.sizes[n_smooth_sizes:]
     named = dict(zip(IN_ORDER, parts)) | {"sizes": sizes}
     return {name: values for name, values in named.items() if len(values) or name == "coefficients"}
@@ -394,7 +413,9 @@ def refit(encoding: MixtureEncoding, state: State, sample: Sample, levels: Array
         replace(block, fixed_size=float(root[0, 0])) for block, root in zip(encoding.smooth_blocks, smooth_roots)
     ]
     layout = Layout.of(sample)
-    start = hierarchy.first_parameters(layout, Parameters(state.parameters["coefficients"], levels))
+    start = hierarchy.first_parameters(
+        layout, Parameters(state.parameters["coefficients"], levels), state.parameters.get(MEMBERSHIP, 0.0)
+    )
     # A loading of zero is stationary, so the search starts part of the way from the fit's to the usual one.
     fitted = state.parameters.get("loadings", np.zeros(0))
     start.coefficients[layout.loadings] = fitted + 0.4 * layout.first_loadings() * (np.abs(fitted) < 0.2) * np.where(

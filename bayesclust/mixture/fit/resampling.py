@@ -30,7 +30,7 @@ def resamples_strata(encoding: MixtureEncoding) -> bool:
     A row that is drawn twice into a small stratum is compared with itself, which biases every replicate.
     """
     stratum = encoding.sample.stratum
-    if stratum is None:
+    if stratum is None or encoding.sample.population is not None:
         return False
     if encoding.cluster is None:
         return encoding.has_small_strata
@@ -68,14 +68,15 @@ def replicate(encoding: MixtureEncoding, state: State, rng: np.random.Generator)
         estimate = estimation.fit_groupwise(encoding, resample, options, knots.times).estimate
         return _replicate_from(estimate, {"coefficients": estimate.parameters.coefficients}, estimate.parameters.levels)
 
-    if not np.isin(1 + np.arange(resample.n_causes), resample.outcome.cause).all():
+    if not _has_every_cause(resample):
         return "no events"
     if resample.outcome.has_intervals != encoding.outcome.has_intervals:
         return "no intervals"
-    likelihood = npmle.likelihood_of(options.sample(encoding, resample))
+    resample = options.sample(encoding, resample)
+    likelihood = npmle.likelihood_of(resample.of_jumps())
     if not len(likelihood.steps):
         return "all events in one interval"
-    estimate, parameters = _refit(encoding, state, likelihood, same_strata=same_strata)
+    estimate, parameters = _refit(encoding, state, resample, likelihood, same_strata=same_strata)
     # A knot may come before the resample's first event, or after its survival has reached zero.
     index = likelihood.steps.last_by(knots.times, knots.baseline)
     levels = np.where(index == NO_STEP, MINUS_INFINITY, np.maximum(estimate.parameters.levels[index], MINUS_INFINITY))
@@ -84,15 +85,22 @@ def replicate(encoding: MixtureEncoding, state: State, rng: np.random.Generator)
     return _replicate_from(estimate, parameters, levels)
 
 
+def _has_every_cause(sample: Sample) -> bool:
+    return bool(np.isin(1 + np.arange(sample.n_causes), sample.of_jumps().outcome.cause).all())
+
+
 def _refit(
-    encoding: MixtureEncoding, state: State, likelihood: AnyLikelihood, *, same_strata: bool
+    encoding: MixtureEncoding, state: State, sample: Sample, likelihood: AnyLikelihood, *, same_strata: bool
 ) -> tuple[Estimate, dict[str, Array]]:
-    """Return the estimate from other rows, and its parameters by name. A smooth keeps the size that it has."""
-    if not encoding.hierarchy:
+    """Return the estimate from other rows, and its parameters by name. A smooth keeps the size that it has.
+
+    The `likelihood` is that of the `sample`'s rows that make H jump, taken for independent.
+    """
+    if not sample.needs_marginal:
         estimate = estimation.refit(encoding, state, likelihood, same_strata=same_strata)
         return estimate, {"coefficients": estimate.parameters.coefficients}
     levels = estimation.starting_levels(encoding, state, likelihood, same_strata=same_strata)
-    return hierarchy.refit(encoding, state, likelihood.sample, levels)
+    return hierarchy.refit(encoding, state, sample, levels)
 
 
 def _renumbered(sample: Sample, copy: Array | int = 0) -> Sample:
@@ -103,24 +111,24 @@ def _renumbered(sample: Sample, copy: Array | int = 0) -> Sample:
 
     outcome = sample.outcome
     outcome = outcome if outcome.subject is None else replace(outcome, subject=numbers(outcome.subject))
-    return replace(
-        sample, outcome=outcome, effects=tuple(replace(own, group=numbers(own.group)) for own in sample.effects)
-    )
+    effects = tuple(replace(own, group=numbers(own.group)) for own in sample.effects)
+    relatives = None if sample.relatives is None else sample.relatives.renumbered(copy)
+    return replace(sample, outcome=outcome, effects=effects, relatives=relatives)
 
 
 def parameters_without(encoding: MixtureEncoding, state: State, unit: int) -> dict[str, Array] | None:
     """Refit without one independent unit, as the fit in `state` was made. Return None if that fails."""
     sample = encoding.sample.take(np.flatnonzero(encoding.unit_of_row != unit))
     outcome = sample.outcome
-    has_every_cause = np.isin(1 + np.arange(sample.n_causes), outcome.cause).all()
-    if not has_every_cause or outcome.has_intervals != encoding.outcome.has_intervals:
+    if not _has_every_cause(sample) or outcome.has_intervals != encoding.outcome.has_intervals:
         return None
     sample = _renumbered(sample)
-    if sample.stratum is not None:
+    if sample.stratum is not None and sample.population is None:
         strata, stratum = np.unique(sample.stratum, return_inverse=True)
         sample = replace(sample, stratum=stratum, n_strata=len(strata))
-    likelihood = npmle.likelihood_of(FitOptions.of(state).sample(encoding, sample))
-    estimate, parameters = _refit(encoding, state, likelihood, same_strata=False)
+    sample = FitOptions.of(state).sample(encoding, sample)
+    likelihood = npmle.likelihood_of(sample.of_jumps())
+    estimate, parameters = _refit(encoding, state, sample, likelihood, same_strata=sample.population is not None)
     return parameters if estimate.is_finite_maximum else None
 
 

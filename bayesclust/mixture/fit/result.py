@@ -10,7 +10,6 @@ from scipy.special import fdtrc, ndtri
 
 from bayesclust._options import proportion
 from bayesclust._problems import BiasWarning, DataError, FitWarning, listing
-from bayesclust._types import Numbers
 from bayesclust.mixture.data import chained_rows
 from bayesclust.mixture.data.encoding import MixtureEncoding
 from bayesclust.mixture.fit import constancy, estimation, hierarchy, resampling, ties
@@ -22,6 +21,7 @@ from bayesclust.mixture.predict import groups
 from bayesclust.mixture.predict.coefficients import SEPARATED_SE, coefficient_positions, keys_of
 from bayesclust.mixture.predict.delta_method import DeltaMethod
 from bayesclust.mixture.predict.effects import EffectLaws
+from bayesclust.mixture.predict.families import FamilyDraws, with_levels
 from bayesclust.mixture.predict.risks import Risks
 from bayesclust.mixture.predict.step_baseline import StepBaseline
 from bayesclust.mixture.result import MixtureResult
@@ -103,13 +103,13 @@ class MixtureFit(MixtureResult, Fit[MixtureEncoding]):
 
     @cached_property
     def _solved(self) -> hierarchy.Solved | None:
-        return hierarchy.Solved.of(self._encoding, self._state) if self._encoding.hierarchy else None
+        return hierarchy.Solved.of(self._encoding, self._state) if self._encoding.sample.needs_marginal else None
 
     def _roots(self, draws: Draws) -> list[Array]:
         roots = hierarchy.block_roots(self._layout, draws["sizes"]) if "sizes" in draws.arrays else []
         return roots + [self._layout.root(draws["loadings"])[:, :, *span] for span in self._layout.spans]
 
-    def _variances(self, times: Numbers | None = None) -> list[Quantity]:
+    def _group_variances(self) -> list[Quantity]:
         return groups.variance_rows(self._encoding, self._encoding.hierarchy, self._draws, self._roots(self._draws))
 
     def _effect_laws(self, draws: Draws) -> EffectLaws | None:
@@ -156,6 +156,8 @@ class MixtureFit(MixtureResult, Fit[MixtureEncoding]):
         return next(self._solved.test_of_sd(*which) for own, *which in self._solved.sds() if rows_with(keys, own).all())
 
     def _effects_in_words(self) -> str:
+        if self._encoding.hierarchy.has_kinship:
+            return "normal; by expectation propagation. Coefficients compare people with the same effects"
         parts = [
             f"{grouping.name} by {self._state.facts.nodes}-point quadrature"
             if effects.is_integrated
@@ -169,7 +171,7 @@ class MixtureFit(MixtureResult, Fit[MixtureEncoding]):
         other_maxima = self._state.facts.other_maxima
         if other_maxima:
             facts["Converged"] += f"; {other_maxima} other starts ended at lower maxima"
-        if not self._encoding.outcome.has_intervals:
+        if not self._encoding.outcome.has_intervals and self._encoding.sample.population is None:
             has_no_ties = self._options.ties == "breslow" and not ties.has_ties(self._encoding)
             facts["Ties"] = "none" if has_no_ties else ties.IN_WORDS[self._options.ties] + ties.CENSORING_IN_WORDS
         if self._options.firth:
@@ -203,6 +205,8 @@ class MixtureFit(MixtureResult, Fit[MixtureEncoding]):
 
     @property
     def _unit_name(self) -> str:
+        if self._encoding.families is not None:
+            return "family"
         if self._encoding.hierarchy and self._encoding.outcome_columns.cluster:
             return ":".join(self._encoding.outcome_columns.cluster)
         if self._encoding.cluster is not None:
@@ -283,6 +287,13 @@ class MixtureFit(MixtureResult, Fit[MixtureEncoding]):
             along[np.linalg.norm(along, axis=1) > SEPARATED_SE] = np.nan
         return replace(derivatives, along=along).draws(estimate.ravel(), self._delta_method.variance_left)
 
+    def _family_draws(self) -> FamilyDraws:
+        if self._state.kind != "fit":
+            return super()._family_draws()
+        draws = with_levels(self._draws, self._delta_method)
+        steps = replace(self._steps, knots=np.arange(len(self._steps.levels)))
+        return FamilyDraws(draws, self._roots(draws), steps.at)
+
     def _levels_with(self, amounts: Quantity, times: Array) -> tuple[Array, Quantity]:
         if self._state.kind != "fit":
             return super()._levels_with(amounts, times)
@@ -296,10 +307,15 @@ class MixtureFit(MixtureResult, Fit[MixtureEncoding]):
         """Return the profile likelihood, or raise an error if it is not valid for inference in this fit."""
         maximum = self._state.facts.log_likelihood
         options = self._options
-        if maximum is None or self._encoding.has_random_effects or options.se != "model":
+        if (
+            maximum is None
+            or self._encoding.has_random_effects
+            or self._encoding.sample.needs_marginal
+            or options.se != "model"
+        ):
             raise DataError(
-                f"{purpose} needs method='newton' or 'em', independent rows with no weights or random terms, and"
-                " se='model'. Use the Wald form or bootstrap()."
+                f"{purpose} needs method='newton' or 'em', independent rows with stated membership, no weights or"
+                " random terms, and se='model'. Use the Wald form or bootstrap()."
             )
         return self._profile_about(
             maximum + estimation.penalty_at(self._encoding, options, self._state.parameters["coefficients"])
@@ -372,6 +388,8 @@ class MixtureFit(MixtureResult, Fit[MixtureEncoding]):
         )
 
     def _residuals(self, kind: str) -> pd.DataFrame:
+        if self._relates_people and kind != "schoenfeld":
+            return self._residuals_in_families(self._draws.point(), self._options.ties, kind)
         return constancy.residuals_of(self._encoding, self._state, kind, self._solved)
 
     def _constancy(self, transform: str) -> pd.DataFrame:

@@ -59,7 +59,8 @@ def choose(encoding: MixtureEncoding) -> Choice:
     """Return the simplest form for ties whose bias is negligible."""
     sample = encoding.sample
     outcome = encoding.outcome
-    if outcome.has_intervals or not has_ties(encoding):
+    # Under the retrospective likelihood, no event of the families' gives H a jump.
+    if outcome.has_intervals or sample.population is not None or not has_ties(encoding):
         return Choice("breslow")
     if why_not_cox(encoding) is not None:
         tied = TiedHazards.of(outcome, sample.baseline, np.ones((len(sample), sample.n_causes)))

@@ -9,12 +9,13 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
-from scipy.special import softmax
+from scipy.special import expit, softmax
 
+from bayesclust._problems import FitWarning, SamplingWarning
 from bayesclust._types import Tensor
 from bayesclust.bayes.censoring import Censoring, Events, as_observed
 from bayesclust.bayes.coarse_times import units_of_posterior
-from bayesclust.bayes.counterpart import KeptDraws, Start, Values
+from bayesclust.bayes.counterpart import MANY_EVENTS, KeptDraws, Start, Values, spread_draws
 from bayesclust.bayes.grid import GridCounterpart, draw_nodes, effect_grid
 from bayesclust.bayes.levels import integrated
 from bayesclust.bayes.named_terms import LinearTerms
@@ -24,21 +25,31 @@ from bayesclust.bayes.settings import Assumptions, EffectLaw, Priors
 from bayesclust.bayes.tensors import pt
 from bayesclust.mixture.data.curves import PERIODS_OF_A_POSTERIOR
 from bayesclust.mixture.data.encoding import INTERCEPT, LOADING, MixtureEncoding
+from bayesclust.mixture.data.labels import MEMBERSHIP
 from bayesclust.mixture.posterior import graph_priors, likelihood
+from bayesclust.mixture.posterior.families import FamilySums, on_own_nodes, quick_rule
+from bayesclust.mixture.posterior.graph_data import Pieces, in_levels
 from bayesclust.mixture.posterior.graph_priors import MixtureTerms, PriorScale
-from bayesclust.mixture.posterior.groups import OTHER_EFFECTS
+from bayesclust.mixture.posterior.groups import KINSHIP_LOADINGS, OTHER_EFFECTS
 from bayesclust.mixture.posterior.law_graphs import law_graph
-from bayesclust.mixture.posterior.likelihood import CauseCopies, Contribution, InGroups, MixtureData, Rows, Subjects
-from bayesclust.mixture.predict.coefficients import coefficient_keys
+from bayesclust.mixture.posterior.likelihood import MixtureData
+from bayesclust.mixture.predict.coefficients import coefficient_keys, membership_keys
 from bayesclust.results.quantity import join_keys, key_frame
 from frequentist.arrays import Array
 from frequentist.mixture import npmle
-from frequentist.survival.histories import is_first_row, subjects_of
+from frequentist.mixture.membership import Regression
+from frequentist.survival.histories import is_first_row
 
 # Number of extra starting points for the NPMLE that gives the chains' initial values.
 EXTRA_STARTS = 2
 # Grid of error values used to invert a law's survival function by interpolation.
 ERROR_GRID = np.sinh(np.linspace(-12, 12, 6001))
+# Sobol's points sum a family's conditions poorly if, on average, fewer than this many of them count.
+FEWEST_EFFECTIVE_NODES = 12
+# With this many people, summing their genotypes out at fewer nodes repays a second compilation.
+MANY_PEOPLE = 1000
+# The number of draws at which either sum is checked.
+CHECKED_DRAWS = 8
 
 
 class MixtureCounterpart(GridCounterpart[MixtureData]):
@@ -65,108 +76,73 @@ class MixtureCounterpart(GridCounterpart[MixtureData]):
         self.periods = encoding.columns.periods(encoding.outcome.event_times, PERIODS_OF_A_POSTERIOR, most_exact=0)
         # The grid must resolve the narrowest law, and the largest family's likelihood, which narrows with its size.
         largest_size = np.bincount(self._cluster).max()
+        if encoding.families is not None:
+            # Most of a pedigree have no event, and say little of its effect.
+            largest_size = min(largest_size, 2 + np.bincount(self._cluster, encoding.outcome.event).max())
         self.resolution = encoding.spreads.min() * min(0.45, 1.2 / np.sqrt(largest_size))
         self.data = self._graph_data()
+        is_costly = encoding.specification.is_inherited and len(encoding.outcome) >= MANY_PEOPLE
+        self._tries_quick_rule = is_costly and self.has_grid and self.groups.kinship is None
+
+    @cached_property
+    def _person(self) -> Array | None:
+        """Each row's person, numbered from 0, in a model of families."""
+        if self.groups.kinship is not None:
+            return self.groups.kinship.group
+        return (
+            None if self.encoding.families is None else np.unique(self.encoding.families.person, return_inverse=True)[1]
+        )
+
+    @cached_property
+    def _row_of_person(self) -> Array:
+        return np.unique(np.asarray(self._person), return_index=True)[1]
 
     def _graph_data(self) -> MixtureData:
         encoding = self.encoding
-        pieces = replace(encoding.sample, periods=self.periods).in_periods()
-        recorded = replace(
-            pieces.outcome, entry=None if pieces.outcome.entry is None else np.maximum(pieces.outcome.start, 0.0)
-        )
-        recorded = recorded if self._units is None else self._units.as_intervals(recorded)
-        sample = replace(pieces, outcome=recorded).stacked()
-        assert sample.source is not None
-        source = sample.source
-        outcome = sample.outcome
-        cluster = self._cluster[source]
-        n_clusters = cluster.max() + 1
-        unit = encoding.unit_of_row[source]
-        n_units = len(encoding.unit_labels)
-        on_grid = self.groups.on_grid
+        sample = encoding.sample
         splines = self.scale.splines
-        log_membership = np.log(np.maximum(sample.membership.T, 1e-300))
-        subject = subjects_of(outcome)
-        _, row_of_subject = np.unique(subject, return_index=True)
-        has_subjects = len(row_of_subject) < len(sample)
-
-        def rows(factor: Contribution, time: Array, chosen: Array) -> Rows:
-            return Rows(
-                factor=factor,
-                basis=splines.values(time[chosen]),
-                design=sample.design[chosen],
-                offset=None if sample.offset is None else sample.expected_offset()[chosen],
-                baseline=sample.baseline[chosen] if sample.n_baselines > 1 else None,
-                cause=None if sample.cause_index is None else sample.cause_index[chosen],
-                subject=subject[chosen] if has_subjects else None,
-                cluster=cluster[chosen],
-                log_membership=log_membership[:, chosen],
-                grid_values=None if on_grid is None or on_grid.terms == [INTERCEPT] else on_grid.values[source[chosen]],
-                in_levels=self._in_levels(source[chosen], sample.baseline[chosen] // sample.n_strata),
-            )
-
-        is_first = np.tile(is_first_row(recorded), sample.n_causes)
-        # Every cause's copy of a row whose event lies in an interval is at risk for a part of that.
-        between = np.tile(recorded.is_interval, sample.n_causes)
-        # Survival to time 0 is certain, so a censoring or an entry there adds nothing.
-        plain_factors: list[tuple[Contribution, Array, Array]] = [
-            ("density", outcome.time, outcome.is_exact),
-            ("survival", outcome.time, outcome.censored & ~between & (outcome.time > 0)),
-            ("inverse survival", outcome.start, ~is_first),
-        ]
-        outcomes = [rows(factor, time, chosen) for factor, time, chosen in plain_factors if chosen.any()]
-        if outcome.has_intervals:
-            upper = np.tile(recorded.upper, sample.n_causes)
-            has_left_end = outcome.lower[between] > 0
-            left_basis = splines.values(np.where(has_left_end, outcome.lower[between], upper[between]))
-            falls = rows("interval", upper, between)
-            if sample.n_causes > 1:
-                n_events = recorded.is_interval.sum()
-                copies = CauseCopies(
-                    event=np.tile(np.arange(n_events), sample.n_causes),
-                    is_own=outcome.event[between].astype(float),
-                    n_events=np.array(n_events),
-                )
-                falls = replace(falls, copies=copies)
-            outcomes.append(replace(falls, left_basis=left_basis, has_left_end=has_left_end.astype(float)))
-        enters_late = is_first & (outcome.start > 0)
-        exact_times = outcome.time[outcome.is_exact]
-        # The graph's densities are of log time. This turns each cluster's into one of time.
-        log_constant = -np.bincount(unit[outcome.is_exact], np.log(exact_times), n_units).astype(float)
-        if self._units is not None:
-            # Probability per unit of time is a density too, so LOO can compare this with a posterior of exact times.
-            lengths = (outcome.upper - outcome.lower)[outcome.is_interval]
-            log_constant -= np.bincount(unit[outcome.is_interval], np.log(lengths), n_units)
-        subjects = Subjects(
-            cluster=cluster[row_of_subject],
-            log_membership=log_membership[:, row_of_subject],
-            n_subjects=np.array(len(row_of_subject)),
+        pieces = Pieces.of(
+            replace(sample, periods=self.periods), self._units, self._cluster, self._person, splines, self.groups
         )
-        unit_of_cluster = np.zeros(n_clusters, int)
-        unit_of_cluster[cluster] = unit
-        return MixtureData(
+        conditions = pieces.conditions()
+        if conditions is not None and self.groups.kinship is not None and sample.relatives is not None:
+            rows = self._row_of_person
+            conditions = on_own_nodes(
+                conditions, sample.relatives.take(rows), self._cluster[rows], len(self.groups.hierarchy)
+            )
+        unit = encoding.unit_of_row
+        n_units = len(encoding.unit_labels)
+        unit_of_cluster = np.zeros(self._cluster.max() + 1, int)
+        unit_of_cluster[self._cluster] = unit
+        data = MixtureData(
             observed=as_observed(self._first_sample.outcome),
-            log_constant=log_constant,
+            log_constant=pieces.log_constant(unit, n_units, has_units=self._units is not None),
             nodes=self.nodes_for(),
-            outcomes=tuple(outcomes),
-            entries=rows("survival", outcome.start, enters_late) if enters_late.any() else None,
-            subjects=subjects if has_subjects else None,
-            event_basis_derivatives=splines.derivatives(exact_times) if len(exact_times) else None,
+            outcomes=pieces.outcomes(),
+            conditions=conditions,
+            event_basis_derivatives=pieces.event_basis_derivatives(),
             laws=tuple(law_graph(law) for law in sample.laws),
-            maps=sample.maps,
-            n_clusters=np.array(n_clusters),
-            unit_of_cluster=None if np.array_equal(cluster, unit) else unit_of_cluster,
+            maps=pieces.sample.maps,
+            n_clusters=np.array(len(unit_of_cluster)),
+            unit_of_cluster=None if np.array_equal(self._cluster, unit) else unit_of_cluster,
             n_units=np.array(n_units),
-            are_families=on_grid is None or self.groups.hierarchy.has_families,
-            n_coefficients=sample.n_coefficients,
+            are_families=self.groups.on_grid is None or self.groups.hierarchy.has_families,
+            n_coefficients=pieces.sample.n_coefficients,
             prior=self._terms.for_graph(self.scale),
         )
-
-    def _in_levels(self, rows: Array, cause: Array) -> tuple[InGroups, ...]:
-        """Return the sampled groupings of these `rows` of the encoding, each at risk of a `cause`."""
-        return tuple(
-            InGroups(values=own.values[rows], place=cause * len(own) + own.group[rows]) for own in self.groups.sampled
+        if sample.population is None:
+            return data
+        each = np.arange(len(sample.population))
+        pieces = Pieces.of(replace(sample.population, periods=self.periods), None, each, None, splines, self.groups)
+        population = replace(
+            data,
+            outcomes=pieces.outcomes(),
+            conditions=None,
+            event_basis_derivatives=pieces.event_basis_derivatives(),
+            n_clusters=np.array(len(each)),
+            weights=sample.population.outcome.weights,
         )
+        return replace(data, population=population)
 
     @classmethod
     def build(cls, data: MixtureData, priors: Priors, effects: EffectLaw | None) -> Values:
@@ -177,6 +153,16 @@ class MixtureCounterpart(GridCounterpart[MixtureData]):
     def log_likelihood(cls, ops: Operations, data: MixtureData, values: Values) -> Tensor:
         """Return each unit's log density on the scale of time."""
         return likelihood.unit_log_likelihood(ops, data, values)
+
+    @classmethod
+    def observed_log_density(cls, ops: Operations, data: MixtureData, values: Values) -> Tensor:
+        """Add that of any table of incidence, which is no part of a unit's own likelihood."""
+        return likelihood.sampled_log_density(ops, data, values)
+
+    @cached_property
+    def _family_sums(self) -> FamilySums:
+        is_kinship = [grouping.is_kinship for grouping in self.groups.hierarchy.groupings]
+        return FamilySums(self.encoding.sample, self._row_of_person, is_kinship, self.data.nodes)
 
     @cached_property
     def _effects_of_units(self) -> tuple[str, Array] | None:
@@ -193,6 +179,8 @@ class MixtureCounterpart(GridCounterpart[MixtureData]):
 
     def pointwise(self, draw: Values) -> Array:
         """Return each unit's log-likelihood, with its own effects integrated out, given any other sampled ones."""
+        if self.groups.kinship is not None:
+            return self._family_sums.pointwise(self.data, draw)
         if self._effects_of_units is None:
             return super().pointwise(draw)
         name, group_of_unit = self._effects_of_units
@@ -208,19 +196,21 @@ class MixtureCounterpart(GridCounterpart[MixtureData]):
     @property
     def target_accept(self) -> float:
         """The acceptance rate to try first. Sampled effects and curves form mild funnels with their sizes."""
-        has_funnels = self.data.prior.levels or self.data.prior.curves
+        has_funnels = self.data.prior.levels or self.data.prior.curves or self.data.population
         return 0.95 if has_funnels else super().target_accept
 
     def reported(self, values: Values) -> tuple[pd.DataFrame, Tensor]:
-        """Return the linear terms' coefficients, and the groupings' sds, correlations and loadings."""
+        """Return the linear terms' coefficients, the groupings' sds and the like, and the membership's parameters."""
         linear = [place for place, own in enumerate(self._terms.coefficients.targets) if own.kind != "smooth"]
         keys = [coefficient_keys(self.encoding).iloc[linear]]
         parts = [self.encoding.transform[linear] @ values["coefficients"] if linear else pt.zeros(0)]
         hierarchy = self.groups.hierarchy
-        roots = [values[level.root_name] for level in self.data.prior.levels] + [values.get("root")]
+        roots = [values[level.root_name] for level in self.data.prior.levels]
+        roots += [values["root"]] if "root" in values else []
+        roots += [values[KINSHIP_LOADINGS][:1, None, None]] if KINSHIP_LOADINGS in values else []
         for grouping, root in zip(hierarchy.groupings, roots):
             causes = list(self.encoding.cause_keys)
-            own = causes[:1] if grouping is self.groups.on_grid else causes
+            own = causes[:1] if grouping is self.groups.on_grid or grouping.is_kinship else causes
             group = grouping.name if hierarchy.is_named else None
             sds = pt.sqrt((root**2).sum(axis=2))
             terms = {f"sd({name})": sds[:, term] / grouping.scale[term] for term, name in enumerate(grouping.terms)}
@@ -237,7 +227,15 @@ class MixtureCounterpart(GridCounterpart[MixtureData]):
                 keys.append(
                     key_frame({"cause": others, "term": [LOADING] * len(others), "group": [group] * len(others)})
                 )
-                parts.append(values["loadings"] / grouping.scale[0])
+                parts.append(
+                    values[KINSHIP_LOADINGS][1:] if grouping.is_kinship else values["loadings"] / grouping.scale[0]
+                )
+        if MEMBERSHIP in values:
+            keys.append(membership_keys(self.encoding))
+            is_frequency = self.encoding.membership_coding is None
+            parts.append(
+                pt.sigmoid(values[MEMBERSHIP]) if is_frequency else self._terms.membership.to_user @ values[MEMBERSHIP]
+            )
         return join_keys(keys), pt.concatenate(parts)
 
     def prior_rows(self) -> list[PriorRow]:
@@ -247,26 +245,34 @@ class MixtureCounterpart(GridCounterpart[MixtureData]):
     @property
     def linear_terms(self) -> list[LinearTerms]:
         """The coefficients, with their priors."""
-        return [self._terms.coefficients]
+        return [self._terms.coefficients, *([self._terms.membership] if self.encoding.membership_coding else [])]
 
     def start(self) -> Start:
         """Begin at the coefficients of the fit to the first spells, if that finds any."""
         terms = self._terms.coefficients
         coefficients = np.zeros(len(terms.targets))
-        if len(coefficients) and self._first_sample.outcome.event.any() and len(self.encoding.steps):
+        sample = self._first_sample.of_jumps() if self._first_sample.population is None else self._first_sample
+        if len(coefficients) and sample.outcome.event.any() and len(self.encoding.steps):
             with np.errstate(all="ignore"):
-                estimate = npmle.maximum(npmle.likelihood_of(self._first_sample.stacked()), EXTRA_STARTS)
+                estimate = npmle.maximum(npmle.likelihood_of(sample.stacked()), EXTRA_STARTS)
             if estimate.is_finite_maximum:
                 coefficients = estimate.parameters.coefficients
         is_straight = ~self.encoding.columns.is_penalised[[own.column for own in self.encoding.coefficients]]
         values = {"standard_coefficients": (coefficients / terms.sd)[is_straight]}
         values |= terms.named_values(terms.to_user @ coefficients)
         for grouping, sds in zip(self.groups.hierarchy.groupings, self._terms.sds):
-            count = 1 if grouping is self.groups.on_grid else self.groups.n_causes
+            count = 1 if grouping is self.groups.on_grid or grouping.is_kinship else self.groups.n_causes
             for (_, named), scale in zip(sds, grouping.scale):
                 if named is not None:
                     values[named.name] = np.full(count, self.scale.spread / 2 / scale)
-        return Start(values, terms.named_values(terms.default_sd()))
+        return Start(values | self._start_of_membership(), terms.named_values(terms.default_sd()))
+
+    def _start_of_membership(self) -> dict[str, Array]:
+        terms = self._terms.membership
+        first = self.encoding.first_membership
+        if self.encoding.membership_coding is not None:
+            return {"standard_membership": first / terms.sd} | terms.named_values(terms.to_user @ first)
+        return {"variant_frequency": expit(first)}
 
     def parameters(self, kept: KeptDraws) -> dict[str, Array]:
         """Return the draws, whose coefficients are in the fit's coordinates already."""
@@ -284,11 +290,49 @@ class MixtureCounterpart(GridCounterpart[MixtureData]):
         return [INTERCEPT], effects[:1, :, None], weights
 
     def log_mass_given_entry(self, draw: Values) -> Array | None:
-        """Return each family's mass at each node, times the chance that all its members entered."""
-        entries = self.data.entries
-        if entries is None or not self.data.are_families:
+        """Return each family's mass at each node, times the chance of its conditions."""
+        conditions = self.data.conditions
+        if conditions is None or not self.data.are_families or conditions.log_weights is not None:
             return None
-        return likelihood.log_mass_of_entries(NUMBERS, self.data, entries, draw)
+        return likelihood.log_mass(NUMBERS, self.data, draw, conditions)
+
+    def refine(self, kept: KeptDraws) -> bool:
+        """Refine the grid; and where genotypes are costly to sum out, choose or check a few nodes for each family."""
+        has_changed = super().refine(kept)
+        if not self._tries_quick_rule:
+            return has_changed
+        quick = quick_rule(self.data, spread_draws(kept, CHECKED_DRAWS))
+        self._tries_quick_rule = quick is not None
+        has_changed |= quick is not self.data.quick
+        self.data = replace(self.data, quick=quick)
+        return has_changed
+
+    @property
+    def is_nearly_normal(self) -> bool:
+        """Whether many relatives have events, and no effect is sampled. Other models are quick enough as they are."""
+        prior = self.data.prior
+        is_low_dimensional = prior.kinship is None and prior.curves is None and self.data.population is None
+        n_events = (self.encoding.outcome.event & ~self.encoding.sample.given).sum()
+        return self.encoding.specification.is_inherited and is_low_dimensional and bool(n_events >= MANY_EVENTS)
+
+    def sampling_warnings(self, kept: KeptDraws) -> list[FitWarning]:
+        """Add a warning if, under kinship, too few nodes carry the sum over the families' conditions."""
+        warnings = super().sampling_warnings(kept)
+        conditions = self.data.conditions
+        if conditions is None or conditions.log_weights is None:
+            return warnings
+        is_sobol = np.ptp(conditions.log_weights, axis=1) == 0
+        draws = spread_draws(kept, CHECKED_DRAWS)
+        shares = softmax(
+            [likelihood.log_mass(NUMBERS, self.data, draw, conditions)[is_sobol] for draw in draws], axis=2
+        )
+        if is_sobol.any() and (shares**2).sum(axis=2).mean() > 1 / FEWEST_EFFECTIVE_NODES:
+            message = (
+                "The probands' outcomes, or survival to entry, say so much of the families' effects that the likelihood"
+                " under kinship is inexact. Use fit(), which sums over those in another way."
+            )
+            warnings.append(SamplingWarning(message))
+        return warnings
 
     @property
     def has_grid(self) -> bool:
@@ -351,7 +395,7 @@ class MixtureCounterpart(GridCounterpart[MixtureData]):
             effect = (self.groups.on_grid.values[rows] @ values["root"][0] * standard).sum(axis=1)[None]
         elif self.groups.on_grid is not None:
             effect = effect * self.groups.on_grid.values[rows, 0]
-        by_cause = [self._in_levels(rows, np.array(cause)) for cause in range(self.groups.n_causes)]
+        by_cause = [in_levels(self.groups, rows, np.array(cause)) for cause in range(self.groups.n_causes)]
         return np.array(
             [own + likelihood.sampled_effects(NUMBERS, data, values, rows) for own, rows in zip(effect, by_cause)]
         )
@@ -360,17 +404,25 @@ class MixtureCounterpart(GridCounterpart[MixtureData]):
         """Draw the random effects, each subject's subgroup and then their error, all given that they entered.
 
         Each cause has an error of its own, and the one that comes first is the event. With ``tv()``, whoever has none
-        by the end of a period draws again in the next.
+        by the end of a period draws again in the next. A row that is given, as a proband's is, keeps its outcome.
         """
         sample = self._first_sample
         # The slopes are (causes, rows, splines), and the level and the hazard are (causes, subgroups, rows).
         baseline = sample.n_strata * np.arange(sample.n_causes)[:, None] + sample.baseline
         slopes = np.atleast_2d(values["slopes"])[baseline]
         coefficients = values.get("coefficients", np.zeros(0)).reshape(sample.n_causes, sample.n_coefficients)
-        known = np.atleast_1d(values["intercept"])[baseline] + self.draw_effects(values, rng) + sample.expected_offset()
-        hazards = self._cumulative_hazards
         rows = np.arange(len(sample))
-        subgroup = np.full(len(rows), -1)
+        membership = sample.membership
+        if isinstance(sample.membership_model, Regression):
+            membership = sample.membership_model.given_labels(values[MEMBERSHIP])
+        if self._person is None:
+            effects, subgroup = self.draw_effects(values, rng), np.full(len(rows), -1)
+        else:
+            effects, subgroup = (
+                own[..., self._person[self._first_spells]] for own in self._family_sums.draw(self.data, values, rng)
+            )
+        known = np.atleast_1d(values["intercept"])[baseline] + effects + sample.expected_offset()
+        hazards = self._cumulative_hazards
         first = np.full(len(rows), np.inf)
         cause = np.ones(len(rows), int)
         for start, basis, design, end in self._starts:
@@ -380,7 +432,7 @@ class MixtureCounterpart(GridCounterpart[MixtureData]):
                 [np.interp(at_start[:, j], ERROR_GRID, hazard) for j, hazard in enumerate(hazards)], axis=1
             )
             so_far[:, :, start == 0] = 0.0
-            chances = softmax(np.log(sample.membership + 1e-300) - so_far.sum(axis=0).T, axis=1)
+            chances = softmax(np.log(membership + 1e-300) - so_far.sum(axis=0).T, axis=1)
             subgroup = np.where((subgroup < 0) & (start < end), draw_nodes(chances, rng), subgroup)
 
             reached = so_far[:, subgroup, rows] + rng.standard_exponential((sample.n_causes, len(rows)))
@@ -390,11 +442,14 @@ class MixtureCounterpart(GridCounterpart[MixtureData]):
             has_event = np.isinf(first) & (start < end) & (times.min(axis=0) <= end)
             first = np.where(has_event, np.maximum(times.min(axis=0), start), first)
             cause = np.where(has_event, 1 + times.argmin(axis=0), cause)
-        return Events(first if self._units is None else self._units.around(first)[1], cause)
+        first = first if self._units is None else self._units.around(first)[1]
+        return Events(
+            np.where(sample.given, sample.outcome.upper, first), np.where(sample.given, sample.outcome.cause, cause)
+        )
 
 
 def _unit_name(encoding: MixtureEncoding) -> str:
     """Return what each pointwise log-likelihood is of."""
-    if encoding.outcome_columns.cluster:
+    if encoding.outcome_columns.cluster or encoding.families is not None:
         return "cluster"
     return "row" if encoding.histories is None else "subject"

@@ -11,18 +11,29 @@ import numpy as np
 from bayesclust._types import Tensor
 from bayesclust.bayes import prior_table
 from bayesclust.bayes import priors as shared
-from bayesclust.bayes.counterpart import Values
-from bayesclust.bayes.levels import Level, correlated_sets, root_in_sets
+from bayesclust.bayes.counterpart import EFFECTS, Values
+from bayesclust.bayes.levels import Level, correlated_sets, root_in_sets, sd_scale
 from bayesclust.bayes.log_time import LogTimeSplines
 from bayesclust.bayes.named_terms import LinearTerms, NamedCoefficients, NamedPrior, Target, named_priors
 from bayesclust.bayes.prior_table import PriorRow
 from bayesclust.bayes.settings import Assumptions, EffectLaw, Priors
-from bayesclust.bayes.tensors import pm, pt
+from bayesclust.bayes.tensors import TENSORS, pm, pt
 from bayesclust.data.formula.groupings import Grouping
 from bayesclust.mixture.data.encoding import LOADING, MixtureEncoding
-from bayesclust.mixture.posterior.groups import OTHER_EFFECTS, PosteriorGroups, level_suffix
+from bayesclust.mixture.data.labels import ALLELE_FREQUENCY, MEMBERSHIP
+from bayesclust.mixture.posterior.groups import (
+    KINSHIP_EFFECTS,
+    KINSHIP_LOADINGS,
+    OTHER_EFFECTS,
+    PosteriorGroups,
+    in_families,
+    level_suffix,
+)
+from bayesclust.mixture.predict.coefficients import membership_keys
 from frequentist.arrays import Array, group_sum
 from frequentist.mixture.laws import mixture_quantile
+from frequentist.mixture.marginal import ADDED_ALLELES
+from frequentist.pedigree.tree import Relatives
 from frequentist.survival.kaplan_meier import kaplan_meier
 
 # The logistic law's spread. `Priors` states the family effect's sd on that law's scale.
@@ -32,6 +43,9 @@ COEFFICIENT_UNIT = 2
 TYPICAL_RISE = 1.1
 # The prior sd of the log of H's slope.
 LOG_SLOPE_SD = 1.0
+# Identical twins make a relationship matrix singular, so this is added to its diagonal. Entries of its root that are
+# smaller than this are left out.
+TWIN_RIDGE = 1e-8
 
 
 @dataclass(frozen=True)
@@ -147,6 +161,67 @@ class GridPriors:
 
 
 @dataclass(frozen=True, kw_only=True)
+class KinshipPriors:
+    """The priors' inputs for effects that follow kinship: the lower root of the relationship matrix, by its entries."""
+
+    named: NamedPrior | None
+    row: Array
+    column: Array
+    entry: Array
+    n_people: int
+
+    @classmethod
+    def of(cls, relatives: Relatives, named: NamedPrior | None) -> "KinshipPriors":
+        """Return those of `relatives` with a row for each person."""
+        found = []
+        for people in in_families(relatives, np.arange(len(relatives.member))):
+            root = np.linalg.cholesky(
+                relatives.tree.relationship(relatives.member[people]) + TWIN_RIDGE * np.eye(len(people))
+            )
+            row, column = np.nonzero(np.abs(root) > TWIN_RIDGE)
+            found.append((people[row], people[column], root[row, column]))
+        row, column, entry = (np.concatenate(own) for own in zip(*found))
+        return cls(named=named, row=row, column=column, entry=entry, n_people=len(relatives.member))
+
+    def add(self, priors: Priors, spread: float, n_causes: int) -> Values:
+        """Add its variables to the PyMC model in context. The sd is half-normal, since it may well be zero."""
+        if self.named is None:
+            loadings = sd_scale(priors, spread / LOGISTIC_SPREAD) * pm.HalfNormal("kinship_sd", shape=1)
+        else:
+            loadings = shared.named_variable(self.named, (1,))
+        if n_causes > 1:
+            others = _loading_sd(spread, priors) * pm.Normal("standard_kinship_loadings", shape=n_causes - 1)
+            loadings = pt.concatenate([loadings, others])
+        independent = pm.Normal(EFFECTS, shape=self.n_people)
+        effects = TENSORS.group_sum(self.entry * pt.take(independent, self.column), self.row, self.n_people)
+        return {KINSHIP_LOADINGS: loadings, KINSHIP_EFFECTS: effects}
+
+
+@dataclass(frozen=True, kw_only=True)
+class MembershipPriors:
+    """The priors' inputs for a `Membership`'s coefficients, or else for an allele frequency."""
+
+    n_coefficients: int = 0
+    of_coefficients: NamedCoefficients | None = None
+    of_frequency: NamedPrior | None = None
+
+    def add(self, priors: Priors) -> Tensor:
+        """Add its variables to the PyMC model in context, and return the parameters as a fit has them."""
+        if self.n_coefficients:
+            default = _membership_sd(priors) * pm.Normal("standard_membership", shape=self.n_coefficients)
+            return shared.with_named_priors(default, self.of_coefficients)
+        if self.of_frequency is None:
+            frequency = pm.Beta("variant_frequency", ADDED_ALLELES, ADDED_ALLELES, shape=1)
+        else:
+            frequency = shared.named_variable(self.of_frequency, (1,))
+        return pt.log(frequency) - pt.log1p(-frequency)
+
+
+def _membership_sd(priors: Priors) -> float:
+    return COEFFICIENT_UNIT * LOGISTIC_SPREAD * priors.coefficient
+
+
+@dataclass(frozen=True, kw_only=True)
 class MixturePriorData:
     """The priors' inputs: the numbers of `PriorScale`, the named priors, the curves and groupings, and the sizes."""
 
@@ -161,6 +236,8 @@ class MixturePriorData:
     n_coefficients: int
     n_baselines: int
     n_causes: int
+    kinship: KinshipPriors | None
+    membership: MembershipPriors | None
 
 
 def _loading_sd(spread: float, priors: Priors) -> float:
@@ -189,19 +266,48 @@ def add_priors(data: MixturePriorData, priors: Priors, effects: EffectLaw | None
         values |= data.on_grid.add(priors, data.spread / LOGISTIC_SPREAD)
     if data.on_grid is not None and data.n_causes > 1:
         values["loadings"] = _loading_sd(data.spread, priors) * pm.Normal("standard_loadings", shape=data.n_causes - 1)
+    if data.kinship is not None:
+        values |= data.kinship.add(priors, data.spread, data.n_causes)
+    if data.membership is not None:
+        values[MEMBERSHIP] = data.membership.add(priors)
     if effects == "dp":
         values |= shared.dirichlet_mixture(priors)
     return values
 
 
+def _is_of_membership(name: str, encoding: MixtureEncoding) -> bool:
+    return len(encoding.first_membership) > 0 and (name == ALLELE_FREQUENCY or name.startswith(f"{MEMBERSHIP}:"))
+
+
+def _membership_terms(encoding: MixtureEncoding, priors: Priors) -> LinearTerms:
+    """Match the priors that are named "membership:x", or "allele_frequency"."""
+    coding = encoding.membership_coding
+    keys = membership_keys(encoding).to_dict("records")
+    if coding is None:
+        # Like an sd, a frequency takes only a prior on positive numbers.
+        targets = [Target(column=own["term"], term=own["term"], kind="sd") for own in keys]
+    else:
+        targets = [
+            Target(column=own["term"], term=own["_term"], where=f" [{own['subgroup']}]", part=MEMBERSHIP)
+            for own in keys
+        ]
+    named = named_priors(
+        {name: own for name, own in (priors.terms or {}).items() if _is_of_membership(name, encoding)}, targets
+    )
+    zeros = np.zeros(len(targets))
+    to_user = np.eye(len(targets)) if coding is None else coding.to_user
+    return LinearTerms(targets, named, to_user, zeros, zeros, zeros + _membership_sd(priors))
+
+
 @dataclass(frozen=True)
 class MixtureTerms:
-    """The `coefficients` with their named priors; and for each grouping, its sds with theirs."""
+    """The `coefficients` with their named priors; for each grouping, its sds with theirs; and the `membership`'s."""
 
     encoding: MixtureEncoding
     groups: PosteriorGroups
     coefficients: LinearTerms
     sds: list[list[tuple[Target, NamedPrior | None]]]
+    membership: LinearTerms
 
     @classmethod
     def of(cls, encoding: MixtureEncoding, assumptions: Assumptions, scale: PriorScale) -> "MixtureTerms":
@@ -221,12 +327,16 @@ class MixtureTerms:
             [Target.sd_of(term, group=grouping.name if groups.hierarchy.is_named else None) for term in grouping.terms]
             for grouping in groups.hierarchy.groupings
         ]
-        named = named_priors(priors.terms, [*targets, *chain.from_iterable(sds)])
+        membership = _membership_terms(encoding, priors)
+        others = {name: prior for name, prior in (priors.terms or {}).items() if not _is_of_membership(name, encoding)}
+        named = named_priors(others, [*targets, *chain.from_iterable(sds)])
         of_sds = iter(named[len(targets) :])
         zeros = np.zeros(len(targets))
         sd = np.full(len(targets), COEFFICIENT_UNIT * scale.spread * priors.coefficient)
         coefficients = LinearTerms(targets, named[: len(targets)], encoding.transform, zeros, zeros, sd)
-        return cls(encoding, groups, coefficients, [[(target, next(of_sds)) for target in own] for own in sds])
+        return cls(
+            encoding, groups, coefficients, [[(target, next(of_sds)) for target in own] for own in sds], membership
+        )
 
     def _information(self, grouping: Grouping, spread: float) -> Array:
         """Return each group's events of each cause, weighted by the squares of its terms: (causes, groups, terms)."""
@@ -257,7 +367,7 @@ class MixtureTerms:
             return None
         has_others = len(grouping.terms) > 1
         return GridPriors(
-            named=tuple(named for _, named in self.sds[-1]),
+            named=tuple(named for _, named in self.sds[len(self.groups.sampled)]),
             unit=1 / grouping.scale,
             sets=correlated_sets(grouping.is_free),
             information=self._information(grouping, spread)[0] if has_others else None,
@@ -279,7 +389,43 @@ class MixtureTerms:
             n_coefficients=len(self.coefficients.targets),
             n_baselines=scale.typical_level.size,
             n_causes=len(self.encoding.cause_keys),
+            kinship=self._kinship(),
+            membership=self._membership(),
         )
+
+    def _kinship(self) -> KinshipPriors | None:
+        if self.groups.kinship is None or self.encoding.sample.relatives is None:
+            return None
+        rows = np.unique(self.groups.kinship.group, return_index=True)[1]
+        return KinshipPriors.of(self.encoding.sample.relatives.take(rows), self.sds[-1][0][1])
+
+    def _membership(self) -> MembershipPriors | None:
+        terms = self.membership
+        if self.encoding.membership_coding is not None:
+            return MembershipPriors(n_coefficients=len(terms.targets), of_coefficients=terms.for_graph())
+        return MembershipPriors(of_frequency=terms.priors[0]) if terms.targets else None
+
+    def _rows_of_families(self, scale: PriorScale, priors: Priors) -> list[PriorRow]:
+        rows = []
+        if self.groups.kinship is not None:
+            target, named = self.sds[-1][0]
+            default = f"HalfNormal(sigma={sd_scale(priors, scale.spread / LOGISTIC_SPREAD):.3g})"
+            source = "effect_sd_shape, effect_sd_rate"
+            rows.append(
+                PriorRow(target.label, default, source)
+                if named is None
+                else PriorRow(target.label, str(named.prior), "terms")
+            )
+            loading = prior_table.normal(0, _loading_sd(scale.spread, priors))
+            rows += [
+                PriorRow(f"{LOADING} [{cause}]{target.where}", loading, source) for cause in self.encoding.causes[1:]
+            ]
+        if self.encoding.membership_coding is None and list(self.membership.priors) == [None]:
+            return [
+                *rows,
+                PriorRow(ALLELE_FREQUENCY, f"Beta(alpha={ADDED_ALLELES}, beta={ADDED_ALLELES})", "Jeffreys's"),
+            ]
+        return rows + prior_table.coefficient_rows(self.membership, "coefficient", has_intercept=False)
 
     def _curve_rows(self, scale: PriorScale, priors: Priors) -> list[PriorRow]:
         penalised = {
@@ -311,9 +457,10 @@ class MixtureTerms:
         for sampled, sds in zip(self.levels(scale.spread), self.sds):
             rows += sampled.prior_rows([target for target, _ in sds], priors, default_size)
         if self.groups.on_grid is not None:
-            for (target, named), column_scale in zip(self.sds[-1], self.groups.on_grid.scale):
+            for (target, named), column_scale in zip(self.sds[len(self.groups.sampled)], self.groups.on_grid.scale):
                 rows.append(prior_table.sd_row(target, named, priors, default_size / column_scale))
             loading = prior_table.normal(0, _loading_sd(scale.spread, priors))
             rows += [PriorRow(LOADING + where, loading, "effect_sd_shape, effect_sd_rate") for where in of_causes[1:]]
+        rows += self._rows_of_families(scale, priors)
         n_correlated = max((max(correlated_sets(own.is_free)) for own in self.groups.hierarchy.groupings), default=1)
         return rows + prior_table.effect_law_rows(priors, n_correlated, assumptions.random_effects == "dp")

@@ -11,10 +11,15 @@ from bayesclust.bayes.settings import EffectLaw
 from bayesclust.data.formula.groupings import Grouping
 from bayesclust.mixture.data.encoding import MixtureEncoding
 from bayesclust.mixture.data.hierarchy import Hierarchy, enters_late, holds_subjects
-from frequentist.arrays import Array
+from frequentist.arrays import Array, rows_by_group
+from frequentist.pedigree.tree import Relatives
 
 # The kept value (groups, terms - 1) that has the standard effects of the grid's grouping, after its first.
 OTHER_EFFECTS = "other_effects"
+# The kept values under kinship: each cause's loading (causes,), of which the first is the sd; and the people's standard
+# effects (people,).
+KINSHIP_LOADINGS = "kinship_loadings"
+KINSHIP_EFFECTS = "kinship_effects"
 
 
 def level_suffix(number: int) -> str:
@@ -22,13 +27,23 @@ def level_suffix(number: int) -> str:
     return f"_{number + 1}"
 
 
+def in_families(relatives: Relatives, people: Array) -> list[Array]:
+    """Return these `people`, who are rows of `relatives`, by family and with parents before their children."""
+    in_order = people[np.argsort(relatives.member[people], kind="stable")]
+    return [in_order[own] for own in rows_by_group(relatives.family[in_order])]
+
+
 @dataclass(frozen=True)
 class PosteriorGroups:
-    """A posterior's groupings. The innermost is `on_grid` if it is of families, or has a Dirichlet process."""
+    """A posterior's groupings. The innermost is `on_grid` if it is of families, or has a Dirichlet process.
+
+    That is the innermost but for any of `kinship`, which comes last.
+    """
 
     hierarchy: Hierarchy
     on_grid: Grouping | None
     n_causes: int
+    kinship: Grouping | None = None
 
     @classmethod
     def of(cls, encoding: MixtureEncoding, law: EffectLaw | None) -> "PosteriorGroups":
@@ -38,6 +53,10 @@ class PosteriorGroups:
             return cls(Hierarchy(), None, n_causes)
         hierarchy = encoding.posterior_hierarchy
         innermost = hierarchy.groupings[-1]
+        if law == "dp" and encoding.families is not None:
+            raise DataError("random_effects='dp' does not go with Genotype, proband= or kinship(). Use the normal law.")
+        if hierarchy.has_kinship:
+            return cls(hierarchy, hierarchy.groupings[0] if len(hierarchy) > 1 else None, n_causes, innermost)
         if hierarchy.has_families and len(innermost.terms) > 1 and enters_late(encoding.outcome):
             raise DataError(
                 f"A posterior does not allow for late entry together with a random slope for each {innermost.name!r}."
@@ -56,8 +75,8 @@ class PosteriorGroups:
 
     @property
     def sampled(self) -> tuple[Grouping, ...]:
-        """The groupings whose effects are all sampled."""
-        return self.hierarchy.groupings[: len(self.hierarchy) - (self.on_grid is not None)]
+        """The groupings whose effects are all sampled, and independent."""
+        return self.hierarchy.groupings[: len(self.hierarchy) - (self.on_grid is not None) - (self.kinship is not None)]
 
     def roots(self, values: Mapping[str, Tensor]) -> list[Array]:
         """Return each grouping's roots, as `EffectLaws` has them, from draws of the kept values."""
@@ -69,4 +88,6 @@ class PosteriorGroups:
         if self.on_grid is not None:
             loadings = [values["loadings"][:, :, None, None]] if self.n_causes > 1 else []
             found.append(np.concatenate([values["root"], *loadings], axis=1))
+        if self.kinship is not None:
+            found.append(values[KINSHIP_LOADINGS][:, :, None, None])
         return found

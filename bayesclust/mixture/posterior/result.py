@@ -9,36 +9,35 @@ import numpy as np
 import pandas as pd
 
 from bayesclust._problems import DataError
-from bayesclust._types import Numbers
 from bayesclust.bayes.coarse_times import units_of_posterior
 from bayesclust.bayes.effect_law import GRID_HALF_WIDTH, EffectMixture
 from bayesclust.bayes.log_time import LogTimeSplines
 from bayesclust.bayes.settings import Assumptions
 from bayesclust.data.formula.groupings import NEW_GROUP
 from bayesclust.mixture.data.encoding import MixtureEncoding
+from bayesclust.mixture.data.labels import MEMBERSHIP
 from bayesclust.mixture.fit import ties
-from bayesclust.mixture.posterior.groups import OTHER_EFFECTS, PosteriorGroups, level_suffix
+from bayesclust.mixture.posterior.groups import KINSHIP_EFFECTS, OTHER_EFFECTS, PosteriorGroups, level_suffix
 from bayesclust.mixture.predict import groups
 from bayesclust.mixture.predict.effects import EffectLaws
-from bayesclust.mixture.predict.residuals import require_exact_times, residual_table
+from bayesclust.mixture.predict.residuals import NEGLIGIBLE_CHANCE, require_exact_times, residual_table, steps_at_ends
 from bayesclust.mixture.result import MixtureResult
 from bayesclust.results import hypotheses
 from bayesclust.results.posterior.result import Posterior
 from bayesclust.results.quantity import Draws, Quantity, crossed
 from frequentist.arrays import Array
+from frequentist.mixture.membership import Regression
 from frequentist.mixture.residuals import cumulative_hazards
 from frequentist.mixture.sample import Parameters
 from frequentist.outcome import Outcome
 from frequentist.survival.histories import is_first_row
-from frequentist.survival.steps import Steps
 from frequentist.survival.ties import Units
 
 if TYPE_CHECKING:
     from bayesclust.mixture.posterior.counterpart import MixtureCounterpart
 
-# A residual is averaged over this many draws, and over the nodes at which some cluster has more than this chance.
+# A residual is averaged over this many draws.
 RESIDUAL_DRAWS = 40
-NEGLIGIBLE_CHANCE = 1e-6
 
 
 class MixturePosterior(MixtureResult, Posterior[MixtureEncoding]):
@@ -94,13 +93,16 @@ class MixturePosterior(MixtureResult, Posterior[MixtureEncoding]):
         if kind == "schoenfeld":
             raise DataError("Schoenfeld's residuals belong to Cox's partial likelihood. Ask a fit() for them.")
         sample = replace(encoding.stacked, tie_form="breslow" if self._time_units is None else "interval")
-        times = np.append(sample.outcome.start, sample.outcome.time)
-        steps = Steps.at(times[times > 0], np.tile(sample.baseline, 2)[times > 0], sample.n_baselines)
         draws = self._draws.thinned(RESIDUAL_DRAWS)
+        if self._relates_people:
+            return self._residuals_in_families(draws, sample.tie_form, kind)
+        steps = steps_at_ends(sample)
         levels = self._levels(draws, steps.times[None], steps.baseline[None])[:, 0]
 
         expected = np.zeros(len(sample))
         for number, at in enumerate(map(Parameters, draws["coefficients"], levels)):
+            if isinstance(sample.membership_model, Regression):
+                sample = replace(sample, membership=sample.membership_model.given_labels(draws[MEMBERSHIP][number]))
             for effect, chance in self._effects_on_rows({name: own[number] for name, own in draws.arrays.items()}):
                 expected += chance * cumulative_hazards(sample.shifted(effect[:, None]), steps, at)
         return residual_table(encoding, expected / len(draws), kind)
@@ -152,11 +154,11 @@ class MixturePosterior(MixtureResult, Posterior[MixtureEncoding]):
             return super()._owners_of_effects
         return pd.Index(hierarchy.groupings[-1].labels, name=hierarchy.groupings[-1].name)
 
-    def _variances(self, times: Numbers | None = None) -> list[Quantity]:
-        groupings = self._groupings
-        return groups.variance_rows(
-            self._encoding, groupings.hierarchy, self._draws, groupings.roots(self._draws.arrays)
-        )
+    def _roots(self, draws: Draws) -> list[Array]:
+        return self._groupings.roots(draws.arrays)
+
+    def _group_variances(self) -> list[Quantity]:
+        return groups.variance_rows(self._encoding, self._groupings.hierarchy, self._draws, self._roots(self._draws))
 
     def _test_of_sd(self, keys: pd.DataFrame) -> hypotheses.TestResult:
         raise DataError(
@@ -197,6 +199,8 @@ class MixturePosterior(MixtureResult, Posterior[MixtureEncoding]):
         known = np.maximum(chosen, 0)
         if grouping < len(groupings.sampled):
             effects = _sampled_effects(draws.arrays, grouping)[:, :, known]
+        elif groupings.hierarchy.groupings[grouping].is_kinship:
+            effects = np.einsum("dctk,dg->dcgt", root, draws[KINSHIP_EFFECTS][:, known])
         else:
             of_new = EffectMixture.of(draws.arrays).draw(1, root.shape[3], rng)[:, 0]
             first = self._first_effects(draws)[:, known] if (chosen >= 0).any() else np.zeros((len(draws), len(known)))
@@ -230,6 +234,8 @@ class MixturePosterior(MixtureResult, Posterior[MixtureEncoding]):
 
     @cached_property
     def _replicated_rows(self) -> MixtureEncoding:
+        if self._encoding.sample.population is not None:
+            raise DataError("The retrospective likelihood takes every outcome as given, and so does not predict any.")
         # The observed curve that replicates are compared with needs one event per person, and fixed covariates.
         return self._encoding.first_spells() if self._encoding.has_several_spells else self._encoding
 

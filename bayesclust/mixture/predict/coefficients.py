@@ -6,12 +6,14 @@ coefficient is the log of follows from the error law.
 
 import numpy as np
 import pandas as pd
+from scipy.special import expit
 
 from bayesclust._problems import DataError, listing
 from bayesclust._types import Json
 from bayesclust.errors import ErrorLaw, ExtremeValue, Logistic, OddsRate
 from bayesclust.mixture.data.encoding import INTERCEPT, Coefficient, MixtureEncoding
-from bayesclust.results.quantity import key_frame
+from bayesclust.mixture.data.labels import ALLELE_FREQUENCY, MEMBERSHIP
+from bayesclust.results.quantity import Draws, Quantity, key_frame
 from bayesclust.results.ratios import RatioRule
 from bayesclust.results.smoothness import Smoothness
 from frequentist.arrays import Array
@@ -46,6 +48,34 @@ def coefficient_keys(encoding: MixtureEncoding) -> pd.DataFrame:
     )
 
 
+def membership_keys(encoding: MixtureEncoding) -> pd.DataFrame:
+    """Return the key columns of the membership's parameters: a `Membership`'s coefficients, or an allele frequency."""
+    coding = encoding.membership_coding
+    if coding is None:
+        return key_frame({"term": [ALLELE_FREQUENCY] * len(encoding.first_membership)})
+    design = coding.design
+    others = coding.labels.subgroups[1:]
+    count = len(others) * len(design.names)
+    return key_frame(
+        {
+            "part": [MEMBERSHIP] * count,
+            "term": design.names * len(others),
+            "subgroup": [name for name in others for _ in design.names],
+            "_term": design.terms * len(others),
+            "_design": [MEMBERSHIP] * count,
+        }
+    )
+
+
+def membership_rows(encoding: MixtureEncoding, draws: Draws) -> list[Quantity]:
+    """Return the summary's rows for those parameters, if there are any."""
+    if MEMBERSHIP not in draws.arrays:
+        return []
+    if encoding.membership_coding is None:
+        return [draws.quantity(membership_keys(encoding), expit(draws[MEMBERSHIP]), "probability")]
+    return [draws.quantity(membership_keys(encoding), draws[MEMBERSHIP] @ encoding.membership_coding.to_user.T)]
+
+
 def coefficient_positions(encoding: MixtureEncoding, keys: pd.DataFrame) -> Array:
     """Return the numbers of the coefficients that have these keys: once each, in the coefficients' own order."""
     numbered = coefficient_keys(encoding).reset_index()
@@ -62,7 +92,7 @@ def equal_in_subgroups(encoding: MixtureEncoding, chosen: Array, terms: object) 
 
     This is the matrix A of the paper's section 3. `terms` is what the user asked for, for a message.
     """
-    if not encoding.specification.membership_columns:
+    if len(encoding.specification.subgroups) == 1:
         raise DataError("null='equal' compares subgroups, and the model has no membership=.")
     if any(encoding.coefficients[position].subgroup is None for position in chosen):
         raise DataError(f"{listing([terms])} is common to the subgroups already. Put it in varying= to test that.")
@@ -92,6 +122,14 @@ def ratio_rules(encoding: MixtureEncoding) -> list[RatioRule]:
     by_subgroup = [_ratio_under(law, encoding) for law in laws]
     common = by_subgroup[0] if len(set(by_subgroup)) == 1 else None
     return [
+        *(
+            []
+            if encoding.membership_coding is None
+            else [
+                RatioRule({"part": MEMBERSHIP, "term": INTERCEPT}, None),
+                RatioRule({"part": MEMBERSHIP}, "odds ratio"),
+            ]
+        ),
         RatioRule({"term": INTERCEPT}, common if all(law == laws[0] for law in laws) else None),
         *(RatioRule({"subgroup": name}, ratio) for name, ratio in zip(specification.subgroups, by_subgroup)),
         RatioRule({}, common),

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bayesclust.mixture.data.encoding import Covariates
-from bayesclust.mixture.predict.effects import NO_EFFECTS, EffectLaws, RowEffects
+from bayesclust.mixture.predict.effects import NO_EFFECTS, EffectLaws, KnownEffects, RowEffects
 from bayesclust.mixture.predict.paths import Paths, Points
 from bayesclust.results.quantity import Draws
 from frequentist.arrays import Array, group_sum
@@ -39,7 +39,7 @@ class SubgroupCurves:
     sample: Sample
     draws: Draws
     levels_at: Callable[[Draws, Array, Array], Array]
-    effects: EffectLaws | None
+    effects: EffectLaws | KnownEffects | None
 
     def effects_at(self, covariates: Covariates, piece: Array) -> RowEffects:
         """Return the random effects on the rows numbered `piece` (rows, pieces)."""
@@ -78,13 +78,15 @@ class SubgroupCurves:
     def since_landmark(self, paths: Paths, membership: Array, points: Points, *, by_cause: bool) -> Array:
         """Return each cause's incidence, or else survival, given no event by the landmark: (draws, paths, keys, ends).
 
-        The `membership` (paths, subgroups) is that at birth. Reaching the landmark then weights each subgroup and b.
+        The `membership` (paths, subgroups), or (draws, paths, subgroups), is that at birth. Reaching the landmark then
+        weights each subgroup and b.
         """
         at_cuts = self.residuals_along(paths, points)
         ends = points.at_ends()
         at_ends = self.residuals_along(paths, ends)
         last = points.of_paths(points.last)[None, None]
         is_past = points.of_paths(points.is_past)
+        at_birth = membership.reshape(-1, *membership.shape[-2:]).transpose(2, 0, 1)
         total: Array | float = 0.0
         reached: Array | float = 0.0
         with np.errstate(divide="ignore", invalid="ignore"):
@@ -102,7 +104,7 @@ class SubgroupCurves:
                 else:
                     so_far = np.take_along_axis(np.cumsum(rises.sum(axis=0), axis=-1), last, axis=-1)
                     values = np.exp(-so_far - further.sum(axis=0))[None]
-                chance = weight[:, None] * membership.T[:, None] * np.exp(-past.sum(axis=(0, -1)))
+                chance = weight[:, None] * at_birth * np.exp(-past.sum(axis=(0, -1)))
                 # A NaN from a subgroup of probability 0 must not propagate.
                 total = total + np.where(chance[..., None] > 0, chance[..., None] * values, 0.0).sum(axis=1)
                 reached = reached + chance.sum(axis=0)[..., None]

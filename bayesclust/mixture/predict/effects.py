@@ -1,7 +1,7 @@
 """The random effects in a prediction: a group's own where a row names it, and otherwise averaged out."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -118,6 +118,17 @@ class EffectLaws:
         sds = np.nanquantile(np.abs(loadings).max(axis=(0, 2, 3)), 0.9, axis=0)
         nodes, weights = product_rule([normal_grid_for(sd, spacing * self.spread, reach) for sd in sds])
         return loadings, nodes, weights[None]
+
+
+@dataclass(frozen=True)
+class KnownEffects:
+    """Effects that are stated for each path: its `shift` is (causes, draws, paths)."""
+
+    shift: Array
+
+    def at(self, covariates: Covariates, piece: Array) -> RowEffects:
+        """Return the effects on all the paths."""
+        return replace(NO_EFFECTS, shift=self.shift[..., None])
 
 
 NO_EFFECTS = RowEffects(np.zeros((1, 1, 1, 1)), np.zeros((1, 1, 1, 1, 0)), np.zeros((1, 0)), np.ones((1, 1)))

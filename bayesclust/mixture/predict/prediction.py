@@ -18,6 +18,7 @@ from bayesclust.data.queries import Query, read_query, warn_before_landmark
 from bayesclust.data.unobserved import set_missing
 from bayesclust.mixture.data.encoding import MixtureEncoding
 from bayesclust.mixture.data.histories import SAME_PROBABILITY
+from bayesclust.mixture.data.labels import MEMBERSHIP
 from bayesclust.mixture.data.membership import read_membership
 from bayesclust.mixture.predict.paths import NewPeople, Paths, read_people
 from bayesclust.mixture.predict.risks import PathQuery, Risks
@@ -27,6 +28,7 @@ from bayesclust.results.risk.derivatives import CurveErrors, Derivatives
 from bayesclust.results.risk.prediction import table_by_row
 from bayesclust.results.risk.risk_curves import RiskCurves, RiskRequest
 from frequentist.arrays import Array, Span, blocks
+from frequentist.mixture.membership import Regression
 from frequentist.survival.histories import events_recur
 
 # A fit's risk from the origin starts here, so that an event at time 0 counts toward it.
@@ -44,6 +46,8 @@ class Cases:
     index, keys
         Each case's label in the new data, and its key columns.
     membership : (cases, subgroups)
+    regression
+        As in `PathQuery`.
     """
 
     people: NewPeople
@@ -51,6 +55,7 @@ class Cases:
     index: pd.Index
     keys: pd.DataFrame
     membership: Array
+    regression: Regression | None = None
 
     def __len__(self) -> int:
         return len(self.person)
@@ -96,18 +101,17 @@ class Cases:
         return by_row.take(self.source_row)
 
 
-def read_cases(encoding: MixtureEncoding, frame: pd.DataFrame, subgroup: Label | None, *, in_groups: bool) -> Cases:
+def read_cases(risks: Risks, frame: pd.DataFrame, subgroup: Label | None, *, in_groups: bool) -> Cases:
     """Return the people in one `subgroup`; or else as mixtures if they have membership, or in every subgroup."""
+    encoding = risks.encoding
     subgroups = encoding.specification.subgroups
-    membership_columns = encoding.specification.membership_columns
-    has_membership = not membership_columns or any(name in frame.columns for name in membership_columns)
     people = read_people(encoding, frame, in_groups=in_groups)
     index = frame.index[people.last_rows]
-    if subgroup is not None or not has_membership:
+    if subgroup is not None or not _has_membership(encoding, frame):
         chosen = subgroups if subgroup is None else [one_of("subgroup", subgroup, subgroups)]
         return in_subgroups(encoding, people, index, chosen)
 
-    by_row = read_membership(read_table(frame, membership_columns, table="new_data", drop=False), membership_columns)
+    by_row, regression = read_new_membership(encoding, frame, risks.draws)
     membership = by_row[people.last_rows]
     changes = np.abs(by_row - membership[people.person]).max(axis=1) > SAME_PROBABILITY
     if changes.any():
@@ -116,7 +120,33 @@ def read_cases(encoding: MixtureEncoding, frame: pd.DataFrame, subgroup: Label |
             " new_data. A person has one subgroup for life."
         )
     everyone = np.arange(len(index))
-    return Cases(people, everyone, index, pd.DataFrame(index=everyone), membership)
+    regression = None if regression is None else regression.take(people.last_rows)
+    return Cases(people, everyone, index, pd.DataFrame(index=everyone), membership, regression)
+
+
+def _has_membership(encoding: MixtureEncoding, frame: pd.DataFrame) -> bool:
+    """Tell whether new rows say how likely each subgroup is. An untyped person's chances depend on their family."""
+    specification = encoding.specification
+    labels = specification.labels
+    if labels is None:
+        return len(specification.subgroups) == 1 or any(
+            name in frame.columns for name in specification.membership_columns
+        )
+    return labels.may_be(frame).sum(axis=1).max() == 1 if specification.is_inherited else labels.column in frame.columns
+
+
+def read_new_membership(
+    encoding: MixtureEncoding, frame: pd.DataFrame, draws: Draws
+) -> tuple[Array, Regression | None]:
+    """Return new rows' chances (rows, subgroups), with their regression if those are estimated."""
+    specification = encoding.specification
+    if encoding.membership_coding is not None:
+        regression = encoding.membership_coding.of(frame)
+        return regression.given_labels(draws.point()[MEMBERSHIP].mean(axis=0)), regression
+    if specification.labels is not None:
+        return 1.0 * specification.labels.may_be(frame), None
+    columns = specification.membership_columns
+    return read_membership(read_table(frame, columns, table="new_data", drop=False), columns), None
 
 
 def in_subgroups(encoding: MixtureEncoding, people: NewPeople, index: pd.Index, chosen: list[Label | None]) -> Cases:
@@ -181,7 +211,7 @@ def _path_query(
         encoding.time_dependent.require_as_time_sets(held.take(cases.source_row), landmark, times.max(axis=1))
     if risks.steps is not None:
         landmark = np.where(from_the_origin, BEFORE_THE_ORIGIN, landmark)
-    return PathQuery(cases.paths, cases.membership, landmark, times)
+    return PathQuery(cases.paths, cases.membership, landmark, times, cases.regression)
 
 
 def _allow_for_recurrences(risks: Risks) -> None:
@@ -328,19 +358,22 @@ def _end_of_follow_up(encoding: MixtureEncoding, asked: PathQuery) -> Array:
 def with_named_subgroups(encoding: MixtureEncoding, frame: pd.DataFrame) -> pd.DataFrame:
     """Return rows that name their ``subgroup`` with a membership of 0 and 1 in its place."""
     specification = encoding.specification
-    columns = specification.membership_columns
+    labels = specification.labels
+    columns = specification.membership_columns if labels is None else [labels.column]
     is_stated_otherwise = any(name in frame.columns for name in columns) or "subgroup" in encoding.covariates
     if "subgroup" not in frame.columns or not columns or is_stated_otherwise:
         return frame
     subgroups = specification.subgroups
     number = np.array([subgroups.index(one_of("subgroup", name, subgroups)) for name in frame["subgroup"]])
+    if labels is not None:
+        return frame.drop(columns="subgroup").assign(**{labels.column: np.array(subgroups, dtype=object)[number]})
     return frame.drop(columns="subgroup").assign(**{name: 1.0 * (number == own) for own, name in enumerate(columns)})
 
 
 def risk_curves(risks: Risks, frame: pd.DataFrame, request: RiskRequest) -> RiskCurves:
     """Return what `risk_table` tabulates, in the form that contrasts and checks take."""
     kind = request.kind
-    cases = read_cases(risks.encoding, frame, None, in_groups=False)
+    cases = read_cases(risks, frame, None, in_groups=False)
     keyed = _CurveIndex.of(risks, cases, kind, None)
     times = np.broadcast_to(request.times, (len(cases), len(request.times)))
     asked = _path_query(

@@ -8,10 +8,18 @@ from scipy.special import xlogy
 
 from bayesclust._problems import DataError
 from bayesclust.mixture.data.encoding import MixtureEncoding
+from bayesclust.mixture.predict.families import FamilyDraws, NewFamilies
 from bayesclust.results.quantity import key_frame
 from frequentist.arrays import Array
+from frequentist.mixture.residuals import cumulative_hazards
+from frequentist.mixture.sample import Parameters, Sample, Ties
+from frequentist.survival.steps import Steps
 
 KINDS = ["martingale", "deviance", "cox-snell", "schoenfeld"]
+# A node is left out if nobody has more than this chance of it.
+NEGLIGIBLE_CHANCE = 1e-6
+# Stands for the H of a fit before its first jump.
+LOWEST_LEVEL = -50.0
 
 
 def require_exact_times(encoding: MixtureEncoding, purpose: str) -> None:
@@ -39,3 +47,27 @@ def residual_table(encoding: MixtureEncoding, expected: Array, kind: str) -> pd.
     keys = key_frame({"cause": causes * n_rows, "time": outcome.time[by_row]})
     table = keys.assign(event=event[by_row].astype(int), residual=values[by_row])
     return table.set_axis(encoding.table.index.repeat(len(causes)))
+
+
+def expected_in_families(families: NewFamilies, draws: FamilyDraws, ties: Ties) -> Array:
+    """Return each stacked row's cumulative hazard, averaged over its effects and subgroup given its whole family."""
+    encoding = families.encoding
+    assert encoding.families is not None
+    sample = replace(encoding.stacked, tie_form=ties)
+    person = np.searchsorted(families.people, encoding.families.person[sample.source])
+    cause = sample.baseline // sample.n_strata
+    steps = steps_at_ends(sample)
+    levels = np.maximum(draws.levels_at(draws.draws, steps.times[None], steps.baseline[None])[:, 0], LOWEST_LEVEL)
+    expected = np.zeros(len(sample))
+    for (hidden, shifts), at in zip(families.hidden(draws), map(Parameters, draws.draws["coefficients"], levels)):
+        for node, subgroup in np.argwhere(hidden.joint.max(axis=2) > NEGLIGIBLE_CHANCE):
+            known = replace(sample, membership=np.eye(len(sample.laws))[np.full(len(sample), subgroup)])
+            hazards = cumulative_hazards(known.shifted(shifts[cause, node, person][:, None]), steps, at)
+            expected += hidden.joint[node, subgroup, person] * hazards
+    return expected / len(levels)
+
+
+def steps_at_ends(sample: Sample) -> Steps:
+    """Return a step at each time at which a row of a stacked sample starts or stops."""
+    times = np.append(sample.outcome.start, sample.outcome.time)
+    return Steps.at(times[times > 0], np.tile(sample.baseline, 2)[times > 0], sample.n_baselines)

@@ -6,19 +6,21 @@ estimate uses a fine grid, and its standard error a coarse one.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from bayesclust.mixture.data.encoding import MixtureEncoding
+from bayesclust.mixture.data.labels import MEMBERSHIP
 from bayesclust.mixture.predict.curves import SubgroupCurves
 from bayesclust.mixture.predict.delta_method import DeltaMethod
 from bayesclust.mixture.predict.paths import Paths, Points
 from bayesclust.mixture.predict.step_baseline import StepBaseline
-from bayesclust.results.quantity import Draws
+from bayesclust.results.quantity import DELTA_STEP, Draws
 from bayesclust.results.risk.derivatives import Derivatives
 from frequentist.arrays import Array, Span, blocks
+from frequentist.mixture.membership import Regression
 from frequentist.survival.steps import Steps
 
 # Largest number of a stratum's event times that are used as cuts for a fit's estimate.
@@ -35,16 +37,27 @@ CACHE_FACTOR = 8
 
 @dataclass(frozen=True)
 class PathQuery:
-    """Some `paths` with their `membership` (paths, subgroups), `landmark` (paths,) and `times` (paths, times)."""
+    """Some `paths` with their `membership` (paths, subgroups), `landmark` (paths,) and `times` (paths, times).
+
+    If the membership is estimated, that is its estimate, and the `regression` gives it at any draw.
+    """
 
     paths: Paths
     membership: Array
     landmark: Array
     times: Array
+    regression: Regression | None = None
 
     def take(self, chosen: Array | Span) -> "PathQuery":
         """Return these paths."""
-        return PathQuery(self.paths.take(chosen), self.membership[chosen], self.landmark[chosen], self.times[chosen])
+        regression = None if self.regression is None else self.regression.take(chosen)
+        return PathQuery(
+            self.paths.take(chosen), self.membership[chosen], self.landmark[chosen], self.times[chosen], regression
+        )
+
+    def membership_at(self, draws: Draws) -> Array:
+        """Return the membership, with a leading axis of these `draws` if it is estimated."""
+        return self.membership if self.regression is None else self.regression.given_labels(draws[MEMBERSHIP])
 
     def points(self, cuts: Steps | None) -> Points:
         """Return the points at which H is evaluated along the paths."""
@@ -106,7 +119,8 @@ class Risks:
         return self._event_cuts(CUTS_FOR_DERIVATIVES)
 
     @cached_property
-    def _cuts_for_draws(self) -> Steps:
+    def cuts_for_draws(self) -> Steps:
+        """The cuts of a cumulative incidence that is taken at every draw."""
         if self.steps is not None:
             return self._event_cuts(CUTS_FOR_A_DRAW)
         outcome = self.encoding.outcome
@@ -115,7 +129,7 @@ class Risks:
         times = np.union1d(by_rank, np.linspace(0, outcome.last_time, CUTS_FOR_A_DRAW // 2 + 1)[1:])
         return Steps(times, np.zeros(len(times), int), 1)
 
-    def _cost(self, asked: PathQuery, cuts: Steps | None) -> float:
+    def cost_of_a_path(self, asked: PathQuery, cuts: Steps | None) -> float:
         """Return about how many numbers one draw holds for each path."""
         sample = self.encoding.sample
         n_cuts = 0 if cuts is None else np.diff(cuts.bounds)[:-1].max(initial=len(cuts) // cuts.n_baselines)
@@ -125,9 +139,11 @@ class Risks:
     def _on(self, draws: Draws, asked: PathQuery, cuts: Steps | None) -> Array:
         curves = self.curves_of(draws)
         found = []
-        for block in blocks(len(asked.paths), len(draws) * self._cost(asked, cuts)):
+        for block in blocks(len(asked.paths), len(draws) * self.cost_of_a_path(asked, cuts)):
             own = asked.take(block)
-            found.append(curves.since_landmark(own.paths, own.membership, own.points(cuts), by_cause=cuts is not None))
+            found.append(
+                curves.since_landmark(own.paths, own.membership_at(draws), own.points(cuts), by_cause=cuts is not None)
+            )
         return np.concatenate(found, axis=1)
 
     def values(self, draws: Draws, asked: PathQuery, kind: str) -> Array:
@@ -138,11 +154,11 @@ class Risks:
             survival = self._on(draws, asked, None)
             values = survival if kind == "survival" else 1 - survival
         elif self.steps is None:
-            values = self._on(draws, asked, self._cuts_for_draws)
+            values = self._on(draws, asked, self.cuts_for_draws)
         else:
             values = self._on(draws.point(), asked, self._fine_cuts)
             if len(draws) > 1:
-                coarse = self._on(draws, asked, self._cuts_for_draws)
+                coarse = self._on(draws, asked, self.cuts_for_draws)
                 values = np.clip(values + (coarse - coarse[0]), 0.0, 1.0)
         if self.is_separated:
             # A bootstrap keeps only replicates with finite estimates, so none of its intervals can be trusted.
@@ -156,13 +172,16 @@ class Risks:
         n_keys = self.n_keys(kind)
         cuts = self._cuts_for_derivatives if n_keys > 1 else None
         path = np.tile(np.arange(len(asked.paths)), asked.times.shape[1])
-        each = PathQuery(
-            asked.paths.take(path), asked.membership[path], asked.landmark[path], asked.times.T.reshape(-1, 1)
-        )
+        each = replace(asked.take(path), times=asked.times.T.reshape(-1, 1))
         parts = []
-        for block in blocks(len(path), n_keys * self._cost(each, cuts)):
+        for block in blocks(len(path), n_keys * self.cost_of_a_path(each, cuts)):
             own = each.take(block)
             parts.append(delta_method.of_risks(own.paths, own.membership, own.points(cuts), by_cause=n_keys > 1))
+            if own.regression is not None:
+                moved = own.membership_at(delta_method.moved.draws)
+                values = delta_method.curves.since_landmark(own.paths, moved, own.points(cuts), by_cause=n_keys > 1)
+                along = ((values[1:] - values[0]) / DELTA_STEP).reshape(len(values) - 1, -1).T
+                parts[-1] = replace(parts[-1], along=parts[-1].along + along)
         derivatives = Derivatives.joined(parts)
         return Derivatives(-derivatives.along, -derivatives.slopes) if kind == "risk" and n_keys == 1 else derivatives
 

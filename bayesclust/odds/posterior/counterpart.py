@@ -15,7 +15,7 @@ from bayesclust._problems import DataError, ExtrapolationWarning, FitWarning, Sa
 from bayesclust._types import Tensor
 from bayesclust.bayes.censoring import Censoring, Events, as_observed
 from bayesclust.bayes.coarse_times import units_of_posterior
-from bayesclust.bayes.counterpart import EFFECTS, KeptDraws, Start, Values, n_draws, one_draw
+from bayesclust.bayes.counterpart import EFFECTS, MANY_EVENTS, KeptDraws, Start, Values, n_draws, one_draw
 from bayesclust.bayes.grid import SD_QUANTILE, GridCounterpart, draw_nodes, effect_grid, logistic_resolution
 from bayesclust.bayes.levels import correlated_sets
 from bayesclust.bayes.log_time import LogTimeSplines
@@ -51,8 +51,6 @@ from frequentist.outcome import Outcome
 # Largest cluster size for which the likelihood is computed as a product over members, which is faster than a sum of
 # logs.
 PRODUCT_SIZE = 6
-# With this many events a posterior is taken to be nearly normal.
-MANY_EVENTS = 800
 # Few events in small clusters leave room for a large sd. Their first grid allows for 1 + this over the root of the
 # events' number, up to the second value, which saves compiling a finer one.
 SD_ALLOWANCE = 14.0
