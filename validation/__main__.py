@@ -37,6 +37,8 @@ STUDIES = {
     "hierarchy_odds": ("hierarchy_odds", "validation-hierarchy-odds.md"),
     "hierarchy_joint": ("hierarchy_joint", "validation-hierarchy-joint.md"),
     "hierarchy_joint_calibration": ("hierarchy_joint_calibration", "validation-hierarchy-joint.md"),
+    "families": ("families", "validation-families.md"),
+    "families_posteriors": ("families_posteriors", "validation-families.md"),
     "joint_markers": ("joint_markers", "validation-joint-markers.md"),
     "joint_posteriors": ("joint_posteriors", "validation-joint-posteriors.md"),
 }

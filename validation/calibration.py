@@ -9,6 +9,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cache, partial
 from typing import Any
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -20,6 +21,7 @@ from bayesclust.bayes.effect_law import EffectMixture
 from bayesclust.bayes.sampler import sampling
 from bayesclust.bayes.sampler.schedule import Schedule
 from bayesclust.data.choices import Choices
+from bayesclust.mixture.posterior.counterpart import MixtureCounterpart
 from bayesclust.results.posterior.classes import Partition
 from bayesclust.simulate import Simulated
 from validation.common import Runner
@@ -212,6 +214,15 @@ def _simulate(name: str, seed: int) -> Simulated:
 
 def _ranks(name: str, simulated: Simulated) -> pd.DataFrame:
     """Return each true value's rank among the draws, as a share."""
+    pilot = _pilot(name)[0]
+    if not isinstance(pilot, MixtureCounterpart) or pilot.periods is None:
+        return _ranks_under_pilot(name, simulated)
+    # The steps of tv() follow the event times, and these data were drawn with the pilot's.
+    with mock.patch.object(type(pilot.encoding.columns), "periods", return_value=pilot.periods):
+        return _ranks_under_pilot(name, simulated)
+
+
+def _ranks_under_pilot(name: str, simulated: Simulated) -> pd.DataFrame:
     model, counterpart = _counterpart(name, simulated)
     number = int(simulated.truth["truth"].iloc[0])
     judge = partial(model._posterior_class._verdict_on, counterpart.encoding)

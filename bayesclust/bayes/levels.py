@@ -20,6 +20,9 @@ from bayesclust.bayes.tensors import pm, pt
 from frequentist.arrays import Array, log_sum_exp
 from frequentist.numerics.quadrature import gauss_hermite
 
+# One step is enough from within this many sds of the mode.
+NEAR_IN_SDS = 5.0
+MOST_STEPS = 30
 DIFFERENCE_STEP = 1e-3
 # The nodes on each axis with which 1, 2, and more effects of a group are integrated out.
 NODES = (7, 5, 3)
@@ -114,12 +117,8 @@ def root_in_sets(sd: Tensor, count: int, sets: tuple[int, ...], priors: Priors, 
     return root
 
 
-def integrated(log_likelihood: Callable[[Array], Array], near: Array) -> Array:
-    """Return each group's log-likelihood (groups,) with its standard normal effects integrated out.
-
-    `log_likelihood` takes all the groups' effects (groups, effects) to their own terms. A posterior draw `near` lies
-    close to each group's mode, so one Newton step from it centres an adaptive Gauss-Hermite rule.
-    """
+def _newton_step(log_likelihood: Callable[[Array], Array], near: Array) -> tuple[Array, Array, Array]:
+    """Return a root of each group's covariance there, the sds along its axes, and Newton's step in those units."""
     n_effects = near.shape[1]
     steps = DIFFERENCE_STEP * np.eye(n_effects)
     here = log_likelihood(near)
@@ -133,10 +132,26 @@ def integrated(log_likelihood: Callable[[Array], Array], near: Array) -> Array:
     curvatures, axes = np.linalg.eigh(np.nan_to_num(differences) / DIFFERENCE_STEP**2)
     spreads = 1 / np.sqrt(1 + np.maximum(curvatures, 0.0))
     roots = axes * spreads[:, None]
-    mode = near + np.einsum("gak,gbk,gb->ga", roots, roots, gradient)
+    return roots, spreads, np.einsum("gbk,gb->gk", roots, gradient)
+
+
+def integrated(log_likelihood: Callable[[Array], Array], near: Array) -> Array:
+    """Return each group's log-likelihood (groups,) with its standard normal effects integrated out.
+
+    `log_likelihood` takes all the groups' effects (groups, effects) to their own terms. A posterior draw `near` lies
+    close to each group's mode, so one Newton step from it centres an adaptive Gauss-Hermite rule. From far off, there
+    are more.
+    """
+    for _ in range(MOST_STEPS):
+        roots, spreads, standard_step = _newton_step(log_likelihood, near)
+        step = np.einsum("gak,gk->ga", roots, standard_step)
+        mode = near + step
+        if not np.abs(standard_step).max() > NEAR_IN_SDS:
+            break
+        near = near + step / np.maximum(np.abs(step).max(axis=1, keepdims=True), 1.0)
 
     terms = []
-    for node, weight in zip(*gauss_hermite(NODES[min(n_effects, len(NODES)) - 1], n_effects)):
+    for node, weight in zip(*gauss_hermite(NODES[min(near.shape[1], len(NODES)) - 1], near.shape[1])):
         effects = mode + roots @ node
         terms.append(log_likelihood(effects) + (node @ node - (effects**2).sum(axis=1)) / 2 + np.log(weight))
     return log_sum_exp(np.array(terms), axis=0) + np.log(spreads).sum(axis=1)

@@ -1,6 +1,5 @@
 """Each person's effects and subgroup, given all that is known of their family. Not from the paper."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,10 +7,10 @@ import numpy as np
 from frequentist.arrays import Array, log_sum_exp
 from frequentist.mixture import propagation
 from frequentist.mixture.points import add_up
-from frequentist.mixture.propagation import Propagation, Tilted, families_by_size
+from frequentist.mixture.propagation import Persons, Propagation, Tilted, families_by_size
 from frequentist.mixture.sample import Sample
 
-# The nodes on each axis under kinship: alone, and beside a family's effect.
+# The nodes on each axis under kinship, by the number of axes. A family's effect adds one only with several causes.
 KINSHIP_NODES = {1: 12, 2: 8}
 
 
@@ -62,32 +61,29 @@ class GivenFamily:
             families = families_by_size(relatives, ~everyone, is_kinship)
             self._propagation = Propagation(families, self._mixing, np.arange(len(rows)), everyone)
 
-    def solve(
-        self, log_likelihood: Callable[[Array], Array], parameters: Array, tolerance: float = propagation.TOLERANCE
-    ) -> Hidden:
-        """Return the law. `log_likelihood` takes nodes to the people's terms (nodes, subgroups, people)."""
+    def solve(self, persons: Persons, tolerance: float = propagation.TOLERANCE) -> Hidden:
+        """Return the law. The `persons`' log-likelihoods are (nodes, subgroups, people)."""
         n_families = self._family.max() + 1
         if self._propagation is not None:
-            tilted = self._propagation.solve(log_likelihood, parameters, KINSHIP_NODES[self._n_dimensions], tolerance)
-            value = np.bincount(self._family, tilted.value)
+            tilted = self._propagation.solve(persons, KINSHIP_NODES[min(persons.loadings.shape)], tolerance)
+            value = np.bincount(self._family, tilted.value + self._propagation.correction(tilted))
             # Sites that did not settle give no chances either.
             return Hidden(value, tilted.nodes, tilted.chances + 0 * tilted.value, tilted.mixed.posterior, tilted)
         values, weights = self._grid
         nodes = np.broadcast_to(values[:, None, None], (len(values), self._n_dimensions, len(self._family)))
-        mixed = self._mixing.mix(log_likelihood(nodes), parameters)
+        mixed = self._mixing.mix(persons.log_likelihood(nodes), persons.of_membership)
         log_joint = np.log(weights)[:, None] + add_up(mixed.value, self._family, n_families)
         value = log_sum_exp(log_joint, axis=0)
         return Hidden(value, nodes, np.exp(log_joint - value)[:, self._family], mixed.posterior)
 
-    def draw(
-        self, log_likelihood: Callable[[Array], Array], parameters: Array, rng: np.random.Generator
-    ) -> tuple[Array, Array]:
+    def draw(self, persons: Persons, rng: np.random.Generator) -> tuple[Array, Array]:
         """Draw everyone's standard effects (dimensions, people), and then their subgroups (people,)."""
-        hidden = self.solve(log_likelihood, parameters, tolerance=1e-3)
+        hidden = self.solve(persons, tolerance=1e-3)
         if self._propagation is not None and hidden.tilted is not None:
             effects = self._propagation.draw(hidden.tilted, rng)
         else:
             share = rng.random(self._family.max() + 1)[self._family]
             node = (hidden.chances.cumsum(axis=0)[:-1] < share).sum(axis=0)
             effects = hidden.nodes[node, :, np.arange(len(node))].T
-        return effects, self._mixing.draw(self._mixing.mix(log_likelihood(effects[None]), parameters), rng)
+        mixed = self._mixing.mix(persons.log_likelihood(effects[None]), persons.of_membership)
+        return effects, self._mixing.draw(mixed, rng)

@@ -127,9 +127,17 @@ class Search:
         self.local = local or self.local
         return local is not None
 
-    def corner_after(self, step: Array) -> Array:
-        """Return the information in the coefficients, given the levels, after such a step."""
-        return self.likelihood.evaluate(self._moved(step, 0.0)).information.corner
+    def adjustment(self, precision: Array, penalised: Array, step: Array | None = None) -> float:
+        """Return what the loadings' likelihood has beyond the search's value, here or after such a `step`.
+
+        That is Laplace's term for the `penalised` coefficients, given the levels, and the correction under kinship.
+        Without the first, the centres' effects would count as known, and take up a part of the spread between their
+        patients.
+        """
+        at = self.local.at if step is None else self._moved(step, 0.0)
+        is_moved = step is not None and len(penalised)
+        corner = self.likelihood.evaluate(at).information.corner if is_moved else self.local.corner
+        return self.likelihood.correction(at) - _log_determinant(corner + precision, penalised) / 2
 
     def run(self, penalty: Penalty, tolerance: float, *, held: int | None = None, pause: float = 0.0) -> bool:
         """Raise the penalised likelihood, and tell whether it has reached its maximum.
@@ -242,8 +250,8 @@ class SdProfile:
 
     def _value(self) -> float:
         local = self._search.local
-        adjustment = _log_determinant(local.corner + self._penalty.precision, self._penalised) / 2
-        return local.value + self._penalty.at(local.at.coefficients) - adjustment
+        adjustment = self._search.adjustment(self._penalty.precision, self._penalised)
+        return local.value + self._penalty.at(local.at.coefficients) + adjustment
 
     def fall(self, sd: float) -> float:
         """Return how far the log-likelihood is under its maximum at this `sd`, or NaN if no fit is found."""
@@ -270,18 +278,16 @@ def _adjusted_for(likelihood: MarginalLikelihood, blocks: Sequence[Block]) -> Ar
     return places if len(places) > LEAST_SHARE_TO_ADJUST * likelihood.n_groups else places[:0]
 
 
-def _adjustment(search: Search, precision: Array, penalised: Array) -> Array:
-    """Return the slope in the loadings of Laplace's term for the `penalised` coefficients, along the profile.
-
-    Without it the centres' effects would count as known, and take up a part of the spread between their patients.
-    """
+def _adjustment_slope(search: Search, precision: Array, penalised: Array) -> Array:
+    """Return the slope of the search's `adjustment` in the loadings, along the profile."""
+    layout = search.likelihood.layout
     slope = np.zeros(len(precision))
-    for place in np.arange(len(slope))[search.likelihood.layout.loadings] if len(penalised) else []:
+    for place in np.arange(len(slope))[layout.loadings] if len(penalised) or layout.has_kinship else []:
         step = DIFFERENCE_STEP * search.following(Penalty.of(precision), place)
         step /= max(1.0, np.abs(step).max() / (10 * DIFFERENCE_STEP))
-        above, below = (_log_determinant(search.corner_after(own) + precision, penalised) for own in (step, -step))
-        slope[place] = -(above - below) / (4 * step[place])
-    return slope
+        above, below = (search.adjustment(precision, penalised, own) for own in (step, -step))
+        slope[place] = (above - below) / (2 * step[place])
+    return np.nan_to_num(slope)
 
 
 def _at_one_rule(
@@ -292,14 +298,16 @@ def _at_one_rule(
     ridge = np.zeros(layout.n_coefficients)
     ridge[layout.loadings] = LOADING_RIDGE
     on_loadings = Penalty.of(np.diag(ridge))
-    if not blocks:
-        return None, on_loadings, search.run(on_loadings, tolerance)
     penalised = _adjusted_for(search.likelihood, blocks)
+    if not blocks:
+        if layout.has_kinship and search.run(on_loadings, ROUGH_TOLERANCE):
+            on_loadings = replace(on_loadings, linear=_adjustment_slope(search, on_loadings.precision, penalised))
+        return None, on_loadings, search.run(on_loadings, tolerance)
 
     def fit(precision: Array) -> Quadratic:
         nonlocal on_loadings
         whole = precision + on_loadings.precision
-        on_loadings = replace(on_loadings, linear=_adjustment(search, whole, penalised))
+        on_loadings = replace(on_loadings, linear=_adjustment_slope(search, whole, penalised))
         is_settled = search.run(replace(on_loadings, precision=whole), tolerance, pause=1.0)
         local = search.local
         _, score, information = on_loadings.added_to(local.at.coefficients, 0.0, local.score, local.information)
@@ -340,7 +348,8 @@ def maximum(
     """
     layout = Layout.of(sample)
     blocks = [*smooths, *layout.blocks]
-    rules = NODES[layout.n_dimensions] if n_nodes is None else (n_nodes,)
+    n_axes = min(layout.n_dimensions, layout.n_causes) if layout.has_kinship else layout.n_dimensions
+    rules = NODES[n_axes] if n_nodes is None else (n_nodes,)
     likelihood = MarginalLikelihood(replace(sample, penalty=None), rules[0])
     at = start
     steps = 0
@@ -372,6 +381,6 @@ def maximum(
     of_effects = penalty.precision[np.ix_(effects, effects)]
     laplace = coefficients[effects] @ of_effects @ coefficients[effects]
     laplace += _log_determinant(information, effects) - _log_determinant(penalty.precision, effects)
-    value = search.local.value - likelihood.value_beyond_the_rows(at) - laplace / 2
+    value = search.local.value - likelihood.value_beyond_the_rows(at) + likelihood.correction(at) - laplace / 2
     estimate = Estimate(Parameters(coefficients, at.levels), value, converged, steps, running)
     return Hierarchical(estimate, likelihood, penalty, information, sized, has_settled)

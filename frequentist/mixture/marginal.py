@@ -31,7 +31,7 @@ from frequentist.mixture.effects import Layout
 from frequentist.mixture.likelihood import SAFEGUARD_RIDGE, Evaluation, Jumps, Likelihood, Scores
 from frequentist.mixture.membership import Inheritance
 from frequentist.mixture.points import Points, Terms, add_up, psi_curvature
-from frequentist.mixture.propagation import Propagation, Tilted, families_by_size
+from frequentist.mixture.propagation import Persons, Propagation, Tilted, families_by_size
 from frequentist.mixture.sample import Parameters, Penalty, Sample
 from frequentist.mixture.sums import Gradients, Sums
 from frequentist.survival.steps import Steps
@@ -241,7 +241,7 @@ class MarginalLikelihood(Likelihood):
         fixed = self.sample.maps @ theta @ points.design.T + points.offset + shared
         on_points = (np.eye(layout.n_dimensions)[self._dimension].T * loadings) @ self._loading_columns
         if self._propagation is not None:
-            return self._given_kinship(self._propagation, fixed, on_points, of_membership)
+            return self._given_kinship(self._propagation, at, fixed, on_points)
         n_integrals = len(self._outer_sign)
         mode, root = self._modes, np.zeros((1, 0, 0))
         if layout.n_dimensions:
@@ -252,13 +252,23 @@ class MarginalLikelihood(Likelihood):
         value, chances = self._nesting.summed(rule, at_nodes)
         return Given(value, rule.nodes, chances, terms)
 
-    def _given_kinship(self, propagation: Propagation, fixed: Array, loadings: Array, of_membership: Array) -> Given:
+    def _given_kinship(self, propagation: Propagation, at: Parameters, fixed: Array, loadings: Array) -> Given:
         def log_likelihood(nodes: Array) -> Array:
             return self._points.given_subgroups(self._residuals(fixed, loadings, nodes))[0]
 
-        tilted = propagation.solve(log_likelihood, of_membership, self.n_nodes)
+        _, free_loadings, _, of_membership = self.layout.split(at.coefficients)
+        by_cause = self.layout.root(free_loadings).sum(axis=1)
+        tilted = propagation.solve(Persons(log_likelihood, by_cause, of_membership), self.n_nodes)
         terms = self._points.terms(self._residuals(fixed, loadings, tilted.nodes), lambda _: tilted.mixed)
         return Given(float(self._outer_sign @ tilted.value), tilted.nodes, tilted.chances, terms, tilted)
+
+    def correction(self, at: Parameters) -> float:
+        """Return what should be added to the value under kinship. The score and the information leave it out."""
+        if self._propagation is None:
+            return 0.0
+        tilted = self.given(at).tilted
+        assert tilted is not None
+        return float(self._outer_sign @ self._propagation.correction(tilted))
 
     def _gradients(self, sets: _Sets, slopes: Array, nodes: Array, chances: Array | None = None) -> Gradients:
         """Return ``sum of slope v`` over each set's points and the subgroups, at each node.

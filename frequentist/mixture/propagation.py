@@ -14,12 +14,19 @@ and its score is the sum of the persons' scores under their tilted laws. Where s
 a *message* for each subgroup, q is the product of the normal law and that of the genotypes, and the subgroups' chances
 are matched too.
 
+That value is too low where relatives' tilted laws are skewed alike, so an sd among identical twins would be 3% too
+small. The `correction` (Opper, Paquet and Winther, 2013) has the tilted cumulants k_i of orders 3 and 4, in q's
+standard units, and q's correlations rho:
+
+    sum over pairs i < j and orders r of  k_ir k_jr rho_ij^r / r!
+
 The axes are those of `marginal`, with an *integral* for each person.
 """
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from math import factorial
 
 import numpy as np
 from scipy import sparse
@@ -27,7 +34,7 @@ from scipy import sparse
 from frequentist.arrays import Array, log_sum_exp, rows_by_group
 from frequentist.mixture.membership import LEAST_VARIANCE, Mixed, Mixing, mix_independent
 from frequentist.mixture.points import add_up
-from frequentist.numerics.quadrature import gauss_hermite
+from frequentist.numerics.quadrature import gauss_hermite, product_rule
 from frequentist.pedigree.tree import Relatives
 
 # The sweeps end when no tilted moment differs from q's by more than this, in q's standard units.
@@ -37,6 +44,8 @@ MOST_SWEEPS = 200
 LONGEST_MOVE = 2.0
 LARGEST_RATIO = 4.0
 LEAST_DAMPING = 0.1
+# Along a direction that the likelihood ignores, this many nodes are exact for every moment that is used.
+NODES_ACROSS = 3
 
 
 @dataclass(frozen=True)
@@ -94,7 +103,7 @@ class Normal:
     Attributes
     ----------
     mean, root : (integrals, dimensions), (integrals, dimensions, dimensions)
-        Each person's, with a Cholesky factor of their covariance.
+        Each person's, with a square root of their covariance.
     covariances
         The whole families', like their priors.
     value : (integrals,)
@@ -129,6 +138,22 @@ class Normal:
             covariances.append(covariance)
         return cls(mean, np.linalg.cholesky(own_covariance), covariances, value)
 
+    def turned_to(self, loadings: Array) -> "Normal":
+        """Return the law of two effects with roots whose second axis leaves ``loadings' u`` unchanged."""
+        along = loadings @ self.root
+        angle = np.arctan2(along[:, 1], along[:, 0])
+        turn = np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]])
+        return replace(self, root=self.root @ turn.transpose(2, 0, 1))
+
+    def correlations(self, own: Families, covariance: Array) -> Array:
+        """Return these families' `covariance` between different people, in standard units and `_by_pairs`."""
+        to_standard = np.linalg.inv(self.root[own.integrals])
+        found = np.einsum("fiab,fibkc->fiakc", to_standard, _by_pairs(covariance, own))
+        found = np.einsum("fiakc,fkdc->fiakd", found, to_standard)
+        people = np.arange(found.shape[1])
+        found[:, people, :, people] = 0.0
+        return found
+
 
 def _by_pairs(matrices: Array, families: Families) -> Array:
     """Return the families' `matrices` as (families, people, entries, people, entries)."""
@@ -144,8 +169,10 @@ class Tilted:
     ----------
     value : (integrals,)
         Those of one family add up to its log-likelihood.
-    standard, nodes, chances : (nodes, dimensions), (nodes, dimensions, integrals), (nodes, integrals)
-        The rule in q's standard units, and as values of u; and the chances of those.
+    standard, weights : (nodes, dimensions), (nodes,)
+        The rule, in q's standard units.
+    nodes, chances : (nodes, dimensions, integrals), (nodes, integrals)
+        The same as values of u, and their chances.
     mixed
         The subgroups' chances at each node.
     normal, of_genotypes
@@ -156,12 +183,32 @@ class Tilted:
 
     value: Array
     standard: Array
+    weights: Array
     nodes: Array
     chances: Array
     mixed: Mixed
     normal: Normal
     of_genotypes: Mixed | None
     messages: Array
+
+
+@dataclass(frozen=True)
+class Persons:
+    """The persons' likelihoods at some parameters.
+
+    Attributes
+    ----------
+    log_likelihood
+        Takes nodes to what a `Mixing` mixes.
+    loadings : (causes, dimensions)
+        What each cause multiplies the effects by.
+    of_membership
+        The membership's parameters.
+    """
+
+    log_likelihood: Callable[[Array], Array]
+    loadings: Array
+    of_membership: Array
 
 
 class Propagation:
@@ -181,21 +228,24 @@ class Propagation:
         shape = (n_integrals, families[0].prior.shape[1] // families[0].integrals.shape[1])
         self._sites = Sites(np.zeros((*shape, shape[1])), np.zeros(shape), np.zeros(mixing.log_prior.shape))
 
-    def _tilted(
-        self, sites: Sites, log_likelihood: Callable[[Array], Array], parameters: Array, n_nodes: int
-    ) -> Tilted:
+    def _tilted(self, sites: Sites, persons: Persons, n_nodes: int) -> Tilted:
         normal = Normal.of(self.families, sites)
         standard, weights = gauss_hermite(n_nodes, normal.mean.shape[1])
-        nodes = normal.mean.T + np.einsum("iab,qb->qai", normal.root, standard)
-        by_subgroup = log_likelihood(nodes)
+        if persons.loadings.shape == (1, 2):
+            # One cause sees only one sum of its two effects.
+            normal = normal.turned_to(persons.loadings[0])
+            along, across = (gauss_hermite(n, 1) for n in (n_nodes, NODES_ACROSS))
+            standard, weights = product_rule([(axis[:, 0], own) for axis, own in (along, across)])
+        nodes = normal.mean.T + np.tensordot(standard, normal.root.T, 1)
+        by_subgroup = persons.log_likelihood(nodes)
         of_genotypes = None
         if self.mixing.links_relatives:
-            of_genotypes = self.mixing.mix(sites.messages[None], parameters)
+            of_genotypes = self.mixing.mix(sites.messages[None], persons.of_membership)
             mixed = mix_independent(by_subgroup + np.log(np.maximum(of_genotypes.posterior, 1e-300)) - sites.messages)
         else:
-            mixed = self.mixing.mix(by_subgroup, parameters)
-        at_sites = np.einsum("qai,ia->qi", nodes, sites.shift)
-        at_sites -= np.einsum("qai,iab,qbi->qi", nodes, sites.precision, nodes) / 2
+            mixed = self.mixing.mix(by_subgroup, persons.of_membership)
+        pulled = np.einsum("abi,qbi->qai", np.ascontiguousarray(sites.precision.T), nodes)
+        at_sites = (nodes * (sites.shift.T - pulled / 2)).sum(axis=1)
         log_joint = np.log(weights)[:, None] + add_up(mixed.value, self._integral, len(normal.mean)) - at_sites
         value = log_sum_exp(log_joint, axis=0)
         log_chances = log_joint - value
@@ -205,12 +255,13 @@ class Propagation:
             messages = messages - messages.max(axis=0)
             value = value + np.bincount(self._integral, of_genotypes.value[0], len(value))
             mixed = replace(mixed, score=of_genotypes.score.repeat(len(nodes), axis=0))
-        return Tilted(value + normal.value, standard, nodes, np.exp(log_chances), mixed, normal, of_genotypes, messages)
+        chances = np.exp(log_chances)
+        return Tilted(value + normal.value, standard, weights, nodes, chances, mixed, normal, of_genotypes, messages)
 
     def _matched(self, sites: Sites, tilted: Tilted) -> tuple[Sites, float]:
         """Return the sites that would give q the tilted moments, and the largest difference in those."""
         mean = tilted.chances.T @ tilted.standard
-        covariance = np.einsum("qi,qa,qb->iab", tilted.chances, tilted.standard, tilted.standard)
+        covariance = np.tensordot(tilted.chances.T, tilted.standard[:, :, None] * tilted.standard[:, None], 1)
         variances, axes = np.linalg.eigh(covariance - mean[:, :, None] * mean[:, None])
         difference = max(np.abs(mean).max(), np.abs(variances - 1).max())
         if tilted.of_genotypes is not None:
@@ -224,15 +275,10 @@ class Propagation:
         shift = sites.shift + pull + np.einsum("iab,ib->ia", added, tilted.normal.mean)
         return Sites(sites.precision + added, shift, tilted.messages), float(difference)
 
-    def solve(
-        self, log_likelihood: Callable[[Array], Array], parameters: Array, n_nodes: int, tolerance: float = TOLERANCE
-    ) -> Tilted:
-        """Return the tilted laws, with `n_nodes` on each axis. Their value is NaN if the sites do not settle.
-
-        `log_likelihood` takes nodes to what the `mixing` mixes, and the `parameters` are the membership's.
-        """
+    def solve(self, persons: Persons, n_nodes: int, tolerance: float = TOLERANCE) -> Tilted:
+        """Return the tilted laws, with `n_nodes` on each axis. Their value is NaN if the sites do not settle."""
         sites = self._sites
-        tilted = self._tilted(sites, log_likelihood, parameters, n_nodes)
+        tilted = self._tilted(sites, persons, n_nodes)
         damping = 1.0
         last_difference = np.inf
         for _ in range(MOST_SWEEPS):
@@ -246,10 +292,28 @@ class Propagation:
             last_difference = difference
             moved = sites.toward(matched, damping)
             try:
-                tilted, sites = self._tilted(moved, log_likelihood, parameters, n_nodes), moved
+                tilted, sites = self._tilted(moved, persons, n_nodes), moved
             except np.linalg.LinAlgError:
                 continue
         return replace(tilted, value=np.full(len(tilted.value), np.nan))
+
+    def correction(self, tilted: Tilted) -> Array:
+        """Return what the cumulants add to the `tilted` values, (integrals,). Those of one family make its whole."""
+        # The first two moments are the normal law's, so the next two differ from its own by the cumulants.
+        excess = tilted.chances.T - tilted.weights
+        added = np.zeros(len(excess))
+        for own, covariance in zip(self.families, tilted.normal.covariances):
+            correlations = tilted.normal.correlations(own, covariance)
+            powers = np.einsum("qa,qb->qab", tilted.standard, tilted.standard)
+            for order in (3, 4):
+                powers = np.einsum("q...,qa->q...a", powers, tilted.standard)
+                cumulants = np.tensordot(excess[own.integrals], powers, 1)
+                carried = np.einsum("fiakd,fia...->fik...d", correlations, cumulants)
+                for _ in range(order - 1):
+                    carried = np.einsum("fiakd,fika...->fik...d", correlations, carried)
+                by_person = (carried.sum(axis=1) * cumulants).reshape(*own.integrals.shape, -1).sum(axis=2)
+                added[own.integrals] += by_person / (2 * factorial(order))
+        return added
 
     def draw(self, tilted: Tilted, rng: np.random.Generator) -> Array:
         """Draw everyone's effects together from q, as (dimensions, integrals)."""
@@ -321,9 +385,7 @@ class Response:
 
     def _between(self, own: Families, covariance: Array) -> Array:
         """Return O, as (families, people, statistics, people, statistics)."""
-        to_standard = np.linalg.inv(self.tilted.normal.root[own.integrals])
-        linear = np.einsum("fiab,fibkc->fiakc", to_standard, _by_pairs(covariance, own))
-        linear = np.einsum("fiakc,fkdc->fiakd", linear, to_standard)
+        linear = self.tilted.normal.correlations(own, covariance)
         n_families, n_people, n_dimensions = linear.shape[:3]
         between = np.zeros((n_families, *[n_people, len(self.statistics)] * 2))
         between[:, :, :n_dimensions, :, :n_dimensions] = linear

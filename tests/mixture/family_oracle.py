@@ -217,6 +217,7 @@ CASES = {
     "retrospective": ({"causes": 2}, FAMILY, PROBAND | {"incidence": incidence(2), "frequency": None}),
     "kinship": ({}, KINSHIP, {"inheritance": None}),
     "kinship, probands and late entry": ({"late": True}, KINSHIP, PROBAND | {"inheritance": None}),
+    "kinship beside a family's effect": ({}, f"{FAMILY} + (1 | kinship(id))", PROBAND | {"inheritance": None}),
     "kinship beside a family's effect, with two causes": (
         {"causes": 2},
         f"{FAMILY} + (1 | kinship(id))",

@@ -82,14 +82,16 @@ def test_the_graph_has_the_same_density_and_the_sampled_effects_follow_kinship()
 
 def test_a_few_nodes_about_each_mode_stand_for_the_grid_only_where_they_agree():
     from bayesclust.mixture.posterior import likelihood
-    from bayesclust.mixture.posterior.families import quick_rule
+    from bayesclust.mixture.posterior.families import QUICK_TOLERANCE, quick_rule
 
     counterpart = counterpart_of(model_of(people(42), FAMILY, **PROBAND))
     values = made_up_values(counterpart)
     near = [values | {"root": np.full((1, 1, 1), sd)} for sd in (0.55, 0.6, 0.65)]
     data = replace(counterpart.data, quick=quick_rule(counterpart.data, near))
     assert data.quick.log_weights.shape[1] < len(data.nodes) / 2
-    close(likelihood.sampled_log_density(NUMBERS, data, values), counterpart.pointwise(values), abs=1e-3)
+    # Only an error that changes from draw to draw would move the posterior.
+    errors = [(likelihood.sampled_log_density(NUMBERS, data, own) - counterpart.pointwise(own)).sum() for own in near]
+    assert 0 < np.ptp(errors) < QUICK_TOLERANCE and np.abs(errors).max() < QUICK_TOLERANCE
     assert quick_rule(data, [*near, values | {"root": np.full((1, 1, 1), 6.0)}]) is not data.quick
 
 

@@ -44,9 +44,9 @@ def test_the_value_is_that_of_listing_every_genotype(name):
     model = model_of(rows, terms, **options)
     likelihood, at = set_up(model, 14)
     expected = oracle.expected(name, rows, hazards_at(model, likelihood, at), expit(at.coefficients[-1]))
-    found = likelihood.evaluate(at).value - likelihood.value_beyond_the_rows(at)
+    found = likelihood.evaluate(at).value - likelihood.value_beyond_the_rows(at) + likelihood.correction(at)
     # Under kinship, both expectation propagation and the oracle's sum over Sobol's points are approximate.
-    close(found, expected.sum(), abs=0.03 if "kinship" in terms else 1e-6)
+    close(found, expected.sum(), abs=0.015 if "kinship" in terms else 1e-6)
 
 
 def assert_derivatives(likelihood, at):

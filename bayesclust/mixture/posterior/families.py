@@ -1,6 +1,5 @@
 """What the counterpart of a model of families adds: effects that follow kinship, and sums over whole families."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -15,6 +14,7 @@ from bayesclust.mixture.posterior.groups import in_families
 from bayesclust.mixture.posterior.likelihood import Factors, MixtureData
 from frequentist.arrays import Array, group_sum, log_sum_exp
 from frequentist.mixture.given_family import GivenFamily
+from frequentist.mixture.propagation import Persons
 from frequentist.mixture.sample import Sample
 from frequentist.numerics.quadrature import gauss_hermite
 from frequentist.pedigree.tree import Relatives
@@ -101,7 +101,7 @@ class FamilySums:
     def _given_family(self) -> GivenFamily:
         return GivenFamily(self.sample, self.rows, self.is_kinship, (self.grid, special.softmax(-(self.grid**2) / 2)))
 
-    def _terms(self, data: MixtureData, values: Values, factors: Factors | None) -> Callable[[Array], Array]:
+    def _persons(self, data: MixtureData, values: Values, factors: Factors | None) -> Persons:
         def by_person(nodes: Array) -> Array:
             total = np.zeros((len(self.rows), len(data.laws), len(nodes)))
             for rows in () if factors is None else factors.rows:
@@ -110,18 +110,17 @@ class FamilySums:
                 total += group_sum(terms, np.asarray(rows.person), len(total))
             return total.T
 
-        return by_person
+        loadings = np.reshape(likelihood.effect_loadings(NUMBERS, values), (len(self.is_kinship), data.prior.n_causes))
+        return Persons(by_person, loadings.T, values.get(MEMBERSHIP, np.zeros(0)))
 
     def pointwise(self, data: MixtureData, values: Values) -> Array:
         """Return each family's log-likelihood, with all its effects integrated out."""
-        terms = self._terms(data, values, data.outcomes)
-        hidden = self._given_family.solve(terms, values.get(MEMBERSHIP, np.zeros(0)), POINTWISE_TOLERANCE)
+        hidden = self._given_family.solve(self._persons(data, values, data.outcomes), POINTWISE_TOLERANCE)
         rest = likelihood.log_slopes_less_conditions(NUMBERS, data, values) + np.zeros(int(data.n_clusters))
         return hidden.log_likelihood + likelihood.by_unit(NUMBERS, data, rest) + data.log_constant
 
     def draw(self, data: MixtureData, values: Values, rng: np.random.Generator) -> tuple[Array, Array]:
         """Draw what the effects add (causes, people), and the subgroups (people,), given tests and conditions."""
-        terms = self._terms(data, values, data.conditions)
-        standard, subgroup = self._given_family.draw(terms, values.get(MEMBERSHIP, np.zeros(0)), rng)
-        loadings = np.reshape(likelihood.effect_loadings(NUMBERS, values), (len(standard), data.prior.n_causes))
-        return loadings.T @ standard, subgroup
+        persons = self._persons(data, values, data.conditions)
+        standard, subgroup = self._given_family.draw(persons, rng)
+        return persons.loadings @ standard, subgroup

@@ -33,6 +33,7 @@ from frequentist.arrays import Array, blocks, summation_matrix
 from frequentist.mixture.given_family import GivenFamily, Hidden
 from frequentist.mixture.membership import Inheritance
 from frequentist.mixture.points import add_up
+from frequentist.mixture.propagation import Persons
 from frequentist.numerics.quadrature import normal_grid_for
 from frequentist.outcome import Outcome
 
@@ -234,7 +235,7 @@ class NewFamilies:
                 )
 
             with np.errstate(over="ignore", under="ignore"):
-                hidden = sums.solve(log_likelihood, of_membership[number])
+                hidden = sums.solve(Persons(log_likelihood, loadings, of_membership[number]))
             yield hidden, np.einsum("ck,qkp->cqp", loadings, hidden.nodes)
 
     @cached_property
