@@ -12,6 +12,7 @@ nav:
       - RobustOdds: robust-odds.md
       - MixedOdds: mixed-odds.md
       - MixtureTransformation: mixture-transformation.md
+      - Pedigrees, probands and kinship: families.md
       - JointModel: joint-model.md
       - Several markers, and their current values: joint-markers.md
       - Centres and curves in a joint model: joint-hierarchy.md
@@ -47,6 +48,7 @@ nav:
       - Levels and smooths in the odds models: validation-hierarchy-odds.md
       - Levels and curves in the mixture model: validation-hierarchy-mixture.md
       - Levels and curves in the joint model: validation-hierarchy-joint.md
+      - Pedigrees: validation-families.md
       - Benchmarks: benchmarks.md
   - Reference:
       - API: api.md

@@ -20,6 +20,7 @@ GROUPS = [
     "growth",
     "registries",
     "hierarchy",
+    "families",
     "sampling",
     "large_posterior",
 ]

@@ -13,15 +13,20 @@ import bayesclust as bc
 from benchmarks.common import R_PREFIX, RSCRIPT, converged, median_seconds, run_rscript
 
 
-def run_r(case: str, rows: pd.DataFrame) -> str:
-    """Run one of R's cases, first installing R from conda-forge if need be."""
+def require_r() -> None:
+    """Install R from conda-forge, if need be."""
     if not RSCRIPT.exists():
         if shutil.which("micromamba") is None:
             raise SystemExit(
-                "Install micromamba, or set R_PREFIX to a folder with bin/Rscript, survival, mgcv, lme4 and coxme."
+                "Install micromamba, or set R_PREFIX to an R that has survival, mgcv, lme4, coxme and kinship2."
             )
-        packages = ["r-base", "r-survival", "r-mgcv", "r-lme4", "r-coxme"]
+        packages = ["r-base", "r-survival", "r-mgcv", "r-lme4", "r-coxme", "r-kinship2"]
         subprocess.run(["micromamba", "create", "-y", "-q", "-p", R_PREFIX, "-c", "conda-forge", *packages], check=True)
+
+
+def run_r(case: str, rows: pd.DataFrame) -> str:
+    """Run one of R's cases."""
+    require_r()
     with tempfile.TemporaryDirectory() as folder:
         rows.to_csv(path := Path(folder) / "rows.csv", index=False)
         return run_rscript(Path(__file__).with_name("peers.R"), case, path)

@@ -252,6 +252,7 @@ def cross_validate(
     if not (fit is None or callable(fit)):
         raise DataError(f"fit must be a function, as in fit=lambda model: model.fit(method='em'); found {fit!r}.")
     encoding = model._encoding
+    encoding.require_scorable()
     observed_rows = ObservedRows.read(encoding.outcome_columns, encoding.own_rows())
     windows_by_landmark = read_windows(observed_rows, landmark, horizon, times, encoding.default_times())
     fold_of_row = _deal(observed_rows, whole_number("folds", folds, 2), whole_number("seed", seed, 0))

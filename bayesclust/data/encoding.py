@@ -149,6 +149,9 @@ class Encoding:
         """Return the times to predict at when none are given."""
         return spread_of_events(self.outcome.end[self.outcome.event])
 
+    def require_scorable(self) -> None:
+        """Refuse, if a score of this model's risks would mean nothing."""
+
     def own_rows(self) -> pd.DataFrame:
         """Return the rows that were given, in the form of new ones."""
         return self.outcome_columns.fitted.frame()

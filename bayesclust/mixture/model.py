@@ -14,7 +14,8 @@ from bayesclust.data.limits import check_limit
 from bayesclust.data.outcome_options import Status
 from bayesclust.errors import ErrorLaw
 from bayesclust.mixture.data import chained_rows
-from bayesclust.mixture.data.encoding import MixtureEncoding, encode
+from bayesclust.mixture.data.encoder import encode
+from bayesclust.mixture.data.encoding import MixtureEncoding
 from bayesclust.mixture.data.labels import Genotype, Membership
 from bayesclust.mixture.data.pedigree import Pedigree
 from bayesclust.mixture.data.specification import Name, specify

@@ -15,7 +15,6 @@ from bayesclust._types import Frame, Label, Numbers
 from bayesclust.data.formula.strata import Strata
 from bayesclust.data.frames import as_frame
 from bayesclust.data.limits import check_limit
-from bayesclust.data.observed_rows import ObservedRows
 from bayesclust.data.queries import Query, check_prediction_size, read_query
 from bayesclust.data.unobserved import set_missing
 from bayesclust.mixture.data.encoding import MixtureEncoding
@@ -43,8 +42,7 @@ from bayesclust.results.ratios import RatioRule
 from bayesclust.results.report.levels import Counted
 from bayesclust.results.risk.areas import Grids
 from bayesclust.results.risk.result import RiskResult
-from bayesclust.results.risk.risk_curves import RiskCurves, RiskRequest, VisitFrames
-from bayesclust.results.risk.windows import LandmarkWindows
+from bayesclust.results.risk.risk_curves import RiskCurves, RiskRequest
 from bayesclust.results.terms import rows_named
 from frequentist.arrays import Array
 from frequentist.mixture.sample import Ties
@@ -206,25 +204,6 @@ class MixtureResult(RiskResult[MixtureEncoding]):
     @property
     def _strata(self) -> Strata:
         return self._encoding.strata
-
-    def _predictions(
-        self,
-        observed_rows: ObservedRows,
-        visits: VisitFrames,
-        windows_by_landmark: list[LandmarkWindows],
-        chosen: Array | None = None,
-    ) -> pd.DataFrame:
-        if self._encoding.is_ascertained or self._encoding.specification.is_inherited:
-            raise DataError(
-                "Scores need a risk for each row, in a sample of the population. Found families are no such sample, and"
-                " an untyped person's risk depends on their family. Compare posteriors by LOO, with bayesclust.compare."
-            )
-        if self._encoding.has_small_strata:
-            raise DataError(
-                "The strata are matched sets, and a set's risk is made of its own members' outcomes, so a score of it"
-                " means nothing. To score the covariates, fit a model with the sets as cluster= in place of strata()."
-            )
-        return super()._predictions(observed_rows, visits, windows_by_landmark, chosen)
 
     def _area_grids(self, landmark: float, times: Array) -> Grids:
         if self._steps is not None and self._encoding.outcome.has_intervals:

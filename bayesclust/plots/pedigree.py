@@ -62,6 +62,12 @@ class Drawn:
         placed: dict[int, None] = {}
         is_founder = (self.parents == NO_PARENT).all(axis=1)
 
+        def side(person: int) -> int:
+            """Whoever has a partner from another sibship stands at the end of their own that is nearer to it."""
+            couples = [couple for couple in self.sibships if person in couple]
+            partners = {other for couple in couples for other in couple if other != person and not is_founder[other]}
+            return 0 if not partners else -1 if partners & set(placed) else 1
+
         def place(person: int) -> None:
             if person in placed:
                 return
@@ -70,7 +76,7 @@ class Drawn:
             half = len(partners) // 2
             placed.update(dict.fromkeys([*partners[:half], person, *partners[half:]]))
             for couple in [*own, *(couple for couple in self.sibships if set(couple) & set(partners))]:
-                for child in self.sibships[couple]:
+                for child in sorted(self.sibships[couple], key=side):
                     place(child)
 
         for person in np.argsort(self.generation, kind="stable").tolist():
@@ -135,7 +141,8 @@ def plot_pedigree(family: Drawn, title: str, *, ax: GivenAxes = None) -> Canvas:
     for person, texts in enumerate(zip(family.ids, family.notes)):
         label = "\n".join(shortened(text, LABEL_WIDTH) for text in texts if text)
         place = (x[person], y[person])
-        axes.annotate(label, place, (0, -10), textcoords="offset points", ha="center", va="top", fontsize="small")
+        text = axes.annotate(label, place, (0, -11), textcoords="offset points", ha="center", va="top", size="small")
+        text.set_bbox({"facecolor": "white", "edgecolor": "none", "pad": 0.5})
         if family.is_proband[person]:
             arrow = {"arrowstyle": "->", "shrinkB": 10, "color": LINE}
             axes.annotate("", place, (-20, -20), textcoords="offset points", arrowprops=arrow)

@@ -350,6 +350,9 @@ def maximum(
     blocks = [*smooths, *layout.blocks]
     n_axes = min(layout.n_dimensions, layout.n_causes) if layout.has_kinship else layout.n_dimensions
     rules = NODES[n_axes] if n_nodes is None else (n_nodes,)
+    if layout.has_kinship and len(rules) > 1:
+        # A person's tilted law is skewed, and on the roughest rule the sd can run far off.
+        rules = rules[1:]
     likelihood = MarginalLikelihood(replace(sample, penalty=None), rules[0])
     at = start
     steps = 0

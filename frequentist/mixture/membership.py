@@ -11,7 +11,7 @@ from typing import TypeAlias
 import numpy as np
 from scipy import sparse, special
 
-from frequentist.arrays import Array, group_sum, log_sum_exp
+from frequentist.arrays import Array, Span, group_sum, log_sum_exp
 from frequentist.pedigree.peeling import IMPOSSIBLE, Peeled, Peeling, log_hardy_weinberg
 from frequentist.pedigree.tree import Relatives
 
@@ -36,7 +36,7 @@ class Regression:
         """The number of parameters."""
         return (self.may_be.shape[1] - 1) * self.design.shape[1]
 
-    def take(self, rows: Array) -> "Regression":
+    def take(self, rows: Array | Span) -> "Regression":
         """Return these rows."""
         return Regression(self.design[rows], self.may_be[rows])
 
@@ -138,7 +138,7 @@ class Mixing:
         """Sum the subgroups out."""
         return mix_independent(log_likelihood + self.log_prior)
 
-    def covariance(self, mixed: Mixed, nodes: slice) -> sparse.csr_array:
+    def covariance(self, mixed: Mixed, nodes: Span) -> sparse.csr_array:
         """If it `links_relatives`, return the covariance of the marks of subgroups 2, 3 and so on, at some `nodes`.
 
         The marks run by subgroup, then by node and then by mixture.
@@ -297,7 +297,7 @@ class InheritedMixing(Mixing):
             found.append(peeled)
         return Mixed(value, posterior, score, tuple(found))
 
-    def covariance(self, mixed: Mixed, nodes: slice) -> sparse.csr_array:
+    def covariance(self, mixed: Mixed, nodes: Span) -> sparse.csr_array:
         """Return the covariance of the marks of subgroups 2, 3 and so on, which is zero between families."""
         posterior = mixed.posterior[nodes]
         n_nodes, n_subgroups, n_mixtures = posterior.shape

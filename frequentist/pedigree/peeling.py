@@ -23,7 +23,7 @@ from itertools import pairwise
 import numpy as np
 from scipy import sparse
 
-from frequentist.arrays import Array, group_sum, ragged_range
+from frequentist.arrays import Array, Span, group_sum, ragged_range
 from frequentist.pedigree.tree import NO_PARENT, Tree
 
 # Stands for the log of zero, which would give no derivative.
@@ -285,7 +285,7 @@ class Peeled:
         drawn = [(given.cumsum(axis=0)[:2] < rng.random(given.shape[1:])).sum(axis=0) for given in self.given_separator]
         return self._of_members([1.0 * (own == np.arange(3)[:, None, None]) for own in drawn])
 
-    def covariance(self, functions: sparse.csr_array, nodes: slice) -> sparse.csr_array:
+    def covariance(self, functions: sparse.csr_array, nodes: Span) -> sparse.csr_array:
         """Return the covariance of some `functions` (3 * members * `nodes`, functions) of single genotypes.
 
         The nodes are worked together as if they were independent copies of the families. Let R be the functions' mean

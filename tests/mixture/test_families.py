@@ -174,7 +174,9 @@ def test_contrasts_tables_the_bootstrap_and_influence_follow(found):
     assert len(found.random_effects()) == 300 and found.test("sd(Intercept)")["p_value"].item() < 1e-4
     assert len(found.test_constancy()) == 3
     with pytest.raises(bc.DataError, match="Found families are no such sample"):
-        found.accuracy(times=[60], apparent=True)
+        found.accuracy(times=[60])
+    with pytest.raises(bc.DataError, match=r"^Scores need a risk"):
+        bc.cross_validate(model(FOUND.data), times=[60])
 
 
 @pytest.mark.parametrize("terms", [FAMILY, KINSHIP])

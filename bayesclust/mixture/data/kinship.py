@@ -33,6 +33,9 @@ def carrier_probability(
 ) -> Array:
     """Return the chance that a relative carries a variant, by Mendel's rules and Hardy-Weinberg equilibrium.
 
+    If the probands were chosen for being affected, a fit to their relatives alone gives risks that are too high. Give
+    the model the probands' rows too, with ``proband=``, a `Pedigree` and a `Genotype`.
+
     Parameters
     ----------
     proband_alleles

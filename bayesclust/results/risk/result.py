@@ -447,6 +447,7 @@ class RiskResult(ModelResult[E]):
         return frame.assign(**{name: frame[name].array[source] for name in columns}), is_unseen
 
     def _to_be_scored(self, new_data: Frame | None, visits: VisitFrames) -> tuple[ObservedRows, VisitFrames]:
+        self._encoding.require_scorable()
         if new_data is not None:
             frame = as_frame(new_data, "new_data")
         elif visits is not None:
