@@ -14,6 +14,9 @@ if TYPE_CHECKING:
 
 _NEED_THE_DATA = (
     "predict",
+    "predict_relative",
+    "heritability",
+    "twin_concordance",
     "curve",
     "baseline",
     "test",

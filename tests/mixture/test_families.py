@@ -270,3 +270,47 @@ def test_an_estimated_membership_is_right_when_labels_depend_on_the_outcome(tmp_
     same_numbers(with_membership(rows).load(tmp_path / "fit.nc").summary(), summary)
     with pytest.raises(bc.DataError, match="must label some rows of each subgroup"):
         with_membership(rows.replace({"kind": {"mild": None}}))
+
+
+def test_an_incidence_must_cover_the_events_and_have_relatives_tests_to_explain():
+    clinic = bc.simulate.families(60, found_by="cases", family_sd=0.0, seed=1)
+    rows, table = clinic.data, clinic.incidence
+    for short in (table.query("age <= 30"), table.query("age < 30 or age > 70"), table.query("age >= 50")):
+        with pytest.raises(bc.DataError, match="no band near the ages"):
+            model(rows, "strata(male)", incidence=short)
+    with pytest.raises(bc.DataError, match="per person"):
+        model(rows, "strata(male)", incidence=table.assign(rate=100 * table["rate"]))
+    with pytest.raises(bc.DataError, match="Only probands have been tested"):
+        model(rows.assign(carrier=rows["carrier"].where(rows["proband"] == 1)), "strata(male)", incidence=table)
+    with pytest.warns(bc.DataWarning, match="probands have no complete row"):
+        women = rows.assign(age=rows["age"].where(rows["male"] == 0))
+        fits = [model(women, "strata(male)", incidence=own).fit() for own in (table, table.query("male == 0"))]
+    same_numbers(*(fit.summary() for fit in fits), 1e-9)
+
+
+def test_what_is_blank_in_a_proband_or_an_affected_relative_is_warned_of(found):
+    with pytest.warns(bc.DataWarning, match="1 probands have no test"):
+        model(FOUND.data.assign(carrier=FOUND.data["carrier"].mask(FOUND.data["id"] == 3)))
+    family = FOUND.data.query("family == 1")
+    with pytest.warns(bc.DataWarning, match="lack an age or a covariate"):
+        found.predict_relative(4, family.assign(age=family["age"].mask(family["id"] == 3)), times=[70])
+    with pytest.raises(bc.DataError, match="at least one relative"):
+        found.predict_relative([])
+
+
+def test_numbers_in_a_new_family_are_copies_however_the_models_tests_were_written():
+    rows = people(70)
+    logical = rows.assign(copies=rows["copies"].map({0: False, 1: False, 2: True}))
+    fit = model_of(logical, inheritance="recessive").fit()
+    family = {"id": [1, 2, 3], "father": [0, 0, 1], "mother": [0, 0, 2], "copies": [1, 1, None]}
+    chances = fit.predict(family | {"x": 0, "age": None, "status": None}, kind="membership", subgroup="carrier")
+    close(chances["estimate"], [0, 0, 0.25], abs=1e-9)
+
+
+@pytest.mark.parametrize(("identical", "other"), [(1, 0), ("yes", "No"), ("MZ", "DZ"), (True, False)])
+def test_twins_are_read_as_they_are_usually_marked(identical, other):
+    rows = {"id": range(1, 7), "father": [0, 0, 1, 1, 1, 1], "mother": [0, 0, 2, 2, 2, 2]}
+    tree = bc.Pedigree(rows | {"twin": [other, other, identical, identical, other, other]}, twin="twin")
+    assert [tree.kinship().loc[pair] for pair in [(1, 2), (3, 4), (5, 6)]] == [0, 0.5, 0.25]
+    with pytest.raises(bc.DataError, match="each other's identical twins"):
+        bc.Pedigree(rows | {"twin": "none"}, twin="twin")

@@ -261,7 +261,13 @@ def _what_is_explained(specification: Specification, table: Table, families: Enc
 def _population(encoding: MixtureEncoding, incidence: pd.DataFrame) -> Sample:
     """Return the table's cohort, in which each row is a family and has the average covariates."""
     sample = encoding.sample
-    strata, outcome = as_cohort(incidence, encoding.causes, encoding.outcome.last_time)
+    strata, outcome = as_cohort(incidence, encoding.causes, encoding.outcome)
+    if encoding.strata.expressions:
+        # A registry's table may have strata that the families lack, as when only women have outcomes.
+        used = np.flatnonzero(~encoding.strata.are_unseen(read_table(strata, list(strata))))
+        if not len(used):
+            raise DataError(f"incidence has no rows for the stratum {listing(encoding.strata.labels)}.")
+        strata, outcome = strata.iloc[used], outcome.take(used)
     stratum = encoding.strata.of(read_table(strata, list(strata)))
     if lacking := [label for number, label in enumerate(encoding.strata.labels) if number not in stratum]:
         raise DataError(f"incidence has no rows for the stratum {listing(lacking)}.")

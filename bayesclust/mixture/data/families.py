@@ -214,6 +214,8 @@ class EncodedFamilies:
             )
             _require_probands(families.proband, np.isin(present, pedigree._family[probands]), names)
             warnings = _of_incomplete_probands(np.isin(pedigree._family[np.setdiff1d(probands, person)], present).sum())
+            if membership is not None:
+                warnings += _check_tests(relatives, is_retrospective=families.incidence is not None)
         return cls(relatives.renumbered(), names, person, np.isin(person, probands), membership, warnings)
 
     @classmethod
@@ -258,6 +260,25 @@ def _require_probands(column: str, has_proband: Array, labels: list[Label]) -> N
             f"The families {lacking} have no proband in {column!r}. Mark the person through whom each was found, or"
             " leave those families out. If they were drawn from the population, mark any one member."
         )
+
+
+def _check_tests(relatives: Relatives, *, is_retrospective: bool) -> tuple[FitWarning, ...]:
+    """Refuse a retrospective likelihood that has nothing to explain, and warn of probands with no test."""
+    is_present = np.isin(relatives.tree.family, relatives.family)
+    is_typed = ~relatives.may_have.all(axis=1)
+    if is_retrospective and not (is_present & is_typed & ~relatives.is_proband).any():
+        raise DataError(
+            "Only probands have been tested. The retrospective likelihood is that of their relatives' tests, so it says"
+            " nothing here. Test some relatives; or, if each family was found through its proband alone, leave out"
+            " incidence=."
+        )
+    if not (count := (is_present & ~is_typed & relatives.is_proband).sum()):
+        return ()
+    message = (
+        f"{count} probands have no test, so they are taken to have been chosen whatever they carry. If their families"
+        " were studied for having the variant, mark them as carriers, or its effect will be far too large."
+    )
+    return (DataWarning(message),)
 
 
 def _of_incomplete_probands(count: int) -> tuple[FitWarning, ...]:

@@ -20,7 +20,10 @@ EVENTS = 2500
 # Follow-up is cut into about this many steps, with a step's events at its middle.
 STEPS = 100
 # A larger cumulative hazard means that the rates are not per person.
-LARGEST_HAZARD = 20.0
+LARGEST_HAZARD = 10.0
+# A band stands for at most this many times the usual width. Only this share of the events may lie outside all of them.
+WIDEST_BAND = 3
+MOST_EVENTS_OUTSIDE = 0.1
 
 
 def rate_columns(causes: Sequence[Label]) -> list[str]:
@@ -70,8 +73,20 @@ def _cohort(ages: Array, rates: Array, last_age: float) -> tuple[Array, Array, A
     return np.append(middle[step], last_age), np.append(cause + 1, 0), np.append(shares, survival[-1])
 
 
-def as_cohort(incidence: pd.DataFrame, causes: Sequence[Label], last_age: float) -> tuple[pd.DataFrame, Outcome]:
-    """Return the cohort's columns of strata, and its outcome. The last band goes on to the `last_age`."""
+def _require_cover(ages: Array, onsets: Array) -> None:
+    """Refuse bands that start at these `ages`, if they leave out those at which many of the families' events are."""
+    reach = WIDEST_BAND * np.median(np.diff(ages)) if len(ages) > 1 else np.inf
+    band = np.searchsorted(ages, onsets, side="right") - 1
+    outside = onsets[(band < 0) | (onsets > ages[band] + reach)]
+    if len(outside) > MOST_EVENTS_OUTSIDE * len(onsets):
+        raise DataError(
+            f"incidence has no band near the ages of {len(outside)} of the {len(onsets)} events, from {outside.min():g}"
+            f" to {outside.max():g}. Add rows for those ages, in the data's unit of time."
+        )
+
+
+def as_cohort(incidence: pd.DataFrame, causes: Sequence[Label], families: Outcome) -> tuple[pd.DataFrame, Outcome]:
+    """Return the cohort's columns of strata, and its outcome. The last band goes on as far as the `families` do."""
     columns = [AGE, *rate_columns(causes)]
     table = read_table(incidence, columns)
     numbers = np.column_stack([as_numbers(name, table.columns[name]) for name in columns])
@@ -84,7 +99,8 @@ def as_cohort(incidence: pd.DataFrame, causes: Sequence[Label], last_age: float)
     parts = []
     for rows in groups:
         own = numbers[rows][np.argsort(numbers[rows, 0])]
-        time, cause, share = _cohort(own[:, 0], own[:, 1:], last_age)
+        time, cause, share = _cohort(own[:, 0], own[:, 1:], families.last_time)
+        _require_cover(own[:, 0], families.event_times)
         parts.append((np.full(len(time), rows[0]), time, cause, share * EVENTS / np.bincount(cause, share)[1:].min()))
     row, time, cause, weight = (np.concatenate(column) for column in zip(*parts))
     return covariates.iloc[row], Outcome(time, np.where(cause > 0, time, np.inf), cause, weight=weight)

@@ -10,7 +10,7 @@ from bayesclust._options import one_of, proportion, public_call
 from bayesclust._problems import DataError, listing
 from bayesclust._types import Json, Label
 from bayesclust.data.choices import Choices
-from bayesclust.data.columns import is_missing, levels_of
+from bayesclust.data.columns import levels_of
 from bayesclust.data.formula.design import Design
 from bayesclust.data.formula.parsing import Formula, parse
 from bayesclust.data.frames import Table, read_table, require
@@ -107,6 +107,14 @@ class Membership:
         return f"Membership({self._formula!r})"
 
 
+def _as_tests(frame: pd.DataFrame, column: str) -> Array:
+    """Return tests as text. True and False stay words, since 1 is a number of copies."""
+    text = as_text(frame, column)
+    if pd.api.types.infer_dtype(frame[column][text != ""]) != "boolean":
+        return text
+    return np.select([text == "1", text == "0"], ["True", "False"], text)
+
+
 @dataclass(frozen=True)
 class Labels:
     """How a column of labels is read.
@@ -158,25 +166,25 @@ class Labels:
         require(frame, [column])
         by_copies = SUBGROUPS[model._inheritance]
         subgroups = list(dict.fromkeys(by_copies))
-        found = set(as_text(frame, column)) - {""}
+        found = set(_as_tests(frame, column)) - {""}
         if not found:
             raise DataError(f"{column!r} is blank in every row. Some people must have been typed.")
         meanings = {name: [copies for copies in range(3) if by_copies[copies] == name] for name in subgroups}
-        is_logical = pd.api.types.infer_dtype(frame[column][~is_missing(frame[column])]) == "boolean"
         is_yes_or_no = as_binary(np.array(list(found), dtype=object)) is not None
-        are_words = is_logical or not found & {"0", "1"}
-        if is_yes_or_no and len(subgroups) == 2 and (are_words or model._inheritance == "dominant"):
-            words = np.array(sorted(found | {"0", "1"}), dtype=object)
-            is_carrier = np.asarray(as_binary(words), dtype=int)
-            meanings |= {word: meanings[subgroups[number]] for word, number in zip(words, is_carrier)}
-        elif is_yes_or_no and (are_words or model._inheritance == "recessive"):
+        are_words = not found & {"0", "1"}
+        if is_yes_or_no and (len(subgroups) > 2 if are_words else model._inheritance == "recessive"):
             raise DataError(
                 f"{column!r} has only {listing(sorted(found))}, and a {model._inheritance} variant needs the numbers of"
                 " copies: 0, 1 or 2. If 1 stands for two copies of a recessive variant, and 0 for fewer, give True and"
                 " False."
             )
-        else:
-            meanings |= {str(copies): [copies] for copies in range(3)}
+        if len(subgroups) == 2:
+            words = np.array(sorted({"True", "False", "yes", "no"} | (found if is_yes_or_no else set())), dtype=object)
+            is_carrier = np.asarray(as_binary(words), dtype=int)
+            meanings |= {word: meanings[subgroups[number]] for word, number in zip(words, is_carrier)}
+        meanings |= {str(copies): [copies] for copies in range(3)}
+        if is_yes_or_no and model._inheritance == "dominant":
+            meanings["1"] = meanings[subgroups[1]]
         return cls(column, list(subgroups), meanings, tuple(map(subgroups.index, by_copies)), genotype=model)
 
     @property
@@ -203,10 +211,14 @@ class Labels:
             return [self.column, sorted(":".join(variable.label for variable in term) for term in self.formula.terms)]
         return [self.column, self.genotype._inheritance, self.genotype._frequency]
 
+    def text_in(self, frame: pd.DataFrame) -> Array:
+        """Return the rows' labels as text."""
+        return as_text(frame, self.column) if self.genotype is None else _as_tests(frame, self.column)
+
     def states(self, frame: pd.DataFrame) -> Array:
         """Mark the states that each row's label allows, as (rows, states). A blank allows all, as does no column."""
         allowed = np.ones((len(frame), len(self.subgroup_of_state)), bool)
-        text = as_text(frame, self.column) if self.column in frame.columns else np.full(len(frame), "")
+        text = self.text_in(frame) if self.column in frame.columns else np.full(len(frame), "")
         for label in set(text) - {""}:
             if label not in self.meanings:
                 raise DataError(

@@ -37,6 +37,10 @@ def as_text(frame: pd.DataFrame, name: str) -> Array:
     return text
 
 
+# What a column of identical twins may hold for someone who is none.
+NO_TWIN = ("0", "no", "n", "false", "dz", "dizygotic", "fraternal")
+
+
 def read_marks(frame: pd.DataFrame, name: str, meaning: str) -> Array:
     """Return a column of 0 and 1, or of yes and no, as marks. A blank is 0."""
     text = as_text(frame, name)
@@ -68,7 +72,8 @@ class Pedigree:
     family
         The column of families, within which ids need only be unique. By default a family is everyone who is connected.
     twin
-        The column that marks identical twins: those with the same parents and the same value, other than 0 or blank.
+        The column that marks identical twins: those with the same parents and the same value. 0, a blank,
+        "no" and "DZ" mark nobody.
 
     Examples
     --------
@@ -143,7 +148,7 @@ class Pedigree:
                 f"{self._in_family(people[is_zero])} is a person's id, and also stands for an unknown parent. Number"
                 " the people from 1, or leave unknown parents blank."
             )
-        people["twin"] = people["twin"].mask(people["twin"].isin([UNKNOWN, "False"]), "")
+        people["twin"] = people["twin"].mask(people["twin"].str.casefold().isin(NO_TWIN), "")
         people = people.drop_duplicates()
         if (is_repeated := people.duplicated(["family", "id"])).any():
             remedy = "Correct them." if self._family_column else "If ids are numbered within families, give family=."
@@ -218,7 +223,14 @@ class Pedigree:
             raise DataError(
                 f"The twins {self._named(alone.index[is_apart].to_numpy())} have different parents. Correct them."
             )
-        return first[place]
+        first_twin = first[place]
+        has_both = (self._father != NO_PARENT) & (self._mother != NO_PARENT)
+        if (of_twins := has_both & (first_twin[self._father] == first_twin[self._mother])).any():
+            raise DataError(
+                f"The parents of {self._named(np.flatnonzero(of_twins))} are marked as each other's identical twins."
+                f" Leave {self._columns['twin']!r} blank for anyone who has none."
+            )
+        return first_twin
 
     def _require_one_sex(self) -> None:
         both = np.setdiff1d(np.intersect1d(self._father, self._mother), [NO_PARENT])

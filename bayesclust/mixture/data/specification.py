@@ -151,9 +151,11 @@ def specify(
     _refuse_missing_membership(frame, membership_columns, needed)
     table, warnings = read_rows(frame, common_terms, outcome_options, varying_terms.columns + option_columns)
     warnings = [*warnings, *reused_id_warnings(common_terms.random, table)]
-    if with_blanks := [*filter(None, [labels.column if labels else None, proband])]:
+    with_blanks = {} if labels is None else {labels.column: labels.text_in(frame)}
+    with_blanks |= {} if proband is None else {proband: as_text(frame, proband)}
+    if with_blanks:
         complete = read_table(frame.reset_index(drop=True), table.columns, blanks=open_ends(common_terms)).index
-        table = table.with_columns({name: as_text(frame, name)[complete] for name in with_blanks})
+        table = table.with_columns({name: text[complete] for name, text in with_blanks.items()})
     if families is None or pedigree is None:
         table, subject_column = _with_subjects(common_terms, table, outcome_options, subject)
     else:

@@ -18,7 +18,7 @@ from bayesclust.data.unobserved import set_missing
 from bayesclust.mixture.data.encoding import Covariates, MixtureEncoding
 from bayesclust.mixture.data.families import given_tests, relatives_in
 from bayesclust.mixture.data.labels import MEMBERSHIP
-from bayesclust.mixture.data.pedigree import Pedigree
+from bayesclust.mixture.data.pedigree import Pedigree, as_text
 from bayesclust.mixture.predict.curves import SubgroupCurves, ends_of
 from bayesclust.mixture.predict.delta_method import DeltaMethod
 from bayesclust.mixture.predict.effects import RULES, KnownEffects
@@ -127,13 +127,16 @@ class NewFamilies:
         if encoding.specification.is_inherited:
             read_table(frame, encoding.specification.subgroup_columns, table="new_data", empty=True)
         found = cls._of(encoding, families.pedigree._in_columns_of(frame), frame, as_recorded)
-        has_outcome = ~np.any(
-            [is_missing(frame[name]) for name in encoding.specification.formula.response_columns], axis=0
-        )
-        if lost := int((has_outcome & ~found._is_complete(encoding, frame)).sum()):
+        formula = encoding.specification.formula
+        is_blank = np.array([is_missing(frame[name]) for name in formula.response_columns])
+        censored = ["", "False", "no", *map(str, encoding.specification.outcome_options.censored)]
+        has_event = np.any([~np.isin(as_text(frame, name), censored) for name in formula.response[-1].columns], axis=0)
+        is_lost = (has_event | ~is_blank.any(axis=0)) & ~found._is_complete(encoding, frame)
+        if is_lost.any():
             warn(
                 DataWarning(
-                    f"{lost} rows of new_data have an outcome but lack a covariate, so their outcome is not used."
+                    f"Rows {listing(frame.index[is_lost])} of new_data lack an age or a covariate, so their outcomes"
+                    " are not used. An affected relative who is left out makes the risk too low: give even a rough age."
                 )
             )
         return found
@@ -254,6 +257,8 @@ class NewFamilies:
         """Return the numbers in the pedigree of the people with these ids, in a `family` if one is named."""
         pedigree = self.pedigree
         ids = tidy_labels(np.atleast_1d(np.asarray(who, dtype=object)))
+        if not ids:
+            raise DataError("Give the id of at least one relative.")
         among = np.arange(len(pedigree)) if family is None else pedigree._of_family(family)
         found = [among[(pedigree._people["id"].iloc[among] == str(label)).to_numpy()] for label in ids]
         if absent := [label for label, own in zip(ids, found) if not len(own)]:
