@@ -301,7 +301,7 @@ def test_what_is_blank_in_a_proband_or_an_affected_relative_is_warned_of(found):
 def test_numbers_in_a_new_family_are_copies_however_the_models_tests_were_written():
     rows = people(70)
     logical = rows.assign(copies=rows["copies"].map({0: False, 1: False, 2: True}))
-    fit = model_of(logical, inheritance="recessive").fit()
+    fit = model_of(logical, FAMILY, inheritance="recessive").fit()
     family = {"id": [1, 2, 3], "father": [0, 0, 1], "mother": [0, 0, 2], "copies": [1, 1, None]}
     chances = fit.predict(family | {"x": 0, "age": None, "status": None}, kind="membership", subgroup="carrier")
     close(chances["estimate"], [0, 0, 0.25], abs=1e-9)
