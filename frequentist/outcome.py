@@ -35,6 +35,10 @@ class Outcome:
         Sampling weights. None if all rows count once.
     subject : (rows,) or None
         Whose history each row is a part of, numbered from 0. None if each row is a person.
+    state : (rows,) or None
+        In a model of several states, the one that each row is in. Its `cause` is then a move out of that.
+    clock_start : (rows,) or None
+        Where time starts again in each state, the study's time at which each row's own is 0.
     """
 
     lower: Array
@@ -43,6 +47,8 @@ class Outcome:
     entry: Array | None = None
     weight: Array | None = None
     subject: Array | None = None
+    state: Array | None = None
+    clock_start: Array | None = None
 
     @classmethod
     def right_censored(

@@ -72,18 +72,18 @@ POLYGENIC = {"family_sd": 0.0, "kinship_sd": 1.0, "hazard": 2.0}
 FOUND = {
     "600 nuclear, from the population": Cell(NUCLEAR | POPULATION),
     "600 nuclear, through a proband": Cell(NUCLEAR, is_sampled=True),
-    "600 nuclear, by several cases": Cell(NUCLEAR | CLINIC, "strata(male) + (1 | family)", share=0.5),
+    "600 nuclear, by several cases": Cell(NUCLEAR | CLINIC, "strata(male) + (1 | family)", share=0.3),
     "200 of three generations, from the population": Cell(THREE | POPULATION),
     "200 of three generations, through a proband": Cell(THREE),
-    "200 of three generations, by several cases": Cell(THREE | CLINIC, "strata(male) + (1 | family)", share=0.5),
+    "200 of three generations, by several cases": Cell(THREE | CLINIC, "strata(male) + (1 | family)", share=0.3),
 }
 OTHERS = {
     "600 nuclear, through a proband, the frequency estimated": Cell(NUCLEAR, is_frequency_known=False, share=0.5),
     "600 nuclear, by several cases, no family effect": Cell(
         NUCLEAR | CLINIC | {"family_sd": 0.0}, "strata(male)", is_sampled=True
     ),
-    "600 nuclear, from the population, kinship": Cell(NUCLEAR | POPULATION | POLYGENIC, KINSHIP, share=0.5),
-    "600 nuclear, through a proband, kinship": Cell(NUCLEAR | POLYGENIC, KINSHIP, share=0.5),
+    "600 nuclear, from the population, kinship": Cell(NUCLEAR | POPULATION | POLYGENIC, KINSHIP, share=0.25),
+    "600 nuclear, through a proband, kinship": Cell(NUCLEAR | POLYGENIC, KINSHIP, share=0.25),
 }
 
 
@@ -133,7 +133,11 @@ def labelled(seed: int) -> Simulated:
     time = np.minimum(onset, rng.uniform(0, 0.8, 1000))
     is_labelled = rng.random(1000) < np.where(onset == time, 0.7, 0.15)
     kind = np.where(is_labelled, np.where(is_severe, "severe", "mild"), None)
-    truth = {"term": ["x", "Intercept", "membership:Intercept", "membership:z"], "truth": [0.5, 1.5, -1.0, 1.0]}
+    truth = {
+        "part": [None, None, "membership", "membership"],
+        "term": ["x", "Intercept", "Intercept", "z"],
+        "truth": [0.5, 1.5, -1.0, 1.0],
+    }
     rows = pd.DataFrame({"time": time, "status": onset == time, "x": x, "z": z, "kind": kind})
     return Simulated(rows, pd.DataFrame(truth))
 
@@ -151,7 +155,9 @@ def rows_of(design: str, study: Any, only: str | None = None) -> list[dict[str, 
         {
             "design": design,
             "method": row["method"],
-            "value": ", ".join(filter(pd.notna, [names.get(row["term"], row["term"]), row.get("group")])),
+            "value": f"membership:{row['term']}"
+            if pd.notna(row.get("part"))
+            else ", ".join(filter(pd.notna, [names.get(row["term"], row["term"]), row.get("group")])),
             "truth": f"{row['truth']:.3g}",
             "bias (MC error)": f"{row['bias'] / row['truth']:+.1%} ({row['bias_mcse'] / abs(row['truth']):.1%})",
             "coverage": f"{row['coverage']:.3f}",
@@ -175,7 +181,7 @@ def tables(run: Runner) -> dict[str, pd.DataFrame]:
             methods = {"uncorrected": partial(estimates, cell.uncorrected, False)}
             study = run(f"families uncorrected {name}", cell.simulate, methods, UNCORRECTED_SHARE)
             penetrance += rows_of(name, study, "risk")
-    others += rows_of("1,000 pairs of twins", run("families twins", twins, {"fit": _of_twins}, 0.25))
+    others += rows_of("1,000 pairs of twins", run("families twins", twins, {"fit": _of_twins}, 0.15))
     study = run("families labelled", labelled, {"fit": partial(of_labelled, False)})
     others += rows_of("1,000 people, some labelled", study)
     return {"penetrance": pd.DataFrame(penetrance), "others": pd.DataFrame(others)}

@@ -7,7 +7,7 @@ import pandas as pd
 from validation.common import Runner
 from validation.families import FOUND, OTHERS, estimates, labelled, of_labelled, rows_of
 
-SHARE = 0.2
+SHARE = 0.15
 
 
 def tables(run: Runner) -> dict[str, pd.DataFrame]:

@@ -9,14 +9,16 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from bayesclust._problems import FitWarning
+from bayesclust._problems import DataError, FitWarning
 from bayesclust._types import Json, Label
 from bayesclust.data.choices import Choices
+from bayesclust.data.course import Course
 from bayesclust.data.formula.design import Design
 from bayesclust.data.frames import Table
 from bayesclust.data.observed_rows import OutcomeColumns
 from bayesclust.data.queries import spread_of_events
 from bayesclust.data.time_dependent import TimeDependentCovariates
+from bayesclust.data.transitions import Transitions
 from frequentist.arrays import Array
 from frequentist.outcome import Feature, Outcome
 
@@ -145,12 +147,33 @@ class Encoding:
         """The covariates of a risk that change between a subject's rows."""
         return TimeDependentCovariates.nothing()
 
+    @property
+    def transitions(self) -> Transitions | None:
+        """The states and moves, in a model that has them. Its `causes` are then the moves."""
+        return self.outcome_columns.transitions
+
+    @property
+    def follow_up(self) -> Outcome:
+        """The outcome on the study's clock. A model may join each subject's rows here."""
+        return self.outcome
+
+    @cached_property
+    def course(self) -> Course | None:
+        """What can happen to a person, if follow-up goes on after an event."""
+        return Course.of(self.follow_up, self.transitions, self.cause_keys)
+
     def default_times(self) -> Array:
         """Return the times to predict at when none are given."""
-        return spread_of_events(self.outcome.end[self.outcome.event])
+        return spread_of_events(self.follow_up.end[self.follow_up.event])
 
     def require_scorable(self) -> None:
         """Refuse, if a score of this model's risks would mean nothing."""
+        if self.course is not None and self.course.has_several_moves:
+            raise DataError(
+                "Scores, and checks against the observed risk, are of the time to a first event, and here follow-up"
+                " goes on after one. Fit the rows up to it, or the time to death alone. Posteriors can be compared by"
+                " LOO."
+            )
 
     def own_rows(self) -> pd.DataFrame:
         """Return the rows that were given, in the form of new ones."""
@@ -191,9 +214,11 @@ class Encoding:
         options = self.source.options
         if self.causes:
             names = [*self.causes, "competing"][: outcome.n_causes]
-            facts["Causes"] = ", ".join(
+            facts["Moves" if self.transitions else "Causes"] = ", ".join(
                 f"{count:,} {name}" for name, count in zip(names, np.bincount(outcome.cause)[1:])
             )
+        if self.transitions is not None:
+            facts["Clock"] = "time since entering the state" if self.transitions.resets_clock else "the study's"
         if outcome.has_intervals:
             facts["Event times"] = (
                 f"{outcome.is_interval.sum():,} lie in intervals, and {outcome.is_exact.sum():,} are exact"

@@ -14,6 +14,7 @@ from bayesclust.data.formula.parsing import Formula
 from bayesclust.data.frames import Table, read_table, require
 from bayesclust.data.outcome import read_outcome
 from bayesclust.data.outcome_options import OutcomeOptions, open_ends
+from bayesclust.data.transitions import Transitions
 from frequentist.arrays import Array
 from frequentist.outcome import Outcome
 from frequentist.survival.histories import could_chain, find_spells, join, subjects_of
@@ -49,6 +50,7 @@ class OutcomeColumns:
     cluster: Sequence[str] = ()
     stated: Sequence[str] = ()
     may_be_blank: Sequence[str] = ()
+    transitions: Transitions | None = None
 
 
 @dataclass(frozen=True)
@@ -98,6 +100,9 @@ class ObservedRows:
             subject, labels = table.ids(columns.subject)
             if outcome.entry is None and len(labels) < len(subject):
                 raise DataError(f"new_data must have one row for each {columns.subject!r}.")
+        if columns.transitions is not None:
+            followed = columns.transitions.follow(replace(outcome, subject=subject), options.cause_names, table.index)
+            outcome = replace(followed, subject=None)
         cluster = subject
         if columns.cluster:
             codes = np.column_stack([table.ids(name)[0] for name in columns.cluster])

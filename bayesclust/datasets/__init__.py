@@ -12,9 +12,11 @@ __all__ = [
     "cgd",
     "colon",
     "mgus2",
+    "mgus2_states",
     "pbc",
     "pbc_causes",
     "pbc_hepato",
+    "pbc_incomplete",
     "pbc_markers",
     "pbcseq",
     "rats",
@@ -250,6 +252,45 @@ def mgus2() -> pd.DataFrame:
     {0: 409, 1: 115, 2: 860}
     """
     return _read("mgus2")
+
+
+def mgus2_states() -> pd.DataFrame:
+    """Return the patients of `mgus2` as rows of illness and death, in months: 1 is progression, and 2 is death.
+
+    From the Mayo Clinic; Kyle et al. (2002). A progression in the last month of follow-up is not counted.
+
+    Returns
+    -------
+    pandas.DataFrame
+        Columns ``id``, ``start``, ``stop``, ``status``, ``age`` and ``male``.
+
+    Examples
+    --------
+    >>> import bayesclust as bc
+    >>> bc.datasets.mgus2_states()["id"].nunique()
+    1384
+    """
+    return _read("mgus2_states")
+
+
+def pbc_incomplete() -> pd.DataFrame:
+    """Return all 418 patients with primary biliary cirrhosis at entry, with their missing values: years to death.
+
+    From the Mayo Clinic; Therneau and Grambsch (2000).
+
+    Returns
+    -------
+    pandas.DataFrame
+        Columns ``id``, ``time``, ``status``, ``age``, ``female``, ``bili``, ``albumin``, ``chol``, ``copper``,
+        ``platelet``, ``hepato`` and ``stage``. The last five have gaps.
+
+    Examples
+    --------
+    >>> import bayesclust as bc
+    >>> int(bc.datasets.pbc_incomplete()["chol"].isna().sum())
+    134
+    """
+    return _read("pbc_incomplete")
 
 
 def pbc_hepato() -> pd.DataFrame:

@@ -12,6 +12,7 @@ from bayesclust.bayes.settings import Assumptions
 from bayesclust.data.choices import Choices
 from bayesclust.data.limits import check_limit
 from bayesclust.data.outcome_options import Status
+from bayesclust.data.transitions import GivenTransitions
 from bayesclust.errors import ErrorLaw
 from bayesclust.mixture.data import chained_rows
 from bayesclust.mixture.data.encoder import encode
@@ -89,6 +90,13 @@ class MixtureTransformation(Model[MixtureEncoding, MixtureFit, MixturePosterior]
         For families that were chosen for having several cases: a frame of the population's incidence, which selects the
         retrospective likelihood. It has each band's first ``age``, its ``rate`` per person and unit of time, and the
         columns of any ``strata()``. With `causes`, each cause's name is a column of rates.
+    transitions
+        For several states, those that can follow each, as in ``{"well": ["ill", "dead"], "ill": ["dead"]}``. Everyone
+        starts in the first. `causes` then names the state that each status enters, and each move has its own H and
+        coefficients. It needs `subject`, and ``Surv(start, stop, status)``.
+    clock : {"study", "state"}, optional
+        With `transitions`, the time that the hazards follow: by default the study's, or else that since entering the
+        present state. The data's times, and those of predictions, are the study's either way.
 
     Examples
     --------
@@ -124,6 +132,8 @@ class MixtureTransformation(Model[MixtureEncoding, MixtureFit, MixturePosterior]
         pedigree: Pedigree | None = None,
         proband: str | None = None,
         incidence: Frame | None = None,
+        transitions: GivenTransitions | None = None,
+        clock: str | None = None,
     ) -> None:
         self._specification = specify(
             type(self).__name__,
@@ -141,6 +151,8 @@ class MixtureTransformation(Model[MixtureEncoding, MixtureFit, MixturePosterior]
             pedigree=pedigree,
             proband=proband,
             incidence=incidence,
+            transitions=transitions,
+            clock=clock,
         )
         self._set_up()
 

@@ -60,6 +60,7 @@ CURVE_TIMES = 256
 QUANTILE_TIMES = 2000
 # Largest number of a posterior's draws at which whole families are summed over.
 FAMILY_DRAWS = 500
+_KINDS = ["risk", "survival", "state", "time-in-state", "count", "membership"]
 
 
 class MixtureResult(RiskResult[MixtureEncoding]):
@@ -149,7 +150,8 @@ class MixtureResult(RiskResult[MixtureEncoding]):
             return None
         outcome = self._encoding.outcome
         no_keys = pd.DataFrame(index=range(len(outcome)))
-        return Counted(subjects_of(outcome), outcome.cause, self._encoding.cause_keys, no_keys)
+        is_at_risk = self._encoding.sample.at_risk_of(outcome)
+        return Counted(subjects_of(outcome), outcome.cause, self._encoding.cause_keys, no_keys, is_at_risk)
 
     def _coefficients(self, times: Numbers | None = None) -> Quantity:
         values = self._draws["coefficients"] @ self._encoding.transform.T
@@ -218,6 +220,13 @@ class MixtureResult(RiskResult[MixtureEncoding]):
         times = self._encoding.event_times
         if self._steps is None and self._encoding.outcome.has_intervals:
             return np.linspace(0, times[-1], most + 1)[1:]
+        return times[indices_dense_at_ends(len(times), most)]
+
+    def _study_grid(self, most: int) -> Array:
+        """Return the same on the study's clock, which predictions follow even if H does not."""
+        if self._encoding.outcome.clock_start is None:
+            return self._time_grid(most)
+        times = np.unique(self._encoding.follow_up.event_times)
         return times[indices_dense_at_ends(len(times), most)]
 
     @public_call
@@ -338,7 +347,8 @@ class MixtureResult(RiskResult[MixtureEncoding]):
         if isinstance(term, str) and term.strip().startswith("sd("):
             one_of("null, for an sd,", null, ["zero"])
             one_of("method, for an sd,", method, [None, "lr"])
-            keys = visible(rows_named(self._summary().keys, term))
+            keys = rows_named(self._summary().keys, term)
+            keys = keys[visible(keys).columns.intersection(keys.columns)]
             tests = [(keys.iloc[row].to_dict(), self._test_of_sd(keys.iloc[[row]])) for row in range(len(keys))]
             return hypotheses.test_table(tests, null)
         if isinstance(term, str) and term.startswith(f"{MEMBERSHIP}:") and self._encoding.membership_coding is not None:
@@ -388,12 +398,15 @@ class MixtureResult(RiskResult[MixtureEncoding]):
         cause: Label | None = None,
         landmark: Numbers | str | None = None,
         horizon: Numbers | None = None,
+        state: Label | None = None,
+        entered: float | None = None,
         level: float = 0.95,
     ) -> pd.DataFrame:
         """Return the risk by each age, or each row's subgroup given its outcome.
 
         With ``causes=``, the risk is each cause's cumulative incidence, and survival is freedom from all of them.
-        Without, it is the penetrance only if there is no competing event, such as death.
+        Without, it is the penetrance only if there is no competing event, such as death. With ``transitions=``, or
+        recurrent events and death, the risk is that of ever having entered each state, and survival is overall.
 
         Parameters
         ----------
@@ -405,7 +418,9 @@ class MixtureResult(RiskResult[MixtureEncoding]):
             risk is the population's. The column of a `Genotype` or a `Membership` serves as the membership columns do.
         times
             By default eight that span the event times.
-        kind : {"risk", "survival", "membership"}
+        kind : {"risk", "survival", "state", "time-in-state", "count", "membership"}
+            "state" is the chance of being in each state, and "time-in-state" the mean time spent there since the
+            landmark. "count" is the expected number of each recurrent event, or of each move.
             "membership" needs the outcome and membership columns too, and takes no times. With a `Genotype` or
             kinship it is given the whole family's rows, which for a new family need the pedigree's columns.
         subgroup, cause
@@ -413,6 +428,9 @@ class MixtureResult(RiskResult[MixtureEncoding]):
         landmark, horizon
             Condition on no event by the landmark (a number, one for each row, or a column's name); and, in place
             of `times`, lengths of time after it.
+        state, entered
+            With ``transitions=``, the state at the landmark; by default the first. With ``clock="state"``, also the
+            time at which it was entered; by default the prediction is that of everyone who is in it then.
         level
             The intervals' coverage.
 
@@ -434,15 +452,31 @@ class MixtureResult(RiskResult[MixtureEncoding]):
         (['favourable', 'unfavourable'], [0.12, 0.48])
         """
         encoding = self._encoding
-        if one_of("kind", kind, ["risk", "survival", "membership"]) != "risk" and cause is not None:
+        if one_of("kind", kind, _KINDS) != "risk" and cause is not None:
             raise DataError(f"cause= goes with kind='risk'. kind={kind!r} rests on all the causes together.")
         if kind != "membership":
             frame = self._new_rows(new_data)
             cases = prediction.read_cases(self._risks, frame, subgroup, in_groups=True)
             query = cases.read_query(frame, times, landmark, horizon, encoding.default_times())
-            return prediction.risk_table(self._risks, cases, query, kind, cause, level)
+            at = 0.0 if query.landmark is None else query.landmark
+            start = self._read_start(kind, state, entered, at)
+            if kind != "time-in-state":
+                return prediction.risk_table(self._risks, replace(cases, start=start), query, kind, cause, level)
+            if np.ptp(at) or cases.are_in_groups:
+                raise DataError(
+                    "kind='time-in-state' takes one landmark, and no group's own effect. Ask for each in turn."
+                )
+            if subgroup is not None:
+                frame = self._as_setting(
+                    frame.drop(columns=encoding.specification.subgroup_columns, errors="ignore").assign(
+                        subgroup=subgroup
+                    )
+                )
+            return self._time_in_states(
+                frame, RiskRequest("state", float(np.max(at)), query.times[0], start=start), level
+            )
 
-        if any(option is not None for option in (times, landmark, horizon)):
+        if any(option is not None for option in (times, landmark, horizon, state, entered)):
             raise DataError(
                 "kind='membership' conditions on each row's own outcome, and takes no times, landmark or horizon."
             )
@@ -630,7 +664,7 @@ class MixtureResult(RiskResult[MixtureEncoding]):
         [29.0, 80.0]
         """
         shares = np.array([proportion("probabilities", share) for share in numbers("probabilities", probabilities)])
-        grid = self._time_grid(QUANTILE_TIMES)
+        grid = self._study_grid(QUANTILE_TIMES)
         cases = prediction.read_cases(self._risks, self._new_rows(new_data), subgroup, in_groups=True)
         start = self._read_landmark(landmark, None)
         if start is None:
@@ -691,6 +725,6 @@ class MixtureResult(RiskResult[MixtureEncoding]):
     def _risk_panels(
         self, frame: pd.DataFrame | None, times: Array | None, landmark: float | None, level: float
     ) -> list["CurvePanel"] | None:
-        grid = np.union1d(0.0, self._time_grid(CURVE_TIMES)) if times is None else times
+        grid = np.union1d(0.0, self._study_grid(CURVE_TIMES)) if times is None else times
         rows = None if frame is None else self._new_rows(frame)
         return risk_plot.risk_panels(self._risks, rows, grid, landmark, level)

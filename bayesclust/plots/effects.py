@@ -17,8 +17,8 @@ NAMED_EXTREMES = 5
 NAME_SPACING = 0.075
 NAME_CHARACTERS = 24
 MOST_NAMED_PULLS = 3
-_EFFECT_KEYS = ["part", "marker", "cause", "term", "group", "time", "event_type", "study", "subgroup"]
-_PULL_KEYS = ["part", "marker", "cause", "term", "group", "event_type", "versus", "study", "subgroup"]
+_EFFECT_KEYS = ["part", "marker", "state", "cause", "term", "group", "time", "event_type", "study", "subgroup"]
+_PULL_KEYS = ["part", "marker", "state", "cause", "term", "group", "event_type", "versus", "study", "subgroup"]
 
 
 @styled

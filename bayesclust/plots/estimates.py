@@ -22,7 +22,7 @@ from frequentist.arrays import Array
 
 # The height of a rug, as a share of the panel's.
 RUG_HEIGHT = 0.03
-_TERM_KEYS = ["part", "marker", "cause", "term", "group", "event_type", "versus", "study", "subgroup"]
+_TERM_KEYS = ["part", "marker", "state", "cause", "term", "group", "event_type", "versus", "study", "subgroup"]
 _ESTIMATE_KEYS = [*_TERM_KEYS, "at", "reference"]
 # With more times than this, intervals would crowd each other, and are drawn as a band.
 MAX_SEPARATE_INTERVALS = 12

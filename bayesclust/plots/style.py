@@ -11,6 +11,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.colors import to_hex, to_rgb
 
+from bayesclust.data.transitions import ARROW
 from frequentist.arrays import Array
 
 # The key columns of one row of a tidy table, such as its term, event type and time.
@@ -179,7 +180,8 @@ def key_label(keys: Keys | pd.Series, width: int | None = 44, time_name: str = "
     if "marker" in given and f"({given['marker']})" not in parts[0]:
         parts[0] = f"{given['marker']}: {parts[0]}"
     if "cause" in given:
-        parts[0] = f"{given['cause']}: {parts[0]}"
+        left = f"{given['state']}{ARROW}" if "state" in given else ""
+        parts[0] = f"{left}{given['cause']}: {parts[0]}"
     if given.get("part") not in (None, "variance"):
         parts[0] = f"{given['part']}: {parts[0]}"
     label = ", ".join(parts)

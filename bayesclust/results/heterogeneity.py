@@ -17,7 +17,7 @@ from bayesclust.results.ratios import RatioRule, ratios_by_rule
 from frequentist.arrays import Array
 
 # The keys in which a coefficient must agree with an sd, wherever the sd has them.
-_SHARED_KEYS = ("marker", "cause", "time", "event_type", "study")
+_SHARED_KEYS = ("marker", "state", "cause", "time", "event_type", "study")
 # The number of draws of a fit's sds.
 SD_DRAWS = 2000
 # The median of |b - b'| for two standard normal effects.

@@ -10,7 +10,8 @@ from scipy import special
 
 from bayesclust._options import one_of
 from bayesclust._problems import DataError
-from bayesclust.results.quantity import Quantity, join_keys, stack
+from bayesclust.data.transitions import with_states_apart
+from bayesclust.results.quantity import Quantity, in_key_order, join_keys, stack
 from frequentist.arrays import Array
 
 # A test's ``method``, ``statistic``, ``df`` and ``p_value``: its cells in a table of tests.
@@ -136,7 +137,10 @@ def trend_in_time(quantity: Quantity, g: Mapping[float, float]) -> Quantity:
 def test_table(rows: Sequence[tuple[Mapping[str, object], TestResult]], null: str) -> pd.DataFrame:
     """Return the tidy table of tests, from each one's keys and outcome."""
     keys = join_keys([pd.DataFrame([key], dtype=object) for key, _ in rows])
-    return pd.concat([keys, pd.DataFrame([{"null": null, **outcome} for _, outcome in rows])], axis=1)
+    keys = with_states_apart(keys)
+    return pd.concat(
+        [keys[in_key_order(keys)], pd.DataFrame([{"null": null, **outcome} for _, outcome in rows])], axis=1
+    )
 
 
 def likelihood_ratio(full: float, null: float, df: int) -> TestResult:

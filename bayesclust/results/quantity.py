@@ -15,6 +15,7 @@ from scipy import special
 
 from bayesclust._options import proportion
 from bayesclust._types import Json
+from bayesclust.data.transitions import with_states_apart
 from bayesclust.results.intervals import DegreesOfFreedom, Profile, normal_quantile, rows_with, t_quantile
 from frequentist.arrays import Array
 from frequentist.numerics.covariance import square_root
@@ -23,7 +24,7 @@ DELTA_STEP = 1e-6
 # Largest logit-scale standard error for which a probability's interval is taken on that scale. Beyond it, the interval
 # would approach (0, 1) however small the error of the probability itself.
 MAX_LOGIT_SE = 1.5
-KEY_ORDER = ["part", "marker", "cause", "term", "group", "time", "event_type", "versus", "study", "subgroup"]
+KEY_ORDER = ["part", "marker", "state", "cause", "term", "group", "time", "event_type", "versus", "study", "subgroup"]
 
 Kind: TypeAlias = Literal["fit", "bootstrap", "posterior"]
 
@@ -346,6 +347,7 @@ def in_key_order(names: Iterable[str]) -> list[str]:
 
 def visible(table: pd.DataFrame) -> pd.DataFrame:
     """Drop the internal key columns and those that never apply, and put the others in their usual order."""
+    table = with_states_apart(table)
     names = in_key_order(name for name in table if not name.startswith("_"))
     return table[[name for name in names if name not in KEY_ORDER or len(table) == 0 or table[name].notna().any()]]
 

@@ -30,6 +30,8 @@ _NEED_THE_DATA = (
     "influence",
     "test_constancy",
     "plot_risk",
+    "plot_states",
+    "plot_transitions",
     "plot_baseline",
 )
 

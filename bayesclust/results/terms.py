@@ -9,10 +9,11 @@ import pandas as pd
 
 from bayesclust._options import name_list, one_of
 from bayesclust.data.formula.term_names import factors_of, inside, label_for, spelling, split_part, without_level
+from bayesclust.data.transitions import ARROW, with_states_apart
 from frequentist.arrays import Array
 
 # The keys by which a term has several coefficients. A name picks one in brackets, as in "trt [death]".
-_PLACE_KEYS = ("marker", "cause", "group", "event_type", "study", "subgroup")
+_PLACE_KEYS = ("marker", "state", "cause", "move", "group", "event_type", "study", "subgroup")
 _LAST_PLACE = re.compile(r"(?P<term>.*\S) \[(?P<labels>[^][]*)\]")
 
 
@@ -27,7 +28,7 @@ class Scope:
     def read(cls, name: object, keys: pd.DataFrame) -> tuple["Scope", str]:
         """Split a name such as "survival:trt [death]", among rows that have these `keys`. The rest is the term."""
         part, term = split_part(str(name), set(keys.get("part", ())))
-        known = {str(label) for key in _PLACE_KEYS if key in keys for label in keys[key].dropna()}
+        known = set(map(str, filter(pd.notna, _places(keys).to_numpy().ravel())))
         labels: list[str] = []
         while found := _LAST_PLACE.fullmatch(term):
             named = [found["labels"]] if found["labels"] in known else found["labels"].split(", ")
@@ -40,10 +41,18 @@ class Scope:
     def covers(self, keys: pd.DataFrame) -> Array:
         """Mark the rows that lie within the scope."""
         is_within = np.ones(len(keys), bool) if self.part is None else (keys["part"] == self.part).to_numpy()
-        places = keys[[key for key in _PLACE_KEYS if key in keys]].map(str).to_numpy()
+        places = _places(keys).map(str).to_numpy()
         for label in self.labels:
             is_within = is_within & (places == label).any(axis=1)
         return is_within
+
+
+def _places(keys: pd.DataFrame) -> pd.DataFrame:
+    """Return the labels of where each row applies. A move answers to its name, and to each of its two states."""
+    keys = with_states_apart(keys)
+    if {"state", "cause"} <= set(keys):
+        keys = keys.assign(move=[f"{left}{ARROW}{entered}" for left, entered in zip(keys["state"], keys["cause"])])
+    return keys[[key for key in _PLACE_KEYS if key in keys]].astype(object)
 
 
 def _stands_for(term: str, name: str) -> bool:

@@ -10,6 +10,7 @@ Examples
 
 from bayesclust.simulate._clustered_onsets import clustered_onsets
 from bayesclust.simulate._common import Simulated
+from bayesclust.simulate._courses import courses
 from bayesclust.simulate._families import families
 from bayesclust.simulate._joint import joint
 from bayesclust.simulate._joint_centres import joint_centres
@@ -23,6 +24,7 @@ from bayesclust.simulate._robust_odds import robust_odds
 __all__ = [
     "Simulated",
     "clustered_onsets",
+    "courses",
     "families",
     "joint",
     "joint_centres",

@@ -48,8 +48,8 @@ class GroupedEvents:
     ----------
     rows : (causes, events)
         Each event's row in each cause's copy.
-    is_own : (causes, events)
-        Marks the copy of the event's cause.
+    is_at_risk, is_own : (causes, events)
+        Mark the causes that the row was at risk of, as in `Sample.copies`; and the event's own.
     unit : (events,)
         A number for each distinct stratum and time.
     exhausts_risk_set : (events,)
@@ -59,6 +59,7 @@ class GroupedEvents:
     """
 
     rows: Array
+    is_at_risk: Array
     is_own: Array
     unit: Array
     exhausts_risk_set: Array
@@ -67,19 +68,20 @@ class GroupedEvents:
     @classmethod
     def of(cls, sample: Sample) -> "GroupedEvents":
         """Find the events of a stacked sample, and their units of time."""
-        by_cause = sample.outcome.event.reshape(sample.n_causes, -1)
-        n_rows = by_cause.shape[1]
-        counts = ~sample.given[:n_rows]
+        copies, is_at_risk = sample.copies()
+        by_cause = sample.outcome.event[copies] & is_at_risk
+        counts = ~sample.given[copies[0]]
         has_event = by_cause.any(axis=0) & counts
-        of_any_cause = replace(sample.outcome.take(slice(n_rows)), cause=has_event.astype(int))
+        of_any_cause = replace(sample.outcome.take(copies[0]), cause=has_event.astype(int))
         of_any_cause = replace(of_any_cause, upper=np.where(has_event, of_any_cause.lower, np.inf))
-        risk_sets = RiskSets(of_any_cause, sample.baseline[:n_rows], sample.n_strata)
+        group = sample.risk_group[copies[0]]
+        risk_sets = RiskSets(of_any_cause, group, int(group.max()) + 1)
         unit = risk_sets.leaves[has_event]
         n_tied = np.bincount(unit)[unit]
         exhausts_risk_set = n_tied == risk_sets.totals(1.0 * counts)[unit]
         is_adjusted = exhausts_risk_set | (sample.tie_form == "adjusted-interval")
-        rows = np.flatnonzero(has_event) + n_rows * np.arange(sample.n_causes)[:, None]
-        return cls(rows, by_cause[:, has_event], unit, exhausts_risk_set, 1 - is_adjusted / n_tied)
+        rows, is_at_risk, is_own = (own[:, has_event] for own in (copies, is_at_risk, by_cause))
+        return cls(rows, is_at_risk, is_own, unit, exhausts_risk_set, 1 - is_adjusted / n_tied)
 
     def log_chance(self, own_rise: Array, whole_rise: Array) -> Array:
         """Return ``log a_c + psi(a)``, with any adjustment, from a_c and a. All three are (..., events)."""
@@ -202,6 +204,7 @@ class Points:
             self.is_censored[event_rows] = has_pseudo_row
             of_events = np.tile(event_rows, 2)
             event_times = np.append(just_before[event_rows], outcome.time[event_rows])
+            event_times[~np.tile(events.is_at_risk.ravel(), 2)] = -np.inf
             first_copy = events.rows[0]
             of_event = np.where(events.exhausts_risk_set, 3 * first_copy + 2, 3 * owner[first_copy])
             event_numbers = np.tile(of_event, 2 * sample.n_causes)

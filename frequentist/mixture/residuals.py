@@ -50,12 +50,13 @@ def cumulative_hazards(sample: Sample, steps: Steps, at: Parameters) -> Array:
     if sample.is_grouped:
         events = GroupedEvents.of(sample)
         before = log_law(np.nextafter(outcome.time, -np.inf))[events.rows]
-        rises = np.maximum(before - at_end[events.rows], MIN_RISE)
+        rises = np.maximum((before - at_end[events.rows]) * events.is_at_risk[:, :, None], MIN_RISE)
         whole_rise = rises.sum(axis=0).T
         log_chance = events.log_chance(rises.swapaxes(1, 2), whole_rise).swapaxes(1, 2)
         of_outcome = at_end.copy()
-        of_outcome[events.rows] = before + events.is_own[:, :, None] * log_chance
-        at_end[events.rows] = before - rises * events.share_at_risk(whole_rise).T
+        rows = events.rows[events.is_at_risk]
+        of_outcome[rows] = (before + events.is_own[:, :, None] * log_chance)[events.is_at_risk]
+        at_end[rows] = (before - rises * events.share_at_risk(whole_rise).T)[events.is_at_risk]
     else:
         of_outcome = log_law(outcome.time, outcome.event)
     given_subgroup = of_outcome - is_later_spell[:, None] * at_start
@@ -78,12 +79,12 @@ def grouped_schoenfeld_residuals(sample: Sample, cox: Cox, at: Parameters) -> Ar
     after = risk_sets.leaves[rows]
     before = steps.last_by(sample.outcome.time[rows], sample.baseline[rows], strictly=True)
     levels = np.append(at.levels, -np.inf)
-    rises = np.exp(predictor + levels[after]) - np.exp(predictor + levels[before])
+    rises = (np.exp(predictor + levels[after]) - np.exp(predictor + levels[before])) * events.is_at_risk.ravel()
     share_missed = 1 - np.tile(events.share_at_risk(rises.reshape(events.rows.shape).sum(axis=0)), sample.n_causes)
 
     risk = sample.outcome.weights * np.exp(terms.log_risk)
     values = risk[:, None] * np.column_stack([np.ones(len(risk)), cox.covariates])
-    jumps = after != before
+    jumps = (after != before) & events.is_at_risk.ravel()
     sums = risk_sets.totals(values) - group_sum((share_missed[:, None] * values[rows])[jumps], after[jumps], len(steps))
     return cox.covariates[cox.events] - (sums[:, 1:] / sums[:, :1])[cox.step]
 

@@ -12,6 +12,7 @@ from frequentist.mixture.membership import EstimatedMixing, InheritedMixing, Mem
 from frequentist.outcome import Feature, Outcome
 from frequentist.pedigree.tree import Relatives
 from frequentist.survival.histories import subjects_of
+from frequentist.survival.moves import Moves
 
 Ties: TypeAlias = Literal["breslow", "efron", "interval", "adjusted-interval"]
 
@@ -83,12 +84,12 @@ def cut(outcome: Outcome, edges: Array) -> tuple[Array, Array, Outcome]:
     period = ragged_range(first, last - first + 1)
     bounds = np.concatenate([[-np.inf], edges, [np.inf]])
     is_last = period == last[rows]
-    pieces = Outcome(
+    pieces = replace(
+        outcome.take(rows),
         lower=np.minimum(outcome.lower[rows], bounds[period + 1]),
         upper=np.where(is_last, outcome.upper[rows], np.inf),
         cause=is_last * outcome.cause[rows],
         entry=np.maximum(start[rows], bounds[period]),
-        weight=None if outcome.weight is None else outcome.weight[rows],
         subject=subjects_of(outcome)[rows],
     )
     return rows, period, pieces
@@ -154,6 +155,8 @@ class Sample:
         Each of the `n_strata` has its own H.
     cause_index : (rows,) or None
         In a sample that is `stacked`, which of the `n_causes` each row is at risk of, from 0.
+    moves
+        If the outcome has states, each cause is one of these, and only the rows in its origin are at risk of it.
     tie_form
         How events at one time count: as in `likelihood`, in `efron`, or in either form of `grouped`.
     penalty
@@ -184,6 +187,7 @@ class Sample:
     n_strata: int = 1
     cause_index: Array | None = None
     n_causes: int = 1
+    moves: Moves | None = None
     tie_form: Ties = "breslow"
     penalty: Penalty | None = None
     periods: Periods | None = None
@@ -212,6 +216,37 @@ class Sample:
         """Each row's H, numbered with the stratum fastest. Before stacking, that is the first cause's."""
         stratum = np.zeros(len(self), int) if self.stratum is None else self.stratum
         return stratum if self.cause_index is None else self.cause_index * self.n_strata + stratum
+
+    @property
+    def risk_group(self) -> Array:
+        """A number for each row's stratum and state. Only rows that share it are ever in one risk set."""
+        stratum = self.baseline % self.n_strata
+        return stratum if self.outcome.state is None else self.outcome.state * self.n_strata + stratum
+
+    def at_risk_of(self, outcome: Outcome) -> Array:
+        """Mark the causes that each row of an `outcome` is at risk of, as (causes, rows)."""
+        if self.moves is None:
+            return np.ones((self.n_causes, len(outcome)), bool)
+        return self.moves.origin[:, None] == outcome.state
+
+    def copies(self) -> tuple[Array, Array]:
+        """Return a stacked sample's rows as (causes, rows before stacking), and mark those that are the cause's own.
+
+        Where a row is not at risk of a cause, its first copy stands in.
+        """
+        if self.moves is None:
+            rows = np.arange(len(self)).reshape(self.n_causes, -1)
+            return rows, np.ones(rows.shape, bool)
+        by_cause = [np.flatnonzero(self.cause_index == cause) for cause in range(self.n_causes)]
+        by_state = []
+        marks = []
+        for state in self.moves.transient:
+            leaves = self.moves.origin == state
+            by_state.append(
+                np.array([own if left else by_cause[leaves.argmax()] for own, left in zip(by_cause, leaves)])
+            )
+            marks.append(np.broadcast_to(leaves[:, None], by_state[-1].shape))
+        return np.hstack(by_state), np.hstack(marks)
 
     @property
     def is_grouped(self) -> bool:
@@ -350,18 +385,17 @@ class Sample:
     def stacked(self) -> "Sample":
         """Return competing risks as a sample of one kind of event, which is the form that every estimator takes.
 
-        Each cause has a copy of all the rows, in which the other causes censor. It has its own columns and its own
-        coefficients, one cause after another. A person's copies are rows of one subject. Rows are first cut
+        Each cause has a copy of the rows at risk of it, in which the other causes censor. It has its own columns and
+        its own coefficients, one cause after another. A person's copies are rows of one subject. Rows are first cut
         `in_periods`.
         """
         if self.population is not None and self.population.source is None:
             return replace(self, population=self.population.stacked()).stacked()
         if self.periods is not None or self.source is None:
             return self.in_periods().stacked()
-        if self.n_causes == 1 or self.cause_index is not None:
+        if (self.n_causes == 1 and self.moves is None) or self.cause_index is not None:
             return self
-        rows = np.tile(np.arange(len(self)), self.n_causes)
-        cause_index = np.repeat(np.arange(self.n_causes), len(self))
+        cause_index, rows = np.nonzero(self.at_risk_of(self.outcome))
         copies = self.take(rows)
         is_own = copies.outcome.cause == cause_index + 1
         outcome = replace(
@@ -375,7 +409,7 @@ class Sample:
             copies,
             outcome=outcome,
             cause_index=cause_index,
-            design=np.kron(each_cause, self.design),
+            design=(each_cause[cause_index, :, None] * copies.design[:, None]).reshape(len(rows), -1),
             maps=np.array([np.kron(each_cause, subgroup_map) for subgroup_map in self.maps]),
         )
 

@@ -40,7 +40,8 @@ def subjects_of(outcome: Outcome) -> Array:
 
 
 def _in_history_order(outcome: Outcome) -> Array:
-    return np.lexsort([outcome.time, outcome.start, subjects_of(outcome)])
+    clock_start = [] if outcome.clock_start is None else [outcome.clock_start]
+    return np.lexsort([outcome.time, outcome.start, *clock_start, subjects_of(outcome)])
 
 
 def successions(outcome: Outcome) -> Successions:
@@ -61,13 +62,22 @@ def starts_at_entry(outcome: Outcome) -> Array:
     """Mark the rows that start at their subject's entry. With a copy of the rows for each cause, there are several."""
     subject = subjects_of(outcome)
     entry = np.full(subject.max() + 1, np.inf)
-    np.minimum.at(entry, subject, outcome.start)
-    return outcome.start == entry[subject]
+    start = outcome.start if outcome.clock_start is None else np.maximum(outcome.start, 0.0) + outcome.clock_start
+    np.minimum.at(entry, subject, start)
+    return start == entry[subject]
 
 
 def events_recur(outcome: Outcome) -> bool:
     """Tell whether anyone is followed on after an event."""
     return bool(outcome.event[successions(outcome).earlier].any())
+
+
+def events_repeat(outcome: Outcome) -> bool:
+    """Tell whether one person's events may depend on each other: whether they recur, or anyone makes a move twice."""
+    if outcome.state is None:
+        return events_recur(outcome)
+    made = (subjects_of(outcome) * outcome.n_causes + outcome.cause)[outcome.event]
+    return len(np.unique(made)) < len(made)
 
 
 @dataclass(frozen=True)

@@ -37,8 +37,10 @@ from frequentist.mixture.sample import Penalty, Sample
 from frequentist.outcome import Feature, Outcome
 from frequentist.pedigree.tree import Relatives
 from frequentist.penalised import first_sizes, precision_of
-from frequentist.survival.histories import events_recur, find_spells, join, subjects_of
+from frequentist.survival.histories import events_recur, events_repeat, find_spells, join, subjects_of
 
+_IN_STRATA = "Remove it, or take it out of strata()."
+_IN_STATES = "Every move has a coefficient of every term. Remove the term, or fit the moves out of each state apart."
 _REFUSALS = {
     Feature.CAUSES: (
         "MixtureTransformation does not allow for competing risks together with interval or left censoring. The"
@@ -53,13 +55,19 @@ def encode(specification: Specification, choices: Choices, smooths: SmoothForm =
     subgroups = specification.subgroups
     outcome = read_outcome(specification.formula, table, options=specification.outcome_options)
     causes = specification.outcome_options.cause_names
+    transitions = specification.transitions
     histories = None
     if specification.subject_column is not None:
         subject, labels = table.ids(specification.subject_column)
         outcome = replace(outcome, subject=subject)
         require_one_history_each(specification, table, outcome, labels)
+        if transitions is not None:
+            outcome = transitions.follow(outcome, causes, table.index)
+            transitions.require_every_move(outcome)
+            causes = transitions.labels
         histories = Histories(labels, follow_up=join(outcome, find_spells(outcome)))
         table, outcome = as_spells(specification, table, outcome)
+        outcome = outcome if transitions is None else transitions.on_own_clock(outcome)
     require_features(outcome, specification.source.model, takes=_supported_features(outcome), messages=_REFUSALS)
     if outcome.weight is not None:
         outcome = replace(outcome, weight=outcome.weight / outcome.weight.mean())
@@ -107,7 +115,15 @@ def encode(specification: Specification, choices: Choices, smooths: SmoothForm =
     centred_maps = maps.copy()
     centred_maps[:, 0] += centre @ maps
     if len(strata) > 1:
-        _require_variation_within_strata(columns, maps[:, :, is_whitened], membership, stratum, whitened)
+        _require_variation(
+            columns, maps[:, :, is_whitened], membership, stratum, whitened, " within strata", _IN_STRATA
+        )
+    for state in [] if transitions is None else transitions.moves.transient:
+        own = outcome.state == state
+        where = f" among those who are {transitions.states[state]!r}" if transitions else ""
+        _require_variation(
+            columns[own], maps[:, :, is_whitened], membership[own], stratum[own], whitened, where, _IN_STATES
+        )
     offset_centre = 0.0 if common.offset is None else float(choices.array("offset centre", common.offset.mean))
     if causes:
         coefficients = [replace(coefficient, cause=cause) for cause in causes for coefficient in coefficients]
@@ -125,6 +141,7 @@ def encode(specification: Specification, choices: Choices, smooths: SmoothForm =
         stratum=stratum if len(strata) > 1 else None,
         n_strata=len(strata),
         n_causes=outcome.n_causes,
+        moves=None if transitions is None else transitions.moves,
         # Until a fit has found the smooths' sizes, they are moderate ones.
         penalty=Penalty.of(precision_of(blocks, first_sizes(blocks), len(transform))) if blocks else None,
         periods=layout.periods(outcome.event_times),
@@ -145,7 +162,7 @@ def encode(specification: Specification, choices: Choices, smooths: SmoothForm =
     elif hierarchy and not unit_columns and (outermost := groupings.outermost_unit(hierarchy, outcome)) is not None:
         cluster, unit_labels, unit_columns = outermost.group, outermost.labels, list(outermost.columns)
     # A posterior that was saved with clusters and no effect of its subjects keeps that model.
-    recurs = histories is not None and events_recur(outcome)
+    recurs = histories is not None and events_repeat(outcome)
     has_subject_effects = recurs and (specification.cluster_column is None or choices.rule("subjects' effects", True))
     column_range = np.append(1.0, np.ptp(columns[:, 1:], axis=0))
     encoding = MixtureEncoding(
@@ -161,6 +178,7 @@ def encode(specification: Specification, choices: Choices, smooths: SmoothForm =
             cluster=unit_columns,
             stated=specification.subgroup_columns,
             may_be_blank=specification.subgroup_columns[:1] if specification.labels else [],
+            transitions=transitions,
         ),
         time_name=specification.formula.time_name,
         designs=designs | ({MEMBERSHIP: membership_coding.design} if membership_coding else {}),
@@ -202,9 +220,10 @@ def encode(specification: Specification, choices: Choices, smooths: SmoothForm =
 def _read_families(specification: Specification, table: Table, outcome: Outcome) -> EncodedFamilies | None:
     if specification.families is None:
         return None
-    if events_recur(outcome):
+    if events_recur(outcome) or specification.transitions is not None:
         raise DataError(
-            "Genotype, proband= and kinship() do not go with recurrent events. Fit the rows up to each first event."
+            "Genotype, proband= and kinship() do not go with recurrent events or several states. Fit the rows up to"
+            " each first event."
         )
     families = EncodedFamilies.of(specification.families, specification.labels, table, subjects_of(outcome))
     columns = [*filter(None, [specification.families.column, specification.cluster_column])]
@@ -310,17 +329,23 @@ def _baselines_without_events(encoding: MixtureEncoding) -> tuple[FitWarning, ..
     return tuple(warnings)
 
 
-def _require_variation_within_strata(
-    columns: Array, maps: Array, membership: Array, stratum: Array, coefficients: list[Coefficient]
+def _require_variation(
+    columns: Array,
+    maps: Array,
+    membership: Array,
+    stratum: Array,
+    coefficients: list[Coefficient],
+    where: str,
+    remedy: str,
 ) -> None:
     """Refuse a term that the strata's own baselines would absorb."""
     by_subgroup = columns @ maps[:, :, 1:]
     expected = (membership.T[:, :, None] * by_subgroup).sum(axis=0)
-    stratum_means = expected - within_clusters(expected, stratum)
+    stratum_means = expected - within_clusters(expected, np.unique(stratum, return_inverse=True)[1])
     centred = np.vstack(np.sqrt(membership.T)[:, :, None] * (by_subgroup - stratum_means))
     names = [coefficient.label for coefficient in coefficients]
     size = np.sqrt((expected**2).mean(axis=0))
-    whiten(centred, names, where=" within strata", remedy="Remove it, or take it out of strata().", size=size)
+    whiten(centred, names, where=where, remedy=remedy, size=size)
 
 
 def _read_units(
@@ -331,7 +356,7 @@ def _read_units(
         return table.ids(specification.cluster_column)
     if histories is None or outcome.subject is None:
         return None, list(table.index.to_flat_index())
-    if events_recur(outcome):
+    if events_repeat(outcome):
         return outcome.subject, histories.labels
     if len(outcome) > len(histories.labels):
         return None, histories.labels

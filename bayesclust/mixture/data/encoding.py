@@ -22,6 +22,7 @@ from bayesclust.data.encoding import Encoding, hash_by_group
 from bayesclust.data.formula.design import Curve
 from bayesclust.data.formula.strata import Strata
 from bayesclust.data.frames import Table
+from bayesclust.data.outcome import merge_ties
 from bayesclust.data.time_dependent import TimeDependentCovariates
 from bayesclust.data.unobserved import RiskGroups
 from bayesclust.errors import ExtremeValue
@@ -269,23 +270,34 @@ class MixtureEncoding(Encoding):
             of_subjects = pd.unique(self.outcome.subject * len(self.strata) + stratum) % len(self.strata)
         return float(1 / np.mean(1 / np.bincount(of_subjects)[stratum[self.outcome.event]]))
 
+    @property
+    def on_study_clock(self) -> Outcome:
+        """The outcome, with the times that the user gave."""
+        outcome = self.outcome
+        if outcome.clock_start is None:
+            return outcome
+        start, stop = merge_ties(np.append(outcome.start, outcome.time) + np.tile(outcome.clock_start, 2)).reshape(
+            2, -1
+        )
+        return replace(outcome, lower=stop, upper=np.where(outcome.event, stop, np.inf), entry=start, clock_start=None)
+
     @cached_property
     def strata_at_risk(self) -> RiskGroups:
         """When each stratum had nobody at risk."""
-        return RiskGroups.of(self.outcome, self.sample.baseline, "stratum", self.strata.labels)
+        return RiskGroups.of(self.on_study_clock, self.sample.baseline, "stratum", self.strata.labels)
 
     @cached_property
     def subgroups_at_risk(self) -> RiskGroups:
         """When nobody who could be in each subgroup was at risk."""
         subgroups = self.specification.subgroups
         rows, subgroup = np.nonzero(self.sample.membership)
-        return RiskGroups("subgroup", subgroups, Unobserved.of(self.outcome, rows, subgroup, len(subgroups)))
+        return RiskGroups("subgroup", subgroups, Unobserved.of(self.on_study_clock, rows, subgroup, len(subgroups)))
 
     @cached_property
     def time_dependent(self) -> TimeDependentCovariates:
         """The covariates that change between a subject's rows."""
         return (
-            TimeDependentCovariates.of(self.table, self.outcome, self.covariates)
+            TimeDependentCovariates.of(self.table, self.on_study_clock, self.covariates)
             if self.histories
             else TimeDependentCovariates.nothing()
         )
@@ -293,8 +305,10 @@ class MixtureEncoding(Encoding):
     def first_spells(self) -> "MixtureEncoding":
         """Return the encoding of each subject's first spell alone, which gives the time to the first event."""
         rows = np.flatnonzero(is_first_row(self.outcome))
+        moves = self.sample.moves
         return replace(
             self,
+            causes=self.causes if moves is None else self.causes[: (moves.origin == 0).sum()],
             outcome=self.outcome.take(rows),
             table=self.table.take(rows),
             sample=self.sample.take(rows),
@@ -376,6 +390,7 @@ class MixtureEncoding(Encoding):
 
     def require_scorable(self) -> None:
         """Refuse to score families that were found or typed, or matched sets."""
+        super().require_scorable()
         if self.is_ascertained or self.specification.is_inherited:
             raise DataError(
                 "Scores need a risk for each row, in a sample of the population. Found families are no such sample, and"

@@ -15,7 +15,7 @@ from bayesclust.mixture.data.specification import Specification
 from frequentist.arrays import Array
 from frequentist.mixture.sample import Effects
 from frequentist.outcome import Outcome
-from frequentist.survival.histories import events_recur, is_first_row, subjects_of
+from frequentist.survival.histories import events_recur, events_repeat, is_first_row, subjects_of
 
 # The innermost groups are families, or people, if they average no more people than this.
 LARGEST_FAMILY = 10
@@ -125,7 +125,7 @@ def of_formula(specification: Specification, table: Table, outcome: Outcome, cho
             " Remove the term, or group by something that people share. For people who differ in unmeasured ways,"
             " errors='logistic' is Cox's model with a gamma frailty."
         )
-    if recurs and specification.subject_column is not None:
+    if events_repeat(outcome) and specification.subject_column is not None:
         groupings = _with_implied(groupings, specification.subject_column, table)
     are_small = n_people <= LARGEST_FAMILY * len(groupings[-1]) and holds_subjects(groupings[-1], outcome)
     are_families = bool(are_small) or specification.families is not None

@@ -19,6 +19,7 @@ from bayesclust.data.frames import Table, as_frame, read_table, require
 from bayesclust.data.limits import check_limit
 from bayesclust.data.outcome import read_outcome
 from bayesclust.data.outcome_options import OutcomeOptions, Status, open_ends, read_rows
+from bayesclust.data.transitions import GivenTransitions, Transitions, require_whole_histories
 from bayesclust.errors import ErrorLaw, ExtremeValue, Logistic, Normal
 from bayesclust.mixture.data.families import Families, family_column, with_family_terms
 from bayesclust.mixture.data.incidence import read_incidence
@@ -69,6 +70,7 @@ class Specification:
     outcome_options: OutcomeOptions
     labels: Labels | None = None
     families: Families | None = None
+    transitions: Transitions | None = None
 
     @property
     def table(self) -> Table:
@@ -119,6 +121,8 @@ def specify(
     pedigree: Pedigree | None = None,
     proband: str | None = None,
     incidence: Frame | None = None,
+    transitions: GivenTransitions | None = None,
+    clock: str | None = None,
 ) -> Specification:
     """Check the constructor's arguments, and copy the columns that they name. `model` is the class's name."""
     frame = as_frame(data)
@@ -161,6 +165,9 @@ def specify(
     else:
         table, subject_column = _with_people(pedigree, table, subject)
         warnings = [_still_in_pedigree(own) if tells_of_dropped(own) else own for own in warnings]
+    states = Transitions.read(transitions, outcome_options.cause_names, clock)
+    if states is not None:
+        require_whole_histories(frame, table, subject_column or subject, common_terms.has_starts)
 
     options = {
         "formula": formula,
@@ -171,6 +178,7 @@ def specify(
         "proband": proband,
         "errors": [law._identity() for law in laws],
         **outcome_options.as_json(),
+        **({} if states is None else states.as_json()),
     }
     return Specification(
         source=Source(model, options, [table], tuple(warnings), [] if families is None else families.as_tables(labels)),
@@ -184,6 +192,7 @@ def specify(
         outcome_options=outcome_options,
         labels=labels,
         families=families,
+        transitions=states,
     )
 
 

@@ -61,7 +61,7 @@ def require_uninformative_gaps(encoding: MixtureEncoding, has_effects: bool) -> 
     Where an event ends follow-up, only those who had none in a gap are seen after it. Where events recur, all are.
     """
     outcome = encoding.outcome
-    if encoding.histories is None or events_recur(outcome):
+    if encoding.histories is None or encoding.course is not None:
         return
     rows = rows_after_gaps(outcome)
     if not has_effects:
@@ -81,7 +81,7 @@ def require_recurrences(encoding: MixtureEncoding) -> None:
     The model keeps everyone at risk of every cause for as long as they are followed.
     """
     outcome = encoding.follow_up
-    if encoding.histories is None or not events_recur(outcome):
+    if encoding.histories is None or encoding.transitions is not None or not events_recur(outcome):
         return
     by_cause = [Repeats.of(outcome, cause) for cause in range(1, outcome.n_causes + 1)]
     none_recurs = outcome.n_causes > 1 and not any(repeats.seen for repeats in by_cause)
@@ -91,7 +91,7 @@ def require_recurrences(encoding: MixtureEncoding) -> None:
             raise DataError(
                 f"Rows go on after {event}, as in subjects {named(encoding.histories.labels, repeats.followed_on)}, and"
                 " nobody has it twice. That is a move to another state, such as illness, and the model would keep these"
-                " people at risk of it. Fit the rows up to each first event, and the later ones as another model."
+                " people at risk of it. Name the states with transitions=."
             )
 
 

@@ -50,9 +50,13 @@ class ClusterCounts:
         sample = encoding.sample
         leverage = Leverage(sample, encoding.unit_of_row)
         of_one_cause = encoding.transform[: sample.n_coefficients, : sample.n_coefficients]
-        effective = effective_by_term(leverage.variance_shares(of_one_cause))
+        by_cause = [leverage] * sample.n_causes
+        if sample.moves is not None:
+            at_risk = map(np.flatnonzero, sample.at_risk_of(sample.outcome))
+            by_cause = [Leverage(sample.take(rows), encoding.unit_of_row[rows]) for rows in at_risk]
+        effective = np.concatenate([effective_by_term(own.variance_shares(of_one_cause)) for own in by_cause])
         overall = effective_number(np.bincount(encoding.unit_of_follow_up, encoding.follow_up.weight))
-        return cls(encoding, leverage, overall, np.tile(np.where(effective > 0, effective, np.inf), sample.n_causes))
+        return cls(encoding, leverage, overall, np.where(effective > 0, effective, np.inf))
 
     @property
     def are_few(self) -> Array:

@@ -49,9 +49,10 @@ class Choice:
 
 
 def has_ties(encoding: MixtureEncoding) -> bool:
-    """Tell whether two events of one stratum, of any causes, share a time."""
+    """Tell whether two events of one stratum and state, of any causes, share a time."""
     event = encoding.outcome.event
-    times = Steps.at(encoding.outcome.event_times, encoding.sample.baseline[event], encoding.sample.n_strata)
+    group = encoding.sample.risk_group
+    times = Steps.at(encoding.outcome.event_times, group[event], int(group.max()) + 1)
     return bool(len(times) < event.sum())
 
 
@@ -63,7 +64,7 @@ def choose(encoding: MixtureEncoding) -> Choice:
     if outcome.has_intervals or sample.population is not None or not has_ties(encoding):
         return Choice("breslow")
     if why_not_cox(encoding) is not None:
-        tied = TiedHazards.of(outcome, sample.baseline, np.ones((len(sample), sample.n_causes)))
+        tied = TiedHazards.of(outcome, sample.risk_group, np.ones((len(sample), sample.n_causes)))
         bias = (tied.own + tied.competing).mean() / 2 * np.sqrt(outcome.event.sum())
         return Choice("breslow") if bias < NEGLIGIBLE_BIAS else _grouped(tied)
 
@@ -71,7 +72,7 @@ def choose(encoding: MixtureEncoding) -> Choice:
     by_cause = estimate.parameters.coefficients.reshape(sample.n_causes, sample.n_coefficients)
     predictors = sample.expected_covariates() @ by_cause.T
     log_risk = predictors + sample.expected_offset()[:, None]
-    tied = TiedHazards.of(outcome, sample.baseline, np.exp(log_risk - log_risk.max(axis=0)))
+    tied = TiedHazards.of(outcome, sample.risk_group, np.exp(log_risk - log_risk.max(axis=0)))
     bias = tied.bias_of_efron(predictors[outcome.event], outcome.cause[outcome.event])
     if bias > MAX_BIAS_OF_EFRON and tied.inflation < MAX_INFLATION_TO_ADJUST:
         return _grouped(tied)

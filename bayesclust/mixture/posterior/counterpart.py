@@ -423,6 +423,7 @@ class MixtureCounterpart(GridCounterpart[MixtureData]):
             )
         known = np.atleast_1d(values["intercept"])[baseline] + effects + sample.expected_offset()
         hazards = self._cumulative_hazards
+        is_at_risk = sample.at_risk_of(sample.outcome)
         first = np.full(len(rows), np.inf)
         cause = np.ones(len(rows), int)
         for start, basis, design, end in self._starts:
@@ -431,7 +432,7 @@ class MixtureCounterpart(GridCounterpart[MixtureData]):
             so_far = np.stack(
                 [np.interp(at_start[:, j], ERROR_GRID, hazard) for j, hazard in enumerate(hazards)], axis=1
             )
-            so_far[:, :, start == 0] = 0.0
+            so_far *= (is_at_risk & (start > 0))[:, None]
             chances = softmax(np.log(membership + 1e-300) - so_far.sum(axis=0).T, axis=1)
             subgroup = np.where((subgroup < 0) & (start < end), draw_nodes(chances, rng), subgroup)
 
@@ -439,6 +440,7 @@ class MixtureCounterpart(GridCounterpart[MixtureData]):
             errors = np.stack([np.interp(reached, hazard, ERROR_GRID) for hazard in hazards], axis=1)
             rises = (errors - level)[:, subgroup, rows]
             times = np.array([self.scale.splines.times_reaching(*of_cause) for of_cause in zip(slopes, rises)])
+            times[~is_at_risk] = np.inf
             has_event = np.isinf(first) & (start < end) & (times.min(axis=0) <= end)
             first = np.where(has_event, np.maximum(times.min(axis=0), start), first)
             cause = np.where(has_event, 1 + times.argmin(axis=0), cause)

@@ -81,8 +81,13 @@ class Pieces:
         return self.cluster_of_source[self.source]
 
     @cached_property
+    def _piece(self) -> Array:
+        """The piece that each row is a copy of."""
+        return np.nonzero(self.sample.at_risk_of(self.recorded))[1]
+
+    @cached_property
     def _is_first(self) -> Array:
-        return np.tile(is_first_row(self.recorded), self.sample.n_causes)
+        return is_first_row(self.recorded)[self._piece]
 
     @cached_property
     def _log_membership(self) -> Array:
@@ -112,27 +117,27 @@ class Pieces:
         outcome = self.sample.outcome
         n_causes = self.sample.n_causes
         # Every cause's copy of a row whose event lies in an interval is at risk for a part of that.
-        between = np.tile(self.recorded.is_interval, n_causes)
+        between = self.recorded.is_interval[self._piece]
         # Survival to time 0 is certain, so a censoring or an entry there adds nothing.
         plain: list[tuple[Contribution, Array, Array]] = [
             ("density", outcome.time, is_chosen & outcome.is_exact),
             ("survival", outcome.time, is_chosen & outcome.censored & ~between & (outcome.time > 0)),
-            ("inverse survival", outcome.start, is_chosen & ~self._is_first),
+            ("inverse survival", outcome.start, is_chosen & ~self._is_first & (outcome.start > 0)),
         ]
         found = [self._rows(factor, time, rows, subject) for factor, time, rows in plain if rows.any()]
         between &= is_chosen
         if not between.any():
             return found
-        upper = np.tile(self.recorded.upper, n_causes)
+        upper = self.recorded.upper[self._piece]
         has_left_end = outcome.lower[between] > 0
         left_basis = self.splines.values(np.where(has_left_end, outcome.lower[between], upper[between]))
         falls = self._rows("interval", upper, between, subject)
         if n_causes > 1:
-            n_events = between.sum() // n_causes
+            events, event = np.unique(self._piece[between], return_inverse=True)
             copies = CauseCopies(
-                event=np.tile(np.arange(n_events), n_causes),
+                event=event,
                 is_own=outcome.event[between].astype(float),
-                n_events=np.array(n_events),
+                n_events=np.array(len(events)),
             )
             falls = replace(falls, copies=copies)
         return [*found, replace(falls, left_basis=left_basis, has_left_end=has_left_end.astype(float))]

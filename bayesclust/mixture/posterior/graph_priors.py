@@ -75,7 +75,8 @@ class PriorScale:
         sample = encoding.sample
         splines = LogTimeSplines.spanning(encoding.outcome, priors.baseline_splines)
         spread = float(sample.shares @ encoding.spreads)
-        curves = [kaplan_meier(sample.outcome.of_cause(1 + cause)) for cause in range(sample.n_causes)]
+        at_risk = enumerate(sample.at_risk_of(sample.outcome), start=1)
+        curves = [kaplan_meier(sample.outcome.of_cause(cause).take(rows)) for cause, rows in at_risk]
         risks = np.clip([1 - curve.at(np.exp(splines.centre)) for curve in curves], 1e-3, 0.9)
         level = mixture_quantile(sample.laws, sample.shares, risks).repeat(sample.n_strata).squeeze()
         log_slope = np.log(TYPICAL_RISE * spread / np.log(encoding.outcome.event_times).std())

@@ -1,6 +1,6 @@
 """Each subgroup's survival, density and cumulative incidence at new covariates, for every draw of a result."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -66,7 +66,7 @@ class SubgroupCurves:
 
     def log_law(self, residuals: Array, effect: Array | float = 0.0, density: bool = False) -> Array:
         """Return log S or log f at `residuals` plus an `effect`, in their shape; 0 before H starts."""
-        found = np.empty(residuals.shape)
+        found = np.empty(np.broadcast_shapes(residuals.shape, np.shape(effect)[1:]))
         for j, law in enumerate(self.sample.laws):
             log_law = law.log_density if density else law.log_survival
             own = residuals[:, j] + effect if np.any(effect) else residuals[:, j]
@@ -75,27 +75,33 @@ class SubgroupCurves:
             found[:, j][is_infinite] = np.minimum(-own[is_infinite], 0.0)
         return found
 
+    def rises_by_node(self, paths: Paths, points: Points) -> Iterator[tuple[Array, Array, Array]]:
+        """Yield, at each node of the random effects, the cumulative hazards' rises, with the node's weight (draws,).
+
+        The first rises are to each point from the one before, and the second to each end from its last point.
+        """
+        at_cuts = self.residuals_along(paths, points)
+        ends = points.at_ends()
+        at_ends = self.residuals_along(paths, ends)
+        last = points.of_paths(points.last)[None, None, None]
+        for effect, weight in self.effects_at(paths.covariates, points.piece).each():
+            log_survival = self.log_law(at_cuts, at_points(effect, points))
+            further = np.take_along_axis(log_survival, last, axis=-1) - self.log_law(at_ends, at_points(effect, ends))
+            yield rises_of(log_survival, points), further, weight
+
     def since_landmark(self, paths: Paths, membership: Array, points: Points, *, by_cause: bool) -> Array:
         """Return each cause's incidence, or else survival, given no event by the landmark: (draws, paths, keys, ends).
 
         The `membership` (paths, subgroups), or (draws, paths, subgroups), is that at birth. Reaching the landmark then
         weights each subgroup and b.
         """
-        at_cuts = self.residuals_along(paths, points)
-        ends = points.at_ends()
-        at_ends = self.residuals_along(paths, ends)
         last = points.of_paths(points.last)[None, None]
         is_past = points.of_paths(points.is_past)
         at_birth = membership.reshape(-1, *membership.shape[-2:]).transpose(2, 0, 1)
         total: Array | float = 0.0
         reached: Array | float = 0.0
         with np.errstate(divide="ignore", invalid="ignore"):
-            for effect, weight in self.effects_at(paths.covariates, points.piece).each():
-                log_survival = self.log_law(at_cuts, at_points(effect, points))
-                rises = rises_of(log_survival, points)
-                further = np.take_along_axis(log_survival, last[None], axis=-1) - self.log_law(
-                    at_ends, at_points(effect, ends)
-                )
+            for rises, further, weight in self.rises_by_node(paths, points):
                 n_past = is_past.sum(axis=1).max()
                 past = np.where(is_past[:, :n_past], rises[..., :n_past], 0.0)
                 rises[..., :n_past] -= past
@@ -140,7 +146,8 @@ class SubgroupCurves:
         It is f at an event or S at a censoring, over S at the row's start unless it is the subject's first. An interval
         has the fall in S, times its cause's share of the hazard in it.
         """
-        residuals = residuals + effect[:, None]
+        is_at_risk = self.sample.at_risk_of(outcome)[:, None, None, :, None]
+        residuals = np.where(is_at_risk, residuals + effect[:, None], -np.inf)
         later = ~is_first_row(outcome)
         between = outcome.is_interval
         is_own_cause = (outcome.cause == 1 + np.arange(self.sample.n_causes)[:, None])[:, None, None]

@@ -15,6 +15,7 @@ from frequentist.numerics.quadrature import normal_grid_for, product_rule, sobol
 # dimension, and for two. With more dimensions there are `SOBOL_NODES`.
 RULES = {1: (0.45, 5.6), 2: (0.8, 4.4)}
 SOBOL_NODES = 256
+ROUGH_SOBOL_NODES = 16
 
 
 @dataclass(frozen=True)
@@ -59,6 +60,8 @@ class EffectLaws:
         That of the narrowest error law.
     grid
         The nodes and the weights (draws, nodes) of the innermost grouping's first dimension, if a posterior has those.
+    is_rough
+        Whether a few nodes will do, as they will for a standard error.
     """
 
     hierarchy: Hierarchy
@@ -66,6 +69,7 @@ class EffectLaws:
     in_groups: Callable[[int, Array], Array]
     spread: float
     grid: tuple[Array, Array] | None = None
+    is_rough: bool = False
 
     def at(self, covariates: Covariates, piece: Array) -> RowEffects:
         """Return the effects on the rows numbered `piece` (rows, pieces)."""
@@ -112,9 +116,10 @@ class EffectLaws:
         if not n_dimensions:
             return loadings, np.zeros((1, 0)), np.ones((1, 1))
         if n_dimensions not in RULES:
-            nodes, weights = sobol_normal(SOBOL_NODES, np.ones(n_dimensions))
+            nodes, weights = sobol_normal(ROUGH_SOBOL_NODES if self.is_rough else SOBOL_NODES, np.ones(n_dimensions))
             return loadings, nodes, weights[None]
         spacing, reach = RULES[n_dimensions]
+        spacing *= 1 + self.is_rough
         sds = np.nanquantile(np.abs(loadings).max(axis=(0, 2, 3)), 0.9, axis=0)
         nodes, weights = product_rule([normal_grid_for(sd, spacing * self.spread, reach) for sd in sds])
         return loadings, nodes, weights[None]

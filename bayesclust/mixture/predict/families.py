@@ -22,9 +22,9 @@ from bayesclust.mixture.data.pedigree import Pedigree, as_text
 from bayesclust.mixture.predict.curves import SubgroupCurves, ends_of
 from bayesclust.mixture.predict.delta_method import DeltaMethod
 from bayesclust.mixture.predict.effects import RULES, KnownEffects
-from bayesclust.mixture.predict.paths import read_people
+from bayesclust.mixture.predict.paths import PathQuery, read_people
 from bayesclust.mixture.predict.prediction import read_new_membership, spoiled_windows
-from bayesclust.mixture.predict.risks import PathQuery, Risks
+from bayesclust.mixture.predict.risks import Risks
 from bayesclust.mixture.predict.subgroup_prediction import as_histories
 from bayesclust.results.quantity import DELTA_STEP, Draws, Quantity, crossed, key_frame, visible
 from bayesclust.results.risk.derivatives import Derivatives

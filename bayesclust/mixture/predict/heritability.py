@@ -8,8 +8,9 @@ from bayesclust.data.unobserved import set_missing
 from bayesclust.mixture.data.encoding import INTERCEPT, MixtureEncoding
 from bayesclust.mixture.predict.effects import RULES
 from bayesclust.mixture.predict.families import FamilyDraws
+from bayesclust.mixture.predict.paths import PathQuery
 from bayesclust.mixture.predict.prediction import Cases, spoiled_windows
-from bayesclust.mixture.predict.risks import PathQuery, Risks
+from bayesclust.mixture.predict.risks import Risks
 from bayesclust.results.quantity import Quantity, crossed, key_frame, visible
 from frequentist.arrays import Array
 from frequentist.mixture.laws import Law

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from bayesclust._problems import DataError, DataWarning, listing, warn
+from bayesclust.data.course import FIRST_STATE, Start
 from bayesclust.data.formula.expressions import Expression
 from bayesclust.data.formula.variables import column_of
 from bayesclust.data.frames import Table, read_table
@@ -16,7 +17,10 @@ from bayesclust.data.outcome import TIE_TOLERANCE, align, as_times
 from bayesclust.data.unobserved import PieceWindows
 from bayesclust.mixture.data import chained_rows
 from bayesclust.mixture.data.encoding import Covariates, MixtureEncoding
+from bayesclust.mixture.data.labels import MEMBERSHIP
+from bayesclust.results.quantity import Draws
 from frequentist.arrays import Array, Span, ragged_range
+from frequentist.mixture.membership import Regression
 from frequentist.mixture.sample import Periods
 from frequentist.survival.steps import Steps
 
@@ -185,6 +189,42 @@ class Points:
     def of_paths(self, values: Array) -> Array:
         """Return `values` (..., patterns, points) for each path, or as they are if all have one pattern."""
         return values if values.shape[-2] == 1 else values[..., self.pattern, :]
+
+
+@dataclass(frozen=True)
+class PathQuery:
+    """Some `paths` with their `membership` (paths, subgroups), `landmark` (paths,) and `times` (paths, times).
+
+    If the membership is estimated, that is its estimate, and the `regression` gives it at any draw. The `start` is
+    their state at the landmark.
+    """
+
+    paths: Paths
+    membership: Array
+    landmark: Array
+    times: Array
+    regression: Regression | None = None
+    start: Start = FIRST_STATE
+
+    def take(self, chosen: Array | Span) -> "PathQuery":
+        """Return these paths."""
+        regression = None if self.regression is None else self.regression.take(chosen)
+        return PathQuery(
+            self.paths.take(chosen),
+            self.membership[chosen],
+            self.landmark[chosen],
+            self.times[chosen],
+            regression,
+            self.start,
+        )
+
+    def membership_at(self, draws: Draws) -> Array:
+        """Return the membership, with a leading axis of these `draws` if it is estimated."""
+        return self.membership if self.regression is None else self.regression.given_labels(draws[MEMBERSHIP])
+
+    def points(self, cuts: Steps | None) -> Points:
+        """Return the points at which H is evaluated along the paths."""
+        return Points.along(self.paths, self.landmark, self.times, cuts)
 
 
 def _distinct_rows(values: Array) -> tuple[Array, Array]:

@@ -1,5 +1,6 @@
 """Tables of risks and quantiles for new rows, and the same risks in the form that contrasts and checks take."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -11,6 +12,7 @@ from scipy.special import ndtri
 from bayesclust._options import one_of
 from bayesclust._problems import BiasWarning, ConvergenceWarning, DataError, ExtrapolationWarning, listing, warn
 from bayesclust._types import Label, Numbers
+from bayesclust.data.course import FIRST_STATE, Start
 from bayesclust.data.formula.groupings import given_in_words
 from bayesclust.data.frames import Table, read_table
 from bayesclust.data.outcome import TIE_TOLERANCE
@@ -20,19 +22,21 @@ from bayesclust.mixture.data.encoding import MixtureEncoding
 from bayesclust.mixture.data.histories import SAME_PROBABILITY
 from bayesclust.mixture.data.labels import MEMBERSHIP
 from bayesclust.mixture.data.membership import read_membership
-from bayesclust.mixture.predict.paths import NewPeople, Paths, read_people
-from bayesclust.mixture.predict.risks import PathQuery, Risks
+from bayesclust.mixture.predict.paths import NewPeople, PathQuery, Paths, read_people
+from bayesclust.mixture.predict.risks import Risks
 from bayesclust.mixture.predict.step_baseline import StepBaseline
 from bayesclust.results.quantity import Draws, crossed, key_frame
+from bayesclust.results.risk.contrasts import ROUNDING
 from bayesclust.results.risk.derivatives import CurveErrors, Derivatives
 from bayesclust.results.risk.prediction import table_by_row
 from bayesclust.results.risk.risk_curves import RiskCurves, RiskRequest
 from frequentist.arrays import Array, Span, blocks
 from frequentist.mixture.membership import Regression
-from frequentist.survival.histories import events_recur
 
 # A fit's risk from the origin starts here, so that an event at time 0 counts toward it.
 BEFORE_THE_ORIGIN = -1.0
+# The work of following one person's whole course, for each draw, in the units of `RiskCurves`.
+COST_OF_A_COURSE = 2e4
 
 
 @dataclass(frozen=True)
@@ -46,7 +50,7 @@ class Cases:
     index, keys
         Each case's label in the new data, and its key columns.
     membership : (cases, subgroups)
-    regression
+    regression, start
         As in `PathQuery`.
     """
 
@@ -56,6 +60,7 @@ class Cases:
     keys: pd.DataFrame
     membership: Array
     regression: Regression | None = None
+    start: Start = FIRST_STATE
 
     def __len__(self) -> int:
         return len(self.person)
@@ -165,16 +170,19 @@ class _CurveIndex:
     cases: Cases
     chosen: Array
     n_keys: int
-    causes: list[Label] | None
+    key: str
+    labels: Sequence[Label | None] | None
 
     @classmethod
     def of(cls, risks: Risks, cases: Cases, kind: str, cause: Label | None) -> "_CurveIndex":
-        causes = list(risks.encoding.causes)
-        if cause is not None and not causes:
+        if cause is not None and not risks.encoding.causes:
             raise DataError("cause= chooses among competing risks, and the model has no causes=.")
-        n_keys = risks.n_keys(kind)
-        chosen = np.arange(n_keys) if cause is None else np.array([causes.index(one_of("cause", cause, causes))])
-        return cls(cases, chosen, n_keys, causes if causes and kind == "risk" else None)
+        question = risks.question(kind, cases.start)
+        labels = question.labels if question else list(risks.encoding.cause_keys if kind == "risk" else [None])
+        chosen = np.arange(len(labels)) if cause is None else np.array([labels.index(one_of("cause", cause, labels))])
+        return cls(
+            cases, chosen, len(labels), question.key if question else "cause", None if None in labels else labels
+        )
 
     @property
     def case(self) -> Array:
@@ -187,10 +195,10 @@ class _CurveIndex:
         if self.cases.are_in_groups:
             paths = self.cases.paths
             keys = keys.assign(given=given_in_words(paths.covariates.take(paths.first + paths.count - 1).groups))
-        if self.causes is None:
+        if self.labels is None:
             return keys
-        names = np.array(self.causes, dtype=object)[np.tile(self.chosen, len(self.cases))]
-        return keys.iloc[self.case].reset_index(drop=True).assign(cause=pd.Series(names, dtype=object))
+        names = np.array(self.labels, dtype=object)[np.tile(self.chosen, len(self.cases))]
+        return keys.iloc[self.case].reset_index(drop=True).assign(**{self.key: pd.Series(names, dtype=object)})
 
     def split(self, curves: Array) -> tuple[Array, Array, Array]:
         """Return the distinct cases of some numbered `curves`, and each curve's place among those, and its key."""
@@ -204,24 +212,32 @@ def _path_query(
 ) -> PathQuery:
     """Build the query for these cases. Refuse one that the model cannot answer, and warn if it would mislead."""
     encoding = risks.encoding
-    if events_recur(encoding.outcome):
-        _allow_for_recurrences(risks)
+    if encoding.course is not None and encoding.course.resets_clock:
+        _require_fixed_covariates(encoding, cases)
     held: Table | None = cases.people.held
     if held is not None:
         encoding.time_dependent.require_as_time_sets(held.take(cases.source_row), landmark, times.max(axis=1))
     if risks.steps is not None:
         landmark = np.where(from_the_origin, BEFORE_THE_ORIGIN, landmark)
-    return PathQuery(cases.paths, cases.membership, landmark, times, cases.regression)
+    return PathQuery(cases.paths, cases.membership, landmark, times, cases.regression, cases.start)
 
 
-def _allow_for_recurrences(risks: Risks) -> None:
-    if risks.encoding.sample.n_causes > 1:
+def _require_fixed_covariates(encoding: MixtureEncoding, cases: Cases) -> None:
+    people = cases.people
+    is_a_path = len(people.last_rows) < len(people.person) or people.entry.any()
+    if encoding.time_dependent.set_by_time or (encoding.time_dependent.columns and is_a_path):
         raise DataError(
-            "Follow-up goes on after an event, so a cause's risk here would be that of having it before any other: the"
-            " risk of death would be that of dying before any recurrence. The coefficients are right. For the risk of"
-            " death, fit that alone, with a row for each subject. For the first event, fit the rows up to it."
+            "With clock='state', a prediction holds the covariates fixed, and cannot follow a path in the study's time."
+            " Give new_data one row for each person, with no starts; and write tv(x) for an effect that changes."
         )
-    if risks.steps is not None and not risks.encoding.hierarchy:
+
+
+def _warn_of_recurrences(risks: Risks, kind: str, chosen: Array) -> None:
+    """Warn if a fit with no frailty is asked for the chance of a first event, of a cause that recurs."""
+    course = risks.encoding.course
+    if course is None or course.transitions is not None or risks.steps is None or risks.encoding.hierarchy:
+        return
+    if (kind == "risk" and not course.moves.target[chosen].all()) or (kind == "survival" and len(course.moves) == 1):
         warn(
             BiasWarning(
                 "Events recur, so the fit describes their mean rate. Its risks take a subject's events to be"
@@ -246,6 +262,10 @@ def spoiled_windows(encoding: MixtureEncoding, asked: PathQuery, entry: Array, *
             in_subgroup, np.flatnonzero(np.diff(case, prepend=-1))
         )
 
+    if encoding.course is not None and asked.start.state:
+        is_not_estimable = (
+            is_not_estimable | encoding.course.is_empty(encoding.follow_up, asked.start, landmark, warns)[:, None]
+        )
     is_early = np.minimum(landmark[:, None], asked.times) < entry[:, None] * (1 - TIE_TOLERANCE)
     if warns and is_early.any():
         warn(
@@ -275,6 +295,7 @@ def risk_table(
     warning.
     """
     keyed = _CurveIndex.of(risks, cases, kind, cause)
+    _warn_of_recurrences(risks, kind, keyed.chosen)
     if cases.are_in_groups and risks.delta_method is not None:
         risks = replace(risks, delta_method=risks.in_groups)
     steps = risks.steps
@@ -290,6 +311,7 @@ def risk_table(
     stratum = asked.paths.last_stratum
     if steps is not None and not is_whole_curve:
         steps.warn_inside_intervals(query.with_landmark(), stratum)
+    of_course = risks.question(kind, cases.start) is not None
     case = keyed.case
     eventless_times: list[Array] = [np.zeros(0)]
 
@@ -300,7 +322,11 @@ def risk_table(
         values = [risks.with_errors(replace(own, times=own.times[:, part]), kind)[:, place, key] for part in parts]
         found = np.concatenate(values, axis=-1)
         if steps is not None:
-            is_eventless = _holds_no_event(steps, own, by_cause=keyed.n_keys > 1)[key, place]
+            if of_course:
+                is_eventless = (found[0] < ROUNDING) | ((found[0] > 1 - ROUNDING) & (kind != "count"))
+                is_eventless &= (own.times > np.maximum(own.landmark, 0.0)[:, None])[place]
+            else:
+                is_eventless = _holds_no_event(steps, own, by_cause=keyed.n_keys > 1)[key, place]
             has_ended = steps.has_ended(own.times, stratum[chosen])[place]
             found[1:, is_eventless | has_ended] = np.nan
             eventless_times.append(
@@ -316,13 +342,13 @@ def risk_table(
             query.take(case),
             cases.index[case],
             cost=risks.cost(risks.draws, kind) * keyed.n_keys / len(keyed.chosen),
-            scale="probability",
+            scale="log" if kind == "count" else "probability",
             level=level,
         )
 
     table = tabulate(asked)
     if cases.are_in_groups and risks.delta_method is not None and risks.encoding.has_proportional_hazards:
-        table = _on_the_hazard_scale(table, kind, level) if keyed.n_keys == 1 else table
+        table = _on_the_hazard_scale(table, kind, level) if keyed.n_keys == 1 and not of_course else table
     if not is_whole_curve and len(times := np.unique(np.concatenate(eventless_times))):
         _warn_of_no_events(times, query)
     warn_if_separated(risks, table)
@@ -373,8 +399,9 @@ def with_named_subgroups(encoding: MixtureEncoding, frame: pd.DataFrame) -> pd.D
 def risk_curves(risks: Risks, frame: pd.DataFrame, request: RiskRequest) -> RiskCurves:
     """Return what `risk_table` tabulates, in the form that contrasts and checks take."""
     kind = request.kind
-    cases = read_cases(risks, frame, None, in_groups=False)
+    cases = replace(read_cases(risks, frame, None, in_groups=False), start=request.start)
     keyed = _CurveIndex.of(risks, cases, kind, None)
+    _warn_of_recurrences(risks, kind, keyed.chosen)
     times = np.broadcast_to(request.times, (len(cases), len(request.times)))
     asked = _path_query(
         risks, cases, np.full(len(cases), request.landmark), times, from_the_origin=request.landmark == 0
@@ -411,6 +438,7 @@ def risk_curves(risks: Risks, frame: pd.DataFrame, request: RiskRequest) -> Risk
         cost=cost,
         is_not_estimable=spoiled_windows(risks.encoding, asked, cases.entry)[case],
         stratum=stratum[case],
+        integration_cost=COST_OF_A_COURSE if risks.question(kind, cases.start) else 0.0,
         errors=None if risks.delta_method is None else CurveErrors(derivatives, noise),
     )
 

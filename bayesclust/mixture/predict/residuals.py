@@ -9,7 +9,7 @@ from scipy.special import xlogy
 from bayesclust._problems import DataError
 from bayesclust.mixture.data.encoding import MixtureEncoding
 from bayesclust.mixture.predict.families import FamilyDraws, NewFamilies
-from bayesclust.results.quantity import key_frame
+from bayesclust.results.quantity import key_frame, visible
 from frequentist.arrays import Array
 from frequentist.mixture.residuals import cumulative_hazards
 from frequentist.mixture.sample import Parameters, Sample, Ties
@@ -35,18 +35,17 @@ def residual_table(encoding: MixtureEncoding, expected: Array, kind: str) -> pd.
     """Tabulate one kind under the data's index and in its order, from each stacked row's `expected` events."""
     stacked = encoding.stacked
     n_rows = len(encoding.outcome)
-    expected = np.bincount(stacked.baseline // stacked.n_strata * n_rows + stacked.source, expected)
-    outcome = replace(encoding.sample, periods=None).stacked().outcome
-    event = outcome.event
+    causes = np.array(encoding.cause_keys, dtype=object)
+    place = stacked.baseline // stacked.n_strata * n_rows + stacked.source
+    row, cause = np.nonzero(encoding.sample.at_risk_of(encoding.outcome).T)
+    expected = np.bincount(place, expected, len(causes) * n_rows)[cause * n_rows + row]
+    event = encoding.outcome.cause[row] == cause + 1
     martingale = event - expected
     deviance = np.sign(martingale) * np.sqrt(np.maximum(-2 * (martingale + xlogy(event, expected)), 0.0))
     values = {"martingale": martingale, "deviance": deviance, "cox-snell": expected}[kind]
 
-    by_row = np.arange(len(outcome)).reshape(-1, n_rows).T.ravel()
-    causes = list(encoding.cause_keys)
-    keys = key_frame({"cause": causes * n_rows, "time": outcome.time[by_row]})
-    table = keys.assign(event=event[by_row].astype(int), residual=values[by_row])
-    return table.set_axis(encoding.table.index.repeat(len(causes)))
+    keys = visible(key_frame({"cause": causes[cause], "time": encoding.outcome.time[row]}))
+    return keys.assign(event=event.astype(int), residual=values).set_axis(encoding.table.index[row])
 
 
 def expected_in_families(families: NewFamilies, draws: FamilyDraws, ties: Ties) -> Array:

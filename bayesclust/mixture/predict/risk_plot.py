@@ -44,7 +44,7 @@ def risk_panels(
         titles = risk_groups.differing_columns(table).row_titles()
         groups = dict(risk_groups.matching_rows(encoding.table, table))
         shared = risk_groups.shared_values(table)
-    at_risk = {label: encoding.outcome.take(rows) for label, rows in risk_groups.or_everyone(groups).items()}
+    at_risk = {label: encoding.on_study_clock.take(rows) for label, rows in risk_groups.or_everyone(groups).items()}
     cases = in_subgroups(encoding, people, pd.Index(titles), encoding.specification.subgroups)
 
     start = _best_landmark(encoding, people) if landmark is None else landmark
@@ -68,7 +68,7 @@ def risk_panels(
 def _best_landmark(encoding: MixtureEncoding, people: NewPeople) -> float:
     of_strata = encoding.strata_at_risk.unobserved.stretches_of(people.paths.covariates.stratum[people.paths.first])
     of_subgroups = encoding.subgroups_at_risk.unobserved.stretches_of(np.arange(len(encoding.specification.subgroups)))
-    return best_landmark(np.vstack([of_strata, of_subgroups]), encoding.outcome.event_times, people.entry.max())
+    return best_landmark(np.vstack([of_strata, of_subgroups]), encoding.follow_up.event_times, people.entry.max())
 
 
 def _average_people(encoding: MixtureEncoding) -> NewPeople:

@@ -5,22 +5,23 @@ square of the number of cuts, since only the causes' shares of the hazard are ta
 estimate uses a fine grid, and its standard error a coarse one.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
+from bayesclust.data.course import FIRST_STATE, Question, Start
 from bayesclust.mixture.data.encoding import MixtureEncoding
-from bayesclust.mixture.data.labels import MEMBERSHIP
+from bayesclust.mixture.predict.courses import Courses, as_derivatives
 from bayesclust.mixture.predict.curves import SubgroupCurves
 from bayesclust.mixture.predict.delta_method import DeltaMethod
-from bayesclust.mixture.predict.paths import Paths, Points
+from bayesclust.mixture.predict.paths import PathQuery
 from bayesclust.mixture.predict.step_baseline import StepBaseline
 from bayesclust.results.quantity import DELTA_STEP, Draws
 from bayesclust.results.risk.derivatives import Derivatives
-from frequentist.arrays import Array, Span, blocks
-from frequentist.mixture.membership import Regression
+from frequentist.arrays import Array, blocks
+from frequentist.survival.moves import Cells
 from frequentist.survival.steps import Steps
 
 # Largest number of a stratum's event times that are used as cuts for a fit's estimate.
@@ -31,42 +32,18 @@ MIN_CUTS = 200
 # Numbers of cuts for each draw of a posterior or a bootstrap, and for a plain fit's delta-method derivatives.
 CUTS_FOR_A_DRAW = 64
 CUTS_FOR_DERIVATIVES = 24
+# Where the clock starts again in each state, the cells of a fit's estimate, and those of each draw.
+FINE_CELLS = 2048
+CELLS_FOR_A_DRAW = 192
 # Work arrays that are this many times smaller than a block stay in cache.
 CACHE_FACTOR = 8
 
 
 @dataclass(frozen=True)
-class PathQuery:
-    """Some `paths` with their `membership` (paths, subgroups), `landmark` (paths,) and `times` (paths, times).
-
-    If the membership is estimated, that is its estimate, and the `regression` gives it at any draw.
-    """
-
-    paths: Paths
-    membership: Array
-    landmark: Array
-    times: Array
-    regression: Regression | None = None
-
-    def take(self, chosen: Array | Span) -> "PathQuery":
-        """Return these paths."""
-        regression = None if self.regression is None else self.regression.take(chosen)
-        return PathQuery(
-            self.paths.take(chosen), self.membership[chosen], self.landmark[chosen], self.times[chosen], regression
-        )
-
-    def membership_at(self, draws: Draws) -> Array:
-        """Return the membership, with a leading axis of these `draws` if it is estimated."""
-        return self.membership if self.regression is None else self.regression.given_labels(draws[MEMBERSHIP])
-
-    def points(self, cuts: Steps | None) -> Points:
-        """Return the points at which H is evaluated along the paths."""
-        return Points.along(self.paths, self.landmark, self.times, cuts)
-
-
-@dataclass(frozen=True)
 class Risks:
     """The predictions of one result. Each is of a `kind`: "survival", or "risk", which has a key for each cause.
+
+    Where follow-up goes on after an event, they may also be of the kinds "state" and "count".
 
     Attributes
     ----------
@@ -92,8 +69,17 @@ class Risks:
     is_separated: bool
     in_groups: Callable[[], DeltaMethod] | None = None
 
-    def n_keys(self, kind: str) -> int:
+    def question(self, kind: str, start: Start) -> Question | None:
+        """Return the curves that the person's whole course gives; None if their first event is enough."""
+        course = self.encoding.course
+        if course is None or not (course.has_several_moves or kind in ("state", "count")):
+            return None
+        return course.question(kind, start.state)
+
+    def n_keys(self, kind: str, start: Start) -> int:
         """Return the number of values that a path has at each time."""
+        if question := self.question(kind, start):
+            return len(question.labels)
         return self.encoding.sample.n_causes if kind == "risk" else 1
 
     def _event_cuts(self, most: int) -> Steps:
@@ -146,11 +132,43 @@ class Risks:
             )
         return np.concatenate(found, axis=1)
 
+    def _courses(self, question: Question, cuts: Steps, n_cells: int) -> Courses:
+        encoding = self.encoding
+        assert encoding.course is not None
+        cells = None
+        if encoding.course.resets_clock:
+            jumps = None if self.steps is None else encoding.event_times
+            cells = Cells.of(encoding.follow_up.last_time, n_cells, jumps, FINE_CELLS)
+        return Courses(encoding.course, question, cuts, cells)
+
+    def _blocks_of(self, courses: Courses, asked: PathQuery, n_draws: int) -> Iterator[PathQuery]:
+        cost = self.cost_of_a_path(asked, courses.cuts) * len(courses.course.moves.transient)
+        if courses.cells is not None:
+            cost += 2 * CACHE_FACTOR * len(courses.course.moves) * len(courses.cells.ends_to(asked.times.max()))
+        return (asked.take(block) for block in blocks(len(asked.paths), n_draws * cost))
+
+    def _of_course(self, draws: Draws, asked: PathQuery, question: Question) -> Array:
+        def on(draws: Draws, cuts: Steps, n_cells: int) -> Array:
+            courses = self._courses(question, cuts, n_cells)
+            curves = self.curves_of(draws)
+            by_block = self._blocks_of(courses, asked, len(draws))
+            return np.concatenate([courses.at(curves, own, own.membership_at(draws)) for own in by_block], axis=1)
+
+        if self.steps is None:
+            return on(draws, self.cuts_for_draws, CELLS_FOR_A_DRAW)
+        values = on(draws.point(), self._fine_cuts, FINE_CELLS)
+        if len(draws) == 1:
+            return values
+        coarse = on(draws, self.cuts_for_draws, CELLS_FOR_A_DRAW)
+        return values + (coarse - coarse[0])
+
     def values(self, draws: Draws, asked: PathQuery, kind: str) -> Array:
         """Return (draws, paths, keys, times). A plain fit gives its estimate alone."""
         if draws.kind == "fit":
             draws = draws.point()
-        if self.n_keys(kind) == 1:
+        if question := self.question(kind, asked.start):
+            values = np.clip(self._of_course(draws, asked, question), 0.0, np.inf if kind == "count" else 1.0)
+        elif self.n_keys(kind, asked.start) == 1:
             survival = self._on(draws, asked, None)
             values = survival if kind == "survival" else 1 - survival
         elif self.steps is None:
@@ -169,7 +187,13 @@ class Risks:
         """Return a plain fit's derivatives, ordered by time, path and key, so early blocks need few points."""
         assert self.delta_method is not None
         delta_method = self.delta_method()
-        n_keys = self.n_keys(kind)
+        n_keys = self.n_keys(kind, asked.start)
+        if question := self.question(kind, asked.start):
+            courses = self._courses(question, self.cuts_for_draws, CELLS_FOR_A_DRAW)
+            by_block = self._blocks_of(courses, asked, CUTS_FOR_DERIVATIVES * len(courses.course.moves))
+            found = [as_derivatives(delta_method, *courses.derivatives(delta_method, own)) for own in by_block]
+            by_path = np.arange(asked.times.size * n_keys).reshape(*asked.times.shape, n_keys)
+            return Derivatives.joined(found).take(by_path.swapaxes(0, 1).ravel())
         cuts = self._cuts_for_derivatives if n_keys > 1 else None
         path = np.tile(np.arange(len(asked.paths)), asked.times.shape[1])
         each = replace(asked.take(path), times=asked.times.T.reshape(-1, 1))
@@ -190,7 +214,7 @@ class Risks:
         sample = self.encoding.sample
         if self.delta_method is None:
             return len(draws)
-        return len(draws) + sample.n_causes * (CUTS_FOR_DERIVATIVES if self.n_keys(kind) > 1 else 2)
+        return len(draws) + sample.n_causes * (CUTS_FOR_DERIVATIVES if self.n_keys(kind, FIRST_STATE) > 1 else 2)
 
     def with_errors(self, asked: PathQuery, kind: str) -> Array:
         """Return `values`, with the draws from which each one's standard error is computed."""

@@ -73,10 +73,15 @@ def membership_table(
         subject, labels = table.ids(subject_column)
         require_one_history_each(specification, table, replace(outcome, subject=subject), labels)
         outcome = replace(outcome, subject=pd.factorize(subject)[0])
+        if encoding.transitions is not None:
+            outcome = encoding.transitions.follow(outcome, options.cause_names, table.index)
         table, outcome = as_spells(specification, table, outcome)
+        outcome = outcome if encoding.transitions is None else encoding.transitions.on_own_clock(outcome)
+    elif encoding.transitions is not None:
+        raise DataError(f"new_data needs the column {specification.subject_column!r}, to follow each person's states.")
     table, covariates, outcome = as_histories(encoding, table, outcome, as_recorded)
     subject = subjects_of(outcome)
-    by_subject = np.lexsort([outcome.time, subject])
+    by_subject = np.lexsort([outcome.time + (0.0 if outcome.clock_start is None else outcome.clock_start), subject])
     n_spells = np.bincount(subject)
     ends = np.cumsum(n_spells)
     last_rows = by_subject[ends - 1]

@@ -181,7 +181,7 @@ def _drift(side: Side, other: Side) -> Iterator[tuple[str, str]]:
     if tests is None or "_term" not in keys:
         return
     terms = keys["_term"][side.own_rows(keys)]
-    is_of_term = rows_with(tests, {key: side.keys.get(key) for key in ("part", "cause") if key in tests})
+    is_of_term = rows_with(tests, {key: side.keys.get(key) for key in ("part", "state", "cause") if key in tests})
     for p_value in tests["p_value"][is_of_term & tests["term"].isin(terms)][:1]:
         if p_value < SIGNIFICANCE:
             yield (

@@ -8,7 +8,7 @@ from bayesclust.results.terms import rows_named
 
 # The maximum number of coefficients that are shown by default, besides the worst quantities.
 MOST_COEFFICIENTS = 6
-_NAMING = ["part", "marker", "cause", "term"]
+_NAMING = ["part", "marker", "state", "cause", "term"]
 
 
 def traced_rows(table: pd.DataFrame, n_reported: int, terms: str | Sequence[str] | None) -> pd.DataFrame:

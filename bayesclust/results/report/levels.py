@@ -8,6 +8,7 @@ import pandas as pd
 
 from bayesclust._types import Json, Label
 from bayesclust.data.formula.design import Design
+from bayesclust.data.transitions import ARROW
 from frequentist.arrays import Array
 
 Keys = Mapping[str, Json]
@@ -25,12 +26,15 @@ class Counted:
         The causes' keys in a table.
     cells
         Each row's key columns, such as its event type, by which coefficients may be split.
+    is_at_risk : (causes, rows) or None
+        Where the causes are moves, marks the rows that are in each one's origin.
     """
 
     person: Array
     cause: Array
     causes: Sequence[Label | None]
     cells: pd.DataFrame
+    is_at_risk: Array | None = None
 
     def counts(self, rows: Array) -> list[Json]:
         """Return, for each cause and cell, its keys and how many events and people these `rows` have in it."""
@@ -41,7 +45,8 @@ class Counted:
             for number, cause in enumerate(self.causes, start=1):
                 keys = {"cause": cause, **self.cells.iloc[first_row]}
                 events = int((self.cause[own] == number).sum())
-                found.append({"keys": keys, "events": events, "people": len(np.unique(self.person[own]))})
+                at_risk = own if self.is_at_risk is None else own & self.is_at_risk[number - 1]
+                found.append({"keys": keys, "events": events, "people": len(np.unique(self.person[at_risk]))})
         return found
 
 
@@ -73,6 +78,8 @@ def counts_cell(counts: Sequence[Json], keys: Keys) -> str:
     given = {name: value for name, value in keys.items() if not pd.isna(value)}
     if "subgroup" in given:
         return ""
+    if "state" in given:
+        given["cause"] = f"{given['state']}{ARROW}{given['cause']}"
     # A difference from another event type or study is estimated from the rows of both.
     own = [
         count

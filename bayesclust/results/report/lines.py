@@ -18,7 +18,7 @@ from bayesclust.results.report.side_by_side import Reported, key_columns, line_u
 from bayesclust.results.terms import Scope, rows_named
 
 # The keys that split a term into several coefficients, each of which has the term's levels.
-_CELL_KEYS = ["part", "marker", "cause", "group", "event_type", "versus", "study", "subgroup"]
+_CELL_KEYS = ["part", "marker", "state", "cause", "group", "event_type", "versus", "study", "subgroup"]
 # An association term with none of these is an association with a random effect, and not with a trajectory.
 _TRAJECTORIES = ("value(", "slope(", "area(")
 # A column of sum, Helmert, difference or polynomial contrasts.

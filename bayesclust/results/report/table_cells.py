@@ -76,7 +76,7 @@ def _label_columns(report: Report) -> list[Column]:
         return Column(key.replace("_", " ").capitalize(), [label(line, key) for line in report.lines])
 
     return [
-        *map(of_key, ["part", "marker", "cause"]),
+        *map(of_key, ["part", "marker", "state", "cause"]),
         Column("Term", [line.name for line in report.lines]),
         *map(of_key, ["group", "event_type", "study", "subgroup"]),
         Column("Level", [line.level for line in report.lines]),
@@ -92,7 +92,7 @@ def _without_repeats(columns: list[Column]) -> list[Column]:
         cells = ["" if is_repeat else cell for cell, is_repeat in zip(column.cells, repeats)]
         # A blank reads as "same as above", so a dash marks where a section's label stops applying.
         ends = [bool(above) and not cell for cell, above in zip(column.cells, ["", *column.cells])]
-        is_section = column.heading in ("Part", "Marker", "Cause")
+        is_section = column.heading in ("Part", "Marker", "State", "Cause")
         shown.append(Column(column.heading, ["-" if end and is_section else cell for cell, end in zip(cells, ends)]))
     return shown
 

@@ -257,17 +257,22 @@ def _tabulate(
             p_values = draws.quantity(at_times, tested).p_values()
         return np.vstack([table[ESTIMATE_COLUMNS].to_numpy().T, p_values]).reshape(-1, n_cases, len(times))
 
+    is_count = bool(np.isinf(upper_bound).all())
+    unit = 1.0 if is_count else upper_bound
     with np.errstate(all="ignore"):
-        shares = [summarised(side / upper_bound, "probability") for side in (own, reference)]
+        shares = [summarised(side / unit, "log" if is_count else "probability") for side in (own, reference)]
         difference = summarised(own - reference, "identity", tested=own - reference)
         ratio = summarised(own / reference, "log", tested=np.log(own / reference))
     # The axes are (terms, columns, cases, times).
-    numbers = np.array([shares[0] * upper_bound, shares[1] * upper_bound, difference, ratio])
+    numbers = np.array([shares[0] * unit, shares[1] * unit, difference, ratio])
 
     def of_each_term(of_sides: Array) -> Array:
         return np.array([*of_sides, of_sides.any(axis=0), of_sides.any(axis=0)])[:, None]
 
-    is_zero_or_one = (np.abs(np.array(shares)[:, 0] - 0.5) > 0.5 - ROUNDING) & (draws.kind != "posterior")
+    estimates = np.array(shares)[:, 0]
+    is_zero_or_one = ((estimates < ROUNDING) | (estimates > upper_bound / unit - ROUNDING)) & (
+        draws.kind != "posterior"
+    )
     is_shown = ~contrasted.is_not_estimable.any(axis=0)
     is_eventless = is_zero_or_one.any(axis=0) & is_shown
     lacks_se = np.isnan(difference[1]) & is_shown & ~is_eventless
@@ -281,7 +286,7 @@ def _tabulate(
     if draws.kind == "posterior":
         del columns["p_value"]
     table = table.assign(time=times[time], term=pd.Index(terms).take(term), **columns)
-    return table, lacks_se.any(axis=0), is_eventless.any(axis=0)
+    return table, lacks_se.any(axis=0), np.asarray(is_eventless.any(axis=0))
 
 
 def _warn_of_no_events(times: Array) -> None:

@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Iterable, Mapping
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -10,13 +10,16 @@ from scipy import sparse
 
 from bayesclust._options import number, numbers, one_of, proportion, public_call, time_axis
 from bayesclust._problems import DataError, DataWarning, listing, warn
-from bayesclust._types import Frame, Numbers
+from bayesclust._types import Frame, Label, Numbers
 from bayesclust.data.columns import levels_of, tidy_labels
+from bayesclust.data.course import Start, read_start
+from bayesclust.data.encoding import Encoding
 from bayesclust.data.formula.strata import Strata
 from bayesclust.data.frames import as_frame, read_table
 from bayesclust.data.observed_rows import ObservedRows
 from bayesclust.data.overlap import count_fitted_rows
 from bayesclust.data.queries import check_prediction_size
+from bayesclust.data.transitions import Transitions
 from bayesclust.results.model_result import E, ModelResult
 from bayesclust.results.panels import OBSERVED_POINTS, Panel, estimator_name
 from bayesclust.results.quantity import Draws
@@ -28,7 +31,7 @@ from bayesclust.results.risk.plotted import given_landmark, panels_by, start_wit
 from bayesclust.results.risk.prediction import PREDICTION_DRAWS
 from bayesclust.results.risk.reference_rows import both_sides, contrast_names, require_used
 from bayesclust.results.risk.risk_curves import RiskCurves, RiskRequest, VisitFrames
-from bayesclust.results.risk.risk_groups import joined
+from bayesclust.results.risk.risk_groups import differing_columns, joined, shared_values
 from bayesclust.results.risk.windows import LandmarkWindows, PointRisks, predictions_table, read_windows
 from frequentist.arrays import Array
 
@@ -39,10 +42,15 @@ if TYPE_CHECKING:
     from bayesclust.plots.curves import CurvePanel
 
 # The curve that each kind of contrast is read from.
-_CURVE_OF_KIND: dict[str, Literal["risk", "survival"]] = {
-    "risk": "risk",
-    "restricted-mean": "survival",
-    "time-lost": "risk",
+# For each kind of contrast: the kind of curve, and its name in a table. The last three are areas under their curves.
+_CONTRASTS = {
+    "risk": ("risk", "risk"),
+    "survival": ("survival", "survival"),
+    "state": ("state", "occupancy"),
+    "count": ("count", "count"),
+    "restricted-mean": ("survival", "restricted mean"),
+    "time-lost": ("risk", "time lost"),
+    "time-in-state": ("state", "time in state"),
 }
 _VALIDATION_ADVICE = (
     "Use bayesclust.cross_validate(model, ...).{call}(), or give held-out new_data. For the figure on the model's own"
@@ -110,7 +118,8 @@ class RiskResult(ModelResult[E]):
     @property
     def _curve_form(self) -> str:
         """The style in which a curve in time is plotted: "smooth" or "steps"."""
-        return "smooth" if self._state.kind == "posterior" else "steps"
+        course = self._encoding.course
+        return "smooth" if self._state.kind == "posterior" or (course and course.resets_clock) else "steps"
 
     def _for_areas(self) -> "RiskResult[E]":
         """Return the result whose curve is integrated: this one, if it predicts at all times."""
@@ -118,7 +127,7 @@ class RiskResult(ModelResult[E]):
 
     def _area_grids(self, landmark: float, times: Array) -> Grids:
         """Return the grids for the area under a curve. A fit's curve jumps at the event times."""
-        return area_grids(self._encoding.outcome.event_times, landmark, times, of_steps=self._state.kind != "posterior")
+        return area_grids(self._encoding.follow_up.event_times, landmark, times, of_steps=self._curve_form == "steps")
 
     @public_call
     def contrast(
@@ -129,6 +138,7 @@ class RiskResult(ModelResult[E]):
         kind: str = "risk",
         times: Numbers | None = None,
         landmark: float = 0,
+        state: Label | None = None,
         average: bool = False,
         level: float = 0.95,
     ) -> pd.DataFrame:
@@ -142,13 +152,17 @@ class RiskResult(ModelResult[E]):
             Covariates, with a row for each contrast. In the mixture model, a column ``subgroup`` may name one.
         reference
             The covariates to compare with: one row, or one for each. Columns left out keep `new_data`'s values.
-        kind : {"risk", "restricted-mean", "time-lost"}
-            The risk by each time; the mean time free of any event, up to each time; or the mean time lost to the event,
-            which is the area under its risk. With ``causes=``, each cause has its own risk and time lost.
+        kind : {"risk", "survival", "restricted-mean", "time-lost", "state", "time-in-state", "count"}
+            The risk by each time, or survival; the mean time free of any event, up to each time; or the mean time lost
+            to the event, which is the area under its risk. With ``causes=``, each cause has its own risk and time lost.
+            The last three are those of `predict`, for follow-up that goes on after an event. Survival and its mean are
+            then overall.
         times
             By default those of `predict`.
         landmark
             Condition on no event by this time, and count time from it.
+        state
+            With ``transitions=``, condition on being in this state at the landmark; by default the first.
         average
             Whether to give everyone in the data the values in `new_data`, then those in `reference`, and contrast the
             two mean predictions. Both then hold only the columns to set. This is standardisation, or the g-formula.
@@ -180,7 +194,9 @@ class RiskResult(ModelResult[E]):
         ends = defaults[defaults > start] if times is None else numbers("times", times, 0.0)
         if not len(ends) or ends.min() <= start:
             raise DataError(f"times must come after the landmark, {start:g}.")
-        request = RiskRequest(_CURVE_OF_KIND[one_of("kind", kind, _CURVE_OF_KIND)], start, ends)
+        curve, name = _CONTRASTS[one_of("kind", kind, _CONTRASTS)]
+        is_area = curve != kind
+        request = RiskRequest(curve, start, ends, start=self._read_start(curve, state, None, start))
         given = as_frame(new_data, "new_data")
         self._warn_of_unused_clusters(given)
         given_reference = as_frame(reference, "reference")
@@ -188,20 +204,18 @@ class RiskResult(ModelResult[E]):
         frame, reference_frame = both_sides(self._as_setting(given), reference_setting, self._risk_covariates())
         if isinstance(reference, Mapping):
             require_used("reference", reference_setting, self._risk_covariates())
-        result = self if kind == "risk" else self._for_areas()
+        result = self._for_areas() if is_area else self
         draws = result._prediction_draws
         check_prediction_size(len(frame) * len(ends))
 
         def sides(own: pd.DataFrame, other: pd.DataFrame) -> CurvePair:
             curves = (result._risk_curves(own, request), result._risk_curves(other, request))
             at_times = Sums(ends)
-            return CurvePair(
-                curves, draws, Grids(at_times, at_times) if kind == "risk" else result._area_grids(start, ends)
-            )
+            return CurvePair(curves, draws, result._area_grids(start, ends) if is_area else Grids(at_times, at_times))
 
         if one_of("average", average, [False, True]):
             require_used("With average=True, new_data", frame, self._risk_covariates())
-            everyone, population = self._population(start, frame.columns)
+            everyone, population = self._population(start, frame.columns, request.start.state)
             later = defaults[defaults > start]
             typical_time = float(later[len(later) // 2]) if len(later) else start
             averages = []
@@ -212,8 +226,8 @@ class RiskResult(ModelResult[E]):
         else:
             found = sides(frame, reference_frame).by_row()
 
-        upper_bound = np.ones(len(ends)) if kind == "risk" else ends - start
-        table = contrast_table(found, draws, kind.replace("-", " "), ends, upper_bound=upper_bound, level=level)
+        upper_bound = ends - start if is_area else np.full(len(ends), np.inf if kind == "count" else 1.0)
+        table = contrast_table(found, draws, name, ends, upper_bound=upper_bound, level=level)
         if table.index.min() < table.index.max():
             # Contrasts are named in the caller's words, such as a subgroup and not its columns of membership.
             stated = given_reference.columns
@@ -224,10 +238,35 @@ class RiskResult(ModelResult[E]):
             table.insert(list(table).index("estimate"), "landmark", start)
         return table
 
-    def _population(self, landmark: float, set_for_all: pd.Index) -> tuple[pd.DataFrame, sparse.csc_array]:
+    def _read_start(self, kind: str, state: Label | None, entered: float | None, landmark: Array | float) -> Start:
+        """Check that the model has curves of this `kind`, and read the state that they start from."""
+        course = self._encoding.course
+        if course is None and kind in ("state", "time-in-state", "count"):
+            raise DataError(
+                f"kind={kind!r} is for follow-up that goes on after an event: transitions=, or events that recur."
+            )
+        return read_start(course, state, None if entered is None else number("entered", entered, 0.0), landmark)
+
+    def _time_in_states(self, frame: pd.DataFrame, request: RiskRequest, level: float) -> pd.DataFrame:
+        """Tabulate the areas under the curves of occupancy, from the landmark."""
+        if request.times.min() <= request.landmark:
+            raise DataError(f"times must come after the landmark, {request.landmark:g}.")
+        curves = self._risk_curves(frame, request)
+        draws = self._prediction_draws
+        parts = CurvePair((curves, curves), draws, self._area_grids(request.landmark, request.times)).by_row()
+        length = request.times - request.landmark
+        table = contrast_table(parts, draws, "area", request.times, upper_bound=length, level=level)
+        table = table[table["term"] == "area"].drop(columns=["term", "p_value"], errors="ignore")
+        if request.landmark > 0:
+            table.insert(list(table).index("estimate"), "landmark", request.landmark)
+        return table.set_axis(frame.index[table.index])
+
+    def _population(self, landmark: float, set_for_all: pd.Index, state: int) -> tuple[pd.DataFrame, sparse.csc_array]:
         """Return the population to standardise over: everyone at entry, or those at risk at a later landmark."""
         observed_rows = ObservedRows.read(self._encoding.outcome_columns, self._encoding.own_rows())
         rows = observed_rows.at_risk(landmark).rows if landmark > 0 else observed_rows.first_rows()
+        if observed_rows.outcome.state is not None:
+            rows = rows[observed_rows.outcome.state[rows] == state]
         if not len(rows):
             raise DataError(
                 f"Nobody in the data is at risk at the landmark {landmark:g}, so there is no one to average."
@@ -342,6 +381,109 @@ class RiskResult(ModelResult[E]):
         form = self._curve_form if grid is None else "points"
         return plot_curves(panels, self._label, time_name, self._risk_axis, form, level, is_risk=True, ax=ax)
 
+    def _require_transitions(self, call: str) -> Transitions:
+        if self._encoding.transitions is None:
+            raise DataError(f"{call} needs a model with transitions=.")
+        return self._encoding.transitions
+
+    @public_call
+    def plot_states(
+        self,
+        new_data: Frame,
+        *,
+        landmark: float = 0,
+        state: Label | None = None,
+        time_label: str | None = None,
+        ax: "GivenAxes" = None,
+    ) -> "Figure":
+        """Plot the chance of each state against time, stacked. ``predict(kind="state")`` has the intervals.
+
+        Parameters
+        ----------
+        new_data
+            Covariates, with a panel for each row, and for each subgroup that it leaves unstated.
+        landmark, state
+            Start from this state at this time; by default from the first, at 0.
+        time_label
+            The name of the time axis.
+        ax
+            Matplotlib axes to draw on, one for each panel.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> import bayesclust as bc
+        >>> fit = bc.MixtureTransformation(
+        ...     "Surv(start, stop, status) ~ age",
+        ...     bc.datasets.mgus2_states(),
+        ...     subject="id",
+        ...     causes={1: "ill", 2: "dead"},
+        ...     transitions={"well": ["ill", "dead"], "ill": ["dead"]},
+        ... ).fit()
+        >>> figure = fit.plot_states({"age": [60, 75]})
+        """
+        from bayesclust.plots.states import plot_occupancy
+
+        states = self._require_transitions("plot_states()").states
+        frame = self._as_setting(as_frame(new_data, "new_data"))
+        start = self._read_landmark(landmark, None) or 0.0
+        event_times = self._encoding.follow_up.event_times
+        times = np.unique(
+            np.quantile(event_times[event_times > start], np.linspace(0, 1, OBSERVED_POINTS), method="lower")
+        )
+        curves = self._risk_curves(
+            frame, RiskRequest("state", start, times, start=self._read_start("state", state, None, start))
+        )
+        grid = np.append(start, times)
+        chances = np.median(curves.at(self._point_draws, np.arange(len(curves)), Sums(grid)), axis=0)
+        chances[:, 1:][curves.is_not_estimable] = np.nan
+
+        covariates = read_table(
+            frame, [name for name in dict.fromkeys(self._risk_covariates()) if name in frame], drop=False
+        )
+        titles = np.array(differing_columns(covariates).row_titles())[curves.source]
+        subgroups = curves.keys.get("subgroup", [None] * len(curves))
+        panels: dict[str, dict[Label, Array]] = {}
+        for title, subgroup, name, own in zip(titles, subgroups, curves.keys["state"], chances):
+            panels.setdefault(joined(subgroup, title, shared_values(covariates)), {})[name] = own
+        tables = {title: pd.DataFrame(own, grid).dropna() for title, own in panels.items()}
+        time_name = time_axis(time_label, self._encoding.time_name)
+        return plot_occupancy(tables, states, time_name, steps=self._curve_form == "steps", ax=ax)
+
+    @public_call
+    def plot_transitions(self, *, ax: "GivenAxes" = None) -> "Figure":
+        """Draw the states and the moves between them, with how many people were in each, and made each.
+
+        Parameters
+        ----------
+        ax
+            Matplotlib axes to draw on.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> import bayesclust as bc
+        >>> fit = bc.MixtureTransformation(
+        ...     "Surv(start, stop, status) ~ age",
+        ...     bc.datasets.mgus2_states(),
+        ...     subject="id",
+        ...     causes={1: "ill", 2: "dead"},
+        ...     transitions={"well": ["ill", "dead"], "ill": ["dead"]},
+        ... ).fit()
+        >>> figure = fit.plot_transitions()
+        """
+        from bayesclust.plots.states import plot_moves
+
+        transitions = self._require_transitions("plot_transitions()")
+        people, counts = transitions.counts(self._encoding.follow_up)
+        return plot_moves(transitions.moves, transitions.states, people, counts, ax=ax)
+
     @property
     def _risk_axis(self) -> str:
         return "cumulative incidence" if self._encoding.causes else "risk"
@@ -364,6 +506,7 @@ class RiskResult(ModelResult[E]):
         from bayesclust.plots.checks import plot_over_observed
 
         encoding = self._encoding
+        Encoding.require_scorable(encoding)
         if unknown := [
             name for name in encoding.time_dependent.columns if name not in encoding.time_dependent.set_by_time
         ]:

@@ -2,13 +2,14 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Literal, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
 from bayesclust._types import Frame
+from bayesclust.data.course import FIRST_STATE, Start
 from bayesclust.results.quantity import Draws
 from bayesclust.results.risk.areas import Sums
 from bayesclust.results.risk.derivatives import CurveErrors, Derivatives
@@ -20,12 +21,16 @@ VisitFrames: TypeAlias = Frame | Sequence[Frame] | None
 
 @dataclass(frozen=True)
 class RiskRequest:
-    """The `kind` of curve that is wanted, given no event by the `landmark`; and the `times` that the user asked for."""
+    """The `kind` of curve that is wanted, given no event by the `landmark`; and the `times` that the user asked for.
 
-    kind: Literal["risk", "survival"]
+    The kinds are those of `predict`. With several states, what is given is the `start`.
+    """
+
+    kind: str
     landmark: float
     times: Array
     visits: VisitFrames = None
+    start: Start = FIRST_STATE
 
 
 @dataclass(frozen=True, kw_only=True)
