@@ -13,7 +13,7 @@ from bayesclust._problems import (
     FitWarning,
     SamplingWarning,
 )
-from bayesclust._study import cross_validate, simulation_study
+from bayesclust._study import cross_validate, pool, simulation_study
 from bayesclust._version import __version__
 from bayesclust.bayes.prior import Prior
 from bayesclust.bayes.settings import Priors
@@ -54,6 +54,7 @@ __all__ = [
     "errors",
     "hausman",
     "load",
+    "pool",
     "pseudo_values",
     "simulate",
     "simulation_study",

@@ -44,8 +44,8 @@ class DataWarning(FitWarning):
     --------
     >>> import bayesclust as bc
     >>> fit = bc.MixtureTransformation("Surv(time, status) ~ nodes", bc.datasets.colon(), cluster="id").fit()
-    >>> fit.warnings[0]
-    DataWarning('Dropped 36 of 1858 rows for missing values (nodes: 36).')
+    >>> print(fit.warnings[0])
+    Dropped 36 of 1858 rows for missing values (nodes: 36). To keep them, impute the covariates and use bayesclust.pool.
     """
 
 
@@ -129,6 +129,9 @@ def warn(*problems: FitWarning) -> None:
 def why_unconverged(problems: Iterable[FitWarning]) -> str:
     """Return what a result's warnings say of its failure to converge."""
     return " ".join(str(problem) for problem in problems if isinstance(problem, ConvergenceWarning | SamplingWarning))
+
+
+TO_KEEP_DROPPED = " To keep them, impute the covariates and use bayesclust.pool."
 
 
 def dropped(count: int, total: int, what_and_why: str) -> DataWarning:

@@ -1,26 +1,33 @@
 """What the four models share: encoding the data once, sampling, and restoring a saved result."""
 
 import copy
+import inspect
 import os
 from abc import abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING, ClassVar, Generic, Self, TypeVar, cast
+from typing import TYPE_CHECKING, ClassVar, Generic, Self, TypeVar, cast, overload
+
+import pandas as pd
 
 from bayesclust._options import one_of, proportion, whole_number, with_switches
 from bayesclust._parallel import resolve_seed
-from bayesclust._problems import DataError, warn
+from bayesclust._problems import DataError, warn, withholding_warnings
+from bayesclust._types import Json
 from bayesclust.bayes.sampler.schedule import Schedule
 from bayesclust.bayes.settings import Assumptions, EffectLaw, Priors
 from bayesclust.data.choices import Choices
+from bayesclust.data.completed import filled, outcome_predictors
 from bayesclust.data.encoding import Encoding
 from bayesclust.results import display
 from bayesclust.results.checks import Check, rows_of, warnings_of
 from bayesclust.results.files import netcdf
 from bayesclust.results.fit import Fit
+from bayesclust.results.pooled.result import FRAME, PooledResult
 from bayesclust.results.posterior.result import Posterior
 from bayesclust.results.priors import PriorsInForce
+from bayesclust.results.risk.result import RiskResult
 from bayesclust.results.state import State
 from frequentist.arrays import Array
 
@@ -52,7 +59,20 @@ class Model(display.Shown, Generic[E, F, P]):
     _posterior_class: type[P]
     # The options of `sample` and the related methods that only this model has, with their defaults.
     _switches: ClassVar[Mapping[str, bool]] = {}
+    # The constructor's arguments that are frames. The last has the outcomes.
+    _frame_arguments: ClassVar[Sequence[str]] = ("data",)
     _encoding: E
+    _given: tuple[tuple[object, ...], dict[str, object]] | None
+
+    def __new__(cls, *arguments: object, **options: object) -> Self:
+        """Remember the constructor's arguments, since only they have the rows that are dropped."""
+        model = super().__new__(cls)
+        model._given = (arguments, options)
+        return model
+
+    def __getstate__(self) -> dict[str, object]:
+        """Leave the user's whole frames out of a copy, which may go to another machine."""
+        return self.__dict__ | {"_given": None}
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
@@ -103,7 +123,95 @@ class Model(display.Shown, Generic[E, F, P]):
         title = f"{self._encoding.source.model}, not yet fitted"
         return display.Page(title, self._encoding.facts(), [], self._encoding.warnings)
 
-    def load(self, path: str | os.PathLike[str]) -> F | P:
+    def _arguments(self) -> dict[str, Json]:
+        if self._given is None:
+            raise DataError("A copy of a model has only its complete rows. Build the model again from the data.")
+        arguments, options = self._given
+        return dict(
+            list(inspect.signature(type(self).__init__).bind(self, *arguments, **options).arguments.items())[1:]
+        )
+
+    def _filled(self, completed: Json, name: str) -> dict[str, Json]:
+        """Return the constructor's frames, with their gaps filled from a `completed` frame, or a tuple of frames."""
+        arguments = self._arguments()
+        given = completed if isinstance(completed, tuple) else (completed,)
+        if len(given) > len(self._frame_arguments):
+            raise DataError(f"{name} must be a frame, as the model's {' or '.join(self._frame_arguments)} were.")
+        columns = self._encoding.outcome_columns
+        used = {column for table in self._encoding.source.tables for column in table.columns}
+        of_outcome = [
+            *columns.formula.response_columns,
+            *columns.options.columns,
+            *columns.may_be_blank,
+            *self._marker_columns,
+        ]
+        found = {}
+        for argument, own in zip(self._frame_arguments[-len(given) :], given):
+            data = arguments[argument]
+            if isinstance(own, list):
+                found[argument] = [filled(*pair, used, of_outcome, name) for pair in zip(data, own)]
+            else:
+                found[argument] = filled(data, own, used, of_outcome, name)
+        return found
+
+    @property
+    def _marker_columns(self) -> list[str]:
+        """The columns of any repeated outcomes."""
+        return []
+
+    def _completed(self, frames: Iterable[Json], choices: dict[str, Json] | None = None) -> list[Self]:
+        """Return the model of each completed frame. All have the saved `choices`, or else those of the first."""
+        if isinstance(frames, str) or hasattr(frames, "columns") or not isinstance(frames, Iterable):
+            raise DataError("Give a list of completed frames, one for each imputation.")
+        models: list[Self] = []
+        for number, frame in enumerate(frames, start=1):
+            with withholding_warnings():
+                model = type(self)(**self._arguments() | self._filled(frame, f"Completed frame {number}"))
+                shared = choices or (models[0]._encoding.choices.stored if models else None)
+                if shared is not None:
+                    model._encoding = model._encode(Choices(copy.deepcopy(shared), are_saved=choices is not None))
+            model._given = None
+            models.append(model)
+        if len(models) < 2:
+            raise DataError(f"Pooling needs two or more completed frames, and 20 are usual; found {len(models)}.")
+        if len({model._encoding.outcome_digest for model in models}) > 1:
+            raise DataError(
+                "The completed frames still lack values, and not in the same rows. Fill the same gaps in each."
+            )
+        return models
+
+    def imputation_predictors(self) -> pd.DataFrame:
+        """Return what an imputer of the covariates must know of the outcome, for each row that the model was given.
+
+        An imputer that lacks these draws every effect toward zero (White and Royston, 2009).
+
+        Returns
+        -------
+        pandas.DataFrame
+            With the data's index. For each cause or move, the person's number of ``events``, and their Nelson-Aalen
+            ``cumulative_hazard``. A joint model's rows are the subjects', and have each marker's mean too.
+
+        Examples
+        --------
+        >>> import bayesclust as bc
+        >>> model = bc.MixtureTransformation("Surv(time, status) ~ age", bc.datasets.pbc_incomplete())
+        >>> model.imputation_predictors().round(2).head(2)
+           events  cumulative_hazard
+        0     1.0               0.08
+        1     0.0               1.03
+        """
+        return self._outcome_predictors()
+
+    def _outcome_predictors(self) -> pd.DataFrame:
+        return outcome_predictors(self._encoding.outcome_columns, self._arguments()[self._frame_arguments[-1]])
+
+    @overload
+    def load(self, path: str | os.PathLike[str]) -> F | P: ...
+
+    @overload
+    def load(self, path: str | os.PathLike[str], *, completed: Iterable[Json]) -> PooledResult: ...
+
+    def load(self, path: str | os.PathLike[str], *, completed: Iterable[Json] | None = None) -> F | P | PooledResult:
         """Restore a saved result of this model, with its predictions, tests and plots.
 
         The model's data decrypt the rest of the file. The summary is computed again, and must equal the one in
@@ -113,6 +221,8 @@ class Model(display.Shown, Generic[E, F, P]):
         ----------
         path
             A file written by ``save``.
+        completed
+            For a result of `bayesclust.pool`, the same completed frames, in the same order. A file does not hold them.
 
         Returns
         -------
@@ -132,7 +242,21 @@ class Model(display.Shown, Generic[E, F, P]):
         >>> model.load("veteran.nc").predict({"karno": 60}, times=[90])["estimate"].round(2).tolist()
         [0.54]
         """
-        shown = netcdf.read(path)
+        record = self._unlocked(netcdf.read(path))
+        if bool(record.state.df.imputations) != (completed is not None):
+            raise DataError(
+                "A pooled result, and no other, is loaded with completed=: the frames that it was pooled from."
+            )
+        if completed is None:
+            return self._restored(record)
+        models = self._completed(completed, record.choices)
+        if len(models) != record.state.df.imputations:
+            raise DataError(f"This result was pooled from {record.state.df.imputations} frames; found {len(models)}.")
+        files = [netcdf.from_bytes(record.state.extras[f"{FRAME}{number}"].tobytes()) for number in range(len(models))]
+        results = [model._restored(model._unlocked(own)) for model, own in zip(models, files)]
+        return PooledResult(cast(list[RiskResult], results), self._encoding)
+
+    def _unlocked(self, shown: netcdf.Record) -> netcdf.Record:
         source = self._encoding.source
         if shown.about.model != source.model:
             raise DataError(f"This file holds a {shown.about.model} result, and the model is a {source.model}.")
@@ -142,6 +266,9 @@ class Model(display.Shown, Generic[E, F, P]):
                 f"This file came from other data or options: {'; '.join(shown.about.facts.values())}. Build the "
                 "model as it was, or use bayesclust.load for the summaries alone."
             )
+        return record
+
+    def _restored(self, record: netcdf.Record) -> F | P:
         record = self._migrated(record)
         result_class = self._posterior_class if record.state.kind == "posterior" else self._fit_class
         try:

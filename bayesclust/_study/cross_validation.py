@@ -24,7 +24,7 @@ from bayesclust.data.observed_rows import ObservedRows
 from bayesclust.model import Model
 from bayesclust.results import display
 from bayesclust.results.quantity import visible
-from bayesclust.results.risk.accuracy import accuracy_table, with_comparator
+from bayesclust.results.risk.accuracy import CONCORDANCE, SLOPE, accuracy_table, with_comparator
 from bayesclust.results.risk.calibration import calibration_table
 from bayesclust.results.risk.result import RiskResult
 from bayesclust.results.risk.windows import LandmarkWindows, read_windows
@@ -122,13 +122,62 @@ class CrossValidation(display.Shown):
         >>> score.accuracy(versus=age)["term"].tolist()
         ['auc', 'brier', 'auc difference', 'brier difference']
         """
+        return accuracy_table(self._beside(versus), level, seed)
+
+    def _beside(self, versus: "CrossValidation | None") -> pd.DataFrame:
         if versus is None:
-            return accuracy_table(self._long, level, seed)
+            return self._long
         if not isinstance(versus, CrossValidation):
             raise DataError(f"versus must be a result of cross_validate(); found {type(versus).__name__}.")
         if len(self.failures) or len(versus.failures):
             raise DataError("versus= needs every subject scored by both models, and some folds failed: see failures.")
-        return accuracy_table(with_comparator(self._by_label(), versus._by_label()), level, seed)
+        return with_comparator(self._by_label(), versus._by_label())
+
+    @public_call
+    def concordance(
+        self, *, versus: "CrossValidation | None" = None, level: float = 0.95, seed: int = 0
+    ) -> pd.DataFrame:
+        """Return Uno's and Harrell's concordance of the held-out predictions, from the pairs within each fold.
+
+        Parameters
+        ----------
+        versus, level, seed
+            As in `accuracy`.
+
+        Returns
+        -------
+        pandas.DataFrame
+
+        Examples
+        --------
+        >>> import bayesclust as bc
+        >>> model = bc.MixtureTransformation("Surv(time, status) ~ karno", bc.datasets.veteran())
+        >>> bc.cross_validate(model, times=365, progress=False).concordance()["term"].tolist()
+        ['uno', 'harrell']
+        """
+        return accuracy_table(self._beside(versus), level, seed, CONCORDANCE)
+
+    @public_call
+    def calibration_slope(self, *, level: float = 0.95, seed: int = 0) -> pd.DataFrame:
+        """Return the calibration slope of the held-out predictions. Under 1, the model is overfitted.
+
+        Parameters
+        ----------
+        level, seed
+            As in `accuracy`.
+
+        Returns
+        -------
+        pandas.DataFrame
+
+        Examples
+        --------
+        >>> import bayesclust as bc
+        >>> model = bc.MixtureTransformation("Surv(time, status) ~ karno", bc.datasets.veteran())
+        >>> bc.cross_validate(model, times=90, progress=False).calibration_slope()["term"].tolist()
+        ['slope']
+        """
+        return accuracy_table(self._long, level, seed, SLOPE).drop(columns="without_model")
 
     @public_call
     def calibration(self, *, groups: int = 5, level: float = 0.95) -> pd.DataFrame:

@@ -213,9 +213,9 @@ class Encoding:
         outcome = self.outcome
         options = self.source.options
         if self.causes:
-            names = [*self.causes, "competing"][: outcome.n_causes]
+            names = [*self.causes, "competing"][: self.follow_up.n_causes]
             facts["Moves" if self.transitions else "Causes"] = ", ".join(
-                f"{count:,} {name}" for name, count in zip(names, np.bincount(outcome.cause)[1:])
+                f"{count:,} {name}" for name, count in zip(names, np.bincount(self.follow_up.cause)[1:])
             )
         if self.transitions is not None:
             facts["Clock"] = "time since entering the state" if self.transitions.resets_clock else "the study's"

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from bayesclust._options import suggestion
-from bayesclust._problems import DataError, FitWarning, dropped, listing
+from bayesclust._problems import TO_KEEP_DROPPED, DataError, DataWarning, FitWarning, dropped, listing
 from bayesclust._types import Column, Frame, Label
 from bayesclust.data.columns import (
     Storage,
@@ -139,15 +139,17 @@ class Table:
 
     def warnings(self, unit: str = "rows", exempt: Collection[str] = ()) -> list[FitWarning]:
         """Return a warning for dropped rows, and for look-alike levels in all columns but the `exempt`."""
-        return self.dropped_warnings(unit) + self.look_alike_warnings(exempt)
+        can_impute = not set(self.missing) <= set(exempt)
+        return self.dropped_warnings(unit, can_impute=can_impute) + self.look_alike_warnings(exempt)
 
-    def dropped_warnings(self, unit: str = "rows") -> list[FitWarning]:
+    def dropped_warnings(self, unit: str = "rows", *, can_impute: bool = False) -> list[FitWarning]:
         """Return a warning that counts the dropped rows, if there were any."""
         if not self.n_dropped:
             return []
         counts = ", ".join(f"{name}: {count}" for name, count in self.missing.items())
         total = len(self) + self.n_dropped
-        return [dropped(self.n_dropped, total, f"{unit} for missing values ({counts})")]
+        warning = dropped(self.n_dropped, total, f"{unit} for missing values ({counts})")
+        return [DataWarning(f"{warning}{TO_KEEP_DROPPED}") if can_impute else warning]
 
     def look_alike_warnings(self, exempt: Collection[str] = ()) -> list[FitWarning]:
         """Return a warning for each column, but the `exempt`, with levels that look alike."""

@@ -5,6 +5,9 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import ClassVar
 
+import numpy as np
+import pandas as pd
+
 from bayesclust._options import one_of, public_call, whole_number
 from bayesclust._problems import DataError
 from bayesclust._types import Frame, Label
@@ -12,11 +15,14 @@ from bayesclust.bayes.coarse_times import COARSE_TIMES
 from bayesclust.bayes.effect_law import DP_ON_ALL_EFFECTS
 from bayesclust.bayes.settings import Assumptions, Priors
 from bayesclust.data.choices import Choices
+from bayesclust.data.formula.variables import column_of
+from bayesclust.data.frames import as_frame, read_table
 from bayesclust.data.limits import check_limit
 from bayesclust.data.outcome_options import Status
+from bayesclust.data.transitions import GivenTransitions
 from bayesclust.joint.data.chains import refuse_chained_ids
 from bayesclust.joint.data.encoding import JointEncoding, encode
-from bayesclust.joint.data.specification import specify
+from bayesclust.joint.data.specification import frames_of_markers, specify
 from bayesclust.joint.fit import checks, data_checks, estimation, older_files
 from bayesclust.joint.fit.paper import beyond_the_paper
 from bayesclust.joint.fit.result import JointFit
@@ -76,6 +82,10 @@ class JointModel(Model[JointEncoding, JointFit, JointPosterior]):
     entry
         The column of times at which subjects enter the study; so does a first row that starts after 0. The likelihood
         is conditioned on surviving to it.
+    transitions
+        For several states, those that can follow each, as in ``{"well": ["ill", "dead"], "ill": ["dead"]}``. Everyone
+        starts in the first, and `causes` names the state that each status enters. Each move has its own baseline, on
+        the study's clock, and its own coefficients and associations. Recurrent events need no option.
 
     Examples
     --------
@@ -94,6 +104,7 @@ class JointModel(Model[JointEncoding, JointFit, JointPosterior]):
 
     _fit_class = JointFit
     _posterior_class = JointPosterior
+    _frame_arguments = ("visits", "subjects")
     _switches: ClassVar[Mapping[str, bool]] = {COARSE_TIMES: True, DP_ON_ALL_EFFECTS: False}
 
     @public_call
@@ -111,6 +122,7 @@ class JointModel(Model[JointEncoding, JointFit, JointPosterior]):
         causes: Mapping[Status, Label] | None = None,
         censored: Label | Sequence[Label] | None = None,
         entry: str | None = None,
+        transitions: GivenTransitions | None = None,
     ) -> None:
         self._specification = specify(
             formula,
@@ -124,8 +136,28 @@ class JointModel(Model[JointEncoding, JointFit, JointPosterior]):
             causes=causes,
             censored=censored,
             entry=entry,
+            transitions=transitions,
         )
         self._set_up()
+
+    @property
+    def _marker_columns(self) -> list[str]:
+        return [name for own in self._specification.formulas for name in own.marker.response_columns]
+
+    def _outcome_predictors(self) -> pd.DataFrame:
+        arguments = self._arguments()
+        formulas = self._specification.formulas
+        id_column = formulas[0].id
+        subjects = as_frame(arguments["subjects"])[id_column].astype(object)
+        found = super()._outcome_predictors()
+        for own, frame in zip(formulas, frames_of_markers(arguments["visits"], len(formulas))):
+            table = read_table(frame, [id_column, *own.marker.response_columns])
+            values = pd.Series(column_of(own.marker.response[0], table))
+            if not pd.api.types.is_numeric_dtype(values):
+                values = pd.Series(pd.Categorical(values).codes)
+            means = values.astype(float).groupby(np.asarray(table.columns[id_column], dtype=object)).mean()
+            found[f"mean_{own.marker_name}"] = subjects.map(means).to_numpy(float)
+        return found
 
     def _keep_rows(self, rows: Array) -> None:
         whole = self._specification
@@ -204,6 +236,8 @@ class JointModel(Model[JointEncoding, JointFit, JointPosterior]):
             other_ties = [] if form in (None, "breslow") else [f"ties={ties!r}"]
             _require_the_papers(str(method), [*beyond_the_paper(encoding), *other_ties])
             form = "breslow"
+        if form == "interval" and encoding.course is not None:
+            raise DataError("ties='interval' is for one event in each subject. Leave it out, for Efron's form.")
         refuse_chained_ids(self._specification)
         _check_nodes(nodes, encoding.cohort.layout.n_effects)
         for marker in encoding.markers:
@@ -221,6 +255,7 @@ class JointModel(Model[JointEncoding, JointFit, JointPosterior]):
         # Store whether intervals were used, not the request, so that no later version can change a saved posterior's
         # likelihood.
         takes_intervals = bool(asked.switches[COARSE_TIMES]) and are_grouped(self._encoding.outcome.event_times)
+        takes_intervals &= self._encoding.course is None
         if asked.switches[DP_ON_ALL_EFFECTS] and asked.random_effects != "dp":
             raise DataError("dp_on_all_effects says what a Dirichlet process is on. Give random_effects='dp' too.")
         mixes_several = bool(asked.switches[DP_ON_ALL_EFFECTS]) and self._encoding.cohort.layout.n_effects > 1
@@ -233,7 +268,7 @@ class JointModel(Model[JointEncoding, JointFit, JointPosterior]):
 
     def _posterior_checks(self, assumptions: Assumptions) -> Sequence[Check]:
         encoding = self._encoding
-        made = checks.posterior_checks(encoding)
+        made = checks.posterior_checks(encoding) + data_checks.coarse_course_checks(encoding)
         if assumptions.random_effects and assumptions.switches[COARSE_TIMES]:
             made += data_checks.rounding_checks(encoding.outcome.event_times, encoding.cohort.shapes)
         return made

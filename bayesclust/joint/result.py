@@ -14,6 +14,7 @@ from bayesclust._problems import DataError, DataWarning, listing, warn
 from bayesclust._types import Frame, Label, Numbers
 from bayesclust.bayes.coarse_times import COARSE_TIMES
 from bayesclust.data.columns import as_numbers
+from bayesclust.data.course import Start
 from bayesclust.data.formula.design import Curve
 from bayesclust.data.formula.strata import Strata
 from bayesclust.data.frames import as_frame
@@ -66,7 +67,10 @@ TABULATED_TIMES = 200
 MARKER_CURVE_POINTS = 40
 SURVIVAL_CURVE_POINTS = 120
 
-_EVENT_KINDS = ["risk", "survival"]
+# A fit's curve that is this near 0 or 1 has had no event to move it.
+UNMOVED = 1e-12
+
+_EVENT_KINDS = ["risk", "survival", "state", "time-in-state", "count"]
 _MARKER_KINDS = ["outcome", "trajectory", "measurement"]
 _TIES_IN_WORDS = {
     "breslow": "Breslow's form",
@@ -167,7 +171,7 @@ class JointResult(RiskResult[JointEncoding]):
 
     def _heading(self) -> tuple[str, dict[str, str]]:
         title, facts = super()._heading()
-        has_ties = self.ties == "interval" or are_tied(self._encoding.outcome.event_times)
+        has_ties = self.ties == "interval" or are_tied(self._encoding.follow_up.event_times)
         return title, facts | {"Ties": _TIES_IN_WORDS[self.ties] if has_ties else "none"}
 
     @property
@@ -194,6 +198,8 @@ class JointResult(RiskResult[JointEncoding]):
             for key, marker in zip(encoding.marker_keys, encoding.markers)
         ]
         hazard = "cause-specific hazard" if encoding.outcome.n_causes > 1 else "hazard"
+        if encoding.course is not None:
+            hazard = "rate" if encoding.transitions is None else "hazard"
         return [*of_markers, RatioRule({}, f"{hazard} ratio")]
 
     def _counted(self, design: str) -> Counted | None:
@@ -203,7 +209,12 @@ class JointResult(RiskResult[JointEncoding]):
         rows = columns.fitted
         outcome = read_outcome(columns.formula, rows, options=columns.options)
         subject, _ = rows.ids(self._encoding.markers[0].formulas.id)
-        return Counted(subject, outcome.cause, self._encoding.cause_keys, pd.DataFrame(index=range(len(rows))))
+        is_at_risk = None
+        if (transitions := columns.transitions) is not None:
+            outcome = transitions.follow(replace(outcome, subject=subject), columns.options.cause_names, rows.index)
+            is_at_risk = transitions.moves.origin[:, None] == outcome.state
+        no_keys = pd.DataFrame(index=range(len(rows)))
+        return Counted(subject, outcome.cause, self._encoding.cause_keys, no_keys, is_at_risk)
 
     @public_call
     def baseline(self, times: Numbers | None = None, *, level: float = 0.95) -> pd.DataFrame:
@@ -284,7 +295,7 @@ class JointResult(RiskResult[JointEncoding]):
     def _cumulative_at_events(self) -> Quantity:
         """Return the same, at event times within each stratum's follow-up."""
         encoding = self._encoding
-        event_times = np.unique(encoding.outcome.event_times)
+        event_times = np.unique(encoding.follow_up.event_times)
         evenly_spread = np.linspace(0, len(event_times) - 1, TABULATED_TIMES).round().astype(int)
         times = event_times[np.unique(evenly_spread)]
         is_followed = times <= self._strata_at_risk.unobserved.last[:, None]
@@ -316,7 +327,8 @@ class JointResult(RiskResult[JointEncoding]):
     ) -> list["CurvePanel"] | None:
         if frame is None:
             return None
-        event_times = self._encoding.outcome.event_times
+        frame = frame if self._encoding.course is None else self._without_past(frame)
+        event_times = self._encoding.follow_up.event_times
         if landmark is None:
             new = self._new_subjects(frame, None, Request(event_times[:1]))
             stretches = self._strata_at_risk.unobserved.stretches_of(new.stratum)
@@ -326,6 +338,9 @@ class JointResult(RiskResult[JointEncoding]):
         new = self._new_subjects(frame, None, Request(times[times >= landmark], landmark=landmark))
         risks, _ = self._event_table(new, "risk", range(len(self._encoding.cause_keys)), level)
         return risk_panels(self._encoding, frame.iloc[new.last_rows], risks, landmark)
+
+    def _without_past(self, frame: pd.DataFrame) -> pd.DataFrame:
+        return frame.drop(columns=list(self._encoding.outcome_columns.formula.response[-1].columns), errors="ignore")
 
     @property
     def _unit_name(self) -> str:
@@ -496,8 +511,9 @@ class JointResult(RiskResult[JointEncoding]):
         level: float = 0.95,
         marker: str | None = None,
         cause: Label | None = None,
+        state: Label | None = None,
     ) -> pd.DataFrame:
-        """Predict for subjects who are free of any event at a landmark, given all markers' visits up to it.
+        """Predict for subjects who are free of any final event at a landmark, given all markers' visits up to it.
 
         Parameters
         ----------
@@ -506,18 +522,21 @@ class JointResult(RiskResult[JointEncoding]):
             start column too; the last values are carried forward. Rows that start after the landmark are taken as
             planned, with a warning. With random terms for centres, a row that names a fitted centre takes its effects.
             One that names another has the median centre's, with an interval that spans centres. With no such column,
-            or a missing value, the prediction is averaged over centres.
+            or a missing value, the prediction is averaged over centres. With ``transitions=`` or recurrent events, rows
+            that have their start, stop and status give the subject's events up to the landmark, which are used too.
         visits
             Their visits: one frame, or a list with one for each marker. Those after the landmark, or of other ids, are
             not used. Of several markers, some may have no value or no column.
         times
             By default eight that span the event times; or for a marker in which time is a factor, its levels.
-        kind : {"risk", "survival", "outcome", "trajectory", "measurement"}
+        kind : {"risk", "survival", "state", "time-in-state", "count", "outcome", "trajectory", "measurement"}
             "risk" is the probability of an event by each time; with ``causes=``, each cause's cumulative incidence.
             "survival" is the probability of none. Those, and the expected marker "outcome", average over the subject's
             effects, and their intervals show the uncertainty of the parameters. The interval of "trajectory" is for
             the subject's own mean, and adds the uncertainty of their effects. That of "measurement" is for a new
             value, and adds its noise too. A binomial mean is for one trial, and a measurement is out of all its trials.
+            Where follow-up goes on after an event, "state" is the chance of each state, "time-in-state" the mean time
+            there since the landmark, and "count" the expected number of each event. Survival is then overall.
         landmark
             A number, one for each row, or a column's name. By default the latest of each subject's visits, their
             entry and 0.
@@ -527,6 +546,8 @@ class JointResult(RiskResult[JointEncoding]):
             The intervals' coverage.
         marker, cause
             Predict this marker alone, or the risk of this cause alone.
+        state
+            With ``transitions=``, the state at the landmark of subjects whose rows do not tell; by default the first.
 
         Returns
         -------
@@ -553,20 +574,48 @@ class JointResult(RiskResult[JointEncoding]):
         causes = self._chosen_causes(cause, kind)
         scheduled = self._scheduled_times(markers)
         default_times = self._encoding.default_times() if scheduled is None else scheduled
-        request = Request(default_times, times, landmark, horizon, markers, with_trials=kind == "measurement")
-        new = self._new_subjects(as_frame(new_data, "new_data"), visits, request)
+        start = self._read_start(kind, state, None, 1.0)
+        request = Request(
+            default_times,
+            times,
+            landmark,
+            horizon,
+            markers,
+            with_trials=kind == "measurement",
+            state=None if state is None else start.state,
+        )
+        frame = as_frame(new_data, "new_data")
+        new = self._new_subjects(frame, visits, request)
+        landmarks = new.query.with_landmark()[:, 0]
+        self._read_start(kind, state, None, landmarks)
         if visits is None:
             self._warn_of_unused_visits(new_data, new)
+        if kind == "time-in-state":
+            if np.ptp(landmarks) or (new.groups >= 0).any():
+                raise DataError(
+                    "kind='time-in-state' takes one landmark, and no group's own effect. Ask for each in turn."
+                )
+            return self._time_in_states(
+                frame, RiskRequest("state", landmarks[0], new.query.times[0], visits, start), level
+            )
         if kind in _MARKER_KINDS:
-            warn_past_follow_up(new.query.times, self._encoding.outcome.last_time)
+            warn_past_follow_up(new.query.times, self._encoding.follow_up.last_time)
             return self._tables(level).of_markers(new, [kind])[0]
         warn_before_landmark(new.query)
         table, is_eventless = self._event_table(new, kind, causes, level)
+        if cause is not None and self._encoding.course is not None:
+            is_chosen = (table["cause"] == one_of("cause", cause, list(table["cause"].unique()))).to_numpy()
+            table, is_eventless = table[is_chosen], is_eventless[is_chosen]
         warn_of_eventless_windows(table[is_eventless], "the landmark")
         return table
 
     def _new_subjects(self, frame: pd.DataFrame, visits: VisitFrames, request: Request) -> NewSubjects:
         new = read_new_subjects(self._encoding, frame, visits, request)
+        if request.markers and self._encoding.course and new.past is None and new.query.with_landmark()[:, 0].any():
+            raise DataError(
+                "A subject's earlier events tell of their markers. Give their rows of follow-up in new_data, with the"
+                " start, the stop and the status."
+            )
         if ((new.groups >= 0) & (new.groups < self._encoding.hierarchy.n_groups)).any():
             self._refuse_bootstrap_of_own_effects("Predict from the fit itself, or drop the groups' columns.")
         moves = (np.diff(new.row_subject) == 0) & (np.diff(new.stratum) != 0)
@@ -594,10 +643,31 @@ class JointResult(RiskResult[JointEncoding]):
         self, new: NewSubjects, kind: str, causes: Sequence[int], level: float
     ) -> tuple[pd.DataFrame, Array]:
         """Return the table of risks or survival, and mark the windows in it that hold no event."""
-        is_not_estimable = self._strata_at_risk.not_estimable_along(new.windows())
+        is_not_estimable = self._not_estimable(new)
+        if self._encoding.course is not None:
+            table, subject = self._tables(level).of_course(new, kind)
+            is_not_estimable = is_not_estimable[subject, np.arange(len(table)) % is_not_estimable.shape[1]]
+            estimate = table["estimate"]
+            is_unmoved = (estimate < UNMOVED) | ((estimate > 1 - UNMOVED) & (table["se"] < UNMOVED))
+            is_eventless = (is_unmoved & (table["time"] > table["landmark"])).to_numpy()
+            set_eventless_windows_missing(table, is_eventless)
+            return set_missing(table, is_not_estimable), is_eventless & ~is_not_estimable
         table, is_eventless = self._tables(level).of_events(new, kind, causes)
         is_not_estimable = is_not_estimable.repeat(len(causes) if kind == "risk" else 1, axis=0).ravel()
         return set_missing(table, is_not_estimable), is_eventless & ~is_not_estimable
+
+    def _not_estimable(self, new: NewSubjects) -> Array:
+        """Mark the windows (subjects, times) for part of which nobody of the subject's stratum or state was at risk."""
+        encoding = self._encoding
+        found = self._strata_at_risk.not_estimable_along(new.windows())
+        landmarks = new.query.with_landmark()[:, 0]
+        for state in np.setdiff1d(new.state, [0]):
+            assert encoding.course is not None
+            is_own = new.state == state
+            found[is_own] |= encoding.course.is_empty(encoding.follow_up, Start(state), landmarks[is_own], True)[
+                :, None
+            ]
+        return found
 
     def _scheduled_times(self, markers: Sequence[int]) -> Array | None:
         """Return the times at which all these markers have a mean, if time is a factor in any; thinned for a plot."""
@@ -628,9 +698,17 @@ class JointResult(RiskResult[JointEncoding]):
     def _risk_curves(self, frame: pd.DataFrame, request: RiskRequest) -> RiskCurves:
         encoding = self._encoding
         new = self._new_subjects(
-            frame, request.visits, Request(request.times, landmark=request.landmark, for_population=True)
+            frame,
+            request.visits,
+            Request(request.times, landmark=request.landmark, for_population=True, state=request.start.state or None),
         )
+        key = "cause"
         names = encoding.cause_keys if request.kind == "risk" else [None]
+        if encoding.course is not None:
+            if np.ptp(new.state):
+                raise DataError("These subjects are in different states at the landmark. Ask for each state's in turn.")
+            question = encoding.course.question(request.kind, int(new.state[0]))
+            key, names = question.key, question.labels
         subject, cause = np.divmod(np.arange(len(new) * len(names)), len(names))
 
         def compute(draws: Draws, cases: Array, times: Array) -> Array:
@@ -643,14 +721,14 @@ class JointResult(RiskResult[JointEncoding]):
         def cost(draws: Draws, n_times: int) -> float:
             return len(draws) * (n_times + 1)
 
-        keys = key_frame({"cause": [names[number] for number in cause]}).reindex(range(len(cause)))
+        keys = key_frame({key: [names[number] for number in cause]}).reindex(range(len(cause)))
         integration_cost = self._predictor(self._prediction_draws).for_groups(new.groups).integration_cost
         return RiskCurves(
             source=new.last_rows[subject],
             keys=keys,
             compute=compute,
             cost=cost,
-            is_not_estimable=self._strata_at_risk.not_estimable_along(new.windows())[subject],
+            is_not_estimable=self._not_estimable(new)[subject],
             stratum=new.stratum[is_last_row(new.row_subject)][subject],
             integration_cost=integration_cost,
             n_steps_by_stratum=self._n_steps_by_stratum,
@@ -675,6 +753,8 @@ class JointResult(RiskResult[JointEncoding]):
             raise DataError("cause= chooses among competing risks, and the model has no causes=.")
         if kind != "risk":
             raise DataError(f"cause= goes with kind='risk'. kind={kind!r} rests on all the causes together.")
+        if self._encoding.course is not None:
+            return range(len(causes))
         return [causes.index(one_of("cause", cause, causes))]
 
     @public_call
@@ -721,7 +801,7 @@ class JointResult(RiskResult[JointEncoding]):
         encoding = self._encoding
         if encoding.markers[0].formulas.visit_time is None:
             raise DataError("plot_prediction places the visits in time, and so needs a model with visit_time=.")
-        last_event = float(encoding.outcome.event_times.max())
+        last_event = float(encoding.follow_up.event_times.max())
         shown_until = last_event if until is None else number("until", until, 0.0)
         every_marker = range(len(encoding.markers))
         request = Request(np.array([shown_until]), landmark=landmark, markers=every_marker, with_trials=True)
@@ -738,7 +818,7 @@ class JointResult(RiskResult[JointEncoding]):
             return replace(new, query=Query.of_all(1, times, np.array([start])))
 
         # A curve's first points come before the next event as a rule, so its band starts there without a warning.
-        kind = "risk" if encoding.causes else "survival"
+        kind = "risk" if encoding.causes or encoding.course else "survival"
         every_cause = range(len(encoding.cause_keys))
         events, _ = self._event_table(at(np.linspace(start, end, SURVIVAL_CURVE_POINTS)), kind, every_cause, level)
         markers = []

@@ -31,6 +31,7 @@ from bayesclust.mixture.predict.coefficients import (
 from bayesclust.mixture.predict.curves import SubgroupCurves
 from bayesclust.mixture.predict.effects import EffectLaws
 from bayesclust.mixture.predict.families import FamilyDraws, NewFamilies
+from bayesclust.mixture.predict.linear_predictor import linear_predictor_table
 from bayesclust.mixture.predict.paths import read_people
 from bayesclust.mixture.predict.risks import Risks
 from bayesclust.mixture.predict.step_baseline import StepBaseline
@@ -487,6 +488,41 @@ class MixtureResult(RiskResult[MixtureEncoding]):
         if subgroup is None:
             return table
         return table[table["subgroup"] == one_of("subgroup", subgroup, encoding.specification.subgroups)]
+
+    @public_call
+    def linear_predictor(
+        self, new_data: Frame | None = None, *, time: float | None = None, level: float = 0.95
+    ) -> pd.DataFrame:
+        """Return each row's linear predictor, or prognostic index: its terms times their coefficients, and any offset.
+
+        It is not centred, and has no random effect. Added to `baseline`, it gives the log of the cumulative hazard in
+        Cox's model.
+
+        Parameters
+        ----------
+        new_data
+            Covariates; by default the model's own rows.
+        time
+            With ``tv()``, the time at which to take the coefficients.
+        level
+            The intervals' coverage.
+
+        Returns
+        -------
+        pandas.DataFrame
+            With `new_data`'s index, and a row for each ``cause`` and ``subgroup``.
+
+        Examples
+        --------
+        >>> import bayesclust as bc
+        >>> fit = bc.MixtureTransformation("Surv(time, status) ~ karno + trt", bc.datasets.veteran()).fit()
+        >>> fit.linear_predictor({"karno": [40, 80], "trt": 0})["estimate"].round(2).tolist()
+        [-1.36, -2.72]
+        """
+        frame = self._encoding.own_rows() if new_data is None else as_frame(new_data, "new_data")
+        at = None if time is None else number("time", time, 0.0)
+        table = linear_predictor_table(self._encoding, self._draws, frame, at, level)
+        return table.assign(se=np.nan, lower=np.nan, upper=np.nan) if self._is_separated else table
 
     def _new_families(self, new_data: Frame | None) -> NewFamilies:
         frame = None if new_data is None else as_frame(new_data, "new_data")

@@ -8,6 +8,7 @@ from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING
 
+import numpy as np
 import pandas as pd
 
 from bayesclust._options import one_of, proportion, public_call, time_axis
@@ -117,9 +118,13 @@ class Result(display.Shown):
         if quantity.kind == "posterior":
             from bayesclust.bayes.compat import convergence
 
-            r_hat, ess = convergence(quantity.natural(), self._state.sampler.chains)
-            return table.assign(r_hat=r_hat, ess_bulk=ess)
-        return table.assign(p_value=quantity.tested_p_values())
+            # Completed frames have different posteriors, so each one's chains are judged apart.
+            by_frame = np.split(quantity.natural(), max(quantity.df.imputations, 1))
+            r_hat, ess = np.array([convergence(own, self._state.sampler.chains) for own in by_frame]).swapaxes(0, 1)
+            table = table.assign(r_hat=r_hat.max(axis=0), ess_bulk=ess.sum(axis=0))
+        else:
+            table = table.assign(p_value=quantity.tested_p_values())
+        return table.assign(fmi=quantity.missing_information()) if quantity.df.imputations else table
 
     @public_call
     def summary(self, level: float = 0.95, *, exponentiate: bool = False) -> pd.DataFrame:
@@ -284,7 +289,7 @@ class Result(display.Shown):
         values = quantity.natural()
         if quantity.kind == "fit":
             # A saved file holds only the minimal root of the covariance, and must give the same draws.
-            fewest = replace(quantity, values=with_minimal_root(quantity.values))
+            fewest = replace(quantity, values=with_minimal_root(quantity.values, quantity.df.imputations))
             values = normal_draws(self._state.with_intervals(fewest), NORMAL_DRAWS)
         if quantity.kind == "bootstrap":
             # The first row is the estimate itself.

@@ -10,6 +10,7 @@ from scipy import interpolate, special
 
 from bayesclust._types import Json
 from frequentist.arrays import Array, blocks
+from frequentist.rubin import barnard_rubin
 
 # With more degrees of freedom than this, Student's quantile is within 0.2% of the normal one.
 _AS_GOOD_AS_NORMAL = 1000
@@ -60,6 +61,9 @@ class DegreesOfFreedom:
 
     Attributes
     ----------
+    imputations
+        In a pooled result, the number of completed frames. `values` is then the complete data's, and a fit's last steps
+        are the frames' departures from their mean. A posterior's draws run frame by frame.
     term_deviations : (steps, terms)
         Each term's changes along the fit's delta-method steps, normalised so that inner products are correlations.
     """
@@ -68,6 +72,7 @@ class DegreesOfFreedom:
     times: Sequence[float] | None = None
     terms: Sequence[TermDf] = ()
     term_deviations: Array | None = field(default=None, compare=False)
+    imputations: int = 0
 
     def as_json(self) -> Json:
         """Return these as JSON, which has no infinity."""
@@ -76,13 +81,15 @@ class DegreesOfFreedom:
         terms = [
             asdict(term) | {"df": float(term.df), "contrast": list(map(float, term.contrast))} for term in self.terms
         ]
-        return {"values": values, "times": times, "terms": terms}
+        pooled = {"imputations": self.imputations} if self.imputations else {}
+        return {"values": values, "times": times, "terms": terms, **pooled}
 
     @classmethod
     def from_json(cls, stored: Mapping[str, Json]) -> Self:
         """Read what `as_json` wrote."""
         values = [np.inf if value is None else value for value in stored["values"]]
-        return cls(values, stored["times"], [TermDf(**term) for term in stored.get("terms", ())])
+        terms = [TermDf(**term) for term in stored.get("terms", ())]
+        return cls(values, stored["times"], terms, imputations=stored.get("imputations", 0))
 
     def with_draws(self, parameters: Array) -> Self:
         """Set `term_deviations` from a fit's delta-method draws of its `parameters`, (1 + steps, parameters)."""
@@ -108,7 +115,13 @@ class DegreesOfFreedom:
         if self.terms:
             by_row = np.maximum(by_row, self._reciprocals_through_terms(values))
         with np.errstate(divide="ignore"):
+            if self.imputations:
+                return barnard_rubin(self.share_between(values), self.imputations, 1 / by_row)
             return 1 / by_row
+
+    def share_between(self, values: Array) -> Array:
+        """Return the share of each variance that lies between imputations, from a pooled fit's draws."""
+        return (_of_unit_length(values[1:] - values[0])[-self.imputations :] ** 2).sum(axis=0)
 
     def _reciprocals_through_terms(self, values: Array) -> Array:
         """Return the largest r^4 / df over the terms, for each estimate."""

@@ -17,6 +17,7 @@ from bayesclust._options import proportion
 from bayesclust._types import Json
 from bayesclust.data.transitions import with_states_apart
 from bayesclust.results.intervals import DegreesOfFreedom, Profile, normal_quantile, rows_with, t_quantile
+from frequentist import rubin
 from frequentist.arrays import Array
 from frequentist.numerics.covariance import square_root
 
@@ -38,7 +39,7 @@ class _Scale:
     slope: Callable[[Array], Array]
 
 
-_SCALES = {
+SCALES = {
     "log": _Scale(np.log, np.exp, lambda x: 1 / x),
     "probability": _Scale(special.logit, special.expit, lambda x: 1 / (x * (1 - x))),
     "correlation": _Scale(np.arctanh, np.tanh, lambda x: 1 / (1 - x**2)),
@@ -163,6 +164,16 @@ class Quantity:
         """Return the degrees of freedom of each standard error: infinite, unless it comes from few clusters."""
         return self.df.of(self.keys, self.values)
 
+    def missing_information(self) -> Array:
+        """Return each pooled estimate's fraction of missing information."""
+        if self.kind == "fit":
+            share = np.where(self.se() > 0, self.df.share_between(self.values), np.nan)
+            return rubin.missing_information(share, self.degrees_of_freedom())
+        by_frame = self.natural().reshape(self.df.imputations, -1, len(self))
+        between = (rubin.steps_between(by_frame.mean(axis=1)) ** 2).sum(axis=0)
+        with np.errstate(invalid="ignore"):
+            return between / (between + by_frame.var(axis=1).mean(axis=0))
+
     def z_scores(self) -> Array:
         """Return z statistics: the normal equivalent of each estimate's t statistic, or its profile's signed root."""
         with np.errstate(divide="ignore", invalid="ignore"):
@@ -264,7 +275,7 @@ class Quantity:
         """Return a simultaneous band, built on each estimate's transformed scale unless a draw is on its boundary."""
         values = self.values.copy()
         rows_by_scale = {}
-        for name, scale in _SCALES.items():
+        for name, scale in SCALES.items():
             inside = (np.isfinite(scale.forward(values)) | np.isnan(values)).all(axis=0)
             rows = rows_by_scale[scale] = (self.scales == name) & inside
             values[:, rows] = scale.forward(values[:, rows])
@@ -280,7 +291,7 @@ class Quantity:
 
     def _normal_interval(self, estimate: Array, se: Array, critical: Array) -> Array:
         ends = estimate + _BOTH_WAYS * critical * se
-        for name, scale in _SCALES.items():
+        for name, scale in SCALES.items():
             rows = (self.scales == name) & (se > 0) & np.isfinite(scale.forward(estimate))
             if name == "probability":
                 rows &= se * scale.slope(estimate) < MAX_LOGIT_SE
@@ -309,7 +320,7 @@ def normal_draws(quantity: Quantity, count: int) -> Array:
         df = quantity.degrees_of_freedom()
         noise = np.where(np.isinf(df) | (se == 0), noise, se * t_quantile(noise / se, df))
         values = estimate + noise
-        for name, scale in _SCALES.items():
+        for name, scale in SCALES.items():
             rows = (quantity.scales == name) & np.isfinite(scale.forward(estimate))
             values[:, rows] = scale.back(scale.forward(estimate[rows]) + noise[:, rows] * scale.slope(estimate[rows]))
     is_correlation = quantity.scales == "correlation"
@@ -392,12 +403,15 @@ def delta_draws(point: Array, covariance: Array) -> Array:
     return point + DELTA_STEP * steps
 
 
-def with_minimal_root(values: Array) -> Array:
+def with_minimal_root(values: Array, n_kept: int = 0) -> Array:
     """Return a fit's draws (1 + steps, estimates) with the same covariance, and at most one step per estimate.
 
     A fit's steps are a root of the covariance of all its parameters, so they disclose a coefficient's covariance with
-    each jump of the baseline. The symmetric root of the estimates' own correlation matrix does not.
+    each jump of the baseline. The symmetric root of the estimates' own correlation matrix does not. The last `n_kept`
+    steps stay as they are.
     """
+    if n_kept:
+        return np.vstack([with_minimal_root(values[:-n_kept]), values[-n_kept:]])
     estimate = values[0]
     if len(values) - 1 <= len(estimate):
         return values

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
 _NEED_THE_DATA = (
     "predict",
     "predict_relative",
+    "linear_predictor",
     "heritability",
     "twin_concordance",
     "curve",

@@ -73,7 +73,8 @@ class State:
     @property
     def df(self) -> DegreesOfFreedom:
         """The degrees of freedom of a fit's Wald intervals. A bootstrap has percentiles instead."""
-        return self.facts.df if self.kind == "fit" and self.facts.df is not None else DegreesOfFreedom()
+        df = self.facts.df
+        return df if df is not None and (self.kind == "fit" or df.imputations) else DegreesOfFreedom()
 
     def with_intervals(self, summary: Quantity) -> Quantity:
         """Return rows of the summary, with the degrees of freedom and the profiles that their intervals take."""

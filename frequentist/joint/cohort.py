@@ -82,7 +82,7 @@ class Cohort:
     ----------
     outcome
         The rows, with their subjects and starts, sorted by subject and then by time. Each subject's first starts at 0,
-        even if they entered later. Only their last may end in an event.
+        even if they entered later. Any of them may end in an event.
     entry : (subjects,)
     sign : (subjects,)
         1, or -1 for the pseudo-subject that gives a late entry's denominator. See `with_entry_denominators`.
@@ -90,6 +90,8 @@ class Cohort:
     source_row : (rows,)
         The number by which `associations` knows each row.
     is_correlated : (effects,)
+    origin : (causes,) or None
+        With several states, the one that each cause is a move out of.
     late_subjects : (denominators,) or None
         The real subject behind each of those pseudo-subjects, in a cohort that has them.
     has_whole_intervals
@@ -115,6 +117,7 @@ class Cohort:
     is_correlated: Array
     n_causes: int
     n_strata: int
+    origin: Array | None = None
     late_subjects: Array | None = None
     has_whole_intervals: bool = False
     time_varying: tuple[TimeVaryingTerm, ...] = ()
@@ -159,6 +162,13 @@ class Cohort:
     def observed_from(self) -> Array:
         """Each row's start, or its subject's entry if that is later: (rows,)."""
         return np.maximum(self.outcome.start, self.entry[self.row_subject])
+
+    @cached_property
+    def is_at_risk(self) -> Array:
+        """Marks the causes that each row is at risk of, which are all unless it has a state: (rows, causes)."""
+        if self.origin is None or self.outcome.state is None:
+            return np.ones((len(self.outcome), self.n_causes), bool)
+        return self.outcome.state[:, None] == self.origin
 
     @cached_property
     def first_rows(self) -> Array:
@@ -276,6 +286,28 @@ class Cohort:
             sign=self.sign[subjects],
         )
 
+    def in_first_state(self) -> "Cohort":
+        """Return the cohort with every row at risk of just the causes that a first event can have."""
+        return replace(self, outcome=replace(self.outcome, state=np.zeros(len(self.outcome), int)))
+
+    def with_events(self, subject: Array, time: Array, cause: Array, state_after: Array) -> "Cohort":
+        """Cut rows that have no events and no gaps at these events, each (events,), and give every row its state."""
+        outcome = self.outcome
+        n_rows = len(outcome)
+        owner = np.append(self.row_subject, subject)
+        start = np.append(outcome.start, time)
+        order = np.lexsort([start, owner])
+        is_event = order >= n_rows
+        rows = np.maximum.accumulate(np.where(is_event, 0, order))
+        owner = owner[order]
+        is_last = np.append(np.diff(owner) != 0, True)
+        stop = np.where(is_last, outcome.time[rows], np.roll(start[order], -1))
+        ends_in = np.roll(np.append(np.zeros(n_rows, int), cause)[order], -1)
+        latest = np.maximum.accumulate(np.where(is_event | np.roll(is_last, 1), np.arange(len(order)), 0))
+        state = np.append(np.zeros(n_rows, int), state_after)[order][latest]
+        upper = np.where(ends_in > 0, stop, np.inf)
+        return self._with_rows(rows, Outcome(stop, upper, ends_in, entry=start[order], subject=owner, state=state))
+
     def with_entry_denominators(self) -> "Cohort":
         """Return the cohort, followed by a copy of each subject who entered late, in order.
 
@@ -291,6 +323,7 @@ class Cohort:
             cause=np.append(outcome.cause, np.zeros(len(late), int)),
             entry=np.append(outcome.start, np.zeros(len(late))),
             subject=np.append(self.row_subject, np.arange(self.n_subjects, n_all)),
+            state=None if outcome.state is None else np.pad(outcome.state, (0, len(late))),
         )
         return replace(
             self._with_rows(np.append(np.arange(len(outcome)), self.first_rows[late]), extended),

@@ -30,9 +30,8 @@ def subject_log_likelihoods(likelihood: Likelihood, estimate: Estimate) -> Array
     mean_log_size = np.bincount(jumps.distinct, np.log(estimate.sizes)) / np.bincount(jumps.distinct)
     outcome = cohort.outcome
     baseline = ((outcome.cause - 1) * cohort.n_strata + cohort.stratum)[outcome.event]
-    found[cohort.row_subject[outcome.event]] += mean_log_size[
-        jumps.distinct[jumps.before(baseline, outcome.event_times)]
-    ]
+    at_events = mean_log_size[jumps.distinct[jumps.before(baseline, outcome.event_times)]]
+    np.add.at(found, cohort.row_subject[outcome.event], at_events)
 
     assert cohort.late_subjects is not None
     own, denominators = np.split(found, [cohort.n_subjects - len(cohort.late_subjects)])

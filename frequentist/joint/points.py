@@ -116,7 +116,7 @@ class JumpExposure:
         at_events = self._terms_before[-1:]
         first = np.concatenate([at_nodes[:, opened], at_events[:, untied]])
         end = np.concatenate([at_nodes[:, untied], at_events[:, self.jumps.passed(baseline, last_time[:, None])]])
-        return first.swapaxes(0, 1), end.swapaxes(0, 1)
+        return first.swapaxes(0, 1), np.where(cohort.is_at_risk, end, first).swapaxes(0, 1)
 
     def running_totals(self, sizes: Array) -> Array:
         """Return the running totals of the terms, from 0, for jumps of these `sizes`."""

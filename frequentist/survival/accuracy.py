@@ -6,7 +6,25 @@ from frequentist.arrays import Array
 from frequentist.outcome import Outcome
 
 # Keeps the division finite for rows whose weight is then set to zero.
-_SMALLEST_CHANCE = 1e-300
+_SMALLEST_CHANCE = 1e-100
+
+
+class StayingUncensored:
+    """Each row's G(min(T, end)-): its chance of staying uncensored, by the reverse Kaplan-Meier curve."""
+
+    def __init__(self, outcome: Outcome, end: float) -> None:
+        self._is_censored = ~outcome.known_at(end)
+        # G steps only where a row is censored before the end. An event at such a time has left before it does.
+        censoring_times = np.unique(outcome.time[self._is_censored])
+        self._n_places = len(censoring_times) + 1
+        self._n_before = np.searchsorted(censoring_times, outcome.time)
+
+    def __call__(self, weights: Array) -> Array:
+        """Return (rows,), in a sample with these `weights` (rows,)."""
+        censored = np.bincount(self._n_before, weights * self._is_censored, self._n_places)[:-1]
+        followed_later = np.cumsum(np.bincount(self._n_before, weights, self._n_places)[::-1])[::-1][1:]
+        hazard = np.divide(censored, censored + followed_later, out=np.zeros(len(censored)), where=censored > 0)
+        return np.maximum(np.append(1.0, np.cumprod(1 - hazard))[self._n_before], _SMALLEST_CHANCE)
 
 
 class Scorer:
@@ -48,10 +66,7 @@ class Scorer:
         self._is_known = outcome.known_at(end)
         self._is_case = outcome.event_by(end)
         self._squared_error = (self._is_case - risk) ** 2
-
-        # G steps only where a row is censored before the end. An event at such a time has left before it does.
-        self._censoring_times = np.unique(outcome.time[~self._is_known])
-        self._n_before = np.searchsorted(self._censoring_times, outcome.time)
+        self._staying_uncensored = StayingUncensored(outcome, end)
 
         # A run is a set of rows of one fold with tied risks.
         starts_a_fold = np.diff(fold, prepend=fold[0] - 1) != 0
@@ -59,21 +74,13 @@ class Scorer:
         self._runs = np.flatnonzero(starts_a_run)
         self._folds = np.flatnonzero(starts_a_fold[self._runs])
 
-    def _staying_uncensored(self, weights: Array) -> Array:
-        """Return each row's G(min(T, end)-), by the reverse Kaplan-Meier curve with these `weights` (rows,)."""
-        n_places = len(self._censoring_times) + 1
-        censored = np.bincount(self._n_before, weights * ~self._is_known, n_places)[:-1]
-        followed_later = np.cumsum(np.bincount(self._n_before, weights, n_places)[::-1])[::-1][1:]
-        hazard = np.divide(censored, censored + followed_later, out=np.zeros(len(censored)), where=censored > 0)
-        return np.append(1.0, np.cumprod(1 - hazard))[self._n_before]
-
     def __call__(self, times_drawn: Array | None = None) -> Array:
         """Return the AUC, which is NaN with no pair of a case and a control, and the Brier score: (2,).
 
         `times_drawn` (rows,) says how often each row is in the resample; by default once.
         """
         sampled = self._outcome.weights * (1.0 if times_drawn is None else times_drawn[self._order])
-        weight = self._is_known * sampled / np.maximum(self._staying_uncensored(sampled), _SMALLEST_CHANCE)
+        weight = self._is_known * sampled / self._staying_uncensored(sampled)
         brier = float(weight @ self._squared_error) / sampled.sum()
 
         cases = np.add.reduceat(weight * self._is_case, self._runs)

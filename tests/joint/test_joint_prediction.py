@@ -432,7 +432,7 @@ def test_accuracy_by_cause_is_riskregressions():
         close(found, [row["auc"], row["brier"]], abs=reference["tolerance"]["abs"])
 
 
-@pytest.mark.filterwarnings("ignore:.*resamples lack one kind")
+@pytest.mark.filterwarnings("ignore:.*resamples give no AUC")
 def test_accuracy_scores_each_causes_prediction_among_those_who_have_entered(fit):
     held_out = bc.simulate.joint_markers(80, seed=3)
     subjects = held_out.data

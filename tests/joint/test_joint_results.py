@@ -177,7 +177,7 @@ def test_a_landmark_with_nobody_at_risk_is_refused(fit, simulated):
 
 def test_resamples_without_a_case_are_counted(fit, simulated):
     one_case = held_out(simulated, [0.7] + [1.5] * 19, 1)
-    with pytest.warns(bc.DataWarning, match=r"\d+ of 200 resamples lack one kind"):
+    with pytest.warns(bc.DataWarning, match=r"\d+ of 200 resamples give no AUC"):
         table = fit.accuracy(one_case, visits=simulated.visits, landmark=0.5, horizon=0.5, seed=3)
     resamples = np.random.default_rng(3).integers(20, size=(200, 20))
     assert table["n_failed"].tolist() == [(resamples != 0).all(axis=1).sum(), 0]

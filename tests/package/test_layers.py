@@ -33,7 +33,14 @@ ROOMS = {
     "odds": MODEL_ROOMS,
     "mixture": MODEL_ROOMS,
     "joint": MODEL_ROOMS,
-    "results": [["compare"], ["posterior", "risk", "fit", "saved"], ["model_result"], ["base"], ["report"], ["files"]],
+    "results": [
+        ["compare", "pooled"],
+        ["posterior", "risk", "fit", "saved"],
+        ["model_result"],
+        ["base"],
+        ["report"],
+        ["files"],
+    ],
     "bayes": [["sampler"]],
 }
 SAMPLERS = {"pymc", "pytensor", "arviz", "nutpie", "jax"}

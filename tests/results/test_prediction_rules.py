@@ -250,25 +250,6 @@ def test_illness_and_death_are_not_taken_for_recurrences():
     assert bc.MixtureTransformation("Surv(start, time, state == 2) ~ age", rows, subject="id").fit().converged
 
 
-def test_beside_recurrences_the_coefficients_are_given_and_the_risks_refused():
-    rng = np.random.default_rng(0)
-    gaps = rng.exponential(1, (300, 4))
-    stops = gaps.cumsum(axis=1)
-    rows = pd.DataFrame({"id": np.arange(1200) // 4, "stop": stops.ravel(), "status": np.tile([1, 1, 1, 2], 300)})
-    rows = rows.assign(start=rows.groupby("id")["stop"].shift(fill_value=0.0), x=rng.normal(size=300).repeat(4))
-    fit = bc.MixtureTransformation(
-        "Surv(start, stop, status) ~ x", rows, subject="id", causes={1: "again", 2: "dead"}
-    ).fit()
-    assert len(fit.summary()) == 2
-    for ask in (
-        lambda: fit.predict({"x": 0}, cause="dead"),
-        lambda: fit.contrast({"x": 1}, reference={"x": 0}),
-        fit.plot_risk,
-    ):
-        with pytest.raises(bc.DataError, match="dying before any recurrence"):
-            ask()
-
-
 @pytest.mark.filterwarnings("error:new_data names the:bayesclust.DataWarning")
 @pytest.mark.parametrize("kind", [bc.MixedOdds, bc.MixtureTransformation])
 def test_a_cluster_of_the_fit_is_not_ignored_in_silence(kind):

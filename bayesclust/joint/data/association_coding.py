@@ -276,7 +276,7 @@ def _curves_in_time(
         rows.with_columns({name: np.ones(len(rows)) for name in terms}),
         own_choices,
         intercept="absorbed",
-        event_times=specification.follow_up.endings.event_times,
+        event_times=specification.follow_up.outcome.event_times,
     )
     curves = dict(zip(terms, design.time_varying.values()))
     return design, [(own, curves[name]) for own, name in named]

@@ -30,8 +30,9 @@ from frequentist.joint.cohort import Cohort
 from frequentist.joint.families import Ancillary
 from frequentist.joint.hierarchy import Hierarchy
 from frequentist.joint.jumps import Jumps
-from frequentist.joint.ties import Ties, default_form
+from frequentist.joint.ties import Ties, are_tied, default_form
 from frequentist.outcome import Outcome
+from frequentist.survival.histories import events_recur, find_spells, join, subjects_of
 
 # Keys of a model's stored choices: one for its markers, and three flags that let a file saved by an earlier version
 # reproduce its answers.
@@ -47,7 +48,8 @@ ASSOCIATION_IN_TIME = "association in time"
 class JointEncoding(Encoding):
     """A joint model's data. The base class's `outcome` and `table` have a row for each subject.
 
-    Its units are the subjects; or if there are groups above them, the outermost groups.
+    That row ends at their first event. Its units are the subjects; or if there are groups above them, the outermost
+    groups.
 
     Attributes
     ----------
@@ -57,6 +59,8 @@ class JointEncoding(Encoding):
         The arrays that the estimators and the PyMC model read.
     groups, hierarchy, ungrouped
         Any groupings above the subject, what the estimators know of them, and the cohort before it is spread over them.
+    spells
+        If follow-up goes on after an event, a row for each stretch between events.
     curves
         The penalised smooths and ``tv()`` terms, which are the first of the cohort's penalised terms.
     has_chi_square_sds
@@ -76,6 +80,7 @@ class JointEncoding(Encoding):
     groups: Groups
     hierarchy: Hierarchy
     ungrouped: Cohort
+    spells: Outcome | None
     curves: Sequence[PenalisedCurve]
     subject_labels: Sequence[Label]
     has_reused_ids: bool
@@ -101,6 +106,11 @@ class JointEncoding(Encoding):
         return rows
 
     @property
+    def follow_up(self) -> Outcome:
+        """The outcome, with every event."""
+        return self.outcome if self.spells is None else self.spells
+
+    @property
     def has_groups(self) -> bool:
         """Whether there is a grouping above the subject."""
         return bool(self.groups.groupings)
@@ -122,8 +132,8 @@ class JointEncoding(Encoding):
 
     def subject_outcomes(self) -> Array:
         """Return a hash of each subject's follow-up and measurements."""
-        outcome = self.outcome
-        hashes = hash_by_group([outcome.start, outcome.time, outcome.cause], np.arange(len(outcome)), len(outcome))
+        outcome = self.follow_up
+        hashes = hash_by_group([outcome.start, outcome.time, outcome.cause], subjects_of(outcome), len(self.outcome))
         for marker in self.markers:
             hashes += marker.hashes
         return hashes
@@ -166,6 +176,8 @@ class JointEncoding(Encoding):
     @cached_property
     def default_ties(self) -> Ties:
         """The form of ties that suits these data."""
+        if self.spells is not None:
+            return "efron" if are_tied(self.spells.event_times) else "breslow"
         return default_form(self.outcome, self.cohort.stratum[self.cohort.last_rows])
 
     @cached_property
@@ -190,6 +202,7 @@ def encode(specification: JointSpecification, choices: Choices, smooths: SmoothF
     tables = specification.tables
     labels = np.array(tables.labels, dtype=object)
     follow_up = specification.follow_up
+    transitions = specification.transitions
 
     groups = Groups.read(specification, choices)
     of_markers = choices.within(MARKERS)
@@ -203,7 +216,7 @@ def encode(specification: JointSpecification, choices: Choices, smooths: SmoothF
 
     survival = formulas[0].survival
     of_hazard = choices.within("survival")
-    event_times = follow_up.endings.event_times
+    event_times = follow_up.outcome.event_times
     covariates = Design(
         survival,
         tables.follow_up,
@@ -238,15 +251,18 @@ def encode(specification: JointSpecification, choices: Choices, smooths: SmoothF
         is_correlated=np.repeat([own.is_correlated for own in formulas], n_effects),
         n_causes=outcome.n_causes,
         n_strata=len(strata),
+        origin=None if transitions is None else transitions.moves.origin,
         time_varying=hazard.time_varying,
         penalised=tuple(own.term for own in curves),
     )
     hierarchy = groups.hierarchy([coding.of_groups for coding in codings], group_terms, outcome.n_causes)
     cohort = hierarchy.spread(ungrouped, groups.of_subjects)
     if not choices.are_saved:
-        require_estimable(ungrouped, *_constant_effects(covariates, association))
+        require_estimable(ungrouped, transitions, *_constant_effects(covariates, association))
 
-    causes = specification.outcome_options.cause_names
+    causes = specification.outcome_options.cause_names if transitions is None else transitions.labels
+    goes_on = transitions is not None or events_recur(follow_up.outcome)
+    first_endings = follow_up.outcome.take(follow_up.first_endings)
     designs = {marker_design_name(marker.name): marker.coding.fixed for marker in markers} | {"survival": covariates}
     if association.multipliers is not None:
         designs["association"] = association.multipliers
@@ -255,8 +271,9 @@ def encode(specification: JointSpecification, choices: Choices, smooths: SmoothF
     return JointEncoding(
         source=specification.source,
         choices=choices,
-        outcome=replace(follow_up.endings, entry=follow_up.entry if follow_up.entry.any() else None),
-        table=tables.follow_up.take(follow_up.last_rows),
+        outcome=replace(first_endings, entry=follow_up.entry if follow_up.entry.any() else None, subject=None),
+        table=tables.follow_up.take(follow_up.order[follow_up.first_endings]),
+        spells=join(follow_up.outcome, find_spells(follow_up.outcome)) if goes_on else None,
         outcome_columns=specification.outcome_columns,
         time_name=survival.time_name,
         designs=designs,

@@ -11,10 +11,12 @@ from bayesclust.data.observed_rows import OutcomeColumns
 from bayesclust.data.outcome import read_outcome, require_features
 from bayesclust.data.outcome_options import OutcomeOptions
 from bayesclust.data.time_dependent import TimeDependentCovariates
+from bayesclust.data.transitions import Transitions
 from bayesclust.data.unobserved import RiskGroups
 from bayesclust.joint.data.formulas import Formulas
 from frequentist.arrays import Array
 from frequentist.outcome import Feature, Outcome
+from frequentist.survival.histories import Repeats, events_recur, subjects_of, successions
 
 
 def is_first_row(subject: Array) -> Array:
@@ -38,7 +40,6 @@ def check_histories(outcome: Outcome, subject: Array, labels: Array) -> None:
     """Check rows that are sorted by `subject` and start. Errors name the subjects' `labels`."""
     is_later_row = ~is_first_row(subject)
     previous_stop = np.roll(outcome.time, 1)
-    follows_event = np.roll(outcome.event, 1)
 
     def refuse(rows: Array, problem: str) -> None:
         if rows.any():
@@ -53,10 +54,34 @@ def check_histories(outcome: Outcome, subject: Array, labels: Array) -> None:
         is_later_row & (outcome.start < previous_stop),
         "The follow-up intervals overlap for ids {ids}. Each must start where, or after, the last stops.",
     )
-    refuse(
-        is_later_row & follows_event,
-        "Follow-up goes on after an event for ids {ids}. The model takes one final event for each subject.",
-    )
+
+
+def _require_recurrences(outcome: Outcome, labels: Array) -> None:
+    """Refuse follow-up after an event, unless such events plainly recur."""
+    pairs = successions(outcome)
+    is_copied = outcome.cause[pairs.earlier] == outcome.cause[pairs.later]
+    for cause in range(1, outcome.n_causes + 1):
+        repeats = Repeats.of(outcome, cause)
+        goes_on = f"Follow-up goes on after an event for ids {listing(labels[repeats.followed_on])}"
+        if len(repeats.followed_on) and not repeats.seen:
+            raise DataError(
+                f"{goes_on}, and nobody has that event twice. If it ends follow-up, remove the later rows. If it is a"
+                " move to another state, such as illness, name the states with transitions=."
+            )
+        if len(repeats.followed_on) and is_copied.all():
+            raise DataError(
+                f"{goes_on}, and each subject has one status on all their rows, as if it was copied. Put an event only"
+                " on the row at whose end it happens."
+            )
+
+
+def _require_known_past(entry: Array, labels: Array, *, can_return: bool) -> None:
+    """Refuse late entry if someone may have had events before it, which would tell of their effects."""
+    if can_return and entry.any():
+        raise DataError(
+            f"Ids {listing(labels[entry > 0])} enter late, and may have had events before, since those recur or lead"
+            " back to the first state. A joint model does not allow for that. Count time from each subject's entry."
+        )
 
 
 @dataclass(frozen=True)
@@ -72,8 +97,17 @@ class SortedFollowUp:
     endings: Outcome
     last_rows: Array
 
+    @property
+    def first_endings(self) -> Array:
+        """The place in `outcome` of each subject's first event, or else of their last row."""
+        subject = subjects_of(self.outcome)
+        candidates = np.flatnonzero(self.outcome.event | is_last_row(subject))
+        return candidates[is_first_row(subject[candidates])]
 
-def read_follow_up(formulas: Formulas, rows: Table, labels: Array, options: OutcomeOptions) -> SortedFollowUp:
+
+def read_follow_up(
+    formulas: Formulas, rows: Table, labels: Array, options: OutcomeOptions, transitions: Transitions | None
+) -> SortedFollowUp:
     """Read, sort and check the rows. Errors name the subjects' `labels`."""
     subject = np.asarray(rows.columns[formulas.id], dtype=int)
     given = replace(read_outcome(formulas.survival, rows, labels[subject], options=options), subject=subject)
@@ -84,6 +118,13 @@ def read_follow_up(formulas: Formulas, rows: Table, labels: Array, options: Outc
     check_histories(outcome if formulas.survival.has_starts else replace(outcome, entry=None), subject[order], labels)
 
     entry = outcome.start[is_first_row(subject[order])]
+    if transitions is not None:
+        outcome = transitions.follow(outcome, options.cause_names, rows.index[order])
+        transitions.require_every_move(outcome)
+        _require_known_past(entry, labels, can_return=0 in transitions.moves.target)
+    elif events_recur(outcome):
+        _require_recurrences(outcome, labels)
+        _require_known_past(entry, labels, can_return=True)
     last_rows = order[is_last_row(subject[order])]
     endings = replace(given.take(last_rows), entry=None, subject=None)
     return SortedFollowUp(outcome, order, entry, endings, last_rows)

@@ -4,6 +4,7 @@ A hazard with collinear terms is refused here.
 """
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from bayesclust.data.choices import Choices
 from bayesclust.data.formula.design import Design
 from bayesclust.data.formula.strata import Strata
 from bayesclust.data.limits import check_limit
+from bayesclust.data.transitions import Transitions
 from bayesclust.data.whitening import whiten
 from bayesclust.joint.data.curves import columns_of, standardising
 from bayesclust.joint.data.groups import GroupTerms
@@ -83,7 +85,9 @@ class HazardCoding:
         return gamma[..., : len(self.centre)] @ self.transform.T
 
 
-def require_estimable(cohort: Cohort, covariates: dict[int, str], associations: dict[int, str]) -> None:
+def require_estimable(
+    cohort: Cohort, transitions: Transitions | None, covariates: dict[int, str], associations: dict[int, str]
+) -> None:
     """Refuse a term that the baseline or the others would absorb, among those whose names are given by column."""
     largest_offset = np.abs(cohort.offset).max()
     if largest_offset > LARGEST_OFFSET:
@@ -93,20 +97,28 @@ def require_estimable(cohort: Cohort, covariates: dict[int, str], associations: 
         )
     if not covariates and not associations:
         return
-    try:
-        _compare_at_risk(cohort, covariates, associations, FIRST_TIMES)
-    except DataError:
-        _compare_at_risk(cohort, covariates, associations, max(FIRST_TIMES, MOST_ROWS_BY_TIMES // len(cohort.outcome)))
+    groups = {"at risk": np.ones(len(cohort.outcome), bool)}
+    if transitions is not None:
+        states = transitions.moves.transient
+        groups = {f"who are {transitions.states[state]!r}": cohort.outcome.state == state for state in states}
+    for who, is_among in groups.items():
+        compare = partial(_compare_at_risk, cohort, covariates, associations, who, is_among)
+        try:
+            compare(FIRST_TIMES)
+        except DataError:
+            compare(max(FIRST_TIMES, MOST_ROWS_BY_TIMES // len(cohort.outcome)))
 
 
-def _compare_at_risk(cohort: Cohort, covariates: dict[int, str], associations: dict[int, str], n_times: int) -> None:
-    """Look for collinear terms within the risk sets of up to `n_times` event times."""
+def _compare_at_risk(
+    cohort: Cohort, covariates: dict[int, str], associations: dict[int, str], who: str, is_among: Array, n_times: int
+) -> None:
+    """Look for collinear terms within the risk sets of up to `n_times` event times, in the rows that are marked."""
     outcome = cohort.outcome
-    event_times = np.unique(outcome.event_times)
+    event_times = np.unique(outcome.time[outcome.event & is_among])
     places = np.linspace(0, len(event_times) - 1, min(n_times, len(event_times)))
     times = event_times[places.round().astype(int)]
     start = opening_times(cohort.observed_from)
-    rows, probe = np.nonzero((start[:, None] < times) & (times <= outcome.time[:, None]))
+    rows, probe = np.nonzero(is_among[:, None] & (start[:, None] < times) & (times <= outcome.time[:, None]))
     _, risk_set = np.unique(probe * cohort.n_strata + cohort.stratum[rows], return_inverse=True)
 
     at_random = _associations_at_random(cohort, rows, times[probe])
@@ -114,7 +126,7 @@ def _compare_at_risk(cohort: Cohort, covariates: dict[int, str], associations: d
     whiten(
         within_clusters(values, risk_set),
         [*covariates.values(), *associations.values()],
-        where=" among those at risk at one time",
+        where=f" among those {who} at one time",
         remedy="Remove a term of the hazard, or give the marker a random term that makes it differ, such as a slope.",
         size=SLOPE_ROUNDING * np.sqrt((values**2).mean(axis=0)),
     )

@@ -16,6 +16,7 @@ from bayesclust.data.formula.parsing import parse
 from bayesclust.data.frames import as_frame
 from bayesclust.data.observed_rows import OutcomeColumns
 from bayesclust.data.outcome_options import OutcomeOptions, Status
+from bayesclust.data.transitions import GivenTransitions, Transitions
 from bayesclust.joint.data.association_terms import AssociationTerms, split_survival
 from bayesclust.joint.data.follow_up import SortedFollowUp, read_follow_up
 from bayesclust.joint.data.formulas import Formulas, check_formulas
@@ -49,19 +50,25 @@ class JointSpecification:
     trajectories: AssociationTerms
     outcome_options: OutcomeOptions
     has_reused_ids: bool
+    transitions: Transitions | None
 
     @cached_property
     def follow_up(self) -> SortedFollowUp:
         """The rows of follow-up, checked and sorted."""
         tables = self.tables
-        return read_follow_up(self.formulas[0], tables.follow_up, np.array(tables.labels, object), self.outcome_options)
+        labels = np.array(tables.labels, object)
+        return read_follow_up(self.formulas[0], tables.follow_up, labels, self.outcome_options, self.transitions)
 
     @property
     def outcome_columns(self) -> OutcomeColumns:
         """The columns that hold a subject's survival outcome."""
         first = self.formulas[0]
         return OutcomeColumns(
-            formula=first.survival, options=self.outcome_options, fitted=self.tables.follow_up, subject=first.id
+            formula=first.survival,
+            options=self.outcome_options,
+            fitted=self.tables.follow_up,
+            subject=first.id,
+            transitions=self.transitions,
         )
 
 
@@ -78,6 +85,7 @@ def specify(
     causes: Mapping[Status, Label] | None,
     censored: Label | Iterable[Label] | None,
     entry: str | None,
+    transitions: GivenTransitions | None,
 ) -> JointSpecification:
     """Read the arguments of `JointModel`."""
     written = list(formula) if isinstance(formula, _LISTS) else [formula]
@@ -95,6 +103,9 @@ def specify(
     names = [marker.response[0].label for marker in markers]
     hazard, trajectories = split_survival(parse(survival, columns), names)
     outcome_options = OutcomeOptions.read(hazard, causes=causes, censored=censored, entry=entry, weights=None)
+    states = Transitions.read(transitions, outcome_options.cause_names, None)
+    if states is not None and not hazard.has_starts:
+        raise DataError("transitions= follows each subject through their rows, so it needs Surv(start, stop, status).")
     formulas = [
         check_formulas(
             marker, hazard, frame, subject_frame, written=str(text), visit_time=visit_time, trials=own_trials
@@ -123,11 +134,12 @@ def specify(
         "trials": every_trials[0] if n_markers == 1 else every_trials,
         "association": association,
         **outcome_options.as_json(),
+        **(states.as_json() if states else {}),
     }
     warnings = ((reuse_warning(reused, naming),) if reused else ()) + tables.warnings(formulas)
     source = Source("JointModel", options, (*tables.visits, tables.follow_up), warnings)
     return JointSpecification(
-        source, formulas, families, tables, association, trajectories, outcome_options, bool(reused)
+        source, formulas, families, tables, association, trajectories, outcome_options, bool(reused), states
     )
 
 

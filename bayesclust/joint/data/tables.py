@@ -166,7 +166,8 @@ class JointTables:
 
     def warnings(self, formulas: Sequence[Formulas]) -> tuple[FitWarning, ...]:
         """Return one warning for all that was dropped, and one for each column with levels that look alike."""
-        dropped = self.follow_up.dropped_warnings("rows of subjects")
+        can_impute = not set(self.follow_up.missing) <= {formulas[0].id, *formulas[0].survival.response_columns}
+        dropped = self.follow_up.dropped_warnings("rows of subjects", can_impute=can_impute)
         alike = self.follow_up.look_alike_warnings(exempt=formulas[0].survival.response_columns)
         for own, visits in zip(formulas, self.visits):
             dropped += visits.dropped_warnings("visits" if len(formulas) == 1 else f"visits of {own.marker_name!r}")

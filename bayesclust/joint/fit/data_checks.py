@@ -46,7 +46,7 @@ def of_fit(encoding: JointEncoding, ties: Ties, *, has_separated_marker: bool) -
         checks.append(_early_risk_sets(encoding))
     if ties == "interval":
         checks += rounding_checks(encoding.outcome.event_times, encoding.cohort.shapes)
-    checks += _small_strata_checks(encoding, ties)
+    checks += _small_strata_checks(encoding, ties) if encoding.course is None else coarse_course_checks(encoding)
     if not has_separated_marker:
         followed = {call.marker for call in encoding.association.written.calls.values()}
         checks += [
@@ -102,6 +102,19 @@ def _small_strata_checks(encoding: JointEncoding, ties: Ties) -> list[Check]:
         " finer times or larger strata."
     )
     return [tied_times_check("the least bias of any form of ties, in standard errors", least, message)]
+
+
+def coarse_course_checks(encoding: JointEncoding) -> list[Check]:
+    """Check that times are fine enough, where follow-up goes on after an event and so they cannot be intervals."""
+    event_times = encoding.follow_up.event_times
+    if encoding.course is None or not are_grouped(event_times):
+        return []
+    bias = efron_bias(event_times)
+    message = (
+        "Times are coarse, and with several events in a subject they are not taken as intervals. That shrinks a strong"
+        f" effect on a hazard, by about {bias:.1f} standard errors. Use finer times."
+    )
+    return [tied_times_check("the bias from coarse times, in standard errors", bias, message)]
 
 
 def rounding_checks(event_times: Array, shapes: Callable[[Array], Array]) -> list[Check]:

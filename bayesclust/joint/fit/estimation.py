@@ -216,14 +216,14 @@ def constancy_table(encoding: JointEncoding, state: State, theta: Array, transfo
     n_causes = encoding.cohort.n_causes
     by_part = [(estimates.hazard_keys(encoding), covariates), (estimates.association_keys(encoding), associations)]
     keys = pd.concat([own.iloc[np.arange(len(own)).reshape(n_causes, -1)[:, kept].ravel()] for own, kept in by_part])
-    require_testable(len(keys), state.facts.converged, encoding.outcome)
+    require_testable(len(keys), state.facts.converged, encoding.follow_up)
     with one_thread():
         cohort, maximum = _maximum_near(encoding, state, theta)
-        require_testable(len(keys), maximum.converged, encoding.outcome)
-        drift = drift_score(cohort, maximum, time_transform(encoding.outcome, transform), covariates, associations)
+        require_testable(len(keys), maximum.converged, encoding.follow_up)
+        drift = drift_score(cohort, maximum, time_transform(encoding.follow_up, transform), covariates, associations)
     of_covariates = encoding.hazard.transform[np.ix_(covariates, covariates)]
     to_user = block_diag(*[of_covariates] * n_causes, np.eye(n_causes * len(associations)))
-    return score_tests(drift.transformed(to_user), keys, encoding.outcome, list(encoding.cause_keys))
+    return score_tests(drift.transformed(to_user), keys, encoding.follow_up, list(encoding.cause_keys))
 
 
 class FailedRefitError(Exception):

@@ -68,6 +68,7 @@ def beyond_the_paper(encoding: JointEncoding) -> list[str]:
         "uncorrelated effects": n_terms > 1 and not cohort.is_correlated[0],
         f"{n_terms} random terms": n_terms > LIMITS["random terms"],
         "causes=": cohort.n_causes > 1,
+        "follow-up after an event": encoding.course is not None,
         "delayed entry": bool(cohort.entry.any()),
         "tv()": cohort.has_time_varying_terms,
         "a penalised smooth": any(isinstance(own.curve, Smooth) for own in encoding.curves),

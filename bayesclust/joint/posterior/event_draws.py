@@ -17,10 +17,11 @@ MESH_POINTS = 8
 class EventMesh:
     """Each subject's time from their entry to the last knot, in short spells of constant hazard.
 
-    The covariates of their last row are carried forward.
+    The covariates of their last row are carried forward. They stay in the first state, if there are several.
     """
 
     def __init__(self, cohort: Cohort, knots: Array) -> None:
+        cohort = cohort.in_first_state()
         outcome = cohort.outcome
         mesh = np.interp(np.arange(MESH_POINTS * (len(knots) - 1) + 1) / MESH_POINTS, np.arange(len(knots)), knots)
         opening = cohort.observed_from

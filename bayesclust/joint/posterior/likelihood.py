@@ -11,7 +11,7 @@ The effects b are standardised, and are (effects, subjects, nodes). The sampler 
 """
 
 import itertools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -187,6 +187,8 @@ class Spells:
     associations
         Each f, at the places (time nodes, spells). One inside ``tv()`` is here once, and the `alphas_in_time` are the
         coefficients of the last few.
+    is_at_risk : (causes, 1, spells) or None
+        With several states, 1 for the moves out of each spell's own.
     """
 
     subject: Array
@@ -200,13 +202,17 @@ class Spells:
     n_causes: int
     n_strata: int
     n_splines: int
+    is_at_risk: Array | None = None
 
     @classmethod
     def between(cls, cohort: Cohort, rows: Array, starts: Array, stops: Array, knots: Array, n_nodes: int) -> "Spells":
         """Return spells in these `rows`, whose weights integrate the hazard from their `starts` to their `stops`."""
         pieces = pieces_of(cohort, starts, stops, n_nodes)
         splines = np.concatenate([_spline_exposure(knots, *piece, n_nodes) for piece in pieces], axis=1)
-        return cls._of(cohort, rows, np.vstack([node_times(*piece, n_nodes) for piece in pieces]), splines)
+        spells = cls._of(cohort, rows, np.vstack([node_times(*piece, n_nodes) for piece in pieces]), splines)
+        if cohort.origin is None:
+            return spells
+        return replace(spells, is_at_risk=np.ascontiguousarray(cohort.is_at_risk[rows].T[:, None], float))
 
     @classmethod
     def at(cls, cohort: Cohort, rows: Array, times: Array, knots: Array) -> "Spells":
@@ -243,6 +249,10 @@ class Spells:
 
     def baseline(self, slopes: Tensor) -> Tensor:
         """Return the baseline's weight on each node: (causes, time nodes, spells)."""
+        weights = self._baseline_of_every_cause(slopes)
+        return weights if self.is_at_risk is None else weights * self.is_at_risk
+
+    def _baseline_of_every_cause(self, slopes: Tensor) -> Tensor:
         if self.n_strata == 1:
             # One product of matrices is much faster than picking each spell's stratum.
             flat = slopes @ self.splines.reshape((self.n_splines, -1))
@@ -361,7 +371,7 @@ class SurvivalSubmodel:
         return (log_baseline[..., None] + self.events.log_relative_hazard(values, effects))[:, 0]
 
     def log_likelihood(self, ops: Operations, values: Values, effects: Tensor) -> Tensor:
-        """Return each subject's log hazard at their event, less their cumulative hazard: (subjects, nodes or 1)."""
+        """Return each subject's log hazard at their events, less their cumulative hazard: (subjects, nodes or 1)."""
         events = self.events
         log_hazard = self.log_hazard_at_events(ops, values, effects)
         at_events = (self.is_cause[..., None] * log_hazard).sum(axis=0)

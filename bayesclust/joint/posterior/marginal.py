@@ -168,5 +168,5 @@ class AdaptiveQuadrature:
         for nodes in self._quadratures(parameters, values):
             found[nodes.batch.subjects] = nodes.log_likelihood
         at_events = (follow_up.is_cause * follow_up.events.baseline(values["slopes"])[:, 0]).sum(axis=0)
-        found[follow_up.events.subject] += np.log(at_events)
+        np.add.at(found, follow_up.events.subject, np.log(at_events))
         return found

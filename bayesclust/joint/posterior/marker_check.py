@@ -18,6 +18,7 @@ from bayesclust.joint.data.encoding import JointEncoding
 from bayesclust.results.panels import MarkerCheck, groups_of
 from bayesclust.results.posterior.replicates import Observed
 from frequentist.arrays import Array
+from frequentist.survival.histories import subjects_of
 
 if TYPE_CHECKING:
     from bayesclust.bayes.counterpart import Counterpart, Data, KeptDraws
@@ -74,7 +75,9 @@ def _time_axis(encoding: Encoding, marker: EncodedMarker, label: str | None) -> 
     """Return the visits' times; or, if they have none, those at which their subjects' follow-up ends."""
     if marker.formulas.visit_time is None:
         name = time_axis(label, encoding.time_name)
-        return f"{name} at the end of follow-up", encoding.outcome.time[marker.visits.subject]
+        ends = np.zeros(len(encoding.outcome))
+        np.maximum.at(ends, subjects_of(encoding.follow_up), encoding.follow_up.time)
+        return f"{name} at the end of follow-up", ends[marker.visits.subject]
     return time_axis(label, marker.formulas.visit_time), marker.times
 
 

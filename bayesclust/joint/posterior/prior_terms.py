@@ -100,7 +100,7 @@ def _ancillary_targets(marker: EncodedMarker) -> list[Target]:
 def _log_rates(cohort: Cohort) -> Array:
     """Return the log of each cause's crude rate, at an offset of zero: (causes,)."""
     outcome = cohort.outcome
-    at_risk = outcome.time - cohort.observed_from
+    at_risk = (outcome.time - cohort.observed_from) * cohort.is_at_risk.T
     events = np.bincount(outcome.cause, minlength=cohort.n_causes + 1)[1:]
     return np.log(events / (at_risk @ np.exp(cohort.offset)))
 

@@ -46,8 +46,13 @@ def martingale_residuals(predictor: Predictor) -> pd.Series:
     """Return each subject's events of each cause, less the number expected from their entry on."""
     encoding = predictor.encoding
     expected = np.mean([own.expected_events for own in predictor.fitted_subjects()], axis=0)
+    cohort = encoding.cohort
     by_cause = [
-        pd.Series((encoding.outcome.cause == cause) - own, encoding.subject_index, name="martingale")
+        pd.Series(
+            np.bincount(cohort.row_subject, cohort.outcome.cause == cause) - own,
+            encoding.subject_index,
+            name="martingale",
+        )
         for cause, own in enumerate(expected.T, start=1)
     ]
     return _stacked(by_cause, "cause", encoding.cause_keys)

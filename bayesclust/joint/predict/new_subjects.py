@@ -24,6 +24,7 @@ from bayesclust.joint.data.marker_coding import visit_times
 from bayesclust.joint.data.nested_ids import reused_ids, with_distinct_ids
 from bayesclust.joint.data.specification import frames_of_markers, id_columns
 from bayesclust.joint.data.tables import MISSING_ID, FrameWithIds, match_every_id, with_trajectory_columns
+from bayesclust.joint.predict.past import Past
 from frequentist.arrays import Array, Span, group_sum
 from frequentist.joint.cohort import opening_times
 from frequentist.joint.visits import Visits, rows_of
@@ -42,6 +43,8 @@ class Request:
         Whether their future visits need trials.
     for_population
         Whether to ignore any columns that name the subjects' groups.
+    state
+        The number of the state that they are in at their landmarks, if that is given.
     """
 
     default_times: Array
@@ -51,11 +54,12 @@ class Request:
     markers: Sequence[int] = ()
     with_trials: bool = False
     for_population: bool = False
+    state: int | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
 class NewSubjects:
-    """Subjects who are free of any event at their landmarks.
+    """Subjects who are free of any final event at their landmarks.
 
     Attributes
     ----------
@@ -72,6 +76,8 @@ class NewSubjects:
     covariates, offset, stratum : (rows, covariates), (rows,), (rows,)
         Of the hazard, in standardised units. Like the markers' designs, the covariates are ungrouped.
     groups : (subjects, groupings)
+    state, past : (subjects,), Past or None
+        Each one's state at their landmark, and their events up to it if the caller's rows have those.
     """
 
     index: pd.Index
@@ -87,6 +93,8 @@ class NewSubjects:
     offset: Array
     stratum: Array
     groups: Array
+    state: Array
+    past: Past | None
 
     def __len__(self) -> int:
         return len(self.last_rows)
@@ -115,6 +123,8 @@ class NewSubjects:
             offset=self.offset[rows],
             stratum=self.stratum[rows],
             groups=self.groups[subjects],
+            state=self.state[subjects],
+            past=None if self.past is None else self.past.take(subjects),
         )
 
     def landmark_and_times(self) -> Array:
@@ -201,9 +211,18 @@ def read_new_subjects(
     labels = new_data.labels[new_data.ids[last_rows]]
 
     histories = _read_histories(formulas, every_visits, new_data, new_data.ids[last_rows])
-    landmarks = _read_landmarks(new_data, paths, histories, request.landmark)
+    # After an event a new row starts, which says nothing of future covariates unless those change.
+    rows_are_plans = encoding.course is None or bool(time_dependent.columns)
+    landmarks = _read_landmarks(new_data, paths, histories, request.landmark, rows_are_plans=rows_are_plans)
     query = read_query(new_data.frame.iloc[last_rows], request.times, landmarks, request.horizon, request.default_times)
     histories = [history.up_to(landmarks) for history in histories]
+    past = Past.read(encoding, frame.iloc[paths.order], paths.subject, landmarks, labels)
+    state = np.full(len(labels), request.state or 0) if past is None else past.states(len(labels))
+    if request.state is not None and (state != request.state).any():
+        raise DataError(
+            f"The rows of ids {listing(labels[state != request.state])} put them in another state at the landmark."
+            " Leave out state=, or give only their covariates."
+        )
     if time_dependent.set_by_time:
         given = rows.only(name for name in rows.columns if name not in left_out)
         _require_as_time_sets(encoding, given, paths, query, has_starts=paths.outcome.entry is not None)
@@ -234,6 +253,8 @@ def read_new_subjects(
         offset=np.zeros(len(rows)) if hazard.design.offset is None else hazard.design.offset_at(rows),
         stratum=hazard.strata.of(rows),
         groups=_read_groups(encoding, frame[[]] if request.for_population else frame, paths, labels),
+        state=state,
+        past=past,
     )
 
 
@@ -428,7 +449,12 @@ def _check_rows_against_visits(
 
 
 def _read_landmarks(
-    new_data: FrameWithIds, paths: _Paths, histories: Sequence[_History], landmark: Numbers | None
+    new_data: FrameWithIds,
+    paths: _Paths,
+    histories: Sequence[_History],
+    landmark: Numbers | None,
+    *,
+    rows_are_plans: bool,
 ) -> Array:
     """Return each subject's landmark. The default is the latest of their entry and their visits."""
     if landmark is None:
@@ -450,7 +476,7 @@ def _read_landmarks(
             f"The rows of ids {listing(row_labels[differs])} have different landmarks. Give each subject one."
         )
     is_future = _is_after(paths.outcome.start, row_landmarks)
-    if is_future.any():
+    if rows_are_plans and is_future.any():
         warn(
             DataWarning(
                 f"Ids {listing(row_labels[is_future])} have covariate rows that start after the landmark, and the"

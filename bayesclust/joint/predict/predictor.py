@@ -8,7 +8,7 @@ one is computed on coarse rules, whose error is nearly the same at both and so c
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Protocol
+from typing import Protocol, runtime_checkable
 
 import numpy as np
 
@@ -17,6 +17,7 @@ from bayesclust.joint.data.coarse_times import LastIntervals
 from bayesclust.joint.data.encoding import JointEncoding
 from bayesclust.joint.data.follow_up import without_end
 from bayesclust.joint.predict.baseline import Baseline
+from bayesclust.joint.predict.courses import CourseMeans
 from bayesclust.joint.predict.future_visits import FutureVisits
 from bayesclust.joint.predict.group_effects import GROUP_SIZES
 from bayesclust.joint.predict.new_subjects import NewSubjects
@@ -81,7 +82,7 @@ def has_rules_by_subject(encoding: JointEncoding) -> bool:
     That suits one hazard with shared effects alone. A trajectory or a competing cause takes a `Resolution`'s rule.
     """
     cohort = encoding.cohort
-    is_plain = cohort.n_causes == 1 and not encoding.association.written.calls
+    is_plain = cohort.n_causes == 1 and encoding.course is None and not encoding.association.written.calls
     return is_plain and cohort.layout.n_effects in GAUSS_NODES and encoding.has_product_rules
 
 
@@ -118,8 +119,13 @@ class _Target(Protocol):
     def means(self, subjects: Array, forecast: Forecast, draw: Draw, nodes: Nodes) -> Array:
         """Return (subjects, causes or markers, times)."""
 
+
+@runtime_checkable
+class _WithDerivatives(Protocol):
+    """A target whose delta method is analytic."""
+
     def with_derivatives(self, subjects: Array, draw: Draw, delta: DeltaMethod) -> tuple[Array, Array]:
-        """Return the same, and its derivatives (subjects, causes or markers, times, directions)."""
+        """Return its means, and their derivatives (subjects, causes or markers, times, directions)."""
 
 
 @dataclass(frozen=True)
@@ -175,7 +181,7 @@ class _MarkerMeans:
 class _Integral:
     """A `target` at `n_times` for each of a `cohort`'s subjects, on a `rule` of their own if they have one.
 
-    `future` is as the bounds of `Segments.of`, and starts with the landmarks.
+    `future` is as the bounds of `Segments.of`, and starts where each one's known history ends.
     """
 
     cohort: Cohort
@@ -285,11 +291,11 @@ class Predictor:
     @property
     def integration_cost(self) -> float:
         """The approximate number of array elements processed for a subject's risk at each draw."""
-        return 0.0 if self._takes_derivatives else QUADRATURE_COST
+        return 0.0 if self._takes_derivatives and self.encoding.course is None else QUADRATURE_COST
 
     def cost(self, new: NewSubjects) -> float:
         """Return the approximate memory that a prediction needs per subject, in array elements."""
-        n_keys = max(self.encoding.cohort.n_causes, len(new.markers))
+        n_keys = max(self.encoding.cohort.n_causes + (self.encoding.course is not None), len(new.markers))
         return n_keys * (len(self.draws) + DESIGN_COST) * (new.query.times.shape[1] + 1)
 
     # New subjects
@@ -307,6 +313,8 @@ class Predictor:
             source_row=np.arange(len(new.outcome)),
             associations=self.encoding.association.on_rows(new.rows, new.outcome),
         )
+        if (past := new.past) is not None:
+            ungrouped = ungrouped.with_events(past.subject, past.time, past.cause, past.state)
         return self.encoding.hierarchy.spread(ungrouped, new.groups)
 
     def _segments(self, cohort: Cohort, bounds: Array, cuts: Array, *, with_events: bool = False) -> Segments:
@@ -317,11 +325,12 @@ class Predictor:
         )
 
     def _forecasts(
-        self, cohort: Cohort, known_until: Array, future: Array, resolution: Resolution
+        self, cohort: Cohort, known_until: Array, future: Array, resolution: Resolution, *, was_seen: bool = False
     ) -> Iterator[tuple[Array, Forecast, Array]]:
         """Yield blocks of subjects: their numbers, their forecast, and their modes at the central draw.
 
         Each one's history ends at `known_until` (subjects,). Their `future` is as the bounds of `Segments.of`.
+        It has every move's hazard, unless it `was_seen`, in which case its states are known.
         """
         cuts = self._cuts(resolution)
         history = np.column_stack([np.full(len(known_until), BEFORE_ORIGIN), known_until])
@@ -332,7 +341,7 @@ class Predictor:
             forecast = Forecast(
                 own,
                 history=self._segments(own, history[block], cuts, with_events=True),
-                future=self._segments(own, future[block], cuts),
+                future=self._segments(own if was_seen else replace(own, origin=None), future[block], cuts),
             )
             yield subjects, forecast, forecast.modes(self._draw(self._central))
 
@@ -359,6 +368,7 @@ class Predictor:
     def _by_derivatives(self, request: _Integral) -> Array:
         """Return the target at a fit's delta-method draws, from one quadrature at its estimate."""
         cohort, future, target = request.cohort, request.future, request.target
+        assert isinstance(target, _WithDerivatives)
         rule = request.rule or self._rule(FINE)
         draw = self._draw(0)
         n_values = request.n_times * cohort.n_causes * (1 + self._n_effects)
@@ -374,7 +384,7 @@ class Predictor:
     def _at_every_draw(self, request: _Integral, for_differences: Resolution) -> Array:
         """Return (draws, subjects, causes or markers, times)."""
         has_errors = len(self.draws) > 1 and np.isfinite(self.draws["theta"]).all()
-        if has_errors and self._takes_derivatives:
+        if has_errors and self._takes_derivatives and isinstance(request.target, _WithDerivatives):
             return self._by_derivatives(request)
         fine = self._by_quadratures(request, [self._draw(self._central)], FINE)
         if not has_errors:
@@ -410,6 +420,17 @@ class Predictor:
         np.maximum(risk, 0.0, out=risk)
         risk /= np.maximum(risk.sum(axis=2, keepdims=True), 1.0)
         return risk
+
+    def of_course(self, new: NewSubjects, kind: str) -> Array:
+        """Return the curves of a `kind`, for subjects who are all in one state: (draws, subjects, curves, times)."""
+        course = self.encoding.course
+        assert course is not None
+        state = int(new.state[0])
+        bounds = new.landmark_and_times()
+        target = CourseMeans(course.moves, course.question(kind, state), state, bounds, new.past is not None)
+        future = bounds if target.is_known else np.column_stack([np.full(len(new), BEFORE_ORIGIN), bounds])
+        request = _Integral(self._cohort_of(new), future, target, bounds.shape[1] * len(course.moves))
+        return np.clip(self._at_every_draw(request, COARSE), 0.0, np.inf if kind == "count" else 1.0)
 
     def marker_means(self, new: NewSubjects, futures: Sequence[FutureVisits]) -> Array:
         """Return the expected markers, in the user's units and for one trial: (draws, subjects, futures, times)."""
@@ -459,7 +480,9 @@ class Predictor:
         mean = np.empty((len(self.draws), cohort.n_subjects, self._n_effects))
         mean_square = np.empty(mean.shape)
         expected = np.empty((len(self.draws), cohort.n_subjects, cohort.n_causes))
-        for subjects, forecast, modes in self._forecasts(cohort, ends, observed, self._resolution_for_all_draws):
+        for subjects, forecast, modes in self._forecasts(
+            cohort, ends, observed, self._resolution_for_all_draws, was_seen=True
+        ):
             n_survived = forecast.future.passed(np.arange(len(subjects)), last_free[subjects, None])
             for number, (draw, rule) in enumerate(zip(self._each_draw, rules)):
                 for nodes in forecast.nodes(draw, rule, modes):
@@ -478,7 +501,7 @@ class Predictor:
     def replicate_risk(self, subjects: Array, times: Array, rng: np.random.Generator) -> Array:
         """Return `risk` from time 0, for people with the covariates of these fitted subjects and with new effects."""
         cohort = self.encoding.cohort.take(subjects)
-        cohort = replace(cohort, outcome=without_end(cohort.outcome))
+        cohort = replace(cohort, outcome=without_end(cohort.outcome)).in_first_state()
         bounds = np.tile(np.append(BEFORE_ORIGIN, times), (len(subjects), 1))
         segments = self._segments(cohort, bounds, self._cuts(COARSE))
         everyone = np.arange(len(subjects))

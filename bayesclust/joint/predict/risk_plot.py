@@ -29,9 +29,10 @@ def risk_panels(
     groups = risk_groups.or_everyone(dict(risk_groups.matching_rows(encoding.table, counted)))
     at_risk = {label: encoding.outcome.take(rows) for label, rows in groups.items()}
 
-    places = np.arange(len(risks)).reshape(len(subjects), len(encoding.cause_keys), -1)
+    causes = list(risks["cause"].unique()) if "cause" in risks else [None]
+    places = np.arange(len(risks)).reshape(len(subjects), len(causes), -1)
     panels = []
-    for cause, by_subject in zip(encoding.cause_keys, places.swapaxes(0, 1)):
+    for cause, by_subject in zip(causes, places.swapaxes(0, 1)):
         curves = {title: without_gaps(risks.iloc[rows]) for title, rows in zip(titles, by_subject)}
         title = risk_groups.joined(cause, shared, given_landmark(landmark))
         panels.append(CurvePanel(title, curves, at_risk, bool(shared)))

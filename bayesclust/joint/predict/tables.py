@@ -19,7 +19,7 @@ from bayesclust.joint.predict.predictor import BLOCKS_AT_ONCE, Predictor
 from bayesclust.joint.predict.separation import InfiniteCoefficients
 from bayesclust.results.quantity import Draws
 from bayesclust.results.risk.prediction import tidy_by_row
-from frequentist.arrays import Array, Span, blocks, group_sum
+from frequentist.arrays import Array, Span, blocks, group_sum, rows_by_group
 
 # Points per subject that represent a marker's distribution: at a fit's estimate, and at each posterior draw. Then the
 # number of posterior draws that are pooled.
@@ -68,6 +68,29 @@ class PredictionTables:
         is_eventless = is_later & (table["estimate"].to_numpy() == (0.0 if kind == "risk" else 1.0))
         set_eventless_windows_missing(table, is_eventless)
         return table, is_eventless
+
+    def of_course(self, new: NewSubjects, kind: str) -> tuple[pd.DataFrame, Array]:
+        """Return the table of a `kind` of curve where follow-up goes on after an event, and each row's subject."""
+        predictor = self.predictor_of(self.prediction_draws).for_groups(new.groups)
+        course = predictor.encoding.course
+        assert course is not None
+
+        def summarise(block: NewSubjects) -> Array:
+            values = event_draws(predictor, block, kind, self.unbounded)
+            return self._summary(values, "log" if kind == "count" else "probability")[None]
+
+        tables = []
+        subjects = []
+        for members in rows_by_group(new.state):
+            state = int(new.state[members[0]])
+            question = course.question(kind, state)
+            (table,) = _tabulate(new.take(members), predictor.cost(new), question.key, question.labels, summarise)
+            if new.past is not None and course.transitions is not None:
+                table.insert(list(table).index("estimate"), "from_state", course.transitions.states[state])
+            tables.append(table)
+            subjects.append(members.repeat(len(table) // len(members)))
+        subject = np.concatenate(subjects)
+        return pd.concat(tables).iloc[np.argsort(subject, kind="stable")], np.sort(subject)
 
     def of_markers(self, new: NewSubjects, kinds: Sequence[str]) -> list[pd.DataFrame]:
         """Return a table for each kind, of the markers that `new` carries: "outcome" alone, or else the other kinds."""
@@ -137,9 +160,12 @@ class PredictionTables:
 
 
 def event_draws(predictor: Predictor, new: NewSubjects, kind: str, unbounded: InfiniteCoefficients | None) -> Array:
-    """Return each cause's "risk", or the one "survival", as (draws, subjects, causes, times)."""
-    risk = predictor.risk(new)
-    values = risk if kind == "risk" else np.maximum(1 - risk.sum(axis=2, keepdims=True), 0)
+    """Return each cause's "risk", the one "survival", or a course's curves, as (draws, subjects, curves, times)."""
+    if predictor.encoding.course is not None:
+        values = predictor.of_course(new, kind)
+    else:
+        risk = predictor.risk(new)
+        values = risk if kind == "risk" else np.maximum(1 - risk.sum(axis=2, keepdims=True), 0)
     if unbounded is not None:
         values[1:] = np.where(_unbounded_windows(unbounded, new)[:, None], np.nan, values[1:])
     return values

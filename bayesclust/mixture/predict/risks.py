@@ -196,7 +196,7 @@ class Risks:
             return Derivatives.joined(found).take(by_path.swapaxes(0, 1).ravel())
         cuts = self._cuts_for_derivatives if n_keys > 1 else None
         path = np.tile(np.arange(len(asked.paths)), asked.times.shape[1])
-        each = replace(asked.take(path), times=asked.times.T.reshape(-1, 1))
+        each = replace(replace(asked, times=asked.times[:, :1]).take(path), times=asked.times.T.reshape(-1, 1))
         parts = []
         for block in blocks(len(path), n_keys * self.cost_of_a_path(each, cuts)):
             own = each.take(block)

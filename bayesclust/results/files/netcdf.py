@@ -53,9 +53,14 @@ def write(record: Record, path: str | os.PathLike[str], *, data: bool = False) -
         raise DataError(
             "This result was read without its data, so it has none to save. Use model.load(path).save(..., data=True)."
         )
-    content = _as_netcdf(record if data or record.locked is not None else _locked(record))
+    content = as_bytes(record, data=data)
     with replacing(target) as temporary:
         temporary.write_bytes(content)
+
+
+def as_bytes(record: Record, *, data: bool) -> bytes:
+    """Return what `write` writes."""
+    return _as_netcdf(record if data or record.locked is not None else _locked(record))
 
 
 def _locked(record: Record) -> Record:
@@ -71,7 +76,7 @@ def whole(record: Record, fingerprint: str) -> Record | None:
     if record.locked is None:
         return record if record.fingerprint == fingerprint else None
     content = unlock(record.locked, fingerprint)
-    return None if content is None else _from_netcdf(content)
+    return None if content is None else from_bytes(content)
 
 
 def _plain(value: object) -> Json:
@@ -129,7 +134,7 @@ def read(path: str | os.PathLike[str]) -> Record:
     name = repr(str(source))
     try:
         _check(content, name)
-        return _from_netcdf(content)
+        return from_bytes(content)
     except DataError:
         raise
     except DamageError:
@@ -164,7 +169,8 @@ def _check(content: bytes, name: str) -> None:
             )
 
 
-def _from_netcdf(content: bytes) -> Record:
+def from_bytes(content: bytes) -> Record:
+    """Return the record in a file's content, which is taken to be sound."""
     root = xr.load_dataset(io.BytesIO(content), engine="h5netcdf", phony_dims="sort")
     header = json.loads(root.attrs["bayesclust"])
     arrays = {

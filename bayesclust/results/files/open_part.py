@@ -70,7 +70,7 @@ def _open_quantities(record: Record, hidden: list[str], fingerprint: str) -> tup
     values = np.hstack([record.summary.values, record.curves.values])
     values[:, np.flatnonzero(record.summary.keys["term"].isin(hidden))] = np.nan
     if record.state.kind == "fit":
-        values = with_minimal_root(values)
+        values = with_minimal_root(values, record.summary.df.imputations)
     elif record.state.kind == "bootstrap":
         # Shuffle the replicates. The seed determines who is in each resample, and regressing the replicates on that
         # would give each person's influence.

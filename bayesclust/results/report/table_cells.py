@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import pandas as pd
 
-from bayesclust._problems import tells_of_dropped
+from bayesclust._problems import TO_KEEP_DROPPED, tells_of_dropped
 from bayesclust.results import display
 from bayesclust.results.quantity import Quantity
 from bayesclust.results.ratios import is_ratio
@@ -145,7 +145,9 @@ def notes_of(report: Report, columns: Iterable[Column]) -> list[str]:
     else:
         notes.append(f"{OTHER_ROWS} A count is of the first that has the term.")
     warnings = [warning for result in results.values() for warning in result.warnings]
-    notes += dict.fromkeys(str(warning) for warning in warnings if tells_of_dropped(warning))
+    notes += dict.fromkeys(
+        str(warning).replace(TO_KEEP_DROPPED, "") for warning in warnings if tells_of_dropped(warning)
+    )
     if any(column.heading == _COUNTS for column in columns):
         unweighted = ", and are not weighted" if "Weights" in first.facts else ""
         notes.append(f"Events are counted over all follow-up{unweighted}.")

@@ -23,7 +23,7 @@ from bayesclust.data.transitions import Transitions
 from bayesclust.results.model_result import E, ModelResult
 from bayesclust.results.panels import OBSERVED_POINTS, Panel, estimator_name
 from bayesclust.results.quantity import Draws
-from bayesclust.results.risk.accuracy import accuracy_table, with_comparator
+from bayesclust.results.risk.accuracy import ACCURACY, CONCORDANCE, SLOPE, accuracy_table, with_comparator
 from bayesclust.results.risk.areas import Grids, Sums, area_grids
 from bayesclust.results.risk.calibration import calibration_table
 from bayesclust.results.risk.contrasts import ContrastDraws, CurvePair, contrast_table
@@ -367,8 +367,6 @@ class RiskResult(ModelResult[E]):
         >>> curves = fit.plot_risk({"karno": [40, 80], "trt": 0})
         >>> check = fit.plot_risk(by="trt")
         """
-        from bayesclust.plots.curves import plot_curves
-
         if new_data is not None and by is not None:
             raise DataError("by= splits the data, and new_data= chooses covariates. Give one or the other.")
         frame = None if new_data is None else as_frame(new_data, "new_data")
@@ -378,8 +376,22 @@ class RiskResult(ModelResult[E]):
         panels = None if by is not None else self._risk_panels(frame, grid, start, level)
         if panels is None:
             return self._plot_over_observed(by, grid, start, level, time_name, ax)
+        return self._plot_risk_panels(panels, self._label, grid, level, time_label, ax)
+
+    def _plot_risk_panels(
+        self,
+        panels: list["CurvePanel"],
+        label: str,
+        grid: Array | None,
+        level: float,
+        time_label: str | None,
+        ax: "GivenAxes",
+    ) -> "Figure":
+        from bayesclust.plots.curves import plot_curves
+
+        time_name = time_axis(time_label, self._encoding.time_name)
         form = self._curve_form if grid is None else "points"
-        return plot_curves(panels, self._label, time_name, self._risk_axis, form, level, is_risk=True, ax=ax)
+        return plot_curves(panels, label, time_name, self._risk_axis, form, level, is_risk=True, ax=ax)
 
     def _require_transitions(self, call: str) -> Transitions:
         if self._encoding.transitions is None:
@@ -672,20 +684,114 @@ class RiskResult(ModelResult[E]):
         >>> scores.set_index("term")["estimate"].round(2).to_dict()
         {'auc': 0.91, 'brier': 0.1, 'auc difference': 0.29, 'brier difference': -0.06}
         """
+        predictions = self._held_out("accuracy", new_data, visits, landmark, horizon, times, apparent, versus)
+        return accuracy_table(predictions, level, seed, ACCURACY)
+
+    def _held_out(
+        self,
+        call: str,
+        new_data: Frame | None,
+        visits: VisitFrames,
+        landmark: Numbers,
+        horizon: Numbers | None,
+        times: Numbers | None,
+        apparent: bool,
+        versus: "RiskResult | None" = None,
+    ) -> pd.DataFrame:
+        """Return the long table of the rows that this `call` scores."""
         if not isinstance(versus, RiskResult | None):
             raise DataError(f"versus must be a result of fit() or sample(); found {type(versus).__name__}.")
         if versus is not None and new_data is None:
             raise DataError("versus= needs new_data, with the columns of both models.")
         observed_rows, visits = self._to_be_scored(new_data, visits)
         windows_by_landmark = read_windows(observed_rows, landmark, horizon, times, self._encoding.default_times())
-        self._require_new_rows(new_data, apparent, "accuracy")
+        self._require_new_rows(new_data, apparent, call)
         predictions = self._predictions(observed_rows, visits, windows_by_landmark)
         if versus is not None:
             predictions = with_comparator(
                 predictions, versus._predictions(*versus._to_be_scored(new_data, visits), windows_by_landmark)
             )
-            versus._require_new_rows(new_data, apparent, "accuracy")
-        return accuracy_table(predictions, level, seed)
+            versus._require_new_rows(new_data, apparent, call)
+        return predictions
+
+    @public_call
+    def concordance(
+        self,
+        new_data: Frame | None = None,
+        *,
+        visits: VisitFrames = None,
+        landmark: Numbers = 0,
+        horizon: Numbers | None = None,
+        times: Numbers | None = None,
+        versus: "RiskResult | None" = None,
+        level: float = 0.95,
+        seed: int = 0,
+        apparent: bool = False,
+    ) -> pd.DataFrame:
+        """Return the concordance index: how often the first of two subjects to have the event had the higher risk.
+
+        Each window counts the events within it, and ranks subjects by their predicted risk at its end. Report Uno's
+        index, since Harrell's depends on the censoring. With the last time of follow-up as `times`, Harrell's is the
+        one that ``coxph`` prints.
+
+        Parameters
+        ----------
+        new_data, visits, landmark, horizon, times, versus, level, seed, apparent
+            As in `accuracy`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            As `accuracy` does, with the terms "uno" and "harrell".
+
+        Examples
+        --------
+        >>> import bayesclust as bc
+        >>> fit = bc.MixtureTransformation("Surv(time, status) ~ karno", bc.datasets.veteran()).fit()
+        >>> fit.concordance(times=999, apparent=True).set_index("term")["estimate"].round(3).to_dict()
+        {'uno': 0.699, 'harrell': 0.709}
+        """
+        predictions = self._held_out("concordance", new_data, visits, landmark, horizon, times, apparent, versus)
+        return accuracy_table(predictions, level, seed, CONCORDANCE)
+
+    @public_call
+    def calibration_slope(
+        self,
+        new_data: Frame | None = None,
+        *,
+        visits: VisitFrames = None,
+        landmark: Numbers = 0,
+        horizon: Numbers | None = None,
+        times: Numbers | None = None,
+        level: float = 0.95,
+        seed: int = 0,
+        apparent: bool = False,
+    ) -> pd.DataFrame:
+        """Return the calibration slope. It is 1 if the risks are right, and less if they are spread too widely.
+
+        It is the slope of the outcome in each window on the predicted risk, both on the complementary log-log scale,
+        weighted for censoring. In Cox's model that scale is the linear predictor's.
+
+        Parameters
+        ----------
+        new_data, visits, landmark, horizon, times, level, seed, apparent
+            As in `accuracy`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            As `accuracy` does, with the term "slope".
+
+        Examples
+        --------
+        >>> import bayesclust as bc
+        >>> veterans = bc.datasets.veteran()
+        >>> fit = bc.MixtureTransformation("Surv(time, status) ~ karno", veterans[::2]).fit()
+        >>> fit.calibration_slope(veterans[1::2], times=90)["term"].tolist()
+        ['slope']
+        """
+        predictions = self._held_out("calibration_slope", new_data, visits, landmark, horizon, times, apparent)
+        return accuracy_table(predictions, level, seed, SLOPE).drop(columns="without_model")
 
     @public_call
     def calibration(
@@ -729,10 +835,8 @@ class RiskResult(ModelResult[E]):
         2     3       0.80      0.83
         3   all       0.56      0.54
         """
-        observed_rows, visits = self._to_be_scored(new_data, visits)
-        windows_by_landmark = read_windows(observed_rows, landmark, horizon, times, self._encoding.default_times())
-        self._require_new_rows(new_data, apparent, "calibration")
-        return calibration_table(self._predictions(observed_rows, visits, windows_by_landmark), groups, level)
+        predictions = self._held_out("calibration", new_data, visits, landmark, horizon, times, apparent)
+        return calibration_table(predictions, groups, level)
 
     @public_call
     def plot_calibration(

@@ -97,7 +97,7 @@ class Segments:
 
         baseline = np.arange(cohort.n_causes) * cohort.n_strata + cohort.stratum[row, None]
         opened = places.position(baseline, start[:, None])
-        closed = places.position(baseline, stop[:, None])
+        closed = np.where(cohort.is_at_risk[row], places.position(baseline, stop[:, None]), opened)
         rise, moment = _between(np.column_stack([jumps, jumps * places.times]), opened, closed).sum(axis=1).T
         mean_time = np.where(rise > 0, moment / np.where(rise > 0, rise, 1.0), stop)
         if not at_jump_times:
