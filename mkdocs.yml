@@ -23,6 +23,8 @@ nav:
       - Tables, contrasts and figures: reporting.md
       - Checking predictions: checking.md
       - Competing risks, entry, visits and weights: follow-up.md
+      - Several states, and recurrent events: states.md
+      - Missing covariates: imputation.md
       - Priors and sampling: priors.md
       - PyMC and ArviZ: pymc.md
       - Reading a comparison: comparing.md
@@ -49,6 +51,7 @@ nav:
       - Levels and curves in the mixture model: validation-hierarchy-mixture.md
       - Levels and curves in the joint model: validation-hierarchy-joint.md
       - Pedigrees: validation-families.md
+      - States, counts and pooling: validation-courses.md
       - Benchmarks: benchmarks.md
   - Reference:
       - API: api.md

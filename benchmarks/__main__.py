@@ -21,6 +21,7 @@ GROUPS = [
     "registries",
     "hierarchy",
     "families",
+    "courses",
     "sampling",
     "large_posterior",
 ]

@@ -39,6 +39,7 @@ STUDIES = {
     "hierarchy_joint_calibration": ("hierarchy_joint_calibration", "validation-hierarchy-joint.md"),
     "families": ("families", "validation-families.md"),
     "families_posteriors": ("families_posteriors", "validation-families.md"),
+    "courses": ("courses", "validation-courses.md"),
     "joint_markers": ("joint_markers", "validation-joint-markers.md"),
     "joint_posteriors": ("joint_posteriors", "validation-joint-posteriors.md"),
 }

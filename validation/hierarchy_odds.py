@@ -51,14 +51,14 @@ BOTH = ("fit", "posterior")
 CELLS = {
     "500 pairs, `tv(z) + s(x) + (1 | id)`, a line": Cell("tv(z) + s(x) + (1 | id)", PAIRS),
     "The same, a wave": Cell("tv(z) + s(x) + (1 | id)", WAVE),
-    "RobustOdds, 500 pairs, `z + s(x)`, a line": Cell("z + s(x)", PAIRS, **ROBUST),
-    "RobustOdds, a wave": Cell("z + s(x)", WAVE, **ROBUST),
+    "RobustOdds, 500 pairs, `z + s(x)`, a line": Cell("z + s(x)", PAIRS, **ROBUST, results=BOTH),
+    "RobustOdds, a wave": Cell("z + s(x)", WAVE, **ROBUST, results=BOTH),
     "RobustOdds, a wave in 5,000 pairs": Cell("z + s(x)", WAVE | {"n_clusters": 5000}, **ROBUST),
     "500 pairs in 10 centres, `(1 | centre / id)`": Cell(NESTED, CENTRES, results=BOTH),
-    "The same, centres alike": Cell(NESTED, CENTRES | {"centre_sd": 0.0}),
+    "The same, centres alike": Cell(NESTED, CENTRES | {"centre_sd": 0.0}, results=BOTH),
     "The same, pairs alike": Cell(NESTED, CENTRES | {"effect_sd": 0.0}),
     "1,000 pairs in 60 centres": Cell(NESTED, CENTRES | {"n_clusters": 1000, "n_centres": 60}),
-    "800 people in 10 centres, `(1 + z || centre)`": Cell("z + x + (1 + z || centre)", TRIAL),
+    "800 people in 10 centres, `(1 + z || centre)`": Cell("z + x + (1 + z || centre)", TRIAL, results=BOTH),
     "500 pairs and 10 raters, `(1 | id) + (1 | rater)`": Cell(
         "z + x + (1 | id) + (1 | rater)", PAIRS | {"n_raters": 10}, results=("posterior",)
     ),
