@@ -75,15 +75,15 @@ FOUND = {
     "600 nuclear, by several cases": Cell(NUCLEAR | CLINIC, "strata(male) + (1 | family)", share=0.3),
     "200 of three generations, from the population": Cell(THREE | POPULATION),
     "200 of three generations, through a proband": Cell(THREE),
-    "200 of three generations, by several cases": Cell(THREE | CLINIC, "strata(male) + (1 | family)", share=0.3),
+    "200 of three generations, by several cases": Cell(THREE | CLINIC, "strata(male) + (1 | family)", share=0.2),
 }
 OTHERS = {
-    "600 nuclear, through a proband, the frequency estimated": Cell(NUCLEAR, is_frequency_known=False, share=0.5),
+    "600 nuclear, through a proband, the frequency estimated": Cell(NUCLEAR, is_frequency_known=False, share=0.25),
     "600 nuclear, by several cases, no family effect": Cell(
-        NUCLEAR | CLINIC | {"family_sd": 0.0}, "strata(male)", is_sampled=True
+        NUCLEAR | CLINIC | {"family_sd": 0.0}, "strata(male)", is_sampled=True, share=0.25
     ),
-    "600 nuclear, from the population, kinship": Cell(NUCLEAR | POPULATION | POLYGENIC, KINSHIP, share=0.25),
-    "600 nuclear, through a proband, kinship": Cell(NUCLEAR | POLYGENIC, KINSHIP, share=0.25),
+    "600 nuclear, from the population, kinship": Cell(NUCLEAR | POPULATION | POLYGENIC, KINSHIP, share=0.15),
+    "600 nuclear, through a proband, kinship": Cell(NUCLEAR | POLYGENIC, KINSHIP, share=0.15),
 }
 
 
@@ -181,7 +181,7 @@ def tables(run: Runner) -> dict[str, pd.DataFrame]:
             methods = {"uncorrected": partial(estimates, cell.uncorrected, False)}
             study = run(f"families uncorrected {name}", cell.simulate, methods, UNCORRECTED_SHARE)
             penetrance += rows_of(name, study, "risk")
-    others += rows_of("1,000 pairs of twins", run("families twins", twins, {"fit": _of_twins}, 0.15))
+    others += rows_of("1,000 pairs of twins", run("families twins", twins, {"fit": _of_twins}, 0.1))
     study = run("families labelled", labelled, {"fit": partial(of_labelled, False)})
     others += rows_of("1,000 people, some labelled", study)
     return {"penetrance": pd.DataFrame(penetrance), "others": pd.DataFrame(others)}

@@ -244,7 +244,7 @@ class Encoding:
         """A hash of the times, events and counts, by which a comparison recognises results fitted to the same rows."""
         counts = {name: count for name, count in self.counts.items() if name != "studies"}
         described = self.signed_times.astype("<f8").tobytes() + repr(counts).encode()
-        outcome = self.outcome
+        outcome = self.follow_up if self.transitions else self.outcome
         if outcome.n_causes > 1 or outcome.has_intervals:
             ends = [column[outcome.event] for column in (outcome.lower, outcome.upper, outcome.cause)]
             described += hash_by_group(ends, np.zeros(len(ends[0]), int), 1).astype("<u8").tobytes()

@@ -164,12 +164,12 @@ class _Reader:
     def _column(self, expression: Expression) -> Column:
         return column_of(expression, self.table, self.fitted)
 
-    def _refuse(self, wrong: Array, rule: str) -> None:
+    def _refuse(self, wrong: Array, rule: str, advice: str = "") -> None:
         """Raise an error that names the `wrong` rows. `rule` starts the message, and ends in "but does not" or so."""
         if not wrong.any():
             return
         named = f"rows {listing(self.table.index[wrong])}" if self.ids is None else f"ids {listing(self.ids[wrong])}"
-        raise DataError(f"{rule} for {named}. Correct or remove them.")
+        raise DataError(f"{rule} for {named}. Correct or remove them.{advice}")
 
     @property
     def _entry(self) -> Expression | None:
@@ -201,7 +201,9 @@ class _Reader:
         cause = self._causes(status, f"Surv({', '.join(term.as_typed for term in time_terms)}, {{}})")
         if self._entry is not None:
             rule = f"{self._entry.as_typed!r} must come before {time_terms[-1].as_typed!r}, but does not"
-            self._refuse(entry >= stop, rule)
+            is_instant = ((entry == stop) & (stop > 0) & (cause > 0)).any() and self.formula.has_starts
+            order = " If two events of one person share a time, put the first a little earlier." * bool(is_instant)
+            self._refuse(entry >= stop, rule, order)
         return Outcome(stop, np.where(cause > 0, stop, np.inf), cause, entry=entry)
 
     def intervals(self) -> Outcome:

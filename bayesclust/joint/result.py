@@ -486,7 +486,8 @@ class JointResult(RiskResult[JointEncoding]):
         tests = []
         for keys, rows in _tested_together(coefficients.keys, part, with_all_causes=is_association):
             names = ", ".join(dict.fromkeys(labels[rows]))
-            tests.append(({**keys, "term": names}, hypotheses.wald(coefficients.select(rows))))
+            tested = coefficients.select(rows)
+            tests.append(({**keys, "term": names}, hypotheses.wald(tested, self._penalised_away(tested))))
         is_weak = self._state.kind == "fit" and self._state.facts.weak_effects
         if method is None and is_association and is_weak:
             tests[0] = (tests[0][0], self._likelihood_ratio())
@@ -595,9 +596,12 @@ class JointResult(RiskResult[JointEncoding]):
                 raise DataError(
                     "kind='time-in-state' takes one landmark, and no group's own effect. Ask for each in turn."
                 )
-            return self._time_in_states(
-                frame, RiskRequest("state", landmarks[0], new.query.times[0], visits, start), level
-            )
+            asked = RiskRequest("state", landmarks[0], new.query.times[0], visits, start)
+            table = self._time_in_states(frame, asked, level)
+            if new.past is not None:
+                states = self._require_transitions("kind='time-in-state'").states
+                table.insert(list(table).index("estimate"), "from_state", states[new.state[0]])
+            return table
         if kind in _MARKER_KINDS:
             warn_past_follow_up(new.query.times, self._encoding.follow_up.last_time)
             return self._tables(level).of_markers(new, [kind])[0]

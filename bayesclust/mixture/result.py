@@ -382,7 +382,8 @@ class MixtureResult(RiskResult[MixtureEncoding]):
         tested = self._coefficients().select(chosen)
         if method == "wald":
             no_keys = pd.DataFrame(index=range(len(contrast_matrix)))
-            return hypotheses.wald(tested.derived(no_keys, tested.values @ contrast_matrix[:, chosen].T))
+            contrasts = tested.derived(no_keys, tested.values @ contrast_matrix[:, chosen].T)
+            return hypotheses.wald(contrasts, self._penalised_away(tested) if null == "zero" else 0.0)
         found = self._likelihood_ratio(contrast_matrix)
         if self._is_separated and tested.lacks_errors().any():
             found["p_value"] = np.nan
@@ -461,6 +462,8 @@ class MixtureResult(RiskResult[MixtureEncoding]):
             query = cases.read_query(frame, times, landmark, horizon, encoding.default_times())
             at = 0.0 if query.landmark is None else query.landmark
             start = self._read_start(kind, state, entered, at)
+            if state is None and query.landmark is not None:
+                prediction.require_first_state(encoding, frame, cases, query.landmark)
             if kind != "time-in-state":
                 return prediction.risk_table(self._risks, replace(cases, start=start), query, kind, cause, level)
             if np.ptp(at) or cases.are_in_groups:

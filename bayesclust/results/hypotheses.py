@@ -18,7 +18,7 @@ from frequentist.arrays import Array
 TestResult: TypeAlias = dict[str, str | float]
 
 
-def chi_square_tail(statistic: float, df: int) -> float:
+def chi_square_tail(statistic: float, df: float) -> float:
     """Return the upper tail probability, or NaN with no degrees of freedom."""
     return float(special.chdtrc(df, max(statistic, 0.0))) if df else np.nan
 
@@ -28,11 +28,12 @@ def _testable(quantity: Quantity) -> Array:
     return (quantity.se() > 0) & ~quantity.lacks_errors().any()
 
 
-def wald(quantity: Quantity) -> TestResult:
+def wald(quantity: Quantity, penalised_away: float = 0.0) -> TestResult:
     """Test by the quadratic form in the inverse covariance.
 
     Where the covariance has only d degrees of freedom, the form in q estimates is Hotelling's T-squared:
-    ``T2 (d - q + 1) / (d q)`` has the F law on q and d - q + 1 degrees of freedom.
+    ``T2 (d - q + 1) / (d q)`` has the F law on q and d - q + 1 degrees of freedom. A penalty holds some
+    coefficients near zero under the null, so the number `penalised_away` do not count in q.
     """
     se = quantity.se()
     usable = _testable(quantity)
@@ -41,7 +42,7 @@ def wald(quantity: Quantity) -> TestResult:
     kept = values > 1e-9
     z_scores = quantity.centre()[usable] / se[usable]
     statistic = float(((z_scores @ vectors[:, kept]) ** 2 / values[kept]).sum())
-    df = int(kept.sum())
+    df = min(int(kept.sum()), len(quantity) - penalised_away)
     error_df = quantity.degrees_of_freedom()[usable].min(initial=np.inf)
     if np.isinf(error_df):
         p_value = chi_square_tail(statistic, df)

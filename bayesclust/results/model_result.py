@@ -364,6 +364,20 @@ class ModelResult(Result, Generic[E]):
                 rows.append(smoothness_row(own.select(curve), smooth.n_straight, smooth.is_penalised, found))
         return smoothness_table(rows)
 
+    def _penalised_away(self, tested: Quantity) -> float:
+        """Count the `tested` coefficients that their curves' penalties leave no freedom.
+
+        A curve counts its edf, and up to one more for the choice of its size, much as in Wood (2013).
+        """
+        total = 0.0
+        for design, smooth in self._smooths() if self._state.kind != "bootstrap" else []:
+            own = tested.select((tested.keys["_term"] == smooth.label) & (tested.keys["_design"] == design))
+            for curve in own.groups(["term"]) if smooth.is_penalised and len(own) else []:
+                _, cells = smoothness_row(own.select(curve), smooth.n_straight, True, self._smoothness())
+                edf = float(str(cells["edf"]))
+                total += np.nan_to_num(max(len(curve) - edf - min(edf - smooth.n_straight, 1.0), 0.0))
+        return float(total)
+
     def _random_effects(self, level: float, group: str | None, total: bool) -> pd.DataFrame:
         """Return the table of `random_effects`, with or without its ranks."""
         raise DataError("This fit estimates no random effect. Write one in the formula, as in (1 | centre).")

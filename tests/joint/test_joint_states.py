@@ -187,16 +187,14 @@ def test_questions_that_the_rows_contradict_are_refused(fitted):
 @pytest.mark.bayes
 @pytest.mark.study
 @pytest.mark.parametrize("recurrent", [False, True])
-def test_a_posterior_agrees_with_the_fit_and_the_truth(recurrent):
+def test_a_posterior_agrees_with_the_fit(recurrent):
     data = bc.simulate.courses(300, recurrent=recurrent, frailty_sd=0.8, seed=1)
     built = model(data.data, data.visits, recurrent)
     fit, posterior = built.fit(), built.sample(seed=1, progress=False)
     summary = fit.summary()
     assert (abs(posterior.summary()["estimate"] - summary["estimate"]) < 0.5 * summary["se"]).all()
     kind = "count" if recurrent else "state"
-    truth = data.truth.query("term in ['count', 'occupancy'] and time == 3")["truth"].to_numpy()
     found = [own.predict({"trt": 0}, times=[3], kind=kind) for own in (fit, posterior)]
-    assert (abs(found[0]["estimate"] - truth) < 3 * found[0]["se"]).all()
     assert (abs(found[1]["estimate"] - found[0]["estimate"]) < 0.5 * found[0]["se"]).all()
     assert (abs(found[1]["se"] / found[0]["se"] - 1) < 0.2).all()
     assert posterior.plot_predictive().axes

@@ -380,3 +380,24 @@ def test_a_posterior_agrees_with_the_fit(design, tmp_path):
     assert len(posterior.plot_predictive().axes) >= 2 and len(posterior.residuals()) == len(fit.residuals())
     posterior.save(tmp_path / "posterior.nc")
     same_numbers(own.load(tmp_path / "posterior.nc").summary(), posterior.summary())
+
+
+def test_from_a_known_entry_even_the_shortest_stays_count():
+    rows = bc.simulate.courses(300, clock="state", seed=1).data
+    ill = rows[rows["start"] > 0]
+    stays = (ill["stop"] - ill["start"]).mask(np.arange(len(ill)) < 10, 1e-4)
+    rows.loc[ill.index, "stop"] = ill["start"] + stays
+    alone = bc.MixtureTransformation("Surv(stay, status == 2) ~ trt", ill.assign(stay=stays)).fit(ties="breslow")
+    fit = model(rows, clock="state").fit(ties="breslow")
+    for entered, landmark in [(1.0, 1.0), (0.0, 1.0)]:
+        found = fit.predict({"trt": 0}, landmark=landmark, state="ill", entered=entered, horizon=1, kind="survival")
+        expected = alone.predict({"trt": 0}, landmark=landmark - entered, horizon=1, kind="survival")
+        close(found["estimate"], expected["estimate"], abs=0.005)
+
+
+def test_rows_that_have_left_the_first_state_need_a_state(mgus):
+    rows = MGUS[MGUS["id"] == MGUS.query("status == 1 and stop < 30")["id"].iloc[0]]
+    for new in (rows, {"age": 60, "male": 0, "state": "ill"}):
+        with pytest.raises(bc.DataError, match="have left 'well' by the landmark"):
+            mgus.predict(new, landmark=30, horizon=12, kind="state")
+    assert len(mgus.predict(rows, landmark=30, state="ill", horizon=12, kind="state")) == 2

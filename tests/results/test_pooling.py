@@ -82,6 +82,7 @@ def test_a_smooth_has_the_same_knots_in_every_frame():
     estimate, se, _ = by_hand([own.curve("karno", **asked) for own in result.results])
     close(result.curve("karno", **asked)["estimate"], estimate, abs=1e-7)
     close(result.curve("karno", **asked)["se"], se, abs=1e-4)
+    assert result.test("karno")["df"].item() < 5
 
 
 @pytest.mark.parametrize("kind", [bc.RobustOdds, bc.MixedOdds])
@@ -95,7 +96,8 @@ def test_the_odds_models_pool(kind):
     asked = {"new_data": {"risk": 10}, "reference": {"risk": 9}}
     of_risk = [own.query("term == 'risk'") for own in (result.summary(), *(model(f).fit().summary() for f in frames))]
     close(of_risk[0][["estimate", "se"]].to_numpy().T, by_hand(of_risk[1:])[:2], abs=1e-3)
-    close(np.log(result.odds_ratio(**asked)["estimate"]), of_risk[0]["estimate"], abs=1e-7)
+    columns = ["estimate", "lower", "upper"]
+    close(np.log(result.odds_ratio(**asked)[columns]), of_risk[0][columns], abs=1e-4)
 
 
 def test_a_joint_model_pools_and_keeps_the_visits_of_the_subjects_it_would_drop():

@@ -126,3 +126,12 @@ def test_a_changing_effect_needs_a_time():
     for time in (10, 150):
         low, high = fit.linear_predictor({"karno": [50, 51]}, time=time)["estimate"]
         assert high - low == pytest.approx(fit.curve("karno", at=[time])["estimate"].item(), abs=0.003)
+
+
+def test_a_smooth_that_is_straight_is_tested_as_a_line():
+    smooth, line = (
+        bc.MixtureTransformation(f"Surv(time, status) ~ {term}", bc.datasets.pbc()).fit().test("age")
+        for term in ("s(age)", "age")
+    )
+    assert smooth["df"].item() < 1.1
+    close(np.log(smooth["p_value"]), np.log(line["p_value"]), rel=0.05)

@@ -63,20 +63,23 @@ class Courses:
         ends = np.tile(cells.ends_to(asked.times.max()), (len(asked.paths), 1))
         points = replace(asked, landmark=np.full(len(ends), BEFORE_THE_ORIGIN), times=ends).points(None)
         last = points.of_paths(points.last)[None, None, None]
-        landmark = cells.holding(asked.landmark)[:, None]
+        # From a known entry time is counted on the state's own clock, so that no short stay is rounded into the past.
+        origin = start.entered or 0.0
+        landmark, times = asked.landmark[:, None] - origin, asked.times - origin
         for rises, further, weight in curves.rises_by_node(asked.paths, points):
             sojourns = Sojourns(self.course.moves, np.take_along_axis(rises.cumsum(axis=-1), last, axis=-1) + further)
             entries = sojourns.entries(start.state)
+            chance = np.ones((*entries.shape[:-1], 1))
             if start.entered is not None:
                 is_near = np.abs(ends[0] - start.entered) <= max(ENTRY_WINDOW * cells.span, cells.length)
-                near = entries @ is_near if _is_mixed(curves) else np.ones(entries.shape[:-1])
-                entries = near[..., None] * (np.arange(ends.shape[1]) == cells.holding(np.array(start.entered)))
+                chance = (entries @ is_near)[..., None] if _is_mixed(curves) else chance
+                entries = np.ones_like(chance) * (np.arange(ends.shape[1]) == 0)
             answers = []
             for own in self.question.readings:
-                share, counts = sojourns.counts(own.moves, start.state, entries, landmark)
-                at_times = cells.read(counts, asked.times, asked.landmark[:, None])
+                share, counts = sojourns.counts(own.moves, start.state, entries, cells.holding(landmark))
+                at_times = cells.read(counts, times, landmark)
                 answers.append(np.tensordot(own.weights, at_times, 1) + np.multiply.outer(own.constant, share))
-            yield np.concatenate(answers), share, weight
+            yield chance * np.concatenate(answers), chance * share, weight
 
     def at(self, curves: SubgroupCurves, asked: PathQuery, membership: Array) -> Array:
         """Return (draws, paths, keys, times). The `membership` is as in `SubgroupCurves.since_landmark`."""

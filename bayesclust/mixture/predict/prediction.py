@@ -15,7 +15,7 @@ from bayesclust._types import Label, Numbers
 from bayesclust.data.course import FIRST_STATE, Start
 from bayesclust.data.formula.groupings import given_in_words
 from bayesclust.data.frames import Table, read_table
-from bayesclust.data.outcome import TIE_TOLERANCE
+from bayesclust.data.outcome import TIE_TOLERANCE, read_outcome
 from bayesclust.data.queries import Query, read_query, warn_before_landmark
 from bayesclust.data.unobserved import set_missing
 from bayesclust.mixture.data.encoding import MixtureEncoding
@@ -220,6 +220,27 @@ def _path_query(
     if risks.steps is not None:
         landmark = np.where(from_the_origin, BEFORE_THE_ORIGIN, landmark)
     return PathQuery(cases.paths, cases.membership, landmark, times, cases.regression, cases.start)
+
+
+def require_first_state(encoding: MixtureEncoding, frame: pd.DataFrame, cases: Cases, landmark: Array) -> None:
+    """Refuse to start from the first state if the rows say that someone has left it by their case's `landmark`."""
+    if encoding.transitions is None:
+        return
+    columns = encoding.outcome_columns
+    has_left = np.zeros(len(frame), bool)
+    if "state" in frame.columns and "state" not in columns.fitted.columns:
+        has_left |= frame["state"].isin(encoding.transitions.states[1:]).to_numpy()
+    if set(columns.formula.response_columns) <= set(frame.columns):
+        table = read_table(frame.reset_index(drop=True), columns.formula.response_columns, table="new_data")
+        outcome = read_outcome(columns.formula, table, options=columns.options, fitted=columns.fitted)
+        by_person = np.zeros(len(cases.people.last_rows))
+        by_person[cases.person] = landmark
+        has_left[table.index] |= outcome.event & (outcome.time <= by_person[cases.people.person[table.index]])
+    if has_left.any():
+        raise DataError(
+            f"Rows {listing(frame.index[has_left])} of new_data have left {encoding.transitions.states[0]!r} by the"
+            " landmark. Say where the prediction starts with state=, and ask for each state's people in turn."
+        )
 
 
 def _require_fixed_covariates(encoding: MixtureEncoding, cases: Cases) -> None:

@@ -508,8 +508,8 @@ class OddsFit(OddsResult, Fit[OddsEncoding]):
         return np.where(times > 0, near.interpolate(risk), 0.0)
 
     def _compressed(self, steps: Array) -> Array:
-        """Return `compressed_steps`; or the original `steps`, if some terms' degrees of freedom need them."""
-        return steps if self._draws.df.terms else compressed_steps(steps)
+        """Return `compressed_steps`; or the original `steps`, if any degrees of freedom need them."""
+        return steps if self._draws.df.terms or self._draws.df.imputations else compressed_steps(steps)
 
     def _variance_design(self, rows: Rows) -> Array:
         """Return the linear map from the covariances' lower triangles to each row's w' Omega w: (rows, entries).

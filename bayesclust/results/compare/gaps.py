@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from bayesclust._problems import DataError
+from bayesclust._problems import DataError, tells_of_dropped
 from bayesclust._quiet import quiet
 from bayesclust._types import Json
 from bayesclust.results import display
@@ -124,6 +124,12 @@ def _estimand(side: Side, other: Side) -> Iterator[tuple[str, str]]:
         )
 
 
+def _other_rows(side: Side, other: Side) -> Iterator[tuple[str, str]]:
+    dropped, theirs = (list(filter(tells_of_dropped, own.evidence.result.warnings)) for own in (side, other))
+    if dropped and not theirs:
+        yield "dropped rows", f"{side.name} drops rows that {other.name} keeps."
+
+
 def _failures(side: Side, other: Side) -> Iterator[tuple[str, str]]:
     facts = side.evidence.state.facts
     if not facts.converged:
@@ -212,7 +218,7 @@ def _influential_unit(side: Side, other: Side) -> Iterator[tuple[str, str]]:
         )
 
 
-_CAUSES = [_estimand, _failures, _replaced_rows, _prior, _borrowing, _drift, _influential_unit]
+_CAUSES = [_estimand, _other_rows, _failures, _replaced_rows, _prior, _borrowing, _drift, _influential_unit]
 
 
 def gaps_in_se(table: pd.DataFrame) -> pd.Series:

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 from operator import methodcaller
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NoReturn
 
 import numpy as np
 import pandas as pd
@@ -66,6 +66,11 @@ class PooledResult(Result):
     def results(self) -> list[RiskResult]:
         """Each completed frame's own result, for its diagnostics, checks and residuals."""
         return list(self._results)
+
+    def __getattr__(self, name: str) -> NoReturn:
+        if not name.startswith("_") and hasattr(type(self._results[0]), name):
+            raise AttributeError(f"A pooled result has no {name}. Each frame's has, as in pooled.results[0].{name}.")
+        raise AttributeError(f"A pooled result has no {name}.")
 
     @property
     def _is_posterior(self) -> bool:

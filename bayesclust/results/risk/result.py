@@ -139,6 +139,7 @@ class RiskResult(ModelResult[E]):
         times: Numbers | None = None,
         landmark: float = 0,
         state: Label | None = None,
+        entered: float | None = None,
         average: bool = False,
         level: float = 0.95,
     ) -> pd.DataFrame:
@@ -161,8 +162,8 @@ class RiskResult(ModelResult[E]):
             By default those of `predict`.
         landmark
             Condition on no event by this time, and count time from it.
-        state
-            With ``transitions=``, condition on being in this state at the landmark; by default the first.
+        state, entered
+            With ``transitions=``, condition on being in this state at the landmark, as in `predict`.
         average
             Whether to give everyone in the data the values in `new_data`, then those in `reference`, and contrast the
             two mean predictions. Both then hold only the columns to set. This is standardisation, or the g-formula.
@@ -196,7 +197,7 @@ class RiskResult(ModelResult[E]):
             raise DataError(f"times must come after the landmark, {start:g}.")
         curve, name = _CONTRASTS[one_of("kind", kind, _CONTRASTS)]
         is_area = curve != kind
-        request = RiskRequest(curve, start, ends, start=self._read_start(curve, state, None, start))
+        request = RiskRequest(curve, start, ends, start=self._read_start(curve, state, entered, start))
         given = as_frame(new_data, "new_data")
         self._warn_of_unused_clusters(given)
         given_reference = as_frame(reference, "reference")
