@@ -67,10 +67,13 @@ class Start:
         Values of some free variables, by name. The others start at the centres of their priors.
     units
         The typical size of each variable that is in the user's units, and so may be far from 1.
+    held
+        The variables that the search leaves where they start.
     """
 
     values: Mapping[str, Array] = field(default_factory=dict)
     units: Mapping[str, Array] = field(default_factory=dict)
+    held: Sequence[str] = ()
 
 
 def one_draw(kept: KeptDraws, number: int) -> Values:

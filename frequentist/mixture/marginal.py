@@ -157,7 +157,10 @@ class MarginalLikelihood(Likelihood):
             rows, is_condition=points.is_entry, is_free=is_free, log_prior=points.log_membership
         )
         self._propagation = self._by_kinship(rows, is_free) if layout.has_kinship else None
-        self._population = None if sample.population is None else MarginalLikelihood(sample.population, n_nodes)
+        self._population = None
+        if sample.population is not None:
+            # Only as intervals do its many tied events fix H and say nothing else. Breslow's form would shrink effects.
+            self._population = MarginalLikelihood(replace(sample.population, tie_form="interval"), n_nodes)
 
     def _by_kinship(self, rows: Array, is_free: Array) -> Propagation:
         """Link the integrals of each family's outcomes, and those of its conditions. Each mixture has one of `rows`."""

@@ -1,5 +1,7 @@
 """Fits to families, and with an estimated membership: against known truths and simpler models, and all that follows."""
 
+import itertools
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -43,6 +45,37 @@ def test_conditioning_on_probands_finds_the_penetrance_that_their_relatives_over
     with pytest.warns(bc.BiasWarning, match="Relatives are more alike"):
         without_effect = model(FOUND.data, "male").fit()
     assert penetrance(without_effect)["lower"] > truth
+
+
+def test_the_retrospective_fit_maximises_the_chance_of_the_tests_with_the_table_held_exactly():
+    clinic = bc.simulate.families(150, found_by="cases", family_sd=0.0, seed=3)
+    rows = clinic.data
+    # Each family is two parents and then four children.
+    copies = np.array(list(itertools.product(range(3), repeat=6)))
+    from_father, from_mother = copies[:, :1] / 2, copies[:, 1:2] / 2
+    both = from_father * from_mother
+    of_children = np.choose(
+        copies[:, 2:], [1 - from_father - from_mother + both, from_father + from_mother - 2 * both, both]
+    )
+    prior = stats.binom.pmf(copies[:, :2], 2, 0.02).prod(axis=1) * of_children.prod(axis=1)
+    status, tests, proband = (rows[name].to_numpy(float).reshape(-1, 1, 6) for name in ("status", "carrier", "proband"))
+    agrees = np.isnan(tests) | (tests == (copies > 0))
+    of_population = np.zeros(len(rows))
+    for male, table in clinic.incidence.groupby("male"):
+        edges = np.append(table["age"], 200)
+        own = np.interp(rows["age"], edges, np.append(0, np.cumsum(np.diff(edges) * table["rate"])))
+        of_population += own * (rows["male"] == male).to_numpy()
+
+    def deviance(effect):
+        grid = np.linspace(0, 2, 20_000)
+        averaged = -np.log(0.98**2 * np.exp(-grid) + (1 - 0.98**2) * np.exp(-grid * np.exp(effect)))
+        hazard = np.interp(of_population, averaged, grid).reshape(-1, 1, 6)
+        mass = prior * np.exp(((status * effect - hazard * np.expm1(effect)) * (copies > 0)).sum(axis=2))
+        given = (mass * (agrees | (proband == 0)).all(axis=2)).sum(axis=1)
+        return -np.log((mass * agrees.all(axis=2)).sum(axis=1) / given).sum()
+
+    fit = model(rows, "strata(male)", incidence=clinic.incidence).fit()
+    close(fit.summary()["estimate"], [optimize.minimize_scalar(deviance, bounds=(1, 4)).x], abs=0.02)
 
 
 def test_the_retrospective_likelihood_finds_it_in_families_of_several_cases():

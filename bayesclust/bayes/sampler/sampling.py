@@ -239,8 +239,9 @@ class Target(Generic[Data]):
         is_searched = np.zeros(size, bool)
         is_guess = np.zeros(size, bool)
         unit = np.ones(size)
+        not_searched = (EFFECTS, DP_ATOMS, DP_BREAKS, *self._start.held)
         for name, span in self._layout.spans.items():
-            is_searched[span] = name in self._own.model.named_vars and name not in (EFFECTS, DP_ATOMS, DP_BREAKS)
+            is_searched[span] = name in self._own.model.named_vars and name not in not_searched
             is_guess[span] = name not in self._start.values
             if model.rvs_to_transforms[model[name]] is None:
                 unit[span] = self._start.units.get(name, 1.0)

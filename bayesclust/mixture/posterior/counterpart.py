@@ -30,7 +30,7 @@ from bayesclust.mixture.posterior import graph_priors, likelihood
 from bayesclust.mixture.posterior.families import FamilySums, on_own_nodes, quick_rule
 from bayesclust.mixture.posterior.graph_data import Pieces, in_levels
 from bayesclust.mixture.posterior.graph_priors import MixtureTerms, PriorScale
-from bayesclust.mixture.posterior.groups import KINSHIP_LOADINGS, OTHER_EFFECTS
+from bayesclust.mixture.posterior.groups import FIRST_KINSHIP_SD, KINSHIP_LOADINGS, KINSHIP_SD, OTHER_EFFECTS
 from bayesclust.mixture.posterior.law_graphs import law_graph
 from bayesclust.mixture.posterior.likelihood import MixtureData
 from bayesclust.mixture.predict.coefficients import coefficient_keys, membership_keys
@@ -265,7 +265,13 @@ class MixtureCounterpart(GridCounterpart[MixtureData]):
             for (_, named), scale in zip(sds, grouping.scale):
                 if named is not None:
                     values[named.name] = np.full(count, self.scale.spread / 2 / scale)
-        return Start(values | self._start_of_membership(), terms.named_values(terms.default_sd()))
+        held = []
+        if (kinship := self.data.prior.kinship) is not None:
+            # With the effects at zero, only the conditions depend on the sd. The search would send it so high that
+            # their quadrature fails.
+            held = [KINSHIP_SD if kinship.named is None else kinship.named.name]
+            values |= {KINSHIP_SD: np.full(1, FIRST_KINSHIP_SD)} if kinship.named is None else {}
+        return Start(values | self._start_of_membership(), terms.named_values(terms.default_sd()), held)
 
     def _start_of_membership(self) -> dict[str, Array]:
         terms = self._terms.membership

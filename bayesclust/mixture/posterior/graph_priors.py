@@ -24,6 +24,7 @@ from bayesclust.mixture.data.labels import ALLELE_FREQUENCY, MEMBERSHIP
 from bayesclust.mixture.posterior.groups import (
     KINSHIP_EFFECTS,
     KINSHIP_LOADINGS,
+    KINSHIP_SD,
     OTHER_EFFECTS,
     PosteriorGroups,
     in_families,
@@ -187,7 +188,7 @@ class KinshipPriors:
     def add(self, priors: Priors, spread: float, n_causes: int) -> Values:
         """Add its variables to the PyMC model in context. The sd is half-normal, since it may well be zero."""
         if self.named is None:
-            loadings = sd_scale(priors, spread / LOGISTIC_SPREAD) * pm.HalfNormal("kinship_sd", shape=1)
+            loadings = sd_scale(priors, spread / LOGISTIC_SPREAD) * pm.HalfNormal(KINSHIP_SD, shape=1)
         else:
             loadings = shared.named_variable(self.named, (1,))
         if n_causes > 1:

@@ -20,6 +20,9 @@ OTHER_EFFECTS = "other_effects"
 # effects (people,).
 KINSHIP_LOADINGS = "kinship_loadings"
 KINSHIP_EFFECTS = "kinship_effects"
+# The sd as a share of its prior's scale, and the value that the chains start near.
+KINSHIP_SD = "kinship_sd"
+FIRST_KINSHIP_SD = 0.2
 
 
 def level_suffix(number: int) -> str:
