@@ -8,6 +8,7 @@ import pytest
 import xarray as xr
 from examples import Example, expects_known_biases, table
 from format_1 import make as format_1
+from format_2 import courses
 from format_2 import make as format_2
 from helpers import close, same_numbers
 from released import answers, current, questions
@@ -150,6 +151,16 @@ def test_files_of_format_2_still_open(name):
     found = answers.ask(questions.of_result(case, restored))
     assert not answers.differences(current.answers_of(name), found, 1e-6)
     same_numbers(bc.load(path).summary(), bc.load(case.path).summary(), 1e-8)
+
+
+@pytest.mark.filterwarnings("ignore::bayesclust.FitWarning")
+@pytest.mark.parametrize("name", courses.MODELS)
+def test_files_of_families_states_and_pooled_frames_still_open(name):
+    path = courses.HERE / f"{name}.nc"
+    expected = pd.read_csv(path.with_suffix(".csv"))
+    restored = courses.MODELS[name]().load(path, **({"completed": courses.completed()} if name == "pooled" else {}))
+    np.testing.assert_allclose(courses.answers(restored), expected, rtol=1e-4)
+    np.testing.assert_allclose(bc.load(path).summary()["estimate"], restored.summary()["estimate"], rtol=1e-6)
 
 
 @pytest.mark.parametrize("kind", ["fit", pytest.param("posterior", marks=pytest.mark.bayes)])
