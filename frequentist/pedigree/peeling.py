@@ -123,16 +123,17 @@ class Stage:
     transmission : (entries,)
         The sum of the log P(child | parents) that are in each.
     source, target : (links,)
-        Each message of the stage before, and an entry that it is added to.
-    n_descending : ()
-        The number of tables, at the end, of members who descend. Their messages run by `COUPLES` and then by member.
+        Each message of the stage before, and an entry that it is added to. They run in threes, by the own genotype.
+    sibship, n_sibships : (members who descend,), ()
+        Their tables are at the end. Siblings' messages are added up, and run by `COUPLES` and then by sibship.
     """
 
     own: Array
     transmission: Array
     source: Array
     target: Array
-    n_descending: Array
+    sibship: Array
+    n_sibships: Array
 
     @cached_property
     def links(self) -> sparse.csr_array:
@@ -167,6 +168,13 @@ class _Tables:
         self.first_message[order] = np.cumsum(self.n_messages[order]) - self.n_messages[order]
         self.first_message -= (np.cumsum(self.messages_in_stage) - self.messages_in_stage)[self.stage]
 
+    def sibships(self, number: int) -> tuple[Array, Array]:
+        """Return the first member of each sibship that descends in a stage, and the sibship of each who does."""
+        members = np.flatnonzero(self.descends & (self.stage == number))
+        couple = self.scope[members, 1] * len(self.stage) + self.scope[members, 2]
+        _, first, sibship = np.unique(couple, return_index=True, return_inverse=True)
+        return members[first], sibship
+
     def entries(self, owners: Array) -> tuple[Array, Array, Array]:
         """List the entries of these `owners`' tables: each one's owner's place, and its numbers in table and stage.
 
@@ -197,7 +205,12 @@ def _stage(tree: Tree, tables: _Tables, number: int) -> Stage:
     child, father, mother = (tables.genotypes(one, holders, place, in_table) for one in trios)
     transmission = np.bincount(in_stage, _log_transmission()[child, father, mother], len(own)).astype(float)
 
-    senders = np.flatnonzero(tables.stage == number + 1)
+    summed = np.flatnonzero((tables.stage == number + 1) & ~tables.descends)
+    eldest, _ = tables.sibships(number + 1)
+    senders = np.concatenate([summed, eldest])
+    first_message = np.concatenate(
+        [tables.first_message[summed], tables.n_messages[summed].sum() + np.arange(len(eldest))]
+    )
     receivers = tables.scope[senders, 1]
     place, in_table, target = tables.entries(receivers)
     separator = [
@@ -205,9 +218,10 @@ def _stage(tree: Tree, tables: _Tables, number: int) -> Stage:
         for linked in tables.scope[senders, 1:].T
     ]
     of_sums = sum(3**digit * genotype for digit, genotype in enumerate(separator))
-    of_descents = COUPLES[separator[0], separator[1]] * tables.descends[senders].sum()
-    source = tables.first_message[senders][place] + np.where(tables.descends[senders][place], of_descents, of_sums)
-    return Stage(own, transmission, source, target, np.array(tables.descends[members].sum()))
+    of_descents = COUPLES[separator[0], separator[1]] * len(eldest)
+    source = first_message[place] + np.where(tables.descends[senders][place], of_descents, of_sums)
+    own_eldest, sibship = tables.sibships(number)
+    return Stage(own, transmission, source, target, sibship, np.array(len(own_eldest)))
 
 
 @dataclass(frozen=True)

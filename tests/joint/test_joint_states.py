@@ -190,7 +190,9 @@ def test_questions_that_the_rows_contradict_are_refused(fitted):
 def test_a_posterior_agrees_with_the_fit(recurrent):
     data = bc.simulate.courses(300, recurrent=recurrent, frailty_sd=0.8, seed=1)
     built = model(data.data, data.visits, recurrent)
-    fit, posterior = built.fit(), built.sample(seed=1, progress=False)
+    # The marker rises with time, so a prior that smooths a baseline moves the association too. The fit has none.
+    weak = bc.Priors(hazard_coefficient=10, baseline_roughness=3, smoothing_spread=0)
+    fit, posterior = built.fit(), built.sample(priors=weak, seed=1, progress=False)
     summary = fit.summary()
     assert (abs(posterior.summary()["estimate"] - summary["estimate"]) < 0.5 * summary["se"]).all()
     kind = "count" if recurrent else "state"

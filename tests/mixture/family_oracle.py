@@ -212,6 +212,7 @@ CASES = {
     "recessive, with late entry": ({"late": True}, "x", {"inheritance": "recessive"}),
     "three genotypes, and a family's effect": ({}, FAMILY, {"inheritance": "codominant"}),
     "probands, two causes and late entry": ({"late": True, "causes": 2}, FAMILY, PROBAND),
+    "probands": ({}, FAMILY, PROBAND),
     "probands and an estimated frequency": ({}, FAMILY, PROBAND | {"frequency": None}),
     "probands and one subgroup": ({}, FAMILY, PROBAND | {"inheritance": None}),
     "retrospective": ({"causes": 2}, FAMILY, PROBAND | {"incidence": incidence(2), "frequency": None}),

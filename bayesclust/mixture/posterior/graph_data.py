@@ -142,12 +142,27 @@ class Pieces:
             falls = replace(falls, copies=copies)
         return [*found, replace(falls, left_basis=left_basis, has_left_end=has_left_end.astype(float))]
 
-    def _members(self, inheritance: Inheritance, has_terms: Array, *, of_conditions: bool) -> tuple[Members, Array]:
+    def _members(
+        self, inheritance: Inheritance, has_terms: Array, *, of_conditions: bool
+    ) -> tuple[Subjects | Members, Array]:
         relatives = self.sample.relatives
         assert relatives is not None
         locus = Locus(relatives, inheritance, relatives.member[has_terms], only_probands=of_conditions)
         cluster_of_family = np.zeros(locus.n_families, int)
         cluster_of_family[relatives.family] = self.cluster
+        member = np.zeros(len(has_terms), int)
+        people, person = np.unique(locus.place, return_inverse=True)
+        families = locus.tree.family[people]
+        if not inheritance.is_modelled and len(np.unique(families)) == len(people):
+            # With one person in each family, as a lone proband is, the sum over their relatives has no parameter.
+            chances = inheritance.to_subgroups @ locus.of_tests().chances()[:, people, 0]
+            member[has_terms] = person
+            alone = Subjects(
+                cluster=cluster_of_family[families],
+                log_membership=np.where(chances > 0, np.log(np.maximum(chances, 1e-300)), IMPOSSIBLE),
+                n_subjects=np.array(len(people)),
+            )
+            return alone, member
         peeling = Peeling.of(locus.tree, with_descents=True)
         members = Members(
             stages=peeling.stages,
@@ -158,7 +173,6 @@ class Pieces:
             log_constant=np.bincount(cluster_of_family, locus.log_constant()),
             n_subjects=np.array(len(locus.tree)),
         )
-        member = np.zeros(len(has_terms), int)
         member[has_terms] = locus.place
         return members, member
 

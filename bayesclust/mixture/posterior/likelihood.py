@@ -291,39 +291,45 @@ def subgroup_terms(ops: Operations, data: MixtureData, values: Values, rows: Row
     return by_subgroup
 
 
-def _messages(ops: Operations, tables: Tensor, n_descending: Tensor) -> Tensor:
-    """Return a stage's messages from its `tables` (3, tables' columns, nodes), in the order that `Stage` gives."""
+def _messages(ops: Operations, tables: list[Tensor], stage: Stage) -> Tensor:
+    """Return a stage's messages, in the order that `Stage` gives, from each genotype's `tables` (columns, nodes)."""
     xp = ops.xp
     peak = ops.constant(xp.maximum(xp.maximum(tables[0], tables[1]), tables[2]))
-    relative = xp.exp(tables - peak[None])
-    first = tables.shape[1] - n_descending
-    sums = peak[:first] + xp.log(relative[:, :first].sum(axis=0))
-    none, one, two = (relative[copies, first:] for copies in range(3))
+    relative = [xp.exp(own - peak) for own in tables]
+    first = peak.shape[0] - stage.sibship.shape[0]
+    # The tiny term keeps PyTensor from stabilising this sum a second time.
+    sums = peak[:first] + xp.log(sum(relative)[:first] + _TINY)
+    none, one, two = (own[first:] for own in relative)
     mendel = [(none + one) / 2, (one + two) / 2, (none + 2 * one + two) / 4]
     # A genotype that is impossible has no weight beside the others, but its log must stay finite.
     of_heterozygotes = [
         xp.where(own > _TINY, peak[first:] + xp.log(own + _TINY), peak[first:] + IMPOSSIBLE) for own in mendel
     ]
-    return xp.concatenate([sums, *(tables[copies, first:] for copies in range(3)), *of_heterozygotes])
+    of_couples = [*(own[first:] for own in tables), *of_heterozygotes]
+    return xp.concatenate([sums, *(ops.group_sum(own, stage.sibship, stage.n_sibships) for own in of_couples)])
 
 
 def _peeled(ops: Operations, data: MixtureData, values: Values, members: Members, by_subgroup: list[Tensor]) -> Tensor:
     """Sum the genotypes out of the members' terms (members, nodes) in each subgroup, giving (clusters, nodes)."""
     xp = ops.xp
-    terms = []
-    for copies, subgroup in enumerate(members.subgroup):
-        log_prior = members.log_prior[copies]
-        if MEMBERSHIP in values:
-            logit = values[MEMBERSHIP][0]
-            log_prior = log_prior + members.is_founder * (copies * logit - 2 * ops.softplus(logit) + np.log(4))
-        terms.append(by_subgroup[subgroup] + log_prior[:, None])
-    flat = xp.concatenate(terms)
+    log_prior = members.log_prior
+    if MEMBERSHIP in values:
+        logit = values[MEMBERSHIP][0]
+        of_founders = np.arange(3) * logit - 2 * ops.softplus(logit) + np.log(4)
+        log_prior = log_prior + of_founders[:, None] * members.is_founder[None, :]
     messages = None
     for stage in members.stages:
-        table = xp.take(flat, stage.own, axis=0) + stage.transmission[:, None]
-        if messages is not None:
-            table = ops.add_at(table, stage.target, xp.take(messages, stage.source, axis=0))
-        messages = _messages(ops, table.reshape((3, stage.own.shape[0] // 3, flat.shape[1])), stage.n_descending)
+        owner = stage.own[: stage.own.shape[0] // 3]
+        transmission = stage.transmission.reshape((3, -1))
+        outcomes = [xp.take(own, owner, axis=0) for own in by_subgroup]
+        tables = []
+        for copies, subgroup in enumerate(members.subgroup):
+            at_every_node = xp.take(log_prior[copies], owner, axis=0) + transmission[copies]
+            table = outcomes[subgroup] + at_every_node[:, None]
+            if messages is not None:
+                table = ops.add_at(table, stage.target[::3], xp.take(messages, stage.source[copies::3], axis=0))
+            tables.append(table)
+        messages = _messages(ops, tables, stage)
     return ops.group_sum(messages, members.cluster, data.n_clusters) + members.log_constant[:, None]
 
 
