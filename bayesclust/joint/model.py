@@ -84,8 +84,11 @@ class JointModel(Model[JointEncoding, JointFit, JointPosterior]):
         is conditioned on surviving to it.
     transitions
         For several states, those that can follow each, as in ``{"well": ["ill", "dead"], "ill": ["dead"]}``. Everyone
-        starts in the first, and `causes` names the state that each status enters. Each move has its own baseline, on
-        the study's clock, and its own coefficients and associations. Recurrent events need no option.
+        starts in the first, and `causes` names the state that each status enters. Each move has its own baseline,
+        coefficients and associations. Recurrent events need no option.
+    clock : {"study", "state"}, optional
+        With `transitions`, the time that the baselines follow: by default the study's, or else that since entering the
+        present state. The data's times, the markers, ``tv()`` and predictions keep to the study's either way.
 
     Examples
     --------
@@ -123,6 +126,7 @@ class JointModel(Model[JointEncoding, JointFit, JointPosterior]):
         censored: Label | Sequence[Label] | None = None,
         entry: str | None = None,
         transitions: GivenTransitions | None = None,
+        clock: str | None = None,
     ) -> None:
         self._specification = specify(
             formula,
@@ -137,6 +141,7 @@ class JointModel(Model[JointEncoding, JointFit, JointPosterior]):
             censored=censored,
             entry=entry,
             transitions=transitions,
+            clock=clock,
         )
         self._set_up()
 

@@ -171,7 +171,7 @@ class JointResult(RiskResult[JointEncoding]):
 
     def _heading(self) -> tuple[str, dict[str, str]]:
         title, facts = super()._heading()
-        has_ties = self.ties == "interval" or are_tied(self._encoding.follow_up.event_times)
+        has_ties = self.ties == "interval" or are_tied(self._encoding.cohort.of_baselines.event_times)
         return title, facts | {"Ties": _TIES_IN_WORDS[self.ties] if has_ties else "none"}
 
     @property
@@ -221,7 +221,8 @@ class JointResult(RiskResult[JointEncoding]):
         """Return the cumulative baseline hazard: that of a subject for whom every term of the hazard is zero.
 
         Those are the covariates, centred smooths, any offset, the markers' trajectories, and shared random effects
-        and those of groups. A variable or a trajectory inside ``tv()`` is at its mean instead.
+        and those of groups. A variable or a trajectory inside ``tv()`` is at its mean instead. With
+        ``clock="state"``, time is counted from entering the state that each move leaves.
 
         Parameters
         ----------
@@ -295,7 +296,7 @@ class JointResult(RiskResult[JointEncoding]):
     def _cumulative_at_events(self) -> Quantity:
         """Return the same, at event times within each stratum's follow-up."""
         encoding = self._encoding
-        event_times = np.unique(encoding.follow_up.event_times)
+        event_times = np.unique(encoding.cohort.of_baselines.event_times)
         evenly_spread = np.linspace(0, len(event_times) - 1, TABULATED_TIMES).round().astype(int)
         times = event_times[np.unique(evenly_spread)]
         is_followed = times <= self._strata_at_risk.unobserved.last[:, None]
@@ -701,6 +702,11 @@ class JointResult(RiskResult[JointEncoding]):
 
     def _risk_curves(self, frame: pd.DataFrame, request: RiskRequest) -> RiskCurves:
         encoding = self._encoding
+        if request.start.entered is not None:
+            raise DataError(
+                "A joint model reads when a state was entered from the subject's rows, with their start, stop and"
+                " status. Give those to predict(), and leave out entered=."
+            )
         new = self._new_subjects(
             frame,
             request.visits,

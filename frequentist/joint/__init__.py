@@ -12,8 +12,9 @@ and each of its visits follows the marker's family about m_ik(t), plus any offse
     lambda_cs(t) exp{w_i(t)' gamma_c + sum_a alpha_ca f_ia(t)},    f_ia(t) = c_ia(t) + X_ia(t)' beta + Z_ia(t)' b_i.
 
 An association f is a trajectory's value, slope or running mean, or one random term, perhaps times a covariate. All are
-linear in beta and b, so nothing here needs to know which it is. Each baseline jumps at its own event times, and the
-likelihood of a subject who enters at E_i and is last seen at T_i is
+linear in beta and b, so nothing here needs to know which it is. Each baseline jumps at its own event times. With
+several states it may instead be a function of the time since the state was entered. The likelihood of a subject who
+enters at E_i and is last seen at T_i is
 
     integral p(visits | b) p(follow-up from 0 to T_i | b) p(b) db  /  integral P(no event by E_i | b) p(b) db.
 

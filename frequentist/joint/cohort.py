@@ -92,6 +92,8 @@ class Cohort:
     is_correlated : (effects,)
     origin : (causes,) or None
         With several states, the one that each cause is a move out of.
+    in_states
+        If the baselines start again in each state, the same rows on that clock. All else keeps to the study's.
     late_subjects : (denominators,) or None
         The real subject behind each of those pseudo-subjects, in a cohort that has them.
     has_whole_intervals
@@ -118,6 +120,7 @@ class Cohort:
     n_causes: int
     n_strata: int
     origin: Array | None = None
+    in_states: Outcome | None = None
     late_subjects: Array | None = None
     has_whole_intervals: bool = False
     time_varying: tuple[TimeVaryingTerm, ...] = ()
@@ -162,6 +165,17 @@ class Cohort:
     def observed_from(self) -> Array:
         """Each row's start, or its subject's entry if that is later: (rows,)."""
         return np.maximum(self.outcome.start, self.entry[self.row_subject])
+
+    @property
+    def of_baselines(self) -> Outcome:
+        """The rows, on the clock that the baselines follow."""
+        return self.outcome if self.in_states is None else self.in_states
+
+    @cached_property
+    def clock_start(self) -> Array:
+        """The time in the study at which that clock was at 0: (rows,)."""
+        start = self.of_baselines.clock_start
+        return np.zeros(len(self.outcome)) if start is None else start
 
     @cached_property
     def is_at_risk(self) -> Array:
@@ -266,10 +280,11 @@ class Cohort:
         others = tuple(term for term in self.penalised if term.among != "alpha")
         return replace(self, associations=_NoAssociations(), penalised=others)
 
-    def _with_rows(self, rows: Array, outcome: Outcome) -> "Cohort":
+    def _with_rows(self, rows: Array, outcome: Outcome, in_states: Outcome | None) -> "Cohort":
         return replace(
             self,
             outcome=outcome,
+            in_states=in_states,
             covariates=self.covariates[rows],
             offset=self.offset[rows],
             stratum=self.stratum[rows],
@@ -279,8 +294,9 @@ class Cohort:
     def take(self, subjects: Array) -> "Cohort":
         """Return these subjects, numbered in that order. One who is drawn twice counts as two."""
         rows, row_subject = rows_of(subjects, self.row_subject)
+        in_states = None if self.in_states is None else self.in_states.take(rows)
         return replace(
-            self._with_rows(rows, replace(self.outcome.take(rows), subject=row_subject)),
+            self._with_rows(rows, replace(self.outcome.take(rows), subject=row_subject), in_states),
             markers=tuple(visits.take(subjects) for visits in self.markers),
             entry=self.entry[subjects],
             sign=self.sign[subjects],
@@ -288,7 +304,7 @@ class Cohort:
 
     def in_first_state(self) -> "Cohort":
         """Return the cohort with every row at risk of just the causes that a first event can have."""
-        return replace(self, outcome=replace(self.outcome, state=np.zeros(len(self.outcome), int)))
+        return replace(self, outcome=replace(self.outcome, state=np.zeros(len(self.outcome), int)), in_states=None)
 
     def with_events(self, subject: Array, time: Array, cause: Array, state_after: Array) -> "Cohort":
         """Cut rows that have no events and no gaps at these events, each (events,), and give every row its state."""
@@ -306,7 +322,11 @@ class Cohort:
         latest = np.maximum.accumulate(np.where(is_event | np.roll(is_last, 1), np.arange(len(order)), 0))
         state = np.append(np.zeros(n_rows, int), state_after)[order][latest]
         upper = np.where(ends_in > 0, stop, np.inf)
-        return self._with_rows(rows, Outcome(stop, upper, ends_in, entry=start[order], subject=owner, state=state))
+        start = start[order]
+        entered = start[latest]
+        in_states = Outcome(stop - entered, upper - entered, ends_in, entry=start - entered, clock_start=entered)
+        cut = Outcome(stop, upper, ends_in, entry=start, subject=owner, state=state)
+        return self._with_rows(rows, cut, None if self.in_states is None else in_states)
 
     def with_entry_denominators(self) -> "Cohort":
         """Return the cohort, followed by a copy of each subject who entered late, in order.
@@ -316,17 +336,20 @@ class Cohort:
         """
         late = np.flatnonzero(self.entry > 0)
         n_all = self.n_subjects + len(late)
-        outcome = self.outcome
-        extended = Outcome(
-            lower=np.append(outcome.lower, self.entry[late]),
-            upper=np.append(outcome.upper, np.full(len(late), np.inf)),
-            cause=np.append(outcome.cause, np.zeros(len(late), int)),
-            entry=np.append(outcome.start, np.zeros(len(late))),
-            subject=np.append(self.row_subject, np.arange(self.n_subjects, n_all)),
-            state=None if outcome.state is None else np.pad(outcome.state, (0, len(late))),
-        )
+        rows = np.append(np.arange(len(self.outcome)), self.first_rows[late])
+
+        def extended(outcome: Outcome) -> Outcome:
+            return replace(
+                outcome.take(rows),
+                lower=np.append(outcome.lower, self.entry[late]),
+                upper=np.append(outcome.upper, np.full(len(late), np.inf)),
+                cause=np.append(outcome.cause, np.zeros(len(late), int)),
+                entry=np.append(outcome.start, np.zeros(len(late))),
+                subject=np.append(self.row_subject, np.arange(self.n_subjects, n_all)),
+            )
+
         return replace(
-            self._with_rows(np.append(np.arange(len(outcome)), self.first_rows[late]), extended),
+            self._with_rows(rows, extended(self.outcome), None if self.in_states is None else extended(self.in_states)),
             markers=tuple(replace(visits, n_subjects=n_all) for visits in self.markers),
             entry=np.zeros(n_all),
             sign=np.append(self.sign, -np.ones(len(late))),

@@ -28,7 +28,7 @@ def subject_log_likelihoods(likelihood: Likelihood, estimate: Estimate) -> Array
 
     # Under Efron's form, tied events share the jumps of their time equally.
     mean_log_size = np.bincount(jumps.distinct, np.log(estimate.sizes)) / np.bincount(jumps.distinct)
-    outcome = cohort.outcome
+    outcome = cohort.of_baselines
     baseline = ((outcome.cause - 1) * cohort.n_strata + cohort.stratum)[outcome.event]
     at_events = mean_log_size[jumps.distinct[jumps.before(baseline, outcome.event_times)]]
     np.add.at(found, cohort.row_subject[outcome.event], at_events)

@@ -31,13 +31,13 @@ class Jumps:
     last_of_each_time
         The last of the jumps at each distinct baseline and time.
     event_times
-        The distinct times, of any cause.
+        The distinct times, of any cause. Like all times here, they are on the baselines' clock.
     reading_times
         The time at which the trajectories are evaluated, for each of those.
     """
 
     def __init__(self, cohort: Cohort, ties: Ties = "breslow") -> None:
-        outcome = cohort.outcome
+        outcome = cohort.of_baselines
         self.event_times = np.unique(outcome.event_times)
         self.ties = ties
         self.reading_times = _middles(self.event_times) if ties == "interval" else self.event_times

@@ -81,7 +81,7 @@ class JumpExposure:
         # (time nodes + 1, jumps + 1): how many terms come before that of a node and a jump.
         self._terms_before = np.cumsum(np.pad(is_term, [(0, 0), (1, 0)])).reshape(len(weights), -1)
 
-        shares, last_time = None, cohort.outcome.time
+        shares, last_time = None, cohort.of_baselines.time
         if jumps.ties == "interval":
             shares, last_time = _last_intervals(cohort, jumps.event_times)
         first, end = self._runs(cohort, last_time)
@@ -91,7 +91,7 @@ class JumpExposure:
         is_last = self._node == len(basis.nodes)
         time = np.append(basis.nodes, 0.0)[self._node]
         time[is_last] = jumps.read_at(last_time[row[is_last]])
-        self.points = Points.of(cohort, row, time, is_last)
+        self.points = Points.of(cohort, row, cohort.clock_start[row] + time, is_last)
         if shares is not None:
             at_points = Shares(shares.survived[row] * is_last, shares.failing[row] * is_last)
             self.points = replace(self.points, shares=at_points)
@@ -101,7 +101,7 @@ class JumpExposure:
 
         A row's last run reaches its `last_time`, which is past its stop if it ends within an interval.
         """
-        outcome = cohort.outcome
+        outcome = cohort.of_baselines
         causes = np.arange(cohort.n_causes)
         baseline = causes * cohort.n_strata + cohort.stratum[:, None]
         opened = self.jumps.passed(baseline, opening_times(outcome.start)[:, None])

@@ -20,11 +20,18 @@ ROUGH_DECREMENT = 1e-4
 ROUGH_STEPS = 8
 # The initial time nodes are accurate for a log hazard ratio of this size across a shape's range. A fit checks them.
 PROBED_LOG_RATIO = 3
+# Where the baselines start again in each state, the shapes are probed from these quantiles of the times of doing so.
+PROBED_CLOCK_STARTS = (0.0, 0.75, 0.9, 1.0)
 
 
 def first_basis(cohort: Cohort, jumps: Jumps) -> TimeBasis:
     """Return time nodes that follow the hazard's shapes in time."""
-    return time_basis(jumps.reading_times, cohort.shapes, PROBED_LOG_RATIO)
+    clock_starts = np.unique(np.quantile(cohort.clock_start, PROBED_CLOCK_STARTS, method="nearest"))
+
+    def shapes(times: Array) -> Array:
+        return np.hstack([cohort.shapes(start + times) for start in clock_starts])
+
+    return time_basis(jumps.reading_times, shapes, PROBED_LOG_RATIO)
 
 
 def starting_parameters(cohort: Cohort) -> Parameters:

@@ -19,8 +19,8 @@ MOVES = {False: [(0, 1), (0, 2), (1, 2)], True: [(0, 0), (0, 1)]}
 GRID = np.linspace(-6, 6, 241)
 
 
-def model(rows, visits, recurrent=False, terms="trt + value(y)"):
-    options = RECURRENT if recurrent else ILLNESS_DEATH
+def model(rows, visits, recurrent=False, terms="trt + value(y)", clock=None):
+    options = (RECURRENT if recurrent else ILLNESS_DEATH) | {"clock": clock}
     survival = f"Surv(start, stop, status) ~ {terms}"
     return bc.JointModel("y ~ year + (1 | id)", visits, survival, rows, visit_time="year", family="normal", **options)
 
@@ -186,10 +186,10 @@ def test_questions_that_the_rows_contradict_are_refused(fitted):
 
 @pytest.mark.bayes
 @pytest.mark.study
-@pytest.mark.parametrize("recurrent", [False, True])
-def test_a_posterior_agrees_with_the_fit(recurrent):
-    data = bc.simulate.courses(300, recurrent=recurrent, frailty_sd=0.8, seed=1)
-    built = model(data.data, data.visits, recurrent)
+@pytest.mark.parametrize(("recurrent", "clock"), [(False, "study"), (False, "state"), (True, None)])
+def test_a_posterior_agrees_with_the_fit(recurrent, clock):
+    data = bc.simulate.courses(300, recurrent=recurrent, clock=clock or "study", frailty_sd=0.8, seed=1)
+    built = model(data.data, data.visits, recurrent, clock=clock)
     # The marker rises with time, so a prior that smooths a baseline moves the association too. The fit has none.
     weak = bc.Priors(hazard_coefficient=10, baseline_roughness=3, smoothing_spread=0)
     fit, posterior = built.fit(), built.sample(priors=weak, seed=1, progress=False)

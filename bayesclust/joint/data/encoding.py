@@ -177,7 +177,7 @@ class JointEncoding(Encoding):
     def default_ties(self) -> Ties:
         """The form of ties that suits these data."""
         if self.spells is not None:
-            return "efron" if are_tied(self.spells.event_times) else "breslow"
+            return "efron" if are_tied(self.cohort.of_baselines.event_times) else "breslow"
         return default_form(self.outcome, self.cohort.stratum[self.cohort.last_rows])
 
     @cached_property
@@ -252,6 +252,7 @@ def encode(specification: JointSpecification, choices: Choices, smooths: SmoothF
         n_causes=outcome.n_causes,
         n_strata=len(strata),
         origin=None if transitions is None else transitions.moves.origin,
+        in_states=transitions.on_own_clock(outcome) if transitions and transitions.resets_clock else None,
         time_varying=hazard.time_varying,
         penalised=tuple(own.term for own in curves),
     )

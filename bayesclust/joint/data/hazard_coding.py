@@ -113,15 +113,15 @@ def _compare_at_risk(
     cohort: Cohort, covariates: dict[int, str], associations: dict[int, str], who: str, is_among: Array, n_times: int
 ) -> None:
     """Look for collinear terms within the risk sets of up to `n_times` event times, in the rows that are marked."""
-    outcome = cohort.outcome
+    outcome = cohort.of_baselines
     event_times = np.unique(outcome.time[outcome.event & is_among])
     places = np.linspace(0, len(event_times) - 1, min(n_times, len(event_times)))
     times = event_times[places.round().astype(int)]
-    start = opening_times(cohort.observed_from)
+    start = opening_times(np.maximum(outcome.start, cohort.entry[cohort.row_subject] - cohort.clock_start))
     rows, probe = np.nonzero(is_among[:, None] & (start[:, None] < times) & (times <= outcome.time[:, None]))
     _, risk_set = np.unique(probe * cohort.n_strata + cohort.stratum[rows], return_inverse=True)
 
-    at_random = _associations_at_random(cohort, rows, times[probe])
+    at_random = _associations_at_random(cohort, rows, cohort.clock_start[rows] + times[probe])
     values = np.column_stack([cohort.covariates[rows][:, list(covariates)], *(at_random[own] for own in associations)])
     whiten(
         within_clusters(values, risk_set),

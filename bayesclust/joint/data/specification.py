@@ -86,6 +86,7 @@ def specify(
     censored: Label | Iterable[Label] | None,
     entry: str | None,
     transitions: GivenTransitions | None,
+    clock: str | None,
 ) -> JointSpecification:
     """Read the arguments of `JointModel`."""
     written = list(formula) if isinstance(formula, _LISTS) else [formula]
@@ -103,7 +104,7 @@ def specify(
     names = [marker.response[0].label for marker in markers]
     hazard, trajectories = split_survival(parse(survival, columns), names)
     outcome_options = OutcomeOptions.read(hazard, causes=causes, censored=censored, entry=entry, weights=None)
-    states = Transitions.read(transitions, outcome_options.cause_names, None)
+    states = Transitions.read(transitions, outcome_options.cause_names, clock)
     if states is not None and not hazard.has_starts:
         raise DataError("transitions= follows each subject through their rows, so it needs Surv(start, stop, status).")
     formulas = [

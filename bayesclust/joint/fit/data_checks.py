@@ -106,7 +106,7 @@ def _small_strata_checks(encoding: JointEncoding, ties: Ties) -> list[Check]:
 
 def coarse_course_checks(encoding: JointEncoding) -> list[Check]:
     """Check that times are fine enough, where follow-up goes on after an event and so they cannot be intervals."""
-    event_times = encoding.follow_up.event_times
+    event_times = encoding.cohort.of_baselines.event_times
     if encoding.course is None or not are_grouped(event_times):
         return []
     bias = efron_bias(event_times)

@@ -4,6 +4,8 @@ It is that of `frequentist.joint`, with a spline for the baseline hazard of each
 
     lambda_cs(t) = sum_k slopes[c * strata + s, k] M_k(t).
 
+Here alone, t may be the time since the present state was entered.
+
 Within a spell of follow-up the rest of the hazard, exp{g_c(t)}, is interpolated at a few time nodes, and the product is
 integrated exactly. So the baseline's knots cost no nodes.
 
@@ -208,7 +210,8 @@ class Spells:
     def between(cls, cohort: Cohort, rows: Array, starts: Array, stops: Array, knots: Array, n_nodes: int) -> "Spells":
         """Return spells in these `rows`, whose weights integrate the hazard from their `starts` to their `stops`."""
         pieces = pieces_of(cohort, starts, stops, n_nodes)
-        splines = np.concatenate([_spline_exposure(knots, *piece, n_nodes) for piece in pieces], axis=1)
+        on_own_clock = np.array(pieces) - cohort.clock_start[rows]
+        splines = np.concatenate([_spline_exposure(knots, *piece, n_nodes) for piece in on_own_clock], axis=1)
         spells = cls._of(cohort, rows, np.vstack([node_times(*piece, n_nodes) for piece in pieces]), splines)
         if cohort.origin is None:
             return spells
@@ -217,7 +220,7 @@ class Spells:
     @classmethod
     def at(cls, cohort: Cohort, rows: Array, times: Array, knots: Array) -> "Spells":
         """Return instants in these `rows`. Each has one node, whose weight is the baseline hazard."""
-        return cls._of(cohort, rows, times[None], monotone_basis(knots, times)[1][:, None])
+        return cls._of(cohort, rows, times[None], monotone_basis(knots, times - cohort.clock_start[rows])[1][:, None])
 
     @classmethod
     def _of(cls, cohort: Cohort, rows: Array, times: Array, splines: Array) -> "Spells":

@@ -133,7 +133,7 @@ class PriorCentres:
         cohort = encoding.cohort
         has_associations = assumptions.random_effects is not None and len(encoding.association) > 0
         return cls(
-            knots=baseline_spline_knots(cohort.outcome, assumptions.priors.baseline_splines),
+            knots=baseline_spline_knots(cohort.of_baselines, assumptions.priors.baseline_splines),
             log_rates=_log_rates(cohort),
             beta=BetaPrior.of(cohort, assumptions.priors),
             alpha=AlphaPrior.of(encoding) if has_associations else None,

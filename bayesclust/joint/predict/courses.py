@@ -1,8 +1,8 @@
 """A subject's whole course: the chance of each state, and the expected count of each event, given their visits.
 
-Given the effects, the moves are a Markov process. If the subject's earlier events are known, their likelihood is part
-of the history that the effects are conditioned on. Otherwise each node is weighted by its chance of the state at the
-landmark.
+Given the effects, the moves are a Markov process, unless the baselines start again in each state. If the subject's
+earlier events are known, their likelihood is part of the history that the effects are conditioned on. Otherwise each
+node is weighted by its chance of the state at the landmark.
 """
 
 from dataclasses import dataclass
@@ -11,9 +11,15 @@ import numpy as np
 
 from bayesclust.data.course import Question
 from frequentist.arrays import Array
-from frequentist.joint.effects import Nodes
+from frequentist.joint.cohort import BEFORE_ORIGIN
+from frequentist.joint.effects import Nodes, with_ones
 from frequentist.joint.prediction.forecast import Draw, Forecast, log_hazards, segment_hazards
+from frequentist.joint.prediction.segments import JumpPlaces
+from frequentist.joint.prediction.stays import Stays
 from frequentist.survival.moves import Moves, markov_counts
+
+# On each state's clock, up to this many times are ends of cells. More are interpolated between those.
+MOST_EXACT_TIMES = 12
 
 
 @dataclass(frozen=True)
@@ -51,3 +57,68 @@ class CourseMeans:
             own.of(markov_counts(own.moves, self.state, future, at_times, nothing)) for own in self.question.readings
         ]
         return (np.concatenate(answers) * weights).sum(axis=2).swapaxes(0, 1)
+
+
+@dataclass(frozen=True)
+class StayMeans(CourseMeans):
+    """The same, where the baselines at these `places` start again in each state.
+
+    `unit` is that in which times are recorded, if the baselines jump only at its multiples; or else 0.
+    """
+
+    places: JumpPlaces
+    unit: float
+
+    def edges(self, n_cells: int) -> Array:
+        """Return the ends of about `n_cells` after each landmark, and half as many before any that has no past."""
+        landmark = self.times[:, :1]
+        start = np.maximum(landmark[:, 0], 0.0)
+        edges = np.linspace(start, np.maximum(self.times.max(axis=1), start), n_cells + 1, axis=1)
+        first = landmark
+        if not self.is_known:
+            first = np.full_like(landmark, BEFORE_ORIGIN)
+            edges = np.hstack([edges, np.linspace(0.0, start, n_cells // 2 + 1, axis=1)])
+        if self.unit:
+            edges = np.minimum(np.round(edges / self.unit) * self.unit, edges.max(axis=1, keepdims=True))
+        times = self.times if self.times.shape[1] <= 1 + MOST_EXACT_TIMES else self.times.max(axis=1, keepdims=True)
+        return np.hstack([first, landmark, times, edges])
+
+    def _stays(self, forecast: Forecast, draw: Draw, nodes: Nodes) -> tuple[Stays, Array]:
+        """Return the hazards of a batch, and the ends of its cells: (subjects, cells + 1)."""
+        cohort, cells, batch = forecast.cohort, forecast.future, nodes.batch.subjects
+        future = log_hazards(cohort, cells, draw, batch)
+        relative = future.relative_hazard(future.loadings @ with_ones(nodes.u))
+        relative = relative.reshape(*future.index.shape, len(self.moves), nodes.u.shape[2]).transpose(2, 0, 1, 3)
+        # Padding has no width, and so no hazard.
+        edges = np.hstack([cells.start[future.index[:, :1]], cells.stop[future.index]])
+        is_real = np.hstack([future.is_real[:, :1], future.is_real]) > 0
+        edges = np.maximum.accumulate(np.where(is_real, edges, BEFORE_ORIGIN), axis=1)
+        stratum = cohort.stratum[cells.points.row[future.index]]
+        baseline = np.arange(len(self.moves))[:, None, None] * cohort.n_strata + stratum
+        entered = cohort.clock_start[cohort.last_rows[batch]]
+        return Stays.of(self.moves, self.places, draw.jumps, baseline, edges, entered, relative), edges
+
+    def means(self, subjects: Array, forecast: Forecast, draw: Draw, nodes: Nodes) -> Array:
+        """Return (subjects, answers, times)."""
+        times = self.times[subjects[nodes.batch.subjects]]
+        landmark, times = times[:, :1], times[:, 1:]
+        readings = self.question.readings
+        if (times <= landmark).all():
+            nothing = np.zeros((len(self.moves), *times.shape))
+            return np.concatenate([own.of(nothing) for own in readings]).swapaxes(0, 1)
+
+        stays, edges = self._stays(forecast, draw, nodes)
+        is_future = edges[:, 1:] > landmark
+        occupancy = stays.everyone_in(self.state if self.is_known else 0)
+        stays.flows(self.moves.target, occupancy, ~is_future)
+        chance = np.maximum(occupancy[self.state].sum(axis=1) * nodes.weights, np.finfo(float).tiny)
+        weights = nodes.weights / chance.sum(axis=1, keepdims=True)
+
+        answers = []
+        for reading in readings:
+            in_state = {state: own * (state == self.state) for state, own in occupancy.items()}
+            flows = (stays.flows(reading.moves.target, in_state, is_future) @ weights[..., None])[..., 0]
+            counts = np.cumsum(np.pad(flows, [(0, 0), (0, 0), (1, 0)]), axis=2)
+            at_times = [list(map(np.interp, times, edges, of_move)) for of_move in counts]
+            answers.append(reading.of(np.array(at_times)))
+        return np.concatenate(answers).swapaxes(0, 1)

@@ -17,7 +17,7 @@ from bayesclust.joint.data.coarse_times import LastIntervals
 from bayesclust.joint.data.encoding import JointEncoding
 from bayesclust.joint.data.follow_up import without_end
 from bayesclust.joint.predict.baseline import Baseline
-from bayesclust.joint.predict.courses import CourseMeans
+from bayesclust.joint.predict.courses import CourseMeans, StayMeans
 from bayesclust.joint.predict.future_visits import FutureVisits
 from bayesclust.joint.predict.group_effects import GROUP_SIZES
 from bayesclust.joint.predict.new_subjects import NewSubjects
@@ -37,7 +37,9 @@ from frequentist.joint.prediction.forecast import (
 )
 from frequentist.joint.prediction.rules import GAUSS_NODES, grid_sizes, sobol_rule, tensor_rule
 from frequentist.joint.prediction.segments import Segments, cut_times
+from frequentist.joint.prediction.stays import ENTRANTS_OF_A_CELL
 from frequentist.joint.rules import Rule
+from frequentist.survival.moves import Cells
 
 # Quadrature is repeated for each of a posterior's draws, and so a prediction uses at most this many.
 JOINT_PREDICTION_DRAWS = 500
@@ -49,6 +51,8 @@ QUADRATURE_COST = 5000
 DESIGN_COST = 30
 # Number of Sobol points for the fitted subjects' means at one draw, with too many effects for a product rule.
 FITTED_SUBJECT_POINTS = 512
+# Follow-up that has more whole units of time than this is as good as continuous.
+MOST_UNITS = 2048
 
 
 @dataclass(frozen=True)
@@ -63,15 +67,18 @@ class Resolution:
         By the number of effects, the nodes on each axis of an even grid.
     points
         The number of Sobol points, for any other number of effects.
+    cells
+        The number into which the future is cut, where the baselines start again in each state.
     """
 
     cuts: int
     grids: dict[int, int]
     points: int
+    cells: int
 
 
-FINE = Resolution(cuts=256, grids={1: 257, 2: 49}, points=2048)
-COARSE = Resolution(cuts=40, grids={1: 65}, points=256)
+FINE = Resolution(cuts=256, grids={1: 257, 2: 49}, points=2048, cells=96)
+COARSE = Resolution(cuts=40, grids={1: 65}, points=256, cells=16)
 # Where the baselines step, the causes' hazards do not rise together in a segment, so a risk needs narrower ones.
 COARSE_FOR_STEPS = replace(COARSE, cuts=128)
 
@@ -248,6 +255,10 @@ class Predictor:
         return self.encoding.cohort.layout.n_effects
 
     @property
+    def _resets_clock(self) -> bool:
+        return self.encoding.cohort.in_states is not None
+
+    @property
     def _has_mixture(self) -> bool:
         """Whether a rule must be fine along the first effect. A mixture of all the effects places its own nodes."""
         return "dp_sd" in self.draws.arrays and "dp_centres" not in self.draws.arrays
@@ -305,6 +316,7 @@ class Predictor:
             self.encoding.ungrouped,
             markers=new.markers,
             outcome=new.outcome,
+            in_states=new.outcome if self._resets_clock else None,
             entry=np.zeros(len(new)),
             sign=np.ones(len(new)),
             covariates=new.covariates,
@@ -338,23 +350,26 @@ class Predictor:
         for block in blocks(cohort.n_subjects, DESIGN_COST * (len(cuts) + future.shape[1] + n_visits)):
             subjects = np.arange(block.start, block.stop)
             own = cohort.take(subjects)
-            forecast = Forecast(
-                own,
-                history=self._segments(own, history[block], cuts, with_events=True),
-                future=self._segments(own if was_seen else replace(own, origin=None), future[block], cuts),
-            )
+            if self._resets_clock and not was_seen:
+                later = Segments.between(own, future[block], self._unit_of_time)
+            else:
+                later = self._segments(own if was_seen else replace(own, origin=None), future[block], cuts)
+            forecast = Forecast(own, self._segments(own, history[block], cuts, with_events=True), later)
             yield subjects, forecast, forecast.modes(self._draw(self._central))
 
     def _by_quadratures(self, request: _Integral, draws: list[Draw], resolution: Resolution) -> Array:
         """Return the target at these `draws`, by one quadrature at each."""
         cohort, future, target = request.cohort, request.future, request.target
         rule = request.rule or self._rule(resolution)
-        n_times = request.n_times
+        n_values = request.n_times
+        if isinstance(target, StayMeans):
+            future = target.edges(resolution.cells)
+            n_values = future.shape[1] * ENTRANTS_OF_A_CELL * len(target.moves)
         by_block = []
         for subjects, forecast, modes in self._forecasts(cohort, future[:, 0], future, resolution):
             by_draw = []
             for draw in draws:
-                runs = forecast.nodes(draw, rule, modes, n_values=n_times)
+                runs = forecast.nodes(draw, rule, modes, n_values=n_values)
                 by_draw.append(np.concatenate([target.means(subjects, forecast, draw, nodes) for nodes in runs]))
             by_block.append(by_draw)
         return np.concatenate(by_block, axis=1)
@@ -421,13 +436,20 @@ class Predictor:
         risk /= np.maximum(risk.sum(axis=2, keepdims=True), 1.0)
         return risk
 
+    @cached_property
+    def _unit_of_time(self) -> float:
+        """The unit whose multiples are the only times at which the baselines jump; 0 if there is none."""
+        cells = Cells.of(self.encoding.follow_up.last_time, 1, self.baseline.edges, MOST_UNITS)
+        return cells.length if cells.is_exact and self.draws.kind != "posterior" else 0.0
+
     def of_course(self, new: NewSubjects, kind: str) -> Array:
         """Return the curves of a `kind`, for subjects who are all in one state: (draws, subjects, curves, times)."""
         course = self.encoding.course
         assert course is not None
         state = int(new.state[0])
         bounds = new.landmark_and_times()
-        target = CourseMeans(course.moves, course.question(kind, state), state, bounds, new.past is not None)
+        asked = (course.moves, course.question(kind, state), state, bounds, new.past is not None)
+        target = StayMeans(*asked, self.baseline, self._unit_of_time) if self._resets_clock else CourseMeans(*asked)
         future = bounds if target.is_known else np.column_stack([np.full(len(new), BEFORE_ORIGIN), bounds])
         request = _Integral(self._cohort_of(new), future, target, bounds.shape[1] * len(course.moves))
         return np.clip(self._at_every_draw(request, COARSE), 0.0, np.inf if kind == "count" else 1.0)

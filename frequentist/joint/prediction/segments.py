@@ -58,13 +58,14 @@ class Segments:
 
     Attributes
     ----------
-    stop : (points,)
-        The time at which each ends.
+    start, stop : (points,)
+        The times in the study at which each starts and ends.
     opened, closed : (points, causes)
         The positions among the jumps at which it starts and ends.
     """
 
     points: Points
+    start: Array
     stop: Array
     opened: Array
     closed: Array
@@ -83,8 +84,9 @@ class Segments:
     ) -> "Segments":
         """Cut each subject's rows at the common `cuts`, and leave out the segments in which the `jumps` have no hazard.
 
-        `bounds` is (subjects, 1 + times). The segments run from its first column to the latest, and are cut at each.
-        With `at_jump_times`, a segment that holds part of a jump is read at that jump's time, even if it lies outside.
+        The cuts are on the baselines' clock. `bounds` is (subjects, 1 + times). The segments run from its first column
+        to the latest, and are cut at each. With `at_jump_times`, a segment that holds part of a jump is read at that
+        jump's time, even if it lies outside.
         """
         row, start, stop = _pieces(cohort, cuts, bounds)
         is_event = np.zeros(len(row), bool)
@@ -96,22 +98,35 @@ class Segments:
             is_event = np.append(is_event, np.ones(len(ended), bool))
 
         baseline = np.arange(cohort.n_causes) * cohort.n_strata + cohort.stratum[row, None]
-        opened = places.position(baseline, start[:, None])
-        closed = np.where(cohort.is_at_risk[row], places.position(baseline, stop[:, None]), opened)
-        rise, moment = _between(np.column_stack([jumps, jumps * places.times]), opened, closed).sum(axis=1).T
-        mean_time = np.where(rise > 0, moment / np.where(rise > 0, rise, 1.0), stop)
+        clock_start = cohort.clock_start[row]
+        opened = places.position(baseline, (start - clock_start)[:, None])
+        closed = np.where(cohort.is_at_risk[row], places.position(baseline, (stop - clock_start)[:, None]), opened)
+        rise, moment = sum_between(np.column_stack([jumps, jumps * places.times]), opened, closed).sum(axis=1).T
+        mean_time = np.where(rise > 0, clock_start + moment / np.where(rise > 0, rise, 1.0), stop)
         if not at_jump_times:
             mean_time = np.clip(mean_time, np.maximum(start, 0.0), stop)
 
         kept = np.flatnonzero((rise > 0) | is_event)
         kept = kept[np.argsort(row[kept], kind="stable")]
-        return cls(
-            Points.of(cohort, row[kept], mean_time[kept], is_event[kept]), stop[kept], opened[kept], closed[kept]
-        )
+        points = Points.of(cohort, row[kept], mean_time[kept], is_event[kept])
+        return cls(points, start[kept], stop[kept], opened[kept], closed[kept])
+
+    @classmethod
+    def between(cls, cohort: Cohort, edges: Array, unit: float) -> "Segments":
+        """Cut each subject's rows at their `edges` (subjects, edges), into segments with no exposure.
+
+        They are for a future whose baselines depend on when each state is entered. Each is read at the mean time of
+        its jumps, which is its middle unless those come only at multiples of a `unit`.
+        """
+        row, start, stop = _pieces(cohort, np.zeros(0), edges)
+        mean_time = np.minimum((np.maximum(start, 0.0) + unit + stop) / 2, stop)
+        points = Points.of(cohort, row, mean_time, np.zeros(len(row), bool))
+        nowhere = np.zeros((len(row), cohort.n_causes))
+        return cls(points, start, stop, nowhere, nowhere)
 
     def exposure(self, jumps: Array) -> Array:
         """Return (points, causes), for baselines with these `jumps`."""
-        return np.maximum(_between(jumps[:, None], self.opened, self.closed)[..., 0], 0.0)
+        return np.maximum(sum_between(jumps[:, None], self.opened, self.closed)[..., 0], 0.0)
 
     @cached_property
     def most_places(self) -> int:
@@ -135,7 +150,7 @@ class Segments:
         return by_then - np.searchsorted(self.points.subject, subjects[:, None])
 
 
-def _between(by_jump: Array, opened: Array, closed: Array) -> Array:
+def sum_between(by_jump: Array, opened: Array, closed: Array) -> Array:
     """Add up (jumps, columns) between two positions, giving their shape and then the columns."""
     totals = sum_of_first(by_jump, np.stack([opened, closed]))
     return totals[1] - totals[0]
@@ -148,11 +163,12 @@ def _pieces(cohort: Cohort, cuts: Array, bounds: Array) -> tuple[Array, Array, A
     first = np.maximum(opening_times(outcome.start), own_bounds[:, 0])
     last = np.maximum(np.minimum(outcome.time, own_bounds.max(axis=1)), first)
 
-    first_cut = np.searchsorted(cuts, first, side="right")
-    n_cuts = np.maximum(np.searchsorted(cuts, last) - first_cut, 0)
+    first_cut = np.searchsorted(cuts, first - cohort.clock_start, side="right")
+    n_cuts = np.maximum(np.searchsorted(cuts, last - cohort.clock_start) - first_cut, 0)
     rows = np.arange(len(outcome))
     row = np.append(rows.repeat(n_cuts), rows.repeat(bounds.shape[1]))
-    edge = np.append(cuts[ragged_range(first_cut, n_cuts)], np.clip(own_bounds, first[:, None], last[:, None]))
+    at_cuts = cohort.clock_start.repeat(n_cuts) + cuts[ragged_range(first_cut, n_cuts)]
+    edge = np.clip(np.append(at_cuts, own_bounds), first[row], last[row])
     order = np.lexsort([edge, row])
     row = row[order]
     edge = edge[order]
