@@ -23,6 +23,7 @@ CELLS: dict[str, tuple[dict[str, Any], dict[str, Any], bool, float]] = {
     "The same, on each state's clock": ({"clock": "state"}, ILLNESS_DEATH | {"clock": "state"}, False, 0.5),
     "Relapses and death, with a marker": ({"recurrent": True}, RECURRENT, True, 0.5),
     "Illness and death, with a marker": ({}, ILLNESS_DEATH, True, 0.5),
+    "With a marker, on each state's clock": ({"clock": "state"}, ILLNESS_DEATH | {"clock": "state"}, True, 0.5),
 }
 
 

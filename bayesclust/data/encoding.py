@@ -234,21 +234,28 @@ class Encoding:
         """The times, negated where censored, in sorted order: the outcome, whatever the order of the rows."""
         return np.sort(np.where(self.outcome.censored, -self.outcome.time, self.outcome.time))
 
-    @cached_property
-    def endings_digest(self) -> str:
-        """A hash of the times and events alone, by which different models of the same people are recognised."""
-        return hashlib.sha256(self.signed_times.astype("<f8").tobytes()).hexdigest()
-
-    @cached_property
-    def outcome_digest(self) -> str:
-        """A hash of the times, events and counts, by which a comparison recognises results fitted to the same rows."""
-        counts = {name: count for name, count in self.counts.items() if name != "studies"}
+    def _digest(self, counts: dict[str, int]) -> str:
         described = self.signed_times.astype("<f8").tobytes() + repr(counts).encode()
         outcome = self.follow_up if self.transitions else self.outcome
         if outcome.n_causes > 1 or outcome.has_intervals:
             ends = [column[outcome.event] for column in (outcome.lower, outcome.upper, outcome.cause)]
             described += hash_by_group(ends, np.zeros(len(ends[0]), int), 1).astype("<u8").tobytes()
         return hashlib.sha256(described).hexdigest()
+
+    @property
+    def other_evidence(self) -> dict[str, int]:
+        """Those `counts` that say what a likelihood has besides follow-up and markers, or lacks of them."""
+        return {}
+
+    @cached_property
+    def endings_digest(self) -> str:
+        """A hash of the times and events, by which different models of the same people are recognised."""
+        return self._digest(self.other_evidence)
+
+    @cached_property
+    def outcome_digest(self) -> str:
+        """A hash of the times, events and counts, by which a comparison recognises results fitted to the same rows."""
+        return self._digest({name: count for name, count in self.counts.items() if name != "studies"})
 
 
 def hash_by_group(columns: Sequence[Array], group: Array, n_groups: int) -> Array:

@@ -175,3 +175,13 @@ def test_an_odds_fits_random_effect_is_the_conditional_mode(uncensored):
 def test_what_a_model_lacks_is_refused_by_name(cox):
     with pytest.raises(bc.DataError, match="estimates no random effect"):
         cox.random_effects()
+
+
+def test_models_of_the_same_rows_are_known_as_such_however_they_treat_clusters():
+    eyes = bc.datasets.retinopathy()
+    formula = "Surv(time, status) ~ trt"
+    marginal = bc.MixtureTransformation(formula, eyes, cluster="id").fit()
+    conditional = bc.MixtureTransformation(f"{formula} + (1 | id)", eyes).fit()
+    assert "same rows" not in marginal.table(conditional, names=["a", "b"]).to_markdown()
+    fewer = bc.MixtureTransformation(formula, eyes[2:], cluster="id").fit()
+    assert "same rows" in fewer.table(conditional, names=["a", "b"]).to_markdown()

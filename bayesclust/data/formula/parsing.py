@@ -116,8 +116,9 @@ class Formula:
 
     @property
     def time_name(self) -> str:
-        """The time at which follow-up ends, as Surv names it."""
-        return "time" if self.is_interval else self.response[-2].label
+        """The time at which follow-up ends, as Surv names it; unless that name only says which end of a row it is."""
+        name = "time" if self.is_interval else self.response[-2].label
+        return "time" if self.has_starts and name.lower() in ("stop", "tstop", "end") else name
 
     @property
     def has_starts(self) -> bool:

@@ -240,6 +240,11 @@ class MixtureEncoding(Encoding):
         return np.sort(np.where(self.follow_up.censored, -self.follow_up.time, self.follow_up.time))
 
     @property
+    def other_evidence(self) -> dict[str, int]:
+        """The counts of any probands, and of any labels that the likelihood explains."""
+        return {name: count for name, count in self.counts.items() if name not in ("rows", "events", "clusters")}
+
+    @property
     def has_random_effects(self) -> bool:
         """Whether there are groups, or subjects whose events recur."""
         has_clusters = self.cluster if self.families is None else self.specification.cluster_column

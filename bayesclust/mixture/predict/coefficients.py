@@ -143,7 +143,7 @@ def _ratio_under(law: ErrorLaw, encoding: MixtureEncoding) -> str | None:
     recurs = encoding.transitions is None and events_recur(encoding.outcome)
     if isinstance(law, ExtremeValue) or (isinstance(law, OddsRate) and law.r == 0):
         ratio = "rate ratio" if recurs else "hazard ratio"
-        return f"cause-specific {ratio}" if has_causes and encoding.transitions is None else ratio
+        return f"cause-specific {ratio}" if has_causes and encoding.course is None else ratio
     if isinstance(law, Logistic) or (isinstance(law, OddsRate) and law.r == 1):
         # With causes or recurrences the law only defines a hazard, and its odds are of no observable event.
         return None if has_causes or recurs else "odds ratio"

@@ -140,8 +140,9 @@ def methods_by_name(reports: Mapping[str, Reported]) -> dict[str, str]:
 def have_same_rows(reports: Mapping[str, Reported]) -> bool:
     """Tell whether the results are all of the same outcomes."""
     abouts = [report.about for report in reports.values()]
-    if len({about.model for about in abouts}) > 1 and all(about.link is None and about.endings for about in abouts):
-        # A joint model's `outcomes` hash includes its counts of visits, so compare the times and events alone.
+    are_joint = all(about.model == "JointModel" for about in abouts)
+    if not are_joint and all(about.link is None and about.endings for about in abouts):
+        # The other hash has the counts of visits and of clusters, in which models of the same rows may differ.
         return len({about.endings for about in abouts}) == 1
     return len({about.outcomes for about in abouts}) == 1
 
