@@ -72,10 +72,10 @@ POLYGENIC = {"family_sd": 0.0, "kinship_sd": 1.0, "hazard": 2.0}
 FOUND = {
     "600 nuclear, from the population": Cell(NUCLEAR | POPULATION),
     "600 nuclear, through a proband": Cell(NUCLEAR, is_sampled=True),
-    "600 nuclear, by several cases": Cell(NUCLEAR | CLINIC, "strata(male) + (1 | family)", share=0.2),
+    "600 nuclear, by several cases": Cell(NUCLEAR | CLINIC, "strata(male) + (1 | family)", share=0.5),
     "200 of three generations, from the population": Cell(THREE | POPULATION),
     "200 of three generations, through a proband": Cell(THREE),
-    "200 of three generations, by several cases": Cell(THREE | CLINIC, "strata(male) + (1 | family)", share=0.1),
+    "200 of three generations, by several cases": Cell(THREE | CLINIC, "strata(male) + (1 | family)", share=0.2),
 }
 OTHERS = {
     "600 nuclear, through a proband, the frequency estimated": Cell(NUCLEAR, is_frequency_known=False, share=0.25),

@@ -44,6 +44,9 @@ DIFFERENCE_STEP = 1e-5
 MEMBERSHIP_STEP = 1e-4
 # An estimated allele frequency gains this many copies of each allele, as under Jeffreys's prior, so that it is never 0.
 ADDED_ALLELES = 0.5
+# A population has few rows, with weights in the thousands that multiply a rule's error. So it takes this many times the
+# nodes.
+FINER_FOR_POPULATION = 4
 # The covariance of relatives' genotypes is found for as many nodes as make about this many mixtures.
 MIXTURES_AT_ONCE = 30_000
 # A share of the outer products that is lost only to rounding.
@@ -339,7 +342,7 @@ class MarginalLikelihood(Likelihood):
     def _beyond_the_rows(self, at: Parameters, safeguarded: bool) -> Iterator[Evaluation]:
         """Yield what the population's incidence adds, and what keeps an allele frequency above zero."""
         if self._population is not None:
-            self._population.n_nodes = self.n_nodes
+            self._population.n_nodes = FINER_FOR_POPULATION * self.n_nodes
             yield self._population._of_rows(at, safeguarded)
         if isinstance(self.sample.membership_model, Inheritance) and self.layout.n_membership:
             logit = at.coefficients[-1]
