@@ -312,7 +312,8 @@ class Cohort:
         n_rows = len(outcome)
         owner = np.append(self.row_subject, subject)
         start = np.append(outcome.start, time)
-        order = np.lexsort([start, owner])
+        # An event belongs to the row that stops at its time, and not to one that starts then.
+        order = np.lexsort([np.append(np.zeros(n_rows), np.where(time > 0, -1, 1)), start, owner])
         is_event = order >= n_rows
         rows = np.maximum.accumulate(np.where(is_event, 0, order))
         owner = owner[order]

@@ -109,14 +109,19 @@ def test_the_fit_is_the_maximum_of_the_likelihood(fitted):
     assert abs(above - below) < 0.1 * (2 * best - above - below)
 
 
-def test_with_no_association_the_hazards_are_the_mixture_models():
-    rows, visits = simulated(150, in_quarters=True)
-    rows = rows.assign(start=rows["start"].mask((rows["start"] == 0) & (rows["stop"] > 1) & (rows["id"] % 3 == 0), 0.5))
+def both_models(rows, visits):
+    """Return the joint fit with no association, and the mixture model's."""
     survival = "Surv(start, stop, status) ~ trt"
     options = {"clock": "state", **ILLNESS_DEATH}
     formulas = ("y ~ year + (1 | id)", visits, survival, rows)
     joint = bc.JointModel(*formulas, visit_time="year", family="normal", association=None, **options).fit(ties="efron")
-    alone = bc.MixtureTransformation(survival, rows, subject="id", **options).fit(ties="efron")
+    return joint, bc.MixtureTransformation(survival, rows, subject="id", **options).fit(ties="efron")
+
+
+def test_with_no_association_the_hazards_are_the_mixture_models():
+    rows, visits = simulated(150, in_quarters=True)
+    rows = rows.assign(start=rows["start"].mask((rows["start"] == 0) & (rows["stop"] > 1) & (rows["id"] % 3 == 0), 0.5))
+    joint, alone = both_models(rows, visits)
     close(joint.summary().query("term == 'trt'")["estimate"], alone.summary()["estimate"], abs=1e-3)
 
 
@@ -145,11 +150,37 @@ def test_with_only_a_state_every_onset_is_weighted_and_whole_units_are_exact():
     close(found["estimate"], [later / at_landmark], abs=1e-5)
 
 
+def test_in_whole_units_any_times_have_the_mixture_models_answers_if_there_is_no_association():
+    rows, visits = simulated(150, in_quarters=True)
+    joint, alone = both_models(rows, visits)
+    for options in (
+        {"times": [*np.arange(2, 16) / 8, 5]},
+        {"times": [2, 2.6], "landmark": 1.4, "state": "ill"},
+    ):
+        found, expected = (fit.predict({"trt": 0}, kind="survival", **options) for fit in (joint, alone))
+        close(found["estimate"], expected["estimate"], abs=1e-3)
+
+
+def test_an_event_is_of_the_row_that_it_ends(fitted):
+    rows, visits, _, _ = fitted
+    rows = rows.assign(x=np.random.default_rng(0).normal(size=len(rows)))
+    fit = model(rows, visits, "x + value(y) + value(y):x").fit()
+    ill = rows.query("0 < start < 1.2 and stop > 1.5").iloc[[0]]
+    well = rows[rows["id"].isin(ill["id"])].iloc[[0]].assign(x=-2.0)
+    ill = ill.assign(x=2.0)
+    moment = ill.assign(stop=ill["start"] + 1e-4, status=0, x=-2.0)
+    at_once, later = (
+        fit.predict(pd.concat(own), visits=visits, landmark=1.5, times=[3], kind="outcome")["estimate"]
+        for own in ([well, ill], [well, moment, ill.assign(start=moment["stop"])])
+    )
+    close(at_once, later, abs=1e-3)
+
+
 def test_many_times_are_interpolated_and_earlier_ones_are_certain(fitted):
     _, _, fit, _ = fitted
-    curve = fit.predict({"trt": 0}, times=np.linspace(0, 3, 31), kind="state")
+    curve = fit.predict({"trt": 0}, times=np.linspace(0, 3, 121), kind="state")
     few = fit.predict({"trt": 0}, times=[0, 2.1], kind="state")
-    close(curve.groupby("time")["estimate"].sum(), np.ones(31), abs=1e-9)
+    close(curve.groupby("time")["estimate"].sum(), np.ones(121), abs=1e-9)
     close(curve[np.isclose(curve["time"], 2.1)]["estimate"], few.query("time > 0")["estimate"], abs=0.005)
     assert few.query("time == 0")["estimate"].tolist() == [1, 0, 0]
     with pytest.raises(bc.DataError, match="leave out entered="):

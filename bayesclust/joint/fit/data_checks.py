@@ -136,7 +136,7 @@ def rounding_checks(event_times: Array, shapes: Callable[[Array], Array]) -> lis
 def _early_risk_sets(encoding: JointEncoding) -> Check:
     """Look for events at which few have entered yet, though many do later."""
     outcome = encoding.outcome
-    times = encoding.jumps.event_times
+    times = np.unique(encoding.outcome.event_times)
     n_entered = np.searchsorted(np.sort(outcome.start), times, side="left")
     at_risk = n_entered - np.searchsorted(np.sort(outcome.time), times, side="left")
     is_early = n_entered < len(outcome) / 2

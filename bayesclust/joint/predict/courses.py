@@ -18,8 +18,12 @@ from frequentist.joint.prediction.segments import JumpPlaces
 from frequentist.joint.prediction.stays import Stays
 from frequentist.survival.moves import Moves, markov_counts
 
-# On each state's clock, up to this many times are ends of cells. More are interpolated between those.
-MOST_EXACT_TIMES = 12
+# On each state's clock, at least this many of the times are ends of cells. The others are interpolated between those.
+EXACT_TIMES = 32
+# The most cells before a landmark.
+MOST_CELLS_BEFORE = 128
+# A time that is within this share of a unit of a lattice is on it.
+ROUNDING = 1e-6
 
 
 @dataclass(frozen=True)
@@ -60,28 +64,48 @@ class CourseMeans:
 
 
 @dataclass(frozen=True)
+class Lattice:
+    """The times at which subjects can move: whole `unit`s after they `entered` (subjects,) a state. 0 allows any."""
+
+    unit: float
+    entered: Array
+
+    def floor(self, times: Array) -> Array:
+        """Return the last such time by each of some `times` (subjects, times). One before the origin stays."""
+        if not self.unit:
+            return times
+        entered = self.entered[:, None]
+        return np.where(times < 0, times, entered + self.unit * np.floor((times - entered) / self.unit + ROUNDING))
+
+
+@dataclass(frozen=True)
 class StayMeans(CourseMeans):
     """The same, where the baselines at these `places` start again in each state.
 
-    `unit` is that in which times are recorded, if the baselines jump only at its multiples; or else 0.
+    The `times` are on the subjects' `lattice`. `last_time` is the end of the fitted follow-up.
     """
 
     places: JumpPlaces
-    unit: float
+    lattice: Lattice
+    last_time: float
 
     def edges(self, n_cells: int) -> Array:
-        """Return the ends of about `n_cells` after each landmark, and half as many before any that has no past."""
+        """Return the ends of each subject's cells: about `n_cells` after their landmark, and more at their times."""
         landmark = self.times[:, :1]
-        start = np.maximum(landmark[:, 0], 0.0)
-        edges = np.linspace(start, np.maximum(self.times.max(axis=1), start), n_cells + 1, axis=1)
+        start = np.maximum(landmark, 0.0)
+        times = np.sort(np.maximum(self.times[:, 1:], start), axis=1)
+        end = np.clip(self.last_time, start, times[:, -1:])
+        # An early time needs narrow cells, however late the last is.
+        edges = start + (end - start) * np.linspace(0, 1, n_cells + 1) ** 2
         first = landmark
         if not self.is_known:
             first = np.full_like(landmark, BEFORE_ORIGIN)
-            edges = np.hstack([edges, np.linspace(0.0, start, n_cells // 2 + 1, axis=1)])
-        if self.unit:
-            edges = np.minimum(np.round(edges / self.unit) * self.unit, edges.max(axis=1, keepdims=True))
-        times = self.times if self.times.shape[1] <= 1 + MOST_EXACT_TIMES else self.times.max(axis=1, keepdims=True)
-        return np.hstack([first, landmark, times, edges])
+            # Who leaves within a short horizon depends on just when they entered.
+            horizon = np.maximum(np.median(times, axis=1, keepdims=True) - start, np.finfo(float).eps)
+            n_before = np.clip(np.ceil(start / horizon), n_cells // 2, MOST_CELLS_BEFORE)
+            edges = np.hstack([edges, start * np.minimum(np.arange(n_before.max() + 1) / n_before, 1)])
+        by_rank = np.linspace(0, times.shape[1] - 1, min(times.shape[1], max(n_cells, EXACT_TIMES)))
+        return np.hstack([first, landmark, times[:, by_rank.round().astype(int)], self.lattice.floor(edges)])
 
     def _stays(self, forecast: Forecast, draw: Draw, nodes: Nodes) -> tuple[Stays, Array]:
         """Return the hazards of a batch, and the ends of its cells: (subjects, cells + 1)."""

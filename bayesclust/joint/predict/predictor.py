@@ -17,7 +17,7 @@ from bayesclust.joint.data.coarse_times import LastIntervals
 from bayesclust.joint.data.encoding import JointEncoding
 from bayesclust.joint.data.follow_up import without_end
 from bayesclust.joint.predict.baseline import Baseline
-from bayesclust.joint.predict.courses import CourseMeans, StayMeans
+from bayesclust.joint.predict.courses import CourseMeans, Lattice, StayMeans
 from bayesclust.joint.predict.future_visits import FutureVisits
 from bayesclust.joint.predict.group_effects import GROUP_SIZES
 from bayesclust.joint.predict.new_subjects import NewSubjects
@@ -448,10 +448,17 @@ class Predictor:
         assert course is not None
         state = int(new.state[0])
         bounds = new.landmark_and_times()
-        asked = (course.moves, course.question(kind, state), state, bounds, new.past is not None)
-        target = StayMeans(*asked, self.baseline, self._unit_of_time) if self._resets_clock else CourseMeans(*asked)
+        cohort = self._cohort_of(new)
+        question = course.question(kind, state)
+        is_known = new.past is not None
+        target = CourseMeans(course.moves, question, state, bounds, is_known)
+        if self._resets_clock:
+            lattice = Lattice(self._unit_of_time, cohort.clock_start[cohort.last_rows])
+            last_time = self.encoding.follow_up.last_time
+            times = lattice.floor(bounds)
+            target = StayMeans(course.moves, question, state, times, is_known, self.baseline, lattice, last_time)
         future = bounds if target.is_known else np.column_stack([np.full(len(new), BEFORE_ORIGIN), bounds])
-        request = _Integral(self._cohort_of(new), future, target, bounds.shape[1] * len(course.moves))
+        request = _Integral(cohort, future, target, bounds.shape[1] * len(course.moves))
         return np.clip(self._at_every_draw(request, COARSE), 0.0, np.inf if kind == "count" else 1.0)
 
     def marker_means(self, new: NewSubjects, futures: Sequence[FutureVisits]) -> Array:
