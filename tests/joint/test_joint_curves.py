@@ -70,6 +70,7 @@ def test_a_smooths_penalty_does_not_hand_a_shared_wave_to_the_other_term():
     close(freeing_shapes(x, plain, nothing_to_follow), np.eye(plain.shape[1]), abs=1e-12)
 
 
+@pytest.mark.study
 def test_a_straight_line_comes_out_straight():
     study = joint_centres(300, seed=1, **NO_CENTRES)
     fit = smooths_of(study)
@@ -190,6 +191,7 @@ def test_a_prediction_follows_the_coefficients_in_time(in_time):
     )
 
 
+@pytest.mark.study
 def test_a_fading_effect_is_found_and_a_constant_one_is_not():
     study = joint_centres(400, early_treatment=3.0, seed=1, **NO_CENTRES)
     fit = model(study, "time + trt + x + (1 | id)", "tv(trt) + x + value(y)").fit()

@@ -218,6 +218,7 @@ def test_heterogeneity_is_summarised_for_each_part(fit):
     assert len(fit.plot_groups().axes) >= 2
 
 
+@pytest.mark.study
 def test_the_bootstrap_and_influence_refit_whole_centres(fit):
     bootstrap = fit.bootstrap(3, seed=1, progress=False)
     drawn = np.random.default_rng(replicate_seed(1, 0)).integers(6, size=6) + 1

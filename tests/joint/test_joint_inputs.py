@@ -142,6 +142,7 @@ def test_each_marker_may_have_its_own_visits():
         model(visits=[VISITS, VISITS.assign(id=VISITS["id"].replace(3, 999))])
 
 
+@pytest.mark.study
 def test_uncorrelated_effects_have_no_correlation_and_a_lower_likelihood():
     independent = model(formula=[BOTH[0], "y2 ~ time + (1 || id)"]).fit()
     assert not independent.summary()["term"].str.startswith("cor").any()
@@ -180,6 +181,7 @@ def test_ordinal_levels_may_be_named_and_two_of_them_are_bernoullis():
     close(ordinal.log_likelihood, binary.log_likelihood, abs=1e-6)
 
 
+@pytest.mark.study
 def test_overdispersion_points_to_the_negative_binomial_which_then_passes():
     simulated = bc.simulate.joint_markers(200, family=["normal", "negative-binomial"], seed=1)
     data = {"visits": simulated.visits, "people": simulated.data, "formula": [BOTH[0], "y2 ~ time + x + (1 | id)"]}
@@ -268,6 +270,7 @@ def test_row_order_labels_and_units_do_not_matter(seed, unit, scale):
     same_numbers(table[["estimate", "se", "lower", "upper"]].div(factor, axis=0), expected, 1e-4)
 
 
+@pytest.mark.study
 @settings(max_examples=3, deadline=None, derandomize=True)
 @given(share=st.floats(0.05, 0.95))
 def test_cutting_rows_of_follow_up_does_not_matter(share):
@@ -337,6 +340,7 @@ def test_visits_on_another_clock_are_warned_of_for_each_marker():
         model(visits=[VISITS, VISITS.assign(time=VISITS["time"] / 12)], entry=None)
 
 
+@pytest.mark.study
 @pytest.mark.filterwarnings("ignore:The fit did not converge")
 def test_a_group_whose_counts_are_all_zero_is_warned_of_though_the_hazard_keeps_it_finite():
     people = PEOPLE.assign(silent=PEOPLE["id"] < 25)

@@ -208,6 +208,7 @@ def brute_force_log_likelihood(visits, rows, value, baseline):
     return total
 
 
+@pytest.mark.study
 def test_the_likelihood_of_everything_at_once_is_that_of_brute_force():
     visits, rows = with_a_dose_that_changes(bc.simulate.joint_markers(120, seed=1))
     # Rare counts leave the third effect wide enough for a fixed grid.
@@ -311,6 +312,7 @@ def test_bins_of_jumps_give_the_errors_of_single_jumps():
     close(errors(em.JUMP_BINS_IF_LARGE), errors(len(jumps)), rel=1e-3)
 
 
+@pytest.mark.study
 def test_sobols_points_give_the_estimates_and_errors_of_a_product_rule():
     simulated = bc.simulate.joint_markers(150, family=["normal", "bernoulli", "poisson", "normal"], late=0, seed=3)
     formulas = [f"y{k + 1} ~ time + ({'1' if k else '1 + time'} | id)" for k in range(4)]

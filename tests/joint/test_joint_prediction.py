@@ -139,6 +139,7 @@ def known_exactly(fit):
     )
 
 
+@pytest.mark.study
 def test_every_family_matches_brute_force_with_trials_exposure_and_levels():
     data = bc.simulate.joint_markers(120, family=list(FOUR.values()), competing=False, late=0, spacing=1.5, seed=2)
     visits = data.visits.assign(y3=Graded.levels[data.visits["y3"].astype(int)], exposure=1 + data.visits.index % 2)

@@ -62,6 +62,7 @@ def test_each_familys_likelihood_is_that_of_listing_every_genotype(name):
     close(counterpart.pointwise(values), expected, abs=0.02 if "kinship" in terms else 2e-4)
 
 
+@pytest.mark.study
 def test_the_graph_has_the_same_density_and_the_sampled_effects_follow_kinship():
     from bayesclust.bayes.sampler import sampling
     from bayesclust.bayes.tensors import IN_PYTHON, TENSORS, graph_work, pt

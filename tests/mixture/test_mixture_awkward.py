@@ -356,6 +356,7 @@ def test_a_wald_p_value_that_the_profile_contradicts_is_replaced():
     close(fit.summary()["p_value"].iloc[-1], fit.test("Intercept")["p_value"].item(), rel=0.05)
 
 
+@pytest.mark.study
 @pytest.mark.filterwarnings("ignore:Event times are heavily tied:bayesclust.BiasWarning")
 def test_firths_p_value_is_small_for_a_covariate_that_orders_the_events():
     rows = bc.datasets.veteran().assign(order=lambda rows: -rows["time"].rank())

@@ -154,6 +154,7 @@ def test_the_likelihood_of_intervals_among_exact_times(entry):
     written.check(seen)
 
 
+@pytest.mark.study
 def test_predicted_incidence_is_the_integral_and_drawn_events_follow_it():
     rows = kin(entry=None)
     written = WrittenOut(rows, "normal")

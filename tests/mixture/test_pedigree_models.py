@@ -149,6 +149,7 @@ def test_kinship_among_identical_twins_is_a_shared_frailty():
     close(concordance["estimate"].iloc[1:], np.mean([one**2, one * fraternal], axis=1) / one.mean(), abs=1e-3)
 
 
+@pytest.mark.study
 @settings(max_examples=3)
 @given(seed=st.integers(0, 1000), terms=st.sampled_from([FAMILY, KINSHIP]))
 def test_order_labels_units_and_cut_rows_do_not_matter(seed, terms):
@@ -191,6 +192,7 @@ def test_a_new_family_and_a_typed_relative(found):
         found.predict_relative(1, alone | {"age": [None]})
 
 
+@pytest.mark.study
 def test_contrasts_tables_the_bootstrap_and_influence_follow(found):
     risks = found.predict({"male": 0}, times=[70])["estimate"].to_numpy()
     contrast = found.contrast({"male": 0, "subgroup": "carrier"}, reference={"subgroup": "other"}, times=[70])

@@ -249,6 +249,7 @@ def test_a_factor_may_be_crossed_with_a_cluster_level_modifier():
     close(crossed.test("adult:arm")["statistic"], plain.test("trt:adult")["statistic"], rel=1e-6)
 
 
+@pytest.mark.study
 def test_a_bootstraps_bands_and_p_values_agree_with_its_intervals():
     model = bc.RobustOdds("Surv(time, status) ~ trt", bc.datasets.retinopathy(), cluster="id", times=[6, 12, 48])
     resampled = model.fit(method="weighted-pairs").bootstrap(199, seed=1, progress=False)

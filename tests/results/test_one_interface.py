@@ -107,6 +107,7 @@ def test_with_no_association_the_joint_test_of_constancy_is_coxs():
     close(fit.test_constancy("identity")["statistic"], cox.test_constancy("identity")["statistic"], rel=1e-3)
 
 
+@pytest.mark.study
 def test_the_joint_test_of_constancy_agrees_with_fitting_the_drift():
     pieces = bc.datasets.pbc().merge(pd.DataFrame({"start": np.arange(0, 15, 0.5)}), how="cross").query("start < time")
     pieces = pieces.assign(
