@@ -210,8 +210,9 @@ class Spells:
     def between(cls, cohort: Cohort, rows: Array, starts: Array, stops: Array, knots: Array, n_nodes: int) -> "Spells":
         """Return spells in these `rows`, whose weights integrate the hazard from their `starts` to their `stops`."""
         pieces = pieces_of(cohort, starts, stops, n_nodes)
-        on_own_clock = np.array(pieces) - cohort.clock_start[rows]
-        splines = np.concatenate([_spline_exposure(knots, *piece, n_nodes) for piece in on_own_clock], axis=1)
+        clock_start = cohort.clock_start[rows]
+        by_piece = [_spline_exposure(knots, start - clock_start, stop - clock_start, n_nodes) for start, stop in pieces]
+        splines = np.concatenate(by_piece, axis=1)
         spells = cls._of(cohort, rows, np.vstack([node_times(*piece, n_nodes) for piece in pieces]), splines)
         if cohort.origin is None:
             return spells

@@ -298,7 +298,7 @@ def _messages(ops: Operations, tables: list[Tensor], stage: Stage) -> Tensor:
     relative = [xp.exp(own - peak) for own in tables]
     first = peak.shape[0] - stage.sibship.shape[0]
     # The tiny term keeps PyTensor from stabilising this sum a second time.
-    sums = peak[:first] + xp.log(sum(relative)[:first] + _TINY)
+    sums = peak[:first] + xp.log((relative[0] + relative[1] + relative[2])[:first] + _TINY)
     none, one, two = (own[first:] for own in relative)
     mendel = [(none + one) / 2, (one + two) / 2, (none + 2 * one + two) / 4]
     # A genotype that is impossible has no weight beside the others, but its log must stay finite.

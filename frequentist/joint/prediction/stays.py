@@ -92,7 +92,7 @@ class Stays:
         The moves lead to these `targets`. Return the expected number of each: (moves, subjects, cells, nodes).
         """
         flows = np.zeros(self.relative.shape)
-        for cell in np.flatnonzero(is_open.any(axis=0)):
+        for cell in np.flatnonzero(is_open.any(axis=0)).tolist():
             flows[:, :, cell] = self._through(cell, targets, occupancy, is_open[:, cell, None])
         return flows
 
