@@ -8,7 +8,6 @@ from validation.common import Runner
 from validation.families import FOUND, OTHERS, estimates, labelled, of_labelled, rows_of
 
 SHARE = 0.15
-PEDIGREE_SHARE = 0.05
 
 
 def tables(run: Runner) -> dict[str, pd.DataFrame]:
@@ -18,5 +17,5 @@ def tables(run: Runner) -> dict[str, pd.DataFrame]:
     for name, cell in (FOUND | OTHERS).items():
         if cell.is_sampled:
             methods = {"posterior": partial(estimates, cell.corrected, True)}
-            rows += rows_of(name, run(f"families posterior {name}", cell.simulate, methods, PEDIGREE_SHARE))
+            rows += rows_of(name, run(f"families posterior {name}", cell.simulate, methods, SHARE))
     return {"posteriors": pd.DataFrame(rows)}

@@ -20,12 +20,16 @@ standard units, and q's correlations rho:
 
     sum over pairs i < j and orders r of  k_ir k_jr rho_ij^r / r!
 
+q also takes the genotypes as independent of the effects, though an event is put down to one or the other. That alone
+would make an sd beside a common variant a fifth too small. So there are like terms of orders 1 and 2, in which k_ir is
+the cumulant with a mark of the subgroup, and which are multiplied by the marks' correlation.
+
 The axes are those of `marginal`, with an *integral* for each person.
 """
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from math import factorial
 
 import numpy as np
@@ -300,19 +304,20 @@ class Propagation:
     def correction(self, tilted: Tilted) -> Array:
         """Return what the cumulants add to the `tilted` values, (integrals,). Those of one family make its whole."""
         # The first two moments are the normal law's, so the next two differ from its own by the cumulants.
-        excess = tilted.chances.T - tilted.weights
+        excess = (tilted.chances.T - tilted.weights)[:, None]
+        response = self.response(tilted)
+        with_marks = response.chances_times_marks()
         added = np.zeros(len(excess))
         for own, covariance in zip(self.families, tilted.normal.covariances):
             correlations = tilted.normal.correlations(own, covariance)
-            powers = np.einsum("qa,qb->qab", tilted.standard, tilted.standard)
+            over_pairs = partial(_over_pairs, tilted.standard, correlations)
+            of_constants = np.ones_like(correlations[:, :, :1, :, :1])
             for order in (3, 4):
-                powers = np.einsum("q...,qa->q...a", powers, tilted.standard)
-                cumulants = np.tensordot(excess[own.integrals], powers, 1)
-                carried = np.einsum("fiakd,fia...->fik...d", correlations, cumulants)
-                for _ in range(order - 1):
-                    carried = np.einsum("fiakd,fika...->fik...d", correlations, carried)
-                by_person = (carried.sum(axis=1) * cumulants).reshape(*own.integrals.shape, -1).sum(axis=2)
-                added[own.integrals] += by_person / (2 * factorial(order))
+                added[own.integrals] += over_pairs(excess[own.integrals], of_constants, order)
+            if with_marks.shape[1]:
+                of_marks = response.between_marks(own)
+                for order in (1, 2):
+                    added[own.integrals] += over_pairs(with_marks[own.integrals], of_marks, order)
         return added
 
     def draw(self, tilted: Tilted, rng: np.random.Generator) -> Array:
@@ -327,6 +332,23 @@ class Propagation:
     def response(self, tilted: Tilted) -> "Response":
         """Return how relatives' tilted laws answer a change in one another's likelihood."""
         return Response(self.families, self.mixing, tilted, self._mixture)
+
+
+def _over_pairs(standard: Array, correlations: Array, weights: Array, of_factors: Array, order: int) -> Array:
+    """Return half of each person's terms of one `order` in the `correction`, as (families, people).
+
+    The cumulants are sums over the nodes, with `weights` (families, people, factors, nodes), of the powers of
+    `standard`. `correlations` and `of_factors` are those of the effects and of the factors, `_by_pairs`.
+    """
+    powers = standard
+    for _ in range(order - 1):
+        powers = np.einsum("q...,qa->q...a", powers, standard)
+    cumulants = np.tensordot(weights, powers, 1)
+    carried = np.einsum("fimkn,fim...->fik...n", of_factors, cumulants)
+    for _ in range(order):
+        carried = np.einsum("fiakd,fika...->fik...d", correlations, carried)
+    products = carried.sum(axis=1) * cumulants
+    return products.reshape(*products.shape[:2], -1).sum(axis=2) / (2 * factorial(order))
 
 
 @dataclass(frozen=True)
@@ -383,6 +405,22 @@ class Response:
         assert self.tilted.of_genotypes is not None
         return self.mixing.covariance(self.tilted.of_genotypes, slice(1))
 
+    def chances_times_marks(self) -> Array:
+        """Return each node's tilted chance times the mean of each mark there, as (integrals, marks, nodes)."""
+        n_marks = self._whitening.shape[1]
+        if not n_marks:
+            return np.zeros((len(self.mixture), 0, len(self.tilted.weights)))
+        return np.einsum("qji,mqji->imq", self._chances, self.statistics[-n_marks:])
+
+    def between_marks(self, own: Families) -> Array:
+        """Return the marks' correlations under q, as (families, people, marks, people, marks)."""
+        first = self.mixture[own.integrals][:, :, None]
+        marks = first + self.mixing.log_prior.shape[1] * np.arange(self._whitening.shape[1])
+        rows, columns = np.broadcast_arrays(marks[:, :, :, None, None], marks[:, None, None])
+        covariance = self._of_marks[rows.ravel(), columns.ravel()].reshape(rows.shape)
+        whitening = self._whitening[own.integrals]
+        return np.einsum("fiab,fibkc,fkdc->fiakd", whitening, covariance, whitening)
+
     def _between(self, own: Families, covariance: Array) -> Array:
         """Return O, as (families, people, statistics, people, statistics)."""
         linear = self.tilted.normal.correlations(own, covariance)
@@ -395,11 +433,7 @@ class Response:
                 products = linear[:, :, a, :, c] * linear[:, :, b, :, d] + linear[:, :, a, :, d] * linear[:, :, b, :, c]
                 between[:, :, row, :, column] = products / np.sqrt((1 + (a == b)) * (1 + (c == d)))
         if n_marks := self._whitening.shape[1]:
-            marks = self.mixture[own.integrals][:, :, None] + self.mixing.log_prior.shape[1] * np.arange(n_marks)
-            rows, columns = np.broadcast_arrays(marks[:, :, :, None, None], marks[:, None, None])
-            of_marks = self._of_marks[rows.ravel(), columns.ravel()].reshape(rows.shape)
-            whitening = self._whitening[own.integrals]
-            between[:, :, -n_marks:, :, -n_marks:] = np.einsum("fiab,fibkc,fkdc->fiakd", whitening, of_marks, whitening)
+            between[:, :, -n_marks:, :, -n_marks:] = self.between_marks(own)
         between[:, np.arange(n_people), :, np.arange(n_people)] = 0.0
         return between
 

@@ -224,6 +224,7 @@ CASES = {
         f"{FAMILY} + (1 | kinship(id))",
         {"inheritance": None},
     ),
+    "kinship and a gene, from the population": ({}, KINSHIP, {}),
     "kinship beside a gene": ({}, KINSHIP, PROBAND | {"frequency": None}),
 }
 

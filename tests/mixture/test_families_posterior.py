@@ -36,13 +36,12 @@ def made_up_values(counterpart):
     return values | ({} if prior.membership is None else {"membership": np.array([-1.0])})
 
 
-@pytest.mark.parametrize("name", CASES)
-def test_each_familys_likelihood_is_that_of_listing_every_genotype(name):
-    design, terms, options = CASES[name]
-    rows = people(14, **design)
+def ours_and_listed(name, rows, **given):
+    """Return each family's log-likelihood by the counterpart and by the oracle, at made-up values or `given` ones."""
+    _, terms, options = CASES[name]
     model = model_of(rows, terms, **options)
     counterpart = counterpart_of(model)
-    values = made_up_values(counterpart)
+    values = made_up_values(counterpart) | given
     splines = counterpart.scale.splines
     slopes = np.atleast_2d(values["slopes"])
 
@@ -59,7 +58,22 @@ def test_each_familys_likelihood_is_that_of_listing_every_genotype(name):
     of_family = [0.6, -0.4] if "root" in values else [0, 0]
     shift = oracle.shift_of(model, values["coefficients"], of_family, values.get("kinship_loadings", [0, 0]))
     expected = oracle.expected(name, rows, oracle.Hazards(level, jump, shift, len(slopes)), expit(-1.0))
-    close(counterpart.pointwise(values), expected, abs=0.02 if "kinship" in terms else 2e-4)
+    return counterpart.pointwise(values), expected
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_each_familys_likelihood_is_that_of_listing_every_genotype(name):
+    design, terms, _ = CASES[name]
+    close(*ours_and_listed(name, people(14, **design)), abs=0.02 if "kinship" in terms else 2e-4)
+
+
+def test_a_gene_and_kinship_compete_to_explain_a_familys_events():
+    rows = people(7 * 20).query("family % 7 == 0")
+    rows = rows.assign(family=rows["family"] // 7, copies=rows["copies"].where(rows["family"] == 0))
+    strong = {"coefficients": np.array([0.3, 2.0]), "kinship_loadings": np.array([1.0])}
+    ours, listed = ours_and_listed("kinship and a gene, from the population", rows.reset_index(drop=True), **strong)
+    # Terms in three relatives at once are left out. Without those in a gene and an effect, this would be 0.054.
+    assert abs((ours - listed).mean()) < 0.02
 
 
 @pytest.mark.study
