@@ -132,7 +132,7 @@ def test_each_sd_has_a_one_sided_test(fit):
 
 def risk_by_brute_force(fit, centre):
     """Return the first subject's risk from 1 to 3 given two visits; in the population if `centre` is None."""
-    value = fit.summary().set_index(["part", "term"])["estimate"]
+    value = fit.summary().set_index(["part", "term"])["estimate"].to_dict()
     sds = fit.summary().dropna(subset="group")["estimate"].to_numpy()
     nodes, weights = np.polynomial.hermite_e.hermegauss(40)
     in_marker, in_hazard, own = np.meshgrid(*(sd * nodes for sd in sds), indexing="ij", sparse=True)
